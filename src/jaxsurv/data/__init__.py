@@ -1,0 +1,1 @@
+"""Responses, formulas, validation and file reading. Nothing here imports JAX."""

@@ -1,0 +1,55 @@
+"""The errors and the warning that jaxsurv raises, and the wording that they share."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+
+
+class DataError(ValueError):
+    """The data, the formula or an option cannot be used. The message names the cause and the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """The estimate was not found, or does not exist. The message names the likely cause."""
+
+
+class DataWarning(UserWarning):
+    """The result stands, but something about the data limits it."""
+
+
+def warn(message: str) -> None:
+    """Give a `DataWarning` that points at the user's line, however deep in the package it arises."""
+    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
+    while frame and (
+        frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def first_few(items: Collection[object], shown: int = 5) -> str:
+    """List some items for a message: `3, 8, 9, 12, 20 and 7 more`."""
+    listed = ", ".join(str(item) for item in islice(items, shown))
+    return listed if len(items) <= shown else f"{listed} and {len(items) - shown:,} more"
+
+
+def name_rows(labels: Collection[object]) -> str:
+    """Name rows for a message: `row 3` or `rows 3, 8`."""
+    return f"{'row' if len(labels) == 1 else 'rows'} {first_few(labels)}"
+
+
+def suggest(name: str, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest of the known names, or else lists them."""
+    by_lower = {str(option).lower(): str(option) for option in known}
+    if nearest := difflib.get_close_matches(name.lower(), by_lower, n=1):
+        return f"Did you mean {by_lower[nearest[0]]!r}?"
+    return f"Choose from {first_few([repr(option) for option in by_lower.values()], 12)}."
+
+
+def require_choice(option: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value that is not among an option's choices."""
+    if not any(value is choice or (isinstance(value, str | int) and value == choice) for choice in choices):
+        raise DataError(f"{option} cannot be {value!r}. {suggest(str(value), choices)}")
