@@ -1,5 +1,20 @@
-"""Survival and reliability analysis for interval-censored and left-truncated lifetimes."""
+"""Survival and reliability analysis for interval-censored and left-truncated lifetimes.
 
+The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes` and `jaxsurv.datasets`.
+"""
+
+from jaxsurv import core, datasets
+from jaxsurv.data.response import Interval, Surv
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning
-
-__all__ = ["ConvergenceError", "DataError", "DataWarning"]
+from jaxsurv.estimators.aft import parametric_aft
+from jaxsurv.estimators.compare import compare
+from jaxsurv.estimators.cox import cox
+from jaxsurv.estimators.kernel_turnbull import kernel_turnbull
+from jaxsurv.estimators.local_linear import local_linear
+from jaxsurv.estimators.mixture import mixture_aft
+from jaxsurv.estimators.nbu import nbu
+from jaxsurv.estimators.paths import path_features
+from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
+from jaxsurv.estimators.spline import spline_hazard
+from jaxsurv.estimators.stute import stute_aft
+from jaxsurv.estimators.turnbull import turnbull

@@ -5,6 +5,7 @@ Sorting is apart from weighting: one `RiskSets` serves every bootstrap draw.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,12 +35,16 @@ def risk_sets(entry: Array, exit: Array, event: Array) -> RiskSets:
     return RiskSets(times, xp.searchsorted(times, entry, side="right"), xp.searchsorted(times, exit), event)
 
 
+def sum_ranges(start: Array, stop: Array, values: Array, size: int) -> Array:
+    """At each of `size` positions, the sum of `values` over the rows with start <= position < stop."""
+    change = jnp.zeros(size + 1, values.dtype).at[stop].add(values).at[start].add(-values)
+    # Summing from the late end keeps the last, small sums free of the large ones' round-off.
+    return jax.lax.cumsum(change[1:], reverse=True)
+
+
 def sum_at_risk(sets: RiskSets, values: Array) -> Array:
-    """Sum `values`, shape (n, ...), over the rows at risk at each grid position."""
-    change = jnp.zeros((len(values) + 1, *values.shape[1:]), values.dtype)
-    change = change.at[sets.stop + 1].add(values).at[sets.start].add(-values)
-    # Summing from the late end keeps the last, small risk sets free of the large ones' round-off.
-    return jnp.cumsum(change[:0:-1], axis=0)[::-1]
+    """Sum `values` over the rows at risk at each grid position."""
+    return sum_ranges(sets.start, sets.stop + 1, values, len(sets.times))
 
 
 def event_counts(sets: RiskSets, weights: Array) -> tuple[Array, Array]:

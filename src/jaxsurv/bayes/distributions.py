@@ -1,0 +1,126 @@
+"""Lifetimes as NumPyro distributions, and censored, truncated observations of them."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+from jax import Array
+
+from jaxsurv import core
+from jaxsurv.data.response import Response, validate
+from jaxsurv.errors import DataError, name_rows
+
+
+class _LifetimeDistribution(dist.Distribution):
+    """A `jaxsurv.core.Lifetime` in NumPyro's clothes."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = dist.constraints.positive
+    pytree_data_fields = ("lifetime",)
+
+    def __init__(self, lifetime: core.Lifetime, batch_shape: tuple[int, ...]) -> None:
+        self.lifetime = lifetime
+        super().__init__(batch_shape)
+
+    def _times(self, value: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, float), jnp.broadcast_shapes(jnp.shape(value), self.batch_shape))
+
+    def log_prob(self, value: Any) -> Array:
+        """The log-density."""
+        return self.lifetime.log_density(self._times(value))
+
+    def log_survival(self, value: Any) -> Array:
+        """log P(T > value), precise far into the tail."""
+        return self.lifetime.log_tails(self._times(value))[1]
+
+    def cdf(self, value: Any) -> Array:
+        """P(T <= value)."""
+        return jnp.exp(self.lifetime.log_tails(self._times(value))[0])
+
+    def icdf(self, q: Any) -> Array:
+        """The quantile function."""
+        return core.quantile(self.lifetime, -jnp.log1p(-self._times(q)))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Lifetimes drawn by inversion."""
+        return core.quantile(self.lifetime, jax.random.exponential(key, (*sample_shape, *self.batch_shape)))
+
+
+class MixtureDistribution(_LifetimeDistribution):
+    """The lifetime exp(location + exp(log_scale) * error), with a Gaussian-mixture error.
+
+    Args:
+        location: The mean of the log lifetime.
+        log_scale: The log of its standard deviation.
+        shape: One vector for all units, as `sample_shape` gives. Zeros give the lognormal.
+        model: Sets the knots.
+    """
+
+    def __init__(self, location: Any, log_scale: Any, shape: Any, model: core.MixtureAFT | None = None) -> None:
+        location, log_scale = jnp.broadcast_arrays(jnp.asarray(location, float), jnp.asarray(log_scale, float))
+        error = (model or core.MixtureAFT()).error(jnp.asarray(shape, float))
+        super().__init__(core.AcceleratedLifetime(error, location, log_scale), location.shape)
+
+
+class SplineDistribution(_LifetimeDistribution):
+    """The lifetime whose hazard is exp(log_risk) times a spline.
+
+    Args:
+        knots: Increasing, with both ends. The hazard is 0 before the first and constant after the last.
+        coefficients: `len(knots) - 1 + degree` non-negative numbers, one vector for all units.
+        log_risk: Each unit's log hazard ratio.
+        degree: That of the polynomial pieces.
+    """
+
+    def __init__(self, knots: Any, coefficients: Any, log_risk: Any = 0.0, degree: int = 3) -> None:
+        spline, coefficients = core.BSpline(jnp.asarray(knots, float), degree), jnp.asarray(coefficients, float)
+        if coefficients.shape != (spline.size,):
+            raise DataError(f"These knots need {spline.size} coefficients, not an array of shape {coefficients.shape}.")
+        super().__init__(core.SplineLifetime(spline, coefficients, jnp.asarray(log_risk, float)), jnp.shape(log_risk))
+
+
+def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> Array:
+    """Add censored, truncated lifetimes to a NumPyro model, and return each row's log-likelihood.
+
+    Args:
+        name: The site's name.
+        lifetime: A distribution of this module, NumPyro's `Weibull`, `LogNormal` or `Exponential`, or any
+            `jaxsurv.core.Lifetime`.
+        response: A `jaxsurv.Surv` or `jaxsurv.Interval`, which is validated. Traced data go in as a tuple
+            `(lower, upper)` or `(lower, upper, entry)`, in the convention of `jaxsurv.core.Rows`.
+        weights: How many units each row stands for.
+    """
+    if isinstance(response, Response):
+        if (missing := pd.isna(response.lower + response.entry) | np.isnan(response.upper)).any():
+            raise DataError(f"The response is missing in {name_rows(response.labels[missing])}. Remove such rows first.")
+        response = validate(response)
+        response = (response.lower, response.upper, *([response.entry] if response.entry.any() else []))
+    if not isinstance(response, tuple) or len(response) not in (2, 3):
+        raise DataError("response must be js.Surv(...), js.Interval(...) or a tuple (lower, upper) or (lower, upper, entry).")
+    values = core.log_likelihood(_as_lifetime(lifetime), *(jnp.asarray(times, float) for times in response))
+    values = values if weights is None else jnp.asarray(weights) * values
+    numpyro.factor(name, values)
+    return values
+
+
+def _as_lifetime(given: Any) -> core.Lifetime:
+    if isinstance(given, dist.ExpandedDistribution):
+        return _as_lifetime(given.base_dist)
+    if isinstance(given, _LifetimeDistribution):
+        return given.lifetime
+    if isinstance(given, dist.Weibull):
+        return core.AcceleratedLifetime(core.FAMILIES["weibull"], jnp.log(given.scale), -jnp.log(given.concentration))
+    if isinstance(given, dist.Exponential):
+        return core.AcceleratedLifetime(core.FAMILIES["weibull"], -jnp.log(given.rate), jnp.zeros(()))
+    if isinstance(given, dist.LogNormal):
+        return core.AcceleratedLifetime(core.FAMILIES["lognormal"], given.loc, jnp.log(given.scale))
+    if hasattr(given, "log_tails") and hasattr(given, "log_density"):
+        return given
+    raise DataError(
+        f"{type(given).__name__} has no log-survival that stays precise in the tail. Pass an object with the "
+        "methods log_tails and log_density: see jaxsurv.core.Lifetime."
+    )

@@ -1,0 +1,66 @@
+"""The default priors, and the roughness penalty as a normal prior."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import scipy.linalg
+
+from jaxsurv import limits
+from jaxsurv.core import MixtureAFT
+from jaxsurv.errors import DataError
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Weak priors that do not depend on the unit of time or of any covariate.
+
+    Each but `ridge` is a NumPyro distribution on the whole real line. Time is measured in units of the
+    geometric mean of the rows' last times.
+
+    Attributes:
+        intercept: On the log lifetime of a unit with mean covariates; in the spline model, on its log hazard.
+        coef: On each coefficient, per standard deviation of its column. It may have one entry for each.
+        log_scale: On the log scale of an AFT model at mean covariates, and on its own coefficients as above.
+        log_lambda: On log λ, where λ is the precision of the penalized differences.
+        ridge: The standard deviation of the mixture's log-weights around the normal shape, and of the
+            spline's log coefficients around their mean. It holds what the penalty leaves almost free.
+    """
+
+    intercept: Any = field(default_factory=lambda: dist.Normal(0.0, 10.0))
+    coef: Any = field(default_factory=lambda: dist.Normal(0.0, 5.0))
+    log_scale: Any = field(default_factory=lambda: dist.Normal(0.0, 2.5))
+    log_lambda: Any = field(default_factory=lambda: dist.Normal(4.0, 2.5))
+    ridge: float = 5.0
+
+    def __post_init__(self) -> None:
+        limits.require_between("ridge", self.ridge, 0, np.inf)
+        for name in ("intercept", "coef", "log_scale", "log_lambda"):
+            prior = getattr(self, name)
+            if not isinstance(prior, dist.Distribution) or prior.support != dist.constraints.real:
+                raise DataError(f"The prior on {name} must be a NumPyro distribution on the whole real line.")
+            if prior.batch_shape and name != "coef":
+                raise DataError(f"The prior on {name} must be for one number, but its shape is {prior.batch_shape}.")
+
+
+def shape_precisions(model: MixtureAFT, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+    """P and R in the shape's prior precision λ P + R."""
+    rough = np.diff(model.shape_basis, model.order, axis=0)
+    return rough.T @ rough, model.shape_basis.T @ model.shape_basis / ridge**2
+
+
+def sample_shape(name: str, model: MixtureAFT | None = None, priors: Priors | None = None) -> jax.Array:
+    """Inside a NumPyro model, draw the shape of a mixture error from its smoothing prior.
+
+    The sites are `<name>_log_lambda` and the standard normal `<name>_z`, which suits NUTS unless the
+    data fix the shape closely.
+    """
+    priors = priors or Priors()
+    roughness, vectors = scipy.linalg.eigh(*shape_precisions(model or MixtureAFT(), priors.ridge))
+    log_lambda = numpyro.sample(f"{name}_log_lambda", priors.log_lambda)
+    z = numpyro.sample(f"{name}_z", dist.Normal().expand([len(roughness)]).to_event(1))
+    return numpyro.deterministic(name, jnp.asarray(vectors) @ (z * jax.lax.rsqrt(1 + jnp.exp(log_lambda) * roughness)))

@@ -1,0 +1,107 @@
+"""NUTS in stretches of a fixed length, so that one compilation serves all chains, sizes and like data sets."""
+
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import potential_energy
+from tqdm import tqdm
+
+from jaxsurv.bayes.models import Specification, lifetime_model, specify
+from jaxsurv.bayes.priors import Priors
+from jaxsurv.errors import ConvergenceError
+from jaxsurv.fits.batches import on_terminal
+from jaxsurv.fits.likelihood import LikelihoodFit
+
+_STRETCH = 25
+
+
+def run_nuts(
+    fit: LikelihoodFit,
+    priors: Priors | None,
+    log_penalty: float | None,
+    draws: int,
+    warmup: int,
+    chains: int,
+    rng: np.random.Generator,
+    target_accept: float,
+) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray]]:
+    """The parameters, the log penalties if they were sampled, and the sampler's statistics; chain after chain."""
+    spec = specify(fit, priors, log_penalty)
+    is_free = isinstance(spec.log_lambda, dist.Distribution)
+    with jax.enable_x64(True):
+        spec = jax.device_put(spec)
+        states = [_start(spec, fit._penalty if is_free else None, warmup, target_accept, rng) for _ in range(chains)]
+    stop = threading.Event()
+
+    def run(state: Any) -> Any:
+        stretches = []
+        with jax.enable_x64(True):
+            for done in range(0, warmup + draws, _STRETCH):
+                if stop.is_set():
+                    return None
+                state, found = _advance(state, spec, target_accept, warmup)
+                stretches.append(jax.device_get(found))
+                progress.update(min(_STRETCH, warmup + draws - done))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup : warmup + draws], *stretches)
+
+    with (
+        tqdm(total=chains * (warmup + draws), desc="NUTS", unit="draw", disable=not on_terminal(), leave=False) as progress,
+        ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as threads,
+    ):
+        try:
+            found = jax.tree.map(lambda *parts: np.concatenate(parts), *threads.map(run, states))
+        finally:
+            stop.set()  # so that an interrupt does not wait for the chains to end
+    params, log_lambda = found.pop("params"), found.pop("log_lambda")
+    return params, log_lambda - np.log(fit._penalty_unit) if is_free else None, found
+
+
+def _start(spec: Specification, penalty: float | None, warmup: int, target_accept: float, rng: np.random.Generator) -> Any:
+    """A chain's first state, scattered a little around the fit."""
+    for scatter in (0.5, 0.1, 0.0):
+        point = {"z": scatter * rng.standard_normal(len(spec.geometry.pull))}
+        if penalty is not None:
+            point["log_lambda"] = np.asarray(np.clip(np.log(penalty), 0, 10) + scatter * rng.standard_normal())
+        state = _initialize(point, jax.random.key(rng.integers(2**31)), spec, target_accept, warmup)
+        if np.isfinite(state.potential_energy) and np.isfinite(state.z_grad["z"]).all():
+            return state
+    raise ConvergenceError("The posterior density is 0 near the fit. The likely cause is a prior or log_penalty far from it.")
+
+
+def _kernels(point: Any, key: Any, spec: Specification, target_accept: Any, warmup: int) -> tuple[Any, Any]:
+    begin, step = hmc(potential_fn_gen=lambda given: partial(potential_energy, lifetime_model, (given,), {}), algo="NUTS")
+    return begin(point, warmup, step_size=0.2, target_accept_prob=target_accept, model_args=(spec,), rng_key=key), step
+
+
+@jax.jit(static_argnames="warmup")
+def _initialize(point: Any, key: Any, spec: Specification, target_accept: Any, warmup: int) -> Any:
+    state = _kernels(point, key, spec, target_accept, warmup)[0]
+    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf, jax.tree.map(jax.numpy.asarray, state))
+
+
+@jax.jit(static_argnames="warmup")
+def _advance(state: Any, spec: Specification, target_accept: Any, warmup: int) -> tuple[Any, dict[str, jax.Array]]:
+    step = _kernels(state.z, state.rng_key, spec, target_accept, warmup)[1]
+
+    def draw(current: Any, _: None) -> tuple[Any, dict[str, jax.Array]]:
+        current = step(current, model_args=(spec,))
+        log_lambda = current.z.get("log_lambda", spec.log_lambda)
+        return current, {
+            "params": spec.params(current.z["z"], log_lambda),
+            "log_lambda": log_lambda,
+            "diverging": current.diverging,
+            "energy": current.energy,
+            "lp": -current.potential_energy,
+            "n_steps": current.num_steps,
+            "acceptance_rate": current.accept_prob,
+            "step_size": current.adapt_state.step_size,
+        }
+
+    return jax.lax.scan(draw, state, length=_STRETCH)

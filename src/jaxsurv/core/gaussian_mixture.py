@@ -1,0 +1,98 @@
+"""Mixtures of fixed normal densities, and the tilt that gives them a chosen mean and variance."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.newton import select
+from jaxsurv.core.special import log1mexp, normal_log_density, normal_log_survival
+
+
+class GaussianMixture(NamedTuple):
+    """An `Error` made of normal densities with one standard deviation. Its mean should be near 0."""
+
+    log_weights: Array
+    means: Array
+    sd: Array | float
+
+    def _terms(self, z: Array) -> tuple[Array, Array]:
+        """Log-weights and standardized distances, with the components along a new first axis."""
+        shape = (-1, *[1] * z.ndim)
+        return self.log_weights.reshape(shape), (z[None] - self.means.reshape(shape)) / self.sd
+
+    def log_tails(self, z: Array) -> tuple[Array, Array]:
+        log_weights, u = self._terms(z)
+        left = z < 0
+        outer = jax.nn.logsumexp(log_weights + normal_log_survival(jnp.where(left[None], -u, u)), axis=0)
+        inner = log1mexp(outer)
+        return jnp.where(left, outer, inner), jnp.where(left, inner, outer)
+
+    def log_density(self, z: Array) -> Array:
+        log_weights, u = self._terms(z)
+        return jax.nn.logsumexp(log_weights + normal_log_density(u), axis=0) - jnp.log(self.sd)
+
+
+class Tilt(NamedTuple):
+    """Normalized log-weights under which two `moments`, shape (2, components), have expectation 0."""
+
+    log_weights: Array
+    moments: Array
+
+    def _regression(self) -> Array:
+        """Maps a function of the components to its two slopes on the moments, under the weights."""
+        weighted = self.moments * jnp.exp(self.log_weights)[None]
+        return _inverse(weighted @ self.moments.T) @ weighted
+
+    def project(self, change: Array) -> Array:
+        """How the log-weights follow a small change in the untilted ones, shape (components, ...)."""
+        mean = jnp.exp(self.log_weights)[None] @ change
+        return change - mean - self.moments.T @ (self._regression() @ change)
+
+    def curvature(self, gradient: Array) -> Array:
+        """The diagonal that the constraints' own curvature adds to a Hessian by the log-weights."""
+        return -jnp.exp(self.log_weights) * gradient.sum() - (self.moments @ gradient) @ self._regression()
+
+
+def _inverse(matrix: Array) -> Array:
+    (a, b), (c, d) = matrix
+    return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
+
+
+def tilt(departure: Array, means: Array, variance: float) -> Tilt:
+    """Add to log-weights the quadratic in the means that gives them mean 0 and this variance.
+
+    The log-weights are NaN if the departure is so wild that the quadratic is not found.
+    """
+    moments = jnp.stack([means, means**2 - variance])
+    return Tilt(_tilted(departure - means**2 / (2 * variance), moments), moments)
+
+
+@jax.custom_jvp
+@jax.jit
+def _tilted(base: Array, moments: Array) -> Array:
+    """The quadratic minimises the log of the weights' sum, which is convex: Newton with halving."""
+    eps = float(jnp.finfo(base.dtype).eps)
+
+    def advance(carry: Any) -> Any:
+        current, step, _, count = carry
+        gain = jax.nn.logsumexp(current + step)
+        trial = current + step - gain
+        weights = jnp.exp(trial)
+        mean = moments @ weights
+        spread = (moments * weights[None]) @ moments.T - jnp.outer(mean, mean)
+        move = _inverse(spread + math.sqrt(eps) * (mean @ mean) * jnp.eye(2, dtype=base.dtype)) @ mean
+        onward = (trial, -move @ moments, jnp.abs(mean).max())
+        return *select(gain <= 64 * eps, onward, (current, step / 4, carry[2])), count + 1
+
+    start = (jax.nn.log_softmax(base), jnp.zeros_like(base), jnp.asarray(jnp.inf, base.dtype), 0)
+    current, step, residual, _ = jax.lax.while_loop(lambda c: (c[2] > eps**0.6) & (c[3] < 200), advance, start)
+    return jnp.where(residual <= eps**0.6, jax.nn.log_softmax(current + step), jnp.nan)
+
+
+@_tilted.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    log_weights = _tilted(*primals)
+    return log_weights, Tilt(log_weights, primals[1]).project(tangents[0])

@@ -1,0 +1,50 @@
+"""Smoothing kernels."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from numpy.polynomial import Polynomial
+
+KERNEL_POWERS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
+"""The kernels that are proportional to (1 - u²) to a power on (-1, 1)."""
+
+
+def kernel_weights(x: Array, at: Array, bandwidth: Array, kernel: str = "gaussian") -> Array:
+    """Product-kernel weights of rows `x`, shape (n, p), around one point. The largest is 1, or all are 0.
+
+    They are formed in logs, so that a point far from every row still has a nearest one.
+    """
+    u = (x - at[None]) / bandwidth[None]
+    if kernel == "gaussian":
+        log_weights = -(u**2).sum(1) / 2
+    else:
+        shape = jnp.log1p(-jnp.minimum(u**2, 1)) * KERNEL_POWERS[kernel] if KERNEL_POWERS[kernel] else 0
+        log_weights = jnp.where(jnp.abs(u) < 1, shape, -jnp.inf).sum(1)
+    return jnp.where(log_weights > -jnp.inf, jnp.exp(log_weights - log_weights.max()), 0)
+
+
+def _polynomial(kernel: str) -> Polynomial:
+    shape = Polynomial([1, 0, -1]) ** KERNEL_POWERS[kernel]
+    return shape / shape.integ(lbnd=-1)(1)
+
+
+def partial_moment(u: Array, order: int, kernel: str) -> Array:
+    """The integral of v**order * K(v) up to u, for a polynomial kernel."""
+    primitive = (_polynomial(kernel) * Polynomial.basis(order)).integ(lbnd=-1)
+    u, total = jnp.clip(u, -1, 1), jnp.zeros_like(u)
+    for coefficient in primitive.coef[::-1]:
+        total = total * u + float(coefficient)
+    return total
+
+
+def standard_deviation(kernel: str) -> float:
+    """That of the kernel as a density."""
+    return 1.0 if kernel == "gaussian" else math.sqrt(1 / (2 * KERNEL_POWERS[kernel] + 3))
+
+
+def reference_factor(kernel: str) -> float:
+    """c in the bandwidth c * sd * n^(-1/3), which is best for smoothing a normal distribution function."""
+    density = _polynomial(kernel)
+    gain = 2 * (Polynomial([0, 1]) * density * density.integ(lbnd=-1)).integ(lbnd=-1)(1)
+    return float(4 * math.sqrt(math.pi) * gain / standard_deviation(kernel) ** 4) ** (1 / 3)

@@ -1,0 +1,83 @@
+"""One likelihood for every kind of censoring, with delayed entry."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.special import log1mexp
+
+
+class Lifetime(Protocol):
+    """A distribution of lifetimes. Its parameters broadcast against the times."""
+
+    def log_tails(self, time: Array) -> tuple[Array, Array]:
+        """log P(T <= time) and log P(T > time), each precise when it is the smaller."""
+
+    def log_density(self, time: Array) -> Array:
+        """The log-density on the time scale."""
+
+    def hazard(self, time: Array) -> Array:
+        """The density over the survival."""
+
+
+def as_points(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Treat intervals too narrow for a difference of probabilities as density times width.
+
+    Returns which rows are points, the lower ends with points moved to their middle, and the log of the
+    width to add, which is 0 for an exact time.
+    """
+    point = upper - lower <= 10 * math.sqrt(jnp.finfo(jnp.result_type(lower, float)).eps) * lower
+    width = jnp.where(point, upper - lower, 0)
+    return point, lower + width / 2, jnp.log(jnp.where(width > 0, width, 1))
+
+
+def log_likelihood(lifetime: Lifetime, lower: Array, upper: Array, entry: Array | None = None) -> Array:
+    """Each row's log-probability of a lifetime in (lower, upper], given survival to `entry`.
+
+    Equal ends give the log-density. `lower` may be 0 and `upper` infinite.
+    """
+    if entry is not None:
+        lower = jnp.maximum(lower, entry)
+    point, lower, log_width = as_points(lower, upper)
+    has_lower, has_upper = lower > 0, jnp.isfinite(upper)
+    # An absent end borrows the other one, so that the branches not taken have finite gradients.
+    low = jnp.where(has_lower, lower, jnp.where(has_upper, upper, 1))
+    below_low, above_low = lifetime.log_tails(low)
+    below_high, above_high = lifetime.log_tails(jnp.where(has_upper, upper, low))
+
+    # Subtract on the side where both probabilities are small.
+    early = below_high < above_low
+    larger, smaller = jnp.where(early, below_high, above_low), jnp.where(early, below_low, above_high)
+    is_bounded = has_lower & has_upper & ~point
+    between = larger + log1mexp(jnp.where(is_bounded & (larger > -jnp.inf), smaller - larger, -1))
+    censored = jnp.where(is_bounded, between, jnp.where(has_upper, below_high, jnp.where(has_lower, above_low, 0)))
+    value = jnp.where(point, lifetime.log_density(low) + log_width, censored)
+    if entry is None:
+        return value
+    return value - jnp.where(entry > 0, lifetime.log_tails(jnp.where(entry > 0, entry, low))[1], 0)
+
+
+def quantile(lifetime: Lifetime, cumulative_hazard: Array) -> Array:
+    """The first time at which the cumulative hazard reaches each level; infinite if it never does.
+
+    It is found by bisection, and differentiated implicitly.
+    """
+    reach = 0.9 * math.log(jnp.finfo(cumulative_hazard.dtype).max)
+
+    def shortfall(log_time: Array) -> Array:
+        return cumulative_hazard + lifetime.log_tails(jnp.exp(log_time))[1]
+
+    def bisect(function: Callable[[Array], Array], start: Array) -> Array:
+        def halve(step: Array, low: Array) -> Array:
+            middle = low + reach * 0.5**step
+            return jnp.where(function(middle) > 0, middle, low)
+
+        return jax.lax.fori_loop(0, 64, halve, start - reach)
+
+    start = jnp.zeros_like(shortfall(jnp.zeros_like(cumulative_hazard)))
+    log_time = jax.lax.custom_root(shortfall, start, bisect, lambda linear, b: b / linear(start + 1))
+    return jnp.where(log_time > 0.999 * reach, jnp.inf, jnp.where(log_time <= -reach, 0, jnp.exp(log_time)))

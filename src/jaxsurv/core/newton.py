@@ -1,0 +1,212 @@
+"""A damped Newton minimiser with optional lower bounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Derivatives(NamedTuple):
+    """A function's value, gradient and Hessian at one point."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+
+    def plus(self, factor: Array | float, other: "Derivatives") -> "Derivatives":
+        return Derivatives(*(mine + factor * theirs for mine, theirs in zip(self, other, strict=True)))
+
+    def times(self, factor: Array | float) -> "Derivatives":
+        return Derivatives(*(factor * part for part in self))
+
+
+def autodiff(function: Callable[..., Array]) -> Callable[..., Derivatives]:
+    """Make a scalar `function(params, *args)` return its `Derivatives`."""
+
+    def derivatives(params: Array, *args: Any) -> Derivatives:
+        def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, slope = jax.value_and_grad(function)(point, *args)
+            return slope, (value, slope)
+
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(params)
+        return Derivatives(value, slope, hessian)
+
+    return derivatives
+
+
+class Status(IntEnum):
+    """Why the solver stopped."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    OUT_OF_STEPS = 2
+    STALLED = 3  # no step lowers the value, or it is not finite
+    SADDLE = 4
+
+
+class State(NamedTuple):
+    """The best point so far, and the step to try next.
+
+    Attributes:
+        params: The point.
+        derivatives: Those of the objective there.
+        step: The Newton step that respects the bounds.
+        decrease: What the quadratic model expects of it. It is 0 just where the KKT condition holds.
+        fraction: The share of the step to try.
+        steps: Evaluations of the objective so far.
+        status: A `Status`.
+    """
+
+    params: Array
+    derivatives: Derivatives
+    step: Array
+    decrease: Array
+    fraction: Array
+    steps: Array
+    status: Array
+
+
+@dataclass(frozen=True)
+class Newton:
+    """Minimise `objective(params, *args) -> Derivatives`, under `jit` and `vmap` too.
+
+    Negative curvature is reflected, and a step that overflows or does not descend is cut back.
+    """
+
+    objective: Callable[..., Derivatives]
+    max_steps: int = 200
+
+    def init_state(self, params: Array, lower: Array | None = None, known: Derivatives | None = None) -> State:
+        """Start at `params`. Derivatives that are `known` there save an evaluation."""
+        zero, count = jnp.zeros((), params.dtype), jnp.zeros((), jnp.int32)
+        unknown = Derivatives(zero + jnp.inf, jnp.zeros_like(params), jnp.diag(jnp.ones_like(params)))
+        state = State(params, unknown, jnp.zeros_like(params), zero, zero + 1, count, count)
+        return state if known is None else _propose(state._replace(derivatives=known), lower)
+
+    def update(self, state: State, *args: Any, lower: Array | None = None) -> State:
+        """Try the proposed step, and propose the next."""
+        trial = state.params + state.fraction * state.step
+        trial = trial if lower is None else jnp.maximum(trial, lower)
+        new, old = self.objective(trial, *args), state.derivatives
+        noise = 64 * jnp.finfo(trial.dtype).eps * (jnp.abs(old.value) + jnp.abs(new.value))
+        accepted = jnp.isfinite(new.value + new.gradient.sum() + new.hessian.sum()) & (
+            new.value <= old.value - 1e-4 * state.fraction * state.decrease + noise
+        )
+        moved = state._replace(params=trial, derivatives=new, fraction=jnp.minimum(1, 4 * state.fraction))
+        shorter = state.fraction * jnp.clip(state.fraction, 0.05, 0.4)
+        stuck = (shorter < 1e-14) | jnp.isinf(old.value)
+        cut = state._replace(fraction=shorter, status=_status(jnp.where(stuck, Status.STALLED, Status.RUNNING)))
+        state = select(accepted, _propose(moved, lower), cut)
+        spent = (state.status == Status.RUNNING) & (state.steps + 1 >= self.max_steps)
+        return state._replace(steps=state.steps + 1, status=_status(jnp.where(spent, Status.OUT_OF_STEPS, state.status)))
+
+    def run(self, params: Array, *args: Any, lower: Array | None = None, known: Derivatives | None = None) -> State:
+        """Iterate to the end. The result is differentiable in `args` by the implicit function theorem."""
+        return _run(self, params, args, lower, known)
+
+
+# `custom_root` sits inside a derivative rule so that a plain fit does not pay for tracing it.
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _run(solver: Newton, params: Array, args: Any, lower: Array | None, known: Derivatives | None) -> State:
+    return jax.lax.while_loop(
+        lambda state: state.status == Status.RUNNING,
+        lambda state: solver.update(state, *args, lower=lower),
+        solver.init_state(params, lower, known),
+    )
+
+
+@_run.defjvp
+def _(solver: Newton, primals: Any, tangents: Any) -> tuple[State, State]:
+    end = _run(solver, *primals)
+    found = jax.lax.stop_gradient(end.params)
+
+    def solution(args: Any, lower: Array | None) -> State:
+        def condition(params: Array) -> Array:
+            gradient = solver.objective(params, *args).gradient
+            return gradient if lower is None else jnp.where(found <= lower, params - lower, gradient)
+
+        params = jax.lax.custom_root(
+            condition, found, lambda _, root: root, lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(found), b)
+        )
+        return jax.lax.stop_gradient(end)._replace(params=params, derivatives=solver.objective(params, *args))
+
+    return jax.jvp(solution, primals[1:3], tangents[1:3])
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    """`where` for pytrees."""
+    return jax.tree.map(partial(jax.lax.select, condition), chosen, otherwise)
+
+
+def _status(value: Array) -> Array:
+    return value.astype(jnp.int32)
+
+
+@jax.jit
+def _propose(state: State, lower: Array | None) -> State:
+    """Find the next step. One that is too small to matter is taken without a look, and ends the run."""
+    value, gradient, hessian = state.derivatives
+    eps = float(jnp.finfo(gradient.dtype).eps)
+    free = jnp.ones(len(gradient), bool) if lower is None else (state.params > lower) | (gradient < 0)
+    curvature = jnp.abs(jnp.diagonal(hessian))
+    scale = jax.lax.rsqrt(jnp.maximum(curvature, eps**2 * curvature.max()))
+    scale = jnp.where(jnp.isfinite(scale), scale, 1)
+    matrix, factor, convex = _make_positive(restrict(hessian * jnp.outer(scale, scale), free))
+    slope = jnp.where(free, gradient * scale, 0)
+    if lower is None:
+        move = -jax.scipy.linalg.cho_solve((factor, True), slope)
+        target = state.params + scale * move
+    else:
+        move, bound = _bounded_quadratic(matrix, slope, (lower - state.params) / scale)
+        target = jnp.where(bound, lower, state.params + scale * move)
+    step, decrease = target - state.params, -move @ (slope + matrix @ move / 2)
+
+    done = jnp.isfinite(value) & (decrease <= eps**0.6 * jnp.minimum(1, jnp.maximum(curvature.max(), jnp.abs(value))))
+    last = Derivatives(value - decrease, gradient + hessian @ step, hessian)
+    params, derivatives = select(done, (target, last), (state.params, state.derivatives))
+    status = _status(jnp.where(done, jnp.where(convex, Status.CONVERGED, Status.SADDLE), Status.RUNNING))
+    return state._replace(params=params, derivatives=derivatives, step=step, decrease=decrease, status=status)
+
+
+def restrict(matrix: Array, free: Array) -> Array:
+    """The matrix on its free coordinates, and the identity on the others."""
+    return jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free), dtype=matrix.dtype))
+
+
+def _make_positive(matrix: Array) -> tuple[Array, Array, Array]:
+    """A positive definite stand-in, its Cholesky factor, and whether the matrix was all but that."""
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    ridge = eps**0.8 * jnp.eye(len(matrix), dtype=matrix.dtype)
+    factor = jnp.linalg.cholesky(matrix + ridge)
+
+    def reflect() -> tuple[Array, Array, Array]:
+        values, vectors = jnp.linalg.eigh(matrix)
+        positive = (vectors * jnp.abs(values)[None]) @ vectors.T + ridge * jnp.abs(values).max()
+        return positive, jnp.linalg.cholesky(positive), values.min() > -(eps**0.4)
+
+    return jax.lax.cond(jnp.isfinite(factor).all(), lambda: (matrix + ridge, factor, jnp.array(True)), reflect)
+
+
+def _bounded_quadratic(matrix: Array, slope: Array, least: Array) -> tuple[Array, Array]:
+    """Minimise slope·x + x·matrix·x / 2 over x >= least by an active set. Returns x and which bounds hold."""
+    position = jnp.arange(len(slope))
+
+    def advance(carry: Any) -> Any:
+        x, bound, _, count = carry
+        factor = jnp.linalg.cholesky(restrict(matrix, ~bound))
+        move = -jax.scipy.linalg.cho_solve((factor, True), jnp.where(bound, 0, slope + matrix @ x))
+        room = jnp.where(move < 0, jnp.minimum(least - x, 0) / move, jnp.inf)
+        blocked = room.min() < 1
+        x = x + jnp.minimum(room.min(), 1) * move
+        pull = jnp.where(bound, slope + matrix @ x, 0)
+        release = ~blocked & (pull.min() < 0)
+        bound = (bound | (blocked & (room == room.min()))) & ~(release & (position == pull.argmin()))
+        return x, bound, blocked | release, count + 1
+
+    start = (jnp.zeros_like(slope), (least >= 0) & (slope >= 0), True, 0)
+    return jax.lax.while_loop(lambda carry: carry[2] & (carry[3] < 4 * len(slope)), advance, start)[:2]

@@ -1,0 +1,24 @@
+"""Stute's regression for censored and truncated lifetimes: least squares under product-limit weights."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.product_limit import RiskSets, event_counts, kaplan_meier
+
+
+def stute_weights(sets: RiskSets, weights: Array) -> Array:
+    """Each row's share of the product-limit jump at its time. A censored row has none."""
+    before = jnp.exp(jnp.pad(kaplan_meier(sets, weights)[:-1], (1, 0)))
+    at_risk = event_counts(sets, weights)[1]
+    return jnp.where(sets.event, weights * (before / jnp.where(at_risk > 0, at_risk, 1))[sets.stop], 0)
+
+
+def stute(sets: RiskSets, x: Array, weights: Array) -> Array:
+    """The intercept and the coefficients of log time on `x`; NaN if the events do not determine them."""
+    shares = stute_weights(sets, weights)
+    design = jnp.pad(x, ((0, 0), (1, 0)), constant_values=1)
+    weighted = design.T * shares[None]
+    gram = weighted @ design
+    coef = jnp.linalg.solve(gram, weighted @ jnp.log(sets.times[sets.stop]))
+    pivots = jnp.diagonal(jnp.linalg.cholesky(gram)) ** 2 / jnp.diagonal(gram)
+    return jnp.where(pivots.min() > jnp.finfo(x.dtype).eps ** 0.7, coef, jnp.nan)

@@ -1,0 +1,1 @@
+"""Formula in, fit out: one module for each estimator."""

@@ -1,0 +1,198 @@
+"""Turnbull's estimate under kernel weights: survival given continuous covariates, without a model."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+
+from jaxsurv import limits
+from jaxsurv.core import kernel_weights
+from jaxsurv.core.kernels import KERNEL_POWERS, standard_deviation
+from jaxsurv.data.response import Response
+from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.errors import DataError, first_few, require_choice, warn
+from jaxsurv.estimators.groups import first_zero, risk_set_notes
+from jaxsurv.estimators.turnbull import Unidentified, interval_table, require_converged, turnbull_task
+from jaxsurv.fits.batches import Task, bucket, compiled, pad
+from jaxsurv.fits.penalties import read_numbers
+from jaxsurv.fits.tables import TableCurves
+
+FEW_UNITS = 5
+CV_FACTORS = 2.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4])
+CV_UNITS = 100  # at most this many are left out in turn
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class KernelTurnbullFit(Unidentified):
+    """What `kernel_turnbull` returns. Each curve is computed when it is asked for.
+
+    Attributes:
+        kernel: The kernel's name.
+        mass_at: The end of each innermost interval at which the curves fall.
+    """
+
+    # The estimate is just the rows' weights.
+    kernel: str
+    mass_at: str
+    _bandwidth: np.ndarray
+    _scores: np.ndarray | None
+
+    _title = "Kernel Turnbull"
+
+    @property
+    def bandwidth(self) -> pd.Series:
+        """The bandwidth of each covariate, in its own unit."""
+        return pd.Series(self._bandwidth, self._sample.design.names[1:], name="bandwidth", copy=True)
+
+    @property
+    def cv_scores(self) -> pd.Series | None:
+        """After `bandwidth="cv"`, the mean log score of each multiple of the rule bandwidth."""
+        return None if self._scores is None else pd.Series(self._scores, pd.Index(CV_FACTORS, name="factor"), copy=True)
+
+    @cached_property
+    def _solver(self) -> tuple[Task, np.ndarray]:
+        return turnbull_task(self._sample, np.arange(len(self._estimate)))
+
+    def _tasks(self) -> list[Task]:
+        return [self._solver[0]]
+
+    def _refit(self, weights: np.ndarray, mesh: Mesh | None) -> np.ndarray:
+        return weights
+
+    @property
+    def _row_cost(self) -> int:
+        return 4 * len(self._estimate)
+
+    def _kernel_weights(self, points: np.ndarray) -> np.ndarray:
+        x = self._sample.x[:, 1:]
+        padded, weigh = pad(x, bucket(len(x))), compiled(kernel_weights, "kernel")
+        return np.array([weigh(padded, at[1:], self._bandwidth, kernel=self.kernel)[: len(x)] for at in points])
+
+    def _solve(self, weights: np.ndarray) -> np.ndarray:
+        """The jumps under weights of shape (..., rows). Without any weight a curve stays at 1."""
+        flat, (task, ends) = weights.reshape(-1, weights.shape[-1]), self._solver
+        jumps, used = np.zeros((len(flat), len(ends))), flat.any(axis=1)
+        if used.any():
+            jumps[used] = require_converged(task.run(flat[used]))
+        return jumps.reshape(*weights.shape[:-1], len(ends))
+
+    def _tables(self, jumps: np.ndarray, which: np.ndarray) -> TableCurves:
+        last = self._sample.last.max()
+        return TableCurves([interval_table(self._solver[1], part, last, self.mass_at) for part in jumps], which)
+
+    def _curves(self, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
+        points, which = np.unique(x, axis=0, return_inverse=True)
+        nearness = self._kernel_weights(points)
+        if len(estimates) == 1:
+            self._check_support(points, nearness)
+        jumps = self._solve(nearness[:, None] * estimates)
+        if len(estimates) == 1 and self._sample.entry.any():
+            for point, near, found in zip(points, nearness, jumps[:, 0], strict=True):
+                if (zero := first_zero(self._solver[1][:, 1], found)) < np.inf:
+                    risk_set_notes(self._sample, near > 1e-3, f" near {self._describe(point)}", zero)
+        return self._tables(jumps, which.ravel())
+
+    def _describe(self, point: np.ndarray) -> str:
+        return " and ".join(f"{name} = {value:.4g}" for name, value in zip(self.bandwidth.index, point[1:], strict=True))
+
+    def _check_support(self, points: np.ndarray, nearness: np.ndarray) -> None:
+        if (empty := ~nearness.any(axis=1)).any():
+            where = first_few([self._describe(point) for point in points[empty]], 3)
+            raise DataError(f"No unit lies within the bandwidth of {where}. Use a wider one, or kernel='gaussian'.")
+        # Weights are relative to the nearest unit's, so a distant point needs a look at that distance too.
+        distance = np.abs(self._sample.x[nearness.argmax(axis=1), 1:] - points[:, 1:]) / self._bandwidth
+        if (few := (nearness @ self._sample.counts < FEW_UNITS) | (distance.max(axis=1) > 3)).any():
+            where = first_few([self._describe(point) for point in points[few]], 3)
+            warn(f"Few units (under {FEW_UNITS}) are near {where}, so the curve there is rough. Use a wider bandwidth.")
+
+    def _table(self) -> pd.DataFrame:
+        x = self._sample.x[:, 1:]
+        return self.bandwidth.to_frame().assign(least=x.min(axis=0), greatest=x.max(axis=0))
+
+    def _facts(self) -> dict[str, str]:
+        how = ", bandwidth by cross-validation" if self._scores is not None else ""
+        return {"Kernel": f"{self.kernel}{how}", "Mass": f"at the {self.mass_at} end of each innermost interval"}
+
+
+def kernel_turnbull(
+    formula: str | Response,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    robust: bool = False,
+    bandwidth: Any = "rule",
+    kernel: str = "gaussian",
+    mass_at: str = "left",
+) -> KernelTurnbullFit:
+    """Estimate survival given continuous covariates by weighting nearby units. Any censoring, and entry.
+
+    Args:
+        formula: Such as `"Interval(lower, upper) ~ slope"`; or a `Surv` or `Interval` of arrays.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
+        weights: How many units each row stands for: a column name or an array.
+        robust: Treat the weights as sampling weights in the bootstrap behind the bands.
+        bandwidth: One value or one for each covariate; "rule" for 1.06 sd n^(-1/5); or "cv" to choose a
+            multiple of that by cross-validation.
+        kernel: "gaussian", "epanechnikov", "biweight", "triweight" or "uniform".
+        mass_at: Whether the curves fall just after the "left" end of each innermost interval or at the "right" one.
+    """
+    require_choice("kernel", kernel, ("gaussian", *KERNEL_POWERS))
+    require_choice("mass_at", mass_at, ("left", "right"))
+    sample = prepare(formula, data, weights, robust=robust)
+    size = sample.x.shape[1] - 1
+    if not size:
+        raise DataError("kernel_turnbull needs a covariate to smooth over. Without one, use turnbull.")
+    if bandwidth is None or isinstance(bandwidth, str):
+        require_choice("bandwidth", bandwidth or "rule", ("rule", "cv"))
+        fit = KernelTurnbullFit(sample, sample.weights, kernel, mass_at, _rule(sample) / standard_deviation(kernel), None)
+        if bandwidth != "cv":
+            return fit
+        scores = np.array([_held_out_score(replace(fit, _bandwidth=factor * fit._bandwidth)) for factor in CV_FACTORS])
+        return replace(fit, _bandwidth=CV_FACTORS[scores.argmax()] * fit._bandwidth, _scores=scores)
+    widths = read_numbers(bandwidth, "bandwidth")
+    if len(widths) not in (1, size) or (widths <= 0).any():
+        raise DataError(f"bandwidth must be one positive number, or one for each of {first_few(sample.design.names[1:])}.")
+    return KernelTurnbullFit(sample, sample.weights, kernel, mass_at, np.broadcast_to(widths, size).copy(), None)
+
+
+def _rule(sample: Sample) -> np.ndarray:
+    x, units = sample.x[:, 1:], sample.counts.sum()
+    if (constant := np.ptp(x, axis=0) == 0).any():
+        name = sample.design.names[1 + int(constant.argmax())]
+        raise DataError(f"{name} is constant in the rows used, so there is nothing to smooth over. Use turnbull.")
+    variance = np.average((x - np.average(x, axis=0, weights=sample.weights)) ** 2, axis=0, weights=sample.weights)
+    return 1.06 * np.sqrt(variance * units / max(units - 1, units / 2)) * units**-0.2
+
+
+def _held_out_score(fit: KernelTurnbullFit) -> float:
+    """The mean log-probability that the other units give to a unit's own interval.
+
+    A step curve gives most intervals none, so it is first drawn as lines through ten quantiles of the times.
+    """
+    sample = fit._sample
+    order = np.lexsort(sample.x.T[::-1])
+    shares = (np.arange(CV_UNITS) + 0.5) / CV_UNITS * sample.weights.sum()
+    rows, times_drawn = np.unique(order[np.searchsorted(np.cumsum(sample.weights[order]), shares)], return_counts=True)
+    ends = np.unique(np.r_[sample.entry.min(), sample.lower, sample.last])
+    grid = np.quantile(ends, np.linspace(0, 1, 11))
+    scores = []
+    for block in limits.blocks(len(rows), fit._row_cost):
+        held = rows[block]
+        others = np.tile(sample.weights, (len(held), 1))
+        others[np.arange(len(held)), held] *= np.maximum(1 - 1 / sample.counts[held], 0)
+        jumps = fit._solve((others * fit._kernel_weights(sample.x[held]))[:, None])
+        entry = sample.entry[held][None, :, None]
+        curves = replace(fit, mass_at="right")._tables(jumps, np.arange(len(held)))
+        for row, survival in zip(held, curves.survival(entry, np.maximum(grid, entry))[0], strict=True):
+            # A twentieth of the mass is spread evenly, so that one surprise cannot decide.
+            survival = 0.95 * survival + 0.05 * np.linspace(1, 1 / 11, 11)
+            low, high = sample.lower[row], sample.upper[row]
+            if low == high:
+                cell = np.clip(np.searchsorted(grid, low), 1, 10)
+                low, high = grid[cell - 1], grid[cell]
+            chance = np.interp(low, grid, survival) - np.interp(high, grid, survival, right=0)
+            scores.append(np.log(chance / np.interp(sample.entry[row], grid, survival)))
+    return float(np.average(scores, weights=times_drawn))

@@ -1,0 +1,215 @@
+"""The local linear survival estimator."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+
+from jaxsurv import core, limits
+from jaxsurv.core.kernels import KERNEL_POWERS, reference_factor
+from jaxsurv.data.response import Response
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError, require_choice
+from jaxsurv.estimators.groups import GroupFit, group_notes, members, padded_times, prepare_groups
+from jaxsurv.fits.batches import Task, bucket, compiled, pad
+from jaxsurv.fits.curves import Curves
+from jaxsurv.fits.queries import Query
+from jaxsurv.fits.tables import Table
+
+GRID = 1024  # the points at which a monotone curve is kept
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LocalLinearFit(GroupFit):
+    """What `local_linear` returns.
+
+    Attributes:
+        kernel: The kernel's name.
+        monotone: Whether the estimate was repaired to fall from 1 and stay above 0.
+    """
+
+    kernel: str
+    monotone: bool
+    _bandwidths: list[float]
+
+    _title = "Local linear survival"
+    _has_hazard = True
+    _variance_formula = True
+
+    @property
+    def bandwidth(self) -> pd.Series:
+        """Each group's bandwidth: half the width of the kernel."""
+        return pd.Series(self._bandwidths, self.groups, name="bandwidth")
+
+    def variance(self, times: Any, newdata: Any = None) -> np.ndarray:
+        """The pointwise variance of the survival estimate."""
+
+        def of_block(block: Query) -> np.ndarray:
+            return (self._values(block) * self._hazard_errors(block)) ** 2
+
+        return self._answer(self._query("survival", times, newdata, None), of_block, 1)[0]
+
+    def _tasks(self) -> list[Task]:
+        return _tasks(self._sample, self._grids, self._bandwidths, self.kernel)
+
+    def _refit(self, weights: np.ndarray, mesh: Mesh | None) -> np.ndarray:
+        # The raw curve is computed when it is asked for, from the weights, which follow the tables.
+        tables = super()._refit(weights, mesh)
+        return tables if self.monotone else np.hstack([tables, weights])
+
+    def _split(self, estimates: np.ndarray) -> list[np.ndarray]:
+        return super()._split(estimates[..., : sum(map(len, self._grids))])
+
+    def _group_table(self, group: int, values: np.ndarray) -> Table:
+        return Table.of_lines(self._grids[group], values)
+
+    def _curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
+        repaired = super()._curves(estimates, x)
+        return repaired if self.monotone else _RawCurves(self, estimates[:, -len(self._sample.weights) :], x, repaired)
+
+    def _evaluate(self, function: Any, weights: np.ndarray, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """A function of `jaxsurv.core.local_linear` for each draw, row and time."""
+        times = np.broadcast_to(times[0], (len(x), times.shape[2]))
+        result = np.empty((len(weights), *times.shape))
+        for group in np.unique(x[:, 0]).astype(int):
+            rows, task = x[:, 0] == group, self._ready_tasks[group]
+            distinct, position = np.unique(np.minimum(times[rows], self._ends[group] + self._bandwidths[group]), return_inverse=True)
+            found = []
+            for start in range(0, len(distinct), 256):
+                part = distinct[start : start + 256]
+                options = {"kernel": self.kernel, "function": function}
+                args = (pad(part, 256), *task.args[1:])
+                found.append(Task(_at_times, args, task.rows, task.size, slice(len(part)), options).run(weights))
+            result[:, rows] = np.hstack(found)[:, position.reshape(rows.sum(), -1)]
+        return result
+
+    def _has_variance(self, query: Query) -> bool:
+        return super()._has_variance(query) and self.monotone and not np.nan_to_num(query.given).any()
+
+    def _hazard_errors(self, block: Query) -> np.ndarray:
+        return np.sqrt(self._evaluate(core.local_linear_variance, self._sample.weights[None], block.x, block.times))
+
+    def _table(self) -> pd.DataFrame:
+        return super()._table().join(self.bandwidth)
+
+    def _facts(self) -> dict[str, str]:
+        return {"Kernel": self.kernel, "Curve": "made monotone" if self.monotone else "raw: it may rise or leave [0, 1]"}
+
+
+@dataclass(frozen=True)
+class _RawCurves(Curves):
+    """The survival as the paper defines it. What needs a distribution comes from the `repaired` curves."""
+
+    fit: LocalLinearFit
+    weights: np.ndarray
+    x: np.ndarray
+    repaired: Curves
+
+    def survival(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        late, early = (self.fit._evaluate(core.local_linear, self.weights, self.x, t) for t in (times, given))
+        return late / np.where(given > 0, early, 1)
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return -np.log(np.maximum(self.survival(given, times), 0))
+
+    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self.repaired.reach(given, levels)
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        return self.repaired.area(given, horizon)
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        return self.repaired.hazard(times)
+
+    def end(self) -> np.ndarray:
+        return self.repaired.end()
+
+
+def local_linear(
+    formula: str | Response,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    robust: bool = False,
+    bandwidth: float | str = "rule",
+    kernel: str = "epanechnikov",
+    monotone: bool = True,
+) -> LocalLinearFit:
+    """A smooth survival curve for each group, by local linear smoothing. Right censoring, and entry.
+
+    Args:
+        formula: Such as `"Surv(time, event) ~ group"`; or a `Surv` of arrays.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
+        weights: How many units each row stands for: a column name or an array.
+        robust: Treat the weights as sampling weights. Bands then come from the bootstrap.
+        bandwidth: Half the kernel's width, in the unit of time; or "rule" for the normal reference rule.
+        kernel: "epanechnikov", "biweight", "triweight" or "uniform".
+        monotone: Repair the estimate, which can rise or leave [0, 1].
+    """
+    require_choice("kernel", kernel, KERNEL_POWERS)
+    sample = prepare_groups(formula, data, weights, robust)
+    sample.require_right_censored("local_linear", "spline_hazard")
+    groups = [(sample.entry[r], sample.lower[r], sample.failed[r], sample.weights[r], sample.counts[r]) for r in members(sample)]
+    bandwidths = [choose_bandwidth(bandwidth, kernel, *group) for group in groups]
+    grids = [curve_grid(entry, exit, width) for (entry, exit, *_), width in zip(groups, bandwidths, strict=True)]
+    tables = [task.run(sample.weights[None])[0] for task in _tasks(sample, grids, bandwidths, kernel)]
+    estimate = np.concatenate(tables if monotone else [*tables, sample.weights])
+    return LocalLinearFit(sample, estimate, grids, group_notes(sample), kernel, bool(monotone), bandwidths)
+
+
+def choose_bandwidth(
+    bandwidth: Any, kernel: str, entry: np.ndarray, exit: np.ndarray, event: np.ndarray, weights: np.ndarray, counts: np.ndarray
+) -> float:
+    """The user's bandwidth, or the normal reference rule for a distribution function."""
+    if bandwidth is not None and not isinstance(bandwidth, str):
+        return limits.require_between("bandwidth", bandwidth, 0, np.inf)
+    require_choice("bandwidth", bandwidth or "rule", ("rule",))
+    if not event.any():
+        return float(exit.max() - entry.min())  # the curve is 1 whatever the bandwidth
+    size = bucket(len(exit))
+    sets = core.risk_sets(*(pad(values, size) for values in (entry, exit, event)))  # type: ignore[arg-type]
+    shares = compiled(core.stute_weights)(sets, pad(weights, size, 0))[: len(exit)]
+    sd = np.sqrt(np.average((exit - np.average(exit, weights=shares)) ** 2, weights=shares))
+    quartiles = np.quantile(exit, [0.25 + 1e-9, 0.75 + 1e-9], weights=shares, method="inverted_cdf")
+    spread = min(sd, np.ptp(quartiles) / 1.349) or sd
+    if spread <= 1e-9 * exit.max():
+        raise DataError("The events that carry weight all fall at one time, so the rule has no spread to use. Give a bandwidth.")
+    return float(reference_factor(kernel) * spread * (counts @ event) ** (-1 / 3))
+
+
+def curve_grid(entry: np.ndarray, exit: np.ndarray, bandwidth: float) -> np.ndarray:
+    """Points from 0 to the last exit: half of them evenly spread, and half where the exits are."""
+    first, last, times = entry.min(), exit.max(), np.unique(exit)
+    near = np.quantile(np.r_[times - bandwidth, times, times + bandwidth], np.linspace(0, 1, GRID // 2 - 1))
+    grid = np.unique(np.r_[0, np.linspace(first, last, GRID // 2), np.clip(near, first, last)])
+    return grid[np.r_[np.diff(grid) > 1e-9 * grid[1:], True]]
+
+
+def repaired_hazard(
+    weights: jax.Array, grid: jax.Array, entry: jax.Array, exit: jax.Array, event: jax.Array, bandwidth: jax.Array, kernel: str
+) -> jax.Array:
+    """Minus the log of the estimate on a grid, made to start at 1, never rise and stay in [0, 1]."""
+    first = jnp.where(weights > 0, entry, jnp.inf).min()
+    raw = core.local_linear(jnp.concatenate([first[None], grid]), entry, exit, event, weights, bandwidth, kernel)
+    # What the estimate lacks of 1 at the start is made up over a quarter of the bandwidth.
+    lift = jnp.maximum(1 - raw[0], 0) * jnp.maximum(1 - 4 * (grid - first) / bandwidth, 0)
+    survival = jax.lax.cummin(jnp.where(grid <= first, 1, jnp.clip(raw[1:] + lift, 0, 1)))
+    return jnp.where(weights.sum() > 0, jnp.abs(jnp.log(survival)), jnp.nan)
+
+
+def _tasks(sample: Sample, grids: list[np.ndarray], bandwidths: list[float], kernel: str) -> list[Task]:
+    tasks = []
+    for rows, grid, bandwidth in zip(members(sample), grids, bandwidths, strict=True):
+        args = (pad(grid, GRID, grid[-1]), *padded_times(sample, rows), bandwidth)
+        tasks.append(Task(repaired_hazard, args, rows, len(args[1]), slice(len(grid)), {"kernel": kernel}))
+    return tasks
+
+
+def _at_times(weights: jax.Array, times: jax.Array, *args: Any, kernel: str, function: Any) -> jax.Array:
+    *rows, bandwidth = args
+    return function(times, *rows, weights, bandwidth, kernel)

@@ -1,0 +1,117 @@
+"""The AFT model whose error density is a penalized Gaussian mixture."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+
+from jaxsurv import limits
+from jaxsurv.core import MixtureAFT
+from jaxsurv.data.response import Response
+from jaxsurv.data.sample import prepare
+from jaxsurv.errors import DataError, require_choice
+from jaxsurv.estimators.aft import AFTFit
+from jaxsurv.fits.batches import compiled
+from jaxsurv.fits.penalties import PenalizedFit, choose, path_table, read_numbers
+from jaxsurv.fits.problem import Problem, take
+
+DEFAULT_GRID = np.arange(2.0, -10, -1)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MixtureFit(AFTFit, PenalizedFit):
+    """What `mixture_aft` returns. `log_penalty` is log(λ/n)."""
+
+    _model: MixtureAFT
+
+    _title = "Gaussian-mixture AFT"
+
+    @property
+    def mixture_weights(self) -> pd.Series:
+        """The weight of each normal component of the error, by its mean."""
+        log_weights = compiled(MixtureAFT.log_weights)(self._model, self._estimate)
+        return pd.Series(np.exp(log_weights), pd.Index(self._model.means, name="mean"), name="weight")
+
+    def error_density(self, errors: Any) -> np.ndarray:
+        """The fitted density of the error, which has mean 0 and variance 1."""
+        u = (read_numbers(errors, "errors")[:, None] - self._model.means) / self._model.basis_sd
+        return np.exp(-(u**2) / 2) @ self.mixture_weights.to_numpy() / (self._model.basis_sd * np.sqrt(2 * np.pi))
+
+    @property
+    def _penalty_unit(self) -> float:
+        return self._total
+
+    def _facts(self) -> dict[str, str]:
+        how = f", the best of {len(self._path)} by AIC" if len(self._path) > 1 else ""
+        return {**super()._facts(), "Penalty": f"log(lambda/n) = {self.log_penalty:g}{how}"}
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes()
+        if not self._asymptotic_is_definite:
+            notes.append("The asymptotic covariance is not positive definite here; the errors shown do not use it.")
+        return notes
+
+
+def mixture_aft(
+    formula: str | Response,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    robust: bool = False,
+    log_penalty: Any = None,
+    scale: str | None = None,
+    knots: Any = 41,
+    basis_sd: float | None = None,
+    order: int = 3,
+    mesh: Mesh | None = None,
+) -> MixtureFit:
+    """Fit an accelerated failure time model with a smooth, estimated error density. Any censoring, and entry.
+
+    Args:
+        formula: Such as `"Interval(lower, upper) ~ treatment"`; or a `Surv` or `Interval` of arrays.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
+        weights: How many units each row stands for: a column name or an array.
+        robust: Treat the weights as sampling weights, and give sandwich errors.
+        log_penalty: log(λ/n): one value, or several to choose from by AIC. By default 2, 1, ..., -9.
+        scale: A right-hand side, such as `"sex"`, for the log of the scale.
+        knots: The means of the normal components: how many to spread over [-6, 6], or equally spaced values.
+        basis_sd: The components' standard deviation. By default two thirds of their spacing.
+        order: Penalize second or third differences of the log-weights. The third shrink towards the normal.
+        mesh: Devices to share the rows among.
+    """
+    grid = DEFAULT_GRID if log_penalty is None else np.unique(read_numbers(log_penalty, "log_penalty", -30, 60))[::-1]
+    limits.require_count("The number of penalties", len(grid), 1, limits.PENALTIES)
+    if not isinstance(scale, str | None):
+        raise DataError(f"scale must be a right-hand side, such as 'sex', not {scale!r}.")
+    sample = prepare(formula, data, weights, robust=robust, second=scale and scale.strip().removeprefix("~") or None)
+    scale_columns = sum(len(design.names) - 1 for design in sample.covariates.designs[1:])
+    model = _model(knots, basis_sd, order, scale_columns)
+    problem = Problem.of(sample, mesh, "mixture_aft")
+
+    # A small penalty is reached by way of larger ones, whose maxima are easy to find.
+    approach = np.arange(2.0, grid[0], -1)
+    solutions = take(problem.walk(model, problem.total * np.exp(np.r_[approach, grid])), slice(len(approach), None))
+    table = path_table(solutions, grid, least_edf=len(solutions.params[0]) - model.shape_size - 0.5)
+    best = choose(table, 2 * table["edf"] - 2 * table["loglik"] / problem.unit_weight)
+    fields = problem.fields(model, take(solutions, best), problem.total * np.exp(grid[best]))
+    fit = MixtureFit(**fields, log_penalty=float(grid[best]), _path=table)
+    fit._require_settled(table["failure"].iloc[best])
+    return fit
+
+
+def _model(knots: Any, basis_sd: float | None, order: int, scale_columns: int) -> MixtureAFT:
+    require_choice("order", order, (2, 3))
+    if np.ndim(knots) == 0:
+        means = np.linspace(-6, 6, limits.require_count("knots", knots, 10, limits.KNOTS))
+    else:
+        means = read_numbers(knots, "knots")
+        limits.require_count("The number of knots", len(means), 5, limits.KNOTS)
+    spacing = (means[-1] - means[0]) / (len(means) - 1)
+    if not np.allclose(np.diff(means), spacing) or means[0] > -2 or means[-1] < 2 or spacing >= 1.5:
+        raise DataError("knots must rise in equal steps below 1.5, from -2 or less to 2 or more: the error has variance 1.")
+    sd = round(2 / 3 * spacing, 12) if basis_sd is None else limits.require_between("basis_sd", basis_sd, spacing / 10, 1)
+    if -means[means <= 0].max() * means[means >= 0].min() >= 1 - sd**2:
+        raise DataError("No mixture of these knots with this basis_sd has variance 1. Use more knots or a smaller basis_sd.")
+    return MixtureAFT(len(means), (float(means[0]), float(means[-1])), float(sd), int(order), scale_columns)

@@ -1,0 +1,153 @@
+"""Survival curves that are new better than used."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxsurv import core, limits
+from jaxsurv.core import RiskSets
+from jaxsurv.data.response import TIE, Response
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError, name_rows, require_choice, warn
+from jaxsurv.estimators.groups import GroupFit, members, padded_sets, prepare_groups
+from jaxsurv.fits.batches import Task, compiled, run_tasks
+from jaxsurv.fits.draws import generator, random_weights
+from jaxsurv.fits.queries import Query
+from jaxsurv.fits.tables import Table
+
+ALPHAS = np.linspace(0, 1, 11).round(1)
+ALPHA_DRAWS = 200
+_ALPHA_GRID = 200  # steps; the choice of alpha needs no finer grid
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class NBUFit(GroupFit):
+    """What `nbu` returns.
+
+    Attributes:
+        alpha: The weight of the lower survival curve.
+        horizon: The last age that the curves reach.
+        enforce: Whether they were made exactly NBU.
+    """
+
+    alpha: float
+    horizon: float
+    enforce: bool
+
+    _title = "New better than used"
+
+    @property
+    def departure(self) -> pd.Series:
+        """How far each group's data are from NBU: the largest S(x + y) - S(x) S(y) of exp(-Nelson-Aalen)."""
+        found = [compiled(core.nbu_departure)(raw) for raw in self._split(self._variant(None))]
+        return pd.Series(found, self.groups, name="departure", dtype=float)
+
+    def _variant(self, alpha: float | None) -> np.ndarray:
+        """The unenforced estimate for another alpha; for None, Nelson-Aalen."""
+        return run_tasks(_tasks(self._sample, self._grids[0], alpha, False), self._sample.weights[None])[0]
+
+    def _tasks(self) -> list[Task]:
+        return _tasks(self._sample, self._grids[0], self.alpha, self.enforce)
+
+    def _group_table(self, group: int, values: np.ndarray) -> Table:
+        return Table.of_lines(self._grids[group], values)
+
+    def _restrict(self, query: Query, values: np.ndarray) -> np.ndarray:
+        if query.what == "quantile":
+            beyond = np.isinf(values)
+        else:
+            beyond = (query.points > self.horizon * (1 + TIE)) & ((query.what != "mean") | np.isfinite(query.points))
+        if beyond.any():
+            warn(f"The NBU estimate ends at its horizon, {self.horizon:.6g}; what lies beyond it is NaN.")
+        return np.where(beyond, np.nan, values)
+
+    def _table(self) -> pd.DataFrame:
+        return super()._table().drop(columns="last_age").replace(np.inf, np.nan).join(self.departure)
+
+    def _facts(self) -> dict[str, str]:
+        exact = "made exactly NBU" if self.enforce else "not made exactly NBU"
+        return {"Estimate": f"alpha = {self.alpha:g}, {exact}", "Horizon": f"{self.horizon:.6g}"}
+
+
+def nbu(
+    formula: str | Response,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    robust: bool = False,
+    alpha: float | str = 0.6,
+    horizon: float | None = None,
+    grid: int = 500,
+    enforce: bool = True,
+    seed: int = 0,
+) -> NBUFit:
+    """Estimate a survival curve under which a new unit outlasts a used one. Right censoring, no entry.
+
+    Args:
+        formula: Such as `"Surv(time, event) ~ group"`; or a `Surv` of arrays.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
+        weights: How many units each row stands for: a column name or an array.
+        robust: Treat the weights as sampling weights in the bootstrap behind the bands.
+        alpha: 0 gives the upper survival curve, 1 the lower, and values between a weighted one.
+            "bootstrap" chooses the value whose largest error is least.
+        horizon: The last age estimated. By default the last event with a quarter of the units at risk.
+        grid: The number of equal steps up to the horizon.
+        enforce: Make the curve exactly NBU, which the paper's estimate need not be.
+        seed: Seeds the choice of `alpha`.
+    """
+    steps = limits.require_count("grid", grid, 2, limits.GRID)
+    sample = prepare_groups(formula, data, weights, robust)
+    sample.require_right_censored("nbu", "spline_hazard with shape='increasing', which is NBU too")
+    if (late := sample.entry[sample.positions] > 0).any():
+        raise DataError(
+            f"nbu compares units with new ones, so it cannot use the delayed entry in {name_rows(sample.labels[late])}. "
+            "Use spline_hazard with shape='increasing', which is NBU too."
+        )
+    groups = members(sample)
+    if horizon is None:
+        horizon = min(_default_horizon(sample, rows) for rows in groups)
+    horizon = limits.require_between("horizon", horizon, 0, np.inf)
+    if horizon > (last := min(sample.lower[rows].max() for rows in groups)) * (1 + TIE):
+        raise DataError(f"horizon is {horizon:.6g}, but follow-up ends at {last:.6g}. Choose one no later than that.")
+    if isinstance(alpha, str):
+        require_choice("alpha", alpha, ("bootstrap",))
+        alpha = _choose_alpha(sample, np.linspace(0, horizon, min(steps, _ALPHA_GRID) + 1), bool(enforce), seed)
+    alpha = limits.require_between("alpha", alpha, 0, 1, closed=True)
+    times = np.linspace(0, horizon, steps + 1)
+    estimate = run_tasks(_tasks(sample, times, alpha, bool(enforce)), sample.weights[None])[0]
+    return NBUFit(sample, estimate, [times] * len(groups), [], alpha, horizon, bool(enforce))
+
+
+def _default_horizon(sample: Sample, rows: np.ndarray) -> float:
+    """Later ages would add wide gaps between events, and the upper curve is 1 up to the widest gap."""
+    rows = rows[np.argsort(sample.lower[rows])]
+    times, remaining = sample.lower[rows], np.cumsum(sample.weights[rows][::-1])[::-1]
+    enough = remaining[np.searchsorted(times, times)] >= remaining[0] / 4 * (1 - 1e-12)
+    return float(times[enough & sample.failed[rows]].max(initial=0) or times[enough].max())
+
+
+def _choose_alpha(sample: Sample, times: np.ndarray, enforce: bool, seed: int) -> float:
+    """The paper's minimax criterion, with the data's own curve as the truth and resamples as the data."""
+    limits.require_cells(ALPHA_DRAWS * len(sample.weights), "Choosing alpha", "Give alpha as a number.")
+    resamples = random_weights(sample, ALPHA_DRAWS, "resample", generator(seed))
+    truth = np.exp(-run_tasks(_tasks(sample, times, None, False), sample.weights[None]))
+    errors = [np.abs(np.exp(-run_tasks(_tasks(sample, times, a, enforce), resamples)) - truth).max(axis=1) for a in ALPHAS]
+    return float(ALPHAS[np.argmin(np.nanmean(errors, axis=1))])
+
+
+def _tasks(sample: Sample, times: np.ndarray, alpha: float | None, enforce: bool) -> list[Task]:
+    tasks = []
+    for rows in members(sample):
+        sets = padded_sets(sample, rows)
+        args = (sets, np.searchsorted(sets.times, times * (1 + TIE), side="right"), alpha)
+        tasks.append(Task(_estimate, args, rows, len(sets.times), options={"enforce": enforce}))
+    return tasks
+
+
+def _estimate(weights: jax.Array, sets: RiskSets, passed: jax.Array, alpha: jax.Array | None, enforce: bool) -> jax.Array:
+    hazard = jnp.pad(jax.lax.cummax(core.nelson_aalen(sets, weights)), (1, 0))[passed]
+    return jnp.where(weights.sum() > 0, hazard if alpha is None else core.nbu(hazard, alpha, enforce), jnp.nan)

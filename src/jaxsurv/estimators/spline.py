@@ -1,0 +1,172 @@
+"""The non-negative B-spline hazard."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+
+from jaxsurv import limits
+from jaxsurv.core import BSpline, SplineHazard, maximize
+from jaxsurv.data.response import Response
+from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.errors import ConvergenceError, DataError, require_choice
+from jaxsurv.fits.batches import compiled
+from jaxsurv.fits.devices import Pool
+from jaxsurv.fits.penalties import PenalizedFit, choose, path_table, read_numbers
+from jaxsurv.fits.problem import Problem, take
+from jaxsurv.fits.regression import HazardRatios, runaway_error
+
+DEFAULT_GRID = np.arange(8.0, -5, -1)
+DEFAULT_KNOTS = 20  # under a penalty their number matters little, and one number means one compilation
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SplineFit(PenalizedFit, HazardRatios):
+    """What `spline_hazard` returns. `log_penalty` is log λ, and minus infinity without a penalty."""
+
+    _model: SplineHazard
+
+    _title = "Spline hazard"
+
+    @property
+    def knots(self) -> np.ndarray:
+        """The knots, with the least entry first and the last time seen last."""
+        return np.asarray(self._model.spline.breaks) * self._scaling.unit
+
+    @property
+    def spline_coef(self) -> np.ndarray:
+        """The non-negative B-spline coefficients of the hazard of a unit with mean covariates."""
+        return compiled(SplineHazard.coefficients)(self._model, self._estimate) / self._scaling.unit
+
+    @property
+    def _may_vanish(self) -> bool:
+        return not self._model.logarithmic
+
+    def _for_sampling(self) -> "SplineFit":
+        if self._model.logarithmic:
+            return self
+        problem = Problem(self._sample, self._scaling, Pool(), self._total)
+        return _fit(problem, replace(self._model, logarithmic=True), np.exp(DEFAULT_GRID))
+
+    def _table(self) -> pd.DataFrame:
+        if self._names:
+            return super()._table()
+        ages = np.linspace(self.knots[0], self.knots[-1], 6)[1:]
+        survival, lower, upper = self.band("survival", ages)
+        columns = {"hazard": self.hazard(ages), "survival": survival, "2.5%": lower, "97.5%": upper}
+        return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
+
+    def _facts(self) -> dict[str, str]:
+        model, how = self._model, f", the best of {len(self._path)} by AIC" if len(self._path) > 1 else ""
+        shape = f", {model.shape}" if model.shape else ""
+        return {
+            **super()._facts(),
+            "Spline": f"degree {model.spline.degree}, {len(self.knots) - 2} inner knots{shape}",
+            "Penalty": f"log(lambda) = {self.log_penalty:.3g}{how}" if model.logarithmic else "none",
+        }
+
+    def _notes(self) -> list[str]:
+        first, last = self.knots[[0, -1]]
+        start = [f"Survival is conditional on reaching age {first:.6g}, the least entry."] if first > 0 else []
+        return [*super()._notes(), *start, f"The data end at age {last:.6g}; after it the hazard is held constant."]
+
+    def _require_settled(self, reason: str) -> None:
+        names = self._names
+        finite = np.isfinite(self._precision).all()
+        if finite and (wild := self._runaways(self._inner_covariance("bayesian"), 0, slice(None), names, 1.0)):
+            raise runaway_error(wild)
+        level = np.ones(self._model.spline.size) if self._model.shape is None else np.eye(self._model.spline.size)[0]
+        curvature = level @ self._information[len(names) :, len(names) :] @ level
+        if not reason and self._model.logarithmic and curvature < 1e-4 * min(1, self._sample.row_weights.mean()):
+            reason = "it is flat where the solver stopped"
+        if reason:
+            raise ConvergenceError(
+                f"The likelihood has no maximum ({reason}). The likely cause is that no unit is seen to survive "
+                "the ages at which others fail, or that there are too few events for the knots. Use a penalty or "
+                "fewer knots; turnbull shows what the data do say."
+            )
+
+
+def spline_hazard(
+    formula: str | Response,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    robust: bool = False,
+    penalty: Any = None,
+    knots: Any = None,
+    spacing: str | None = None,
+    degree: int = 3,
+    shape: str | None = None,
+    mesh: Mesh | None = None,
+) -> SplineFit:
+    """Fit a smooth hazard of any shape, on which covariates act proportionally. Any censoring, and entry.
+
+    Args:
+        formula: Such as `"Surv(time, event, entry=entry) ~ 1"`; or a `Surv` or `Interval` of arrays.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
+        weights: How many units each row stands for: a column name or an array.
+        robust: Treat the weights as sampling weights, and give sandwich errors.
+        penalty: λ, the weight of the roughness of the log coefficients: one value, or several to choose
+            from. By default it is chosen from e⁸, e⁷, ..., e⁻⁴. 0 gives the paper's estimator.
+        knots: The number of inner knots, or their ages. By default 20; without a penalty, n^(1/3) rounded up.
+        spacing: Where a number of knots go: "quantile" (of the distinct times) or "equal". By default the
+            first with a penalty and the second without.
+        degree: That of the polynomial pieces, from 0 to 5.
+        shape: "increasing" or "decreasing" constrains the hazard.
+        mesh: Devices to share the rows among.
+    """
+    require_choice("shape", shape, (None, "increasing", "decreasing"))
+    require_choice("spacing", spacing, (None, "equal", "quantile"))
+    degree = limits.require_count("degree", degree, 0, 5)
+    penalties = np.exp(DEFAULT_GRID) if penalty is None else np.unique(read_numbers(penalty, "penalty", 0, 1e20))[::-1]
+    limits.require_count("The number of penalties", len(penalties), 1, limits.PENALTIES)
+    penalized = bool(penalties[0] > 0)
+    if penalized and penalties[-1] == 0:
+        raise DataError("penalty=0 is another estimator, with other knots; it cannot be one of several penalties.")
+    problem = Problem.of(prepare(formula, data, weights, robust=robust), mesh, "spline_hazard")
+
+    if knots is None:
+        knots = DEFAULT_KNOTS if penalized else paper_knots(problem.total / problem.unit_weight)
+    breaks = place_knots(problem.sample, knots, spacing or ("quantile" if penalized else "equal"), problem.pool)
+    model = SplineHazard(BSpline(breaks / problem.scaling.unit, degree), penalized, shape)  # type: ignore[arg-type]
+    return _fit(problem, model, penalties)
+
+
+def _fit(problem: Problem, model: SplineHazard, penalties: np.ndarray) -> SplineFit:
+    if model.logarithmic:
+        approach = np.arange(DEFAULT_GRID[0], np.log(penalties[0]) + 1e-9, -2)
+        walked = problem.walk(model, problem.unit_weight * np.r_[np.exp(approach), penalties])
+        solutions, grid = take(walked, slice(len(approach), None)), np.log(penalties).round(12)
+    else:
+        solutions, grid = take(problem.solve(maximize, model), None), np.array([-np.inf])
+    table = path_table(solutions, grid, least_edf=0)
+    best = choose(table, 2 * table["edf"] - 2 * table["loglik"] / problem.unit_weight)
+    fields = problem.fields(model, take(solutions, best), problem.unit_weight * penalties[best])
+    fit = SplineFit(**fields, log_penalty=float(grid[best]), _path=table)
+    fit._require_settled(table["failure"].iloc[best])
+    return fit
+
+
+def paper_knots(units: float) -> int:
+    """The paper's number of inner knots."""
+    return min(math.ceil(units ** (1 / 3) - 1e-9), limits.KNOTS)
+
+
+def place_knots(sample: Sample, knots: Any, spacing: str, pool: Pool) -> np.ndarray:
+    """The inner knots, between the least entry and the last time seen."""
+    first, last = pool.stack(sample.entry.min()).min(), pool.stack(sample.last.max()).max()
+    if np.ndim(knots):
+        inner = np.unique(read_numbers(knots, "knots"))
+        limits.require_count("The number of knots", len(inner), 0, limits.KNOTS)
+        if ((inner < first) | (inner > last)).any():
+            raise DataError(f"knots must lie between the least entry, {first:.6g}, and the last time, {last:.6g}.")
+        return np.unique(np.r_[first, inner, last])
+    shares = np.linspace(0, 1, limits.require_count("knots", knots, 0, limits.KNOTS) + 2)
+    if spacing == "equal":
+        return np.r_[first + (last - first) * shares[:-1], last]
+    times = pool.distinct(np.r_[first, sample.lower, sample.upper[sample.failed & ~sample.exact]])
+    return np.interp(shares * (len(times) - 1), np.arange(len(times)), times)

@@ -1,0 +1,1 @@
+"""What every fit shares: prediction, bands, draws, forecasts and summaries."""

@@ -1,0 +1,114 @@
+"""Posterior draws, from NUTS or from the normal approximation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxsurv import limits
+from jaxsurv.core import Model
+from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.fits.batches import compiled, pad
+from jaxsurv.fits.draws import Draws, generator
+from jaxsurv.fits.likelihood import LikelihoodFit
+from jaxsurv.fits.summary import Summary
+
+if TYPE_CHECKING:
+    from jaxsurv.bayes.priors import Priors
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior(Draws):
+    """Posterior draws. A prediction is the median over them, and a band holds their percentiles.
+
+    Attributes:
+        method: "nuts" or "laplace".
+        chains: The number of chains.
+    """
+
+    _source: LikelihoodFit
+    method: str
+    chains: int
+    _log_penalties: np.ndarray | None
+    _statistics: dict[str, np.ndarray]  # the sampler's, one value for each draw
+
+    _averages_draws = True
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ, on the user's scale, with the log-likelihood of each row of the data."""
+        from jaxsurv.bayes.inference_data import inference_data
+
+        return inference_data(self)
+
+    @cached_property
+    def diagnostics(self) -> dict[str, float]:
+        """The share of `divergences`, and the worst `r_hat` and bulk `ess` of the coefficients and the scale."""
+        from jaxsurv.bayes.inference_data import diagnose
+
+        return diagnose(self)
+
+    def summary(self) -> Summary:
+        if self.method == "laplace":
+            return self._summary("posterior", {"Draws": f"{len(self):,} from the normal approximation"}, [])
+        found = self.diagnostics
+        facts = {
+            "Draws": f"{len(self):,} by NUTS in {self.chains} chains",
+            "Checks": f"{found['divergences']:.2%} divergent, R-hat {found['r_hat']:.3f}, effective size {found['ess']:,.0f}",
+        }
+        return self._summary("posterior", facts, self._trouble())
+
+    def _trouble(self) -> list[str]:
+        """One note on all that is wrong with the chains, if anything is."""
+        found, problems, remedies = self.diagnostics, [], []
+        if found["divergences"] >= 0.005:
+            problems.append(f"{found['divergences']:.1%} of the draws diverged")
+            remedies.append("raise target_accept towards 0.99 or tighten the priors")
+        if found["r_hat"] > 1.01:
+            problems.append(f"R-hat is {found['r_hat']:.3f}")
+        if not found["ess"] >= min(400, 100 * self.chains):
+            problems.append(f"the effective size is only {np.nan_to_num(found['ess']):.0f}")
+        if len(problems) > len(remedies):
+            remedies.append("raise draws and warmup")
+        return [f"The posterior may be off: {' and '.join(problems)}. To mend it, {', and '.join(remedies)}."] if problems else []
+
+
+def sample(
+    fit: LikelihoodFit,
+    draws: int,
+    warmup: int,
+    chains: int,
+    seed: int,
+    method: str,
+    priors: "Priors | None",
+    log_penalty: float | None,
+    target_accept: float,
+) -> Posterior:
+    require_choice("method", method, ("nuts", "laplace"))
+    chains, rng = limits.require_count("chains", chains, 1, 64), generator(seed)
+    draws = limits.require_count("draws", draws, 4, limits.DRAWS // chains)
+    if method == "laplace":
+        if priors is not None or log_penalty is not None:
+            raise DataError("method='laplace' describes this fit as it is. priors and log_penalty belong to NUTS.")
+        changes = rng.standard_normal((chains * draws, len(fit._estimate))) @ fit._root.T
+        blocks = [pad(changes[start : start + 250], 250) for start in range(0, len(changes), 250)]
+        moved = np.concatenate([compiled(_displace)(fit._model, fit._estimate, block) for block in blocks])
+        return Posterior(fit, moved[: len(changes)], method, chains, None, {})
+
+    from jaxsurv.bayes.sampler import run_nuts
+
+    warmup = limits.require_count("warmup", warmup, 1, limits.DRAWS)
+    target_accept = limits.require_between("target_accept", target_accept, 0, 1)
+    limits.require_work(chains * (draws + warmup), len(fit._sample.weights))
+    fit = fit._for_sampling()
+    params, log_penalties, statistics = run_nuts(fit, priors, log_penalty, draws, warmup, chains, rng, target_accept)
+    posterior = Posterior(fit, params, method, chains, log_penalties, statistics)
+    for note in posterior._trouble():
+        warn(note)
+    return posterior
+
+
+def _displace(model: Model, params: jax.Array, changes: jax.Array) -> jax.Array:
+    return jax.vmap(model.displace, (None, 0))(params, changes)

@@ -1,0 +1,53 @@
+"""Limits far above real use, so that a slip ends in a message and not in exhausted memory."""
+
+import numbers
+from typing import Any
+
+from jaxsurv.errors import DataError
+
+COLUMNS = 500  # of a design matrix
+GROUPS = 500  # curves in one fit
+KNOTS = 500
+PENALTIES = 200  # on one path
+GRID = 50_000  # steps of the NBU grid
+DRAWS = 1_000_000
+WORK = 20_000_000_000  # draws times distinct rows
+CELLS = 500_000_000  # numbers in any one array that is kept or returned: 4 GB
+
+BLOCK = 4_000_000  # numbers in a working array; larger jobs are done in pieces
+
+
+def require_count(option: str, value: Any, least: int, most: int) -> int:
+    """Return a whole-number option, or refuse it if it is not one or lies outside its range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise DataError(f"{option} must be a whole number from {least:,} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def require_between(option: str, value: Any, low: float, high: float, *, closed: bool = False) -> float:
+    """Return a numeric option, or refuse it if it is not a number between `low` and `high`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if low < number < high or (closed and number in (low, high) and abs(number) < float("inf")):
+            return number
+    if high == float("inf"):
+        raise DataError(f"{option} must be a number {'of at least' if closed else 'above'} {low:g}, not {value!r}.")
+    raise DataError(f"{option} must be a number between {low:g} and {high:g}, not {value!r}.")
+
+
+def require_cells(cells: int, what: str, remedy: str) -> None:
+    """Refuse to build an array past the limit."""
+    if cells > CELLS:
+        raise DataError(f"{what} would take {cells:,} numbers; the limit is {CELLS:,}. {remedy}")
+
+
+def require_work(draws: int, rows: int) -> None:
+    """Refuse a job that would run for days."""
+    if draws * rows > WORK:
+        raise DataError(f"{draws:,} draws of {rows:,} rows pass the limit of {WORK:,} draws times rows. Ask for fewer.")
+
+
+def blocks(length: int, cost: int) -> list[slice]:
+    """Cut `length` items, each needing `cost` numbers, into slices that fit a working array."""
+    step = max(1, BLOCK // max(cost, 1))
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
