@@ -4,6 +4,8 @@ The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes` a
 """
 
 from jaxsurv import core, datasets
+from jaxsurv.data.reading import read_table
+from jaxsurv.data.register import ages_from_dates
 from jaxsurv.data.response import Interval, Surv
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning
 from jaxsurv.estimators.aft import parametric_aft
@@ -18,3 +20,32 @@ from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
 from jaxsurv.estimators.spline import spline_hazard
 from jaxsurv.estimators.stute import stute_aft
 from jaxsurv.estimators.turnbull import turnbull
+from jaxsurv.saving import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "DataWarning",
+    "Interval",
+    "Surv",
+    "ages_from_dates",
+    "compare",
+    "core",
+    "cox",
+    "datasets",
+    "kaplan_meier",
+    "kernel_turnbull",
+    "load",
+    "local_linear",
+    "mixture_aft",
+    "nbu",
+    "nelson_aalen",
+    "parametric_aft",
+    "path_features",
+    "read_table",
+    "spline_hazard",
+    "stute_aft",
+    "turnbull",
+]

@@ -23,9 +23,7 @@ class DataWarning(UserWarning):
 def warn(message: str) -> None:
     """Give a `DataWarning` that points at the user's line, however deep in the package it arises."""
     package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
-    while frame and (
-        frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename
-    ):
+    while frame and (frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DataWarning, stacklevel=level)
 

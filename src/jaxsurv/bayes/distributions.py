@@ -96,11 +96,15 @@ def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> 
     """
     if isinstance(response, Response):
         if (missing := pd.isna(response.lower + response.entry) | np.isnan(response.upper)).any():
-            raise DataError(f"The response is missing in {name_rows(response.labels[missing])}. Remove such rows first.")
+            raise DataError(
+                f"The response is missing in {name_rows(response.labels[missing])}. Remove such rows first."
+            )
         response = validate(response)
         response = (response.lower, response.upper, *([response.entry] if response.entry.any() else []))
     if not isinstance(response, tuple) or len(response) not in (2, 3):
-        raise DataError("response must be js.Surv(...), js.Interval(...) or a tuple (lower, upper) or (lower, upper, entry).")
+        raise DataError(
+            "response must be js.Surv(...), js.Interval(...) or a tuple (lower, upper) or (lower, upper, entry)."
+        )
     values = core.log_likelihood(_as_lifetime(lifetime), *(jnp.asarray(times, float) for times in response))
     values = values if weights is None else jnp.asarray(weights) * values
     numpyro.factor(name, values)

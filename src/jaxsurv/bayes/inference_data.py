@@ -34,14 +34,20 @@ def inference_data(posterior: Posterior) -> Any:
         "sample_stats": posterior._statistics,
         "log_likelihood": {"lifetime": _pointwise(posterior)},
     }
-    groups = {name: {key: _by_chain(posterior, v) for key, v in group.items()} for name, group in groups.items() if group}
+    groups = {
+        name: {key: _by_chain(posterior, v) for key, v in group.items()} for name, group in groups.items() if group
+    }
     is_plain = labels.is_unique and labels.nlevels == 1
     coords = {table.columns.name: list(table.columns) for table in tables.values()}
     options = {
         "coords": {**coords, "row": np.asarray(labels) if is_plain else np.arange(len(labels))},
         "dims": {**{name: [table.columns.name] for name, table in tables.items()}, "lifetime": ["row"]},
     }
-    return arviz.from_dict(**groups, **options) if arviz.__version__.startswith("0.") else arviz.from_dict(groups, **options)
+    return (
+        arviz.from_dict(**groups, **options)
+        if arviz.__version__.startswith("0.")
+        else arviz.from_dict(groups, **options)
+    )
 
 
 def diagnose(posterior: Posterior) -> dict[str, float]:
@@ -80,7 +86,9 @@ def _pointwise(posterior: Posterior) -> np.ndarray:
     fit, sample = posterior._source, posterior._source._sample
     distinct = np.empty((len(posterior), len(sample.weights)))
     for block, rows in row_blocks(sample, fit._scaling):
-        distinct[:, block] = _in_blocks(Model.row_log_likelihood, fit._model, posterior._draws, rows)[:, : block.stop - block.start]
+        distinct[:, block] = _in_blocks(Model.row_log_likelihood, fit._model, posterior._draws, rows)[
+            :, : block.stop - block.start
+        ]
     distinct -= sample.exact * np.log(fit._scaling.unit)
     return distinct[:, sample.positions] * sample.row_weights
 

@@ -82,13 +82,20 @@ def lifetime_model(spec: Specification) -> Array:
     return params
 
 
-def numpyro_model(fit: LikelihoodFit, priors: Priors | None = None, log_penalty: float | None = None) -> Callable[[], None]:
+def numpyro_model(
+    fit: LikelihoodFit, priors: Priors | None = None, log_penalty: float | None = None
+) -> Callable[[], None]:
     """The model that `fit.sample` samples, for any NumPyro algorithm. Run it in double precision.
 
     It takes no arguments. The site `z` is near 0 at the fit, and `coef` records the coefficients.
     """
     fit = fit._for_sampling()
-    return partial(_with_coefficients, specify(fit, priors, log_penalty), fit._to_user, fit._coefficients(0 * fit._estimates).to_numpy()[0])
+    return partial(
+        _with_coefficients,
+        specify(fit, priors, log_penalty),
+        fit._to_user,
+        fit._coefficients(0 * fit._estimates).to_numpy()[0],
+    )
 
 
 def _with_coefficients(spec: Specification, matrix: np.ndarray, offset: np.ndarray) -> None:
@@ -134,7 +141,9 @@ def specify(fit: LikelihoodFit, priors: Priors | None, log_penalty: float | None
     elif log_penalty is None:
         log_lambda = priors.log_lambda
     else:
-        log_lambda = limits.require_between("log_penalty", log_penalty, -30, 60, closed=True) + np.log(fit._penalty_unit)
+        log_lambda = limits.require_between("log_penalty", log_penalty, -30, 60, closed=True) + np.log(
+            fit._penalty_unit
+        )
     data = compiled(type(model).prepare)(model, inner_rows(fit._sample, fit._scaling))
     return Specification(model, data, _geometry(fit, smoothing, linear), smoothing, linear, log_lambda)
 
@@ -153,7 +162,9 @@ def _smoothing(model: Model, size: int, ridge_sd: float) -> Smoothing:
     values, vectors = np.linalg.eigh(ridge)
     root = vectors[:, values > 1e-13 * values.max(initial=0)] / np.sqrt(values[values > 1e-13 * values.max(initial=0)])
     before = (size - len(ridge), 0)
-    return Smoothing(np.pad(roughness, before), np.pad(ridge, before), np.linalg.eigvalsh(root.T @ roughness @ root).clip(0))
+    return Smoothing(
+        np.pad(roughness, before), np.pad(ridge, before), np.linalg.eigvalsh(root.T @ roughness @ root).clip(0)
+    )
 
 
 def _linear_priors(fit: LikelihoodFit, priors: Priors) -> list[tuple[Any, np.ndarray]]:
@@ -167,7 +178,9 @@ def _linear_priors(fit: LikelihoodFit, priors: Priors) -> list[tuple[Any, np.nda
         return (sd[:, None] * whitening) @ identity[first : first + len(whitening)]
 
     if priors.coef.batch_shape not in ((), (1,), (slopes,)):
-        raise DataError(f"The prior on coef has shape {priors.coef.batch_shape}, but there are {slopes} covariate columns.")
+        raise DataError(
+            f"The prior on coef has shape {priors.coef.batch_shape}, but there are {slopes} covariate columns."
+        )
     if isinstance(model, SplineHazard):
         level = identity[slopes : slopes + 1] if model.shape else identity[slopes:].mean(axis=0, keepdims=True)
         return [(priors.intercept, level), (priors.coef, per_sd(slice(None), 0))]

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from jaxsurv.bayes.models import Specification, lifetime_model, specify
 from jaxsurv.bayes.priors import Priors
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.fits.batches import on_terminal
+from jaxsurv.fits.batches import COMPILER_OPTIONS, on_terminal
 from jaxsurv.fits.likelihood import LikelihoodFit
 
 _STRETCH = 25
@@ -52,7 +52,9 @@ def run_nuts(
         return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup : warmup + draws], *stretches)
 
     with (
-        tqdm(total=chains * (warmup + draws), desc="NUTS", unit="draw", disable=not on_terminal(), leave=False) as progress,
+        tqdm(
+            total=chains * (warmup + draws), desc="NUTS", unit="draw", disable=not on_terminal(), leave=False
+        ) as progress,
         ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as threads,
     ):
         try:
@@ -63,7 +65,9 @@ def run_nuts(
     return params, log_lambda - np.log(fit._penalty_unit) if is_free else None, found
 
 
-def _start(spec: Specification, penalty: float | None, warmup: int, target_accept: float, rng: np.random.Generator) -> Any:
+def _start(
+    spec: Specification, penalty: float | None, warmup: int, target_accept: float, rng: np.random.Generator
+) -> Any:
     """A chain's first state, scattered a little around the fit."""
     for scatter in (0.5, 0.1, 0.0):
         point = {"z": scatter * rng.standard_normal(len(spec.geometry.pull))}
@@ -72,21 +76,28 @@ def _start(spec: Specification, penalty: float | None, warmup: int, target_accep
         state = _initialize(point, jax.random.key(rng.integers(2**31)), spec, target_accept, warmup)
         if np.isfinite(state.potential_energy) and np.isfinite(state.z_grad["z"]).all():
             return state
-    raise ConvergenceError("The posterior density is 0 near the fit. The likely cause is a prior or log_penalty far from it.")
+    raise ConvergenceError(
+        "The posterior density is 0 near the fit. The likely cause is a prior or log_penalty far from it."
+    )
 
 
 def _kernels(point: Any, key: Any, spec: Specification, target_accept: Any, warmup: int) -> tuple[Any, Any]:
-    begin, step = hmc(potential_fn_gen=lambda given: partial(potential_energy, lifetime_model, (given,), {}), algo="NUTS")
+    begin, step = hmc(
+        potential_fn_gen=lambda given: partial(potential_energy, lifetime_model, (given,), {}), algo="NUTS"
+    )
     return begin(point, warmup, step_size=0.2, target_accept_prob=target_accept, model_args=(spec,), rng_key=key), step
 
 
 @jax.jit(static_argnames="warmup")
 def _initialize(point: Any, key: Any, spec: Specification, target_accept: Any, warmup: int) -> Any:
     state = _kernels(point, key, spec, target_accept, warmup)[0]
-    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf, jax.tree.map(jax.numpy.asarray, state))
+    return jax.tree.map(
+        lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf,
+        jax.tree.map(jax.numpy.asarray, state),
+    )
 
 
-@jax.jit(static_argnames="warmup")
+@jax.jit(static_argnames="warmup", compiler_options=COMPILER_OPTIONS)
 def _advance(state: Any, spec: Specification, target_accept: Any, warmup: int) -> tuple[Any, dict[str, jax.Array]]:
     step = _kernels(state.z, state.rng_key, spec, target_accept, warmup)[1]
 

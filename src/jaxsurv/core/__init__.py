@@ -24,10 +24,10 @@ from jaxsurv.core.stute import stute, stute_weights
 from jaxsurv.core.turnbull import innermost_intervals, turnbull
 
 __all__ = [
+    "FAMILIES",
     "AcceleratedLifetime",
     "BSpline",
     "Derivatives",
-    "FAMILIES",
     "Family",
     "GaussianMixture",
     "Lifetime",

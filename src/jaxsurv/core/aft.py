@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.likelihood import log_likelihood
+from jaxsurv.core.likelihood import log_between
+from jaxsurv.core.location_scale import Predictors, Span, start_coefficients, sum_spans, take_logs
 from jaxsurv.core.model import Model
 from jaxsurv.core.newton import Derivatives
-from jaxsurv.core.rows import Rows, sum_chunks
+from jaxsurv.core.rows import Prepared, Rows
 from jaxsurv.core.special import log1mexp, normal_log_density, normal_log_survival
 
 
@@ -90,47 +91,6 @@ def _log(time: Array) -> Array:
     return jnp.where(time == 0, -1e6, jnp.log(jnp.where(time == 0, 1, time)))
 
 
-class Predictors(NamedTuple):
-    """The designs of the location and of the log scale, intercepts included."""
-
-    location: Array
-    scale: Array
-
-    @classmethod
-    def of(cls, x: Array, scale_columns: int) -> "Predictors":
-        """The last `scale_columns` of x act on the log scale, and the others on the location."""
-        ones, split = jnp.ones((*x.shape[:-1], 1), x.dtype), x.shape[-1] - scale_columns
-        return cls(jnp.concatenate([ones, x[..., :split]], -1), jnp.concatenate([ones, x[..., split:]], -1))
-
-    def apply(self, params: Array) -> tuple[Array, Array]:
-        """Location and log scale, from the leading parameters."""
-        p, k = self.location.shape[-1], self.scale.shape[-1]
-        return self.location @ params[:p], self.scale @ params[p : p + k]
-
-    def pull(self, by_location: Array, by_scale: Array) -> Array:
-        """Chain derivatives by each row's location and log scale, shape (..., n), to the coefficients."""
-        return jnp.concatenate([by_location @ self.location, by_scale @ self.scale], -1)
-
-    def chain(self, value: Array, first: tuple[Array, Array], second: tuple[Array, Array, Array]) -> Derivatives:
-        """Sum rows. `second` is by location twice, by both, and by log scale twice."""
-        twice, both, scale_twice = (part[None] for part in second)
-        top = self.pull(self.location.T * twice, self.location.T * both)
-        bottom = self.pull(self.scale.T * both, self.scale.T * scale_twice)
-        return Derivatives(value.sum(), self.pull(*first), jnp.concatenate([top, bottom]))
-
-
-def start_coefficients(rows: Rows, scale_columns: int) -> Array:
-    """No effects, and a location and scale that put every row within six deviations."""
-    time = jnp.where(jnp.isfinite(rows.upper), (rows.lower + rows.upper) / 2, rows.lower)
-    log_time = jnp.log(jnp.where(time > 0, time, 1))
-    weights = jnp.where(time > 0, rows.weights, 0)
-    centre = weights @ log_time / weights.sum()
-    deviation = jnp.where(weights > 0, log_time - centre, 0)
-    spread = jnp.maximum(jnp.sqrt(weights @ deviation**2 / weights.sum()), jnp.abs(deviation).max() / 6)
-    start = jnp.zeros(rows.x.shape[1] + 2, log_time.dtype).at[0].set(centre)
-    return start.at[-1 - scale_columns].set(jnp.log(jnp.where(spread > 1e-6, spread, 1)))
-
-
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class ParametricAFT(Model):
@@ -149,26 +109,34 @@ class ParametricAFT(Model):
         return AcceleratedLifetime(FAMILIES[self.family], *Predictors.of(x, 0).apply(self._full(params)))
 
     def start(self, rows: Rows) -> Array:
-        return start_coefficients(rows, 0)[: -1 if self.family == "exponential" else None]
+        start, error = start_coefficients(rows, 0), FAMILIES[self.family]
+        if self.family == "exponential":
+            return start[:-1]
+        return start.at[0].add(-error.mean * jnp.exp(start[-1]) / error.sd).at[-1].add(-math.log(error.sd))
 
-    def derivatives(self, params: Array, data: Rows) -> Derivatives:
-        def chunk(rows: Rows) -> Derivatives:
-            def values(location: Array, log_scale: Array) -> Array:
-                lifetime = AcceleratedLifetime(FAMILIES[self.family], location, log_scale)
-                return rows.weights * log_likelihood(lifetime, rows.lower, rows.upper, rows.entry)
+    def prepare(self, rows: Rows) -> Prepared:
+        return take_logs(rows)
 
-            # Rows are independent, so one tangent of ones gives every row's derivative at once.
-            predictors = Predictors.of(rows.x, 0)
-            at = predictors.apply(self._full(params))
-            one, zero = jnp.ones_like(at[0]), jnp.zeros_like(at[0])
-
-            def first(*point: Array) -> tuple[Array, Array, Array]:
-                value, linear = jax.linearize(values, *point)
-                return value, linear(one, zero), linear(zero, one)
-
-            (value, *slopes), linear = jax.linearize(first, *at)
-            second = (linear(one, zero)[1], *linear(zero, one)[1:])
-            return predictors.chain(value, (slopes[0], slopes[1]), second)
-
-        value, gradient, hessian = sum_chunks(chunk, data, 4096, data.mesh)
+    def derivatives(self, params: Array, data: Prepared) -> Derivatives:
+        value, gradient, hessian = sum_spans(self._span, self._full(params), data, 0, 4096)
         return Derivatives(value, gradient[: len(params)], hessian[: len(params), : len(params)])
+
+    def _span(self, span: Span) -> Derivatives:
+        error, a = FAMILIES[self.family], span.a
+
+        def score(z: Array) -> Array:
+            return jax.jvp(error.log_density, (z,), (jnp.ones_like(z),))[1]
+
+        tails = error.log_tails(a)
+        between = log_between(tails, tails if span.b is None else error.log_tails(span.b), span.has_a, span.has_b)
+        log_chance = jnp.where(span.point, error.log_density(a), between)
+
+        def relative_density(z: Array, present: Array) -> Array:
+            return jnp.exp(jnp.where(present, error.log_density(z) - log_chance, -jnp.inf))
+
+        (slope, bend), at_a = jax.jvp(score, (a,), (jnp.ones_like(a),)), relative_density(a, span.has_a)
+        ends = [(a, jnp.where(span.point, slope, -at_a), jnp.where(span.point, bend + slope**2, -at_a * slope))]
+        if span.b is not None:
+            at_b = relative_density(span.b, span.has_b)
+            ends.append((span.b, at_b, at_b * score(span.b)))
+        return span.derivatives(log_chance, ends)[0]

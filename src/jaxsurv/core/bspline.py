@@ -1,6 +1,7 @@
 """B-splines and their exact integrals."""
 
 from dataclasses import dataclass, field
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +47,7 @@ def _widen(values: Array, coefficients: Array) -> Array:
 def _de_boor(breaks: Array, degree: int, time: Array, coefficients: Array) -> Array:
     """Combine the degree + 1 coefficients whose B-splines are not 0 at each time."""
     time = jnp.clip(time, breaks[0], breaks[-1])
-    piece = jnp.searchsorted(breaks[1:-1], time, side="right", method="compare_all") if len(breaks) > 2 else 0 * time.astype(int)
+    piece = jnp.minimum(jnp.searchsorted(breaks[1:], time, side="right", method="compare_all"), len(breaks) - 2)
     knots = jnp.pad(breaks, degree, mode="edge")
     before = [time - knots[piece + degree - r] for r in range(degree)]
     after = [knots[piece + degree + 1 + r] - time for r in range(degree)]
@@ -55,5 +56,5 @@ def _de_boor(breaks: Array, degree: int, time: Array, coefficients: Array) -> Ar
         shares = [value / (after[r] + before[level - r]) for r, value in enumerate(basis)]
         falling = [share * after[r] for r, share in enumerate(shares)]
         rising = [share * before[level - r] for r, share in enumerate(shares)]
-        basis = [a + b for a, b in zip([*falling, 0], [0, *rising], strict=True)]
-    return sum(_widen(value, coefficients) * coefficients[piece + r] for r, value in enumerate(basis))
+        basis = [falling[0], *map(jnp.add, falling[1:], rising), rising[-1]]
+    return reduce(jnp.add, (_widen(value, coefficients) * coefficients[piece + r] for r, value in enumerate(basis)))

@@ -74,7 +74,7 @@ def spline_statistic(rows: Rows, weights: Array, knots: int) -> Array:
 
     It is positive when the first group fails sooner, and NaN if a fit fails.
     """
-    edges, events, at_risk, compared, emphasis = _cells(rows, weights)
+    edges, _, at_risk, compared, emphasis = _cells(rows, weights)
     used = compared & (jnp.diff(edges) > 0)
     start, stop = jnp.where(used, edges[:-1], jnp.inf).min(), jnp.where(used, edges[1:], 0).max()
     model = SplineHazard(BSpline(jnp.linspace(start, stop, knots + 2)))
@@ -88,7 +88,9 @@ def spline_statistic(rows: Rows, weights: Array, knots: int) -> Array:
     # own events a group's spline is too high, and that bias does not cancel under unequal follow-up.
     first, second, pooled = jax.vmap(model.spline.value, (None, 0))((edges[1:] + edges[:-1]) / 2, fits.params)
     measure = emphasis * (pooled * at_risk.sum(0) * jnp.diff(edges))[None]
-    spread = (emphasis * (pooled * at_risk.sum(0))[None]) ** 2 @ (pooled * jnp.diff(edges) * (1 / jnp.where(compared[None], at_risk, 1)).sum(0))
+    spread = (emphasis * (pooled * at_risk.sum(0))[None]) ** 2 @ (
+        pooled * jnp.diff(edges) * (1 / jnp.where(compared[None], at_risk, 1)).sum(0)
+    )
     return jnp.where((fits.status == Status.CONVERGED).all(), measure @ (first - second) / jnp.sqrt(spread), jnp.nan)
 
 

@@ -35,6 +35,16 @@ def as_points(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     return point, lower + width / 2, jnp.log(jnp.where(width > 0, width, 1))
 
 
+def log_between(low: tuple[Array, Array], high: tuple[Array, Array], has_low: Array, has_high: Array) -> Array:
+    """The log-probability between two ends, from their `log_tails`. An end that is absent is infinitely far."""
+    (below_low, above_low), (below_high, above_high) = low, high
+    # Subtract on the side where both probabilities are small.
+    early = below_high < above_low
+    larger, smaller = jnp.where(early, below_high, above_low), jnp.where(early, below_low, above_high)
+    between = larger + log1mexp(jnp.where(has_low & has_high & (larger > -jnp.inf), smaller - larger, -1))
+    return jnp.where(has_low, jnp.where(has_high, between, above_low), jnp.where(has_high, below_high, 0))
+
+
 def log_likelihood(lifetime: Lifetime, lower: Array, upper: Array, entry: Array | None = None) -> Array:
     """Each row's log-probability of a lifetime in (lower, upper], given survival to `entry`.
 
@@ -46,15 +56,8 @@ def log_likelihood(lifetime: Lifetime, lower: Array, upper: Array, entry: Array 
     has_lower, has_upper = lower > 0, jnp.isfinite(upper)
     # An absent end borrows the other one, so that the branches not taken have finite gradients.
     low = jnp.where(has_lower, lower, jnp.where(has_upper, upper, 1))
-    below_low, above_low = lifetime.log_tails(low)
-    below_high, above_high = lifetime.log_tails(jnp.where(has_upper, upper, low))
-
-    # Subtract on the side where both probabilities are small.
-    early = below_high < above_low
-    larger, smaller = jnp.where(early, below_high, above_low), jnp.where(early, below_low, above_high)
-    is_bounded = has_lower & has_upper & ~point
-    between = larger + log1mexp(jnp.where(is_bounded & (larger > -jnp.inf), smaller - larger, -1))
-    censored = jnp.where(is_bounded, between, jnp.where(has_upper, below_high, jnp.where(has_lower, above_low, 0)))
+    tails = lifetime.log_tails(low), lifetime.log_tails(jnp.where(has_upper, upper, low))
+    censored = log_between(*tails, has_lower, has_upper & ~point)
     value = jnp.where(point, lifetime.log_density(low) + log_width, censored)
     if entry is None:
         return value

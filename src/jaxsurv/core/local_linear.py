@@ -15,7 +15,13 @@ from jaxsurv.core.rows import sum_chunks
 
 
 def local_linear(
-    times: Array, entry: Array, exit: Array, event: Array, weights: Array, bandwidth: Array, kernel: str = "epanechnikov"
+    times: Array,
+    entry: Array,
+    exit: Array,
+    event: Array,
+    weights: Array,
+    bandwidth: Array,
+    kernel: str = "epanechnikov",
 ) -> Array:
     """The raw estimate at `times`. It may rise, or leave [0, 1].
 
@@ -47,7 +53,13 @@ def local_linear(
 
 
 def local_linear_variance(
-    times: Array, entry: Array, exit: Array, event: Array, weights: Array, bandwidth: Array, kernel: str = "epanechnikov"
+    times: Array,
+    entry: Array,
+    exit: Array,
+    event: Array,
+    weights: Array,
+    bandwidth: Array,
+    kernel: str = "epanechnikov",
 ) -> Array:
     """The variance of minus the estimate's logarithm: the paper's predictable variation."""
     sets = risk_sets(entry, exit, event)

@@ -1,20 +1,20 @@
 """The penalized Gaussian-mixture AFT model of Komárek, Lesaffre and Hilton."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.core.aft import AcceleratedLifetime, Predictors, start_coefficients
+from jaxsurv.core.aft import AcceleratedLifetime
 from jaxsurv.core.gaussian_mixture import GaussianMixture, Tilt, tilt
-from jaxsurv.core.likelihood import as_points
+from jaxsurv.core.location_scale import Predictors, Span, start_coefficients, sum_spans, take_logs
 from jaxsurv.core.model import Model
 from jaxsurv.core.newton import Derivatives
-from jaxsurv.core.rows import Rows, sum_chunks
+from jaxsurv.core.rows import Prepared, Rows
 from jaxsurv.core.special import LOG_ROOT_2PI, mills_ratio
 
 _FAR = 1e3  # an absent end of an interval is put this many deviations out, where every density is 0
@@ -97,21 +97,65 @@ class MixtureAFT(Model):
         rough, padded = differences @ tilted.log_weights, jnp.pad(differences, ((0, 0), (size, 0)))
         return self._to_shape(Derivatives(rough @ rough / 2, rough @ padded, padded.T @ padded), tilted)
 
-    def derivatives(self, params: Array, data: Rows) -> Derivatives:
+    def prepare(self, rows: Rows) -> Prepared:
+        return take_logs(rows)
+
+    def derivatives(self, params: Array, data: Prepared) -> Derivatives:
         tilted = self._tilt(params[-self.shape_size :])
+        by_span = partial(self._span, jnp.exp(tilted.log_weights))
+        return self._to_shape(sum_spans(by_span, params, data, self.scale_columns, 512), tilted)
 
-        def chunk(rows: Rows) -> Derivatives:
-            predictors = Predictors.of(rows.x, self.scale_columns)
-            terms = _Terms(self, jnp.exp(tilted.log_weights), predictors, *predictors.apply(params))
-            lower = rows.lower if rows.entry is None else jnp.maximum(rows.lower, rows.entry)
-            point, lower, log_width = as_points(lower, rows.upper)
-            total = terms.interval(rows.weights, lower, rows.upper if rows.intervals else None, point)
-            total = total._replace(value=total.value + rows.weights @ log_width)
-            if rows.entry is None:
-                return total
-            return total.plus(-1, terms.interval(rows.weights, rows.entry, None, jnp.zeros_like(point)))
+    def _span(self, c: Array, span: Span) -> Derivatives:
+        """Derivatives by the coefficients and by the logs of the mixture weights `c`.
 
-        return self._to_shape(sum_chunks(chunk, data, 1024, data.mesh), tilted)
+        The chance of a span is linear in the weights, so one (components, rows) table of normal densities
+        for each end, and a few products with it, give everything. Autodiff would redo that work for every
+        parameter.
+        """
+        sd, (first, last), point = self.basis_sd, self.span, span.point
+        means, w = jnp.asarray(self.means, c.dtype), span.weights
+        b = jnp.where(span.has_b, span.a if span.b is None else span.b, jnp.maximum(span.a, 0) + _FAR)
+        a = jnp.where(span.has_a, span.a, jnp.minimum(b, 0) - _FAR)
+        # A row beyond the outermost component is scaled up, or all its terms would underflow.
+        shift = (jnp.maximum(0, jnp.maximum(a - last, first - jnp.where(point, a, b))) / sd) ** 2 / 2
+
+        def table(z: Array) -> tuple[Array, Array]:
+            """Each component's density at z, and its tail on the far side of z: negative if that is the left."""
+            u = (z[None] - means[:, None]) * (1 / sd)
+            density = jnp.exp(shift[None] - u**2 / 2 - LOG_ROOT_2PI - math.log(sd))
+            return density, density * jnp.where(u < 0, -sd, sd) * mills_ratio(jnp.where(u < 0, -u, u))
+
+        # A component counts whole, less its two tails, when its mean lies inside the interval.
+        at_a, tail = table(a)
+        mass = tail + ((a[None] < means[:, None]) & (means[:, None] <= b[None]))
+        at_b, upper_tail = (None, 0) if span.b is None else table(b)
+        mass = jnp.where(point[None], at_a, mass - upper_tail)
+        inverse = 1 / (c @ mass)
+
+        def density_and_derivatives(z: Array, densities: Array) -> tuple[Array, Array, Array]:
+            f, by_mean, by_square = (jnp.stack([c, c * means, c * means**2]) @ densities) * inverse[None]
+            return f, (by_mean - z * f) / sd**2, ((z**2 - sd**2) * f - 2 * z * by_mean + by_square) / sd**4
+
+        f, slope, bend = density_and_derivatives(a, at_a)
+        ends = [(a, jnp.where(point, slope, -f), jnp.where(point, bend, -slope))]
+        if at_b is not None:
+            ends.append((b, *density_and_derivatives(b, at_b)[:2]))
+        own, by_location, by_scale = span.derivatives(-jnp.log(inverse) - shift, ends)
+
+        def through(densities: Array, location: Array, scale: Array) -> Array:
+            """Sum over the rows a table times these factors of each row's location and log scale."""
+            x, z = span.predictors
+            return densities @ (jnp.hstack([x * location[:, None], z * scale[:, None]]) * (w * inverse)[:, None])
+
+        precision, level = jnp.exp(-span.log_scale), jnp.where(point, a / sd**2, 1)
+        cross = through(at_a, level * precision, level * a) - through(mass, by_location, by_scale)
+        cross -= means[:, None] / sd**2 * through(at_a, point * precision, point * a)
+        if at_b is not None:
+            cross -= through(at_b, precision, b)
+        cross, gradient = c[:, None] * cross, c * (mass @ (w * inverse))
+        by_weights = jnp.diag(gradient) - jnp.outer(c, c) * ((mass * (w * inverse**2)[None]) @ mass.T)
+        hessian = jnp.block([[own.hessian, cross.T], [cross, by_weights]])
+        return Derivatives(own.value, jnp.concatenate([own.gradient, gradient]), hessian)
 
     def _to_shape(self, by_log_weights: Derivatives, tilted: Tilt) -> Derivatives:
         """Chain derivatives by (coefficients, log-weights) to (coefficients, shape)."""
@@ -121,70 +165,3 @@ class MixtureAFT(Model):
         jacobian = jax.scipy.linalg.block_diag(jnp.eye(size, dtype=gradient.dtype), inner)
         bend = jnp.diag(jnp.pad(tilted.curvature(gradient[size:]), (size, 0)))
         return Derivatives(value, gradient @ jacobian, jacobian.T @ (hessian + bend) @ jacobian)
-
-
-class _Terms(NamedTuple):
-    """The likelihood of some rows, which is linear in the mixture weights.
-
-    One (components, rows) table of normal densities for each end of the interval gives the value and
-    all derivatives; autodiff would redo that work for every parameter.
-    """
-
-    model: MixtureAFT
-    weights: Array
-    predictors: Predictors
-    location: Array
-    log_scale: Array
-
-    def interval(self, w: Array, lower: Array, upper: Array | None, point: Array) -> Derivatives:
-        """Sum w log P(lower < T <= upper), or the log-density at `lower` for a point."""
-        sd, (first, last) = self.model.basis_sd, self.model.span
-        means, c = jnp.asarray(self.model.means, w.dtype)[:, None], self.weights[:, None]
-        precision = jnp.exp(-self.log_scale)
-        log_lower = jnp.log(jnp.where(lower > 0, lower, 1))
-        a = (log_lower - self.location) * precision
-        b = jnp.maximum(a, 0) + _FAR
-        if upper is not None:
-            bounded = jnp.isfinite(upper) & ~point
-            b = jnp.where(bounded, (jnp.log(jnp.where(bounded, upper, 1)) - self.location) * precision, b)
-        a = jnp.where(lower > 0, a, jnp.minimum(b, 0) - _FAR)
-        # A row beyond the outermost component is scaled up, or all its terms would underflow.
-        shift = (jnp.maximum(0, jnp.maximum(a - last, first - jnp.where(point, a, b))) / sd) ** 2 / 2
-
-        def end(z: Array) -> tuple[Array, Array, Array]:
-            """Each component's distance, weighted density, and weighted tail on the far side of z."""
-            u = (z[None] - means) / sd
-            density = c * jnp.exp(shift[None] - u**2 / 2 - LOG_ROOT_2PI)
-            return u, density / sd, jnp.where(u < 0, -density, density) * mills_ratio(jnp.where(u < 0, -u, u))
-
-        u, density, tail = end(a)
-        # A component counts whole, less its two tails, when its mean lies inside the interval.
-        inside = (a[None] < means) & (means <= b[None])
-        mass = jnp.where(inside, c, 0) + tail
-        ends = [(a, jnp.where(point[None], -u / sd, -1) * density, jnp.where(point[None], (u**2 - 1) / sd, u) * density / sd)]
-        if upper is not None:
-            v, upper_density, upper_tail = end(b)
-            mass, ends = mass - upper_tail, [*ends, (b, upper_density, -v * upper_density / sd)]
-        mass = jnp.where(point[None], density, mass)
-        total = mass.sum(0)
-        share = mass / total[None]
-
-        # Derivatives of log P as the standardized ends are shifted (d) or stretched (s).
-        d = s = dd = ds = ss = jnp.zeros_like(w)
-        share_d = share_s = jnp.zeros_like(share)
-        for z, slope, bend in ends:
-            one, two = slope.sum(0) / total, bend.sum(0) / total
-            d, s, dd, ds, ss = d + one, s + z * one, dd + two, ds + z * two, ss + z * z * two
-            share_d, share_s = share_d + slope, share_s + z[None] * slope
-        own = self.predictors.chain(
-            w * (jnp.log(total) - shift - jnp.where(point, self.log_scale + log_lower, 0)),
-            (-w * d * precision, -w * (s + point)),
-            (w * (dd - d * d) * precision**2, w * (ds - d * s + d) * precision, w * (ss - s * s + s)),
-        )
-        cross = self.predictors.pull(
-            (w * precision / total)[None] * (mass * d[None] - share_d), (w / total)[None] * (mass * s[None] - share_s)
-        )
-        gradient = share @ w
-        by_weights = jnp.diag(gradient) - (share * w[None]) @ share.T
-        hessian = jnp.block([[own.hessian, cross.T], [cross, by_weights]])
-        return Derivatives(own.value, jnp.concatenate([own.gradient, gradient]), hessian)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.likelihood import Lifetime, log_likelihood
-from jaxsurv.core.newton import Derivatives, Newton, State, Status, restrict, select
-from jaxsurv.core.rows import Rows
+from jaxsurv.core.newton import Derivatives, Newton, State, Status, autodiff, restrict, select
+from jaxsurv.core.rows import Rows, sum_chunks
 
 
 class Model(ABC):
@@ -23,9 +23,13 @@ class Model(ABC):
     def start(self, rows: Rows) -> Array:
         """Parameters from which to start the solver."""
 
-    @abstractmethod
     def derivatives(self, params: Array, data: Any) -> Derivatives:
-        """The weighted log-likelihood of `prepare(rows)`, with its gradient and Hessian."""
+        """The weighted log-likelihood of `prepare(rows)`, with its gradient and Hessian. By default, autodiff."""
+
+        def chunk(rows: Rows) -> Derivatives:
+            return autodiff(lambda at: rows.weights @ self.row_log_likelihood(at, rows))(params)
+
+        return sum_chunks(chunk, data, 1024, data.mesh)
 
     def prepare(self, rows: Rows) -> Any:
         """Do once the work on the rows that does not depend on the parameters."""
@@ -129,7 +133,9 @@ def penalty_path(model: Model, rows: Rows, penalties: Array) -> Solution:
             previous < 100 * penalty, known.plus(penalty - previous, model.roughness(params)), fresh.derivatives
         )
         state = jax.lax.cond(
-            jnp.isnan(penalty), lambda: fresh, lambda: solver.run(params, model, data, penalty, lower=lower, known=known)
+            jnp.isnan(penalty),
+            lambda: fresh,
+            lambda: solver.run(params, model, data, penalty, lower=lower, known=known),
         )
         carry = select(state.status == Status.CONVERGED, (state.params, state.derivatives, penalty), carry)
         return carry, _solution(model, state, penalty)

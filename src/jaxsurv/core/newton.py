@@ -103,7 +103,9 @@ class Newton:
         cut = state._replace(fraction=shorter, status=_status(jnp.where(stuck, Status.STALLED, Status.RUNNING)))
         state = select(accepted, _propose(moved, lower), cut)
         spent = (state.status == Status.RUNNING) & (state.steps + 1 >= self.max_steps)
-        return state._replace(steps=state.steps + 1, status=_status(jnp.where(spent, Status.OUT_OF_STEPS, state.status)))
+        return state._replace(
+            steps=state.steps + 1, status=_status(jnp.where(spent, Status.OUT_OF_STEPS, state.status))
+        )
 
     def run(self, params: Array, *args: Any, lower: Array | None = None, known: Derivatives | None = None) -> State:
         """Iterate to the end. The result is differentiable in `args` by the implicit function theorem."""

@@ -25,5 +25,5 @@ def path_coefficients(basis: Array, marker: Array, unit: Array, units: int) -> A
     slopes, left = jax.lax.scan(sweep, jnp.column_stack([basis, marker]), jnp.arange(size))[1]
     slopes = slopes.transpose(1, 0, 2)
     coef = jax.scipy.linalg.solve_triangular(slopes[..., :size], slopes[..., size:], unit_diagonal=True)[..., 0]
-    determined = (left.T > jnp.finfo(basis.dtype).eps ** 1.5 * totals(basis**2)).all(axis=1)
+    determined = (jnp.finfo(basis.dtype).eps ** 1.5 * totals(basis**2) < left.T).all(axis=1)
     return jnp.where((determined & (totals(jnp.ones_like(marker)) >= size))[:, None], coef, jnp.nan)

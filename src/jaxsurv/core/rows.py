@@ -39,6 +39,15 @@ class Rows:
         return replace(self, weights=weights)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Prepared:
+    """Rows in a model's own form, a pytree of arrays with rows first, and the devices that hold them."""
+
+    rows: Any
+    mesh: Mesh | None = field(metadata={"static": True})
+
+
 def sum_chunks(function: Callable[[Any], T], data: Any, size: int, mesh: Mesh | None = None) -> T:
     """Add up `function` over chunks of `size` rows of `data`, a pytree of arrays with rows first.
 

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ def log1mexp(x: Array) -> Array:
 def _mills_polynomial() -> list[float]:
     """(u + c) times the Mills ratio is smooth in (u - c) / (u + c), so a Chebyshev interpolant fits it."""
 
-    def target(t: np.ndarray) -> np.ndarray:
+    def target(t: Any) -> Any:
         u = _MILLS_CENTRE * (1 + t) / (1 - t)
         return math.sqrt(math.pi / 2) * erfcx(u / math.sqrt(2)) * (u + _MILLS_CENTRE)
 

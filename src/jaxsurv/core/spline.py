@@ -1,7 +1,7 @@
 """A hazard that is a non-negative combination of B-splines, after Jiang, Ye and Zhao."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxsurv.core.bspline import BSpline
 from jaxsurv.core.likelihood import as_points
 from jaxsurv.core.model import Model
 from jaxsurv.core.newton import Derivatives
-from jaxsurv.core.rows import Rows, sum_chunks
+from jaxsurv.core.rows import Prepared, Rows, sum_chunks
 from jaxsurv.core.special import log1mexp, safe_log
 
 _KEPT_CELLS = 1 << 26  # a larger basis is not kept, but rebuilt chunk by chunk
@@ -104,8 +104,8 @@ class SplineHazard(Model):
         differences = rough @ params
         return Derivatives(differences @ differences / 2, differences @ rough, rough.T @ rough)
 
-    def prepare(self, rows: Rows) -> Any:
-        return (rows if len(rows.lower) * self.spline.size > _KEPT_CELLS else self._table(rows)), _Devices(rows.mesh)
+    def prepare(self, rows: Rows) -> Prepared:
+        return Prepared(rows if len(rows.lower) * self.spline.size > _KEPT_CELLS else self._table(rows), rows.mesh)
 
     def _table(self, rows: Rows) -> _Table:
         basis = jnp.eye(self.spline.size, dtype=rows.lower.dtype)
@@ -121,13 +121,13 @@ class SplineHazard(Model):
         used = rows.weights > 0  # a row without weight may sit where the hazard is 0
         return _Table(exposure, event, point & used, interval & used, log_width, rows.x, rows.weights)
 
-    def derivatives(self, params: Array, data: Any) -> Derivatives:
+    def derivatives(self, params: Array, data: Prepared) -> Derivatives:
         size, coefficients = self.spline.size, self.coefficients(params)
 
         def chunk(part: Rows | _Table) -> Derivatives:
             return _by_coefficients(params[:-size], coefficients, self._table(part) if isinstance(part, Rows) else part)
 
-        value, gradient, hessian = sum_chunks(chunk, data[0], 4096, data[1].mesh)
+        value, gradient, hessian = sum_chunks(chunk, data.rows, 4096, data.mesh)
         identity = jnp.eye(len(params), dtype=params.dtype)
         if self.logarithmic:
             stretch = jnp.concatenate([jnp.ones_like(params[:-size]), coefficients])
@@ -135,12 +135,6 @@ class SplineHazard(Model):
             hessian = hessian * jnp.outer(stretch, stretch) + jnp.diag(gradient.at[:-size].set(0))
         jacobian = jnp.concatenate([identity[:-size], self._accumulate(identity[-size:])])
         return Derivatives(value, gradient @ jacobian, jacobian.T @ hessian @ jacobian)
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Devices:
-    mesh: jax.sharding.Mesh | None
 
 
 def _by_coefficients(effects: Array, coefficients: Array, rows: _Table) -> Derivatives:

@@ -157,7 +157,9 @@ def _newton_target(problem: _Problem, jumps: Array, damping: Array) -> Array:
         change = jnp.where(free, jnp.zeros_like(target).at[rank].add(target)[rank], 0) - jumps
         residual = gradient - problem.spread(bend * problem.covered(change))
         residual -= jax.lax.cumsum(anchor * jnp.cumsum(change), reverse=True)
-        more, goal = solve_laplacian(problem.first, problem.stop, bend, diagonal, anchor, residual, free, precision, goal)
+        more, goal = solve_laplacian(
+            problem.first, problem.stop, bend, diagonal, anchor, residual, free, precision, goal
+        )
         target = jumps + change + more
         return target, free & (target >= 0), (free & (target < 0)).any(), goal, count + 1
 
@@ -207,7 +209,7 @@ def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500) -> E
         damping = jnp.clip(jnp.where(fraction >= 0.5, damping / 10, damping * 20), 1e-14, 100)
         return jumps, ~_slopes(problem, jumps).violated.any(), damping, steps + 1
 
-    first = (start, closed_form | (problem.weights == 0).all(), jnp.ones((), start.dtype), 0)
+    first = (start, closed_form | (problem.weights == 0).all(), jnp.ones((), start.dtype), jnp.zeros((), jnp.int32))
     jumps, converged, _, steps = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[3] < max_steps), advance, first)
     hazards = jnp.where((width == 1) & (problem.weights > 0), jumps[cover.first], problem.hazards(jumps))
     loglik = problem.weights @ log1mexp(-hazards) - problem.exposure @ jumps

@@ -41,7 +41,9 @@ class Covariates:
         if newdata is None:
             if self.columns:
                 example = {name: values[:1] for name, values in self.profiles.items()}
-                raise DataError(f"The prediction depends on {first_few(self.columns)}. Pass newdata, such as {example}.")
+                raise DataError(
+                    f"The prediction depends on {first_few(self.columns)}. Pass newdata, such as {example}."
+                )
             return pd.DataFrame(index=pd.RangeIndex(1))
         if is_matrix(newdata):
             matrix = np.asarray(newdata)

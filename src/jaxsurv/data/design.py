@@ -168,7 +168,9 @@ class Design:
         widths = {name: len(self.levels.get(name, ())) or values[:1].size for name, values in factors.items()}
         total = sum(math.prod(widths.get(f.expr, 1) for f in term.factors) for term in parse(self.text).formula)
         if total > limits.COLUMNS:
-            raise DataError(f"The formula expands to {total:,} columns; the limit is {limits.COLUMNS}. Use fewer terms.")
+            raise DataError(
+                f"The formula expands to {total:,} columns; the limit is {limits.COLUMNS}. Use fewer terms."
+            )
         limits.require_cells(total * rows, "The design matrix", "Use fewer terms or categories.")
 
     def _require_known_levels(self, factors: dict[str, Any]) -> None:
@@ -233,7 +235,9 @@ class Grouping(Design):
         if len(cells) > limits.GROUPS:
             raise DataError(f"{text!r} makes {len(cells):,} groups; the limit is {limits.GROUPS}.")
         names = [
-            ", ".join(f"{restore_names(name)} = {design.levels[name][i]}" for name, i in zip(factors, cell, strict=True))
+            ", ".join(
+                f"{restore_names(name)} = {design.levels[name][i]}" for name, i in zip(factors, cell, strict=True)
+            )
             for cell in cells
         ]
         design = replace(design, names=names, cells=[[int(i) for i in cell] for cell in cells])
@@ -274,7 +278,10 @@ def _levels(values: pd.Series, name: str, limit: int) -> list[Any]:
         )
     words = pd.Series([value for value in distinct if isinstance(value, str)], dtype=object)
     if (alike := words.str.casefold().str.strip().duplicated(keep=False)).any():
-        warn(f"{restore_names(name)} has categories that differ only in case or spaces: {first_few(list(map(repr, words[alike])))}.")
+        warn(
+            f"{restore_names(name)} has categories that differ only in case or spaces: "
+            f"{first_few(list(map(repr, words[alike])))}."
+        )
     if isinstance(distinct, pd.Categorical):
         return [_python(level) for level in distinct.remove_unused_categories().categories]
     return sorted(map(_python, distinct), key=lambda level: (isinstance(level, str), level))
@@ -287,7 +294,9 @@ def _python(value: Any) -> Any:
 
 
 def _undefined(name: str, rows: pd.Index) -> DataError:
-    return DataError(f"{restore_names(name)} is infinite or undefined in {name_rows(rows)}. Correct or remove such rows.")
+    return DataError(
+        f"{restore_names(name)} is infinite or undefined in {name_rows(rows)}. Correct or remove such rows."
+    )
 
 
 def _quiet_mismatch() -> warnings.catch_warnings:

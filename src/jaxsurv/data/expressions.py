@@ -59,7 +59,8 @@ def names_in(expression: str) -> tuple[list[str], list[str]]:
     nodes = list(ast.walk(parse(expression)))
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
-    variables, functions = [], []
+    variables: list[str] = []
+    functions: list[str] = []
     for node in nodes:
         if isinstance(node, ast.Name):
             is_module = id(node) in owners and node.id in ("np", "contr", "pd", "numpy", "math")

@@ -98,7 +98,9 @@ def event_indicator(values: pd.Series, name: str, time: str = "time") -> np.ndar
             return np.array([*meaning, np.nan])[position]
         found = sorted(f"{word:g}" if isinstance(word, float | int) else repr(str(word)) for word in distinct[:100])
     likely = next((w for w in found if w.strip("'").lower().startswith(("dead", "die", "fail", "event"))), found[-1])
-    time, name = (part if part.isidentifier() or not part.replace(" ", "").isalnum() else f"`{part}`" for part in (time, name))
+    time, name = (
+        part if part.isidentifier() or not part.replace(" ", "").isalnum() else f"`{part}`" for part in (time, name)
+    )
     raise DataError(
         f"{name} must mark events as 0/1, true/false or yes/no, but holds {first_few(found)}. "
         f"Say which value is the event, as in Surv({time}, {name} == {likely})."

@@ -104,7 +104,11 @@ def prepare(
     for note in notes:
         warn(note)
     if not keep.all():
-        response, frame, row_weights = response.take(~idle), frame[list({find_column(frame, name): 0 for name in columns})][keep], row_weights[keep]
+        response, frame, row_weights = (
+            response.take(~idle),
+            frame[list({find_column(frame, name): 0 for name in columns})][keep],
+            row_weights[keep],
+        )
 
     designs, matrices = zip(*(kind.learn(side, frame) for side in sides), strict=True)
     if kind is Design and any(design.names[:1] != ["Intercept"] for design in designs):

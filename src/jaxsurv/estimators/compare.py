@@ -115,7 +115,9 @@ def compare(
     else:
         statistic, df, p_value, calibration = _likelihood_ratio(sample, split, draws, seed)
     if not np.isfinite(statistic + p_value):
-        raise DataError("Too few events fall at ages where the groups are at risk together, so they cannot be compared.")
+        raise DataError(
+            "Too few events fall at ages where the groups are at risk together, so they cannot be compared."
+        )
     groups = pd.DataFrame({"units": split.sum(axis=1), "events": split @ sample.failed}, names)
     return Comparison(method, float(statistic), df, float(p_value), calibration, groups, sample.notes)
 
@@ -144,7 +146,9 @@ def _rows(sample: Sample) -> core.Rows:
 def _weighted(sample: Sample, split: np.ndarray, method: str) -> np.ndarray:
     if method == "weighted_km":
         return compiled(core.weighted_kaplan_meier)(_rows(sample), _padded(split))
-    return compiled(core.spline_statistic, "knots")(_rows(sample), _padded(split), knots=paper_knots(split.sum(axis=1).min()))
+    return compiled(core.spline_statistic, "knots")(
+        _rows(sample), _padded(split), knots=paper_knots(split.sum(axis=1).min())
+    )
 
 
 def ratio_knots(events: float) -> int:
@@ -154,7 +158,9 @@ def ratio_knots(events: float) -> int:
 
 def _likelihood_ratio(sample: Sample, split: np.ndarray, draws: int, seed: int) -> tuple[float, int, float, str]:
     events, rows = split @ sample.failed, _rows(sample)
-    breaks: Any = place_knots(sample, ratio_knots(events.sum() / len(split) * 2), "quantile", Pool()) / sample.last.max()
+    breaks: Any = (
+        place_knots(sample, ratio_knots(events.sum() / len(split) * 2), "quantile", Pool()) / sample.last.max()
+    )
     spline, df = core.BSpline(breaks, 2), (len(split) - 1) * (len(breaks) + 1)
     batch = max(1, min(32, limits.BLOCK // (split.size * spline.size)))
 
@@ -163,11 +169,13 @@ def _likelihood_ratio(sample: Sample, split: np.ndarray, draws: int, seed: int) 
 
     observed = float(ratios(split[None])[0])
     if np.isnan(observed):
-        raise ConvergenceError("A group's spline hazard has no maximum, most likely for want of events. Use method='logrank'.")
+        raise ConvergenceError(
+            "A group's spline hazard has no maximum, most likely for want of events. Use method='logrank'."
+        )
     if events.min() >= EVENTS_FOR_CHI_SQUARE * spline.size:
         return observed, df, chdtrc(df, observed), "chi-square"
     if (split != np.round(split)).any() or split.sum() >= 1e9:
-        warn("Fractional or vast weights cannot be permuted, so the p-value is the chi-square's: rough with so few events.")
+        warn("Fractional or vast weights cannot be permuted, so the p-value is the chi-square's, and rough.")
         return observed, df, chdtrc(df, observed), "chi-square"
 
     limits.require_work(draws * len(split), len(sample.weights))

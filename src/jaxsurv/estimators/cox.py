@@ -147,7 +147,11 @@ class CoxFit(HazardRatios):
 
     def _inner_covariance(self) -> np.ndarray:
         sample = self._sample
-        return (self._moves.T * sample.weights**2 / sample.counts) @ self._moves if sample.robust else self._inverse_information
+        return (
+            (self._moves.T * sample.weights**2 / sample.counts) @ self._moves
+            if sample.robust
+            else self._inverse_information
+        )
 
     def _steps(self, jumps: np.ndarray) -> list[Table]:
         return [Table.of_steps(self._times, jumps, self._sample.last.max())]
@@ -179,7 +183,10 @@ class CoxFit(HazardRatios):
         return {"Log partial likelihood": f"{self.loglik:.3f}", "Ties": self.ties}
 
     def _notes(self) -> list[str]:
-        return [*self._warnings, *(["Standard errors are robust, for sampling weights."] if self._sample.robust else [])]
+        return [
+            *self._warnings,
+            *(["Standard errors are robust, for sampling weights."] if self._sample.robust else []),
+        ]
 
 
 def cox(

@@ -68,7 +68,10 @@ class GroupFit(Fit):
     def _notes(self) -> list[str]:
         starts = [self._sample.entry[rows].min() for rows in self._members]
         ages = ", ".join(f"{start:.6g}" for start in starts[:8])
-        return [*self._warnings, *([f"Survival is conditional on reaching the least entry: {ages}."] if any(starts) else [])]
+        return [
+            *self._warnings,
+            *([f"Survival is conditional on reaching the least entry: {ages}."] if any(starts) else []),
+        ]
 
 
 def prepare_groups(formula: str | Response, data: Any, weights: Any, robust: bool) -> Sample:

@@ -96,7 +96,9 @@ class KernelTurnbullFit(Unidentified):
         return self._tables(jumps, which.ravel())
 
     def _describe(self, point: np.ndarray) -> str:
-        return " and ".join(f"{name} = {value:.4g}" for name, value in zip(self.bandwidth.index, point[1:], strict=True))
+        return " and ".join(
+            f"{name} = {value:.4g}" for name, value in zip(self.bandwidth.index, point[1:], strict=True)
+        )
 
     def _check_support(self, points: np.ndarray, nearness: np.ndarray) -> None:
         if (empty := ~nearness.any(axis=1)).any():
@@ -147,14 +149,18 @@ def kernel_turnbull(
         raise DataError("kernel_turnbull needs a covariate to smooth over. Without one, use turnbull.")
     if bandwidth is None or isinstance(bandwidth, str):
         require_choice("bandwidth", bandwidth or "rule", ("rule", "cv"))
-        fit = KernelTurnbullFit(sample, sample.weights, kernel, mass_at, _rule(sample) / standard_deviation(kernel), None)
+        fit = KernelTurnbullFit(
+            sample, sample.weights, kernel, mass_at, _rule(sample) / standard_deviation(kernel), None
+        )
         if bandwidth != "cv":
             return fit
         scores = np.array([_held_out_score(replace(fit, _bandwidth=factor * fit._bandwidth)) for factor in CV_FACTORS])
         return replace(fit, _bandwidth=CV_FACTORS[scores.argmax()] * fit._bandwidth, _scores=scores)
     widths = read_numbers(bandwidth, "bandwidth")
     if len(widths) not in (1, size) or (widths <= 0).any():
-        raise DataError(f"bandwidth must be one positive number, or one for each of {first_few(sample.design.names[1:])}.")
+        raise DataError(
+            f"bandwidth must be one positive number, or one for each of {first_few(sample.design.names[1:])}."
+        )
     return KernelTurnbullFit(sample, sample.weights, kernel, mass_at, np.broadcast_to(widths, size).copy(), None)
 
 

@@ -77,7 +77,9 @@ class LocalLinearFit(GroupFit):
         result = np.empty((len(weights), *times.shape))
         for group in np.unique(x[:, 0]).astype(int):
             rows, task = x[:, 0] == group, self._ready_tasks[group]
-            distinct, position = np.unique(np.minimum(times[rows], self._ends[group] + self._bandwidths[group]), return_inverse=True)
+            distinct, position = np.unique(
+                np.minimum(times[rows], self._ends[group] + self._bandwidths[group]), return_inverse=True
+            )
             found = []
             for start in range(0, len(distinct), 256):
                 part = distinct[start : start + 256]
@@ -97,7 +99,10 @@ class LocalLinearFit(GroupFit):
         return super()._table().join(self.bandwidth)
 
     def _facts(self) -> dict[str, str]:
-        return {"Kernel": self.kernel, "Curve": "made monotone" if self.monotone else "raw: it may rise or leave [0, 1]"}
+        return {
+            "Kernel": self.kernel,
+            "Curve": "made monotone" if self.monotone else "raw: it may rise or leave [0, 1]",
+        }
 
 
 @dataclass(frozen=True)
@@ -154,7 +159,10 @@ def local_linear(
     require_choice("kernel", kernel, KERNEL_POWERS)
     sample = prepare_groups(formula, data, weights, robust)
     sample.require_right_censored("local_linear", "spline_hazard")
-    groups = [(sample.entry[r], sample.lower[r], sample.failed[r], sample.weights[r], sample.counts[r]) for r in members(sample)]
+    groups = [
+        (sample.entry[r], sample.lower[r], sample.failed[r], sample.weights[r], sample.counts[r])
+        for r in members(sample)
+    ]
     bandwidths = [choose_bandwidth(bandwidth, kernel, *group) for group in groups]
     grids = [curve_grid(entry, exit, width) for (entry, exit, *_), width in zip(groups, bandwidths, strict=True)]
     tables = [task.run(sample.weights[None])[0] for task in _tasks(sample, grids, bandwidths, kernel)]
@@ -163,7 +171,13 @@ def local_linear(
 
 
 def choose_bandwidth(
-    bandwidth: Any, kernel: str, entry: np.ndarray, exit: np.ndarray, event: np.ndarray, weights: np.ndarray, counts: np.ndarray
+    bandwidth: Any,
+    kernel: str,
+    entry: np.ndarray,
+    exit: np.ndarray,
+    event: np.ndarray,
+    weights: np.ndarray,
+    counts: np.ndarray,
 ) -> float:
     """The user's bandwidth, or the normal reference rule for a distribution function."""
     if bandwidth is not None and not isinstance(bandwidth, str):
@@ -172,13 +186,15 @@ def choose_bandwidth(
     if not event.any():
         return float(exit.max() - entry.min())  # the curve is 1 whatever the bandwidth
     size = bucket(len(exit))
-    sets = core.risk_sets(*(pad(values, size) for values in (entry, exit, event)))  # type: ignore[arg-type]
+    sets = core.risk_sets(*(pad(values, size) for values in (entry, exit, event)))
     shares = compiled(core.stute_weights)(sets, pad(weights, size, 0))[: len(exit)]
     sd = np.sqrt(np.average((exit - np.average(exit, weights=shares)) ** 2, weights=shares))
     quartiles = np.quantile(exit, [0.25 + 1e-9, 0.75 + 1e-9], weights=shares, method="inverted_cdf")
     spread = min(sd, np.ptp(quartiles) / 1.349) or sd
     if spread <= 1e-9 * exit.max():
-        raise DataError("The events that carry weight all fall at one time, so the rule has no spread to use. Give a bandwidth.")
+        raise DataError(
+            "The events that carry weight all fall at one time, so the rule has no spread to use. Give a bandwidth."
+        )
     return float(reference_factor(kernel) * spread * (counts @ event) ** (-1 / 3))
 
 
@@ -191,7 +207,13 @@ def curve_grid(entry: np.ndarray, exit: np.ndarray, bandwidth: float) -> np.ndar
 
 
 def repaired_hazard(
-    weights: jax.Array, grid: jax.Array, entry: jax.Array, exit: jax.Array, event: jax.Array, bandwidth: jax.Array, kernel: str
+    weights: jax.Array,
+    grid: jax.Array,
+    entry: jax.Array,
+    exit: jax.Array,
+    event: jax.Array,
+    bandwidth: jax.Array,
+    kernel: str,
 ) -> jax.Array:
     """Minus the log of the estimate on a grid, made to start at 1, never rise and stay in [0, 1]."""
     first = jnp.where(weights > 0, entry, jnp.inf).min()
@@ -206,7 +228,7 @@ def _tasks(sample: Sample, grids: list[np.ndarray], bandwidths: list[float], ker
     tasks = []
     for rows, grid, bandwidth in zip(members(sample), grids, bandwidths, strict=True):
         args = (pad(grid, GRID, grid[-1]), *padded_times(sample, rows), bandwidth)
-        tasks.append(Task(repaired_hazard, args, rows, len(args[1]), slice(len(grid)), {"kernel": kernel}))
+        tasks.append(Task(repaired_hazard, args, rows, bucket(len(rows)), slice(len(grid)), {"kernel": kernel}))
     return tasks
 
 

@@ -85,7 +85,7 @@ def mixture_aft(
     limits.require_count("The number of penalties", len(grid), 1, limits.PENALTIES)
     if not isinstance(scale, str | None):
         raise DataError(f"scale must be a right-hand side, such as 'sex', not {scale!r}.")
-    sample = prepare(formula, data, weights, robust=robust, second=scale and scale.strip().removeprefix("~") or None)
+    sample = prepare(formula, data, weights, robust=robust, second=(scale and scale.strip().removeprefix("~")) or None)
     scale_columns = sum(len(design.names) - 1 for design in sample.covariates.designs[1:])
     model = _model(knots, basis_sd, order, scale_columns)
     problem = Problem.of(sample, mesh, "mixture_aft")
@@ -110,8 +110,16 @@ def _model(knots: Any, basis_sd: float | None, order: int, scale_columns: int) -
         limits.require_count("The number of knots", len(means), 5, limits.KNOTS)
     spacing = (means[-1] - means[0]) / (len(means) - 1)
     if not np.allclose(np.diff(means), spacing) or means[0] > -2 or means[-1] < 2 or spacing >= 1.5:
-        raise DataError("knots must rise in equal steps below 1.5, from -2 or less to 2 or more: the error has variance 1.")
-    sd = round(2 / 3 * spacing, 12) if basis_sd is None else limits.require_between("basis_sd", basis_sd, spacing / 10, 1)
+        raise DataError(
+            "knots must rise in equal steps below 1.5, from -2 or less to 2 or more: the error has variance 1."
+        )
+    sd = (
+        round(2 / 3 * spacing, 12)
+        if basis_sd is None
+        else limits.require_between("basis_sd", basis_sd, spacing / 10, 1)
+    )
     if -means[means <= 0].max() * means[means >= 0].min() >= 1 - sd**2:
-        raise DataError("No mixture of these knots with this basis_sd has variance 1. Use more knots or a smaller basis_sd.")
+        raise DataError(
+            "No mixture of these knots with this basis_sd has variance 1. Use more knots or a smaller basis_sd."
+        )
     return MixtureAFT(len(means), (float(means[0]), float(means[-1])), float(sd), int(order), scale_columns)

@@ -104,8 +104,8 @@ def nbu(
     sample.require_right_censored("nbu", "spline_hazard with shape='increasing', which is NBU too")
     if (late := sample.entry[sample.positions] > 0).any():
         raise DataError(
-            f"nbu compares units with new ones, so it cannot use the delayed entry in {name_rows(sample.labels[late])}. "
-            "Use spline_hazard with shape='increasing', which is NBU too."
+            f"nbu compares units with new ones, so it cannot use the delayed entry in "
+            f"{name_rows(sample.labels[late])}. Use spline_hazard with shape='increasing', which is NBU too."
         )
     groups = members(sample)
     if horizon is None:
@@ -135,7 +135,9 @@ def _choose_alpha(sample: Sample, times: np.ndarray, enforce: bool, seed: int) -
     limits.require_cells(ALPHA_DRAWS * len(sample.weights), "Choosing alpha", "Give alpha as a number.")
     resamples = random_weights(sample, ALPHA_DRAWS, "resample", generator(seed))
     truth = np.exp(-run_tasks(_tasks(sample, times, None, False), sample.weights[None]))
-    errors = [np.abs(np.exp(-run_tasks(_tasks(sample, times, a, enforce), resamples)) - truth).max(axis=1) for a in ALPHAS]
+    errors = [
+        np.abs(np.exp(-run_tasks(_tasks(sample, times, a, enforce), resamples)) - truth).max(axis=1) for a in ALPHAS
+    ]
     return float(ALPHAS[np.argmin(np.nanmean(errors, axis=1))])
 
 
@@ -148,6 +150,8 @@ def _tasks(sample: Sample, times: np.ndarray, alpha: float | None, enforce: bool
     return tasks
 
 
-def _estimate(weights: jax.Array, sets: RiskSets, passed: jax.Array, alpha: jax.Array | None, enforce: bool) -> jax.Array:
+def _estimate(
+    weights: jax.Array, sets: RiskSets, passed: jax.Array, alpha: jax.Array | None, enforce: bool
+) -> jax.Array:
     hazard = jnp.pad(jax.lax.cummax(core.nelson_aalen(sets, weights)), (1, 0))[passed]
     return jnp.where(weights.sum() > 0, hazard if alpha is None else core.nbu(hazard, alpha, enforce), jnp.nan)

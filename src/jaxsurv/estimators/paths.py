@@ -34,7 +34,9 @@ def path_features(formula: str, visits: Any, *, unit: str) -> pd.DataFrame:
     if not complete.any():
         raise DataError("No visit is complete, so there is no path to fit.")
     if not complete.all():
-        warn(f"Left out {(~complete).sum():,} of the visits with a missing value ({name_rows(frame.index[~complete])}).")
+        warn(
+            f"Left out {(~complete).sum():,} of the visits with a missing value ({name_rows(frame.index[~complete])})."
+        )
     measured, marker = Design.learn(response, frame[complete])
     design, basis = Design.learn(right, frame[complete])
     if measured.levels or marker.shape[1] != 1 or not design.names:

@@ -52,7 +52,9 @@ class ProductLimitFit(GroupFit):
     def _counts(self) -> np.ndarray:
         """The events and those at risk, laid out as the estimate is."""
         weights, count = self._sample.weights, compiled(event_counts)
-        return np.hstack([np.array(count(*t.args, pad(weights[t.rows], t.size, 0)))[:, t.keep] for t in self._ready_tasks])
+        return np.hstack(
+            [np.array(count(*t.args, pad(weights[t.rows], t.size, 0)))[:, t.keep] for t in self._ready_tasks]
+        )
 
     def _hazard_errors(self, block: Query) -> np.ndarray:
         events, at_risk = self._counts
@@ -75,7 +77,9 @@ class NelsonAalenFit(ProductLimitFit):
     _is_product = False
 
 
-def kaplan_meier(formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False) -> KaplanMeierFit:
+def kaplan_meier(
+    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False
+) -> KaplanMeierFit:
     """The product-limit estimate of survival, one curve for each group. Right censoring, and entry.
 
     Args:
@@ -87,7 +91,9 @@ def kaplan_meier(formula: str | Response, data: Any = None, *, weights: Any = No
     return KaplanMeierFit._estimate_from(prepare_groups(formula, data, weights, robust), "kaplan_meier")
 
 
-def nelson_aalen(formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False) -> NelsonAalenFit:
+def nelson_aalen(
+    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False
+) -> NelsonAalenFit:
     """The Nelson-Aalen estimate of the cumulative hazard. The arguments are those of `kaplan_meier`."""
     return NelsonAalenFit._estimate_from(prepare_groups(formula, data, weights, robust), "nelson_aalen")
 
@@ -96,7 +102,9 @@ def _tasks(sample: Sample, product: bool) -> list[Task]:
     tasks = []
     for rows in members(sample):
         sets = padded_sets(sample, rows)
-        tasks.append(Task(_jumps, (sets,), rows, len(sets.times), np.unique(sets.stop[sets.event]), {"product": product}))
+        tasks.append(
+            Task(_jumps, (sets,), rows, len(sets.times), np.unique(sets.stop[sets.event]), {"product": product})
+        )
     return tasks
 
 

@@ -132,7 +132,7 @@ def spline_hazard(
     if knots is None:
         knots = DEFAULT_KNOTS if penalized else paper_knots(problem.total / problem.unit_weight)
     breaks = place_knots(problem.sample, knots, spacing or ("quantile" if penalized else "equal"), problem.pool)
-    model = SplineHazard(BSpline(breaks / problem.scaling.unit, degree), penalized, shape)  # type: ignore[arg-type]
+    model = SplineHazard(BSpline(breaks / problem.scaling.unit, degree), penalized, shape)
     return _fit(problem, model, penalties)
 
 

@@ -106,7 +106,9 @@ def stute_aft(
     notes = risk_set_notes(sample, slice(None), zero_at=zero_at * (1 - 1e-12))
     coef = task.run(sample.weights[None])[0]
     if np.isnan(coef).any():
-        fixed = [name for name, x in zip(sample.design.names[1:], sample.x[shares > 0, 1:].T, strict=True) if not np.ptp(x)]
+        fixed = [
+            name for name, x in zip(sample.design.names[1:], sample.x[shares > 0, 1:].T, strict=True) if not np.ptp(x)
+        ]
         raise ConvergenceError(
             f"The events do not determine the effect of {first_few(fixed) or 'every covariate'}. The likely cause is "
             "a group without events, or too few events for so many terms."
@@ -145,14 +147,21 @@ def _jackknife(sample: Sample, task: Task) -> np.ndarray:
     limits.require_work(len(sample.weights), len(sample.weights))
     sets, order = task.args[0], np.lexsort([~sample.failed, sample.lower])
     if len(order) > 1 and sample.counts[order[-1]] == 1 and not sample.failed[order[-2]]:
-        task = Task(task.function, (sets._replace(event=sets.event & (sets.stop < sets.stop.max())), *task.args[1:]), task.rows, task.size)
+        task = Task(
+            task.function,
+            (sets._replace(event=sets.event & (sets.stop < sets.stop.max())), *task.args[1:]),
+            task.rows,
+            task.size,
+        )
     found = []
     for block in limits.blocks(len(order), len(order)):
         left_out = np.eye(block.stop - block.start, len(order), block.start) * sample.weights / sample.counts
         found.append(task.run(np.maximum(sample.weights - left_out, 0)))
     coef, units = np.concatenate(found), sample.counts.sum()
     if np.isnan(coef).any():
-        raise ConvergenceError("Without one of the units the events do not determine the coefficients. Use errors='bootstrap'.")
+        raise ConvergenceError(
+            "Without one of the units the events do not determine the coefficients. Use errors='bootstrap'."
+        )
     deviation = coef - sample.counts @ coef / units
     return (units - 1) / units * (deviation.T * sample.counts) @ deviation
 
@@ -176,8 +185,17 @@ def _coefficients(weights: jax.Array, sets: RiskSets, x: jax.Array) -> jax.Array
 
 
 def _coefficients_and_baseline(
-    weights: jax.Array, sets: RiskSets, x: jax.Array, grid: jax.Array, entry: jax.Array, exit: jax.Array, bandwidth: jax.Array, kernel: str
+    weights: jax.Array,
+    sets: RiskSets,
+    x: jax.Array,
+    grid: jax.Array,
+    entry: jax.Array,
+    exit: jax.Array,
+    bandwidth: jax.Array,
+    kernel: str,
 ) -> jax.Array:
     coef = core.stute(sets, x, weights)
     pace = jnp.exp(-x @ coef[1:])
-    return jnp.concatenate([coef, repaired_hazard(weights, grid, entry * pace, exit * pace, sets.event, bandwidth, kernel)])
+    return jnp.concatenate(
+        [coef, repaired_hazard(weights, grid, entry * pace, exit * pace, sets.event, bandwidth, kernel)]
+    )

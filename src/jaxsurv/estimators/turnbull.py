@@ -30,7 +30,7 @@ class Unidentified(Fit):
 
         This is no confidence band: it holds no sampling error, and more units need not narrow it.
         """
-        early, late = (replace(self, mass_at=end) for end in ("left", "right"))  # type: ignore[type-var]
+        early, late = (replace(self, mass_at=end) for end in ("left", "right"))  # type: ignore[call-arg]
 
         def extremes(block: Query) -> np.ndarray:
             soonest, latest = (fit._curves(self._estimates, block.x) for fit in (early, late))
@@ -66,7 +66,9 @@ class TurnbullFit(GroupFit, Unidentified):
     def intervals(self) -> pd.DataFrame:
         """For each group, the intervals (`left`, `right`] that hold `mass`. Equal ends are an exact time."""
         frames = []
-        for name, ends, jumps, last in zip(self.groups, self._grids, self._split(self._estimate), self._ends, strict=True):
+        for name, ends, jumps, last in zip(
+            self.groups, self._grids, self._split(self._estimate), self._ends, strict=True
+        ):
             left, right = np.r_[ends[:, 0], last], np.r_[ends[:, 1], np.inf]
             mass = np.exp(-np.r_[0, np.cumsum(jumps)]) * -np.expm1(-np.r_[jumps, np.inf])
             frames.append(pd.DataFrame({"group": name, "left": left, "right": right, "mass": mass})[mass > 0])
@@ -115,7 +117,7 @@ def turnbull_task(sample: Sample, rows: np.ndarray) -> tuple[Task, np.ndarray]:
     left, right, cover = (np.asarray(a) if not isinstance(a, Cover) else a for a in core.innermost_intervals(*times))
     count, size = int(np.isfinite(right).sum()), bucket(len(rows))
     ends = np.column_stack([np.where(np.nextafter(left, np.inf) == right, right, left), right])[:count]
-    padded = Cover(*(pad(np.asarray(part, np.int32), size) for part in cover))  # type: ignore[arg-type]
+    padded = Cover(*(pad(np.asarray(part, np.int32), size) for part in cover))
     return Task(_jumps, (padded,), rows, size, slice(1, count + 1), {"size": bucket(count + 1)}, cost=64), ends
 
 

@@ -31,7 +31,11 @@ def on_log_scale(what: str, estimate: np.ndarray, margin: np.ndarray, *, may_van
         lower, upper = estimate * np.exp(-ratio), estimate * np.exp(ratio)
         if may_vanish:
             upper = np.where(margin > estimate, estimate + (np.e - 1) * margin, upper)
-    return np.exp(-np.concatenate([estimate, upper, lower])) if what == "survival" else np.concatenate([estimate, lower, upper])
+    return (
+        np.exp(-np.concatenate([estimate, upper, lower]))
+        if what == "survival"
+        else np.concatenate([estimate, lower, upper])
+    )
 
 
 def critical_from_loadings(loadings: np.ndarray, level: float) -> np.ndarray:

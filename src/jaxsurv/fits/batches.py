@@ -16,6 +16,8 @@ from jaxsurv.fits.devices import flat_mesh
 P = ParamSpec("P")
 T = TypeVar("T")
 
+COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # twice as quick an `exp` where the CPU has such vectors
+
 
 def in_double(function: Callable[P, T]) -> Callable[P, T]:
     """Run in double precision without touching JAX's global setting, and return NumPy arrays."""
@@ -32,7 +34,7 @@ def in_double(function: Callable[P, T]) -> Callable[P, T]:
 @functools.cache
 def compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
     """A module-level function under `jit` and `in_double`, compiled once for each shape."""
-    return in_double(jax.jit(function, static_argnames=static))
+    return in_double(jax.jit(function, static_argnames=static, compiler_options=COMPILER_OPTIONS))
 
 
 def bucket(length: int) -> int:
@@ -42,7 +44,7 @@ def bucket(length: int) -> int:
     return power if power <= 8192 else -(-length // step) * step
 
 
-def pad(values: np.ndarray, size: int, fill: Any = None) -> np.ndarray:
+def pad(values: np.ndarray, size: int, fill: Any = None) -> Any:
     """Lengthen the first axis with `fill`, or else with copies of the first row."""
     extra = np.broadcast_to(values[:1] if fill is None else fill, (size - len(values), *values.shape[1:]))
     return np.concatenate([values, extra.astype(values.dtype)])
@@ -89,7 +91,7 @@ class Task:
         return np.concatenate(results)
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@jax.jit(static_argnums=(0, 1, 2), compiler_options=COMPILER_OPTIONS)
 def _mapped(function: Any, options: Any, mesh: Mesh | None, weights: jax.Array, args: Any) -> jax.Array:
     def each(batch: jax.Array, shared: Any) -> jax.Array:
         one = functools.partial(function, **dict(options))
@@ -98,7 +100,9 @@ def _mapped(function: Any, options: Any, mesh: Mesh | None, weights: jax.Array, 
     if mesh is None:
         return each(weights, args)
     split = PartitionSpec(mesh.axis_names)
-    return jax.shard_map(each, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)(weights, args)
+    return jax.shard_map(each, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)(
+        weights, args
+    )
 
 
 def run_tasks(tasks: Iterable[Task], weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:

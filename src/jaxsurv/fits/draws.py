@@ -79,7 +79,9 @@ class Draws(Predictor):
 
     def _summary(self, title: str, facts: dict[str, str], notes: list[str]) -> Summary:
         draws, sample = self.coef_draws, self._source._sample
-        table = pd.DataFrame({"coef": self.coef, "se": self.se, "2.5%": draws.quantile(0.025), "97.5%": draws.quantile(0.975)})
+        table = pd.DataFrame(
+            {"coef": self.coef, "se": self.se, "2.5%": draws.quantile(0.025), "97.5%": draws.quantile(0.975)}
+        )
         facts = {"Formula": sample.formula, "Units": self._source._units(), **facts}
         return Summary(f"{self._source._title}: {title}", facts, table, [*sample.notes, *notes])
 
@@ -133,7 +135,9 @@ def replicate(refit: Any, sample: Sample, draws: int, method: str, seed: int) ->
             progress.update(len(estimates))
     found = np.concatenate(kept)
     failed = draws - len(found)
-    cause = "Too few events in some group is the usual cause" + ("; method='weights' keeps them all." if method == "resample" else ".")
+    cause = "Too few events in some group is the usual cause" + (
+        "; method='weights' keeps them all." if method == "resample" else "."
+    )
     if len(found) < 2:
         raise ConvergenceError(f"{failed:,} of {draws:,} bootstrap replicates had no estimate. {cause}")
     if failed:

@@ -58,7 +58,9 @@ class Forecast:
         return self.summary()._repr_html_()
 
 
-def forecast(source: Predictor, horizons: Any, newdata: Any, given: Any, weights: Any, level: float, seed: int) -> Forecast:
+def forecast(
+    source: Predictor, horizons: Any, newdata: Any, given: Any, weights: Any, level: float, seed: int
+) -> Forecast:
     fit, rng = source._fit, generator(seed)
     fit._require_hazard("hazard to forecast with")
     level = limits.require_between("level", level, 0, 1)
@@ -91,7 +93,9 @@ def forecast(source: Predictor, horizons: Any, newdata: Any, given: Any, weights
     return Forecast(table, ranking.iloc[order], level, _notes(source, units, counts, spans[-1]))
 
 
-def _in_service(source: Predictor, spans: np.ndarray, newdata: Any, given: Any, weights: Any) -> tuple[Query, np.ndarray]:
+def _in_service(
+    source: Predictor, spans: np.ndarray, newdata: Any, given: Any, weights: Any
+) -> tuple[Query, np.ndarray]:
     sample = source._fit._sample
     if newdata is None and given is None and weights is None:
         source._fit._require_all_rows("forecast for its own rows")
@@ -100,7 +104,9 @@ def _in_service(source: Predictor, spans: np.ndarray, newdata: Any, given: Any, 
         units = Query("survival", spans, sample.x[rows], sample.lower[rows], sample.labels[alive], True)
         counts = sample.row_weights[alive]
     elif given is None:
-        raise DataError("A forecast needs the units' ages: pass given= as a column name or an array, or 0 for new units.")
+        raise DataError(
+            "A forecast needs the units' ages: pass given= as a column name or an array, or 0 for new units."
+        )
     else:
         units = source._query("survival", spans, newdata, given)
         frame = pd.DataFrame(index=units.labels) if newdata is None else sample.covariates.frame(newdata)
@@ -112,7 +118,9 @@ def _in_service(source: Predictor, spans: np.ndarray, newdata: Any, given: Any, 
             "those units. Fill it in, or remove the rows."
         )
     if not counts.any():
-        raise DataError("There are no units in service to forecast for. Pass them as newdata, with their ages as given.")
+        raise DataError(
+            "There are no units in service to forecast for. Pass them as newdata, with their ages as given."
+        )
     return units, counts
 
 
@@ -130,7 +138,9 @@ def _notes(source: Predictor, units: Query, counts: np.ndarray, span: float) -> 
     oldest, youngest = fit._sample.last.max(), fit._sample.entry.min()
     notes = []
     if beyond := counts @ (units.given + span > oldest):
-        notes.append(f"{format_number(beyond)} units pass age {oldest:.6g}, where the data end: their risk is extrapolated.")
+        notes.append(
+            f"{format_number(beyond)} units pass age {oldest:.6g}, where the data end: their risk is extrapolated."
+        )
     end = fit._curves(fit._estimates, units.x).end()[0, :, 0]
     if unseen := counts @ ((units.given + span > end) | ((units.given < youngest) & fit._starts_at_entry)):
         notes.append(

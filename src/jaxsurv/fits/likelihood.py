@@ -156,7 +156,16 @@ class LikelihoodFit(RegressionFit):
     def _tasks(self) -> list[Task]:
         rows = inner_rows(self._sample, self._scaling)
         args = (self._model, rows, self._penalty, self._estimate)
-        return [Task(_refit, args, slice(None), len(rows.lower), options={"size": len(self._names)}, cost=4 * len(self._estimate))]
+        return [
+            Task(
+                _refit,
+                args,
+                slice(None),
+                len(rows.lower),
+                options={"size": len(self._names)},
+                cost=4 * len(self._estimate),
+            )
+        ]
 
     def _band(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         shifted = self._estimate + _STEP * np.concatenate([self._root.T, -self._root.T])
@@ -166,7 +175,9 @@ class LikelihoodFit(RegressionFit):
             up, down = np.split(positive.evaluate(self._curves(shifted, block.x)), 2)
             with np.errstate(invalid="ignore", over="ignore"):
                 loadings = np.where(up == down, 0, np.nan_to_num((up - down) / (2 * _STEP), nan=np.inf, posinf=np.inf))
-                critical = bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
+                critical = (
+                    bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
+                )
                 margin = critical * np.linalg.norm(loadings, axis=0, keepdims=True)
             return bands.on_log_scale(block.what, self._values(positive), margin, may_vanish=self._may_vanish)
 

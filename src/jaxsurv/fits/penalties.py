@@ -43,13 +43,16 @@ def path_table(solutions: Any, log_penalties: np.ndarray, least_edf: float) -> p
     parameters, and AIC would reward that. Such a fit counts as failed when there is a choice.
     """
     reasons = [
-        failure(status) or ("the degrees of freedom are not credible" if len(log_penalties) > 1 and not edf >= least_edf else "")
+        failure(status)
+        or ("the degrees of freedom are not credible" if len(log_penalties) > 1 and not edf >= least_edf else "")
         for status, edf in zip(solutions.status, solutions.edf, strict=True)
     ]
     converged = np.array(reasons) == ""
     figures = {"loglik": solutions.loglik, "edf": solutions.edf, "aic": solutions.aic}
     columns = {name: np.where(converged, values, np.nan) for name, values in figures.items()}
-    return pd.DataFrame({**columns, "converged": converged, "failure": reasons}, pd.Index(log_penalties, name="log_penalty"))
+    return pd.DataFrame(
+        {**columns, "converged": converged, "failure": reasons}, pd.Index(log_penalties, name="log_penalty")
+    )
 
 
 def choose(table: pd.DataFrame, criterion: Any) -> int:

@@ -56,7 +56,8 @@ class Posterior(Draws):
         found = self.diagnostics
         facts = {
             "Draws": f"{len(self):,} by NUTS in {self.chains} chains",
-            "Checks": f"{found['divergences']:.2%} divergent, R-hat {found['r_hat']:.3f}, effective size {found['ess']:,.0f}",
+            "Checks": f"{found['divergences']:.2%} divergent, R-hat {found['r_hat']:.3f}, "
+            f"effective size {found['ess']:,.0f}",
         }
         return self._summary("posterior", facts, self._trouble())
 
@@ -72,7 +73,11 @@ class Posterior(Draws):
             problems.append(f"the effective size is only {np.nan_to_num(found['ess']):.0f}")
         if len(problems) > len(remedies):
             remedies.append("raise draws and warmup")
-        return [f"The posterior may be off: {' and '.join(problems)}. To mend it, {', and '.join(remedies)}."] if problems else []
+        return (
+            [f"The posterior may be off: {' and '.join(problems)}. To mend it, {', and '.join(remedies)}."]
+            if problems
+            else []
+        )
 
 
 def sample(

@@ -194,7 +194,7 @@ class Predictor(ABC):
         return query.answer(function, layers, draws, draws * self._fit._row_cost)
 
     def _mean(self, newdata: Any, given: Any, horizon: float | None) -> tuple[np.ndarray, Query]:
-        if np.ndim(horizon):
+        if horizon is not None and np.ndim(horizon):
             raise DataError("horizon must be one number.")
         query = self._query("mean", np.inf if horizon is None else horizon, newdata, given)
         return self._predict(query)[..., 0][()], query
@@ -210,7 +210,9 @@ def _check_reach(curves: Curves, block: Query) -> None:
             f"given is past the last age that the estimate reaches ({end.max():.6g}) in "
             f"{name_rows(block.labels[late])}. Only a model such as spline_hazard can extrapolate."
         )
-    if block.what == "mean" and (open_ended := block.points.max() > end * (1 + TIE)).any():
-        if (open_ended & (curves.survival(block.ages, np.maximum(end, block.ages) * (1 + 4 * TIE)) > 1e-9)).any():
-            action = "cut there" if np.isinf(block.points).any() else "continued flat to the horizon"
-            warn(f"The curve has not reached 0 at its last age, {end.max():.6g}, and is {action}. Choose a horizon within the data.")
+    if block.what != "mean":
+        return
+    left = curves.survival(block.ages, np.maximum(end, block.ages) * (1 + 4 * TIE))
+    if ((block.points.max() > end * (1 + TIE)) & (left > 1e-9)).any():
+        action = "cut there" if np.isinf(block.points).any() else "continued flat to the horizon"
+        warn(f"The curve has not reached 0 at its last age, {end.max():.6g}, and is {action}. Give an earlier horizon.")

@@ -123,7 +123,9 @@ def row_blocks(sample: Sample, scaling: Scaling) -> Iterator[tuple[slice, Rows]]
         yield slice(start, min(start + size, length)), take(rows, slice(start, start + size))
 
 
-def row_scores(model: Model, params: np.ndarray, sample: Sample, scaling: Scaling) -> Iterator[tuple[slice, np.ndarray]]:
+def row_scores(
+    model: Model, params: np.ndarray, sample: Sample, scaling: Scaling
+) -> Iterator[tuple[slice, np.ndarray]]:
     """The gradient of each distinct row's log-likelihood, block by block."""
     for block, rows in row_blocks(sample, scaling):
         yield block, compiled(_scores)(model, params, rows)[: block.stop - block.start]
@@ -132,7 +134,9 @@ def row_scores(model: Model, params: np.ndarray, sample: Sample, scaling: Scalin
 def score_products(model: Model, params: np.ndarray, sample: Sample, scaling: Scaling) -> np.ndarray:
     """The sum over independent units of their weighted scores' outer products."""
     factor = sample.weights**2 / sample.counts
-    return np.sum([(scores.T * factor[block]) @ scores for block, scores in row_scores(model, params, sample, scaling)], axis=0)
+    return np.sum(
+        [(scores.T * factor[block]) @ scores for block, scores in row_scores(model, params, sample, scaling)], axis=0
+    )
 
 
 def _scores(model: Model, params: jax.Array, rows: Rows) -> jax.Array:

@@ -73,7 +73,9 @@ class Query:
         """Stack `function(block)`, shape (layers, rows, points), over the distinct complete rows."""
         cost = draws * (AREA_COST if self.what == "mean" else len(self.points))
         limits.require_cells(cost, "One row's draws", "Ask for fewer times or draws.")
-        limits.require_cells(layers * len(self.x) * len(self.points), "The result", "Ask for fewer rows, times or draws.")
+        limits.require_cells(
+            layers * len(self.x) * len(self.points), "The result", "Ask for fewer rows, times or draws."
+        )
         result = np.full((layers, len(self.x), len(self.points)), np.nan)
         rows = np.flatnonzero(self.complete)
         if len(rows) and len(self.points):

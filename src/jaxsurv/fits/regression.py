@@ -79,7 +79,7 @@ class RegressionFit(Fit):
     def _ratios(self, level: float) -> pd.DataFrame:
         coef, margin = self.coef, normal_critical(limits.require_between("level", level, 0, 1)) * self.se
         with np.errstate(over="ignore"):
-            table = np.exp(pd.DataFrame({self._ratio: coef, "lower": coef - margin, "upper": coef + margin}))
+            table = pd.DataFrame({self._ratio: coef, "lower": coef - margin, "upper": coef + margin}).transform(np.exp)
         return table.iloc[int(self._has_intercept) :]
 
     def _table(self) -> pd.DataFrame:
@@ -91,7 +91,10 @@ class RegressionFit(Fit):
 
         `covariance[first:]` belongs to the `inner` columns, and `unit` is the size of a large effect.
         """
-        block, matrix = covariance[first : first + len(names), first : first + len(names)], self._scaling.matrix[:, inner]
+        block, matrix = (
+            covariance[first : first + len(names), first : first + len(names)],
+            self._scaling.matrix[:, inner],
+        )
         slopes = matrix[np.abs(matrix).sum(axis=1) > 0]
         limit = (100 * unit) ** 2 / min(1, self._sample.row_weights.mean())
         wild = ~(np.diag(slopes @ block @ slopes.T) * self._scaling.spread[inner] ** 2 < limit)

@@ -39,7 +39,9 @@ class Scaling:
             covariance += (deviation.T * w[block]) @ deviation
         covariance = pool.sum(covariance) / total
 
-        parts, kept, offset = [], [], 0
+        parts: list[np.ndarray] = []
+        kept: list[int] = []
+        offset = 0
         for design in sample.covariates.designs:
             columns = offset + np.arange(1, len(design.names))
             part = np.zeros((x.shape[1], len(columns)))

@@ -31,11 +31,14 @@ class Summary:
         return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
-        facts = "".join(f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in self.facts.items())
+        facts = "".join(
+            f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in self.facts.items()
+        )
         table = self._formatted().to_html(escape=True) if len(self.table) else ""
         notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
         # The classes keep MathJax from reading dollar signs in the user's names.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(self.title)}</b><table>{facts}</table>{table}{notes}</div>'
+        body = f"<b>{escape(self.title)}</b><table>{facts}</table>{table}{notes}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
     def _formatted(self) -> pd.DataFrame:
         return self.table.apply(lambda column: column.map(format_p if column.name == "p_value" else format_number))

@@ -1,0 +1,7 @@
+"""`python -m jaxsurv` is the `jaxsurv` command."""
+
+import sys
+
+from jaxsurv.cli import main
+
+sys.exit(main())

@@ -1,0 +1,67 @@
+"""The `jaxsurv` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxsurv.cli.arguments import parser
+from jaxsurv.cli.commands import COMMANDS
+from jaxsurv.cli.tables import Input
+from jaxsurv.errors import ConvergenceError, DataError, DataWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options, files = parser().parse_args(argv), Input()
+
+    def report(kind: str, message: object) -> None:
+        print(f"jaxsurv: {kind}: {files.with_lines(' '.join(str(message).split()))}", file=sys.stderr)
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        report("warning", message)
+
+    _cache_compilations()
+    if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("default", DataWarning)
+            warnings.showwarning = show
+            COMMANDS[options.command](options, files)
+            sys.stdout.flush()
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (DataError, ConvergenceError) as error:
+        report("error", error)
+        return 1
+    except OSError as error:
+        report("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    except MemoryError:
+        report("error", "The machine ran out of memory. Use fewer rows, terms or draws.")
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _cache_compilations() -> None:
+    """Keep compiled code in the user's cache folder, unless JAX has been told another."""
+    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        try:
+            usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}.get(
+                sys.platform, "~/.cache"
+            )
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser() / "jaxsurv"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):  # without a cache the command is only slower
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

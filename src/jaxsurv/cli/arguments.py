@@ -1,0 +1,136 @@
+"""The command's grammar."""
+
+import argparse
+from typing import Any, NoReturn
+
+import jaxsurv as js
+from jaxsurv.estimators.compare import TITLES
+from jaxsurv.fits.queries import CURVES
+
+MODELS: dict[str, Any] = {
+    "mixture": js.mixture_aft,
+    "parametric": js.parametric_aft,
+    "spline": js.spline_hazard,
+    "cox": js.cox,
+    "stute": js.stute_aft,
+    "local_linear": js.local_linear,
+    "kaplan_meier": js.kaplan_meier,
+    "nelson_aalen": js.nelson_aalen,
+    "turnbull": js.turnbull,
+    "kernel_turnbull": js.kernel_turnbull,
+    "nbu": js.nbu,
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # an abbreviation would break when a flag is added
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxsurv: error: {message}\nSee '{self.prog} --help'.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(f"jaxsurv {js.__version__}")
+        parser.exit()
+
+
+def _model_name(text: str) -> str:
+    """A model may also go by its function's name, and with hyphens."""
+    name = text.replace("-", "_")
+    return next((short for short, estimator in MODELS.items() if estimator.__name__ == name), name)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="jaxsurv", description="Survival and reliability analysis from the command line.")
+    top.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, *positional: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        meanings = {
+            "model": "a file written by 'jaxsurv fit --save'",
+            "file": "a CSV, TSV, xlsx or Parquet file, or the name of a bundled data set",
+            "formula": "such as 'Surv(time, event, entry=entry) ~ make' or 'Interval(lower, upper) ~ 1'",
+        }
+        for argument in positional:
+            sub.add_argument(argument, metavar=argument.upper(), help=meanings[argument])
+        reading = sub.add_argument_group("reading files (only if a message asks)")
+        reading.add_argument("--sheet", help="the worksheet")
+        reading.add_argument("--encoding", help="such as cp1250")
+        reading.add_argument("--delimiter", help="the character between cells")
+        reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+        if "formula" in positional:
+            sub.add_argument("--weights", metavar="COLUMN", help="how many units each row stands for")
+        return sub
+
+    def fitting(sub: argparse.ArgumentParser, default: str) -> None:
+        names = ", ".join(MODELS)
+        sub.add_argument(
+            "--model",
+            type=_model_name,
+            choices=MODELS,
+            default=default,
+            metavar="NAME",
+            help=f"{names} (default: {default})",
+        )
+        sub.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="OPTION=VALUE",
+            help="an option of the estimator, such as family=lognormal; may be repeated",
+        )
+        sub.add_argument("--plot", metavar="OUT.png", help="write a figure; the ending sets its format")
+
+    fit = command("fit", "fit a model and print its summary", "file", "formula")
+    fitting(fit, "mixture")
+    fit.add_argument(
+        "--what", default="survival", help="what to plot: hazard, loglog, error_density, ... (default: survival)"
+    )
+    fit.add_argument("--save", metavar="OUT.json", help="save the fit")
+
+    predict = command("predict", "write CSV with a prediction for each row of a file", "model", "file")
+    predict.add_argument("--what", choices=[*CURVES, "remaining_life"], default="survival", help="default: survival")
+    predict.add_argument("--times", type=float, nargs="+", default=[], metavar="T", help="the ages at which to predict")
+    predict.add_argument(
+        "--quantiles", type=float, nargs="+", default=[], metavar="P", help="default without --times: 0.5"
+    )
+    predict.add_argument("--given", metavar="COLUMN", help="the age already survived: a column or a number")
+    predict.add_argument("--level", type=float, help="add limits at this level, such as 0.95")
+
+    compare = command("compare", "test whether groups have the same hazard", "file", "formula")
+    compare.add_argument("--method", choices=TITLES, default="likelihood_ratio", help="default: likelihood_ratio")
+    compare.add_argument(
+        "--weight", type=int, choices=[1, 2, 3, 4], help="the weight over age, for spline and weighted_km"
+    )
+
+    forecast = command("forecast", "forecast the failures among the units in service", "file", "formula")
+    fitting(forecast, "spline")
+    forecast.add_argument(
+        "--horizons", type=float, nargs="+", required=True, metavar="H", help="lengths of time from now"
+    )
+    forecast.add_argument(
+        "--units", metavar="FILE", help="the units in service (default: the right-censored rows of FILE)"
+    )
+    forecast.add_argument("--given", metavar="COLUMN", help="their ages: a column of --units, or a number")
+    forecast.add_argument("--counts", metavar="COLUMN", help="how many units each row of --units stands for")
+    forecast.add_argument("--level", type=float, default=0.95, help="of the prediction interval (default: 0.95)")
+    forecast.add_argument("--output", metavar="OUT.csv", help="write all units, ranked by risk")
+    for sub in (compare, forecast):
+        sub.add_argument("--seed", type=int, default=0, help="default: 0")
+
+    ages = command("ages", "write CSV with a register's entry, exit and event, from its dates", "file")
+    ages.add_argument("--installed", required=True, metavar="COLUMN", help="the installation dates")
+    ages.add_argument("--failed", required=True, metavar="COLUMN", help="the failure dates, empty for working units")
+    ages.add_argument("--removed", metavar="COLUMN", help="the dates on which working units were taken out")
+    ages.add_argument("--start", metavar="DATE", help="when the recording of failures began")
+    ages.add_argument("--end", required=True, metavar="DATE", help="the last date of observation")
+    ages.add_argument("--unit", default="years", help="years (default), months, weeks, days or hours")
+    order = ages.add_mutually_exclusive_group()
+    order.add_argument("--day-first", action="store_true", default=None, help="01/02/2020 is in February")
+    order.add_argument("--month-first", action="store_false", default=None, dest="day_first", help="it is in January")
+    for sub in (predict, ages):
+        sub.add_argument("--output", metavar="OUT.csv", help="default: the standard output")
+    return top

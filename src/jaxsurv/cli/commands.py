@@ -1,0 +1,147 @@
+"""What each subcommand does."""
+
+import ast
+import inspect
+import io
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+from jaxsurv.cli.arguments import MODELS
+from jaxsurv.cli.tables import Input, beside, write_csv
+from jaxsurv.errors import DataError, require_choice
+from jaxsurv.files import write_atomically
+from jaxsurv.fits.summary import Summary
+
+MOST_AT_RISK = 5
+
+
+def fit(options: Namespace, files: Input) -> None:
+    _check_outputs(options, options.plot, options.save)
+    result = _fit(options, files.read(options.file, options))
+    print(result.summary())
+    if options.save:
+        result.save(options.save)
+    if options.plot:
+        _write_figure(lambda: result.plot(options.what), options.plot)
+
+
+def predict(options: Namespace, files: Input) -> None:
+    _check_outputs(options, options.output)
+    model, table = js.load(options.model), files.read(options.file, options, keep_empty=True)
+    given, columns = _column_or_number(options.given, table), {}
+    if options.what == "remaining_life":
+        if options.times or options.level:
+            raise DataError("--what remaining_life takes neither --times nor --level.")
+        columns["remaining_life"] = model.remaining_life(0 if given is None else given, table)
+    elif options.what != "survival" and not options.times:
+        raise DataError(f"--what {options.what} needs --times.")
+    quantiles = options.quantiles or ([] if options.times or columns else [0.5])
+    for what, points in ((options.what, options.times), ("quantile", quantiles)):
+        if not points:
+            continue
+        if options.level is None:
+            parts = [getattr(model, what)(points, table, given=given)]
+        else:
+            parts = model.band(what, points, table, given=given, level=options.level)
+        for j, point in enumerate(points):
+            for ending, part in zip(("", "_lower", "_upper"), parts, strict=False):
+                columns[f"{what}_{point:.12g}{ending}"] = part[:, j]
+    write_csv(beside(table, pd.DataFrame(columns, table.index)), options.output)
+
+
+def compare(options: Namespace, files: Input) -> None:
+    chosen = {name: getattr(options, name) for name in ("weights", "method", "weight", "seed")}
+    print(js.compare(options.formula, files.read(options.file, options), **chosen))
+
+
+def forecast(options: Namespace, files: Input) -> None:
+    _check_outputs(options, options.plot, options.output)
+    if bool(options.units) != bool(options.given) or (options.counts and not options.units):
+        raise DataError("--units and --given go together: the file of the units in service, and their ages.")
+    table = files.read(options.file, options)
+    model, units = _fit(options, table), {}
+    if options.units:
+        table = files.read(options.units, options)
+        units = {"newdata": table, "given": _column_or_number(options.given, table), "weights": options.counts}
+    result = model.forecast(options.horizons, **units, level=options.level, seed=options.seed)
+    print(result, Summary("Most at risk, by row", {}, result.ranking.head(MOST_AT_RISK), []), sep="\n\n")
+    if options.output:
+        write_csv(beside(table.loc[result.ranking.index], result.ranking), options.output)
+    if options.plot:
+        _write_figure(result.plot, options.plot)
+
+
+def ages(options: Namespace, files: Input) -> None:
+    _check_outputs(options, options.output)
+    names = ("installed", "failed", "removed", "start", "end", "unit", "day_first")
+    write_csv(
+        js.ages_from_dates(files.read(options.file, options), **{n: getattr(options, n) for n in names}), options.output
+    )
+
+
+COMMANDS = {command.__name__: command for command in (fit, predict, compare, forecast, ages)}
+
+
+def _fit(options: Namespace, table: pd.DataFrame) -> Any:
+    estimator, settings = MODELS[options.model], {}
+    known = [
+        name for name in inspect.signature(estimator).parameters if name not in ("formula", "data", "weights", "mesh")
+    ]
+    for setting in options.set:
+        name, equals, text = setting.partition("=")
+        if not equals:
+            raise DataError(f"--set takes OPTION=VALUE, not {setting!r}.")
+        require_choice(f"An option of {options.model}", name := name.strip().replace("-", "_"), known)
+        try:
+            settings[name] = (
+                text if name == "scale" else ast.literal_eval(text.strip().capitalize() if text.isalpha() else text)
+            )
+        except (ValueError, SyntaxError):
+            settings[name] = text
+        if isinstance(inspect.signature(estimator).parameters[name].default, bool) and settings[name] not in (
+            True,
+            False,
+        ):
+            raise DataError(f"{name} must be true or false, not {text!r}.")
+    return estimator(options.formula, table, weights=options.weights, **settings)
+
+
+def _column_or_number(text: str | None, table: pd.DataFrame) -> str | float | None:
+    try:
+        return text if text is None or text in table.columns else float(text)
+    except ValueError:
+        return text
+
+
+def _check_outputs(options: Namespace, *paths: str | None) -> None:
+    """Before any work: every output has a folder to go to, and none would replace an input or another output."""
+    inputs = [options.file, getattr(options, "units", None), options.model if options.command == "predict" else None]
+    taken = {Path(path).expanduser().resolve() for path in inputs if path}
+    for path in filter(None, paths):
+        target = Path(path).expanduser().resolve()
+        if target in taken:
+            raise DataError(f"{path} is already an input or an output of this command. Choose another name.")
+        if target.is_dir() or not target.parent.is_dir():
+            raise DataError(
+                f"Cannot write {path}: {'it is a folder' if target.is_dir() else 'its folder does not exist'}."
+            )
+        taken.add(target)
+    if getattr(options, "plot", None):
+        require_choice(
+            "The ending of --plot", Path(options.plot).suffix.lower(), (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+        )
+
+
+def _write_figure(draw: Callable[[], Any], path: str) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    content = io.BytesIO()
+    np.ravel(draw())[0].figure.savefig(content, format=Path(path).suffix[1:].lower(), dpi=150)
+    write_atomically(path, content.getvalue())
