@@ -20,7 +20,7 @@ from jax import Array
 
 from jaxsurv import limits
 from jaxsurv.bayes.priors import Priors, shape_precisions
-from jaxsurv.core import MixtureAFT, Model, SplineHazard
+from jaxsurv.core import MixtureAFT, Model, Rows, SplineHazard
 from jaxsurv.errors import DataError
 from jaxsurv.fits.batches import compiled
 from jaxsurv.fits.likelihood import LikelihoodFit
@@ -64,6 +64,7 @@ class Specification(NamedTuple):
     smoothing: Smoothing
     priors: list[tuple[Any, Any]]  # a distribution, and the matrix that gives its arguments
     log_lambda: Any  # a distribution, or a fixed value
+    survivors: Rows | None  # imagined rows that act as a prior
 
     def params(self, z: Array, log_lambda: Array) -> Array:
         return _constrain(self.model, self.geometry.place(z, log_lambda)[0])
@@ -78,6 +79,8 @@ def lifetime_model(spec: Specification) -> Array:
     log_prior = spec.smoothing.log_prob(free, log_lambda) + sum(p.log_prob(m @ free).sum() for p, m in spec.priors)
     numpyro.factor("prior", log_prior + log_jacobian)
     params = _constrain(spec.model, free)
+    if spec.survivors is not None:
+        numpyro.factor("survivors", _log_likelihood(params, spec.model, spec.model.prepare(spec.survivors)))
     numpyro.factor("lifetimes", _log_likelihood(params, spec.model, spec.data))
     return params
 
@@ -145,7 +148,16 @@ def specify(fit: LikelihoodFit, priors: Priors | None, log_penalty: float | None
             fit._penalty_unit
         )
     data = compiled(type(model).prepare)(model, inner_rows(fit._sample, fit._scaling))
-    return Specification(model, data, _geometry(fit, smoothing, linear), smoothing, linear, log_lambda)
+    geometry = _geometry(fit, smoothing, linear)
+    return Specification(model, data, geometry, smoothing, linear, log_lambda, _survivors(fit, priors))
+
+
+def _survivors(fit: LikelihoodFit, priors: Priors) -> Rows | None:
+    first = fit._sample.entry.min() / fit._scaling.unit
+    if not (isinstance(fit._model, MixtureAFT) and first > 0 and priors.survivors):
+        return None
+    arrays: Any = map(np.array, ([first], [np.inf], [[0.0] * fit._scaling.matrix.shape[1]], [float(priors.survivors)]))
+    return Rows(*arrays, intervals=False)  # type: ignore[misc]
 
 
 def _smoothing(model: Model, size: int, ridge_sd: float) -> Smoothing:

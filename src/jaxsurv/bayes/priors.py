@@ -19,7 +19,7 @@ from jaxsurv.errors import DataError
 class Priors:
     """Weak priors that do not depend on the unit of time or of any covariate.
 
-    Each but `ridge` is a NumPyro distribution on the whole real line. Time is measured in units of the
+    The first four are NumPyro distributions on the whole real line. Time is measured in units of the
     geometric mean of the rows' last times.
 
     Attributes:
@@ -29,6 +29,8 @@ class Priors:
         log_lambda: On log λ, where λ is the precision of the penalized differences.
         ridge: The standard deviation of the mixture's log-weights around the normal shape, and of the
             spline's log coefficients around their mean. It holds what the penalty leaves almost free.
+        survivors: In the mixture model when every unit enters late, the data cannot tell how many fail before
+            the least entry. The prior is that of this many units with mean covariates seen to reach it.
     """
 
     intercept: Any = field(default_factory=lambda: dist.Normal(0.0, 10.0))
@@ -36,9 +38,11 @@ class Priors:
     log_scale: Any = field(default_factory=lambda: dist.Normal(0.0, 2.5))
     log_lambda: Any = field(default_factory=lambda: dist.Normal(4.0, 2.5))
     ridge: float = 5.0
+    survivors: float = 5.0
 
     def __post_init__(self) -> None:
         limits.require_between("ridge", self.ridge, 0, np.inf)
+        limits.require_between("survivors", self.survivors, 0, np.inf, closed=True)
         for name in ("intercept", "coef", "log_scale", "log_lambda"):
             prior = getattr(self, name)
             if not isinstance(prior, dist.Distribution) or prior.support != dist.constraints.real:

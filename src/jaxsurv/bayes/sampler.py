@@ -1,7 +1,9 @@
 """NUTS in stretches of a fixed length, so that one compilation serves all chains, sizes and like data sets."""
 
+import itertools
 import os
 import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -31,38 +33,41 @@ def run_nuts(
     chains: int,
     rng: np.random.Generator,
     target_accept: float,
-) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray]]:
-    """The parameters, the log penalties if they were sampled, and the sampler's statistics; chain after chain."""
+) -> Iterator[tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray]]]:
+    """Yield all draws so far, chain after chain, and go on for `draws` more each time that it is asked.
+
+    They come as the parameters, the log penalties if those were sampled, and the sampler's statistics.
+    """
     spec = specify(fit, priors, log_penalty)
     is_free = isinstance(spec.log_lambda, dist.Distribution)
     with jax.enable_x64(True):
         spec = jax.device_put(spec)
         states = [_start(spec, fit._penalty if is_free else None, warmup, target_accept, rng) for _ in range(chains)]
+    stretches: list[list[Any]] = [[] for _ in range(chains)]
     stop = threading.Event()
 
-    def run(state: Any) -> Any:
-        stretches = []
+    def run(chain: int, length: int, progress: tqdm) -> Any:
         with jax.enable_x64(True):
-            for done in range(0, warmup + draws, _STRETCH):
-                if stop.is_set():
-                    return None
-                state, found = _advance(state, spec, target_accept, warmup)
-                stretches.append(jax.device_get(found))
-                progress.update(min(_STRETCH, warmup + draws - done))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup : warmup + draws], *stretches)
+            while len(stretches[chain]) * _STRETCH < length and not stop.is_set():
+                states[chain], found = _advance(states[chain], spec, target_accept, warmup)
+                stretches[chain].append(jax.device_get(found))
+                progress.update(min(_STRETCH, progress.total - progress.n))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup:length], *stretches[chain])
 
-    with (
-        tqdm(
-            total=chains * (warmup + draws), desc="NUTS", unit="draw", disable=not on_terminal(), leave=False
-        ) as progress,
-        ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as threads,
-    ):
-        try:
-            found = jax.tree.map(lambda *parts: np.concatenate(parts), *threads.map(run, states))
-        finally:
-            stop.set()  # so that an interrupt does not wait for the chains to end
-    params, log_lambda = found.pop("params"), found.pop("log_lambda")
-    return params, log_lambda - np.log(fit._penalty_unit) if is_free else None, found
+    for length in itertools.count(warmup + draws, draws):
+        bar = {"total": chains * length, "initial": _STRETCH * sum(map(len, stretches)), "leave": False}
+        with (
+            tqdm(desc="NUTS", unit="draw", disable=not on_terminal(), **bar) as progress,
+            ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as threads,
+        ):
+            try:
+                found = list(threads.map(partial(run, length=length, progress=progress), range(chains)))
+            except BaseException:
+                stop.set()  # so that an interrupt does not wait for the chains to end
+                raise
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+        params, log_lambda = joined.pop("params"), joined.pop("log_lambda")
+        yield params, log_lambda - np.log(fit._penalty_unit) if is_free else None, joined
 
 
 def _start(

@@ -25,6 +25,12 @@ class BSpline:
         """The number of basis functions."""
         return self.breaks.shape[-1] - 1 + self.degree
 
+    @property
+    def centres(self) -> Array:
+        """The centre of mass of each basis function."""
+        knots = jnp.pad(self.breaks, self.degree, mode="edge")
+        return jnp.stack([knots[r : r + self.size] for r in range(self.degree + 2)]).mean(axis=0)
+
     def value(self, time: Array, coefficients: Array) -> Array:
         """The spline at `time`."""
         inside = _de_boor(self.breaks, self.degree, time, coefficients)

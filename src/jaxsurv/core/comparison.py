@@ -45,7 +45,9 @@ def _cells(rows: Rows, weights: Array) -> _Cells:
     events, at_risk = jax.vmap(event_counts, (None, 0))(sets, jnp.pad(weights, ((0, 0), (0, len(entry)))))
     events, at_risk = events[:, 1:], at_risk[:, 1:]
     fewest = at_risk.min(0)
-    compared = (fewest > 0) & (fewest >= jnp.minimum(_LEAST_AT_RISK, fewest.max() / 2))
+    # Where a group has dwindled, its few units would dominate the variance and spoil the normal approximation.
+    enough = jnp.minimum(jnp.maximum(_LEAST_AT_RISK, fewest.max() / 10), fewest.max() / 2)
+    compared = (fewest > 0) & (fewest >= enough)
     both, each = at_risk.sum(0) / weights.sum(), at_risk / weights.sum(1)[:, None]
     emphasis = jnp.stack([jnp.ones_like(both), both, each.prod(0) / jnp.where(compared, both, 1), 1 - both])
     return _Cells(sets.times, events, at_risk, compared, jnp.where(compared[None], emphasis, 0))

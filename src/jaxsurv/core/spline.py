@@ -100,7 +100,10 @@ class SplineHazard(Model):
 
     def roughness(self, params: Array) -> Derivatives:
         levels = self._accumulate(jnp.eye(len(params), dtype=params.dtype)[-self.spline.size :])
-        rough = jnp.concatenate([jnp.diff(levels, 2, axis=0), _SLOPE_SHARE**0.5 * jnp.diff(levels, axis=0)])
+        # Second differences, less those of a power of time: near age 0 many hazards are one, and bend sharply.
+        bends, power = jnp.diff(levels, 2, axis=0), jnp.diff(jnp.log(self.spline.centres), 2)
+        bends = bends - jnp.outer(power, power @ bends) / (power @ power + 1e-3)
+        rough = jnp.concatenate([bends, _SLOPE_SHARE**0.5 * jnp.diff(levels, axis=0)])
         differences = rough @ params
         return Derivatives(differences @ differences / 2, differences @ rough, rough.T @ rough)
 

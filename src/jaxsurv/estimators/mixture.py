@@ -14,6 +14,7 @@ from jaxsurv.data.sample import prepare
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.aft import AFTFit
 from jaxsurv.fits.batches import compiled
+from jaxsurv.fits.devices import Pool
 from jaxsurv.fits.penalties import PenalizedFit, choose, path_table, read_numbers
 from jaxsurv.fits.problem import Problem, take
 
@@ -42,6 +43,24 @@ class MixtureFit(AFTFit, PenalizedFit):
     @property
     def _penalty_unit(self) -> float:
         return self._total
+
+    def _for_sampling(self) -> "MixtureFit":
+        # AIC often picks a rougher error than the posterior does, and its curvature would mislead NUTS.
+        self._require_all_rows("sample by NUTS")
+        problem = Problem(self._sample, self._scaling, Pool(), self._total)
+        penalties = self._total * np.exp(DEFAULT_GRID)
+        solutions = problem.walk(self._model, penalties)
+        table = path_table(solutions, DEFAULT_GRID, least_edf=0)
+        evidence = (
+            self._model.shape_size * np.log(penalties) - solutions.log_determinant - 2 * solutions.penalized.value
+        )
+        best = choose(table, -evidence)
+        fields = problem.fields(self._model, take(solutions, best), penalties[best])
+        return (
+            MixtureFit(**fields, log_penalty=float(DEFAULT_GRID[best]), _path=table)
+            if table["converged"].any()
+            else self
+        )
 
     def _facts(self) -> dict[str, str]:
         how = f", the best of {len(self._path)} by AIC" if len(self._path) > 1 else ""

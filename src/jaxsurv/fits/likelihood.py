@@ -88,7 +88,7 @@ class LikelihoodFit(RegressionFit):
 
     def sample(
         self,
-        draws: int = 1000,
+        draws: int | None = None,
         *,
         warmup: int = 500,
         chains: int = 4,
@@ -101,7 +101,8 @@ class LikelihoodFit(RegressionFit):
         """Draw from the posterior in which the penalty is a prior.
 
         Args:
-            draws: Draws to keep from each chain.
+            draws: Draws to keep from each chain. By default 1,000, and up to 4,000 if R-hat or the effective size
+                asks for more.
             warmup: Draws to spend on adaptation first.
             chains: The number of chains.
             seed: Seeds the sampler.

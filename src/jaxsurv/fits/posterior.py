@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -17,6 +18,8 @@ from jaxsurv.fits.summary import Summary
 
 if TYPE_CHECKING:
     from jaxsurv.bayes.priors import Priors
+
+DRAWS, MOST_ROUNDS = 1000, 4  # by default the chains go on by this many draws while they are too short
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,28 +64,29 @@ class Posterior(Draws):
         }
         return self._summary("posterior", facts, self._trouble())
 
+    @property
+    def _too_short(self) -> list[str]:
+        r_hat, ess = self.diagnostics["r_hat"], np.nan_to_num(self.diagnostics["ess"])
+        signs = {
+            f"R-hat is {r_hat:.3f}": r_hat > 1.01,
+            f"the effective size is {ess:.0f}": ess < min(400, 100 * self.chains),
+        }
+        return [sign for sign, seen in signs.items() if seen]
+
     def _trouble(self) -> list[str]:
         """One note on all that is wrong with the chains, if anything is."""
-        found, problems, remedies = self.diagnostics, [], []
-        if found["divergences"] >= 0.005:
-            problems.append(f"{found['divergences']:.1%} of the draws diverged")
-            remedies.append("raise target_accept towards 0.99 or tighten the priors")
-        if found["r_hat"] > 1.01:
-            problems.append(f"R-hat is {found['r_hat']:.3f}")
-        if not found["ess"] >= min(400, 100 * self.chains):
-            problems.append(f"the effective size is only {np.nan_to_num(found['ess']):.0f}")
-        if len(problems) > len(remedies):
-            remedies.append("raise draws and warmup")
-        return (
-            [f"The posterior may be off: {' and '.join(problems)}. To mend it, {', and '.join(remedies)}."]
-            if problems
-            else []
-        )
+        problems, remedies = self._too_short, ["raise draws and warmup"] if self._too_short else []
+        if (divergences := self.diagnostics["divergences"]) >= 0.005:
+            problems.insert(0, f"{divergences:.1%} of the draws diverged")
+            remedies.insert(0, "raise target_accept towards 0.99 or tighten the priors")
+        if not problems:
+            return []
+        return [f"The posterior may be off: {'; '.join(problems)}. To mend it, {', and '.join(remedies)}."]
 
 
 def sample(
     fit: LikelihoodFit,
-    draws: int,
+    draws: int | None,
     warmup: int,
     chains: int,
     seed: int,
@@ -93,7 +97,8 @@ def sample(
 ) -> Posterior:
     require_choice("method", method, ("nuts", "laplace"))
     chains, rng = limits.require_count("chains", chains, 1, 64), generator(seed)
-    draws = limits.require_count("draws", draws, 4, limits.DRAWS // chains)
+    rounds = MOST_ROUNDS if draws is None else 1
+    draws = DRAWS if draws is None else limits.require_count("draws", draws, 4, limits.DRAWS // chains)
     if method == "laplace":
         if priors is not None or log_penalty is not None:
             raise DataError("method='laplace' describes this fit as it is. priors and log_penalty belong to NUTS.")
@@ -108,8 +113,12 @@ def sample(
     target_accept = limits.require_between("target_accept", target_accept, 0, 1)
     limits.require_work(chains * (draws + warmup), len(fit._sample.weights))
     fit = fit._for_sampling()
-    params, log_penalties, statistics = run_nuts(fit, priors, log_penalty, draws, warmup, chains, rng, target_accept)
-    posterior = Posterior(fit, params, method, chains, log_penalties, statistics)
+    for params, log_penalties, statistics in islice(
+        run_nuts(fit, priors, log_penalty, draws, warmup, chains, rng, target_accept), rounds
+    ):
+        posterior = Posterior(fit, params, method, chains, log_penalties, statistics)
+        if not posterior._too_short:
+            break
     for note in posterior._trouble():
         warn(note)
     return posterior
