@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+import twins
+from numpy.testing import assert_allclose
+from samples import lung, visits
+
+import jaxsurv as js
+
+VISITS = "Interval(lower, upper, entry=entry) ~ x"
+
+
+def gaussian(x, at, bandwidth):
+    return np.exp(-(((np.asarray(x) - at) / bandwidth) ** 2) / 2)
+
+
+def test_equals_the_papers_algorithm():
+    data = visits(60, truncated=False)
+    fit, times = js.kernel_turnbull(VISITS, data, bandwidth=0.5), np.arange(0, 20.0)
+    for at, curve in zip([-1, 0.5], fit.survival(times, {"x": [-1, 0.5]}), strict=True):
+        expected = twins.self_consistent(data.lower, data.upper, data.entry, gaussian(data.x, at, 0.5), times)
+        assert_allclose(curve, expected, atol=1e-6)
+
+
+def test_right_censoring_gives_berans_estimator():
+    data, times = lung(), [100, 400, 900]
+    weights = gaussian(data.age, 70, 3) * gaussian(data.ecog, 1, 0.6)
+    expected = twins.product_limit(np.zeros(227), data.time.to_numpy(), data.status.to_numpy() == 1, weights, times)
+    fit = js.kernel_turnbull("Surv(time, status) ~ age + ecog", data, bandwidth=[3, 0.6])
+    assert_allclose(fit.survival(times, {"age": 70, "ecog": 1})[0], expected, rtol=1e-10)
+
+
+def test_no_censoring_gives_nadaraya_watson():
+    data = lung()
+    weights = np.maximum(1 - ((data.age - 60) / 8) ** 2, 0)
+    fit = js.kernel_turnbull("Surv(time) ~ age", data, bandwidth=8, kernel="epanechnikov")
+    assert_allclose(fit.survival([300], {"age": [60]}), np.average(data.time > 300, weights=weights))
+    with pytest.raises(js.DataError, match="No unit lies within the bandwidth of age = 200"):
+        fit.survival([300], {"age": [200]})
+
+
+@pytest.mark.parametrize("mass_at", ["left", "right"])
+def test_a_vast_bandwidth_gives_turnbull(mass_at):
+    data, times = visits(100), np.linspace(0, 20, 41)
+    pooled = js.turnbull("Interval(lower, upper, entry=entry) ~ 1", data, mass_at=mass_at)
+    fit = js.kernel_turnbull(VISITS, data, bandwidth=1e9, mass_at=mass_at)
+    assert_allclose(fit.survival(times, {"x": [3]})[0], pooled.survival(times), atol=1e-7)
+
+
+def test_the_rule_and_the_warning_far_from_the_data():
+    data = lung()
+    fit = js.kernel_turnbull("Surv(time, status) ~ age", data)
+    assert_allclose(fit.bandwidth["age"], 1.06 * data.age.std() * 227**-0.2)
+    with pytest.warns(js.DataWarning, match="Few units.*age = 1e"):
+        assert np.isfinite(fit.survival([300], {"age": [1e6]})).all()
+
+
+def test_cross_validation_smooths_away_a_covariate_without_effect():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 120)
+    life = np.exp(2 + np.sin(4 * x) + 0.2 * rng.normal(size=120))
+    data = pd.DataFrame(
+        {"lower": np.floor(life), "upper": np.floor(life) + 1, "x": x, "noise": rng.uniform(-1, 1, 120)}
+    )
+    real, idle = (
+        js.kernel_turnbull(f"Interval(lower, upper) ~ {name}", data, bandwidth="cv") for name in ("x", "noise")
+    )
+    assert real.cv_scores.idxmax() < 1 < idle.cv_scores.idxmax()
+
+
+def test_path_features_equal_one_regression_for_each_unit():
+    table = js.datasets.load("pbc_visits").sample(frac=1, random_state=0).assign(when=lambda d: 1.7e9 + 86400.0 * d.day)
+    with pytest.warns(js.DataWarning, match=r"53 of 312 units .* id 1, 10,"):
+        features = js.path_features("np.log(bilirubin) ~ when + I(when**2)", table, unit="id")
+    assert features.index.name == "id" and features.loc[1].isna().all()
+    for unit in (2, 57, 312):
+        own = table[table.id == unit]
+        expected = np.polynomial.Polynomial.fit(own.when, np.log(own.bilirubin), 2).convert().coef
+        assert_allclose(features.loc[unit], expected, rtol=1e-7)
+
+
+def test_the_whole_chain_on_pbc():
+    table = js.datasets.load("pbc_visits").assign(years=lambda d: d.day / 365.25)
+    with pytest.warns(js.DataWarning, match="too few"):
+        slopes = js.path_features("np.log(bilirubin) ~ years", table, unit="id")
+    patients = table.groupby("id").last().assign(slope=slopes["years"]).dropna()
+    fit = js.kernel_turnbull("Surv(followup / 365.25, died) ~ slope", patients)
+    steady, rising = fit.survival([3, 8], {"slope": [0, 0.4]})
+    assert steady[1] > 0.75 and rising[1] < 0.35
+    assert_allclose(fit.survival([8], {"slope": [0.4]}, given=3), rising[1] / rising[0])

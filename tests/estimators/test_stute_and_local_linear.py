@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+import twins
+from numpy.testing import assert_allclose
+from samples import FLEET, LUNG, channing, lung, units
+
+import jaxsurv as js
+
+CHANNING = "Surv(exit, died, entry=entry) ~ "
+
+
+def arrays(data):
+    return data.entry.to_numpy(), data.exit.to_numpy(), data.died.to_numpy() == 1
+
+
+def test_stute_with_entry_and_ties_equals_its_twin():
+    data = channing()
+    fit = js.stute_aft(CHANNING + "sex", data, draws=50)
+    assert_allclose(fit.coef, twins.stute(*arrays(data), data.sex == "Male"), rtol=1e-9)
+    assert_allclose(fit.total_weight, 1 - js.kaplan_meier(CHANNING + "1", data).survival([2000]))
+
+
+def test_without_censoring_it_is_least_squares_with_whites_errors():
+    data = lung()
+    fit, x, y = js.stute_aft("Surv(time) ~ age", data, draws=10_000), np.c_[np.ones(227), data.age], np.log(data.time)
+    bread = np.linalg.inv(x.T @ x)
+    assert_allclose(fit.coef, bread @ x.T @ y)
+    assert_allclose(
+        fit.se**2, np.diag(bread @ (x.T * (y - x @ fit.coef.to_numpy()).to_numpy() ** 2) @ x @ bread), rtol=0.06
+    )
+
+
+def test_the_jackknife_equals_leaving_out_each_unit():
+    data = lung().iloc[:40]
+    exit, event, x = data.time.to_numpy(), data.status.to_numpy() == 1, data.age.to_numpy()
+    left_out = np.array([twins.stute(np.zeros(39), *(np.delete(v, i) for v in (exit, event, x))) for i in range(40)])
+    fit = js.stute_aft("Surv(time, status) ~ age", data, errors="jackknife")
+    assert_allclose(fit.covariance(), 39 * np.cov(left_out.T, bias=True), rtol=1e-8)
+    with pytest.raises(js.DataError, match="without delayed entry"):
+        js.stute_aft(CHANNING + "sex", channing(), errors="jackknife")
+
+
+def test_prediction_is_the_baseline_of_the_rescaled_times():
+    data = lung()
+    fit, x = js.stute_aft(LUNG, data, bandwidth=90, draws=50), data[["age", "sex", "ecog"]]
+    pace = np.exp(-(x - x.mean()) @ fit.coef.iloc[1:])
+    baseline = js.local_linear(js.Surv(data.time * pace, data.status), bandwidth=90)
+    assert_allclose(fit.survival([200, 500], x.iloc[:1])[0], baseline.survival(np.array([200, 500]) * pace[0]))
+
+
+def test_warns_when_follow_up_ends_early():
+    data = units().assign(event=lambda d: d.time < 8, time=lambda d: d.time.clip(upper=8))
+    with pytest.warns(js.DataWarning, match="add up to only 0.3"):
+        js.stute_aft("Surv(time, event) ~ x", data, draws=50)
+
+
+@pytest.mark.parametrize(("kernel", "power"), [("uniform", 0), ("epanechnikov", 1), ("triweight", 3)])
+def test_local_linear_equals_numerical_integration(kernel, power):
+    data, times = channing(), [740, 800, 950, 1100, 1200]
+    fit = js.local_linear(CHANNING + "1", data, bandwidth=40, kernel=kernel, monotone=False)
+    assert_allclose(fit.survival(times), twins.local_linear(*arrays(data), 40, power, times), atol=2e-5)
+
+
+def test_the_repair_is_monotone_and_leaves_a_sound_curve_alone():
+    raw, repaired = (
+        js.local_linear("Surv(time, status) ~ 1", lung(), bandwidth=100, monotone=m) for m in (False, True)
+    )
+    assert_allclose(repaired.survival([30, 200, 400, 700]), raw.survival([30, 200, 400, 700]), atol=1e-5)
+    times = np.linspace(733, 1300, 2000)
+    raw, repaired = (
+        js.local_linear(CHANNING + "1", channing(), bandwidth=30, monotone=m).survival(times) for m in (False, True)
+    )
+    assert (np.diff(raw) > 0).any() and (np.diff(repaired) <= 0).all() and repaired[0] == 1 and repaired[-1] >= 0
+
+
+def test_the_reference_rule_and_the_variance():
+    rng = np.random.default_rng(0)
+    samples = rng.normal(20, 2, (400, 120))
+    fit = js.local_linear(js.Surv(samples[0]))
+    assert_allclose(fit.bandwidth.iloc[0], 3.572 * 2 * 120 ** (-1 / 3), rtol=0.15)
+    fits = [js.local_linear(js.Surv(times), bandwidth=1.5) for times in samples]
+    spread = np.var([each.survival([19, 21]) for each in fits], axis=0)
+    assert_allclose(np.mean([each.variance([19, 21]) for each in fits], axis=0), spread, rtol=0.2)
+
+
+def test_awkward_samples():
+    assert js.local_linear(FLEET, {"time": [2, 3], "event": [0, 0], "entry": 0}).survival([0, 1, 9]) == pytest.approx(1)
+    with pytest.raises(js.DataError, match="Give a bandwidth"):
+        js.local_linear("Surv(t) ~ 1", {"t": [3]})
+    assert js.local_linear("Surv(t) ~ 1", {"t": [3]}, bandwidth=1).survival([1]) == pytest.approx(1)
+    tied = js.stute_aft(
+        "Surv(t, e) ~ 1", {"t": [1, 2, 4, 4], "e": [1, 1, 1, 0]}, errors="jackknife", weights=[3, 3, 3, 1]
+    )
+    assert_allclose([tied.coef.iloc[0], tied.total_weight], [np.log(2), 0.9])

@@ -1,0 +1,59 @@
+"""Slow, plain versions of the estimators, written straight from the papers' formulas."""
+
+import numpy as np
+
+
+def self_consistent(lower, upper, entry, weights, times, steps=20_000):
+    """Turnbull's algorithm on the cells between all end points, with his ghosts for truncation."""
+    lower, upper, entry = (np.asarray(values, float)[:, None] for values in (lower, upper, entry))
+    points = np.unique(np.r_[lower, upper, entry, [[np.inf]]])[1:]
+    inside, seen = (points > lower) & (points <= upper), points > entry
+    mass = np.full(len(points), 1 / len(points))
+    for _ in range(steps):
+        mass = mass * ((weights / (inside @ mass)) @ inside + (weights / (seen @ mass)) @ ~seen)
+        mass /= mass.sum()
+    return np.array([mass[points > time].sum() for time in times])
+
+
+def hazard_steps(entry, exit, event, weights):
+    """The event times, and the share of the risk set that fails at each."""
+    times = np.unique(exit[event])
+    return times, np.array(
+        [weights[event & (exit == t)].sum() / weights[(entry < t) & (exit >= t)].sum() for t in times]
+    )
+
+
+def product_limit(entry, exit, event, weights, at):
+    times, shares = hazard_steps(entry, exit, event, weights)
+    return np.array([np.prod(1 - shares[times <= t]) for t in at])
+
+
+def nelson_aalen(entry, exit, event, at):
+    times, shares = hazard_steps(entry, exit, event, np.ones(len(exit)))
+    return np.r_[0, np.cumsum(shares)][np.searchsorted(times, at, side="right")]
+
+
+def stute(entry, exit, event, x):
+    ones = np.ones(len(exit))
+    jump = product_limit(entry, exit, event, ones, exit - 1e-9) - product_limit(entry, exit, event, ones, exit)
+    root = np.sqrt(event * jump / np.maximum([(event & (exit == t)).sum() for t in exit], 1))
+    return np.linalg.lstsq(np.c_[ones, x] * root[:, None], np.log(exit) * root)[0]
+
+
+def local_linear(entry, exit, event, bandwidth, power, at):
+    """Weighted least squares of the pilot on a fine grid."""
+    found = []
+    for t in at:
+        s = t + bandwidth * (np.arange(20_000) / 10_000 - 0.99995)
+        at_risk = np.searchsorted(np.sort(entry), s) - np.searchsorted(np.sort(exit), s)
+        weights = (1 - ((t - s) / bandwidth) ** 2) ** power * at_risk
+        found.append(np.polyfit(t - s, np.exp(-nelson_aalen(entry, exit, event, s)), 1, w=np.sqrt(weights))[1])
+    return np.array(found)
+
+
+def nbu_hazards(hazard):
+    """H_L and H_M on a grid."""
+    size = len(hazard)
+    least = [min(hazard[x + y] - hazard[y] for y in range(size - x)) for x in range(size)]
+    most = [max(hazard[x - t] + hazard[t] for t in range(x + 1)) for x in range(size)]
+    return np.array(least), np.array(most)
