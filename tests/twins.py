@@ -28,6 +28,11 @@ def product_limit(entry, exit, event, weights, at):
     return np.array([np.prod(1 - shares[times <= t]) for t in at])
 
 
+def curves_of_groups(data, at):
+    """The product-limit curves of the rows with x = 0 and with x = 1."""
+    return [product_limit(0 * g.time, g.time, g.event == 1, np.ones(len(g)), at) for _, g in data.groupby("x")]
+
+
 def nelson_aalen(entry, exit, event, at):
     times, shares = hazard_steps(entry, exit, event, np.ones(len(exit)))
     return np.r_[0, np.cumsum(shares)][np.searchsorted(times, at, side="right")]

@@ -2,6 +2,6 @@
 
 import sys
 
-from jaxsurv.cli import main
+from jaxsurv.cli import run
 
-sys.exit(main())
+sys.exit(run())

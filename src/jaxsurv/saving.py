@@ -19,7 +19,8 @@ import pandas as pd
 
 from jaxsurv import core
 from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.design import Design, Grouping
+from jaxsurv.data.design import Design
+from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.aft import ParametricFit

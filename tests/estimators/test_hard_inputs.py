@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from samples import ANY_CENSORING, ESTIMATORS, REGRESSIONS, WITH_ENTRY, fit, units
+from scipy.optimize import isotonic_regression
 
 import jaxsurv as js
 
@@ -43,7 +45,19 @@ def test_weights_count_units(name):
 
 @every
 def test_fractional_weights(name):
-    assert_allclose(curves(name, units(), weights=np.random.default_rng(0).uniform(0.3, 1.3, 100)), TRUTH, atol=0.15)
+    """Quarters of units give the curves of whole ones, once the options that count units are held."""
+    data, counts = units(), np.random.default_rng(0).integers(1, 8, 100)
+
+    def of_share(share):
+        held = {
+            "mixture_aft": {"log_penalty": 0},
+            "spline_hazard": {"penalty": 40 * share},
+            "cox": {"ties": "breslow"},
+            **{smoother: {"bandwidth": 2} for smoother in ("stute_aft", "local_linear", "kernel_turnbull")},
+        }
+        return curves(name, data, weights=counts * share, **held.get(name, {}))
+
+    assert_allclose(of_share(0.25), of_share(1), atol=1e-7)
 
 
 @every
@@ -90,7 +104,7 @@ def test_a_few_times_fifty_times_the_rest(name):
     data = units()
     data.loc[:2, ["time", "event"]] = [[500, 1], [650, 1], [800, 0]]
     options = {"family": "loglogistic"} if name == "parametric_aft" else {}
-    assert_allclose(curves(name, data, **options), TRUTH, atol=0.17)
+    assert_allclose(curves(name, data, **options), twins.curves_of_groups(data, TIMES), atol=0.12)
 
 
 @every
@@ -174,7 +188,12 @@ def test_only_left_and_right_censored_rows(name):
     x, seen = np.arange(2000) % 2, rng.uniform(1, 25, 2000)
     failed = 10 * 1.5**x * rng.weibull(2, 2000) < seen
     data = {"lower": np.where(failed, np.nan, seen), "upper": np.where(failed, seen, np.nan), "x": x}
-    if name in ANY_CENSORING:
+    if "turnbull" in name:  # the estimate is then the isotonic regression of the status on the age seen
+        for group in (0, 1):
+            rows = np.flatnonzero(x == group)[np.argsort(seen[x == group])]
+            found = curves(name, data, "Interval(lower, upper) ~ x", seen[rows], {"x": [group]})
+            assert_allclose(1 - found[0], isotonic_regression(failed[rows]).x, atol=1e-6)
+    elif name in ANY_CENSORING:
         assert_allclose(curves(name, data, "Interval(lower, upper) ~ x"), TRUTH, atol=0.1)
     else:
         with pytest.raises(js.DataError, match=r"left or interval censoring.*Use (turnbull|spline_hazard|mixture_aft)"):

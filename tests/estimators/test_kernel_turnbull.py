@@ -86,5 +86,7 @@ def test_the_whole_chain_on_pbc():
     patients = table.groupby("id").last().assign(slope=slopes["years"]).dropna()
     fit = js.kernel_turnbull("Surv(followup / 365.25, died) ~ slope", patients)
     steady, rising = fit.survival([3, 8], {"slope": [0, 0.4]})
-    assert steady[1] > 0.75 and rising[1] < 0.35
+    years, near = patients.followup / 365.25, np.exp(-(((patients.slope - 0.4) / fit.bandwidth["slope"]) ** 2) / 2)
+    assert_allclose(rising, twins.product_limit(0 * years, years, patients.died == 1, near, [3, 8]))
+    assert (steady > rising).all()
     assert_allclose(fit.survival([8], {"slope": [0.4]}, given=3), rising[1] / rising[0])

@@ -32,8 +32,10 @@ def test_equals_r_smoothsurv(data, formula, log_penalty, coef, se, penalized):
 
 
 def test_a_very_large_penalty_gives_the_lognormal():
-    mixture = js.mixture_aft(BREAST, breast(), log_penalty=25)
+    # Components of sd 0.2, 0.3 apart, ripple by 2 exp(-2 (0.2 pi / 0.3)^2) = 3e-4; those of sd 0.3 by 5e-9.
+    mixture = js.mixture_aft(BREAST, breast(), log_penalty=25, basis_sd=0.3)
     lognormal = js.parametric_aft(BREAST, breast(), family="lognormal")
+    assert_allclose(js.mixture_aft(BREAST, breast(), log_penalty=25).coef, lognormal.coef, atol=3e-4)
     assert_allclose(mixture.coef, lognormal.coef, atol=1e-5)
     assert_allclose(mixture.scale_coef, lognormal.scale_coef, atol=1e-4)
     assert_allclose([mixture.loglik, mixture.edf], [lognormal.loglik, 3], atol=1e-3)

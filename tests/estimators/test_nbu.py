@@ -53,9 +53,19 @@ def test_data_that_are_not_nbu_show_a_large_departure():
     assert ageing < 0.01 and improving > 0.08
 
 
-def test_the_chosen_alpha_beats_both_extremes_when_they_are_biased():
-    fit = js.nbu(js.Surv(np.random.default_rng(0).exponential(size=60)), alpha="bootstrap", grid=60)
-    assert 0.2 < fit.alpha < 0.9
+def test_the_chosen_alpha_has_the_least_mean_largest_error_over_resamples():
+    times = np.sort(np.random.default_rng(0).weibull(1.5, 60))
+    fit = js.nbu(js.Surv(times), alpha="bootstrap", grid=20, enforce=False, seed=3)
+    grid, alphas = np.linspace(0, fit.horizon, 21) * (1 + 1e-9), np.linspace(0, 1, 11)[:, None]
+
+    def hazard(sample):
+        return twins.nelson_aalen(0 * sample, sample, sample > 0, grid)
+
+    errors = []
+    for counts in np.random.default_rng(3).multinomial(60, np.full(60, 1 / 60), 200):
+        least, most = twins.nbu_hazards(hazard(times.repeat(counts)))
+        errors.append(np.abs(np.exp(-(most**alphas) * least ** (1 - alphas)) - np.exp(-hazard(times))).max(axis=1))
+    assert_allclose(fit.alpha, alphas[np.mean(errors, axis=0).argmin(), 0])
 
 
 def test_entry_is_refused_with_an_alternative():

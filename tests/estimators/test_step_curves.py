@@ -143,6 +143,17 @@ def test_the_kkt_condition_holds(seed):
     assert (np.diff(curve) <= 0).all() and curve[0] == 1 and curve[-1] >= 0
 
 
+def test_the_kkt_condition_holds_in_a_sample_large_enough_for_the_solvers_short_arrays():
+    rng = np.random.default_rng(0)
+    life = rng.weibull(1.5, 30_000)
+    lower, upper = np.maximum(life - rng.exponential(0.2, len(life)), 0), life + rng.exponential(0.2, len(life))
+    fit = js.turnbull(js.Interval(lower, upper), mass_at="right")
+    chance = fit.survival(lower) - fit.survival(upper)
+    gradient = [((lower < point) & (point <= upper)) @ (1 / chance) for point in upper[::10]]
+    assert_allclose(max(gradient), len(life), rtol=1e-6)
+    assert_allclose(fit.loglik, np.log(chance).sum())
+
+
 def test_step_curves_say_what_they_cannot_do():
     fit = js.turnbull(BREAST, breast())
     with pytest.raises(js.DataError, match="no hazard"):

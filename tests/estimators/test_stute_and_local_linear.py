@@ -50,8 +50,14 @@ def test_prediction_is_the_baseline_of_the_rescaled_times():
 
 def test_warns_when_follow_up_ends_early():
     data = units().assign(event=lambda d: d.time < 8, time=lambda d: d.time.clip(upper=8))
-    with pytest.warns(js.DataWarning, match="add up to only 0.3"):
+    with pytest.warns(js.DataWarning, match=f"add up to only {data.event.mean():.2f}"):
         js.stute_aft("Surv(time, event) ~ x", data, draws=50)
+
+
+def test_warns_when_the_fit_is_exact():
+    with pytest.warns(js.DataWarning, match="errors are void"):
+        fit = js.stute_aft("Surv(t) ~ x", {"t": [1, 4], "x": [0, 1]}, weights=[20, 20], bandwidth=1, draws=50)
+    assert_allclose([fit.coef, fit.se], [[0, np.log(4)], [0, 0]], atol=1e-7)
 
 
 @pytest.mark.parametrize(("kernel", "power"), [("uniform", 0), ("epanechnikov", 1), ("triweight", 3)])

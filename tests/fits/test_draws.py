@@ -8,6 +8,7 @@ from samples import ESTIMATORS, FLEET, LIKELIHOODS, fit, units
 from scipy import stats
 
 import jaxsurv as js
+from jaxsurv.fits import batches
 from jaxsurv.fits.draws import generator, random_weights
 
 NEW = {"x": [0, 1]}
@@ -147,3 +148,12 @@ def test_limits_are_refused_at_once():
         fit("kaplan_meier", units()).bootstrap(10**9)
     with pytest.raises(js.DataError, match="draws times rows"):
         js.parametric_aft(js.Surv(np.arange(1, 30_001))).bootstrap(10**6)
+
+
+@pytest.mark.parametrize("name", ["mixture_aft", "turnbull"])
+def test_mapping_replicates_together_equals_taking_them_in_turn(name, monkeypatch):
+    """The first is what an accelerator runs. On a CPU it must at least not deadlock."""
+    model = fit(name, units())
+    in_turn = model.bootstrap(70).per_draw("survival", [5, 10], NEW)
+    monkeypatch.setattr(batches, "_maps_together", lambda: True)
+    assert_allclose(model.bootstrap(70).per_draw("survival", [5, 10], NEW), in_turn, atol=1e-7)

@@ -5,8 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from samples import BREAST, ESTIMATORS, LIKELIHOODS, breast, fit, units
+from samples import BREAST, ESTIMATORS, LIKELIHOODS, breast, fit, lung, units
 from scipy import stats
+from twins import curves_of_groups
 
 import jaxsurv as js
 
@@ -45,12 +46,18 @@ def test_a_mean_that_does_not_exist_is_infinite():
     assert js.parametric_aft(js.Surv(times), family="loglogistic").mean() == np.inf
 
 
+def test_bands_do_not_flare_where_hardly_anyone_has_failed():
+    early = np.linspace(0, 2, 41)
+    assert js.mixture_aft(BREAST, breast()).band("survival", early, {"treatment": ["radiation"]})[1].min() > 0.9
+    assert js.local_linear("Surv(time, status) ~ sex", lung()).band("survival", 20 * early, {"sex": [2]})[1].min() > 0.9
+
+
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_fit_speaks_the_same_language(name):
     model, times = fit(name, units()), np.array([0, 4, 8, 11])
     survival = model.survival(times, NEW)
     assert survival.shape == (2, 4) and survival.dtype == np.float64 and type(survival) is np.ndarray
-    assert_allclose(survival, np.exp(-((times / np.array([[10], [15]])) ** 2)), atol=0.13)
+    assert_allclose(survival, curves_of_groups(units(), times), atol=0.13)
     assert_allclose(model.cumulative_hazard(times, NEW), -np.log(survival), atol=1e-12)
     assert_allclose(
         model.survival([2, 11], {**NEW, "age": [4, 8]}, given="age"),

@@ -1,7 +1,6 @@
 """NUTS in stretches of a fixed length, so that one compilation serves all chains, sizes and like data sets."""
 
 import itertools
-import os
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,7 +17,7 @@ from tqdm import tqdm
 from jaxsurv.bayes.models import Specification, lifetime_model, specify
 from jaxsurv.bayes.priors import Priors
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.fits.batches import COMPILER_OPTIONS, on_terminal
+from jaxsurv.fits.batches import COMPILER_OPTIONS, THREADS, on_terminal
 from jaxsurv.fits.likelihood import LikelihoodFit
 
 _STRETCH = 25
@@ -58,7 +57,7 @@ def run_nuts(
         bar = {"total": chains * length, "initial": _STRETCH * sum(map(len, stretches)), "leave": False}
         with (
             tqdm(desc="NUTS", unit="draw", disable=not on_terminal(), **bar) as progress,
-            ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as threads,
+            ThreadPoolExecutor(min(chains, THREADS)) as threads,
         ):
             try:
                 found = list(threads.map(partial(run, length=length, progress=progress), range(chains)))

@@ -1,5 +1,6 @@
 """The `jaxsurv` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -13,6 +14,12 @@ from jaxsurv.cli.arguments import parser
 from jaxsurv.cli.commands import COMMANDS
 from jaxsurv.cli.tables import Input
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning
+
+
+def run() -> int:
+    """The entry point of the process."""
+    gc.freeze()  # the collector need not walk all that was imported, now or at exit
+    return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -60,6 +60,8 @@ def write_csv(table: pd.DataFrame, path: str | None) -> None:
     if path:
         write_atomically(path, text.encode())
     else:
+        if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():  # a pipe or a file, whatever the locale
+            sys.stdout.reconfigure(encoding="utf-8")
         sys.stdout.write(text)
 
 

@@ -19,7 +19,7 @@ def kernel_weights(x: Array, at: Array, bandwidth: Array, kernel: str = "gaussia
     if kernel == "gaussian":
         log_weights = -(u**2).sum(1) / 2
     else:
-        shape = jnp.log1p(-jnp.minimum(u**2, 1)) * KERNEL_POWERS[kernel] if KERNEL_POWERS[kernel] else 0
+        shape = jnp.log1p(-jnp.minimum(u**2, 1)) * KERNEL_POWERS[kernel] if KERNEL_POWERS[kernel] else jnp.zeros_like(u)
         log_weights = jnp.where(jnp.abs(u) < 1, shape, -jnp.inf).sum(1)
     return jnp.where(log_weights > -jnp.inf, jnp.exp(log_weights - log_weights.max()), 0)
 

@@ -103,7 +103,7 @@ class MixtureAFT(Model):
     def derivatives(self, params: Array, data: Prepared) -> Derivatives:
         tilted = self._tilt(params[-self.shape_size :])
         by_span = partial(self._span, jnp.exp(tilted.log_weights))
-        return self._to_shape(sum_spans(by_span, params, data, self.scale_columns, 512), tilted)
+        return self._to_shape(sum_spans(by_span, params, data, self.scale_columns, 2048), tilted)
 
     def _span(self, c: Array, span: Span) -> Derivatives:
         """Derivatives by the coefficients and by the logs of the mixture weights `c`.

@@ -65,7 +65,7 @@ class Solution(NamedTuple):
         edf: The effective degrees of freedom: the trace of the information over the penalized Hessian,
             on the parameters that are off their bounds.
         log_determinant: That of the penalized Hessian on the same parameters.
-        steps: Evaluations of the likelihood.
+        steps: The solver's iterations.
         status: The solver's `Status`.
     """
 

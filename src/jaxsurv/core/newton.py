@@ -58,7 +58,7 @@ class State(NamedTuple):
         step: The Newton step that respects the bounds.
         decrease: What the quadratic model expects of it. It is 0 just where the KKT condition holds.
         fraction: The share of the step to try.
-        steps: Evaluations of the objective so far.
+        steps: The iterations so far.
         status: A `Status`.
     """
 
@@ -81,18 +81,19 @@ class Newton:
     objective: Callable[..., Derivatives]
     max_steps: int = 200
 
-    def init_state(self, params: Array, lower: Array | None = None, known: Derivatives | None = None) -> State:
+    def init_state(self, params: Array, known: Derivatives | None = None) -> State:
         """Start at `params`. Derivatives that are `known` there save an evaluation."""
         zero, count = jnp.zeros((), params.dtype), jnp.zeros((), jnp.int32)
         unknown = Derivatives(zero + jnp.inf, jnp.zeros_like(params), jnp.diag(jnp.ones_like(params)))
-        state = State(params, unknown, jnp.zeros_like(params), zero, zero + 1, count, count)
-        return state if known is None else _propose(state._replace(derivatives=known), lower)
+        return State(params, unknown if known is None else known, jnp.zeros_like(params), zero, zero + 1, count, count)
 
     def update(self, state: State, *args: Any, lower: Array | None = None) -> State:
         """Try the proposed step, and propose the next."""
         trial = state.params + state.fraction * state.step
         trial = trial if lower is None else jnp.maximum(trial, lower)
-        new, old = self.objective(trial, *args), state.derivatives
+        old = state.derivatives
+        is_known = (state.steps == 0) & jnp.isfinite(old.value)
+        new = jax.lax.cond(is_known, lambda: old, lambda: self.objective(trial, *args))
         noise = 64 * jnp.finfo(trial.dtype).eps * (jnp.abs(old.value) + jnp.abs(new.value))
         accepted = jnp.isfinite(new.value + new.gradient.sum() + new.hessian.sum()) & (
             new.value <= old.value - 1e-4 * state.fraction * state.decrease + noise
@@ -118,7 +119,7 @@ def _run(solver: Newton, params: Array, args: Any, lower: Array | None, known: D
     return jax.lax.while_loop(
         lambda state: state.status == Status.RUNNING,
         lambda state: solver.update(state, *args, lower=lower),
-        solver.init_state(params, lower, known),
+        solver.init_state(params, known),
     )
 
 
@@ -149,7 +150,6 @@ def _status(value: Array) -> Array:
     return value.astype(jnp.int32)
 
 
-@jax.jit
 def _propose(state: State, lower: Array | None) -> State:
     """Find the next step. One that is too small to matter is taken without a look, and ends the run."""
     value, gradient, hessian = state.derivatives
@@ -168,7 +168,9 @@ def _propose(state: State, lower: Array | None) -> State:
         target = jnp.where(bound, lower, state.params + scale * move)
     step, decrease = target - state.params, -move @ (slope + matrix @ move / 2)
 
-    done = jnp.isfinite(value) & (decrease <= eps**0.6 * jnp.minimum(1, jnp.maximum(curvature.max(), jnp.abs(value))))
+    # In a large sum the last digits are round-off. The cap keeps an estimate that runs away recognisable.
+    negligible = eps**0.6 * jnp.minimum(1, jnp.maximum(curvature.max(), jnp.abs(value)))
+    done = decrease <= jnp.maximum(negligible, jnp.minimum(1e-11 * jnp.abs(value), 1e-6))
     last = Derivatives(value - decrease, gradient + hessian @ step, hessian)
     params, derivatives = select(done, (target, last), (state.params, state.derivatives))
     status = _status(jnp.where(done, jnp.where(convex, Status.CONVERGED, Status.SADDLE), Status.RUNNING))
@@ -186,12 +188,15 @@ def _make_positive(matrix: Array) -> tuple[Array, Array, Array]:
     ridge = eps**0.8 * jnp.eye(len(matrix), dtype=matrix.dtype)
     factor = jnp.linalg.cholesky(matrix + ridge)
 
-    def reflect() -> tuple[Array, Array, Array]:
-        values, vectors = jnp.linalg.eigh(matrix)
+    def reflect(carry: Any) -> Any:
+        values, vectors = jnp.linalg.eigh(carry[0] - ridge)
         positive = (vectors * jnp.abs(values)[None]) @ vectors.T + ridge * jnp.abs(values).max()
-        return positive, jnp.linalg.cholesky(positive), values.min() > -(eps**0.4)
+        return positive, jnp.linalg.cholesky(positive), values.min() > -(eps**0.4), True
 
-    return jax.lax.cond(jnp.isfinite(factor).all(), lambda: (matrix + ridge, factor, jnp.array(True)), reflect)
+    # A loop of at most one turn. Under `vmap` a `cond` would always pay for the eigenvalues, and would run
+    # them beside the first factorization: two batched LAPACK calls at once can deadlock JAX's CPU threads.
+    start = (matrix + ridge, factor, jnp.array(True), jnp.isfinite(factor).all())
+    return jax.lax.while_loop(lambda carry: ~carry[3], reflect, start)[:3]
 
 
 def _bounded_quadratic(matrix: Array, slope: Array, least: Array) -> tuple[Array, Array]:

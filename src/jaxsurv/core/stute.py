@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import cho_solve
 
 from jaxsurv.core.product_limit import RiskSets, event_counts, kaplan_meier
 
@@ -19,6 +20,7 @@ def stute(sets: RiskSets, x: Array, weights: Array) -> Array:
     design = jnp.pad(x, ((0, 0), (1, 0)), constant_values=1)
     weighted = design.T * shares[None]
     gram = weighted @ design
-    coef = jnp.linalg.solve(gram, weighted @ jnp.log(sets.times[sets.stop]))
-    pivots = jnp.diagonal(jnp.linalg.cholesky(gram)) ** 2 / jnp.diagonal(gram)
+    factor = jnp.linalg.cholesky(gram)
+    coef = cho_solve((factor, True), weighted @ jnp.log(sets.times[sets.stop]))
+    pivots = jnp.diagonal(factor) ** 2 / jnp.diagonal(gram)
     return jnp.where(pivots.min() > jnp.finfo(x.dtype).eps ** 0.7, coef, jnp.nan)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.design import Design, Grouping, parse
+from jaxsurv.data.design import Design, parse
 from jaxsurv.data.frames import as_frame, column
+from jaxsurv.data.grouping import Grouping
 from jaxsurv.errors import DataError, first_few
 
 MOST_CURVES = 8

@@ -16,9 +16,10 @@ from formulaic.parser.types import Factor
 
 from jaxsurv import limits
 from jaxsurv.data import expressions
+from jaxsurv.data.categories import as_level, find_levels, is_categorical
 from jaxsurv.data.expressions import restore_names
 from jaxsurv.data.frames import column, numbers, plain, refuse_dates, refuse_stray_words
-from jaxsurv.errors import DataError, first_few, name_rows, warn
+from jaxsurv.errors import DataError, first_few, name_rows
 
 
 class Syntax(NamedTuple):
@@ -81,15 +82,15 @@ class Design:
         """Fix the categories and transforms on complete rows, and return the rows' matrix too."""
         design, factors = cls._evaluate_first(text, frame)
         for name, values in factors.items():
-            if isinstance(values, pd.Series) and _is_categorical(values):
+            if isinstance(values, pd.Series) and is_categorical(values):
                 if values.dtype == object and name.isidentifier():
                     refuse_stray_words(values, restore_names(name))
-                design.levels[name] = _levels(values, name, limits.COLUMNS)
+                design.levels[name] = find_levels(values, name, limits.COLUMNS)
         design._require_size(factors, len(frame))
         matrix = design._materialize(frame)
         spec = matrix.model_spec
         for name in design.levels:  # `C(x, levels=...)` has the last word on the order
-            design.levels[name] = [_python(level) for level in spec.encoder_state[name][1]["categories"]]
+            design.levels[name] = [as_level(level) for level in spec.encoder_state[name][1]["categories"]]
         design._require_known_levels(factors)
         names = [restore_names(name) for name in spec.column_names]
         terms = {restore_names(str(term)): list(columns) for term, columns in spec.term_indices.items()}
@@ -125,7 +126,7 @@ class Design:
         for name in parse(self.text).variables:
             values = column(frame, restore_names(name))
             is_numeric = name in parse(self.text).factors and self.names and name not in self.levels
-            if is_numeric and _is_categorical(values):
+            if is_numeric and is_categorical(values):
                 values = pd.Series(numbers(values, restore_names(name)))
             scope[name] = values.reset_index(drop=True)
         return scope
@@ -175,7 +176,7 @@ class Design:
 
     def _require_known_levels(self, factors: dict[str, Any]) -> None:
         for name, levels in self.levels.items():
-            if unseen := [value for value in map(_python, factors[name].unique()) if value not in levels]:
+            if unseen := [value for value in map(as_level, factors[name].unique()) if value not in levels]:
                 raise DataError(
                     f"{restore_names(name)} has {first_few([repr(value) for value in unseen])}, which the fit "
                     f"does not know. Its categories are {first_few([repr(level) for level in levels], 10)}."
@@ -208,89 +209,6 @@ class Design:
             culprit = int(np.argmin(finite.all(axis=0)))
             raise _undefined(self.names[culprit], frame.index[~finite[:, culprit]])
         return values
-
-
-@dataclass(frozen=True)
-class Grouping(Design):
-    """Turns covariates into one column of group numbers: each distinct combination is a group.
-
-    Attributes:
-        cells: For each group, the position of its value among each factor's levels.
-    """
-
-    cells: list[list[int]] = field(default_factory=list)
-
-    @classmethod
-    def learn(cls, text: str, frame: pd.DataFrame) -> tuple[Self, np.ndarray]:
-        design, factors = cls._evaluate_first(text, frame)
-        for name, values in factors.items():
-            if not isinstance(values, pd.Series):
-                raise DataError(f"{restore_names(name)} has several columns, so it cannot name groups.")
-            if values.dtype == object and name.isidentifier():
-                refuse_stray_words(values, restore_names(name))
-            design.levels[name] = _levels(values, name, limits.GROUPS)
-        if not factors:
-            return replace(design, names=["all"], cells=[[]]), np.zeros((len(frame), 1))
-        cells = sorted(map(list, design._cells(factors).unique()))
-        if len(cells) > limits.GROUPS:
-            raise DataError(f"{text!r} makes {len(cells):,} groups; the limit is {limits.GROUPS}.")
-        names = [
-            ", ".join(
-                f"{restore_names(name)} = {design.levels[name][i]}" for name, i in zip(factors, cell, strict=True)
-            )
-            for cell in cells
-        ]
-        design = replace(design, names=names, cells=[[int(i) for i in cell] for cell in cells])
-        return design, design.encode(frame)
-
-    def encode(self, frame: pd.DataFrame) -> np.ndarray:
-        if not self.levels:
-            return np.zeros((len(frame), 1))
-        factors = self._evaluate(frame)
-        self._require_known_levels(factors)
-        groups = pd.MultiIndex.from_tuples(map(tuple, self.cells)).get_indexer(self._cells(factors))
-        if (groups < 0).any():
-            raise DataError(
-                f"The fit has no group for the combination in {name_rows(frame.index[groups < 0])}. "
-                f"Its groups are {first_few([f'({name})' for name in self.names])}."
-            )
-        return groups[:, None].astype(float)
-
-    def _cells(self, factors: dict[str, Any]) -> pd.MultiIndex:
-        codes = []
-        for name, levels in self.levels.items():
-            position, distinct = pd.factorize(factors[name])
-            codes.append(np.array([levels.index(_python(value)) for value in distinct])[position])
-        return pd.MultiIndex.from_arrays(codes)
-
-
-def _is_categorical(values: pd.Series) -> bool:
-    return bool(values.dtype != np.float64 and values.dtype != bool)
-
-
-def _levels(values: pd.Series, name: str, limit: int) -> list[Any]:
-    """The values that occur: sorted, or in the declared order of a pandas categorical."""
-    distinct = values.unique()
-    if len(distinct) > limit:
-        raise DataError(
-            f"{restore_names(name)} has {len(distinct):,} distinct values; the limit for categories is {limit}. "
-            "An identifier cannot be a covariate, and a measurement must be cut into classes first."
-        )
-    words = pd.Series([value for value in distinct if isinstance(value, str)], dtype=object)
-    if (alike := words.str.casefold().str.strip().duplicated(keep=False)).any():
-        warn(
-            f"{restore_names(name)} has categories that differ only in case or spaces: "
-            f"{first_few(list(map(repr, words[alike])))}."
-        )
-    if isinstance(distinct, pd.Categorical):
-        return [_python(level) for level in distinct.remove_unused_categories().categories]
-    return sorted(map(_python, distinct), key=lambda level: (isinstance(level, str), level))
-
-
-def _python(value: Any) -> Any:
-    """A category as a plain Python value, whole numbers as integers."""
-    value = value.item() if isinstance(value, np.generic) else value
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _undefined(name: str, rows: pd.Index) -> DataError:

@@ -65,6 +65,8 @@ def ages_from_dates(
     ):
         if rows.any():
             raise DataError(f"{problem} in {name_rows(frame.index[rows])}. Correct the dates, or remove such rows.")
+    if (undated := np.isnan(born)).any():
+        warn(f"{installed} is empty in {name_rows(frame.index[undated])}, so the ages there are missing.")
     stop, event = np.fmin(np.fmin(broke, left), last), broke <= last
     entry, exit = np.maximum(np.fmax(first, born) - born, 0), stop - born
     # A failure on the day of installation stays, for the estimator to point at: dropping it would flatter the fleet.

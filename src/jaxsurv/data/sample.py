@@ -100,7 +100,8 @@ def prepare(
     notes = _left_out(frame.index[missing], response.labels[idle])
     keep[keep] = ~idle
     if not keep.any():
-        raise DataError(" ".join(["No rows with a positive weight are left to fit.", *notes]))
+        empty = [f"The column {name!r} is empty." for name, cells in frame.items() if len(cells) and cells.isna().all()]
+        raise DataError(" ".join(["No rows with a positive weight are left to fit.", *notes, *empty[:3]]))
     for note in notes:
         warn(note)
     if not keep.all():

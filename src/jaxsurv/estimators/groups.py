@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import risk_sets
-from jaxsurv.data.design import Grouping
+from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import warn

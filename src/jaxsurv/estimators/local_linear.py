@@ -92,8 +92,14 @@ class LocalLinearFit(GroupFit):
     def _has_variance(self, query: Query) -> bool:
         return super()._has_variance(query) and self.monotone and not np.nan_to_num(query.given).any()
 
+    @property
+    def _linear_from(self) -> float:
+        return 1
+
     def _hazard_errors(self, block: Query) -> np.ndarray:
-        return np.sqrt(self._evaluate(core.local_linear_variance, self._sample.weights[None], block.x, block.times))
+        variance = self._evaluate(core.local_linear_variance, self._sample.weights[None], block.x, block.times)
+        is_pinned = self.monotone & (block.times <= self._sample.entry.min())
+        return np.sqrt(np.where(is_pinned, 0, variance))
 
     def _table(self) -> pd.DataFrame:
         return super()._table().join(self.bandwidth)

@@ -44,6 +44,10 @@ class MixtureFit(AFTFit, PenalizedFit):
     def _penalty_unit(self) -> float:
         return self._total
 
+    @property
+    def _linear_from(self) -> float:
+        return 2
+
     def _for_sampling(self) -> "MixtureFit":
         # AIC often picks a rougher error than the posterior does, and its curvature would mislead NUTS.
         self._require_all_rows("sample by NUTS")

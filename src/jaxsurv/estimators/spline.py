@@ -42,8 +42,8 @@ class SplineFit(PenalizedFit, HazardRatios):
         return compiled(SplineHazard.coefficients)(self._model, self._estimate) / self._scaling.unit
 
     @property
-    def _may_vanish(self) -> bool:
-        return not self._model.logarithmic
+    def _linear_from(self) -> float:
+        return 2 if self._model.logarithmic else 1
 
     def _for_sampling(self) -> "SplineFit":
         if self._model.logarithmic:

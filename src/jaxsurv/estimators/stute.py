@@ -119,6 +119,9 @@ def stute_aft(
             "do, which biases Stute's estimate. Prefer mixture_aft."
         )
         warn(notes[-1])
+    if np.count_nonzero(shares) <= len(coef):
+        notes.append("There are no more distinct events than coefficients: the fit is exact, and its errors are void.")
+        warn(notes[-1])
 
     pace = np.exp(-scaling.apply(sample.x) @ coef[1:])
     entry, exit = sample.entry * pace, sample.lower * pace

@@ -20,17 +20,18 @@ def positive_form(query: Query) -> Query:
     return replace(query, what="cumulative_hazard") if query.what == "survival" else query
 
 
-def on_log_scale(what: str, estimate: np.ndarray, margin: np.ndarray, *, may_vanish: bool = False) -> np.ndarray:
+def on_log_scale(what: str, estimate: np.ndarray, margin: np.ndarray, linear_from: float) -> np.ndarray:
     """The estimate and its limits, symmetric in the logarithm of the positive form.
 
-    If the estimate `may_vanish`, the upper limit goes on linearly once the margin exceeds it. At 0 that
-    gives 3.4 standard errors, close to the 3.7 of the exponential posterior that a bound implies.
+    An estimate that can all but vanish would get a boundless upper limit, so that goes on linearly once
+    the margin exceeds `linear_from` times the estimate. With 1, an estimate of 0 gets 3.4 standard errors,
+    close to the 3.7 of the exponential posterior that a bound implies.
     """
     with np.errstate(all="ignore"):
         ratio = np.where(np.isfinite(estimate) & (estimate > 0), margin / estimate, 0)
         lower, upper = estimate * np.exp(-ratio), estimate * np.exp(ratio)
-        if may_vanish:
-            upper = np.where(margin > estimate, estimate + (np.e - 1) * margin, upper)
+        chord = estimate + np.expm1(linear_from) / linear_from * margin
+        upper = np.where(margin > linear_from * estimate, chord, upper)
     return (
         np.exp(-np.concatenate([estimate, upper, lower]))
         if what == "survival"

@@ -1,12 +1,15 @@
 """Running JAX from NumPy: double precision, a few array shapes, and many weightings at once."""
 
 import functools
+import os
 import sys
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
@@ -17,6 +20,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # twice as quick an `exp` where the CPU has such vectors
+THREADS = min(8, os.cpu_count() or 1)
 
 
 def in_double(function: Callable[P, T]) -> Callable[P, T]:
@@ -72,37 +76,51 @@ class Task:
     options: dict[str, Any] = field(default_factory=dict)
     cost: int = 16
 
-    @property
-    def batch(self) -> int:
-        """How many weightings to map over at once: a power of 2 that bounds the memory."""
-        return min(64, 1 << max(0, (limits.BLOCK // (self.size * self.cost)).bit_length() - 1))
-
-    @in_double
     def run(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         """The vector for each row of `weights`, shape (draws, sample rows)."""
-        mesh = flat_mesh(mesh, local=True)
-        batch = (1 if len(weights) == 1 else self.batch) * (1 if mesh is None else mesh.size)
-        args, results = jax.device_put(self.args) if len(weights) > batch and mesh is None else self.args, []
-        for start in range(0, len(weights), batch):
+        mesh, together = flat_mesh(mesh, local=True), _maps_together()
+        fitting = 1 << max(0, (limits.BLOCK // (self.size * self.cost)).bit_length() - 1)
+        batch = min(fitting, 64 if together else 8) * (1 if mesh is None else mesh.size)
+        starts, options = range(0, len(weights), batch), tuple(self.options.items())
+        with jax.enable_x64(True):
+            args = jax.device_put(self.args) if len(starts) > 1 and mesh is None else self.args
+
+        @in_double
+        def run_batch(start: int) -> np.ndarray:
             part = weights[start : start + batch, self.rows]
-            padded = pad(np.pad(part, ((0, 0), (0, self.size - part.shape[1]))), batch)
-            result = _mapped(self.function, tuple(self.options.items()), mesh, padded, args)
-            results.append(np.asarray(result)[: len(part), self.keep])
-        return np.concatenate(results)
+            padded = np.zeros((batch, self.size))
+            padded[: len(part), : part.shape[1]] = part
+            return np.asarray(_mapped(self.function, options, mesh, together, padded, args))[: len(part), self.keep]
+
+        first = run_batch(0)  # which compiles
+        with ThreadPoolExecutor(1 if together or mesh is not None else THREADS) as threads:
+            return np.concatenate([first, *threads.map(run_batch, starts[1:])])
 
 
-@jax.jit(static_argnums=(0, 1, 2), compiler_options=COMPILER_OPTIONS)
-def _mapped(function: Any, options: Any, mesh: Mesh | None, weights: jax.Array, args: Any) -> jax.Array:
+def _maps_together() -> bool:
+    """Whether a batch runs under `vmap`, as suits an accelerator.
+
+    A CPU takes its weightings in turn, a batch to a core. That is up to five times quicker, because each
+    solver stops when it is done and its arrays stay in the cache.
+    """
+    return jax.default_backend() != "cpu"
+
+
+@jax.jit(static_argnums=(0, 1, 2, 3), compiler_options=COMPILER_OPTIONS)
+def _mapped(function: Any, options: Any, mesh: Mesh | None, together: bool, weights: jax.Array, args: Any) -> jax.Array:
+    one = jax.jit(functools.partial(function, **dict(options)))
+
     def each(batch: jax.Array, shared: Any) -> jax.Array:
-        one = functools.partial(function, **dict(options))
-        return one(batch[0], *shared)[None] if len(batch) == 1 else jax.vmap(lambda w: one(w, *shared))(batch)
+        if together:
+            return jax.vmap(lambda w: one(w, *shared))(batch)
+        nothing = jnp.full_like(one.eval_shape(batch[0], *shared), jnp.nan)  # for a padding row, or an empty group
+        return jax.lax.map(lambda w: jax.lax.cond(w.any(), lambda: one(w, *shared), lambda: nothing), batch)
 
     if mesh is None:
         return each(weights, args)
     split = PartitionSpec(mesh.axis_names)
-    return jax.shard_map(each, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)(
-        weights, args
-    )
+    spread = jax.shard_map(each, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
+    return spread(weights, args)
 
 
 def run_tasks(tasks: Iterable[Task], weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:

@@ -88,6 +88,11 @@ class Fit(Predictor):
         """The numbers that the curve of one row holds for each draw."""
         return 0
 
+    @property
+    def _linear_from(self) -> float:
+        """See `bands.on_log_scale`."""
+        return np.inf
+
     def _refit(self, weights: np.ndarray, mesh: Mesh | None) -> np.ndarray:
         return run_tasks(self._ready_tasks, weights, mesh)
 
@@ -156,7 +161,7 @@ class Fit(Predictor):
             estimate, critical = self._values(positive), bands.normal_critical(level)
             if simultaneous:
                 critical = bands.critical_from_draws(self._band_draws._values(positive), estimate, errors, level)
-            return bands.on_log_scale(block.what, estimate, critical * errors)
+            return bands.on_log_scale(block.what, estimate, critical * errors, self._linear_from)
 
         return self._answer(query, limits, 3, BAND_DRAWS if simultaneous else 1)
 

@@ -180,18 +180,13 @@ class LikelihoodFit(RegressionFit):
                     bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
                 )
                 margin = critical * np.linalg.norm(loadings, axis=0, keepdims=True)
-            return bands.on_log_scale(block.what, self._values(positive), margin, may_vanish=self._may_vanish)
+            return bands.on_log_scale(block.what, self._values(positive), margin, self._linear_from)
 
         return self._answer(query, limits, 3, len(shifted))
 
     @property
     def _unit_weight(self) -> float:
         return self._total / self._count
-
-    @property
-    def _may_vanish(self) -> bool:
-        """Whether the hazard can be estimated as exactly 0."""
-        return False
 
     def _for_sampling(self) -> "LikelihoodFit":
         """The fit whose model and estimate NUTS starts from."""

@@ -38,7 +38,7 @@ class RegressionFit(Fit):
     @property
     def se(self) -> pd.Series:
         """Their standard errors."""
-        return pd.Series(np.sqrt(np.diag(self.covariance())), self._names, name="se")
+        return pd.Series(np.sqrt(np.diag(self.covariance()).clip(0)), self._names, name="se")
 
     def covariance(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
