@@ -1,0 +1,120 @@
+"""The command."""
+
+import io
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from samples import BREAST, FLEET, breast, fit, units
+
+import jaxsurv as js
+from jaxsurv import cli
+from jaxsurv.cli.arguments import MODELS
+
+FORMULA = "Surv(time, event) ~ x"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs the command in a folder that holds units.csv, and returns its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_cache_compilations", lambda: None)
+    units().to_csv("units.csv", index=False)
+
+    def command(*words):
+        try:
+            status = cli.main(words)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return command
+
+
+def test_a_real_process_fits_plots_saves_and_caches(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"XDG_CACHE_HOME": str(tmp_path)}
+    words = ["fit", "breast_cosmesis", BREAST, "--plot", "fit.png", "--save", "fit.json"]
+    done = subprocess.run([sys.executable, "-m", "jaxsurv", *words], cwd=tmp_path, env=environment, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"") and b"treatment[T.radiation+chemo]" in done.stdout
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG") and any((tmp_path / "jaxsurv").iterdir())
+    new = {"treatment": ["radiation"]}
+    assert_allclose(
+        js.load(tmp_path / "fit.json").survival([20], new), js.mixture_aft(BREAST, breast()).survival([20], new)
+    )
+
+
+def test_importing_is_light_and_changes_no_setting():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import jaxsurv as js;"
+        "js.kaplan_meier('Surv(t) ~ 1', {'t': [1, 2]});"
+        "assert not {'numpyro', 'arviz', 'matplotlib'} & set(sys.modules) and before == jax.config.values"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_has_a_name(run, model):
+    status, output, _ = run("fit", "units.csv", FORMULA, "--model", model)
+    assert status == 0 and output == f"{MODELS[model](FORMULA, js.read_table('units.csv')).summary()}\n"
+
+
+def test_options_reach_the_estimator(run):
+    output = run(
+        "fit", "units.csv", FORMULA, "--model", "parametric", "--set", "family=lognormal", "--set", "robust=true"
+    )[1]
+    assert "lognormal" in output and "robust" in output
+
+
+def test_predict_gives_one_row_for_each_and_keeps_text_as_text(run):
+    model = fit("parametric_aft", units())
+    model.save("fit.json")
+    Path("new.csv").write_text("name,x,age\n=1+1,1,3\nplain,,3\n,,\n@home,0,5\n")
+    status, output, _ = run("predict", "fit.json", "new.csv", "--times", "8", "--given", "age", "--level", "0.9")
+    table = pd.read_csv(io.StringIO(output))
+    assert status == 0 and list(table["name"].fillna("")) == ["'=1+1", "plain", "", "'@home"]
+    expected = model.band("survival", [8], {"x": [1, None, None, 0]}, given=[3, 3, 3, 5], level=0.9)
+    assert_allclose(table[["survival_8", "survival_8_lower", "survival_8_upper"]].T, [part[:, 0] for part in expected])
+
+
+def test_compare(run):
+    assert "10.01 on 1 df" in run("compare", "lung", "Surv(time, status) ~ sex", "--method", "logrank")[1]
+
+
+def test_forecast(run):
+    words = ("--horizons", "1", "5", "--output", "risk.csv", "--plot", "risk.svg")
+    status, output, _ = run("forecast", "power_transformer", FLEET, *words)
+    expected = js.spline_hazard(FLEET, js.datasets.load("power_transformer")).forecast([1, 5])
+    assert status == 0 and str(expected) in output and "<svg" in Path("risk.svg").read_text()
+    assert_allclose(pd.read_csv("risk.csv")["risk_5"], expected.ranking["risk_5"])
+
+
+def test_ages(run):
+    Path("register.csv").write_text("id;built;broke\nA;02.01.2020;21.01.2020\nB;15.01.2020;\n")
+    words = "--installed built --failed broke --start 2020-01-11 --end 2020-01-31 --unit days"
+    table = pd.read_csv(io.StringIO(run("ages", "register.csv", *words.split())[1]))
+    assert_allclose(table[["entry", "exit", "event"]], [[9, 19, 1], [0, 16, 0]])
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["fit", "absent.csv", FORMULA], "no file absent.csv"),
+        (["fit", ".", FORMULA], "directory"),
+        (["fit", "units.csv", "Surv(tim, event) ~ x"], "Did you mean 'time'"),
+        (["fit", "units.csv", "Surv(time - 100, event) ~ x"], "[lines 2, 3, 4, 5, 6 of the file]"),
+        (["fit", "units.csv", "Surv(time, event * x) ~ x", "--model", "parametric"], "runs away"),
+        (["fit", "units.csv", FORMULA, "--model", "forest"], "invalid choice"),
+        (["fit", "units.csv", FORMULA, "--set", "knot=20"], "Did you mean 'knots'"),
+        (["fit", "units.csv", FORMULA, "--save", "units.csv"], "already an input"),
+        (["fit", "units.csv", FORMULA, "--plot", "absent/fit.png"], "folder does not exist"),
+        (["predict", "units.csv", "units.csv"], "not a saved jaxsurv fit"),
+        ([], "required"),
+    ],
+)
+def test_an_error_is_a_line_or_two(run, words, message):
+    status, output, errors = run(*words)
+    assert status and not output and message in errors and len(errors.splitlines()) <= 2
