@@ -42,6 +42,7 @@ def parse(text: str) -> Syntax:
         formula = Formula(expressions.hide_backticks(text))
     except (FormulaicError, SyntaxError, ValueError) as error:
         reason = restore_names(str(error).splitlines()[0])
+        reason = "'.' does not stand for the other columns here; name them." if "`.`" in reason else reason
         raise DataError(
             f"Cannot read {text!r} in the formula: {reason} Put `backticks` around a column name with spaces or signs."
         ) from None

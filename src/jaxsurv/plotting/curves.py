@@ -147,6 +147,10 @@ def _finish(ax: Axes, fit: Fit, what: str, ages: np.ndarray, shown: np.ndarray, 
     ax.set_title(fit._title, loc="left")
     if what == "loglog":
         ax.set_xscale("log", nonpositive="mask")
+        # A sliver of a unit, as a kernel's tail gives, should not set the scale.
+        bottom, top = ax.get_ylim()
+        if bottom < (least := np.log(0.2 / fit._sample.counts.sum())) < top:
+            ax.set_ylim(least, np.nanmax(shown) + 0.3)
     elif what == "survival":
         ax.set_ylim(-0.02, 1.02)
     elif 0 < (top := 2.5 * shown[0][np.isfinite(shown[0])].max(initial=0)) < ax.get_ylim()[1]:
