@@ -1,0 +1,1 @@
+"""jaxsurv against its peers, on the same rows in one run: `python -m benchmarks --help`."""

@@ -1,0 +1,134 @@
+"""The whole process, growth with the rows, and the sampler."""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import pandas as pd
+
+import jaxsurv as js
+from benchmarks.running import ENVIRONMENT, is_installed, run, seconds, simulated, verdict
+from studies.common import table
+
+_LIFELINES = """
+import sys, lifelines, pandas as pd
+rows = pd.read_csv(sys.argv[1]).fillna({"upper": float("inf")})
+rows["lower"] = rows["lower"].clip(lower=1e-9)
+lifelines.WeibullAFTFitter().fit_interval_censoring(rows, "lower", "upper", formula="treatment").print_summary()
+"""
+
+
+def process() -> str:
+    """`jaxsurv fit` from start to end, in turns with a lifelines script, so that both meet the same load."""
+
+    def clock(*words: str, cache: str = "") -> float:
+        started = time.perf_counter()
+        subprocess.run(
+            [sys.executable, *words], env=ENVIRONMENT | {"XDG_CACHE_HOME": cache}, capture_output=True, check=True
+        )
+        return time.perf_counter() - started
+
+    rounds, has_peer = [], is_installed("lifelines_weibull")
+    for _ in range(7):
+        with tempfile.TemporaryDirectory() as folder:
+            js.datasets.load("breast_cosmesis").to_csv(path := f"{folder}/breast.csv", index=False)
+            fit = ("-m", "jaxsurv", "fit", path, "Interval(lower, upper) ~ treatment")
+            rounds.append(
+                [clock(*fit, cache=folder), clock(*fit, cache=folder), clock("-c", _LIFELINES, path) if has_peer else 0]
+            )
+    *ours, peer = map(statistics.median, zip(*rounds, strict=True))
+    rows = [
+        [
+            name,
+            seconds(own),
+            *(
+                [seconds(peer), f"{own / peer:.2f}", f"{most}, {verdict(own <= most * peer)}"]
+                if has_peer
+                else ["not found", "", ""]
+            ),
+        ]
+        for name, own, most in zip(("Empty", "Filled"), ours, (3, 1.25), strict=True)
+    ]
+    return table(["Compilation cache", "`jaxsurv fit`", "lifelines script", "Ratio", "At most"], rows)
+
+
+def scale() -> str:
+    small, large, huge = (simulated(10**power) for power in (5, 6, 7))
+    rows = []
+    for name, job in (("Mixture path", "mixture"), ("Weibull AFT", "weibull"), ("Spline path", "spline")):
+        first, second, third = run(job, small, 3), run(job, large, 1), run(job, huge, 0)
+        growth = second.warm / first.warm
+        rows.append(
+            [
+                name,
+                seconds(first.warm),
+                seconds(second.warm),
+                f"{growth:.1f}, {verdict(growth <= 13)}",
+                second.memory,
+                seconds(third.cold),
+                third.memory,
+            ]
+        )
+        print(*rows[-1], sep=" | ", flush=True)
+    bands = run("bands", small, 0)
+    header = [
+        "Model",
+        "100,000 rows",
+        "1,000,000 rows",
+        "Growth (at most 13)",
+        "Memory",
+        "10,000,000 rows, cold",
+        "Memory",
+    ]
+    note = f"Mixture bands at three ages for 100,000 distinct units took {seconds(bands.cold)} cold, in {bands.memory}."
+    return table(header, rows, note)
+
+
+def sampling(tandmobiel: str | None, only: list[str]) -> str:
+    """`fit.sample()` with its defaults. The time includes compilation, unless an earlier row has paid for it."""
+    load, fleet = js.datasets.load, "Surv(time, event, entry=entry) ~ "
+    sets = {
+        "breast_cosmesis": ("Interval(lower, upper) ~ treatment", load("breast_cosmesis")),
+        "lung": ("Surv(time, status) ~ age + sex + ecog", load("lung")),
+        "channing_house": ("Surv(exit, died, entry=entry) ~ sex", load("channing_house").query("entry < exit")),
+        "pbc_visits": ("Surv(followup, died) ~ np.log(bilirubin)", load("pbc_visits").groupby("id").first()),
+        "power_transformer": (fleet + "1", load("power_transformer")),
+        **({"Tandmobiel": ("Interval(lower, upper) ~ girl", pd.read_csv(tandmobiel))} if tandmobiel else {}),
+        "insulator_string": (fleet + "pHCl + pH2SO4 + HNO3", load("insulator_string")),
+    }
+    rows = []
+    for name in only or sets:
+        for estimator in (js.parametric_aft, js.spline_hazard, js.mixture_aft):
+            fit, started = estimator(*sets[name]), time.perf_counter()
+            with warnings.catch_warnings(action="ignore", category=js.DataWarning):
+                posterior = fit.sample()
+            spent, (divergences, r_hat, ess) = time.perf_counter() - started, posterior.diagnostics.values()
+            met = verdict(divergences < 0.005 and r_hat <= 1.01 and ess >= 400)
+            figures = [
+                f"{len(posterior):,}",
+                f"{divergences:.2%}",
+                f"{r_hat:.3f}",
+                f"{ess:,.0f}",
+                met,
+                seconds(spent),
+                f"{ess / spent:,.{int(ess < 10 * spent)}f}",
+            ]
+            rows.append([name, estimator.__name__, *figures])
+            print(*rows[-1], sep=" | ", flush=True)
+    return table(
+        [
+            "Data",
+            "Model",
+            "Draws",
+            "Divergent",
+            "R-hat",
+            "Effective size",
+            "Targets",
+            "Time",
+            "Effective draws a second",
+        ],
+        rows,
+    )

@@ -1,0 +1,84 @@
+"""Running one job in a fresh process."""
+
+import importlib.util
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.work import package_of
+from studies.mixture import lifetimes
+
+R_PEERS = ("survival", "smoothSurv", "icenReg", "gte")
+# Without JAX's compilation cache, so that a first call is truly cold; with Python's own, as users have it.
+ENVIRONMENT = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k and "BYTECODE" not in k}
+
+
+@dataclass(frozen=True)
+class Run:
+    """The times of a job's calls in one process. A job that was stopped has the limit as its time, and no answer."""
+
+    times: list[float]
+    peak: float
+    answer: list[float] | None
+
+    @property
+    def cold(self) -> float:
+        return self.times[0]
+
+    @property
+    def warm(self) -> float:
+        return statistics.median(self.times[1:] or self.times)
+
+    @property
+    def memory(self) -> str:
+        return f"{self.peak / 1e9:.2f} GB" if self.peak else ""
+
+
+def simulated(n: int) -> pd.DataFrame:
+    """The mixture paper's design, with a visit every six months at a random offset, so that no rows merge."""
+    rng = np.random.default_rng(0)
+    x, life = lifetimes(rng, n)
+    offset = rng.uniform(0, 6, n)
+    upper = offset + 6 * np.ceil((life - offset) / 6)
+    return pd.DataFrame({"lower": np.maximum(upper - 6, 0), "upper": upper, "z1": x[:, 0], "z2": x[:, 1]})
+
+
+def is_installed(job: str) -> bool:
+    if job not in R_PEERS:
+        return importlib.util.find_spec(package_of(job)) is not None
+    check = ["Rscript", "-e", f"library({job})"]
+    return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True, check=False).returncode
+
+
+def run(job: str, data: pd.DataFrame, repeats: int, limit: float | None = None) -> Run:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "rows"
+        if job in R_PEERS:
+            data.to_csv(path, index=False)
+            command = ["Rscript", str(Path(__file__).with_name("work.R"))]
+        else:
+            data.to_parquet(path)
+            command = [sys.executable, "-m", "benchmarks.work"]
+        try:
+            arguments = [*command, job, str(path), str(repeats)]
+            done = subprocess.run(arguments, env=ENVIRONMENT, stdout=subprocess.PIPE, timeout=limit, check=True)
+        except subprocess.TimeoutExpired as stopped:
+            return Run([stopped.timeout], 0, None)
+    return Run(**json.loads(done.stdout.splitlines()[-1]))
+
+
+def seconds(time: float) -> str:
+    return f"{1000 * time:.3g} ms" if time < 0.9995 else f"{time:,.0f} s" if time >= 99.5 else f"{time:.3g} s"
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "**missed**"

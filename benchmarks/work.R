@@ -1,0 +1,25 @@
+# The R peers' jobs: Rscript work.R PACKAGE FILE REPEATS. It prints JSON as work.py does.
+words <- commandArgs(trailingOnly = TRUE)
+suppressMessages({ library(survival); library(words[1], character.only = TRUE) })
+rows <- read.csv(words[2], stringsAsFactors = TRUE)
+lower <- ifelse(rows$lower == 0, NA, rows$lower)
+upper <- ifelse(is.finite(rows$upper), rows$upper, NA)
+response <- Surv(lower, upper, type = "interval2")
+model <- reformulate(setdiff(names(rows), c("lower", "upper")), "response")
+
+jobs <- list(
+  survival = function() coef(survreg(model, rows))[-1],
+  smoothSurv = function() smoothSurvReg(model, data = rows, info = FALSE)$regres$Value[2],
+  icenReg = function() ic_np(cbind(rows$lower, rows$upper))$llk,
+  gte = function() {
+    fit <- gte(response ~ z2, data = rows, z = seq(6.5, 9.5, length.out = 20), h = 0.35)
+    c(rbind(1, fit$surv)[findInterval(c(20, 40, 60), fit$time) + 1, ])
+  }
+)
+times <- c()
+for (i in 0:as.integer(words[3])) {
+  times <- c(times, system.time(capture.output(answer <- suppressWarnings(jobs[[words[1]]]())))[["elapsed"]])
+}
+status <- if (file.exists("/proc/self/status")) grep("VmHWM", readLines("/proc/self/status"), value = TRUE) else "0"
+cat(sprintf('\n{"times": [%s], "peak": %.0f, "answer": [%s]}\n', toString(times),
+            1024 * as.numeric(gsub("[^0-9]", "", status)), toString(sprintf("%.15g", answer))))

@@ -1,0 +1,112 @@
+"""The jobs that are timed. `python -m benchmarks.work JOB FILE REPEATS` runs one and prints JSON.
+
+A job returns a few numbers, by which its answer is compared with another's. Imports are left out of the times.
+"""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+FLEET, AGES, POINTS = "Surv(time, event, entry=entry) ~ ", [20, 40, 60], np.linspace(6.5, 9.5, 20)
+
+
+def _formula(data: pd.DataFrame) -> str:
+    return "Interval(lower, upper) ~ " + " + ".join(data.columns.drop(["lower", "upper"]))
+
+
+def mixture(js: Any, data: pd.DataFrame) -> Any:
+    return js.mixture_aft(_formula(data), data).coef.iloc[1:]
+
+
+def weibull(js: Any, data: pd.DataFrame) -> Any:
+    return js.parametric_aft(_formula(data), data).coef.iloc[1:]
+
+
+def spline(js: Any, data: pd.DataFrame) -> Any:
+    return js.spline_hazard(_formula(data), data).coef
+
+
+def turnbull(js: Any, data: pd.DataFrame) -> Any:
+    return [js.turnbull("Interval(lower, upper) ~ 1", data).loglik]
+
+
+def turnbull_curve(js: Any, data: pd.DataFrame) -> Any:
+    return js.turnbull("Interval(lower, upper) ~ 1", data).survival(AGES)
+
+
+def kernel(js: Any, data: pd.DataFrame) -> Any:
+    fit = js.kernel_turnbull("Interval(lower, upper) ~ z2", data, bandwidth=0.35, mass_at="right")
+    return fit.survival(AGES, {"z2": POINTS}).ravel()
+
+
+def fleet_spline(js: Any, data: pd.DataFrame) -> Any:
+    return js.spline_hazard(FLEET + "1", data).survival(AGES)
+
+
+def fleet_regression(js: Any, data: pd.DataFrame) -> Any:
+    return js.spline_hazard(FLEET + "pHCl + pH2SO4 + HNO3", data).coef
+
+
+def bootstrap(js: Any, data: pd.DataFrame) -> Any:
+    return js.spline_hazard(FLEET + "1", data).bootstrap(10_000).per_draw("survival", AGES).std(axis=0)
+
+
+def loop(js: Any, data: pd.DataFrame) -> Any:
+    """200 of the bootstrap's fits, one call at a time, with the same penalty and knots held."""
+    fit, rng = js.spline_hazard(FLEET + "1", data), np.random.default_rng(0)
+    held = {"penalty": np.exp(fit.log_penalty), "knots": fit.knots[1:-1]}
+    fits = [js.spline_hazard(FLEET + "1", data, weights=rng.exponential(size=len(data)), **held) for _ in range(200)]
+    return np.std([each.survival(AGES) for each in fits], axis=0)
+
+
+def bands(js: Any, data: pd.DataFrame) -> Any:
+    return js.mixture_aft(_formula(data), data[:1000]).band("survival", AGES, data)[0][0]
+
+
+def lifelines_weibull(lifelines: Any, data: pd.DataFrame) -> Any:
+    table = data.assign(lower=data["lower"].clip(lower=1e-9))
+    fit = lifelines.WeibullAFTFitter().fit_interval_censoring(table, "lower", "upper")
+    return fit.params_["lambda_"][["z1", "z2"]]
+
+
+def lifelines_spline(lifelines: Any, data: pd.DataFrame) -> Any:
+    knots = np.percentile(data["time"][data["event"] == 1], [5, 50, 95])
+    return (
+        lifelines.SplineFitter(knots)
+        .fit(data["time"], data["event"], entry=data["entry"])
+        .survival_function_at_times(AGES)
+    )
+
+
+def lifelines_regression(lifelines: Any, data: pd.DataFrame) -> Any:
+    model = lifelines.CoxPHFitter(baseline_estimation_method="spline", n_baseline_knots=3)
+    return model.fit(data, "time", "event", entry_col="entry").params_["beta_"][["pHCl", "pH2SO4", "HNO3"]]
+
+
+def surpyval_turnbull(surpyval: Any, data: pd.DataFrame) -> Any:
+    fit = surpyval.Turnbull.fit(
+        xl=data["lower"].to_numpy(), xr=data["upper"].to_numpy(), turnbull_estimator="Kaplan-Meier"
+    )
+    return fit.sf(AGES)
+
+
+def package_of(job: str) -> str:
+    return prefix if (prefix := job.partition("_")[0]) in ("lifelines", "surpyval") else "jaxsurv"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    job, path, repeats = sys.argv[1:]
+    package, table, times = __import__(package_of(job)), pd.read_parquet(path), []
+    for _ in range(1 + int(repeats)):
+        started = time.perf_counter()
+        answer = globals()[job](package, table)
+        times.append(time.perf_counter() - started)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(json.dumps({"times": times, "peak": peak, "answer": np.asarray(answer, float).tolist()}))

@@ -1,0 +1,1 @@
+"""The papers' simulation studies, rerun with jaxsurv: `python -m studies --help`."""

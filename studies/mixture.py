@@ -1,0 +1,133 @@
+"""The mixture paper: its Table 1, and the coverage of the three kinds of interval."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import optimize, stats
+
+import jaxsurv as js
+from jaxsurv import core
+from jaxsurv.estimators.mixture import DEFAULT_GRID
+from studies.common import mean, over_replicates, share, table
+
+SLOPES = np.array([-0.8, 0.4])
+DROPOUT = {"light": 0.0055, "heavy": 0.045}  # at each visit: the middle of the paper's ranges
+_EXTREME = stats.gumbel_l(np.euler_gamma * 6**0.5 / np.pi, 6**0.5 / np.pi)
+_BIMODAL = stats.Mixture([stats.Normal(mu=-1.4, sigma=0.8), stats.Normal(mu=0.93, sigma=0.8)], weights=[0.4, 0.6])
+PUBLISHED = {  # MSE of the two slopes, each under the smoothed, the true and the normal error
+    ("skewed", "light", 600): [0.01186, 0.01096, 0.01528, 0.00172, 0.00155, 0.00201],
+    ("skewed", "light", 300): [0.02501, 0.02327, 0.03099, 0.00379, 0.00330, 0.00482],
+    ("skewed", "light", 100): [0.08965, 0.07121, 0.10246, 0.01037, 0.00872, 0.01119],
+    ("skewed", "heavy", 600): [0.02423, 0.01918, 0.02336, 0.00385, 0.00349, 0.00504],
+    ("skewed", "heavy", 300): [0.05522, 0.04423, 0.05898, 0.00805, 0.00637, 0.00923],
+    ("skewed", "heavy", 100): [0.22258, 0.13578, 0.17785, 0.02715, 0.02033, 0.02348],
+    ("bimodal", "light", 600): [0.02585, 0.02290, 0.03992, 0.00359, 0.00317, 0.00628],
+    ("bimodal", "light", 300): [0.05232, 0.04088, 0.08659, 0.00629, 0.00502, 0.01056],
+    ("bimodal", "light", 100): [0.16866, 0.10432, 0.21847, 0.03368, 0.02309, 0.03864],
+    ("bimodal", "heavy", 600): [0.07002, 0.04975, 0.05316, 0.00843, 0.00699, 0.00920],
+    ("bimodal", "heavy", 300): [0.14128, 0.11891, 0.13459, 0.01170, 0.00900, 0.01283],
+    ("bimodal", "heavy", 100): [0.41180, 0.30124, 0.37114, 0.09249, 0.06288, 0.07137],
+}
+
+
+def lifetimes(rng: np.random.Generator, n: int, error: str = "skewed") -> tuple[np.ndarray, np.ndarray]:
+    """The covariates, and log T = 1.6 - 0.8 z₁ + 0.4 z₂ + 1.4 error."""
+    x = np.column_stack([rng.random(n) < 0.4, 8.5 - rng.gumbel(size=n)])
+    noise = _EXTREME.rvs(n, rng) if error == "skewed" else _BIMODAL.sample(n, rng=rng)
+    return x, np.exp(1.6 + x @ SLOPES + 1.4 * noise)
+
+
+def _visits(rng: np.random.Generator, n: int, error: str, censoring: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    x, life = lifetimes(rng, n, error)
+    lower, upper, seen = np.zeros(n), np.full(n, np.inf), rng.normal(7, 1, n)
+    followed = np.arange(n)
+    while len(followed):
+        failed = life[followed] <= seen
+        upper[followed[failed]], lower[followed[~failed]] = seen[failed], seen[~failed]
+        stays = ~failed & (rng.random(len(seen)) > DROPOUT[censoring])
+        followed, seen = followed[stays], seen[stays] + rng.normal(6, 0.5, stays.sum())
+    return lower, upper, x
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _KnownBimodal(core.Model):
+    def lifetime(self, params: Array, x: Array) -> core.Lifetime:
+        error = core.GaussianMixture(jnp.log(jnp.array([0.4, 0.6])), jnp.array([-1.4, 0.93]), 0.8)
+        return core.AcceleratedLifetime(error, params[0] + x @ params[1:-1], params[-1])
+
+    def start(self, rows: core.Rows) -> Array:
+        return core.maximize(core.ParametricAFT("lognormal"), rows).params.at[-1].add(-np.log(1.4))
+
+
+def _slopes(lower: Array, upper: Array, x: Array) -> Array:
+    """Under the smoothed, the extreme-value, the known bimodal and the normal error."""
+    rows = core.Rows(lower, upper, x - x.mean(axis=0, keepdims=True), jnp.ones_like(lower))
+    path = core.penalty_path(core.MixtureAFT(), rows, len(lower) * jnp.exp(DEFAULT_GRID))
+    best = jnp.where((path.status == core.Status.CONVERGED) & (path.edf >= 3.5), path.aic, jnp.inf).argmin()
+    others = (core.ParametricAFT(), _KnownBimodal(), core.ParametricAFT("lognormal"))
+    return jnp.stack([path.params[best, 1:3], *(core.maximize(model, rows).params[1:3] for model in others)])
+
+
+def table_1(replicates: int = 300) -> str:
+    rng, rows = np.random.default_rng(0), []
+    for (error, censoring, n), published in PUBLISHED.items():
+        data = map(np.array, zip(*(_visits(rng, n, error, censoring) for _ in range(replicates)), strict=True))
+        slopes = over_replicates(_slopes, *data, batch=2)[:, [0, 1 if error == "skewed" else 2, 3]]
+        squares = 1000 * ((slopes - SLOPES) ** 2).transpose(2, 1, 0).reshape(6, -1)
+        cells = [mean(values, 1, 1000 * paper) for values, paper in zip(squares, published, strict=True)]
+        rows.append([f"{error}, {censoring}, {n}", "{:.3f}, {:.3f}".format(*slopes[:, 0].mean(axis=0)), *cells])
+    columns = [f"{slope} {error}" for slope in ("β₁", "β₂") for error in ("smoothed", "true", "normal")]
+    note = f"MSE × 1,000 in {replicates:,} replicates; the paper used 100. The true slopes are -0.8 and 0.4."
+    return table(["Error, censoring, n", "Mean smoothed slopes", *columns], rows, note)
+
+
+def _asymptotic_band(fit: Any, ages: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The delta method of `fit.band`, with covariance (8). A negative variance gives NaN, which covers nothing."""
+    step, zero = 1e-5 * np.eye(len(fit._estimate)), np.zeros((1, 1, 1))
+    up, down = (
+        np.log(fit._curves(fit._estimate + s, np.c_[1, at]).between(zero, ages[None, None]))[:, 0]
+        for s in (step, -step)
+    )
+    slopes = (up - down) / 2e-5
+    with np.errstate(invalid="ignore"):
+        margin = 1.959964 * np.sqrt(np.diag(slopes.T @ fit._inner_covariance("asymptotic") @ slopes))
+    return fit.survival(ages, at) ** np.exp(margin), fit.survival(ages, at) ** np.exp(-margin)
+
+
+def coverage(replicates: int = 1000) -> str:
+    rng, at, levels, rows = np.random.default_rng(0), np.array([[0, 8.0]]), np.array([0.75, 0.5, 0.25]), []
+    truth = np.r_[SLOPES, levels]
+    for error, cdf in (("skewed", _EXTREME.cdf), ("bimodal", _BIMODAL.cdf)):
+        noise = np.array([optimize.brentq(lambda z, s=s, cdf=cdf: 1 - cdf(z) - s, -5, 5) for s in levels])
+        ages, hits = np.exp(1.6 + at @ SLOPES + 1.4 * noise), {"Bayesian (7)": [], "Asymptotic (8)": [], "NUTS": []}
+        for replicate in range(replicates):
+            lower, upper, x = _visits(rng, 250, error, "light")
+            fit = js.mixture_aft(js.Interval(lower, upper), x)
+            limits = {}
+            for name, kind in (("Bayesian (7)", "bayesian"), ("Asymptotic (8)", "asymptotic")):
+                with np.errstate(invalid="ignore"):
+                    margin = 1.959964 * np.sqrt(np.diag(fit.covariance(kind)))
+                curve = fit.band("survival", ages, at)[1:] if kind == "bayesian" else _asymptotic_band(fit, ages, at)
+                limits[name] = np.array([fit.coef - margin, fit.coef + margin]), curve
+            if replicate % 5 == 0:
+                draws = fit.sample(300, warmup=100, chains=1, seed=replicate)
+                limits["NUTS"] = (
+                    draws.coef_draws.quantile([0.025, 0.975]).to_numpy(),
+                    draws.band("survival", ages, at)[1:],
+                )
+            for name, (coef, curve) in limits.items():
+                low, high = np.hstack([coef[:, 1:], np.vstack(curve)])
+                hits[name].append((low <= truth) & (truth <= high))
+        for name, found in hits.items():
+            rows.append(
+                [error, name, len(found), f"{100 * (0.0475 / len(found)) ** 0.5:.1f}", *map(share, np.array(found).T)]
+            )
+    header = ["Error", "Interval", "Replicates", "Monte Carlo error", "β₁", "β₂", "S = 0.75", "S = 0.5", "S = 0.25"]
+    return table(
+        header, rows, "Percent covered at 95%: 250 units, light censoring. NUTS keeps 300 draws after 100 of warm-up."
+    )
