@@ -68,6 +68,7 @@ def test_the_fits_own_model_is_centred_on_it():
     assert_allclose(trace["coef"]["value"], model.coef, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_random_effect_model_recovers_its_truth():
     module = example("random_effect")
     draws = module["sample"](module["simulate"](clusters=25, size=8), draws=150)
@@ -75,6 +76,7 @@ def test_the_random_effect_model_recovers_its_truth():
         assert abs(draws[name].mean() - truth) < 3 * draws[name].std() < 0.5
 
 
+@pytest.mark.slow
 def test_the_joint_model_finds_that_bilirubin_raises_the_hazard():
     module = example("joint_model")
     visits = js.datasets.load("pbc_visits")

@@ -41,10 +41,12 @@ def results(*processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_rows_and_replicates_on_four_devices():
     assert_allclose(*results(start(4)), answers(visits(500)) + replicates(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_that_hold_only_their_own_rows():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

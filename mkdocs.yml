@@ -1,0 +1,54 @@
+site_name: jaxsurv
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+markdown_extensions: [tables, fenced_code]
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            filters: ["!^_"]
+            docstring_options: { warn_missing_types: false }
+nav:
+  - index.md
+  - Using it:
+      - choosing.md
+      - data.md
+      - predicting.md
+      - uncertainty.md
+      - comparing.md
+      - command.md
+      - saving.md
+      - troubleshooting.md
+      - from-lifelines-or-r.md
+  - Methods:
+      - methods/mixture.md
+      - methods/spline.md
+      - methods/stute.md
+      - methods/turnbull.md
+      - methods/nbu.md
+      - methods/classical.md
+  - Evidence:
+      - performance.md
+      - validation.md
+  - Building on it:
+      - extending.md
+      - architecture.md
+  - Reference:
+      - api/functions.md
+      - api/results.md
+      - api/bayes.md
+      - api/core.md
