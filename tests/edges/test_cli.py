@@ -92,6 +92,16 @@ def test_forecast(run):
     assert_allclose(pd.read_csv("risk.csv")["risk_5"], expected.ranking["risk_5"])
 
 
+@pytest.mark.parametrize("words", [["fit", "--save"], ["forecast", "--horizons", "5", "--output"]])
+def test_files_are_written_when_the_reader_has_gone(run, monkeypatch, words):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w", buffering=1) as closed, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", closed)
+        status = cli.main([words[0], "units.csv", FORMULA, "--model", "parametric", *words[1:], "result"])
+    assert status == 141 and Path("result").stat().st_size > 1000
+
+
 def test_ages(run):
     Path("register.csv").write_text("id;built;broke\nA;02.01.2020;21.01.2020\nB;15.01.2020;\n")
     words = "--installed built --failed broke --start 2020-01-11 --end 2020-01-31 --unit days"

@@ -24,11 +24,13 @@ MOST_AT_RISK = 5
 def fit(options: Namespace, files: Input) -> None:
     _check_outputs(options, options.plot, options.save)
     result = _fit(options, files.read(options.file, options))
-    print(result.summary())
-    if options.save:
-        result.save(options.save)
-    if options.plot:
-        _write_figure(lambda: result.plot(options.what), options.plot)
+    try:
+        print(result.summary(), flush=True)
+    finally:  # a reader that has gone, as under `| head`, must not cost the files
+        if options.save:
+            result.save(options.save)
+        if options.plot:
+            _write_figure(lambda: result.plot(options.what), options.plot)
 
 
 def predict(options: Namespace, files: Input) -> None:
@@ -70,46 +72,45 @@ def forecast(options: Namespace, files: Input) -> None:
         table = files.read(options.units, options)
         units = {"newdata": table, "given": _column_or_number(options.given, table), "weights": options.counts}
     result = model.forecast(options.horizons, **units, level=options.level, seed=options.seed)
-    print(result, Summary("Most at risk, by row", {}, result.ranking.head(MOST_AT_RISK), []), sep="\n\n")
-    if options.output:
-        write_csv(beside(table.loc[result.ranking.index], result.ranking), options.output)
-    if options.plot:
-        _write_figure(result.plot, options.plot)
+    try:
+        print(result, Summary("Most at risk, by row", {}, result.ranking.head(MOST_AT_RISK), []), sep="\n\n")
+    finally:
+        if options.output:
+            write_csv(beside(table.loc[result.ranking.index], result.ranking), options.output)
+        if options.plot:
+            _write_figure(result.plot, options.plot)
 
 
 def ages(options: Namespace, files: Input) -> None:
     _check_outputs(options, options.output)
     names = ("installed", "failed", "removed", "start", "end", "unit", "day_first")
-    write_csv(
-        js.ages_from_dates(files.read(options.file, options), **{n: getattr(options, n) for n in names}), options.output
-    )
+    chosen = {name: getattr(options, name) for name in names}
+    write_csv(js.ages_from_dates(files.read(options.file, options), **chosen), options.output)
 
 
 COMMANDS = {command.__name__: command for command in (fit, predict, compare, forecast, ages)}
 
 
 def _fit(options: Namespace, table: pd.DataFrame) -> Any:
-    estimator, settings = MODELS[options.model], {}
-    known = [
-        name for name in inspect.signature(estimator).parameters if name not in ("formula", "data", "weights", "mesh")
-    ]
-    for setting in options.set:
-        name, equals, text = setting.partition("=")
-        if not equals:
-            raise DataError(f"--set takes OPTION=VALUE, not {setting!r}.")
-        require_choice(f"An option of {options.model}", name := name.strip().replace("-", "_"), known)
-        try:
-            settings[name] = (
-                text if name == "scale" else ast.literal_eval(text.strip().capitalize() if text.isalpha() else text)
-            )
-        except (ValueError, SyntaxError):
-            settings[name] = text
-        if isinstance(inspect.signature(estimator).parameters[name].default, bool) and settings[name] not in (
-            True,
-            False,
-        ):
-            raise DataError(f"{name} must be true or false, not {text!r}.")
-    return estimator(options.formula, table, weights=options.weights, **settings)
+    settings = dict(_read_setting(setting, options.model) for setting in options.set)
+    return MODELS[options.model](options.formula, table, weights=options.weights, **settings)
+
+
+def _read_setting(setting: str, model: str) -> tuple[str, Any]:
+    """The name and the value in one `--set`."""
+    name, equals, text = (part.strip() for part in setting.partition("="))
+    if not equals:
+        raise DataError(f"--set takes OPTION=VALUE, not {setting!r}.")
+    parameters = inspect.signature(MODELS[model]).parameters
+    known = [option for option in parameters if option not in ("formula", "data", "weights", "mesh")]
+    require_choice(f"An option of {model}", name := name.replace("-", "_"), known)
+    try:
+        value = text if name == "scale" else ast.literal_eval(text.capitalize() if text.isalpha() else text)
+    except (ValueError, SyntaxError):
+        value = text
+    if isinstance(parameters[name].default, bool) and value not in (True, False):
+        raise DataError(f"{name} must be true or false, not {text!r}.")
+    return name, value
 
 
 def _column_or_number(text: str | None, table: pd.DataFrame) -> str | float | None:
