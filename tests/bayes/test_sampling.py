@@ -11,9 +11,7 @@ from scipy import stats
 
 import jaxsurv as js
 from jaxsurv.bayes import Priors
-
-with warnings.catch_warnings(action="ignore", category=FutureWarning):
-    import arviz as az
+from jaxsurv.bayes.inference_data import arviz as az
 
 NEW = {"x": [0, 1]}
 

@@ -15,7 +15,10 @@ from jaxsurv.fits.posterior import Posterior
 from jaxsurv.fits.problem import row_blocks
 
 with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.23 announces 1.x on import
-    import arviz
+    try:
+        import arviz
+    except OSError:  # it notes the day of that in a file, and two processes that do so at once collide
+        import arviz
 
 _BLOCK = 50  # draws in one call
 
@@ -43,11 +46,9 @@ def inference_data(posterior: Posterior) -> Any:
         "coords": {**coords, "row": np.asarray(labels) if is_plain else np.arange(len(labels))},
         "dims": {**{name: [table.columns.name] for name, table in tables.items()}, "lifetime": ["row"]},
     }
-    return (
-        arviz.from_dict(**groups, **options)
-        if arviz.__version__.startswith("0.")
-        else arviz.from_dict(groups, **options)
-    )
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, **options)
+    return arviz.from_dict(groups, **options)
 
 
 def diagnose(posterior: Posterior) -> dict[str, float]:
@@ -86,9 +87,8 @@ def _pointwise(posterior: Posterior) -> np.ndarray:
     fit, sample = posterior._source, posterior._source._sample
     distinct = np.empty((len(posterior), len(sample.weights)))
     for block, rows in row_blocks(sample, fit._scaling):
-        distinct[:, block] = _in_blocks(Model.row_log_likelihood, fit._model, posterior._draws, rows)[
-            :, : block.stop - block.start
-        ]
+        padded = _in_blocks(Model.row_log_likelihood, fit._model, posterior._draws, rows)
+        distinct[:, block] = padded[:, : block.stop - block.start]
     distinct -= sample.exact * np.log(fit._scaling.unit)
     return distinct[:, sample.positions] * sample.row_weights
 
