@@ -3,6 +3,8 @@
 import numbers
 from typing import Any
 
+import numpy as np
+
 from jaxsurv.errors import DataError
 
 COLUMNS = 500  # of a design matrix
@@ -33,6 +35,18 @@ def require_between(option: str, value: Any, low: float, high: float, *, closed:
     if high == float("inf"):
         raise DataError(f"{option} must be a number {'of at least' if closed else 'above'} {low:g}, not {value!r}.")
     raise DataError(f"{option} must be a number between {low:g} and {high:g}, not {value!r}.")
+
+
+def require_numbers(values: Any, option: str, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
+    """Return an option that is one finite number or several, as a vector."""
+    try:
+        found = np.atleast_1d(np.asarray(values, float))
+    except (TypeError, ValueError):
+        found = np.array([np.nan])
+    if found.ndim > 1 or not (np.isfinite(found) & (found >= low) & (found <= high)).all():
+        limit = f" from {low:g} to {high:g}" if np.isfinite(high) else ""
+        raise DataError(f"{option} must be one or more finite numbers{limit}, not {values!r}.")
+    return found
 
 
 def require_cells(cells: int, what: str, remedy: str) -> None:

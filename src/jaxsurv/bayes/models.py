@@ -93,12 +93,8 @@ def numpyro_model(
     It takes no arguments. The site `z` is near 0 at the fit, and `coef` records the coefficients.
     """
     fit = fit._for_sampling()
-    return partial(
-        _with_coefficients,
-        specify(fit, priors, log_penalty),
-        fit._to_user,
-        fit._coefficients(0 * fit._estimates).to_numpy()[0],
-    )
+    offset = fit._coefficients(0 * fit._estimates).to_numpy()[0]
+    return partial(_with_coefficients, specify(fit, priors, log_penalty), fit._to_user, offset)
 
 
 def _with_coefficients(spec: Specification, matrix: np.ndarray, offset: np.ndarray) -> None:
@@ -144,9 +140,8 @@ def specify(fit: LikelihoodFit, priors: Priors | None, log_penalty: float | None
     elif log_penalty is None:
         log_lambda = priors.log_lambda
     else:
-        log_lambda = limits.require_between("log_penalty", log_penalty, -30, 60, closed=True) + np.log(
-            fit._penalty_unit
-        )
+        log_penalty = limits.require_between("log_penalty", log_penalty, -30, 60, closed=True)
+        log_lambda = log_penalty + np.log(fit._penalty_unit)
     data = compiled(type(model).prepare)(model, inner_rows(fit._sample, fit._scaling))
     geometry = _geometry(fit, smoothing, linear)
     return Specification(model, data, geometry, smoothing, linear, log_lambda, _survivors(fit, priors))
@@ -156,8 +151,9 @@ def _survivors(fit: LikelihoodFit, priors: Priors) -> Rows | None:
     first = fit._sample.entry.min() / fit._scaling.unit
     if not (isinstance(fit._model, MixtureAFT) and first > 0 and priors.survivors):
         return None
-    arrays: Any = map(np.array, ([first], [np.inf], [[0.0] * fit._scaling.matrix.shape[1]], [float(priors.survivors)]))
-    return Rows(*arrays, intervals=False)  # type: ignore[misc]
+    one: Any = np.ones(1)
+    mean_covariates: Any = np.zeros((1, fit._scaling.matrix.shape[1]))
+    return Rows(first * one, np.inf * one, mean_covariates, priors.survivors * one, intervals=False)
 
 
 def _smoothing(model: Model, size: int, ridge_sd: float) -> Smoothing:
@@ -172,11 +168,10 @@ def _smoothing(model: Model, size: int, ridge_sd: float) -> Smoothing:
     else:
         roughness = ridge = np.zeros((0, 0))
     values, vectors = np.linalg.eigh(ridge)
-    root = vectors[:, values > 1e-13 * values.max(initial=0)] / np.sqrt(values[values > 1e-13 * values.max(initial=0)])
-    before = (size - len(ridge), 0)
-    return Smoothing(
-        np.pad(roughness, before), np.pad(ridge, before), np.linalg.eigvalsh(root.T @ roughness @ root).clip(0)
-    )
+    held = values > 1e-13 * values.max(initial=0)
+    root, before = vectors[:, held] / np.sqrt(values[held]), (size - len(ridge), 0)
+    spectrum = np.linalg.eigvalsh(root.T @ roughness @ root).clip(0)
+    return Smoothing(np.pad(roughness, before), np.pad(ridge, before), spectrum)
 
 
 def _linear_priors(fit: LikelihoodFit, priors: Priors) -> list[tuple[Any, np.ndarray]]:

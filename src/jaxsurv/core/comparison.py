@@ -90,9 +90,8 @@ def spline_statistic(rows: Rows, weights: Array, knots: int) -> Array:
     # own events a group's spline is too high, and that bias does not cancel under unequal follow-up.
     first, second, pooled = jax.vmap(model.spline.value, (None, 0))((edges[1:] + edges[:-1]) / 2, fits.params)
     measure = emphasis * (pooled * at_risk.sum(0) * jnp.diff(edges))[None]
-    spread = (emphasis * (pooled * at_risk.sum(0))[None]) ** 2 @ (
-        pooled * jnp.diff(edges) * (1 / jnp.where(compared[None], at_risk, 1)).sum(0)
-    )
+    noise = pooled * jnp.diff(edges) * (1 / jnp.where(compared[None], at_risk, 1)).sum(0)
+    spread = (emphasis * (pooled * at_risk.sum(0))[None]) ** 2 @ noise
     return jnp.where((fits.status == Status.CONVERGED).all(), measure @ (first - second) / jnp.sqrt(spread), jnp.nan)
 
 

@@ -24,12 +24,13 @@ class Lifetime(Protocol):
         """The density over the survival."""
 
 
-def as_points(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+def as_points(lower: Array, upper: Array, entry: Array | None) -> tuple[Array, Array, Array]:
     """Treat intervals too narrow for a difference of probabilities as density times width.
 
     Returns which rows are points, the lower ends with points moved to their middle, and the log of the
-    width to add, which is 0 for an exact time.
+    width to add, which is 0 for an exact time. No interval starts before its entry.
     """
+    lower = lower if entry is None else jnp.maximum(lower, entry)
     point = upper - lower <= 10 * math.sqrt(jnp.finfo(jnp.result_type(lower, float)).eps) * lower
     width = jnp.where(point, upper - lower, 0)
     return point, lower + width / 2, jnp.log(jnp.where(width > 0, width, 1))
@@ -50,9 +51,7 @@ def log_likelihood(lifetime: Lifetime, lower: Array, upper: Array, entry: Array 
 
     Equal ends give the log-density. `lower` may be 0 and `upper` infinite.
     """
-    if entry is not None:
-        lower = jnp.maximum(lower, entry)
-    point, lower, log_width = as_points(lower, upper)
+    point, lower, log_width = as_points(lower, upper, entry)
     has_lower, has_upper = lower > 0, jnp.isfinite(upper)
     # An absent end borrows the other one, so that the branches not taken have finite gradients.
     low = jnp.where(has_lower, lower, jnp.where(has_upper, upper, 1))

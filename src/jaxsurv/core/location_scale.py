@@ -66,18 +66,12 @@ class LogRows(NamedTuple):
 
 
 def take_logs(rows: Rows) -> Prepared:
-    point, lower, log_width = as_points(
-        rows.lower if rows.entry is None else jnp.maximum(rows.lower, rows.entry), rows.upper
-    )
-    lower, upper = (
-        safe_log(lower),
-        jnp.where(point | jnp.isinf(rows.upper), jnp.inf, jnp.log(jnp.where(jnp.isinf(rows.upper), 1, rows.upper))),
-    )
+    point, lower, log_width = as_points(rows.lower, rows.upper, rows.entry)
+    lower, is_open = safe_log(lower), point | jnp.isinf(rows.upper)
+    upper = jnp.where(is_open, jnp.inf, jnp.log(jnp.where(is_open, 1, rows.upper))) if rows.intervals else None
     entry = None if rows.entry is None else safe_log(rows.entry)
     constant = jnp.where(point, log_width - lower, 0)
-    return Prepared(
-        LogRows(lower, upper if rows.intervals else None, entry, point, constant, rows.x, rows.weights), rows.mesh
-    )
+    return Prepared(LogRows(lower, upper, entry, point, constant, rows.x, rows.weights), rows.mesh)
 
 
 class Span(NamedTuple):
@@ -130,10 +124,8 @@ def sum_spans(
 
         total = function(span(rows.lower, rows.upper, rows.point))
         total = total._replace(value=total.value + rows.weights @ rows.constant)
-        return (
-            total
-            if rows.entry is None
-            else total.plus(-1, function(span(rows.entry, None, jnp.zeros_like(rows.point))))
-        )
+        if rows.entry is None:
+            return total
+        return total.plus(-1, function(span(rows.entry, None, jnp.zeros_like(rows.point))))
 
     return sum_chunks(chunk, data.rows, size, data.mesh)

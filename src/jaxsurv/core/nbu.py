@@ -27,9 +27,8 @@ def least_increment(hazard: Array) -> Array:
 def greatest_split(hazard: Array) -> Array:
     """H_M(x), the greatest of H(x - t) + H(t)."""
     flipped = hazard[::-1]
-    return _over_shifts(flipped, -jnp.inf, lambda most, earlier, t: jnp.maximum(most, earlier + hazard[t]), flipped)[
-        ::-1
-    ]
+    found = _over_shifts(flipped, -jnp.inf, lambda most, earlier, t: jnp.maximum(most, earlier + hazard[t]), flipped)
+    return found[::-1]
 
 
 def nbu(hazard: Array, alpha: Array | float = 0.6, enforce: bool = True) -> Array:

@@ -112,8 +112,7 @@ class SplineHazard(Model):
 
     def _table(self, rows: Rows) -> _Table:
         basis = jnp.eye(self.spline.size, dtype=rows.lower.dtype)
-        lower = rows.lower if rows.entry is None else jnp.maximum(rows.lower, rows.entry)
-        point, lower, log_width = as_points(lower, rows.upper)
+        point, lower, log_width = as_points(rows.lower, rows.upper, rows.entry)
         interval = jnp.isfinite(rows.upper) & ~point
         reached = self.spline.integral(lower, basis)
         exposure = reached if rows.entry is None else reached - self.spline.integral(rows.entry, basis)

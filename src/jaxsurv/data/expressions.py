@@ -32,6 +32,19 @@ _PLAIN_NODES = (
 )
 
 
+def split_formula(formula: str, example: str) -> tuple[str, str]:
+    """The two sides of a formula, split at the first `~` outside brackets and quotes."""
+    depth, quote = 0, ""
+    for position, character in enumerate(formula):
+        if quote or character in "`'\"":
+            quote = "" if character == quote else quote or character
+        elif character == "~" and depth == 0 and formula[position + 1 :].strip():
+            return formula[:position].strip(), formula[position + 1 :].strip()
+        else:
+            depth += (character in "([") - (character in ")]")
+    raise DataError(f"The formula {formula!r} needs closed brackets and two sides, as in {example!r}.")
+
+
 def hide_backticks(text: str) -> str:
     """Replace each `quoted column` by an identifier that spells it, leaving string literals alone."""
     return re.sub(

@@ -104,6 +104,30 @@ def numbers(values: pd.Series, name: str) -> np.ndarray:
     return parsed
 
 
+def read_column(values: Any, frame: pd.DataFrame, option: str) -> np.ndarray:
+    """An option that is a column name, one number for all rows or one for each."""
+    if isinstance(values, str):
+        return numbers(column(frame, values), values)
+    if np.ndim(values) == 0:
+        values = [values] * len(frame)
+    if len(values) != len(frame):
+        raise DataError(f"{option} has {len(values):,} values for {len(frame):,} rows.")
+    shared_index([frame, values], len(frame))
+    return numbers(as_series(values, option), option)
+
+
+def read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
+    if weights is None:
+        return np.ones(len(frame))
+    values = read_column(weights, frame, "weights")
+    if (bad := (values < 0) | np.isinf(values)).any():
+        raise DataError(
+            f"{weights if isinstance(weights, str) else 'weights'} is negative or infinite in "
+            f"{name_rows(frame.index[bad])}. Weights count units; 0 leaves a row out."
+        )
+    return values
+
+
 def refuse_dates(values: pd.Series, name: str) -> None:
     """Dates and durations have no unit until the user picks one."""
     kind = types.infer_dtype(values, skipna=True)

@@ -8,7 +8,9 @@ import pandas as pd
 
 from jaxsurv.data.covariates import Covariates, choose_profiles, complete_rows, is_matrix
 from jaxsurv.data.design import Design, parse
-from jaxsurv.data.frames import as_frame, as_series, column, find_column, numbers, shared_index
+from jaxsurv.data.expressions import split_formula
+from jaxsurv.data.frames import as_frame, find_column, read_weights, shared_index
+from jaxsurv.data.merging import distinct_rows
 from jaxsurv.data.response import Response, read_response, validate
 from jaxsurv.errors import DataError, name_rows, warn
 
@@ -57,16 +59,26 @@ class Sample:
         return np.isfinite(self.upper)
 
     @property
+    def bounded(self) -> np.ndarray:
+        """Whether the row is left- or interval-censored."""
+        return self.failed & ~self.exact
+
+    @property
     def last(self) -> np.ndarray:
         """The last finite time of each row."""
         return np.where(self.failed, self.upper, self.lower)
+
+    @property
+    def unit_weight(self) -> float:
+        """The mean sampling weight, or 1 for counts."""
+        return float(self.weights.sum() / self.counts.sum())
 
     @property
     def design(self) -> Design:
         return self.covariates.designs[0]
 
     def require_right_censored(self, estimator: str, alternative: str) -> None:
-        if (rows := (self.failed & ~self.exact)[self.positions]).any():
+        if (rows := self.bounded[self.positions]).any():
             raise DataError(
                 f"{estimator} needs exact or right-censored times, but there is left or interval censoring in "
                 f"{name_rows(self.labels[rows])}. Use {alternative}."
@@ -105,11 +117,8 @@ def prepare(
     for note in notes:
         warn(note)
     if not keep.all():
-        response, frame, row_weights = (
-            response.take(~idle),
-            frame[list({find_column(frame, name): 0 for name in columns})][keep],
-            row_weights[keep],
-        )
+        used = list(dict.fromkeys(find_column(frame, name) for name in columns))
+        response, frame, row_weights = response.take(~idle), frame[used][keep], row_weights[keep]
 
     designs, matrices = zip(*(kind.learn(side, frame) for side in sides), strict=True)
     if kind is Design and any(design.names[:1] != ["Intercept"] for design in designs):
@@ -135,19 +144,6 @@ def prepare(
     )
 
 
-def split_formula(formula: str, example: str) -> tuple[str, str]:
-    """The two sides of a formula, split at the first `~` outside brackets and quotes."""
-    depth, quote = 0, ""
-    for position, character in enumerate(formula):
-        if quote or character in "`'\"":
-            quote = "" if character == quote else quote or character
-        elif character == "~" and depth == 0 and formula[position + 1 :].strip():
-            return formula[:position].strip(), formula[position + 1 :].strip()
-        else:
-            depth += (character in "([") - (character in ")]")
-    raise DataError(f"The formula {formula!r} needs closed brackets and two sides, as in {example!r}.")
-
-
 def _split(formula: str | Response, data: Any) -> tuple[Response, pd.DataFrame, str, str]:
     """The response, the table of covariates, the right-hand side and the whole formula."""
     if isinstance(formula, str):
@@ -171,30 +167,6 @@ def _split(formula: str | Response, data: Any) -> tuple[Response, pd.DataFrame, 
     return formula, frame, right, f"response ~ {right.replace('`', '')}"
 
 
-def read_column(values: Any, frame: pd.DataFrame, option: str) -> np.ndarray:
-    """An option that is a column name, one number for all rows or one for each."""
-    if isinstance(values, str):
-        return numbers(column(frame, values), values)
-    if np.ndim(values) == 0:
-        values = [values] * len(frame)
-    if len(values) != len(frame):
-        raise DataError(f"{option} has {len(values):,} values for {len(frame):,} rows.")
-    shared_index([frame, values], len(frame))
-    return numbers(as_series(values, option), option)
-
-
-def read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
-    if weights is None:
-        return np.ones(len(frame))
-    values = read_column(weights, frame, "weights")
-    if (bad := (values < 0) | np.isinf(values)).any():
-        raise DataError(
-            f"{weights if isinstance(weights, str) else 'weights'} is negative or infinite in "
-            f"{name_rows(frame.index[bad])}. Weights count units; 0 leaves a row out."
-        )
-    return values
-
-
 def _left_out(missing: pd.Index, idle: pd.Index) -> list[str]:
     parts = [
         f"{len(rows):,} {'row' if len(rows) == 1 else 'rows'} {why} ({name_rows(rows)})"
@@ -202,23 +174,3 @@ def _left_out(missing: pd.Index, idle: pd.Index) -> list[str]:
         if len(rows)
     ]
     return [f"Left out {' and '.join(parts)}."] if parts else []
-
-
-def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """One position for each distinct row, and for every row the number of its distinct row."""
-    length = len(columns[0])
-    columns = [values for values in columns if length and values.min() < values.max()]
-    if length <= 1 << 15 and columns:
-        order = np.lexsort(columns[::-1])
-    else:  # one sort by a hash is far quicker; a collision could only leave two equal rows apart
-        key = np.zeros(length, np.uint64)
-        for values in columns:
-            key = (key ^ (key >> np.uint64(29)) ^ (values + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        order = np.argsort(key)
-    is_first = np.arange(length) == 0
-    for values in columns:
-        ordered = values[order]
-        is_first[1:] |= ordered[1:] != ordered[:-1]
-    positions = np.empty(length, np.intp)
-    positions[order] = np.cumsum(is_first) - 1
-    return order[is_first], positions

@@ -139,16 +139,15 @@ def _rows(sample: Sample) -> core.Rows:
     """The rows in units of the last time."""
     size, unit = bucket(len(sample.lower)), sample.last.max()
     lower, upper, entry = (pad(times / unit, size) for times in (sample.lower, sample.upper, sample.entry))
-    arrays: Any = (lower, upper, np.zeros((size, 0)), _padded(sample.weights), entry)
-    return core.Rows(*arrays, intervals=bool((sample.failed & ~sample.exact).any()))  # type: ignore[misc]
+    intervals = bool(sample.bounded.any())
+    return core.Rows(lower, upper, pad(sample.x[:, :0], size), pad(sample.weights, size, 0), entry, intervals)
 
 
 def _weighted(sample: Sample, split: np.ndarray, method: str) -> np.ndarray:
     if method == "weighted_km":
         return compiled(core.weighted_kaplan_meier)(_rows(sample), _padded(split))
-    return compiled(core.spline_statistic, "knots")(
-        _rows(sample), _padded(split), knots=paper_knots(split.sum(axis=1).min())
-    )
+    knots = paper_knots(split.sum(axis=1).min())
+    return compiled(core.spline_statistic, "knots")(_rows(sample), _padded(split), knots=knots)
 
 
 def ratio_knots(events: float) -> int:
@@ -158,9 +157,8 @@ def ratio_knots(events: float) -> int:
 
 def _likelihood_ratio(sample: Sample, split: np.ndarray, draws: int, seed: int) -> tuple[float, int, float, str]:
     events, rows = split @ sample.failed, _rows(sample)
-    breaks: Any = (
-        place_knots(sample, ratio_knots(events.sum() / len(split) * 2), "quantile", Pool()) / sample.last.max()
-    )
+    knots = ratio_knots(events.sum() / len(split) * 2)
+    breaks: Any = place_knots(sample, knots, "quantile", Pool()) / sample.last.max()
     spline, df = core.BSpline(breaks, 2), (len(split) - 1) * (len(breaks) + 1)
     batch = max(1, min(32, limits.BLOCK // (split.size * spline.size)))
 

@@ -20,6 +20,7 @@ from jaxsurv.fits.problem import failure
 from jaxsurv.fits.queries import Query, read_points
 from jaxsurv.fits.regression import (
     HazardRatios,
+    ScoredFit,
     chi_square_table,
     covariance_root,
     is_curved,
@@ -31,31 +32,19 @@ from jaxsurv.fits.tables import Table, TableCurves
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CoxFit(HazardRatios):
+class CoxFit(ScoredFit, HazardRatios):
     """What `cox` returns.
 
     Attributes:
-        loglik: The log partial likelihood.
         ties: "efron" or "breslow".
     """
 
-    loglik: float
     ties: str
     _information: np.ndarray
     _warnings: list[str]
 
     _title = "Cox proportional hazards"
     _variance_formula = True
-
-    @property
-    def edf(self) -> float:
-        """The number of coefficients."""
-        return float(len(self._names))
-
-    @property
-    def aic(self) -> float:
-        """-2 loglik + 2 edf. It compares Cox models only."""
-        return 2 * self.edf - 2 * self.loglik
 
     def baseline(self, times: Any = None, *, centered: bool = False) -> pd.DataFrame:
         """The `cumulative_hazard` and `survival` with all covariates at 0, or at their means if `centered`.
@@ -95,21 +84,12 @@ class CoxFit(HazardRatios):
         once, twice = (compiled(_emphasised)(self._inner_coef, likelihood, g) for g in (time, time**2))
         back = np.linalg.inv(self._to_user)
         variance = back.T @ (-twice.hessian - once.hessian @ self._inverse_information @ once.hessian) @ back
-        score = once.gradient @ back
+        score = once.gradient @ back / np.sqrt(self._sample.unit_weight)
         if not (np.diag(variance) > 1e-10 * np.diag(back.T @ self._information @ back)).all():
             raise DataError("The events fall at too few distinct times to test for a change over time.")
         tested = [*self._terms().items(), ("global", list(range(size)))]
-        statistic = [quadratic_form(score[at], variance[np.ix_(at, at)]) / self._unit_weight for _, at in tested]
+        statistic = [quadratic_form(score[at], variance[np.ix_(at, at)]) for _, at in tested]
         return chi_square_table(statistic, [len(at) for _, at in tested], [name for name, _ in tested])
-
-    def influence(self) -> pd.DataFrame:
-        """How each row moves the coefficients: about `coef` less its value without one unit of that row.
-
-        Under `robust=True` the unit is the whole row.
-        """
-        sample = self._sample
-        moves = self._moves[sample.positions] * (sample.row_weights[:, None] if sample.robust else 1)
-        return pd.DataFrame(moves @ self._to_user.T, sample.labels, self._names)
 
     @cached_property
     def _likelihood(self) -> Any:
@@ -128,10 +108,6 @@ class CoxFit(HazardRatios):
         return self._estimate[: len(self._names)]
 
     @property
-    def _unit_weight(self) -> float:
-        return float(self._sample.weights.sum() / self._sample.counts.sum())
-
-    @property
     def _inverse_information(self) -> np.ndarray:
         root = covariance_root(self._information)
         return root @ root.T
@@ -146,12 +122,9 @@ class CoxFit(HazardRatios):
         return scores @ self._inverse_information
 
     def _inner_covariance(self) -> np.ndarray:
-        sample = self._sample
-        return (
-            (self._moves.T * sample.weights**2 / sample.counts) @ self._moves
-            if sample.robust
-            else self._inverse_information
-        )
+        if not self._sample.robust:
+            return self._inverse_information
+        return (self._moves.T * self._sample.weights**2 / self._sample.counts) @ self._moves
 
     def _steps(self, jumps: np.ndarray) -> list[Table]:
         return [Table.of_steps(self._times, jumps, self._sample.last.max())]
@@ -183,10 +156,7 @@ class CoxFit(HazardRatios):
         return {"Log partial likelihood": f"{self.loglik:.3f}", "Ties": self.ties}
 
     def _notes(self) -> list[str]:
-        return [
-            *self._warnings,
-            *(["Standard errors are robust, for sampling weights."] if self._sample.robust else []),
-        ]
+        return [*self._warnings, *super()._notes()]
 
 
 def cox(
@@ -209,7 +179,8 @@ def cox(
     likelihood = _partial_likelihood(sample, scaling, ties)
     coef, jumps, loglik, information, status = compiled(_solve)(likelihood)
     estimate = np.r_[coef, jumps[_event_positions(likelihood)]]
-    fit = CoxFit(sample, estimate, scaling, float(loglik), ties, information, risk_set_notes(sample, slice(None)))
+    notes = risk_set_notes(sample, slice(None))
+    fit = CoxFit(sample, estimate, scaling, float(loglik), float(len(coef)), ties, information, notes)
     if np.isfinite(information).all() and len(coef):
         # The Hessian's round-off is no curvature, so the least that counts is set by the events.
         floor = 1e-9 * (sample.weights @ sample.failed) * np.eye(len(coef))
@@ -228,8 +199,8 @@ def cox(
 def _partial_likelihood(sample: Sample, scaling: Scaling, ties: str) -> Any:
     sets = padded_sets(sample, slice(None))
     size = len(sets.times)
-    arrays: Any = (pad(scaling.apply(sample.x), size), pad(sample.weights, size, 0), pad(sample.counts, size, 0))
-    return PartialLikelihood(sets, arrays[0], arrays[1], arrays[2], ties == "efron")
+    x, weights, counts = pad(scaling.apply(sample.x), size), pad(sample.weights, size, 0), pad(sample.counts, size, 0)
+    return PartialLikelihood(sets, x, weights, counts, ties == "efron")
 
 
 def _event_positions(likelihood: Any) -> np.ndarray:

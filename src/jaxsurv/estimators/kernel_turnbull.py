@@ -17,7 +17,6 @@ from jaxsurv.errors import DataError, first_few, require_choice, warn
 from jaxsurv.estimators.groups import first_zero, risk_set_notes
 from jaxsurv.estimators.turnbull import Unidentified, interval_table, require_converged, turnbull_task
 from jaxsurv.fits.batches import Task, bucket, compiled, pad
-from jaxsurv.fits.penalties import read_numbers
 from jaxsurv.fits.tables import TableCurves
 
 FEW_UNITS = 5
@@ -149,14 +148,13 @@ def kernel_turnbull(
         raise DataError("kernel_turnbull needs a covariate to smooth over. Without one, use turnbull.")
     if bandwidth is None or isinstance(bandwidth, str):
         require_choice("bandwidth", bandwidth or "rule", ("rule", "cv"))
-        fit = KernelTurnbullFit(
-            sample, sample.weights, kernel, mass_at, _rule(sample) / standard_deviation(kernel), None
-        )
+        rule = _rule(sample) / standard_deviation(kernel)
+        fit = KernelTurnbullFit(sample, sample.weights, kernel, mass_at, rule, None)
         if bandwidth != "cv":
             return fit
-        scores = np.array([_held_out_score(replace(fit, _bandwidth=factor * fit._bandwidth)) for factor in CV_FACTORS])
-        return replace(fit, _bandwidth=CV_FACTORS[scores.argmax()] * fit._bandwidth, _scores=scores)
-    widths = read_numbers(bandwidth, "bandwidth")
+        scores = np.array([_held_out_score(replace(fit, _bandwidth=factor * rule)) for factor in CV_FACTORS])
+        return replace(fit, _bandwidth=CV_FACTORS[scores.argmax()] * rule, _scores=scores)
+    widths = limits.require_numbers(bandwidth, "bandwidth")
     if len(widths) not in (1, size) or (widths <= 0).any():
         raise DataError(
             f"bandwidth must be one positive number, or one for each of {first_few(sample.design.names[1:])}."

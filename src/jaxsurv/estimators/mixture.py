@@ -14,8 +14,7 @@ from jaxsurv.data.sample import prepare
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.aft import AFTFit
 from jaxsurv.fits.batches import compiled
-from jaxsurv.fits.devices import Pool
-from jaxsurv.fits.penalties import PenalizedFit, choose, path_table, read_numbers
+from jaxsurv.fits.penalties import PenalizedFit, choose, choose_by_aic, path_table
 from jaxsurv.fits.problem import Problem, take
 
 DEFAULT_GRID = np.arange(2.0, -10, -1)
@@ -37,7 +36,7 @@ class MixtureFit(AFTFit, PenalizedFit):
 
     def error_density(self, errors: Any) -> np.ndarray:
         """The fitted density of the error, which has mean 0 and variance 1."""
-        u = (read_numbers(errors, "errors")[:, None] - self._model.means) / self._model.basis_sd
+        u = (limits.require_numbers(errors, "errors")[:, None] - self._model.means) / self._model.basis_sd
         return np.exp(-(u**2) / 2) @ self.mixture_weights.to_numpy() / (self._model.basis_sd * np.sqrt(2 * np.pi))
 
     @property
@@ -50,25 +49,18 @@ class MixtureFit(AFTFit, PenalizedFit):
 
     def _for_sampling(self) -> "MixtureFit":
         # AIC often picks a rougher error than the posterior does, and its curvature would mislead NUTS.
-        self._require_all_rows("sample by NUTS")
-        problem = Problem(self._sample, self._scaling, Pool(), self._total)
-        penalties = self._total * np.exp(DEFAULT_GRID)
+        problem, penalties = self._problem, self._total * np.exp(DEFAULT_GRID)
         solutions = problem.walk(self._model, penalties)
         table = path_table(solutions, DEFAULT_GRID, least_edf=0)
-        evidence = (
-            self._model.shape_size * np.log(penalties) - solutions.log_determinant - 2 * solutions.penalized.value
-        )
-        best = choose(table, -evidence)
+        if not table["converged"].any():
+            return self
+        volume = self._model.shape_size * np.log(penalties) - solutions.log_determinant
+        best = choose(table, 2 * solutions.penalized.value - volume)  # Laplace's marginal likelihood
         fields = problem.fields(self._model, take(solutions, best), penalties[best])
-        return (
-            MixtureFit(**fields, log_penalty=float(DEFAULT_GRID[best]), _path=table)
-            if table["converged"].any()
-            else self
-        )
+        return MixtureFit(**fields, log_penalty=float(DEFAULT_GRID[best]), _path=table)
 
     def _facts(self) -> dict[str, str]:
-        how = f", the best of {len(self._path)} by AIC" if len(self._path) > 1 else ""
-        return {**super()._facts(), "Penalty": f"log(lambda/n) = {self.log_penalty:g}{how}"}
+        return {**super()._facts(), "Penalty": f"log(lambda/n) = {self.log_penalty:g}{self._chosen_how}"}
 
     def _notes(self) -> list[str]:
         notes = super()._notes()
@@ -104,7 +96,8 @@ def mixture_aft(
         order: Penalize second or third differences of the log-weights. The third shrink towards the normal.
         mesh: Devices to share the rows among.
     """
-    grid = DEFAULT_GRID if log_penalty is None else np.unique(read_numbers(log_penalty, "log_penalty", -30, 60))[::-1]
+    tried = DEFAULT_GRID if log_penalty is None else limits.require_numbers(log_penalty, "log_penalty", -30, 60)
+    grid = np.unique(tried)[::-1]
     limits.require_count("The number of penalties", len(grid), 1, limits.PENALTIES)
     if not isinstance(scale, str | None):
         raise DataError(f"scale must be a right-hand side, such as 'sex', not {scale!r}.")
@@ -117,7 +110,7 @@ def mixture_aft(
     approach = np.arange(2.0, grid[0], -1)
     solutions = take(problem.walk(model, problem.total * np.exp(np.r_[approach, grid])), slice(len(approach), None))
     table = path_table(solutions, grid, least_edf=len(solutions.params[0]) - model.shape_size - 0.5)
-    best = choose(table, 2 * table["edf"] - 2 * table["loglik"] / problem.unit_weight)
+    best = choose_by_aic(table, problem)
     fields = problem.fields(model, take(solutions, best), problem.total * np.exp(grid[best]))
     fit = MixtureFit(**fields, log_penalty=float(grid[best]), _path=table)
     fit._require_settled(table["failure"].iloc[best])
@@ -129,20 +122,17 @@ def _model(knots: Any, basis_sd: float | None, order: int, scale_columns: int) -
     if np.ndim(knots) == 0:
         means = np.linspace(-6, 6, limits.require_count("knots", knots, 10, limits.KNOTS))
     else:
-        means = read_numbers(knots, "knots")
+        means = limits.require_numbers(knots, "knots")
         limits.require_count("The number of knots", len(means), 5, limits.KNOTS)
     spacing = (means[-1] - means[0]) / (len(means) - 1)
     if not np.allclose(np.diff(means), spacing) or means[0] > -2 or means[-1] < 2 or spacing >= 1.5:
         raise DataError(
             "knots must rise in equal steps below 1.5, from -2 or less to 2 or more: the error has variance 1."
         )
-    sd = (
-        round(2 / 3 * spacing, 12)
-        if basis_sd is None
-        else limits.require_between("basis_sd", basis_sd, spacing / 10, 1)
-    )
+    basis_sd = round(2 / 3 * spacing, 12) if basis_sd is None else basis_sd
+    sd = limits.require_between("basis_sd", basis_sd, spacing / 10, 1)
     if -means[means <= 0].max() * means[means >= 0].min() >= 1 - sd**2:
         raise DataError(
             "No mixture of these knots with this basis_sd has variance 1. Use more knots or a smaller basis_sd."
         )
-    return MixtureAFT(len(means), (float(means[0]), float(means[-1])), float(sd), int(order), scale_columns)
+    return MixtureAFT(len(means), (float(means[0]), float(means[-1])), sd, int(order), scale_columns)

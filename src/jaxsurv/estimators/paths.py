@@ -8,8 +8,8 @@ import pandas as pd
 from jaxsurv.core import path_coefficients
 from jaxsurv.data.covariates import complete_rows
 from jaxsurv.data.design import Design, parse
+from jaxsurv.data.expressions import split_formula
 from jaxsurv.data.frames import as_frame, find_column
-from jaxsurv.data.sample import split_formula
 from jaxsurv.errors import DataError, first_few, name_rows, warn
 from jaxsurv.fits.batches import bucket, compiled, pad
 

@@ -15,7 +15,7 @@ from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
 from jaxsurv.fits.batches import compiled
 from jaxsurv.fits.devices import Pool
-from jaxsurv.fits.penalties import PenalizedFit, choose, path_table, read_numbers
+from jaxsurv.fits.penalties import PenalizedFit, choose_by_aic, path_table
 from jaxsurv.fits.problem import Problem, take
 from jaxsurv.fits.regression import HazardRatios, runaway_error
 
@@ -48,8 +48,7 @@ class SplineFit(PenalizedFit, HazardRatios):
     def _for_sampling(self) -> "SplineFit":
         if self._model.logarithmic:
             return self
-        problem = Problem(self._sample, self._scaling, Pool(), self._total)
-        return _fit(problem, replace(self._model, logarithmic=True), np.exp(DEFAULT_GRID))
+        return _fit(self._problem, replace(self._model, logarithmic=True), np.exp(DEFAULT_GRID))
 
     def _table(self) -> pd.DataFrame:
         if self._names:
@@ -60,12 +59,12 @@ class SplineFit(PenalizedFit, HazardRatios):
         return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
 
     def _facts(self) -> dict[str, str]:
-        model, how = self._model, f", the best of {len(self._path)} by AIC" if len(self._path) > 1 else ""
+        model = self._model
         shape = f", {model.shape}" if model.shape else ""
         return {
             **super()._facts(),
             "Spline": f"degree {model.spline.degree}, {len(self.knots) - 2} inner knots{shape}",
-            "Penalty": f"log(lambda) = {self.log_penalty:.3g}{how}" if model.logarithmic else "none",
+            "Penalty": f"log(lambda) = {self.log_penalty:.3g}{self._chosen_how}" if model.logarithmic else "none",
         }
 
     def _notes(self) -> list[str]:
@@ -122,7 +121,8 @@ def spline_hazard(
     require_choice("shape", shape, (None, "increasing", "decreasing"))
     require_choice("spacing", spacing, (None, "equal", "quantile"))
     degree = limits.require_count("degree", degree, 0, 5)
-    penalties = np.exp(DEFAULT_GRID) if penalty is None else np.unique(read_numbers(penalty, "penalty", 0, 1e20))[::-1]
+    tried = np.exp(DEFAULT_GRID) if penalty is None else limits.require_numbers(penalty, "penalty", 0, 1e20)
+    penalties = np.unique(tried)[::-1]
     limits.require_count("The number of penalties", len(penalties), 1, limits.PENALTIES)
     penalized = bool(penalties[0] > 0)
     if penalized and penalties[-1] == 0:
@@ -144,7 +144,7 @@ def _fit(problem: Problem, model: SplineHazard, penalties: np.ndarray) -> Spline
     else:
         solutions, grid = take(problem.solve(maximize, model), None), np.array([-np.inf])
     table = path_table(solutions, grid, least_edf=0)
-    best = choose(table, 2 * table["edf"] - 2 * table["loglik"] / problem.unit_weight)
+    best = choose_by_aic(table, problem)
     fields = problem.fields(model, take(solutions, best), problem.unit_weight * penalties[best])
     fit = SplineFit(**fields, log_penalty=float(grid[best]), _path=table)
     fit._require_settled(table["failure"].iloc[best])
@@ -160,7 +160,7 @@ def place_knots(sample: Sample, knots: Any, spacing: str, pool: Pool) -> np.ndar
     """The inner knots, between the least entry and the last time seen."""
     first, last = pool.stack(sample.entry.min()).min(), pool.stack(sample.last.max()).max()
     if np.ndim(knots):
-        inner = np.unique(read_numbers(knots, "knots"))
+        inner = np.unique(limits.require_numbers(knots, "knots"))
         limits.require_count("The number of knots", len(inner), 0, limits.KNOTS)
         if ((inner < first) | (inner > last)).any():
             raise DataError(f"knots must lie between the least entry, {first:.6g}, and the last time, {last:.6g}.")
@@ -168,5 +168,5 @@ def place_knots(sample: Sample, knots: Any, spacing: str, pool: Pool) -> np.ndar
     shares = np.linspace(0, 1, limits.require_count("knots", knots, 0, limits.KNOTS) + 2)
     if spacing == "equal":
         return np.r_[first + (last - first) * shares[:-1], last]
-    times = pool.distinct(np.r_[first, sample.lower, sample.upper[sample.failed & ~sample.exact]])
+    times = pool.distinct(np.r_[first, sample.lower, sample.upper[sample.bounded]])
     return np.interp(shares * (len(times) - 1), np.arange(len(times)), times)

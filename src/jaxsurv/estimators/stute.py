@@ -1,6 +1,6 @@
 """Stute's AFT regression, which predicts through a local linear baseline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -150,12 +150,8 @@ def _jackknife(sample: Sample, task: Task) -> np.ndarray:
     limits.require_work(len(sample.weights), len(sample.weights))
     sets, order = task.args[0], np.lexsort([~sample.failed, sample.lower])
     if len(order) > 1 and sample.counts[order[-1]] == 1 and not sample.failed[order[-2]]:
-        task = Task(
-            task.function,
-            (sets._replace(event=sets.event & (sets.stop < sets.stop.max())), *task.args[1:]),
-            task.rows,
-            task.size,
-        )
+        censored = sets._replace(event=sets.event & (sets.stop < sets.stop.max()))
+        task = replace(task, args=(censored, *task.args[1:]))
     found = []
     for block in limits.blocks(len(order), len(order)):
         left_out = np.eye(block.stop - block.start, len(order), block.start) * sample.weights / sample.counts
@@ -199,6 +195,5 @@ def _coefficients_and_baseline(
 ) -> jax.Array:
     coef = core.stute(sets, x, weights)
     pace = jnp.exp(-x @ coef[1:])
-    return jnp.concatenate(
-        [coef, repaired_hazard(weights, grid, entry * pace, exit * pace, sets.event, bandwidth, kernel)]
-    )
+    baseline = repaired_hazard(weights, grid, entry * pace, exit * pace, sets.event, bandwidth, kernel)
+    return jnp.concatenate([coef, baseline])

@@ -114,7 +114,7 @@ def turnbull_task(sample: Sample, rows: np.ndarray) -> tuple[Task, np.ndarray]:
     """The solver for some rows, and their bounded innermost intervals as (left, right) pairs."""
     rows = rows[np.argsort(sample.last[rows], kind="stable")]  # in this order the solver's passes stay in the cache
     times: Any = (sample.lower[rows], sample.upper[rows], sample.entry[rows])
-    left, right, cover = (np.asarray(a) if not isinstance(a, Cover) else a for a in core.innermost_intervals(*times))
+    left, right, cover = core.innermost_intervals(*times)
     count, size = int(np.isfinite(right).sum()), bucket(len(rows))
     ends = np.column_stack([np.where(np.nextafter(left, np.inf) == right, right, left), right])[:count]
     padded = Cover(*(pad(np.asarray(part, np.int32), size) for part in cover))

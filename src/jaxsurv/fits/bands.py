@@ -32,11 +32,9 @@ def on_log_scale(what: str, estimate: np.ndarray, margin: np.ndarray, linear_fro
         lower, upper = estimate * np.exp(-ratio), estimate * np.exp(ratio)
         chord = estimate + np.expm1(linear_from) / linear_from * margin
         upper = np.where(margin > linear_from * estimate, chord, upper)
-    return (
-        np.exp(-np.concatenate([estimate, upper, lower]))
-        if what == "survival"
-        else np.concatenate([estimate, lower, upper])
-    )
+    if what == "survival":
+        return np.exp(-np.concatenate([estimate, upper, lower]))
+    return np.concatenate([estimate, lower, upper])
 
 
 def critical_from_loadings(loadings: np.ndarray, level: float) -> np.ndarray:

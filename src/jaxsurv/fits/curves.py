@@ -69,9 +69,7 @@ class ModelCurves(Curves):
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         # Gauss-Legendre in log time, on panels that the cumulative hazard itself marks out.
         last = np.minimum(horizon, 1e100 * self.unit)
-        edges = np.clip(
-            self.reach(given, _LEVELS[None, None]), 1e-250 * self.unit, np.maximum(last, 1e-250 * self.unit)
-        )
+        edges = np.maximum(np.minimum(self.reach(given, _LEVELS[None, None]), last), 1e-250 * self.unit)
         half = np.diff(np.log(edges))[..., None] / 2
         nodes = edges[..., :-1, None] * np.exp(half * (1 + _NODES))
         survival = self.survival(given, nodes.reshape(*edges.shape[:2], -1)).reshape(nodes.shape)
@@ -86,7 +84,7 @@ class ModelCurves(Curves):
         """Apply `function(lifetime, values)` in pieces of a few fixed shapes."""
         shape = (len(self.params), len(self.x), values.shape[2])
         flat = np.broadcast_to(np.minimum(values, 1e300), shape).reshape(shape[0], -1)
-        result = np.empty(flat.shape)
+        result, evaluate = np.empty(flat.shape), compiled(_over_draws, "function")
         height, width = (1 if shape[0] == 1 else 16), (64 if flat.shape[1] <= 256 else 1024)
         for start in range(0, flat.shape[1], width):
             points = pad(np.arange(start, min(start + width, flat.shape[1])), width)
@@ -94,9 +92,7 @@ class ModelCurves(Curves):
             for first in range(0, shape[0], height):
                 draws = pad(np.arange(first, min(first + height, shape[0])), height)
                 piece = result[first : first + height, start : start + width]
-                found = compiled(_over_draws, "function")(
-                    function, self.model, self.params[draws], x, flat[np.ix_(draws, points)]
-                )
+                found = evaluate(function, self.model, self.params[draws], x, flat[np.ix_(draws, points)])
                 piece[:] = found[: piece.shape[0], : piece.shape[1]]
         return result.reshape(shape)
 

@@ -112,11 +112,10 @@ class Fit(Predictor):
 
     def _units(self) -> str:
         sample = self._sample
-        bounded = sample.failed & ~sample.exact
         kinds = {
             "exact": sample.exact,
-            "left-censored": bounded & (sample.lower == 0),
-            "interval-censored": bounded & (sample.lower > 0),
+            "left-censored": sample.bounded & (sample.lower == 0),
+            "interval-censored": sample.bounded & (sample.lower > 0),
             "right-censored": ~sample.failed,
         }
         counts = [f"{format_number(sample.weights @ rows)} {kind}" for kind, rows in kinds.items() if rows.any()]

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import limits
-from jaxsurv.data.sample import distinct_rows, read_weights
+from jaxsurv.data.frames import read_weights
+from jaxsurv.data.merging import distinct_rows
 from jaxsurv.errors import DataError, name_rows, warn
 from jaxsurv.fits.draws import generator
 from jaxsurv.fits.predictor import Predictor

@@ -18,7 +18,7 @@ from jaxsurv.fits.draws import Draws
 from jaxsurv.fits.fit import whole
 from jaxsurv.fits.problem import inner_rows, row_scores, score_products
 from jaxsurv.fits.queries import Query
-from jaxsurv.fits.regression import RegressionFit, covariance_root, is_curved
+from jaxsurv.fits.regression import ScoredFit, covariance_root, is_curved
 
 if TYPE_CHECKING:
     from jaxsurv.bayes.priors import Priors
@@ -28,18 +28,14 @@ _STEP = 1e-4  # of the central differences behind a band, in standard errors
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LikelihoodFit(RegressionFit):
+class LikelihoodFit(ScoredFit):
     """A fit by penalized maximum likelihood.
 
     Attributes:
-        loglik: The log-likelihood on the time scale, without the penalty.
-        penalized_loglik: The same less the penalty.
-        edf: The effective degrees of freedom.
+        penalized_loglik: `loglik` less the penalty.
     """
 
-    loglik: float
     penalized_loglik: float
-    edf: float
     _model: Model
     _penalty: float
     _free: np.ndarray  # which parameters are off their bounds
@@ -56,11 +52,6 @@ class LikelihoodFit(RegressionFit):
     def n(self) -> float:
         return whole(self._total)
 
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, -2 loglik + 2 edf."""
-        return 2 * self.edf - 2 * self.loglik
-
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance of the coefficients.
 
@@ -71,20 +62,6 @@ class LikelihoodFit(RegressionFit):
                 `robust=True`, and "bayesian" otherwise.
         """
         return self._user_covariance(self._inner_covariance(kind))
-
-    def influence(self) -> pd.DataFrame:
-        """How each row moves the coefficients: about `coef` less its value without one unit of that row.
-
-        It is the derivative of the estimate by the row's weight, with the penalty held fixed. Under
-        `robust=True` the unit is the whole row.
-        """
-        sample, size = self._sample, len(self._names)
-        root = covariance_root(self._precision[np.ix_(self._free, self._free)])
-        response = root @ root.T[:, :size]
-        scores = row_scores(self._model, self._estimate, sample, self._scaling)
-        moves = np.concatenate([block[:, self._free] @ response for _, block in scores])
-        moves = moves[sample.positions] * (sample.row_weights[:, None] if sample.robust else 1)
-        return pd.DataFrame(moves @ self._to_user.T, sample.labels, self._names)
 
     def sample(
         self,
@@ -115,6 +92,13 @@ class LikelihoodFit(RegressionFit):
         from jaxsurv.fits.posterior import sample
 
         return sample(self, draws, warmup, chains, seed, method, priors, log_penalty, target_accept)
+
+    @property
+    def _moves(self) -> np.ndarray:
+        root = covariance_root(self._precision[np.ix_(self._free, self._free)])
+        response = root @ root.T[:, : len(self._names)]
+        scores = row_scores(self._model, self._estimate, self._sample, self._scaling)
+        return np.concatenate([block[:, self._free] @ response for _, block in scores])
 
     def _inner_covariance(self, kind: str | None = None) -> np.ndarray:
         kind = ("sandwich" if self._sample.robust else "bayesian") if kind is None else kind
@@ -157,16 +141,8 @@ class LikelihoodFit(RegressionFit):
     def _tasks(self) -> list[Task]:
         rows = inner_rows(self._sample, self._scaling)
         args = (self._model, rows, self._penalty, self._estimate)
-        return [
-            Task(
-                _refit,
-                args,
-                slice(None),
-                len(rows.lower),
-                options={"size": len(self._names)},
-                cost=4 * len(self._estimate),
-            )
-        ]
+        options = {"size": len(self._names)}
+        return [Task(_refit, args, slice(None), len(rows.lower), options=options, cost=4 * len(self._estimate))]
 
     def _band(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         shifted = self._estimate + _STEP * np.concatenate([self._root.T, -self._root.T])
@@ -176,9 +152,9 @@ class LikelihoodFit(RegressionFit):
             up, down = np.split(positive.evaluate(self._curves(shifted, block.x)), 2)
             with np.errstate(invalid="ignore", over="ignore"):
                 loadings = np.where(up == down, 0, np.nan_to_num((up - down) / (2 * _STEP), nan=np.inf, posinf=np.inf))
-                critical = (
-                    bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
-                )
+                critical = bands.normal_critical(level)
+                if simultaneous:
+                    critical = bands.critical_from_loadings(loadings, level)
                 margin = critical * np.linalg.norm(loadings, axis=0, keepdims=True)
             return bands.on_log_scale(block.what, self._values(positive), margin, self._linear_from)
 
@@ -208,9 +184,8 @@ class LikelihoodFit(RegressionFit):
         return {"Log-likelihood": f"{self.loglik:.3f}", "AIC": f"{self.aic:.3f} ({self.edf:.3g} degrees of freedom)"}
 
     def _notes(self) -> list[str]:
-        notes = ["Standard errors are robust, for sampling weights."] if self._sample.robust else []
         shared = f"The units listed are this process's; the fit used {self._total:,.0f} in all."
-        return [*notes, shared] if self._is_partial else notes
+        return super()._notes() + [shared] * self._is_partial
 
 
 def _refit(weights: jax.Array, model: Model, rows: Rows, penalty: jax.Array, start: jax.Array, size: int) -> jax.Array:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError, first_few
+from jaxsurv.errors import first_few
+from jaxsurv.fits.devices import Pool
 from jaxsurv.fits.likelihood import LikelihoodFit
-from jaxsurv.fits.problem import failure
+from jaxsurv.fits.problem import Problem, failure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,6 +27,16 @@ class PenalizedFit(LikelihoodFit):
     def path(self) -> pd.DataFrame:
         """For each `log_penalty` tried: `loglik`, `edf`, `aic`, `converged` and, if not, the `failure`."""
         return self._path.copy()
+
+    @property
+    def _chosen_how(self) -> str:
+        return f", the best of {len(self._path)} by AIC" if len(self._path) > 1 else ""
+
+    @property
+    def _problem(self) -> Problem:
+        """The fit's own rows, for another walk along the penalties."""
+        self._require_all_rows("sample by NUTS")
+        return Problem(self._sample, self._scaling, Pool(), self._total)
 
     def _notes(self) -> list[str]:
         notes, path = super()._notes(), self._path
@@ -60,13 +71,6 @@ def choose(table: pd.DataFrame, criterion: Any) -> int:
     return int(np.argmin(np.where(table["converged"], criterion, np.inf)))
 
 
-def read_numbers(values: Any, option: str, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
-    """An option that is one finite number or several."""
-    try:
-        numbers = np.atleast_1d(np.asarray(values, float))
-    except (TypeError, ValueError):
-        numbers = np.array([np.nan])
-    if numbers.ndim > 1 or not (np.isfinite(numbers) & (numbers >= low) & (numbers <= high)).all():
-        limit = f" from {low:g} to {high:g}" if np.isfinite(high) else ""
-        raise DataError(f"{option} must be one or more finite numbers{limit}, not {values!r}.")
-    return numbers
+def choose_by_aic(table: pd.DataFrame, problem: Problem) -> int:
+    """Sampling weights count as if their mean were 1."""
+    return choose(table, table["edf"] - table["loglik"] / problem.unit_weight)

@@ -102,9 +102,9 @@ def failure(status: int) -> str:
 def inner_rows(sample: Sample, scaling: Scaling, pool: Pool | None = None) -> Rows:
     """The sample on the inner scale, padded with rows of weight 0."""
     pool = pool or Pool()
-    length, has_entry, has_intervals = pool.stack(
-        [len(sample.lower), sample.entry.any(), (sample.failed & ~sample.exact).any()]
-    ).max(axis=0)
+    length, has_entry, has_intervals = pool.stack([len(sample.lower), sample.entry.any(), sample.bounded.any()]).max(
+        axis=0
+    )
     size = bucket(-(-int(length) // pool.local_devices)) * pool.local_devices
 
     def times(values: np.ndarray) -> Any:

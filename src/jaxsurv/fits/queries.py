@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxsurv import limits
 from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.frames import read_column
+from jaxsurv.data.merging import distinct_rows
 from jaxsurv.data.response import TIE
-from jaxsurv.data.sample import distinct_rows, read_column
 from jaxsurv.errors import DataError, first_few, name_rows, require_choice
 from jaxsurv.fits.curves import AREA_COST, Curves
 

@@ -91,10 +91,8 @@ class RegressionFit(Fit):
 
         `covariance[first:]` belongs to the `inner` columns, and `unit` is the size of a large effect.
         """
-        block, matrix = (
-            covariance[first : first + len(names), first : first + len(names)],
-            self._scaling.matrix[:, inner],
-        )
+        own = slice(first, first + len(names))
+        block, matrix = covariance[own, own], self._scaling.matrix[:, inner]
         slopes = matrix[np.abs(matrix).sum(axis=1) > 0]
         limit = (100 * unit) ** 2 / min(1, self._sample.row_weights.mean())
         wild = ~(np.diag(slopes @ block @ slopes.T) * self._scaling.spread[inner] ** 2 < limit)
@@ -103,6 +101,42 @@ class RegressionFit(Fit):
         # Nearly collinear covariates have wild coefficients too, but leave every row's predictor tame.
         x = self._scaling.apply(self._sample.x)[:, inner]
         return [] if ((x @ block) * x).sum(axis=1).max() < limit else [n for n, w in zip(names, wild, strict=True) if w]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ScoredFit(RegressionFit):
+    """A fit that maximises a likelihood.
+
+    Attributes:
+        loglik: The log-likelihood on the time scale, without any penalty; in a Cox model, the partial one.
+        edf: The effective degrees of freedom.
+    """
+
+    loglik: float
+    edf: float
+
+    @property
+    @abstractmethod
+    def _moves(self) -> np.ndarray:
+        """The derivative of the inner coefficients by each distinct row's weight."""
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 loglik + 2 edf. That of a Cox model compares only with other Cox models'."""
+        return 2 * self.edf - 2 * self.loglik
+
+    def influence(self) -> pd.DataFrame:
+        """How each row moves the coefficients: about `coef` less its value without one unit of that row.
+
+        It is the derivative of the estimate by the row's weight, with any penalty held fixed. Under
+        `robust=True` the unit is the whole row.
+        """
+        sample = self._sample
+        moves = self._moves[sample.positions] * (sample.row_weights[:, None] if sample.robust else 1)
+        return pd.DataFrame(moves @ self._to_user.T, sample.labels, self._names)
+
+    def _notes(self) -> list[str]:
+        return ["Standard errors are robust, for sampling weights."] if self._sample.robust else []
 
 
 class TimeRatios(RegressionFit):

@@ -42,20 +42,16 @@ def plot_curves(
         curves = fit._curves(fit._estimates, x)
     ends = np.broadcast_to(curves.end(), (1, len(x), 1))[0, :, 0]
     is_step = isinstance(curves, TableCurves) and not curves.tables[0].linear
-    ages = (
-        _ages(fit, curves if is_step else None, start, ends.max(), what)
-        if times is None
-        else np.sort(read_points(times, "times"))
-    )
+    times = _ages(fit, curves if is_step else None, start, ends.max(), what) if times is None else times
+    ages = np.sort(read_points(times, "times"))
 
     if level is None or what == "loglog":
         values = [source._predict(source._query(quantity, ages, rows, given))]
     else:
         values = list(source.band(quantity, ages, rows, given=given, level=level, simultaneous=simultaneous))
-    has_range = (
-        isinstance(fit, Unidentified) and what == "survival" and not (fit._sample.exact | ~fit._sample.failed).all()
-    )
-    if isinstance(fit, Unidentified) and has_range:
+    has_band, has_range = len(values) == 3, False
+    if isinstance(fit, Unidentified) and what == "survival" and fit._sample.bounded.any():
+        has_range = True
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             values += fit.unidentified(ages, rows, given=given)
     if what == "loglog":
@@ -67,7 +63,7 @@ def plot_curves(
     for i, label in enumerate(_labels(rows, covariates.columns)):
         (line,) = ax.plot(ages, shown[0, i], label=label, linewidth=2, drawstyle="steps-post" if is_step else "default")
         colour = line.get_color()
-        if len(shown) - 2 * has_range == 3:
+        if has_band:
             ax.fill_between(ages, shown[1, i], shown[2, i], color=colour, alpha=0.15, linewidth=0, step=step)
         if has_range:
             ax.fill_between(
@@ -78,7 +74,7 @@ def plot_curves(
     _finish(ax, fit, what, ages, shown, start)
     if overlays:
         ax.plot([], [], color=GREY, linewidth=0.9, label="nonparametric estimate")
-    if len(shown) - 2 * has_range == 3 and level:
+    if has_band and level:
         kind = "simultaneous" if simultaneous else "pointwise"
         ax.fill_between([], [], color=GREY, alpha=0.2, linewidth=0, label=f"{100 * level:g}% {kind} band")
     if has_range:
