@@ -2,12 +2,13 @@
 
 import warnings
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from samples import BREAST, breast, compilations, fit, units
-from scipy import stats
+from scipy import special, stats
 
 import jaxsurv as js
 from jaxsurv.bayes import Priors
@@ -29,18 +30,43 @@ def test_the_exponential_posterior_is_the_gamma():
     assert_allclose(exact.cdf(np.quantile(rates, [0.05, 0.5, 0.95])), [0.05, 0.5, 0.95], atol=0.025)
 
 
-def test_defaults_sample_cleanly_and_agree_with_the_fit(posteriors):
-    for name, posterior in posteriors.items():
-        # AIC picks a rougher mixture than the posterior does, so that fit takes the posterior's own penalty.
-        is_mixture = name == "mixture_aft"
-        held = {"log_penalty": np.median(posterior.idata.posterior["log_penalty"])} if is_mixture else {}
-        model = fit(name, units(), **held)
+def test_defaults_sample_cleanly(posteriors):
+    for posterior in posteriors.values():
         divergences, r_hat, ess = posterior.diagnostics.values()
         assert divergences < 0.005 and r_hat <= 1.01 and ess >= 400
-        assert abs(posterior.coef["x"] - model.coef["x"]) < 0.5 * model.se["x"]
-        assert_allclose(posterior.se["x"], model.se["x"], rtol=0.2)
-        if not is_mixture:  # at 100 units its posterior curves are up to 0.07 from those of the mode
-            assert_allclose(posterior.band("survival", [5, 10], NEW), model.band("survival", [5, 10], NEW), atol=0.04)
+
+
+@pytest.mark.parametrize("name", ["spline_hazard", "parametric_aft"])
+def test_a_nearly_normal_posterior_agrees_with_the_fit(posteriors, name):
+    posterior, model = posteriors[name], fit(name, units())
+    assert abs(posterior.coef["x"] - model.coef["x"]) < 0.5 * model.se["x"]
+    assert_allclose(posterior.se["x"], model.se["x"], rtol=0.2)
+    assert_allclose(posterior.band("survival", [5, 10], NEW), model.band("survival", [5, 10], NEW), atol=0.04)
+
+
+def test_the_mixtures_posterior_equals_importance_sampling_from_its_prior(x64):
+    """This posterior is skewed, so the fit is no reference. The twin uses no preconditioner and no derivative."""
+    data, model, rng, count = units(24, seed=2), js.core.MixtureAFT(), np.random.default_rng(0), 50_000
+    drawn = fit("mixture_aft", data).sample(2000, chains=2, target_accept=0.99).idata.posterior
+    drawn = np.dstack([drawn[name] for name in ("coef", "log_scale", "log_penalty")]).reshape(-1, 4)
+
+    log_lambda = rng.normal(4, 2.5, count)
+    ridge, axes = np.linalg.eigh(model.shape_basis.T @ model.shape_basis / 5**2)
+    shape = (rng.standard_normal((count, 38)) / np.sqrt(np.exp(log_lambda)[:, None] + ridge)) @ axes.T
+    proposal = stats.multivariate_t(drawn[:, :3].mean(axis=0), np.cov(drawn[:, :3].T), df=5, seed=1)
+    leading = proposal.rvs(count)
+    centred = leading @ [[1, 0, 0], [0.5, 0.5, 0], [0, 0, 1]] - [np.log(data.time).mean(), 0, 0]
+    rows = js.core.Rows(data.time.values, np.where(data.event, data.time, np.inf), data[["x"]].values, np.ones(24))
+    loglik = jax.lax.map(lambda params: model.row_log_likelihood(params, rows).sum(), np.c_[leading, shape])
+    log_prior = stats.norm.logpdf(centred, 0, [10, 5, 2.5]).sum(axis=1)
+    weights = special.softmax(np.asarray(loglik) + log_prior - proposal.logpdf(leading))
+
+    values = np.c_[leading, log_lambda - np.log(24)]
+    mean, effective = weights @ values, 1 / (weights @ weights)
+    sd = np.sqrt(weights @ (values - mean) ** 2)
+    assert effective > 1000
+    assert_allclose((drawn.mean(axis=0) - mean) / sd, 0, atol=4 * np.sqrt(2 / 1000))
+    assert_allclose(drawn.std(axis=0), sd, rtol=0.1)
 
 
 def test_a_posterior_bands_and_forecasts(posteriors):

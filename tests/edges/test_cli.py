@@ -99,7 +99,7 @@ def test_files_are_written_when_the_reader_has_gone(run, monkeypatch, words):
     with open(writer, "w", buffering=1) as closed, monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", closed)
         status = cli.main([words[0], "units.csv", FORMULA, "--model", "parametric", *words[1:], "result"])
-    assert status == 141 and Path("result").stat().st_size > 1000
+    assert status == 141 and Path("result").read_text().startswith(('{"format"', "time,event,x"))
 
 
 def test_ages(run):

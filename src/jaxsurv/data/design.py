@@ -186,7 +186,7 @@ class Design:
     def _materialize(self, frame: pd.DataFrame) -> Any:
         scope = self._scope(frame)
         for name in self.levels.keys() & scope.keys():
-            scope[name] = scope[name].astype("category")
+            scope[name] = scope[name].astype("category").cat.remove_unused_categories()
         spec = ModelSpec(
             formula=parse(self.text).formula,
             output="numpy",
