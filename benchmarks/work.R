@@ -12,7 +12,8 @@ jobs <- list(
   smoothSurv = function() smoothSurvReg(model, data = rows, info = FALSE)$regres$Value[2],
   icenReg = function() ic_np(cbind(rows$lower, rows$upper))$llk,
   gte = function() {
-    fit <- gte(response ~ z2, data = rows, z = seq(6.5, 9.5, length.out = 20), h = 0.35)
+    fit <- gte(Surv(lower, upper, type = "interval2") ~ z2, data = data.frame(lower, upper, z2 = rows$z2),
+               z = seq(6.5, 9.5, length.out = 20), h = 0.35)
     c(rbind(1, fit$surv)[findInterval(c(20, 40, 60), fit$time) + 1, ])
   }
 )

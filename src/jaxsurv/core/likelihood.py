@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.special import log1mexp
+from jaxsurv.core.special import safe_log
 
 
 class Lifetime(Protocol):
@@ -42,7 +42,8 @@ def log_between(low: tuple[Array, Array], high: tuple[Array, Array], has_low: Ar
     # Subtract on the side where both probabilities are small.
     early = below_high < above_low
     larger, smaller = jnp.where(early, below_high, above_low), jnp.where(early, below_low, above_high)
-    between = larger + log1mexp(jnp.where(has_low & has_high & (larger > -jnp.inf), smaller - larger, -1))
+    gap = jnp.where(has_low & has_high & (larger > -jnp.inf), jnp.minimum(smaller - larger, 0), -1)
+    between = larger + safe_log(-jnp.expm1(gap))
     return jnp.where(has_low, jnp.where(has_high, between, above_low), jnp.where(has_high, below_high, 0))
 
 

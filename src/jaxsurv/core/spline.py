@@ -40,13 +40,13 @@ class _Table(NamedTuple):
     """Rows as the likelihood needs them. Both bases have shape (n, coefficients).
 
     `exposure` is the basis integrated over the time survived. `event` is its value at an exact time,
-    its integral over a censoring interval, or 0.
+    its integral over a censoring interval, or 0. `interval` is None if no row is one.
     """
 
     exposure: Array
     event: Array
     point: Array
-    interval: Array
+    interval: Array | None
     log_width: Array
     x: Array
     weights: Array
@@ -113,15 +113,15 @@ class SplineHazard(Model):
     def _table(self, rows: Rows) -> _Table:
         basis = jnp.eye(self.spline.size, dtype=rows.lower.dtype)
         point, lower, log_width = as_points(rows.lower, rows.upper, rows.entry)
-        interval = jnp.isfinite(rows.upper) & ~point
         reached = self.spline.integral(lower, basis)
         exposure = reached if rows.entry is None else reached - self.spline.integral(rows.entry, basis)
         event = jnp.where(point[:, None], self.spline.value(lower, basis), 0)
+        used, interval = rows.weights > 0, None  # a row without weight may sit where the hazard is 0
         if rows.intervals:
+            interval = jnp.isfinite(rows.upper) & ~point & used
             within = self.spline.integral(jnp.where(interval, rows.upper, lower), basis) - reached
             event = jnp.where(interval[:, None], jnp.maximum(within, 0), event)
-        used = rows.weights > 0  # a row without weight may sit where the hazard is 0
-        return _Table(exposure, event, point & used, interval & used, log_width, rows.x, rows.weights)
+        return _Table(exposure, event, point & used, interval, log_width, rows.x, rows.weights)
 
     def derivatives(self, params: Array, data: Prepared) -> Derivatives:
         size, coefficients = self.spline.size, self.coefficients(params)
@@ -142,11 +142,14 @@ class SplineHazard(Model):
 def _by_coefficients(effects: Array, coefficients: Array, rows: _Table) -> Derivatives:
     """Each row adds g(risk * event·c) - risk * exposure·c, with g = log or g(m) = log(1 - exp(-m))."""
     w, x, risk = rows.weights, rows.x, jnp.exp(rows.x @ effects)
-    failed = rows.point | rows.interval
-    spent, m = risk * (rows.exposure @ coefficients), jnp.where(failed, risk * (rows.event @ coefficients), 1)
-    g = jnp.where(rows.point, jnp.log(m) + rows.log_width, jnp.where(rows.interval, log1mexp(-m), 0))
-    slope = jnp.where(rows.point, 1 / m, jnp.where(rows.interval, jnp.exp(-m) / -jnp.expm1(-m), 0))
-    bend = -slope * (slope + rows.interval)
+    spent, expected = risk * (rows.exposure @ coefficients), risk * (rows.event @ coefficients)
+    m = jnp.where(rows.point if rows.interval is None else rows.point | rows.interval, expected, 1)
+    chance, slope, bend = m, rows.point / m, -(rows.point / m**2)
+    if rows.interval is not None:
+        chance = jnp.where(rows.interval, -jnp.expm1(-m), m)
+        slope = jnp.where(rows.interval, jnp.exp(-m) / chance, slope)
+        bend = -slope * (slope + rows.interval)
+    g = jnp.log(chance) + rows.log_width
 
     mixed = w * (slope + m * bend)
     by_effects = (x.T * (m * mixed - w * spent)[None]) @ x
