@@ -36,22 +36,15 @@ def process() -> str:
         with tempfile.TemporaryDirectory() as folder:
             js.datasets.load("breast_cosmesis").to_csv(path := f"{folder}/breast.csv", index=False)
             fit = ("-m", "jaxsurv", "fit", path, "Interval(lower, upper) ~ treatment")
-            rounds.append(
-                [clock(*fit, cache=folder), clock(*fit, cache=folder), clock("-c", _LIFELINES, path) if has_peer else 0]
-            )
+            empty, filled = clock(*fit, cache=folder), clock(*fit, cache=folder)
+            rounds.append([empty, filled, clock("-c", _LIFELINES, path) if has_peer else 0])
     *ours, peer = map(statistics.median, zip(*rounds, strict=True))
-    rows = [
-        [
-            name,
-            seconds(own),
-            *(
-                [seconds(peer), f"{own / peer:.2f}", f"{most}, {verdict(own <= most * peer)}"]
-                if has_peer
-                else ["not found", "", ""]
-            ),
-        ]
-        for name, own, most in zip(("Empty", "Filled"), ours, (3, 1.25), strict=True)
-    ]
+    rows = []
+    for name, own, most in zip(("Empty", "Filled"), ours, (3, 1.25), strict=True):
+        against = ["not found", "", ""]
+        if has_peer:
+            against = [seconds(peer), f"{own / peer:.2f}", f"{most}, {verdict(own <= most * peer)}"]
+        rows.append([name, seconds(own), *against])
     return table(["Compilation cache", "`jaxsurv fit`", "lifelines script", "Ratio", "At most"], rows)
 
 
@@ -61,28 +54,11 @@ def scale() -> str:
     for name, job in (("Mixture path", "mixture"), ("Weibull AFT", "weibull"), ("Spline path", "spline")):
         first, second, third = run(job, small, 3), run(job, large, 1), run(job, huge, 0)
         growth = second.warm / first.warm
-        rows.append(
-            [
-                name,
-                seconds(first.warm),
-                seconds(second.warm),
-                f"{growth:.1f}, {verdict(growth <= 13)}",
-                second.memory,
-                seconds(third.cold),
-                third.memory,
-            ]
-        )
+        growing = [seconds(first.warm), seconds(second.warm), f"{growth:.1f}, {verdict(growth <= 13)}"]
+        rows.append([name, *growing, second.memory, seconds(third.cold), third.memory])
         print(*rows[-1], sep=" | ", flush=True)
     bands = run("bands", small, 0)
-    header = [
-        "Model",
-        "100,000 rows",
-        "1,000,000 rows",
-        "Growth (at most 13)",
-        "Memory",
-        "10,000,000 rows, cold",
-        "Memory",
-    ]
+    header = ["Model", "100,000 rows", "1,000,000", "Growth (at most 13)", "Memory", "10,000,000, cold", "Memory"]
     note = f"Mixture bands at three ages for 100,000 distinct units took {seconds(bands.cold)} cold, in {bands.memory}."
     return table(header, rows, note)
 
@@ -107,28 +83,9 @@ def sampling(tandmobiel: str | None, only: list[str]) -> str:
                 posterior = fit.sample()
             spent, (divergences, r_hat, ess) = time.perf_counter() - started, posterior.diagnostics.values()
             met = verdict(divergences < 0.005 and r_hat <= 1.01 and ess >= 400)
-            figures = [
-                f"{len(posterior):,}",
-                f"{divergences:.2%}",
-                f"{r_hat:.3f}",
-                f"{ess:,.0f}",
-                met,
-                seconds(spent),
-                f"{ess / spent:,.{int(ess < 10 * spent)}f}",
-            ]
-            rows.append([name, estimator.__name__, *figures])
+            checks = [f"{divergences:.2%}", f"{r_hat:.3f}", f"{ess:,.0f}", met]
+            speed = f"{ess / spent:,.{int(ess < 10 * spent)}f}"
+            rows.append([name, estimator.__name__, f"{len(posterior):,}", *checks, seconds(spent), speed])
             print(*rows[-1], sep=" | ", flush=True)
-    return table(
-        [
-            "Data",
-            "Model",
-            "Draws",
-            "Divergent",
-            "R-hat",
-            "Effective size",
-            "Targets",
-            "Time",
-            "Effective draws a second",
-        ],
-        rows,
-    )
+    header = ["Data", "Model", "Draws", "Divergent", "R-hat", "Effective size", "Targets", "Time", "Effective a second"]
+    return table(header, rows)

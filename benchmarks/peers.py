@@ -1,77 +1,58 @@
 """Us and a peer on the same rows."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.running import is_installed, run, seconds, simulated, verdict
-from benchmarks.work import package_of
+from benchmarks.running import Run, is_installed, run, seconds, simulated, verdict
 from studies.common import table
 
+HEADER = [
+    *("Work", "Cold", "Warm", "Memory", "Peer", "Its time", "Its memory"),
+    *("Times faster, cold", "Times faster, warm", "Target", "Answers differ by"),
+]
 
-class Case(NamedTuple):
+
+@dataclass(frozen=True)
+class Case:
     work: str
     data: Callable[[], pd.DataFrame]
     ours: str
     peer: str
     target: float | None  # how many times faster, warm
     tolerance: float  # on the largest difference of the answers; 0 asks for a log-likelihood no lower
-    peer_repeats: int = 0
-    limit: float | None = None
+    repeats: int = 15
+    peer_repeats: int = 5  # 0 for a peer that takes minutes
+    limit: float | None = None  # seconds after which the peer is stopped
     peer_share: float = 1  # of our work that the peer's job does
 
 
 def cases(tandmobiel: str | None) -> dict[str, Case]:
-    def bundled(name: str) -> Callable[[], pd.DataFrame]:
-        return partial(js.datasets.load, name)
-
-    def rows(n: int) -> Callable[[], pd.DataFrame]:
-        return partial(simulated, n)
-
     def teeth() -> pd.DataFrame:
         return pd.read_csv(tandmobiel)[["lower", "upper", "girl"]]
 
-    transformers = bundled("power_transformer")
+    hundred, thousand, many, million = (partial(simulated, 10**power) for power in (2, 3, 5, 6))
+    breast = partial(js.datasets.load, "breast_cosmesis")
+    fleet, strings = partial(js.datasets.load, "power_transformer"), partial(js.datasets.load, "insulator_string")
+    long = {"repeats": 3, "peer_repeats": 3}
     return {
-        "tandmobiel": Case("Mixture path, Tandmobiel", teeth, "mixture", "smoothSurv", 2000, 1e-3),
-        "breast": Case(
-            "Mixture path, breast cosmesis", bundled("breast_cosmesis"), "mixture", "smoothSurv", 50, 0.02, 3
-        ),
-        "mixture": Case(
-            "Mixture path against one Weibull fit, 100,000 rows",
-            rows(10**5),
-            "mixture",
-            "lifelines_weibull",
-            1 / 3,
-            0.01,
-            3,
-        ),
-        "weibull": Case("Weibull AFT, 100,000 rows", rows(10**5), "weibull", "survival", 3, 1e-6, 5),
-        "turnbull_small": Case(
-            "Turnbull, 2,000 rows", rows(2000), "turnbull_curve", "surpyval_turnbull", None, 0.01, 1
-        ),
-        "turnbull": Case("Turnbull, 100,000 rows", rows(10**5), "turnbull", "icenReg", 2, 0, 3),
-        "turnbull_large": Case("Turnbull, 1,000,000 rows", rows(10**6), "turnbull", "icenReg", 5, 0),
-        "kernel_small": Case("Kernel Turnbull, 100 rows, 20 values", rows(100), "kernel", "gte", None, 0.05, 0, 120),
-        "kernel": Case("Kernel Turnbull, 1,000 rows, 20 values", rows(1000), "kernel", "gte", 100, 0.05, 0, 120),
-        "spline": Case(
-            "Spline hazard, power_transformer", transformers, "fleet_spline", "lifelines_spline", 50, 0.02, 3
-        ),
-        "regression": Case(
-            "Spline with covariates, insulator_string",
-            bundled("insulator_string"),
-            "fleet_regression",
-            "lifelines_regression",
-            10,
-            0.1,
-            3,
-        ),
+        "tandmobiel": Case("Mixture path, Tandmobiel", teeth, "mixture", "smoothSurv", 2000, 1e-3, peer_repeats=0),
+        "breast": Case("Mixture path, breast cosmesis", breast, "mixture", "smoothSurv", 50, 1e-3),
+        "mixture": Case("Mixture path, 100,000 rows", many, "mixture", "lifelines_weibull", 1 / 3, 0.01, **long),
+        "weibull": Case("Weibull AFT, 100,000 rows", many, "weibull", "survival", 3, 1e-6),
+        "surpyval": Case("Turnbull, 100,000 rows", many, "turnbull_curve", "surpyval_turnbull", None, 1e-6, **long),
+        "turnbull": Case("Turnbull, 100,000 rows", many, "turnbull", "icenReg", 2, 0, **long),
+        "turnbull_large": Case("Turnbull, 1,000,000 rows", million, "turnbull", "icenReg", 5, 0, 1, peer_repeats=0),
+        "kernel_small": Case("Kernel Turnbull, 100 rows", hundred, "kernel", "gte", None, 0.01),
+        "kernel": Case("Kernel Turnbull, 1,000 rows", thousand, "kernel", "gte", 100, 0.01, peer_repeats=0, limit=120),
+        "spline": Case("Spline hazard, power_transformer", fleet, "fleet_spline", "lifelines_spline", 50, 0.02),
+        "regression": Case("Spline, insulator_string", strings, "fleet_regression", "lifelines_regression", 10, 0.1),
         "bootstrap": Case(
-            "10,000 bootstrap fits of the spline", transformers, "bootstrap", "loop", 10, 0.005, 1, None, 0.02
+            "Spline bootstrap of 10,000", fleet, "bootstrap", "loop", 10, 5e-3, peer_share=0.02, **long
         ),
     }
 
@@ -86,45 +67,33 @@ def compare(tandmobiel: str | None, only: list[str], slow_peers: bool) -> tuple[
             absent.add("the Tandmobiel data (--tandmobiel)")
             continue
         data = case.data()
-        ours = run(case.ours, data, 1 if name in ("turnbull_large", "bootstrap") else 3 if name == "mixture" else 9)
-        peer_name = {"loop": "our fit in a loop"}.get(case.peer, case.peer.partition("_")[0])
+        ours = run(case.ours, data, case.repeats)
+        peer_name = "our fit in a loop" if case.peer == "loop" else case.peer.partition("_")[0]
         row = [case.work, seconds(ours.cold), seconds(ours.warm), ours.memory, peer_name]
         if not is_installed(case.peer):
-            absent.add(peer_name if package_of(case.peer) != "jaxsurv" else f"R {peer_name}")
-        elif slow_peers or name not in ("tandmobiel", "turnbull_large", "kernel"):
+            absent.add(peer_name)
+        elif slow_peers or case.peer_repeats:
             peer = run(case.peer, data, case.peer_repeats, case.limit)
-            cold, warm = peer.cold / case.peer_share / ours.cold, peer.warm / case.peer_share / ours.warm
-            over, agreement = "over ", "peer stopped"
-            if peer.answer is not None:
-                over, gap = "", np.subtract(ours.answer, peer.answer)
-                agrees = (
-                    np.abs(gap).max() <= case.tolerance if case.tolerance else gap[0] >= -1e-12 * abs(peer.answer[0])
-                )
-                agreement = (f"{np.abs(gap).max():.0e}" if case.tolerance else f"{gap[0]:+.0e}") + (
-                    "" if agrees else " **differs**"
-                )
-                all_agree &= bool(agrees)
-            target = f"{case.target:.4g}, {verdict(warm >= case.target)}" if case.target else ""
-            row += [
-                over + seconds(peer.warm / case.peer_share),
-                peer.memory,
-                *(f"{over}{r:,.{int(r < 10) + int(r < 1)}f}" for r in (cold, warm)),
-                target,
-                agreement,
-            ]
-        rows.append(row + [""] * (11 - len(row)))
+            difference, agrees = _agreement(case, ours, peer)
+            row += [*_speeds(case, ours, peer), difference if agrees else f"{difference}, **differs**"]
+            all_agree &= agrees
+        rows.append(row + [""] * (len(HEADER) - len(row)))
         print(*rows[-1], sep=" | ", flush=True)
-    header = [
-        "Work",
-        "Cold",
-        "Warm",
-        "Memory",
-        "Peer",
-        "Its time",
-        "Its memory",
-        "Times faster, cold",
-        "Times faster, warm",
-        "Target",
-        "Answers differ by",
-    ]
-    return table(header, rows, f"Not found: {', '.join(sorted(absent))}." if absent else ""), all_agree
+    return table(HEADER, rows, f"Not found: {', '.join(sorted(absent))}." if absent else ""), all_agree
+
+
+def _speeds(case: Case, ours: Run, peer: Run) -> list[str]:
+    over = "over " if peer.answer is None else ""
+    cold, warm = peer.cold / case.peer_share / ours.cold, peer.warm / case.peer_share / ours.warm
+    ratios = [f"{over}{ratio:,.{int(ratio < 10) + int(ratio < 1)}f}" for ratio in (cold, warm)]
+    target = f"{round(case.target, 2):,}, {verdict(warm >= case.target)}" if case.target else ""
+    return [over + seconds(peer.warm / case.peer_share), peer.memory, *ratios, target]
+
+
+def _agreement(case: Case, ours: Run, peer: Run) -> tuple[str, bool]:
+    if peer.answer is None:
+        return "peer stopped", True
+    gap = np.subtract(ours.answer, peer.answer)
+    if case.tolerance:
+        return f"{np.abs(gap).max():.0e}", bool(np.abs(gap).max() <= case.tolerance)
+    return f"{gap[0]:+.0e}", bool(gap[0] >= -1e-12 * abs(peer.answer[0]))

@@ -70,9 +70,11 @@ def run(job: str, data: pd.DataFrame, repeats: int, limit: float | None = None) 
             command = [sys.executable, "-m", "benchmarks.work"]
         try:
             arguments = [*command, job, str(path), str(repeats)]
-            done = subprocess.run(arguments, env=ENVIRONMENT, stdout=subprocess.PIPE, timeout=limit, check=True)
+            done = subprocess.run(arguments, env=ENVIRONMENT, capture_output=True, text=True, timeout=limit)
         except subprocess.TimeoutExpired as stopped:
             return Run([stopped.timeout], 0, None)
+    if done.returncode:
+        sys.exit(f"The job {job} ended with status {done.returncode}:\n{done.stderr[-2000:]}")
     return Run(**json.loads(done.stdout.splitlines()[-1]))
 
 

@@ -20,6 +20,10 @@ def _formula(data: pd.DataFrame) -> str:
     return "Interval(lower, upper) ~ " + " + ".join(data.columns.drop(["lower", "upper"]))
 
 
+def _per_deviation(coef: pd.Series, data: pd.DataFrame) -> list[float]:
+    return [coef[name] * data[name].to_numpy().std() for name in ("pHCl", "pH2SO4", "HNO3")]
+
+
 def mixture(js: Any, data: pd.DataFrame) -> Any:
     return js.mixture_aft(_formula(data), data).coef.iloc[1:]
 
@@ -50,7 +54,7 @@ def fleet_spline(js: Any, data: pd.DataFrame) -> Any:
 
 
 def fleet_regression(js: Any, data: pd.DataFrame) -> Any:
-    return js.spline_hazard(FLEET + "pHCl + pH2SO4 + HNO3", data).coef
+    return _per_deviation(js.spline_hazard(FLEET + "pHCl + pH2SO4 + HNO3", data).coef, data)
 
 
 def bootstrap(js: Any, data: pd.DataFrame) -> Any:
@@ -86,7 +90,7 @@ def lifelines_spline(lifelines: Any, data: pd.DataFrame) -> Any:
 
 def lifelines_regression(lifelines: Any, data: pd.DataFrame) -> Any:
     model = lifelines.CoxPHFitter(baseline_estimation_method="spline", n_baseline_knots=3)
-    return model.fit(data, "time", "event", entry_col="entry").params_["beta_"][["pHCl", "pH2SO4", "HNO3"]]
+    return _per_deviation(model.fit(data, "time", "event", entry_col="entry").params_["beta_"], data)
 
 
 def surpyval_turnbull(surpyval: Any, data: pd.DataFrame) -> Any:

@@ -3,24 +3,29 @@
 The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes` and `jaxsurv.datasets`.
 """
 
-from jaxsurv import core, datasets
-from jaxsurv.data.reading import read_table
-from jaxsurv.data.register import ages_from_dates
-from jaxsurv.data.response import Interval, Surv
-from jaxsurv.errors import ConvergenceError, DataError, DataWarning
-from jaxsurv.estimators.aft import parametric_aft
-from jaxsurv.estimators.compare import compare
-from jaxsurv.estimators.cox import cox
-from jaxsurv.estimators.kernel_turnbull import kernel_turnbull
-from jaxsurv.estimators.local_linear import local_linear
-from jaxsurv.estimators.mixture import mixture_aft
-from jaxsurv.estimators.nbu import nbu
-from jaxsurv.estimators.paths import path_features
-from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
-from jaxsurv.estimators.spline import spline_hazard
-from jaxsurv.estimators.stute import stute_aft
-from jaxsurv.estimators.turnbull import turnbull
-from jaxsurv.saving import load
+from jaxsurv.importing import collector_paused
+
+with collector_paused():
+    from jaxsurv import core, datasets
+    from jaxsurv.data.reading import read_table
+    from jaxsurv.data.register import ages_from_dates
+    from jaxsurv.data.response import Interval, Surv
+    from jaxsurv.errors import ConvergenceError, DataError, DataWarning
+    from jaxsurv.estimators.aft import parametric_aft
+    from jaxsurv.estimators.compare import compare
+    from jaxsurv.estimators.cox import cox
+    from jaxsurv.estimators.kernel_turnbull import kernel_turnbull
+    from jaxsurv.estimators.local_linear import local_linear
+    from jaxsurv.estimators.mixture import mixture_aft
+    from jaxsurv.estimators.nbu import nbu
+    from jaxsurv.estimators.paths import path_features
+    from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
+    from jaxsurv.estimators.spline import spline_hazard
+    from jaxsurv.estimators.stute import stute_aft
+    from jaxsurv.estimators.turnbull import turnbull
+    from jaxsurv.saving import load
+
+del collector_paused
 
 __version__ = "0.1.0"
 

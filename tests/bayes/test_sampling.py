@@ -47,8 +47,8 @@ def test_a_nearly_normal_posterior_agrees_with_the_fit(posteriors, name):
 def test_the_mixtures_posterior_equals_importance_sampling_from_its_prior(x64):
     """This posterior is skewed, so the fit is no reference. The twin uses no preconditioner and no derivative."""
     data, model, rng, count = units(24, seed=2), js.core.MixtureAFT(), np.random.default_rng(0), 50_000
-    drawn = fit("mixture_aft", data).sample(2000, chains=2, target_accept=0.99).idata.posterior
-    drawn = np.dstack([drawn[name] for name in ("coef", "log_scale", "log_penalty")]).reshape(-1, 4)
+    posterior = fit("mixture_aft", data).sample(2000, chains=2, target_accept=0.99)
+    drawn = np.dstack([posterior.idata.posterior[name] for name in ("coef", "log_scale", "log_penalty")]).reshape(-1, 4)
 
     log_lambda = rng.normal(4, 2.5, count)
     ridge, axes = np.linalg.eigh(model.shape_basis.T @ model.shape_basis / 5**2)
@@ -62,11 +62,11 @@ def test_the_mixtures_posterior_equals_importance_sampling_from_its_prior(x64):
     weights = special.softmax(np.asarray(loglik) + log_prior - proposal.logpdf(leading))
 
     values = np.c_[leading, log_lambda - np.log(24)]
-    mean, effective = weights @ values, 1 / (weights @ weights)
-    sd = np.sqrt(weights @ (values - mean) ** 2)
-    assert effective > 1000
-    assert_allclose((drawn.mean(axis=0) - mean) / sd, 0, atol=4 * np.sqrt(2 / 1000))
-    assert_allclose(drawn.std(axis=0), sd, rtol=0.1)
+    shares = np.array([0.025, 0.25, 0.5, 0.75, 0.975])[:, None]
+    below = np.tensordot(weights, values[:, None] < np.quantile(drawn, shares[:, 0], axis=0), 1)
+    error = np.sqrt(shares * (1 - shares) * (weights @ weights + 1 / posterior.diagnostics["ess"]))
+    assert error.max() < 0.02
+    assert_allclose((below - shares) / error, 0, atol=4)
 
 
 def test_a_posterior_bands_and_forecasts(posteriors):

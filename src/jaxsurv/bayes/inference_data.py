@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsurv import limits
 from jaxsurv.core import MixtureAFT, Model, SplineHazard
 from jaxsurv.estimators.aft import AFTFit
-from jaxsurv.fits.batches import compiled, pad
+from jaxsurv.fits.compiling import compiled, pad
 from jaxsurv.fits.posterior import Posterior
 from jaxsurv.fits.problem import row_blocks
 

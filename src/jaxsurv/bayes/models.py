@@ -22,7 +22,7 @@ from jaxsurv import limits
 from jaxsurv.bayes.priors import Priors, shape_precisions
 from jaxsurv.core import MixtureAFT, Model, Rows, SplineHazard
 from jaxsurv.errors import DataError
-from jaxsurv.fits.batches import compiled
+from jaxsurv.fits.compiling import compiled
 from jaxsurv.fits.likelihood import LikelihoodFit
 from jaxsurv.fits.problem import inner_rows
 

@@ -17,7 +17,8 @@ from tqdm import tqdm
 from jaxsurv.bayes.models import Specification, lifetime_model, specify
 from jaxsurv.bayes.priors import Priors
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.fits.batches import COMPILER_OPTIONS, THREADS, on_terminal
+from jaxsurv.fits.batches import THREADS, on_terminal
+from jaxsurv.fits.compiling import jit
 from jaxsurv.fits.likelihood import LikelihoodFit
 
 _STRETCH = 25
@@ -92,7 +93,7 @@ def _kernels(point: Any, key: Any, spec: Specification, target_accept: Any, warm
     return begin(point, warmup, step_size=0.2, target_accept_prob=target_accept, model_args=(spec,), rng_key=key), step
 
 
-@jax.jit(static_argnames="warmup")
+@partial(jit, static_argnames="warmup")
 def _initialize(point: Any, key: Any, spec: Specification, target_accept: Any, warmup: int) -> Any:
     state = _kernels(point, key, spec, target_accept, warmup)[0]
     return jax.tree.map(
@@ -101,7 +102,7 @@ def _initialize(point: Any, key: Any, spec: Specification, target_accept: Any, w
     )
 
 
-@jax.jit(static_argnames="warmup", compiler_options=COMPILER_OPTIONS)
+@partial(jit, static_argnames="warmup")
 def _advance(state: Any, spec: Specification, target_accept: Any, warmup: int) -> tuple[Any, dict[str, jax.Array]]:
     step = _kernels(state.z, state.rng_key, spec, target_accept, warmup)[1]
 

@@ -13,7 +13,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, warn
 from jaxsurv.estimators.groups import members, padded_sets, prepare_groups
 from jaxsurv.estimators.spline import paper_knots, place_knots
-from jaxsurv.fits.batches import bucket, compiled, pad
+from jaxsurv.fits.compiling import bucket, compiled, pad
 from jaxsurv.fits.devices import Pool
 from jaxsurv.fits.draws import generator
 from jaxsurv.fits.summary import Summary, format_p

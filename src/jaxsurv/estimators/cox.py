@@ -15,7 +15,8 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
 from jaxsurv.estimators.groups import padded_sets, risk_set_notes
-from jaxsurv.fits.batches import Task, compiled, pad
+from jaxsurv.fits.batches import Task
+from jaxsurv.fits.compiling import compiled, pad
 from jaxsurv.fits.problem import failure
 from jaxsurv.fits.queries import Query, read_points
 from jaxsurv.fits.regression import (

@@ -13,7 +13,7 @@ from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import warn
-from jaxsurv.fits.batches import bucket, pad
+from jaxsurv.fits.compiling import bucket, pad
 from jaxsurv.fits.curves import Curves
 from jaxsurv.fits.fit import Fit
 from jaxsurv.fits.tables import Table, TableCurves

@@ -16,7 +16,8 @@ from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, first_few, require_choice, warn
 from jaxsurv.estimators.groups import first_zero, risk_set_notes
 from jaxsurv.estimators.turnbull import Unidentified, interval_table, require_converged, turnbull_task
-from jaxsurv.fits.batches import Task, bucket, compiled, pad
+from jaxsurv.fits.batches import Task
+from jaxsurv.fits.compiling import bucket, compiled, pad
 from jaxsurv.fits.tables import TableCurves
 
 FEW_UNITS = 5

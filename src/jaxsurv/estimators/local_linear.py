@@ -15,7 +15,8 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.groups import GroupFit, group_notes, members, padded_times, prepare_groups
-from jaxsurv.fits.batches import Task, bucket, compiled, pad
+from jaxsurv.fits.batches import Task
+from jaxsurv.fits.compiling import bucket, compiled, pad
 from jaxsurv.fits.curves import Curves
 from jaxsurv.fits.queries import Query
 from jaxsurv.fits.tables import Table

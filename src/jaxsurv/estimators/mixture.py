@@ -13,7 +13,7 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import prepare
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.aft import AFTFit
-from jaxsurv.fits.batches import compiled
+from jaxsurv.fits.compiling import compiled
 from jaxsurv.fits.penalties import PenalizedFit, choose, choose_by_aic, path_table
 from jaxsurv.fits.problem import Problem, take
 

@@ -14,7 +14,8 @@ from jaxsurv.data.response import TIE, Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
 from jaxsurv.estimators.groups import GroupFit, members, padded_sets, prepare_groups
-from jaxsurv.fits.batches import Task, compiled, run_tasks
+from jaxsurv.fits.batches import Task, run_tasks
+from jaxsurv.fits.compiling import compiled
 from jaxsurv.fits.draws import generator, random_weights
 from jaxsurv.fits.queries import Query
 from jaxsurv.fits.tables import Table

@@ -11,7 +11,7 @@ from jaxsurv.data.design import Design, parse
 from jaxsurv.data.expressions import split_formula
 from jaxsurv.data.frames import as_frame, find_column
 from jaxsurv.errors import DataError, first_few, name_rows, warn
-from jaxsurv.fits.batches import bucket, compiled, pad
+from jaxsurv.fits.compiling import bucket, compiled, pad
 
 
 def path_features(formula: str, visits: Any, *, unit: str) -> pd.DataFrame:

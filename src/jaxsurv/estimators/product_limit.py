@@ -14,7 +14,8 @@ from jaxsurv.core.product_limit import event_counts, hazard_jumps
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.estimators.groups import GroupFit, first_zero, group_notes, members, padded_sets, prepare_groups
-from jaxsurv.fits.batches import Task, compiled, pad
+from jaxsurv.fits.batches import Task
+from jaxsurv.fits.compiling import compiled, pad
 from jaxsurv.fits.queries import Query
 from jaxsurv.fits.tables import Table
 

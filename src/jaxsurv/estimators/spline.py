@@ -13,7 +13,7 @@ from jaxsurv.core import BSpline, SplineHazard, maximize
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
-from jaxsurv.fits.batches import compiled
+from jaxsurv.fits.compiling import compiled
 from jaxsurv.fits.devices import Pool
 from jaxsurv.fits.penalties import PenalizedFit, choose_by_aic, path_table
 from jaxsurv.fits.problem import Problem, take

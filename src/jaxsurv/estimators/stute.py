@@ -15,7 +15,8 @@ from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import ConvergenceError, DataError, first_few, require_choice, warn
 from jaxsurv.estimators.groups import first_zero, padded_sets, padded_times, risk_set_notes
 from jaxsurv.estimators.local_linear import GRID, choose_bandwidth, curve_grid, repaired_hazard
-from jaxsurv.fits.batches import Task, compiled, pad
+from jaxsurv.fits.batches import Task
+from jaxsurv.fits.compiling import compiled, pad
 from jaxsurv.fits.draws import replicate
 from jaxsurv.fits.regression import TimeRatios
 from jaxsurv.fits.scaling import Scaling

@@ -14,7 +14,8 @@ from jaxsurv.data.response import TIE, Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, require_choice
 from jaxsurv.estimators.groups import GroupFit, first_zero, group_notes, members, prepare_groups
-from jaxsurv.fits.batches import Task, bucket, pad
+from jaxsurv.fits.batches import Task
+from jaxsurv.fits.compiling import bucket, pad
 from jaxsurv.fits.fit import Fit
 from jaxsurv.fits.queries import Query
 from jaxsurv.fits.tables import Table

@@ -1,4 +1,4 @@
-"""Running JAX from NumPy: double precision, a few array shapes, and many weightings at once."""
+"""An estimator under many weightings of the rows at once."""
 
 import functools
 import os
@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,44 +14,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv import limits
+from jaxsurv.fits.compiling import in_double, jit
 from jaxsurv.fits.devices import flat_mesh
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
-COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # twice as quick an `exp` where the CPU has such vectors
 THREADS = min(8, os.cpu_count() or 1)
-
-
-def in_double(function: Callable[P, T]) -> Callable[P, T]:
-    """Run in double precision without touching JAX's global setting, and return NumPy arrays."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
-            result = function(*args, **kwargs)
-            return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, result)
-
-    return wrapped
-
-
-@functools.cache
-def compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
-    """A module-level function under `jit` and `in_double`, compiled once for each shape."""
-    return in_double(jax.jit(function, static_argnames=static, compiler_options=COMPILER_OPTIONS))
-
-
-def bucket(length: int) -> int:
-    """The padded size of `length` rows, so that data sets of a like size share their compiled code."""
-    power = max(128, 1 << (length - 1).bit_length())
-    step = max(4096, power // 8)
-    return power if power <= 8192 else -(-length // step) * step
-
-
-def pad(values: np.ndarray, size: int, fill: Any = None) -> Any:
-    """Lengthen the first axis with `fill`, or else with copies of the first row."""
-    extra = np.broadcast_to(values[:1] if fill is None else fill, (size - len(values), *values.shape[1:]))
-    return np.concatenate([values, extra.astype(values.dtype)])
 
 
 @dataclass(frozen=True)
@@ -106,7 +72,7 @@ def _maps_together() -> bool:
     return jax.default_backend() != "cpu"
 
 
-@jax.jit(static_argnums=(0, 1, 2, 3), compiler_options=COMPILER_OPTIONS)
+@functools.partial(jit, static_argnums=(0, 1, 2, 3))
 def _mapped(function: Any, options: Any, mesh: Mesh | None, together: bool, weights: jax.Array, args: Any) -> jax.Array:
     one = jax.jit(functools.partial(function, **dict(options)))
 

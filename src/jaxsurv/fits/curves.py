@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxsurv.core import Model, quantile
-from jaxsurv.fits.batches import compiled, pad
+from jaxsurv.fits.compiling import compiled, pad
 
 
 class Curves(ABC):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsurv import limits
 from jaxsurv.core import Model
 from jaxsurv.errors import DataError, require_choice, warn
-from jaxsurv.fits.batches import compiled, pad
+from jaxsurv.fits.compiling import compiled, pad
 from jaxsurv.fits.draws import Draws, generator
 from jaxsurv.fits.likelihood import LikelihoodFit
 from jaxsurv.fits.summary import Summary

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxsurv.core import Model, Rows, Status, penalty_path
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
-from jaxsurv.fits.batches import bucket, compiled, pad
+from jaxsurv.fits.compiling import bucket, compiled, pad
 from jaxsurv.fits.devices import Pool, flat_mesh
 from jaxsurv.fits.scaling import Scaling
 

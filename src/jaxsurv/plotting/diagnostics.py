@@ -10,7 +10,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.estimators.cox import CoxFit
 from jaxsurv.estimators.mixture import MixtureFit
 from jaxsurv.estimators.nbu import NBUFit
-from jaxsurv.fits.batches import in_double
+from jaxsurv.fits.compiling import in_double
 from jaxsurv.fits.forecast import Forecast
 from jaxsurv.fits.penalties import PenalizedFit
 from jaxsurv.plotting.style import GREY, axes, legend, literal, panels
