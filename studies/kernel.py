@@ -90,7 +90,7 @@ def imse(replicates: int = 500) -> str:
 
 
 def _with_resamples(lower: Array, upper: Array, marker: Array, counts: Array) -> Array:
-    ages, at, bandwidth = _ages(1.5, TRUE_SURVIVAL), jnp.array(1.5), jnp.array(0.6)
+    ages, at, bandwidth = _ages(1.5, TRUE_SURVIVAL), jnp.array(1.5), jnp.array(0.3)
     return jax.lax.map(lambda each: _survival(lower, upper, marker, at, bandwidth, ages, each), counts)
 
 
@@ -105,4 +105,4 @@ def variance(replicates: int = 300) -> str:
         for truth, columns, published in zip(TRUE_SURVIVAL, figures, PUBLISHED_VARIANCE, strict=True):
             rows.append([n, truth, *map(mean, columns, (3, 3, 4, 4), published)])
     header = ["Units", "True S", "Mean, mass at left", "Mean, mass at right", "Variance", "Bootstrap variance"]
-    return table(header, rows, f"ρ = 0.2, β₀ = 1.5 and bandwidth 0.6, in {replicates:,} replicates of 50 resamples.")
+    return table(header, rows, f"ρ = 0.2, β₀ = 1.5 and bandwidth 0.3, in {replicates:,} replicates of 50 resamples.")
