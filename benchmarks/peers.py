@@ -51,9 +51,7 @@ def cases(tandmobiel: str | None) -> dict[str, Case]:
         "kernel": Case("Kernel Turnbull, 1,000 rows", thousand, "kernel", "gte", 100, 0.01, peer_repeats=0, limit=120),
         "spline": Case("Spline hazard, power_transformer", fleet, "fleet_spline", "lifelines_spline", 50, 0.02),
         "regression": Case("Spline, insulator_string", strings, "fleet_regression", "lifelines_regression", 10, 0.1),
-        "bootstrap": Case(
-            "Spline bootstrap of 10,000", fleet, "bootstrap", "loop", 10, 5e-3, peer_share=0.02, **long
-        ),
+        "bootstrap": Case("Spline bootstrap of 10,000", fleet, "bootstrap", "loop", 10, 5e-3, peer_share=0.02, **long),
     }
 
 

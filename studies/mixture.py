@@ -115,7 +115,7 @@ def coverage(replicates: int = 1000) -> str:
                 curve = fit.band("survival", ages, at)[1:] if kind == "bayesian" else _asymptotic_band(fit, ages, at)
                 limits[name] = np.array([fit.coef - margin, fit.coef + margin]), curve
             if replicate % 5 == 0:
-                draws = fit.sample(300, warmup=100, chains=1, seed=replicate)
+                draws = fit.sample(300, warmup=100, chains=1, seed=replicate, target_accept=0.9)
                 limits["NUTS"] = (
                     draws.coef_draws.quantile([0.025, 0.975]).to_numpy(),
                     draws.band("survival", ages, at)[1:],

@@ -130,6 +130,16 @@ def test_short_chains_give_one_warning_that_says_what_to_do():
     assert len(caught) == 1 and "raise draws" in str(posterior.summary())
 
 
+def test_chains_that_diverge_start_again_with_smaller_steps(monkeypatch):
+    model = fit("parametric_aft", units())
+    with pytest.warns(js.DataWarning, match="diverged.*raise target_accept"):
+        model.sample(1000, chains=2, target_accept=0.05)
+    monkeypatch.setattr("jaxsurv.fits.posterior.TARGETS", (0.05, 0.99))
+    posterior = model.sample(chains=2)
+    assert posterior.diagnostics["divergences"] == 0
+    assert posterior.idata.sample_stats["acceptance_rate"].mean() > 0.97
+
+
 @pytest.mark.parametrize("name", ["mixture_aft", "spline_hazard", "parametric_aft"])
 def test_laplace_draws_have_the_bayesian_covariance(name):
     model = fit(name, units())

@@ -73,7 +73,7 @@ class LikelihoodFit(ScoredFit):
         method: str = "nuts",
         priors: "Priors | None" = None,
         log_penalty: float | None = None,
-        target_accept: float = 0.9,
+        target_accept: float | None = None,
     ) -> "Posterior":
         """Draw from the posterior in which the penalty is a prior.
 
@@ -87,7 +87,8 @@ class LikelihoodFit(ScoredFit):
                 normal approximation with `covariance()`, which take no priors.
             priors: Replaces the default `jaxsurv.bayes.Priors`.
             log_penalty: Fixes the smoothing parameter, on the scale of `self.log_penalty`. By default it has a prior.
-            target_accept: The acceptance rate that NUTS adapts to. Raise it against divergences.
+            target_accept: The acceptance rate that NUTS adapts to. By default 0.9, and the chains start again
+                at 0.99 if 0.5% of their draws diverge.
         """
         from jaxsurv.fits.posterior import sample
 

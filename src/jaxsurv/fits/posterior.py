@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxsurv.bayes.priors import Priors
 
 DRAWS, MOST_ROUNDS = 1000, 4  # by default the chains go on by this many draws while they are too short
+TARGETS = (0.9, 0.99)  # by default the chains start again at the second acceptance rate if they diverge at the first
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,12 +74,16 @@ class Posterior(Draws):
         }
         return [sign for sign, seen in signs.items() if seen]
 
+    @property
+    def _diverges(self) -> bool:
+        return self.diagnostics["divergences"] >= 0.005
+
     def _trouble(self) -> list[str]:
         """One note on all that is wrong with the chains, if anything is."""
         problems, remedies = self._too_short, ["raise draws and warmup"] if self._too_short else []
-        if (divergences := self.diagnostics["divergences"]) >= 0.005:
-            problems.insert(0, f"{divergences:.1%} of the draws diverged")
-            remedies.insert(0, "raise target_accept towards 0.99 or tighten the priors")
+        if self._diverges:
+            problems.insert(0, f"{self.diagnostics['divergences']:.1%} of the draws diverged")
+            remedies.insert(0, "raise target_accept towards 0.999 or tighten the priors")
         if not problems:
             return []
         return [f"The posterior may be off: {'; '.join(problems)}. To mend it, {', and '.join(remedies)}."]
@@ -93,7 +98,7 @@ def sample(
     method: str,
     priors: "Priors | None",
     log_penalty: float | None,
-    target_accept: float,
+    target_accept: float | None,
 ) -> Posterior:
     require_choice("method", method, ("nuts", "laplace"))
     chains, rng = limits.require_count("chains", chains, 1, 64), generator(seed)
@@ -110,14 +115,16 @@ def sample(
     from jaxsurv.bayes.sampler import run_nuts
 
     warmup = limits.require_count("warmup", warmup, 1, limits.DRAWS)
-    target_accept = limits.require_between("target_accept", target_accept, 0, 1)
+    targets = TARGETS if target_accept is None else [limits.require_between("target_accept", target_accept, 0, 1)]
     limits.require_work(chains * (draws + warmup), len(fit._sample.weights))
     fit = fit._for_sampling()
-    for params, log_penalties, statistics in islice(
-        run_nuts(fit, priors, log_penalty, draws, warmup, chains, rng, target_accept), rounds
-    ):
-        posterior = Posterior(fit, params, method, chains, log_penalties, statistics)
-        if not posterior._too_short:
+    for target in targets:
+        lengthening = run_nuts(fit, priors, log_penalty, draws, warmup, chains, rng, target)
+        for params, log_penalties, statistics in islice(lengthening, rounds):
+            posterior = Posterior(fit, params, method, chains, log_penalties, statistics)
+            if not posterior._too_short or (posterior._diverges and target != targets[-1]):
+                break
+        if not posterior._diverges:
             break
     for note in posterior._trouble():
         warn(note)
