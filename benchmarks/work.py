@@ -4,10 +4,11 @@ A job returns a few numbers, by which its answer is compared with another's. Imp
 """
 
 import json
-import resource
+import re
 import sys
 import time
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,13 @@ def package_of(job: str) -> str:
     return prefix if (prefix := job.partition("_")[0]) in ("lifelines", "surpyval") else "jaxsurv"
 
 
+def peak_memory() -> int:
+    """This process's own peak in bytes, or 0 off Linux. `getrusage` would count the peak of its parent too."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return 1024 * int(found[1]) if found else 0
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     job, path, repeats = sys.argv[1:]
@@ -112,5 +120,4 @@ if __name__ == "__main__":
         started = time.perf_counter()
         answer = globals()[job](package, table)
         times.append(time.perf_counter() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps({"times": times, "peak": peak, "answer": np.asarray(answer, float).tolist()}))
+    print(json.dumps({"times": times, "peak": peak_memory(), "answer": np.asarray(answer, float).tolist()}))
