@@ -49,10 +49,10 @@ def test_a_real_process_fits_plots_saves_and_caches(tmp_path):
 
 def test_importing_is_light_and_changes_no_setting():
     code = (
-        "import gc, sys, jax; before = dict(jax.config.values); import jaxsurv as js;"
+        "import gc, sys, jax; before, frozen = dict(jax.config.values), gc.get_freeze_count(); import jaxsurv as js;"
         "js.kaplan_meier('Surv(t) ~ 1', {'t': [1, 2]});"
         "assert not {'numpyro', 'arviz', 'matplotlib'} & set(sys.modules) and before == jax.config.values;"
-        "assert gc.isenabled()"
+        "assert gc.isenabled() and gc.get_freeze_count() == frozen"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
