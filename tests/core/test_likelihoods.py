@@ -64,6 +64,26 @@ def test_far_tails_keep_their_value_and_gradient():
     assert_allclose(both(0.0, 2.0, 1e300), (-2, 2))
 
 
+@pytest.mark.parametrize(
+    ("lower", "upper", "value", "slope"),
+    [
+        (50, np.inf, -50, 50),
+        (800, 801, -800 + np.log1p(-np.exp(-1)), 800 - 1 / np.expm1(1)),
+        (0, 1e-200, np.log(1e-200), -1),
+        (1e-200, 3e-200, np.log(2e-200), -1),
+        (1e-19, 1e-17, np.log(9.9e-18), -1),
+        (1e-200, np.inf, 0, 0),
+        (2, 1e300, -2, 2),
+    ],
+)
+def test_the_solvers_own_route_in_the_far_tails_of_the_exponential(lower, upper, value, slope):
+    model = core.ParametricAFT("exponential")
+    data = core.Rows(np.array([lower], float), np.array([upper], float), np.zeros((1, 0)), np.ones(1))
+    found = model.derivatives(jnp.zeros(1), model.prepare(data))
+    assert_allclose([found.value, found.gradient[0]], [value, slope], rtol=1e-10, atol=1e-100)
+    assert np.isfinite(found.hessian).all()
+
+
 def test_the_mixture_far_beyond_its_knots():
     model, x = core.MixtureAFT(), np.zeros((4, 0))
     data = core.Rows(np.exp([30, -np.inf, 25, -20.0]), np.exp([np.inf, -30, 26, -20]), x, np.ones(4))

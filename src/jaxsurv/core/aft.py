@@ -14,7 +14,7 @@ from jaxsurv.core.location_scale import Predictors, Span, start_coefficients, su
 from jaxsurv.core.model import Model
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.rows import Prepared, Rows
-from jaxsurv.core.special import log1mexp, normal_log_density, normal_log_survival
+from jaxsurv.core.special import log1mexp, normal_log_density, normal_log_survival, safe_log
 
 
 class Error(Protocol):
@@ -46,6 +46,14 @@ def _exp(z: Array) -> Array:
 
 def _extreme_tails(z: Array) -> tuple[Array, Array]:
     return jnp.where(z < -40, z, log1mexp(-_exp(jnp.maximum(z, -41)))), -_exp(z)
+
+
+def _extreme_between(a: Array, b: Array, has_a: Array, has_b: Array) -> Array:
+    """`log_between` for this error, with one logarithm in place of five."""
+    before, is_tiny = jnp.where(has_a, _exp(a), 0), has_b & (b < -40)  # there the distribution function is exp
+    gap = jnp.where(is_tiny, a - b, before - _exp(b))
+    is_open = jnp.where(is_tiny, ~has_a, ~has_b)
+    return jnp.where(is_tiny, b, -before) + safe_log(jnp.where(is_open, 1, -jnp.expm1(jnp.minimum(gap, 0))))
 
 
 _EXTREME_VALUE = Family(_extreme_tails, lambda z: z - _exp(z), -0.5772156649015329, math.pi / math.sqrt(6))
@@ -127,8 +135,11 @@ class ParametricAFT(Model):
         def score(z: Array) -> Array:
             return jax.jvp(error.log_density, (z,), (jnp.ones_like(z),))[1]
 
-        tails = error.log_tails(a)
-        between = log_between(tails, tails if span.b is None else error.log_tails(span.b), span.has_a, span.has_b)
+        b = a if span.b is None else span.b
+        if error == _EXTREME_VALUE:
+            between = _extreme_between(a, b, span.has_a, span.has_b)
+        else:
+            between = log_between(error.log_tails(a), error.log_tails(b), span.has_a, span.has_b)
         log_chance = jnp.where(span.point, error.log_density(a), between)
 
         def relative_density(z: Array, present: Array) -> Array:
