@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter
 
 from jaxsurv import limits
 from jaxsurv.data.frames import column
@@ -143,6 +144,8 @@ def _finish(ax: Axes, fit: Fit, what: str, ages: np.ndarray, shown: np.ndarray, 
     ax.set_title(fit._title, loc="left")
     if what == "loglog":
         ax.set_xscale("log", nonpositive="mask")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(LogFormatter())
         # A sliver of a unit, as a kernel's tail gives, should not set the scale.
         bottom, top = ax.get_ylim()
         if bottom < (least := np.log(0.2 / fit._sample.counts.sum())) < top:
