@@ -135,11 +135,11 @@ class ParametricAFT(Model):
         def score(z: Array) -> Array:
             return jax.jvp(error.log_density, (z,), (jnp.ones_like(z),))[1]
 
-        b = a if span.b is None else span.b
         if error == _EXTREME_VALUE:
-            between = _extreme_between(a, b, span.has_a, span.has_b)
+            between = _extreme_between(a, a if span.b is None else span.b, span.has_a, span.has_b)
         else:
-            between = log_between(error.log_tails(a), error.log_tails(b), span.has_a, span.has_b)
+            tails = error.log_tails(a)
+            between = log_between(tails, tails if span.b is None else error.log_tails(span.b), span.has_a, span.has_b)
         log_chance = jnp.where(span.point, error.log_density(a), between)
 
         def relative_density(z: Array, present: Array) -> Array:

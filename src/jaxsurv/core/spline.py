@@ -156,7 +156,8 @@ def _by_coefficients(effects: Array, coefficients: Array, rows: _Table) -> Deriv
     # The gradient by the coefficients rides on the cross terms, so that each basis is read once for both.
     gained = jnp.concatenate([(w * risk * slope)[None], x.T * (risk * mixed)[None]]) @ rows.event
     lost = jnp.concatenate([(w * risk)[None], x.T * (w * risk)[None]]) @ rows.exposure
-    cross, by_coefficients = (gained - lost)[1:], (rows.event * (w * risk**2 * bend)[:, None]).T @ rows.event
-    gradient = [(w * (m * slope - spent)) @ x, (gained - lost)[0]]
+    net = gained - lost
+    gradient, cross = [(w * (m * slope - spent)) @ x, net[0]], net[1:]
+    by_coefficients = (rows.event * (w * risk**2 * bend)[:, None]).T @ rows.event
     hessian = jnp.block([[by_effects, cross], [cross.T, by_coefficients]])
     return Derivatives(w @ (g - spent), jnp.concatenate(gradient), hessian)
