@@ -64,6 +64,12 @@ def test_loglog_at_the_quartiles():
     assert_allclose(drawn, np.log(model.cumulative_hazard(times, {"age": [63]})[0]))
 
 
+@pytest.mark.parametrize(("unit", "labels"), [(1, {"0.3", "0.6", "1", "2"}), (1e4, {"3000", "10000", "20000"})])
+def test_loglog_times_are_plain_numbers(unit, labels):
+    ax = js.kaplan_meier(js.Surv(unit * np.linspace(0.25, 3, 20))).plot("loglog")
+    assert labels <= {label.get_text() for label in ax.get_xticklabels(which="both")}
+
+
 def test_residual_panels():
     model = js.cox(LUNG, lung())
     assert_allclose(model.plot("schoenfeld")[1].collections[0].get_offsets()[:, 1], model.schoenfeld_residuals()["sex"])

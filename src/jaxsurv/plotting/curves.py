@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter
 
 from jaxsurv import limits
 from jaxsurv.data.frames import column
@@ -17,7 +16,7 @@ from jaxsurv.fits.fit import Fit
 from jaxsurv.fits.predictor import Predictor
 from jaxsurv.fits.queries import read_points
 from jaxsurv.fits.tables import TableCurves
-from jaxsurv.plotting.style import GREY, axes, legend, literal
+from jaxsurv.plotting.style import GREY, PlainLog, axes, legend, literal
 
 MOST_ROWS = 50
 MOST_STEPS = 1000
@@ -144,8 +143,7 @@ def _finish(ax: Axes, fit: Fit, what: str, ages: np.ndarray, shown: np.ndarray, 
     ax.set_title(fit._title, loc="left")
     if what == "loglog":
         ax.set_xscale("log", nonpositive="mask")
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(LogFormatter())
+        ax.xaxis.set(major_formatter=PlainLog(), minor_formatter=PlainLog())
         # A sliver of a unit, as a kernel's tail gives, should not set the scale.
         bottom, top = ax.get_ylim()
         if bottom < (least := np.log(0.2 / fit._sample.counts.sum())) < top:

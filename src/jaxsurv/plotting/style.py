@@ -5,6 +5,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter
 
 from jaxsurv.errors import DataError
 
@@ -40,3 +41,10 @@ def literal(text: object) -> str:
 def legend(ax: Axes) -> None:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
+
+
+class PlainLog(LogFormatter):
+    """Labels the ticks that a log axis would, but as 0.2 and 20000."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:g}"
