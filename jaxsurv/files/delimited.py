@@ -7,9 +7,9 @@ import re
 from collections import Counter
 from typing import Any
 
-from jaxsurv.data.cells import is_number
-from jaxsurv.data.layout import HEAD, Line, is_header
 from jaxsurv.errors import DataError, warn
+from jaxsurv.files.cells import is_number
+from jaxsurv.files.layout import HEAD, Line, is_header
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

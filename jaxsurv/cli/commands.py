@@ -15,7 +15,7 @@ import jaxsurv as js
 from jaxsurv.cli.arguments import MODELS
 from jaxsurv.cli.tables import Input, beside, write_csv
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.files import write_atomically
+from jaxsurv.files.writing import write_atomically
 from jaxsurv.fits.summary import Summary
 
 MOST_AT_RISK = 5

@@ -33,7 +33,7 @@ from jaxsurv.estimators.product_limit import KaplanMeierFit, NelsonAalenFit
 from jaxsurv.estimators.spline import SplineFit
 from jaxsurv.estimators.stute import StuteFit
 from jaxsurv.estimators.turnbull import TurnbullFit
-from jaxsurv.files import write_atomically
+from jaxsurv.files.writing import write_atomically
 from jaxsurv.fits.draws import Bootstrap
 from jaxsurv.fits.posterior import Posterior
 from jaxsurv.fits.predictor import Predictor

@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from jaxsurv import datasets
-from jaxsurv.data.reading import read_with_lines
 from jaxsurv.errors import DataError
-from jaxsurv.files import write_atomically
+from jaxsurv.files.reading import read_with_lines
+from jaxsurv.files.writing import write_atomically
 
 
 @dataclass

@@ -7,8 +7,6 @@ from jaxsurv.importing import collector_paused
 
 with collector_paused():
     from jaxsurv import core, datasets
-    from jaxsurv.data.reading import read_table
-    from jaxsurv.data.register import ages_from_dates
     from jaxsurv.data.response import Interval, Surv
     from jaxsurv.errors import ConvergenceError, DataError, DataWarning
     from jaxsurv.estimators.aft import parametric_aft
@@ -23,6 +21,8 @@ with collector_paused():
     from jaxsurv.estimators.spline import spline_hazard
     from jaxsurv.estimators.stute import stute_aft
     from jaxsurv.estimators.turnbull import turnbull
+    from jaxsurv.files.reading import read_table
+    from jaxsurv.files.register import ages_from_dates
     from jaxsurv.saving import load
 
 del collector_paused

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from jaxsurv.data.cells import is_number
 from jaxsurv.errors import DataError, first_few
+from jaxsurv.files.cells import is_number
 
 HEAD = 200  # rows in which to look for the delimiter and the header
 

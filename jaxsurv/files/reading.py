@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.cells import parse_columns
-from jaxsurv.data.delimited import decode, split_lines
-from jaxsurv.data.layout import Line, find_table
 from jaxsurv.errors import DataError, first_few, require_choice, suggest
+from jaxsurv.files.cells import parse_columns
+from jaxsurv.files.delimited import decode, split_lines
+from jaxsurv.files.layout import Line, find_table
 
 
 def read_table(

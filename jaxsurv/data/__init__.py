@@ -1,0 +1,1 @@
+"""Responses, formulas and samples. Nothing here imports JAX."""

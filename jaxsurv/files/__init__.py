@@ -1,0 +1,1 @@
+"""Tables in files, and asset registers. Nothing here imports JAX."""

@@ -1,1 +1,0 @@
-"""Responses, formulas, validation and file reading. Nothing here imports JAX."""
