@@ -1,0 +1,29 @@
+"""Textbook distributions fitted to few failures."""
+
+from functools import partial
+
+from scipy import stats
+
+import jaxsurv as js
+from studies.calibration.worlds import LOGISTIC, SKEWED, Watch, one_sample, regression, uniform, weibull
+
+B_LIVES = [0.01, 0.1, 0.5]
+_wald = partial(js.parametric_aft, robust=True)
+_lognormal, _loglogistic = (partial(js.parametric_aft, family=name) for name in ("lognormal", "loglogistic"))
+
+DESIGNS = {
+    "weibull few failures": one_sample(
+        js.parametric_aft, weibull(2, 100), Watch(100, uniform(10, 40)), B_LIVES, "quantile", yardstick=_wald
+    ),
+    "weibull 8 units": one_sample(
+        js.parametric_aft, weibull(3, 10), Watch(8, uniform(50, 60)), B_LIVES, "quantile", yardstick=_wald
+    ),
+    "weibull hazard, entry": one_sample(
+        js.parametric_aft, weibull(3, 40), Watch(60, uniform(2, 12), late=30), [10, 25, 40], "hazard", yardstick=_wald
+    ),
+    "weibull regression 25": regression(js.parametric_aft, SKEWED, Watch(25, uniform(0.5, 5)), yardstick=_wald),
+    "lognormal three visits": one_sample(
+        _lognormal, stats.lognorm(1.5, scale=20), Watch(40, uniform(3, 15), visits=3), [1, 5, 15], yardstick=_wald
+    ),
+    "loglogistic one visit": regression(_loglogistic, LOGISTIC, Watch(60, uniform(0.2, 3), visits=1), yardstick=_wald),
+}
