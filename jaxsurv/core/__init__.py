@@ -5,6 +5,7 @@ no host callbacks and validates nothing: use double precision, and check the ret
 """
 
 from jaxsurv.core.aft import FAMILIES, AcceleratedLifetime, Family, ParametricAFT
+from jaxsurv.core.ageing import AgeingHazard
 from jaxsurv.core.bspline import BSpline
 from jaxsurv.core.comparison import likelihood_ratio, log_rank, spline_statistic, weighted_kaplan_meier
 from jaxsurv.core.cox import PartialLikelihood, cox
@@ -26,6 +27,7 @@ from jaxsurv.core.turnbull import innermost_intervals, turnbull
 __all__ = [
     "FAMILIES",
     "AcceleratedLifetime",
+    "AgeingHazard",
     "BSpline",
     "Derivatives",
     "Family",
