@@ -7,10 +7,10 @@ import sys
 
 import jax
 
-from benchmarks import alone, peers
+from benchmarks import alone, peers, reading
 from studies.common import write_section
 
-PARTS = ("peers", "process", "scale", "sampling")
+PARTS = ("peers", "process", "scale", "sampling", "reading")
 
 parser = argparse.ArgumentParser(
     prog="python -m benchmarks", description="Time jaxsurv and the peers that are installed."
@@ -37,6 +37,8 @@ agree = True
 for part in options.parts or PARTS:
     if part == "peers":
         text, agree = peers.compare(options.tandmobiel, options.only, not options.quick)
+    elif part == "reading":
+        text = reading.reading()
     else:
         text = alone.sampling(options.tandmobiel, options.only) if part == "sampling" else getattr(alone, part)()
     print(f"\n## {part}\n\n{text}\n", flush=True)

@@ -66,7 +66,8 @@ def _cache_compilations() -> None:
             usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}.get(
                 sys.platform, "~/.cache"
             )
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser() / "jaxsurv"
+            named = Path(os.environ.get("XDG_CACHE_HOME", "")).expanduser()  # by its standard, void if relative
+            folder = (named if named.is_absolute() else Path(usual).expanduser()) / "jaxsurv"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         except (OSError, RuntimeError):  # without a cache the command is only slower
             return

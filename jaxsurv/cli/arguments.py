@@ -51,16 +51,17 @@ def parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
         meanings = {
             "model": "a file written by 'jaxsurv fit --save'",
-            "file": "a CSV, TSV, xlsx or Parquet file, or the name of a bundled data set",
+            "file": "a CSV, Excel, Parquet, Stata, SAS or SPSS file, or the name of a bundled data set",
             "formula": "such as 'Surv(time, event, entry=entry) ~ make' or 'Interval(lower, upper) ~ 1'",
         }
         for argument in positional:
             sub.add_argument(argument, metavar=argument.upper(), help=meanings[argument])
         reading = sub.add_argument_group("reading files (only if a message asks)")
-        reading.add_argument("--sheet", help="the worksheet")
+        reading.add_argument("--sheet", help="the worksheet's name, or its position from 0")
         reading.add_argument("--encoding", help="such as cp1250")
         reading.add_argument("--delimiter", help="the character between cells")
         reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+        reading.add_argument("--header-line", type=int, metavar="N", help="the line of the column names, from 1")
         if "formula" in positional:
             sub.add_argument("--weights", metavar="COLUMN", help="how many units each row stands for")
         return sub
@@ -91,7 +92,7 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--save", metavar="OUT.json", help="save the fit")
 
-    predict = command("predict", "write CSV with a prediction for each row of a file", "model", "file")
+    predict = command("predict", "write a prediction for each row of a file", "model", "file")
     predict.add_argument("--what", choices=[*CURVES, "remaining_life"], default="survival", help="default: survival")
     predict.add_argument("--times", type=float, nargs="+", default=[], metavar="T", help="the ages at which to predict")
     predict.add_argument(
@@ -117,20 +118,28 @@ def parser() -> argparse.ArgumentParser:
     forecast.add_argument("--given", metavar="COLUMN", help="their ages: a column of --units, or a number")
     forecast.add_argument("--counts", metavar="COLUMN", help="how many units each row of --units stands for")
     forecast.add_argument("--level", type=float, default=0.95, help="of the prediction interval (default: 0.95)")
-    forecast.add_argument("--output", metavar="OUT.csv", help="write all units, ranked by risk")
+    forecast.add_argument("--output", metavar="OUT", help="write all units, ranked by risk: .csv, .xlsx or .parquet")
     for sub in (compare, forecast):
         sub.add_argument("--seed", type=int, default=0, help="default: 0")
 
-    ages = command("ages", "write CSV with a register's entry, exit and event, from its dates", "file")
-    ages.add_argument("--installed", required=True, metavar="COLUMN", help="the installation dates")
-    ages.add_argument("--failed", required=True, metavar="COLUMN", help="the failure dates, empty for working units")
-    ages.add_argument("--removed", metavar="COLUMN", help="the dates on which working units were taken out")
-    ages.add_argument("--start", metavar="DATE", help="when the recording of failures began")
-    ages.add_argument("--end", required=True, metavar="DATE", help="the last date of observation")
-    ages.add_argument("--unit", default="years", help="years (default), months, weeks, days or hours")
-    order = ages.add_mutually_exclusive_group()
+    ages = command("ages", "write a register's entry, exit and event, from its dates", "file")
+    _register_flags(ages)
+    for sub in (predict, ages):
+        sub.add_argument(
+            "--output", metavar="OUT", help=".csv, .xlsx or .parquet (default: CSV on the standard output)"
+        )
+    return top
+
+
+def _register_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--installed", required=True, metavar="COLUMN", help="the installation dates")
+    sub.add_argument("--failed", metavar="COLUMN", help="the failure dates, empty for working units")
+    sub.add_argument("--removed", metavar="COLUMN", help="the dates on which units were taken out")
+    sub.add_argument("--reason", metavar="COLUMN", help="why they were taken out")
+    sub.add_argument("--failures", nargs="*", action="extend", metavar="REASON", help="the reasons that are failures")
+    sub.add_argument("--start", metavar="DATE", help="when the recording of failures began: a date, year or column")
+    sub.add_argument("--end", required=True, metavar="DATE", help="the last day of observation: a date, year or column")
+    sub.add_argument("--unit", default="years", help="years (default), months, weeks, days or hours")
+    order = sub.add_mutually_exclusive_group()
     order.add_argument("--day-first", action="store_true", default=None, help="01/02/2020 is in February")
     order.add_argument("--month-first", action="store_false", default=None, dest="day_first", help="it is in January")
-    for sub in (predict, ages):
-        sub.add_argument("--output", metavar="OUT.csv", help="default: the standard output")
-    return top

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import io
+import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -13,8 +14,11 @@ import pandas as pd
 
 import jaxsurv as js
 from jaxsurv.cli.arguments import MODELS
-from jaxsurv.cli.tables import Input, beside, write_csv
+from jaxsurv.cli.tables import Input, beside, write
 from jaxsurv.errors import DataError, require_choice
+from jaxsurv.files.outputs import passed_through, require_writable
+from jaxsurv.files.reading import Table
+from jaxsurv.files.register import Register, read_register
 from jaxsurv.files.writing import write_atomically
 from jaxsurv.fits.summary import Summary
 
@@ -23,7 +27,7 @@ MOST_AT_RISK = 5
 
 def fit(options: Namespace, files: Input) -> None:
     _check_outputs(options, options.plot, options.save)
-    result = _fit(options, files.read(options.file, options))
+    result = _fit(options, files.read(options.file, options).frame)
     try:
         print(result.summary(), flush=True)
     finally:  # a reader that has gone, as under `| head`, must not cost the files
@@ -35,7 +39,9 @@ def fit(options: Namespace, files: Input) -> None:
 
 def predict(options: Namespace, files: Input) -> None:
     _check_outputs(options, options.output)
-    model, table = js.load(options.model), files.read(options.file, options, keep_empty=True)
+    model, source = js.load(options.model), files.read(options.file, options, keep_empty=True)
+    table = source.frame
+    require_writable(options.output or "", len(table))
     given, columns = _column_or_number(options.given, table), {}
     if options.what == "remaining_life":
         if options.times or options.level:
@@ -54,41 +60,51 @@ def predict(options: Namespace, files: Input) -> None:
         for j, point in enumerate(points):
             for ending, part in zip(("", "_lower", "_upper"), parts, strict=False):
                 columns[f"{what}_{point:.12g}{ending}"] = part[:, j]
-    write_csv(beside(table, pd.DataFrame(columns, table.index)), options.output)
+    write(beside(passed_through(source, options.output), pd.DataFrame(columns, table.index)), options.output)
 
 
 def compare(options: Namespace, files: Input) -> None:
     chosen = {name: getattr(options, name) for name in ("weights", "method", "weight", "seed")}
-    print(js.compare(options.formula, files.read(options.file, options), **chosen))
+    print(js.compare(options.formula, files.read(options.file, options).frame, **chosen))
 
 
 def forecast(options: Namespace, files: Input) -> None:
     _check_outputs(options, options.plot, options.output)
     if bool(options.units) != bool(options.given) or (options.counts and not options.units):
         raise DataError("--units and --given go together: the file of the units in service, and their ages.")
-    table = files.read(options.file, options)
-    model, units = _fit(options, table), {}
+    source = files.read(options.file, options)
+    model, units = _fit(options, source.frame), {}
     if options.units:
-        table = files.read(options.units, options)
+        source = files.read(options.units, options)
+        table = source.frame
         units = {"newdata": table, "given": _column_or_number(options.given, table), "weights": options.counts}
     result = model.forecast(options.horizons, **units, level=options.level, seed=options.seed)
     try:
         print(result, Summary("Most at risk, by row", {}, result.ranking.head(MOST_AT_RISK), []), sep="\n\n")
     finally:
         if options.output:
-            write_csv(beside(table.loc[result.ranking.index], result.ranking), options.output)
+            ranked = passed_through(source, options.output).loc[result.ranking.index]
+            write(beside(ranked, result.ranking), options.output)
         if options.plot:
             _write_figure(result.plot, options.plot)
 
 
 def ages(options: Namespace, files: Input) -> None:
     _check_outputs(options, options.output)
-    names = ("installed", "failed", "removed", "start", "end", "unit", "day_first")
-    chosen = {name: getattr(options, name) for name in names}
-    write_csv(js.ages_from_dates(files.read(options.file, options), **chosen), options.output)
+    source = files.read(options.file, options)
+    register = _register(options, source)
+    if options.reason:
+        print(register, file=sys.stderr)
+    own = passed_through(source, options.output).rename(columns=register.renamed).loc[register.fleet.index]
+    write(pd.concat([own, register.fleet[register.added]], axis=1), options.output)
 
 
 COMMANDS = {command.__name__: command for command in (fit, predict, compare, forecast, ages)}
+
+
+def _register(options: Namespace, source: Table) -> Register:
+    names = ("installed", "failed", "removed", "reason", "failures", "start", "end", "unit", "day_first")
+    return read_register(source.frame, **{name: getattr(options, name) for name in names})
 
 
 def _fit(options: Namespace, table: pd.DataFrame) -> Any:
@@ -133,6 +149,8 @@ def _check_outputs(options: Namespace, *paths: str | None) -> None:
                 f"Cannot write {path}: {'it is a folder' if target.is_dir() else 'its folder does not exist'}."
             )
         taken.add(target)
+    if getattr(options, "output", None):
+        require_writable(options.output)
     if getattr(options, "plot", None):
         require_choice(
             "The ending of --plot", Path(options.plot).suffix.lower(), (".png", ".pdf", ".svg", ".jpg", ".jpeg")

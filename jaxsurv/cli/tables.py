@@ -5,30 +5,34 @@ import sys
 from argparse import Namespace
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv import datasets
 from jaxsurv.errors import DataError
-from jaxsurv.files.reading import read_with_lines
-from jaxsurv.files.writing import write_atomically
+from jaxsurv.files.outputs import as_csv, write_table
+from jaxsurv.files.reading import Table, read_file
 
 
 @dataclass
 class Input:
     """Reads tables, and remembers where the last one's rows stand in its file."""
 
-    lines: list[int] = field(default_factory=list)
+    lines: np.ndarray = field(default_factory=lambda: np.arange(0))
 
-    def read(self, path: str, options: Namespace, keep_empty: bool = False) -> pd.DataFrame:
-        self.lines = []
+    def read(self, path: str, options: Namespace, keep_empty: bool = False) -> Table:
+        """Read a file or a bundled data set. A command that can write it again also gets its cells as written."""
+        self.lines = np.arange(0)
         if not Path(path).expanduser().exists():
             if path in datasets.names():
-                return datasets.load(path)
+                return Table(frame := datasets.load(path), frame)
             raise DataError(f"There is no file {path}. The bundled data sets are {', '.join(datasets.names())}.")
-        reading = {name: getattr(options, name) for name in ("sheet", "encoding", "delimiter", "decimal")}
-        table, self.lines = read_with_lines(path, keep_empty=keep_empty, **reading)
+        reading = {
+            name: getattr(options, name) for name in ("sheet", "encoding", "delimiter", "decimal", "header_line")
+        }
+        table = read_file(path, keep_empty=keep_empty, keep_written="output" in options, **reading)
+        self.lines = table.lines
         return table
 
     def with_lines(self, message: str) -> str:
@@ -51,20 +55,11 @@ def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([table, results.set_axis(names, axis=1)], axis=1)
 
 
-def write_csv(table: pd.DataFrame, path: str | None) -> None:
-    """To a file, or else to the standard output."""
-    safe = table.rename(columns=_as_text).apply(
-        lambda c: c if pd.api.types.is_numeric_dtype(c) else c.astype(object).map(_as_text)
-    )
-    text = safe.to_csv(index=False, lineterminator="\r\n" if path else "\n")
+def write(table: pd.DataFrame, path: str | None) -> None:
+    """To a file, or else as CSV to the standard output."""
     if path:
-        write_atomically(path, text.encode())
-    else:
-        if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():  # a pipe or a file, whatever the locale
-            sys.stdout.reconfigure(encoding="utf-8")
-        sys.stdout.write(text)
-
-
-def _as_text(cell: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running the user's text as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and re.match(r"[\t\r\n]|\s*[=+\-@]", cell) else cell
+        write_table(table, path)
+        return
+    if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():  # a pipe or a file, whatever the locale
+        sys.stdout.reconfigure(encoding="utf-8")
+    sys.stdout.write(as_csv(table, line_end="\n"))

@@ -1,88 +1,176 @@
-"""From the bytes of a text file to lines of cells: the encoding and the delimiter."""
+"""From delimited text to a grid of cells, by pyarrow's CSV reader."""
 
-import codecs
-import csv
-import io
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
-from jaxsurv.errors import DataError, warn
-from jaxsurv.files.cells import is_number
-from jaxsurv.files.layout import HEAD, Line, is_header
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_DELIMITERS = ("\t", ";", "|", ",", " ")
+from jaxsurv.errors import DataError
+from jaxsurv.files.cells import equals
+from jaxsurv.files.dialect import count_breaks, first_lines, guess_delimiter, regular_rows
+from jaxsurv.files.findings import Findings, name_lines
+from jaxsurv.files.grid import Grid
+from jaxsurv.files.layout import HEAD, find_header
+
+_STAND_IN = "\x1f"  # for a delimiter outside ASCII, which pyarrow cannot take
+_BLANK = re.compile(rb" *(?![^\r\n])")
 
 
-def decode(content: bytes, path: Any, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    even, odd = content[0:2000:2].count(0), content[1:2000:2].count(0)
-    unmarked = ("utf-16-le" if odd > even else "utf-16-be") if max(even, odd) > len(content[:2000]) / 5 else None
+def read_delimited(text: bytes, path: Any, delimiter: str | None, header_line: int | None, findings: Findings) -> Grid:
+    """Read UTF-8. Blank lines give no rows."""
+    hint = re.match(rb'"?sep=(.)"?[ \t]*(\r\n|\r|\n)', text)  # Excel's own
+    delimiter = (
+        "\t" if delimiter in ("\\t", "tab") else delimiter or (hint and hint[1].decode()) or guess_delimiter(text)
+    )
+    if len(delimiter) != 1 or delimiter in '"\r\n\0':
+        raise DataError(f"delimiter must be one character, and no quotation mark or line end, not {delimiter!r}.")
+    if not delimiter.isascii():
+        grid = read_delimited(
+            text.replace(delimiter.encode(), _STAND_IN.encode()), path, _STAND_IN, header_line, findings
+        )
+        grid.text = [pc.replace_substring(column, _STAND_IN, delimiter) for column in grid.text]
+        return grid
+
+    head = list(first_lines(text, delimiter, hint.end() if hint else 0, HEAD + (header_line or 0)))
+    header = find_header([line for line, _ in head], header_line, path, findings)
+    start = next(end for line, end in head if line.number == header.last_line)
+    widths = Counter(len(line.cells) for line, _ in head if line.number > header.last_line)
+    if start == len(text):
+        raise DataError(f"{path} has a header but no rows.")
+    rows = regular_rows(text, start, delimiter, findings)
+    columns, counts = _split(rows, delimiter, max(widths, key=widths.__getitem__, default=1), len(header.names))
+
+    grid = Grid(header.names, columns, count_breaks(text[:start]) + 1 + np.arange(len(counts)), delimiter=delimiter)
+    is_ended = text.endswith((b"\n", b"\r"))
+    if text.find(b'"', start) >= 0 and count_breaks(text, start) - is_ended >= len(counts):
+        _count_inner_breaks(grid, delimiter, findings)
+    blank = _blank_lines(grid, text)
+    grid.drop(np.concatenate([blank, _odd_rows(grid, counts, blank, is_ended, findings)]))
+    del grid.text[len(grid.names) :]
+    return grid
+
+
+def _parse(rows: bytes | memoryview, delimiter: str, width: int) -> tuple[pa.Table, list[csv.InvalidRow]]:
+    """The rows that have `width` cells, as text, and the others. A blank line is a row of empty cells."""
+    names, others = [str(at) for at in range(width)], []
+
+    def set_aside(row: csv.InvalidRow) -> str:
+        others.append(row)
+        return "skip"
+
+    def read(block_size: int) -> pa.Table:
+        others.clear()
+        return csv.read_csv(
+            pa.BufferReader(rows or b"\n"),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=block_size),  # threads lose row numbers
+            csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
+            ),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+
     try:
-        text = content.decode(marked or encoding or unmarked or "utf-8")
-    except LookupError:
-        raise DataError(f"There is no encoding {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        if marked or encoding or unmarked:
-            raise DataError(
-                f"{path} is not valid {error.encoding} at byte {error.start}. Name its encoding with that option."
-            ) from None
-        text = content.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            word = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
-            warn(f"{path} is not UTF-8 and was read as Windows-1252. If {word!r} looks wrong, set the option encoding.")
-    if "\0" in (text := text.rstrip("\x1a\0")):
-        raise DataError(f"{path} is not a text table, an xlsx workbook or a Parquet file.")
-    return text.replace("\ufeff", "")
+        return read(max(1 << 20, 2000 * width)), others
+    except pa.ArrowInvalid:  # a row longer than a block
+        return read(min(len(rows) + 1, 2**31 - 1)), others
 
 
-def split_lines(text: str, path: Any, delimiter: str | None) -> tuple[list[Line], str]:
-    skipped = 0
-    if declared := re.match(r'"?sep=(.)"?[ \t]*(\r\n|\r|\n)', text):  # Excel's own hint
-        text, delimiter, skipped = text[declared.end() :], delimiter or declared[1], 1
-    delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter or _guess_delimiter(text)
-    if len(delimiter) != 1:
-        raise DataError(f"delimiter must be one character, not {delimiter!r}.")
-    reader, lines, start = _reader(text, delimiter), [], 1
-    last_line = text.rstrip().count("\n") + 1
-    try:
-        for row in reader:
-            if row and "\n" in row[-1] and reader.line_num >= last_line and text.count('"') % 2:
-                raise csv.Error("a quotation mark is never closed")
-            lines.append(Line(start + skipped, [cell.strip() for cell in row]))
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise DataError(f"Cannot read line {start + skipped} of {path}: {error}.") from None
-    return lines, delimiter
+def _split(
+    rows: bytes | memoryview, delimiter: str, usual: int, width: int
+) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+    """`width` columns and one of all further cells joined, and the number of cells that each row had."""
+    table, others = _parse(rows, delimiter, usual)
+    counts = np.full(len(table) + len(others), usual, np.int32)
+    by_count = defaultdict(list)
+    for row in others:
+        counts[row.number - 1] = row.actual_columns
+        by_count[row.actual_columns].append(row.text + "\n")
+    parts = [table, *(_parse("".join(texts).encode(), delimiter, count)[0] for count, texts in by_count.items())]
+    table = pa.concat_tables(_to_width(part, width) for part in parts)
+    if others:
+        places = np.concatenate([np.flatnonzero(counts == count) for count in (usual, *by_count)])
+        table = table.take(np.argsort(places))
+    return table.columns, counts
 
 
-def _reader(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+def _to_width(table: pa.Table, width: int) -> pa.Table:
+    empty, further = pa.repeat("", len(table)), table.columns[width:]
+    columns = [*table.columns, *[empty] * width][:width]
+    columns.append(pc.binary_join_element_wise(*further, "") if further else empty)
+    return pa.table(columns, [str(at) for at in range(width + 1)])
 
 
-def _guess_delimiter(text: str) -> str:
-    """The one under which most lines have the same number of cells, and one of them is a header."""
-    head = "".join(text[:100_000].splitlines(keepends=True)[:HEAD])
+def _count_inner_breaks(grid: Grid, delimiter: str, findings: Findings) -> None:
+    """Move the line numbers on past cells of several lines, and point at those that seem to hold whole rows."""
+    breaks, is_suspect = np.zeros(len(grid.lines), int), np.zeros(len(grid.lines), bool)
+    for column in grid.text:
+        feeds, returns, both = (pc.count_substring(column, end).to_numpy() for end in ("\n", "\r", "\r\n"))
+        if (inner := feeds + returns - both).any():
+            breaks += inner
+            delimiters = pc.count_substring(column, delimiter).to_numpy()
+            is_suspect |= (delimiters > 0) & (delimiters == inner * (len(grid.names) - 1))
+    grid.lines = grid.lines + np.cumsum(breaks) - breaks
+    if is_suspect.any():
+        findings.doubts.append(
+            f"A quoted cell that starts in {name_lines(grid.lines[is_suspect])} runs over lines that look like rows. "
+            "If they are, remove the quotation marks."
+        )
 
-    def agreement(delimiter: str) -> float:
-        rows = [row for row in _reader(head, delimiter) if any(cell.strip() for cell in row)]
-        width, count = max(Counter(len(row) for row in rows).items(), key=lambda item: item[::-1], default=(1, 0))
-        if width < 2 or not any(len(row) >= width and is_header(row) for row in rows):
-            return 0
-        if delimiter == " ":  # only for columns of numbers, or words with spaces would be cut apart
-            return count / 2 if count == len(rows) and all(any(map(is_number, row)) for row in rows[1:]) else 0
-        return count
 
-    best = max(_DELIMITERS, key=agreement)
-    if agreement(best):
-        return best
-    # One column, perhaps with decimal commas; or no header, which is reported later.
-    first = head.lstrip().partition("\n")[0]
-    return next((delimiter for delimiter in _DELIMITERS[:-1] if delimiter in first), ";" if "," in head else ",")
+def _blank_lines(grid: Grid, text: bytes) -> np.ndarray:
+    """The rows that are blank lines, as against lines of empty cells."""
+    if not len(empty := grid.empty_rows()):
+        return empty
+    codes = np.frombuffer(text, np.uint8)
+    ends = np.flatnonzero(codes == 10)
+    if len(ends) < count_breaks(text):  # some lines end in a bare carriage return
+        ends = np.array([match.end() - 1 for match in re.finditer(rb"\r\n?|\n", text)])
+    starts = ends[grid.lines[empty] - 2] + 1
+    return empty[[bool(_BLANK.match(text, start)) for start in starts.tolist()]]
+
+
+def _odd_rows(grid: Grid, counts: np.ndarray, blank: np.ndarray, is_ended: bool, findings: Findings) -> np.ndarray:
+    """Report the rows with too many or too few cells, and return those that are not to be kept."""
+    named = max(at for at, name in enumerate(grid.names) if name) + 1
+    is_filled = np.ones(len(counts), bool)
+    is_filled[blank] = False
+    is_long = ~equals(grid.text[-1], "")
+    is_short = (counts < named) & is_filled
+    if is_short.any():
+        is_filled[grid.empty_rows()] = False
+        is_short &= is_filled
+    is_comment = is_short | is_long
+    if is_comment.any():
+        is_comment &= pc.match_substring_regex(grid.text[0], r"^(#($|[^0-9])|```)").to_numpy()
+        is_short, is_long, is_filled = is_short & ~is_comment, is_long & ~is_comment, is_filled & ~is_comment
+    if is_comment.any():
+        findings.doubts.append(f"Skipped {name_lines(grid.lines[is_comment])} as comments among the rows.")
+    if is_long.any():
+        findings.faults.append(
+            f"There are more cells than the header's {len(grid.names)} in {name_lines(grid.lines[is_long])}. "
+            "Quote any cell that holds the delimiter, or set the option delimiter."
+        )
+    dropped = is_comment | is_long
+
+    last = len(counts) - 1 - int(np.argmax(is_filled[::-1]))
+    if is_short[last] and (not is_ended or is_short.sum() == 1) and (counts[is_short] == counts[last]).sum() == 1:
+        findings.doubts.append(
+            f"Left out line {grid.lines[last]}, the last, which is cut short: it has {counts[last]} of "
+            f"{named} cells. If it is whole, add the delimiters of its empty cells."
+        )
+        dropped[last], is_short[last] = True, False
+    elif not is_ended and last == len(counts) - 1 and counts[last] == named and not grid.text[named - 1][last].as_py():
+        findings.doubts.append(
+            f"Line {grid.lines[last]}, the last, stops after a delimiter and may be cut short. Its "
+            f"{grid.names[named - 1]} was read as empty. If that is right, end the line."
+        )
+    if is_short.any():
+        findings.doubts.append(
+            f"There are fewer cells than the header's {named} in {name_lines(grid.lines[is_short])}. "
+            "The last columns were read as empty there."
+        )
+    return np.flatnonzero(dropped)

@@ -1,14 +1,25 @@
-"""Where the table lies among the lines of a file or a worksheet: its header, and the rows below it."""
+"""Where the table starts among the first lines of a file or a worksheet."""
 
+import re
+from collections import Counter
 from typing import Any, NamedTuple
 
 from jaxsurv.errors import DataError, first_few
-from jaxsurv.files.cells import is_number
+from jaxsurv.files.cells import is_number, is_value, is_word
+from jaxsurv.files.findings import Findings, name_lines
 
-HEAD = 200  # rows in which to look for the delimiter and the header
+HEAD = 200  # lines in which to look for the delimiter and the header
+
+_UNIT = re.compile(
+    r"\[.*\]|\(.*\)|[-–—%]|0/1|y/n|yes/no|[dmy]{2,4}([./-][dmy]{2,4}){2}|°[cf]|[hdya]|(hr|yr|mo|wk|sec|min)s?"
+    r"|(second|minute|hour|day|week|month|year|cycle|mile|unit|date)s?|[kmµμc]?([mgnvawsl]|pa|va|hz)(/\w+)?|bar|psi|rpm",
+    re.IGNORECASE,
+)
 
 
 class Line(NamedTuple):
+    """A line's number, from 1, and its trimmed cells. An empty cell is the empty string."""
+
     number: int
     cells: list[Any]
 
@@ -16,37 +27,113 @@ class Line(NamedTuple):
     def filled(self) -> int:
         return len(self.cells) - self.cells.count("")
 
+    @property
+    def is_comment(self) -> bool:
+        return bool(self.cells) and str(self.cells[0]).startswith("#")
+
+
+class Header(NamedTuple):
+    """The column names, and the last line that is not data: their own, or that of their units."""
+
+    names: list[str]
+    last_line: int
+
 
 def is_header(cells: list[Any]) -> bool:
-    words = [cell for cell in cells if cell != ""]
-    return sum(isinstance(cell, str) and not is_number(cell) for cell in words) > len(words) / 2
+    filled = [cell for cell in cells if cell != ""]
+    return sum(isinstance(cell, str) and not is_number(cell) for cell in filled) > len(filled) / 2
 
 
-def find_table(lines: list[Line], path: Any, keep_empty: bool) -> tuple[list[str], list[Line]]:
-    """The column names, and the rows below them with one cell for each."""
-    filled = [line for line in lines[: 5 * HEAD] if line.filled][:HEAD]
-    if not filled:
+def find_header(lines: list[Line], chosen: int | None, path: Any, findings: Findings) -> Header:
+    """Find the header among filled lines, unless the number of its line is `chosen`."""
+    if not lines:
         raise DataError(f"{path} is empty.")
-    usual = sorted(line.filled for line in filled)[3 * len(filled) // 4]
-    # A title fills fewer cells than the rows do, or holds a number. A header may leave the row labels unnamed.
-    wide = [line for line in filled if line.filled >= (usual if usual < 3 else usual - 1)][:5]
-    header = max(wide, key=lambda line: 0 if any(map(is_number, line.cells)) else line.filled)
-    above = [line for line in filled if line.number < header.number and sum(map(is_number, line.cells)) > 1]
-    if not is_header(header.cells) or above:
-        first = (above or [header])[0]
-        raise DataError(
-            f"{path} needs a row of column names, but line {first.number} holds data: {first_few(first.cells)}."
-        )
+    numeric = _columns_of_values(lines)
+    if chosen is None:
+        header = _likeliest(_without_comments(lines), numeric, path, findings)
+    elif found := [line for line in lines if line.number == chosen]:
+        header = found[0]
+    else:
+        raise DataError(f"{path} has no column names in line {chosen}. header_line counts lines from 1.")
+    if above := [line.number for line in lines if line.number < header.number]:
+        findings.notes.append(f"Skipped {name_lines(above)}, above the header.")
+    below = [line for line in lines if line.number > header.number]
+    has_units = len(below) > 1 and _holds_units(below[0], header, numeric, findings)
+    return Header([" ".join(str(name).split()) for name in header.cells], (below[0] if has_units else header).number)
 
-    width, rows = len(header.cells), []
-    for line in lines[lines.index(header) + 1 :]:
-        if (line.filled or (keep_empty and line.cells)) and line.cells != header.cells:
-            if any(cell != "" for cell in line.cells[width:]):
-                raise DataError(
-                    f"Line {line.number} of {path} has {len(line.cells)} cells, but the header has {width}. "
-                    "Quote any cell that holds the delimiter, or set the option delimiter."
-                )
-            rows.append(line if len(line.cells) == width else Line(line.number, (line.cells + [""] * width)[:width]))
-    if not rows:
-        raise DataError(f"{path} has a header but no rows.")
-    return [" ".join(str(name).split()) for name in header.cells], rows
+
+def _later_half(lines: list[Line]) -> list[Line]:
+    """Lines that are data wherever the header is."""
+    lines = [line for line in lines if not line.is_comment] or lines
+    return lines[len(lines) // 2 :]
+
+
+def _columns_of_values(lines: list[Line]) -> set[int]:
+    """The positions at which the rows have numbers or dates."""
+    values: Counter[int] = Counter()
+    words: Counter[int] = Counter()
+    for line in _later_half(lines):
+        values.update(at for at, cell in enumerate(line.cells) if is_value(cell))
+        words.update(at for at, cell in enumerate(line.cells) if is_word(cell))
+    return {at for at in values if values[at] >= words[at]}
+
+
+def _without_comments(lines: list[Line]) -> list[Line]:
+    """The lines below the opening comments. A line such as `#,time,event` directly above data is none."""
+    first = next((at for at, line in enumerate(lines) if not line.is_comment or any(map(is_value, line.cells[1:]))), 0)
+    rest = next((at for at, line in enumerate(lines) if not line.is_comment), len(lines))
+    if rest < len(lines) and not any(map(is_value, lines[rest].cells)):
+        names_a_column = rest and lines[rest - 1].cells[0] == "#" and lines[rest - 1].filled > 1
+        return lines[rest - 1 if names_a_column else rest :]
+    return lines[max(first - 1, 0) :]
+
+
+def _likeliest(lines: list[Line], numeric: set[int], path: Any, findings: Findings) -> Line:
+    """The first line with the most words above columns of values, and then above the other full columns."""
+    rows = _later_half(lines)
+    filled = Counter(at for line in rows for at, cell in enumerate(line.cells) if cell != "")
+    full = {at for at in filled if at and filled[at] > len(rows) / 2}  # row labels, at 0, may have no name
+
+    def fit(line: Line) -> tuple[int, int]:
+        named = {at for at, cell in enumerate(line.cells) if cell != ""}
+        return sum(is_word(line.cells[at]) for at in named & numeric), len(named & full)
+
+    header = max(lines, key=fit)
+    for line in lines[lines.index(header) + 1 :][:1]:  # a title as wide as the table has a gap below it
+        if numeric and line.number > header.number + 1 and fit(line) == fit(header) and not _are_units(line, header):
+            header = line
+    above = [line for line in lines if line.number < header.number and not line.is_comment]
+    data = [line for line in above if sum(map(is_number, line.cells)) > 1 and line.filled >= header.filled - 1]
+    if data or not is_header(header.cells):
+        first = (data or [header])[0]
+        raise DataError(
+            f"{path} needs a row of column names, but line {first.number} holds data: {first_few(first.cells)}. "
+            "Add the names, or give their line with the option header_line."
+        )
+    if numeric and not fit(header)[0] and any(map(is_value, header.cells)) and len(lines) > 1:
+        findings.doubts.append(
+            f"Line {header.number} of {path} was read as the column names, but looks like data: "
+            f"{first_few(header.cells)}."
+        )
+    return header
+
+
+def _are_units(line: Line, header: Line) -> bool:
+    pairs = zip(line.cells, header.cells, strict=False)
+    return all(cell in ("", name) or _UNIT.fullmatch(str(cell)) for cell, name in pairs)
+
+
+def _holds_units(line: Line, header: Line, numeric: set[int], findings: Findings) -> bool:
+    """Whether the line under the header describes the columns. It has words where the rows have values."""
+    words = [str(cell) for at, cell in enumerate(line.cells) if at in numeric and is_word(cell)]
+    if not words or any(map(is_value, line.cells)) or line.cells == header.cells:
+        return False
+    sentence = f"Skipped line {line.number} as a row of units: {first_few([c for c in line.cells if c != ''])}."
+    if _are_units(line, header):
+        findings.notes.append(sentence)
+        return True
+    words = [word for word in words if any(map(str.isalpha, word))]
+    if any(map(_UNIT.fullmatch, words)) or len(set(words)) == len(numeric) > 1:
+        findings.doubts.append(sentence)
+        return True
+    return False

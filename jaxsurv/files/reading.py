@@ -1,7 +1,7 @@
 """Tables as people save them, in any of the formats."""
 
-import io
-import warnings
+from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,97 +9,128 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError, first_few, require_choice, suggest
-from jaxsurv.files.cells import parse_columns
-from jaxsurv.files.delimited import decode, split_lines
-from jaxsurv.files.layout import Line, find_table
+from jaxsurv import limits
+from jaxsurv.errors import DataError, require_choice
+from jaxsurv.files.archives import ZIP, unpack
+from jaxsurv.files.columns import type_columns
+from jaxsurv.files.delimited import read_delimited
+from jaxsurv.files.encoding import as_utf8
+from jaxsurv.files.extras import library_for
+from jaxsurv.files.findings import Findings
+from jaxsurv.files.grid import Grid, keep_data, require_distinct
+from jaxsurv.files.sheets import read_sheet
+from jaxsurv.files.typed import is_parquet, read_labelled, read_parquet
+from jaxsurv.files.workbooks import xls_sheets, xlsx_sheets
+
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file that has been read.
+
+    Attributes:
+        frame: The typed columns.
+        written: The same rows with their cells as the file has them, to be passed on to an output. It is the
+            frame itself unless it was asked for.
+        lines: Each row's line in the file, if that has lines.
+        notes: Sentences on what was skipped, left out or doubtful.
+        is_text: Whether the cells had no types in the file.
+    """
+
+    frame: pd.DataFrame
+    written: pd.DataFrame
+    lines: np.ndarray = field(default_factory=lambda: np.arange(0))
+    notes: list[str] = field(default_factory=list)
+    is_text: bool = False
 
 
 def read_table(
     path: str | PathLike[str],
     *,
-    sheet: str | None = None,
+    sheet: str | int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    header_line: int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or Parquet file. The options are needed only when a message asks for them.
+    """Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file, which may be compressed.
 
-    Titles above the header and empty rows are skipped, and spaces around names and cells are trimmed.
-    Empty cells, `NA`, `N/A`, `NaN`, `NULL` and `.` are missing; `Inf` is infinite.
+    The options are needed only when a message asks for them. Titles and comments above the header, a row of
+    units and empty rows are skipped, and spaces around names and cells are trimmed. Empty cells, `NA`, `N/A`,
+    `NaN`, `NULL` and `.` are missing; `Inf` is infinite.
 
     Args:
         path: The file. Its content, not its name, tells the format.
-        sheet: The worksheet, if several hold data.
+        sheet: The worksheet's name, or its position from 0, if several hold data.
         encoding: That of a text file, such as "cp1250". UTF-8, UTF-16 and UTF-32 are recognised.
         delimiter: The character between cells.
         decimal: "." or ",".
+        header_line: The line of the column names, counted from 1 as an editor does.
     """
-    return read_with_lines(path, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal)[0]
+    return read_file(
+        path, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, header_line=header_line
+    ).frame
 
 
-def read_with_lines(
+def read_file(
     path: str | PathLike[str],
     *,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
     decimal: str | None = None,
     keep_empty: bool = False,
-) -> tuple[pd.DataFrame, list[int]]:
-    """The table, and each row's line in the file. `keep_empty` keeps rows of empty cells, but no blank lines."""
+    keep_written: bool = False,
+    **options: Any,
+) -> Table:
+    """`read_table`, with what else is known. `keep_empty` keeps rows of empty cells, but no blank lines."""
     require_choice("decimal", decimal, (None, ".", ","))
-    content = Path(path).expanduser().read_bytes()
-    if content.startswith(b"PAR1"):
-        return _parquet(content, path), []
-    if content.startswith(b"PK\x03\x04"):
-        lines = _worksheet(content, path, sheet)
-    elif content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
-        raise DataError(f"{path} is an old or protected Excel file, an archive or a PDF. Save it as xlsx or CSV.")
-    else:
-        lines, delimiter = split_lines(decode(content, path, encoding), path, delimiter)
-    names, rows = find_table(lines, path, keep_empty)
-    numbers = [row.number for row in rows]
-    columns = np.array([row.cells for row in rows], object).T
-    used = {}
-    for position, (name, cells) in enumerate(zip(names, columns, strict=True)):
-        if name in used:
-            raise DataError(f"{path} has two columns named {name!r}. Rename one.")
-        if name or any(cell != "" for cell in cells):
-            used[name or f"column_{position + 1}"] = cells
-    return parse_columns(used, numbers, decimal, delimiter), numbers
+    findings, opening = Findings(), f"Cannot read {path}. "
+    found = _open(path, keep_written, findings, **options)
+    if isinstance(found, Table):
+        require_distinct(list(found.frame.columns), findings)
+        return Table(found.frame, found.written, notes=findings.report(opening))
+
+    keep_data(found, keep_empty, findings)
+    if not len(found.lines):
+        findings.report(opening)
+        raise DataError(f"{path} has a header but no rows.")
+    cells = _cells(found) if keep_written else None
+    frame, continental = type_columns(found, decimal, findings)
+    notes = findings.report(opening)
+    # Outputs have decimal points. Beside those, 1.250 for 1250 would change its meaning.
+    written = frame if cells is None else cells.assign(**{name: frame[name] for name in continental})
+    return Table(frame, written, found.lines, notes, is_text=found.stored is None)
 
 
-def _parquet(content: bytes, path: Any) -> pd.DataFrame:
-    try:
-        frame = pd.read_parquet(io.BytesIO(content))
-    except Exception as error:  # pyarrow raises many kinds
-        raise DataError(f"{path} is a damaged Parquet file: {error}") from None
-    return frame.reset_index(drop=not any(frame.index.names)).rename(columns=lambda name: str(name).strip())
+def _open(
+    path: str | PathLike[str],
+    keep_written: bool,
+    findings: Findings,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header_line: int | None = None,
+) -> Table | Grid:
+    """Tell the format, and read as far as it has types."""
+    if header_line is not None:
+        limits.require_count("header_line", header_line, 1, 1_000_000)
+    content = unpack(Path(path).expanduser().read_bytes(), path)
+    if is_parquet(content):
+        frame = read_parquet(content, path)
+        return Table(frame, read_parquet(content, path, exact_integers=True) if keep_written else frame)
+    if (labelled := read_labelled(content, path, encoding, findings)) is not None:
+        return Table(labelled, labelled)
+    if content.startswith(ZIP):
+        return read_sheet(partial(xlsx_sheets, content), path, sheet, header_line, findings)
+    if content.startswith(_OLD_OFFICE):
+        xlrd = library_for(path, "an old or protected Excel file", "xlrd")
+        return read_sheet(partial(xls_sheets, content, xlrd), path, sheet, header_line, findings)
+    if content.startswith(b"%PDF"):
+        raise DataError(f"{path} is a PDF. Save the table as xlsx or CSV.")
+    content = as_utf8(content, path, encoding, findings)
+    return read_delimited(content, path, delimiter, header_line, findings)
 
 
-def _worksheet(content: bytes, path: Any, name: str | None) -> list[Line]:
-    import openpyxl
-
-    sheets = {}
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it skips
-            for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
-                if sheet.title == name or sheet.sheet_state == "visible":
-                    sheet.reset_dimensions()
-                    sheets[sheet.title] = [Line(i, list(map(_clean, row))) for i, row in enumerate(sheet.values, 1)]
-    except Exception as error:  # zip, XML and openpyxl errors
-        raise DataError(f"{path} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV.") from None
-    if name is not None:
-        if name not in sheets:
-            raise DataError(f"{path} has no sheet {name!r}. {suggest(name, sheets)}")
-        return sheets[name]
-    filled = [title for title, lines in sheets.items() if any(line.filled for line in lines)]
-    tables = [title for title in filled if sum(line.filled > 1 for line in sheets[title]) > 1] or filled
-    if len(tables) > 1:
-        raise DataError(f"{path} has data in several sheets: {first_few(tables)}. Choose one with the option sheet.")
-    return sheets[tables[0]] if tables else []
-
-
-def _clean(cell: Any) -> Any:
-    return "" if cell is None else cell.strip() if isinstance(cell, str) else cell
+def _cells(grid: Grid) -> pd.DataFrame:
+    columns = grid.stored or [column.to_pandas() for column in grid.text]
+    cells = pd.DataFrame(dict(zip(grid.names, columns, strict=True)), dtype=object)
+    return cells.where(cells != "", None)

@@ -1,28 +1,57 @@
 """From the dates in an asset register to ages."""
 
-import re
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.frames import as_frame, find_column, plain
-from jaxsurv.errors import DataError, first_few, name_rows, require_choice, warn
+from jaxsurv.data.frames import as_frame, column, find_column
+from jaxsurv.errors import DataError, first_few, name_rows, require_choice
+from jaxsurv.files.dates import DAY, YEAR, Written, read_dates
+from jaxsurv.files.findings import Findings
+from jaxsurv.files.reasons import Reasons, read_reasons
+from jaxsurv.files.window import Lives, read_bound, watch
 
-_DAYS = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0, "days": 1.0, "hours": 1 / 24}
-_NUMERIC = re.compile(r"(\d{1,2})\s?[./-]\s?(\d{1,2})\s?[./-]\s?(\d{4})((?:[ T,].*)?)")
-_YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}([ T].*)?|[12]\d{7}")
-_NAMED_MONTH = re.compile(r"(?=.*[A-Za-z]{3})(?=.*\b\d{4}\b)(?=.*(?<![:\d])\d{1,2}(?![:\d])).*")
+_SECONDS = {"years": YEAR, "months": YEAR / 12, "weeks": 7 * DAY, "days": DAY, "hours": DAY / 24}
+
+
+@dataclass(frozen=True)
+class Register:
+    """A register that has been read, with an account of every row.
+
+    Attributes:
+        fleet: What `ages_from_dates` returns.
+        added: The names of the columns in it that are not the register's.
+        renamed: The register's columns that gave way to those, with their new names.
+        account: The number of `units` by `reason` and by how they were `treated`. It adds up to the register.
+        notes: Sentences on what was left out or doubtful.
+    """
+
+    fleet: pd.DataFrame
+    added: list[str]
+    renamed: dict[str, str]
+    account: pd.DataFrame
+    notes: list[str]
+
+    def __str__(self) -> str:
+        rows = [("Reason", "Units", "Treated as")]
+        rows += [(reason or "(empty)", f"{units:,}", treated) for reason, units, treated in self.account.to_numpy()]
+        width = max(len(row[0]) for row in rows)
+        return "\n".join(f"{reason:<{width}}  {units:>7}  {treated}" for reason, units, treated in rows)
 
 
 def ages_from_dates(
     data: Any,
     *,
     installed: str,
-    failed: str,
+    failed: str | None = None,
     end: Any,
     start: Any = None,
     removed: str | None = None,
+    reason: str | None = None,
+    failures: str | Iterable[Any] | None = None,
     unit: str = "years",
     day_first: bool | None = None,
 ) -> pd.DataFrame:
@@ -30,111 +59,126 @@ def ages_from_dates(
 
     A unit enters at its age on `start`, or at 0 if it was installed later. It exits when it fails, when it
     is removed or on `end`, whichever comes first. Units never in service inside the window are left out,
-    with a warning.
+    with a warning. The column `in_service` marks those that had neither failed nor been removed by `end`.
+    With `reason`, the column `cause` holds a failure's reason in lower case, and "none" for other units.
 
     Args:
         data: The register, one row for each unit.
         installed: The column of installation dates. Dates may also all be calendar years, as numbers.
         failed: The column of failure dates, empty for units that have not failed.
-        end: The last date of observation.
-        start: The date from which failures were recorded, if that is not the very beginning.
-        removed: The column of dates on which working units were taken out of service.
+        end: The last date of observation, all of which counts, or a column with each unit's own.
+        start: The date from which failures were recorded, if that is not the very beginning, or a column.
+        removed: The column of dates on which units were taken out of service. They were working then,
+            unless `reason` says otherwise.
+        reason: The column that says why a unit was removed.
+        failures: The reasons that are failures. Letter case and spaces do not matter.
         unit: That of the ages: "years" (of 365.25 days), "months", "weeks", "days" or "hours".
         day_first: How to read 01/02/2020. It is needed only if no date in the register settles that.
     """
-    require_choice("unit", unit, _DAYS)
-    frame = as_frame(data)
+    columns = {"installed": installed, "failed": failed, "removed": removed, "reason": reason}
+    return read_register(data, **columns, failures=failures, start=start, end=end, unit=unit, day_first=day_first).fleet
+
+
+def read_register(
+    data: Any,
+    *,
+    installed: Any,
+    end: Any,
+    failed: str | None = None,
+    start: Any = None,
+    removed: str | None = None,
+    reason: str | None = None,
+    failures: Any = None,
+    unit: str = "years",
+    day_first: bool | None = None,
+) -> Register:
+    """`ages_from_dates`, with the account of what was read and left out."""
+    require_choice("unit", unit, _SECONDS)
+    frame, findings = as_frame(data), Findings()
     if taken := [name for name in ("entry", "exit", "event") if name in frame.columns]:
         raise DataError(
             f"The register already has a column {first_few(taken)}. Rename it, so that it is not overwritten."
         )
-    if pd.isna(end):
-        raise DataError("end must be the last date of observation.")
-    names = [name for name in (installed, failed, removed) if name is not None]
-    written = [(name, plain(frame[find_column(frame, name)])) for name in names]
-    window = [(name, plain(pd.Series([date], index=[name]))) for name, date in (("start", start), ("end", end))]
-    born, broke, *rest, first, last = _days([*written, *window], day_first)
-    left = rest[0] if rest else np.full(len(frame), np.nan)
+    if (failed is None and reason is None) or (failures is not None and reason is None) or (reason and not removed):
+        raise DataError("Say which units failed: with failed, or with all of removed, reason and failures.")
+    reasons = Reasons(np.full(len(frame), "", object), np.zeros(len(frame), bool))
+    if reason is not None:
+        reasons = read_reasons(column(frame, reason), reason, failures)
 
-    if first[0] >= last[0]:
-        raise DataError(f"The window is empty: start ({start}) is not before end ({end}).")
-    for rows, problem in (
-        (broke < born, f"{failed} is before {installed}"),
-        (left < born, f"{removed} is before {installed}"),
-        (left < broke, f"{failed} is after {removed}"),
-    ):
-        if rows.any():
-            raise DataError(f"{problem} in {name_rows(frame.index[rows])}. Correct the dates, or remove such rows.")
-    if (undated := np.isnan(born)).any():
-        warn(f"{installed} is empty in {name_rows(frame.index[undated])}, so the ages there are missing.")
-    stop, event = np.fmin(np.fmin(broke, left), last), broke <= last
-    entry, exit = np.maximum(np.fmax(first, born) - born, 0), stop - born
+    nothing = pd.Series(np.nan, frame.index)
+    dates = [
+        Written(name or "", frame[find_column(frame, name)] if name else nothing)
+        for name in (installed, failed, removed)
+    ]
+    bounds = [read_bound(start, "start", frame), read_bound(end, "end", frame)]
+    lives = watch(frame.index, [*dates, *bounds], read_dates([*dates, *bounds], day_first, findings), findings)
+    if reason is not None:
+        _check_reasons(reasons, lives, frame.index, reason, str(removed), findings)
+
+    event = lives.failed | (lives.removed & reasons.is_failure)
     # A failure on the day of installation stays, for the estimator to point at: dropping it would flatter the fleet.
-    outside = (exit <= entry) & ~(event & (exit == 0) & ~(born < first))
-    if outside.any():
-        warn(
+    outside = (lives.exit <= lives.entry) & ~(event & (lives.exit == 0) & lives.seen_new)
+    if outside.any() and not findings.faults:
+        findings.doubts.append(
             f"Left out {outside.sum():,} of the units, never in service inside the window "
             f"({name_rows(frame.index[outside])})."
         )
-    return frame.assign(entry=entry / _DAYS[unit], exit=exit / _DAYS[unit], event=event.astype(int))[~outside]
+    new = {"entry": lives.entry / _SECONDS[unit], "exit": lives.exit / _SECONDS[unit], "event": event.astype(int)}
+    if reason is not None:
+        new["cause"] = np.where(event, np.where(reasons.is_failure, reasons.tidied, "failure"), "none").astype(object)
+    new["in_service"] = ~lives.failed & ~lives.removed
+    renamed, new = _make_room(frame, new, reason, findings)
+    fleet = frame.rename(columns=renamed).assign(**new)[~outside]
+    return Register(fleet, list(new), renamed, _account(reasons, lives, event, outside), findings.report())
 
 
-def _days(columns: list[tuple[str, pd.Series]], day_first: bool | None) -> list[np.ndarray]:
-    """Each column in days from a common origin, with NaN where it is empty."""
-    as_numbers = [pd.to_numeric(values.astype(object), errors="coerce").astype(float) for _, values in columns]
-    is_year = [
-        years.between(1000, 3000) | values.isna() for years, (_, values) in zip(as_numbers, columns, strict=True)
-    ]
-    if all(marks.all() for marks in is_year):
-        return [years.to_numpy() * _DAYS["years"] for years in as_numbers]
-    if day_first is None:
-        day_first = _settle_order(columns)
-    days = []
-    for name, values in columns:
-        position, distinct = pd.factorize(values)
-        found = np.array([*(_parse(value, day_first) for value in distinct), np.nan])
-        if (bad := np.isnan(found[position]) & (position >= 0)).any():
-            where = "" if name in ("start", "end") and len(values) == 1 else f" in {name_rows(values.index[bad])}"
-            raise DataError(
-                f"Cannot read {values[bad].iloc[0]!s} in {name} as a date{where}. Write dates as 2020-12-31, with a "
-                "four-digit year, or give all of them as calendar years."
-            )
-        days.append(found[position])
-    return days
+def _check_reasons(
+    reasons: Reasons, lives: Lives, labels: pd.Index, name: str, removed: str, findings: Findings
+) -> None:
+    is_blank, undated = reasons.tidied == "", ~lives.has_removal & ~lives.has_failure
+    if (rows := reasons.is_failure & undated).any() and not findings.faults:
+        findings.faults.append(
+            f"{name} is a failure but {removed} is empty in {name_rows(labels[rows])}. Add the dates."
+        )
+    is_removal = pd.Series(reasons.tidied).isin(set(reasons.tidied[lives.has_removal])).to_numpy()
+    if (rows := is_removal & undated & ~is_blank & ~reasons.is_failure).any():
+        findings.doubts.append(
+            f"{name} is given but {removed} is empty in {name_rows(labels[rows])}, so those units count as in service."
+        )
+    if (rows := is_blank & lives.removed & ~lives.failed).any():
+        findings.doubts.append(f"{name} is empty in {name_rows(labels[rows])}, so those removals count as no failures.")
 
 
-def _settle_order(columns: list[tuple[str, pd.Series]]) -> bool:
-    """Whether days come first. Only the register's own dates can prove it."""
-    proofs: dict[bool, str] = {}
-    doubtful = None
-    for number, (name, values) in enumerate(columns):
-        for value in values.dropna().unique():
-            if isinstance(value, str) and (match := _NUMERIC.fullmatch(value.strip())):
-                one, two = int(match[1]), int(match[2])
-                if max(one, two) <= 12 and one != two:
-                    doubtful = doubtful or f"{value} in {name}"
-                elif one != two and (number < len(columns) - 2 or not (doubtful or proofs)):
-                    proofs[one > 12] = f"{value} in {name}"
-    if len(proofs) == 2:
-        raise DataError(f"{proofs[True]} has the day first, but {proofs[False]} has the month first. Use one order.")
-    if doubtful and not proofs:
-        raise DataError(f"{doubtful} can be read with the day or the month first. Say which with the option day_first.")
-    return True in proofs
+def _make_room(
+    frame: pd.DataFrame, new: dict[str, np.ndarray], reason: str | None, findings: Findings
+) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    """No column of the register is lost. Without `reason` none is renamed either, and the new one gives way."""
+
+    def free(name: str) -> str:
+        return free(f"{name}_") if name in frame.columns else name
+
+    clashes = [name for name in new if name in frame.columns]
+    if reason is None:
+        names = {name: free(f"{name}_from_dates") for name in clashes}
+        findings.notes.extend(
+            f"The register has its own {old}, so the new one is {name}." for old, name in names.items()
+        )
+        return {}, {names.get(name, name): values for name, values in new.items()}
+    renamed = {name: free(f"{name}_as_written") for name in clashes}
+    findings.notes.extend(f"The register's own {old} is now {name}." for old, name in renamed.items())
+    return renamed, new
 
 
-def _parse(value: Any, day_first: bool) -> float:
-    if isinstance(value, str | int | float):
-        text = f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value).strip()
-        if match := _NUMERIC.fullmatch(text):
-            day, month = (match[1], match[2]) if day_first else (match[2], match[1])
-            text = f"{match[3]}-{month:0>2}-{day:0>2}{match[4]}"
-        elif not (_YEAR_FIRST.fullmatch(text) or _NAMED_MONTH.fullmatch(text)):
-            return np.nan
-        if (parts := re.match(r"\d{4}[./-](\d{1,2})", text)) and int(parts[1]) > 12:  # pandas would swap them
-            return np.nan
-        value = text
-    try:
-        stamp = pd.Timestamp(value)
-    except (ValueError, TypeError):
-        return np.nan
-    return float(np.datetime64(stamp.to_datetime64(), "s").astype(np.int64)) / 86_400
+def _account(reasons: Reasons, lives: Lives, event: np.ndarray, outside: np.ndarray) -> pd.DataFrame:
+    treatments = {
+        "left out: never in service inside the window": outside,
+        "no ages: a date is missing": np.isnan(lives.exit),
+        "failure": event,
+        "removed without failure": lives.removed,
+        "in service at the end": np.ones(len(event), bool),
+    }
+    order = list(treatments)[2:] + list(treatments)[:2]
+    treated = pd.Categorical(np.select(list(treatments.values()), list(treatments), ""), order)
+    counts = pd.DataFrame({"treated": treated, "reason": reasons.tidied}).groupby(["treated", "reason"], observed=True)
+    table = counts.size().reset_index(name="units").sort_values(["treated", "units"], ascending=[True, False])
+    return table[["reason", "units", "treated"]].astype({"treated": str}).reset_index(drop=True)

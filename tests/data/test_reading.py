@@ -1,11 +1,17 @@
 """Files as people save them."""
 
+import bz2
+import gzip
+import io
+import lzma
+
 import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
+from jaxsurv.files.reading import read_file
 
 CLEAN = pd.DataFrame(
     {"lower": [0.5, 2.25, 3.0], "upper": [1.5, np.nan, 4.75], "make": ["Müller", "a b", "c"], "n": [1, 2, 30]}
@@ -39,6 +45,20 @@ VARIANTS = {
     "trailing delimiters": TEXT.replace("\n", ",\n"),
     "all quoted": CLEAN.to_csv(index=False, quoting=1),
     "repeated header": TEXT.replace("3.0,", "lower,upper,make,n\n3.0,"),
+    "comments": '# Exported 2020-01-01, by Ops, 5" pipes, all\n# "a\n#\n# 1, 2, 3, 4\n' + TEXT,
+    "many comments": "# a, b, c, d\n" * 300 + TEXT,
+    "details": "Site,North\nExported,2020-01-01\nUnits,3\n" + TEXT,
+    "a title as wide as the table": "Fleet,report,for,Ops\n\n" + TEXT,
+    "groups above the names": "Ages,,Details,\n" + TEXT,
+    "units in brackets": TEXT.replace("make,n\n", "make,n\n[h],(h),,[-]\n"),
+    "bare units": TEXT.replace("make,n\n", "make,n\nyears,years,,-\n"),
+    "spaces before quotes": CLEAN.to_csv(index=False, quoting=1).replace('","', '", "'),
+    "aligned columns": CLEAN.assign(make=["Müller", '"a b"', "c"]).to_string(index=False),
+    "delimiters after rows only": TEXT.replace("\n", ",,\n").replace("n,,", "n"),
+    "no last line end": TEXT.rstrip(),
+    "gzip": gzip.compress(TEXT.encode()),
+    "bzip2": bz2.compress(TEXT.encode("utf-16")),
+    "xz": lzma.compress(TEXT.encode()),
     **{word: CLEAN.to_csv(index=False, na_rep=word) for word in ("NA", ".", "#N/A", "NULL", "nan")},
 }
 
@@ -97,13 +117,121 @@ def test_a_stray_word_does_not_make_categories(read):
         ("t,d\n", "no rows"),
         ("1,0\n2,1\n", "column names"),
         ("t,t\n1,2\n", "two columns named"),
-        ("t,d\n1,0\n2,1\n3,1\n4,0\n2,5,1\n", "Line 6"),
+        ("t,d\n1,0\n2,1\n3,1\n4,0\n2,5,1\n", "more cells.*line 6"),
         ('t,d\n1,"a\n2,b\n', "never closed"),
         (b"\xd0\xcf\x11\xe0\0\0", "Save it as xlsx"),
+        ('t,e,note\n1,1,"abc\n2,0,x\n3,1,"def\n4,1,y\n', "lines 2, 4 is never closed"),
+        ('t,e,sites\n1.250,1,"1,2"\n2.500,0,3\n', "'1.250' in line 2.*decimal"),
+        ("t\te\tsites\n1.250\t1\t1,2\n2.500\t0\t3\n", "'1.250' in line 2.*decimal"),
+        ("t;e;version\n1,250;1;1.10\n2,500;0;2.1\n", "'1,250' in line 2.*decimal"),
+        (gzip.compress(TEXT.encode())[:-12], "cut short"),
+        (b"t,d\n1,a\0b\n2,c\n", "line 2 holds a NUL"),
         (b"PK\x03\x04junk", "not a readable xlsx"),
-        (b"PAR1junk", "damaged Parquet"),
+        (b"PAR1\x15junk", "damaged Parquet"),
     ],
 )
 def test_a_bad_file_names_its_fault(read, content, message):
     with pytest.raises(js.DataError, match=message):
         read(content)
+
+
+def test_all_kinds_of_bad_row_come_in_one_run(read):
+    text = 't,e,e,note\n1,1,1,"two\nlines"\n2,0,0,"open\n\n3,1,1,x,y\n4,1\n?,1,1,z\n5,0,0,z\n6,0,0,z,z\n'
+    with pytest.warns(js.DataWarning) as doubts, pytest.raises(js.DataError) as fault:
+        read(text)
+    assert all(part in str(fault.value) for part in ("line 4 is never", "4 in lines 6, 10.", "two columns named 'e'"))
+    short, stray = (str(doubt.message) for doubt in doubts)
+    assert "fewer cells than the header's 4 in line 7." in short and "'?' in line 8," in stray
+
+
+@pytest.mark.parametrize("ending", ["3", "3\n", "3\r\n\r\n", "(2 rows)\n"])
+def test_a_cut_last_line_is_no_censored_unit(read, ending):
+    with pytest.warns(js.DataWarning, match="Left out line 4.*cut short"):
+        assert read("lower,upper\n1,2\n2,5\n" + ending).to_dict("list") == {"lower": [1, 2], "upper": [2, 5]}
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt", "rows"),
+    [
+        ("lower,upper\n1,2\n2,5\n3,", "Line 4.*may be cut short", 3),
+        ("lower,upper\n1\n2,5\n3\n", "fewer cells.*lines 2, 4", 3),
+        ('t,e,note\n1,1,"\n2,0,x\n3,1,"\n4,1,y\n', "line 2 runs over lines that look like rows", 2),
+        ("id,t,e\na,1.5,1\nb,2,1\nTotal,3.5,2\n", "Left out line 4.*totals", 2),
+        ("id,t,e\na,1.5,1\nb,2,1\nTotal,9,1\n", "Line 4 starts with 'Total'", 3),
+        ("t,e\n1,1\n# the second rig\n2,0\n", "line 3 as comments", 2),
+        ("t,load\nrunning hours,newtons\n1,1\n2,0\n", "line 2 as a row of units", 2),
+        ("a,Alder,5\nb,Birch,6\nc,Alder,7\n", "Line 1 .* looks like data", 2),
+    ],
+)
+def test_a_doubtful_line_is_pointed_at(read, text, doubt, rows):
+    with pytest.warns(js.DataWarning, match=doubt):
+        assert len(read(text)) == rows
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("id,in,\na,1965-03-01,\nb,1972-07-15,check\n", ["id", "in", "column_3"]),
+        ("id,make,\na,Alder,check\nb,Birch,\nc,Birch,\n", ["id", "make", "column_3"]),
+        (",t,make\na,1,Alder\nb,2,Birch\n", ["column_1", "t", "make"]),
+        ("# from the rig\n#,t,e\n1,5,1\n2,6,0\n", ["#", "t", "e"]),
+        ("#id,t\n#1,5\n#2,6\n", ["#id", "t"]),
+        ('"Time\n(h)",e\n5,1\n6,0\n', ["Time (h)", "e"]),
+        ("PAR1,t\n1,2\n2,3\n", ["PAR1", "t"]),
+        ("surgery,t\nTotal,1\nPartial,2\nTotal,3\n", ["surgery", "t"]),
+    ],
+)
+def test_the_header_is_found_and_no_row_is_lost(read, text, expected):
+    table = read(text)
+    assert list(table.columns) == expected and len(table) == len(pd.read_csv(io.StringIO(text.split("rig\n")[-1])))
+
+
+def test_the_header_and_the_delimiter_can_be_named(read):
+    assert read("1,2,3\nid,2019,2020\na,5,6\n", header_line=2).to_dict("list") == {
+        "id": ["a"],
+        "2019": [5],
+        "2020": [6],
+    }
+    assert read('t¦note\n1¦"a¦b"\n', delimiter="¦").to_dict("list") == {"t": [1], "note": ["a¦b"]}
+
+
+def test_thousands_follow_the_file_s_custom(read):
+    assert list(read("t;x\n1.250;2,5\n12.000;3\n")["t"]) == [1250, 12000]
+    assert list(read('t,x\n"1,250",2.5\n"12,000",3\n')["t"]) == [1250, 12000]
+    assert list(read("t\tx\n1.250\t2,5\n850\t3\n")["t"]) == [1250, 850]
+
+
+@pytest.mark.parametrize(
+    ("names", "page"),
+    [
+        (["Запорожский трансформаторный завод", "Московский электрозавод", "Тольяттинский трансформатор"], "cp1251"),
+        (["Запорожский трансформаторный завод", "Московский электрозавод", "Тольяттинский трансформатор"], "koi8_r"),
+        (["Électricité de Strasbourg", "Müller & Söhne", "20 °C ± 5 µm", "Peña"], "cp1252"),
+    ],
+)
+def test_a_code_page_is_found(read, names, page):
+    with pytest.warns(js.DataWarning, match="not UTF-8"):
+        assert (
+            list(read("".join(f"{name};{i or 't'}\n" for i, name in enumerate(["make", *names])).encode(page))["make"])
+            == names
+        )
+
+
+def test_an_unclear_code_page_is_asked_for_and_a_stray_byte_spoils_no_other_letter(read):
+    with pytest.raises(js.DataError, match=r"code page is unclear.*encoding"):
+        read("make,t\n出八鲸胡,1\n".encode("gbk"))
+    with pytest.warns(js.DataWarning, match="mixes"):
+        assert set(read("make,t\nMüller,1\n".encode() + "Müller,2\n".encode("cp1252"))["make"]) == {"Müller"}
+
+
+def test_a_late_cell_counts_as_much_as_an_early_one(read):
+    rows = "1,2,3,x\n" * 300_000  # more than one of pyarrow's blocks
+    with pytest.warns(js.DataWarning, match="'0x10' in line 300002"):
+        table = read(f'a,b,c,d\n{rows}0x10,007,"1 234.5","{"y" * 3_000_000}"\n')
+    assert list(table.iloc[-1])[:3] == ["0x10", "007", 1234.5] and len(table) == 300_001
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_rows_know_their_lines(tmp_path, line_end):
+    (path := tmp_path / "t.csv").write_bytes('# c\nt,note\n1,"a\nb"\n\n,\n  \n2,c\n'.replace("\n", line_end).encode())
+    assert list(read_file(path).lines) == [3, 8] and list(read_file(path, keep_empty=True).lines) == [3, 6, 8]

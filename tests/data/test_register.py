@@ -1,10 +1,14 @@
 """From dates to ages."""
 
+import datetime
+
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv.files.register import read_register
 
 WINDOW = {"installed": "in", "failed": "out", "start": "2020-01-11", "end": "2020-01-31", "unit": "days"}
 
@@ -76,3 +80,134 @@ def test_calendar_years():
 def test_a_bad_date_is_named(installed, failed, message):
     with pytest.raises(js.DataError, match=message):
         ages([installed], [failed])
+
+
+def test_all_faults_come_in_one_run():
+    with pytest.raises(js.DataError, match=r"soon in in .* row 0.*never in out .* row 1.*out is before in in row 2\."):
+        ages(["soon", "2020-01-01", "2020-01-20"], [None, "never", "2020-01-15"])
+
+
+STAMPS = pd.DataFrame({"in": pd.to_datetime(["2020-01-02"] * 2), "out": pd.to_datetime(["2020-01-21", None])})
+
+
+@pytest.mark.parametrize(
+    "register",
+    [
+        STAMPS.astype("datetime64[s]"),
+        STAMPS.astype("timestamp[us][pyarrow]"),
+        STAMPS.astype("category"),
+        STAMPS.apply(lambda dates: dates.dt.tz_localize("Asia/Tokyo")),
+        STAMPS.assign(out=STAMPS["out"].dt.tz_localize("America/Denver")),
+        STAMPS.apply(lambda dates: dates.dt.to_period("D")),
+        pl.from_pandas(STAMPS).cast(pl.Date),
+        pl.from_pandas(STAMPS).with_columns(pl.all().dt.replace_time_zone("Europe/Paris")),
+        {"in": [datetime.date(2020, 1, 2)] * 2, "out": [datetime.date(2020, 1, 21), None]},
+        {"in": ["2020-01-02T00:00+09:00"] * 2, "out": ["2020-01-20T15:00Z", " "]},
+        {"in": [43832, "2020-01-02"], "out": ["43851", None]},  # a spreadsheet's days
+    ],
+)
+def test_dates_as_frames_hold_them(register):
+    assert_allclose(js.ages_from_dates(register, **WINDOW)[["entry", "exit", "event"]], [[9, 19, 1], [9, 29, 0]])
+
+
+def test_numbers_that_may_be_other_days_are_pointed_at():
+    with pytest.warns(js.DataWarning, match="spreadsheet's days: 15000 is 1941-01-24"):
+        ages([15000], [None])
+
+
+def test_the_last_day_counts_whole():
+    failed = ["2020-01-31 18:00", None, "2020-02-01 00:00"]
+    assert_allclose(ages(["2020-01-21"] * 3, failed), [[0, 10.75, 1], [0, 11, 0], [0, 11, 0]])
+    assert_allclose(ages(["2020-01-21"] * 3, failed, end="2020-01-31 00:00"), [[0, 10, 0]] * 3)
+
+
+def test_years_beside_full_dates():
+    assert_allclose(
+        ages(["2004-12-01"] * 2, ["2005-12-31", None], start="2005", end=2005), [[31, 395, 1], [31, 395, 0]]
+    )
+    with pytest.raises(js.DataError, match="all of them, start and end too, as calendar years"):
+        ages([1960], [None])
+
+
+def test_each_unit_may_have_its_own_end():
+    register = pd.DataFrame(
+        {"in": "2020-01-11", "out": ["2020-01-21", None, None], "seen": [None, "2020-01-16", "2020-01-31"]}, [7, 8, 9]
+    )
+    for end in ("seen", register["seen"], list(register["seen"])):
+        assert_allclose(
+            js.ages_from_dates(register, **WINDOW | {"end": end})[["exit", "event"]], [[10, 1], [5, 0], [20, 0]]
+        )
+    with pytest.raises(js.DataError, match="order"):
+        js.ages_from_dates(register, **WINDOW | {"end": register["seen"][::-1]})
+    with pytest.warns(js.DataWarning, match="left after seen in row 7,"):
+        js.ages_from_dates(register.fillna({"seen": "2020-01-15"}), **WINDOW | {"end": "seen"})
+
+
+REMOVALS = pd.DataFrame(
+    [
+        ("2020-01-01", "2020-01-21", "Winding fault"),
+        ("2020-01-01", "2020-01-22", " WINDING  FAULT"),
+        ("2020-01-01", "2020-01-23", "Leak"),
+        ("2020-01-01", "2020-01-24", "Upgrade"),
+        ("2020-01-01", "2020-02-10", "Leak"),  # after the window
+        ("2020-01-01", None, None),
+    ],
+    columns=["in", "gone", "why"],
+)
+REASONS = WINDOW | {"failed": None, "removed": "gone", "reason": "why", "failures": ["winding fault", "LEAK"]}
+
+
+def test_reasons_by_hand():
+    register = read_register(REMOVALS, **REASONS)
+    assert register.fleet[register.added].drop(columns="entry").to_dict("list") == {
+        "exit": [20, 21, 22, 23, 30, 30],
+        "event": [1, 1, 1, 0, 0, 0],
+        "cause": ["winding fault", "winding fault", "leak", "none", "none", "none"],
+        "in_service": [False, False, False, False, True, True],
+    }
+    assert register.account.to_numpy().tolist() == [
+        ["winding fault", 2, "failure"],
+        ["leak", 1, "failure"],
+        ["upgrade", 1, "removed without failure"],
+        ["", 1, "in service at the end"],
+        ["leak", 1, "in service at the end"],
+    ]
+
+
+def test_reasons_may_be_codes():
+    fleet = js.ages_from_dates(REMOVALS.assign(why=[1, 1, 2, 3, 2, None]), **REASONS | {"failures": "2"})
+    assert list(fleet["cause"]) == ["none", "none", "2", "none", "none", "none"]
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({}, {"failures": ["leak", "winding"]}, r"'winding'.*'Winding fault' \(2\).*'Upgrade' \(1\)"),
+        ({}, {"failures": None}, "which reasons are failures.*Upgrade"),
+        ({}, {"reason": None, "failures": None}, "Say which units failed"),
+        ({"why": REMOVALS["why"].fillna("leak")}, {}, "why is a failure but gone is empty in row 5"),
+    ],
+)
+def test_unusable_reasons_are_refused(change, options, message):
+    with pytest.raises(js.DataError, match=message):
+        js.ages_from_dates(REMOVALS.assign(**change), **REASONS | options)
+
+
+def test_a_removal_without_a_reason_is_pointed_at():
+    with pytest.warns(js.DataWarning, match="why is empty in row 3,"):
+        js.ages_from_dates(REMOVALS.replace({"Upgrade": None}), **REASONS)
+
+
+def test_a_register_s_own_columns_are_kept():
+    register = REMOVALS.rename(columns={"in": "in_service", "why": "cause"})
+    fleet = js.ages_from_dates(register, **WINDOW | {"installed": "in_service", "failed": "gone"})
+    assert fleet[register.columns].equals(register) and fleet["in_service_from_dates"].sum() == 2
+    fleet = js.ages_from_dates(register, **REASONS | {"installed": "in_service", "reason": "cause"})
+    assert fleet["cause_as_written"].equals(register["cause"]) and fleet["in_service"].sum() == 2
+
+
+def test_the_simulated_register_shows_its_truth():
+    window = {"installed": "installed", "removed": "removed", "reason": "reason", "start": 2005, "end": 2025}
+    fleet = js.ages_from_dates(js.datasets.load("simulated_register"), failures="Bushing fault", **window)
+    expected = ((fleet["exit"] / 130) ** 1.5 - (fleet["entry"] / 130) ** 1.5).sum()  # the generator's hazard
+    assert abs(fleet["event"].sum() - expected) < 3 * expected**0.5

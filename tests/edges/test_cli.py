@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -108,6 +109,34 @@ def test_ages(run):
     words = "--installed built --failed broke --start 2020-01-11 --end 2020-01-31 --unit days"
     table = pd.read_csv(io.StringIO(run("ages", "register.csv", *words.split())[1]))
     assert_allclose(table[["entry", "exit", "event"]], [[9, 19, 1], [0, 16, 0]])
+
+
+def test_ages_accounts_for_each_reason_and_passes_columns_through(run):
+    rows = ["1.10,2004-12-01,2005-03-01,Failure", "1.1,2004-12-01,2005-04-01,failed", "2E3,2004-12-01,,"]
+    Path("register.csv").write_text("\n".join(["id,built,gone,why", *rows, ""]))
+    words = "ages register.csv --installed built --removed gone --reason why --failures failure --start 2005 --end 2005"
+    status, output, errors = run(*words.split(), "--unit", "days")
+    added = ["31.0,90.0,1,failure,False", "31.0,121.0,0,none,False", "31.0,395.0,0,none,True"]
+    assert status == 0 and output.splitlines()[1:] == [f"{row},{new}" for row, new in zip(rows, added, strict=True)]
+    assert [" ".join(line.split()) for line in errors.splitlines()[1:]] == [
+        "failure 1 failure",
+        "failed 1 removed without failure",
+        "(empty) 1 in service at the end",
+    ]
+    for name, read in (("out.xlsx", lambda path: pd.read_excel(path, dtype=object)), ("out.parquet", pd.read_parquet)):
+        run(*words.split(), "--output", name)
+        assert read(name)[["id", "event"]].to_dict("list") == {"id": ["1.10", "1.1", "2E3"], "event": [1, 0, 0]}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG")
+def test_a_relative_cache_folder_is_ignored(tmp_path, monkeypatch):
+    settings = {}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", "relative")
+    monkeypatch.setattr(cli.jax, "config", SimpleNamespace(jax_compilation_cache_dir=None, update=settings.__setitem__))
+    cli._cache_compilations()
+    assert settings["jax_compilation_cache_dir"] == str(tmp_path / ".cache/jaxsurv") and not Path("relative").exists()
 
 
 @pytest.mark.parametrize(

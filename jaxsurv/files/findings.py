@@ -1,0 +1,28 @@
+"""What is noticed while a file or a register is read. It is gathered, so that one run reports all of it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from jaxsurv.errors import DataError, first_few, warn
+
+
+@dataclass
+class Findings:
+    """Sentences for the user: faults stop the reading, doubts are warnings, and notes are only kept."""
+
+    faults: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def report(self, opening: str = "") -> list[str]:
+        """Give the warnings, and one error for all faults. Without faults, return all that was noticed."""
+        for doubt in self.doubts:
+            warn(doubt)
+        if self.faults:
+            raise DataError(opening + " ".join(self.faults))
+        return self.notes + self.doubts
+
+
+def name_lines(numbers: Collection[int]) -> str:
+    """Name lines for a message: `line 3` or `lines 3, 8`."""
+    return f"{'line' if len(numbers) == 1 else 'lines'} {first_few(numbers)}"

@@ -1,0 +1,96 @@
+"""From a workbook to a grid of cells: which sheet, and what its merged cells cover."""
+
+import warnings
+from bisect import bisect_left
+from collections.abc import Callable
+from itertools import islice
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from jaxsurv import limits
+from jaxsurv.errors import DataError, first_few, suggest
+from jaxsurv.files.findings import Findings, name_lines
+from jaxsurv.files.grid import Grid
+from jaxsurv.files.layout import HEAD, Line, find_header
+from jaxsurv.files.workbooks import Merge, Sheet
+
+
+def read_sheet(
+    open_book: Callable[[], list[Sheet]],
+    path: Any,
+    wanted: str | int | None,
+    header_line: int | None,
+    findings: Findings,
+) -> Grid:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions that are skipped
+            sheet = _choose(open_book(), wanted, path)
+            rows = dict(sheet.lines())
+            merges = sheet.finish(rows, findings)
+    except (DataError, MemoryError):
+        raise
+    except Exception as error:  # the libraries raise many kinds
+        raise DataError(
+            f"{path} is not a readable xlsx or xls workbook, or has a password ({error}). Save it as xlsx or CSV."
+        ) from None
+    findings.notes.append(f"Read the sheet {sheet.title!r}.")
+
+    # Merged titles must not look like names, so ranges are filled sideways only below the header.
+    _fill(rows, [Merge(merge.lines, merge.columns[:1]) for merge in merges])
+    filled = (line for line in map(_trimmed, rows.items()) if line.filled)
+    header = find_header(list(islice(filled, HEAD + (header_line or 0))), header_line, path, findings)
+    rows = {number: cells for number, cells in rows.items() if number > header.last_line}
+    _fill(rows, merges)
+
+    ends = (at + 1 for cells in rows.values() for at in range(len(header.names), len(cells)) if cells[at] != "")
+    width = max(ends, default=len(header.names))
+    limits.require_cells(width * len(rows), f"The sheet {sheet.title!r}", "Remove the cells beside the table.")
+    if beside := [
+        number for number, cells in rows.items() if any(map(str.strip, map(str, cells[len(header.names) :])))
+    ]:
+        findings.notes.append(f"The cells beside the table in {name_lines(beside)} have no column name.")
+    stored = [
+        np.array([cells[at] if at < len(cells) else "" for cells in rows.values()], object) for at in range(width)
+    ]
+    text = [pa.chunked_array([list(map(str, column))], pa.string()) for column in stored]
+    return Grid(header.names + [""] * (width - len(header.names)), text, np.array(list(rows), int), stored)
+
+
+def _trimmed(line: tuple[int, list[Any]]) -> Line:
+    return Line(line[0], [cell.strip() if isinstance(cell, str) else cell for cell in line[1]])
+
+
+def _choose(sheets: list[Sheet], wanted: str | int | None, path: Any) -> Sheet:
+    """The sheet with that name or position, or else the only one that holds a table."""
+    by_title = {sheet.title: sheet for sheet in sheets}
+    if wanted is None:
+        visible = [sheet for sheet in sheets if sheet.is_visible]
+        widths = {sheet.title: [_trimmed(line).filled for line in islice(sheet.lines(), 5 * HEAD)] for sheet in visible}
+        filled = [title for title, counts in widths.items() if any(counts)]
+        tables = [title for title in filled if sum(count > 1 for count in widths[title]) > 1] or filled
+        if len(tables) > 1:
+            raise DataError(
+                f"{path} has data in several sheets: {first_few(tables)}. Choose one with the option sheet."
+            )
+        return by_title[tables[0]] if tables else sheets[0]
+    is_position = str(wanted).isdecimal() and int(wanted) < len(sheets)
+    if is_position and (isinstance(wanted, Integral) or wanted not in by_title):
+        return sheets[int(wanted)]
+    if str(wanted) not in by_title:
+        raise DataError(f"{path} has no sheet {wanted!r}. {suggest(str(wanted), by_title)} Positions count from 0.")
+    return by_title[str(wanted)]
+
+
+def _fill(rows: dict[int, list[Any]], merges: list[Merge]) -> None:
+    """Give each cell of a merged range the value that the range shows, as far as the sheet has cells."""
+    numbers, width = list(rows), max(map(len, rows.values()), default=0)
+    for lines, columns in merges:
+        first = rows.get(lines.start, [])[columns.start : columns.start + 1]
+        is_remark = len(columns) == width and isinstance(first and first[0], str)  # a line of text across the table
+        stop = columns.start + 1 if is_remark else min(columns.stop, width)
+        for number in numbers[bisect_left(numbers, lines.start) : bisect_left(numbers, lines.stop)] if first else ():
+            rows[number] += [""] * (stop - len(rows[number]))
+            rows[number][columns.start : stop] = first * (stop - columns.start)

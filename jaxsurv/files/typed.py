@@ -1,0 +1,99 @@
+"""The formats that store each column's type: Parquet, Stata, SAS and SPSS."""
+
+import re
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from jaxsurv import limits
+from jaxsurv.errors import DataError, first_few
+from jaxsurv.files.extras import library_for
+from jaxsurv.files.findings import Findings
+
+_PACKAGES = {  # a file's first bytes: its kind, and pyreadstat's reader
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": ("a Stata file", "read_dta"),
+    rb"\$FL[23]@\(#\)": ("an SPSS file", "read_sav"),
+    rb"\x00{12}\xc2\xea\x81\x60": ("a SAS file", "read_sas7bdat"),
+    rb"HEADER RECORD\*{7}LIB": ("a SAS transport file", "read_xport"),
+}
+
+
+def is_parquet(content: bytes) -> bool:
+    """A text file may start with the same four letters, but no binary follows them."""
+    return bool(re.match(rb"PAR1(\x15|[^\x00]{0,1000}\x00)", content))
+
+
+def read_parquet(content: bytes, path: Any, exact_integers: bool = False) -> pd.DataFrame:
+    """The columns, and an index that is more than row numbers. Integers with gaps are floats, unless exact."""
+    from pyarrow import parquet
+
+    def dtype(kind: pa.DataType) -> Any:
+        return pd.ArrowDtype(kind) if exact_integers and pa.types.is_integer(kind) else None
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(content))
+        limits.require_cells(file.metadata.num_rows * file.metadata.num_columns, str(path), "Read a part with pandas.")
+        frame = file.read(use_pandas_metadata=True).to_pandas(types_mapper=dtype)
+    except (DataError, MemoryError):
+        raise
+    except Exception as error:  # pyarrow raises many kinds
+        raise DataError(f"{path} is a damaged Parquet file: {error}") from None
+    index, frame = frame.index, frame.reset_index(drop=True).rename(columns=lambda name: str(name).strip())
+    for level in reversed(range(index.nlevels)):
+        labels = index.get_level_values(level)
+        if labels.name is None and index.nlevels == 1 and pd.api.types.is_integer_dtype(labels):
+            continue
+        name = str(labels.name or ("index" if index.nlevels == 1 else f"level_{level}")).strip()
+        if name not in frame.columns:
+            frame.insert(0, name, labels)
+        elif not frame[name].astype(object).equals(pd.Series(labels, dtype=object)):
+            frame.insert(0, f"{name}_index", labels, allow_duplicates=True)
+    return frame
+
+
+def read_labelled(content: bytes, path: Any, encoding: str | None, findings: Findings) -> pd.DataFrame | None:
+    """A Stata, SAS or SPSS file with its value labels, or None if the content is none of those."""
+    found = next((found for mark, found in _PACKAGES.items() if re.match(mark, content)), None)
+    if not found:
+        return None
+    kind, reader = found
+    pyreadstat = library_for(path, kind, "pyreadstat")
+    try:
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+            (copy := Path(folder, "table")).write_bytes(content)  # which may have come out of an archive
+            frame, about = getattr(pyreadstat, reader)(str(copy), encoding=encoding)
+            formats = about.value_labels
+            if reader == "read_sas7bdat" and (catalog := _catalog(Path(path).expanduser())):
+                formats = pyreadstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
+                findings.notes.append(f"Read the value labels from {catalog.name}.")
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise DataError(f"{path} is {kind} that cannot be read: {error}") from None
+    for name in frame.columns:
+        if pd.api.types.is_string_dtype(frame[name]):
+            frame[name] = frame[name].where(frame[name] != "")  # these formats have no missing text
+        if labels := formats.get(about.variable_to_label.get(name)):
+            frame[name] = _with_labels(frame[name], labels, findings)
+    return frame
+
+
+def _catalog(path: Path) -> Path | None:
+    """SAS keeps value labels in a file of their own."""
+    return next(filter(Path.is_file, (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))), None)
+
+
+def _with_labels(codes: pd.Series, labels: dict[Any, str], findings: Findings) -> pd.Series:
+    """Categories in the order of their codes. A quantity with a few labelled values stays a number."""
+    present = sorted(codes.dropna().unique())
+    if labelled := [f"{code} is {labels[code]!r}" for code in present if code in labels]:
+        if len(labelled) == len(present) == len({labels[code] for code in present}):
+            return codes.astype(pd.CategoricalDtype(present)).cat.rename_categories([labels[code] for code in present])
+        findings.doubts.append(
+            f"{codes.name} keeps its codes, for they do not each have a label of their own: {first_few(labelled)}."
+        )
+    return codes

@@ -1,0 +1,92 @@
+"""What the window of observation shows of each unit's life."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.frames import as_frame, find_column
+from jaxsurv.errors import DataError, name_rows
+from jaxsurv.files.dates import Moments, Written
+from jaxsurv.files.findings import Findings
+
+
+class Lives(NamedTuple):
+    """For each unit: its ages in seconds, and what had happened by the end of the window."""
+
+    entry: np.ndarray
+    exit: np.ndarray
+    failed: np.ndarray
+    removed: np.ndarray
+    seen_new: np.ndarray
+    has_failure: np.ndarray  # a date, inside the window or not
+    has_removal: np.ndarray
+
+
+def read_bound(value: Any, option: str, frame: pd.DataFrame) -> Written:
+    """`start` or `end`: one date, the name of a column, or a date for each row."""
+    if np.ndim(value) > 0:
+        if len(value) != len(frame):
+            raise DataError(f"{option} has {len(value):,} dates for {len(frame):,} rows.")
+        paired = as_frame({"rows": pd.Series(0, frame.index), option: value})  # refuses labels in another order
+        return Written(option, paired[option].set_axis(frame.index))
+    if isinstance(value, str) and value.strip():
+        try:
+            return Written(value, frame[find_column(frame, value)])
+        except DataError:
+            if not any(map(str.isdigit, value)):
+                raise
+    if option == "end" and (pd.isna(value) or not str(value).strip()):
+        raise DataError("end must be the last date of observation.")
+    return Written(option, pd.Series([value], dtype=object), option)
+
+
+def watch(labels: pd.Index, written: Sequence[Written], dates: Sequence[Moments], findings: Findings) -> Lives:
+    """Take the dates of installation, failure, removal, the start and the end, in that order."""
+    installed, failed, removed, start, end = (column.name for column in written)
+    born, broke, left, first, last = (np.broadcast_to(moments.seconds, len(labels)) for moments in dates)
+    closing, gone = np.broadcast_to(dates[-1].day_ends, len(labels)), np.fmin(broke, left)
+    is_readable = not findings.faults
+
+    # A last date without a time counts whole. If anything is timed within that day, all are watched to its close.
+    within = [(last < moment) & (moment < closing) for moment in (born, broke, left)]
+    is_extended = np.isin(last, last[np.any(within, axis=0)]) & ~np.isnan(closing)
+    has_failed, was_removed = (
+        np.where(np.isnan(last), ~np.isnan(moment), (moment <= last) | late)
+        for moment, late in zip((broke, left), within[1:], strict=True)
+    )
+    stop = np.fmin(gone, np.where(is_extended, closing, last))
+
+    if written[-2].bound and written[-1].bound and dates[-2].seconds[0] >= dates[-1].seconds[0]:
+        shown = [column.values.iloc[0] for column in written[-2:]]
+        raise DataError(f"The window is empty: start ({shown[0]}) is not before end ({shown[1]}).")
+    is_own_end = written[-1].bound is None
+    for rows, problem in (
+        (_before(dates[1], born), f"{failed} is before {installed}"),
+        (_before(dates[2], born), f"{removed} is before {installed}"),
+        (_before(dates[2], broke), f"{failed} is after {removed}"),
+        (_before(dates[4], born) & is_own_end, f"{end} is before {installed}"),
+    ):
+        if rows.any():
+            findings.faults.append(f"{problem} in {name_rows(labels[rows])}. Correct the dates, or remove such rows.")
+    for rows, problem, outcome in (
+        (np.isnan(born), f"{installed} is empty", "the ages there are missing"),
+        (np.isnan(stop), f"{end} is empty", "the ages there are missing"),
+        (np.isnan(first) & (written[-2].bound is None), f"{start} is empty", "those units count as seen from new"),
+        (
+            ~np.isnan(gone) & ~has_failed & ~was_removed & is_own_end,
+            f"The unit left after {end}",
+            "that is not counted",
+        ),
+    ):
+        if rows.any() and is_readable:
+            findings.doubts.append(f"{problem} in {name_rows(labels[rows])}, so {outcome}.")
+    entry = np.maximum(np.fmax(first, born) - born, 0)
+    exit = np.where(stop == gone, np.maximum(stop - born, 0), stop - born)
+    return Lives(entry, exit, has_failed, was_removed, ~(born < first), ~np.isnan(broke), ~np.isnan(left))
+
+
+def _before(dates: Moments, moment: np.ndarray) -> np.ndarray:
+    """A date without a time is not before any moment of its own day."""
+    return (dates.seconds < moment) & ~(moment < dates.day_ends)

@@ -1,0 +1,112 @@
+"""The sheets of xlsx and xls workbooks, as lines of cells."""
+
+import io
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from datetime import time
+from functools import partial
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+from jaxsurv.errors import first_few
+from jaxsurv.files.findings import Findings
+from jaxsurv.files.layout import Line
+
+
+class Merge(NamedTuple):
+    """A merged range: its line numbers, and the positions of its columns."""
+
+    lines: range
+    columns: range
+
+
+class Sheet(NamedTuple):
+    """A worksheet that is read when it is wanted.
+
+    `finish` takes its lines by number, marks in them what has no value, and returns the merged ranges.
+    """
+
+    title: str
+    is_visible: bool
+    lines: Callable[[], Iterator[Line]]
+    finish: Callable[[dict[int, list[Any]], Findings], list[Merge]]
+
+
+def xlsx_sheets(content: bytes) -> list[Sheet]:
+    from openpyxl.reader.excel import ExcelReader
+
+    reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True)
+    reader.read()
+    parts = {sheet.name: relation.target for sheet, relation in reader.parser.find_sheets()}
+    return [
+        Sheet(
+            sheet.title,
+            sheet.sheet_state == "visible",
+            partial(_xlsx_lines, sheet),
+            partial(_finish_xlsx, reader.archive, parts[sheet.title]),
+        )
+        for sheet in reader.wb.worksheets
+    ]
+
+
+def _xlsx_lines(sheet: Any) -> Iterator[Line]:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    for number, row in enumerate(sheet.values, 1):
+        if row:
+            yield Line(number, ["" if cell is None else cell for cell in row])
+
+
+def _finish_xlsx(archive: zipfile.ZipFile, part: str, rows: dict[int, list[Any]], findings: Findings) -> list[Merge]:
+    """Look in the sheet's XML for what openpyxl's quick mode shows as empty cells."""
+    from openpyxl.utils import coordinate_to_tuple, range_boundaries
+
+    with archive.open(part) as file:
+        xml = file.read(archive.getinfo(part).file_size)
+    if not re.search(rb"[<:](f[ />]|mergeCell )", xml):
+        return []
+    merges, unworked, results = [], [], []
+    for _, element in ElementTree.iterparse(io.BytesIO(xml)):
+        tag = element.tag.rpartition("}")[2]
+        if tag == "mergeCell":
+            left, top, right, bottom = range_boundaries(element.get("ref"))
+            merges.append(Merge(range(top, bottom + 1), range(left - 1, right)))
+        elif tag == "c" and (formula := element.findtext("{*}f")) is not None:
+            results.append(result := element.findtext("{*}v"))
+            if result is None or (not result and element.get("t") != "str"):
+                unworked.append(element.get("r"))
+                line, column = coordinate_to_tuple(element.get("r"))
+                rows[line][column - 1] = f"={formula}"
+        elif tag == "row":
+            element.clear()
+    remedy = "Open the workbook in a spreadsheet program, recalculate it and save it."
+    if unworked:
+        findings.doubts.append(f"The formulas in {first_few(unworked)} have no results, and are kept as text. {remedy}")
+    elif set(results) == {"0"}:
+        findings.doubts.append(f"Every formula's stored result is 0, as when they were never calculated. {remedy}")
+    return merges
+
+
+def xls_sheets(content: bytes, xlrd: Any) -> list[Sheet]:
+    book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return time(moment.hour, moment.minute, moment.second) if cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return int(cell.value) if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer() else cell.value
+
+    def lines(sheet: Any) -> Iterator[Line]:
+        return (Line(number, list(map(value, row))) for number, row in enumerate(sheet.get_rows(), 1) if row)
+
+    def merges(sheet: Any, *_: Any) -> list[Merge]:
+        return [Merge(range(top + 1, end + 1), range(left, right)) for top, end, left, right in sheet.merged_cells]
+
+    return [
+        Sheet(sheet.name, not sheet.visibility, partial(lines, sheet), partial(merges, sheet))
+        for sheet in book.sheets()
+    ]
