@@ -27,12 +27,14 @@ class Design:
         answer: The intervals to judge.
         yardstick: Those of a simpler estimator, to compare widths with.
         hard: The data may not support an answer. A warning or an error is then right, and only quiet answers count.
+        together: The intervals are simultaneous, so they cover only if all of them do.
     """
 
     simulate: Callable[[np.random.Generator], tuple[Any, np.ndarray]]
     answer: Answer
     yardstick: Answer | None = None
     hard: bool = False
+    together: bool = False
 
 
 class Replicate(NamedTuple):
@@ -78,9 +80,9 @@ def run(name: str, design: Design, number: int) -> Replicate:
     with np.errstate(divide="ignore", invalid="ignore"):
         width = (upper - lower) / (np.nan if yardstick is None else yardstick[2] - yardstick[1])
         ratio = estimate / truth
-    return Replicate(
-        name, number, warned, *(part.tolist() for part in ((lower <= truth) & (truth <= upper), width, ratio))
-    )
+    covered = (lower <= truth) & (truth <= upper)
+    covered = covered.all(keepdims=True) if design.together else covered
+    return Replicate(name, number, warned, covered.tolist(), width.tolist(), ratio.tolist())
 
 
 def _attempt(answer: Answer, data: Any) -> tuple[np.ndarray | None, bool]:

@@ -4,10 +4,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 import jaxsurv as js
 from studies.calibration.design import Design
-from studies.calibration.worlds import RESPONSE, SKEWED, Columns, Watch, one_sample, regression, uniform, weibull
+from studies.calibration.worlds import (
+    RESPONSE,
+    SKEWED,
+    Columns,
+    Watch,
+    one_of,
+    one_sample,
+    regression,
+    uniform,
+    weibull,
+)
 
 _against_steps = partial(one_sample, yardstick=js.kaplan_meier)
 
@@ -28,14 +39,39 @@ def local(watch: Watch, at: float, hard: bool = False) -> Design:
     return Design(simulate, partial(band, js.kernel_turnbull), lambda data: 2 * band(js.parametric_aft, data), hard)
 
 
+WEAR, AGES, QUARTILES = weibull(2, 10), [4.7, 8.3, 12.7], [0.25, 0.5, 0.75]
+HEAVY, MANY_AGES = stats.fisk(1.2, scale=5), np.linspace(4, 14, 11).tolist()
+_turnbull = partial(one_sample, js.turnbull)
+_loglogistic = partial(js.parametric_aft, family="loglogistic")
+
 DESIGNS = {
-    "turnbull one visit": one_sample(js.turnbull, weibull(2, 10), Watch(100, uniform(0, 20), 1), [4.7, 8.3, 12.7]),
+    "kaplan_meier early and late": one_sample(js.kaplan_meier, WEAR, Watch(25, uniform(30, 40)), [2, 3.5, 8.3, 17]),
+    "kaplan_meier quantiles": one_sample(js.kaplan_meier, WEAR, Watch(60, uniform(0, 40)), QUARTILES, "quantile"),
+    "turnbull one visit": _turnbull(WEAR, Watch(100, uniform(0, 20), 1), AGES),
+    "turnbull one visit, 25 units": _turnbull(WEAR, Watch(25, uniform(0, 20), 1), AGES),
+    "turnbull one visit, 3000 units": _turnbull(WEAR, Watch(3000, uniform(0, 20), 1), [8.3]),
+    "turnbull shared visits": _turnbull(WEAR, Watch(300, one_of(3, 6, 9, 12, 15), 1), [6, 9, 12]),
+    "turnbull four visits": _turnbull(WEAR, Watch(100, uniform(5, 25), 4), AGES),
+    "turnbull partly exact": _turnbull(WEAR, Watch(100, uniform(5, 25), 2, exact=0.3), AGES),
+    "turnbull entry, given": _turnbull(WEAR, Watch(120, uniform(2, 12), 3, late=8), [6, 9, 12], given=3),
+    "turnbull heavy censoring": _turnbull(weibull(2, 35), Watch(120, uniform(5, 20), 3), [7, 11, 15]),
+    "turnbull heavy tail": _turnbull(
+        HEAVY, Watch(120, uniform(2, 60), 8), QUARTILES, "quantile", yardstick=_loglogistic
+    ),
+    "turnbull simultaneous": _turnbull(WEAR, Watch(100, uniform(5, 25), 2), MANY_AGES, simultaneous=True),
     "kernel centre": local(Watch(100, uniform(0, 60)), 0),
     "kernel edge": local(Watch(100, uniform(0, 60)), 1.5, hard=True),
     "kernel one visit": local(Watch(100, uniform(0, 35), 1), 0),
+    "kernel off centre, entry": local(Watch(400, uniform(5, 30), 4, late=5), -0.7),
     "nbu exponential": _against_steps(js.nbu, weibull(1, 10), Watch(100, uniform(0, 40)), [0.5, 1, 3, 6]),
+    "nbu wear, 30 units": _against_steps(js.nbu, WEAR, Watch(30, uniform(10, 40)), [3, 5, 7]),
     "local_linear infant": _against_steps(
         js.local_linear, weibull(0.6, 10), Watch(100, uniform(0, 40)), [0.25, 1.25, 5.4]
     ),
+    "local_linear heavy tail": _against_steps(js.local_linear, HEAVY, Watch(1000, uniform(0, 80)), [0.3, 2, 20]),
+    "local_linear hazard": one_sample(
+        js.local_linear, WEAR, Watch(120, uniform(5, 30)), [3, 7, 11], "hazard", yardstick=None
+    ),
     "stute cut off": regression(js.stute_aft, SKEWED, Watch(300, uniform(3.5, 3.6)), hard=True),
+    "stute long follow-up": regression(js.stute_aft, SKEWED, Watch(120, stats.expon(scale=8))),
 }

@@ -22,6 +22,17 @@ DESIGNS = {
         js.parametric_aft, weibull(3, 40), Watch(60, uniform(2, 12), late=30), [10, 25, 40], "hazard", yardstick=_wald
     ),
     "weibull regression 25": regression(js.parametric_aft, SKEWED, Watch(25, uniform(0.5, 5)), yardstick=_wald),
+    "weibull 12 units, half fail": one_sample(
+        js.parametric_aft, weibull(1.5, 10), Watch(12, uniform(6, 12)), [2, 6, 12], yardstick=_wald
+    ),
+    "weibull 10 failures in 20000": one_sample(
+        js.parametric_aft,
+        weibull(3, 300),
+        Watch(20_000, uniform(5, 35)),
+        [1e-4, 1e-3, 0.1],
+        "quantile",
+        yardstick=_wald,
+    ),
     "lognormal three visits": one_sample(
         _lognormal, stats.lognorm(1.5, scale=20), Watch(40, uniform(3, 15), visits=3), [1, 5, 15], yardstick=_wald
     ),

@@ -21,6 +21,11 @@ def uniform(low: float, high: float) -> Any:
     return stats.uniform(low, high - low)
 
 
+def one_of(*values: float) -> Any:
+    """Equal chances of a few whole numbers."""
+    return stats.rv_discrete(values=(values, np.full(len(values), 1 / len(values))))
+
+
 def weibull(shape: float, scale: float) -> Any:
     return stats.weibull_min(shape, scale=scale)
 
@@ -117,7 +122,7 @@ def one_sample(
     points: Sequence[float],
     what: str = "survival",
     *,
-    yardstick: Estimator = js.parametric_aft,
+    yardstick: Estimator | None = js.parametric_aft,
     hard: bool = False,
     **options: Any,
 ) -> Design:
@@ -130,7 +135,8 @@ def one_sample(
     def band(method: Estimator, data: Columns) -> Any:
         return method(f"{RESPONSE} ~ 1", data).band(what, points, **options)
 
-    return Design(simulate, partial(band, estimator), partial(band, yardstick), hard)
+    together = options.get("simultaneous", False)
+    return Design(simulate, partial(band, estimator), yardstick and partial(band, yardstick), hard, together)
 
 
 def regression(
