@@ -4,7 +4,8 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 
 
@@ -18,6 +19,36 @@ class ConvergenceError(RuntimeError):
 
 class DataWarning(UserWarning):
     """The result stands, but something about the data limits it."""
+
+
+class Faults:
+    """Gathers what is wrong with the data, so that one error reports all of it."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def add(self, message: str) -> None:
+        self.messages += [line for line in message.splitlines() if line not in self.messages]
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """Keep the `DataError` of a block for later, and go on after the block."""
+        try:
+            yield
+        except DataError as error:
+            self.add(str(error))
+
+    def refuse(self) -> None:
+        """Raise the faults so far, if there are any, one to a line."""
+        if self.messages:
+            raise DataError("\n".join(self.messages))
+
+
+def report(message: str, faults: Faults | None) -> None:
+    """Add a fault to those being gathered, or else raise it now."""
+    if faults is None:
+        raise DataError(message)
+    faults.add(message)
 
 
 def warn(message: str) -> None:

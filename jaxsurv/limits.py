@@ -8,6 +8,7 @@ import numpy as np
 from jaxsurv.errors import DataError
 
 COLUMNS = 500  # of a design matrix
+TERMS = 200_000  # products tried in expanding a formula
 GROUPS = 500  # curves in one fit
 KNOTS = 500
 PENALTIES = 200  # on one path
@@ -40,7 +41,8 @@ def require_between(option: str, value: Any, low: float, high: float, *, closed:
 def require_numbers(values: Any, option: str, low: float = -np.inf, high: float = np.inf) -> np.ndarray:
     """Return an option that is one finite number or several, as a vector."""
     try:
-        found = np.atleast_1d(np.asarray(values, float))
+        is_dated = np.asarray(values).dtype.kind in "mM"  # NumPy would count these in nanoseconds
+        found = np.atleast_1d(np.asarray(np.nan if is_dated else values, float))
     except (TypeError, ValueError):
         found = np.array([np.nan])
     if found.ndim > 1 or not (np.isfinite(found) & (found >= low) & (found <= high)).all():
@@ -53,6 +55,13 @@ def require_cells(cells: int, what: str, remedy: str) -> None:
     """Refuse to build an array past the limit."""
     if cells > CELLS:
         raise DataError(f"{what} would take {cells:,} numbers; the limit is {CELLS:,}. {remedy}")
+
+
+def require_columns(columns: int, rows: int, what: str) -> None:
+    """Refuse a design, or a part of one, that is too wide or too large."""
+    if columns > COLUMNS:
+        raise DataError(f"{what} expands to {columns:,} columns or more; the limit is {COLUMNS}. Use fewer terms.")
+    require_cells(columns * rows, "The design matrix", "Use fewer terms, categories or rows.")
 
 
 def require_work(draws: int, rows: int) -> None:

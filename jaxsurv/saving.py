@@ -18,9 +18,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import core
-from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.design import Design
-from jaxsurv.data.grouping import Grouping
+from jaxsurv.data.records import sample_from, sample_record
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.aft import ParametricFit
@@ -55,10 +53,6 @@ _RECORDS: dict[str, Any] = {
     "nbu": NBUFit,
     "bootstrap": Bootstrap,
     "posterior": Posterior,
-    "sample": Sample,
-    "covariates": Covariates,
-    "design": Design,
-    "grouping": Grouping,
     "scaling": Scaling,
     "mixture_model": core.MixtureAFT,
     "parametric_model": core.ParametricAFT,
@@ -106,25 +100,26 @@ def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def _require_loadable(design: Design) -> None:
-    if part := design.unloadable_part() or next(iter(design.functions), None):
-        raise DataError(
-            f"A saved formula cannot use {part}, because loading must run no code. Make it a column and fit again."
-        )
-
-
 def _encode(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) and value.dtype.kind not in "mM" else value
     if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
         return value
     if isinstance(value, list):
         return [_encode(item) for item in value]
-    if isinstance(value, Design):
-        _require_loadable(value)
+    if isinstance(value, Sample):
+        record = sample_record(value)
+        designs = [_tagged("design", design) for design in record["covariates"]["designs"]]
+        return _tagged("sample", record) | {
+            "covariates": _tagged("covariates", record["covariates"]) | {"designs": designs}
+        }
     if tag := _TAGS.get(type(value)):
         fields = {field.name.lstrip("_"): getattr(value, field.name) for field in dataclasses.fields(value)}
     else:
         tag, fields = _parts(value)
+    return _tagged(tag, fields)
+
+
+def _tagged(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
     return {"type": tag, **{name: _encode(part) for name, part in fields.items()}}
 
 
@@ -171,12 +166,11 @@ def _decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     tag, fields = value["type"], {name: _decode(part) for name, part in value.items() if name != "type"}
+    if tag in ("sample", "covariates", "design", "grouping"):
+        return sample_from(fields) if tag == "sample" else fields
     if tag not in _RECORDS:
         return _BUILDERS[tag](**fields)
-    record = _RECORDS[tag](**{f.name: fields[f.name.lstrip("_")] for f in dataclasses.fields(_RECORDS[tag])})
-    if isinstance(record, Design):
-        _require_loadable(record)
-    return record
+    return _RECORDS[tag](**{f.name: fields[f.name.lstrip("_")] for f in dataclasses.fields(_RECORDS[tag])})
 
 
 def _array(dtype: str, shape: list[int], data: str) -> np.ndarray:

@@ -1,16 +1,18 @@
-"""The categories of a column."""
+"""The categories of a column, and which of them a value means."""
 
+import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.expressions import restore_names
-from jaxsurv.errors import DataError, first_few, warn
+from jaxsurv.data.frames import name_cells
+from jaxsurv.errors import DataError, first_few, name_rows, warn
 
 
 def is_categorical(values: pd.Series) -> bool:
-    return bool(values.dtype != np.float64 and values.dtype != bool)
+    return bool(values.dtype.kind not in "fiubmM")
 
 
 def find_levels(values: pd.Series, name: str, limit: int) -> list[Any]:
@@ -18,21 +20,88 @@ def find_levels(values: pd.Series, name: str, limit: int) -> list[Any]:
     distinct = values.unique()
     if len(distinct) > limit:
         raise DataError(
-            f"{restore_names(name)} has {len(distinct):,} distinct values; the limit for categories is {limit}. "
+            f"{name} has {len(distinct):,} distinct values; the limit for categories is {limit}. "
             "An identifier cannot be a covariate, and a measurement must be cut into classes first."
         )
-    words = pd.Series([value for value in distinct if isinstance(value, str)], dtype=object)
-    if (alike := words.str.casefold().str.strip().duplicated(keep=False)).any():
-        warn(
-            f"{restore_names(name)} has categories that differ only in case or spaces: "
-            f"{first_few(list(map(repr, words[alike])))}."
-        )
+    words = pd.Series(sorted(value for value in distinct if isinstance(value, str)), dtype=object)
+    if (alike := words.map(folded).duplicated(keep=False)).any():
+        warn(f"{name} has categories that differ only in case or spaces: {listed(words[alike])}.")
     if isinstance(distinct, pd.Categorical):
         return [as_level(level) for level in distinct.remove_unused_categories().categories]
-    return sorted(map(as_level, distinct), key=lambda level: (isinstance(level, str), level))
+    return in_order(distinct)
+
+
+def in_order(values: Iterable[Any]) -> list[Any]:
+    return sorted(map(as_level, values), key=lambda level: (isinstance(level, str), level))
 
 
 def as_level(value: Any) -> Any:
     """A category as a plain Python value, whole numbers as integers."""
     value = value.item() if isinstance(value, np.generic) else value
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def composed(value: Any) -> Any:
+    """Text in the one Unicode form that is used for comparing. Other values are left alone."""
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
+
+
+def folded(word: str) -> str:
+    return " ".join(word.casefold().split())
+
+
+def listed(values: Iterable[Any], shown: int = 5) -> str:
+    return first_few([repr(as_level(value)) for value in values], shown)
+
+
+def level_codes(values: pd.Series, levels: list[Any], name: str) -> np.ndarray:
+    """The position of each value among the levels. A value that is none of them is refused."""
+    position, distinct = pd.factorize(values)
+    known = {level: code for code, level in enumerate(levels)}
+    codes = np.array([*(known.get(as_level(value), -1) for value in distinct), -1])[position]
+    if (codes < 0).any():
+        raise unknown_levels(values[codes < 0], levels, name)
+    return codes
+
+
+def unknown_levels(values: pd.Series, levels: list[Any], name: str) -> DataError:
+    return DataError(
+        f"{name} has {listed(values.unique())}, which the fit does not know, in {name_rows(values.index)}. "
+        f"Its categories are {listed(levels, 10)}."
+    )
+
+
+def meant_level(value: Any, levels: list[Any], name: str) -> Any:
+    """The level that a value of another type stands for, as a file gives 1 for "1". Failing that, the value."""
+    value = composed(as_level(value))
+    if value in levels:
+        return levels[levels.index(value)]
+    is_text = isinstance(value, str)
+    found = [level for level in levels if isinstance(level, str) != is_text and _reading(level) == _reading(value)]
+    if len(found) > 1:
+        raise DataError(f"{name} has {value!r}, which could be any of the categories {listed(found)}. Pass it as text.")
+    return found[0] if found else value
+
+
+def _reading(value: Any) -> Any:
+    """What a value's text says, so that 1, "1" and "01" agree, and so do True and "TRUE"."""
+    text = str(value).strip()
+    for read in (int, float):
+        try:
+            return read(text)
+        except ValueError:
+            continue
+    return text.lower() if text.lower() in ("true", "false") else text
+
+
+def refuse_stray_words(values: pd.Series, name: str) -> None:
+    """Stop a numeric column with a few words in it from passing as categories."""
+    counts = values.value_counts()
+    is_number = pd.to_numeric(counts.index.astype(str).str.replace(",", "."), errors="coerce").notna()
+    if counts[is_number].sum() <= counts.sum() / 2:
+        return
+    remedy = f"If its values are categories, write C({name})."
+    if is_number.all():
+        raise DataError(f"{name} holds numbers stored as text. Convert it with pd.to_numeric. {remedy}")
+    stray = values[values.isin(counts.index[~is_number]).to_numpy()]
+    raise DataError(f"{name} is mostly numbers, but has {name_cells(stray)}. Correct it, or leave it empty. {remedy}")

@@ -6,36 +6,67 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.design import Design, parse
-from jaxsurv.data.frames import as_frame, column
-from jaxsurv.data.grouping import Grouping
-from jaxsurv.errors import DataError, first_few
-
-MOST_CURVES = 8
+from jaxsurv import limits
+from jaxsurv.data.design import Design
+from jaxsurv.data.frames import as_frame, column, is_records
+from jaxsurv.data.grouping import Offset, Strata
+from jaxsurv.data.kinds import Kind, read_columns, table_of
+from jaxsurv.errors import DataError, Faults, first_few
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """One or more designs side by side (the mixture has a second one for its scale).
+    """One or more designs side by side (a model may have a second one for its scale), then strata and offset.
 
     Attributes:
         designs: The right-hand sides.
         profiles: The covariate values that a plot shows by default, as columns.
         discrete: Whether the profiles are every combination that the data hold.
+        kinds: The kind of each column, in the formula's order. A fit saved in format 1 has none.
+        strata: What makes the column of stratum numbers, if there is one.
+        offsets: What makes the column of the offset, if there is one.
     """
 
     designs: list[Design]
     profiles: dict[str, list[Any]]
     discrete: bool
+    kinds: dict[str, Kind] | None = None
+    strata: Strata | None = None
+    offsets: Offset | None = None
+
+    @property
+    def parts(self) -> list[Design]:
+        """All that makes columns of `x`, in their order."""
+        return [*self.designs, *filter(None, [self.strata, self.offsets])]
 
     @property
     def columns(self) -> list[str]:
         """The data columns that predictions need."""
-        return list(dict.fromkeys(name for design in self.designs for name in parse(design.text).columns))
+        return list(self.kinds or dict.fromkeys(name for part in self.parts for name in part.columns))
 
     @property
     def width(self) -> int:
-        return sum(1 if isinstance(design, Grouping) else len(design.names) for design in self.designs)
+        return sum(part.width for part in self.parts)
+
+    @property
+    def strata_names(self) -> list[str]:
+        return list(self.strata.names) if self.strata else []
+
+    @property
+    def has_offset(self) -> bool:
+        return self.offsets is not None
+
+    def regressors(self, x: Any) -> Any:
+        """The designs' columns of encoded rows."""
+        return x[..., : sum(design.width for design in self.designs)]
+
+    def stratum(self, x: np.ndarray) -> np.ndarray:
+        """The position of each encoded row's stratum among `strata_names`; 0 without strata, or for a missing row."""
+        return np.nan_to_num(x[..., -1 - self.has_offset]).astype(int) if self.strata else np.zeros(x.shape[:-1], int)
+
+    def offset(self, x: np.ndarray) -> np.ndarray:
+        """The offset of each encoded row; 0 without one."""
+        return x[..., -1] if self.has_offset else np.zeros(x.shape[:-1])
 
     def frame(self, newdata: Any) -> pd.DataFrame:
         """New rows as a frame. A bare matrix has the covariates in the formula's order."""
@@ -47,7 +78,7 @@ class Covariates:
                 )
             return pd.DataFrame(index=pd.RangeIndex(1))
         if is_matrix(newdata):
-            matrix = np.asarray(newdata)
+            matrix = as_matrix(newdata)
             matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 and len(self.columns) == 1 else np.atleast_2d(matrix)
             if matrix.shape[1:] != (len(self.columns),):
                 raise DataError(f"newdata has shape {matrix.shape}, but needs the columns {first_few(self.columns)}.")
@@ -56,50 +87,34 @@ class Covariates:
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
         """The matrix of new rows. A row with a missing value keeps its place, as NaN."""
-        complete = complete_rows(frame, self.columns)
+        limits.require_cells(len(frame) * self.width, "The design matrix", "Predict for fewer rows at a time.")
         x = np.full((len(frame), self.width), np.nan)
+        table = self._convert(frame)
+        complete = ~np.any([part.missing(table) for part in self.parts], axis=0) if len(frame) else np.zeros(0, bool)
         if complete.any():
-            rows = frame if complete.all() else frame[complete]
-            x[complete] = np.hstack([design.encode(rows) for design in self.designs])
+            table = table if complete.all() else self._convert(frame[complete])
+            x[complete] = np.hstack([part.encode(table) for part in self.parts])
         return x
+
+    def _convert(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The columns that are needed, each in the kind that it had in the fit."""
+        if self.kinds is None:
+            return table_of({name: column(frame, name) for name in self.columns}, frame.index)
+        table, converted, faults = read_columns(frame, self.kinds), {}, Faults()
+        for name, kind in self.kinds.items():
+            with faults.gathering():
+                converted[name] = kind.convert(table[name], name)
+        faults.refuse()
+        return table_of(converted, frame.index)
 
 
 def is_matrix(data: Any) -> bool:
     """Whether `data` is a bare array, without column names."""
-    return isinstance(data, list | tuple) or (
-        hasattr(data, "__array_namespace__") and not getattr(data.dtype, "names", None)
-    )
+    return (isinstance(data, list | tuple) or hasattr(data, "__array_namespace__")) and not is_records(data)
 
 
-def complete_rows(frame: pd.DataFrame, columns: list[str]) -> np.ndarray:
-    complete = np.ones(len(frame), bool)
-    for name in columns:
-        complete &= column(frame, name).notna().to_numpy()
-    return complete
-
-
-def choose_profiles(frame: pd.DataFrame, columns: list[str]) -> tuple[dict[str, list[Any]], bool]:
-    """Every combination if there are few; otherwise one covariate varies and the others are typical."""
-    if not columns:
-        return {}, True
-
-    def table(rows: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({name: column(rows, name).array for name in columns})
-
-    some = table(frame.iloc[:: 1 + len(frame) // 20_000])
-    counts = some.nunique()
-    if counts.max() <= MOST_CURVES and len(distinct := table(frame).drop_duplicates()) <= MOST_CURVES:
-        distinct = distinct.sort_values(columns, key=lambda v: v.astype(str) if v.dtype == object else v)
-        return {name: distinct[name].tolist() for name in columns}, True
-    varied = next((name for name in columns if counts[name] <= MOST_CURVES), columns[0])
-    if counts[varied] > MOST_CURVES and some[varied].dtype == np.float64:
-        shown = np.unique(np.quantile(some[varied], [0.25, 0.5, 0.75], method="lower")).tolist()
-    else:
-        shown = sorted(some[varied].value_counts().index[: min(counts[varied], MOST_CURVES)].tolist(), key=str)
-    return {name: shown if name == varied else [_typical(some[name])] * len(shown) for name in columns}, False
-
-
-def _typical(values: pd.Series) -> Any:
-    if values.dtype == np.float64:
-        return float(np.quantile(values, 0.5, method="lower"))
-    return values.value_counts().index[:1].tolist()[0]
+def as_matrix(data: Any) -> np.ndarray:
+    """A bare array, in which numbers stay numbers beside text and masked cells are empty."""
+    if isinstance(data, np.ma.MaskedArray):
+        return np.array(data.tolist(), object)
+    return np.array(data, object) if isinstance(data, list | tuple) else np.asarray(data)

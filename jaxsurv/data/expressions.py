@@ -1,34 +1,32 @@
-"""The Python expressions inside a formula: what they name, their value, and whether they are safe to load."""
+"""The Python expressions inside a formula, as text: what they name, and whether they are safe to load."""
 
 import ast
-import inspect
 import re
-from collections.abc import Iterable, Mapping
-from types import ModuleType
-from typing import Any
 
 import numpy as np
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from jaxsurv.errors import DataError
 
-BUILT_IN = {**TRANSFORMS, "sqrt": np.sqrt, "exp10": lambda x: 10.0**x}
+QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+MODULES = ("np", "contr", "pd", "numpy", "math")
+CONSTANTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "str", "bool")
 
-_STATEFUL = {"bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize"}
-_NUMPY = (
-    "abs ceil clip cos digitize exp expm1 floor fmax fmin inf isin log log10 log1p log2 maximum minimum pi "
-    "power round sign sin sqrt square tanh where"
+_HIDDEN = r"\bQ_((?:[0-9a-f]{2})*)_Q\b"
+_HELPERS = (
+    "C Diff Helmert I Poly Sum Treatment abs as_number bs c cc center cr cs exp exp10 exp2 factor ifelse log log10 "
+    "log1p log2 ns pmax pmin poly relevel round scale sqrt standardize strata"
 )
+_NUMPY = "around clip digitize e inf interp isclose isin nan nan_to_num pi round select sinc where"
 _LOADABLE = {
-    *_STATEFUL,
-    *["C", "I", "Treatment", "Sum", "abs", "exp", "exp2", "exp10", "log", "log2", "log10", "sqrt"],
+    *_HELPERS.split(),
     *(f"np.{name}" for name in _NUMPY.split()),
+    *(f"np.{name}" for name, found in vars(np).items() if isinstance(found, np.ufunc) and not found.signature),
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),
+    *["pd.cut", "pd.isna", "pd.notna", "pd.Timedelta", "pd.Timestamp"],
 }
 _PLAIN_NODES = (
-    *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword),
-    *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
+    *(ast.Expression, ast.BinOp, ast.BoolOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.Dict),
+    *(ast.keyword, ast.operator, ast.boolop, ast.unaryop, ast.cmpop, ast.Load),
 )
 
 
@@ -45,21 +43,38 @@ def split_formula(formula: str, example: str) -> tuple[str, str]:
     raise DataError(f"The formula {formula!r} needs closed brackets and two sides, as in {example!r}.")
 
 
+def quote_name(name: str) -> str:
+    """A column's name as a formula can hold it, whatever its characters."""
+    return _hide(name) if "`" in name else f"`{name}`"
+
+
 def hide_backticks(text: str) -> str:
     """Replace each `quoted column` by an identifier that spells it, leaving string literals alone."""
-    return re.sub(
-        r"""`([^`]*)`|"[^"]*"|'[^']*'""", lambda m: m[0] if m[1] is None else f"Q_{m[1].encode().hex()}_Q", text
-    )
+    return re.sub(QUOTED, lambda m: _hide(m[0][1:-1]) if m[0][0] == "`" else m[0], text)
 
 
 def restore_names(text: str) -> str:
     """Undo `hide_backticks`, without the quotes."""
-    return re.sub(r"\bQ_((?:[0-9a-f]{2})*)_Q\b", lambda m: bytes.fromhex(m[1]).decode(), text)
+    return re.sub(_HIDDEN, lambda m: bytes.fromhex(m[1]).decode(), text)
 
 
-def parse(expression: str) -> ast.Expression:
+def restore_backticks(text: str) -> str:
+    """Undo `hide_backticks`."""
+    return re.sub(_HIDDEN, lambda m: quote_name(restore_names(m[0])), text)
+
+
+def _hide(name: str) -> str:
+    return f"Q_{name.encode().hex()}_Q"
+
+
+def source(node: ast.AST) -> str:
+    """A piece of an expression, for a message."""
+    return restore_names(ast.unparse(node))
+
+
+def parse(expression: str) -> ast.expr:
     try:
-        return ast.parse(expression.strip(), mode="eval")
+        return ast.parse(expression.strip(), mode="eval").body
     except (SyntaxError, ValueError):
         raise DataError(
             f"Cannot read {restore_names(expression).strip()!r} in the formula. "
@@ -67,40 +82,16 @@ def parse(expression: str) -> ast.Expression:
         ) from None
 
 
-def names_in(expression: str) -> tuple[list[str], list[str]]:
-    """The variables and the functions or modules that an expression names."""
-    nodes = list(ast.walk(parse(expression)))
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
-    variables: list[str] = []
-    functions: list[str] = []
-    for node in nodes:
-        if isinstance(node, ast.Name):
-            is_module = id(node) in owners and node.id in ("np", "contr", "pd", "numpy", "math")
-            is_constant = node.id in ("Treatment", "Sum", "float", "int", "str", "bool")
-            (functions if id(node) in called or is_module or is_constant else variables).append(node.id)
-    return list(dict.fromkeys(variables)), list(dict.fromkeys(functions))
-
-
-def callers_functions(names: Iterable[str]) -> dict[str, Any]:
-    """Find functions that are not built in among the caller's own. Values always come from the data."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxsurv", "contextlib"):
-        frame = frame.f_back
-    scope = {**frame.f_globals, **frame.f_locals} if frame else {}
-    found = {name: scope.get(name) for name in names if name not in BUILT_IN}
-    return {name: value for name, value in found.items() if callable(value) or isinstance(value, ModuleType)}
-
-
-def evaluate(expression: str, scope: Mapping[str, Any], state: dict[str, Any] | None = None) -> Any:
-    """An expression's value. Transforms such as `center` learn into `state`, or reuse what is there."""
-    if expression in scope:
-        return scope[expression]
-    try:
-        with np.errstate(all="ignore"):  # NaN and infinity are reported by the caller, with their rows
-            return stateful_eval(expression, {**BUILT_IN, **scope}, None, state, None)
-    except Exception as error:
-        raise DataError(f"Cannot evaluate {restore_names(expression)}: {restore_names(str(error))}") from error
+def names_in(tree: ast.AST) -> tuple[list[ast.Name], list[ast.Name]]:
+    """The variables of an expression, and its functions and modules. One name may be both, in different places."""
+    nodes = list(ast.walk(tree))
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    owners = {node.value for node in nodes if isinstance(node, ast.Attribute)}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    helpers = [n for n in names if n in called or n.id in CONSTANTS or (n in owners and n.id in MODULES)]
+    return [node for node in names if node not in helpers and node.id not in local], helpers
 
 
 def unloadable_part(expression: str) -> str | None:
@@ -111,16 +102,9 @@ def unloadable_part(expression: str) -> str | None:
             return None if ast.unparse(node) in _LOADABLE else node
         if isinstance(node, ast.Name):
             return node if node.id.startswith("__") else None
-        if isinstance(node, ast.Call):
-            function = ast.unparse(node.func)
-            # formulaic pastes a stateful call's source between double quotes and parses it again.
-            if function not in _LOADABLE or (function in _STATEFUL and re.search(r'["\\]', ast.unparse(node))):
-                return node
-        elif not isinstance(node, _PLAIN_NODES):
+        if not (ast.unparse(node.func) in _LOADABLE if isinstance(node, ast.Call) else isinstance(node, _PLAIN_NODES)):
             return node
         return next((found for child in ast.iter_child_nodes(node) if (found := search(child))), None)
 
-    if "`" in expression:  # formulaic would rewrite the text after this check
-        return restore_names(expression)
     found = search(parse(expression))
-    return restore_names(ast.unparse(found)) if found else None
+    return source(found) if found else None

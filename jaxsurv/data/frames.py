@@ -1,25 +1,45 @@
 """Tables and columns in the forms that users hold them, brought to one form."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxsurv.errors import DataError, first_few, name_rows, suggest
+from jaxsurv.errors import DataError, Faults, first_few, name_rows, report, suggest
+
+EXACT = 2**53  # beyond this, a float does not tell whole numbers apart
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """View a pandas or polars frame, or a dict of arrays, as a pandas frame."""
+    """View any frame that narwhals knows, a dict of columns or a list of records as a pandas frame."""
     if isinstance(data, pd.DataFrame):
         return data
-    if hasattr(data, "to_pandas"):
-        return as_frame(data.to_pandas())
     if isinstance(data, pd.Series):  # one row of a frame
         return data.to_frame().T.infer_objects()
-    if not isinstance(data, Mapping):
-        raise DataError(f"The data must be a pandas or polars frame or a dict of arrays, not {type(data).__name__}.")
+    if isinstance(data, Mapping):
+        return _from_columns(data)
+    if is_records(data):
+        return pd.DataFrame(data)
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        return _from_narwhals(frame.collect() if isinstance(frame, nw.LazyFrame) else frame)
+    if hasattr(data, "to_pandas"):
+        return as_frame(data.to_pandas())
+    raise DataError(f"The data must be a pandas, polars or Arrow table or a dict of arrays, not {type(data).__name__}.")
+
+
+def is_records(data: Any) -> bool:
+    """Whether `data` is a list of dicts or a structured array."""
+    if isinstance(data, list | tuple):
+        return bool(data) and isinstance(data[0], Mapping)
+    return isinstance(data, np.ndarray) and bool(data.dtype.names)
+
+
+def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
     columns = {name: as_series(values, name) for name, values in data.items() if np.ndim(values) > 0}
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
@@ -28,26 +48,61 @@ def as_frame(data: Any) -> pd.DataFrame:
     return pd.DataFrame({name: columns[name].array if name in columns else data[name] for name in data}, index=index)
 
 
+def _from_narwhals(table: nw.DataFrame[Any]) -> pd.DataFrame:
+    frame = table.to_pandas()
+    for name, dtype in table.schema.items():
+        if name not in frame:  # it became the index
+            continue
+        if dtype == nw.Categorical and not nw.is_ordered_categorical(table[name]):
+            frame[name] = frame[name].astype(object)  # its categories are in the order of the rows
+        elif dtype.is_integer() and frame[name].dtype.kind == "f" and frame[name].abs().max() >= EXACT:
+            frame[name] = pd.array(table[name].to_list())
+    return frame
+
+
 def as_series(values: Any, name: object) -> pd.Series:
     """View one column of any array type as a Series."""
     if isinstance(values, pd.Series):
         return values
     if np.ndim(values) != 1:
         raise DataError(f"{name} must be one column of values, but its shape is {np.shape(values)}.")
+    if isinstance(series := nw.from_native(values, series_only=True, pass_through=True), nw.Series):
+        return _from_narwhals(series.alias("values").to_frame())["values"].rename(series.name or None)
     if hasattr(values, "to_pandas"):
         return values.to_pandas()
-    if isinstance(values, np.ma.MaskedArray | list | tuple | pd.api.extensions.ExtensionArray):
+    if isinstance(values, np.ma.MaskedArray | list | tuple | pd.api.extensions.ExtensionArray | pd.Index):
         return pd.Series(values)
     return pd.Series(np.asarray(values))
 
 
+def own_labels(columns: Iterable[Any]) -> list[pd.Index]:
+    """The row labels of those inputs that have any."""
+    return [values.index for values in columns if isinstance(values, pd.Series | pd.DataFrame)]
+
+
 def shared_index(columns: Iterable[Any], length: int) -> pd.Index:
     """The row labels of columns that are paired by position. Labels that say otherwise are refused."""
-    indexes = [c.index for c in columns if isinstance(c, pd.Series | pd.DataFrame) and len(c) == length]
-    for other in indexes[1:]:
-        if not other.equals(indexes[0]) and other.isin(indexes[0]).all():
-            raise DataError("Two inputs have the same row labels in different orders. Put them in one frame.")
+    indexes = [index for index in own_labels(columns) if len(index) == length]
+    require_paired(indexes)
     return indexes[0] if indexes else pd.RangeIndex(length)
+
+
+def require_paired(indexes: list[pd.Index]) -> None:
+    """Refuse labels that put one row in two places. Labels 0, 1, 2... beside quite other ones are mere positions."""
+    for position, one in enumerate(indexes):
+        for other in indexes[:position]:
+            if one.equals(other) or one.nlevels != other.nlevels:
+                continue
+            shared = one.isin(other)
+            if any(index.equals(pd.RangeIndex(len(index))) for index in (one, other)):
+                is_moved = shared.all() and other.isin(one).all()
+            else:
+                is_moved = (one.to_numpy(object)[shared] != other.to_numpy(object)[shared]).any()
+            if is_moved:
+                raise DataError(
+                    "Two inputs have the same row labels in different orders. Put them in one frame, "
+                    "or pair them by position with .to_numpy()."
+                )
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -55,14 +110,18 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     return plain(frame[find_column(frame, name)])
 
 
-def find_column(frame: pd.DataFrame, name: str) -> Any:
-    """A column's own label. Failing an exact match, letter case and spaces for underscores do not matter."""
+def matching_columns(labels: Iterable[Any], name: str) -> list[Any]:
+    """The labels that answer to a name. Failing an exact match, case and spaces for underscores do not matter."""
 
     def loose(label: object) -> str:
-        return "_".join(str(label).casefold().split())
+        return "_".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
 
-    found = [label for label in frame.columns if label == name]
-    found = found or [label for label in frame.columns if loose(label) == loose(name)]
+    return [label for label in labels if label == name] or [label for label in labels if loose(label) == loose(name)]
+
+
+def find_column(frame: pd.DataFrame, name: str) -> Any:
+    """A column's own label."""
+    found = matching_columns(frame.columns, name)
     if not found:
         raise DataError(f"There is no column {name!r}. {suggest(str(name), frame.columns)}")
     if len(found) > 1:
@@ -74,58 +133,63 @@ def plain(values: pd.Series) -> pd.Series:
     """Trade nullable, narrow and boxed types for NumPy's, so that no arithmetic overflows or rounds."""
     if values.dtype == np.float64 or values.dtype == bool or isinstance(values.dtype, pd.CategoricalDtype):
         return values
-    kind = types.infer_dtype(values, skipna=True)
+    if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith("dictionary"):
+        return plain(as_series(values.array.__arrow_array__(), values.name).set_axis(values.index))
+    if isinstance(values.dtype, pd.SparseDtype):
+        return plain(values.sparse.to_dense())
+    kind = "empty" if str(values.dtype) == "null[pyarrow]" else types.infer_dtype(values, skipna=True)
     if kind == "boolean" and not values.hasnans:
         return values.astype(bool)
     if str(values.dtype).lower().startswith(("float32", "float16", "float[")):
         # By way of the shortest decimal, so that 0.1 in single precision is 0.1 and ties with it.
         distinct, position = np.unique(values.to_numpy(np.float32, na_value=np.nan), return_inverse=True)
         return pd.Series(distinct.astype(str).astype(float)[position], index=values.index)
-    if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
+    if kind in ("boolean", "integer", "floating", "mixed-integer-float", "integer-na", "decimal", "empty"):
         return pd.Series(values.to_numpy(float, na_value=np.nan), index=values.index)
-    if kind == "string":
-        text = values.astype(object)
-        return text.where(text.notna() & (text != ""), np.nan)
+    if kind == "string" or str(values.dtype).startswith(("string", "large_string")):
+        text = values.astype(object).where(values.notna(), np.nan)
+        return text.where(text != "", np.nan)
     return values
 
 
-def numbers(values: pd.Series, name: str) -> np.ndarray:
-    """A column as float64, with NaN where it is empty. Anything else in it is an error."""
+def numbers(values: pd.Series, name: str, faults: Faults | None = None) -> np.ndarray:
+    """A column as a new array of float64, with NaN where it is empty. Anything else in it is a fault."""
     values = plain(values)
     if values.dtype == np.float64 or values.dtype == bool:
-        return values.to_numpy(float)
+        return values.to_numpy(float, copy=True)
     refuse_dates(values, name)
     parsed = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float)
     if (stray := np.isnan(parsed) & values.notna().to_numpy()).any():
-        raise DataError(
-            f"{name} must hold numbers, but has {values[stray].iloc[0]!r} in {name_rows(values.index[stray])}. "
-            "Correct it, or leave the cell empty."
-        )
+        report(f"{name} must hold numbers, but has {name_cells(values[stray])}. Correct it, or leave it empty.", faults)
     return parsed
 
 
-def read_column(values: Any, frame: pd.DataFrame, option: str) -> np.ndarray:
+def name_cells(values: pd.Series) -> str:
+    """Name cells for a message: `'?', 'n.d.' in rows 3, 8`."""
+    shown = [repr(value) for value in values.astype(object).drop_duplicates()]
+    return f"{first_few(shown)} in {name_rows(values.index)}"
+
+
+def read_column(values: Any, frame: pd.DataFrame, option: str, faults: Faults | None = None) -> np.ndarray:
     """An option that is a column name, one number for all rows or one for each."""
     if isinstance(values, str):
-        return numbers(column(frame, values), values)
+        return numbers(column(frame, values), values, faults)
     if np.ndim(values) == 0:
         values = [values] * len(frame)
     if len(values) != len(frame):
         raise DataError(f"{option} has {len(values):,} values for {len(frame):,} rows.")
-    shared_index([frame, values], len(frame))
-    return numbers(as_series(values, option), option)
+    return numbers(as_series(values, option).set_axis(shared_index([frame, values], len(frame))), option, faults)
 
 
-def read_weights(weights: Any, frame: pd.DataFrame) -> np.ndarray:
+def read_weights(weights: Any, frame: pd.DataFrame, faults: Faults | None = None) -> np.ndarray:
     if weights is None:
         return np.ones(len(frame))
-    values = read_column(weights, frame, "weights")
+    values = read_column(weights, frame, "weights", faults)
     if (bad := (values < 0) | np.isinf(values)).any():
-        raise DataError(
-            f"{weights if isinstance(weights, str) else 'weights'} is negative or infinite in "
-            f"{name_rows(frame.index[bad])}. Weights count units; 0 leaves a row out."
-        )
-    return values
+        name = weights if isinstance(weights, str) else "weights"
+        remedy = "Weights count units; 0 leaves a row out."
+        report(f"{name} is negative or infinite in {name_rows(frame.index[bad])}. {remedy}", faults)
+    return np.where(bad, 1, values)
 
 
 def refuse_dates(values: pd.Series, name: str) -> None:
@@ -134,20 +198,7 @@ def refuse_dates(values: pd.Series, name: str) -> None:
     if kind.startswith("timedelta"):
         raise DataError(f"{name} holds durations. Divide it by a unit first, such as pd.Timedelta(days=1).")
     if kind.startswith(("date", "period")):
-        raise DataError(f"{name} holds dates, not numbers. js.ages_from_dates turns a register into ages.")
-
-
-def refuse_stray_words(values: pd.Series, name: str) -> None:
-    """Stop a numeric column with a few words in it from passing as categories."""
-    counts = values.value_counts()
-    is_number = pd.to_numeric(counts.index.astype(str).str.replace(",", "."), errors="coerce").notna()
-    if counts[is_number].sum() <= counts.sum() / 2:
-        return
-    remedy = f"If its values are categories, write C({name})."
-    if is_number.all():
-        raise DataError(f"{name} holds numbers stored as text. Convert it with pd.to_numeric. {remedy}")
-    stray = values.isin(counts.index[~is_number]).to_numpy()
-    raise DataError(
-        f"{name} is mostly numbers, but has {values[stray].iloc[0]!r} in {name_rows(values.index[stray])}. "
-        f"Correct it, or leave the cell empty. {remedy}"
-    )
+        raise DataError(
+            f"{name} holds dates, not numbers. Subtract the date of the start, "
+            "or let js.ages_from_dates turn a register into ages."
+        )

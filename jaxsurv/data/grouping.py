@@ -1,4 +1,4 @@
-"""A right-hand side that names groups, for the estimators without coefficients."""
+"""A right-hand side that names groups: for the estimators without coefficients, and for strata."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import limits
-from jaxsurv.data.categories import as_level, find_levels
+from jaxsurv.data.categories import level_codes, refuse_stray_words
 from jaxsurv.data.design import Design
-from jaxsurv.data.expressions import restore_names
-from jaxsurv.data.frames import refuse_stray_words
+from jaxsurv.data.factors import Value
 from jaxsurv.errors import DataError, first_few, name_rows
 
 
@@ -24,45 +23,78 @@ class Grouping(Design):
 
     cells: list[list[int]] = field(default_factory=list)
 
-    @classmethod
-    def learn(cls, text: str, frame: pd.DataFrame) -> tuple[Self, np.ndarray]:
-        design, factors = cls._evaluate_first(text, frame)
-        for name, values in factors.items():
-            if not isinstance(values, pd.Series):
-                raise DataError(f"{restore_names(name)} has several columns, so it cannot name groups.")
-            if values.dtype == object and name.isidentifier():
-                refuse_stray_words(values, restore_names(name))
-            design.levels[name] = find_levels(values, name, limits.GROUPS)
+    @property
+    def width(self) -> int:
+        return 1
+
+    def learn(self, table: pd.DataFrame, weights: np.ndarray | None = None) -> tuple[Self, np.ndarray]:
+        design, factors = self._learn_factors(table, weights)
         if not factors:
-            return replace(design, names=["all"], cells=[[]]), np.zeros((len(frame), 1))
-        cells = sorted(map(list, design._cells(factors).unique()))
-        if len(cells) > limits.GROUPS:
-            raise DataError(f"{text!r} makes {len(cells):,} groups; the limit is {limits.GROUPS}.")
+            return replace(design, names=["all"], cells=[[]]), np.zeros((len(table), 1))
+        codes = design._codes(factors)
+        groups = np.zeros(len(table), int)
+        for levels, code in zip(design.levels.values(), codes, strict=True):
+            groups, distinct = pd.factorize(groups * len(levels) + code, sort=True)
+            if len(distinct) > limits.GROUPS:
+                raise DataError(f"{self.text!r} makes {len(distinct):,} groups or more; the limit is {limits.GROUPS}.")
+        members = np.empty(len(distinct), int)
+        members[groups] = np.arange(len(groups))
+        cells = np.column_stack([code[members] for code in codes]).tolist()
         names = [
-            ", ".join(
-                f"{restore_names(name)} = {design.levels[name][i]}" for name, i in zip(factors, cell, strict=True)
-            )
+            ", ".join(f"{factors[name].name} = {design.levels[name][i]}" for name, i in zip(factors, cell, strict=True))
             for cell in cells
         ]
-        design = replace(design, names=names, cells=[[int(i) for i in cell] for cell in cells])
-        return design, design.encode(frame)
+        return replace(design, names=names, cells=cells), groups[:, None].astype(float)
 
-    def encode(self, frame: pd.DataFrame) -> np.ndarray:
+    def encode(self, table: pd.DataFrame) -> np.ndarray:
         if not self.levels:
-            return np.zeros((len(frame), 1))
-        factors = self._evaluate(frame)
-        self._require_known_levels(factors)
-        groups = pd.MultiIndex.from_tuples(map(tuple, self.cells)).get_indexer(self._cells(factors))
+            return np.zeros((len(table), 1))
+        found = pd.MultiIndex.from_arrays(self._codes(self._factors(table)))
+        groups = pd.MultiIndex.from_tuples(map(tuple, self.cells)).get_indexer(found)
         if (groups < 0).any():
             raise DataError(
-                f"The fit has no group for the combination in {name_rows(frame.index[groups < 0])}. "
+                f"The fit has no group for the combination in {name_rows(table.index[groups < 0])}. "
                 f"Its groups are {first_few([f'({name})' for name in self.names])}."
             )
         return groups[:, None].astype(float)
 
-    def _cells(self, factors: dict[str, Any]) -> pd.MultiIndex:
-        codes = []
-        for name, levels in self.levels.items():
-            position, distinct = pd.factorize(factors[name])
-            codes.append(np.array([levels.index(as_level(value)) for value in distinct])[position])
-        return pd.MultiIndex.from_arrays(codes)
+    def _learn_levels(self, factor: Value, is_column: bool) -> list[Any]:
+        if factor.values.ndim > 1:
+            raise DataError(f"{factor.name} has several columns, so it cannot name groups.")
+        if is_column and factor.values.dtype == object:
+            refuse_stray_words(factor.values, factor.name)
+        return factor.find_levels(limits.GROUPS)
+
+    def _codes(self, factors: dict[str, Value]) -> list[np.ndarray]:
+        return [level_codes(factor.values, self.levels[name], factor.name) for name, factor in factors.items()]
+
+
+@dataclass(frozen=True)
+class Strata(Grouping):
+    """The arguments of `strata()`, which are categories even if they look like numbers."""
+
+    def _learn_levels(self, factor: Value, is_column: bool) -> list[Any]:
+        return super()._learn_levels(factor, is_column=False)
+
+
+@dataclass(frozen=True)
+class Offset(Design):
+    """The arguments of `offset()`, added up to one column."""
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def learn(self, table: pd.DataFrame, weights: np.ndarray | None = None) -> tuple[Self, np.ndarray]:
+        design, matrix = super().learn(table, weights)
+        return design, matrix.sum(axis=1, keepdims=True)
+
+    def encode(self, table: pd.DataFrame) -> np.ndarray:
+        return super().encode(table).sum(axis=1, keepdims=True)
+
+    def _learn_levels(self, factor: Value, is_column: bool) -> None:
+        if factor.is_categorical or factor.values.ndim > 1:
+            if is_column:
+                refuse_stray_words(factor.values, factor.name)
+            raise DataError(f"offset({factor.name}) must give one number for each row.")
+        super()._learn_levels(factor, is_column)

@@ -1,27 +1,35 @@
 """A sample as plain values, and back: its part of the saved format."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
-from jaxsurv.data.grouping import Grouping
+from jaxsurv.data.grouping import Grouping, Offset, Strata
+from jaxsurv.data.kinds import Kind
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 
 Record = dict[str, Any]
+D = TypeVar("D", bound=Design)
 
-_SAMPLE = "formula lower upper entry x weights counts labels positions row_weights robust notes".split()  # noqa: SIM905
-_DESIGN = ("text", "levels", "state", "names", "terms")
+_ROWS = ("lower", "upper", "entry", "x", "weights", "counts", "labels", "positions", "row_weights")
+_SAMPLE = ("formula", *_ROWS, "robust", "notes")
+_SINCE_FORMAT_2 = ("time_name", "clusters", "in_service", "causes", "cause")
+_DESIGN = ("text", "levels", "names", "terms")
+_KIND = ("name", "levels", "ordered", "zone")
 
 
 def sample_record(sample: Sample) -> Record:
     """Refuses a formula that could not be loaded again."""
-    covariates = sample.covariates
-    return {name: getattr(sample, name) for name in _SAMPLE} | {
+    covariates, kinds = sample.covariates, sample.covariates.kinds
+    return _fields(sample, (*_SAMPLE, *_SINCE_FORMAT_2)) | {
         "covariates": {
             "designs": [_design_record(design) for design in covariates.designs],
             "profiles": covariates.profiles,
             "discrete": covariates.discrete,
+            "kinds": None if kinds is None else [{"column": name} | _fields(kinds[name], _KIND) for name in kinds],
+            "strata": covariates.strata and _design_record(covariates.strata),
+            "offsets": covariates.offsets and _design_record(covariates.offsets),
         }
     }
 
@@ -29,21 +37,49 @@ def sample_record(sample: Sample) -> Record:
 def sample_from(record: Record) -> Sample:
     """Reads what `sample_record` gives, and a sample of format 1. Refuses a formula that would run code."""
     saved = record["covariates"]
-    covariates = Covariates([_design_from(design) for design in saved["designs"]], saved["profiles"], saved["discrete"])
-    return Sample(**{name: record[name] for name in _SAMPLE}, covariates=covariates)
+    kinds, strata, offsets = (saved.get(name) for name in ("kinds", "strata", "offsets"))
+    covariates = Covariates(
+        [_design_from(Grouping if "cells" in design else Design, design) for design in saved["designs"]],
+        saved["profiles"],
+        saved["discrete"],
+        None if kinds is None else {kind["column"]: Kind(*(kind[name] for name in _KIND)) for kind in kinds},
+        strata and _design_from(Strata, strata),
+        offsets and _design_from(Offset, offsets),
+    )
+    later = {name: record[name] for name in _SINCE_FORMAT_2 if name in record}
+    return Sample(**{name: record[name] for name in _SAMPLE}, **later, covariates=covariates)
+
+
+def _fields(value: object, names: tuple[str, ...]) -> Record:
+    return {name: getattr(value, name) for name in names}
 
 
 def _design_record(design: Design) -> Record:
     _require_loadable(design)
     cells = {"cells": design.cells} if isinstance(design, Grouping) else {}
-    return {name: getattr(design, name) for name in _DESIGN} | cells
+    return _fields(design, (*_DESIGN, "as_python")) | {"state": _pack(design.state)} | cells
 
 
-def _design_from(record: Record) -> Design:
-    fields = {name: record[name] for name in _DESIGN}
-    design = Grouping(**fields, cells=record["cells"]) if "cells" in record else Design(**fields)
+def _design_from(kind: type[D], record: Record) -> D:
+    fields = {name: record[name] for name in _DESIGN} | {"state": _unpack(record["state"])}
+    fields |= {"cells": record["cells"]} if issubclass(kind, Grouping) else {}
+    design = kind(**fields, as_python=record.get("as_python", True))
     _require_loadable(design)
     return design
+
+
+def _pack(state: Any) -> Any:
+    """Some transforms keep their state under numbers, which are stored as pairs."""
+    if not isinstance(state, dict):
+        return state
+    packed = {key: _pack(value) for key, value in state.items()}
+    return packed if all(isinstance(key, str) for key in state) else {"pairs": list(packed.items())}
+
+
+def _unpack(state: Any) -> Any:
+    if not isinstance(state, dict):
+        return state
+    return {key: _unpack(value) for key, value in state.get("pairs", state.items())}
 
 
 def _require_loadable(design: Design) -> None:

@@ -1,22 +1,19 @@
 """The two ways to write a lifetime, and the rules that every row must obey."""
 
-import ast
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data import expressions
-from jaxsurv.data.frames import as_series, column, numbers, plain, shared_index
-from jaxsurv.errors import DataError, first_few, name_rows
+from jaxsurv.data.events import censored_rows, event_indicator
+from jaxsurv.data.frames import as_series, numbers, own_labels, shared_index
+from jaxsurv.data.kinds import in_days, typed
+from jaxsurv.errors import DataError, Faults, name_rows
 
 TIE = 1e-9  # times this close, relatively, are one time
 
-_EVENT_WORDS = {
-    **dict.fromkeys(["1", "1.0", "yes", "y", "true", "t"], 1.0),
-    **dict.fromkeys(["0", "0.0", "no", "n", "false", "f"], 0.0),
-}
+SURV_USAGE = "Write Surv(time, event), Surv(time, event, entry=entry) or Surv(entry, exit, event)."
 
 
 @dataclass(frozen=True)
@@ -28,9 +25,15 @@ class Response:
     entry: np.ndarray
     labels: pd.Index
     names: tuple[str, str, str]  # of the three columns, for messages
+    time_name: str = "Time"
+    has_labels: bool = False  # whether the labels came with the data, or only count the rows
+    from_durations: bool = False  # whether the times were durations, and are now days
+    is_interval: bool = False
+    cause: pd.Series | None = None  # labels, among which `censored=` has yet to pick those of censoring
 
     def take(self, keep: np.ndarray) -> "Response":
-        return Response(self.lower[keep], self.upper[keep], self.entry[keep], self.labels[keep], self.names)
+        ends = {name: getattr(self, name)[keep] for name in ("lower", "upper", "entry", "labels")}
+        return replace(self, **ends, cause=None if self.cause is None else self.cause[keep])
 
 
 def Surv(time: Any, event: Any = None, last: Any = None, /, *, entry: Any = None, **named: Any) -> Response:
@@ -38,141 +41,160 @@ def Surv(time: Any, event: Any = None, last: Any = None, /, *, entry: Any = None
 
     Write `Surv(time, event)`, `Surv(time, event, entry=entry)` or, in R's order,
     `Surv(entry, exit, event)`. Events are 0/1, booleans or yes/no words; without them all units failed.
+    For `competing_risks`, write `Surv(time, cause=labels)`. Durations are counted in days.
     """
-    if named.keys() - {"event"} or (last is not None and (entry is not None or named)):
-        raise DataError("Write Surv(time, event), Surv(time, event, entry=entry) or Surv(entry, exit, event).")
-    if named:
-        event, last = (named["event"], None) if event is None else (event, named["event"])
-    if last is not None:
-        entry, time, event = time, event, last
-    given = _columns(time=time, event=1 if event is None else event, entry=0 if entry is None else entry)
-    times, events, entries = given.values()
-    lower, failed = numbers(times, str(times.name)), event_indicator(events, str(events.name), str(times.name))
-    upper = np.where(np.isnan(failed), np.nan, np.where(failed == 1, lower, np.inf))
-    names = (str(times.name), str(times.name), str(entries.name))
-    return Response(lower, upper, numbers(entries, names[2]), times.index, names)
+    given = [time, event, last]
+    while len(given) > 1 and given[-1] is None:
+        given.pop()
+    return read_surv(given, {"entry": entry, **named})
 
 
-def Interval(lower: Any, upper: Any, *, entry: Any = None) -> Response:
+def Interval(lower: Any, upper: Any, *, entry: Any = None, cause: Any = None) -> Response:
     """Lifetimes known to lie in (lower, upper].
 
     Equal ends are an exact time. A lower end that is 0 or empty is left censoring, and an upper end
-    that is empty or infinite is right censoring.
+    that is empty or infinite is right censoring. `cause` gives the labels for `competing_risks`.
     """
-    given = _columns(lower=lower, upper=upper, entry=0 if entry is None else entry)
-    low, high, start = (numbers(values, str(values.name)) for values in given.values())
-    unknown = np.isnan(low) & np.isnan(high)
-    low = np.where(np.isnan(low) | (low == -np.inf), 0, low)
-    high = np.where(np.isnan(high) & ~unknown, np.inf, high)
-    names = (str(given["lower"].name), str(given["upper"].name), str(given["entry"].name))
-    return Response(low, high, start, given["lower"].index, names)
+    return read_interval(lower, upper, entry, cause)
 
 
-def _columns(**given: Any) -> dict[str, pd.Series]:
-    """Named columns of one length and one index; a single value serves every row."""
+def read_surv(
+    given: list[Any], named: dict[str, Any], faults: Faults | None = None, labelled: bool = False
+) -> Response:
+    """Read the arguments of `Surv`, in our spelling or R's. With `labelled`, the events are labels of causes."""
+    named = {name: value for name, value in named.items() if value is not None}
+    style, entry = named.pop("type", "right"), named.pop("entry", None)
+    labelled = labelled or "cause" in named
+    given = [named.pop("time"), *given] if "time" in named else given
+    given = [*given[:1], named.pop("time2"), *given[1:]] if "time2" in named else given
+    if "event" in named or "cause" in named:
+        given = [*given, named.pop("event" if "event" in named else "cause")]
+    if style in ("interval2", "interval") and len(given) == 2 and not labelled and not named:
+        return read_interval(given[0], given[1], entry, None, faults)
+    if style not in ("right", "counting", "mstate"):
+        raise DataError(
+            f"Surv takes no type={style!r} with these arguments. Write Interval(lower, upper), with an empty lower end "
+            "for left censoring, an empty upper end for right censoring, and cause=labels for competing risks."
+        )
+    if named or not 1 <= len(given) <= 3 - (entry is not None):
+        raise DataError(SURV_USAGE)
+    if len(given) == 3:
+        entry, *given = given
+    columns, has_labels = _columns(time=given[0], event=given[1] if len(given) > 1 else 1, entry=entry)
+    response = _with_times(has_labels, columns["time"], columns["time"], columns["entry"], faults)
+    name = str(columns["time"].name) if _is_named(given[0]) else "Time"
+    response = replace(response, time_name=f"{name} (days)" if response.from_durations else name)
+    if labelled and len(given) > 1:
+        return replace(response, cause=columns["event"])
+    failed = event_indicator(columns["event"], response.names[0], faults)
+    return replace(response, upper=np.where(np.isnan(failed), np.nan, np.where(failed == 1, response.lower, np.inf)))
+
+
+def read_interval(lower: Any, upper: Any, entry: Any, cause: Any, faults: Faults | None = None) -> Response:
+    columns, has_labels = _columns(lower=lower, upper=upper, entry=entry, cause=cause)
+    ends = _with_times(has_labels, columns["lower"], columns["upper"], columns["entry"], faults)
+    no_lower, no_upper = (columns[end].isna().to_numpy() for end in ("lower", "upper"))
+    return replace(
+        ends,
+        lower=np.where(no_lower | (ends.lower == -np.inf), 0, ends.lower),
+        upper=np.where(no_upper & ~no_lower, np.inf, ends.upper),
+        time_name="Time (days)" if ends.from_durations else "Time",
+        is_interval=True,
+        cause=None if cause is None else columns["cause"],
+    )
+
+
+def _is_named(values: Any) -> bool:
+    return isinstance(name := getattr(values, "name", None), str) and bool(name)
+
+
+def _columns(**given: Any) -> tuple[dict[str, pd.Series], bool]:
+    """Named columns of one length and one index, and whether it is their own. A single value serves every row."""
     columns = {name: as_series(values, name) for name, values in given.items() if np.ndim(values) > 0}
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) != 1:
         raise DataError(f"The response needs columns of one length, but has {lengths or 'only single values'}.")
-    index = shared_index(given.values(), max(lengths.values()))
-    return {
-        name: columns[name].set_axis(index).rename(columns[name].name or name)
-        if name in columns
-        else pd.Series(values, index=index, name=name)
-        for name, values in given.items()
-    }
+    index, found = shared_index(given.values(), max(lengths.values())), {}
+    for name, values in given.items():
+        if name in columns:
+            found[name] = typed(columns[name]).set_axis(index).rename(values.name if _is_named(values) else name)
+        else:
+            found[name] = typed(pd.Series(0.0 if values is None else values, index=index)).rename(name)
+    return found, bool(own_labels(given.values()))
 
 
-def event_indicator(values: pd.Series, name: str, time: str = "time") -> np.ndarray:
-    """Events as 1, censorings as 0 and missing values as NaN. No other coding is guessed."""
-    values = plain(values)
-    if values.dtype == np.float64 or values.dtype == bool:
-        coded = values.to_numpy(float)
-        if ((coded == 0) | (coded == 1) | np.isnan(coded)).all():
-            return coded
-        found = [f"{value:g}" for value in np.unique(coded[~np.isnan(coded)])[:100]]
-    else:
-        position, distinct = pd.factorize(values)
-        meaning = [_EVENT_WORDS.get(str(word).strip().lower()) for word in distinct]
-        if None not in meaning:
-            return np.array([*meaning, np.nan])[position]
-        found = sorted(f"{word:g}" if isinstance(word, float | int) else repr(str(word)) for word in distinct[:100])
-    likely = next((w for w in found if w.strip("'").lower().startswith(("dead", "die", "fail", "event"))), found[-1])
-    time, name = (
-        part if part.isidentifier() or not part.replace(" ", "").isalnum() else f"`{part}`" for part in (time, name)
-    )
-    raise DataError(
-        f"{name} must mark events as 0/1, true/false or yes/no, but holds {first_few(found)}. "
-        f"Say which value is the event, as in Surv({time}, {name} == {likely})."
-    )
+def _with_times(has_labels: bool, low: pd.Series, high: pd.Series, entry: pd.Series, faults: Faults | None) -> Response:
+    columns = [low, entry] if high is low else [low, high, entry]
+    times = [numbers(in_days(values), str(values.name), faults) for values in columns]
+    durations = [values.name for values in columns if values.dtype.kind == "m"]
+    for values, found in zip(columns, times, strict=True):
+        if durations and values.dtype.kind != "m" and (np.isfinite(found) & (found != 0)).any():
+            raise DataError(f"{durations[0]} holds durations, but {values.name} holds numbers. Give both in one way.")
+    names = (str(low.name), str(high.name), str(entry.name))
+    return Response(times[0], times[-2], times[-1], low.index, names, "Time", has_labels, bool(durations))
 
 
-def read_response(text: str, frame: pd.DataFrame) -> Response:
-    """Evaluate the left-hand side of a formula on a table."""
-    call = expressions.parse(expressions.hide_backticks(text)).body
-    makers: dict[str, Any] = {"Surv": Surv, "Interval": Interval}
-    if not isinstance(call, ast.Call) or (kind := ast.unparse(call.func).split(".")[-1]) not in makers:
-        raise DataError(f"The formula must start with Surv(time, event) or Interval(lower, upper), not {text!r}.")
-    missing = np.zeros(len(frame), bool)
-
-    def value(node: ast.expr, may_be_empty: bool) -> pd.Series:
-        source = ast.unparse(node)
-        variables, functions = expressions.names_in(source)
-        columns = {name: column(frame, expressions.restore_names(name)) for name in variables}
-        result = expressions.evaluate(source, expressions.callers_functions(functions) | columns)
-        name = expressions.restore_names(source)
-        result = as_series(result, name).array if np.ndim(result) else [result] * len(frame)
-        if len(result) != len(frame):
-            raise DataError(f"{name} gives {len(result):,} values for {len(frame):,} rows.")
-        empty = np.any([values.isna() for values in columns.values()], axis=0)
-        if (undefined := pd.isna(result) & ~empty).any() and may_be_empty and "nan" not in source.lower():
-            raise DataError(f"{name} is undefined in {name_rows(frame.index[undefined])}.")
-        if not may_be_empty:  # a comparison would turn an empty cell into False
-            missing[:] |= empty
-        return pd.Series(result, index=frame.index, name=name)
-
-    positional = [value(node, kind == "Interval") for node in call.args]
-    named = {str(k.arg): value(k.value, k.arg in ("lower", "upper")) for k in call.keywords}
-    if kind == "Surv" and "time" in named and not positional:
-        positional = [named.pop("time")]
-    try:
-        response = makers[kind](*positional, **named)
-    except TypeError:
-        usage = "Surv(time, event)" if kind == "Surv" else "Interval(lower, upper)"
-        raise DataError(f"Cannot read {text.strip()!r}. Write {usage}, with entry=... if units enter late.") from None
-    return replace(response, upper=np.where(missing, np.nan, response.upper))
+def apply_censoring(response: Response, censored: Any, faults: Faults) -> Response:
+    """Let the labels say which rows are censored, or check that they agree with the intervals."""
+    if response.cause is None:
+        raise DataError(
+            "censored= needs a label for each row: write Surv(time, outcome) or Interval(lower, upper, cause=why) "
+            "in a formula, and js.Surv(time, cause=labels) for arrays."
+        )
+    marked, empty = censored_rows(response.cause, censored), response.cause.isna().to_numpy()
+    if not response.is_interval:
+        return replace(response, upper=np.where(marked, np.inf, np.where(empty, np.nan, response.upper)))
+    name, upper = response.cause.name, response.names[1]
+    if (rows := np.isposinf(response.upper) & ~marked & ~empty).any():
+        where = name_rows(response.labels[rows])
+        faults.add(f"{name} gives a cause in {where}, where {upper} has no end. Give the end, or mark it as censored.")
+    if (rows := np.isfinite(response.upper) & marked & ~empty).any():
+        where = name_rows(response.labels[rows])
+        faults.add(f"{name} marks censoring in {where}, where {upper} shows a failure. Leave an unknown cause empty.")
+    return response
 
 
-def validate(response: Response) -> Response:
-    """Refuse impossible rows. Return the rest with ties made exact and left censoring started at entry."""
-    low_name, high_name, entry_name = response.names
+def refuse_causes(response: Response) -> None:
+    if response.cause is not None:
+        raise DataError("cause= is for js.competing_risks(..., censored=...). Here, say only which rows failed.")
 
-    def refuse(rows: np.ndarray, problem: str, remedy: str) -> None:
-        if rows.any():
-            raise DataError(f"{problem} in {name_rows(response.labels[rows])}. {remedy}")
 
-    for values, name in zip((response.lower, response.upper, response.entry), response.names, strict=True):
-        refuse(values < 0, f"{name} is negative", "Times count from 0; correct or remove such rows.")
-    refuse(np.isinf(response.lower), f"{low_name} is infinite", "Give the last time at which the unit was seen.")
-    refuse(np.isinf(response.entry), f"{entry_name} is infinite", "Give the age at which observation began.")
+def validate(response: Response, faults: Faults | None = None) -> Response:
+    """Refuse impossible rows, of all kinds at once. Return the rest with ties exact and left censoring from entry."""
+    refuse_causes(response)
+    low, high, start = response.names
     lower, upper, entry = snap_ties(response.lower, response.upper, response.entry)
-    refuse(lower > upper, f"{low_name} is above {high_name}", "Swap the ends, or remove such rows.")
-    refuse(
-        upper == 0,
-        f"{high_name} puts an event at time 0",
-        "Lifetimes are positive: give a small time, or Interval(0, first time at which it could be seen).",
-    )
-    is_interval = (lower < upper) & np.isfinite(upper)
-    early = "Correct or remove such rows."
-    refuse(is_interval & (upper <= entry), f"{high_name} is not after {entry_name}", early)
-    refuse(~is_interval & (lower < entry) & (lower > 0), f"{low_name} is before {entry_name}", early)
-    refuse((lower == 0) & (entry > 0) & (low_name == high_name), f"{low_name} is before {entry_name}", early)
-    refuse(
-        (lower > 0) & (lower < entry),
-        f"The interval starts before {entry_name}",
-        f"If the unit had not failed at entry, use np.maximum({low_name}, {entry_name}) as the lower end.",
-    )
-    return replace(response, lower=np.maximum(lower, entry), upper=upper, entry=entry)
+    is_bounded = (lower < upper) & np.isfinite(upper)
+    is_early = (lower < entry) & ((lower > 0) | (not response.is_interval))
+    negative, remove = "Times count from 0; correct or remove such rows.", "Correct or remove such rows."
+    rules = [
+        (lower < 0, f"{low} is negative", negative),
+        (upper < 0, f"{high} is negative", negative),
+        (entry < 0, f"{start} is negative", negative),
+        (np.isinf(lower), f"{low} is infinite", "Give the last time at which the unit was seen."),
+        (np.isinf(entry), f"{start} is infinite", "Give the age at which observation began."),
+        (lower > upper, f"{low} is above {high}", "Swap the ends, or remove such rows."),
+        (
+            upper == 0,
+            f"{high} puts an event at time 0",
+            "Lifetimes are positive: give a small time, or Interval(0, first time at which it could be seen).",
+        ),
+        (is_bounded & (upper <= entry), f"{high} is not after {start}", remove),
+        (~is_bounded & is_early, f"{low} is before {start}", remove),
+        (
+            is_early,
+            f"The interval starts before {start}",
+            f"If the unit had not failed at entry, use np.maximum({low}, {start}) as the lower end.",
+        ),
+    ]
+    found, named = faults or Faults(), np.zeros(len(lower), bool)
+    for rows, problem, remedy in rules:
+        if (rows := rows & ~named).any():  # a row's later faults follow from its first
+            found.add(f"{problem} in {name_rows(response.labels[rows])}. {remedy}")
+            named |= rows
+    if faults is None:
+        found.refuse()
+    return replace(response, lower=np.where(named, np.nan, np.maximum(lower, entry)), upper=upper, entry=entry)
 
 
 def snap_ties(*columns: np.ndarray) -> list[np.ndarray]:

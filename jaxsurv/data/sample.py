@@ -1,18 +1,23 @@
 """From a formula and a table to clean, merged rows: the one way into every estimator."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.covariates import Covariates, choose_profiles, complete_rows, is_matrix
-from jaxsurv.data.design import Design, parse
-from jaxsurv.data.expressions import split_formula
-from jaxsurv.data.frames import as_frame, find_column, read_weights, shared_index
+from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.design import Design
+from jaxsurv.data.events import number_causes
+from jaxsurv.data.expressions import quote_name, split_formula
+from jaxsurv.data.kinds import read_columns
 from jaxsurv.data.merging import distinct_rows
-from jaxsurv.data.response import Response, read_response, validate
-from jaxsurv.errors import DataError, name_rows, warn
+from jaxsurv.data.response import Response
+from jaxsurv.data.right_side import RightSide
+from jaxsurv.data.selection import Selection, covariate_frame, formula_frame
+from jaxsurv.data.spells import warn_of_overlaps
+from jaxsurv.errors import DataError, Faults, name_rows
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,12 @@ class Sample:
         positions: The distinct row that each of those became.
         row_weights: The weight of each of those.
         robust: Whether the weights are sampling weights.
-        notes: What was left out.
+        notes: How many rows were left out, without their labels, and the unit of durations.
+        time_name: The name of the time, for an axis.
+        clusters: Each distinct row's cluster, numbered from 0, if the formula has `cluster()`.
+        in_service: The data's column of that name, for the rows that were used, if it holds booleans.
+        causes: The labels of the competing causes, if there are any.
+        cause: With `censored=`, each distinct row's position among them: -1 if censored, -2 if unknown.
     """
 
     formula: str
@@ -48,6 +58,11 @@ class Sample:
     row_weights: np.ndarray
     robust: bool
     notes: list[str]
+    time_name: str = "Time"
+    clusters: np.ndarray | None = None
+    in_service: np.ndarray | None = None
+    causes: list[Any] = field(default_factory=list)
+    cause: np.ndarray | None = None
 
     @property
     def exact(self) -> np.ndarray:
@@ -97,80 +112,90 @@ def prepare(
     robust: bool = False,
     kind: type[Design] = Design,
     second: str | None = None,
+    specials: Collection[str] = (),
+    strata_as_second: bool = False,
+    censored: Any = None,
 ) -> Sample:
-    """Evaluate, validate and merge. `kind` encodes the right-hand side, and `second` is another one."""
-    response, frame, right, text = _split(formula, data)
-    sides = [right] if second is None else [right, second]
-    columns = list(dict.fromkeys(name for side in sides for name in parse(side).columns))
-    row_weights = read_weights(weights, frame)
+    """Evaluate, validate and merge.
 
-    present = ~np.isnan(response.lower + response.entry + row_weights) & ~np.isnan(response.upper)
-    missing = ~(present & complete_rows(frame, columns)) & (row_weights != 0)
-    keep = ~missing & (row_weights != 0)
-    response = validate(response if keep.all() else response.take(keep))
-    idle = (response.lower == response.entry) & ((response.upper == response.entry) | np.isinf(response.upper))
-    notes = _left_out(frame.index[missing], response.labels[idle])
-    keep[keep] = ~idle
-    if not keep.any():
-        empty = [f"The column {name!r} is empty." for name, cells in frame.items() if len(cells) and cells.isna().all()]
-        raise DataError(" ".join(["No rows with a positive weight are left to fit.", *notes, *empty[:3]]))
-    for note in notes:
-        warn(note)
-    if not keep.all():
-        used = list(dict.fromkeys(find_column(frame, name) for name in columns))
-        response, frame, row_weights = response.take(~idle), frame[used][keep], row_weights[keep]
+    Args:
+        formula: A formula, or a response whose covariates are all of `data`.
+        data: The table.
+        weights: A column's name, or a number for each row.
+        robust: Whether those are sampling weights.
+        kind: What encodes the right-hand side.
+        second: Another right-hand side, for a scale.
+        specials: Those of "strata", "cluster" and "offset" that the caller supports.
+        strata_as_second: Whether strata become a categorical term of the second design.
+        censored: The label or labels of censoring, if the events are labels of competing causes.
+    """
+    if isinstance(formula, str):
+        left, right = split_formula(formula, "Surv(time, event) ~ age + sex")
+        frame, text = formula_frame(data), formula
+    else:
+        frame = covariate_frame(formula, data, weights)
+        right, text = " + ".join(map(quote_name, frame.columns)) or "1", f"response ~ {' + '.join(frame.columns) or 1}"
+    side = RightSide.read([right, *filter(None, [second])], frame.columns, kind, specials, strata_as_second)
+    table, faults = read_columns(frame, side.columns), Faults()
+    response = left if isinstance(formula, str) else formula
+    rows = Selection.of(response, frame, weights, side.missing(table), censored, faults)
+    rows.require_some(frame, side.columns, faults)
+    if not rows.keep.all():  # a column may have another kind without the rows that are left out
+        table = read_columns(frame[rows.keep], side.columns)
+    with faults.gathering():
+        clusters = side.clusters(table)
+    with faults.gathering():
+        covariates, x = side.learn(table, None if robust or (rows.weights == 1).all() else rows.weights)
+    faults.refuse()
+    rows.warn()
+    if clusters is not None:
+        warn_of_overlaps(rows.response, clusters)
+    return _merge(text, rows, covariates, x, clusters, bool(robust))
 
-    designs, matrices = zip(*(kind.learn(side, frame) for side in sides), strict=True)
-    if kind is Design and any(design.names[:1] != ["Intercept"] for design in designs):
-        raise DataError("The model needs its intercept or baseline. Remove '0 +' or '- 1' from the formula.")
-    x = np.hstack(matrices) if second else matrices[0]
-    keys = [response.lower, response.upper, response.entry, *x.T, *([row_weights] if robust else [])]
-    first, positions = distinct_rows(keys)
-    totals = np.bincount(positions, row_weights)
+
+def prepare_for(
+    covariates: Covariates, response: str | Response, data: Any, weights: Any = None, *, censored: Any = None
+) -> Sample:
+    """Read held-out rows under a fit's covariates. `response` is a `Response` or the left of a formula."""
+    if isinstance(response, str):
+        response = split_formula(f"{response} ~ 1", "Surv(time, event)")[0]
+        frame = formula_frame(data)
+    else:
+        frame = covariate_frame(response, None if data is None else covariates.frame(data), weights, own=data)
+    x, faults = covariates.encode(frame), Faults()
+    rows = Selection.of(response, frame, weights, np.isnan(x).any(axis=1), censored, faults)
+    rows.require_some(frame, covariates.columns, faults)
+    faults.refuse()
+    rows.warn()
+    text = f"{response if isinstance(response, str) else 'response'} ~ {covariates.designs[0].text}"
+    return _merge(text, rows, covariates, x[rows.keep], None, robust=False)
+
+
+def _merge(
+    formula: str, rows: Selection, covariates: Covariates, x: np.ndarray, clusters: np.ndarray | None, robust: bool
+) -> Sample:
+    response = rows.response
+    causes, cause = ([], None) if rows.cause is None else number_causes(rows.cause, np.isfinite(response.upper))
+    apart = [values for values in (rows.weights if robust else None, cause, clusters) if values is not None]
+    first, positions = distinct_rows([response.lower, response.upper, response.entry, *x.T, *apart])
+    totals = np.bincount(positions, rows.weights)
     return Sample(
-        formula=text,
+        formula=formula,
         lower=response.lower[first],
         upper=response.upper[first],
         entry=response.entry[first],
         x=x.take(first, axis=0),
         weights=totals,
         counts=np.bincount(positions).astype(float) if robust else totals,
-        covariates=Covariates(list(designs), *choose_profiles(frame, columns)),
+        covariates=covariates,
         labels=response.labels,
         positions=positions,
-        row_weights=row_weights,
-        robust=bool(robust),
-        notes=notes,
+        row_weights=rows.weights,
+        robust=robust,
+        notes=rows.notes,
+        time_name=response.time_name,
+        clusters=None if clusters is None else clusters[first],
+        in_service=rows.in_service,
+        causes=causes,
+        cause=None if cause is None else cause[first],
     )
-
-
-def _split(formula: str | Response, data: Any) -> tuple[Response, pd.DataFrame, str, str]:
-    """The response, the table of covariates, the right-hand side and the whole formula."""
-    if isinstance(formula, str):
-        left, right = split_formula(formula, "Surv(time, event) ~ 1")
-        frame = as_frame(data)
-        return read_response(left, frame), frame, right, formula
-    if not isinstance(formula, Response):
-        raise DataError("The first argument must be a formula, js.Surv(...) or js.Interval(...).")
-    if data is None:
-        frame = pd.DataFrame(index=formula.labels)
-    elif is_matrix(data):
-        frame = pd.DataFrame(np.asarray(data)).add_prefix("x")
-    else:
-        frame = data.to_frame() if isinstance(data, pd.Series) else as_frame(data)
-    if len(frame) != len(formula.labels):
-        raise DataError(f"The response has {len(formula.labels):,} rows, but the covariates have {len(frame):,}.")
-    if isinstance(data, pd.DataFrame | pd.Series) and not isinstance(formula.labels, pd.RangeIndex):
-        shared_index([data, pd.Series(0, index=formula.labels)], len(frame))
-    frame = frame.rename(columns=str).set_axis(formula.labels)
-    right = " + ".join(f"`{name}`" for name in frame.columns) or "1"
-    return formula, frame, right, f"response ~ {right.replace('`', '')}"
-
-
-def _left_out(missing: pd.Index, idle: pd.Index) -> list[str]:
-    parts = [
-        f"{len(rows):,} {'row' if len(rows) == 1 else 'rows'} {why} ({name_rows(rows)})"
-        for rows, why in ((missing, "with a missing value"), (idle, "without follow-up"))
-        if len(rows)
-    ]
-    return [f"Left out {' and '.join(parts)}."] if parts else []

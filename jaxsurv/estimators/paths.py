@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import path_coefficients
-from jaxsurv.data.covariates import complete_rows
-from jaxsurv.data.design import Design, parse
+from jaxsurv.data.categories import composed
+from jaxsurv.data.design import Design
 from jaxsurv.data.expressions import split_formula
 from jaxsurv.data.frames import as_frame, find_column
+from jaxsurv.data.kinds import read_columns
+from jaxsurv.data.spelling import respell
+from jaxsurv.data.terms import require_no_lost_terms, split_specials
 from jaxsurv.errors import DataError, first_few, name_rows, warn
 from jaxsurv.fits.compiling import bucket, compiled, pad
 
@@ -27,18 +30,24 @@ def path_features(formula: str, visits: Any, *, unit: str) -> pd.DataFrame:
         A frame indexed by unit, with one column for each term. Units with too few visits are named in a
         warning, and hold NaN.
     """
+    frame = as_frame(visits)
     left, right = split_formula(formula, "marker ~ years")
-    frame, response = as_frame(visits), f"0 + I({left})"
-    position, units = pd.factorize(frame[find_column(frame, unit)], sort=True)
-    complete = complete_rows(frame, [*parse(response).columns, *parse(right).columns]) & (position >= 0)
+    left, right = respell(f"0 + I({left})", frame.columns), respell(right, frame.columns)
+    require_no_lost_terms(right)
+    sides = [Design.of(split_specials(side, ()).text, frame.columns) for side in (left, right)]
+    columns = [name for side in sides for name in side.columns]
+    owners = frame[find_column(frame, unit)]
+    position, units = pd.factorize(owners.map(composed) if owners.dtype == object else owners, sort=True)
+    table = read_columns(frame, columns)
+    complete = ~sides[0].missing(table) & ~sides[1].missing(table) & (position >= 0)
     if not complete.any():
         raise DataError("No visit is complete, so there is no path to fit.")
     if not complete.all():
         warn(
             f"Left out {(~complete).sum():,} of the visits with a missing value ({name_rows(frame.index[~complete])})."
         )
-    measured, marker = Design.learn(response, frame[complete])
-    design, basis = Design.learn(right, frame[complete])
+        table = read_columns(frame[complete], columns)
+    (measured, marker), (design, basis) = (side.learn(table) for side in sides)
     if measured.levels or marker.shape[1] != 1 or not design.names:
         raise DataError(f"{formula!r} needs one numeric marker on the left and at least one term on the right.")
 

@@ -33,12 +33,24 @@ def test_event_codings(events):
     assert_array_equal(js.Surv([1, 2], events).upper, [1, np.inf])
 
 
-@pytest.mark.parametrize(("events", "advice"), [([1, 2], "status == 2"), (["dead", "well"], "status == 'dead'")])
-def test_any_other_coding_shows_the_expression_to_write(events, advice):
-    table = {"time": [1, 2], "status": events}
-    with pytest.raises(js.DataError, match=advice):
-        prepare("Surv(time, status) ~ 1", table)
-    assert prepare(f"Surv(time, {advice}) ~ 1", table).failed.sum() == 1
+@pytest.mark.parametrize(
+    ("events", "listed"),
+    [
+        ([1, 2, 2], r"2 \(2 rows\), 1 \(1 row\)"),
+        (["dead", "well", "dead"], r"'dead' \(2 rows\), 'well' \(1 row\)"),
+        (["F", "F", "F"], r"'F' \(3 rows\)"),
+        (["F", "N", "F"], r"'F' \(2 rows\), 'N' \(1 row\)"),
+    ],
+)
+def test_any_other_coding_is_listed_and_not_guessed(events, listed):
+    with pytest.raises(js.DataError, match=f"{listed}.*status == VALUE") as caught:
+        prepare("Surv(time, status) ~ 1", {"time": [1, 2, 3], "status": events})
+    assert "competing" not in str(caught.value)
+
+
+def test_three_codes_may_be_competing_risks():
+    with pytest.raises(js.DataError, match=r"other values are in row 2.*competing_risks"):
+        js.Surv([1, 2, 3], [0, 1, 2])
 
 
 def test_a_missing_status_is_not_a_censoring():

@@ -1,0 +1,123 @@
+"""The value of one factor of a formula, and the check that a row's value is its own."""
+
+import ast
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.categories import find_levels, is_categorical, listed, meant_level
+from jaxsurv.data.evaluation import Scope, columns_in
+from jaxsurv.data.expressions import source, unloadable_part
+from jaxsurv.data.frames import as_series, plain, refuse_dates
+from jaxsurv.data.helpers import Categories, Relevelled
+from jaxsurv.data.kinds import in_days, typed
+from jaxsurv.errors import DataError, name_rows
+
+
+@dataclass(frozen=True)
+class Value:
+    """A factor on some rows.
+
+    Attributes:
+        name: The factor as the user knows it.
+        values: A Series on the rows' labels, or a matrix if the factor has several columns.
+        result: What the expression gave, with any options for its encoding.
+    """
+
+    name: str
+    values: Any
+    result: Any
+
+    @property
+    def is_categorical(self) -> bool:
+        return isinstance(self.result, Categories) or (self.values.ndim == 1 and is_categorical(self.values))
+
+    def find_levels(self, limit: int) -> list[Any]:
+        levels = find_levels(self.values, self.name, limit)
+        if not isinstance(self.result, Relevelled):
+            return levels
+        if (reference := meant_level(self.result.reference, levels, self.name)) not in levels:
+            raise DataError(f"{self.name} has no category {reference!r}. Choose from {listed(levels, 10)}.")
+        return sorted(levels, key=lambda level: level != reference)
+
+
+def read_column_of(tree: ast.expr, result: Any, scope: Scope) -> pd.Series:
+    """An expression's result as a `typed` column on the table's labels."""
+    if isinstance(tree, ast.Name):
+        return result.set_axis(scope.table.index)
+    result = result.values if isinstance(result, Categories) else result
+    if np.ndim(result) == 0 or len(result) != len(scope.table):
+        raise DataError(f"{source(tree)} must give one value for each row.")
+    values = as_series(result, source(tree))
+    if not values.index.equals(pd.RangeIndex(len(values))):
+        raise DataError(f"{source(tree)} puts the rows in another order. Compute it as a column first.")
+    return (plain if scope.as_python else typed)(values.set_axis(scope.table.index))
+
+
+def read_factor(tree: ast.expr, scope: Scope) -> Value:
+    result, name, labels = scope.evaluate(tree), source(tree), scope.table.index
+    inner = getattr(result, "__wrapped__", result)
+    if isinstance(inner, dict):
+        inner = np.column_stack([part for key, part in inner.items() if not str(key).startswith("__")])
+    if not isinstance(inner, Categories) and np.ndim(inner) == 2 and len(inner) == len(labels):
+        try:
+            values = np.asarray(inner, float)
+        except (TypeError, ValueError):
+            raise DataError(f"{name} does not give numbers. Wrap a categorical term in C(...).") from None
+        undefined = ~np.isfinite(values).all(axis=1)
+    else:
+        values = in_days(read_column_of(tree, inner, scope))
+        refuse_dates(values, name)
+        undefined = values.isna().to_numpy()
+    if undefined.any():
+        raise undefined_in(name, labels[undefined | _infinite(values)])
+    return Value(name, values, result)
+
+
+def undefined_in(name: str, rows: pd.Index) -> DataError:
+    return DataError(f"{name} is infinite or undefined in {name_rows(rows)}. Correct or remove such rows.")
+
+
+def _infinite(values: Any) -> Any:
+    return values.ndim == 1 and values.dtype == np.float64 and np.isinf(values.to_numpy())
+
+
+def require_row_wise(tree: ast.expr, found: Value, scope: Scope) -> None:
+    """A factor such as `x - x.mean()` would quietly mean something else on new rows."""
+    text = ast.unparse(tree)
+    if not (unloadable_part(text) or scope.functions or any(n in text for n in ("cut", "isin", "digitize", "interp"))):
+        return
+    is_pooled = any(node in scope.pooled for node in ast.walk(tree))
+    if is_pooled or not all(_is_same(tree, found, scope, rows) for rows in _telling_rows(tree, found, scope)):
+        raise DataError(
+            f"{found.name} depends on the other rows, so it would differ on new data. "
+            "Use center(), scale(), poly() or bs(), write its numbers out, or compute it as a column first."
+        )
+
+
+def _telling_rows(tree: ast.expr, found: Value, scope: Scope) -> list[list[int]]:
+    """Single rows, with the extremes and empty cells of the inputs and the result, and then a few in reverse."""
+    length = len(scope.table)
+    rows = {0, length // 2, length - 1}
+    result = found.values if found.values.ndim == 1 else pd.Series(found.values[:, 0])
+    for values in [result, *(scope.table[name] for name in columns_in([tree], scope.functions))]:
+        values = values.reset_index(drop=True)
+        rows.add(int(values.isna().argmax()))
+        if is_categorical(values):
+            rows.update(values.drop_duplicates().index[:4])
+        elif values.notna().any():
+            rows.update([values.argmin(), values.argmax()])
+    return [*([row] for row in rows), sorted(rows, reverse=True)]
+
+
+def _is_same(tree: ast.expr, found: Value, scope: Scope, rows: list[int]) -> bool:
+    try:
+        alone = np.asarray(read_factor(tree, replace(scope, table=scope.table.iloc[rows], is_fitting=False)).values)
+    except DataError:
+        return False
+    among = np.asarray(found.values.take(rows, axis=0))
+    if alone.shape == among.shape and alone.dtype.kind == among.dtype.kind == "f":
+        return bool(np.allclose(alone, among, rtol=1e-9, atol=1e-9 * np.abs(among[np.isfinite(among)]).max(initial=0)))
+    return np.array_equal(alone, among)

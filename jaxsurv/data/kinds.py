@@ -1,0 +1,167 @@
+"""Each column's kind: learnt once from the fitted data, and then imposed on new data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxsurv import limits
+from jaxsurv.data.categories import as_level, composed, in_order, is_categorical, meant_level, unknown_levels
+from jaxsurv.data.frames import EXACT, find_column, name_cells, numbers, plain
+from jaxsurv.errors import DataError
+
+_TRUTHS = {
+    **dict.fromkeys(["1", "1.0", "yes", "y", "true", "t"], 1.0),
+    **dict.fromkeys(["0", "0.0", "no", "n", "false", "f"], 0.0),
+}
+_OFFSET = r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$"
+
+
+def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The columns that a formula names, under those names and in their own types."""
+    return table_of({name: typed(frame[find_column(frame, name)]) for name in names}, frame.index)
+
+
+def table_of(columns: dict[str, pd.Series], labels: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame({name: values.array for name, values in columns.items()}, index=labels, copy=False)
+
+
+def typed(values: pd.Series) -> pd.Series:
+    """A column in the one type that stands for its kind, whichever library held it."""
+    found = plain(values)
+    if found.dtype == np.float64 and values.dtype.kind in "iuO" and found.abs().max() >= EXACT:
+        whole = pd.Series(pd.array(values.astype(object).where(values.notna(), None).tolist()), index=values.index)
+        return whole if whole.dtype.kind in "iu" else found  # long codes stay apart
+    if found.dtype == np.float64 or found.dtype == bool:
+        return found
+    if isinstance(found.dtype, pd.CategoricalDtype):
+        levels = [composed(level) for level in found.cat.categories]
+        return found if levels == list(found.cat.categories) else _recode(found, levels, found.cat.ordered)
+    kind = types.infer_dtype(found, skipna=True)
+    if found.dtype.kind == "m" or kind.startswith("timedelta"):
+        return pd.to_timedelta(found.astype(object) if isinstance(found.dtype, pd.ArrowDtype) else found)
+    if found.dtype.kind == "M" or kind.startswith("date"):
+        return _dates(found)
+    position, distinct = pd.factorize(found)
+    words = [composed(word) for word in distinct]
+    return found if words == list(distinct) else _spread(words, position, found.index)
+
+
+def in_days(values: pd.Series) -> pd.Series:
+    """Durations as numbers of days. Other columns are left alone."""
+    return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
+
+
+def truths(values: pd.Series) -> np.ndarray:
+    """Booleans, 0/1 and yes/no words as 0 and 1. Empty cells are NaN, and anything else is -1."""
+    if values.dtype.kind in "fiub":
+        coded = values.to_numpy(float, na_value=np.nan)
+        return np.where((coded == 0) | (coded == 1) | np.isnan(coded), coded, -1)
+    position, distinct = pd.factorize(values)
+    words = [str(word).strip().lower() for word in distinct]
+    known = _TRUTHS if "t" in words else _TRUTHS | {"f": -1.0}  # F without T may as well mean "failed"
+    return np.array([*(known.get(word, -1.0) for word in words), np.nan])[position]
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a column held when it was fitted.
+
+    Attributes:
+        name: "number", "boolean", "text", "category", "duration" or "date".
+        levels: A category's levels, or the values of a text that has few.
+        ordered: Whether the levels can be compared.
+        zone: The time zone of dates.
+    """
+
+    name: str
+    levels: list[Any] = field(default_factory=list)
+    ordered: bool = False
+    zone: str | None = None
+
+    @classmethod
+    def of(cls, values: pd.Series) -> Self:
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            return cls("category", [as_level(level) for level in values.cat.categories], bool(values.cat.ordered))
+        if is_categorical(values):
+            distinct = pd.Series(values.unique()).dropna()
+            return cls("text", in_order(distinct) if len(distinct) <= limits.GROUPS else [])
+        if values.dtype.kind == "M":
+            return cls("date", zone=values.dt.tz and str(values.dt.tz))
+        return cls({"b": "boolean", "m": "duration"}.get(values.dtype.kind, "number"))
+
+    def convert(self, values: pd.Series, name: str) -> pd.Series:
+        """A `typed` column of new data as this kind. What cannot be converted is refused by name."""
+        match self.name:
+            case "number":
+                return values if values.dtype.kind in "fiu" else pd.Series(numbers(values, name), values.index)
+            case "boolean":
+                return _booleans(values, name)
+            case "duration" | "date":
+                return self._times(values, name)
+        return self._categories(values, name)
+
+    def _categories(self, values: pd.Series, name: str) -> pd.Series:
+        position, distinct = pd.factorize(values)
+        meant = [meant_level(value, self.levels, name) for value in distinct]
+        if all(isinstance(level, str) for level in self.levels):
+            meant = [str(value) for value in meant]
+        found = _spread(meant, position, values.index)
+        if self.name == "text":
+            return found
+        unseen = [value for value in meant if value not in self.levels]
+        if unseen and self.ordered:
+            raise unknown_levels(found[found.isin(unseen)], self.levels, name)
+        known = {level: code for code, level in enumerate(dict.fromkeys([*self.levels, *unseen]))}
+        codes = np.array([*(known[value] for value in meant), -1])[position]
+        return pd.Series(pd.Categorical.from_codes(codes, list(known), self.ordered), values.index)
+
+    def _times(self, values: pd.Series, name: str) -> pd.Series:
+        is_date = self.name == "date"
+        if values.dtype.kind != ("M" if is_date else "m"):
+            text = values.astype(object).where(values.notna(), "").astype(str)
+            text = text.where(pd.to_numeric(text, errors="coerce").isna(), "")  # a number has no unit
+            if is_date:
+                has_zone = bool(text.str.contains(_OFFSET).any())
+                read = pd.to_datetime(text, errors="coerce", format="ISO8601", utc=has_zone)
+            else:
+                read = pd.to_timedelta(text, errors="coerce")
+            if (stray := read.isna() & values.notna()).any():
+                raise DataError(f"{name} held {self.name}s in the fit, but has {name_cells(values[stray])}.")
+            values = read
+        if not is_date:
+            return values
+        if (values.dt.tz is None) != (self.zone is None) and values.notna().any():
+            raise DataError(f"{name} had {f'the time zone {self.zone}' if self.zone else 'no time zone'} in the fit.")
+        return values.dt.tz_convert(self.zone) if values.dt.tz else values.dt.tz_localize(self.zone)
+
+
+def _booleans(values: pd.Series, name: str) -> pd.Series:
+    """A share between 0 and 1 passes, because it asks for the curve of an average unit."""
+    coded = values.to_numpy(float, na_value=np.nan) if values.dtype.kind in "fiu" else truths(values)
+    if (stray := (coded < 0) | (coded > 1)).any():
+        raise DataError(f"{name} was true or false in the fit, but has {name_cells(values[stray])}.")
+    return pd.Series(coded == 1 if np.isin(coded, (0, 1)).all() else coded, values.index)
+
+
+def _dates(values: pd.Series) -> pd.Series:
+    if isinstance(values.dtype, pd.DatetimeTZDtype | np.dtypes.DateTime64DType):
+        return values
+    cells = values.astype(object).where(values.notna(), None)
+    zones = {getattr(cell, "tzinfo", None) for cell in cells.dropna()}
+    try:
+        return pd.to_datetime(cells, utc=len(zones) > 1 and None not in zones)
+    except ValueError as error:
+        raise DataError(f"Cannot read the dates of {values.name}: {error}") from None
+
+
+def _spread(distinct: list[Any], position: np.ndarray, index: pd.Index) -> pd.Series:
+    return pd.Series([*distinct, np.nan], dtype=object).take(position).set_axis(index)
+
+
+def _recode(values: pd.Series, levels: list[Any], ordered: bool) -> pd.Series:
+    found = _spread(levels, values.cat.codes.to_numpy(), values.index)
+    return found.astype(pd.CategoricalDtype(list(dict.fromkeys(levels)), ordered))

@@ -1,0 +1,156 @@
+"""Arithmetic, logic and comparisons on columns, which mean the same whichever way a column is stored."""
+
+import ast
+import operator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.categories import folded, listed, refuse_stray_words
+from jaxsurv.data.expressions import source
+from jaxsurv.data.frames import name_cells, numbers
+from jaxsurv.data.kinds import truths
+from jaxsurv.errors import DataError
+
+PYTHON: dict[type, Any] = {
+    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
+    **{ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: operator.pow, ast.MatMult: operator.matmul},
+    **{ast.LShift: operator.lshift, ast.RShift: operator.rshift, ast.USub: operator.neg, ast.UAdd: operator.pos},
+    **{ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.BitXor: operator.xor, ast.Invert: operator.invert},
+    **{ast.And: operator.and_, ast.Or: operator.or_, ast.Not: operator.invert},
+    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
+    **{ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Is: operator.is_, ast.IsNot: operator.is_not},
+}
+_LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.And, ast.Or, ast.Not)
+_PLACEHOLDERS = ("?", "na", "n/a", "#n/a", "nan", "null", ".")
+
+
+class Operand(NamedTuple):
+    value: Any
+    node: ast.expr
+
+
+@dataclass
+class Operators:
+    """Applies operators to the rows with these labels.
+
+    Attributes:
+        labels: The rows' labels, for messages.
+        is_fitting: Whether these are the fitted rows, among which a word that is compared with should occur.
+        doubts: What deserves a warning.
+    """
+
+    labels: pd.Index
+    is_fitting: bool
+    doubts: list[str] = field(default_factory=list)
+
+    def apply(self, sign: ast.AST, *operands: Operand) -> Any:
+        function, values = PYTHON.get(type(sign)), [operand.value for operand in operands]
+        if isinstance(sign, ast.In | ast.NotIn):
+            return self.is_among(*operands) ^ isinstance(sign, ast.NotIn)
+        assert function is not None
+        if isinstance(sign, ast.cmpop):
+            return self._compare(function, *operands)
+        if isinstance(sign, _LOGICAL):
+            is_bitwise = isinstance(sign, ast.operator) and all(np.asarray(v).dtype.kind in "iu" for v in values)
+            return function(*(values if is_bitwise else (self.truth(operand, sign) for operand in operands)))
+        if isinstance(sign, ast.Add) and all(map(_is_text, values)):
+            self._require_words(*operands)
+            return function(*(value.astype(object) if isinstance(value, pd.Series) else value for value in values))
+        if isinstance(sign, ast.Pow) and all(isinstance(value, int) for value in values) and abs(values[1]) > 64:
+            return float(values[0]) ** values[1]
+        return function(*map(self.number, operands))
+
+    def number(self, operand: Operand) -> Any:
+        """Booleans count as 0 and 1, and text must spell numbers."""
+        value = operand.value
+        if not isinstance(value, pd.Series | np.ndarray) or value.ndim != 1 or len(value) != len(self.labels):
+            return value
+        if value.dtype.kind in "fmM" or (isinstance(value.dtype, np.dtype) and value.dtype.kind in "iu"):
+            return value
+        return pd.Series(numbers(self._labelled(value), source(operand.node)))
+
+    def truth(self, operand: Operand, sign: ast.AST | None = None) -> Any:
+        """Booleans, 0/1 or yes/no words as booleans. Empty cells are false here, and are accounted for apart."""
+        if np.ndim(operand.value) == 0 and operand.value in (0, 1):
+            return np.bool_(operand.value)
+        values = self._labelled(operand.value)
+        if (stray := (coded := truths(values)) < 0).any():
+            remedy = "Write ** for a power." if isinstance(sign, ast.BitXor) else "Compare it with a value first."
+            raise DataError(
+                f"{source(operand.node)} must be true or false, but has {name_cells(values[stray])}. {remedy}"
+            )
+        return pd.Series(coded == 1)
+
+    def is_among(self, operand: Operand, choices: Operand) -> pd.Series:
+        wanted = (
+            [choices.value] if np.ndim(choices.value) == 0 and not isinstance(choices.value, set) else choices.value
+        )
+        values, wanted = self._alike(operand, list(wanted))
+        return pd.Series(values).isin(wanted)
+
+    def _compare(self, function: Any, left: Operand, right: Operand) -> Any:
+        is_ordering = function not in (operator.eq, operator.ne)
+        if np.ndim(left.value) == np.ndim(right.value) == 0:
+            return function(left.value, right.value)
+        if np.ndim(left.value) == 0:
+            return self._compare(_MIRRORED.get(function, function), right, left)
+        if np.ndim(right.value) == 0:
+            one, (other,) = self._alike(left, [right.value], is_ordering)
+        elif _is_text(left.value) != _is_text(right.value):
+            one, other = self.number(left), self.number(right)
+        else:
+            one, other = left.value, right.value
+        if is_ordering and _is_text(one) and not isinstance(one.dtype, pd.CategoricalDtype):
+            self._require_words(left, right)
+            one, other = (pd.Series(side).fillna("") if np.ndim(side) else side for side in (one, other))
+        found = function(one, other)
+        return found.fillna(False).astype(bool) if getattr(found, "dtype", None) == "boolean" else found
+
+    def _alike(self, operand: Operand, wanted: list[Any], is_ordering: bool = False) -> tuple[Any, list[Any]]:
+        """A column and the constants that it is compared with, both as text or both as numbers."""
+        values, name = operand.value, source(operand.node)
+        words = [value for value in wanted if isinstance(value, str)]
+        if _is_text(values):
+            if not words and all(isinstance(value, bool) for value in wanted):
+                return self.truth(operand), wanted
+            if not words and not pd.isna(wanted).all():
+                return self.number(operand), wanted
+            if not is_ordering:
+                self._doubt_spellings(pd.Series(values), words, name)
+        elif words and pd.Series(values).dtype.kind not in "mM":
+            if pd.isna(read := pd.to_numeric(wanted, errors="coerce")).any():
+                raise DataError(f"{name} holds no text, so it cannot be compared with {listed(words)}.")
+            return values, list(read)
+        return values, wanted
+
+    def _doubt_spellings(self, values: pd.Series, words: list[str], name: str) -> None:
+        others = sorted({str(value) for value in values.dropna().unique()})
+        absent, others = [word for word in words if word not in others], [o for o in others if o not in words]
+        if near := [other for other in others if folded(other) in map(folded, words)]:
+            self.doubts.append(f"{name} also has {listed(near)}, which does not count as {listed(words)}.")
+        elif absent and self.is_fitting:
+            self.doubts.append(f"{name} never has the value {listed(absent)}. It holds {listed(others, 10)}.")
+        if blank := [other for other in others if folded(other) in _PLACEHOLDERS]:
+            self.doubts.append(f"{name} has {listed(blank)}, which counts as a value. Leave unknown cells empty.")
+
+    def _require_words(self, *operands: Operand) -> None:
+        """Numbers stored as text would be joined or sorted as words."""
+        if self.is_fitting and all(np.ndim(operand.value) for operand in operands):
+            for operand in operands:
+                refuse_stray_words(self._labelled(operand.value), source(operand.node))
+
+    def _labelled(self, values: Any) -> pd.Series:
+        return pd.Series(values).set_axis(self.labels)
+
+
+_MIRRORED = {operator.lt: operator.gt, operator.le: operator.ge, operator.gt: operator.lt, operator.ge: operator.le}
+
+
+def _is_text(value: Any) -> bool:
+    dtype = getattr(value, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return any(isinstance(level, str) for level in dtype.categories)
+    return isinstance(value, str) or (dtype is not None and dtype.kind in "OUT")

@@ -1,0 +1,145 @@
+"""Which rows of a table a fit can use, and what is said of the others."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.covariates import as_matrix, is_matrix
+from jaxsurv.data.frames import (
+    as_frame,
+    as_series,
+    column,
+    is_records,
+    matching_columns,
+    own_labels,
+    read_weights,
+    require_paired,
+)
+from jaxsurv.data.kinds import truths
+from jaxsurv.data.left_side import read_response
+from jaxsurv.data.response import Response, apply_censoring, validate
+from jaxsurv.errors import DataError, Faults, name_rows, warn
+
+
+def formula_frame(data: Any) -> pd.DataFrame:
+    if data is None:
+        raise DataError("A formula needs the table that holds its columns, as the second argument.")
+    return as_frame(data)
+
+
+def covariate_frame(response: Any, data: Any, weights: Any, own: Any = None) -> pd.DataFrame:
+    """The covariates beside a `Response`, paired with it by position. `own` is what `data` was made from."""
+    if not isinstance(response, Response):
+        raise DataError(
+            "The first argument must be a formula, js.Surv(...) or js.Interval(...). Name the columns of the duration "
+            'and the event in the formula, as in js.cox("Surv(time, event) ~ age + sex", data).'
+        )
+    if data is None:
+        frame = pd.DataFrame(index=response.labels)
+    elif is_matrix(data):
+        if (matrix := as_matrix(data)).ndim > 2:
+            raise DataError(f"The covariates must be a matrix, but their shape is {matrix.shape}.")
+        frame = pd.DataFrame(matrix).add_prefix("x")
+    elif hasattr(data, "__array__") and not (hasattr(data, "columns") or is_records(data)) and np.ndim(data) == 1:
+        frame = as_series(data, "The covariate").to_frame()
+    else:
+        frame = as_frame(data)
+    if len(frame) != len(response.labels):
+        raise DataError(f"The response has {len(response.labels):,} rows, but the covariates have {len(frame):,}.")
+    own = data if own is None else own
+    inputs = [*(own.values() if isinstance(own, Mapping) else [own]), weights]
+    labels = [index for index in own_labels(inputs) if len(index) == len(frame)]
+    require_paired([*[response.labels] * response.has_labels, *labels])
+    return frame.rename(columns=str).set_axis(response.labels)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The usable rows of a table.
+
+    Attributes:
+        keep: Whether each row of the table is used. The next four are of those rows.
+        response: The validated lifetimes.
+        weights: The rows' weights.
+        cause: The labels of competing causes, if there are any.
+        in_service: The table's column of that name, if it holds booleans.
+        left_out: The labels of the rows that are left out, by reason.
+        columns: The columns that the response reads.
+    """
+
+    keep: np.ndarray
+    response: Response
+    weights: np.ndarray
+    cause: pd.Series | None
+    in_service: np.ndarray | None
+    left_out: dict[str, pd.Index]
+    columns: list[str]
+
+    @classmethod
+    def of(
+        cls, left: str | Response, frame: pd.DataFrame, weights: Any, lacking: np.ndarray, censored: Any, faults: Faults
+    ) -> Self:
+        """`lacking` marks the rows that miss a covariate. Impossible rows are kept, and added to `faults`."""
+        if isinstance(left, str):
+            response, columns = read_response(left, frame, faults, labelled=censored is not None)
+        else:
+            response, columns = left, []
+            weights = weights.array if isinstance(weights, pd.Series) else weights  # `covariate_frame` paired them
+        cause = None
+        if censored is not None:
+            if response.cause is not None and response.cause.isna().all():
+                faults.refuse()  # the labels could not be read
+            response, cause = replace(apply_censoring(response, censored, faults), cause=None), response.cause
+        row_weights = read_weights(weights, frame, faults)
+        absent = np.isnan(response.lower) | np.isnan(response.upper) | np.isnan(response.entry + row_weights)
+        # After a fault, the rows that it emptied are still searched for other faults.
+        missing = (lacking if faults.messages else lacking | absent) & (row_weights != 0)
+        keep = ~missing & (row_weights != 0)
+        response = validate(response if keep.all() else response.take(keep), faults)
+        idle = (response.lower == response.entry) & ((response.upper == response.entry) | np.isinf(response.upper))
+        left_out = {"with a missing value": frame.index[missing], "without follow-up": response.labels[idle]}
+        if idle.any():
+            keep[keep], response = ~idle, response.take(~idle)
+        return cls(
+            keep,
+            response,
+            row_weights[keep],
+            None if cause is None else cause[keep],
+            _in_service(frame, keep),
+            {why: rows for why, rows in left_out.items() if len(rows)},
+            [*columns, weights] if isinstance(weights, str) else columns,
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """What a summary repeats. It is saved, so it names no row."""
+        return self._left_out(named=False) + ["Durations are counted in days."] * self.response.from_durations
+
+    def warn(self) -> None:
+        for message in self._left_out(named=True):
+            warn(message)
+
+    def require_some(self, frame: pd.DataFrame, columns: list[str], faults: Faults) -> None:
+        if self.keep.any():
+            return
+        faults.refuse()
+        used = dict.fromkeys([*self.columns, *columns])
+        empty = [f"The column {name!r} is empty." for name in used if len(frame) and column(frame, name).isna().all()]
+        raise DataError(" ".join(["No rows with a positive weight are left to fit.", *self._left_out(True), *empty]))
+
+    def _left_out(self, named: bool) -> list[str]:
+        parts = [
+            f"{len(rows):,} {'row' if len(rows) == 1 else 'rows'} {why}{f' ({name_rows(rows)})' if named else ''}"
+            for why, rows in self.left_out.items()
+        ]
+        return [f"Left out {' and '.join(parts)}."] if parts else []
+
+
+def _in_service(frame: pd.DataFrame, keep: np.ndarray) -> np.ndarray | None:
+    if len(matching_columns(frame.columns, "in_service")) != 1:
+        return None
+    coded = truths(column(frame, "in_service")[keep])
+    return None if (coded < 0).any() or np.isnan(coded).all() else coded == 1

@@ -1,0 +1,81 @@
+"""A formula as users write it, with R's habits and their own column names, respelt as Python can read it."""
+
+import keyword
+import re
+import unicodedata
+
+import pandas as pd
+
+from jaxsurv.data.expressions import CONSTANTS, MODULES, QUOTED, quote_name
+from jaxsurv.data.frames import matching_columns
+from jaxsurv.errors import DataError
+
+_WORD = r"(?:\w|[^\x00-\x7f\s])+"
+_NAME = re.compile(rf"{QUOTED}|{_WORD}(?:\.{_WORD})*")
+_NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE]\d*)?"
+_R_VALUES = {"TRUE": "True", "FALSE": "False", "Inf": "np.inf", "NA": "np.nan"}
+_R_FUNCTIONS = {"as.factor": "factor", "is.na": "pd.isna", "as.numeric": "as_number"}
+_R_SIGNS = {
+    r"&&|\|\|": "Write & for 'and' and | for 'or', with brackets around each comparison.",
+    r"!(?!=)": "Write ~ for 'not', as in I(~flag).",
+    r"%in%\s*(?:c\(|\[)": "Write np.isin(x, ['a', 'b']) for %in%.",
+    r"\$": "Name the column alone, without its table and the $.",
+}
+
+
+def respell(text: str, columns: pd.Index) -> str:
+    """One side of a formula, with backticks around every column name that needs them."""
+    text = _outside_quotes(r"\b(?:survival|splines|stats|base)::", "", text)
+    text = re.sub(rf"""\bQ\((?:"([^"]*)"|'([^']*)')\)|{QUOTED}""", _unwrap_patsy, text)
+    text = _NAME.sub(lambda match: _name(match, columns), text)
+    bare = re.sub(QUOTED, "_", text)
+    for sign, remedy in _R_SIGNS.items():
+        if found := re.search(sign, bare):
+            raise DataError(f"Cannot read {found[0]!r} in {text!r}. {remedy}")
+    _require_brackets(bare, text)
+    # Beside a number, ^ can only be a power.
+    return _outside_quotes(r"\^(?=[\s(-]*\.?\d)|(?<![\w.])([\d.]+\s*)\^", r"\1**", text)
+
+
+def _outside_quotes(pattern: str, replacement: str, text: str) -> str:
+    return re.sub(f"{QUOTED}|{pattern}", lambda m: m[0] if m[0][0] in "`'\"" else m.expand(replacement), text)
+
+
+def _unwrap_patsy(match: re.Match[str]) -> str:
+    return quote_name(match[1] or match[2] or "") if match[0].startswith("Q") else match[0]
+
+
+def _name(match: re.Match[str], columns: pd.Index) -> str:
+    name, before, after = match[0], match.string[: match.start()].rstrip(), match.string[match.end() :].lstrip()
+    if name[0] in "`'\"" or re.fullmatch(_NUMBER, name) or before.endswith(".") or re.match("=(?!=)", after):
+        return name
+    is_called, parts = after.startswith("("), name.split(".")
+    if is_called and name in _R_FUNCTIONS:
+        return _R_FUNCTIONS[name]
+    for length in range(len(parts) - is_called, 0, -1):  # the longest start that is a column; the rest are attributes
+        start = ".".join(parts[:length])
+        if start in MODULES and len(parts) > length:
+            break
+        is_option = start in (*CONSTANTS, *_R_VALUES, *keyword.kwlist) and before.endswith((",", "=")) and length == 1
+        if start in columns if is_option else matching_columns(columns, start):
+            return ".".join([start if _is_plain(start) else quote_name(start), *parts[length:]])
+    if name in _R_VALUES:
+        return _R_VALUES[name]
+    is_unknown = len(parts) > 1 and not is_called and parts[0] not in MODULES
+    return quote_name(name) if is_unknown else name
+
+
+def _is_plain(name: str) -> bool:
+    """Whether Python and formulaic both read a bare name as that column."""
+    is_word = name.isidentifier() and re.fullmatch(r"\w+", name) and unicodedata.is_normalized("NFKC", name)
+    return bool(is_word) and not keyword.iskeyword(name) and name not in CONSTANTS and not name.startswith("__")
+
+
+def _require_brackets(bare: str, text: str) -> None:
+    """R reads `a == 1 | b == 1` as two comparisons, and Python as one."""
+    count = 1
+    while count:
+        for inner in re.findall(r"[(\[{]([^()\[\]{}]*)[)\]}]", bare):
+            if any(re.search("[&|]", part) and re.search("[<>]|[=!]=", part) for part in inner.split(",")):
+                raise DataError(f"Put brackets around each comparison in {text!r}, as in (a == 1) | (b > 2).")
+        bare, count = re.subn(r"[(\[{][^()\[\]{}]*[)\]}]", "_", bare)

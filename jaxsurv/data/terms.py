@@ -1,0 +1,145 @@
+"""The terms of a right-hand side, and the special ones among them. Nothing here is evaluated."""
+
+import ast
+from collections.abc import Collection
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from formulaic import SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.formula import Formula
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor
+
+from jaxsurv import limits
+from jaxsurv.data import expressions
+from jaxsurv.data.expressions import restore_backticks, restore_names
+from jaxsurv.errors import DataError, warn
+
+SPECIALS = {
+    "strata": "cox, spline_hazard, parametric_aft, mixture_aft, compare and the estimators with groups take it",
+    "cluster": "The estimators take it in their main formula",
+    "offset": "cox, spline_hazard, parametric_aft, mixture_aft and stute_aft take it",
+}
+_REMEDY = "Put `backticks` around a column name with spaces or signs, and I(...) around a calculation."
+
+
+class Syntax(NamedTuple):
+    """A parsed right-hand side. Quoted column names are in the form that `hide_backticks` gives them."""
+
+    formula: SimpleFormula
+    factors: dict[str, ast.expr]
+
+
+class Terms(NamedTuple):
+    """A right-hand side without its special terms, and the arguments of those."""
+
+    text: str
+    strata: list[str]
+    cluster: list[str]
+    offset: list[str]
+
+
+@lru_cache(maxsize=64)
+def parse(text: str) -> Syntax:
+    if _count_terms(_tree(text)) > limits.TERMS:
+        raise DataError(f"{text!r} expands to too many terms; the limit is {limits.COLUMNS} columns. Use fewer.")
+    formula = _read(Formula, text)
+    if not isinstance(formula, SimpleFormula):
+        raise DataError(f"Cannot read {text!r} in the formula: it has a second '~' or a '|'.")
+    used = [f for term in formula for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
+    for factor in used:
+        if factor.eval_method is Factor.EvalMethod.LOOKUP and not factor.expr.isidentifier():
+            raise DataError(f"There is no column {restore_names(factor.expr)!r}. {_REMEDY}")
+    return Syntax(formula, {factor.expr: expressions.parse(factor.expr) for factor in used})
+
+
+def require_no_lost_terms(text: str) -> None:
+    """Between terms, signs cross and remove. Catch those that were meant as arithmetic, and would do nothing."""
+    pending = [_tree(text)]
+    while pending:
+        if not isinstance(node := pending.pop(), ASTNode) or not node.args:
+            continue
+        pending += node.args
+        sign, left, right = node.operator.symbol, node.args[0], node.args[-1]
+        if (sign in ("**", "^") and _count_terms(left) == 1) or (sign in "*:" and _same_factor(left, right)):
+            term = restore_backticks(str(left)) if not isinstance(left, ASTNode) else "(...)"
+            power = right if sign in ("**", "^") else 2
+            raise DataError(f"In a formula, {sign} crosses terms and takes no power. Write I({term}**{power}).")
+        is_factor = not isinstance(right, ASTNode) and not str(right).isdigit()
+        if sign == "-" and is_factor and expressions.hide_backticks(text).count(str(right)) == 1:
+            name = restore_backticks(str(right))
+            warn(f"'- {name}' removes a term that the formula does not have. For a difference, write I(a - {name}).")
+
+
+def split_specials(text: str, supported: Collection[str], strata_are_groups: bool = False) -> Terms:
+    """Take strata(), cluster() and offset() out of a right-hand side."""
+    syntax, kept = parse(text), []
+    found: dict[str, list[str]] = {name: [] for name in SPECIALS}
+    if not any(_specials_in(tree) for tree in syntax.factors.values()):
+        return Terms(text, **found)
+    for term in syntax.formula:
+        trees = [syntax.factors.get(factor.expr) or expressions.parse(factor.expr) for factor in term.factors]
+        if not (calls := [call for tree in trees for call in _specials_in(tree)]):
+            kept.append(":".join(as_term(ast.unparse(tree)) for tree in trees))
+            continue
+        name, arguments = ast.unparse(calls[0].func), [ast.unparse(argument) for argument in calls[0].args]
+        if name not in supported and not (name == "strata" and strata_are_groups):
+            raise DataError(f"{name}() cannot be used here. {SPECIALS[name]}.")
+        if len(calls) > 1 or calls != trees:
+            raise DataError(f"{name}() must be a term by itself, not a part of {restore_names(str(term))}.")
+        if calls[0].keywords or not arguments or (len(arguments) > 1 and name != "strata"):
+            raise DataError(f"Cannot read {restore_names(str(term))}. Write {name}(column).")
+        if name in supported:
+            found[name] += [argument for argument in arguments if argument not in found[name]]
+        else:
+            kept += map(as_term, arguments)
+    if len(found["cluster"]) > 1:
+        raise DataError("A formula takes one cluster(). If the clusters are nested, name the largest.")
+    return Terms(" + ".join(kept if "1" in kept else ["0", *kept]).removeprefix("1 + "), **found)
+
+
+def as_term(expression: str) -> str:
+    """An expression as a term of a formula, where signs would otherwise cross and remove."""
+    tree = expressions.parse(expression)
+    is_whole = isinstance(tree, ast.Name | ast.Constant) or isinstance(getattr(tree, "func", None), ast.Name)
+    return restore_backticks(expression if is_whole else f"{{{expression}}}")
+
+
+def _specials_in(tree: ast.expr) -> list[ast.Call]:
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call) and ast.unparse(node.func) in SPECIALS]
+
+
+def _same_factor(left: Any, right: Any) -> bool:
+    return not isinstance(left, ASTNode) and not isinstance(right, ASTNode) and str(left) == str(right)
+
+
+@lru_cache(maxsize=64)
+def _tree(text: str) -> Any:
+    return _read(DefaultFormulaParser().get_ast, text)
+
+
+def _read(reader: Any, text: str) -> Any:
+    try:
+        return reader(expressions.hide_backticks(text))
+    except RecursionError:
+        raise DataError(f"The formula has too many terms; the limit is {limits.COLUMNS} columns.") from None
+    except (FormulaicError, SyntaxError, ValueError) as error:
+        reason = restore_names(str(error).splitlines()[0])
+        reason = "'.' does not stand for the other columns here; name them." if "`.`" in reason else reason
+        raise DataError(f"Cannot read {text!r} in the formula: {reason} {_REMEDY}") from None
+
+
+def _count_terms(node: Any) -> int:
+    """A bound on the terms that formulaic goes through in expanding a piece of a formula."""
+    total = 0
+    while isinstance(node, ASTNode) and node.operator.symbol in "+-":  # a long sum is a deep tree
+        total += _count_terms(node.args[1]) if node.operator.symbol == "+" and len(node.args) > 1 else 0
+        node = node.args[0]
+    if not isinstance(node, ASTNode) or len(node.args) != 2:
+        return total + 1
+    left, right = map(_count_terms, node.args)
+    if node.operator.symbol in ("**", "^"):
+        power = int(str(node.args[1])) if str(node.args[1]).isdigit() else 1
+        return total + (left**power if power < 64 else limits.TERMS + 1)
+    return total + {":": left * right, "*": left * right + left + right}.get(node.operator.symbol, left + right)
