@@ -139,7 +139,11 @@ class Selection:
 
 
 def _in_service(frame: pd.DataFrame, keep: np.ndarray) -> np.ndarray | None:
-    if len(matching_columns(frame.columns, "in_service")) != 1:
+    """`ages_from_dates` uses the longer name if the register has a column of the shorter one."""
+    names = [
+        name for name in ("in_service_from_dates", "in_service") if len(matching_columns(frame.columns, name)) == 1
+    ]
+    if not names:
         return None
-    coded = truths(column(frame, "in_service")[keep])
+    coded = truths(column(frame, names[0])[keep])
     return None if (coded < 0).any() or np.isnan(coded).all() else coded == 1
