@@ -9,13 +9,14 @@ with collector_paused():
     from jaxsurv import core, datasets
     from jaxsurv.data.response import Interval, Surv
     from jaxsurv.errors import ConvergenceError, DataError, DataWarning
-    from jaxsurv.estimators.aft import parametric_aft
     from jaxsurv.estimators.compare import compare
     from jaxsurv.estimators.cox import cox
+    from jaxsurv.estimators.custom import custom_model
     from jaxsurv.estimators.kernel_turnbull import kernel_turnbull
     from jaxsurv.estimators.local_linear import local_linear
     from jaxsurv.estimators.mixture import mixture_aft
     from jaxsurv.estimators.nbu import nbu
+    from jaxsurv.estimators.parametric import parametric_aft
     from jaxsurv.estimators.paths import path_features
     from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
     from jaxsurv.estimators.spline import spline_hazard
@@ -23,7 +24,7 @@ with collector_paused():
     from jaxsurv.estimators.turnbull import turnbull
     from jaxsurv.files.reading import read_table
     from jaxsurv.files.register import ages_from_dates
-    from jaxsurv.saving import load
+    from jaxsurv.saving.documents import load
 
 del collector_paused
 
@@ -39,6 +40,7 @@ __all__ = [
     "compare",
     "core",
     "cox",
+    "custom_model",
     "datasets",
     "kaplan_meier",
     "kernel_turnbull",

@@ -1,71 +1,56 @@
-"""A neural network as the predictor of a mixture AFT, trained by gradient on interval-censored lifetimes.
+"""A neural network as the predictor of a Weibull AFT, on interval-censored lifetimes.
 
 Run it with `python models/neural_aft.py`.
 """
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
-from numpyro.optim import Adam
 
 import jaxsurv as js
-from jaxsurv import core
 
-MIXTURE, HIDDEN, PENALTY = core.MixtureAFT(), 16, 0.05
-Data = tuple[Any, Any, Any]  # covariates, lower ends and upper ends
+FORMULA, HIDDEN = "Interval(lower, upper) ~ a + b", 8
 
 
-def true_location(x: np.ndarray) -> np.ndarray:
-    return np.sin(2 * x[:, 0]) + x[:, 0] * x[:, 1] / 2
-
-
-def simulate(n: int, seed: int) -> Data:
-    rng = np.random.default_rng(seed)
-    x = rng.uniform(-2, 2, (n, 2))
-    lower = np.floor(4 * np.exp(true_location(x)) * rng.weibull(2.5, n)) / 4
-    return x, lower, lower + 0.25
-
-
-def lifetime(params: dict[str, Array], x: Array) -> core.Lifetime:
+def network(params: dict[str, Array], time: Array, x: Array) -> Array:
     location = jnp.tanh(x @ params["inner"] + params["bias"]) @ params["outer"] + params["intercept"]
-    return core.AcceleratedLifetime(MIXTURE.error(params["shape"] / 100), location, params["log_scale"])
+    return jnp.exp((jnp.log(time) - location) * jnp.exp(params["log_shape"]))
 
 
-def loss(params: dict[str, Array], data: Data) -> Array:
-    x, lower, upper = data
-    # The shape is held in hundredths, so that Adam's steps in it are small.
-    roughness = ((params["shape"] / 100) ** 2).sum() / 2
-    return PENALTY * roughness - core.log_likelihood(lifetime(params, x), lower, upper).mean()
+def weight_decay(params: dict[str, Array]) -> Array:
+    return sum((params[name] ** 2).sum() for name in ("inner", "bias", "outer")) / 2
 
 
-def train(data: Data, steps: int) -> dict[str, Array]:
-    rng, optimizer = np.random.default_rng(0), Adam(lambda step: 0.05 * (1 - step / steps))
-    network = {"inner": rng.normal(size=(2, HIDDEN)), "bias": rng.normal(size=HIDDEN), "outer": np.zeros(HIDDEN)}
-    start = network | {"intercept": np.zeros(()), "log_scale": np.zeros(()), "shape": np.zeros(MIXTURE.shape_size)}
-
-    def step(_: Array, state: Any) -> Any:
-        return optimizer.update(jax.grad(loss)(optimizer.get_params(state), data), state)
-
-    return optimizer.get_params(jax.lax.fori_loop(0, steps, step, optimizer.init(start)))
+def fit(data: pd.DataFrame) -> Any:
+    rng = np.random.default_rng(0)
+    layers = {"inner": rng.normal(size=(2, HIDDEN)), "bias": rng.normal(size=HIDDEN), "outer": np.zeros(HIDDEN)}
+    start = layers | {"intercept": 0.0, "log_shape": 0.0}
+    return js.custom_model(FORMULA, data, network, start=start, roughness=weight_decay, penalty=0.5)
 
 
-def held_out_scores(steps: int = 1000) -> dict[str, float]:
-    """The mean log-likelihood of new units under a linear predictor, the network and the truth."""
-    data, (x, lower, upper) = simulate(1000, seed=0), simulate(1000, seed=1)
-    linear = js.parametric_aft(js.Interval(*data[1:]), data[0])
-    locations = {"linear": np.c_[np.ones(len(x)), x] @ linear.coef.to_numpy(), "truth": true_location(x)}
-    log_scales = {"linear": linear.scale_coef.iloc[0], "truth": -np.log(2.5)}
-    with jax.enable_x64(True):
-        weibull = core.FAMILIES["weibull"]
-        lifetimes = {name: core.AcceleratedLifetime(weibull, locations[name], log_scales[name]) for name in locations}
-        lifetimes["network"] = lifetime(train(data, steps), x)
-        score = jax.jit(core.log_likelihood)
-        return {name: float(score(each, lower, upper).mean()) for name, each in lifetimes.items()}
+def true_location(data: pd.DataFrame) -> pd.Series:
+    return np.sin(2 * data["a"]) + data["a"] * data["b"] / 2
+
+
+def simulate(n: int, seed: int) -> pd.DataFrame:
+    """Weibull lifetimes of shape 2.5, inspected every quarter of a unit of time."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.uniform(-2, 2, (n, 2)), columns=["a", "b"])
+    lower = np.floor(4 * np.exp(true_location(data)) * rng.weibull(2.5, n)) / 4
+    return data.assign(lower=lower, upper=lower + 0.25)
+
+
+def errors_of_the_median() -> dict[str, float]:
+    """The root mean squared error of the log median lifetime of new units, for a straight line and the network."""
+    data, new = simulate(1000, seed=0), simulate(1000, seed=1)
+    truth = true_location(new).to_numpy() + np.log(np.log(2)) / 2.5
+    fits = {"linear": js.parametric_aft(FORMULA, data), "network": fit(data)}
+    return {name: np.sqrt(np.mean((np.log(f.quantile(0.5, new)[:, 0]) - truth) ** 2)) for name, f in fits.items()}
 
 
 if __name__ == "__main__":
-    for name, score in held_out_scores().items():
-        print(f"{name}: {score:.3f}")
+    for name, error in errors_of_the_median().items():
+        print(f"{name}: {error:.3f}")

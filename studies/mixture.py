@@ -12,6 +12,7 @@ from scipy import optimize, stats
 import jaxsurv as js
 from jaxsurv import core
 from jaxsurv.estimators.mixture import DEFAULT_GRID
+from jaxsurv.parts import parts_of
 from studies.common import mean, over_replicates, share, table
 
 SLOPES = np.array([-0.8, 0.4])
@@ -88,14 +89,15 @@ def table_1(replicates: int = 300) -> str:
 
 def _asymptotic_band(fit: Any, ages: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The delta method of `fit.band`, with covariance (8). A negative variance gives NaN, which covers nothing."""
-    step, zero = 1e-5 * np.eye(len(fit._estimate)), np.zeros((1, 1, 1))
+    parts: Any = parts_of(fit)
+    step, zero = 1e-5 * np.eye(len(parts.estimates[0])), np.zeros((1, 1, 1))
     up, down = (
-        np.log(fit._curves(fit._estimate + s, np.c_[1, at]).between(zero, ages[None, None]))[:, 0]
+        np.log(parts.family.curves(parts.estimates[0] + s, np.c_[1, at]).between(zero, ages[None, None]))[:, 0]
         for s in (step, -step)
     )
     slopes = (up - down) / 2e-5
     with np.errstate(invalid="ignore"):
-        margin = 1.959964 * np.sqrt(np.diag(slopes.T @ fit._inner_covariance("asymptotic") @ slopes))
+        margin = 1.959964 * np.sqrt(np.diag(slopes.T @ parts.likelihood.covariance("asymptotic") @ slopes))
     return fit.survival(ages, at) ** np.exp(margin), fit.survival(ages, at) ** np.exp(-margin)
 
 

@@ -86,6 +86,8 @@ class SplineDistribution(_LifetimeDistribution):
 def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> Array:
     """Add censored, truncated lifetimes to a NumPyro model, and return each row's log-likelihood.
 
+    Under `numpyro.infer.Predictive` the site holds a new, uncensored lifetime for each row, given its entry.
+
     Args:
         name: The site's name.
         lifetime: A distribution of this module, NumPyro's `Weibull`, `LogNormal` or `Exponential`, or any
@@ -105,10 +107,28 @@ def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> 
         raise DataError(
             "response must be js.Surv(...), js.Interval(...) or a tuple (lower, upper) or (lower, upper, entry)."
         )
-    values = core.log_likelihood(_as_lifetime(lifetime), *(jnp.asarray(times, float) for times in response))
+    lifetime, times = _as_lifetime(lifetime), [jnp.asarray(column, float) for column in response]
+    values = core.log_likelihood(lifetime, *times)
     values = values if weights is None else jnp.asarray(weights) * values
-    numpyro.factor(name, values)
+    if is_predicting():
+        record_lifetimes(name, lifetime, jnp.broadcast_to(times[2] if len(times) == 3 else 0.0, values.shape))
+    else:
+        numpyro.factor(name, values)
     return values
+
+
+def is_predicting() -> bool:
+    """Whether the model runs under `Predictive`, which masks every density."""
+    return numpyro.get_mask() is False
+
+
+def record_lifetimes(name: str, lifetime: core.Lifetime, entry: Array, unit: float = 1.0) -> None:
+    """Draw a lifetime past each entry, by inversion, and record it times `unit` at an observed site."""
+    key = numpyro.prng_key()
+    if key is not None:
+        spent = jnp.where(entry > 0, -lifetime.log_tails(jnp.where(entry > 0, entry, 1))[1], 0)
+        drawn = unit * core.quantile(lifetime, spent + jax.random.exponential(key, entry.shape))
+        numpyro.sample(name, dist.Delta(drawn), obs=drawn)
 
 
 def _as_lifetime(given: Any) -> core.Lifetime:

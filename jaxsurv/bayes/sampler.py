@@ -9,24 +9,22 @@ from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 from numpyro.infer.hmc import hmc
-from numpyro.infer.util import potential_energy
 from tqdm import tqdm
 
-from jaxsurv.bayes.models import Specification, lifetime_model, specify
-from jaxsurv.bayes.priors import Priors
+from jaxsurv.bayes.density import Specification
+from jaxsurv.bayes.specification import specify
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.fits.batches import THREADS, on_terminal
-from jaxsurv.fits.compiling import jit
-from jaxsurv.fits.likelihood import LikelihoodFit
+from jaxsurv.parts import Parts
+from jaxsurv.runtime.batches import THREADS, on_terminal
+from jaxsurv.runtime.compiling import jit
 
 _STRETCH = 25
 
 
 def run_nuts(
-    fit: LikelihoodFit,
-    priors: Priors | None,
+    parts: Parts,
+    priors: Any,
     log_penalty: float | None,
     draws: int,
     warmup: int,
@@ -38,11 +36,11 @@ def run_nuts(
 
     They come as the parameters, the log penalties if those were sampled, and the sampler's statistics.
     """
-    spec = specify(fit, priors, log_penalty)
-    is_free = isinstance(spec.log_lambda, dist.Distribution)
+    spec = specify(parts, priors, log_penalty)
+    penalty = parts.likelihood.optimum.penalty if parts.likelihood and spec.samples_penalty else None
     with jax.enable_x64(True):
         spec = jax.device_put(spec)
-        states = [_start(spec, fit._penalty if is_free else None, warmup, target_accept, rng) for _ in range(chains)]
+        states = [_start(spec, penalty, warmup, target_accept, rng) for _ in range(chains)]
     stretches: list[list[Any]] = [[] for _ in range(chains)]
     stop = threading.Event()
 
@@ -52,7 +50,7 @@ def run_nuts(
                 states[chain], found = _advance(states[chain], spec, target_accept, warmup)
                 stretches[chain].append(jax.device_get(found))
                 progress.update(min(_STRETCH, progress.total - progress.n))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup:length], *stretches[chain])
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[warmup:length], *stretches[chain])
 
     for length in itertools.count(warmup + draws, draws):
         bar = {"total": chains * length, "initial": _STRETCH * sum(map(len, stretches)), "leave": False}
@@ -65,9 +63,9 @@ def run_nuts(
             except BaseException:
                 stop.set()  # so that an interrupt does not wait for the chains to end
                 raise
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+        joined = jax.tree.map(lambda *pieces: np.concatenate(pieces), *found)
         params, log_lambda = joined.pop("params"), joined.pop("log_lambda")
-        yield params, log_lambda - np.log(fit._penalty_unit) if is_free else None, joined
+        yield params, None if penalty is None else log_lambda - np.log(parts.sampling.penalty_unit), joined
 
 
 def _start(
@@ -87,9 +85,7 @@ def _start(
 
 
 def _kernels(point: Any, key: Any, spec: Specification, target_accept: Any, warmup: int) -> tuple[Any, Any]:
-    begin, step = hmc(
-        potential_fn_gen=lambda given: partial(potential_energy, lifetime_model, (given,), {}), algo="NUTS"
-    )
+    begin, step = hmc(potential_fn_gen=lambda given: given.potential, algo="NUTS")
     return begin(point, warmup, step_size=0.2, target_accept_prob=target_accept, model_args=(spec,), rng_key=key), step
 
 

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import jaxsurv as js
 from jaxsurv.estimators.compare import TITLES
-from jaxsurv.fits.queries import CURVES
+from jaxsurv.prediction.queries import CURVES
 
 MODELS: dict[str, Any] = {
     "mixture": js.mixture_aft,

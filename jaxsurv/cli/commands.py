@@ -20,7 +20,7 @@ from jaxsurv.files.outputs import passed_through, require_writable
 from jaxsurv.files.reading import Table
 from jaxsurv.files.register import Register, read_register
 from jaxsurv.files.writing import write_atomically
-from jaxsurv.fits.summary import Summary
+from jaxsurv.results.summary import Summary
 
 MOST_AT_RISK = 5
 

@@ -35,8 +35,8 @@ class Model(ABC):
         """Do once the work on the rows that does not depend on the parameters."""
         return rows
 
-    def roughness(self, params: Array) -> Derivatives:
-        """What the penalty multiplies."""
+    def roughness(self, params: Array) -> Any:
+        """What the penalty multiplies: a scalar, or its `Derivatives` to spare autodiff the work."""
         return Derivatives(jnp.zeros((), params.dtype), jnp.zeros_like(params), jnp.diag(jnp.zeros_like(params)))
 
     def lower_bounds(self, params: Array) -> Array | None:
@@ -84,14 +84,19 @@ class Solution(NamedTuple):
         return 2 * self.edf - 2 * self.loglik
 
 
+def _roughness(model: Model, params: Array) -> Derivatives:
+    rough = model.roughness(params)
+    return rough if isinstance(rough, Derivatives) else autodiff(model.roughness)(params)
+
+
 def _objective(params: Array, model: Model, data: Any, penalty: Array) -> Derivatives:
-    return model.derivatives(params, data).times(-1).plus(penalty, model.roughness(params))
+    return model.derivatives(params, data).times(-1).plus(penalty, _roughness(model, params))
 
 
 def _solution(model: Model, state: State, penalty: Array) -> Solution:
     lower, hessian = model.lower_bounds(state.params), state.derivatives.hessian
     free = jnp.ones(len(hessian), bool) if lower is None else (state.params > lower) & (jnp.diagonal(hessian) > 0)
-    rough = model.roughness(state.params).times(penalty)
+    rough = _roughness(model, state.params).times(penalty)
     factor = jax.scipy.linalg.lu_factor(restrict(hessian, free))
     shrunk = jnp.trace(jax.scipy.linalg.lu_solve(factor, jnp.where(jnp.outer(free, free), rough.hessian, 0)))
     return Solution(
@@ -130,7 +135,7 @@ def penalty_path(model: Model, rows: Rows, penalties: Array) -> Solution:
         params, known, previous = carry
         # Taking off nearly all of a penalty would leave mostly round-off, so a long fall starts afresh.
         known = select(
-            previous < 100 * penalty, known.plus(penalty - previous, model.roughness(params)), fresh.derivatives
+            previous < 100 * penalty, known.plus(penalty - previous, _roughness(model, params)), fresh.derivatives
         )
         state = jax.lax.cond(
             jnp.isnan(penalty),

@@ -11,12 +11,13 @@ from jaxsurv import core, limits
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, warn
-from jaxsurv.estimators.groups import members, padded_sets, prepare_groups
+from jaxsurv.estimators.groups import prepare_groups
 from jaxsurv.estimators.spline import paper_knots, place_knots
-from jaxsurv.fits.compiling import bucket, compiled, pad
-from jaxsurv.fits.devices import Pool
-from jaxsurv.fits.draws import generator
-from jaxsurv.fits.summary import Summary, format_p
+from jaxsurv.results.summary import Summary, format_p
+from jaxsurv.runtime.compiling import bucket, compiled, pad
+from jaxsurv.runtime.devices import Pool
+from jaxsurv.runtime.rows import members, padded_sets
+from jaxsurv.uncertainty.bootstrap import generator
 
 TITLES = {
     "likelihood_ratio": "Spline likelihood-ratio test",

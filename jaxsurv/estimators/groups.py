@@ -1,6 +1,6 @@
 """What the estimators without coefficients share: one curve for each group, and checks on the risk set."""
 
-from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,90 +8,66 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core import risk_sets
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import warn
-from jaxsurv.fits.compiling import bucket, pad
-from jaxsurv.fits.curves import Curves
-from jaxsurv.fits.fit import Fit
-from jaxsurv.fits.tables import Table, TableCurves
+from jaxsurv.prediction.tables import Table, TableCurves
+from jaxsurv.runtime.rows import members
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class GroupFit(Fit):
-    """A fit with one curve for each group.
+@dataclass(frozen=True)
+class Groups:
+    """An estimate that is the groups' values side by side, one for each point of their grids.
 
-    The estimate is the groups' values side by side, one for each point of their grids.
+    Attributes:
+        sample: The rows.
+        grids: Each group's points.
+        table_of: Gives a group's curve from its grid, its values under each draw, and its last age.
     """
 
-    _grids: list[np.ndarray]
-    _warnings: list[str]
+    sample: Sample
+    grids: list[np.ndarray]
+    table_of: Callable[[np.ndarray, np.ndarray, float], Table] = lambda grid, values, _: Table.of_lines(grid, values)
 
-    @abstractmethod
-    def _group_table(self, group: int, values: np.ndarray) -> Table:
-        """One group's curve under each row of `values`."""
+    @cached_property
+    def members(self) -> list[np.ndarray]:
+        return members(self.sample)
+
+    @cached_property
+    def ends(self) -> list[float]:
+        return [float(self.sample.last[rows].max()) for rows in self.members]
+
+    def split(self, estimates: np.ndarray) -> list[np.ndarray]:
+        """Each group's values. Whatever follows them is left out."""
+        return np.split(estimates, np.cumsum([len(grid) for grid in self.grids]), axis=-1)[:-1]
+
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
+        used, which = np.unique(x[:, 0].astype(int), return_inverse=True)
+        values = self.split(estimates)
+        return TableCurves([self.table_of(self.grids[i], values[i], self.ends[i]) for i in used], which)
+
+    def table(self, estimate: np.ndarray) -> pd.DataFrame:
+        """For a summary: each group's size, median and last age."""
+        sample, zero = self.sample, np.zeros((1, 1, 1))
+        curves = self.curves(estimate[None], np.arange(len(self.grids))[:, None])
+        columns = {
+            "units": [sample.weights[rows].sum() for rows in self.members],
+            "events": [sample.weights[rows] @ sample.failed[rows] for rows in self.members],
+            "median": curves.reach(zero, zero + np.log(2))[0, :, 0],
+            "last_age": self.ends,
+        }
+        return pd.DataFrame(columns, sample.design.names)
 
     @property
-    def groups(self) -> list[str]:
-        """The groups' names."""
-        return list(self._sample.design.names)
-
-    @cached_property
-    def _members(self) -> list[np.ndarray]:
-        return members(self._sample)
-
-    @cached_property
-    def _ends(self) -> list[float]:
-        return [float(self._sample.last[rows].max()) for rows in self._members]
-
-    def _split(self, estimates: np.ndarray) -> list[np.ndarray]:
-        return np.split(estimates, np.cumsum([len(grid) for grid in self._grids])[:-1], axis=-1)
-
-    def _curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
-        used, which = np.unique(x[:, 0].astype(int), return_inverse=True)
-        parts = self._split(estimates)
-        return TableCurves([self._group_table(group, parts[group]) for group in used], which)
-
-    def _table(self) -> pd.DataFrame:
-        sample, zero = self._sample, np.zeros((1, 1, 1))
-        curves = GroupFit._curves(self, self._estimates, np.arange(len(self.groups))[:, None])
-        columns = {
-            "units": [sample.weights[rows].sum() for rows in self._members],
-            "events": [sample.weights[rows] @ sample.failed[rows] for rows in self._members],
-            "median": curves.reach(zero, zero + np.log(2))[0, :, 0],
-            "last_age": self._ends,
-        }
-        return pd.DataFrame(columns, self.groups)
-
-    def _notes(self) -> list[str]:
-        starts = [self._sample.entry[rows].min() for rows in self._members]
+    def notes(self) -> list[str]:
+        starts = [self.sample.entry[rows].min() for rows in self.members]
         ages = ", ".join(f"{start:.6g}" for start in starts[:8])
-        return [
-            *self._warnings,
-            *([f"Survival is conditional on reaching the least entry: {ages}."] if any(starts) else []),
-        ]
+        return [f"Survival is conditional on reaching the least entry: {ages}."] if any(starts) else []
 
 
 def prepare_groups(formula: str | Response, data: Any, weights: Any, robust: bool) -> Sample:
     return prepare(formula, data, weights, robust=robust, kind=Grouping)
-
-
-def members(sample: Sample) -> list[np.ndarray]:
-    """The rows of each group."""
-    group = sample.x[:, 0].astype(np.int16)
-    return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
-
-
-def padded_times(sample: Sample, rows: Any) -> list[Any]:
-    """The entries, exits and event marks of some rows, padded to a bucket."""
-    size = bucket(len(sample.lower[rows]))
-    return [pad(values[rows], size) for values in (sample.entry, sample.lower, sample.failed)]
-
-
-def padded_sets(sample: Sample, rows: Any) -> Any:
-    return risk_sets(*padded_times(sample, rows))
 
 
 def risk_set_notes(sample: Sample, rows: Any, where: str = "", zero_at: float = np.inf) -> list[str]:

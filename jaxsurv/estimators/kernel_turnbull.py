@@ -1,8 +1,8 @@
 """Turnbull's estimate under kernel weights: survival given continuous covariates, without a model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,63 +15,55 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, first_few, require_choice, warn
 from jaxsurv.estimators.groups import first_zero, risk_set_notes
-from jaxsurv.estimators.turnbull import Unidentified, interval_table, require_converged, turnbull_task
-from jaxsurv.fits.batches import Task
-from jaxsurv.fits.compiling import bucket, compiled, pad
-from jaxsurv.fits.tables import TableCurves
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.queries import Query
+from jaxsurv.prediction.tables import Table, TableCurves
+from jaxsurv.prediction.unidentified import unidentified_range
+from jaxsurv.results.fit import Fit
+from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.runtime.batches import Task
+from jaxsurv.runtime.compiling import bucket, compiled, pad
+from jaxsurv.runtime.turnbull import require_converged, turnbull_task
+from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.kinds import Resampled
 
 FEW_UNITS = 5
 CV_FACTORS = 2.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4])
 CV_UNITS = 100  # at most this many are left out in turn
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class KernelTurnbullFit(Unidentified):
-    """What `kernel_turnbull` returns. Each curve is computed when it is asked for.
-
-    Attributes:
-        kernel: The kernel's name.
-        mass_at: The end of each innermost interval at which the curves fall.
-    """
-
-    # The estimate is just the rows' weights.
+class KernelRecord(NamedTuple):
+    sample: Sample
     kernel: str
     mass_at: str
-    _bandwidth: np.ndarray
-    _scores: np.ndarray | None
+    bandwidth: np.ndarray
+    scores: np.ndarray | None  # of cross-validation
 
-    _title = "Kernel Turnbull"
+
+@dataclass(frozen=True)
+class _Smoother:
+    """Curves that are computed when they are asked for. An estimate is just the rows' weights."""
+
+    sample: Sample
+    kernel: str
+    mass_at: str
+    bandwidth: np.ndarray
 
     @property
-    def bandwidth(self) -> pd.Series:
-        """The bandwidth of each covariate, in its own unit."""
-        return pd.Series(self._bandwidth, self._sample.design.names[1:], name="bandwidth", copy=True)
-
-    @property
-    def cv_scores(self) -> pd.Series | None:
-        """After `bandwidth="cv"`, the mean log score of each multiple of the rule bandwidth."""
-        return None if self._scores is None else pd.Series(self._scores, pd.Index(CV_FACTORS, name="factor"), copy=True)
+    def row_cost(self) -> int:
+        return 4 * len(self.sample.weights)
 
     @cached_property
     def _solver(self) -> tuple[Task, np.ndarray]:
-        return turnbull_task(self._sample, np.arange(len(self._estimate)))
+        return turnbull_task(self.sample, np.arange(len(self.sample.weights)))
 
-    def _tasks(self) -> list[Task]:
-        return [self._solver[0]]
-
-    def _refit(self, weights: np.ndarray, mesh: Mesh | None) -> np.ndarray:
-        return weights
-
-    @property
-    def _row_cost(self) -> int:
-        return 4 * len(self._estimate)
-
-    def _kernel_weights(self, points: np.ndarray) -> np.ndarray:
-        x = self._sample.x[:, 1:]
+    def nearness(self, points: np.ndarray) -> np.ndarray:
+        x = self.sample.x[:, 1:]
         padded, weigh = pad(x, bucket(len(x))), compiled(kernel_weights, "kernel")
-        return np.array([weigh(padded, at[1:], self._bandwidth, kernel=self.kernel)[: len(x)] for at in points])
+        return np.array([weigh(padded, at[1:], self.bandwidth, kernel=self.kernel)[: len(x)] for at in points])
 
-    def _solve(self, weights: np.ndarray) -> np.ndarray:
+    def solve(self, weights: np.ndarray) -> np.ndarray:
         """The jumps under weights of shape (..., rows). Without any weight a curve stays at 1."""
         flat, (task, ends) = weights.reshape(-1, weights.shape[-1]), self._solver
         jumps, used = np.zeros((len(flat), len(ends))), flat.any(axis=1)
@@ -79,25 +71,25 @@ class KernelTurnbullFit(Unidentified):
             jumps[used] = require_converged(task.run(flat[used]))
         return jumps.reshape(*weights.shape[:-1], len(ends))
 
-    def _tables(self, jumps: np.ndarray, which: np.ndarray) -> TableCurves:
-        last = self._sample.last.max()
-        return TableCurves([interval_table(self._solver[1], part, last, self.mass_at) for part in jumps], which)
+    def tables(self, jumps: np.ndarray, which: np.ndarray) -> TableCurves:
+        last = self.sample.last.max()
+        return TableCurves([Table.of_intervals(self._solver[1], part, last, self.mass_at) for part in jumps], which)
 
-    def _curves(self, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
         points, which = np.unique(x, axis=0, return_inverse=True)
-        nearness = self._kernel_weights(points)
+        nearness = self.nearness(points)
         if len(estimates) == 1:
             self._check_support(points, nearness)
-        jumps = self._solve(nearness[:, None] * estimates)
-        if len(estimates) == 1 and self._sample.entry.any():
+        jumps = self.solve(nearness[:, None] * estimates)
+        if len(estimates) == 1 and self.sample.entry.any():
             for point, near, found in zip(points, nearness, jumps[:, 0], strict=True):
                 if (zero := first_zero(self._solver[1][:, 1], found)) < np.inf:
-                    risk_set_notes(self._sample, near > 1e-3, f" near {self._describe(point)}", zero)
-        return self._tables(jumps, which.ravel())
+                    risk_set_notes(self.sample, near > 1e-3, f" near {self._describe(point)}", zero)
+        return self.tables(jumps, which.ravel())
 
     def _describe(self, point: np.ndarray) -> str:
         return " and ".join(
-            f"{name} = {value:.4g}" for name, value in zip(self.bandwidth.index, point[1:], strict=True)
+            f"{name} = {value:.4g}" for name, value in zip(self.sample.design.names[1:], point[1:], strict=True)
         )
 
     def _check_support(self, points: np.ndarray, nearness: np.ndarray) -> None:
@@ -105,18 +97,64 @@ class KernelTurnbullFit(Unidentified):
             where = first_few([self._describe(point) for point in points[empty]], 3)
             raise DataError(f"No unit lies within the bandwidth of {where}. Use a wider one, or kernel='gaussian'.")
         # Weights are relative to the nearest unit's, so a distant point needs a look at that distance too.
-        distance = np.abs(self._sample.x[nearness.argmax(axis=1), 1:] - points[:, 1:]) / self._bandwidth
-        if (few := (nearness @ self._sample.counts < FEW_UNITS) | (distance.max(axis=1) > 3)).any():
+        distance = np.abs(self.sample.x[nearness.argmax(axis=1), 1:] - points[:, 1:]) / self.bandwidth
+        if (few := (nearness @ self.sample.counts < FEW_UNITS) | (distance.max(axis=1) > 3)).any():
             where = first_few([self._describe(point) for point in points[few]], 3)
             warn(f"Few units (under {FEW_UNITS}) are near {where}, so the curve there is rough. Use a wider bandwidth.")
 
-    def _table(self) -> pd.DataFrame:
-        x = self._sample.x[:, 1:]
-        return self.bandwidth.to_frame().assign(least=x.min(axis=0), greatest=x.max(axis=0))
 
-    def _facts(self) -> dict[str, str]:
-        how = ", bandwidth by cross-validation" if self._scores is not None else ""
-        return {"Kernel": f"{self.kernel}{how}", "Mass": f"at the {self.mass_at} end of each innermost interval"}
+@saved_as("kernel_turnbull", KernelRecord)
+class KernelTurnbullFit(Fit[KernelRecord]):
+    """What `kernel_turnbull` returns. Each curve is computed when it is asked for."""
+
+    @property
+    def kernel(self) -> str:
+        """The kernel's name."""
+        return self._record.kernel
+
+    @property
+    def mass_at(self) -> str:
+        """The end of each innermost interval at which the curves fall."""
+        return self._record.mass_at
+
+    @property
+    def bandwidth(self) -> pd.Series:
+        """The bandwidth of each covariate, in its own unit."""
+        return pd.Series(self._record.bandwidth, self._record.sample.design.names[1:], name="bandwidth", copy=True)
+
+    @property
+    def cv_scores(self) -> pd.Series | None:
+        """After `bandwidth="cv"`, the mean log score of each multiple of the rule bandwidth."""
+        scores = self._record.scores
+        return None if scores is None else pd.Series(scores, pd.Index(CV_FACTORS, name="factor"), copy=True)
+
+    def unidentified(self, times: Any, newdata: Any = None, *, given: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest survival among the curves that fit the data equally well.
+
+        This is no confidence band: it holds no sampling error, and more units need not narrow it.
+        """
+        return self._parts.unidentified_range(times, newdata, given)
+
+    def summary(self) -> Summary:
+        x, how = self._record.sample.x[:, 1:], "" if self._record.scores is None else ", bandwidth by cross-validation"
+        facts = {"Kernel": f"{self.kernel}{how}", "Mass": f"at the {self.mass_at} end of each innermost interval"}
+        table = self.bandwidth.to_frame().assign(least=x.min(axis=0), greatest=x.max(axis=0))
+        return summarize(self._parts, facts, table, [])
+
+    def _assemble(self) -> Parts:
+        sample, kernel, mass_at, bandwidth, _ = self._record
+        smoothers = {end: _Smoother(sample, kernel, end, bandwidth) for end in ("left", "right")}
+        family = CurveFamily("Kernel Turnbull", smoothers[mass_at].curves, row_cost=smoothers[mass_at].row_cost)
+
+        def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+            return weights
+
+        def unidentified(block: Query) -> np.ndarray:
+            soonest, latest = (smoother.curves(sample.weights[None], block.x) for smoother in smoothers.values())
+            return unidentified_range(soonest, latest, block)
+
+        uncertainty = Resampled(sample, sample.weights, refit)
+        return Parts(sample, sample.weights[None], family, uncertainty, refit, unidentified=unidentified)
 
 
 def kernel_turnbull(
@@ -150,17 +188,16 @@ def kernel_turnbull(
     if bandwidth is None or isinstance(bandwidth, str):
         require_choice("bandwidth", bandwidth or "rule", ("rule", "cv"))
         rule = _rule(sample) / standard_deviation(kernel)
-        fit = KernelTurnbullFit(sample, sample.weights, kernel, mass_at, rule, None)
         if bandwidth != "cv":
-            return fit
-        scores = np.array([_held_out_score(replace(fit, _bandwidth=factor * rule)) for factor in CV_FACTORS])
-        return replace(fit, _bandwidth=CV_FACTORS[scores.argmax()] * rule, _scores=scores)
+            return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, rule, None))
+        scores = np.array([_held_out_score(_Smoother(sample, kernel, "right", factor * rule)) for factor in CV_FACTORS])
+        return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, CV_FACTORS[scores.argmax()] * rule, scores))
     widths = limits.require_numbers(bandwidth, "bandwidth")
     if len(widths) not in (1, size) or (widths <= 0).any():
         raise DataError(
             f"bandwidth must be one positive number, or one for each of {first_few(sample.design.names[1:])}."
         )
-    return KernelTurnbullFit(sample, sample.weights, kernel, mass_at, np.broadcast_to(widths, size).copy(), None)
+    return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, np.broadcast_to(widths, size).copy(), None))
 
 
 def _rule(sample: Sample) -> np.ndarray:
@@ -172,25 +209,25 @@ def _rule(sample: Sample) -> np.ndarray:
     return 1.06 * np.sqrt(variance * units / max(units - 1, units / 2)) * units**-0.2
 
 
-def _held_out_score(fit: KernelTurnbullFit) -> float:
+def _held_out_score(smoother: _Smoother) -> float:
     """The mean log-probability that the other units give to a unit's own interval.
 
     A step curve gives most intervals none, so it is first drawn as lines through ten quantiles of the times.
     """
-    sample = fit._sample
+    sample = smoother.sample
     order = np.lexsort(sample.x.T[::-1])
     shares = (np.arange(CV_UNITS) + 0.5) / CV_UNITS * sample.weights.sum()
     rows, times_drawn = np.unique(order[np.searchsorted(np.cumsum(sample.weights[order]), shares)], return_counts=True)
     ends = np.unique(np.r_[sample.entry.min(), sample.lower, sample.last])
     grid = np.quantile(ends, np.linspace(0, 1, 11))
     scores = []
-    for block in limits.blocks(len(rows), fit._row_cost):
+    for block in limits.blocks(len(rows), smoother.row_cost):
         held = rows[block]
         others = np.tile(sample.weights, (len(held), 1))
         others[np.arange(len(held)), held] *= np.maximum(1 - 1 / sample.counts[held], 0)
-        jumps = fit._solve((others * fit._kernel_weights(sample.x[held]))[:, None])
+        jumps = smoother.solve((others * smoother.nearness(sample.x[held]))[:, None])
         entry = sample.entry[held][None, :, None]
-        curves = replace(fit, mass_at="right")._tables(jumps, np.arange(len(held)))
+        curves = smoother.tables(jumps, np.arange(len(held)))
         for row, survival in zip(held, curves.survival(entry, np.maximum(grid, entry))[0], strict=True):
             # A twentieth of the mass is spread evenly, so that one surprise cannot decide.
             survival = 0.95 * survival + 0.05 * np.linspace(1, 1 / 11, 11)

@@ -1,7 +1,8 @@
 """The local linear survival estimator."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,115 +15,90 @@ from jaxsurv.core.kernels import KERNEL_POWERS, reference_factor
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.estimators.groups import GroupFit, group_notes, members, padded_times, prepare_groups
-from jaxsurv.fits.batches import Task
-from jaxsurv.fits.compiling import bucket, compiled, pad
-from jaxsurv.fits.curves import Curves
-from jaxsurv.fits.queries import Query
-from jaxsurv.fits.tables import Table
+from jaxsurv.estimators.groups import Groups, group_notes, prepare_groups
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.queries import Query
+from jaxsurv.results.fit import GroupFit
+from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.runtime.batches import Task, run_tasks
+from jaxsurv.runtime.compiling import bucket, compiled, pad
+from jaxsurv.runtime.rows import members, padded_times
+from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.formula import HazardFormula
+from jaxsurv.uncertainty.kinds import Resampled
 
 GRID = 1024  # the points at which a monotone curve is kept
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class LocalLinearFit(GroupFit):
-    """What `local_linear` returns.
-
-    Attributes:
-        kernel: The kernel's name.
-        monotone: Whether the estimate was repaired to fall from 1 and stay above 0.
-    """
-
+class LocalLinearRecord(NamedTuple):
+    sample: Sample
+    estimate: np.ndarray  # the repaired cumulative hazards on the grids; for a raw curve, then the rows' weights
+    grids: list[np.ndarray]
+    notes: list[str]
     kernel: str
     monotone: bool
-    _bandwidths: list[float]
+    bandwidths: list[float]
 
-    _title = "Local linear survival"
-    _has_hazard = True
-    _variance_formula = True
 
-    @property
-    def bandwidth(self) -> pd.Series:
-        """Each group's bandwidth: half the width of the kernel."""
-        return pd.Series(self._bandwidths, self.groups, name="bandwidth")
+@dataclass(frozen=True)
+class _Smoother:
+    """The curves. A raw one is computed from the weights when it is asked for."""
 
-    def variance(self, times: Any, newdata: Any = None) -> np.ndarray:
-        """The pointwise variance of the survival estimate."""
+    record: LocalLinearRecord
 
-        def of_block(block: Query) -> np.ndarray:
-            return (self._values(block) * self._hazard_errors(block)) ** 2
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.record.sample, self.record.grids)
 
-        return self._answer(self._query("survival", times, newdata, None), of_block, 1)[0]
+    @cached_property
+    def tasks(self) -> list[Task]:
+        return _tasks(self.record.sample, self.record.grids, self.record.bandwidths, self.record.kernel)
 
-    def _tasks(self) -> list[Task]:
-        return _tasks(self._sample, self._grids, self._bandwidths, self.kernel)
+    def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        tables = run_tasks(self.tasks, weights, mesh)
+        return tables if self.record.monotone else np.hstack([tables, weights])
 
-    def _refit(self, weights: np.ndarray, mesh: Mesh | None) -> np.ndarray:
-        # The raw curve is computed when it is asked for, from the weights, which follow the tables.
-        tables = super()._refit(weights, mesh)
-        return tables if self.monotone else np.hstack([tables, weights])
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
+        repaired, rows = self.groups.curves(estimates, x), len(self.record.sample.weights)
+        return repaired if self.record.monotone else _RawCurves(self, estimates[:, -rows:], x, repaired)
 
-    def _split(self, estimates: np.ndarray) -> list[np.ndarray]:
-        return super()._split(estimates[..., : sum(map(len, self._grids))])
-
-    def _group_table(self, group: int, values: np.ndarray) -> Table:
-        return Table.of_lines(self._grids[group], values)
-
-    def _curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
-        repaired = super()._curves(estimates, x)
-        return repaired if self.monotone else _RawCurves(self, estimates[:, -len(self._sample.weights) :], x, repaired)
-
-    def _evaluate(self, function: Any, weights: np.ndarray, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def evaluate(self, function: Any, weights: np.ndarray, x: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A function of `jaxsurv.core.local_linear` for each draw, row and time."""
         times = np.broadcast_to(times[0], (len(x), times.shape[2]))
         result = np.empty((len(weights), *times.shape))
         for group in np.unique(x[:, 0]).astype(int):
-            rows, task = x[:, 0] == group, self._ready_tasks[group]
+            rows, task = x[:, 0] == group, self.tasks[group]
             distinct, position = np.unique(
-                np.minimum(times[rows], self._ends[group] + self._bandwidths[group]), return_inverse=True
+                np.minimum(times[rows], self.groups.ends[group] + self.record.bandwidths[group]), return_inverse=True
             )
             found = []
             for start in range(0, len(distinct), 256):
                 part = distinct[start : start + 256]
-                options = {"kernel": self.kernel, "function": function}
+                options = {"kernel": self.record.kernel, "function": function}
                 args = (pad(part, 256), *task.args[1:])
                 found.append(Task(_at_times, args, task.rows, task.size, slice(len(part)), options).run(weights))
             result[:, rows] = np.hstack(found)[:, position.reshape(rows.sum(), -1)]
         return result
 
-    def _has_variance(self, query: Query) -> bool:
-        return super()._has_variance(query) and self.monotone and not np.nan_to_num(query.given).any()
-
-    @property
-    def _linear_from(self) -> float:
-        return 1
-
-    def _hazard_errors(self, block: Query) -> np.ndarray:
-        variance = self._evaluate(core.local_linear_variance, self._sample.weights[None], block.x, block.times)
-        is_pinned = self.monotone & (block.times <= self._sample.entry.min())
+    def hazard_errors(self, block: Query) -> np.ndarray:
+        variance = self.evaluate(core.local_linear_variance, self.record.sample.weights[None], block.x, block.times)
+        is_pinned = self.record.monotone & (block.times <= self.record.sample.entry.min())
         return np.sqrt(np.where(is_pinned, 0, variance))
-
-    def _table(self) -> pd.DataFrame:
-        return super()._table().join(self.bandwidth)
-
-    def _facts(self) -> dict[str, str]:
-        return {
-            "Kernel": self.kernel,
-            "Curve": "made monotone" if self.monotone else "raw: it may rise or leave [0, 1]",
-        }
 
 
 @dataclass(frozen=True)
 class _RawCurves(Curves):
     """The survival as the paper defines it. What needs a distribution comes from the `repaired` curves."""
 
-    fit: LocalLinearFit
+    smoother: _Smoother
     weights: np.ndarray
     x: np.ndarray
     repaired: Curves
 
     def survival(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        late, early = (self.fit._evaluate(core.local_linear, self.weights, self.x, t) for t in (times, given))
+        late, early = (self.smoother.evaluate(core.local_linear, self.weights, self.x, t) for t in (times, given))
         return late / np.where(given > 0, early, 1)
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -140,6 +116,55 @@ class _RawCurves(Curves):
 
     def end(self) -> np.ndarray:
         return self.repaired.end()
+
+
+@saved_as("local_linear", LocalLinearRecord)
+class LocalLinearFit(GroupFit[LocalLinearRecord]):
+    """What `local_linear` returns."""
+
+    @property
+    def kernel(self) -> str:
+        """The kernel's name."""
+        return self._record.kernel
+
+    @property
+    def monotone(self) -> bool:
+        """Whether the estimate was repaired to fall from 1 and stay above 0."""
+        return self._record.monotone
+
+    @property
+    def bandwidth(self) -> pd.Series:
+        """Each group's bandwidth: half the width of the kernel."""
+        return pd.Series(self._record.bandwidths, self.groups, name="bandwidth")
+
+    def variance(self, times: Any, newdata: Any = None) -> np.ndarray:
+        """The pointwise variance of the survival estimate."""
+        parts = self._parts
+
+        def of_block(block: Query) -> np.ndarray:
+            return (parts.family.target(block).values(parts.estimates) * self._smoother.hazard_errors(block)) ** 2
+
+        return parts.answer(parts.query("survival", times, newdata, None), of_block, 1, 1)[0]
+
+    def summary(self) -> Summary:
+        groups, curve = self._smoother.groups, "made monotone" if self.monotone else "raw: it may rise or leave [0, 1]"
+        table, notes = groups.table(self._record.estimate).join(self.bandwidth), [*self._record.notes, *groups.notes]
+        return summarize(self._parts, {"Kernel": self.kernel, "Curve": curve}, table, notes)
+
+    @cached_property
+    def _smoother(self) -> _Smoother:
+        return _Smoother(self._record)
+
+    def _assemble(self) -> Parts:
+        sample, estimate, smoother = self._record.sample, self._record.estimate, self._smoother
+        uncertainty = HazardFormula(
+            smoother.hazard_errors,
+            Resampled(sample, estimate, smoother.refit),
+            serves=lambda query: self.monotone and not np.nan_to_num(query.given).any(),
+            linear_from=1,
+        )
+        family = CurveFamily("Local linear survival", smoother.curves, has_hazard=True)
+        return Parts(sample, estimate[None], family, uncertainty, smoother.refit)
 
 
 def local_linear(
@@ -174,7 +199,9 @@ def local_linear(
     grids = [curve_grid(entry, exit, width) for (entry, exit, *_), width in zip(groups, bandwidths, strict=True)]
     tables = [task.run(sample.weights[None])[0] for task in _tasks(sample, grids, bandwidths, kernel)]
     estimate = np.concatenate(tables if monotone else [*tables, sample.weights])
-    return LocalLinearFit(sample, estimate, grids, group_notes(sample), kernel, bool(monotone), bandwidths)
+    return LocalLinearFit(
+        LocalLinearRecord(sample, estimate, grids, group_notes(sample), kernel, bool(monotone), bandwidths)
+    )
 
 
 def choose_bandwidth(

@@ -1,7 +1,7 @@
 """The AFT model whose error density is a penalized Gaussian mixture."""
 
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,28 +10,58 @@ from jax.sharding import Mesh
 from jaxsurv import limits
 from jaxsurv.core import MixtureAFT
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import prepare
+from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.estimators.aft import AFTFit
-from jaxsurv.fits.compiling import compiled
-from jaxsurv.fits.penalties import PenalizedFit, choose, choose_by_aic, path_table
-from jaxsurv.fits.problem import Problem, take
+from jaxsurv.estimators.aft import aft_parts, aft_table, require_settled, scale_coefficients
+from jaxsurv.parts import Parts, Sampling
+from jaxsurv.plotting.diagnostics import plot_error_density, plot_path
+from jaxsurv.results.likelihood import LikelihoodFit
+from jaxsurv.results.summary import Summary
+from jaxsurv.runtime.compiling import compiled
+from jaxsurv.runtime.problem import Optimum, Problem
+from jaxsurv.runtime.scores import over_draws, take
+from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.penalties import Path, choose, choose_by_aic, path_table
 
 DEFAULT_GRID = np.arange(2.0, -10, -1)
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class MixtureFit(AFTFit, PenalizedFit):
-    """What `mixture_aft` returns. `log_penalty` is log(λ/n)."""
+class MixtureRecord(NamedTuple):
+    sample: Sample
+    optimum: Optimum
+    path: Path
 
-    _model: MixtureAFT
 
-    _title = "Gaussian-mixture AFT"
+@saved_as("mixture_aft", MixtureRecord)
+class MixtureFit(LikelihoodFit[MixtureRecord]):
+    """What `mixture_aft` returns."""
+
+    @property
+    def log_penalty(self) -> float:
+        """The penalty that was chosen, as log(λ/n)."""
+        return self._record.path.log_penalty
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """For each `log_penalty` tried: `loglik`, `edf`, `aic`, `converged` and, if not, the `failure`."""
+        return self._record.path.table.copy()
+
+    @property
+    def scale_coef(self) -> pd.Series:
+        """The coefficients of the log scale. Without covariates on it, the intercept is log(scale)."""
+        return self._scale.values
+
+    @property
+    def scale_se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._scale.errors
 
     @property
     def mixture_weights(self) -> pd.Series:
         """The weight of each normal component of the error, by its mean."""
-        log_weights = compiled(MixtureAFT.log_weights)(self._model, self._estimate)
+        log_weights = compiled(MixtureAFT.log_weights)(self._model, self._record.optimum.estimate)
         return pd.Series(np.exp(log_weights), pd.Index(self._model.means, name="mean"), name="weight")
 
     def error_density(self, errors: Any) -> np.ndarray:
@@ -39,34 +69,54 @@ class MixtureFit(AFTFit, PenalizedFit):
         u = (limits.require_numbers(errors, "errors")[:, None] - self._model.means) / self._model.basis_sd
         return np.exp(-(u**2) / 2) @ self.mixture_weights.to_numpy() / (self._model.basis_sd * np.sqrt(2 * np.pi))
 
-    @property
-    def _penalty_unit(self) -> float:
-        return self._total
+    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The factor by which one more unit of each covariate multiplies the lifetime, with its limits."""
+        return self._coefficients.ratios(level)
+
+    def summary(self) -> Summary:
+        path = self._record.path
+        notes = path.notes
+        if not self._likelihood.asymptotic_is_definite:
+            notes.append("The asymptotic covariance is not positive definite here; the errors shown do not use it.")
+        facts = {"Penalty": f"log(lambda/n) = {path.log_penalty:g}{path.chosen_how}"}
+        return self._summary(facts, aft_table(self._coefficients, self._scale), notes)
 
     @property
-    def _linear_from(self) -> float:
-        return 2
+    def _model(self) -> MixtureAFT:
+        return self._record.optimum.model
+
+    @property
+    def _scale(self) -> Coefficients:
+        return scale_coefficients(self._likelihood, self._coefficients)
+
+    def _assemble(self) -> Parts:
+        sample, found, path = self._record
+        plots = {
+            "error_density": partial(plot_error_density, self.error_density),
+            "path": partial(plot_path, *path, "log(λ/n)"),
+        }
+        sampling = Sampling(self._for_sampling, found.total, self._variables)
+        return aft_parts("Gaussian-mixture AFT", Likelihood(sample, found), 2, sampling=sampling, plots=plots)
 
     def _for_sampling(self) -> "MixtureFit":
         # AIC often picks a rougher error than the posterior does, and its curvature would mislead NUTS.
-        problem, penalties = self._problem, self._total * np.exp(DEFAULT_GRID)
+        problem = self._likelihood.problem
+        penalties = problem.total * np.exp(DEFAULT_GRID)
         solutions = problem.walk(self._model, penalties)
         table = path_table(solutions, DEFAULT_GRID, least_edf=0)
         if not table["converged"].any():
             return self
         volume = self._model.shape_size * np.log(penalties) - solutions.log_determinant
         best = choose(table, 2 * solutions.penalized.value - volume)  # Laplace's marginal likelihood
-        fields = problem.fields(self._model, take(solutions, best), penalties[best])
-        return MixtureFit(**fields, log_penalty=float(DEFAULT_GRID[best]), _path=table)
+        found = problem.optimum(self._model, take(solutions, best), penalties[best])
+        return MixtureFit(MixtureRecord(problem.sample, found, Path(table, float(DEFAULT_GRID[best]))))
 
-    def _facts(self) -> dict[str, str]:
-        return {**super()._facts(), "Penalty": f"log(lambda/n) = {self.log_penalty:g}{self._chosen_how}"}
-
-    def _notes(self) -> list[str]:
-        notes = super()._notes()
-        if not self._asymptotic_is_definite:
-            notes.append("The asymptotic covariance is not positive definite here; the errors shown do not use it.")
-        return notes
+    def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
+        weights = np.exp(over_draws(MixtureAFT.log_weights, self._model, draws))
+        return {
+            "log_scale": self._scale.under(draws).rename_axis(columns="scale_term"),
+            "mixture_weight": pd.DataFrame(weights, columns=pd.Index(self._model.means.round(10), name="mean")),
+        }
 
 
 def mixture_aft(
@@ -111,10 +161,9 @@ def mixture_aft(
     solutions = take(problem.walk(model, problem.total * np.exp(np.r_[approach, grid])), slice(len(approach), None))
     table = path_table(solutions, grid, least_edf=len(solutions.params[0]) - model.shape_size - 0.5)
     best = choose_by_aic(table, problem)
-    fields = problem.fields(model, take(solutions, best), problem.total * np.exp(grid[best]))
-    fit = MixtureFit(**fields, log_penalty=float(grid[best]), _path=table)
-    fit._require_settled(table["failure"].iloc[best])
-    return fit
+    found = problem.optimum(model, take(solutions, best), problem.total * np.exp(grid[best]))
+    require_settled(Likelihood(sample, found), table["failure"].iloc[best])
+    return MixtureFit(MixtureRecord(sample, found, Path(table, float(grid[best]))))
 
 
 def _model(knots: Any, basis_sd: float | None, order: int, scale_columns: int) -> MixtureAFT:

@@ -1,7 +1,7 @@
 """Survival curves that are new better than used."""
 
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,51 +13,88 @@ from jaxsurv.core import RiskSets
 from jaxsurv.data.response import TIE, Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
-from jaxsurv.estimators.groups import GroupFit, members, padded_sets, prepare_groups
-from jaxsurv.fits.batches import Task, run_tasks
-from jaxsurv.fits.compiling import compiled
-from jaxsurv.fits.draws import generator, random_weights
-from jaxsurv.fits.queries import Query
-from jaxsurv.fits.tables import Table
+from jaxsurv.estimators.groups import Groups, prepare_groups
+from jaxsurv.parts import Parts
+from jaxsurv.plotting.diagnostics import plot_departure
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.queries import Query
+from jaxsurv.results.fit import GroupFit
+from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.runtime.batches import Task, refit_by, run_tasks
+from jaxsurv.runtime.compiling import compiled
+from jaxsurv.runtime.rows import members, padded_sets
+from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.bootstrap import generator, random_weights
+from jaxsurv.uncertainty.kinds import Resampled
 
 ALPHAS = np.linspace(0, 1, 11).round(1)
 ALPHA_DRAWS = 200
 _ALPHA_GRID = 200  # steps; the choice of alpha needs no finer grid
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class NBUFit(GroupFit):
-    """What `nbu` returns.
-
-    Attributes:
-        alpha: The weight of the lower survival curve.
-        horizon: The last age that the curves reach.
-        enforce: Whether they were made exactly NBU.
-    """
-
+class NBURecord(NamedTuple):
+    sample: Sample
+    estimate: np.ndarray  # the cumulative hazards on the grids, group after group
+    grids: list[np.ndarray]
+    notes: list[str]
     alpha: float
     horizon: float
     enforce: bool
 
-    _title = "New better than used"
+
+@saved_as("nbu", NBURecord)
+class NBUFit(GroupFit[NBURecord]):
+    """What `nbu` returns."""
+
+    @property
+    def alpha(self) -> float:
+        """The weight of the lower survival curve."""
+        return self._record.alpha
+
+    @property
+    def horizon(self) -> float:
+        """The last age that the curves reach."""
+        return self._record.horizon
+
+    @property
+    def enforce(self) -> bool:
+        """Whether they were made exactly NBU."""
+        return self._record.enforce
 
     @property
     def departure(self) -> pd.Series:
         """How far each group's data are from NBU: the largest S(x + y) - S(x) S(y) of exp(-Nelson-Aalen)."""
-        found = [compiled(core.nbu_departure)(raw) for raw in self._split(self._variant(None))]
+        found = [compiled(core.nbu_departure)(raw) for raw in self._groups.split(self._variant(None))]
         return pd.Series(found, self.groups, name="departure", dtype=float)
+
+    def summary(self) -> Summary:
+        table = self._groups.table(self._record.estimate).drop(columns="last_age").replace(np.inf, np.nan)
+        exact = "made exactly NBU" if self.enforce else "not made exactly NBU"
+        facts = {"Estimate": f"alpha = {self.alpha:g}, {exact}", "Horizon": f"{self.horizon:.6g}"}
+        return summarize(self._parts, facts, table.join(self.departure), self._record.notes)
+
+    @property
+    def _groups(self) -> Groups:
+        return Groups(self._record.sample, self._record.grids)
+
+    def _assemble(self) -> Parts:
+        sample, estimate, grids, *_ = self._record
+        family = CurveFamily("New better than used", self._groups.curves, review=self._within_horizon)
+        refit = refit_by(partial(_tasks, sample, grids[0], self.alpha, self.enforce))
+        uncertainty = Resampled(sample, estimate, refit)
+        return Parts(sample, estimate[None], family, uncertainty, refit, plots={"departure": self._plot_departure})
 
     def _variant(self, alpha: float | None) -> np.ndarray:
         """The unenforced estimate for another alpha; for None, Nelson-Aalen."""
-        return run_tasks(_tasks(self._sample, self._grids[0], alpha, False), self._sample.weights[None])[0]
+        sample = self._record.sample
+        return run_tasks(_tasks(sample, self._record.grids[0], alpha, False), sample.weights[None])[0]
 
-    def _tasks(self) -> list[Task]:
-        return _tasks(self._sample, self._grids[0], self.alpha, self.enforce)
+    def _plot_departure(self, ax: Any) -> Any:
+        hazards = (self._record.estimate, self._variant(None), self._variant(1), self._variant(0))
+        curves = [self._groups.split(np.exp(-hazard)) for hazard in hazards]
+        return plot_departure(self._record.grids[0], self.departure, curves, ax)
 
-    def _group_table(self, group: int, values: np.ndarray) -> Table:
-        return Table.of_lines(self._grids[group], values)
-
-    def _restrict(self, query: Query, values: np.ndarray) -> np.ndarray:
+    def _within_horizon(self, query: Query, values: np.ndarray) -> np.ndarray:
         if query.what == "quantile":
             beyond = np.isinf(values)
         else:
@@ -65,13 +102,6 @@ class NBUFit(GroupFit):
         if beyond.any():
             warn(f"The NBU estimate ends at its horizon, {self.horizon:.6g}; what lies beyond it is NaN.")
         return np.where(beyond, np.nan, values)
-
-    def _table(self) -> pd.DataFrame:
-        return super()._table().drop(columns="last_age").replace(np.inf, np.nan).join(self.departure)
-
-    def _facts(self) -> dict[str, str]:
-        exact = "made exactly NBU" if self.enforce else "not made exactly NBU"
-        return {"Estimate": f"alpha = {self.alpha:g}, {exact}", "Horizon": f"{self.horizon:.6g}"}
 
 
 def nbu(
@@ -120,7 +150,7 @@ def nbu(
     alpha = limits.require_between("alpha", alpha, 0, 1, closed=True)
     times = np.linspace(0, horizon, steps + 1)
     estimate = run_tasks(_tasks(sample, times, alpha, bool(enforce)), sample.weights[None])[0]
-    return NBUFit(sample, estimate, [times] * len(groups), [], alpha, horizon, bool(enforce))
+    return NBUFit(NBURecord(sample, estimate, [times] * len(groups), [], alpha, horizon, bool(enforce)))
 
 
 def _default_horizon(sample: Sample, rows: np.ndarray) -> float:

@@ -14,7 +14,7 @@ from jaxsurv.data.kinds import read_columns
 from jaxsurv.data.spelling import respell
 from jaxsurv.data.terms import require_no_lost_terms, split_specials
 from jaxsurv.errors import DataError, first_few, name_rows, warn
-from jaxsurv.fits.compiling import bucket, compiled, pad
+from jaxsurv.runtime.compiling import bucket, compiled, pad
 
 
 def path_features(formula: str, visits: Any, *, unit: str) -> pd.DataFrame:

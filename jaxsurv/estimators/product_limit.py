@@ -1,8 +1,8 @@
 """The Kaplan-Meier and Nelson-Aalen estimators."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,74 +13,85 @@ from jaxsurv.core import RiskSets
 from jaxsurv.core.product_limit import event_counts, hazard_jumps
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
-from jaxsurv.estimators.groups import GroupFit, first_zero, group_notes, members, padded_sets, prepare_groups
-from jaxsurv.fits.batches import Task
-from jaxsurv.fits.compiling import compiled, pad
-from jaxsurv.fits.queries import Query
-from jaxsurv.fits.tables import Table
+from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.queries import Query
+from jaxsurv.prediction.tables import Table
+from jaxsurv.results.fit import GroupFit
+from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.runtime.batches import Task, refit_by
+from jaxsurv.runtime.compiling import compiled, pad
+from jaxsurv.runtime.rows import members, padded_sets
+from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.formula import HazardFormula
+from jaxsurv.uncertainty.kinds import Resampled
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class ProductLimitFit(GroupFit):
-    """A step curve with a jump at each event time."""
+class StepsRecord(NamedTuple):
+    sample: Sample
+    estimate: np.ndarray  # the jumps of the cumulative hazard, group after group
+    grids: list[np.ndarray]  # each group's event times
+    notes: list[str]
+    is_product: bool  # Kaplan-Meier's estimate, or else Nelson-Aalen's
 
-    _variance_formula = True
-    _is_product: ClassVar[bool]
+
+@dataclass(frozen=True)
+class _Steps:
+    """A curve for each group that jumps at its event times: the product limit, or else Nelson-Aalen's."""
+
+    record: StepsRecord
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.record.sample, self.record.grids, Table.of_steps)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The events and those at risk, laid out as the estimate is."""
+        sample, count = self.record.sample, compiled(event_counts)
+        tasks = _tasks(sample, self.record.is_product)
+        return np.hstack([np.array(count(*t.args, pad(sample.weights[t.rows], t.size, 0)))[:, t.keep] for t in tasks])
+
+    def hazard_errors(self, block: Query) -> np.ndarray:
+        events, at_risk = self.counts
+        survivors = at_risk - events if self.record.is_product else at_risk  # Greenwood's variance, or Aalen's
+        variances = events / at_risk / np.where(survivors > 0, survivors, np.inf)
+        return np.sqrt(np.maximum(self.groups.curves(variances[None], block.x).between(block.ages, block.times), 0))
+
+
+@saved_as("product_limit", StepsRecord)
+class ProductLimitFit(GroupFit[StepsRecord]):
+    """What `kaplan_meier` and `nelson_aalen` return. The second's survival is exp(-cumulative hazard)."""
 
     @property
     def life_table(self) -> pd.DataFrame:
         """For each group and event time: those `at_risk`, the `events` and the `survival` just after."""
-        events, at_risk = self._counts
-        survival = np.concatenate([np.exp(-np.cumsum(jumps)) for jumps in self._split(self._estimate)])
-        group = np.repeat(self.groups, [len(grid) for grid in self._grids])
-        columns = {"time": np.concatenate(self._grids), "at_risk": at_risk, "events": events, "survival": survival}
-        return pd.DataFrame({"group": group, **columns})
+        (events, at_risk), grids = self._steps.counts, self._record.grids
+        jumps = self._steps.groups.split(self._record.estimate)
+        survival = np.concatenate([np.exp(-np.cumsum(part)) for part in jumps])
+        columns = {"time": np.concatenate(grids), "at_risk": at_risk, "events": events, "survival": survival}
+        return pd.DataFrame({"group": np.repeat(self.groups, [len(grid) for grid in grids]), **columns})
 
-    @classmethod
-    def _estimate_from(cls, sample: Sample, estimator: str) -> Self:
-        sample.require_right_censored(estimator, "turnbull")
-        tasks = _tasks(sample, cls._is_product)
-        grids, jumps = [t.args[0].times[t.keep] for t in tasks], [t.run(sample.weights[None])[0] for t in tasks]
-        return cls(sample, np.concatenate(jumps), grids, group_notes(sample, list(map(first_zero, grids, jumps))))
-
-    def _tasks(self) -> list[Task]:
-        return _tasks(self._sample, self._is_product)
-
-    def _group_table(self, group: int, values: np.ndarray) -> Table:
-        return Table.of_steps(self._grids[group], values, self._ends[group])
+    def summary(self) -> Summary:
+        groups = self._steps.groups
+        return summarize(self._parts, {}, groups.table(self._record.estimate), [*self._record.notes, *groups.notes])
 
     @cached_property
-    def _counts(self) -> np.ndarray:
-        """The events and those at risk, laid out as the estimate is."""
-        weights, count = self._sample.weights, compiled(event_counts)
-        return np.hstack(
-            [np.array(count(*t.args, pad(weights[t.rows], t.size, 0)))[:, t.keep] for t in self._ready_tasks]
-        )
+    def _steps(self) -> _Steps:
+        return _Steps(self._record)
 
-    def _hazard_errors(self, block: Query) -> np.ndarray:
-        events, at_risk = self._counts
-        survivors = at_risk - events if self._is_product else at_risk  # Greenwood's variance, or Aalen's
-        variances = events / at_risk / np.where(survivors > 0, survivors, np.inf)
-        return np.sqrt(np.maximum(self._curves(variances[None], block.x).between(block.ages, block.times), 0))
-
-
-class KaplanMeierFit(ProductLimitFit):
-    """What `kaplan_meier` returns."""
-
-    _title = "Kaplan-Meier"
-    _is_product = True
-
-
-class NelsonAalenFit(ProductLimitFit):
-    """What `nelson_aalen` returns. Its survival is exp(-cumulative hazard)."""
-
-    _title = "Nelson-Aalen"
-    _is_product = False
+    def _assemble(self) -> Parts:
+        sample, estimate, steps = self._record.sample, self._record.estimate, self._steps
+        family = CurveFamily("Kaplan-Meier" if self._record.is_product else "Nelson-Aalen", steps.groups.curves)
+        refit = refit_by(partial(_tasks, sample, self._record.is_product))
+        uncertainty = HazardFormula(steps.hazard_errors, Resampled(sample, estimate, refit))
+        return Parts(sample, estimate[None], family, uncertainty, refit)
 
 
 def kaplan_meier(
     formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False
-) -> KaplanMeierFit:
+) -> ProductLimitFit:
     """The product-limit estimate of survival, one curve for each group. Right censoring, and entry.
 
     Args:
@@ -89,14 +100,23 @@ def kaplan_meier(
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights. Bands then come from the bootstrap.
     """
-    return KaplanMeierFit._estimate_from(prepare_groups(formula, data, weights, robust), "kaplan_meier")
+    return _fit(prepare_groups(formula, data, weights, robust), "kaplan_meier")
 
 
 def nelson_aalen(
     formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False
-) -> NelsonAalenFit:
+) -> ProductLimitFit:
     """The Nelson-Aalen estimate of the cumulative hazard. The arguments are those of `kaplan_meier`."""
-    return NelsonAalenFit._estimate_from(prepare_groups(formula, data, weights, robust), "nelson_aalen")
+    return _fit(prepare_groups(formula, data, weights, robust), "nelson_aalen")
+
+
+def _fit(sample: Sample, estimator: str) -> ProductLimitFit:
+    sample.require_right_censored(estimator, "turnbull")
+    is_product = estimator == "kaplan_meier"
+    tasks = _tasks(sample, is_product)
+    grids, jumps = [t.args[0].times[t.keep] for t in tasks], [t.run(sample.weights[None])[0] for t in tasks]
+    notes = group_notes(sample, list(map(first_zero, grids, jumps)))
+    return ProductLimitFit(StepsRecord(sample, np.concatenate(jumps), grids, notes, is_product))
 
 
 def _tasks(sample: Sample, product: bool) -> list[Task]:

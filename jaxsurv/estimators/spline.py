@@ -1,92 +1,116 @@
 """The non-negative B-spline hazard."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv import limits
-from jaxsurv.core import BSpline, SplineHazard, maximize
+from jaxsurv.core import (
+    BSpline,
+    SplineHazard,
+    maximize,
+)
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
-from jaxsurv.fits.compiling import compiled
-from jaxsurv.fits.devices import Pool
-from jaxsurv.fits.penalties import PenalizedFit, choose_by_aic, path_table
-from jaxsurv.fits.problem import Problem, take
-from jaxsurv.fits.regression import HazardRatios, runaway_error
+from jaxsurv.parts import Parts, Sampling
+from jaxsurv.plotting.diagnostics import plot_path
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.results.likelihood import LikelihoodFit, likelihood_parts
+from jaxsurv.results.summary import Summary
+from jaxsurv.runtime.devices import Pool
+from jaxsurv.runtime.problem import Optimum, Problem
+from jaxsurv.runtime.scores import over_draws, take
+from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.penalties import Path, choose_by_aic, path_table
+from jaxsurv.uncertainty.runaways import runaway_error, runaways
 
 DEFAULT_GRID = np.arange(8.0, -5, -1)
 DEFAULT_KNOTS = 20  # under a penalty their number matters little, and one number means one compilation
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class SplineFit(PenalizedFit, HazardRatios):
-    """What `spline_hazard` returns. `log_penalty` is log λ, and minus infinity without a penalty."""
+class SplineRecord(NamedTuple):
+    sample: Sample
+    optimum: Optimum
+    path: Path
 
-    _model: SplineHazard
 
-    _title = "Spline hazard"
+@saved_as("spline_hazard", SplineRecord)
+class SplineFit(LikelihoodFit[SplineRecord]):
+    """What `spline_hazard` returns."""
+
+    @property
+    def log_penalty(self) -> float:
+        """The penalty that was chosen, as log λ; minus infinity without one."""
+        return self._record.path.log_penalty
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """For each `log_penalty` tried: `loglik`, `edf`, `aic`, `converged` and, if not, the `failure`."""
+        return self._record.path.table.copy()
 
     @property
     def knots(self) -> np.ndarray:
         """The knots, with the least entry first and the last time seen last."""
-        return np.asarray(self._model.spline.breaks) * self._scaling.unit
+        return np.asarray(self._model.spline.breaks) * self._record.optimum.scaling.unit
 
     @property
     def spline_coef(self) -> np.ndarray:
         """The non-negative B-spline coefficients of the hazard of a unit with mean covariates."""
-        return compiled(SplineHazard.coefficients)(self._model, self._estimate) / self._scaling.unit
+        return self._spline_coefs(self._parts.estimates)[0]
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The factor by which one more unit of each covariate multiplies the hazard, with its limits."""
+        return self._coefficients.ratios(level)
+
+    def summary(self) -> Summary:
+        model, path, (first, last) = self._model, self._record.path, self.knots[[0, -1]]
+        shape = f", {model.shape}" if model.shape else ""
+        facts = {
+            "Spline": f"degree {model.spline.degree}, {len(self.knots) - 2} inner knots{shape}",
+            "Penalty": f"log(lambda) = {path.log_penalty:.3g}{path.chosen_how}" if model.logarithmic else "none",
+        }
+        start = [f"Survival is conditional on reaching age {first:.6g}, the least entry."] if first > 0 else []
+        notes = [*path.notes, *start, f"The data end at age {last:.6g}; after it the hazard is held constant."]
+        return self._summary(facts, self._coefficients.table() if len(self.coef) else self._curve_table(), notes)
 
     @property
-    def _linear_from(self) -> float:
-        return 2 if self._model.logarithmic else 1
+    def _model(self) -> SplineHazard:
+        return self._record.optimum.model
 
-    def _for_sampling(self) -> "SplineFit":
-        if self._model.logarithmic:
-            return self
-        return _fit(self._problem, replace(self._model, logarithmic=True), np.exp(DEFAULT_GRID))
+    def _assemble(self) -> Parts:
+        sample, found, path = self._record
+        likelihood, has_penalty = Likelihood(sample, found), self._model.logarithmic
+        return likelihood_parts(
+            likelihood,
+            CurveFamily("Spline hazard", likelihood.curves, has_hazard=True),
+            Coefficients.of_design(sample, found.scaling, found.estimate, likelihood.covariance, "hazard_ratio"),
+            linear_from=2 if has_penalty else 1,
+            sampling=Sampling(None if has_penalty else self._penalized, likelihood.unit_weight, self._variables),
+            plots={"path": partial(plot_path, *path, "log λ")},
+        )
 
-    def _table(self) -> pd.DataFrame:
-        if self._names:
-            return super()._table()
+    def _penalized(self) -> "SplineFit":
+        return _fit(self._likelihood.problem, replace(self._model, logarithmic=True), np.exp(DEFAULT_GRID))
+
+    def _spline_coefs(self, draws: np.ndarray) -> np.ndarray:
+        return over_draws(SplineHazard.coefficients, self._model, draws) / self._record.optimum.scaling.unit
+
+    def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
+        return {"spline_coef": pd.DataFrame(self._spline_coefs(draws)).rename_axis(columns="basis")}
+
+    def _curve_table(self) -> pd.DataFrame:
         ages = np.linspace(self.knots[0], self.knots[-1], 6)[1:]
         survival, lower, upper = self.band("survival", ages)
         columns = {"hazard": self.hazard(ages), "survival": survival, "2.5%": lower, "97.5%": upper}
         return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
-
-    def _facts(self) -> dict[str, str]:
-        model = self._model
-        shape = f", {model.shape}" if model.shape else ""
-        return {
-            **super()._facts(),
-            "Spline": f"degree {model.spline.degree}, {len(self.knots) - 2} inner knots{shape}",
-            "Penalty": f"log(lambda) = {self.log_penalty:.3g}{self._chosen_how}" if model.logarithmic else "none",
-        }
-
-    def _notes(self) -> list[str]:
-        first, last = self.knots[[0, -1]]
-        start = [f"Survival is conditional on reaching age {first:.6g}, the least entry."] if first > 0 else []
-        return [*super()._notes(), *start, f"The data end at age {last:.6g}; after it the hazard is held constant."]
-
-    def _require_settled(self, reason: str) -> None:
-        names = self._names
-        finite = np.isfinite(self._precision).all()
-        if finite and (wild := self._runaways(self._inner_covariance("bayesian"), 0, slice(None), names, 1.0)):
-            raise runaway_error(wild)
-        level = np.ones(self._model.spline.size) if self._model.shape is None else np.eye(self._model.spline.size)[0]
-        curvature = level @ self._information[len(names) :, len(names) :] @ level
-        if not reason and self._model.logarithmic and curvature < 1e-4 * min(1, self._sample.row_weights.mean()):
-            reason = "it is flat where the solver stopped"
-        if reason:
-            raise ConvergenceError(
-                f"The likelihood has no maximum ({reason}). The likely cause is that no unit is seen to survive "
-                "the ages at which others fail, or that there are too few events for the knots. Use a penalty or "
-                "fewer knots; turnbull shows what the data do say."
-            )
 
 
 def spline_hazard(
@@ -145,10 +169,28 @@ def _fit(problem: Problem, model: SplineHazard, penalties: np.ndarray) -> Spline
         solutions, grid = take(problem.solve(maximize, model), None), np.array([-np.inf])
     table = path_table(solutions, grid, least_edf=0)
     best = choose_by_aic(table, problem)
-    fields = problem.fields(model, take(solutions, best), problem.unit_weight * penalties[best])
-    fit = SplineFit(**fields, log_penalty=float(grid[best]), _path=table)
-    fit._require_settled(table["failure"].iloc[best])
-    return fit
+    found = problem.optimum(model, take(solutions, best), problem.unit_weight * penalties[best])
+    _require_settled(Likelihood(problem.sample, found), table["failure"].iloc[best])
+    return SplineFit(SplineRecord(problem.sample, found, Path(table, float(grid[best]))))
+
+
+def _require_settled(likelihood: Likelihood, reason: str) -> None:
+    sample, found = likelihood.sample, likelihood.optimum
+    model, names = found.model, sample.design.names[1:]
+    if np.isfinite(found.precision).all() and (
+        wild := runaways(sample, found.scaling, likelihood.covariance("bayesian"), slice(len(names)), names)
+    ):
+        raise runaway_error(wild)
+    level = np.ones(model.spline.size) if model.shape is None else np.eye(model.spline.size)[0]
+    curvature = level @ found.information[len(names) :, len(names) :] @ level
+    if not reason and model.logarithmic and curvature < 1e-4 * min(1, sample.row_weights.mean()):
+        reason = "it is flat where the solver stopped"
+    if reason:
+        raise ConvergenceError(
+            f"The likelihood has no maximum ({reason}). The likely cause is that no unit is seen to survive "
+            "the ages at which others fail, or that there are too few events for the knots. Use a penalty or "
+            "fewer knots; turnbull shows what the data do say."
+        )
 
 
 def paper_knots(units: float) -> int:

@@ -1,11 +1,13 @@
 """Stute's AFT regression, which predicts through a local linear baseline."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from jaxsurv import core, limits
 from jaxsurv.core import RiskSets
@@ -13,59 +15,82 @@ from jaxsurv.core.kernels import KERNEL_POWERS
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import ConvergenceError, DataError, first_few, require_choice, warn
-from jaxsurv.estimators.groups import first_zero, padded_sets, padded_times, risk_set_notes
+from jaxsurv.estimators.groups import first_zero, risk_set_notes
 from jaxsurv.estimators.local_linear import GRID, choose_bandwidth, curve_grid, repaired_hazard
-from jaxsurv.fits.batches import Task
-from jaxsurv.fits.compiling import compiled, pad
-from jaxsurv.fits.draws import replicate
-from jaxsurv.fits.regression import TimeRatios
-from jaxsurv.fits.scaling import Scaling
-from jaxsurv.fits.tables import Table, TableCurves
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.tables import Table, TableCurves
+from jaxsurv.results.fit import RegressionFit
+from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.runtime.batches import Task, refit_by
+from jaxsurv.runtime.compiling import compiled, pad
+from jaxsurv.runtime.rows import padded_sets, padded_times
+from jaxsurv.runtime.scaling import Scaling
+from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.bootstrap import replicate
+from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.uncertainty.kinds import Resampled
 
 LOW_WEIGHT = 0.8
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class StuteFit(TimeRatios):
-    """What `stute_aft` returns.
-
-    Attributes:
-        total_weight: The sum of the product-limit weights: the share of lifetimes that the data reach.
-        bandwidth: That of the baseline, on the time scale of a unit with mean covariates.
-        kernel: The baseline's kernel.
-    """
-
+class StuteRecord(NamedTuple):
+    sample: Sample
+    estimate: np.ndarray  # the coefficients on the inner scale, then the baseline's cumulative hazard on the grid
+    scaling: Scaling
     total_weight: float
     bandwidth: float
     kernel: str
-    _grid: np.ndarray
-    _covariance: np.ndarray
-    _errors_by: str
-    _warnings: list[str]
+    grid: np.ndarray
+    covariance: np.ndarray  # of those coefficients
+    errors_by: str
+    notes: list[str]
 
-    _title = "Stute AFT with a local linear baseline"
-    _has_hazard = True
 
-    def _inner_covariance(self) -> np.ndarray:
-        return self._covariance
+@saved_as("stute_aft", StuteRecord)
+class StuteFit(RegressionFit[StuteRecord]):
+    """What `stute_aft` returns."""
 
-    def _curves(self, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
-        size = len(self._names)
-        stretch = np.exp(np.clip(estimates[:, 1:size] @ self._scaling.apply(x).T, -300, 300))[..., None]
-        return TableCurves([Table.of_lines(self._grid, estimates[:, size:])], np.zeros(len(x), int), stretch=stretch)
+    @property
+    def total_weight(self) -> float:
+        """The sum of the product-limit weights: the share of lifetimes that the data reach."""
+        return self._record.total_weight
 
-    def _tasks(self) -> list[Task]:
-        return [_whole_task(self._sample, self._scaling, self._grid, self.bandwidth, self.kernel)]
+    @property
+    def bandwidth(self) -> float:
+        """That of the baseline, on the time scale of a unit with mean covariates."""
+        return self._record.bandwidth
 
-    def _facts(self) -> dict[str, str]:
-        return {
+    @property
+    def kernel(self) -> str:
+        """The baseline's kernel."""
+        return self._record.kernel
+
+    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The factor by which one more unit of each covariate multiplies the lifetime, with its limits."""
+        return self._coefficients.ratios(level)
+
+    def summary(self) -> Summary:
+        facts = {
             "Total weight": f"{self.total_weight:.3f}",
-            "Errors": self._errors_by,
+            "Errors": self._record.errors_by,
             "Baseline": f"{self.kernel} kernel, bandwidth {self.bandwidth:.4g}",
         }
+        return summarize(self._parts, facts, self._coefficients.table(), self._record.notes)
 
-    def _notes(self) -> list[str]:
-        return list(self._warnings)
+    def _assemble(self) -> Parts:
+        record = self._record
+        sample, estimate, scaling = record.sample, record.estimate, record.scaling
+        family = CurveFamily("Stute AFT with a local linear baseline", partial(_curves, record), has_hazard=True)
+        refit = refit_by(lambda: [_whole_task(sample, scaling, record.grid, record.bandwidth, record.kernel)])
+        coefficients = Coefficients.of_design(sample, scaling, estimate, lambda: record.covariance, "time_ratio")
+        return Parts(sample, estimate[None], family, Resampled(sample, estimate, refit), refit, coefficients)
+
+
+def _curves(record: StuteRecord, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
+    size = len(record.sample.design.names)
+    stretch = np.exp(np.clip(estimates[:, 1:size] @ record.scaling.apply(x).T, -300, 300))[..., None]
+    return TableCurves([Table.of_lines(record.grid, estimates[:, size:])], np.zeros(len(x), int), stretch=stretch)
 
 
 def stute_aft(
@@ -135,7 +160,8 @@ def stute_aft(
         replicates, failed = replicate(task.run, sample, draws, "resample", seed)
         covariance = np.atleast_2d(np.cov(replicates, rowvar=False))
         how = f"bootstrap of {len(replicates):,} resamples" + (f"; {failed:,} more failed" if failed else "")
-    return StuteFit(sample, estimate, scaling, float(shares.sum()), width, kernel, grid, covariance, how, notes)
+    total = float(shares.sum())
+    return StuteFit(StuteRecord(sample, estimate, scaling, total, width, kernel, grid, covariance, how, notes))
 
 
 def _jackknife(sample: Sample, task: Task) -> np.ndarray:

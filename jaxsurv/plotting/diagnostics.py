@@ -1,26 +1,22 @@
 """The plots that belong to one estimator."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
+import pandas as pd
 
 from jaxsurv.core import FAMILIES
 from jaxsurv.errors import DataError
-from jaxsurv.estimators.cox import CoxFit
-from jaxsurv.estimators.mixture import MixtureFit
-from jaxsurv.estimators.nbu import NBUFit
-from jaxsurv.fits.compiling import in_double
-from jaxsurv.fits.forecast import Forecast
-from jaxsurv.fits.penalties import PenalizedFit
-from jaxsurv.plotting.style import GREY, axes, legend, literal, panels
+from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, panels
+from jaxsurv.runtime.compiling import in_double
 
 _REFERENCES = {"normal": ("lognormal", "--"), "logistic": ("loglogistic", ":"), "extreme value": ("weibull", "-.")}
 
 
-def plot_error_density(fit: MixtureFit, ax: Axes | None) -> Axes:
+def plot_error_density(fitted: Callable[[np.ndarray], np.ndarray], ax: Axes | None) -> Axes:
     ax, errors = axes(ax), np.linspace(-4.5, 4.5, 361)
-    ax.plot(errors, fit.error_density(errors), linewidth=2.2, label="fitted")
+    ax.plot(errors, fitted(errors), linewidth=2.2, label="fitted")
     for label, (name, style) in _REFERENCES.items():
         family = FAMILIES[name]
         density = family.sd * np.exp(in_double(family.log_density)(family.mean + family.sd * errors))  # type: ignore[arg-type]
@@ -30,10 +26,10 @@ def plot_error_density(fit: MixtureFit, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_path(fit: PenalizedFit, ax: Axes | None) -> Axes:
-    if np.isinf(fit.log_penalty):
+def plot_path(path: pd.DataFrame, chosen: float, name: str, ax: Axes | None) -> Axes:
+    if np.isinf(chosen):
         raise DataError("This fit has no penalty, so there is no path to plot.")
-    ax, path = axes(ax), fit.path
+    ax = axes(ax)
     ax.plot(path.index, path["aic"], marker="o", markersize=4)
     for penalty, row in path[path["converged"]].iterrows():
         ax.annotate(
@@ -45,38 +41,34 @@ def plot_path(fit: PenalizedFit, ax: Axes | None) -> Axes:
             fontsize=7,
             color=GREY,
         )
-    ax.axvline(fit.log_penalty, color=GREY, linestyle=":", label="chosen")
+    ax.axvline(chosen, color=GREY, linestyle=":", label="chosen")
     if len(failed := path.index[~path["converged"]]):
         ax.plot(failed, np.full(len(failed), path["aic"].max()), "x", color="C3", label="failed")
-    ax.set(xlabel="log(λ/n)" if isinstance(fit, MixtureFit) else "log λ", ylabel="AIC (effective df above each point)")
+    ax.set(xlabel=name, ylabel="AIC (effective df above each point)")
     ax.margins(y=0.1)
     legend(ax)
     return ax
 
 
-def plot_schoenfeld(fit: CoxFit, ax: Any) -> Any:
-    made, residuals = _residual_panels(fit, ax), fit.schoenfeld_residuals()
-    sample = fit._sample
-    rows = np.flatnonzero(sample.failed[sample.positions])
-    weights = sample.row_weights[rows[np.argsort(sample.lower[sample.positions[rows]], kind="stable")]]
-    for panel, name in zip(made, residuals, strict=True):
-        _scatter(panel, residuals.index.to_numpy(), residuals[name].to_numpy(), weights, fit.coef[name])
-        panel.set(xlabel="Time", ylabel=f"Effect of {literal(name)}")
-    return made[0] if len(made) == 1 else np.array(made)
+class Scatter(NamedTuple):
+    """One panel of residuals, and the level that the model expects of them."""
+
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    expected: float
+    x_label: str
+    y_label: str
 
 
-def plot_martingale(fit: CoxFit, ax: Any) -> Any:
-    made, residuals, sample = _residual_panels(fit, ax), fit.martingale_residuals().to_numpy(), fit._sample
-    for panel, name, values in zip(made, fit._names, sample.x[sample.positions, 1:].T, strict=True):
-        _scatter(panel, values, residuals, sample.row_weights, 0)
-        panel.set(xlabel=literal(name), ylabel="Martingale residual")
-    return made[0] if len(made) == 1 else np.array(made)
-
-
-def _residual_panels(fit: CoxFit, ax: Any) -> list[Axes]:
-    if not fit._names:
+def plot_residuals(scatters: list[Scatter], ax: Any) -> Any:
+    if not scatters:
         raise DataError("A model without covariates has no residual plots.")
-    return panels(ax, len(fit._names))
+    made = panels(ax, len(scatters))
+    for panel, scatter in zip(made, scatters, strict=True):
+        _scatter(panel, scatter.x, scatter.y, scatter.weights, scatter.expected)
+        panel.set(xlabel=literal(scatter.x_label), ylabel=literal(scatter.y_label))
+    return made[0] if len(made) == 1 else np.array(made)
 
 
 def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray, reference: float) -> None:
@@ -92,13 +84,13 @@ def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray, refere
     ax.plot(distinct[shown], kernel @ sums / (kernel @ totals), linewidth=2)
 
 
-def plot_departure(fit: NBUFit, ax: Axes | None) -> Axes:
-    """The two extreme NBU curves close in on the raw one just when that is NBU."""
-    ax, times = axes(ax), fit._grids[0]
-    curves = [
-        fit._split(np.exp(-hazard)) for hazard in (fit._estimate, fit._variant(None), fit._variant(1), fit._variant(0))
-    ]
-    for name, gap, estimate, raw, lower, upper in zip(fit.groups, fit.departure, *curves, strict=True):
+def plot_departure(times: np.ndarray, departure: pd.Series, curves: list[list[np.ndarray]], ax: Axes | None) -> Axes:
+    """The two extreme NBU curves close in on the raw one just when that is NBU.
+
+    `curves` are the estimate and the raw, lower and upper curves, each for every group.
+    """
+    ax = axes(ax)
+    for name, gap, estimate, raw, lower, upper in zip(departure.index, departure, *curves, strict=True):
         (line,) = ax.plot(times, estimate, linewidth=2, label=f"{literal(name)}: departure {gap:.3f}")
         ax.step(times, raw, where="post", color=line.get_color(), linewidth=0.9)
         ax.fill_between(times, lower, upper, color=line.get_color(), alpha=0.15, linewidth=0)
@@ -109,11 +101,11 @@ def plot_departure(fit: NBUFit, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_forecast(forecast: Forecast, ax: Axes | None) -> Axes:
-    ax, table = axes(ax), forecast.table
+def plot_forecast(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
+    ax = axes(ax)
     horizons, expected, lower, upper = (np.r_[0, values] for values in (table.index, *table.to_numpy().T))
     (line,) = ax.plot(horizons, expected, marker="o", markersize=4, linewidth=2, label="expected")
-    label = f"{100 * forecast.level:g}% prediction interval"
+    label = f"{100 * level:g}% prediction interval"
     ax.fill_between(horizons, lower, upper, color=line.get_color(), alpha=0.15, linewidth=0, label=label)
     ax.set(xlabel="Time from now", ylabel="Failures among the units in service")
     legend(ax)

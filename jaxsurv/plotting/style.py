@@ -1,13 +1,15 @@
 """What all figures share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter
 
 from jaxsurv.errors import DataError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any
 
 GREY = "0.45"
 
@@ -23,6 +25,8 @@ def panels(given: Any, count: int) -> list[Axes]:
         if len(found) != count:
             raise DataError(f"This plot has {count} panels, but ax holds {len(found)}.")
         return found
+    import matplotlib.pyplot as plt
+
     columns = min(count, 3)
     rows = -(-count // columns)
     figure = plt.figure(figsize=(7, 4.3) if count == 1 else (3.7 * columns, 3.1 * rows), layout="constrained")
@@ -43,8 +47,13 @@ def legend(ax: Axes) -> None:
         ax.legend(frameon=False, fontsize="small")
 
 
-class PlainLog(LogFormatter):
-    """Labels the ticks that a log axis would, but as 0.2 and 20000."""
+def log_time_axis(ax: Axes) -> None:
+    """Label the ticks that a log axis would, but as 0.2 and 20000."""
+    from matplotlib.ticker import LogFormatter
 
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return super().__call__(x, pos) and f"{x:g}"
+    class Plain(LogFormatter):
+        def __call__(self, x: float, pos: int | None = None) -> str:
+            return super().__call__(x, pos) and f"{x:g}"
+
+    ax.set_xscale("log", nonpositive="mask")
+    ax.xaxis.set(major_formatter=Plain(), minor_formatter=Plain())

@@ -10,9 +10,11 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
+from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 from samples import fit, mixed, units
 from scipy import stats
+from scipy.special import expit
 
 import jaxsurv as js
 from jaxsurv import bayes
@@ -85,7 +87,40 @@ def test_the_joint_model_finds_that_bilirubin_raises_the_hazard():
 
 
 def test_the_network_beats_a_straight_line_on_new_data():
-    module = example("neural_aft")
-    scores = module["held_out_scores"](steps=300)
-    assert scores["linear"] + 0.2 < scores["network"] < scores["truth"] + 0.02
-    assert scores["network"] > scores["truth"] - 0.1
+    errors = example("neural_aft")["errors_of_the_median"]()
+    assert errors["network"] < 0.15 < 0.7 < errors["linear"]
+
+
+def test_the_cure_model_finds_the_cured_share():
+    rng, x = np.random.default_rng(0), np.arange(2000) % 2
+    life = np.where(rng.random(2000) < expit(x - 0.5), np.inf, 2 * rng.weibull(1.5, 2000))
+    end = rng.uniform(2, 12, 2000)
+    found = example("cure")["fit"]("Surv(t, e) ~ x", {"t": np.minimum(life, end), "e": life <= end, "x": x})
+    truth = {"cured": -0.5, "coef[x]": 1, "log_scale": np.log(2), "log_shape": np.log(1.5)}
+    assert all(abs(found.coef[name] - value) < 3 * found.se[name] < 0.35 for name, value in truth.items())
+    assert found.quantile(0.9, {"x": [0]}) == np.inf == found.mean({"x": [0]})
+
+
+def test_the_gompertz_makeham_model_recovers_its_truth():
+    rng = np.random.default_rng(0)
+    life = np.minimum(rng.exponential(200, 2000), np.log1p(0.1 * rng.exponential(1e4, 2000)) / 0.1)
+    found = example("gompertz_makeham")["fit"]("Surv(t) ~ 1", {"t": life})
+    truth = {"log_constant": -np.log(200), "log_level": -np.log(1e4), "growth": 0.1}
+    assert all(abs(found.coef[name] - value) < 3 * found.se[name] < 0.7 for name, value in truth.items())
+
+
+def test_predictive_draws_lifetimes_past_each_entry():
+    def model():
+        bayes.observe("y", dist.Exponential(0.5), js.Surv([1.0, 9.0], [0, 1], entry=[0, 5]))
+
+    drawn = Predictive(model, num_samples=500)(jax.random.key(0))["y"]
+    assert drawn.shape == (500, 2)
+    assert all(stats.kstest(waits, stats.expon(scale=2).cdf).pvalue > 0.01 for waits in (np.array(drawn) - [0, 5]).T)
+
+
+def test_predictive_on_a_fits_own_model_is_in_the_users_rows_and_unit():
+    data = units()
+    model = fit("parametric_aft", data)
+    drawn = Predictive(bayes.numpyro_model(model), {"z": jnp.zeros((300, 3))})(jax.random.key(0))["lifetimes"]
+    assert drawn.shape == (300, len(data))
+    assert_allclose([np.median(drawn[:, x::2]) for x in (0, 1)], model.quantile(0.5, {"x": [0, 1]})[:, 0], rtol=0.02)

@@ -1,6 +1,5 @@
 """Saved fits: the round trip, the files of released versions, and files that must be refused."""
 
-import dataclasses
 import json
 import os
 from pathlib import Path
@@ -12,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import ESTIMATORS, fit, lung, units
 
 import jaxsurv as js
-from jaxsurv import saving
+from jaxsurv.saving import documents, schema
 
 SAVED = Path(__file__).parents[1] / "saved"
 NEW = {"x": [0, 1]}
@@ -45,13 +44,26 @@ def test_the_files_of_every_format_version_still_open(file):
     assert "Surv(time, event) ~ x" in str(loaded.summary())
 
 
-def test_each_kind_of_record_has_a_file_in_the_current_format():
-    """If this fails, a saved class has changed: see the head of saving.py."""
-    found = {}
-    for file in (SAVED / f"v{saving.VERSION}").glob("*.json"):
-        json.loads(file.read_text(), object_hook=lambda record: found.update({record.get("type"): set(record)}))
-    for tag, kind in saving._RECORDS.items():
-        assert found[tag] == {"type", *(field.name.lstrip("_") for field in dataclasses.fields(kind))}, tag
+@pytest.mark.parametrize("file", sorted(SAVED.glob("v1/*.json")), ids=lambda file: file.stem)
+def test_a_migrated_file_is_whole(file, path):
+    """It summarises, bootstraps and saves again, and none of that moves a prediction."""
+    loaded = js.load(file)
+    again = reopened(loaded, path)
+    assert json.loads(path.read_text())["version"] == schema.VERSION
+    assert str(again.summary()) == str(loaded.summary())
+    assert_array_equal(again.survival([4, 8], NEW), loaded.survival([4, 8], NEW))
+    if hasattr(loaded, "bootstrap"):
+        assert_array_equal(*(each.bootstrap(3).per_draw("survival", [8], NEW) for each in (loaded, again)))
+
+
+def test_the_manual_lists_every_tag_and_field_that_is_written(path):
+    page, written = (SAVED.parents[1] / "docs" / "saving.md").read_text(encoding="utf-8"), {}
+    for name in ESTIMATORS:
+        fit(name, units()).bootstrap(3).save(path)
+        json.loads(path.read_text(), object_hook=lambda record: written.update({record.get("type"): set(record)}))
+    for tag in schema.BY_TAG:
+        (row,) = [line for line in page.splitlines() if line.startswith("|") and f"`{tag}`" in line.split("|")[1]]
+        assert not [field for field in written.get(tag, {"type"}) - {"type"} if f"`{field}`" not in row], tag
 
 
 @pytest.mark.parametrize(
@@ -103,8 +115,10 @@ def test_loading_runs_no_code(code, path, monkeypatch):
     monkeypatch.chdir(path.parent)
     fit("parametric_aft", units()).save(path)
     document = json.loads(path.read_text())
-    document["content"]["sample"]["covariates"]["designs"][0]["text"] = code
-    path.write_text(json.dumps(document | {"sha256": saving._digest(document["content"])}))
+    covariates = document["content"]["sample"]["covariates"]
+    (design,) = covariates["values"][covariates["keys"].index("designs")]
+    design["values"][design["keys"].index("text")] = code
+    path.write_text(json.dumps(document | {"sha256": documents.digest(document["content"])}))
     with pytest.raises(js.DataError, match="no code"):
         js.load(path)
     assert list(path.parent.iterdir()) == [path]
@@ -116,7 +130,7 @@ def test_loading_runs_no_code(code, path, monkeypatch):
         (lambda text: text[:-40], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[1, 2]", "not a saved"),
-        (lambda text: text.replace('"version": 1', '"version": 99'), "newer.*Upgrade"),
+        (lambda text: text.replace('"version": 2', '"version": 99'), "newer.*Upgrade"),
         (lambda text: text.replace("weibull", "lognormal"), "checksum"),
     ],
 )

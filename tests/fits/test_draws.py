@@ -8,8 +8,9 @@ from samples import ESTIMATORS, FLEET, LIKELIHOODS, fit, units
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.fits import batches
-from jaxsurv.fits.draws import generator, random_weights
+from jaxsurv.parts import parts_of
+from jaxsurv.runtime import batches
+from jaxsurv.uncertainty.bootstrap import generator, random_weights
 
 NEW = {"x": [0, 1]}
 HELD = {
@@ -27,7 +28,7 @@ def test_a_replicate_is_a_refit_under_its_weights(name):
         {"bandwidth": 4.0} if name == "local_linear" else {"ties": "breslow"} if name == "cox" else {},
     )
     model = fit(name, data, **options)
-    weights = random_weights(model._sample, 3, "weights", generator(7))[2][model._sample.positions]
+    weights = random_weights(parts_of(model).sample, 3, "weights", generator(7))[2][parts_of(model).sample.positions]
     options |= HELD.get(name, lambda m: {})(model)
     if name == "mixture_aft":  # its penalty is relative to the sum of the weights
         options["log_penalty"] += np.log(100 / weights.sum())

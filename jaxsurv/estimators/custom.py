@@ -1,0 +1,182 @@
+"""A user's own model, with all that a built-in one has."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxsurv import limits
+from jaxsurv.core import Model, Status, maximize
+from jaxsurv.data.response import Response
+from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.errors import DataError
+from jaxsurv.estimators import custom_checks as checks
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.results.likelihood import LikelihoodFit, likelihood_parts
+from jaxsurv.results.summary import Summary
+from jaxsurv.runtime.compiling import in_double
+from jaxsurv.runtime.layouts import Layout
+from jaxsurv.runtime.problem import Optimum, Problem, failure
+from jaxsurv.runtime.scaling import Scaling
+from jaxsurv.runtime.scores import inner_rows, row_log_likelihoods
+from jaxsurv.runtime.user_models import Frozen, HazardModel, UserModel
+from jaxsurv.saving.schema import Code, Fields, WrongCode, register, saved_as
+from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.uncertainty.likelihood import Likelihood
+
+_RESTARTS = 15  # of a solver that runs out of steps, as it may on a network
+
+
+class CustomRecord(NamedTuple):
+    sample: Sample
+    optimum: Optimum
+
+
+def _require_same_code(fit: Any) -> None:
+    sample, found = fit.__jaxsurv_record__()
+    if found.is_partial:
+        return
+    try:
+        with checks.blaming("model"):
+            loglik = row_log_likelihoods(found.model, found.estimate[None], sample, found.scaling)[0] @ sample.weights
+    except DataError as error:
+        raise WrongCode(str(error)) from error.__cause__
+    if not np.isclose(loglik, found.loglik, rtol=1e-8, atol=1e-6):
+        raise WrongCode(
+            f"model= gives a log-likelihood of {loglik:.8g} where the fit had {found.loglik:.8g}, so it is not the "
+            "model that was fitted."
+        )
+    if found.model.rough:
+        penalized = found.loglik - found.penalty * in_double(found.model.rough)(found.estimate)
+        if not np.isclose(penalized, found.penalized_loglik, rtol=1e-8, atol=1e-6):
+            raise WrongCode("roughness= does not give the saved penalty, so it is not the one that was fitted.")
+
+
+@saved_as("custom_model", CustomRecord, _require_same_code)
+class CustomFit(LikelihoodFit[CustomRecord]):
+    """What `custom_model` returns. `coef` and `se` list every parameter."""
+
+    @property
+    def params(self) -> Any:
+        """The estimate, shaped like `start`."""
+        found = self._record.optimum
+        return jax.tree.map(lambda leaf: leaf[()], found.model.layout.unflatten(found.estimate.copy()))
+
+    def summary(self) -> Summary:
+        penalty = self._record.optimum.penalty
+        table = self._coefficients.limits(0.95).set_axis(["coef", "2.5%", "97.5%"], axis=1)
+        table.insert(1, "se", self.se)
+        return self._summary({"Penalty": f"{penalty:g}"} if penalty else {}, table, [])
+
+    def _assemble(self) -> Parts:
+        sample, found = self._record
+        likelihood, size = Likelihood(sample, found), len(found.estimate)
+        names = found.model.layout.names(sample.design.names[1:])
+        terms = {name: [i] for i, name in enumerate(names)}
+        coefficients = Coefficients(names, np.eye(size), np.zeros(size), found.estimate, likelihood.covariance, terms)
+        family = CurveFamily("Custom model", partial(checks.RisingCurves.of, likelihood), True, starts_at_entry=False)
+        normal = likelihood.normal()
+
+        def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+            found.model.require_roughness()
+            return likelihood.refit(likelihood.root * np.sqrt(sample.weights.mean()), weights, mesh)
+
+        uncertainty = replace(normal, displace=partial(checks.keep_valid, likelihood, normal.displace))
+        return likelihood_parts(likelihood, family, coefficients, uncertainty=uncertainty, refit=refit)
+
+
+def custom_model(
+    formula: str | Response,
+    data: Any,
+    model: Any,
+    *,
+    start: Any = None,
+    weights: Any = None,
+    robust: bool = False,
+    roughness: Any = None,
+    penalty: float | None = None,
+    mesh: Mesh | None = None,
+) -> CustomFit:
+    """Fit a model of your own by maximum likelihood. Any censoring, and entry.
+
+    Args:
+        formula: Such as `"Surv(time, event) ~ treated"`; or a `Surv` or `Interval` of arrays.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix or None.
+        model: A JAX function `(params, time, x)` that gives one unit's cumulative hazard. `time` is a scalar
+            in the data's unit, and `x` the unit's encoded covariates, without an intercept. Or a `core.Model`.
+        start: The parameters to start from, as any pytree. A `core.Model` has a vector, and a start of its own.
+        weights: How many units each row stands for: a column name or an array.
+        robust: Treat the weights as sampling weights, and give sandwich errors.
+        roughness: A scalar function of the parameters. It replaces a `core.Model`'s own.
+        penalty: What the roughness is multiplied by before it is taken from the log-likelihood.
+        mesh: Devices to share the rows among.
+    """
+    if roughness is not None and penalty is None:
+        raise DataError("roughness needs a penalty to weigh it by, such as penalty=1.")
+    penalty = limits.require_between("penalty", penalty or 0, 0, np.inf, closed=True)
+    if penalty and roughness is None and getattr(type(model), "roughness", Model.roughness) is Model.roughness:
+        raise DataError("penalty needs a roughness to multiply: a scalar function of the parameters.")
+    sample = prepare(formula, data, weights, robust=robust)
+    problem = Problem.of(sample, mesh, "custom_model", Scaling.identity(sample))
+    if start is None:
+        if not isinstance(model, Model):
+            raise DataError("custom_model needs start=, the parameters to start from, such as {'rate': 0.1}.")
+        with checks.blaming("model"):
+            start = in_double(model.start)(inner_rows(sample, problem.scaling))
+    layout, vector = Layout.of(start)
+    whole = _user_model(model, layout, len(sample.design.names) - 1, roughness, roughness is not None)
+
+    with checks.blaming("model"):
+        checks.require_cumulative_hazard(problem, whole, vector, "at the start")
+        solution = problem.solve(maximize, whole, np.float64(penalty), vector)
+    if not np.isfinite(solution.penalized.value):
+        raise checks.impossible_start(problem, whole, vector)
+    for _ in range(_RESTARTS):
+        if solution.status == Status.OUT_OF_STEPS:
+            solution = problem.solve(maximize, whole, np.float64(penalty), solution.params)
+    found = problem.optimum(whole, solution, penalty)
+    checks.require_cumulative_hazard(problem, whole, found.estimate, "where the solver stopped")
+    checks.require_maximum(problem, found, layout.names(sample.design.names[1:]), failure(solution.status))
+    return CustomFit(CustomRecord(sample, found))
+
+
+def _user_model(model: Any, layout: Layout, columns: int, roughness: Any, needs_rough: bool) -> UserModel:
+    if isinstance(model, Model):
+        if jax.tree_util.all_leaves([model]):
+            raise DataError("A core.Model must be a pytree. Put @jax.tree_util.register_static above its class.")
+        if len(layout.shapes) > 1 or len(layout.shapes[0]) != 1:
+            raise DataError("The start of a core.Model is one vector.")
+    elif callable(model):
+        with checks.blaming("model", f"Its x has {columns} columns here."):
+            model = HazardModel(Frozen(model, layout, ((), (columns,))))
+    else:
+        raise DataError(f"model must be a function of (params, time, x) or a core.Model, not {type(model).__name__}.")
+    with checks.blaming("roughness"):
+        return UserModel(model, layout, None if roughness is None else Frozen(roughness, layout, ()), needs_rough)
+
+
+def _model_fields(model: UserModel) -> Fields:
+    columns = model.inner.function.shapes[1][0] if isinstance(model.inner, HazardModel) else 0
+    return {"parameters": model.layout.outline(), "columns": columns, "has_roughness": model.needs_rough}
+
+
+def _model_from(fields: Fields, code: Code) -> UserModel:
+    if code.model is None:
+        raise WrongCode("This is a custom model, and a file holds no code. Open it with js.load(path, model=...).")
+    layout = Layout.from_outline(fields["parameters"])
+    try:
+        if code.start is not None:
+            saved, layout = layout, Layout.of(code.start)[0]
+            if layout.shapes != saved.shapes:
+                raise DataError(f"start= has the shapes {layout.shapes}, but the fit's were {saved.shapes}.")
+        roughness = code.roughness if fields["has_roughness"] else None
+        return _user_model(code.model, layout, fields["columns"], roughness, fields["has_roughness"])
+    except DataError as error:
+        raise WrongCode(f"model= does not suit the saved parameters. {error}") from error.__cause__
+
+
+register("user_model", UserModel, _model_fields, _model_from)

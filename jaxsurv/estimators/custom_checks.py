@@ -1,0 +1,150 @@
+"""What is checked of a user's model: that it runs, that it is a cumulative hazard, and that it has a maximum."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Self
+
+import jax
+import numpy as np
+
+from jaxsurv.core import Model, Rows
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows
+from jaxsurv.prediction.curves import ModelCurves
+from jaxsurv.runtime.compiling import compiled
+from jaxsurv.runtime.problem import Optimum, Problem
+from jaxsurv.runtime.scores import inner_rows, over_draws, row_log_likelihoods
+from jaxsurv.runtime.user_models import HazardModel, UserModel
+from jaxsurv.uncertainty.coefficients import covariance_root
+from jaxsurv.uncertainty.likelihood import Likelihood
+
+_ROUND_OFF = 1e-9
+_REMEDY = "Keep its hazard positive for all parameters, for instance by exponentiating them."
+
+
+@contextmanager
+def blaming(argument: str, hint: str = "") -> Iterator[None]:
+    """Report an error in the user's code as such, with its traceback attached."""
+    try:
+        yield
+    except (DataError, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0].rstrip(".")
+        if isinstance(error, jax.errors.JAXTypeError):
+            hint = "Write it with jax.numpy, and with jnp.where in place of `if`."
+        raise DataError(f"The function given as {argument} fails: {type(error).__name__}: {reason}. {hint}") from error
+
+
+class RisingCurves(ModelCurves):
+    """Refuses to predict for ages or covariates at which the model is no cumulative hazard."""
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, estimates: np.ndarray, x: np.ndarray) -> Self:
+        return cls(likelihood.optimum.model, estimates, likelihood.optimum.scaling.apply(x), 1.0)
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        spent = super().between(given, times)
+        if len(self.params) == 1:
+            self._refuse(np.isnan(spent) & np.isfinite(times), times, "is NaN")
+            self._refuse(spent < -_ROUND_OFF, times, "falls with time")
+            self.hazard(np.where(np.isfinite(times), times, 1))
+        return spent
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        hazard = super().hazard(times)
+        if len(self.params) == 1:
+            self._refuse(hazard * np.minimum(times, 1e100) < -_ROUND_OFF, times, "falls with time")
+        return hazard
+
+    def _refuse(self, wrong: np.ndarray, times: np.ndarray, problem: str) -> None:
+        if wrong.any():
+            age = np.broadcast_to(times, wrong.shape)[wrong].min()
+            raise DataError(f"The fitted cumulative hazard {problem} at {age:.6g}, so it cannot predict there.")
+
+
+def _probe(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the sample's rows, the extreme ones among them, and ages that span its times."""
+    x, times = sample.x, np.unique(np.r_[sample.lower, sample.last])
+    times, spread = times[times > 0], np.linspace(0, 1, count)
+    rows = np.unique(np.r_[x.argmin(axis=0), x.argmax(axis=0), (spread * (len(x) - 1)).astype(int)])
+    ages = np.r_[np.quantile(times, spread), times[-1] * spread[1:], times[0] / 10]
+    return np.unique(x[rows], axis=0), np.sort(ages)
+
+
+def require_cumulative_hazard(problem: Problem, model: UserModel, params: np.ndarray, when: str) -> None:
+    x, ages = _probe(problem.sample, 64)
+    x = problem.scaling.apply(x)
+    spent = ModelCurves(model, params[None], x, 1.0).between(np.zeros((1, 1, 1)), ages[None, None])[0]
+    if (undefined := np.isnan(spent).any(axis=0)).any():
+        raise DataError(f"The cumulative hazard is NaN {when}, at time {ages[undefined][0]:.6g}. Try another start.")
+    if (falling := _falls(spent).any(axis=0)).any():
+        fault = "falls with time" if _falls(spent[:, 1:] - spent[:, :1]).any() else "is negative"
+        raise DataError(
+            f"The cumulative hazard {fault} {when}, near time {ages[falling][0]:.6g}. The function must give "
+            f"minus the logarithm of the survival. {_REMEDY}"
+        )
+    if isinstance(model.inner, HazardModel):
+        first = compiled(_at_zero)(model.inner, params, x[0])
+        if abs(first) > 1e-6:
+            raise DataError(f"The cumulative hazard must be 0 at time 0, but is {first:.6g} {when}.")
+
+
+def _at_zero(model: HazardModel, params: jax.Array, x: jax.Array) -> jax.Array:
+    return model.function(params, 0 * params[0], x)
+
+
+def _falls(spent: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.diff(spent, prepend=0) < -_ROUND_OFF * (1 + np.abs(np.nan_to_num(spent, neginf=0)))
+
+
+def impossible_start(problem: Problem, model: UserModel, start: np.ndarray) -> DataError:
+    sample = problem.sample
+    wrong = ~np.isfinite(row_log_likelihoods(model, start[None], sample, problem.scaling)[0])[sample.positions]
+    if wrong.any():
+        where = f"The likelihood is 0 or NaN at the start in {name_rows(sample.labels[wrong])}"
+        return DataError(f"{where}. Choose a start under which the hazard there is positive and not vast.")
+    return DataError(
+        "The roughness, or a derivative by the parameters, is NaN or infinite at the start. Start away from points "
+        "such as the root or logarithm of 0, and guard both branches of each jnp.where."
+    )
+
+
+def require_maximum(problem: Problem, found: Optimum, names: list[str], reason: str) -> None:
+    """Raise unless the objective is worse a standard error away, on both sides of every parameter."""
+    if reason:
+        raise ConvergenceError(
+            f"No maximum was found ({reason}). Try a start nearer to the data, parameters that are free on the "
+            "whole real line, or a penalty."
+        )
+    root = covariance_root(found.precision * found.units / found.total)
+    if not (loose := ~(np.diag(root @ root.T) * np.diag(found.precision) * found.units / found.total < 1e11)).any():
+        steps = root @ root.T / np.linalg.norm(root, axis=1, keepdims=True)
+        points = found.estimate + np.concatenate([0 * steps[:1], steps, -steps])
+        rows = problem.pool.place(inner_rows(problem.sample, found.scaling, problem.pool))
+        values = over_draws(_objective, found.model, points, rows, np.float64(found.penalty), block=8)
+        loss = (values[0] - values[1:]).reshape(2, -1) * found.units / found.total
+        loose = (np.abs(loss) < 1e-4).any(axis=0) & found.free
+    if (loose := loose | (np.diag(found.precision) == 0)).any():
+        raise ConvergenceError(
+            f"The data do not determine {first_few(np.array(names)[loose].tolist())}: the likelihood is flat that "
+            "way, or rises without end. Remove or fix such parameters, or add a penalty."
+        )
+
+
+def _objective(model: Model, params: jax.Array, rows: Rows, penalty: jax.Array) -> jax.Array:
+    return rows.weights @ model.row_log_likelihood(params, rows) - penalty * model.roughness(params)
+
+
+def keep_valid(likelihood: Likelihood, displace: Callable[..., np.ndarray], changes: np.ndarray) -> np.ndarray:
+    """Normal draws, each pulled towards the estimate until it gives a cumulative hazard."""
+    x, ages = _probe(likelihood.sample, 4)
+    draws, doubtful = displace(changes), np.arange(len(changes))
+    for pulls in range(1, 40):
+        spent = likelihood.curves(draws[doubtful], x).between(np.zeros((1, 1, 1)), ages[None, None])
+        doubtful = doubtful[(np.isnan(spent) | _falls(spent)).any(axis=(1, 2))]
+        if not len(doubtful):
+            break
+        draws[doubtful] = displace(changes[doubtful] * 0.8**pulls)
+    return draws

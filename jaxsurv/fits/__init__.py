@@ -1,1 +1,0 @@
-"""What every fit shares: prediction, bands, draws, forecasts and summaries."""

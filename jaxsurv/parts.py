@@ -1,0 +1,101 @@
+"""What a result is made of. Every question is answered from these parts, whichever estimator made them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.queries import Query
+from jaxsurv.uncertainty.bootstrap import Refit
+from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.uncertainty.kinds import Uncertainty
+from jaxsurv.uncertainty.likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What NUTS needs of a likelihood fit besides its likelihood.
+
+    Attributes:
+        start: Gives another fit to sample around, if this one's model or curvature does not suit.
+        penalty_unit: λ when `log_penalty` is 0.
+        variables: Gives what ArviZ is shown besides the coefficients, as a table of draws for each name.
+    """
+
+    start: Callable[[], Any] | None = None
+    penalty_unit: float = 1.0
+    variables: Callable[[np.ndarray], dict[str, pd.DataFrame]] = lambda draws: {}
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A sample, an estimate, a way from estimates to curves, and an uncertainty; then what only some fits have.
+
+    Attributes:
+        sample: The rows that were fitted.
+        estimates: All that was estimated, as one row. A posterior has a row for each draw.
+        family: The way to curves.
+        uncertainty: Puts limits on any function of the estimate.
+        refit: The estimator as a function of the rows' weights.
+        coefficients: Those of a regression.
+        likelihood: That of a fit by maximum likelihood.
+        sampling: How to sample that likelihood.
+        unidentified: Gives the range of survival that interval-censored data leave open, shape (2, rows, times).
+        plots: The estimator's own plots by name, each a function of the axes.
+    """
+
+    sample: Sample
+    estimates: np.ndarray
+    family: CurveFamily
+    uncertainty: Uncertainty
+    refit: Refit
+    coefficients: Coefficients | None = None
+    likelihood: Likelihood | None = None
+    sampling: Sampling = Sampling()
+    unidentified: Callable[[Query], np.ndarray] | None = None
+    plots: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+
+    def query(self, what: str, points: Any, newdata: Any, given: Any) -> Query:
+        if what in ("hazard", "density"):
+            self.family.require_hazard(what)
+        return Query.read(self.sample.covariates, what, points, newdata, given)
+
+    def answer(self, query: Query, function: Callable[[Query], np.ndarray], layers: int, draws: int) -> np.ndarray:
+        """`function` over blocks of the rows, as small as `draws` estimates at once need them to be."""
+        return self.family.review(query, query.answer(function, layers, draws, draws * self.family.row_cost))
+
+    def predict(self, query: Query) -> np.ndarray:
+        """Over a posterior it is the median, which commutes with the step from one kind of curve to another."""
+
+        def centre(block: Query) -> np.ndarray:
+            values = self.family.target(block).values(self.estimates)
+            return values if len(values) == 1 else np.median(values, axis=0, keepdims=True)
+
+        return self.answer(query, centre, 1, len(self.estimates))[0]
+
+    def band(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        def limits(block: Query) -> np.ndarray:
+            return self.uncertainty.limits(self.family.target(block), level, simultaneous)
+
+        return self.answer(query, limits, 3, self.uncertainty.size(query, simultaneous))
+
+    def unidentified_range(self, times: Any, newdata: Any, given: Any) -> tuple[np.ndarray, np.ndarray]:
+        assert self.unidentified
+        lowest, highest = self.answer(self.query("survival", times, newdata, given), self.unidentified, 2, 1)
+        return lowest, highest
+
+    def require_all_rows(self, action: str) -> None:
+        if self.likelihood:
+            self.likelihood.require_all_rows(action)
+
+
+def parts_of(result: Any) -> Parts:
+    """The parts of a fit or a set of draws, for the functions that users pass one to."""
+    if not hasattr(result, "__jaxsurv_parts__"):
+        raise DataError(f"This needs a jaxsurv fit, not {type(result).__name__}.")
+    return result.__jaxsurv_parts__()

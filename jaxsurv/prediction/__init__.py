@@ -1,0 +1,1 @@
+"""Curves, and what can be asked of them: quantiles, means and forecasts."""

@@ -1,0 +1,109 @@
+"""What the prediction layer asks of an estimator: curves for some rows, under one or many draws.
+
+Arrays here have axes (draws, rows, times); an axis of length 1 stands for all.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.core import Model, quantile
+from jaxsurv.runtime.compiling import compiled, pad
+
+
+class Curves(ABC):
+    """The lifetime distributions of some rows."""
+
+    @abstractmethod
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The cumulative hazard from age `given` to later `times`."""
+
+    @abstractmethod
+    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The first age at which `between` reaches each level; infinite if it never does."""
+
+    @abstractmethod
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        """The integral from `given` to `horizon` of the survival given that age."""
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def survival(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.exp(-self.between(given, times))
+
+    def end(self) -> np.ndarray:
+        """The age after which the curves say nothing new."""
+        return np.full((1, 1, 1), np.inf)
+
+
+_LEVELS = np.r_[1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40, 90, 250, 650]
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+AREA_COST = len(_LEVELS) * len(_NODES)
+
+
+@dataclass(frozen=True)
+class ModelCurves(Curves):
+    """The curves of a likelihood model. `params` has a row for each draw, and `x` is on the inner scale."""
+
+    model: Model
+    params: np.ndarray
+    x: np.ndarray
+    unit: float
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        later = self._map(_cumulative_hazard, times / self.unit)
+        return later - self._map(_cumulative_hazard, given / self.unit) if given.any() else later
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        return self._map(_hazard, times / self.unit) / self.unit
+
+    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        spent = self._map(_cumulative_hazard, given / self.unit) if given.any() else 0
+        return np.maximum(self._map(quantile, spent + levels) * self.unit, given)
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        # Gauss-Legendre in log time, on panels that the cumulative hazard itself marks out.
+        last = np.minimum(horizon, 1e100 * self.unit)
+        edges = np.maximum(np.minimum(self.reach(given, _LEVELS[None, None]), last), 1e-250 * self.unit)
+        half = np.diff(np.log(edges))[..., None] / 2
+        nodes = edges[..., :-1, None] * np.exp(half * (1 + _NODES))
+        survival = self.survival(given, nodes.reshape(*edges.shape[:2], -1)).reshape(nodes.shape)
+        body = edges[..., :1] - given + (survival * nodes * half * _NODE_WEIGHTS).sum(axis=(2, 3))[..., None]
+        # What is left decays as a power of time, or faster; too slowly, and there is no mean.
+        edge = edges[..., -1:]
+        power, left = edge * self.hazard(edge), edge * self.survival(given, edge)
+        tail = np.where(power > 1 + 1e-9, left / np.maximum(power - 1, 1e-9), np.inf)
+        return body + np.where(horizon > last, tail, 0)
+
+    def _map(self, function: Callable[..., Any], values: np.ndarray) -> np.ndarray:
+        """Apply `function(lifetime, values)` in pieces of a few fixed shapes."""
+        shape = (len(self.params), len(self.x), values.shape[2])
+        flat = np.broadcast_to(np.minimum(values, 1e300), shape).reshape(shape[0], -1)
+        result, evaluate = np.empty(flat.shape), compiled(_over_draws, "function")
+        height, width = (1 if shape[0] == 1 else 16), (64 if flat.shape[1] <= 256 else 1024)
+        for start in range(0, flat.shape[1], width):
+            points = pad(np.arange(start, min(start + width, flat.shape[1])), width)
+            x = self.x[points // shape[2]]
+            for first in range(0, shape[0], height):
+                draws = pad(np.arange(first, min(first + height, shape[0])), height)
+                piece = result[first : first + height, start : start + width]
+                found = evaluate(function, self.model, self.params[draws], x, flat[np.ix_(draws, points)])
+                piece[:] = found[: piece.shape[0], : piece.shape[1]]
+        return result.reshape(shape)
+
+
+def _over_draws(function: Any, model: Model, params: jax.Array, x: jax.Array, values: jax.Array) -> jax.Array:
+    return jax.lax.map(lambda draw: function(model.lifetime(draw[0], x), draw[1]), (params, values))
+
+
+def _cumulative_hazard(lifetime: Any, time: jax.Array) -> jax.Array:
+    return jax.numpy.where(time > 0, -lifetime.log_tails(time)[1], 0)
+
+
+def _hazard(lifetime: Any, time: jax.Array) -> jax.Array:
+    return lifetime.hazard(time)

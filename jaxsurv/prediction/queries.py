@@ -1,0 +1,121 @@
+"""A request for predictions, checked once and then answered in blocks of bounded memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import limits
+from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.frames import read_column
+from jaxsurv.data.merging import distinct_rows
+from jaxsurv.data.response import TIE
+from jaxsurv.errors import DataError, first_few, name_rows, require_choice
+from jaxsurv.prediction.curves import AREA_COST, Curves
+
+CURVES = ("survival", "cumulative_hazard", "hazard", "density")
+QUANTITIES = (*CURVES, "quantile", "mean")
+
+
+@dataclass(frozen=True)
+class Query:
+    """What to predict, and for whom.
+
+    Attributes:
+        what: One of `QUANTITIES`.
+        points: Times; probabilities for "quantile"; horizons for "mean".
+        x: The encoded rows, NaN where a value is missing.
+        given: The age that each row has survived.
+        labels: The rows' labels.
+        has_rows: Whether the answer has an axis of rows.
+    """
+
+    what: str
+    points: np.ndarray
+    x: np.ndarray
+    given: np.ndarray
+    labels: pd.Index
+    has_rows: bool
+
+    @classmethod
+    def read(cls, covariates: Covariates, what: str, points: Any, newdata: Any, given: Any) -> Self:
+        require_choice("what", what, QUANTITIES)
+        frame = covariates.frame(newdata)
+        if np.ndim(given) and (newdata is None or len(frame) == 1):  # one unit at several ages
+            index = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(given))
+            frame = frame.iloc[np.zeros(len(index), int)].set_axis(index)
+        ages = np.zeros(len(frame)) if given is None else read_column(given, frame, "given")
+        if (bad := (ages < 0) | np.isinf(ages)).any():
+            raise DataError(f"given is negative or infinite in {name_rows(frame.index[bad])}. It is an age survived.")
+        values = read_points(points, "p" if what == "quantile" else "horizon" if what == "mean" else "times")
+        limits.require_cells(len(frame) * len(values), "The prediction", "Ask for fewer rows or times at once.")
+        return cls(what, values, covariates.encode(frame), ages, frame.index, newdata is not None or np.ndim(given) > 0)
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, x=self.x[rows], given=self.given[rows], labels=self.labels[rows])
+
+    @property
+    def complete(self) -> np.ndarray:
+        return ~np.isnan(self.given + self.x.sum(axis=1))
+
+    @property
+    def ages(self) -> np.ndarray:
+        """`given` with the axes of `Curves`."""
+        return self.given[None, :, None]
+
+    @property
+    def times(self) -> np.ndarray:
+        """The points with the axes of `Curves`, none before the age survived."""
+        return np.maximum(self.points[None, None], self.ages)
+
+    def answer(self, function: Callable[[Self], np.ndarray], layers: int, draws: int, row_cost: int = 0) -> np.ndarray:
+        """Stack `function(block)`, shape (layers, rows, points), over the distinct complete rows."""
+        cost = draws * (AREA_COST if self.what == "mean" else len(self.points))
+        limits.require_cells(cost, "One row's draws", "Ask for fewer times or draws.")
+        limits.require_cells(
+            layers * len(self.x) * len(self.points), "The result", "Ask for fewer rows, times or draws."
+        )
+        result = np.full((layers, len(self.x), len(self.points)), np.nan)
+        rows = np.flatnonzero(self.complete)
+        if len(rows) and len(self.points):
+            first, positions = distinct_rows([*self.x[rows].T, self.given[rows]])
+            blocks = limits.blocks(len(first), cost + row_cost)
+            result[:, rows] = np.hstack([function(self.take(rows[first[block]])) for block in blocks])[:, positions]
+        return result if self.has_rows else result[:, 0]
+
+    def evaluate(self, curves: Curves) -> np.ndarray:
+        """The quantity under each draw."""
+        if self.what == "quantile":
+            with np.errstate(divide="ignore"):
+                return curves.reach(self.ages, -np.log1p(-self.points)[None, None])
+        if self.what == "mean":
+            limit = [np.maximum(self.ages, curves.end() if np.isinf(h) else h) for h in self.points]
+            lived = np.concatenate([curves.area(self.ages, horizon) for horizon in limit], axis=2)
+            return np.minimum(self.ages, self.points) + lived
+        if self.what == "survival":
+            return curves.survival(self.ages, self.times)
+        if self.what == "cumulative_hazard":
+            return curves.between(self.ages, self.times)
+        hazard = np.where(self.points >= self.ages * (1 - TIE), curves.hazard(self.times), 0)
+        if self.what == "hazard":
+            return hazard
+        survival = curves.survival(self.ages, self.times)
+        return np.where(survival > 0, hazard, 0) * survival
+
+
+def read_points(points: Any, name: str) -> np.ndarray:
+    """Times or probabilities as a vector."""
+    try:
+        if np.asarray(points).dtype.kind in "mM":
+            raise TypeError
+        values = np.atleast_1d(np.asarray(points, float))
+    except (TypeError, ValueError):
+        raise DataError(f"{name} must be numbers. Covariates go in the next argument, newdata.") from None
+    if values.ndim > 1:
+        raise DataError(f"{name} must be a number or a list of them, but its shape is {values.shape}.")
+    if (bad := ~((values >= 0) & (values <= (1 if name == "p" else np.inf)))).any():
+        allowed = "between 0 and 1" if name == "p" else "0 or more"
+        raise DataError(f"{name} must be {allowed}, not {first_few(values[bad].tolist())}.")
+    return values

@@ -1,0 +1,83 @@
+"""What every fit has, and what fits with coefficients or with groups add."""
+
+from typing import Any
+
+import pandas as pd
+from jax.sharding import Mesh
+
+from jaxsurv import limits
+from jaxsurv.errors import require_choice
+from jaxsurv.results.draws import Bootstrap, BootstrapRecord
+from jaxsurv.results.predictor import Predictor, R
+from jaxsurv.uncertainty.bootstrap import replicate
+
+
+class Fit(Predictor[R]):
+    """What an estimator returns. It cannot be changed."""
+
+    @property
+    def n(self) -> float:
+        """The number of units: the sum of the weights."""
+        parts = self._parts
+        count = parts.likelihood.optimum.total if parts.likelihood else parts.sample.weights.sum()
+        return round(count) if abs(count - round(count)) <= 1e-9 * count else float(count)
+
+    @property
+    def converged(self) -> bool:
+        """Always true: a fit that does not converge raises `ConvergenceError`."""
+        return True
+
+    def bootstrap(
+        self, draws: int = 1000, *, seed: int = 0, method: str = "weights", mesh: Mesh | None = None
+    ) -> Bootstrap:
+        """Refit under random weights, with the penalty, knots, bandwidth and horizon held as they are.
+
+        Args:
+            draws: The number of replicates. Those that fail are counted and left out.
+            seed: Seeds the weights.
+            method: "weights" gives each unit an exponential weight, so that no replicate loses an event;
+                "resample" draws the units with replacement.
+            mesh: Devices to share the replicates among.
+        """
+        parts = self._parts
+        parts.require_all_rows("bootstrap")
+        draws = limits.require_count("draws", draws, 2, limits.DRAWS)
+        require_choice("method", method, ("weights", "resample"))
+        limits.require_cells(draws * parts.estimates.size, "The replicates", "Ask for fewer draws.")
+        found, failed = replicate(lambda weights: parts.refit(weights, mesh), parts.sample, draws, method, seed)
+        return Bootstrap(BootstrapRecord(self, found, method, failed))
+
+
+class GroupFit(Fit[R]):
+    """A fit with one curve for each group."""
+
+    @property
+    def groups(self) -> list[str]:
+        """The groups' names."""
+        return list(self._parts.sample.design.names)
+
+
+class RegressionFit(Fit[R]):
+    """A fit with coefficients."""
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, the intercept first if the model has one."""
+        return self._coefficients.values
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._coefficients.errors
+
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        return self._coefficients.covariance()
+
+    def wald_tests(self) -> pd.DataFrame:
+        """For each term, the test that all its coefficients are 0: `statistic`, `df` and `p_value`."""
+        return self._coefficients.wald_tests()
+
+    @property
+    def _coefficients(self) -> Any:
+        return self._parts.coefficients

@@ -1,0 +1,136 @@
+"""Fits by penalized maximum likelihood."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.results.fit import Fit
+from jaxsurv.results.posterior import Posterior, sample
+from jaxsurv.results.predictor import R
+from jaxsurv.results.summary import Summary, robust_notes, summarize
+from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.uncertainty.likelihood import Likelihood
+
+if TYPE_CHECKING:
+    from jaxsurv.bayes.priors import Priors
+
+
+class LikelihoodFit(Fit[R]):
+    """A fit by penalized maximum likelihood."""
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, the intercept first if the model has one."""
+        return self._coefficients.values
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._coefficients.errors
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood on the time scale, without any penalty."""
+        return self._likelihood.optimum.loglik
+
+    @property
+    def penalized_loglik(self) -> float:
+        """`loglik` less the penalty."""
+        return self._likelihood.optimum.penalized_loglik
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom."""
+        return self._likelihood.optimum.edf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 loglik + 2 edf."""
+        return 2 * self.edf - 2 * self.loglik
+
+    def covariance(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of the coefficients.
+
+        Args:
+            kind: "bayesian" is the inverse of the penalized information H. "asymptotic" is H⁻¹ I H⁻¹, with I
+                the information without the penalty; it warns when that is not positive definite.
+                "sandwich" is the robust estimate. By default it is "sandwich" for a fit with
+                `robust=True`, and "bayesian" otherwise.
+        """
+        return self._coefficients.covariance(None if kind is None else self._likelihood.covariance(kind))
+
+    def wald_tests(self) -> pd.DataFrame:
+        """For each term, the test that all its coefficients are 0: `statistic`, `df` and `p_value`."""
+        return self._coefficients.wald_tests()
+
+    def influence(self) -> pd.DataFrame:
+        """How each row moves the coefficients: about `coef` less its value without one unit of that row.
+
+        It is the derivative of the estimate by the row's weight, with any penalty held fixed. Under
+        `robust=True` the unit is the whole row.
+        """
+        moves = self._likelihood.moves(self._coefficients.matrix.shape[1])
+        return self._coefficients.influence(self._parts.sample, moves)
+
+    def sample(
+        self,
+        draws: int | None = None,
+        *,
+        warmup: int = 500,
+        chains: int = 4,
+        seed: int = 0,
+        method: str = "nuts",
+        priors: "Priors | dict[str, Any] | None" = None,
+        log_penalty: float | None = None,
+        target_accept: float | None = None,
+    ) -> Posterior:
+        """Draw from the posterior in which the penalty is a prior.
+
+        Args:
+            draws: Draws to keep from each chain. By default 1,000, and up to 4,000 if R-hat or the effective size
+                asks for more.
+            warmup: Draws to spend on adaptation first.
+            chains: The number of chains.
+            seed: Seeds the sampler.
+            method: "nuts", started at this fit and preconditioned by it; or "laplace", instant draws from the
+                normal approximation with `covariance()`, which take no priors.
+            priors: Replaces the default `jaxsurv.bayes.Priors`. For a `custom_model`, a dict from the names of
+                parameters to NumPyro distributions; those left out have flat priors.
+            log_penalty: Fixes the smoothing parameter, on the scale of `self.log_penalty`. By default it has a prior.
+            target_accept: The acceptance rate that NUTS adapts to. By default 0.9, and the chains start again
+                at 0.99 if 0.5% of their draws diverge.
+        """
+        return sample(self, draws, warmup, chains, seed, method, priors, log_penalty, target_accept)
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        assert self._parts.likelihood
+        return self._parts.likelihood
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        assert self._parts.coefficients
+        return self._parts.coefficients
+
+    def _summary(self, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
+        found = self._likelihood.optimum
+        fit = {"Log-likelihood": f"{self.loglik:.3f}", "AIC": f"{self.aic:.3f} ({self.edf:.3g} degrees of freedom)"}
+        shared = [f"The units listed are this process's; the fit used {found.total:,.0f} in all."] * found.is_partial
+        return summarize(self._parts, fit | facts, table, [*robust_notes(self._parts.sample), *shared, *notes])
+
+
+def likelihood_parts(
+    likelihood: Likelihood, family: CurveFamily, coefficients: Coefficients, linear_from: float = np.inf, **more: Any
+) -> Parts:
+    """The usual parts of a likelihood fit. `more` adds others, or replaces these."""
+    estimate = likelihood.optimum.estimate
+    usual = {
+        "uncertainty": likelihood.normal(linear_from),
+        "refit": partial(likelihood.refit, np.eye(len(estimate), coefficients.matrix.shape[1])),
+    }
+    given: dict[str, Any] = usual | more
+    return Parts(likelihood.sample, estimate[None], family, coefficients=coefficients, likelihood=likelihood, **given)

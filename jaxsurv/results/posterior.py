@@ -1,0 +1,137 @@
+"""Posterior draws, from NUTS or from the normal approximation."""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurv import limits
+from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.parts import Parts, parts_of
+from jaxsurv.results.draws import Draws
+from jaxsurv.results.summary import Summary
+from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.bootstrap import generator
+from jaxsurv.uncertainty.kinds import Percentiles
+
+DRAWS, MOST_ROUNDS = 1000, 4  # by default the chains go on by this many draws while they are too short
+TARGETS = (0.9, 0.99)  # by default the chains start again at the second acceptance rate if they diverge at the first
+
+
+class PosteriorRecord(NamedTuple):
+    source: Any  # the fit
+    draws: np.ndarray  # an estimate in each row, chain after chain
+    method: str
+    chains: int
+    log_penalties: np.ndarray | None  # if they were sampled
+    statistics: dict[str, np.ndarray]  # the sampler's, one value for each draw
+
+
+@saved_as("posterior", PosteriorRecord)
+class Posterior(Draws[PosteriorRecord]):
+    """Posterior draws. A prediction is the median over them, and a band holds their percentiles."""
+
+    @property
+    def method(self) -> str:
+        """Either "nuts" or "laplace"."""
+        return self._record.method
+
+    @property
+    def chains(self) -> int:
+        """The number of chains."""
+        return self._record.chains
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ, on the user's scale, with the log-likelihood of each row of the data."""
+        from jaxsurv.bayes.inference_data import inference_data
+
+        return inference_data(self._parts, self.chains, self._record.log_penalties, self._record.statistics)
+
+    @cached_property
+    def diagnostics(self) -> dict[str, float]:
+        """The share of `divergences`, and the worst `r_hat` and bulk `ess` of the coefficients and the scale."""
+        from jaxsurv.bayes.inference_data import diagnose
+
+        return diagnose(self._parts, self.chains, self._record.statistics)
+
+    def summary(self) -> Summary:
+        if self.method == "laplace":
+            return self._summary("posterior", {"Draws": f"{len(self):,} from the normal approximation"}, [])
+        found = self.diagnostics
+        facts = {
+            "Draws": f"{len(self):,} by NUTS in {self.chains} chains",
+            "Checks": f"{found['divergences']:.2%} divergent, R-hat {found['r_hat']:.3f}, "
+            f"effective size {found['ess']:,.0f}",
+        }
+        return self._summary("posterior", facts, _trouble(found, self.chains))
+
+    def _assemble(self) -> Parts:
+        draws = self._record.draws
+        return replace(parts_of(self._record.source), estimates=draws, uncertainty=Percentiles(draws), plots={})
+
+
+def sample(
+    fit: Any,
+    draws: int | None,
+    warmup: int,
+    chains: int,
+    seed: int,
+    method: str,
+    priors: Any,
+    log_penalty: float | None,
+    target_accept: float | None,
+) -> Posterior:
+    require_choice("method", method, ("nuts", "laplace"))
+    chains, rng = limits.require_count("chains", chains, 1, 64), generator(seed)
+    rounds = MOST_ROUNDS if draws is None else 1
+    draws = DRAWS if draws is None else limits.require_count("draws", draws, 4, limits.DRAWS // chains)
+    parts = parts_of(fit)
+    if method == "laplace":
+        if priors is not None or log_penalty is not None:
+            raise DataError("method='laplace' describes this fit as it is. priors and log_penalty belong to NUTS.")
+        return Posterior(PosteriorRecord(fit, parts.uncertainty.draws(seed, chains * draws), method, chains, None, {}))
+
+    from jaxsurv.bayes.sampler import run_nuts
+
+    warmup = limits.require_count("warmup", warmup, 1, limits.DRAWS)
+    targets = TARGETS if target_accept is None else [limits.require_between("target_accept", target_accept, 0, 1)]
+    limits.require_work(chains * (draws + warmup), len(parts.sample.weights))
+    parts.require_all_rows("sample by NUTS")
+    fit = parts.sampling.start() if parts.sampling.start else fit
+    for target in targets:
+        lengthening = run_nuts(parts_of(fit), priors, log_penalty, draws, warmup, chains, rng, target)
+        for params, log_penalties, statistics in islice(lengthening, rounds):
+            posterior = Posterior(PosteriorRecord(fit, params, method, chains, log_penalties, statistics))
+            found = posterior.diagnostics
+            if not _too_short(found, chains) or (_diverges(found) and target != targets[-1]):
+                break
+        if not _diverges(found):
+            break
+    for note in _trouble(found, chains):
+        warn(note)
+    return posterior
+
+
+def _too_short(found: dict[str, float], chains: int) -> list[str]:
+    r_hat, ess = found["r_hat"], np.nan_to_num(found["ess"])
+    signs = {f"R-hat is {r_hat:.3f}": r_hat > 1.01, f"the effective size is {ess:.0f}": ess < min(400, 100 * chains)}
+    return [sign for sign, seen in signs.items() if seen]
+
+
+def _diverges(found: dict[str, float]) -> bool:
+    return found["divergences"] >= 0.005
+
+
+def _trouble(found: dict[str, float], chains: int) -> list[str]:
+    """One note on all that is wrong with the chains, if anything is."""
+    problems = _too_short(found, chains)
+    remedies = ["raise draws and warmup"] if problems else []
+    if _diverges(found):
+        problems.insert(0, f"{found['divergences']:.1%} of the draws diverged")
+        remedies.insert(0, "raise target_accept towards 0.999 or tighten the priors")
+    if not problems:
+        return []
+    return [f"The posterior may be off: {'; '.join(problems)}. To mend it, {', and '.join(remedies)}."]

@@ -1,0 +1,1 @@
+"""Running JAX from NumPy: precision, padding, compiled code, devices and the inner scale."""

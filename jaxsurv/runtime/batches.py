@@ -1,0 +1,105 @@
+"""An estimator under many weightings of the rows at once."""
+
+import functools
+import os
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxsurv import limits
+from jaxsurv.runtime.compiling import in_double, jit
+from jaxsurv.runtime.devices import flat_mesh
+
+THREADS = min(8, os.cpu_count() or 1)
+
+
+@dataclass(frozen=True)
+class Task:
+    """An estimator as a function of the rows' weights: the fit and each bootstrap draw are calls of it.
+
+    Attributes:
+        function: `function(weights, *args, **options)` gives a vector, with NaN in it on failure.
+        args: Its arrays, padded to `size` rows.
+        rows: The rows of the sample that it uses.
+        size: Their padded number.
+        keep: The part of the vector that is not padding.
+        options: Its static arguments.
+        cost: The numbers that one call holds for each row.
+    """
+
+    function: Callable[..., jax.Array]
+    args: tuple[Any, ...]
+    rows: np.ndarray | slice
+    size: int
+    keep: np.ndarray | slice = field(default_factory=lambda: slice(None))
+    options: dict[str, Any] = field(default_factory=dict)
+    cost: int = 16
+
+    def run(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        """The vector for each row of `weights`, shape (draws, sample rows)."""
+        mesh, together = flat_mesh(mesh, local=True), _maps_together()
+        fitting = 1 << max(0, (limits.BLOCK // (self.size * self.cost)).bit_length() - 1)
+        batch = min(fitting, 64 if together else 8) * (1 if mesh is None else mesh.size)
+        starts, options = range(0, len(weights), batch), tuple(self.options.items())
+        with jax.enable_x64(True):
+            args = jax.device_put(self.args) if len(starts) > 1 and mesh is None else self.args
+
+        @in_double
+        def run_batch(start: int) -> np.ndarray:
+            part = weights[start : start + batch, self.rows]
+            padded = np.zeros((batch, self.size))
+            padded[: len(part), : part.shape[1]] = part
+            return np.asarray(_mapped(self.function, options, mesh, together, padded, args))[: len(part), self.keep]
+
+        first = run_batch(0)  # which compiles
+        with ThreadPoolExecutor(1 if together or mesh is not None else THREADS) as threads:
+            return np.concatenate([first, *threads.map(run_batch, starts[1:])])
+
+
+def _maps_together() -> bool:
+    """Whether a batch runs under `vmap`, as suits an accelerator.
+
+    A CPU takes its weightings in turn, a batch to a core. That is up to five times quicker, because each
+    solver stops when it is done and its arrays stay in the cache.
+    """
+    return jax.default_backend() != "cpu"
+
+
+@functools.partial(jit, static_argnums=(0, 1, 2, 3))
+def _mapped(function: Any, options: Any, mesh: Mesh | None, together: bool, weights: jax.Array, args: Any) -> jax.Array:
+    one = jax.jit(functools.partial(function, **dict(options)))
+
+    def each(batch: jax.Array, shared: Any) -> jax.Array:
+        if together:
+            return jax.vmap(lambda w: one(w, *shared))(batch)
+        nothing = jnp.full_like(one.eval_shape(batch[0], *shared), jnp.nan)  # for a padding row, or an empty group
+        return jax.lax.map(lambda w: jax.lax.cond(w.any(), lambda: one(w, *shared), lambda: nothing), batch)
+
+    if mesh is None:
+        return each(weights, args)
+    split = PartitionSpec(mesh.axis_names)
+    spread = jax.shard_map(each, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
+    return spread(weights, args)
+
+
+def run_tasks(tasks: Iterable[Task], weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+    """The tasks' vectors side by side."""
+    return np.hstack([task.run(weights, mesh) for task in tasks])
+
+
+def refit_by(make_tasks: Callable[[], list[Task]]) -> Callable[..., np.ndarray]:
+    """`run_tasks` for tasks that are made when they are first needed."""
+    tasks = functools.cache(make_tasks)
+    return lambda weights, mesh=None: run_tasks(tasks(), weights, mesh)
+
+
+def on_terminal() -> bool:
+    """Whether anyone is there to see a progress bar."""
+    return sys.stderr is not None and sys.stderr.isatty()

@@ -1,0 +1,88 @@
+"""Format 2: each tag of a saved file, and the fields that go with it.
+
+The records that several estimators share are here. An estimator declares its own with `saved_as`. Once a format
+is released, changing any of them needs a new `VERSION`, a migration, and files for it in tests/saved. A new
+field with a default needs only the version, so that an older release refuses the file.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from jaxsurv import core
+from jaxsurv.data.records import sample_from, sample_record
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError
+from jaxsurv.runtime.problem import Optimum
+from jaxsurv.runtime.scaling import Scaling
+from jaxsurv.uncertainty.penalties import Path
+
+VERSION = 2
+
+C = TypeVar("C", bound=type)
+Fields = dict[str, Any]
+
+
+class Code(NamedTuple):
+    """What no file can hold, as the user hands it to `load`."""
+
+    model: Any = None
+    roughness: Any = None
+    start: Any = None
+
+
+class WrongCode(DataError):
+    """The file is sound, but the code that came with it is missing or is not the fit's."""
+
+
+class Entry(NamedTuple):
+    """How one kind of object becomes named fields, and is built from them again."""
+
+    tag: str
+    fields: Callable[[Any], Fields]
+    build: Callable[[Fields, Code], Any]
+
+
+BY_TYPE: dict[type, Entry] = {}
+BY_TAG: dict[str, Entry] = {}
+
+
+def register(tag: str, kind: type, fields: Callable[[Any], Fields], build: Callable[[Fields, Code], Any]) -> None:
+    BY_TYPE[kind] = BY_TAG[tag] = Entry(tag, fields, build)
+
+
+def register_fields(tag: str, kind: type, names: str) -> None:
+    """A class that is saved as the attributes that `names` lists, and takes them as keywords."""
+    register(tag, kind, lambda value: {name: getattr(value, name) for name in names.split()}, lambda f, _: kind(**f))
+
+
+def saved_as(tag: str, record: Any, check: Callable[[Any], None] = lambda result: None) -> Callable[[C], C]:
+    """Declare that a result class is built from one `record`, a named tuple, and is saved as its fields.
+
+    `check` sees each result that is loaded.
+    """
+
+    def declare(result_class: C) -> C:
+        def build(fields: Fields, _: Code) -> Any:
+            result = result_class(record(**fields))
+            result.__jaxsurv_parts__()  # fields that do not fit together fail now, as damage to the file
+            check(result)
+            return result
+
+        register(tag, result_class, lambda result: result.__jaxsurv_record__()._asdict(), build)
+        return result_class
+
+    return declare
+
+
+register("sample", Sample, sample_record, lambda fields, _: sample_from(fields))
+register_fields("scaling", Scaling, "unit centre matrix spread")
+register_fields(
+    "optimum",
+    Optimum,
+    "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total units is_partial",
+)
+register_fields("path", Path, "table log_penalty")
+register_fields("mixture_model", core.MixtureAFT, "knots span basis_sd order scale_columns")
+register_fields("parametric_model", core.ParametricAFT, "family")
+register_fields("spline_model", core.SplineHazard, "spline logarithmic shape")
+register_fields("bspline", core.BSpline, "breaks degree")

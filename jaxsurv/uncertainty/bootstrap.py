@@ -1,0 +1,53 @@
+"""The bootstrap that every estimator shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsurv import limits
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.runtime.batches import on_terminal
+
+Refit = Callable[..., np.ndarray]
+"""`refit(weights, mesh=None)` gives an estimate for each row of weights, with NaN in those that fail."""
+
+
+def generator(seed: Any) -> np.random.Generator:
+    return np.random.default_rng(limits.require_count("seed", seed, 0, 2**32 - 1))
+
+
+def random_weights(sample: Sample, draws: int, method: str, rng: np.random.Generator) -> np.ndarray:
+    """Weights for the merged rows that are distributed as if every unit had been drawn on its own."""
+    counts = sample.counts
+    if method == "weights":
+        drawn = rng.standard_gamma(counts, (draws, len(counts)))
+    else:
+        units = max(1, round(counts.sum()))
+        drawn = rng.multinomial(units, counts / counts.sum(), draws) * (counts.sum() / units)
+    return drawn * (sample.weights / counts)
+
+
+def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) -> tuple[np.ndarray, int]:
+    """`refit(weights)` for random weights, in chunks. Returns the replicates that succeeded and how many did not."""
+    from tqdm import tqdm
+
+    limits.require_work(draws, len(sample.weights))
+    rng, kept = generator(seed), []
+    step = min(512, 1 << max(0, (limits.BLOCK // len(sample.weights)).bit_length() - 1))
+    with tqdm(total=draws, desc="Bootstrap", unit="fit", disable=not on_terminal(), leave=False) as progress:
+        for start in range(0, draws, step):
+            estimates = refit(random_weights(sample, min(step, draws - start), method, rng))
+            kept.append(estimates[~np.isnan(estimates).any(axis=1)])
+            progress.update(len(estimates))
+    found = np.concatenate(kept)
+    failed = draws - len(found)
+    cause = "Too few events in some group is the usual cause" + (
+        "; method='weights' keeps them all." if method == "resample" else "."
+    )
+    if len(found) < 2:
+        raise ConvergenceError(f"{failed:,} of {draws:,} bootstrap replicates had no estimate. {cause}")
+    if failed:
+        warn(f"{failed:,} of {draws:,} bootstrap replicates had no estimate and were left out. {cause}")
+    return found, failed

@@ -1,0 +1,122 @@
+"""The general ways to put limits on a function of the estimate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from jaxsurv import limits
+from jaxsurv.data.sample import Sample
+from jaxsurv.prediction.family import Target
+from jaxsurv.prediction.queries import Query
+from jaxsurv.uncertainty import bands
+from jaxsurv.uncertainty.bootstrap import Refit, generator, replicate
+
+BAND_DRAWS = 500  # of the bootstrap behind a band that has no formula
+NORMAL_DRAWS = 1000
+_STEP = 1e-4  # of the central differences behind a band, in standard errors
+
+
+class Uncertainty(Protocol):
+    """What is not known about an estimate."""
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        """The target's estimate and its two limits, shape (3, rows, points)."""
+
+    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
+        """Estimates that scatter as the truth might, one in each row: `count` of them, or those that there are."""
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        """How many estimates `limits` evaluates at once, which sets how many rows it is given."""
+
+
+@dataclass(frozen=True)
+class Normal:
+    """The delta method, by central differences along the columns of a root of the covariance.
+
+    Attributes:
+        estimate: The centre.
+        root: Gives L, with L Lᵀ the covariance.
+        displace: Turns changes of the estimate, one in each row, into valid estimates.
+        linear_from: See `bands.on_log_scale`.
+        df: The degrees of freedom of the covariance. Limits are Student's where they are finite.
+    """
+
+    estimate: np.ndarray
+    root: Callable[[], np.ndarray]
+    displace: Callable[[np.ndarray], np.ndarray]
+    linear_from: float = np.inf
+    df: float = np.inf
+
+    def loadings(self, target: Target) -> np.ndarray:
+        """How the target moves along each column of the root, shape (columns, rows, points)."""
+        steps = _STEP * self.root().T
+        up, down = np.split(target.values(self.estimate + np.concatenate([steps, -steps])), 2)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.where(up == down, 0, np.nan_to_num((up - down) / (2 * _STEP), nan=np.inf, posinf=np.inf))
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        if target.through:
+            return bands.mapped(target.through[1], self.limits(target.through[0], level, simultaneous))
+        estimate, loadings = target.values(self.estimate[None]), self.loadings(target)
+        with np.errstate(invalid="ignore", over="ignore"):
+            critical = bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
+            margin = bands.widened(critical, self.df) * np.linalg.norm(loadings, axis=0, keepdims=True)
+            if target.is_positive:
+                return bands.on_log_scale(estimate, margin, self.linear_from)
+            return np.concatenate([estimate, estimate - margin, estimate + margin])
+
+    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
+        root, rng = self.root(), generator(seed)
+        changes = rng.standard_normal((count, root.shape[1])) @ root.T
+        if np.isfinite(self.df):
+            changes /= np.sqrt(rng.chisquare(self.df, (count, 1)) / self.df)
+        return self.displace(changes)
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        return 2 * self.root().shape[1]
+
+
+@dataclass(frozen=True)
+class Percentiles:
+    """Percentiles over `estimates`, around the fit's own `centre` or else around their median."""
+
+    estimates: np.ndarray
+    centre: np.ndarray | None = None
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        values = target.values(self.estimates)
+        centre = np.median(values, axis=0, keepdims=True) if self.centre is None else target.values(self.centre[None])
+        lower, upper = bands.from_draws(values, level, simultaneous)
+        return np.concatenate([centre, np.minimum(lower, centre), np.maximum(upper, centre)])
+
+    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
+        return self.estimates
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        return len(self.estimates)
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """Percentiles of a bootstrap that is run when it is first needed."""
+
+    sample: Sample
+    estimate: np.ndarray
+    refit: Refit
+
+    @cached_property
+    def percentiles(self) -> Percentiles:
+        limits.require_cells(BAND_DRAWS * len(self.estimate), "The replicates", "Ask a smaller bootstrap() for them.")
+        return Percentiles(replicate(self.refit, self.sample, BAND_DRAWS, "weights", 0)[0], self.estimate)
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        return self.percentiles.limits(target, level, simultaneous)
+
+    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
+        return self.percentiles.estimates
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        return BAND_DRAWS

@@ -1,0 +1,122 @@
+"""A likelihood around its maximum: covariances, influence and refits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxsurv.core import Model, Rows, Status, maximize
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.prediction.curves import ModelCurves
+from jaxsurv.runtime.batches import Task
+from jaxsurv.runtime.compiling import compiled, pad
+from jaxsurv.runtime.devices import Pool
+from jaxsurv.runtime.problem import Optimum, Problem
+from jaxsurv.runtime.scores import inner_rows, row_scores, score_products
+from jaxsurv.uncertainty.coefficients import covariance_root
+from jaxsurv.uncertainty.kinds import Normal
+from jaxsurv.uncertainty.runaways import is_curved
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A sample, and the maximum of a model's penalized likelihood on it."""
+
+    sample: Sample
+    optimum: Optimum
+
+    @property
+    def unit_weight(self) -> float:
+        """The mean sampling weight, or 1 for counts."""
+        return self.optimum.total / self.optimum.units
+
+    @property
+    def problem(self) -> Problem:
+        """The same rows, for another run of the solver."""
+        self.require_all_rows("fit them again")
+        return Problem(self.sample, self.optimum.scaling, Pool(), self.optimum.total)
+
+    def require_all_rows(self, action: str) -> None:
+        if self.optimum.is_partial:
+            raise DataError(f"This process holds only some of the fit's rows, so it cannot {action}.")
+
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> ModelCurves:
+        scaling = self.optimum.scaling
+        return ModelCurves(self.optimum.model, estimates, scaling.apply(x), scaling.unit)
+
+    def covariance(self, kind: str | None = None) -> np.ndarray:
+        """That of all parameters, of the kinds that `LikelihoodFit.covariance` describes."""
+        kind = ("sandwich" if self.sample.robust else "bayesian") if kind is None else kind
+        require_choice("kind", kind, ("bayesian", "asymptotic", "sandwich"))
+        inverse = self._plain_root @ self._plain_root.T
+        if kind == "bayesian":
+            return inverse
+        if kind == "sandwich":
+            return inverse @ self._sandwich_filling() @ inverse
+        if not self.asymptotic_is_definite:
+            warn("The asymptotic covariance is not positive definite at this penalty. Use the Bayesian one.")
+        return inverse @ self.optimum.information @ inverse
+
+    @property
+    def asymptotic_is_definite(self) -> bool:
+        return bool(np.linalg.eigvalsh(self._plain_root.T @ self.optimum.information @ self._plain_root).min() > -1e-9)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """L with L Lᵀ the default covariance."""
+        root = self._plain_root
+        if not self.sample.robust:
+            return root
+        values, vectors = np.linalg.eigh(root.T @ self._sandwich_filling() @ root)
+        return root @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+    def normal(self, linear_from: float = np.inf) -> Normal:
+        """The normal approximation."""
+        return Normal(self.optimum.estimate, lambda: self.root, self._displace, linear_from)
+
+    def moves(self, size: int) -> np.ndarray:
+        """The derivative of the first `size` parameters by each distinct row's weight."""
+        found, free = self.optimum, self.optimum.free
+        root = covariance_root(found.precision[np.ix_(free, free)])
+        response = root @ root.T @ np.eye(len(free))[free, :size]
+        scores = row_scores(found.model, found.estimate, self.sample, found.scaling)
+        return np.concatenate([block[:, free] @ response for _, block in scores])
+
+    def refit(self, watched: np.ndarray, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        """The maximum under other weights. It fails if the likelihood goes flat among the columns of `watched`."""
+        found, rows = self.optimum, inner_rows(self.sample, self.optimum.scaling)
+        args = (found.model, rows, found.penalty, found.estimate, watched)
+        return Task(_refit, args, slice(None), len(rows.lower), cost=4 * len(found.estimate)).run(weights, mesh)
+
+    @cached_property
+    def _plain_root(self) -> np.ndarray:
+        return covariance_root(self.optimum.precision)
+
+    def _sandwich_filling(self) -> np.ndarray:
+        found, meat = self.optimum, self.optimum.meat
+        if meat is None:
+            self.require_all_rows("compute a sandwich without robust=True")
+            meat = score_products(found.model, found.estimate, self.sample, found.scaling)
+        # The penalty's share stays in, or the bands would ignore the bias of smoothing.
+        return meat + self.unit_weight * (found.precision - found.information)
+
+    def _displace(self, changes: np.ndarray) -> np.ndarray:
+        blocks = [pad(changes[start : start + 250], 250) for start in range(0, len(changes), 250)]
+        moved = [compiled(_displace)(self.optimum.model, self.optimum.estimate, block) for block in blocks]
+        return np.concatenate(moved)[: len(changes)]
+
+
+def _displace(model: Model, params: jax.Array, changes: jax.Array) -> jax.Array:
+    return jax.vmap(model.displace, (None, 0))(params, changes)
+
+
+def _refit(
+    weights: jax.Array, model: Model, rows: Rows, penalty: jax.Array, start: jax.Array, watched: jax.Array
+) -> jax.Array:
+    found = maximize(model, rows.with_weights(weights), penalty, start)
+    settled = (found.status == Status.CONVERGED) & is_curved(watched.T @ found.penalized.hessian @ watched, weights)
+    return jnp.where(settled, found.params, jnp.nan)
