@@ -25,7 +25,7 @@ def count_breaks(text: bytes, start: int = 0, stop: int | None = None) -> int:
 def first_lines(text: bytes, delimiter: str, start: int = 0, wanted: int = HEAD) -> Iterator[tuple[Line, int]]:
     """The first filled lines from the byte `start` on, each with the byte at which the next begins."""
     d = _escaped(delimiter)
-    record = re.compile(rf"(#[^\r\n]*|(?:{_quoted_cell(d)}|[^\r\n{d}]+|{d})*+)(?:\r\n|\r|\n|\Z)".encode())
+    record = re.compile(rf"(#(?!\d)[^\r\n]*|(?:{_quoted_cell(d)}|[^\r\n{d}]+|{d})*+)(?:\r\n|\r|\n|\Z)".encode())
     number, found = count_breaks(text[:start]) + 1, 0
     for match in record.finditer(text, start):
         try:

@@ -29,7 +29,7 @@ class Line(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        return bool(self.cells) and str(self.cells[0]).startswith("#")
+        return bool(self.cells) and bool(re.match(r"#(?!\d)", str(self.cells[0])))  # "#12" is a unit's number
 
 
 class Header(NamedTuple):
@@ -50,7 +50,7 @@ def find_header(lines: list[Line], chosen: int | None, path: Any, findings: Find
         raise DataError(f"{path} is empty.")
     numeric = _columns_of_values(lines)
     if chosen is None:
-        header = _likeliest(_without_comments(lines), numeric, path, findings)
+        header = _likeliest(_without_comments(lines, numeric), numeric, path, findings)
     elif found := [line for line in lines if line.number == chosen]:
         header = found[0]
     else:
@@ -78,14 +78,18 @@ def _columns_of_values(lines: list[Line]) -> set[int]:
     return {at for at in values if values[at] >= words[at]}
 
 
-def _without_comments(lines: list[Line]) -> list[Line]:
+def _words_at(line: Line, positions: set[int]) -> int:
+    return sum(is_word(cell) for at, cell in enumerate(line.cells) if at in positions)
+
+
+def _without_comments(lines: list[Line], numeric: set[int]) -> list[Line]:
     """The lines below the opening comments. A line such as `#,time,event` directly above data is none."""
-    first = next((at for at, line in enumerate(lines) if not line.is_comment or any(map(is_value, line.cells[1:]))), 0)
-    rest = next((at for at, line in enumerate(lines) if not line.is_comment), len(lines))
-    if rest < len(lines) and not any(map(is_value, lines[rest].cells)):
-        names_a_column = rest and lines[rest - 1].cells[0] == "#" and lines[rest - 1].filled > 1
-        return lines[rest - 1 if names_a_column else rest :]
-    return lines[max(first - 1, 0) :]
+    first = next((at for at, line in enumerate(lines) if not line.is_comment), None)
+    if first is None:  # the rows start with the sign too
+        return lines
+    comment, line = lines[max(first - 1, 0)], lines[first]
+    is_data = any(map(is_value, line.cells)) or (numeric and not _words_at(line, numeric))
+    return lines[lines.index(comment) if is_data or (comment.cells[0] == "#" and comment.filled > 1) else first :]
 
 
 def _likeliest(lines: list[Line], numeric: set[int], path: Any, findings: Findings) -> Line:
@@ -94,14 +98,15 @@ def _likeliest(lines: list[Line], numeric: set[int], path: Any, findings: Findin
     filled = Counter(at for line in rows for at, cell in enumerate(line.cells) if cell != "")
     full = {at for at in filled if at and filled[at] > len(rows) / 2}  # row labels, at 0, may have no name
 
-    def fit(line: Line) -> tuple[int, int]:
-        named = {at for at, cell in enumerate(line.cells) if cell != ""}
-        return sum(is_word(line.cells[at]) for at in named & numeric), len(named & full)
+    def fit(line: Line) -> tuple[int, int, bool, bool]:
+        return _words_at(line, numeric), _words_at(line, full), is_header(line.cells), len(line.cells) > 1
 
     header = max(lines, key=fit)
-    for line in lines[lines.index(header) + 1 :][:1]:  # a title as wide as the table has a gap below it
-        if numeric and line.number > header.number + 1 and fit(line) == fit(header) and not _are_units(line, header):
-            header = line
+    rivals = [line for line in lines if line.number > header.number and _words_at(line, numeric)]
+    if len(rivals) == 1 and lines.index(rivals[0]) == lines.index(header) + 1:
+        has_gap = rivals[0].number > header.number + 1  # as below a title, which may be as wide as the table
+        if has_gap and fit(rivals[0]) == fit(header) and not _are_units(rivals[0], header):
+            header = rivals[0]
     above = [line for line in lines if line.number < header.number and not line.is_comment]
     data = [line for line in above if sum(map(is_number, line.cells)) > 1 and line.filled >= header.filled - 1]
     if data or not is_header(header.cells):
