@@ -14,7 +14,7 @@ import pandas as pd
 
 import jaxsurv as js
 from jaxsurv.cli.arguments import MODELS
-from jaxsurv.cli.tables import Input, beside, write
+from jaxsurv.cli.tables import Input, beside, new_rows, write
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.files.outputs import passed_through, require_writable
 from jaxsurv.files.reading import Table
@@ -40,7 +40,7 @@ def fit(options: Namespace, files: Input) -> None:
 def predict(options: Namespace, files: Input) -> None:
     _check_outputs(options, options.output)
     model, source = js.load(options.model), files.read(options.file, options, keep_empty=True)
-    table = source.frame
+    table = new_rows(source, model)
     require_writable(options.output or "", len(table))
     given, columns = _column_or_number(options.given, table), {}
     if options.what == "remaining_life":
@@ -76,7 +76,7 @@ def forecast(options: Namespace, files: Input) -> None:
     model, units = _fit(options, source.frame), {}
     if options.units:
         source = files.read(options.units, options)
-        table = source.frame
+        table = new_rows(source, model)
         units = {"newdata": table, "given": _column_or_number(options.given, table), "weights": options.counts}
     result = model.forecast(options.horizons, **units, level=options.level, seed=options.seed)
     try:

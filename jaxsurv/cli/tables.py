@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import datasets
+from jaxsurv.data.frames import find_column
 from jaxsurv.errors import DataError
 from jaxsurv.files.outputs import as_csv, write_table
 from jaxsurv.files.reading import Table, read_file
+from jaxsurv.parts import parts_of
 
 
 @dataclass
@@ -45,6 +47,17 @@ class Input:
             return f"{match[0]} [line{match[1]} {', '.join(str(self.lines[row]) for row in rows)} of the file]"
 
         return re.sub(r"\brow(s?) (\d+(?:, \d+)*)\b", add, message)
+
+
+def new_rows(source: Table, fit: object) -> pd.DataFrame:
+    """The table to predict for. A cell that spells one of the fit's categories is no number: 1.10 is not 1.1."""
+    table = source.frame.copy()
+    for name, kind in (parts_of(fit).sample.covariates.kinds or {}).items():
+        label = find_column(table, name)
+        if source.is_text and table[label].dtype.kind in "if" and any(isinstance(level, str) for level in kind.levels):
+            spelt = source.written[label].astype(str).str.strip()
+            table[label] = spelt.astype(object).where(spelt.isin(kind.levels), table[label])
+    return table
 
 
 def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:

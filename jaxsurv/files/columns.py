@@ -66,6 +66,8 @@ class _Column:
     def _has_codes(self) -> bool:
         lengths = pc.binary_length(self.text)
         longest = pc.max(lengths).as_py() or 0
+        if longest > _EXACT_DIGITS:  # a sign is no digit
+            longest = pc.max(pc.binary_length(pc.ascii_ltrim(self.text, "+-"))).as_py()
         if longest < 2 or longest > _EXACT_DIGITS:
             return longest > _EXACT_DIGITS
         return bool(pc.and_(pc.starts_with(self.text, "0"), pc.greater(lengths, 1)).true_count)
@@ -85,7 +87,7 @@ _NO_CELLS = pd.Series([], np.arange(0), object)
 
 def type_columns(grid: Grid, decimal: str | None, findings: Findings) -> tuple[pd.DataFrame, list[str]]:
     """The frame, and its columns whose commas are surely decimal. The grid is emptied, to spare memory."""
-    stored: list[Any] = grid.stored or [None] * len(grid.names)
+    stored: list[Any] = [None] * len(grid.names) if grid.stored is None else list(grid.stored)
     columns = [_Column.of(name, grid.text.pop(0), cells) for name, cells in zip(grid.names, stored, strict=True)]
     if decimal or (grid.delimiter != ";" and not any(column.has_commas for column in columns)):
         marks: list[str | None] = [decimal or "."] * len(columns)

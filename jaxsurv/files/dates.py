@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ def _blank_as_missing(values: pd.Series) -> pd.Series:
 
 def _number(value: Any) -> float:
     try:
-        return float(value) if isinstance(value, str | int | float | np.number) else np.nan
+        return float(str(value)) if isinstance(value, str | Number) else np.nan
     except ValueError:
         return np.nan
 
@@ -124,7 +125,7 @@ def _parse(value: Any, day_first: bool, bound: str | None) -> Any:
         value = f"{number:.0f}-{'01-01' if bound == 'start' else '12-31'}"
     if isinstance(value, pd.Period):
         value = value.end_time.normalize() if bound == "end" else value.start_time
-    if isinstance(value, str | int | float | np.number):
+    if isinstance(value, str | Number):
         value = f"{number:.0f}" if number.is_integer() and not isinstance(value, str) else str(value).strip()
         if match := _NUMERIC.fullmatch(value):
             day, month = (match[1], match[2]) if day_first else (match[2], match[1])

@@ -48,13 +48,13 @@ def guess_delimiter(text: bytes) -> str:
         rows = [line.cells for line in lines if not line.is_comment] or [line.cells for line in lines]
         width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(1, 0))
         if width < 2 and len(rows[0] if rows else ()) > 1 and delimiter != " ":  # rows that omit their empty cells
-            return 0.5 * is_header(rows[0])
+            return 0.01 * is_header(rows[0])
         comments = [line.cells for line in lines if line.is_comment and len(line.cells) == width]
         if width < 2 or not any(len(row) >= width and is_header(row) for row in rows + comments):
             return 0
         if delimiter == " ":  # only for columns of numbers, or words with spaces would be cut apart
             return count / 2 if count == len(rows) and all(any(map(is_number, row)) for row in rows[1:]) else 0
-        return count
+        return count * count / len(rows)
 
     head = text[:_HEAD_BYTES].decode(errors="ignore")
     scores = {delimiter: agreement(delimiter) for delimiter in _DELIMITERS if delimiter in head}

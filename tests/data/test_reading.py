@@ -47,6 +47,7 @@ VARIANTS = {
     "repeated header": TEXT.replace("3.0,", "lower,upper,make,n\n3.0,"),
     "comments": '# Exported 2020-01-01, by Ops, 5" pipes, all\n# "a\n#\n# 1, 2, 3, 4\n' + TEXT,
     "many comments": "# a, b, c, d\n" * 300 + TEXT,
+    "a year above": "Year,2020,,\n" + TEXT,
     "details": "Site,North\nExported,2020-01-01\nUnits,3\n" + TEXT,
     "a title as wide as the table": "Fleet,report,for,Ops\n\n" + TEXT,
     "groups above the names": "Ages,,Details,\n" + TEXT,

@@ -82,6 +82,14 @@ def test_predict_gives_one_row_for_each_and_keeps_text_as_text(run):
     assert_allclose(table[["survival_8", "survival_8_lower", "survival_8_upper"]].T, [part[:, 0] for part in expected])
 
 
+def test_predict_tells_apart_categories_that_are_the_same_number(run):
+    js.kaplan_meier("Surv(t) ~ C(firmware)", {"t": [1, 9, 1, 9], "firmware": ["1.1", "1.10", "2", "2"]}).save(
+        "fit.json"
+    )
+    Path("new.csv").write_text("firmware\n1.10\n1.1\n2.0\n")
+    assert run("predict", "fit.json", "new.csv", "--times", "5")[1].split()[1:] == ["1.10,1.0", "1.1,0.0", "2.0,0.5"]
+
+
 def test_compare(run):
     assert "10.01 on 1 df" in run("compare", "lung", "Surv(time, status) ~ sex", "--method", "logrank")[1]
 

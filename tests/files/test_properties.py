@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -29,7 +29,7 @@ CELLS = [
     WORDS | WORDS.map("{0}\n{0}".format) | st.just(np.nan),
     st.integers(0, 999).map("0{:03}".format),
 ]
-seeded = settings(deadline=None, derandomize=True, database=None)
+seeded = settings(deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 
 
 @st.composite
