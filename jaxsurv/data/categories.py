@@ -32,7 +32,12 @@ def find_levels(values: pd.Series, name: str, limit: int) -> list[Any]:
 
 
 def in_order(values: Iterable[Any]) -> list[Any]:
-    return sorted(map(as_level, values), key=lambda level: (isinstance(level, str), level))
+    """Numbers, then values of other types, then text."""
+
+    def key(level: Any) -> tuple[bool, str, Any]:
+        return isinstance(level, str), "" if isinstance(level, int | float) else type(level).__name__, level
+
+    return sorted(map(as_level, values), key=key)
 
 
 def as_level(value: Any) -> Any:

@@ -83,6 +83,9 @@ class Covariates:
             if matrix.shape[1:] != (len(self.columns),):
                 raise DataError(f"newdata has shape {matrix.shape}, but needs the columns {first_few(self.columns)}.")
             return pd.DataFrame(matrix, columns=self.columns)
+        name = getattr(newdata, "name", None)
+        if isinstance(name, str) and [name] == self.columns and name not in getattr(newdata, "index", ()):
+            return as_frame({name: newdata})  # a Series that is the one column, and not one row
         return as_frame(newdata)
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:

@@ -68,17 +68,19 @@ class Design:
     def learn(self, table: pd.DataFrame, weights: np.ndarray | None = None) -> tuple[Self, np.ndarray]:
         """Fix the categories and transforms on complete rows, and return the rows' matrix too."""
         design, factors = self._learn_factors(table, weights)
-        limits.require_columns(design._count_columns(factors), len(table), "The formula")
-        matrix = design._materialize(factors, table.index)
+        limits.require_columns(design.count_columns(factors), len(table), "The formula")
+        matrix = design.materialize(factors, table.index)
         spec = matrix.model_spec
         names = [restore_names(name) for name in spec.column_names]
-        terms = {restore_names(str(term)): list(columns) for term, columns in spec.term_indices.items()}
-        design = replace(design, names=names, terms=terms)
-        return design, design._finite(matrix, table.index)
+        terms = {
+            restore_names(":".join(factor.expr for factor in term.factors)): list(columns)
+            for term, columns in spec.term_indices.items()
+        }
+        return replace(design, names=names, terms=terms), _finite(matrix, names, table.index)
 
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         """The matrix of complete new rows."""
-        return self._finite(self._materialize(self._factors(table), table.index), table.index)
+        return _finite(self.materialize(self._factors(table), table.index), self.names, table.index)
 
     def unloadable_part(self) -> str | None:
         """The first piece of the formula that a saved file may not hold, if any."""
@@ -96,15 +98,15 @@ class Design:
     def _learn_factors(self, table: pd.DataFrame, weights: np.ndarray | None) -> tuple[Self, dict[str, Value]]:
         scope, faults = Scope(table, self.functions, weights=weights, is_fitting=True), Faults()
         factors: dict[str, Value] = {}
-        levels = {}
+        levels, width = {}, 0
         for name, tree in parse(self.text).factors.items():
             with faults.gathering():
                 factors[name] = found = read_factor(tree, scope)
                 require_row_wise(tree, found, scope)
                 if (known := self._learn_levels(found, isinstance(tree, ast.Name))) is not None:
                     levels[name] = known
-            matrices = [factor.values for factor in factors.values() if factor.values.ndim == 2]
-            limits.require_columns(sum(matrix.shape[1] - 1 for matrix in matrices), len(table), "The formula")
+                width += found.values.shape[1] - 1 if found.values.ndim == 2 else 0
+            limits.require_columns(width, len(table), "The formula")
         faults.refuse()
         scope.warn_of_doubts()
         return replace(self, levels=levels, state=scope.state), factors
@@ -120,7 +122,7 @@ class Design:
         declared = factor.result.levels if isinstance(factor.result, Categories) else None
         return found if declared is None else [meant_level(level, found, factor.name) for level in declared]
 
-    def _count_columns(self, factors: dict[str, Value]) -> int:
+    def count_columns(self, factors: dict[str, Value]) -> int:
         """Count without building. A term brings each set of its categorical factors that no other term has."""
         widths = {name: found.values[:1].size for name, found in factors.items() if found.values.ndim == 2}
         widths |= {name: len(levels) - 1 for name, levels in self.levels.items()}
@@ -133,7 +135,7 @@ class Design:
             spanned |= {frozenset(filter(None, chosen)) for chosen in itertools.product(*choices)}
         return sum(math.prod(widths.get(name, 1) for name in part) for part in spanned)
 
-    def _materialize(self, factors: dict[str, Value], labels: pd.Index) -> Any:
+    def materialize(self, factors: dict[str, Value], labels: pd.Index) -> Any:
         """formulaic names, codes and crosses the factors, which it looks up and does not evaluate."""
         terms = [
             Term([Factor(f.expr, eval_method="lookup") if f.expr in factors else f for f in term.factors])
@@ -148,16 +150,18 @@ class Design:
             raise DataError(f"Cannot build the covariates {self.text!r}: {restore_names(str(error))}") from error
 
     def _for_formulaic(self, name: str, factor: Value) -> Any:
-        if name in self.levels:
+        if name in self.levels and not factor.encodes_itself:
             levels = self.levels[name]
             options = factor.result if isinstance(factor.result, Categories) else Categories(None)
             values = pd.Series(pd.Categorical.from_codes(level_codes(factor.values, levels, factor.name), levels))
             return C(values, options.contrasts, levels=levels, spans_intercept=options.spans_intercept)
-        return numbers(factor.values, factor.name) if factor.values.ndim == 1 else factor.result
+        is_column = factor.values.ndim == 1 and not factor.encodes_itself
+        return numbers(factor.values, factor.name) if is_column else factor.result
 
-    def _finite(self, matrix: Any, labels: pd.Index) -> np.ndarray:
-        values = np.asarray(matrix, float).reshape(len(labels), len(self.names))
-        if not (finite := np.isfinite(values)).all():
-            culprit = int(np.argmin(finite.all(axis=0)))
-            raise undefined_in(self.names[culprit], labels[~finite[:, culprit]])
-        return values
+
+def _finite(matrix: Any, names: list[str], labels: pd.Index) -> np.ndarray:
+    values = np.asarray(matrix, float).reshape(len(labels), len(names))
+    if not (finite := np.isfinite(values)).all():
+        culprit = int(np.argmin(finite.all(axis=0)))
+        raise undefined_in(names[culprit], labels[~finite[:, culprit]])
+    return values

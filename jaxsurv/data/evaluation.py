@@ -165,6 +165,8 @@ class Scope:
             owner = Operand(function.__self__, node.func.value)
             if node.func.attr == "isin" and len(values) == 1:
                 return self.operators.is_among(owner, *operands)
+            if node.func.attr == "astype" and values in ([bool], ["bool"]) and owner.value.dtype.kind == "O":
+                return self.operators.truth(owner)
             if node.func.attr in ("eq", "ne") and len(values) == 1:
                 return self.operators.apply(ast.Eq() if node.func.attr == "eq" else ast.NotEq(), owner, *operands)
         return function(*values, **named)

@@ -32,7 +32,7 @@ def event_indicator(values: pd.Series, time: str, faults: Faults | None) -> np.n
 
 def count_values(values: pd.Series) -> str:
     """List values for a message, the commonest first: `'dead' (12 rows), 'well' (1 row)`."""
-    counts = values.astype(object).value_counts()
+    counts = values.value_counts().loc[lambda counts: counts > 0]
     shown = sorted(counts.iloc[:1000].items(), key=lambda item: (-item[1], str(item[0])))[:10]
     words = [f"{as_level(value)!r} ({count:,} {'row' if count == 1 else 'rows'})" for value, count in shown]
     more = f" and {len(counts) - len(shown):,} more" if len(counts) > len(shown) else ""

@@ -11,7 +11,7 @@ from jaxsurv.data.categories import find_levels, is_categorical, listed, meant_l
 from jaxsurv.data.evaluation import Scope, columns_in
 from jaxsurv.data.expressions import source, unloadable_part
 from jaxsurv.data.frames import as_series, plain, refuse_dates
-from jaxsurv.data.helpers import Categories, Relevelled
+from jaxsurv.data.helpers import Categories
 from jaxsurv.data.kinds import in_days, typed
 from jaxsurv.errors import DataError, name_rows
 
@@ -31,16 +31,21 @@ class Value:
     result: Any
 
     @property
+    def encodes_itself(self) -> bool:
+        """Whether it comes from a categorical transform of formulaic's, such as `hashed`."""
+        return bool(getattr(getattr(self.result, "__formulaic_metadata__", None), "encoder", None))
+
+    @property
     def is_categorical(self) -> bool:
-        return isinstance(self.result, Categories) or (self.values.ndim == 1 and is_categorical(self.values))
+        is_declared = isinstance(self.result, Categories) or self.encodes_itself
+        return is_declared or (self.values.ndim == 1 and is_categorical(self.values))
 
     def find_levels(self, limit: int) -> list[Any]:
         levels = find_levels(self.values, self.name, limit)
-        if not isinstance(self.result, Relevelled):
-            return levels
-        if (reference := meant_level(self.result.reference, levels, self.name)) not in levels:
+        reference = self.result.reference if isinstance(self.result, Categories) else None
+        if reference is not None and meant_level(reference, levels, self.name) not in levels:
             raise DataError(f"{self.name} has no category {reference!r}. Choose from {listed(levels, 10)}.")
-        return sorted(levels, key=lambda level: level != reference)
+        return levels
 
 
 def read_column_of(tree: ast.expr, result: Any, scope: Scope) -> pd.Series:
@@ -56,7 +61,7 @@ def read_column_of(tree: ast.expr, result: Any, scope: Scope) -> pd.Series:
     return (plain if scope.as_python else typed)(values.set_axis(scope.table.index))
 
 
-def read_factor(tree: ast.expr, scope: Scope) -> Value:
+def read_factor(tree: ast.expr, scope: Scope, as_categories: bool = False) -> Value:
     result, name, labels = scope.evaluate(tree), source(tree), scope.table.index
     inner = getattr(result, "__wrapped__", result)
     if isinstance(inner, dict):
@@ -68,8 +73,9 @@ def read_factor(tree: ast.expr, scope: Scope) -> Value:
             raise DataError(f"{name} does not give numbers. Wrap a categorical term in C(...).") from None
         undefined = ~np.isfinite(values).all(axis=1)
     else:
-        values = in_days(read_column_of(tree, inner, scope))
-        refuse_dates(values, name)
+        values = read_column_of(tree, inner, scope)
+        if not as_categories and not isinstance(inner, Categories):
+            refuse_dates(values := in_days(values), name)
         undefined = values.isna().to_numpy()
     if undefined.any():
         raise undefined_in(name, labels[undefined | _infinite(values)])

@@ -56,7 +56,7 @@ def _from_narwhals(table: nw.DataFrame[Any]) -> pd.DataFrame:
         if dtype == nw.Categorical and not nw.is_ordered_categorical(table[name]):
             frame[name] = frame[name].astype(object)  # its categories are in the order of the rows
         elif dtype.is_integer() and frame[name].dtype.kind == "f" and frame[name].abs().max() >= EXACT:
-            frame[name] = pd.array(table[name].to_list())
+            frame[name] = np.array(table[name].to_list(), object)
     return frame
 
 
@@ -70,7 +70,11 @@ def as_series(values: Any, name: object) -> pd.Series:
         return _from_narwhals(series.alias("values").to_frame())["values"].rename(series.name or None)
     if hasattr(values, "to_pandas"):
         return values.to_pandas()
-    if isinstance(values, np.ma.MaskedArray | list | tuple | pd.api.extensions.ExtensionArray | pd.Index):
+    if isinstance(values, list | tuple):
+        found = pd.Series(values)
+        is_rounded = found.dtype.kind == "f" and found.abs().max() >= EXACT  # long codes beside a None
+        return pd.Series(values, dtype=object) if is_rounded else found
+    if isinstance(values, np.ma.MaskedArray | pd.api.extensions.ExtensionArray | pd.Index):
         return pd.Series(values)
     return pd.Series(np.asarray(values))
 

@@ -31,7 +31,7 @@ class Grouping(Design):
         design, factors = self._learn_factors(table, weights)
         if not factors:
             return replace(design, names=["all"], cells=[[]]), np.zeros((len(table), 1))
-        codes = design._codes(factors)
+        codes = design.codes(factors)
         groups = np.zeros(len(table), int)
         for levels, code in zip(design.levels.values(), codes, strict=True):
             groups, distinct = pd.factorize(groups * len(levels) + code, sort=True)
@@ -49,7 +49,7 @@ class Grouping(Design):
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         if not self.levels:
             return np.zeros((len(table), 1))
-        found = pd.MultiIndex.from_arrays(self._codes(self._factors(table)))
+        found = pd.MultiIndex.from_arrays(self.codes(self._factors(table)))
         groups = pd.MultiIndex.from_tuples(map(tuple, self.cells)).get_indexer(found)
         if (groups < 0).any():
             raise DataError(
@@ -65,7 +65,8 @@ class Grouping(Design):
             refuse_stray_words(factor.values, factor.name)
         return factor.find_levels(limits.GROUPS)
 
-    def _codes(self, factors: dict[str, Value]) -> list[np.ndarray]:
+    def codes(self, factors: dict[str, Value]) -> list[np.ndarray]:
+        """For each factor, the position of each row's value among its levels."""
         return [level_codes(factor.values, self.levels[name], factor.name) for name, factor in factors.items()]
 
 

@@ -22,12 +22,13 @@ from jaxsurv.errors import DataError, suggest
 
 @dataclass(frozen=True)
 class Categories:
-    """Values that are to be read as categories, with the options of `C`."""
+    """Values that are to be read as categories, with the options of `C` and `relevel`."""
 
     values: Any
     contrasts: Any = None
     levels: list[Any] | None = None
     spans_intercept: bool = True
+    reference: Any = None
 
 
 def C(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Categories:
@@ -45,15 +46,10 @@ def factor(x: Any, levels: Any = None, labels: Any = None) -> Categories:
     return Categories(pd.Categorical.from_codes(codes[position], levels if labels is None else labels))
 
 
-@dataclass(frozen=True)
-class Relevelled(Categories):
-    """Categories with `reference` moved to the front."""
-
-    reference: Any = None
-
-
 def relevel(x: Any, ref: Any) -> Categories:
-    return Relevelled(x, reference=ref)
+    values = pd.Categorical(x)
+    first = meant_level(ref, list(values.categories), "relevel()")
+    return Categories(values.reorder_categories(sorted(values.categories, key=lambda v: v != first)), reference=ref)
 
 
 def strata(*columns: Any) -> Categories:
@@ -70,7 +66,7 @@ def as_number(x: Any) -> np.ndarray:
     return numbers(in_days(typed(pd.Series(x))), "The argument of as.numeric()")
 
 
-BUILT_IN = {name: found for name, found in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")} | {
+BUILT_IN = {name: found for name, found in TRANSFORMS.items() if name not in ("lag", "Q")} | {
     "C": C,
     "sqrt": np.sqrt,
     "exp10": lambda x: 10.0**x,

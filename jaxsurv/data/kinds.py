@@ -1,5 +1,6 @@
 """Each column's kind: learnt once from the fitted data, and then imposed on new data."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -32,9 +33,8 @@ def table_of(columns: dict[str, pd.Series], labels: pd.Index) -> pd.DataFrame:
 def typed(values: pd.Series) -> pd.Series:
     """A column in the one type that stands for its kind, whichever library held it."""
     found = plain(values)
-    if found.dtype == np.float64 and values.dtype.kind in "iuO" and found.abs().max() >= EXACT:
-        whole = pd.Series(pd.array(values.astype(object).where(values.notna(), None).tolist()), index=values.index)
-        return whole if whole.dtype.kind in "iu" else found  # long codes stay apart
+    if found.dtype == np.float64 and values.dtype.kind in "iuO":
+        return _exactly(values, found)
     if found.dtype == np.float64 or found.dtype == bool:
         return found
     if isinstance(found.dtype, pd.CategoricalDtype):
@@ -45,7 +45,10 @@ def typed(values: pd.Series) -> pd.Series:
         return pd.to_timedelta(found.astype(object) if isinstance(found.dtype, pd.ArrowDtype) else found)
     if found.dtype.kind == "M" or kind.startswith("date"):
         return _dates(found)
-    position, distinct = pd.factorize(found)
+    try:
+        position, distinct = pd.factorize(found)
+    except TypeError:
+        raise DataError(f"{values.name} must hold one number or word in each cell, not lists or tables.") from None
     words = [composed(word) for word in distinct]
     return found if words == list(distinct) else _spread(words, position, found.index)
 
@@ -97,7 +100,9 @@ class Kind:
         """A `typed` column of new data as this kind. What cannot be converted is refused by name."""
         match self.name:
             case "number":
-                return values if values.dtype.kind in "fiu" else pd.Series(numbers(values, name), values.index)
+                if values.dtype.kind in "fiu":
+                    return values
+                return _exactly(values, pd.Series(numbers(values, name), values.index))
             case "boolean":
                 return _booleans(values, name)
             case "duration" | "date":
@@ -137,6 +142,20 @@ class Kind:
         if (values.dt.tz is None) != (self.zone is None) and values.notna().any():
             raise DataError(f"{name} had {f'the time zone {self.zone}' if self.zone else 'no time zone'} in the fit.")
         return values.dt.tz_convert(self.zone) if values.dt.tz else values.dt.tz_localize(self.zone)
+
+
+def _exactly(values: pd.Series, floats: pd.Series) -> pd.Series:
+    """The floats, unless the values are long codes that floats would run together."""
+    if not floats.abs().max() >= EXACT:
+        return floats
+    position, distinct = pd.factorize(values)
+    if not all(re.fullmatch(r"-?\d+", str(value)) for value in distinct):
+        return floats
+    whole = [int(value) for value in distinct]
+    for dtype in (np.int64, np.uint64):
+        if np.iinfo(dtype).min <= min(whole) and max(whole) <= np.iinfo(dtype).max:
+            return pd.Series(pd.array(np.array(whole, dtype)).take(position, allow_fill=True), values.index)
+    return floats if floats.nunique() == len(whole) else _spread(list(map(str, whole)), position, values.index)
 
 
 def _booleans(values: pd.Series, name: str) -> pd.Series:

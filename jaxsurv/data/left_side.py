@@ -49,8 +49,8 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
         response = read_interval(ends[0], ends[1], values.get("entry"), values.get("cause"), faults)
     scope.warn_of_doubts()
     time = [node for node in nodes.values() if source(node) == response.names[0]]
-    if len(columns_in(time, functions)) != 1:
-        response = replace(response, time_name="Time (days)" if response.from_durations else "Time")
+    if time and not has_ends and not isinstance(time[0], ast.Name):  # an expression may change the unit
+        response = replace(response, time_name=source(time[0]) if len(columns_in(time, functions)) == 1 else "Time")
     return replace(response, entry=np.where(unknown, np.nan, response.entry)), columns
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.categories import folded, listed, refuse_stray_words
+from jaxsurv.data.categories import as_level, folded, listed, refuse_stray_words
 from jaxsurv.data.expressions import source
 from jaxsurv.data.frames import name_cells, numbers
 from jaxsurv.data.kinds import truths
@@ -118,10 +118,14 @@ class Operators:
                 return self.truth(operand), wanted
             if not words and not pd.isna(wanted).all():
                 return self.number(operand), wanted
+            if pd.api.types.infer_dtype(values).startswith("mixed"):  # as a worksheet gives them
+                values = pd.Series(values).map(lambda value: str(as_level(value)), na_action="ignore")
+                wanted = words = [str(as_level(value)) for value in wanted]
             if not is_ordering:
                 self._doubt_spellings(pd.Series(values), words, name)
         elif words and pd.Series(values).dtype.kind not in "mM":
-            if pd.isna(read := pd.to_numeric(wanted, errors="coerce")).any():
+            spelt = [{"true": 1, "false": 0}.get(str(value).lower(), value) for value in wanted]
+            if pd.isna(read := pd.to_numeric(spelt, errors="coerce")).any():
                 raise DataError(f"{name} holds no text, so it cannot be compared with {listed(words)}.")
             return values, list(read)
         return values, wanted

@@ -67,6 +67,8 @@ def read_surv(
     labelled = labelled or "cause" in named
     given = [named.pop("time"), *given] if "time" in named else given
     given = [*given[:1], named.pop("time2"), *given[1:]] if "time2" in named else given
+    if "cause" in named and len(given) > 1:
+        raise DataError("The labels take the place of the events: write Surv(time, cause=labels, entry=entry).")
     if "event" in named or "cause" in named:
         given = [*given, named.pop("event" if "event" in named else "cause")]
     if style in ("interval2", "interval") and len(given) == 2 and not labelled and not named:
@@ -76,7 +78,7 @@ def read_surv(
             f"Surv takes no type={style!r} with these arguments. Write Interval(lower, upper), with an empty lower end "
             "for left censoring, an empty upper end for right censoring, and cause=labels for competing risks."
         )
-    if named or not 1 <= len(given) <= 3 - (entry is not None):
+    if named or any(value is None for value in given) or not 1 <= len(given) <= 3 - (entry is not None):
         raise DataError(SURV_USAGE)
     if len(given) == 3:
         entry, *given = given

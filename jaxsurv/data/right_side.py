@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from jaxsurv import limits
 from jaxsurv.data import profiles
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
@@ -36,6 +37,8 @@ class RightSide:
     def read(
         cls, sides: list[str], columns: pd.Index, kind: type[Design], specials: Collection[str], strata_as_second: bool
     ) -> Self:
+        for side in sides:  # before the parser, which is slow on thousands of terms
+            limits.require_columns(_count_sums(side), 0, "The formula")
         sides = [respell(side, columns) for side in sides]
         for side in sides:
             require_no_lost_terms(side)
@@ -96,7 +99,7 @@ class RightSide:
         if self.cluster is None:
             return None
         (tree,) = parse(self.cluster.text).factors.values()
-        found = read_factor(tree, Scope(table, self.cluster.functions, is_fitting=True))
+        found = read_factor(tree, Scope(table, self.cluster.functions, is_fitting=True), as_categories=True)
         if found.values.ndim > 1:
             raise DataError(f"cluster({found.name}) must give one identifier for each row.")
         position, distinct = pd.factorize(found.values, sort=True)
@@ -108,6 +111,14 @@ class RightSide:
         text = re.sub(QUOTED, "", hide_backticks(self.written))
         written = [restore_names(word) for word in re.findall(r"(?<![\w.])\w+\b(?!\s*\(|\s*=[^=])", text)]
         return [name for name in dict.fromkeys([*written, *sorted(columns)]) if name in columns]
+
+
+def _count_sums(text: str) -> int:
+    """The different terms that are added up outside brackets and quotes."""
+    text, count = re.sub(QUOTED, lambda quoted: quoted[0].encode().hex(), text), 1
+    while count:
+        text, count = re.subn(r"[({][^(){}]*[)}]", lambda inner: re.sub(r"[(){}+]", "_", inner[0]), text)
+    return len(set(text.split("+")))
 
 
 def _profiles(

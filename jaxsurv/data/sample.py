@@ -36,7 +36,7 @@ class Sample:
         labels: The labels of the table's rows that were used.
         positions: The distinct row that each of those became.
         row_weights: The weight of each of those.
-        robust: Whether the weights are sampling weights.
+        robust: Whether errors must be sandwich or bootstrap errors: under sampling weights, or clusters.
         notes: How many rows were left out, without their labels, and the unit of durations.
         time_name: The name of the time, for an axis.
         clusters: Each distinct row's cluster, numbered from 0, if the formula has `cluster()`.
@@ -87,6 +87,11 @@ class Sample:
     def unit_weight(self) -> float:
         """The mean sampling weight, or 1 for counts."""
         return float(self.weights.sum() / self.counts.sum())
+
+    @property
+    def independent_units(self) -> float:
+        """How many clusters there are, or else how many units."""
+        return float(self.counts.sum() if self.clusters is None else self.clusters.max() + 1)
 
     @property
     def design(self) -> Design:
@@ -191,7 +196,7 @@ def _merge(
         labels=response.labels,
         positions=positions,
         row_weights=rows.weights,
-        robust=robust,
+        robust=robust or clusters is not None,
         notes=rows.notes,
         time_name=response.time_name,
         clusters=None if clusters is None else clusters[first],

@@ -19,6 +19,8 @@ _R_SIGNS = {
     r"&&|\|\|": "Write & for 'and' and | for 'or', with brackets around each comparison.",
     r"!(?!=)": "Write ~ for 'not', as in I(~flag).",
     r"%in%\s*(?:c\(|\[)": "Write np.isin(x, ['a', 'b']) for %in%.",
+    r"\bas\.\w+\(": "Write C(x) for categories, and I(x) for numbers.",
+    r"\bBoundary\.knots": "ns() has its outer knots at the ends of the data. bs() takes lower_bound and upper_bound.",
     r"\$": "Name the column alone, without its table and the $.",
 }
 
@@ -59,6 +61,8 @@ def _name(match: re.Match[str], columns: pd.Index) -> str:
         is_option = start in (*CONSTANTS, *_R_VALUES, *keyword.kwlist) and before.endswith((",", "=")) and length == 1
         if start in columns if is_option else matching_columns(columns, start):
             return ".".join([start if _is_plain(start) else quote_name(start), *parts[length:]])
+    if name in ("T", "F") and re.search(r"(\braw|\bcenter|\bscale|[=!])\s*=$", before):
+        return str(name == "T")
     if name in _R_VALUES:
         return _R_VALUES[name]
     is_unknown = len(parts) > 1 and not is_called and parts[0] not in MODULES

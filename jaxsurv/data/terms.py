@@ -18,7 +18,7 @@ from jaxsurv.errors import DataError, warn
 
 SPECIALS = {
     "strata": "cox, spline_hazard, parametric_aft, mixture_aft, compare and the estimators with groups take it",
-    "cluster": "The estimators take it in their main formula",
+    "cluster": "All estimators take it",
     "offset": "cox, spline_hazard, parametric_aft, mixture_aft and stute_aft take it",
 }
 _REMEDY = "Put `backticks` around a column name with spaces or signs, and I(...) around a calculation."
@@ -85,7 +85,7 @@ def split_specials(text: str, supported: Collection[str], strata_are_groups: boo
             continue
         name, arguments = ast.unparse(calls[0].func), [ast.unparse(argument) for argument in calls[0].args]
         if name not in supported and not (name == "strata" and strata_are_groups):
-            raise DataError(f"{name}() cannot be used here. {SPECIALS[name]}.")
+            raise DataError(f"{name}() cannot be used here. {SPECIALS[name]}, in the main formula.")
         if len(calls) > 1 or calls != trees:
             raise DataError(f"{name}() must be a term by itself, not a part of {restore_names(str(term))}.")
         if calls[0].keywords or not arguments or (len(arguments) > 1 and name != "strata"):

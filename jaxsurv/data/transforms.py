@@ -21,8 +21,11 @@ def ns(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> 
     if not _state:
         _state["knots"] = _natural_knots(np.asarray(x), np.ones(len(x)), df, knots)
     low, *inner, high = _state["knots"]
-    basis = TRANSFORMS["cr"](x, knots=inner, lower_bound=low, upper_bound=high)
-    return FactorValues(dict(enumerate(list(basis.values())[1:], 1)), kind="numerical", spans_intercept=False)
+    if inner:
+        _, *basis = TRANSFORMS["cr"](x, knots=inner, lower_bound=low, upper_bound=high).values()
+    else:
+        basis = [(np.asarray(x) - low) / (high - low)]
+    return FactorValues(dict(enumerate(basis, 1)), kind="numerical", spans_intercept=False)
 
 
 def apply(

@@ -95,11 +95,27 @@ def test_logic_and_arithmetic_do_not_depend_on_storage(dtype):
     assert_array_equal(found.T, [a + b, a - b, a | b, a * (1 - b), a * (1 - b)])
 
 
-def test_long_codes_stay_apart():
-    lots = [2**60 + 1, 2**60 + 2, None] * 4
-    for data in (table(lot=pd.array(lots)), pl.from_pandas(table()).with_columns(lot=pl.Series(lots))):
+@pytest.mark.parametrize("base", [2**60, 2**63])
+def test_long_codes_stay_apart(base):
+    lots = [base + 1, base + 2, None] * 4
+    polars = pl.from_pandas(table()).with_columns(lot=pl.Series(lots, dtype=pl.UInt64))
+    for data in (table(lot=pd.array(lots, "UInt64")), polars, {"t": 1, "e": 1, "lot": lots}):
         with pytest.warns(js.DataWarning, match="4 rows with a missing value"):
-            assert fitted("lot", data, kind=Grouping).design.names == [f"lot = {lot}" for lot in lots[:2]]
+            sample = fitted("lot", data, kind=Grouping)
+        assert sample.design.names == [f"lot = {lot}" for lot in lots[:2]]
+        assert sample.covariates.encode(pd.DataFrame({"lot": [str(base + 2)]})).item() == 1
+
+
+@pytest.mark.parametrize(
+    ("event", "cells"), [("s.astype(bool)", ["0", "1"]), ("s == '2'", ["x", 2]), ("s == 'TRUE'", [False, True])]
+)
+def test_text_and_values_that_say_the_same_are_equal(event, cells):
+    assert_array_equal(ends(f"Surv(t, {event})", {"t": [1, 2], "s": cells}), [[1, INF], [2, 2]])
+
+
+def test_dates_may_be_categories_on_request():
+    data = table(day=pd.to_datetime(["2020-01-01", "2021-01-01"] * 6))
+    assert_array_equal(encoded(fitted("C(day)", data), {"day": ["2021-01-01", "2020-01-01"]}), [[1], [0]])
 
 
 @pytest.mark.parametrize("event", ["s == 2", "2 == s", "s > 1", "np.isin(s, [2])", "s.isin([2])", "s.eq(2)", "s - 1"])
@@ -227,6 +243,8 @@ def test_ns_spans_the_natural_splines_with_the_knots_of_r():
         ("I(1 + x^2 / 2)", "I(1 + x**2 / 2)"),
         ("I(2^(x / 10))", "I(2**(x / 10))"),
         ("poly(x, 2, raw = TRUE)", "x + I(x**2)"),
+        ("C(relevel(g, 'c'))", "C(g, levels=['c', 'a', 'b'])"),
+        ("ns(x)", "I((x - 41) / 32)"),
         ("splines::ns(x, 2)", "ns(x, df=2)"),
         ("as.numeric(x > 60)", "old"),
         ("pmin(x, 60)", "np.minimum(x, 60)"),
@@ -339,8 +357,9 @@ def test_dates_and_durations_as_covariates_keep_their_kind():
         "cr(x, df=2000)",
         "bs(x, degree=2000)",
         "C(a) * C(b)",
+        pytest.param(" + ".join(f"x{i}" for i in range(9000)), id="sum"),
         "(a + b + x + t + e)**30",
-        " * ".join(f"I(x + {i})" for i in range(30)),
+        pytest.param(" * ".join(f"I(x + {i})" for i in range(30)), id="product"),
     ],
 )
 def test_a_design_past_the_limit_is_refused_before_it_is_built(right):

@@ -136,7 +136,8 @@ def test_equal_rows_of_different_clusters_stay_apart_however_many_there_are():
     with pytest.warns(js.DataWarning, match=r"missing value \(row 1200\)"):
         sample = fitted("cluster(id)", {"t": 1, "e": 1, "id": [*(f"unit {i // 2}" for i in range(1200)), None]})
     assert_array_equal(sample.clusters, np.arange(600))
-    assert_array_equal(sample.weights, 2)
+    assert_array_equal(sample.counts, 2)
+    assert sample.robust and sample.independent_units == 600 and fitted("x").independent_units == 6
 
 
 def test_overlapping_spells_warn_and_units_seen_together_do_not():
