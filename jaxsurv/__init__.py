@@ -24,6 +24,7 @@ with collector_paused():
     from jaxsurv.estimators.turnbull import turnbull
     from jaxsurv.files.reading import read_table
     from jaxsurv.files.register import ages_from_dates
+    from jaxsurv.results.selection import compare_models, likelihood_ratio_test
     from jaxsurv.saving.documents import load
 
 del collector_paused
@@ -38,12 +39,14 @@ __all__ = [
     "Surv",
     "ages_from_dates",
     "compare",
+    "compare_models",
     "core",
     "cox",
     "custom_model",
     "datasets",
     "kaplan_meier",
     "kernel_turnbull",
+    "likelihood_ratio_test",
     "load",
     "local_linear",
     "mixture_aft",

@@ -11,6 +11,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
+from jaxsurv.uncertainty.bands import mapped
 from jaxsurv.uncertainty.bootstrap import Refit
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.kinds import Uncertainty
@@ -46,6 +47,7 @@ class Parts:
         likelihood: That of a fit by maximum likelihood.
         sampling: How to sample that likelihood.
         unidentified: Gives the range of survival that interval-censored data leave open, shape (2, rows, times).
+        expected_events: Gives each distinct row's cumulative hazard, where ties make it differ from the curve's.
         plots: The estimator's own plots by name, each a function of the axes.
     """
 
@@ -58,11 +60,22 @@ class Parts:
     likelihood: Likelihood | None = None
     sampling: Sampling = Sampling()
     unidentified: Callable[[Query], np.ndarray] | None = None
+    expected_events: Callable[[], np.ndarray] | None = None
     plots: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+
+    @property
+    def general(self) -> Uncertainty:
+        """The uncertainty for any target, under those that serve only the estimator's plain predictions."""
+        found = self.uncertainty
+        while hasattr(found, "general"):
+            found = found.general
+        return found
 
     def query(self, what: str, points: Any, newdata: Any, given: Any) -> Query:
         if what in ("hazard", "density"):
             self.family.require_hazard(what)
+        if what in ("survival", "mean"):
+            self.family.require_all_causes(what)
         return Query.read(self.sample.covariates, what, points, newdata, given)
 
     def answer(self, query: Query, function: Callable[[Query], np.ndarray], layers: int, draws: int) -> np.ndarray:
@@ -79,10 +92,15 @@ class Parts:
         return self.answer(query, centre, 1, len(self.estimates))[0]
 
     def band(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
-        def limits(block: Query) -> np.ndarray:
-            return self.uncertainty.limits(self.family.target(block), level, simultaneous)
+        size = self.uncertainty.size(query, simultaneous)
+        return self.answer(query, lambda block: self.limits(block, level, simultaneous), 3, size)
 
-        return self.answer(query, limits, 3, self.uncertainty.size(query, simultaneous))
+    def limits(self, block: Query, level: float, simultaneous: bool) -> np.ndarray:
+        """A plain prediction for complete rows with its limits, by the estimator's best method."""
+        target = self.family.target(block)
+        if block.what == "incidence" and target.through and self.family.cause is None:
+            return mapped(target.through[1], self.uncertainty.limits(target.through[0], level, simultaneous))
+        return (self.general if block.what == "time_lost" else self.uncertainty).limits(target, level, simultaneous)
 
     def unidentified_range(self, times: Any, newdata: Any, given: Any) -> tuple[np.ndarray, np.ndarray]:
         assert self.unidentified

@@ -1,11 +1,13 @@
 """Curves with their bands, over the nonparametric estimate where there is one."""
 
+import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_time_axis
+from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis
 
 _LABELS = {"loglog": "log(-log survival)", "cumulative_hazard": "Cumulative hazard"}
 
@@ -18,6 +20,7 @@ class Curve(NamedTuple):
     band: np.ndarray | None = None  # the lower and upper limits
     unidentified: np.ndarray | None = None  # the lowest and highest values
     overlay: tuple[np.ndarray, np.ndarray] | None = None  # the nonparametric estimate's ages and values
+    censored: np.ndarray | None = None  # the ages to mark
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ class Chart:
         given: The age that the curves are conditional on.
         data_end: Where to mark the end of the data, if anywhere.
         units: The size of the sample.
+        time_name: The time axis's label.
+        assumed: The covariate values that all the curves share.
+        at_risk: Gives each curve's numbers at risk at some ages, to print under the axis.
+        contrast: "difference" or "ratio", if the curves are such.
     """
 
     title: str
@@ -45,16 +52,26 @@ class Chart:
     given: float
     data_end: float | None
     units: float
+    time_name: str = "Time"
+    assumed: str = ""
+    at_risk: Callable[[np.ndarray], np.ndarray] | None = None
+    contrast: str | None = None
 
 
 def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
-    ax, ages = axes(ax), chart.ages
+    ax, ages = axes(ax, 0.2 * (len(chart.curves) + 1.5) if chart.at_risk else 0), chart.ages
     step: Any = "post" if chart.is_step else None
     style = "steps-post" if chart.is_step else "default"
     hatched: dict[str, Any] = {"facecolor": "none", "hatch": "////", "linewidth": 0}
+    colours = []
     for curve in chart.curves:
         (line,) = ax.plot(ages, curve.values, label=curve.label and literal(curve.label), linewidth=2, drawstyle=style)
-        colour = line.get_color()
+        colours.append(colour := line.get_color())
+        if curve.censored is not None:
+            marked = curve.censored[(curve.censored >= ages[0]) & (curve.censored <= ages[-1])]
+            heights = curve.values[np.searchsorted(ages, marked * (1 + 1e-8), side="right") - 1]
+            heights = heights if chart.is_step else np.interp(marked, ages, curve.values)
+            ax.scatter(marked, heights, s=45, marker="|", color=colour, linewidths=1, zorder=3)
         if curve.band is not None:
             ax.fill_between(ages, curve.band[0], curve.band[1], color=colour, alpha=0.15, linewidth=0, step=step)
         if curve.unidentified is not None:
@@ -70,22 +87,61 @@ def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
         ax.fill_between([], [], color=GREY, alpha=0.2, linewidth=0, label=chart.band_label)
     if chart.curves[0].unidentified is not None:
         ax.fill_between([], [], edgecolor=GREY, label="unidentified range", **hatched)
+    if chart.at_risk:
+        _print_at_risk(ax, chart.at_risk, [curve.label for curve in chart.curves], colours, ages)
     legend(ax)
     return ax
+
+
+def _print_at_risk(
+    ax: Axes, counts: Callable[[np.ndarray], np.ndarray], labels: list[str | None], colours: list[Any], ages: np.ndarray
+) -> None:
+    """A row for each curve, under the axis's ticks."""
+    ticks = np.array([tick for tick in ax.get_xticks() if ages[0] * (1 - 1e-6) <= tick <= ax.get_xlim()[1]])
+    ax.set_xticks(ticks)
+
+    def write(text: str, x: float, line: float, coordinates: Any, shift: float = 0, **style: Any) -> None:
+        place = {"xycoords": (coordinates, "axes fraction"), "textcoords": "offset points", "annotation_clip": False}
+        ax.annotate(text, (x, 0), (shift, -42 - 13 * line), va="top", fontsize="small", **place, **style)  # type: ignore[arg-type]
+
+    write("Number at risk", 0, 0, "axes fraction", weight="bold")
+    for line, (label, colour, row) in enumerate(zip(labels, colours, counts(ticks), strict=True), 1):
+        write(
+            literal(textwrap.shorten(label or "", 32, placeholder="…")),
+            0,
+            line,
+            "axes fraction",
+            -10,
+            ha="right",
+            color=colour,
+        )
+        for tick, count in zip(ticks, row, strict=True):
+            write(f"{count:,.0f}" if count >= 100 else f"{count:.3g}", tick, line, "data", ha="center", color=colour)
 
 
 def _set_axes(ax: Axes, chart: Chart) -> None:
     what, values = chart.what, np.array([curve.values for curve in chart.curves])
     condition = f", given age {chart.given:.4g}" if chart.given and what != "hazard" else ""
-    ax.set(xlabel="Time", ylabel=_LABELS.get(what, what.capitalize()) + condition)
-    ax.set_title(chart.title, loc="left")
-    if what == "loglog":
-        log_time_axis(ax)
+    name = _LABELS.get(what, what.capitalize())
+    name = f"{chart.contrast.capitalize()} of {name.lower()}" if chart.contrast else name
+    ax.set(xlabel=literal(chart.time_name), ylabel=name + condition)
+    assumed = textwrap.wrap(literal(f"at {chart.assumed}"), 60) if chart.assumed else []
+    ax.set_title("\n".join([*textwrap.wrap(literal(chart.title), 60), *assumed]), loc="left", fontsize="medium")
+    if chart.contrast:
+        ax.axhline(int(chart.contrast == "ratio"), color="black", linestyle="--", linewidth=0.8)
+        if chart.contrast == "ratio" and (shown := values[values > 0]).size:
+            log_axis(ax, "y")
+            bottom, top = ax.get_ylim()  # a band that flares at one end should not flatten the curve
+            ax.set_ylim(max(bottom, min(shown.min(), 1) / 4), min(top, max(shown.max(), 1) * 4))
+    elif what == "loglog":
+        log_axis(ax)
         # A sliver of a unit, as a kernel's tail gives, should not set the scale.
         bottom, top = ax.get_ylim()
         if bottom < (least := np.log(0.2 / chart.units)) < top:
             ax.set_ylim(least, np.nanmax(values) + 0.3)
     elif what == "survival":
         ax.set_ylim(-0.02, 1.02)
+    elif what == "incidence":
+        ax.set_ylim(0, min(ax.get_ylim()[1], 1.02))
     elif 0 < (top := 2.5 * values[np.isfinite(values)].max(initial=0)) < ax.get_ylim()[1]:
         ax.set_ylim(0, top)  # a band that flares at one end should not flatten the curve

@@ -14,11 +14,12 @@ else:
 GREY = "0.45"
 
 
-def axes(ax: Axes | None) -> Axes:
-    return panels(ax, 1)[0]
+def axes(ax: Axes | None, taller: float = 0) -> Axes:
+    """The user's axes, or those of a new figure that is `taller` inches above the usual height."""
+    return panels(ax, 1, taller)[0]
 
 
-def panels(given: Any, count: int) -> list[Axes]:
+def panels(given: Any, count: int, taller: float = 0) -> list[Axes]:
     """The user's axes, or a new figure with this many."""
     if given is not None:
         found = list(np.ravel(given))
@@ -29,7 +30,7 @@ def panels(given: Any, count: int) -> list[Axes]:
 
     columns = min(count, 3)
     rows = -(-count // columns)
-    figure = plt.figure(figsize=(7, 4.3) if count == 1 else (3.7 * columns, 3.1 * rows), layout="constrained")
+    figure = plt.figure(figsize=(7, 4.3 + taller) if count == 1 else (3.7 * columns, 3.1 * rows), layout="constrained")
     made = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for ax in made:
         ax.spines[["top", "right"]].set_visible(False)
@@ -47,13 +48,18 @@ def legend(ax: Axes) -> None:
         ax.legend(frameon=False, fontsize="small")
 
 
-def log_time_axis(ax: Axes) -> None:
-    """Label the ticks that a log axis would, but as 0.2 and 20000."""
-    from matplotlib.ticker import LogFormatter
+def log_axis(ax: Axes, which: str = "x") -> None:
+    """Make an axis logarithmic, with ticks labelled as 0.2 and 20000."""
+    from matplotlib.ticker import LogFormatter, MaxNLocator, NullLocator
 
     class Plain(LogFormatter):
         def __call__(self, x: float, pos: int | None = None) -> str:
             return super().__call__(x, pos) and f"{x:g}"
 
-    ax.set_xscale("log", nonpositive="mask")
-    ax.xaxis.set(major_formatter=Plain(), minor_formatter=Plain())
+    getattr(ax, f"set_{which}scale")("log", nonpositive="mask")
+    axis = getattr(ax, f"{which}axis")
+    low, high = axis.get_view_interval()
+    if high < 3 * low:  # too narrow for the usual ticks
+        axis.set(major_locator=MaxNLocator(6), minor_locator=NullLocator(), major_formatter="{x:g}")
+    else:
+        axis.set(major_formatter=Plain(), minor_formatter=Plain(minor_thresholds=(2, 0.6)))

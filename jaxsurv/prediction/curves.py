@@ -36,6 +36,14 @@ class Curves(ABC):
     def survival(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return np.exp(-self.between(given, times))
 
+    def cumulative_hazard(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The integral of `hazard`, which differs from `between` for the curves of one cause."""
+        return self.between(given, times)
+
+    def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The survival from all causes, which differs from `survival` for the curves of one cause."""
+        return self.survival(given, times)
+
     def end(self) -> np.ndarray:
         """The age after which the curves say nothing new."""
         return np.full((1, 1, 1), np.inf)
@@ -48,12 +56,15 @@ AREA_COST = len(_LEVELS) * len(_NODES)
 
 @dataclass(frozen=True)
 class ModelCurves(Curves):
-    """The curves of a likelihood model. `params` has a row for each draw, and `x` is on the inner scale."""
+    """The curves of a likelihood model. `params` has a row for each draw, and `x` is on the inner scale.
+
+    `unit` is the inner scale's unit of time: one for all rows or, under an offset, one for each.
+    """
 
     model: Model
     params: np.ndarray
     x: np.ndarray
-    unit: float
+    unit: float | np.ndarray
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         later = self._map(_cumulative_hazard, times / self.unit)

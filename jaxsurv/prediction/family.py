@@ -1,14 +1,16 @@
 """The way from estimates to curves, and the functions of an estimate that it gives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from jaxsurv.data.response import TIE
 from jaxsurv.errors import DataError, name_rows, warn
 from jaxsurv.prediction.curves import Curves
-from jaxsurv.prediction.queries import Query
+from jaxsurv.prediction.queries import AREAS, Query
+
+_FROM_HAZARD = {"survival": lambda spent: np.exp(-spent), "incidence": lambda spent: -np.expm1(-spent)}
 
 
 @dataclass(frozen=True)
@@ -20,12 +22,16 @@ class Target:
         is_positive: Whether normal limits belong on its logarithm.
         query: The plain prediction that it is, if it is one. Some estimators have better limits for those.
         through: Another target that is closer to normal, and the monotone map from that to this one.
+        is_smooth: Whether it is differentiable even in the jumps of a step curve, as a quantile is not.
+        ages: The ages at which it reads the curves, so that it treats the jumps on either side differently.
     """
 
     values: Callable[[np.ndarray], np.ndarray]
     is_positive: bool = True
     query: Query | None = None
     through: "tuple[Target, Callable[[np.ndarray], np.ndarray]] | None" = None
+    is_smooth: bool = True
+    ages: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class CurveFamily:
         starts_at_entry: Whether the curves are conditional on reaching the least entry.
         row_cost: The numbers that the curve of one row holds for each draw.
         review: Sees each answer once. It warns of what the data cannot support, and blanks what has no value.
+        cause: The competing cause that the curves belong to. Their survival is then one less its incidence.
     """
 
     title: str
@@ -47,6 +54,14 @@ class CurveFamily:
     starts_at_entry: bool = True
     row_cost: int = 0
     review: Callable[[Query, np.ndarray], np.ndarray] = lambda query, values: values
+    cause: str | None = None
+
+    def require_all_causes(self, what: str) -> None:
+        if self.cause is not None:
+            raise DataError(
+                f"The {what} belongs to all causes together, so ask the whole fit. The cause {self.cause!r} has an "
+                "incidence, a hazard and a time lost."
+            )
 
     def require_hazard(self, what: str) -> None:
         if not self.has_hazard:
@@ -56,7 +71,7 @@ class CurveFamily:
             )
 
     def target(self, query: Query) -> Target:
-        """A plain prediction for complete rows. Survival goes through the cumulative hazard, which has no ceiling."""
+        """A plain prediction for complete rows. A probability goes through the cumulative hazard."""
 
         def values(estimates: np.ndarray) -> np.ndarray:
             curves = self.curves(estimates, query.x)
@@ -64,10 +79,13 @@ class CurveFamily:
                 _check_reach(curves, query)
             return query.evaluate(curves)
 
-        if query.what != "survival":
-            return Target(values, query=query)
-        hazard = self.target(replace(query, what="cumulative_hazard"))
-        return Target(values, query=query, through=(hazard, lambda spent: np.exp(-spent)))
+        through = None
+        if query.what in _FROM_HAZARD:
+            spent = self.target(replace(query, what="cumulative_hazard"))
+            if self.cause is not None:
+                spent = replace(spent, values=lambda at: self.curves(at, query.x).between(query.ages, query.times))
+            through = spent, _FROM_HAZARD[query.what]
+        return Target(values, True, query, through, query.what != "quantile", np.r_[query.points, query.given])
 
 
 def _check_reach(curves: Curves, block: Query) -> None:
@@ -80,7 +98,7 @@ def _check_reach(curves: Curves, block: Query) -> None:
             f"given is past the last age that the estimate reaches ({end.max():.6g}) in "
             f"{name_rows(block.labels[late])}. Only a model such as spline_hazard can extrapolate."
         )
-    if block.what != "mean":
+    if block.what not in AREAS:
         return
     left = curves.survival(block.ages, np.maximum(end, block.ages) * (1 + 4 * TIE))
     if ((block.points.max() > end * (1 + TIE)) & (left > 1e-9)).any():

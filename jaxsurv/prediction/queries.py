@@ -16,7 +16,8 @@ from jaxsurv.errors import DataError, first_few, name_rows, require_choice
 from jaxsurv.prediction.curves import AREA_COST, Curves
 
 CURVES = ("survival", "cumulative_hazard", "hazard", "density")
-QUANTITIES = (*CURVES, "quantile", "mean")
+QUANTITIES = (*CURVES, "incidence", "quantile", "mean", "time_lost")
+AREAS = ("mean", "time_lost")
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Query:
 
     Attributes:
         what: One of `QUANTITIES`.
-        points: Times; probabilities for "quantile"; horizons for "mean".
+        points: Times; probabilities for "quantile"; horizons for "mean" and "time_lost".
         x: The encoded rows, NaN where a value is missing.
         given: The age that each row has survived.
         labels: The rows' labels.
@@ -49,7 +50,9 @@ class Query:
         ages = np.zeros(len(frame)) if given is None else read_column(given, frame, "given")
         if (bad := (ages < 0) | np.isinf(ages)).any():
             raise DataError(f"given is negative or infinite in {name_rows(frame.index[bad])}. It is an age survived.")
-        values = read_points(points, "p" if what == "quantile" else "horizon" if what == "mean" else "times")
+        values = read_points(points, point_name(what))
+        if what == "time_lost" and np.isinf(values).any():
+            raise DataError("The time lost is counted up to a horizon, which must be finite.")
         limits.require_cells(len(frame) * len(values), "The prediction", "Ask for fewer rows or times at once.")
         return cls(what, values, covariates.encode(frame), ages, frame.index, newdata is not None or np.ndim(given) > 0)
 
@@ -72,7 +75,7 @@ class Query:
 
     def answer(self, function: Callable[[Self], np.ndarray], layers: int, draws: int, row_cost: int = 0) -> np.ndarray:
         """Stack `function(block)`, shape (layers, rows, points), over the distinct complete rows."""
-        cost = draws * (AREA_COST if self.what == "mean" else len(self.points))
+        cost = draws * (AREA_COST if self.what in AREAS else len(self.points))
         limits.require_cells(cost, "One row's draws", "Ask for fewer times or draws.")
         limits.require_cells(
             layers * len(self.x) * len(self.points), "The result", "Ask for fewer rows, times or draws."
@@ -90,19 +93,27 @@ class Query:
         if self.what == "quantile":
             with np.errstate(divide="ignore"):
                 return curves.reach(self.ages, -np.log1p(-self.points)[None, None])
-        if self.what == "mean":
+        if self.what in AREAS:
             limit = [np.maximum(self.ages, curves.end() if np.isinf(h) else h) for h in self.points]
             lived = np.concatenate([curves.area(self.ages, horizon) for horizon in limit], axis=2)
-            return np.minimum(self.ages, self.points) + lived
+            mean = np.minimum(self.ages, self.points) + lived
+            return mean if self.what == "mean" else np.maximum(self.points - mean, 0)
+        if self.what == "incidence":
+            return -np.expm1(-curves.between(self.ages, self.times))
         if self.what == "survival":
             return curves.survival(self.ages, self.times)
         if self.what == "cumulative_hazard":
-            return curves.between(self.ages, self.times)
+            return curves.cumulative_hazard(self.ages, self.times)
         hazard = np.where(self.points >= self.ages * (1 - TIE), curves.hazard(self.times), 0)
         if self.what == "hazard":
             return hazard
-        survival = curves.survival(self.ages, self.times)
+        survival = curves.alive(self.ages, self.times)
         return np.where(survival > 0, hazard, 0) * survival
+
+
+def point_name(what: str) -> str:
+    """What the points of a quantity are called."""
+    return "p" if what == "quantile" else "horizon" if what in AREAS else "times"
 
 
 def read_points(points: Any, name: str) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxsurv.parts import Parts, parts_of
 from jaxsurv.prediction.queries import Query
 from jaxsurv.results.predictor import Predictor, R
 from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.runtime.clusters import cluster_df
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.kinds import Percentiles
 
@@ -88,4 +89,5 @@ class Bootstrap(Draws[BootstrapRecord]):
 
     def _assemble(self) -> Parts:
         parts = parts_of(self._record.source)
-        return replace(parts, uncertainty=Percentiles(self._record.draws, parts.estimates[0]), plots={})
+        uncertainty = Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample))
+        return replace(parts, uncertainty=uncertainty, plots={})

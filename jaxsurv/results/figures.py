@@ -1,153 +1,99 @@
-"""What `plot` shows: from a result's parts to the plain records that `jaxsurv.plotting` draws."""
+"""What `plot` draws for each request."""
 
-import warnings
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv import limits
 from jaxsurv.data.frames import column
-from jaxsurv.data.response import TIE
-from jaxsurv.errors import DataError, DataWarning, require_choice
+from jaxsurv.data.grouping import Grouping
+from jaxsurv.errors import DataError, require_choice
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import Chart, Curve, plot_curves
-from jaxsurv.prediction.queries import CURVES, read_points
-from jaxsurv.prediction.tables import Table, TableCurves
-from jaxsurv.runtime.turnbull import solve_turnbull
+from jaxsurv.prediction.queries import CURVES
+from jaxsurv.questions.at_risk import count_at_risk, has_groups, rows_with
+from jaxsurv.questions.contrasts import contrast, each_warning_once
+from jaxsurv.results.charts import chart, curve_rows, label_band, shown_columns
+from jaxsurv.results.checks import plot_check, plot_coefficients
 
-MOST_ROWS = 50
-MOST_STEPS = 1000
-OVERLAY_ROWS = 200_000  # beyond this the nonparametric estimate would take longer than the fit
-
-
-def plot(
-    parts: Parts, what: str, ax: Any, newdata: Any, times: Any, given: Any, level: float | None, simultaneous: bool
-) -> Any:
-    require_choice("what", what, (*CURVES, "loglog", *parts.plots))
-    if what not in parts.plots:
-        return plot_curves(chart(parts, what, newdata, times, given, level, simultaneous), ax)
-    if not (newdata is None and times is None and given is None):
-        raise DataError(f"The {what!r} plot takes no newdata, times or given.")
-    return parts.plots[what](ax)
+MOST_AT_RISK = 8  # curves, for the numbers at risk to be printed unasked
+MOST_MARKS = 200
 
 
-def chart(
-    parts: Parts, what: str, newdata: Any, times: Any, given: Any, level: float | None, simultaneous: bool
-) -> Chart:
-    sample, family = parts.sample, parts.family
-    rows, x = _rows(parts, newdata)
-    start = 0.0 if given is None else limits.require_between("given", given, 0, np.inf, closed=True)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the prediction below gives them
-        curves = family.curves(parts.estimates[:1], x)
-    ends = np.broadcast_to(curves.end(), (1, len(x), 1))[0, :, 0]
-    is_step = isinstance(curves, TableCurves) and not curves.tables[0].linear
-    times = _ages(parts, curves if is_step else None, start, ends.max(), what) if times is None else times
-    ages = np.sort(read_points(times, "times"))
-    query = parts.query("cumulative_hazard" if what == "loglog" else what, ages, rows, given)
+class Request(NamedTuple):
+    """The arguments of `plot`."""
 
-    def until_ends(values: np.ndarray) -> np.ndarray:
-        return np.where(ages <= ends[:, None] * (1 + 3 * TIE), values, np.nan)
+    what: str
+    newdata: Any = None
+    times: Any = None
+    given: Any = None
+    level: float | None = 0.95
+    simultaneous: bool = False
+    versus: Any = None
+    ratio: bool = False
+    at_risk: bool | None = None
+    marks: bool | None = None
 
-    bands = ranges = overlays = [None] * len(x)
-    if level is None or what == "loglog":
-        values, band_label = until_ends(parts.predict(query)), None
-    else:
-        found = until_ends(parts.band(query, limits.require_between("level", level, 0, 1), simultaneous))
-        values, bands = found[0], list(found[1:].swapaxes(0, 1))
-        band_label = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+
+def plot(parts: Parts, request: Request, ax: Any) -> Any:
+    what, newdata, times, given, level, *_ = request
+    plots = {"residuals": partial(plot_check, parts, level), **parts.plots}
+    if parts.coefficients:
+        plots["forest"] = partial(plot_coefficients, parts, level)
+    require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", "weibull", "lognormal", *plots))
+    if what in plots:
+        if not (newdata is None and times is None and given is None and request.versus is None):
+            raise DataError(f"The {what!r} plot takes no newdata, times, given or versus.")
+        return plots[what](ax)
     if what == "loglog":
-        values = np.log(np.where((values > 0) & np.isfinite(values), values, np.nan))
-    if what == "survival" and parts.unidentified and sample.bounded.any():
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            ranges = list(until_ends(parts.answer(query, parts.unidentified, 2, 1)).swapaxes(0, 1))
-    if what == "survival" and family.has_hazard and sample.covariates.discrete and len(sample.x) <= OVERLAY_ROWS:
-        overlays = [_overlay(parts, row, start, ages[-1]) for row in x]  # type: ignore[misc]
-
-    labels = _labels(rows, sample.covariates.columns)
-    return Chart(
-        title=family.title,
-        what=what,
-        ages=ages,
-        curves=list(map(Curve, labels, values, bands, ranges, overlays)),
-        is_step=is_step,
-        band_label=band_label,
-        given=max(start, sample.entry.min() if family.starts_at_entry else 0),
-        data_end=sample.last.max() if family.has_hazard and ages[-1] >= sample.last.max() else None,
-        units=sample.counts.sum(),
-    )
+        parts.family.require_all_causes("log-log plot")
+    if request.versus is not None:
+        return plot_curves(_contrast_chart(parts, request), ax)
+    if request.ratio:
+        raise DataError("ratio needs versus, the covariates of the curve to divide by.")
+    return plot_curves(_annotated(parts, request, chart(parts, *request[:6]), is_new=ax is None), ax)
 
 
-def _rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    """A row for each curve, as a frame and encoded."""
-    covariates = parts.sample.covariates
-    rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
-    rows = rows if newdata is None else covariates.frame(newdata)
-    if not 0 < len(rows) <= (MOST_ROWS if newdata is not None else limits.GROUPS):
-        raise DataError(f"A plot takes 1 to {MOST_ROWS} rows of newdata, one for each curve, not {len(rows):,}.")
-    x = covariates.encode(rows)
-    if np.isnan(x).any():
-        raise DataError("newdata has a missing value, so one of the curves cannot be drawn.")
-    return rows, x
+def _annotated(parts: Parts, request: Request, plain: Chart, is_new: bool) -> Chart:
+    """With the marks of censoring, and the numbers at risk."""
+    sample, x = parts.sample, curve_rows(parts, request.newdata)[1]
+    if not has_groups(sample):
+        if request.at_risk or request.marks:
+            raise DataError(
+                "Numbers at risk and censoring marks belong to groups, and this fit's covariates make none."
+            )
+        return plain
+    is_usual = isinstance(sample.design, Grouping) and plain.what in ("survival", "incidence", "cumulative_hazard")
+    curves = plain.curves
+    if request.marks or (request.marks is None and is_usual and plain.is_step):
+        censored = [np.unique(sample.lower[rows][~sample.failed[rows]]) for rows in (rows_with(sample, r) for r in x)]
+        if request.marks or max(map(len, censored)) <= MOST_MARKS:
+            curves = [curve._replace(censored=ages) for curve, ages in zip(curves, censored, strict=True)]
+    has_table = is_usual and is_new and len(x) <= MOST_AT_RISK if request.at_risk is None else request.at_risk
+    return replace(plain, curves=curves, at_risk=partial(count_at_risk, sample, x) if has_table else None)
 
 
-def _ages(parts: Parts, steps: Any, start: float, end: float, what: str) -> np.ndarray:
-    """A grid over the data; for step curves, the ages just after their steps."""
-    sample = parts.sample
-    first, last = max(start, sample.entry.min()), min(sample.last.max(), end)
-    last = last if first < last else 2 * first
-    if steps is not None:
-        times = np.unique(
-            np.concatenate([np.r_[t.times[1:][np.diff(t.level[0] + t.fatal[0]) > 0], t.end] for t in steps.tables])
-        )
-        if parts.unidentified:
-            times = np.unique(np.r_[times, sample.last, sample.lower])
-        times = times[(times >= first) & (times <= last)] * (1 + 2 * TIE)
-        return np.unique(
-            np.r_[first, times[:: 1 + len(times) // MOST_STEPS], np.nextafter(first, np.inf) * (1 + 2 * TIE), last]
-        )
-    if what == "loglog":
-        return np.geomspace(max(sample.last.min(), first), last, 200)
-    return np.linspace(first, last, 201)[int(what in ("hazard", "density") and first == 0) :]
-
-
-def _labels(rows: pd.DataFrame, columns: list[str]) -> list[str | None]:
-    """Name each curve by the covariates that differ between curves."""
-    values = {name: column(rows, name) for name in columns}
-    varied = {name: series for name, series in values.items() if series.nunique() > 1} or values
-    words = [[f"{name} = {word}" for word in _spelled(series)] for name, series in varied.items()]
-    return [", ".join(parts) for parts in zip(*words, strict=True)] or [None] * len(rows)
-
-
-def _spelled(values: pd.Series) -> list[str]:
-    """Whole numbers in full, and others to as few digits as keep them apart."""
-    for digits in range(4, 18):
-        words = [
-            (f"{v:.0f}" if v.is_integer() and abs(v) < 1e16 else f"{v:.{digits}g}") if isinstance(v, float) else str(v)
-            for v in values
-        ]
-        if len(set(words)) >= values.nunique():
-            break
-    return words
-
-
-def _overlay(parts: Parts, x: np.ndarray, start: float, last: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Turnbull's estimate for the rows with these covariates, pinned to the model where it can first start."""
-    sample = parts.sample
-    rows = np.flatnonzero(np.isclose(sample.x, x, rtol=1e-12, atol=0).all(axis=1))
-    if not len(rows):
-        return None
-    ends, jumps, _ = solve_turnbull(sample, rows)
-    entry, end = sample.entry[rows], min(sample.last[rows].max(), last)
-    emptied = ends[np.isinf(jumps) & (ends[:, 1] <= entry.max()), 1]
-    first = max(start, entry.min(), emptied.max(initial=0))
-    times = np.unique(np.clip(np.r_[first, ends[jumps > 0].ravel(), end], first, max(first, end)))[None, None]
-    level = np.median(parts.family.curves(parts.estimates, x[None]).survival(np.full((1, 1, 1), start), times[..., :1]))
-    # Inside an innermost interval the estimate is not determined, and is drawn as a slope.
-    before, after = (
-        Table.of_intervals(ends, jumps[None], end, "right").between(times[..., :1], t)
-        for t in (np.maximum(times * (1 - 3 * TIE), first), times)
-    )
-    is_exact = np.isin(times, ends[ends[:, 0] == ends[:, 1], 1])
-    survival = level * np.exp(-np.stack([np.where(is_exact, before, after), after], axis=-1))
-    return times.repeat(2), survival.ravel()
+def _contrast_chart(parts: Parts, request: Request) -> Chart:
+    what, newdata, times, given, level, simultaneous, versus, ratio, *_ = request
+    require_choice("With versus, what", what, (*CURVES, "incidence"))
+    (rows, x), (base, base_x) = curve_rows(parts, newdata), curve_rows(parts, versus)
+    if len(base) != 1:
+        raise DataError(f"A plot takes one row as versus, not {len(base):,}.")
+    if newdata is None:
+        rows = rows[(x != base_x).any(axis=1)]
+    columns = [name for name in shown_columns(parts, rows) if name in shown_columns(parts, base)]
+    both = pd.DataFrame({name: [*column(rows, name), *column(base, name)] for name in columns})
+    with each_warning_once():
+        plain = chart(parts, what, both, times, given, None, False, overlay=False)
+        checked = limits.require_between("level", level or 0.95, 0, 1)
+        table = contrast(parts, what, plain.ages, rows, base, ratio, given, checked, simultaneous)
+    found, (*own, reference) = table.to_numpy().T.reshape(4, len(rows), -1), plain.curves
+    curves = []
+    for i, curve in enumerate(own):
+        values = np.where(np.isnan(curve.values + reference.values) | np.isinf(found[:3, i]), np.nan, found[:3, i])
+        curves.append(Curve(f"{curve.label} vs {reference.label}", values[0], values[1:] if level else None))
+    label = label_band(level, simultaneous) if level else None
+    return replace(plain, curves=curves, band_label=label, contrast="ratio" if ratio else "difference")

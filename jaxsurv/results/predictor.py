@@ -4,18 +4,25 @@ from abc import ABC, abstractmethod
 from dataclasses import FrozenInstanceError
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv import limits
 from jaxsurv.errors import DataError
-from jaxsurv.parts import Parts
+from jaxsurv.parts import Parts, parts_of
 from jaxsurv.prediction.queries import Query
-from jaxsurv.results.figures import plot
+from jaxsurv.questions.at_risk import at_risk
+from jaxsurv.questions.averages import averaged, read_population
+from jaxsurv.questions.contrasts import contrast
+from jaxsurv.questions.residuals import residuals
+from jaxsurv.questions.scores import score
+from jaxsurv.results.figures import Request, plot
 from jaxsurv.results.forecast import Forecast, forecast
-from jaxsurv.results.summary import Summary
+from jaxsurv.results.summary import Summary, format_number
 from jaxsurv.saving.documents import save
+from jaxsurv.saving.schema import saved_as
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,6 +58,14 @@ class Predictor(ABC, Generic[R]):
     def survival(self, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
         """The probability of living past each time."""
         return self._parts.predict(self._parts.query("survival", times, newdata, given))
+
+    def incidence(self, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
+        """The probability of having failed by each time; for a competing cause, of having failed of it."""
+        return self._parts.predict(self._parts.query("incidence", times, newdata, given))
+
+    def time_lost(self, horizons: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
+        """The mean time before each horizon that is lost to failure: the area under the incidence."""
+        return self._parts.predict(self._parts.query("time_lost", horizons, newdata, given))
 
     def cumulative_hazard(self, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
         """Minus the logarithm of the survival."""
@@ -93,8 +108,9 @@ class Predictor(ABC, Generic[R]):
         """The estimate with its lower and upper limits.
 
         Args:
-            what: "survival", "cumulative_hazard", "hazard", "density", "quantile" or "mean".
-            times: The times; for "quantile" the probabilities, and for "mean" the horizons.
+            what: "survival", "cumulative_hazard", "hazard", "density", "quantile" or "mean"; "incidence", which is
+                one less the survival; or "time_lost", which is the horizon less the mean up to it.
+            times: The times; for "quantile" the probabilities, and for "mean" and "time_lost" the horizons.
             newdata: The covariates.
             given: An age already survived.
             level: The confidence or credible level.
@@ -103,6 +119,82 @@ class Predictor(ABC, Generic[R]):
         level = limits.require_between("level", level, 0, 1)
         estimate, lower, upper = self._parts.band(self._parts.query(what, times, newdata, given), level, simultaneous)
         return estimate, lower, upper
+
+    def contrast(
+        self,
+        what: str,
+        times: Any,
+        newdata: Any,
+        versus: Any,
+        *,
+        ratio: bool = False,
+        given: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The difference between two predictions, with its limits and a test that there is none.
+
+        It compares predictions. It is the effect of changing a covariate only if nothing else sets the units apart.
+
+        Args:
+            what: As for `band`. "mean" compares restricted means.
+            times: As for `band`.
+            newdata: The covariates of the first prediction.
+            versus: Those of the one that is subtracted: one row, or one for each row of `newdata`.
+            ratio: Divide by it, in place of subtracting it.
+            given: An age that both have survived.
+            level: The confidence or credible level.
+            simultaneous: Whether each row's limits should cover all of `times` at once. P-values stay pointwise.
+
+        Returns:
+            `estimate`, `lower`, `upper` and the two-sided `p_value`, by row and time. Under a posterior that is
+            twice the probability of the less likely sign.
+        """
+        level = limits.require_between("level", level, 0, 1)
+        return contrast(self._parts, what, times, newdata, versus, bool(ratio), given, level, simultaneous)
+
+    def average(self, data: Any, weights: Any = None) -> "Average":
+        """The curve of a whole population: the mean of its units' curves.
+
+        The result predicts, contrasts and plots like a fit. Its `newdata` sets some columns for everybody, which
+        gives adjusted curves. Its limits carry the doubt about the fit, and take the population as given.
+
+        Args:
+            data: The population's covariates.
+            weights: How many units each row stands for: a column name or an array.
+        """
+        return Average(AverageRecord(self, *read_population(self._parts, data, weights)))
+
+    def residuals(self, kind: str = "martingale") -> pd.Series:
+        """One for each row that was fitted, and for one unit of it.
+
+        Args:
+            kind: "martingale" is the event less the cumulative hazard from entry to exit. "cox_snell" is that
+                cumulative hazard, and "deviance" a more symmetric form of the martingale residual. For a
+                lifetime in an interval, the cumulative hazard is its mean given the interval.
+        """
+        return residuals(self._parts, kind)
+
+    def score(self, response: Any, data: Any = None, times: Any = (), *, weights: Any = None) -> pd.Series:
+        """How well some rows are predicted. On the rows that were fitted, the scores flatter the fit.
+
+        Args:
+            response: Their lifetimes: a `Surv` or `Interval`, or text such as `"Surv(time, status)"`.
+            data: Their covariates.
+            times: The ages at which to give Brier's score.
+            weights: How many units each row stands for: a column name or an array.
+
+        Returns:
+            The total `log_likelihood` if the model has one, Harrell's `concordance`, and `brier_<time>`.
+        """
+        return score(self._parts, response, data, times, weights)
+
+    def at_risk(self, times: Any, newdata: Any = None) -> np.ndarray:
+        """The units that had entered before each time, and are known to have lasted until it.
+
+        `newdata` picks groups. Without it there is a row for each group, or a vector if there is only one.
+        """
+        return at_risk(self._parts, times, newdata)
 
     def forecast(
         self,
@@ -137,20 +229,31 @@ class Predictor(ABC, Generic[R]):
         given: float | None = None,
         level: float | None = 0.95,
         simultaneous: bool = False,
+        versus: Any = None,
+        ratio: bool = False,
+        at_risk: bool | None = None,
+        marks: bool | None = None,
     ) -> "Axes":
         """Draw curves with their bands, or one of the estimator's diagnostic plots, and return the axes.
 
         Args:
-            what: "survival", "cumulative_hazard", "hazard", "density", "loglog", or a diagnostic that the
-                estimator's page lists.
+            what: "survival", "cumulative_hazard", "hazard", "density", "incidence" or "loglog"; "forest" for
+                the coefficients; "residuals" for a check of the fit; or a plot that the estimator's page lists.
             ax: Where to draw; by default in a new figure.
             newdata: One row for each curve. By default every group, or typical values of the covariates.
             times: The ages at which to draw.
             given: An age already survived.
             level: That of the bands; None draws none.
             simultaneous: Whether the bands should cover the whole curve at once.
+            versus: Draw each curve's difference from this row's, as `contrast` gives it.
+            ratio: Draw the ratio to it instead.
+            at_risk: Whether to print the numbers at risk under the axis. By default a new figure of a few
+                groups' survival has them.
+            marks: Whether to mark the censored times. By default step curves do, unless there are hundreds.
         """
-        return plot(self._parts, what, ax, newdata, times, given, level, simultaneous)
+        what = "incidence" if what == "survival" and self._parts.family.cause is not None else what
+        request = Request(what, newdata, times, given, level, simultaneous, versus, ratio, at_risk, marks)
+        return plot(self._parts, request, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything, the fitted rows included, to a file that `jaxsurv.load` opens."""
@@ -176,3 +279,24 @@ class Predictor(ABC, Generic[R]):
             raise DataError("horizon must be one number.")
         query = self._parts.query("mean", np.inf if horizon is None else horizon, newdata, given)
         return self._parts.predict(query)[..., 0][()], query
+
+
+class AverageRecord(NamedTuple):
+    source: Any  # the fit or the draws
+    population: pd.DataFrame  # its covariates
+    weights: np.ndarray
+
+
+@saved_as("average", AverageRecord)
+class Average(Predictor[AverageRecord]):
+    """What `average` returns. Without `newdata` it predicts for the population as it is."""
+
+    def summary(self) -> Summary:
+        source, population, weights = self._record
+        facts = {"Formula": parts_of(source).sample.formula, "Population": f"{format_number(weights.sum())} units"}
+        means = [np.average(population[name], weights=weights) for name in population.select_dtypes("number")]
+        table = pd.DataFrame({"mean": means}, population.select_dtypes("number").columns)
+        return Summary(self._parts.family.title, facts, table, ["The limits take the population as given."])
+
+    def _assemble(self) -> Parts:
+        return averaged(parts_of(self._record.source), self._record.population, self._record.weights)

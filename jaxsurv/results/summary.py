@@ -1,13 +1,23 @@
-"""A result in brief, as text or as HTML."""
+"""A result in brief: as text, a frame, Markdown, LaTeX or HTML."""
 
+import re
 import textwrap
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from html import escape
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.parts import Parts
+from jaxsurv.results.labels import column_label, term_labels
+
+_LATEX = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "×": r"$\times$", "\n": " "},
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -19,12 +29,59 @@ class Summary:
         facts: Figures about the whole fit, by name.
         table: The coefficients, or a row for each group.
         notes: What to keep in mind.
+        labels: What the table's rows are called in `to_frame`, Markdown, LaTeX and HTML, where that differs.
     """
 
     title: str
     facts: dict[str, str]
     table: pd.DataFrame
     notes: list[str]
+    labels: dict[str, str] = field(default_factory=dict)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table's numbers, with rows named for a reader, such as "rx: Lev vs Obs"."""
+        return self.table.rename(index=self.labels)
+
+    def to_markdown(self) -> str:
+        """The whole summary, with a pipe table."""
+
+        def plain(text: object) -> str:
+            return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", " ".join(str(text).split()))
+
+        parts = [f"**{plain(self.title)}**", "\n".join(f"- {plain(k)}: {plain(v)}" for k, v in self.facts.items())]
+        if len(self.table):
+            head, *rows = ([plain(cell) for cell in row] for row in self._cells())
+            rule = [":--", *["--:"] * (len(head) - 1)]
+            parts.append("\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *rows)))
+        return "\n\n".join(filter(None, [*parts, *map(plain, self.notes)])) + "\n"
+
+    def to_latex(self) -> str:
+        """A `table` with the title and the facts as its caption, and the notes below. It needs booktabs."""
+
+        def plain(text: object) -> str:
+            return str(text).translate(str.maketrans(_LATEX))
+
+        caption = " ".join([f"{self.title}.", *(f"{name}: {value}." for name, value in self.facts.items())])
+        lines = [r"\begin{table}", r"\centering", rf"\caption{{{plain(caption)}}}"]
+        if len(self.table):
+            head, *rows = (" & ".join(map(plain, row)) + r" \\" for row in self._cells())
+            begin = rf"\begin{{tabular}}{{l{'r' * self.table.shape[1]}}}"
+            lines += [begin, r"\toprule", head, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
+        notes = [rf"\par\smallskip{{\footnotesize {plain(note)}}}" for note in self.notes]
+        return "\n".join([*lines, *notes, r"\end{table}"]) + "\n"
+
+    def to_html(self) -> str:
+        """The whole summary as an HTML fragment, which is also what a notebook shows."""
+        facts = "".join(f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in self.facts.items())
+        table = ""
+        if len(self.table):
+            head, *rows = ([escape(cell) for cell in row] for row in self._cells())
+            body = "".join(f"<tr><th>{name}</th><td>{'</td><td>'.join(cells)}</td></tr>" for name, *cells in rows)
+            table = f"<table><thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead><tbody>{body}</tbody></table>"
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        # The classes keep MathJax from reading dollar signs in the user's names.
+        whole = f"<b>{escape(self.title)}</b><table>{facts}</table>{table}{notes}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{whole}</div>'
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0)
@@ -34,24 +91,48 @@ class Summary:
         return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
-        facts = "".join(
-            f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>" for name, value in self.facts.items()
-        )
-        table = self._formatted().to_html(escape=True) if len(self.table) else ""
-        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
-        # The classes keep MathJax from reading dollar signs in the user's names.
-        body = f"<b>{escape(self.title)}</b><table>{facts}</table>{table}{notes}"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+        return self.to_html()
+
+    def _cells(self) -> list[list[str]]:
+        """The header and the rows, as a reader sees them."""
+        table = self._formatted()
+        names = [", ".join(map(str, n)) if isinstance(n, tuple) else self.labels.get(n, str(n)) for n in table.index]
+        head = [", ".join(str(name) for name in table.index.names if name), *map(column_label, table.columns)]
+        return [head, *([name, *row] for name, row in zip(names, table.to_numpy().tolist(), strict=True))]
 
     def _formatted(self) -> pd.DataFrame:
         return self.table.apply(lambda column: column.map(format_p if column.name == "p_value" else format_number))
 
 
+class Printed(ABC):
+    """A small result that shows its summary in a terminal or a notebook."""
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The result with its context."""
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
 def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
     """An estimator's own facts, table and notes, after what every summary says of its sample."""
-    sample = parts.sample
-    facts = {"Formula": sample.formula, "Units": describe_units(sample), **facts}
-    return Summary(parts.family.title, facts, table, [*sample.notes, *notes])
+    sample, strata = parts.sample, parts.sample.covariates.strata_names
+    own = {"Formula": sample.formula, "Rows" if _has_spells(sample) else "Units": describe_units(sample)}
+    own |= {} if sample.clusters is None else {"Clusters": f"{sample.clusters.max() + 1:,}"}
+    own |= {"Strata": f"{len(strata):,}"} if strata else {}
+    return Summary(parts.family.title, own | facts, table, [*sample.notes, *notes], term_labels(sample, table.index))
+
+
+def _has_spells(sample: Sample) -> bool:
+    """Whether the rows look like pieces of lifetimes: each that starts late does so where another was censored."""
+    late, censored = sample.entry > 0, ~sample.failed
+    ages, position = np.unique(np.r_[sample.entry[late], sample.lower[censored]], return_inverse=True)
+    spare = np.bincount(position, np.r_[-sample.counts[late], sample.counts[censored]], len(ages))
+    return bool(late.any() and (spare >= 0).all())
 
 
 def describe_units(sample: Sample) -> str:
@@ -62,17 +143,20 @@ def describe_units(sample: Sample) -> str:
         "right-censored": ~sample.failed,
     }
     counts = [f"{format_number(sample.weights @ rows)} {kind}" for kind, rows in kinds.items() if rows.any()]
-    late = f"; {format_number(sample.weights @ (sample.entry > 0))} entered late" if sample.entry.any() else ""
+    how = "continue an earlier row" if _has_spells(sample) else "entered late"
+    late = f"; {format_number(sample.weights @ (sample.entry > 0))} {how}" if sample.entry.any() else ""
     return f"{format_number(sample.weights.sum())} ({', '.join(counts)}{late})"
 
 
 def robust_notes(sample: Sample) -> list[str]:
+    if sample.clusters is not None:
+        return ["Standard errors are robust, with the cluster as the independent unit."]
     return ["Standard errors are robust, for sampling weights."] if sample.robust else []
 
 
 def format_number(value: float) -> str:
-    if pd.isna(value):
-        return ""
+    if isinstance(value, str) or pd.isna(value):
+        return value if isinstance(value, str) else ""
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsurv.core import Model, Rows
 from jaxsurv.data.sample import Sample
+from jaxsurv.runtime.clusters import sandwich_filling
 from jaxsurv.runtime.compiling import bucket, compiled, pad
 from jaxsurv.runtime.devices import Pool
 from jaxsurv.runtime.scaling import Scaling
@@ -71,10 +72,7 @@ def row_log_likelihoods(model: Model, draws: np.ndarray, sample: Sample, scaling
 
 def score_products(model: Model, params: np.ndarray, sample: Sample, scaling: Scaling) -> np.ndarray:
     """The sum over independent units of their weighted scores' outer products."""
-    factor = sample.weights**2 / sample.counts
-    return np.sum(
-        [(scores.T * factor[block]) @ scores for block, scores in row_scores(model, params, sample, scaling)], axis=0
-    )
+    return sandwich_filling(sample, row_scores(model, params, sample, scaling))
 
 
 def _scores(model: Model, params: jax.Array, rows: Rows) -> jax.Array:

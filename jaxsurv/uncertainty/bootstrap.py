@@ -19,7 +19,12 @@ def generator(seed: Any) -> np.random.Generator:
 
 
 def random_weights(sample: Sample, draws: int, method: str, rng: np.random.Generator) -> np.ndarray:
-    """Weights for the merged rows that are distributed as if every unit had been drawn on its own."""
+    """Weights for the merged rows that are distributed as if every unit, or cluster, had been drawn on its own."""
+    if sample.clusters is not None:
+        count = sample.clusters.max() + 1
+        if method == "weights":
+            return rng.standard_exponential((draws, count))[:, sample.clusters] * sample.weights
+        return rng.multinomial(count, np.full(count, 1 / count), draws)[:, sample.clusters] * sample.weights
     counts = sample.counts
     if method == "weights":
         drawn = rng.standard_gamma(counts, (draws, len(counts)))

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from scipy.special import ndtr
 
 from jaxsurv import limits
 from jaxsurv.data.sample import Sample
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
+from jaxsurv.runtime.clusters import cluster_df
 from jaxsurv.uncertainty import bands
 from jaxsurv.uncertainty.bootstrap import Refit, generator, replicate
 
@@ -52,21 +54,10 @@ class Normal:
 
     def loadings(self, target: Target) -> np.ndarray:
         """How the target moves along each column of the root, shape (columns, rows, points)."""
-        steps = _STEP * self.root().T
-        up, down = np.split(target.values(self.estimate + np.concatenate([steps, -steps])), 2)
-        with np.errstate(invalid="ignore", over="ignore"):
-            return np.where(up == down, 0, np.nan_to_num((up - down) / (2 * _STEP), nan=np.inf, posinf=np.inf))
+        return loadings_along(self.root().T, self.estimate, target)
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        if target.through:
-            return bands.mapped(target.through[1], self.limits(target.through[0], level, simultaneous))
-        estimate, loadings = target.values(self.estimate[None]), self.loadings(target)
-        with np.errstate(invalid="ignore", over="ignore"):
-            critical = bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
-            margin = bands.widened(critical, self.df) * np.linalg.norm(loadings, axis=0, keepdims=True)
-            if target.is_positive:
-                return bands.on_log_scale(estimate, margin, self.linear_from)
-            return np.concatenate([estimate, estimate - margin, estimate + margin])
+        return delta_limits(self, target, level, simultaneous)
 
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         root, rng = self.root(), generator(seed)
@@ -79,16 +70,43 @@ class Normal:
         return 2 * self.root().shape[1]
 
 
+def loadings_along(directions: np.ndarray, estimate: np.ndarray, target: Target) -> np.ndarray:
+    """The target's derivative along each row of `directions`."""
+    up, down = np.split(target.values(estimate + _STEP * np.concatenate([directions, -directions])), 2)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.where(up == down, 0, np.nan_to_num((up - down) / (2 * _STEP), nan=np.inf, posinf=np.inf))
+
+
+def delta_limits(linear: Any, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+    """Limits from anything that has the `estimate`, `loadings`, `linear_from` and `df` of a `Normal`."""
+    if target.through:
+        return bands.mapped(target.through[1], delta_limits(linear, target.through[0], level, simultaneous))
+    estimate, loadings = target.values(linear.estimate[None]), linear.loadings(target)
+    with np.errstate(invalid="ignore", over="ignore"):
+        critical = bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
+        margin = bands.widened(critical, linear.df) * np.linalg.norm(loadings, axis=0, keepdims=True)
+        if target.is_positive:
+            return bands.on_log_scale(estimate, margin, linear.linear_from)
+        return np.concatenate([estimate, estimate - margin, estimate + margin])
+
+
 @dataclass(frozen=True)
 class Percentiles:
-    """Percentiles over `estimates`, around the fit's own `centre` or else around their median."""
+    """Percentiles over `estimates`, around the fit's own `centre` or else around their median.
+
+    A bootstrap of few clusters scatters too little. With finite `df` it takes the outer percentiles that
+    Student's limits would.
+    """
 
     estimates: np.ndarray
     centre: np.ndarray | None = None
+    df: float = np.inf
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         values = target.values(self.estimates)
         centre = np.median(values, axis=0, keepdims=True) if self.centre is None else target.values(self.centre[None])
+        if np.isfinite(self.df):
+            level = float(2 * ndtr(np.sqrt(1 + 1 / self.df) * bands.widened(bands.normal_critical(level), self.df)) - 1)
         lower, upper = bands.from_draws(values, level, simultaneous)
         return np.concatenate([centre, np.minimum(lower, centre), np.maximum(upper, centre)])
 
@@ -110,7 +128,8 @@ class Resampled:
     @cached_property
     def percentiles(self) -> Percentiles:
         limits.require_cells(BAND_DRAWS * len(self.estimate), "The replicates", "Ask a smaller bootstrap() for them.")
-        return Percentiles(replicate(self.refit, self.sample, BAND_DRAWS, "weights", 0)[0], self.estimate)
+        replicates, _ = replicate(self.refit, self.sample, BAND_DRAWS, "weights", 0)
+        return Percentiles(replicates, self.estimate, cluster_df(self.sample))
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         return self.percentiles.limits(target, level, simultaneous)

@@ -1,0 +1,43 @@
+"""A forest of coefficients, and the plot of Cox-Snell residuals."""
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis
+
+
+def plot_forest(table: pd.DataFrame, name: str, is_ratio: bool, level: float, ax: Axes | None) -> Axes:
+    """`table` has each row's estimate and its two limits."""
+    ax, (estimate, lower, upper) = axes(ax, max(0.38 * len(table), 0.8) - 3.1), table.to_numpy().T
+    rows = np.arange(len(table))
+    ax.hlines(rows, lower, upper, color="C0", linewidth=1.8)
+    ax.plot(estimate, rows, "s", color="C0", markersize=6)
+    ax.axvline(int(is_ratio), color="black", linestyle="--", linewidth=0.8)
+    if is_ratio:
+        log_axis(ax)
+    ax.set_yticks(rows, [textwrap.fill(literal(label), 34) for label in table.index])
+    ax.set(xlabel=f"{name}, with {100 * level:g}% limits", ylim=(len(table) - 0.4, -0.6))
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    for row, numbers in zip(rows, table.to_numpy(), strict=True):
+        text = "{:#.3g} ({:#.3g} to {:#.3g})".format(*numbers).replace(". ", " ").replace(".)", ")")
+        ax.annotate(text, (1, row), (8, 0), xycoords=("axes fraction", "data"), textcoords="offset points", va="center")
+    return ax
+
+
+def plot_cox_snell(
+    ends: np.ndarray, spent: np.ndarray, envelope: np.ndarray | None, level: float | None, ax: Axes | None
+) -> Axes:
+    """The residuals' cumulative hazard, which rises to `spent` within each pair of `ends`, against the diagonal."""
+    ax, top = axes(ax), ends.max(initial=0) or 1
+    heights = np.column_stack([np.r_[0, spent][:-1], spent])
+    ax.plot(np.r_[0, ends.ravel()], np.r_[0, heights.ravel()], linewidth=2, label="residuals")
+    ax.plot([0, top], [0, top], color="black", linestyle="--", linewidth=0.8, label="a right model")
+    if envelope is not None and level:
+        x, label = ends[:, 1], f"{100 * level:g}% pointwise range, were the model known"
+        ax.fill_between(x, np.maximum(x - envelope, 0), x + envelope, color=GREY, alpha=0.2, linewidth=0, label=label)
+    ax.set(xlabel="Cox-Snell residual", ylabel="Cumulative hazard of the residuals")
+    legend(ax)
+    return ax

@@ -1,0 +1,50 @@
+"""The numbers at risk."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.data.grouping import Grouping
+from jaxsurv.data.response import TIE
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.queries import Query, read_points
+
+
+def at_risk(parts: Parts, times: Any, newdata: Any) -> np.ndarray:
+    sample = parts.sample
+    parts.require_all_rows("count those at risk")
+    if not has_groups(sample):
+        raise DataError(
+            "The numbers at risk belong to groups, and this fit's covariates make none. "
+            "kaplan_meier and turnbull count them for any groups."
+        )
+    if newdata is None and isinstance(sample.design, Grouping) and len(sample.design.names) > 1:
+        return count_at_risk(sample, np.arange(len(sample.design.names))[:, None], read_points(times, "times"))
+    query = Query.read(sample.covariates, "survival", times, newdata, None)
+    return query.answer(lambda block: count_at_risk(sample, block.x, block.points)[None], 1, 1)[0]
+
+
+def has_groups(sample: Sample) -> bool:
+    return isinstance(sample.design, Grouping) or sample.covariates.discrete
+
+
+def rows_with(sample: Sample, x: np.ndarray) -> np.ndarray:
+    """The distinct rows that have these encoded covariates."""
+    return np.flatnonzero(np.isclose(sample.x, x, rtol=1e-12, atol=1e-13).all(axis=1))
+
+
+def count_at_risk(sample: Sample, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """For each row of `x`, the weight with entry < time <= lower end. Those seen from 0 count at 0."""
+
+    def weight_from(ages: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        order = np.argsort(ages)
+        return np.r_[np.cumsum(weights[order][::-1])[::-1], 0][np.searchsorted(ages[order], times * (1 - TIE))]
+
+    counts = np.empty((len(x), len(times)))
+    for i, rows in enumerate(rows_with(sample, row) for row in x):
+        late = rows[sample.entry[rows] > 0]
+        counts[i] = weight_from(sample.lower[rows], sample.weights[rows])
+        counts[i] -= weight_from(sample.entry[late], sample.weights[late])
+    return np.maximum(counts, 0)

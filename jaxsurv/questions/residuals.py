@@ -1,0 +1,60 @@
+"""Residuals under any censoring, from the cumulative hazard that each row has met."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+
+from jaxsurv import limits
+from jaxsurv.data.response import TIE
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import require_choice
+from jaxsurv.parts import Parts
+
+MOST_DRAWS = 200  # of a posterior, for a quantity that is worked out for every row
+
+
+def residuals(parts: Parts, kind: str) -> pd.Series:
+    require_choice("kind", kind, ("martingale", "deviance", "cox_snell"))
+    parts.family.require_all_causes("residual")
+    sample = parts.sample
+    if parts.expected_events:
+        spent = parts.expected_events()
+    else:
+        low, high = hazard_spans(parts, sample)
+        with np.errstate(all="ignore"):
+            width = high - low
+            # The mean of a unit exponential that is known to be below `width`.
+            within = np.where(width < 1e-6, width / 2, 1 - np.where(np.isinf(width), 0, width / np.expm1(width)))
+        spent = low + np.where(sample.failed, within, 0)
+    values = martingale = sample.failed - spent
+    if kind == "deviance":
+        with np.errstate(invalid="ignore"):
+            values = np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + xlogy(sample.failed, spent)), 0))
+    return pd.Series((spent if kind == "cox_snell" else values)[sample.positions], sample.labels, name=kind)
+
+
+def hazard_spans(parts: Parts, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """The cumulative hazard from each distinct row's entry to its lower and upper ends; NaN past the curve's end.
+
+    Where a step curve falls to 0 at an exact time, the span starts just before it.
+    """
+    times = np.column_stack([sample.lower, sample.last, np.maximum(sample.lower * (1 - 3 * TIE), sample.entry)])
+    low, high, before = spent_by(parts, sample, times, within=True).T
+    return np.where(sample.exact & np.isinf(low), before, low), np.where(sample.failed, high, np.inf)
+
+
+def some_draws(parts: Parts) -> np.ndarray:
+    return parts.estimates[:: -(-len(parts.estimates) // MOST_DRAWS)]
+
+
+def spent_by(parts: Parts, sample: Sample, times: np.ndarray, within: bool = False) -> np.ndarray:
+    """The cumulative hazard from each distinct row's entry to its own row of `times`.
+
+    For a posterior it is the median. `within` gives NaN past the end of a curve, which otherwise stays flat.
+    """
+    draws, found = some_draws(parts), np.empty(times.shape)
+    for block in limits.blocks(len(times), len(draws) * (times.shape[1] + parts.family.row_cost)):
+        curves, entry = parts.family.curves(draws, sample.x[block]), sample.entry[None, block, None]
+        spent = curves.between(entry, np.maximum(times[None, block], entry))
+        found[block] = np.median(np.where(within & (times[block] > curves.end() * (1 + 1e-6)), np.nan, spent), axis=0)
+    return found

@@ -1,0 +1,126 @@
+"""How well a fit predicts some rows: their likelihood, Harrell's concordance and Brier's score."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from jaxsurv import limits
+from jaxsurv.data.response import TIE
+from jaxsurv.data.sample import Sample, prepare_for
+from jaxsurv.errors import DataError, warn
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.queries import Query, read_points
+from jaxsurv.questions.contrasts import each_warning_once
+from jaxsurv.questions.residuals import some_draws, spent_by
+from jaxsurv.runtime.scores import row_log_likelihoods
+
+_RANKING_SHARES = np.linspace(0.1, 0.9, 5)  # units are ranked by their risk at these quantiles of the failures
+
+
+def score(parts: Parts, response: Any, data: Any, times: Any, weights: Any) -> pd.Series:
+    parts.family.require_all_causes("score")
+    times, sample = read_points(times, "times"), prepare_for(parts.sample.covariates, response, data, weights)
+    limits.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
+    scores = {}
+    with each_warning_once():
+        if parts.likelihood:
+            found = parts.likelihood.optimum
+            values = row_log_likelihoods(found.model, some_draws(parts), sample, found.scaling)
+            scores["log_likelihood"] = sample.weights @ (logsumexp(values, axis=0) - np.log(len(values)))
+        scores["concordance"] = concordance(sample, _risks(parts, sample))
+        scores |= {f"brier_{time:.12g}": value for time, value in zip(times, _brier(parts, sample, times), strict=True)}
+    return pd.Series(scores, name="score", dtype=float)
+
+
+def _risks(parts: Parts, sample: Sample) -> np.ndarray:
+    """The chance of failing, summed over a few ages. Where curves do not cross, any age would rank alike."""
+    own = parts.sample
+    ages = np.quantile(np.unique(own.last[own.failed] if own.failed.any() else own.last), _RANKING_SHARES)
+    query = Query("incidence", ages, sample.x, np.zeros(len(sample.x)), pd.RangeIndex(len(sample.x)), True)
+    draws = some_draws(parts)
+
+    def mean_risk(block: Query) -> np.ndarray:
+        return block.evaluate(parts.family.curves(draws, block.x)).mean(axis=0, keepdims=True)
+
+    return query.answer(mean_risk, 1, len(draws), len(draws) * parts.family.row_cost)[0].sum(axis=1)
+
+
+def concordance(sample: Sample, risk: np.ndarray) -> float:
+    """Among the pairs whose order is known, the share in which the riskier unit failed first. Ties count half.
+
+    A unit is known to outlast a failure if it entered before that failure's upper end, and was seen alive
+    there or later. Two exact failures at one time have no order.
+    """
+    rank, failed = np.unique(risk, return_inverse=True)[1], np.flatnonzero(sample.failed)
+    late = np.flatnonzero(sample.entry > 0)
+    # Going down in age, a unit joins at its lower end and leaves at its entry; a failure counts those present.
+    ages = np.r_[sample.lower, sample.entry[late], sample.upper[failed]]
+    turn = np.r_[np.where(sample.exact, 2, 0), np.zeros(len(late)), np.ones(len(failed))]
+    order = np.lexsort([turn, -ages])
+    present = np.r_[sample.weights, -sample.weights[late], np.zeros(len(failed))][order]
+    asking = np.r_[np.zeros(len(rank) + len(late)), sample.weights[failed]][order]
+    pairs = asking @ np.cumsum(present)
+    if not pairs > 1e-9 * sample.weights.min() ** 2:
+        return np.nan
+    return _lower_before(np.r_[rank, rank[late], rank[failed]][order], present, asking) / pairs
+
+
+def _lower_before(rank: np.ndarray, present: np.ndarray, asking: np.ndarray) -> float:
+    """The sum over i before j of present[i] * asking[j], where rank[i] < rank[j]; and half where they are equal.
+
+    It takes one pass for each bit of the ranks, among the entries that agree in all higher bits.
+    """
+
+    def running(values: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        total = np.cumsum(values)
+        first = np.maximum.accumulate(np.where(np.diff(keys, prepend=-1) != 0, np.arange(len(keys)), 0))
+        return total - (total - values)[first]
+
+    found = 0.0
+    for bit in reversed(range(int(rank.max()).bit_length())):
+        is_high = (rank >> bit) & 1 == 1
+        found += (asking * is_high) @ running(present * ~is_high, rank >> (bit + 1))
+        order = np.r_[np.flatnonzero(~is_high), np.flatnonzero(is_high)]
+        rank, present, asking = rank[order], present[order], asking[order]
+    return found + asking @ running(present, rank) / 2
+
+
+def _brier(parts: Parts, sample: Sample, times: np.ndarray) -> list[float]:
+    """The mean squared error of the predicted survival, among the units that had entered by each time."""
+    if not len(times):
+        return []
+    is_plain = not (sample.bounded.any() or sample.entry.any())
+    spent = spent_by(parts, sample, np.broadcast_to(times, (len(sample.x), len(times))), within=False)
+    ends = None if is_plain else np.exp(-spent_by(parts, sample, np.column_stack([sample.lower, sample.last])))
+    whole = Query("survival", times, sample.x[:1], np.zeros(1), pd.RangeIndex(1), True)
+    blank = parts.family.review(whole, np.zeros((1, 1, len(times))))[0, 0]
+    scores = []
+    for time, survival in zip(times, np.exp(-spent).T, strict=True):
+        has_failed = sample.upper <= time * (1 + TIE)
+        is_alive = ~has_failed & (sample.lower >= time * (1 - TIE))
+        if ends is None:
+            alive, weights = is_alive.astype(float), _uncensoring(sample, time, has_failed, is_alive)
+        else:  # a unit whose state is unknown counts as alive with the chance that the fit gives it
+            low, high = ends[:, 0], np.where(sample.failed, ends[:, 1], 0)
+            chance = np.clip((survival - high) / np.where(low > high, low - high, np.inf), 0, 1)
+            alive = np.where(has_failed | is_alive, is_alive, chance)
+            weights = sample.weights * ((sample.entry < time) | (sample.entry == 0))
+        if not weights.any():
+            raise DataError(f"No unit's state is known at {time:.6g}, so there is no Brier score there.")
+        scores.append(np.average(alive * (1 - survival) ** 2 + (1 - alive) * survival**2, weights=weights))
+    return list(scores + blank)
+
+
+def _uncensoring(sample: Sample, time: float, has_failed: np.ndarray, is_alive: np.ndarray) -> np.ndarray:
+    """Graf's weights: a unit whose state is known stands also for those like it that were censored before."""
+    ages, position = np.unique(sample.lower, return_inverse=True)
+    leaving, censored = np.bincount(position, sample.weights), np.bincount(position, sample.weights * ~sample.failed)
+    exposed = np.cumsum(leaving[::-1])[::-1] - (leaving - censored)  # at a tie, failures come first
+    followed = np.r_[1, np.cumprod(1 - censored / np.maximum(exposed, np.maximum(censored, 1e-300)))]
+    at_time = followed[np.searchsorted(ages, time * (1 - TIE))]
+    if at_time < 1e-12:
+        warn(f"Follow-up ends before {time:.6g}, so the Brier score there is NaN. Ask for an earlier time.")
+        return np.full(len(position), np.nan)
+    return sample.weights * (has_failed | is_alive) / np.where(has_failed, followed[position], at_time)

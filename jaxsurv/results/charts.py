@@ -1,0 +1,147 @@
+"""A chart of curves: from a result's parts to the plain records that `jaxsurv.plotting` draws."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import limits
+from jaxsurv.data.response import TIE
+from jaxsurv.errors import DataError, DataWarning
+from jaxsurv.parts import Parts
+from jaxsurv.plotting.curves import Chart, Curve
+from jaxsurv.prediction.queries import read_points
+from jaxsurv.prediction.tables import Table, TableCurves
+from jaxsurv.questions.at_risk import rows_with
+from jaxsurv.results.labels import curve_labels
+from jaxsurv.runtime.turnbull import solve_turnbull
+
+MOST_ROWS = 50
+MOST_STEPS = 1000
+OVERLAY_ROWS = 200_000  # beyond this the nonparametric estimate would take longer than the fit
+
+
+def label_band(level: float, simultaneous: bool) -> str:
+    return f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+
+
+def chart(
+    parts: Parts,
+    what: str,
+    newdata: Any,
+    times: Any,
+    given: Any,
+    level: float | None,
+    simultaneous: bool,
+    overlay: bool = True,
+) -> Chart:
+    sample, family = parts.sample, parts.family
+    rows, x = curve_rows(parts, newdata)
+    start = 0.0 if given is None else limits.require_between("given", given, 0, np.inf, closed=True)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the prediction below gives them
+        curves = family.curves(parts.estimates[:1], x)
+    ends = np.broadcast_to(curves.end(), (1, len(x), 1))[0, :, 0]
+    is_step = isinstance(curves, TableCurves) and not curves.tables[0].linear
+    times = _ages(parts, curves if is_step else None, start, ends.max(), what) if times is None else times
+    ages = np.sort(read_points(times, "times"))
+    query = parts.query("cumulative_hazard" if what == "loglog" else what, ages, rows, given)
+
+    def until_ends(values: np.ndarray) -> np.ndarray:
+        return np.where(ages <= ends[:, None] * (1 + 3 * TIE), values, np.nan)
+
+    bands = ranges = overlays = [None] * len(x)
+    if level is None or what == "loglog":
+        values, band_label = until_ends(parts.predict(query)), None
+    else:
+        found = until_ends(parts.band(query, limits.require_between("level", level, 0, 1), simultaneous))
+        values, bands = found[0], list(found[1:].swapaxes(0, 1))
+        band_label = label_band(level, simultaneous)
+    if what == "loglog":
+        values = np.log(np.where((values > 0) & np.isfinite(values), values, np.nan))
+    if what == "survival" and overlay and parts.unidentified and sample.bounded.any():
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            ranges = list(until_ends(parts.answer(query, parts.unidentified, 2, 1)).swapaxes(0, 1))
+    if (
+        what == "survival"
+        and overlay
+        and family.has_hazard
+        and sample.covariates.discrete
+        and len(sample.x) <= OVERLAY_ROWS
+    ):
+        overlays = [_overlay(parts, row, start, ages[-1]) for row in x]  # type: ignore[misc]
+
+    labels, assumed = curve_labels(rows, shown_columns(parts, rows))
+    return Chart(
+        title=family.title,
+        what=what,
+        ages=ages,
+        curves=list(map(Curve, labels, values, bands, ranges, overlays)),
+        is_step=is_step,
+        band_label=band_label,
+        given=max(start, sample.entry.min() if family.starts_at_entry else 0),
+        data_end=sample.last.max() if family.has_hazard and ages[-1] >= sample.last.max() else None,
+        units=sample.counts.sum(),
+        time_name=sample.time_name,
+        assumed=assumed,
+    )
+
+
+def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row for each curve, as a frame and encoded."""
+    covariates = parts.sample.covariates
+    rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
+    rows = rows if newdata is None else covariates.frame(newdata)
+    if not 0 < len(rows) <= (MOST_ROWS if newdata is not None else limits.GROUPS):
+        raise DataError(f"A plot takes 1 to {MOST_ROWS} rows of newdata, one for each curve, not {len(rows):,}.")
+    x = covariates.encode(rows)
+    if np.isnan(x).any():
+        raise DataError("newdata has a missing value, so one of the curves cannot be drawn.")
+    return rows, x
+
+
+def _ages(parts: Parts, steps: Any, start: float, end: float, what: str) -> np.ndarray:
+    """A grid over the data; for step curves, the ages just after their steps."""
+    sample = parts.sample
+    first, last = max(start, sample.entry.min()), min(sample.last.max(), end)
+    last = last if first < last else 2 * first
+    if steps is not None:
+        times = np.unique(
+            np.concatenate([np.r_[t.times[1:][np.diff(t.level[0] + t.fatal[0]) > 0], t.end] for t in steps.tables])
+        )
+        if parts.unidentified:
+            times = np.unique(np.r_[times, sample.last, sample.lower])
+        times = times[(times >= first) & (times <= last)] * (1 + 2 * TIE)
+        return np.unique(
+            np.r_[first, times[:: 1 + len(times) // MOST_STEPS], np.nextafter(first, np.inf) * (1 + 2 * TIE), last]
+        )
+    if what == "loglog":
+        return np.geomspace(max(sample.last.min(), first), last, 200)
+    return np.linspace(first, last, 201)[int(what in ("hazard", "density") and first == 0) :]
+
+
+def shown_columns(parts: Parts, rows: pd.DataFrame) -> list[str]:
+    """The fit's covariates; for a population, the columns that are set."""
+    return parts.sample.covariates.columns or ([] if parts.sample.covariates.discrete else list(rows.columns))
+
+
+def _overlay(parts: Parts, x: np.ndarray, start: float, last: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """Turnbull's estimate for the rows with these covariates, pinned to the model where it can first start."""
+    sample = parts.sample
+    rows = rows_with(sample, x)
+    if not len(rows):
+        return None
+    ends, jumps, _ = solve_turnbull(sample, rows)
+    entry, end = sample.entry[rows], min(sample.last[rows].max(), last)
+    emptied = ends[np.isinf(jumps) & (ends[:, 1] <= entry.max()), 1]
+    first = max(start, entry.min(), emptied.max(initial=0))
+    times = np.unique(np.clip(np.r_[first, ends[jumps > 0].ravel(), end], first, max(first, end)))[None, None]
+    level = np.median(parts.family.curves(parts.estimates, x[None]).survival(np.full((1, 1, 1), start), times[..., :1]))
+    # Inside an innermost interval the estimate is not determined, and is drawn as a slope.
+    before, after = (
+        Table.of_intervals(ends, jumps[None], end, "right").between(times[..., :1], t)
+        for t in (np.maximum(times * (1 - 3 * TIE), first), times)
+    )
+    is_exact = np.isin(times, ends[ends[:, 0] == ends[:, 1], 1])
+    survival = level * np.exp(-np.stack([np.where(is_exact, before, after), after], axis=-1))
+    return times.repeat(2), survival.ravel()

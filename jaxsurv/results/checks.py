@@ -1,0 +1,58 @@
+"""The plots that any fit has besides its curves: its coefficients, and a check of its residuals."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import limits
+from jaxsurv.errors import DataError
+from jaxsurv.parts import Parts
+from jaxsurv.plotting.checks import plot_cox_snell, plot_forest
+from jaxsurv.prediction.family import Target
+from jaxsurv.questions.residuals import hazard_spans
+from jaxsurv.results.labels import column_label, term_labels
+from jaxsurv.runtime.turnbull import solve_turnbull
+from jaxsurv.uncertainty.bands import normal_critical
+from jaxsurv.uncertainty.kinds import Percentiles
+
+_FEWEST = 5  # units at risk, for the check to go on
+
+
+def plot_coefficients(parts: Parts, level: float | None, ax: Any) -> Any:
+    named, level = parts.coefficients, limits.require_between("level", level or 0.95, 0, 1)
+    assert named
+    if isinstance(parts.uncertainty, Percentiles):
+        target = Target(lambda draws: named.under(draws).to_numpy()[:, None], is_positive=False)
+        table = pd.DataFrame(parts.uncertainty.limits(target, level, False)[:, 0].T, named.names)
+    else:
+        table = named.limits(level)
+    table = np.exp(table.iloc[int(named.ratio == "time_ratio") :]) if named.ratio else table
+    if not len(table):
+        raise DataError("A model without covariates has no forest plot.")
+    table = table.rename(index=term_labels(parts.sample, table.index))
+    return plot_forest(table, column_label(named.ratio or "coef"), bool(named.ratio), level, ax)
+
+
+def plot_check(parts: Parts, level: float | None, ax: Any) -> Any:
+    """If the model is right, each unit's cumulative hazard at failure is a unit exponential.
+
+    It is censored as the lifetime is, so Turnbull's estimate of its distribution serves any censoring.
+    """
+    parts.family.require_all_causes("residual plot")
+    sample = parts.sample
+    low, high = hazard_spans(parts, sample)
+    high = np.where(np.isnan(high), np.inf, np.maximum(high, np.maximum(low, 1e-12)))
+    rows = np.flatnonzero(np.isfinite(low) & ((low > 0) | np.isfinite(high)))
+    if not np.isfinite(high[rows]).any():
+        raise DataError("There are no events, so there are no residuals to check.")
+    ends, jumps, _ = solve_turnbull(replace(sample, lower=low, upper=high, entry=0 * sample.entry), rows)
+    order = rows[np.argsort(low[rows])]
+    at_risk = np.r_[np.cumsum(sample.counts[order][::-1])[::-1], 0][np.searchsorted(low[order], ends[:, 0])]
+    shown = (jumps > 0) & np.isfinite(jumps) & (at_risk >= min(_FEWEST, sample.counts.sum() / 4))
+    spent, envelope = np.cumsum(jumps)[shown], None
+    if level and not sample.bounded.any() and shown.any():
+        variance = np.cumsum(np.diff(ends[shown, 1], prepend=0) / at_risk[shown])
+        envelope = normal_critical(limits.require_between("level", level, 0, 1)) * np.sqrt(variance)
+    return plot_cox_snell(ends[shown], spent, envelope, level, ax)

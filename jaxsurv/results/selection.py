@@ -1,0 +1,168 @@
+"""Choosing between fitted models: Akaike's criterion, and the likelihood-ratio test."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxsurv.data.merging import distinct_rows
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError
+from jaxsurv.parts import parts_of
+from jaxsurv.results.summary import Printed, Summary, format_p
+
+_WIDER_FAMILIES = {"exponential": ("weibull", "gengamma"), "weibull": ("gengamma",), "lognormal": ("gengamma",)}
+
+
+def compare_models(fits: Mapping[Any, Any]) -> pd.DataFrame:
+    """Rank fits of the same rows by Akaike's criterion.
+
+    A Cox model compares only with Cox models of the same strata and ties. Fits under sampling weights or
+    clusters have no likelihood to compare.
+
+    Args:
+        fits: The fits, by names of your choice.
+
+    Returns:
+        By name, the best first: `loglik`, `edf`, `aic`, `delta_aic` from the best, and Akaike's `weight`.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise DataError("compare_models takes a dict of fits, such as {'weibull': one, 'spline': other}.")
+    _require_comparable(fits)
+    figures = {name: [getattr(fit, name) for fit in fits.values()] for name in ("loglik", "edf", "aic")}
+    table = pd.DataFrame(figures, pd.Index(list(fits), name="model", tupleize_cols=False))
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    table["weight"] = np.exp(-table["delta_aic"] / 2) / np.exp(-table["delta_aic"] / 2).sum()
+    return table.sort_values("aic", kind="stable")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RatioTest(Printed):
+    """What `likelihood_ratio_test` returns.
+
+    Attributes:
+        statistic: Twice the log-likelihood that the larger model gains.
+        df: The parameters that it adds.
+        p_value: From the chi-square distribution.
+    """
+
+    statistic: float
+    df: int
+    p_value: float
+
+    def summary(self) -> Summary:
+        """The test in brief."""
+        facts = {"Statistic": f"{self.statistic:.4g} on {self.df} df", "p-value": format_p(self.p_value)}
+        return Summary("Likelihood-ratio test", facts, pd.DataFrame(), [])
+
+
+def likelihood_ratio_test(small: Any, large: Any) -> RatioTest:
+    """Test whether a larger model fits better than a special case of it, on the same rows.
+
+    The chi-square holds for fits without a penalty, when the special case is not at the edge of the larger
+    model. That one is a special case of the other is checked, except between custom models.
+
+    Args:
+        small: The fit with fewer parameters.
+        large: The fit that holds it as a special case.
+    """
+    fits = {"small": small, "large": large}
+    _require_comparable(fits)
+    optima = [likelihood.optimum for fit in fits.values() if (likelihood := parts_of(fit).likelihood)]
+    if any(found.penalty for found in optima):
+        raise DataError(
+            "Between penalized fits the likelihood ratio is not chi-square. Test a term with fit.wald_tests(), "
+            "or rank the fits with js.compare_models."
+        )
+    sizes = [len(found.estimate) for found in optima] or [len(small.coef), len(large.coef)]
+    df, statistic = sizes[1] - sizes[0], 2 * (large.loglik - small.loglik)
+    if df <= 0:
+        raise DataError(f"large must have more parameters than small, but has {sizes[1]} against {sizes[0]}.")
+    is_custom = any(hasattr(fit, "params") for fit in fits.values())
+    is_nested = is_custom or (
+        _holds_family(small, large) and _holds_terms(*(parts_of(f).sample for f in fits.values()))
+    )
+    if not is_nested or statistic < -1e-6:
+        raise DataError(
+            "small is not a special case of large, so their likelihood ratio is not chi-square. "
+            "js.compare_models ranks models that are not nested."
+        )
+    return RatioTest(max(float(statistic), 0.0), df, float(chdtrc(df, max(statistic, 0))))
+
+
+def _require_comparable(fits: Mapping[Any, Any]) -> None:
+    (first_name, first), *_ = fits.items()
+    for name, fit in fits.items():
+        parts = parts_of(fit)
+        if not hasattr(fit, "aic"):
+            raise DataError(
+                f"{name} has no likelihood with a count of parameters. parametric_aft, mixture_aft, spline_hazard, "
+                "custom_model and cox give one; score() compares the predictions of any fits."
+            )
+        parts.require_all_rows("compare models")
+        if parts.sample.robust:
+            raise DataError(
+                f"{name} was fitted under sampling weights or clusters, where likelihoods cannot be compared. "
+                "Test a term with fit.wald_tests()."
+            )
+        if _likelihood_kind(fit) != _likelihood_kind(first):
+            raise DataError(
+                f"{first_name} has {_likelihood_kind(first)} and {name} {_likelihood_kind(fit)}, which cannot be "
+                "compared. spline_hazard fits proportional hazards by the full likelihood."
+            )
+        ours, theirs = _lifetimes(parts.sample), _lifetimes(parts_of(first).sample)
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-8, atol=0):
+            raise DataError(
+                f"{first_name} and {name} were fitted to different lifetimes ({first.n:,g} and {fit.n:,g} units), so "
+                "their likelihoods cannot be compared. Use one unit of time, and first remove the rows in which "
+                "any model's covariate is missing."
+            )
+
+
+def _likelihood_kind(fit: Any) -> str:
+    if not hasattr(fit, "ties"):
+        return "a full likelihood"
+    strata = parts_of(fit).sample.covariates.strata
+    return f"a partial likelihood ({fit.ties}'s ties{f', in strata of {strata.text}' if strata else ''})"
+
+
+def _lifetimes(sample: Sample) -> np.ndarray:
+    """The distinct responses in order, with their total weights."""
+    columns = [sample.lower, sample.upper, sample.entry, *([] if sample.cause is None else [sample.cause])]
+    first, positions = distinct_rows(columns)
+    table = np.column_stack([*(values[first] for values in columns), np.bincount(positions, sample.weights)])
+    return table[np.lexsort(table.T[::-1])]
+
+
+def _holds_family(small: Any, large: Any) -> bool:
+    if hasattr(small, "family") and hasattr(large, "family"):
+        return large.family in (small.family, *_WIDER_FAMILIES.get(small.family, ()))
+    if hasattr(small, "knots") and hasattr(large, "knots"):  # other knots would put the null on a bound
+        return np.array_equal(small.knots, large.knots) and np.shape(small.spline_coef) == np.shape(large.spline_coef)
+    return type(small) is type(large)
+
+
+def _holds_terms(small: Sample, large: Sample) -> bool:
+    """Whether the larger designs can make every column of the smaller ones, and their difference in offset."""
+    rows = [sample.positions for sample in (small, large)]
+    if not small.labels.equals(large.labels) and small.labels.is_unique and large.labels.isin(small.labels).all():
+        rows[0] = rows[0][small.labels.get_indexer(large.labels)]
+    if len(rows[0]) != len(rows[1]) or not np.allclose(small.lower[rows[0]], large.lower[rows[1]]):
+        return set(small.design.names) <= set(large.design.names)  # the rows cannot be paired
+
+    def designs(sample: Sample, at: np.ndarray) -> list[np.ndarray]:
+        widths = np.cumsum([design.width for design in sample.covariates.designs])
+        return [*np.split(sample.x[at], widths, axis=1)[:-1], np.ones((len(at), 1))][:2]
+
+    (few, few_scale), (many, many_scale) = designs(small, rows[0]), designs(large, rows[1])
+    offset = small.covariates.offset(small.x[rows[0]]) - large.covariates.offset(large.x[rows[1]])
+    return _spans(many, np.column_stack([few, offset])) and _spans(many_scale, few_scale)
+
+
+def _spans(basis: np.ndarray, columns: np.ndarray) -> bool:
+    basis = np.linalg.qr(basis / np.linalg.norm(basis, axis=0))[0]
+    left = columns - basis @ (basis.T @ columns)
+    return bool((np.linalg.norm(left, axis=0) <= 1e-7 * np.linalg.norm(columns, axis=0)).all())

@@ -1,0 +1,119 @@
+"""The delta method for a step estimate, which has too many jumps for a covariance matrix."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxsurv import limits
+from jaxsurv.prediction.family import Target
+from jaxsurv.prediction.queries import Query
+from jaxsurv.uncertainty.kinds import BAND_DRAWS, NORMAL_DRAWS, Resampled, delta_limits, loadings_along
+
+RUNS = 64  # into which each curve's jumps are gathered
+MOST_CLUSTERS = 1000  # beyond this many, clusters are dealt into this many groups
+_AT_ONCE = 32
+_NUDGE = 1e-3  # of a cluster's weight
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """Uncorrelated errors of an estimate's jumps, and those errors that move many entries together.
+
+    Attributes:
+        times: The age of each entry of the estimate. It rises along each curve.
+        variances: Each entry's own variance.
+        curves: The curve that each entry belongs to.
+        shared: A row for each independent error of the other kind, such as a regression's coefficients make.
+    """
+
+    times: np.ndarray
+    variances: np.ndarray
+    curves: np.ndarray
+    shared: np.ndarray | None = None
+
+    def directions(self, ages: np.ndarray) -> Iterator[np.ndarray]:
+        """Blocks of rows whose outer products add up to the covariance, for a target that reads these ages.
+
+        Neighbouring jumps move a target almost alike, so a run of them shares one direction. Runs end at the
+        ages, which makes a survival's variance exact, and an area's is right to about a part in 10,000.
+        """
+        if self.shared is not None and len(self.shared):
+            yield self.shared
+        new_curve = np.diff(self.curves, prepend=-1) != 0
+        first, curve = np.flatnonzero(new_curve), np.cumsum(new_curve) - 1
+        share = (np.arange(len(curve)) - first[curve]) * RUNS // np.bincount(curve)[curve]
+        span = np.searchsorted(np.unique(ages), self.times * (1 - 1e-9))
+        run = np.cumsum(new_curve | (np.diff(share, prepend=0) != 0) | (np.diff(span, prepend=0) != 0)) - 1
+        totals = np.bincount(run, self.variances)
+        step = self.variances / np.sqrt(np.where(totals > 0, totals, 1))[run]
+        used = np.flatnonzero(totals > 0)
+        for start in range(0, len(used), _AT_ONCE):
+            yield (run == used[start : start + _AT_ONCE, None]) * step
+
+
+@dataclass(frozen=True)
+class Linearized:
+    """Normal limits for smooth targets. The bootstrap serves the others, sampling weights, and draws.
+
+    Attributes:
+        resampled: The bootstrap.
+        jumps: Gives the errors when units are independent. Those of clusters come from refitting.
+    """
+
+    resampled: Resampled
+    jumps: Callable[[], Jumps]
+    linear_from: float = np.inf
+
+    @property
+    def estimate(self) -> np.ndarray:
+        return self.resampled.estimate
+
+    @property
+    def df(self) -> float:
+        return np.inf if self.resampled.sample.clusters is None else float(max(len(self._influence) - 1, 1))
+
+    def serves(self, target: Target) -> bool:
+        sample = self.resampled.sample
+        return target.is_smooth and (sample.clusters is not None or not sample.robust)
+
+    def loadings(self, target: Target) -> np.ndarray:
+        if self.resampled.sample.clusters is None:
+            blocks = self._jumps.directions(target.ages)
+        else:
+            blocks = (self._influence[i : i + _AT_ONCE] for i in range(0, len(self._influence), _AT_ONCE))
+        found = [loadings_along(block, self.estimate, target) for block in blocks]
+        return np.concatenate(found or [loadings_along(np.zeros((1, len(self.estimate))), self.estimate, target)])
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        if self.serves(target):
+            return delta_limits(self, target, level, simultaneous)
+        return self.resampled.limits(target, level, simultaneous)
+
+    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
+        return self.resampled.draws(seed)
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        return BAND_DRAWS
+
+    @cached_property
+    def _jumps(self) -> Jumps:
+        return self.jumps()
+
+    @cached_property
+    def _influence(self) -> np.ndarray:
+        """How the estimate follows each cluster's weight: the infinitesimal jackknife."""
+        sample, refit = self.resampled.sample, self.resampled.refit
+        assert sample.clusters is not None
+        clusters = sample.clusters.max() + 1
+        count = min(clusters, MOST_CLUSTERS, max(200, 5 * limits.BLOCK // max(len(self.estimate), 1)))
+        limits.require_cells(count * len(self.estimate), "The clusters' influence", "Round the times.")
+        group = (np.random.default_rng(0).permutation(clusters) % count)[sample.clusters]
+        nudged = [
+            refit(sample.weights * (1 - _NUDGE * (group == np.arange(block.start, block.stop)[:, None])))
+            for block in limits.blocks(count, len(group))
+        ]
+        with np.errstate(invalid="ignore"):
+            moves = np.where(np.isinf(self.estimate), 0, self.estimate - np.concatenate(nudged)) / _NUDGE
+        return moves * np.sqrt(count / max(count - 1, 1))
