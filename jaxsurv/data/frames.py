@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from jaxsurv.data.pairing import shared_index
 from jaxsurv.errors import DataError, Faults, first_few, name_rows, report, suggest
 
 EXACT = 2**53  # beyond this, a float does not tell whole numbers apart
@@ -54,7 +55,8 @@ def _from_narwhals(table: nw.DataFrame[Any]) -> pd.DataFrame:
         if name not in frame:  # it became the index
             continue
         if dtype == nw.Categorical and not nw.is_ordered_categorical(table[name]):
-            frame[name] = frame[name].astype(object)  # its categories are in the order of the rows
+            levels = frame[name].astype("category").cat.categories  # in the order of the rows, which means nothing
+            frame[name] = pd.Categorical(frame[name], sorted(level for level in levels if level != ""))
         elif dtype.is_integer() and frame[name].dtype.kind == "f" and frame[name].abs().max() >= EXACT:
             frame[name] = np.array(table[name].to_list(), object)
     return frame
@@ -77,36 +79,6 @@ def as_series(values: Any, name: object) -> pd.Series:
     if isinstance(values, np.ma.MaskedArray | pd.api.extensions.ExtensionArray | pd.Index):
         return pd.Series(values)
     return pd.Series(np.asarray(values))
-
-
-def own_labels(columns: Iterable[Any]) -> list[pd.Index]:
-    """The row labels of those inputs that have any."""
-    return [values.index for values in columns if isinstance(values, pd.Series | pd.DataFrame)]
-
-
-def shared_index(columns: Iterable[Any], length: int) -> pd.Index:
-    """The row labels of columns that are paired by position. Labels that say otherwise are refused."""
-    indexes = [index for index in own_labels(columns) if len(index) == length]
-    require_paired(indexes)
-    return indexes[0] if indexes else pd.RangeIndex(length)
-
-
-def require_paired(indexes: list[pd.Index]) -> None:
-    """Refuse labels that put one row in two places. Labels 0, 1, 2... beside quite other ones are mere positions."""
-    for position, one in enumerate(indexes):
-        for other in indexes[:position]:
-            if one.equals(other) or one.nlevels != other.nlevels:
-                continue
-            shared = one.isin(other)
-            if any(index.equals(pd.RangeIndex(len(index))) for index in (one, other)):
-                is_moved = shared.all() and other.isin(one).all()
-            else:
-                is_moved = (one.to_numpy(object)[shared] != other.to_numpy(object)[shared]).any()
-            if is_moved:
-                raise DataError(
-                    "Two inputs have the same row labels in different orders. Put them in one frame, "
-                    "or pair them by position with .to_numpy()."
-                )
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:

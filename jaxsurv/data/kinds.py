@@ -58,14 +58,15 @@ def in_days(values: pd.Series) -> pd.Series:
     return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
 
 
-def truths(values: pd.Series) -> np.ndarray:
+def truths(values: pd.Series, is_boolean: bool = False) -> np.ndarray:
     """Booleans, 0/1 and yes/no words as 0 and 1. Empty cells are NaN, and anything else is -1."""
     if values.dtype.kind in "fiub":
         coded = values.to_numpy(float, na_value=np.nan)
         return np.where((coded == 0) | (coded == 1) | np.isnan(coded), coded, -1)
     position, distinct = pd.factorize(values)
     words = [str(word).strip().lower() for word in distinct]
-    known = _TRUTHS if "t" in words else _TRUTHS | {"f": -1.0}  # F without T may as well mean "failed"
+    # F without T may as well mean "failed", unless the column is known to be boolean.
+    known = _TRUTHS if is_boolean or "t" in words else _TRUTHS | {"f": -1.0}
     return np.array([*(known.get(word, -1.0) for word in words), np.nan])[position]
 
 
@@ -130,8 +131,10 @@ class Kind:
             text = values.astype(object).where(values.notna(), "").astype(str)
             text = text.where(pd.to_numeric(text, errors="coerce").isna(), "")  # a number has no unit
             if is_date:
-                has_zone = bool(text.str.contains(_OFFSET).any())
-                read = pd.to_datetime(text, errors="coerce", format="ISO8601", utc=has_zone)
+                zoned = text.str.contains(_OFFSET).astype(bool)
+                if zoned.any() and not (zoned | (text == "")).all():
+                    raise DataError(f"{name} has dates with a time zone and dates without one.")
+                read = pd.to_datetime(text, errors="coerce", format="ISO8601", utc=bool(zoned.any()))
             else:
                 read = pd.to_timedelta(text, errors="coerce")
             if (stray := read.isna() & values.notna()).any():
@@ -160,7 +163,7 @@ def _exactly(values: pd.Series, floats: pd.Series) -> pd.Series:
 
 def _booleans(values: pd.Series, name: str) -> pd.Series:
     """A share between 0 and 1 passes, because it asks for the curve of an average unit."""
-    coded = values.to_numpy(float, na_value=np.nan) if values.dtype.kind in "fiu" else truths(values)
+    coded = values.to_numpy(float, na_value=np.nan) if values.dtype.kind in "fiu" else truths(values, is_boolean=True)
     if (stray := (coded < 0) | (coded > 1)).any():
         raise DataError(f"{name} was true or false in the fit, but has {name_cells(values[stray])}.")
     return pd.Series(coded == 1 if np.isin(coded, (0, 1)).all() else coded, values.index)

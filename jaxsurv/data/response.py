@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.events import censored_rows, event_indicator
-from jaxsurv.data.frames import as_series, numbers, own_labels, shared_index
+from jaxsurv.data.frames import as_series, numbers
 from jaxsurv.data.kinds import in_days, typed
+from jaxsurv.data.pairing import own_labels, shared_index
 from jaxsurv.errors import DataError, Faults, name_rows
 
 TIE = 1e-9  # times this close, relatively, are one time
@@ -122,7 +123,7 @@ def _columns(**given: Any) -> tuple[dict[str, pd.Series], bool]:
             found[name] = typed(columns[name]).set_axis(index).rename(values.name if _is_named(values) else name)
         else:
             found[name] = typed(pd.Series(0.0 if values is None else values, index=index)).rename(name)
-    return found, bool(own_labels(given.values()))
+    return found, bool(own_labels(given.values(), len(index)))
 
 
 def _with_times(has_labels: bool, low: pd.Series, high: pd.Series, entry: pd.Series, faults: Faults | None) -> Response:

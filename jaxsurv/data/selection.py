@@ -8,18 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.covariates import as_matrix, is_matrix
-from jaxsurv.data.frames import (
-    as_frame,
-    as_series,
-    column,
-    is_records,
-    matching_columns,
-    own_labels,
-    read_weights,
-    require_paired,
-)
+from jaxsurv.data.frames import as_frame, as_series, column, is_records, matching_columns, read_weights
 from jaxsurv.data.kinds import truths
 from jaxsurv.data.left_side import read_response
+from jaxsurv.data.pairing import own_labels, require_paired
 from jaxsurv.data.response import Response, apply_censoring, validate
 from jaxsurv.errors import DataError, Faults, name_rows, warn
 
@@ -51,8 +43,7 @@ def covariate_frame(response: Any, data: Any, weights: Any, own: Any = None) -> 
         raise DataError(f"The response has {len(response.labels):,} rows, but the covariates have {len(frame):,}.")
     own = data if own is None else own
     inputs = [*(own.values() if isinstance(own, Mapping) else [own]), weights]
-    labels = [index for index in own_labels(inputs) if len(index) == len(frame)]
-    require_paired([*[response.labels] * response.has_labels, *labels])
+    require_paired([*[response.labels] * response.has_labels, *own_labels(inputs, len(frame))])
     return frame.rename(columns=str).set_axis(response.labels)
 
 

@@ -43,7 +43,7 @@ def ends(left, data):
     return np.column_stack([sample.lower, sample.upper])[sample.positions]
 
 
-@pytest.mark.parametrize("new", [[False, True], [0, 1], [0.0, 1.0], ["no", "yes"], ["FALSE", "TRUE"], ["0", "1"]])
+@pytest.mark.parametrize("new", [[False, True], [0, 1], [0.0, 1.0], ["no", "yes"], ["FALSE", "TRUE"], ["F", "1"]])
 @pytest.mark.parametrize("right", ["male", "C(male)", "C(male, levels=[0, 1])", "I(male & True)", "I(1 - ~male)"])
 def test_a_boolean_may_come_back_in_any_form(right, new):
     assert_array_equal(encoded(fitted(right), {"male": new}), [[0], [1]])
@@ -81,6 +81,11 @@ def test_new_data_that_cannot_be_converted_are_refused_by_name(right, fit, new, 
     data = table(g=fit * 4) if isinstance(fit, list) else table().astype({"g": fit})
     with pytest.raises(js.DataError, match=message):
         encoded(fitted(right, data), {"g": new})
+
+
+def test_polars_categories_stay_categories_in_sorted_order():
+    data = pl.from_pandas(table(g=["3", "1", "2"] * 4)).with_columns(pl.col("g").cast(pl.Categorical))
+    assert fitted("g", data).design.names == ["Intercept", "g[T.2]", "g[T.3]"]
 
 
 def test_the_fitted_order_holds_for_new_text():

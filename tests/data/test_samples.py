@@ -41,6 +41,13 @@ def test_shifted_labels_are_refused_and_unlabelled_rows_go_by_position():
     assert_array_equal(sample.weights, fitted("x", weights="s").weights)
 
 
+def test_labels_that_may_be_positions_get_a_warning():
+    data = table()
+    with pytest.warns(js.DataWarning, match="paired by position") as caught:
+        prepare(js.Surv(data.t[:-1], data.e[:-1]), data.x[1:])
+    assert len(caught) == 1
+
+
 def test_all_kinds_of_bad_row_are_reported_at_once_and_each_row_once():
     data = table(t=[-1, "soon", 12, 3, 0, 15], e=[1, 1, 0, "?", 1, 0], a=[2, 0, 13, 0, 0, 0], s=[1, 1, 1, 1, 1, -1])
     with pytest.raises(js.DataError) as caught:
