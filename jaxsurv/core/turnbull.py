@@ -185,11 +185,12 @@ def _line_search(problem: _Problem, jumps: Array, step: Array) -> Array:
 
 
 @jax.jit(static_argnames=("size", "max_steps"))
-def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500) -> Estimate:
+def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500, near: Array | None = None) -> Estimate:
     """Maximise the likelihood over the jumps at `size` positions, until the KKT condition holds.
 
     When some row spans several positions, weights below about 1e-9 of the largest count as 0: the
-    jumps that they claim would drown in the round-off of the prefix sums.
+    jumps that they claim would drown in the round-off of the prefix sums. `near` may hold the
+    jumps of a similar problem, to start from.
     """
     width = cover.stop - cover.first
     closed_form = (jnp.where(weights > 0, width, 0) <= 1).all()
@@ -199,6 +200,10 @@ def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500) -> E
     single = jnp.zeros(size, weights.dtype).at[cover.first].add(jnp.where(width == 1, problem.weights, 0), mode="drop")
     shared = problem.spread(jnp.where(width > 1, problem.weights / jnp.maximum(width, 1), 0))
     start = jnp.log1p((single + jnp.abs(shared)) / problem.exposure) * problem.touched(problem.weights > 0)
+    if near is not None:
+        near = jnp.where(jnp.isfinite(near) & (start > 0), near, 0)
+        bare = problem.touched((problem.weights > 0) & (problem.covered(near) <= 0))
+        start = jnp.where(closed_form, start, near + start * bare)
 
     def advance(carry: Any) -> Any:
         jumps, _, damping, steps = carry
@@ -209,7 +214,8 @@ def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500) -> E
         damping = jnp.clip(jnp.where(fraction >= 0.5, damping / 10, damping * 20), 1e-14, 100)
         return jumps, ~_slopes(problem, jumps).violated.any(), damping, steps + 1
 
-    first = (start, closed_form | (problem.weights == 0).all(), jnp.ones((), start.dtype), jnp.zeros((), jnp.int32))
+    damping = jnp.asarray(1 if near is None else 1e-3, start.dtype)
+    first = (start, closed_form | (problem.weights == 0).all(), damping, jnp.zeros((), jnp.int32))
     jumps, converged, _, steps = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[3] < max_steps), advance, first)
     hazards = jnp.where((width == 1) & (problem.weights > 0), jumps[cover.first], problem.hazards(jumps))
     loglik = problem.weights @ log1mexp(-hazards) - problem.exposure @ jumps

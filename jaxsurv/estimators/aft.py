@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.response import TIE
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
@@ -49,10 +50,25 @@ def _scale_names(likelihood: Likelihood) -> list[str]:
     )
 
 
+def _least_log_scale(likelihood: Likelihood, columns: int) -> float:
+    """That of any row, when `columns` covariates act on it."""
+    found, size = likelihood.optimum, len(likelihood.sample.design.names)
+    if not columns:
+        return found.estimate[size]
+    x = found.scaling.apply(likelihood.sample.x)[:, size - 1 : size - 1 + columns]
+    return found.estimate[size] + (x @ found.estimate[size + 1 : size + 1 + columns]).min()
+
+
 def require_settled(likelihood: Likelihood, reason: str) -> None:
     """Raise if the solver failed for `reason`, or stopped only because the likelihood went flat."""
     sample, found, names = likelihood.sample, likelihood.optimum, _scale_names(likelihood)
     size = len(sample.design.names)
+    if names and _least_log_scale(likelihood, len(names) - 1) < np.log(TIE):
+        raise ConvergenceError(
+            "The likelihood has no maximum: it grows for ever as the spread of the lifetimes shrinks to 0. The model "
+            "can pass exactly through every failure, and no unit is known to have outlived that age. More failures "
+            "are needed, or fewer terms; parametric_aft with family='exponential' has no spread to estimate."
+        )
     if np.isfinite(found.precision).all():
         covariance = likelihood.covariance("bayesian")
         variance = np.diag(covariance) * min(1, sample.row_weights.mean())

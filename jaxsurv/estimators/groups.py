@@ -67,7 +67,7 @@ class Groups:
 
 
 def prepare_groups(formula: str | Response, data: Any, weights: Any, robust: bool) -> Sample:
-    return prepare(formula, data, weights, robust=robust, kind=Grouping)
+    return prepare(formula, data, weights, robust=robust, kind=Grouping, specials=("cluster",))
 
 
 def risk_set_notes(sample: Sample, rows: Any, where: str = "", zero_at: float = np.inf) -> list[str]:

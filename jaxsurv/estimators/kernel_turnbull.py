@@ -1,7 +1,5 @@
 """Turnbull's estimate under kernel weights: survival given continuous covariates, without a model."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,26 +7,21 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv import limits
-from jaxsurv.core import kernel_weights
 from jaxsurv.core.kernels import KERNEL_POWERS, standard_deviation
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
-from jaxsurv.errors import DataError, first_few, require_choice, warn
-from jaxsurv.estimators.groups import first_zero, risk_set_notes
+from jaxsurv.errors import DataError, first_few, require_choice
+from jaxsurv.estimators.kernel_smoother import Smoother
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.tables import Table, TableCurves
 from jaxsurv.prediction.unidentified import unidentified_range
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.batches import Task
-from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.turnbull import require_converged, turnbull_task
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.turnbull_ratio import ratio_method
 
-FEW_UNITS = 5
 CV_FACTORS = 2.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4])
 CV_UNITS = 100  # at most this many are left out in turn
 
@@ -39,68 +32,6 @@ class KernelRecord(NamedTuple):
     mass_at: str
     bandwidth: np.ndarray
     scores: np.ndarray | None  # of cross-validation
-
-
-@dataclass(frozen=True)
-class _Smoother:
-    """Curves that are computed when they are asked for. An estimate is just the rows' weights."""
-
-    sample: Sample
-    kernel: str
-    mass_at: str
-    bandwidth: np.ndarray
-
-    @property
-    def row_cost(self) -> int:
-        return 4 * len(self.sample.weights)
-
-    @cached_property
-    def _solver(self) -> tuple[Task, np.ndarray]:
-        return turnbull_task(self.sample, np.arange(len(self.sample.weights)))
-
-    def nearness(self, points: np.ndarray) -> np.ndarray:
-        x = self.sample.x[:, 1:]
-        padded, weigh = pad(x, bucket(len(x))), compiled(kernel_weights, "kernel")
-        return np.array([weigh(padded, at[1:], self.bandwidth, kernel=self.kernel)[: len(x)] for at in points])
-
-    def solve(self, weights: np.ndarray) -> np.ndarray:
-        """The jumps under weights of shape (..., rows). Without any weight a curve stays at 1."""
-        flat, (task, ends) = weights.reshape(-1, weights.shape[-1]), self._solver
-        jumps, used = np.zeros((len(flat), len(ends))), flat.any(axis=1)
-        if used.any():
-            jumps[used] = require_converged(task.run(flat[used]))
-        return jumps.reshape(*weights.shape[:-1], len(ends))
-
-    def tables(self, jumps: np.ndarray, which: np.ndarray) -> TableCurves:
-        last = self.sample.last.max()
-        return TableCurves([Table.of_intervals(self._solver[1], part, last, self.mass_at) for part in jumps], which)
-
-    def curves(self, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
-        points, which = np.unique(x, axis=0, return_inverse=True)
-        nearness = self.nearness(points)
-        if len(estimates) == 1:
-            self._check_support(points, nearness)
-        jumps = self.solve(nearness[:, None] * estimates)
-        if len(estimates) == 1 and self.sample.entry.any():
-            for point, near, found in zip(points, nearness, jumps[:, 0], strict=True):
-                if (zero := first_zero(self._solver[1][:, 1], found)) < np.inf:
-                    risk_set_notes(self.sample, near > 1e-3, f" near {self._describe(point)}", zero)
-        return self.tables(jumps, which.ravel())
-
-    def _describe(self, point: np.ndarray) -> str:
-        return " and ".join(
-            f"{name} = {value:.4g}" for name, value in zip(self.sample.design.names[1:], point[1:], strict=True)
-        )
-
-    def _check_support(self, points: np.ndarray, nearness: np.ndarray) -> None:
-        if (empty := ~nearness.any(axis=1)).any():
-            where = first_few([self._describe(point) for point in points[empty]], 3)
-            raise DataError(f"No unit lies within the bandwidth of {where}. Use a wider one, or kernel='gaussian'.")
-        # Weights are relative to the nearest unit's, so a distant point needs a look at that distance too.
-        distance = np.abs(self.sample.x[nearness.argmax(axis=1), 1:] - points[:, 1:]) / self.bandwidth
-        if (few := (nearness @ self.sample.counts < FEW_UNITS) | (distance.max(axis=1) > 3)).any():
-            where = first_few([self._describe(point) for point in points[few]], 3)
-            warn(f"Few units (under {FEW_UNITS}) are near {where}, so the curve there is rough. Use a wider bandwidth.")
 
 
 @saved_as("kernel_turnbull", KernelRecord)
@@ -138,13 +69,15 @@ class KernelTurnbullFit(Fit[KernelRecord]):
     def summary(self) -> Summary:
         x, how = self._record.sample.x[:, 1:], "" if self._record.scores is None else ", bandwidth by cross-validation"
         facts = {"Kernel": f"{self.kernel}{how}", "Mass": f"at the {self.mass_at} end of each innermost interval"}
+        facts["Limits"] = ratio_method(self._record.sample)
         table = self.bandwidth.to_frame().assign(least=x.min(axis=0), greatest=x.max(axis=0))
         return summarize(self._parts, facts, table, [])
 
     def _assemble(self) -> Parts:
         sample, kernel, mass_at, bandwidth, _ = self._record
-        smoothers = {end: _Smoother(sample, kernel, end, bandwidth) for end in ("left", "right")}
-        family = CurveFamily("Kernel Turnbull", smoothers[mass_at].curves, row_cost=smoothers[mass_at].row_cost)
+        smoothers = {end: Smoother(sample, kernel, end, bandwidth) for end in ("left", "right")}
+        own = smoothers[mass_at]
+        family = CurveFamily("Kernel Turnbull", own.curves, row_cost=own.row_cost, review=own.review)
 
         def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
             return weights
@@ -153,7 +86,7 @@ class KernelTurnbullFit(Fit[KernelRecord]):
             soonest, latest = (smoother.curves(sample.weights[None], block.x) for smoother in smoothers.values())
             return unidentified_range(soonest, latest, block)
 
-        uncertainty = Resampled(sample, sample.weights, refit)
+        uncertainty = own.limits(family, Resampled(sample, sample.weights, refit))
         return Parts(sample, sample.weights[None], family, uncertainty, refit, unidentified=unidentified)
 
 
@@ -173,7 +106,7 @@ def kernel_turnbull(
         formula: Such as `"Interval(lower, upper) ~ slope"`; or a `Surv` or `Interval` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights in the bootstrap behind the bands.
+        robust: Treat the weights as sampling weights. Bands then come from the bootstrap.
         bandwidth: One value or one for each covariate; "rule" for 1.06 sd n^(-1/5); or "cv" to choose a
             multiple of that by cross-validation.
         kernel: "gaussian", "epanechnikov", "biweight", "triweight" or "uniform".
@@ -181,7 +114,7 @@ def kernel_turnbull(
     """
     require_choice("kernel", kernel, ("gaussian", *KERNEL_POWERS))
     require_choice("mass_at", mass_at, ("left", "right"))
-    sample = prepare(formula, data, weights, robust=robust)
+    sample = prepare(formula, data, weights, robust=robust, specials=("cluster",))
     size = sample.x.shape[1] - 1
     if not size:
         raise DataError("kernel_turnbull needs a covariate to smooth over. Without one, use turnbull.")
@@ -190,7 +123,7 @@ def kernel_turnbull(
         rule = _rule(sample) / standard_deviation(kernel)
         if bandwidth != "cv":
             return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, rule, None))
-        scores = np.array([_held_out_score(_Smoother(sample, kernel, "right", factor * rule)) for factor in CV_FACTORS])
+        scores = np.array([_held_out_score(Smoother(sample, kernel, "right", factor * rule)) for factor in CV_FACTORS])
         return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, CV_FACTORS[scores.argmax()] * rule, scores))
     widths = limits.require_numbers(bandwidth, "bandwidth")
     if len(widths) not in (1, size) or (widths <= 0).any():
@@ -209,7 +142,7 @@ def _rule(sample: Sample) -> np.ndarray:
     return 1.06 * np.sqrt(variance * units / max(units - 1, units / 2)) * units**-0.2
 
 
-def _held_out_score(smoother: _Smoother) -> float:
+def _held_out_score(smoother: Smoother) -> float:
     """The mean log-probability that the other units give to a unit's own interval.
 
     A step curve gives most intervals none, so it is first drawn as lines through ten quantiles of the times.

@@ -1,7 +1,7 @@
 """The local linear survival estimator."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.groups import Groups, group_notes, prepare_groups
+from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.family import CurveFamily
@@ -26,7 +27,7 @@ from jaxsurv.runtime.batches import Task, run_tasks
 from jaxsurv.runtime.compiling import bucket, compiled, pad
 from jaxsurv.runtime.rows import members, padded_times
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.formula import HazardFormula
+from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.kinds import Resampled
 
 GRID = 1024  # the points at which a monotone curve is kept
@@ -138,7 +139,7 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         return pd.Series(self._record.bandwidths, self.groups, name="bandwidth")
 
     def variance(self, times: Any, newdata: Any = None) -> np.ndarray:
-        """The pointwise variance of the survival estimate."""
+        """The pointwise variance of the survival estimate. It leaves out the bias of smoothing, as `band` does not."""
         parts = self._parts
 
         def of_block(block: Query) -> np.ndarray:
@@ -149,7 +150,8 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
     def summary(self) -> Summary:
         groups, curve = self._smoother.groups, "made monotone" if self.monotone else "raw: it may rise or leave [0, 1]"
         table, notes = groups.table(self._record.estimate).join(self.bandwidth), [*self._record.notes, *groups.notes]
-        return summarize(self._parts, {"Kernel": self.kernel, "Curve": curve}, table, notes)
+        method = "those of Kaplan-Meier, widened to hold the estimate; bootstrap for the hazard"
+        return summarize(self._parts, {"Kernel": self.kernel, "Curve": curve, "Limits": method}, table, notes)
 
     @cached_property
     def _smoother(self) -> _Smoother:
@@ -157,11 +159,9 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
 
     def _assemble(self) -> Parts:
         sample, estimate, smoother = self._record.sample, self._record.estimate, self._smoother
-        uncertainty = HazardFormula(
-            smoother.hazard_errors,
-            Resampled(sample, estimate, smoother.refit),
-            serves=lambda query: self.monotone and not np.nan_to_num(query.given).any(),
-            linear_from=1,
+        # The curve's own variance leaves out the bias of smoothing, which can be many times larger.
+        uncertainty = CurveLimits(
+            estimate, partial(step_band, sample, True), Resampled(sample, estimate, smoother.refit)
         )
         family = CurveFamily("Local linear survival", smoother.curves, has_hazard=True)
         return Parts(sample, estimate[None], family, uncertainty, smoother.refit)

@@ -14,6 +14,7 @@ from jaxsurv.data.response import TIE, Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
 from jaxsurv.estimators.groups import Groups, prepare_groups
+from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.diagnostics import plot_departure
 from jaxsurv.prediction.family import CurveFamily
@@ -25,6 +26,7 @@ from jaxsurv.runtime.compiling import compiled
 from jaxsurv.runtime.rows import members, padded_sets
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.bootstrap import generator, random_weights
+from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.kinds import Resampled
 
 ALPHAS = np.linspace(0, 1, 11).round(1)
@@ -71,6 +73,7 @@ class NBUFit(GroupFit[NBURecord]):
         table = self._groups.table(self._record.estimate).drop(columns="last_age").replace(np.inf, np.nan)
         exact = "made exactly NBU" if self.enforce else "not made exactly NBU"
         facts = {"Estimate": f"alpha = {self.alpha:g}, {exact}", "Horizon": f"{self.horizon:.6g}"}
+        facts["Limits"] = "those of Nelson-Aalen, widened to hold the estimate"
         return summarize(self._parts, facts, table.join(self.departure), self._record.notes)
 
     @property
@@ -81,7 +84,9 @@ class NBUFit(GroupFit[NBURecord]):
         sample, estimate, grids, *_ = self._record
         family = CurveFamily("New better than used", self._groups.curves, review=self._within_horizon)
         refit = refit_by(partial(_tasks, sample, grids[0], self.alpha, self.enforce))
-        uncertainty = Resampled(sample, estimate, refit)
+        # Replicates of the estimate would share its bias, so all limits are Nelson-Aalen's.
+        unbiased = Resampled(sample, estimate, refit_by(partial(_tasks, sample, grids[0], None, False)))
+        uncertainty = CurveLimits(estimate, partial(step_band, sample, False), unbiased)
         return Parts(sample, estimate[None], family, uncertainty, refit, plots={"departure": self._plot_departure})
 
     def _variant(self, alpha: float | None) -> np.ndarray:
@@ -122,7 +127,7 @@ def nbu(
         formula: Such as `"Surv(time, event) ~ group"`; or a `Surv` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights in the bootstrap behind the bands.
+        robust: Treat the weights as sampling weights. Bands then come from the bootstrap.
         alpha: 0 gives the upper survival curve, 1 the lower, and values between a weighted one.
             "bootstrap" chooses the value whose largest error is least.
         horizon: The last age estimated. By default the last event with a quarter of the units at risk.

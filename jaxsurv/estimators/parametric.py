@@ -8,8 +8,9 @@ from jax.sharding import Mesh
 from jaxsurv.core import FAMILIES, ParametricAFT, maximize
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
-from jaxsurv.errors import require_choice
+from jaxsurv.errors import require_choice, warn
 from jaxsurv.estimators.aft import aft_parts, aft_table, require_settled, scale_coefficients
+from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.results.likelihood import LikelihoodFit
 from jaxsurv.results.summary import Summary
@@ -48,7 +49,8 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         return self._coefficients.ratios(level)
 
     def summary(self) -> Summary:
-        return self._summary({"Family": self.family}, aft_table(self._coefficients, self._scale), [])
+        facts = {"Family": self.family, "Limits": limits_method(self._parts)}
+        return self._summary(facts, aft_table(self._coefficients, self._scale), too_few_failures(self._likelihood))
 
     @property
     def _scale(self) -> Coefficients:
@@ -58,7 +60,7 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         sampling = Sampling(
             variables=lambda draws: {"log_scale": self._scale.under(draws).rename_axis(columns="scale_term")}
         )
-        return aft_parts("Parametric AFT", Likelihood(*self._record), sampling=sampling)
+        return with_profile(aft_parts("Parametric AFT", Likelihood(*self._record), sampling=sampling))
 
 
 def parametric_aft(
@@ -81,9 +83,13 @@ def parametric_aft(
         mesh: Devices to share the rows among.
     """
     require_choice("family", family, FAMILIES)
-    problem = Problem.of(prepare(formula, data, weights, robust=robust), mesh, "parametric_aft")
+    sample = prepare(formula, data, weights, robust=robust, specials=("cluster",))
+    problem = Problem.of(sample, mesh, "parametric_aft")
     model = ParametricAFT(family)
     solution = problem.solve(maximize, model)
     record = ParametricRecord(problem.sample, problem.optimum(model, solution, 0))
-    require_settled(Likelihood(*record), failure(solution.status))
+    likelihood = Likelihood(*record)
+    require_settled(likelihood, failure(solution.status))
+    for note in too_few_failures(likelihood):
+        warn(note)
     return ParametricFit(record)

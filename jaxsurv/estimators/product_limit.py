@@ -24,8 +24,13 @@ from jaxsurv.runtime.batches import Task, refit_by
 from jaxsurv.runtime.compiling import compiled, pad
 from jaxsurv.runtime.rows import members, padded_sets
 from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.at_risk import in_groups
+from jaxsurv.uncertainty.bootstrap import Refit
+from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.formula import HazardFormula
 from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.linearized import Jumps, Linearized
+from jaxsurv.uncertainty.steps import StepBand, step_method
 
 
 class StepsRecord(NamedTuple):
@@ -53,11 +58,30 @@ class _Steps:
         tasks = _tasks(sample, self.record.is_product)
         return np.hstack([np.array(count(*t.args, pad(sample.weights[t.rows], t.size, 0)))[:, t.keep] for t in tasks])
 
-    def hazard_errors(self, block: Query) -> np.ndarray:
+    @cached_property
+    def refit(self) -> Refit:
+        return refit_by(partial(_tasks, self.record.sample, self.record.is_product))
+
+    @cached_property
+    def band(self) -> StepBand:
+        sample, estimate = self.record.sample, self.record.estimate
+        family = CurveFamily("Kaplan-Meier" if self.record.is_product else "Nelson-Aalen", self.groups.curves)
+        formula = HazardFormula(self.hazard_errors, Linearized(Resampled(sample, estimate, self.refit), self.jumps))
+        return StepBand(sample, estimate, family, formula, in_groups(sample))
+
+    @cached_property
+    def variances(self) -> np.ndarray:
         events, at_risk = self.counts
         survivors = at_risk - events if self.record.is_product else at_risk  # Greenwood's variance, or Aalen's
-        variances = events / at_risk / np.where(survivors > 0, survivors, np.inf)
-        return np.sqrt(np.maximum(self.groups.curves(variances[None], block.x).between(block.ages, block.times), 0))
+        return events / at_risk / np.where(survivors > 0, survivors, np.inf)
+
+    def jumps(self) -> Jumps:
+        grids = self.record.grids
+        return Jumps(np.concatenate(grids), self.variances, np.repeat(np.arange(len(grids)), list(map(len, grids))))
+
+    def hazard_errors(self, block: Query) -> np.ndarray:
+        sums = self.groups.curves(self.variances[None], block.x).between(block.ages, block.times)
+        return np.sqrt(np.maximum(sums, 0))
 
 
 @saved_as("product_limit", StepsRecord)
@@ -74,19 +98,18 @@ class ProductLimitFit(GroupFit[StepsRecord]):
         return pd.DataFrame({"group": np.repeat(self.groups, [len(grid) for grid in grids]), **columns})
 
     def summary(self) -> Summary:
-        groups = self._steps.groups
-        return summarize(self._parts, {}, groups.table(self._record.estimate), [*self._record.notes, *groups.notes])
+        record, groups = self._record, self._steps.groups
+        facts = {"Limits": step_method(record.sample, "Greenwood's" if record.is_product else "Aalen's")}
+        return summarize(self._parts, facts, groups.table(record.estimate), [*record.notes, *groups.notes])
 
     @cached_property
     def _steps(self) -> _Steps:
         return _Steps(self._record)
 
     def _assemble(self) -> Parts:
-        sample, estimate, steps = self._record.sample, self._record.estimate, self._steps
-        family = CurveFamily("Kaplan-Meier" if self._record.is_product else "Nelson-Aalen", steps.groups.curves)
-        refit = refit_by(partial(_tasks, sample, self._record.is_product))
-        uncertainty = HazardFormula(steps.hazard_errors, Resampled(sample, estimate, refit))
-        return Parts(sample, estimate[None], family, uncertainty, refit)
+        band = self._steps.band
+        uncertainty = CurveLimits(band.estimate, lambda: band, band.usual)
+        return Parts(band.sample, band.estimate[None], band.family, uncertainty, self._steps.refit)
 
 
 def kaplan_meier(
@@ -110,13 +133,24 @@ def nelson_aalen(
     return _fit(prepare_groups(formula, data, weights, robust), "nelson_aalen")
 
 
+def step_band(sample: Sample, is_product: bool) -> StepBand:
+    """The band of Kaplan-Meier or Nelson-Aalen, for a smoother curve to borrow."""
+    grids, jumps = _solve(sample, is_product)
+    return _Steps(StepsRecord(sample, np.concatenate(jumps), grids, [], is_product)).band
+
+
 def _fit(sample: Sample, estimator: str) -> ProductLimitFit:
     sample.require_right_censored(estimator, "turnbull")
     is_product = estimator == "kaplan_meier"
-    tasks = _tasks(sample, is_product)
-    grids, jumps = [t.args[0].times[t.keep] for t in tasks], [t.run(sample.weights[None])[0] for t in tasks]
+    grids, jumps = _solve(sample, is_product)
     notes = group_notes(sample, list(map(first_zero, grids, jumps)))
     return ProductLimitFit(StepsRecord(sample, np.concatenate(jumps), grids, notes, is_product))
+
+
+def _solve(sample: Sample, is_product: bool) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each group's event times, and the jumps at them."""
+    tasks = _tasks(sample, is_product)
+    return [t.args[0].times[t.keep] for t in tasks], [t.run(sample.weights[None])[0] for t in tasks]
 
 
 def _tasks(sample: Sample, product: bool) -> list[Task]:

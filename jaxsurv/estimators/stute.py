@@ -27,11 +27,12 @@ from jaxsurv.runtime.compiling import compiled, pad
 from jaxsurv.runtime.rows import padded_sets, padded_times
 from jaxsurv.runtime.scaling import Scaling
 from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.at_risk import in_stretched_time
 from jaxsurv.uncertainty.bootstrap import replicate
 from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.uncertainty.follow_up import is_cut_short
 from jaxsurv.uncertainty.kinds import Resampled
-
-LOW_WEIGHT = 0.8
+from jaxsurv.uncertainty.steps import step_limits
 
 
 class StuteRecord(NamedTuple):
@@ -74,6 +75,7 @@ class StuteFit(RegressionFit[StuteRecord]):
         facts = {
             "Total weight": f"{self.total_weight:.3f}",
             "Errors": self._record.errors_by,
+            "Limits": "normal for the coefficients, bootstrap for the curves",
             "Baseline": f"{self.kernel} kernel, bandwidth {self.bandwidth:.4g}",
         }
         return summarize(self._parts, facts, self._coefficients.table(), self._record.notes)
@@ -84,7 +86,9 @@ class StuteFit(RegressionFit[StuteRecord]):
         family = CurveFamily("Stute AFT with a local linear baseline", partial(_curves, record), has_hazard=True)
         refit = refit_by(lambda: [_whole_task(sample, scaling, record.grid, record.bandwidth, record.kernel)])
         coefficients = Coefficients.of_design(sample, scaling, estimate, lambda: record.covariance, "time_ratio")
-        return Parts(sample, estimate[None], family, Resampled(sample, estimate, refit), refit, coefficients)
+        at_risk = in_stretched_time(sample, lambda x: _curves(record, estimate[None], x).stretch.ravel())
+        uncertainty = step_limits(sample, estimate, family, Resampled(sample, estimate, refit), at_risk)
+        return Parts(sample, estimate[None], family, uncertainty, refit, coefficients)
 
 
 def _curves(record: StuteRecord, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
@@ -121,7 +125,7 @@ def stute_aft(
     require_choice("kernel", kernel, KERNEL_POWERS)
     require_choice("errors", errors, ("bootstrap", "jackknife"))
     draws = limits.require_count("draws", draws, 2, limits.DRAWS)
-    sample = prepare(formula, data, weights, robust=robust)
+    sample = prepare(formula, data, weights, robust=robust, specials=("cluster",))
     sample.require_right_censored("stute_aft", "mixture_aft")
     sample.require_events("stute_aft")
     scaling = Scaling.learn(sample)
@@ -139,15 +143,6 @@ def stute_aft(
             f"The events do not determine the effect of {first_few(fixed) or 'every covariate'}. The likely cause is "
             "a group without events, or too few events for so many terms."
         )
-    if shares.sum() < LOW_WEIGHT:
-        notes.append(
-            f"The product-limit weights add up to only {shares.sum():.2f}: follow-up ends well before the lifetimes "
-            "do, which biases Stute's estimate. Prefer mixture_aft."
-        )
-        warn(notes[-1])
-    if np.count_nonzero(shares) <= len(coef):
-        notes.append("There are no more distinct events than coefficients: the fit is exact, and its errors are void.")
-        warn(notes[-1])
 
     pace = np.exp(-scaling.apply(sample.x) @ coef[1:])
     entry, exit = sample.entry * pace, sample.lower * pace
@@ -160,7 +155,17 @@ def stute_aft(
         replicates, failed = replicate(task.run, sample, draws, "resample", seed)
         covariance = np.atleast_2d(np.cov(replicates, rowvar=False))
         how = f"bootstrap of {len(replicates):,} resamples" + (f"; {failed:,} more failed" if failed else "")
-    total = float(shares.sum())
+    total, doubts = float(shares.sum()), []
+    if is_cut_short(sample, total, scaling.apply(sample.x), coef, np.sqrt(np.diag(covariance))):
+        doubts.append(
+            f"The product-limit weights add up to only {total:.{2 if total < 0.99 else 4}f}: follow-up ends before the "
+            "lifetimes do, and the bias of Stute's estimate may then make its limits miss. Prefer mixture_aft."
+        )
+    if np.count_nonzero(shares) <= len(coef):
+        doubts.append("There are no more distinct events than coefficients: the fit is exact, and its errors are void.")
+    if doubts:
+        warn(" ".join(doubts))
+    notes += doubts
     return StuteFit(StuteRecord(sample, estimate, scaling, total, width, kernel, grid, covariance, how, notes))
 
 
@@ -172,6 +177,10 @@ def _jackknife(sample: Sample, task: Task) -> np.ndarray:
     """
     if sample.entry.any():
         raise DataError("The jackknife is for right-censored data without delayed entry. Use errors='bootstrap'.")
+    if sample.clusters is not None:
+        raise DataError(
+            "The jackknife leaves out single units, so it cannot allow for clusters. Use errors='bootstrap'."
+        )
     if (sample.counts != np.round(sample.counts)).any():
         raise DataError("The jackknife leaves out whole units, so it needs whole weights. Use errors='bootstrap'.")
     limits.require_work(len(sample.weights), len(sample.weights))

@@ -1,6 +1,6 @@
 """Turnbull's nonparametric maximum likelihood estimate."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,11 @@ from jaxsurv.runtime.batches import refit_by
 from jaxsurv.runtime.rows import members
 from jaxsurv.runtime.turnbull import solve_turnbull, turnbull_task
 from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.at_risk import in_groups
+from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.steps import step_limits
+from jaxsurv.uncertainty.turnbull_ratio import Ratio, RatioBand, ratio_method
 
 
 class TurnbullRecord(NamedTuple):
@@ -71,6 +75,7 @@ class TurnbullFit(GroupFit[TurnbullRecord]):
         facts = {
             "Log-likelihood": f"{self.loglik:.3f}",
             "Mass": f"at the {self.mass_at} end of each innermost interval",
+            "Limits": ratio_method(record.sample),
         }
         return summarize(self._parts, facts, groups.table(record.estimate), [*record.notes, *groups.notes])
 
@@ -86,9 +91,16 @@ class TurnbullFit(GroupFit[TurnbullRecord]):
             return unidentified_range(soonest, latest, block)
 
         family = CurveFamily("Turnbull", self._groups(self.mass_at).curves)
-        return Parts(
-            sample, estimate[None], family, Resampled(sample, estimate, refit), refit, unidentified=unidentified
-        )
+        uncertainty = _limits(family, Resampled(sample, estimate, refit))
+        return Parts(sample, estimate[None], family, uncertainty, refit, unidentified=unidentified)
+
+
+def _limits(family: CurveFamily, resampled: Resampled) -> CurveLimits:
+    sample, estimate = resampled.sample, resampled.estimate
+    if sample.robust:
+        return step_limits(sample, estimate, family, resampled, in_groups(sample))
+    ratios = cache(lambda: [Ratio.of(sample, rows, sample.weights[rows]) for rows in members(sample)])
+    return CurveLimits(estimate, partial(RatioBand, lambda x: ratios()[int(x[0])], family, resampled), resampled)
 
 
 def turnbull(
@@ -100,7 +112,7 @@ def turnbull(
         formula: Such as `"Interval(lower, upper) ~ group"`; or a `Surv` or `Interval` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights in the bootstrap behind the bands.
+        robust: Treat the weights as sampling weights. Bands then come from the bootstrap.
         mass_at: Whether the curve falls just after the "left" end of each innermost interval or at the "right" one.
     """
     require_choice("mass_at", mass_at, ("left", "right"))

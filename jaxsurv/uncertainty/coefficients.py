@@ -1,7 +1,7 @@
 """Named linear functions of an estimate, with their errors, tests and ratios."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.special import chdtrc, fdtrc
 
 from jaxsurv import limits
 from jaxsurv.data.sample import Sample
+from jaxsurv.runtime.clusters import cluster_df
 from jaxsurv.runtime.scaling import Scaling
 from jaxsurv.uncertainty.bands import normal_critical, widened
 
@@ -27,6 +28,7 @@ class Coefficients:
         terms: The positions of each term that can be tested.
         ratio: What exp(coefficient) is called, if it has a meaning.
         df: The degrees of freedom of the errors. Limits and tests are Student's where they are finite.
+        own_limits: Gives better limits than those from the errors, for the matrix's rows at a level.
     """
 
     names: list[str]
@@ -37,6 +39,7 @@ class Coefficients:
     terms: dict[str, list[int]] = field(default_factory=dict)
     ratio: str | None = None
     df: float = np.inf
+    own_limits: Callable[[np.ndarray, float], np.ndarray] | None = None
 
     @classmethod
     def of_design(
@@ -48,7 +51,7 @@ class Coefficients:
         matrix = scaling.to_user(slice(width), slice(width - 1))[first:, first:]
         offset = np.log(scaling.unit) * np.eye(width)[0, first:]
         terms = {term: [i - first for i in at] for term, at in design.terms.items() if at and at != [0]}
-        return cls(design.names[first:], matrix, offset, estimate, covariance, terms, ratio)
+        return cls(design.names[first:], matrix, offset, estimate, covariance, terms, ratio, cluster_df(sample))
 
     def under(self, estimates: np.ndarray) -> pd.DataFrame:
         """The coefficients under each row of `estimates`."""
@@ -67,14 +70,19 @@ class Coefficients:
         return pd.DataFrame(self.matrix @ inner[:size, :size] @ self.matrix.T, self.names, self.names)
 
     def limits(self, level: float) -> pd.DataFrame:
-        critical = widened(normal_critical(limits.require_between("level", level, 0, 1)), self.df)
-        values, margin = self.values, critical * self.errors
-        return pd.DataFrame({"coef": values, "lower": values - margin, "upper": values + margin})
+        level, values = limits.require_between("level", level, 0, 1), self.values
+        if self.own_limits:
+            lower, upper = self.own_limits(self.matrix, level) + self.offset
+        else:
+            margin = widened(normal_critical(level), self.df) * self.errors
+            lower, upper = values - margin, values + margin
+        return pd.DataFrame({"coef": values, "lower": lower, "upper": upper})
 
     def ratios(self, level: float) -> pd.DataFrame:
+        own = slice(int(self.ratio == "time_ratio"), None)  # an intercept is no ratio
+        slopes = replace(self, names=self.names[own], matrix=self.matrix[own], offset=self.offset[own])
         with np.errstate(over="ignore"):
-            table = self.limits(level).rename(columns={"coef": self.ratio}).transform(np.exp)
-        return table.iloc[int(self.ratio == "time_ratio") :]
+            return slopes.limits(level).rename(columns={"coef": self.ratio}).transform(np.exp)
 
     def wald_tests(self) -> pd.DataFrame:
         values, covariance = self.values.to_numpy(), self.covariance().to_numpy()

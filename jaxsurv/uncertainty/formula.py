@@ -1,4 +1,4 @@
-"""Limits for step curves and their kin, from the standard error of the cumulative hazard."""
+"""Limits for step curves, from the standard error of the cumulative hazard."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,34 +9,35 @@ from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty import bands
 from jaxsurv.uncertainty.kinds import BAND_DRAWS, NORMAL_DRAWS, Resampled
+from jaxsurv.uncertainty.linearized import Linearized
 
 
 @dataclass(frozen=True)
 class HazardFormula:
-    """A formula for the standard error of the cumulative hazard. The bootstrap serves all else.
+    """A formula for the standard error of the cumulative hazard. `general` serves all else.
 
     Attributes:
         errors: Gives the standard errors for a query, shape (1, rows, times).
-        resampled: The bootstrap.
-        serves: Whether the formula holds for a query.
-        linear_from: See `bands.on_log_scale`.
+        general: The bootstrap, or the delta method over it.
     """
 
     errors: Callable[[Query], np.ndarray]
-    resampled: Resampled
-    serves: Callable[[Query], bool] = lambda query: True
-    linear_from: float = np.inf
+    general: Resampled | Linearized
+
+    @property
+    def resampled(self) -> Resampled:
+        return self.general.resampled if isinstance(self.general, Linearized) else self.general
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         if target.query is None or not self._holds_for(target.query):
-            return self.resampled.limits(target, level, simultaneous)
+            return self.general.limits(target, level, simultaneous)
         if target.through:
             return bands.mapped(target.through[1], self.limits(target.through[0], level, simultaneous))
         estimate, errors = target.values(self.resampled.estimate[None]), self.errors(target.query)
         critical = bands.normal_critical(level)
         if simultaneous:
             critical = bands.critical_from_draws(target.values(self.draws(0)), estimate, errors, level)
-        return bands.on_log_scale(estimate, critical * errors, self.linear_from)
+        return bands.on_log_scale(estimate, critical * errors, np.inf)
 
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         return self.resampled.draws(seed)
@@ -46,4 +47,4 @@ class HazardFormula:
 
     def _holds_for(self, query: Query) -> bool:
         is_curve = query.what in ("survival", "cumulative_hazard")
-        return is_curve and not self.resampled.sample.robust and self.serves(query)
+        return is_curve and not self.resampled.sample.robust

@@ -49,7 +49,8 @@ def test_round_off_makes_no_difference_to_ties(estimator):
 def test_one_row_and_no_events(estimator):
     assert estimator("Surv(t) ~ 1", {"t": [3]}).survival([2, 3]).tolist() == [1, 0]
     fit = estimator("Surv(t, e) ~ 1", {"t": [3, 5], "e": [0, 0]})
-    assert np.ravel(fit.band("survival", [2, 5])).tolist() == [1] * 6 and fit.quantile(0.5) == np.inf
+    estimate, lower, upper = fit.band("survival", [2, 5])
+    assert [*estimate, *upper] == [1] * 4 and (lower < 0.25).all() and fit.quantile(0.5) == np.inf
     with pytest.warns(js.DataWarning, match="has not reached 0"):
         assert fit.mean() == pytest.approx(5)
 

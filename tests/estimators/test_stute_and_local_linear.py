@@ -42,7 +42,7 @@ def test_the_jackknife_equals_leaving_out_each_unit():
 
 def test_prediction_is_the_baseline_of_the_rescaled_times():
     data = lung()
-    fit, x = js.stute_aft(LUNG, data, bandwidth=90, draws=50), data[["age", "sex", "ecog"]]
+    fit, x = js.stute_aft(LUNG, data, bandwidth=90, draws=500), data[["age", "sex", "ecog"]]
     pace = np.exp(-(x - x.mean()) @ fit.coef.iloc[1:])
     baseline = js.local_linear(js.Surv(data.time * pace, data.status), bandwidth=90)
     assert_allclose(fit.survival([200, 500], x.iloc[:1])[0], baseline.survival(np.array([200, 500]) * pace[0]))

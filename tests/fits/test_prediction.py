@@ -91,7 +91,7 @@ def test_the_density_is_the_slope_of_the_survival(name):
 
 
 def test_the_delta_method_by_hand():
-    model = js.parametric_aft("Surv(time, event) ~ 1", data := units(), family="exponential")
+    model = js.parametric_aft("Surv(time, event) ~ 1", data := units(200), family="exponential")
     factor = np.exp(1.959964 / np.sqrt(data.event.sum()) * np.array([0, -1, 1]))
     for what, at in (("hazard", 3), ("cumulative_hazard", 3), ("quantile", 0.5), ("mean", np.inf)):
         band = np.ravel(model.band(what, [at]))
@@ -106,7 +106,7 @@ def test_simultaneous_bands_cover_whole_curves():
     times = np.linspace(2, 18, 20)
     truth, covered = np.exp(-((times / 10) ** 2)), []
     for seed in range(200):
-        model = js.parametric_aft("Surv(time, event) ~ x", units(seed=seed))
+        model = js.parametric_aft("Surv(time, event) ~ x", units(120, seed))
         bands = [model.band("survival", times, {"x": [0]}, level=0.8, simultaneous=whole) for whole in (False, True)]
         covered.append([((lower <= truth) & (truth <= upper)).all() for _, lower, upper in bands])
     pointwise, simultaneous = np.mean(covered, axis=0)

@@ -1,0 +1,37 @@
+"""What a likelihood fit without a penalty does when failures are few."""
+
+from dataclasses import replace
+
+from jaxsurv.parts import Parts
+from jaxsurv.uncertainty.kinds import Normal
+from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.profile import Profile, needs_profile
+
+
+def with_profile(parts: Parts) -> Parts:
+    """The same parts, with likelihood-ratio limits in place of normal ones where those would not cover."""
+    if not (parts.likelihood and isinstance(parts.uncertainty, Normal) and needs_profile(parts.likelihood)):
+        return parts
+    profile = Profile(parts.likelihood, parts.uncertainty)
+    coefficients = parts.coefficients and replace(parts.coefficients, own_limits=profile.linear_limits)
+    return replace(parts, uncertainty=profile, coefficients=coefficients)
+
+
+def limits_method(parts: Parts) -> str:
+    """For the summary."""
+    if isinstance(parts.uncertainty, Profile):
+        return "likelihood ratio, as failures are few; z and p_value are Wald's"
+    return "Wald, from the sandwich" if parts.sample.robust else "Wald"
+
+
+def too_few_failures(likelihood: Likelihood) -> list[str]:
+    """A note, if there are under two failures for each parameter after the first."""
+    sample, found = likelihood.sample, likelihood.optimum
+    failures, size = sample.counts @ sample.failed, len(found.estimate)
+    if found.is_partial or failures >= 2 * size - 1:
+        return []
+    return [
+        f"There {'is' if failures == 1 else 'are'} only {failures:.3g} failure{'s' * bool(failures != 1)} for {size} "
+        "parameters, so the estimates are rough and their limits may not cover. Use a model with fewer, such as "
+        "parametric_aft with fewer terms or family='exponential', or pool the data with those of similar units."
+    ]

@@ -1,0 +1,73 @@
+"""The limits of survival, quantiles and early means, all from one band for the cumulative hazard."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from jaxsurv.prediction.family import Target
+from jaxsurv.prediction.queries import Query
+from jaxsurv.uncertainty.kinds import NORMAL_DRAWS, Uncertainty
+
+
+class HazardBand(Protocol):
+    """A band for the cumulative hazard from a query's `given`. Arrays have the axes (2 limits, rows, points)."""
+
+    def limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        """The limits at the query's times."""
+
+    def crossings(self, query: Query, level: float) -> np.ndarray:
+        """The first ages at which the pointwise limits reach the query's probabilities; infinite if they never do."""
+
+    def size(self, query: Query, simultaneous: bool) -> int:
+        """See `Uncertainty.size`."""
+
+
+@dataclass(frozen=True)
+class CurveLimits:
+    """Limits from a band, widened if need be to hold the estimate. `general` serves what the band cannot.
+
+    The band may be another estimator's: that of an unbiased curve holds the truth whatever this one's bias.
+    """
+
+    estimate: np.ndarray
+    make_band: Callable[[], HazardBand]
+    general: Uncertainty
+
+    @cached_property
+    def band(self) -> HazardBand:
+        return self.make_band()
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        query = target.query
+        if query is None or query.what in ("hazard", "density"):
+            return self.general.limits(target, level, simultaneous)
+        if query.what == "mean":
+            return self._of_mean(query, level, self.general.limits(target, level, simultaneous))
+        estimate = target.values(self.estimate[None])[0]
+        if query.what == "quantile":
+            # Limits for m quantiles at this level each hold together at least as often as asked (Šidák).
+            each = level ** (1 / len(np.unique(query.points))) if simultaneous else level
+            lower, upper = self.band.crossings(query, each)
+        else:
+            lower, upper = self.band.limits(replace(query, what="cumulative_hazard"), level, simultaneous)
+            lower, upper = np.exp([-upper, -lower]) if query.what == "survival" else (lower, upper)
+        return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
+
+    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
+        return self.general.draws(seed, count)
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        if query is None or query.what in ("hazard", "density", "mean"):
+            return self.general.size(query, simultaneous)
+        return self.band.size(query, simultaneous)
+
+    def _of_mean(self, query: Query, level: float, found: np.ndarray) -> np.ndarray:
+        """Up to the first failure all replicates agree. At worst, the share that the band allows fails at once."""
+        if (agreed := (found[2] - found[1] <= 1e-12 * found[0]) & (found[0] > query.given[:, None])).any():
+            most = self.band.limits(replace(query, what="cumulative_hazard"), level, False)[1]
+            lived = (found[0] - query.given[:, None]) * np.exp(-most)
+            found[1] = np.where(agreed, query.given[:, None] + lived, found[1])
+        return found

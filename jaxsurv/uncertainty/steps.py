@@ -1,0 +1,80 @@
+"""The band of a step curve, with width also where its formula or its bootstrap gives none."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from jaxsurv import limits
+from jaxsurv.data.response import TIE
+from jaxsurv.data.sample import Sample
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.queries import Query
+from jaxsurv.uncertainty.at_risk import AtRisk
+from jaxsurv.uncertainty.curve_limits import CurveLimits
+from jaxsurv.uncertainty.kinds import Resampled, Uncertainty
+
+
+@dataclass(frozen=True)
+class StepBand:
+    """The `usual` band, but with the exact binomial bound before the first event and after the last unit fails."""
+
+    sample: Sample
+    estimate: np.ndarray
+    family: CurveFamily
+    usual: Uncertainty
+    at_risk: AtRisk
+
+    def limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        estimate, lower, upper = self.usual.limits(self.family.target(query), level, simultaneous)
+        tail = (1 - level) / 2
+        if (untouched := estimate == 0).any():
+            with np.errstate(divide="ignore"):
+                upper = np.where(untouched, np.maximum(upper, -np.log(tail) / self.at_risk(query)), upper)
+        if (extinct := np.isinf(lower)).any():
+            ends = self.family.curves(self.estimate[None], query.x).reach(query.ages, np.full((1, 1, 1), np.inf))
+            for row in np.flatnonzero(extinct.any(axis=1)):
+                lower[row, extinct[row]] = self._least_at_end(query.take(np.array([row])), ends[0, row, 0], level)
+        return np.stack([lower, upper])
+
+    def _least_at_end(self, query: Query, end: float, level: float) -> float:
+        """The lower limit just before the last units fail, and the least hazard under which they all might."""
+        before = replace(query, points=np.array([end * (1 - 3 * TIE)]))
+        so_far = np.nan_to_num(self.usual.limits(self.family.target(before), level, False)[1].item(), posinf=0)
+        last = self.at_risk(replace(query, given=before.points, points=np.array([end]))).item()
+        return so_far - np.log1p(-(((1 - level) / 2) ** (1 / last)) if 0 < last < np.inf else 0)
+
+    def crossings(self, query: Query, level: float) -> np.ndarray:
+        curve = replace(query, what="cumulative_hazard")
+        if isinstance(self.usual, Resampled) or (self.sample.robust and self.sample.clusters is None):
+            # The bootstrap's percentiles of a quantile are where those of its curves cross.
+            return self.usual.limits(self.family.target(query), level, False)[1:]
+        with np.errstate(divide="ignore"):
+            goals = -np.log1p(-query.points)
+        ages = np.unique(np.r_[self.sample.entry.min(), self.sample.lower, query.given])
+        found = np.full((2, len(query.x), len(goals)), np.inf)
+        cost = len(goals) + self.family.row_cost + self.size(curve, False)
+        for block in limits.blocks(len(ages), len(query.x) * cost):
+            just_after = np.maximum(ages[block] * (1 + TIE / 2), 1e-12 * ages[-1])
+            band = self.limits(replace(curve, points=just_after), level, False)
+            reached = band[::-1, :, :, None] >= goals
+            found = np.minimum(found, np.where(reached.any(axis=2), ages[block][reached.argmax(axis=2)], np.inf))
+        return np.maximum(found, query.ages)
+
+    def size(self, query: Query, simultaneous: bool) -> int:
+        return self.usual.size(replace(query, what="cumulative_hazard"), simultaneous)
+
+
+def step_method(sample: Sample, formula: str) -> str:
+    """For a summary: what is behind the limits of a curve with this variance formula."""
+    variance = f"{formula} variance" if sample.clusters is None else "the variance between clusters"
+    is_resampled = sample.robust and sample.clusters is None
+    usual = "bootstrap" if is_resampled else f"{variance}, on the log of the cumulative hazard"
+    return f"{usual}; binomial where that has no width"
+
+
+def step_limits(
+    sample: Sample, estimate: np.ndarray, family: CurveFamily, usual: Uncertainty, at_risk: AtRisk
+) -> CurveLimits:
+    """The uncertainty of a step curve whose formula or bootstrap is `usual`."""
+    return CurveLimits(estimate, partial(StepBand, sample, estimate, family, usual, at_risk), usual)

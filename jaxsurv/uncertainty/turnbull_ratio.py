@@ -1,0 +1,173 @@
+"""Likelihood-ratio limits for Turnbull's curve, under plain or kernel weights."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxsurv import core
+from jaxsurv.core.turnbull import Cover
+from jaxsurv.core.turnbull_ratio import turnbull_limit
+from jaxsurv.data.response import TIE
+from jaxsurv.data.sample import Sample
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.queries import Query
+from jaxsurv.runtime.compiling import bucket, compiled, pad
+from jaxsurv.runtime.turnbull import require_converged
+from jaxsurv.uncertainty import bands
+from jaxsurv.uncertainty.kinds import Uncertainty
+
+CUBE_ROOT = 0.59  # Banerjee and Wellner's critical value over the chi-square's: 2.269 / 3.841 at 95%
+WORK, LEAST_AGES = 25_000, 24  # rows times ages; a longer band is interpolated, but between no fewer ages
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """The nonparametric likelihood of some rows. `counts` are their units, and `weights` what they are worth."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    entry: np.ndarray
+    weights: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, sample: Sample, rows: np.ndarray, weights: np.ndarray) -> "Ratio":
+        order = np.argsort(sample.last[rows], kind="stable")  # in this order the solver's passes stay in the cache
+        rows = rows[order]
+        return cls(sample.lower[rows], sample.upper[rows], sample.entry[rows], weights[order], sample.counts[rows])
+
+    def limits(self, given: float, times: np.ndarray, critical: float) -> np.ndarray:
+        """The two limits of the cumulative hazard from `given` to each time."""
+        times = self._snap(np.minimum(times, 2 * self._ages[-1] + 1))
+        # The limits change only where a row starts or ends.
+        cells = (np.searchsorted(self._ages, times) + np.searchsorted(self._ages, times, "right")) * (times > given)
+        _, first, which = np.unique(cells, return_index=True, return_inverse=True)
+        times, most = times[first], max(WORK // len(self.weights), LEAST_AGES)
+        knots = np.unique((len(times) - 1) * np.sin(np.linspace(0, np.pi / 2, most)) ** 2 // 1).astype(int)
+        knots = np.union1d(knots, [len(times) - 1]) if len(times) > most else np.arange(len(times))
+        found = np.array([[self._limit(given, time, upper, critical) for time in times[knots]] for upper in (0, 1)])
+        if len(knots) == len(times):
+            return found[:, which]
+        # As far as the estimate is regular, the limits keep their distance from it through its steps.
+        guide = self._regularity * np.exp(-self._hazard(given, times))
+        survival = np.clip([guide + np.interp(times, times[knots], s - guide[knots]) for s in np.exp(-found)], 0, 1)
+        with np.errstate(divide="ignore"):
+            return np.abs(np.log(survival))[:, which]
+
+    def crossings(self, given: float, goals: np.ndarray, critical: float) -> np.ndarray:
+        """The first ages at which the upper and the lower limit reach each goal, by bisection."""
+        start = max(given, self.entry.min())
+        ages = np.r_[start, self._ages[self._ages > start * (1 + TIE)], np.inf]
+        inside = np.minimum((ages[:-1] + ages[1:]) / 2, 2 * self._ages[-1] + 1)
+
+        def cross(upper: bool) -> np.ndarray:
+            limit = cache(lambda time: self._limit(given, time, upper, critical))
+            return ages[[bisect_left(inside, goal, key=limit) for goal in goals]]
+
+        return np.where(goals > 0, [cross(True), cross(False)], given)
+
+    def _limit(self, given: float, time: float, upper: int, critical: float) -> float:
+        start = max(float(self._snap(np.array(given))), self.entry.min())
+        if time <= start:
+            return 0.0
+        imagined = (start, time, start) if upper else (time, np.inf, start)
+        times = (np.r_[one, rest] for one, rest in zip(imagined, (self.lower, self.upper, self.entry), strict=True))
+        left, _, cover = _cover(*times)
+        old_left, _, jumps, loglik = self._fit
+        near = np.zeros(bucket(len(jumps) + 3))
+        near[np.searchsorted(left, old_left)] = jumps
+        cutoff = self._cutoff(critical, float(self._hazard(start, np.array(time))), upper)
+        weights = pad(np.r_[0, self.weights], len(cover.first), 0)
+        return float(require_converged(compiled(turnbull_limit)(cover, weights, near, loglik, cutoff)))
+
+    def _cutoff(self, critical: float, hazard: float, upper: int) -> float:
+        """Twice the log-likelihood that may be lost.
+
+        With no failure so far, or no survivor, the chi-square's is too small. It then rises to the value at which
+        the likelihood, which is the chance of seeing none, equals 1 - level.
+        """
+        seen = self.weights.sum() * (-np.expm1(-hazard) if upper else np.exp(-hazard))
+        cutoff = np.interp(seen, [0, 1], [-2 * np.log(2 * ndtr(-critical)), critical**2])
+        return float(cutoff * (CUBE_ROOT + (1 - CUBE_ROOT) * self._regularity))
+
+    @cached_property
+    def _regularity(self) -> float:
+        """From 0 where the estimate converges at the cube-root rate, to 1 where the ratio is chi-square.
+
+        One visit for each unit, at times of its own, gives 0. Two things lead to 1: mass at exact times or at
+        visits that units share, and intervals that are narrow beside the range of the data. The two constants
+        are fitted to simulations.
+        """
+        left, right, jumps, _ = self._fit
+        failed = np.isfinite(self.upper)
+        if not len(jumps) or not failed.any():
+            return 1.0
+        ends = np.searchsorted(self._ages, np.r_[self.lower, self.upper[failed]])
+        sharing = np.bincount(ends, np.r_[self.counts, self.counts[failed]], len(self._ages))
+        pinned = np.mean((jumps > 0) & (sharing[np.searchsorted(self._ages, right)] >= 2))
+        spanned = np.searchsorted(right, self.upper, "right") - np.searchsorted(right, self.lower, "right")
+        breadth = np.average(spanned[failed], weights=self.weights[failed]) / len(left)
+        return 1 - max(1 - pinned / 0.6, 0) * min(breadth / 0.75, 1)
+
+    @cached_property
+    def _fit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """The ends of the innermost intervals, the jumps in them, and the log-likelihood."""
+        left, right, cover = _cover(self.lower, self.upper, self.entry)
+        weights = pad(self.weights, len(cover.first), 0)
+        found = compiled(core.turnbull, "size")(cover, weights, size=bucket(len(left) + 3))
+        loglik = require_converged(np.where(found.converged, found.loglik, np.nan))
+        return left, right, found.jumps[: len(left)], float(loglik)
+
+    def _hazard(self, given: float, times: np.ndarray) -> np.ndarray:
+        _, right, jumps, _ = self._fit
+        return np.r_[0, np.cumsum(np.where(right > given, jumps, 0))][np.searchsorted(right, times, "right")]
+
+    @cached_property
+    def _ages(self) -> np.ndarray:
+        return np.unique(np.r_[self.entry, self.lower, self.upper[np.isfinite(self.upper)]])
+
+    def _snap(self, times: np.ndarray) -> np.ndarray:
+        """Times that differ from an age in the data only by round-off become that age."""
+        nearest = self._ages[np.minimum(np.searchsorted(self._ages, times * (1 - TIE)), len(self._ages) - 1)]
+        return np.where(np.abs(nearest - times) <= TIE * times, nearest, times)
+
+
+def ratio_method(sample: Sample) -> str:
+    """For a summary."""
+    return "bootstrap; binomial where that has no width" if sample.robust else "likelihood ratio"
+
+
+def _cover(*times: np.ndarray) -> tuple[np.ndarray, np.ndarray, Cover]:
+    left, right, cover = core.innermost_intervals(*times)  # type: ignore[arg-type]
+    count, size = np.isfinite(right).sum(), bucket(len(left))
+    return left[:count], right[:count], Cover(*(pad(np.asarray(part, np.int32), size) for part in cover))
+
+
+@dataclass(frozen=True)
+class RatioBand:
+    """The band of each row's `Ratio`. The bootstrap gives only the correlations that a simultaneous one needs."""
+
+    ratio_at: Callable[[np.ndarray], Ratio]
+    family: CurveFamily
+    resampled: Uncertainty
+
+    def limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        critical = np.full(len(query.x), bands.normal_critical(level))
+        if simultaneous:
+            survival = np.exp(-self.family.target(query).values(self.resampled.draws(0)))
+            critical = bands.critical_from_loadings(survival - survival.mean(axis=0), level).ravel()
+        rows = zip(query.x, query.given, critical, strict=True)
+        return np.stack([self.ratio_at(x).limits(given, query.points, each) for x, given, each in rows], axis=1)
+
+    def crossings(self, query: Query, level: float) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            goals, critical = -np.log1p(-query.points), float(bands.normal_critical(level))
+        rows = zip(query.x, query.given, strict=True)
+        return np.stack([self.ratio_at(x).crossings(given, goals, critical) for x, given in rows], axis=1)
+
+    def size(self, query: Query, simultaneous: bool) -> int:
+        return self.resampled.size(query, True) if simultaneous else 1
