@@ -14,7 +14,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxsurv.core import Model, Rows, SplineHazard
+from jaxsurv.core import AgeingHazard, Model, Rows, SplineHazard
 
 SOFTNESS = 0.25  # a monotone spline's increments are this times softplus(free value / this)
 
@@ -99,8 +99,10 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def increments(model: Model, size: int) -> np.ndarray:
-    """Which parameters are a monotone spline's increments."""
-    count = model.spline.size - 1 if isinstance(model, SplineHazard) and model.shape else 0
+    """Which parameters are a monotone spline's increments, or its slopes."""
+    count = 0
+    if isinstance(model, SplineHazard | AgeingHazard) and model.shape:
+        count = model.slope_count if isinstance(model, AgeingHazard) else model.spline.size - 1
     return np.arange(size) >= size - count
 
 

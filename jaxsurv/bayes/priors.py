@@ -11,8 +11,13 @@ import numpyro.distributions as dist
 import scipy.linalg
 
 from jaxsurv import limits
-from jaxsurv.core import MixtureAFT
+from jaxsurv.core import AgeingHazard, MixtureAFT, Model
 from jaxsurv.errors import DataError
+from jaxsurv.uncertainty.penalties import DIFFERENCES_PRIOR, WALK_PRIOR
+
+
+class _UsualLogLambda(dist.Normal):
+    """Marks a prior on log λ that the user left alone."""
 
 
 @dataclass(frozen=True)
@@ -26,9 +31,10 @@ class Priors:
         intercept: On the log lifetime of a unit with mean covariates; in the spline model, on its log hazard.
         coef: On each coefficient, per standard deviation of its column. It may have one entry for each.
         log_scale: On the log scale of an AFT model at mean covariates, and on its own coefficients as above.
-        log_lambda: On log λ, where λ is the precision of the penalized differences.
-        ridge: The standard deviation of the mixture's log-weights around the normal shape, and of the
-            spline's log coefficients around their mean. It holds what the penalty leaves almost free.
+        log_lambda: On log λ, where λ is the precision of the penalized differences. By default it is the
+            prior that the fit itself uses: Normal(4, 2.5), or Normal(-1, 3) for the walk of a spline's slope.
+        ridge: The standard deviation of the mixture's log-weights around the normal shape; a spline's
+            mean slope has ten times this. It holds what the penalty leaves almost free.
         survivors: In the mixture model when every unit enters late, the data cannot tell how many fail before
             the least entry. The prior is that of this many units with mean covariates seen to reach it.
     """
@@ -36,7 +42,7 @@ class Priors:
     intercept: Any = field(default_factory=lambda: dist.Normal(0.0, 10.0))
     coef: Any = field(default_factory=lambda: dist.Normal(0.0, 5.0))
     log_scale: Any = field(default_factory=lambda: dist.Normal(0.0, 2.5))
-    log_lambda: Any = field(default_factory=lambda: dist.Normal(4.0, 2.5))
+    log_lambda: Any = field(default_factory=lambda: _UsualLogLambda(*DIFFERENCES_PRIOR))
     ridge: float = 5.0
     survivors: float = 5.0
 
@@ -49,6 +55,12 @@ class Priors:
                 raise DataError(f"The prior on {name} must be a NumPyro distribution on the whole real line.")
             if prior.batch_shape and name != "coef":
                 raise DataError(f"The prior on {name} must be for one number, but its shape is {prior.batch_shape}.")
+
+
+def log_lambda_prior(model: Model, priors: Priors) -> Any:
+    """The user's prior on log λ, or else the one by which a fit of this model weighs its penalties."""
+    is_usual = isinstance(priors.log_lambda, _UsualLogLambda)
+    return dist.Normal(*WALK_PRIOR) if is_usual and isinstance(model, AgeingHazard) else priors.log_lambda
 
 
 def shape_precisions(model: MixtureAFT, ridge: float) -> tuple[np.ndarray, np.ndarray]:

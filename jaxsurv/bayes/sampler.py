@@ -75,7 +75,7 @@ def _start(
     for scatter in (0.5, 0.1, 0.0):
         point = {"z": scatter * rng.standard_normal(len(spec.geometry.pull))}
         if penalty is not None:
-            point["log_lambda"] = np.asarray(np.clip(np.log(penalty), 0, 10) + scatter * rng.standard_normal())
+            point["log_lambda"] = np.asarray(np.clip(np.log(penalty), -6, 10) + scatter * rng.standard_normal())
         state = _initialize(point, jax.random.key(rng.integers(2**31)), spec, target_accept, warmup)
         if np.isfinite(state.potential_energy) and np.isfinite(state.z_grad["z"]).all():
             return state

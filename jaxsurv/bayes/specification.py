@@ -8,8 +8,8 @@ import scipy.linalg
 
 from jaxsurv import limits
 from jaxsurv.bayes.density import SOFTNESS, Geometry, Smoothing, Specification, increments
-from jaxsurv.bayes.priors import Priors, shape_precisions
-from jaxsurv.core import MixtureAFT, Model, Rows, SplineHazard
+from jaxsurv.bayes.priors import Priors, log_lambda_prior, shape_precisions
+from jaxsurv.core import AgeingHazard, MixtureAFT, Model, Rows, SplineHazard
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, suggest
 from jaxsurv.parts import Parts
@@ -47,7 +47,7 @@ def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specificati
             raise DataError("A parametric model has no penalty, so log_penalty does not apply.")
         log_lambda = np.float64(0)
     elif log_penalty is None:
-        log_lambda = priors.log_lambda
+        log_lambda = log_lambda_prior(model, priors)
     else:
         log_penalty = limits.require_between("log_penalty", log_penalty, -30, 60, closed=True)
         log_lambda = log_penalty + np.log(parts.sampling.penalty_unit)
@@ -82,6 +82,10 @@ def _survivors(sample: Sample, found: Optimum, priors: Priors) -> Rows | None:
 def _smoothing(model: Model, size: int, ridge_sd: float) -> Smoothing:
     if isinstance(model, MixtureAFT):
         roughness, ridge = shape_precisions(model, ridge_sd)
+    elif isinstance(model, AgeingHazard):
+        count = model.slope_count
+        roughness = compiled(AgeingHazard.roughness)(model, np.zeros(count)).hessian
+        ridge = np.eye(count) / (count * (10 * ridge_sd) ** 2)  # all but flat, as in the fit
     elif isinstance(model, SplineHazard):
         count = model.spline.size
         roughness = compiled(SplineHazard.roughness)(model, np.zeros(count)).hessian
@@ -111,8 +115,9 @@ def _linear_priors(sample: Sample, found: Optimum, priors: Priors) -> list[tuple
         raise DataError(
             f"The prior on coef has shape {priors.coef.batch_shape}, but there are {slopes} covariate columns."
         )
-    if isinstance(model, SplineHazard):
-        level = identity[slopes : slopes + 1] if model.shape else identity[slopes:].mean(axis=0, keepdims=True)
+    if isinstance(model, SplineHazard | AgeingHazard):
+        is_first = isinstance(model, AgeingHazard) or model.shape
+        level = identity[slopes : slopes + 1] if is_first else identity[slopes:].mean(axis=0, keepdims=True)
         return [(priors.intercept, level), (priors.coef, per_sd(slice(None), 0))]
     scale = np.vstack([identity[slopes + 1 : slopes + 2], per_sd(slice(slopes, None), slopes + 2)])
     return [(priors.intercept, identity[:1]), (priors.coef, per_sd(slice(slopes), 1)), (priors.log_scale, scale)]

@@ -12,7 +12,7 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, warn
 from jaxsurv.estimators.groups import prepare_groups
-from jaxsurv.estimators.spline import paper_knots, place_knots
+from jaxsurv.estimators.knots import paper_knots, place_knots
 from jaxsurv.results.summary import Summary, format_p
 from jaxsurv.runtime.compiling import bucket, compiled, pad
 from jaxsurv.runtime.devices import Pool

@@ -1,31 +1,36 @@
 """The AFT model whose error density is a penalized Gaussian mixture."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv import limits
-from jaxsurv.core import MixtureAFT
+from jaxsurv.core import MixtureAFT, Newton
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
-from jaxsurv.errors import DataError, require_choice
+from jaxsurv.errors import ConvergenceError, DataError, require_choice, warn
 from jaxsurv.estimators.aft import aft_parts, aft_table, require_settled, scale_coefficients
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_error_density, plot_path
+from jaxsurv.prediction.extrapolation import MixtureReach
 from jaxsurv.results.likelihood import LikelihoodFit
 from jaxsurv.results.summary import Summary
 from jaxsurv.runtime.compiling import compiled
 from jaxsurv.runtime.problem import Optimum, Problem
 from jaxsurv.runtime.scores import over_draws, take
 from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty import penalties
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
-from jaxsurv.uncertainty.penalties import Path, choose, choose_by_aic, path_table
+from jaxsurv.uncertainty.penalties import Path, PenaltyPrior
 
 DEFAULT_GRID = np.arange(2.0, -10, -1)
+_LOWER_GRID = np.arange(-6.0, -17, -1.5)  # λ/n falls as n grows, so a large sample can run off the first grid
 
 
 class MixtureRecord(NamedTuple):
@@ -45,7 +50,10 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
 
     @property
     def path(self) -> pd.DataFrame:
-        """For each `log_penalty` tried: `loglik`, `edf`, `aic`, `converged` and, if not, the `failure`."""
+        """For each `log_penalty` tried: `loglik`, `edf`, `aic`, `converged` and, if not, the `failure`.
+
+        If marginal likelihood chose among them, `weight` is each one's posterior probability.
+        """
         return self._record.path.table.copy()
 
     @property
@@ -74,12 +82,12 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
         return self._coefficients.ratios(level)
 
     def summary(self) -> Summary:
-        path = self._record.path
-        notes = path.notes
-        if not self._likelihood.asymptotic_is_definite:
-            notes.append("The asymptotic covariance is not positive definite here; the errors shown do not use it.")
-        facts = {"Penalty": f"log(lambda/n) = {path.log_penalty:g}{path.chosen_how}"}
-        return self._summary(facts, aft_table(self._coefficients, self._scale), notes)
+        _, found, path = self._record
+        facts = {
+            "Penalty": f"log(lambda/n) = {path.log_penalty:g}{path.chosen_how}",
+            "Limits": path.describe_limits(found.df),
+        }
+        return self._summary(facts, aft_table(self._coefficients, self._scale), path.notes)
 
     @property
     def _model(self) -> MixtureAFT:
@@ -93,23 +101,18 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
         sample, found, path = self._record
         plots = {
             "error_density": partial(plot_error_density, self.error_density),
-            "path": partial(plot_path, *path, "log(λ/n)"),
+            "path": partial(plot_path, path.table, path.log_penalty, "log(λ/n)"),
         }
-        sampling = Sampling(self._for_sampling, found.total, self._variables)
-        return aft_parts("Gaussian-mixture AFT", Likelihood(sample, found), 2, sampling=sampling, plots=plots)
+        sampling = Sampling(None if path.is_averaged else self._for_sampling, found.total, self._variables)
+        parts = aft_parts("Gaussian-mixture AFT", Likelihood(sample, found), 2, sampling=sampling, plots=plots)
+        return replace(parts, family=replace(parts.family, review=MixtureReach(sample, found).review))
 
     def _for_sampling(self) -> "MixtureFit":
         # AIC often picks a rougher error than the posterior does, and its curvature would mislead NUTS.
-        problem = self._likelihood.problem
-        penalties = problem.total * np.exp(DEFAULT_GRID)
-        solutions = problem.walk(self._model, penalties)
-        table = path_table(solutions, DEFAULT_GRID, least_edf=0)
-        if not table["converged"].any():
+        try:
+            return MixtureFit(_fit(self._likelihood.problem, self._model, DEFAULT_GRID, "marginal"))
+        except ConvergenceError:
             return self
-        volume = self._model.shape_size * np.log(penalties) - solutions.log_determinant
-        best = choose(table, 2 * solutions.penalized.value - volume)  # Laplace's marginal likelihood
-        found = problem.optimum(self._model, take(solutions, best), penalties[best])
-        return MixtureFit(MixtureRecord(problem.sample, found, Path(table, float(DEFAULT_GRID[best]))))
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         weights = np.exp(over_draws(MixtureAFT.log_weights, self._model, draws))
@@ -126,6 +129,7 @@ def mixture_aft(
     weights: Any = None,
     robust: bool = False,
     log_penalty: Any = None,
+    select: str = "marginal",
     scale: str | None = None,
     knots: Any = 41,
     basis_sd: float | None = None,
@@ -139,13 +143,16 @@ def mixture_aft(
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights, and give sandwich errors.
-        log_penalty: log(λ/n): one value, or several to choose from by AIC. By default 2, 1, ..., -9.
+        log_penalty: log(λ/n): one value, or several to choose from. By default 2, 1, ..., -9.
+        select: "marginal" chooses by marginal likelihood, and all limits allow for that choice and for few
+            events. "aic" is the paper's rule, whose limits take the penalty as known.
         scale: A right-hand side, such as `"sex"`, for the log of the scale.
         knots: The means of the normal components: how many to spread over [-6, 6], or equally spaced values.
         basis_sd: The components' standard deviation. By default two thirds of their spacing.
         order: Penalize second or third differences of the log-weights. The third shrink towards the normal.
         mesh: Devices to share the rows among.
     """
+    require_choice("select", select, tuple(penalties.SELECTIONS))
     tried = DEFAULT_GRID if log_penalty is None else limits.require_numbers(log_penalty, "log_penalty", -30, 60)
     grid = np.unique(tried)[::-1]
     limits.require_count("The number of penalties", len(grid), 1, limits.PENALTIES)
@@ -155,15 +162,31 @@ def mixture_aft(
     scale_columns = sum(len(design.names) - 1 for design in sample.covariates.designs[1:])
     model = _model(knots, basis_sd, order, scale_columns)
     problem = Problem.of(sample, mesh, "mixture_aft")
+    record = _fit(problem, model, grid, select)
+    if log_penalty is None and select == "marginal" and record.path.log_penalty == grid[-1]:
+        record = _fit(problem, model, _LOWER_GRID, select)
+    for caution in record.path.cautions:
+        warn(caution)
+    return MixtureFit(record)
 
+
+def _fit(problem: Problem, model: MixtureAFT, grid: np.ndarray, select: str) -> MixtureRecord:
     # A small penalty is reached by way of larger ones, whose maxima are easy to find.
     approach = np.arange(2.0, grid[0], -1)
     solutions = take(problem.walk(model, problem.total * np.exp(np.r_[approach, grid])), slice(len(approach), None))
-    table = path_table(solutions, grid, least_edf=len(solutions.params[0]) - model.shape_size - 0.5)
-    best = choose_by_aic(table, problem)
-    found = problem.optimum(model, take(solutions, best), problem.total * np.exp(grid[best]))
-    require_settled(Likelihood(sample, found), table["failure"].iloc[best])
-    return MixtureFit(MixtureRecord(sample, found, Path(table, float(grid[best]))))
+    least_roughness = float(compiled(_least_roughness)(model)) if model.order == 2 else 0.0
+    prior = PenaltyPrior(model.shape_size, penalties.DIFFERENCES_PRIOR, least_roughness)
+    least_edf = len(solutions.params[0]) - model.shape_size - 0.5
+    found, path = penalties.choose_penalty(problem, model, solutions, grid, problem.total, select, prior, least_edf)
+    require_settled(Likelihood(problem.sample, found._replace(covariance=None)), path.failure)
+    events = penalties.count_events(problem)
+    found = penalties.widened(found, events) if path.is_averaged else found
+    return MixtureRecord(problem.sample, found, path._replace(cautions=penalties.too_few_events(events, found.edf)))
+
+
+def _least_roughness(model: MixtureAFT) -> jax.Array:
+    """No error with variance 1 has second differences of 0."""
+    return Newton(model.roughness).run(jax.numpy.zeros(model.shape_size)).derivatives.value
 
 
 def _model(knots: Any, basis_sd: float | None, order: int, scale_columns: int) -> MixtureAFT:

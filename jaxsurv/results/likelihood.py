@@ -1,5 +1,6 @@
 """Fits by penalized maximum likelihood."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -56,8 +57,9 @@ class LikelihoodFit(Fit[R]):
         """The covariance of the coefficients.
 
         Args:
-            kind: "bayesian" is the inverse of the penalized information H. "asymptotic" is H⁻¹ I H⁻¹, with I
-                the information without the penalty; it warns when that is not positive definite.
+            kind: "bayesian" is the inverse of the penalized information H, with the doubt about a penalty
+                that marginal likelihood chose. "asymptotic" is H⁻¹ I H⁻¹, with I the information without
+                the penalty; it warns when that is not positive definite.
                 "sandwich" is the robust estimate. By default it is "sandwich" for a fit with
                 `robust=True`, and "bayesian" otherwise.
         """
@@ -133,4 +135,5 @@ def likelihood_parts(
         "refit": partial(likelihood.refit, np.eye(len(estimate), coefficients.matrix.shape[1])),
     }
     given: dict[str, Any] = usual | more
+    coefficients = replace(coefficients, df=likelihood.optimum.df)
     return Parts(likelihood.sample, estimate[None], family, coefficients=coefficients, likelihood=likelihood, **given)

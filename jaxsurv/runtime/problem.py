@@ -34,6 +34,8 @@ class Optimum(NamedTuple):
     total: float  # the weight of the rows of all processes
     units: float  # the independent units among them
     is_partial: bool  # whether other processes hold some of the rows
+    covariance: np.ndarray | None = None  # in place of the precision's inverse, with the doubt about the penalty
+    df: float = np.inf  # of Student's t, if limits are widened for few events
 
 
 @dataclass(frozen=True)

@@ -79,10 +79,12 @@ register_fields("scaling", Scaling, "unit centre matrix spread")
 register_fields(
     "optimum",
     Optimum,
-    "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total units is_partial",
+    "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total units is_partial "
+    "covariance df",
 )
-register_fields("path", Path, "table log_penalty")
+register_fields("path", Path, "table log_penalty select cautions")
 register_fields("mixture_model", core.MixtureAFT, "knots span basis_sd order scale_columns")
 register_fields("parametric_model", core.ParametricAFT, "family")
 register_fields("spline_model", core.SplineHazard, "spline logarithmic shape")
+register_fields("ageing_model", core.AgeingHazard, "spline log_ages steps restraint shape tail")
 register_fields("bspline", core.BSpline, "breaks degree")

@@ -1,5 +1,6 @@
 """A likelihood around its maximum: covariances, influence and refits."""
 
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,10 +14,9 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.prediction.curves import ModelCurves
 from jaxsurv.runtime.batches import Task
-from jaxsurv.runtime.compiling import compiled, pad
 from jaxsurv.runtime.devices import Pool
 from jaxsurv.runtime.problem import Optimum, Problem
-from jaxsurv.runtime.scores import inner_rows, row_scores, score_products
+from jaxsurv.runtime.scores import inner_rows, over_draws, row_scores, score_products
 from jaxsurv.uncertainty.coefficients import covariance_root
 from jaxsurv.uncertainty.kinds import Normal
 from jaxsurv.uncertainty.runaways import is_curved
@@ -52,14 +52,13 @@ class Likelihood:
         """That of all parameters, of the kinds that `LikelihoodFit.covariance` describes."""
         kind = ("sandwich" if self.sample.robust else "bayesian") if kind is None else kind
         require_choice("kind", kind, ("bayesian", "asymptotic", "sandwich"))
-        inverse = self._plain_root @ self._plain_root.T
-        if kind == "bayesian":
-            return inverse
-        if kind == "sandwich":
-            return inverse @ self._sandwich_filling() @ inverse
-        if not self.asymptotic_is_definite:
-            warn("The asymptotic covariance is not positive definite at this penalty. Use the Bayesian one.")
-        return inverse @ self.optimum.information @ inverse
+        if kind == "asymptotic":
+            if not self.asymptotic_is_definite:
+                warn("The asymptotic covariance is not positive definite at this penalty. Use the Bayesian one.")
+            inverse = self._plain_root @ self._plain_root.T
+            return inverse @ self.optimum.information @ inverse
+        root = self._plain_root @ self._stretch(kind == "sandwich")
+        return root @ root.T
 
     @property
     def asymptotic_is_definite(self) -> bool:
@@ -68,15 +67,11 @@ class Likelihood:
     @cached_property
     def root(self) -> np.ndarray:
         """L with L Lᵀ the default covariance."""
-        root = self._plain_root
-        if not self.sample.robust:
-            return root
-        values, vectors = np.linalg.eigh(root.T @ self._sandwich_filling() @ root)
-        return root @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return self._plain_root @ self._stretch(self.sample.robust)
 
     def normal(self, linear_from: float = np.inf) -> Normal:
         """The normal approximation."""
-        return Normal(self.optimum.estimate, lambda: self.root, self._displace, linear_from)
+        return Normal(self.optimum.estimate, lambda: self.root, self._displace, linear_from, self.optimum.df)
 
     def moves(self, size: int) -> np.ndarray:
         """The derivative of the first `size` parameters by each distinct row's weight."""
@@ -90,7 +85,28 @@ class Likelihood:
         """The maximum under other weights. It fails if the likelihood goes flat among the columns of `watched`."""
         found, rows = self.optimum, inner_rows(self.sample, self.optimum.scaling)
         args = (found.model, rows, found.penalty, found.estimate, watched)
-        return Task(_refit, args, slice(None), len(rows.lower), cost=4 * len(found.estimate)).run(weights, mesh)
+        replicates = Task(_refit, args, slice(None), len(rows.lower), cost=4 * len(found.estimate)).run(weights, mesh)
+        if found.covariance is None:
+            return replicates
+        return self._add_doubt(replicates, np.random.default_rng(zlib.crc32(weights[0].tobytes())))
+
+    def _add_doubt(self, replicates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Refits show the noise in the rows. Add the rest of the covariance, which rests on the penalty."""
+        found, root, stretch = self.optimum, self._plain_root, self._stretch(self.sample.robust)
+        shown = root.T @ (found.information if found.meat is None else found.meat) @ root
+        changes = rng.standard_normal(replicates.shape) @ (root @ _square_root(stretch @ stretch.T - shown)).T
+        if np.isfinite(found.df):
+            factor = np.sqrt(found.df / rng.chisquare(found.df, (len(replicates), 1)))
+            changes = factor * changes + (factor - 1) * (replicates - found.estimate)
+        return self._displace(changes, replicates)
+
+    def _stretch(self, is_sandwich: bool) -> np.ndarray:
+        """What the doubt about the penalty, and then the sandwich, do to the plain root's columns."""
+        root, covariance = self._plain_root, self.optimum.covariance
+        stretch = np.eye(len(root))
+        if covariance is not None:
+            stretch = _square_root(np.linalg.solve(root, np.linalg.solve(root, covariance).T))
+        return stretch @ _square_root(root.T @ self._sandwich_filling() @ root) if is_sandwich else stretch
 
     @cached_property
     def _plain_root(self) -> np.ndarray:
@@ -104,14 +120,19 @@ class Likelihood:
         # The penalty's share stays in, or the bands would ignore the bias of smoothing.
         return meat + self.unit_weight * (found.precision - found.information)
 
-    def _displace(self, changes: np.ndarray) -> np.ndarray:
-        blocks = [pad(changes[start : start + 250], 250) for start in range(0, len(changes), 250)]
-        moved = [compiled(_displace)(self.optimum.model, self.optimum.estimate, block) for block in blocks]
-        return np.concatenate(moved)[: len(changes)]
+    def _displace(self, changes: np.ndarray, origins: np.ndarray | None = None) -> np.ndarray:
+        origins = np.broadcast_to(self.optimum.estimate if origins is None else origins, changes.shape)
+        return over_draws(_displace, self.optimum.model, np.stack([origins, changes], axis=1), block=250)
 
 
-def _displace(model: Model, params: jax.Array, changes: jax.Array) -> jax.Array:
-    return jax.vmap(model.displace, (None, 0))(params, changes)
+def _square_root(matrix: np.ndarray) -> np.ndarray:
+    """Of a symmetric matrix, with negative eigenvalues taken as 0."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
+def _displace(model: Model, origin_and_change: jax.Array) -> jax.Array:
+    return model.displace(*origin_and_change)
 
 
 def _refit(

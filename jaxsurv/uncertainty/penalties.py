@@ -1,4 +1,4 @@
-"""The path of penalties that a fit was chosen from."""
+"""Choosing among the fits along a path of penalties, and the doubt that the choice leaves."""
 
 from typing import Any, NamedTuple
 
@@ -6,34 +6,124 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import first_few
-from jaxsurv.runtime.problem import Problem, failure
+from jaxsurv.runtime.problem import Optimum, Problem, failure
+from jaxsurv.runtime.scores import take
+from jaxsurv.uncertainty.coefficients import covariance_root
+
+SELECTIONS = {"marginal": "marginal likelihood", "aic": "AIC"}
+DIFFERENCES_PRIOR = (4.0, 2.5)  # the mean and standard deviation of log λ, for differences of log-weights
+WALK_PRIOR = (-1.0, 3.0)  # and for the random walk of a hazard's slope
+_NEGLIGIBLE = 1e-3  # a penalty with less weight adds nothing to the covariance
+_SPARE_EVENTS = 5
+
+
+class PenaltyPrior(NamedTuple):
+    """A penalty read as a normal prior, whose precision λ is lognormal.
+
+    Attributes:
+        rank: The number of directions that the roughness holds.
+        log_lambda: The mean and the standard deviation of log λ.
+        least_roughness: The roughness of the smoothest parameters.
+    """
+
+    rank: int
+    log_lambda: tuple[float, float]
+    least_roughness: float = 0.0
 
 
 class Path(NamedTuple):
-    """The penalties that were tried, as `path_table` lists them, and the logarithm of the one that was chosen."""
+    """The penalties that were tried, the logarithm of the one chosen, how it was chosen, and what was warned of."""
 
     table: pd.DataFrame
     log_penalty: float
+    select: str = "aic"
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def is_averaged(self) -> bool:
+        return self.select == "marginal" and len(self.table) > 1
+
+    @property
+    def failure(self) -> str:
+        """Why the chosen fit is no maximum; empty if it is one."""
+        return self.table["failure"][self.table.index == self.log_penalty].iloc[0]
 
     @property
     def chosen_how(self) -> str:
-        return f", the best of {len(self.table)} by AIC" if len(self.table) > 1 else ""
+        return f", the best of {len(self.table)} by {SELECTIONS[self.select]}" if len(self.table) > 1 else ""
 
     @property
     def notes(self) -> list[str]:
-        notes, table = [], self.table
+        notes, table = list(self.cautions), self.table
         if len(failed := table.index[~table["converged"]]):
             notes.append(f"Passed over log penalties that failed: {first_few([f'{value:g}' for value in failed])}.")
         if len(table) > 1 and self.log_penalty == table.index.min():
             notes.append("The smallest penalty tried was the best, so a smaller one may be better still.")
         return notes
 
+    def describe_limits(self, df: float) -> str:
+        """The method behind a fit's limits, for its summary."""
+        method = "Wald" if np.isinf(df) else f"Wald, with Student's t on {df:,.0f} degrees of freedom"
+        if np.isinf(self.log_penalty):
+            return method
+        return f"{method}; {'averaged over the penalties' if self.is_averaged else 'the penalty is taken as known'}"
 
-def path_table(solutions: Any, log_penalties: np.ndarray, least_edf: float) -> pd.DataFrame:
-    """The table of a stack of solutions.
 
-    Near a nearly singular Hessian the trace formula can fall below the number of unpenalized
-    parameters, and AIC would reward that. Such a fit counts as failed when there is a choice.
+def choose_penalty(
+    problem: Problem,
+    model: Any,
+    solutions: Any,
+    log_penalties: np.ndarray,
+    unit: float,
+    select: str,
+    prior: PenaltyPrior,
+    least_edf: float = 0.0,
+) -> tuple[Optimum, Path]:
+    """The best of the `solutions` at λ = unit * exp(log_penalties); the first if none converged.
+
+    Where the marginal likelihood chooses, the optimum's covariance is the mean squared distance from its estimate
+    under all the penalties' normal approximations, each with its posterior weight.
+    """
+    # Sampling weights count as if their mean were 1.
+    table, penalties, scale = (
+        _table(solutions, log_penalties, least_edf),
+        unit * np.exp(log_penalties),
+        problem.unit_weight,
+    )
+    if select == "aic" or len(table) == 1 or not table["converged"].any():
+        best = int(np.argmin(np.where(table["converged"], table["edf"] - table["loglik"] / scale, np.inf)))
+        found = problem.optimum(model, take(solutions, best), penalties[best])
+        return found, Path(table, float(log_penalties[best]), select)
+
+    weights = _posterior_weights(solutions, table["converged"].to_numpy(), penalties / scale, scale, prior)
+    best, covariance = int(weights.argmax()), 0.0
+    kept = np.flatnonzero(weights >= min(_NEGLIGIBLE, weights[best]))
+    for at, weight in zip(kept, weights[kept] / weights[kept].sum(), strict=True):
+        root, shift = covariance_root(solutions.penalized.hessian[at]), solutions.params[at] - solutions.params[best]
+        covariance += weight * (root @ root.T + np.outer(shift, shift) / scale)
+    found = problem.optimum(model, take(solutions, best), penalties[best])._replace(covariance=covariance)
+    table.insert(3, "weight", weights)
+    return found, Path(table, float(log_penalties[best]), select)
+
+
+def _posterior_weights(
+    solutions: Any, converged: np.ndarray, lambdas: np.ndarray, unit_weight: float, prior: PenaltyPrior
+) -> np.ndarray:
+    """Laplace's marginal likelihood of each penalty times its prior density, scaled to add up to 1."""
+    mean, sd = prior.log_lambda
+    with np.errstate(invalid="ignore"):
+        fit = lambdas * prior.least_roughness - solutions.penalized.value / unit_weight
+        volume = (prior.rank * np.log(lambdas) - solutions.log_determinant) / 2
+        scores = np.where(converged, fit + volume - ((np.log(lambdas) - mean) / sd) ** 2 / 2, -np.inf)
+    scores = np.nan_to_num(scores, nan=-1e300, posinf=1e300, neginf=-np.inf)  # a singular Hessian has no determinant
+    weights = np.exp(scores - scores.max())
+    return weights / weights.sum()
+
+
+def _table(solutions: Any, log_penalties: np.ndarray, least_edf: float) -> pd.DataFrame:
+    """Near a nearly singular Hessian the trace formula can fall below the number of unpenalized parameters.
+
+    Either criterion would reward that, so such a fit counts as failed when there is a choice.
     """
     reasons = [
         failure(status)
@@ -48,11 +138,41 @@ def path_table(solutions: Any, log_penalties: np.ndarray, least_edf: float) -> p
     )
 
 
-def choose(table: pd.DataFrame, criterion: Any) -> int:
-    """The position of the least criterion among the fits that converged; the first if none did."""
-    return int(np.argmin(np.where(table["converged"], criterion, np.inf)))
+def without_bounds(solutions: Any) -> Any:
+    """The same solutions, with the curvature that they would have if no parameter had a bound.
+
+    A bound that holds in this sample need not hold at the truth, so it should not narrow the limits. Where the
+    likelihood curves the wrong way against a bound, it counts as flat.
+    """
+    values, vectors = np.linalg.eigh(np.nan_to_num(solutions.information, posinf=0, neginf=0))
+    information = (vectors * values.clip(0)[:, None]) @ vectors.transpose(0, 2, 1)
+    with np.errstate(invalid="ignore"):
+        hessian = solutions.penalized.hessian - solutions.information + information
+        log_determinant = np.linalg.slogdet(hessian)[1]
+    penalized = solutions.penalized._replace(gradient=np.zeros_like(solutions.params), hessian=hessian)
+    return solutions._replace(penalized=penalized, information=information, log_determinant=log_determinant)
 
 
-def choose_by_aic(table: pd.DataFrame, problem: Problem) -> int:
-    """Sampling weights count as if their mean were 1."""
-    return choose(table, table["edf"] - table["loglik"] / problem.unit_weight)
+def count_events(problem: Problem) -> float:
+    """The units seen to fail; or, if fewer, those seen alive at some age. Limits need both."""
+    sample = problem.sample
+    seen = [sample.counts[sample.failed].sum(), sample.counts[sample.lower > sample.entry].sum()]
+    failed, alive = problem.pool.sum(np.array(seen))
+    return float(min(failed, alive))
+
+
+def widened(found: Optimum, events: float) -> Optimum:
+    """Allow for few events as a linear model does for few rows: an unbiased variance, and Student's t."""
+    assert found.covariance is not None
+    df = max(events - found.edf, 1.0)
+    return found._replace(covariance=found.covariance * max(events / df, 1.0), df=df)
+
+
+def too_few_events(events: float, edf: float) -> tuple[str, ...]:
+    """What to warn of, if anything."""
+    if events >= edf + max(edf, _SPARE_EVENTS):
+        return ()
+    return (
+        f"There are too few events for this model: {events:.3g} for {edf:.3g} degrees of freedom. Its shape is mostly "
+        "assumed, and its limits are rough. Use fewer terms, or parametric_aft.",
+    )

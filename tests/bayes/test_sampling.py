@@ -155,3 +155,12 @@ def test_what_cannot_be_sampled_says_why():
         fit("parametric_aft", units()).sample(log_penalty=0)
     with pytest.raises(js.DataError, match="whole real line"):
         Priors(coef=dist.HalfNormal(1.0))
+
+
+def test_nuts_samples_the_splines_own_prior(posteriors):
+    posterior, model = posteriors["spline_hazard"], fit("spline_hazard", units())
+    weights, drawn = model.path["weight"], posterior.idata.posterior["log_penalty"].values
+    mean = weights @ weights.index
+    assert_allclose([drawn.mean(), drawn.std()], [mean, (weights @ (weights.index - mean) ** 2) ** 0.5], atol=0.5)
+    spreads = [np.diff(np.log(np.ravel(one.band("hazard", [60], {"x": [0]})[1:]))) for one in (posterior, model)]
+    assert_allclose(*spreads, rtol=0.3)

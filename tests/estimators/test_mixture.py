@@ -76,7 +76,7 @@ def test_a_heavy_tail_in_100_000_rows_gives_no_nan():
 
 
 def test_the_path_is_kept_and_its_best_is_the_fit():
-    fit = js.mixture_aft(BREAST, breast())
+    fit = js.mixture_aft(BREAST, breast(), select="aic")
     assert list(fit.path.index) == list(range(2, -10, -1)) and fit.log_penalty == fit.path["aic"].idxmin() == -2
     assert (np.diff(fit.path["edf"]) > 0).all() and (np.diff(fit.path["loglik"]) > 0).all()
     assert_allclose(js.mixture_aft(BREAST, breast(), log_penalty=-7).aic, fit.path.loc[-7, "aic"], rtol=1e-6)
@@ -94,7 +94,7 @@ def test_says_when_the_asymptotic_covariance_is_not_positive_definite():
     with pytest.warns(js.DataWarning, match="not positive definite"):
         asymptotic = fit.covariance("asymptotic")
     assert (np.diag(asymptotic) < np.diag(fit.covariance())).all()
-    assert "not positive definite" in str(fit.summary())
+    assert "not positive definite" not in str(fit.summary())
 
 
 @pytest.mark.parametrize("options", [{"order": 2}, {"knots": np.linspace(-5, 4, 19), "basis_sd": 0.4}])
@@ -124,6 +124,7 @@ def test_wald_tests_and_time_ratios():
     "options",
     [
         {"order": 4},
+        {"select": "bic"},
         {"knots": [0, 1, 3, 4, 9]},
         {"knots": 10**6},
         {"basis_sd": 1},

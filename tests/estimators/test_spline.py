@@ -30,7 +30,8 @@ def test_the_papers_estimator_meets_the_kkt_condition_of_a_plain_twin():
 
 def test_degree_0_is_events_over_exposure_in_each_piece():
     data = {"time": [1, 2, 3, 5, 8], "event": [1, 0, 1, 1, 1], "entry": [0, 0, 1, 3, 0]}
-    fit = js.spline_hazard(FLEET, data, penalty=0, degree=0, knots=[4])
+    with pytest.warns(js.DataWarning, match="too few events"):
+        fit = js.spline_hazard(FLEET, data, penalty=0, degree=0, knots=[4])
     assert_allclose(fit.hazard([2, 6, 100]), [2 / 10, 2 / 5, 2 / 5], rtol=1e-7)
 
 
@@ -82,8 +83,8 @@ def test_bands_do_not_collapse_where_the_hazard_is_least(penalty):
         assert estimate[0] == 0 and 1e-3 < upper[0] < 0.1
 
 
-def test_starts_at_the_least_entry_and_stays_constant_after_the_last_exit():
-    fit = js.spline_hazard(CHANNING, channing())
+def test_starts_at_the_least_entry_and_can_stay_constant_after_the_last_exit():
+    fit = js.spline_hazard(CHANNING, channing(), tail="constant")
     assert fit.survival([700, 733]).tolist() == [1, 1]
     assert_allclose(fit.hazard([1300, 2000]), fit.hazard([1207, 1207]))
     assert "conditional on reaching age 733" in str(fit.summary()) and "end at age 1207" in str(fit.summary())
@@ -91,7 +92,8 @@ def test_starts_at_the_least_entry_and_stays_constant_after_the_last_exit():
 
 def test_knots_at_quantiles_or_given():
     data = pd.DataFrame({"t": np.arange(1, 101) ** 2})
-    assert_allclose(js.spline_hazard("Surv(t) ~ 1", data, knots=3).knots, np.array([0, 25, 50, 75, 100]) ** 2)
+    at_quantiles = js.spline_hazard("Surv(t) ~ 1", data, knots=3, spacing="quantile")
+    assert_allclose(at_quantiles.knots, np.array([0, 25, 50, 75, 100]) ** 2)
     assert_allclose(js.spline_hazard("Surv(t) ~ 1", data, knots=3, spacing="equal").knots, np.linspace(0, 1e4, 5))
     assert_allclose(js.spline_hazard("Surv(t) ~ 1", data, knots=[900, 10, 5000]).knots, [0, 10, 900, 5000, 1e4])
     with pytest.raises(js.DataError, match="between the least entry"):
@@ -103,6 +105,6 @@ def test_a_basis_too_large_to_keep_gives_the_same_fit(monkeypatch):
     kept = js.spline_hazard("Interval(lower, upper, entry=entry) ~ x", data, penalty=0, knots=2)
     monkeypatch.setattr("jaxsurv.core.spline._KEPT_CELLS", 0)
     js.core.maximize.clear_cache()
-    monkeypatch.setattr("jaxsurv.estimators.spline.maximize", lambda *args: js.core.maximize(*args))
+    monkeypatch.setattr("jaxsurv.estimators.smoothing.maximize", lambda *args: js.core.maximize(*args))
     rebuilt = js.spline_hazard("Interval(lower, upper, entry=entry) ~ x", data, penalty=0, knots=2)
     assert_allclose([rebuilt.loglik, *rebuilt.coef], [kept.loglik, *kept.coef], rtol=1e-9)

@@ -1,0 +1,96 @@
+"""From a sample to a spline hazard's knots and its `core.Model`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsurv import limits
+from jaxsurv.core import AgeingHazard, BSpline, SplineHazard
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError, require_choice
+from jaxsurv.estimators.clock import Clock
+from jaxsurv.runtime.devices import Pool
+from jaxsurv.runtime.problem import Problem
+
+# Under a penalty the number of knots matters little, and one number means one compilation.
+DEFAULT_KNOTS = {"weibull": 24, "smooth": 20}
+
+
+def spline_model(
+    problem: Problem,
+    prior: str | None = "weibull",
+    *,
+    knots: Any = None,
+    spacing: str | None = None,
+    degree: int = 3,
+    shape: str | None = None,
+    tail: str | None = None,
+) -> AgeingHazard | SplineHazard:
+    """The model on the problem's inner scale. The options are `spline_hazard`'s; no `prior` means no penalty."""
+    require_choice("shape", shape, (None, "increasing", "decreasing"))
+    require_choice("spacing", spacing, (None, "events", "equal", "quantile"))
+    require_choice("tail", tail, (None, "power", "constant"))
+    degree = limits.require_count("degree", degree, 0, 5)
+    if tail == "power" and prior != "weibull":
+        raise DataError(
+            "tail='power' needs the default prior and a penalty: without them the slope at the last knot is noise."
+        )
+    sample, pool, unit = problem.sample, problem.pool, problem.scaling.unit
+    spacing = spacing or {"weibull": "events", "smooth": "quantile", None: "equal"}[prior]
+    count = DEFAULT_KNOTS[prior] if prior else paper_knots(problem.total / problem.unit_weight)
+    breaks = place_knots(sample, count if knots is None else knots, spacing, pool)
+    if knots is None and spacing == "events":
+        breaks = _thin(breaks, 1.5 * _rounding(sample, pool))
+    inner: Any = breaks / unit
+    spline = BSpline(inner, degree)
+    if prior != "weibull" or spline.size == 1:  # one coefficient has no slope
+        return SplineHazard(spline, prior is not None, shape)
+    clock = Clock.of(sample, pool)
+    centres: Any = clock.centres(breaks, degree)
+    steps: Any = np.diff(clock.read((centres[:-1] + centres[1:]) / 2))
+    return AgeingHazard(spline, centres - np.log(unit), steps, 0.0, shape, tail or "power")
+
+
+def paper_knots(units: float) -> int:
+    """The paper's number of inner knots."""
+    return min(math.ceil(units ** (1 / 3) - 1e-9), limits.KNOTS)
+
+
+def place_knots(sample: Sample, knots: Any, spacing: str, pool: Pool) -> np.ndarray:
+    """The inner knots, between the least entry and the last time seen."""
+    first, last = pool.stack(sample.entry.min()).min(), pool.stack(sample.last.max()).max()
+    if np.ndim(knots):
+        inner = np.unique(limits.require_numbers(knots, "knots"))
+        limits.require_count("The number of knots", len(inner), 0, limits.KNOTS)
+        if ((inner < first) | (inner > last)).any():
+            raise DataError(f"knots must lie between the least entry, {first:.6g}, and the last time, {last:.6g}.")
+        return np.unique(np.r_[first, inner, last])
+    count = limits.require_count("knots", knots, 0, limits.KNOTS)
+    if spacing == "events":
+        return Clock.of(sample, pool).knots(count)
+    shares = np.linspace(0, 1, count + 2)
+    if spacing == "equal":
+        return np.r_[first + (last - first) * shares[:-1], last]
+    times = pool.distinct(np.r_[first, sample.lower, sample.upper[sample.bounded]])
+    return np.interp(shares * (len(times) - 1), np.arange(len(times)), times)
+
+
+def _rounding(sample: Sample, pool: Pool) -> float:
+    """The step to which exact times are rounded, if most events come one such step after another; else 0."""
+    events = sample.lower[sample.exact]
+    times = pool.distinct(np.r_[0, events])
+    if len(times) < 4:
+        return 0.0
+    gaps = np.diff(times)
+    is_next = gaps[np.searchsorted(times, events) - 1] < 1.2 * gaps.min()  # months differ in length
+    return float(gaps.min()) if pool.sum(sample.weights[sample.exact] @ (is_next - 0.501)) > 0 else 0.0
+
+
+def _thin(breaks: np.ndarray, least_gap: float) -> np.ndarray:
+    """Knots closer than the times' rounding would give the hazard a spike at each tie."""
+    kept = [breaks[0]]
+    for knot in breaks[1:-1]:
+        if min(knot - kept[-1], breaks[-1] - knot) >= least_gap:
+            kept.append(knot)
+    return np.r_[kept, breaks[-1]]
