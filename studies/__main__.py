@@ -10,6 +10,7 @@ from studies.common import write_section
 
 STUDIES = {
     "mixture_table": mixture.table_1,
+    "mixture_default": mixture.default_coverage,
     "mixture_coverage": mixture.coverage,
     "spline_size": spline.size,
     "spline_power": spline.power,

@@ -1,7 +1,7 @@
 """The mixture paper: its Table 1, and the coverage of the three kinds of interval."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,11 @@ from scipy import optimize, stats
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv.estimators.mixture import DEFAULT_GRID
 from jaxsurv.parts import parts_of
 from studies.common import mean, over_replicates, share, table
 
 SLOPES = np.array([-0.8, 0.4])
+AT, LEVELS = np.array([[0, 8.0]]), np.array([0.75, 0.5, 0.25])  # the covariates and survivals whose bands are judged
 DROPOUT = {"light": 0.0055, "heavy": 0.045}  # at each visit: the middle of the paper's ranges
 _EXTREME = stats.gumbel_l(np.euler_gamma * 6**0.5 / np.pi, 6**0.5 / np.pi)
 _BIMODAL = stats.Mixture([stats.Normal(mu=-1.4, sigma=0.8), stats.Normal(mu=0.93, sigma=0.8)], weights=[0.4, 0.6])
@@ -65,20 +65,20 @@ class _KnownBimodal(core.Model):
         return core.maximize(core.ParametricAFT("lognormal"), rows).params.at[-1].add(-np.log(1.4))
 
 
-def _slopes(lower: Array, upper: Array, x: Array) -> Array:
-    """Under the smoothed, the extreme-value, the known bimodal and the normal error."""
+def _textbook_slopes(lower: Array, upper: Array, x: Array) -> Array:
+    """Under the extreme-value, the known bimodal and the normal error."""
     rows = core.Rows(lower, upper, x - x.mean(axis=0, keepdims=True), jnp.ones_like(lower))
-    path = core.penalty_path(core.MixtureAFT(), rows, len(lower) * jnp.exp(DEFAULT_GRID))
-    best = jnp.where((path.status == core.Status.CONVERGED) & (path.edf >= 3.5), path.aic, jnp.inf).argmin()
-    others = (core.ParametricAFT(), _KnownBimodal(), core.ParametricAFT("lognormal"))
-    return jnp.stack([path.params[best, 1:3], *(core.maximize(model, rows).params[1:3] for model in others)])
+    models = (core.ParametricAFT(), _KnownBimodal(), core.ParametricAFT("lognormal"))
+    return jnp.stack([core.maximize(model, rows).params[1:3] for model in models])
 
 
 def table_1(replicates: int = 300) -> str:
     rng, rows = np.random.default_rng(0), []
     for (error, censoring, n), published in PUBLISHED.items():
-        data = map(np.array, zip(*(_visits(rng, n, error, censoring) for _ in range(replicates)), strict=True))
-        slopes = over_replicates(_slopes, *data, batch=2)[:, [0, 1 if error == "skewed" else 2, 3]]
+        samples = [_visits(rng, n, error, censoring) for _ in range(replicates)]
+        smoothed = [js.mixture_aft(js.Interval(lower, upper), x).coef.iloc[1:] for lower, upper, x in samples]
+        textbook = over_replicates(_textbook_slopes, *map(np.array, zip(*samples, strict=True)), batch=2)
+        slopes = np.stack([smoothed, textbook[:, int(error == "bimodal")], textbook[:, 2]], axis=1)
         squares = 1000 * ((slopes - SLOPES) ** 2).transpose(2, 1, 0).reshape(6, -1)
         cells = [mean(values, 1, 1000 * paper) for values, paper in zip(squares, published, strict=True)]
         rows.append([f"{error}, {censoring}, {n}", "{:.3f}, {:.3f}".format(*slopes[:, 0].mean(axis=0)), *cells])
@@ -101,15 +101,38 @@ def _asymptotic_band(fit: Any, ages: np.ndarray, at: np.ndarray) -> tuple[np.nda
     return fit.survival(ages, at) ** np.exp(margin), fit.survival(ages, at) ** np.exp(-margin)
 
 
-def coverage(replicates: int = 1000) -> str:
-    rng, at, levels, rows = np.random.default_rng(0), np.array([[0, 8.0]]), np.array([0.75, 0.5, 0.25]), []
-    truth = np.r_[SLOPES, levels]
+def _targets() -> Iterator[tuple[str, np.ndarray]]:
+    """Each error, with the ages at which the survival is `LEVELS`."""
     for error, cdf in (("skewed", _EXTREME.cdf), ("bimodal", _BIMODAL.cdf)):
-        noise = np.array([optimize.brentq(lambda z, s=s, cdf=cdf: 1 - cdf(z) - s, -5, 5) for s in levels])
-        ages, hits = np.exp(1.6 + at @ SLOPES + 1.4 * noise), {"Bayesian (7)": [], "Asymptotic (8)": [], "NUTS": []}
-        for replicate in range(replicates):
+        noise = np.array([optimize.brentq(lambda z, s=s, cdf=cdf: 1 - cdf(z) - s, -5, 5) for s in LEVELS])
+        yield error, np.exp(1.6 + AT @ SLOPES + 1.4 * noise)
+
+
+def default_coverage(replicates: int = 500) -> str:
+    rng, truth, rows = np.random.default_rng(0), np.r_[SLOPES, LEVELS], []
+    for error, ages in _targets():
+        hits = []
+        for _ in range(replicates):
             lower, upper, x = _visits(rng, 250, error, "light")
             fit = js.mixture_aft(js.Interval(lower, upper), x)
+            slopes = np.log(fit.time_ratios().to_numpy().T[1:])
+            low, high = np.hstack([slopes, np.vstack(fit.band("survival", ages, AT)[1:])])
+            hits.append((low <= truth) & (truth <= high))
+        rows.append([error, *map(share, np.array(hits).T)])
+    note = (
+        f"Percent covered at 95%: 250 units, light censoring, {replicates:,} replicates, Monte Carlo error "
+        f"{100 * (0.0475 / replicates) ** 0.5:.1f}."
+    )
+    return table(["Error", "β₁", "β₂", "S = 0.75", "S = 0.5", "S = 0.25"], rows, note)
+
+
+def coverage(replicates: int = 1000) -> str:
+    rng, at, truth, rows = np.random.default_rng(0), AT, np.r_[SLOPES, LEVELS], []
+    for error, ages in _targets():
+        hits = {"Bayesian (7)": [], "Asymptotic (8)": [], "NUTS": []}
+        for replicate in range(replicates):
+            lower, upper, x = _visits(rng, 250, error, "light")
+            fit = js.mixture_aft(js.Interval(lower, upper), x, select="aic")
             limits = {}
             for name, kind in (("Bayesian (7)", "bayesian"), ("Asymptotic (8)", "asymptotic")):
                 with np.errstate(invalid="ignore"):

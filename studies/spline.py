@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import jaxsurv as js
 from jaxsurv import core
 from jaxsurv.estimators.compare import ratio_knots
-from jaxsurv.estimators.spline import DEFAULT_GRID, DEFAULT_KNOTS, paper_knots
+from jaxsurv.estimators.knots import paper_knots
 from studies.common import DOCS, mean, over_replicates, share, table
 from studies.fleets import DISTRIBUTIONS, fleet, weibull
 
@@ -105,28 +105,30 @@ def power(replicates: int = 2000) -> str:
     return table(["Scale, shape", "Units a group", *TESTS], rows, note)
 
 
-def _curves(data: dict[str, Array], breaks: Array) -> Array:
-    """Survival by the paper's spline, by the default spline and by the product-limit estimate."""
-    rows, none = _rows(data), jnp.zeros(0)
-    paper = core.SplineHazard(core.BSpline(jnp.linspace(0, breaks[-1], paper_knots(len(rows.lower)) + 2)))
-    default = core.SplineHazard(core.BSpline(breaks), logarithmic=True)
-    path = core.penalty_path(default, rows, jnp.exp(DEFAULT_GRID))
-    best = jnp.where((path.status == core.Status.CONVERGED) & (path.edf >= 0), path.aic, jnp.inf).argmin()
+def _plain_curves(data: dict[str, Array]) -> Array:
+    """Survival by the paper's spline and by the product-limit estimate."""
+    rows = _rows(data)
+    paper = core.SplineHazard(core.BSpline(jnp.linspace(0, rows.lower.max(), paper_knots(len(rows.lower)) + 2)))
+    lifetime = paper.lifetime(core.maximize(paper, rows).params, jnp.zeros(0))
     sets = core.risk_sets(data["entry"], data["time"], data["event"])
     steps = jnp.pad(core.kaplan_meier(sets, rows.weights), (1, 0))[jnp.searchsorted(sets.times, AGES, side="right")]
-    fits = [paper.lifetime(core.maximize(paper, rows).params, none), default.lifetime(path.params[best], none)]
-    return jnp.exp(jnp.stack([*(lifetime.log_tails(jnp.asarray(AGES))[1] for lifetime in fits), steps]))
+    return jnp.exp(jnp.stack([lifetime.log_tails(jnp.asarray(AGES))[1], steps]))
 
 
-def mse(replicates: int = 2000) -> str:
+def _curves(data: dict[str, np.ndarray]) -> np.ndarray:
+    """Those two for each replicate, with the default spline's between them."""
+    samples = zip(data["time"], data["event"], data["entry"], strict=True)
+    default = [js.spline_hazard(js.Surv(time, event, entry=entry)).survival(AGES) for time, event, entry in samples]
+    return np.insert(over_replicates(_plain_curves, data, batch=4), 1, default, axis=1)
+
+
+def mse(replicates: int = 300) -> str:
     rng, rows = np.random.default_rng(0), []
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     for (name, lifetimes), ax in zip(DISTRIBUTIONS.items(), figure.subplots(1, 4), strict=True):
         for units, truncated in ((100, 0.4), (200, 0.4), (100, 0.8), (200, 0.8)):
             data = fleet(rng, replicates, units, lifetimes, truncated)
-            errors = (
-                over_replicates(_curves, data, _quantile_knots(data, DEFAULT_KNOTS), batch=4) - lifetimes.survival(AGES)
-            ) ** 2
+            errors = (_curves(data) - lifetimes.survival(AGES)) ** 2
             each = errors.mean(axis=2)
             # The ratio's error comes from its linearization, which uses the pairing of the estimates.
             ratios = [
@@ -138,13 +140,13 @@ def mse(replicates: int = 2000) -> str:
                 ax.set(title=name, xlabel="Age", ylim=0)
     figure.axes[0].set_ylabel("MSE × 1,000")
     figure.axes[0].legend(frameon=False)
-    if replicates >= 2000:
+    if replicates >= 300:
         figure.savefig(DOCS / "figures" / "spline_mse.png", dpi=110)
     header = ["Lifetimes", "Units", "Truncated", "Product-limit MSE × 1,000", "Ratio, `penalty=0`", "Ratio, default"]
     return table(header, rows, f"The MSE of survival is averaged over ages 1 to 45, in {replicates:,} replicates.")
 
 
-def coverage(replicates: int = 2000) -> str:
+def coverage(replicates: int = 300) -> str:
     rng, ages, rows = np.random.default_rng(0), np.array([5.0, 10, 20, 30, 40]), []
     for name, lifetimes in DISTRIBUTIONS.items():
         data, hits = fleet(rng, replicates, 200, lifetimes), []
