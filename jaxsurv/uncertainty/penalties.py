@@ -96,7 +96,7 @@ def choose_penalty(
         return found, Path(table, float(log_penalties[best]), select)
 
     weights = _posterior_weights(solutions, table["converged"].to_numpy(), penalties / scale, scale, prior)
-    best, covariance = int(weights.argmax()), 0.0
+    best, covariance = int(weights.argmax()), np.zeros_like(solutions.information[0])
     kept = np.flatnonzero(weights >= min(_NEGLIGIBLE, weights[best]))
     for at, weight in zip(kept, weights[kept] / weights[kept].sum(), strict=True):
         root, shift = covariance_root(solutions.penalized.hessian[at]), solutions.params[at] - solutions.params[best]

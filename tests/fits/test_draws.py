@@ -13,9 +13,11 @@ from jaxsurv.runtime import batches
 from jaxsurv.uncertainty.bootstrap import generator, random_weights
 
 NEW = {"x": [0, 1]}
+# By default these add the doubt about the penalty to each replicate, and the spline's prior moves with the weights.
+PLAIN = {"mixture_aft": {"select": "aic"}, "spline_hazard": {"select": "aic", "prior": "smooth"}}
 HELD = {
     "mixture_aft": lambda m: {"log_penalty": m.log_penalty},
-    "spline_hazard": lambda m: {"penalty": np.exp(m.log_penalty), "knots": m.knots[1:-1]},
+    "spline_hazard": lambda m: {"penalty": np.exp(m.log_penalty), "knots": m.knots[1:-1], "prior": "smooth"},
     "kernel_turnbull": lambda m: {"bandwidth": m.bandwidth},
     "nbu": lambda m: {"horizon": m.horizon},
 }
@@ -27,6 +29,7 @@ def test_a_replicate_is_a_refit_under_its_weights(name):
         units(),
         {"bandwidth": 4.0} if name == "local_linear" else {"ties": "breslow"} if name == "cox" else {},
     )
+    options |= PLAIN.get(name, {})
     model = fit(name, data, **options)
     weights = random_weights(parts_of(model).sample, 3, "weights", generator(7))[2][parts_of(model).sample.positions]
     options |= HELD.get(name, lambda m: {})(model)
@@ -77,7 +80,7 @@ def test_the_progress_bar_needs_a_terminal(capsys, monkeypatch):
 @pytest.mark.parametrize("name", [*LIKELIHOODS, "cox"])
 def test_influence_equals_refitting_with_a_slightly_heavier_row(name):
     data = units().set_index(np.arange(100) * 2)
-    model = fit(name, data, **({"ties": "breslow"} if name == "cox" else {}))
+    model = fit(name, data, **({"ties": "breslow"} if name == "cox" else PLAIN.get(name, {})))
     options, step = (
         HELD.get(name, lambda m: {"ties": "breslow"} if name == "cox" else {})(model),
         1e-3 * (np.arange(100) == 5),
