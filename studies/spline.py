@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv.estimators.compare import ratio_knots
+from jaxsurv.estimators.compare_splines import ratio_knots
 from jaxsurv.estimators.knots import paper_knots
 from studies.common import DOCS, mean, over_replicates, share, table
 from studies.fleets import DISTRIBUTIONS, fleet, weibull

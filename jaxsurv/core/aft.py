@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.likelihood import log_between
-from jaxsurv.core.location_scale import Predictors, Span, start_coefficients, sum_spans, take_logs
+from jaxsurv.core.location_scale import Predictors, Span, split_offset, start_coefficients, sum_spans, take_logs
 from jaxsurv.core.model import Model
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.rows import Prepared, Rows
@@ -106,27 +106,34 @@ class ParametricAFT(Model):
 
     Attributes:
         family: A key of `FAMILIES`. The exponential has no log scale among its parameters.
+        scale_columns: How many of the last covariates act on the log scale. Their coefficients come last.
+        has_offset: Whether one more column, after all the covariates, is added to the location.
     """
 
     family: str = "weibull"
+    scale_columns: int = 0
+    has_offset: bool = False
 
     def _full(self, params: Array) -> Array:
         return jnp.pad(params, (0, int(self.family == "exponential")))
 
     def lifetime(self, params: Array, x: Array) -> AcceleratedLifetime:
-        return AcceleratedLifetime(FAMILIES[self.family], *Predictors.of(x, 0).apply(self._full(params)))
+        x, offset = split_offset(x, self.has_offset)
+        location, log_scale = Predictors.of(x, self.scale_columns).apply(self._full(params))
+        return AcceleratedLifetime(FAMILIES[self.family], location + offset, log_scale)
 
     def start(self, rows: Rows) -> Array:
-        start, error = start_coefficients(rows, 0), FAMILIES[self.family]
+        start, error = start_coefficients(rows, self.scale_columns, self.has_offset), FAMILIES[self.family]
         if self.family == "exponential":
             return start[:-1]
-        return start.at[0].add(-error.mean * jnp.exp(start[-1]) / error.sd).at[-1].add(-math.log(error.sd))
+        scale = -1 - self.scale_columns
+        return start.at[0].add(-error.mean * jnp.exp(start[scale]) / error.sd).at[scale].add(-math.log(error.sd))
 
     def prepare(self, rows: Rows) -> Prepared:
-        return take_logs(rows)
+        return take_logs(rows, self.has_offset)
 
     def derivatives(self, params: Array, data: Prepared) -> Derivatives:
-        value, gradient, hessian = sum_spans(self._span, self._full(params), data, 0, 4096)
+        value, gradient, hessian = sum_spans(self._span, self._full(params), data, self.scale_columns, 4096)
         return Derivatives(value, gradient[: len(params)], hessian[: len(params), : len(params)])
 
     def _span(self, span: Span) -> Derivatives:

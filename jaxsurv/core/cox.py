@@ -21,6 +21,7 @@ class PartialLikelihood:
         weights: Each row's weight.
         counts: The units in each row, which Efron's rule takes out of a tie one by one.
         efron: Whether to use that rule for ties; otherwise Breslow's.
+        offset: What each row adds to its log risk, if anything.
     """
 
     sets: RiskSets
@@ -28,6 +29,10 @@ class PartialLikelihood:
     weights: Array
     counts: Array
     efron: bool = field(default=True, metadata={"static": True})
+    offset: Array | None = None
+
+    def log_risk(self, coef: Array) -> Array:
+        return self.x @ coef if self.offset is None else self.x @ coef + self.offset
 
     def at_events(self, values: Array) -> Array:
         """Sum `values` over the events at each grid position."""
@@ -49,21 +54,21 @@ class PartialLikelihood:
         return (emphasis * terms).sum()
 
     def __call__(self, coef: Array, emphasis: Array | float = 1.0) -> Array:
-        return self.of_log_risk(self.x @ coef, emphasis)
+        return self.of_log_risk(self.log_risk(coef), emphasis)
 
     def baseline_jumps(self, coef: Array) -> tuple[Array, Array]:
         """The jumps of the cumulative hazard at x = 0, and their variances with `coef` held fixed."""
         zero = jnp.zeros_like(self.weights)
 
         def jumps(extra: Array) -> Array:
-            slope = jax.jvp(lambda e: self.log_denominators(self.x @ coef, e), (extra,), (zero + 1,))[1]
+            slope = jax.jvp(lambda e: self.log_denominators(self.log_risk(coef), e), (extra,), (zero + 1,))[1]
             return self.at_events(self.weights) * slope
 
         return jax.jvp(jumps, (zero,), (zero - 1,))
 
     def risk_set_means(self, coef: Array) -> Array:
         """The risk-weighted mean of x at each position, shape (n, p)."""
-        return jax.jacfwd(lambda b: self.log_denominators(self.x @ b))(coef)
+        return jax.jacfwd(lambda b: self.log_denominators(self.log_risk(b)))(coef)
 
 
 def _efron(share: Array, tied: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,15 +42,21 @@ class Predictors(NamedTuple):
         return Derivatives(value.sum(), self.pull(*first), jnp.concatenate([top, bottom]))
 
 
-def start_coefficients(rows: Rows, scale_columns: int) -> Array:
+def split_offset(x: Array, has_offset: bool) -> tuple[Array, Array | float]:
+    """The covariates, and the last column if that is an offset to the location."""
+    return (x[..., :-1], x[..., -1]) if has_offset else (x, 0.0)
+
+
+def start_coefficients(rows: Rows, scale_columns: int, has_offset: bool = False) -> Array:
     """No effects, and a location and scale that put every row within six deviations."""
     time = jnp.where(jnp.isfinite(rows.upper), (rows.lower + rows.upper) / 2, rows.lower)
-    log_time = jnp.log(jnp.where(time > 0, time, 1))
+    x, offset = split_offset(rows.x, has_offset)
+    log_time = jnp.log(jnp.where(time > 0, time, 1)) - offset
     weights = jnp.where(time > 0, rows.weights, 0)
     centre = weights @ log_time / weights.sum()
     deviation = jnp.where(weights > 0, log_time - centre, 0)
     spread = jnp.maximum(jnp.sqrt(weights @ deviation**2 / weights.sum()), jnp.abs(deviation).max() / 6)
-    start = jnp.zeros(rows.x.shape[1] + 2, log_time.dtype).at[0].set(centre)
+    start = jnp.zeros(x.shape[1] + 2, log_time.dtype).at[0].set(centre)
     return start.at[-1 - scale_columns].set(jnp.log(jnp.where(spread > 1e-6, spread, 1)))
 
 
@@ -65,13 +72,16 @@ class LogRows(NamedTuple):
     weights: Array
 
 
-def take_logs(rows: Rows) -> Prepared:
+def take_logs(rows: Rows, has_offset: bool = False) -> Prepared:
     point, lower, log_width = as_points(rows.lower, rows.upper, rows.entry)
     lower, is_open = safe_log(lower), point | jnp.isinf(rows.upper)
     upper = jnp.where(is_open, jnp.inf, jnp.log(jnp.where(is_open, 1, rows.upper))) if rows.intervals else None
     entry = None if rows.entry is None else safe_log(rows.entry)
     constant = jnp.where(point, log_width - lower, 0)
-    return Prepared(LogRows(lower, upper, entry, point, constant, rows.x, rows.weights), rows.mesh)
+    x, offset = split_offset(rows.x, has_offset)
+    if has_offset:
+        lower, upper, entry = jax.tree.map(lambda end: end - offset, (lower, upper, entry))
+    return Prepared(LogRows(lower, upper, entry, point, constant, x, rows.weights), rows.mesh)
 
 
 class Span(NamedTuple):

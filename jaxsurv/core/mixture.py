@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsurv.core.aft import AcceleratedLifetime
 from jaxsurv.core.gaussian_mixture import GaussianMixture, Tilt, tilt
-from jaxsurv.core.location_scale import Predictors, Span, start_coefficients, sum_spans, take_logs
+from jaxsurv.core.location_scale import Predictors, Span, split_offset, start_coefficients, sum_spans, take_logs
 from jaxsurv.core.model import Model
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.rows import Prepared, Rows
@@ -34,6 +34,7 @@ class MixtureAFT(Model):
         basis_sd: Each component's standard deviation.
         order: The differences of the log-weights that are penalized: 2 or 3.
         scale_columns: How many of the last covariates act on the log scale, not on the location.
+        has_offset: Whether one more column, after all the covariates, is added to the location.
     """
 
     knots: int = 41
@@ -41,6 +42,7 @@ class MixtureAFT(Model):
     basis_sd: float = 0.2
     order: int = 3
     scale_columns: int = 0
+    has_offset: bool = False
 
     @property
     def shape_size(self) -> int:
@@ -75,10 +77,12 @@ class MixtureAFT(Model):
 
     def lifetime(self, params: Array, x: Array) -> AcceleratedLifetime:
         error = self.error(params[-self.shape_size :])
-        return AcceleratedLifetime(error, *Predictors.of(x, self.scale_columns).apply(params))
+        x, offset = split_offset(x, self.has_offset)
+        location, log_scale = Predictors.of(x, self.scale_columns).apply(params)
+        return AcceleratedLifetime(error, location + offset, log_scale)
 
     def start(self, rows: Rows) -> Array:
-        return jnp.pad(start_coefficients(rows, self.scale_columns), (0, self.shape_size))
+        return jnp.pad(start_coefficients(rows, self.scale_columns, self.has_offset), (0, self.shape_size))
 
     def displace(self, params: Array, change: Array) -> Array:
         # The outer log-weights are almost free, and a normal step in them would swamp the weights that
@@ -98,7 +102,7 @@ class MixtureAFT(Model):
         return self._to_shape(Derivatives(rough @ rough / 2, rough @ padded, padded.T @ padded), tilted)
 
     def prepare(self, rows: Rows) -> Prepared:
-        return take_logs(rows)
+        return take_logs(rows, self.has_offset)
 
     def derivatives(self, params: Array, data: Prepared) -> Derivatives:
         tilted = self._tilt(params[-self.shape_size :])

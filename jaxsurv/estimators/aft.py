@@ -6,15 +6,34 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 
-from jaxsurv.data.response import TIE
-from jaxsurv.errors import ConvergenceError
+from jaxsurv.data.response import TIE, Response
+from jaxsurv.data.sample import prepare
+from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.results.likelihood import likelihood_parts
+from jaxsurv.runtime.problem import Problem
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
 from jaxsurv.uncertainty.runaways import runaway_error, runaways
+
+
+def aft_problem(
+    estimator: str, formula: str | Response, data: Any, weights: Any, robust: bool, scale: Any, mesh: Mesh | None
+) -> tuple[Problem, int, bool]:
+    """The rows made ready, the number of columns that act on the scale, and whether there is an offset.
+
+    Strata are categories of the scale.
+    """
+    if not isinstance(scale, str | None):
+        raise DataError(f"scale must be a right-hand side, such as 'sex', not {scale!r}.")
+    second, specials = (scale and scale.strip().removeprefix("~")) or None, ("strata", "cluster", "offset")
+    sample = prepare(formula, data, weights, robust=robust, second=second, specials=specials, strata_as_second=True)
+    problem, has_offset = Problem.of(sample, mesh, estimator), sample.covariates.has_offset
+    problem = replace(problem, scaling=problem.scaling.with_offset()) if has_offset else problem
+    return problem, sum(len(design.names) - 1 for design in sample.covariates.designs[1:]), has_offset
 
 
 def aft_parts(title: str, likelihood: Likelihood, linear_from: float = np.inf, **more: Any) -> Parts:
@@ -23,6 +42,8 @@ def aft_parts(title: str, likelihood: Likelihood, linear_from: float = np.inf, *
     coefficients = Coefficients.of_design(
         likelihood.sample, found.scaling, found.estimate, likelihood.covariance, "time_ratio"
     )
+    shift = likelihood.sample.covariates.offset(found.scaling.centre) * np.eye(len(coefficients.names))[0]
+    coefficients = replace(coefficients, offset=coefficients.offset - shift)
     return likelihood_parts(likelihood, family, coefficients, linear_from, **more)
 
 

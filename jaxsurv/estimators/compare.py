@@ -1,23 +1,23 @@
 """Tests of whether groups share one lifetime distribution."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
-from jaxsurv import core, limits
+from jaxsurv import limits
+from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample
-from jaxsurv.errors import ConvergenceError, DataError, require_choice, warn
-from jaxsurv.estimators.groups import prepare_groups
-from jaxsurv.estimators.knots import paper_knots, place_knots
-from jaxsurv.results.summary import Summary, format_p
-from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.devices import Pool
-from jaxsurv.runtime.rows import members, padded_sets
-from jaxsurv.uncertainty.bootstrap import generator
+from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.errors import DataError, first_few, require_choice, warn
+from jaxsurv.estimators.compare_splines import likelihood_ratio_test, weighted_test
+from jaxsurv.estimators.logrank import Outcome, log_rank_test
+from jaxsurv.results.summary import Printed, Summary, format_p
+from jaxsurv.runtime.rows import members, strata_rows
 
 TITLES = {
     "likelihood_ratio": "Spline likelihood-ratio test",
@@ -25,11 +25,11 @@ TITLES = {
     "spline": "Weighted spline test",
     "weighted_km": "Weighted Kaplan-Meier test",
 }
-EVENTS_FOR_CHI_SQUARE = 50  # in every group, for each spline coefficient
+MOST_PAIRS = 1225  # of 50 groups
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison:
+class Comparison(Printed):
     """What `compare` returns.
 
     Attributes:
@@ -49,6 +49,7 @@ class Comparison:
     calibration: str
     groups: pd.DataFrame
     notes: list[str]
+    _test: Callable[[list[int]], Outcome]  # for some of the groups
 
     def summary(self) -> Summary:
         """The test with its context."""
@@ -56,11 +57,22 @@ class Comparison:
         facts = {"Statistic": statistic, "p-value": f"{format_p(self.p_value)} ({self.calibration})"}
         return Summary(TITLES[self.method], facts, self.groups, self.notes)
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def pairwise(self) -> pd.DataFrame:
+        """The same test for each pair of groups: `statistic`, `p_value`, and `p_holm`, corrected by Holm's method."""
+        names = list(self.groups.index)
+        pairs = list(combinations(range(len(names)), 2))
+        limits.require_count("The number of pairs", len(pairs), 1, MOST_PAIRS)
+        outcomes = [self._test(list(pair)) for pair in pairs]
+        p_value = np.array([outcome.p_value for outcome in outcomes], float)
+        order, holm = np.argsort(p_value), np.empty(len(pairs))
+        holm[order] = np.minimum(np.maximum.accumulate(p_value[order] * np.arange(len(pairs), 0, -1)), 1)
+        index = pd.MultiIndex.from_tuples([(names[i], names[j]) for i, j in pairs], names=["group", "versus"])
+        if np.isnan(p_value).any():
+            untested = [" and ".join(pair) for pair in index[np.isnan(p_value)]]
+            warn(f"Too few events fall at ages where both groups are at risk to compare {first_few(untested, 3)}.")
+        return pd.DataFrame(
+            {"statistic": [float(o.statistic) for o in outcomes], "p_value": p_value, "p_holm": holm}, index
+        )
 
 
 def compare(
@@ -76,12 +88,13 @@ def compare(
     """Test whether groups have the same hazard. All methods take delayed entry.
 
     Args:
-        formula: Such as `"Surv(time, event) ~ make"`; or a `Surv` or `Interval` of arrays.
+        formula: Such as `"Surv(time, event) ~ make"`; or a `Surv` or `Interval` of arrays. `strata()`
+            compares the groups within strata, and "logrank" takes `cluster()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
         weights: How many units each row stands for: a column name or an array.
         method: "likelihood_ratio" detects any difference, crossing hazards too, under any censoring.
-            "logrank" is best when the hazards are proportional. "spline" and "weighted_km" are the spline
-            paper's tests for two groups.
+            "logrank" is best when the hazards are proportional, and takes any censoring too. "spline" and
+            "weighted_km" are the spline paper's tests for two groups.
         weight: For those two, the paper's weight over age, with Z the share at risk: 1 is constant (the
             default), 2 is Z, 3 is Z₁Z₂/Z and 4 is 1 - Z.
         draws: The permutations that calibrate the likelihood ratio when events are few.
@@ -93,34 +106,53 @@ def compare(
     is_weighted = method in ("spline", "weighted_km")
     if weight is not None and not is_weighted:
         raise DataError(f"weight belongs to the methods 'spline' and 'weighted_km', not to {method!r}.")
-    sample = prepare_groups(formula, data, weights, False)
+    sample = prepare(formula, data, weights, kind=Grouping, specials=("strata", "cluster"))
     names = sample.design.names
     if len(names) < 2 or (is_weighted and len(names) > 2):
         wanted = "two groups; 'likelihood_ratio' and 'logrank' take more" if len(names) > 2 else "at least two groups"
         raise DataError(f"The formula makes {len(names)}, but {method!r} compares {wanted}.")
     sample.require_events("compare")
-    if method != "likelihood_ratio":
-        sample.require_right_censored(f"The method {method!r}", "method='likelihood_ratio'")
+    if is_weighted:
+        sample.require_right_censored(f"The method {method!r}", "method='likelihood_ratio' or 'logrank'")
+    if sample.clusters is not None and method != "logrank":
+        raise DataError(f"The method {method!r} takes every unit as independent. With cluster(), use method='logrank'.")
     limits.require_cells(16 * len(names) * len(sample.weights), "The comparison", "Use fewer groups.")
-    split = (sample.x[:, 0] == np.arange(len(names))[:, None]) * sample.weights
     _require_common_ages(sample)
 
-    df, calibration = None, "normal"
-    if is_weighted:
-        statistic = _weighted(sample, split, method)[(weight or 1) - 1]
-        p_value = chdtrc(1, statistic**2)
-    elif method == "logrank":
-        statistic, rank = compiled(core.log_rank)(padded_sets(sample, slice(None)), _padded(split))
-        df, calibration = int(rank), "chi-square"
-        p_value = chdtrc(df, statistic) if df else np.nan
-    else:
-        statistic, df, p_value, calibration = _likelihood_ratio(sample, split, draws, seed)
+    test = partial(_test, sample, method, weight or 1, draws, seed)
+    statistic, df, p_value, calibration = test(list(range(len(names))))
     if not np.isfinite(statistic + p_value):
         raise DataError(
             "Too few events fall at ages where the groups are at risk together, so they cannot be compared."
         )
-    groups = pd.DataFrame({"units": split.sum(axis=1), "events": split @ sample.failed}, names)
-    return Comparison(method, float(statistic), df, float(p_value), calibration, groups, sample.notes)
+    group, strata = sample.x[:, 0].astype(int), sample.covariates.strata_names
+    groups = pd.DataFrame(
+        {"units": np.bincount(group, sample.weights), "events": np.bincount(group, sample.weights * sample.failed)},
+        names,
+    )
+    notes = [*sample.notes, *([f"The groups are compared within each of {len(strata)} strata."] if strata else [])]
+    return Comparison(method, float(statistic), df, float(p_value), calibration, groups, notes, test)
+
+
+def _test(sample: Sample, method: str, weight: int, draws: int, seed: int, groups: list[int]) -> Outcome:
+    sample = _some_rows(sample, np.flatnonzero(np.isin(sample.x[:, 0], groups)))
+    if method == "logrank":
+        return log_rank_test(sample)
+    strata = [_some_rows(sample, rows) for rows in strata_rows(sample) if sample.failed[rows].any()]
+    if not (strata := [stratum for stratum in strata if stratum.x[:, 0].any()]):  # with one group it says nothing
+        return Outcome(np.nan, None, np.nan, "")
+    if method == "likelihood_ratio":
+        return likelihood_ratio_test(strata, draws, seed)
+    return weighted_test(strata, method, weight)
+
+
+def _some_rows(sample: Sample, rows: np.ndarray) -> Sample:
+    """Some distinct rows, with their groups numbered from 0 again. It serves a test, and names no row."""
+    x = sample.x[rows]
+    x[:, 0] = np.unique(x[:, 0], return_inverse=True)[1]
+    arrays = {name: getattr(sample, name)[rows] for name in ("lower", "upper", "entry", "weights", "counts")}
+    clusters = None if sample.clusters is None else np.unique(sample.clusters[rows], return_inverse=True)[1]
+    return replace(sample, x=x, clusters=clusters, **arrays)
 
 
 def _require_common_ages(sample: Sample) -> None:
@@ -129,67 +161,3 @@ def _require_common_ages(sample: Sample) -> None:
     if (alone := overlaps.sum(axis=1) < 2).any():
         name = sample.design.names[int(alone.argmax())]
         raise DataError(f"The group {name} is never at risk at the same age as another, so it cannot be compared.")
-
-
-def _padded(weights: np.ndarray) -> np.ndarray:
-    length = weights.shape[-1]
-    return np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, bucket(length) - length)])
-
-
-def _rows(sample: Sample) -> core.Rows:
-    """The rows in units of the last time."""
-    size, unit = bucket(len(sample.lower)), sample.last.max()
-    lower, upper, entry = (pad(times / unit, size) for times in (sample.lower, sample.upper, sample.entry))
-    intervals = bool(sample.bounded.any())
-    return core.Rows(lower, upper, pad(sample.x[:, :0], size), pad(sample.weights, size, 0), entry, intervals)
-
-
-def _weighted(sample: Sample, split: np.ndarray, method: str) -> np.ndarray:
-    if method == "weighted_km":
-        return compiled(core.weighted_kaplan_meier)(_rows(sample), _padded(split))
-    knots = paper_knots(split.sum(axis=1).min())
-    return compiled(core.spline_statistic, "knots")(_rows(sample), _padded(split), knots=knots)
-
-
-def ratio_knots(events: float) -> int:
-    """The inner knots of the likelihood ratio's quadratic splines: few, because each costs power."""
-    return max(0, round(events**0.25) - 2)
-
-
-def _likelihood_ratio(sample: Sample, split: np.ndarray, draws: int, seed: int) -> tuple[float, int, float, str]:
-    events, rows = split @ sample.failed, _rows(sample)
-    knots = ratio_knots(events.sum() / len(split) * 2)
-    breaks: Any = place_knots(sample, knots, "quantile", Pool()) / sample.last.max()
-    spline, df = core.BSpline(breaks, 2), (len(split) - 1) * (len(breaks) + 1)
-    batch = max(1, min(32, limits.BLOCK // (split.size * spline.size)))
-
-    def ratios(assignments: np.ndarray) -> np.ndarray:
-        return compiled(core.likelihood_ratio)(spline, rows, _padded(pad(assignments, batch)))[: len(assignments)]
-
-    observed = float(ratios(split[None])[0])
-    if np.isnan(observed):
-        raise ConvergenceError(
-            "A group's spline hazard has no maximum, most likely for want of events. Use method='logrank'."
-        )
-    if events.min() >= EVENTS_FOR_CHI_SQUARE * spline.size:
-        return observed, df, chdtrc(df, observed), "chi-square"
-    if (split != np.round(split)).any() or split.sum() >= 1e9:
-        warn("Fractional or vast weights cannot be permuted, so the p-value is the chi-square's, and rough.")
-        return observed, df, chdtrc(df, observed), "chi-square"
-
-    limits.require_work(draws * len(split), len(sample.weights))
-    rng = generator(seed)
-    null = np.concatenate([ratios(permuted(split, min(batch, draws - done), rng)) for done in range(0, draws, batch)])
-    # A permutation whose fit failed counts against rejecting.
-    return observed, df, (1 + np.sum(~(null < observed - 1e-7))) / (1 + draws), f"{draws:,} permutations"
-
-
-def permuted(split: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Deal the units into groups of the same sizes, `count` times over. `split` has a row of counts for each group."""
-    dealt = np.empty((count, *split.shape))
-    for assignment in dealt:
-        left = split.sum(axis=0).astype(np.int64)
-        for group, size in enumerate(split.sum(axis=1).astype(np.int64)):
-            assignment[group] = taken = rng.multivariate_hypergeometric(left, size)
-            left = left - taken
-    return dealt

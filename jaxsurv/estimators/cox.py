@@ -9,6 +9,7 @@ import pandas as pd
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import require_choice
+from jaxsurv.estimators.cox_checks import proportionality_tests, schoenfeld_residuals
 from jaxsurv.estimators.cox_model import CoxModel, maximize_partial
 from jaxsurv.estimators.groups import risk_set_notes
 from jaxsurv.parts import Parts
@@ -16,13 +17,17 @@ from jaxsurv.plotting.diagnostics import Scatter, plot_residuals
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import read_points
 from jaxsurv.results.fit import RegressionFit
+from jaxsurv.results.labels import term_labels
 from jaxsurv.results.summary import Summary, robust_notes, summarize
 from jaxsurv.runtime.batches import refit_by
+from jaxsurv.runtime.rows import strata_rows
 from jaxsurv.runtime.scaling import Scaling
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.formula import HazardFormula
 from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.linearized import Linearized
+from jaxsurv.uncertainty.steps import step_limits, step_method
 
 
 class CoxRecord(NamedTuple):
@@ -66,14 +71,19 @@ class CoxFit(RegressionFit[CoxRecord]):
     def baseline(self, times: Any = None, *, centered: bool = False) -> pd.DataFrame:
         """The `cumulative_hazard` and `survival` with all covariates at 0, or at their means if `centered`.
 
-        By default the times are those of the events.
+        By default the times are those of the events. With strata, the index is the stratum and the time.
         """
-        times = self._model.times if times is None else read_points(times, "times")
-        x = self._model.scaling.centre * (1 if centered else 0)
-        hazard = self._model.curves(self._model.estimate[None], x[None]).between(
-            np.zeros((1, 1, 1)), times[None, None]
-        )[0, 0]
-        return pd.DataFrame({"cumulative_hazard": hazard, "survival": np.exp(-hazard)}, pd.Index(times, name="time"))
+        model, covariates = self._model, self._record.sample.covariates
+        tables = {}
+        for i, name in enumerate(covariates.strata_names or [""]):
+            ages = model.times[model.strata == i] if times is None else read_points(times, "times")
+            x = model.scaling.centre * (1 if centered else 0)
+            if covariates.strata:
+                x[len(covariates.regressors(x))] = i
+            hazard = model.curves(model.estimate[None], x[None]).between(np.zeros((1, 1, 1)), ages[None, None])[0, 0]
+            columns = {"cumulative_hazard": hazard, "survival": np.exp(-hazard)}
+            tables[name] = pd.DataFrame(columns, pd.Index(ages, name="time"))
+        return pd.concat(tables, names=["stratum"]) if covariates.strata else tables[""]
 
     def influence(self) -> pd.DataFrame:
         """How each row moves the coefficients: about `coef` less its value without one unit of that row.
@@ -84,21 +94,22 @@ class CoxFit(RegressionFit[CoxRecord]):
 
     def martingale_residuals(self) -> pd.Series:
         """Each row's events less those expected, for one unit. A trend against a covariate suggests a transform."""
-        return self._model.martingale_residuals()
+        return self.residuals("martingale")
 
     def schoenfeld_residuals(self) -> pd.DataFrame:
         """The scaled residuals, indexed by event time. Their trend estimates each coefficient's own."""
-        return self._model.schoenfeld_residuals(self._coefficients)
+        return schoenfeld_residuals(self._model, self._coefficients)
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Score tests that each term's effect, and all together, stay the same over time.
 
         The alternative is an effect linear in the Kaplan-Meier estimate of the failed share.
         """
-        return self._model.test_proportional_hazards(self._coefficients)
+        return proportionality_tests(self._model, self._coefficients)
 
     def summary(self) -> Summary:
         facts = {"Log partial likelihood": f"{self.loglik:.3f}", "Ties": self.ties}
+        facts["Limits"] = "Wald; curves by " + step_method(self._record.sample, "Tsiatis's")
         notes = [*self._record.notes, *robust_notes(self._record.sample)]
         return summarize(self._parts, facts, self._coefficients.table(), notes)
 
@@ -109,13 +120,16 @@ class CoxFit(RegressionFit[CoxRecord]):
     def _assemble(self) -> Parts:
         model, refit = self._model, refit_by(self._model.tasks)
         sample, estimate = model.sample, model.estimate
+        family = CurveFamily("Cox proportional hazards", model.curves, row_cost=16 * len(model.coef))
+        formula = HazardFormula(model.hazard_errors, Linearized(Resampled(sample, estimate, refit), model.jumps))
         return Parts(
             sample,
             estimate[None],
-            CurveFamily("Cox proportional hazards", model.curves, row_cost=16 * len(model.coef)),
-            HazardFormula(model.hazard_errors, Resampled(sample, estimate, refit)),
+            family,
+            step_limits(sample, estimate, family, formula, model.at_risk),
             refit,
             Coefficients.of_design(sample, model.scaling, estimate, model.covariance, "hazard_ratio"),
+            expected_events=model.expected_events,
             plots={"schoenfeld": self._plot_schoenfeld, "martingale": self._plot_martingale},
         )
 
@@ -123,9 +137,16 @@ class CoxFit(RegressionFit[CoxRecord]):
         sample, residuals = self._record.sample, self.schoenfeld_residuals()
         rows = np.flatnonzero(sample.failed[sample.positions])
         weights = sample.row_weights[rows[np.argsort(sample.lower[sample.positions[rows]], kind="stable")]]
-        times = residuals.index.to_numpy()
+        times, labels = residuals.index.to_numpy(), term_labels(sample, self.coef.index)
         scatters = [
-            Scatter(times, residuals[name].to_numpy(), weights, coef, "Time", f"Effect of {name}")
+            Scatter(
+                times,
+                residuals[name].to_numpy(),
+                weights,
+                coef,
+                sample.time_name,
+                f"Effect of {labels.get(name, name)}",
+            )
             for name, coef in self.coef.items()
         ]
         return plot_residuals(scatters, ax)
@@ -142,19 +163,23 @@ class CoxFit(RegressionFit[CoxRecord]):
 def cox(
     formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False, ties: str = "efron"
 ) -> CoxFit:
-    """Fit Cox's proportional hazards model. Right censoring, and entry.
+    """Fit Cox's proportional hazards model. Right censoring, entry, and start-stop rows.
 
     Args:
-        formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` of arrays.
+        formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` of arrays. It may hold `strata()`,
+            `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights, and give sandwich errors.
         ties: The rule for tied events, "efron" or "breslow".
     """
     require_choice("ties", ties, ("efron", "breslow"))
-    sample = prepare(formula, data, weights, robust=robust)
+    sample = prepare(formula, data, weights, robust=robust, specials=("strata", "cluster", "offset"))
     sample.require_right_censored("cox", "spline_hazard, which fits proportional hazards to any censoring")
     sample.require_events("cox")
     model, loglik = maximize_partial(sample, ties)
-    notes = risk_set_notes(sample, slice(None))
+    places = [f" in the stratum {name}" for name in sample.covariates.strata_names] or [""]
+    notes = [
+        note for rows, at in zip(strata_rows(sample), places, strict=True) for note in risk_set_notes(sample, rows, at)
+    ]
     return CoxFit(CoxRecord(sample, model.scaling, ties, model.estimate, model.information, loglik, notes))

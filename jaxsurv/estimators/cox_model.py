@@ -1,4 +1,4 @@
-"""Cox's partial likelihood on a sample: its maximum, and the curves, errors and residuals that follow from it."""
+"""Cox's partial likelihood on a sample: its maximum, and the curves and errors that follow from it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,20 +7,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from jaxsurv import core
-from jaxsurv.core import PartialLikelihood, Status, autodiff
+from jaxsurv.core import PartialLikelihood, Status
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.tables import Table, TableCurves
 from jaxsurv.runtime.batches import Task
+from jaxsurv.runtime.clusters import sandwich_filling
 from jaxsurv.runtime.compiling import compiled, pad
 from jaxsurv.runtime.problem import failure
-from jaxsurv.runtime.rows import padded_sets
+from jaxsurv.runtime.rows import strata_rows, stratified_sets
 from jaxsurv.runtime.scaling import Scaling
-from jaxsurv.uncertainty.coefficients import Coefficients, chi_square_table, covariance_root, quadratic_form
+from jaxsurv.uncertainty.at_risk import Watched
+from jaxsurv.uncertainty.coefficients import covariance_root
+from jaxsurv.uncertainty.linearized import Jumps
 from jaxsurv.uncertainty.runaways import is_curved, runaway_error, runaways
 
 
@@ -67,71 +69,100 @@ class CoxModel:
     def risk_set_means(self) -> np.ndarray:
         return compiled(PartialLikelihood.risk_set_means)(self.likelihood, self.coef)
 
+    def row_scores(self, emphasis: np.ndarray | float = 1.0) -> np.ndarray:
+        """The derivative of the score by each distinct row's weight, with `emphasis` on each grid position."""
+        return compiled(_row_scores)(self.likelihood, self.coef, emphasis)[: len(self.sample.weights)]
+
     @cached_property
     def moves(self) -> np.ndarray:
-        scores = compiled(_row_scores)(self.likelihood, self.coef)[: len(self.sample.weights)]
-        return scores @ self.inverse_information
+        return self.row_scores() @ self.inverse_information
 
     def covariance(self) -> np.ndarray:
         if not self.sample.robust:
             return self.inverse_information
-        return (self.moves.T * self.sample.weights**2 / self.sample.counts) @ self.moves
+        return sandwich_filling(self.sample, [(slice(None), self.moves)])
 
-    def _steps(self, jumps: np.ndarray) -> list[Table]:
-        return [Table.of_steps(self.times, jumps, self.sample.last.max())]
+    @cached_property
+    def strata(self) -> np.ndarray:
+        """The stratum of each jump."""
+        stratum = np.zeros(len(self.likelihood.x), int)
+        stratum[self.likelihood.sets.stop[: len(self.sample.x)]] = self.sample.covariates.stratum(self.sample.x)
+        return stratum[self.event_positions]
+
+    @cached_property
+    def _ends(self) -> list[float]:
+        return [self.sample.last[rows].max() for rows in strata_rows(self.sample)]
+
+    def _steps(self, jumps: np.ndarray, x: np.ndarray) -> TableCurves:
+        """The baseline of each row's stratum."""
+        used, which = np.unique(self.sample.covariates.stratum(x), return_inverse=True)
+        parts = (slice(*np.searchsorted(self.strata, [i, i + 1])) for i in used)
+        times = self.times
+        return TableCurves(
+            [Table.of_steps(times[p], jumps[:, p], self._ends[i]) for i, p in zip(used, parts, strict=True)], which
+        )
 
     def curves(self, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
         size = len(self.coef)
-        risk = np.exp(np.clip(estimates[:, :size] @ self.scaling.apply(x).T, -300, 300))[..., None]
-        return TableCurves(self._steps(estimates[:, size:]), np.zeros(len(x), int), risk)
+        log_risk = estimates[:, :size] @ self.scaling.apply(x).T + _offsets(self.sample, self.scaling, x)
+        return replace(self._steps(estimates[:, size:], x), risk=np.exp(np.clip(log_risk, -300, 300))[..., None])
+
+    @cached_property
+    def _jump_variances(self) -> np.ndarray:
+        """With the coefficients held fixed."""
+        return compiled(PartialLikelihood.baseline_jumps)(self.likelihood, self.coef)[1][self.event_positions]
+
+    @property
+    def _jump_slopes(self) -> np.ndarray:
+        """How far each jump falls as each coefficient rises, shape (coefficients, jumps)."""
+        return self.risk_set_means[self.event_positions].T * self.estimate[len(self.coef) :]
 
     def hazard_errors(self, block: Query) -> np.ndarray:
-        jumps, at = self.estimate[len(self.coef) :], self.event_positions
-        variances = compiled(PartialLikelihood.baseline_jumps)(self.likelihood, self.coef)[1][at]
-        columns = np.vstack([variances, jumps, self.risk_set_means[at].T * jumps])
-        sums = TableCurves(self._steps(columns), np.zeros(len(block.x), int)).between(block.ages, block.times)
+        columns = np.vstack([self._jump_variances, self.estimate[len(self.coef) :], self._jump_slopes])
+        sums = self._steps(columns, block.x).between(block.ages, block.times)
         slopes = self.scaling.apply(block.x).T[..., None] * sums[1] - sums[2:]
         variance = sums[0] + np.einsum("irt,ij,jrt->rt", slopes, self.inverse_information, slopes)
         return self.curves(self.estimate[None], block.x).risk * np.sqrt(np.maximum(variance, 0))
+
+    def at_risk(self, query: Query) -> np.ndarray:
+        """How many units like each row those at risk in its stratum are worth."""
+        found, stratum = np.empty(query.times.shape[1:]), self.sample.covariates.stratum(query.x)
+        for number in np.unique(stratum):
+            rows = stratum == number
+            found[rows] = self._watched[number].at_risk(query.ages[0, rows], query.times[0, rows])
+        return found / self.curves(self.estimate[None], query.x).risk[0]
+
+    @cached_property
+    def _watched(self) -> list[Watched]:
+        risk = self.curves(self.estimate[None], self.sample.x).risk.ravel()
+        return [Watched.of(self.sample, rows, risk[rows]) for rows in strata_rows(self.sample)]
+
+    def jumps(self) -> Jumps:
+        """The errors of the whole estimate: each jump's own, and those that come from the coefficients."""
+        root, before = covariance_root(self.information).T, (len(self.coef), 0)
+        shared = np.hstack([root, -root @ self._jump_slopes])
+        return Jumps(
+            np.pad(self.times, before), np.pad(self._jump_variances, before), np.pad(self.strata + 1, before), shared
+        )
 
     def tasks(self) -> list[Task]:
         size, rows = len(self.coef), len(self.likelihood.x)
         keep = np.r_[np.arange(size), size + self.event_positions]
         return [Task(_refit, (self.likelihood,), slice(None), rows, keep, cost=32 * (1 + size))]
 
-    def martingale_residuals(self) -> pd.Series:
+    def expected_events(self) -> np.ndarray:
+        """For one unit of each distinct row. Efron's rule spares a tied event some of its own time's jump."""
         sample = self.sample
-        slopes = compiled(_by_log_risk)(self.likelihood, self.coef)[: len(sample.weights)]
-        return pd.Series((slopes / sample.weights)[sample.positions], sample.labels, name="martingale")
-
-    def schoenfeld_residuals(self, named: Coefficients) -> pd.DataFrame:
-        sample, likelihood = self.sample, self.likelihood
-        rows = sample.positions[sample.failed[sample.positions]]
-        rows = rows[np.argsort(sample.lower[rows], kind="stable")]
-        raw = likelihood.x[rows] - self.risk_set_means[likelihood.sets.stop[rows]]
-        scaled = self.coef + (sample.weights @ sample.failed) * raw @ self.inverse_information
-        return pd.DataFrame(scaled @ named.matrix.T, pd.Index(sample.lower[rows], name="time"), named.names)
-
-    def test_proportional_hazards(self, named: Coefficients) -> pd.DataFrame:
-        if not named.names:
-            raise DataError("A model without covariates has no proportional hazards to test.")
-        likelihood, size = self.likelihood, len(self.coef)
-        failed = -np.expm1(np.r_[0, compiled(core.kaplan_meier)(likelihood.sets, likelihood.weights)[:-1]])
-        time = failed - np.average(failed[likelihood.sets.stop], weights=likelihood.weights * likelihood.sets.event)
-        once, twice = (compiled(_emphasised)(self.coef, likelihood, g) for g in (time, time**2))
-        back = np.linalg.inv(named.matrix)
-        variance = back.T @ (-twice.hessian - once.hessian @ self.inverse_information @ once.hessian) @ back
-        score = once.gradient @ back / np.sqrt(self.sample.unit_weight)
-        if not (np.diag(variance) > 1e-10 * np.diag(back.T @ self.information @ back)).all():
-            raise DataError("The events fall at too few distinct times to test for a change over time.")
-        tested = [*named.terms.items(), ("global", list(range(size)))]
-        statistic = [quadratic_form(score[at], variance[np.ix_(at, at)]) for _, at in tested]
-        return chi_square_table(statistic, [len(at) for _, at in tested], [name for name, _ in tested])
+        return (
+            sample.failed - compiled(_by_log_risk)(self.likelihood, self.coef)[: len(sample.weights)] / sample.weights
+        )
 
 
 def maximize_partial(sample: Sample, ties: str) -> tuple[CoxModel, float]:
     """The model at its maximum, and the log partial likelihood there."""
     scaling, names = Scaling.learn(sample), sample.design.names[1:]
+    if sample.covariates.strata:
+        _require_contrast_within_strata(sample)
     likelihood = _partial_likelihood(sample, scaling, ties)
     coef, jumps, loglik, information, status = compiled(_solve)(likelihood)
     estimate = np.r_[coef, jumps[_event_positions(likelihood)]]
@@ -151,10 +182,26 @@ def maximize_partial(sample: Sample, ties: str) -> tuple[CoxModel, float]:
 
 
 def _partial_likelihood(sample: Sample, scaling: Scaling, ties: str) -> Any:
-    sets = padded_sets(sample, slice(None))
+    sets = stratified_sets(sample)
     size = len(sets.times)
     x, weights, counts = pad(scaling.apply(sample.x), size), pad(sample.weights, size, 0), pad(sample.counts, size, 0)
-    return PartialLikelihood(sets, x, weights, counts, ties == "efron")
+    offset = pad(_offsets(sample, scaling, sample.x), size) if sample.covariates.has_offset else None
+    return PartialLikelihood(sets, x, weights, counts, ties == "efron", offset)
+
+
+def _offsets(sample: Sample, scaling: Scaling, x: np.ndarray) -> np.ndarray:
+    """Centred, as the covariates are."""
+    return sample.covariates.offset(x - scaling.centre)
+
+
+def _require_contrast_within_strata(sample: Sample) -> None:
+    names, strata = sample.design.names[1:], strata_rows(sample)
+    varies = np.any([np.ptp(sample.x[rows, 1 : 1 + len(names)], axis=0) > 0 for rows in strata], axis=0)
+    if not varies.all():
+        raise DataError(
+            f"{names[int(varies.argmin())]} is constant within each stratum, so its effect cannot be told from the "
+            "strata's baselines. Remove it from the formula."
+        )
 
 
 def _event_positions(likelihood: Any) -> np.ndarray:
@@ -176,12 +223,10 @@ def _refit(weights: jax.Array, likelihood: PartialLikelihood) -> jax.Array:
     return jnp.where(settled, jnp.concatenate([coef, jumps]), jnp.nan)
 
 
-_emphasised = autodiff(lambda coef, likelihood, emphasis: likelihood(coef, emphasis))
-
-
 def _by_log_risk(likelihood: PartialLikelihood, coef: jax.Array) -> jax.Array:
-    return jax.grad(likelihood.of_log_risk)(likelihood.x @ coef)
+    return jax.grad(likelihood.of_log_risk)(likelihood.log_risk(coef))
 
 
-def _row_scores(likelihood: PartialLikelihood, coef: jax.Array) -> jax.Array:
-    return jax.jacfwd(lambda b: jax.grad(lambda w: replace(likelihood, weights=w)(b))(likelihood.weights))(coef)
+def _row_scores(likelihood: PartialLikelihood, coef: jax.Array, emphasis: jax.Array) -> jax.Array:
+    by_weights = jax.grad(lambda weights, at: replace(likelihood, weights=weights)(at, emphasis))
+    return jax.jacfwd(by_weights, 1)(likelihood.weights, coef)

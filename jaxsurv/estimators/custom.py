@@ -12,12 +12,14 @@ from jaxsurv import limits
 from jaxsurv.core import Model, Status, maximize
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators import custom_checks as checks
+from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.results.likelihood import LikelihoodFit, likelihood_parts
 from jaxsurv.results.summary import Summary
+from jaxsurv.runtime.clusters import cluster_df
 from jaxsurv.runtime.compiling import in_double
 from jaxsurv.runtime.layouts import Layout
 from jaxsurv.runtime.problem import Optimum, Problem, failure
@@ -70,14 +72,18 @@ class CustomFit(LikelihoodFit[CustomRecord]):
         penalty = self._record.optimum.penalty
         table = self._coefficients.limits(0.95).set_axis(["coef", "2.5%", "97.5%"], axis=1)
         table.insert(1, "se", self.se)
-        return self._summary({"Penalty": f"{penalty:g}"} if penalty else {}, table, [])
+        facts = {"Penalty": f"{penalty:g}"} if penalty else {}
+        facts["Limits"] = limits_method(self._parts).partition(";")[0]
+        return self._summary(facts, table, [] if penalty else too_few_failures(self._likelihood))
 
     def _assemble(self) -> Parts:
         sample, found = self._record
         likelihood, size = Likelihood(sample, found), len(found.estimate)
         names = found.model.layout.names(sample.design.names[1:])
         terms = {name: [i] for i, name in enumerate(names)}
-        coefficients = Coefficients(names, np.eye(size), np.zeros(size), found.estimate, likelihood.covariance, terms)
+        coefficients = Coefficients(
+            names, np.eye(size), np.zeros(size), found.estimate, likelihood.covariance, terms, df=cluster_df(sample)
+        )
         family = CurveFamily("Custom model", partial(checks.RisingCurves.of, likelihood), True, starts_at_entry=False)
         normal = likelihood.normal()
 
@@ -86,7 +92,7 @@ class CustomFit(LikelihoodFit[CustomRecord]):
             return likelihood.refit(likelihood.root * np.sqrt(sample.weights.mean()), weights, mesh)
 
         uncertainty = replace(normal, displace=partial(checks.keep_valid, likelihood, normal.displace))
-        return likelihood_parts(likelihood, family, coefficients, uncertainty=uncertainty, refit=refit)
+        return with_profile(likelihood_parts(likelihood, family, coefficients, uncertainty=uncertainty, refit=refit))
 
 
 def custom_model(
@@ -120,7 +126,7 @@ def custom_model(
     penalty = limits.require_between("penalty", penalty or 0, 0, np.inf, closed=True)
     if penalty and roughness is None and getattr(type(model), "roughness", Model.roughness) is Model.roughness:
         raise DataError("penalty needs a roughness to multiply: a scalar function of the parameters.")
-    sample = prepare(formula, data, weights, robust=robust)
+    sample = prepare(formula, data, weights, robust=robust, specials=("cluster",))
     problem = Problem.of(sample, mesh, "custom_model", Scaling.identity(sample))
     if start is None:
         if not isinstance(model, Model):
@@ -141,6 +147,8 @@ def custom_model(
     found = problem.optimum(whole, solution, penalty)
     checks.require_cumulative_hazard(problem, whole, found.estimate, "where the solver stopped")
     checks.require_maximum(problem, found, layout.names(sample.design.names[1:]), failure(solution.status))
+    for note in [] if penalty else too_few_failures(Likelihood(sample, found)):
+        warn(note)
     return CustomFit(CustomRecord(sample, found))
 
 

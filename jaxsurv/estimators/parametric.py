@@ -1,23 +1,34 @@
 """The AFT model with a textbook distribution."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv.core import FAMILIES, ParametricAFT, maximize
+from jaxsurv.core.generalized_gamma import GeneralizedGammaAFT
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample, prepare
-from jaxsurv.errors import require_choice, warn
-from jaxsurv.estimators.aft import aft_parts, aft_table, require_settled, scale_coefficients
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import ConvergenceError, DataError, require_choice, warn
+from jaxsurv.estimators.aft import aft_parts, aft_problem, aft_table, require_settled, scale_coefficients
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.parts import Parts, Sampling
+from jaxsurv.questions.parameters import parameters
+from jaxsurv.results.labels import curve_labels
 from jaxsurv.results.likelihood import LikelihoodFit
-from jaxsurv.results.summary import Summary
-from jaxsurv.runtime.problem import Optimum, Problem, failure
-from jaxsurv.saving.schema import saved_as
+from jaxsurv.results.summary import Summary, format_number
+from jaxsurv.runtime.problem import Optimum, failure
+from jaxsurv.saving.schema import register_fields, saved_as
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
+
+WILDEST_SHAPE = 8
+
+register_fields("parametric_model", ParametricAFT, "family scale_columns has_offset")
+register_fields("gengamma_model", GeneralizedGammaAFT, "scale_columns has_offset")
 
 
 class ParametricRecord(NamedTuple):
@@ -49,18 +60,49 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         return self._coefficients.ratios(level)
 
     def summary(self) -> Summary:
-        facts = {"Family": self.family, "Limits": limits_method(self._parts)}
-        return self._summary(facts, aft_table(self._coefficients, self._scale), too_few_failures(self._likelihood))
+        table = aft_table(self._coefficients, self._scale)
+        if self.family == "gengamma":
+            last = np.eye(len(self._record.optimum.estimate))[-1:]
+            table = pd.concat([table, replace(self._scale, names=["q"], matrix=last, offset=np.zeros(1)).table()])
+        facts = {"Family": self.family, **self._weibull_facts(), "Limits": limits_method(self._parts)}
+        return self._summary(facts, table, too_few_failures(self._likelihood))
+
+    def _weibull_facts(self) -> dict[str, str]:
+        """The shape, the scale and the B10 life: of each of a few groups, or else of one typical unit."""
+        covariates = self._record.sample.covariates
+        if self.family != "weibull":
+            return {}
+        rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
+        rows = rows if covariates.discrete and len(rows) <= 4 else rows.iloc[[(len(rows) - 1) // 2]]
+        labels, assumed = curve_labels(rows, covariates.columns)
+        usual = parameters(self._parts, rows, 0.95).to_numpy()
+        figures = {
+            "Shape": usual[:, :3],
+            "Scale": usual[:, 3:],
+            "B10 life": np.hstack(self.band("quantile", 0.1, rows)),
+        }
+        facts = {"For a unit with": assumed} if assumed else {}
+        for name, values in figures.items():
+            is_shared = name == "Shape" and len(covariates.designs) == 1
+            for label, numbers in zip([None] if is_shared else labels, values, strict=False):
+                facts[f"{name} ({label})" if label else name] = "{} (95%: {} to {})".format(
+                    *map(format_number, numbers)
+                )
+        return facts
 
     @property
     def _scale(self) -> Coefficients:
         return scale_coefficients(self._likelihood, self._coefficients)
 
     def _assemble(self) -> Parts:
-        sampling = Sampling(
-            variables=lambda draws: {"log_scale": self._scale.under(draws).rename_axis(columns="scale_term")}
-        )
+        sampling = Sampling(variables=self._variables)
         return with_profile(aft_parts("Parametric AFT", Likelihood(*self._record), sampling=sampling))
+
+    def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
+        tables = {"log_scale": self._scale.under(draws).rename_axis(columns="scale_term")}
+        if self.family == "gengamma":
+            tables["q"] = pd.DataFrame({"q": draws[:, -1]}).rename_axis(columns="shape_term")
+        return tables
 
 
 def parametric_aft(
@@ -70,23 +112,33 @@ def parametric_aft(
     weights: Any = None,
     robust: bool = False,
     family: str = "weibull",
+    scale: str | None = None,
     mesh: Mesh | None = None,
 ) -> ParametricFit:
     """Fit an accelerated failure time model with a textbook distribution. Any censoring, and entry.
 
     Args:
-        formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` or `Interval` of arrays.
+        formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` or `Interval` of arrays. It may hold
+            `cluster()`, `offset()` and `strata()`, which gives each stratum its own scale.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights, and give sandwich errors.
-        family: "weibull", "lognormal", "loglogistic" or "exponential".
+        family: "weibull", "lognormal", "loglogistic", "exponential", or "gengamma" for the generalized gamma.
+        scale: A right-hand side, such as `"sex"`, for the log of the scale: in a Weibull, minus that of the shape.
         mesh: Devices to share the rows among.
     """
-    require_choice("family", family, FAMILIES)
-    sample = prepare(formula, data, weights, robust=robust, specials=("cluster",))
-    problem = Problem.of(sample, mesh, "parametric_aft")
-    model = ParametricAFT(family)
+    require_choice("family", family, (*FAMILIES, "gengamma"))
+    problem, scale_columns, has_offset = aft_problem("parametric_aft", formula, data, weights, robust, scale, mesh)
+    if family == "exponential" and len(problem.sample.covariates.designs) > 1:
+        raise DataError("The exponential has no scale for scale= or strata() to act on. Use family='weibull'.")
+    kind: Any = GeneralizedGammaAFT if family == "gengamma" else partial(ParametricAFT, family)
+    model = kind(scale_columns, has_offset)
     solution = problem.solve(maximize, model)
+    if family == "gengamma" and abs(solution.params[-1]) > WILDEST_SHAPE:
+        raise ConvergenceError(
+            "The generalized gamma's shape q runs away, towards a lifetime with a sharp limit: the data do not fix "
+            "three parameters. Use family='weibull' or 'lognormal', or mixture_aft."
+        )
     record = ParametricRecord(problem.sample, problem.optimum(model, solution, 0))
     likelihood = Likelihood(*record)
     require_settled(likelihood, failure(solution.status))

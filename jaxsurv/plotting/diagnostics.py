@@ -1,5 +1,6 @@
 """The plots that belong to one estimator."""
 
+import textwrap
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,11 +31,12 @@ def plot_path(path: pd.DataFrame, chosen: float, name: str, ax: Axes | None) -> 
     if np.isinf(chosen):
         raise DataError("This fit has no penalty, so there is no path to plot.")
     ax = axes(ax)
-    ax.plot(path.index, path["aic"], marker="o", markersize=4)
+    shown, label = ("weight", "Weight by marginal likelihood") if "weight" in path else ("aic", "AIC")
+    ax.plot(path.index, path[shown], marker="o", markersize=4)
     for penalty, row in path[path["converged"]].iterrows():
         ax.annotate(
             f"{row.edf:.1f}",
-            (penalty, row.aic),
+            (penalty, row[shown]),
             (0, 7),
             textcoords="offset points",
             ha="center",
@@ -43,8 +45,8 @@ def plot_path(path: pd.DataFrame, chosen: float, name: str, ax: Axes | None) -> 
         )
     ax.axvline(chosen, color=GREY, linestyle=":", label="chosen")
     if len(failed := path.index[~path["converged"]]):
-        ax.plot(failed, np.full(len(failed), path["aic"].max()), "x", color="C3", label="failed")
-    ax.set(xlabel=name, ylabel="AIC (effective df above each point)")
+        ax.plot(failed, np.full(len(failed), path[shown].max()), "x", color="C3", label="failed")
+    ax.set(xlabel=name, ylabel=f"{label}\n(effective df above each point)")
     ax.margins(y=0.1)
     legend(ax)
     return ax
@@ -67,12 +69,14 @@ def plot_residuals(scatters: list[Scatter], ax: Any) -> Any:
     made = panels(ax, len(scatters))
     for panel, scatter in zip(made, scatters, strict=True):
         _scatter(panel, scatter.x, scatter.y, scatter.weights, scatter.expected)
-        panel.set(xlabel=literal(scatter.x_label), ylabel=literal(scatter.y_label))
+        panel.set(
+            xlabel=textwrap.fill(literal(scatter.x_label), 36), ylabel=textwrap.fill(literal(scatter.y_label), 30)
+        )
     return made[0] if len(made) == 1 else np.array(made)
 
 
 def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray, reference: float) -> None:
-    """Points, a line at what the model expects, and a running mean over neighbouring ranks."""
+    """Points, a line at what the model expects, and a running mean over neighbouring ranks with its 95% band."""
     distinct, position = np.unique(x, return_inverse=True)
     totals, sums = np.bincount(position, weights), np.bincount(position, weights * y)
     rank = (np.cumsum(totals) - totals / 2) / totals.sum()
@@ -81,7 +85,11 @@ def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray, refere
     every = slice(None, None, 1 + len(x) // 20_000)
     ax.scatter(x[every], y[every], s=8, color=GREY, alpha=0.4, linewidths=0)
     ax.axhline(reference, color="black", linestyle="--", linewidth=0.8)
-    ax.plot(distinct[shown], kernel @ sums / (kernel @ totals), linewidth=2)
+    mean = kernel @ sums / (kernel @ totals)
+    variance = np.average((y - np.interp(x, distinct[shown], mean)) ** 2, weights=weights)
+    margin = 1.96 * np.sqrt(variance * (kernel**2 @ totals)) / (kernel @ totals)
+    (line,) = ax.plot(distinct[shown], mean, linewidth=2)
+    ax.fill_between(distinct[shown], mean - margin, mean + margin, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
 def plot_departure(times: np.ndarray, departure: pd.Series, curves: list[list[np.ndarray]], ax: Axes | None) -> Axes:

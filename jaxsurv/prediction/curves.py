@@ -56,15 +56,12 @@ AREA_COST = len(_LEVELS) * len(_NODES)
 
 @dataclass(frozen=True)
 class ModelCurves(Curves):
-    """The curves of a likelihood model. `params` has a row for each draw, and `x` is on the inner scale.
-
-    `unit` is the inner scale's unit of time: one for all rows or, under an offset, one for each.
-    """
+    """The curves of a likelihood model. `params` has a row for each draw, and `x` is on the inner scale."""
 
     model: Model
     params: np.ndarray
     x: np.ndarray
-    unit: float | np.ndarray
+    unit: float
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         later = self._map(_cumulative_hazard, times / self.unit)

@@ -1,6 +1,6 @@
 """The scale on which fits work inside: uncorrelated covariates of variance 1, and times near 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -59,6 +59,10 @@ class Scaling:
         """The user's own units, for a model that is written in them."""
         width, kept = sample.x.shape[1], len(sample.design.names)
         return cls(1.0, np.zeros(width), np.eye(width)[:, 1:kept], np.ones(kept - 1))
+
+    def with_offset(self) -> Self:
+        """Also carries the last encoded column, an offset, into a last inner one. It is centred and not scaled."""
+        return replace(self, matrix=np.column_stack([self.matrix, np.eye(len(self.centre))[-1]]))
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) @ self.matrix

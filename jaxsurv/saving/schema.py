@@ -83,8 +83,7 @@ register_fields(
     "covariance df",
 )
 register_fields("path", Path, "table log_penalty select cautions")
-register_fields("mixture_model", core.MixtureAFT, "knots span basis_sd order scale_columns")
-register_fields("parametric_model", core.ParametricAFT, "family")
+register_fields("mixture_model", core.MixtureAFT, "knots span basis_sd order scale_columns has_offset")
 register_fields("spline_model", core.SplineHazard, "spline logarithmic shape")
 register_fields("ageing_model", core.AgeingHazard, "spline log_ages steps restraint shape tail")
 register_fields("bspline", core.BSpline, "breaks degree")

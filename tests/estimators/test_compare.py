@@ -81,7 +81,7 @@ def test_only_the_likelihood_ratio_sees_crossing_hazards():
 def test_interval_censored_groups():
     assert js.compare(BREAST, breast(), draws=199).p_value < 0.02
     with pytest.raises(js.DataError, match="likelihood_ratio"):
-        js.compare(BREAST, breast(), method="logrank")
+        js.compare(BREAST, breast(), method="weighted_km")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,112 @@
+"""The generalized gamma AFT model in Prentice's form, which is smooth in its shape q.
+
+q = 1 is the Weibull, q = 0 the lognormal, and q equal to the scale the gamma.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv.core.aft import AcceleratedLifetime, ParametricAFT
+from jaxsurv.core.model import Model
+from jaxsurv.core.rows import Rows
+from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_SHARES = (1 + _NODES) / 2
+_DEPTH = 34.0  # a tail is integrated until the log-density has fallen by this much
+
+
+def _bend(u: Array) -> Array:
+    """(exp(u) - 1 - u) / u², held level before a second derivative could overflow."""
+    is_small = jnp.abs(u) < 0.1
+    near, far = jnp.where(is_small, u, 0), jnp.where(is_small, 1, jnp.minimum(u, 80))
+    series = jnp.zeros_like(u)
+    for order in range(10, 1, -1):
+        series = (1 + near * series) / order
+    return jnp.where(is_small, series, (jnp.expm1(far) - far) / far**2)
+
+
+def _stirling_error(q: Array) -> Array:
+    """What Stirling's formula lacks of log Γ(k), at k = 1 / q²."""
+    is_small = jnp.abs(q) < 0.25
+    k, v = 1 / jnp.where(is_small, 1, q) ** 2, jnp.where(is_small, q, 0) ** 2
+    series = v * (1 / 12 - v**2 * (1 / 360 - v**2 * (1 / 1260 - v**2 / 1680)))
+    return jnp.where(is_small, series, jax.lax.lgamma(k) - (k - 0.5) * jnp.log(k) + k - LOG_ROOT_2PI)
+
+
+def _tail_ratio(z: Array, q: Array) -> Array:
+    """The mass above z >= 0 over the density at z.
+
+    By quadrature, because the incomplete gamma function has no second derivative by its shape in JAX, and
+    loses its digits near q = 0.
+    """
+    slope, curvature = z * (1 + q * z * _bend(q * z)), jnp.exp(jnp.minimum(q * z, 80))
+
+    def fall(step: Array) -> Array:
+        return slope[None] * step + curvature[None] * step**2 * _bend(q[None] * step)
+
+    def halve(count: Array, low: Array) -> Array:
+        middle = low + 50 * 0.5**count
+        return jnp.where(fall(jnp.exp(middle)[None])[0] < _DEPTH, middle, low)
+
+    reach = jnp.exp(jax.lax.stop_gradient(jax.lax.fori_loop(0, 13, halve, jnp.full_like(z, -90))))
+    shares, weights = (jnp.asarray(v, z.dtype).reshape(-1, *[1] * z.ndim) for v in (_SHARES, _WEIGHTS))
+    return reach * (weights * shares * jnp.exp(-fall(reach[None] * shares**2))).sum(axis=0)
+
+
+class GammaError(NamedTuple):
+    """An `Error` with its mode at 0: the logarithm of a gamma variable of mean 1 and shape 1 / q², over q."""
+
+    q: Array
+
+    def log_density(self, z: Array) -> Array:
+        return -(z**2) * _bend(self.q * z) - _stirling_error(self.q) - LOG_ROOT_2PI
+
+    def log_tails(self, z: Array) -> tuple[Array, Array]:
+        outer = self.log_density(z) + self._log_ratio(z)
+        inner = log1mexp(outer)
+        return jnp.where(z < 0, outer, inner), jnp.where(z < 0, inner, outer)
+
+    def log_hazard(self, z: Array) -> Array:
+        return jnp.where(z < 0, self.log_density(z) - self.log_tails(z)[1], -self._log_ratio(z))
+
+    def _log_ratio(self, z: Array) -> Array:
+        """For the tail on the far side of z from the mode."""
+        side = jnp.where(z < 0, -1, 1)
+        return jnp.log(_tail_ratio(side * z, side * self.q))
+
+
+class GammaLifetime(AcceleratedLifetime):
+    """Its hazard keeps its digits far in the tail."""
+
+    def hazard(self, time: Array) -> Array:
+        log_time = jnp.log(jnp.maximum(time, jnp.finfo(time.dtype).tiny))
+        assert isinstance(self.error, GammaError)
+        return jnp.exp(self.error.log_hazard(self.standardize(log_time)) - self.log_scale - log_time)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class GeneralizedGammaAFT(Model):
+    """Its parameters are those of a `ParametricAFT` with the same attributes, and then q."""
+
+    scale_columns: int = 0
+    has_offset: bool = False
+
+    family = "gengamma"
+
+    def lifetime(self, params: Array, x: Array) -> GammaLifetime:
+        _, location, log_scale = self._lognormal.lifetime(params[:-1], x)
+        return GammaLifetime(GammaError(params[-1]), location, log_scale)
+
+    def start(self, rows: Rows) -> Array:
+        return jnp.pad(self._lognormal.start(rows), (0, 1), constant_values=0.5)
+
+    @property
+    def _lognormal(self) -> ParametricAFT:
+        return ParametricAFT("lognormal", self.scale_columns, self.has_offset)

@@ -1,0 +1,120 @@
+"""The tests that compare fitted curves: the likelihood ratio, and the spline paper's two weighted tests."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxsurv import core, limits
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.estimators.knots import paper_knots, place_knots
+from jaxsurv.estimators.logrank import Outcome, split_weights
+from jaxsurv.runtime.compiling import bucket, compiled, pad
+from jaxsurv.runtime.devices import Pool
+from jaxsurv.uncertainty.bootstrap import generator
+
+EVENTS_FOR_CHI_SQUARE = 50  # in every group, for each spline coefficient
+
+
+def _padded(weights: np.ndarray) -> np.ndarray:
+    length = weights.shape[-1]
+    return np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, bucket(length) - length)])
+
+
+def _rows(sample: Sample) -> core.Rows:
+    """The rows in units of the last time."""
+    size, unit = bucket(len(sample.lower)), sample.last.max()
+    lower, upper, entry = (pad(times / unit, size) for times in (sample.lower, sample.upper, sample.entry))
+    intervals = bool(sample.bounded.any())
+    return core.Rows(lower, upper, pad(sample.x[:, :0], size), pad(sample.weights, size, 0), entry, intervals)
+
+
+def weighted_test(strata: list[Sample], method: str, weight: int) -> Outcome:
+    """The strata's z values are added in proportion to the root of the information that each has on the groups."""
+    deviates, sizes = [], []
+    for sample in strata:
+        split = split_weights(sample)
+        if method == "weighted_km":
+            found = compiled(core.weighted_kaplan_meier)(_rows(sample), _padded(split))
+        else:
+            knots = paper_knots(split.sum(axis=1).min())
+            found = compiled(core.spline_statistic, "knots")(_rows(sample), _padded(split), knots=knots)
+        deviates.append(found[weight - 1])
+        sizes.append((split.sum(axis=1) / split.sum()).prod() * (sample.weights @ sample.failed))
+    statistic = np.sqrt(sizes) @ deviates / np.sqrt(sum(sizes))
+    return Outcome(statistic, None, chdtrc(1, statistic**2), "normal")
+
+
+def ratio_knots(events: float) -> int:
+    """The inner knots of the likelihood ratio's quadratic splines: few, because each costs power."""
+    return max(0, round(events**0.25) - 2)
+
+
+@dataclass(frozen=True)
+class _Ratio:
+    """One stratum's likelihood ratio, for any assignment of its units to groups."""
+
+    sample: Sample
+
+    @cached_property
+    def split(self) -> np.ndarray:
+        return split_weights(self.sample)
+
+    @cached_property
+    def spline(self) -> core.BSpline:
+        knots = ratio_knots((self.split @ self.sample.failed).sum() / len(self.split) * 2)
+        breaks: Any = place_knots(self.sample, knots, "quantile", Pool()) / self.sample.last.max()
+        return core.BSpline(breaks, 2)
+
+    @property
+    def batch(self) -> int:
+        return max(1, min(32, limits.BLOCK // (self.split.size * self.spline.size)))
+
+    @property
+    def has_many_events(self) -> bool:
+        return bool((self.split @ self.sample.failed).min() >= EVENTS_FOR_CHI_SQUARE * self.spline.size)
+
+    def under(self, assignments: np.ndarray) -> np.ndarray:
+        padded = _padded(pad(assignments, self.batch))
+        return compiled(core.likelihood_ratio)(self.spline, _rows(self.sample), padded)[: len(assignments)]
+
+    def permuted(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        counts = (min(self.batch, draws - done) for done in range(0, draws, self.batch))
+        return np.concatenate([self.under(permuted(self.split, count, rng)) for count in counts])
+
+
+def likelihood_ratio_test(strata: list[Sample], draws: int, seed: int) -> Outcome:
+    """The strata's ratios add up, and units are permuted within them."""
+    ratios = [_Ratio(sample) for sample in strata]
+    observed = float(sum(ratio.under(ratio.split[None])[0] for ratio in ratios))
+    if np.isnan(observed):
+        raise ConvergenceError(
+            "A group's spline hazard has no maximum, most likely for want of events. Use method='logrank'."
+        )
+    df = sum((len(ratio.split) - 1) * ratio.spline.size for ratio in ratios)
+    rough = Outcome(observed, df, chdtrc(df, observed), "chi-square")
+    if all(ratio.has_many_events for ratio in ratios):
+        return rough
+    if any((ratio.split != np.round(ratio.split)).any() or ratio.split.sum() >= 1e9 for ratio in ratios):
+        warn("Fractional or vast weights cannot be permuted, so the p-value is the chi-square's, and rough.")
+        return rough
+
+    limits.require_work(draws, sum(ratio.split.size for ratio in ratios))
+    rng = generator(seed)
+    null = np.sum([ratio.permuted(draws, rng) for ratio in ratios], axis=0)
+    # A permutation whose fit failed counts against rejecting.
+    return Outcome(observed, df, (1 + np.sum(~(null < observed - 1e-7))) / (1 + draws), f"{draws:,} permutations")
+
+
+def permuted(split: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Deal the units into groups of the same sizes, `count` times over. `split` has a row of counts for each group."""
+    dealt = np.empty((count, *split.shape))
+    for assignment in dealt:
+        left = split.sum(axis=0).astype(np.int64)
+        for group, size in enumerate(split.sum(axis=1).astype(np.int64)):
+            assignment[group] = taken = rng.multivariate_hypergeometric(left, size)
+            left = left - taken
+    return dealt

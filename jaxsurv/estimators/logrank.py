@@ -1,0 +1,81 @@
+"""The log-rank test, and its score form for intervals and clusters."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxsurv import core
+from jaxsurv.data.sample import Sample
+from jaxsurv.runtime.clusters import cluster_df, sandwich_filling
+from jaxsurv.runtime.compiling import compiled
+from jaxsurv.runtime.rows import strata_rows, stratified_sets
+from jaxsurv.runtime.turnbull import solve_turnbull
+
+
+class Outcome(NamedTuple):
+    """A test's figures, as `Comparison` describes them. The p-value is NaN if the groups cannot be compared."""
+
+    statistic: float
+    df: int | None
+    p_value: float
+    calibration: str
+
+
+def split_weights(sample: Sample) -> np.ndarray:
+    """The rows' weights, in a row for each group."""
+    return (sample.x[:, 0] == np.arange(sample.x[:, 0].max() + 1)[:, None]) * sample.weights
+
+
+def log_rank_test(sample: Sample) -> Outcome:
+    if sample.clusters is None and not sample.bounded.any():
+        sets, split = stratified_sets(sample), split_weights(sample)
+        statistic, rank = compiled(core.log_rank)(sets, np.pad(split, ((0, 0), (0, len(sets.times) - len(sample.x)))))
+        return Outcome(statistic, int(rank), chdtrc(rank, statistic) if rank else np.nan, "chi-square")
+
+    scores = np.zeros((len(sample.x), int(sample.x[:, 0].max()) + 1))
+    for rows in strata_rows(sample):
+        if sample.failed[rows].any():
+            scores[rows] = _scores(sample, rows, scores.shape[1])
+    # Under the null hypothesis the scores have mean 0 and are not centred, so no factor makes up for that.
+    variance = sandwich_filling(sample, [(slice(None), scores)]) / (1 + 1 / cluster_df(sample))
+    values, vectors = np.linalg.eigh(variance)
+    real = values > 1e-10 * (sample.weights @ sample.failed)
+    statistic, df = ((sample.weights @ scores @ vectors[:, real]) ** 2 / values[real]).sum(), int(real.sum())
+    units = "units'" if sample.clusters is None else "clusters'"
+    return Outcome(statistic, df, chdtrc(df, statistic) if df else np.nan, f"chi-square, from the {units} scores")
+
+
+def _scores(sample: Sample, rows: np.ndarray, groups: int) -> np.ndarray:
+    """Each row's part in observed less expected failures by group, under Turnbull's estimate for all the rows.
+
+    A row loses the hazard of each innermost interval that it outlives, and gains that of each in which it may
+    have failed times the odds against its own interval. Every term counts for the row's group, and against
+    the groups in their shares of those at risk.
+    """
+    ends, jumps, _ = solve_turnbull(sample, rows)
+    right, hazard, failed = ends[:, 1], -np.expm1(-jumps), sample.failed[rows]
+    start, first, stop = (
+        np.searchsorted(right, t[rows], side="right") for t in (sample.entry, sample.lower, sample.last)
+    )
+    first = first - sample.exact[rows]
+    member = sample.x[rows, :1] == np.arange(groups)
+
+    changes = np.zeros((len(right) + 1, groups))
+    for position, share in ((start, 1), (stop, -0.5), (np.minimum(first + 1, stop), -0.5)):
+        np.add.at(changes, position, share * member * sample.weights[rows, None])
+    at_risk = np.maximum(np.cumsum(changes, axis=0)[:-1], 0)
+    shares = at_risk / np.maximum(at_risk.sum(axis=1, keepdims=True), 1e-300)
+
+    def running(values: np.ndarray) -> np.ndarray:
+        return np.cumsum(np.concatenate([np.zeros((1, *values.shape[1:])), values]), axis=0)
+
+    fatal, finite = running(np.isinf(jumps)), running(np.where(np.isinf(jumps), 0, jumps))
+    is_open = failed & (fatal[stop] == fatal[first])
+    odds = np.where(is_open, 1 / np.expm1(np.clip(finite[stop] - finite[first], 1e-300, 700)), 0)
+
+    def integral(values: np.ndarray) -> np.ndarray:
+        total = running(values * hazard[:, None])
+        return odds[:, None] * (total[stop] - total[first]) - (total[first] - total[start])
+
+    return member * integral(np.ones((len(right), 1))) - integral(shares)
