@@ -107,14 +107,3 @@ def plot_departure(times: np.ndarray, departure: pd.Series, curves: list[list[np
     ax.set(xlabel="Time", ylabel="Survival", ylim=(-0.02, 1.02))
     legend(ax)
     return ax
-
-
-def plot_forecast(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
-    ax = axes(ax)
-    horizons, expected, lower, upper = (np.r_[0, values] for values in (table.index, *table.to_numpy().T))
-    (line,) = ax.plot(horizons, expected, marker="o", markersize=4, linewidth=2, label="expected")
-    label = f"{100 * level:g}% prediction interval"
-    ax.fill_between(horizons, lower, upper, color=line.get_color(), alpha=0.15, linewidth=0, label=label)
-    ax.set(xlabel="Time from now", ylabel="Failures among the units in service")
-    legend(ax)
-    return ax

@@ -13,11 +13,13 @@ from jaxsurv.data.grouping import Grouping
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import Chart, Curve, plot_curves
+from jaxsurv.plotting.probability import PAPERS
 from jaxsurv.prediction.queries import CURVES
 from jaxsurv.questions.at_risk import count_at_risk, has_groups, rows_with
 from jaxsurv.questions.contrasts import contrast, each_warning_once
 from jaxsurv.results.charts import chart, curve_rows, label_band, shown_columns
 from jaxsurv.results.checks import plot_check, plot_coefficients
+from jaxsurv.results.fleets import probability_plot
 
 MOST_AT_RISK = 8  # curves, for the numbers at risk to be printed unasked
 MOST_MARKS = 200
@@ -43,7 +45,7 @@ def plot(parts: Parts, request: Request, ax: Any) -> Any:
     plots = {"residuals": partial(plot_check, parts, level), **parts.plots}
     if parts.coefficients:
         plots["forest"] = partial(plot_coefficients, parts, level)
-    require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", "weibull", "lognormal", *plots))
+    require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", *PAPERS, *plots))
     if what in plots:
         if not (newdata is None and times is None and given is None and request.versus is None):
             raise DataError(f"The {what!r} plot takes no newdata, times, given or versus.")
@@ -54,6 +56,8 @@ def plot(parts: Parts, request: Request, ax: Any) -> Any:
         return plot_curves(_contrast_chart(parts, request), ax)
     if request.ratio:
         raise DataError("ratio needs versus, the covariates of the curve to divide by.")
+    if what in PAPERS:
+        return probability_plot(parts, what, ax, *request[1:6])
     return plot_curves(_annotated(parts, request, chart(parts, *request[:6]), is_new=ax is None), ax)
 
 

@@ -16,9 +16,11 @@ from jaxsurv.prediction.queries import Query
 from jaxsurv.questions.at_risk import at_risk
 from jaxsurv.questions.averages import averaged, read_population
 from jaxsurv.questions.contrasts import contrast
+from jaxsurv.questions.replacement import Costs, replacement_age, replacement_cost
 from jaxsurv.questions.residuals import residuals
 from jaxsurv.questions.scores import score
 from jaxsurv.results.figures import Request, plot
+from jaxsurv.results.fleets import cost_plot
 from jaxsurv.results.forecast import Forecast, forecast
 from jaxsurv.results.summary import Summary, format_number
 from jaxsurv.saving.documents import save
@@ -203,6 +205,8 @@ class Predictor(ABC, Generic[R]):
         *,
         given: Any = None,
         weights: Any = None,
+        replace: bool = False,
+        by: Any = None,
         level: float = 0.95,
         seed: int = 0,
     ) -> Forecast:
@@ -211,13 +215,63 @@ class Predictor(ABC, Generic[R]):
         Args:
             horizons: Lengths of time from now.
             newdata: The units' covariates. Without it and `given`, the units are the fit's own
-                right-censored rows at their last ages.
+                right-censored rows at their last ages: only those marked `in_service`, if the data had that column.
             given: Each unit's age now, or the name of that column.
             weights: How many units each row stands for.
+            replace: Whether each failed unit gives way to a new one like it, whose failure counts too.
+            by: Adds a forecast for each group: a column's name, or a Series on the units' labels.
             level: That of the prediction interval, which carries both chance and the fit's uncertainty.
             seed: Seeds the simulation behind the interval.
         """
-        return forecast(self._parts, horizons, newdata, given, weights, level, seed)
+        return forecast(self._parts, horizons, newdata, given, weights, level, seed, replace, by)
+
+    def replacement_age(
+        self,
+        newdata: Any = None,
+        *,
+        planned_cost: float,
+        failure_cost: float,
+        level: float = 0.95,
+        seed: int = 0,
+        ax: "Axes | None" = None,
+    ) -> pd.DataFrame:
+        """The age at which to replace a working unit, so that the cost for each unit of time is least in the long run.
+
+        Args:
+            newdata: The covariates.
+            planned_cost: The cost of replacing a working unit.
+            failure_cost: The whole cost of a failure, the replacement included.
+            level: That of the limits.
+            seed: Seeds the draws behind them.
+            ax: Axes on which to draw the cost against the age.
+
+        Returns:
+            For each row the `age`, infinite if replacing never pays, with `age_lower` and `age_upper`; its
+            `cost_rate`; and the `saving`, as a share of the cost of running to failure.
+        """
+        costs = Costs.read(planned_cost, failure_cost)
+        best = replacement_age(self._parts, newdata, costs, level, seed)
+        if ax is not None:
+            cost_plot(self._parts, best, newdata, costs, level, seed, ax)
+        return best
+
+    def replacement_cost(
+        self,
+        ages: Any,
+        newdata: Any = None,
+        *,
+        planned_cost: float,
+        failure_cost: float,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cost for each unit of time of replacing at each of `ages`, with its lower and upper limits.
+
+        An infinite age means running to failure. The other arguments are those of `replacement_age`.
+        """
+        costs = Costs.read(planned_cost, failure_cost)
+        rate, lower, upper = replacement_cost(self._parts, ages, newdata, costs, level, seed)
+        return rate, lower, upper
 
     def plot(
         self,
@@ -239,6 +293,8 @@ class Predictor(ABC, Generic[R]):
         Args:
             what: "survival", "cumulative_hazard", "hazard", "density", "incidence" or "loglog"; "forest" for
                 the coefficients; "residuals" for a check of the fit; or a plot that the estimator's page lists.
+                "weibull" and "lognormal" are probability paper; "probability" is the first, or the second for a
+                lognormal fit.
             ax: Where to draw; by default in a new figure.
             newdata: One row for each curve. By default every group, or typical values of the covariates.
             times: The ages at which to draw.
@@ -252,6 +308,8 @@ class Predictor(ABC, Generic[R]):
             marks: Whether to mark the censored times. By default step curves do, unless there are hundreds.
         """
         what = "incidence" if what == "survival" and self._parts.family.cause is not None else what
+        if what == "probability":
+            what = "lognormal" if getattr(self, "family", None) == "lognormal" else "weibull"
         request = Request(what, newdata, times, given, level, simultaneous, versus, ratio, at_risk, marks)
         return plot(self._parts, request, ax)
 

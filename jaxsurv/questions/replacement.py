@@ -1,0 +1,144 @@
+"""The age at which to replace a working unit, so that the cost for each unit of time is least in the long run.
+
+A unit that is replaced at age T costs (planned S(T) + failure (1 - S(T))) / E min(life, T).
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import limits
+from jaxsurv.errors import warn
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.curves import AREA_COST, Curves
+from jaxsurv.prediction.family import Target
+from jaxsurv.prediction.queries import Query
+from jaxsurv.uncertainty.bands import from_draws
+from jaxsurv.uncertainty.kinds import Percentiles
+
+COLUMNS = ["age", "age_lower", "age_upper", "cost_rate", "saving"]
+LEAST_SAVING = 1e-6  # of the cost of running to failure; less is no reason to replace
+_LEVELS = np.r_[np.geomspace(1e-9, 0.01, 40), np.geomspace(0.0107, 30, 120)]
+_GRID = len(_LEVELS) + 100
+_NEW = np.zeros((1, 1, 1))
+
+
+class Costs(NamedTuple):
+    """The whole cost of replacing a unit before it fails, and after."""
+
+    planned: float
+    failure: float
+
+    @classmethod
+    def read(cls, planned: Any, failure: Any) -> Self:
+        given = {"planned_cost": planned, "failure_cost": failure}
+        return cls(*(limits.require_between(name, cost, 0, np.inf) for name, cost in given.items()))
+
+    def rate(self, spent: np.ndarray, lived: np.ndarray) -> np.ndarray:
+        """From the cumulative hazard at the age of replacement, and the mean life up to it."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return (self.planned - (self.failure - self.planned) * np.expm1(-spent)) / lived
+
+
+def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed: int) -> pd.DataFrame:
+    """The best age with its limits, which are percentiles of the best ages under draws of the estimate."""
+    level = limits.require_between("level", level, 0, 1)
+    query = _read(parts, [0], newdata)
+    draws = parts.uncertainty.draws(seed)
+    limits.require_work(len(draws), len(np.unique(query.x, axis=0)) * _GRID)
+
+    def solve(block: Query) -> np.ndarray:
+        grid = _grid(parts, block)
+        drawn = _best(parts.family.curves(draws, block.x), grid, costs)
+        own = drawn if parts.estimates is draws else _best(parts.family.curves(parts.estimates, block.x), grid, costs)
+        age, rate, saving = np.quantile(own, 0.5, axis=1, method="inverted_cdf")
+        lower, upper = (limit[0] for limit in from_draws(drawn[0], level, False))
+        return np.stack([age, np.minimum(lower, age), np.maximum(upper, age), rate, saving])
+
+    found = replace(query, has_rows=True).answer(solve, len(COLUMNS), len(draws), 4 * len(draws) * _GRID)
+    table = pd.DataFrame(found[..., 0].T, query.labels, COLUMNS)
+    _review(parts, table)
+    return table
+
+
+def replacement_cost(parts: Parts, ages: Any, newdata: Any, costs: Costs, level: float, seed: int) -> np.ndarray:
+    """The cost rate of replacing at each age, with its limits from the same draws."""
+    level = limits.require_between("level", level, 0, 1)
+    query = _read(parts, ages, newdata)
+    spread = Percentiles(parts.uncertainty.draws(seed), parts.estimates[0] if len(parts.estimates) == 1 else None)
+    limits.require_work(len(spread.estimates), len(query.x) * (len(query.points) + _GRID))
+
+    def band(block: Query) -> np.ndarray:
+        grid = _grid(parts, block)
+        asked = np.minimum(block.points, grid[..., -1:])
+        order = np.argsort(every := np.concatenate([asked, grid], axis=2), axis=2, kind="stable")
+        places = np.argsort(order, axis=2)[..., : len(block.points)]
+
+        def rates(estimates: np.ndarray) -> np.ndarray:
+            spent, lived = _walk(parts.family.curves(estimates, block.x), np.sort(every, axis=2))
+            return np.take_along_axis(costs.rate(spent, lived), places, axis=2)
+
+        return spread.limits(Target(rates), level, False)
+
+    return parts.family.review(query, query.answer(band, 3, len(spread.estimates), len(spread.estimates) * AREA_COST))
+
+
+def _read(parts: Parts, ages: Any, newdata: Any) -> Query:
+    parts.family.require_hazard("hazard to plan replacements with")
+    parts.family.require_all_causes("replacement age")
+    return parts.query("cumulative_hazard", ages, newdata, None)
+
+
+def _grid(parts: Parts, block: Query) -> np.ndarray:
+    """Ages for each row from 0 to where any draw has surely failed, close together where the estimate falls."""
+    curves = parts.family.curves(parts.estimates[:25], block.x)
+    ages = np.median(curves.reach(_NEW, _LEVELS[None, None]), axis=0)
+    ages = np.clip(np.where(np.isfinite(ages), ages, parts.sample.last.max()), 1e-200, 1e200)
+    first, last = ages.min(axis=1, keepdims=True), ages.max(axis=1, keepdims=True)
+    wider = [last * np.linspace(0, 1, 50), first * np.geomspace(1e-4, 0.7, 10), last * np.geomspace(1.05, 1e9, 40)]
+    return np.minimum(np.sort(np.hstack([ages, *wider]))[None], curves.end()[:1])
+
+
+def _walk(curves: Curves, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cumulative hazard at rising ages, and the area under the survival from the first of them to each."""
+    spent = np.minimum(curves.between(_NEW, ages), 700)
+    rise = np.maximum(np.diff(spent), 1e-300)
+    slices = np.diff(ages) * np.exp(-spent[..., :-1]) * (-np.expm1(-rise) / rise)  # exact for a constant hazard
+    return spent, np.pad(slices.cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
+
+
+def _best(curves: Curves, ages: np.ndarray, costs: Costs) -> np.ndarray:
+    """The best age, its cost rate and the share that it saves, shape (3, draws, rows, 1)."""
+    spent, lived = _walk(curves, ages)
+    rates = costs.rate(spent, lived)
+    unplanned = rates[..., -1:]
+    for _ in range(3):  # look closer between the neighbours of the best age
+        around = np.clip(rates.argmin(axis=2)[..., None] + [-1, 1], 0, rates.shape[2] - 1)
+        ends = np.take_along_axis(np.broadcast_to(ages, rates.shape), around, axis=2)
+        ages = ends[..., :1] + np.diff(ends) * np.linspace(0, 1, 17)
+        spent, more = _walk(curves, ages)
+        lived = np.take_along_axis(lived, around[..., :1], axis=2) + more
+        rates = costs.rate(spent, lived)
+    rate, age = rates.min(axis=2, keepdims=True), np.take_along_axis(ages, rates.argmin(axis=2)[..., None], axis=2)
+    saving = 1 - rate / unplanned
+    pays = (saving > LEAST_SAVING) & (costs.failure > costs.planned)
+    return np.stack([np.where(pays, age, np.inf), np.where(pays, rate, unplanned), np.where(pays, saving, 0)])
+
+
+def _review(parts: Parts, table: pd.DataFrame) -> None:
+    first, last = parts.sample.entry.min(), parts.sample.last.max()
+    ages = table["age"][np.isfinite(table["age"])]
+    doubts = []
+    if (ages > last).any():
+        doubts.append(
+            f"The best age, {ages.max():.4g}, lies past the data, which end at {last:.4g}: it is extrapolated."
+        )
+    if first > 0 and parts.family.starts_at_entry:
+        doubts.append(
+            f"No unit was seen before age {first:.4g}, and this estimate counts new units as safe until then, so the "
+            "cost rate is too low. parametric_aft and mixture_aft cover all ages."
+        )
+    if doubts:
+        warn(" ".join(doubts))

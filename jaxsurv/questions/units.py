@@ -1,0 +1,96 @@
+"""The units that a forecast is for, and their groups."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import limits
+from jaxsurv.data.frames import as_series, find_column, matching_columns, read_weights
+from jaxsurv.data.pairing import shared_index
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError, name_rows, warn
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.forecast import Fleet
+from jaxsurv.prediction.queries import Query
+
+
+def own_units(parts: Parts, spans: np.ndarray, by: Any) -> tuple[Fleet, pd.Series | None, list[str]]:
+    """The fit's rows that are still in service, the group of each, and notes on those that are not counted."""
+    parts.require_all_rows("forecast for its own rows")
+    sample = parts.sample
+    alive = working = ~sample.failed[sample.positions]
+    notes = [f"{note} They are not in this forecast either." for note in sample.notes if note.startswith("Left out")]
+    if sample.in_service is not None:
+        alive = working & sample.in_service
+        gone = sample.row_weights @ (working & ~alive)
+        others = f", and not the {gone:,.6g} that left without a failure" if gone else ""
+        notes.insert(0, f"Only the units marked in_service are counted{others}.")
+    rows = sample.positions[alive]
+    units = Query("incidence", spans, sample.x[rows], sample.lower[rows], sample.labels[alive], True)
+    groups = None if by is None else _own_groups(sample, by)[alive]
+    return _checked(Fleet(units, sample.row_weights[alive])), groups, notes
+
+
+def given_units(
+    parts: Parts, spans: np.ndarray, newdata: Any, given: Any, weights: Any, by: Any
+) -> tuple[Fleet, pd.Series | None]:
+    """The units that the user describes, and the group of each."""
+    if given is None:
+        raise DataError(
+            "A forecast needs the units' ages: pass given= as a column name or an array, or 0 for new units."
+        )
+    units = parts.query("incidence", spans, newdata, given)
+    bare = pd.DataFrame(index=units.labels)
+    frame = bare if newdata is None else parts.sample.covariates.frame(newdata)
+    counts = np.broadcast_to(read_weights(weights, frame if isinstance(weights, str) else bare), len(bare))
+    if np.any(units.given) and "in_service" in frame and frame["in_service"].dtype == bool:
+        gone = frame.index[~frame["in_service"]]
+        if len(gone):
+            warn(f"in_service is false in {name_rows(gone)}, but all of newdata is counted. Leave those rows out.")
+    if isinstance(by, str):
+        by = frame[find_column(frame, by)].iloc[np.arange(len(bare)) % len(frame)].set_axis(bare.index)
+    return _checked(Fleet(units, counts)), None if by is None else _one_for_each(by, bare)
+
+
+def split(groups: pd.Series) -> tuple[pd.Index, list[np.ndarray]]:
+    """The groups' names, and the rows of each. Units without a group make one of their own."""
+    codes, names = pd.factorize(groups, sort=True, use_na_sentinel=False)
+    limits.require_count("The number of groups in by", len(names), 1, limits.GROUPS)
+    name = "group" if groups.name is None else groups.name
+    return pd.Index(names, name=name), [np.flatnonzero(codes == code) for code in range(len(names))]
+
+
+def _checked(fleet: Fleet) -> Fleet:
+    if (missing := ~fleet.units.complete | np.isnan(fleet.counts)).any():
+        raise DataError(
+            f"A value is missing in {name_rows(fleet.units.labels[missing])}, and the count would be too low without "
+            "those units. Fill it in, or remove the rows."
+        )
+    if not fleet.counts.any():
+        raise DataError(
+            "There are no units in service to forecast for. Pass them as newdata, with their ages as given."
+        )
+    return fleet
+
+
+def _one_for_each(by: Any, frame: pd.DataFrame) -> pd.Series:
+    if np.ndim(by) != 1 or len(by) != len(frame):
+        raise DataError(f"by must be the name of a column, or a group for each of the {len(frame):,} rows.")
+    shared_index([frame, by], len(frame))
+    return as_series(by, "by").rename(getattr(by, "name", None))
+
+
+def _own_groups(sample: Sample, by: Any) -> pd.Series:
+    """The group of each row that was fitted. Of the data's columns a fit keeps only its encoded covariates."""
+    covariates = sample.covariates
+    if isinstance(by, pd.Series) and by.index.is_unique and sample.labels.isin(by.index).all():
+        return by.loc[sample.labels]
+    if not isinstance(by, str):
+        return _one_for_each(by, pd.DataFrame(index=sample.labels))
+    if covariates.discrete and matching_columns(covariates.profiles, by):
+        profiles = pd.DataFrame(covariates.profiles)
+        matches = np.stack([np.isclose(sample.x, x, 1e-12, 0).all(axis=1) for x in covariates.encode(profiles)])
+        if (matches.sum(axis=0) == 1).all():
+            return profiles[find_column(profiles, by)].iloc[matches.argmax(axis=0)[sample.positions]]
+    raise DataError(f"The fit has not kept the groups of {by!r}. Pass the column itself, as by=data[{by!r}].")

@@ -1,0 +1,36 @@
+"""The reliability engineer's figures: from a result's parts to probability paper and cost curves."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.errors import DataError
+from jaxsurv.parts import Parts
+from jaxsurv.plotting.fleets import plot_costs
+from jaxsurv.plotting.probability import plot_probability
+from jaxsurv.questions.replacement import Costs, replacement_cost
+from jaxsurv.results.charts import MOST_ROWS, chart
+
+
+def probability_plot(
+    parts: Parts, paper: str, ax: Any, newdata: Any, times: Any, given: Any, level: float | None, simultaneous: bool
+) -> Any:
+    parts.family.require_all_causes("probability plot")
+    ages = parts.sample.last[parts.sample.failed & (parts.sample.last > 0)]
+    if not len(ages):
+        raise DataError("There are no failures to put on probability paper.")
+    if times is None and parts.family.has_hazard:
+        times = np.geomspace(ages.min() / 1.3, parts.sample.last.max(), 200)
+    return plot_probability(chart(parts, "survival", newdata, times, given, level, simultaneous), paper, ax)
+
+
+def cost_plot(parts: Parts, best: pd.DataFrame, newdata: Any, costs: Costs, level: float, seed: int, ax: Any) -> Any:
+    """The cost curves around the best ages, or over the data if replacing never pays."""
+    if not 0 < len(best) <= MOST_ROWS or best["age"].isna().any():
+        raise DataError(f"A plot takes 1 to {MOST_ROWS} rows of newdata, without missing values.")
+    last = parts.sample.last.max()
+    reach = max(1.6 * age if np.isfinite(age) else last for age in best["age"])
+    ages = np.linspace(0, max(reach, min(last, 2 * reach)), 121)[1:]
+    bands = replacement_cost(parts, ages, newdata, costs, level, seed)
+    return plot_costs(ages, bands.reshape(3, len(best), -1), best, last, ax)
