@@ -24,6 +24,7 @@ with collector_paused():
     from jaxsurv.estimators.turnbull import turnbull
     from jaxsurv.files.reading import read_table
     from jaxsurv.files.register import ages_from_dates
+    from jaxsurv.report.building import report
     from jaxsurv.results.selection import compare_models, likelihood_ratio_test
     from jaxsurv.saving.documents import load
 
@@ -55,6 +56,7 @@ __all__ = [
     "parametric_aft",
     "path_features",
     "read_table",
+    "report",
     "spline_hazard",
     "stute_aft",
     "turnbull",

@@ -117,9 +117,16 @@ def parser() -> argparse.ArgumentParser:
     )
     forecast.add_argument("--given", metavar="COLUMN", help="their ages: a column of --units, or a number")
     forecast.add_argument("--counts", metavar="COLUMN", help="how many units each row of --units stands for")
+    forecast.add_argument("--replace", action="store_true", help="count the failures of replacements too")
+    forecast.add_argument("--by", metavar="COLUMN", help="also forecast for each of its groups")
+    forecast.add_argument("--id", metavar="COLUMN", help="the units' identifiers (default: their rows)")
+    forecast.add_argument("--periods", metavar="OUT", help="write the failures by horizon, period and group")
     forecast.add_argument("--level", type=float, default=0.95, help="of the prediction interval (default: 0.95)")
     forecast.add_argument("--output", metavar="OUT", help="write all units, ranked by risk: .csv, .xlsx or .parquet")
-    for sub in (compare, forecast):
+
+    report = command("report", "write a page about a fleet: lives, failures to expect and when to replace", "file")
+    _report_flags(report)
+    for sub in (compare, forecast, report):
         sub.add_argument("--seed", type=int, default=0, help="default: 0")
 
     ages = command("ages", "write a register's entry, exit and event, from its dates", "file")
@@ -131,15 +138,38 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _register_flags(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--installed", required=True, metavar="COLUMN", help="the installation dates")
+def _report_flags(sub: argparse.ArgumentParser) -> None:
+    example = "'Surv(time, event, entry=entry) ~ make'"
+    sub.add_argument("formula", nargs="?", metavar="FORMULA", help=f"for a file of ages, not dates: such as {example}")
+    _register_flags(sub, required=False)
+    sub.add_argument("--by", nargs="+", action="extend", metavar="COLUMN", help="what makes groups, such as the make")
+    sub.add_argument("--id", metavar="COLUMN", help="the units' identifiers (default: their rows)")
+    sub.add_argument("--weights", metavar="COLUMN", help="how many units each row stands for")
+    sub.add_argument(
+        "--horizons", type=float, nargs="+", metavar="H", help="the ends of periods (default: 1 to 10 years)"
+    )
+    sub.add_argument("--planned-cost", type=float, metavar="COST", help="that of replacing a working unit")
+    sub.add_argument("--failure-cost", type=float, metavar="COST", help="that of a failure, with the replacement")
+    sub.add_argument("--level", type=float, default=0.95, help="of all limits (default: 0.95)")
+    sub.add_argument("--title", help="the page's heading")
+    sub.add_argument("--output", default="report.html", metavar="OUT.html", help="default: report.html")
+    sub.add_argument("--workbook", metavar="OUT.xlsx", help="also write the tables, with every unit")
+    sub.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def _register_flags(sub: argparse.ArgumentParser, required: bool = True) -> None:
+    sub.add_argument("--installed", required=required, metavar="COLUMN", help="the installation dates")
     sub.add_argument("--failed", metavar="COLUMN", help="the failure dates, empty for working units")
     sub.add_argument("--removed", metavar="COLUMN", help="the dates on which units were taken out")
     sub.add_argument("--reason", metavar="COLUMN", help="why they were taken out")
     sub.add_argument("--failures", nargs="*", action="extend", metavar="REASON", help="the reasons that are failures")
     sub.add_argument("--start", metavar="DATE", help="when the recording of failures began: a date, year or column")
-    sub.add_argument("--end", required=True, metavar="DATE", help="the last day of observation: a date, year or column")
-    sub.add_argument("--unit", default="years", help="years (default), months, weeks, days or hours")
+    sub.add_argument(
+        "--end", required=required, metavar="DATE", help="the last day of observation: a date, year or column"
+    )
+    sub.add_argument(
+        "--unit", default="years" if required else None, help="years (default), months, weeks, days or hours"
+    )
     order = sub.add_mutually_exclusive_group()
     order.add_argument("--day-first", action="store_true", default=None, help="01/02/2020 is in February")
     order.add_argument("--month-first", action="store_false", default=None, dest="day_first", help="it is in January")

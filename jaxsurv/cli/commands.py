@@ -4,6 +4,7 @@ import ast
 import inspect
 import io
 import sys
+import textwrap
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -15,14 +16,17 @@ import pandas as pd
 import jaxsurv as js
 from jaxsurv.cli.arguments import MODELS
 from jaxsurv.cli.tables import Input, beside, new_rows, write
+from jaxsurv.data.frames import find_column
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.files.outputs import passed_through, require_writable
 from jaxsurv.files.reading import Table
 from jaxsurv.files.register import Register, read_register
 from jaxsurv.files.writing import write_atomically
+from jaxsurv.results.forecast import Forecast
 from jaxsurv.results.summary import Summary
 
 MOST_AT_RISK = 5
+_DATES = ("installed", "failed", "removed", "reason", "failures", "start", "end", "unit", "day_first")
 
 
 def fit(options: Namespace, files: Input) -> None:
@@ -69,7 +73,8 @@ def compare(options: Namespace, files: Input) -> None:
 
 
 def forecast(options: Namespace, files: Input) -> None:
-    _check_outputs(options, options.plot, options.output)
+    _check_outputs(options, options.plot, options.output, options.periods)
+    require_writable(options.periods or "")
     if bool(options.units) != bool(options.given) or (options.counts and not options.units):
         raise DataError("--units and --given go together: the file of the units in service, and their ages.")
     source = files.read(options.file, options)
@@ -78,15 +83,40 @@ def forecast(options: Namespace, files: Input) -> None:
         source = files.read(options.units, options)
         table = new_rows(source, model)
         units = {"newdata": table, "given": _column_or_number(options.given, table), "weights": options.counts}
-    result = model.forecast(options.horizons, **units, level=options.level, seed=options.seed)
+    written = source.written
+    ids, by = (name and written[find_column(written, name)] for name in (options.id, options.by))
+    chosen = {"by": by, "replace": options.replace, "level": options.level, "seed": options.seed}
+    result = model.forecast(options.horizons, **units, **chosen)
+    top = result.ranking.head(MOST_AT_RISK)
+    top = top if ids is None else top.set_axis(pd.Index(ids.loc[top.index]))
+    groups = [] if by is None else [Summary(f"By {options.by}", {}, result.groups, [])]
     try:
-        print(result, Summary("Most at risk, by row", {}, result.ranking.head(MOST_AT_RISK), []), sep="\n\n")
+        print(result, *groups, Summary(f"Most at risk, by {options.id or 'row'}", {}, top, []), sep="\n\n")
     finally:
         if options.output:
             ranked = passed_through(source, options.output).loc[result.ranking.index]
             write(beside(ranked, result.ranking), options.output)
+        if options.periods:
+            write(_counts(result), options.periods)
         if options.plot:
             _write_figure(result.plot, options.plot)
+
+
+def report(options: Namespace, files: Input) -> None:
+    _check_outputs(options, options.output, options.workbook)
+    require_choice("The ending of --output", Path(options.output).suffix.lower(), (".html", ".htm"))
+    require_choice("The ending of --workbook", Path(options.workbook or "a.xlsx").suffix.lower(), (".xlsx",))
+    names = (*_DATES, "by", "id", "weights", "horizons", "planned_cost", "failure_cost", "level", "seed")
+    chosen = {name: getattr(options, name) for name in names}
+    title = options.title or f"Reliability of {Path(options.file).stem.replace('_', ' ')}"
+    found = js.report(
+        files.read(options.file, options), options.formula, **chosen, title=title, progress=not options.quiet
+    )
+    paths = list(filter(None, (options.output, options.workbook)))
+    for path in paths:
+        found.save(path)
+    print(found.tables["Read"].to_string(index=False), file=sys.stderr)
+    print(*(textwrap.fill(text, 100) for text in found.findings), f"Wrote {' and '.join(paths)}.", sep="\n\n")
 
 
 def ages(options: Namespace, files: Input) -> None:
@@ -99,12 +129,19 @@ def ages(options: Namespace, files: Input) -> None:
     write(pd.concat([own, register.fleet[register.added]], axis=1), options.output)
 
 
-COMMANDS = {command.__name__: command for command in (fit, predict, compare, forecast, ages)}
+COMMANDS = {command.__name__: command for command in (fit, predict, compare, forecast, report, ages)}
 
 
 def _register(options: Namespace, source: Table) -> Register:
-    names = ("installed", "failed", "removed", "reason", "failures", "start", "end", "unit", "day_first")
-    return read_register(source.frame, **{name: getattr(options, name) for name in names})
+    return read_register(source.frame, **{name: getattr(options, name) for name in _DATES})
+
+
+def _counts(result: Forecast) -> pd.DataFrame:
+    """The failures by horizon and by period: those of the whole fleet, and then those of each group."""
+    whole = result.table.join(result.periods.add_prefix("period_")).assign(units=result.ranking["units"].sum())
+    if result.groups is None:
+        return whole.reset_index()
+    return pd.concat([pd.concat({"(all)": whole}), result.groups]).reset_index(names=["group", "horizon"])
 
 
 def _fit(options: Namespace, table: pd.DataFrame) -> Any:

@@ -27,6 +27,7 @@ class Register:
         renamed: The register's columns that gave way to those, with their new names.
         account: The number of `units` by `reason` and by how they were `treated`. It adds up to the register.
         notes: Sentences on what was left out or doubtful.
+        age_at_end: Each unit's age at `end`, in service or not; None if the units have ends of their own.
     """
 
     fleet: pd.DataFrame
@@ -34,6 +35,7 @@ class Register:
     renamed: dict[str, str]
     account: pd.DataFrame
     notes: list[str]
+    age_at_end: pd.Series | None
 
     def __str__(self) -> str:
         rows = [("Reason", "Units", "Treated as")]
@@ -129,7 +131,8 @@ def read_register(
     new["in_service"] = ~lives.failed & ~lives.removed
     renamed, new = _make_room(frame, new, reason, findings)
     fleet = frame.rename(columns=renamed).assign(**new)[~outside]
-    return Register(fleet, list(new), renamed, _account(reasons, lives, event, outside), findings.report())
+    age_at_end = pd.Series(lives.age_at_end / _SECONDS[unit], frame.index) if bounds[1].bound else None
+    return Register(fleet, list(new), renamed, _account(reasons, lives, event, outside), findings.report(), age_at_end)
 
 
 def _check_reasons(

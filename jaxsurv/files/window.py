@@ -22,6 +22,7 @@ class Lives(NamedTuple):
     seen_new: np.ndarray
     has_failure: np.ndarray  # a date, inside the window or not
     has_removal: np.ndarray
+    age_at_end: np.ndarray  # whether it was still in service or not
 
 
 def read_bound(value: Any, option: str, frame: pd.DataFrame) -> Written:
@@ -56,7 +57,8 @@ def watch(labels: pd.Index, written: Sequence[Written], dates: Sequence[Moments]
         np.where(np.isnan(last), ~np.isnan(moment), (moment <= last) | late)
         for moment, late in zip((broke, left), within[1:], strict=True)
     )
-    stop = np.fmin(gone, np.where(is_extended, closing, last))
+    closed = np.where(is_extended, closing, last)
+    stop = np.fmin(gone, closed)
 
     if written[-2].bound and written[-1].bound and dates[-2].seconds[0] >= dates[-1].seconds[0]:
         shown = [column.values.iloc[0] for column in written[-2:]]
@@ -84,7 +86,9 @@ def watch(labels: pd.Index, written: Sequence[Written], dates: Sequence[Moments]
             findings.doubts.append(f"{problem} in {name_rows(labels[rows])}, so {outcome}.")
     entry = np.maximum(np.fmax(first, born) - born, 0)
     exit = np.where(stop == gone, np.maximum(stop - born, 0), stop - born)
-    return Lives(entry, exit, has_failed, was_removed, ~(born < first), ~np.isnan(broke), ~np.isnan(left))
+    return Lives(
+        entry, exit, has_failed, was_removed, ~(born < first), ~np.isnan(broke), ~np.isnan(left), closed - born
+    )
 
 
 def _before(dates: Moments, moment: np.ndarray) -> np.ndarray:

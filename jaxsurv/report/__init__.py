@@ -1,0 +1,1 @@
+"""A page for the manager: from a register to one HTML file."""

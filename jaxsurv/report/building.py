@@ -1,0 +1,150 @@
+"""From the user's options to the sections of the page, in their order."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from jaxsurv import limits
+from jaxsurv.data.frames import as_frame
+from jaxsurv.errors import DataError
+from jaxsurv.files.reading import Table as FileTable
+from jaxsurv.questions.replacement import Costs
+from jaxsurv.report import lives, outlook, sparse
+from jaxsurv.report.backtest import backtest
+from jaxsurv.report.figures import fleet_pictures
+from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, Models, fit_models, noting
+from jaxsurv.report.page import Report, Section, Table, count, number, render
+from jaxsurv.report.plan import Plan, closing_year, read_horizons, usual_horizons
+from jaxsurv.report.study import Study, read_study
+from jaxsurv.runtime.batches import on_terminal
+from jaxsurv.uncertainty.bootstrap import generator
+
+
+def report(
+    data: Any,
+    formula: str | None = None,
+    *,
+    by: str | list[str] | None = None,
+    id: str | None = None,
+    weights: str | None = None,
+    horizons: Any = None,
+    planned_cost: float | None = None,
+    failure_cost: float | None = None,
+    unit: str | None = None,
+    title: str = "Fleet reliability report",
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool | None = None,
+    **dates: Any,
+) -> Report:
+    """Analyse a fleet, and write it up as one page that needs no network. Its `save` writes the page or a workbook.
+
+    Args:
+        data: The register, one row for each unit.
+        formula: Such as `"Surv(time, event, entry=entry) ~ make"`, for a table that holds ages.
+        by: The column or columns that make groups, if the formula names none.
+        id: The column of the units' identifiers; by default the table's index.
+        weights: The column that says how many units each row stands for.
+        horizons: The ends of the forecast's periods, as lengths of time from now. By default up to ten years.
+        planned_cost: The cost of replacing a working unit. With `failure_cost`, it adds the replacement age.
+        failure_cost: The whole cost of a failure, the replacement included.
+        unit: That of ages, horizons and lives. For a register of dates it is "years" by default.
+        title: The page's heading.
+        level: That of all limits.
+        seed: Seeds the simulations.
+        progress: Whether to name each step on the standard error; by default only on a terminal.
+        **dates: For a register of dates, the arguments of `ages_from_dates`: `installed`, `end` and the others.
+    """
+    dates = _read_dates(dates, formula, unit)
+    unit = dates.get("unit", unit or "time units")
+    if (planned_cost is None) != (failure_cost is None):
+        raise DataError("A replacement age needs both the planned cost and the failure cost.")
+    costs = None if planned_cost is None else Costs.read(planned_cost, failure_cost)
+    level, spans = limits.require_between("level", level, 0, 1), None if horizons is None else read_horizons(horizons)
+    generator(seed)
+    if isinstance(data, str):
+        raise DataError("report takes the table first, and then any formula. js.read_table reads a file.")
+
+    table = data if isinstance(data, FileTable) else FileTable(frame := as_frame(data), frame)
+    study = read_study(table, formula, dates, [by] if isinstance(by, str) else list(by or []), id, weights)
+    spans = usual_horizons(study.last_age, unit) if spans is None else spans
+    shows = on_terminal() if progress is None else progress
+    plan = Plan(spans, unit, closing_year(dates.get("end"), unit), costs, level, seed, shows)
+    cautions: list[str] = []
+    sections, findings = _analyse(study, plan, cautions)
+    if cautions:
+        sections.append(Section("Cautions", [tuple(cautions)]))
+        findings.append(f"The page ends with {count(len(cautions), 'caution')} about these figures.")
+
+    plan.announce("Writing the page")
+    until = f" · records to {dates['end']}" if "age_at_end" in study.units else ""
+    subtitle = f"{count(study.units['weight'].sum(), 'unit')} · {count(study.failures, 'failure')}{until}"
+    footer = f"Made with jaxsurv. Ranges and limits are at the {plan.percent} level."
+    return render(title, subtitle, study.alarms + findings, [_reading(study, plan), *sections], footer)
+
+
+def _read_dates(dates: dict[str, Any], formula: str | None, unit: str | None) -> dict[str, Any]:
+    known = ("installed", "failed", "removed", "reason", "failures", "start", "end", "day_first")
+    if unknown := dates.keys() - known:
+        raise TypeError(f"report() got an unexpected keyword argument {unknown.pop()!r}")
+    dates = {name: value for name, value in dates.items() if value is not None}
+    if (dates or formula is None) and not dates.keys() >= {"installed", "end"}:
+        raise DataError("A report needs a formula, or the register's dates: at least installed and end.")
+    return dates and dates | {"unit": unit or "years"}
+
+
+def _reading(study: Study, plan: Plan) -> Section:
+    account = study.account.rename(columns={"reason": "Reason given", "units": "Rows", "treated": "Treated as"})
+    account = account.loc[:, (account != "").any()][lambda table: ["Treated as", *table.columns[:-1]]]
+    opening = (
+        f"The analysis uses {count(study.units['weight'].sum(), 'unit')}: {number(study.failures)} failed, and "
+        f"{number(study.in_service)} are in service. A unit that was taken out working counts for as long as it served."
+    )
+    if late := study.units["weight"] @ (study.units["entry"] > 0):
+        opening += f" The {number(late)} that were in service before the records began count from then on."
+    table = Table("Read", account if "reason" in study.account else account.rename(columns={"Rows": "Units"}))
+    return Section("What was read", [opening, table, tuple(study.notes), fleet_pictures(study, plan)])
+
+
+def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Section], list[str]]:
+    """The sections, and their findings with the forecast's first."""
+    is_enough = study.failures >= min(LEAST_FAILURES.values())
+    models = fit_models(study, list(ESTIMATORS), plan, cautions) if is_enough else None
+    if models is None or not models.fits:
+        limits_only = sparse.bounds(study, plan)
+        return [limits_only, *[sparse.oldest(study, plan)] * bool(study.in_service)], limits_only.findings
+
+    def write(steps: dict[str, Callable[[], Section]]) -> list[Section]:
+        sections = []
+        for topic, step in steps.items():
+            plan.announce(f"Working out the {topic}")
+            with noting(cautions, f"The {topic}"):
+                sections.append(step())
+        return sections
+
+    coming = write(_forecasting(study, models, plan, cautions))
+    known = {"comparison of the models": partial(lives.curves, study, models, plan)}
+    if "Weibull" in models.fits:
+        known["table of lives"] = partial(lives.weibull, study, models, plan)
+        if "group" in study.units or study.covariates is not None:
+            known["comparison of the groups"] = partial(lives.differences, study, models, plan)
+    deciding = {"replacement age": partial(outlook.replacement, study, models, plan)} if plan.costs else {}
+    lasting, last = write(dict(known)), write({**deciding, "back-test": partial(backtest, study, plan)})
+    findings = [finding for section in (*coming, *lasting, *last) for finding in section.findings]
+    idle = [] if study.in_service else ["No unit is in service, so there is nothing to forecast."]
+    return [*lasting, *coming, *last], idle + findings
+
+
+def _forecasting(study: Study, models: Models, plan: Plan, cautions: list[str]) -> dict[str, Callable[[], Section]]:
+    if not study.in_service:
+        return {}
+    plan.announce(f"Forecasting for {count(study.in_service, 'unit')}")
+    with noting(cautions, "The forecast"):
+        groups = study.units.get("group")
+        groups = None if groups is None or groups.nunique() > limits.GROUPS else groups
+        forecast = models.main.forecast(plan.horizons, by=groups, level=plan.level, seed=plan.seed)
+        return {
+            "table of failures": partial(outlook.failures, study, models, forecast, plan, cautions),
+            "list of units": partial(outlook.most_at_risk, study, forecast, plan),
+        }
+    return {}

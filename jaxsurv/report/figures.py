@@ -1,0 +1,94 @@
+"""The report's pictures. Each is an image of one size: two fit across a page, and one across a phone."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.plotting.curves import Curve
+from jaxsurv.plotting.style import GREY, Axes, legend, literal
+from jaxsurv.report.page import Figure
+from jaxsurv.report.plan import Plan
+from jaxsurv.report.study import Study
+
+_STYLE = {"font.size": 9.5, "svg.fonttype": "none", "svg.hashsalt": "jaxsurv", "axes.titlesize": 10.5}
+_LINES = {"spline": ("C0", "-"), "Weibull": ("C1", "--"), "mixture": ("C2", "-.")}
+_MOST_CORNERS = 1500
+
+
+@contextmanager
+def picture(figures: list[Figure], caption: str, title: str = "", **labels: str) -> Iterator[Axes]:
+    """Axes to draw on. Afterwards they get the title and labels, and join `figures`."""
+    import matplotlib.figure
+    import matplotlib.style
+
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|constrained_layout")  # the reader's browser brings the fonts
+        figure = matplotlib.figure.Figure(figsize=(4.7, 3.4), layout="constrained")
+        ax = figure.add_subplot()
+        ax.spines[["top", "right"]].set_visible(False)
+        yield ax
+        ax.set(**{name: literal(text) for name, text in labels.items()})
+        ax.set_title(literal(title[:50]), loc="left", fontweight="bold")
+        figure.savefig(content := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+    figures.append(Figure(f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}", caption))
+
+
+def draw_models(ax: Axes, ages: np.ndarray, curves: dict[str, Curve], last_age: float, scale: float) -> None:
+    """Each model's curve, with the first one's band and nonparametric estimate."""
+    first = next(iter(curves.values()))
+    ax.axvspan(last_age, ages[-1], color="0.93", linewidth=0, label="past the data")
+    if first.band is not None:
+        ax.fill_between(ages, *scale * first.band, color=_LINES[next(iter(curves))][0], alpha=0.15, linewidth=0)
+    if first.overlay is not None:
+        times, values = first.overlay
+        every = slice(None, None, 1 + len(times) // _MOST_CORNERS)
+        ax.plot(times[every], scale * values[every], color="0.1", linewidth=1, label="nonparametric", zorder=3)
+    for name, curve in curves.items():
+        ax.plot(ages, scale * curve.values, color=_LINES[name][0], linestyle=_LINES[name][1], label=name)
+    highest = scale * np.nanmax(
+        [np.where(np.isfinite(c.values), c.values, 0)[len(ages) // 20 :] for c in curves.values()]
+    )
+    ax.set(xlim=(0, ages[-1]), ylim=(0, 1.04 * highest if scale == 1 else 102))
+    legend(ax)
+
+
+def draw_periods(ax: Axes, names: list[str], table: pd.DataFrame, plan: Plan, seen: np.ndarray | None = None) -> None:
+    """A bar and a range for each row of `expected`, `lower` and `upper`, and a dot for what was seen."""
+    from matplotlib.ticker import MaxNLocator
+
+    places = np.arange(len(names))
+    ax.bar(places, table["expected"], 0.75, alpha=0.5, label="expected")
+    ax.vlines(places, table["lower"], table["upper"], color="0.2", linewidth=1.3, label=f"{plan.percent} range")
+    if seen is not None:
+        ax.plot(places, seen, "D", color="C3", markersize=6, label="what happened", clip_on=False)
+    every = 1 + sum(len(name) + 2 for name in names) // 55
+    ax.set_xticks(places[::every], names[::every])
+    ax.set_ylim(0, 1.25 * max(1, table.max(axis=None), 0 if seen is None else seen.max()))
+    ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="upper left")
+
+
+def fleet_pictures(study: Study, plan: Plan) -> list[Figure]:
+    """The ages that the records cover, and the ages of the units in service."""
+    figures: list[Figure] = []
+    units, age = study.units, f"Age, {plan.unit}"
+    ages, weight = np.linspace(0, study.last_age, 300), units["weight"].to_numpy()
+    entered, left = (np.histogram(units[name], ages, weights=weight)[0].cumsum() for name in ("entry", "lower"))
+    caption = "How many units the records follow at each age. Little is known of ages with few."
+    with picture(figures, caption, "Units observed", xlabel=age, ylabel="Units") as ax:
+        ax.fill_between(ages[1:], entered - left, color=GREY, alpha=0.45, linewidth=0)
+        ax.margins(x=0)
+        ax.set_ylim(bottom=0)
+    caption = "The ages of the units in service at the end, and the ages at which others failed."
+    with picture(figures, caption, "Ages now, and ages at failure", xlabel=age, ylabel="Units") as ax:
+        edges = np.linspace(0, study.last_age, 21)
+        for label, rows, colour in (("in service", units["in_service"], "C0"), ("failed", study.failed, "C3")):
+            ax.hist(units["lower"][rows], list(edges), weights=weight[rows], color=colour, alpha=0.55, label=label)
+        ax.margins(x=0, y=0.2)
+        legend(ax)
+    return figures

@@ -1,0 +1,156 @@
+"""What a page is made of, and the files that it becomes. The template escapes every text."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from html import escape
+from importlib import resources
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.errors import require_choice
+from jaxsurv.files.outputs import as_workbook
+from jaxsurv.files.writing import write_atomically
+
+ENDINGS = (".html", ".htm", ".xlsx")
+_LIMITS = (" lower", " upper")
+
+
+class Cell(NamedTuple):
+    text: str
+    limits: str
+    is_number: bool
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table of the page, and a sheet of the workbook.
+
+    Attributes:
+        sheet: The sheet's title.
+        frame: The values. A column's limits have its name followed by " lower" and " upper".
+        caption: How to read it.
+        shares: The columns to show in percent.
+        shown: How many rows the page shows; the workbook has all.
+    """
+
+    sheet: str
+    frame: pd.DataFrame
+    caption: str = ""
+    shares: tuple[str, ...] = ()
+    shown: int = 60
+
+    @property
+    def columns(self) -> dict[str, bool]:
+        """Those to show, and whether each holds numbers."""
+        limits = {f"{name}{end}" for name in self.frame for end in _LIMITS}
+        return {name: values.dtype.kind in "fiu" for name, values in self.frame.items() if name not in limits}
+
+    def rows(self) -> Iterator[list[Cell]]:
+        for row in self.frame.head(self.shown).to_dict("records"):
+            yield [self._cell(row, name, is_number) for name, is_number in self.columns.items()]
+
+    def _cell(self, row: dict[str, Any], name: str, is_number: bool) -> Cell:
+        if not is_number:
+            return Cell("" if pd.isna(row[name]) else str(row[name]), "", False)
+        spell = percent if name in self.shares else number
+        limits = [spell(row[name + end]) for end in _LIMITS if pd.notna(row.get(name + end))]
+        return Cell(spell(row[name]), " to ".join(limits), True)
+
+
+class Figure(NamedTuple):
+    """An image as a data address, and what it shows."""
+
+    source: str
+    caption: str
+
+
+Block = str | Table | list[Figure] | tuple[str, ...]
+
+
+@dataclass
+class Section:
+    """Paragraphs, tables, lists of figures and tuples of remarks under a heading; and its findings."""
+
+    title: str
+    blocks: list[Block] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """What `report` returns.
+
+    Attributes:
+        html: The whole page.
+        findings: The sentences that it opens with.
+        tables: Its tables by title, unrounded and with all their rows.
+    """
+
+    html: str
+    findings: list[str]
+    tables: dict[str, pd.DataFrame]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the page to a name that ends in .html, or the tables as a workbook to one that ends in .xlsx."""
+        require_choice("The ending of a report's name", ending := Path(path).suffix.lower(), ENDINGS)
+        if ending == ".xlsx":
+            write_atomically(path, as_workbook({"Findings": pd.DataFrame({"Findings": self.findings})} | self.tables))
+        else:
+            write_atomically(path, self.html.encode(errors="xmlcharrefreplace"))
+
+    def __repr__(self) -> str:
+        return "\n".join(self.findings)
+
+    def _repr_html_(self) -> str:
+        return f'<iframe sandbox srcdoc="{escape(self.html)}" style="width: 100%; height: 45em; border: 0"></iframe>'
+
+
+def render(title: str, subtitle: str, findings: list[str], sections: list[Section], footer: str) -> Report:
+    import jinja2
+
+    options: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True, "undefined": jinja2.StrictUndefined}
+    environment = jinja2.Environment(autoescape=True, **options)
+    environment.tests |= {"table": lambda block: isinstance(block, Table), "remarks": lambda b: isinstance(b, tuple)}
+    template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+    html = template.render(title=title, subtitle=subtitle, findings=findings, sections=sections, footer=footer)
+    tables = [block for section in sections for block in section.blocks if isinstance(block, Table)]
+    return Report(html, findings, {table.sheet: table.frame.reset_index(drop=True) for table in tables})
+
+
+def with_limits(name: str, values: Any) -> dict[str, np.ndarray]:
+    """The columns of a `Table` for estimates, lower limits and upper limits; or for a frame of those three."""
+    three = values.to_numpy().T if isinstance(values, pd.DataFrame) else np.reshape(values, (3, -1))
+    return dict(zip((name, *(name + end for end in _LIMITS)), three, strict=True))
+
+
+def number(value: float) -> str:
+    """Three digits or so, and never an exponent for a number of ordinary size."""
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else "∞"
+    if abs(value) >= 1e12 or 0 < abs(value) < 1e-6:
+        return f"{value:.1e}"
+    if abs(value) >= 99.95 or float(value).is_integer():
+        return f"{value:,.0f}"
+    return f"{value:.{1 if abs(value) >= 1 else 1 - int(np.floor(np.log10(abs(value))))}f}"
+
+
+def about(value: float) -> str:
+    """A number for a sentence: whole, unless it is small."""
+    return number(round(value) if 3 <= value < np.inf else value)
+
+
+def percent(share: float) -> str:
+    return "" if np.isnan(share) else "<0.1%" if 0 < share < 0.001 else f"{100 * share:.{int(0 < share < 0.1)}f}%"
+
+
+def count(value: float, noun: str) -> str:
+    return f"{number(value)} {noun}{'' if value == 1 else 's'}"
+
+
+def listed(items: Any) -> str:
+    *others, last = map(str, items)
+    return f"{', '.join(others)} and {last}" if others else last
