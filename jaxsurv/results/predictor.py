@@ -16,6 +16,7 @@ from jaxsurv.prediction.queries import Query
 from jaxsurv.questions.at_risk import at_risk
 from jaxsurv.questions.averages import averaged, read_population
 from jaxsurv.questions.contrasts import contrast
+from jaxsurv.questions.parameters import parameters
 from jaxsurv.questions.replacement import Costs, replacement_age, replacement_cost
 from jaxsurv.questions.residuals import residuals
 from jaxsurv.questions.scores import score
@@ -197,6 +198,14 @@ class Predictor(ABC, Generic[R]):
         `newdata` picks groups. Without it there is a row for each group, or a vector if there is only one.
         """
         return at_risk(self._parts, times, newdata)
+
+    def parameters(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """For `parametric_aft`, the family's usual parameters for each row, each with `_lower` and `_upper`.
+
+        The Weibull and the log-logistic have `shape` and `scale`; the exponential `rate` and `scale`; the
+        lognormal `mu` and `sigma`; and the generalized gamma `mu`, `sigma` and `q`.
+        """
+        return parameters(self._parts, newdata, level)
 
     def forecast(
         self,
