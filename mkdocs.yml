@@ -27,7 +27,10 @@ nav:
   - Using it:
       - choosing.md
       - data.md
+      - files.md
       - predicting.md
+      - questions.md
+      - strata-and-clusters.md
       - uncertainty.md
       - comparing.md
       - command.md
