@@ -10,6 +10,7 @@ with collector_paused():
     from jaxsurv.data.response import Interval, Surv
     from jaxsurv.errors import ConvergenceError, DataError, DataWarning
     from jaxsurv.estimators.compare import compare
+    from jaxsurv.estimators.competing import competing_risks
     from jaxsurv.estimators.cox import cox
     from jaxsurv.estimators.custom import custom_model
     from jaxsurv.estimators.kernel_turnbull import kernel_turnbull
@@ -41,6 +42,7 @@ __all__ = [
     "ages_from_dates",
     "compare",
     "compare_models",
+    "competing_risks",
     "core",
     "cox",
     "custom_model",

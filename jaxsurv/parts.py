@@ -1,6 +1,6 @@
 """What a result is made of. Every question is answered from these parts, whichever estimator made them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,11 +26,13 @@ class Sampling:
         start: Gives another fit to sample around, if this one's model or curvature does not suit.
         penalty_unit: λ when `log_penalty` is 0.
         variables: Gives what ArviZ is shown besides the coefficients, as a table of draws for each name.
+        causes: For competing causes, the parts of each one's own fit, which give its priors.
     """
 
     start: Callable[[], Any] | None = None
     penalty_unit: float = 1.0
     variables: Callable[[np.ndarray], dict[str, pd.DataFrame]] = lambda draws: {}
+    causes: Sequence[Any] = ()
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,10 @@ class Specification(NamedTuple):
     penalty: Any = None  # the fixed weight of a user's own roughness
 
     @property
+    def size(self) -> int:
+        return len(self.geometry.pull)
+
+    @property
     def samples_penalty(self) -> bool:
         return isinstance(self.log_lambda, dist.Distribution)
 
@@ -72,11 +76,11 @@ class Specification(NamedTuple):
             total += jnp.where(prior.support(matrix @ free), prior.log_prob(matrix @ free), -jnp.inf).sum()
         params = _constrain(self.model, free)
         if self.survivors is not None:
-            total += _log_likelihood(params, self.model, self.model.prepare(self.survivors))
+            total += log_likelihood(params, self.model, self.model.prepare(self.survivors))
         return total if self.penalty is None else total - self.penalty * self.model.roughness(params)
 
     def log_likelihood(self, params: Array) -> Array:
-        return _log_likelihood(params, self.model, self.data)
+        return log_likelihood(params, self.model, self.data)
 
     def potential(self, point: dict[str, Array]) -> Array:
         """Minus the log posterior. It uses none of NumPyro's handlers, whose one stack all threads share."""
@@ -86,11 +90,11 @@ class Specification(NamedTuple):
 
 
 @jax.custom_jvp
-def _log_likelihood(params: Array, model: Model, data: Any) -> Array:
+def log_likelihood(params: Array, model: Model, data: Any) -> Array:
     return model.derivatives(params, data).value
 
 
-@_log_likelihood.defjvp
+@log_likelihood.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The model's own gradient is far cheaper than autodiff's, and the compiler drops the unused Hessian."""
     params, model, data = primals

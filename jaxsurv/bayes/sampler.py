@@ -12,6 +12,7 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from tqdm import tqdm
 
+from jaxsurv.bayes.competing import specify_causes
 from jaxsurv.bayes.density import Specification
 from jaxsurv.bayes.specification import specify
 from jaxsurv.errors import ConvergenceError
@@ -36,8 +37,7 @@ def run_nuts(
 
     They come as the parameters, the log penalties if those were sampled, and the sampler's statistics.
     """
-    spec = specify(parts, priors, log_penalty)
-    penalty = parts.likelihood.optimum.penalty if parts.likelihood and spec.samples_penalty else None
+    spec, penalty, unit = (specify_causes if parts.sampling.causes else _specify)(parts, priors, log_penalty)
     with jax.enable_x64(True):
         spec = jax.device_put(spec)
         states = [_start(spec, penalty, warmup, target_accept, rng) for _ in range(chains)]
@@ -65,7 +65,14 @@ def run_nuts(
                 raise
         joined = jax.tree.map(lambda *pieces: np.concatenate(pieces), *found)
         params, log_lambda = joined.pop("params"), joined.pop("log_lambda")
-        yield params, None if penalty is None else log_lambda - np.log(parts.sampling.penalty_unit), joined
+        yield params, None if penalty is None else log_lambda - np.log(unit), joined
+
+
+def _specify(parts: Parts, priors: Any, log_penalty: float | None) -> tuple[Any, Any, Any]:
+    """The density; then the fit's penalty, if that is sampled, and its unit."""
+    spec = specify(parts, priors, log_penalty)
+    penalty = parts.likelihood.optimum.penalty if parts.likelihood and spec.samples_penalty else None
+    return spec, penalty, parts.sampling.penalty_unit
 
 
 def _start(
@@ -73,9 +80,11 @@ def _start(
 ) -> Any:
     """A chain's first state, scattered a little around the fit."""
     for scatter in (0.5, 0.1, 0.0):
-        point = {"z": scatter * rng.standard_normal(len(spec.geometry.pull))}
+        point = {"z": scatter * rng.standard_normal(spec.size)}
         if penalty is not None:
-            point["log_lambda"] = np.asarray(np.clip(np.log(penalty), -6, 10) + scatter * rng.standard_normal())
+            point["log_lambda"] = np.asarray(
+                np.clip(np.log(penalty), -6, 10) + scatter * rng.standard_normal(np.shape(penalty))
+            )
         state = _initialize(point, jax.random.key(rng.integers(2**31)), spec, target_accept, warmup)
         if np.isfinite(state.potential_energy) and np.isfinite(state.z_grad["z"]).all():
             return state

@@ -68,11 +68,18 @@ def parser() -> argparse.ArgumentParser:
 
     def fitting(sub: argparse.ArgumentParser, default: str) -> None:
         names = ", ".join(MODELS)
+        sub.set_defaults(usual_model=default)
+        sub.add_argument(
+            "--censored",
+            nargs="*",
+            action="extend",
+            metavar="LABEL",
+            help="fit competing risks: the labels of censored rows. fit then uses no model unless given one",
+        )
         sub.add_argument(
             "--model",
             type=_model_name,
             choices=MODELS,
-            default=default,
             metavar="NAME",
             help=f"{names} (default: {default})",
         )
@@ -87,13 +94,15 @@ def parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "fit a model and print its summary", "file", "formula")
     fitting(fit, "mixture")
-    fit.add_argument(
-        "--what", default="survival", help="what to plot: hazard, loglog, error_density, ... (default: survival)"
-    )
+    fit.add_argument("--what", help="what to plot: hazard, loglog, stacked, ... (default: survival, or incidence)")
     fit.add_argument("--save", metavar="OUT.json", help="save the fit")
 
     predict = command("predict", "write a prediction for each row of a file", "model", "file")
-    predict.add_argument("--what", choices=[*CURVES, "remaining_life"], default="survival", help="default: survival")
+    predict.add_argument(
+        "--what",
+        choices=[*CURVES, "incidence", "time_lost", "remaining_life"],
+        help="default: survival; for competing risks, incidence",
+    )
     predict.add_argument("--times", type=float, nargs="+", default=[], metavar="T", help="the ages at which to predict")
     predict.add_argument(
         "--quantiles", type=float, nargs="+", default=[], metavar="P", help="default without --times: 0.5"
@@ -126,6 +135,8 @@ def parser() -> argparse.ArgumentParser:
 
     report = command("report", "write a page about a fleet: lives, failures to expect and when to replace", "file")
     _report_flags(report)
+    for sub in (fit, predict, forecast):
+        sub.add_argument("--cause", metavar="LABEL", help="one of the competing causes (default: all)")
     for sub in (compare, forecast, report):
         sub.add_argument("--seed", type=int, default=0, help="default: 0")
 

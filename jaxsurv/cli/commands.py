@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
+from jaxsurv.cli import competing
 from jaxsurv.cli.arguments import MODELS
 from jaxsurv.cli.tables import Input, beside, new_rows, write
 from jaxsurv.data.frames import find_column
@@ -38,12 +39,14 @@ def fit(options: Namespace, files: Input) -> None:
         if options.save:
             result.save(options.save)
         if options.plot:
-            _write_figure(lambda: result.plot(options.what), options.plot)
+            _write_figure(lambda: result.plot(*filter(None, [options.what])), options.plot)
 
 
 def predict(options: Namespace, files: Input) -> None:
     _check_outputs(options, options.output)
-    model, source = js.load(options.model), files.read(options.file, options, keep_empty=True)
+    model = competing.chosen(js.load(options.model), options.cause)
+    source = files.read(options.file, options, keep_empty=True)
+    options.what = options.what or ("incidence" if competing.has_causes(model) and options.times else "survival")
     table = new_rows(source, model)
     require_writable(options.output or "", len(table))
     given, columns = _column_or_number(options.given, table), {}
@@ -55,15 +58,14 @@ def predict(options: Namespace, files: Input) -> None:
         raise DataError(f"--what {options.what} needs --times.")
     quantiles = options.quantiles or ([] if options.times or columns else [0.5])
     for what, points in ((options.what, options.times), ("quantile", quantiles)):
-        if not points:
-            continue
-        if options.level is None:
-            parts = [getattr(model, what)(points, table, given=given)]
-        else:
-            parts = model.band(what, points, table, given=given, level=options.level)
-        for j, point in enumerate(points):
-            for ending, part in zip(("", "_lower", "_upper"), parts, strict=False):
-                columns[f"{what}_{point:.12g}{ending}"] = part[:, j]
+        for prefix, predictor in competing.by_cause(model, what).items() if points else ():
+            if options.level is None:
+                parts = [getattr(predictor, what)(points, table, given=given)]
+            else:
+                parts = predictor.band(what, points, table, given=given, level=options.level)
+            for j, point in enumerate(points):
+                for ending, part in zip(("", "_lower", "_upper"), parts, strict=False):
+                    columns[f"{prefix}{what}_{point:.12g}{ending}"] = part[:, j]
     write(beside(passed_through(source, options.output), pd.DataFrame(columns, table.index)), options.output)
 
 
@@ -145,8 +147,12 @@ def _counts(result: Forecast) -> pd.DataFrame:
 
 
 def _fit(options: Namespace, table: pd.DataFrame) -> Any:
-    settings = dict(_read_setting(setting, options.model) for setting in options.set)
-    return MODELS[options.model](options.formula, table, weights=options.weights, **settings)
+    is_competing = options.censored is not None
+    model = options.model or ("kaplan_meier" if is_competing and options.command == "fit" else options.usual_model)
+    settings = dict(_read_setting(setting, model) for setting in options.set)
+    if is_competing:
+        return competing.chosen(competing.fit_causes(options, table, model, settings), options.cause)
+    return competing.chosen(MODELS[model](options.formula, table, weights=options.weights, **settings), options.cause)
 
 
 def _read_setting(setting: str, model: str) -> tuple[str, Any]:

@@ -4,10 +4,12 @@ Everything here works under `jit`, `vmap` and, where smooth, `grad`. It follows 
 no host callbacks and validates nothing: use double precision, and check the returned status.
 """
 
+from jaxsurv.core.aalen_johansen import aalen_johansen, gray_covariance, gray_score
 from jaxsurv.core.aft import FAMILIES, AcceleratedLifetime, Family, ParametricAFT
 from jaxsurv.core.ageing import AgeingHazard
 from jaxsurv.core.bspline import BSpline
 from jaxsurv.core.comparison import likelihood_ratio, log_rank, spline_statistic, weighted_kaplan_meier
+from jaxsurv.core.competing import CompetingHazards, CompetingLifetime
 from jaxsurv.core.cox import PartialLikelihood, cox
 from jaxsurv.core.gaussian_mixture import GaussianMixture
 from jaxsurv.core.kernels import kernel_weights
@@ -29,6 +31,8 @@ __all__ = [
     "AcceleratedLifetime",
     "AgeingHazard",
     "BSpline",
+    "CompetingHazards",
+    "CompetingLifetime",
     "Derivatives",
     "Family",
     "GaussianMixture",
@@ -45,8 +49,11 @@ __all__ = [
     "SplineLifetime",
     "State",
     "Status",
+    "aalen_johansen",
     "autodiff",
     "cox",
+    "gray_covariance",
+    "gray_score",
     "innermost_intervals",
     "kaplan_meier",
     "kernel_weights",

@@ -1,11 +1,12 @@
 """Sets of draws, and the bootstrap's."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.prediction.queries import Query
 from jaxsurv.results.predictor import Predictor, R
@@ -45,6 +46,13 @@ class Draws(Predictor[R]):
             return self._parts.family.target(block).values(self._draws)
 
         return self._parts.answer(self._parts.query(what, times, newdata, given), values, len(self), len(self))
+
+    def cause(self, name: Any) -> Self:
+        """The same draws for one cause, if they are those of a `competing_risks` fit."""
+        record: Any = self._record
+        if not hasattr(record.source, "causes"):
+            raise DataError("Only the draws of a whole competing_risks fit have causes to choose from.")
+        return type(self)(record._replace(source=record.source.cause(name)))
 
     def __len__(self) -> int:
         return len(self._draws)

@@ -71,6 +71,8 @@ def likelihood_ratio_test(small: Any, large: Any) -> RatioTest:
     """
     fits = {"small": small, "large": large}
     _require_comparable(fits)
+    if parts_of(small).sample.causes:
+        raise DataError("Test competing causes one at a time: pass fit.cause(name).alone, or use its wald_tests().")
     optima = [likelihood.optimum for fit in fits.values() if (likelihood := parts_of(fit).likelihood)]
     if any(found.penalty for found in optima):
         raise DataError(

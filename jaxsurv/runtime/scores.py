@@ -30,7 +30,7 @@ def take(solutions: Any, which: Any) -> Any:
 
 
 def inner_rows(sample: Sample, scaling: Scaling, pool: Pool | None = None) -> Rows:
-    """The sample on the inner scale, padded with rows of weight 0."""
+    """The sample on the inner scale, padded with rows of weight 0. Competing causes are the last column of `x`."""
     pool = pool or Pool()
     length, has_entry, has_intervals = pool.stack([len(sample.lower), sample.entry.any(), sample.bounded.any()]).max(
         axis=0
@@ -40,7 +40,8 @@ def inner_rows(sample: Sample, scaling: Scaling, pool: Pool | None = None) -> Ro
     def times(values: np.ndarray) -> Any:
         return pad(values / scaling.unit, size)
 
-    x, weights = pad(scaling.apply(sample.x), size), pad(sample.weights, size, 0)
+    x = scaling.apply(sample.x) if sample.cause is None else np.column_stack([scaling.apply(sample.x), sample.cause])
+    x, weights = pad(x, size), pad(sample.weights, size, 0)
     entry = times(sample.entry) if has_entry else None
     return Rows(times(sample.lower), times(sample.upper), x, weights, entry, bool(has_intervals), pool.mesh)
 
@@ -65,7 +66,7 @@ def row_log_likelihoods(model: Model, draws: np.ndarray, sample: Sample, scaling
     """Each distinct row's log-likelihood under each draw, on the user's time scale."""
     found, size = np.empty((len(draws), len(sample.weights))), 1 if len(draws) == 1 else 50
     for block, rows in row_blocks(sample, scaling):
-        padded = over_draws(Model.row_log_likelihood, model, draws, rows, block=size)
+        padded = over_draws(type(model).row_log_likelihood, model, draws, rows, block=size)
         found[:, block] = padded[:, : block.stop - block.start]
     return found - sample.exact * np.log(scaling.unit)
 

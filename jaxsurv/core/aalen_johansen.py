@@ -1,0 +1,99 @@
+"""The Aalen-Johansen estimator of competing risks, and Gray's test of the incidences of groups.
+
+`cause` numbers each row's cause from 0. It is read only where the row's exit is an event.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core.product_limit import RiskSets, event_counts
+
+
+def cause_counts(sets: RiskSets, cause: Array, weights: Array, causes: int) -> tuple[Array, Array]:
+    """The weight of each cause's events, shape (causes, n), and of the rows at risk, at each grid position."""
+    failing = jnp.where(sets.event, weights, 0)
+    events = jnp.zeros((causes, len(weights)), weights.dtype).at[jnp.maximum(cause, 0), sets.stop].add(failing)
+    return events, event_counts(sets, weights)[1]
+
+
+def cause_shares(sets: RiskSets, cause: Array, weights: Array, causes: int) -> Array:
+    """The share of the risk set that fails of each cause at each grid position."""
+    events, at_risk = cause_counts(sets, cause, weights, causes)
+    return events / _nonzero(at_risk)[None]
+
+
+def aalen_johansen(sets: RiskSets, cause: Array, weights: Array, causes: int) -> Array:
+    """The cumulative incidence of each cause at `sets.times`, shape (causes, n)."""
+    shares = cause_shares(sets, cause, weights, causes)
+    return jnp.cumsum(_before(jnp.cumprod(1 - shares.sum(axis=0)), 1)[None] * shares, axis=1)
+
+
+class _Tallies(NamedTuple):
+    """What Gray's test needs of each group, shape (groups, n). `cohort` is the risk set over the survival."""
+
+    own: Array
+    other: Array
+    at_risk: Array
+    survival: Array
+    cohort: Array
+    exposed: Array  # the part of the cohort that has not had the cause
+
+    @classmethod
+    def of(cls, sets: RiskSets, is_cause: Array, weights: Array, members: Array) -> "_Tallies":
+        events, at_risk = jax.vmap(lambda rows: cause_counts(sets, 1 - is_cause, weights * rows, 2))(members)
+        own, other = events[:, 0], events[:, 1]
+        survival = jnp.cumprod(1 - (own + other) / _nonzero(at_risk), axis=1)
+        alive = _before(survival, 1)
+        cohort = jnp.where(alive > 1e-12, at_risk / _nonzero(alive), 0)
+        incidence = jnp.cumsum(own / _nonzero(cohort), axis=1)
+        return cls(own, other, at_risk, survival, cohort, cohort * (1 - _before(incidence, 0)))
+
+
+def gray_score(sets: RiskSets, is_cause: Array, weights: Array, members: Array) -> Array:
+    """Each group's events of one cause, less those expected if all had one incidence.
+
+    `members` has shape (groups, n), and says which rows each group holds.
+    """
+    groups = _Tallies.of(sets, is_cause, weights, members)
+    expected = groups.exposed * (groups.own.sum(axis=0) / _nonzero(groups.exposed.sum(axis=0)))[None]
+    return (groups.own - expected).sum(axis=1)
+
+
+def gray_covariance(sets: RiskSets, is_cause: Array, weights: Array, members: Array) -> Array:
+    """The covariance of `gray_score` if all groups have one incidence, with ties drawn without replacement."""
+    groups = _Tallies.of(sets, is_cause, weights, members)
+    events, cohort = groups.own.sum(axis=0), _nonzero(groups.cohort.sum(axis=0))
+    rise = events / cohort
+    spared = 1 - jnp.cumsum(rise)
+    rate = (rise / _nonzero(_before(spared, 1)))[None]
+
+    def of_group(total: Array, pair: tuple[Array, _Tallies]) -> tuple[Array, None]:
+        """An event in a group moves the scores at once, and later through that group's risk set."""
+        is_this, this = pair
+        at_once = groups.cohort * (is_this[:, None] - (this.cohort / cohort)[None])
+        later = jax.lax.cumsum(at_once * rate, axis=1, reverse=True) - at_once * rate
+        ratio = jnp.where(this.survival > 1e-12, spared / _nonzero(this.survival), 0)[None]
+        by_own, by_other = at_once + (1 - ratio) * later, ratio * later
+        per_unit = jnp.where(this.cohort > 0, 1 / _nonzero(this.cohort), 0)
+        own = rise * per_unit * _untied(events, cohort * _before(this.survival, 1))
+        other = this.other * per_unit**2 * _untied(this.other, this.at_risk)
+        return total + (by_own * own[None]) @ by_own.T + (by_other * other[None]) @ by_other.T, None
+
+    identity = jnp.eye(len(members), dtype=weights.dtype)
+    return jax.lax.scan(of_group, jnp.zeros_like(identity), (identity, groups))[0]
+
+
+def _untied(events: Array, at_risk: Array) -> Array:
+    return jnp.where(events > 1, 1 - (events - 1) / _nonzero(at_risk - 1), 1)
+
+
+def _before(values: Array, first: float) -> Array:
+    """The value at the previous grid position."""
+    return jnp.concatenate([jnp.full_like(values[..., :1], first), values[..., :-1]], axis=-1)
+
+
+def _nonzero(values: Array) -> Array:
+    return jnp.where(values > 0, values, 1)

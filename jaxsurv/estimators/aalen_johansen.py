@@ -1,0 +1,196 @@
+"""The Aalen-Johansen estimate of competing causes, for each group."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core import RiskSets
+from jaxsurv.core.aalen_johansen import cause_counts
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError
+from jaxsurv.estimators.gray import gray_test
+from jaxsurv.estimators.groups import Groups, first_zero, group_notes
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.cause_steps import CauseSteps, OneStepCause, all_causes
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.queries import Query
+from jaxsurv.prediction.tables import TableCurves
+from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
+from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.runtime.batches import Task, refit_by
+from jaxsurv.runtime.compiling import compiled, pad
+from jaxsurv.runtime.rows import members, padded_sets
+from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.at_risk import in_groups
+from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.uncertainty.formula import HazardFormula
+from jaxsurv.uncertainty.incidence import IncidenceLimits, incidence_errors
+from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.linearized import Jumps, Linearized
+from jaxsurv.uncertainty.steps import step_limits
+
+
+class AalenJohansenRecord(NamedTuple):
+    """At a tie the causes strike in turn. Each then has a product limit of its own, with uncorrelated jumps."""
+
+    sample: Sample
+    estimate: np.ndarray  # the jumps of those, cause after cause within each group
+    grids: list[np.ndarray]  # each group's event times
+    at_risk: list[np.ndarray]  # and its units at risk there
+    notes: list[str]
+    stratified: Sample | None  # for Gray's test: the same rows, with the formula's strata apart from its groups
+
+
+@dataclass(frozen=True)
+class _Groups:
+    """The estimate's curves and errors."""
+
+    record: AalenJohansenRecord
+
+    @cached_property
+    def groups(self) -> Groups:
+        """With each grid once for each cause, as the estimate is laid out."""
+        sample, grids = self.record.sample, self.record.grids
+        return Groups(sample, [np.tile(grid, len(sample.causes)) for grid in grids])
+
+    def steps(self, estimates: np.ndarray, group: int) -> CauseSteps:
+        grid, causes = self.record.grids[group], len(self.record.sample.causes)
+        jumps = self.groups.split(estimates)[group].reshape(len(estimates), causes, len(grid)).swapaxes(0, 1)
+        return CauseSteps(grid, jumps, self.groups.ends[group], in_turn=True)
+
+    def family(self, curves_of: Callable[[list[CauseSteps], np.ndarray], TableCurves]) -> CurveFamily:
+        def curves(estimates: np.ndarray, x: np.ndarray) -> TableCurves:
+            used, which = np.unique(x[:, 0].astype(int), return_inverse=True)
+            return curves_of([self.steps(estimates, group) for group in used], which)
+
+        return CurveFamily("Aalen-Johansen", curves, row_cost=max(map(len, self.record.grids)))
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """Greenwood's, for each jump."""
+        found = []
+        for group, at_risk in enumerate(self.record.at_risk):
+            jumps = self.steps(self.record.estimate[None], group).jumps[:, 0]
+            spent = np.cumsum(jumps, axis=0)
+            found.append(np.where(np.isinf(spent), 0, -np.expm1(-jumps) * np.exp(np.minimum(spent, 99)) / at_risk))
+        return np.concatenate([values.ravel() for values in found])
+
+    def jumps(self) -> Jumps:
+        lengths = np.repeat([len(grid) for grid in self.record.grids], len(self.record.sample.causes))
+        return Jumps(np.concatenate(self.groups.grids), self.variances, np.repeat(np.arange(len(lengths)), lengths))
+
+    def hazard_errors(self, block: Query) -> np.ndarray:
+        """Those of the cumulative hazard of all causes."""
+        variances = self.family(all_causes).curves(self.variances[None], block.x)
+        return np.sqrt(np.maximum(variances.between(block.ages, block.times), 0))
+
+    def incidence_errors(self, cause: int, block: Query) -> np.ndarray:
+        steps, at_risk = partial(self.steps, self.record.estimate[None]), self.record.at_risk
+        rows = zip(block.x[:, 0].astype(int), block.given, strict=True)
+        return np.array([incidence_errors(steps(i), at_risk[i], cause, age, block.points) for i, age in rows])
+
+    def table(self, causes: list[int]) -> pd.DataFrame:
+        """Each group's size, and the events and last incidence of some causes."""
+        sample, groups = self.record.sample, self.groups
+        assert sample.cause is not None
+        columns = {"units": [sample.weights[rows].sum() for rows in groups.members], "last_age": groups.ends}
+        steps = [self.steps(self.record.estimate[None], group) for group in range(len(groups.ends))]
+        for cause in causes:
+            name = f"{sample.causes[cause]}: " * (len(causes) > 1)
+            columns[f"{name}events"] = [sample.weights[rows] @ (sample.cause[rows] == cause) for rows in groups.members]
+            columns[f"{name}incidence"] = [(each.alive_before(0) * each.chance(cause)).sum() for each in steps]
+        return pd.DataFrame(columns, sample.design.names)
+
+
+@saved_as("aalen_johansen", AalenJohansenRecord)
+class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
+    """What `competing_risks` returns without a model. Its survival is Kaplan-Meier's."""
+
+    @property
+    def groups(self) -> list[str]:
+        """The groups' names."""
+        return list(self._record.sample.design.names)
+
+    def summary(self) -> Summary:
+        table = self._groups.table(list(range(len(self.causes))))
+        notes = [*self._record.notes, *self._groups.groups.notes, "The incidences are those at each last age."]
+        return summarize(self._parts, {"Events": count_by_cause(self._parts)}, table, notes)
+
+    def __jaxsurv_cause__(self, position: int) -> CauseParts:
+        groups, (sample, estimate, *_) = self._groups, self._record
+        family = groups.family(partial(OneStepCause.of, position))
+        errors = None if sample.robust else partial(groups.incidence_errors, position)
+        limits = IncidenceLimits(estimate, family, self._parts.general, in_groups(sample), errors)
+        none = Coefficients([], np.zeros((0, 0)), np.zeros(0), estimate, lambda: np.zeros((0, 0)))
+        parts = replace(self._parts, family=family, uncertainty=limits, coefficients=none)
+        return CauseParts(
+            parts,
+            partial(groups.table, [position]),
+            partial(gray_test, self._record.stratified or sample, position),
+            _no_model,
+        )
+
+    @cached_property
+    def _groups(self) -> _Groups:
+        return _Groups(self._record)
+
+    def _assemble(self) -> Parts:
+        groups, (sample, estimate, *_) = self._groups, self._record
+        family, refit = groups.family(all_causes), refit_by(partial(_tasks, sample))
+        usual = HazardFormula(groups.hazard_errors, Linearized(Resampled(sample, estimate, refit), groups.jumps))
+        return Parts(
+            sample, estimate[None], family, step_limits(sample, estimate, family, usual, in_groups(sample)), refit
+        )
+
+
+def fit_aalen_johansen(sample: Sample, notes: list[str], stratified: Sample | None) -> AalenJohansenFit:
+    grids, jumps, at_risk = [], [], []
+    for task in _tasks(sample):
+        found, counts = compiled(_product_limits, "causes")(
+            pad(sample.weights[task.rows], task.size, 0), *task.args, **task.options
+        )
+        positions = task.keep[: len(task.keep) // len(sample.causes)]
+        grids.append(task.args[0].times[positions])
+        jumps.append(found[:, positions])
+        at_risk.append(counts[positions])
+    zeros = [first_zero(grid, each.sum(axis=0)) for grid, each in zip(grids, jumps, strict=True)]
+    estimate = np.concatenate([each.ravel() for each in jumps])
+    return AalenJohansenFit(
+        AalenJohansenRecord(sample, estimate, grids, at_risk, notes + group_notes(sample, zeros), stratified)
+    )
+
+
+def _no_model() -> NoReturn:
+    raise DataError(
+        "This cause has no model of its own. kaplan_meier with only it as the event gives its net survival."
+    )
+
+
+def _tasks(sample: Sample) -> list[Any]:
+    assert sample.cause is not None
+    tasks, causes = [], len(sample.causes)
+    for rows in members(sample):
+        sets = padded_sets(sample, rows)
+        size = len(sets.times)
+        keep = (size * np.arange(causes)[:, None] + np.flatnonzero(np.bincount(sets.stop[sets.event]))).ravel()
+        tasks.append(Task(_jumps, (sets, pad(sample.cause[rows], size)), rows, size, keep, {"causes": causes}))
+    return tasks
+
+
+def _product_limits(weights: jax.Array, sets: RiskSets, cause: jax.Array, causes: int) -> tuple[jax.Array, jax.Array]:
+    """Each cause's jumps, and the units at risk."""
+    events, at_risk = cause_counts(sets, cause, weights, causes)
+    survivors = at_risk - events.sum(axis=0)
+    later = jax.lax.cumsum(jnp.concatenate([events[1:], jnp.zeros_like(events[:1])]), reverse=True)
+    spared = later + jnp.where(survivors > 1e-12 * at_risk, survivors, 0)[None]
+    return jnp.where(events > 0, jnp.log1p(events / spared), 0), at_risk
+
+
+def _jumps(weights: jax.Array, sets: RiskSets, cause: jax.Array, causes: int) -> jax.Array:
+    return jnp.where(weights.sum() > 0, _product_limits(weights, sets, cause, causes)[0].ravel(), jnp.nan)

@@ -1,0 +1,140 @@
+"""Each cause's hazard by the user's estimator, with the other causes as censoring."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core import Model
+from jaxsurv.data.design import Design
+from jaxsurv.data.expressions import quote_name, split_formula
+from jaxsurv.data.kinds import read_columns
+from jaxsurv.data.response import Response
+from jaxsurv.data.right_side import RightSide
+from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.data.selection import Selection, covariate_frame, formula_frame
+from jaxsurv.data.terms import SPECIALS
+from jaxsurv.errors import ConvergenceError, DataError, DataWarning, Faults, warn
+from jaxsurv.estimators.cox import cox
+from jaxsurv.estimators.custom import custom_model
+from jaxsurv.estimators.mixture import mixture_aft
+from jaxsurv.estimators.parametric import parametric_aft
+from jaxsurv.estimators.spline import spline_hazard
+from jaxsurv.parts import parts_of
+
+_ESTIMATORS = (cox, spline_hazard, parametric_aft, mixture_aft, custom_model)
+_CHOICES = "js.cox, js.spline_hazard, js.parametric_aft, js.mixture_aft, or a model as custom_model takes it"
+
+
+def read_estimator(model: Any, options: dict[str, Any]) -> partial[Any]:
+    """One of the package's estimators with its options, to be called with a formula and data."""
+    estimator = partial(model, **options) if callable(model) and not isinstance(model, Model) else None
+    if estimator is None or estimator.func not in _ESTIMATORS:
+        is_ours = estimator and getattr(estimator.func, "__module__", "").startswith("jaxsurv.")
+        if is_ours or not (estimator or isinstance(model, Model)):
+            name = getattr(model, "__name__", repr(model))
+            raise DataError(f"model cannot be {name}. It is {_CHOICES}. Without one, the estimate is Aalen-Johansen's.")
+        estimator = partial(custom_model, model=model, **options)
+    if estimator.func is custom_model and "model" not in estimator.keywords:
+        raise DataError("For a model of your own, pass its function as model=, with start=.")
+    known = list(inspect.signature(estimator.func).parameters)[2:]
+    if strays := [name for name in estimator.keywords if name not in known]:
+        raise DataError(f"{estimator.func.__name__} has no option {strays[0]}. It has {', '.join(known)}.")
+    return estimator
+
+
+@dataclass(frozen=True)
+class SharedRows:
+    """The rows that every cause's right-hand side can use.
+
+    Attributes:
+        sample: Those rows, under all the terms together.
+        table: The same, as the user's columns.
+        side: The formula's right-hand side.
+        cluster: Its term of clusters, to add to another side.
+        said: What reading them warned of.
+    """
+
+    sample: Sample
+    table: pd.DataFrame
+    side: str
+    cluster: str
+    said: list[str]
+
+    @classmethod
+    def read(
+        cls, formula: str | Response, data: Any, weights: Any, robust: bool, censored: Any, more: list[str]
+    ) -> Self:
+        """`more` holds the right-hand sides besides the formula's."""
+        left: str | Response = formula
+        if isinstance(formula, str):
+            (left, side), frame = split_formula(formula, "Surv(time, outcome) ~ age + sex"), formula_frame(data)
+        else:
+            frame = covariate_frame(formula, data, weights)
+            side = " + ".join(map(quote_name, frame.columns)) or "1"
+        main, *others = (
+            RightSide.read([_bare(text)], frame.columns, Design, SPECIALS, False) for text in [side, *more]
+        )
+        if any(other.cluster for other in others):
+            raise DataError("cluster() holds for all causes, so it belongs in the formula.")
+        # They only pick the rows and keep them apart, so their strata and offsets count as plain terms.
+        second = " + ".join(f"({part.text.removeprefix('0 + ')})" for other in others for part in other.parts)
+        with _recording() as said:
+            sample = prepare(formula, data, weights, robust=robust, second=second, specials=SPECIALS, censored=censored)
+        for message in said:
+            warn(message)
+        if len(sample.labels) < len(frame):
+            with _recording():
+                lacking = np.any([each.missing(read_columns(frame, each.columns)) for each in [main, *others]], axis=0)
+                frame = frame[Selection.of(left, frame, weights, lacking, censored, Faults()).keep]
+        return cls(sample, frame, side, f" + cluster({main.cluster.text})" if main.cluster else "", said)
+
+    def fit(self, position: int, estimator: Callable[..., Any], side: str) -> tuple[Any, list[str]]:
+        """The fit of one cause, and what more it warned of.
+
+        A failure of another cause within an interval is censored at its middle. That is no more than a first fit.
+        """
+        sample, table = self.sample, self.table
+        is_own = np.asarray(sample.cause == position)
+        maker, columns = "Surv", {"exit": sample.lower, "event": is_own}
+        if sample.bounded.any():  # the oldest keep their upper ends, so that the model spans all ages seen
+            censored = np.where(sample.last == sample.last.max(), sample.last, (sample.lower + sample.last) / 2)
+            lower, upper = np.where(is_own, sample.lower, censored), np.where(is_own, sample.upper, np.inf)
+            maker, columns = "Interval", {"lower": lower, "upper": upper}
+        added = {
+            _unused(key, table): each[sample.positions] for key, each in (columns | {"entry": sample.entry}).items()
+        }
+        left = "{}({}, {}, entry={})".format(maker, *added)
+        right = side if side is self.side else _bare(side) + self.cluster
+        try:
+            with _recording() as said:
+                fit = estimator(f"{left} ~ {right}", table.assign(**added), weights=sample.row_weights)
+        except ConvergenceError as error:
+            cause = f"For the cause {sample.causes[position]!r}, with {sample.counts @ is_own:,.10g} events"
+            raise ConvergenceError(f"{cause}: {error} With terms=, one cause can have fewer terms.") from None
+        parts_of(fit).require_all_rows("fit competing causes")
+        return fit, [message for message in said if message not in self.said]
+
+
+@contextmanager
+def _recording() -> Iterator[list[str]]:
+    """Keep the block's warnings from the user, in a list."""
+    said: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        yield said
+    said += [str(each.message) for each in caught if each.category is DataWarning]
+
+
+def _bare(side: str) -> str:
+    return side.strip().removeprefix("~").strip() or "1"
+
+
+def _unused(name: str, table: pd.DataFrame) -> str:
+    return _unused(f"{name}_", table) if name in table.columns else name

@@ -1,0 +1,149 @@
+"""The result of `competing_risks` with a model for each cause's hazard."""
+
+from collections import defaultdict
+from functools import cached_property, partial
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import core
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError
+from jaxsurv.estimators.cause_models import CauseRows
+from jaxsurv.estimators.cox_causes import CoxCauses
+from jaxsurv.estimators.joint import is_coupled, joint_optimum
+from jaxsurv.estimators.smooth_causes import SmoothCauses
+from jaxsurv.parts import Parts, Sampling, parts_of
+from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
+from jaxsurv.results.summary import Summary, robust_notes, summarize
+from jaxsurv.runtime.problem import Optimum
+from jaxsurv.saving.schema import register_fields, saved_as
+from jaxsurv.uncertainty.coefficients import Coefficients
+
+
+class CauseHazardsRecord(NamedTuple):
+    sample: Sample  # under all causes' terms together
+    fits: list[Any]  # of each cause, with the others as censoring
+    optimum: Optimum | None  # of the likelihood of all causes; Cox's models have none
+    notes: list[str]
+
+
+@saved_as("cause_hazards", CauseHazardsRecord)
+class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
+    """What `competing_risks` returns with a model."""
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients of all causes, named as in "death: age"."""
+        return self._coefficients.values
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._coefficients.errors
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the times and the causes; for Cox's models, the sum of the partial ones."""
+        found = self._record.optimum
+        return sum(fit.loglik for fit in self._record.fits) if found is None else found.loglik
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of all causes."""
+        found = self._record.optimum
+        return sum(fit.edf for fit in self._record.fits) if found is None else found.edf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 loglik + 2 edf."""
+        return 2 * self.edf - 2 * self.loglik
+
+    @property
+    def ties(self) -> str:
+        """The rule for tied events. Only Cox's models have one."""
+        return " and ".join(dict.fromkeys(fit.ties for fit in self._record.fits))
+
+    def summary(self) -> Summary:
+        sample, _, found, notes = self._record
+        facts = {
+            "Events": count_by_cause(self._parts),
+            "Fitted": "all causes together" if is_coupled(sample) else "each cause with the others as censoring",
+            "Log partial likelihood" if found is None else "Log-likelihood": f"{self.loglik:.3f}",
+        }
+        table = self._coefficients.table() if len(self.coef) else self._incidence_table(self.causes)
+        return summarize(self._parts, facts, table, [*notes, *robust_notes(sample)])
+
+    def __jaxsurv_cause__(self, position: int) -> CauseParts:
+        parts = self._models.one(self._parts, position)
+        has_terms = parts.coefficients and parts.coefficients.names
+        table = parts.coefficients.table if has_terms else partial(self._incidence_table, [self.causes[position]])  # type: ignore[union-attr]
+        return CauseParts(parts, table, _no_groups, partial(self._alone, position))
+
+    @cached_property
+    def _models(self) -> CoxCauses | SmoothCauses:
+        sample, fits, found, _ = self._record
+        each = [parts_of(fit) for fit in fits]
+        rows = CauseRows.of(sample, [parts.sample for parts in each])
+        if found is None:
+            return CoxCauses.of(rows, each)
+        return SmoothCauses.of(rows, each, found, Sampling(self._for_sampling, 1, self._variables, each))
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        assert self._parts.coefficients
+        return self._parts.coefficients
+
+    def _assemble(self) -> Parts:
+        return self._models.whole()
+
+    def _alone(self, position: int) -> Any:
+        if is_coupled(self._record.sample):
+            raise DataError(
+                "With intervals or unknown causes, the causes are fitted together and none has a fit alone."
+            )
+        return self._record.fits[position]
+
+    def _incidence_table(self, names: list[Any]) -> pd.DataFrame:
+        sample = self._parts.sample
+        if sample.covariates.columns:
+            return pd.DataFrame()
+        ages, columns = np.linspace(sample.entry.min(), sample.last.max(), 6)[1:], {}
+        for name in names:
+            columns[f"{name}: incidence" if len(names) > 1 else "incidence"] = self.cause(name).incidence(ages)
+        return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
+
+    def _for_sampling(self) -> "CauseHazardsFit":
+        """Some models are sampled around another fit than their own, which may have other parameters."""
+        sample, fits, _, notes = self._record
+        starts = [start() if (start := parts_of(fit).sampling.start) else fit for fit in fits]
+        return (
+            self if all(new is old for new, old in zip(starts, fits, strict=True)) else combine(sample, starts, notes)
+        )
+
+    def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
+        causes, tables = self._models.causes, defaultdict(list)
+        for cause, parts, entries in zip(self.causes, causes.each, causes.entries, strict=True):
+            for name, table in parts.sampling.variables(draws[:, entries]).items():
+                tables[name].append(table.add_prefix(f"{cause}: "))
+        return {name: pd.concat(each, axis=1) for name, each in tables.items()}
+
+
+def combine(sample: Sample, fits: list[Any], notes: list[str], mesh: Any = None) -> CauseHazardsFit:
+    """The fit of all causes, from one of each."""
+    each = [parts_of(fit) for fit in fits]
+    optima = [parts.likelihood.optimum for parts in each if parts.likelihood]
+    rows = CauseRows.of(sample, [parts.sample for parts in each])
+    found = joint_optimum(rows.sample, optima, mesh) if optima else None
+    return CauseHazardsFit(CauseHazardsRecord(sample, fits, found, notes))
+
+
+def _no_groups() -> NoReturn:
+    raise DataError(
+        "Gray's test compares groups without a model: leave out model=. Here, contrast compares incidences, and "
+        "wald_tests the cause's hazards."
+    )
+
+
+register_fields("competing_model", core.CompetingHazards, "models units penalties sizes widths panels unknown_points")

@@ -1,0 +1,102 @@
+"""Competing causes that each have a model: their rows, curves and coefficients side by side."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.sample import Sample
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.queries import Query
+from jaxsurv.questions.contrasts import each_warning_once
+from jaxsurv.uncertainty.coefficients import Coefficients
+
+
+@dataclass(frozen=True)
+class CauseRows:
+    """The rows of all causes' fits as one sample, whose covariates are theirs side by side.
+
+    Attributes:
+        sample: Its distinct rows are at least as fine as any cause's.
+        columns: Each cause's part of `x`.
+        rows: For each cause, its own distinct row for each of the sample's.
+    """
+
+    sample: Sample
+    columns: list[slice]
+    rows: list[np.ndarray]
+
+    @classmethod
+    def of(cls, whole: Sample, samples: list[Sample]) -> "CauseRows":
+        example = np.empty(len(whole.weights), int)
+        example[whole.positions] = np.arange(len(whole.positions))
+        rows = [sample.positions[example] for sample in samples]
+        known = whole.covariates
+        designs = [part for sample in samples for part in sample.covariates.parts]
+        covariates = Covariates(designs, known.profiles, known.discrete, known.kinds)
+        x = np.hstack([sample.x[own] for sample, own in zip(samples, rows, strict=True)])
+        return cls(replace(whole, covariates=covariates, x=x), slices([s.x.shape[1] for s in samples]), rows)
+
+    def weights(self, position: int, weights: np.ndarray) -> np.ndarray:
+        """One cause's weights under each row of the sample's."""
+        return np.array([np.bincount(self.rows[position], draw) for draw in weights])
+
+
+def slices(lengths: list[int]) -> list[slice]:
+    """The places of parts of these lengths, side by side."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]
+
+
+@dataclass(frozen=True)
+class Causes:
+    """Each cause's parts, and where its entries stand in the estimate of all."""
+
+    rows: CauseRows
+    each: list[Parts]
+    entries: list[np.ndarray]
+
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> list[Curves]:
+        places = zip(self.each, self.entries, self.rows.columns, strict=True)
+        return [parts.family.curves(estimates[:, entries], x[:, columns]) for parts, entries, columns in places]
+
+    def family(self, curves: Callable[[np.ndarray, np.ndarray], Curves], row_cost: int) -> CurveFamily:
+        families = [parts.family for parts in self.each]
+        title = f"Competing risks ({', '.join(dict.fromkeys(family.title for family in families))})"
+        starts_at_entry = any(family.starts_at_entry for family in families)
+        return CurveFamily(title, curves, families[0].has_hazard, starts_at_entry, row_cost, self._review)
+
+    def coefficients(self, position: int, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
+        """One cause's, as functions of the estimate of all."""
+        own = self._named[position]
+        matrix = np.zeros((len(own.names), self._leading))
+        matrix[:, self.entries[position][: own.matrix.shape[1]]] = own.matrix
+        return replace(own, matrix=matrix, estimate=estimate, inner_covariance=covariance)
+
+    def all_coefficients(self, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
+        """All causes', each named after its cause."""
+        each = [self.coefficients(position, estimate, covariance) for position in range(len(self.each))]
+        names = [
+            f"{cause}: {name}" for cause, own in zip(self.rows.sample.causes, each, strict=True) for name in own.names
+        ]
+        matrix, offset = np.vstack([own.matrix for own in each]), np.concatenate([own.offset for own in each])
+        ratio = "hazard_ratio" if all(own.ratio == "hazard_ratio" for own in each) else None
+        return Coefficients(names, matrix, offset, estimate, covariance, {}, ratio, min(own.df for own in each))
+
+    @property
+    def _named(self) -> list[Coefficients]:
+        return [parts.coefficients for parts in self.each if parts.coefficients]
+
+    @property
+    def _leading(self) -> int:
+        pairs = zip(self.entries, self._named, strict=True)
+        return max(entries[: own.matrix.shape[1]].max(initial=-1) for entries, own in pairs) + 1
+
+    def _review(self, query: Query, values: np.ndarray) -> np.ndarray:
+        with each_warning_once():
+            for parts, columns in zip(self.each, self.rows.columns, strict=True):
+                values = parts.family.review(replace(query, x=query.x[:, columns]), values)
+        return values

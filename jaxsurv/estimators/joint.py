@@ -1,0 +1,135 @@
+"""The maximum of the likelihood of all causes, from a fit of each.
+
+With exact times and known causes those fits are that maximum. Otherwise they give the models, their penalties and a
+start, and the causes are then fitted together.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+from scipy.linalg import block_diag
+
+from jaxsurv.core import CompetingHazards, maximize
+from jaxsurv.data.events import UNKNOWN_CAUSE
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.runtime.problem import Optimum, Problem, failure
+from jaxsurv.runtime.scaling import Scaling
+from jaxsurv.runtime.scores import row_log_likelihoods, score_products, take
+from jaxsurv.uncertainty.coefficients import covariance_root
+from jaxsurv.uncertainty.penalties import without_bounds
+
+_DRIFT = 0.05  # the most that the quadrature may move an estimate, in standard errors
+_MOST_PANELS = 128
+_MANY_ROWS = 20_000  # from here on, it pays to try the fewest panels
+_PROBED_ROWS = 4096
+
+
+def is_coupled(sample: Sample) -> bool:
+    """Whether the likelihood fails to split by cause."""
+    return bool(sample.bounded.any() or np.any(sample.cause == UNKNOWN_CAUSE))
+
+
+def joint_optimum(sample: Sample, optima: list[Optimum], mesh: Mesh | None) -> Optimum:
+    """`sample` has the causes' covariates side by side."""
+    apart = _side_by_side(sample, optima)
+    if not is_coupled(sample):
+        meat = score_products(apart.model, apart.estimate, sample, apart.scaling) if sample.robust else None
+        return apart._replace(meat=meat)
+    problem, estimate = Problem.of(sample, mesh, "competing_risks", apart.scaling), apart.estimate
+    model, solved = _refined(apart.model, estimate, problem), None
+    while model is not solved:
+        solution = problem.solve(maximize, model, np.float64(1), estimate)
+        _require_settled(solution, apart)
+        estimate, solved = solution.params, model
+        model = _refined(model, estimate, problem)
+    if any(getattr(each, "shape", None) for each in model.models):
+        solution = take(without_bounds(take(solution, None)), 0)
+    found = problem.optimum(model, solution, 1)
+    if apart.covariance is None:
+        return found
+    root = block_diag(*map(_widening, optima)) @ covariance_root(found.precision)
+    return found._replace(covariance=root @ root.T)
+
+
+def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum:
+    def each(name: str, of: Any = optima) -> list[Any]:
+        return [getattr(part, name) for part in of]
+
+    scalings, first = each("scaling"), optima[0]
+    unit, matrices = first.scaling.unit, each("matrix", scalings)
+    model = CompetingHazards(
+        tuple(each("model")),
+        np.array(each("unit", scalings)) / unit,  # type: ignore[arg-type]
+        np.array(each("penalty"), float),  # type: ignore[arg-type]
+        tuple(map(len, each("estimate"))),
+        tuple(matrix.shape[1] for matrix in matrices),
+        4 if sample.bounded.sum() > _MANY_ROWS else 8,
+        bool(np.any(sample.exact & (sample.cause == UNKNOWN_CAUSE))),
+    )
+    centre, spread = (np.concatenate(each(name, scalings)) for name in ("centre", "spread"))
+    has_doubt = any(covariance is not None for covariance in each("covariance"))
+    return first._replace(
+        model=model,
+        scaling=Scaling(unit, centre, block_diag(*matrices), spread),
+        penalty=1.0,
+        meat=None,
+        covariance=block_diag(*map(_covariance, optima)) if has_doubt else None,
+        df=np.inf,
+        **{name: sum(each(name)) for name in ("loglik", "penalized_loglik", "edf")},
+        **{name: np.concatenate(each(name)) for name in ("estimate", "free")},
+        **{name: block_diag(*each(name)) for name in ("precision", "information")},
+    )
+
+
+def _covariance(found: Optimum) -> np.ndarray:
+    root = covariance_root(found.precision)
+    return root @ root.T if found.covariance is None else found.covariance
+
+
+def _widening(found: Optimum) -> np.ndarray:
+    """The linear map by which a fit's doubt about its penalty widens its errors."""
+    root = covariance_root(found.precision)
+    inverse = np.linalg.inv(root)
+    values, vectors = np.linalg.eigh(inverse @ _covariance(found) @ inverse.T)
+    return root @ (vectors * np.sqrt(values.clip(0))) @ vectors.T @ inverse
+
+
+def _refined(model: CompetingHazards, estimate: np.ndarray, problem: Problem) -> CompetingHazards:
+    """The model with enough panels. A change in the rows' log-likelihoods bounds that of any estimate."""
+    sample = problem.sample
+    rows = np.flatnonzero(sample.bounded)
+    if not len(rows):
+        return model
+    some = rows[:: -(-len(rows) // _PROBED_ROWS)]
+    names = ("lower", "upper", "entry", "x", "weights", "cause")
+    probe = replace(sample, **{name: getattr(sample, name)[some] for name in names})
+
+    def values(trial: CompetingHazards) -> np.ndarray:
+        return row_log_likelihoods(trial, estimate[None], probe, problem.scaling)[0]
+
+    coarse = values(model)
+    while True:
+        finer = replace(model, panels=2 * model.panels)
+        fine = values(finer)
+        drift = np.sqrt(np.average((fine - coarse) ** 2, weights=probe.weights) * sample.counts[rows].sum())
+        if not drift > _DRIFT:
+            return model
+        if model.panels >= _MOST_PANELS:
+            warn(f"The hazards change so fast within the intervals that an estimate may be off by {drift:.2g} errors.")
+            return model
+        model, coarse = finer, fine
+
+
+def _require_settled(solution: Any, apart: Optimum) -> None:
+    """The joint likelihood must curve about as the causes' own did."""
+    reason, root = failure(solution.status), covariance_root(apart.precision)
+    hessian = solution.penalized.hessian + np.diag(np.where(solution.free, 0, np.diag(apart.precision)))
+    if reason or np.linalg.eigvalsh(root.T @ hessian @ root).min() < 1e-6:
+        raise ConvergenceError(
+            f"The joint likelihood has no maximum ({reason or 'it is flat'}). The likely cause "
+            "is that the intervals are too wide, or the known causes too few, to tell the causes' hazards apart. Use a "
+            "simpler model, or merge causes."
+        )

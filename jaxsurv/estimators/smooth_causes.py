@@ -1,0 +1,70 @@
+"""The parts of competing causes with likelihood models."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxsurv.estimators.cause_models import CauseRows, Causes, slices
+from jaxsurv.estimators.joint import is_coupled
+from jaxsurv.parts import Parts, Sampling
+from jaxsurv.prediction.causes import CAUSE_COST, AllCauses, OneCause
+from jaxsurv.runtime.clusters import cluster_df
+from jaxsurv.runtime.problem import Optimum
+from jaxsurv.runtime.user_models import UserModel
+from jaxsurv.uncertainty.likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class SmoothCauses:
+    """Causes with likelihood models, whose parameters stand side by side."""
+
+    causes: Causes
+    likelihood: Likelihood
+    sampling: Sampling
+
+    @classmethod
+    def of(cls, rows: CauseRows, each: list[Parts], found: Optimum, sampling: Sampling) -> "SmoothCauses":
+        entries = [np.arange(part.start, part.stop) for part in slices(found.model.sizes)]
+        return cls(Causes(rows, each, entries), Likelihood(rows.sample, found), sampling)
+
+    def whole(self) -> Parts:
+        likelihood, causes = self.likelihood, self.causes
+        sample, estimate = likelihood.sample, likelihood.optimum.estimate
+        normals: list[Any] = [parts.general for parts in causes.each]
+        df = min(cluster_df(sample), sum(normal.df for normal in normals))
+        normal = replace(likelihood.normal(min(normal.linear_from for normal in normals)), df=df)
+        if not is_coupled(sample):  # a model's own way to valid draws starts from its own estimate
+            normal = replace(normal, displace=self._displace)
+
+        def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+            for model in likelihood.optimum.model.models:
+                if isinstance(model, UserModel):
+                    model.require_roughness()
+            return likelihood.refit(likelihood.root * np.sqrt(sample.weights.mean()), weights, mesh)
+
+        coefficients = causes.all_coefficients(estimate, likelihood.covariance)
+        return Parts(
+            sample, estimate[None], causes.family(self._all, 0), normal, refit, coefficients, likelihood, self.sampling
+        )
+
+    def one(self, whole: Parts, position: int) -> Parts:
+        def curves(estimates: np.ndarray, x: np.ndarray) -> OneCause:
+            return OneCause(self._all(estimates, x), position, (len(estimates), len(x)))
+
+        causes, normal = self.causes, whole.uncertainty
+        own: Any = causes.each[position].general
+        return replace(
+            whole,
+            family=causes.family(curves, CAUSE_COST * len(causes.each)),
+            uncertainty=replace(normal, df=min(normal.df, own.df)),  # type: ignore[type-var, attr-defined]
+            coefficients=causes.coefficients(position, whole.estimates[0], self.likelihood.covariance),
+        )
+
+    def _all(self, estimates: np.ndarray, x: np.ndarray) -> AllCauses:
+        return AllCauses(self.causes.curves(estimates, x), self.likelihood.curves(estimates, x))
+
+    def _displace(self, changes: np.ndarray) -> np.ndarray:
+        pairs: Any = zip(self.causes.each, self.causes.entries, strict=True)
+        return np.hstack([parts.general.displace(changes[:, entries]) for parts, entries in pairs])

@@ -1,0 +1,98 @@
+"""The curves of competing causes whose cumulative hazards are step functions."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from jaxsurv.data.response import TIE
+from jaxsurv.prediction.tables import Table, TableCurves
+
+
+@dataclass(frozen=True)
+class CauseSteps:
+    """The jumps of each cause's cumulative hazard for one unit.
+
+    Attributes:
+        times: The ages of the jumps.
+        jumps: Shape (causes, draws, times). Their sum is the jump of minus the log of the survival.
+        end: The last age observed.
+        in_turn: Whether the causes at one age strike one after another, each among the units that those before it
+            spared, as in a product limit. Otherwise they divide the failures as their jumps do.
+    """
+
+    times: np.ndarray
+    jumps: np.ndarray
+    end: float
+    in_turn: bool
+
+    @cached_property
+    def total(self) -> np.ndarray:
+        return self.jumps.sum(axis=0)
+
+    def chance(self, cause: int) -> np.ndarray:
+        """That a unit alive just before each age fails of this cause there."""
+        if self.in_turn:
+            return np.exp(-self.jumps[:cause].sum(axis=0)) * -np.expm1(-self.jumps[cause])
+        return -np.expm1(-self.total) * self.jumps[cause] / np.where(self.total != 0, self.total, 1)
+
+    def alive_before(self, given: float) -> np.ndarray:
+        """The survival from `given` to just before each later age, and 0 at the earlier ones."""
+        is_later = self.times * (1 - TIE) > given
+        spent = np.cumsum(np.where(is_later, self.total, 0), axis=1)
+        return is_later * np.exp(-np.pad(spent, ((0, 0), (1, 0)))[:, :-1])
+
+    def of_all(self) -> Table:
+        return Table.of_steps(self.times, self.total, self.end)
+
+    def of_hazard(self, cause: int) -> Table:
+        return Table.of_steps(self.times, self.chance(cause) if self.in_turn else self.jumps[cause], self.end)
+
+    def of_incidence(self, cause: int, given: float) -> Table:
+        """The table whose survival is one less the incidence from `given` on."""
+        rises = self.alive_before(given) * self.chance(cause)
+        spared = 1 - np.cumsum(rises, axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            jumps = np.where(rises == 0, 0, np.where(spared > 1e-13, np.log1p(rises / spared), np.inf))
+        return Table.of_steps(self.times, jumps, self.end)
+
+
+def all_causes(units: list[CauseSteps], which: np.ndarray) -> TableCurves:
+    """The survival from all causes of rows that each follow one of the `units`."""
+    return TableCurves([unit.of_all() for unit in units], which)
+
+
+@dataclass(frozen=True)
+class OneStepCause(TableCurves):
+    """One cause among all. Its `tables` hold one less its incidence from age 0."""
+
+    units: list[CauseSteps] = field(default_factory=list)
+    position: int = 0
+
+    @classmethod
+    def of(cls, position: int, units: list[CauseSteps], which: np.ndarray) -> Self:
+        return cls([unit.of_incidence(position, 0) for unit in units], which, units=units, position=position)
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._from(given).between(given, times)
+
+    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self._from(given).reach(given, levels)
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        return self._from(given).area(given, horizon)
+
+    def cumulative_hazard(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return TableCurves([unit.of_hazard(self.position) for unit in self.units], self.which).between(given, times)
+
+    def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return all_causes(self.units, self.which).survival(given, times)
+
+    def _from(self, given: np.ndarray) -> TableCurves:
+        """An incidence starts afresh at the age survived, which is one for each row."""
+        if not given.any():
+            return TableCurves(self.tables, self.which)
+        ages = np.broadcast_to(given, (1, len(self.which), 1)).ravel()
+        tables = [self.units[i].of_incidence(self.position, age) for i, age in zip(self.which, ages, strict=True)]
+        return TableCurves(tables, np.arange(len(tables)))

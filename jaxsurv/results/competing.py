@@ -1,0 +1,172 @@
+"""What `competing_risks` returns, and each of its causes."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.categories import listed, meant_level
+from jaxsurv.errors import DataError, suggest
+from jaxsurv.parts import Parts, parts_of
+from jaxsurv.plotting.causes import plot_incidences, plot_stacked
+from jaxsurv.questions.contrasts import each_warning_once
+from jaxsurv.results.charts import chart
+from jaxsurv.results.fit import Fit, RegressionFit
+from jaxsurv.results.posterior import Posterior, sample
+from jaxsurv.results.predictor import R
+from jaxsurv.results.summary import Summary, robust_notes, summarize
+from jaxsurv.saving.schema import saved_as
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NUTS = {"warmup": 500, "chains": 4, "seed": 0, "method": "nuts"}
+_NUTS |= dict.fromkeys(["priors", "log_penalty", "target_accept"])
+
+
+@dataclass(frozen=True)
+class CauseParts:
+    """What a fit gives one of its causes.
+
+    Attributes:
+        parts: They have the whole fit's estimate, so that its draws serve each cause.
+        table: Gives the table of the summary.
+        compare: Gives Gray's test, or says why not.
+        alone: Gives the fit of this cause's hazard alone, or says why there is none.
+    """
+
+    parts: Parts
+    table: Callable[[], pd.DataFrame]
+    compare: Callable[[], Any]
+    alone: Callable[[], Any]
+
+
+class CompetingFit(Fit[R]):
+    """A fit of competing causes. Its own predictions are those of a failure from any cause."""
+
+    @property
+    def causes(self) -> list[Any]:
+        """The labels of the causes."""
+        return list(self._parts.sample.causes)
+
+    def cause(self, name: Any) -> "Cause":
+        """One of the `causes`, with its incidence, hazard and all that follows from them."""
+        return self._causes[find_cause(self.causes, name)]
+
+    def sample(self, draws: int | None = None, **options: Any) -> Posterior:
+        """Draw from the posterior of all causes, whose `cause(name)` gives one of them.
+
+        The arguments are those of a likelihood fit's `sample`, and hold for each cause's model.
+        """
+        if self._parts.likelihood is None:
+            raise DataError(f"The {self._parts.family.title} estimate has no likelihood to sample. Use bootstrap().")
+        return sample(self, draws, **(_NUTS | options))
+
+    def plot(self, what: str = "incidence", ax: "Axes | None" = None, **options: Any) -> Any:  # type: ignore[override]
+        """Draw each cause's "incidence" with its band, or all of them "stacked" in a panel for each row.
+
+        Any other plot, such as "survival", is of all causes together. The options are those of any fit's `plot`.
+        """
+        usual = {"newdata": None, "times": None, "given": None, "level": 0.95, "simultaneous": False}
+        if what not in ("incidence", "stacked"):
+            return super().plot(what, ax, **options)
+        if others := [name for name in options if name not in usual]:
+            raise DataError(f"The plot of all causes takes no {others[0]}. Plot one of them: fit.cause(name).plot().")
+        asked = usual | options | ({"level": None} if what == "stacked" else {})
+        with each_warning_once():
+            asked["times"] = chart(self._parts, "incidence", **asked | {"level": None}).ages
+            charts = {str(cause.name): chart(parts_of(cause), "incidence", **asked) for cause in self._causes}
+        return (plot_stacked if what == "stacked" else plot_incidences)(charts, self._parts.family.title, ax)
+
+    @abstractmethod
+    def __jaxsurv_cause__(self, position: int) -> CauseParts:
+        """Put together what one cause is made of."""
+
+    @cached_property
+    def _causes(self) -> list["Cause"]:
+        return [Cause(CauseRecord(self, position)) for position in range(len(self.causes))]
+
+
+class CauseRecord(NamedTuple):
+    source: Any  # the fit of all causes
+    position: int
+
+
+@saved_as("cause", CauseRecord)
+class Cause(RegressionFit[CauseRecord]):
+    """One of several competing causes.
+
+    `incidence` is the chance of failing of it while the others act too, and `given` is an age survived of all.
+    `hazard`, `cumulative_hazard` and `coef` are cause-specific, and `density` is the slope of the incidence.
+    `quantile` gives the age at which the incidence reaches a share, and `forecast` counts this cause's failures.
+    The survival and the mean life belong to the whole fit.
+    """
+
+    @property
+    def name(self) -> Any:
+        """The cause's label."""
+        return self._record.source.causes[self._record.position]
+
+    @property
+    def alone(self) -> Any:
+        """The fit of this cause's hazard, with the others as censoring, for its own diagnostics.
+
+        Its survival is that of a world without the other causes, if they are independent of this one.
+        """
+        return self._own.alone()
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The factor by which one more unit of each covariate multiplies this cause's hazard, with its limits."""
+        return self._ratios("hazard_ratio", level)
+
+    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The factor by which one more unit of each covariate slows this cause's clock, with its limits."""
+        return self._ratios("time_ratio", level)
+
+    def compare(self) -> Any:
+        """Gray's test that all groups have the same incidence of this cause: `statistic`, `df` and `p_value`."""
+        return self._own.compare()
+
+    def sample(self, draws: int | None = None, **options: Any) -> Posterior:
+        """This cause in the posterior of all. The arguments are those of a likelihood fit's `sample`."""
+        return self._record.source.sample(draws, **options).cause(self.name)
+
+    def summary(self) -> Summary:
+        facts = {"Events": count_by_cause(self._parts)}
+        return summarize(self._parts, facts, self._own.table(), robust_notes(self._parts.sample))
+
+    def __repr__(self) -> str:
+        return f"<Cause {self.name!r}: {self._parts.sample.formula}>"
+
+    @cached_property
+    def _own(self) -> CauseParts:
+        return self._record.source.__jaxsurv_cause__(self._record.position)
+
+    def _assemble(self) -> Parts:
+        parts, name = self._own.parts, str(self.name)
+        return replace(parts, family=replace(parts.family, title=f"{parts.family.title}: {name}", cause=name))
+
+    def _ratios(self, kind: str, level: float) -> pd.DataFrame:
+        if (own := self._coefficients.ratio) != kind:
+            raise DataError(f"This cause's model has no {kind}s." + (f" It has {own}s." if own else ""))
+        return self._coefficients.ratios(level)
+
+
+def find_cause(causes: list[Any], name: Any) -> int:
+    """The position of a label among the causes."""
+    if np.ndim(name) or (level := meant_level(name, causes, "The cause")) not in causes:
+        raise DataError(f"There is no cause {name!r} among {listed(causes)}. {suggest(str(name), causes)}")
+    return causes.index(level)
+
+
+def count_by_cause(parts: Parts) -> str:
+    """For a summary: the events of each cause."""
+    rows = parts.sample
+    assert rows.cause is not None
+    unknown, _, *counts = np.bincount(rows.cause + 2, rows.weights, len(rows.causes) + 2)
+    named = [*zip(rows.causes, counts, strict=True), *[("of unknown cause", unknown)] * bool(unknown)]
+    return ", ".join(f"{count:,.10g} {name}" for name, count in named)
