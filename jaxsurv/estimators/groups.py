@@ -1,5 +1,6 @@
 """What the estimators without coefficients share: one curve for each group, and checks on the risk set."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +12,13 @@ import pandas as pd
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
-from jaxsurv.errors import warn
+from jaxsurv.errors import DataWarning, warn
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.tables import Table, TableCurves
 from jaxsurv.runtime.rows import members
+
+QUICK_FORMULA, QUICK_SEARCH = 2_000_000, 5000  # groups times rows, up to which a summary has its medians' limits
 
 
 @dataclass(frozen=True)
@@ -47,17 +52,24 @@ class Groups:
         values = self.split(estimates)
         return TableCurves([self.table_of(self.grids[i], values[i], self.ends[i]) for i in used], which)
 
-    def table(self, estimate: np.ndarray) -> pd.DataFrame:
-        """For a summary: each group's size, median and last age."""
+    def table(self, parts: Parts, is_searched: bool = False) -> pd.DataFrame:
+        """For a summary: each group's size, median and last age.
+
+        The median has its 95% limits unless they would be slow, as they soon are if each `is_searched` for.
+        """
         sample, zero = self.sample, np.zeros((1, 1, 1))
-        curves = self.curves(estimate[None], np.arange(len(self.grids))[:, None])
+        x, groups = np.arange(len(self.grids))[:, None], len(self.grids)
+        curves = self.curves(parts.estimates, x)
         columns = {
             "units": [sample.weights[rows].sum() for rows in self.members],
             "events": [sample.weights[rows] @ sample.failed[rows] for rows in self.members],
             "median": curves.reach(zero, zero + np.log(2))[0, :, 0],
-            "last_age": self.ends,
         }
-        return pd.DataFrame(columns, sample.design.names)
+        if groups * max(len(sample.weights), 250) <= (QUICK_SEARCH if is_searched or sample.robust else QUICK_FORMULA):
+            medians = Query("quantile", np.array([0.5]), 1.0 * x, np.zeros(groups), pd.RangeIndex(groups), True)
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                columns["median_lower"], columns["median_upper"] = parts.limits(medians, 0.95, False)[1:, :, 0]
+        return pd.DataFrame(columns | {"last_age": self.ends}, sample.design.names)
 
     @property
     def notes(self) -> list[str]:

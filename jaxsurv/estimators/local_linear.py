@@ -27,8 +27,10 @@ from jaxsurv.runtime.batches import Task, run_tasks
 from jaxsurv.runtime.compiling import bucket, compiled, pad
 from jaxsurv.runtime.rows import members, padded_times
 from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.at_risk import in_groups
 from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.smoothed import UNDERSMOOTH, EmptyWindows
 
 GRID = 1024  # the points at which a monotone curve is kept
 
@@ -149,7 +151,7 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
 
     def summary(self) -> Summary:
         groups, curve = self._smoother.groups, "made monotone" if self.monotone else "raw: it may rise or leave [0, 1]"
-        table, notes = groups.table(self._record.estimate).join(self.bandwidth), [*self._record.notes, *groups.notes]
+        table, notes = groups.table(self._parts).join(self.bandwidth), [*self._record.notes, *groups.notes]
         method = "those of Kaplan-Meier, widened to hold the estimate; bootstrap for the hazard"
         return summarize(self._parts, {"Kernel": self.kernel, "Curve": curve, "Limits": method}, table, notes)
 
@@ -160,9 +162,11 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
     def _assemble(self) -> Parts:
         sample, estimate, smoother = self._record.sample, self._record.estimate, self._smoother
         # The curve's own variance leaves out the bias of smoothing, which can be many times larger.
-        uncertainty = CurveLimits(
-            estimate, partial(step_band, sample, True), Resampled(sample, estimate, smoother.refit)
-        )
+        widths = np.array(self._record.bandwidths)
+        rougher = _Smoother(self._record._replace(bandwidths=list(UNDERSMOOTH * widths)))
+        resampled = Resampled(sample, estimate, rougher.refit)
+        general = EmptyWindows(resampled, in_groups(sample), lambda x: widths[x[:, 0].astype(int)])
+        uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general)
         family = CurveFamily("Local linear survival", smoother.curves, has_hazard=True)
         return Parts(sample, estimate[None], family, uncertainty, smoother.refit)
 

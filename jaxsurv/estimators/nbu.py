@@ -70,7 +70,7 @@ class NBUFit(GroupFit[NBURecord]):
         return pd.Series(found, self.groups, name="departure", dtype=float)
 
     def summary(self) -> Summary:
-        table = self._groups.table(self._record.estimate).drop(columns="last_age").replace(np.inf, np.nan)
+        table = self._groups.table(self._parts).drop(columns="last_age").replace(np.inf, np.nan)
         exact = "made exactly NBU" if self.enforce else "not made exactly NBU"
         facts = {"Estimate": f"alpha = {self.alpha:g}, {exact}", "Horizon": f"{self.horizon:.6g}"}
         facts["Limits"] = "those of Nelson-Aalen, widened to hold the estimate"

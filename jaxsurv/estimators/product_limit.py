@@ -100,7 +100,7 @@ class ProductLimitFit(GroupFit[StepsRecord]):
     def summary(self) -> Summary:
         record, groups = self._record, self._steps.groups
         facts = {"Limits": step_method(record.sample, "Greenwood's" if record.is_product else "Aalen's")}
-        return summarize(self._parts, facts, groups.table(record.estimate), [*record.notes, *groups.notes])
+        return summarize(self._parts, facts, groups.table(self._parts), [*record.notes, *groups.notes])
 
     @cached_property
     def _steps(self) -> _Steps:

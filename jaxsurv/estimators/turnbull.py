@@ -77,7 +77,7 @@ class TurnbullFit(GroupFit[TurnbullRecord]):
             "Mass": f"at the {self.mass_at} end of each innermost interval",
             "Limits": ratio_method(record.sample),
         }
-        return summarize(self._parts, facts, groups.table(record.estimate), [*record.notes, *groups.notes])
+        return summarize(self._parts, facts, groups.table(self._parts, True), [*record.notes, *groups.notes])
 
     def _groups(self, mass_at: str) -> Groups:
         return Groups(self._record.sample, self._record.grids, partial(Table.of_intervals, mass_at=mass_at))
@@ -99,7 +99,7 @@ def _limits(family: CurveFamily, resampled: Resampled) -> CurveLimits:
     sample, estimate = resampled.sample, resampled.estimate
     if sample.robust:
         return step_limits(sample, estimate, family, resampled, in_groups(sample))
-    ratios = cache(lambda: [Ratio.of(sample, rows, sample.weights[rows]) for rows in members(sample)])
+    ratios = cache(lambda: [Ratio.of(sample, rows) for rows in members(sample)])
     return CurveLimits(estimate, partial(RatioBand, lambda x: ratios()[int(x[0])], family, resampled), resampled)
 
 

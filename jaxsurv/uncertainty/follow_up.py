@@ -12,19 +12,21 @@ MOST_BIAS, MOST_SURE_BIAS = 0.6, 0.25  # of a slope, in standard errors
 FIXED_END = 4  # units that outlast the last event; with fewer, the estimate of the bias tends to be too large
 
 
-def is_cut_short(sample: Sample, total_weight: float, x: np.ndarray, coef: np.ndarray, errors: np.ndarray) -> bool:
-    """Whether the bias is likely to matter beside the errors. `x`, `coef` and `errors` are on the inner scale."""
+def is_cut_short(sample: Sample, total_weight: float, x: np.ndarray, pace: np.ndarray, errors: np.ndarray) -> bool:
+    """Whether the bias is likely to matter beside the errors.
+
+    `x` and `errors` are on the inner scale, and `pace` turns each row's times into the baseline's.
+    """
     outlasting = sample.counts @ (~sample.failed & (sample.lower >= sample.lower[sample.failed].max()))
     if total_weight < LOW_WEIGHT or (1 - total_weight) * np.sqrt(sample.counts @ sample.failed) > MOST_MISSING:
         return True
     most = MOST_SURE_BIAS if outlasting >= FIXED_END else MOST_BIAS
-    return bool(outlasting and (np.abs(cut_off_bias(sample, x, coef)) > most * errors)[1:].any())
+    return bool(outlasting and (np.abs(cut_off_bias(sample, x, pace)) > most * errors)[1:].any())
 
 
-def cut_off_bias(sample: Sample, x: np.ndarray, coef: np.ndarray) -> np.ndarray:
+def cut_off_bias(sample: Sample, x: np.ndarray, pace: np.ndarray) -> np.ndarray:
     """What least squares would be off by without the lifetimes past the last exit, if the fitted model were true."""
-    pace, size = np.exp(-x @ coef[1:]), bucket(len(x))
-    exit = sample.lower * pace
+    exit, size = sample.lower * pace, bucket(len(x))
     ends = sample.failed | (exit == exit.max())  # the last residual takes the weight that is left
     sets = core.risk_sets(*(pad(values, size) for values in (sample.entry * pace, exit, ends)))
     order = np.argsort(exit)

@@ -1,5 +1,7 @@
 """The rows behind a kernel estimate's band, weighted so that smoothing leaves little bias."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import softmax
 
@@ -20,10 +22,10 @@ def local_ratio(sample: Sample, nearness: np.ndarray, offsets: np.ndarray) -> Ra
     each = _centred(np.log(sample.weights[near]) + 2 * np.log(nearness[near]), offsets[near]) / sample.counts[near]
     kept = each > _LEAST_WEIGHT * each.max()
     rows, each = near[kept], each[kept]
-    counts = sample.counts[rows]
+    counts, weights = sample.counts[rows], np.zeros(len(nearness))
     # So scaled, the weights make the score's variance equal the information, as in a true likelihood.
-    weights = counts * each * (counts @ each) / (counts @ each**2)
-    return Ratio.of(sample, rows, weights)
+    weights[rows] = counts * each * (counts @ each) / (counts @ each**2)
+    return Ratio.of(replace(sample, weights=weights), rows)
 
 
 def _centred(log_weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:

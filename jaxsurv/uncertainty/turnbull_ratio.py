@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -16,29 +17,44 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.turnbull import require_converged
+from jaxsurv.runtime.turnbull import require_converged, solve_turnbull
 from jaxsurv.uncertainty import bands
 from jaxsurv.uncertainty.kinds import Uncertainty
 
 CUBE_ROOT = 0.59  # Banerjee and Wellner's critical value over the chi-square's: 2.269 / 3.841 at 95%
-WORK, LEAST_AGES = 25_000, 24  # rows times ages; a longer band is interpolated, but between no fewer ages
+WORK, LEAST_AGES = 40_000, 40  # rows times ages; a longer band is interpolated, but between no fewer ages
 
 
 @dataclass(frozen=True)
 class Ratio:
-    """The nonparametric likelihood of some rows. `counts` are their units, and `weights` what they are worth."""
+    """The nonparametric likelihood of some rows, and its maximum.
+
+    Attributes:
+        lower: With `upper` and `entry`, the rows' times.
+        weights: What they are worth.
+        counts: Their units.
+        left: With `right`, the ends of the innermost intervals.
+        jumps: The estimate's in each.
+        loglik: The maximum.
+    """
 
     lower: np.ndarray
     upper: np.ndarray
     entry: np.ndarray
     weights: np.ndarray
     counts: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    jumps: np.ndarray
+    loglik: float
 
     @classmethod
-    def of(cls, sample: Sample, rows: np.ndarray, weights: np.ndarray) -> "Ratio":
-        order = np.argsort(sample.last[rows], kind="stable")  # in this order the solver's passes stay in the cache
-        rows = rows[order]
-        return cls(sample.lower[rows], sample.upper[rows], sample.entry[rows], weights[order], sample.counts[rows])
+    def of(cls, sample: Sample, rows: np.ndarray) -> "Ratio":
+        ends, jumps, loglik = solve_turnbull(sample, rows)
+        rows = rows[np.argsort(sample.last[rows], kind="stable")]  # in this order the solver's passes stay in the cache
+        lower, upper, entry = sample.lower[rows], sample.upper[rows], sample.entry[rows]
+        left, right = ends.T
+        return cls(lower, upper, entry, sample.weights[rows], sample.counts[rows], left, right, jumps, loglik)
 
     def limits(self, given: float, times: np.ndarray, critical: float) -> np.ndarray:
         """The two limits of the cumulative hazard from `given` to each time."""
@@ -75,22 +91,25 @@ class Ratio:
         if time <= start:
             return 0.0
         imagined = (start, time, start) if upper else (time, np.inf, start)
-        times = (np.r_[one, rest] for one, rest in zip(imagined, (self.lower, self.upper, self.entry), strict=True))
-        left, _, cover = _cover(*times)
-        old_left, _, jumps, loglik = self._fit
-        near = np.zeros(bucket(len(jumps) + 3))
-        near[np.searchsorted(left, old_left)] = jumps
-        cutoff = self._cutoff(critical, float(self._hazard(start, np.array(time))), upper)
-        weights = pad(np.r_[0, self.weights], len(cover.first), 0)
-        return float(require_converged(compiled(turnbull_limit)(cover, weights, near, loglik, cutoff)))
+        times: Any = [np.r_[pair] for pair in zip(imagined, (self.lower, self.upper, self.entry), strict=True)]
+        _, right, cover = core.innermost_intervals(*times)
+        size, near = bucket(len(right)), np.zeros(bucket(len(self.jumps) + 3))  # it adds at most two intervals
+        near[np.searchsorted(right, self.right, "right") - 1] = self.jumps
+        cutoff = self._cutoff(critical, start, time, upper)
+        rows = Cover(*(pad(np.asarray(part, np.int32), size) for part in cover)), pad(np.r_[0, self.weights], size, 0)
+        return float(require_converged(compiled(turnbull_limit)(*rows, near, self.loglik, cutoff)))
 
-    def _cutoff(self, critical: float, hazard: float, upper: int) -> float:
+    def _cutoff(self, critical: float, start: float, time: float, upper: int) -> float:
         """Twice the log-likelihood that may be lost.
 
         With no failure so far, or no survivor, the chi-square's is too small. It then rises to the value at which
         the likelihood, which is the chance of seeing none, equals 1 - level.
         """
-        seen = self.weights.sum() * (-np.expm1(-hazard) if upper else np.exp(-hazard))
+        surely = (self.right > start) & (self.right <= time)
+        maybe = surely | ((self.right > start) & (self.left < time))
+        seen = self.weights.sum() * (
+            -np.expm1(-self.jumps[maybe].sum()) if upper else np.exp(-self.jumps[surely].sum())
+        )
         cutoff = np.interp(seen, [0, 1], [-2 * np.log(2 * ndtr(-critical)), critical**2])
         return float(cutoff * (CUBE_ROOT + (1 - CUBE_ROOT) * self._regularity))
 
@@ -102,29 +121,19 @@ class Ratio:
         visits that units share, and intervals that are narrow beside the range of the data. The two constants
         are fitted to simulations.
         """
-        left, right, jumps, _ = self._fit
-        failed = np.isfinite(self.upper)
+        right, jumps, failed = self.right, self.jumps, np.isfinite(self.upper)
         if not len(jumps) or not failed.any():
             return 1.0
         ends = np.searchsorted(self._ages, np.r_[self.lower, self.upper[failed]])
         sharing = np.bincount(ends, np.r_[self.counts, self.counts[failed]], len(self._ages))
         pinned = np.mean((jumps > 0) & (sharing[np.searchsorted(self._ages, right)] >= 2))
         spanned = np.searchsorted(right, self.upper, "right") - np.searchsorted(right, self.lower, "right")
-        breadth = np.average(spanned[failed], weights=self.weights[failed]) / len(left)
+        breadth = np.average(spanned[failed], weights=self.weights[failed]) / len(right)
         return 1 - max(1 - pinned / 0.6, 0) * min(breadth / 0.75, 1)
 
-    @cached_property
-    def _fit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """The ends of the innermost intervals, the jumps in them, and the log-likelihood."""
-        left, right, cover = _cover(self.lower, self.upper, self.entry)
-        weights = pad(self.weights, len(cover.first), 0)
-        found = compiled(core.turnbull, "size")(cover, weights, size=bucket(len(left) + 3))
-        loglik = require_converged(np.where(found.converged, found.loglik, np.nan))
-        return left, right, found.jumps[: len(left)], float(loglik)
-
     def _hazard(self, given: float, times: np.ndarray) -> np.ndarray:
-        _, right, jumps, _ = self._fit
-        return np.r_[0, np.cumsum(np.where(right > given, jumps, 0))][np.searchsorted(right, times, "right")]
+        passed = np.searchsorted(self.right, times, "right")
+        return np.r_[0, np.cumsum(np.where(self.right > given, self.jumps, 0))][passed]
 
     @cached_property
     def _ages(self) -> np.ndarray:
@@ -139,12 +148,6 @@ class Ratio:
 def ratio_method(sample: Sample) -> str:
     """For a summary."""
     return "bootstrap; binomial where that has no width" if sample.robust else "likelihood ratio"
-
-
-def _cover(*times: np.ndarray) -> tuple[np.ndarray, np.ndarray, Cover]:
-    left, right, cover = core.innermost_intervals(*times)  # type: ignore[arg-type]
-    count, size = np.isfinite(right).sum(), bucket(len(left))
-    return left[:count], right[:count], Cover(*(pad(np.asarray(part, np.int32), size) for part in cover))
 
 
 @dataclass(frozen=True)

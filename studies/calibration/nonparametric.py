@@ -49,7 +49,7 @@ DESIGNS = {
     "kaplan_meier quantiles": one_sample(js.kaplan_meier, WEAR, Watch(60, uniform(0, 40)), QUARTILES, "quantile"),
     "turnbull one visit": _turnbull(WEAR, Watch(100, uniform(0, 20), 1), AGES),
     "turnbull one visit, 25 units": _turnbull(WEAR, Watch(25, uniform(0, 20), 1), AGES),
-    "turnbull one visit, 3000 units": _turnbull(WEAR, Watch(3000, uniform(0, 20), 1), [8.3]),
+    "turnbull one visit, 3000 units": _turnbull(WEAR, Watch(3000, uniform(0, 20), 1), [8.3], yardstick=None),
     "turnbull shared visits": _turnbull(WEAR, Watch(300, one_of(3, 6, 9, 12, 15), 1), [6, 9, 12]),
     "turnbull four visits": _turnbull(WEAR, Watch(100, uniform(5, 25), 4), AGES),
     "turnbull partly exact": _turnbull(WEAR, Watch(100, uniform(5, 25), 2, exact=0.3), AGES),

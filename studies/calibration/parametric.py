@@ -19,7 +19,13 @@ DESIGNS = {
         js.parametric_aft, weibull(3, 10), Watch(8, uniform(50, 60)), B_LIVES, "quantile", yardstick=_wald
     ),
     "weibull hazard, entry": one_sample(
-        js.parametric_aft, weibull(3, 40), Watch(60, uniform(2, 12), late=30), [10, 25, 40], "hazard", yardstick=_wald
+        js.parametric_aft,
+        weibull(3, 40),
+        Watch(60, uniform(2, 12), late=30),
+        [10, 25, 40],
+        "hazard",
+        yardstick=_wald,
+        hard=True,
     ),
     "weibull regression 25": regression(js.parametric_aft, SKEWED, Watch(25, uniform(0.5, 5)), yardstick=_wald),
     "weibull 12 units, half fail": one_sample(

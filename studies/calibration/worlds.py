@@ -95,7 +95,7 @@ class Watch:
 
     def __call__(self, rng: np.random.Generator, life: np.ndarray, **covariates: np.ndarray) -> Columns:
         entry = rng.uniform(0, self.late, len(life)) * (rng.random(len(life)) < 0.8)
-        span = self.follow_up.rvs(len(life), random_state=rng)
+        span = self.follow_up.rvs(size=len(life), random_state=rng)
         lower = upper = life
         if self.visits:
             gap, inspected = span / self.visits, rng.random(len(life)) >= self.exact
@@ -109,10 +109,10 @@ class Watch:
 def true_curve(life: Any, what: str, points: np.ndarray, given: float = 0.0) -> np.ndarray:
     """What `band(what, points, given=given)` should cover."""
     if what == "quantile":
-        return life.isf((1 - points) * life.sf(max(given, 1e-300)))
+        return life.isf((1 - points) * (life.sf(given) if given else 1))
     if what == "hazard":
         return life.pdf(points) / life.sf(points)
-    return life.sf(points) / life.sf(max(given, 1e-300))
+    return life.sf(points) / (life.sf(given) if given else 1)
 
 
 def one_sample(

@@ -98,3 +98,23 @@ def test_awkward_samples():
         "Surv(t, e) ~ 1", {"t": [1, 2, 4, 4], "e": [1, 1, 1, 0]}, errors="jackknife", weights=[3, 3, 3, 1]
     )
     assert_allclose([tied.coef.iloc[0], tied.total_weight], [np.log(2), 0.9])
+
+
+def test_the_same_end_of_follow_up_matters_only_in_a_large_sample():
+    def ended(n):
+        x = np.arange(n) % 2
+        life = np.exp(0.3 * x) * np.repeat(np.sqrt(-np.log((np.arange(n / 2) + 0.5) / (n / 2))), 2)
+        return js.stute_aft(js.Surv(np.minimum(life, 2.2), life <= 2.2), x[:, None], draws=200)
+
+    assert 0.95 < ended(60).total_weight < 0.99
+    with pytest.warns(js.DataWarning, match="add up to only 0.96"):
+        ended(1000)
+
+
+def test_an_offset_is_a_slope_that_is_known():
+    data = units().assign(z=np.sin(np.arange(100)))
+    free = js.stute_aft("Surv(time, event) ~ x + z", data, draws=50)
+    data["known"], new = free.coef["z"] * data["z"] + 2, {"x": [1], "z": [0.5], "known": [free.coef["z"] / 2 + 2]}
+    held = js.stute_aft("Surv(time, event) ~ x + offset(known)", data, draws=50)
+    assert_allclose(held.coef, free.coef[:2] - [2, 0])
+    assert_allclose(held.survival([5, 15], new), free.survival([5, 15], new))

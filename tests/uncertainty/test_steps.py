@@ -47,3 +47,24 @@ def test_after_the_last_unit_fails_some_may_still_survive():
     assert not lower[1:].any()
     together = js.kaplan_meier(js.Surv(np.full(10, 3.0), np.ones(10)))
     assert_allclose(together.band("survival", [3])[2], 1 - 0.025**0.1)  # Clopper and Pearson's
+
+
+@pytest.mark.parametrize(("smooth", "steps"), [(js.nbu, js.nelson_aalen), (js.local_linear, js.kaplan_meier)])
+@pytest.mark.parametrize(("what", "points"), [("survival", [0.01, 1, 4, 9]), ("quantile", [0.2, 0.5])])
+def test_biased_curves_borrow_the_limits_of_unbiased_ones(smooth, steps, what, points):
+    estimate, lower, upper = smooth("Surv(time, event) ~ 1", units()).band(what, points)
+    _, least, most = steps("Surv(time, event) ~ 1", units()).band(what, points)
+    assert_allclose([lower, upper], [np.minimum(least, estimate), np.maximum(most, estimate)])
+    assert (lower < upper).all()
+
+
+def test_a_smooth_hazard_has_an_upper_limit_where_no_event_is_near():
+    fit = js.local_linear(js.Surv(np.arange(11.0, 21), np.ones(10)), bandwidth=2)
+    assert_allclose(np.ravel(fit.band("hazard", [4])), [0, 0, -np.log(0.025) / (10 * 4)], atol=1e-9)
+
+
+def test_a_summary_has_the_medians_limits_while_they_are_quick(monkeypatch):
+    fit = js.kaplan_meier("Surv(time, status) ~ sex", lung())
+    assert_allclose(fit.summary().table[["median_lower", "median_upper"]], [[212, 310], [345, 524]])
+    monkeypatch.setattr("jaxsurv.estimators.groups.QUICK_FORMULA", 100)
+    assert "median_lower" not in fit.summary().table

@@ -1,0 +1,42 @@
+"""The bootstrap of a kernel-smoothed curve, made to allow for its bias and for windows without an event."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsurv.prediction.family import Target
+from jaxsurv.prediction.queries import Query
+from jaxsurv.uncertainty.at_risk import AtRisk
+from jaxsurv.uncertainty.kinds import NORMAL_DRAWS, Resampled
+
+UNDERSMOOTH = 0.5  # the share of the bandwidth that replicates use, which leaves them a quarter of the bias
+
+
+@dataclass(frozen=True)
+class EmptyWindows:
+    """Where no event is within a bandwidth, every replicate's hazard is 0. Its upper limit is then Poisson's.
+
+    Attributes:
+        general: The bootstrap.
+        at_risk: The units at risk.
+        bandwidth: Gives that of each encoded row.
+    """
+
+    general: Resampled
+    at_risk: AtRisk
+    bandwidth: Callable[[np.ndarray], np.ndarray]
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        found, query = self.general.limits(target, level, simultaneous), target.query
+        if query is not None and query.what in ("hazard", "density") and (empty := found[2] == 0).any():
+            lived = self.at_risk(query) * 2 * self.bandwidth(query.x)[:, None]
+            with np.errstate(divide="ignore"):
+                found[2] = np.where(empty, -np.log((1 - level) / 2) / lived, found[2])
+        return found
+
+    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
+        return self.general.draws(seed, count)
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        return self.general.size(query, simultaneous)
