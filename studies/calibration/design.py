@@ -15,7 +15,7 @@ import jaxsurv as js
 Answer = Callable[[Any], Any]
 """From a data set to the estimates, the lower limits and the upper limits of some quantities."""
 
-_REFUSALS = (js.DataError, js.ConvergenceError)
+_REFUSALS = (js.DataError, js.ConvergenceError, js.DataWarning)
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,8 @@ def discover() -> dict[str, Design]:
 def run(name: str, design: Design, number: int) -> Replicate:
     """Simulate one data set and judge the answer to it."""
     data, truth = design.simulate(np.random.default_rng([zlib.crc32(name.encode()), number]))
-    answer, warned = _attempt(design.answer, data)
-    if answer is None or (warned and design.hard):
+    answer, warned = _attempt(design.answer, data, design.hard)
+    if answer is None:
         return Replicate(name, number, True, [], [], [])
     estimate, lower, upper = answer
     yardstick = _attempt(design.yardstick, data)[0] if design.yardstick else None
@@ -85,10 +85,13 @@ def run(name: str, design: Design, number: int) -> Replicate:
     return Replicate(name, number, warned, covered.tolist(), width.tolist(), ratio.tolist())
 
 
-def _attempt(answer: Answer, data: Any) -> tuple[np.ndarray | None, bool]:
-    """The answer in shape (3, quantities), or None if it is refused; and whether it warned."""
+def _attempt(answer: Answer, data: Any, strict: bool = False) -> tuple[np.ndarray | None, bool]:
+    """The answer in shape (3, quantities), or None if it is refused; and whether it warned.
+
+    If `strict`, a warning is a refusal, which saves the rest of the work.
+    """
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+        warnings.simplefilter("error" if strict else "always", js.DataWarning)
         try:
             values = np.array(answer(data), float).reshape(3, -1)
         except _REFUSALS:
