@@ -1,7 +1,7 @@
 """The curve of a population, from those of its units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,19 @@ class Population:
     estimates: np.ndarray
     x: np.ndarray
     weights: np.ndarray
+
+    def in_parts(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        """A method of this class, for as few draws at a time as let all the units go together.
+
+        A step curve's table is then built once for each draw, however many units there are.
+        """
+        cost = len(self.x) * (2 * max((a.shape[2] for a in arrays), default=1) + self.family.row_cost)
+        found = []
+        for draws in limits.blocks(len(self.estimates), cost):
+            part = replace(self, estimates=self.estimates[draws])
+            values = method(part, *(a[draws] if len(a) > 1 else a for a in arrays))
+            found.append(np.broadcast_to(values, (len(part.estimates), *values.shape[1:])))
+        return np.concatenate(found)
 
     def mean(self, of: Callable[[Curves], np.ndarray], given: np.ndarray, cost: int) -> np.ndarray:
         """The mean of a function of the units' curves, among those that survive to `given`."""
@@ -106,7 +119,7 @@ class PopulationCurves(Curves):
 
     def _each(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
         rows = [
-            method(population, *(a[:, [row]] if a.shape[1] > 1 else a for a in arrays))
+            population.in_parts(method, *(a[:, [row]] if a.shape[1] > 1 else a for a in arrays))
             for row, population in enumerate(self.populations)
         ]
         return np.concatenate(np.broadcast_arrays(*rows), axis=1)

@@ -8,18 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtr
 
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.errors import DataError, DataWarning, warn
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query, point_name
-from jaxsurv.uncertainty.bands import normal_critical, widened
+from jaxsurv.uncertainty.differences import from_draws, from_ellipse, from_own_limits
 from jaxsurv.uncertainty.kinds import Percentiles, Resampled
 from jaxsurv.uncertainty.linearized import Linearized
-
-_DEVIATES = (0.5, 1.2816, 1.959964, 2.5758, 3.2905)  # at which combined limits are formed, to find a p-value
 
 
 def contrast(
@@ -34,12 +30,11 @@ def contrast(
     simultaneous: bool,
 ) -> pd.DataFrame:
     first, second = _pair(parts, what, times, newdata, versus, given)
-    combine = _from_own_limits if _are_independent(parts) else _from_the_estimate
 
     def of_block(block: Query) -> np.ndarray:
         one, other = (replace(block, x=x) for x in np.split(block.x, 2, axis=1))
         with np.errstate(all="ignore"):
-            found = combine(parts, one, other, ratio, level, simultaneous)
+            found = _difference(parts, one, other, np.log if ratio else np.asarray, level, simultaneous)
         is_same = (one.x == other.x).all(axis=1)[:, None]
         return np.where(is_same, np.array([0, 0, 0, 1])[:, None, None], found)
 
@@ -81,52 +76,22 @@ def _are_independent(parts: Parts) -> bool:
     return is_local and parts.sample.clusters is None and not isinstance(parts.uncertainty, Percentiles)
 
 
-def _from_the_estimate(
-    parts: Parts, one: Query, other: Query, ratio: bool, level: float, simultaneous: bool
-) -> np.ndarray:
-    """The contrast as one more function of the estimate. A ratio is worked as its logarithm."""
-    a, b, scale = parts.family.target(one), parts.family.target(other), np.log if ratio else np.asarray
-    target = Target(lambda at: scale(a.values(at)) - scale(b.values(at)), False, is_smooth=a.is_smooth, ages=a.ages)
+def _difference(parts: Parts, one: Query, other: Query, scale: Any, level: float, simultaneous: bool) -> np.ndarray:
+    def by_own_limits(points: Any = slice(None)) -> np.ndarray:
+        pair = [replace(query, points=query.points[points]) for query in (one, other)]
+        return from_own_limits(lambda *how: [parts.limits(query, *how) for query in pair], scale, level, simultaneous)
+
+    if _are_independent(parts):
+        return by_own_limits()
+    a, b = parts.family.target(one), parts.family.target(other)
     general: Any = parts.general
-    if isinstance(general, Linearized) and not general.serves(target):
+    if isinstance(general, Linearized) and not general.serves(a):
         general = general.resampled
     if isinstance(general, Percentiles | Resampled):
-        values, df = target.values(general.draws(0)), getattr(general, "percentiles", general).df
-        beyond = np.minimum((values <= 0).sum(axis=0), (values >= 0).sum(axis=0))
-        p_value = np.minimum(2 * (beyond + 0.5) / ((~np.isnan(values)).sum(axis=0) + 1), 1)
-        if np.isfinite(df):
-            p_value = 2 * stdtr(df, ndtri(p_value / 2) / np.sqrt(1 + 1 / df))
-        return np.concatenate([general.limits(target, level, simultaneous), p_value[None]])
-    band, df = general.limits(target, level, False), getattr(general, "df", np.inf)
-    deviate = np.where(band[0] == 0, 0, np.abs(band[0]) / (band[2] - band[0]) * widened(normal_critical(level), df))
-    p_value = 2 * (ndtr(-deviate) if np.isinf(df) else stdtr(df, -deviate))
-    return np.concatenate([general.limits(target, level, True) if simultaneous else band, p_value[None]])
-
-
-def _from_own_limits(
-    parts: Parts, one: Query, other: Query, ratio: bool, level: float, simultaneous: bool
-) -> np.ndarray:
-    """Square and add the distances to each curve's own limits, as Newcombe does for two proportions.
-
-    So the contrast keeps what those limits know of few events, skewness and bias.
-    """
-
-    def combined(at: float, whole: bool) -> np.ndarray:
-        bands = (parts.limits(query, at, whole) for query in (one, other))
-        (a, a_low, a_high), (b, b_low, b_high) = (np.log(band) if ratio else band for band in bands)
-        lower, upper = a - b - np.hypot(a - a_low, b_high - b), a - b + np.hypot(a_high - a, b - b_low)
-        is_finite = np.isfinite(a - b)
-        return np.stack([a - b, np.where(is_finite, lower, a_low - b_high), np.where(is_finite, upper, a_high - b_low)])
-
-    # The p-value is the level at which the nearer limit reaches 0, interpolated in the normal deviate.
-    deviates = np.unique(np.r_[_DEVIATES, normal_critical(level)].round(6))
-    bands = np.stack([combined(2 * ndtr(z) - 1, False) for z in deviates])
-    estimate = bands[0, 0]
-    clearance = np.concatenate([np.abs(estimate)[None], np.where(estimate > 0, bands[:, 1], -bands[:, 2])])
-    clearance, deviates = np.minimum.accumulate(clearance), np.r_[0, deviates]
-    last = np.clip((clearance > 0).sum(axis=0) - 1, 0, len(deviates) - 2)[None]
-    before, after = (np.take_along_axis(clearance, at, 0)[0] for at in (last, last + 1))
-    share = np.where(np.isfinite(before - after) & (before > after), before / (before - after), 0.5 + 0.5 * (after > 0))
-    deviate = np.where(before > 0, deviates[last[0]] + share * np.diff(deviates)[last[0]], 0)
-    p_value = np.where(np.isnan(estimate), np.nan, 2 * ndtr(-deviate))
-    return np.concatenate([combined(level, simultaneous), p_value[None]])
+        return from_draws(getattr(general, "percentiles", general), a, b, scale, level, simultaneous)
+    found = from_ellipse(general, a, b, scale, level, simultaneous)
+    # Before a step curve's first event, and once it is 0, there is no ellipse; but its own limits have width.
+    is_flat = (found[1] == found[2]) | np.isnan(found[3])
+    if isinstance(general, Linearized) and (points := is_flat.any(axis=0)).any():
+        found[..., points] = np.where(is_flat[:, points], by_own_limits(points), found[..., points])
+    return found
