@@ -7,10 +7,10 @@ import sys
 
 import jax
 
-from benchmarks import alone, peers, reading
+from benchmarks import alone, peers, reading, report
 from studies.common import write_section
 
-PARTS = ("peers", "process", "scale", "sampling", "reading")
+PARTS = ("peers", "process", "scale", "sampling", "reading", "report")
 
 parser = argparse.ArgumentParser(
     prog="python -m benchmarks", description="Time jaxsurv and the peers that are installed."
@@ -39,6 +39,8 @@ for part in options.parts or PARTS:
         text, agree = peers.compare(options.tandmobiel, options.only, not options.quick)
     elif part == "reading":
         text = reading.reading()
+    elif part == "report":
+        text = report.report()
     else:
         text = alone.sampling(options.tandmobiel, options.only) if part == "sampling" else getattr(alone, part)()
     print(f"\n## {part}\n\n{text}\n", flush=True)

@@ -13,7 +13,6 @@ from jaxsurv.report.page import Figure, Section, Table, about, listed, number, w
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.study import Study
 from jaxsurv.results.charts import chart
-from jaxsurv.uncertainty.bands import normal_critical
 
 MOST_PANELS = 5
 B_LIVES = {"B1": 0.01, "B10": 0.1, "B50": 0.5}
@@ -55,9 +54,8 @@ def curves(study: Study, models: Models, plan: Plan) -> Section:
 
 def weibull(study: Study, models: Models, plan: Plan) -> Section:
     fit, rows = models.fits["Weibull"], models.profiles
-    margins = np.array([0, -1, 1]) * normal_critical(plan.level) * fit.scale_se.iloc[0]
-    shape = pd.DataFrame([np.exp(margins - fit.scale_coef.iloc[0])] * len(rows))
-    scale = fit.band("quantile", [1 - np.exp(-1)], rows, level=plan.level)
+    found = fit.parameters(rows, level=plan.level)
+    shape, scale = found.filter(like="shape"), found.filter(like="scale")
     lives = np.array(fit.band("quantile", list(B_LIVES.values()), rows, level=plan.level))
     table = {_heading(study, models): rows.index, **with_limits("Shape", shape), **with_limits("Scale", scale)}
     for at, name in enumerate(B_LIVES):
