@@ -14,7 +14,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxsurv.core import AgeingHazard, Model, Rows, SplineHazard
+from jaxsurv.core import Model, Rows
+from jaxsurv.core.stratified import SplineModel, as_stratified
 
 SOFTNESS = 0.25  # a monotone spline's increments are this times softplus(free value / this)
 
@@ -104,10 +105,10 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def increments(model: Model, size: int) -> np.ndarray:
     """Which parameters are a monotone spline's increments, or its slopes."""
-    count = 0
-    if isinstance(model, SplineHazard | AgeingHazard) and model.shape:
-        count = model.slope_count if isinstance(model, AgeingHazard) else model.spline.size - 1
-    return np.arange(size) >= size - count
+    found = np.zeros(size, bool)
+    if isinstance(model, SplineModel) and as_stratified(model).baseline.shape:
+        found[as_stratified(model).own(np.arange(size))[:, 1:]] = True
+    return found
 
 
 def _constrain(model: Model, free: Array) -> Array:

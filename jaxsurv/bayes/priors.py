@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import scipy.linalg
 
 from jaxsurv import limits
-from jaxsurv.core import AgeingHazard, MixtureAFT, Model
+from jaxsurv.core import AgeingHazard, MixtureAFT, Model, StratifiedHazard
 from jaxsurv.errors import DataError
 from jaxsurv.uncertainty.penalties import DIFFERENCES_PRIOR, WALK_PRIOR
 
@@ -60,7 +60,8 @@ class Priors:
 def log_lambda_prior(model: Model, priors: Priors) -> Any:
     """The user's prior on log λ, or else the one by which a fit of this model weighs its penalties."""
     is_usual = isinstance(priors.log_lambda, _UsualLogLambda)
-    return dist.Normal(*WALK_PRIOR) if is_usual and isinstance(model, AgeingHazard) else priors.log_lambda
+    baseline = model.baseline if isinstance(model, StratifiedHazard) else model
+    return dist.Normal(*WALK_PRIOR) if is_usual and isinstance(baseline, AgeingHazard) else priors.log_lambda
 
 
 def shape_precisions(model: MixtureAFT, ridge: float) -> tuple[np.ndarray, np.ndarray]:

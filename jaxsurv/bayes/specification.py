@@ -9,7 +9,8 @@ import scipy.linalg
 from jaxsurv import limits
 from jaxsurv.bayes.density import SOFTNESS, Geometry, Smoothing, Specification, increments
 from jaxsurv.bayes.priors import Priors, log_lambda_prior, shape_precisions
-from jaxsurv.core import AgeingHazard, MixtureAFT, Model, Rows, SplineHazard
+from jaxsurv.core import AgeingHazard, MixtureAFT, Model, Rows, StratifiedHazard
+from jaxsurv.core.stratified import SplineModel, as_stratified
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, suggest
 from jaxsurv.parts import Parts
@@ -25,6 +26,11 @@ def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specificati
         raise DataError(f"The {parts.family.title} estimate has no likelihood to sample. Use fit.bootstrap().")
     parts.require_all_rows("sample by NUTS")
     sample, found = parts.sample, parts.likelihood.optimum
+    if sample.clusters is not None:
+        raise DataError(
+            "cluster() corrects the errors and gives no likelihood for NUTS. Use method='laplace' or fit.bootstrap(), "
+            "or a random effect: see models/random_effect.py and the manual's page on extending."
+        )
     if sample.robust:
         raise DataError("Sampling weights give no likelihood for NUTS. Use method='laplace' or fit.bootstrap().")
     model, size = found.model, len(found.estimate)
@@ -82,16 +88,8 @@ def _survivors(sample: Sample, found: Optimum, priors: Priors) -> Rows | None:
 def _smoothing(model: Model, size: int, ridge_sd: float) -> Smoothing:
     if isinstance(model, MixtureAFT):
         roughness, ridge = shape_precisions(model, ridge_sd)
-    elif isinstance(model, AgeingHazard):
-        count = model.slope_count
-        roughness = compiled(AgeingHazard.roughness)(model, np.zeros(count)).hessian
-        ridge = np.eye(count) / (count * (10 * ridge_sd) ** 2)  # all but flat, as in the fit
-    elif isinstance(model, SplineHazard):
-        count = model.spline.size
-        roughness = compiled(SplineHazard.roughness)(model, np.zeros(count)).hessian
-        # The level has a prior of its own. Increments add up, so they get a fifth of the ridge.
-        ridge = np.diag(increments(model, count) * 25.0) if model.shape else np.eye(count) - 1 / count
-        ridge = ridge / ridge_sd**2
+    elif isinstance(model, SplineModel):
+        roughness, ridge = _spline_precisions(as_stratified(model), ridge_sd)
     else:
         roughness = ridge = np.zeros((0, 0))
     values, vectors = np.linalg.eigh(ridge)
@@ -99,6 +97,19 @@ def _smoothing(model: Model, size: int, ridge_sd: float) -> Smoothing:
     root, before = vectors[:, held] / np.sqrt(values[held]), (size - len(ridge), 0)
     spectrum = np.linalg.eigvalsh(root.T @ roughness @ root).clip(0)
     return Smoothing(np.pad(roughness, before), np.pad(ridge, before), spectrum)
+
+
+def _spline_precisions(model: StratifiedHazard, ridge_sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """P and R for all the strata's baselines. The levels have a prior of their own."""
+    baseline, count = model.baseline, model.block
+    roughness = compiled(type(baseline).roughness)(baseline, np.zeros(count)).hessian
+    if isinstance(baseline, AgeingHazard):
+        ridge = np.diag(np.arange(count) > 0) / (100 * baseline.slope_count)  # all but flat, as in the fit
+    elif baseline.shape:
+        ridge = np.diag(np.arange(count) > 0) * 25.0  # increments add up, so they get a fifth of the ridge
+    else:
+        ridge = np.eye(count) - 1 / count
+    return np.kron(np.eye(model.strata), roughness), np.kron(np.eye(model.strata), ridge / ridge_sd**2)
 
 
 def _linear_priors(sample: Sample, found: Optimum, priors: Priors) -> list[tuple[Any, np.ndarray]]:
@@ -116,9 +127,9 @@ def _linear_priors(sample: Sample, found: Optimum, priors: Priors) -> list[tuple
         raise DataError(
             f"The prior on coef has shape {priors.coef.batch_shape}, but there are {slopes} covariate columns."
         )
-    if isinstance(model, SplineHazard | AgeingHazard):
-        is_first = isinstance(model, AgeingHazard) or model.shape
-        level = identity[slopes : slopes + 1] if is_first else identity[slopes:].mean(axis=0, keepdims=True)
+    if isinstance(model, SplineModel):
+        baseline, own = as_stratified(model).baseline, identity[as_stratified(model).own(np.arange(len(identity)))]
+        level = own[:, 0] if isinstance(baseline, AgeingHazard) or baseline.shape else own.mean(axis=1)
         return [(priors.intercept, level), (priors.coef, per_sd(slice(None), 0))]
     scale = np.vstack([identity[slopes + 1 : slopes + 2], per_sd(slice(slopes, None), slopes + 2)])
     return [(priors.intercept, identity[:1]), (priors.coef, per_sd(slice(slopes), 1)), (priors.log_scale, scale)]

@@ -23,6 +23,7 @@ from jaxsurv.core.paths import path_coefficients
 from jaxsurv.core.product_limit import RiskSets, kaplan_meier, nelson_aalen, risk_sets
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.spline import SplineHazard, SplineLifetime
+from jaxsurv.core.stratified import StratifiedHazard
 from jaxsurv.core.stute import stute, stute_weights
 from jaxsurv.core.turnbull import innermost_intervals, turnbull
 
@@ -49,6 +50,7 @@ __all__ = [
     "SplineLifetime",
     "State",
     "Status",
+    "StratifiedHazard",
     "aalen_johansen",
     "autodiff",
     "cox",

@@ -51,6 +51,11 @@ class _Table(NamedTuple):
     x: Array
     weights: Array
 
+    def with_weights(self, weights: Array) -> "_Table":
+        """The same rows, of which some more may have no weight."""
+        interval = None if self.interval is None else self.interval & (weights > 0)
+        return self._replace(point=self.point & (weights > 0), interval=interval, weights=weights)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)

@@ -162,7 +162,7 @@ def maximize_partial(sample: Sample, ties: str) -> tuple[CoxModel, float]:
     """The model at its maximum, and the log partial likelihood there."""
     scaling, names = Scaling.learn(sample), sample.design.names[1:]
     if sample.covariates.strata:
-        _require_contrast_within_strata(sample)
+        require_contrast_within_strata(sample)
     likelihood = _partial_likelihood(sample, scaling, ties)
     coef, jumps, loglik, information, status = compiled(_solve)(likelihood)
     estimate = np.r_[coef, jumps[_event_positions(likelihood)]]
@@ -194,7 +194,7 @@ def _offsets(sample: Sample, scaling: Scaling, x: np.ndarray) -> np.ndarray:
     return sample.covariates.offset(x - scaling.centre)
 
 
-def _require_contrast_within_strata(sample: Sample) -> None:
+def require_contrast_within_strata(sample: Sample) -> None:
     names, strata = sample.design.names[1:], strata_rows(sample)
     varies = np.any([np.ptp(sample.x[rows, 1 : 1 + len(names)], axis=0) > 0 for rows in strata], axis=0)
     if not varies.all():

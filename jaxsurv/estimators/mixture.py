@@ -12,9 +12,9 @@ from jax.sharding import Mesh
 from jaxsurv import limits
 from jaxsurv.core import MixtureAFT, Newton
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, warn
-from jaxsurv.estimators.aft import aft_parts, aft_table, require_settled, scale_coefficients
+from jaxsurv.estimators.aft import aft_parts, aft_problem, aft_table, require_settled, scale_coefficients
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_error_density, plot_path
 from jaxsurv.prediction.extrapolation import MixtureReach
@@ -82,10 +82,10 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
         return self._coefficients.ratios(level)
 
     def summary(self) -> Summary:
-        _, found, path = self._record
+        path = self._record.path
         facts = {
             "Penalty": f"log(lambda/n) = {path.log_penalty:g}{path.chosen_how}",
-            "Limits": path.describe_limits(found.df),
+            "Limits": path.describe_limits(self._likelihood.df),
         }
         return self._summary(facts, aft_table(self._coefficients, self._scale), path.notes)
 
@@ -139,7 +139,8 @@ def mixture_aft(
     """Fit an accelerated failure time model with a smooth, estimated error density. Any censoring, and entry.
 
     Args:
-        formula: Such as `"Interval(lower, upper) ~ treatment"`; or a `Surv` or `Interval` of arrays.
+        formula: Such as `"Interval(lower, upper) ~ treatment"`; or a `Surv` or `Interval` of arrays. It may
+            hold `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights, and give sandwich errors.
@@ -156,12 +157,8 @@ def mixture_aft(
     tried = DEFAULT_GRID if log_penalty is None else limits.require_numbers(log_penalty, "log_penalty", -30, 60)
     grid = np.unique(tried)[::-1]
     limits.require_count("The number of penalties", len(grid), 1, limits.PENALTIES)
-    if not isinstance(scale, str | None):
-        raise DataError(f"scale must be a right-hand side, such as 'sex', not {scale!r}.")
-    sample = prepare(formula, data, weights, robust=robust, second=(scale and scale.strip().removeprefix("~")) or None)
-    scale_columns = sum(len(design.names) - 1 for design in sample.covariates.designs[1:])
-    model = _model(knots, basis_sd, order, scale_columns)
-    problem = Problem.of(sample, mesh, "mixture_aft")
+    problem, scale_columns, has_offset = aft_problem("mixture_aft", formula, data, weights, robust, scale, mesh)
+    model = replace(_model(knots, basis_sd, order, scale_columns), has_offset=has_offset)
     record = _fit(problem, model, grid, select)
     if log_penalty is None and select == "marginal" and record.path.log_penalty == grid[-1]:
         record = _fit(problem, model, _LOWER_GRID, select)
@@ -180,7 +177,8 @@ def _fit(problem: Problem, model: MixtureAFT, grid: np.ndarray, select: str) -> 
     found, path = penalties.choose_penalty(problem, model, solutions, grid, problem.total, select, prior, least_edf)
     require_settled(Likelihood(problem.sample, found._replace(covariance=None)), path.failure)
     events = penalties.count_events(problem)
-    found = penalties.widened(found, events) if path.is_averaged else found
+    if path.is_averaged:  # in clusters, the units are worth fewer independent ones
+        found = penalties.widened(found, events * found.units / (problem.total / problem.unit_weight))
     return MixtureRecord(problem.sample, found, path._replace(cautions=penalties.too_few_events(events, found.edf)))
 
 

@@ -1,10 +1,12 @@
 """Fitting a spline hazard's model along its penalties."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from jaxsurv.core import AgeingHazard, SplineHazard, maximize
+from jaxsurv.core import AgeingHazard, SplineHazard, StratifiedHazard, maximize
+from jaxsurv.core.stratified import SplineModel, as_stratified
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.runtime.problem import Optimum, Problem
 from jaxsurv.runtime.scores import take
@@ -23,16 +25,17 @@ _LOOSE_SLOPE = (
 
 
 def fit_spline(
-    problem: Problem, model: AgeingHazard | SplineHazard, lambdas: np.ndarray | None = None, select: str = "marginal"
+    problem: Problem, model: SplineModel, lambdas: np.ndarray | None = None, select: str = "marginal"
 ) -> tuple[Optimum, Path]:
     """The fit at the best of some decreasing penalties, by default those of the model's grid."""
     found, path = _walk(problem, model, lambdas, select)
     cautions: tuple[str, ...] = ()
-    if isinstance(model, AgeingHazard) and (path.failure or _has_loose_slope(problem, found)):
-        found, path = _walk(problem, replace(model, restraint=_RESTRAINT), lambdas, select)
+    has_walk = isinstance(as_stratified(model).baseline, AgeingHazard)
+    if has_walk and (path.failure or _has_loose_slope(problem, found)):
+        found, path = _walk(problem, with_baseline(model, restraint=_RESTRAINT), lambdas, select)
         cautions = (_LOOSE_SLOPE,)
     _require_settled(Likelihood(problem.sample, found._replace(covariance=None)), path.failure)
-    if isinstance(model, AgeingHazard) and found.covariance is None:
+    if has_walk and found.covariance is None:
         # No refit moves the tail, so even under one penalty the bootstrap must be told of the prior's share.
         found = found._replace(covariance=Likelihood(problem.sample, found).covariance("bayesian"))
     return found, path._replace(
@@ -40,45 +43,58 @@ def fit_spline(
     )
 
 
-def _walk(
-    problem: Problem, model: AgeingHazard | SplineHazard, lambdas: np.ndarray | None, select: str
-) -> tuple[Optimum, Path]:
-    if isinstance(model, AgeingHazard):
-        usual = WALK_GRID
-        prior = PenaltyPrior(model.slope_count - (not model.restraint), penalties.WALK_PRIOR)
+def with_baseline(model: SplineModel, **changes: Any) -> SplineModel:
+    """The model with other values in its baseline's fields."""
+    if isinstance(model, StratifiedHazard):
+        return replace(model, baseline=replace(model.baseline, **changes))
+    return replace(model, **changes)
+
+
+def _walk(problem: Problem, model: SplineModel, lambdas: np.ndarray | None, select: str) -> tuple[Optimum, Path]:
+    baseline, strata = as_stratified(model).baseline, as_stratified(model).strata
+    if isinstance(baseline, AgeingHazard):
+        usual, rank, log_lambda = WALK_GRID, baseline.slope_count - (not baseline.restraint), penalties.WALK_PRIOR
     else:
-        usual, prior = DIFFERENCES_GRID, PenaltyPrior(model.spline.size - 1, penalties.DIFFERENCES_PRIOR)
-    if isinstance(model, SplineHazard) and not model.logarithmic:
+        usual, rank, log_lambda = DIFFERENCES_GRID, baseline.spline.size - 1, penalties.DIFFERENCES_PRIOR
+    if isinstance(baseline, SplineHazard) and not baseline.logarithmic:
         solutions, grid = take(problem.solve(maximize, model), None), np.array([-np.inf])
     else:
         grid = usual if lambdas is None else np.log(lambdas).round(12)
         approach = np.arange(usual[0], grid[0] + 1e-9, -2)
         walked = problem.walk(model, problem.unit_weight * np.exp(np.r_[approach, grid]))
         solutions = take(walked, slice(len(approach), None))
-        if model.shape and (isinstance(model, AgeingHazard) or (select == "marginal" and len(grid) > 1)):
+        if baseline.shape and (isinstance(baseline, AgeingHazard) or (select == "marginal" and len(grid) > 1)):
             solutions = penalties.without_bounds(solutions)
+    prior = PenaltyPrior(strata * rank, log_lambda)
     return penalties.choose_penalty(problem, model, solutions, grid, problem.unit_weight, select, prior)
 
 
+def _baselines(found: Optimum) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each stratum's own parameters, and their information."""
+    positions = as_stratified(found.model).own(np.arange(len(found.estimate)))
+    return [(found.estimate[at], found.information[np.ix_(at, at)]) for at in positions]
+
+
 def _has_loose_slope(problem: Problem, found: Optimum) -> bool:
-    """Whether the likelihood is all but flat in the slope that the penalty leaves free, given the level."""
-    level, size = len(found.estimate) - found.model.slope_count - 1, len(found.estimate)
-    directions = np.array([np.arange(size) == level, np.arange(size) > level], float)
+    """Whether the likelihood is all but flat in a slope that the penalty leaves free, given the level."""
     usual_weight = min(1, problem.pool.stack(problem.sample.row_weights.mean()).min())
-    (by_level, cross), (_, by_slope) = directions @ found.information @ directions.T / usual_weight
-    slope = found.estimate[level + found.model.spline.size // 2]
-    return not (by_slope * by_level - cross**2) * (1 + slope**2) > 1e-3 * by_level > 0
+    for estimate, information in _baselines(found):
+        by_level, cross, by_slope = information[0, 0], information[0, 1:].sum(), information[1:, 1:].sum()
+        size = 1 + np.median(estimate[1:]) ** 2
+        if not (by_slope * by_level - cross**2) * size > 1e-3 * usual_weight * by_level > 0:
+            return True
+    return False
 
 
 def _require_settled(likelihood: Likelihood, reason: str) -> None:
     sample, found = likelihood.sample, likelihood.optimum
-    model, names = found.model, sample.design.names[1:]
+    model, names = as_stratified(found.model).baseline, sample.design.names[1:]
     if np.isfinite(found.precision).all() and (
         wild := runaways(sample, found.scaling, likelihood.covariance("bayesian"), slice(len(names)), names)
     ):
         raise runaway_error(wild)
-    baseline = found.information[len(names) :, len(names) :]
-    by_level = baseline[0, 0] if isinstance(model, AgeingHazard) or model.shape else baseline.sum()
+    is_first = isinstance(model, AgeingHazard) or model.shape
+    by_level = min(information[0, 0] if is_first else information.sum() for _, information in _baselines(found))
     if not reason and found.penalty > 0 and by_level < 1e-4 * min(1, sample.row_weights.mean()):
         reason = "it is flat where the solver stopped"
     if reason:

@@ -1,6 +1,5 @@
 """The non-negative B-spline hazard."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,11 +9,13 @@ from jax.sharding import Mesh
 
 from jaxsurv import limits
 from jaxsurv.core import AgeingHazard, SplineHazard
+from jaxsurv.core.stratified import as_stratified
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.estimators.knots import spline_model
-from jaxsurv.estimators.smoothing import fit_spline
+from jaxsurv.estimators.smoothing import fit_spline, with_baseline
+from jaxsurv.estimators.spline_strata import stratify
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_path
 from jaxsurv.prediction.family import CurveFamily
@@ -60,8 +61,12 @@ class SplineFit(LikelihoodFit[SplineRecord]):
 
     @property
     def spline_coef(self) -> np.ndarray:
-        """The non-negative B-spline coefficients of the hazard of a unit with mean covariates."""
-        return self._spline_coefs(self._parts.estimates)[0]
+        """The non-negative B-spline coefficients of the hazard of a unit with mean covariates.
+
+        With strata there is a row for each.
+        """
+        found = self._spline_coefs(self._parts.estimates).reshape(-1, self._model.spline.size)
+        return found if self._record.sample.covariates.strata else found[0]
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """The factor by which one more unit of each covariate multiplies the hazard, with its limits."""
@@ -73,16 +78,18 @@ class SplineFit(LikelihoodFit[SplineRecord]):
         facts = {
             "Spline": f"degree {model.spline.degree}, {len(self.knots) - 2} inner knots{shape}",
             "Penalty": f"log(lambda) = {path.log_penalty:.3g}{path.chosen_how}" if self._has_penalty else "none",
-            "Limits": path.describe_limits(self._record.optimum.df),
+            "Limits": path.describe_limits(self._likelihood.df),
         }
         start = [f"Survival is conditional on reaching age {first:.6g}, the least entry."] if first > 0 else []
         tail = _TAILS[model.tail if isinstance(model, AgeingHazard) else "constant"]
         notes = [*path.notes, *start, f"The data end at age {last:.6g}; after it the hazard {tail}."]
-        return self._summary(facts, self._coefficients.table() if len(self.coef) else self._curve_table(), notes)
+        table = self._coefficients.table() if self._record.sample.covariates.columns else self._curve_table()
+        return self._summary(facts, table, notes)
 
     @property
     def _model(self) -> AgeingHazard | SplineHazard:
-        return self._record.optimum.model
+        """That of one stratum."""
+        return as_stratified(self._record.optimum.model).baseline
 
     @property
     def _has_penalty(self) -> bool:
@@ -101,12 +108,12 @@ class SplineFit(LikelihoodFit[SplineRecord]):
         )
 
     def _penalized(self) -> "SplineFit":
-        assert isinstance(self._model, SplineHazard)
-        model = replace(self._model, logarithmic=True)
+        model = with_baseline(self._record.optimum.model, logarithmic=True)
         return SplineFit(SplineRecord(self._record.sample, *fit_spline(self._likelihood.problem, model)))
 
     def _spline_coefs(self, draws: np.ndarray) -> np.ndarray:
-        return over_draws(type(self._model).coefficients, self._model, draws) / self._record.optimum.scaling.unit
+        model, unit = self._record.optimum.model, self._record.optimum.scaling.unit
+        return over_draws(type(model).coefficients, model, draws).reshape(len(draws), -1) / unit
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         return {"spline_coef": pd.DataFrame(self._spline_coefs(draws)).rename_axis(columns="basis")}
@@ -137,7 +144,8 @@ def spline_hazard(
     """Fit a smooth hazard of any shape, on which covariates act proportionally. Any censoring, and entry.
 
     Args:
-        formula: Such as `"Surv(time, event, entry=entry) ~ 1"`; or a `Surv` or `Interval` of arrays.
+        formula: Such as `"Surv(time, event, entry=entry) ~ 1"`; or a `Surv` or `Interval` of arrays. It may
+            hold `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights, and give sandwich errors.
@@ -160,9 +168,11 @@ def spline_hazard(
     require_choice("select", select, tuple(SELECTIONS))
     require_choice("prior", prior, ("weibull", "smooth"))
     penalties = None if penalty is None else _read_penalties(penalty)
-    problem = Problem.of(prepare(formula, data, weights, robust=robust), mesh, "spline_hazard")
+    sample = prepare(formula, data, weights, robust=robust, specials=("strata", "cluster", "offset"))
+    problem = Problem.of(sample, mesh, "spline_hazard")
     used_prior = prior if penalties is None or penalties[0] > 0 else None
-    model = spline_model(problem, used_prior, knots=knots, spacing=spacing, degree=degree, shape=shape, tail=tail)
+    baseline = spline_model(problem, used_prior, knots=knots, spacing=spacing, degree=degree, shape=shape, tail=tail)
+    problem, model = stratify(problem, baseline)
     found, path = fit_spline(problem, model, penalties, select)
     for caution in path.cautions:
         warn(caution)

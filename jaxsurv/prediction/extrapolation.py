@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from jaxsurv.core import MixtureAFT
+from jaxsurv.core.location_scale import split_offset
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import warn
 from jaxsurv.prediction.queries import Query
@@ -62,9 +63,9 @@ class MixtureReach:
 
     def _errors(self, x: np.ndarray, ages: np.ndarray | float) -> np.ndarray:
         model, scaling, estimate = self.optimum.model, self.optimum.scaling, self.optimum.estimate
-        inner = scaling.apply(x)
+        inner, offset = split_offset(scaling.apply(x), model.has_offset)
         split = inner.shape[1] - model.scale_columns
-        location = estimate[0] + inner[:, :split] @ estimate[1 : split + 1]
+        location = estimate[0] + offset + inner[:, :split] @ estimate[1 : split + 1]
         log_scale = estimate[split + 1] + inner[:, split:] @ estimate[split + 2 : -model.shape_size]
         return (np.log(ages / scaling.unit) - location) * np.exp(-log_scale)
 

@@ -135,5 +135,5 @@ def likelihood_parts(
         "refit": partial(likelihood.refit, np.eye(len(estimate), coefficients.matrix.shape[1])),
     }
     given: dict[str, Any] = usual | more
-    coefficients = replace(coefficients, df=likelihood.optimum.df)
+    coefficients = replace(coefficients, df=likelihood.df)
     return Parts(likelihood.sample, estimate[None], family, coefficients=coefficients, likelihood=likelihood, **given)

@@ -14,6 +14,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.prediction.curves import ModelCurves
 from jaxsurv.runtime.batches import Task
+from jaxsurv.runtime.clusters import cluster_df
 from jaxsurv.runtime.devices import Pool
 from jaxsurv.runtime.problem import Optimum, Problem
 from jaxsurv.runtime.scores import inner_rows, over_draws, row_scores, score_products
@@ -31,8 +32,13 @@ class Likelihood:
 
     @property
     def unit_weight(self) -> float:
-        """The mean sampling weight, or 1 for counts."""
+        """The weight of one independent unit: the mean sampling weight, or 1 for counts."""
         return self.optimum.total / self.optimum.units
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the covariance: finite with clusters, or where it allows for few events."""
+        return min(self.optimum.df, cluster_df(self.sample))
 
     @property
     def problem(self) -> Problem:
@@ -71,7 +77,7 @@ class Likelihood:
 
     def normal(self, linear_from: float = np.inf) -> Normal:
         """The normal approximation."""
-        return Normal(self.optimum.estimate, lambda: self.root, self._displace, linear_from, self.optimum.df)
+        return Normal(self.optimum.estimate, lambda: self.root, self._displace, linear_from, self.df)
 
     def moves(self, size: int) -> np.ndarray:
         """The derivative of the first `size` parameters by each distinct row's weight."""

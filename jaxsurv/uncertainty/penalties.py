@@ -84,26 +84,36 @@ def choose_penalty(
     Where the marginal likelihood chooses, the optimum's covariance is the mean squared distance from its estimate
     under all the penalties' normal approximations, each with its posterior weight.
     """
-    # Sampling weights count as if their mean were 1.
-    table, penalties, scale = (
-        _table(solutions, log_penalties, least_edf),
-        unit * np.exp(log_penalties),
-        problem.unit_weight,
-    )
-    if select == "aic" or len(table) == 1 or not table["converged"].any():
-        best = int(np.argmin(np.where(table["converged"], table["edf"] - table["loglik"] / scale, np.inf)))
-        found = problem.optimum(model, take(solutions, best), penalties[best])
-        return found, Path(table, float(log_penalties[best]), select)
+    table, penalties = _table(solutions, log_penalties, least_edf), unit * np.exp(log_penalties)
 
-    weights = _posterior_weights(solutions, table["converged"].to_numpy(), penalties / scale, scale, prior)
-    best, covariance = int(weights.argmax()), np.zeros_like(solutions.information[0])
-    kept = np.flatnonzero(weights >= min(_NEGLIGIBLE, weights[best]))
-    for at, weight in zip(kept, weights[kept] / weights[kept].sum(), strict=True):
-        root, shift = covariance_root(solutions.penalized.hessian[at]), solutions.params[at] - solutions.params[best]
-        covariance += weight * (root @ root.T + np.outer(shift, shift) / scale)
-    found = problem.optimum(model, take(solutions, best), penalties[best])._replace(covariance=covariance)
-    table.insert(3, "weight", weights)
-    return found, Path(table, float(log_penalties[best]), select)
+    def choose(unit_weight: float) -> tuple[Optimum, Path]:
+        """`unit_weight` is the weight of one independent unit."""
+        shown, covariance, converged = table.copy(), None, table["converged"].to_numpy()
+        if select == "marginal" and len(table) > 1 and converged.any():
+            weights = _posterior_weights(solutions, converged, penalties / unit_weight, unit_weight, prior)
+            best, covariance = int(weights.argmax()), _mean_squared_distance(solutions, weights, unit_weight)
+            shown.insert(3, "weight", weights)
+        else:
+            best = int(np.argmin(np.where(converged, table["edf"] - table["loglik"] / unit_weight, np.inf)))
+        found = problem.optimum(model, take(solutions, best), penalties[best])
+        found = found._replace(covariance=covariance, units=problem.total / unit_weight)
+        return found, Path(shown, float(log_penalties[best]), select)
+
+    found, path = choose(problem.unit_weight)
+    if problem.sample.clusters is None or path.failure or not found.penalty:
+        return found, path
+    # Units in a cluster repeat each other, by the ratio of the sandwich's filling to the information.
+    root = covariance_root(found.precision)
+    repeats = np.trace(root.T @ found.meat @ root) / np.trace(root.T @ found.information @ root)
+    return choose(max(problem.unit_weight, float(repeats)))
+
+
+def _mean_squared_distance(solutions: Any, weights: np.ndarray, unit_weight: float) -> np.ndarray:
+    kept = np.flatnonzero(weights >= _NEGLIGIBLE)
+    shifts = solutions.params[kept] - solutions.params[weights.argmax()]
+    roots = [covariance_root(hessian) for hessian in solutions.penalized.hessian[kept]]
+    each = [root @ root.T + np.outer(shift, shift) / unit_weight for root, shift in zip(roots, shifts, strict=True)]
+    return np.average(each, axis=0, weights=weights[kept])
 
 
 def _posterior_weights(
