@@ -15,6 +15,7 @@ DIFFERENCES_PRIOR = (4.0, 2.5)  # the mean and standard deviation of log λ, for
 WALK_PRIOR = (-1.0, 3.0)  # and for the random walk of a hazard's slope
 _NEGLIGIBLE = 1e-3  # a penalty with less weight adds nothing to the covariance
 _SPARE_EVENTS = 5
+_CLEAR_REPEATS = 1.5  # a smaller design effect may be noise, and would hardly move the penalty
 
 
 class PenaltyPrior(NamedTuple):
@@ -105,7 +106,7 @@ def choose_penalty(
     # Units in a cluster repeat each other, by the ratio of the sandwich's filling to the information.
     root = covariance_root(found.precision)
     repeats = np.trace(root.T @ found.meat @ root) / np.trace(root.T @ found.information @ root)
-    return choose(max(problem.unit_weight, float(repeats)))
+    return choose(float(repeats)) if repeats > _CLEAR_REPEATS * problem.unit_weight else (found, path)
 
 
 def _mean_squared_distance(solutions: Any, weights: np.ndarray, unit_weight: float) -> np.ndarray:

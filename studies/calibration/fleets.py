@@ -21,6 +21,7 @@ def forecast(
     records: float,
     n: int = 800,
     horizons: Sequence[float] = (2, 5, 10, 20),
+    yardstick: Estimator | None = js.parametric_aft,
     hard: bool = False,
 ) -> Design:
     """The failures to come among `n` units, installed `ages` ago and recorded for the last `records` years."""
@@ -40,7 +41,7 @@ def forecast(
         table = fit.forecast(horizons, given=pooled.mean().to_numpy(), weights=pooled.size().to_numpy()).table
         return table[["expected", "lower", "upper"]].to_numpy().T
 
-    return Design(simulate, partial(interval, estimator), partial(interval, js.parametric_aft), hard)
+    return Design(simulate, partial(interval, estimator), yardstick and partial(interval, yardstick), hard)
 
 
 def counted(estimator: Estimator) -> Estimator:

@@ -50,7 +50,8 @@ DESIGNS = {
     "spline forecast, cohort": _forecast(weibull(4, 45), uniform(18, 26), 12),
     "spline forecast, batch": _forecast(weibull(4, 42), uniform(24, 25), 20),
     "spline forecast, lognormal": _forecast(stats.lognorm(0.45, scale=50), uniform(2, 35), 15),
-    "spline forecast, bathtub": _forecast(BATHTUB, uniform(1, 28), 30, n=1000),
+    # A Weibull misses the wear-out here, so its width is no yardstick.
+    "spline forecast, bathtub": _forecast(BATHTUB, uniform(1, 28), 30, n=1000, yardstick=None),
     "spline forecast, rising": forecast(_rising, weibull(1.2, 60), uniform(5, 20), 10, n=500),
     "spline bathtub survival": _curve(BATHTUB, Watch(800, uniform(5, 35)), LIFE_AGES, yardstick=js.kaplan_meier),
     "spline bathtub hazard": _curve(BATHTUB, Watch(800, uniform(5, 35)), LIFE_AGES, "hazard"),
