@@ -49,12 +49,12 @@ class Profile:
             errors = np.linalg.norm(loadings, axis=0)
         live = np.nonzero(np.isfinite(errors) & (errors > 0))
         estimate, critical = band[0][live], np.broadcast_to(critical, (1, *errors.shape))[0][live]
-        solved, nearest = _representatives((loadings[:, *live] / errors[live]).T)
+        solved, nearest = _representatives((loadings[:, live[0], live[1]] / errors[live]).T)
         exact = self._of_predictions(query, live[0][solved], live[1][solved], critical[solved])
         margin = critical * errors[live]
         in_margins = (exact - np.log(estimate[solved])) / margin[solved]
         with np.errstate(over="ignore"):
-            band[1:, *live] = estimate * np.exp(in_margins[:, nearest] * margin)
+            band[1:, live[0], live[1]] = estimate * np.exp(in_margins[:, nearest] * margin)
         return band
 
     def _of_predictions(self, query: Query, rows: np.ndarray, points: np.ndarray, critical: np.ndarray) -> np.ndarray:
