@@ -5,10 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
-
-import jax
 
 from jaxsurv.cli.arguments import parser
 from jaxsurv.cli.commands import COMMANDS
@@ -32,7 +29,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     def show(message: Any, *_: Any, **__: Any) -> None:
         report("warning", message)
 
-    _cache_compilations()
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -57,19 +53,3 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
-
-
-def _cache_compilations() -> None:
-    """Keep compiled code in the user's cache folder, unless JAX has been told another."""
-    if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        try:
-            usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}.get(
-                sys.platform, "~/.cache"
-            )
-            named = Path(os.environ.get("XDG_CACHE_HOME", "")).expanduser()  # by its standard, void if relative
-            folder = (named if named.is_absolute() else Path(usual).expanduser()) / "jaxsurv"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):  # without a cache the command is only slower
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,5 +1,6 @@
 """Whether a Cox model's effects stay the same over time: Schoenfeld's residuals, and the score test."""
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -10,8 +11,6 @@ from jaxsurv.runtime.clusters import sandwich_filling
 from jaxsurv.runtime.compiling import compiled
 from jaxsurv.runtime.rows import padded_sets
 from jaxsurv.uncertainty.coefficients import Coefficients, chi_square_table, quadratic_form
-
-_emphasised = core.autodiff(lambda coef, likelihood, emphasis: likelihood(coef, emphasis))
 
 
 def schoenfeld_residuals(model: CoxModel, named: Coefficients) -> pd.DataFrame:
@@ -43,3 +42,7 @@ def proportionality_tests(model: CoxModel, named: Coefficients) -> pd.DataFrame:
     tested = [*named.terms.items(), ("global", list(range(size)))]
     statistic = [quadratic_form(score[at], variance[np.ix_(at, at)]) for _, at in tested]
     return chi_square_table(statistic, [len(at) for _, at in tested], [name for name, _ in tested])
+
+
+def _emphasised(coef: jax.Array, likelihood: core.PartialLikelihood, emphasis: jax.Array) -> core.Derivatives:
+    return core.autodiff(likelihood)(coef, emphasis)

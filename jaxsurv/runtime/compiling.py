@@ -1,19 +1,17 @@
 """Running JAX from NumPy: in double precision, and on a few array shapes, each compiled once."""
 
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
+from jaxsurv.runtime.programs import Static, run
+
 P = ParamSpec("P")
 T = TypeVar("T")
-
-# XLA refuses an option that it does not know, so each goes only to the versions that were seen to have it.
-_RUN_FAST = {"xla_cpu_prefer_vector_width": 512} if jax.__version_info__ < (0, 13) else {}  # halves the cost of `exp`
-_COMPILE_FAST = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-_SMALL = 1 << 16  # numbers in the largest argument; up to here compiling takes far longer than running
 
 
 def in_double(function: Callable[P, T]) -> Callable[P, T]:
@@ -28,22 +26,35 @@ def in_double(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, with the compiler set to finish soon for small arrays, and to make fast code for large ones."""
-    small, large = (jax.jit(function, compiler_options=_RUN_FAST | more, **options) for more in (_COMPILE_FAST, {}))
+def jit(
+    function: Callable[..., Any],
+    static_argnums: Sequence[int] = (),
+    static_argnames: str | Sequence[str] = (),
+    *,
+    may_draft: bool = False,
+) -> Callable[..., Any]:
+    """`jax.jit`, with the compiler's options chosen by the arguments' size, and the code kept on disk.
+
+    `may_draft` suits a function whose calls on small arrays are brief: the first ones run unoptimised code.
+    """
+    parameters = list(inspect.signature(function).parameters)
+    names = {static_argnames} if isinstance(static_argnames, str) else set(static_argnames)
+    names |= {parameters[position] for position in static_argnums}
+    positions = {position for position, name in enumerate(parameters) if name in names}
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        is_small = all(getattr(leaf, "size", 0) <= _SMALL for leaf in jax.tree.leaves(args))
-        return (small if is_small else large)(*args, **kwargs)
+        args = tuple(Static(value) if position in positions else value for position, value in enumerate(args))
+        kwargs = {name: Static(value) if name in names else value for name, value in kwargs.items()}
+        return run(function, args, kwargs, may_draft=may_draft)
 
     return call
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
-    """A module-level function under `jit` and `in_double`, compiled once for each shape."""
-    return in_double(jit(function, static_argnames=static))
+def compiled(function: Callable[..., Any], *static: str, may_draft: bool = True) -> Callable[..., Any]:
+    """A module-level function under `jit` and `in_double`. One that runs long on small arrays should not draft."""
+    return in_double(jit(function, static_argnames=static, may_draft=may_draft))
 
 
 def bucket(length: int) -> int:

@@ -17,7 +17,8 @@ from jaxsurv.runtime.scaling import Scaling
 def over_draws(function: Any, model: Model, draws: np.ndarray, *args: Any, block: int = 50) -> np.ndarray:
     """`function(model, params, *args)` for each row of `draws`, in blocks of one shape."""
     blocks = (pad(draws[start : start + block], block) for start in range(0, len(draws), block))
-    return np.concatenate([compiled(_each, "function")(function, model, part, args) for part in blocks])[: len(draws)]
+    each = compiled(_each, "function", may_draft=block == 1)
+    return np.concatenate([each(function, model, part, args) for part in blocks])[: len(draws)]
 
 
 def _each(function: Any, model: Model, draws: jax.Array, args: Any) -> jax.Array:

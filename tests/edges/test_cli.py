@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -23,7 +22,6 @@ FORMULA = "Surv(time, event) ~ x"
 def run(tmp_path, monkeypatch, capsys):
     """Runs the command in a folder that holds units.csv, and returns its status, output and errors."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_cache_compilations", lambda: None)
     units().to_csv("units.csv", index=False)
 
     def command(*words):
@@ -134,17 +132,6 @@ def test_ages_accounts_for_each_reason_and_passes_columns_through(run):
     for name, read in (("out.xlsx", lambda path: pd.read_excel(path, dtype=object)), ("out.parquet", pd.read_parquet)):
         run(*words.split(), "--output", name)
         assert read(name)[["id", "event"]].to_dict("list") == {"id": ["1.10", "1.1", "2E3"], "event": [1, 0, 0]}
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="XDG")
-def test_a_relative_cache_folder_is_ignored(tmp_path, monkeypatch):
-    settings = {}
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setenv("XDG_CACHE_HOME", "relative")
-    monkeypatch.setattr(cli.jax, "config", SimpleNamespace(jax_compilation_cache_dir=None, update=settings.__setitem__))
-    cli._cache_compilations()
-    assert settings["jax_compilation_cache_dir"] == str(tmp_path / ".cache/jaxsurv") and not Path("relative").exists()
 
 
 @pytest.mark.parametrize(

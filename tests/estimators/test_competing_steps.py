@@ -234,7 +234,6 @@ def test_plots():
 
 def test_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_cache_compilations", lambda: None)
     pd.DataFrame(MAN).to_csv("new.csv", index=False)
     assert cli.main(["fit", "mgus", Y + "male", "--censored", "censored", "--save", "a.json", "--plot", "a.png"]) == 0
     assert "Aalen-Johansen" in capsys.readouterr().out
