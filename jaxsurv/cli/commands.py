@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from jaxsurv.cli import competing
+from jaxsurv.cli import competing, fleets
 from jaxsurv.cli.arguments import MODELS
 from jaxsurv.cli.tables import Input, beside, new_rows, write
 from jaxsurv.data.frames import find_column
@@ -23,10 +23,7 @@ from jaxsurv.files.outputs import passed_through, require_writable
 from jaxsurv.files.reading import Table
 from jaxsurv.files.register import Register, read_register
 from jaxsurv.files.writing import write_atomically
-from jaxsurv.results.forecast import Forecast
-from jaxsurv.results.summary import Summary
 
-MOST_AT_RISK = 5
 _DATES = ("installed", "failed", "removed", "reason", "failures", "start", "end", "unit", "day_first")
 
 
@@ -89,17 +86,19 @@ def forecast(options: Namespace, files: Input) -> None:
     ids, by = (name and written[find_column(written, name)] for name in (options.id, options.by))
     chosen = {"by": by, "replace": options.replace, "level": options.level, "seed": options.seed}
     result = model.forecast(options.horizons, **units, **chosen)
-    top = result.ranking.head(MOST_AT_RISK)
-    top = top if ids is None else top.set_axis(pd.Index(ids.loc[top.index]))
-    groups = [] if by is None else [Summary(f"By {options.by}", {}, result.groups, [])]
+    causes = {
+        str(name): model.cause(name).forecast(options.horizons, **units, **chosen)
+        for name in (model.causes if competing.has_causes(model) and options.cause is None else [])
+    }
+    hints = [] if competing.has_causes(model) else fleets.hint_at_causes(source.frame)
     try:
-        print(result, *groups, Summary(f"Most at risk, by {options.id or 'row'}", {}, top, []), sep="\n\n")
+        print(*fleets.describe(result, causes, ids), *hints, sep="\n\n")
     finally:
         if options.output:
             ranked = passed_through(source, options.output).loc[result.ranking.index]
             write(beside(ranked, result.ranking), options.output)
         if options.periods:
-            write(_counts(result), options.periods)
+            write(fleets.counts(result, causes), options.periods)
         if options.plot:
             _write_figure(result.plot, options.plot)
 
@@ -136,14 +135,6 @@ COMMANDS = {command.__name__: command for command in (fit, predict, compare, for
 
 def _register(options: Namespace, source: Table) -> Register:
     return read_register(source.frame, **{name: getattr(options, name) for name in _DATES})
-
-
-def _counts(result: Forecast) -> pd.DataFrame:
-    """The failures by horizon and by period: those of the whole fleet, and then those of each group."""
-    whole = result.table.join(result.periods.add_prefix("period_")).assign(units=result.ranking["units"].sum())
-    if result.groups is None:
-        return whole.reset_index()
-    return pd.concat([pd.concat({"(all)": whole}), result.groups]).reset_index(names=["group", "horizon"])
 
 
 def _fit(options: Namespace, table: pd.DataFrame) -> Any:

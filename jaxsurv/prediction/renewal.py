@@ -14,7 +14,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 
-_LEAST_STEPS, _MOST_STEPS = 32, 8192
+_LEAST_STEPS, _MOST_STEPS = 12, 8192
 _STEPS_IN_A_LIFE = 16  # over the median life, or over the middle two thirds of the lives if that is shorter
 _NEW = np.zeros((1, 1, 1))
 

@@ -9,7 +9,7 @@ from jaxsurv.data.frames import as_frame
 from jaxsurv.errors import DataError
 from jaxsurv.files.reading import Table as FileTable
 from jaxsurv.questions.replacement import Costs
-from jaxsurv.report import lives, outlook, sparse
+from jaxsurv.report import lives, modes, outlook, sparse
 from jaxsurv.report.backtest import backtest
 from jaxsurv.report.figures import fleet_pictures
 from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, Models, fit_models, noting
@@ -145,6 +145,7 @@ def _forecasting(study: Study, models: Models, plan: Plan, cautions: list[str]) 
         forecast = models.main.forecast(plan.horizons, by=groups, level=plan.level, seed=plan.seed)
         return {
             "table of failures": partial(outlook.failures, study, models, forecast, plan, cautions),
+            **({"forecast by mode": partial(modes.by_mode, study, models, plan)} if modes.has_modes(study) else {}),
             "list of units": partial(outlook.most_at_risk, study, forecast, plan),
         }
     return {}

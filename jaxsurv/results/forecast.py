@@ -12,13 +12,16 @@ from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.fleets import plot_forecast, plot_periods
 from jaxsurv.prediction.forecast import Fleet, Tally, count_failures
-from jaxsurv.prediction.queries import read_points
+from jaxsurv.prediction.queries import Query, read_points
+from jaxsurv.questions.contrasts import each_warning_once
 from jaxsurv.questions.units import given_units, own_units, split
 from jaxsurv.results.summary import Printed, Summary, format_number
 from jaxsurv.uncertainty.bootstrap import generator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_AGE_BANDS = 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,8 +88,7 @@ def forecast(
     units, counts = fleet.units, fleet.counts
     names, members = (None, [np.arange(len(counts))]) if groups is None else split(groups)
 
-    reach = dataclasses.replace(units, points=np.array([units.given.max() + spans[-1]]))
-    parts.family.review(reach, np.zeros((1, len(counts), 1)))
+    _review(parts, units)
     draws = parts.uncertainty.draws(seed)
     tallies, risk = count_failures(parts.family, parts.estimates, draws, fleet, members, replace, rng)
 
@@ -99,6 +101,14 @@ def forecast(
         by_group = pd.concat(map(_group, sizes, [_tables(tally, spans, level) for tally in tallies]), keys=names)
     ranked = ranking.iloc[np.argsort(-risk[:, -1], kind="stable")]
     return Forecast(table, ranked, level, notes + _notes(parts, fleet, replace), periods, by_group, bool(replace))
+
+
+def _review(parts: Parts, units: Query) -> None:
+    """Let the estimator warn of the ages that the units will reach. A query has one, so like ages go together."""
+    with each_warning_once():
+        for rows in np.array_split(np.argsort(units.given), min(len(units.given), _AGE_BANDS)):
+            reached = np.array([units.given[rows].max() + units.points[-1]])
+            parts.family.review(dataclasses.replace(units.take(rows), points=reached), np.zeros((1, len(rows), 1)))
 
 
 def _tables(tally: Tally, spans: np.ndarray, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:

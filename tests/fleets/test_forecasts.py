@@ -47,6 +47,16 @@ def test_a_constant_hazard_with_replacement_is_a_poisson_process():
     assert_allclose(periods["upper"] - periods["lower"], 2 * 1.96 * mean**0.5, rtol=0.1)
 
 
+def test_any_cause_renews_a_place_and_only_one_is_counted():
+    data = {"time": [2, 18] * 2, "cause": ["a", "a", "b", "b"], "n": [3e7, 3e7, 1e7, 1e7]}
+    model = js.competing_risks(
+        "Surv(time, cause) ~ 1", data, censored=[], model=js.parametric_aft, family="exponential", weights="n"
+    )
+    periods = model.cause("b").forecast([5, 45], given=[3], weights=[400], replace=True).periods
+    assert_allclose(periods["expected"], [50, 400], rtol=1e-3)  # a Poisson process of 1/40 in each place
+    assert_allclose(periods[["lower", "upper"]].T, stats.poisson.interval(0.95, [50, 400]), atol=3)
+
+
 def test_without_replacement_a_period_is_binomial():
     model, life = known(stats.weibull_min(3, scale=10))
     shares = -np.diff(life.sf([4, 6, 9, 30])) / life.sf(4)

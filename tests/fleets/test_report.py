@@ -52,6 +52,9 @@ def test_the_numbers_are_those_of_direct_fits(register, report):
     assert_allclose(tables["Forecast"]["Failures"], forecast.periods["expected"], rtol=1e-4)
     assert set(tables["Units"]["asset"]) == set(register["asset"][register["removed"].isna()])
     assert tables["Units"]["asset"][0] == register["asset"][forecast.ranking.index[0]]
+    modes = tables["Forecast by mode"]
+    assert modes["Mode"].tolist() == FAILURES and modes["Failures so far"].tolist() == [93, 44]
+    assert_allclose(modes["Failures in 10 years"].sum(), forecast.table["expected"].iloc[-1], rtol=0.05)
     lives = js.parametric_aft(AGES, fleet).quantile([0.1], {"make": tables["Lives"]["By make"]})
     assert_allclose(tables["Lives"]["B10"], lives[:, 0], rtol=1e-5)
 
@@ -175,4 +178,9 @@ def test_the_commands_show_the_registers_own_identifiers(register, weibull_only,
     assert len(pd.read_csv("r.csv")) == 435
     whole, *groups = pd.read_csv("p.csv")["period_expected"].to_numpy().reshape(4, 2)
     assert_allclose(whole, sum(groups))
+    by_cause = [AGES.replace("event", "cause"), "--censored", "none"]
+    assert cli.main(["forecast", "fleet.csv", *by_cause, *options.replace("--replace", "").split()]) == 0
+    whole, *causes = pd.read_csv("p.csv")["period_expected"].to_numpy().reshape(3, 8)
+    assert_allclose(whole, sum(causes), rtol=1e-4)
+    assert "By cause" in capsys.readouterr().out
     assert cli.main(["report", "register.csv", *flags, "--output", "register.csv"]) == 1
