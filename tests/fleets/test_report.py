@@ -162,7 +162,6 @@ def test_bad_options_are_refused(options, message):
 
 def test_the_commands_show_the_registers_own_identifiers(register, weibull_only, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_cache_compilations", lambda: None)
     register.assign(asset=[f"{row}.10" for row in register.index]).to_csv("register.csv", index=False)
     flags = [*(word for name, value in DATES.items() for word in (f"--{name}", value)), "--failures", *FAILURES]
     assert cli.main(["report", "register.csv", *flags, "--by", "make", "--id", "asset", "--workbook", "t.xlsx"]) == 0
