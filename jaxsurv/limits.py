@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv import sizes
 from jaxsurv.errors import DataError
 
 COLUMNS = 500  # of a design matrix
@@ -17,7 +18,7 @@ DRAWS = 1_000_000
 WORK = 20_000_000_000  # draws times distinct rows
 CELLS = 500_000_000  # numbers in any one array that is kept or returned: 4 GB
 
-BLOCK = 4_000_000  # numbers in a working array; larger jobs are done in pieces
+BLOCK = sizes.CPU.block  # for pieces that set the order of random numbers, and so must not depend on the device
 
 
 def require_count(option: str, value: Any, least: int, most: int) -> int:
@@ -70,7 +71,7 @@ def require_work(draws: int, rows: int) -> None:
         raise DataError(f"{draws:,} draws of {rows:,} rows pass the limit of {WORK:,} draws times rows. Ask for fewer.")
 
 
-def blocks(length: int, cost: int) -> list[slice]:
-    """Cut `length` items, each needing `cost` numbers, into slices that fit a working array."""
-    step = max(1, BLOCK // max(cost, 1))
+def blocks(length: int, cost: int, block: int | None = None) -> list[slice]:
+    """Cut `length` items, each needing `cost` numbers, into slices that fit `block`, or the device's working array."""
+    step = max(1, (block or sizes.current().block) // max(cost, 1))
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]

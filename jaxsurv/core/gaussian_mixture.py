@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.newton import select
-from jaxsurv.core.special import log1mexp, normal_log_density, normal_log_survival
+from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp, mills_ratio, normal_log_density, normal_log_survival
 
 
 class GaussianMixture(NamedTuple):
@@ -21,18 +21,44 @@ class GaussianMixture(NamedTuple):
     def _terms(self, z: Array) -> tuple[Array, Array]:
         """Log-weights and standardized distances, with the components along a new first axis."""
         shape = (-1, *[1] * z.ndim)
-        return self.log_weights.reshape(shape), (z[None] - self.means.reshape(shape)) / self.sd
+        return self.log_weights.reshape(shape), (z[None] - self.means.reshape(shape)) * (1 / self.sd)
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
-        log_weights, u = self._terms(z)
         left = z < 0
-        outer = jax.nn.logsumexp(log_weights + normal_log_survival(jnp.where(left[None], -u, u)), axis=0)
+        log_weights, u = self._terms(z)
+        outer = _log_tail(log_weights, u * jnp.where(left, -1, 1)[None])
         inner = log1mexp(outer)
         return jnp.where(left, outer, inner), jnp.where(left, inner, outer)
 
     def log_density(self, z: Array) -> Array:
         log_weights, u = self._terms(z)
-        return jax.nn.logsumexp(log_weights + normal_log_density(u), axis=0) - jnp.log(self.sd)
+        terms = log_weights + normal_log_density(u)
+        largest = _largest(terms)
+        return jnp.log(jnp.exp(terms - largest[None]).sum(axis=0)) + largest - jnp.log(self.sd)
+
+
+def _largest(terms: Array) -> Array:
+    """A finite level by which to scale exp(terms) along the first axis. On a CPU, halving is far quicker than `max`."""
+    terms = jax.lax.stop_gradient(terms)
+    while len(terms) > 1:
+        half = (len(terms) + 1) // 2
+        terms = jnp.maximum(terms[:half], terms[-half:])
+    return jnp.where(jnp.isfinite(terms[0]), terms[0], 0)
+
+
+@jax.custom_jvp
+@jax.jit
+def _log_tail(log_weights: Array, u: Array) -> Array:
+    """The log of the weighted sum of the normal tails beyond u, with one logarithm for all components."""
+    level = _largest(log_weights - jnp.maximum(u, 0) ** 2 / 2)
+    scaled = jnp.minimum(log_weights - u**2 / 2 - level[None], 0)  # far out, round-off could make it huge
+    beyond = jnp.exp(scaled - LOG_ROOT_2PI) * mills_ratio(jnp.abs(u))
+    return jnp.log(jnp.where(u > 0, beyond, jnp.exp(log_weights - level[None]) - beyond).sum(axis=0)) + level
+
+
+@_log_tail.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda w, u: jax.nn.logsumexp(w + normal_log_survival(u), axis=0), primals, tangents)
 
 
 class Tilt(NamedTuple):

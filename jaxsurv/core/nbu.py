@@ -3,32 +3,39 @@
 Each function takes a cumulative hazard on a uniform grid that starts at 0.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv import sizes
 
-def _over_shifts(values: Array, fill: float, combine: Callable[[Array, Array, Array], Array], start: Array) -> Array:
-    """Fold `combine(result, values[k + shift], shift)` over all shifts, with memory linear in the grid."""
+
+def _least_over_shifts(values: Array, offsets: Array) -> Array:
+    """At each k, the least of values[k] and all values[k + shift] - offsets[shift], with memory linear in the grid."""
     size = len(values)
-    padded = jnp.pad(values, (0, size), constant_values=fill)
-    return jax.lax.fori_loop(
-        0, size, lambda shift, result: combine(result, jax.lax.dynamic_slice_in_dim(padded, shift, size), shift), start
-    )
+    width = min(size, sizes.current().shifts)
+    padded = jnp.pad(values, (0, size), constant_values=jnp.inf)
+
+    def shifted(shift: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(padded, shift, size) - offsets[shift]
+
+    def lower(step: Array, least: Array) -> Array:
+        if width == 1:
+            return jnp.minimum(least, shifted(step))
+        shifts = jnp.minimum(step * width + jnp.arange(width), size - 1)
+        return jnp.minimum(least, jax.vmap(shifted)(shifts).min(axis=0))
+
+    return jax.lax.fori_loop(0, -(-size // width), lower, values)
 
 
 def least_increment(hazard: Array) -> Array:
     """H_L(x), the least of H(x + y) - H(y). It is superadditive, and equals H if H is."""
-    return _over_shifts(hazard, jnp.inf, lambda least, later, y: jnp.minimum(least, later - hazard[y]), hazard)
+    return _least_over_shifts(jnp.asarray(hazard), jnp.asarray(hazard))
 
 
 def greatest_split(hazard: Array) -> Array:
     """H_M(x), the greatest of H(x - t) + H(t)."""
-    flipped = hazard[::-1]
-    found = _over_shifts(flipped, -jnp.inf, lambda most, earlier, t: jnp.maximum(most, earlier + hazard[t]), flipped)
-    return found[::-1]
+    return -_least_over_shifts(-jnp.flip(hazard), jnp.asarray(hazard))[::-1]
 
 
 def nbu(hazard: Array, alpha: Array | float = 0.6, enforce: bool = True) -> Array:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsurv import sizes
+
 T = TypeVar("T")
 
 
@@ -51,7 +53,8 @@ class Prepared:
 def sum_chunks(function: Callable[[Any], T], data: Any, size: int, mesh: Mesh | None = None) -> T:
     """Add up `function` over chunks of `size` rows of `data`, a pytree of arrays with rows first.
 
-    The working arrays then stay in the cache, and memory does not grow with the number of rows.
+    The working arrays then stay in the cache, and memory does not grow with the number of rows. An accelerator
+    takes a multiple of `size`.
     """
     if mesh is not None:
         return jax.shard_map(
@@ -61,6 +64,7 @@ def sum_chunks(function: Callable[[Any], T], data: Any, size: int, mesh: Mesh | 
             out_specs=PartitionSpec(),
             check_vma=False,
         )(data)
+    size *= sizes.current().chunk_factor
     chunks, rest = divmod(len(jax.tree.leaves(data)[0]), size)
     if chunks == 0 or (chunks, rest) == (1, 0):
         return function(data)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv import sizes
 from jaxsurv.core import Model, quantile
 from jaxsurv.runtime.compiling import compiled, pad
 
@@ -52,6 +53,8 @@ class Curves(ABC):
 _LEVELS = np.r_[1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40, 90, 250, 650]
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 AREA_COST = len(_LEVELS) * len(_NODES)
+_BRIEF = 1 << 16  # values; more are worth optimised code
+_POINT_COST = 64  # numbers held on the way to one value: a mixture has one for each component
 
 
 @dataclass(frozen=True)
@@ -91,22 +94,29 @@ class ModelCurves(Curves):
     def _map(self, function: Callable[..., Any], values: np.ndarray) -> np.ndarray:
         """Apply `function(lifetime, values)` in pieces of a few fixed shapes."""
         shape = (len(self.params), len(self.x), values.shape[2])
-        flat = np.broadcast_to(np.minimum(values, 1e300), shape).reshape(shape[0], -1)
-        result, evaluate = np.empty(flat.shape), compiled(_over_draws, "function")
-        height, width = (1 if shape[0] == 1 else 16), (64 if flat.shape[1] <= 256 else 1024)
+        flat = np.broadcast_to(np.minimum(values, 1e300), (len(values), *shape[1:])).reshape(len(values), -1)
+        result = np.empty((shape[0], flat.shape[1]))
+        evaluate = compiled(_over_draws, "function", may_draft=result.size <= _BRIEF)
+        height, width = sizes.current().tile(*result.shape)
         for start in range(0, flat.shape[1], width):
             points = pad(np.arange(start, min(start + width, flat.shape[1])), width)
-            x = self.x[points // shape[2]]
+            x, strip = self.x[points // shape[2]], flat.take(points, axis=1)
             for first in range(0, shape[0], height):
                 draws = pad(np.arange(first, min(first + height, shape[0])), height)
+                found = evaluate(function, self.model, self.params[draws], x, strip[draws] if len(strip) > 1 else strip)
                 piece = result[first : first + height, start : start + width]
-                found = evaluate(function, self.model, self.params[draws], x, flat[np.ix_(draws, points)])
                 piece[:] = found[: piece.shape[0], : piece.shape[1]]
         return result.reshape(shape)
 
 
 def _over_draws(function: Any, model: Model, params: jax.Array, x: jax.Array, values: jax.Array) -> jax.Array:
-    return jax.lax.map(lambda draw: function(model.lifetime(draw[0], x), draw[1]), (params, values))
+    """`values` has a row for each draw, or one for all."""
+
+    def one(draw: jax.Array) -> jax.Array:
+        return function(model.lifetime(params[draw], x), values[draw if len(values) > 1 else 0])
+
+    side_by_side = min(len(params), sizes.fitting(_POINT_COST * len(x))) if sizes.current().together else None
+    return jax.lax.map(one, jax.numpy.arange(len(params)), batch_size=side_by_side)
 
 
 def _cumulative_hazard(lifetime: Any, time: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsurv import limits
+from jaxsurv import sizes
 from jaxsurv.runtime.compiling import in_double, jit
 from jaxsurv.runtime.devices import flat_mesh
 
@@ -44,9 +44,8 @@ class Task:
 
     def run(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         """The vector for each row of `weights`, shape (draws, sample rows)."""
-        mesh, together = flat_mesh(mesh, local=True), _maps_together()
-        fitting = 1 << max(0, (limits.BLOCK // (self.size * self.cost)).bit_length() - 1)
-        batch = min(fitting, 64 if together else 8) * (1 if mesh is None else mesh.size)
+        mesh, together, device = flat_mesh(mesh, local=True), sizes.current().together, jax.config.jax_default_device
+        batch = self._batch(len(weights), 1 if mesh is None else mesh.size)
         starts, options = range(0, len(weights), batch), tuple(self.options.items())
         with jax.enable_x64(True):
             args = jax.device_put(self.args) if len(starts) > 1 and mesh is None else self.args
@@ -56,20 +55,25 @@ class Task:
             part = weights[start : start + batch, self.rows]
             padded = np.zeros((batch, self.size))
             padded[: len(part), : part.shape[1]] = part
-            return np.asarray(_mapped(self.function, options, mesh, together, padded, args))[: len(part), self.keep]
+            if together:  # a solver without weights could keep all the others waiting
+                padded[len(part) :] = padded[0]
+            with jax.default_device(device):  # which a new thread does not inherit
+                found = _mapped(self.function, options, mesh, together, padded, args)
+            return np.asarray(found)[: len(part), self.keep]
 
+        if together or mesh is not None:
+            return np.concatenate([run_batch(start) for start in starts])
         first = run_batch(0)  # which compiles
-        with ThreadPoolExecutor(1 if together or mesh is not None else THREADS) as threads:
+        with ThreadPoolExecutor(THREADS) as threads:
             return np.concatenate([first, *threads.map(run_batch, starts[1:])])
 
-
-def _maps_together() -> bool:
-    """Whether a batch runs under `vmap`, as suits an accelerator.
-
-    A CPU takes its weightings in turn, a batch to a core. That is up to five times quicker, because each
-    solver stops when it is done and its arrays stay in the cache.
-    """
-    return jax.default_backend() != "cpu"
+    def _batch(self, draws: int, devices: int) -> int:
+        """How many weightings one call takes."""
+        suited = sizes.current()
+        most = min(suited.replicates, sizes.fitting(self.size * self.cost))
+        while suited.together and most // 8 * devices >= draws:  # side by side, padding costs as much as real work
+            most //= 8
+        return most * devices
 
 
 @functools.partial(jit, static_argnums=(0, 1, 2, 3))

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv import sizes
 from jaxsurv.runtime.executables import load_or_compile
 
 # XLA refuses an option that it does not know, so each goes only to the versions that were seen to have it.
@@ -94,7 +95,7 @@ def run(function: Callable[..., Any], args: Any, kwargs: Any, *, may_draft: bool
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # a part of a larger program
         return _apply(function, args, kwargs)
     places = frozenset(device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices())
-    context = places, jax.sharding.get_abstract_mesh(), _settings(jax.config.values)
+    context = places, jax.sharding.get_abstract_mesh(), _settings(jax.config.values), sizes.current()
     return _program(function, structure, tuple(map(jax.typeof, leaves)), context, may_draft and len(places) < 2)(leaves)
 
 

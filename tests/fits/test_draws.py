@@ -8,8 +8,8 @@ from samples import ESTIMATORS, FLEET, LIKELIHOODS, fit, units
 from scipy import stats
 
 import jaxsurv as js
+from jaxsurv import sizes
 from jaxsurv.parts import parts_of
-from jaxsurv.runtime import batches
 from jaxsurv.uncertainty.bootstrap import generator, random_weights
 
 NEW = {"x": [0, 1]}
@@ -155,9 +155,9 @@ def test_limits_are_refused_at_once():
 
 
 @pytest.mark.parametrize("name", ["mixture_aft", "turnbull"])
-def test_mapping_replicates_together_equals_taking_them_in_turn(name, monkeypatch):
+def test_mapping_replicates_together_equals_taking_them_in_turn(name):
     """The first is what an accelerator runs. On a CPU it must at least not deadlock."""
     model = fit(name, units())
     in_turn = model.bootstrap(70).per_draw("survival", [5, 10], NEW)
-    monkeypatch.setattr(batches, "_maps_together", lambda: True)
-    assert_allclose(model.bootstrap(70).per_draw("survival", [5, 10], NEW), in_turn, atol=1e-7)
+    with sizes.forced(sizes.CPU._replace(together=True, replicates=64)):
+        assert_allclose(model.bootstrap(70).per_draw("survival", [5, 10], NEW), in_turn, atol=1e-7)

@@ -1,0 +1,96 @@
+"""How much work is done at once. The device sets every such size, here.
+
+A CPU wants pieces that stay in its cache. An accelerator wants few calls and few steps, each of them wide.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+
+class Sizes(NamedTuple):
+    """The sizes that suit one kind of device.
+
+    Attributes:
+        block: The numbers in a working array. Larger jobs are done in pieces.
+        chunk_factor: How many times as many rows a sum takes in one step as would fit a CPU's cache.
+        replicates: The most weightings of the rows that one call fits.
+        tiles: The shapes for which a prediction is compiled: draws by points, each of which is a row at a time.
+        call_cost: The points that could be evaluated in the time that a call takes to start.
+        shifts: The shifts of its grid that `nbu` takes in one step.
+        together: Whether replicates and draws run side by side under `vmap`. A CPU takes them in turn, which is up to
+            five times quicker there: each solver stops when it is done, and its arrays stay in the cache.
+    """
+
+    block: int
+    chunk_factor: int
+    replicates: int
+    tiles: tuple[tuple[int, int], ...]
+    call_cost: int
+    shifts: int
+    together: bool
+
+    def tile(self, draws: int, points: int) -> tuple[int, int]:
+        """The tile that covers these soonest."""
+
+        def cost(tile: tuple[int, int]) -> int:
+            height, width = tile
+            return -(-draws // height) * -(-points // width) * (self.call_cost + height * width)
+
+        return min((tile for tile in self.tiles if (tile[0] == 1) == (draws == 1)), key=cost)
+
+
+CPU = Sizes(
+    block=4_000_000,
+    chunk_factor=1,
+    replicates=8,
+    tiles=((1, 64), (1, 1024), (16, 64), (16, 1024), (128, 64)),
+    call_cost=1000,
+    shifts=1,
+    together=False,
+)
+ACCELERATOR = Sizes(
+    block=32_000_000,
+    chunk_factor=32,
+    replicates=512,
+    tiles=((1, 1024), (1, 1 << 18), (64, 1024), (64, 1 << 16), (1024, 1024), (4096, 2048), (4096, 8192)),
+    call_cost=1 << 20,
+    shifts=256,
+    together=True,
+)
+
+_forced: list[Sizes] = []
+
+
+def current() -> Sizes:
+    """The sizes for JAX's default device. Traced code reads them, so a key to compiled code must hold them."""
+    import jax
+
+    if _forced:
+        return _forced[-1]
+    device = jax.config.jax_default_device or jax.default_backend()
+    return CPU if getattr(device, "platform", device) == "cpu" else ACCELERATOR
+
+
+def fitting(cost: int) -> int:
+    """The greatest power of two of items, each needing `cost` numbers, that fit a working array; at least 1."""
+    return 1 << max(0, (current().block // cost).bit_length() - 1)
+
+
+@contextlib.contextmanager
+def forced(sizes: Sizes) -> Iterator[None]:
+    """Use these sizes whatever the device, so that a CPU can test an accelerator's."""
+    _forced.append(sizes)
+    try:
+        with _jit_key()(sizes):
+            yield
+    finally:
+        _forced.pop()
+
+
+@functools.cache
+def _jit_key() -> Any:
+    import jax
+
+    return jax.make_user_context()

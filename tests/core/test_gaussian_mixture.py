@@ -1,0 +1,23 @@
+"""The mixture error against SciPy, far into its tails."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import log_softmax, logsumexp
+from scipy.stats import norm
+
+from jaxsurv.core.gaussian_mixture import GaussianMixture
+
+MEANS = np.linspace(-6, 6, 41)
+
+
+@pytest.mark.parametrize("log_weights", [-(MEANS**2) / 2, -3 * MEANS**4], ids=["normal", "underflowing"])
+def test_tails_and_density_keep_their_precision(x64, log_weights):
+    error, z = GaussianMixture(log_softmax(log_weights), MEANS, 0.2), np.r_[np.linspace(-9, 9, 61), -1e6, 40, 1e4]
+    below, above, density = (
+        logsumexp(error.log_weights[:, None] + part(z[None], MEANS[:, None], 0.2), axis=0)
+        for part in (norm.logcdf, norm.logsf, norm.logpdf)
+    )
+    assert_allclose(jax.jit(error.log_tails)(z), (below, above), rtol=1e-12, atol=1e-14)
+    assert_allclose(jax.jit(error.log_density)(z), density, rtol=1e-12)
