@@ -102,7 +102,8 @@ class Parts:
         target = self.family.target(block)
         if block.what == "incidence" and target.through and self.family.cause is None:
             return mapped(target.through[1], self.uncertainty.limits(target.through[0], level, simultaneous))
-        return (self.general if block.what == "time_lost" else self.uncertainty).limits(target, level, simultaneous)
+        is_general = block.what == "time_lost" and self.family.cause is None
+        return (self.general if is_general else self.uncertainty).limits(target, level, simultaneous)
 
     def unidentified_range(self, times: Any, newdata: Any, given: Any) -> tuple[np.ndarray, np.ndarray]:
         assert self.unidentified

@@ -205,4 +205,4 @@ def _cut(values: Array, lengths: tuple[int, ...]) -> list[Array]:
 
 def _side_by_side(parts: list[Derivatives]) -> Derivatives:
     values, gradients, hessians = zip(*parts, strict=True)
-    return Derivatives(sum(values), jnp.concatenate(gradients), block_diag(*hessians))
+    return Derivatives(jnp.stack(values).sum(), jnp.concatenate(gradients), block_diag(*hessians))

@@ -134,6 +134,7 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
             partial(groups.table, [position]),
             partial(gray_test, self._record.stratified or sample, position),
             _no_model,
+            parts,
         )
 
     @cached_property

@@ -79,7 +79,7 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         parts = self._models.one(self._parts, position)
         has_terms = parts.coefficients and parts.coefficients.names
         table = parts.coefficients.table if has_terms else partial(self._incidence_table, [self.causes[position]])  # type: ignore[union-attr]
-        return CauseParts(parts, table, _no_groups, partial(self._alone, position))
+        return CauseParts(parts, table, _no_groups, partial(self._alone, position), self._models.causes.each[position])
 
     @cached_property
     def _models(self) -> CoxCauses | SmoothCauses:

@@ -73,8 +73,10 @@ class Causes:
         """One cause's, as functions of the estimate of all."""
         own = self._named[position]
         matrix = np.zeros((len(own.names), self._leading))
-        matrix[:, self.entries[position][: own.matrix.shape[1]]] = own.matrix
-        return replace(own, matrix=matrix, estimate=estimate, inner_covariance=covariance)
+        columns, better = self.entries[position][: own.matrix.shape[1]], own.own_limits
+        matrix[:, columns] = own.matrix
+        own_limits = better and (lambda rows, level: better(rows[:, columns], level))
+        return replace(own, matrix=matrix, estimate=estimate, inner_covariance=covariance, own_limits=own_limits)
 
     def all_coefficients(self, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
         """All causes', each named after its cause."""

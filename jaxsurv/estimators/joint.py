@@ -12,12 +12,14 @@ from jax.sharding import Mesh
 from scipy.linalg import block_diag
 
 from jaxsurv.core import CompetingHazards, maximize
+from jaxsurv.core.incidence import log_incidence, panel_edges
 from jaxsurv.data.events import UNKNOWN_CAUSE
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.prediction.curves import ModelCurves
 from jaxsurv.runtime.problem import Optimum, Problem, failure
 from jaxsurv.runtime.scaling import Scaling
-from jaxsurv.runtime.scores import row_log_likelihoods, score_products, take
+from jaxsurv.runtime.scores import score_products, take
 from jaxsurv.uncertainty.coefficients import covariance_root
 from jaxsurv.uncertainty.penalties import without_bounds
 
@@ -45,9 +47,9 @@ def joint_optimum(sample: Sample, optima: list[Optimum], mesh: Mesh | None) -> O
         _require_settled(solution, apart)
         estimate, solved = solution.params, model
         model = _refined(model, estimate, problem)
-    if any(getattr(each, "shape", None) for each in model.models):
+    if any(getattr(getattr(each, "baseline", each), "shape", None) for each in model.models):
         solution = take(without_bounds(take(solution, None)), 0)
-    found = problem.optimum(model, solution, 1)
+    found = problem.optimum(model, solution, 1)._replace(df=apart.df, units=apart.units)
     if apart.covariance is None:
         return found
     root = block_diag(*map(_widening, optima)) @ covariance_root(found.precision)
@@ -71,17 +73,13 @@ def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum:
     )
     centre, spread = (np.concatenate(each(name, scalings)) for name in ("centre", "spread"))
     has_doubt = any(covariance is not None for covariance in each("covariance"))
-    return first._replace(
-        model=model,
-        scaling=Scaling(unit, centre, block_diag(*matrices), spread),
-        penalty=1.0,
-        meat=None,
-        covariance=block_diag(*map(_covariance, optima)) if has_doubt else None,
-        df=np.inf,
-        **{name: sum(each(name)) for name in ("loglik", "penalized_loglik", "edf")},
-        **{name: np.concatenate(each(name)) for name in ("estimate", "free")},
-        **{name: block_diag(*each(name)) for name in ("precision", "information")},
-    )
+    fields: dict[str, Any] = {name: sum(each(name)) for name in ("loglik", "penalized_loglik", "edf")}
+    fields |= {name: min(each(name)) for name in ("df", "units")}  # the more cautious
+    fields |= {name: np.concatenate(each(name)) for name in ("estimate", "free")}
+    fields |= {name: block_diag(*each(name)) for name in ("precision", "information")}
+    covariance = block_diag(*map(_covariance, optima)) if has_doubt else None
+    scaling = Scaling(unit, centre, block_diag(*matrices), spread)
+    return first._replace(model=model, scaling=scaling, penalty=1.0, meat=None, covariance=covariance, **fields)
 
 
 def _covariance(found: Optimum) -> np.ndarray:
@@ -97,30 +95,34 @@ def _widening(found: Optimum) -> np.ndarray:
     return root @ (vectors * np.sqrt(values.clip(0))) @ vectors.T @ inverse
 
 
-def _refined(model: CompetingHazards, estimate: np.ndarray, problem: Problem) -> CompetingHazards:
+def _refined(model: Any, estimate: np.ndarray, problem: Problem) -> CompetingHazards:
     """The model with enough panels. A change in the rows' log-likelihoods bounds that of any estimate."""
-    sample = problem.sample
+    sample, scaling = problem.sample, problem.scaling
     rows = np.flatnonzero(sample.bounded)
     if not len(rows):
         return model
     some = rows[:: -(-len(rows) // _PROBED_ROWS)]
-    names = ("lower", "upper", "entry", "x", "weights", "cause")
-    probe = replace(sample, **{name: getattr(sample, name)[some] for name in names})
+    columns = np.split(scaling.apply(sample.x[some]), np.cumsum(model.widths)[:-1], axis=1)
+    causes = [
+        ModelCurves(each, params[None], x, scaling.unit * float(unit))
+        for (each, params), x, unit in zip(model.split(estimate), columns, model.units, strict=True)
+    ]
 
-    def values(trial: CompetingHazards) -> np.ndarray:
-        return row_log_likelihoods(trial, estimate[None], probe, problem.scaling)[0]
+    def values(panels: int) -> np.ndarray:
+        edges = panel_edges(sample.lower[some], sample.upper[some], panels).T[None]
+        spent = np.array([np.diff(cause.between(np.zeros((1, 1, 1)), edges))[0].T for cause in causes])
+        return log_incidence(spent.clip(1e-300), np.asarray(sample.cause)[some])
 
-    coarse = values(model)
+    coarse = values(model.panels)
     while True:
-        finer = replace(model, panels=2 * model.panels)
-        fine = values(finer)
-        drift = np.sqrt(np.average((fine - coarse) ** 2, weights=probe.weights) * sample.counts[rows].sum())
+        fine = values(2 * model.panels)
+        drift = np.sqrt(np.average((fine - coarse) ** 2, weights=sample.weights[some]) * sample.counts[rows].sum())
         if not drift > _DRIFT:
             return model
         if model.panels >= _MOST_PANELS:
             warn(f"The hazards change so fast within the intervals that an estimate may be off by {drift:.2g} errors.")
             return model
-        model, coarse = finer, fine
+        model, coarse = replace(model, panels=2 * model.panels), fine
 
 
 def _require_settled(solution: Any, apart: Optimum) -> None:

@@ -10,7 +10,6 @@ from jaxsurv.estimators.cause_models import CauseRows, Causes, slices
 from jaxsurv.estimators.joint import is_coupled
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.prediction.causes import CAUSE_COST, AllCauses, OneCause
-from jaxsurv.runtime.clusters import cluster_df
 from jaxsurv.runtime.problem import Optimum
 from jaxsurv.runtime.user_models import UserModel
 from jaxsurv.uncertainty.likelihood import Likelihood
@@ -27,14 +26,16 @@ class SmoothCauses:
     @classmethod
     def of(cls, rows: CauseRows, each: list[Parts], found: Optimum, sampling: Sampling) -> "SmoothCauses":
         entries = [np.arange(part.start, part.stop) for part in slices(found.model.sizes)]
-        return cls(Causes(rows, each, entries), Likelihood(rows.sample, found), sampling)
+        likelihood = Likelihood(rows.sample, found)
+        if is_coupled(rows.sample):
+            each = [_with_joint_coefficients(parts, at, likelihood) for parts, at in zip(each, entries, strict=True)]
+        return cls(Causes(rows, each, entries), likelihood, sampling)
 
     def whole(self) -> Parts:
         likelihood, causes = self.likelihood, self.causes
         sample, estimate = likelihood.sample, likelihood.optimum.estimate
         normals: list[Any] = [parts.general for parts in causes.each]
-        df = min(cluster_df(sample), sum(normal.df for normal in normals))
-        normal = replace(likelihood.normal(min(normal.linear_from for normal in normals)), df=df)
+        normal = likelihood.normal(min(own.linear_from for own in normals))
         if not is_coupled(sample):  # a model's own way to valid draws starts from its own estimate
             normal = replace(normal, displace=self._displace)
 
@@ -53,12 +54,13 @@ class SmoothCauses:
         def curves(estimates: np.ndarray, x: np.ndarray) -> OneCause:
             return OneCause(self._all(estimates, x), position, (len(estimates), len(x)))
 
-        causes, normal = self.causes, whole.uncertainty
+        causes = self.causes
+        normal: Any = whole.uncertainty
         own: Any = causes.each[position].general
         return replace(
             whole,
             family=causes.family(curves, CAUSE_COST * len(causes.each)),
-            uncertainty=replace(normal, df=min(normal.df, own.df)),  # type: ignore[type-var, attr-defined]
+            uncertainty=replace(normal, df=own.df),
             coefficients=causes.coefficients(position, whole.estimates[0], self.likelihood.covariance),
         )
 
@@ -68,3 +70,15 @@ class SmoothCauses:
     def _displace(self, changes: np.ndarray) -> np.ndarray:
         pairs: Any = zip(self.causes.each, self.causes.entries, strict=True)
         return np.hstack([parts.general.displace(changes[:, entries]) for parts, entries in pairs])
+
+
+def _with_joint_coefficients(first: Parts, entries: np.ndarray, joint: Likelihood) -> Parts:
+    """A cause's first fit gives the coefficients' names and scales, and the joint fit their values and errors."""
+    assert first.coefficients
+
+    def covariance() -> np.ndarray:
+        return joint.covariance()[np.ix_(entries, entries)]
+
+    estimate = joint.optimum.estimate[entries]
+    named = replace(first.coefficients, estimate=estimate, inner_covariance=covariance, own_limits=None)
+    return replace(first, coefficients=named)

@@ -23,7 +23,7 @@ def plot_stacked(charts: dict[str, Chart], title: str, ax: Any) -> Any:
     """A panel for each curve, in which the causes pile up and leave the survival above them."""
     first = next(iter(charts.values()))
     found = panels(ax, len(first.curves))
-    step = "post" if first.is_step else None
+    step: Any = "post" if first.is_step else None
     for row, panel in enumerate(found):
         top = np.zeros(len(first.ages))
         for cause, chart in charts.items():

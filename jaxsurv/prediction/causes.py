@@ -115,7 +115,7 @@ class OneCause(Curves):
                 low, high, owners = low[..., :most], high[..., :most], owners[:most]
             chance, is_rough = self._one_rule(given[..., owners] if given.shape[2] > 1 else given, low, high)
             split = is_rough.any(axis=(0, 1)) & (depth < _MOST_SPLITS)
-            np.add.at(found, (..., owners[~split]), chance[..., ~split])
+            np.add.at(found.T, owners[~split], chance[..., ~split].T)
             if split.any():
                 low, high = low[..., split], high[..., split]
                 middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), high / 8)

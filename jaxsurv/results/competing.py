@@ -14,6 +14,7 @@ from jaxsurv.errors import DataError, suggest
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.plotting.causes import plot_incidences, plot_stacked
 from jaxsurv.questions.contrasts import each_warning_once
+from jaxsurv.questions.parameters import parameters
 from jaxsurv.results.charts import chart
 from jaxsurv.results.fit import Fit, RegressionFit
 from jaxsurv.results.posterior import Posterior, sample
@@ -24,7 +25,7 @@ from jaxsurv.saving.schema import saved_as
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NUTS = {"warmup": 500, "chains": 4, "seed": 0, "method": "nuts"}
+_NUTS: dict[str, Any] = {"warmup": 500, "chains": 4, "seed": 0, "method": "nuts"}
 _NUTS |= dict.fromkeys(["priors", "log_penalty", "target_accept"])
 
 
@@ -37,12 +38,14 @@ class CauseParts:
         table: Gives the table of the summary.
         compare: Gives Gray's test, or says why not.
         alone: Gives the fit of this cause's hazard alone, or says why there is none.
+        model: The parts whose coefficients are those of this cause's own model.
     """
 
     parts: Parts
     table: Callable[[], pd.DataFrame]
     compare: Callable[[], Any]
     alone: Callable[[], Any]
+    model: Parts
 
 
 class CompetingFit(Fit[R]):
@@ -71,7 +74,7 @@ class CompetingFit(Fit[R]):
 
         Any other plot, such as "survival", is of all causes together. The options are those of any fit's `plot`.
         """
-        usual = {"newdata": None, "times": None, "given": None, "level": 0.95, "simultaneous": False}
+        usual: dict[str, Any] = {"newdata": None, "times": None, "given": None, "level": 0.95, "simultaneous": False}
         if what not in ("incidence", "stacked"):
             return super().plot(what, ax, **options)
         if others := [name for name in options if name not in usual]:
@@ -126,6 +129,10 @@ class Cause(RegressionFit[CauseRecord]):
     def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """The factor by which one more unit of each covariate slows this cause's clock, with its limits."""
         return self._ratios("time_ratio", level)
+
+    def parameters(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """With `parametric_aft`, the usual parameters of this cause's hazard, such as `shape` and `scale`."""
+        return parameters(self._own.model, newdata, level)
 
     def compare(self) -> Any:
         """Gray's test that all groups have the same incidence of this cause: `statistic`, `df` and `p_value`."""

@@ -127,7 +127,8 @@ def _group(units: float, tables: tuple[pd.DataFrame, pd.DataFrame]) -> pd.DataFr
 def _notes(parts: Parts, fleet: Fleet, renews: bool) -> list[str]:
     units, counts = fleet.units, fleet.counts
     oldest, youngest, reached = parts.sample.last.max(), parts.sample.entry.min(), units.given + units.points[-1]
-    notes = []
+    cause = parts.family.cause
+    notes = [] if cause is None else [f"Only failures of the cause {cause!r} are counted, while the others act too."]
     if beyond := counts @ (reached > oldest):
         notes.append(
             f"{format_number(beyond)} units pass age {oldest:.6g}, where the data end: their risk is extrapolated."

@@ -73,6 +73,7 @@ DESIGNS = {
     "causes aalen-johansen, rare": incidences(RARE, _exact, [3, 6, 12]),
     "causes cox": _usual(_exact, model=js.cox, has_covariate=True),
     "causes weibull": _usual(_exact, model=js.parametric_aft, has_covariate=True),
+    "causes weibull, rare": incidences(RARE, _exact, [3, 6, 12], js.parametric_aft),
     "causes weibull visits, unknown": _usual(_visits, model=js.parametric_aft, unknown=0.3),
     "causes spline": _hump(_exact, model=js.spline_hazard),
     "causes spline entry": _usual(_late, model=js.spline_hazard, has_covariate=True, given=2),

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 from jaxsurv import core
+from jaxsurv.runtime.compiling import compiled
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -73,7 +74,7 @@ def test_each_kind_of_row_against_scipy():
         else:
             chance = integrate.quad(density, lower, upper, (int(cause),), epsabs=0)[0]
         expected.append(np.log(chance / survival(entry)))
-    assert_allclose(jax.jit(type(model).row_log_likelihood)(model, params, rows), expected, atol=1e-6)
+    assert_allclose(compiled(type(model).row_log_likelihood)(model, params, rows), expected, atol=1e-6)
 
 
 def splines():
@@ -91,8 +92,8 @@ def test_the_derivatives_are_those_of_the_plain_likelihood(kind):
     else:
         model, rows = weibulls((1, 1), (1, 1), units=jnp.array([0.5, 2]), panels=4)[0], mixed_rows()
     params = 0.3 * np.random.default_rng(1).normal(size=sum(model.sizes))
-    found = jax.jit(lambda at: model.derivatives(at, model.prepare(rows)))(params)
-    expected = jax.jit(core.autodiff(lambda at: rows.weights @ model.row_log_likelihood(at, rows)))(params)
+    found = compiled(lambda at: model.derivatives(at, model.prepare(rows)))(params)
+    expected = compiled(core.autodiff(lambda at: rows.weights @ model.row_log_likelihood(at, rows)))(params)
     for ours, plain in zip(found, expected, strict=True):
         assert_allclose(ours, plain, atol=1e-8)
 
@@ -105,5 +106,5 @@ def test_the_maximum_is_found_from_the_models_own_start_and_is_differentiable():
         rows = core.Rows(jnp.array([0.0, 0, 1]), jnp.array([1, 1, jnp.inf]), jnp.array([[0.0], [1], [-1]]), weights)
         return jnp.diff(core.maximize(model, rows).params)[0]
 
-    value, slope = jax.jit(jax.value_and_grad(log_ratio))(jnp.array([6.0, 2, 5]))
+    value, slope = compiled(jax.value_and_grad(log_ratio))(jnp.array([6.0, 2, 5]))
     assert_allclose([value, *slope], [np.log(3), 1 / 6, -1 / 2, 0], atol=1e-7)
