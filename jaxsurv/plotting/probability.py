@@ -88,7 +88,7 @@ def _rule(ax: Axes, paper: Paper, ages: np.ndarray, percents: np.ndarray, last: 
         return paper.height(np.clip(np.asarray(percent) / 100, _EDGE, 1 - _EDGE))
 
     ax.set_yscale("function", functions=(height, lambda y: 100 * paper.share(y)))
-    inside = (percents > _PERCENTS[0]) & (percents < 100)
+    inside = (percents > _PERCENTS.min()) & (percents < 100)
     least = percents[inside].min(initial=10)
     bottom, top = _PERCENTS[least >= _PERCENTS].max(), 99.9 if percents[inside].max(initial=0) > 90 else 99
     ticks: list[float] = []

@@ -1,8 +1,11 @@
 """How long the units last: the models side by side, the Weibull's figures, and the groups."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
+from jaxsurv.errors import DataWarning
 from jaxsurv.estimators.compare import compare
 from jaxsurv.estimators.turnbull import turnbull
 from jaxsurv.parts import parts_of
@@ -131,12 +134,11 @@ def _heading(study: Study, models: Models) -> str:
 
 def _each_model(models: Models, what: str, row: pd.DataFrame, ages: np.ndarray, plan: Plan) -> dict[str, Curve]:
     """The main model's curve comes with its band and the nonparametric estimate."""
-    first = chart(parts_of(models.main), what, row, ages, None, plan.level, False).curves[0]
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the figure marks where the data end
+        first = chart(parts_of(models.main), what, row, ages, None, plan.level, False).curves[0]
+        others = {name: Curve(name, getattr(fit, what)(ages, row)[0]) for name, fit in models.fits.items()}
     if what == "survival" and first.overlay is None:
         steps = parts_of(turnbull(formula("1"), models.data, weights="_weight"))
         whole = chart(steps, what, None, None, None, None, False)
         first = first._replace(overlay=(whole.ages.repeat(2)[1:], whole.curves[0].values.repeat(2)[:-1]))
-    return {
-        name: first if name == models.name else Curve(name, getattr(fit, what)(ages, row)[0])
-        for name, fit in models.fits.items()
-    }
+    return others | {models.name: first}

@@ -32,13 +32,19 @@ def failures(study: Study, models: Models, forecast: Forecast, plan: Plan, cauti
 
     figures: list[Figure] = []
     totals = {models.name: forecast.table.iloc[-1]}
+    compared = f"Failures in {plan.ahead}, by each model."
     for name in list(models.fits)[1:]:
-        with noting(cautions, f"The {name} model's forecast"):
+        doubts: list[str] = []
+        with noting(doubts, f"The {name} model's forecast"):
             totals[name] = models.fits[name].forecast(plan.horizons[-1], **options).table.iloc[-1]
+        if name not in totals:
+            cautions += doubts
+        elif doubts:
+            compared += f" The {name}'s range may be too narrow."
     each = pd.DataFrame(totals).T
     with picture(figures, "Failures in each period.", "Failures to expect", xlabel=plan.period_name) as ax:
         draw_periods(ax, names, forecast.periods, plan)
-    with picture(figures, f"Failures in {plan.ahead}, by each model.", "Do the models agree?", xlabel="Model") as ax:
+    with picture(figures, compared, "Do the models agree?", xlabel="Model") as ax:
         draw_periods(ax, list(each.index), each, plan)
 
     findings = [_headline(study, forecast, plan)]

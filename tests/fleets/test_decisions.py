@@ -91,6 +91,7 @@ def test_a_family_is_straight_on_its_own_paper(family, paper):
     x, y = ax.transData.transform(ax.lines[1].get_xydata()[:150]).T
     assert stats.pearsonr(x, y).statistic > 1 - 1e-9 and paper in ax.get_title("left")
     assert {"10", "50", "99"} <= {label.get_text() for label in ax.get_yticklabels()}
+    assert all(map(ax.contains_point, ax.transData.transform(ax.lines[0].get_xydata())))
 
 
 @pytest.mark.parametrize("name", ["parametric_aft", "kaplan_meier"])
