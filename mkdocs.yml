@@ -33,10 +33,13 @@ nav:
       - strata-and-clusters.md
       - uncertainty.md
       - comparing.md
+      - competing-risks.md
+      - fleets.md
       - command.md
       - saving.md
       - troubleshooting.md
       - from-lifelines-or-r.md
+      - upgrading.md
   - Methods:
       - methods/mixture.md
       - methods/spline.md
@@ -46,6 +49,7 @@ nav:
       - methods/classical.md
   - Evidence:
       - performance.md
+      - calibration.md
       - validation.md
   - Building on it:
       - extending.md

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import jaxsurv as js
 from jaxsurv.estimators.compare import TITLES
-from jaxsurv.prediction.queries import CURVES
+from jaxsurv.prediction.queries import CURVES, QUANTITIES
 
 MODELS: dict[str, Any] = {
     "mixture": js.mixture_aft,
@@ -116,6 +116,16 @@ def parser() -> argparse.ArgumentParser:
         "--weight", type=int, choices=[1, 2, 3, 4], help="the weight over age, for spline and weighted_km"
     )
 
+    compare.add_argument("--pairwise", action="store_true", help="also test each pair, with Holm's correction")
+
+    _contrast_flags(command("contrast", "give the difference between two predictions, with its limits", "model"))
+    models = commands.add_parser("models", help="rank saved fits by AIC", description="Rank saved fits by AIC.")
+    models.add_argument("fits", nargs="+", metavar="MODEL", help="files written by 'jaxsurv fit --save'")
+    models.add_argument(
+        "--nested", action="store_true", help="test the first of two against the second, which holds it"
+    )
+    models.add_argument("--output", metavar="OUT", help="write the table: .csv, .xlsx or .parquet")
+
     forecast = command("forecast", "forecast the failures among the units in service", "file", "formula")
     fitting(forecast, "spline")
     forecast.add_argument(
@@ -147,6 +157,29 @@ def parser() -> argparse.ArgumentParser:
             "--output", metavar="OUT", help=".csv, .xlsx or .parquet (default: CSV on the standard output)"
         )
     return top
+
+
+def _contrast_flags(sub: argparse.ArgumentParser) -> None:
+    settings: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN=VALUE"}
+    sub.add_argument("--of", required=True, help="the covariates of the first prediction", **settings)
+    sub.add_argument("--versus", required=True, help="those of the one that is subtracted", **settings)
+    sub.add_argument("--at", help="the covariates that both share", **settings)
+    sub.add_argument("--average", metavar="FILE", help="average the other covariates over this file's rows")
+    sub.add_argument("--what", choices=QUANTITIES, help="default: survival; for a cause, incidence")
+    sub.add_argument(
+        "--times",
+        type=float,
+        nargs="+",
+        required=True,
+        metavar="T",
+        help="ages; shares for quantile; horizons for mean",
+    )
+    sub.add_argument("--ratio", action="store_true", help="divide, in place of subtracting")
+    sub.add_argument("--given", type=float, metavar="AGE", help="an age that both have survived")
+    sub.add_argument("--cause", metavar="LABEL", help="one of the competing causes")
+    sub.add_argument("--level", type=float, default=0.95, help="of the limits (default: 0.95)")
+    sub.add_argument("--output", metavar="OUT", help="write the table: .csv, .xlsx or .parquet")
+    sub.add_argument("--plot", metavar="OUT.png", help="write a figure of the contrast over time")
 
 
 def _report_flags(sub: argparse.ArgumentParser) -> None:

@@ -97,6 +97,15 @@ class Sample:
     def design(self) -> Design:
         return self.covariates.designs[0]
 
+    @property
+    def has_spells(self) -> bool:
+        """Whether the rows look like pieces of lifetimes: each that starts late does so where another was censored."""
+        late, censored = self.entry > 0, ~self.failed
+        if not late.any():
+            return False
+        position = np.unique(np.r_[self.entry[late], self.lower[censored]], return_inverse=True)[1]
+        return bool((np.bincount(position, np.r_[-self.counts[late], self.counts[censored]]) >= 0).all())
+
     def require_right_censored(self, estimator: str, alternative: str) -> None:
         if (rows := self.bounded[self.positions]).any():
             raise DataError(

@@ -104,7 +104,8 @@ def _simulate(
 ) -> np.ndarray:
     """Failures in `repeats` futures for each draw, if no unit is replaced. A fraction of a unit is one by chance."""
     failures = np.zeros((repeats, len(draws), len(pool.units.points)))
-    for rows in _blocks(pool, failures.size):
+    for block in limits.blocks(len(pool.counts), failures.size, limits.BLOCK):  # one size, so one stream, on any device
+        rows = np.arange(block.start, block.stop)
         risk, counts = _risks(family, draws, pool.units.take(rows)), pool.counts[rows]
         chance = rng.random((repeats, *risk.shape[:2], 1))
         risk = np.maximum.accumulate(risk, axis=2)

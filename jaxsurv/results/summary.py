@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from html import escape
 
-import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
@@ -101,7 +100,9 @@ class Summary:
         return [head, *([name, *row] for name, row in zip(names, table.to_numpy().tolist(), strict=True))]
 
     def _formatted(self) -> pd.DataFrame:
-        return self.table.apply(lambda column: column.map(format_p if column.name == "p_value" else format_number))
+        return self.table.apply(
+            lambda column: column.map(format_p if column.name in ("p_value", "p_holm") else format_number)
+        )
 
 
 class Printed(ABC):
@@ -121,18 +122,10 @@ class Printed(ABC):
 def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
     """An estimator's own facts, table and notes, after what every summary says of its sample."""
     sample, strata = parts.sample, parts.sample.covariates.strata_names
-    own = {"Formula": sample.formula, "Rows" if _has_spells(sample) else "Units": describe_units(sample)}
+    own = {"Formula": sample.formula, "Rows" if sample.has_spells else "Units": describe_units(sample)}
     own |= {} if sample.clusters is None else {"Clusters": f"{sample.clusters.max() + 1:,}"}
     own |= {"Strata": f"{len(strata):,}"} if strata else {}
     return Summary(parts.family.title, own | facts, table, [*sample.notes, *notes], term_labels(sample, table.index))
-
-
-def _has_spells(sample: Sample) -> bool:
-    """Whether the rows look like pieces of lifetimes: each that starts late does so where another was censored."""
-    late, censored = sample.entry > 0, ~sample.failed
-    ages, position = np.unique(np.r_[sample.entry[late], sample.lower[censored]], return_inverse=True)
-    spare = np.bincount(position, np.r_[-sample.counts[late], sample.counts[censored]], len(ages))
-    return bool(late.any() and (spare >= 0).all())
 
 
 def describe_units(sample: Sample) -> str:
@@ -143,7 +136,7 @@ def describe_units(sample: Sample) -> str:
         "right-censored": ~sample.failed,
     }
     counts = [f"{format_number(sample.weights @ rows)} {kind}" for kind, rows in kinds.items() if rows.any()]
-    how = "continue an earlier row" if _has_spells(sample) else "entered late"
+    how = "start after 0" if sample.has_spells else "entered late"
     late = f"; {format_number(sample.weights @ (sample.entry > 0))} {how}" if sample.entry.any() else ""
     return f"{format_number(sample.weights.sum())} ({', '.join(counts)}{late})"
 

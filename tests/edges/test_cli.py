@@ -153,3 +153,20 @@ def test_ages_accounts_for_each_reason_and_passes_columns_through(run):
 def test_an_error_is_a_line_or_two(run, words, message):
     status, output, errors = run(*words)
     assert status and not output and message in errors and len(errors.splitlines()) <= 2
+
+
+def test_contrasts_and_models_are_the_librarys(run):
+    for name, right in (("small", "1"), ("large", "x")):
+        run("fit", "units.csv", f"Surv(time, event) ~ {right}", "--model", "parametric", "--save", f"{name}.json")
+    small, large = js.load("small.json"), js.load("large.json")
+    words = ["contrast", "large.json", "--of", "x=1", "--versus", "x=0", "--times", "5", "9"]
+    expected = large.contrast("survival", [5, 9], {"x": 1}, {"x": 0})
+    for more in (["--plot", "gap.png"], ["--average", "units.csv"]):
+        status, out, _ = run(*words, *more, "--output", "gap.csv")
+        assert status == 0 and "Difference of survival" in out
+        assert_allclose(pd.read_csv("gap.csv", index_col="time"), expected, rtol=1e-6)
+    assert "Did you mean 'x'" in run(*words, "--at", "xx=3")[2]
+    status, out, _ = run("models", "small.json", "large.json", "--nested")
+    assert status == 0 and out.index("large.json") < out.index("small.json")
+    assert f"{js.likelihood_ratio_test(small, large).statistic:.4g} on 1 df" in out
+    assert "p_holm" in run("compare", "units.csv", FORMULA, "--method", "logrank", "--pairwise")[1]
