@@ -114,9 +114,9 @@ def _spline_precisions(model: StratifiedHazard, ridge_sd: float) -> tuple[np.nda
 
 def _linear_priors(sample: Sample, found: Optimum, priors: Priors) -> list[tuple[Any, np.ndarray]]:
     """Each of the user's priors, with the matrix from the parameters to its arguments."""
-    model, matrix, identity = found.model, found.scaling.matrix, np.eye(len(found.estimate))
+    model, identity = found.model, np.eye(len(found.estimate))
     slopes = len(sample.design.names) - 1
-    matrix = matrix[:, : len(found.scaling.spread)]  # an offset has no coefficient
+    matrix = found.scaling.matrix[:, : len(found.scaling.spread)]  # an offset has no coefficient
 
     def per_sd(inner: slice, first: int) -> np.ndarray:
         whitening = matrix[:, inner][np.abs(matrix[:, inner]).sum(axis=1) > 0]

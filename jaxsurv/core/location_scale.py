@@ -1,7 +1,7 @@
 """The derivatives that all AFT likelihoods share: through each row's location and log scale."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ class Predictors(NamedTuple):
         return Derivatives(value.sum(), self.pull(*first), jnp.concatenate([top, bottom]))
 
 
-def split_offset(x: Array, has_offset: bool) -> tuple[Array, Array | float]:
+def split_offset(x: Any, has_offset: bool) -> tuple[Any, Any]:
     """The covariates, and the last column if that is an offset to the location."""
     return (x[..., :-1], x[..., -1]) if has_offset else (x, 0.0)
 

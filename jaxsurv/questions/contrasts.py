@@ -87,8 +87,9 @@ def _difference(parts: Parts, one: Query, other: Query, scale: Any, level: float
     general: Any = parts.general
     if isinstance(general, Linearized) and not general.serves(a):
         general = general.resampled
-    if isinstance(general, Percentiles | Resampled):
-        return from_draws(getattr(general, "percentiles", general), a, b, scale, level, simultaneous)
+    general = general.percentiles if isinstance(general, Resampled) else general
+    if isinstance(general, Percentiles):
+        return from_draws(general, a, b, scale, level, simultaneous)
     found = from_ellipse(general, a, b, scale, level, simultaneous)
     # Before a step curve's first event, and once it is 0, there is no ellipse; but its own limits have width.
     is_flat = (found[1] == found[2]) | np.isnan(found[3])

@@ -32,7 +32,8 @@ def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
             "parametric_aft has them; band('quantile', ...) gives the life by which any share has failed."
         )
     level = limits.require_between("level", level, 0, 1)
-    query, columns = Query.read(parts.sample.covariates, "survival", 0, newdata, None), {}
+    query = Query.read(parts.sample.covariates, "survival", 0, newdata, None)
+    columns: dict[str, np.ndarray] = {}
     for name, (sign, which, is_logged) in _USUAL[family].items():
 
         def of_block(block: Query, sign: int = sign, which: str = which) -> np.ndarray:

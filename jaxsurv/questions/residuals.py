@@ -40,7 +40,8 @@ def hazard_spans(parts: Parts, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """
     times = np.column_stack([sample.lower, sample.last, np.maximum(sample.lower * (1 - 3 * TIE), sample.entry)])
     low, high, before = spent_by(parts, sample, times, within=True).T
-    return np.where(sample.exact & np.isinf(low), before, low), np.where(sample.failed, high, np.inf)
+    low = np.where(sample.exact & np.isinf(low), before, low)
+    return low, np.where(sample.failed, high, np.inf)
 
 
 def some_draws(parts: Parts) -> np.ndarray:

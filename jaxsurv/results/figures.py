@@ -42,7 +42,7 @@ class Request(NamedTuple):
 
 def plot(parts: Parts, request: Request, ax: Any) -> Any:
     what, newdata, times, given, level, *_ = request
-    plots = {"residuals": partial(plot_check, parts, level), **parts.plots}
+    plots: dict[str, Any] = {"residuals": partial(plot_check, parts, level), **parts.plots}
     if parts.coefficients:
         plots["forest"] = partial(plot_coefficients, parts, level)
     require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", *PAPERS, *plots))

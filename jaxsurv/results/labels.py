@@ -42,7 +42,7 @@ def _design_labels(design: Design) -> dict[str, str]:
                 pieces[f"{factor}[T.{level}]"] = f"{shown}: {level} vs {left_out[0]}"
 
     def label(name: str) -> str:
-        words = []
+        words: list[str] = []
         while name:  # a colon parts two factors only outside brackets and known levels
             piece = max((p for p in pieces if f"{name}:".startswith(f"{p}:")), key=len, default="")
             piece = piece or re.match(r"(?:\([^()]*\)|\[[^\]]*\]|[^:])*", name)[0]  # type: ignore[index]
