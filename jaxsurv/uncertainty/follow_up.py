@@ -8,8 +8,8 @@ from jaxsurv.runtime.compiling import bucket, compiled, pad
 
 LOW_WEIGHT = 0.8
 MOST_MISSING = 0.75  # the missing weight times the root of the events: about the intercept's bias in standard errors
-MOST_BIAS, MOST_SURE_BIAS = 0.6, 0.25  # of a slope, in standard errors
-FIXED_END = 4  # units that outlast the last event; with fewer, the estimate of the bias tends to be too large
+MOST_BIAS, MOST_SURE_BIAS = 0.4, 0.2  # of a slope, in standard errors
+FIXED_END = 3  # units that outlast the last event; with fewer, the estimate of the bias tends to be too large
 
 
 def is_cut_short(sample: Sample, total_weight: float, x: np.ndarray, pace: np.ndarray, errors: np.ndarray) -> bool:

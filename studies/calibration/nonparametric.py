@@ -73,5 +73,6 @@ DESIGNS = {
         js.local_linear, WEAR, Watch(120, uniform(5, 30)), [3, 7, 11], "hazard", yardstick=None
     ),
     "stute cut off": regression(js.stute_aft, SKEWED, Watch(300, uniform(3.5, 3.6)), hard=True),
+    "stute late cut off": regression(js.stute_aft, SKEWED, Watch(250, uniform(5, 5.1)), hard=True),
     "stute long follow-up": regression(js.stute_aft, SKEWED, Watch(120, stats.expon(scale=8))),
 }
