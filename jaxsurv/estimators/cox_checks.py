@@ -1,6 +1,5 @@
 """Whether a Cox model's effects stay the same over time: Schoenfeld's residuals, and the score test."""
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -30,7 +29,7 @@ def proportionality_tests(model: CoxModel, named: Coefficients) -> pd.DataFrame:
     failed = -np.expm1(np.r_[0, compiled(core.kaplan_meier)(pooled, likelihood.weights)])
     failed = failed[np.searchsorted(pooled.times, likelihood.sets.times)]
     time = failed - np.average(failed[likelihood.sets.stop], weights=likelihood.weights * likelihood.sets.event)
-    once, twice = (compiled(_emphasised)(model.coef, likelihood, g) for g in (time, time**2))
+    once, twice = (compiled(core.PartialLikelihood.derivatives)(likelihood, model.coef, g) for g in (time, time**2))
     back = np.linalg.inv(named.matrix)
     variance = back.T @ (-twice.hessian - once.hessian @ model.inverse_information @ once.hessian) @ back
     score = once.gradient @ back / np.sqrt(model.sample.unit_weight)
@@ -42,7 +41,3 @@ def proportionality_tests(model: CoxModel, named: Coefficients) -> pd.DataFrame:
     tested = [*named.terms.items(), ("global", list(range(size)))]
     statistic = [quadratic_form(score[at], variance[np.ix_(at, at)]) for _, at in tested]
     return chi_square_table(statistic, [len(at) for _, at in tested], [name for name, _ in tested])
-
-
-def _emphasised(coef: jax.Array, likelihood: core.PartialLikelihood, emphasis: jax.Array) -> core.Derivatives:
-    return core.autodiff(likelihood)(coef, emphasis)

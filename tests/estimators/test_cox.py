@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from samples import LUNG, channing, lung
 
 import jaxsurv as js
+from jaxsurv.runtime.compiling import compiled
 
 
 @pytest.mark.parametrize(
@@ -69,3 +70,15 @@ def test_without_covariates_breslow_is_nelson_aalen():
 def test_a_covariate_that_orders_the_failures_runs_away():
     with pytest.raises(js.ConvergenceError, match="orders the failures"):
         js.cox("Surv(t) ~ x", {"t": np.arange(1, 21), "x": np.arange(20)})
+
+
+@pytest.mark.parametrize("efron", [True, False])
+def test_the_derivatives_by_hand_are_those_of_autodiff(efron):
+    rng = np.random.default_rng(0)
+    exit, counts = np.ceil(5 * rng.exponential(size=60)), rng.integers(0, 40, 60) * 1.0
+    sets = js.core.risk_sets(np.floor(exit * rng.random(60)), exit, rng.random(60) < 0.7)
+    x, offset, emphasis = rng.normal(size=(60, 3)), rng.normal(size=60), rng.normal(size=60)
+    likelihood = js.core.PartialLikelihood(sets, x, counts * rng.random(60), counts, efron, offset)
+    by_hand, plain = compiled(lambda f, *at: (f.derivatives(*at), js.core.autodiff(f)(*at)))(likelihood, x[0], emphasis)
+    for one, other in zip(by_hand, plain, strict=True):
+        assert_allclose(one, other, rtol=1e-10)
