@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from benchmarks import alone, peers, reading, report
+from benchmarks import alone, first, peers, reading, report
 from studies.common import write_section
 
 PARTS = ("peers", "process", "scale", "sampling", "reading", "report")
@@ -37,6 +37,8 @@ agree = True
 for part in options.parts or PARTS:
     if part == "peers":
         text, agree = peers.compare(options.tandmobiel, options.only, not options.quick)
+    elif part == "process":
+        text = first.process()
     elif part == "reading":
         text = reading.reading()
     elif part == "report":

@@ -1,51 +1,13 @@
-"""The whole process, growth with the rows, and the sampler."""
+"""Growth with the rows, and the sampler."""
 
-import statistics
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.running import ENVIRONMENT, is_installed, run, seconds, simulated, verdict
+from benchmarks.running import run, seconds, simulated, verdict
 from studies.common import table
-
-_LIFELINES = """
-import sys, lifelines, pandas as pd
-rows = pd.read_csv(sys.argv[1]).fillna({"upper": float("inf")})
-rows["lower"] = rows["lower"].clip(lower=1e-9)
-lifelines.WeibullAFTFitter().fit_interval_censoring(rows, "lower", "upper", formula="treatment").print_summary()
-"""
-
-
-def process() -> str:
-    """`jaxsurv fit` from start to end, in turns with a lifelines script, so that both meet the same load."""
-
-    def clock(*words: str, cache: str = "") -> float:
-        started = time.perf_counter()
-        subprocess.run(
-            [sys.executable, *words], env=ENVIRONMENT | {"XDG_CACHE_HOME": cache}, capture_output=True, check=True
-        )
-        return time.perf_counter() - started
-
-    rounds, has_peer = [], is_installed("lifelines_weibull")
-    for _ in range(7):
-        with tempfile.TemporaryDirectory() as folder:
-            js.datasets.load("breast_cosmesis").to_csv(path := f"{folder}/breast.csv", index=False)
-            fit = ("-m", "jaxsurv", "fit", path, "Interval(lower, upper) ~ treatment")
-            empty, filled = clock(*fit, cache=folder), clock(*fit, cache=folder)
-            rounds.append([empty, filled, clock("-c", _LIFELINES, path) if has_peer else 0])
-    *ours, peer = map(statistics.median, zip(*rounds, strict=True))
-    rows = []
-    for name, own, most in zip(("Empty", "Filled"), ours, (3, 1.25), strict=True):
-        against = ["not found", "", ""]
-        if has_peer:
-            against = [seconds(peer), f"{own / peer:.2f}", f"{most}, {verdict(own <= most * peer)}"]
-        rows.append([name, seconds(own), *against])
-    return table(["Compilation cache", "`jaxsurv fit`", "lifelines script", "Ratio", "At most"], rows)
 
 
 def scale() -> str:
