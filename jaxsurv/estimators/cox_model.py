@@ -16,6 +16,7 @@ from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.tables import Table, TableCurves
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.clusters import sandwich_filling
+from jaxsurv.runtime.columns import spare_columns, widen
 from jaxsurv.runtime.compiling import compiled, pad
 from jaxsurv.runtime.problem import failure
 from jaxsurv.runtime.rows import strata_rows, stratified_sets
@@ -164,7 +165,9 @@ def maximize_partial(sample: Sample, ties: str) -> tuple[CoxModel, float]:
     if sample.covariates.strata:
         require_contrast_within_strata(sample)
     likelihood = _partial_likelihood(sample, scaling, ties)
-    coef, jumps, loglik, information, status = compiled(_solve)(likelihood)
+    spare = spare_columns(likelihood.x) if likelihood.x.shape[1] else 0  # the solver leaves their coefficients at 0
+    coef, jumps, loglik, information, status = compiled(_solve)(replace(likelihood, x=widen(likelihood.x, spare)))
+    coef, information = coef[spare:], information[spare:, spare:]
     estimate = np.r_[coef, jumps[_event_positions(likelihood)]]
     if np.isfinite(information).all() and len(coef):
         # The Hessian's round-off is no curvature, so the least that counts is set by the events.
@@ -211,10 +214,11 @@ def _event_positions(likelihood: Any) -> np.ndarray:
 def _solve(likelihood: PartialLikelihood) -> tuple[jax.Array, ...]:
     if likelihood.x.shape[1]:
         state = core.cox(likelihood)
-        coef, information, status = state.params, state.derivatives.hessian, state.status
+        coef, (deficit, _, information), status = state.params, state.derivatives, state.status
     else:
         coef, information, status = jnp.zeros(0), jnp.zeros((0, 0)), jnp.asarray(Status.CONVERGED)
-    return coef, likelihood.baseline_jumps(coef)[0], likelihood(coef), information, status
+        deficit = -likelihood(coef)
+    return coef, likelihood.jumps(coef), -deficit, information, status
 
 
 def _refit(weights: jax.Array, likelihood: PartialLikelihood) -> jax.Array:

@@ -69,7 +69,8 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
     @property
     def mixture_weights(self) -> pd.Series:
         """The weight of each normal component of the error, by its mean."""
-        log_weights = compiled(MixtureAFT.log_weights)(self._model, self._record.optimum.estimate)
+        shape = self._record.optimum.estimate[-self._model.shape_size :]
+        log_weights = compiled(MixtureAFT.log_weights)(self._model, shape)
         return pd.Series(np.exp(log_weights), pd.Index(self._model.means, name="mean"), name="weight")
 
     def error_density(self, errors: Any) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxsurv import sizes
 from jaxsurv.core import Model, quantile
+from jaxsurv.runtime.columns import widened
 from jaxsurv.runtime.compiling import compiled, pad
 
 
@@ -98,12 +99,13 @@ class ModelCurves(Curves):
         result = np.empty((shape[0], flat.shape[1]))
         evaluate = compiled(_over_draws, "function", may_draft=result.size <= _BRIEF)
         height, width = sizes.current().tile(*result.shape)
+        params, rows = widened(self.model, self.params, self.x)
         for start in range(0, flat.shape[1], width):
             points = pad(np.arange(start, min(start + width, flat.shape[1])), width)
-            x, strip = self.x[points // shape[2]], flat.take(points, axis=1)
+            x, strip = rows[points // shape[2]], flat.take(points, axis=1)
             for first in range(0, shape[0], height):
                 draws = pad(np.arange(first, min(first + height, shape[0])), height)
-                found = evaluate(function, self.model, self.params[draws], x, strip[draws] if len(strip) > 1 else strip)
+                found = evaluate(function, self.model, params[draws], x, strip[draws] if len(strip) > 1 else strip)
                 piece = result[first : first + height, start : start + width]
                 piece[:] = found[: piece.shape[0], : piece.shape[1]]
         return result.reshape(shape)

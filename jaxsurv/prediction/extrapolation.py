@@ -57,7 +57,7 @@ class MixtureReach:
     def _cumulative_hazard(self) -> np.ndarray:
         """On the grid of errors."""
         model = self.optimum.model
-        log_weights = compiled(MixtureAFT.log_weights)(model, self.optimum.estimate)
+        log_weights = compiled(MixtureAFT.log_weights)(model, self.optimum.estimate[-model.shape_size :])
         tails = log_ndtr((model.means - _ERRORS[:, None]) / model.basis_sd)
         return -np.logaddexp.reduce(log_weights + tails, axis=1)
 

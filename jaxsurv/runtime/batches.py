@@ -47,6 +47,7 @@ class Task:
         mesh, together, device = flat_mesh(mesh, local=True), sizes.current().together, jax.config.jax_default_device
         batch = self._batch(len(weights), 1 if mesh is None else mesh.size)
         starts, options = range(0, len(weights), batch), tuple(self.options.items())
+        mapped = _MAPPED_ONCE if len(weights) == 1 else _MAPPED
         with jax.enable_x64(True):
             args = jax.device_put(self.args) if len(starts) > 1 and mesh is None else self.args
 
@@ -58,7 +59,7 @@ class Task:
             if together:  # a solver without weights could keep all the others waiting
                 padded[len(part) :] = padded[0]
             with jax.default_device(device):  # which a new thread does not inherit
-                found = _mapped(self.function, options, mesh, together, padded, args)
+                found = mapped(self.function, options, mesh, together, padded, args)
             return np.asarray(found)[: len(part), self.keep]
 
         if together or mesh is not None:
@@ -76,7 +77,6 @@ class Task:
         return most * devices
 
 
-@functools.partial(jit, static_argnums=(0, 1, 2, 3))
 def _mapped(function: Any, options: Any, mesh: Mesh | None, together: bool, weights: jax.Array, args: Any) -> jax.Array:
     one = jax.jit(functools.partial(function, **dict(options)))
 
@@ -91,6 +91,10 @@ def _mapped(function: Any, options: Any, mesh: Mesh | None, together: bool, weig
     split = PartitionSpec(mesh.axis_names)
     spread = jax.shard_map(each, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
     return spread(weights, args)
+
+
+_MAPPED = jit(_mapped, static_argnums=(0, 1, 2, 3))
+_MAPPED_ONCE = jit(_mapped, static_argnums=(0, 1, 2, 3), may_draft=True)  # for the fit itself
 
 
 def run_tasks(tasks: Iterable[Task], weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:

@@ -84,7 +84,10 @@ def _surroundings() -> Any:
 
 def _files() -> list[tuple[str, int, int]]:
     paths = (os.path.join(folder, name) for folder, _, names in os.walk(_PACKAGE) for name in names)
-    found = ((path, os.stat(path)) for path in paths if path.endswith(".py") and os.path.exists(path))
+    try:
+        found = [(path, os.stat(path)) for path in paths if path.endswith(".py")]
+    except OSError:
+        return []
     return sorted((path, status.st_mtime_ns, status.st_size) for path, status in found)
 
 

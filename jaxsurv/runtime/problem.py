@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxsurv.core import Model, Status, penalty_path
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
+from jaxsurv.runtime.columns import solve_widened
 from jaxsurv.runtime.compiling import compiled, pad
 from jaxsurv.runtime.devices import Pool, flat_mesh
 from jaxsurv.runtime.scaling import Scaling
@@ -69,7 +70,7 @@ class Problem:
     def solve(self, solver: Any, model: Model, *args: Any) -> Any:
         """Run `maximize` or `penalty_path`, and put the log-likelihood on the user's time scale."""
         rows = self.pool.place(inner_rows(self.sample, self.scaling, self.pool))
-        solution = compiled(solver)(model, rows, *args)
+        solution = solve_widened(compiled(solver), model, rows, *args)
         shift = self.pool.sum(self.sample.weights @ self.sample.exact) * np.log(self.scaling.unit)
         penalized = solution.penalized._replace(value=solution.penalized.value + shift)
         return solution._replace(loglik=solution.loglik - shift, penalized=penalized)

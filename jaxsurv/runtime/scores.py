@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv import sizes
 from jaxsurv.core import Model, Rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.runtime.clusters import sandwich_filling
@@ -16,13 +17,17 @@ from jaxsurv.runtime.scaling import Scaling
 
 def over_draws(function: Any, model: Model, draws: np.ndarray, *args: Any, block: int = 50) -> np.ndarray:
     """`function(model, params, *args)` for each row of `draws`, in blocks of one shape."""
+    if sizes.current().together and len(draws) > 1:
+        block = max(block, 1024)
     blocks = (pad(draws[start : start + block], block) for start in range(0, len(draws), block))
     each = compiled(_each, "function", may_draft=block == 1)
     return np.concatenate([each(function, model, part, args) for part in blocks])[: len(draws)]
 
 
 def _each(function: Any, model: Model, draws: jax.Array, args: Any) -> jax.Array:
-    return jax.lax.map(lambda params: function(model, params, *args), draws)
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(args)) + draws.shape[1]
+    side_by_side = min(len(draws), sizes.fitting(16 * numbers)) if sizes.current().together else None
+    return jax.lax.map(lambda params: function(model, params, *args), draws, batch_size=side_by_side)
 
 
 def take(solutions: Any, which: Any) -> Any:

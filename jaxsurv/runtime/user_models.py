@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
 from jaxsurv.core import Derivatives, Lifetime, Model, Rows
 from jaxsurv.core.special import log1mexp, safe_log
@@ -24,6 +23,8 @@ class Frozen:
     """
 
     def __init__(self, function: Callable[..., Any], layout: Layout, shapes: tuple[tuple[int, ...], ...]) -> None:
+        from jax.extend.core import jaxpr_as_fun  # slow to import
+
         def of_vector(vector: Array, *args: Array) -> Array:
             return jnp.asarray(function(layout.unflatten(vector), *args), vector.dtype)
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from jaxsurv.core import Rows
 from jaxsurv.core.profile_predictions import prediction_limits
@@ -122,6 +121,8 @@ def _representatives(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     if len(directions) <= MOST_CASES:
         return np.arange(len(directions)), np.arange(len(directions))
+    from scipy.spatial import KDTree  # slow to import
+
     some = np.random.default_rng(0).permutation(len(directions))[: 20 * MOST_CASES]
     candidates, likeness, solved = directions[some], np.full(len(some), -1.0), []
     for _ in range(MOST_CASES // 2):
