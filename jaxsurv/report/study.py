@@ -129,7 +129,8 @@ def _register(frame: pd.DataFrame, dates: dict[str, Any]) -> tuple[Register, lis
                 f"in the register is a failure: {first_few([repr(name) for name in present], 30)}."
             )
             warn(alarm)
-            return read_register(frame, **dict(dates, failures=[])), [alarm]
+            without: dict[str, Any] = {**dates, "failures": []}
+            return read_register(frame, **without), [alarm]
     return read_register(frame, **dates), []
 
 
