@@ -64,7 +64,12 @@ def find_header(lines: list[Line], chosen: int | None, path: Any, findings: Find
 
 def _later_half(lines: list[Line]) -> list[Line]:
     """Lines that are data wherever the header is."""
-    lines = [line for line in lines if not line.is_comment] or lines
+    first = next((line for line in lines if not line.is_comment), lines[0])
+    lines = [
+        line
+        for line in lines
+        if line.number >= first.number and (not line.is_comment or len(line.cells) == len(first.cells))
+    ]
     return lines[len(lines) // 2 :]
 
 
@@ -87,9 +92,25 @@ def _without_comments(lines: list[Line], numeric: set[int]) -> list[Line]:
     first = next((at for at, line in enumerate(lines) if not line.is_comment), None)
     if first is None:  # the rows start with the sign too
         return lines
-    comment, line = lines[max(first - 1, 0)], lines[first]
-    is_data = any(map(is_value, line.cells)) or (numeric and not _words_at(line, numeric))
-    return lines[lines.index(comment) if is_data or (comment.cells[0] == "#" and comment.filled > 1) else first :]
+    line, start = lines[first], max(first - 1, 0)
+    if any(map(is_value, line.cells)) or (numeric and not _words_at(line, numeric)):
+        while start and any(map(is_value, lines[start].cells)) and not _words_at(lines[start], numeric):
+            start -= 1  # past rows such as `#A,5,1`
+    elif not numeric and _could_head(lines[start], lines[first:]):
+        while start and _could_head(lines[start - 1], lines[first:]) and " " not in lines[start - 1].cells[0]:
+            start -= 1
+    elif not (lines[start].cells[0] == "#" and lines[start].filled > 1):
+        start = first
+    return lines[start:]
+
+
+def _could_head(comment: Line, rows: list[Line]) -> bool:
+    """Whether a line that starts with the sign names columns of text, which show no header by their types."""
+    if comment.filled != len(rows[0].cells) or not all(map(is_word, comment.cells)):
+        return False
+    recurs = any(a == b != "" for row in rows[1:] for a, b in zip(row.cells, rows[0].cells, strict=False))
+    name = comment.cells[0]
+    return recurs or (bool(re.fullmatch(r"#(\S.*| of .*| \S+)?", name)) if comment.filled > 1 else " " not in name)
 
 
 def _likeliest(lines: list[Line], numeric: set[int], path: Any, findings: Findings) -> Line:
