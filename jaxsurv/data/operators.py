@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ PYTHON: dict[type, Any] = {
 }
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.And, ast.Or, ast.Not)
 _PLACEHOLDERS = ("?", "na", "n/a", "#n/a", "nan", "null", ".")
+_SUBCLASS = re.compile(r"\d+ ?([a-z]{1,2}\d?|\+)", re.IGNORECASE)  # such as the stage 3a
 
 
 class Operand(NamedTuple):
@@ -117,7 +119,7 @@ class Operators:
             if not words and all(isinstance(value, bool) for value in wanted):
                 return self.truth(operand), wanted
             if not words and not pd.isna(wanted).all():
-                return self.number(operand), wanted
+                return self.number(operand) if is_ordering else self._numbers_among_words(operand), wanted
             if pd.api.types.infer_dtype(values).startswith("mixed"):  # as a worksheet gives them
                 values = pd.Series(values).map(lambda value: str(as_level(value)), na_action="ignore")
                 wanted = words = [str(as_level(value)) for value in wanted]
@@ -129,6 +131,20 @@ class Operators:
                 raise DataError(f"{name} holds no text, so it cannot be compared with {listed(words)}.")
             return values, list(read)
         return values, wanted
+
+    def _numbers_among_words(self, operand: Operand) -> Any:
+        """Codes such as 1, 2 and "3a", where a word equals no number. A word that may mean "unknown" is not let by."""
+        values = self._labelled(operand.value).astype(object)
+        read = pd.to_numeric(values, errors="coerce").astype(float)
+        words = values[read.isna() & values.notna()].astype(str)
+        strays = words[[not _SUBCLASS.fullmatch(word.strip()) for word in words]]
+        if len(strays):
+            is_text = self.is_fitting and all(isinstance(value, str) for value in values.dropna().unique())
+            if is_text or any(folded(word) in _PLACEHOLDERS for word in strays.unique()):
+                return self.number(operand)
+            name = source(operand.node)
+            self.doubts.append(f"{name} has {name_cells(strays)}, which equals no number. Leave unknown cells empty.")
+        return read.reset_index(drop=True)
 
     def _doubt_spellings(self, values: pd.Series, words: list[str], name: str) -> None:
         others = sorted({str(value) for value in values.dropna().unique()})

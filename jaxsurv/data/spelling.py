@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsurv.data.expressions import CONSTANTS, MODULES, QUOTED, quote_name
 from jaxsurv.data.frames import matching_columns
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, warn
 
 _WORD = r"(?:\w|[^\x00-\x7f\s])+"
 _NAME = re.compile(rf"{QUOTED}|{_WORD}(?:\.{_WORD})*")
@@ -80,6 +80,20 @@ def _require_brackets(bare: str, text: str) -> None:
     count = 1
     while count:
         for inner in re.findall(r"[(\[{]([^()\[\]{}]*)[)\]}]", bare):
-            if any(re.search("[&|]", part) and re.search("[<>]|[=!]=", part) for part in inner.split(",")):
-                raise DataError(f"Put brackets around each comparison in {text!r}, as in (a == 1) | (b > 2).")
+            for part in inner.split(","):
+                _require_one_reading(re.sub(r"\s", "", part), text)
         bare, count = re.subn(r"[(\[{][^()\[\]{}]*[)\]}]", "_", bare)
+
+
+def _require_one_reading(part: str, text: str) -> None:
+    """On booleans both read `a & b == 1` alike, and `flags & 4 > 0` can only test a bit."""
+    left, *compared = re.split("([<>]=?|[=!]=)", part)
+    if not compared or not re.search("[&|]", part):
+        return
+    advice = f"Put brackets around each comparison in {text!r}, as in (a == 1) | (b > 2)."
+    test = "".join(compared).replace("True", "1").replace("False", "0")
+    if test in ("==1", "!=0", ">0", ">=1") or (re.search(r"[&|]\d+$", left) and re.fullmatch(r"\W+\d+", test)):
+        return
+    if test not in ("==0", "!=1"):
+        raise DataError(advice)
+    warn(f"& and | are applied before {compared[0]}, unlike in R. {advice}")

@@ -130,6 +130,35 @@ def test_a_status_is_read_as_numbers_or_refused(event):
         ends(f"Surv(t, {event})", {"t": [1, 2, 3], "s": ["1", "?", "2"]})
 
 
+@pytest.mark.parametrize("codes", [[1, 2, "3a"], ["1", "2", "3a"]])
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_codes_may_mix_numbers_and_words(codes, dtype):
+    data = table(stage=pd.Series(codes * 4, dtype=dtype))
+    assert_array_equal(matrix("I(stage == 1) + I(stage != 2)", data).T, [[1, 0, 0] * 4, [1, 0, 1] * 4])
+    assert_array_equal(encoded(fitted("I(stage == 1)", data), {"stage": ["3a"]}), [[0]])
+
+
+def test_a_word_among_numbers_may_mean_unknown():
+    with pytest.warns(js.DataWarning, match="'lost' in row 1"):
+        assert_array_equal(ends("Surv(t, s == 2)", {"t": [1, 2], "s": [2, "lost"]}), [[1, 1], [2, INF]])
+    for cells in ([2, "?"], ["2", "lost"]):
+        with pytest.raises(js.DataError, match="in row 1"):
+            ends("Surv(t, s == 2)", {"t": [1, 2], "s": cells})
+
+
+def test_a_comparison_after_logic_is_taken_where_r_and_python_agree():
+    data = table(k=[1, 2, 3, 4] * 3)
+    a, b = data[["male", "old"]].to_numpy(int).T
+    found = matrix("I(male & old == 1) + I(male | old == True) + I(k.astype(int) & 2 == 2)", data)
+    assert_array_equal(found.T, [a & b, a | b, [0, 1, 1, 0] * 3])
+    with pytest.warns(js.DataWarning, match="unlike in R"):
+        assert_array_equal(matrix("I(male & old == 0)", data).T, [1 - a * b])
+    with pytest.raises(js.DataError, match="k must be true or false"):
+        matrix("I(male & k == 1)", data.astype({"male": int}))
+    with pytest.raises(js.DataError, match="brackets"):
+        matrix("I(male & x > 60)", data)
+
+
 def test_numbers_stored_as_text_are_not_joined_or_repeated():
     data = {"a": ["1", "2"], "b": ["3", "4"]}
     assert_array_equal(ends("Surv(a * 2)", data), [[2, 2], [4, 4]])
