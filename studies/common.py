@@ -36,6 +36,12 @@ def mean(values: np.ndarray, digits: int = 3, published: float | None = None) ->
     return text if published is None else f"{text} ({published:.{digits}f})"
 
 
+def ratio(values: np.ndarray, others: np.ndarray, digits: int = 3) -> str:
+    """The ratio of two means over the same replicates. Its error, by linearization, uses the pairing."""
+    estimate = values.mean() / others.mean()
+    return mean(estimate + (values - estimate * others) / others.mean(), digits)
+
+
 def table(header: Iterable[str], rows: Iterable[Iterable[Any]], note: str = "") -> str:
     """Markdown."""
     header = list(header)

@@ -13,10 +13,11 @@ from scipy import optimize, stats
 import jaxsurv as js
 from jaxsurv import core
 from jaxsurv.parts import parts_of
-from studies.common import mean, over_replicates, share, table
+from studies.common import mean, over_replicates, ratio, share, table
 
 SLOPES = np.array([-0.8, 0.4])
 AT, LEVELS = np.array([[0, 8.0]]), np.array([0.75, 0.5, 0.25])  # the covariates and survivals whose bands are judged
+WEIGHTS = np.array([0.24, np.pi**2 / 6])  # the covariates' variances, which put the slopes' errors on one scale
 DROPOUT = {"light": 0.0055, "heavy": 0.045}  # at each visit: the middle of the paper's ranges
 _EXTREME = stats.gumbel_l(np.euler_gamma * 6**0.5 / np.pi, 6**0.5 / np.pi)
 _BIMODAL = stats.Mixture([stats.Normal(mu=-1.4, sigma=0.8), stats.Normal(mu=0.93, sigma=0.8)], weights=[0.4, 0.6])
@@ -73,19 +74,26 @@ def _textbook_slopes(lower: Array, upper: Array, x: Array) -> Array:
     return jnp.stack([core.maximize(model, rows).params[1:3] for model in models])
 
 
-def table_1(replicates: int = 300) -> str:
+def table_1(replicates: int = 100) -> str:
     rng, rows = np.random.default_rng(0), []
     for (error, censoring, n), published in PUBLISHED.items():
         samples = [_visits(rng, n, error, censoring) for _ in range(replicates)]
-        smoothed = [js.mixture_aft(js.Interval(lower, upper), x).coef.iloc[1:] for lower, upper, x in samples]
+        smoothed, by_aic = (
+            np.array([js.mixture_aft(js.Interval(*ends), x, select=select).coef.iloc[1:] for *ends, x in samples])
+            for select in ("marginal", "aic")
+        )
         textbook = over_replicates(_textbook_slopes, *map(np.array, zip(*samples, strict=True)), batch=2)
         slopes = np.stack([smoothed, textbook[:, int(error == "bimodal")], textbook[:, 2]], axis=1)
         squares = 1000 * ((slopes - SLOPES) ** 2).transpose(2, 1, 0).reshape(6, -1)
         cells = [mean(values, 1, 1000 * paper) for values, paper in zip(squares, published, strict=True)]
+        cells.append(ratio(*(((found - SLOPES) ** 2) @ WEIGHTS for found in (smoothed, by_aic)), 2))
         rows.append([f"{error}, {censoring}, {n}", "{:.3f}, {:.3f}".format(*slopes[:, 0].mean(axis=0)), *cells])
     columns = [f"{slope} {error}" for slope in ("β₁", "β₂") for error in ("smoothed", "true", "normal")]
-    note = f"MSE × 1,000 in {replicates:,} replicates; the paper used 100. The true slopes are -0.8 and 0.4."
-    return table(["Error, censoring, n", "Mean smoothed slopes", *columns], rows, note)
+    note = (
+        f"MSE × 1,000 in {replicates:,} replicates; the paper used 100. The true slopes are -0.8 and 0.4. The last "
+        "column is the default's MSE over that of `select=\"aic\"`, with each slope weighted by its covariate's variance."
+    )
+    return table(["Error, censoring, n", "Mean smoothed slopes", *columns, "Over AIC's"], rows, note)
 
 
 def _asymptotic_band(fit: Any, ages: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +117,7 @@ def _targets() -> Iterator[tuple[str, np.ndarray]]:
         yield error, np.exp(1.6 + AT @ SLOPES + 1.4 * noise)
 
 
-def default_coverage(replicates: int = 500) -> str:
+def default_coverage(replicates: int = 200) -> str:
     rng, truth, rows = np.random.default_rng(0), np.r_[SLOPES, LEVELS], []
     for error, ages in _targets():
         hits = []

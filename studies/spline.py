@@ -11,7 +11,7 @@ import jaxsurv as js
 from jaxsurv import core
 from jaxsurv.estimators.compare_splines import ratio_knots
 from jaxsurv.estimators.knots import paper_knots
-from studies.common import DOCS, mean, over_replicates, share, table
+from studies.common import DOCS, mean, over_replicates, ratio, share, table
 from studies.fleets import DISTRIBUTIONS, fleet, weibull
 
 TESTS = [*(f"{name} W{k}" for name in ("spline", "WKM") for k in (1, 2, 3, 4)), "log-rank", "likelihood ratio"]
@@ -116,37 +116,36 @@ def _plain_curves(data: dict[str, Array]) -> Array:
 
 
 def _curves(data: dict[str, np.ndarray]) -> np.ndarray:
-    """Those two for each replicate, with the default spline's between them."""
-    samples = zip(data["time"], data["event"], data["entry"], strict=True)
-    default = [js.spline_hazard(js.Surv(time, event, entry=entry)).survival(AGES) for time, event, entry in samples]
-    return np.insert(over_replicates(_plain_curves, data, batch=4), 1, default, axis=1)
+    """Those two for each replicate, then the default spline's and that of release 0.1."""
+    responses = [js.Surv(time, event, entry=entry) for entry, time, event, _ in zip(*data.values(), strict=True)]
+    options: list[dict[str, Any]] = [{}, {"prior": "smooth", "select": "aic"}]
+    smooth = [[js.spline_hazard(response, **chosen).survival(AGES) for chosen in options] for response in responses]
+    return np.hstack([over_replicates(_plain_curves, data, batch=4), smooth])
 
 
-def mse(replicates: int = 300) -> str:
+def mse(replicates: int = 120) -> str:
     rng, rows = np.random.default_rng(0), []
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     for (name, lifetimes), ax in zip(DISTRIBUTIONS.items(), figure.subplots(1, 4), strict=True):
         for units, truncated in ((100, 0.4), (200, 0.4), (100, 0.8), (200, 0.8)):
             data = fleet(rng, replicates, units, lifetimes, truncated)
             errors = (_curves(data) - lifetimes.survival(AGES)) ** 2
-            each = errors.mean(axis=2)
-            # The ratio's error comes from its linearization, which uses the pairing of the estimates.
-            ratios = [
-                (r := e.mean() / each[:, 2].mean()) + (e - r * each[:, 2]) / each[:, 2].mean() for e in each.T[:2]
-            ]
-            rows.append([name, units, f"{truncated:.0%}", mean(1000 * each[:, 2], 2), *map(mean, ratios)])
+            paper, steps, default, earlier = errors.mean(axis=2).T
+            ratios = [ratio(paper, steps, 2), ratio(default, steps, 2), ratio(default, earlier, 2)]
+            rows.append([name, units, f"{truncated:.0%}", mean(1000 * steps, 2), *ratios])
             if (units, truncated) == (100, 0.4):
-                ax.plot(AGES, 1000 * errors.mean(axis=0).T, label=["penalty=0", "default", "product-limit"])
+                ax.plot(AGES, 1000 * errors.mean(axis=0)[:3].T, label=["penalty=0", "product-limit", "default"])
                 ax.set(title=name, xlabel="Age", ylim=0)
     figure.axes[0].set_ylabel("MSE × 1,000")
     figure.axes[0].legend(frameon=False)
-    if replicates >= 300:
+    if replicates >= 120:
         figure.savefig(DOCS / "figures" / "spline_mse.png", dpi=110)
     header = ["Lifetimes", "Units", "Truncated", "Product-limit MSE × 1,000", "Ratio, `penalty=0`", "Ratio, default"]
+    header.append('Default over `prior="smooth", select="aic"`')
     return table(header, rows, f"The MSE of survival is averaged over ages 1 to 45, in {replicates:,} replicates.")
 
 
-def coverage(replicates: int = 300) -> str:
+def coverage(replicates: int = 150) -> str:
     rng, ages, rows = np.random.default_rng(0), np.array([5.0, 10, 20, 30, 40]), []
     for name, lifetimes in DISTRIBUTIONS.items():
         data, hits = fleet(rng, replicates, 200, lifetimes), []
