@@ -91,7 +91,7 @@ def table_1(replicates: int = 100) -> str:
     columns = [f"{slope} {error}" for slope in ("β₁", "β₂") for error in ("smoothed", "true", "normal")]
     note = (
         f"MSE × 1,000 in {replicates:,} replicates; the paper used 100. The true slopes are -0.8 and 0.4. The last "
-        "column is the default's MSE over that of `select=\"aic\"`, with each slope weighted by its covariate's variance."
+        "column is the default's MSE over that of `select=\"aic\"`, each slope weighted by its covariate's variance."
     )
     return table(["Error, censoring, n", "Mean smoothed slopes", *columns, "Over AIC's"], rows, note)
 
