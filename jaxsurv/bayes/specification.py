@@ -103,6 +103,7 @@ def _spline_precisions(model: StratifiedHazard, ridge_sd: float) -> tuple[np.nda
     """P and R for all the strata's baselines. The levels have a prior of their own."""
     baseline, count = model.baseline, model.block
     roughness = compiled(type(baseline).roughness)(baseline, np.zeros(count)).hessian
+    ridge: np.ndarray
     if isinstance(baseline, AgeingHazard):
         ridge = np.diag(np.arange(count) > 0) / (100 * baseline.slope_count)  # all but flat, as in the fit
     elif baseline.shape:
