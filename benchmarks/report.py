@@ -32,10 +32,10 @@ def _measure(units: int) -> tuple[float, float, int]:
         register.to_csv(path := Path(folder, "register.csv"), index=False)
         outputs = ["--output", str(path.with_suffix(".html")), "--workbook", str(path.with_suffix(".xlsx"))]
         command = [sys.executable, "-c", _JOB, "report", str(path), *_FLAGS.split(), *outputs]
-        times, peaks = [], []
+        times, peaks, environment = [], [], ENVIRONMENT | {"XDG_CACHE_HOME": folder, "JAXSURV_CACHE": "1"}
         for _ in range(2):
             started = time.perf_counter()
-            done = subprocess.run(command, env=ENVIRONMENT | {"XDG_CACHE_HOME": folder}, capture_output=True, text=True)
+            done = subprocess.run(command, env=environment, capture_output=True, text=True)
             times.append(time.perf_counter() - started)
             if done.returncode or " is left out" in path.with_suffix(".html").read_text("utf-8"):
                 sys.exit(f"The report on {units:,} units is not whole:\n{done.stderr[-2000:]}")

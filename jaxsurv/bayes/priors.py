@@ -1,7 +1,7 @@
 """The default priors, and the roughness penalty as a normal prior."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,6 +62,29 @@ def log_lambda_prior(model: Model, priors: Priors) -> Any:
     is_usual = isinstance(priors.log_lambda, _UsualLogLambda)
     baseline = model.baseline if isinstance(model, StratifiedHazard) else model
     return dist.Normal(*WALK_PRIOR) if is_usual and isinstance(baseline, AgeingHazard) else priors.log_lambda
+
+
+class _PackedNormal(NamedTuple):
+    loc: Any
+    scale: Any
+
+
+def pack_normals(tree: Any) -> Any:
+    """Turn normal priors into plain records. A program that takes a NumPyro distribution cannot be kept on disk."""
+
+    def is_normal(node: Any) -> bool:
+        return type(node) in (dist.Normal, _UsualLogLambda)
+
+    return jax.tree.map(lambda n: _PackedNormal(n.loc, n.scale) if is_normal(n) else n, tree, is_leaf=is_normal)
+
+
+def unpack_normals(tree: Any) -> Any:
+    """The inverse of `pack_normals`."""
+
+    def is_packed(node: Any) -> bool:
+        return isinstance(node, _PackedNormal)
+
+    return jax.tree.map(lambda n: dist.Normal(*n, validate_args=False) if is_packed(n) else n, tree, is_leaf=is_packed)
 
 
 def shape_precisions(model: MixtureAFT, ridge: float) -> tuple[np.ndarray, np.ndarray]:

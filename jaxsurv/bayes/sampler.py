@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from jaxsurv.bayes.competing import specify_causes
 from jaxsurv.bayes.density import Specification
+from jaxsurv.bayes.priors import pack_normals, unpack_normals
 from jaxsurv.bayes.specification import specify
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.parts import Parts
@@ -39,7 +40,7 @@ def run_nuts(
     """
     spec, penalty, unit = (specify_causes if parts.sampling.causes else _specify)(parts, priors, log_penalty)
     with jax.enable_x64(True):
-        spec = jax.device_put(spec)
+        spec = jax.device_put(pack_normals(spec))
         states = [_start(spec, penalty, warmup, target_accept, rng) for _ in range(chains)]
     stretches: list[list[Any]] = [[] for _ in range(chains)]
     stop = threading.Event()
@@ -98,9 +99,9 @@ def _kernels(point: Any, key: Any, spec: Specification, target_accept: Any, warm
     return begin(point, warmup, step_size=0.2, target_accept_prob=target_accept, model_args=(spec,), rng_key=key), step
 
 
-@partial(jit, static_argnames="warmup")
+@partial(jit, static_argnames="warmup", may_draft=True)
 def _initialize(point: Any, key: Any, spec: Specification, target_accept: Any, warmup: int) -> Any:
-    state = _kernels(point, key, spec, target_accept, warmup)[0]
+    state = _kernels(point, key, unpack_normals(spec), target_accept, warmup)[0]
     return jax.tree.map(
         lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf,
         jax.tree.map(jax.numpy.asarray, state),
@@ -109,6 +110,7 @@ def _initialize(point: Any, key: Any, spec: Specification, target_accept: Any, w
 
 @partial(jit, static_argnames="warmup")
 def _advance(state: Any, spec: Specification, target_accept: Any, warmup: int) -> tuple[Any, dict[str, jax.Array]]:
+    spec = unpack_normals(spec)
     step = _kernels(state.z, state.rng_key, spec, target_accept, warmup)[1]
 
     def draw(current: Any, _: None) -> tuple[Any, dict[str, jax.Array]]:

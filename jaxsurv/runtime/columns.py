@@ -13,7 +13,7 @@ from jaxsurv.core import Derivatives, Lifetime, Model, Rows, Solution
 from jaxsurv.core.generalized_gamma import GeneralizedGammaAFT
 
 _STEP = 4
-_MOST_ROWS = 1024  # with more, the extra columns would cost a loop of fits more than they save
+_MOST_ROWS = 512  # with more, the extra columns would cost a loop of fits more than they save
 # Where the first covariate's coefficient stands among the parameters. Other models are not padded.
 _FIRST_EFFECT: dict[type, int] = {
     core.ParametricAFT: 1,

@@ -41,7 +41,11 @@ def describe(value: Any) -> Any:
     if kind in _PLAIN or isinstance(value, np.number | np.bool_):
         return value if kind in _PLAIN else (kind.__name__, value.tobytes())
     if isinstance(value, PyTreeDef):
-        return "tree", describe(value.node_data()), describe(value.children())
+        node = value.node_data()
+        # Other classes may order their leaves differently in each process, as NumPyro's distributions do.
+        if node and not (issubclass(node[0], tuple | list | dict | None) or dataclasses.is_dataclass(node[0])):
+            raise UnknownCodeError
+        return "tree", describe(node), describe(value.children())
     if isinstance(value, tuple | list):
         return _name(kind), [describe(item) for item in value]
     if kind is dict:
@@ -65,7 +69,8 @@ def _name(code: Any) -> tuple[str, ...]:
         )
         while found is not None:
             if found is code:
-                return module, name, sys.modules[package].__version__
+                samples = package == "numpyro" or module.startswith("jaxsurv.bayes")
+                return module, name, sys.modules["numpyro"].__version__ if samples else ""
             found = getattr(found, "__wrapped__", None)
     raise UnknownCodeError
 

@@ -17,6 +17,8 @@ from jaxsurv.runtime.devices import Pool, flat_mesh
 from jaxsurv.runtime.scaling import Scaling
 from jaxsurv.runtime.scores import inner_rows, score_products, take
 
+_BRIEF = 512  # rows; with more, unoptimised code would slow a fit noticeably
+
 
 class Optimum(NamedTuple):
     """A maximum of a penalized likelihood, on the inner scale."""
@@ -70,7 +72,8 @@ class Problem:
     def solve(self, solver: Any, model: Model, *args: Any) -> Any:
         """Run `maximize` or `penalty_path`, and put the log-likelihood on the user's time scale."""
         rows = self.pool.place(inner_rows(self.sample, self.scaling, self.pool))
-        solution = solve_widened(compiled(solver), model, rows, *args)
+        solve = compiled(solver, may_draft=len(rows.lower) <= _BRIEF)
+        solution = solve_widened(solve, model, rows, *args)
         shift = self.pool.sum(self.sample.weights @ self.sample.exact) * np.log(self.scaling.unit)
         penalized = solution.penalized._replace(value=solution.penalized.value + shift)
         return solution._replace(loglik=solution.loglik - shift, penalized=penalized)

@@ -25,7 +25,7 @@ _DRAFT |= {"xla_cpu_parallel_codegen_split_count": 1} if jax.__version_info__ < 
 _SMALL_SIZE = 1 << 16  # numbers in the largest argument; up to here compiling takes far longer than running
 _DRAFT_SIZE, _DRAFT_LENGTH = 1 << 13, 1 << 10  # the same for a draft, and its longest axis
 DRAFT_CALLS = 32  # different calls that a draft answers
-REPEAT_SECONDS = 0.5  # that it may spend on answering them again
+REPEAT_SECONDS = 0.25  # that it may spend on answering them again
 
 
 @jax.tree_util.register_static
@@ -120,5 +120,10 @@ def _apply(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
     return function(*map(unwrap, args), **{name: unwrap(value) for name, value in kwargs.items()})
 
 
+def _is_random_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def _digest(leaves: list[Any]) -> bytes:
-    return hashlib.sha1(b"".join(np.asarray(leaf).tobytes() for leaf in leaves), usedforsecurity=False).digest()
+    arrays = (jax.random.key_data(leaf) if _is_random_key(leaf) else leaf for leaf in leaves)
+    return hashlib.sha1(b"".join(np.asarray(array).tobytes() for array in arrays), usedforsecurity=False).digest()

@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from samples import compilations, units
 
 import jaxsurv as js
 from jaxsurv import core
+from jaxsurv.bayes.priors import Priors, pack_normals, unpack_normals
 from jaxsurv.core.special import safe_log
 from jaxsurv.runtime import executables, fingerprints, programs, store
 from jaxsurv.runtime.compiling import compiled, jit
@@ -237,6 +239,17 @@ def test_every_static_value_is_in_the_key():
 @dataclass(frozen=True)
 class Heir(core.ParametricAFT):
     pass
+
+
+def test_priors_have_a_key_only_in_a_fixed_order():
+    """NumPyro takes the order of a distribution's leaves from a set, so loc and scale can change places."""
+    priors = Priors(coef=dist.Normal(1.0, 2.0))
+    for prior in (priors.coef, priors.log_lambda):
+        assert fingerprint(jax.tree.structure([prior])) is None
+        assert fingerprint(jax.tree.structure(pack_normals([prior])))
+    assert jax.tree.leaves(pack_normals(priors.coef)) == [1, 2]
+    assert unpack_normals(pack_normals(priors.coef)).log_prob(0.3) == priors.coef.log_prob(0.3)
+    assert fingerprint(jax.tree.structure(pack_normals([dist.Cauchy(0.0, 1.0)]))) is None
 
 
 def test_a_users_code_has_no_key(monkeypatch):
