@@ -92,7 +92,19 @@ class CustomFit(LikelihoodFit[CustomRecord]):
             return likelihood.refit(likelihood.root * np.sqrt(sample.weights.mean()), weights, mesh)
 
         uncertainty = replace(normal, displace=partial(checks.keep_valid, likelihood, normal.displace))
-        return with_profile(likelihood_parts(likelihood, family, coefficients, uncertainty=uncertainty, refit=refit))
+        parts = with_profile(likelihood_parts(likelihood, family, coefficients, uncertainty=uncertainty, refit=refit))
+        return _within_bounds(parts, in_double(found.model.lower_bounds)(found.estimate))
+
+
+def _within_bounds(parts: Parts, least: np.ndarray | None) -> Parts:
+    """The same parts, with no parameter's limit below its bound."""
+    if least is None or (named := parts.coefficients) is None:
+        return parts
+
+    def own_limits(matrix: np.ndarray, level: float) -> np.ndarray:
+        return np.maximum(named.limits(level).to_numpy().T[1:], least)
+
+    return replace(parts, coefficients=replace(named, own_limits=own_limits))
 
 
 def custom_model(
@@ -121,6 +133,8 @@ def custom_model(
         penalty: What the roughness is multiplied by before it is taken from the log-likelihood.
         mesh: Devices to share the rows among.
     """
+    if isinstance(model, type):
+        raise DataError(f"model is a class. Pass an instance of it, as {model.__name__}().")
     if roughness is not None and penalty is None:
         raise DataError("roughness needs a penalty to weigh it by, such as penalty=1.")
     penalty = limits.require_between("penalty", penalty or 0, 0, np.inf, closed=True)

@@ -57,6 +57,13 @@ class RisingCurves(ModelCurves):
             self._refuse(hazard * np.minimum(times, 1e100) < -_ROUND_OFF, times, "falls with time")
         return hazard
 
+    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """An age at which the cumulative hazard merely overflows is no end of life."""
+        ages = super().reach(given, levels)
+        if not np.isinf(levels).any():
+            return ages
+        return np.where(np.isinf(levels) & ~(super().between(given, ages * (1 - 1e-6)) < 700), np.inf, ages)
+
     def _refuse(self, wrong: np.ndarray, times: np.ndarray, problem: str) -> None:
         if wrong.any():
             age = np.broadcast_to(times, wrong.shape)[wrong].min()

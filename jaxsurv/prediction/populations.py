@@ -70,7 +70,11 @@ class Population:
             middle = (low + high) / 2
             is_short = self.between(given, np.maximum(np.exp(middle), given)) < levels * (1 - 1e-12)
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-        return np.where(levels == 0, given, np.where(high == 230, np.inf, np.maximum(np.exp(high), given)))
+        is_never = high == 230
+        if np.isinf(levels).any():  # the mean survival underflows, though some unit's never reaches 0
+            last = self.mean(lambda curves: curves.reach(given, np.full((1, 1, 1), np.inf)), given, 1)
+            is_never |= np.isinf(levels) & np.isinf(last)
+        return np.where(levels == 0, given, np.where(is_never, np.inf, np.maximum(np.exp(high), given)))
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         first = self.family.curves(self.estimates[:2], self.x[:1])

@@ -69,7 +69,9 @@ class Layout:
 
 
 def _is_list_of_numbers(node: Any) -> bool:
-    return isinstance(node, list) and all(isinstance(item, int | float) or _is_list_of_numbers(item) for item in node)
+    return isinstance(node, list) and all(
+        isinstance(item, int | float | np.number) or _is_list_of_numbers(item) for item in node
+    )
 
 
 def _step(key: Any) -> str:

@@ -125,6 +125,9 @@ class UserModel(Model):
     def derivatives(self, params: Array, data: Any) -> Derivatives:
         return self.inner.derivatives(params, data)
 
+    def row_log_likelihood(self, params: Array, rows: Rows) -> Array:
+        return self.inner.row_log_likelihood(params, rows)
+
     def lower_bounds(self, params: Array) -> Array | None:
         return self.inner.lower_bounds(params)
 

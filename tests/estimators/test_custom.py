@@ -15,6 +15,7 @@ from scipy import optimize, stats
 
 import jaxsurv as js
 from jaxsurv import core
+from jaxsurv.runtime.layouts import Layout
 
 VISITS, EXACT = "Interval(lower, upper, entry=entry) ~ x", "Surv(time, event) ~ 1"
 START, NEW = {"a": 1.0, "b": [0.0], "s": 0.0}, {"x": [-1, 0.5]}
@@ -92,6 +93,47 @@ class Exponential(core.Model):
 
     def roughness(self, params):
         return params[0] ** 2 / 2
+
+
+@jax.tree_util.register_static
+class Halved(Exponential):
+    """Every row counts half."""
+
+    def row_log_likelihood(self, params, rows):
+        return super().row_log_likelihood(params, rows) / 2
+
+
+def test_a_models_own_likelihood_serves_its_scores_and_its_file(tmp_path):
+    events, exposure = totals()
+    fit = js.custom_model(EXACT, units(), Halved())
+    truth = events * (np.log(events / exposure) - 1) / 2
+    assert_allclose([fit.loglik, fit.score("Surv(time, event)", units())["log_likelihood"]], truth)
+    fit.save(tmp_path / "fit.json")
+    assert js.load(tmp_path / "fit.json", model=Halved()).loglik == fit.loglik
+    with pytest.raises(js.DataError, match=r"instance of it, as Halved\(\)"):
+        js.custom_model(EXACT, units(), Halved)
+
+
+@jax.tree_util.register_static
+class Floored(Exponential):
+    def lower_bounds(self, params):
+        return jnp.full(1, np.log(np.divide(*totals())) - 0.01)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_no_limit_lies_below_a_bound(robust):
+    row = js.custom_model(EXACT, units(), Floored(), robust=robust).summary().table.iloc[0]
+    assert_allclose(row["2.5%"], row["coef"] - 0.01)
+    assert row["97.5%"] > row["coef"] + row["se"]
+
+
+def test_an_overflow_is_no_end_of_life(pair):
+    assert np.isinf(pair[0].quantile(1, NEW)).all()
+    assert np.isinf([model.average(NEW).quantile(1) for model in pair]).all()
+
+
+def test_a_list_of_numpys_numbers_is_one_array():
+    assert Layout.of({"b": [np.int64(0), np.float32(1)]})[0].shapes == ((2,),)
 
 
 def test_a_scalar_roughness_is_enough(tmp_path):
