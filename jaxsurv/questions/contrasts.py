@@ -35,6 +35,7 @@ def contrast(
         one, other = (replace(block, x=x) for x in np.split(block.x, 2, axis=1))
         with np.errstate(all="ignore"):
             found = _difference(parts, one, other, np.log if ratio else np.asarray, level, simultaneous)
+        found[3] = np.where(np.isnan(found[0]), np.nan, found[3])
         is_same = (one.x == other.x).all(axis=1)[:, None]
         return np.where(is_same, np.array([0, 0, 0, 1])[:, None, None], found)
 

@@ -82,8 +82,11 @@ def from_own_limits(
     def combined(at: float, whole: bool) -> np.ndarray:
         (a, a_low, a_high), (b, b_low, b_high) = map(scale, limits(at, whole))
         lower, upper = a - b - np.hypot(a - a_low, b_high - b), a - b + np.hypot(a_high - a, b - b_low)
+        # Beside an infinite prediction the limits are the extremes, and two infinite limits leave that side open.
+        least, most = np.fmax(a_low - b_high, -np.inf), np.fmin(a_high - b_low, np.inf)
         is_finite = np.isfinite(a - b)
-        return np.stack([a - b, np.where(is_finite, lower, a_low - b_high), np.where(is_finite, upper, a_high - b_low)])
+        found = np.stack([a - b, np.where(is_finite, lower, least), np.where(is_finite, upper, most)])
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, found)
 
     # The p-value is the level at which the nearer limit reaches 0, interpolated in the normal deviate.
     deviates = np.unique(np.r_[_DEVIATES, normal_critical(level)].round(6))
@@ -94,6 +97,7 @@ def from_own_limits(
     last = np.clip((clearance > 0).sum(axis=0) - 1, 0, len(deviates) - 2)[None]
     before, after = (np.take_along_axis(clearance, at, 0)[0] for at in (last, last + 1))
     share = np.where(np.isfinite(before - after) & (before > after), before / (before - after), 0.5 + 0.5 * (after > 0))
-    deviate = np.where(before > 0, deviates[last[0]] + share * np.diff(deviates)[last[0]], 0)
+    is_clear = (before > 0) & ((last[0] > 0) | np.isfinite(before - after))
+    deviate = np.where(is_clear, deviates[last[0]] + share * np.diff(deviates)[last[0]], 0)
     p_value = np.where(np.isnan(estimate), np.nan, 2 * ndtr(-deviate))
     return np.concatenate([combined(level, simultaneous), p_value[None]])

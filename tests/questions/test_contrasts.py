@@ -20,6 +20,19 @@ def test_every_estimator_contrasts_its_own_predictions(name):
     assert ((table["p_value"] < 0.05) == (table["lower"] * table["upper"] > 0)).all()
 
 
+def test_an_undefined_contrast_has_no_p_value():
+    table = fit("cox", units()).contrast("cumulative_hazard", [0], ONE, ZERO, ratio=True)
+    assert table.isna().all(axis=None)
+
+
+def test_a_median_that_is_not_reached_is_no_evidence_by_itself():
+    data = {"t": [1, 2, 3, 4, 5] * 2, "e": [1, 1, 1, 0, 0, 1, 0, 0, 0, 0], "x": [0] * 5 + [1] * 5}
+    model = js.kaplan_meier("Surv(t, e) ~ x", data)
+    assert np.isinf(model.band("quantile", 0.5, ZERO)[2])
+    row = model.contrast("quantile", 0.5, ONE, ZERO).iloc[0]
+    assert list(row[:3]) == [np.inf, -np.inf, np.inf] and row["p_value"] > 0.2
+
+
 def test_the_ratio_of_an_afts_quantiles_is_its_time_ratio():
     model = fit("parametric_aft", units(200))
     table = model.contrast("quantile", [0.1, 0.5], ONE, ZERO, ratio=True)
