@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
-from jaxsurv.data.frames import as_frame, find_column, read_weights
+from jaxsurv.data.frames import as_frame, find_column, matching_columns, read_weights
 from jaxsurv.data.merging import distinct_rows
 from jaxsurv.errors import DataError, first_few, name_rows
 from jaxsurv.parts import Parts
@@ -57,13 +57,16 @@ class Settings(Covariates):
         return pd.DataFrame(index=pd.RangeIndex(1)) if newdata is None else as_frame(newdata)
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
-        names = [name for name in self.settable if name in frame.columns]
+        exact = [name for name in self.settable if name in frame.columns]
+        others = [label for label in frame.columns if label not in exact]
+        names = [name for name in self.settable if name in exact or matching_columns(others, name)]
+        labels = [find_column(frame, name) for name in names]
         # A misspelt name would quietly leave the column as it is.
-        if names != self.settable and (strays := [name for name in frame.columns if name not in names]):
+        if names != self.settable and (strays := [name for name in frame.columns if name not in labels]):
             raise DataError(
                 f"newdata sets {first_few(strays)}, which the fit does not use. It can set {first_few(self.settable)}."
             )
-        rows = frame[names].astype(object).to_numpy().tolist()
+        rows = frame[labels].astype(object).to_numpy().tolist()
         with self.lock:
             numbers = [
                 np.nan

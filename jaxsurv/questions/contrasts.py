@@ -68,6 +68,9 @@ def _pair(parts: Parts, what: str, times: Any, newdata: Any, versus: Any, given:
         first = replace(first.take(np.zeros(len(second.x), int)), labels=second.labels)
     if len(second.x) not in (1, len(first.x)):
         raise DataError(f"versus has {len(second.x):,} rows. It needs one, or one for each of {len(first.x):,}.")
+    ours, theirs = first.labels, second.labels
+    if len(ours) == len(theirs) and ours.is_unique and not ours.equals(theirs) and set(ours) == set(theirs):
+        warn("newdata and versus have the same row labels in different orders, and are paired by position.")
     return first, replace(first, x=np.broadcast_to(second.x, first.x.shape))
 
 

@@ -33,6 +33,17 @@ def test_a_median_that_is_not_reached_is_no_evidence_by_itself():
     assert list(row[:3]) == [np.inf, -np.inf, np.inf] and row["p_value"] > 0.2
 
 
+def test_rows_that_their_labels_would_pair_otherwise_get_a_warning():
+    rows = units().head(3)
+    with pytest.warns(js.DataWarning, match="different orders"):
+        fit("cox", units()).contrast("survival", 6, rows, rows[::-1])
+
+
+def test_a_population_is_set_whatever_the_case_of_the_column():
+    average = fit("cox", units()).average(units())
+    assert_allclose(average.survival(6, {"X": [1]}), fit("cox", units()).survival(6, ONE))
+
+
 def test_the_ratio_of_an_afts_quantiles_is_its_time_ratio():
     model = fit("parametric_aft", units(200))
     table = model.contrast("quantile", [0.1, 0.5], ONE, ZERO, ratio=True)
