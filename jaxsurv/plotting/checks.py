@@ -10,14 +10,16 @@ from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis
 
 def plot_forest(table: pd.DataFrame, name: str, is_ratio: bool, level: float, ax: Axes | None) -> Axes:
     """`table` has each row's estimate and its two limits."""
-    ax, (estimate, lower, upper) = axes(ax, max(0.38 * len(table), 0.8) - 3.1), table.to_numpy().T
+    labels = [textwrap.fill(literal(label), 34) for label in table.index]
+    height = 0.38 + 0.17 * max(max(label.count("\n") for label in labels) - 1, 0)
+    ax, (estimate, lower, upper) = axes(ax, max(height * len(table), 0.8) - 3.1), table.to_numpy().T
     rows = np.arange(len(table))
     ax.hlines(rows, lower, upper, color="C0", linewidth=1.8)
     ax.plot(estimate, rows, "s", color="C0", markersize=6)
     ax.axvline(int(is_ratio), color="black", linestyle="--", linewidth=0.8)
     if is_ratio:
         log_axis(ax)
-    ax.set_yticks(rows, [textwrap.fill(literal(label), 34) for label in table.index])
+    ax.set_yticks(rows, labels)
     ax.set(xlabel=f"{name}, with {100 * level:g}% limits", ylim=(len(table) - 0.4, -0.6))
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)

@@ -1,5 +1,6 @@
 """Curves with their bands, over the nonparametric estimate where there is one."""
 
+import re
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -105,18 +106,18 @@ def _print_at_risk(
         ax.annotate(text, (x, 0), (shift, -42 - 13 * line), va="top", fontsize="small", **place, **style)  # type: ignore[arg-type]
 
     write("Number at risk", 0, 0, "axes fraction", weight="bold")
-    for line, (label, colour, row) in enumerate(zip(labels, colours, counts(ticks), strict=True), 1):
-        write(
-            literal(textwrap.shorten(label or "", 32, placeholder="…")),
-            0,
-            line,
-            "axes fraction",
-            -10,
-            ha="right",
-            color=colour,
-        )
+    for line, (label, colour, row) in enumerate(zip(_brief(labels), colours, counts(ticks), strict=True), 1):
+        write(literal(label), 0, line, "axes fraction", -14, ha="right", color=colour)
         for tick, count in zip(ticks, row, strict=True):
             write(f"{count:,.0f}" if count >= 100 else f"{count:.3g}", tick, line, "data", ha="center", color=colour)
+
+
+def _brief(labels: list[str | None], width: int = 32) -> list[str]:
+    """Labels that are too long lose the column's name that they share, and then their middle."""
+    texts = [label or "" for label in labels]
+    if max(map(len, texts)) > width and len({text.partition(" = ")[0] for text in texts}) == 1:
+        texts = [re.sub(r".*? = ", "", text, count=1) for text in texts]
+    return [text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}" for text in texts]
 
 
 def _set_axes(ax: Axes, chart: Chart) -> None:

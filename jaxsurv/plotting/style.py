@@ -1,5 +1,6 @@
 """What all figures share."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -44,8 +45,10 @@ def literal(text: object) -> str:
 
 
 def legend(ax: Axes) -> None:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize="small")
+    handles, labels = ax.get_legend_handles_labels()
+    if handles:
+        labels = [textwrap.fill(label, 52, break_long_words=False) for label in labels]
+        ax.legend(handles, labels, frameon=False, fontsize="small")
 
 
 def log_axis(ax: Axes, which: str = "x") -> None:

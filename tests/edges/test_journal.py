@@ -78,3 +78,16 @@ def test_the_residual_plot_leaves_the_diagonal_only_under_a_wrong_model(formula,
         return np.abs(np.exp(-x) - np.exp(-y)).max()
 
     assert gap("weibull") < 0.05 < 0.1 < gap("exponential")
+
+
+def test_long_names_are_not_clipped_and_stay_apart():
+    name = "Treatment arm (as randomised), $ per day"
+    arms = ["Standard chemotherapy with placebo infusion", "Levamisole and fluorouracil at an escalated dose"]
+    data = lung().assign(**{name: lambda d: np.where(d["sex"] == 1, *arms)})
+    ax = js.kaplan_meier(f"Surv(time, status) ~ `{name}`", data).plot()
+    assert is_unclipped(ax) and ax.get_position().width > 0.6
+    assert [text.get_text()[:8] for text in ax.texts if "…" in text.get_text()] == ["Levamiso", "Standard"]
+    fit = js.cox(f"Surv(time, status) ~ `{name}` * age", data)
+    gap = fit.average(data).plot(newdata={name: arms[:1]}, versus={name: arms[1:]})
+    assert is_unclipped(gap) and is_unclipped(fit.plot("forest"))
+    assert gap.lines[0].get_drawstyle() == "steps-post"
