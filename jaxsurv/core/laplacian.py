@@ -1,104 +1,164 @@
-"""The Newton equations of the Turnbull likelihood, solved by conjugate gradients."""
+"""The Newton equations of the Turnbull likelihood, solved by conjugate gradients on an active set.
+
+In the cumulative hazard the Hessian is a graph Laplacian: each row is an edge from the node before its first position
+to the node after its last. Where a jump is held at 0, the nodes on either side of it are one.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-_CHUNK = 4096  # edges or nodes; with more than twice as many, it pays to work on the live ones alone
+from jaxsurv import sizes
+
+_CHUNK = 4096  # edges in one step on a CPU
+LARGE = 2 * _CHUNK  # edges or nodes; with more, it pays to work on the live ones alone
 
 
-def solve_laplacian(
-    first: Array,
-    stop: Array,
-    bend: Array,
-    diagonal: Array,
-    anchor: Array,
-    residual: Array,
-    free: Array,
-    precision: Array,
-    goal: Array,
-) -> tuple[Array, Array]:
-    """Find the change in the `free` jumps that removes `residual`, a gradient by the jumps.
+class Edges(NamedTuple):
+    """Edges of weight `bend` from node `first` to node `stop`. If `count` is given, those past it are empty."""
 
-    In the cumulative hazard the Hessian is a graph Laplacian: each row is an edge of weight `bend` from
-    node `first` to node `stop`, and `anchor` is added to its diagonal. That diagonal preconditions the
-    rough errors, and `diagonal`, the one in the jumps, the smooth errors.
+    first: Array
+    stop: Array
+    bend: Array
+    count: Array | None = None
 
-    It stops when the residual's energy is below `goal`; an infinite goal becomes `precision` times the
-    first energy. Returns the change and the goal.
-    """
-    size = len(free)
-    rank = jnp.pad(jnp.cumsum(free, dtype=jnp.int32), (1, 0))  # nodes between two free jumps are one node
-    first, stop, slot = rank[first], rank[stop], jnp.where(free, rank[:-1], size)
-    over_edges = _edge_sums(first, stop, jnp.where(stop > first, bend, 0))
-    anchor = jnp.zeros(size + 1, bend.dtype).at[rank[1:]].add(anchor)[1:]
-    diagonal, residual = (jnp.zeros_like(v).at[slot].set(v, mode="drop") for v in (diagonal, residual))
+    def between(self, nodes: Array) -> "Edges":
+        """The edges when each node gets a new number, which neighbours may share."""
+        first, stop = nodes[self.first], nodes[self.stop]
+        return Edges(first, stop, jnp.where(stop > first, self.bend, 0), self.count)
 
-    def within(nodes: int) -> tuple[Array, Array]:
-        system = (anchor[:nodes], diagonal[:nodes], residual[:nodes], jnp.arange(nodes) < rank[-1])
-        change, reached = _conjugate_gradients(over_edges, *system, precision, goal)
-        return jnp.pad(change, (0, size - nodes)), reached
+    def merged(self) -> "Edges":
+        """Equal neighbours as one edge."""
+        first, stop, bend, _ = self
+        run = jnp.pad(jnp.cumsum((first[1:] != first[:-1]) | (stop[1:] != stop[:-1]), dtype=jnp.int32), (1, 0))
+        empty = jnp.zeros(len(bend) + -len(bend) % _chunk(), first.dtype)
+        weights = empty.astype(bend.dtype).at[run].add(bend)
+        return Edges(empty.at[run].set(first), empty.at[run].set(stop), weights, run[-1] + 1)
 
-    # Few positions hold mass at the solution, so the nodes soon fit in much shorter arrays.
-    tiers = [size, size // 8, size // 48] if size > 2 * _CHUNK else [size]
-    tier = sum(rank[-1] <= nodes for nodes in tiers[1:])
-    change, goal = jax.lax.switch(tier, [partial(within, nodes) for nodes in tiers])
-    return jnp.where(free, change[jnp.minimum(slot, size - 1)], 0), goal
+    def fold(self, add: Callable[..., Array], start: Array) -> Array:
+        """`total = add(total, first, stop, bend)` over all edges."""
+        if self.count is None:
+            return add(start, *self[:3])
+        size = _chunk()
 
-
-def _edge_sums(first: Array, stop: Array, bend: Array) -> Callable[..., Array]:
-    """A fold, `total = add(total, first, stop, bend)`, over the edges. Equal neighbours are merged first."""
-    if len(bend) <= 2 * _CHUNK:
-        return lambda add, total: add(total, first, stop, bend)
-    run = jnp.pad(jnp.cumsum((first[1:] != first[:-1]) | (stop[1:] != stop[:-1]), dtype=jnp.int32), (1, 0))
-    empty = jnp.zeros(len(bend) + -len(bend) % _CHUNK, first.dtype)
-    edges = (empty.at[run].set(first), empty.at[run].set(stop), empty.astype(bend.dtype).at[run].add(bend))
-
-    def fold(add: Callable[..., Array], start: Array) -> Array:
         def add_chunk(chunk: Array, total: Array) -> Array:
-            return add(total, *(jax.lax.dynamic_slice_in_dim(part, chunk * _CHUNK, _CHUNK) for part in edges))
+            return add(total, *(jax.lax.dynamic_slice_in_dim(part, chunk * size, size) for part in self[:3]))
 
-        return jax.lax.fori_loop(0, run[-1] // _CHUNK + 1, add_chunk, start)
-
-    return fold
+        return jax.lax.fori_loop(0, -(-self.count // size), add_chunk, start)
 
 
-def _conjugate_gradients(
-    over_edges: Callable[..., Array],
-    anchor: Array,
-    diagonal: Array,
-    residual: Array,
-    live: Array,
-    precision: Array,
-    goal: Array,
-) -> tuple[Array, Array]:
-    nodes = jnp.zeros(len(live) + 1, anchor.dtype)
+def _chunk() -> int:
+    return _CHUNK * sizes.current().chunk_factor
 
-    def invert(values: Array) -> Array:
-        return jnp.where(live & (values > 0), 1 / values, 0)
 
-    by_node = invert(over_edges(lambda total, i, j, bend: total.at[i].add(bend).at[j].add(bend), nodes)[1:] + anchor)
-    by_jump = invert(diagonal + jax.lax.cumsum(anchor, reverse=True))
+class Quadratic(NamedTuple):
+    """A model of the likelihood. Its Hessian is the Laplacian of the `edges`, with `anchor` added to the diagonal.
 
-    def multiply(u: Array) -> Array:
-        padded = jnp.pad(u, (1, 0))
+    `gradient` and `diagonal` are the slope and the edges' curvature by each jump.
+    """
+
+    edges: Edges
+    anchor: Array
+    diagonal: Array
+    gradient: Array
+
+    def times(self, values: Array) -> Array:
+        """The Hessian by the nodes times their values. Node 0 is fixed, and left out."""
+        padded = jnp.pad(values, (1, 0))
 
         def add_flows(total: Array, first: Array, stop: Array, bend: Array) -> Array:
             flow = bend * (padded[stop] - padded[first])
             return total.at[stop].add(flow).at[first].add(-flow)
 
-        return over_edges(add_flows, nodes)[1:] + anchor * u
+        return self.edges.fold(add_flows, jnp.zeros_like(padded))[1:] + self.anchor * values
+
+    def on(self, free: "_Free") -> "Quadratic":
+        """The model in the free jumps alone, which come first."""
+        anchor = jnp.zeros(len(free.nodes), self.anchor.dtype).at[free.nodes[1:]].add(self.anchor)[1:]
+        return Quadratic(self.edges.between(free.nodes), anchor, free.pack(self.diagonal), free.pack(self.gradient))
+
+
+class _Free(NamedTuple):
+    """Which jumps may move, and the number of those before each node."""
+
+    mask: Array
+    nodes: Array
+
+    @classmethod
+    def of(cls, mask: Array) -> "_Free":
+        return cls(mask, jnp.pad(jnp.cumsum(mask, dtype=jnp.int32), (1, 0)))
+
+    def pack(self, values: Array) -> Array:
+        return jnp.zeros_like(values).at[jnp.where(self.mask, self.nodes[:-1], len(values))].set(values, mode="drop")
+
+    def unpack(self, values: Array) -> Array:
+        return jnp.where(self.mask, values[self.nodes[:-1]], 0)
+
+
+def best_jumps(model: Quadratic, jumps: Array, mask: Array, precision: Array) -> Array:
+    """Maximise a model around `jumps`, which are 0 outside the `mask`, over the jumps inside it that stay positive.
+
+    Each solve ends when the residual's energy has fallen to `precision` times the first.
+    """
+    size = len(mask)
+    if max(size, len(model.edges.bend)) <= LARGE:
+        return _pool_negatives(model, jumps, mask, precision)
+    free = _Free.of(mask)
+    (edges, *vectors), packed, count = model.on(free), free.pack(jumps), free.nodes[-1]
+    edges = edges.merged()
+
+    def within(nodes: int) -> Array:
+        short = Quadratic(edges, *(vector[:nodes] for vector in vectors))
+        return jnp.pad(_pool_negatives(short, packed[:nodes], jnp.arange(nodes) < count, precision), (0, size - nodes))
+
+    # Few positions hold mass at the solution, so the nodes soon fit in much shorter arrays.
+    tiers = [size, size // 8, size // 16] if size > LARGE else [size]
+    tier = sum(count <= nodes for nodes in tiers[1:])
+    return free.unpack(jax.lax.switch(tier, [partial(within, nodes) for nodes in tiers]))
+
+
+def _pool_negatives(model: Quadratic, jumps: Array, mask: Array, precision: Array) -> Array:
+    """Solve for the free jumps, pool those sent below 0 with the next, and solve again."""
+
+    def solve(carry: Any) -> Any:
+        target, mask, _, goal, count = carry
+        free = _Free.of(mask)
+        change = free.unpack(jnp.zeros_like(target).at[free.nodes[:-1]].add(target)) - jumps
+        gradient = model.gradient - jax.lax.cumsum(model.times(jnp.cumsum(change)), reverse=True)
+        live = jnp.arange(len(mask)) < free.nodes[-1]
+        more, goal = _conjugate_gradients(model._replace(gradient=gradient).on(free), live, precision, goal)
+        target = jumps + change + free.unpack(more)
+        return target, mask & (target >= 0), (mask & (target < 0)).any(), goal, count + 1
+
+    start = (jumps, mask, True, jnp.asarray(jnp.inf, jumps.dtype), 0)
+    target, mask, *_ = jax.lax.while_loop(lambda carry: carry[2] & (carry[4] < 40), solve, start)
+    return jnp.where(mask, target, 0)
+
+
+def _conjugate_gradients(model: Quadratic, live: Array, precision: Array, goal: Array) -> tuple[Array, Array]:
+    """The change in the `live` jumps that removes the gradient, and the goal for the residual's energy.
+
+    The diagonal by the nodes preconditions the rough errors, and that by the jumps the smooth ones.
+    """
+    edges, anchor, diagonal, residual = model
+    nodes = jnp.zeros(len(live) + 1, anchor.dtype)
+
+    def invert(values: Array) -> Array:
+        return jnp.where(live & (values > 0), 1 / values, 0)
+
+    by_node = invert(edges.fold(lambda total, i, j, bend: total.at[i].add(bend).at[j].add(bend), nodes)[1:] + anchor)
+    by_jump = invert(diagonal + jax.lax.cumsum(anchor, reverse=True))
 
     def precondition(r: Array) -> Array:
         return by_node * r + jnp.where(live, jnp.cumsum(by_jump * jax.lax.cumsum(r, reverse=True)), 0)
 
     def advance(carry: Any) -> Any:
         u, r, direction, energy, count = carry
-        image = multiply(direction)
+        image = model.times(direction)
         length = energy / (direction @ image)
         r = r - length * image
         z = precondition(r)

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.laplacian import solve_laplacian
+from jaxsurv.core.laplacian import LARGE, Edges, Quadratic, best_jumps
 from jaxsurv.core.product_limit import sum_ranges
 from jaxsurv.core.special import log1mexp
 
 _KEPT = 0.02
+_STRIDE = 16
 
 
 class Cover(NamedTuple):
@@ -150,23 +151,9 @@ def _newton_target(problem: _Problem, jumps: Array, damping: Array) -> Array:
     # Light rows are invisible in the residual's norm unless the solve is that much more precise.
     lightest = jnp.where(problem.weights > 0, problem.weights, jnp.inf).min() / problem.weights.max()
     precision = 1e-4 * jnp.maximum(lightest, jnp.finfo(jumps.dtype).eps ** 0.35)
-
-    def solve(carry: Any) -> Any:
-        target, free, _, goal, count = carry
-        rank = jnp.cumsum(free) - free
-        change = jnp.where(free, jnp.zeros_like(target).at[rank].add(target)[rank], 0) - jumps
-        residual = gradient - problem.spread(bend * problem.covered(change))
-        residual -= jax.lax.cumsum(anchor * jnp.cumsum(change), reverse=True)
-        more, goal = solve_laplacian(
-            problem.first, problem.stop, bend, diagonal, anchor, residual, free, precision, goal
-        )
-        target = jumps + change + more
-        return target, free & (target >= 0), (free & (target < 0)).any(), goal, count + 1
-
     free = (jumps > 0) | _best_in_gaps(jumps, jnp.where(violated, gradient, 0))
-    start = (jumps, free, True, jnp.asarray(jnp.inf, jumps.dtype), 0)
-    target, free, *_ = jax.lax.while_loop(lambda carry: carry[2] & (carry[4] < 40), solve, start)
-    target = jnp.where(free, target, 0)
+    model = Quadratic(Edges(problem.first, problem.stop, bend), anchor, diagonal, gradient)
+    target = best_jumps(model, jumps, free, precision)
     # The model does not see that a row left without mass has likelihood 0: such rows keep some.
     starved = (problem.weights > 0) & (problem.covered(target) < _KEPT * problem.covered(jumps))
     return jnp.where(problem.touched(starved), jnp.maximum(target, _KEPT * jumps), target)
@@ -200,9 +187,12 @@ def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500, near
     single = jnp.zeros(size, weights.dtype).at[cover.first].add(jnp.where(width == 1, problem.weights, 0), mode="drop")
     shared = problem.spread(jnp.where(width > 1, problem.weights / jnp.maximum(width, 1), 0))
     start = jnp.log1p((single + jnp.abs(shared)) / problem.exposure) * problem.touched(problem.weights > 0)
+    damping = jnp.asarray(1 if near is None else 1e-3, start.dtype)
+    if near is None and size > LARGE:  # few of so many positions will hold mass, and steps on few are cheap
+        near = jnp.where(jnp.arange(size) % _STRIDE == 0, _STRIDE * start, 0)
     if near is not None:
         near = jnp.where(jnp.isfinite(near) & (start > 0), near, 0)
-        bare = problem.touched((problem.weights > 0) & (problem.covered(near) <= 0))
+        bare = problem.touched((problem.weights > 0) & (problem.covered((near > 0).astype(jnp.int32)) == 0))
         start = jnp.where(closed_form, start, near + start * bare)
 
     def advance(carry: Any) -> Any:
@@ -214,7 +204,6 @@ def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500, near
         damping = jnp.clip(jnp.where(fraction >= 0.5, damping / 10, damping * 20), 1e-14, 100)
         return jumps, ~_slopes(problem, jumps).violated.any(), damping, steps + 1
 
-    damping = jnp.asarray(1 if near is None else 1e-3, start.dtype)
     first = (start, closed_form | (problem.weights == 0).all(), damping, jnp.zeros((), jnp.int32))
     jumps, converged, _, steps = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[3] < max_steps), advance, first)
     hazards = jnp.where((width == 1) & (problem.weights > 0), jumps[cover.first], problem.hazards(jumps))
