@@ -14,7 +14,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxsurv.core import Model, Rows
+from jaxsurv.core import MixtureAFT, Model, Rows
+from jaxsurv.core.mixture_table import suits_table, tabulated_log_likelihood
 from jaxsurv.core.stratified import SplineModel, as_stratified
 
 SOFTNESS = 0.25  # a monotone spline's increments are this times softplus(free value / this)
@@ -90,12 +91,19 @@ class Specification(NamedTuple):
         return -(total + self.log_lambda.log_prob(log_lambda) if self.samples_penalty else total)
 
 
-@jax.custom_jvp
 def log_likelihood(params: Array, model: Model, data: Any) -> Array:
+    """That of prepared rows, by the quickest way to its gradient."""
+    if isinstance(model, MixtureAFT) and suits_table(model, data):
+        return tabulated_log_likelihood(model, params, data)
+    return _log_likelihood(params, model, data)
+
+
+@jax.custom_jvp
+def _log_likelihood(params: Array, model: Model, data: Any) -> Array:
     return model.derivatives(params, data).value
 
 
-@log_likelihood.defjvp
+@_log_likelihood.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The model's own gradient is far cheaper than autodiff's, and the compiler drops the unused Hessian."""
     params, model, data = primals

@@ -101,16 +101,18 @@ def tilt(departure: Array, means: Array, variance: float) -> Tilt:
 def _tilted(base: Array, moments: Array) -> Array:
     """The quadratic minimises the log of the weights' sum, which is convex: Newton with halving."""
     eps = float(jnp.finfo(base.dtype).eps)
+    first, second = moments
+    powers = jnp.stack([jnp.ones_like(first), first, second, first**2, first * second, second**2])
 
     def advance(carry: Any) -> Any:
         current, step, _, count = carry
-        gain = jax.nn.logsumexp(current + step)
-        trial = current + step - gain
-        weights = jnp.exp(trial)
-        mean = moments @ weights
-        spread = (moments * weights[None]) @ moments.T - jnp.outer(mean, mean)
-        move = _inverse(spread + math.sqrt(eps) * (mean @ mean) * jnp.eye(2, dtype=base.dtype)) @ mean
-        onward = (trial, -move @ moments, jnp.abs(mean).max())
+        top = (current + step).max()
+        sums = powers @ jnp.exp(current + step - top)
+        gain, (a, b, aa, ab, bb) = top + jnp.log(sums[0]), (total / sums[0] for total in sums[1:])
+        ridge = math.sqrt(eps) * (a * a + b * b)
+        aa, ab, bb = aa - a * a + ridge, ab - a * b, bb - b * b + ridge
+        move = ((ab * b - bb * a) * first + (ab * a - aa * b) * second) / (aa * bb - ab * ab)
+        onward = (current + step - gain, move, jnp.maximum(jnp.abs(a), jnp.abs(b)))
         return *select(gain <= 64 * eps, onward, (current, step / 4, carry[2])), count + 1
 
     start = (jax.nn.log_softmax(base), jnp.zeros_like(base), jnp.asarray(jnp.inf, base.dtype), 0)

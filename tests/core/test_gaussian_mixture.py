@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import log_softmax, logsumexp
 from scipy.stats import norm
 
+from jaxsurv.core import MixtureAFT
 from jaxsurv.core.gaussian_mixture import GaussianMixture
 
 MEANS = np.linspace(-6, 6, 41)
@@ -21,3 +22,10 @@ def test_tails_and_density_keep_their_precision(x64, log_weights):
     )
     assert_allclose(jax.jit(error.log_tails)(z), (below, above), rtol=1e-12, atol=1e-14)
     assert_allclose(jax.jit(error.log_density)(z), density, rtol=1e-12)
+
+
+def test_wild_shapes_are_tilted_to_mean_0_and_variance_1(x64):
+    model = MixtureAFT()
+    shapes = 3 * np.random.default_rng(0).normal(size=(100, model.shape_size))
+    weights = np.exp(jax.vmap(model.log_weights)(shapes))
+    assert_allclose(weights @ np.vander(MEANS, 3), [[1 - 0.2**2, 0, 1]] * 100, atol=1e-8)

@@ -1,0 +1,69 @@
+"""The mixture likelihood of many exact or right-censored rows, read from a table.
+
+A sampler asks for the likelihood a million times. The error's log survival and log density are computed exactly on a
+fine grid, and each row interpolates between two nodes, where the exact likelihood would visit every component. A row's
+term is then off by less than 1e-5.
+"""
+
+import math
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtr
+
+from jaxsurv.core.location_scale import Predictors
+from jaxsurv.core.mixture import MixtureAFT
+from jaxsurv.core.rows import Prepared
+
+_NODES_PER_SD = 5
+_MARGIN = 10  # of the grid beyond the outermost components, in their standard deviations
+_LEAST_ROWS = 512  # with fewer, making the table costs as much as it saves
+
+
+def suits_table(model: MixtureAFT, data: Prepared) -> bool:
+    """Whether the table is both quicker and precise. Narrow components leave troughs too sharp for it."""
+    rows, spacing = data.rows, model.means[1] - model.means[0]
+    return rows.upper is None and len(rows.lower) > _LEAST_ROWS and model.basis_sd > 0.6 * spacing
+
+
+def tabulated_log_likelihood(model: MixtureAFT, params: Array, data: Prepared) -> Array:
+    """The weighted log-likelihood of rows that `suits_table`."""
+    rows, (grid, components) = data.rows, _components(model)
+    cells, step = len(grid) - 1, model.basis_sd / _NODES_PER_SD
+    cubics = _cubics(jnp.asarray(components, params.dtype) @ jnp.exp(model.log_weights(params)), step)
+    location, log_scale = Predictors.of(rows.x, model.scale_columns).apply(params)
+
+    def read(end: Array, is_density: Array | bool) -> Array:
+        is_seen = jnp.isfinite(end)
+        position = ((jnp.where(is_seen, end, 0) - location) * jnp.exp(-log_scale) - float(grid[0])) / step
+        cell = jnp.clip(jnp.floor(position), 0, cells - 1).astype(jnp.int32)
+        a, b, c, d = cubics.at[cell + cells * is_density].get(mode="promise_in_bounds").T
+        t = jnp.where(position < 0, 0, jnp.where(position > cells, 1, position - cell))
+        # Past the grid only the outermost component is left, and the logarithms go on as its parabola.
+        past = position - cell - t
+        bend = jnp.where(is_density | (past > 0), 0.5 / _NODES_PER_SD**2, 0)
+        return jnp.where(is_seen, a + t * (b + t * (c + t * d)) + past * (b + t * (2 * c + 3 * d) - past * bend), 0)
+
+    terms = read(rows.lower, rows.point) + rows.constant - rows.point * log_scale
+    return rows.weights @ (terms if rows.entry is None else terms - read(rows.entry, False))
+
+
+@cache
+def _components(model: MixtureAFT) -> tuple[np.ndarray, np.ndarray]:
+    """The grid, and on it each component's survival, density and density's slope: shape (3, nodes, knots)."""
+    sd, (first, last) = model.basis_sd, model.span
+    nodes = math.ceil(((last - first) / sd + 2 * _MARGIN) * _NODES_PER_SD) + 1
+    grid = first - _MARGIN * sd + np.arange(nodes) * sd / _NODES_PER_SD
+    u = (grid[:, None] - model.means) / sd
+    density = np.exp(-(u**2) / 2) / (sd * math.sqrt(2 * math.pi))
+    return grid, np.stack([ndtr(-u), density, -u * density / sd])
+
+
+def _cubics(table: Array, step: float) -> Array:
+    """Hermite's cubic in each cell: first those of the log survival, then those of the log density."""
+    values = jnp.maximum(table[:2], math.sqrt(jnp.finfo(table.dtype).tiny))
+    logs, slopes = jnp.log(values), jnp.stack([-table[1], table[2]]) * step / values
+    rise, start, stop = jnp.diff(logs), slopes[:, :-1], slopes[:, 1:]
+    return jnp.stack([logs[:, :-1], start, 3 * rise - 2 * start - stop, start + stop - 2 * rise], -1).reshape(-1, 4)
