@@ -1,8 +1,10 @@
 """The penalized Gaussian-mixture AFT model of Komárek, Lesaffre and Hilton."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.rows import Prepared, Rows
 from jaxsurv.core.special import LOG_ROOT_2PI, mills_ratio
 
+_MANY_ROWS = 1 << 16  # with fewer, compiling a second likelihood costs more than it saves
 _FAR = 1e3  # an absent end of an interval is put this many deviations out, where every density is 0
 
 
@@ -105,9 +108,20 @@ class MixtureAFT(Model):
         return take_logs(rows, self.has_offset)
 
     def derivatives(self, params: Array, data: Prepared) -> Derivatives:
+        return self._derivatives(params, data, params.dtype)
+
+    def sketch(self, data: Prepared) -> Callable[[Array], Derivatives] | None:
+        if len(data.rows.lower) <= _MANY_ROWS or data.rows.lower.dtype == jnp.float32:
+            return None
+        single = jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(jnp.float32), data)
+        return partial(self._derivatives, data=single, dtype=jnp.float32)
+
+    def _derivatives(self, params: Array, data: Prepared, dtype: Any) -> Derivatives:
+        """With the sum over the rows taken in `dtype`."""
         tilted = self._tilt(params[-self.shape_size :])
-        by_span = partial(self._span, jnp.exp(tilted.log_weights))
-        return self._to_shape(sum_spans(by_span, params, data, self.scale_columns, 2048), tilted)
+        by_span = partial(self._span, jnp.exp(tilted.log_weights).astype(dtype))
+        total = sum_spans(by_span, params.astype(dtype), data, self.scale_columns, 2048)
+        return self._to_shape(jax.tree.map(lambda part: part.astype(jnp.result_type(part, params)), total), tilted)
 
     def _span(self, c: Array, span: Span) -> Derivatives:
         """Derivatives by the coefficients and by the logs of the mixture weights `c`.
@@ -146,17 +160,19 @@ class MixtureAFT(Model):
             ends.append((b, *density_and_derivatives(b, at_b)[:2]))
         own, by_location, by_scale = span.derivatives(-jnp.log(inverse) - shift, ends)
 
-        def through(densities: Array, location: Array, scale: Array) -> Array:
-            """Sum over the rows a table times these factors of each row's location and log scale."""
+        def through(location: Array, scale: Array) -> Array:
+            """A table times this sums it over the rows, with these factors of their location and log scale."""
             x, z = span.predictors
-            return densities @ (jnp.hstack([x * location[:, None], z * scale[:, None]]) * (w * inverse)[:, None])
+            return jnp.hstack([x * location[:, None], z * scale[:, None]]) * (w * inverse)[:, None]
 
         precision, level = jnp.exp(-span.log_scale), jnp.where(point, a / sd**2, 1)
-        cross = through(at_a, level * precision, level * a) - through(mass, by_location, by_scale)
-        cross -= means[:, None] / sd**2 * through(at_a, point * precision, point * a)
+        both = jnp.hstack([through(level * precision, level * a), through(point * precision, point * a)])
+        at_ends, at_points = jnp.split(at_a @ both, 2, axis=1)
+        by_mass = mass @ jnp.hstack([through(by_location, by_scale), (w * inverse)[:, None]])
+        cross = at_ends - by_mass[:, :-1] - means[:, None] / sd**2 * at_points
         if at_b is not None:
-            cross -= through(at_b, precision, b)
-        cross, gradient = c[:, None] * cross, c * (mass @ (w * inverse))
+            cross -= at_b @ through(precision, b)
+        cross, gradient = c[:, None] * cross, c * by_mass[:, -1]
         by_weights = jnp.diag(gradient) - jnp.outer(c, c) * ((mass * (w * inverse**2)[None]) @ mass.T)
         hessian = jnp.block([[own.hessian, cross.T], [cross, by_weights]])
         return Derivatives(own.value, jnp.concatenate([own.gradient, gradient]), hessian)

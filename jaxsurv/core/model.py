@@ -1,12 +1,14 @@
 """What a likelihood model provides, and penalized maximum likelihood for any such model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.approach import approach
 from jaxsurv.core.likelihood import Lifetime, log_likelihood
 from jaxsurv.core.newton import Derivatives, Newton, State, Status, autodiff, restrict, select
 from jaxsurv.core.rows import Rows, sum_chunks
@@ -34,6 +36,10 @@ class Model(ABC):
     def prepare(self, rows: Rows) -> Any:
         """Do once the work on the rows that does not depend on the parameters."""
         return rows
+
+    def sketch(self, data: Any) -> Callable[[Array], Derivatives] | None:
+        """A quicker, less precise `derivatives` on these rows, if there is one. A path nears each maximum with it."""
+        return None
 
     def roughness(self, params: Array) -> Any:
         """What the penalty multiplies: a scalar, or its `Derivatives` to spare autodiff the work."""
@@ -129,7 +135,15 @@ def penalty_path(model: Model, rows: Rows, penalties: Array) -> Solution:
     """
     data, start = model.prepare(rows), model.start(rows)
     solver, lower = Newton(_objective), model.lower_bounds(start)
-    fresh = solver.init_state(start)
+    fresh, sketch = solver.init_state(start), model.sketch(data) if lower is None else None
+
+    def solve(params: Array, known: Derivatives, penalty: Array) -> State:
+        if sketch is not None:
+            near, is_near = approach(
+                lambda at: sketch(at).times(-1).plus(penalty, _roughness(model, at)), params, known
+            )
+            params, known = select(is_near, (near, fresh.derivatives), (params, known))
+        return solver.run(params, model, data, penalty, lower=lower, known=known)
 
     def fit(carry: Any, penalty: Array) -> tuple[Any, Solution]:
         params, known, previous = carry
@@ -137,11 +151,7 @@ def penalty_path(model: Model, rows: Rows, penalties: Array) -> Solution:
         known = select(
             previous < 100 * penalty, known.plus(penalty - previous, _roughness(model, params)), fresh.derivatives
         )
-        state = jax.lax.cond(
-            jnp.isnan(penalty),
-            lambda: fresh,
-            lambda: solver.run(params, model, data, penalty, lower=lower, known=known),
-        )
+        state = jax.lax.cond(jnp.isnan(penalty), lambda: fresh, lambda: solve(params, known, penalty))
         carry = select(state.status == Status.CONVERGED, (state.params, state.derivatives, penalty), carry)
         return carry, _solution(model, state, penalty)
 

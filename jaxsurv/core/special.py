@@ -28,7 +28,7 @@ def log1mexp(x: Array) -> Array:
 
 
 @cache
-def _mills_polynomial() -> list[float]:
+def _mills_polynomial(degree: int) -> list[float]:
     """(u + c) times the Mills ratio is smooth in (u - c) / (u + c), so a Chebyshev interpolant fits it."""
 
     def target(t: Any) -> Any:
@@ -36,16 +36,16 @@ def _mills_polynomial() -> list[float]:
         return math.sqrt(math.pi / 2) * erfcx(u / math.sqrt(2)) * (u + _MILLS_CENTRE)
 
     chebyshev = np.polynomial.chebyshev
-    return list(map(float, chebyshev.cheb2poly(chebyshev.chebinterpolate(target, 20))[::-1]))
+    return list(map(float, chebyshev.cheb2poly(chebyshev.chebinterpolate(target, degree))[::-1]))
 
 
 @jax.jit
 def mills_ratio(u: Array) -> Array:
-    """The normal tail beyond u >= 0 over the density at u, to 14 digits and without an `exp`."""
+    """The normal tail beyond u >= 0 over the density at u, to 14 digits (6 in float32) and without an `exp`."""
     inverse = 1 / (u + _MILLS_CENTRE)
     t = 1 - 2 * _MILLS_CENTRE * inverse
     total = jnp.zeros_like(t)
-    for coefficient in _mills_polynomial():
+    for coefficient in _mills_polynomial(20 if t.dtype == jnp.float64 else 10):
         total = total * t + coefficient
     return total * inverse
 
