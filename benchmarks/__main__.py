@@ -4,13 +4,26 @@ import argparse
 import os
 import platform
 import sys
+from collections.abc import Callable
 
 import jax
 
-from benchmarks import alone, first, peers, reading, report
+from benchmarks import alone, competing, devices, first, peers, questions, reading, report, warm
 from studies.common import write_section
 
-PARTS = ("peers", "process", "scale", "sampling", "reading", "report")
+# Each part gives its table, or that and whether the answers agree.
+PARTS: dict[str, Callable[[], str | tuple[str, bool]]] = {
+    "peers": lambda: peers.compare(options.tandmobiel, options.only, not options.quick),
+    "process": first.process,
+    "warm": lambda: warm.warm(options.release, options.only),
+    "scale": alone.scale,
+    "sampling": lambda: alone.sampling(options.tandmobiel, options.only),
+    "reading": reading.reading,
+    "report": report.report,
+    "questions": questions.questions,
+    "competing": competing.competing,
+    "devices": lambda: devices.devices(options.quick),
+}
 
 parser = argparse.ArgumentParser(
     prog="python -m benchmarks", description="Time jaxsurv and the peers that are installed."
@@ -21,10 +34,12 @@ parser.add_argument(
     nargs="+",
     default=[],
     metavar="CASE",
-    help=f"of peers: {', '.join(peers.cases(None))}; of sampling: a data set",
+    help=f"of peers: {', '.join(peers.cases(None))}; of warm: forecast, mixture, turnbull or a fleet; "
+    "of sampling: a data set",
 )
 parser.add_argument("--tandmobiel", metavar="CSV", help="the Tandmobiel data, with the columns lower, upper and girl")
-parser.add_argument("--quick", action="store_true", help="skip the peers' runs that take minutes")
+parser.add_argument("--release", metavar="FOLDER", help="the folder that holds release 0.1's package, for warm")
+parser.add_argument("--quick", action="store_true", help="skip the peers' runs that take minutes, and shrink devices")
 parser.add_argument("--write", action="store_true", help="also replace the tables in docs/performance.md")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):
@@ -35,17 +50,10 @@ print(
 )
 agree = True
 for part in options.parts or PARTS:
-    if part == "peers":
-        text, agree = peers.compare(options.tandmobiel, options.only, not options.quick)
-    elif part == "process":
-        text = first.process()
-    elif part == "reading":
-        text = reading.reading()
-    elif part == "report":
-        text = report.report()
-    else:
-        text = alone.sampling(options.tandmobiel, options.only) if part == "sampling" else getattr(alone, part)()
+    found = PARTS[part]()
+    text, agrees = (found, True) if isinstance(found, str) else found
+    agree &= agrees
     print(f"\n## {part}\n\n{text}\n", flush=True)
-    if options.write:
+    if options.write and part != "devices":  # the manual claims no figure for a device
         write_section("performance.md", part, text)
 sys.exit(not agree)

@@ -42,10 +42,10 @@ def cases(tandmobiel: str | None) -> dict[str, Case]:
     return {
         "tandmobiel": Case("Mixture path, Tandmobiel", teeth, "mixture", "smoothSurv", 2000, 1e-3, peer_repeats=0),
         "breast": Case("Mixture path, breast cosmesis", breast, "mixture", "smoothSurv", 50, 1e-3),
-        "mixture": Case("Mixture path, 100,000 rows", many, "mixture", "lifelines_weibull", 1 / 3, 0.01, **long),
+        "mixture": Case("Mixture path, 100,000 rows", many, "mixture", "lifelines_weibull", 1, 0.01, **long),
         "weibull": Case("Weibull AFT, 100,000 rows", many, "weibull", "survival", 3, 1e-6),
         "surpyval": Case("Turnbull, 100,000 rows", many, "turnbull_curve", "surpyval_turnbull", None, 1e-6, **long),
-        "turnbull": Case("Turnbull, 100,000 rows", many, "turnbull", "icenReg", 2, 0, **long),
+        "turnbull": Case("Turnbull, 100,000 rows", many, "turnbull", "icenReg", 10, 0, **long),
         "turnbull_large": Case("Turnbull, 1,000,000 rows", million, "turnbull", "icenReg", 5, 0, 1, peer_repeats=0),
         "kernel_small": Case("Kernel Turnbull, 100 rows", hundred, "kernel", "gte", None, 0.01),
         "kernel": Case("Kernel Turnbull, 1,000 rows", thousand, "kernel", "gte", 100, 0.01, peer_repeats=0, limit=120),

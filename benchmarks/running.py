@@ -60,7 +60,18 @@ def is_installed(job: str) -> bool:
     return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True, check=False).returncode
 
 
-def run(job: str, data: pd.DataFrame, repeats: int, limit: float | None = None) -> Run:
+def run(
+    job: str,
+    data: pd.DataFrame,
+    repeats: int,
+    limit: float | None = None,
+    *,
+    source: str | None = None,
+    platform: str | None = None,
+) -> Run:
+    """`source` is a folder from which to import another jaxsurv, and `platform` the one that JAX must use."""
+    settings = {"PYTHONPATH": source, "JAX_PLATFORMS": platform, "JAXSURV_CACHE": "0"}
+    environment = ENVIRONMENT | {name: value for name, value in settings.items() if value}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "rows"
         if job in R_PEERS:
@@ -68,10 +79,13 @@ def run(job: str, data: pd.DataFrame, repeats: int, limit: float | None = None) 
             command = ["Rscript", str(Path(__file__).with_name("work.R"))]
         else:
             data.to_parquet(path)
-            command = [sys.executable, "-m", "benchmarks.work"]
+            command = [
+                sys.executable,
+                *(["-P", str(Path(__file__).with_name("work.py"))] if source else ["-m", "benchmarks.work"]),
+            ]
         try:
             arguments = [*command, job, str(path), str(repeats)]
-            done = subprocess.run(arguments, env=ENVIRONMENT, capture_output=True, text=True, timeout=limit)
+            done = subprocess.run(arguments, env=environment, capture_output=True, text=True, timeout=limit)
         except subprocess.TimeoutExpired as stopped:
             return Run([stopped.timeout], 0, None)
     if done.returncode:
