@@ -69,7 +69,7 @@ def current() -> Sizes:
 
     if _forced:
         return _forced[-1]
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
     return CPU if getattr(device, "platform", device) == "cpu" else ACCELERATOR
 
 

@@ -27,6 +27,6 @@ def approach(objective: Callable[[Array], Derivatives], params: Array, known: De
         decrease = -gradient @ step / 2
         return point + step, decrease, decrease < last / 2
 
-    start = (jax.lax.stop_gradient(params), jnp.asarray(jnp.inf, params.dtype), True)
+    start: Any = (jax.lax.stop_gradient(params), jnp.asarray(jnp.inf, params.dtype), True)
     point, _, is_near = jax.lax.while_loop(lambda carry: carry[2] & (carry[1] > _NEAR), advance, start)
     return point, is_near

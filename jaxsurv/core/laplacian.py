@@ -19,17 +19,17 @@ LARGE = 2 * _CHUNK  # edges or nodes; with more, it pays to work on the live one
 
 
 class Edges(NamedTuple):
-    """Edges of weight `bend` from node `first` to node `stop`. If `count` is given, those past it are empty."""
+    """Edges of weight `bend` from node `first` to node `stop`. If `used` is given, only so many are not empty."""
 
     first: Array
     stop: Array
     bend: Array
-    count: Array | None = None
+    used: Array | None = None
 
     def between(self, nodes: Array) -> "Edges":
         """The edges when each node gets a new number, which neighbours may share."""
         first, stop = nodes[self.first], nodes[self.stop]
-        return Edges(first, stop, jnp.where(stop > first, self.bend, 0), self.count)
+        return Edges(first, stop, jnp.where(stop > first, self.bend, 0), self.used)
 
     def merged(self) -> "Edges":
         """Equal neighbours as one edge."""
@@ -41,14 +41,14 @@ class Edges(NamedTuple):
 
     def fold(self, add: Callable[..., Array], start: Array) -> Array:
         """`total = add(total, first, stop, bend)` over all edges."""
-        if self.count is None:
+        if self.used is None:
             return add(start, *self[:3])
         size = _chunk()
 
         def add_chunk(chunk: Array, total: Array) -> Array:
             return add(total, *(jax.lax.dynamic_slice_in_dim(part, chunk * size, size) for part in self[:3]))
 
-        return jax.lax.fori_loop(0, -(-self.count // size), add_chunk, start)
+        return jax.lax.fori_loop(0, -(-self.used // size), add_chunk, start)
 
 
 def _chunk() -> int:

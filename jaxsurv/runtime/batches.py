@@ -44,7 +44,8 @@ class Task:
 
     def run(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         """The vector for each row of `weights`, shape (draws, sample rows)."""
-        mesh, together, device = flat_mesh(mesh, local=True), sizes.current().together, jax.config.jax_default_device
+        mesh, together = flat_mesh(mesh, local=True), sizes.current().together
+        device = jax.config.values["jax_default_device"]
         batch = self._batch(len(weights), 1 if mesh is None else mesh.size)
         starts, options = range(0, len(weights), batch), tuple(self.options.items())
         mapped = _MAPPED_ONCE if len(weights) == 1 else _MAPPED
