@@ -1,4 +1,4 @@
-"""A quicker `import jaxsurv`."""
+"""A quicker `import jaxsurv`, and quicker tracing."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """JAX, SciPy and pandas make many objects on import and no garbage. Searching them takes a tenth of the time."""
+    """Importing and tracing make many objects and little garbage. Searching them takes a tenth of the time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

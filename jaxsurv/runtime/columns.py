@@ -30,7 +30,7 @@ def spare_columns(x: Any) -> int:
     return 0 if rows > _MOST_ROWS else max(_STEP - columns, -columns % _STEP)
 
 
-def widen(values: np.ndarray, count: int, at: int = 0) -> np.ndarray:
+def widen(values: np.ndarray, count: int, at: int = 0) -> Any:
     """Insert zeros along the last axis."""
     return np.concatenate([values[..., :at], np.zeros((*values.shape[:-1], count)), values[..., at:]], axis=-1)
 

@@ -7,8 +7,11 @@ from contextlib import suppress
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
+from jaxlib import lapack
 
+from jaxsurv.importing import collector_paused
 from jaxsurv.runtime.fingerprints import fingerprint
 from jaxsurv.runtime.store import Store
 
@@ -22,7 +25,8 @@ def load_or_compile(jitted: Any, leaves: list[Any], identity: Any) -> Callable[.
     if content := store.read(key):
         with suppress(Exception):  # whatever JAX makes of an entry, compiling is the remedy
             return _load(content)
-    program = jitted.lower(*leaves).compile()
+    with collector_paused():
+        program = jitted.lower(*leaves).compile()
     with suppress(Exception):  # not every backend can write its programs
         store.write(key, zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
     return program
@@ -42,10 +46,6 @@ def _is_storable(leaves: list[Any]) -> bool:
 
 def _load(content: bytes) -> Callable[..., Any]:
     # JAX links LAPACK when it first lowers a call to it. A loaded program that ran before then would crash.
-    from jaxlib.cpu import _lapack
-
-    _lapack.initialize()
-    device = jax.devices()[0]
-    return serialize_executable.deserialize_and_load(
-        *pickle.loads(zlib.decompress(content)), backend=device.client, execution_devices=[device]
-    )
+    lapack.prepare_lapack_call("potrf_ffi", np.dtype(float))
+    device, (code, inputs, outputs) = jax.devices()[0], pickle.loads(zlib.decompress(content))
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])

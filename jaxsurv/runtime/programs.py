@@ -20,7 +20,7 @@ _LARGE = {"xla_cpu_prefer_vector_width": 512} if jax.__version_info__ < (0, 13) 
 _SMALL = _LARGE | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
 # A draft compiles in a quarter of the time, and runs two or three times as long.
 _DRAFT = _SMALL | {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-_DRAFT |= {"xla_cpu_parallel_codegen_split_count": 1} if jax.__version_info__ < (0, 11) else {}
+_DRAFT |= {"xla_cpu_parallel_codegen_split_count": 2} if jax.__version_info__ < (0, 11) else {}
 
 _SMALL_SIZE = 1 << 16  # numbers in the largest argument; up to here compiling takes far longer than running
 _DRAFT_SIZE, _DRAFT_LENGTH = 1 << 13, 1 << 10  # the same for a draft, and its longest axis
