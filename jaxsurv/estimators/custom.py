@@ -29,6 +29,7 @@ from jaxsurv.runtime.user_models import Frozen, HazardModel, UserModel
 from jaxsurv.saving.schema import Code, Fields, WrongCode, register, saved_as
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.plateaus import Plateaus
 
 _RESTARTS = 15  # of a solver that runs out of steps, as it may on a network
 
@@ -93,6 +94,7 @@ class CustomFit(LikelihoodFit[CustomRecord]):
 
         uncertainty = replace(normal, displace=partial(checks.keep_valid, likelihood, normal.displace))
         parts = with_profile(likelihood_parts(likelihood, family, coefficients, uncertainty=uncertainty, refit=refit))
+        parts = replace(parts, uncertainty=Plateaus(parts.uncertainty, family, found.estimate))
         return _within_bounds(parts, in_double(found.model.lower_bounds)(found.estimate))
 
 

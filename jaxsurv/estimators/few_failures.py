@@ -19,7 +19,7 @@ def with_profile(parts: Parts) -> Parts:
 
 def limits_method(parts: Parts) -> str:
     """For the summary."""
-    if isinstance(parts.uncertainty, Profile):
+    if parts.likelihood and needs_profile(parts.likelihood):
         return "likelihood ratio, as failures are few; z and p_value are Wald's"
     return "Wald, from the sandwich" if parts.sample.robust else "Wald"
 

@@ -132,6 +132,18 @@ def test_an_overflow_is_no_end_of_life(pair):
     assert np.isinf([model.average(NEW).quantile(1) for model in pair]).all()
 
 
+def test_a_quantile_near_the_share_that_is_cured_may_or_may_not_be_reached():
+    def cure(params, time, x):
+        cured = jax.nn.sigmoid(params["cured"])
+        return -jnp.log(cured + (1 - cured) * jnp.exp(-time * jnp.exp(params["rate"])))
+
+    data = {"t": np.r_[stats.expon.ppf(np.arange(0.5, 70) / 70), np.full(30, 50)], "e": np.arange(100) < 70}
+    fit = js.custom_model("Surv(t, e) ~ 1", data, cure, start={"cured": 0, "rate": 0})
+    # Between 60% and 78% ever fail, by the binomial limits of 70 in 100.
+    finite = np.isfinite(fit.band("quantile", [0.5, 0.68, 0.72, 0.9]))
+    assert finite.T.tolist() == [[True] * 3, [True, True, False], [False, True, False], [False] * 3]
+
+
 def test_a_list_of_numpys_numbers_is_one_array():
     assert Layout.of({"b": [np.int64(0), np.float32(1)]})[0].shapes == ((2,),)
 
