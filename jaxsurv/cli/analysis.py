@@ -62,7 +62,8 @@ def models(options: Namespace, files: Input) -> None:
 
 def _unit(model: Any, settings: list[str]) -> dict[str, list[str]]:
     """One row from COLUMN=VALUE words. The fit turns the text into each column's kind."""
-    known, row = pd.DataFrame(columns=parts_of(model).sample.covariates.columns), {}
+    covariates = parts_of(model).sample.covariates
+    known, row = pd.DataFrame(columns=getattr(covariates, "settable", covariates.columns)), {}  # of a saved average
     for name, equals, value in (setting.partition("=") for setting in settings):
         if not (equals and value.strip()):
             raise DataError(f"A covariate is set as COLUMN=VALUE, not as {name + equals!r}.")

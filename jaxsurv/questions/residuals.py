@@ -7,7 +7,7 @@ from scipy.special import xlogy
 from jaxsurv import limits
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import require_choice
+from jaxsurv.errors import name_rows, require_choice, warn
 from jaxsurv.parts import Parts
 
 MOST_DRAWS = 200  # of a posterior, for a quantity that is worked out for every row
@@ -26,6 +26,8 @@ def residuals(parts: Parts, kind: str) -> pd.Series:
             # The mean of a unit exponential that is known to be below `width`.
             within = np.where(width < 1e-6, width / 2, 1 - np.where(np.isinf(width), 0, width / np.expm1(width)))
         spent = low + np.where(sample.failed, within, 0)
+    if (unknown := np.isnan(spent)[sample.positions]).any():
+        warn(f"The curve ends before the times of {name_rows(sample.labels[unknown])}, so their residuals are NaN.")
     values = martingale = sample.failed - spent
     if kind == "deviance":
         with np.errstate(invalid="ignore"):

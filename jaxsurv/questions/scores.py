@@ -91,6 +91,8 @@ def _brier(parts: Parts, sample: Sample, times: np.ndarray) -> list[float]:
     """The mean squared error of the predicted survival, among the units that had entered by each time."""
     if not len(times):
         return []
+    if sample.has_spells:
+        warn("The rows look like spells, but Brier's score counts each as a unit. Score one row for each unit.")
     is_plain = not (sample.bounded.any() or sample.entry.any())
     spent = spent_by(parts, sample, np.broadcast_to(times, (len(sample.x), len(times))), within=False)
     ends = None if is_plain else np.exp(-spent_by(parts, sample, np.column_stack([sample.lower, sample.last])))

@@ -165,6 +165,9 @@ def test_contrasts_and_models_are_the_librarys(run):
         status, out, _ = run(*words, *more, "--output", "gap.csv")
         assert status == 0 and "Difference of survival" in out
         assert_allclose(pd.read_csv("gap.csv", index_col="time"), expected, rtol=1e-6)
+    large.average({"x": [0, 1]}).save("average.json")
+    assert run("contrast", "average.json", *words[2:], "--output", "gap.csv")[0] == 0
+    assert_allclose(pd.read_csv("gap.csv", index_col="time"), expected, rtol=1e-6)
     assert "Did you mean 'x'" in run(*words, "--at", "xx=3")[2]
     status, out, _ = run("models", "small.json", "large.json", "--nested")
     assert status == 0 and out.index("large.json") < out.index("small.json")

@@ -36,6 +36,18 @@ def test_deviance_residuals_by_hand():
     assert_allclose(model.residuals("deviance"), by_hand, rtol=1e-6)
 
 
+def test_residuals_past_the_end_of_a_curve_are_named():
+    with pytest.warns(js.DataWarning, match="their residuals are NaN"):
+        assert js.nbu("Surv(time, event) ~ 1", units()).residuals().isna().any()
+
+
+def test_briers_score_warns_of_spells():
+    data = units()
+    spells = pd.concat([data.assign(start=0, time=data["time"] / 2, event=0), data.assign(start=data["time"] / 2)])
+    with pytest.warns(js.DataWarning, match="look like spells"):
+        fit("cox", data).score("Surv(start, time, event)", spells, [6])
+
+
 def test_step_curves_have_finite_residuals():
     assert np.isfinite(js.kaplan_meier(js.Surv([1.0, 2, 3])).residuals()).all()
     assert abs(js.nelson_aalen("Surv(time, status) ~ sex", lung()).residuals().sum()) < 1e-9
