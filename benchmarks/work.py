@@ -95,7 +95,7 @@ def spline_forecast(js: Any, data: pd.DataFrame) -> Any:
 def short_chains(js: Any, data: pd.DataFrame) -> Any:
     """The worst coefficient's effective size. The first call only compiles."""
     terms, draws = ("pHCl + pH2SO4 + HNO3", 200) if "HNO3" in data else ("1", 1500)
-    draws, chains = (draws, 2) if _FITS else (4, 1)
+    draws, chains = (draws, 2) if _FITS else (20, 1)
     fit = _fitted(js.mixture_aft, FLEET + terms, data)
     return [fit.sample(draws, warmup=150, chains=chains, target_accept=0.9).diagnostics["ess"]]
 

@@ -79,7 +79,11 @@ class MixtureAFT(Model):
         return self._tilt(params[-self.shape_size :]).log_weights
 
     def lifetime(self, params: Array, x: Array) -> AcceleratedLifetime:
-        error = self.error(params[-self.shape_size :])
+        return self.lifetime_with(params, self.log_weights(params), x)
+
+    def lifetime_with(self, params: Array, log_weights: Array, x: Array) -> AcceleratedLifetime:
+        """`lifetime`, for a caller that has the log-weights of these parameters already."""
+        error = GaussianMixture(log_weights, jnp.asarray(self.means, params.dtype), self.basis_sd)
         x, offset = split_offset(x, self.has_offset)
         location, log_scale = Predictors.of(x, self.scale_columns).apply(params)
         return AcceleratedLifetime(error, location + offset, log_scale)

@@ -6,15 +6,17 @@ Arrays here have axes (draws, rows, times); an axis of length 1 stands for all.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsurv import sizes
-from jaxsurv.core import Model, quantile
+from jaxsurv.core import MixtureAFT, Model, quantile
 from jaxsurv.runtime.columns import widened
 from jaxsurv.runtime.compiling import compiled, pad
+from jaxsurv.runtime.scores import over_draws
 
 
 class Curves(ABC):
@@ -54,7 +56,8 @@ class Curves(ABC):
 _LEVELS = np.r_[1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40, 90, 250, 650]
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 AREA_COST = len(_LEVELS) * len(_NODES)
-_BRIEF = 1 << 16  # values; more are worth optimised code
+_MANY_DRAWS = 200
+_BRIEF = 1 << 16  # values; more, or many draws, are worth optimised code
 _POINT_COST = 64  # numbers held on the way to one value: a mixture has one for each component
 
 
@@ -92,12 +95,19 @@ class ModelCurves(Curves):
         tail = np.where(power > 1 + 1e-9, left / np.maximum(power - 1, 1e-9), np.inf)
         return body + np.where(horizon > last, tail, 0)
 
+    @cached_property
+    def _log_weights(self) -> list[np.ndarray]:
+        """Those of a mixture's many draws, found once for all tiles: they cost as much as 100 values. Else nothing."""
+        if type(self.model) is not MixtureAFT or len(self.params) < _MANY_DRAWS:
+            return []
+        return [over_draws(MixtureAFT.log_weights, self.model, self.params[:, -self.model.shape_size :], block=250)]
+
     def _map(self, function: Callable[..., Any], values: np.ndarray) -> np.ndarray:
         """Apply `function(lifetime, values)` in pieces of a few fixed shapes."""
         shape = (len(self.params), len(self.x), values.shape[2])
         flat = np.broadcast_to(np.minimum(values, 1e300), (len(values), *shape[1:])).reshape(len(values), -1)
         result = np.empty((shape[0], flat.shape[1]))
-        evaluate = compiled(_over_draws, "function", may_draft=result.size <= _BRIEF)
+        evaluate = compiled(_over_draws, "function", may_draft=result.size <= _BRIEF and shape[0] < _MANY_DRAWS)
         height, width = sizes.current().tile(*result.shape)
         params, rows = widened(self.model, self.params, self.x)
         for start in range(0, flat.shape[1], width):
@@ -105,20 +115,22 @@ class ModelCurves(Curves):
             x, strip = rows[points // shape[2]], flat.take(points, axis=1)
             for first in range(0, shape[0], height):
                 draws = pad(np.arange(first, min(first + height, shape[0])), height)
-                found = evaluate(function, self.model, params[draws], x, strip[draws] if len(strip) > 1 else strip)
+                some = [part[draws] for part in (params, *self._log_weights)]
+                found = evaluate(function, self.model, some, x, strip[draws] if len(strip) > 1 else strip)
                 piece = result[first : first + height, start : start + width]
                 piece[:] = found[: piece.shape[0], : piece.shape[1]]
         return result.reshape(shape)
 
 
-def _over_draws(function: Any, model: Model, params: jax.Array, x: jax.Array, values: jax.Array) -> jax.Array:
-    """`values` has a row for each draw, or one for all."""
+def _over_draws(function: Any, model: Any, draws: list[jax.Array], x: jax.Array, values: jax.Array) -> jax.Array:
+    """`draws` holds the parameters, and perhaps their log-weights. `values` has a row for each, or one for all."""
+    count, lifetime = len(draws[0]), model.lifetime if len(draws) == 1 else model.lifetime_with
 
     def one(draw: jax.Array) -> jax.Array:
-        return function(model.lifetime(params[draw], x), values[draw if len(values) > 1 else 0])
+        return function(lifetime(*(part[draw] for part in draws), x), values[draw if len(values) > 1 else 0])
 
-    side_by_side = min(len(params), sizes.fitting(_POINT_COST * len(x))) if sizes.current().together else None
-    return jax.lax.map(one, jax.numpy.arange(len(params)), batch_size=side_by_side)
+    side_by_side = min(count, sizes.fitting(_POINT_COST * len(x))) if sizes.current().together else None
+    return jax.lax.map(one, jax.numpy.arange(count), batch_size=side_by_side)
 
 
 def _cumulative_hazard(lifetime: Any, time: jax.Array) -> jax.Array:

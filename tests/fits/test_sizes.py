@@ -110,3 +110,10 @@ def test_a_large_prediction_is_equal_in_few_calls(calls):
         found = posterior.survival(TIMES, ROWS)
     assert 0 < len(calls) <= MOST_CALLS
     assert_allclose(found[::111], posterior.survival(TIMES, {"x": ROWS["x"][::111]}), rtol=1e-10)
+
+
+def test_a_mixtures_weights_found_once_for_many_draws_give_the_same_curves():
+    model, times = core.MixtureAFT(), np.array([[[0.5, 1, 2]]])
+    params, x = 0.05 * np.random.default_rng(0).normal(size=(300, 41)), np.ones((1, 1))
+    many, few = (ModelCurves(model, some, x, 1).between(np.zeros(1), times) for some in (params, params[-5:]))
+    assert_allclose(many[-5:], few, rtol=1e-10)
