@@ -38,7 +38,7 @@ class Curves(ABC):
         raise NotImplementedError
 
     def survival(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return np.exp(-self.between(given, times))
+        return np.exp(-np.maximum(self.between(given, times), 0))  # a difference of vast hazards can round below 0
 
     def cumulative_hazard(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The integral of `hazard`, which differs from `between` for the curves of one cause."""

@@ -41,7 +41,8 @@ def hazard_spans(parts: Parts, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     Where a step curve falls to 0 at an exact time, the span starts just before it.
     """
     times = np.column_stack([sample.lower, sample.last, np.maximum(sample.lower * (1 - 3 * TIE), sample.entry)])
-    low, high, before = spent_by(parts, sample, times, within=True).T
+    spent = spent_by(parts, sample, times, within=True)
+    low, high, before = spent[:, 0], spent[:, 1], spent[:, 2]
     low = np.where(sample.exact & np.isinf(low), before, low)
     return low, np.where(sample.failed, high, np.inf)
 

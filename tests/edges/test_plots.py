@@ -53,6 +53,8 @@ def test_the_reference_densities_are_standardized():
 
 def test_the_path():
     model = js.mixture_aft(BREAST, breast())
+    assert_allclose(model.plot("path").lines[0].get_ydata(), model.path["weight"])
+    model = js.mixture_aft(BREAST, breast(), select="aic")
     assert_allclose(model.plot("path").lines[0].get_ydata(), model.path["aic"])
 
 
