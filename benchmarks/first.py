@@ -55,7 +55,7 @@ _TARGETS = {
 }
 
 
-def process(rounds: int = 7) -> str:
+def process(rounds: int = 5) -> str:
     """Each of ours runs in turns with its peer, so that both meet the same load."""
     if not is_installed("lifelines_weibull"):
         return "lifelines was not found."
