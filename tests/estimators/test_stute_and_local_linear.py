@@ -13,6 +13,7 @@ def arrays(data):
     return data.entry.to_numpy(), data.exit.to_numpy(), data.died.to_numpy() == 1
 
 
+@pytest.mark.filterwarnings("ignore:The product-limit weights")
 def test_stute_with_entry_and_ties_equals_its_twin():
     data = channing()
     fit = js.stute_aft(CHANNING + "sex", data, draws=50)
@@ -40,6 +41,7 @@ def test_the_jackknife_equals_leaving_out_each_unit():
         js.stute_aft(CHANNING + "sex", channing(), errors="jackknife")
 
 
+@pytest.mark.filterwarnings("ignore:The product-limit weights")
 def test_prediction_is_the_baseline_of_the_rescaled_times():
     data = lung()
     fit, x = js.stute_aft(LUNG, data, bandwidth=90, draws=500), data[["age", "sex", "ecog"]]
