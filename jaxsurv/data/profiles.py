@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.categories import is_categorical
+from jaxsurv.data.merging import distinct_rows
 
 MOST_CURVES = 8
 
@@ -16,10 +17,11 @@ def group_profiles(table: pd.DataFrame, groups: np.ndarray) -> Profiles:
     """A row from the middle of each group's distinct rows, in the order of the groups."""
     if table.columns.empty:
         return {}
-    ranks = pd.DataFrame(dict(enumerate([groups, *(_ranks(table[name]) for name in table)]))).drop_duplicates()
-    ranks = ranks.sort_values(list(ranks))
-    _, starts, counts = np.unique(ranks[0], return_index=True, return_counts=True)
-    rows = ranks.index[starts + (counts - 1) // 2]
+    ranks = [groups, *(_ranks(table[name]) for name in table)]
+    first = distinct_rows(ranks)[0]
+    first = first[np.lexsort([values[first] for values in reversed(ranks)])]
+    _, starts, counts = np.unique(groups[first], return_index=True, return_counts=True)
+    rows = first[starts + (counts - 1) // 2]
     return {name: _plain(table[name].iloc[rows]) for name in table}
 
 

@@ -38,9 +38,11 @@ def rows_with(sample: Sample, x: np.ndarray) -> np.ndarray:
 def count_at_risk(sample: Sample, x: np.ndarray, times: np.ndarray) -> np.ndarray:
     """For each row of `x`, the weight with entry < time <= lower end. Those seen from 0 count at 0."""
 
+    grid, position = np.unique(times * (1 - TIE), return_inverse=True)
+
     def weight_from(ages: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        order = np.argsort(ages)
-        return np.r_[np.cumsum(weights[order][::-1])[::-1], 0][np.searchsorted(ages[order], times * (1 - TIE))]
+        reached = np.bincount(np.searchsorted(grid, ages, side="right"), weights, len(grid) + 1)
+        return np.cumsum(reached[::-1])[::-1][position + 1]
 
     counts = np.empty((len(x), len(times)))
     for i, rows in enumerate(rows_with(sample, row) for row in x):

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxsurv.data.merging import distinct_rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 from jaxsurv.parts import parts_of
@@ -116,7 +115,7 @@ def _require_comparable(fits: Mapping[Any, Any]) -> None:
                 "compared. spline_hazard fits proportional hazards by the full likelihood."
             )
         ours, theirs = _lifetimes(parts.sample), _lifetimes(parts_of(first).sample)
-        if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-8, atol=0):
+        if not np.allclose(ours, theirs, rtol=1e-10, atol=0):
             raise DataError(
                 f"{first_name} and {name} were fitted to different lifetimes ({first.n:,g} and {fit.n:,g} units), so "
                 "their likelihoods cannot be compared. Use one unit of time, and first remove the rows in which "
@@ -132,11 +131,11 @@ def _likelihood_kind(fit: Any) -> str:
 
 
 def _lifetimes(sample: Sample) -> np.ndarray:
-    """The distinct responses in order, with their total weights."""
-    columns = [sample.lower, sample.upper, sample.entry, *([] if sample.cause is None else [sample.cause])]
-    first, positions = distinct_rows(columns)
-    table = np.column_stack([*(values[first] for values in columns), np.bincount(positions, sample.weights)])
-    return table[np.lexsort(table.T[::-1])]
+    """Weighted sums of the responses, which depend on neither the order nor the merging of the rows."""
+    kind = sample.failed * (1 if sample.cause is None else sample.cause + 3)
+    times = np.sqrt([sample.lower, sample.last, sample.entry])
+    columns = np.vstack([np.ones(len(kind)), kind, times])
+    return (columns * sample.weights) @ columns.T
 
 
 def _holds_family(small: Any, large: Any) -> bool:
