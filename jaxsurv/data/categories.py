@@ -15,6 +15,11 @@ def is_categorical(values: pd.Series) -> bool:
     return bool(values.dtype.kind not in "fiubmM")
 
 
+def is_text(values: pd.Series) -> bool:
+    """Whether it holds words that were not declared as categories, in the type that pandas 2 or 3 gives them."""
+    return is_categorical(values) and not isinstance(values.dtype, pd.CategoricalDtype)
+
+
 def find_levels(values: pd.Series, name: str, limit: int) -> list[Any]:
     """The values that occur: sorted, or in the declared order of a pandas categorical."""
     distinct = values.unique()
@@ -101,6 +106,8 @@ def _reading(value: Any) -> Any:
 
 def refuse_stray_words(values: pd.Series, name: str) -> None:
     """Stop a numeric column with a few words in it from passing as categories."""
+    if not is_text(values):
+        return
     counts = values.value_counts()
     is_number = pd.to_numeric(counts.index.astype(str).str.replace(",", "."), errors="coerce").notna()
     if counts[is_number].sum() <= counts.sum() / 2:

@@ -116,7 +116,7 @@ class Design:
             if factor.values.ndim == 1 and (infinite := np.isinf(factor.values.to_numpy(float))).any():
                 raise undefined_in(factor.name, factor.values.index[infinite])
             return None
-        if is_column and factor.values.dtype == object:
+        if is_column:
             refuse_stray_words(factor.values, factor.name)
         found = factor.find_levels(limits.COLUMNS)
         declared = factor.result.levels if isinstance(factor.result, Categories) else None

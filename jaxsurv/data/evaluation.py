@@ -74,8 +74,7 @@ class Scope:
             raise
         except Exception as error:
             for name in columns_in([tree], self.functions):
-                if self.table[name].dtype == object:
-                    refuse_stray_words(self.table[name], name)
+                refuse_stray_words(self.table[name], name)
             raise DataError(f"Cannot evaluate {source(tree)}: {restore_names(str(error))}") from error
 
     def warn_of_doubts(self) -> None:

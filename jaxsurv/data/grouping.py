@@ -61,7 +61,7 @@ class Grouping(Design):
     def _learn_levels(self, factor: Value, is_column: bool) -> list[Any]:
         if factor.values.ndim > 1:
             raise DataError(f"{factor.name} has several columns, so it cannot name groups.")
-        if is_column and factor.values.dtype == object:
+        if is_column:
             refuse_stray_words(factor.values, factor.name)
         return factor.find_levels(limits.GROUPS)
 

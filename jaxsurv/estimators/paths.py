@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import path_coefficients
-from jaxsurv.data.categories import composed
+from jaxsurv.data.categories import composed, is_text
 from jaxsurv.data.design import Design
 from jaxsurv.data.expressions import split_formula
 from jaxsurv.data.frames import as_frame, find_column
@@ -37,7 +37,7 @@ def path_features(formula: str, visits: Any, *, unit: str) -> pd.DataFrame:
     sides = [Design.of(split_specials(side, ()).text, frame.columns) for side in (left, right)]
     columns = [name for side in sides for name in side.columns]
     owners = frame[find_column(frame, unit)]
-    position, units = pd.factorize(owners.map(composed) if owners.dtype == object else owners, sort=True)
+    position, units = pd.factorize(owners.map(composed) if is_text(owners) else owners, sort=True)
     table = read_columns(frame, columns)
     complete = ~sides[0].missing(table) & ~sides[1].missing(table) & (position >= 0)
     if not complete.any():
