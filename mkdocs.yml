@@ -4,6 +4,7 @@ theme:
   name: readthedocs
   highlightjs: false
   navigation_depth: 2
+exclude_docs: "*.py"
 markdown_extensions: [tables, fenced_code]
 validation:
   omitted_files: warn

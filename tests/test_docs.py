@@ -1,38 +1,39 @@
-"""The examples in the README and the manual run, page by page, and give no warning of ours."""
+"""The examples in the README and the manual run, print the numbers that the page shows, and hide no warning."""
 
 import re
-import shlex
+import runpy
 from pathlib import Path
 
 import jax
-import matplotlib.pyplot as plt
 import pytest
 
-from jaxsurv import cli
-
-ROOT = Path(__file__).parents[1]
-
-
-def examples(page):
-    """Its Python blocks, and the `jaxsurv` commands in its shell blocks."""
-    text = page.read_text(encoding="utf-8")
-    shell = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
-    return re.findall(r"```python\n(.*?)```", text, re.DOTALL), re.findall(r"\bjaxsurv (\w+ .*)", shell)
+EXAMPLES = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "examples.py"))
+NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(?:\.(\d+))?(?:e([-+]?\d+))?")
 
 
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))) if any(examples(page))]
+def numbers(text):
+    """Each number, with the value of its last digit."""
+    found = NUMBER.finditer(text)
+    return [(float(one[0].replace(",", "")), 10.0 ** (int(one[2] or 0) - len(one[1] or ""))) for one in found]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    blocks, commands = examples(page)
+def count_warnings(text):
+    return len(re.findall("DataWarning: |jaxsurv: warning: ", text))
+
+
+@pytest.fixture
+def default_broadcasting():
     jax.config.update("jax_numpy_rank_promotion", "allow")
-    try:
-        exec("\n".join(blocks), {})
-    finally:
-        jax.config.update("jax_numpy_rank_promotion", "raise")
-        plt.close("all")
-    assert [cli.main(shlex.split(command)) for command in commands] == [0] * len(commands)
-    assert "warning" not in capsys.readouterr().err
+    yield
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.mark.parametrize("page", EXAMPLES["pages"](), ids=lambda page: page.stem)
+def test_the_examples_print_what_is_shown(page, default_broadcasting):
+    for example, printed in list(EXAMPLES["run"](page)):
+        shown = example["output"] or ""
+        assert count_warnings(printed) == count_warnings(shown), printed
+        # Markov chains part ways on another processor, so a page marks their output with <!-- varies -->.
+        if example["output"] is not None and not example["varies"]:
+            expected = [pytest.approx(value, rel=1e-3, abs=1.01 * digit) for value, digit in numbers(shown)]
+            assert [value for value, _ in numbers(printed)] == expected, printed
