@@ -9,19 +9,19 @@ with collector_paused():
     from jaxsurv import core, datasets
     from jaxsurv.data.response import Interval, Surv
     from jaxsurv.errors import ConvergenceError, DataError, DataWarning
-    from jaxsurv.estimators.compare import compare
-    from jaxsurv.estimators.competing import competing_risks
-    from jaxsurv.estimators.cox import cox
-    from jaxsurv.estimators.custom import custom_model
-    from jaxsurv.estimators.kernel_turnbull import kernel_turnbull
-    from jaxsurv.estimators.local_linear import local_linear
+    from jaxsurv.estimators.comparing.compare import compare
+    from jaxsurv.estimators.competing.fit import competing_risks
+    from jaxsurv.estimators.cox.fit import cox
+    from jaxsurv.estimators.custom.fit import custom_model
+    from jaxsurv.estimators.kernel_turnbull.fit import kernel_turnbull
+    from jaxsurv.estimators.local_linear.fit import local_linear
     from jaxsurv.estimators.mixture import mixture_aft
     from jaxsurv.estimators.nbu import nbu
     from jaxsurv.estimators.parametric import parametric_aft
     from jaxsurv.estimators.paths import path_features
     from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
-    from jaxsurv.estimators.spline import spline_hazard
-    from jaxsurv.estimators.stute import stute_aft
+    from jaxsurv.estimators.spline.fit import spline_hazard
+    from jaxsurv.estimators.stute.fit import stute_aft
     from jaxsurv.estimators.turnbull import turnbull
     from jaxsurv.files.reading import read_table
     from jaxsurv.files.register import ages_from_dates

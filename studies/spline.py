@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv.estimators.compare_splines import ratio_knots
-from jaxsurv.estimators.knots import paper_knots
+from jaxsurv.estimators.comparing.splines import ratio_knots
+from jaxsurv.estimators.spline.knots import paper_knots
 from studies.common import DOCS, mean, over_replicates, ratio, share, table
 from studies.fleets import DISTRIBUTIONS, fleet, weibull
 

@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 import jaxsurv as js
-from jaxsurv.estimators.compare import TITLES
+from jaxsurv.estimators.comparing.compare import TITLES
 from jaxsurv.prediction.queries import CURVES, QUANTITIES
 
 MODELS: dict[str, Any] = {

@@ -1,1 +1,1 @@
-"""Formula in, fit out: one module for each estimator."""
+"""Formula in, fit out: a module for each estimator, or a folder whose `fit.py` holds the function that users call."""

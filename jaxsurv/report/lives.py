@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import DataWarning
-from jaxsurv.estimators.compare import compare
+from jaxsurv.estimators.comparing.compare import compare
 from jaxsurv.estimators.turnbull import turnbull
 from jaxsurv.parts import parts_of
 from jaxsurv.plotting.curves import Curve

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning, first_few
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
-from jaxsurv.estimators.spline import spline_hazard
+from jaxsurv.estimators.spline.fit import spline_hazard
 from jaxsurv.parts import parts_of
 from jaxsurv.report.page import count
 from jaxsurv.report.plan import Plan

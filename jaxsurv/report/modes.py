@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from jaxsurv.errors import first_few
-from jaxsurv.estimators.competing import competing_risks
+from jaxsurv.estimators.competing.fit import competing_risks
 from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, OTHERS, Models, pooled
 from jaxsurv.report.outlook import near_and_far
 from jaxsurv.report.page import Section, Table, about, percent

@@ -13,7 +13,7 @@ from jaxsurv.core import Model, Status, maximize
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, warn
-from jaxsurv.estimators import custom_checks as checks
+from jaxsurv.estimators.custom import checks
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily

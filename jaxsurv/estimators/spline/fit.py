@@ -13,9 +13,9 @@ from jaxsurv.core.stratified import as_stratified
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, require_choice, warn
-from jaxsurv.estimators.knots import spline_model
-from jaxsurv.estimators.smoothing import fit_spline, with_baseline
-from jaxsurv.estimators.spline_strata import stratify
+from jaxsurv.estimators.spline.knots import spline_model
+from jaxsurv.estimators.spline.smoothing import fit_spline, with_baseline
+from jaxsurv.estimators.spline.strata import stratify
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_path
 from jaxsurv.prediction.family import CurveFamily

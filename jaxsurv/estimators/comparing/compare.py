@@ -14,8 +14,8 @@ from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, first_few, require_choice, warn
-from jaxsurv.estimators.compare_splines import likelihood_ratio_test, weighted_test
-from jaxsurv.estimators.logrank import Outcome, log_rank_test
+from jaxsurv.estimators.comparing.logrank import Outcome, log_rank_test
+from jaxsurv.estimators.comparing.splines import likelihood_ratio_test, weighted_test
 from jaxsurv.results.summary import Printed, Summary, format_p
 from jaxsurv.runtime.rows import members, strata_rows
 

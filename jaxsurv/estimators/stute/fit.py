@@ -13,8 +13,8 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import ConvergenceError, first_few, require_choice, warn
 from jaxsurv.estimators.groups import first_zero, risk_set_notes
-from jaxsurv.estimators.local_linear import choose_bandwidth, curve_grid
-from jaxsurv.estimators.stute_tasks import coefficient_task, jackknife, whole_task
+from jaxsurv.estimators.local_linear.fit import choose_bandwidth, curve_grid
+from jaxsurv.estimators.stute.tasks import coefficient_task, jackknife, whole_task
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.tables import Table, TableCurves

@@ -11,7 +11,7 @@ from jaxsurv.core.kernels import KERNEL_POWERS, standard_deviation
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, first_few, require_choice
-from jaxsurv.estimators.kernel_smoother import Smoother
+from jaxsurv.estimators.kernel_turnbull.smoother import Smoother
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxsurv.estimators.cause_models import CauseRows, Causes, slices
-from jaxsurv.estimators.joint import is_coupled
+from jaxsurv.estimators.competing.joint import is_coupled
+from jaxsurv.estimators.competing.side_by_side import CauseRows, Causes, slices
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.prediction.causes import CAUSE_COST, AllCauses, OneCause
 from jaxsurv.runtime.problem import Optimum

@@ -9,7 +9,7 @@ from jaxsurv import limits
 from jaxsurv.core import AgeingHazard, BSpline, SplineHazard
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.estimators.clock import Clock
+from jaxsurv.estimators.spline.clock import Clock
 from jaxsurv.runtime.devices import Pool
 from jaxsurv.runtime.problem import Problem
 

@@ -12,10 +12,10 @@ from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, DataWarning, first_few, name_rows, warn
-from jaxsurv.estimators.aalen_johansen import AalenJohansenFit, fit_aalen_johansen
-from jaxsurv.estimators.cause_fits import SharedRows, read_estimator
-from jaxsurv.estimators.cause_hazards import combine
-from jaxsurv.estimators.cox import cox
+from jaxsurv.estimators.competing.aalen_johansen import AalenJohansenFit, fit_aalen_johansen
+from jaxsurv.estimators.competing.hazards import combine
+from jaxsurv.estimators.competing.one_by_one import SharedRows, read_estimator
+from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.results.competing import find_cause
 
 FEW_EVENTS = 5

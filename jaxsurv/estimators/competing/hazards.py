@@ -10,10 +10,10 @@ import pandas as pd
 from jaxsurv import core
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
-from jaxsurv.estimators.cause_models import CauseRows
-from jaxsurv.estimators.cox_causes import CoxCauses
-from jaxsurv.estimators.joint import is_coupled, joint_optimum
-from jaxsurv.estimators.smooth_causes import SmoothCauses
+from jaxsurv.estimators.competing.cox_causes import CoxCauses
+from jaxsurv.estimators.competing.joint import is_coupled, joint_optimum
+from jaxsurv.estimators.competing.side_by_side import CauseRows
+from jaxsurv.estimators.competing.smooth_causes import SmoothCauses
 from jaxsurv.parts import Parts, Sampling, parts_of
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.summary import Summary, robust_notes, summarize

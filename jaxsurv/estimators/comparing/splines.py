@@ -10,8 +10,8 @@ from scipy.special import chdtrc
 from jaxsurv import core, limits
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.estimators.knots import paper_knots, place_knots
-from jaxsurv.estimators.logrank import Outcome, split_weights
+from jaxsurv.estimators.comparing.logrank import Outcome, split_weights
+from jaxsurv.estimators.spline.knots import paper_knots, place_knots
 from jaxsurv.runtime.compiling import bucket, compiled, pad
 from jaxsurv.runtime.devices import Pool
 from jaxsurv.uncertainty.bootstrap import generator

@@ -14,7 +14,7 @@ from jaxsurv.core import RiskSets
 from jaxsurv.core.aalen_johansen import cause_counts
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
-from jaxsurv.estimators.gray import gray_test
+from jaxsurv.estimators.comparing.gray import gray_test
 from jaxsurv.estimators.groups import Groups, first_zero, group_notes
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.cause_steps import CauseSteps, OneStepCause, all_causes

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxsurv import core
 from jaxsurv.errors import DataError
-from jaxsurv.estimators.cox_model import CoxModel
+from jaxsurv.estimators.cox.model import CoxModel
 from jaxsurv.runtime.clusters import sandwich_filling
 from jaxsurv.runtime.compiling import compiled
 from jaxsurv.runtime.rows import padded_sets

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsurv.core import AgeingHazard, SplineHazard, StratifiedHazard
 from jaxsurv.core.stratified import SplineModel
 from jaxsurv.errors import DataError, first_few
-from jaxsurv.estimators.cox_model import require_contrast_within_strata
+from jaxsurv.estimators.cox.model import require_contrast_within_strata
 from jaxsurv.runtime.problem import Problem
 
 MOST_STRATA = 30  # each adds over thirty parameters, and a pass over the rows

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import require_choice
-from jaxsurv.estimators.cox_checks import proportionality_tests, schoenfeld_residuals
-from jaxsurv.estimators.cox_model import CoxModel, maximize_partial
+from jaxsurv.estimators.cox.checks import proportionality_tests, schoenfeld_residuals
+from jaxsurv.estimators.cox.model import CoxModel, maximize_partial
 from jaxsurv.estimators.groups import risk_set_notes
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.diagnostics import Scatter, plot_residuals

@@ -21,11 +21,11 @@ from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.data.selection import Selection, covariate_frame, formula_frame
 from jaxsurv.data.terms import SPECIALS
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning, Faults, warn
-from jaxsurv.estimators.cox import cox
-from jaxsurv.estimators.custom import custom_model
+from jaxsurv.estimators.cox.fit import cox
+from jaxsurv.estimators.custom.fit import custom_model
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
-from jaxsurv.estimators.spline import spline_hazard
+from jaxsurv.estimators.spline.fit import spline_hazard
 from jaxsurv.parts import parts_of
 
 _ESTIMATORS = (cox, spline_hazard, parametric_aft, mixture_aft, custom_model)

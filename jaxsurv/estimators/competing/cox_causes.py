@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy.linalg import block_diag
 
-from jaxsurv.estimators.cause_models import CauseRows, Causes, slices
+from jaxsurv.estimators.competing.side_by_side import CauseRows, Causes, slices
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.cause_steps import CauseSteps, OneStepCause, all_causes
 from jaxsurv.prediction.curves import Curves

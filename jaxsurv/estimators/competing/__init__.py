@@ -1,0 +1,1 @@
+"""Competing risks: without a model, and with one for each cause's hazard."""

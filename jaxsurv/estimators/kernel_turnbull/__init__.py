@@ -1,0 +1,1 @@
+"""Turnbull's estimate under kernel weights."""

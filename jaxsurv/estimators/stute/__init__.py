@@ -1,0 +1,1 @@
+"""Stute's AFT regression."""
