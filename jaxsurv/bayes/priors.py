@@ -11,7 +11,9 @@ import numpyro.distributions as dist
 import scipy.linalg
 
 from jaxsurv import limits
-from jaxsurv.core import AgeingHazard, MixtureAFT, Model, StratifiedHazard
+from jaxsurv.core import MixtureAFT, Model
+from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.stratified import StratifiedHazard
 from jaxsurv.errors import DataError
 from jaxsurv.uncertainty.penalties import DIFFERENCES_PRIOR, WALK_PRIOR
 

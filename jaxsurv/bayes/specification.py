@@ -9,8 +9,9 @@ import scipy.linalg
 from jaxsurv import limits
 from jaxsurv.bayes.density import SOFTNESS, Geometry, Smoothing, Specification, increments
 from jaxsurv.bayes.priors import Priors, log_lambda_prior, shape_precisions
-from jaxsurv.core import AgeingHazard, MixtureAFT, Model, Rows, StratifiedHazard
-from jaxsurv.core.stratified import SplineModel, as_stratified
+from jaxsurv.core import MixtureAFT, Model, Rows
+from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.stratified import SplineModel, StratifiedHazard, as_stratified
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, suggest
 from jaxsurv.parts import Parts

@@ -4,9 +4,8 @@ Everything here works under `jit`, `vmap` and, where smooth, `grad`. It follows 
 no host callbacks and validates nothing: use double precision, and check the returned status.
 """
 
-from jaxsurv.core.aalen_johansen import aalen_johansen, gray_covariance, gray_score
+from jaxsurv.core.aalen_johansen import aalen_johansen
 from jaxsurv.core.aft import FAMILIES, AcceleratedLifetime, Family, ParametricAFT
-from jaxsurv.core.ageing import AgeingHazard
 from jaxsurv.core.bspline import BSpline
 from jaxsurv.core.comparison import likelihood_ratio, log_rank, spline_statistic, weighted_kaplan_meier
 from jaxsurv.core.competing import CompetingHazards, CompetingLifetime
@@ -23,14 +22,12 @@ from jaxsurv.core.paths import path_coefficients
 from jaxsurv.core.product_limit import RiskSets, kaplan_meier, nelson_aalen, risk_sets
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.spline import SplineHazard, SplineLifetime
-from jaxsurv.core.stratified import StratifiedHazard
 from jaxsurv.core.stute import stute, stute_weights
 from jaxsurv.core.turnbull import innermost_intervals, turnbull
 
 __all__ = [
     "FAMILIES",
     "AcceleratedLifetime",
-    "AgeingHazard",
     "BSpline",
     "CompetingHazards",
     "CompetingLifetime",
@@ -50,12 +47,9 @@ __all__ = [
     "SplineLifetime",
     "State",
     "Status",
-    "StratifiedHazard",
     "aalen_johansen",
     "autodiff",
     "cox",
-    "gray_covariance",
-    "gray_score",
     "innermost_intervals",
     "kaplan_meier",
     "kernel_weights",

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv.core import Derivatives, Lifetime, Model, Rows, Solution
+from jaxsurv.core.ageing import AgeingHazard
 from jaxsurv.core.generalized_gamma import GeneralizedGammaAFT
 
 _STEP = 4
@@ -20,7 +21,7 @@ _FIRST_EFFECT: dict[type, int] = {
     GeneralizedGammaAFT: 1,
     core.MixtureAFT: 1,
     core.SplineHazard: 0,
-    core.AgeingHazard: 0,
+    AgeingHazard: 0,
 }
 
 

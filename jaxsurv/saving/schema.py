@@ -9,6 +9,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from jaxsurv import core
+from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.stratified import StratifiedHazard
 from jaxsurv.data.records import sample_from, sample_record
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
@@ -85,6 +87,6 @@ register_fields(
 register_fields("path", Path, "table log_penalty select cautions")
 register_fields("mixture_model", core.MixtureAFT, "knots span basis_sd order scale_columns has_offset")
 register_fields("spline_model", core.SplineHazard, "spline logarithmic shape")
-register_fields("ageing_model", core.AgeingHazard, "spline log_ages steps restraint shape tail")
-register_fields("stratified_model", core.StratifiedHazard, "baseline strata has_offset")
+register_fields("ageing_model", AgeingHazard, "spline log_ages steps restraint shape tail")
+register_fields("stratified_model", StratifiedHazard, "baseline strata has_offset")
 register_fields("bspline", core.BSpline, "breaks degree")

@@ -8,12 +8,13 @@ from samples import mixed
 from scipy import integrate
 
 from jaxsurv import core
+from jaxsurv.core.ageing import AgeingHazard
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 BREAKS = np.array([0, 0.3, 0.8, 1.5, 6])
 LOG_AGES = np.log([0.05, 0.15, 0.4, 0.9, 2, 4, 6])
-MODEL = core.AgeingHazard(core.BSpline(BREAKS), LOG_AGES, np.full(5, 0.2))
+MODEL = AgeingHazard(core.BSpline(BREAKS), LOG_AGES, np.full(5, 0.2))
 NONE = np.zeros(0)
 
 

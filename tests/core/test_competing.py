@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 from jaxsurv import core
+from jaxsurv.core.ageing import AgeingHazard
 from jaxsurv.runtime.compiling import compiled
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -79,7 +80,7 @@ def test_each_kind_of_row_against_scipy():
 
 def splines():
     spline = core.BSpline(jnp.array([0, 0.5, 1.2, 2.0]), 2)
-    ageing = core.AgeingHazard(spline, jnp.log(spline.centres), jnp.ones(3), tail="constant")
+    ageing = AgeingHazard(spline, jnp.log(spline.centres), jnp.ones(3), tail="constant")
     models = (ageing, core.SplineHazard(spline, logarithmic=True))
     return core.CompetingHazards(models, jnp.array([1.0, 1.3]), jnp.ones(2), (7, 6), (2, 1), 4, False)
 

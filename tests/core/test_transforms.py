@@ -9,6 +9,7 @@ import pytest
 from samples import mixed
 
 from jaxsurv import core
+from jaxsurv.core.aalen_johansen import gray_covariance, gray_score
 
 
 def calls(dtype):
@@ -54,8 +55,8 @@ def calls(dtype):
         "nbu": lambda w: core.nbu(jnp.cumsum(w) - w[0]),
         "nbu_departure": lambda w: core.nbu_departure(jnp.cumsum(w) - w[0]),
         "aalen_johansen": lambda w: core.aalen_johansen(sets(), jnp.arange(24) % 2, w, 2),
-        "gray_score": lambda w: core.gray_score(sets(), jnp.arange(24) % 3 == 0, w, split(1) > 0),
-        "gray_covariance": lambda w: core.gray_covariance(sets(), jnp.arange(24) % 3 == 0, w, split(1) > 0),
+        "gray_score": lambda w: gray_score(sets(), jnp.arange(24) % 3 == 0, w, split(1) > 0),
+        "gray_covariance": lambda w: gray_covariance(sets(), jnp.arange(24) % 3 == 0, w, split(1) > 0),
         "log_rank": lambda w: core.log_rank(sets(), split(w)),
         "weighted_kaplan_meier": lambda w: core.weighted_kaplan_meier(right(w), split(w)),
         "spline_statistic": lambda w: core.spline_statistic(right(w), split(w), 1),

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from jaxsurv import limits
-from jaxsurv.core import RiskSets, gray_covariance, gray_score
+from jaxsurv.core import RiskSets
+from jaxsurv.core.aalen_johansen import gray_covariance, gray_score
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, warn
 from jaxsurv.results.summary import Printed, Summary, format_p

@@ -8,7 +8,8 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv import limits
-from jaxsurv.core import AgeingHazard, SplineHazard
+from jaxsurv.core import SplineHazard
+from jaxsurv.core.ageing import AgeingHazard
 from jaxsurv.core.stratified import as_stratified
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxsurv import limits
-from jaxsurv.core import AgeingHazard, BSpline, SplineHazard
+from jaxsurv.core import BSpline, SplineHazard
+from jaxsurv.core.ageing import AgeingHazard
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.spline.clock import Clock

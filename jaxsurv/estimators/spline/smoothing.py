@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.core import AgeingHazard, SplineHazard, StratifiedHazard, maximize
-from jaxsurv.core.stratified import SplineModel, as_stratified
+from jaxsurv.core import SplineHazard, maximize
+from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.stratified import SplineModel, StratifiedHazard, as_stratified
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.runtime.problem import Optimum, Problem
 from jaxsurv.runtime.scores import take

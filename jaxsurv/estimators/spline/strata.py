@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsurv.core import AgeingHazard, SplineHazard, StratifiedHazard
-from jaxsurv.core.stratified import SplineModel
+from jaxsurv.core import SplineHazard
+from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.stratified import SplineModel, StratifiedHazard
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.estimators.cox.model import require_contrast_within_strata
 from jaxsurv.runtime.problem import Problem
