@@ -59,6 +59,16 @@ def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Give each distinct `DataWarning` of a block once, at its end."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        yield
+    for message in dict.fromkeys(str(each.message) for each in caught if each.category is DataWarning):
+        warn(message)
+
+
 def first_few(items: Collection[object], shown: int = 5) -> str:
     """List some items for a message: `3, 8, 9, 12, 20 and 7 more`."""
     listed = ", ".join(str(item) for item in islice(items, shown))

@@ -23,8 +23,6 @@ Setting = tuple[tuple[str, Any], ...]  # the columns that are set for everybody,
 def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """The covariates and the weights of the rows that count."""
     covariates = parts.sample.covariates
-    if isinstance(covariates, Settings):
-        raise DataError("This is an average already. Call average on the fit.")
     if data is None:
         raise DataError("average needs the population's covariates, such as the data that were fitted.")
     frame = covariates.frame(data)

@@ -1,8 +1,5 @@
 """The difference or the ratio of two predictions."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.grouping import Grouping
-from jaxsurv.errors import DataError, DataWarning, warn
+from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query, point_name
 from jaxsurv.uncertainty.differences import from_draws, from_ellipse, from_own_limits
@@ -48,16 +45,6 @@ def contrast(
     names = ["row", point_name(what).removesuffix("s")]
     index = pd.MultiIndex.from_product([first.labels.to_flat_index(), first.points], names=names)
     return pd.DataFrame(found.reshape(4, -1).T, index, ["estimate", "lower", "upper", "p_value"])
-
-
-@contextmanager
-def each_warning_once() -> Iterator[None]:
-    """For a question that predicts the same rows several times."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
-        yield
-    for message in dict.fromkeys(str(each.message) for each in caught if each.category is DataWarning):
-        warn(message)
 
 
 def _pair(parts: Parts, what: str, times: Any, newdata: Any, versus: Any, given: Any) -> tuple[Query, Query]:

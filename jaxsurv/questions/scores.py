@@ -9,10 +9,9 @@ from scipy.special import logsumexp
 from jaxsurv import limits
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample, prepare_for
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query, read_points
-from jaxsurv.questions.contrasts import each_warning_once
 from jaxsurv.questions.residuals import some_draws, spent_by
 from jaxsurv.runtime.scores import row_log_likelihoods
 

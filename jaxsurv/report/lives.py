@@ -15,7 +15,7 @@ from jaxsurv.report.models import Models, formula
 from jaxsurv.report.page import Figure, Section, Table, about, listed, number, with_limits
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.study import Study
-from jaxsurv.results.charts import chart
+from jaxsurv.results.plots.charts import chart
 
 MOST_PANELS = 5
 B_LIVES = {"B1": 0.01, "B10": 0.1, "B50": 0.5}

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.categories import listed, meant_level
-from jaxsurv.errors import DataError, suggest
+from jaxsurv.errors import DataError, each_warning_once, suggest
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.plotting.causes import plot_incidences, plot_stacked
-from jaxsurv.questions.contrasts import each_warning_once
 from jaxsurv.questions.parameters import parameters
-from jaxsurv.results.charts import chart
-from jaxsurv.results.fit import Fit, RegressionFit
+from jaxsurv.results.fit import Fit
+from jaxsurv.results.plots.charts import chart
 from jaxsurv.results.posterior import Posterior, sample
 from jaxsurv.results.predictor import R
 from jaxsurv.results.summary import Summary, robust_notes, summarize
@@ -101,11 +100,12 @@ class CauseRecord(NamedTuple):
 
 
 @saved_as("cause", CauseRecord)
-class Cause(RegressionFit[CauseRecord]):
+class Cause(Fit[CauseRecord]):
     """One of several competing causes.
 
     `incidence` is the chance of failing of it while the others act too, and `given` is an age survived of all.
-    `hazard`, `cumulative_hazard` and `coef` are cause-specific, and `density` is the slope of the incidence.
+    `hazard`, `cumulative_hazard`, `coef` and the ratios are cause-specific, and
+    `density` is the slope of the incidence.
     `quantile` gives the age at which the incidence reaches a share, and `forecast` counts this cause's failures.
     The survival and the mean life belong to the whole fit.
     """
@@ -122,14 +122,6 @@ class Cause(RegressionFit[CauseRecord]):
         Its survival is that of a world without the other causes, if they are independent of this one.
         """
         return self._own.alone()
-
-    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """The factor by which one more unit of each covariate multiplies this cause's hazard, with its limits."""
-        return self._ratios("hazard_ratio", level)
-
-    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """The factor by which one more unit of each covariate slows this cause's clock, with its limits."""
-        return self._ratios("time_ratio", level)
 
     def parameters(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """With `parametric_aft`, the usual parameters of this cause's hazard, such as `shape` and `scale`."""
@@ -157,11 +149,6 @@ class Cause(RegressionFit[CauseRecord]):
     def _assemble(self) -> Parts:
         parts, name = self._own.parts, str(self.name)
         return replace(parts, family=replace(parts.family, title=f"{parts.family.title}: {name}", cause=name))
-
-    def _ratios(self, kind: str, level: float) -> pd.DataFrame:
-        if (own := self._coefficients.ratio) != kind:
-            raise DataError(f"This cause's model has no {kind}s." + (f" It has {own}s." if own else ""))
-        return self._coefficients.ratios(level)
 
 
 def find_cause(causes: list[Any], name: Any) -> int:

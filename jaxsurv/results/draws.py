@@ -9,6 +9,7 @@ import pandas as pd
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.prediction.queries import Query
+from jaxsurv.results.average import Average, average
 from jaxsurv.results.predictor import Predictor, R
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.clusters import cluster_df
@@ -38,6 +39,9 @@ class Draws(Predictor[R]):
     def covariance(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
         return self.coef_draws.cov()
+
+    def average(self, data: Any, weights: Any = None) -> Average:
+        return average(self, data, weights)
 
     def per_draw(self, what: str, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
         """A prediction under every draw, along a new first axis. The arguments are those of `band`."""

@@ -1,4 +1,4 @@
-"""What every fit has, and what fits with coefficients or with groups add."""
+"""What every fit has, and what a fit with groups adds."""
 
 from typing import Any
 
@@ -7,13 +7,19 @@ from jax.sharding import Mesh
 
 from jaxsurv import limits
 from jaxsurv.errors import require_choice
+from jaxsurv.questions.coefficients import coefficients_of
+from jaxsurv.results.average import Average, average
 from jaxsurv.results.draws import Bootstrap, BootstrapRecord
 from jaxsurv.results.predictor import Predictor, R
 from jaxsurv.uncertainty.bootstrap import replicate
+from jaxsurv.uncertainty.coefficients import Coefficients
 
 
 class Fit(Predictor[R]):
-    """What an estimator returns. It cannot be changed."""
+    """What an estimator returns. It cannot be changed.
+
+    `coef`, `se`, `covariance` and `wald_tests` belong to regressions. The other estimators refuse them.
+    """
 
     @property
     def n(self) -> float:
@@ -26,6 +32,27 @@ class Fit(Predictor[R]):
     def converged(self) -> bool:
         """Always true: a fit that does not converge raises `ConvergenceError`."""
         return True
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, the intercept first if the model has one."""
+        return self._coefficients.values
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._coefficients.errors
+
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        return self._coefficients.covariance()
+
+    def wald_tests(self) -> pd.DataFrame:
+        """For each term, the test that all its coefficients are 0: `statistic`, `df` and `p_value`."""
+        return self._coefficients.wald_tests()
+
+    def average(self, data: Any, weights: Any = None) -> Average:
+        return average(self, data, weights)
 
     def bootstrap(
         self, draws: int = 1000, *, seed: int = 0, method: str = "weights", mesh: Mesh | None = None
@@ -47,6 +74,10 @@ class Fit(Predictor[R]):
         found, failed = replicate(lambda weights: parts.refit(weights, mesh), parts.sample, draws, method, seed)
         return Bootstrap(BootstrapRecord(self, found, method, failed))
 
+    @property
+    def _coefficients(self) -> Coefficients:
+        return coefficients_of(self._parts)
+
 
 class GroupFit(Fit[R]):
     """A fit with one curve for each group."""
@@ -55,29 +86,3 @@ class GroupFit(Fit[R]):
     def groups(self) -> list[str]:
         """The groups' names."""
         return list(self._parts.sample.design.names)
-
-
-class RegressionFit(Fit[R]):
-    """A fit with coefficients."""
-
-    @property
-    def coef(self) -> pd.Series:
-        """The coefficients, the intercept first if the model has one."""
-        return self._coefficients.values
-
-    @property
-    def se(self) -> pd.Series:
-        """Their standard errors."""
-        return self._coefficients.errors
-
-    def covariance(self) -> pd.DataFrame:
-        """The covariance of the coefficients."""
-        return self._coefficients.covariance()
-
-    def wald_tests(self) -> pd.DataFrame:
-        """For each term, the test that all its coefficients are 0: `statistic`, `df` and `p_value`."""
-        return self._coefficients.wald_tests()
-
-    @property
-    def _coefficients(self) -> Any:
-        return self._parts.coefficients

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import limits
-from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.errors import DataError, each_warning_once, require_choice, warn
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.fleets import plot_forecast, plot_periods
 from jaxsurv.prediction.forecast import Fleet, Tally, count_failures
 from jaxsurv.prediction.queries import Query, read_points
-from jaxsurv.questions.contrasts import each_warning_once
 from jaxsurv.questions.units import given_units, own_units, split
 from jaxsurv.results.summary import Printed, Summary, format_number
 from jaxsurv.uncertainty.bootstrap import generator

@@ -24,16 +24,6 @@ class LikelihoodFit(Fit[R]):
     """A fit by penalized maximum likelihood."""
 
     @property
-    def coef(self) -> pd.Series:
-        """The coefficients, the intercept first if the model has one."""
-        return self._coefficients.values
-
-    @property
-    def se(self) -> pd.Series:
-        """Their standard errors."""
-        return self._coefficients.errors
-
-    @property
     def loglik(self) -> float:
         """The log-likelihood on the time scale, without any penalty."""
         return self._likelihood.optimum.loglik
@@ -64,10 +54,6 @@ class LikelihoodFit(Fit[R]):
                 `robust=True`, and "bayesian" otherwise.
         """
         return self._coefficients.covariance(None if kind is None else self._likelihood.covariance(kind))
-
-    def wald_tests(self) -> pd.DataFrame:
-        """For each term, the test that all its coefficients are 0: `statistic`, `df` and `p_value`."""
-        return self._coefficients.wald_tests()
 
     def influence(self) -> pd.DataFrame:
         """How each row moves the coefficients: about `coef` less its value without one unit of that row.
@@ -112,11 +98,6 @@ class LikelihoodFit(Fit[R]):
     def _likelihood(self) -> Likelihood:
         assert self._parts.likelihood
         return self._parts.likelihood
-
-    @property
-    def _coefficients(self) -> Coefficients:
-        assert self._parts.coefficients
-        return self._parts.coefficients
 
     def _summary(self, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
         found = self._likelihood.optimum

@@ -4,28 +4,27 @@ from abc import ABC, abstractmethod
 from dataclasses import FrozenInstanceError
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv import limits
 from jaxsurv.errors import DataError
-from jaxsurv.parts import Parts, parts_of
+from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query
 from jaxsurv.questions.at_risk import at_risk
-from jaxsurv.questions.averages import averaged, read_population
+from jaxsurv.questions.coefficients import ratios
 from jaxsurv.questions.contrasts import contrast
 from jaxsurv.questions.parameters import parameters
 from jaxsurv.questions.replacement import Costs, replacement_age, replacement_cost
 from jaxsurv.questions.residuals import residuals
 from jaxsurv.questions.scores import score
-from jaxsurv.results.figures import Request, plot
-from jaxsurv.results.fleets import cost_plot
 from jaxsurv.results.forecast import Forecast, forecast
-from jaxsurv.results.summary import Summary, format_number
+from jaxsurv.results.plots.fleets import cost_plot
+from jaxsurv.results.plots.requests import Request, plot
+from jaxsurv.results.summary import Summary
 from jaxsurv.saving.documents import save
-from jaxsurv.saving.schema import saved_as
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -156,7 +155,8 @@ class Predictor(ABC, Generic[R]):
         level = limits.require_between("level", level, 0, 1)
         return contrast(self._parts, what, times, newdata, versus, bool(ratio), given, level, simultaneous)
 
-    def average(self, data: Any, weights: Any = None) -> "Average":
+    @abstractmethod
+    def average(self, data: Any, weights: Any = None) -> "Predictor":
         """The curve of a whole population: the mean of its units' curves.
 
         The result predicts, contrasts and plots like a fit. Its `newdata` sets some columns for everybody, which
@@ -166,7 +166,6 @@ class Predictor(ABC, Generic[R]):
             data: The population's covariates.
             weights: How many units each row stands for: a column name or an array.
         """
-        return Average(AverageRecord(self, *read_population(self._parts, data, weights)))
 
     def residuals(self, kind: str = "martingale") -> pd.Series:
         """One for each row that was fitted, and for one unit of it.
@@ -198,6 +197,20 @@ class Predictor(ABC, Generic[R]):
         `newdata` picks groups. Without it there is a row for each group, or a vector if there is only one.
         """
         return at_risk(self._parts, times, newdata)
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The factor by which one more unit of each covariate multiplies the hazard, with `lower` and `upper`.
+
+        It belongs to the proportional-hazards models, `cox` and `spline_hazard`.
+        """
+        return ratios(self._parts, "hazard_ratio", level)
+
+    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The factor by which one more unit of each covariate multiplies the lifetime, with `lower` and `upper`.
+
+        It belongs to the accelerated-failure-time models: `parametric_aft`, `mixture_aft` and `stute_aft`.
+        """
+        return ratios(self._parts, "time_ratio", level)
 
     def parameters(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """For `parametric_aft`, the family's usual parameters for each row, each with `_lower` and `_upper`.
@@ -346,24 +359,3 @@ class Predictor(ABC, Generic[R]):
             raise DataError("horizon must be one number.")
         query = self._parts.query("mean", np.inf if horizon is None else horizon, newdata, given)
         return self._parts.predict(query)[..., 0][()], query
-
-
-class AverageRecord(NamedTuple):
-    source: Any  # the fit or the draws
-    population: pd.DataFrame  # its covariates
-    weights: np.ndarray
-
-
-@saved_as("average", AverageRecord)
-class Average(Predictor[AverageRecord]):
-    """What `average` returns. Without `newdata` it predicts for the population as it is."""
-
-    def summary(self) -> Summary:
-        source, population, weights = self._record
-        facts = {"Formula": parts_of(source).sample.formula, "Population": f"{format_number(weights.sum())} units"}
-        means = [np.average(population[name], weights=weights) for name in population.select_dtypes("number")]
-        table = pd.DataFrame({"mean": means}, population.select_dtypes("number").columns)
-        return Summary(self._parts.family.title, facts, table, ["The limits take the population as given."])
-
-    def _assemble(self) -> Parts:
-        return averaged(parts_of(self._record.source), self._record.population, self._record.weights)

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.sample import Sample
+from jaxsurv.errors import each_warning_once
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
-from jaxsurv.questions.contrasts import each_warning_once
 from jaxsurv.uncertainty.coefficients import Coefficients
 
 

@@ -16,7 +16,7 @@ from jaxsurv.parts import Parts
 from jaxsurv.plotting.diagnostics import Scatter, plot_residuals
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import read_points
-from jaxsurv.results.fit import RegressionFit
+from jaxsurv.results.fit import Fit
 from jaxsurv.results.labels import term_labels
 from jaxsurv.results.summary import Summary, robust_notes, summarize
 from jaxsurv.runtime.batches import refit_by
@@ -41,7 +41,7 @@ class CoxRecord(NamedTuple):
 
 
 @saved_as("cox", CoxRecord)
-class CoxFit(RegressionFit[CoxRecord]):
+class CoxFit(Fit[CoxRecord]):
     """What `cox` returns."""
 
     @property

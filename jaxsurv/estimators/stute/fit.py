@@ -18,7 +18,7 @@ from jaxsurv.estimators.stute.tasks import coefficient_task, jackknife, whole_ta
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.tables import Table, TableCurves
-from jaxsurv.results.fit import RegressionFit
+from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.batches import refit_by
 from jaxsurv.runtime.compiling import compiled, pad
@@ -48,7 +48,7 @@ class StuteRecord(NamedTuple):
 
 
 @saved_as("stute_aft", StuteRecord)
-class StuteFit(RegressionFit[StuteRecord]):
+class StuteFit(Fit[StuteRecord]):
     """What `stute_aft` returns."""
 
     @property

@@ -10,16 +10,16 @@ import pandas as pd
 from jaxsurv import limits
 from jaxsurv.data.frames import column
 from jaxsurv.data.grouping import Grouping
-from jaxsurv.errors import DataError, require_choice
+from jaxsurv.errors import DataError, each_warning_once, require_choice
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import Chart, Curve, plot_curves
 from jaxsurv.plotting.probability import PAPERS
 from jaxsurv.prediction.queries import CURVES
 from jaxsurv.questions.at_risk import count_at_risk, has_groups, rows_with
-from jaxsurv.questions.contrasts import contrast, each_warning_once
-from jaxsurv.results.charts import chart, curve_rows, label_band, shown_columns
-from jaxsurv.results.checks import plot_check, plot_coefficients
-from jaxsurv.results.fleets import probability_plot
+from jaxsurv.questions.contrasts import contrast
+from jaxsurv.results.plots.charts import chart, curve_rows, label_band, shown_columns
+from jaxsurv.results.plots.checks import plot_check, plot_coefficients
+from jaxsurv.results.plots.fleets import probability_plot
 
 MOST_AT_RISK = 8  # curves, for the numbers at risk to be printed unasked
 MOST_MARKS = 200
@@ -44,7 +44,7 @@ def plot(parts: Parts, request: Request, ax: Any) -> Any:
     what, newdata, times, given, level, *_ = request
     plots: dict[str, Any] = {"residuals": partial(plot_check, parts, level), **parts.plots}
     if parts.coefficients:
-        plots["forest"] = partial(plot_coefficients, parts, level)
+        plots["forest"] = partial(plot_coefficients, parts, level or 0.95)
     require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", *PAPERS, *plots))
     if what in plots:
         if not (newdata is None and times is None and given is None and request.versus is None):

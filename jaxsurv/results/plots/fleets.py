@@ -10,7 +10,7 @@ from jaxsurv.parts import Parts
 from jaxsurv.plotting.fleets import plot_costs
 from jaxsurv.plotting.probability import plot_probability
 from jaxsurv.questions.replacement import Costs, replacement_cost
-from jaxsurv.results.charts import MOST_ROWS, chart
+from jaxsurv.results.plots.charts import MOST_ROWS, chart
 
 
 def probability_plot(

@@ -4,31 +4,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxsurv import limits
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.checks import plot_cox_snell, plot_forest
-from jaxsurv.prediction.family import Target
+from jaxsurv.questions.coefficients import coefficient_limits, coefficients_of, ratios
 from jaxsurv.questions.residuals import hazard_spans
 from jaxsurv.results.labels import column_label, term_labels
 from jaxsurv.runtime.turnbull import solve_turnbull
 from jaxsurv.uncertainty.bands import normal_critical
-from jaxsurv.uncertainty.kinds import Percentiles
 
 _FEWEST = 5  # units at risk, for the check to go on
 
 
-def plot_coefficients(parts: Parts, level: float | None, ax: Any) -> Any:
-    named, level = parts.coefficients, limits.require_between("level", level or 0.95, 0, 1)
-    assert named
-    if isinstance(parts.uncertainty, Percentiles):
-        target = Target(lambda draws: named.under(draws).to_numpy()[:, None], is_positive=False)
-        table = pd.DataFrame(parts.uncertainty.limits(target, level, False)[:, 0].T, named.names)
-    else:
-        table = named.limits(level)
-    table = np.exp(table.iloc[int(named.ratio == "time_ratio") :]) if named.ratio else table
+def plot_coefficients(parts: Parts, level: float, ax: Any) -> Any:
+    named = coefficients_of(parts)
+    table = ratios(parts, named.ratio, level) if named.ratio else coefficient_limits(parts, level)
     if not len(table):
         raise DataError("A model without covariates has no forest plot.")
     table = table.rename(index=term_labels(parts.sample, table.index))

@@ -1,0 +1,1 @@
+"""What `plot` shows: from a result's parts to the plain records that `jaxsurv.plotting` draws."""
