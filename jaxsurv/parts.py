@@ -11,10 +11,11 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
+from jaxsurv.prediction.settings import Settings
 from jaxsurv.uncertainty.bands import mapped
 from jaxsurv.uncertainty.bootstrap import Refit
 from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.kinds import Uncertainty
+from jaxsurv.uncertainty.kinds import Refinement, Uncertainty
 from jaxsurv.uncertainty.likelihood import Likelihood
 
 
@@ -67,13 +68,14 @@ class Parts:
 
     @property
     def general(self) -> Uncertainty:
-        """The uncertainty for any target, under those that serve only the estimator's plain predictions."""
+        """The uncertainty that serves any function of the estimate, without the estimator's refinements."""
         found = self.uncertainty
-        while hasattr(found, "general"):
+        while isinstance(found, Refinement):
             found = found.general
         return found
 
     def query(self, what: str, points: Any, newdata: Any, given: Any) -> Query:
+        """Read a user's request, and refuse a quantity that these curves do not have."""
         if what in ("hazard", "density"):
             self.family.require_hazard(what)
         if what in ("survival", "mean"):
@@ -81,11 +83,11 @@ class Parts:
         return Query.read(self.sample.covariates, what, points, newdata, given)
 
     def answer(self, query: Query, function: Callable[[Query], np.ndarray], layers: int, draws: int) -> np.ndarray:
-        """`function` over blocks of the rows, as small as `draws` estimates at once need them to be."""
+        """`Query.answer`, after which the estimator warns of what the data cannot support."""
         return self.family.review(query, query.answer(function, layers, draws, draws * self.family.row_cost))
 
     def predict(self, query: Query) -> np.ndarray:
-        """Over a posterior it is the median, which commutes with the step from one kind of curve to another."""
+        """The estimate. Over a posterior it is the median, so that survival and cumulative hazard still agree."""
 
         def centre(block: Query) -> np.ndarray:
             values = self.family.target(block).values(self.estimates)
@@ -94,14 +96,16 @@ class Parts:
         return self.answer(query, centre, 1, len(self.estimates))[0]
 
     def band(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        """The estimate and its two limits, along the first axis."""
         size = self.uncertainty.size(query, simultaneous)
         return self.answer(query, lambda block: self.limits(block, level, simultaneous), 3, size)
 
     def limits(self, block: Query, level: float, simultaneous: bool) -> np.ndarray:
-        """A plain prediction for complete rows with its limits, by the estimator's best method."""
+        """`band` for one block of rows that have no missing value."""
         target = self.family.target(block)
         if block.what == "incidence" and target.through and self.family.cause is None:
-            return mapped(target.through[1], self.uncertainty.limits(target.through[0], level, simultaneous))
+            spent, to_incidence = target.through
+            return mapped(to_incidence, self.uncertainty.limits(spent, level, simultaneous))
         is_general = block.what == "time_lost" and self.family.cause is None
         return (self.general if is_general else self.uncertainty).limits(target, level, simultaneous)
 
@@ -109,6 +113,12 @@ class Parts:
         assert self.unidentified
         lowest, highest = self.answer(self.query("survival", times, newdata, given), self.unidentified, 2, 1)
         return lowest, highest
+
+    def require_own_curves(self, what: str) -> None:
+        """Refuse a question that sets each row's lifetime beside a curve of its own, where there is none."""
+        self.family.require_all_causes(what)
+        if isinstance(self.sample.covariates, Settings):
+            raise DataError(f"A {what} needs each unit's own curve, so ask the fit and not its average.")
 
     def require_all_rows(self, action: str) -> None:
         if self.likelihood:

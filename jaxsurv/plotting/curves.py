@@ -11,6 +11,7 @@ import numpy as np
 from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis
 
 _LABELS = {"loglog": "log(-log survival)", "cumulative_hazard": "Cumulative hazard"}
+_CONTRASTS = {"difference": "Difference in", "ratio": "Ratio of"}
 
 
 class Curve(NamedTuple):
@@ -124,7 +125,7 @@ def _set_axes(ax: Axes, chart: Chart) -> None:
     what, values = chart.what, np.array([curve.values for curve in chart.curves])
     condition = f", given age {chart.given:.4g}" if chart.given and what != "hazard" else ""
     name = _LABELS.get(what, what.capitalize())
-    name = f"{chart.contrast.capitalize()} of {name.lower()}" if chart.contrast else name
+    name = f"{_CONTRASTS[chart.contrast]} {name.lower()}" if chart.contrast else name
     ax.set(xlabel=literal(chart.time_name), ylabel=name + condition)
     assumed = textwrap.wrap(literal(f"at {chart.assumed}"), 60) if chart.assumed else []
     ax.set_title("\n".join([*textwrap.wrap(literal(chart.title), 60), *assumed]), loc="left", fontsize="medium")

@@ -33,20 +33,13 @@ def plot_path(path: pd.DataFrame, chosen: float, name: str, ax: Axes | None) -> 
     ax = axes(ax)
     shown, label = ("weight", "Weight by marginal likelihood") if "weight" in path else ("aic", "AIC")
     ax.plot(path.index, path[shown], marker="o", markersize=4)
-    for penalty, row in path[path["converged"]].iterrows():
-        ax.annotate(
-            f"{row.edf:.1f}",
-            (penalty, row[shown]),
-            (0, 7),
-            textcoords="offset points",
-            ha="center",
-            fontsize=7,
-            color=GREY,
-        )
+    labelled = path["edf"].dropna().iloc[:: 1 + len(path) // 16]
+    top = ax.secondary_xaxis("top", xlabel="Effective degrees of freedom")
+    top.set_xticks(labelled.index, [f"{edf:.1f}" for edf in labelled], fontsize="small")
     ax.axvline(chosen, color=GREY, linestyle=":", label="chosen")
     if len(failed := path.index[~path["converged"]]):
         ax.plot(failed, np.full(len(failed), path[shown].max()), "x", color="C3", label="failed")
-    ax.set(xlabel=name, ylabel=f"{label}\n(effective df above each point)")
+    ax.set(xlabel=f"Penalty, {name}: smoother to the right", ylabel=label)
     ax.margins(y=0.1)
     legend(ax)
     return ax

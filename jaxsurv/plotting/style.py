@@ -62,7 +62,9 @@ def log_axis(ax: Axes, which: str = "x") -> None:
     getattr(ax, f"set_{which}scale")("log", nonpositive="mask")
     axis = getattr(ax, f"{which}axis")
     low, high = axis.get_view_interval()
-    if high < 3 * low:  # too narrow for the usual ticks
-        axis.set(major_locator=MaxNLocator(6), minor_locator=NullLocator(), major_formatter="{x:g}")
+    if high < 6 * low:  # too narrow for the usual ticks
+        axis.set(
+            major_locator=MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]), minor_locator=NullLocator(), major_formatter="{x:g}"
+        )
     else:
         axis.set(major_formatter=Plain(), minor_formatter=Plain(minor_thresholds=(2, 0.6)))

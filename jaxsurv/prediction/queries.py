@@ -14,6 +14,7 @@ from jaxsurv.data.merging import distinct_rows
 from jaxsurv.data.response import TIE
 from jaxsurv.errors import DataError, first_few, name_rows, require_choice
 from jaxsurv.prediction.curves import AREA_COST, Curves
+from jaxsurv.prediction.settings import Settings
 
 CURVES = ("survival", "cumulative_hazard", "hazard", "density")
 QUANTITIES = (*CURVES, "incidence", "quantile", "mean", "time_lost")
@@ -50,6 +51,8 @@ class Query:
         ages = np.zeros(len(frame)) if given is None else read_column(given, frame, "given")
         if (bad := (ages < 0) | np.isinf(ages)).any():
             raise DataError(f"given is negative or infinite in {name_rows(frame.index[bad])}. It is an age survived.")
+        if isinstance(given, str) and isinstance(covariates, Settings):
+            frame = covariates.without(frame, given)
         values = read_points(points, point_name(what))
         if what == "time_lost" and np.isinf(values).any():
             raise DataError("The time lost is counted up to a horizon, which must be finite.")
@@ -61,6 +64,7 @@ class Query:
 
     @property
     def complete(self) -> np.ndarray:
+        """Which rows have no missing value."""
         return ~np.isnan(self.given + self.x.sum(axis=1))
 
     @property
@@ -74,7 +78,14 @@ class Query:
         return np.maximum(self.points[None, None], self.ages)
 
     def answer(self, function: Callable[[Self], np.ndarray], layers: int, draws: int, row_cost: int = 0) -> np.ndarray:
-        """Stack `function(block)`, shape (layers, rows, points), over the distinct complete rows."""
+        """Call `function` on blocks of the distinct complete rows, and put its results in the order of all rows.
+
+        Args:
+            function: Gives an array of shape (layers, rows, points) for a block.
+            layers: Such as 3 for an estimate and its limits.
+            draws: How many estimates it evaluates at once. With `row_cost`, this sets the size of a block.
+            row_cost: The further numbers that it holds for each row.
+        """
         cost = draws * (AREA_COST if self.what in AREAS else len(self.points))
         limits.require_cells(cost, "One row's draws", "Ask for fewer times or draws.")
         limits.require_cells(

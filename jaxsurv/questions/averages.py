@@ -1,23 +1,21 @@
 """A fit's curves averaged over a population, in which some covariates may be set for everybody."""
 
-import threading
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
-from jaxsurv.data.frames import as_frame, find_column, matching_columns, read_weights
+from jaxsurv.data.frames import find_column, read_weights
 from jaxsurv.data.merging import distinct_rows
-from jaxsurv.errors import DataError, first_few, name_rows
+from jaxsurv.errors import DataError, name_rows
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.populations import Population, PopulationCurves
 from jaxsurv.prediction.queries import Query
-
-Setting = tuple[tuple[str, Any], ...]  # the columns that are set for everybody, with their values
+from jaxsurv.prediction.settings import Settings
+from jaxsurv.uncertainty.plateaus import Plateaus
 
 
 def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -39,48 +37,14 @@ def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame
     return pd.DataFrame(columns, pd.RangeIndex(len(frame))), counts
 
 
-@dataclass(frozen=True)
-class Settings(Covariates):
-    """Stands in for a fit's covariates. A row of newdata is a setting, and is encoded as its number."""
-
-    settable: list[str] = field(default_factory=list)
-    seen: dict[Setting, int] = field(default_factory=lambda: {(): 0})
-    lock: threading.Lock = field(default_factory=threading.Lock)
-
-    @property
-    def columns(self) -> list[str]:
-        return []
-
-    def frame(self, newdata: Any) -> pd.DataFrame:
-        return pd.DataFrame(index=pd.RangeIndex(1)) if newdata is None else as_frame(newdata)
-
-    def encode(self, frame: pd.DataFrame) -> np.ndarray:
-        exact = [name for name in self.settable if name in frame.columns]
-        others = [label for label in frame.columns if label not in exact]
-        names = [name for name in self.settable if name in exact or matching_columns(others, name)]
-        labels = [find_column(frame, name) for name in names]
-        # A misspelt name would quietly leave the column as it is.
-        if names != self.settable and (strays := [name for name in frame.columns if name not in labels]):
-            raise DataError(
-                f"newdata sets {first_few(strays)}, which the fit does not use. It can set {first_few(self.settable)}."
-            )
-        rows = frame[labels].astype(object).to_numpy().tolist()
-        with self.lock:
-            numbers = [
-                np.nan
-                if any(map(pd.isna, row))
-                else self.seen.setdefault(tuple(zip(names, row, strict=True)), len(self.seen))
-                for row in rows
-            ]
-        return np.array(numbers, float).reshape(-1, 1)
-
-
 def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Parts:
+    """The parts of a fit whose curves are the means of this fit's over the population."""
     inner, family = parts.sample.covariates, parts.family
     settings = Settings([Design("1")], {}, False, settable=inner.columns)
 
     @lru_cache(maxsize=16)
     def units(number: int) -> tuple[np.ndarray, np.ndarray]:
+        """The population's distinct encoded rows under a setting, and the weight of each."""
         setting = list(settings.seen)[number]
         x = inner.encode(population.assign(**{name: [value] * len(population) for name, value in setting}))
         if np.isnan(x).any():
@@ -98,10 +62,9 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
         common = [x[counts.argmax()] for x, counts in map(units, np.nan_to_num(query.x[:, 0]).astype(int).tolist())]
         return family.review(replace(query, x=np.reshape(common, (-1, inner.width))), values)
 
-    return Parts(
-        replace(parts.sample, covariates=settings, x=np.zeros((len(parts.sample.x), 1))),
-        parts.estimates,
-        replace(family, title=f"{family.title}: population average", curves=curves, row_cost=0, review=review),
-        parts.general,
-        parts.refit,
-    )
+    sample = replace(parts.sample, covariates=settings, x=np.zeros((len(parts.sample.x), 1)))
+    averages = replace(family, title=f"{family.title}: population average", curves=curves, row_cost=0, review=review)
+    uncertainty = parts.general
+    if isinstance(parts.uncertainty, Plateaus):
+        uncertainty = Plateaus(uncertainty, averages, parts.estimates[0])
+    return Parts(sample, parts.estimates, averages, uncertainty, parts.refit)

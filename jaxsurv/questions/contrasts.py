@@ -13,6 +13,7 @@ from jaxsurv.prediction.queries import Query, point_name
 from jaxsurv.uncertainty.differences import from_draws, from_ellipse, from_own_limits
 from jaxsurv.uncertainty.kinds import Percentiles, Resampled
 from jaxsurv.uncertainty.linearized import Linearized
+from jaxsurv.uncertainty.plateaus import Plateaus
 
 
 def contrast(
@@ -29,6 +30,7 @@ def contrast(
     first, second = _pair(parts, what, times, newdata, versus, given)
 
     def of_block(block: Query) -> np.ndarray:
+        """Each row of the block holds the covariates of both sides."""
         one, other = (replace(block, x=x) for x in np.split(block.x, 2, axis=1))
         with np.errstate(all="ignore"):
             found = _difference(parts, one, other, np.log if ratio else np.asarray, level, simultaneous)
@@ -48,6 +50,7 @@ def contrast(
 
 
 def _pair(parts: Parts, what: str, times: Any, newdata: Any, versus: Any, given: Any) -> tuple[Query, Query]:
+    """Two queries with as many rows, to be compared row by row."""
     if newdata is None or versus is None:
         raise DataError("A contrast needs two sets of covariates, such as {'treated': [1]} and {'treated': [0]}.")
     first, second = parts.query(what, times, newdata, given), parts.query(what, times, versus, None)
@@ -68,6 +71,8 @@ def _are_independent(parts: Parts) -> bool:
 
 
 def _difference(parts: Parts, one: Query, other: Query, scale: Any, level: float, simultaneous: bool) -> np.ndarray:
+    """The estimate, the two limits and the p-value, by the method that suits this uncertainty."""
+
     def by_own_limits(points: Any = slice(None)) -> np.ndarray:
         pair = [replace(query, points=query.points[points]) for query in (one, other)]
         return from_own_limits(lambda *how: [parts.limits(query, *how) for query in pair], scale, level, simultaneous)
@@ -82,8 +87,11 @@ def _difference(parts: Parts, one: Query, other: Query, scale: Any, level: float
     if isinstance(general, Percentiles):
         return from_draws(general, a, b, scale, level, simultaneous)
     found = from_ellipse(general, a, b, scale, level, simultaneous)
-    # Before a step curve's first event, and once it is 0, there is no ellipse; but its own limits have width.
-    is_flat = (found[1] == found[2]) | np.isnan(found[3])
-    if isinstance(general, Linearized) and (points := is_flat.any(axis=0)).any():
-        found[..., points] = np.where(is_flat[:, points], by_own_limits(points), found[..., points])
+    has_no_ellipse = np.zeros(found.shape[1:], bool)
+    if isinstance(general, Linearized):  # before a step curve's first event, and once it is 0
+        has_no_ellipse = (found[1] == found[2]) | np.isnan(found[3])
+    elif isinstance(parts.uncertainty, Plateaus):  # where a quantile may be infinite
+        has_no_ellipse = parts.uncertainty.is_open(one, level) | parts.uncertainty.is_open(other, level)
+    if (points := has_no_ellipse.any(axis=0)).any():
+        found[..., points] = np.where(has_no_ellipse[:, points], by_own_limits(points), found[..., points])
     return found

@@ -24,8 +24,13 @@ _USUAL = {
 _AT_ONCE = 256
 
 
+def family_name(parts: Parts) -> str | None:
+    """The textbook distribution that was fitted, if it is one."""
+    return getattr(parts.likelihood.optimum.model, "family", None) if parts.likelihood else None
+
+
 def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
-    family = getattr(parts.likelihood.optimum.model, "family", None) if parts.likelihood else None
+    family = family_name(parts)
     if family not in _USUAL:
         raise DataError(
             f"The {parts.family.title} estimate is no textbook distribution, so it has no usual parameters. "

@@ -15,7 +15,7 @@ MOST_DRAWS = 200  # of a posterior, for a quantity that is worked out for every 
 
 def residuals(parts: Parts, kind: str) -> pd.Series:
     require_choice("kind", kind, ("martingale", "deviance", "cox_snell"))
-    parts.family.require_all_causes("residual")
+    parts.require_own_curves("residual")
     sample = parts.sample
     if parts.expected_events:
         spent = parts.expected_events()
@@ -48,6 +48,7 @@ def hazard_spans(parts: Parts, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
 
 
 def some_draws(parts: Parts) -> np.ndarray:
+    """The fit's one estimate, or an even selection of a posterior's draws."""
     return parts.estimates[:: -(-len(parts.estimates) // MOST_DRAWS)]
 
 

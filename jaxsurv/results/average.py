@@ -30,8 +30,9 @@ class Average(Predictor[AverageRecord]):
     def summary(self) -> Summary:
         source, population, weights = self._record
         facts = {"Formula": parts_of(source).sample.formula, "Population": f"{format_number(weights.sum())} units"}
-        means = [np.average(population[name], weights=weights) for name in population.select_dtypes("number")]
-        table = pd.DataFrame({"mean": means}, population.select_dtypes("number").columns)
+        columns = pd.get_dummies(population, prefix_sep=" = ") if len(population.columns) else population
+        columns = columns.select_dtypes(["number", "bool"])  # a category's mean is the share of each level
+        table = pd.DataFrame({"mean": weights @ columns.to_numpy(float) / weights.sum()}, columns.columns)
         return Summary(self._parts.family.title, facts, table, ["The limits take the population as given."])
 
     def _assemble(self) -> Parts:

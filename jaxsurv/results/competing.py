@@ -24,9 +24,6 @@ from jaxsurv.saving.schema import saved_as
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NUTS: dict[str, Any] = {"warmup": 500, "chains": 4, "seed": 0, "method": "nuts"}
-_NUTS |= dict.fromkeys(["priors", "log_penalty", "target_accept"])
-
 
 @dataclass(frozen=True)
 class CauseParts:
@@ -66,7 +63,7 @@ class CompetingFit(Fit[R]):
         """
         if self._parts.likelihood is None:
             raise DataError(f"The {self._parts.family.title} estimate has no likelihood to sample. Use bootstrap().")
-        return sample(self, draws, **(_NUTS | options))
+        return sample(self, draws, **options)
 
     def plot(self, what: str = "incidence", ax: "Axes | None" = None, **options: Any) -> Any:  # type: ignore[override]
         """Draw each cause's "incidence" with its band, or all of them "stacked" in a panel for each row.

@@ -76,14 +76,15 @@ class Posterior(Draws[PosteriorRecord]):
 def sample(
     fit: Any,
     draws: int | None,
-    warmup: int,
-    chains: int,
-    seed: int,
-    method: str,
-    priors: Any,
-    log_penalty: float | None,
-    target_accept: float | None,
+    warmup: int = 500,
+    chains: int = 4,
+    seed: int = 0,
+    method: str = "nuts",
+    priors: Any = None,
+    log_penalty: float | None = None,
+    target_accept: float | None = None,
 ) -> Posterior:
+    """See `LikelihoodFit.sample`."""
     require_choice("method", method, ("nuts", "laplace"))
     chains, rng = limits.require_count("chains", chains, 1, 64), generator(seed)
     rounds = MOST_ROUNDS if draws is None else 1

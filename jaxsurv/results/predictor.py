@@ -22,7 +22,7 @@ from jaxsurv.questions.residuals import residuals
 from jaxsurv.questions.scores import score
 from jaxsurv.results.forecast import Forecast, forecast
 from jaxsurv.results.plots.fleets import cost_plot
-from jaxsurv.results.plots.requests import Request, plot
+from jaxsurv.results.plots.requests import plot
 from jaxsurv.results.summary import Summary
 from jaxsurv.saving.documents import save
 
@@ -329,11 +329,7 @@ class Predictor(ABC, Generic[R]):
                 groups' survival has them.
             marks: Whether to mark the censored times. By default step curves do, unless there are hundreds.
         """
-        what = "incidence" if what == "survival" and self._parts.family.cause is not None else what
-        if what == "probability":
-            what = "lognormal" if getattr(self, "family", None) == "lognormal" else "weibull"
-        request = Request(what, newdata, times, given, level, simultaneous, versus, ratio, at_risk, marks)
-        return plot(self._parts, request, ax)
+        return plot(self._parts, what, ax, newdata, times, given, level, simultaneous, versus, ratio, at_risk, marks)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything, the fitted rows included, to a file that `jaxsurv.load` opens."""

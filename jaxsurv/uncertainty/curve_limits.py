@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
-from jaxsurv.uncertainty.kinds import NORMAL_DRAWS, Uncertainty
+from jaxsurv.uncertainty.kinds import Refinement, Uncertainty
 
 
 class HazardBand(Protocol):
@@ -26,7 +26,7 @@ class HazardBand(Protocol):
 
 
 @dataclass(frozen=True)
-class CurveLimits:
+class CurveLimits(Refinement):
     """Limits from a band, widened if need be to hold the estimate. `general` serves what the band cannot.
 
     The band may be another estimator's: that of an unbiased curve holds the truth whatever this one's bias.
@@ -55,9 +55,6 @@ class CurveLimits:
             lower, upper = self.band.limits(replace(query, what="cumulative_hazard"), level, simultaneous)
             lower, upper = np.exp([-upper, -lower]) if query.what == "survival" else (lower, upper)
         return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
-
-    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
-        return self.general.draws(seed, count)
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         if query is None or query.what in ("hazard", "density", "mean"):

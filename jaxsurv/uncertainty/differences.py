@@ -22,6 +22,7 @@ _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)
 def from_draws(
     scatter: Percentiles, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool
 ) -> np.ndarray:
+    """Percentiles of the difference over the draws, and twice the share of them on the rarer side of 0."""
     values = scale(a.values(scatter.estimates)) - scale(b.values(scatter.estimates))
     target = Target(lambda at: values if at is scatter.estimates else scale(a.values(at)) - scale(b.values(at)))
     beyond = np.minimum((values <= 0).sum(axis=0), (values >= 0).sum(axis=0))
@@ -54,10 +55,8 @@ def from_ellipse(linear: Any, a: Target, b: Target, scale: Scale, level: float, 
     along = np.where(sd > 0, (by_u * by_v).sum(axis=0) / sd, 0)
     across = np.sqrt(np.maximum((by_v**2).sum(axis=0) - along**2, 0))
     lower = upper = estimate
-    for angle in (
-        *_ANGLES,
-        *(np.arctan2(-across, sd - along) + turn for turn in (0, np.pi)),
-    ):  # last, where u / v peaks
+    peak = np.arctan2(-across, sd - along)  # where u / v is greatest
+    for angle in (*_ANGLES, peak, peak + np.pi):
         found = difference(radius * sd * np.cos(angle), radius * (along * np.cos(angle) + across * np.sin(angle)))
         lower, upper = np.minimum(lower, found), np.maximum(upper, found)
     deviate = np.where(u == v, 0, np.abs(np.log(u / v)) / np.linalg.norm(by_u - by_v, axis=0))

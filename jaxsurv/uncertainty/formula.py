@@ -8,12 +8,12 @@ import numpy as np
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty import bands
-from jaxsurv.uncertainty.kinds import BAND_DRAWS, NORMAL_DRAWS, Resampled
+from jaxsurv.uncertainty.kinds import BAND_DRAWS, Refinement, Resampled
 from jaxsurv.uncertainty.linearized import Linearized
 
 
 @dataclass(frozen=True)
-class HazardFormula:
+class HazardFormula(Refinement):
     """A formula for the standard error of the cumulative hazard. `general` serves all else.
 
     Attributes:
@@ -38,9 +38,6 @@ class HazardFormula:
         if simultaneous:
             critical = bands.critical_from_draws(target.values(self.draws(0)), estimate, errors, level)
         return bands.on_log_scale(estimate, critical * errors, np.inf)
-
-    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
-        return self.resampled.draws(seed)
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         return 1 if query is not None and self._holds_for(query) and not simultaneous else BAND_DRAWS

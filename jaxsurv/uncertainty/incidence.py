@@ -11,7 +11,7 @@ from jaxsurv.prediction.family import CurveFamily, Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty import bands
 from jaxsurv.uncertainty.at_risk import AtRisk
-from jaxsurv.uncertainty.kinds import NORMAL_DRAWS, Uncertainty
+from jaxsurv.uncertainty.kinds import Refinement, Uncertainty
 
 
 def incidence_errors(steps: CauseSteps, at_risk: np.ndarray, cause: int, given: float, times: np.ndarray) -> np.ndarray:
@@ -32,7 +32,7 @@ def incidence_errors(steps: CauseSteps, at_risk: np.ndarray, cause: int, given: 
 
 
 @dataclass(frozen=True)
-class IncidenceLimits:
+class IncidenceLimits(Refinement):
     """Limits on the complementary log-log scale, and a binomial bound where there has been no event.
 
     Attributes:
@@ -61,9 +61,6 @@ class IncidenceLimits:
         if query is not None and query.what in ("incidence", "cumulative_hazard", "time_lost"):
             self._open_ends(found, query, level)
         return found
-
-    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
-        return self.general.draws(seed, count)
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         return 1 if query and self._has_formula(query, simultaneous) else self.general.size(query, simultaneous)

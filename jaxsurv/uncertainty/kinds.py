@@ -34,6 +34,18 @@ class Uncertainty(Protocol):
         """How many estimates `limits` evaluates at once, which sets how many rows it is given."""
 
 
+class Refinement:
+    """An uncertainty with better limits for some plain predictions. It leaves all else to `general`."""
+
+    general: Uncertainty
+
+    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
+        return self.general.draws(seed, count)
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        return self.general.size(query, simultaneous)
+
+
 @dataclass(frozen=True)
 class Normal:
     """The delta method, by central differences along the columns of a root of the covariance.

@@ -47,7 +47,7 @@ class Path(NamedTuple):
     @property
     def failure(self) -> str:
         """Why the chosen fit is no maximum; empty if it is one."""
-        return self.table["failure"][self.table.index == self.log_penalty].iloc[0]
+        return self.table["failure"].iat[np.argmax(self.table.index.to_numpy() == self.log_penalty)]
 
     @property
     def chosen_how(self) -> str:
@@ -85,20 +85,24 @@ def choose_penalty(
     Where the marginal likelihood chooses, the optimum's covariance is the mean squared distance from its estimate
     under all the penalties' normal approximations, each with its posterior weight.
     """
-    table, penalties = _table(solutions, log_penalties, least_edf), unit * np.exp(log_penalties)
+    failures, penalties = _failures(solutions, least_edf), unit * np.exp(log_penalties)
+    converged = np.array(failures) == ""
+    figures = {name: np.where(converged, getattr(solutions, name), np.nan) for name in ("loglik", "edf", "aic")}
 
     def choose(unit_weight: float) -> tuple[Optimum, Path]:
         """`unit_weight` is the weight of one independent unit."""
-        shown, covariance, converged = table.copy(), None, table["converged"].to_numpy()
-        if select == "marginal" and len(table) > 1 and converged.any():
+        columns, covariance = dict(figures), None
+        if select == "marginal" and len(penalties) > 1 and converged.any():
             weights = _posterior_weights(solutions, converged, penalties / unit_weight, unit_weight, prior)
             best, covariance = int(weights.argmax()), _mean_squared_distance(solutions, weights, unit_weight)
-            shown.insert(3, "weight", weights)
+            columns["weight"] = weights
         else:
-            best = int(np.argmin(np.where(converged, table["edf"] - table["loglik"] / unit_weight, np.inf)))
+            best = int(np.argmin(np.where(converged, figures["edf"] - figures["loglik"] / unit_weight, np.inf)))
+        index = pd.Index(log_penalties, name="log_penalty")
+        table = pd.DataFrame({**columns, "converged": converged, "failure": failures}, index)
         found = problem.optimum(model, take(solutions, best), penalties[best])
         found = found._replace(covariance=covariance, units=problem.total / unit_weight)
-        return found, Path(shown, float(log_penalties[best]), select)
+        return found, Path(table, float(log_penalties[best]), select)
 
     found, path = choose(problem.unit_weight)
     if problem.sample.clusters is None or path.failure or not found.penalty:
@@ -131,22 +135,17 @@ def _posterior_weights(
     return weights / weights.sum()
 
 
-def _table(solutions: Any, log_penalties: np.ndarray, least_edf: float) -> pd.DataFrame:
-    """Near a nearly singular Hessian the trace formula can fall below the number of unpenalized parameters.
+def _failures(solutions: Any, least_edf: float) -> list[str]:
+    """Why each solution cannot be chosen; empty if it can.
 
-    Either criterion would reward that, so such a fit counts as failed when there is a choice.
+    Where the Hessian is nearly singular, the degrees of freedom can come out below the number of unpenalized
+    parameters. Either criterion would reward that, so such a fit counts as failed when there is a choice.
     """
-    reasons = [
-        failure(status)
-        or ("the degrees of freedom are not credible" if len(log_penalties) > 1 and not edf >= least_edf else "")
+    has_choice = len(solutions.edf) > 1
+    return [
+        failure(status) or ("the degrees of freedom are not credible" if has_choice and not edf >= least_edf else "")
         for status, edf in zip(solutions.status, solutions.edf, strict=True)
     ]
-    converged = np.array(reasons) == ""
-    figures = {"loglik": solutions.loglik, "edf": solutions.edf, "aic": solutions.aic}
-    columns = {name: np.where(converged, values, np.nan) for name, values in figures.items()}
-    return pd.DataFrame(
-        {**columns, "converged": converged, "failure": reasons}, pd.Index(log_penalties, name="log_penalty")
-    )
 
 
 def without_bounds(solutions: Any) -> Any:

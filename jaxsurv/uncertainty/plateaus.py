@@ -7,12 +7,14 @@ import numpy as np
 from jaxsurv.prediction.family import CurveFamily, Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty import bands
-from jaxsurv.uncertainty.kinds import NORMAL_DRAWS, Uncertainty
+from jaxsurv.uncertainty.kinds import Refinement, Uncertainty
 
 
 @dataclass(frozen=True)
-class Plateaus:
-    """Near the share that ever fails, a quantile may be finite or not, which no derivative shows. Draws do.
+class Plateaus(Refinement):
+    """Limits from draws for a quantile that may be infinite.
+
+    The delta method cannot tell that the curve might level off before it reaches the quantile's share.
 
     Attributes:
         general: The limits elsewhere.
@@ -38,11 +40,11 @@ class Plateaus:
         lower = np.where(is_open, np.minimum(drawn[0], found[0]), found[1])
         return np.stack([found[0], lower, np.where(is_open, np.inf, found[2])])
 
-    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
-        return self.general.draws(seed, count)
-
-    def size(self, query: Query | None, simultaneous: bool) -> int:
-        return self.general.size(query, simultaneous)
+    def is_open(self, query: Query, level: float) -> np.ndarray:
+        """Where the curve levels off, and a quantile has no upper limit; shape (rows, points)."""
+        if query.what != "quantile" or not self._levels_off(query):
+            return np.zeros((len(query.x), len(query.points)), bool)
+        return np.isinf(self.limits(self.family.target(query), level, False)[2])
 
     def _levels_off(self, query: Query) -> bool:
         nearly_all = replace(query, points=np.array([1 - 1e-9]))

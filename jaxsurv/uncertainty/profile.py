@@ -12,7 +12,7 @@ from jaxsurv.prediction.queries import Query
 from jaxsurv.runtime.compiling import compiled, pad
 from jaxsurv.runtime.scores import inner_rows, row_log_likelihoods, take
 from jaxsurv.uncertainty import bands
-from jaxsurv.uncertainty.kinds import NORMAL_DRAWS, Normal
+from jaxsurv.uncertainty.kinds import Normal, Refinement
 from jaxsurv.uncertainty.likelihood import Likelihood
 
 ENOUGH_FAILURES, ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover
@@ -29,7 +29,7 @@ def needs_profile(likelihood: Likelihood) -> bool:
 
 
 @dataclass(frozen=True)
-class Profile:
+class Profile(Refinement):
     """Likelihood-ratio limits for plain predictions and for coefficients. `general` serves all else."""
 
     likelihood: Likelihood
@@ -68,12 +68,6 @@ class Profile:
         """The two limits of each row of `matrix` times the estimate's leading part."""
         matrix = np.pad(matrix, ((0, 0), (0, len(self.general.estimate) - matrix.shape[1])))
         return self._solve("linear", (matrix,), np.full(len(matrix), bands.normal_critical(level)))
-
-    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
-        return self.general.draws(seed, count)
-
-    def size(self, query: Query | None, simultaneous: bool) -> int:
-        return self.general.size(query, simultaneous)
 
     def root(self, critical: np.ndarray) -> np.ndarray:
         """The root of the deviance that stands for a normal critical value in a sample of this size.

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv.prediction.family import Target
-from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty.at_risk import AtRisk
-from jaxsurv.uncertainty.kinds import NORMAL_DRAWS, Resampled
+from jaxsurv.uncertainty.kinds import Refinement, Resampled
 
 UNDERSMOOTH = 0.5  # the share of the bandwidth that replicates use, which leaves them a quarter of the bias
 
 
 @dataclass(frozen=True)
-class EmptyWindows:
+class EmptyWindows(Refinement):
     """Where no event is within a bandwidth, every replicate's hazard is 0. Its upper limit is then Poisson's.
 
     Attributes:
@@ -34,9 +33,3 @@ class EmptyWindows:
             with np.errstate(divide="ignore"):
                 found[2] = np.where(empty, -np.log((1 - level) / 2) / lived, found[2])
         return found
-
-    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
-        return self.general.draws(seed, count)
-
-    def size(self, query: Query | None, simultaneous: bool) -> int:
-        return self.general.size(query, simultaneous)

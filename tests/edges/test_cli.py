@@ -163,7 +163,7 @@ def test_contrasts_and_models_are_the_librarys(run):
     expected = large.contrast("survival", [5, 9], {"x": 1}, {"x": 0})
     for more in (["--plot", "gap.png"], ["--average", "units.csv"]):
         status, out, _ = run(*words, *more, "--output", "gap.csv")
-        assert status == 0 and "Difference of survival" in out
+        assert status == 0 and "Difference in survival" in out
         assert_allclose(pd.read_csv("gap.csv", index_col="time"), expected, rtol=1e-6)
     large.average({"x": [0, 1]}).save("average.json")
     assert run("contrast", "average.json", *words[2:], "--output", "gap.csv")[0] == 0

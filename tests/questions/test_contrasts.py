@@ -1,5 +1,7 @@
 """Contrasts and averages, against hand-derived cases and plain twins."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -139,3 +141,41 @@ def test_time_lost_and_incidence_are_the_complements():
     assert_allclose(model.incidence([3, 9]), life.cdf([3, 9]))
     assert_allclose(model.time_lost([9]), 9 - life.mean() * life.cdf(9), rtol=1e-6)
     assert_allclose(model.band("incidence", [9])[1:], 1 - np.array(model.band("survival", [9]))[:0:-1])
+
+
+def test_an_average_reads_given_from_a_column_and_has_no_checks_of_its_own():
+    average, rows = js.cox(LUNG, lung()).average(lung()), {"sex": [1, 2], "lived": [100, 200]}
+    so_far = average.survival([100, 200, 400], {"sex": [1, 2]})
+    assert_allclose(average.survival(400, rows, given="lived")[:, 0], so_far[:, 2] / so_far.diagonal())
+    for check in (average.residuals, lambda: average.plot("residuals"), lambda: average.score(LUNG, lung())):
+        with pytest.raises(js.DataError, match="not its average"):
+            check()
+
+
+def test_draws_have_the_ratios_of_their_fit_and_curves_have_none():
+    model = fit("parametric_aft", units())
+    draws = model.bootstrap(201)
+    expected = np.exp([model.coef["x"], *draws.coef_draws["x"].quantile([0.025, 0.975])])
+    assert_allclose(draws.time_ratios(), [expected])
+    with pytest.raises(js.DataError, match="It has time_ratios"):
+        draws.hazard_ratios()
+    curves = fit("kaplan_meier", units())
+    assert not hasattr(curves, "coef")
+    with pytest.raises(js.DataError, match="Kaplan-Meier estimate has no coefficients"):
+        curves.wald_tests()
+
+
+def test_a_quantile_that_may_not_be_reached_leaves_a_contrast_open():
+    def cure(params, time, x):
+        cured = jax.nn.sigmoid(params["cured"] + x @ params["coef"])
+        return -jnp.log(cured + (1 - cured) * jnp.exp(-time))
+
+    # Of 100 units 70 ever fail where x = 1, so the share may be as low as 60%; where x = 0, 95 do.
+    groups = [np.r_[stats.expon.ppf(np.arange(0.5, n) / n), np.full(100 - n, 50)] for n in (95, 70)]
+    data = {"t": np.concatenate(groups), "x": np.repeat([0, 1], 100)}
+    model = js.custom_model("Surv(t, t < 50) ~ x", data, cure, start={"cured": 0.0, "coef": [0.0]})
+    table = model.contrast("quantile", [0.3, 0.68], ONE, ZERO)
+    assert_allclose(table["estimate"], [np.log((1 - p / 0.95) / (1 - p / 0.7)) for p in (0.3, 0.68)], rtol=1e-4)
+    assert np.isinf(table["upper"]).tolist() == [False, True]
+    assert (table["lower"] > 0).all() and (table["p_value"] < 0.05).all()
+    assert np.isinf(model.average(ONE).band("quantile", 0.68)[2])

@@ -1,26 +1,30 @@
-"""A chart of curves: from a result's parts to the plain records that `jaxsurv.plotting` draws."""
+"""The chart of a result's curves."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv import limits
+from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import TIE
 from jaxsurv.errors import DataError, DataWarning
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import Chart, Curve
 from jaxsurv.prediction.populations import PopulationCurves
 from jaxsurv.prediction.queries import read_points
-from jaxsurv.prediction.tables import Table, TableCurves
-from jaxsurv.questions.at_risk import rows_with
+from jaxsurv.prediction.tables import TableCurves
+from jaxsurv.questions.at_risk import count_at_risk, has_groups, rows_with
 from jaxsurv.results.labels import curve_labels
-from jaxsurv.runtime.turnbull import solve_turnbull
+from jaxsurv.results.plots.overlay import has_overlay, turnbull_overlay
 
 MOST_ROWS = 50
 MOST_STEPS = 1000
-OVERLAY_ROWS = 200_000  # beyond this the nonparametric estimate would take longer than the fit
+MOST_AT_RISK = 8  # curves, for the numbers at risk to be printed unasked
+MOST_MARKS = 200
 
 
 def label_band(level: float, simultaneous: bool) -> str:
@@ -37,6 +41,7 @@ def chart(
     simultaneous: bool,
     overlay: bool = True,
 ) -> Chart:
+    """The curves with their bands. `overlay` adds the nonparametric estimate, or the range that it leaves open."""
     sample, family = parts.sample, parts.family
     rows, x = curve_rows(parts, newdata)
     start = 0.0 if given is None else limits.require_between("given", given, 0, np.inf, closed=True)
@@ -63,14 +68,8 @@ def chart(
     if what == "survival" and overlay and parts.unidentified and sample.bounded.any():
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             ranges = list(until_ends(parts.answer(query, parts.unidentified, 2, 1)).swapaxes(0, 1))
-    if (
-        what == "survival"
-        and overlay
-        and family.has_hazard
-        and sample.covariates.discrete
-        and len(sample.x) <= OVERLAY_ROWS
-    ):
-        overlays = [_overlay(parts, row, start, ages[-1]) for row in x]  # type: ignore[misc]
+    if what == "survival" and overlay and has_overlay(parts):
+        overlays = [turnbull_overlay(parts, row, start, ages[-1]) for row in x]  # type: ignore[misc]
 
     labels, assumed = curve_labels(rows, shown_columns(parts, rows))
     return Chart(
@@ -86,6 +85,27 @@ def chart(
         time_name=sample.time_name,
         assumed=assumed,
     )
+
+
+def annotated(
+    parts: Parts, plain: Chart, newdata: Any, at_risk: bool | None, marks: bool | None, is_new: bool
+) -> Chart:
+    """Add the numbers at risk and the marks of censoring. None adds them where they are usual and there is room."""
+    sample, x = parts.sample, curve_rows(parts, newdata)[1]
+    if not has_groups(sample):
+        if at_risk or marks:
+            raise DataError(
+                "Numbers at risk and censoring marks belong to groups, and this fit's covariates make none."
+            )
+        return plain
+    is_usual = isinstance(sample.design, Grouping) and plain.what in ("survival", "incidence", "cumulative_hazard")
+    curves = plain.curves
+    if marks or (marks is None and is_usual and plain.is_step):
+        censored = [np.unique(sample.lower[rows][~sample.failed[rows]]) for rows in (rows_with(sample, r) for r in x)]
+        if marks or max(map(len, censored)) <= MOST_MARKS:
+            curves = [curve._replace(censored=ages) for curve, ages in zip(curves, censored, strict=True)]
+    has_table = is_usual and is_new and len(x) <= MOST_AT_RISK if at_risk is None else at_risk
+    return replace(plain, curves=curves, at_risk=partial(count_at_risk, sample, x) if has_table else None)
 
 
 def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -134,25 +154,3 @@ def _ages(parts: Parts, steps: Any, start: float, end: float, what: str) -> np.n
 def shown_columns(parts: Parts, rows: pd.DataFrame) -> list[str]:
     """The fit's covariates; for a population, the columns that are set."""
     return parts.sample.covariates.columns or ([] if parts.sample.covariates.discrete else list(rows.columns))
-
-
-def _overlay(parts: Parts, x: np.ndarray, start: float, last: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Turnbull's estimate for the rows with these covariates, pinned to the model where it can first start."""
-    sample = parts.sample
-    rows = rows_with(sample, x)
-    if not len(rows):
-        return None
-    ends, jumps, _ = solve_turnbull(sample, rows)
-    entry, end = sample.entry[rows], min(sample.last[rows].max(), last)
-    emptied = ends[np.isinf(jumps) & (ends[:, 1] <= entry.max()), 1]
-    first = max(start, entry.min(), emptied.max(initial=0))
-    times = np.unique(np.clip(np.r_[first, ends[jumps > 0].ravel(), end], first, max(first, end)))[None, None]
-    level = np.median(parts.family.curves(parts.estimates, x[None]).survival(np.full((1, 1, 1), start), times[..., :1]))
-    # Inside an innermost interval the estimate is not determined, and is drawn as a slope.
-    before, after = (
-        Table.of_intervals(ends, jumps[None], end, "right").between(times[..., :1], t)
-        for t in (np.maximum(times * (1 - 3 * TIE), first), times)
-    )
-    is_exact = np.isin(times, ends[ends[:, 0] == ends[:, 1], 1])
-    survival = level * np.exp(-np.stack([np.where(is_exact, before, after), after], axis=-1))
-    return times.repeat(2), survival.ravel()
