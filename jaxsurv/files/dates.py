@@ -32,10 +32,17 @@ class Written(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Seconds from a common origin, NaN where there is no date, and the next midnight after a date without a time."""
+    """A column of dates as numbers.
+
+    Attributes:
+        seconds: Counted from a common origin. NaN where there is no date.
+        day_ends: The midnight that ends each date. NaN if the column gives times of day, or years.
+        step: The seconds that one date spans: a day or a year, or 0 if the column gives exact moments.
+    """
 
     seconds: np.ndarray
     day_ends: np.ndarray
+    step: float
 
 
 def read_dates(columns: Sequence[Written], day_first: bool | None, findings: Findings) -> list[Moments]:
@@ -43,7 +50,11 @@ def read_dates(columns: Sequence[Written], day_first: bool | None, findings: Fin
     columns = [column._replace(values=_blank_as_missing(column.values)) for column in columns]
     years = [_years(column.values) for column in columns]
     if all(found is not None for found in years):
-        return [Moments(found * YEAR, np.full(len(found), np.nan)) for found in years if found is not None]
+        return [
+            Moments(found * YEAR, np.full(len(found), np.nan), 0 if (found % 1 > 0).any() else YEAR)
+            for found in years
+            if found is not None
+        ]
     if day_first is None:
         day_first = _settle_order(columns)
     parsed = [_parse_column(column, day_first, findings) for column in columns]
@@ -52,7 +63,8 @@ def read_dates(columns: Sequence[Written], day_first: bool | None, findings: Fin
     for position, stamps, is_timed in parsed:
         seconds = [_seconds(stamp, zone) for stamp in stamps]
         day_ends = [np.nan if is_timed else _seconds(stamp, zone, days_on=1) for stamp in stamps]
-        moments.append(Moments(*(np.array([*found, np.nan])[position] for found in (seconds, day_ends))))
+        each_row = [np.array([*found, np.nan])[position] for found in (seconds, day_ends)]
+        moments.append(Moments(each_row[0], each_row[1], 0 if is_timed else DAY))
     return moments
 
 

@@ -1,5 +1,7 @@
 """The reasons for which units were removed, and which of them are failures."""
 
+import difflib
+import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -7,7 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.categories import as_level
 from jaxsurv.errors import DataError, first_few
+
+_LETTER = r"[^\W\d_]"
+_PUNCTUATION = re.compile(rf"(?<={_LETTER})(?:[-–_./,]+(?={_LETTER})|\.$)")  # in codes such as 1.2 or A- it counts
+_ALIKE = 0.85  # the share of letters that a typing error leaves in place
 
 
 class Reasons(NamedTuple):
@@ -18,32 +25,49 @@ class Reasons(NamedTuple):
 
 
 def read_reasons(values: pd.Series, name: str, failures: Any) -> Reasons:
-    """Match whatever the letter case and spaces. A failure that no row has is refused, as it may be mistyped."""
+    """Ignore letter case, spaces and signs between words. A failure that no row has may be mistyped, and is refused."""
     named = [failures] if isinstance(failures, str) or not isinstance(failures, Iterable) else list(failures)
-    wanted = {_key(failure): _tidy(failure) for failure in named if failure is not None}
+    wanted = {_key(failure): _spelling(failure).lower() for failure in reversed(named) if failure is not None}
     position, distinct = pd.factorize(values)
-    spellings = {_key(value): _tidy(value) for value in reversed(list(distinct))} | wanted
-    tidied = np.array([*(spellings[_key(value)] for value in distinct), ""], object)[position]
+    first_spellings = {_key(value): _spelling(value) for value in reversed(list(distinct))}
+    tidy = {key: spelling.lower() for key, spelling in first_spellings.items()} | wanted
+    tidied = np.array([*(tidy[_key(value)] for value in distinct), ""], object)[position]
 
-    counts = pd.Series(tidied).value_counts().drop("", errors="ignore")
-    as_written = {spellings[_key(value)]: _spelling(value) for value in reversed(list(distinct))}
+    counts = _count(tidied)
+    as_written = {tidy[key]: spelling for key, spelling in first_spellings.items()}
     known = first_few([f"{as_written[reason]!r} ({count:,})" for reason, count in counts.items()], 30) or "no reasons"
     if failures is None:
-        raise DataError(f"Say with failures which reasons are failures. {name} has {known}.")
+        raise DataError(f"Say which reasons are failures, with the option failures. {name} has {known}.")
     if len(counts) and (absent := [repr(reason) for reason in wanted.values() if reason not in counts]):
-        raise DataError(f"No unit has the reason {first_few(absent)}, which failures names. {name} has {known}.")
+        raise DataError(f"No unit has the reason {first_few(absent)}, named as a failure. {name} has {known}.")
     return Reasons(tidied, pd.Series(tidied).isin(set(wanted.values()) - {""}).to_numpy())
+
+
+def misspelt_failures(reasons: Reasons) -> list[str]:
+    """Describe the reasons that do not count as failures, but look like rarer spellings of one that does."""
+    failures, others = (_count(reasons.tidied[rows]) for rows in (reasons.is_failure, ~reasons.is_failure))
+    return [
+        f"{other!r} ({count:,}) beside {failure!r}"
+        for other, count in others.items()
+        for failure, usual in failures.items()
+        if count < usual and _is_typing_error(other, failure)
+    ]
+
+
+def _is_typing_error(one: str, other: str) -> bool:
+    """Another start, number or lone letter makes another reason: "unplanned", "stage 2" or "phase b"."""
+    marks = [re.findall(r"^.|\d+|\b\w\b", text) for text in (one, other)]
+    return marks[0] == marks[1] and difflib.SequenceMatcher(None, _key(one), _key(other)).ratio() >= _ALIKE
+
+
+def _count(tidied: np.ndarray) -> pd.Series:
+    return pd.Series(tidied).value_counts().drop("", errors="ignore")
 
 
 def _spelling(value: Any) -> str:
     """A code is the same as 1, 1.0 or "1"."""
-    text = f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value)
-    return " ".join(unicodedata.normalize("NFKC", text).split())
-
-
-def _tidy(value: Any) -> str:
-    return _spelling(value).lower()
+    return " ".join(unicodedata.normalize("NFKC", str(as_level(value))).split())
 
 
 def _key(value: Any) -> str:
-    return _spelling(value).casefold().replace(" ", "")
+    return _PUNCTUATION.sub("", _spelling(value).casefold().replace(" ", ""))

@@ -11,7 +11,7 @@ from jaxsurv.data.frames import as_frame, column, find_column
 from jaxsurv.errors import DataError, first_few, name_rows, require_choice
 from jaxsurv.files.dates import DAY, YEAR, Written, read_dates
 from jaxsurv.files.findings import Findings
-from jaxsurv.files.reasons import Reasons, read_reasons
+from jaxsurv.files.reasons import Reasons, misspelt_failures, read_reasons
 from jaxsurv.files.window import Lives, read_bound, watch
 
 _SECONDS = {"years": YEAR, "months": YEAR / 12, "weeks": 7 * DAY, "days": DAY, "hours": DAY / 24}
@@ -61,7 +61,9 @@ def ages_from_dates(
 
     A unit enters at its age on `start`, or at 0 if it was installed later. It exits when it fails, when it
     is removed or on `end`, whichever comes first. Units never in service inside the window are left out,
-    with a warning. The column `in_service` marks those that had neither failed nor been removed by `end`.
+    with a warning. One that fails on the day of its installation is given an age of half a day, also with a warning.
+
+    The column `in_service` marks the units that had neither failed nor been removed by `end`.
     With `reason`, the column `cause` holds a failure's reason in lower case, and "none" for other units.
 
     Args:
@@ -73,8 +75,8 @@ def ages_from_dates(
         removed: The column of dates on which units were taken out of service. They were working then,
             unless `reason` says otherwise.
         reason: The column that says why a unit was removed.
-        failures: The reasons that are failures. Letter case and spaces do not matter.
-        unit: That of the ages: "years" (of 365.25 days), "months", "weeks", "days" or "hours".
+        failures: The reasons that are failures. Letter case, spaces and signs between words do not matter.
+        unit: The unit of the ages: "years" (of 365.25 days), "months", "weeks", "days" or "hours".
         day_first: How to read 01/02/2020. It is needed only if no date in the register settles that.
     """
     columns = {"installed": installed, "failed": failed, "removed": removed, "reason": reason}
@@ -102,7 +104,9 @@ def read_register(
             f"The register already has a column {first_few(taken)}. Rename it, so that it is not overwritten."
         )
     if (failed is None and reason is None) or (failures is not None and reason is None) or (reason and not removed):
-        raise DataError("Say which units failed: with failed, or with all of removed, reason and failures.")
+        raise DataError(
+            "Say which units failed: with the option failed, or with removed, reason and failures together."
+        )
     reasons = Reasons(np.full(len(frame), "", object), np.zeros(len(frame), bool))
     if reason is not None:
         reasons = read_reasons(column(frame, reason), reason, failures)
@@ -118,8 +122,14 @@ def read_register(
         _check_reasons(reasons, lives, frame.index, reason, str(removed), findings)
 
     event = lives.failed | (lives.removed & reasons.is_failure)
-    # A failure on the day of installation stays, for the estimator to point at: dropping it would flatter the fleet.
-    outside = (lives.exit <= lives.entry) & ~(event & (lives.exit == 0) & lives.seen_new)
+    at_once = event & (lives.exit == 0) & lives.seen_new  # to leave these out would flatter the fleet
+    outside = (lives.exit <= lives.entry) & ~at_once
+    if (rows := at_once & (lives.step > 0)).any() and not findings.faults:
+        lives = lives._replace(exit=np.where(rows, lives.step / 2, lives.exit))
+        span = "day" if lives.step[rows][0] == DAY else "year"
+        findings.doubts.append(
+            f"A failure in the {span} of installation is given an age of half a {span} ({name_rows(frame.index[rows])})."
+        )
     if outside.any() and not findings.faults:
         findings.doubts.append(
             f"Left out {outside.sum():,} of the units, never in service inside the window "
@@ -150,12 +160,19 @@ def _check_reasons(
         )
     if (rows := is_blank & lives.removed & ~lives.failed).any():
         findings.doubts.append(f"{name} is empty in {name_rows(labels[rows])}, so those removals count as no failures.")
+    if misspelt := misspelt_failures(reasons):
+        findings.doubts.append(
+            f"{name} has {first_few(misspelt)}. Only the spellings in the option failures count as failures."
+        )
 
 
 def _make_room(
     frame: pd.DataFrame, new: dict[str, np.ndarray], reason: str | None, findings: Findings
 ) -> tuple[dict[str, str], dict[str, np.ndarray]]:
-    """No column of the register is lost. Without `reason` none is renamed either, and the new one gives way."""
+    """Settle clashes between the register's column names and the new ones: the renamings, and the new columns.
+
+    With `reason`, the register's column is renamed. Without it the new one is, for release 0.1 renamed nothing.
+    """
 
     def free(name: str) -> str:
         return free(f"{name}_") if name in frame.columns else name

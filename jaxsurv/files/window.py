@@ -13,16 +13,29 @@ from jaxsurv.files.findings import Findings
 
 
 class Lives(NamedTuple):
-    """For each unit: its ages in seconds, and what had happened by the end of the window."""
+    """What the window shows of each unit. Ages are in seconds.
+
+    Attributes:
+        entry: The age at which it was first seen.
+        exit: The age at which it was last seen.
+        failed: Whether its date of failure is no later than the window's end.
+        removed: The same for its date of removal.
+        seen_new: Whether it was installed inside the window.
+        has_failure: Whether it has a date of failure at all.
+        has_removal: Whether it has a date of removal at all.
+        age_at_end: Its age at the window's end, whether it was still in service or not.
+        step: The `Moments.step` of the date on which it failed or left.
+    """
 
     entry: np.ndarray
     exit: np.ndarray
     failed: np.ndarray
     removed: np.ndarray
     seen_new: np.ndarray
-    has_failure: np.ndarray  # a date, inside the window or not
+    has_failure: np.ndarray
     has_removal: np.ndarray
-    age_at_end: np.ndarray  # whether it was still in service or not
+    age_at_end: np.ndarray
+    step: np.ndarray
 
 
 def read_bound(value: Any, option: str, frame: pd.DataFrame) -> Written:
@@ -87,7 +100,15 @@ def watch(labels: pd.Index, written: Sequence[Written], dates: Sequence[Moments]
     entry = np.maximum(np.fmax(first, born) - born, 0)
     exit = np.where(stop == gone, np.maximum(stop - born, 0), stop - born)
     return Lives(
-        entry, exit, has_failed, was_removed, ~(born < first), ~np.isnan(broke), ~np.isnan(left), closed - born
+        entry=entry,
+        exit=exit,
+        failed=has_failed,
+        removed=was_removed,
+        seen_new=~(born < first),
+        has_failure=~np.isnan(broke),
+        has_removal=~np.isnan(left),
+        age_at_end=closed - born,
+        step=np.where(gone == broke, dates[1].step, dates[2].step),
     )
 
 

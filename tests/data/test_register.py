@@ -193,6 +193,26 @@ def test_unusable_reasons_are_refused(change, options, message):
         js.ages_from_dates(REMOVALS.assign(**change), **REASONS | options)
 
 
+def test_signs_between_words_do_not_matter_but_those_in_codes_do():
+    def events(why, failures):
+        return list(js.ages_from_dates(REMOVALS[:4].assign(why=why), **REASONS | {"failures": failures})["event"])
+
+    assert events(["Seal-leak", "seal_leak", "Seal leak.", "Seal"], "seal leak") == [1, 1, 1, 0]
+    assert events(["1.1", "11", "A-", "A"], ["11", "a"]) == [0, 1, 0, 1]
+    assert events(["Phase A fault", "Phase A fault", "Phase B fault", "x"], "phase a fault") == [1, 1, 0, 0]
+    assert events(["Unplanned", "Unplanned", "Planned", "x"], "unplanned") == [1, 1, 0, 0]
+    with pytest.warns(js.DataWarning, match=r"'seal laek' \(1\) beside 'seal leak'"):
+        assert events(["Seal leak", "Seal leak", "Seal laek", "Upgrade"], "seal leak") == [1, 1, 0, 0]
+
+
+def test_a_failure_on_the_day_of_installation_has_half_a_day():
+    with pytest.warns(js.DataWarning, match=r"half a day \(row 0\)"):
+        assert_allclose(ages(["2020-01-15"] * 2, ["2020-01-15", "2020-01-16"]), [[0, 0.5, 1], [0, 1, 1]])
+    with pytest.warns(js.DataWarning, match="half a year"):
+        assert_allclose(ages([1990], [1990], start=1980, end=2008, unit="years"), [[0, 0.5, 1]])
+    assert_allclose(ages(["2020-01-15 09:00"], ["2020-01-15 09:00"]), [[0, 0, 1]])  # the estimators refuse it
+
+
 def test_a_removal_without_a_reason_is_pointed_at():
     with pytest.warns(js.DataWarning, match="why is empty in row 3,"):
         js.ages_from_dates(REMOVALS.replace({"Upgrade": None}), **REASONS)
