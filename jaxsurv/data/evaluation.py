@@ -14,6 +14,7 @@ from jaxsurv.data.categories import composed, refuse_stray_words
 from jaxsurv.data.expressions import names_in, restore_names, source
 from jaxsurv.data.frames import matching_columns
 from jaxsurv.data.helpers import C, Categories, callers_functions, find_helper
+from jaxsurv.data.kinds import in_days
 from jaxsurv.data.operators import PYTHON, Operand, Operators
 from jaxsurv.errors import DataError, warn
 
@@ -137,7 +138,8 @@ class Scope:
         if learns:
             state = self.state.setdefault(ast.unparse(node), {})
             if function in transforms.NUMERIC and operands:
-                values[0] = self.operators.number(operands[0])
+                number = self.operators.number(operands[0])
+                values[0] = number if self.as_python else _counted_in_days(number)
             return transforms.apply(function, (values, named), state, self.weights, self.table.index, source(node))
         found = function(*values, **named) if self.as_python else self._call_plain(node, function, operands, named)
         takes_rows = any(isinstance(value, pd.Series) for value in [*values, getattr(function, "__self__", None)])
@@ -169,6 +171,14 @@ class Scope:
             if node.func.attr in ("eq", "ne") and len(values) == 1:
                 return self.operators.apply(ast.Eq() if node.func.attr == "eq" else ast.NotEq(), owner, *operands)
         return function(*values, **named)
+
+
+def _counted_in_days(values: Any) -> Any:
+    """Durations as days, and dates as days since 1970. NumPy would count in whatever resolution the column has."""
+    if getattr(values, "dtype", np.dtype(float)).kind not in "mM":
+        return values
+    values = pd.Series(values)
+    return in_days(values - pd.Timestamp(0, tz=values.dt.tz) if values.dtype.kind == "M" else values)
 
 
 _COMPARISONS = {np.equal: ast.Eq(), np.not_equal: ast.NotEq(), np.invert: ast.Invert()} | {

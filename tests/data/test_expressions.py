@@ -411,3 +411,11 @@ def test_a_design_past_the_limit_is_refused_before_it_is_built(right):
 def test_a_design_inside_the_limit_is_built():
     rows = np.arange(484)
     assert fitted("C(a) * C(b)", {"t": rows + 1, "e": 1, "a": rows % 22, "b": rows // 22}).x.shape == (484, 484)
+
+
+@pytest.mark.parametrize("term", ["center", "scale", "ns"])
+def test_transforms_count_times_in_days_whatever_their_resolution(term):
+    wait, expected = pd.to_timedelta(table().x, unit="D"), matrix(f"{term}(x)")
+    for values in (wait, pd.Timestamp("2020-01-01") + wait, pd.Timestamp("1950-01-01", tz="UTC") + wait):
+        sample = fitted(f"{term}(when)", table(when=values.dt.as_unit("s")))
+        assert_allclose(encoded(sample, {"when": values.dt.as_unit("ns")}), expected, atol=1e-9)
