@@ -44,7 +44,7 @@ class Faults:
             raise DataError("\n".join(self.messages))
 
 
-def report(message: str, faults: Faults | None) -> None:
+def raise_or_gather(message: str, faults: Faults | None) -> None:
     """Add a fault to those being gathered, or else raise it now."""
     if faults is None:
         raise DataError(message)

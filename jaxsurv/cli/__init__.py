@@ -8,9 +8,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxsurv.cli.arguments import parser
-from jaxsurv.cli.commands import COMMANDS
+from jaxsurv.cli.comparing import compare, contrast, models
+from jaxsurv.cli.fitting import fit, predict
+from jaxsurv.cli.forecasting import forecast
+from jaxsurv.cli.registers import ages, report
 from jaxsurv.cli.tables import Input
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning
+
+_COMMANDS = {command.__name__: command for command in (fit, predict, compare, contrast, models, forecast, ages, report)}
 
 
 def run() -> int:
@@ -23,11 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options, files = parser().parse_args(argv), Input()
 
-    def report(kind: str, message: object) -> None:
+    def tell(kind: str, message: object) -> None:
         print(f"jaxsurv: {kind}: {files.with_lines(' '.join(str(message).split()))}", file=sys.stderr)
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        report("warning", message)
+        tell("warning", message)
 
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -36,19 +41,19 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore")
             warnings.simplefilter("default", DataWarning)
             warnings.showwarning = show
-            COMMANDS[options.command](options, files)
+            _COMMANDS[options.command](options, files)
             sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (DataError, ConvergenceError) as error:
-        report("error", error)
+        tell("error", error)
         return 1
     except OSError as error:
-        report("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        tell("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 1
     except MemoryError:
-        report("error", "The machine ran out of memory. Use fewer rows, terms or draws.")
+        tell("error", "The machine ran out of memory. Use fewer rows, terms or draws.")
         return 1
     except KeyboardInterrupt:
         return 130

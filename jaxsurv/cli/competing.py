@@ -12,7 +12,7 @@ from jaxsurv.parts import parts_of
 
 
 def fit_causes(options: Namespace, table: pd.DataFrame, model: str, settings: dict[str, Any]) -> Any:
-    """The product limit stands for no model, which gives the Aalen-Johansen estimate."""
+    """Fit competing risks. The model "kaplan_meier" asks for the Aalen-Johansen estimate."""
     estimator = None if model == "kaplan_meier" else MODELS[model]
     return js.competing_risks(
         options.formula, table, censored=options.censored, model=estimator, weights=options.weights, **settings
@@ -33,7 +33,7 @@ def chosen(result: Any, cause: str | None) -> Any:
 
 
 def by_cause(result: Any, what: str) -> dict[str, Any]:
-    """Who answers a question, by the prefix of its columns. An incidence is asked of each cause."""
+    """The results to ask for `what`, by the prefix of their columns: each cause for an incidence, or else the whole."""
     parts = parts_of(result)
     if what != "incidence" or not has_causes(result) or parts.family.cause is not None:
         return {"": result}

@@ -1,48 +1,87 @@
-"""What the `forecast` command prints and writes."""
+"""The subcommand `forecast`."""
+
+from argparse import Namespace
 
 import pandas as pd
 
-from jaxsurv.data.frames import matching_columns
+from jaxsurv.cli import competing
+from jaxsurv.cli.steps import check_outputs, column_or_number, fit_model, write_figure
+from jaxsurv.cli.tables import Input, beside, new_rows, write
+from jaxsurv.data.frames import find_column, matching_columns
+from jaxsurv.errors import DataError
+from jaxsurv.files.outputs import passed_through, require_writable
 from jaxsurv.results.forecast import Forecast
 from jaxsurv.results.summary import Summary
 
-MOST_AT_RISK = 5
+_MOST_AT_RISK = 5
 
 
-def describe(whole: Forecast, causes: dict[str, Forecast], ids: pd.Series | None) -> list[Summary]:
+def forecast(options: Namespace, files: Input) -> None:
+    check_outputs(options, options.plot, options.output, options.periods)
+    require_writable(options.periods or "")
+    if bool(options.units) != bool(options.given) or (options.counts and not options.units):
+        raise DataError("--units and --given go together: the file of the units in service, and their ages.")
+    source = files.read(options.file, options)
+    model, units = fit_model(options, source.frame), {}
+    if options.units:
+        source = files.read(options.units, options)
+        table = new_rows(source, model)
+        units = {"newdata": table, "given": column_or_number(options.given, table), "weights": options.counts}
+    written = source.written
+    ids, by = (name and written[find_column(written, name)] for name in (options.id, options.by))
+    chosen = {"by": by, "replace": options.replace, "level": options.level, "seed": options.seed}
+    result = model.forecast(options.horizons, **units, **chosen)
+    causes = {
+        str(name): model.cause(name).forecast(options.horizons, **units, **chosen)
+        for name in (model.causes if competing.has_causes(model) and options.cause is None else [])
+    }
+    hints = [] if competing.has_causes(model) else _hint_at_causes(source.frame)
+    try:
+        print(*_describe(result, causes, ids), *hints, sep="\n\n")
+    finally:
+        if options.output:
+            ranked = passed_through(source, options.output).loc[result.ranking.index]
+            write(beside(ranked, result.ranking), options.output)
+        if options.periods:
+            write(_counts(result, causes), options.periods)
+        if options.plot:
+            write_figure(result.plot, options.plot)
+
+
+def _describe(whole: Forecast, causes: dict[str, Forecast], ids: pd.Series | None) -> list[Summary]:
     """The forecast, its groups and failure modes if it has any, and the units most at risk."""
     parts = [whole.summary()]
     if whole.groups is not None:
         parts.append(Summary(f"By {whole.groups.index.names[0]}", {}, whole.groups, []))
     if causes:
-        by_cause = pd.concat({name: _own(forecast) for name, forecast in causes.items()}, names=["cause"])
+        by_cause = pd.concat({name: _as_table(forecast) for name, forecast in causes.items()}, names=["cause"])
         parts.append(Summary("By cause", {}, by_cause.drop(columns="units"), []))
-    top = whole.ranking.head(MOST_AT_RISK)
+    top = whole.ranking.head(_MOST_AT_RISK)
     top = top if ids is None else top.set_axis(pd.Index(ids.loc[top.index]))
     return [*parts, Summary(f"Most at risk, by {'row' if ids is None else ids.name}", {}, top, [])]
 
 
-def counts(whole: Forecast, causes: dict[str, Forecast]) -> pd.DataFrame:
+def _counts(whole: Forecast, causes: dict[str, Forecast]) -> pd.DataFrame:
     """The failures by horizon and by period, as one table with a column for any groups and one for any causes."""
 
     def with_groups(forecast: Forecast) -> pd.DataFrame:
         if forecast.groups is None:
-            return _own(forecast)
-        return pd.concat([pd.concat({"(all)": _own(forecast)}), forecast.groups]).rename_axis(["group", "horizon"])
+            return _as_table(forecast)
+        return pd.concat([pd.concat({"(all)": _as_table(forecast)}), forecast.groups]).rename_axis(["group", "horizon"])
 
     tables = {name: with_groups(forecast) for name, forecast in ({"(all)": whole} | causes).items()}
     return (pd.concat(tables, names=["cause"]) if causes else tables["(all)"]).reset_index()
 
 
-def hint_at_causes(table: pd.DataFrame) -> list[str]:
-    """For a table from `ages` that has several reasons for failure."""
+def _hint_at_causes(table: pd.DataFrame) -> list[str]:
+    """Say how to forecast by cause, if the table came from `ages` and has several reasons for failure."""
     if not all(matching_columns(table.columns, name) == [name] for name in ("entry", "exit", "cause")):
         return []
     hint = "For each cause's failures, write Surv(exit, cause, entry=entry) in the formula and add --censored none."
     return [hint] if len(set(table["cause"].dropna()) - {"none"}) > 1 else []
 
 
-def _own(forecast: Forecast) -> pd.DataFrame:
+def _as_table(forecast: Forecast) -> pd.DataFrame:
     table = forecast.table.join(forecast.periods.add_prefix("period_"))
     table.insert(0, "units", forecast.ranking["units"].sum())
     return table

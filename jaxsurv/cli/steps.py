@@ -21,13 +21,13 @@ from jaxsurv.files.writing import write_atomically
 def fit_model(options: Namespace, table: pd.DataFrame) -> Any:
     is_competing = options.censored is not None
     model = options.model or ("kaplan_meier" if is_competing and options.command == "fit" else options.usual_model)
-    settings = dict(read_setting(setting, model) for setting in options.set)
+    settings = dict(_read_setting(setting, model) for setting in options.set)
     if is_competing:
         return competing.chosen(competing.fit_causes(options, table, model, settings), options.cause)
     return competing.chosen(MODELS[model](options.formula, table, weights=options.weights, **settings), options.cause)
 
 
-def read_setting(setting: str, model: str) -> tuple[str, Any]:
+def _read_setting(setting: str, model: str) -> tuple[str, Any]:
     """The name and the value in one `--set`."""
     name, equals, text = (part.strip() for part in setting.partition("="))
     if not equals:

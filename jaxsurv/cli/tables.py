@@ -13,7 +13,7 @@ from jaxsurv import datasets
 from jaxsurv.data.frames import find_column
 from jaxsurv.errors import DataError
 from jaxsurv.files.outputs import as_csv, write_table
-from jaxsurv.files.reading import Table, read_file
+from jaxsurv.files.reading import FileTable, read_file
 from jaxsurv.parts import parts_of
 
 
@@ -23,12 +23,12 @@ class Input:
 
     lines: np.ndarray = field(default_factory=lambda: np.arange(0))
 
-    def read(self, path: str, options: Namespace, keep_empty: bool = False) -> Table:
+    def read(self, path: str, options: Namespace, keep_empty: bool = False) -> FileTable:
         """Read a file or a bundled data set. A command that can write it again also gets its cells as written."""
         self.lines = np.arange(0)
         if not Path(path).expanduser().exists():
             if path in datasets.names():
-                return Table(frame := datasets.load(path), frame)
+                return FileTable(frame := datasets.load(path), frame)
             raise DataError(f"There is no file {path}. The bundled data sets are {', '.join(datasets.names())}.")
         reading = {
             name: getattr(options, name) for name in ("sheet", "encoding", "delimiter", "decimal", "header_line")
@@ -49,7 +49,7 @@ class Input:
         return re.sub(r"\brow(s?) (\d+(?:, \d+)*)\b", add, message)
 
 
-def new_rows(source: Table, fit: object) -> pd.DataFrame:
+def new_rows(source: FileTable, fit: object) -> pd.DataFrame:
     """The table to predict for. A cell that spells one of the fit's categories is no number: 1.10 is not 1.1."""
     table = source.frame.copy()
     for name, kind in (parts_of(fit).sample.covariates.kinds or {}).items():

@@ -12,6 +12,7 @@ from jaxsurv.errors import DataError, first_few, name_rows, warn
 
 
 def is_categorical(values: pd.Series) -> bool:
+    """Whether it holds anything but numbers, booleans, dates or durations."""
     return bool(values.dtype.kind not in "fiubmM")
 
 
@@ -57,10 +58,12 @@ def composed(value: Any) -> Any:
 
 
 def folded(word: str) -> str:
+    """A word without its letter case and extra spaces."""
     return " ".join(word.casefold().split())
 
 
 def listed(values: Iterable[Any], shown: int = 5) -> str:
+    """List categories for a message: `'a', 'b', 3`."""
     return first_few([repr(as_level(value)) for value in values], shown)
 
 
@@ -86,8 +89,8 @@ def meant_level(value: Any, levels: list[Any], name: str) -> Any:
     value = composed(as_level(value))
     if value in levels:
         return levels[levels.index(value)]
-    is_text = isinstance(value, str)
-    found = [level for level in levels if isinstance(level, str) != is_text and _reading(level) == _reading(value)]
+    is_word = isinstance(value, str)
+    found = [level for level in levels if isinstance(level, str) != is_word and _reading(level) == _reading(value)]
     if len(found) > 1:
         raise DataError(f"{name} has {value!r}, which could be any of the categories {listed(found)}. Pass it as text.")
     return found[0] if found else value

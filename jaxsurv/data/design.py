@@ -18,8 +18,8 @@ from jaxsurv import limits
 from jaxsurv.data.categories import level_codes, meant_level, refuse_stray_words
 from jaxsurv.data.evaluation import Scope, columns_in, find_functions
 from jaxsurv.data.expressions import restore_names, unloadable_part
-from jaxsurv.data.factors import Value, read_factor, require_row_wise, undefined_in
-from jaxsurv.data.frames import numbers
+from jaxsurv.data.factors import Value, read_factor, require_row_wise
+from jaxsurv.data.frames import numbers, undefined_in
 from jaxsurv.data.helpers import Categories
 from jaxsurv.data.missing import missing_rows
 from jaxsurv.data.terms import parse
@@ -123,7 +123,7 @@ class Design:
         return found if declared is None else [meant_level(level, found, factor.name) for level in declared]
 
     def count_columns(self, factors: dict[str, Value]) -> int:
-        """Count without building. A term brings each set of its categorical factors that no other term has."""
+        """The width of the matrix, without building it. Columns that two terms both span are counted once."""
         widths = {name: found.values[:1].size for name, found in factors.items() if found.values.ndim == 2}
         widths |= {name: len(levels) - 1 for name, levels in self.levels.items()}
         spanned = set()
@@ -136,7 +136,7 @@ class Design:
         return sum(math.prod(widths.get(name, 1) for name in part) for part in spanned)
 
     def materialize(self, factors: dict[str, Value], labels: pd.Index) -> Any:
-        """formulaic names, codes and crosses the factors, which it looks up and does not evaluate."""
+        """Have formulaic code, cross and name the factors. It is given their values, and evaluates nothing."""
         terms = [
             Term([Factor(f.expr, eval_method="lookup") if f.expr in factors else f for f in term.factors])
             for term in parse(self.text).formula

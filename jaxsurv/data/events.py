@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsurv import limits
 from jaxsurv.data.categories import as_level, find_levels, level_codes, listed, meant_level
 from jaxsurv.data.kinds import truths
-from jaxsurv.errors import DataError, Faults, first_few, name_rows, report
+from jaxsurv.errors import DataError, Faults, first_few, name_rows, raise_or_gather
 
 CENSORED = -1
 UNKNOWN_CAUSE = -2
@@ -26,7 +26,7 @@ def event_indicator(values: pd.Series, time: str, faults: Faults | None) -> np.n
     message += f" Say which value is the event, as in Surv({time}, {name} == VALUE)."
     if values.nunique() > 2:
         message += " If several are events, they may be competing risks: see js.competing_risks."
-    report(message, faults)
+    raise_or_gather(message, faults)
     return np.where(other, 0, coded)
 
 

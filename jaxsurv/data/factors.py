@@ -10,10 +10,10 @@ import pandas as pd
 from jaxsurv.data.categories import find_levels, is_categorical, listed, meant_level
 from jaxsurv.data.evaluation import Scope, columns_in
 from jaxsurv.data.expressions import source, unloadable_part
-from jaxsurv.data.frames import as_series, plain, refuse_dates
+from jaxsurv.data.frames import as_series, plain, refuse_dates, undefined_in
 from jaxsurv.data.helpers import Categories
 from jaxsurv.data.kinds import in_days, typed
-from jaxsurv.errors import DataError, name_rows
+from jaxsurv.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -82,16 +82,12 @@ def read_factor(tree: ast.expr, scope: Scope, as_categories: bool = False) -> Va
     return Value(name, values, result)
 
 
-def undefined_in(name: str, rows: pd.Index) -> DataError:
-    return DataError(f"{name} is infinite or undefined in {name_rows(rows)}. Correct or remove such rows.")
-
-
 def _infinite(values: Any) -> Any:
     return values.ndim == 1 and values.dtype == np.float64 and np.isinf(values.to_numpy())
 
 
 def require_row_wise(tree: ast.expr, found: Value, scope: Scope) -> None:
-    """A factor such as `x - x.mean()` would quietly mean something else on new rows."""
+    """Refuse a factor such as `x - x.mean()`, which would quietly mean something else on new rows."""
     text = ast.unparse(tree)
     if not (unloadable_part(text) or scope.functions or any(n in text for n in ("cut", "isin", "digitize", "interp"))):
         return

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from jaxsurv.data.pairing import shared_index
-from jaxsurv.errors import DataError, Faults, first_few, name_rows, report, suggest
+from jaxsurv.errors import DataError, Faults, first_few, name_rows, raise_or_gather, suggest
 
 EXACT = 2**53  # beyond this, a float does not tell whole numbers apart
 
@@ -134,9 +134,10 @@ def numbers(values: pd.Series, name: str, faults: Faults | None = None) -> np.nd
     if values.dtype == np.float64 or values.dtype == bool:
         return values.to_numpy(float, copy=True)
     refuse_dates(values, name)
-    parsed = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float)
+    parsed = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, copy=True)
     if (stray := np.isnan(parsed) & values.notna().to_numpy()).any():
-        report(f"{name} must hold numbers, but has {name_cells(values[stray])}. Correct it, or leave it empty.", faults)
+        cells = name_cells(values[stray])
+        raise_or_gather(f"{name} must hold numbers, but has {cells}. Correct it, or leave it empty.", faults)
     return parsed
 
 
@@ -144,6 +145,10 @@ def name_cells(values: pd.Series) -> str:
     """Name cells for a message: `'?', 'n.d.' in rows 3, 8`."""
     shown = [repr(value) for value in values.astype(object).drop_duplicates()]
     return f"{first_few(shown)} in {name_rows(values.index)}"
+
+
+def undefined_in(name: str, rows: pd.Index) -> DataError:
+    return DataError(f"{name} is infinite or undefined in {name_rows(rows)}. Correct or remove such rows.")
 
 
 def read_column(values: Any, frame: pd.DataFrame, option: str, faults: Faults | None = None) -> np.ndarray:
@@ -164,7 +169,7 @@ def read_weights(weights: Any, frame: pd.DataFrame, faults: Faults | None = None
     if (bad := (values < 0) | np.isinf(values)).any():
         name = weights if isinstance(weights, str) else "weights"
         remedy = "Weights count units; 0 leaves a row out."
-        report(f"{name} is negative or infinite in {name_rows(frame.index[bad])}. {remedy}", faults)
+        raise_or_gather(f"{name} is negative or infinite in {name_rows(frame.index[bad])}. {remedy}", faults)
     return np.where(bad, 1, values)
 
 

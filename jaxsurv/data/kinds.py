@@ -162,7 +162,7 @@ def _exactly(values: pd.Series, floats: pd.Series) -> pd.Series:
 
 
 def _booleans(values: pd.Series, name: str) -> pd.Series:
-    """A share between 0 and 1 passes, because it asks for the curve of an average unit."""
+    """New values of a boolean column. A share between 0 and 1 passes: it asks for the curve of an average unit."""
     coded = values.to_numpy(float, na_value=np.nan) if values.dtype.kind in "fiu" else truths(values, is_boolean=True)
     if (stray := (coded < 0) | (coded > 1)).any():
         raise DataError(f"{name} was true or false in the fit, but has {name_cells(values[stray])}.")
@@ -181,6 +181,7 @@ def _dates(values: pd.Series) -> pd.Series:
 
 
 def _spread(distinct: list[Any], position: np.ndarray, index: pd.Index) -> pd.Series:
+    """Undo `pd.factorize`, with other values in place of the distinct ones."""
     return pd.Series([*distinct, np.nan], dtype=object).take(position).set_axis(index)
 
 

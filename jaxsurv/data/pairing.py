@@ -24,7 +24,10 @@ def shared_index(columns: Iterable[Any], length: int) -> pd.Index:
 
 
 def require_paired(indexes: list[pd.Index]) -> None:
-    """Refuse labels that put one row in two places. Beside other labels, 0, 1, 2... may be mere positions."""
+    """Refuse inputs whose labels put the same row in different places.
+
+    The labels 0, 1, 2... may be mere positions. If they agree only in part with the others, that is a warning.
+    """
     is_doubtful = False
     for one, other in combinations(indexes, 2):
         if one.nlevels != other.nlevels or one.equals(other):

@@ -37,7 +37,10 @@ def every_profile(table: pd.DataFrame) -> Profiles | None:
 
 
 def typical_profiles(table: pd.DataFrame, weights: np.ndarray | None, varied: Profiles, coded: list[str]) -> Profiles:
-    """Some columns vary and the others are typical. `coded` names those that a term reads as categories."""
+    """Rows in which the columns of `varied` take its values, and each other column has its median or commonest value.
+
+    If `varied` is empty, one column is chosen to vary. `coded` names the columns that a term reads as categories.
+    """
     if not varied:
         few = [name for name in table if table[name].iloc[:1000].nunique() <= MOST_CURVES >= table[name].nunique()]
         name = next(iter([*few, *coded, *table]))

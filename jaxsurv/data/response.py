@@ -1,4 +1,4 @@
-"""The two ways to write a lifetime, and the rules that every row must obey."""
+"""The two ways to write a lifetime: `Surv` and `Interval`."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.events import censored_rows, event_indicator
+from jaxsurv.data.events import event_indicator
 from jaxsurv.data.frames import as_series, numbers
 from jaxsurv.data.kinds import in_days, typed
 from jaxsurv.data.pairing import own_labels, shared_index
-from jaxsurv.errors import DataError, Faults, name_rows
+from jaxsurv.errors import DataError, Faults
 
 TIE = 1e-9  # times this close, relatively, are one time
-
-SURV_USAGE = "Write Surv(time, event), Surv(time, event, entry=entry) or Surv(entry, exit, event)."
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,7 @@ def read_surv(
             "for left censoring, an empty upper end for right censoring, and cause=labels for competing risks."
         )
     if named or any(value is None for value in given) or not 1 <= len(given) <= 3 - (entry is not None):
-        raise DataError(SURV_USAGE)
+        raise DataError("Write Surv(time, event), Surv(time, event, entry=entry) or Surv(entry, exit, event).")
     if len(given) == 3:
         entry, *given = given
     columns, has_labels = _columns(time=given[0], event=given[1] if len(given) > 1 else 1, entry=entry)
@@ -135,81 +133,3 @@ def _with_times(has_labels: bool, low: pd.Series, high: pd.Series, entry: pd.Ser
             raise DataError(f"{durations[0]} holds durations, but {values.name} holds numbers. Give both in one way.")
     names = (str(low.name), str(high.name), str(entry.name))
     return Response(times[0], times[-2], times[-1], low.index, names, "Time", has_labels, bool(durations))
-
-
-def apply_censoring(response: Response, censored: Any, faults: Faults) -> Response:
-    """Let the labels say which rows are censored, or check that they agree with the intervals."""
-    if response.cause is None:
-        raise DataError(
-            "censored= needs a label for each row: write Surv(time, outcome) or Interval(lower, upper, cause=why) "
-            "in a formula, and js.Surv(time, cause=labels) for arrays."
-        )
-    marked, empty = censored_rows(response.cause, censored), response.cause.isna().to_numpy()
-    if not response.is_interval:
-        return replace(response, upper=np.where(marked, np.inf, np.where(empty, np.nan, response.upper)))
-    name, upper = response.cause.name, response.names[1]
-    if (rows := np.isposinf(response.upper) & ~marked & ~empty).any():
-        where = name_rows(response.labels[rows])
-        faults.add(f"{name} gives a cause in {where}, where {upper} has no end. Give the end, or mark it as censored.")
-    if (rows := np.isfinite(response.upper) & marked & ~empty).any():
-        where = name_rows(response.labels[rows])
-        faults.add(f"{name} marks censoring in {where}, where {upper} shows a failure. Leave an unknown cause empty.")
-    return response
-
-
-def refuse_causes(response: Response) -> None:
-    if response.cause is not None:
-        raise DataError("cause= is for js.competing_risks(..., censored=...). Here, say only which rows failed.")
-
-
-def validate(response: Response, faults: Faults | None = None) -> Response:
-    """Refuse impossible rows, of all kinds at once. Return the rest with ties exact and left censoring from entry."""
-    refuse_causes(response)
-    low, high, start = response.names
-    lower, upper, entry = snap_ties(response.lower, response.upper, response.entry)
-    is_bounded = (lower < upper) & np.isfinite(upper)
-    is_early = (lower < entry) & ((lower > 0) | (not response.is_interval))
-    negative, remove = "Times count from 0; correct or remove such rows.", "Correct or remove such rows."
-    rules = [
-        (lower < 0, f"{low} is negative", negative),
-        (upper < 0, f"{high} is negative", negative),
-        (entry < 0, f"{start} is negative", negative),
-        (np.isinf(lower), f"{low} is infinite", "Give the last time at which the unit was seen."),
-        (np.isinf(entry), f"{start} is infinite", "Give the age at which observation began."),
-        (lower > upper, f"{low} is above {high}", "Swap the ends, or remove such rows."),
-        (
-            upper == 0,
-            f"{high} puts an event at time 0",
-            "Lifetimes are positive: give a small time, or Interval(0, first time at which it could be seen).",
-        ),
-        (is_bounded & (upper <= entry), f"{high} is not after {start}", remove),
-        (~is_bounded & is_early, f"{low} is before {start}", remove),
-        (
-            is_early,
-            f"The interval starts before {start}",
-            f"If the unit had not failed at entry, use np.maximum({low}, {start}) as the lower end.",
-        ),
-    ]
-    found, named = faults or Faults(), np.zeros(len(lower), bool)
-    for rows, problem, remedy in rules:
-        if (rows := rows & ~named).any():  # a row's later faults follow from its first
-            found.add(f"{problem} in {name_rows(response.labels[rows])}. {remedy}")
-            named |= rows
-    if faults is None:
-        found.refuse()
-    return replace(response, lower=np.where(named, np.nan, np.maximum(lower, entry)), upper=upper, entry=entry)
-
-
-def snap_ties(*columns: np.ndarray) -> list[np.ndarray]:
-    """Give times that differ only by round-off the least of their values."""
-    times = np.concatenate([values[(values > 0) & (values < np.inf)] for values in columns])
-    times.sort()
-    gap = np.diff(times)
-    close = np.flatnonzero((gap > 0) & (gap <= TIE * times[1:]))
-    if not len(close):
-        return list(columns)
-    source, target = times[close + 1], times[close]
-    for i in np.flatnonzero(target[1:] == source[:-1]) + 1:  # a chain holds only while it stays near its first
-        target[i] = target[i - 1] if source[i] - target[i - 1] <= 2 * TIE * source[i] else source[i]
-    lookup = pd.Index(source)
-    return [np.where((found := lookup.get_indexer(values)) >= 0, target[found], values) for values in columns]

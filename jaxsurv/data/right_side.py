@@ -124,7 +124,7 @@ def _count_sums(text: str) -> int:
 def _profiles(
     table: pd.DataFrame, weights: np.ndarray | None, parts: list[Design], matrices: list[np.ndarray]
 ) -> tuple[profiles.Profiles, bool]:
-    """Every group and stratum; or every combination if there are few; or else one column varies."""
+    """The rows that a plot shows by default, and whether they are all the combinations that the data hold."""
     grouped = [(part, x[:, 0]) for part, x in zip(parts, matrices, strict=True) if isinstance(part, Grouping)]
     groups = np.zeros(len(table))
     for part, numbers in grouped:

@@ -12,7 +12,8 @@ from jaxsurv.data.frames import as_frame, as_series, column, is_records, matchin
 from jaxsurv.data.kinds import truths
 from jaxsurv.data.left_side import read_response
 from jaxsurv.data.pairing import own_labels, require_paired
-from jaxsurv.data.response import Response, apply_censoring, validate
+from jaxsurv.data.response import Response
+from jaxsurv.data.validation import apply_censoring, validate
 from jaxsurv.errors import DataError, Faults, name_rows, warn
 
 
@@ -130,7 +131,7 @@ class Selection:
 
 
 def _in_service(frame: pd.DataFrame, keep: np.ndarray) -> np.ndarray | None:
-    """`ages_from_dates` uses the longer name if the register has a column of the shorter one."""
+    """Which kept rows are in service, if a column says so. `ages_from_dates` gives it one of two names."""
     names = [
         name for name in ("in_service_from_dates", "in_service") if len(matching_columns(frame.columns, name)) == 1
     ]

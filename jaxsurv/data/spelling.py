@@ -86,7 +86,7 @@ def _require_brackets(bare: str, text: str) -> None:
 
 
 def _require_one_reading(part: str, text: str) -> None:
-    """On booleans both read `a & b == 1` alike, and `flags & 4 > 0` can only test a bit."""
+    """Let `a & b == 1` pass, which R and Python read alike, and `flags & 4 > 0`, which can only test a bit."""
     left, *compared = re.split("([<>]=?|[=!]=)", part)
     if not compared or not re.search("[&|]", part):
         return

@@ -10,6 +10,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from jaxsurv import limits
+from jaxsurv.data.frames import undefined_in
 from jaxsurv.errors import DataError, name_rows
 
 State = dict[Any, Any]
@@ -44,7 +45,7 @@ def apply(
     width = max(options.get("df") or 0, options.get("degree", 0) + np.size(options.get("knots", [])) - 1)
     limits.require_columns(int(width), len(x), name)
     if (bad := ~np.isfinite(x).reshape(len(x), -1).all(axis=1)).any():
-        raise DataError(f"{name} is infinite or undefined in {name_rows(labels[bad])}. Correct or remove such rows.")
+        raise undefined_in(name, labels[bad])
     if not state and weights is not None:
         # Weights that add up to less than the distinct values are shares, not counts.
         state |= _LEARNERS[function](function, x, weights * max(1, len(np.unique(x)) / weights.sum()), options)

@@ -39,6 +39,7 @@ def is_value(cell: Any) -> bool:
 
 
 def is_word(cell: Any) -> bool:
+    """Whether a cell is neither a number, a date nor missing."""
     return not is_value(cell) and cell.lower() not in _MISSING
 
 

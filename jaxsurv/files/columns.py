@@ -14,6 +14,7 @@ from jaxsurv.files.findings import Findings, name_lines
 from jaxsurv.files.grid import Grid
 
 _EXACT_DIGITS = 15  # more would be lost in a number
+_NO_CELLS = pd.Series([], np.arange(0), object)
 
 
 @dataclass
@@ -64,6 +65,7 @@ class _Column:
         return values.astype(bool if is_boolean else np.int64)
 
     def _has_codes(self) -> bool:
+        """Whether whole numbers have leading zeros or too many digits, which a number would lose."""
         lengths = pc.binary_length(self.text)
         longest = pc.max(lengths).as_py() or 0
         if longest > _EXACT_DIGITS:  # a sign is no digit
@@ -80,9 +82,6 @@ class _Column:
         values[self.text.is_null().to_numpy(zero_copy_only=False)] = np.nan
         values[self.typed.index] = self.typed
         return values
-
-
-_NO_CELLS = pd.Series([], np.arange(0), object)
 
 
 def type_columns(grid: Grid, decimal: str | None, findings: Findings) -> tuple[pd.DataFrame, list[str]]:

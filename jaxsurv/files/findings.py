@@ -14,7 +14,7 @@ class Findings:
     doubts: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def report(self, opening: str = "") -> list[str]:
+    def deliver(self, opening: str = "") -> list[str]:
         """Give the warnings, and one error for all faults. Without faults, return all that was noticed."""
         for doubt in self.doubts:
             warn(doubt)

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from jaxsurv.errors import DataError
 from jaxsurv.files.cells import is_number
-from jaxsurv.files.reading import Table
+from jaxsurv.files.reading import FileTable
 from jaxsurv.files.writing import write_atomically
 
 _TYPED = (".xlsx", ".parquet", ".pq")
@@ -33,7 +33,7 @@ def require_writable(path: str, rows: int = 0) -> None:
         raise DataError(f"A worksheet holds {_SHEET_ROWS:,} rows, not {rows:,}. Write CSV or Parquet.")
 
 
-def passed_through(table: Table, path: str | None) -> pd.DataFrame:
+def passed_through(table: FileTable, path: str | None) -> pd.DataFrame:
     """An input's columns for the output at `path`.
 
     Where the output has types and the input had none, a column is numeric only if that loses no spelling,

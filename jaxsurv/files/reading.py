@@ -26,7 +26,7 @@ _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
 @dataclass(frozen=True)
-class Table:
+class FileTable:
     """A file that has been read.
 
     Attributes:
@@ -63,9 +63,9 @@ def read_table(
     Args:
         path: The file. Its content, not its name, tells the format.
         sheet: The worksheet's name, or its position from 0, if several hold data.
-        encoding: That of a text file, such as "cp1250". UTF-8, UTF-16 and UTF-32 are recognised.
+        encoding: A text file's encoding, such as "cp1250". UTF-8, UTF-16 and UTF-32 are recognised.
         delimiter: The character between cells.
-        decimal: "." or ",".
+        decimal: The decimal mark, "." or ",".
         header_line: The line of the column names, counted from 1 as an editor does.
     """
     return read_file(
@@ -80,25 +80,25 @@ def read_file(
     keep_empty: bool = False,
     keep_written: bool = False,
     **options: Any,
-) -> Table:
+) -> FileTable:
     """`read_table`, with what else is known. `keep_empty` keeps rows of empty cells, but no blank lines."""
     require_choice("decimal", decimal, (None, ".", ","))
     findings, opening = Findings(), f"Cannot read {path}. "
     found = _open(path, keep_written, findings, **options)
-    if isinstance(found, Table):
+    if isinstance(found, FileTable):
         require_distinct(list(found.frame.columns), findings)
-        return Table(found.frame, found.written, notes=findings.report(opening))
+        return FileTable(found.frame, found.written, notes=findings.deliver(opening))
 
     keep_data(found, keep_empty, findings)
     if not len(found.lines):
-        findings.report(opening)
+        findings.deliver(opening)
         raise DataError(f"{path} has a header but no rows.")
     cells = _cells(found) if keep_written else None
     frame, continental = type_columns(found, decimal, findings)
-    notes = findings.report(opening)
+    notes = findings.deliver(opening)
     # Outputs have decimal points. Beside those, 1.250 for 1250 would change its meaning.
     written = frame if cells is None else cells.assign(**{name: frame[name] for name in continental})
-    return Table(frame, written, found.lines, notes, is_text=found.stored is None)
+    return FileTable(frame, written, found.lines, notes, is_text=found.stored is None)
 
 
 def _open(
@@ -109,16 +109,16 @@ def _open(
     encoding: str | None = None,
     delimiter: str | None = None,
     header_line: int | None = None,
-) -> Table | Grid:
+) -> FileTable | Grid:
     """Tell the format, and read as far as it has types."""
     if header_line is not None:
         limits.require_count("header_line", header_line, 1, 1_000_000)
     content = unpack(Path(path).expanduser().read_bytes(), path)
     if is_parquet(content):
         frame = read_parquet(content, path)
-        return Table(frame, read_parquet(content, path, exact_integers=True) if keep_written else frame)
+        return FileTable(frame, read_parquet(content, path, exact_integers=True) if keep_written else frame)
     if (labelled := read_labelled(content, path, encoding, findings)) is not None:
-        return Table(labelled, labelled)
+        return FileTable(labelled, labelled)
     if content.startswith(ZIP):
         return read_sheet(partial(xlsx_sheets, content), path, sheet, header_line, findings)
     if content.startswith(_OLD_OFFICE):

@@ -128,7 +128,8 @@ def read_register(
         lives = lives._replace(exit=np.where(rows, lives.step / 2, lives.exit))
         span = "day" if lives.step[rows][0] == DAY else "year"
         findings.doubts.append(
-            f"A failure in the {span} of installation is given an age of half a {span} ({name_rows(frame.index[rows])})."
+            f"Units that failed within the {span} of installation get an age of half a {span} "
+            f"({name_rows(frame.index[rows])})."
         )
     if outside.any() and not findings.faults:
         findings.doubts.append(
@@ -142,7 +143,7 @@ def read_register(
     renamed, new = _make_room(frame, new, reason, findings)
     fleet = frame.rename(columns=renamed).assign(**new)[~outside]
     age_at_end = pd.Series(lives.age_at_end / _SECONDS[unit], frame.index) if bounds[1].bound else None
-    return Register(fleet, list(new), renamed, _account(reasons, lives, event, outside), findings.report(), age_at_end)
+    return Register(fleet, list(new), renamed, _account(reasons, lives, event, outside), findings.deliver(), age_at_end)
 
 
 def _check_reasons(

@@ -22,9 +22,10 @@ class Merge(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """A worksheet that is read when it is wanted.
+    """A worksheet that is read only when it is wanted.
 
-    `finish` takes its lines by number, marks in them what has no value, and returns the merged ranges.
+    `lines` reads it. `finish` is then given those lines by number: it writes into them the formulas that have no
+    stored result, and returns the merged ranges.
     """
 
     title: str

@@ -7,16 +7,17 @@ import pandas as pd
 
 from jaxsurv.report.figures import draw_periods, picture
 from jaxsurv.report.models import fit_models
-from jaxsurv.report.page import Figure, Section, Table, about, count, number, with_limits
+from jaxsurv.report.page import Figure, Section, Table, with_limits
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.study import Study
+from jaxsurv.report.words import about, count, number
 
 TITLE = "Would it have worked before?"
 _PERIODS = 5
 
 
 def backtest(study: Study, plan: Plan) -> Section:
-    """It goes back by up to five of the forecast's periods, and by no more than half of the records."""
+    """Go back by up to five of the forecast's periods, and by no more than half of the records."""
     if "age_at_end" not in study.units:
         return Section(TITLE, ["A back-test needs the register's dates, and one date on which the records end."])
     recorded = (study.units["age_at_end"] - study.units["entry"]).max()

@@ -1,21 +1,23 @@
 """From the user's options to the sections of the page, in their order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 from jaxsurv import limits
 from jaxsurv.data.frames import as_frame
 from jaxsurv.errors import DataError
-from jaxsurv.files.reading import Table as FileTable
+from jaxsurv.files.reading import FileTable
 from jaxsurv.questions.replacement import Costs
 from jaxsurv.report import lives, modes, outlook, sparse
 from jaxsurv.report.backtest import backtest
 from jaxsurv.report.figures import fleet_pictures
 from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, Models, fit_models, noting
-from jaxsurv.report.page import Report, Section, Table, count, number, render
+from jaxsurv.report.page import Report, Section, Table, render
 from jaxsurv.report.plan import Plan, closing_year, read_horizons, usual_horizons
+from jaxsurv.report.replacement import replacement
 from jaxsurv.report.study import Study, read_study
+from jaxsurv.report.words import count, number
 from jaxsurv.runtime.batches import on_terminal
 from jaxsurv.uncertainty.bootstrap import generator
 
@@ -24,44 +26,66 @@ def report(
     data: Any,
     formula: str | None = None,
     *,
+    installed: str | None = None,
+    failed: str | None = None,
+    end: Any = None,
+    start: Any = None,
+    removed: str | None = None,
+    reason: str | None = None,
+    failures: str | Iterable[Any] | None = None,
+    unit: str | None = None,
+    day_first: bool | None = None,
     by: str | list[str] | None = None,
     id: str | None = None,
     weights: str | None = None,
     horizons: Any = None,
     planned_cost: float | None = None,
     failure_cost: float | None = None,
-    unit: str | None = None,
     title: str = "Fleet reliability report",
     level: float = 0.95,
     seed: int = 0,
     progress: bool | None = None,
-    **dates: Any,
 ) -> Report:
     """Analyse a fleet, and write it up as one page that needs no network. Its `save` writes the page or a workbook.
+
+    A register of dates takes the arguments of `ages_from_dates`, from `installed` to `day_first`. A table that already
+    holds ages takes a formula in their place.
 
     Args:
         data: The register, one row for each unit.
         formula: Such as `"Surv(time, event, entry=entry) ~ make"`, for a table that holds ages.
+        installed: The column of installation dates.
+        failed: The column of failure dates.
+        end: The last date of observation.
+        start: The date from which failures were recorded.
+        removed: The column of dates on which units were taken out of service.
+        reason: The column that says why.
+        failures: The reasons that are failures.
+        unit: The unit of ages and horizons: "years" by default for dates. With a formula it is only a label.
+        day_first: How to read 01/02/2020.
         by: The column or columns that make groups, if the formula names none.
         id: The column of the units' identifiers; by default the table's index.
         weights: The column that says how many units each row stands for.
         horizons: The ends of the forecast's periods, as lengths of time from now. By default up to ten years.
         planned_cost: The cost of replacing a working unit. With `failure_cost`, it adds the replacement age.
         failure_cost: The whole cost of a failure, the replacement included.
-        unit: That of ages, horizons and lives. For a register of dates it is "years" by default.
         title: The page's heading.
-        level: That of all limits.
+        level: The level of all limits and ranges.
         seed: Seeds the simulations.
         progress: Whether to name each step on the standard error; by default only on a terminal.
-        **dates: For a register of dates, the arguments of `ages_from_dates`: `installed`, `end` and the others.
     """
-    dates = _read_dates(dates, formula, unit)
-    unit = dates.get("unit", unit or "time units")
+    columns = {"installed": installed, "failed": failed, "removed": removed, "reason": reason}
+    given = columns | {"failures": failures, "start": start, "end": end, "day_first": day_first}
+    dates = {name: value for name, value in given.items() if value is not None}
+    if (dates or formula is None) and (installed is None or end is None):
+        raise DataError("A report needs a formula, or the register's dates: at least installed and end.")
+    unit = unit or ("years" if dates else "time units")
+    dates = dates and dates | {"unit": unit}
     if (planned_cost is None) != (failure_cost is None):
         raise DataError("A replacement age needs both the planned cost and the failure cost.")
     costs = None if planned_cost is None else Costs.read(planned_cost, failure_cost)
     level, spans = limits.require_between("level", level, 0, 1), None if horizons is None else read_horizons(horizons)
-    generator(seed)
+    generator(seed)  # refuses a bad seed before the long work
     if isinstance(data, str):
         raise DataError("report takes the table first, and then any formula. js.read_table reads a file.")
 
@@ -69,7 +93,7 @@ def report(
     study = read_study(table, formula, dates, [by] if isinstance(by, str) else list(by or []), id, weights)
     spans = usual_horizons(study.last_age, unit) if spans is None else spans
     shows = on_terminal() if progress is None else progress
-    plan = Plan(spans, unit, closing_year(dates.get("end"), unit), costs, level, seed, shows)
+    plan = Plan(spans, unit, closing_year(end, unit), costs, level, seed, shows)
     cautions: list[str] = []
     sections, findings = _analyse(study, plan, cautions)
     if cautions:
@@ -77,20 +101,10 @@ def report(
         findings.append(f"The page ends with {count(len(cautions), 'caution')} about these figures.")
 
     plan.announce("Writing the page")
-    until = f" · records to {dates['end']}" if "age_at_end" in study.units else ""
+    until = f" · records to {end}" if "age_at_end" in study.units else ""
     subtitle = f"{count(study.units['weight'].sum(), 'unit')} · {count(study.failures, 'failure')}{until}"
     footer = f"Made with jaxsurv. Ranges and limits are at the {plan.percent} level."
     return render(title, subtitle, study.alarms + findings, [_reading(study, plan), *sections], footer)
-
-
-def _read_dates(dates: dict[str, Any], formula: str | None, unit: str | None) -> dict[str, Any]:
-    known = ("installed", "failed", "removed", "reason", "failures", "start", "end", "day_first")
-    if unknown := dates.keys() - known:
-        raise TypeError(f"report() got an unexpected keyword argument {unknown.pop()!r}")
-    dates = {name: value for name, value in dates.items() if value is not None}
-    if (dates or formula is None) and not dates.keys() >= {"installed", "end"}:
-        raise DataError("A report needs a formula, or the register's dates: at least installed and end.")
-    return dates and dates | {"unit": unit or "years"}
 
 
 def _reading(study: Study, plan: Plan) -> Section:
@@ -128,7 +142,7 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
         known["table of lives"] = partial(lives.weibull, study, models, plan)
         if "group" in study.units or study.covariates is not None:
             known["comparison of the groups"] = partial(lives.differences, study, models, plan)
-    deciding = {"replacement age": partial(outlook.replacement, study, models, plan)} if plan.costs else {}
+    deciding = {"replacement age": partial(replacement, study, models, plan)} if plan.costs else {}
     lasting, last = write(dict(known)), write({**deciding, "back-test": partial(backtest, study, plan)})
     findings = [finding for section in (*coming, *lasting, *last) for finding in section.findings]
     idle = [] if study.in_service else ["No unit is in service, so there is nothing to forecast."]

@@ -12,9 +12,10 @@ from jaxsurv.parts import parts_of
 from jaxsurv.plotting.curves import Curve
 from jaxsurv.report.figures import draw_models, picture
 from jaxsurv.report.models import Models, formula
-from jaxsurv.report.page import Figure, Section, Table, about, listed, number, with_limits
+from jaxsurv.report.page import Figure, Section, Table, with_limits
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.study import Study
+from jaxsurv.report.words import about, listed, number
 from jaxsurv.results.plots.charts import chart
 
 MOST_PANELS = 5

@@ -13,9 +13,9 @@ from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline.fit import spline_hazard
 from jaxsurv.parts import parts_of
-from jaxsurv.report.page import count
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.study import Study
+from jaxsurv.report.words import count
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {"spline": spline_hazard, "Weibull": parametric_aft, "mixture": mixture_aft}
 LEAST_FAILURES = {"spline": 10, "Weibull": 3, "mixture": 10}
@@ -49,7 +49,7 @@ class Models:
 
     @property
     def name_for_new_units(self) -> str:
-        """The spline says nothing of the ages before the first that was seen."""
+        """The model for units that start at age 0. The spline will do only if some units were seen from new."""
         is_seen = self.data["_entry"].min() == 0
         return next((name for name in self.fits if is_seen or name != "spline"), self.name)
 

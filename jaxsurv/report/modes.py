@@ -8,9 +8,10 @@ from jaxsurv.errors import first_few
 from jaxsurv.estimators.competing.fit import competing_risks
 from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, OTHERS, Models, pooled
 from jaxsurv.report.outlook import near_and_far
-from jaxsurv.report.page import Section, Table, about, percent
+from jaxsurv.report.page import Section, Table
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.study import Study
+from jaxsurv.report.words import about, percent
 
 TITLE = "Failures by mode"
 _WORKING = "NOT FAILED"  # reasons are in lower case, so none can be this

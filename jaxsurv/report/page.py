@@ -14,8 +14,9 @@ import pandas as pd
 from jaxsurv.errors import require_choice
 from jaxsurv.files.outputs import as_workbook
 from jaxsurv.files.writing import write_atomically
+from jaxsurv.report.words import number, percent
 
-ENDINGS = (".html", ".htm", ".xlsx")
+_ENDINGS = (".html", ".htm", ".xlsx")
 _LIMITS = (" lower", " upper")
 
 
@@ -82,12 +83,15 @@ class Section:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Report:
-    """What `report` returns.
+    """What `report` returns. Printing it shows the findings, and a notebook shows the page.
+
+    A report is written for people: its sentences, titles and column headings may be reworded in a later release. A
+    program should ask a fit for the numbers.
 
     Attributes:
         html: The whole page.
         findings: The sentences that it opens with.
-        tables: Its tables by title, unrounded and with all their rows.
+        tables: Its tables by the titles of the workbook's sheets, unrounded and with all their rows.
     """
 
     html: str
@@ -96,7 +100,7 @@ class Report:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the page to a name that ends in .html, or the tables as a workbook to one that ends in .xlsx."""
-        require_choice("The ending of a report's name", ending := Path(path).suffix.lower(), ENDINGS)
+        require_choice("The ending of a report's name", ending := Path(path).suffix.lower(), _ENDINGS)
         if ending == ".xlsx":
             write_atomically(path, as_workbook({"Findings": pd.DataFrame({"Findings": self.findings})} | self.tables))
         else:
@@ -125,32 +129,3 @@ def with_limits(name: str, values: Any) -> dict[str, np.ndarray]:
     """The columns of a `Table` for estimates, lower limits and upper limits; or for a frame of those three."""
     three = values.to_numpy().T if isinstance(values, pd.DataFrame) else np.reshape(values, (3, -1))
     return dict(zip((name, *(name + end for end in _LIMITS)), three, strict=True))
-
-
-def number(value: float) -> str:
-    """Three digits or so, and never an exponent for a number of ordinary size."""
-    if not np.isfinite(value):
-        return "" if np.isnan(value) else "∞"
-    if abs(value) >= 1e12 or 0 < abs(value) < 1e-6:
-        return f"{value:.1e}"
-    if abs(value) >= 99.95 or float(value).is_integer():
-        return f"{value:,.0f}"
-    return f"{value:.{1 if abs(value) >= 1 else 1 - int(np.floor(np.log10(abs(value))))}f}"
-
-
-def about(value: float) -> str:
-    """A number for a sentence: whole, unless it is small."""
-    return number(round(value) if 3 <= value < np.inf else value)
-
-
-def percent(share: float) -> str:
-    return "" if np.isnan(share) else "<0.1%" if 0 < share < 0.001 else f"{100 * share:.{int(0 < share < 0.1)}f}%"
-
-
-def count(value: float, noun: str) -> str:
-    return f"{number(value)} {noun}{'' if value == 1 else 's'}"
-
-
-def listed(items: Any) -> str:
-    *others, last = map(str, items)
-    return f"{', '.join(others)} and {last}" if others else last

@@ -10,7 +10,7 @@ import numpy as np
 from jaxsurv import limits
 from jaxsurv.errors import DataError
 from jaxsurv.questions.replacement import Costs
-from jaxsurv.report.page import number
+from jaxsurv.report.words import number
 
 _MOST_HORIZONS = 60
 
@@ -21,10 +21,10 @@ class Plan:
 
     Attributes:
         horizons: The ends of the forecast's periods.
-        unit: That of time, in the plural.
-        last_year: The calendar year at whose end the records end, if they end so.
-        costs: Those of replacing a unit, if given.
-        level: That of all limits.
+        unit: The unit of time, in the plural.
+        last_year: The calendar year in which the records end, if they end on 31 December.
+        costs: The costs of replacing a unit, if given.
+        level: The level of all limits.
         seed: Seeds all simulations.
         progress: Whether to name each step on the standard error.
     """

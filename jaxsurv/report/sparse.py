@@ -5,16 +5,17 @@ import pandas as pd
 from scipy.special import gammaincinv
 
 from jaxsurv.report.outlook import unit_table
-from jaxsurv.report.page import Section, Table, count, number
+from jaxsurv.report.page import Section, Table
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.study import Study
+from jaxsurv.report.words import count, number
 
 SHAPES = {1: "failures at random", 2: "mild wear", 4: "strong wear"}
 _OLDEST = 15
 
 
 def bounds(study: Study, plan: Plan) -> Section:
-    """With a Weibull shape assumed, failures are a Poisson process in age to that power, which has exact limits."""
+    """Exact limits under assumed Weibull shapes. Failures are then a Poisson process in age to the shape's power."""
     from scipy.stats import nbinom
 
     units, seen, scale = study.units, study.failures, study.last_age

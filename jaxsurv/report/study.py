@@ -8,11 +8,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.expressions import quote_name, split_formula
+from jaxsurv.data.categories import as_level
+from jaxsurv.data.expressions import split_formula
 from jaxsurv.data.frames import column, find_column
 from jaxsurv.data.sample import prepare
 from jaxsurv.errors import DataError, first_few, warn
-from jaxsurv.files.reading import Table
+from jaxsurv.files.reading import FileTable
 from jaxsurv.files.reasons import read_reasons
 from jaxsurv.files.register import Register, read_register
 
@@ -74,7 +75,12 @@ class Study:
 
 
 def read_study(
-    table: Table, formula: str | None, dates: dict[str, Any], by: list[str], identifier: str | None, weights: str | None
+    table: FileTable,
+    formula: str | None,
+    dates: dict[str, Any],
+    by: list[str],
+    identifier: str | None,
+    weights: str | None,
 ) -> Study:
     """`dates` has the arguments of `ages_from_dates`, or is empty."""
     frame, written = table.frame, table.written
@@ -106,7 +112,6 @@ def read_study(
     if columns and not grouped:
         covariates = pd.DataFrame({name: column(data, name) for name in columns}).loc[labels]
         terms = split_formula(str(formula), "")[1]
-        terms = " + ".join(map(quote_name, columns)) if terms.strip() == "." else terms
     notes = [*table.notes, *(register.notes if register else []), *sample.notes]
     if sample.in_service is None:
         notes.append("The data have no column in_service, so every unit that had not failed counts as in service.")
@@ -116,12 +121,16 @@ def read_study(
 
 
 def _register(frame: pd.DataFrame, dates: dict[str, Any]) -> tuple[Register, list[str]]:
-    """A register in which nothing has failed has no row with a failure's reason. A slip of the pen is still refused."""
+    """The register, and any alarm about it.
+
+    If nothing has failed yet, no row has a reason that `failures` names. That gives an alarm in place of the usual
+    error, unless some reason resembles those names or sounds like a failure.
+    """
     reason, failures = dates.get("reason"), dates.get("failures")
     named = [failures] if isinstance(failures, str) else failures if isinstance(failures, list | tuple) else []
     if reason is not None and named:
         present = sorted(set(read_reasons(column(frame, reason), reason, []).tidied) - {""})
-        words = [f"{name:g}" if isinstance(name, float) else str(name).lower() for name in named]
+        words = [str(as_level(name)).lower() for name in named]
         is_near = any(difflib.get_close_matches(word, present) for word in words)
         if present and not is_near and not any(map(_SOUNDS_LIKE_FAILURE.search, present)):
             alarm = (
@@ -140,10 +149,8 @@ def _is_on_ages(units: pd.DataFrame, fleet: pd.DataFrame) -> bool:
 
 
 def _words(values: pd.Series) -> pd.Series:
-    def spell(value: Any) -> str:
-        return f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value).strip()
-
-    words = values.astype(object).map(spell, na_action="ignore")
+    """A column as the names of groups."""
+    words = values.astype(object).map(lambda value: str(as_level(value)).strip(), na_action="ignore")
     return words.where(words.notna() & (words != ""), "(not given)").astype(object)
 
 
