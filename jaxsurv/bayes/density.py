@@ -92,7 +92,7 @@ class Specification(NamedTuple):
 
 
 def log_likelihood(params: Array, model: Model, data: Any) -> Array:
-    """That of prepared rows, by the quickest way to its gradient."""
+    """The log-likelihood of prepared rows, by the quickest way to its gradient."""
     if isinstance(model, MixtureAFT) and suits_table(model, data):
         return tabulated_log_likelihood(model, params, data)
     return _log_likelihood(params, model, data)

@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jaxsurv.bayes.density import Specification
 from jaxsurv.bayes.distributions import is_predicting, record_lifetimes
 from jaxsurv.bayes.specification import specify
+from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts, parts_of
 
 
@@ -22,6 +23,8 @@ def numpyro_model(fit: Any, priors: Any = None, log_penalty: float | None = None
     `Predictive`, the site `lifetimes` holds a new lifetime for each row that was fitted, given its entry.
     """
     parts = parts_of(fit)
+    if parts.sample.causes:
+        raise DataError("Competing risks have no NumPyro model to hand out. Use fit.sample() or fit.bootstrap().")
     parts = parts_of(parts.sampling.start()) if parts.sampling.start else parts
     return partial(_model, specify(parts, priors, log_penalty), parts)
 

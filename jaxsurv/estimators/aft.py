@@ -1,5 +1,6 @@
-"""What the parametric and the mixture AFT share: log T = x·coef + scale * error."""
+"""What the accelerated failure time (AFT) models share: log T = x·coef + scale * error."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,12 +10,13 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv.data.response import TIE, Response
-from jaxsurv.data.sample import prepare
+from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.results.likelihood import likelihood_parts
 from jaxsurv.runtime.problem import Problem
+from jaxsurv.runtime.scaling import Scaling
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
 from jaxsurv.uncertainty.runaways import runaway_error, runaways
@@ -29,7 +31,8 @@ def aft_problem(
     """
     if not isinstance(scale, str | None):
         raise DataError(f"scale must be a right-hand side, such as 'sex', not {scale!r}.")
-    second, specials = (scale and scale.strip().removeprefix("~")) or None, ("strata", "cluster", "offset")
+    second = (scale or "").strip().removeprefix("~") or None
+    specials = ("strata", "cluster", "offset")
     sample = prepare(formula, data, weights, robust=robust, second=second, specials=specials, strata_as_second=True)
     problem, has_offset = Problem.of(sample, mesh, estimator), sample.covariates.has_offset
     problem = replace(problem, scaling=problem.scaling.with_offset()) if has_offset else problem
@@ -39,16 +42,21 @@ def aft_problem(
 def aft_parts(title: str, likelihood: Likelihood, linear_from: float = np.inf, **more: Any) -> Parts:
     found = likelihood.optimum
     family = CurveFamily(title, likelihood.curves, has_hazard=True, starts_at_entry=False)
-    coefficients = Coefficients.of_design(
-        likelihood.sample, found.scaling, found.estimate, likelihood.covariance, "time_ratio"
-    )
-    shift = likelihood.sample.covariates.offset(found.scaling.centre) * np.eye(len(coefficients.names))[0]
-    coefficients = replace(coefficients, offset=coefficients.offset - shift)
+    coefficients = location_coefficients(likelihood.sample, found.scaling, found.estimate, likelihood.covariance)
     return likelihood_parts(likelihood, family, coefficients, linear_from, **more)
 
 
+def location_coefficients(
+    sample: Sample, scaling: Scaling, estimate: np.ndarray, covariance: Callable[[], np.ndarray]
+) -> Coefficients:
+    """The coefficients of the log lifetime. Inside, an offset is centred, so the intercept gives its mean back."""
+    named = Coefficients.of_design(sample, scaling, estimate, covariance, "time_ratio")
+    shift = sample.covariates.offset(scaling.centre) * np.eye(len(named.names))[0]
+    return replace(named, offset=named.offset - shift)
+
+
 def scale_coefficients(likelihood: Likelihood, location: Coefficients) -> Coefficients:
-    """Those of the log scale, which follow the location's in the estimate. The exponential has none."""
+    """The coefficients of the log scale, which follow the location's in the estimate. The exponential has none."""
     designs, found, size = likelihood.sample.covariates.designs, likelihood.optimum, len(location.names)
     names = _scale_names(likelihood)
     own = slice(size, size + len(names))
@@ -66,13 +74,13 @@ def aft_table(location: Coefficients, scale: Coefficients) -> pd.DataFrame:
 
 def _scale_names(likelihood: Likelihood) -> list[str]:
     designs = likelihood.sample.covariates.designs
-    return (
-        designs[1].names if designs[1:] else ["Intercept"][: len(likelihood.optimum.estimate) - len(designs[0].names)]
-    )
+    if len(designs) > 1:
+        return designs[1].names
+    return ["Intercept"] if len(likelihood.optimum.estimate) > len(designs[0].names) else []
 
 
 def _least_log_scale(likelihood: Likelihood, columns: int) -> float:
-    """That of any row, when `columns` covariates act on it."""
+    """The least log scale of any row, when `columns` covariates act on it."""
     found, size = likelihood.optimum, len(likelihood.sample.design.names)
     if not columns:
         return found.estimate[size]

@@ -18,7 +18,7 @@ def with_profile(parts: Parts) -> Parts:
 
 
 def limits_method(parts: Parts) -> str:
-    """For the summary."""
+    """The method behind the limits, in words for the summary."""
     if parts.likelihood and needs_profile(parts.likelihood):
         return "likelihood ratio, as failures are few; z and p_value are Wald's"
     return "Wald, from the sandwich" if parts.sample.robust else "Wald"

@@ -1,4 +1,4 @@
-"""What the estimators without coefficients share: one curve for each group, and checks on the risk set."""
+"""What the estimators without coefficients share: one curve for each group."""
 
 import warnings
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import pandas as pd
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
-from jaxsurv.errors import DataWarning, warn
+from jaxsurv.errors import DataWarning
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.tables import Table, TableCurves
@@ -55,7 +55,7 @@ class Groups:
     def table(self, parts: Parts, is_searched: bool = False) -> pd.DataFrame:
         """For a summary: each group's size, median and last age.
 
-        The median has its 95% limits unless they would be slow, as they soon are if each `is_searched` for.
+        The median has its 95% limits unless they would be slow. `is_searched` says that each limit takes refits.
         """
         sample, zero = self.sample, np.zeros((1, 1, 1))
         x, groups = np.arange(len(self.grids))[:, None], len(self.grids)
@@ -80,43 +80,3 @@ class Groups:
 
 def prepare_groups(formula: str | Response, data: Any, weights: Any, robust: bool) -> Sample:
     return prepare(formula, data, weights, robust=robust, kind=Grouping, specials=("cluster",))
-
-
-def risk_set_notes(sample: Sample, rows: Any, where: str = "", zero_at: float = np.inf) -> list[str]:
-    """Warn if the curve reaches 0, or nobody is at risk, before later units enter."""
-    entry = sample.entry[rows]
-    if not entry.any():
-        return []
-    order = np.argsort(entry)
-    entry, seen = entry[order], np.maximum.accumulate(sample.last[rows][order])
-    gaps = np.flatnonzero(entry[1:] > seen[:-1])
-    if zero_at <= entry[-1]:
-        note = (
-            f"Everyone at risk{where} has failed by age {zero_at:.6g}, so the curve falls to 0 there although more "
-            f"units enter later, and the likelihood has no maximum that uses them. Predict with given={zero_at:.6g} "
-            "or a later age."
-        )
-    elif len(gaps):
-        start, stop = seen[gaps[0]], entry[gaps[0] + 1]
-        note = (
-            f"Nobody is at risk{where} between ages {start:.6g} and {stop:.6g}, so the curve counts no failures "
-            f"there. Predict with given={entry[gaps[-1] + 1]:.6g} or a later age."
-        )
-    else:
-        return []
-    warn(note)
-    return [note]
-
-
-def group_notes(sample: Sample, zeros: list[float] | None = None) -> list[str]:
-    """`risk_set_notes` for each group."""
-    names, notes = sample.design.names, []
-    for group, rows in enumerate(members(sample)):
-        where = f" in the group {names[group]}" if len(names) > 1 else ""
-        notes += risk_set_notes(sample, rows, where, zeros[group] if zeros else np.inf)
-    return notes
-
-
-def first_zero(times: np.ndarray, jumps: np.ndarray) -> float:
-    """The first time with an infinite jump of the cumulative hazard."""
-    return float(times[np.isinf(jumps)].min(initial=np.inf))

@@ -60,7 +60,7 @@ class NBUFit(GroupFit[NBURecord]):
 
     @property
     def enforce(self) -> bool:
-        """Whether they were made exactly NBU."""
+        """Whether the curves were made exactly NBU."""
         return self._record.enforce
 
     @property

@@ -13,7 +13,8 @@ from jaxsurv.core import RiskSets
 from jaxsurv.core.product_limit import event_counts, hazard_jumps
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
-from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups
+from jaxsurv.estimators.groups import Groups, prepare_groups
+from jaxsurv.estimators.row_checks import first_zero, group_notes
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import require_choice
-from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups
+from jaxsurv.estimators.groups import Groups, prepare_groups
+from jaxsurv.estimators.row_checks import first_zero, group_notes
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize
 
 import jaxsurv as js
+from jaxsurv.bayes import numpyro_model
 
 EXACT, VISITS = "Surv(time, outcome) ~ ", "Interval(lower, upper, entry=entry, cause=why) ~ "
 TIMES, ROW = np.array([0.2, 1, 2.5]), {"x": [1.0]}
@@ -115,6 +116,8 @@ def test_the_joint_maximum_against_a_plain_twin():
     assert_allclose(found.loglik, -best.fun, atol=0.02)
     with pytest.raises(js.DataError, match="fitted together"):
         found.cause("wear").alone  # noqa: B018
+    with pytest.raises(js.DataError, match="no NumPyro model"):
+        numpyro_model(found)
 
 
 def test_unknown_causes_at_exact_times_are_shared_out():

@@ -113,6 +113,12 @@ def test_grays_test_is_cmprsks(right, expected):
     assert_allclose([found.cause(name).compare().statistic for name in found.causes], expected, rtol=1e-8)
 
 
+def test_grays_test_of_a_pair_is_that_of_its_rows_alone():
+    pairs = fit("band").cause("death").compare().pairwise()
+    alone = fit("band", mgus().query("band != 1")).cause("death").compare()
+    assert_allclose(pairs.loc[("band = 0", "band = 2"), ["statistic", "p_value"]], [alone.statistic, alone.p_value])
+
+
 @pytest.mark.parametrize("options", [{}, {"model": js.cox, "ties": "breslow"}])
 def test_clusters_of_copies_add_nothing(options):
     data = mgus()[:100].reset_index().replace({"outcome": {"progression": "censored"}})
@@ -186,7 +192,7 @@ def test_a_rare_cause_is_warned_of():
         (lambda: fit(ties="efron"), "ties belongs to a model"),
         (lambda: fit(model=js.kaplan_meier), "model cannot be kaplan_meier"),
         (lambda: fit(model="cox"), "model cannot be 'cox'"),
-        (lambda: fit(model=js.cox, family="weibull"), "cox has no option family"),
+        (lambda: fit(model=js.cox, family="weibull"), "cox has no option family. It belongs to parametric_aft"),
         (lambda: fit(model={"death": js.cox}), "none for 'progression'"),
         (lambda: fit(model={"death": js.cox, "progression": js.spline_hazard}), "do not combine"),
         (lambda: fit(model=js.cox, terms={"deaths": "age"}), "Did you mean 'death'"),

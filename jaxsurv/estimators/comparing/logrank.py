@@ -1,30 +1,15 @@
 """The log-rank test, and its score form for intervals and clusters."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import chdtrc
 
 from jaxsurv import core
 from jaxsurv.data.sample import Sample
+from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
 from jaxsurv.runtime.clusters import cluster_df, sandwich_filling
 from jaxsurv.runtime.compiling import compiled
 from jaxsurv.runtime.rows import strata_rows, stratified_sets
 from jaxsurv.runtime.turnbull import solve_turnbull
-
-
-class Outcome(NamedTuple):
-    """A test's figures, as `Comparison` describes them. The p-value is NaN if the groups cannot be compared."""
-
-    statistic: float
-    df: int | None
-    p_value: float
-    calibration: str
-
-
-def split_weights(sample: Sample) -> np.ndarray:
-    """The rows' weights, in a row for each group."""
-    return (sample.x[:, 0] == np.arange(sample.x[:, 0].max() + 1)[:, None]) * sample.weights
 
 
 def log_rank_test(sample: Sample) -> Outcome:

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from jaxsurv import core, limits
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.estimators.comparing.logrank import Outcome, split_weights
+from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
 from jaxsurv.estimators.spline.knots import paper_knots, place_knots
 from jaxsurv.runtime.compiling import bucket, compiled, pad
 from jaxsurv.runtime.devices import Pool
@@ -88,7 +88,7 @@ class _Ratio:
         return np.concatenate([self.under(permuted(self.split, count, rng)) for count in counts])
 
 
-def likelihood_ratio_test(strata: list[Sample], draws: int, seed: int) -> Outcome:
+def spline_ratio_test(strata: list[Sample], draws: int, seed: int) -> Outcome:
     """The strata's ratios add up, and units are permuted within them."""
     ratios = [_Ratio(sample) for sample in strata]
     observed = float(sum(ratio.under(ratio.split[None])[0] for ratio in ratios))

@@ -15,7 +15,8 @@ from jaxsurv.core.aalen_johansen import cause_counts
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.comparing.gray import gray_test
-from jaxsurv.estimators.groups import Groups, first_zero, group_notes
+from jaxsurv.estimators.groups import Groups
+from jaxsurv.estimators.row_checks import first_zero, group_notes
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.cause_steps import CauseSteps, OneStepCause, all_causes
 from jaxsurv.prediction.family import CurveFamily
@@ -37,10 +38,13 @@ from jaxsurv.uncertainty.steps import step_limits
 
 
 class AalenJohansenRecord(NamedTuple):
-    """At a tie the causes strike in turn. Each then has a product limit of its own, with uncorrelated jumps."""
+    """Causes that tie are taken to strike one after another.
+
+    Each cause then has a product-limit curve of its own, and the jumps of all those curves are uncorrelated.
+    """
 
     sample: Sample
-    estimate: np.ndarray  # the jumps of those, cause after cause within each group
+    estimate: np.ndarray  # those jumps, cause after cause within each group
     grids: list[np.ndarray]  # each group's event times
     at_risk: list[np.ndarray]  # and its units at risk there
     notes: list[str]
@@ -48,18 +52,18 @@ class AalenJohansenRecord(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Groups:
-    """The estimate's curves and errors."""
+class _Steps:
+    """The step curves of each group and cause, and their errors."""
 
     record: AalenJohansenRecord
 
     @cached_property
     def groups(self) -> Groups:
-        """With each grid once for each cause, as the estimate is laid out."""
+        """The estimate has a value for each cause at each event time, so each grid is repeated for each cause."""
         sample, grids = self.record.sample, self.record.grids
         return Groups(sample, [np.tile(grid, len(sample.causes)) for grid in grids])
 
-    def steps(self, estimates: np.ndarray, group: int) -> CauseSteps:
+    def of_group(self, estimates: np.ndarray, group: int) -> CauseSteps:
         grid, causes = self.record.grids[group], len(self.record.sample.causes)
         jumps = self.groups.split(estimates)[group].reshape(len(estimates), causes, len(grid)).swapaxes(0, 1)
         return CauseSteps(grid, jumps, self.groups.ends[group], in_turn=True)
@@ -67,16 +71,16 @@ class _Groups:
     def family(self, curves_of: Callable[[list[CauseSteps], np.ndarray], TableCurves]) -> CurveFamily:
         def curves(estimates: np.ndarray, x: np.ndarray) -> TableCurves:
             used, which = np.unique(x[:, 0].astype(int), return_inverse=True)
-            return curves_of([self.steps(estimates, group) for group in used], which)
+            return curves_of([self.of_group(estimates, group) for group in used], which)
 
         return CurveFamily("Aalen-Johansen", curves, row_cost=max(map(len, self.record.grids)))
 
     @cached_property
     def variances(self) -> np.ndarray:
-        """Greenwood's, for each jump."""
+        """Greenwood's variance of each jump."""
         found = []
         for group, at_risk in enumerate(self.record.at_risk):
-            jumps = self.steps(self.record.estimate[None], group).jumps[:, 0]
+            jumps = self.of_group(self.record.estimate[None], group).jumps[:, 0]
             spent = np.cumsum(jumps, axis=0)
             found.append(np.where(np.isinf(spent), 0, -np.expm1(-jumps) * np.exp(np.minimum(spent, 99)) / at_risk))
         return np.concatenate([values.ravel() for values in found])
@@ -86,12 +90,12 @@ class _Groups:
         return Jumps(np.concatenate(self.groups.grids), self.variances, np.repeat(np.arange(len(lengths)), lengths))
 
     def hazard_errors(self, block: Query) -> np.ndarray:
-        """Those of the cumulative hazard of all causes."""
+        """The standard errors of the cumulative hazard of all causes."""
         variances = self.family(all_causes).curves(self.variances[None], block.x)
         return np.sqrt(np.maximum(variances.between(block.ages, block.times), 0))
 
     def incidence_errors(self, cause: int, block: Query) -> np.ndarray:
-        steps, at_risk = partial(self.steps, self.record.estimate[None]), self.record.at_risk
+        steps, at_risk = partial(self.of_group, self.record.estimate[None]), self.record.at_risk
         rows = zip(block.x[:, 0].astype(int), block.given, strict=True)
         return np.array([incidence_errors(steps(i), at_risk[i], cause, age, block.points) for i, age in rows])
 
@@ -100,7 +104,7 @@ class _Groups:
         sample, groups = self.record.sample, self.groups
         assert sample.cause is not None
         columns = {"units": [sample.weights[rows].sum() for rows in groups.members], "last_age": groups.ends}
-        steps = [self.steps(self.record.estimate[None], group) for group in range(len(groups.ends))]
+        steps = [self.of_group(self.record.estimate[None], group) for group in range(len(groups.ends))]
         for cause in causes:
             name = f"{sample.causes[cause]}: " * (len(causes) > 1)
             columns[f"{name}events"] = [sample.weights[rows] @ (sample.cause[rows] == cause) for rows in groups.members]
@@ -118,33 +122,33 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         return list(self._record.sample.design.names)
 
     def summary(self) -> Summary:
-        table = self._groups.table(list(range(len(self.causes))))
-        notes = [*self._record.notes, *self._groups.groups.notes, "The incidences are those at each last age."]
+        table = self._steps.table(list(range(len(self.causes))))
+        notes = [*self._record.notes, *self._steps.groups.notes, "The incidences are those at each last age."]
         return summarize(self._parts, {"Events": count_by_cause(self._parts)}, table, notes)
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
-        groups, (sample, estimate, *_) = self._groups, self._record
-        family = groups.family(partial(OneStepCause.of, position))
-        errors = None if sample.robust else partial(groups.incidence_errors, position)
+        steps, (sample, estimate, *_) = self._steps, self._record
+        family = steps.family(partial(OneStepCause.of, position))
+        errors = None if sample.robust else partial(steps.incidence_errors, position)
         limits = IncidenceLimits(estimate, family, self._parts.general, in_groups(sample), errors)
         none = Coefficients([], np.zeros((0, 0)), np.zeros(0), estimate, lambda: np.zeros((0, 0)))
         parts = replace(self._parts, family=family, uncertainty=limits, coefficients=none)
         return CauseParts(
             parts,
-            partial(groups.table, [position]),
+            partial(steps.table, [position]),
             partial(gray_test, self._record.stratified or sample, position),
             _no_model,
             parts,
         )
 
     @cached_property
-    def _groups(self) -> _Groups:
-        return _Groups(self._record)
+    def _steps(self) -> _Steps:
+        return _Steps(self._record)
 
     def _assemble(self) -> Parts:
-        groups, (sample, estimate, *_) = self._groups, self._record
-        family, refit = groups.family(all_causes), refit_by(partial(_tasks, sample))
-        usual = HazardFormula(groups.hazard_errors, Linearized(Resampled(sample, estimate, refit), groups.jumps))
+        steps, (sample, estimate, *_) = self._steps, self._record
+        family, refit = steps.family(all_causes), refit_by(partial(_tasks, sample))
+        usual = HazardFormula(steps.hazard_errors, Linearized(Resampled(sample, estimate, refit), steps.jumps))
         return Parts(
             sample, estimate[None], family, step_limits(sample, estimate, family, usual, in_groups(sample)), refit
         )

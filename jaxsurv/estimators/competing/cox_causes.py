@@ -34,6 +34,7 @@ class CoxCauses:
         return cls(Causes(rows, each, [np.r_[places[i], places[len(each) + i]] for i in range(len(each))]))
 
     def whole(self) -> Parts:
+        """The parts of a failure from any cause."""
         causes, sample = self.causes, self.causes.rows.sample
         estimate = self._joined([parts.estimates for parts in causes.each])[0]
         general = Linearized(Resampled(sample, estimate, self._refit), self._jumps)
@@ -44,6 +45,7 @@ class CoxCauses:
         )
 
     def one(self, whole: Parts, position: int) -> Parts:
+        """The parts of one cause."""
         family, estimate = self._family(partial(OneStepCause.of, position)), whole.estimates[0]
         limits = IncidenceLimits(estimate, family, whole.general, partial(self._at_risk, [position]))
         coefficients = self.causes.coefficients(position, estimate, self._covariance)
@@ -73,7 +75,7 @@ class CoxCauses:
         return self._joined([parts.refit(causes.rows.weights(i, weights), mesh) for i, parts in enumerate(causes.each)])
 
     def _covariance(self) -> np.ndarray:
-        """Each cause's own. Nothing reads those between causes."""
+        """The covariance of each cause's coefficients. That between causes is left at 0, as nothing reads it."""
         return block_diag(*(p.coefficients.inner_covariance() for p in self.causes.each if p.coefficients))
 
     def _jumps(self) -> Jumps:
@@ -85,7 +87,7 @@ class CoxCauses:
         return Jumps(times, variances, self._joined(curves), self._joined([block_diag(*shared)]))
 
     def _at_risk(self, positions: Any, query: Query) -> np.ndarray:
-        """The fewest units that vouch for any of these causes, each in its own model's terms."""
+        """The least number at risk among these causes, each counted as its own model counts it."""
         causes = self.causes
         own: list[Any] = [(causes.each[i].uncertainty, causes.rows.columns[i]) for i in positions]
         return np.min([limits.band.at_risk(replace(query, x=query.x[:, columns])) for limits, columns in own], axis=0)

@@ -56,8 +56,10 @@ def competing_risks(
     if censored is None:
         raise DataError("Say which label marks the censored rows, as in censored='censored'; [] if there are none.")
     if model is None:
-        if unused := ["terms"] * (terms is not None) + list(options):
-            raise DataError(f"{unused[0]} belongs to a model of the hazards. Pass one, such as {_SMOOTH}.")
+        if terms is not None or options:
+            raise DataError(
+                f"{next(iter(options), 'terms')} belongs to a model of the hazards. Pass one, such as {_SMOOTH}."
+            )
         return _without_model(partial(prepare, formula, data, weights, robust=robust, kind=Grouping, censored=censored))
 
     models = model if isinstance(model, Mapping) else {None: model}
@@ -76,7 +78,8 @@ def competing_risks(
         fit, doubts = rows.fit(position, chosen[position], side)
         fits.append(fit)
         notes += [f"For the cause {sample.causes[position]!r}: {doubt}" for doubt in doubts]
-    return combine(sample, fits, _cautions(notes), options.get("mesh"))
+    meshes = [estimator.keywords["mesh"] for estimator in chosen if "mesh" in estimator.keywords]
+    return combine(sample, fits, _cautions(notes), next(iter(meshes), None))
 
 
 def _without_model(read: Callable[..., Sample]) -> AalenJohansenFit:
@@ -90,6 +93,7 @@ def _without_model(read: Callable[..., Sample]) -> AalenJohansenFit:
 
 
 def _by_cause(sample: Sample, named: Mapping[Any, Any], usual: Any, option: str) -> list[Any]:
+    """A value for each cause: the one that `named` gives it, or else the `usual` one."""
     found = {find_cause(sample.causes, name): value for name, value in named.items()}
     values = [found.get(position, usual) for position in range(len(sample.causes))]
     if lacking := [repr(cause) for cause, value in zip(sample.causes, values, strict=True) if value is None]:
@@ -127,24 +131,22 @@ def _require_compatible(sample: Sample, estimators: list[partial[Any]]) -> None:
 
 
 def _few_events(sample: Sample) -> list[str]:
-    events = np.bincount(np.asarray(sample.cause) + 2, sample.counts)[2:]
-    rare = [
-        f"{cause!r} ({count:.3g})" for cause, count in zip(sample.causes, events, strict=True) if count < FEW_EVENTS
-    ]
+    events = {cause: sample.counts @ (sample.cause == position) for position, cause in enumerate(sample.causes)}
+    rare = [f"{cause!r} ({count:.3g})" for cause, count in events.items() if count < FEW_EVENTS]
     advice = "Their incidence and its limits are rough; consider merging them with another cause."
     return [f"There are very few events of {first_few(rare)}. {advice}"] if rare else []
 
 
 def _empty_groups(sample: Sample) -> list[str]:
-    seen = np.zeros((len(sample.design.names), len(sample.causes) + 2), bool)
-    seen[sample.x[:, 0].astype(int), np.asarray(sample.cause) + 2] = True
-    empty = [f"{sample.causes[k]!r} in the group {sample.design.names[i]}" for i, k in np.argwhere(~seen[:, 2:])]
+    seen, cause = np.zeros((len(sample.design.names), len(sample.causes)), bool), np.asarray(sample.cause)
+    seen[sample.x[cause >= 0, 0].astype(int), cause[cause >= 0]] = True
+    empty = [f"{sample.causes[k]!r} in the group {sample.design.names[i]}" for i, k in np.argwhere(~seen)]
     advice = "The incidence there is 0, and only its upper limit says how large it may be."
     return [f"There are no events of {first_few(empty)}. {advice}"] if empty else []
 
 
 def _cautions(notes: list[str]) -> list[str]:
-    """Give them as one warning."""
+    """Give the notes as one warning, and hand them on for the summary."""
     if notes:
         warn("\n".join(notes))
     return notes

@@ -24,7 +24,7 @@ from jaxsurv.uncertainty.coefficients import Coefficients
 
 class CauseHazardsRecord(NamedTuple):
     sample: Sample  # under all causes' terms together
-    fits: list[Any]  # of each cause, with the others as censoring
+    fits: list[Any]  # one for each cause, with the others as censoring
     optimum: Optimum | None  # of the likelihood of all causes; Cox's models have none
     notes: list[str]
 
@@ -77,8 +77,8 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
         parts = self._models.one(self._parts, position)
-        has_terms = parts.coefficients and parts.coefficients.names
-        table = parts.coefficients.table if has_terms else partial(self._incidence_table, [self.causes[position]])  # type: ignore[union-attr]
+        named = parts.coefficients
+        table = named.table if named and named.names else partial(self._incidence_table, [self.causes[position]])
         return CauseParts(parts, table, _no_groups, partial(self._alone, position), self._models.causes.each[position])
 
     @cached_property
@@ -115,12 +115,11 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
 
     def _for_sampling(self) -> "CauseHazardsFit":
-        """Some models are sampled around another fit than their own, which may have other parameters."""
+        """The fit that NUTS starts from. A cause's model may ask for another, as a spline without a penalty does."""
         sample, fits, _, notes = self._record
         starts = [start() if (start := parts_of(fit).sampling.start) else fit for fit in fits]
-        return (
-            self if all(new is old for new, old in zip(starts, fits, strict=True)) else combine(sample, starts, notes)
-        )
+        is_same = all(new is old for new, old in zip(starts, fits, strict=True))
+        return self if is_same else combine(sample, starts, notes)
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         causes, tables = self._models.causes, defaultdict(list)

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from jaxsurv.core import CompetingHazards, maximize
 from jaxsurv.core.incidence import log_incidence, panel_edges
+from jaxsurv.core.stratified import SplineModel, as_stratified
 from jaxsurv.data.events import UNKNOWN_CAUSE
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, warn
@@ -35,7 +36,7 @@ def is_coupled(sample: Sample) -> bool:
 
 
 def joint_optimum(sample: Sample, optima: list[Optimum], mesh: Mesh | None) -> Optimum:
-    """`sample` has the causes' covariates side by side."""
+    """The maximum for all causes, from each one's own. `sample` has the causes' covariates side by side."""
     apart = _side_by_side(sample, optima)
     if not is_coupled(sample):
         meat = score_products(apart.model, apart.estimate, sample, apart.scaling) if sample.robust else None
@@ -47,7 +48,7 @@ def joint_optimum(sample: Sample, optima: list[Optimum], mesh: Mesh | None) -> O
         _require_settled(solution, apart)
         estimate, solved = solution.params, model
         model = _refined(model, estimate, problem)
-    if any(getattr(getattr(each, "baseline", each), "shape", None) for each in model.models):
+    if any(isinstance(each, SplineModel) and as_stratified(each).baseline.shape for each in model.models):
         solution = take(without_bounds(take(solution, None)), 0)
     found = problem.optimum(model, solution, 1)._replace(df=apart.df, units=apart.units)
     if apart.covariance is None:
@@ -57,6 +58,8 @@ def joint_optimum(sample: Sample, optima: list[Optimum], mesh: Mesh | None) -> O
 
 
 def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum:
+    """The causes' own maxima as one, with no covariance between them."""
+
     def each(name: str, of: Any = optima) -> list[Any]:
         return [getattr(part, name) for part in of]
 
@@ -96,7 +99,10 @@ def _widening(found: Optimum) -> np.ndarray:
 
 
 def _refined(model: Any, estimate: np.ndarray, problem: Problem) -> CompetingHazards:
-    """The model with enough panels. A change in the rows' log-likelihoods bounds that of any estimate."""
+    """The model with enough panels in its quadrature.
+
+    They are doubled until the rows' log-likelihoods hardly change, which bounds the change of any estimate.
+    """
     sample, scaling = problem.sample, problem.scaling
     rows = np.flatnonzero(sample.bounded)
     if not len(rows):
@@ -126,12 +132,12 @@ def _refined(model: Any, estimate: np.ndarray, problem: Problem) -> CompetingHaz
 
 
 def _require_settled(solution: Any, apart: Optimum) -> None:
-    """The joint likelihood must curve about as the causes' own did."""
+    """Raise if the solver failed, or if the joint likelihood is flat where the causes' own ones curved."""
     reason, root = failure(solution.status), covariance_root(apart.precision)
     hessian = solution.penalized.hessian + np.diag(np.where(solution.free, 0, np.diag(apart.precision)))
     if reason or np.linalg.eigvalsh(root.T @ hessian @ root).min() < 1e-6:
         raise ConvergenceError(
             f"The joint likelihood has no maximum ({reason or 'it is flat'}). The likely cause "
-            "is that the intervals are too wide, or the known causes too few, to tell the causes' hazards apart. Use a "
-            "simpler model, or merge causes."
+            "is that the intervals are too wide, or the known causes too few, to tell the causes' hazards apart. Merge "
+            "causes, or use a simpler model: a spline with penalty=0 needs fewer knots, or its default penalty."
         )

@@ -43,10 +43,17 @@ def read_estimator(model: Any, options: dict[str, Any]) -> partial[Any]:
         estimator = partial(custom_model, model=model, **options)
     if estimator.func is custom_model and "model" not in estimator.keywords:
         raise DataError("For a model of your own, pass its function as model=, with start=.")
-    known = list(inspect.signature(estimator.func).parameters)[2:]
+    known = _options(estimator.func)
     if strays := [name for name in estimator.keywords if name not in known]:
-        raise DataError(f"{estimator.func.__name__} has no option {strays[0]}. It has {', '.join(known)}.")
+        owners = [other.__name__ for other in _ESTIMATORS if strays[0] in _options(other)]
+        remedy = f"It belongs to {', '.join(owners)}." if owners else f"It has {', '.join(known)}."
+        raise DataError(f"{estimator.func.__name__} has no option {strays[0]}. {remedy}")
     return estimator
+
+
+def _options(estimator: Callable[..., Any]) -> list[str]:
+    """The names of its arguments after the formula and the data."""
+    return list(inspect.signature(estimator).parameters)[2:]
 
 
 @dataclass(frozen=True)
@@ -57,8 +64,8 @@ class SharedRows:
         sample: Those rows, under all the terms together.
         table: The same, as the user's columns.
         side: The formula's right-hand side.
-        cluster: Its term of clusters, to add to another side.
-        said: What reading them warned of.
+        cluster: The formula's `cluster()` term, to add to a cause's own right-hand side.
+        said: The warnings that reading the rows gave, so that no cause repeats them.
     """
 
     sample: Sample
@@ -71,7 +78,7 @@ class SharedRows:
     def read(
         cls, formula: str | Response, data: Any, weights: Any, robust: bool, censored: Any, more: list[str]
     ) -> Self:
-        """`more` holds the right-hand sides besides the formula's."""
+        """Read the rows once, and warn of those left out. `more` holds the right-hand sides besides the formula's."""
         left: str | Response = formula
         if isinstance(formula, str):
             (left, side), frame = split_formula(formula, "Surv(time, outcome) ~ age + sex"), formula_frame(data)
@@ -96,9 +103,9 @@ class SharedRows:
         return cls(sample, frame, side, f" + cluster({main.cluster.text})" if main.cluster else "", said)
 
     def fit(self, position: int, estimator: Callable[..., Any], side: str) -> tuple[Any, list[str]]:
-        """The fit of one cause, and what more it warned of.
+        """The fit of one cause, and its own warnings.
 
-        A failure of another cause within an interval is censored at its middle. That is no more than a first fit.
+        A failure of another cause within an interval is censored at its middle. The joint fit then corrects that.
         """
         sample, table = self.sample, self.table
         is_own = np.asarray(sample.cause == position)
@@ -111,7 +118,7 @@ class SharedRows:
             _unused(key, table): each[sample.positions] for key, each in (columns | {"entry": sample.entry}).items()
         }
         left = "{}({}, {}, entry={})".format(maker, *added)
-        right = side if side is self.side else _bare(side) + self.cluster
+        right = side if side == self.side else _bare(side) + self.cluster
         try:
             with _recording() as said:
                 fit = estimator(f"{left} ~ {right}", table.assign(**added), weights=sample.row_weights)

@@ -42,7 +42,7 @@ class CauseRows:
         return cls(replace(whole, covariates=covariates, x=x), slices([s.x.shape[1] for s in samples]), rows)
 
     def weights(self, position: int, weights: np.ndarray) -> np.ndarray:
-        """One cause's weights under each row of the sample's."""
+        """Weights of the sample's rows, one set in each row of `weights`, as those of one cause's own distinct rows."""
         return np.array([np.bincount(self.rows[position], draw) for draw in weights])
 
 
@@ -70,7 +70,7 @@ class Causes:
         return CurveFamily(title, curves, families[0].has_hazard, starts_at_entry, row_cost, self._review)
 
     def coefficients(self, position: int, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
-        """One cause's, as functions of the estimate of all."""
+        """One cause's coefficients, as functions of the estimate of all."""
         own = self._named[position]
         matrix = np.zeros((len(own.names), self._leading))
         columns, better = self.entries[position][: own.matrix.shape[1]], own.own_limits
@@ -79,7 +79,7 @@ class Causes:
         return replace(own, matrix=matrix, estimate=estimate, inner_covariance=covariance, own_limits=own_limits)
 
     def all_coefficients(self, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
-        """All causes', each named after its cause."""
+        """The coefficients of all causes, each named after its cause."""
         each = [self.coefficients(position, estimate, covariance) for position in range(len(self.each))]
         names = [
             f"{cause}: {name}" for cause, own in zip(self.rows.sample.causes, each, strict=True) for name in own.names
@@ -94,6 +94,7 @@ class Causes:
 
     @property
     def _leading(self) -> int:
+        """How many of the estimate's first entries the coefficients depend on."""
         pairs = zip(self.entries, self._named, strict=True)
         return max(entries[: own.matrix.shape[1]].max(initial=-1) for entries, own in pairs) + 1
 

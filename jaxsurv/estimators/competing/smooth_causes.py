@@ -32,6 +32,7 @@ class SmoothCauses:
         return cls(Causes(rows, each, entries), likelihood, sampling)
 
     def whole(self) -> Parts:
+        """The parts of a failure from any cause."""
         likelihood, causes = self.likelihood, self.causes
         sample, estimate = likelihood.sample, likelihood.optimum.estimate
         normals: list[Any] = [parts.general for parts in causes.each]
@@ -51,6 +52,8 @@ class SmoothCauses:
         )
 
     def one(self, whole: Parts, position: int) -> Parts:
+        """The parts of one cause."""
+
         def curves(estimates: np.ndarray, x: np.ndarray) -> OneCause:
             return OneCause(self._all(estimates, x), position, (len(estimates), len(x)))
 

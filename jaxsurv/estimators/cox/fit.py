@@ -10,8 +10,9 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import require_choice
 from jaxsurv.estimators.cox.checks import proportionality_tests, schoenfeld_residuals
-from jaxsurv.estimators.cox.model import CoxModel, maximize_partial
-from jaxsurv.estimators.groups import risk_set_notes
+from jaxsurv.estimators.cox.model import CoxModel
+from jaxsurv.estimators.cox.solver import maximize_partial
+from jaxsurv.estimators.row_checks import risk_set_notes
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.diagnostics import Scatter, plot_residuals
 from jaxsurv.prediction.family import CurveFamily
@@ -177,9 +178,10 @@ def cox(
     sample = prepare(formula, data, weights, robust=robust, specials=("strata", "cluster", "offset"))
     sample.require_right_censored("cox", "spline_hazard, which fits proportional hazards to any censoring")
     sample.require_events("cox")
-    model, loglik = maximize_partial(sample, ties)
+    scaling = Scaling.learn(sample)
+    estimate, information, loglik = maximize_partial(sample, scaling, ties)
     places = [f" in the stratum {name}" for name in sample.covariates.strata_names] or [""]
     notes = [
         note for rows, at in zip(strata_rows(sample), places, strict=True) for note in risk_set_notes(sample, rows, at)
     ]
-    return CoxFit(CoxRecord(sample, model.scaling, ties, model.estimate, model.information, loglik, notes))
+    return CoxFit(CoxRecord(sample, scaling, ties, estimate, information, loglik, notes))

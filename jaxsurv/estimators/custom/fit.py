@@ -14,6 +14,7 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.custom import checks
+from jaxsurv.estimators.custom.code import require_same_code, wrap_model
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
@@ -24,9 +25,8 @@ from jaxsurv.runtime.compiling import in_double
 from jaxsurv.runtime.layouts import Layout
 from jaxsurv.runtime.problem import Optimum, Problem, failure
 from jaxsurv.runtime.scaling import Scaling
-from jaxsurv.runtime.scores import inner_rows, row_log_likelihoods
-from jaxsurv.runtime.user_models import Frozen, HazardModel, UserModel
-from jaxsurv.saving.schema import Code, Fields, WrongCode, register, saved_as
+from jaxsurv.runtime.scores import inner_rows
+from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
 from jaxsurv.uncertainty.plateaus import Plateaus
@@ -39,27 +39,7 @@ class CustomRecord(NamedTuple):
     optimum: Optimum
 
 
-def _require_same_code(fit: Any) -> None:
-    sample, found = fit.__jaxsurv_record__()
-    if found.is_partial:
-        return
-    try:
-        with checks.blaming("model"):
-            loglik = row_log_likelihoods(found.model, found.estimate[None], sample, found.scaling)[0] @ sample.weights
-    except DataError as error:
-        raise WrongCode(str(error)) from error.__cause__
-    if not np.isclose(loglik, found.loglik, rtol=1e-8, atol=1e-6):
-        raise WrongCode(
-            f"model= gives a log-likelihood of {loglik:.8g} where the fit had {found.loglik:.8g}, so it is not the "
-            "model that was fitted."
-        )
-    if found.model.rough:
-        penalized = found.loglik - found.penalty * in_double(found.model.rough)(found.estimate)
-        if not np.isclose(penalized, found.penalized_loglik, rtol=1e-8, atol=1e-6):
-            raise WrongCode("roughness= does not give the saved penalty, so it is not the one that was fitted.")
-
-
-@saved_as("custom_model", CustomRecord, _require_same_code)
+@saved_as("custom_model", CustomRecord, require_same_code)
 class CustomFit(LikelihoodFit[CustomRecord]):
     """What `custom_model` returns. `coef` and `se` list every parameter."""
 
@@ -150,7 +130,7 @@ def custom_model(
         with checks.blaming("model"):
             start = in_double(model.start)(inner_rows(sample, problem.scaling))
     layout, vector = Layout.of(start)
-    whole = _user_model(model, layout, len(sample.design.names) - 1, roughness, roughness is not None)
+    whole = wrap_model(model, layout, len(sample.design.names) - 1, roughness, roughness is not None)
 
     with checks.blaming("model"):
         checks.require_cumulative_hazard(problem, whole, vector, "at the start")
@@ -166,41 +146,3 @@ def custom_model(
     for note in [] if penalty else too_few_failures(Likelihood(sample, found)):
         warn(note)
     return CustomFit(CustomRecord(sample, found))
-
-
-def _user_model(model: Any, layout: Layout, columns: int, roughness: Any, needs_rough: bool) -> UserModel:
-    if isinstance(model, Model):
-        if jax.tree_util.all_leaves([model]):
-            raise DataError("A core.Model must be a pytree. Put @jax.tree_util.register_static above its class.")
-        if len(layout.shapes) > 1 or len(layout.shapes[0]) != 1:
-            raise DataError("The start of a core.Model is one vector.")
-    elif callable(model):
-        with checks.blaming("model", f"Its x has {columns} columns here."):
-            model = HazardModel(Frozen(model, layout, ((), (columns,))))
-    else:
-        raise DataError(f"model must be a function of (params, time, x) or a core.Model, not {type(model).__name__}.")
-    with checks.blaming("roughness"):
-        return UserModel(model, layout, None if roughness is None else Frozen(roughness, layout, ()), needs_rough)
-
-
-def _model_fields(model: UserModel) -> Fields:
-    columns = model.inner.function.shapes[1][0] if isinstance(model.inner, HazardModel) else 0
-    return {"parameters": model.layout.outline(), "columns": columns, "has_roughness": model.needs_rough}
-
-
-def _model_from(fields: Fields, code: Code) -> UserModel:
-    if code.model is None:
-        raise WrongCode("This is a custom model, and a file holds no code. Open it with js.load(path, model=...).")
-    layout = Layout.from_outline(fields["parameters"])
-    try:
-        if code.start is not None:
-            saved, layout = layout, Layout.of(code.start)[0]
-            if layout.shapes != saved.shapes:
-                raise DataError(f"start= has the shapes {layout.shapes}, but the fit's were {saved.shapes}.")
-        roughness = code.roughness if fields["has_roughness"] else None
-        return _user_model(code.model, layout, fields["columns"], roughness, fields["has_roughness"])
-    except DataError as error:
-        raise WrongCode(f"model= does not suit the saved parameters. {error}") from error.__cause__
-
-
-register("user_model", UserModel, _model_fields, _model_from)

@@ -9,7 +9,7 @@ from jaxsurv.core import kernel_weights
 from jaxsurv.core.kernels import standard_deviation
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, first_few, warn
-from jaxsurv.estimators.groups import first_zero, risk_set_notes
+from jaxsurv.estimators.row_checks import first_zero, risk_set_notes
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.tables import Table, TableCurves
@@ -45,6 +45,7 @@ class Smoother:
         return turnbull_task(self.sample, np.arange(len(self.sample.weights)))
 
     def nearness(self, points: np.ndarray) -> np.ndarray:
+        """The kernel's weight of each distinct row around each point."""
         x = self.sample.x[:, 1:]
         padded, weigh = pad(x, bucket(len(x))), compiled(kernel_weights, "kernel")
         return np.array([weigh(padded, at[1:], self.bandwidth, kernel=self.kernel)[: len(x)] for at in points])
@@ -106,7 +107,7 @@ class Smoother:
         return np.array([each.at_risk(query.given[row], query.times[0, row]) for row, each in enumerate(near)])
 
     def _offsets(self, point: np.ndarray) -> np.ndarray:
-        """Those of the rows from a point, in standard deviations of the kernel."""
+        """The rows' distances from a point, in standard deviations of the kernel."""
         return (self.sample.x[:, 1:] - point[1:]) / (self.bandwidth * standard_deviation(self.kernel))
 
     def _doubts(self, point: np.ndarray) -> tuple[bool, bool]:

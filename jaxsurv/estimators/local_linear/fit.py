@@ -1,38 +1,32 @@
 """The local linear survival estimator."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.sharding import Mesh
 
-from jaxsurv import core, limits
-from jaxsurv.core.kernels import KERNEL_POWERS, reference_factor
+from jaxsurv.core.kernels import KERNEL_POWERS
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import DataError, require_choice
-from jaxsurv.estimators.groups import Groups, group_notes, prepare_groups
+from jaxsurv.errors import require_choice
+from jaxsurv.estimators.groups import prepare_groups
+from jaxsurv.estimators.local_linear.curves import Smoother
+from jaxsurv.estimators.local_linear.smoothing import choose_bandwidth, curve_grid
 from jaxsurv.estimators.product_limit import step_band
+from jaxsurv.estimators.row_checks import group_notes
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.batches import Task, run_tasks
-from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.rows import members, padded_times
+from jaxsurv.runtime.rows import members
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.at_risk import in_groups
 from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.kinds import Resampled
 from jaxsurv.uncertainty.smoothed import UNDERSMOOTH, EmptyWindows
-
-GRID = 1024  # the points at which a monotone curve is kept
 
 
 class LocalLinearRecord(NamedTuple):
@@ -43,82 +37,6 @@ class LocalLinearRecord(NamedTuple):
     kernel: str
     monotone: bool
     bandwidths: list[float]
-
-
-@dataclass(frozen=True)
-class _Smoother:
-    """The curves. A raw one is computed from the weights when it is asked for."""
-
-    record: LocalLinearRecord
-
-    @cached_property
-    def groups(self) -> Groups:
-        return Groups(self.record.sample, self.record.grids)
-
-    @cached_property
-    def tasks(self) -> list[Task]:
-        return _tasks(self.record.sample, self.record.grids, self.record.bandwidths, self.record.kernel)
-
-    def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
-        tables = run_tasks(self.tasks, weights, mesh)
-        return tables if self.record.monotone else np.hstack([tables, weights])
-
-    def curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
-        repaired, rows = self.groups.curves(estimates, x), len(self.record.sample.weights)
-        return repaired if self.record.monotone else _RawCurves(self, estimates[:, -rows:], x, repaired)
-
-    def evaluate(self, function: Any, weights: np.ndarray, x: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """A function of `jaxsurv.core.local_linear` for each draw, row and time."""
-        times = np.broadcast_to(times[0], (len(x), times.shape[2]))
-        result = np.empty((len(weights), *times.shape))
-        for group in np.unique(x[:, 0]).astype(int):
-            rows, task = x[:, 0] == group, self.tasks[group]
-            distinct, position = np.unique(
-                np.minimum(times[rows], self.groups.ends[group] + self.record.bandwidths[group]), return_inverse=True
-            )
-            found = []
-            for start in range(0, len(distinct), 256):
-                part = distinct[start : start + 256]
-                options = {"kernel": self.record.kernel, "function": function}
-                args = (pad(part, 256), *task.args[1:])
-                found.append(Task(_at_times, args, task.rows, task.size, slice(len(part)), options).run(weights))
-            result[:, rows] = np.hstack(found)[:, position.reshape(rows.sum(), -1)]
-        return result
-
-    def hazard_errors(self, block: Query) -> np.ndarray:
-        variance = self.evaluate(core.local_linear_variance, self.record.sample.weights[None], block.x, block.times)
-        is_pinned = self.record.monotone & (block.times <= self.record.sample.entry.min())
-        return np.sqrt(np.where(is_pinned, 0, variance))
-
-
-@dataclass(frozen=True)
-class _RawCurves(Curves):
-    """The survival as the paper defines it. What needs a distribution comes from the `repaired` curves."""
-
-    smoother: _Smoother
-    weights: np.ndarray
-    x: np.ndarray
-    repaired: Curves
-
-    def survival(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        late, early = (self.smoother.evaluate(core.local_linear, self.weights, self.x, t) for t in (times, given))
-        return late / np.where(given > 0, early, 1)
-
-    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return -np.log(np.maximum(self.survival(given, times), 0))
-
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return self.repaired.reach(given, levels)
-
-    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
-        return self.repaired.area(given, horizon)
-
-    def hazard(self, times: np.ndarray) -> np.ndarray:
-        return self.repaired.hazard(times)
-
-    def end(self) -> np.ndarray:
-        return self.repaired.end()
 
 
 @saved_as("local_linear", LocalLinearRecord)
@@ -141,7 +59,7 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         return pd.Series(self._record.bandwidths, self.groups, name="bandwidth")
 
     def variance(self, times: Any, newdata: Any = None) -> np.ndarray:
-        """The pointwise variance of the survival estimate. It leaves out the bias of smoothing, as `band` does not."""
+        """The pointwise variance of the survival estimate. Unlike `band`, it leaves out the bias of smoothing."""
         parts = self._parts
 
         def of_block(block: Query) -> np.ndarray:
@@ -156,14 +74,15 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         return summarize(self._parts, {"Kernel": self.kernel, "Curve": curve, "Limits": method}, table, notes)
 
     @cached_property
-    def _smoother(self) -> _Smoother:
-        return _Smoother(self._record)
+    def _smoother(self) -> Smoother:
+        record = self._record
+        return Smoother(record.sample, record.grids, record.kernel, record.monotone, record.bandwidths)
 
     def _assemble(self) -> Parts:
         sample, estimate, smoother = self._record.sample, self._record.estimate, self._smoother
         # The curve's own variance leaves out the bias of smoothing, which can be many times larger.
         widths = np.array(self._record.bandwidths)
-        rougher = _Smoother(self._record._replace(bandwidths=list(UNDERSMOOTH * widths)))
+        rougher = replace(smoother, bandwidths=list(UNDERSMOOTH * widths))
         resampled = Resampled(sample, estimate, rougher.refit)
         general = EmptyWindows(resampled, in_groups(sample), lambda x: widths[x[:, 0].astype(int)])
         uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general)
@@ -201,75 +120,7 @@ def local_linear(
     ]
     bandwidths = [choose_bandwidth(bandwidth, kernel, *group) for group in groups]
     grids = [curve_grid(entry, exit, width) for (entry, exit, *_), width in zip(groups, bandwidths, strict=True)]
-    tables = [task.run(sample.weights[None])[0] for task in _tasks(sample, grids, bandwidths, kernel)]
-    estimate = np.concatenate(tables if monotone else [*tables, sample.weights])
+    estimate = Smoother(sample, grids, kernel, bool(monotone), bandwidths).refit(sample.weights[None])[0]
     return LocalLinearFit(
         LocalLinearRecord(sample, estimate, grids, group_notes(sample), kernel, bool(monotone), bandwidths)
     )
-
-
-def choose_bandwidth(
-    bandwidth: Any,
-    kernel: str,
-    entry: np.ndarray,
-    exit: np.ndarray,
-    event: np.ndarray,
-    weights: np.ndarray,
-    counts: np.ndarray,
-) -> float:
-    """The user's bandwidth, or the normal reference rule for a distribution function."""
-    if bandwidth is not None and not isinstance(bandwidth, str):
-        return limits.require_between("bandwidth", bandwidth, 0, np.inf)
-    require_choice("bandwidth", bandwidth or "rule", ("rule",))
-    if not event.any():
-        return float(exit.max() - entry.min())  # the curve is 1 whatever the bandwidth
-    size = bucket(len(exit))
-    sets = core.risk_sets(*(pad(values, size) for values in (entry, exit, event)))
-    shares = compiled(core.stute_weights)(sets, pad(weights, size, 0))[: len(exit)]
-    sd = np.sqrt(np.average((exit - np.average(exit, weights=shares)) ** 2, weights=shares))
-    quartiles = np.quantile(exit, [0.25 + 1e-9, 0.75 + 1e-9], weights=shares, method="inverted_cdf")
-    spread = min(sd, np.ptp(quartiles) / 1.349) or sd
-    if spread <= 1e-9 * exit.max():
-        raise DataError(
-            "The events that carry weight all fall at one time, so the rule has no spread to use. Give a bandwidth."
-        )
-    return float(reference_factor(kernel) * spread * (counts @ event) ** (-1 / 3))
-
-
-def curve_grid(entry: np.ndarray, exit: np.ndarray, bandwidth: float) -> np.ndarray:
-    """Points from 0 to the last exit: half of them evenly spread, and half where the exits are."""
-    first, last, times = entry.min(), exit.max(), np.unique(exit)
-    near = np.quantile(np.r_[times - bandwidth, times, times + bandwidth], np.linspace(0, 1, GRID // 2 - 1))
-    grid = np.unique(np.r_[0, np.linspace(first, last, GRID // 2), np.clip(near, first, last)])
-    return grid[np.r_[np.diff(grid) > 1e-9 * grid[1:], True]]
-
-
-def repaired_hazard(
-    weights: jax.Array,
-    grid: jax.Array,
-    entry: jax.Array,
-    exit: jax.Array,
-    event: jax.Array,
-    bandwidth: jax.Array,
-    kernel: str,
-) -> jax.Array:
-    """Minus the log of the estimate on a grid, made to start at 1, never rise and stay in [0, 1]."""
-    first = jnp.where(weights > 0, entry, jnp.inf).min()
-    raw = core.local_linear(jnp.concatenate([first[None], grid]), entry, exit, event, weights, bandwidth, kernel)
-    # What the estimate lacks of 1 at the start is made up over a quarter of the bandwidth.
-    lift = jnp.maximum(1 - raw[0], 0) * jnp.maximum(1 - 4 * (grid - first) / bandwidth, 0)
-    survival = jax.lax.cummin(jnp.where(grid <= first, 1, jnp.clip(raw[1:] + lift, 0, 1)))
-    return jnp.where(weights.sum() > 0, jnp.abs(jnp.log(survival)), jnp.nan)
-
-
-def _tasks(sample: Sample, grids: list[np.ndarray], bandwidths: list[float], kernel: str) -> list[Task]:
-    tasks = []
-    for rows, grid, bandwidth in zip(members(sample), grids, bandwidths, strict=True):
-        args = (pad(grid, GRID, grid[-1]), *padded_times(sample, rows), bandwidth)
-        tasks.append(Task(repaired_hazard, args, rows, bucket(len(rows)), slice(len(grid)), {"kernel": kernel}))
-    return tasks
-
-
-def _at_times(weights: jax.Array, times: jax.Array, *args: Any, kernel: str, function: Any) -> jax.Array:
-    *rows, bandwidth = args
-    return function(times, *rows, weights, bandwidth, kernel)

@@ -89,7 +89,7 @@ class SplineFit(LikelihoodFit[SplineRecord]):
 
     @property
     def _model(self) -> AgeingHazard | SplineHazard:
-        """That of one stratum."""
+        """The model of one stratum's baseline."""
         return as_stratified(self._record.optimum.model).baseline
 
     @property

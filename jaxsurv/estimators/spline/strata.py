@@ -8,7 +8,7 @@ from jaxsurv.core import SplineHazard
 from jaxsurv.core.ageing import AgeingHazard
 from jaxsurv.core.stratified import SplineModel, StratifiedHazard
 from jaxsurv.errors import DataError, first_few
-from jaxsurv.estimators.cox.model import require_contrast_within_strata
+from jaxsurv.estimators.row_checks import require_contrast_within_strata
 from jaxsurv.runtime.problem import Problem
 
 MOST_STRATA = 30  # each adds over thirty parameters, and a pass over the rows

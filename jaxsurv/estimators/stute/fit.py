@@ -1,6 +1,5 @@
 """Stute's AFT regression, which predicts through a local linear baseline."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,8 +11,9 @@ from jaxsurv.core.kernels import KERNEL_POWERS
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import ConvergenceError, first_few, require_choice, warn
-from jaxsurv.estimators.groups import first_zero, risk_set_notes
-from jaxsurv.estimators.local_linear.fit import choose_bandwidth, curve_grid
+from jaxsurv.estimators.aft import location_coefficients
+from jaxsurv.estimators.local_linear.smoothing import choose_bandwidth, curve_grid
+from jaxsurv.estimators.row_checks import first_zero, risk_set_notes
 from jaxsurv.estimators.stute.tasks import coefficient_task, jackknife, whole_task
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
@@ -26,7 +26,6 @@ from jaxsurv.runtime.scaling import Scaling
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.at_risk import in_stretched_time
 from jaxsurv.uncertainty.bootstrap import replicate
-from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.follow_up import is_cut_short
 from jaxsurv.uncertainty.kinds import Resampled
@@ -58,7 +57,7 @@ class StuteFit(Fit[StuteRecord]):
 
     @property
     def bandwidth(self) -> float:
-        """That of the baseline, on the time scale of a unit with mean covariates."""
+        """The baseline's bandwidth, on the time scale of a unit with mean covariates."""
         return self._record.bandwidth
 
     @property
@@ -84,9 +83,7 @@ class StuteFit(Fit[StuteRecord]):
         sample, estimate, scaling = record.sample, record.estimate, record.scaling
         family = CurveFamily("Stute AFT with a local linear baseline", partial(_curves, record), has_hazard=True)
         refit = refit_by(lambda: [whole_task(sample, scaling, record.grid, record.bandwidth, record.kernel)])
-        coefficients = Coefficients.of_design(sample, scaling, estimate, lambda: record.covariance, "time_ratio")
-        shift = sample.covariates.offset(scaling.centre) * np.eye(len(coefficients.names))[0]
-        coefficients = replace(coefficients, offset=coefficients.offset - shift)
+        coefficients = location_coefficients(sample, scaling, estimate, lambda: record.covariance)
         return Parts(sample, estimate[None], family, _limits(record, family), refit, coefficients)
 
 
@@ -171,15 +168,23 @@ def stute_aft(
         replicates, failed = replicate(task.run, sample, draws, "resample", seed)
         covariance = np.atleast_2d(np.cov(replicates, rowvar=False))
         how = f"bootstrap of {len(replicates):,} resamples" + (f"; {failed:,} more failed" if failed else "")
-    total, doubts = float(shares.sum()), []
-    if is_cut_short(sample, total, scaling.apply(sample.x), pace, np.sqrt(np.diag(covariance))):
-        doubts.append(
-            f"The product-limit weights add up to only {total:.{2 if total < 0.99 else 4}f}: follow-up ends before the "
-            "lifetimes do, and the bias of Stute's estimate may then make its limits miss. Prefer mixture_aft."
-        )
-    if np.count_nonzero(shares) <= len(coef):
-        doubts.append("There are no more distinct events than coefficients: the fit is exact, and its errors are void.")
+    total = float(shares.sum())
+    is_biased = is_cut_short(sample, total, scaling.apply(sample.x), pace, np.sqrt(np.diag(covariance)))
+    doubts = _doubts(shares, is_biased, len(coef))
     if doubts:
         warn(" ".join(doubts))
     notes += doubts
     return StuteFit(StuteRecord(sample, estimate, scaling, total, width, kernel, grid, covariance, how, notes))
+
+
+def _doubts(shares: np.ndarray, is_biased: bool, coefficients: int) -> list[str]:
+    """What to warn of, given each row's product-limit weight."""
+    total, doubts = shares.sum(), []
+    if is_biased:
+        doubts.append(
+            f"The product-limit weights add up to only {total:.{2 if total < 0.99 else 4}f}: follow-up ends before the "
+            "lifetimes do, and the bias of Stute's estimate may then make its limits miss. Prefer mixture_aft."
+        )
+    if np.count_nonzero(shares) <= coefficients:
+        doubts.append("There are no more distinct events than coefficients: the fit is exact, and its errors are void.")
+    return doubts

@@ -10,7 +10,7 @@ from jaxsurv import core, limits
 from jaxsurv.core import RiskSets
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, DataError
-from jaxsurv.estimators.local_linear.fit import GRID, repaired_hazard
+from jaxsurv.estimators.local_linear.smoothing import GRID, repaired_hazard
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import pad
 from jaxsurv.runtime.rows import padded_sets, padded_times
