@@ -5,6 +5,7 @@ theme:
   highlightjs: false
   navigation_depth: 2
 exclude_docs: "*.py"
+extra_css: [style.css]
 markdown_extensions: [tables, fenced_code]
 validation:
   omitted_files: warn
@@ -24,7 +25,11 @@ plugins:
             filters: ["!^_"]
             docstring_options: { warn_missing_types: false }
 nav:
-  - index.md
+  - Start here: index.md
+  - Tutorials:
+      - tutorials/trial.md
+      - tutorials/fleet.md
+      - tutorials/own-model.md
   - Using it:
       - choosing.md
       - data.md
@@ -49,9 +54,10 @@ nav:
       - methods/nbu.md
       - methods/classical.md
   - Evidence:
-      - performance.md
-      - calibration.md
       - validation.md
+      - calibration.md
+      - papers.md
+      - performance.md
   - Building on it:
       - extending.md
       - architecture.md
