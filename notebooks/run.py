@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,10 +16,12 @@ def execute(path: Path, write: bool) -> None:
     NotebookClient(notebook, timeout=600, kernel_name="python3", record_timing=False, coalesce_streams=True).execute()
     notebook.metadata.language_info = {"name": "python"}
     for cell in notebook.cells:
-        # A warning names a temporary file of this machine, so it is shown here and not kept.
         for output in [output for output in cell.get("outputs", []) if output.get("name") == "stderr"]:
             print(f"{path.name}: {output.text}", file=sys.stderr)
-            cell.outputs.remove(output)
+            # Our warnings are kept, without the name of the temporary file that Python puts before them.
+            output.text = "".join(re.findall(r"DataWarning: .*\n", output.text))
+            if not output.text:
+                cell.outputs.remove(output)
     if write:
         nbformat.write(notebook, path)
     print(path.name, flush=True)
