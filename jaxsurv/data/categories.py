@@ -1,6 +1,7 @@
 """The categories of a column, and which of them a value means."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -29,9 +30,10 @@ def find_levels(values: pd.Series, name: str, limit: int) -> list[Any]:
             f"{name} has {len(distinct):,} distinct values; the limit for categories is {limit}. "
             "An identifier cannot be a covariate, and a measurement must be cut into classes first."
         )
-    words = pd.Series(sorted(value for value in distinct if isinstance(value, str)), dtype=object)
-    if (alike := words.map(folded).duplicated(keep=False)).any():
-        warn(f"{name} has categories that differ only in case or spaces: {listed(words[alike])}.")
+    words = sorted(value for value in distinct if isinstance(value, str))
+    spellings = Counter(map(folded, words))
+    if alike := [word for word in words if spellings[folded(word)] > 1]:
+        warn(f"{name} has categories that differ only in case or spaces: {listed(alike)}.")
     if isinstance(distinct, pd.Categorical):
         return [as_level(level) for level in distinct.remove_unused_categories().categories]
     return in_order(distinct)

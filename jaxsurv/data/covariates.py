@@ -1,5 +1,6 @@
 """All that a fit remembers of its covariates: how to encode new rows, and which rows to plot."""
 
+import difflib
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from jaxsurv import limits
 from jaxsurv.data.design import Design
-from jaxsurv.data.frames import as_frame, column, is_records
+from jaxsurv.data.frames import as_frame, column, is_records, matching_columns
 from jaxsurv.data.grouping import Offset, Strata
 from jaxsurv.data.kinds import Kind, read_columns, table_of
 from jaxsurv.errors import DataError, Faults, first_few
@@ -103,12 +104,24 @@ class Covariates:
         """The columns that are needed, each in the kind that it had in the fit."""
         if self.kinds is None:
             return table_of({name: column(frame, name) for name in self.columns}, frame.index)
+        if absent := [name for name in self.kinds if name not in frame and not matching_columns(frame.columns, name)]:
+            raise DataError(self._lacking(absent, frame))
         table, converted, faults = read_columns(frame, self.kinds), {}, Faults()
         for name, kind in self.kinds.items():
             with faults.gathering():
                 converted[name] = kind.convert(table[name], name)
         faults.refuse()
         return table_of(converted, frame.index)
+
+    def _lacking(self, absent: list[str], frame: pd.DataFrame) -> str:
+        message = f"There is no column {first_few([repr(name) for name in absent])} in the new data."
+        spare = [str(label) for label in frame.columns if label not in self.columns]
+        if nearest := difflib.get_close_matches(absent[0], spare, n=1):
+            return f"{message} Did you mean {nearest[0]!r}?"
+        return (
+            f"{message} The prediction depends on {first_few(self.columns, 12)}. Set each of them, or average over "
+            "the others with fit.average(data)."
+        )
 
 
 def is_matrix(data: Any) -> bool:

@@ -69,18 +69,12 @@ class Design:
         """Fix the categories and transforms on complete rows, and return the rows' matrix too."""
         design, factors = self._learn_factors(table, weights)
         limits.require_columns(design.count_columns(factors), len(table), "The formula")
-        matrix = design.materialize(factors, table.index)
-        spec = matrix.model_spec
-        names = [restore_names(name) for name in spec.column_names]
-        terms = {
-            restore_names(":".join(factor.expr for factor in term.factors)): list(columns)
-            for term, columns in spec.term_indices.items()
-        }
+        matrix, names, terms = design.materialize(factors, table.index)
         return replace(design, names=names, terms=terms), _finite(matrix, names, table.index)
 
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         """The matrix of complete new rows."""
-        return _finite(self.materialize(self._factors(table), table.index), self.names, table.index)
+        return _finite(self.materialize(self._factors(table), table.index)[0], self.names, table.index)
 
     def unloadable_part(self) -> str | None:
         """The first piece of the formula that a saved file may not hold, if any."""
@@ -135,17 +129,31 @@ class Design:
             spanned |= {frozenset(filter(None, chosen)) for chosen in itertools.product(*choices)}
         return sum(math.prod(widths.get(name, 1) for name in part) for part in spanned)
 
-    def materialize(self, factors: dict[str, Value], labels: pd.Index) -> Any:
+    def materialize(self, factors: dict[str, Value], labels: pd.Index) -> tuple[Any, list[str], dict[str, list[int]]]:
+        """The matrix, its columns' names and each term's columns."""
+        values = {name: self._for_formulaic(name, factor) for name, factor in factors.items()}
+        written = [":".join(factor.expr for factor in term.factors) for term in parse(self.text).formula]
+        plain: list[Any] = [np.ones(len(labels)), *(values.get(name) for name in written[1:])]
+        if written[:1] == ["1"] and all(type(column) is np.ndarray and column.ndim == 1 for column in plain):
+            names = [restore_names(name) for name in written]  # a sum of numbers needs no coding, and is common
+            return np.column_stack(plain), ["Intercept", *names[1:]], {name: [at] for at, name in enumerate(names)}
+        matrix = self._cross(values, len(labels))
+        terms = {
+            restore_names(":".join(factor.expr for factor in term.factors)): list(columns)
+            for term, columns in matrix.model_spec.term_indices.items()
+        }
+        return matrix, [restore_names(name) for name in matrix.model_spec.column_names], terms
+
+    def _cross(self, values: dict[str, Any], rows: int) -> Any:
         """Have formulaic code, cross and name the factors. It is given their values, and evaluates nothing."""
         terms = [
-            Term([Factor(f.expr, eval_method="lookup") if f.expr in factors else f for f in term.factors])
+            Term([Factor(f.expr, eval_method="lookup") if f.expr in values else f for f in term.factors])
             for term in parse(self.text).formula
         ]
         spec = ModelSpec(formula=SimpleFormula(terms), output="numpy", na_action="ignore")
-        values = {name: self._for_formulaic(name, factor) for name, factor in factors.items()}
         try:
             with np.errstate(all="ignore"):
-                return spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(len(labels))), context=values)
+                return spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(rows)), context=values)
         except (FormulaicError, ValueError, TypeError, KeyError) as error:
             raise DataError(f"Cannot build the covariates {self.text!r}: {restore_names(str(error))}") from error
 

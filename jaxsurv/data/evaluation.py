@@ -28,14 +28,15 @@ def find_functions(trees: Iterable[ast.expr], columns: pd.Index) -> dict[str, An
         called += [node.id for node in helpers]
         owners += [n.id for n in helpers if n in dotted]
         owners += [n.id for n in variables if n in dotted and not matching_columns(columns, restore_names(n.id))]
-    return callers_functions(called, owners)
+    return callers_functions(called, owners) if called or owners else {}
 
 
 def columns_in(trees: Iterable[ast.expr], functions: dict[str, Any]) -> list[str]:
     """The columns that some expressions read."""
     found = []
     for tree in trees:
-        modules = {n.value for n in ast.walk(tree) if isinstance(n, ast.Attribute) and source(n.value) in functions}
+        nodes = ast.walk(tree) if functions else ()
+        modules = {n.value for n in nodes if isinstance(n, ast.Attribute) and source(n.value) in functions}
         found += [restore_names(node.id) for node in names_in(tree)[0] if node not in modules]
     return list(dict.fromkeys(found))
 

@@ -84,6 +84,8 @@ def parse(expression: str) -> ast.expr:
 
 def names_in(tree: ast.AST) -> tuple[list[ast.Name], list[ast.Name]]:
     """The variables of an expression, and its functions and modules. One name may be both, in different places."""
+    if isinstance(tree, ast.Name):
+        return ([], [tree]) if tree.id in CONSTANTS else ([tree], [])
     nodes = list(ast.walk(tree))
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     owners = {node.value for node in nodes if isinstance(node, ast.Attribute)}

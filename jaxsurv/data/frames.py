@@ -109,6 +109,8 @@ def plain(values: pd.Series) -> pd.Series:
     """Trade nullable, narrow and boxed types for NumPy's, so that no arithmetic overflows or rounds."""
     if values.dtype == np.float64 or values.dtype == bool or isinstance(values.dtype, pd.CategoricalDtype):
         return values
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+        return pd.Series(values.to_numpy(float), index=values.index)
     if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith("dictionary"):
         return plain(as_series(values.array.__arrow_array__(), values.name).set_axis(values.index))
     if isinstance(values.dtype, pd.SparseDtype):
@@ -123,8 +125,8 @@ def plain(values: pd.Series) -> pd.Series:
     if kind in ("boolean", "integer", "floating", "mixed-integer-float", "integer-na", "decimal", "empty"):
         return pd.Series(values.to_numpy(float, na_value=np.nan), index=values.index)
     if kind == "string" or str(values.dtype).startswith(("string", "large_string")):
-        text = values.astype(object).where(values.notna(), np.nan)
-        return text.where(text != "", np.nan)
+        text = np.where(values.isna(), "", values.to_numpy(object))
+        return pd.Series(np.where(text == "", np.nan, text), values.index, object, values.name)
     return values
 
 

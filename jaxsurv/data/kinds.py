@@ -91,7 +91,7 @@ class Kind:
         if isinstance(values.dtype, pd.CategoricalDtype):
             return cls("category", [as_level(level) for level in values.cat.categories], bool(values.cat.ordered))
         if is_categorical(values):
-            distinct = pd.Series(values.unique()).dropna()
+            distinct = values.array.unique().dropna()
             return cls("text", in_order(distinct) if len(distinct) <= limits.GROUPS else [])
         if values.dtype.kind == "M":
             return cls("date", zone=values.dt.tz and str(values.dt.tz))
@@ -149,7 +149,7 @@ class Kind:
 
 def _exactly(values: pd.Series, floats: pd.Series) -> pd.Series:
     """The floats, unless the values are long codes that floats would run together."""
-    if not floats.abs().max() >= EXACT:
+    if not (np.abs(floats.to_numpy()) >= EXACT).any():
         return floats
     position, distinct = pd.factorize(values)
     if not all(re.fullmatch(r"-?\d+", str(value)) for value in distinct):

@@ -35,10 +35,11 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
     has_ends = maker == "Interval" or style in ("interval", "interval2")
     values, unknown = {}, np.zeros(len(frame), bool)
     for key, node in nodes.items():
-        values[key] = pd.Series(np.nan, frame.index, name=source(node))  # if it fails, the other faults are still found
         with faults.gathering():
             values[key], lacking = _argument(node, scope, is_end=has_ends and key not in ("entry", "cause"))
             unknown |= lacking
+        if key not in values:  # so that the other faults are still found
+            values[key] = pd.Series(np.nan, frame.index, name=source(node))
     given = [values.pop(position) for position in range(len(call.args))]
     if maker == "Surv":
         response = read_surv(given, values | {"type": style}, faults, labelled)
@@ -56,12 +57,12 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
 
 def _argument(node: ast.expr, scope: Scope, is_end: bool) -> tuple[pd.Series, Any]:
     """An argument's values, and the rows that it makes unusable although an end may be empty."""
+    if isinstance(node, ast.Name) and columns_in([node], scope.functions):
+        return scope.table[source(node)], False
     result, name, labels = scope.evaluate(node), source(node), scope.table.index
     if not columns_in([node], scope.functions) and np.ndim(result) == 0:
         return pd.Series(result, labels, name=name), False
     values = read_column_of(node, np.full(len(labels), result) if np.isscalar(result) else result, scope).rename(name)
-    if isinstance(node, ast.Name):
-        return values, False
     missing = missing_rows([node], scope)
     if not is_end:
         return values.astype(float).mask(missing) if values.dtype == bool else values.mask(missing), False

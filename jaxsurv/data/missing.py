@@ -45,7 +45,7 @@ def _missing(node: ast.expr, scope: Scope, ignored: Collection[str]) -> np.ndarr
     if not columns:
         return np.zeros(len(scope.table), bool)
     if isinstance(node, ast.Name):
-        return scope.table[columns[0]].isna().to_numpy() & (columns[0] not in ignored)
+        return np.asarray(scope.table[columns[0]].array.isna()) & (columns[0] not in ignored)
     if scope.as_python or isinstance(node, ast.Lambda | ast.ListComp | ast.GeneratorExp):
         return scope.table[[name for name in columns if name not in ignored]].isna().any(axis=1).to_numpy()
     if choice := _as_choice(node):

@@ -17,23 +17,22 @@ def group_profiles(table: pd.DataFrame, groups: np.ndarray) -> Profiles:
     """A row from the middle of each group's distinct rows, in the order of the groups."""
     if table.columns.empty:
         return {}
-    ranks = [groups, *(_ranks(table[name]) for name in table)]
-    first = distinct_rows(ranks)[0]
-    first = first[np.lexsort([values[first] for values in reversed(ranks)])]
+    columns = dict(table.items())
+    first = _sorted_distinct([groups, *map(_ranks, columns.values())])
     _, starts, counts = np.unique(groups[first], return_index=True, return_counts=True)
-    rows = first[starts + (counts - 1) // 2]
-    return {name: _plain(table[name].iloc[rows]) for name in table}
+    return {name: _plain(values, first[starts + (counts - 1) // 2]) for name, values in columns.items()}
 
 
 def every_profile(table: pd.DataFrame) -> Profiles | None:
     """Every combination of the columns, if there are few."""
-    if table.columns.empty:
+    columns = dict(table.items())
+    if not columns:
         return {}
-    for rows in (table.iloc[:1000], table):  # the first rows usually settle it
-        if len(distinct := rows.drop_duplicates()) > MOST_CURVES:
-            return None
-    order = np.lexsort([_ranks(distinct[name]) for name in reversed(table.columns)])
-    return {name: _plain(distinct[name].iloc[order]) for name in table}
+    if not all(map(_has_few, columns.values())):
+        return None
+    ranks = [_ranks(values) for values in columns.values()]
+    first = _sorted_distinct(ranks)
+    return {name: _plain(values, first) for name, values in columns.items()} if len(first) <= MOST_CURVES else None
 
 
 def typical_profiles(table: pd.DataFrame, weights: np.ndarray | None, varied: Profiles, coded: list[str]) -> Profiles:
@@ -41,38 +40,52 @@ def typical_profiles(table: pd.DataFrame, weights: np.ndarray | None, varied: Pr
 
     If `varied` is empty, one column is chosen to vary. `coded` names the columns that a term reads as categories.
     """
+    columns = dict(table.items())
     if not varied:
-        few = [name for name in table if table[name].iloc[:1000].nunique() <= MOST_CURVES >= table[name].nunique()]
-        name = next(iter([*few, *coded, *table]))
-        values = table[name].dropna()
-        if name in few or name in coded:
-            varied = group_profiles(values.to_frame(), _ranks(values))
+        few = next((name for name, values in columns.items() if _has_few(values)), None)
+        name = few or next(iter([*coded, *columns]))
+        if few or coded:
+            ranks, first = np.unique(_ranks(columns[name]), return_index=True)
+            varied = {name: _plain(columns[name], first[ranks >= 0])}
         else:
-            varied = {name: list(dict.fromkeys(_typical(table[name], weights, [0.25, 0.5, 0.75])))}
+            varied = {name: list(dict.fromkeys(_typical(columns[name], weights, [0.25, 0.5, 0.75])))}
     count = len(next(iter(varied.values())))
-    return {name: varied.get(name) or _typical(table[name], weights, [0.5]) * count for name in table}
+    return {name: varied.get(name) or _typical(values, weights, [0.5]) * count for name, values in columns.items()}
+
+
+def _has_few(values: pd.Series) -> bool:
+    cells = values.array
+    return all(len(part.unique().dropna()) <= MOST_CURVES for part in (cells[:1000], cells))  # the start often tells
 
 
 def _typical(values: pd.Series, weights: np.ndarray | None, shares: list[float]) -> list[Any]:
     """Quantiles of a measurement, or the most common categories."""
-    if not (known := values.notna().to_numpy()).any():
+    if not (known := ~np.asarray(values.array.isna())).any():
         return [np.nan]
-    values, weights = values[known], None if weights is None else weights[known]
+    weights = None if weights is None else weights[known]
     if values.dtype == np.float64:
-        return np.quantile(values.to_numpy(), shares, weights=weights, method="inverted_cdf").tolist()
+        return np.quantile(values.to_numpy()[known], shares, weights=weights, method="inverted_cdf").tolist()
     ranks = _ranks(values)
     if is_categorical(values):
-        chosen = np.argsort(-np.bincount(ranks, weights), kind="stable")[: len(shares)]
+        chosen = np.argsort(-np.bincount(ranks[known], weights), kind="stable")[: len(shares)]
     else:
-        chosen = np.quantile(ranks, shares, weights=weights, method="inverted_cdf")
-    return _plain(values.iloc[[np.argmax(ranks == rank) for rank in chosen]])
+        chosen = np.quantile(ranks[known], shares, weights=weights, method="inverted_cdf")
+    return _plain(values, np.array([np.argmax(ranks == rank) for rank in chosen]))
 
 
 def _ranks(values: pd.Series) -> np.ndarray:
+    """Each value's place in sorted order; -1 if it is missing."""
     return pd.factorize(values, sort=True)[0]
 
 
-def _plain(values: pd.Series) -> list[Any]:
-    """Values that a file can hold."""
-    cells = values.astype(str) if values.dtype.kind == "m" else values
-    return [cell if known else np.nan for cell, known in zip(cells.tolist(), values.notna(), strict=True)]
+def _sorted_distinct(ranks: list[np.ndarray]) -> np.ndarray:
+    """The position of one row for each combination of the ranks, in their order."""
+    first = distinct_rows(ranks)[0]
+    return first[np.lexsort([values[first] for values in reversed(ranks)])]
+
+
+def _plain(values: pd.Series, rows: np.ndarray) -> list[Any]:
+    """Some rows' values, in types that a file can hold."""
+    chosen = pd.Series(values.array.take(rows))
+    cells = chosen.astype(str) if chosen.dtype.kind == "m" else chosen
+    return [np.nan if empty else cell for cell, empty in zip(cells.tolist(), chosen.array.isna(), strict=True)]

@@ -118,9 +118,11 @@ def _columns(**given: Any) -> tuple[dict[str, pd.Series], bool]:
     index, found = shared_index(given.values(), max(lengths.values())), {}
     for name, values in given.items():
         if name in columns:
-            found[name] = typed(columns[name]).set_axis(index).rename(values.name if _is_named(values) else name)
+            column = typed(columns[name])
         else:
-            found[name] = typed(pd.Series(0.0 if values is None else values, index=index)).rename(name)
+            column = typed(pd.Series(0.0 if values is None else values, index=index))
+        label = values.name if _is_named(values) else name
+        found[name] = pd.Series(column.array, index, column.dtype, label, copy=True)
     return found, bool(own_labels(given.values(), len(index)))
 
 

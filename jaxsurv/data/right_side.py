@@ -89,8 +89,9 @@ class RightSide:
             raise DataError("The model needs its intercept or baseline. Remove '0 +' or '- 1' from the formula.")
         strata = next((part for part in parts if isinstance(part, Strata)), None)
         offsets = next((part for part in parts if isinstance(part, Offset)), None)
-        table = table[self._in_written_order({name for part in parts for name in part.columns})]
-        kinds = {name: Kind.of(table[name]) for name in table}
+        names = self._in_written_order({name for part in parts for name in part.columns})
+        table = table if names == list(table.columns) else table[names]
+        kinds = {name: Kind.of(values) for name, values in table.items()}
         covariates = Covariates(designs, *_profiles(table, weights, parts, matrices), kinds, strata, offsets)
         return covariates, np.hstack(matrices) if len(matrices) > 1 else matrices[0]
 
@@ -133,7 +134,8 @@ def _profiles(
         return profiles.group_profiles(table, groups), True
     if (every := profiles.every_profile(table)) is not None:
         return every, True
-    varied = profiles.group_profiles(table[[name for part, _ in grouped for name in part.columns]], groups)
+    in_groups = [name for part, _ in grouped for name in part.columns]
+    varied = profiles.group_profiles(table[in_groups], groups) if in_groups else {}
     coded = []
     for design in parts:
         for name, levels in design.levels.items():

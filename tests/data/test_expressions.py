@@ -419,3 +419,15 @@ def test_transforms_count_times_in_days_whatever_their_resolution(term):
     for values in (wait, pd.Timestamp("2020-01-01") + wait, pd.Timestamp("1950-01-01", tz="UTC") + wait):
         sample = fitted(f"{term}(when)", table(when=values.dt.as_unit("s")))
         assert_allclose(encoded(sample, {"when": values.dt.as_unit("ns")}), expected, atol=1e-9)
+
+
+def test_a_sum_of_numbers_is_named_as_beside_categories():
+    data = table(**{"a b": table().x ** 2})
+    plain, mixed = (fitted(f"male + np.log(x) + `a b`{more}", data) for more in ("", " + g"))
+    assert plain.design.names == mixed.design.names[:4] and plain.design.terms.items() < mixed.design.terms.items()
+    assert_array_equal(plain.x[plain.positions], mixed.x[mixed.positions, :4])
+
+
+def test_new_data_is_told_all_that_it_lacks():
+    with pytest.raises(js.DataError, match=r"no column 'x', 'old' in the new data.*depends on g, x, old"):
+        encoded(fitted("g + x + old"), {"g": ["a"]})
