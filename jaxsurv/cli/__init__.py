@@ -14,6 +14,7 @@ from jaxsurv.cli.forecasting import forecast
 from jaxsurv.cli.registers import ages, report
 from jaxsurv.cli.tables import Input
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning
+from jaxsurv.files.findings import with_lines
 
 _COMMANDS = {command.__name__: command for command in (fit, predict, compare, contrast, models, forecast, ages, report)}
 
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options, files = parser().parse_args(argv), Input()
 
     def tell(kind: str, message: object) -> None:
-        print(f"jaxsurv: {kind}: {files.with_lines(' '.join(str(message).split()))}", file=sys.stderr)
+        print(f"jaxsurv: {kind}: {with_lines(' '.join(str(message).split()), files.lines)}", file=sys.stderr)
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         tell("warning", message)

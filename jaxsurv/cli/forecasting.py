@@ -1,6 +1,7 @@
 """The subcommand `forecast`."""
 
 from argparse import Namespace
+from typing import Any
 
 import pandas as pd
 
@@ -45,7 +46,7 @@ def forecast(options: Namespace, files: Input) -> None:
         if options.periods:
             write(_counts(result, causes), options.periods)
         if options.plot:
-            write_figure(result.plot, options.plot)
+            write_figure(lambda: _draw(result), options.plot)
 
 
 def _describe(whole: Forecast, causes: dict[str, Forecast], ids: pd.Series | None) -> list[Summary]:
@@ -71,6 +72,17 @@ def _counts(whole: Forecast, causes: dict[str, Forecast]) -> pd.DataFrame:
 
     tables = {name: with_groups(forecast) for name, forecast in ({"(all)": whole} | causes).items()}
     return (pd.concat(tables, names=["cause"]) if causes else tables["(all)"]).reset_index()
+
+
+def _draw(result: Forecast) -> Any:
+    """The running total, and beside it the failures in each period if there are several."""
+    if len(result.table) == 1:
+        return result.plot()
+    import matplotlib.pyplot as plt
+
+    total, periods = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")[1]
+    result.plot(periods, periods=True)
+    return result.plot(total)
 
 
 def _hint_at_causes(table: pd.DataFrame) -> list[str]:

@@ -22,7 +22,7 @@ def ages(options: Namespace, files: Input) -> None:
     source = files.read(options.file, options)
     register = read_register(source.frame, **{name: getattr(options, name) for name in _DATES})
     if options.reason:
-        print(register, file=sys.stderr)
+        _print_account(register.account)
     own = passed_through(source, options.output).rename(columns=register.renamed).loc[register.fleet.index]
     write(pd.concat([own, register.fleet[register.added]], axis=1), options.output)
 
@@ -40,5 +40,15 @@ def report(options: Namespace, files: Input) -> None:
     paths = list(filter(None, (options.output, options.workbook)))
     for path in paths:
         found.save(path)
-    print(found.tables["Read"].to_string(index=False), file=sys.stderr)
+    if options.reason and "Reason" in found.tables["Read"]:
+        _print_account(found.tables["Read"])
     print(*(textwrap.fill(text, 100) for text in found.findings), f"Wrote {' and '.join(paths)}.", sep="\n\n")
+
+
+def _print_account(account: pd.DataFrame) -> None:
+    """How each reason was treated. It goes to the standard error, so that the standard output can be a table."""
+    rows = [tuple(account.columns)]
+    rows += [(reason or "(empty)", f"{units:,}", treated) for reason, units, treated in account.to_numpy()]
+    width = max(len(row[0]) for row in rows)
+    for reason, units, treated in rows:
+        print(f"{reason:<{width}}  {units:>7}  {treated}", file=sys.stderr)

@@ -1,6 +1,5 @@
 """The tables that the command reads and writes."""
 
-import re
 import sys
 from argparse import Namespace
 from dataclasses import dataclass, field
@@ -36,17 +35,6 @@ class Input:
         table = read_file(path, keep_empty=keep_empty, keep_written="output" in options, **reading)
         self.lines = table.lines
         return table
-
-    def with_lines(self, message: str) -> str:
-        """Messages count rows from 0, as pandas does. Add the lines that an editor shows."""
-
-        def add(match: re.Match[str]) -> str:
-            rows = [int(row) for row in match[2].split(", ")]
-            if max(rows) >= len(self.lines):
-                return match[0]
-            return f"{match[0]} [line{match[1]} {', '.join(str(self.lines[row]) for row in rows)} of the file]"
-
-        return re.sub(r"\brow(s?) (\d+(?:, \d+)*)\b", add, message)
 
 
 def new_rows(source: FileTable, fit: object) -> pd.DataFrame:

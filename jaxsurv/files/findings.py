@@ -1,7 +1,10 @@
 """What is noticed while a file or a register is read. It is gathered, so that one run reports all of it."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from jaxsurv.errors import DataError, first_few, warn
 
@@ -26,3 +29,15 @@ class Findings:
 def name_lines(numbers: Collection[int]) -> str:
     """Name lines for a message: `line 3` or `lines 3, 8`."""
     return f"{'line' if len(numbers) == 1 else 'lines'} {first_few(numbers)}"
+
+
+def with_lines(message: str, lines: np.ndarray) -> str:
+    """Messages count rows from 0, as pandas does. Add the lines that an editor shows, given each row's line."""
+
+    def add(match: re.Match[str]) -> str:
+        rows = [int(row) for row in match[2].split(", ")]
+        if max(rows) >= len(lines):
+            return match[0]
+        return f"{match[0]} [line{match[1]} {', '.join(str(lines[row]) for row in rows)} of the file]"
+
+    return re.sub(r"\brow(s?) (\d+(?:, \d+)*)\b", add, message)

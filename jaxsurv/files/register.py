@@ -25,7 +25,7 @@ class Register:
         fleet: What `ages_from_dates` returns.
         added: The names of the columns in it that are not the register's.
         renamed: The register's columns that gave way to those, with their new names.
-        account: The number of `units` by `reason` and by how they were `treated`. It adds up to the register.
+        account: The `Units` of each `Reason`, and what they were `Treated as`. It adds up to the register.
         notes: Sentences on what was left out or doubtful.
         age_at_end: Each unit's age at `end`, in service or not; None if the units have ends of their own.
     """
@@ -36,12 +36,6 @@ class Register:
     account: pd.DataFrame
     notes: list[str]
     age_at_end: pd.Series | None
-
-    def __str__(self) -> str:
-        rows = [("Reason", "Units", "Treated as")]
-        rows += [(reason or "(empty)", f"{units:,}", treated) for reason, units, treated in self.account.to_numpy()]
-        width = max(len(row[0]) for row in rows)
-        return "\n".join(f"{reason:<{width}}  {units:>7}  {treated}" for reason, units, treated in rows)
 
 
 def ages_from_dates(
@@ -202,4 +196,5 @@ def _account(reasons: Reasons, lives: Lives, event: np.ndarray, outside: np.ndar
     treated = pd.Categorical(np.select(list(treatments.values()), list(treatments), ""), order)
     counts = pd.DataFrame({"treated": treated, "reason": reasons.tidied}).groupby(["treated", "reason"], observed=True)
     table = counts.size().reset_index(name="units").sort_values(["treated", "units"], ascending=[True, False])
-    return table[["reason", "units", "treated"]].astype({"treated": str}).reset_index(drop=True)
+    table = table[["reason", "units", "treated"]].astype({"treated": str}).reset_index(drop=True)
+    return table.set_axis(["Reason", "Units", "Treated as"], axis=1)

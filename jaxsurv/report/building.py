@@ -108,15 +108,13 @@ def report(
 
 
 def _reading(study: Study, plan: Plan) -> Section:
-    account = study.account.rename(columns={"reason": "Reason given", "units": "Rows", "treated": "Treated as"})
-    account = account.loc[:, (account != "").any()][lambda table: ["Treated as", *table.columns[:-1]]]
     opening = (
         f"The analysis uses {count(study.units['weight'].sum(), 'unit')}: {number(study.failures)} failed, and "
         f"{number(study.in_service)} are in service. A unit that was taken out working counts for as long as it served."
     )
     if late := study.units["weight"] @ (study.units["entry"] > 0):
         opening += f" The {number(late)} that were in service before the records began count from then on."
-    table = Table("Read", account if "reason" in study.account else account.rename(columns={"Rows": "Units"}))
+    table = Table("Read", study.account.loc[:, (study.account != "").any()])
     return Section("What was read", [opening, table, tuple(study.notes), fleet_pictures(study, plan)])
 
 

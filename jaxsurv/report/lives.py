@@ -57,19 +57,20 @@ def curves(study: Study, models: Models, plan: Plan) -> Section:
 
 
 def weibull(study: Study, models: Models, plan: Plan) -> Section:
-    fit, rows = models.fits["Weibull"], models.profiles
+    """The Weibull's figures. If it fits badly, the B-lives are those of a better model."""
+    fit, rows, best = models.fits["Weibull"], models.profiles, models.name_for_lives
     found = fit.parameters(rows, level=plan.level)
     shape, scale = found.filter(like="shape"), found.filter(like="scale")
-    lives = np.array(fit.band("quantile", list(B_LIVES.values()), rows, level=plan.level))
+    lives = np.array(models.fits[best].band("quantile", list(B_LIVES.values()), rows, level=plan.level))
     table = {_heading(study, models): rows.index, **with_limits("Shape", shape), **with_limits("Scale", scale)}
     for at, name in enumerate(B_LIVES):
         table |= with_limits(name, lives[..., at])
     caption = (
         f"Ages are in {plan.unit}, with {plan.percent} limits. B1, B10 and B50 are the ages by which 1%, 10% and 50% "
         f"have failed, and the scale is that for 63%. Ages above {number(study.last_age)} are extrapolated."
-        + " The groups share one shape."
-        * (models.terms == "group")
     )
+    if models.terms == "group":
+        caption += " The groups share one shape."
     figures: list[Figure] = []
     for paper, name in (("weibull", "Weibull"), ("lognormal", "lognormal")):
         words = f"Points in a straight line suit the {name} distribution. The lines are the Weibull fit."
@@ -78,20 +79,50 @@ def weibull(study: Study, models: Models, plan: Plan) -> Section:
             for text in ax.legend(frameon=False, fontsize="small").get_texts():
                 text.set_text(text.get_text().removeprefix("group = ")[:40])
 
-    value, lower, upper = shape.iloc[0]
-    trend = "The records do not show whether failures become more frequent with age"
-    if lower > 1 or upper < 1:
-        trend = "The units wear out: failures grow with age" if lower > 1 else "Failures become rarer with age"
-    tenth = lives[0, :, 1]
-    age = f"{about(tenth[0])} {plan.unit} ({about(lives[1, 0, 1])} to {about(lives[2, 0, 1])})"
-    if len(rows) > 1:
-        ends = [f"{about(tenth[at])} {plan.unit} ({rows.index[at]})" for at in (tenth.argmin(), tenth.argmax())]
-        age = f"between {' and '.join(ends)}"
-    finding = f"{trend} (Weibull shape {number(value)}). The B10 life, by which one in ten has failed, is {age}."
     opening = "A shape above 1 means wear, 1 means failures at random, and below 1 means early failures."
+    trend = _weibull_trend(*shape.iloc[0])
+    if best != "Weibull":
+        opening += (
+            f" But no single Weibull describes these records: the {best} fits them far better. So the B-lives here are "
+            f"the {best}'s, and the Weibull's shape and scale are only a rough summary."
+        )
+        trend = f"No single Weibull fits these records.{_free_trend(study, models, plan)}"
+    finding = f"{trend} The B10 life, by which one in ten has failed, is {_tenth(lives[..., 1], models, plan)}."
     return Section(
         "Shape, scale and B-lives", [opening, Table("Lives", pd.DataFrame(table), caption), figures], [finding]
     )
+
+
+def _weibull_trend(shape: float, lower: float, upper: float) -> str:
+    trend = "The records do not show whether failures become more frequent with age"
+    if lower > 1 or upper < 1:
+        trend = "The units wear out: failures grow with age" if lower > 1 else "Failures become rarer with age"
+    return f"{trend} (Weibull shape {number(shape)})."
+
+
+def _free_trend(study: Study, models: Models, plan: Plan) -> str:
+    """Whether the failure rate of young and of old units is clearly above its lowest, as a sentence or nothing."""
+    failed = study.units[study.failed]
+    ages = np.quantile(failed["upper"], np.linspace(0.02, 0.9, 45), weights=failed["weight"], method="inverted_cdf")
+    fit = models.fits[models.name_for_lives]
+    rate, lower, upper = (part[0] for part in fit.band("hazard", ages, models.profiles.head(1), level=plan.level))
+    least = rate.argmin()
+    falls, rises = lower[[0, -1]] > upper[least]
+    if falls and rises:
+        return f" Some units fail early. Failures are rarest near age {about(ages[least])}, and then grow with wear."
+    if falls:
+        return " Young units fail more often than older ones."
+    return " Old units fail more often than younger ones." if rises else ""
+
+
+def _tenth(b10: np.ndarray, models: Models, plan: Plan) -> str:
+    """`b10` has the estimates, the lower and the upper limits, each by profile."""
+    spell = about if b10[0].min() >= 10 else number
+    if len(models.profiles) == 1:
+        return f"{spell(b10[0, 0])} {plan.unit} ({spell(b10[1, 0])} to {spell(b10[2, 0])})"
+    ages = pd.Series(b10[0], models.profiles.index)[models.well_known]
+    ends = [f"{spell(ages.iloc[at])} {plan.unit} ({ages.index[at]})" for at in (ages.argmin(), ages.argmax())]
+    return f"between {' and '.join(ends)}"
 
 
 def differences(study: Study, models: Models, plan: Plan) -> Section:
@@ -113,7 +144,11 @@ def differences(study: Study, models: Models, plan: Plan) -> Section:
     else:
         test, p = "Wald test in the Weibull model", fit.wald_tests()["p_value"].loc["group"]
     evidence = f"({test}, {'p < 0.001' if p < 0.001 else f'p = {p:.2g}'})"
-    median = pd.Series(fit.quantile([0.5], models.profiles)[:, 0], models.profiles.index)
+    rows, names = models.profiles, models.profiles.index
+    medians = {name: one.band("quantile", [0.5], rows, level=plan.level) for name, one in models.fits.items()}
+    median = pd.Series(medians[models.name_for_lives][0][:, 0], names)[models.well_known]
+    if not np.isfinite(median).all():  # a flexible curve may never reach one half
+        median = pd.Series(medians["Weibull"][0][:, 0], names)[models.well_known]
     finding = f"The records show no clear difference by {study.group_name} {evidence}."
     if p < 1 - plan.level:
         finding = (
@@ -122,9 +157,9 @@ def differences(study: Study, models: Models, plan: Plan) -> Section:
         )
     weight = models.data["_weight"]
     sums = pd.DataFrame({"Units": weight, "Failures": weight * study.failed}).groupby(models.data["group"]).sum()
-    table = {_heading(study, models): median.index, **sums.loc[median.index].reset_index(drop=True)}
-    for name, model in models.fits.items():
-        table |= with_limits(f"B50, {name}", model.band("quantile", [0.5], models.profiles, level=plan.level))
+    table = {_heading(study, models): names, **sums.loc[names].reset_index(drop=True)}
+    for name, band in medians.items():
+        table |= with_limits(f"B50, {name}", band)
     caption = f"The age by which half have failed, in {plan.unit}, by each model and with {plan.percent} limits."
     return Section("Do the groups differ?", [finding, Table("Groups", pd.DataFrame(table), caption)], [finding])
 

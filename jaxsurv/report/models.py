@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning, first_few
@@ -19,8 +20,10 @@ from jaxsurv.report.words import count
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {"spline": spline_hazard, "Weibull": parametric_aft, "mixture": mixture_aft}
 LEAST_FAILURES = {"spline": 10, "Weibull": 3, "mixture": 10}
-LEAST_IN_A_GROUP, MOST_GROUPS = 5, 12
-OTHERS = "(others)"
+_ENOUGH = 5  # failures, for a group or a mode to be modelled by itself
+_MOST_GROUPS = 12
+_LEAST_IN_THE_REST = 2  # failures of the groups that are merged; with fewer, they join the next smallest
+_BETTER_AIC = 10  # the lead from which another model clearly beats the Weibull
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,23 @@ class Models:
         is_seen = self.data["_entry"].min() == 0
         return next((name for name in self.fits if is_seen or name != "spline"), self.name)
 
+    @property
+    def name_for_lives(self) -> str:
+        """The Weibull, unless another model that covers all ages fits the records clearly better."""
+        rival = "spline" if self.name_for_new_units == "spline" else "mixture"
+        is_better = rival in self.fits and self.fits[rival].aic < self.fits["Weibull"].aic - _BETTER_AIC
+        return rival if is_better else "Weibull"
+
+    @property
+    def well_known(self) -> np.ndarray:
+        """Which profiles have enough failures to be named in a finding. If fewer than two have, all are."""
+        every = np.ones(len(self.profiles), bool)
+        if self.terms != "group":
+            return every
+        failures = (self.data["_weight"] * np.isfinite(self.data["_upper"])).groupby(self.data["group"]).sum()
+        enough = (failures[self.profiles.index] >= _ENOUGH).to_numpy()
+        return enough if enough.sum() > 1 else every
+
 
 @contextmanager
 def noting(cautions: list[str], topic: str) -> Iterator[None]:
@@ -77,12 +97,10 @@ def fit_models(study: Study, names: list[str], plan: Plan, cautions: list[str]) 
     if study.covariates is not None:
         data = data.join(study.covariates.drop(columns="in_service", errors="ignore"))
     elif "group" in study.units:
-        data["group"] = pooled(study.units["group"], study.units["weight"] * study.failed)
+        failures = study.units["weight"] * study.failed
+        data["group"] = pooled(study.units["group"], failures, _LEAST_IN_THE_REST)
         terms = "group" if data["group"].nunique() > 1 else "1"
-        if terms == "1" and study.units["group"].nunique() > 1:
-            cautions.append("The groups have too few failures to be told apart, so the models treat them alike.")
-        elif len(merged := study.units["group"][data["group"] == OTHERS].unique()):
-            cautions.append(f"The models treat these as one group, {OTHERS}: {first_few(sorted(merged), 12)}.")
+        cautions += _grouping_cautions(study.units["group"], data["group"], failures)
     fits = {}
     for name in names:
         if study.failures < LEAST_FAILURES[name]:
@@ -94,14 +112,29 @@ def fit_models(study: Study, names: list[str], plan: Plan, cautions: list[str]) 
     return Models(fits, data, terms, _profiles(fits, data, terms))
 
 
-def pooled(labels: pd.Series, failures: pd.Series) -> pd.Series:
-    """Merge the labels with the fewest failures, until each that is left has enough for a fit."""
+def pooled(labels: pd.Series, failures: pd.Series, least_in_the_rest: int = _ENOUGH) -> pd.Series:
+    """Merge the labels with few failures under one name, such as "a + b"."""
     totals = failures.groupby(labels).sum().sort_values(ascending=False, kind="stable")
-    kept = int((totals >= LEAST_IN_A_GROUP).sum())
-    if kept < len(totals) or kept > MOST_GROUPS:
-        kept = min(kept, MOST_GROUPS - 1)
-        kept -= kept > 0 and totals.iloc[kept:].sum() < LEAST_IN_A_GROUP
-    return labels.where(labels.isin(totals.index[:kept]), OTHERS)
+    kept = int((totals >= _ENOUGH).sum())
+    if kept < len(totals) or kept > _MOST_GROUPS:
+        kept = min(kept, _MOST_GROUPS - 1)
+        kept -= kept > 0 and totals.iloc[kept:].sum() < least_in_the_rest
+    rest = totals.index[kept:]
+    return labels.mask(labels.isin(rest), " + ".join(rest) if len(rest) <= 3 else f"{len(rest):,} others")
+
+
+def _grouping_cautions(groups: pd.Series, merged: pd.Series, failures: pd.Series) -> list[str]:
+    if merged.nunique() == 1:
+        alike = "The groups have too few failures to be told apart, so the models treat them alike."
+        return [alike] if groups.nunique() > 1 else []
+    cautions = [
+        f"The figures for {name} rest on only {count(total, 'failure')}, and on the other groups' pattern of ageing."
+        for name, total in failures.groupby(merged).sum().items()
+        if total < _ENOUGH
+    ]
+    if len(rest := sorted(groups[groups != merged].unique())):
+        cautions.append(f"For want of failures, the models treat these as one group: {first_few(rest, 12)}.")
+    return cautions
 
 
 def _profiles(fits: dict[str, Any], data: pd.DataFrame, terms: str) -> pd.DataFrame:

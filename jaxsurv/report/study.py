@@ -13,6 +13,7 @@ from jaxsurv.data.expressions import split_formula
 from jaxsurv.data.frames import column, find_column
 from jaxsurv.data.sample import prepare
 from jaxsurv.errors import DataError, first_few, warn
+from jaxsurv.files.findings import with_lines
 from jaxsurv.files.reading import FileTable
 from jaxsurv.files.reasons import read_reasons
 from jaxsurv.files.register import Register, read_register
@@ -112,10 +113,13 @@ def read_study(
     if columns and not grouped:
         covariates = pd.DataFrame({name: column(data, name) for name in columns}).loc[labels]
         terms = split_formula(str(formula), "")[1]
-    notes = [*table.notes, *(register.notes if register else []), *sample.notes]
+    notes = [with_lines(note, table.lines) for note in (*table.notes, *(register.notes if register else []))]
+    notes += sample.notes
     if sample.in_service is None:
         notes.append("The data have no column in_service, so every unit that had not failed counts as in service.")
     account = _account(units, len(frame)) if register is None else register.account
+    if register is not None and weights is not None:
+        account = account.rename(columns={"Units": "Rows"})
     id_name = str(identifier or table.frame.index.name or "Row")
     return Study(units, covariates, terms, ", ".join(grouped), id_name, account, notes, alarms)
 
@@ -162,4 +166,4 @@ def _account(units: pd.DataFrame, rows: int) -> pd.DataFrame:
         "in service at the end": units["in_service"],
     }
     counts = {name: units["weight"] @ chosen for name, chosen in kinds.items()} | {"rows left out": rows - len(units)}
-    return pd.DataFrame({"units": counts.values(), "treated": counts.keys()}).query("units > 0")
+    return pd.DataFrame({"Units": counts.values(), "Treated as": counts.keys()}).query("Units > 0")

@@ -47,7 +47,7 @@ def test_the_numbers_are_those_of_direct_fits(register, report):
     fleet = js.ages_from_dates(register, **DATES, failures=FAILURES)
     forecast, tables = js.spline_hazard(AGES, fleet).forecast(range(1, 11)), report.tables
     assert "Of the 435 units in service" in report.findings[0] and " is left out" not in report.html
-    assert tables["Read"]["Rows"].tolist() == [93, 44, 40, 435]
+    assert tables["Read"]["Units"].tolist() == [93, 44, 40, 435]
     assert tables["Forecast"]["Year"].tolist() == [str(year) for year in range(2026, 2036)]
     assert_allclose(tables["Forecast"]["Failures"], forecast.periods["expected"], rtol=1e-4)
     assert set(tables["Units"]["asset"]) == set(register["asset"][register["removed"].isna()])
@@ -127,9 +127,25 @@ def test_a_group_without_failures_is_pooled_and_said_to_be(weibull_only):
     data = units().assign(make=lambda table: np.where(table["event"] == 0, "new", np.where(table["x"], "a", "b")))
     data.loc[:9, ["event", "make"]] = 0, "new"
     found = js.report(data, "Surv(time, event) ~ make")
-    assert re.search(r"as one group, \(others\): [ab], new", found.html)
+    assert re.search(r"as one group: [ab], new", found.html) and re.search(r"[ab] \+ new", found.html)
     assert found.tables["Forecast by group"]["By make"].tolist() == ["new"]
     assert "needs the register&#39;s dates" in found.html
+
+
+def test_a_group_with_few_failures_hides_no_other():
+    labels = pd.Series(["a", "b", "c", "d"])
+    assert models.pooled(labels, pd.Series([50, 40, 9, 3]), 2).tolist() == ["a", "b", "c", "d"]
+    assert models.pooled(labels, pd.Series([50, 40, 1, 1]), 2).tolist() == ["a", "b", "c + d", "c + d"]
+    assert models.pooled(labels, pd.Series([50, 40, 9, 0]), 2).tolist() == ["a", "b", "c + d", "c + d"]
+
+
+def test_a_bathtub_is_not_summed_up_by_one_weibull(monkeypatch):
+    monkeypatch.setitem(models.LEAST_FAILURES, "mixture", 10**6)
+    ages = np.geomspace(1e-7, 60, 5000)
+    failed = 1 - np.exp(-((ages / 100) ** 0.5) - (ages / 20) ** 4)
+    found = js.report({"time": np.interp((np.arange(500) + 0.5) / 500, failed, ages)}, "Surv(time) ~ 1")
+    assert "No single Weibull fits these records. Some units fail early." in str(found)
+    assert_allclose(found.tables["Lives"][["B10", "B50"]].iloc[0], np.interp([0.1, 0.5], failed, ages), rtol=0.12)
 
 
 def test_inspections_and_a_measurement(weibull_only):
