@@ -37,7 +37,7 @@ def contrast(options: Namespace, files: Input) -> None:
     table = model.contrast(what, options.times, first, second, **chosen).droplevel("row")
     facts = {"Of": ", ".join(options.of), "Versus": ", ".join(options.versus), "At": ", ".join(options.at)}
     facts |= {"Averaged over": options.average, "Limits": f"{100 * options.level:g}%"}
-    title = f"{'Ratio' if options.ratio else 'Difference'} of {what.replace('_', ' ')}"
+    title = f"{'Ratio of' if options.ratio else 'Difference in'} {what.replace('_', ' ')}"
     try:
         print(Summary(title, {name: text for name, text in facts.items() if text}, table, []), flush=True)
     finally:
