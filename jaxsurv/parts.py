@@ -114,9 +114,8 @@ class Parts:
         lowest, highest = self.answer(self.query("survival", times, newdata, given), self.unidentified, 2, 1)
         return lowest, highest
 
-    def require_own_curves(self, what: str) -> None:
-        """Refuse a question that sets each row's lifetime beside a curve of its own, where there is none."""
-        self.family.require_all_causes(what)
+    def refuse_average(self, what: str) -> None:
+        """For a question about particular units, of which an average knows only the mean curve."""
         if isinstance(self.sample.covariates, Settings):
             raise DataError(f"A {what} needs each unit's own curve, so ask the fit and not its average.")
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.plotting.curves import Chart, plot_curves
-from jaxsurv.plotting.style import GREY, literal, panels
+from jaxsurv.plotting.style import GREY, literal, panels, set_title
 
 
 def plot_incidences(charts: dict[str, Chart], title: str, ax: Any) -> Any:
@@ -33,7 +33,6 @@ def plot_stacked(charts: dict[str, Chart], title: str, ax: Any) -> Any:
         condition = f", given age {first.given:.4g}" if first.given else ""
         panel.set(xlabel=literal(first.time_name), ylabel=f"Share of units{condition}", ylim=(0, 1))
         panel.margins(x=0)
-        lines = [first.curves[row].label or title, first.assumed and f"at {first.assumed}"]
-        panel.set_title(literal("\n".join(filter(None, lines))), loc="left", fontsize="medium")
+        set_title(panel, first.curves[row].label or title, first.assumed)
     found[0].legend(frameon=False, fontsize="small", loc="upper left", reverse=True)
     return found[0] if len(found) == 1 else np.array(found)

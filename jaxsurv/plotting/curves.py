@@ -1,14 +1,13 @@
 """Curves with their bands, over the nonparametric estimate where there is one."""
 
 import re
-import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis
+from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, set_title
 
 _LABELS = {"loglog": "log(-log survival)", "cumulative_hazard": "Cumulative hazard"}
 _CONTRASTS = {"difference": "Difference in", "ratio": "Ratio of"}
@@ -67,7 +66,8 @@ def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
     hatched: dict[str, Any] = {"facecolor": "none", "hatch": "////", "linewidth": 0}
     colours = []
     for curve in chart.curves:
-        (line,) = ax.plot(ages, curve.values, label=curve.label and literal(curve.label), linewidth=2, drawstyle=style)
+        known = np.where(np.isnan(curve.values), np.nan, ages)  # or the last step would run on to the next age
+        (line,) = ax.plot(known, curve.values, label=curve.label and literal(curve.label), linewidth=2, drawstyle=style)
         colours.append(colour := line.get_color())
         if curve.censored is not None:
             marked = curve.censored[(curve.censored >= ages[0]) & (curve.censored <= ages[-1])]
@@ -127,8 +127,7 @@ def _set_axes(ax: Axes, chart: Chart) -> None:
     name = _LABELS.get(what, what.capitalize())
     name = f"{_CONTRASTS[chart.contrast]} {name.lower()}" if chart.contrast else name
     ax.set(xlabel=literal(chart.time_name), ylabel=name + condition)
-    assumed = textwrap.wrap(literal(f"at {chart.assumed}"), 60) if chart.assumed else []
-    ax.set_title("\n".join([*textwrap.wrap(literal(chart.title), 60), *assumed]), loc="left", fontsize="medium")
+    set_title(ax, chart.title, chart.assumed)
     if chart.contrast:
         ax.axhline(int(chart.contrast == "ratio"), color="black", linestyle="--", linewidth=0.8)
         if chart.contrast == "ratio" and (shown := values[values > 0]).size:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jaxsurv.plotting.curves import Chart, Curve
-from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis
+from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, set_title
 
 _Map = Callable[[np.ndarray], np.ndarray]
 _PERCENTS = np.r_[50, 10, 90, 10.0 ** np.arange(0, -8, -1), 99, 99.9, 5, 20, 2, 30, 70, 0.5]  # the first get room first
@@ -55,7 +55,7 @@ def plot_probability(chart: Chart, name: str, ax: Axes | None) -> Axes:
     ax.set(
         xlabel=literal(chart.time_name), ylabel="Failed, %" + (f", given age {chart.given:.4g}" if chart.given else "")
     )
-    ax.set_title(f"{chart.title}, on {name.replace('w', 'W')} paper", loc="left")
+    set_title(ax, f"{chart.title}, on {name.replace('w', 'W')} paper", chart.assumed)
     legend(ax)
     return ax
 

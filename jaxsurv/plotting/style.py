@@ -44,6 +44,12 @@ def literal(text: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
+def set_title(ax: Axes, title: str, assumed: str) -> None:
+    """The title, and under it the covariate values that the curves assume."""
+    lines = [title, f"at {assumed}"] if assumed else [title]
+    ax.set_title("\n".join(textwrap.fill(literal(line), 60) for line in lines), loc="left", fontsize="medium")
+
+
 def legend(ax: Axes) -> None:
     handles, labels = ax.get_legend_handles_labels()
     if handles:
@@ -53,7 +59,7 @@ def legend(ax: Axes) -> None:
 
 def log_axis(ax: Axes, which: str = "x") -> None:
     """Make an axis logarithmic, with ticks labelled as 0.2 and 20000."""
-    from matplotlib.ticker import LogFormatter, MaxNLocator, NullLocator
+    from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
 
     class Plain(LogFormatter):
         def __call__(self, x: float, pos: int | None = None) -> str:
@@ -62,9 +68,8 @@ def log_axis(ax: Axes, which: str = "x") -> None:
     getattr(ax, f"set_{which}scale")("log", nonpositive="mask")
     axis = getattr(ax, f"{which}axis")
     low, high = axis.get_view_interval()
-    if high < 6 * low:  # too narrow for the usual ticks
-        axis.set(
-            major_locator=MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]), minor_locator=NullLocator(), major_formatter="{x:g}"
-        )
+    if high < 8 * low:  # too narrow for the usual ticks
+        ticks = MaxNLocator(6) if high < 3 * low else LogLocator(subs=(1, 1.5, 2, 3, 5, 7))
+        axis.set(major_locator=ticks, minor_locator=NullLocator(), major_formatter="{x:g}")
     else:
         axis.set(major_formatter=Plain(), minor_formatter=Plain(minor_thresholds=(2, 0.6)))

@@ -97,7 +97,7 @@ class ModelCurves(Curves):
 
     @cached_property
     def _log_weights(self) -> list[np.ndarray]:
-        """Those of a mixture's many draws, found once for all tiles: they cost as much as 100 values. Else nothing."""
+        """For many draws of a mixture, its log-weights. They are slow to find, so all pieces of `_map` share them."""
         if type(self.model) is not MixtureAFT or len(self.params) < _MANY_DRAWS:
             return []
         return [over_draws(MixtureAFT.log_weights, self.model, self.params[:, -self.model.shape_size :], block=250)]

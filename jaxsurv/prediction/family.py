@@ -44,7 +44,7 @@ class CurveFamily:
         has_hazard: False for step functions.
         starts_at_entry: Whether the curves are conditional on reaching the least entry.
         row_cost: The numbers that the curve of one row holds for each draw.
-        review: Sees each answer once. It warns of what the data cannot support, and blanks what has no value.
+        review: Is shown each answer. It warns of what the data cannot support, and sets to NaN what has no value.
         cause: The competing cause that the curves belong to. Their survival is then one less its incidence.
     """
 
@@ -89,7 +89,7 @@ class CurveFamily:
 
 
 def _check_reach(curves: Curves, block: Query) -> None:
-    """A table of the past says nothing about the ages after its end."""
+    """For curves that end with the data: refuse a later `given`, and warn of an area that reaches past the end."""
     end = curves.end()
     if np.isinf(end).all():
         return

@@ -29,7 +29,8 @@ def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame
     if (missing := np.isnan(covariates.encode(frame).sum(axis=1) + counts)).any():
         raise DataError(
             f"A value is missing in {name_rows(frame.index[missing])}, and the average would be another "
-            "population's without those units. Fill it in, or remove the rows."
+            "population's without those units. Fill it in, or remove the rows, as with "
+            f"data.dropna(subset={covariates.columns})."
         )
     if not len(frame):
         raise DataError("The population has no row with a positive weight.")

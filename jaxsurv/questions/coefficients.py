@@ -11,14 +11,14 @@ from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.kinds import Percentiles
 
 
-class _NoCoefficientsError(DataError, AttributeError):
+class NoCoefficientsError(DataError, AttributeError):
     """An `AttributeError` too, so that `hasattr(fit, "coef")` tells a regression from other fits."""
 
 
 def coefficients_of(parts: Parts) -> Coefficients:
     if parts.coefficients is None:
-        raise _NoCoefficientsError(
-            f"The {parts.family.title} estimate has no coefficients. contrast compares two of its curves; a "
+        raise NoCoefficientsError(
+            f"This result ({parts.family.title}) has no coefficients. contrast compares two of its curves; a "
             "regression, such as cox or spline_hazard, has coefficients."
         )
     return parts.coefficients

@@ -33,7 +33,7 @@ def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
     family = family_name(parts)
     if family not in _USUAL:
         raise DataError(
-            f"The {parts.family.title} estimate is no textbook distribution, so it has no usual parameters. "
+            f"This result ({parts.family.title}) is no textbook distribution, so it has no usual parameters. "
             "parametric_aft has them; band('quantile', ...) gives the life by which any share has failed."
         )
     level = limits.require_between("level", level, 0, 1)

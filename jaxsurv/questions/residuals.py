@@ -15,7 +15,8 @@ MOST_DRAWS = 200  # of a posterior, for a quantity that is worked out for every 
 
 def residuals(parts: Parts, kind: str) -> pd.Series:
     require_choice("kind", kind, ("martingale", "deviance", "cox_snell"))
-    parts.require_own_curves("residual")
+    parts.family.require_all_causes("residual")
+    parts.refuse_average("residual")
     sample = parts.sample
     if parts.expected_events:
         spent = parts.expected_events()

@@ -19,7 +19,8 @@ _RANKING_SHARES = np.linspace(0.1, 0.9, 5)  # units are ranked by their risk at 
 
 
 def score(parts: Parts, response: Any, data: Any, times: Any, weights: Any) -> pd.Series:
-    parts.require_own_curves("score")
+    parts.family.require_all_causes("score")
+    parts.refuse_average("score")
     times, sample = read_points(times, "times"), prepare_for(parts.sample.covariates, response, data, weights)
     limits.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
     scores = {}

@@ -18,6 +18,7 @@ from jaxsurv.prediction.queries import Query
 def own_units(parts: Parts, spans: np.ndarray, by: Any) -> tuple[Fleet, pd.Series | None, list[str]]:
     """The fit's rows that are still in service, the group of each, and notes on those that are not counted."""
     parts.require_all_rows("forecast for its own rows")
+    parts.refuse_average("forecast for the fitted rows")
     sample = parts.sample
     alive = working = ~sample.failed[sample.positions]
     notes = [f"{note} They are not in this forecast either." for note in sample.notes if note.startswith("Left out")]

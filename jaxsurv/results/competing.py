@@ -30,7 +30,7 @@ class CauseParts:
     """What a fit gives one of its causes.
 
     Attributes:
-        parts: They have the whole fit's estimate, so that its draws serve each cause.
+        parts: The cause's curves and limits. Their estimate is the whole fit's, so one set of draws serves all causes.
         table: Gives the table of the summary.
         compare: Gives Gray's test, or says why not.
         alone: Gives the fit of this cause's hazard alone, or says why there is none.

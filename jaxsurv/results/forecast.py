@@ -31,11 +31,11 @@ class Forecast(Printed):
         table: By horizon, the `expected` number of failures and the prediction interval (`lower`, `upper`).
         ranking: The rows from the most to the least at risk by the last horizon: `age`, `units`, and one
             column `risk_<horizon>` for each horizon, the probability that a unit fails by then.
-        level: That of the interval.
+        level: The level of the interval.
         notes: What to keep in mind.
-        periods: As `table`, for the failures between the horizon before and this one.
-        groups: With `by`, each group's `units` and its rows of `table`; and those of `periods`, as
-            `period_expected`, `period_lower` and `period_upper`.
+        periods: The same columns as `table`, for the failures from one horizon to the next.
+        groups: None without `by`. With it, a row for each group and horizon: the group's `units`, the columns of
+            `table`, and those of `periods` as `period_expected`, `period_lower` and `period_upper`.
         replace: Whether failed units are replaced, and the failures of their replacements counted.
     """
 
@@ -70,8 +70,8 @@ def forecast(
     weights: Any,
     level: float,
     seed: int,
-    replace: bool = False,
-    by: Any = None,
+    replace: bool,
+    by: Any,
 ) -> Forecast:
     rng = generator(seed)
     parts.family.require_hazard("hazard to forecast with")
@@ -103,7 +103,7 @@ def forecast(
 
 
 def _review(parts: Parts, units: Query) -> None:
-    """Let the estimator warn of the ages that the units will reach. A query has one, so like ages go together."""
+    """Let the estimator warn of the ages that the units will reach, for a few bands of units of like age."""
     with each_warning_once():
         for rows in np.array_split(np.argsort(units.given), min(len(units.given), _AGE_BANDS)):
             reached = np.array([units.given[rows].max() + units.points[-1]])

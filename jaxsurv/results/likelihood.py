@@ -109,7 +109,7 @@ class LikelihoodFit(Fit[R]):
 def likelihood_parts(
     likelihood: Likelihood, family: CurveFamily, coefficients: Coefficients, linear_from: float = np.inf, **more: Any
 ) -> Parts:
-    """The usual parts of a likelihood fit. `more` adds others, or replaces these."""
+    """The usual parts of a likelihood fit. `more` holds further fields of `Parts`, or replaces these."""
     estimate = likelihood.optimum.estimate
     usual = {
         "uncertainty": likelihood.normal(linear_from),

@@ -33,7 +33,7 @@ R = TypeVar("R")
 
 
 class Predictor(ABC, Generic[R]):
-    """Anything that predicts lifetimes: a fit, a bootstrap or a posterior.
+    """Anything that predicts lifetimes: a fit, a bootstrap, a posterior or a population's average.
 
     `newdata` is a frame, a dict of columns or a matrix. Results have shape `(len(times),)` without it and
     `(rows, len(times))` with it; a row with a missing value gives NaN. `given` is an age already survived:
@@ -142,8 +142,8 @@ class Predictor(ABC, Generic[R]):
             what: As for `band`. "mean" compares restricted means.
             times: As for `band`.
             newdata: The covariates of the first prediction.
-            versus: Those of the one that is subtracted: one row, or one for each row of `newdata`.
-            ratio: Divide by it, in place of subtracting it.
+            versus: The covariates of the prediction that is subtracted: one row, or one for each row of `newdata`.
+            ratio: Whether to divide by the second prediction, in place of subtracting it.
             given: An age that both have survived.
             level: The confidence or credible level.
             simultaneous: Whether each row's limits should cover all of `times` at once. P-values stay pointwise.
@@ -168,7 +168,7 @@ class Predictor(ABC, Generic[R]):
         """
 
     def residuals(self, kind: str = "martingale") -> pd.Series:
-        """One for each row that was fitted, and for one unit of it.
+        """A residual for each row that was fitted, on the data's labels. A row's weight does not multiply it.
 
         Args:
             kind: "martingale" is the event less the cumulative hazard from entry to exit. "cox_snell" is that
@@ -178,7 +178,7 @@ class Predictor(ABC, Generic[R]):
         return residuals(self._parts, kind)
 
     def score(self, response: Any, data: Any = None, times: Any = (), *, weights: Any = None) -> pd.Series:
-        """How well some rows are predicted. On the rows that were fitted, the scores flatter the fit.
+        """How well the lifetimes of some rows are predicted. Scores on the rows that were fitted flatter the fit.
 
         Args:
             response: Their lifetimes: a `Surv` or `Interval`, or text such as `"Surv(time, status)"`.
@@ -242,7 +242,7 @@ class Predictor(ABC, Generic[R]):
             weights: How many units each row stands for.
             replace: Whether each failed unit gives way to a new one like it, whose failure counts too.
             by: Adds a forecast for each group: a column's name, or a Series on the units' labels.
-            level: That of the prediction interval, which carries both chance and the fit's uncertainty.
+            level: The level of the prediction interval, which carries both chance and the fit's uncertainty.
             seed: Seeds the simulation behind the interval.
         """
         return forecast(self._parts, horizons, newdata, given, weights, level, seed, replace, by)
@@ -257,14 +257,14 @@ class Predictor(ABC, Generic[R]):
         seed: int = 0,
         ax: "Axes | None" = None,
     ) -> pd.DataFrame:
-        """The age at which to replace a working unit, so that the cost for each unit of time is least in the long run.
+        """The age at which to replace a working unit, so that the long-run cost per unit of time is least.
 
         Args:
             newdata: The covariates.
             planned_cost: The cost of replacing a working unit.
             failure_cost: The whole cost of a failure, the replacement included.
-            level: That of the limits.
-            seed: Seeds the draws behind them.
+            level: The level of the age's limits.
+            seed: Seeds the draws from which the limits come.
             ax: Axes on which to draw the cost against the age.
 
         Returns:
@@ -287,7 +287,7 @@ class Predictor(ABC, Generic[R]):
         level: float = 0.95,
         seed: int = 0,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The cost for each unit of time of replacing at each of `ages`, with its lower and upper limits.
+        """The long-run cost per unit of time of replacing at each of `ages`, with its lower and upper limits.
 
         An infinite age means running to failure. The other arguments are those of `replacement_age`.
         """
@@ -321,7 +321,7 @@ class Predictor(ABC, Generic[R]):
             newdata: One row for each curve. By default every group, or typical values of the covariates.
             times: The ages at which to draw.
             given: An age already survived.
-            level: That of the bands; None draws none.
+            level: The level of the bands; None draws none.
             simultaneous: Whether the bands should cover the whole curve at once.
             versus: Draw each curve's difference from this row's, as `contrast` gives it.
             ratio: Draw the ratio to it instead.

@@ -1,4 +1,4 @@
-"""How many units vouch for a stretch of ages in which none of them failed."""
+"""The number of units behind the binomial limit for a stretch of ages in which none failed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class Watched:
         return np.interp(stop, ages, total) - np.interp(start, ages, total)
 
     def at_risk(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The units that vouch for the ages from `given` to `times`: those left at the end, or their mean if fewer.
+        """The number at risk at `times`, or its mean from `given` to then if that is less.
 
         It is infinite where there are no such ages, as before the first entry.
         """

@@ -39,7 +39,7 @@ class IncidenceLimits(Refinement):
         estimate: The fit's.
         family: The cause's curves.
         general: Serves all other targets, and the incidence where there is no formula.
-        at_risk: The units that vouch for a stretch without events.
+        at_risk: Gives the number at risk, for the bound where there has been no event.
         errors: Gives the standard errors of the incidence, shape (rows, times), if there is a formula.
     """
 

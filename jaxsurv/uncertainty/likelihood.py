@@ -107,7 +107,7 @@ class Likelihood:
         return self._displace(changes, replicates)
 
     def _stretch(self, is_sandwich: bool) -> np.ndarray:
-        """What the doubt about the penalty, and then the sandwich, do to the plain root's columns."""
+        """The matrix that turns the plain root into one that allows for the choice of penalty, and the sandwich."""
         root, covariance = self._plain_root, self.optimum.covariance
         stretch = np.eye(len(root))
         if covariance is not None:
@@ -116,6 +116,7 @@ class Likelihood:
 
     @cached_property
     def _plain_root(self) -> np.ndarray:
+        """L with L Lᵀ the inverse of the penalized information."""
         return covariance_root(self.optimum.precision)
 
     def _sandwich_filling(self) -> np.ndarray:

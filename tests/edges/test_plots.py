@@ -103,3 +103,8 @@ def test_the_users_text_stays_text():
 def test_a_plot_of_another_estimator_is_refused():
     with pytest.raises(js.DataError, match="what cannot be 'path'"):
         fit("cox", units()).plot("path")
+
+
+def test_a_step_curve_stops_at_its_groups_last_age():
+    ax = js.kaplan_meier("Surv(t, e) ~ g", {"t": [1, 2, 3, 9], "e": [1, 0, 1, 0], "g": [0, 0, 1, 1]}).plot()
+    assert_allclose([np.nanmax(line.get_path().vertices[:, 0]) for line in ax.lines], [2, 9], rtol=1e-6)

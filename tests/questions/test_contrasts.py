@@ -1,5 +1,7 @@
 """Contrasts and averages, against hand-derived cases and plain twins."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,7 +149,7 @@ def test_an_average_reads_given_from_a_column_and_has_no_checks_of_its_own():
     average, rows = js.cox(LUNG, lung()).average(lung()), {"sex": [1, 2], "lived": [100, 200]}
     so_far = average.survival([100, 200, 400], {"sex": [1, 2]})
     assert_allclose(average.survival(400, rows, given="lived")[:, 0], so_far[:, 2] / so_far.diagonal())
-    for check in (average.residuals, lambda: average.plot("residuals"), lambda: average.score(LUNG, lung())):
+    for check in (average.residuals, partial(average.forecast, 9), partial(average.score, LUNG, lung())):
         with pytest.raises(js.DataError, match="not its average"):
             check()
 
@@ -161,7 +163,7 @@ def test_draws_have_the_ratios_of_their_fit_and_curves_have_none():
         draws.hazard_ratios()
     curves = fit("kaplan_meier", units())
     assert not hasattr(curves, "coef")
-    with pytest.raises(js.DataError, match="Kaplan-Meier estimate has no coefficients"):
+    with pytest.raises(js.DataError, match="has no coefficients"):
         curves.wald_tests()
 
 

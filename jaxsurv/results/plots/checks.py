@@ -32,7 +32,8 @@ def plot_check(parts: Parts, level: float | None, ax: Any) -> Any:
 
     It is censored as the lifetime is, so Turnbull's estimate of its distribution serves any censoring.
     """
-    parts.require_own_curves("residual plot")
+    parts.family.require_all_causes("residual plot")
+    parts.refuse_average("residual plot")
     sample = parts.sample
     low, high = hazard_spans(parts, sample)
     high = np.where(np.isnan(high), np.inf, np.maximum(high, np.maximum(low, 1e-12)))
