@@ -114,9 +114,9 @@ def _print_at_risk(
 
 
 def _brief(labels: list[str | None], width: int = 32) -> list[str]:
-    """Labels that are too long lose the column's name that they share, and then their middle."""
+    """Long labels lose the column's name that they share. Those that are still too long lose their middle."""
     texts = [label or "" for label in labels]
-    if max(map(len, texts)) > width and len({text.partition(" = ")[0] for text in texts}) == 1:
+    if max(map(len, texts)) > width / 2 and len({text.partition(" = ")[0] for text in texts}) == 1:
         texts = [re.sub(r".*? = ", "", text, count=1) for text in texts]
     return [text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}" for text in texts]
 

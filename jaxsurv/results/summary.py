@@ -12,6 +12,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.parts import Parts
 from jaxsurv.results.labels import column_label, term_labels
 
+_P_VALUES = ("p_value", "p_holm")
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
@@ -100,9 +101,8 @@ class Summary:
         return [head, *([name, *row] for name, row in zip(names, table.to_numpy().tolist(), strict=True))]
 
     def _formatted(self) -> pd.DataFrame:
-        return self.table.apply(
-            lambda column: column.map(format_p if column.name in ("p_value", "p_holm") else format_number)
-        )
+        table = self.table.rename(index=lambda name: f"{name:.15g}" if isinstance(name, float) else name)
+        return table.apply(lambda column: column.map(format_p if column.name in _P_VALUES else format_number))
 
 
 class Printed(ABC):

@@ -25,6 +25,7 @@ MOST_ROWS = 50
 MOST_STEPS = 1000
 MOST_AT_RISK = 8  # curves, for the numbers at risk to be printed unasked
 MOST_MARKS = 200
+_AXIS_NAMES = {"exit": "Age", "stop": "Time", "end": "Time"}  # columns that name an end of a row, and not its scale
 
 
 def label_band(level: float, simultaneous: bool) -> str:
@@ -82,7 +83,7 @@ def chart(
         given=max(start, sample.entry.min() if family.starts_at_entry else 0),
         data_end=sample.last.max() if family.has_hazard and ages[-1] >= sample.last.max() else None,
         units=sample.counts.sum(),
-        time_name=sample.time_name,
+        time_name=_AXIS_NAMES.get(sample.time_name, sample.time_name),
         assumed=assumed,
     )
 
