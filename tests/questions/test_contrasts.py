@@ -146,7 +146,7 @@ def test_time_lost_and_incidence_are_the_complements():
 
 
 def test_an_average_reads_given_from_a_column_and_has_no_checks_of_its_own():
-    average, rows = js.cox(LUNG, lung()).average(lung()), {"sex": [1, 2], "lived": [100, 200]}
+    average, rows = js.parametric_aft(LUNG, lung()).average(lung()), {"sex": [1, 2], "lived": [100, 200]}
     so_far = average.survival([100, 200, 400], {"sex": [1, 2]})
     assert_allclose(average.survival(400, rows, given="lived")[:, 0], so_far[:, 2] / so_far.diagonal())
     for check in (average.residuals, partial(average.forecast, 9), partial(average.score, LUNG, lung())):
