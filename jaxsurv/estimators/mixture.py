@@ -78,10 +78,6 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
         u = (limits.require_numbers(errors, "errors")[:, None] - self._model.means) / self._model.basis_sd
         return np.exp(-(u**2) / 2) @ self.mixture_weights.to_numpy() / (self._model.basis_sd * np.sqrt(2 * np.pi))
 
-    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """The factor by which one more unit of each covariate multiplies the lifetime, with its limits."""
-        return self._coefficients.ratios(level)
-
     def summary(self) -> Summary:
         path = self._record.path
         facts = {

@@ -55,10 +55,6 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         """Their standard errors."""
         return self._scale.errors
 
-    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """The factor by which one more unit of each covariate multiplies the lifetime, with its limits."""
-        return self._coefficients.ratios(level)
-
     def summary(self) -> Summary:
         table = aft_table(self._coefficients, self._scale)
         if self.family == "gengamma":

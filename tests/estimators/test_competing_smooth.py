@@ -129,6 +129,15 @@ def test_unknown_causes_at_exact_times_are_shared_out():
         fit("Interval(time, end, cause=why) ~ 1", None, data)
 
 
+def test_constant_hazards_without_a_penalty_divide_as_the_known_causes_do():
+    data = units()
+    found, failed = fit(VISITS + "1", js.spline_hazard, penalty=0, degree=0, knots=0), data[np.isfinite(data.upper)]
+    share, exposure = (failed.why.dropna() == "wear").mean(), (data.lower - data.entry).sum()
+    widths = (failed.upper - failed.lower).to_numpy()
+    rate = optimize.brentq(lambda rate: (widths / np.expm1(rate * widths)).sum() - exposure, 0.01, 10)
+    assert_allclose(found.cause("wear").hazard(1), share * rate, rtol=1e-6)
+
+
 def test_splines_add_up_and_hold_the_truth():
     whole, truth = splines(), {"shock": [np.log(6), 0, -np.log(0.6)], "wear": [np.log(2), -0.3, -np.log(3)]}
     shares = [whole.cause(name).incidence([*TIMES, 50], ROW, given=0.1) for name in whole.causes]

@@ -132,6 +132,14 @@ def test_clusters_of_copies_add_nothing(options):
         assert_allclose(thrice.compare().statistic, once.compare().statistic)
 
 
+def test_the_covariance_between_causes_under_clusters_is_rs():
+    """From coxph on both causes' rows, stacked, with strata(cause) and cluster(family). R leaves out G/(G - 1)."""
+    found, clusters = fit("male + cluster(family)", model=js.cox, ties="breslow"), mgus().family.nunique()
+    expected = [[4.758842555e-3, 7.260010094e-5], [7.260010094e-5, 3.830763322e-2]]
+    assert_allclose(found.covariance() * (1 - 1 / clusters), expected, rtol=1e-6)
+    assert_allclose(found.wald_tests().loc["progression: male"], found.cause("progression").wald_tests().loc["male"])
+
+
 def test_coxs_models_are_rs():
     death, progression = map(cox().cause, cox().causes)
     assert_allclose(cox().coef, [0.39157614706, 0.06454380149, -0.02513695688, 0.01303779516], atol=1e-7)

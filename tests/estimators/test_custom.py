@@ -57,6 +57,15 @@ def test_a_weibull_of_ones_own_is_the_built_in_one(pair):
     assert_allclose(mine.forecast([2], **fleet).table, theirs.forecast([2], **fleet).table, 0.05)
 
 
+def test_an_array_that_is_as_long_as_x_by_chance_keeps_its_numbers():
+    def steps(params, time, x):
+        return jnp.exp(x @ params["coef"]) * jnp.exp(params["log_rate"]) @ jnp.array([time, jnp.maximum(time - 5, 0)])
+
+    start = {"coef": [0.0, 0.0], "log_rate": [-3.0, -3.0]}
+    found = js.custom_model(f"{VISITS} + z", visits(120).assign(z=lambda d: np.arange(len(d)) % 2), steps, start=start)
+    assert list(found.coef.index) == ["coef[x]", "coef[z]", "log_rate[0]", "log_rate[1]"]
+
+
 def test_it_is_saved_without_code_and_opens_only_with_its_own(pair, tmp_path):
     mine, path = pair[0], tmp_path / "fit.json"
     mine.bootstrap(8).save(path)

@@ -10,11 +10,14 @@ from jax.sharding import Mesh
 from scipy.linalg import block_diag
 
 from jaxsurv.estimators.competing.side_by_side import CauseRows, Causes, slices
-from jaxsurv.parts import Parts
+from jaxsurv.estimators.cox.fit import CoxFit
+from jaxsurv.estimators.cox.model import CoxModel
+from jaxsurv.parts import Parts, parts_of
 from jaxsurv.prediction.cause_steps import CauseSteps, OneStepCause, all_causes
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
+from jaxsurv.runtime.clusters import sandwich_filling
 from jaxsurv.uncertainty.incidence import IncidenceLimits
 from jaxsurv.uncertainty.kinds import Resampled
 from jaxsurv.uncertainty.linearized import Jumps, Linearized
@@ -26,12 +29,14 @@ class CoxCauses:
     """Causes with Cox models. The estimate has all their coefficients, and then all their baselines' jumps."""
 
     causes: Causes
+    models: list[CoxModel]
 
     @classmethod
-    def of(cls, rows: CauseRows, each: list[Parts]) -> "CoxCauses":
-        widths = [parts.coefficients.matrix.shape[1] for parts in each if parts.coefficients]
+    def of(cls, rows: CauseRows, fits: list[CoxFit]) -> "CoxCauses":
+        each, models = [parts_of(fit) for fit in fits], [fit.__jaxsurv_record__().model() for fit in fits]
+        widths = [len(model.coef) for model in models]
         places = slices(widths + [parts.estimates.size - width for parts, width in zip(each, widths, strict=True)])
-        return cls(Causes(rows, each, [np.r_[places[i], places[len(each) + i]] for i in range(len(each))]))
+        return cls(Causes(rows, each, [np.r_[places[i], places[len(each) + i]] for i in range(len(each))]), models)
 
     def whole(self) -> Parts:
         """The parts of a failure from any cause."""
@@ -75,8 +80,12 @@ class CoxCauses:
         return self._joined([parts.refit(causes.rows.weights(i, weights), mesh) for i, parts in enumerate(causes.each)])
 
     def _covariance(self) -> np.ndarray:
-        """The covariance of each cause's coefficients. That between causes is left at 0, as nothing reads it."""
-        return block_diag(*(p.coefficients.inner_covariance() for p in self.causes.each if p.coefficients))
+        """The covariance of all coefficients. Only clusters or sampling weights tie one cause's to another's."""
+        rows = self.causes.rows
+        if not rows.sample.robust:
+            return block_diag(*(model.covariance() for model in self.models))
+        moves = np.hstack([model.moves[own] for model, own in zip(self.models, rows.rows, strict=True)])
+        return sandwich_filling(rows.sample, [(slice(None), moves)])
 
     def _jumps(self) -> Jumps:
         generals: list[Any] = [parts.general for parts in self.causes.each]

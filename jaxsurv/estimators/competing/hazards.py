@@ -19,7 +19,6 @@ from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.summary import Summary, robust_notes, summarize
 from jaxsurv.runtime.problem import Optimum
 from jaxsurv.saving.schema import register_fields, saved_as
-from jaxsurv.uncertainty.coefficients import Coefficients
 
 
 class CauseHazardsRecord(NamedTuple):
@@ -31,17 +30,7 @@ class CauseHazardsRecord(NamedTuple):
 
 @saved_as("cause_hazards", CauseHazardsRecord)
 class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
-    """What `competing_risks` returns with a model."""
-
-    @property
-    def coef(self) -> pd.Series:
-        """The coefficients of all causes, named as in "death: age"."""
-        return self._coefficients.values
-
-    @property
-    def se(self) -> pd.Series:
-        """Their standard errors."""
-        return self._coefficients.errors
+    """What `competing_risks` returns with a model. It has all causes' coefficients, named as in "death: age"."""
 
     @property
     def loglik(self) -> float:
@@ -87,13 +76,8 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         each = [parts_of(fit) for fit in fits]
         rows = CauseRows.of(sample, [parts.sample for parts in each])
         if found is None:
-            return CoxCauses.of(rows, each)
+            return CoxCauses.of(rows, fits)
         return SmoothCauses.of(rows, each, found, Sampling(self._for_sampling, 1, self._variables, each))
-
-    @property
-    def _coefficients(self) -> Coefficients:
-        assert self._parts.coefficients
-        return self._parts.coefficients
 
     def _assemble(self) -> Parts:
         return self._models.whole()

@@ -81,12 +81,15 @@ class Causes:
     def all_coefficients(self, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
         """The coefficients of all causes, each named after its cause."""
         each = [self.coefficients(position, estimate, covariance) for position in range(len(self.each))]
-        names = [
-            f"{cause}: {name}" for cause, own in zip(self.rows.sample.causes, each, strict=True) for name in own.names
-        ]
+        names: list[str] = []
+        terms: dict[str, list[int]] = {}
+        for cause, own in zip(self.rows.sample.causes, each, strict=True):
+            terms |= {f"{cause}: {term}": [len(names) + i for i in at] for term, at in own.terms.items()}
+            names += [f"{cause}: {name}" for name in own.names]
         matrix, offset = np.vstack([own.matrix for own in each]), np.concatenate([own.offset for own in each])
+        # An AFT cause has an intercept, which is no ratio, so its time ratios are asked of the cause.
         ratio = "hazard_ratio" if all(own.ratio == "hazard_ratio" for own in each) else None
-        return Coefficients(names, matrix, offset, estimate, covariance, {}, ratio, min(own.df for own in each))
+        return Coefficients(names, matrix, offset, estimate, covariance, terms, ratio, min(own.df for own in each))
 
     @property
     def _named(self) -> list[Coefficients]:

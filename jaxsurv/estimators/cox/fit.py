@@ -40,6 +40,9 @@ class CoxRecord(NamedTuple):
     loglik: float
     notes: list[str]
 
+    def model(self) -> CoxModel:
+        return CoxModel(self.sample, self.scaling, self.ties, self.estimate, self.information)
+
 
 @saved_as("cox", CoxRecord)
 class CoxFit(Fit[CoxRecord]):
@@ -64,10 +67,6 @@ class CoxFit(Fit[CoxRecord]):
     def aic(self) -> float:
         """Akaike's criterion, -2 loglik + 2 edf. It compares only with other Cox models'."""
         return 2 * self.edf - 2 * self.loglik
-
-    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """The factor by which one more unit of each covariate multiplies the hazard, with its limits."""
-        return self._coefficients.ratios(level)
 
     def baseline(self, times: Any = None, *, centered: bool = False) -> pd.DataFrame:
         """The `cumulative_hazard` and `survival` with all covariates at 0, or at their means if `centered`.
@@ -116,7 +115,7 @@ class CoxFit(Fit[CoxRecord]):
 
     @cached_property
     def _model(self) -> CoxModel:
-        return CoxModel(*self._record[:5])
+        return self._record.model()
 
     def _assemble(self) -> Parts:
         model, refit = self._model, refit_by(self._model.tasks)

@@ -15,6 +15,7 @@ from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.custom import checks
 from jaxsurv.estimators.custom.code import require_same_code, wrap_model
+from jaxsurv.estimators.custom.names import parameter_names
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
@@ -60,7 +61,7 @@ class CustomFit(LikelihoodFit[CustomRecord]):
     def _assemble(self) -> Parts:
         sample, found = self._record
         likelihood, size = Likelihood(sample, found), len(found.estimate)
-        names = found.model.layout.names(sample.design.names[1:])
+        names = parameter_names(likelihood)
         terms = {name: [i] for i, name in enumerate(names)}
         coefficients = Coefficients(
             names, np.eye(size), np.zeros(size), found.estimate, likelihood.covariance, terms, df=cluster_df(sample)
@@ -142,7 +143,8 @@ def custom_model(
             solution = problem.solve(maximize, whole, np.float64(penalty), solution.params)
     found = problem.optimum(whole, solution, penalty)
     checks.require_cumulative_hazard(problem, whole, found.estimate, "where the solver stopped")
-    checks.require_maximum(problem, found, layout.names(sample.design.names[1:]), failure(solution.status))
-    for note in [] if penalty else too_few_failures(Likelihood(sample, found)):
+    likelihood = Likelihood(sample, found)
+    checks.require_maximum(problem, found, parameter_names(likelihood), failure(solution.status))
+    for note in [] if penalty else too_few_failures(likelihood):
         warn(note)
     return CustomFit(CustomRecord(sample, found))

@@ -69,10 +69,6 @@ class SplineFit(LikelihoodFit[SplineRecord]):
         found = self._spline_coefs(self._parts.estimates).reshape(-1, self._model.spline.size)
         return found if self._record.sample.covariates.strata else found[0]
 
-    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """The factor by which one more unit of each covariate multiplies the hazard, with its limits."""
-        return self._coefficients.ratios(level)
-
     def summary(self) -> Summary:
         model, path, (first, last) = self._model, self._record.path, self.knots[[0, -1]]
         shape = f", {model.shape}" if model.shape else ""

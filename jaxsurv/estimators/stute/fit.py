@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxsurv import core, limits
 from jaxsurv.core.kernels import KERNEL_POWERS
@@ -64,10 +63,6 @@ class StuteFit(Fit[StuteRecord]):
     def kernel(self) -> str:
         """The baseline's kernel."""
         return self._record.kernel
-
-    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """The factor by which one more unit of each covariate multiplies the lifetime, with its limits."""
-        return self._coefficients.ratios(level)
 
     def summary(self) -> Summary:
         facts = {
