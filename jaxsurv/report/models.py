@@ -133,7 +133,7 @@ def _grouping_cautions(groups: pd.Series, merged: pd.Series, failures: pd.Series
         if total < _ENOUGH
     ]
     if len(rest := sorted(groups[groups != merged].unique())):
-        cautions.append(f"For want of failures, the models treat these as one group: {first_few(rest, 12)}.")
+        cautions.append(f"The models treat these as one group: {first_few(rest, 12)}.")
     return cautions
 
 
