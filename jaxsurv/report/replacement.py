@@ -46,7 +46,8 @@ def replacement(study: Study, models: Models, plan: Plan) -> Section:
         "counted."
     )
     blocks: list[Block] = [opening, figures, Table("Replacement", pd.DataFrame(table), caption, ("Saving",))]
-    finding = _advice(best, study, plan)
+    _, lower, upper = bands[..., : max(1, (ages <= study.last_age).sum())]
+    finding = _advice(best, study, plan, cost_rises=bool((lower[:, -1] > upper.min(axis=1)).mean() > 0.5))
     if overdue := sum(table.get("Older now", [])):
         finding += f" Already past that age: {count(overdue, 'unit')} in service."
     return Section("When to replace", blocks, [finding])
@@ -56,7 +57,8 @@ def _by_group(values: pd.Series, models: Models) -> np.ndarray:
     return values.groupby(models.data["group"]).sum().reindex(models.profiles.index, fill_value=0).to_numpy()
 
 
-def _advice(best: pd.DataFrame, study: Study, plan: Plan) -> str:
+def _advice(best: pd.DataFrame, study: Study, plan: Plan, cost_rises: bool) -> str:
+    """`cost_rises` says whether waiting until the oldest age in the data is clearly dearer, for most groups."""
     paying = best[np.isfinite(best["age"])]
     if paying.empty:
         return "At these costs it does not pay to replace working units: run them to failure."
@@ -64,5 +66,9 @@ def _advice(best: pd.DataFrame, study: Study, plan: Plan) -> str:
     savings = " to ".join(dict.fromkeys(map(percent, (paying["saving"].min(), paying["saving"].max()))))
     advice = f"Replacing working units at age {ages} would cost {savings} less than running them to failure."
     if np.isinf(paying["age_upper"]).any():
-        advice += " The records cannot rule out that it never pays."
+        advice += (
+            " The saving could vanish if failures became rarer again past the ages in the data."
+            if cost_rises
+            else " The records cannot rule out that it never pays."
+        )
     return advice + " That is past the ages in the data, so it is a guess." * bool(paying["age"].max() > study.last_age)

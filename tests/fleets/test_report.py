@@ -141,9 +141,10 @@ def test_a_group_with_few_failures_hides_no_other():
 
 def test_a_bathtub_is_not_summed_up_by_one_weibull(monkeypatch):
     monkeypatch.setitem(models.LEAST_FAILURES, "mixture", 10**6)
-    ages = np.geomspace(1e-7, 60, 5000)
+    ages, costs = np.geomspace(1e-7, 60, 5000), {"planned_cost": 1, "failure_cost": 4}
     failed = 1 - np.exp(-((ages / 100) ** 0.5) - (ages / 20) ** 4)
-    found = js.report({"time": np.interp((np.arange(500) + 0.5) / 500, failed, ages)}, "Surv(time) ~ 1")
+    found = js.report({"time": np.interp((np.arange(500) + 0.5) / 500, failed, ages)}, "Surv(time) ~ 1", **costs)
+    assert "never pays" not in str(found) and np.isfinite(found.tables["Replacement"]["Best age"][0])
     assert "No single Weibull fits these records. Some units fail early." in str(found)
     assert_allclose(found.tables["Lives"][["B10", "B50"]].iloc[0], np.interp([0.1, 0.5], failed, ages), rtol=0.12)
 
