@@ -26,6 +26,7 @@ from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
 
 WILDEST_SHAPE = 8
+_TWO_SCALES = "The table's log(scale) is the spread of log time, as in R: minus the log of the Weibull's shape."
 
 register_fields("parametric_model", ParametricAFT, "family scale_columns has_offset")
 register_fields("gengamma_model", GeneralizedGammaAFT, "scale_columns has_offset")
@@ -61,7 +62,8 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
             last = np.eye(len(self._record.optimum.estimate))[-1:]
             table = pd.concat([table, replace(self._scale, names=["q"], matrix=last, offset=np.zeros(1)).table()])
         facts = {"Family": self.family, **self._weibull_facts(), "Limits": limits_method(self._parts)}
-        return self._summary(facts, table, too_few_failures(self._likelihood))
+        notes = [_TWO_SCALES] if self.family == "weibull" else []
+        return self._summary(facts, table, [*notes, *too_few_failures(self._likelihood)])
 
     def _weibull_facts(self) -> dict[str, str]:
         """The shape, the scale and the B10 life: of each of a few groups, or else of one typical unit."""
