@@ -124,6 +124,16 @@ class AgeingHazard(Model):
             return None
         return jnp.where(jnp.arange(len(params)) < len(params) - self.slope_count, -jnp.inf, jnp.zeros_like(params))
 
+    def displace(self, params: Array, change: Array) -> Array:
+        # Early slopes add up over many units of log age, and a normal step in them can raise the first coefficients
+        # far beyond what the failures seen allow. So past a factor of e they grow linearly, not exponentially.
+        first, middle = len(params) - self.slope_count, self.spline.size // 2
+        early, gaps = slice(first, first + middle), self._sign * jnp.diff(self.log_ages)[:middle]
+        rises = -jax.lax.cumsum(change[early] * gaps, reverse=True)
+        rises = jnp.minimum(rises, 1) + jnp.log(jnp.maximum(rises, 1))
+        slopes = jnp.diff(jnp.pad(rises, (0, 1))) / gaps
+        return super().displace(params, jnp.asarray(change).at[early].set(slopes))
+
     def roughness(self, params: Array) -> Derivatives:
         slopes = jnp.eye(len(params), dtype=params.dtype)[-self.slope_count :]
         steps = jnp.concatenate([self.steps, jnp.asarray(np.diff(_STRETCHES), params.dtype)])[: self.slope_count - 1]

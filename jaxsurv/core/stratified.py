@@ -95,6 +95,10 @@ class StratifiedHazard(Model):
             return None
         return jnp.full_like(params, -jnp.inf).at[-self.strata * self.block :].set(jnp.tile(bounds, self.strata))
 
+    def displace(self, params: Array, change: Array) -> Array:
+        own = jax.vmap(self.baseline.displace)(self.own(params), self.own(change))
+        return jnp.concatenate([(params + change)[: -own.size], own.ravel()])
+
     def roughness(self, params: Array) -> Derivatives:
         return self._add_up(params, jax.vmap(self.baseline.roughness)(self._by_stratum(params)))
 

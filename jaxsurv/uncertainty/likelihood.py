@@ -19,7 +19,6 @@ from jaxsurv.runtime.devices import Pool
 from jaxsurv.runtime.problem import Optimum, Problem
 from jaxsurv.runtime.scores import inner_rows, over_draws, row_scores, score_products
 from jaxsurv.uncertainty.coefficients import covariance_root
-from jaxsurv.uncertainty.early_spikes import may_spike, without_spikes
 from jaxsurv.uncertainty.kinds import Normal
 from jaxsurv.uncertainty.runaways import is_curved
 
@@ -129,8 +128,6 @@ class Likelihood:
         return meat + self.unit_weight * (found.precision - found.information)
 
     def _displace(self, changes: np.ndarray, origins: np.ndarray | None = None) -> np.ndarray:
-        if may_spike(self.sample, self.optimum):
-            changes = without_spikes(self.sample, self.curves, self.optimum.estimate, self.root, changes)
         origins = np.broadcast_to(self.optimum.estimate if origins is None else origins, changes.shape)
         return over_draws(_displace, self.optimum.model, np.stack([origins, changes], axis=1), block=250)
 

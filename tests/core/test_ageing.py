@@ -9,6 +9,7 @@ from scipy import integrate
 
 from jaxsurv import core
 from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.stratified import StratifiedHazard
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -58,3 +59,12 @@ def test_a_steep_tail_stays_finite_at_any_age():
     life = MODEL.lifetime(np.r_[0.0, np.full(MODEL.slope_count, 30.0)], NONE)
     log_survival = life.log_tails(np.array([1e3, 1e100, 1e300]))[1]
     assert np.isfinite(log_survival).all() and (np.diff(log_survival) <= 0).all()
+
+
+@pytest.mark.parametrize("model", [MODEL, StratifiedHazard(MODEL, 2)])
+def test_a_large_step_in_the_early_slopes_raises_the_hazard_only_linearly(model):
+    block = np.r_[0, np.ones(MODEL.slope_count)]
+    step, displace = np.tile(-block, getattr(model, "strata", 1)), jax.jit(model.displace)
+    assert_allclose(displace(0 * step, 0.1 * step), 0.1 * step)
+    first = np.ravel(model.coefficients(displace(0 * step, 5 * step)))[0]
+    assert_allclose(first, np.e * 5 * (LOG_AGES[3] - LOG_AGES[0]))
