@@ -24,7 +24,7 @@ _DRAFT |= {"xla_cpu_parallel_codegen_split_count": 2} if jax.__version_info__ < 
 
 _SMALL_SIZE = 1 << 16  # numbers in the largest argument; up to here compiling takes far longer than running
 _DRAFT_SIZE, _DRAFT_LENGTH = 1 << 13, 1 << 10  # the same for a draft, and its longest axis
-DRAFT_CALLS = 32  # different calls that a draft answers
+DRAFT_CALLS = 16  # different calls that a draft answers
 REPEAT_SECONDS = 0.25  # that it may spend on answering them again
 
 
