@@ -26,7 +26,7 @@ from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
 
 WILDEST_SHAPE = 8
-_TWO_SCALES = "The table's log(scale) is the spread of log time, as in R: minus the log of the Weibull's shape."
+_TWO_SCALES = "The table's log(scale) is not the Scale above: as in R, it is minus the log of the Weibull's shape."
 
 register_fields("parametric_model", ParametricAFT, "family scale_columns has_offset")
 register_fields("gengamma_model", GeneralizedGammaAFT, "scale_columns has_offset")
