@@ -54,7 +54,9 @@ def guess_delimiter(text: bytes) -> str:
             return 0
         if delimiter == " ":  # only for columns of numbers, or words with spaces would be cut apart
             return count / 2 if count == len(rows) and all(any(map(is_number, row)) for row in rows[1:]) else 0
-        return count * count / len(rows)
+        # Under a wrong delimiter a quoted cell falls apart, and its own lines may pass for rows.
+        has_loose_quotes = '"' in re.sub(_quoted_cell(_escaped(delimiter)), "", head)
+        return count * count / len(rows) / (4 if has_loose_quotes else 1)
 
     head = text[:_HEAD_BYTES].decode(errors="ignore")
     scores = {delimiter: agreement(delimiter) for delimiter in _DELIMITERS if delimiter in head}

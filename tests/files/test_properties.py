@@ -85,3 +85,11 @@ def test_any_text_gives_a_table_or_a_data_error(tmp_path_factory, pieces):
     with contextlib.suppress(js.DataError):
         table = js.read_table(path)
         assert len(table) and table.columns.is_unique
+
+
+def test_the_lines_of_a_quoted_cell_do_not_choose_the_delimiter(through):
+    table = pd.DataFrame({"time": [1.5, 0.5], "note": ['leak; "minor"\nseal; "worn"'] * 2})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A quoted cell")
+        for found in through(table):
+            assert_frame_equal(found, table, check_dtype=False)
