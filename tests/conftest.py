@@ -5,7 +5,10 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxsurv.runtime import programs
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
+programs.REPEAT_SECONDS = float("inf")  # or the last digits of a repeated call would depend on the clock
 
 settings.register_profile(
     "seeded",

@@ -256,7 +256,11 @@ def test_random_small_data_give_a_valid_fit_or_one_of_our_errors(name, seed):
     except (js.DataError, js.ConvergenceError):
         return
     new, times = {"x": data["x"][:1]}, np.linspace(0, getattr(model, "horizon", 2 * life.max() * unit), 9)
-    survival = model.survival(times, new)
+    try:
+        survival = model.survival(times, new)
+    except js.ConvergenceError:
+        assert name == "kernel_turnbull"  # which alone solves when it predicts
+        return
     assert (survival >= 0).all() and (survival <= 1).all() and (np.diff(survival) <= 1e-12).all()
     assert "nan" not in str(model.summary()).lower()
     if name in REGRESSIONS:
