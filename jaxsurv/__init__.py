@@ -31,7 +31,7 @@ with collector_paused():
 
 del collector_paused
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceError",

@@ -1,4 +1,4 @@
-"""Saved fits: the round trip, the files of released versions, and files that must be refused."""
+"""Saved fits: the round trip, and files that must be refused."""
 
 import json
 import os
@@ -7,13 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from samples import ESTIMATORS, fit, lung, units
 
 import jaxsurv as js
 from jaxsurv.saving import documents, schema
 
-SAVED = Path(__file__).parents[1] / "saved"
 NEW = {"x": [0, 1]}
 
 
@@ -37,27 +36,8 @@ def test_a_fit_and_its_bootstrap_come_back_whole(name, path):
     assert_array_equal(draws.band("survival", [4, 8], NEW), model.bootstrap(3).band("survival", [4, 8], NEW))
 
 
-@pytest.mark.parametrize("file", sorted(SAVED.glob("v*/*.json")), ids=lambda file: f"{file.parent.name}-{file.stem}")
-def test_the_files_of_every_format_version_still_open(file):
-    expected, loaded = pd.read_csv(file.with_name("expected.csv"), index_col="file"), js.load(file)
-    assert_allclose(loaded.survival([4, 8], NEW).ravel(), expected.loc[file.name], atol=1e-7)
-    assert "Surv(time, event) ~ x" in str(loaded.summary())
-
-
-@pytest.mark.parametrize("file", sorted(SAVED.glob("v1/*.json")), ids=lambda file: file.stem)
-def test_a_migrated_file_is_whole(file, path):
-    """It summarises, bootstraps and saves again, and none of that moves a prediction."""
-    loaded = js.load(file)
-    again = reopened(loaded, path)
-    assert json.loads(path.read_text())["version"] == schema.VERSION
-    assert str(again.summary()) == str(loaded.summary())
-    assert_array_equal(again.survival([4, 8], NEW), loaded.survival([4, 8], NEW))
-    if hasattr(loaded, "bootstrap"):
-        assert_array_equal(*(each.bootstrap(3).per_draw("survival", [8], NEW) for each in (loaded, again)))
-
-
 def test_the_manual_lists_every_tag_and_field_that_is_written(path):
-    page, written = (SAVED.parents[1] / "docs" / "saving.md").read_text(encoding="utf-8"), {}
+    page, written = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8"), {}
     for name in ESTIMATORS:
         fit(name, units()).bootstrap(3).save(path)
         json.loads(path.read_text(), object_hook=lambda record: written.update({record.get("type"): set(record)}))

@@ -1,17 +1,24 @@
-"""What a release offers and answers. With that release installed, `python record.py 0.1.0` writes its record."""
+"""What a release offers and answers. With that release installed, `python record.py` writes its record."""
 
 import argparse
+import functools
 import inspect
 import json
-import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxsurv as js
 from jaxsurv import bayes, cli, core
 
 YEARS, NEW = "Surv(time / 365.25, status) ~ ", {"age": [50, 75], "sex": [2, 1]}
+
+
+def weibull(params, time, x):
+    return jnp.exp(params["level"] + x @ params["coef"]) * time ** params["shape"]
+
+
 CALLS = {
     "mixture_aft": ("age + sex", {"log_penalty": -1}),
     "parametric_aft": ("np.log(age) + C(sex)", {"family": "loglogistic"}),
@@ -24,12 +31,18 @@ CALLS = {
     "turnbull": ("sex", {}),
     "kernel_turnbull": ("age", {}),
     "nbu": ("sex", {}),
+    # From 0.2.0. What follows a space only tells the calls of one function apart.
+    "mixture_aft default": ("age + sex", {}),
+    "spline_hazard default": ("age + sex", {}),
+    "cox stratified": ("age + strata(sex) + cluster(age)", {}),
+    "custom_model": ("sex", {"model": weibull, "start": {"level": 0.0, "shape": 1.0, "coef": [0.0]}}),
 }
 
 
+@functools.cache
 def fit(name):
     right, options = CALLS[name]
-    return getattr(js, name)(YEARS + right, js.datasets.load("lung"), **options)
+    return getattr(js, name.split()[0])(YEARS + right, js.datasets.load("lung"), **options)
 
 
 def answers(result):
@@ -56,9 +69,12 @@ def offers(thing):
     return {n: signature(getattr(thing, n)) if callable(inspect.getattr_static(thing, n)) else None for n in names}
 
 
+@functools.cache
 def holders():
-    """The modules, and the results that are no fits."""
-    model = fit("parametric_aft")
+    """The modules, and the results that `CALLS` does not give."""
+    model, lung = fit("parametric_aft"), js.datasets.load("lung")
+    causes = "Surv(time, outcome) ~ male", js.datasets.load("mgus")
+    steps = js.competing_risks(*causes, censored="censored")
     return {
         "jaxsurv": js,
         "core": core,
@@ -68,7 +84,12 @@ def holders():
         "posterior": model.sample(4, method="laplace"),
         "forecast": model.forecast([1]),
         "summary": model.summary(),
-        "comparison": js.compare(YEARS + "sex", js.datasets.load("lung"), method="logrank"),
+        "comparison": js.compare(YEARS + "sex", lung, method="logrank"),
+        "average": model.average(lung),
+        "ratio test": js.likelihood_ratio_test(js.parametric_aft(YEARS + "1", lung, family="loglogistic"), model),
+        "aalen-johansen": steps,
+        "cause": steps.cause("death"),
+        "cause hazards": js.competing_risks(*causes, censored="censored", model=js.cox),
     }
 
 
@@ -84,4 +105,5 @@ if __name__ == "__main__":
         "answers": {name: answers(result) for name, result in fits.items()},
         "flags": flags(),
     }
-    Path(__file__).with_name(f"{sys.argv[1]}.json").write_text(json.dumps(record, indent=1) + "\n")
+    with Path(__file__).with_name(f"{js.__version__}.json").open("x") as file:  # a record is never written again
+        file.write(json.dumps(record, indent=1) + "\n")

@@ -8,11 +8,7 @@ from numpy.testing import assert_allclose
 from released import record
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
-
-
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.json")), ids=lambda file: file.stem)
-def release(request):
-    return json.loads(request.param.read_text())
+RELEASES = {file.stem: json.loads(file.read_text()) for file in sorted(Path(__file__).parent.glob("*.json"))}
 
 
 def assert_still_offers(thing, old):
@@ -26,21 +22,27 @@ def assert_still_offers(thing, old):
         assert {word for word in now if word[-1] != "="} <= set(before), f"{name} requires more than it did"
 
 
-@pytest.mark.parametrize("name", record.CALLS)
-def test_an_estimator_offers_and_answers_as_it_did(release, name):
-    result = record.fit(name)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(version, name) for name in record.CALLS for version in RELEASES if name in RELEASES[version]["answers"]],
+)
+def test_an_estimator_offers_and_answers_as_it_did(version, name):
+    release, result = RELEASES[version], record.fit(name)
     assert_still_offers(result, release["offers"][name])
     answers = record.answers(result)
     for question, old in release["answers"][name].items():
         assert_allclose(answers[question], old, rtol=1e-5, err_msg=question)
 
 
-def test_the_modules_and_other_results_offer_what_they_did(release):
-    for name, thing in record.holders().items():
-        assert_still_offers(thing, release["offers"][name])
+@pytest.mark.parametrize("version", RELEASES)
+def test_the_modules_and_other_results_offer_what_they_did(version):
+    offers, things = RELEASES[version]["offers"], record.holders()
+    for name in offers.keys() - record.CALLS:
+        assert_still_offers(things[name], offers[name])
 
 
-def test_the_command_keeps_its_flags(release):
+@pytest.mark.parametrize("version", RELEASES)
+def test_the_command_keeps_its_flags(version):
     now = record.flags()
-    for command, flags in release["flags"].items():
+    for command, flags in RELEASES[version]["flags"].items():
         assert set(flags) <= set(now[command]), command

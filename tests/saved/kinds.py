@@ -1,0 +1,100 @@
+"""A result of each kind that can be saved. `python kinds.py` writes them, and their answers, for a new format."""
+
+import warnings
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+from jaxsurv.saving.schema import VERSION
+
+NEW = {
+    "x": [0, 1],
+    "age": [45.0, 60.0],
+    "make": ["old", "new"],
+    "band": pd.cut([45, 60], [0, 50, 100]),
+    "load": [0, 0.1],
+}
+TIMES, VISITS = "Surv(time, event) ~ ", "Interval(lower, upper, entry=entry) ~ "
+CAUSES, CAUSES_AT_VISITS = "Surv(time, why) ~ ", "Interval(lower, upper, cause=why) ~ "
+
+
+def gompertz(params, time, x):
+    return jnp.exp(params["level"] + x @ params["coef"]) * jnp.expm1(params["growth"] * time) / params["growth"]
+
+
+def units(n=80):
+    rng = np.random.default_rng(2)
+    x, age = np.arange(n) % 2, rng.uniform(30, 70, n).round()
+    life, end = 1 + 10 * 1.5**x * rng.weibull(2, n), rng.uniform(15, 60, n)
+    time, event = np.minimum(life, end).round(2), life <= end
+    columns = {
+        "time": time,
+        "event": event,
+        "lower": np.where(event, np.ceil(time) - 1, time),
+        "upper": np.where(event, np.ceil(time), np.inf),
+        "entry": rng.choice([0, 0.5], n),
+        "why": np.where(event, rng.choice(["wear", "shock"], n), "none"),
+        "x": x,
+        "age": age,
+        "make": rng.choice(["old", "new"], n),
+        "band": pd.cut(age, [0, 50, 100]),
+        "load": rng.normal(0, 0.1, n).round(2),
+        "site": np.arange(n) // 2,
+        "share": rng.choice([1.0, 2.5], n),
+        "in_service": ~event,
+    }
+    return pd.DataFrame(columns, pd.date_range("2020-01-01", periods=n))
+
+
+def results():
+    data, start = units(), {"level": -3.0, "growth": 0.1, "coef": [0.0]}
+    weibull = js.parametric_aft(VISITS + "x + center(age) + make + offset(load)", data, scale="x")
+    cox = js.cox(TIMES + "x + bs(age, df=3) + strata(make) + cluster(site)", data)
+    mixture = js.mixture_aft(VISITS + "x", data, knots=21)
+    steps = js.competing_risks(CAUSES + "x + strata(make)", data, censored="none")
+    joint = js.competing_risks(CAUSES_AT_VISITS + "x", data, censored="none", model=js.parametric_aft)
+    return {
+        "parametric_aft": weibull,
+        "gengamma": js.parametric_aft(TIMES + "x + band", data, family="gengamma", weights="share", robust=True),
+        "mixture_aft": mixture,
+        "spline_hazard": js.spline_hazard(VISITS + "x", data, knots=4),
+        "spline_strata": js.spline_hazard(TIMES + "x + strata(make) + offset(load)", data, knots=3),
+        "spline_paper": js.spline_hazard(TIMES + "x", data, penalty=0, knots=2),
+        "custom_model": js.custom_model(TIMES + "x", data, gompertz, start=start),
+        "cox": cox,
+        "stute_aft": js.stute_aft(TIMES + "x", data, draws=50),
+        "kaplan_meier": js.kaplan_meier(TIMES + "x + cluster(site)", data),
+        "nelson_aalen": js.nelson_aalen(TIMES + "x", data),
+        "turnbull": js.turnbull(VISITS + "x", data),
+        "kernel_turnbull": js.kernel_turnbull(VISITS + "age", data),
+        "local_linear": js.local_linear(TIMES + "x", data),
+        "nbu": js.nbu(TIMES + "x", data),
+        "aalen_johansen": steps,
+        "cause_cox": js.competing_risks(CAUSES + "x", data, censored="none", model=js.cox),
+        "cause_joint": joint,
+        "cause": joint.cause("wear"),
+        "average": cox.average(data),
+        "bootstrap": weibull.bootstrap(20),
+        "posterior": mixture.sample(20, warmup=100, chains=2),
+    }
+
+
+def answers(result):
+    """Some predictions, and the coefficients with their errors."""
+    is_cause = type(result).__name__ == "Cause"
+    found = {"curve": (result.incidence if is_cause else result.survival)([4, 8], NEW)}
+    found |= {name: getattr(result, name) for name in ("n", "coef", "se", "loglik") if hasattr(result, name)}
+    return {name: np.ravel(values).astype(float) for name, values in found.items()}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", js.DataWarning)
+    folder, rows = Path(__file__).with_name(f"v{VERSION}"), []
+    folder.mkdir()  # the files of a released format are never written again
+    for name, result in results().items():
+        result.save(folder / f"{name}.json")
+        rows += [(name, question, value) for question, values in answers(result).items() for value in values]
+    pd.DataFrame(rows, columns=["file", "question", "value"]).to_csv(folder / "expected.csv", index=False)
