@@ -47,6 +47,7 @@ _loglogistic = partial(js.parametric_aft, family="loglogistic")
 DESIGNS = {
     "kaplan_meier early and late": one_sample(js.kaplan_meier, WEAR, Watch(25, uniform(30, 40)), [2, 3.5, 8.3, 17]),
     "kaplan_meier quantiles": one_sample(js.kaplan_meier, WEAR, Watch(60, uniform(0, 40)), QUARTILES, "quantile"),
+    "nelson_aalen": _against_steps(js.nelson_aalen, weibull(1.5, 10), Watch(40, uniform(5, 30)), [2, 6, 10, 15]),
     "turnbull one visit": _turnbull(WEAR, Watch(100, uniform(0, 20), 1), AGES),
     "turnbull one visit, 25 units": _turnbull(WEAR, Watch(25, uniform(0, 20), 1), AGES),
     "turnbull one visit, 3000 units": _turnbull(WEAR, Watch(3000, uniform(0, 20), 1), [8.3], yardstick=None),

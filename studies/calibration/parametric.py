@@ -1,7 +1,9 @@
-"""Textbook distributions fitted to few failures."""
+"""Textbook distributions, and a user's own, fitted to few failures."""
 
 from functools import partial
 
+import jax.numpy as jnp
+from jax import Array
 from scipy import stats
 
 import jaxsurv as js
@@ -10,6 +12,14 @@ from studies.calibration.worlds import LOGISTIC, SKEWED, Watch, one_sample, regr
 B_LIVES = [0.01, 0.1, 0.5]
 _wald = partial(js.parametric_aft, robust=True)
 _lognormal, _loglogistic = (partial(js.parametric_aft, family=name) for name in ("lognormal", "loglogistic"))
+_gengamma = partial(js.parametric_aft, family="gengamma")
+
+
+def gompertz(params: dict[str, Array], time: Array, x: Array) -> Array:
+    return jnp.exp(params["level"]) * jnp.expm1(params["growth"] * time) / params["growth"]
+
+
+_gompertz = partial(js.custom_model, model=gompertz, start={"level": -3.0, "growth": 0.1})
 
 DESIGNS = {
     "weibull few failures": one_sample(
@@ -43,4 +53,11 @@ DESIGNS = {
         _lognormal, stats.lognorm(1.5, scale=20), Watch(40, uniform(3, 15), visits=3), [1, 5, 15], yardstick=_wald
     ),
     "loglogistic one visit": regression(_loglogistic, LOGISTIC, Watch(60, uniform(0.2, 3), visits=1), yardstick=_wald),
+    "gengamma 80 units": one_sample(_gengamma, stats.gamma(3, scale=4), Watch(80, uniform(5, 40)), [4, 10, 20]),
+    "custom gompertz, visits": one_sample(
+        _gompertz, stats.gompertz(0.1, scale=5), Watch(60, uniform(5, 20), visits=3, late=4), [4, 10, 15]
+    ),
+    "custom gompertz, 10 failures": one_sample(
+        _gompertz, stats.gompertz(0.1, scale=5), Watch(80, uniform(2, 7)), [0.01, 0.05, 0.15], "quantile"
+    ),
 }
