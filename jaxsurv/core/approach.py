@@ -1,32 +1,42 @@
 """Nearing a minimum with derivatives that are quick, but too rough to finish with."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.newton import Derivatives, Newton, State, Status
 
 _NEAR = 3e-3  # after a Newton step that gains less, the next is negligible
+_ROUND_OFF = 3e-6  # of the value, which would otherwise mislead the line search
+_MOST_STEPS = 12
 
 
-def approach(objective: Callable[[Array], Derivatives], params: Array, known: Derivatives) -> tuple[Array, Array]:
-    """Take plain Newton steps, and say whether they came near a minimum. Finite `known` derivatives give the first.
+def approach(
+    objective: Callable[[Array], Derivatives], params: Array, known: Derivatives, bend: Array
+) -> tuple[Array, Array]:
+    """A point near a minimum, with no derivative, and how far that is from where the first step aimed.
 
-    The value's round-off would mislead a line search. The steps are trusted instead for as long as the function is
-    convex and each expects less than half the gain of the last. The result is a starting point, with no derivative.
+    Finite `known` derivatives give that step. Along a path each first step misses by much the same, so the last
+    miss is passed as `bend`, and added to it. If no minimum is neared, the point is the best that was found.
     """
+    solver = Newton(lambda at: jax.lax.stop_gradient(objective(at)), _MOST_STEPS)
+    params, known, bend = jax.lax.stop_gradient((params, known, bend))
 
-    def advance(carry: Any) -> Any:
-        point, last, _ = carry
-        is_known = jnp.isinf(last) & jnp.isfinite(known.value)
-        _, gradient, hessian = jax.lax.stop_gradient(jax.lax.cond(is_known, lambda: known, lambda: objective(point)))
-        step = -jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(hessian), True), gradient)
-        decrease = -gradient @ step / 2
-        return point + step, decrease, decrease < last / 2
+    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, aim = carry
+        value, is_first = state.derivatives.value, state.steps == 0
+        lenient = state.derivatives._replace(value=value + _ROUND_OFF * jnp.abs(value))
+        state = solver.update(state._replace(derivatives=lenient))
+        aim = jnp.where(is_first, state.params + state.step, aim)
+        return state._replace(step=state.step + is_first * bend), aim
 
-    start: Any = (jax.lax.stop_gradient(params), jnp.asarray(jnp.inf, params.dtype), True)
-    point, _, is_near = jax.lax.while_loop(lambda carry: carry[2] & (carry[1] > _NEAR), advance, start)
-    return point, is_near
+    def is_far(carry: tuple[State, Array]) -> Array:
+        state = carry[0]
+        return (state.status == Status.RUNNING) & ((state.steps == 0) | (state.decrease > _NEAR))
+
+    state, aim = jax.lax.while_loop(is_far, advance, (solver.init_state(params, known), params))
+    is_near = (state.decrease <= _NEAR) & (state.status == Status.RUNNING)
+    point = jnp.where(is_near, state.params + state.step, state.params)
+    return point, jnp.where(is_near & jnp.isfinite(known.value), point - aim, 0)

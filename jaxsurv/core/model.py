@@ -137,23 +137,25 @@ def penalty_path(model: Model, rows: Rows, penalties: Array) -> Solution:
     solver, lower = Newton(_objective), model.lower_bounds(start)
     fresh, sketch = solver.init_state(start), model.sketch(data) if lower is None else None
 
-    def solve(params: Array, known: Derivatives, penalty: Array) -> State:
+    def solve(params: Array, known: Derivatives, penalty: Array, bend: Array) -> tuple[State, Array]:
         if sketch is not None:
-            near, is_near = approach(
-                lambda at: sketch(at).times(-1).plus(penalty, _roughness(model, at)), params, known
+            params, bend = approach(
+                lambda at: sketch(at).times(-1).plus(penalty, _roughness(model, at)), params, known, bend
             )
-            params, known = select(is_near, (near, fresh.derivatives), (params, known))
-        return solver.run(params, model, data, penalty, lower=lower, known=known)
+            known = fresh.derivatives
+        return solver.run(params, model, data, penalty, lower=lower, known=known), bend
 
     def fit(carry: Any, penalty: Array) -> tuple[Any, Solution]:
-        params, known, previous = carry
+        params, known, previous, bend = carry
         # Taking off nearly all of a penalty would leave mostly round-off, so a long fall starts afresh.
         known = select(
             previous < 100 * penalty, known.plus(penalty - previous, _roughness(model, params)), fresh.derivatives
         )
-        state = jax.lax.cond(jnp.isnan(penalty), lambda: fresh, lambda: solve(params, known, penalty))
-        carry = select(state.status == Status.CONVERGED, (state.params, state.derivatives, penalty), carry)
+        state, bend = jax.lax.cond(
+            jnp.isnan(penalty), lambda: (fresh, bend), lambda: solve(params, known, penalty, bend)
+        )
+        carry = select(state.status == Status.CONVERGED, (state.params, state.derivatives, penalty, bend), carry)
         return carry, _solution(model, state, penalty)
 
-    first = (start, fresh.derivatives, jnp.asarray(jnp.inf, start.dtype))
+    first = (start, fresh.derivatives, jnp.asarray(jnp.inf, start.dtype), jnp.zeros_like(start))
     return jax.lax.scan(fit, first, penalties.astype(start.dtype))[1]

@@ -63,13 +63,23 @@ def test_a_path_neared_in_single_precision_ends_at_the_exact_maxima(monkeypatch)
         assert_allclose(loglik, exact(params).value, rtol=1e-10)
 
 
-@pytest.mark.parametrize(("start", "is_near"), [(0.5, True), (3.0, False)])
-def test_an_approach_that_does_not_contract_is_not_trusted(start, is_near):
-    def hyperbola(x):  # Newton's method converges on it from less than 1 away
-        root = jax.numpy.sqrt(1 + x @ x)
-        return Derivatives(root, x / root, jax.numpy.eye(1) / root**3)
+def hyperbola(x):
+    """Newton's method converges on it from less than 1 away."""
+    root = jax.numpy.sqrt(1 + x @ x)
+    return Derivatives(root, x / root, jax.numpy.eye(1) / root**3)
 
-    assert approach(hyperbola, np.array([start]), hyperbola(np.array([start])))[1] == is_near
+
+@pytest.mark.parametrize(("start", "bend"), [(0.5, 0.0), (3.0, 0.0), (0.5, -4.0)])
+def test_an_approach_survives_a_far_start_and_a_wrong_bend(start, bend):
+    start = np.array([start])
+    point, miss = approach(hyperbola, start, hyperbola(start), np.array([bend]))
+    assert abs(point[0]) < 1e-3
+    assert_allclose(miss, start**3, atol=1e-3)  # Newton's step goes to minus the cube
+
+
+def test_an_approach_stays_where_it_is_if_its_derivatives_fail():
+    start, unknown = np.array([0.5]), Derivatives(np.array(np.inf), np.zeros(1), np.eye(1))
+    assert approach(lambda x: hyperbola(x).times(np.nan), start, unknown, np.ones(1)) == (0.5, 0)
 
 
 def test_turnbull_on_many_positions_meets_the_condition_for_a_maximum():
