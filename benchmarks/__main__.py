@@ -34,8 +34,7 @@ parser.add_argument(
     nargs="+",
     default=[],
     metavar="CASE",
-    help=f"of peers: {', '.join(peers.cases(None))}; of warm: forecast, mixture, turnbull or a fleet; "
-    "of sampling: a data set",
+    help=f"of peers: {', '.join(peers.cases(None))}; of warm: forecast, loops or a fleet; of sampling: a data set",
 )
 parser.add_argument("--tandmobiel", metavar="CSV", help="the Tandmobiel data, with the columns lower, upper and girl")
 parser.add_argument("--release", metavar="FOLDER", help="the folder that holds release 0.1's package, for warm")

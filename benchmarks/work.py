@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 FLEET, AGES, POINTS = "Surv(time, event, entry=entry) ~ ", [20, 40, 60], np.linspace(6.5, 9.5, 20)
+LOOPED = ("cox", "parametric_aft", "spline_hazard", "mixture_aft")
 
 
 def _formula(data: pd.DataFrame) -> str:
@@ -90,6 +91,18 @@ def mixture_forecast(js: Any, data: pd.DataFrame) -> Any:
 
 def spline_forecast(js: Any, data: pd.DataFrame) -> Any:
     return _fitted(js.spline_hazard, FLEET + "1", data).forecast([1, 5, 10]).table["expected"]
+
+
+def small_fits(js: Any, data: pd.DataFrame) -> Any:
+    """The seconds that each estimator takes in a loop over resamples, once all is compiled."""
+    rng, found = np.random.default_rng(0), []
+    for name in LOOPED:
+        ends = []
+        for _ in range(120):
+            getattr(js, name)("Surv(time, status) ~ sex + age", data.sample(frac=1, replace=True, random_state=rng))
+            ends.append(time.perf_counter())
+        found.append(np.median(np.diff(ends[40:])))
+    return found
 
 
 def short_chains(js: Any, data: pd.DataFrame) -> Any:
