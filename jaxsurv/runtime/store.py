@@ -40,9 +40,10 @@ class Store:
         path = self.folder / (key + _SUFFIX)
         try:
             with path.open("rb") as file:
-                if not _is_private(os.fstat(file.fileno())):
+                status = os.fstat(file.fileno())
+                if not _is_private(status) or status.st_size > MOST_BYTES:
                     return None
-                digest, content = file.read(32), file.read(MOST_BYTES)
+                digest, content = file.read(32), file.read(status.st_size)
         except OSError:
             return None
         if digest != _digest(key, content):

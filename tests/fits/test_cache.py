@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -266,3 +267,12 @@ def test_a_users_code_has_no_key(monkeypatch):
 def test_a_users_model_is_not_written(folder, model, start):
     js.custom_model("Surv(time, event) ~ 1", units(), model, start=start).survival([5])
     assert not entries(folder)
+
+
+def test_reading_an_entry_takes_no_more_memory_than_it_needs():
+    kept = Store.open()
+    kept.write("small", b"code")
+    tracemalloc.start()
+    content, peak = kept.read("small"), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert content == b"code" and peak < 1e6
