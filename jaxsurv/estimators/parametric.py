@@ -63,7 +63,7 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
             table = pd.concat([table, replace(self._scale, names=["q"], matrix=last, offset=np.zeros(1)).table()])
         facts = {"Family": self.family, **self._weibull_facts(), "Limits": limits_method(self._parts)}
         notes = [_TWO_SCALES] if self.family == "weibull" else []
-        return self._summary(facts, table, [*notes, *too_few_failures(self._likelihood)])
+        return self._summary(facts, table, [*too_few_failures(self._likelihood), *notes])
 
     def _weibull_facts(self) -> dict[str, str]:
         """The shape, the scale and the B10 life: of each of a few groups, or else of one typical unit."""
