@@ -1,5 +1,7 @@
 """A program written against a release keeps working: its names, arguments, flags and answers are all still there."""
 
+import enum
+import inspect
 import json
 from pathlib import Path
 
@@ -15,6 +17,8 @@ def assert_still_offers(thing, old):
     new = record.offers(thing)
     assert old.keys() <= new.keys()
     for name in filter(old.get, old):
+        if isinstance(inspect.getattr_static(thing, name), enum.EnumType):  # its signature is Python's own, and varies
+            continue
         before, now = old[name].split(), new[name].split()
         positions = [[word.rstrip("=") for word in words if word[0] != "*"] for words in (before, now)]
         assert positions[0] == positions[1][: len(positions[0])], name
