@@ -29,6 +29,12 @@ def pytest_configure(config):
         os.environ["XDG_CACHE_HOME"] = folder.name
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_code():
+    """Drop compiled code between files, so that it does not happen inside a test that counts compilations."""
+    programs.make_room(0.5)
+
+
 @pytest.fixture
 def x64():
     """Double precision, for tests that call `jaxsurv.core` directly."""

@@ -1,10 +1,12 @@
 """How hard the compiler works on a function: little for a few small calls, and in full for large or many."""
 
 import functools
+import gc
 import hashlib
 import operator
 import threading
 import time
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +15,7 @@ import jax
 import numpy as np
 
 from jaxsurv import sizes
+from jaxsurv.runtime import mappings
 from jaxsurv.runtime.executables import load_or_compile
 
 # XLA refuses an option that it does not know, so each goes only to the versions that were seen to have it.
@@ -26,6 +29,9 @@ _SMALL_SIZE = 1 << 16  # numbers in the largest argument; up to here compiling t
 _DRAFT_SIZE, _DRAFT_LENGTH = 1 << 13, 1 << 10  # the same for a draft, and its longest axis
 DRAFT_CALLS = 16  # different calls that a draft answers
 REPEAT_SECONDS = 0.25  # that it may spend on answering them again
+_WORTH_DROPPING = (
+    32  # with fewer programs than this, the mappings are another library's, and a loop would keep compiling
+)
 
 
 @jax.tree_util.register_static
@@ -59,7 +65,6 @@ class Program:
         self._drafts = may_draft and on_cpu and size <= _DRAFT_SIZE and length <= _DRAFT_LENGTH
         self._drafted: set[bytes] = set()
         self._repeating = 0.0
-        self._ready: dict[bool, Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
     def __call__(self, leaves: list[Any]) -> Any:
@@ -82,11 +87,13 @@ class Program:
 
     def _code(self, leaves: list[Any], *, draft: bool) -> Callable[..., Any]:
         with self._lock:
-            if draft not in self._ready:
+            if (code := _ready.get(self, {}).get(draft)) is None:
+                make_room()
                 options = _DRAFT if draft else self._options
                 jitted = jax.jit(self._function, compiler_options=options)
-                self._ready[draft] = load_or_compile(jitted, leaves, (self._identity, options))
-            return self._ready[draft]
+                code = load_or_compile(jitted, leaves, (self._identity, options))
+                _ready.setdefault(self, {})[draft] = code
+            return code
 
 
 def run(function: Callable[..., Any], args: Any, kwargs: Any, *, may_draft: bool) -> Any:
@@ -100,12 +107,21 @@ def run(function: Callable[..., Any], args: Any, kwargs: Any, *, may_draft: bool
 
 
 _program = functools.lru_cache(maxsize=1024)(Program)
+_ready: weakref.WeakKeyDictionary[Program, dict[bool, Callable[..., Any]]] = weakref.WeakKeyDictionary()
 _settings = operator.itemgetter(*sorted(jax.config.values))  # a later import may add more, which our code cannot read
 
 
 def forget() -> None:
     """Drop the programs that this process holds."""
     _program.cache_clear()
+
+
+def make_room(share: float = 0.75) -> None:
+    """Drop all compiled code if over this share of the mappings is in use. The programs still know their drafts."""
+    if len(_ready) >= _WORTH_DROPPING and mappings.share_in_use() > share:
+        _ready.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 def _platform() -> str:

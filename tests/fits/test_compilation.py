@@ -1,6 +1,9 @@
 """What is compiled once stays compiled, and nothing piles up."""
 
 import gc
+import os
+import subprocess
+import sys
 import tracemalloc
 
 import jax
@@ -76,6 +79,30 @@ def test_only_a_cpu_is_given_compiler_options(monkeypatch):
     for size in (3, 100_000):
         compiled(lambda x: 2 * x)(np.ones(size))
     assert options == [{}, {}]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+@pytest.mark.parametrize("cache", ["0", "1"])
+def test_many_programs_do_not_use_up_the_mappings(cache):
+    script = """
+import jaxsurv as js
+from jaxsurv.runtime import mappings, programs
+
+programs.DRAFT_CALLS, programs._WORTH_DROPPING = 1, 2
+lung = js.datasets.load("lung")
+def fit(family):
+    return js.parametric_aft("Surv(time, status) ~ age", lung, family=family).coef
+first, share = fit("weibull"), mappings.share_in_use
+one = share()
+for family in ("lognormal", "loglogistic", "exponential"):
+    fit(family)
+four = share()
+mappings.share_in_use = lambda: 0.9
+js.parametric_aft("Surv(time, status) ~ 1", lung.head(50))
+assert one > 0 and share() < (one + four) / 2, (one, four, share())
+assert fit("weibull").equals(first)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"JAXSURV_CACHE": cache})
 
 
 def test_fits_in_a_loop_do_not_grow_memory():
