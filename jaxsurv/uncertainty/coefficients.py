@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 from scipy.special import chdtrc, fdtrc
 
 from jaxsurv import limits
@@ -110,11 +111,19 @@ class Coefficients:
         return chdtrc(size, statistic) if np.isinf(self.df) else fdtrc(size, self.df, statistic / size)
 
 
+def symmetric_eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of a symmetric matrix."""
+    # Past 25 rows NumPy's routine wakes BLAS threads, which go on spinning on the cores that the next fit needs.
+    if 25 < len(matrix) <= 100:
+        return scipy.linalg.eigh(matrix, driver="ev", check_finite=False)
+    return np.linalg.eigh(matrix)
+
+
 def covariance_root(precision: np.ndarray) -> np.ndarray:
     """L with L Lᵀ the inverse of `precision`. A direction without curvature gets a vast variance."""
     diagonal = np.abs(np.diag(precision))
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max(initial=1e-200)))
-    values, vectors = np.linalg.eigh(precision * np.outer(scale, scale))
+    values, vectors = symmetric_eigen(precision * np.outer(scale, scale))
     # The symmetric root does not depend on the signs that the eigenvectors happen to have.
     return scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
 

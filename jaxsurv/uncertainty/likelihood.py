@@ -18,7 +18,7 @@ from jaxsurv.runtime.clusters import cluster_df
 from jaxsurv.runtime.devices import Pool
 from jaxsurv.runtime.problem import Optimum, Problem
 from jaxsurv.runtime.scores import inner_rows, over_draws, row_scores, score_products
-from jaxsurv.uncertainty.coefficients import covariance_root
+from jaxsurv.uncertainty.coefficients import covariance_root, symmetric_eigen
 from jaxsurv.uncertainty.kinds import Normal
 from jaxsurv.uncertainty.runaways import is_curved
 
@@ -134,7 +134,7 @@ class Likelihood:
 
 def _square_root(matrix: np.ndarray) -> np.ndarray:
     """Of a symmetric matrix, with negative eigenvalues taken as 0."""
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = symmetric_eigen(matrix)
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
 
 
