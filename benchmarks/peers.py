@@ -41,7 +41,7 @@ def cases(tandmobiel: str | None) -> dict[str, Case]:
     long = {"repeats": 3, "peer_repeats": 3}
     return {
         "tandmobiel": Case("Mixture path, Tandmobiel", teeth, "mixture", "smoothSurv", 2000, 1e-3, peer_repeats=0),
-        "breast": Case("Mixture path, breast cosmesis", breast, "mixture", "smoothSurv", 50, 1e-3),
+        "breast": Case("Mixture path by AIC, breast cosmesis", breast, "mixture_by_aic", "smoothSurv", 50, 1e-3),
         "mixture": Case("Mixture path, 100,000 rows", many, "mixture", "lifelines_weibull", 1, 0.01, **long),
         "weibull": Case("Weibull AFT, 100,000 rows", many, "weibull", "survival", 3, 1e-6),
         "surpyval": Case("Turnbull, 100,000 rows", many, "turnbull_curve", "surpyval_turnbull", None, 1e-6, **long),

@@ -40,6 +40,11 @@ def mixture(js: Any, data: pd.DataFrame) -> Any:
     return js.mixture_aft(_formula(data), data).coef.iloc[1:]
 
 
+def mixture_by_aic(js: Any, data: pd.DataFrame) -> Any:
+    """smoothSurv's rule. On few rows the marginal likelihood chooses another penalty."""
+    return js.mixture_aft(_formula(data), data, select="aic").coef.iloc[1:]
+
+
 def weibull(js: Any, data: pd.DataFrame) -> Any:
     return js.parametric_aft(_formula(data), data).coef.iloc[1:]
 
