@@ -30,7 +30,8 @@ from jaxsurv.uncertainty.likelihood import Likelihood
 from jaxsurv.uncertainty.penalties import Path, PenaltyPrior
 
 DEFAULT_GRID = np.arange(2.0, -10, -1)
-_LOWER_GRID = np.arange(-6.0, -17, -1.5)  # λ/n falls as n grows, so a large sample can run off the first grid
+_LOW_LOG_LAMBDA = 2.5  # λ/n falls as n grows, so a large sample's grid goes on down to this
+_FURTHER = np.arange(3.0, -8, -1.5)  # around a grid's last value, if that was the best
 
 
 class MixtureRecord(NamedTuple):
@@ -107,7 +108,7 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
     def _for_sampling(self) -> "MixtureFit":
         # AIC often picks a rougher error than the posterior does, and its curvature would mislead NUTS.
         try:
-            return MixtureFit(_fit(self._likelihood.problem, self._model, DEFAULT_GRID, "marginal"))
+            return MixtureFit(_fit_by_default(self._likelihood.problem, self._model))
         except ConvergenceError:
             return self
 
@@ -141,7 +142,8 @@ def mixture_aft(
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights, and give sandwich errors.
-        log_penalty: log(λ/n): one value, or several to choose from. By default 2, 1, ..., -9.
+        log_penalty: log(λ/n): one value, or several to choose from. By default 2, 1, ..., -9, and lower
+            ones for a large sample.
         select: "marginal" chooses by marginal likelihood, and all limits allow for that choice and for few
             events. "aic" is the paper's rule, whose limits take the penalty as known.
         scale: A right-hand side, such as `"sex"`, for the log of the scale.
@@ -156,12 +158,17 @@ def mixture_aft(
     limits.require_count("The number of penalties", len(grid), 1, limits.PENALTIES)
     problem, scale_columns, has_offset = aft_problem("mixture_aft", formula, data, weights, robust, scale, mesh)
     model = replace(_model(knots, basis_sd, order, scale_columns), has_offset=has_offset)
-    record = _fit(problem, model, grid, select)
-    if log_penalty is None and select == "marginal" and record.path.log_penalty == grid[-1]:
-        record = _fit(problem, model, _LOWER_GRID, select)
+    is_default = log_penalty is None and select == "marginal"
+    record = _fit_by_default(problem, model) if is_default else _fit(problem, model, grid, select)
     for caution in record.path.cautions:
         warn(caution)
     return MixtureFit(record)
+
+
+def _fit_by_default(problem: Problem, model: MixtureAFT) -> MixtureRecord:
+    last = min(DEFAULT_GRID[-1], np.round(_LOW_LOG_LAMBDA - np.log(problem.total / problem.unit_weight)))
+    record = _fit(problem, model, np.arange(DEFAULT_GRID[0], last - 1, -1), "marginal")
+    return _fit(problem, model, last + _FURTHER, "marginal") if record.path.log_penalty == last else record
 
 
 def _fit(problem: Problem, model: MixtureAFT, grid: np.ndarray, select: str) -> MixtureRecord:
