@@ -121,11 +121,15 @@ class MixtureAFT(Model):
         return partial(self._derivatives, data=single, dtype=jnp.float32)
 
     def _derivatives(self, params: Array, data: Prepared, dtype: Any) -> Derivatives:
-        """With the sum over the rows taken in `dtype`."""
+        """With each chunk of rows evaluated in `dtype`."""
         tilted = self._tilt(params[-self.shape_size :])
-        by_span = partial(self._span, jnp.exp(tilted.log_weights).astype(dtype))
-        total = sum_spans(by_span, params.astype(dtype), data, self.scale_columns, 2048)
-        return self._to_shape(jax.tree.map(lambda part: part.astype(jnp.result_type(part, params)), total), tilted)
+        weights = jnp.exp(tilted.log_weights).astype(dtype)
+
+        def by_span(span: Span) -> Derivatives:
+            # Added up in single precision, thousands of chunks would drown the gradient in round-off.
+            return jax.tree.map(lambda part: part.astype(jnp.result_type(part, params)), self._span(weights, span))
+
+        return self._to_shape(sum_spans(by_span, params.astype(dtype), data, self.scale_columns, 2048), tilted)
 
     def _span(self, c: Array, span: Span) -> Derivatives:
         """Derivatives by the coefficients and by the logs of the mixture weights `c`.

@@ -30,7 +30,7 @@ from jaxsurv.uncertainty.likelihood import Likelihood
 from jaxsurv.uncertainty.penalties import Path, PenaltyPrior
 
 DEFAULT_GRID = np.arange(2.0, -10, -1)
-_LOW_LOG_LAMBDA = 2.5  # λ/n falls as n grows, so a large sample's grid goes on down to this
+_LARGE = 100_000  # units; the best λ falls slowly as n grows, so past this the grid for λ/n goes on further
 _FURTHER = np.arange(3.0, -8, -1.5)  # around a grid's last value, if that was the best
 
 
@@ -166,7 +166,8 @@ def mixture_aft(
 
 
 def _fit_by_default(problem: Problem, model: MixtureAFT) -> MixtureRecord:
-    last = min(DEFAULT_GRID[-1], np.round(_LOW_LOG_LAMBDA - np.log(problem.total / problem.unit_weight)))
+    units = problem.total / problem.unit_weight
+    last = DEFAULT_GRID[-1] - max(0, round(3 * np.log10(units / _LARGE)))
     record = _fit(problem, model, np.arange(DEFAULT_GRID[0], last - 1, -1), "marginal")
     return _fit(problem, model, last + _FURTHER, "marginal") if record.path.log_penalty == last else record
 

@@ -99,8 +99,8 @@ def test_a_large_sample_goes_on_to_smaller_penalties():
     assert model.path.index.min() < model.log_penalty < -9
 
 
-@pytest.mark.parametrize(("size", "last"), [(10**5, -9), (10**6, -11), (10**7, -14)])
-def test_the_default_grid_ends_at_much_the_same_lambda_in_any_large_sample(size, last):
+@pytest.mark.parametrize(("size", "last"), [(10**5, -9), (10**6, -12), (10**7, -15)])
+def test_the_default_grid_grows_with_a_large_sample(size, last):
     edges = np.r_[0, np.geomspace(0.1, 10, 40), np.inf]
     counts = np.random.default_rng(0).multinomial(size, np.diff(stats.lognorm(0.8).cdf(edges)))
     rows = js.Interval(edges[:-1], edges[1:])
