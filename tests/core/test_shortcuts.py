@@ -63,6 +63,15 @@ def test_a_path_neared_in_single_precision_ends_at_the_exact_maxima(monkeypatch)
         assert_allclose(loglik, exact(params).value, rtol=1e-10)
 
 
+def test_single_precision_chunks_are_added_up_in_double(monkeypatch):
+    monkeypatch.setattr(mixture, "_MANY_ROWS", 0)
+    model, rows = core.MixtureAFT(), replace(fleet(4096), entry=None)
+    params, is_first = model.start(rows), np.arange(4096) < 2048
+    sketch = jax.jit(lambda weights: model.sketch(model.prepare(replace(rows, weights=weights)))(params).value)
+    heavy, light = 1e9 * is_first, 1.0 * ~is_first
+    assert_allclose(sketch(heavy + light) - sketch(heavy), sketch(light), rtol=1e-5)
+
+
 def hyperbola(x):
     """Newton's method converges on it from less than 1 away."""
     root = jax.numpy.sqrt(1 + x @ x)
