@@ -51,10 +51,11 @@ def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 def _from_narwhals(table: nw.DataFrame[Any]) -> pd.DataFrame:
     frame = table.to_pandas()
+    is_polars = table.implementation is nw.Implementation.POLARS  # whose early versions call the rows' order an order
     for name, dtype in table.schema.items():
         if name not in frame:  # it became the index
             continue
-        if dtype == nw.Categorical and not nw.is_ordered_categorical(table[name]):
+        if dtype == nw.Categorical and (is_polars or not nw.is_ordered_categorical(table[name])):
             levels = frame[name].astype("category").cat.categories  # in the order of the rows, which means nothing
             frame[name] = pd.Categorical(frame[name], sorted(level for level in levels if level != ""))
         elif dtype.is_integer() and frame[name].dtype.kind == "f" and frame[name].abs().max() >= EXACT:
