@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jaxsurv.core import MixtureAFT, Model, Rows
-from jaxsurv.core.mixture_table import suits_table, tabulated_log_likelihood
+from jaxsurv.core.aft.mixture_table import suits_table, tabulated_log_likelihood
 from jaxsurv.core.stratified import SplineModel, as_stratified
 
 SOFTNESS = 0.25  # a monotone spline's increments are this times softplus(free value / this)

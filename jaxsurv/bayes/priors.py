@@ -12,7 +12,7 @@ import scipy.linalg
 
 from jaxsurv import limits
 from jaxsurv.core import MixtureAFT, Model
-from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.core.stratified import StratifiedHazard
 from jaxsurv.errors import DataError
 from jaxsurv.uncertainty.penalties import DIFFERENCES_PRIOR, WALK_PRIOR

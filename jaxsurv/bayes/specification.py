@@ -10,7 +10,7 @@ from jaxsurv import limits
 from jaxsurv.bayes.density import SOFTNESS, Geometry, Smoothing, Specification, increments
 from jaxsurv.bayes.priors import Priors, log_lambda_prior, shape_precisions
 from jaxsurv.core import MixtureAFT, Model, Rows
-from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.core.stratified import SplineModel, StratifiedHazard, as_stratified
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, suggest

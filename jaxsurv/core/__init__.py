@@ -4,26 +4,31 @@ Everything here works under `jit`, `vmap` and, where smooth, `grad`. It follows 
 no host callbacks and validates nothing: use double precision, and check the returned status.
 """
 
-from jaxsurv.core.aalen_johansen import aalen_johansen
-from jaxsurv.core.aft import FAMILIES, AcceleratedLifetime, Family, ParametricAFT
-from jaxsurv.core.bspline import BSpline
-from jaxsurv.core.comparison import likelihood_ratio, log_rank, spline_statistic, weighted_kaplan_meier
-from jaxsurv.core.competing import CompetingHazards, CompetingLifetime
-from jaxsurv.core.cox import PartialLikelihood, cox
-from jaxsurv.core.gaussian_mixture import GaussianMixture
-from jaxsurv.core.kernels import kernel_weights
+from jaxsurv.core.aft.families import FAMILIES, AcceleratedLifetime, Family, ParametricAFT
+from jaxsurv.core.aft.gaussian_mixture import GaussianMixture
+from jaxsurv.core.aft.mixture_model import MixtureAFT
+from jaxsurv.core.causes.cause_counts import aalen_johansen
+from jaxsurv.core.causes.competing_hazards import CompetingHazards, CompetingLifetime
+from jaxsurv.core.fitting.model import Model, Solution, maximize, penalty_path
+from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status, autodiff
 from jaxsurv.core.likelihood import Lifetime, log_likelihood, quantile
-from jaxsurv.core.local_linear import local_linear, local_linear_variance
-from jaxsurv.core.mixture import MixtureAFT
-from jaxsurv.core.model import Model, Solution, maximize, penalty_path
-from jaxsurv.core.nbu import nbu, nbu_departure
-from jaxsurv.core.newton import Derivatives, Newton, State, Status, autodiff
-from jaxsurv.core.paths import path_coefficients
-from jaxsurv.core.product_limit import RiskSets, kaplan_meier, nelson_aalen, risk_sets
+from jaxsurv.core.nonparametric.group_statistics import (
+    likelihood_ratio,
+    log_rank,
+    spline_statistic,
+    weighted_kaplan_meier,
+)
+from jaxsurv.core.nonparametric.kernels import kernel_weights
+from jaxsurv.core.nonparametric.local_linear_curve import local_linear, local_linear_variance
+from jaxsurv.core.nonparametric.marker_paths import path_coefficients
+from jaxsurv.core.nonparametric.nbu_operators import nbu, nbu_departure
+from jaxsurv.core.nonparametric.risk_sets import RiskSets, kaplan_meier, nelson_aalen, risk_sets
+from jaxsurv.core.nonparametric.stute_regression import stute, stute_weights
+from jaxsurv.core.nonparametric.turnbull_solver import innermost_intervals, turnbull
+from jaxsurv.core.regression.partial_likelihood import PartialLikelihood, cox
 from jaxsurv.core.rows import Rows
-from jaxsurv.core.spline import SplineHazard, SplineLifetime
-from jaxsurv.core.stute import stute, stute_weights
-from jaxsurv.core.turnbull import innermost_intervals, turnbull
+from jaxsurv.core.splines.bspline import BSpline
+from jaxsurv.core.splines.spline_model import SplineHazard, SplineLifetime
 
 __all__ = [
     "FAMILIES",

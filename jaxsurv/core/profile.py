@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.model import Model
-from jaxsurv.core.newton import Derivatives, Newton, autodiff
+from jaxsurv.core.fitting.model import Model
+from jaxsurv.core.fitting.newton import Derivatives, Newton, autodiff
 
 _STIFFNESS = 30.0  # of the spring, against the likelihood's own curvature at the estimate
 _TOLERANCE = 0.01  # of the deviance's root; the last step, along the tangent, leaves about its square

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsurv.core.fitting.model import Model
 from jaxsurv.core.likelihood import quantile
-from jaxsurv.core.model import Model
 from jaxsurv.core.profile import Peak, profile_limit
 from jaxsurv.core.rows import Rows
 

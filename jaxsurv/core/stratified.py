@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.fitting.model import Model
+from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.likelihood import Lifetime
-from jaxsurv.core.model import Model
-from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.rows import Prepared, Rows
-from jaxsurv.core.spline import SplineHazard
+from jaxsurv.core.splines.slope_walk import AgeingHazard
+from jaxsurv.core.splines.spline_model import SplineHazard
 
 
 class StratifiedLifetime(NamedTuple):

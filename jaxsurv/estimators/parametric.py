@@ -9,7 +9,7 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv.core import FAMILIES, ParametricAFT, maximize
-from jaxsurv.core.generalized_gamma import GeneralizedGammaAFT
+from jaxsurv.core.aft.generalized_gamma import GeneralizedGammaAFT
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, warn

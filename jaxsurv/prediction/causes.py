@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv import limits
-from jaxsurv.core.incidence import log_shares, panel_edges
+from jaxsurv.core.causes.quadrature import log_shares, panel_edges
 from jaxsurv.prediction.curves import Curves
 
 CAUSE_COST = 200  # the numbers that the quadrature of one row holds for each draw and cause

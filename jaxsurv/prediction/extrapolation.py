@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from jaxsurv.core import MixtureAFT
-from jaxsurv.core.location_scale import split_offset
+from jaxsurv.core.aft.location_scale import split_offset
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import warn
 from jaxsurv.prediction.queries import Query

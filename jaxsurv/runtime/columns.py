@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv.core import Derivatives, Lifetime, Model, Rows, Solution
-from jaxsurv.core.ageing import AgeingHazard
-from jaxsurv.core.generalized_gamma import GeneralizedGammaAFT
+from jaxsurv.core.aft.generalized_gamma import GeneralizedGammaAFT
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 
 _STEP = 4
 _MOST_ROWS = 512  # with more, the extra columns would cost a loop of fits more than they save

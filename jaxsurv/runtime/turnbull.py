@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv import core
-from jaxsurv.core.turnbull import Cover
+from jaxsurv.core.nonparametric.turnbull_solver import Cover
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.runtime.batches import Task

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from jaxsurv import core
-from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.core.stratified import StratifiedHazard
 from jaxsurv.data.records import sample_from, sample_record
 from jaxsurv.data.sample import Sample

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxsurv import core
-from jaxsurv.core.turnbull import Cover
-from jaxsurv.core.turnbull_ratio import turnbull_limit
+from jaxsurv.core.nonparametric.turnbull_profile import turnbull_limit
+from jaxsurv.core.nonparametric.turnbull_solver import Cover
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
 from jaxsurv.prediction.family import CurveFamily

@@ -8,7 +8,7 @@ from samples import mixed
 from scipy import integrate
 
 from jaxsurv import core
-from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.core.stratified import StratifiedHazard
 
 pytestmark = pytest.mark.usefixtures("x64")

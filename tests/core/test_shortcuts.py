@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsurv import core
-from jaxsurv.core import mixture
-from jaxsurv.core.approach import approach
-from jaxsurv.core.mixture_table import suits_table, tabulated_log_likelihood
-from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.aft import mixture_model as mixture
+from jaxsurv.core.aft.mixture_table import suits_table, tabulated_log_likelihood
+from jaxsurv.core.fitting.approach import approach
+from jaxsurv.core.fitting.newton import Derivatives
 
 pytestmark = pytest.mark.usefixtures("x64")
 

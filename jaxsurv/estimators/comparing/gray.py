@@ -8,7 +8,7 @@ from scipy.special import chdtrc, fdtrc
 
 from jaxsurv import limits
 from jaxsurv.core import RiskSets
-from jaxsurv.core.aalen_johansen import gray_covariance, gray_score
+from jaxsurv.core.causes.cause_counts import gray_covariance, gray_score
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.comparing.comparison import Comparison, Outcome, group_table, sample_notes, some_groups

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import RiskSets
-from jaxsurv.core.aalen_johansen import cause_counts
+from jaxsurv.core.causes.cause_counts import cause_counts
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.comparing.gray import gray_test

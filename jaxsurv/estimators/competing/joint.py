@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from scipy.linalg import block_diag
 
 from jaxsurv.core import CompetingHazards, maximize
-from jaxsurv.core.incidence import log_incidence, panel_edges
+from jaxsurv.core.causes.quadrature import log_incidence, panel_edges
 from jaxsurv.core.stratified import SplineModel, as_stratified
 from jaxsurv.data.events import UNKNOWN_CAUSE
 from jaxsurv.data.sample import Sample

@@ -7,7 +7,7 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv import limits
-from jaxsurv.core.kernels import KERNEL_POWERS, standard_deviation
+from jaxsurv.core.nonparametric.kernels import KERNEL_POWERS, standard_deviation
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import DataError, first_few, require_choice

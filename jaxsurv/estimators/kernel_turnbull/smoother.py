@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from jaxsurv.core import kernel_weights
-from jaxsurv.core.kernels import standard_deviation
+from jaxsurv.core.nonparametric.kernels import standard_deviation
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, first_few, warn
 from jaxsurv.estimators.row_checks import first_zero, risk_set_notes

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.kernels import KERNEL_POWERS
+from jaxsurv.core.nonparametric.kernels import KERNEL_POWERS
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import require_choice

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv import core, limits
-from jaxsurv.core.kernels import reference_factor
+from jaxsurv.core.nonparametric.kernels import reference_factor
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.runtime.compiling import bucket, compiled, pad
 

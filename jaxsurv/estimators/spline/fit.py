@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from jaxsurv import limits
 from jaxsurv.core import SplineHazard
-from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.core.stratified import as_stratified
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsurv import limits
 from jaxsurv.core import BSpline, SplineHazard
-from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.spline.clock import Clock

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.core import SplineHazard, maximize
-from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.core.stratified import SplineModel, StratifiedHazard, as_stratified
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.runtime.problem import Optimum, Problem

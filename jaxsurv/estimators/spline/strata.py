@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsurv.core import SplineHazard
-from jaxsurv.core.ageing import AgeingHazard
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.core.stratified import SplineModel, StratifiedHazard
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.estimators.row_checks import require_contrast_within_strata

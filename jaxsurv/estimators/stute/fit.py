@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurv import core, limits
-from jaxsurv.core.kernels import KERNEL_POWERS
+from jaxsurv.core.nonparametric.kernels import KERNEL_POWERS
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample, prepare
 from jaxsurv.errors import ConvergenceError, first_few, require_choice, warn

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jaxsurv.core import competing_splines as splines
-from jaxsurv.core.incidence import log_incidence, log_shares, panel_edges
+from jaxsurv.core.causes import spline_intervals as splines
+from jaxsurv.core.causes.quadrature import log_incidence, log_shares, panel_edges
+from jaxsurv.core.fitting.model import Model
+from jaxsurv.core.fitting.newton import Derivatives, autodiff
 from jaxsurv.core.likelihood import Lifetime, as_points
-from jaxsurv.core.model import Model
-from jaxsurv.core.newton import Derivatives, autodiff
 from jaxsurv.core.rows import Prepared, Rows, sum_chunks
 from jaxsurv.core.special import log1mexp, safe_log
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.likelihood import as_points
-from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.rows import Prepared, Rows, sum_chunks
 from jaxsurv.core.special import safe_log
 

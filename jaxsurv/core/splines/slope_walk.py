@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.core.bspline import BSpline
-from jaxsurv.core.model import Model
-from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.fitting.model import Model
+from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.rows import Prepared, Rows
 from jaxsurv.core.special import log1mexp, safe_log
-from jaxsurv.core.spline import SplineHazard, SplineLifetime
+from jaxsurv.core.splines.bspline import BSpline
+from jaxsurv.core.splines.spline_model import SplineHazard, SplineLifetime
 
 # Past the data the walk takes one step in the middle of each of these stretches of log age.
 _STRETCHES = np.array([0, 0.08, 0.25, 0.6, 1.3, 3])

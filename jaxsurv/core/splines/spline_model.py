@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.bspline import BSpline
+from jaxsurv.core.fitting.model import Model
+from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.likelihood import as_points
-from jaxsurv.core.model import Model
-from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.rows import Prepared, Rows, sum_chunks
 from jaxsurv.core.special import log1mexp, safe_log
+from jaxsurv.core.splines.bspline import BSpline
 
 _KEPT_CELLS = 1 << 26  # a larger basis is not kept, but rebuilt chunk by chunk
 _SLOPE_SHARE = 1e-3  # a trace of first differences, so that a few events cannot tip the hazard without end

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.aft.location_scale import Predictors, Span, split_offset, start_coefficients, sum_spans, take_logs
+from jaxsurv.core.fitting.model import Model
+from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.likelihood import log_between
-from jaxsurv.core.location_scale import Predictors, Span, split_offset, start_coefficients, sum_spans, take_logs
-from jaxsurv.core.model import Model
-from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.rows import Prepared, Rows
 from jaxsurv.core.special import log1mexp, normal_log_density, normal_log_survival, safe_log
 

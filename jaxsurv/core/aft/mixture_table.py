@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
-from jaxsurv.core.location_scale import Predictors
-from jaxsurv.core.mixture import MixtureAFT
+from jaxsurv.core.aft.location_scale import Predictors
+from jaxsurv.core.aft.mixture_model import MixtureAFT
 from jaxsurv.core.rows import Prepared
 
 _NODES_PER_SD = 5

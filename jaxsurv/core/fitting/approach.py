@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.newton import Derivatives, Newton, State, Status
+from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status
 
 _NEAR = 3e-3  # after a Newton step that gains less, the next is negligible
 _ROUND_OFF = 3e-6  # of the value, which would otherwise mislead the line search

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.core.aft import AcceleratedLifetime
-from jaxsurv.core.gaussian_mixture import GaussianMixture, Tilt, tilt
-from jaxsurv.core.location_scale import Predictors, Span, split_offset, start_coefficients, sum_spans, take_logs
-from jaxsurv.core.model import Model
-from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.aft.families import AcceleratedLifetime
+from jaxsurv.core.aft.gaussian_mixture import GaussianMixture, Tilt, tilt
+from jaxsurv.core.aft.location_scale import Predictors, Span, split_offset, start_coefficients, sum_spans, take_logs
+from jaxsurv.core.fitting.model import Model
+from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.rows import Prepared, Rows
 from jaxsurv.core.special import LOG_ROOT_2PI, mills_ratio
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.newton import Derivatives, Newton, State
-from jaxsurv.core.product_limit import RiskSets, sum_at_risk
+from jaxsurv.core.fitting.newton import Derivatives, Newton, State
+from jaxsurv.core.nonparametric.risk_sets import RiskSets, sum_at_risk
 
 _SHIFT = 10
 

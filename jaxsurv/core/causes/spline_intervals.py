@@ -13,12 +13,12 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.sharding import Mesh
 
-from jaxsurv.core.ageing import AgeingHazard
-from jaxsurv.core.incidence import log_incidence, panel_edges
-from jaxsurv.core.model import Model
-from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.causes.quadrature import log_incidence, panel_edges
+from jaxsurv.core.fitting.model import Model
+from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.rows import Prepared, sum_chunks
-from jaxsurv.core.spline import SplineHazard
+from jaxsurv.core.splines.slope_walk import AgeingHazard
+from jaxsurv.core.splines.spline_model import SplineHazard
 
 _KEPT_CELLS = 1 << 23  # larger bases are not kept, but rebuilt chunk by chunk
 _CHUNK = 128

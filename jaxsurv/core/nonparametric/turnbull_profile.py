@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.nonparametric.turnbull_solver import Cover, turnbull
 from jaxsurv.core.special import log1mexp
-from jaxsurv.core.turnbull import Cover, turnbull
 
 _TOLERANCE = 0.03  # of the deviance; the last step, along the tangent, leaves about an eighth of its square
 _MOST_FITS = 40

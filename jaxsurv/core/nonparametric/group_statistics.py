@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.bspline import BSpline
-from jaxsurv.core.model import maximize
-from jaxsurv.core.newton import Status
-from jaxsurv.core.product_limit import RiskSets, event_counts, risk_sets
+from jaxsurv.core.fitting.model import maximize
+from jaxsurv.core.fitting.newton import Status
+from jaxsurv.core.nonparametric.risk_sets import RiskSets, event_counts, risk_sets
 from jaxsurv.core.rows import Rows
-from jaxsurv.core.spline import SplineHazard
+from jaxsurv.core.splines.bspline import BSpline
+from jaxsurv.core.splines.spline_model import SplineHazard
 
 _LEAST_AT_RISK = 5  # in each group, for an age to count in a two-sample statistic
 

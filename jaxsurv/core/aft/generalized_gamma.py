@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.core.aft import AcceleratedLifetime, ParametricAFT
-from jaxsurv.core.model import Model
+from jaxsurv.core.aft.families import AcceleratedLifetime, ParametricAFT
+from jaxsurv.core.fitting.model import Model
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp
 

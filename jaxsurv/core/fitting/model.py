@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.approach import approach
+from jaxsurv.core.fitting.approach import approach
+from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status, autodiff, restrict, select
 from jaxsurv.core.likelihood import Lifetime, log_likelihood
-from jaxsurv.core.newton import Derivatives, Newton, State, Status, autodiff, restrict, select
 from jaxsurv.core.rows import Rows, sum_chunks
 
 

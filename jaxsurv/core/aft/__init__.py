@@ -1,0 +1,1 @@
+"""Accelerated failure times: the textbook families and the Gaussian mixture."""

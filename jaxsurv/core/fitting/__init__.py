@@ -1,0 +1,1 @@
+"""Penalized maximum likelihood: what a model provides, and the solver."""

@@ -1,0 +1,1 @@
+"""The estimators and test statistics that have no likelihood model."""

@@ -1,0 +1,1 @@
+"""From covariates to predictors to a likelihood, for all built-in regressions."""

@@ -1,0 +1,1 @@
+"""Hazards that are B-splines."""
