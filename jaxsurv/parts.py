@@ -1,18 +1,18 @@
 """What a result is made of. Every question is answered from these parts, whichever estimator made them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, warn
+from jaxsurv.prediction.extrapolation import review_aliases
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.settings import Settings
-from jaxsurv.uncertainty.bands import mapped
 from jaxsurv.uncertainty.bootstrap import Refit
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.kinds import Refinement, Uncertainty
@@ -48,10 +48,14 @@ class Parts:
         refit: The estimator as a function of the rows' weights.
         coefficients: Those of a regression.
         likelihood: That of a fit by maximum likelihood.
+        regression: The same for any of the four regressions with terms, Cox's partial likelihood included.
+        entries: Where that regression's parameters stand in the estimate, if it is one of several causes'.
+        columns: And where its covariates stand in `x`.
         sampling: How to sample that likelihood.
         unidentified: Gives the range of survival that interval-censored data leave open, shape (2, rows, times).
         expected_events: Gives each distinct row's cumulative hazard, where ties make it differ from the curve's.
         plots: The estimator's own plots by name, each a function of the axes.
+        fit_again: The estimator with this fit's options, on another sample with the same covariates.
     """
 
     sample: Sample
@@ -61,18 +65,22 @@ class Parts:
     refit: Refit
     coefficients: Coefficients | None = None
     likelihood: Likelihood | None = None
+    regression: Likelihood | None = None
+    entries: np.ndarray | slice = field(default_factory=lambda: slice(None))
+    columns: slice = field(default_factory=lambda: slice(None))
     sampling: Sampling = Sampling()
     unidentified: Callable[[Query], np.ndarray] | None = None
     expected_events: Callable[[], np.ndarray] | None = None
     plots: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+    fit_again: Callable[[Sample], Any] | None = None
 
     @property
     def general(self) -> Uncertainty:
         """The uncertainty that serves any function of the estimate, without the estimator's refinements."""
-        found = self.uncertainty
-        while isinstance(found, Refinement):
-            found = found.general
-        return found
+        uncertainty = self.uncertainty
+        while isinstance(uncertainty, Refinement):
+            uncertainty = uncertainty.general
+        return uncertainty
 
     def query(self, what: str, points: Any, newdata: Any, given: Any) -> Query:
         """Read a user's request, and refuse a quantity that these curves do not have."""
@@ -84,6 +92,13 @@ class Parts:
 
     def answer(self, query: Query, function: Callable[[Query], np.ndarray], layers: int, draws: int) -> np.ndarray:
         """`Query.answer`, after which the estimator warns of what the data cannot support."""
+        if self.regression and not self.family.as_units:
+            review_aliases(self.regression.optimum.scaling, replace(query, x=query.x[:, self.columns]))
+        if self.sample.has_repeats and query.what not in ("hazard", "cumulative_hazard"):
+            warn(
+                f"Subjects fail repeatedly here, so the {query.what.replace('_', ' ')} refers to a first failure, and "
+                "takes later ones to follow the same rate. cumulative_hazard gives the mean number of failures."
+            )
         return self.family.review(query, query.answer(function, layers, draws, draws * self.family.row_cost))
 
     def predict(self, query: Query) -> np.ndarray:
@@ -102,12 +117,15 @@ class Parts:
 
     def limits(self, block: Query, level: float, simultaneous: bool) -> np.ndarray:
         """`band` for one block of rows that have no missing value."""
-        target = self.family.target(block)
-        if block.what == "incidence" and target.through and self.family.cause is None:
-            spent, to_incidence = target.through
-            return mapped(to_incidence, self.uncertainty.limits(spent, level, simultaneous))
-        is_general = block.what == "time_lost" and self.family.cause is None
-        return (self.general if is_general else self.uncertainty).limits(target, level, simultaneous)
+        return self.uncertainty.limits(self.family.target(block), level, simultaneous)
+
+    def linear(self, matrix: np.ndarray, offset: np.ndarray | float, level: float) -> np.ndarray:
+        """The estimate and the two limits of linear functions of the regression's leading parameters."""
+        assert self.coefficients
+        if isinstance(self.entries, np.ndarray):
+            own, matrix = matrix, np.zeros((len(matrix), self.entries[: matrix.shape[1]].max(initial=-1) + 1))
+            matrix[:, self.entries[: own.shape[1]]] = own
+        return self.coefficients.linear(matrix, offset, level)
 
     def unidentified_range(self, times: Any, newdata: Any, given: Any) -> tuple[np.ndarray, np.ndarray]:
         assert self.unidentified

@@ -16,9 +16,10 @@ class Sizes(NamedTuple):
         block: The numbers in a working array. Larger jobs are done in pieces.
         chunk_factor: How many times as many rows a sum takes in one step as would fit a CPU's cache.
         replicates: The most weightings of the rows that one call fits.
-        tiles: The shapes for which a prediction is compiled: draws by points, each of which is a row at a time.
+        tiles: The shapes for which a user's model, or any on an accelerator, predicts: draws by points, each of which is a row at a time.
         call_cost: The points that could be evaluated in the time that a call takes to start.
         shifts: The shifts of its grid that `nbu` takes in one step.
+        host_rows: The most rows of a likelihood that is stepped from the host. More are worth a program of their own.
         together: Whether replicates and draws run side by side under `vmap`. A CPU takes them in turn, which is up to
             five times quicker there: each solver stops when it is done, and its arrays stay in the cache.
     """
@@ -29,6 +30,7 @@ class Sizes(NamedTuple):
     tiles: tuple[tuple[int, int], ...]
     call_cost: int
     shifts: int
+    host_rows: int
     together: bool
 
     def tile(self, draws: int, points: int) -> tuple[int, int]:
@@ -45,9 +47,10 @@ CPU = Sizes(
     block=4_000_000,
     chunk_factor=1,
     replicates=8,
-    tiles=((1, 64), (1, 1024), (16, 64), (16, 1024), (128, 64)),
+    tiles=((1, 256), (32, 256)),
     call_cost=1000,
     shifts=1,
+    host_rows=300_000,
     together=False,
 )
 ACCELERATOR = Sizes(
@@ -57,20 +60,30 @@ ACCELERATOR = Sizes(
     tiles=((1, 1024), (1, 1 << 18), (64, 1024), (64, 1 << 16), (1024, 1024), (4096, 2048), (4096, 8192)),
     call_cost=1 << 20,
     shifts=256,
+    host_rows=0,
     together=True,
 )
 
 _forced: list[Sizes] = []
 
 
-def current() -> Sizes:
-    """The sizes for JAX's default device. Traced code reads them, so a key to compiled code must hold them."""
+def default_device() -> Any:
+    """The one that the caller has chosen for JAX, or None."""
     import jax
 
-    if _forced:
-        return _forced[-1]
-    device = jax.config.values["jax_default_device"] or jax.default_backend()
-    return CPU if getattr(device, "platform", device) == "cpu" else ACCELERATOR
+    return jax.default_device.value
+
+
+def is_cpu() -> bool:
+    import jax
+
+    device = default_device() or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def current() -> Sizes:
+    """The sizes for JAX's default device. Traced code reads them, so a key to compiled code must hold them."""
+    return _forced[-1] if _forced else CPU if is_cpu() else ACCELERATOR
 
 
 def fitting(cost: int) -> int:

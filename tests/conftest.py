@@ -5,10 +5,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxsurv.runtime import programs
-
 jax.config.update("jax_numpy_rank_promotion", "raise")
-programs.REPEAT_SECONDS = float("inf")  # or the last digits of a repeated call would depend on the clock
 
 settings.register_profile(
     "seeded",
@@ -27,12 +24,6 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="jaxsurv-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ["XDG_CACHE_HOME"] = folder.name
-
-
-@pytest.fixture(autouse=True, scope="module")
-def room_for_code():
-    """Drop compiled code between files, so that it does not happen inside a test that counts compilations."""
-    programs.make_room(0.5)
 
 
 @pytest.fixture

@@ -2,6 +2,14 @@
 
 from jaxsurv.bayes.distributions import MixtureDistribution, SplineDistribution, observe
 from jaxsurv.bayes.models import numpyro_model
-from jaxsurv.bayes.priors import Priors, sample_shape
+from jaxsurv.bayes.priors import Priors, sample_shape, sample_spline
 
-__all__ = ["MixtureDistribution", "Priors", "SplineDistribution", "numpyro_model", "observe", "sample_shape"]
+__all__ = [
+    "MixtureDistribution",
+    "Priors",
+    "SplineDistribution",
+    "numpyro_model",
+    "observe",
+    "sample_shape",
+    "sample_spline",
+]

@@ -1,11 +1,12 @@
-"""The posterior density of a likelihood fit: the fit's own likelihood, with its penalty as a prior.
+"""The posterior density of a likelihood fit: the fit's own likelihood, with its penalties as priors.
 
-All models have one form. The parameters have a normal prior of precision λ P + R on their smooth
-part and the user's priors on some linear combinations. They are sampled in coordinates that would be
-standard normal, whatever λ, if the likelihood were its quadratic approximation at the fit. That
-preconditions NUTS and removes the funnel between λ and the smooth part.
+The baseline has a normal prior of precision λ P + R, each penalized term one of its own, and the user's priors lie on
+some linear combinations. The parameters are sampled in coordinates z that would be standard normal, whatever the
+penalties, if the likelihood were its quadratic approximation at the fit. That preconditions NUTS and removes the
+funnel between a penalty and what it holds.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,110 +14,217 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
-from jaxsurv.core import MixtureAFT, Model, Rows
+from jaxsurv.core import Model, Rows
 from jaxsurv.core.aft.mixture_table import suits_table, tabulated_log_likelihood
-from jaxsurv.core.stratified import SplineModel, as_stratified
+from jaxsurv.core.regression.engine import Design, Regression
+from jaxsurv.core.regression.frailty import LATENT
 
 SOFTNESS = 0.25  # a monotone spline's increments are this times softplus(free value / this)
+_LEAST_SD = 1e-5  # or a precision could not be factored
+
+Point = dict[str, Any]
+"""`z`; `log_lambda` if that is sampled; and `log_sd` for the penalized terms, and last for a frailty."""
 
 
 class Geometry(NamedTuple):
-    """Coordinates in which the approximate posterior precision is diagonal: `fixed + λ * rough`."""
+    """Along the `axes` the approximate precision is diag(`fixed` + λ `rough`), plus `terms` times 1 / sd² - 1."""
 
     axes: Any
     fixed: Any
     rough: Any
     pull: Any  # the precision times the mean
+    terms: Any = ()
 
-    def place(self, z: Array, log_lambda: Array) -> tuple[Array, Array]:
+    def place(self, z: Array, log_lambda: Array, sds: Array) -> tuple[Array, Array]:
         """The free parameters at z, and the log of the map's Jacobian."""
-        precision = self.fixed + jnp.exp(log_lambda) * self.rough
-        return self.axes @ (self.pull / precision + z * jax.lax.rsqrt(precision)), -jnp.log(precision).sum() / 2
+        diagonal = self.fixed + jnp.exp(log_lambda) * self.rough
+        if not self.terms:
+            return self.axes @ (self.pull / diagonal + z * jax.lax.rsqrt(diagonal)), -jnp.log(diagonal).sum() / 2
+        precision = jnp.diag(diagonal) + sum((sd**-2 - 1) * term for sd, term in zip(sds, self.terms, strict=False))
+        factor = jnp.linalg.cholesky(precision)
+        place = solve_triangular(factor.T, solve_triangular(factor, self.pull, lower=True) + z)
+        return self.axes @ place, -jnp.log(jnp.diag(factor)).sum()
 
 
 class Smoothing(NamedTuple):
-    """The normal prior of precision λ P + R. `spectrum` holds P's eigenvalues relative to R."""
+    """The normal prior of precision λ P + R: the entries of `root @ free` are independent, with 1 + λ `spectrum`."""
 
-    roughness: Any
-    ridge: Any
+    root: Any
     spectrum: Any
 
-    def log_prob(self, free: Array, log_lambda: Array) -> Array:
-        weight = jnp.exp(log_lambda)
-        return (jnp.log1p(weight * self.spectrum).sum() - free @ (weight * self.roughness + self.ridge) @ free) / 2
+    def sds(self, log_lambda: Array) -> Array:
+        return jax.lax.rsqrt(1 + jnp.exp(log_lambda) * self.spectrum)
 
 
 class Specification(NamedTuple):
     """All that the density needs, as arrays, so that one compilation serves many data sets."""
 
-    model: Model
+    model: Any
     data: Any
     geometry: Geometry
     smoothing: Smoothing
     priors: list[tuple[Any, Any]]  # a distribution, and the matrix that gives its arguments
     log_lambda: Any  # a distribution, or a fixed value
-    survivors: Rows | None  # imagined rows that act as a prior
+    first: Point  # the penalties at the fit
+    roots: Any = ()  # of the penalized terms
+    sd: Any = None  # the distribution of their standard deviations, and of a frailty's
+    group: Any = None  # that of each row, under a frailty
+    survivors: Rows | None = None  # imagined rows that act as a prior
     penalty: Any = None  # the fixed weight of a user's own roughness
 
-    @property
-    def size(self) -> int:
-        return len(self.geometry.pull)
+    def penalties(self, point: Point) -> tuple[Array, Array]:
+        """log λ, and the standard deviations."""
+        return point.get("log_lambda", self.log_lambda), _LEAST_SD + jnp.exp(point.get("log_sd", jnp.zeros(0)))
 
-    @property
-    def samples_penalty(self) -> bool:
-        return isinstance(self.log_lambda, dist.Distribution)
+    def normal_priors(self, point: Point, free: Array) -> list[tuple[Array, Array]]:
+        """The penalties as priors: matrices that take the free parameters to independent normals, and their spread."""
+        (log_lambda, sds), units = self.penalties(point), self.model.prior_units(free) if self.roots else 1
+        terms = [(root * units[None], jnp.full(len(root), sd)) for root, sd in zip(self.roots, sds, strict=False)]  # type: ignore[index]
+        return [(self.smoothing.root, self.smoothing.sds(log_lambda)), *terms]
 
-    def params(self, z: Array, log_lambda: Array) -> Array:
-        return _constrain(self.model, self.geometry.place(z, log_lambda)[0])
+    def group_place(self, point: Point, params: Array) -> tuple[Array, Array, Array]:
+        """The frailty's standard deviation, and the approximate mean and standard deviation of each group's effect."""
+        effects, size = self.model.effects, len(params)
+        unit, fitted = (self.model.prior_units(at)[0] for at in (params, effects.estimate[:size]))
+        sd, sharper = self.penalties(point)[1][-1] / unit, (unit / fitted) ** 2
+        variance = 1 / (sd**-2 + sharper * jnp.maximum(effects.information, 0))
+        score = effects.score + effects.slopes[:, :size] @ (params - effects.estimate[:size])
+        return sd, variance * sharper * score, jnp.sqrt(variance)
 
-    def log_prior(self, z: Array, log_lambda: Array) -> Array:
-        """The prior density of z given λ."""
-        free, total = self.geometry.place(z, log_lambda)
-        total += self.smoothing.log_prob(free, log_lambda)
+    def unfold(self, point: Point) -> "Unfolded":
+        size = len(self.geometry.pull)
+        free, total = self.geometry.place(point["z"][:size], *self.penalties(point))
+        params, shifts, outer = _constrain(self.model, free), None, jnp.zeros(())
+        for matrix, sds in self.normal_priors(point, free):
+            total -= (jnp.log(sds) + (matrix @ free / sds) ** 2 / 2).sum()
+        for root in self.roots:  # which counts in an AFT model's scales
+            total += len(root) * jnp.log(self.model.prior_units(free)[jnp.abs(root[0]).argmax()])
         for prior, matrix in self.priors:
-            total += jnp.where(prior.support(matrix @ free), prior.log_prob(matrix @ free), -jnp.inf).sum()
-        params = _constrain(self.model, free)
+            outer += jnp.where(prior.support(matrix @ free), prior.log_prob(matrix @ free), -jnp.inf).sum()
         if self.survivors is not None:
-            total += log_likelihood(params, self.model, self.model.prepare(self.survivors))
-        return total if self.penalty is None else total - self.penalty * self.model.roughness(params)
+            outer += log_likelihood(params, self.model, self.model.prepare(self.survivors))
+        if self.penalty is not None:
+            outer -= self.penalty * self.model.roughness(params)
+        if self.group is None:
+            return Unfolded(params, params, shifts, total, outer)
+        (sd, mean, spread), z = self.group_place(point, params), point["z"][size:]
+        effects, leading = mean + spread * z, jnp.append(params, sd)
+        total += (jnp.log(spread / sd) - (effects / sd) ** 2 / 2).sum()
+        matrix, offset = self.model.effects.linear(np.arange(len(z))) if len(z) <= LATENT else (None, None)
+        errors = z[:LATENT] if matrix is None else (effects - offset - matrix[:, : size + 1] @ leading)
+        errors = errors if matrix is None else errors / self.model.effects.spread
+        return Unfolded(params, jnp.concatenate([leading, errors]), effects[self.group], total, outer)
 
-    def log_likelihood(self, params: Array) -> Array:
-        return log_likelihood(params, self.model, self.data)
+    def log_hyperprior(self, point: Point) -> Array:
+        total = self.log_lambda.log_prob(point["log_lambda"]) if "log_lambda" in point else jnp.zeros(())
+        return total + (self.sd.log_prob(point["log_sd"]).sum() if "log_sd" in point else 0)
 
-    def potential(self, point: dict[str, Array]) -> Array:
+    def log_likelihood(self, at: "Unfolded") -> Array:
+        if self.data is None:
+            return jnp.zeros(())
+        return log_likelihood(at.params, self.model, self.data, at.shifts)
+
+    def potential(self, point: Point) -> Array:
         """Minus the log posterior. It uses none of NumPyro's handlers, whose one stack all threads share."""
-        z, log_lambda = point["z"], point.get("log_lambda", self.log_lambda)
-        total = self.log_prior(z, log_lambda) + self.log_likelihood(self.params(z, log_lambda))
-        return -(total + self.log_lambda.log_prob(log_lambda) if self.samples_penalty else total)
+        at = self.unfold(point)
+        return -(at.inner_prior + at.outer_prior + self.log_hyperprior(point) + self.log_likelihood(at))
+
+    def record(self, point: Point) -> dict[str, Array]:
+        """What is kept of a draw."""
+        at, penalties = self.unfold(point), {name: jnp.atleast_1d(point.get(name, jnp.zeros(0))) for name in _PENALTIES}
+        return {"params": at.estimate, "log_prior": at.outer_prior + self.log_hyperprior(point), **penalties}
+
+    def from_prior(self, key: Array, point: Point) -> Array:
+        """A z drawn from the prior under the point's penalties. Priors that the data called for are left out."""
+        size, keys = len(self.geometry.pull), jax.random.split(key, len(self.priors) + 1)
+        free, normal = jnp.zeros(size), jax.random.normal(keys[-1], (len(self.first["z"]),))
+        drawn = [
+            prior.expand((len(m),)).sample(k) if prior.batch_shape != (len(m),) else prior.sample(k)
+            for (prior, m), k in zip(self.priors, keys, strict=False)
+        ]
+        for _ in range(2):  # the terms' priors depend on the scale
+            matrices, sds = (list(each) for each in zip(*self.normal_priors(point, free), strict=True))
+            values = jnp.concatenate([jnp.concatenate(sds) * normal[: sum(map(len, sds))], *drawn])
+            free = jnp.linalg.solve(jnp.vstack([*matrices, *(m for _, m in self.priors)])[:size], values[:size])
+        centre, slope = jax.linearize(lambda z: self.geometry.place(z, *self.penalties(point))[0], jnp.zeros(size))
+        z = jnp.linalg.solve(jax.vmap(slope, out_axes=1)(jnp.eye(size)), free - centre)
+        if self.group is None:
+            return z
+        sd, mean, spread = self.group_place(point, _constrain(self.model, free))
+        return jnp.concatenate([z, (sd * normal[size:] - mean) / spread])
 
 
-def log_likelihood(params: Array, model: Model, data: Any) -> Array:
-    """The log-likelihood of prepared rows, by the quickest way to its gradient."""
-    if isinstance(model, MixtureAFT) and suits_table(model, data):
-        return tabulated_log_likelihood(model, params, data)
-    return _log_likelihood(params, model, data)
+_PENALTIES = ("log_lambda", "log_sd")
+
+
+class Unfolded(NamedTuple):
+    """What a point stands for.
+
+    Attributes:
+        params: The parameters that the likelihood takes.
+        estimate: Those, and a frailty's.
+        shifts: The effect of each row's group, or None.
+        inner_prior: The log density of z under the penalties.
+        outer_prior: That of the other priors.
+    """
+
+    params: Array
+    estimate: Array
+    shifts: Array | None
+    inner_prior: Array
+    outer_prior: Array
+
+
+class LogGamma(dist.TransformedDistribution):
+    """The logarithm of a gamma variable."""
+
+    def __init__(self, shape: Any, rate: Any) -> None:
+        super().__init__(dist.Gamma(shape, rate), dist.transforms.ExpTransform().inv)
+
+
+def log_likelihood(params: Array, model: Model, data: Any, shifts: Array | None = None) -> Array:
+    """That of prepared rows, by the quickest way to its gradient. `shifts` are added to their first predictor."""
+    if isinstance(model, Regression) and suits_table(model, data):
+        return tabulated_log_likelihood(model, params, _shifted(data, shifts))
+    return _log_likelihood(params, shifts, model, data)
+
+
+def _shifted(data: Design, shifts: Array | None) -> Design:
+    if shifts is None:
+        return data
+
+    def moved(block: Any) -> Any:
+        return block._replace(offset=shifts[block.source] + (0 if block.offset is None else block.offset))
+
+    return replace(data, strata=[[replace(each, rows=moved(each.rows)) for each in own] for own in data.strata])
 
 
 @jax.custom_jvp
-def _log_likelihood(params: Array, model: Model, data: Any) -> Array:
-    return model.derivatives(params, data).value
+def _log_likelihood(params: Array, shifts: Array | None, model: Any, data: Any) -> Array:
+    return model.derivatives(params, _shifted(data, shifts)).value
 
 
 @_log_likelihood.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The model's own gradient is far cheaper than autodiff's, and the compiler drops the unused Hessian."""
-    params, model, data = primals
-    value, gradient, _ = model.derivatives(params, data)
-    return value, gradient @ tangents[0]
+    params, shifts, model, data = primals
+    value, gradient, _ = model.derivatives(params, data := _shifted(data, shifts))
+    change = gradient @ tangents[0]
+    for stratum, blocks in enumerate([] if shifts is None else data.strata):
+        for block in (each.rows for each in blocks):
+            slopes = model.row_derivatives(params, model.levels(params, stratum), block).slopes[0][0]
+            change += (block.weights * slopes) @ tangents[1][block.source]
+    return value, change
 
 
-def increments(model: Model, size: int) -> np.ndarray:
+def increments(model: Any, size: int) -> np.ndarray:
     """Which parameters are a monotone spline's increments, or its slopes."""
-    found = np.zeros(size, bool)
-    if isinstance(model, SplineModel) and as_stratified(model).baseline.shape:
-        found[as_stratified(model).own(np.arange(size))[:, 1:]] = True
-    return found
+    is_increment = np.zeros(size, bool)
+    if isinstance(model, Regression) and getattr(model.kernel, "shape", None):
+        is_increment[model.baselines(np.arange(size))[:, 1:]] = True
+    return is_increment
 
 
 def _constrain(model: Model, free: Array) -> Array:

@@ -119,16 +119,17 @@ def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> 
 
 
 def is_predicting() -> bool:
-    """Whether the model runs under `Predictive`, which masks every density."""
-    return numpyro.get_mask() is False
+    """Whether the model runs under `Predictive`, which masks every density. A mask of the model's own hides that."""
+    handlers = getattr(numpyro.primitives, "_PYRO_STACK", ())  # private, so a version without it must still work
+    return numpyro.get_mask() is False or any(getattr(handler, "mask", None) is False for handler in handlers)
 
 
 def record_lifetimes(name: str, lifetime: core.Lifetime, entry: Array, unit: float = 1.0) -> None:
     """Draw a lifetime past each entry, by inversion, and record it times `unit` at an observed site."""
     key = numpyro.prng_key()
     if key is not None:
-        spent = jnp.where(entry > 0, -lifetime.log_tails(jnp.where(entry > 0, entry, 1))[1], 0)
-        drawn = unit * core.quantile(lifetime, spent + jax.random.exponential(key, entry.shape))
+        passed = jnp.where(entry > 0, -lifetime.log_tails(jnp.where(entry > 0, entry, 1))[1], 0)
+        drawn = unit * core.quantile(lifetime, passed + jax.random.exponential(key, entry.shape))
         numpyro.sample(name, dist.Delta(drawn), obs=drawn)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import limits
+from jaxsurv.engine.row_scores import row_log_likelihoods
 from jaxsurv.parts import Parts
-from jaxsurv.runtime.scores import row_log_likelihoods
 
 with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.23 announces 1.x on import
     try:

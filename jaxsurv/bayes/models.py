@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
-from jaxsurv.bayes.density import Specification
+from jaxsurv.bayes.density import Point, Specification
 from jaxsurv.bayes.distributions import is_predicting, record_lifetimes
 from jaxsurv.bayes.specification import specify
 from jaxsurv.errors import DataError
@@ -20,7 +20,8 @@ def numpyro_model(fit: Any, priors: Any = None, log_penalty: float | None = None
     """The model that `fit.sample` samples, for any NumPyro algorithm. Run it in double precision.
 
     It takes no arguments. The site `z` is near 0 at the fit, and `coef` records the coefficients. Under
-    `Predictive`, the site `lifetimes` holds a new lifetime for each row that was fitted, given its entry.
+    `Predictive`, the site `lifetimes` holds a new lifetime for each row that was fitted, given its entry. Without
+    posterior draws, `Predictive` samples the prior.
     """
     parts = parts_of(fit)
     if parts.sample.causes:
@@ -29,17 +30,38 @@ def numpyro_model(fit: Any, priors: Any = None, log_penalty: float | None = None
     return partial(_model, specify(parts, priors, log_penalty), parts)
 
 
+class _Coordinates(dist.Distribution):
+    """The site of z. Its density is a factor of its own, and only `Predictive` draws it from the prior."""
+
+    support = dist.constraints.real_vector
+    pytree_data_fields = ("spec", "point")
+
+    def __init__(self, spec: Specification, point: Point) -> None:
+        self.spec, self.point = spec, point
+        super().__init__(event_shape=spec.first["z"].shape)
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        return jnp.zeros(value.shape[:-1])
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        spec = self.spec
+        if spec.penalty is not None and sum(len(matrix) for _, matrix in spec.priors) != len(spec.geometry.pull):
+            raise DataError("A flat prior cannot be sampled. Give each parameter of the custom model one, in priors=.")
+        return jnp.broadcast_to(spec.from_prior(key, self.point), (*sample_shape, *self.event_shape))
+
+
 def _model(spec: Specification, parts: Parts) -> None:
     assert parts.coefficients and parts.likelihood
     spec, matrix = jax.tree.map(jnp.asarray, spec), parts.coefficients.matrix
-    log_lambda = numpyro.sample("log_lambda", spec.log_lambda) if spec.samples_penalty else spec.log_lambda
-    z = numpyro.sample("z", dist.Normal().expand([len(spec.geometry.pull)]).to_event(1).mask(False))
-    numpyro.factor("prior", spec.log_prior(z, log_lambda))
-    params = spec.params(z, log_lambda)
-    numpyro.deterministic("coef", matrix @ params[: matrix.shape[1]] + parts.coefficients.offset)
+    sites = {"log_lambda": spec.log_lambda, "log_sd": spec.sd and spec.sd.to_event(1)}
+    point = {name: numpyro.sample(name, prior) for name, prior in sites.items() if name in spec.first}
+    flat = dist.Normal().expand(spec.first["z"].shape).to_event(1).mask(False)
+    at = spec.unfold(point | {"z": numpyro.sample("z", _Coordinates(spec, point) if is_predicting() else flat)})
+    numpyro.factor("prior", at.inner_prior + at.outer_prior)
+    numpyro.deterministic("coef", matrix @ at.params[: matrix.shape[1]] + parts.coefficients.offset)
     if not is_predicting():
-        numpyro.factor("lifetimes", spec.log_likelihood(params))
+        numpyro.factor("lifetimes", spec.log_likelihood(at))
         return
     sample, scaling = parts.sample, parts.likelihood.optimum.scaling
-    lifetime = spec.model.lifetime(params, jnp.asarray(scaling.apply(sample.x[sample.positions])))
+    lifetime = spec.model.lifetime(at.estimate, jnp.asarray(scaling.apply(sample.x[sample.positions])))
     record_lifetimes("lifetimes", lifetime, jnp.asarray(sample.entry[sample.positions] / scaling.unit), scaling.unit)

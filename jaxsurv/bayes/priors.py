@@ -1,21 +1,20 @@
 """The default priors, and the roughness penalty as a normal prior."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import scipy.linalg
 
 from jaxsurv import limits
-from jaxsurv.core import MixtureAFT, Model
+from jaxsurv.core import MixtureAFT
+from jaxsurv.core.fitting.selection import DIFFERENCES_PRIOR, WALK_PRIOR
 from jaxsurv.core.splines.slope_walk import AgeingHazard
-from jaxsurv.core.stratified import StratifiedHazard
 from jaxsurv.errors import DataError
-from jaxsurv.uncertainty.penalties import DIFFERENCES_PRIOR, WALK_PRIOR
+from jaxsurv.runtime.compiling import on_host
 
 
 class _UsualLogLambda(dist.Normal):
@@ -32,7 +31,9 @@ class Priors:
     Attributes:
         intercept: On the log lifetime of a unit with mean covariates; in the spline model, on its log hazard.
         coef: On each coefficient, per standard deviation of its column. It may have one entry for each.
+            A penalized term, and all under `shrink=True`, has the fit's own prior instead.
         log_scale: On the log scale of an AFT model at mean covariates, and on its own coefficients as above.
+            Likewise on a family's further shape, and on the logit of a cured share.
         log_lambda: On log λ, where λ is the precision of the penalized differences. By default it is the
             prior that the fit itself uses: Normal(4, 2.5), or Normal(-1, 3) for the walk of a spline's slope.
         ridge: The standard deviation of the mixture's log-weights around the normal shape; a spline's
@@ -59,40 +60,34 @@ class Priors:
                 raise DataError(f"The prior on {name} must be for one number, but its shape is {prior.batch_shape}.")
 
 
-def log_lambda_prior(model: Model, priors: Priors) -> Any:
-    """The user's prior on log λ, or else the one by which a fit of this model weighs its penalties."""
+def log_lambda_prior(kernel: Any, priors: Priors) -> Any:
+    """The user's prior on log λ, or else the one by which a fit of this kernel weighs its penalties."""
     is_usual = isinstance(priors.log_lambda, _UsualLogLambda)
-    baseline = model.baseline if isinstance(model, StratifiedHazard) else model
-    return dist.Normal(*WALK_PRIOR) if is_usual and isinstance(baseline, AgeingHazard) else priors.log_lambda
+    return dist.Normal(*WALK_PRIOR) if is_usual and isinstance(kernel, AgeingHazard) else priors.log_lambda
 
 
-class _PackedNormal(NamedTuple):
-    loc: Any
-    scale: Any
+@on_host()
+def baseline_prior(kernel: Any, ridge_sd: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The prior of precision λ P + R on one baseline, as the `root` and `spectrum` of a `Smoothing`.
 
-
-def pack_normals(tree: Any) -> Any:
-    """Turn normal priors into plain records. A program that takes a NumPyro distribution cannot be kept on disk."""
-
-    def is_normal(node: Any) -> bool:
-        return type(node) in (dist.Normal, _UsualLogLambda)
-
-    return jax.tree.map(lambda n: _PackedNormal(n.loc, n.scale) if is_normal(n) else n, tree, is_leaf=is_normal)
-
-
-def unpack_normals(tree: Any) -> Any:
-    """The inverse of `pack_normals`."""
-
-    def is_packed(node: Any) -> bool:
-        return isinstance(node, _PackedNormal)
-
-    return jax.tree.map(lambda n: dist.Normal(*n, validate_args=False) if is_packed(n) else n, tree, is_leaf=is_packed)
-
-
-def shape_precisions(model: MixtureAFT, ridge: float) -> tuple[np.ndarray, np.ndarray]:
-    """P and R in the shape's prior precision λ P + R."""
-    rough = np.diff(model.shape_basis, model.order, axis=0)
-    return rough.T @ rough, model.shape_basis.T @ model.shape_basis / ridge**2
+    Last comes the row that gives a spline's level, which that prior leaves free.
+    """
+    size, level = kernel.baseline_size, np.eye(1, kernel.baseline_size)
+    if isinstance(kernel, MixtureAFT):
+        rough = np.diff(kernel.shape_basis, kernel.order, axis=0)
+        roughness, ridge = rough.T @ rough, kernel.shape_basis.T @ kernel.shape_basis
+    else:
+        roughness, ridge = np.asarray(kernel.precision), np.diag(np.arange(size) > 0) * 1.0
+        if isinstance(kernel, AgeingHazard):
+            ridge /= 100 * (size - 1)  # all but flat, as in the fit
+        elif kernel.shape:
+            ridge *= 25  # increments add up, so they get a fifth of the ridge
+        else:
+            ridge, level = np.eye(size) - 1 / size, np.full((1, size), 1 / size)
+    values, vectors = np.linalg.eigh(ridge / ridge_sd**2)
+    vectors, values = vectors[:, values > 1e-13 * values.max()], values[values > 1e-13 * values.max()]
+    spectrum, turn = np.linalg.eigh((vectors / np.sqrt(values)).T @ roughness @ (vectors / np.sqrt(values)))
+    return (vectors * np.sqrt(values) @ turn).T, spectrum.clip(0), level
 
 
 def sample_shape(name: str, model: MixtureAFT | None = None, priors: Priors | None = None) -> jax.Array:
@@ -101,8 +96,23 @@ def sample_shape(name: str, model: MixtureAFT | None = None, priors: Priors | No
     The sites are `<name>_log_lambda` and the standard normal `<name>_z`, which suits NUTS unless the
     data fix the shape closely.
     """
-    priors = priors or Priors()
-    roughness, vectors = scipy.linalg.eigh(*shape_precisions(model or MixtureAFT(), priors.ridge))
-    log_lambda = numpyro.sample(f"{name}_log_lambda", priors.log_lambda)
-    z = numpyro.sample(f"{name}_z", dist.Normal().expand([len(roughness)]).to_event(1))
-    return numpyro.deterministic(name, jnp.asarray(vectors) @ (z * jax.lax.rsqrt(1 + jnp.exp(log_lambda) * roughness)))
+    return _sample_baseline(name, model or MixtureAFT(), priors or Priors())
+
+
+def sample_spline(name: str, model: AgeingHazard, priors: Priors | None = None) -> jax.Array:
+    """Inside a NumPyro model, draw the parameters of a spline hazard from its smoothing prior.
+
+    `model` comes from `jaxsurv.core.default_spline`, outside the NumPyro model. The sites are those of `sample_shape`,
+    and `<name>_level` for the log hazard in mid-life. `model.lifetime_at(params, [log_risk])` is then the lifetime.
+    """
+    return _sample_baseline(name, model, priors or Priors())
+
+
+def _sample_baseline(name: str, kernel: Any, priors: Priors) -> jax.Array:
+    root, spectrum, level = baseline_prior(jax.tree.map(np.asarray, kernel), priors.ridge)
+    log_lambda = numpyro.sample(f"{name}_log_lambda", log_lambda_prior(kernel, priors))
+    z = numpyro.sample(f"{name}_z", dist.Normal().expand([len(root)]).to_event(1))
+    values = z * jax.lax.rsqrt(1 + jnp.exp(log_lambda) * spectrum)
+    if len(root) < root.shape[1]:
+        root, values = np.vstack([root, level]), jnp.append(values, numpyro.sample(f"{name}_level", priors.intercept))
+    return numpyro.deterministic(name, jnp.asarray(np.linalg.inv(root)) @ values)

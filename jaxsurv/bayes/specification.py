@@ -7,18 +7,21 @@ import numpyro.distributions as dist
 import scipy.linalg
 
 from jaxsurv import limits
-from jaxsurv.bayes.density import SOFTNESS, Geometry, Smoothing, Specification, increments
-from jaxsurv.bayes.priors import Priors, log_lambda_prior, shape_precisions
-from jaxsurv.core import MixtureAFT, Model, Rows
-from jaxsurv.core.splines.slope_walk import AgeingHazard
-from jaxsurv.core.stratified import SplineModel, StratifiedHazard, as_stratified
+from jaxsurv.bayes.density import SOFTNESS, Geometry, LogGamma, Smoothing, Specification, increments
+from jaxsurv.bayes.priors import Priors, baseline_prior, log_lambda_prior
+from jaxsurv.core import MixtureAFT, Rows
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.frailty_spread import SD_PRIOR
+from jaxsurv.engine.problem import Optimum
+from jaxsurv.engine.row_scores import inner_rows, padded_rows
+from jaxsurv.engine.terms import coefficient_matrix
 from jaxsurv.errors import DataError, suggest
 from jaxsurv.parts import Parts
-from jaxsurv.runtime.compiling import compiled
-from jaxsurv.runtime.problem import Optimum
-from jaxsurv.runtime.scores import inner_rows
+from jaxsurv.runtime.compiling import compiled, on_host
 from jaxsurv.runtime.user_models import UserModel
+
+Linear = list[tuple[Any, np.ndarray]]
+"""Distributions, each with the matrix from the parameters to its arguments."""
 
 
 def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specification:
@@ -26,43 +29,77 @@ def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specificati
     if parts.likelihood is None or parts.coefficients is None:
         raise DataError(f"The {parts.family.title} estimate has no likelihood to sample. Use fit.bootstrap().")
     parts.require_all_rows("sample by NUTS")
-    sample, found = parts.sample, parts.likelihood.optimum
+    sample, optimum = parts.sample, parts.likelihood.optimum
     if sample.clusters is not None:
         raise DataError(
-            "cluster() corrects the errors and gives no likelihood for NUTS. Use method='laplace' or fit.bootstrap(), "
-            "or a random effect: see models/random_effect.py and the manual's page on extending."
+            "cluster(), which repeated events imply, corrects the errors and gives no likelihood for NUTS. Use "
+            "method='laplace' or fit.bootstrap(), or write frailty() in its place."
         )
     if sample.robust:
         raise DataError("Sampling weights give no likelihood for NUTS. Use method='laplace' or fit.bootstrap().")
-    model, size = found.model, len(found.estimate)
-    data = compiled(type(model).prepare)(model, inner_rows(sample, found.scaling))
-    if isinstance(model, UserModel):
-        if log_penalty is not None:
-            raise DataError("A custom model keeps the penalty that it was fitted with, so log_penalty does not apply.")
-        model.require_roughness()
-        root = parts.likelihood.root
-        geometry = Geometry(root, np.ones(size), np.zeros(size), np.linalg.solve(root, found.estimate))
-        smoothing, linear = _smoothing(model, size, 1.0), _named_priors(parts.coefficients.names, priors)
-        return Specification(model, data, geometry, smoothing, linear, np.float64(0), None, np.float64(found.penalty))
-
-    priors = priors or Priors()
-    if not isinstance(priors, Priors):
+    if isinstance(optimum.model, UserModel):
+        return _of_own_model(parts, priors, log_penalty)
+    if not isinstance(priors := priors or Priors(), Priors):
         raise DataError(f"priors must be a jaxsurv.bayes.Priors, not {type(priors).__name__}.")
-    smoothing, linear = _smoothing(model, size, priors.ridge), _linear_priors(sample, found, priors)
-    if not len(smoothing.spectrum):
-        if log_penalty is not None:
-            raise DataError("A parametric model has no penalty, so log_penalty does not apply.")
-        log_lambda = np.float64(0)
-    elif log_penalty is None:
-        log_lambda = log_lambda_prior(model, priors)
-    else:
+
+    model, layout, first = optimum.model, optimum.model.layout, {}
+    if not layout.baseline and log_penalty is not None:
+        raise DataError("A parametric model has no penalty, so log_penalty does not apply.")
+    log_lambda: Any = np.float64(0)
+    if log_penalty is not None:
         log_penalty = limits.require_between("log_penalty", log_penalty, -30, 60, closed=True)
         log_lambda = log_penalty + np.log(parts.sampling.penalty_unit)
-    geometry = _geometry(found, smoothing, linear)
-    return Specification(model, data, geometry, smoothing, linear, log_lambda, _survivors(sample, found, priors))
+    elif layout.baseline:
+        log_lambda, first["log_lambda"] = log_lambda_prior(model.kernel, priors), np.log(optimum.penalty).clip(-6, 10)
+    with on_host():
+        units = model.prior_units(optimum.estimate[: layout.size])
+        is_one = layout.strata == 1  # padded rows let like data sets share their program; strata are kept apart instead
+        rows = padded_rows(sample, optimum.scaling) if is_one else inner_rows(sample, optimum.scaling)
+        data = compiled(type(model).prepare)(model, rows) if is_one else model.prepare(rows)
+        group = model.column(rows.x, "group").astype(int) if layout.has_groups else None
+    chosen = [term for term in optimum.terms if term.is_chosen]
+    sds = [(term.sd, *term.prior_shape) for term in chosen]
+    sds += [(model.effects.sd * units[0], *SD_PRIOR)] if layout.has_groups else []
+    if sds:
+        first["log_sd"] = np.log(np.array(sds)[:, 0].clip(0.05))
+    smoothing, level = _smoothing(model, priors.ridge)
+    linear = [(priors.intercept, level), *_linear_priors(sample, optimum, priors)]
+    linear += [(dist.Normal(0.0, term.sd), term.root * units) for term in optimum.terms if not term.is_chosen]
+    return Specification(
+        model,
+        data,
+        _geometry(optimum, smoothing, linear, [(term.root * units, term.sd) for term in chosen]),
+        smoothing,
+        linear,
+        log_lambda,
+        first | {"z": np.zeros(layout.size + (len(model.effects.score) if layout.has_groups else 0))},
+        [term.root for term in chosen],
+        LogGamma(*np.array(sds)[:, 1:].T) if sds else None,
+        group,
+        _survivors(sample, optimum, priors),
+    )
 
 
-def _named_priors(names: list[str], priors: Any) -> list[tuple[Any, np.ndarray]]:
+def _of_own_model(parts: Parts, priors: Any, log_penalty: float | None) -> Specification:
+    assert parts.likelihood and parts.coefficients
+    if log_penalty is not None:
+        raise DataError("A custom model keeps the penalty that it was fitted with, so log_penalty does not apply.")
+    optimum, root = parts.likelihood.optimum, parts.likelihood.root
+    model, zeros = optimum.model, np.zeros(len(root))
+    model.require_roughness()
+    return Specification(
+        model,
+        compiled(type(model).prepare)(model, padded_rows(parts.sample, optimum.scaling)),
+        Geometry(root, zeros + 1, zeros, np.linalg.solve(root, optimum.estimate)),
+        Smoothing(root[:0], zeros[:0]),
+        _named_priors(parts.coefficients.names, priors),
+        np.float64(0),
+        {"z": zeros},
+        penalty=np.float64(optimum.penalty),
+    )
+
+
+def _named_priors(names: list[str], priors: Any) -> Linear:
     """A custom model's priors. A name covers one number, such as `coef[age]`, or all that lie under it."""
     if not isinstance(priors, dict | None):
         raise DataError(f"The priors of a custom model are a dict, such as {{{names[0]!r}: dist.Normal(0, 1)}}.")
@@ -77,78 +114,63 @@ def _named_priors(names: list[str], priors: Any) -> list[tuple[Any, np.ndarray]]
     return linear
 
 
-def _survivors(sample: Sample, found: Optimum, priors: Priors) -> Rows | None:
-    first = sample.entry.min() / found.scaling.unit
-    if not (isinstance(found.model, MixtureAFT) and first > 0 and priors.survivors):
+def _survivors(sample: Sample, optimum: Optimum, priors: Priors) -> Rows | None:
+    first = sample.entry.min() / optimum.scaling.unit
+    if not (isinstance(optimum.model.kernel, MixtureAFT) and first > 0 and priors.survivors):
         return None
     one: Any = np.ones(1)
-    mean_covariates: Any = np.zeros((1, found.scaling.matrix.shape[1]))
+    mean_covariates: Any = np.zeros((1, optimum.scaling.matrix.shape[1]))
     return Rows(first * one, np.inf * one, mean_covariates, priors.survivors * one, intervals=False)
 
 
-def _smoothing(model: Model, size: int, ridge_sd: float) -> Smoothing:
-    if isinstance(model, MixtureAFT):
-        roughness, ridge = shape_precisions(model, ridge_sd)
-    elif isinstance(model, SplineModel):
-        roughness, ridge = _spline_precisions(as_stratified(model), ridge_sd)
-    else:
-        roughness = ridge = np.zeros((0, 0))
-    values, vectors = np.linalg.eigh(ridge)
-    held = values > 1e-13 * values.max(initial=0)
-    root, before = vectors[:, held] / np.sqrt(values[held]), (size - len(ridge), 0)
-    spectrum = np.linalg.eigvalsh(root.T @ roughness @ root).clip(0)
-    return Smoothing(np.pad(roughness, before), np.pad(ridge, before), spectrum)
+def _smoothing(model: Any, ridge_sd: float) -> tuple[Smoothing, np.ndarray]:
+    """The prior of all strata's baselines, and the matrix to what `Priors.intercept` lies on."""
+    layout, identity = model.layout, np.eye(model.layout.size)
+    if not layout.baseline:
+        return Smoothing(identity[:0], np.zeros(0)), identity[:1]
+    (root, spectrum, level), own = baseline_prior(model.kernel, ridge_sd), identity[layout.params["baseline"]]
+    smoothing = Smoothing(np.kron(np.eye(layout.strata), root) @ own, np.tile(spectrum, layout.strata))
+    return smoothing, identity[:1] if layout.intercepts else np.kron(np.eye(layout.strata), level) @ own
 
 
-def _spline_precisions(model: StratifiedHazard, ridge_sd: float) -> tuple[np.ndarray, np.ndarray]:
-    """P and R for all the strata's baselines. The levels have a prior of their own."""
-    baseline, count = model.baseline, model.block
-    roughness = compiled(type(baseline).roughness)(baseline, np.zeros(count)).hessian
-    ridge: np.ndarray
-    if isinstance(baseline, AgeingHazard):
-        ridge = np.diag(np.arange(count) > 0) / (100 * baseline.slope_count)  # all but flat, as in the fit
-    elif baseline.shape:
-        ridge = np.diag(np.arange(count) > 0) * 25.0  # increments add up, so they get a fifth of the ridge
-    else:
-        ridge = np.eye(count) - 1 / count
-    return np.kron(np.eye(model.strata), roughness), np.kron(np.eye(model.strata), ridge / ridge_sd**2)
+def _linear_priors(sample: Sample, optimum: Optimum, priors: Priors) -> Linear:
+    """Those on the coefficients that no penalty holds, each per standard deviation of its column."""
+    layout, scaling, linear = optimum.model.layout, optimum.scaling, []
+    sds = np.sqrt(np.average((sample.x - scaling.centre) ** 2, axis=0, weights=sample.weights))
+    held = np.vstack([np.zeros(layout.size), *(term.root for term in optimum.terms if term.is_chosen)]).any(axis=0)
+    for name in layout.names:
+        kept = scaling.kept[layout.columns[name]]
+        matrix = (coefficient_matrix(scaling, layout, name)[kept] * sds[kept, None])[~held[layout.slopes(name)]]
+        if name != layout.names[0]:
+            linear.append((priors.log_scale, np.vstack([np.eye(layout.size)[layout.params[name].start], matrix])))
+        elif priors.coef.batch_shape not in ((), (1,), (len(matrix),)):
+            raise DataError(
+                f"The prior on coef has shape {priors.coef.batch_shape}, but there are {len(matrix)} covariate columns "
+                "without a penalty."
+            )
+        else:
+            linear.append((priors.coef, matrix))
+    return linear
 
 
-def _linear_priors(sample: Sample, found: Optimum, priors: Priors) -> list[tuple[Any, np.ndarray]]:
-    """Each of the user's priors, with the matrix from the parameters to its arguments."""
-    model, identity = found.model, np.eye(len(found.estimate))
-    slopes = len(sample.design.names) - 1
-    matrix = found.scaling.matrix[:, : len(found.scaling.spread)]  # an offset has no coefficient
-
-    def per_sd(inner: slice, first: int) -> np.ndarray:
-        whitening = matrix[:, inner][np.abs(matrix[:, inner]).sum(axis=1) > 0]
-        sd = np.linalg.norm(np.linalg.inv(whitening), axis=0)
-        return (sd[:, None] * whitening) @ identity[first : first + len(whitening)]
-
-    if priors.coef.batch_shape not in ((), (1,), (slopes,)):
-        raise DataError(
-            f"The prior on coef has shape {priors.coef.batch_shape}, but there are {slopes} covariate columns."
-        )
-    if isinstance(model, SplineModel):
-        baseline, own = as_stratified(model).baseline, identity[as_stratified(model).own(np.arange(len(identity)))]
-        level = own[:, 0] if isinstance(baseline, AgeingHazard) or baseline.shape else own.mean(axis=1)
-        return [(priors.intercept, level), (priors.coef, per_sd(slice(None), 0))]
-    scale = np.vstack([identity[slopes + 1 : slopes + 2], per_sd(slice(slopes, None), slopes + 2)])
-    return [(priors.intercept, identity[:1]), (priors.coef, per_sd(slice(slopes), 1)), (priors.log_scale, scale)]
-
-
-def _geometry(found: Optimum, smoothing: Smoothing, linear: list[tuple[Any, np.ndarray]]) -> Geometry:
-    is_increment = increments(found.model, len(found.estimate))
-    lifted = np.where(is_increment, np.maximum(found.estimate, 0.1 * SOFTNESS), SOFTNESS) / SOFTNESS
-    free = np.where(is_increment, SOFTNESS * (lifted + np.log(-np.expm1(-lifted))), found.estimate)
+def _geometry(
+    optimum: Optimum, smoothing: Smoothing, linear: Linear, terms: list[tuple[np.ndarray, float]]
+) -> Geometry:
+    size, root = optimum.model.layout.size, smoothing.root
+    estimate, is_increment = optimum.estimate[:size], increments(optimum.model, size)
+    lifted = np.where(is_increment, np.maximum(estimate, 0.1 * SOFTNESS), SOFTNESS) / SOFTNESS
+    free = np.where(is_increment, SOFTNESS * (lifted + np.log(-np.expm1(-lifted))), estimate)
     slope = np.where(is_increment, -np.expm1(-lifted), 1)
-    information = found.information * np.outer(slope, slope)
-    held = smoothing.ridge + sum(matrix.T @ matrix for _, matrix in linear) / 100
+    information, roughness = (
+        optimum.information[:size, :size] * np.outer(slope, slope),
+        (root.T * smoothing.spectrum) @ root,
+    )
+    held = root.T @ root + sum(m.T @ m for _, m in linear) / 100 + sum(m.T @ m for m, _ in terms)
     # Where the likelihood curves the wrong way, count it as flat.
-    values, vectors = scipy.linalg.eigh(information, held + found.penalty * smoothing.roughness)
+    values, vectors = scipy.linalg.eigh(information, held + optimum.penalty * roughness)
     back = np.linalg.inv(vectors)
     information = (back.T * values.clip(0)) @ back
-    reference = max(found.penalty, 1.0)
-    rough, axes = scipy.linalg.eigh(smoothing.roughness, information + held + reference * smoothing.roughness)
-    fixed = np.diag(axes.T @ (information + held) @ axes)
-    return Geometry(axes, fixed, rough.clip(0), axes.T @ (information + found.penalty * smoothing.roughness) @ free)
+    rough, axes = scipy.linalg.eigh(roughness, information + held + max(optimum.penalty, 1.0) * roughness)
+    fitted = information + optimum.penalty * roughness + sum(m.T @ m / sd**2 for m, sd in terms)
+    fixed, turned = np.diag(axes.T @ (information + held) @ axes), [(m @ axes).T @ (m @ axes) for m, _ in terms]
+    return Geometry(axes, fixed, rough.clip(0), axes.T @ fitted @ free, turned)

@@ -9,7 +9,8 @@ from jaxsurv.core.aft.gaussian_mixture import GaussianMixture
 from jaxsurv.core.aft.mixture_model import MixtureAFT
 from jaxsurv.core.causes.cause_counts import aalen_johansen
 from jaxsurv.core.causes.competing_hazards import CompetingHazards, CompetingLifetime
-from jaxsurv.core.fitting.model import Model, Solution, maximize, penalty_path
+from jaxsurv.core.fitting.maximum import Solution, maximize, penalty_path
+from jaxsurv.core.fitting.model import Model
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status, autodiff
 from jaxsurv.core.likelihood import Lifetime, log_likelihood, quantile
 from jaxsurv.core.nonparametric.group_statistics import (

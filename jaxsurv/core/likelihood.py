@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.backend import xp
 from jaxsurv.core.special import safe_log
 
 
@@ -24,16 +25,23 @@ class Lifetime(Protocol):
         """The density over the survival."""
 
 
+def cumulative_hazard(lifetime: Lifetime, time: Array) -> Array:
+    """Minus the log of the survival, which is 0 at time 0."""
+    own = getattr(lifetime, "log_survival", None)  # which spares the other tail
+    positive = xp.where(time > 0, time, 1)
+    return xp.where(time > 0, -(own(positive) if own else lifetime.log_tails(positive)[1]), 0)
+
+
 def as_points(lower: Array, upper: Array, entry: Array | None) -> tuple[Array, Array, Array]:
     """Treat intervals too narrow for a difference of probabilities as density times width.
 
     Returns which rows are points, the lower ends with points moved to their middle, and the log of the
     width to add, which is 0 for an exact time. No interval starts before its entry.
     """
-    lower = lower if entry is None else jnp.maximum(lower, entry)
-    point = upper - lower <= 10 * math.sqrt(jnp.finfo(jnp.result_type(lower, float)).eps) * lower
-    width = jnp.where(point, upper - lower, 0)
-    return point, lower + width / 2, jnp.log(jnp.where(width > 0, width, 1))
+    lower = lower if entry is None else xp.maximum(lower, entry)
+    point = upper - lower <= 10 * math.sqrt(xp.finfo(xp.result_type(lower, float)).eps) * lower
+    width = xp.where(point, upper - lower, 0)
+    return point, lower + width / 2, xp.log(xp.where(width > 0, width, 1))
 
 
 def log_between(low: tuple[Array, Array], high: tuple[Array, Array], has_low: Array, has_high: Array) -> Array:
@@ -41,10 +49,10 @@ def log_between(low: tuple[Array, Array], high: tuple[Array, Array], has_low: Ar
     (below_low, above_low), (below_high, above_high) = low, high
     # Subtract on the side where both probabilities are small.
     early = below_high < above_low
-    larger, smaller = jnp.where(early, below_high, above_low), jnp.where(early, below_low, above_high)
-    gap = jnp.where(has_low & has_high & (larger > -jnp.inf), jnp.minimum(smaller - larger, 0), -1)
-    between = larger + safe_log(-jnp.expm1(gap))
-    return jnp.where(has_low, jnp.where(has_high, between, above_low), jnp.where(has_high, below_high, 0))
+    larger, smaller = xp.where(early, below_high, above_low), xp.where(early, below_low, above_high)
+    gap = xp.where(has_low & has_high & (larger > -xp.inf), xp.minimum(smaller - larger, 0), -1)
+    between = larger + safe_log(-xp.expm1(gap))
+    return xp.where(has_low, xp.where(has_high, between, above_low), xp.where(has_high, below_high, 0))
 
 
 def log_likelihood(lifetime: Lifetime, lower: Array, upper: Array, entry: Array | None = None) -> Array:
@@ -53,15 +61,15 @@ def log_likelihood(lifetime: Lifetime, lower: Array, upper: Array, entry: Array 
     Equal ends give the log-density. `lower` may be 0 and `upper` infinite.
     """
     point, lower, log_width = as_points(lower, upper, entry)
-    has_lower, has_upper = lower > 0, jnp.isfinite(upper)
+    has_lower, has_upper = lower > 0, xp.isfinite(upper)
     # An absent end borrows the other one, so that the branches not taken have finite gradients.
-    low = jnp.where(has_lower, lower, jnp.where(has_upper, upper, 1))
-    tails = lifetime.log_tails(low), lifetime.log_tails(jnp.where(has_upper, upper, low))
+    low = xp.where(has_lower, lower, xp.where(has_upper, upper, 1))
+    tails = lifetime.log_tails(low), lifetime.log_tails(xp.where(has_upper, upper, low))
     censored = log_between(*tails, has_lower, has_upper & ~point)
-    value = jnp.where(point, lifetime.log_density(low) + log_width, censored)
+    value = xp.where(point, lifetime.log_density(low) + log_width, censored)
     if entry is None:
         return value
-    return value - jnp.where(entry > 0, lifetime.log_tails(jnp.where(entry > 0, entry, low))[1], 0)
+    return value - xp.where(entry > 0, lifetime.log_tails(xp.where(entry > 0, entry, low))[1], 0)
 
 
 def quantile(lifetime: Lifetime, cumulative_hazard: Array) -> Array:

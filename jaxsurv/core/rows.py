@@ -1,15 +1,19 @@
 """The rows of a likelihood, and sums over them in chunks and across devices."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv import sizes
+from jaxsurv.core.backend import is_on_host, xp
+from jaxsurv.core.likelihood import Lifetime, log_likelihood
 
 T = TypeVar("T")
 
@@ -27,6 +31,8 @@ class Rows:
         entry: The ages at entry, or None if every unit is seen from 0.
         intervals: False promises that every row is exact or right-censored, which saves work.
         mesh: Devices to share the rows among. Their number must divide n.
+        truncation: The ages by which units had to fail to be seen, or None. No `upper` is above its own.
+        counts: The units in each row, where sampling weights make them differ. Only Efron's rule for ties reads them.
     """
 
     lower: Array
@@ -36,9 +42,26 @@ class Rows:
     entry: Array | None = None
     intervals: bool = field(default=True, metadata={"static": True})
     mesh: Mesh | None = field(default=None, metadata={"static": True})
+    truncation: Array | None = None
+    counts: Array | None = None
 
     def with_weights(self, weights: Array) -> "Rows":
         return replace(self, weights=weights)
+
+    def log_likelihood(self, lifetime: Lifetime) -> Array:
+        """That of each row, unweighted."""
+        if self.truncation is None:
+            return log_likelihood(lifetime, self.lower, self.upper, self.entry)
+        entry = self.seen().lower
+        return log_likelihood(lifetime, self.lower, self.upper, entry) - log_likelihood(
+            lifetime, entry, self.truncation, entry
+        )
+
+    def seen(self) -> "Rows":
+        """The ages within which each unit had to fail to be among the rows, as rows of their own."""
+        lower = xp.zeros_like(self.lower) if self.entry is None else self.entry
+        upper = xp.full_like(lower, xp.inf) if self.truncation is None else self.truncation
+        return Rows(lower, upper, self.x, self.weights, self.entry, self.truncation is not None, self.mesh)
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +71,16 @@ class Prepared:
 
     rows: Any
     mesh: Mesh | None = field(metadata={"static": True})
+
+
+def take(data: T, which: Any) -> T:
+    """Some rows of a pytree of arrays with rows first."""
+    return jax.tree.map(lambda leaf: leaf[which], data)
+
+
+def chunks_of(data: T, size: int) -> Iterator[T]:
+    length = len(jax.tree.leaves(data)[0])
+    return iter([data]) if length <= size else (take(data, slice(at, at + size)) for at in range(0, length, size))
 
 
 def sum_chunks(function: Callable[[Any], T], data: Any, size: int, mesh: Mesh | None = None) -> T:
@@ -64,6 +97,10 @@ def sum_chunks(function: Callable[[Any], T], data: Any, size: int, mesh: Mesh | 
             out_specs=PartitionSpec(),
             check_vma=False,
         )(data)
+    if is_on_host():
+        return functools.reduce(
+            lambda total, more: jax.tree.map(np.add, total, more), map(function, chunks_of(data, size))
+        )
     size *= sizes.current().chunk_factor
     chunks, rest = divmod(len(jax.tree.leaves(data)[0]), size)
     if chunks == 0 or (chunks, rest) == (1, 0):

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import erfcx
+from scipy.special import erfcx, log_ndtr
+
+from jaxsurv.core.backend import is_on_host, xp
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -17,14 +19,26 @@ _MILLS_CENTRE = 5.0
 
 def safe_log(x: Array) -> Array:
     """log(x), which at 0 is -inf with gradient 0, so that a branch not taken cannot spread NaN."""
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+    return xp.where(x == 0, -xp.inf, xp.log(xp.where(x == 0, 1, x)))
 
 
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0."""
     near = x > -math.log(2)
-    gap = -jnp.expm1(jnp.where(near, jnp.minimum(x, 0), -1))
-    return jnp.where(near, safe_log(gap), jnp.log1p(-jnp.exp(jnp.where(near, -1, x))))
+    gap = -xp.expm1(xp.where(near, xp.minimum(x, 0), -1))
+    return xp.where(near, safe_log(gap), xp.log1p(-xp.exp(xp.where(near, -1, x))))
+
+
+def log_sigmoid(x: Array) -> Array:
+    return -xp.logaddexp(0.0, -x)
+
+
+def log_sum_exp(terms: Array) -> Array:
+    """Along the last axis."""
+    if not is_on_host():
+        return jax.nn.logsumexp(terms, axis=-1)
+    level = np.nan_to_num(terms.max(axis=-1), neginf=0)
+    return xp.log(np.exp(terms - level[..., None]).sum(axis=-1)) + level
 
 
 @cache
@@ -54,15 +68,19 @@ def normal_log_density(z: Array) -> Array:
     return -0.5 * z**2 - LOG_ROOT_2PI
 
 
-@jax.custom_jvp
 def normal_log_survival(z: Array) -> Array:
     """log P(Z > z) for a standard normal Z."""
+    return log_ndtr(-z) if is_on_host() else _normal_log_survival(z)
+
+
+@jax.custom_jvp
+def _normal_log_survival(z: Array) -> Array:
     ratio = mills_ratio(jnp.abs(z))
     density = normal_log_density(z)
     return jnp.where(z > 0, density + jnp.log(ratio), jnp.log1p(-jnp.exp(density) * ratio))
 
 
-@normal_log_survival.defjvp
+@_normal_log_survival.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = normal_log_survival(primals[0])
+    value = _normal_log_survival(primals[0])
     return value, -jnp.exp(normal_log_density(primals[0]) - value) * tangents[0]

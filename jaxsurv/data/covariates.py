@@ -1,7 +1,8 @@
 """All that a fit remembers of its covariates: how to encode new rows, and which rows to plot."""
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,14 @@ import pandas as pd
 from jaxsurv import limits
 from jaxsurv.data.design import Design
 from jaxsurv.data.frames import as_frame, column, is_records, matching_columns
-from jaxsurv.data.grouping import Offset, Strata
+from jaxsurv.data.grouping import FrailtyGroups, Offset, Strata
 from jaxsurv.data.kinds import Kind, read_columns, table_of
 from jaxsurv.errors import DataError, Faults, first_few
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """One or more designs side by side (a model may have a second one for its scale), then strata and offset.
+    """One or more designs side by side (a model may have more for its scale or its cure), then strata, groups and offset.
 
     Attributes:
         designs: The right-hand sides.
@@ -26,6 +27,10 @@ class Covariates:
         kinds: The kind of each column, in the formula's order. A fit saved in format 1 has none.
         strata: What makes the column of stratum numbers, if there is one.
         offsets: What makes the column of the offset, if there is one.
+        groups: What makes the column that numbers the groups of a frailty, if there is one.
+        varying: The terms whose effect changes with time.
+        predictors: What each design after the first acts on.
+        ranges: The least and the greatest value of each numeric column. Files before format 3 have none.
     """
 
     designs: list[Design]
@@ -34,16 +39,33 @@ class Covariates:
     kinds: dict[str, Kind] | None = None
     strata: Strata | None = None
     offsets: Offset | None = None
+    groups: FrailtyGroups | None = None
+    varying: list[str] = field(default_factory=list)
+    predictors: list[str] = field(default_factory=list)
+    ranges: dict[str, list[float]] = field(default_factory=dict)
 
     @property
     def parts(self) -> list[Design]:
         """All that makes columns of `x`, in their order."""
-        return [*self.designs, *filter(None, [self.strata, self.offsets])]
+        return [*self.designs, *filter(None, [self.strata, self.groups, self.offsets])]
 
     @property
     def columns(self) -> list[str]:
         """The data columns that predictions need."""
-        return list(self.kinds or dict.fromkeys(name for part in self.parts for name in part.columns))
+        if self.kinds is not None:
+            return list(self.kinds)
+        return list(dict.fromkeys(name for part in self.parts for name in part.columns))
+
+    @property
+    def optional_columns(self) -> list[str]:
+        """Those that name a frailty's groups."""
+        named = (name for part in self.parts if isinstance(part, FrailtyGroups) for name in part.columns)
+        return [name for name in dict.fromkeys(named) if name not in self.columns]
+
+    def place(self, part: Design) -> slice:
+        """The columns of `x` that one of the `parts` makes."""
+        start = sum(other.width for other in takewhile(lambda other: other is not part, self.parts))
+        return slice(start, start + part.width)
 
     @property
     def width(self) -> int:
@@ -51,19 +73,22 @@ class Covariates:
 
     @property
     def strata_names(self) -> list[str]:
-        return list(self.strata.names) if self.strata else []
+        return self.strata.names if self.strata else []
 
     @property
     def has_offset(self) -> bool:
         return self.offsets is not None
 
-    def regressors(self, x: Any) -> Any:
-        """The designs' columns of encoded rows."""
-        return x[..., : sum(design.width for design in self.designs)]
-
     def stratum(self, x: np.ndarray) -> np.ndarray:
         """The position of each encoded row's stratum among `strata_names`; 0 without strata, or for a missing row."""
-        return np.nan_to_num(x[..., -1 - self.has_offset]).astype(int) if self.strata else np.zeros(x.shape[:-1], int)
+        return self._numbers(self.strata, x)
+
+    def group(self, x: np.ndarray) -> np.ndarray:
+        """The same for the groups of a frailty, with -1 for a new one."""
+        return self._numbers(self.groups, x)
+
+    def _numbers(self, part: Design | None, x: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(x[..., self.place(part).start]).astype(int) if part else np.zeros(x.shape[:-1], int)
 
     def offset(self, x: np.ndarray) -> np.ndarray:
         """The offset of each encoded row; 0 without one."""
@@ -94,10 +119,11 @@ class Covariates:
         limits.require_cells(len(frame) * self.width, "The design matrix", "Predict for fewer rows at a time.")
         x = np.full((len(frame), self.width), np.nan)
         table = self._convert(frame)
-        complete = ~np.any([part.missing(table) for part in self.parts], axis=0) if len(frame) else np.zeros(0, bool)
+        needed = [part for part in self.parts if not isinstance(part, FrailtyGroups)]
+        complete = ~np.any([part.missing(table) for part in needed], axis=0) if len(frame) else np.zeros(0, bool)
         if complete.any():
-            table = table if complete.all() else self._convert(frame[complete])
-            x[complete] = np.hstack([part.encode(table) for part in self.parts])
+            frame, table = (frame, table) if complete.all() else (frame[complete], self._convert(frame[complete]))
+            x[complete] = np.hstack([p.encode(frame if isinstance(p, FrailtyGroups) else table) for p in self.parts])
         return x
 
     def _convert(self, frame: pd.DataFrame) -> pd.DataFrame:

@@ -61,6 +61,12 @@ class Design:
     def width(self) -> int:
         return len(self.names)
 
+    @property
+    def smooths(self) -> dict[str, np.ndarray]:
+        """The columns of each s() term, with a row for each curve. The first of a row is its straight part."""
+        states = {restore_names(call): state for call, state in self.state.items() if "bends" in state}
+        return {term: np.reshape(self.terms[term], (len(state["levels"]) or 1, -1)) for term, state in states.items()}
+
     def missing(self, table: pd.DataFrame) -> np.ndarray:
         """The rows that lack a value which the design needs."""
         return missing_rows(parse(self.text).factors.values(), self._scope(table))

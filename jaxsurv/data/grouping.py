@@ -1,15 +1,20 @@
 """A right-hand side that names groups: for the estimators without coefficients, and for strata."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv import limits
-from jaxsurv.data.categories import level_codes, refuse_stray_words
+from jaxsurv.data.categories import as_level, level_codes, refuse_stray_words
 from jaxsurv.data.design import Design
+from jaxsurv.data.expressions import restore_names
 from jaxsurv.data.factors import Value
+from jaxsurv.data.frames import matching_columns
+from jaxsurv.data.kinds import read_columns
+from jaxsurv.data.terms import parse
 from jaxsurv.errors import DataError, first_few, name_rows
 
 
@@ -22,6 +27,7 @@ class Grouping(Design):
     """
 
     cells: list[list[int]] = field(default_factory=list)
+    most: ClassVar[int] = limits.GROUPS
 
     @property
     def width(self) -> int:
@@ -35,8 +41,8 @@ class Grouping(Design):
         groups = np.zeros(len(table), int)
         for levels, code in zip(design.levels.values(), codes, strict=True):
             groups, distinct = pd.factorize(groups * len(levels) + code, sort=True)
-            if len(distinct) > limits.GROUPS:
-                raise DataError(f"{self.text!r} makes {len(distinct):,} groups or more; the limit is {limits.GROUPS}.")
+            if len(distinct) > self.most:
+                raise DataError(f"{self.text!r} makes {len(distinct):,} groups or more; the limit is {self.most:,}.")
         members = np.empty(len(distinct), int)
         members[groups] = np.arange(len(groups))
         cells = np.column_stack([code[members] for code in codes]).tolist()
@@ -63,7 +69,7 @@ class Grouping(Design):
             raise DataError(f"{factor.name} has several columns, so it cannot name groups.")
         if is_column:
             refuse_stray_words(factor.values, factor.name)
-        return factor.find_levels(limits.GROUPS)
+        return factor.find_levels(self.most)
 
     def codes(self, factors: dict[str, Value]) -> list[np.ndarray]:
         """For each factor, the position of each row's value among its levels."""
@@ -74,8 +80,44 @@ class Grouping(Design):
 class Strata(Grouping):
     """The arguments of `strata()`, which are categories even if they look like numbers."""
 
+    most = limits.STRATA
+
     def _learn_levels(self, factor: Value, is_column: bool) -> list[Any]:
         return super()._learn_levels(factor, is_column=False)
+
+
+@dataclass(frozen=True)
+class FrailtyGroups(Strata):
+    """The argument of `frailty()`. New rows need not have it: a group that the fit does not know gets -1."""
+
+    def learn(self, table: pd.DataFrame, weights: np.ndarray | None = None) -> tuple[Self, np.ndarray]:
+        design, numbers = super().learn(table, weights)
+        if len(design.names) < 2:
+            raise DataError(f"frailty({self.name}) has only one group, and a spread needs several. Remove the term.")
+        return replace(design, names=[], cells=[]), numbers
+
+    @property
+    def name(self) -> str:
+        return restore_names(next(iter(parse(self.text).factors)))
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        return pd.Index(next(iter(self.levels.values())), name=self.name, tupleize_cols=False)
+
+    def encode(self, table: pd.DataFrame) -> np.ndarray:
+        """`table` is the new data as they came."""
+        numbers = np.full((len(table), 1), -1.0)
+        if all(matching_columns(table.columns, name) for name in self.columns):
+            table = read_columns(table, self.columns)
+            if (is_named := ~self.missing(table)).any():
+                (factor,) = self._factors(table[is_named]).values()
+                position, values = pd.factorize(factor.values)
+                known = self.labels.get_indexer(values)
+                if (known < 0).any():  # a file gives 7 for "7"
+                    spelt = {str(level): number for number, level in enumerate(self.labels)}
+                    known = np.where(known < 0, [spelt.get(str(as_level(value)), -1) for value in values], known)
+                numbers[is_named, 0] = known[position]
+        return numbers
 
 
 @dataclass(frozen=True)

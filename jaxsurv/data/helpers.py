@@ -16,6 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from jaxsurv.data.categories import as_level, in_order, listed, meant_level
 from jaxsurv.data.frames import numbers
 from jaxsurv.data.kinds import in_days, typed
+from jaxsurv.data.smooths import s
 from jaxsurv.data.transforms import ns
 from jaxsurv.errors import DataError, suggest
 
@@ -73,18 +74,18 @@ BUILT_IN = {name: found for name, found in TRANSFORMS.items() if name not in ("l
 }
 # These yield to a function of the caller's that has the same name.
 _FURTHER = {
-    **{function.__name__: function for function in (factor, relevel, strata, as_number, ns)},
+    **{function.__name__: function for function in (factor, relevel, strata, as_number, ns, s)},
     **{"c": lambda *values: list(values), "ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum},
     **{"log1p": np.log1p, "pd": pd, "numpy": np, "math": math},
 }
 _OUR_SPELLING = {
-    **dict.fromkeys(["pspline", "rcs", "s", "nsk"], "Write ns(x, df=4) or bs(x, df=4) for a smooth effect."),
-    **dict.fromkeys(["frailty", "ridge"], "For units that belong together, write cluster(id)."),
+    **dict.fromkeys(["pspline", "rcs", "nsk", "te"], "Write s(x) for a smooth effect, or ns(x, df=4) for a fixed one."),
+    "ridge": "Pass shrink=True.",
     **dict.fromkeys(["mean", "sd", "median"], "Write center(x) or scale(x), or compute a column first."),
     **dict.fromkeys(["ordered", "strat"], "Write C(x) for categories, or strata(x) for strata."),
     "cut": "Write pd.cut(x, [0, 60, 70, np.inf]).",
     "interaction": "Write a:b.",
-    "tt": "For a covariate that changes, give start-stop rows: Surv(start, stop, event).",
+    "tt": "Write tv(x) in spline_hazard for an effect that changes, or give start-stop rows for a covariate that does.",
     "lag": "A term cannot depend on other rows: compute it as a column first.",
 }
 

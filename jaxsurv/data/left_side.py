@@ -18,6 +18,23 @@ from jaxsurv.data.response import Response, read_interval, read_surv
 from jaxsurv.data.spelling import respell
 from jaxsurv.errors import DataError, Faults, name_rows
 
+_OPTIONS = {"entry", "cause", "id", "truncated_at"}
+
+
+def response_columns(text: str, columns: pd.Index) -> tuple[list[str], list[str]]:
+    """The columns that the response reads; then those among them that hold the outcome, and so cannot predict it."""
+    call = expressions.parse(expressions.hide_backticks(respell(text, columns)))
+    if not isinstance(call, ast.Call):
+        return [], []
+    nodes = dict(enumerate(call.args)) | {keyword.arg: keyword.value for keyword in call.keywords}
+    functions = find_functions(nodes.values(), columns)
+    read = {key: columns_in([node], functions) for key, node in nodes.items()}
+    starts = [0] if len(call.args) == 3 or "time2" in nodes else []
+    known = {name for key in (*starts, "entry", "id", "truncated_at") for name in read.get(key, [])}
+    # Of end - start, either may be a covariate.
+    outcome = [names[0] for each in read.values() if len(names := [n for n in each if n not in known]) == 1]
+    return [name for names in read.values() for name in names], outcome
+
 
 def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool) -> tuple[Response, list[str]]:
     """The response, and the columns that it reads. With `labelled`, the events are labels of causes."""
@@ -36,7 +53,7 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
     values, unknown = {}, np.zeros(len(frame), bool)
     for key, node in nodes.items():
         with faults.gathering():
-            values[key], lacking = _argument(node, scope, is_end=has_ends and key not in ("entry", "cause"))
+            values[key], lacking = _argument(node, scope, is_end=has_ends and key not in _OPTIONS)
             unknown |= lacking
         if key not in values:  # so that the other faults are still found
             values[key] = pd.Series(np.nan, frame.index, name=source(node))
@@ -45,9 +62,9 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
         response = read_surv(given, values | {"type": style}, faults, labelled)
     else:
         ends = [*given, *(values.pop(end) for end in ("lower", "upper")[len(given) :] if end in values)]
-        if len(ends) != 2 or values.keys() - {"entry", "cause"}:
+        if len(ends) != 2 or values.keys() - _OPTIONS:
             raise DataError(f"Cannot read {text!r}. Write Interval(lower, upper), with entry=... if units enter late.")
-        response = read_interval(ends[0], ends[1], values.get("entry"), values.get("cause"), faults)
+        response = read_interval(ends[0], ends[1], values, faults)
     scope.warn_of_doubts()
     time = [node for node in nodes.values() if source(node) == response.names[0]]
     if time and not has_ends and not isinstance(time[0], ast.Name):  # an expression may change the unit

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
-from jaxsurv.data.grouping import Grouping, Offset, Strata
+from jaxsurv.data.grouping import FrailtyGroups, Grouping, Offset, Strata
 from jaxsurv.data.kinds import Kind
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
@@ -14,7 +14,17 @@ D = TypeVar("D", bound=Design)
 
 _ROWS = ("lower", "upper", "entry", "x", "weights", "counts", "labels", "positions", "row_weights")
 _SAMPLE = ("formula", *_ROWS, "robust", "notes")
-_SINCE_FORMAT_2 = ("time_name", "clusters", "in_service", "causes", "cause")
+_LATER = (
+    "time_name",
+    "clusters",
+    "in_service",
+    "causes",
+    "cause",
+    "subjects",
+    "subject_labels",
+    "truncation",
+    "rounding",
+)
 _DESIGN = ("text", "levels", "names", "terms")
 _KIND = ("name", "levels", "ordered", "zone")
 
@@ -22,7 +32,7 @@ _KIND = ("name", "levels", "ordered", "zone")
 def sample_record(sample: Sample) -> Record:
     """Refuses a formula that could not be loaded again."""
     covariates, kinds = sample.covariates, sample.covariates.kinds
-    return _fields(sample, (*_SAMPLE, *_SINCE_FORMAT_2)) | {
+    return _fields(sample, (*_SAMPLE, *_LATER)) | {
         "covariates": {
             "designs": [_design_record(design) for design in covariates.designs],
             "profiles": covariates.profiles,
@@ -30,14 +40,18 @@ def sample_record(sample: Sample) -> Record:
             "kinds": None if kinds is None else [{"column": name} | _fields(kinds[name], _KIND) for name in kinds],
             "strata": covariates.strata and _design_record(covariates.strata),
             "offsets": covariates.offsets and _design_record(covariates.offsets),
+            "groups": covariates.groups and _design_record(covariates.groups),
+            "varying": covariates.varying,
+            "predictors": covariates.predictors,
+            "ranges": covariates.ranges,
         }
     }
 
 
 def sample_from(record: Record) -> Sample:
-    """Reads what `sample_record` gives, and a sample of format 1. Refuses a formula that would run code."""
+    """Reads what `sample_record` gives, and a sample of an earlier format. Refuses a formula that would run code."""
     saved = record["covariates"]
-    kinds, strata, offsets = (saved.get(name) for name in ("kinds", "strata", "offsets"))
+    kinds, strata, offsets, groups = (saved.get(name) for name in ("kinds", "strata", "offsets", "groups"))
     covariates = Covariates(
         [_design_from(Grouping if "cells" in design else Design, design) for design in saved["designs"]],
         saved["profiles"],
@@ -45,8 +59,12 @@ def sample_from(record: Record) -> Sample:
         None if kinds is None else {kind["column"]: Kind(*(kind[name] for name in _KIND)) for kind in kinds},
         strata and _design_from(Strata, strata),
         offsets and _design_from(Offset, offsets),
+        groups and _design_from(FrailtyGroups, groups),
+        saved.get("varying", []),
+        saved.get("predictors", ["log_scale"] * (len(saved["designs"]) - 1)),
+        saved.get("ranges", {}),
     )
-    later = {name: record[name] for name in _SINCE_FORMAT_2 if name in record}
+    later = {name: record[name] for name in _LATER if name in record}
     return Sample(**{name: record[name] for name in _SAMPLE}, **later, covariates=covariates)
 
 

@@ -13,6 +13,7 @@ from jaxsurv.data.pairing import own_labels, shared_index
 from jaxsurv.errors import DataError, Faults
 
 TIE = 1e-9  # times this close, relatively, are one time
+_OPTIONAL = ("id", "truncated_at")
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,13 @@ class Response:
     from_durations: bool = False  # whether the times were durations, and are now days
     is_interval: bool = False
     cause: pd.Series | None = None  # labels, among which `censored=` has yet to pick those of censoring
+    subject: pd.Series | None = None  # the `id=` of each row
+    is_chained: bool = False  # whether each row of a subject has yet to start where the last one ended
+    truncation: np.ndarray | None = None
 
     def take(self, keep: np.ndarray) -> "Response":
-        ends = {name: getattr(self, name)[keep] for name in ("lower", "upper", "entry", "labels")}
-        return replace(self, **ends, cause=None if self.cause is None else self.cause[keep])
+        columns = ("lower", "upper", "entry", "labels", "cause", "subject", "truncation")
+        return replace(self, **{name: values[keep] for name in columns if (values := getattr(self, name)) is not None})
 
 
 def Surv(time: Any, event: Any = None, last: Any = None, /, *, entry: Any = None, **named: Any) -> Response:
@@ -41,6 +45,9 @@ def Surv(time: Any, event: Any = None, last: Any = None, /, *, entry: Any = None
     Write `Surv(time, event)`, `Surv(time, event, entry=entry)` or, in R's order,
     `Surv(entry, exit, event)`. Events are 0/1, booleans or yes/no words; without them all units failed.
     For `competing_risks`, write `Surv(time, cause=labels)`. Durations are counted in days.
+
+    `id=` names each row's subject, when one has several spells or events. Without entry times, each row then starts
+    where the subject's last one ended. `truncated_at=` is the age by which a unit had to fail to be in the data.
     """
     given = [time, event, last]
     while len(given) > 1 and given[-1] is None:
@@ -48,13 +55,16 @@ def Surv(time: Any, event: Any = None, last: Any = None, /, *, entry: Any = None
     return read_surv(given, {"entry": entry, **named})
 
 
-def Interval(lower: Any, upper: Any, *, entry: Any = None, cause: Any = None) -> Response:
+def Interval(
+    lower: Any, upper: Any, *, entry: Any = None, cause: Any = None, id: Any = None, truncated_at: Any = None
+) -> Response:
     """Lifetimes known to lie in (lower, upper].
 
     Equal ends are an exact time. A lower end that is 0 or empty is left censoring, and an upper end
-    that is empty or infinite is right censoring. `cause` gives the labels for `competing_risks`.
+    that is empty or infinite is right censoring. `cause` gives the labels for `competing_risks`. `id` and
+    `truncated_at` are as for `Surv`.
     """
-    return read_interval(lower, upper, entry, cause)
+    return read_interval(lower, upper, {"entry": entry, "cause": cause, "id": id, "truncated_at": truncated_at})
 
 
 def read_surv(
@@ -63,7 +73,7 @@ def read_surv(
     """Read the arguments of `Surv`, in our spelling or R's. With `labelled`, the events are labels of causes."""
     named = {name: value for name, value in named.items() if value is not None}
     style, entry = named.pop("type", "right"), named.pop("entry", None)
-    labelled = labelled or "cause" in named
+    labelled, more = labelled or "cause" in named, {name: named.pop(name) for name in _OPTIONAL if name in named}
     given = [named.pop("time"), *given] if "time" in named else given
     given = [*given[:1], named.pop("time2"), *given[1:]] if "time2" in named else given
     if "cause" in named and len(given) > 1:
@@ -71,7 +81,7 @@ def read_surv(
     if "event" in named or "cause" in named:
         given = [*given, named.pop("event" if "event" in named else "cause")]
     if style in ("interval2", "interval") and len(given) == 2 and not labelled and not named:
-        return read_interval(given[0], given[1], entry, None, faults)
+        return read_interval(given[0], given[1], {"entry": entry, **more}, faults)
     if style not in ("right", "counting", "mstate"):
         raise DataError(
             f"Surv takes no type={style!r} with these arguments. Write Interval(lower, upper), with an empty lower end "
@@ -81,8 +91,8 @@ def read_surv(
         raise DataError("Write Surv(time, event), Surv(time, event, entry=entry) or Surv(entry, exit, event).")
     if len(given) == 3:
         entry, *given = given
-    columns, has_labels = _columns(time=given[0], event=given[1] if len(given) > 1 else 1, entry=entry)
-    response = _with_times(has_labels, columns["time"], columns["time"], columns["entry"], faults)
+    columns, has_labels = _columns(time=given[0], event=given[1] if len(given) > 1 else 1, entry=entry, **more)
+    response = _with_times(has_labels, columns["time"], columns["time"], columns, entry is not None, faults)
     name = str(columns["time"].name) if _is_named(given[0]) else "Time"
     response = replace(response, time_name=f"{name} (days)" if response.from_durations else name)
     if labelled and len(given) > 1:
@@ -91,9 +101,10 @@ def read_surv(
     return replace(response, upper=np.where(np.isnan(failed), np.nan, np.where(failed == 1, response.lower, np.inf)))
 
 
-def read_interval(lower: Any, upper: Any, entry: Any, cause: Any, faults: Faults | None = None) -> Response:
-    columns, has_labels = _columns(lower=lower, upper=upper, entry=entry, cause=cause)
-    ends = _with_times(has_labels, columns["lower"], columns["upper"], columns["entry"], faults)
+def read_interval(lower: Any, upper: Any, named: dict[str, Any], faults: Faults | None = None) -> Response:
+    named = {name: value for name, value in named.items() if value is not None}
+    columns, has_labels = _columns(lower=lower, upper=upper, **{"entry": None} | named)
+    ends = _with_times(has_labels, columns["lower"], columns["upper"], columns, "entry" in named, faults)
     no_lower, no_upper = (columns[end].isna().to_numpy() for end in ("lower", "upper"))
     return replace(
         ends,
@@ -101,7 +112,7 @@ def read_interval(lower: Any, upper: Any, entry: Any, cause: Any, faults: Faults
         upper=np.where(no_upper & ~no_lower, np.inf, ends.upper),
         time_name="Time (days)" if ends.from_durations else "Time",
         is_interval=True,
-        cause=None if cause is None else columns["cause"],
+        cause=columns.get("cause"),
     )
 
 
@@ -126,12 +137,30 @@ def _columns(**given: Any) -> tuple[dict[str, pd.Series], bool]:
     return found, bool(own_labels(given.values(), len(index)))
 
 
-def _with_times(has_labels: bool, low: pd.Series, high: pd.Series, entry: pd.Series, faults: Faults | None) -> Response:
-    columns = [low, entry] if high is low else [low, high, entry]
-    times = [numbers(in_days(values), str(values.name), faults) for values in columns]
-    durations = [values.name for values in columns if values.dtype.kind == "m"]
-    for values, found in zip(columns, times, strict=True):
-        if durations and values.dtype.kind != "m" and (np.isfinite(found) & (found != 0)).any():
+def _with_times(
+    has_labels: bool,
+    low: pd.Series,
+    high: pd.Series,
+    named: dict[str, pd.Series],
+    has_entry: bool,
+    faults: Faults | None,
+) -> Response:
+    given = {"lower": low, **({} if high is low else {"upper": high})}
+    given |= {name: named[name] for name in ("entry", "truncated_at") if name in named}
+    times = {name: numbers(in_days(values), str(values.name), faults) for name, values in given.items()}
+    durations = [values.name for values in given.values() if values.dtype.kind == "m"]
+    for name, values in given.items():
+        if durations and values.dtype.kind != "m" and (np.isfinite(times[name]) & (times[name] != 0)).any():
             raise DataError(f"{durations[0]} holds durations, but {values.name} holds numbers. Give both in one way.")
-    names = (str(low.name), str(high.name), str(entry.name))
-    return Response(times[0], times[-2], times[-1], low.index, names, "Time", has_labels, bool(durations))
+    return Response(
+        times["lower"],
+        times.get("upper", times["lower"]),
+        times["entry"],
+        low.index,
+        (str(low.name), str(high.name), str(named["entry"].name)),
+        has_labels=has_labels,
+        from_durations=bool(durations),
+        subject=named.get("id"),
+        is_chained="id" in named and not has_entry,
+        truncation=times.get("truncated_at"),
+    )

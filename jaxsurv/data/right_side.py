@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,10 @@ from jaxsurv.data.design import Design
 from jaxsurv.data.evaluation import Scope, columns_in
 from jaxsurv.data.expressions import QUOTED, hide_backticks, restore_backticks, restore_names
 from jaxsurv.data.factors import read_factor
-from jaxsurv.data.grouping import Grouping, Offset, Strata
+from jaxsurv.data.grouping import FrailtyGroups, Grouping, Offset, Strata
 from jaxsurv.data.kinds import Kind
 from jaxsurv.data.spelling import respell
-from jaxsurv.data.terms import as_term, parse, require_no_lost_terms, split_specials
+from jaxsurv.data.terms import SPECIALS, as_term, expand, parse, require_no_lost_terms, split_specials
 from jaxsurv.errors import DataError, Faults
 
 
@@ -30,42 +30,59 @@ class RightSide:
     written: str
     designs: list[Design]
     strata: Strata | None
+    groups: FrailtyGroups | None
     offsets: Offset | None
     cluster: Design | None
+    varying: list[str]
+    predictors: list[str]
 
     @classmethod
     def read(
-        cls, sides: list[str], columns: pd.Index, kind: type[Design], specials: Collection[str], strata_as_second: bool
+        cls,
+        main: str,
+        more: dict[str, str],
+        columns: pd.Index,
+        unused: list[str],
+        kind: type[Design] = Design,
+        specials: Collection[str] = SPECIALS,
+        strata_as_scale: bool = False,
     ) -> Self:
-        for side in sides:  # before the parser, which is slow on thousands of terms
+        """`more` holds the right-hand sides of further predictors, and `unused` the columns for which `.` stands."""
+        for side in (main, *more.values()):  # before the parser, which is slow on thousands of terms
             limits.require_columns(_count_sums(side), 0, "The formula")
-        sides = [respell(side, columns) for side in sides]
+        sides = [expand(respell(side, columns), unused) for side in (main, *more.values())]
         for side in sides:
             require_no_lost_terms(side)
-        terms = split_specials(
-            sides[0], [*specials, *["strata"] * strata_as_second], strata_are_groups=kind is Grouping
-        )
-        texts = [terms.text, *(split_specials(side, ()).text for side in sides[1:])]
-        if strata_as_second and terms.strata:
-            texts[1:] = [" + ".join([*texts[1:], restore_backticks(f"strata({', '.join(terms.strata)})")])]
-        strata, offset, cluster = (
-            " + ".join(map(as_term, part)) for part in (terms.strata, terms.offset, terms.cluster)
-        )
+        terms = split_specials(sides[0], specials, strata_are_groups=kind is Grouping, absorb=not strata_as_scale)
+        texts = {
+            name: split_specials(side, ["s"] * (name == "others")).text
+            for name, side in zip(more, sides[1:], strict=True)
+        }
+        if strata_as_scale and terms.strata:
+            scale = [
+                *filter(None, [texts.pop("log_scale", "")]),
+                restore_backticks(f"strata({', '.join(terms.strata)})"),
+            ]
+            texts = {"log_scale": " + ".join(scale)} | texts
+        strata, cluster, offset, frailty, _ = (" + ".join(map(as_term, part)) for part in terms[1:])
         for name, arguments in zip(terms._fields[1:], terms[1:], strict=True):
             if any(isinstance(ast.parse(argument, mode="eval").body, ast.Constant) for argument in arguments):
                 raise DataError(f"{name}() takes a column, without quotation marks.")
         return cls(
             " + ".join(sides),
-            [kind.of(text, columns) for text in texts],
-            Strata.of(strata, columns) if strata and not strata_as_second else None,
+            [kind.of(text, columns) for text in (terms.text, *texts.values())],
+            Strata.of(strata, columns) if strata and not strata_as_scale else None,
+            FrailtyGroups.of(frailty, columns) if frailty else None,
             Offset.of(f"0 + {offset}", columns) if offset else None,
             Design.of(cluster, columns) if cluster else None,
+            list(map(restore_names, terms.tv)),
+            list(texts),
         )
 
     @property
     def parts(self) -> list[Design]:
         """All that makes columns of `x`, in their order."""
-        return [*self.designs, *filter(None, [self.strata, self.offsets])]
+        return [*self.designs, *filter(None, [self.strata, self.groups, self.offsets])]
 
     @property
     def columns(self) -> list[str]:
@@ -77,7 +94,8 @@ class RightSide:
 
     def learn(self, table: pd.DataFrame, weights: np.ndarray | None) -> tuple[Covariates, np.ndarray]:
         """The covariates and the matrix of complete rows. `weights` count units, if there is not one to a row."""
-        parts, matrices, faults = [], [], Faults()
+        parts: list[Any] = []
+        matrices, faults = [], Faults()
         for part in self.parts:
             with faults.gathering():
                 learnt, matrix = part.learn(table, weights)
@@ -87,12 +105,17 @@ class RightSide:
         designs = parts[: len(self.designs)]
         if any(type(design) is Design and design.names[:1] != ["Intercept"] for design in designs):
             raise DataError("The model needs its intercept or baseline. Remove '0 +' or '- 1' from the formula.")
-        strata = next((part for part in parts if isinstance(part, Strata)), None)
-        offsets = next((part for part in parts if isinstance(part, Offset)), None)
-        names = self._in_written_order({name for part in parts for name in part.columns})
+        strata, groups, offsets = (
+            next((p for p in parts if type(p) is k), None) for k in (Strata, FrailtyGroups, Offset)
+        )
+        needed = [(part, matrix) for part, matrix in zip(parts, matrices, strict=True) if part is not groups]
+        names = self._in_written_order({name for part, _ in needed for name in part.columns})
         table = table if names == list(table.columns) else table[names]
         kinds = {name: Kind.of(values) for name, values in table.items()}
-        covariates = Covariates(designs, *_profiles(table, weights, parts, matrices), kinds, strata, offsets)
+        numbers = {name: values.to_numpy() for name, values in table.items() if values.dtype.kind in "fiu"}
+        ranges = {name: [float(np.nanmin(values)), float(np.nanmax(values))] for name, values in numbers.items()}
+        shown = _profiles(table, weights, *map(list, zip(*needed, strict=True)))
+        covariates = Covariates(designs, *shown, kinds, strata, offsets, groups, self.varying, self.predictors, ranges)
         return covariates, np.hstack(matrices) if len(matrices) > 1 else matrices[0]
 
     def clusters(self, table: pd.DataFrame) -> np.ndarray | None:
@@ -130,9 +153,12 @@ def _profiles(
     groups = np.zeros(len(table))
     for part, numbers in grouped:
         groups = groups * len(part.names) + numbers
-    if len(grouped) == len(parts):
+    if is_cut := any(len(part.names) > limits.GROUPS for part, _ in grouped):  # a plot shows only the first few strata
+        shown = groups <= np.unique(groups)[profiles.MOST_CURVES - 1]
+        table, groups, weights = table[shown], groups[shown], None if weights is None else weights[shown]
+    elif len(grouped) == len(parts):
         return profiles.group_profiles(table, groups), True
-    if (every := profiles.every_profile(table)) is not None:
+    if not is_cut and (every := profiles.every_profile(table)) is not None:
         return every, True
     in_groups = [name for part, _ in grouped for name in part.columns]
     varied = profiles.group_profiles(table[in_groups], groups) if in_groups else {}

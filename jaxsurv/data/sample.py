@@ -1,23 +1,19 @@
-"""From a formula and a table to clean, merged rows: the one way into every estimator."""
+"""The clean, merged rows that every estimator works on."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
-from jaxsurv.data.events import number_causes
-from jaxsurv.data.expressions import quote_name, split_formula
-from jaxsurv.data.kinds import read_columns
-from jaxsurv.data.merging import distinct_rows
-from jaxsurv.data.response import Response
-from jaxsurv.data.right_side import RightSide
-from jaxsurv.data.selection import Selection, covariate_frame, formula_frame
-from jaxsurv.data.spells import warn_of_overlaps
-from jaxsurv.errors import DataError, Faults, name_rows
+from jaxsurv.data.events import UNKNOWN_CAUSE
+from jaxsurv.data.grouping import FrailtyGroups
+from jaxsurv.errors import DataError, name_rows
+
+_BY_DISTINCT_ROW = ("lower", "upper", "entry", "x", "weights", "counts", "cause", "subjects", "truncation", "rounding")
 
 
 @dataclass(frozen=True)
@@ -43,6 +39,10 @@ class Sample:
         in_service: The data's column of that name, for the rows that were used, if it holds booleans.
         causes: The labels of the competing causes, if there are any.
         cause: With `censored=`, each distinct row's position among them: -1 if censored, -2 if unknown.
+        subjects: With `id=`, each distinct row's position among the `subject_labels`.
+        subject_labels: The identifiers.
+        truncation: The age by which each distinct row had to fail to be in the data, if that was given.
+        rounding: For heaped times, how far on either side of an exact time a likelihood lets the failure lie.
     """
 
     formula: str
@@ -63,6 +63,42 @@ class Sample:
     in_service: np.ndarray | None = None
     causes: list[Any] = field(default_factory=list)
     cause: np.ndarray | None = None
+    subjects: np.ndarray | None = None
+    subject_labels: pd.Index | None = None
+    truncation: np.ndarray | None = None
+    rounding: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Some of the distinct rows, by their positions, with the table's rows that became them."""
+        number = np.full(len(self.lower), -1)
+        number[rows] = np.arange(len(rows))
+        used = number[self.positions] >= 0
+        return replace(
+            self,
+            **{name: values[rows] for name in _BY_DISTINCT_ROW if (values := getattr(self, name)) is not None},
+            labels=self.labels[used],
+            positions=number[self.positions[used]],
+            row_weights=self.row_weights[used],
+            in_service=None if self.in_service is None else self.in_service[used],
+            clusters=None if self.clusters is None else np.unique(self.clusters[rows], return_inverse=True)[1],
+        )
+
+    @property
+    def families(self) -> np.ndarray | None:
+        """The largest sets of rows that belong together: clusters, or else a frailty's groups, or else subjects."""
+        if self.clusters is not None:
+            return self.clusters
+        groups = next((part for part in self.covariates.parts if isinstance(part, FrailtyGroups)), None)
+        return self.subjects if groups is None else self.x[:, self.covariates.place(groups).start].astype(int)
+
+    @property
+    def is_clustered_by_subject(self) -> bool:
+        return self.clusters is not None and self.subjects is not None and np.array_equal(self.clusters, self.subjects)
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        """Whether some subject failed more than once."""
+        return self.subjects is not None and bool(np.bincount(self.subjects, self.failed).max() > 1)
 
     @property
     def exact(self) -> np.ndarray:
@@ -77,6 +113,11 @@ class Sample:
     def bounded(self) -> np.ndarray:
         """Whether the row is left- or interval-censored."""
         return self.failed & ~self.exact
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the likelihood of competing causes fails to split by cause."""
+        return bool(self.bounded.any() or np.any(self.cause == UNKNOWN_CAUSE))
 
     @property
     def last(self) -> np.ndarray:
@@ -98,13 +139,15 @@ class Sample:
         return self.covariates.designs[0]
 
     @property
-    def has_spells(self) -> bool:
-        """Whether the rows look like pieces of lifetimes: each that starts late does so where another was censored."""
-        late, censored = self.entry > 0, ~self.failed
-        if not late.any():
+    def lacks_ids(self) -> bool:
+        """Whether rows look like spells, with no `id=` to say whose: nearly all late ones start where another ended."""
+        late = self.entry > 0
+        if self.subjects is not None or not late.any():
             return False
-        position = np.unique(np.r_[self.entry[late], self.lower[censored]], return_inverse=True)[1]
-        return bool((np.bincount(position, np.r_[-self.counts[late], self.counts[censored]]) >= 0).all())
+        cluster = np.zeros(len(late)) if self.clusters is None else self.clusters
+        keys = np.r_[self.entry[late], self.last] + 1j * np.r_[cluster[late], cluster]
+        unmatched = np.bincount(np.unique(keys, return_inverse=True)[1], np.r_[self.counts[late], -self.counts])
+        return bool(unmatched.clip(0).sum() <= (0.02 if self.clusters is None else 0.5) * self.counts[late].sum())
 
     def require_right_censored(self, estimator: str, alternative: str) -> None:
         if (rows := self.bounded[self.positions]).any():
@@ -116,100 +159,3 @@ class Sample:
     def require_events(self, estimator: str) -> None:
         if not self.failed.any():
             raise DataError(f"There are no events, so {estimator} has nothing to fit. Check the event column.")
-
-
-def prepare(
-    formula: str | Response,
-    data: Any,
-    weights: Any = None,
-    *,
-    robust: bool = False,
-    kind: type[Design] = Design,
-    second: str | None = None,
-    specials: Collection[str] = (),
-    strata_as_second: bool = False,
-    censored: Any = None,
-) -> Sample:
-    """Evaluate, validate and merge.
-
-    Args:
-        formula: A formula, or a response whose covariates are all of `data`.
-        data: The table.
-        weights: A column's name, or a number for each row.
-        robust: Whether those are sampling weights.
-        kind: What encodes the right-hand side.
-        second: Another right-hand side, for a scale.
-        specials: Those of "strata", "cluster" and "offset" that the caller supports.
-        strata_as_second: Whether strata become a categorical term of the second design.
-        censored: The label or labels of censoring, if the events are labels of competing causes.
-    """
-    if isinstance(formula, str):
-        left, right = split_formula(formula, "Surv(time, event) ~ age + sex")
-        frame, text = formula_frame(data), formula
-    else:
-        frame = covariate_frame(formula, data, weights)
-        right, text = " + ".join(map(quote_name, frame.columns)) or "1", f"response ~ {' + '.join(frame.columns) or 1}"
-    side = RightSide.read([right, *filter(None, [second])], frame.columns, kind, specials, strata_as_second)
-    table, faults = read_columns(frame, side.columns), Faults()
-    response = left if isinstance(formula, str) else formula
-    rows = Selection.of(response, frame, weights, side.missing(table), censored, faults)
-    rows.require_some(frame, side.columns, faults)
-    if not rows.keep.all():  # a column may have another kind without the rows that are left out
-        table = read_columns(frame[rows.keep], side.columns)
-    with faults.gathering():
-        clusters = side.clusters(table)
-    with faults.gathering():
-        covariates, x = side.learn(table, None if robust or (rows.weights == 1).all() else rows.weights)
-    faults.refuse()
-    rows.warn()
-    if clusters is not None:
-        warn_of_overlaps(rows.response, clusters)
-    return _merge(text, rows, covariates, x, clusters, bool(robust))
-
-
-def prepare_for(
-    covariates: Covariates, response: str | Response, data: Any, weights: Any = None, *, censored: Any = None
-) -> Sample:
-    """Read held-out rows under a fit's covariates. `response` is a `Response` or the left of a formula."""
-    if isinstance(response, str):
-        response = split_formula(f"{response} ~ 1", "Surv(time, event)")[0]
-        frame = formula_frame(data)
-    else:
-        frame = covariate_frame(response, None if data is None else covariates.frame(data), weights, own=data)
-    x, faults = covariates.encode(frame), Faults()
-    rows = Selection.of(response, frame, weights, np.isnan(x).any(axis=1), censored, faults)
-    rows.require_some(frame, covariates.columns, faults)
-    faults.refuse()
-    rows.warn()
-    text = f"{response if isinstance(response, str) else 'response'} ~ {covariates.designs[0].text}"
-    return _merge(text, rows, covariates, x[rows.keep], None, robust=False)
-
-
-def _merge(
-    formula: str, rows: Selection, covariates: Covariates, x: np.ndarray, clusters: np.ndarray | None, robust: bool
-) -> Sample:
-    response = rows.response
-    causes, cause = ([], None) if rows.cause is None else number_causes(rows.cause, np.isfinite(response.upper))
-    apart = [values for values in (rows.weights if robust else None, cause, clusters) if values is not None]
-    first, positions = distinct_rows([response.lower, response.upper, response.entry, *x.T, *apart])
-    totals = np.bincount(positions, rows.weights)
-    return Sample(
-        formula=formula,
-        lower=response.lower[first],
-        upper=response.upper[first],
-        entry=response.entry[first],
-        x=x.take(first, axis=0),
-        weights=totals,
-        counts=np.bincount(positions).astype(float) if robust else totals,
-        covariates=covariates,
-        labels=response.labels,
-        positions=positions,
-        row_weights=rows.weights,
-        robust=robust or clusters is not None,
-        notes=rows.notes,
-        time_name=response.time_name,
-        clusters=None if clusters is None else clusters[first],
-        in_service=rows.in_service,
-        causes=causes,
-        cause=None if cause is None else cause[first],
-    )

@@ -12,9 +12,12 @@ from jaxsurv.data.frames import as_frame, as_series, column, is_records, matchin
 from jaxsurv.data.kinds import truths
 from jaxsurv.data.left_side import read_response
 from jaxsurv.data.pairing import own_labels, require_paired
-from jaxsurv.data.response import Response
+from jaxsurv.data.response import TIE, Response
+from jaxsurv.data.spells import join_spells
 from jaxsurv.data.validation import apply_censoring, validate
 from jaxsurv.errors import DataError, Faults, name_rows, warn
+
+IN_SERVICE = ("in_service_from_dates", "in_service")
 
 
 def formula_frame(data: Any) -> pd.DataFrame:
@@ -57,7 +60,7 @@ class Selection:
         response: The validated lifetimes.
         weights: The rows' weights.
         cause: The labels of competing causes, if there are any.
-        in_service: The table's column of that name, if it holds booleans.
+        in_service: The table's column of that name, if it holds booleans. With `id=` it marks only last spells.
         left_out: The labels of the rows that are left out, by reason.
         columns: The columns that the response reads.
     """
@@ -87,10 +90,15 @@ class Selection:
             response, cause = replace(apply_censoring(response, censored, faults), cause=None), response.cause
         row_weights = read_weights(weights, frame, faults)
         absent = np.isnan(response.lower) | np.isnan(response.upper) | np.isnan(response.entry + row_weights)
+        absent |= False if response.truncation is None else np.isnan(response.truncation)
+        in_service, is_redundant = _in_service(frame), np.zeros(len(frame), bool)
+        if response.subject is not None:
+            absent |= response.subject.isna().to_numpy()
+            response, in_service, is_redundant = join_spells(response, ~absent, in_service, faults)
         # After a fault, the rows that it emptied are still searched for other faults.
-        missing = (lacking if faults.messages else lacking | absent) & (row_weights != 0)
-        keep = ~missing & (row_weights != 0)
-        response = validate(response if keep.all() else response.take(keep), faults)
+        missing = (lacking if faults.messages else lacking | absent) & (row_weights != 0) & ~is_redundant
+        keep = ~missing & (row_weights != 0) & ~is_redundant
+        response = _truncated(validate(response if keep.all() else response.take(keep), faults), faults)
         idle = (response.lower == response.entry) & ((response.upper == response.entry) | np.isinf(response.upper))
         left_out = {"with a missing value": frame.index[missing], "without follow-up": response.labels[idle]}
         if idle.any():
@@ -100,7 +108,7 @@ class Selection:
             response,
             row_weights[keep],
             None if cause is None else cause[keep],
-            _in_service(frame, keep),
+            None if in_service is None else in_service[keep],
             {why: rows for why, rows in left_out.items() if len(rows)},
             [*columns, weights] if isinstance(weights, str) else columns,
         )
@@ -130,12 +138,29 @@ class Selection:
         return [f"Left out {' and '.join(parts)}."] if parts else []
 
 
-def _in_service(frame: pd.DataFrame, keep: np.ndarray) -> np.ndarray | None:
-    """Which kept rows are in service, if a column says so. `ages_from_dates` gives it one of two names."""
-    names = [
-        name for name in ("in_service_from_dates", "in_service") if len(matching_columns(frame.columns, name)) == 1
-    ]
+def _truncated(response: Response, faults: Faults) -> Response:
+    """A unit that is in the data only because it failed by some age did so, even if it was last seen working."""
+    if response.truncation is None:
+        return response
+    limit, failed = response.truncation * (1 + TIE), np.isfinite(response.upper)
+    if (late := (response.lower > limit) | (~failed & (response.lower >= response.truncation))).any():
+        faults.add(
+            f"{response.names[0]} is past truncated_at in {name_rows(response.labels[late])}. That is the age by which "
+            "a unit had to fail to be in the data, so correct or remove such rows."
+        )
+    if (censored := ~failed & np.isfinite(limit) & ~late).any():
+        warn(
+            f"The unit is censored in {name_rows(response.labels[censored])}, yet truncated_at says that it failed by "
+            "then, and so it is counted. If units that did not fail are in the data, leave truncated_at out."
+        )
+    truncation = np.maximum(response.truncation, response.lower)
+    return replace(response, upper=np.minimum(response.upper, truncation), truncation=truncation)
+
+
+def _in_service(frame: pd.DataFrame) -> np.ndarray | None:
+    """Which rows are in service, if a column says so. `ages_from_dates` gives it one of two names."""
+    names = [name for name in IN_SERVICE if len(matching_columns(frame.columns, name)) == 1]
     if not names:
         return None
-    coded = truths(column(frame, names[0])[keep])
+    coded = truths(column(frame, names[0]))
     return None if (coded < 0).any() or np.isnan(coded).all() else coded == 1

@@ -1,6 +1,7 @@
 """The terms of a right-hand side, and the special ones among them. Nothing here is evaluated."""
 
 import ast
+import re
 from collections.abc import Collection
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -13,14 +14,19 @@ from formulaic.parser.types import ASTNode, Factor
 
 from jaxsurv import limits
 from jaxsurv.data import expressions
-from jaxsurv.data.expressions import restore_backticks, restore_names
+from jaxsurv.data.expressions import QUOTED, quote_name, restore_backticks, restore_names
+from jaxsurv.data.helpers import callers_functions
 from jaxsurv.errors import DataError, warn
 
 SPECIALS = {
     "strata": "cox, spline_hazard, parametric_aft, mixture_aft, compare and the estimators with groups take it",
     "cluster": "All estimators take it",
     "offset": "cox, spline_hazard, parametric_aft, mixture_aft and stute_aft take it",
+    "s": "cox, spline_hazard, parametric_aft and mixture_aft take it",
+    "frailty": "cox, spline_hazard, parametric_aft and mixture_aft take it",
+    "tv": "spline_hazard takes it",
 }
+REGRESSION_TERMS = ("strata", "cluster", "offset", "s", "frailty")
 _REMEDY = "Put `backticks` around a column name with spaces or signs, and I(...) around a calculation."
 
 
@@ -38,6 +44,8 @@ class Terms(NamedTuple):
     strata: list[str]
     cluster: list[str]
     offset: list[str]
+    frailty: list[str]
+    tv: list[str]
 
 
 @lru_cache(maxsize=64)
@@ -72,31 +80,63 @@ def require_no_lost_terms(text: str) -> None:
             warn(f"'- {name}' removes a term that the formula does not have. For a difference, write I(a - {name}).")
 
 
-def split_specials(text: str, supported: Collection[str], strata_are_groups: bool = False) -> Terms:
-    """Take strata(), cluster() and offset() out of a right-hand side."""
-    syntax, kept = parse(text), []
-    found: dict[str, list[str]] = {name: [] for name in SPECIALS}
+def expand(text: str, others: list[str]) -> str:
+    """Write out `.`, which stands for the `others` that no special term uses, and `(1 | group)`."""
+    text = re.sub(rf"{QUOTED}|(?<![\w.])\(\s*1\s*\|", lambda m: "frailty(" if m[0][0] == "(" else m[0], text)
+    dot = re.compile(rf"{QUOTED}|(?<![\w.`)\]])\.(?![\w.(])")
+    if "." not in dot.findall(text):
+        return text
+    rest = split_specials(dot.sub(lambda m: "dot" if m[0] == "." else m[0], text), SPECIALS)
+    trees = map(expressions.parse, [*rest.strata, *rest.cluster, *rest.offset, *rest.frailty])
+    used = {restore_names(node.id) for tree in trees for node in expressions.names_in(tree)[0]}
+    names = [quote_name(name) for name in others if name not in used]
+    limits.require_columns(len(names), 0, "The formula")
+    return dot.sub(lambda m: f"({' + '.join(names) or 1})" if m[0] == "." else m[0], text)
+
+
+def split_specials(
+    text: str, supported: Collection[str], strata_are_groups: bool = False, absorb: bool = True
+) -> Terms:
+    """Take the special terms out of a right-hand side. s() stays, and so does the argument of tv().
+
+    With `absorb`, strata that are crossed with a term stay too, so that the product is coded as contrasts.
+    """
+    syntax, kept, groups = parse(text), [], []
+    arguments: dict[str, list[str]] = {name: [] for name in Terms._fields[1:]}
     if not any(_specials_in(tree) for tree in syntax.factors.values()):
-        return Terms(text, **found)
+        return Terms(text, **arguments)
     for term in syntax.formula:
         trees = [syntax.factors.get(factor.expr) or expressions.parse(factor.expr) for factor in term.factors]
+        whole = ":".join(as_term(ast.unparse(tree)) for tree in trees)
         if not (calls := [call for tree in trees for call in _specials_in(tree)]):
-            kept.append(":".join(as_term(ast.unparse(tree)) for tree in trees))
+            kept.append(whole)
             continue
-        name, arguments = ast.unparse(calls[0].func), [ast.unparse(argument) for argument in calls[0].args]
+        name, own = ast.unparse(calls[0].func), [ast.unparse(argument) for argument in calls[0].args]
+        is_crossed = name == "strata" and name in supported and not strata_are_groups and len(trees) > 1
         if name not in supported and not (name == "strata" and strata_are_groups):
             raise DataError(f"{name}() cannot be used here. {SPECIALS[name]}, in the main formula.")
-        if len(calls) > 1 or calls != trees:
-            raise DataError(f"{name}() must be a term by itself, not a part of {restore_names(str(term))}.")
-        if calls[0].keywords or not arguments or (len(arguments) > 1 and name != "strata"):
+        if len(calls) > 1 or calls[0] not in trees or (len(trees) > 1 and not is_crossed):
+            remedy = " For a curve in each group, write s(x, by=group)." * (name == "s")
+            raise DataError(f"{name}() must be a term by itself, not a part of {restore_names(str(term))}.{remedy}")
+        if (calls[0].keywords and name != "s") or not own or (len(own) > 1 and name != "strata"):
             raise DataError(f"Cannot read {restore_names(str(term))}. Write {name}(column).")
-        if name in supported:
-            found[name] += [argument for argument in arguments if argument not in found[name]]
-        else:
-            kept += map(as_term, arguments)
-    if len(found["cluster"]) > 1:
+        if name == "s":
+            kept.append(whole)
+            groups += [ast.unparse(keyword.value) for keyword in calls[0].keywords if keyword.arg == "by"]
+        elif name in supported:
+            arguments[name] += [argument for argument in own if argument not in arguments[name]]
+        kept += [*[as_term(ast.unparse(calls[0]))] * absorb, whole] if is_crossed else []
+        kept += map(as_term, own) if name == "tv" or name not in supported else []
+    if len(arguments["cluster"]) > 1:
         raise DataError("A formula takes one cluster(). If the clusters are nested, name the largest.")
-    return Terms(" + ".join(kept if "1" in kept else ["0", *kept]).removeprefix("1 + "), **found)
+    if len(arguments["frailty"]) > 1:
+        raise DataError(
+            "A formula takes one frailty(), because only one grouping is integrated out. Give it to the grouping with "
+            "the most groups, and enter the other as a term or, if it holds the first, as cluster()."
+        )
+    # Each curve of s(x, by=group) is centred, so the groups need levels of their own.
+    kept += [as_term(f"C({by})") for by in groups if as_term(by) not in kept and by not in arguments["strata"]]
+    return Terms(" + ".join(kept if "1" in kept else ["0", *kept]).removeprefix("1 + "), **arguments)
 
 
 def as_term(expression: str) -> str:
@@ -107,7 +147,9 @@ def as_term(expression: str) -> str:
 
 
 def _specials_in(tree: ast.expr) -> list[ast.Call]:
-    return [node for node in ast.walk(tree) if isinstance(node, ast.Call) and ast.unparse(node.func) in SPECIALS]
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and ast.unparse(node.func) in SPECIALS]
+    own = callers_functions(["s", "frailty", "tv"], []) if calls else {}  # a user's function of that name comes first
+    return [call for call in calls if ast.unparse(call.func) not in own]
 
 
 def _same_factor(left: Any, right: Any) -> bool:
@@ -126,7 +168,6 @@ def _read(reader: Any, text: str) -> Any:
         raise DataError(f"The formula has too many terms; the limit is {limits.COLUMNS} columns.") from None
     except (FormulaicError, SyntaxError, ValueError) as error:
         reason = restore_names(str(error).splitlines()[0])
-        reason = "'.' does not stand for the other columns here; name them." if "`.`" in reason else reason
         raise DataError(f"Cannot read {text!r} in the formula: {reason} {_REMEDY}") from None
 
 

@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from jaxsurv.parts import Parts
-from jaxsurv.uncertainty.kinds import Normal
 from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.monotone import MonotoneBand
 from jaxsurv.uncertainty.profile import Profile, needs_profile
 
 
 def with_profile(parts: Parts) -> Parts:
     """The same parts, with likelihood-ratio limits in place of normal ones where those would not cover."""
-    if not (parts.likelihood and isinstance(parts.uncertainty, Normal) and needs_profile(parts.likelihood)):
+    if not (parts.likelihood and isinstance(parts.uncertainty, MonotoneBand) and needs_profile(parts.likelihood)):
         return parts
     profile = Profile(parts.likelihood, parts.uncertainty)
     coefficients = parts.coefficients and replace(parts.coefficients, own_limits=profile.linear_limits)
@@ -21,14 +21,20 @@ def limits_method(parts: Parts) -> str:
     """The method behind the limits, in words for the summary."""
     if parts.likelihood and needs_profile(parts.likelihood):
         return "likelihood ratio, as failures are few; z and p_value are Wald's"
-    return "Wald, from the sandwich" if parts.sample.robust else "Wald"
+    method = "Wald, from the sandwich" if parts.sample.robust else "Wald"
+    return method + "; allowing for the choice of penalties" * bool(
+        parts.regression and parts.regression.optimum.has_chosen_terms
+    )
 
 
 def too_few_failures(likelihood: Likelihood) -> list[str]:
     """A note, if there are under two failures for each parameter after the first."""
-    sample, found = likelihood.sample, likelihood.optimum
-    failures, size = sample.counts @ sample.failed, len(found.estimate)
-    if found.is_partial or failures >= 2 * size - 1:
+    sample, optimum = likelihood.sample, likelihood.optimum
+    failures, size = (
+        sample.counts @ sample.failed,
+        round(optimum.edf) if optimum.has_chosen_terms else len(optimum.estimate),
+    )
+    if optimum.is_partial or failures >= 2 * size - 1:
         return []
     return [
         f"There {'is' if failures == 1 else 'are'} only {failures:.3g} failure{'s' * bool(failures != 1)} for {size} "

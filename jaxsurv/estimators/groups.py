@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.grouping import Grouping
+from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataWarning
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query
@@ -63,7 +64,7 @@ class Groups:
         columns = {
             "units": [sample.weights[rows].sum() for rows in self.members],
             "events": [sample.weights[rows] @ sample.failed[rows] for rows in self.members],
-            "median": curves.reach(zero, zero + np.log(2))[0, :, 0],
+            "median": curves.inverse(zero, zero + np.log(2))[0, :, 0],
         }
         if groups * max(len(sample.weights), 250) <= (QUICK_SEARCH if is_searched or sample.robust else QUICK_FORMULA):
             medians = Query("quantile", np.array([0.5]), 1.0 * x, np.zeros(groups), pd.RangeIndex(groups), True)
@@ -78,5 +79,5 @@ class Groups:
         return [f"Survival is conditional on reaching the least entry: {ages}."] if any(starts) else []
 
 
-def prepare_groups(formula: str | Response, data: Any, weights: Any, robust: bool) -> Sample:
-    return prepare(formula, data, weights, robust=robust, kind=Grouping, specials=("cluster",))
+def prepare_groups(formula: str | Response, data: Any, weights: Any, robust: bool, *takes: str) -> Sample:
+    return prepare(formula, data, weights, robust=robust, kind=Grouping, takes=("cluster", *takes))

@@ -4,32 +4,32 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv import limits
-from jaxsurv.core import MixtureAFT, Newton
+from jaxsurv.core import MixtureAFT
+from jaxsurv.core.aft.mixture_model import DEFAULT_GRID
+from jaxsurv.data.heaping import spread_heaps
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import ConvergenceError, DataError, require_choice, warn
-from jaxsurv.estimators.aft import aft_parts, aft_problem, aft_table, require_settled, scale_coefficients
+from jaxsurv.engine.fitting import fit_regression
+from jaxsurv.engine.penalty_path import SELECTIONS, Grid, Path, too_few_events, widened
+from jaxsurv.engine.problem import Optimum, Problem
+from jaxsurv.errors import ConvergenceError, DataError, require_choice
+from jaxsurv.estimators.aft import aft_table, predictor_coefficients, prepare_aft, require_maximum
+from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_error_density, plot_path
-from jaxsurv.prediction.extrapolation import MixtureReach
+from jaxsurv.prediction.extrapolation import Tail
 from jaxsurv.results.likelihood import LikelihoodFit
 from jaxsurv.results.summary import Summary
-from jaxsurv.runtime.compiling import compiled
-from jaxsurv.runtime.problem import Optimum, Problem
-from jaxsurv.runtime.scores import over_draws, take
+from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty import penalties
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
-from jaxsurv.uncertainty.penalties import Path, PenaltyPrior
 
-DEFAULT_GRID = np.arange(2.0, -10, -1)
 _LARGE = 100_000  # units; the best λ falls slowly as n grows, so past this the grid for λ/n goes on further
 _FURTHER = np.arange(3.0, -8, -1.5)  # around a grid's last value, if that was the best
 
@@ -70,9 +70,9 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
     @property
     def mixture_weights(self) -> pd.Series:
         """The weight of each normal component of the error, by its mean."""
-        shape = self._record.optimum.estimate[-self._model.shape_size :]
-        log_weights = compiled(MixtureAFT.log_weights)(self._model, shape)
-        return pd.Series(np.exp(log_weights), pd.Index(self._model.means, name="mean"), name="weight")
+        return pd.Series(
+            self._weights(self._parts.estimates)[0], pd.Index(self._model.means, name="mean"), name="weight"
+        )
 
     def error_density(self, errors: Any) -> np.ndarray:
         """The fitted density of the error, which has mean 0 and variance 1."""
@@ -85,35 +85,48 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
             "Penalty": f"log(lambda/n) = {path.log_penalty:g}{path.chosen_how}",
             "Limits": path.describe_limits(self._likelihood.df),
         }
-        return self._summary(facts, aft_table(self._coefficients, self._scale), path.notes)
+        return self._summary(facts, aft_table(self._likelihood, self._coefficients), path.notes)
 
     @property
     def _model(self) -> MixtureAFT:
-        return self._record.optimum.model
+        return self._record.optimum.model.kernel
 
     @property
     def _scale(self) -> Coefficients:
-        return scale_coefficients(self._likelihood, self._coefficients)
+        return predictor_coefficients(self._likelihood, self._coefficients, "log_scale")
 
     def _assemble(self) -> Parts:
-        sample, found, path = self._record
-        plots = {
-            "error_density": partial(plot_error_density, self.error_density),
-            "path": partial(plot_path, path.table, path.log_penalty, "log(λ/n)"),
-        }
-        sampling = Sampling(None if path.is_averaged else self._for_sampling, found.total, self._variables)
-        parts = aft_parts("Gaussian-mixture AFT", Likelihood(sample, found), 2, sampling=sampling, plots=plots)
-        return replace(parts, family=replace(parts.family, review=MixtureReach(sample, found).review))
+        sample, optimum, path = self._record
+        likelihood, plots = (
+            Likelihood(sample, optimum),
+            {
+                "error_density": partial(plot_error_density, self.error_density),
+                "path": partial(plot_path, path.table, path.log_penalty, "log(λ/n)"),
+            },
+        )
+        family = regression_family("Gaussian-mixture AFT", likelihood, starts_at_entry=False)
+        if not optimum.is_partial:
+            family = replace(family, review=Tail(sample, family, optimum.estimate).review_mixture)
+        sampling = Sampling(None if path.is_averaged else self._for_sampling, optimum.total, self._variables)
+        grid = None if path.is_averaged and path.table.index[0] == DEFAULT_GRID[0] else path.table.index.to_numpy()
+        again = partial(_fit, kernel=self._model, grid=grid, select=path.select, shrink=optimum.is_shrunk)
+        return regression_parts(
+            likelihood, family, "time_ratio", linear_from=2, sampling=sampling, plots=plots, fit_again=again
+        )
 
     def _for_sampling(self) -> "MixtureFit":
         # AIC often picks a rougher error than the posterior does, and its curvature would mislead NUTS.
         try:
-            return MixtureFit(_fit_by_default(self._likelihood.problem, self._model))
+            return MixtureFit(_maximize(self._likelihood.problem, self._model, None, "marginal"))
         except ConvergenceError:
             return self
 
+    @on_host()
+    def _weights(self, draws: np.ndarray) -> np.ndarray:
+        return np.exp(self._model.log_weights(self._record.optimum.model.baselines(draws)[:, 0]))
+
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
-        weights = np.exp(over_draws(MixtureAFT.log_weights, self._model, draws))
+        weights = self._weights(draws)
         return {
             "log_scale": self._scale.under(draws).rename_axis(columns="scale_term"),
             "mixture_weight": pd.DataFrame(weights, columns=pd.Index(self._model.means.round(10), name="mean")),
@@ -132,13 +145,14 @@ def mixture_aft(
     knots: Any = 41,
     basis_sd: float | None = None,
     order: int = 3,
+    shrink: bool = False,
     mesh: Mesh | None = None,
 ) -> MixtureFit:
     """Fit an accelerated failure time model with a smooth, estimated error density. Any censoring, and entry.
 
     Args:
         formula: Such as `"Interval(lower, upper) ~ treatment"`; or a `Surv` or `Interval` of arrays. It may
-            hold `strata()`, `cluster()` and `offset()`.
+            hold `s()`, `frailty()`, `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights, and give sandwich errors.
@@ -150,49 +164,45 @@ def mixture_aft(
         knots: The means of the normal components: how many to spread over [-6, 6], or equally spaced values.
         basis_sd: The components' standard deviation. By default two thirds of their spacing.
         order: Penalize second or third differences of the log-weights. The third shrink towards the normal.
+        shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
         mesh: Devices to share the rows among.
     """
-    require_choice("select", select, tuple(penalties.SELECTIONS))
-    tried = DEFAULT_GRID if log_penalty is None else limits.require_numbers(log_penalty, "log_penalty", -30, 60)
-    grid = np.unique(tried)[::-1]
-    limits.require_count("The number of penalties", len(grid), 1, limits.PENALTIES)
-    problem, scale_columns, has_offset = aft_problem("mixture_aft", formula, data, weights, robust, scale, mesh)
-    model = replace(_model(knots, basis_sd, order, scale_columns), has_offset=has_offset)
-    is_default = log_penalty is None and select == "marginal"
-    record = _fit_by_default(problem, model) if is_default else _fit(problem, model, grid, select)
-    for caution in record.path.cautions:
-        warn(caution)
-    return MixtureFit(record)
+    require_choice("select", select, tuple(SELECTIONS))
+    grid = None if select == "marginal" else DEFAULT_GRID
+    if log_penalty is not None:
+        grid = np.unique(limits.require_numbers(log_penalty, "log_penalty", -30, 60))[::-1]
+        limits.require_count("The number of penalties", len(grid), 1, limits.PENALTIES)
+    sample = prepare_aft(formula, data, weights, robust, scale)
+    return _fit(sample, _model(knots, basis_sd, order), grid, select, shrink, mesh)
 
 
-def _fit_by_default(problem: Problem, model: MixtureAFT) -> MixtureRecord:
-    units = problem.total / problem.unit_weight
-    last = DEFAULT_GRID[-1] - max(0, round(3 * np.log10(units / _LARGE)))
-    record = _fit(problem, model, np.arange(DEFAULT_GRID[0], last - 1, -1), "marginal")
-    return _fit(problem, model, last + _FURTHER, "marginal") if record.path.log_penalty == last else record
+def _fit(
+    sample: Sample, kernel: MixtureAFT, grid: np.ndarray | None, select: str, shrink: bool, mesh: Mesh | None = None
+) -> MixtureFit:
+    sample, cautions = spread_heaps(sample)
+    problem = Problem.of(sample, mesh, "mixture_aft", shrink=shrink)
+    record = _maximize(problem, kernel, grid, select)
+    cautions += too_few_events(problem.events, record.optimum.edf)
+    return MixtureFit(record._replace(optimum=with_cautions(problem, record.optimum, *cautions)))
 
 
-def _fit(problem: Problem, model: MixtureAFT, grid: np.ndarray, select: str) -> MixtureRecord:
-    # A small penalty is reached by way of larger ones, whose maxima are easy to find.
-    approach = np.arange(2.0, grid[0], -1)
-    solutions = take(problem.walk(model, problem.total * np.exp(np.r_[approach, grid])), slice(len(approach), None))
-    least_roughness = float(compiled(_least_roughness)(model)) if model.order == 2 else 0.0
-    prior = PenaltyPrior(model.shape_size, penalties.DIFFERENCES_PRIOR, least_roughness)
-    least_edf = len(solutions.params[0]) - model.shape_size - 0.5
-    found, path = penalties.choose_penalty(problem, model, solutions, grid, problem.total, select, prior, least_edf)
-    require_settled(Likelihood(problem.sample, found._replace(covariance=None)), path.failure)
-    events = penalties.count_events(problem)
-    if path.is_averaged:  # in clusters, the units are worth fewer independent ones
-        found = penalties.widened(found, events * found.units / (problem.total / problem.unit_weight))
-    return MixtureRecord(problem.sample, found, path._replace(cautions=penalties.too_few_events(events, found.edf)))
+def _maximize(problem: Problem, kernel: MixtureAFT, grid: np.ndarray | None, select: str) -> MixtureRecord:
+    """Without a grid, the default one goes on for as long as its last penalty is the best."""
+    if grid is None:
+        last = DEFAULT_GRID[-1] - max(0, round(3 * np.log10(problem.units / _LARGE)))
+        record = _maximize(problem, kernel, np.arange(DEFAULT_GRID[0], last - 1, -1), select)
+        return _maximize(problem, kernel, last + _FURTHER, select) if record.path.log_penalty == last else record
+    with on_host():
+        penalties = Grid(
+            grid, problem.total, kernel.penalty_prior(), select, np.arange(2.0, grid[0], -1), checks_edf=True
+        )
+    optimum, path = fit_regression(problem, problem.regression(kernel), penalties)
+    require_maximum(problem.sample, optimum, path.failure)
+    is_widened = path.is_averaged or optimum.has_chosen_terms
+    return MixtureRecord(problem.sample, widened(problem, optimum) if is_widened else optimum, path)
 
 
-def _least_roughness(model: MixtureAFT) -> jax.Array:
-    """No error with variance 1 has second differences of 0."""
-    return Newton(model.roughness).run(jax.numpy.zeros(model.shape_size)).derivatives.value
-
-
-def _model(knots: Any, basis_sd: float | None, order: int, scale_columns: int) -> MixtureAFT:
+def _model(knots: Any, basis_sd: float | None, order: int) -> MixtureAFT:
     require_choice("order", order, (2, 3))
     if np.ndim(knots) == 0:
         means = np.linspace(-6, 6, limits.require_count("knots", knots, 10, limits.KNOTS))
@@ -210,4 +220,4 @@ def _model(knots: Any, basis_sd: float | None, order: int, scale_columns: int) -
         raise DataError(
             "No mixture of these knots with this basis_sd has variance 1. Use more knots or a smaller basis_sd."
         )
-    return MixtureAFT(len(means), (float(means[0]), float(means[-1])), sd, int(order), scale_columns)
+    return MixtureAFT(len(means), (float(means[0]), float(means[-1])), sd, int(order))

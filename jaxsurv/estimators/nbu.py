@@ -86,7 +86,7 @@ class NBUFit(GroupFit[NBURecord]):
         refit = refit_by(partial(_tasks, sample, grids[0], self.alpha, self.enforce))
         # Replicates of the estimate would share its bias, so all limits are Nelson-Aalen's.
         unbiased = Resampled(sample, estimate, refit_by(partial(_tasks, sample, grids[0], None, False)))
-        uncertainty = CurveLimits(estimate, partial(step_band, sample, False), unbiased)
+        uncertainty = CurveLimits(estimate, partial(step_band, sample, False), unbiased, sample.clusters is None)
         return Parts(sample, estimate[None], family, uncertainty, refit, plots={"departure": self._plot_departure})
 
     def _variant(self, alpha: float | None) -> np.ndarray:

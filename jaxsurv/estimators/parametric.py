@@ -1,6 +1,6 @@
 """The AFT model with a textbook distribution."""
 
-from dataclasses import replace
+import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,19 +8,22 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from jaxsurv.core import FAMILIES, ParametricAFT, maximize
-from jaxsurv.core.aft.generalized_gamma import GeneralizedGammaAFT
+from jaxsurv.core import FAMILIES, ParametricAFT
+from jaxsurv.core.aft.shaped import SHAPED, ShapedAFT
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import ConvergenceError, DataError, require_choice, warn
-from jaxsurv.estimators.aft import aft_parts, aft_problem, aft_table, require_settled, scale_coefficients
+from jaxsurv.engine.fitting import fit_regression
+from jaxsurv.engine.penalty_path import widened
+from jaxsurv.engine.problem import Optimum, Problem
+from jaxsurv.errors import ConvergenceError, DataError, DataWarning, require_choice
+from jaxsurv.estimators.aft import aft_table, predictor_coefficients, prepare_aft, require_maximum
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
+from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.questions.parameters import parameters
 from jaxsurv.results.labels import curve_labels
 from jaxsurv.results.likelihood import LikelihoodFit
 from jaxsurv.results.summary import Summary, format_number
-from jaxsurv.runtime.problem import Optimum, failure
 from jaxsurv.saving.schema import register_fields, saved_as
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
@@ -28,8 +31,8 @@ from jaxsurv.uncertainty.likelihood import Likelihood
 WILDEST_SHAPE = 8
 _TWO_SCALES = "The table's log(scale) is not the Scale above: as in R, it is minus the log of the Weibull's shape."
 
-register_fields("parametric_model", ParametricAFT, "family scale_columns has_offset")
-register_fields("gengamma_model", GeneralizedGammaAFT, "scale_columns has_offset")
+register_fields("parametric_model", ParametricAFT, "family")
+register_fields("shaped_model", ShapedAFT, "family")
 
 
 class ParametricRecord(NamedTuple):
@@ -44,7 +47,7 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
     @property
     def family(self) -> str:
         """The name of the lifetime distribution."""
-        return self._record.optimum.model.family
+        return self._record.optimum.model.kernel.family
 
     @property
     def scale_coef(self) -> pd.Series:
@@ -57,31 +60,29 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         return self._scale.errors
 
     def summary(self) -> Summary:
-        table = aft_table(self._coefficients, self._scale)
-        if self.family == "gengamma":
-            last = np.eye(len(self._record.optimum.estimate))[-1:]
-            table = pd.concat([table, replace(self._scale, names=["q"], matrix=last, offset=np.zeros(1)).table()])
         facts = {"Family": self.family, **self._weibull_facts(), "Limits": limits_method(self._parts)}
-        notes = [_TWO_SCALES] if self.family == "weibull" else []
-        return self._summary(facts, table, [*too_few_failures(self._likelihood), *notes])
+        notes = [note for note in too_few_failures(self._likelihood) if note not in self._record.optimum.notes]
+        notes += [_TWO_SCALES] * ("Scale" in " ".join(facts))
+        return self._summary(facts, aft_table(self._likelihood, self._coefficients), notes)
 
     def _weibull_facts(self) -> dict[str, str]:
         """The shape, the scale and the B10 life: of each of a few groups, or else of one typical unit."""
         covariates = self._record.sample.covariates
-        if self.family != "weibull":
+        if self.family != "weibull" or covariates.groups or self._record.sample.has_repeats:
             return {}
         rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
         rows = rows if covariates.discrete and len(rows) <= 4 else rows.iloc[[(len(rows) - 1) // 2]]
         labels, assumed = curve_labels(rows, covariates.columns)
-        usual = parameters(self._parts, rows, 0.95).to_numpy()
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # a typical unit may be like no real one
+            usual, b10 = parameters(self._parts, rows, 0.95).to_numpy(), np.hstack(self.band("quantile", 0.1, rows))
         figures = {
             "Shape": usual[:, :3],
-            "Scale": usual[:, 3:],
-            "B10 life": np.hstack(self.band("quantile", 0.1, rows)),
+            "Scale": usual[:, 3:6],
+            "B10 life": b10,
         }
         facts = {"For a unit with": assumed} if assumed else {}
         for name, values in figures.items():
-            is_shared = name == "Shape" and len(covariates.designs) == 1
+            is_shared = name == "Shape" and "log_scale" not in covariates.predictors
             for label, numbers in zip([None] if is_shared else labels, values, strict=False):
                 facts[f"{name} ({label})" if label else name] = "{} (95%: {} to {})".format(
                     *map(format_number, numbers)
@@ -90,16 +91,21 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
 
     @property
     def _scale(self) -> Coefficients:
-        return scale_coefficients(self._likelihood, self._coefficients)
+        return predictor_coefficients(self._likelihood, self._coefficients, "log_scale")
 
     def _assemble(self) -> Parts:
-        sampling = Sampling(variables=self._variables)
-        return with_profile(aft_parts("Parametric AFT", Likelihood(*self._record), sampling=sampling))
+        likelihood, optimum = Likelihood(*self._record), self._record.optimum
+        family = regression_family("Parametric AFT", likelihood, starts_at_entry=False)
+        again = partial(_fit, kernel=optimum.model.kernel, shrink=optimum.is_shrunk)
+        more: dict[str, Any] = {"sampling": Sampling(variables=self._variables), "fit_again": again}
+        return with_profile(regression_parts(likelihood, family, "time_ratio", is_rigid=True, **more))
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
-        tables = {"log_scale": self._scale.under(draws).rename_axis(columns="scale_term")}
-        if self.family == "gengamma":
-            tables["q"] = pd.DataFrame({"q": draws[:, -1]}).rename_axis(columns="shape_term")
+        tables, dimensions = {}, {"log_scale": "scale_term", "cure": "cure_term"}
+        for name in dict.fromkeys(["log_scale", *self._record.optimum.model.layout.names[1:]]):
+            table = predictor_coefficients(self._likelihood, self._coefficients, name).under(draws)
+            table = table if name in dimensions else table.set_axis([name], axis=1)
+            tables[name] = table.rename_axis(columns=dimensions.get(name, "shape_term"))
         return tables
 
 
@@ -111,35 +117,40 @@ def parametric_aft(
     robust: bool = False,
     family: str = "weibull",
     scale: str | None = None,
+    shrink: bool = False,
     mesh: Mesh | None = None,
 ) -> ParametricFit:
     """Fit an accelerated failure time model with a textbook distribution. Any censoring, and entry.
 
     Args:
         formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` or `Interval` of arrays. It may hold
-            `cluster()`, `offset()` and `strata()`, which gives each stratum its own scale.
+            `s()`, `frailty()`, `cluster()`, `offset()` and `strata()`, which gives each stratum its own scale.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights, and give sandwich errors.
-        family: "weibull", "lognormal", "loglogistic", "exponential", or "gengamma" for the generalized gamma.
+        family: "weibull", "lognormal", "loglogistic", "exponential", "gamma", "gompertz", or "gengamma" for the
+            generalized gamma.
         scale: A right-hand side, such as `"sex"`, for the log of the scale: in a Weibull, minus that of the shape.
+        shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
         mesh: Devices to share the rows among.
     """
-    require_choice("family", family, (*FAMILIES, "gengamma"))
-    problem, scale_columns, has_offset = aft_problem("parametric_aft", formula, data, weights, robust, scale, mesh)
-    if family == "exponential" and len(problem.sample.covariates.designs) > 1:
-        raise DataError("The exponential has no scale for scale= or strata() to act on. Use family='weibull'.")
-    kind: Any = GeneralizedGammaAFT if family == "gengamma" else partial(ParametricAFT, family)
-    model = kind(scale_columns, has_offset)
-    solution = problem.solve(maximize, model)
-    if family == "gengamma" and abs(solution.params[-1]) > WILDEST_SHAPE:
+    require_choice("family", family, (*FAMILIES, *SHAPED))
+    kernel = ShapedAFT(family) if family in SHAPED else ParametricAFT(family)
+    sample = prepare_aft(formula, data, weights, robust, scale)
+    if "log_scale" in sample.covariates.predictors and "log_scale" not in kernel.predictors:
+        raise DataError(f"The {family} has no scale for scale= or strata() to act on. Use family='weibull'.")
+    return _fit(sample, kernel, shrink, mesh)
+
+
+def _fit(sample: Sample, kernel: Any, shrink: bool, mesh: Mesh | None = None) -> ParametricFit:
+    problem = Problem.of(sample, mesh, "parametric_aft", shrink=shrink)
+    optimum, path = fit_regression(problem, problem.regression(kernel))
+    if "q" in kernel.predictors and abs(optimum.estimate[optimum.model.layout.params["q"].start]) > WILDEST_SHAPE:
         raise ConvergenceError(
             "The generalized gamma's shape q runs away, towards a lifetime with a sharp limit: the data do not fix "
             "three parameters. Use family='weibull' or 'lognormal', or mixture_aft."
         )
-    record = ParametricRecord(problem.sample, problem.optimum(model, solution, 0))
-    likelihood = Likelihood(*record)
-    require_settled(likelihood, failure(solution.status))
-    for note in too_few_failures(likelihood):
-        warn(note)
-    return ParametricFit(record)
+    require_maximum(sample, optimum, path.failure)
+    optimum = widened(problem, optimum) if optimum.has_chosen_terms else optimum
+    optimum = with_cautions(problem, optimum, *too_few_failures(Likelihood(sample, optimum)))
+    return ParametricFit(ParametricRecord(sample, optimum))

@@ -5,11 +5,11 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxsurv.core import RiskSets
+from jaxsurv.core.backend import xp
 from jaxsurv.core.nonparametric.risk_sets import event_counts, hazard_jumps
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
@@ -22,7 +22,7 @@ from jaxsurv.prediction.tables import Table
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.batches import Task, refit_by
-from jaxsurv.runtime.compiling import compiled, pad
+from jaxsurv.runtime.compiling import on_host, pad
 from jaxsurv.runtime.rows import members, padded_sets
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.at_risk import in_groups
@@ -55,7 +55,8 @@ class _Steps:
     @cached_property
     def counts(self) -> np.ndarray:
         """The events and those at risk, laid out as the estimate is."""
-        sample, count = self.record.sample, compiled(event_counts)
+        sample = self.record.sample
+        count: Any = on_host()(event_counts)
         tasks = _tasks(sample, self.record.is_product)
         return np.hstack([np.array(count(*t.args, pad(sample.weights[t.rows], t.size, 0)))[:, t.keep] for t in tasks])
 
@@ -109,7 +110,7 @@ class ProductLimitFit(GroupFit[StepsRecord]):
 
     def _assemble(self) -> Parts:
         band = self._steps.band
-        uncertainty = CurveLimits(band.estimate, lambda: band, band.usual)
+        uncertainty = CurveLimits(band.estimate, lambda: band, band.usual, band.sample.clusters is None)
         return Parts(band.sample, band.estimate[None], band.family, uncertainty, self._steps.refit)
 
 
@@ -131,7 +132,7 @@ def nelson_aalen(
     formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False
 ) -> ProductLimitFit:
     """The Nelson-Aalen estimate of the cumulative hazard. The arguments are those of `kaplan_meier`."""
-    return _fit(prepare_groups(formula, data, weights, robust), "nelson_aalen")
+    return _fit(prepare_groups(formula, data, weights, robust, "repeated events"), "nelson_aalen")
 
 
 def step_band(sample: Sample, is_product: bool) -> StepBand:
@@ -159,11 +160,19 @@ def _tasks(sample: Sample, product: bool) -> list[Task]:
     for rows in members(sample):
         sets = padded_sets(sample, rows)
         tasks.append(
-            Task(_jumps, (sets,), rows, len(sets.times), np.unique(sets.stop[sets.event]), {"product": product})
+            Task(
+                _jumps,
+                (sets,),
+                rows,
+                len(sets.times),
+                np.unique(sets.stop[sets.event]),
+                {"product": product},
+                has_host_form=True,
+            )
         )
     return tasks
 
 
 def _jumps(weights: jax.Array, sets: RiskSets, product: bool) -> jax.Array:
     shares = hazard_jumps(sets, weights)
-    return jnp.where(weights.sum() > 0, -jnp.log1p(-shares) if product else shares, jnp.nan)
+    return xp.where(weights.sum() > 0, -xp.log1p(-shares) if product else shares, xp.nan)

@@ -1,12 +1,12 @@
-"""Checks on the rows that several estimators share: risk sets that empty, and covariates that strata absorb."""
+"""Risk sets that empty before later units enter."""
 
 from typing import Any
 
 import numpy as np
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import DataError, warn
-from jaxsurv.runtime.rows import members, strata_rows
+from jaxsurv.errors import warn
+from jaxsurv.runtime.rows import members
 
 
 def risk_set_notes(sample: Sample, rows: Any, where: str = "", zero_at: float = np.inf) -> list[str]:
@@ -47,13 +47,3 @@ def group_notes(sample: Sample, zeros: list[float] | None = None) -> list[str]:
 def first_zero(times: np.ndarray, jumps: np.ndarray) -> float:
     """The first time with an infinite jump of the cumulative hazard."""
     return float(times[np.isinf(jumps)].min(initial=np.inf))
-
-
-def require_contrast_within_strata(sample: Sample) -> None:
-    names, strata = sample.design.names[1:], strata_rows(sample)
-    varies = np.any([np.ptp(sample.x[rows, 1 : 1 + len(names)], axis=0) > 0 for rows in strata], axis=0)
-    if not varies.all():
-        raise DataError(
-            f"{names[int(varies.argmin())]} is constant within each stratum, so its effect cannot be told from the "
-            "strata's baselines. Remove it from the formula."
-        )

@@ -99,9 +99,9 @@ class TurnbullFit(GroupFit[TurnbullRecord]):
 def _limits(family: CurveFamily, resampled: Resampled) -> CurveLimits:
     sample, estimate = resampled.sample, resampled.estimate
     if sample.robust:
-        return step_limits(sample, estimate, family, resampled, in_groups(sample))
+        return step_limits(sample, estimate, family, resampled, in_groups(sample), by_group=True)
     ratios = cache(lambda: [Ratio.of(sample, rows) for rows in members(sample)])
-    return CurveLimits(estimate, partial(RatioBand, lambda x: ratios()[int(x[0])], family, resampled), resampled)
+    return CurveLimits(estimate, partial(RatioBand, lambda x: ratios()[int(x[0])], family, resampled), resampled, True)
 
 
 def turnbull(

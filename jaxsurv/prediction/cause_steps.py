@@ -7,7 +7,10 @@ from typing import Self
 import numpy as np
 
 from jaxsurv.data.response import TIE
+from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.tables import Table, TableCurves
+
+_MOST_STEPS = 256  # on which draws are evaluated, since only their differences matter
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,8 @@ class OneStepCause(TableCurves):
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self._from(given).between(given, times)
 
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return self._from(given).reach(given, levels)
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self._from(given).inverse(given, levels)
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         return self._from(given).area(given, horizon)
@@ -96,3 +99,58 @@ class OneStepCause(TableCurves):
         ages = np.broadcast_to(given, (1, len(self.which), 1)).ravel()
         tables = [self.units[i].of_incidence(self.position, age) for i, age in zip(self.which, ages, strict=True)]
         return TableCurves(tables, np.arange(len(tables)))
+
+
+@dataclass(frozen=True)
+class RegressionSteps(Curves):
+    """Causes that each have step curves of their own for every row: all together, or the one at `position`."""
+
+    causes: list[Curves]
+    times: np.ndarray
+    position: int | None = None
+
+    def _steps(self, times: np.ndarray) -> np.ndarray:
+        """The causes' rises up to each of these ages, shape (causes, draws, rows, times)."""
+        return np.array([np.diff(c.between(np.zeros((1, 1, 1)), np.r_[0, times][None, None])) for c in self.causes])
+
+    @cached_property
+    def _tables(self) -> TableCurves:
+        jumps, ends = self._steps(self.times), self.end().ravel()
+        units = [CauseSteps(self.times, jumps[:, :, row], end, in_turn=False) for row, end in enumerate(ends)]
+        rows = np.arange(len(units))
+        return all_causes(units, rows) if self.position is None else OneStepCause.of(self.position, units, rows)
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        if self.position is None:
+            return np.sum([cause.between(given, times) for cause in self.causes], axis=0)
+        if np.ptp(given) or (times != times[:1, :1]).any():
+            return self._tables.between(given, times)
+        # With the same ages for all rows, the incidence is one pass over all of them.
+        asked, age = times[0, 0] * (1 + TIE), given.item(0)
+        grid = self.times[(self.times * (1 - TIE) > age) & (self.times <= asked.max())]
+        if len(self.causes[0].between(given, given)) > 1:
+            grid = np.union1d(grid[:: 1 + len(grid) // _MOST_STEPS], asked[asked > age])
+        jumps = self._steps(np.r_[age, grid])[..., 1:]
+        steps = CauseSteps(grid, jumps.reshape(len(jumps), jumps.shape[1] * jumps.shape[2], -1), np.inf, in_turn=False)
+        incidence = np.pad(np.cumsum(steps.alive_before(0) * steps.chance(self.position), axis=1), ((0, 0), (1, 0)))
+        with np.errstate(divide="ignore"):
+            values = -np.log1p(-np.minimum(incidence[:, np.searchsorted(grid, asked, side="right")], 1))
+        return values.reshape(*jumps.shape[1:3], -1)
+
+    def cumulative_hazard(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return (self if self.position is None else self.causes[self.position]).between(given, times)
+
+    def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return RegressionSteps(self.causes, self.times).survival(given, times)
+
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self._tables.inverse(given, levels)
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        return self._tables.area(given, horizon)
+
+    def steps(self) -> np.ndarray:
+        return self.times
+
+    def end(self) -> np.ndarray:
+        return np.min(np.broadcast_arrays(*(cause.end() for cause in self.causes)), axis=0)

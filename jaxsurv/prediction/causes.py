@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxsurv import limits
 from jaxsurv.core.causes.quadrature import log_shares, panel_edges
-from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.curves import Curves, SearchedCurves
+from jaxsurv.prediction.roots import first_reaching
 
 CAUSE_COST = 200  # the numbers that the quadrature of one row holds for each draw and cause
 _TOLERANCE = 1e-5  # of a cause's share by a rule of lower order than the one that is used
@@ -19,23 +20,17 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
 @dataclass(frozen=True)
-class AllCauses(Curves):
-    """The lifetime that ends with the first of the `causes`. `joint` is the same, as one model's curves."""
+class AllCauses(SearchedCurves):
+    """The lifetime that ends with the first of the `causes`."""
 
     causes: list[Curves]
-    joint: Curves
+    unit: float
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return np.sum([cause.between(given, times) for cause in self.causes], axis=0)
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
         return np.sum([cause.hazard(times) for cause in self.causes], axis=0)
-
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return self.joint.reach(given, levels)
-
-    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
-        return self.joint.area(given, horizon)
 
 
 @dataclass(frozen=True)
@@ -65,19 +60,13 @@ class OneCause(Curves):
     def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self.whole.survival(given, times)
 
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """By bisection in log age, from between two ages of a grid, and at last along a straight line."""
-        grid, goal = self._grid(given, np.inf), -np.expm1(-levels)
-        reached = self._incidence(given, grid)
-        short = (reached[:, :, None] < goal[..., None]).sum(axis=3)
-        ends = np.maximum(short - 1, 0), np.minimum(short, grid.shape[2] - 1)
-        (low, high), (below, above) = ([np.take_along_axis(v, at, 2) for at in ends] for v in (grid, reached))
-        for _ in range(24):
-            middle = np.sqrt(low) * np.sqrt(high)
-            there = below + self._within(given, low, middle)
-            low, below, high, above = np.where(there < goal, [middle, there, high, above], [low, below, middle, there])
-        found = low + (high - low) * np.clip((goal - below) / np.where(above > below, above - below, np.inf), 0, 1)
-        return np.where(goal == 0, given, np.where((short == grid.shape[2]) | (goal == 1), np.inf, found))
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        grid, goals = self._grid(given, np.inf), -np.expm1(-levels)
+        grid = np.concatenate([given + 1e-30 * (grid[..., :1] - given), grid], axis=2)
+        ages = first_reaching(
+            lambda times: self._incidence(given, times), goals, grid, self._incidence(given, grid), 1e-10
+        )
+        return np.where(goals == 0, given, np.where(goals == 1, np.inf, ages))
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         """A failure of this cause loses the time from it to the horizon."""
@@ -91,7 +80,7 @@ class OneCause(Curves):
 
     def _grid(self, given: np.ndarray, horizon: np.ndarray | float) -> np.ndarray:
         """Ages that the cumulative hazard of all causes marks out, up to where nobody is left."""
-        return np.clip(np.minimum(self.whole.reach(given, _LEVELS), horizon), 1e-250, _FOREVER)
+        return np.clip(np.minimum(self.whole.inverse(given, _LEVELS), horizon), 1e-250, _FOREVER)
 
     def _incidence(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         times = np.minimum(np.maximum(times, given), _FOREVER)

@@ -12,11 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv import sizes
-from jaxsurv.core import MixtureAFT, Model, quantile
-from jaxsurv.runtime.columns import widened
-from jaxsurv.runtime.compiling import compiled, pad
-from jaxsurv.runtime.scores import over_draws
+from jaxsurv import limits, sizes
+from jaxsurv.core import Model
+from jaxsurv.core.likelihood import cumulative_hazard
+from jaxsurv.core.regression.engine import Regression
+from jaxsurv.core.regression.frailty import LOG_WEIGHTS, MixedLifetime
+from jaxsurv.prediction.roots import FAR, first_reaching
+from jaxsurv.runtime.compiling import compiled, on_host, pad
 
 
 class Curves(ABC):
@@ -27,7 +29,7 @@ class Curves(ABC):
         """The cumulative hazard from age `given` to later `times`."""
 
     @abstractmethod
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The first age at which `between` reaches each level; infinite if it never does."""
 
     @abstractmethod
@@ -48,6 +50,14 @@ class Curves(ABC):
         """The survival from all causes, which differs from `survival` for the curves of one cause."""
         return self.survival(given, times)
 
+    def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The mean number of failures of a unit that is repaired. Only in a mixed population is it not `between`."""
+        return self.cumulative_hazard(given, times)
+
+    def steps(self) -> np.ndarray | None:
+        """The ages at which the curves may jump, if they are step functions."""
+        return None
+
     def end(self) -> np.ndarray:
         """The age after which the curves say nothing new."""
         return np.full((1, 1, 1), np.inf)
@@ -56,35 +66,23 @@ class Curves(ABC):
 _LEVELS = np.r_[1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40, 90, 250, 650]
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 AREA_COST = len(_LEVELS) * len(_NODES)
-_MANY_DRAWS = 200
-_BRIEF = 1 << 16  # values; more, or many draws, are worth optimised code
 _POINT_COST = 64  # numbers held on the way to one value: a mixture has one for each component
 
 
-@dataclass(frozen=True)
-class ModelCurves(Curves):
-    """The curves of a likelihood model. `params` has a row for each draw, and `x` is on the inner scale."""
+class SearchedCurves(Curves):
+    """Curves whose quantiles are found by search and whose areas by quadrature, around a typical age `unit`."""
 
-    model: Model
-    params: np.ndarray
-    x: np.ndarray
     unit: float
 
-    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        later = self._map(_cumulative_hazard, times / self.unit)
-        return later - self._map(_cumulative_hazard, given / self.unit) if given.any() else later
-
-    def hazard(self, times: np.ndarray) -> np.ndarray:
-        return self._map(_hazard, times / self.unit) / self.unit
-
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        spent = self._map(_cumulative_hazard, given / self.unit) if given.any() else 0
-        return np.maximum(self._map(quantile, spent + levels) * self.unit, given)
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        ages = given + self.unit * np.r_[1e-250, 1 / FAR[::-1], np.exp([-0.5, 0, 0.5]), FAR]
+        found = first_reaching(lambda times: self.between(given, times), levels, ages, self.between(given, ages))
+        return np.where((levels == 0) | (found <= ages[..., :1]), given, found)
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         # Gauss-Legendre in log time, on panels that the cumulative hazard itself marks out.
         last = np.minimum(horizon, 1e100 * self.unit)
-        edges = np.maximum(np.minimum(self.reach(given, _LEVELS[None, None]), last), 1e-250 * self.unit)
+        edges = np.maximum(np.minimum(self.inverse(given, _LEVELS[None, None]), last), 1e-250 * self.unit)
         half = np.diff(np.log(edges))[..., None] / 2
         nodes = edges[..., :-1, None] * np.exp(half * (1 + _NODES))
         survival = self.survival(given, nodes.reshape(*edges.shape[:2], -1)).reshape(nodes.shape)
@@ -95,47 +93,90 @@ class ModelCurves(Curves):
         tail = np.where(power > 1 + 1e-9, left / np.maximum(power - 1, 1e-9), np.inf)
         return body + np.where(horizon > last, tail, 0)
 
-    @cached_property
-    def _log_weights(self) -> list[np.ndarray]:
-        """For many draws of a mixture, its log-weights. They are slow to find, so all pieces of `_map` share them."""
-        if type(self.model) is not MixtureAFT or len(self.params) < _MANY_DRAWS:
-            return []
-        return [over_draws(MixtureAFT.log_weights, self.model, self.params[:, -self.model.shape_size :], block=250)]
 
-    def _map(self, function: Callable[..., Any], values: np.ndarray) -> np.ndarray:
-        """Apply `function(lifetime, values)` in pieces of a few fixed shapes."""
-        shape = (len(self.params), len(self.x), values.shape[2])
-        flat = np.broadcast_to(np.minimum(values, 1e300), (len(values), *shape[1:])).reshape(len(values), -1)
-        result = np.empty((shape[0], flat.shape[1]))
-        evaluate = compiled(_over_draws, "function", may_draft=result.size <= _BRIEF and shape[0] < _MANY_DRAWS)
-        height, width = sizes.current().tile(*result.shape)
-        params, rows = widened(self.model, self.params, self.x)
+@dataclass(frozen=True)
+class ModelCurves(SearchedCurves):
+    """The curves of a likelihood model. `params` has a row for each draw, and `x` is on the inner scale."""
+
+    model: Model
+    params: np.ndarray
+    x: np.ndarray
+    unit: float
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._rise(cumulative_hazard, given, times)
+
+    def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._rise(_mean_events, given, times)
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        return self._map(_hazard, times) / self.unit
+
+    def _rise(self, function: Callable[..., Any], given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return (
+                self._map(function, times) - self._map(function, given) if given.any() else self._map(function, times)
+            )
+
+    def _map(self, function: Callable[..., Any], times: np.ndarray) -> np.ndarray:
+        """`function(lifetime, times)` on the inner scale."""
+        times, result = (
+            np.minimum(times, 1e300 * min(self.unit, 1)) / self.unit,
+            np.empty((len(self.params), len(self.x), times.shape[2])),
+        )
+        if not isinstance(self.model, Regression) or sizes.current().together:
+            return self._on_tiles(function, times, result)
+        with on_host():
+            for rows, lifetime in self._lifetimes:
+                own = times[:, rows] if times.shape[1] > 1 else times
+                cost = result[:, rows, :1].size * (1 + self.model.row_cost)
+                for block in limits.blocks(times.shape[2], cost, 1 << 19):  # so that working arrays stay small
+                    result[:, rows, block] = function(lifetime, own[..., block])
+        return result
+
+    @cached_property
+    def _lifetimes(self) -> list[tuple[Any, Any]]:
+        """The rows of each stratum, and their lifetimes under all draws."""
+        assert isinstance(self.model, Regression)
+        stratum, draws = self.model.column(self.x, "stratum").astype(int), self.params[:, None, None]
+        present = np.unique(stratum)
+        members = [slice(None)] if len(present) == 1 else [np.flatnonzero(stratum == each) for each in present]
+        return [
+            (rows, self.model.lifetime(draws, self.x[None, rows, None], at))
+            for at, rows in zip(present, members, strict=True)
+        ]
+
+    def _on_tiles(self, function: Callable[..., Any], times: np.ndarray, result: np.ndarray) -> np.ndarray:
+        """Compiled, in pieces of a few fixed shapes."""
+        flat = np.broadcast_to(times, (len(times), *result.shape[1:])).reshape(len(times), -1)
+        values, evaluate = result.reshape(len(result), -1), compiled(_over_draws, "function")
+        height, width = sizes.current().tile(*values.shape)
         for start in range(0, flat.shape[1], width):
             points = pad(np.arange(start, min(start + width, flat.shape[1])), width)
-            x, strip = rows[points // shape[2]], flat.take(points, axis=1)
-            for first in range(0, shape[0], height):
-                draws = pad(np.arange(first, min(first + height, shape[0])), height)
-                some = [part[draws] for part in (params, *self._log_weights)]
-                found = evaluate(function, self.model, some, x, strip[draws] if len(strip) > 1 else strip)
-                piece = result[first : first + height, start : start + width]
-                piece[:] = found[: piece.shape[0], : piece.shape[1]]
-        return result.reshape(shape)
+            x, strip = self.x[points // times.shape[2]], flat.take(points, axis=1)
+            for first in range(0, len(values), height):
+                draws = pad(np.arange(first, min(first + height, len(values))), height)
+                tile = evaluate(function, self.model, self.params[draws], x, strip[draws] if len(strip) > 1 else strip)
+                piece = values[first : first + height, start : start + width]
+                piece[:] = tile[: piece.shape[0], : piece.shape[1]]
+        return result
 
 
-def _over_draws(function: Any, model: Any, draws: list[jax.Array], x: jax.Array, values: jax.Array) -> jax.Array:
-    """`draws` holds the parameters, and perhaps their log-weights. `values` has a row for each, or one for all."""
-    count, lifetime = len(draws[0]), model.lifetime if len(draws) == 1 else model.lifetime_with
+def _over_draws(function: Any, model: Any, draws: jax.Array, x: jax.Array, times: jax.Array) -> jax.Array:
+    """`times` has a row for each draw, or one for all."""
 
     def one(draw: jax.Array) -> jax.Array:
-        return function(lifetime(*(part[draw] for part in draws), x), values[draw if len(values) > 1 else 0])
+        return function(model.lifetime(draws[draw], x), times[draw if len(times) > 1 else 0])
 
-    side_by_side = min(count, sizes.fitting(_POINT_COST * len(x))) if sizes.current().together else None
-    return jax.lax.map(one, jax.numpy.arange(count), batch_size=side_by_side)
-
-
-def _cumulative_hazard(lifetime: Any, time: jax.Array) -> jax.Array:
-    return jax.numpy.where(time > 0, -lifetime.log_tails(time)[1], 0)
+    side_by_side = min(len(draws), sizes.fitting(_POINT_COST * len(x))) if sizes.current().together else None
+    return jax.lax.map(one, jax.numpy.arange(len(draws)), batch_size=side_by_side)
 
 
 def _hazard(lifetime: Any, time: jax.Array) -> jax.Array:
     return lifetime.hazard(time)
+
+
+def _mean_events(lifetime: Any, time: jax.Array) -> jax.Array:
+    if isinstance(lifetime, MixedLifetime):
+        return cumulative_hazard(lifetime.nodes, time[..., None]) @ np.exp(LOG_WEIGHTS)
+    return cumulative_hazard(lifetime, time)

@@ -1,46 +1,44 @@
-"""Noticing that a mixture is asked about a part of its error that no unit has lived to show."""
+"""Noticing that a model is asked about ages or covariates that its data do not show."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr
 
-from jaxsurv.core import MixtureAFT
-from jaxsurv.core.aft.location_scale import split_offset
+from jaxsurv import limits
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import warn
+from jaxsurv.engine.scaling import Scaling
+from jaxsurv.errors import name_rows, warn
+from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
-from jaxsurv.runtime.compiling import compiled
-from jaxsurv.runtime.problem import Optimum
 
 _FAR = 2.0  # times the greatest cumulative hazard that any fitted unit was seen to reach
 _FEW_LEFT = 0.1  # if no more than this share lives to the end of the data, the rest matters little
-_ERRORS = np.linspace(-10, 10, 201)
+_NEW = np.zeros((1, 1, 1))
 
 
 @dataclass(frozen=True)
-class MixtureReach:
-    """How far a mixture's data reach. A covariate moves that age, so it is measured in cumulative hazard."""
+class Tail:
+    """Where a fit's data end. A covariate moves that age in an AFT model, so there it is a cumulative hazard."""
 
     sample: Sample
-    optimum: Optimum
+    family: CurveFamily
+    estimate: np.ndarray
 
-    def review(self, query: Query, values: np.ndarray) -> np.ndarray:
+    def review_mixture(self, query: Query, values: np.ndarray) -> np.ndarray:
         """Warn if the query reaches far past the data, for units that may well live so long."""
-        rows = query.complete
-        if self.optimum.is_partial or not (rows.any() and len(query.points)):
+        rows = np.flatnonzero(query.complete)
+        if not (len(rows) and len(query.points)):
             return values
         x, given, furthest = query.x[rows], query.given[rows], query.points.max()
+        passed = self._cumulative_hazards(x, given) if given.any() else np.zeros(len(x))
+        if not (exposed := passed > self._edge + np.log(_FEW_LEFT)).any():
+            return values
         with np.errstate(divide="ignore"):
-            spent = self._spent(self._errors(x, given)) if given.any() else np.zeros(len(x))
-            exposed = spent > self._edge + np.log(_FEW_LEFT)
-            if not exposed.any():
-                return values
             if query.what == "quantile":
-                asked = spent[exposed].max() - np.log1p(-furthest)
+                asked = passed[exposed].max() - np.log1p(-furthest)
             else:
-                asked = self._spent(self._errors(x[exposed], furthest).max(keepdims=True))[0]
+                asked = self._cumulative_hazards(x[exposed], np.full(exposed.sum(), furthest)).max()
         if asked > _FAR * self._edge:
             warn(
                 f"This asks far past the data, which end when {-np.expm1(-self._edge):.0%} of units have failed. The "
@@ -49,26 +47,34 @@ class MixtureReach:
             )
         return values
 
+    def review_mean(self, query: Query, values: np.ndarray) -> np.ndarray:
+        """Warn if most of a mean life lies past the data."""
+        end, rows = self.sample.last.max(), np.flatnonzero(query.complete)[:: 1 + len(query.x) // 200]
+        if query.what == "mean" and np.isinf(query.points).any() and len(rows):
+            curves, given = self.family.curves(self.estimate[None], query.x[rows]), query.ages[:, rows]
+            if (curves.area(given, _NEW + np.inf) > 2 * curves.area(given, np.maximum(given, end))).any():
+                warn(
+                    f"Most of the mean life lies past age {end:.6g}, where the data end, so it rests on the assumed "
+                    "tail. Give a horizon, or ask for a quantile."
+                )
+        return values
+
     @cached_property
     def _edge(self) -> float:
-        return self._spent(self._errors(self.sample.x, self.sample.last).max(keepdims=True))[0]
+        return float(self._cumulative_hazards(self.sample.x, self.sample.last).max())
 
-    @cached_property
-    def _cumulative_hazard(self) -> np.ndarray:
-        """On the grid of errors."""
-        model = self.optimum.model
-        log_weights = compiled(MixtureAFT.log_weights)(model, self.optimum.estimate[-model.shape_size :])
-        tails = log_ndtr((model.means - _ERRORS[:, None]) / model.basis_sd)
-        return -np.logaddexp.reduce(log_weights + tails, axis=1)
+    def _cumulative_hazards(self, x: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        blocks = limits.blocks(len(x), 64 + self.family.row_cost)
+        each = [
+            self.family.curves(self.estimate[None], x[rows]).between(_NEW, ages[None, rows, None]) for rows in blocks
+        ]
+        return np.concatenate(each, axis=1).ravel()
 
-    def _errors(self, x: np.ndarray, ages: np.ndarray | float) -> np.ndarray:
-        model, scaling, estimate = self.optimum.model, self.optimum.scaling, self.optimum.estimate
-        inner, offset = split_offset(scaling.apply(x), model.has_offset)
-        split = inner.shape[1] - model.scale_columns
-        location = estimate[0] + offset + inner[:, :split] @ estimate[1 : split + 1]
-        log_scale = estimate[split + 1] + inner[:, split:] @ estimate[split + 2 : -model.shape_size]
-        return (np.log(ages / scaling.unit) - location) * np.exp(-log_scale)
 
-    def _spent(self, errors: np.ndarray) -> np.ndarray:
-        """The cumulative hazard at these errors."""
-        return np.interp(errors, _ERRORS, self._cumulative_hazard)
+def review_aliases(scaling: Scaling, query: Query) -> None:
+    """Warn of rows that break a relation among the columns on which leaving one out relied."""
+    if scaling.aliases is not None and (broken := np.abs((query.x - scaling.centre) @ scaling.aliases) > 1e-4).any():
+        warn(
+            f"The fit left out a redundant column, but in {name_rows(query.labels[broken.any(axis=1)])} it does not "
+            "follow the others as it did in the data. The prediction takes its effect as 0, which the data do not show."
+        )

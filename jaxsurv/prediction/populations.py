@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from jaxsurv import limits
 from jaxsurv.prediction.curves import AREA_COST, Curves
 from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.roots import FAR, first_reaching
 from jaxsurv.prediction.tables import TableCurves
 
 _ZERO = np.zeros((1, 1, 1))
@@ -17,12 +19,26 @@ _MIDPOINTS = 256
 
 @dataclass(frozen=True)
 class Population:
-    """Units with encoded covariates `x`, under each row of `estimates`. Arrays have an axis of one row."""
+    """Units with encoded covariates `x`, under each row of `estimates`. Arrays have an axis of one row.
+
+    Many draws may be evaluated on `classes` of like units, each with its weight, in place of the units themselves.
+    """
 
     family: CurveFamily
     estimates: np.ndarray
     x: np.ndarray
     weights: np.ndarray
+    classes: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
+
+    def evaluate(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        """A method of this class. The classes give only how each draw differs from the first."""
+        if self.classes is None or len(self.estimates) < 3 or len(self.classes()[0]) > len(self.x) / 2:
+            return self.in_parts(method, *arrays)
+        rough = Population(self.family, self.estimates, *self.classes()).in_parts(method, *arrays)
+        first = replace(self, estimates=self.estimates[:1]).in_parts(method, *(a[:1] for a in arrays))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            correction = first / rough[:1]
+        return rough * np.where(np.isfinite(correction) & (correction > 0), correction, 1)
 
     def in_parts(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
         """A method of this class, for as few draws at a time as let all the units go together.
@@ -62,26 +78,23 @@ class Population:
     def hazard(self, times: np.ndarray) -> np.ndarray:
         return self.mean(lambda curves: curves.hazard(times), times, times.shape[2])
 
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """By bisection in log time."""
-        low = np.full((len(self.estimates), 1, levels.shape[2]), -230.0)
-        high = -low
-        for _ in range(50):
-            middle = (low + high) / 2
-            is_short = self.between(given, np.maximum(np.exp(middle), given)) < levels * (1 - 1e-12)
-            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-        is_never = high == 230
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        medians = self.some_curves.inverse(_ZERO, _ZERO + 0.1)
+        unit = np.median(medians[np.isfinite(medians)].tolist() or [1]) or 1
+        ages = given + unit * np.r_[1 / FAR[::-1], 1, FAR]
+        goals = levels * (1 - 1e-12)
+        found = first_reaching(lambda times: self.between(given, times), goals, ages, self.between(given, ages))
+        is_never = np.isinf(found)
         if np.isinf(levels).any():  # the mean survival underflows, though some unit's never reaches 0
-            last = self.mean(lambda curves: curves.reach(given, np.full((1, 1, 1), np.inf)), given, 1)
+            last = self.mean(lambda curves: curves.inverse(given, np.full((1, 1, 1), np.inf)), given, 1)
             is_never |= np.isinf(levels) & np.isinf(last)
-        return np.where(levels == 0, given, np.where(is_never, np.inf, np.maximum(np.exp(high), given)))
+        return np.where(levels == 0, given, np.where(is_never, np.inf, found))
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
-        first = self.family.curves(self.estimates[:2], self.x[:1])
-        if not isinstance(first, TableCurves):
+        first = self.some_curves
+        if (steps := first.tables[0].times if isinstance(first, TableCurves) else first.steps()) is None:
             return self.mean(lambda curves: curves.area(given, horizon), given, AREA_COST)
-        steps = first.tables[0].times
-        if len(self.x) * len(steps) <= _EXACT_AREA:
+        if len(self.x) * len(steps) * (1 if len(self.estimates) < 3 else 200) <= _EXACT_AREA:
             return self.mean(lambda curves: curves.area(given, horizon), given, len(steps))
         shares = np.linspace(0, 1, _MIDPOINTS // 2 + 1)
         inside = np.quantile(steps[(steps >= given.min()) & (steps <= horizon.max())].tolist() or [0], shares)
@@ -89,6 +102,10 @@ class Population:
         edges = np.clip(edges[None, None], given, horizon)
         survival = np.exp(-self.between(given, (edges[..., 1:] + edges[..., :-1]) / 2))
         return (survival * np.diff(edges)).sum(axis=2, keepdims=True)
+
+    @cached_property
+    def some_curves(self) -> Curves:
+        return self.family.curves(self.estimates[:1], self.x[:: 1 + len(self.x) // 64])
 
     def end(self) -> np.ndarray:
         """The population's curve is known only as far as all its units' are."""
@@ -112,8 +129,8 @@ class PopulationCurves(Curves):
     def hazard(self, times: np.ndarray) -> np.ndarray:
         return self._each(Population.hazard, times)
 
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return self._each(Population.reach, given, levels)
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self._each(Population.inverse, given, levels)
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         return self._each(Population.area, given, horizon)
@@ -121,9 +138,12 @@ class PopulationCurves(Curves):
     def end(self) -> np.ndarray:
         return self._each(Population.end)
 
+    def steps(self) -> np.ndarray | None:
+        return self.populations[0].some_curves.steps()
+
     def _each(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
         rows = [
-            population.in_parts(method, *(a[:, [row]] if a.shape[1] > 1 else a for a in arrays))
+            population.evaluate(method, *(a[:, [row]] if a.shape[1] > 1 else a for a in arrays))
             for row, population in enumerate(self.populations)
         ]
         return np.concatenate(np.broadcast_arrays(*rows), axis=1)

@@ -27,7 +27,8 @@ class Query:
 
     Attributes:
         what: One of `QUANTITIES`.
-        points: Times; probabilities for "quantile"; horizons for "mean" and "time_lost".
+        points: Times; probabilities for "quantile"; horizons for "mean" and "time_lost". Inside the package, a
+            cumulative hazard may have a row of times for each row.
         x: The encoded rows, NaN where a value is missing.
         given: The age that each row has survived.
         labels: The rows' labels.
@@ -75,7 +76,7 @@ class Query:
     @property
     def times(self) -> np.ndarray:
         """The points with the axes of `Curves`, none before the age survived."""
-        return np.maximum(self.points[None, None], self.ages)
+        return np.maximum(np.atleast_2d(self.points)[None], self.ages)
 
     def answer(self, function: Callable[[Self], np.ndarray], layers: int, draws: int, row_cost: int = 0) -> np.ndarray:
         """Call `function` on blocks of the distinct complete rows, and put its results in the order of all rows.
@@ -103,7 +104,7 @@ class Query:
         """The quantity under each draw."""
         if self.what == "quantile":
             with np.errstate(divide="ignore"):
-                return curves.reach(self.ages, -np.log1p(-self.points)[None, None])
+                return curves.inverse(self.ages, -np.log1p(-self.points)[None, None])
         if self.what in AREAS:
             limit = [np.maximum(self.ages, curves.end() if np.isinf(h) else h) for h in self.points]
             lived = np.concatenate([curves.area(self.ages, horizon) for horizon in limit], axis=2)

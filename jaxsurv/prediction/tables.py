@@ -1,14 +1,16 @@
 """Curves that are tables of the cumulative hazard: steps, or straight lines between grid points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from jaxsurv import limits
+from jaxsurv.core.regression.frailty import LOG_WEIGHTS, NODES
 from jaxsurv.data.response import TIE
 from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.roots import FAR, first_reaching
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Table:
         (early, early_fatal), (late, late_fatal) = self._at(given), self._at(times)
         return np.where(late_fatal > early_fatal, np.inf, late - early)
 
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         spent, fatal = self._at(given)
         target, last = spent + levels * (1 - 1e-12), len(self.times) - 1
         below = np.broadcast_to(self._column(given), target.shape)  # the last column short of the target
@@ -97,13 +99,15 @@ class Table:
         return np.where(levels == 0, given, np.where(below == last, np.inf, np.maximum(found, given)))
 
     def area(self, given: np.ndarray, horizon: np.ndarray, risk: np.ndarray) -> np.ndarray:
-        total = 0.0 * (given + horizon + risk)
-        grid = np.r_[self.times, np.inf]
-        for block in limits.blocks(len(self.times), max(total.size, len(self.level) * total.shape[1])):
+        total, grid = 0.0 * (given + horizon + risk), np.r_[self.times, np.inf]
+        nodes = (0.5 - 12**-0.5, 0.5 + 12**-0.5) if self.linear else (0.5,)  # Gauss-Legendre in each cell
+        for block in limits.blocks(
+            np.searchsorted(self.times, horizon.max(), "right"), max(total.size, len(self.level) * total.shape[1])
+        ):
             low, high = (np.clip(edge[block], given, horizon) for edge in (grid[:-1], grid[1:]))
-            for node in (0.5 - 12**-0.5, 0.5 + 12**-0.5):  # two-point Gauss-Legendre in each cell
+            for node in nodes:
                 survival = np.exp(-risk * self.between(given, low + node * (high - low)))
-                total = total + (survival * (high - low)).sum(axis=2, keepdims=True) / 2
+                total = total + (survival * (high - low)).sum(axis=2, keepdims=True) / len(nodes)
         return total
 
 
@@ -137,11 +141,60 @@ class TableCurves(Curves):
     def hazard(self, times: np.ndarray) -> np.ndarray:
         return self.risk / self.stretch * self._map(Table.slope, times / self.stretch)
 
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return self.stretch * self._map(Table.reach, given / self.stretch, levels / self.risk)
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self.stretch * self._map(Table.inverse, given / self.stretch, levels / self.risk)
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         return self.stretch * self._map(Table.area, given / self.stretch, horizon / self.stretch, self.risk)
 
     def end(self) -> np.ndarray:
         return self.stretch * np.array([table.end for table in self.tables])[self.which][None, :, None]
+
+    def steps(self) -> np.ndarray | None:
+        if self.tables[0].linear:
+            return None
+        return np.unique(np.concatenate([t.times[1:][np.diff(t.level[0] + t.fatal[0]) > 0] for t in self.tables]))
+
+
+@dataclass(frozen=True)
+class MixedSteps(Curves):
+    """The mean of step curves whose `risk` is multiplied by exp(`spread` times a standard normal)."""
+
+    centre: TableCurves
+    spread: np.ndarray
+
+    def _mixed(self, cumulative_hazard: np.ndarray) -> np.ndarray:
+        """From the cumulative hazard at the centre to that of the mean curve."""
+        failed, left = np.zeros((2, *np.broadcast_shapes(cumulative_hazard.shape, self.spread.shape)))
+        for node, weight in zip(NODES, np.exp(LOG_WEIGHTS), strict=True):
+            own = cumulative_hazard * np.exp(self.spread * node)
+            failed, left = failed - weight * np.expm1(-own), left + weight * np.exp(-own)
+        with np.errstate(divide="ignore", invalid="ignore"):  # each is precise where it is small
+            return np.where(failed < 0.5, -np.log1p(-failed), -np.log(np.maximum(left, 1e-300)))
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        early, late = (self._mixed(self.centre.between(0 * given, ages)) for ages in (given, times))
+        return late - early
+
+    def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self.centre.between(given, times) * np.exp(self.spread**2 / 2)
+
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        grid = np.r_[1 / FAR[::-1], FAR][None, None]
+        goals = self.between(0 * given, given) + levels
+        own = first_reaching(self._mixed, goals, grid, self._mixed(grid)) * (1 - 1e-11)
+        return np.where(levels == 0, given, np.maximum(self.centre.inverse(0 * given, own), given))
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        total, passed = 0.0, self.centre.between(0 * given, given)
+        for node, log_weight in zip(NODES, LOG_WEIGHTS, strict=True):
+            factor = np.exp(self.spread * node)
+            share = np.exp(log_weight - passed * factor + self._mixed(passed))  # among those that survive to `given`
+            total = total + share * replace(self.centre, risk=self.centre.risk * factor).area(given, horizon)
+        return np.asarray(total)
+
+    def steps(self) -> np.ndarray | None:
+        return self.centre.steps()
+
+    def end(self) -> np.ndarray:
+        return self.centre.end()

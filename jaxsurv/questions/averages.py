@@ -1,21 +1,25 @@
 """A fit's curves averaged over a population, in which some covariates may be set for everybody."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.design import Design
-from jaxsurv.data.frames import find_column, read_weights
+from jaxsurv.data.frames import find_column, matching_columns, read_weights
 from jaxsurv.data.merging import distinct_rows
 from jaxsurv.errors import DataError, name_rows
 from jaxsurv.parts import Parts
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.pooling import pool
 from jaxsurv.prediction.populations import Population, PopulationCurves
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.settings import Settings
-from jaxsurv.uncertainty.plateaus import Plateaus
+
+_CLASSES = 200  # of like units, on which draws are evaluated
+_EXACT = 30_000_000  # units times the steps of each one's own curve; beyond this the estimate itself is from classes
 
 
 def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -34,14 +38,15 @@ def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame
         )
     if not len(frame):
         raise DataError("The population has no row with a positive weight.")
-    columns = {name: frame[find_column(frame, name)].array.copy() for name in covariates.columns}
+    groups = [name for name in covariates.optional_columns if matching_columns(frame.columns, name)]
+    columns = {name: frame[find_column(frame, name)].array.copy() for name in (*covariates.columns, *groups)}
     return pd.DataFrame(columns, pd.RangeIndex(len(frame))), counts
 
 
 def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Parts:
     """The parts of a fit whose curves are the means of this fit's over the population."""
     inner, family = parts.sample.covariates, parts.family
-    settings = Settings([Design("1")], {}, False, settable=inner.columns)
+    settings = Settings([Design("1")], {}, False, settable=[*inner.columns, *inner.optional_columns])
 
     @lru_cache(maxsize=16)
     def units(number: int) -> tuple[np.ndarray, np.ndarray]:
@@ -51,10 +56,27 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
         if np.isnan(x).any():
             raise DataError(f"With {dict(setting)} some covariate of the population is undefined.")
         first, positions = distinct_rows(list(x.T))
-        return x[first], np.bincount(positions, weights)
+        x, totals = x[first], np.bincount(positions, weights)
+        if family.features and len(x) * family.row_cost > _EXACT and len(x) > 20 * _CLASSES:
+            return pool(x, totals, family.features(x), 10 * _CLASSES)[:2]
+        return x, totals
+
+    @lru_cache(maxsize=16)
+    def classes(number: int) -> tuple[np.ndarray, np.ndarray]:
+        x, totals = units(number)
+        return (
+            pool(x, totals, family.features(x), _CLASSES)[:2]
+            if family.features and len(x) > 2 * _CLASSES
+            else (x, totals)
+        )
+
+    def as_units(query: Query) -> tuple[CurveFamily, Query] | None:
+        each = [units(int(number))[0] for number in query.x[:, 0]]
+        return (family, replace(query, x=np.vstack(each))) if each and all(len(x) == 1 for x in each) else None
 
     def curves(estimates: np.ndarray, x: np.ndarray) -> PopulationCurves:
-        return PopulationCurves([Population(family, estimates, *units(int(number))) for number in x[:, 0]])
+        numbers = x[:, 0].astype(int).tolist()
+        return PopulationCurves([Population(family, estimates, *units(at), partial(classes, at)) for at in numbers])
 
     def review(query: Query, values: np.ndarray) -> np.ndarray:
         """The fit's own review, as if each population were its most common unit."""
@@ -64,8 +86,6 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
         return family.review(replace(query, x=np.reshape(common, (-1, inner.width))), values)
 
     sample = replace(parts.sample, covariates=settings, x=np.zeros((len(parts.sample.x), 1)))
-    averages = replace(family, title=f"{family.title}: population average", curves=curves, row_cost=0, review=review)
-    uncertainty = parts.general
-    if isinstance(parts.uncertainty, Plateaus):
-        uncertainty = Plateaus(uncertainty, averages, parts.estimates[0])
-    return Parts(sample, parts.estimates, averages, uncertainty, parts.refit)
+    title = f"{family.title}: population average"
+    averages = replace(family, title=title, curves=curves, row_cost=0, review=review, features=None, as_units=as_units)
+    return Parts(sample, parts.estimates, averages, parts.uncertainty, parts.refit)

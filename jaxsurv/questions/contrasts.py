@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.grouping import Grouping
+from jaxsurv import limits
+from jaxsurv.data.response import TIE
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.queries import Query, point_name
-from jaxsurv.uncertainty.differences import from_draws, from_ellipse, from_own_limits
-from jaxsurv.uncertainty.kinds import Percentiles, Resampled
-from jaxsurv.uncertainty.linearized import Linearized
-from jaxsurv.uncertainty.plateaus import Plateaus
+from jaxsurv.prediction.family import Target
+from jaxsurv.prediction.queries import CURVES, Query, point_name
+from jaxsurv.runtime.compiling import on_host
+from jaxsurv.uncertainty.differences import from_own_limits
 
 
 def contrast(
@@ -27,26 +27,36 @@ def contrast(
     level: float,
     simultaneous: bool,
 ) -> pd.DataFrame:
-    first, second = _pair(parts, what, times, newdata, versus, given)
+    is_cox = what == "hazard" and ratio and parts.regression is not None and not parts.family.has_hazard
+    first, second = _pair(parts, "cumulative_hazard" if is_cox else what, times, newdata, versus, given)
 
     def of_block(block: Query) -> np.ndarray:
         """Each row of the block holds the covariates of both sides."""
         one, other = (replace(block, x=x) for x in np.split(block.x, 2, axis=1))
         with np.errstate(all="ignore"):
-            found = _difference(parts, one, other, np.log if ratio else np.asarray, level, simultaneous)
-        found[3] = np.where(np.isnan(found[0]), np.nan, found[3])
+            if is_cox:
+                table = _relative_risks(parts, one, other, level)
+            else:
+                table = _difference(parts, one, other, np.log if ratio else np.asarray, level, simultaneous)
+        table[3] = np.where(np.isnan(table[0]), np.nan, table[3])
         is_same = (one.x == other.x).all(axis=1)[:, None]
-        return np.where(is_same, np.array([0, 0, 0, 1])[:, None, None], found)
+        return np.where(is_same, np.array([0, 0, 0, 1])[:, None, None], table)
 
     with each_warning_once():
         blank = np.isnan(parts.predict(first)) | np.isnan(parts.predict(second))
-        both, size = replace(first, x=np.hstack([first.x, second.x])), 2 * parts.general.size(None, simultaneous)
-        found = np.where(blank, np.nan, both.answer(of_block, 4, size, size * parts.family.row_cost))
+        both, size = replace(first, x=np.hstack([first.x, second.x])), 2 * parts.uncertainty.size(None, simultaneous)
+        table = np.where(blank, np.nan, both.answer(of_block, 4, size, size * parts.family.row_cost))
+        if not is_cox and (past := (_past_follow_up(parts, first) | _past_follow_up(parts, second)) & ~blank).any():
+            table[1:, past] = np.nan
+            warn(
+                f"One of the curves ends before {first.points[past.any(axis=0)].min():.6g}, and is only held flat after "
+                "its follow-up. So the contrast has no limits and no p-value there. Ask about an earlier time."
+            )
     with np.errstate(over="ignore"):
-        found[:3] = np.exp(found[:3]) if ratio else found[:3]
+        table[:3] = np.exp(table[:3]) if ratio else table[:3]
     names = ["row", point_name(what).removesuffix("s")]
     index = pd.MultiIndex.from_product([first.labels.to_flat_index(), first.points], names=names)
-    return pd.DataFrame(found.reshape(4, -1).T, index, ["estimate", "lower", "upper", "p_value"])
+    return pd.DataFrame(table.reshape(4, -1).T, index, ["estimate", "lower", "upper", "p_value"])
 
 
 def _pair(parts: Parts, what: str, times: Any, newdata: Any, versus: Any, given: Any) -> tuple[Query, Query]:
@@ -64,34 +74,51 @@ def _pair(parts: Parts, what: str, times: Any, newdata: Any, versus: Any, given:
     return first, replace(first, x=np.broadcast_to(second.x, first.x.shape))
 
 
-def _are_independent(parts: Parts) -> bool:
-    """Whether two curves rest on different units: those of two groups, or of two neighbourhoods of a kernel."""
-    is_local = isinstance(parts.sample.design, Grouping) or parts.unidentified is not None
-    return is_local and parts.sample.clusters is None and not isinstance(parts.uncertainty, Percentiles)
-
-
 def _difference(parts: Parts, one: Query, other: Query, scale: Any, level: float, simultaneous: bool) -> np.ndarray:
-    """The estimate, the two limits and the p-value, by the method that suits this uncertainty."""
+    """The estimate, the two limits and the p-value."""
+    uncertainty, a, b = parts.uncertainty, parts.family.target(one), parts.family.target(other)
+    table = uncertainty.difference(a, b, scale, level, simultaneous)
+    # Before a step curve's first event, once it is 0, or where a quantile may be infinite, only a curve's own limits know.
+    is_void = (table[1] == table[2]) | np.isnan(table[3])
+    if one.what == "quantile":
+        is_void |= np.isinf([uncertainty.limits(target, level, False)[2] for target in (a, b)]).any(
+            axis=0
+        ) & np.isfinite(table[1:3]).all(axis=0)
+    if (points := is_void.any(axis=0)).any():
+        a, b = (target.asking(points=one.points[points]) for target in (a, b))
+        own = from_own_limits(uncertainty.limits, a, b, scale, level, simultaneous)
+        table[..., points] = np.where(is_void[:, points], own, table[..., points])
+    return table
 
-    def by_own_limits(points: Any = slice(None)) -> np.ndarray:
-        pair = [replace(query, points=query.points[points]) for query in (one, other)]
-        return from_own_limits(lambda *how: [parts.limits(query, *how) for query in pair], scale, level, simultaneous)
 
-    if _are_independent(parts):
-        return by_own_limits()
-    a, b = parts.family.target(one), parts.family.target(other)
-    general: Any = parts.general
-    if isinstance(general, Linearized) and not general.serves(a):
-        general = general.resampled
-    general = general.percentiles if isinstance(general, Resampled) else general
-    if isinstance(general, Percentiles):
-        return from_draws(general, a, b, scale, level, simultaneous)
-    found = from_ellipse(general, a, b, scale, level, simultaneous)
-    has_no_ellipse = np.zeros(found.shape[1:], bool)
-    if isinstance(general, Linearized):  # before a step curve's first event, and once it is 0
-        has_no_ellipse = (found[1] == found[2]) | np.isnan(found[3])
-    elif isinstance(parts.uncertainty, Plateaus):  # where a quantile may be infinite
-        has_no_ellipse = parts.uncertainty.is_open(one, level) | parts.uncertainty.is_open(other, level)
-    if (points := has_no_ellipse.any(axis=0)).any():
-        found[..., points] = np.where(has_no_ellipse[:, points], by_own_limits(points), found[..., points])
-    return found
+def _relative_risks(parts: Parts, one: Query, other: Query, level: float) -> np.ndarray:
+    """The log ratio of two hazards in Cox's model, which has no hazards themselves."""
+    assert parts.regression
+    model, scaling, covariates = (
+        parts.regression.optimum.model,
+        parts.regression.optimum.scaling,
+        parts.regression.sample.covariates,
+    )
+    one, other = (replace(query, x=query.x[:, parts.columns]) for query in (one, other))
+    if (covariates.stratum(one.x) != covariates.stratum(other.x)).any():
+        raise DataError("Cox's model gives no ratio of the hazards of two strata. spline_hazard does.")
+    if ((covariates.group(one.x) < 0) | (covariates.group(other.x) < 0)).any():
+        warn("The hazard ratio is that within one group of the frailty. Over all groups it fades with time.")
+
+    def risk(query: Query) -> Target:
+        x = scaling.apply(query.x)[None, :, None]
+        return Target(lambda estimates: np.exp(on_host()(model.log_risk)(estimates[:, None, None, parts.entries], x)))
+
+    return parts.uncertainty.difference(risk(one), risk(other), np.log, level, False).repeat(len(one.points), axis=2)
+
+
+def _past_follow_up(parts: Parts, query: Query) -> np.ndarray:
+    """Where a curve that ends with its data is asked about a later age, although it has not reached 0."""
+    past, rows = np.zeros((len(query.x), len(query.points)), bool), np.flatnonzero(query.complete)
+    for block in limits.blocks(len(rows) * (query.what in (*CURVES, "incidence")), 64 + parts.family.row_cost):
+        some = query.take(rows[block])
+        curves = parts.family.curves(parts.estimates[:1], some.x)
+        if np.isfinite(end := curves.end()).any():
+            is_left = curves.alive(some.ages, np.maximum(end, some.ages) * (1 + 4 * TIE)) > 1e-9
+            past[rows[block]] = ((some.points > end * (1 + TIE)) & is_left)[0]
+    return past

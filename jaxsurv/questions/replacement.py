@@ -94,7 +94,7 @@ def _read(parts: Parts, ages: Any, newdata: Any) -> Query:
 def _grid(parts: Parts, block: Query) -> np.ndarray:
     """Ages for each row from 0 to where any draw has surely failed, close together where the estimate falls."""
     curves = parts.family.curves(parts.estimates[:25], block.x)
-    ages = np.median(curves.reach(_NEW, _LEVELS[None, None]), axis=0)
+    ages = np.median(curves.inverse(_NEW, _LEVELS[None, None]), axis=0)
     ages = np.clip(np.where(np.isfinite(ages), ages, parts.sample.last.max()), 1e-200, 1e200)
     first, last = ages.min(axis=1, keepdims=True), ages.max(axis=1, keepdims=True)
     wider = [last * np.linspace(0, 1, 50), first * np.geomspace(1e-4, 0.7, 10), last * np.geomspace(1.05, 1e9, 40)]

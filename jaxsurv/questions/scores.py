@@ -7,13 +7,14 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from jaxsurv import limits
+from jaxsurv.data.preparing import prepare_for
 from jaxsurv.data.response import TIE
-from jaxsurv.data.sample import Sample, prepare_for
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.row_scores import row_log_likelihoods
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query, read_points
 from jaxsurv.questions.residuals import some_draws, spent_by
-from jaxsurv.runtime.scores import row_log_likelihoods
 
 _RANKING_SHARES = np.linspace(0.1, 0.9, 5)  # units are ranked by their risk at these quantiles of the failures
 
@@ -26,8 +27,8 @@ def score(parts: Parts, response: Any, data: Any, times: Any, weights: Any) -> p
     scores = {}
     with each_warning_once():
         if parts.likelihood:
-            found = parts.likelihood.optimum
-            values = row_log_likelihoods(found.model, some_draws(parts), sample, found.scaling)
+            optimum = parts.likelihood.optimum
+            values = row_log_likelihoods(optimum.model, some_draws(parts), sample, optimum.scaling)
             scores["log_likelihood"] = sample.weights @ (logsumexp(values, axis=0) - np.log(len(values)))
         scores["concordance"] = concordance(sample, _risks(parts, sample))
         scores |= {f"brier_{time:.12g}": value for time, value in zip(times, _brier(parts, sample, times), strict=True)}
@@ -35,16 +36,30 @@ def score(parts: Parts, response: Any, data: Any, times: Any, weights: Any) -> p
 
 
 def _risks(parts: Parts, sample: Sample) -> np.ndarray:
-    """The chance of failing, summed over a few ages. Where curves do not cross, any age would rank alike."""
-    own = parts.sample
+    """Ranks by the chance of failing, summed over a few ages. Where curves do not cross, any age would rank alike.
+
+    That chance rounds to 0 or 1 at the extremes, where the cumulative hazard and then the predictor break the ties.
+    """
+    own, draws = parts.sample, some_draws(parts)
     ages = np.quantile(np.unique(own.last[own.failed] if own.failed.any() else own.last), _RANKING_SHARES)
-    query = Query("incidence", ages, sample.x, np.zeros(len(sample.x)), pd.RangeIndex(len(sample.x)), True)
-    draws = some_draws(parts)
+    query = Query("cumulative_hazard", ages, sample.x, np.zeros(len(sample.x)), pd.RangeIndex(len(sample.x)), True)
 
-    def mean_risk(block: Query) -> np.ndarray:
-        return block.evaluate(parts.family.curves(draws, block.x)).mean(axis=0, keepdims=True)
+    def mean_risks(block: Query) -> np.ndarray:
+        hazards = parts.family.curves(draws, block.x).between(block.ages, block.times)
+        return np.stack([hazards.mean(axis=0), -np.expm1(-hazards).mean(axis=0)])
 
-    return query.answer(mean_risk, 1, len(draws), len(draws) * parts.family.row_cost)[0].sum(axis=1)
+    keys = list(query.answer(mean_risks, 2, len(draws), len(draws) * parts.family.row_cost).sum(axis=2))
+    if (named := parts.coefficients) and named.ratio and not sample.causes and not own.causes and keys[1].max() > 0:
+        is_extreme = (keys[1] < 1e-12) | (keys[1] > len(ages) - 1e-12)
+        columns = [own.design.names.index(name) for name in named.names]
+        keys.insert(
+            0,
+            is_extreme * (sample.x[:, columns] @ named.values.to_numpy()) * (-1 if named.ratio == "time_ratio" else 1),
+        )
+    order = np.lexsort(keys)
+    ranks = np.empty(len(order))
+    ranks[order] = np.cumsum(np.r_[False, (np.array(keys)[:, order[1:]] != np.array(keys)[:, order[:-1]]).any(axis=0)])
+    return ranks
 
 
 def concordance(sample: Sample, risk: np.ndarray) -> float:
@@ -91,7 +106,7 @@ def _brier(parts: Parts, sample: Sample, times: np.ndarray) -> list[float]:
     """The mean squared error of the predicted survival, among the units that had entered by each time."""
     if not len(times):
         return []
-    if sample.has_spells:
+    if sample.lacks_ids or (sample.subjects is not None and sample.subjects.max() + 1 < len(sample.subjects)):
         warn("The rows look like spells, but Brier's score counts each as a unit. Score one row for each unit.")
     is_plain = not (sample.bounded.any() or sample.entry.any())
     spent = spent_by(parts, sample, np.broadcast_to(times, (len(sample.x), len(times))), within=False)

@@ -27,10 +27,10 @@ def own_units(parts: Parts, spans: np.ndarray, by: Any) -> tuple[Fleet, pd.Serie
         gone = sample.row_weights @ (working & ~alive)
         others = f", and not the {gone:,.6g} that left without a failure" if gone else ""
         notes.insert(0, f"Only the units marked in_service are counted{others}.")
-    elif sample.has_spells:
+    elif sample.lacks_ids:
         notes.append(
-            "Every late row starts where another was censored, as the spells of one unit do, yet each censored row "
-            "counts as a unit in service. If they are spells, mark the last ones in a column in_service."
+            "Rows start where others end, as the spells of one unit do, yet each censored row counts as a unit in "
+            "service. If they are spells, say whose, as in Surv(start, stop, event, id=unit)."
         )
         warn(notes[-1])
     rows = sample.positions[alive]

@@ -18,7 +18,7 @@ from jaxsurv.report.plan import Plan, closing_year, read_horizons, usual_horizon
 from jaxsurv.report.replacement import replacement
 from jaxsurv.report.study import Study, read_study
 from jaxsurv.report.words import count, number
-from jaxsurv.runtime.batches import on_terminal
+from jaxsurv.runtime.progress import on_terminal
 from jaxsurv.uncertainty.bootstrap import generator
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsurv.data.categories import as_level
 from jaxsurv.data.expressions import split_formula
 from jaxsurv.data.frames import column, find_column
-from jaxsurv.data.sample import prepare
+from jaxsurv.data.preparing import prepare
 from jaxsurv.errors import DataError, first_few, warn
 from jaxsurv.files.findings import with_lines
 from jaxsurv.files.reading import FileTable

@@ -13,12 +13,12 @@ from jaxsurv.data.categories import listed, meant_level
 from jaxsurv.errors import DataError, each_warning_once, suggest
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.plotting.causes import plot_incidences, plot_stacked
-from jaxsurv.questions.parameters import parameters
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.plots.charts import chart
 from jaxsurv.results.posterior import Posterior, sample
 from jaxsurv.results.predictor import R
 from jaxsurv.results.summary import Summary, robust_notes, summarize
+from jaxsurv.results.term_lines import with_terms
 from jaxsurv.saving.schema import saved_as
 
 if TYPE_CHECKING:
@@ -34,14 +34,12 @@ class CauseParts:
         table: Gives the table of the summary.
         compare: Gives Gray's test, or says why not.
         alone: Gives the fit of this cause's hazard alone, or says why there is none.
-        model: The parts whose coefficients are those of this cause's own model.
     """
 
     parts: Parts
     table: Callable[[], pd.DataFrame]
     compare: Callable[[], Any]
     alone: Callable[[], Any]
-    model: Parts
 
 
 class CompetingFit(Fit[R]):
@@ -120,10 +118,6 @@ class Cause(Fit[CauseRecord]):
         """
         return self._own.alone()
 
-    def parameters(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """With `parametric_aft`, the usual parameters of this cause's hazard, such as `shape` and `scale`."""
-        return parameters(self._own.model, newdata, level)
-
     def compare(self) -> Any:
         """Gray's test that all groups have the same incidence of this cause: `statistic`, `df` and `p_value`."""
         return self._own.compare()
@@ -134,7 +128,9 @@ class Cause(Fit[CauseRecord]):
 
     def summary(self) -> Summary:
         facts = {"Events": count_by_cause(self._parts)}
-        return summarize(self._parts, facts, self._own.table(), robust_notes(self._parts.sample))
+        return with_terms(
+            self._parts, summarize(self._parts, facts, self._own.table(), robust_notes(self._parts.sample))
+        )
 
     def __repr__(self) -> str:
         return f"<Cause {self.name!r}: {self._parts.sample.formula}>"

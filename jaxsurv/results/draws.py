@@ -8,11 +8,12 @@ import pandas as pd
 
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts, parts_of
+from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.results.average import Average, average
 from jaxsurv.results.predictor import Predictor, R
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.clusters import cluster_df
+from jaxsurv.runtime.sandwich import cluster_df
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.kinds import Percentiles
 
@@ -74,6 +75,17 @@ class Draws(Predictor[R]):
         return replace(summary, title=f"{summary.title}: {kind}")
 
 
+def with_draws(parts: Parts, scatter: Percentiles) -> Parts:
+    """A fit's parts with all limits taken from draws."""
+
+    def linear(matrix: np.ndarray, level: float) -> np.ndarray:
+        target = Target(lambda draws: (draws[:, : matrix.shape[1]] @ matrix.T)[..., None], is_positive=False)
+        return scatter.limits(target, level, False)[..., 0]
+
+    coefficients = parts.coefficients and replace(parts.coefficients, own_limits=linear)
+    return replace(parts, uncertainty=scatter, coefficients=coefficients, plots={})
+
+
 class BootstrapRecord(NamedTuple):
     source: Any  # the fit
     draws: np.ndarray  # an estimate in each row
@@ -101,5 +113,4 @@ class Bootstrap(Draws[BootstrapRecord]):
 
     def _assemble(self) -> Parts:
         parts = parts_of(self._record.source)
-        uncertainty = Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample))
-        return replace(parts, uncertainty=uncertainty, plots={})
+        return with_draws(parts, Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample)))

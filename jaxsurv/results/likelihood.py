@@ -1,7 +1,5 @@
 """Fits by penalized maximum likelihood."""
 
-from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +11,10 @@ from jaxsurv.results.fit import Fit
 from jaxsurv.results.posterior import Posterior, sample
 from jaxsurv.results.predictor import R
 from jaxsurv.results.summary import Summary, robust_notes, summarize
+from jaxsurv.results.term_lines import with_terms
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.monotone import MonotoneBand
 
 if TYPE_CHECKING:
     from jaxsurv.bayes.priors import Priors
@@ -47,7 +47,7 @@ class LikelihoodFit(Fit[R]):
         """The covariance of the coefficients.
 
         Args:
-            kind: "bayesian" is the inverse of the penalized information H, with the doubt about a penalty
+            kind: "bayesian" is the inverse of the penalized information H, allowing for any penalty
                 that marginal likelihood chose. "asymptotic" is H⁻¹ I H⁻¹, with I the information without
                 the penalty; it warns when that is not positive definite.
                 "sandwich" is the robust estimate. By default it is "sandwich" for a fit with
@@ -61,8 +61,8 @@ class LikelihoodFit(Fit[R]):
         It is the derivative of the estimate by the row's weight, with any penalty held fixed. Under
         `robust=True` the unit is the whole row.
         """
-        moves = self._likelihood.moves(self._coefficients.matrix.shape[1])
-        return self._coefficients.influence(self._parts.sample, moves)
+        dfbeta = self._likelihood.dfbeta(self._coefficients.matrix.shape[1])
+        return self._coefficients.influence(self._parts.sample, dfbeta)
 
     def sample(
         self,
@@ -100,21 +100,35 @@ class LikelihoodFit(Fit[R]):
         return self._parts.likelihood
 
     def _summary(self, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
-        found = self._likelihood.optimum
+        optimum = self._likelihood.optimum
         fit = {"Log-likelihood": f"{self.loglik:.3f}", "AIC": f"{self.aic:.3f} ({self.edf:.3g} degrees of freedom)"}
-        shared = [f"The units listed are this process's; the fit used {found.total:,.0f} in all."] * found.is_partial
-        return summarize(self._parts, fit | facts, table, [*robust_notes(self._parts.sample), *shared, *notes])
+        shared = [
+            f"The units listed are this process's; the fit used {optimum.total:,.0f} in all."
+        ] * optimum.is_partial
+        return with_terms(
+            self._parts,
+            summarize(
+                self._parts, fit | facts, table, [*robust_notes(self._parts.sample), *shared, *optimum.notes, *notes]
+            ),
+        )
 
 
 def likelihood_parts(
-    likelihood: Likelihood, family: CurveFamily, coefficients: Coefficients, linear_from: float = np.inf, **more: Any
+    likelihood: Likelihood,
+    family: CurveFamily,
+    coefficients: Coefficients,
+    linear_from: float = np.inf,
+    is_rigid: bool = False,
+    **more: Any,
 ) -> Parts:
     """The usual parts of a likelihood fit. `more` holds further fields of `Parts`, or replaces these."""
-    estimate = likelihood.optimum.estimate
-    usual = {
-        "uncertainty": likelihood.normal(linear_from),
-        "refit": partial(likelihood.refit, np.eye(len(estimate), coefficients.matrix.shape[1])),
-    }
-    given: dict[str, Any] = usual | more
-    coefficients = replace(coefficients, df=likelihood.df)
-    return Parts(likelihood.sample, estimate[None], family, coefficients=coefficients, likelihood=likelihood, **given)
+    band = MonotoneBand(likelihood.normal(linear_from), likelihood.sample, is_rigid)
+    given: dict[str, Any] = {"uncertainty": band, "refit": likelihood.refit} | more
+    return Parts(
+        likelihood.sample,
+        likelihood.optimum.estimate[None],
+        family,
+        coefficients=coefficients,
+        likelihood=likelihood,
+        **given,
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxsurv import limits
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.parts import Parts, parts_of
-from jaxsurv.results.draws import Draws
+from jaxsurv.results.draws import Draws, with_draws
 from jaxsurv.results.summary import Summary
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.bootstrap import generator
@@ -70,7 +70,7 @@ class Posterior(Draws[PosteriorRecord]):
 
     def _assemble(self) -> Parts:
         draws = self._record.draws
-        return replace(parts_of(self._record.source), estimates=draws, uncertainty=Percentiles(draws), plots={})
+        return with_draws(replace(parts_of(self._record.source), estimates=draws), Percentiles(draws))
 
 
 def sample(

@@ -16,6 +16,7 @@ from jaxsurv.prediction.queries import Query
 from jaxsurv.questions.at_risk import at_risk
 from jaxsurv.questions.coefficients import ratios
 from jaxsurv.questions.contrasts import contrast
+from jaxsurv.questions.effects import effect, linear_predictor, random_effects, terms
 from jaxsurv.questions.parameters import parameters
 from jaxsurv.questions.replacement import Costs, replacement_age, replacement_cost
 from jaxsurv.questions.residuals import residuals
@@ -160,7 +161,7 @@ class Predictor(ABC, Generic[R]):
         """The curve of a whole population: the mean of its units' curves.
 
         The result predicts, contrasts and plots like a fit. Its `newdata` sets some columns for everybody, which
-        gives adjusted curves. Its limits carry the doubt about the fit, and take the population as given.
+        gives adjusted curves. Its limits carry the uncertainty of the fit, and take the population as given.
 
         Args:
             data: The population's covariates.
@@ -219,6 +220,41 @@ class Predictor(ABC, Generic[R]):
         lognormal `mu` and `sigma`; and the generalized gamma `mu`, `sigma` and `q`.
         """
         return parameters(self._parts, newdata, level)
+
+    def terms(self, level: float = 0.95) -> pd.DataFrame:
+        """For each term of a regression, its effective degrees of freedom `edf` and a `p_value`.
+
+        That of `tv(x)` tests whether the effect is constant, and the others whether there is any. A frailty has its
+        standard deviation `sd` too, with `sd_lower` and `sd_upper`.
+        """
+        return terms(self._parts, level)
+
+    def effect(
+        self, column: str, values: Any, versus: Any = None, *, newdata: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The hazard or time ratio of each of a column's `values`, whatever terms hold it, with `lower` and `upper`.
+
+        With a frailty it compares units within one group.
+
+        Args:
+            column: The name of a covariate in the data.
+            values: Those to compare.
+            versus: The value to compare them with; by default a typical one.
+            newdata: One row with the values of any columns with which it interacts.
+            level: The confidence or credible level.
+        """
+        return effect(self._parts, column, values, versus, newdata, level)
+
+    def random_effects(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The effect of each group of `frailty(column)` on the scale of the coefficients, with `lower` and `upper`."""
+        return random_effects(self._parts, column, level)
+
+    def linear_predictor(self, newdata: Any = None) -> np.ndarray:
+        """The sum of each row's terms: a log hazard ratio, or in an AFT model the location of the log lifetime.
+
+        It holds any offset, and the effect of a known group.
+        """
+        return linear_predictor(self._parts, newdata)
 
     def forecast(
         self,

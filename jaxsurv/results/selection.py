@@ -13,7 +13,12 @@ from jaxsurv.errors import DataError
 from jaxsurv.parts import parts_of
 from jaxsurv.results.summary import Printed, Summary, format_p
 
-_WIDER_FAMILIES = {"exponential": ("weibull", "gengamma"), "weibull": ("gengamma",), "lognormal": ("gengamma",)}
+_WIDER_FAMILIES = {
+    "exponential": ("weibull", "gamma", "gompertz", "gengamma"),
+    "weibull": ("gengamma",),
+    "lognormal": ("gengamma",),
+    "gamma": ("gengamma",),
+}
 
 
 def compare_models(fits: Mapping[Any, Any]) -> pd.DataFrame:
@@ -72,13 +77,13 @@ def likelihood_ratio_test(small: Any, large: Any) -> RatioTest:
     _require_comparable(fits)
     if parts_of(small).sample.causes:
         raise DataError("Test competing causes one at a time: pass fit.cause(name).alone, or use its wald_tests().")
-    optima = [likelihood.optimum for fit in fits.values() if (likelihood := parts_of(fit).likelihood)]
-    if any(found.penalty for found in optima):
+    optima = [fit.__jaxsurv_record__().optimum for fit in fits.values()]
+    if any(optimum.penalty or optimum.has_chosen_terms for optimum in optima):
         raise DataError(
-            "Between penalized fits the likelihood ratio is not chi-square. Test a term with fit.wald_tests(), "
+            "Between penalized fits the likelihood ratio is not chi-square. Test a term with fit.terms(), "
             "or rank the fits with js.compare_models."
         )
-    sizes = [len(found.estimate) for found in optima] or [len(small.coef), len(large.coef)]
+    sizes = [len(optimum.estimate) for optimum in optima]
     df, statistic = sizes[1] - sizes[0], 2 * (large.loglik - small.loglik)
     if df <= 0:
         raise DataError(f"large must have more parameters than small, but has {sizes[1]} against {sizes[0]}.")

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from html import escape
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
@@ -30,6 +31,7 @@ class Summary:
         table: The coefficients, or a row for each group.
         notes: What to keep in mind.
         labels: What the table's rows are called in `to_frame`, Markdown, LaTeX and HTML, where that differs.
+        shown: What is printed in place of the table, if a basis such as bs(age) gets one line there.
     """
 
     title: str
@@ -37,6 +39,7 @@ class Summary:
     table: pd.DataFrame
     notes: list[str]
     labels: dict[str, str] = field(default_factory=dict)
+    shown: pd.DataFrame | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """The table's numbers, with rows named for a reader, such as "rx: Lev vs Obs"."""
@@ -65,7 +68,7 @@ class Summary:
         lines = [r"\begin{table}", r"\centering", rf"\caption{{{plain(caption)}}}"]
         if len(self.table):
             head, *rows = (" & ".join(map(plain, row)) + r" \\" for row in self._cells())
-            begin = rf"\begin{{tabular}}{{l{'r' * self.table.shape[1]}}}"
+            begin = rf"\begin{{tabular}}{{l{'r' * self._formatted().shape[1]}}}"
             lines += [begin, r"\toprule", head, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
         notes = [rf"\par\smallskip{{\footnotesize {plain(note)}}}" for note in self.notes]
         return "\n".join([*lines, *notes, r"\end{table}"]) + "\n"
@@ -101,7 +104,9 @@ class Summary:
         return [head, *([name, *row] for name, row in zip(names, table.to_numpy().tolist(), strict=True))]
 
     def _formatted(self) -> pd.DataFrame:
-        table = self.table.rename(index=lambda name: f"{name:.15g}" if isinstance(name, float) else name)
+        table = (self.table if self.shown is None else self.shown).rename(
+            index=lambda name: f"{name:.15g}" if isinstance(name, float) else name
+        )
         return table.apply(lambda column: column.map(format_p if column.name in _P_VALUES else format_number))
 
 
@@ -122,28 +127,40 @@ class Printed(ABC):
 def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
     """An estimator's own facts, table and notes, after what every summary says of its sample."""
     sample, strata = parts.sample, parts.sample.covariates.strata_names
-    own = {"Formula": sample.formula, "Rows" if sample.has_spells else "Units": describe_units(sample)}
-    own |= {} if sample.clusters is None else {"Clusters": f"{sample.clusters.max() + 1:,}"}
+    own = {"Formula": sample.formula} | describe_units(sample)
+    own |= (
+        {}
+        if sample.clusters is None or sample.is_clustered_by_subject
+        else {"Clusters": f"{sample.clusters.max() + 1:,}"}
+    )
     own |= {"Strata": f"{len(strata):,}"} if strata else {}
     return Summary(parts.family.title, own | facts, table, [*sample.notes, *notes], term_labels(sample, table.index))
 
 
-def describe_units(sample: Sample) -> str:
+def describe_units(sample: Sample) -> dict[str, str]:
+    if sample.subjects is not None:
+        first = np.lexsort([sample.entry, sample.subjects])[np.unique(np.sort(sample.subjects), return_index=True)[1]]
+        late = sample.weights[first] @ (sample.entry[first] > 0)
+        counts = map(
+            format_number, (sample.weights[first].sum(), sample.weights.sum(), sample.weights @ sample.failed, late)
+        )
+        return {"Subjects": ("{}, with {} spells and {} events" + "; {} entered late" * bool(late)).format(*counts)}
     kinds = {
         "exact": sample.exact,
         "left-censored": sample.bounded & (sample.lower == 0),
         "interval-censored": sample.bounded & (sample.lower > 0),
         "right-censored": ~sample.failed,
     }
-    counts = [f"{format_number(sample.weights @ rows)} {kind}" for kind, rows in kinds.items() if rows.any()]
-    how = "start after 0" if sample.has_spells else "entered late"
-    late = f"; {format_number(sample.weights @ (sample.entry > 0))} {how}" if sample.entry.any() else ""
-    return f"{format_number(sample.weights.sum())} ({', '.join(counts)}{late})"
+    parts = [f"{format_number(sample.weights @ rows)} {kind}" for kind, rows in kinds.items() if rows.any()]
+    more = f"; {format_number(sample.weights @ (sample.entry > 0))} entered late" if sample.entry.any() else ""
+    more += "; right-truncated" * (sample.truncation is not None)
+    return {"Units": f"{format_number(sample.weights.sum())} ({', '.join(parts)}{more})"}
 
 
 def robust_notes(sample: Sample) -> list[str]:
     if sample.clusters is not None:
-        return ["Standard errors are robust, with the cluster as the independent unit."]
+        unit = "subject" if sample.is_clustered_by_subject else "cluster"
+        return [f"Standard errors are robust, with the {unit} as the independent unit."]
     return ["Standard errors are robust, for sampling weights."] if sample.robust else []
 
 

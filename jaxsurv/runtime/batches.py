@@ -2,7 +2,6 @@
 
 import functools
 import os
-import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -14,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv import sizes
-from jaxsurv.runtime.compiling import in_double, jit
+from jaxsurv.runtime.compiling import in_double, jit, on_host, pad
 from jaxsurv.runtime.devices import flat_mesh
 
 THREADS = min(8, os.cpu_count() or 1)
@@ -32,6 +31,7 @@ class Task:
         keep: The part of the vector that is not padding.
         options: Its static arguments.
         cost: The numbers that one call holds for each row.
+        has_host_form: Whether the function is written for `on_host` too, where a CPU then runs it without compiling.
     """
 
     function: Callable[..., jax.Array]
@@ -41,14 +41,18 @@ class Task:
     keep: np.ndarray | slice = field(default_factory=lambda: slice(None))
     options: dict[str, Any] = field(default_factory=dict)
     cost: int = 16
+    has_host_form: bool = False
 
     def run(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         """The vector for each row of `weights`, shape (draws, sample rows)."""
         mesh, together = flat_mesh(mesh, local=True), sizes.current().together
-        device = jax.config.values["jax_default_device"]
+        if self.has_host_form and mesh is None and not together:
+            with on_host():
+                each = (pad(row, self.size, 0) for row in weights[:, self.rows])
+                return np.array([self.function(row, *self.args, **self.options)[self.keep] for row in each])
+        device = sizes.default_device()
         batch = self._batch(len(weights), 1 if mesh is None else mesh.size)
         starts, options = range(0, len(weights), batch), tuple(self.options.items())
-        mapped = _MAPPED_ONCE if len(weights) == 1 else _MAPPED
         with jax.enable_x64(True):
             args = jax.device_put(self.args) if len(starts) > 1 and mesh is None else self.args
 
@@ -60,8 +64,8 @@ class Task:
             if together:  # a solver without weights could keep all the others waiting
                 padded[len(part) :] = padded[0]
             with jax.default_device(device):  # which a new thread does not inherit
-                found = mapped(self.function, options, mesh, together, padded, args)
-            return np.asarray(found)[: len(part), self.keep]
+                values = _MAPPED(self.function, options, mesh, together, padded, args)
+            return np.asarray(values)[: len(part), self.keep]
 
         if together or mesh is not None:
             return np.concatenate([run_batch(start) for start in starts])
@@ -95,7 +99,6 @@ def _mapped(function: Any, options: Any, mesh: Mesh | None, together: bool, weig
 
 
 _MAPPED = jit(_mapped, static_argnums=(0, 1, 2, 3))
-_MAPPED_ONCE = jit(_mapped, static_argnums=(0, 1, 2, 3), may_draft=True)  # for the fit itself
 
 
 def run_tasks(tasks: Iterable[Task], weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
@@ -107,8 +110,3 @@ def refit_by(make_tasks: Callable[[], list[Task]]) -> Callable[..., np.ndarray]:
     """`run_tasks` for tasks that are made when they are first needed."""
     tasks = functools.cache(make_tasks)
     return lambda weights, mesh=None: run_tasks(tasks(), weights, mesh)
-
-
-def on_terminal() -> bool:
-    """Whether anyone is there to see a progress bar."""
-    return sys.stderr is not None and sys.stderr.isatty()

@@ -1,25 +1,44 @@
-"""Running JAX from NumPy: in double precision, and on a few array shapes, each compiled once."""
+"""Running the core from NumPy, in double precision: on the host, or compiled for a few array shapes."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
+from jaxsurv.core import backend
 from jaxsurv.runtime.programs import Static, run
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
+@contextlib.contextmanager
+def our_settings() -> Iterator[None]:
+    """Double precision, and none of the caller's checks: a rejected trial step or a padding row may well be NaN."""
+    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Run the regression code of the core in NumPy. Also a decorator."""
+    if backend.is_on_host():
+        yield
+        return
+    with our_settings(), backend.on_host(run):
+        yield
+
+
 def in_double(function: Callable[P, T]) -> Callable[P, T]:
-    """Run in double precision without touching JAX's global setting, and return NumPy arrays."""
+    """Run in JAX under `our_settings`, and return NumPy arrays."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        with our_settings(), backend.on_host(None):
             result = function(*args, **kwargs)
             return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, result)
 
@@ -27,16 +46,9 @@ def in_double(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def jit(
-    function: Callable[..., Any],
-    static_argnums: Sequence[int] = (),
-    static_argnames: str | Sequence[str] = (),
-    *,
-    may_draft: bool = False,
+    function: Callable[..., Any], static_argnums: Sequence[int] = (), static_argnames: str | Sequence[str] = ()
 ) -> Callable[..., Any]:
-    """`jax.jit`, with the compiler's options chosen by the arguments' size, and the code kept on disk.
-
-    `may_draft` suits a function whose calls on small arrays are brief: the first ones run unoptimised code.
-    """
+    """`jax.jit`, with our compiler options, and the code kept on disk."""
     parameters = list(inspect.signature(function).parameters)
     names = {static_argnames} if isinstance(static_argnames, str) else set(static_argnames)
     names |= {parameters[position] for position in static_argnums}
@@ -45,16 +57,15 @@ def jit(
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         args = tuple(Static(value) if position in positions else value for position, value in enumerate(args))
-        kwargs = {name: Static(value) if name in names else value for name, value in kwargs.items()}
-        return run(function, args, kwargs, may_draft=may_draft)
+        return run(function, *args, **{name: Static(v) if name in names else v for name, v in kwargs.items()})
 
     return call
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], *static: str, may_draft: bool = True) -> Callable[..., Any]:
-    """A module-level function under `jit` and `in_double`. One that runs long on small arrays should not draft."""
-    return in_double(jit(function, static_argnames=static, may_draft=may_draft))
+def compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+    """A module-level function under `jit` and `in_double`."""
+    return in_double(jit(function, static_argnames=static))
 
 
 def bucket(length: int) -> int:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.core import risk_sets
+from jaxsurv.core import RiskSets, risk_sets
 from jaxsurv.data.sample import Sample
 from jaxsurv.runtime.compiling import bucket, pad
 
@@ -24,15 +24,20 @@ def padded_sets(sample: Sample, rows: Any) -> Any:
     return risk_sets(*padded_times(sample, rows))
 
 
-def stratified_sets(sample: Sample) -> Any:
-    """Risk sets in which no row meets one of another stratum. The grid holds the strata one after another."""
-    if not sample.covariates.strata:
-        return padded_sets(sample, slice(None))
-    entry, exit, event = padded_times(sample, slice(None))
-    ages, ranks = np.unique(np.r_[entry, exit], return_inverse=True)
-    keys: Any = ranks.reshape(2, -1) + len(ages) * pad(sample.covariates.stratum(sample.x), len(exit))
-    sets: Any = risk_sets(keys[0], keys[1], event)
-    return sets._replace(times=ages[sets.times % len(ages)])
+def stratified_sets(entry: np.ndarray, exit: np.ndarray, event: np.ndarray, stratum: np.ndarray) -> Any:
+    """Risk sets in which no row meets one of another stratum.
+
+    The grid holds each stratum's event times, one stratum after another, and then one place that no event has.
+    """
+    ages = np.unique(exit[event])
+    origin = stratum.astype(np.int64) * (len(ages) + 1)
+    reached = origin + np.searchsorted(ages, exit, side="right")  # the event times up to each exit
+    keys = np.unique(reached[event])
+    start = np.searchsorted(keys, origin + np.searchsorted(ages, entry, side="right"), side="right")
+    stop = np.searchsorted(keys, reached, side="right") - 1
+    # A row that is at risk at no event has an empty range.
+    start, stop = np.where(stop < start, 1, start), np.where(stop < start, 0, stop)
+    return RiskSets(np.r_[ages[keys % (len(ages) + 1) - 1], np.inf], start, stop, event)  # type: ignore[arg-type]
 
 
 def strata_rows(sample: Sample) -> list[np.ndarray]:
@@ -41,5 +46,5 @@ def strata_rows(sample: Sample) -> list[np.ndarray]:
 
 
 def _rows_by(number: np.ndarray) -> list[np.ndarray]:
-    number = number.astype(np.int16)
+    number = number.astype(np.int16 if number.max() < 1 << 15 else np.int64)  # the first sorts in linear time
     return np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsurv.core import Derivatives, Lifetime, Model, Rows
 from jaxsurv.core.special import log1mexp, safe_log
 from jaxsurv.errors import DataError
-from jaxsurv.runtime.layouts import Layout
+from jaxsurv.runtime.pytrees import Layout
 
 
 class Frozen:

@@ -10,7 +10,7 @@ from typing import Any
 from jaxsurv.errors import DataError
 from jaxsurv.files.writing import write_atomically
 from jaxsurv.saving.codec import decode, encode
-from jaxsurv.saving.migration import from_format_1
+from jaxsurv.saving.migration import from_format_1, from_format_2
 from jaxsurv.saving.schema import VERSION, Code, WrongCode
 
 
@@ -38,7 +38,8 @@ def load(path: str | PathLike[str], *, model: Any = None, roughness: Any = None,
     try:
         if document["sha256"] != digest(content := document["content"]):
             raise ValueError("its content does not match its checksum")
-        content = from_format_1(content) if document["version"] == 1 else content
+        for migrate in (from_format_1, from_format_2)[document["version"] - 1 :]:
+            content = migrate(content)
         result = decode(content, Code(model, roughness, start))
         if not hasattr(result, "__jaxsurv_record__"):
             raise ValueError("it holds no fit")

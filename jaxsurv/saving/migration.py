@@ -1,6 +1,11 @@
-"""From format 1 to format 2, on the JSON itself."""
+"""From each saved format to the next, on the JSON itself. No estimate changes."""
 
 from typing import Any
+
+import numpy as np
+
+from jaxsurv.saving.codec import decode, encode
+from jaxsurv.saving.schema import Code
 
 _LIKELIHOODS = ("mixture_aft", "parametric_aft", "spline_hazard")
 _OPTIMUM = "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total is_partial"
@@ -8,7 +13,7 @@ _RENAMED = {"warnings": "notes"}
 
 
 def from_format_1(value: Any) -> Any:
-    """The content of a file of format 1, as format 2 would hold it. No number changes."""
+    """The content of a file of format 1, as format 2 would hold it."""
     if isinstance(value, list):
         return [from_format_1(item) for item in value]
     if not isinstance(value, dict):
@@ -27,3 +32,81 @@ def from_format_1(value: Any) -> Any:
     if tag in ("kaplan_meier", "nelson_aalen"):
         return {"type": "product_limit", **fields, "is_product": tag == "kaplan_meier"}
     return {"type": tag, **fields}
+
+
+def from_format_2(value: Any) -> Any:
+    """Format 3 has each built-in model as a kernel with a layout, and Cox's maximum as an optimum like any other."""
+    if isinstance(value, list):
+        return [from_format_2(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    fields = {name: from_format_2(part) for name, part in value.items()}
+    if fields["type"] == "optimum":
+        fields["model"] = _regression(fields["model"], fields["scaling"]["matrix"]["shape"][1])
+    if fields["type"] == "competing_model":
+        fields["models"]["items"] = list(map(_regression, fields["models"]["items"], fields["widths"]["items"]))
+    return _cox(fields) if fields["type"] == "cox" else fields
+
+
+def _layout(predictors: dict[str, int], intercepts: bool, baseline: int, strata: int, has_offset: bool) -> Any:
+    fields = {"intercepts": intercepts, "baseline": baseline, "strata": strata, "has_offset": has_offset}
+    return {"type": "layout", "predictors": encode(tuple(predictors.items())), **fields}
+
+
+def _regression(model: Any, columns: int) -> Any:
+    """`columns` is the width of its inner covariates."""
+    if model["type"] in ("user_model", "competing_model"):
+        return model
+    model = dict(model)
+    scale, strata, has_offset = model.pop("scale_columns", 0), model.pop("strata", 1), model.pop("has_offset", False)
+    model = (
+        {"type": "shaped_model", "family": "gengamma"}
+        if model["type"] == "gengamma_model"
+        else model.get("baseline", model)
+    )
+    kernel = decode(model, Code())
+    widths = {kernel.predictors[0]: columns - scale - (strata > 1) - has_offset, "log_scale": scale}
+    layout = _layout(
+        {name: widths.get(name, 0) for name in kernel.predictors},
+        kernel.has_intercepts,
+        kernel.baseline_size,
+        strata,
+        has_offset,
+    )
+    return {"type": "regression", "kernel": model, "layout": layout}
+
+
+def _cox(fields: Any) -> Any:
+    sample, scaling, estimate, information = (
+        decode(fields[name], Code()) for name in ("sample", "scaling", "estimate", "information")
+    )
+    covariates, size = sample.covariates, len(information)
+    strata = max(len(covariates.strata_names), 1)
+    passed = [
+        covariates.place(part).start for part in (covariates.strata if strata > 1 else None, covariates.offsets) if part
+    ]
+    centre = scaling.centre.copy()
+    centre[passed[: strata > 1]] = 0
+    matrix = np.hstack([scaling.matrix, np.eye(len(centre))[:, passed]])
+    layout = _layout({"log_hazard": size}, False, 0, strata, covariates.has_offset)
+    optimum = {
+        "estimate": estimate[:size],
+        "edf": float(size),
+        "penalty": 0.0,
+        "free": np.ones(size, bool),
+        "precision": information,
+        "information": information,
+        "meat": None,
+        "total": sample.weights.sum(),
+        "units": sample.counts.sum(),
+        "is_partial": False,
+        "notes": tuple(fields["notes"]),
+    }
+    optimum = {name: encode(part) for name, part in optimum.items()} | {
+        "type": "optimum",
+        "model": {"type": "cox_model", "ties": fields["ties"], "layout": layout},
+        "scaling": fields["scaling"] | {"unit": 1.0, "centre": encode(centre), "matrix": encode(matrix)},
+        "loglik": fields["loglik"],
+        "penalized_loglik": fields["loglik"],
+    }
+    return {"type": "cox", "sample": fields["sample"], "optimum": optimum, "jumps": encode(estimate[size:])}

@@ -1,4 +1,4 @@
-"""Format 2: each tag of a saved file, and the fields that go with it.
+"""Format 3: each tag of a saved file, and the fields that go with it.
 
 The records that several estimators share are here. An estimator declares its own with `saved_as`. Once a format
 is released, changing any of them needs a new `VERSION`, a migration, and files for it in tests/saved. A new
@@ -9,16 +9,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from jaxsurv import core
+from jaxsurv.core.regression.engine import Regression
+from jaxsurv.core.regression.frailty import GroupEffects
+from jaxsurv.core.regression.layout import Layout
 from jaxsurv.core.splines.slope_walk import AgeingHazard
-from jaxsurv.core.stratified import StratifiedHazard
 from jaxsurv.data.records import sample_from, sample_record
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.frailty_spread import SdProfile
+from jaxsurv.engine.penalty_path import Path
+from jaxsurv.engine.problem import Optimum
+from jaxsurv.engine.scaling import Scaling
+from jaxsurv.engine.terms import Term
 from jaxsurv.errors import DataError
-from jaxsurv.runtime.problem import Optimum
-from jaxsurv.runtime.scaling import Scaling
-from jaxsurv.uncertainty.penalties import Path
 
-VERSION = 2
+VERSION = 3
 
 C = TypeVar("C", bound=type)
 Fields = dict[str, Any]
@@ -77,16 +81,20 @@ def saved_as(tag: str, record: Any, check: Callable[[Any], None] = lambda result
 
 
 register("sample", Sample, sample_record, lambda fields, _: sample_from(fields))
-register_fields("scaling", Scaling, "unit centre matrix spread")
+register_fields("scaling", Scaling, "unit centre matrix spread aliases")
 register_fields(
     "optimum",
     Optimum,
     "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total units is_partial "
-    "covariance df",
+    "covariance df terms sd_profile notes",
 )
 register_fields("path", Path, "table log_penalty select cautions")
-register_fields("mixture_model", core.MixtureAFT, "knots span basis_sd order scale_columns has_offset")
+register_fields("mixture_model", core.MixtureAFT, "knots span basis_sd order")
 register_fields("spline_model", core.SplineHazard, "spline logarithmic shape")
 register_fields("ageing_model", AgeingHazard, "spline log_ages steps restraint shape tail")
-register_fields("stratified_model", StratifiedHazard, "baseline strata has_offset")
+register_fields("regression", Regression, "kernel layout precision effects")
+register_fields("layout", Layout, "predictors intercepts baseline strata has_offset varying has_groups")
+register_fields("term", Term, "name root sd")
+register_fields("group_effects", GroupEffects, "score information slopes estimate sd spread")
+register_fields("sd_profile", SdProfile, "sds values noise at_zero")
 register_fields("bspline", core.BSpline, "breaks degree")

@@ -13,7 +13,7 @@ from jaxsurv.runtime.rows import members
 
 
 @dataclass(frozen=True)
-class Watched:
+class RiskSet:
     """Units that were seen to survive from `entry` to `exit`, and how many each row is worth."""
 
     entry: np.ndarray
@@ -21,7 +21,7 @@ class Watched:
     worth: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, rows: np.ndarray | slice = slice(None), risk: np.ndarray | float = 1.0) -> "Watched":
+    def of(cls, sample: Sample, rows: np.ndarray | slice = slice(None), risk: np.ndarray | float = 1.0) -> "RiskSet":
         """Some rows, each times its `risk`. Unequal sampling weights are worth fewer units, as Kish counted them."""
         weights, entry = sample.weights[rows], sample.entry[rows]
         worth = weights * weights.sum() / (weights**2 / sample.counts[rows]).sum()
@@ -52,12 +52,12 @@ class Watched:
 
 
 AtRisk = Callable[[Query], np.ndarray]
-"""Gives `Watched.at_risk` for a query's rows and times, in units like each row."""
+"""Gives `RiskSet.at_risk` for a query's rows and times, in units like each row."""
 
 
 def in_groups(sample: Sample) -> AtRisk:
     """For the estimators with a curve for each group."""
-    watched = cache(lambda: [Watched.of(sample, rows) for rows in members(sample)])
+    watched = cache(lambda: [RiskSet.of(sample, rows) for rows in members(sample)])
 
     def at_risk(query: Query) -> np.ndarray:
         found = np.empty(query.times.shape[1:])
@@ -71,7 +71,7 @@ def in_groups(sample: Sample) -> AtRisk:
 
 def in_proportion(sample: Sample, risk: Callable[[np.ndarray], np.ndarray]) -> AtRisk:
     """For proportional hazards, where `risk` gives what multiplies the hazard of each encoded row."""
-    watched = cache(lambda: Watched.of(sample, risk=risk(sample.x)))
+    watched = cache(lambda: RiskSet.of(sample, risk=risk(sample.x)))
     return lambda query: watched().at_risk(query.ages[0], query.times[0]) / risk(query.x)[:, None]
 
 
@@ -79,8 +79,8 @@ def in_stretched_time(sample: Sample, stretch: Callable[[np.ndarray], np.ndarray
     """For accelerated failure times, where `stretch` gives what multiplies the lifetime of each encoded row."""
 
     def at_risk(query: Query) -> np.ndarray:
-        units, own, asked = Watched.of(sample), stretch(sample.x), stretch(query.x)[:, None]
-        baseline = Watched(units.entry / own, units.exit / own, units.worth)
+        units, own, asked = RiskSet.of(sample), stretch(sample.x), stretch(query.x)[:, None]
+        baseline = RiskSet(units.entry / own, units.exit / own, units.worth)
         return baseline.at_risk(query.ages[0] / asked, query.times[0] / asked)
 
     return at_risk

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsurv import limits
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.runtime.batches import on_terminal
+from jaxsurv.runtime.progress import progress
 
 Refit = Callable[..., np.ndarray]
 """`refit(weights, mesh=None)` gives an estimate for each row of weights, with NaN in those that fail."""
@@ -19,12 +19,12 @@ def generator(seed: Any) -> np.random.Generator:
 
 
 def random_weights(sample: Sample, draws: int, method: str, rng: np.random.Generator) -> np.ndarray:
-    """Weights for the merged rows that are distributed as if every unit, or cluster, had been drawn on its own."""
-    if sample.clusters is not None:
-        count = sample.clusters.max() + 1
+    """Weights for the merged rows that are distributed as if every unit, or cluster, group or subject, had been drawn on its own."""
+    if (family := sample.families) is not None:
+        count = family.max() + 1
         if method == "weights":
-            return rng.standard_exponential((draws, count))[:, sample.clusters] * sample.weights
-        return rng.multinomial(count, np.full(count, 1 / count), draws)[:, sample.clusters] * sample.weights
+            return rng.standard_exponential((draws, count))[:, family] * sample.weights
+        return rng.multinomial(count, np.full(count, 1 / count), draws)[:, family] * sample.weights
     counts = sample.counts
     if method == "weights":
         drawn = rng.standard_gamma(counts, (draws, len(counts)))
@@ -36,16 +36,14 @@ def random_weights(sample: Sample, draws: int, method: str, rng: np.random.Gener
 
 def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) -> tuple[np.ndarray, int]:
     """`refit(weights)` for random weights, in chunks. Returns the replicates that succeeded and how many did not."""
-    from tqdm import tqdm
-
     limits.require_work(draws, len(sample.weights))
     rng, kept = generator(seed), []
-    step = min(512, 1 << max(0, (limits.BLOCK // len(sample.weights)).bit_length() - 1))
-    with tqdm(total=draws, desc="Bootstrap", unit="fit", disable=not on_terminal(), leave=False) as progress:
+    step = min(2048 if draws > 2000 else 128, 1 << max(0, (limits.BLOCK // len(sample.weights)).bit_length() - 1))
+    with progress("Bootstrap", "fit", draws) as advance:
         for start in range(0, draws, step):
             estimates = refit(random_weights(sample, min(step, draws - start), method, rng))
             kept.append(estimates[~np.isnan(estimates).any(axis=1)])
-            progress.update(len(estimates))
+            advance(len(estimates))
     found = np.concatenate(kept)
     failed = draws - len(found)
     cause = "Too few events in some group is the usual cause" + (

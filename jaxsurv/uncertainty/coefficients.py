@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 from scipy.special import chdtrc, fdtrc
 
 from jaxsurv import limits
 from jaxsurv.data.sample import Sample
-from jaxsurv.runtime.clusters import cluster_df
-from jaxsurv.runtime.scaling import Scaling
+from jaxsurv.engine.matrices import quadratic_form
+from jaxsurv.engine.scaling import Scaling, plain_columns
+from jaxsurv.runtime.sandwich import cluster_df
 from jaxsurv.uncertainty.bands import normal_critical, widened
 
 
@@ -29,7 +29,7 @@ class Coefficients:
         terms: The positions of each term that can be tested.
         ratio: What exp(coefficient) is called, if it has a meaning.
         df: The degrees of freedom of the errors. Limits and tests are Student's where they are finite.
-        own_limits: Gives better limits than those from the errors, for the matrix's rows at a level.
+        own_limits: Gives the estimate and better limits than those from the errors, for a matrix's rows at a level.
     """
 
     names: list[str]
@@ -46,13 +46,31 @@ class Coefficients:
     def of_design(
         cls, sample: Sample, scaling: Scaling, estimate: np.ndarray, covariance: Callable[[], np.ndarray], ratio: str
     ) -> Self:
-        """Those of the right-hand side. With time ratios they have an intercept; with hazard ratios, none."""
+        """The plain ones of the right-hand side. With time ratios they have an intercept; with hazard ratios, none."""
         design, first = sample.design, int(ratio == "hazard_ratio")
-        width = len(design.names)
-        matrix = scaling.to_user(slice(width), slice(width - 1))[first:, first:]
-        offset = np.log(scaling.unit) * np.eye(width)[0, first:]
-        terms = {term: [i - first for i in at] for term, at in design.terms.items() if at and at != [0]}
-        return cls(design.names[first:], matrix, offset, estimate, covariance, terms, ratio, cluster_df(sample))
+        shown = [0, *np.intersect1d(plain_columns(sample), scaling.kept).astype(int).tolist()][first:]
+        matrix = scaling.to_user(slice(0, design.width))[shown, first:]
+        # Inside, an offset is centred, so the intercept gives its mean back.
+        offset = (np.log(scaling.unit) - sample.covariates.offset(scaling.centre)) * np.equal(shown, 0)
+        place = {column: at for at, column in enumerate(shown) if column}
+        terms = {
+            term: own for term, columns in design.terms.items() if (own := [place[c] for c in columns if c in place])
+        }
+        return cls(
+            [design.names[at] for at in shown], matrix, offset, estimate, covariance, terms, ratio, cluster_df(sample)
+        )
+
+    def linear(self, matrix: np.ndarray, offset: np.ndarray | float, level: float) -> np.ndarray:
+        """The estimate and the two limits of other linear functions of the estimate's leading part."""
+        level, size = limits.require_between("level", level, 0, 1), matrix.shape[1]
+        if self.own_limits:
+            return self.own_limits(matrix, level) + offset
+        errors = np.sqrt(((matrix @ self.inner_covariance()[:size, :size]) * matrix).sum(axis=1).clip(0))
+        return (
+            matrix @ self.estimate[:size]
+            + offset
+            + np.outer([0, -1, 1], widened(normal_critical(level), self.df) * errors)
+        )
 
     def under(self, estimates: np.ndarray) -> pd.DataFrame:
         """The coefficients under each row of `estimates`."""
@@ -71,13 +89,7 @@ class Coefficients:
         return pd.DataFrame(self.matrix @ inner[:size, :size] @ self.matrix.T, self.names, self.names)
 
     def limits(self, level: float) -> pd.DataFrame:
-        level, values = limits.require_between("level", level, 0, 1), self.values
-        if self.own_limits:
-            lower, upper = self.own_limits(self.matrix, level) + self.offset
-        else:
-            margin = widened(normal_critical(level), self.df) * self.errors
-            lower, upper = values - margin, values + margin
-        return pd.DataFrame({"coef": values, "lower": lower, "upper": upper})
+        return pd.DataFrame(self.linear(self.matrix, self.offset, level).T, self.names, ["coef", "lower", "upper"])
 
     def ratios(self, level: float) -> pd.DataFrame:
         own = slice(int(self.ratio == "time_ratio"), None)  # an intercept is no ratio
@@ -102,35 +114,13 @@ class Coefficients:
         ratios = self.ratios(0.95).rename(columns={"lower": "2.5%", "upper": "97.5%"})
         return table.join(ratios).dropna(axis=1, how="all")
 
-    def influence(self, sample: Sample, moves: np.ndarray) -> pd.DataFrame:
-        """`moves` is the derivative of the leading part by each distinct row's weight."""
-        moves = moves[sample.positions] * (sample.row_weights[:, None] if sample.robust else 1)
-        return pd.DataFrame(moves @ self.matrix.T, sample.labels, self.names)
+    def influence(self, sample: Sample, dfbeta: np.ndarray) -> pd.DataFrame:
+        """`dfbeta` is the derivative of the leading part by each distinct row's weight."""
+        dfbeta = dfbeta[sample.positions] * (sample.row_weights[:, None] if sample.robust else 1)
+        return pd.DataFrame(dfbeta @ self.matrix.T, sample.labels, self.names)
 
     def _tail(self, size: np.ndarray | int, statistic: np.ndarray) -> np.ndarray:
         return chdtrc(size, statistic) if np.isinf(self.df) else fdtrc(size, self.df, statistic / size)
-
-
-def symmetric_eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and eigenvectors of a symmetric matrix."""
-    # Past 25 rows NumPy's routine wakes BLAS threads, which go on spinning on the cores that the next fit needs.
-    if 25 < len(matrix) <= 100:
-        return scipy.linalg.eigh(matrix, driver="ev", check_finite=False)
-    return np.linalg.eigh(matrix)
-
-
-def covariance_root(precision: np.ndarray) -> np.ndarray:
-    """L with L Lᵀ the inverse of `precision`. A direction without curvature gets a vast variance."""
-    diagonal = np.abs(np.diag(precision))
-    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max(initial=1e-200)))
-    values, vectors = symmetric_eigen(precision * np.outer(scale, scale))
-    # The symmetric root does not depend on the signs that the eigenvectors happen to have.
-    return scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
-
-
-def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> float:
-    """vectorᵀ covariance⁻¹ vector, whatever the scales of the entries."""
-    return float(((vector @ covariance_root(covariance)) ** 2).sum())
 
 
 def chi_square_table(statistic: list[float], df: list[int], index: list[str]) -> pd.DataFrame:

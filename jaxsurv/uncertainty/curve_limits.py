@@ -8,7 +8,9 @@ from typing import Protocol
 import numpy as np
 
 from jaxsurv.prediction.family import Target
-from jaxsurv.prediction.queries import Query
+from jaxsurv.prediction.queries import AREAS, Query
+from jaxsurv.uncertainty.bands import mapped
+from jaxsurv.uncertainty.differences import Scale, from_own_limits
 from jaxsurv.uncertainty.kinds import Refinement, Uncertainty
 
 
@@ -30,20 +32,27 @@ class CurveLimits(Refinement):
     """Limits from a band, widened if need be to hold the estimate. `general` serves what the band cannot.
 
     The band may be another estimator's: that of an unbiased curve holds the truth whatever this one's bias.
+    `are_independent` says that two rows' curves rest on different units: those of two groups, or two neighbourhoods.
     """
 
     estimate: np.ndarray
     make_band: Callable[[], HazardBand]
     general: Uncertainty
+    are_independent: bool = False
 
     @cached_property
     def band(self) -> HazardBand:
         return self.make_band()
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        query = target.query
+        query = target.plain
         if query is None or query.what in ("hazard", "density"):
             return self.general.limits(target, level, simultaneous)
+        if query.what == "time_lost":
+            return mapped(
+                lambda mean: np.maximum(query.points - mean, 0),
+                self.limits(target.asking(what="mean"), level, simultaneous),
+            )
         if query.what == "mean":
             return self._of_mean(query, level, self.general.limits(target, level, simultaneous))
         estimate = target.values(self.estimate[None])[0]
@@ -53,11 +62,18 @@ class CurveLimits(Refinement):
             lower, upper = self.band.crossings(query, each)
         else:
             lower, upper = self.band.limits(replace(query, what="cumulative_hazard"), level, simultaneous)
-            lower, upper = np.exp([-upper, -lower]) if query.what == "survival" else (lower, upper)
+            lower, upper = (
+                np.sort(target.through[1](np.stack([lower, upper])), axis=0) if target.through else (lower, upper)
+            )
         return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        if self.are_independent and a.plain and b.plain:
+            return from_own_limits(self.limits, a, b, scale, level, simultaneous)
+        return self.general.difference(a, b, scale, level, simultaneous)
+
     def size(self, query: Query | None, simultaneous: bool) -> int:
-        if query is None or query.what in ("hazard", "density", "mean"):
+        if query is None or query.what in ("hazard", "density", *AREAS):
             return self.general.size(query, simultaneous)
         return self.band.size(query, simultaneous)
 

@@ -7,29 +7,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr
+from scipy.special import ndtr, stdtr
 
 from jaxsurv.prediction.family import Target
 from jaxsurv.uncertainty.bands import critical_from_loadings, normal_critical, widened
-from jaxsurv.uncertainty.kinds import Percentiles
 
 Scale = Callable[[np.ndarray], np.ndarray]  # the logarithm for a ratio
 
 _DEVIATES = (0.5, 1.2816, 1.959964, 2.5758, 3.2905)  # at which combined limits are formed, to find a p-value
 _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)
-
-
-def from_draws(
-    scatter: Percentiles, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool
-) -> np.ndarray:
-    """Percentiles of the difference over the draws, and twice the share of them on the rarer side of 0."""
-    values = scale(a.values(scatter.estimates)) - scale(b.values(scatter.estimates))
-    target = Target(lambda at: values if at is scatter.estimates else scale(a.values(at)) - scale(b.values(at)))
-    beyond = np.minimum((values <= 0).sum(axis=0), (values >= 0).sum(axis=0))
-    p_value = np.minimum(2 * (beyond + 0.5) / ((~np.isnan(values)).sum(axis=0) + 1), 1)
-    if np.isfinite(scatter.df):
-        p_value = 2 * stdtr(scatter.df, ndtri(p_value / 2) / np.sqrt(1 + 1 / scatter.df))
-    return np.concatenate([scatter.limits(target, level, simultaneous), p_value[None]])
 
 
 def from_ellipse(linear: Any, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
@@ -38,14 +24,16 @@ def from_ellipse(linear: Any, a: Target, b: Target, scale: Scale, level: float, 
     That is on the log scale of each one's own band. So the limits are skewed as the bands are, and they leave out
     0 just when the test of a coefficient would. `linear` has the `estimate`, `loadings` and so on of a `Normal`.
     """
-    (first, back), (second, _) = (target.through or (target, np.asarray) for target in (a, b))
+    (first, back), (second, back_too) = (target.through or (target, np.asarray) for target in (a, b))
     both = Target(lambda at: np.concatenate([first.values(at), second.values(at)], axis=1), ages=a.ages)
     centre = both.values(linear.estimate[None])
     relative = np.where((centre > 0) & np.isfinite(centre), linear.loadings(both) / centre, 0)
     (u, v), (by_u, by_v) = np.split(centre[0], 2), np.split(relative, 2, axis=1)
 
     def difference(step_u: Any, step_v: Any) -> np.ndarray:
-        return scale(back(u * _grown(step_u, linear.linear_from))) - scale(back(v * _grown(step_v, linear.linear_from)))
+        return scale(back(u * _grown(step_u, linear.linear_from))) - scale(
+            back_too(v * _grown(step_v, linear.linear_from))
+        )
 
     estimate, critical = difference(0.0, 0.0), normal_critical(level)
     if simultaneous:
@@ -70,16 +58,21 @@ def _grown(step: Any, linear_from: float) -> np.ndarray:
 
 
 def from_own_limits(
-    limits: Callable[[float, bool], list[np.ndarray]], scale: Scale, level: float, simultaneous: bool
+    limits: Callable[[Target, float, bool], np.ndarray],
+    one: Target,
+    other: Target,
+    scale: Scale,
+    level: float,
+    simultaneous: bool,
 ) -> np.ndarray:
     """Square and add the distances to each curve's own limits, as Newcombe does for two proportions.
 
-    So the contrast keeps what those limits know of few events, skewness and bias. `limits(level, simultaneous)`
-    gives the two curves' bands, which are taken to be independent.
+    So the contrast keeps what those limits know of few events, skewness and bias. The two are taken to be
+    independent.
     """
 
     def combined(at: float, whole: bool) -> np.ndarray:
-        (a, a_low, a_high), (b, b_low, b_high) = map(scale, limits(at, whole))
+        (a, a_low, a_high), (b, b_low, b_high) = (scale(limits(target, at, whole)) for target in (one, other))
         lower, upper = a - b - np.hypot(a - a_low, b_high - b), a - b + np.hypot(a_high - a, b - b_low)
         # Beside an infinite prediction the limits are the extremes, and two infinite limits leave that side open.
         least, most = np.fmax(a_low - b_high, -np.inf), np.fmin(a_high - b_low, np.inf)

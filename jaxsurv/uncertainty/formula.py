@@ -29,11 +29,11 @@ class HazardFormula(Refinement):
         return self.general.resampled if isinstance(self.general, Linearized) else self.general
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        if target.query is None or not self._holds_for(target.query):
+        if target.plain is None or not self._holds_for(target.plain):
             return self.general.limits(target, level, simultaneous)
         if target.through:
             return bands.mapped(target.through[1], self.limits(target.through[0], level, simultaneous))
-        estimate, errors = target.values(self.resampled.estimate[None]), self.errors(target.query)
+        estimate, errors = target.values(self.resampled.estimate[None]), self.errors(target.plain)
         critical = bands.normal_critical(level)
         if simultaneous:
             critical = bands.critical_from_draws(target.values(self.draws(0)), estimate, errors, level)
@@ -43,5 +43,5 @@ class HazardFormula(Refinement):
         return 1 if query is not None and self._holds_for(query) and not simultaneous else BAND_DRAWS
 
     def _holds_for(self, query: Query) -> bool:
-        is_curve = query.what in ("survival", "cumulative_hazard")
+        is_curve = query.what in ("survival", "incidence", "cumulative_hazard")
         return is_curve and not self.resampled.sample.robust

@@ -11,6 +11,7 @@ from jaxsurv.prediction.family import CurveFamily, Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty import bands
 from jaxsurv.uncertainty.at_risk import AtRisk
+from jaxsurv.uncertainty.differences import Scale, from_own_limits
 from jaxsurv.uncertainty.kinds import Refinement, Uncertainty
 
 
@@ -41,6 +42,7 @@ class IncidenceLimits(Refinement):
         general: Serves all other targets, and the incidence where there is no formula.
         at_risk: Gives the number at risk, for the bound where there has been no event.
         errors: Gives the standard errors of the incidence, shape (rows, times), if there is a formula.
+        are_independent: Whether two rows' curves rest on different units.
     """
 
     estimate: np.ndarray
@@ -48,9 +50,15 @@ class IncidenceLimits(Refinement):
     general: Uncertainty
     at_risk: AtRisk
     errors: Callable[[Query], np.ndarray] | None = None
+    are_independent: bool = False
+
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        if self.are_independent and a.plain and b.plain:
+            return from_own_limits(self.limits, a, b, scale, level, simultaneous)
+        return self.general.difference(a, b, scale, level, simultaneous)
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        query = target.query
+        query = target.plain
         if query is not None and self.errors and self._has_formula(query, simultaneous):
             incidence = target.values(self.estimate[None])
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -84,6 +92,6 @@ class IncidenceLimits(Refinement):
         found[2] = np.where(is_zero, np.maximum(found[2], most), found[2])
         for row in np.flatnonzero(is_one.any(axis=1)):
             alone = query.take(np.array([row]))
-            first = self.family.curves(self.estimate[None], alone.x).reach(alone.ages, np.full((1, 1, 1), 1e-300))
+            first = self.family.curves(self.estimate[None], alone.x).inverse(alone.ages, np.full((1, 1, 1), 1e-300))
             units = self.at_risk(replace(alone, points=first[0, 0])).item()
             found[1, row, is_one[row]] = np.minimum(found[1, row, is_one[row]], tail ** (1 / units) if units else 0)

@@ -6,15 +6,16 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri, stdtr
 
 from jaxsurv import limits
 from jaxsurv.data.sample import Sample
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
-from jaxsurv.runtime.clusters import cluster_df
-from jaxsurv.uncertainty import bands
+from jaxsurv.runtime.sandwich import cluster_df
+from jaxsurv.uncertainty import bands, differences
 from jaxsurv.uncertainty.bootstrap import Refit, generator, replicate
+from jaxsurv.uncertainty.differences import Scale
 
 BAND_DRAWS = 500  # of the bootstrap behind a band that has no formula
 NORMAL_DRAWS = 1000
@@ -27,6 +28,9 @@ class Uncertainty(Protocol):
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         """The target's estimate and its two limits, shape (3, rows, points)."""
 
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        """That of `scale` of two targets, with its two limits and a p-value, shape (4, rows, points)."""
+
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         """Estimates that scatter as the truth might, one in each row: `count` of them, or those that there are."""
 
@@ -38,6 +42,9 @@ class Refinement:
     """An uncertainty with better limits for some plain predictions. It leaves all else to `general`."""
 
     general: Uncertainty
+
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        return self.general.difference(a, b, scale, level, simultaneous)
 
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         return self.general.draws(seed, count)
@@ -70,6 +77,9 @@ class Normal:
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         return delta_limits(self, target, level, simultaneous)
+
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        return differences.from_ellipse(self, a, b, scale, level, simultaneous)
 
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         root, rng = self.root(), generator(seed)
@@ -122,6 +132,16 @@ class Percentiles:
         lower, upper = bands.from_draws(values, level, simultaneous)
         return np.concatenate([centre, np.minimum(lower, centre), np.maximum(upper, centre)])
 
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        """Its percentiles over the draws, and twice the share of them on the rarer side of 0."""
+        values = scale(a.values(self.estimates)) - scale(b.values(self.estimates))
+        target = Target(lambda at: values if at is self.estimates else scale(a.values(at)) - scale(b.values(at)))
+        beyond = np.minimum((values <= 0).sum(axis=0), (values >= 0).sum(axis=0))
+        p_value = np.minimum(2 * (beyond + 0.5) / ((~np.isnan(values)).sum(axis=0) + 1), 1)
+        if np.isfinite(self.df):
+            p_value = 2 * stdtr(self.df, ndtri(p_value / 2) / np.sqrt(1 + 1 / self.df))
+        return np.concatenate([self.limits(target, level, simultaneous), p_value[None]])
+
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         return self.estimates
 
@@ -145,6 +165,9 @@ class Resampled:
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         return self.percentiles.limits(target, level, simultaneous)
+
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        return self.percentiles.difference(a, b, scale, level, simultaneous)
 
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         return self.percentiles.estimates

@@ -1,26 +1,37 @@
-"""A likelihood around its maximum: covariances, influence and refits."""
+"""A penalized likelihood around its maximum: covariances, influence and refits."""
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxsurv.core import Model, Rows, Status, maximize
+from jaxsurv import sizes
+from jaxsurv.core import Model, Rows, Solution, Status
+from jaxsurv.core.backend import xp
+from jaxsurv.core.fitting.maximum import solve
+from jaxsurv.core.regression.engine import Regression
+from jaxsurv.core.regression.linear import LinearModel
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.fitting import solver_for
+from jaxsurv.engine.frailty_rows import FrailtySolver
+from jaxsurv.engine.matrices import covariance_root, inverse, square_root, whitened
+from jaxsurv.engine.problem import Optimum, Problem
+from jaxsurv.engine.row_scores import inner_rows, over_draws, padded_rows
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.prediction.curves import ModelCurves
 from jaxsurv.runtime.batches import Task
-from jaxsurv.runtime.clusters import cluster_df
+from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.devices import Pool
-from jaxsurv.runtime.problem import Optimum, Problem
-from jaxsurv.runtime.scores import inner_rows, over_draws, row_scores, score_products
-from jaxsurv.uncertainty.coefficients import covariance_root, symmetric_eigen
+from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
 from jaxsurv.uncertainty.kinds import Normal
-from jaxsurv.uncertainty.runaways import is_curved
+
+_HOST_REPLICATES = 1000  # more at once are worth a program of their own
+_APART = 1e3  # in a row's features, what sets two strata or groups apart
 
 
 @dataclass(frozen=True)
@@ -31,11 +42,6 @@ class Likelihood:
     optimum: Optimum
 
     @property
-    def unit_weight(self) -> float:
-        """The weight of one independent unit: the mean sampling weight, or 1 for counts."""
-        return self.optimum.total / self.optimum.units
-
-    @property
     def df(self) -> float:
         """The degrees of freedom of the covariance: finite with clusters, or where it allows for few events."""
         return min(self.optimum.df, cluster_df(self.sample))
@@ -44,26 +50,49 @@ class Likelihood:
     def problem(self) -> Problem:
         """The same rows, for another run of the solver."""
         self.require_all_rows("fit them again")
-        return Problem(self.sample, self.optimum.scaling, Pool(), self.optimum.total)
+        return Problem(self.sample, self.optimum.scaling, Pool(), self.optimum.is_shrunk)
+
+    @property
+    def solved(self) -> np.ndarray:
+        """The parameters that the solver moves: all but a frailty's."""
+        model = self.optimum.model
+        return self.optimum.estimate[: model.layout.size] if isinstance(model, LinearModel) else self.optimum.estimate
+
+    def solver(self) -> Any:
+        """One for these rows, at the fit's frailty."""
+        solver = solver_for(self.problem, self.optimum.model)
+        if isinstance(solver, FrailtySolver):
+            solver.move_to(max(self.optimum.model.effects.sd, self.optimum.sd_profile.sds[0]))
+        return solver
 
     def require_all_rows(self, action: str) -> None:
         if self.optimum.is_partial:
             raise DataError(f"This process holds only some of the fit's rows, so it cannot {action}.")
 
-    def curves(self, estimates: np.ndarray, x: np.ndarray) -> ModelCurves:
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> Any:
         scaling = self.optimum.scaling
         return ModelCurves(self.optimum.model, estimates, scaling.apply(x), scaling.unit)
+
+    def features(self, x: np.ndarray) -> np.ndarray:
+        """See `CurveFamily.features`."""
+        model, estimate, x = self.optimum.model, self.optimum.estimate, self.optimum.scaling.apply(x)
+        with on_host():
+            first, *others = model.predictors(estimate, x)
+            first = first * (model.prior_units(estimate)[0] if len(estimate) else 1)
+            numbers = [_APART * model.column(x, name) for name in ("stratum", "group")]
+        return np.column_stack([first, *others, x[:, model.layout.columns["varying"]] / 3, *numbers])
 
     def covariance(self, kind: str | None = None) -> np.ndarray:
         """That of all parameters, of the kinds that `LikelihoodFit.covariance` describes."""
         kind = ("sandwich" if self.sample.robust else "bayesian") if kind is None else kind
         require_choice("kind", kind, ("bayesian", "asymptotic", "sandwich"))
+        if kind == "bayesian":
+            return self._plain if self.optimum.covariance is None else self.optimum.covariance
         if kind == "asymptotic":
             if not self.asymptotic_is_definite:
                 warn("The asymptotic covariance is not positive definite at this penalty. Use the Bayesian one.")
-            inverse = self._plain_root @ self._plain_root.T
-            return inverse @ self.optimum.information @ inverse
-        root = self._plain_root @ self._stretch(kind == "sandwich")
+            return self._plain @ self.optimum.information @ self._plain
+        root = self.root if self.sample.robust else self._plain_root @ self._stretch(True)
         return root @ root.T
 
     @property
@@ -77,65 +106,118 @@ class Likelihood:
 
     def normal(self, linear_from: float = np.inf) -> Normal:
         """The normal approximation."""
-        return Normal(self.optimum.estimate, lambda: self.root, self._displace, linear_from, self.df)
+        return Normal(self.optimum.estimate, lambda: self.root, self.displace, linear_from, self.df)
 
-    def moves(self, size: int) -> np.ndarray:
+    def scores(self) -> Iterator[tuple[Any, np.ndarray]]:
+        """The gradient of each distinct row's log-likelihood, block by block."""
+        self.require_all_rows("give the scores of all rows")
+        size = len(self.optimum.estimate)
+        for rows, scores in self.solver().scores(self.optimum.model, self.solved):
+            yield rows, np.pad(scores, ((0, 0), (0, size - scores.shape[1])))
+
+    def all_scores(self) -> np.ndarray:
+        values = np.empty((len(self.sample.weights), len(self.optimum.estimate)))
+        for rows, scores in self.scores():
+            values[rows] = scores
+        return values
+
+    def dfbeta(self, size: int) -> np.ndarray:
         """The derivative of the first `size` parameters by each distinct row's weight."""
-        found, free = self.optimum, self.optimum.free
-        root = covariance_root(found.precision[np.ix_(free, free)])
-        response = root @ root.T @ np.eye(len(free))[free, :size]
-        scores = row_scores(found.model, found.estimate, self.sample, found.scaling)
-        return np.concatenate([block[:, free] @ response for _, block in scores])
+        free, values = self.optimum.free, np.empty((len(self.sample.weights), size))
+        response = inverse(self.optimum.precision[np.ix_(free, free)]) @ np.eye(len(free))[free, :size]
+        for rows, scores in self.scores():
+            values[rows] = scores[:, free] @ response
+        return values
 
-    def refit(self, watched: np.ndarray, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
-        """The maximum under other weights. It fails if the likelihood goes flat among the columns of `watched`."""
-        found, rows = self.optimum, inner_rows(self.sample, self.optimum.scaling)
-        args = (found.model, rows, found.penalty, found.estimate, watched)
-        replicates = Task(_refit, args, slice(None), len(rows.lower), cost=4 * len(found.estimate)).run(weights, mesh)
-        if found.covariance is None:
+    def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        """The maximum under other weights, with the penalties held. It is NaN where a coefficient runs away."""
+        optimum, start = self.optimum, self.solved
+        model, is_regression = optimum.model, isinstance(optimum.model, Regression)
+        size = model.layout.coefficients.stop if is_regression else len(start)
+        args = model, optimum.penalty, start, covariance_root(optimum.precision[:size, :size])
+        is_brief = mesh is None and not sizes.current().together and len(weights) <= _HOST_REPLICATES
+        if self.sample.covariates.groups:
+            replicates = np.array(
+                [
+                    np.pad(settled(each, args[3]), (0, len(optimum.estimate) - len(start)))
+                    for _, each in self.group_refits(weights)
+                ]
+            )
+            replicates[:, len(start)] = optimum.estimate[len(start)]
+        elif is_regression and (is_brief or (mesh is None and model.layout.strata > 1)):
+            rows = inner_rows(self.sample, optimum.scaling)
+            replicates = Task(_refit, (rows, *args), slice(None), len(rows.lower), has_host_form=True).run(weights)
+        else:
+            rows = padded_rows(self.sample, optimum.scaling)
+            replicates = Task(_refit, (rows, *args), slice(None), len(rows.lower), cost=4 * len(start)).run(
+                weights, mesh
+            )
+        return self.add_prior_variance(replicates, weights)
+
+    def group_refits(self, weights: np.ndarray) -> Iterator[tuple[Any, Solution]]:
+        """The solver and its solution for each row of weights, which multiply whole groups of a frailty."""
+        solver = self.solver()
+        for own in weights:
+            solver.multiples[solver.group] = own / self.sample.weights
+            with on_host():
+                yield solver, solver.solve(self.optimum.model, self.optimum.penalty, self.solved)
+
+    def add_prior_variance(self, replicates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Refits show the noise in the rows. Add the rest of the covariance, which rests on the penalties."""
+        optimum = self.optimum
+        if optimum.covariance is None and not optimum.terms:
             return replicates
-        return self._add_doubt(replicates, np.random.default_rng(zlib.crc32(weights[0].tobytes())))
+        root, stretch = self._plain_root, self._stretch(self.sample.robust)
+        rng = np.random.default_rng(zlib.crc32(weights[0].tobytes()))
+        shown = root.T @ (optimum.information if optimum.meat is None else optimum.meat) @ root
+        changes = rng.standard_normal(replicates.shape) @ (root @ square_root(stretch @ stretch.T - shown)).T
+        if np.isfinite(optimum.df):
+            factor = np.sqrt(optimum.df / rng.chisquare(optimum.df, (len(replicates), 1)))
+            changes = factor * changes + (factor - 1) * (replicates - optimum.estimate)
+        return self.displace(changes, replicates)
 
-    def _add_doubt(self, replicates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Refits show the noise in the rows. Add the rest of the covariance, which rests on the penalty."""
-        found, root, stretch = self.optimum, self._plain_root, self._stretch(self.sample.robust)
-        shown = root.T @ (found.information if found.meat is None else found.meat) @ root
-        changes = rng.standard_normal(replicates.shape) @ (root @ _square_root(stretch @ stretch.T - shown)).T
-        if np.isfinite(found.df):
-            factor = np.sqrt(found.df / rng.chisquare(found.df, (len(replicates), 1)))
-            changes = factor * changes + (factor - 1) * (replicates - found.estimate)
-        return self._displace(changes, replicates)
+    def displace(self, changes: np.ndarray, origins: np.ndarray | None = None) -> np.ndarray:
+        """Valid parameters that differ from the `origins`, by default the estimate, by about these changes."""
+        model, origins = (
+            self.optimum.model,
+            np.broadcast_to(self.optimum.estimate if origins is None else origins, changes.shape),
+        )
+        if isinstance(model, LinearModel):
+            return on_host()(model.displace)(origins, changes)  # type: ignore[arg-type, return-value]
+        return over_draws(_displace, model, np.stack([origins, changes], axis=1), block=250)
 
     def _stretch(self, is_sandwich: bool) -> np.ndarray:
         """The matrix that turns the plain root into one that allows for the choice of penalty, and the sandwich."""
         root, covariance = self._plain_root, self.optimum.covariance
-        stretch = np.eye(len(root))
-        if covariance is not None:
-            stretch = _square_root(np.linalg.solve(root, np.linalg.solve(root, covariance).T))
-        return stretch @ _square_root(root.T @ self._sandwich_filling() @ root) if is_sandwich else stretch
+        stretch = np.eye(len(root)) if covariance is None else square_root(whitened(covariance, root))
+        return stretch @ square_root(root.T @ self._sandwich_filling() @ root) if is_sandwich else stretch
+
+    @cached_property
+    def _plain(self) -> np.ndarray:
+        """The inverse of the penalized information."""
+        return inverse(self.optimum.precision)
 
     @cached_property
     def _plain_root(self) -> np.ndarray:
-        """L with L Lᵀ the inverse of the penalized information."""
         return covariance_root(self.optimum.precision)
 
     def _sandwich_filling(self) -> np.ndarray:
-        found, meat = self.optimum, self.optimum.meat
-        if meat is None:
-            self.require_all_rows("compute a sandwich without robust=True")
-            meat = score_products(found.model, found.estimate, self.sample, found.scaling)
+        optimum = self.optimum
+        meat = sandwich_filling(self.sample, self.scores()) if optimum.meat is None else optimum.meat
         # The penalty's share stays in, or the bands would ignore the bias of smoothing.
-        return meat + self.unit_weight * (found.precision - found.information)
-
-    def _displace(self, changes: np.ndarray, origins: np.ndarray | None = None) -> np.ndarray:
-        origins = np.broadcast_to(self.optimum.estimate if origins is None else origins, changes.shape)
-        return over_draws(_displace, self.optimum.model, np.stack([origins, changes], axis=1), block=250)
+        return meat + optimum.unit_weight * (optimum.precision - optimum.information)
 
 
-def _square_root(matrix: np.ndarray) -> np.ndarray:
-    """Of a symmetric matrix, with negative eigenvalues taken as 0."""
-    values, vectors = symmetric_eigen(matrix)
-    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+def settled(solution: Any, root: Any) -> Any:
+    """The estimate, or NaN if the solver failed or stopped only because the slope vanished.
+
+    The curvature in some direction has then all but gone, against that of the fit whose covariance has this `root`.
+    """
+    size = len(root)
+    with np.errstate(invalid="ignore"):
+        curvature = xp.nan_to_num(root.T @ solution.penalized.hessian[:size, :size] @ root, posinf=0, neginf=0)
+    is_curved = xp.linalg.eigvalsh(curvature).min() > 1e-5 if size else True
+    return xp.where((solution.status == int(Status.CONVERGED)) & is_curved, solution.params, xp.nan)
 
 
 def _displace(model: Model, origin_and_change: jax.Array) -> jax.Array:
@@ -143,8 +225,6 @@ def _displace(model: Model, origin_and_change: jax.Array) -> jax.Array:
 
 
 def _refit(
-    weights: jax.Array, model: Model, rows: Rows, penalty: jax.Array, start: jax.Array, watched: jax.Array
+    weights: jax.Array, rows: Rows, model: Model, penalty: jax.Array, start: jax.Array, root: jax.Array
 ) -> jax.Array:
-    found = maximize(model, rows.with_weights(weights), penalty, start)
-    settled = (found.status == Status.CONVERGED) & is_curved(watched.T @ found.penalized.hessian @ watched, weights)
-    return jnp.where(settled, found.params, jnp.nan)
+    return settled(solve(model, model.prepare(rows.with_weights(weights)), penalty, start), root)

@@ -9,11 +9,14 @@ import numpy as np
 from jaxsurv import limits
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
-from jaxsurv.uncertainty.kinds import BAND_DRAWS, NORMAL_DRAWS, Resampled, delta_limits, loadings_along
+from jaxsurv.runtime.sandwich import cluster_df
+from jaxsurv.uncertainty.differences import Scale, from_ellipse
+from jaxsurv.uncertainty.kinds import BAND_DRAWS, NORMAL_DRAWS, Resampled, Uncertainty, delta_limits, loadings_along
 
 RUNS = 64  # into which each curve's jumps are gathered
 MOST_CLUSTERS = 1000  # beyond this many, clusters are dealt into this many groups
 _AT_ONCE = 32
+_MOST_AGES = 1000
 _NUDGE = 1e-3  # of a cluster's weight
 
 
@@ -44,7 +47,8 @@ class Jumps:
         new_curve = np.diff(self.curves, prepend=-1) != 0
         first, curve = np.flatnonzero(new_curve), np.cumsum(new_curve) - 1
         share = (np.arange(len(curve)) - first[curve]) * RUNS // np.bincount(curve)[curve]
-        span = np.searchsorted(np.unique(ages), self.times * (1 - 1e-9))
+        ages = np.unique(ages)
+        span = np.searchsorted(ages[:: 1 + len(ages) // _MOST_AGES], self.times * (1 - 1e-9))
         run = np.cumsum(new_curve | (np.diff(share, prepend=0) != 0) | (np.diff(span, prepend=0) != 0)) - 1
         totals = np.bincount(run, self.variances)
         step = self.variances / np.sqrt(np.where(totals > 0, totals, 1))[run]
@@ -60,10 +64,14 @@ class Linearized:
     Attributes:
         resampled: The bootstrap.
         jumps: Gives the errors when units are independent. Those of clusters come from refitting.
+        coefficients: Serves the targets that read no age, and so only a regression's coefficients.
+        influence: Gives the estimate's derivatives by the weights of each of some sets of rows, without refitting.
     """
 
     resampled: Resampled
     jumps: Callable[[], Jumps]
+    coefficients: Uncertainty | None = None
+    influence: Callable[[np.ndarray, int], np.ndarray] | None = None
     linear_from: float = np.inf
 
     @property
@@ -72,7 +80,10 @@ class Linearized:
 
     @property
     def df(self) -> float:
-        return np.inf if self.resampled.sample.clusters is None else float(max(len(self._influence) - 1, 1))
+        return min(
+            cluster_df(self.resampled.sample),
+            np.inf if self.resampled.sample.clusters is None else max(len(self._influence) - 1, 1),
+        )
 
     def serves(self, target: Target) -> bool:
         sample = self.resampled.sample
@@ -90,6 +101,13 @@ class Linearized:
         if self.serves(target):
             return delta_limits(self, target, level, simultaneous)
         return self.resampled.limits(target, level, simultaneous)
+
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        if self.coefficients and not len(a.ages):
+            return self.coefficients.difference(a, b, scale, level, simultaneous)
+        if self.serves(a):
+            return from_ellipse(self, a, b, scale, level, simultaneous)
+        return self.resampled.difference(a, b, scale, level, simultaneous)
 
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         return self.resampled.draws(seed)
@@ -110,10 +128,12 @@ class Linearized:
         count = min(clusters, MOST_CLUSTERS, max(200, 5 * limits.BLOCK // max(len(self.estimate), 1)))
         limits.require_cells(count * len(self.estimate), "The clusters' influence", "Round the times.")
         group = (np.random.default_rng(0).permutation(clusters) % count)[sample.clusters]
+        if self.influence:
+            return self.influence(group, count) * np.sqrt(count / max(count - 1, 1))
         nudged = [
             refit(sample.weights * (1 - _NUDGE * (group == np.arange(block.start, block.stop)[:, None])))
             for block in limits.blocks(count, len(group))
         ]
         with np.errstate(invalid="ignore"):
-            moves = np.where(np.isinf(self.estimate), 0, self.estimate - np.concatenate(nudged)) / _NUDGE
-        return moves * np.sqrt(count / max(count - 1, 1))
+            changes = np.where(np.isinf(self.estimate), 0, self.estimate - np.concatenate(nudged)) / _NUDGE
+        return changes * np.sqrt(count / max(count - 1, 1))

@@ -1,125 +1,173 @@
 """Likelihood-ratio limits for a likelihood without a penalty, where there are too few failures for normal ones."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import stdtr
 
-from jaxsurv.core import Rows
-from jaxsurv.core.profile_predictions import prediction_limits
+from jaxsurv.engine.row_scores import row_log_likelihoods
 from jaxsurv.prediction.family import Target
-from jaxsurv.prediction.queries import Query
-from jaxsurv.runtime.compiling import compiled, pad
-from jaxsurv.runtime.scores import inner_rows, row_log_likelihoods, take
+from jaxsurv.runtime.compiling import in_double
 from jaxsurv.uncertainty import bands
-from jaxsurv.uncertainty.kinds import Normal, Refinement
+from jaxsurv.uncertainty.contours import Contours, Function
+from jaxsurv.uncertainty.differences import Scale
+from jaxsurv.uncertainty.kinds import Refinement
 from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.monotone import CURVE_QUANTITIES, MonotoneBand, tightened
 
 ENOUGH_FAILURES, ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover
 MOST_ROWS = 4096  # beyond these the censored rows are thinned
-MOST_CASES = 512  # beyond these, predictions share their searches
-_BATCH = 32
+MOST_CASES = 64  # beyond these, predictions share their searches
 
 
 def needs_profile(likelihood: Likelihood) -> bool:
     """Whether failures are few, and the likelihood is a true one whose rows are all here."""
-    sample, found = likelihood.sample, likelihood.optimum
-    is_few = sample.weights @ sample.failed < max(ENOUGH_FAILURES, ENOUGH_FOR_EACH * len(found.estimate))
-    return bool(is_few and not (sample.robust or found.penalty or found.is_partial))
+    sample, optimum = likelihood.sample, likelihood.optimum
+    is_few = sample.weights @ sample.failed < max(ENOUGH_FAILURES, ENOUGH_FOR_EACH * len(optimum.estimate))
+    return bool(is_few and not (sample.robust or optimum.penalty or optimum.has_chosen_terms or optimum.is_partial))
 
 
 @dataclass(frozen=True)
 class Profile(Refinement):
-    """Likelihood-ratio limits for plain predictions and for coefficients. `general` serves all else."""
+    """Likelihood-ratio limits for any target. `general` serves where that has no slope, and gives the draws."""
 
     likelihood: Likelihood
-    general: Normal
+    general: MonotoneBand
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        query = target.query
-        if query is None:
-            return self.general.limits(target, level, simultaneous)
-        if target.through:
-            return bands.mapped(target.through[1], self.limits(target.through[0], level, simultaneous))
-        band, loadings = self.general.limits(target, level, simultaneous), self.general.loadings(target)
-        critical = bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
+        own, back = target.through or (target, np.asarray)
+        normal, scale = self.general.general, np.log if own.is_positive else np.asarray
+        band = (self.general if own.query and own.query.what == "quantile" else normal).limits(own, level, simultaneous)
         with np.errstate(all="ignore"):
-            loadings = loadings / band[0]
-            errors = np.linalg.norm(loadings, axis=0)
-        live = np.nonzero(np.isfinite(errors) & (errors > 0))
-        estimate, critical = band[0][live], np.broadcast_to(critical, (1, *errors.shape))[0][live]
-        solved, nearest = _representatives((loadings[:, live[0], live[1]] / errors[live]).T)
-        exact = self._of_predictions(query, live[0][solved], live[1][solved], critical[solved])
-        margin = critical * errors[live]
-        in_margins = (exact - np.log(estimate[solved])) / margin[solved]
-        with np.errstate(over="ignore"):
-            band[1:, live[0], live[1]] = estimate * np.exp(in_margins[:, nearest] * margin)
-        return band
+            loadings = normal.loadings(own) / (band[0] if own.is_positive else 1)
+            exact = self._limits(
+                lambda *cell: _scaled(scale, own.cell(*cell)), scale(band[0]), loadings, level, simultaneous
+            )
+            band[1:] = np.where(np.isnan(exact), band[1:], np.exp(exact) if own.is_positive else exact)
+        if target.query and target.query.what in CURVE_QUANTITIES:
+            band[1:] = tightened(target.query.points, band[1:])
+        return bands.mapped(back, band)
 
-    def _of_predictions(self, query: Query, rows: np.ndarray, points: np.ndarray, critical: np.ndarray) -> np.ndarray:
-        """The logarithms of the limits for some pairs of a row and a point."""
-        scaling, at = self.likelihood.optimum.scaling, query.points[points]
-        at = -np.log1p(-at) if query.what == "quantile" else at / scaling.unit
-        cases = scaling.apply(query.x[rows]), query.given[rows] / scaling.unit, at
-        power = {"quantile": 1, "mean": 1, "cumulative_hazard": 0}.get(query.what, -1)  # of the unit of time
-        return self._solve(query.what, cases, critical) + power * np.log(scaling.unit)
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        table, normal = self.general.difference(a, b, scale, level, simultaneous), self.general.general
+
+        def cell(row: int, point: int) -> Function:
+            one, other = _scaled(scale, a.cell(row, point)), _scaled(scale, b.cell(row, point))
+            return lambda estimates: one(estimates) - other(estimates)
+
+        loadings = normal.loadings(Target(lambda at: scale(a.values(at)) - scale(b.values(at))))
+        exact = self._limits(cell, table[0], loadings, level, simultaneous)
+        table[1:3] = np.where(np.isnan(exact), table[1:3], exact)
+        # The test is of no difference, however that is measured, so it goes by the scale that is closest to normal.
+        first, second = (target.through[0] if target.through else target for target in (a, b))
+        for row, point in np.argwhere(~np.isnan(exact[0]) & (table[3] > 1e-12))[: 4 * MOST_CASES]:
+            one, other = _scaled(np.log, first.cell(row, point)), _scaled(np.log, second.cell(row, point))
+            sign = -np.sign(one(normal.estimate[None]) - other(normal.estimate[None]))
+            root = self._contours.root_at(partial(_signed_gap, sign, one, other), 0.0)
+            table[3, row, point] = table[3, row, point] if np.isnan(root) else self._p_value(root)
+        return table
 
     def linear_limits(self, matrix: np.ndarray, level: float) -> np.ndarray:
-        """The two limits of each row of `matrix` times the estimate's leading part."""
-        matrix = np.pad(matrix, ((0, 0), (0, len(self.general.estimate) - matrix.shape[1])))
-        return self._solve("linear", (matrix,), np.full(len(matrix), bands.normal_critical(level)))
+        """The estimate and the two limits of each row of `matrix` times the estimate's leading part."""
+        estimate = self.likelihood.optimum.estimate
+        matrix = np.pad(matrix, ((0, 0), (0, len(estimate) - matrix.shape[1])))
+        centre, loadings = (matrix @ estimate)[:, None], (matrix @ self.likelihood.root).T[..., None]
+        exact = self._limits(lambda row, _: lambda at: at @ matrix[row], centre, loadings, level, False, len(estimate))
+        return np.concatenate([centre[None], np.where(np.isnan(exact), centre, exact)])[..., 0]
 
-    def root(self, critical: np.ndarray) -> np.ndarray:
-        """The root of the deviance that stands for a normal critical value in a sample of this size.
-
-        For a normal regression without censoring this is exact: the limits are then Student's. Censored units
-        lessen the excess too, so the size is the geometric mean of the units and the failures.
-        """
-        sample, others = self.likelihood.sample, len(self.general.estimate) - 1
-        df = max(np.sqrt(sample.weights.sum() * (sample.weights @ sample.failed)) - others, 1)
-        return np.sqrt((df + others) * np.log1p(bands.widened(critical, df) ** 2 / df))
-
-    def _solve(self, what: str, cases: tuple[np.ndarray, ...], critical: np.ndarray) -> np.ndarray:
-        """The lower and the upper limit for each case, on the inner scale."""
-        found, count, root = self.likelihood.optimum, len(critical), self.likelihood.root
-        roots = np.r_[-self.root(critical), self.root(critical)]
-        result, solve = np.empty(2 * count), compiled(prediction_limits, "what")
-        for start in range(0, 2 * count, _BATCH):
-            batch = np.arange(start, min(start + _BATCH, 2 * count))
-            some = take(cases, pad(batch % count, _BATCH)), pad(roots[batch], _BATCH, 0)
-            result[batch] = solve(what, found.model, self._rows, found.estimate, root @ root.T, *some)[: len(batch)]
-        return result.reshape(2, count)
+    def _limits(
+        self,
+        cell: Callable[[int, int], Function],
+        centre: np.ndarray,
+        loadings: np.ndarray,
+        level: float,
+        simultaneous: bool,
+        least: int = 0,
+    ) -> np.ndarray:
+        """Those of some functions, shape (2, rows, points). They are NaN where a function has no slope."""
+        errors, limits = np.linalg.norm(loadings, axis=0), np.full((2, *centre.shape), np.nan)
+        critical = bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
+        rows, points = live = np.nonzero(np.isfinite(errors + centre) & (errors > 0))
+        critical = np.broadcast_to(critical, (1, *errors.shape))[0][live]
+        solved, nearest = _representatives((loadings[:, rows, points] / errors[live]).T, max(MOST_CASES, least))
+        margins, in_margins = critical * errors[live], np.empty((2, len(solved)))
+        for at, case in enumerate(solved):
+            function, root = cell(rows[case], points[case]), self._root(critical[case])
+            ends = (
+                -self._contours.greatest(_scaled(np.negative, function), root),
+                self._contours.greatest(function, root),
+            )
+            in_margins[:, at] = (np.array(ends) - centre[live][case]) / margins[case]
+        limits[:, rows, points] = centre[live] + in_margins[:, nearest] * margins
+        return limits
 
     @cached_property
-    def _rows(self) -> Rows:
-        """The sample. Of very many censored rows, an even selection by their share of the likelihood stands for all."""
-        sample, found = self.likelihood.sample, self.likelihood.optimum
-        rows, room = inner_rows(sample, found.scaling), MOST_ROWS - sample.failed.sum()
+    def _df(self) -> tuple[float, int]:
+        """The degrees of freedom of Student's t, and those that the other parameters take.
+
+        For a normal regression without censoring the limits are then exact. Censored units lessen the excess too, so
+        the size is the geometric mean of the units and the failures.
+        """
+        sample, others = self.likelihood.sample, len(self.likelihood.optimum.estimate) - 1
+        return max(np.sqrt(sample.weights.sum() * (sample.weights @ sample.failed)) - others, 1), others
+
+    def _root(self, critical: np.ndarray) -> float:
+        """The root of the deviance that stands for a normal critical value in a sample of this size."""
+        df, others = self._df
+        return float(np.sqrt((df + others) * np.log1p(bands.widened(critical, df) ** 2 / df)))
+
+    def _p_value(self, root: float) -> float:
+        df, others = self._df
+        return float(2 * stdtr(df, -np.sqrt(df * np.expm1(root**2 / (df + others)))))
+
+    @cached_property
+    def _contours(self) -> Contours:
+        optimum = self.likelihood.optimum
+        objective = partial(self._thinned().solver().objective, optimum.model)
+        least = None if hasattr(optimum.model, "kernel") else in_double(optimum.model.lower_bounds)(optimum.estimate)
+        return Contours(objective, optimum.estimate, self.likelihood.root, least)
+
+    def _thinned(self) -> Likelihood:
+        """Of very many censored rows, an even selection by their share of the likelihood stands for all."""
+        sample, optimum = self.likelihood.sample, self.likelihood.optimum
+        room = MOST_ROWS - sample.failed.sum()
         if len(sample.weights) <= MOST_ROWS or room < MOST_ROWS / 2:
-            return rows
-        spent = np.abs(row_log_likelihoods(found.model, found.estimate[None], sample, found.scaling)[0])
+            return self.likelihood
+        losses = np.abs(row_log_likelihoods(optimum.model, optimum.estimate[None], sample, optimum.scaling)[0])
         censored = np.flatnonzero(~sample.failed)
-        censored = censored[np.argsort(spent[censored], kind="stable")]
-        shares = sample.weights[censored] * (spent[censored] + spent[censored].mean() / 2)
+        censored = censored[np.argsort(losses[censored], kind="stable")]
+        shares = sample.weights[censored] * (losses[censored] + losses[censored].mean() / 2)
         picks = np.searchsorted(np.cumsum(shares), (np.arange(room) + 0.5) / room * shares.sum())
         stands_for = np.r_[np.ones(MOST_ROWS - room), shares.sum() / room / shares[picks]]
-        kept = take(rows, np.r_[np.flatnonzero(sample.failed), censored[picks]])
-        return replace(kept, weights=kept.weights * stands_for)
+        kept = sample.take(np.r_[np.flatnonzero(sample.failed), censored[picks]])
+        return Likelihood(replace(kept, weights=kept.weights * stands_for), optimum)
 
 
-def _representatives(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _scaled(scale: Scale, function: Function) -> Function:
+    return lambda estimates: scale(function(estimates))
+
+
+def _signed_gap(sign: np.ndarray, one: Function, other: Function, estimates: np.ndarray) -> np.ndarray:
+    return sign * (one(estimates) - other(estimates))
+
+
+def _representatives(directions: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """The cases to solve, and the one among them that stands for each case.
 
     Of very many, some far apart are solved. A prediction that moves with the parameters in nearly the same
     direction as another has nearly the same limits, counted in its own standard errors.
     """
-    if len(directions) <= MOST_CASES:
+    if len(directions) <= most:
         return np.arange(len(directions)), np.arange(len(directions))
     from scipy.spatial import KDTree  # slow to import
 
-    some = np.random.default_rng(0).permutation(len(directions))[: 20 * MOST_CASES]
+    some = np.random.default_rng(0).permutation(len(directions))[: 100 * most]
     candidates, likeness, solved = directions[some], np.full(len(some), -1.0), []
-    for _ in range(MOST_CASES // 2):
+    for _ in range(most if len(directions) < 20 * most else 4 * most):
+        if likeness.min() > 1 - 1e-5:
+            break
         solved.append(some[likeness.argmin()])
         likeness = np.maximum(likeness, candidates @ directions[solved[-1]])
     return np.array(solved), KDTree(directions[solved]).query(directions)[1]

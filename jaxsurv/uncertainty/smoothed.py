@@ -27,7 +27,7 @@ class EmptyWindows(Refinement):
     bandwidth: Callable[[np.ndarray], np.ndarray]
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        found, query = self.general.limits(target, level, simultaneous), target.query
+        found, query = self.general.limits(target, level, simultaneous), target.plain
         if query is not None and query.what in ("hazard", "density") and (empty := found[2] == 0).any():
             lived = self.at_risk(query) * 2 * self.bandwidth(query.x)[:, None]
             with np.errstate(divide="ignore"):

@@ -13,6 +13,9 @@ from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty.at_risk import AtRisk
 from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.kinds import Resampled, Uncertainty
+from jaxsurv.uncertainty.monotone import event_ages, monotone_limits
+
+_FAN = 400  # ages at which one round of the search for a quantile's limits looks
 
 
 @dataclass(frozen=True)
@@ -26,13 +29,21 @@ class StepBand:
     at_risk: AtRisk
 
     def limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        grid = None if simultaneous or self._is_resampled else event_ages(self.sample)
+        return monotone_limits(lambda some: self._raw_limits(some, level, simultaneous), query, grid)
+
+    @property
+    def _is_resampled(self) -> bool:
+        return isinstance(self.usual, Resampled) or (self.sample.robust and self.sample.clusters is None)
+
+    def _raw_limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         estimate, lower, upper = self.usual.limits(self.family.target(query), level, simultaneous)
         tail = (1 - level) / 2
         if (untouched := estimate == 0).any():
             with np.errstate(divide="ignore"):
                 upper = np.where(untouched, np.maximum(upper, -np.log(tail) / self.at_risk(query)), upper)
         if (extinct := np.isinf(lower)).any():
-            ends = self.family.curves(self.estimate[None], query.x).reach(query.ages, np.full((1, 1, 1), np.inf))
+            ends = self.family.curves(self.estimate[None], query.x).inverse(query.ages, np.full((1, 1, 1), np.inf))
             for row in np.flatnonzero(extinct.any(axis=1)):
                 lower[row, extinct[row]] = self._least_at_end(query.take(np.array([row])), ends[0, row, 0], level)
         return np.stack([lower, upper])
@@ -46,20 +57,24 @@ class StepBand:
 
     def crossings(self, query: Query, level: float) -> np.ndarray:
         curve = replace(query, what="cumulative_hazard")
-        if isinstance(self.usual, Resampled) or (self.sample.robust and self.sample.clusters is None):
+        if self._is_resampled:
             # The bootstrap's percentiles of a quantile are where those of its curves cross.
             return self.usual.limits(self.family.target(query), level, False)[1:]
         with np.errstate(divide="ignore"):
             goals = -np.log1p(-query.points)
         ages = np.unique(np.r_[self.sample.entry.min(), self.sample.lower, query.given])
-        found = np.full((2, len(query.x), len(goals)), np.inf)
-        cost = len(goals) + self.family.row_cost + self.size(curve, False)
-        for block in limits.blocks(len(ages), len(query.x) * cost):
-            just_after = np.maximum(ages[block] * (1 + TIE / 2), 1e-12 * ages[-1])
-            band = self.limits(replace(curve, points=just_after), level, False)
-            reached = band[::-1, :, :, None] >= goals
-            found = np.minimum(found, np.where(reached.any(axis=2), ages[block][reached.argmax(axis=2)], np.inf))
-        return np.maximum(found, query.ages)
+        just_after, crossed = np.maximum(ages * (1 + TIE / 2), 1e-12 * ages[-1]), []
+        for rows in limits.blocks(len(query.x), 1 if len(ages) <= _FAN else 1 << 62):
+            some = curve.take(np.arange(rows.start, rows.stop))
+            low, high = np.full((2, len(some.x), len(goals)), -1), np.full((2, len(some.x), len(goals)), len(ages))
+            while (is_open := high - low > 1).any():  # the limits rise, so each round narrows the ages that are left
+                spans = np.unique(np.c_[low[is_open] + 1, high[is_open] - 1], axis=0)
+                tried = np.unique(np.linspace(*spans.T, min(_FAN, np.diff(spans).max() + 1)).round().astype(int))
+                reached = self.limits(replace(some, points=just_after[tried]), level, False)[::-1, :, :, None] >= goals
+                high = np.minimum(high, np.where(reached, tried[:, None], len(ages)).min(axis=2))
+                low = np.maximum(low, np.where(tried[:, None] < high[:, :, None], tried[:, None], -1).max(axis=2))
+            crossed.append(np.r_[ages, np.inf][high])
+        return np.maximum(np.concatenate(crossed, axis=1), query.ages)
 
     def size(self, query: Query, simultaneous: bool) -> int:
         return self.usual.size(replace(query, what="cumulative_hazard"), simultaneous)
@@ -70,11 +85,17 @@ def step_method(sample: Sample, formula: str) -> str:
     variance = f"{formula} variance" if sample.clusters is None else "the variance between clusters"
     is_resampled = sample.robust and sample.clusters is None
     usual = "bootstrap" if is_resampled else f"{variance}, on the log of the cumulative hazard"
-    return f"{usual}; binomial where that has no width"
+    return f"{usual}; exact binomial before the first event and after the last"
 
 
 def step_limits(
-    sample: Sample, estimate: np.ndarray, family: CurveFamily, usual: Uncertainty, at_risk: AtRisk
+    sample: Sample,
+    estimate: np.ndarray,
+    family: CurveFamily,
+    usual: Uncertainty,
+    at_risk: AtRisk,
+    by_group: bool = False,
 ) -> CurveLimits:
-    """The uncertainty of a step curve whose formula or bootstrap is `usual`."""
-    return CurveLimits(estimate, partial(StepBand, sample, estimate, family, usual, at_risk), usual)
+    """The uncertainty of a step curve whose formula or bootstrap is `usual`, for each group or else for all rows."""
+    band = partial(StepBand, sample, estimate, family, usual, at_risk)
+    return CurveLimits(estimate, band, usual, by_group and sample.clusters is None)

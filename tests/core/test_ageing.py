@@ -3,13 +3,13 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
+from jaxsurv.core.stratified import StratifiedHazard
 from numpy.testing import assert_allclose
 from samples import mixed
 from scipy import integrate
 
 from jaxsurv import core
 from jaxsurv.core.splines.slope_walk import AgeingHazard
-from jaxsurv.core.stratified import StratifiedHazard
 
 pytestmark = pytest.mark.usefixtures("x64")
 

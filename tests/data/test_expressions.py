@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsurv as js
 from jaxsurv.data.grouping import Grouping
-from jaxsurv.data.sample import prepare
+from jaxsurv.data.preparing import prepare
 
 NAN, INF = np.nan, np.inf
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import lung, units
 
 import jaxsurv as js
-from jaxsurv.data.sample import prepare
+from jaxsurv.data.preparing import prepare
 
 FORMULA = "Surv(time, event) ~ x"
 

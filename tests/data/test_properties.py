@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxsurv as js
 from jaxsurv.data.design import Design
 from jaxsurv.data.grouping import Grouping
-from jaxsurv.data.sample import prepare
+from jaxsurv.data.preparing import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
 quick = settings(max_examples=25, deadline=None, derandomize=True)

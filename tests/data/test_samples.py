@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsurv as js
 from jaxsurv.data.grouping import Grouping
+from jaxsurv.data.preparing import prepare, prepare_for
 from jaxsurv.data.records import sample_from, sample_record
-from jaxsurv.data.sample import prepare, prepare_for
 
 ALL = ("strata", "cluster", "offset")
 
@@ -110,9 +110,7 @@ def test_without_specials_there_is_one_stratum_and_no_offset():
 
 
 def test_strata_as_groups_and_as_a_scale():
-    assert (
-        fitted("g + strata(s)", kind=Grouping, specials=()).design.names == fitted("g + s", kind=Grouping).design.names
-    )
+    assert fitted("g + strata(s)", kind=Grouping, takes=()).design.names == fitted("g + s", kind=Grouping).design.names
     apart = fitted("g + strata(s)", kind=Grouping)
     assert apart.design.names == ["g = a", "g = b"] and apart.covariates.strata_names == ["s = 1", "s = 2"]
     sample = fitted("x + strata(g) + strata(s)", strata_as_second=True, second="x")
@@ -149,16 +147,16 @@ def test_equal_rows_of_different_clusters_stay_apart_however_many_there_are():
 
 def test_overlapping_spells_warn_and_units_seen_together_do_not():
     formula, heart = "Surv(start, stop, status) ~ cluster(patient)", js.datasets.load("heart_transplant")
-    prepare(formula, heart, specials=ALL)
+    prepare(formula, heart, takes=ALL)
     for start in (0, 0.1):
         eyes = js.datasets.load("retinopathy").rename(columns={"time": "stop"}).assign(start=start)
-        prepare(formula, eyes, specials=ALL)
+        prepare(formula, eyes, takes=ALL)
     fleet = js.datasets.load("power_transformer").assign(site=lambda d: d.index % 40)
-    prepare("Surv(entry, time, event) ~ cluster(site)", fleet, specials=ALL)
+    prepare("Surv(entry, time, event) ~ cluster(site)", fleet, takes=ALL)
     row = heart.index[heart.start > 5][0]
     heart.loc[row, "start"] -= 1
     with pytest.warns(js.DataWarning, match=f"overlap.*row {row}\\.") as caught:
-        prepare(formula, heart, specials=ALL)
+        prepare(formula, heart, takes=ALL)
     assert len(caught) == 1
 
 
@@ -217,7 +215,7 @@ def test_a_record_has_text_keys_and_gives_the_sample_back():
         return [*(value if isinstance(value, dict) else []), *(key for part in parts for key in keys(part))]
 
     formula = "Surv(t, e) ~ poly(x, 2) + np.cbrt(x) + relevel(g, 'b') + strata(s) + offset(x) + cluster(id)"
-    sample = prepare(formula, table(), specials=ALL, censored=0)
+    sample = prepare(formula, table(), takes=ALL, censored=0)
     record = sample_record(sample)
     assert all(isinstance(key, str) for key in keys(record))
     again = sample_from(record)

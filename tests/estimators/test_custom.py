@@ -15,7 +15,7 @@ from scipy import optimize, stats
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv.runtime.layouts import Layout
+from jaxsurv.runtime.pytrees import Layout
 
 VISITS, EXACT = "Interval(lower, upper, entry=entry) ~ x", "Surv(time, event) ~ 1"
 START, NEW = {"a": 1.0, "b": [0.0], "s": 0.0}, {"x": [-1, 0.5]}

@@ -16,6 +16,7 @@ import jaxlib
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jaxsurv.runtime.fingerprints import fingerprint
 from samples import compilations, units
 
 import jaxsurv as js
@@ -24,7 +25,6 @@ from jaxsurv.bayes.priors import Priors, pack_normals, unpack_normals
 from jaxsurv.core.special import safe_log
 from jaxsurv.runtime import executables, fingerprints, programs, store
 from jaxsurv.runtime.compiling import compiled, jit
-from jaxsurv.runtime.fingerprints import fingerprint
 from jaxsurv.runtime.store import Store
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="modes and owners")

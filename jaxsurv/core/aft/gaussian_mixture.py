@@ -1,14 +1,18 @@
 """Mixtures of fixed normal densities, and the tilt that gives them a chosen mean and variance."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsurv.core.fitting.newton import select
+from jaxsurv.core.backend import is_on_host, on_tiles, select, xp
 from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp, mills_ratio, normal_log_density, normal_log_survival
+
+_STRIP = 16  # the errors that share one copy of the log-weights in a tile
 
 
 class GaussianMixture(NamedTuple):
@@ -20,21 +24,45 @@ class GaussianMixture(NamedTuple):
 
     def _terms(self, z: Array) -> tuple[Array, Array]:
         """Log-weights and standardized distances, with the components along a new first axis."""
-        shape = (-1, *[1] * z.ndim)
-        return self.log_weights.reshape(shape), (z[None] - self.means.reshape(shape)) * (1 / self.sd)
+        log_weights = jnp.moveaxis(self.log_weights, -1, 0)
+        log_weights = log_weights.reshape(*log_weights.shape, *[1] * (z.ndim + 1 - log_weights.ndim))
+        return log_weights, (z[None] - self.means.reshape(-1, *[1] * z.ndim)) * (1 / self.sd)
+
+    def _on_tiles(self, kernel: Callable[..., Array], z: np.ndarray) -> np.ndarray:
+        """The log-weights may have a leading axis of draws, which is then the first of `z`."""
+        log_weights = self.log_weights.reshape(-1, len(self.means))
+        z = np.broadcast_to(z, (len(log_weights), *z.shape[1:])) if len(log_weights) > 1 else z
+        flat = z.reshape(len(log_weights), -1)
+        strips = np.zeros((len(flat), -(-flat.shape[1] // _STRIP), _STRIP))
+        strips.reshape(len(flat), -1)[:, : flat.shape[1]] = flat
+        copies = np.broadcast_to(log_weights.T[..., None], (len(self.means), *strips.shape[:2]))
+        values = on_tiles(kernel, (32, 1024), np.concatenate([copies, strips.transpose(2, 0, 1)]), self.means, self.sd)
+        return values.transpose(1, 2, 0).reshape(len(flat), -1)[:, : flat.shape[1]].reshape(z.shape)
+
+    def _log_outer_tail(self, z: Array) -> Array:
+        log_weights, u = self._terms(z)
+        return _log_tail(log_weights, jnp.where((z < 0)[None], -u, u))
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
-        left = z < 0
-        log_weights, u = self._terms(z)
-        outer = _log_tail(log_weights, u * jnp.where(left, -1, 1)[None])
+        left, outer = z < 0, self._on_tiles(_tail_kernel, z) if is_on_host() else self._log_outer_tail(z)
         inner = log1mexp(outer)
-        return jnp.where(left, outer, inner), jnp.where(left, inner, outer)
+        return xp.where(left, outer, inner), xp.where(left, inner, outer)
 
     def log_density(self, z: Array) -> Array:
+        if is_on_host():
+            return self._on_tiles(_density_kernel, z)
         log_weights, u = self._terms(z)
         terms = log_weights + normal_log_density(u)
         largest = _largest(terms)
         return jnp.log(jnp.exp(terms - largest[None]).sum(axis=0)) + largest - jnp.log(self.sd)
+
+
+def _tail_kernel(inputs: Array, means: Array, sd: Array) -> Array:
+    return GaussianMixture(inputs[: len(means)].T[None], means, sd)._log_outer_tail(inputs[len(means) :])  # noqa: SLF001
+
+
+def _density_kernel(inputs: Array, means: Array, sd: Array) -> Array:
+    return GaussianMixture(inputs[: len(means)].T[None], means, sd).log_density(inputs[len(means) :])
 
 
 def _largest(terms: Array) -> Array:
@@ -69,31 +97,39 @@ class Tilt(NamedTuple):
 
     def _regression(self) -> Array:
         """Maps a function of the components to its two slopes on the moments, under the weights."""
-        weighted = self.moments * jnp.exp(self.log_weights)[None]
+        weighted = self.moments * xp.exp(self.log_weights)[None]
         return _inverse(weighted @ self.moments.T) @ weighted
 
     def project(self, change: Array) -> Array:
         """How the log-weights follow a small change in the untilted ones, shape (components, ...)."""
-        mean = jnp.exp(self.log_weights)[None] @ change
+        mean = xp.exp(self.log_weights)[None] @ change
         return change - mean - self.moments.T @ (self._regression() @ change)
 
     def curvature(self, gradient: Array) -> Array:
         """The diagonal that the constraints' own curvature adds to a Hessian by the log-weights."""
-        return -jnp.exp(self.log_weights) * gradient.sum() - (self.moments @ gradient) @ self._regression()
+        return -xp.exp(self.log_weights) * gradient.sum() - (self.moments @ gradient) @ self._regression()
 
 
 def _inverse(matrix: Array) -> Array:
     (a, b), (c, d) = matrix
-    return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
+    return xp.array([[d, -b], [-c, a]]) / (a * d - b * c)
 
 
 def tilt(departure: Array, means: Array, variance: float) -> Tilt:
     """Add to log-weights the quadratic in the means that gives them mean 0 and this variance.
 
-    The log-weights are NaN if the departure is so wild that the quadratic is not found.
+    The components are along the first axis. The log-weights are NaN if the departure is so wild that the quadratic
+    is not found.
     """
-    moments = jnp.stack([means, means**2 - variance])
-    return Tilt(_tilted(departure - means**2 / (2 * variance), moments), moments)
+    moments = xp.stack([means, means**2 - variance])
+    base = departure - (means**2 / (2 * variance)).reshape(-1, *[1] * (departure.ndim - 1))
+    if base.ndim == 1 and not is_on_host():
+        return Tilt(_tilted(base, moments), moments)
+    return Tilt(on_tiles(_tilt_kernel, (1, 64), base, moments), moments)
+
+
+def _tilt_kernel(bases: Array, moments: Array) -> Array:
+    return jax.lax.map(lambda base: _tilted(base, moments), bases.T).T
 
 
 @jax.custom_jvp

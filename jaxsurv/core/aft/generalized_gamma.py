@@ -1,9 +1,8 @@
-"""The generalized gamma AFT model in Prentice's form, which is smooth in its shape q.
+"""The generalized gamma distribution in Prentice's form, which is smooth in its shape q.
 
 q = 1 is the Weibull, q = 0 the lognormal, and q equal to the scale the gamma.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -11,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.core.aft.families import AcceleratedLifetime, ParametricAFT
-from jaxsurv.core.fitting.model import Model
-from jaxsurv.core.rows import Rows
+from jaxsurv.core.aft.families import AcceleratedLifetime
+from jaxsurv.core.backend import is_on_host, on_tiles, xp
 from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
@@ -51,12 +49,22 @@ def _tail_ratio(z: Array, q: Array) -> Array:
         return slope[None] * step + curvature[None] * step**2 * _bend(q[None] * step)
 
     def halve(count: Array, low: Array) -> Array:
-        middle = low + 50 * 0.5**count
+        middle = low + 50 * 0.5 ** jnp.asarray(count, low.dtype)
         return jnp.where(fall(jnp.exp(middle)[None])[0] < _DEPTH, middle, low)
 
     reach = jnp.exp(jax.lax.stop_gradient(jax.lax.fori_loop(0, 13, halve, jnp.full_like(z, -90))))
     shares, weights = (jnp.asarray(v, z.dtype).reshape(-1, *[1] * z.ndim) for v in (_SHARES, _WEIGHTS))
     return reach * (weights * shares * jnp.exp(-fall(reach[None] * shares**2))).sum(axis=0)
+
+
+def _log_density(z: Array, q: Array) -> Array:
+    return -(z**2) * _bend(q * z) - _stirling_error(q) - LOG_ROOT_2PI
+
+
+def _density_and_ratio(inputs: Array) -> Array:
+    """The logs of the density at z, and of the tail on the far side of z from the mode over that."""
+    z, q = inputs
+    return jnp.stack([_log_density(z, q), jnp.log(_tail_ratio(*jnp.where((z < 0)[None], -inputs, inputs)))])
 
 
 class GammaError(NamedTuple):
@@ -65,48 +73,25 @@ class GammaError(NamedTuple):
     q: Array
 
     def log_density(self, z: Array) -> Array:
-        return -(z**2) * _bend(self.q * z) - _stirling_error(self.q) - LOG_ROOT_2PI
+        return self._parts(z)[0] if is_on_host() else _log_density(z, self.q)
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
-        outer = self.log_density(z) + self._log_ratio(z)
+        outer = self._parts(z).sum(axis=0)
         inner = log1mexp(outer)
-        return jnp.where(z < 0, outer, inner), jnp.where(z < 0, inner, outer)
+        return xp.where(z < 0, outer, inner), xp.where(z < 0, inner, outer)
 
     def log_hazard(self, z: Array) -> Array:
-        return jnp.where(z < 0, self.log_density(z) - self.log_tails(z)[1], -self._log_ratio(z))
+        log_density, log_ratio = self._parts(z)
+        return xp.where(z < 0, log_density - log1mexp(log_density + log_ratio), -log_ratio)
 
-    def _log_ratio(self, z: Array) -> Array:
-        """For the tail on the far side of z from the mode."""
-        side = jnp.where(z < 0, -1, 1)
-        return jnp.log(_tail_ratio(side * z, side * self.q))
+    def _parts(self, z: Array) -> Array:
+        return on_tiles(_density_and_ratio, (256, 4096), xp.stack(xp.broadcast_arrays(z, self.q)))
 
 
 class GammaLifetime(AcceleratedLifetime):
     """Its hazard keeps its digits far in the tail."""
 
     def hazard(self, time: Array) -> Array:
-        log_time = jnp.log(jnp.maximum(time, jnp.finfo(time.dtype).tiny))
+        log_time = xp.log(xp.maximum(time, xp.finfo(time.dtype).tiny))
         assert isinstance(self.error, GammaError)
-        return jnp.exp(self.error.log_hazard(self.standardize(log_time)) - self.log_scale - log_time)
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class GeneralizedGammaAFT(Model):
-    """Its parameters are those of a `ParametricAFT` with the same attributes, and then q."""
-
-    scale_columns: int = 0
-    has_offset: bool = False
-
-    family = "gengamma"
-
-    def lifetime(self, params: Array, x: Array) -> GammaLifetime:
-        _, location, log_scale = self._lognormal.lifetime(params[:-1], x)
-        return GammaLifetime(GammaError(params[-1]), location, log_scale)
-
-    def start(self, rows: Rows) -> Array:
-        return jnp.pad(self._lognormal.start(rows), (0, 1), constant_values=0.5)
-
-    @property
-    def _lognormal(self) -> ParametricAFT:
-        return ParametricAFT("lognormal", self.scale_columns, self.has_offset)
+        return xp.exp(self.error.log_hazard(self.standardize(log_time)) - self.log_scale - log_time)

@@ -1,9 +1,9 @@
 """The penalized Gaussian-mixture AFT model of Komárek, Lesaffre and Hilton."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,19 +13,22 @@ from jax import Array
 
 from jaxsurv.core.aft.families import AcceleratedLifetime
 from jaxsurv.core.aft.gaussian_mixture import GaussianMixture, Tilt, tilt
-from jaxsurv.core.aft.location_scale import Predictors, Span, split_offset, start_coefficients, sum_spans, take_logs
-from jaxsurv.core.fitting.model import Model
-from jaxsurv.core.fitting.newton import Derivatives
-from jaxsurv.core.rows import Prepared, Rows
+from jaxsurv.core.aft.location_scale import LogTimes, Span, log_time_moments, unstacked
+from jaxsurv.core.backend import on_tiles, xp
+from jaxsurv.core.fitting.newton import Derivatives, Newton, quadratic
+from jaxsurv.core.fitting.selection import DIFFERENCES_PRIOR, PenaltyPrior
+from jaxsurv.core.regression.chain import Levels, RowDerivatives
+from jaxsurv.core.regression.engine import Kernel
+from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import LOG_ROOT_2PI, mills_ratio
 
-_MANY_ROWS = 1 << 16  # with fewer, compiling a second likelihood costs more than it saves
+DEFAULT_GRID = np.arange(2.0, -10, -1)  # of log(λ/n)
 _FAR = 1e3  # an absent end of an interval is put this many deviations out, where every density is 0
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class MixtureAFT(Model):
+class MixtureAFT(Kernel):
     """An AFT model whose error is a mixture of fixed normal densities, with mean 0 and variance 1.
 
     The parameters are the location's intercept and coefficients, the log scale's intercept and
@@ -47,11 +50,18 @@ class MixtureAFT(Model):
     scale_columns: int = 0
     has_offset: bool = False
 
+    predictors = ("location", "log_scale")
+    chunk = 2048
+
     @property
     def shape_size(self) -> int:
         return self.knots - 3
 
     @property
+    def baseline_size(self) -> int:
+        return self.shape_size
+
+    @cached_property
     def means(self) -> np.ndarray:
         return np.linspace(*self.span, self.knots)
 
@@ -66,130 +76,124 @@ class MixtureAFT(Model):
         powers, root = np.vander(self.means, 3), np.exp(-(self.means**2) / 4)[:, None]
         return inverse - powers @ np.linalg.lstsq(root * powers, root * inverse)[0]
 
-    def _tilt(self, shape: Array) -> Tilt:
-        means, basis = jnp.asarray(self.means, shape.dtype), jnp.asarray(self.shape_basis, shape.dtype)
-        return tilt(basis @ shape, means, 1 - self.basis_sd**2)
+    def tilted(self, shape: Array) -> Tilt:
+        """The log-weights of a shape, with the components along the first axis, and how they follow it."""
+        means, basis = xp.asarray(self.means, shape.dtype), xp.asarray(self.shape_basis, shape.dtype)
+        return tilt(
+            xp.moveaxis(shape @ basis.T, -1, 0) if shape.ndim > 1 else basis @ shape, means, 1 - self.basis_sd**2
+        )
 
     def error(self, shape: Array) -> GaussianMixture:
         """The error distribution of a shape."""
-        return GaussianMixture(self._tilt(shape).log_weights, jnp.asarray(self.means, shape.dtype), self.basis_sd)
+        return GaussianMixture(self.log_weights(shape), xp.asarray(self.means, shape.dtype), self.basis_sd)
 
     def log_weights(self, params: Array) -> Array:
         """The components' log-weights."""
-        return self._tilt(params[-self.shape_size :]).log_weights
+        return xp.moveaxis(self.tilted(params[..., -self.shape_size :]).log_weights, 0, -1)
 
-    def lifetime(self, params: Array, x: Array) -> AcceleratedLifetime:
-        return self.lifetime_with(params, self.log_weights(params), x)
+    def lifetime_at(self, baseline: Array, predictors: Sequence[Array]) -> AcceleratedLifetime:
+        return AcceleratedLifetime(self.error(baseline), *predictors)
 
     def lifetime_with(self, params: Array, log_weights: Array, x: Array) -> AcceleratedLifetime:
         """`lifetime`, for a caller that has the log-weights of these parameters already."""
-        error = GaussianMixture(log_weights, jnp.asarray(self.means, params.dtype), self.basis_sd)
-        x, offset = split_offset(x, self.has_offset)
-        location, log_scale = Predictors.of(x, self.scale_columns).apply(params)
-        return AcceleratedLifetime(error, location + offset, log_scale)
+        error = GaussianMixture(log_weights, xp.asarray(self.means, params.dtype), self.basis_sd)
+        return AcceleratedLifetime(error, *self._on(x).predictors(params, x))
 
-    def start(self, rows: Rows) -> Array:
-        return jnp.pad(start_coefficients(rows, self.scale_columns, self.has_offset), (0, self.shape_size))
+    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
+        return log_time_moments(rows, offset), xp.zeros(self.shape_size, rows.lower.dtype)
 
     def displace(self, params: Array, change: Array) -> Array:
-        # The outer log-weights are almost free, and a normal step in them would swamp the weights that
-        # the data do fix. Through asinh a large step grows a weight linearly, not exponentially.
-        size, basis = self.shape_size, jnp.asarray(self.shape_basis, params.dtype)
-        step = jnp.arcsinh(self._tilt(params[-size:]).project(basis) @ change[-size:])
-        return params + jnp.concatenate([change[:-size], jnp.diff(step, 3)])
+        size = self.shape_size
+        both = xp.moveaxis(xp.concatenate([params[..., -size:], change[..., -size:]], axis=-1), -1, 0)
+        steps = xp.moveaxis(on_tiles(_shape_steps, (64, 64), both, self), 0, -1)
+        return params + xp.concatenate([change[..., :-size], steps], axis=-1)
 
     def roughness(self, params: Array) -> Derivatives:
-        size, shape = len(params) - self.shape_size, params[-self.shape_size :]
+        shape, size = params[-self.shape_size :], len(params)
         if self.order == 3:
-            is_shape = (jnp.arange(len(params)) >= size).astype(params.dtype)
-            return Derivatives(shape @ shape / 2, is_shape * params, jnp.diag(is_shape))
-        tilted = self._tilt(shape)
-        differences = jnp.diff(jnp.eye(self.knots, dtype=params.dtype), 2, axis=0)
-        rough, padded = differences @ tilted.log_weights, jnp.pad(differences, ((0, 0), (size, 0)))
-        return self._to_shape(Derivatives(rough @ rough / 2, rough @ padded, padded.T @ padded), tilted)
+            rough = quadratic(xp.eye(len(shape), dtype=shape.dtype), shape)
+        else:
+            tilted, differences = self.tilted(shape), xp.diff(xp.eye(self.knots, dtype=shape.dtype), 2, axis=0)
+            value, gradient, hessian = quadratic(differences.T @ differences, tilted.log_weights)
+            inner, bend = tilted.project(xp.asarray(self.shape_basis, shape.dtype)), xp.diag(tilted.curvature(gradient))
+            rough = Derivatives(value, gradient @ inner, inner.T @ (hessian + bend) @ inner)
+        return rough.placed(slice(size - len(shape), size), size)
 
-    def prepare(self, rows: Rows) -> Prepared:
-        return take_logs(rows, self.has_offset)
+    def penalty_prior(self) -> PenaltyPrior:
+        """The roughness as a prior. No error with variance 1 has second differences of 0."""
+        least = Newton(self.roughness).run(xp.zeros(self.shape_size)).derivatives.value if self.order == 2 else 0.0
+        return PenaltyPrior(self.shape_size, DIFFERENCES_PRIOR, least)
 
-    def derivatives(self, params: Array, data: Prepared) -> Derivatives:
-        return self._derivatives(params, data, params.dtype)
+    def prepare_times(self, rows: Rows) -> LogTimes:
+        return LogTimes.of(rows)
 
-    def sketch(self, data: Prepared) -> Callable[[Array], Derivatives] | None:
-        if len(data.rows.lower) <= _MANY_ROWS or data.rows.lower.dtype == jnp.float32:
-            return None
-        single = jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(jnp.float32), data)
-        return partial(self._derivatives, data=single, dtype=jnp.float32)
+    def levels(self, baseline: Array) -> Levels:
+        tilted = self.tilted(baseline)
+        weights, inner = xp.exp(tilted.log_weights), tilted.project(xp.asarray(self.shape_basis, baseline.dtype))
 
-    def _derivatives(self, params: Array, data: Prepared, dtype: Any) -> Derivatives:
-        """With each chunk of rows evaluated in `dtype`."""
-        tilted = self._tilt(params[-self.shape_size :])
-        weights = jnp.exp(tilted.log_weights).astype(dtype)
+        def curvature(gradient: Array) -> Array:
+            return inner.T @ ((gradient * weights + tilted.curvature(gradient * weights))[:, None] * inner)
 
-        def by_span(span: Span) -> Derivatives:
-            # Added up in single precision, thousands of chunks would drown the gradient in round-off.
-            return jax.tree.map(lambda part: part.astype(jnp.result_type(part, params)), self._span(weights, span))
+        return Levels(weights, weights[:, None] * inner, curvature)
 
-        return self._to_shape(sum_spans(by_span, params.astype(dtype), data, self.scale_columns, 2048), tilted)
+    def row_derivatives(self, levels: Array, predictors: Sequence[Array], times: LogTimes) -> RowDerivatives:
+        parts, *tables = on_tiles(_row_kernel, (256, self.chunk), times.with_predictors(predictors), levels, self)
+        factors = (1.0, None, None), (None, 1.0, None), (None, None, 1.0)
+        return unstacked(parts, 2, times.constant[None])._replace(tables=tables, factors=factors, bend=-1.0)
 
-    def _span(self, c: Array, span: Span) -> Derivatives:
-        """Derivatives by the coefficients and by the logs of the mixture weights `c`.
 
-        The chance of a span is linear in the weights, so one (components, rows) table of normal densities
-        for each end, and a few products with it, give everything. Autodiff would redo that work for every
-        parameter.
-        """
-        sd, (first, last), point = self.basis_sd, self.span, span.point
-        means, w = jnp.asarray(self.means, c.dtype), span.weights
-        b = jnp.where(span.has_b, span.a if span.b is None else span.b, jnp.maximum(span.a, 0) + _FAR)
-        a = jnp.where(span.has_a, span.a, jnp.minimum(b, 0) - _FAR)
-        # A row beyond the outermost component is scaled up, or all its terms would underflow.
-        shift = (jnp.maximum(0, jnp.maximum(a - last, first - jnp.where(point, a, b))) / sd) ** 2 / 2
+def _shape_steps(inputs: Array, model: MixtureAFT) -> Array:
+    """The outer log-weights are almost free, and a normal step in them would swamp the weights that the data do fix.
 
-        def table(z: Array) -> tuple[Array, Array]:
-            """Each component's density at z, and its tail on the far side of z: negative if that is the left."""
-            u = (z[None] - means[:, None]) * (1 / sd)
-            density = jnp.exp(shift[None] - u**2 / 2 - LOG_ROOT_2PI - math.log(sd))
-            return density, density * jnp.where(u < 0, -sd, sd) * mills_ratio(jnp.where(u < 0, -u, u))
+    Through asinh a large step grows a weight linearly, not exponentially.
+    """
 
-        # A component counts whole, less its two tails, when its mean lies inside the interval.
-        at_a, tail = table(a)
-        mass = tail + ((a[None] < means[:, None]) & (means[:, None] <= b[None]))
-        at_b, upper_tail = (None, 0) if span.b is None else table(b)
-        mass = jnp.where(point[None], at_a, mass - upper_tail)
-        inverse = 1 / (c @ mass)
+    def step(both: Array) -> Array:
+        shape, change = jnp.split(both, 2)
+        inner = model.tilted(shape).project(jnp.asarray(model.shape_basis, both.dtype))
+        return jnp.diff(jnp.arcsinh(inner @ change), 3)
 
-        def density_and_derivatives(z: Array, densities: Array) -> tuple[Array, Array, Array]:
-            f, by_mean, by_square = (jnp.stack([c, c * means, c * means**2]) @ densities) * inverse[None]
-            return f, (by_mean - z * f) / sd**2, ((z**2 - sd**2) * f - 2 * z * by_mean + by_square) / sd**4
+    return jax.lax.map(step, inputs.T).T
 
-        f, slope, bend = density_and_derivatives(a, at_a)
-        ends = [(a, jnp.where(point, slope, -f), jnp.where(point, bend, -slope))]
-        if at_b is not None:
-            ends.append((b, *density_and_derivatives(b, at_b)[:2]))
-        own, by_location, by_scale = span.derivatives(-jnp.log(inverse) - shift, ends)
 
-        def through(location: Array, scale: Array) -> Array:
-            """A table times this sums it over the rows, with these factors of their location and log scale."""
-            x, z = span.predictors
-            return jnp.hstack([x * location[:, None], z * scale[:, None]]) * (w * inverse)[:, None]
+def _row_kernel(inputs: Array, c: Array, model: MixtureAFT) -> tuple[Array, ...]:
+    """The derivatives by location and log scale; then the gradient by the weights `c`, and its derivatives by those.
 
-        precision, level = jnp.exp(-span.log_scale), jnp.where(point, a / sd**2, 1)
-        both = jnp.hstack([through(level * precision, level * a), through(point * precision, point * a)])
-        at_ends, at_points = jnp.split(at_a @ both, 2, axis=1)
-        by_mass = mass @ jnp.hstack([through(by_location, by_scale), (w * inverse)[:, None]])
-        cross = at_ends - by_mass[:, :-1] - means[:, None] / sd**2 * at_points
-        if at_b is not None:
-            cross -= at_b @ through(precision, b)
-        cross, gradient = c[:, None] * cross, c * by_mass[:, -1]
-        by_weights = jnp.diag(gradient) - jnp.outer(c, c) * ((mass * (w * inverse**2)[None]) @ mass.T)
-        hessian = jnp.block([[own.hessian, cross.T], [cross, by_weights]])
-        return Derivatives(own.value, jnp.concatenate([own.gradient, gradient]), hessian)
+    The chance of a span is linear in the weights, so one (components, rows) table of normal densities for each end,
+    and a few products with it, give everything. Autodiff would redo that work for every parameter.
+    """
+    span, sd, (first, last) = Span.of(inputs), model.basis_sd, model.span
+    means, point = jnp.asarray(model.means, c.dtype), span.point
+    b = jnp.where(span.has_b, span.a if span.b is None else span.b, jnp.maximum(span.a, 0) + _FAR)
+    a = jnp.where(span.has_a, span.a, jnp.minimum(b, 0) - _FAR)
+    # A row beyond the outermost component is scaled up, or all its terms would underflow.
+    shift = (jnp.maximum(0, jnp.maximum(a - last, first - jnp.where(point, a, b))) / sd) ** 2 / 2
 
-    def _to_shape(self, by_log_weights: Derivatives, tilted: Tilt) -> Derivatives:
-        """Chain derivatives by (coefficients, log-weights) to (coefficients, shape)."""
-        value, gradient, hessian = by_log_weights
-        size = len(gradient) - self.knots
-        inner = tilted.project(jnp.asarray(self.shape_basis, gradient.dtype))
-        jacobian = jax.scipy.linalg.block_diag(jnp.eye(size, dtype=gradient.dtype), inner)
-        bend = jnp.diag(jnp.pad(tilted.curvature(gradient[size:]), (size, 0)))
-        return Derivatives(value, gradient @ jacobian, jacobian.T @ (hessian + bend) @ jacobian)
+    def table(z: Array) -> tuple[Array, Array]:
+        """Each component's density at z, and its tail on the far side of z: negative if that is the left."""
+        u = (z[None] - means[:, None]) * (1 / sd)
+        density = jnp.exp(shift[None] - u**2 / 2 - LOG_ROOT_2PI - math.log(sd))
+        return density, density * jnp.where(u < 0, -sd, sd) * mills_ratio(jnp.where(u < 0, -u, u))
+
+    # A component counts whole, less its two tails, when its mean lies inside the interval.
+    at_a, tail = table(a)
+    mass = tail + ((a[None] < means[:, None]) & (means[:, None] <= b[None])).astype(c.dtype)
+    at_b, upper_tail = (None, 0) if span.b is None else table(b)
+    mass = jnp.where(point[None], at_a, mass - upper_tail)
+    inverse = 1 / (c @ mass)
+
+    def density_and_derivatives(z: Array, densities: Array) -> tuple[Array, Array, Array]:
+        f, by_mean, by_square = (jnp.stack([c, c * means, c * means**2]) @ densities) * inverse[None]
+        return f, (by_mean - z * f) / sd**2, ((z**2 - sd**2) * f - 2 * z * by_mean + by_square) / sd**4
+
+    f, slope, bend = density_and_derivatives(a, at_a)
+    ends = [(a, jnp.where(point, slope, -f), jnp.where(point, bend, -slope))]
+    share = mass * inverse[None]
+    shifted: Any = at_a * jnp.where(point[None], (a[None] - means[:, None]) / sd**2, 1) * inverse[None]
+    shifted = shifted + share * ends[0][1][None]
+    stretched = shifted * a[None]
+    if at_b is not None:
+        ends.append((b, *density_and_derivatives(b, at_b)[:2]))
+        by_b = share * ends[1][1][None] - at_b * inverse[None]
+        shifted, stretched = shifted + by_b, stretched + by_b * b[None]
+    return span.derivatives(-jnp.log(inverse) - shift, ends), share, shifted * jnp.exp(-span.log_scale)[None], stretched

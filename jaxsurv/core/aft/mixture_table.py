@@ -7,47 +7,55 @@ term is then off by less than 1e-5.
 
 import math
 from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
-from jaxsurv.core.aft.location_scale import Predictors
 from jaxsurv.core.aft.mixture_model import MixtureAFT
-from jaxsurv.core.rows import Prepared
+from jaxsurv.core.fitting.model import Model
+from jaxsurv.core.regression.engine import Block, Design, Regression
 
 _NODES_PER_SD = 5
 _MARGIN = 10  # of the grid beyond the outermost components, in their standard deviations
 _LEAST_ROWS = 512  # with fewer, making the table costs as much as it saves
 
 
-def suits_table(model: MixtureAFT, data: Prepared) -> bool:
+def suits_table(model: Model, data: Any) -> bool:
     """Whether the table is both quicker and precise. Narrow components leave troughs too sharp for it."""
-    rows, spacing = data.rows, model.means[1] - model.means[0]
-    return rows.upper is None and len(rows.lower) > _LEAST_ROWS and model.basis_sd > 0.6 * spacing
+    if not (isinstance(model, Regression) and isinstance(kernel := model.kernel, MixtureAFT)):
+        return False
+    times = [block.rows.times for block in data.strata[0]]
+    is_wide = kernel.basis_sd > 0.6 * (kernel.means[1] - kernel.means[0])
+    return all(each.upper is None for each in times) and len(times[0].lower) > _LEAST_ROWS and bool(is_wide)
 
 
-def tabulated_log_likelihood(model: MixtureAFT, params: Array, data: Prepared) -> Array:
+def tabulated_log_likelihood(model: Regression, params: Array, data: Design) -> Array:
     """The weighted log-likelihood of rows that `suits_table`."""
-    rows, (grid, components) = data.rows, _components(model)
-    cells, step = len(grid) - 1, model.basis_sd / _NODES_PER_SD
-    cubics = _cubics(jnp.asarray(components, params.dtype) @ jnp.exp(model.log_weights(params)), step)
-    location, log_scale = Predictors.of(rows.x, model.scale_columns).apply(params)
+    kernel, (grid, components) = model.kernel, _components(model.kernel)
+    cells, step = len(grid) - 1, kernel.basis_sd / _NODES_PER_SD
+    weights = jnp.exp(kernel.log_weights(model.baselines(params)[0]))
+    cubics = _cubics(jnp.asarray(components, params.dtype) @ weights, step)
 
-    def read(end: Array, is_density: Array | bool) -> Array:
+    def read(block: Block) -> Array:
+        end, is_density, _, constant = block.times
+        location, log_scale = model.block_predictors(params, block)
         is_seen = jnp.isfinite(end)
         position = ((jnp.where(is_seen, end, 0) - location) * jnp.exp(-log_scale) - float(grid[0])) / step
-        cell = jnp.clip(jnp.floor(position), 0, cells - 1).astype(jnp.int32)
-        a, b, c, d = cubics.at[cell + cells * is_density].get(mode="promise_in_bounds").T
+        cell = jnp.clip(jnp.floor(position), 0, cells - 1)
+        a, b, c, d = (
+            cubics.at[(cell + jnp.where(is_density, cells, 0.0)).astype(jnp.int32)].get(mode="promise_in_bounds").T
+        )
         t = jnp.where(position < 0, 0, jnp.where(position > cells, 1, position - cell))
         # Past the grid only the outermost component is left, and the logarithms go on as its parabola.
         past = position - cell - t
         bend = jnp.where(is_density | (past > 0), 0.5 / _NODES_PER_SD**2, 0)
-        return jnp.where(is_seen, a + t * (b + t * (c + t * d)) + past * (b + t * (2 * c + 3 * d) - past * bend), 0)
+        terms = jnp.where(is_seen, a + t * (b + t * (c + t * d)) + past * (b + t * (2 * c + 3 * d) - past * bend), 0)
+        return block.weights @ (terms + constant - jnp.where(is_density, log_scale, 0))
 
-    terms = read(rows.lower, rows.point) + rows.constant - rows.point * log_scale
-    return rows.weights @ (terms if rows.entry is None else terms - read(rows.entry, False))
+    return jnp.stack([read(block.rows) for block in data.strata[0]]).sum()
 
 
 @cache

@@ -11,7 +11,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxsurv.core.causes import spline_intervals as splines
 from jaxsurv.core.causes.quadrature import log_incidence, log_shares, panel_edges
-from jaxsurv.core.fitting.model import Model
+from jaxsurv.core.fitting.model import Model, roughness_of
 from jaxsurv.core.fitting.newton import Derivatives, autodiff
 from jaxsurv.core.likelihood import Lifetime, as_points
 from jaxsurv.core.rows import Prepared, Rows, sum_chunks
@@ -148,11 +148,14 @@ class CompetingHazards(Model):
         return total.plus(1, sum_chunks(chunk, rest.rows, 256, rest.mesh))
 
     def roughness(self, params: Array) -> Derivatives:
-        parts = []
-        for (model, own), penalty in zip(self.split(params), self.penalties, strict=True):
-            rough = model.roughness(own)
-            parts.append((rough if isinstance(rough, Derivatives) else autodiff(model.roughness)(own)).times(penalty))
-        return _side_by_side(parts)
+        pairs = zip(self.split(params), self.penalties, strict=True)
+        return _side_by_side([roughness_of(model, own).times(penalty) for (model, own), penalty in pairs])
+
+    def prior(self, params: Array) -> Derivatives | None:
+        priors = [(model.prior(own), own) for model, own in self.split(params)]
+        if all(prior is None for prior, _ in priors):
+            return None
+        return _side_by_side([Model.roughness(self, own) if prior is None else prior for prior, own in priors])
 
     def lower_bounds(self, params: Array) -> Array | None:
         bounds = [(model.lower_bounds(own), own) for model, own in self.split(params)]

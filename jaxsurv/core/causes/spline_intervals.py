@@ -16,9 +16,9 @@ from jax.sharding import Mesh
 from jaxsurv.core.causes.quadrature import log_incidence, panel_edges
 from jaxsurv.core.fitting.model import Model
 from jaxsurv.core.fitting.newton import Derivatives
+from jaxsurv.core.regression.layout import Layout
 from jaxsurv.core.rows import Prepared, sum_chunks
-from jaxsurv.core.splines.slope_walk import AgeingHazard
-from jaxsurv.core.splines.spline_model import SplineHazard
+from jaxsurv.core.splines.spline_model import SplineKernel
 
 _KEPT_CELLS = 1 << 23  # larger bases are not kept, but rebuilt chunk by chunk
 _CHUNK = 128
@@ -39,10 +39,19 @@ class Intervals(NamedTuple):
 
 
 def is_spline(model: Model) -> bool:
-    return type(model) in (AgeingHazard, SplineHazard)
+    """Whether its parameters are plain log hazard ratios and then one spline's."""
+    layout = getattr(model, "layout", None)
+    if isinstance(layout, Layout) and (layout.strata > 1 or layout.has_offset or layout.varying):
+        return False
+    return isinstance(_kernel(model), SplineKernel)
+
+
+def _kernel(model: Any) -> Any:
+    return getattr(model, "kernel", model)
 
 
 def prepare(models: Sequence[Any], units: Array, panels: int, rows: Intervals, mesh: Mesh | None) -> Prepared:
+    models = list(map(_kernel, models))
     if mesh is None:  # rows without weight go last, where whole chunks of them are skipped
         order = jnp.argsort(rows.weights == 0)
         rows = jax.tree.map(lambda values: values[order], rows)
@@ -53,10 +62,10 @@ def prepare(models: Sequence[Any], units: Array, panels: int, rows: Intervals, m
 
 def derivatives(causes: list[tuple[Any, Array]], units: Array, panels: int, data: Prepared) -> Derivatives:
     """Those of the weighted sum of `log_incidence`, by the parameters of all `causes`."""
-    models, widths = [model for model, _ in causes], [x.shape[1] for x in data.rows.x]
+    models, widths = [_kernel(model) for model, _ in causes], [x.shape[1] for x in data.rows.x]
 
     def linear(model: Any, width: int, params: Array) -> Array:
-        return jnp.concatenate([params[:width], model.coefficients(params)])
+        return jnp.concatenate([params[:width], _kernel(model).coefficients(params)])
 
     flat = [linear(model, width, own) for (model, own), width in zip(causes, widths, strict=True)]
 

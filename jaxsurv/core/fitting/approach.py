@@ -1,11 +1,12 @@
 """Nearing a minimum with derivatives that are quick, but too rough to finish with."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core.backend import is_on_host, while_loop, xp
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status
 
 _NEAR = 3e-3  # after a Newton step that gains less, the next is negligible
@@ -21,22 +22,22 @@ def approach(
     Finite `known` derivatives give that step. Along a path each first step misses by much the same, so the last
     miss is passed as `bend`, and added to it. If no minimum is neared, the point is the best that was found.
     """
-    solver = Newton(lambda at: jax.lax.stop_gradient(objective(at)), _MOST_STEPS)
-    params, known, bend = jax.lax.stop_gradient((params, known, bend))
+    hold: Any = (lambda value: value) if is_on_host() else jax.lax.stop_gradient
+    solver, (params, known, bend) = Newton(lambda at: hold(objective(at)), _MOST_STEPS), hold((params, known, bend))
 
     def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
         state, aim = carry
         value, is_first = state.derivatives.value, state.steps == 0
-        lenient = state.derivatives._replace(value=value + _ROUND_OFF * jnp.abs(value))
+        lenient = state.derivatives._replace(value=value + _ROUND_OFF * xp.abs(value))
         state = solver.update(state._replace(derivatives=lenient))
-        aim = jnp.where(is_first, state.params + state.step, aim)
-        return state._replace(step=state.step + is_first * bend), aim
+        aim = xp.where(is_first, state.params + state.step, aim)
+        return state._replace(step=state.step + xp.where(is_first, bend, 0)), aim
 
     def is_far(carry: tuple[State, Array]) -> Array:
         state = carry[0]
-        return (state.status == Status.RUNNING) & ((state.steps == 0) | (state.decrease > _NEAR))
+        return (state.status == int(Status.RUNNING)) & ((state.steps == 0) | (state.decrease > _NEAR))
 
-    state, aim = jax.lax.while_loop(is_far, advance, (solver.init_state(params, known), params))
-    is_near = (state.decrease <= _NEAR) & (state.status == Status.RUNNING)
-    point = jnp.where(is_near, state.params + state.step, state.params)
-    return point, jnp.where(is_near & jnp.isfinite(known.value), point - aim, 0)
+    state, aim = while_loop(is_far, advance, (solver.init_state(params, known), params))
+    is_near = (state.decrease <= _NEAR) & (state.status == int(Status.RUNNING))
+    point = xp.where(is_near, state.params + state.step, state.params)
+    return point, xp.where(is_near & xp.isfinite(known.value), point - aim, 0)

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxsurv.core.backend import cho_solve, cholesky, cond, is_on_host, pad, select, while_loop, xp
 
 
 class Derivatives(NamedTuple):
@@ -19,10 +20,23 @@ class Derivatives(NamedTuple):
     hessian: Array
 
     def plus(self, factor: Array | float, other: "Derivatives") -> "Derivatives":
-        return Derivatives(*(mine + factor * theirs for mine, theirs in zip(self, other, strict=True)))
+        return Derivatives(self[0] + factor * other[0], self[1] + factor * other[1], self[2] + factor * other[2])
 
     def times(self, factor: Array | float) -> "Derivatives":
-        return Derivatives(*(factor * part for part in self))
+        return Derivatives(factor * self[0], factor * self[1], factor * self[2])
+
+    def placed(self, at: slice, size: int) -> "Derivatives":
+        """As a function of `size` parameters, of which these are the ones `at`."""
+        if at.stop - at.start == size:
+            return self
+        ends = at.start, size - at.stop
+        return Derivatives(self.value, pad(self.gradient, ends), pad(self.hessian, ends))
+
+
+def quadratic(matrix: Array, params: Array) -> Derivatives:
+    """Half of params·matrix·params."""
+    gradient = matrix @ params
+    return Derivatives(params @ gradient / 2, gradient, matrix)
 
 
 def autodiff(function: Callable[..., Array]) -> Callable[..., Derivatives]:
@@ -47,6 +61,9 @@ class Status(IntEnum):
     OUT_OF_STEPS = 2
     STALLED = 3  # no step lowers the value, or it is not finite
     SADDLE = 4
+
+
+_RUNNING = int(Status.RUNNING)
 
 
 class State(NamedTuple):
@@ -83,44 +100,44 @@ class Newton:
 
     def init_state(self, params: Array, known: Derivatives | None = None) -> State:
         """Start at `params`. Derivatives that are `known` there save an evaluation."""
-        zero, count = jnp.zeros((), params.dtype), jnp.zeros((), jnp.int32)
-        unknown = Derivatives(zero + jnp.inf, jnp.zeros_like(params), jnp.diag(jnp.ones_like(params)))
-        return State(params, unknown if known is None else known, jnp.zeros_like(params), zero, zero + 1, count, count)
+        zero, count = xp.zeros((), params.dtype), xp.zeros((), xp.int32)
+        unknown = Derivatives(zero + xp.inf, xp.zeros_like(params), xp.diag(xp.ones_like(params)))
+        return State(params, unknown if known is None else known, xp.zeros_like(params), zero, zero + 1, count, count)
 
     def update(self, state: State, *args: Any, lower: Array | None = None) -> State:
         """Try the proposed step, and propose the next."""
         trial = state.params + state.fraction * state.step
-        trial = trial if lower is None else jnp.maximum(trial, lower)
+        trial = trial if lower is None else xp.maximum(trial, lower)
         old = state.derivatives
-        is_known = (state.steps == 0) & jnp.isfinite(old.value)
-        new = jax.lax.cond(is_known, lambda: old, lambda: self.objective(trial, *args))
-        noise = 64 * jnp.finfo(trial.dtype).eps * (jnp.abs(old.value) + jnp.abs(new.value))
-        accepted = jnp.isfinite(new.value + new.gradient.sum() + new.hessian.sum()) & (
+        is_known = (state.steps == 0) & xp.isfinite(old.value)
+        new = cond(is_known, lambda: old, lambda: self.objective(trial, *args))
+        noise = 64 * xp.finfo(trial.dtype).eps * (xp.abs(old.value) + xp.abs(new.value))
+        accepted = xp.isfinite(new.value + new.gradient.sum() + new.hessian.sum()) & (
             new.value <= old.value - 1e-4 * state.fraction * state.decrease + noise
         )
-        moved = state._replace(params=trial, derivatives=new, fraction=jnp.minimum(1, 4 * state.fraction))
-        shorter = state.fraction * jnp.clip(state.fraction, 0.05, 0.4)
-        stuck = (shorter < 1e-14) | jnp.isinf(old.value)
-        cut = state._replace(fraction=shorter, status=_status(jnp.where(stuck, Status.STALLED, Status.RUNNING)))
-        state = select(accepted, _propose(moved, lower), cut)
-        spent = (state.status == Status.RUNNING) & (state.steps + 1 >= self.max_steps)
-        return state._replace(
-            steps=state.steps + 1, status=_status(jnp.where(spent, Status.OUT_OF_STEPS, state.status))
-        )
+        moved = state._replace(params=trial, derivatives=new, fraction=xp.minimum(1, 4 * state.fraction))
+        shorter = state.fraction * xp.minimum(xp.maximum(state.fraction, 0.05), 0.4)
+        stuck = (shorter < 1e-14) | xp.isinf(old.value)
+        cut = state._replace(fraction=shorter, status=_status(stuck, Status.STALLED, Status.RUNNING))
+        state = cut if is_on_host() and not accepted else select(accepted, _propose(moved, lower), cut)
+        is_last = (state.status == _RUNNING) & (state.steps + 1 >= self.max_steps)
+        return state._replace(steps=state.steps + 1, status=_status(is_last, Status.OUT_OF_STEPS, state.status))
 
     def run(self, params: Array, *args: Any, lower: Array | None = None, known: Derivatives | None = None) -> State:
         """Iterate to the end. The result is differentiable in `args` by the implicit function theorem."""
-        return _run(self, params, args, lower, known)
+        return (_iterate if is_on_host() else _run)(self, params, args, lower, known)
 
 
-# `custom_root` sits inside a derivative rule so that a plain fit does not pay for tracing it.
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _run(solver: Newton, params: Array, args: Any, lower: Array | None, known: Derivatives | None) -> State:
-    return jax.lax.while_loop(
-        lambda state: state.status == Status.RUNNING,
+def _iterate(solver: Newton, params: Array, args: Any, lower: Array | None, known: Derivatives | None) -> State:
+    return while_loop(
+        lambda state: state.status == _RUNNING,
         lambda state: solver.update(state, *args, lower=lower),
         solver.init_state(params, known),
     )
+
+
+# `custom_root` sits inside a derivative rule so that a plain fit does not pay for tracing it.
+_run = jax.custom_jvp(_iterate, nondiff_argnums=(0,))
 
 
 @_run.defjvp
@@ -141,79 +158,75 @@ def _(solver: Newton, primals: Any, tangents: Any) -> tuple[State, State]:
     return jax.jvp(solution, primals[1:3], tangents[1:3])
 
 
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`where` for pytrees."""
-    return jax.tree.map(partial(jax.lax.select, condition), chosen, otherwise)
-
-
-def _status(value: Array) -> Array:
-    return value.astype(jnp.int32)
+def _status(condition: Array, chosen: Any, otherwise: Any) -> Array:
+    return select(condition, xp.int32(chosen), xp.int32(otherwise))
 
 
 def _propose(state: State, lower: Array | None) -> State:
     """Find the next step. One that is too small to matter is taken without a look, and ends the run."""
     value, gradient, hessian = state.derivatives
-    eps = float(jnp.finfo(gradient.dtype).eps)
-    free = jnp.ones(len(gradient), bool) if lower is None else (state.params > lower) | (gradient < 0)
-    curvature = jnp.abs(jnp.diagonal(hessian))
-    scale = jax.lax.rsqrt(jnp.maximum(curvature, eps**2 * curvature.max()))
-    scale = jnp.where(jnp.isfinite(scale), scale, 1)
-    matrix, factor, convex = _make_positive(restrict(hessian * jnp.outer(scale, scale), free))
-    slope = jnp.where(free, gradient * scale, 0)
+    eps = float(xp.finfo(gradient.dtype).eps)
+    curvature = xp.abs(xp.diagonal(hessian))
+    scale = 1 / xp.sqrt(xp.maximum(curvature, eps**2 * curvature.max()))
+    scale = xp.where(xp.isfinite(scale), scale, 1)
+    matrix, slope = hessian * scale[:, None] * scale[None], gradient * scale
     if lower is None:
-        move = -jax.scipy.linalg.cho_solve((factor, True), slope)
+        matrix, factor, convex = _make_positive(matrix)
+        move = -cho_solve(factor, slope)
         target = state.params + scale * move
     else:
+        free = (state.params > lower) | (gradient < 0)
+        (matrix, _, convex), slope = _make_positive(restrict(matrix, free)), xp.where(free, slope, 0)
         move, bound = _bounded_quadratic(matrix, slope, (lower - state.params) / scale)
-        target = jnp.where(bound, lower, state.params + scale * move)
+        target = xp.where(bound, lower, state.params + scale * move)
     step, decrease = target - state.params, -move @ (slope + matrix @ move / 2)
 
     # In a large sum the last digits are round-off. The cap keeps an estimate that runs away recognisable.
-    negligible = eps**0.6 * jnp.minimum(1, jnp.maximum(curvature.max(), jnp.abs(value)))
-    done = decrease <= jnp.maximum(negligible, jnp.minimum(1e-11 * jnp.abs(value), 1e-6))
+    negligible = eps**0.6 * xp.minimum(1, xp.maximum(curvature.max(), xp.abs(value)))
+    done = decrease <= xp.maximum(negligible, xp.minimum(1e-11 * xp.abs(value), 1e-6))
     last = Derivatives(value - decrease, gradient + hessian @ step, hessian)
     params, derivatives = select(done, (target, last), (state.params, state.derivatives))
-    status = _status(jnp.where(done, jnp.where(convex, Status.CONVERGED, Status.SADDLE), Status.RUNNING))
+    status = _status(done, _status(convex, Status.CONVERGED, Status.SADDLE), Status.RUNNING)
     return state._replace(params=params, derivatives=derivatives, step=step, decrease=decrease, status=status)
 
 
 def restrict(matrix: Array, free: Array) -> Array:
     """The matrix on its free coordinates, and the identity on the others."""
-    return jnp.where(jnp.outer(free, free), matrix, jnp.eye(len(free), dtype=matrix.dtype))
+    return xp.where(xp.outer(free, free), matrix, xp.eye(len(free), dtype=matrix.dtype))
 
 
 def _make_positive(matrix: Array) -> tuple[Array, Array, Array]:
     """A positive definite stand-in, its Cholesky factor, and whether the matrix was all but that."""
-    eps = float(jnp.finfo(matrix.dtype).eps)
-    ridge = eps**0.8 * jnp.eye(len(matrix), dtype=matrix.dtype)
-    factor = jnp.linalg.cholesky(matrix + ridge)
+    eps = float(xp.finfo(matrix.dtype).eps)
+    ridge = eps**0.8 * xp.eye(len(matrix), dtype=matrix.dtype)
+    factor = cholesky(matrix + ridge)
 
     def reflect(carry: Any) -> Any:
-        values, vectors = jnp.linalg.eigh(carry[0] - ridge)
-        positive = (vectors * jnp.abs(values)[None]) @ vectors.T + ridge * jnp.abs(values).max()
-        return positive, jnp.linalg.cholesky(positive), values.min() > -(eps**0.4), True
+        values, vectors = xp.linalg.eigh(carry[0] - ridge)
+        positive = (vectors * xp.abs(values)[None]) @ vectors.T + ridge * xp.abs(values).max()
+        return positive, cholesky(positive), values.min() > -(eps**0.4), xp.array(True)
 
     # A loop of at most one turn. Under `vmap` a `cond` would always pay for the eigenvalues, and would run
     # them beside the first factorization: two batched LAPACK calls at once can deadlock JAX's CPU threads.
-    start = (matrix + ridge, factor, jnp.array(True), jnp.isfinite(factor).all())
-    return jax.lax.while_loop(lambda carry: ~carry[3], reflect, start)[:3]
+    start = (matrix + ridge, factor, xp.array(True), xp.isfinite(factor).all())
+    return while_loop(lambda carry: ~carry[3], reflect, start)[:3]
 
 
 def _bounded_quadratic(matrix: Array, slope: Array, least: Array) -> tuple[Array, Array]:
     """Minimise slope·x + x·matrix·x / 2 over x >= least by an active set. Returns x and which bounds hold."""
-    position = jnp.arange(len(slope))
+    position = xp.arange(len(slope))
 
     def advance(carry: Any) -> Any:
         x, bound, _, count = carry
-        factor = jnp.linalg.cholesky(restrict(matrix, ~bound))
-        move = -jax.scipy.linalg.cho_solve((factor, True), jnp.where(bound, 0, slope + matrix @ x))
-        room = jnp.where(move < 0, jnp.minimum(least - x, 0) / move, jnp.inf)
+        factor = cholesky(restrict(matrix, ~bound))
+        move = -cho_solve(factor, xp.where(bound, 0, slope + matrix @ x))
+        room = xp.where(move < 0, xp.minimum(least - x, 0) / move, xp.inf)
         blocked = room.min() < 1
-        x = x + jnp.minimum(room.min(), 1) * move
-        pull = jnp.where(bound, slope + matrix @ x, 0)
+        x = x + xp.minimum(room.min(), 1) * move
+        pull = xp.where(bound, slope + matrix @ x, 0)
         release = ~blocked & (pull.min() < 0)
         bound = (bound | (blocked & (room == room.min()))) & ~(release & (position == pull.argmin()))
         return x, bound, blocked | release, count + 1
 
-    start = (jnp.zeros_like(slope), (least >= 0) & (slope >= 0), True, 0)
-    return jax.lax.while_loop(lambda carry: carry[2] & (carry[3] < 4 * len(slope)), advance, start)[:2]
+    start = (xp.zeros_like(slope), (least >= 0) & (slope >= 0), True, 0)
+    return while_loop(lambda carry: carry[2] & (carry[3] < 4 * len(slope)), advance, start)[:2]

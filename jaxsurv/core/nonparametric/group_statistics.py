@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.fitting.model import maximize
+from jaxsurv.core.backend import xp
+from jaxsurv.core.fitting.maximum import maximize
 from jaxsurv.core.fitting.newton import Status
 from jaxsurv.core.nonparametric.risk_sets import RiskSets, event_counts, risk_sets
 from jaxsurv.core.rows import Rows
@@ -18,14 +19,14 @@ _LEAST_AT_RISK = 5  # in each group, for an age to count in a two-sample statist
 
 def log_rank(sets: RiskSets, weights: Array) -> tuple[Array, Array]:
     """The chi-square statistic and its degrees of freedom. `weights` has one row for each group."""
-    events, at_risk = jax.vmap(event_counts, (None, 0))(sets, weights)
+    events, at_risk = event_counts(sets, weights)
     failed, total = events.sum(0), at_risk.sum(0)
-    share = at_risk / jnp.where(total > 0, total, 1)[None]
-    spread = failed * jnp.where(total > 1, jnp.minimum((total - failed) / jnp.where(total > 1, total - 1, 1), 1), 1)
+    share = at_risk / xp.where(total > 0, total, 1)[None]
+    spread = failed * xp.where(total > 1, xp.minimum((total - failed) / xp.where(total > 1, total - 1, 1), 1), 1)
     excess = events.sum(1) - share @ failed
-    values, vectors = jnp.linalg.eigh(jnp.diag(share @ spread) - (share * spread[None]) @ share.T)
-    real = values > jnp.finfo(values.dtype).eps ** 0.7 * failed.sum()
-    return jnp.where(real, (excess @ vectors) ** 2 / jnp.where(real, values, 1), 0).sum(), real.sum()
+    values, vectors = xp.linalg.eigh(xp.diag(share @ spread) - (share * spread[None]) @ share.T)
+    real = values > xp.finfo(values.dtype).eps ** 0.7 * failed.sum()
+    return xp.where(real, (excess @ vectors) ** 2 / xp.where(real, values, 1), 0).sum(), real.sum()
 
 
 class _Cells(NamedTuple):
@@ -42,7 +43,7 @@ def _cells(rows: Rows, weights: Array) -> _Cells:
     entry = jnp.zeros_like(rows.lower) if rows.entry is None else rows.entry
     # Each entry joins the grid as a row without weight.
     sets = risk_sets(jnp.tile(entry, 2), jnp.concatenate([rows.lower, entry]), jnp.tile(jnp.isfinite(rows.upper), 2))
-    events, at_risk = jax.vmap(event_counts, (None, 0))(sets, jnp.pad(weights, ((0, 0), (0, len(entry)))))
+    events, at_risk = event_counts(sets, jnp.pad(weights, ((0, 0), (0, len(entry)))))
     events, at_risk = events[:, 1:], at_risk[:, 1:]
     fewest = at_risk.min(0)
     # Where a group has dwindled, its few units would dominate the variance and spoil the normal approximation.

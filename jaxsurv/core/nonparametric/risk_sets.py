@@ -5,9 +5,9 @@ Sorting is apart from weighting: one `RiskSets` serves every bootstrap draw.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+
+from jaxsurv.core.backend import reverse_cumsum, sum_by, xp
 
 
 class RiskSets(NamedTuple):
@@ -30,16 +30,16 @@ class RiskSets(NamedTuple):
 
 def risk_sets(entry: Array, exit: Array, event: Array) -> RiskSets:
     """Place rows on their grid. Given NumPy arrays it sorts with NumPy, which is faster on a CPU."""
-    xp = exit.__array_namespace__()
-    times = xp.sort(exit)
-    return RiskSets(times, xp.searchsorted(times, entry, side="right"), xp.searchsorted(times, exit), event)
+    own = exit.__array_namespace__()
+    times = own.sort(exit)
+    return RiskSets(times, own.searchsorted(times, entry, side="right"), own.searchsorted(times, exit), event)
 
 
 def sum_ranges(start: Array, stop: Array, values: Array, size: int) -> Array:
     """At each of `size` positions, the sum of `values` over the rows with start <= position < stop."""
-    change = jnp.zeros(size + 1, values.dtype).at[stop].add(values).at[start].add(-values)
+    change = sum_by(stop, values, size + 1) - sum_by(start, values, size + 1)
     # Summing from the late end keeps the last, small sums free of the large ones' round-off.
-    return jax.lax.cumsum(change[1:], reverse=True)
+    return reverse_cumsum(change[..., 1:])
 
 
 def sum_at_risk(sets: RiskSets, values: Array) -> Array:
@@ -52,24 +52,24 @@ def event_counts(sets: RiskSets, weights: Array) -> tuple[Array, Array]:
 
     Where no other row is at risk the two are equal to the last bit, so a curve that ends does so at 0.
     """
-    failing = jnp.where(sets.event, weights, 0)
-    events = jnp.zeros_like(weights).at[sets.stop].add(failing)
-    survivors = sets._replace(stop=sets.stop - sets.event)
-    anyone = sum_at_risk(survivors, (weights > 0).astype(jnp.int32)) > 0
-    return events, events + jnp.where(anyone, jnp.maximum(sum_at_risk(survivors, weights), 0), 0)
+    failing = xp.where(xp.broadcast_to(sets.event, weights.shape), weights, 0)
+    events = sum_by(sets.stop, failing, len(sets.times))
+    survivors = sets._replace(stop=sets.stop - sets.event.astype(sets.stop.dtype))
+    anyone = sum_at_risk(survivors, (weights > 0).astype(xp.int32)) > 0
+    return events, events + xp.where(anyone, xp.maximum(sum_at_risk(survivors, weights), 0), 0)
 
 
 def hazard_jumps(sets: RiskSets, weights: Array) -> Array:
     """The share of the risk set that fails at each grid position."""
     events, at_risk = event_counts(sets, weights)
-    return events / jnp.where(at_risk > 0, at_risk, 1)
+    return events / xp.where(at_risk > 0, at_risk, 1)
 
 
 def kaplan_meier(sets: RiskSets, weights: Array) -> Array:
     """The log of the product-limit survival at `sets.times`."""
-    return jnp.cumsum(jnp.log1p(-hazard_jumps(sets, weights)))
+    return xp.cumsum(xp.log1p(-hazard_jumps(sets, weights)))
 
 
 def nelson_aalen(sets: RiskSets, weights: Array) -> Array:
     """The cumulative hazard at `sets.times`."""
-    return jnp.cumsum(hazard_jumps(sets, weights))
+    return xp.cumsum(hazard_jumps(sets, weights))

@@ -1,16 +1,52 @@
-"""Cox's partial likelihood with delayed entry, weights and ties. The baseline and residuals are its derivatives."""
+"""Cox's partial likelihood with delayed entry, weights and ties, and its derivatives."""
 
-import math
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jax import Array
 
+from jaxsurv.core.backend import constant, is_on_host, reverse_cumsum, sum_by, xp
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State
 from jaxsurv.core.nonparametric.risk_sets import RiskSets, sum_at_risk
 
 _SHIFT = 10
+
+
+class Denominators(NamedTuple):
+    """At each grid position, the events' mean log total risk, and its derivatives.
+
+    Attributes:
+        value: That mean. Efron's rule takes the failing rows out of the total one by one.
+        total: The risk of the whole set.
+        share: The part of it that fails.
+        inverse: The mean of `total` over what is left of it; 1 without ties.
+        square: The mean of the square of that.
+    """
+
+    value: Array
+    total: Array
+    share: Array
+    inverse: Array
+    square: Array
+
+    @property
+    def slope(self) -> Array:
+        """The value's derivative by the share."""
+        return (1 - self.inverse) / self.share
+
+    @property
+    def bend(self) -> Array:
+        return (2 * self.inverse - self.square - 1) / self.share**2
+
+    def second(self, total: Any, failing: Any) -> tuple[Array, Array]:
+        """How the value's derivatives by the total and by the failing risk change as those two do."""
+        mixed = (self.square - self.inverse) / self.share
+        return (mixed * failing - self.square * total) / self.total**2, (
+            mixed * total + self.bend * failing
+        ) / self.total**2
 
 
 @jax.tree_util.register_dataclass
@@ -39,92 +75,140 @@ class PartialLikelihood:
 
     def at_events(self, values: Array) -> Array:
         """Sum `values` over the events at each grid position."""
-        return jnp.zeros_like(values).at[self.sets.stop].add(jnp.where(self.sets.event, values, 0))
+        return sum_by(self.sets.stop, xp.where(self.sets.event, values, 0), len(self.sets.times))
+
+    @constant
+    def events(self) -> Array:
+        """Their weight at each grid position."""
+        return self.at_events(self.weights)
+
+    def denominators(self, log_risk: Array, extra: Array | float = 0.0) -> Denominators:
+        """`extra` is added to the risk of the survivors."""
+        risk, has_events = self.weights * xp.exp(log_risk), self.events > 0
+        total = xp.where(has_events, sum_at_risk(self.sets, risk), 1) + extra
+        share, one = xp.where(has_events, self.at_events(risk), 1) / total, xp.ones_like(total)
+        if not self.efron:
+            return Denominators(xp.log(total), total, share, one, one)
+        tied = self.at_events(self.counts)
+        relief, inverse, square = (xp.where(tied > 1, part, 0) for part in _efron(share, xp.maximum(tied, 1)))
+        return Denominators(xp.log(total) + relief, total, share, 1 + inverse, 1 + square)
 
     def log_denominators(self, log_risk: Array, extra: Array | float = 0.0) -> Array:
         """At each position, the events' mean log total risk. `extra` is added to the risk of the survivors."""
-        risk, has_events = self.weights * jnp.exp(log_risk), self.at_events(self.weights) > 0
-        failing = jnp.where(has_events, self.at_events(risk), 1)
-        total = jnp.where(has_events, sum_at_risk(self.sets, risk), 1) + extra
-        if not self.efron:
-            return jnp.log(total)
-        tied = self.at_events(self.counts)
-        return jnp.log(total) + jnp.where(tied > 1, _efron(failing / total, jnp.maximum(tied, 1)), 0)
+        return self.denominators(log_risk, extra).value
 
     def of_log_risk(self, log_risk: Array, emphasis: Array | float = 1.0) -> Array:
         """The log partial likelihood, with each grid position's term multiplied by `emphasis`."""
-        terms = self.at_events(self.weights * log_risk) - self.at_events(self.weights) * self.log_denominators(log_risk)
-        return (emphasis * terms).sum()
+        return (
+            emphasis * (self.at_events(self.weights * log_risk) - self.events * self.log_denominators(log_risk))
+        ).sum()
 
     def __call__(self, coef: Array, emphasis: Array | float = 1.0) -> Array:
         return self.of_log_risk(self.log_risk(coef), emphasis)
 
+    def while_at_risk(self, by_total: Array, by_failing: Array) -> Array:
+        """For each row, `by_total` summed over its positions at risk, and `by_failing` at its event. Positions are last."""
+        sets, passed = self.sets, xp.cumsum(by_total, axis=-1)
+        passed = xp.concatenate([xp.zeros_like(passed[..., :1]), passed], axis=-1)
+        own = by_failing[..., sets.stop]
+        own = xp.where(xp.broadcast_to(sets.event, own.shape), own, 0)
+        return passed[..., sets.stop + 1] - passed[..., sets.start] + own
+
+    def expected(self, log_risk: Array, sums: Denominators, emphasis: Array | float = 1.0) -> Array:
+        """The events that one unit of each row is expected to have. Efron's rule spares a tied event some of its jump."""
+        events = emphasis * self.events / sums.total
+        return xp.exp(log_risk) * self.while_at_risk(events * sums.inverse, events * sums.slope)
+
+    def moments(self, log_risk: Array) -> tuple[Array, Any]:
+        """The sums of risk times x over those at risk, and under Efron's rule over those who fail; shape (p, positions)."""
+        sets, risk, size = self.sets, self.weights * xp.exp(log_risk), len(self.sets.times)
+
+        def at(position: Array, values: Array) -> Array:
+            if not is_on_host():
+                return sum_by(position, self.x.T * values[None], size + 1)
+            used = values != 0
+            picks = scipy.sparse.csc_array(
+                (values[used], position[used], np.r_[0, np.cumsum(used)]), (size + 1, len(risk))
+            )
+            return (picks @ self.x).T
+
+        change = at(sets.stop + 1, risk) - at(sets.start, xp.where(sets.start > 0, risk, 0))
+        return reverse_cumsum(change[:, 1:]), at(sets.stop, xp.where(sets.event, risk, 0))[
+            :, :-1
+        ] if self.efron else 0.0
+
     def derivatives(self, coef: Array, emphasis: Array | float = 1.0) -> Derivatives:
         """The same with its gradient and Hessian, in a fraction of the code and the time that autodiff takes."""
-        sets, x, log_risk = self.sets, self.x, self.log_risk(coef)
-        risk = self.weights * jnp.exp(log_risk)
-        moments = jnp.concatenate([risk[None], x.T * risk[None]])
-        at_events = jax.vmap(self.at_events)(jnp.concatenate([self.weights[None], self.counts[None], moments]))
-        at_risk = jax.vmap(sum_at_risk, (None, 0))(sets, moments)
-        has_events, tied, events = at_events[0] > 0, at_events[1], emphasis * at_events[0]
-        total = jnp.where(has_events, at_risk[0], 1)
-        share, mean = jnp.where(has_events, at_events[2], 1) / total, at_risk[1:] / total[None]
-        drift = at_events[3:] / total[None] - share[None] * mean  # the gradient of the failing rows' share of the risk
-        relief, slope, bend = _efron_derivatives(share, tied) if self.efron else jnp.zeros((3, len(x)), x.dtype)
+        log_risk, events = self.log_risk(coef), emphasis * self.events
+        sums, (at_risk, failing) = self.denominators(log_risk), self.moments(log_risk)
+        own = xp.where(self.sets.event, self.weights, 0) * xp.broadcast_to(emphasis, events.shape)[self.sets.stop]
+        expected = self.weights * self.expected(log_risk, sums, emphasis)
+        hessian = (at_risk * (events * sums.square / sums.total**2)[None]) @ at_risk.T
+        if self.efron:
+            mixed, bend = (events * part for part in sums.second(0.0, 1.0))
+            cross = (failing * mixed[None]) @ at_risk.T
+            hessian = hessian - cross - cross.T - (failing * bend[None]) @ failing.T
+        hessian = hessian - (self.x * expected[:, None]).T @ self.x
+        return Derivatives(own @ log_risk - events @ sums.value, (own - expected) @ self.x, hessian)
 
-        own = jnp.where(sets.event, self.weights, 0) * jnp.broadcast_to(emphasis, tied.shape)[sets.stop]
-        spent = jnp.pad(jnp.cumsum(events * (1 - slope * share) / total), (1, 0))
-        spared = jnp.where(sets.event, (events * slope / total)[sets.stop], 0)
-        expected = risk * (spent[sets.stop + 1] - spent[sets.start] + spared)
-        pull = drift * (events * slope)[None]
-        hessian = (mean * events[None] + pull) @ mean.T + (mean * (events * slope)[None]) @ drift.T
-        hessian -= (drift * (events * bend)[None]) @ drift.T + (x.T * expected[None]) @ x
-        gradient = own @ x - mean @ events - pull.sum(1)
-        return Derivatives(own @ log_risk - events @ (jnp.log(total) + relief), gradient, hessian)
+    @constant
+    def at_zero(self) -> Derivatives:
+        return self.derivatives(xp.zeros(self.x.shape[1], self.x.dtype))
+
+    def row_scores(self, coef: Array, emphasis: Array | float = 1.0) -> Array:
+        """The derivative of the gradient by each row's weight: its score residual."""
+        log_risk, events = self.log_risk(coef), (emphasis * self.events)[None]
+        sums, (at_risk, failing) = self.denominators(log_risk), self.moments(log_risk)
+        own = xp.where(self.sets.event, xp.broadcast_to(emphasis, self.events.shape)[self.sets.stop], 0)
+        by_total, by_failing = jax.tree.map(lambda part: part[None], sums).second(at_risk, failing)
+        shifted = xp.exp(log_risk)[None] * self.while_at_risk(events * by_total, events * by_failing)
+        means = self.risk_set_means(coef)[self.sets.stop]
+        return (own - self.expected(log_risk, sums, emphasis))[:, None] * self.x - own[:, None] * means - shifted.T
 
     def baseline_jumps(self, coef: Array) -> tuple[Array, Array]:
         """The jumps of the cumulative hazard at x = 0, and their variances with `coef` held fixed."""
-        zero = jnp.zeros_like(self.weights)
-        return jax.jvp(lambda extra: self.jumps(coef, extra), (zero,), (zero - 1,))
+        sums = self.denominators(self.log_risk(coef))
+        return self.events * sums.inverse / sums.total, self.events * sums.square / sums.total**2
 
     def jumps(self, coef: Array, extra: Array | float = 0.0) -> Array:
         """The jumps alone. `extra` is as for `log_denominators`."""
-        zero = jnp.zeros_like(self.weights)
-        slope = jax.jvp(lambda e: self.log_denominators(self.log_risk(coef), e), (zero + extra,), (zero + 1,))[1]
-        return self.at_events(self.weights) * slope
+        sums = self.denominators(self.log_risk(coef), extra)
+        return self.events * sums.inverse / sums.total
 
     def risk_set_means(self, coef: Array) -> Array:
         """The risk-weighted mean of x at each position, shape (n, p)."""
-        return jax.jacfwd(lambda b: self.log_denominators(self.log_risk(b)))(coef)
+        log_risk = self.log_risk(coef)
+        sums, (at_risk, failing) = self.denominators(log_risk), self.moments(log_risk)
+        means = (at_risk * sums.inverse[None] + failing * sums.slope[None]) / sums.total[None]
+        return xp.where((self.events > 0)[:, None], means.T, 0)
 
 
-def _efron(share: Array, tied: Array) -> Array:
-    """The mean of log(1 - share * k / tied) over k = 0, ..., tied - 1, in closed form.
+def _efron(share: Array, tied: Array) -> tuple[Array, Array, Array]:
+    """With r = 1 - share * k / tied, the means over k = 0, ..., tied - 1 of log r, of 1/r - 1 and of 1/r² - 1.
 
-    Counts of any size cost the same, and a fractional count has a meaning.
+    They are in closed form, so counts of any size cost the same, and a fractional count has a meaning.
     """
-    # The sum is a difference of two log-gamma functions. Both are moved up to where Stirling's series is exact.
+    # The sums are differences of log-gamma functions and of their derivatives. All are moved up to where Stirling's
+    # series is exact.
     top = tied / share
     high, low = top + _SHIFT, top - tied + _SHIFT
 
-    def series(x: Array) -> Array:
+    def series(x: Array) -> tuple[Array, Array, Array]:
         y = 1 / x**2
-        return (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - y / 1188) * y) * y) * y) / x
+        return (
+            (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - y / 1188) * y) * y) * y) / x,
+            1 / (2 * x) - (1 / 12 - (1 / 120 - (1 / 252 - (1 / 240 - y / 132) * y) * y) * y) * y,
+            y * ((1 / 6 - (1 / 30 - (1 / 42 - (1 / 30 - 5 * y / 66) * y) * y) * y) / x - 0.5),
+        )
 
-    stirling = -(low + 0.5) * jnp.log1p(-tied / high) - tied + series(high) - series(low)
-    moved = jnp.log(math.prod(1 + tied / (low - step) for step in range(_SHIFT)))
-    return (stirling - moved) / tied + jnp.log1p(_SHIFT / top)
-
-
-def _efron_derivatives(share: Array, tied: Array) -> tuple[Array, ...]:
-    """Efron's term and its first two derivatives by the share; 0 where no events are tied."""
-    ones = jnp.ones_like(share)
-
-    def with_slope(at: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda point: _efron(point, jnp.maximum(tied, 1)), (at,), (ones,))
-
-    (value, slope), (_, bend) = jax.jvp(with_slope, (share,), (ones,))
-    return tuple(jnp.where(tied > 1, part, 0) for part in (value, slope, bend))
+    log_ratio, (logs, first, second) = -xp.log1p(-tied / high), map(xp.subtract, series(high), series(low))
+    logs, first, second = logs + (low + 0.5) * log_ratio - tied, first + log_ratio, tied / (high * low) - second
+    moved = xp.ones_like(top)
+    for step in range(_SHIFT):
+        below, above = 1 / (low - step), 1 / (high - step)
+        gap = tied * below * above
+        moved, first, second = moved * (1 + tied * below), first + gap, second + gap * (below + above)
+    return (logs - xp.log(moved)) / tied + xp.log1p(_SHIFT / top), first / share - 1, second * top / share - 1
 
 
 _SOLVER = Newton(lambda coef, likelihood: likelihood.derivatives(coef).times(-1), max_steps=100)
@@ -133,4 +217,4 @@ _SOLVER = Newton(lambda coef, likelihood: likelihood.derivatives(coef).times(-1)
 @jax.jit
 def cox(likelihood: PartialLikelihood) -> State:
     """Maximise the partial likelihood. The state's derivatives are those of minus its logarithm."""
-    return _SOLVER.run(jnp.zeros(likelihood.x.shape[1], likelihood.x.dtype), likelihood)
+    return _SOLVER.run(xp.zeros(likelihood.x.shape[1], likelihood.x.dtype), likelihood)

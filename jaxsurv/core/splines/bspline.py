@@ -1,11 +1,12 @@
 """B-splines and their exact integrals."""
 
 from dataclasses import dataclass, field
-from functools import reduce
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxsurv.core.backend import gather, is_on_host, xp
 
 
 @jax.tree_util.register_dataclass
@@ -28,39 +29,90 @@ class BSpline:
     @property
     def centres(self) -> Array:
         """The centre of mass of each basis function."""
-        knots = jnp.pad(self.breaks, self.degree, mode="edge")
-        return jnp.stack([knots[r : r + self.size] for r in range(self.degree + 2)]).mean(axis=0)
+        knots = _clamped(self.breaks, self.degree)
+        return xp.stack([knots[r : r + self.size] for r in range(self.degree + 2)]).mean(axis=0)
 
     def value(self, time: Array, coefficients: Array) -> Array:
         """The spline at `time`."""
-        inside = _de_boor(self.breaks, self.degree, time, coefficients)
-        return jnp.where(_widen(time < self.breaks[0], coefficients), 0, inside)
+        return (
+            xp.tensordot(self.table(time), coefficients, (0, 0))
+            if coefficients.ndim > 1
+            else self.at(time, coefficients)
+        )
 
     def integral(self, time: Array, coefficients: Array) -> Array:
         """The spline's integral up to `time`, which is a spline of one degree more."""
-        knots, order = jnp.pad(self.breaks, self.degree, mode="edge"), self.degree + 1
-        areas = coefficients * _widen((knots[order:] - knots[:-order]) / order, coefficients)
-        sums = jnp.concatenate([jnp.zeros_like(areas[:1]), jnp.cumsum(areas, axis=0)])
-        beyond = _widen(jnp.maximum(time - self.breaks[-1], 0), coefficients)
-        last = jnp.broadcast_to(coefficients[-1], jnp.shape(time) + coefficients.shape[1:])
-        return _de_boor(self.breaks, order, time, sums) + beyond * last
+        if coefficients.ndim == 1:
+            return self.up_to(time, coefficients)
+        return xp.tensordot(self.integral_table(time), coefficients, (0, 0))
+
+    def at(self, time: Array, coefficients: Array) -> Array:
+        """`value` for coefficients of shape (..., size), whose other axes broadcast against the times."""
+        return xp.where(time < self.breaks[0], 0, _combine(*_de_boor(self.breaks, self.degree, time), coefficients))
+
+    def up_to(self, time: Array, coefficients: Array) -> Array:
+        """`integral` for such coefficients."""
+        areas = xp.cumsum(coefficients * self._areas.reshape(*[1] * (coefficients.ndim - 1), -1), axis=-1)
+        sums = xp.concatenate([xp.zeros_like(areas[..., :1]), areas], axis=-1)
+        beyond = xp.maximum(time - self.breaks[-1], 0) * coefficients[..., -1]
+        return _combine(*_de_boor(self.breaks, self.degree + 1, time), sums) + beyond
+
+    def table(self, time: Array) -> Array:
+        """Each basis function at `time`, along a new first axis."""
+        piece, basis = _de_boor(self.breaks, self.degree, time)
+        return _spread(piece, [xp.where(time < self.breaks[0], 0, value) for value in basis], self.size)
+
+    def integral_table(self, time: Array) -> Array:
+        """The same for their integrals."""
+        higher = _spread(*_de_boor(self.breaks, self.degree + 1, time), self.size + 1)
+        sums = xp.triu(xp.ones((self.size, self.size + 1), higher.dtype), 1) * self._areas[:, None]
+        within, beyond = xp.tensordot(sums, higher, 1), xp.maximum(time - self.breaks[-1], 0)
+        return xp.concatenate([within[:-1], within[-1:] + beyond[None]])
+
+    @property
+    def _areas(self) -> Array:
+        knots, order = _clamped(self.breaks, self.degree), self.degree + 1
+        return (knots[order:] - knots[:-order]) / order
 
 
-def _widen(values: Array, coefficients: Array) -> Array:
-    return jnp.reshape(values, jnp.shape(values) + (1,) * (coefficients.ndim - 1))
+def _clamped(breaks: Array, degree: int) -> Array:
+    return xp.asarray(breaks)[np.arange(-degree, len(breaks) + degree).clip(0, len(breaks) - 1)]
 
 
-def _de_boor(breaks: Array, degree: int, time: Array, coefficients: Array) -> Array:
-    """Combine the degree + 1 coefficients whose B-splines are not 0 at each time."""
-    time = jnp.clip(time, breaks[0], breaks[-1])
-    piece = jnp.minimum(jnp.searchsorted(breaks[1:], time, side="right", method="compare_all"), len(breaks) - 2)
-    knots = jnp.pad(breaks, degree, mode="edge")
-    before = [time - knots[piece + degree - r] for r in range(degree)]
-    after = [knots[piece + degree + 1 + r] - time for r in range(degree)]
-    basis = [jnp.ones_like(time)]
+def _de_boor(breaks: Array, degree: int, time: Array) -> tuple[Array, list[Array]]:
+    """The first of the degree + 1 B-splines that are not 0 at each time, and their values."""
+    time, options = (
+        xp.minimum(xp.maximum(time, breaks[0]), breaks[-1]),
+        {} if is_on_host() else {"method": "compare_all"},
+    )
+    piece = xp.minimum(xp.searchsorted(breaks[1:], time, side="right", **options), len(breaks) - 2)
+    knots = _clamped(breaks, degree)
+    before = [time - knots[degree - r :][piece] for r in range(degree)]
+    after = [knots[degree + 1 + r :][piece] - time for r in range(degree)]
+    basis = [xp.ones_like(time)]
     for level in range(degree):
         shares = [value / (after[r] + before[level - r]) for r, value in enumerate(basis)]
         falling = [share * after[r] for r, share in enumerate(shares)]
         rising = [share * before[level - r] for r, share in enumerate(shares)]
-        basis = [falling[0], *map(jnp.add, falling[1:], rising), rising[-1]]
-    return reduce(jnp.add, (_widen(value, coefficients) * coefficients[piece + r] for r, value in enumerate(basis)))
+        basis = [falling[0], *map(xp.add, falling[1:], rising), rising[-1]]
+    return piece, basis
+
+
+def _combine(piece: Array, basis: list[Array], coefficients: Array) -> Array:
+    if is_on_host() and piece.ndim > 1 and len(piece) == 1 and coefficients[0].size == coefficients.shape[-1]:
+        # Many draws at the same times make one matrix product.
+        table = _spread(piece[0], [value[0] for value in basis], coefficients.shape[-1])
+        return np.tensordot(coefficients.reshape(len(coefficients), -1), table, 1)
+    first, *others = (value * gather(coefficients, piece + r) for r, value in enumerate(basis))
+    return sum(others, first)
+
+
+def _spread(piece: Array, basis: list[Array], size: int) -> Array:
+    """A table with a first axis for all `size` B-splines."""
+    if not is_on_host():
+        position = xp.arange(size, dtype=piece.dtype).reshape(-1, *[1] * piece.ndim) - piece[None]
+        return sum(xp.where(position == r, value[None], 0) for r, value in enumerate(basis))
+    table, places = np.zeros(size * piece.size), piece.ravel() * piece.size + np.arange(piece.size)
+    for r, value in enumerate(basis):
+        table[r * piece.size :][places] = value.ravel()
+    return table.reshape(size, *piece.shape)

@@ -1,20 +1,22 @@
 """A B-spline hazard whose slope against age, on logarithmic axes, is a random walk."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.core.fitting.model import Model
-from jaxsurv.core.fitting.newton import Derivatives
-from jaxsurv.core.rows import Prepared, Rows
+from jaxsurv.core.backend import constant, gather, is_on_host, pad, reverse_cumsum, xp
+from jaxsurv.core.fitting.selection import WALK_PRIOR, PenaltyPrior
+from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import log1mexp, safe_log
 from jaxsurv.core.splines.bspline import BSpline
-from jaxsurv.core.splines.spline_model import SplineHazard, SplineLifetime
+from jaxsurv.core.splines.spline_model import SplineKernel, SplineLifetime
+
+WALK_GRID = np.arange(6.0, -8, -1.5)  # of log λ: the slope's walk has a standard deviation from 0.05 to 43
 
 # Past the data the walk takes one step in the middle of each of these stretches of log age.
 _STRETCHES = np.array([0, 0.08, 0.25, 0.6, 1.3, 3])
@@ -27,46 +29,56 @@ class PowerTailLifetime(NamedTuple):
     body: SplineLifetime
     powers: Array
 
-    def _past(self, time: Array) -> tuple[Array, Array]:
+    def _past(self, time: Array) -> tuple[Any, Any]:
         """The hazard and its integral from the last knot, for a hazard of 1 there."""
-        last, turns = self.body.spline.breaks[-1], jnp.asarray(_TURNS, self.powers.dtype)
-        most = 0.4 * math.log(jnp.finfo(turns.dtype).max)
+        last, turns = self.body.spline.breaks[-1], xp.asarray(_TURNS, self.powers.dtype)
+        if is_on_host() and not (time > last).any():
+            return 1.0, 0.0
+        most = 0.4 * math.log(xp.finfo(turns.dtype).max)
 
         def area(level: Array, start: Array, power: Array, length: Array) -> Array:
-            growth = (power + 1) * length
-            is_small = jnp.abs(growth) < 1e-6
-            mean = jnp.expm1(jnp.minimum(growth, most)) / jnp.where(is_small, 1, jnp.minimum(growth, most))
-            return jnp.exp(jnp.minimum(level + start, most)) * length * jnp.where(is_small, 1 + growth / 2, mean)
+            growth = xp.minimum((power + 1) * length, most)
+            is_small = xp.abs(growth) < 1e-6
+            mean = xp.where(is_small, 1 + growth / 2, xp.expm1(growth) / xp.where(is_small, 1, growth))
+            return xp.exp(xp.minimum(level + start, most)) * length * mean
 
-        levels = jnp.pad(jnp.cumsum(self.powers[:-1] * jnp.diff(turns)), (1, 0))
-        areas = jnp.pad(jnp.cumsum(area(levels[:-1], turns[:-1], self.powers[:-1], jnp.diff(turns))), (1, 0))
-        age = jnp.log(jnp.clip(time / last, 1, jnp.finfo(turns.dtype).max))
-        piece = jnp.searchsorted(turns[1:], age, method="compare_all")
-        level, start, power = levels[piece], turns[piece], self.powers[piece]
-        hazard = jnp.exp(jnp.minimum(level + power * (age - start), 2 * most))
-        return hazard, last * (areas[piece] + area(level, start, power, age - start))
+        def so_far(rises: Array) -> Array:
+            return xp.concatenate([xp.zeros_like(rises[..., :1]), xp.cumsum(rises, axis=-1)], axis=-1)
+
+        powers = self.powers[..., :-1]
+        starts, lengths = (xp.broadcast_to(each, powers.shape) for each in (turns[:-1], xp.diff(turns)))
+        levels = so_far(powers * lengths)
+        areas = so_far(area(levels[..., :-1], starts, powers, lengths))
+        age = xp.log(xp.clip(time / last, 1, xp.finfo(turns.dtype).max))
+        piece = sum((age > turn).astype(np.int32) for turn in turns[1:])
+        level, start, power = gather(levels, piece), turns[piece], gather(self.powers, piece)
+        hazard = xp.exp(xp.minimum(level + power * (age - start), 2 * most))
+        return hazard, last * (gather(areas, piece) + area(level, start, power, age - start))
 
     def hazard(self, time: Array) -> Array:
         return self.body.hazard(time) * self._past(time)[0]
 
-    def log_tails(self, time: Array) -> tuple[Array, Array]:
+    def log_survival(self, time: Array) -> Array:
         spline, coefficients, log_risk = self.body
-        within = spline.integral(jnp.minimum(time, spline.breaks[-1]), coefficients)
-        log_survival = -jnp.exp(log_risk) * (within + coefficients[-1] * self._past(time)[1])
+        within = spline.up_to(xp.minimum(time, spline.breaks[-1]), coefficients)
+        return -xp.exp(log_risk) * (within + coefficients[..., -1] * self._past(time)[1])
+
+    def log_tails(self, time: Array) -> tuple[Array, Array]:
+        log_survival = self.log_survival(time)
         return log1mexp(log_survival), log_survival
 
     def log_density(self, time: Array) -> Array:
-        return safe_log(self.hazard(time)) + self.log_tails(time)[1]
+        return safe_log(self.hazard(time)) + self.log_survival(time)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class AgeingHazard(Model):
+class AgeingHazard(SplineKernel):
     """A spline baseline hazard, drawn towards a Weibull's, on which covariates act proportionally.
 
     The parameters are the covariates' log hazard ratios, the log of the middle coefficient, and the slopes of the
     log coefficients against log age. With a power tail the slopes past the data come last. The likelihood does not
-    depend on those, so the penalty alone gives their estimate and their doubt. A penalty λ is the prior that
+    depend on those, so the penalty alone gives their estimate and their variance. A penalty λ is the prior that
     the slope is a random walk, with variance 1/λ for each unit of its clock and then of log age.
 
     Attributes:
@@ -86,66 +98,60 @@ class AgeingHazard(Model):
     shape: str | None = field(default=None, metadata={"static": True})
     tail: str = field(default="power", metadata={"static": True})
 
+    logarithmic = True
+
     @property
-    def slope_count(self) -> int:
-        """How many of the last parameters are slopes."""
-        return self.spline.size - 1 + (len(_TURNS) - 1) * (self.tail == "power")
+    def baseline_size(self) -> int:
+        return self.spline.size + (len(_TURNS) - 1) * (self.tail == "power")
 
     @property
     def _sign(self) -> int:
         return -1 if self.shape == "decreasing" else 1
 
-    @property
-    def _plain(self) -> SplineHazard:
-        return SplineHazard(self.spline, logarithmic=True)
+    @constant
+    def to_levels(self) -> Array:
+        size, gaps = self.spline.size, self._sign * xp.diff(self.log_ages)
+        rises = xp.tril(xp.ones((size, size - 1), gaps.dtype), -1) * gaps[None]
+        beyond = xp.zeros((size, self.baseline_size - size), gaps.dtype)
+        return xp.concatenate([xp.ones((size, 1), gaps.dtype), rises - rises[size // 2][None], beyond], axis=1)
 
-    def _flatten(self, params: Array) -> Array:
-        """The log hazard ratios and the log coefficients, which are linear in the parameters."""
-        first, size = len(params) - self.slope_count, self.spline.size
-        rises = self._sign * params[first : first + size - 1] * jnp.diff(self.log_ages)
-        levels = jnp.pad(jnp.cumsum(rises), (1, 0))
-        return jnp.concatenate([params[: first - 1], params[first - 1] + levels - levels[size // 2]])
+    @constant
+    def precision(self) -> Array:
+        slopes = xp.eye(self.baseline_size, dtype=self.steps.dtype)[1:]
+        steps = xp.concatenate([self.steps, xp.asarray(np.diff(_STRETCHES), slopes.dtype)])[: len(slopes) - 1]
+        middle = xp.sqrt(self.restraint) * slopes[(self.spline.size - 1) // 2]
+        rough = xp.concatenate([xp.diff(slopes, axis=0) / xp.sqrt(steps)[:, None], middle[None]])
+        return rough.T @ rough
 
-    def coefficients(self, params: Array) -> Array:
-        """The non-negative B-spline coefficients."""
-        return self._plain.coefficients(self._flatten(params))
+    def penalty_prior(self) -> PenaltyPrior:
+        """The roughness as a prior."""
+        return PenaltyPrior(self.baseline_size - 1 - xp.where(self.restraint > 0, 0.0, 1.0), WALK_PRIOR)
 
-    def lifetime(self, params: Array, x: Array) -> SplineLifetime | PowerTailLifetime:
-        body = self._plain.lifetime(self._flatten(params), x)
-        if self.tail == "constant":
-            return body
-        return PowerTailLifetime(body, self._sign * jnp.asarray(params[-len(_TURNS) :]))
+    def lifetime_at(self, baseline: Array, predictors: Sequence[Array], log_factors: Array | None = None) -> Any:
+        body = super().lifetime_at(baseline, predictors, log_factors)
+        return (
+            body
+            if self.tail == "constant"
+            else PowerTailLifetime(body, self._sign * xp.asarray(baseline[..., -len(_TURNS) :]))
+        )
 
-    def start(self, rows: Rows) -> Array:
-        return jnp.pad(self._plain.start(rows)[: rows.x.shape[1] + 1], (0, self.slope_count))
+    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
+        return (), pad(xp.log(self.constant_rate(rows))[None], (0, self.baseline_size - 1))
 
     def lower_bounds(self, params: Array) -> Array | None:
         if self.shape is None:
             return None
-        return jnp.where(jnp.arange(len(params)) < len(params) - self.slope_count, -jnp.inf, jnp.zeros_like(params))
+        is_free = xp.broadcast_to(xp.arange(params.shape[-1]) <= params.shape[-1] - self.baseline_size, params.shape)
+        return xp.where(is_free, -xp.inf, xp.zeros_like(params))
 
     def displace(self, params: Array, change: Array) -> Array:
         # Early slopes add up over many units of log age, and a normal step in them can raise the first coefficients
         # far beyond what the failures seen allow. So past a factor of e they grow linearly, not exponentially.
-        first, middle = len(params) - self.slope_count, self.spline.size // 2
-        early, gaps = slice(first, first + middle), self._sign * jnp.diff(self.log_ages)[:middle]
-        rises = -jax.lax.cumsum(change[early] * gaps, reverse=True)
-        rises = jnp.minimum(rises, 1) + jnp.log(jnp.maximum(rises, 1))
-        slopes = jnp.diff(jnp.pad(rises, (0, 1))) / gaps
-        return super().displace(params, jnp.asarray(change).at[early].set(slopes))
-
-    def roughness(self, params: Array) -> Derivatives:
-        slopes = jnp.eye(len(params), dtype=params.dtype)[-self.slope_count :]
-        steps = jnp.concatenate([self.steps, jnp.asarray(np.diff(_STRETCHES), params.dtype)])[: self.slope_count - 1]
-        middle = jnp.sqrt(self.restraint) * slopes[(self.spline.size - 1) // 2]
-        rough = jnp.concatenate([jnp.diff(slopes, axis=0) * jax.lax.rsqrt(steps)[:, None], middle[None]])
-        differences = rough @ params
-        return Derivatives(differences @ differences / 2, differences @ rough, rough.T @ rough)
-
-    def prepare(self, rows: Rows) -> Prepared:
-        return self._plain.prepare(rows)
-
-    def derivatives(self, params: Array, data: Prepared) -> Derivatives:
-        value, gradient, hessian = self._plain.derivatives(self._flatten(params), data)
-        jacobian = jax.jacfwd(self._flatten)(params)
-        return Derivatives(value, gradient @ jacobian, jacobian.T @ hessian @ jacobian)
+        first, middle = params.shape[-1] - self.baseline_size + 1, self.spline.size // 2
+        early = change[..., first : first + middle]
+        gaps = xp.broadcast_to(self._sign * xp.diff(self.log_ages)[:middle], early.shape)
+        rises = -reverse_cumsum(early * gaps)
+        slopes = xp.diff(xp.minimum(rises, 1) + xp.log(xp.maximum(rises, 1)), append=0.0) / gaps
+        return super().displace(
+            params, xp.concatenate([change[..., :first], slopes, change[..., first + middle :]], axis=-1)
+        )

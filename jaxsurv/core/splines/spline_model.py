@@ -1,16 +1,20 @@
 """A hazard that is a non-negative combination of B-splines, after Jiang, Ye and Zhao."""
 
-from dataclasses import dataclass, field
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.fitting.model import Model
-from jaxsurv.core.fitting.newton import Derivatives
+from jaxsurv.core.backend import constant, xp
+from jaxsurv.core.fitting.newton import Derivatives, quadratic
+from jaxsurv.core.fitting.selection import DIFFERENCES_PRIOR, PenaltyPrior
 from jaxsurv.core.likelihood import as_points
-from jaxsurv.core.rows import Prepared, Rows, sum_chunks
+from jaxsurv.core.regression.chain import Levels, RowDerivatives
+from jaxsurv.core.regression.engine import Kernel
+from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import log1mexp, safe_log
 from jaxsurv.core.splines.bspline import BSpline
 
@@ -26,14 +30,17 @@ class SplineLifetime(NamedTuple):
     log_risk: Array
 
     def hazard(self, time: Array) -> Array:
-        return jnp.exp(self.log_risk) * self.spline.value(time, self.coefficients)
+        return xp.exp(self.log_risk) * self.spline.at(time, self.coefficients)
+
+    def log_survival(self, time: Array) -> Array:
+        return -xp.exp(self.log_risk) * self.spline.up_to(time, self.coefficients)
 
     def log_tails(self, time: Array) -> tuple[Array, Array]:
-        log_survival = -jnp.exp(self.log_risk) * self.spline.integral(time, self.coefficients)
+        log_survival = self.log_survival(time)
         return log1mexp(log_survival), log_survival
 
     def log_density(self, time: Array) -> Array:
-        return safe_log(self.hazard(time)) + self.log_tails(time)[1]
+        return safe_log(self.hazard(time)) + self.log_survival(time)
 
 
 class _Table(NamedTuple):
@@ -48,18 +55,107 @@ class _Table(NamedTuple):
     point: Array
     interval: Array | None
     log_width: Array
-    x: Array
-    weights: Array
 
-    def with_weights(self, weights: Array) -> "_Table":
-        """The same rows, of which some more may have no weight."""
-        interval = None if self.interval is None else self.interval & (weights > 0)
-        return self._replace(point=self.point & (weights > 0), interval=interval, weights=weights)
+
+class SplineKernel(Kernel):
+    """A spline baseline hazard on which covariates act proportionally.
+
+    Its coefficients, or their logarithms, are linear in the baseline's parameters, and its roughness is quadratic.
+    """
+
+    spline: BSpline
+    logarithmic: bool
+    shape: str | None
+    predictors = ("log_hazard",)
+    has_intercepts, counts_from_entry, chunk = False, True, 4096
+
+    @property
+    @abstractmethod
+    def to_levels(self) -> Array:
+        """The matrix from the baseline's parameters to the coefficients or their logarithms."""
+
+    @property
+    @abstractmethod
+    def precision(self) -> Array:
+        """The Hessian of the roughness."""
+
+    def coefficients(self, params: Array) -> Array:
+        """The non-negative B-spline coefficients."""
+        levels = params[..., -self.baseline_size :] @ self.to_levels.T.astype(params.dtype)
+        return xp.exp(levels) if self.logarithmic else levels
+
+    def lifetime_at(
+        self, baseline: Array, predictors: Sequence[Array], log_factors: Array | None = None
+    ) -> SplineLifetime:
+        coefficients = self.coefficients(baseline)
+        if log_factors is not None:
+            coefficients = xp.exp(log_factors) * xp.broadcast_to(coefficients, log_factors.shape)
+        return SplineLifetime(self.spline, coefficients, predictors[0])
+
+    def constant_rate(self, rows: Rows) -> Array:
+        """The events for each unit of time lived."""
+        failed = xp.isfinite(rows.upper)
+        entry = self.spline.breaks[0] if rows.entry is None else rows.entry
+        exit = xp.where(failed, (xp.maximum(rows.lower, entry) + rows.upper) / 2, rows.lower)
+        return xp.where(failed, rows.weights, 0).sum() / (rows.weights @ (exit - entry))
+
+    def roughness(self, params: Array) -> Derivatives:
+        own = slice(len(params) - self.baseline_size, len(params))
+        return quadratic(self.precision.astype(params.dtype), params[own]).placed(own, len(params))
+
+    def levels(self, baseline: Array) -> Levels:
+        values, matrix = self.coefficients(baseline), self.to_levels.astype(baseline.dtype)
+        if not self.logarithmic:
+            return Levels(values, matrix, lambda gradient: xp.zeros((len(baseline),) * 2, baseline.dtype))
+        jacobian = values[:, None] * matrix
+        return Levels(values, jacobian, lambda gradient: (jacobian.T * gradient[None]) @ matrix)
+
+    def prepare_times(self, rows: Rows) -> Rows | _Table:
+        return replace(rows, x=rows.x[:, :0]) if len(rows.lower) * self.spline.size > _KEPT_CELLS else self._table(rows)
+
+    def _table(self, rows: Rows) -> _Table:
+        spline, (point, lower, log_width) = self.spline, as_points(rows.lower, rows.upper, rows.entry)
+        reached = spline.integral_table(lower)
+        exposure = reached if rows.entry is None else reached - spline.integral_table(rows.entry)
+        event = xp.where(point[None], spline.table(lower), 0)
+        used, interval = rows.weights != 0, None  # a row without weight may sit where the hazard is 0
+        if rows.intervals:
+            interval = xp.isfinite(rows.upper) & ~point & used
+            within = spline.integral_table(xp.where(interval, rows.upper, lower)) - reached
+            event = xp.where(interval[None], xp.maximum(within, 0), event)
+        return _Table(exposure.T, event.T, point & used, interval, log_width)
+
+    def row_derivatives(
+        self, levels: Array, predictors: Sequence[Array], times: Rows | _Table, factors: Array | None = None
+    ) -> RowDerivatives:
+        """Each row adds g(risk * event·c) - risk * exposure·c, with g = log or g(m) = log(1 - exp(-m)).
+
+        `factors` multiply each row's coefficients.
+        """
+        rows, risk = self._table(times) if isinstance(times, Rows) else times, xp.exp(predictors[0])
+        event, exposure = (table.T if factors is None else (table * factors).T for table in (rows.event, rows.exposure))
+        survived, point = risk * (levels @ exposure)[None], rows.point[None]
+        m = xp.where(point if rows.interval is None else point | rows.interval[None], risk * (levels @ event)[None], 1)
+        chance, slope = m, xp.where(point, 1 / m, 0)
+        bend = -slope * slope
+        if rows.interval is not None:
+            chance = xp.where(rows.interval[None], -xp.expm1(-m), m)
+            slope = xp.where(rows.interval[None], xp.exp(-m) / chance, slope)
+            bend = -slope * xp.where(rows.interval[None], slope + 1, slope)
+        mixed, loss = slope + m * bend, -risk
+        return RowDerivatives(
+            value=xp.log(chance) + rows.log_width[None] - survived,
+            slopes=[m * slope - survived],
+            curvatures=[[m * mixed - survived]],
+            tables=[event[:, None], exposure[:, None]],
+            factors=[(risk * slope, risk * mixed), (loss, loss)],
+            bend=risk**2 * bend,
+        )
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SplineHazard(Model):
+class SplineHazard(SplineKernel):
     """A spline baseline hazard on which covariates act proportionally.
 
     The parameters are the covariates' log hazard ratios, then one for each B-spline.
@@ -75,94 +171,36 @@ class SplineHazard(Model):
     logarithmic: bool = field(default=False, metadata={"static": True})
     shape: str | None = field(default=None, metadata={"static": True})
 
-    def _accumulate(self, values: Array) -> Array:
-        """From increments to levels, along the first axis."""
+    @property
+    def baseline_size(self) -> int:
+        return self.spline.size
+
+    @constant
+    def to_levels(self) -> Array:
+        identity = xp.eye(self.spline.size, dtype=xp.result_type(self.spline.breaks, 0.0))
         if self.shape is None:
-            return values
-        return jnp.cumsum(values, axis=0)[:: 1 if self.shape == "increasing" else -1]
+            return identity
+        return xp.cumsum(identity, axis=0)[:: 1 if self.shape == "increasing" else -1]
 
-    def coefficients(self, params: Array) -> Array:
-        """The non-negative B-spline coefficients."""
-        levels = self._accumulate(params[-self.spline.size :])
-        return jnp.exp(levels) if self.logarithmic else levels
+    @constant
+    def precision(self) -> Array:
+        # Second differences, less those of a power of time: near age 0 many hazards are one, and bend sharply.
+        bends, power = xp.diff(self.to_levels, 2, axis=0), xp.diff(xp.log(self.spline.centres), 2)
+        bends = bends - xp.outer(power, power @ bends) / (power @ power + 1e-3)
+        rough = xp.concatenate([bends, _SLOPE_SHARE**0.5 * xp.diff(self.to_levels, axis=0)])
+        return rough.T @ rough
 
-    def lifetime(self, params: Array, x: Array) -> SplineLifetime:
-        return SplineLifetime(self.spline, self.coefficients(params), x @ params[: -self.spline.size])
+    def penalty_prior(self) -> PenaltyPrior:
+        """The roughness as a prior."""
+        return PenaltyPrior(self.spline.size - 1, DIFFERENCES_PRIOR)
 
-    def start(self, rows: Rows) -> Array:
-        failed = jnp.isfinite(rows.upper)
-        entry = self.spline.breaks[0] if rows.entry is None else rows.entry
-        exit = jnp.where(failed, (jnp.maximum(rows.lower, entry) + rows.upper) / 2, rows.lower)
-        rate = (rows.weights @ failed) / (rows.weights @ (exit - entry))
-        constant = (jnp.arange(self.spline.size) == 0) | (self.shape is None)
-        return jnp.pad(jnp.where(constant, jnp.log(rate) if self.logarithmic else rate, 0), (rows.x.shape[1], 0))
+    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
+        rate, is_level = self.constant_rate(rows), (xp.arange(self.spline.size) == 0) | (self.shape is None)
+        return (), xp.where(is_level, xp.log(rate) if self.logarithmic else rate, 0)
 
     def lower_bounds(self, params: Array) -> Array | None:
         if self.logarithmic and self.shape is None:
             return None
-        unbounded = len(params) - self.spline.size + self.logarithmic
-        return jnp.where(jnp.arange(len(params)) < unbounded, -jnp.inf, jnp.zeros_like(params))
-
-    def roughness(self, params: Array) -> Derivatives:
-        levels = self._accumulate(jnp.eye(len(params), dtype=params.dtype)[-self.spline.size :])
-        # Second differences, less those of a power of time: near age 0 many hazards are one, and bend sharply.
-        bends, power = jnp.diff(levels, 2, axis=0), jnp.diff(jnp.log(self.spline.centres), 2)
-        bends = bends - jnp.outer(power, power @ bends) / (power @ power + 1e-3)
-        rough = jnp.concatenate([bends, _SLOPE_SHARE**0.5 * jnp.diff(levels, axis=0)])
-        differences = rough @ params
-        return Derivatives(differences @ differences / 2, differences @ rough, rough.T @ rough)
-
-    def prepare(self, rows: Rows) -> Prepared:
-        return Prepared(rows if len(rows.lower) * self.spline.size > _KEPT_CELLS else self._table(rows), rows.mesh)
-
-    def _table(self, rows: Rows) -> _Table:
-        basis = jnp.eye(self.spline.size, dtype=rows.lower.dtype)
-        point, lower, log_width = as_points(rows.lower, rows.upper, rows.entry)
-        reached = self.spline.integral(lower, basis)
-        exposure = reached if rows.entry is None else reached - self.spline.integral(rows.entry, basis)
-        event = jnp.where(point[:, None], self.spline.value(lower, basis), 0)
-        used, interval = rows.weights > 0, None  # a row without weight may sit where the hazard is 0
-        if rows.intervals:
-            interval = jnp.isfinite(rows.upper) & ~point & used
-            within = self.spline.integral(jnp.where(interval, rows.upper, lower), basis) - reached
-            event = jnp.where(interval[:, None], jnp.maximum(within, 0), event)
-        return _Table(exposure, event, point & used, interval, log_width, rows.x, rows.weights)
-
-    def derivatives(self, params: Array, data: Prepared) -> Derivatives:
-        size, coefficients = self.spline.size, self.coefficients(params)
-
-        def chunk(part: Rows | _Table) -> Derivatives:
-            return _by_coefficients(params[:-size], coefficients, self._table(part) if isinstance(part, Rows) else part)
-
-        value, gradient, hessian = sum_chunks(chunk, data.rows, 4096, data.mesh)
-        identity = jnp.eye(len(params), dtype=params.dtype)
-        if self.logarithmic:
-            stretch = jnp.concatenate([jnp.ones_like(params[:-size]), coefficients])
-            gradient = gradient * stretch
-            hessian = hessian * jnp.outer(stretch, stretch) + jnp.diag(gradient.at[:-size].set(0))
-        jacobian = jnp.concatenate([identity[:-size], self._accumulate(identity[-size:])])
-        return Derivatives(value, gradient @ jacobian, jacobian.T @ hessian @ jacobian)
-
-
-def _by_coefficients(effects: Array, coefficients: Array, rows: _Table) -> Derivatives:
-    """Each row adds g(risk * event·c) - risk * exposure·c, with g = log or g(m) = log(1 - exp(-m))."""
-    w, x, risk = rows.weights, rows.x, jnp.exp(rows.x @ effects)
-    spent, expected = risk * (rows.exposure @ coefficients), risk * (rows.event @ coefficients)
-    m = jnp.where(rows.point if rows.interval is None else rows.point | rows.interval, expected, 1)
-    chance, slope, bend = m, rows.point / m, -(rows.point / m**2)
-    if rows.interval is not None:
-        chance = jnp.where(rows.interval, -jnp.expm1(-m), m)
-        slope = jnp.where(rows.interval, jnp.exp(-m) / chance, slope)
-        bend = -slope * (slope + rows.interval)
-    g = jnp.log(chance) + rows.log_width
-
-    mixed = w * (slope + m * bend)
-    by_effects = (x.T * (m * mixed - w * spent)[None]) @ x
-    # The gradient by the coefficients rides on the cross terms, so that each basis is read once for both.
-    gained = jnp.concatenate([(w * risk * slope)[None], x.T * (risk * mixed)[None]]) @ rows.event
-    lost = jnp.concatenate([(w * risk)[None], x.T * (w * risk)[None]]) @ rows.exposure
-    net = gained - lost
-    gradient, cross = [(w * (m * slope - spent)) @ x, net[0]], net[1:]
-    by_coefficients = (rows.event * (w * risk**2 * bend)[:, None]).T @ rows.event
-    hessian = jnp.block([[by_effects, cross], [cross.T, by_coefficients]])
-    return Derivatives(w @ (g - spent), jnp.concatenate(gradient), hessian)
+        unbounded = params.shape[-1] - self.spline.size + self.logarithmic
+        is_free = xp.broadcast_to(xp.arange(params.shape[-1]) < unbounded, params.shape)
+        return xp.where(is_free, -xp.inf, xp.zeros_like(params))

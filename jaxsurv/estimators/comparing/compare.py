@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxsurv import limits
 from jaxsurv.data.grouping import Grouping
+from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.comparing.comparison import (
     Comparison,
@@ -61,7 +62,7 @@ def compare(
     is_weighted = method in ("spline", "weighted_km")
     if weight is not None and not is_weighted:
         raise DataError(f"weight belongs to the methods 'spline' and 'weighted_km', not to {method!r}.")
-    sample = prepare(formula, data, weights, kind=Grouping, specials=("strata", "cluster"))
+    sample = prepare(formula, data, weights, kind=Grouping, takes=("strata", "cluster"))
     names = sample.design.names
     if len(names) < 2 or (is_weighted and len(names) > 2):
         wanted = "two groups; 'likelihood_ratio' and 'logrank' take more" if len(names) > 2 else "at least two groups"

@@ -12,9 +12,9 @@ from jaxsurv.core.causes.cause_counts import gray_covariance, gray_score
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.comparing.comparison import Comparison, Outcome, group_table, sample_notes, some_groups
-from jaxsurv.runtime.clusters import cluster_df, sandwich_filling
 from jaxsurv.runtime.compiling import compiled, pad
 from jaxsurv.runtime.rows import padded_sets
+from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
 
 _FEWEST_EVENTS = 10
 

@@ -6,16 +6,16 @@ from scipy.special import chdtrc
 from jaxsurv import core
 from jaxsurv.data.sample import Sample
 from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
-from jaxsurv.runtime.clusters import cluster_df, sandwich_filling
-from jaxsurv.runtime.compiling import compiled
+from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.rows import strata_rows, stratified_sets
+from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
 from jaxsurv.runtime.turnbull import solve_turnbull
 
 
 def log_rank_test(sample: Sample) -> Outcome:
     if sample.clusters is None and not sample.bounded.any():
-        sets, split = stratified_sets(sample), split_weights(sample)
-        statistic, rank = compiled(core.log_rank)(sets, np.pad(split, ((0, 0), (0, len(sets.times) - len(sample.x)))))
+        sets = stratified_sets(sample.entry, sample.lower, sample.failed, sample.covariates.stratum(sample.x))
+        statistic, rank = on_host()(core.log_rank)(sets, split_weights(sample))  # type: ignore[arg-type]
         return Outcome(statistic, int(rank), chdtrc(rank, statistic) if rank else np.nan, "chi-square")
 
     scores = np.zeros((len(sample.x), int(sample.x[:, 0].max()) + 1))

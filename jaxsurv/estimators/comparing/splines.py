@@ -79,9 +79,7 @@ class _Ratio:
 
     def under(self, assignments: np.ndarray) -> np.ndarray:
         padded = _padded(pad(assignments, self.batch))
-        return compiled(core.likelihood_ratio, may_draft=False)(self.spline, _rows(self.sample), padded)[
-            : len(assignments)
-        ]
+        return compiled(core.likelihood_ratio)(self.spline, _rows(self.sample), padded)[: len(assignments)]
 
     def permuted(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         counts = (min(self.batch, draws - done) for done in range(0, draws, self.batch))

@@ -130,7 +130,9 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         steps, (sample, estimate, *_) = self._steps, self._record
         family = steps.family(partial(OneStepCause.of, position))
         errors = None if sample.robust else partial(steps.incidence_errors, position)
-        limits = IncidenceLimits(estimate, family, self._parts.general, in_groups(sample), errors)
+        limits = IncidenceLimits(
+            estimate, family, self._parts.general, in_groups(sample), errors, sample.clusters is None
+        )
         none = Coefficients([], np.zeros((0, 0)), np.zeros(0), estimate, lambda: np.zeros((0, 0)))
         parts = replace(self._parts, family=family, uncertainty=limits, coefficients=none)
         return CauseParts(
@@ -138,7 +140,6 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
             partial(steps.table, [position]),
             partial(gray_test, self._record.stratified or sample, position),
             _no_model,
-            parts,
         )
 
     @cached_property
@@ -150,7 +151,11 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         family, refit = steps.family(all_causes), refit_by(partial(_tasks, sample))
         usual = HazardFormula(steps.hazard_errors, Linearized(Resampled(sample, estimate, refit), steps.jumps))
         return Parts(
-            sample, estimate[None], family, step_limits(sample, estimate, family, usual, in_groups(sample)), refit
+            sample,
+            estimate[None],
+            family,
+            step_limits(sample, estimate, family, usual, in_groups(sample), by_group=True),
+            refit,
         )
 
 

@@ -1,6 +1,5 @@
 """The parts of competing causes with Cox models."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,17 +8,16 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy.linalg import block_diag
 
+from jaxsurv.engine.matrices import square_root
 from jaxsurv.estimators.competing.side_by_side import CauseRows, Causes, slices
 from jaxsurv.estimators.cox.fit import CoxFit
-from jaxsurv.estimators.cox.model import CoxModel
 from jaxsurv.parts import Parts, parts_of
-from jaxsurv.prediction.cause_steps import CauseSteps, OneStepCause, all_causes
-from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.cause_steps import RegressionSteps
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
-from jaxsurv.runtime.clusters import sandwich_filling
+from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
 from jaxsurv.uncertainty.incidence import IncidenceLimits
-from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.kinds import Normal, Resampled
 from jaxsurv.uncertainty.linearized import Jumps, Linearized
 from jaxsurv.uncertainty.steps import step_limits
 
@@ -29,21 +27,22 @@ class CoxCauses:
     """Causes with Cox models. The estimate has all their coefficients, and then all their baselines' jumps."""
 
     causes: Causes
-    models: list[CoxModel]
+    baselines: list[Any]
 
     @classmethod
     def of(cls, rows: CauseRows, fits: list[CoxFit]) -> "CoxCauses":
-        each, models = [parts_of(fit) for fit in fits], [fit.__jaxsurv_record__().model() for fit in fits]
-        widths = [len(model.coef) for model in models]
+        each, baselines = [parts_of(fit) for fit in fits], [fit.__jaxsurv_record__().baseline() for fit in fits]
+        widths = [baseline.size for baseline in baselines]
         places = slices(widths + [parts.estimates.size - width for parts, width in zip(each, widths, strict=True)])
-        return cls(Causes(rows, each, [np.r_[places[i], places[len(each) + i]] for i in range(len(each))]), models)
+        return cls(Causes(rows, each, [np.r_[places[i], places[len(each) + i]] for i in range(len(each))]), baselines)
 
     def whole(self) -> Parts:
         """The parts of a failure from any cause."""
         causes, sample = self.causes, self.causes.rows.sample
         estimate = self._joined([parts.estimates for parts in causes.each])[0]
-        general = Linearized(Resampled(sample, estimate, self._refit), self._jumps)
-        family = self._family(all_causes)
+        size = sum(baseline.size for baseline in self.baselines)
+        normal = Normal(estimate[:size], lambda: square_root(self._covariance()), np.asarray, df=cluster_df(sample))
+        general, family = Linearized(Resampled(sample, estimate, self._refit), self._jumps, normal), self._family(None)
         limits = step_limits(sample, estimate, family, general, partial(self._at_risk, range(len(causes.each))))
         return Parts(
             sample, estimate[None], family, limits, self._refit, causes.all_coefficients(estimate, self._covariance)
@@ -51,23 +50,19 @@ class CoxCauses:
 
     def one(self, whole: Parts, position: int) -> Parts:
         """The parts of one cause."""
-        family, estimate = self._family(partial(OneStepCause.of, position)), whole.estimates[0]
+        family, estimate = self._family(position), whole.estimates[0]
         limits = IncidenceLimits(estimate, family, whole.general, partial(self._at_risk, [position]))
         coefficients = self.causes.coefficients(position, estimate, self._covariance)
-        return replace(whole, family=family, uncertainty=limits, coefficients=coefficients)
+        return self.causes.of_one(whole, position, family=family, uncertainty=limits, coefficients=coefficients)
 
     @cached_property
     def _times(self) -> np.ndarray:
         sample = self.causes.rows.sample
         return np.unique(sample.lower[sample.failed])
 
-    def _family(self, curves_of: Callable[[list[CauseSteps], np.ndarray], Curves]) -> CurveFamily:
-        def curves(estimates: np.ndarray, x: np.ndarray) -> Curves:
-            each, ages = self.causes.curves(estimates, x), np.r_[0, self._times][None, None]
-            jumps = np.array([np.diff(cause.between(np.zeros((1, 1, 1)), ages)) for cause in each])
-            ends = np.min([np.broadcast_to(cause.end(), (1, len(x), 1)).ravel() for cause in each], axis=0)
-            units = [CauseSteps(self._times, jumps[:, :, row], end, in_turn=False) for row, end in enumerate(ends)]
-            return curves_of(units, np.arange(len(x)))
+    def _family(self, position: int | None) -> CurveFamily:
+        def curves(estimates: np.ndarray, x: np.ndarray) -> RegressionSteps:
+            return RegressionSteps(self.causes.curves(estimates, x), self._times, position)
 
         return self.causes.family(curves, (len(self.causes.each) + 4) * len(self._times))
 
@@ -81,15 +76,18 @@ class CoxCauses:
 
     def _covariance(self) -> np.ndarray:
         """The covariance of all coefficients. Only clusters or sampling weights tie one cause's to another's."""
-        rows = self.causes.rows
+        rows, regressions = self.causes.rows, [baseline.regression for baseline in self.baselines]
+        apart = block_diag(*(regression.covariance() for regression in regressions))
         if not rows.sample.robust:
-            return block_diag(*(model.covariance() for model in self.models))
-        moves = np.hstack([model.moves[own] for model, own in zip(self.models, rows.rows, strict=True)])
-        return sandwich_filling(rows.sample, [(slice(None), moves)])
+            return apart
+        dfbeta = np.hstack(
+            [own.dfbeta(len(own.optimum.estimate))[at] for own, at in zip(regressions, rows.rows, strict=True)]
+        )
+        is_between = block_diag(*(np.ones(own.optimum.precision.shape) for own in regressions)) == 0
+        return np.where(is_between, sandwich_filling(rows.sample, [(slice(None), dfbeta)]), apart)
 
     def _jumps(self) -> Jumps:
-        generals: list[Any] = [parts.general for parts in self.causes.each]
-        each = [general.jumps() for general in generals]
+        each = [baseline.errors() for baseline in self.baselines]
         shared = [np.zeros((0, len(own.times))) if own.shared is None else own.shared for own in each]
         curves = [own.curves * len(each) + position for position, own in enumerate(each)]
         times, variances = (self._joined([getattr(own, name) for own in each]) for name in ("times", "variances"))

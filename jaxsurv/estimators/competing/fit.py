@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxsurv.data.events import UNKNOWN_CAUSE
 from jaxsurv.data.grouping import Grouping
+from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, DataWarning, first_few, name_rows, warn
 from jaxsurv.estimators.competing.aalen_johansen import AalenJohansenFit, fit_aalen_johansen
 from jaxsurv.estimators.competing.hazards import combine
@@ -72,23 +73,27 @@ def competing_risks(
     _require_causes(sample)
     chosen = _by_cause(sample, estimators if isinstance(model, Mapping) else {}, estimators.get(None), "model")
     _require_compatible(sample, chosen)
+    if sample.covariates.groups and sample.is_coupled:
+        raise DataError(
+            "With intervals or unknown causes the causes are fitted together, and that takes no frailty(). Write cluster()."
+        )
 
     fits, notes = [], _few_events(sample)
-    for position, side in enumerate(_by_cause(sample, terms or {}, rows.side, "terms")):
-        fit, doubts = rows.fit(position, chosen[position], side)
+    for position, side in enumerate(_by_cause(sample, terms or {}, rows.formula.right, "terms")):
+        fit, cautions = rows.fit(position, chosen[position], side)
         fits.append(fit)
-        notes += [f"For the cause {sample.causes[position]!r}: {doubt}" for doubt in doubts]
+        notes += [f"For the cause {sample.causes[position]!r}: {caution}" for caution in cautions]
     meshes = [estimator.keywords["mesh"] for estimator in chosen if "mesh" in estimator.keywords]
     return combine(sample, fits, _cautions(notes), next(iter(meshes), None))
 
 
 def _without_model(read: Callable[..., Sample]) -> AalenJohansenFit:
-    sample, stratified = read(specials=("cluster",)), None
+    sample, stratified = read(takes=("cluster",)), None
     _require_causes(sample)
     _require_uncoupled(sample, "The Aalen-Johansen estimate")
     if "strata" in sample.formula:
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            stratified = read(specials=("cluster", "strata"))
+            stratified = read(takes=("cluster", "strata"))
     return fit_aalen_johansen(sample, _cautions([*_few_events(sample), *_empty_groups(sample)]), stratified)
 
 

@@ -9,15 +9,15 @@ import pandas as pd
 
 from jaxsurv import core
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.problem import Optimum
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.competing.cox_causes import CoxCauses
-from jaxsurv.estimators.competing.joint import is_coupled, joint_optimum
+from jaxsurv.estimators.competing.joint import joint_optimum
 from jaxsurv.estimators.competing.side_by_side import CauseRows
 from jaxsurv.estimators.competing.smooth_causes import SmoothCauses
 from jaxsurv.parts import Parts, Sampling, parts_of
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.summary import Summary, robust_notes, summarize
-from jaxsurv.runtime.problem import Optimum
 from jaxsurv.saving.schema import register_fields, saved_as
 
 
@@ -35,14 +35,14 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
     @property
     def loglik(self) -> float:
         """The log-likelihood of the times and the causes; for Cox's models, the sum of the partial ones."""
-        found = self._record.optimum
-        return sum(fit.loglik for fit in self._record.fits) if found is None else found.loglik
+        optimum = self._record.optimum
+        return sum(fit.loglik for fit in self._record.fits) if optimum is None else optimum.loglik
 
     @property
     def edf(self) -> float:
         """The effective degrees of freedom of all causes."""
-        found = self._record.optimum
-        return sum(fit.edf for fit in self._record.fits) if found is None else found.edf
+        optimum = self._record.optimum
+        return sum(fit.edf for fit in self._record.fits) if optimum is None else optimum.edf
 
     @property
     def aic(self) -> float:
@@ -55,35 +55,43 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         return " and ".join(dict.fromkeys(fit.ties for fit in self._record.fits))
 
     def summary(self) -> Summary:
-        sample, _, found, notes = self._record
+        sample, _, optimum, notes = self._record
         facts = {
             "Events": count_by_cause(self._parts),
-            "Fitted": "all causes together" if is_coupled(sample) else "each cause with the others as censoring",
-            "Log partial likelihood" if found is None else "Log-likelihood": f"{self.loglik:.3f}",
+            "Fitted": "all causes together" if sample.is_coupled else "each cause with the others as censoring",
+            "Log partial likelihood" if optimum is None else "Log-likelihood": f"{self.loglik:.3f}",
         }
         table = self._coefficients.table() if len(self.coef) else self._incidence_table(self.causes)
-        return summarize(self._parts, facts, table, [*notes, *robust_notes(sample)])
+        lines = [
+            cause for cause in self._causes if (own := parts_of(cause).regression) and own.optimum.has_chosen_terms
+        ]
+        more = [f"fit.cause({cause.name!r}).summary() shows that cause's penalized terms." for cause in lines[:1]]
+        return summarize(self._parts, facts, table, [*notes, *robust_notes(sample), *more])
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
         parts = self._models.one(self._parts, position)
         named = parts.coefficients
-        table = named.table if named and named.names else partial(self._incidence_table, [self.causes[position]])
-        return CauseParts(parts, table, _no_groups, partial(self._alone, position), self._models.causes.each[position])
+        table = (
+            named.table
+            if named and (named.names or (parts.regression and parts.regression.optimum.terms))
+            else partial(self._incidence_table, [self.causes[position]])
+        )
+        return CauseParts(parts, table, _no_groups, partial(self._alone, position))
 
     @cached_property
     def _models(self) -> CoxCauses | SmoothCauses:
-        sample, fits, found, _ = self._record
+        sample, fits, optimum, _ = self._record
         each = [parts_of(fit) for fit in fits]
         rows = CauseRows.of(sample, [parts.sample for parts in each])
-        if found is None:
+        if optimum is None:
             return CoxCauses.of(rows, fits)
-        return SmoothCauses.of(rows, each, found, Sampling(self._for_sampling, 1, self._variables, each))
+        return SmoothCauses.of(rows, each, optimum, Sampling(self._for_sampling, 1, self._variables, each))
 
     def _assemble(self) -> Parts:
         return self._models.whole()
 
     def _alone(self, position: int) -> Any:
-        if is_coupled(self._record.sample):
+        if self._record.sample.is_coupled:
             raise DataError(
                 "With intervals or unknown causes, the causes are fitted together and none has a fit alone."
             )
@@ -116,10 +124,10 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
 def combine(sample: Sample, fits: list[Any], notes: list[str], mesh: Any = None) -> CauseHazardsFit:
     """The fit of all causes, from one of each."""
     each = [parts_of(fit) for fit in fits]
-    optima = [parts.likelihood.optimum for parts in each if parts.likelihood]
+    likelihoods = [parts.likelihood for parts in each if parts.likelihood]
     rows = CauseRows.of(sample, [parts.sample for parts in each])
-    found = joint_optimum(rows.sample, optima, mesh) if optima else None
-    return CauseHazardsFit(CauseHazardsRecord(sample, fits, found, notes))
+    optimum = joint_optimum(rows, likelihoods, mesh) if likelihoods else None
+    return CauseHazardsFit(CauseHazardsRecord(sample, fits, optimum, notes))
 
 
 def _no_groups() -> NoReturn:

@@ -11,18 +11,20 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy.linalg import block_diag
 
-from jaxsurv.core import CompetingHazards, maximize
+from jaxsurv.core import CompetingHazards
 from jaxsurv.core.causes.quadrature import log_incidence, panel_edges
-from jaxsurv.core.stratified import SplineModel, as_stratified
+from jaxsurv.core.rows import take
 from jaxsurv.data.events import UNKNOWN_CAUSE
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.matrices import covariance_root, inverse, widening
+from jaxsurv.engine.penalty_path import without_bounds
+from jaxsurv.engine.problem import Optimum, Problem, failure
+from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.estimators.competing.side_by_side import CauseRows
 from jaxsurv.prediction.curves import ModelCurves
-from jaxsurv.runtime.problem import Optimum, Problem, failure
-from jaxsurv.runtime.scaling import Scaling
-from jaxsurv.runtime.scores import score_products, take
-from jaxsurv.uncertainty.coefficients import covariance_root
-from jaxsurv.uncertainty.penalties import without_bounds
+from jaxsurv.runtime.sandwich import sandwich_filling
+from jaxsurv.uncertainty.likelihood import Likelihood
 
 _DRIFT = 0.05  # the most that the quadrature may move an estimate, in standard errors
 _MOST_PANELS = 128
@@ -30,31 +32,32 @@ _MANY_ROWS = 20_000  # from here on, it pays to try the fewest panels
 _PROBED_ROWS = 4096
 
 
-def is_coupled(sample: Sample) -> bool:
-    """Whether the likelihood fails to split by cause."""
-    return bool(sample.bounded.any() or np.any(sample.cause == UNKNOWN_CAUSE))
-
-
-def joint_optimum(sample: Sample, optima: list[Optimum], mesh: Mesh | None) -> Optimum:
-    """The maximum for all causes, from each one's own. `sample` has the causes' covariates side by side."""
+def joint_optimum(rows: CauseRows, each: list[Likelihood], mesh: Mesh | None) -> Optimum:
+    """The maximum for all causes, from each one's own."""
+    sample, optima = rows.sample, [own.optimum for own in each]
     apart = _side_by_side(sample, optima)
-    if not is_coupled(sample):
-        meat = score_products(apart.model, apart.estimate, sample, apart.scaling) if sample.robust else None
-        return apart._replace(meat=meat)
+    if not sample.is_coupled:
+        if not sample.robust:
+            return apart
+        scores = np.hstack([own.all_scores()[at] for own, at in zip(each, rows.rows, strict=True)])
+        return apart._replace(meat=sandwich_filling(sample, [(slice(None), scores)]))
     problem, estimate = Problem.of(sample, mesh, "competing_risks", apart.scaling), apart.estimate
     model, solved = _refined(apart.model, estimate, problem), None
+    solver = problem.solver(model)
     while model is not solved:
-        solution = problem.solve(maximize, model, np.float64(1), estimate)
+        solution = solver.solve(model, 1.0, estimate)
         _require_settled(solution, apart)
         estimate, solved = solution.params, model
         model = _refined(model, estimate, problem)
-    if any(isinstance(each, SplineModel) and as_stratified(each).baseline.shape for each in model.models):
+    if any(getattr(getattr(own, "kernel", None), "shape", None) for own in model.models):
         solution = take(without_bounds(take(solution, None)), 0)
-    found = problem.optimum(model, solution, 1)._replace(df=apart.df, units=apart.units)
+    optimum = solver.optimum(model, solution, 1)._replace(df=apart.df, units=apart.units)
     if apart.covariance is None:
-        return found
-    root = block_diag(*map(_widening, optima)) @ covariance_root(found.precision)
-    return found._replace(covariance=root @ root.T)
+        return optimum
+    root = block_diag(*(widening(own.precision, _covariance(own)) for own in optima)) @ covariance_root(
+        optimum.precision
+    )
+    return optimum._replace(covariance=root @ root.T)
 
 
 def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum:
@@ -75,27 +78,28 @@ def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum:
         bool(np.any(sample.exact & (sample.cause == UNKNOWN_CAUSE))),
     )
     centre, spread = (np.concatenate(each(name, scalings)) for name in ("centre", "spread"))
-    has_doubt = any(covariance is not None for covariance in each("covariance"))
+    is_widened = any(own.covariance is not None or own.terms for own in optima)
     fields: dict[str, Any] = {name: sum(each(name)) for name in ("loglik", "penalized_loglik", "edf")}
     fields |= {name: min(each(name)) for name in ("df", "units")}  # the more cautious
     fields |= {name: np.concatenate(each(name)) for name in ("estimate", "free")}
     fields |= {name: block_diag(*each(name)) for name in ("precision", "information")}
-    covariance = block_diag(*map(_covariance, optima)) if has_doubt else None
+    covariance = block_diag(*map(_covariance, optima)) if is_widened else None
     scaling = Scaling(unit, centre, block_diag(*matrices), spread)
-    return first._replace(model=model, scaling=scaling, penalty=1.0, meat=None, covariance=covariance, **fields)
+    return first._replace(
+        model=model,
+        scaling=scaling,
+        penalty=1.0,
+        meat=None,
+        terms=(),
+        sd_profile=None,
+        notes=(),
+        covariance=covariance,
+        **fields,
+    )
 
 
-def _covariance(found: Optimum) -> np.ndarray:
-    root = covariance_root(found.precision)
-    return root @ root.T if found.covariance is None else found.covariance
-
-
-def _widening(found: Optimum) -> np.ndarray:
-    """The linear map by which a fit's doubt about its penalty widens its errors."""
-    root = covariance_root(found.precision)
-    inverse = np.linalg.inv(root)
-    values, vectors = np.linalg.eigh(inverse @ _covariance(found) @ inverse.T)
-    return root @ (vectors * np.sqrt(values.clip(0))) @ vectors.T @ inverse
+def _covariance(optimum: Optimum) -> np.ndarray:
+    return inverse(optimum.precision) if optimum.covariance is None else optimum.covariance
 
 
 def _refined(model: Any, estimate: np.ndarray, problem: Problem) -> CompetingHazards:

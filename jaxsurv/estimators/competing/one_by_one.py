@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import Model
-from jaxsurv.data.design import Design
-from jaxsurv.data.expressions import quote_name, split_formula
 from jaxsurv.data.kinds import read_columns
+from jaxsurv.data.preparing import Formula, prepare, read_formula
 from jaxsurv.data.response import Response
 from jaxsurv.data.right_side import RightSide
-from jaxsurv.data.sample import Sample, prepare
-from jaxsurv.data.selection import Selection, covariate_frame, formula_frame
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.selection import Selection
 from jaxsurv.data.terms import SPECIALS
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning, Faults, warn
 from jaxsurv.estimators.cox.fit import cox
@@ -63,14 +62,14 @@ class SharedRows:
     Attributes:
         sample: Those rows, under all the terms together.
         table: The same, as the user's columns.
-        side: The formula's right-hand side.
+        formula: The whole formula.
         cluster: The formula's `cluster()` term, to add to a cause's own right-hand side.
         said: The warnings that reading the rows gave, so that no cause repeats them.
     """
 
     sample: Sample
     table: pd.DataFrame
-    side: str
+    formula: Formula
     cluster: str
     said: list[str]
 
@@ -79,49 +78,56 @@ class SharedRows:
         cls, formula: str | Response, data: Any, weights: Any, robust: bool, censored: Any, more: list[str]
     ) -> Self:
         """Read the rows once, and warn of those left out. `more` holds the right-hand sides besides the formula's."""
-        left: str | Response = formula
-        if isinstance(formula, str):
-            (left, side), frame = split_formula(formula, "Surv(time, outcome) ~ age + sex"), formula_frame(data)
-        else:
-            frame = covariate_frame(formula, data, weights)
-            side = " + ".join(map(quote_name, frame.columns)) or "1"
-        main, *others = (
-            RightSide.read([_bare(text)], frame.columns, Design, SPECIALS, False) for text in [side, *more]
-        )
+        whole, frame = read_formula(formula, data, weights)
+        main, *others = (RightSide.read(_bare(text), {}, frame.columns, whole.unused) for text in [whole.right, *more])
         if any(other.cluster for other in others):
             raise DataError("cluster() holds for all causes, so it belongs in the formula.")
-        # They only pick the rows and keep them apart, so their strata and offsets count as plain terms.
-        second = " + ".join(f"({part.text.removeprefix('0 + ')})" for other in others for part in other.parts)
+        if len({side.groups.text for side in (main, *others) if side.groups}) > 1:
+            raise DataError("The causes that have a frailty must have it for the same groups.")
+        # The others only pick the rows and keep them apart, so their strata and offsets count as plain terms.
+        right = " + ".join([whole.right, *(f"frailty({side.groups.text})" for side in others if side.groups)])
+        texts = [part.text.removeprefix("0 + ") for other in others for part in other.parts if part is not other.groups]
+        apart = {"others": " + ".join(f"({text})" for text in texts)} if texts else {}
         with _recording() as said:
-            sample = prepare(formula, data, weights, robust=robust, second=second, specials=SPECIALS, censored=censored)
+            sample = prepare(
+                whole._replace(right=right),
+                frame,
+                weights,
+                robust=robust,
+                more=apart,
+                takes=SPECIALS,
+                censored=censored,
+            )
         for message in said:
             warn(message)
         if len(sample.labels) < len(frame):
             with _recording():
                 lacking = np.any([each.missing(read_columns(frame, each.columns)) for each in [main, *others]], axis=0)
-                frame = frame[Selection.of(left, frame, weights, lacking, censored, Faults()).keep]
-        return cls(sample, frame, side, f" + cluster({main.cluster.text})" if main.cluster else "", said)
+                frame = frame[Selection.of(whole.left, frame, weights, lacking, censored, Faults()).keep]
+        return cls(sample, frame, whole, f" + cluster({main.cluster.text})" if main.cluster else "", said)
 
     def fit(self, position: int, estimator: Callable[..., Any], side: str) -> tuple[Any, list[str]]:
         """The fit of one cause, and its own warnings.
 
         A failure of another cause within an interval is censored at its middle. The joint fit then corrects that.
         """
-        sample, table = self.sample, self.table
+        sample, rows = self.sample, self.sample.positions
         is_own = np.asarray(sample.cause == position)
-        maker, columns = "Surv", {"exit": sample.lower, "event": is_own}
-        if sample.bounded.any():  # the oldest keep their upper ends, so that the model spans all ages seen
-            censored = np.where(sample.last == sample.last.max(), sample.last, (sample.lower + sample.last) / 2)
-            lower, upper = np.where(is_own, sample.lower, censored), np.where(is_own, sample.upper, np.inf)
-            maker, columns = "Interval", {"lower": lower, "upper": upper}
-        added = {
-            _unused(key, table): each[sample.positions] for key, each in (columns | {"entry": sample.entry}).items()
-        }
-        left = "{}({}, {}, entry={})".format(maker, *added)
-        right = side if side == self.side else _bare(side) + self.cluster
+        # The oldest keep their upper ends, so that the model spans all ages seen.
+        censored = np.where(sample.last == sample.last.max(), sample.last, (sample.lower + sample.last) / 2)
+        lower, upper = np.where(is_own, sample.lower, censored), np.where(is_own, sample.upper, np.inf)
+        response = Response(
+            lower[rows], upper[rows], sample.entry[rows], sample.labels, ("lower", "upper", "entry"), sample.time_name
+        )
+        if sample.subjects is not None and sample.subject_labels is not None:
+            response = replace(response, subject=pd.Series(sample.subject_labels[sample.subjects[rows]]))
+        right = side if side == self.formula.right else _bare(side) + self.cluster
+        text = f"{self.formula.text.partition('~')[0].strip()} ~ {right}"
         try:
             with _recording() as said:
-                fit = estimator(f"{left} ~ {right}", table.assign(**added), weights=sample.row_weights)
+                fit = estimator(
+                    Formula(text, response, right, self.formula.unused, []), self.table, weights=sample.row_weights
+                )
         except ConvergenceError as error:
             cause = f"For the cause {sample.causes[position]!r}, with {sample.counts @ is_own:,.10g} events"
             raise ConvergenceError(f"{cause}: {error} With terms=, one cause can have fewer terms.") from None
@@ -141,7 +147,3 @@ def _recording() -> Iterator[list[str]]:
 
 def _bare(side: str) -> str:
     return side.strip().removeprefix("~").strip() or "1"
-
-
-def _unused(name: str, table: pd.DataFrame) -> str:
-    return _unused(f"{name}_", table) if name in table.columns else name

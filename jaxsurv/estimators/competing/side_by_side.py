@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class CauseRows:
         rows = [sample.positions[example] for sample in samples]
         known = whole.covariates
         designs = [part for sample in samples for part in sample.covariates.parts]
-        covariates = Covariates(designs, known.profiles, known.discrete, known.kinds)
+        covariates = Covariates(designs, known.profiles, known.discrete, known.kinds, ranges=known.ranges)
         x = np.hstack([sample.x[own] for sample, own in zip(samples, rows, strict=True)])
         return cls(replace(whole, covariates=covariates, x=x), slices([s.x.shape[1] for s in samples]), rows)
 
@@ -67,7 +68,21 @@ class Causes:
         families = [parts.family for parts in self.each]
         title = f"Competing risks ({', '.join(dict.fromkeys(family.title for family in families))})"
         starts_at_entry = any(family.starts_at_entry for family in families)
-        return CurveFamily(title, curves, families[0].has_hazard, starts_at_entry, row_cost, self._review)
+        features = self._features if all(family.features for family in families) else None
+        row_cost += sum(family.row_cost for family in families)
+        return CurveFamily(
+            title, curves, families[0].has_hazard, starts_at_entry, row_cost, self._review, features=features
+        )
+
+    def of_one(self, whole: Parts, position: int, **changes: Any) -> Parts:
+        """The parts of all causes, with one's terms."""
+        place = {"entries": self.entries[position], "columns": self.rows.columns[position]}
+        return replace(whole, regression=self.each[position].regression, **place | changes)
+
+    def _features(self, x: np.ndarray) -> np.ndarray:
+        return np.hstack(
+            [parts.family.features(x[:, own]) for parts, own in zip(self.each, self.rows.columns, strict=True)]
+        )  # type: ignore[misc]
 
     def coefficients(self, position: int, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
         """One cause's coefficients, as functions of the estimate of all."""
@@ -75,7 +90,8 @@ class Causes:
         matrix = np.zeros((len(own.names), self._leading))
         columns, better = self.entries[position][: own.matrix.shape[1]], own.own_limits
         matrix[:, columns] = own.matrix
-        own_limits = better and (lambda rows, level: better(rows[:, columns], level))
+        entries = self.entries[position]
+        own_limits = better and (lambda rows, level: better(rows[:, entries[entries < rows.shape[1]]], level))
         return replace(own, matrix=matrix, estimate=estimate, inner_covariance=covariance, own_limits=own_limits)
 
     def all_coefficients(self, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxsurv.estimators.competing.joint import is_coupled
+from jaxsurv.engine.problem import Optimum
 from jaxsurv.estimators.competing.side_by_side import CauseRows, Causes, slices
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.prediction.causes import CAUSE_COST, AllCauses, OneCause
-from jaxsurv.runtime.problem import Optimum
 from jaxsurv.runtime.user_models import UserModel
 from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.monotone import MonotoneBand
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,10 @@ class SmoothCauses:
     sampling: Sampling
 
     @classmethod
-    def of(cls, rows: CauseRows, each: list[Parts], found: Optimum, sampling: Sampling) -> "SmoothCauses":
-        entries = [np.arange(part.start, part.stop) for part in slices(found.model.sizes)]
-        likelihood = Likelihood(rows.sample, found)
-        if is_coupled(rows.sample):
+    def of(cls, rows: CauseRows, each: list[Parts], optimum: Optimum, sampling: Sampling) -> "SmoothCauses":
+        entries = [np.arange(part.start, part.stop) for part in slices(optimum.model.sizes)]
+        likelihood = Likelihood(rows.sample, optimum)
+        if rows.sample.is_coupled:
             each = [_with_joint_coefficients(parts, at, likelihood) for parts, at in zip(each, entries, strict=True)]
         return cls(Causes(rows, each, entries), likelihood, sampling)
 
@@ -37,18 +37,12 @@ class SmoothCauses:
         sample, estimate = likelihood.sample, likelihood.optimum.estimate
         normals: list[Any] = [parts.general for parts in causes.each]
         normal = likelihood.normal(min(own.linear_from for own in normals))
-        if not is_coupled(sample):  # a model's own way to valid draws starts from its own estimate
+        if not sample.is_coupled:  # a model's own way to valid draws starts from its own estimate
             normal = replace(normal, displace=self._displace)
-
-        def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
-            for model in likelihood.optimum.model.models:
-                if isinstance(model, UserModel):
-                    model.require_roughness()
-            return likelihood.refit(likelihood.root * np.sqrt(sample.weights.mean()), weights, mesh)
-
         coefficients = causes.all_coefficients(estimate, likelihood.covariance)
+        band, family = MonotoneBand(normal, sample), causes.family(self._all, 0)
         return Parts(
-            sample, estimate[None], causes.family(self._all, 0), normal, refit, coefficients, likelihood, self.sampling
+            sample, estimate[None], family, band, self._refit, coefficients, likelihood, sampling=self.sampling
         )
 
     def one(self, whole: Parts, position: int) -> Parts:
@@ -58,17 +52,28 @@ class SmoothCauses:
             return OneCause(self._all(estimates, x), position, (len(estimates), len(x)))
 
         causes = self.causes
-        normal: Any = whole.uncertainty
+        normal: Any = whole.general
         own: Any = causes.each[position].general
-        return replace(
+        return causes.of_one(
             whole,
+            position,
             family=causes.family(curves, CAUSE_COST * len(causes.each)),
-            uncertainty=replace(normal, df=own.df),
+            uncertainty=MonotoneBand(replace(normal, df=own.df), whole.sample),
             coefficients=causes.coefficients(position, whole.estimates[0], self.likelihood.covariance),
         )
 
+    def _refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        if not self.likelihood.sample.is_coupled:
+            return np.hstack(
+                [parts.refit(self.causes.rows.weights(i, weights), mesh) for i, parts in enumerate(self.causes.each)]
+            )
+        for model in self.likelihood.optimum.model.models:
+            if isinstance(model, UserModel):
+                model.require_roughness()
+        return self.likelihood.refit(weights, mesh)
+
     def _all(self, estimates: np.ndarray, x: np.ndarray) -> AllCauses:
-        return AllCauses(self.causes.curves(estimates, x), self.likelihood.curves(estimates, x))
+        return AllCauses(self.causes.curves(estimates, x), float(np.median(self.likelihood.sample.last)))
 
     def _displace(self, changes: np.ndarray) -> np.ndarray:
         pairs: Any = zip(self.causes.each, self.causes.entries, strict=True)

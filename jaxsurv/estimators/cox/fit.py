@@ -1,18 +1,24 @@
 """Cox's proportional hazards model, with its residuals and the test of its assumption."""
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample, prepare
-from jaxsurv.errors import require_choice
-from jaxsurv.estimators.cox.checks import proportionality_tests, schoenfeld_residuals
-from jaxsurv.estimators.cox.model import CoxModel
-from jaxsurv.estimators.cox.solver import maximize_partial
+from jaxsurv.data.preparing import prepare
+from jaxsurv.data.response import TIE, Response
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.fitting import fit_regression
+from jaxsurv.engine.problem import Optimum, Problem
+from jaxsurv.errors import ConvergenceError, require_choice
+from jaxsurv.estimators.cox.baseline import Baseline
+from jaxsurv.estimators.cox.partial_model import CoxRegression, solver_without_redundancy
+from jaxsurv.estimators.cox.proportionality import proportionality_tests, schoenfeld_residuals
+from jaxsurv.estimators.regression import COX_TAKES, regression_coefficients, with_cautions
 from jaxsurv.estimators.row_checks import risk_set_notes
+from jaxsurv.limits import GROUPS
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.diagnostics import Scatter, plot_residuals
 from jaxsurv.prediction.family import CurveFamily
@@ -20,28 +26,26 @@ from jaxsurv.prediction.queries import read_points
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.labels import term_labels
 from jaxsurv.results.summary import Summary, robust_notes, summarize
-from jaxsurv.runtime.batches import refit_by
+from jaxsurv.results.term_lines import with_terms
+from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.rows import strata_rows
-from jaxsurv.runtime.scaling import Scaling
-from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.saving.schema import register_fields, saved_as
 from jaxsurv.uncertainty.formula import HazardFormula
 from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.likelihood import Likelihood
 from jaxsurv.uncertainty.linearized import Linearized
 from jaxsurv.uncertainty.steps import step_limits, step_method
+
+register_fields("cox_model", CoxRegression, "ties layout precision effects")
 
 
 class CoxRecord(NamedTuple):
     sample: Sample
-    scaling: Scaling
-    ties: str
-    estimate: np.ndarray  # the coefficients on the inner scale, then the baseline's jumps
-    information: np.ndarray
-    loglik: float
-    notes: list[str]
+    optimum: Optimum  # of the partial likelihood
+    jumps: np.ndarray  # the baseline's
 
-    def model(self) -> CoxModel:
-        return CoxModel(self.sample, self.scaling, self.ties, self.estimate, self.information)
+    def baseline(self) -> Baseline:
+        return Baseline.of(Likelihood(self.sample, self.optimum), self.jumps)
 
 
 @saved_as("cox", CoxRecord)
@@ -51,17 +55,17 @@ class CoxFit(Fit[CoxRecord]):
     @property
     def ties(self) -> str:
         """The rule for tied events: "efron" or "breslow"."""
-        return self._record.ties
+        return self._record.optimum.model.ties
 
     @property
     def loglik(self) -> float:
-        """The log partial likelihood."""
-        return self._record.loglik
+        """The log partial likelihood, with any frailty integrated out."""
+        return self._record.optimum.loglik
 
     @property
     def edf(self) -> float:
-        """The number of coefficients."""
-        return float(len(self._record.information))
+        """The number of coefficients, or under a penalty the effective degrees of freedom."""
+        return self._record.optimum.edf
 
     @property
     def aic(self) -> float:
@@ -73,14 +77,16 @@ class CoxFit(Fit[CoxRecord]):
 
         By default the times are those of the events. With strata, the index is the stratum and the time.
         """
-        model, covariates = self._model, self._record.sample.covariates
-        tables = {}
-        for i, name in enumerate(covariates.strata_names or [""]):
-            ages = model.times[model.strata == i] if times is None else read_points(times, "times")
-            x = model.scaling.centre * (1 if centered else 0)
-            if covariates.strata:
-                x[len(covariates.regressors(x))] = i
-            hazard = model.curves(model.estimate[None], x[None]).between(np.zeros((1, 1, 1)), ages[None, None])[0, 0]
+        baseline, covariates = self._baseline, self._record.sample.covariates
+        x = baseline.regression.optimum.scaling.centre[None] * (1 if centered else 0)
+        if covariates.groups:
+            x[:, covariates.place(covariates.groups)] = -1
+        risk, tables = np.exp(baseline.log_risks(baseline.estimate[None], x)).item(), {}
+        for at, name in enumerate(covariates.strata_names or [""]):
+            own = slice(*baseline.starts[at : at + 2])
+            ages = baseline.times[own] if times is None else read_points(times, "times")
+            passed = np.searchsorted(baseline.times[own] * (1 - TIE), ages, side="right")
+            hazard = risk * np.r_[0, np.cumsum(baseline.jumps[own])][passed]
             columns = {"cumulative_hazard": hazard, "survival": np.exp(-hazard)}
             tables[name] = pd.DataFrame(columns, pd.Index(ages, name="time"))
         return pd.concat(tables, names=["stratum"]) if covariates.strata else tables[""]
@@ -90,7 +96,8 @@ class CoxFit(Fit[CoxRecord]):
 
         It is the derivative of the estimate by the row's weight. Under `robust=True` the unit is the whole row.
         """
-        return self._coefficients.influence(self._record.sample, self._model.moves)
+        dfbeta = self._baseline.regression.dfbeta(self._coefficients.matrix.shape[1])
+        return self._coefficients.influence(self._record.sample, dfbeta)
 
     def martingale_residuals(self) -> pd.Series:
         """Each row's events less those expected, for one unit. A trend against a covariate suggests a transform."""
@@ -98,39 +105,52 @@ class CoxFit(Fit[CoxRecord]):
 
     def schoenfeld_residuals(self) -> pd.DataFrame:
         """The scaled residuals, indexed by event time. Their trend estimates each coefficient's own."""
-        return schoenfeld_residuals(self._model, self._coefficients)
+        return schoenfeld_residuals(self._baseline, self._coefficients)
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Score tests that each term's effect, and all together, stay the same over time.
 
-        The alternative is an effect linear in the Kaplan-Meier estimate of the failed share.
+        The alternative is an effect linear in the Kaplan-Meier estimate of the failed share. A test that fails
+        gives a warning. Under sampling weights or clusters the variance is the sandwich's.
         """
-        return proportionality_tests(self._model, self._coefficients)
+        return proportionality_tests(self._baseline)
 
     def summary(self) -> Summary:
         facts = {"Log partial likelihood": f"{self.loglik:.3f}", "Ties": self.ties}
         facts["Limits"] = "Wald; curves by " + step_method(self._record.sample, "Tsiatis's")
-        notes = [*self._record.notes, *robust_notes(self._record.sample)]
-        return summarize(self._parts, facts, self._coefficients.table(), notes)
+        notes = [*self._record.optimum.notes, *robust_notes(self._record.sample)]
+        return with_terms(self._parts, summarize(self._parts, facts, self._coefficients.table(), notes))
 
     @cached_property
-    def _model(self) -> CoxModel:
-        return self._record.model()
+    def _baseline(self) -> Baseline:
+        return self._record.baseline()
 
     def _assemble(self) -> Parts:
-        model, refit = self._model, refit_by(self._model.tasks)
-        sample, estimate = model.sample, model.estimate
-        family = CurveFamily("Cox proportional hazards", model.curves, row_cost=16 * len(model.coef))
-        formula = HazardFormula(model.hazard_errors, Linearized(Resampled(sample, estimate, refit), model.jumps))
+        baseline, (sample, optimum, _) = self._baseline, self._record
+        regression, estimate, has_frailty = baseline.regression, baseline.estimate, optimum.model.effects is not None
+        family = CurveFamily(
+            "Cox proportional hazards",
+            baseline.curves,
+            row_cost=8 * has_frailty + min(baseline.size, 16),
+            features=regression.features,
+        )
+        resampled = Resampled(sample, estimate, baseline.refit)
+        usual: Any = Linearized(resampled, baseline.errors, regression.normal(), baseline.influence)
+        if has_frailty:
+            usual = resampled if sample.robust else usual
+        else:
+            usual = HazardFormula(baseline.hazard_errors, usual)
         return Parts(
             sample,
             estimate[None],
             family,
-            step_limits(sample, estimate, family, formula, model.at_risk),
-            refit,
-            Coefficients.of_design(sample, model.scaling, estimate, model.covariance, "hazard_ratio"),
-            expected_events=model.expected_events,
+            step_limits(sample, estimate, family, usual, baseline.at_risk),
+            baseline.refit,
+            regression_coefficients(regression, "hazard_ratio"),
+            regression=regression,
+            expected_events=baseline.expected_events,
             plots={"schoenfeld": self._plot_schoenfeld, "martingale": self._plot_martingale},
+            fit_again=partial(_fit, ties=self.ties, shrink=optimum.is_shrunk),
         )
 
     def _plot_schoenfeld(self, ax: Any) -> Any:
@@ -154,33 +174,69 @@ class CoxFit(Fit[CoxRecord]):
     def _plot_martingale(self, ax: Any) -> Any:
         sample, residuals = self._record.sample, self.martingale_residuals().to_numpy()
         scatters = [
-            Scatter(sample.x[sample.positions, i], residuals, sample.row_weights, 0, name, "Martingale residual")
-            for i, name in enumerate(self.coef.index, 1)
+            Scatter(
+                sample.x[sample.positions, sample.design.names.index(name)],
+                residuals,
+                sample.row_weights,
+                0,
+                name,
+                "Martingale residual",
+            )
+            for name in self.coef.index
         ]
         return plot_residuals(scatters, ax)
 
 
 def cox(
-    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False, ties: str = "efron"
+    formula: str | Response,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    robust: bool = False,
+    ties: str = "efron",
+    shrink: bool = False,
 ) -> CoxFit:
     """Fit Cox's proportional hazards model. Right censoring, entry, and start-stop rows.
 
     Args:
-        formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` of arrays. It may hold `strata()`,
-            `cluster()` and `offset()`.
+        formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` of arrays. It may hold `s()`,
+            `frailty()`, `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights, and give sandwich errors.
         ties: The rule for tied events, "efron" or "breslow".
+        shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
     """
     require_choice("ties", ties, ("efron", "breslow"))
-    sample = prepare(formula, data, weights, robust=robust, specials=("strata", "cluster", "offset"))
+    sample = prepare(formula, data, weights, robust=robust, takes=COX_TAKES)
     sample.require_right_censored("cox", "spline_hazard, which fits proportional hazards to any censoring")
-    sample.require_events("cox")
-    scaling = Scaling.learn(sample)
-    estimate, information, loglik = maximize_partial(sample, scaling, ties)
-    places = [f" in the stratum {name}" for name in sample.covariates.strata_names] or [""]
-    notes = [
-        note for rows, at in zip(strata_rows(sample), places, strict=True) for note in risk_set_notes(sample, rows, at)
-    ]
-    return CoxFit(CoxRecord(sample, scaling, ties, estimate, information, loglik, notes))
+    return _fit(sample, ties, shrink)
+
+
+def _fit(sample: Sample, ties: str, shrink: bool) -> CoxFit:
+    problem = Problem.of(sample, None, "cox", shrink=shrink)
+    solver, model = solver_without_redundancy(replace(problem, scaling=replace(problem.scaling, unit=1.0)), ties)
+    optimum, path = fit_regression(solver.problem, model, solver=solver)
+    if path.failure:
+        raise ConvergenceError(
+            f"The partial likelihood has no maximum ({path.failure}). The likely cause is too few events for so many "
+            "terms. Pass shrink=True, or use fewer."
+        )
+    groups, cautions = sample.covariates.groups, []
+    if groups and (events := sample.counts @ sample.failed / len(groups.labels)) < 1:
+        cautions.append(
+            f"With {events:.2g} events for each group, Cox's model only approximates the frailty, and tends to "
+            "overstate its spread. spline_hazard integrates it out exactly."
+        )
+    optimum, names = with_cautions(solver.problem, optimum, *cautions), sample.covariates.strata_names
+    if len(names) <= GROUPS:
+        places = [f" in the stratum {name}" for name in names] or [""]
+        gaps = [
+            note
+            for own, at in zip(strata_rows(sample), places, strict=False)
+            for note in risk_set_notes(sample, own, at)
+        ]
+        optimum = optimum._replace(notes=(*optimum.notes, *gaps))
+    return CoxFit(
+        CoxRecord(sample, optimum, on_host()(solver.likelihood.jumps)(optimum.estimate[: model.layout.size])[:-1])
+    )

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxsurv.core import Model, Rows
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.matrices import covariance_root
+from jaxsurv.engine.problem import Optimum, Problem
+from jaxsurv.engine.row_scores import over_draws, padded_rows, row_log_likelihoods
 from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows
 from jaxsurv.prediction.curves import ModelCurves
 from jaxsurv.runtime.compiling import compiled
-from jaxsurv.runtime.problem import Optimum, Problem
-from jaxsurv.runtime.scores import inner_rows, over_draws, row_log_likelihoods
 from jaxsurv.runtime.user_models import HazardModel, UserModel
-from jaxsurv.uncertainty.coefficients import covariance_root
 from jaxsurv.uncertainty.likelihood import Likelihood
 
 _ROUND_OFF = 1e-9
@@ -57,12 +57,15 @@ class RisingCurves(ModelCurves):
             self._refuse(hazard * np.minimum(times, 1e100) < -_ROUND_OFF, times, "falls with time")
         return hazard
 
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """An age at which the cumulative hazard merely overflows is no end of life."""
-        ages = super().reach(given, levels)
+        plain = ModelCurves(
+            self.model, self.params, self.x, self.unit
+        )  # the search may try ages that no one asks about
+        ages = plain.inverse(given, levels)
         if not np.isinf(levels).any():
             return ages
-        return np.where(np.isinf(levels) & ~(super().between(given, ages * (1 - 1e-6)) < 700), np.inf, ages)
+        return np.where(np.isinf(levels) & ~(plain.between(given, ages * (1 - 1e-6)) < 700), np.inf, ages)
 
     def _refuse(self, wrong: np.ndarray, times: np.ndarray, problem: str) -> None:
         if wrong.any():
@@ -118,22 +121,24 @@ def impossible_start(problem: Problem, model: UserModel, start: np.ndarray) -> D
     )
 
 
-def require_maximum(problem: Problem, found: Optimum, names: list[str], reason: str) -> None:
+def require_maximum(problem: Problem, optimum: Optimum, names: list[str], reason: str) -> None:
     """Raise unless the objective is worse a standard error away, on both sides of every parameter."""
     if reason:
         raise ConvergenceError(
             f"No maximum was found ({reason}). Try a start nearer to the data, parameters that are free on the "
             "whole real line, or a penalty."
         )
-    root = covariance_root(found.precision * found.units / found.total)
-    if not (loose := ~(np.diag(root @ root.T) * np.diag(found.precision) * found.units / found.total < 1e11)).any():
+    root = covariance_root(optimum.precision * optimum.units / optimum.total)
+    if not (
+        loose := ~(np.diag(root @ root.T) * np.diag(optimum.precision) * optimum.units / optimum.total < 1e11)
+    ).any():
         steps = root @ root.T / np.linalg.norm(root, axis=1, keepdims=True)
-        points = found.estimate + np.concatenate([0 * steps[:1], steps, -steps])
-        rows = problem.pool.place(inner_rows(problem.sample, found.scaling, problem.pool))
-        values = over_draws(_objective, found.model, points, rows, np.float64(found.penalty), block=8)
-        loss = (values[0] - values[1:]).reshape(2, -1) * found.units / found.total
-        loose = (np.abs(loss) < 1e-4).any(axis=0) & found.free
-    if (loose := loose | (np.diag(found.precision) == 0)).any():
+        points = optimum.estimate + np.concatenate([0 * steps[:1], steps, -steps])
+        rows = problem.pool.place(padded_rows(problem.sample, optimum.scaling, problem.pool))
+        values = over_draws(_objective, optimum.model, points, rows, np.float64(optimum.penalty), block=8)
+        loss = (values[0] - values[1:]).reshape(2, -1) * optimum.units / optimum.total
+        loose = (np.abs(loss) < 1e-4).any(axis=0) & optimum.free
+    if (loose := loose | (np.diag(optimum.precision) == 0)).any():
         raise ConvergenceError(
             f"The data do not determine {first_few(np.array(names)[loose].tolist())}: the likelihood is flat that "
             "way, or rises without end. Remove or fix such parameters, or add a penalty."

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from jaxsurv.core import Model
+from jaxsurv.engine.row_scores import row_log_likelihoods
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.custom import checks
 from jaxsurv.runtime.compiling import in_double
-from jaxsurv.runtime.layouts import Layout
-from jaxsurv.runtime.scores import row_log_likelihoods
+from jaxsurv.runtime.pytrees import Layout
 from jaxsurv.runtime.user_models import Frozen, HazardModel, UserModel
 from jaxsurv.saving.schema import Code, Fields, WrongCode, register
 
@@ -53,22 +53,24 @@ def _model_from(fields: Fields, code: Code) -> UserModel:
 
 def require_same_code(fit: Any) -> None:
     """Raise unless a loaded fit's model gives the saved log-likelihood, and its roughness the saved penalty."""
-    sample, found = fit.__jaxsurv_record__()
-    if found.is_partial:
+    sample, optimum = fit.__jaxsurv_record__()
+    if optimum.is_partial:
         return
     try:
         with checks.blaming("model"):
-            loglik = row_log_likelihoods(found.model, found.estimate[None], sample, found.scaling)[0] @ sample.weights
+            loglik = (
+                row_log_likelihoods(optimum.model, optimum.estimate[None], sample, optimum.scaling)[0] @ sample.weights
+            )
     except DataError as error:
         raise WrongCode(str(error)) from error.__cause__
-    if not np.isclose(loglik, found.loglik, rtol=1e-8, atol=1e-6):
+    if not np.isclose(loglik, optimum.loglik, rtol=1e-8, atol=1e-6):
         raise WrongCode(
-            f"model= gives a log-likelihood of {loglik:.8g} where the fit had {found.loglik:.8g}, so it is not the "
+            f"model= gives a log-likelihood of {loglik:.8g} where the fit had {optimum.loglik:.8g}, so it is not the "
             "model that was fitted."
         )
-    if found.model.rough:
-        penalized = found.loglik - found.penalty * in_double(found.model.rough)(found.estimate)
-        if not np.isclose(penalized, found.penalized_loglik, rtol=1e-8, atol=1e-6):
+    if optimum.model.rough:
+        penalized = optimum.loglik - optimum.penalty * in_double(optimum.model.rough)(optimum.estimate)
+        if not np.isclose(penalized, optimum.penalized_loglik, rtol=1e-8, atol=1e-6):
             raise WrongCode("roughness= does not give the saved penalty, so it is not the one that was fitted.")
 
 

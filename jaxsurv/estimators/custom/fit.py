@@ -9,9 +9,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxsurv import limits
-from jaxsurv.core import Model, Status, maximize
+from jaxsurv.core import Model, Status
+from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.problem import Optimum, Problem, failure
+from jaxsurv.engine.row_scores import padded_rows
+from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.custom import checks
 from jaxsurv.estimators.custom.code import require_same_code, wrap_model
@@ -21,16 +25,14 @@ from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.results.likelihood import LikelihoodFit, likelihood_parts
 from jaxsurv.results.summary import Summary
-from jaxsurv.runtime.clusters import cluster_df
 from jaxsurv.runtime.compiling import in_double
-from jaxsurv.runtime.layouts import Layout
-from jaxsurv.runtime.problem import Optimum, Problem, failure
-from jaxsurv.runtime.scaling import Scaling
-from jaxsurv.runtime.scores import inner_rows
+from jaxsurv.runtime.pytrees import Layout
+from jaxsurv.runtime.sandwich import cluster_df
+from jaxsurv.runtime.user_models import UserModel
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
-from jaxsurv.uncertainty.plateaus import Plateaus
+from jaxsurv.uncertainty.monotone import MonotoneBand
 
 _RESTARTS = 15  # of a solver that runs out of steps, as it may on a network
 
@@ -47,8 +49,8 @@ class CustomFit(LikelihoodFit[CustomRecord]):
     @property
     def params(self) -> Any:
         """The estimate, shaped like `start`."""
-        found = self._record.optimum
-        return jax.tree.map(lambda leaf: leaf[()], found.model.layout.unflatten(found.estimate.copy()))
+        optimum = self._record.optimum
+        return jax.tree.map(lambda leaf: leaf[()], optimum.model.layout.unflatten(optimum.estimate.copy()))
 
     def summary(self) -> Summary:
         penalty = self._record.optimum.penalty
@@ -59,24 +61,28 @@ class CustomFit(LikelihoodFit[CustomRecord]):
         return self._summary(facts, table, [] if penalty else too_few_failures(self._likelihood))
 
     def _assemble(self) -> Parts:
-        sample, found = self._record
-        likelihood, size = Likelihood(sample, found), len(found.estimate)
+        sample, optimum = self._record
+        likelihood, size = Likelihood(sample, optimum), len(optimum.estimate)
         names = parameter_names(likelihood)
         terms = {name: [i] for i, name in enumerate(names)}
         coefficients = Coefficients(
-            names, np.eye(size), np.zeros(size), found.estimate, likelihood.covariance, terms, df=cluster_df(sample)
+            names, np.eye(size), np.zeros(size), optimum.estimate, likelihood.covariance, terms, df=cluster_df(sample)
         )
         family = CurveFamily("Custom model", partial(checks.RisingCurves.of, likelihood), True, starts_at_entry=False)
         normal = likelihood.normal()
 
         def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
-            found.model.require_roughness()
-            return likelihood.refit(likelihood.root * np.sqrt(sample.weights.mean()), weights, mesh)
+            optimum.model.require_roughness()
+            return likelihood.refit(weights, mesh)
 
-        uncertainty = replace(normal, displace=partial(checks.keep_valid, likelihood, normal.displace))
-        parts = with_profile(likelihood_parts(likelihood, family, coefficients, uncertainty=uncertainty, refit=refit))
-        parts = replace(parts, uncertainty=Plateaus(parts.uncertainty, family, found.estimate))
-        return _within_bounds(parts, in_double(found.model.lower_bounds)(found.estimate))
+        band = MonotoneBand(
+            replace(normal, displace=partial(checks.keep_valid, likelihood, normal.displace)), sample, True
+        )
+        again = partial(_fit, model=optimum.model, start=optimum.estimate, penalty=optimum.penalty)
+        parts = with_profile(
+            likelihood_parts(likelihood, family, coefficients, uncertainty=band, refit=refit, fit_again=again)
+        )
+        return _within_bounds(parts, in_double(optimum.model.lower_bounds)(optimum.estimate))
 
 
 def _within_bounds(parts: Parts, least: np.ndarray | None) -> Parts:
@@ -85,7 +91,7 @@ def _within_bounds(parts: Parts, least: np.ndarray | None) -> Parts:
         return parts
 
     def own_limits(matrix: np.ndarray, level: float) -> np.ndarray:
-        return np.maximum(named.limits(level).to_numpy().T[1:], least)
+        return np.maximum(named.linear(matrix, 0.0, level), least)
 
     return replace(parts, coefficients=replace(named, own_limits=own_limits))
 
@@ -123,28 +129,34 @@ def custom_model(
     penalty = limits.require_between("penalty", penalty or 0, 0, np.inf, closed=True)
     if penalty and roughness is None and getattr(type(model), "roughness", Model.roughness) is Model.roughness:
         raise DataError("penalty needs a roughness to multiply: a scalar function of the parameters.")
-    sample = prepare(formula, data, weights, robust=robust, specials=("cluster",))
-    problem = Problem.of(sample, mesh, "custom_model", Scaling.identity(sample))
+    sample = prepare(formula, data, weights, robust=robust, takes=("cluster", "truncated_at", "repeated events"))
     if start is None:
         if not isinstance(model, Model):
             raise DataError("custom_model needs start=, the parameters to start from, such as {'rate': 0.1}.")
         with checks.blaming("model"):
-            start = in_double(model.start)(inner_rows(sample, problem.scaling))
+            start = in_double(model.start)(padded_rows(sample, Scaling.identity(sample)))
     layout, vector = Layout.of(start)
     whole = wrap_model(model, layout, len(sample.design.names) - 1, roughness, roughness is not None)
 
+    return _fit(sample, whole, vector, penalty, mesh)
+
+
+def _fit(sample: Sample, model: UserModel, start: np.ndarray, penalty: float, mesh: Mesh | None = None) -> CustomFit:
+    model.require_roughness()
+    problem = Problem.of(sample, mesh, "custom_model", Scaling.identity(sample))
+    solver = problem.solver(model)
     with checks.blaming("model"):
-        checks.require_cumulative_hazard(problem, whole, vector, "at the start")
-        solution = problem.solve(maximize, whole, np.float64(penalty), vector)
+        checks.require_cumulative_hazard(problem, model, start, "at the start")
+        solution = solver.solve(model, penalty, start)
     if not np.isfinite(solution.penalized.value):
-        raise checks.impossible_start(problem, whole, vector)
+        raise checks.impossible_start(problem, model, start)
     for _ in range(_RESTARTS):
         if solution.status == Status.OUT_OF_STEPS:
-            solution = problem.solve(maximize, whole, np.float64(penalty), solution.params)
-    found = problem.optimum(whole, solution, penalty)
-    checks.require_cumulative_hazard(problem, whole, found.estimate, "where the solver stopped")
-    likelihood = Likelihood(sample, found)
-    checks.require_maximum(problem, found, parameter_names(likelihood), failure(solution.status))
+            solution = solver.solve(model, penalty, solution.params)
+    optimum = solver.optimum(model, solution, penalty)
+    checks.require_cumulative_hazard(problem, model, optimum.estimate, "where the solver stopped")
+    likelihood = Likelihood(sample, optimum)
+    checks.require_maximum(problem, optimum, parameter_names(likelihood), failure(solution.status))
     for note in [] if penalty else too_few_failures(likelihood):
         warn(note)
-    return CustomFit(CustomRecord(sample, found))
+    return CustomFit(CustomRecord(sample, optimum))

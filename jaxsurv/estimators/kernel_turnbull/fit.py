@@ -8,8 +8,9 @@ from jax.sharding import Mesh
 
 from jaxsurv import limits
 from jaxsurv.core.nonparametric.kernels import KERNEL_POWERS, standard_deviation
+from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, first_few, require_choice
 from jaxsurv.estimators.kernel_turnbull.smoother import Smoother
 from jaxsurv.parts import Parts
@@ -114,7 +115,7 @@ def kernel_turnbull(
     """
     require_choice("kernel", kernel, ("gaussian", *KERNEL_POWERS))
     require_choice("mass_at", mass_at, ("left", "right"))
-    sample = prepare(formula, data, weights, robust=robust, specials=("cluster",))
+    sample = prepare(formula, data, weights, robust=robust, takes=("cluster",))
     size = sample.x.shape[1] - 1
     if not size:
         raise DataError("kernel_turnbull needs a covariate to smooth over. Without one, use turnbull.")

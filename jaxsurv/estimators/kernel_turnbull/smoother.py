@@ -16,7 +16,7 @@ from jaxsurv.prediction.tables import Table, TableCurves
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import bucket, compiled, pad
 from jaxsurv.runtime.turnbull import require_converged, turnbull_task
-from jaxsurv.uncertainty.at_risk import Watched
+from jaxsurv.uncertainty.at_risk import RiskSet
 from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.kinds import Resampled
 from jaxsurv.uncertainty.nearby import local_ratio
@@ -96,14 +96,14 @@ class Smoother:
 
     def limits(self, family: CurveFamily, resampled: Resampled) -> CurveLimits:
         if self.sample.robust:
-            return step_limits(self.sample, resampled.estimate, family, resampled, self._at_risk)
-        return CurveLimits(resampled.estimate, partial(RatioBand, self._ratio, family, resampled), resampled)
+            return step_limits(self.sample, resampled.estimate, family, resampled, self._at_risk, by_group=True)
+        return CurveLimits(resampled.estimate, partial(RatioBand, self._ratio, family, resampled), resampled, True)
 
     def _ratio(self, point: np.ndarray) -> Ratio:
         return local_ratio(self.sample, self.nearness(point[None])[0], self._offsets(point))
 
     def _at_risk(self, query: Query) -> np.ndarray:
-        near = (Watched.of(self.sample, risk=nearness) for nearness in self.nearness(query.x))
+        near = (RiskSet.of(self.sample, risk=nearness) for nearness in self.nearness(query.x))
         return np.array([each.at_risk(query.given[row], query.times[0, row]) for row, each in enumerate(near)])
 
     def _offsets(self, point: np.ndarray) -> np.ndarray:

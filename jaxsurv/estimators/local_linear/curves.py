@@ -90,8 +90,8 @@ class _RawCurves(Curves):
         with np.errstate(divide="ignore"):
             return -np.log(np.maximum(self.survival(given, times), 0))
 
-    def reach(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return self.repaired.reach(given, levels)
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self.repaired.inverse(given, levels)
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         return self.repaired.area(given, horizon)

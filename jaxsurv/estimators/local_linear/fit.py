@@ -85,7 +85,7 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         rougher = replace(smoother, bandwidths=list(UNDERSMOOTH * widths))
         resampled = Resampled(sample, estimate, rougher.refit)
         general = EmptyWindows(resampled, in_groups(sample), lambda x: widths[x[:, 0].astype(int)])
-        uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general)
+        uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general, sample.clusters is None)
         family = CurveFamily("Local linear survival", smoother.curves, has_hazard=True)
         return Parts(sample, estimate[None], family, uncertainty, smoother.refit)
 

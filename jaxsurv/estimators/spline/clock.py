@@ -14,6 +14,12 @@ _HEAD = 0.25  # before that, knots are graded towards age 0 over this much of a 
 _HEAD_PACE = 0.1  # and the walk all but stops
 
 
+def age_range(sample: Sample, pool: Pool) -> tuple[float, float]:
+    """The least entry, and the last age at which a unit was seen or may have failed."""
+    last = sample.last if sample.rounding is None else sample.last + sample.rounding
+    return pool.stack(sample.entry.min()).min(), pool.stack(last.max()).max()
+
+
 @dataclass(frozen=True)
 class Clock:
     """It runs from 0 to 1: half by the share of events so far, a quarter by age and a quarter by log age.
@@ -35,7 +41,7 @@ class Clock:
     @classmethod
     def of(cls, sample: Sample, pool: Pool) -> Self:
         """An event in an interval counts at its middle."""
-        first, last = pool.stack(sample.entry.min()).min(), pool.stack(sample.last.max()).max()
+        first, last = age_range(sample, pool)
         failed, weights = sample.failed, sample.weights[sample.failed]
         events = np.log((np.maximum(sample.lower, sample.entry)[failed] + sample.upper[failed]) / 2)
         origin, end = pool.stack(events.min(initial=np.inf)).min() - _LEAD, np.log(last)

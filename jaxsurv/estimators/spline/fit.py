@@ -1,5 +1,6 @@
 """The non-negative B-spline hazard."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,26 +11,26 @@ from jax.sharding import Mesh
 from jaxsurv import limits
 from jaxsurv.core import SplineHazard
 from jaxsurv.core.splines.slope_walk import AgeingHazard
-from jaxsurv.core.stratified import as_stratified
+from jaxsurv.data.heaping import spread_heaps
+from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample, prepare
-from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.penalty_path import SELECTIONS, Path
+from jaxsurv.engine.problem import Optimum, Problem
+from jaxsurv.errors import DataError, require_choice
+from jaxsurv.estimators.regression import LIKELIHOOD_TAKES, regression_family, regression_parts, with_cautions
 from jaxsurv.estimators.spline.knots import spline_model
-from jaxsurv.estimators.spline.smoothing import fit_spline, with_baseline
-from jaxsurv.estimators.spline.strata import stratify
+from jaxsurv.estimators.spline.smoothing import fit_spline
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_path
-from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.results.likelihood import LikelihoodFit, likelihood_parts
+from jaxsurv.prediction.extrapolation import Tail
+from jaxsurv.results.likelihood import LikelihoodFit
 from jaxsurv.results.summary import Summary
-from jaxsurv.runtime.problem import Optimum, Problem
-from jaxsurv.runtime.scores import over_draws
+from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
-from jaxsurv.uncertainty.penalties import SELECTIONS, Path
 
-_TAILS = {"constant": "is held constant", "power": "goes on as a power of age, with growing doubt"}
+_TAILS = {"constant": "is held constant", "power": "is extrapolated as a power of age, and the limits widen"}
 
 
 class SplineRecord(NamedTuple):
@@ -66,8 +67,8 @@ class SplineFit(LikelihoodFit[SplineRecord]):
 
         With strata there is a row for each.
         """
-        found = self._spline_coefs(self._parts.estimates).reshape(-1, self._model.spline.size)
-        return found if self._record.sample.covariates.strata else found[0]
+        by_stratum = self._spline_coefs(self._parts.estimates).reshape(-1, self._model.spline.size)
+        return by_stratum if self._record.sample.covariates.strata else by_stratum[0]
 
     def summary(self) -> Summary:
         model, path, (first, last) = self._model, self._record.path, self.knots[[0, -1]]
@@ -86,39 +87,53 @@ class SplineFit(LikelihoodFit[SplineRecord]):
     @property
     def _model(self) -> AgeingHazard | SplineHazard:
         """The model of one stratum's baseline."""
-        return as_stratified(self._record.optimum.model).baseline
+        return self._record.optimum.model.kernel
 
     @property
     def _has_penalty(self) -> bool:
         return self._record.optimum.penalty > 0
 
     def _assemble(self) -> Parts:
-        sample, found, path = self._record
-        likelihood, has_penalty = Likelihood(sample, found), self._has_penalty
-        return likelihood_parts(
+        sample, optimum, path = self._record
+        likelihood, has_penalty = Likelihood(sample, optimum), self._has_penalty
+        family = regression_family("Spline hazard", likelihood)
+        return regression_parts(
             likelihood,
-            CurveFamily("Spline hazard", likelihood.curves, has_hazard=True),
-            Coefficients.of_design(sample, found.scaling, found.estimate, likelihood.covariance, "hazard_ratio"),
+            replace(family, review=Tail(sample, family, optimum.estimate).review_mean),
+            "hazard_ratio",
             linear_from=2 if has_penalty else 1,
-            sampling=Sampling(None if has_penalty else self._penalized, likelihood.unit_weight, self._variables),
+            sampling=Sampling(None if has_penalty else self._penalized, optimum.unit_weight, self._variables),
             plots={"path": partial(plot_path, path.table, path.log_penalty, "log λ")},
+            fit_again=self._again,
         )
 
-    def _penalized(self) -> "SplineFit":
-        model = with_baseline(self._record.optimum.model, logarithmic=True)
-        return SplineFit(SplineRecord(self._record.sample, *fit_spline(self._likelihood.problem, model)))
+    def _again(self, sample: Sample) -> "SplineFit":
+        """The knots stay, and so does the unit of time in which the kernel has them."""
+        _, optimum, path = self._record
+        problem = Problem.of(sample, None, "spline_hazard", shrink=optimum.is_shrunk)
+        problem = replace(problem, scaling=replace(problem.scaling, unit=optimum.scaling.unit))
+        return _fit(problem, self._model, path.table.index.to_numpy(), path.select)
 
-    def _spline_coefs(self, draws: np.ndarray) -> np.ndarray:
-        model, unit = self._record.optimum.model, self._record.optimum.scaling.unit
-        return over_draws(type(model).coefficients, model, draws).reshape(len(draws), -1) / unit
+    def _penalized(self) -> "SplineFit":
+        optimum, path, _ = fit_spline(self._likelihood.problem, replace(self._model, logarithmic=True))  # type: ignore[call-arg]
+        return SplineFit(SplineRecord(self._record.sample, optimum, path))
+
+    @on_host()
+    def _spline_coefs(self, draws: Any) -> np.ndarray:
+        optimum = self._record.optimum
+        return (
+            np.reshape(self._model.coefficients(optimum.model.baselines(draws)), (len(draws), -1))
+            / optimum.scaling.unit
+        )
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         return {"spline_coef": pd.DataFrame(self._spline_coefs(draws)).rename_axis(columns="basis")}
 
     def _curve_table(self) -> pd.DataFrame:
         ages = np.linspace(self.knots[0], self.knots[-1], 6)[1:]
-        survival, lower, upper = self.band("survival", ages)
-        columns = {"hazard": self.hazard(ages), "survival": survival, "2.5%": lower, "97.5%": upper}
+        what = "cumulative_hazard" if self._record.sample.has_repeats else "survival"
+        estimate, lower, upper = self.band(what, ages)
+        columns = {"hazard": self.hazard(ages), what: estimate, "2.5%": lower, "97.5%": upper}
         return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
 
 
@@ -136,13 +151,14 @@ def spline_hazard(
     spacing: str | None = None,
     degree: int = 3,
     shape: str | None = None,
+    shrink: bool = False,
     mesh: Mesh | None = None,
 ) -> SplineFit:
     """Fit a smooth hazard of any shape, on which covariates act proportionally. Any censoring, and entry.
 
     Args:
         formula: Such as `"Surv(time, event, entry=entry) ~ 1"`; or a `Surv` or `Interval` of arrays. It may
-            hold `strata()`, `cluster()` and `offset()`.
+            hold `s()`, `tv()`, `frailty()`, `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
         robust: Treat the weights as sampling weights, and give sandwich errors.
@@ -152,7 +168,7 @@ def spline_hazard(
             take the penalty as known.
         prior: What is rough. "weibull": a change in the slope of the log hazard against log age. "smooth": the
             second differences of the log coefficients, as in release 0.1.
-        tail: Past the data the hazard is a "power" of age, with growing doubt, or "constant". The first is the
+        tail: Past the data the hazard is a "power" of age, with limits that widen, or "constant". The first is the
             default where it is possible: with a penalty and the "weibull" prior.
         knots: The number of inner knots, or their ages. By default 24; 20 with the "smooth" prior; without a
             penalty, n^(1/3) rounded up.
@@ -160,20 +176,30 @@ def spline_hazard(
             times, is the default of the "smooth" prior, and "equal" is the default without a penalty.
         degree: That of the polynomial pieces, from 0 to 5.
         shape: "increasing" or "decreasing" constrains the hazard.
+        shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
         mesh: Devices to share the rows among.
     """
     require_choice("select", select, tuple(SELECTIONS))
     require_choice("prior", prior, ("weibull", "smooth"))
     penalties = None if penalty is None else _read_penalties(penalty)
-    sample = prepare(formula, data, weights, robust=robust, specials=("strata", "cluster", "offset"))
-    problem = Problem.of(sample, mesh, "spline_hazard")
+    sample, cautions = prepare(formula, data, weights, robust=robust, takes=(*LIKELIHOOD_TAKES, "tv")), list[str]()
     used_prior = prior if penalties is None or penalties[0] > 0 else None
-    baseline = spline_model(problem, used_prior, knots=knots, spacing=spacing, degree=degree, shape=shape, tail=tail)
-    problem, model = stratify(problem, baseline)
-    found, path = fit_spline(problem, model, penalties, select)
-    for caution in path.cautions:
-        warn(caution)
-    return SplineFit(SplineRecord(problem.sample, found, path))
+    if used_prior == "weibull" and knots is None:
+        sample, cautions = spread_heaps(sample)
+    problem = Problem.of(sample, mesh, "spline_hazard", shrink=shrink)
+    kernel = spline_model(problem, used_prior, knots=knots, spacing=spacing, degree=degree, shape=shape, tail=tail)
+    return _fit(
+        problem,
+        kernel,
+        np.log(penalties).round(12) if used_prior and penalties is not None else None,
+        select,
+        *cautions,
+    )
+
+
+def _fit(problem: Problem, kernel: Any, log_penalties: np.ndarray | None, select: str, *cautions: str) -> SplineFit:
+    optimum, path, more = fit_spline(problem, kernel, log_penalties, select)
+    return SplineFit(SplineRecord(problem.sample, with_cautions(problem, optimum, *cautions, *more), path))
 
 
 def _read_penalties(penalty: Any) -> np.ndarray:

@@ -9,10 +9,10 @@ from jaxsurv import limits
 from jaxsurv.core import BSpline, SplineHazard
 from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.problem import Problem
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.estimators.spline.clock import Clock
+from jaxsurv.estimators.spline.clock import Clock, age_range
 from jaxsurv.runtime.devices import Pool
-from jaxsurv.runtime.problem import Problem
 
 # Under a penalty the number of knots matters little, and one number means one compilation.
 DEFAULT_KNOTS = {"weibull": 24, "smooth": 20}
@@ -39,7 +39,7 @@ def spline_model(
         )
     sample, pool, unit = problem.sample, problem.pool, problem.scaling.unit
     spacing = spacing or {"weibull": "events", "smooth": "quantile", None: "equal"}[prior]
-    count = DEFAULT_KNOTS[prior] if prior else paper_knots(problem.total / problem.unit_weight)
+    count = DEFAULT_KNOTS[prior] if prior else paper_knots(problem.units)
     breaks = place_knots(sample, count if knots is None else knots, spacing, pool)
     if knots is None and spacing == "events":
         breaks = _thin(breaks, 1.5 * _rounding(sample, pool))
@@ -60,7 +60,7 @@ def paper_knots(units: float) -> int:
 
 def place_knots(sample: Sample, knots: Any, spacing: str, pool: Pool) -> np.ndarray:
     """The inner knots, between the least entry and the last time seen."""
-    first, last = pool.stack(sample.entry.min()).min(), pool.stack(sample.last.max()).max()
+    first, last = age_range(sample, pool)
     if np.ndim(knots):
         inner = np.unique(limits.require_numbers(knots, "knots"))
         limits.require_count("The number of knots", len(inner), 0, limits.KNOTS)

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxsurv import core, limits
 from jaxsurv.core.nonparametric.kernels import KERNEL_POWERS
+from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample, prepare
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.scaling import Scaling, left_out
 from jaxsurv.errors import ConvergenceError, first_few, require_choice, warn
-from jaxsurv.estimators.aft import location_coefficients
 from jaxsurv.estimators.local_linear.smoothing import choose_bandwidth, curve_grid
 from jaxsurv.estimators.row_checks import first_zero, risk_set_notes
 from jaxsurv.estimators.stute.tasks import coefficient_task, jackknife, whole_task
@@ -21,10 +22,10 @@ from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.batches import refit_by
 from jaxsurv.runtime.compiling import compiled, pad
-from jaxsurv.runtime.scaling import Scaling
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.at_risk import in_stretched_time
 from jaxsurv.uncertainty.bootstrap import replicate
+from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.follow_up import is_cut_short
 from jaxsurv.uncertainty.kinds import Resampled
@@ -78,7 +79,7 @@ class StuteFit(Fit[StuteRecord]):
         sample, estimate, scaling = record.sample, record.estimate, record.scaling
         family = CurveFamily("Stute AFT with a local linear baseline", partial(_curves, record), has_hazard=True)
         refit = refit_by(lambda: [whole_task(sample, scaling, record.grid, record.bandwidth, record.kernel)])
-        coefficients = location_coefficients(sample, scaling, estimate, lambda: record.covariance)
+        coefficients = Coefficients.of_design(sample, scaling, estimate, lambda: record.covariance, "time_ratio")
         return Parts(sample, estimate[None], family, _limits(record, family), refit, coefficients)
 
 
@@ -97,11 +98,11 @@ def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
 def _stretch(sample: Sample, scaling: Scaling, coef: np.ndarray, x: np.ndarray) -> np.ndarray:
     """What multiplies the lifetime of each encoded row, under each row of `coef`."""
     offset = sample.covariates.offset(x - scaling.centre)
-    return np.exp(np.clip(coef[..., 1:] @ scaling.apply(x).T + offset, -300, 300))
+    return np.exp(np.clip(coef[..., 1:] @ scaling.regressors(x).T + offset, -300, 300))
 
 
 def _curves(record: StuteRecord, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
-    size = len(record.sample.design.names)
+    size = 1 + len(record.scaling.spread)
     stretch = _stretch(record.sample, record.scaling, estimates[:, :size], x)[..., None]
     return TableCurves([Table.of_lines(record.grid, estimates[:, size:])], np.zeros(len(x), int), stretch=stretch)
 
@@ -135,7 +136,7 @@ def stute_aft(
     require_choice("kernel", kernel, KERNEL_POWERS)
     require_choice("errors", errors, ("bootstrap", "jackknife"))
     draws = limits.require_count("draws", draws, 2, limits.DRAWS)
-    sample = prepare(formula, data, weights, robust=robust, specials=("cluster", "offset"))
+    sample = prepare(formula, data, weights, robust=robust, takes=("cluster", "offset"))
     sample.require_right_censored("stute_aft", "mixture_aft")
     sample.require_events("stute_aft")
     scaling = Scaling.learn(sample)
@@ -164,22 +165,24 @@ def stute_aft(
         covariance = np.atleast_2d(np.cov(replicates, rowvar=False))
         how = f"bootstrap of {len(replicates):,} resamples" + (f"; {failed:,} more failed" if failed else "")
     total = float(shares.sum())
-    is_biased = is_cut_short(sample, total, scaling.apply(sample.x), pace, np.sqrt(np.diag(covariance)))
-    doubts = _doubts(shares, is_biased, len(coef))
-    if doubts:
-        warn(" ".join(doubts))
-    notes += doubts
+    is_biased = is_cut_short(sample, total, scaling.regressors(sample.x), pace, np.sqrt(np.diag(covariance)))
+    cautions = left_out(sample, scaling) + _cautions(shares, is_biased, len(coef))
+    if cautions:
+        warn(" ".join(cautions))
+    notes += cautions
     return StuteFit(StuteRecord(sample, estimate, scaling, total, width, kernel, grid, covariance, how, notes))
 
 
-def _doubts(shares: np.ndarray, is_biased: bool, coefficients: int) -> list[str]:
+def _cautions(shares: np.ndarray, is_biased: bool, coefficients: int) -> list[str]:
     """What to warn of, given each row's product-limit weight."""
-    total, doubts = shares.sum(), []
+    total, cautions = shares.sum(), []
     if is_biased:
-        doubts.append(
+        cautions.append(
             f"The product-limit weights add up to only {total:.{2 if total < 0.99 else 4}f}: follow-up ends before the "
             "lifetimes do, and the bias of Stute's estimate may then make its limits miss. Prefer mixture_aft."
         )
     if np.count_nonzero(shares) <= coefficients:
-        doubts.append("There are no more distinct events than coefficients: the fit is exact, and its errors are void.")
-    return doubts
+        cautions.append(
+            "There are no more distinct events than coefficients: the fit is exact, and its errors are void."
+        )
+    return cautions

@@ -9,12 +9,12 @@ import numpy as np
 from jaxsurv import core, limits
 from jaxsurv.core import RiskSets
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.estimators.local_linear.smoothing import GRID, repaired_hazard
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import pad
 from jaxsurv.runtime.rows import padded_sets, padded_times
-from jaxsurv.runtime.scaling import Scaling
 
 
 def jackknife(sample: Sample, task: Task) -> np.ndarray:
@@ -52,7 +52,7 @@ def jackknife(sample: Sample, task: Task) -> np.ndarray:
 def coefficient_task(sample: Sample, scaling: Scaling) -> Task:
     sets = padded_sets(sample, slice(None))
     size = len(sets.times)
-    x, offset = scaling.apply(sample.x), sample.covariates.offset(sample.x - scaling.centre)
+    x, offset = scaling.regressors(sample.x), sample.covariates.offset(sample.x - scaling.centre)
     args = (sets._replace(times=sets.times / scaling.unit), pad(x, size), pad(offset, size))
     return Task(_coefficients, args, slice(None), size, cost=16 + sample.x.shape[1])
 

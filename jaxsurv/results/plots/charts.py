@@ -14,9 +14,7 @@ from jaxsurv.data.response import TIE
 from jaxsurv.errors import DataError, DataWarning
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import Chart, Curve
-from jaxsurv.prediction.populations import PopulationCurves
 from jaxsurv.prediction.queries import read_points
-from jaxsurv.prediction.tables import TableCurves
 from jaxsurv.questions.at_risk import count_at_risk, has_groups, rows_with
 from jaxsurv.results.labels import curve_labels
 from jaxsurv.results.plots.overlay import has_overlay, turnbull_overlay
@@ -49,7 +47,7 @@ def chart(
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the prediction below gives them
         curves = family.curves(parts.estimates[:1], x)
     ends = np.broadcast_to(curves.end(), (1, len(x), 1))[0, :, 0]
-    is_step = _is_step(curves)
+    is_step = curves.steps() is not None
     times = _ages(parts, curves if is_step else None, start, ends.max(), what) if times is None else times
     ages = np.sort(read_points(times, "times"))
     query = parts.query("cumulative_hazard" if what == "loglog" else what, ages, rows, given)
@@ -122,25 +120,16 @@ def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
     return rows, x
 
 
-def _is_step(curves: Any) -> bool:
-    if isinstance(curves, PopulationCurves):
-        some = curves.populations[0]
-        return _is_step(some.family.curves(some.estimates, some.x[:1]))
-    return isinstance(curves, TableCurves) and not curves.tables[0].linear
-
-
 def _ages(parts: Parts, steps: Any, start: float, end: float, what: str) -> np.ndarray:
     """A grid over the data; for step curves, the ages just after their steps."""
     sample = parts.sample
     first, last = max(start, sample.entry.min()), min(sample.last.max(), end)
     last = last if first < last else 2 * first
-    if isinstance(steps, PopulationCurves):  # each age costs a pass over all the units, so fewer are drawn
+    if steps is not None and parts.family.as_units:  # each age costs a pass over all the units, so fewer are drawn
         times = np.unique(sample.last[sample.failed & (sample.last >= first) & (sample.last <= last)])
         return np.unique(np.r_[times[:: 1 + len(times) // 200] * (1 + 2 * TIE), np.linspace(first, last, 51)])
     if steps is not None:
-        times = np.unique(
-            np.concatenate([np.r_[t.times[1:][np.diff(t.level[0] + t.fatal[0]) > 0], t.end] for t in steps.tables])
-        )
+        times = np.union1d(steps.steps(), steps.end())
         if parts.unidentified:
             times = np.unique(np.r_[times, sample.last, sample.lower])
         times = times[(times >= first) & (times <= last)] * (1 + 2 * TIE)

@@ -9,7 +9,7 @@ from jaxsurv import limits
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.checks import plot_cox_snell, plot_forest
-from jaxsurv.questions.coefficients import coefficient_limits, coefficients_of, ratios
+from jaxsurv.questions.coefficients import coefficients_of, ratios
 from jaxsurv.questions.residuals import hazard_spans
 from jaxsurv.results.labels import column_label, term_labels
 from jaxsurv.runtime.turnbull import solve_turnbull
@@ -20,7 +20,7 @@ _FEWEST = 5  # units at risk, for the check to go on
 
 def plot_coefficients(parts: Parts, level: float, ax: Any) -> Any:
     named = coefficients_of(parts)
-    table = ratios(parts, named.ratio, level) if named.ratio else coefficient_limits(parts, level)
+    table = ratios(parts, named.ratio, level) if named.ratio else named.limits(level)
     if not len(table):
         raise DataError("A model without covariates has no forest plot.")
     table = table.rename(index=term_labels(parts.sample, table.index))

@@ -1,0 +1,167 @@
+"""One source for two ways to run: traced by JAX, or step by step in NumPy.
+
+The regression code is written with `xp` and the helpers below, and they are JAX's unless it runs inside `on_host`.
+There they are NumPy's, so a new shape of data compiles nothing. Only row kernels stay in JAX, on tiles of fixed shape.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.special
+
+_compile_and_run: ContextVar[Callable[..., Any] | None] = ContextVar("compile_and_run", default=None)
+
+
+def is_on_host() -> bool:
+    return _compile_and_run.get() is not None
+
+
+@contextlib.contextmanager
+def on_host(compile_and_run: Callable[..., Any] | None) -> Iterator[None]:
+    """Run in NumPy, with row kernels called as `compile_and_run(kernel, *arrays)`. None goes back to JAX."""
+    token = _compile_and_run.set(compile_and_run)
+    try:
+        with np.errstate(all="ignore"):  # JAX does not warn of a branch that is not taken either
+            yield
+    finally:
+        _compile_and_run.reset(token)
+
+
+class _Either:
+    """Stands for a module of NumPy's or SciPy's on the host, and otherwise for JAX's twin of it."""
+
+    def __init__(self, host: Any, traced: Any) -> None:
+        self._modules = traced, host
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._modules[_compile_and_run.get() is not None], name)
+
+
+xp: Any = _Either(np, jnp)
+linalg: Any = _Either(scipy.linalg, jax.scipy.linalg)
+special: Any = _Either(scipy.special, jax.scipy.special)
+
+
+def on_tiles(kernel: Callable[..., Any], widths: tuple[int, int], inputs: Any, *shared: Any) -> Any:
+    """`kernel(inputs, *shared)`, for a JAX function that treats each column of `inputs` on its own.
+
+    The first axis of `inputs` lists what a column holds. The others may be any, and end each array of the result.
+    On the host the columns go through in tiles of the two `widths`, so a kernel is compiled at most twice.
+    """
+    shape, flat, run = inputs.shape[1:], inputs.reshape(len(inputs), -1), _compile_and_run.get()
+    if run is None:
+        return jax.tree.map(lambda part: part.reshape(*part.shape[:-1], *shape), kernel(flat, *shared))
+    results, start, length = [], 0, flat.shape[1]
+    while start < length or not results:
+        width = widths[length - start > widths[1] - widths[0]]
+        tile = np.zeros((len(flat), width))
+        tile[:, : length - start] = flat[:, start : start + width]
+        results.append(run(kernel, tile, *shared))
+        start += width
+
+    def joined(*parts: Any) -> np.ndarray:
+        whole = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis=-1)
+        return whole[..., :length].reshape(*whole.shape[:-1], *shape)
+
+    return jax.tree.map(joined, *results)
+
+
+def constant(method: Callable[[Any], Any]) -> Any:
+    """A property that the host computes once. Traced code must not keep it, or a tracer would escape."""
+    name = f"_constant_{method.__name__}"
+
+    @functools.wraps(method)
+    def read(self: Any) -> Any:
+        if not is_on_host():
+            return method(self)
+        if name not in vars(self):
+            vars(self)[name] = method(self)
+        return vars(self)[name]
+
+    return property(read)
+
+
+def cond(condition: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    if is_on_host():
+        return if_true() if condition else if_false()
+    return jax.lax.cond(condition, if_true, if_false)
+
+
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`where` for pytrees."""
+    if is_on_host():
+        return chosen if condition else otherwise
+    return jax.tree.map(functools.partial(jax.lax.select, condition), chosen, otherwise)
+
+
+def while_loop(goes_on: Callable[[Any], Any], advance: Callable[[Any], Any], carry: Any) -> Any:
+    if not is_on_host():
+        return jax.lax.while_loop(goes_on, advance, carry)
+    while goes_on(carry):
+        carry = advance(carry)
+    return carry
+
+
+def scan(advance: Callable[[Any, Any], tuple[Any, Any]], carry: Any, steps: Any) -> Any:
+    """The stacked outputs of `carry, output = advance(carry, step)`."""
+    if not is_on_host():
+        return jax.lax.scan(advance, carry, steps)[1]
+    outputs = []
+    for step in steps:
+        carry, output = advance(carry, step)
+        outputs.append(output)
+    return jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+
+def sum_by(index: Any, values: Any, size: int) -> Any:
+    """The totals of `values`, along their last axis, for each `index` below `size`."""
+    if not is_on_host():
+        return jnp.zeros((*values.shape[:-1], size), values.dtype).at[..., index].add(values)
+    if values.ndim == 1:
+        return np.bincount(index, values, size)
+    return np.array([sum_by(index, part, size) for part in values]).reshape(*values.shape[:-1], size)
+
+
+def reverse_cumsum(values: Any) -> Any:
+    """The sums from each position to the end of the last axis."""
+    if is_on_host():
+        return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
+    return jax.lax.cumsum(values, axis=values.ndim - 1, reverse=True)
+
+
+def pad(values: Any, ends: tuple[int, int]) -> Any:
+    """So many zeros before and after, along every axis."""
+    if not is_on_host():
+        return jnp.pad(values, ends)
+    padded = np.zeros([length + sum(ends) for length in values.shape])  # np.pad takes twenty times as long
+    padded[tuple(slice(ends[0], ends[0] + length) for length in values.shape)] = values
+    return padded
+
+
+def gather(tables: Any, index: Any) -> Any:
+    """`tables[..., index]`, with the other axes of `tables` broadcast against those of `index`."""
+    if tables.ndim == 1:
+        return tables[index]
+    starts = xp.arange(0, tables.size, tables.shape[-1], dtype=index.dtype).reshape(tables.shape[:-1])
+    return tables.ravel()[starts + index]
+
+
+def cholesky(matrix: Any) -> Any:
+    """The lower factor; NaN unless the matrix is positive definite."""
+    if not is_on_host():
+        return jnp.linalg.cholesky(matrix)
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    return factor * np.nan if failed else factor
+
+
+def cho_solve(factor: Any, right: Any) -> Any:
+    if is_on_host():
+        return scipy.linalg.lapack.dpotrs(factor, right, lower=True)[0]
+    return jax.scipy.linalg.cho_solve((factor, True), right)

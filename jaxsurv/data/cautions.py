@@ -1,0 +1,76 @@
+"""Slips in a formula or its data that would otherwise give a confident wrong answer."""
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.design import Design
+from jaxsurv.data.expressions import restore_names
+from jaxsurv.data.grouping import Grouping
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import first_few, name_rows, warn
+
+_OLDEST = 20  # units whose ages show how far apart the oldest should be
+
+
+def warn_of_outcome_as_covariate(outcome: list[str], covariates: list[str]) -> None:
+    if both := [name for name in dict.fromkeys(outcome) if name in covariates]:
+        warn(
+            f"{first_few(both)} is on both sides of the formula, so the outcome predicts itself and the effects mean "
+            "nothing. For an effect that changes with time, write tv(x) in spline_hazard."
+        )
+
+
+def warn_of_ancient_units(sample: Sample) -> None:
+    """Name the few units that are far older than all others, by the spacing of the next oldest."""
+    ages = np.where(sample.failed, np.maximum(sample.lower, sample.entry), sample.lower)
+    top = np.unique(ages if len(ages) < 2000 else np.partition(ages, -2000)[-2000:])[::-1][: _OLDEST + 4]
+    if len(top) < _OLDEST + 4 or not top[-1] > 0:
+        return
+    gaps = -np.diff(np.log(top))
+    for count in (3, 2, 1):
+        usual = (gaps * np.arange(1, len(gaps) + 1))[count:].mean()
+        rows = (ages >= top[count - 1])[sample.positions]
+        if gaps[count - 1] > max(np.log(2), 10 * usual) and rows.mean() < 0.05:
+            warn(
+                f"The age in {name_rows(sample.labels[rows])} reaches {top[0]:.6g}, and all others end by "
+                f"{top[count]:.6g}. Check for a placeholder or a wrong date: one such unit can bend the whole curve."
+            )
+            return
+
+
+def warn_of_lone_clusters(sample: Sample) -> None:
+    """The variance between clusters sees nothing of a group that lies in one cluster."""
+    assert sample.clusters is not None
+    design, clusters = sample.design, pd.Series(sample.clusters)
+    if isinstance(design, Grouping):
+        counts = clusters.groupby(sample.x[:, 0].astype(int)).nunique()
+        lone = [design.names[group] for group in counts.index[counts == 1]]
+    else:
+        lone = [name for name, rows in levels_of(sample).items() if not np.ptp(sample.clusters[rows])]
+    if lone:
+        warn(
+            f"All units with {first_few(lone, 3)} lie in one cluster, so their variance cannot be estimated, and limits "
+            "and tests that involve them are far too confident. A group needs several clusters, and a cluster cannot "
+            "also be a term."
+        )
+    elif clusters.max() < design.width - 1 and not design.smooths:
+        warn(
+            f"There are only {clusters.max() + 1} clusters for {design.width - 1} columns, so the errors are too small."
+        )
+
+
+def levels_of(sample: Sample, design: Design | None = None) -> dict[str, np.ndarray]:
+    """The distinct rows of each category, or of each value of a two-valued column, in a design's terms."""
+    design, levels = design or sample.design, {}
+    for term, at in design.terms.items():
+        block = sample.x[:, sample.covariates.place(design)][:, at]
+        known = next((each for factor, each in design.levels.items() if restore_names(factor) == term), None)
+        if known is None and len(at) == 1 and len(values := pd.unique(block[:, 0])) == 2:
+            levels |= {f"{design.names[at[0]]} = {value:g}": block[:, 0] == value for value in sorted(values)}
+        elif known is not None and at and np.isin(block, (0, 1)).all():
+            names = [design.names[i].removeprefix(term)[1:-1].removeprefix("T.") for i in at]
+            for level in map(str, known):
+                levels[f"{term} = {level}"] = (
+                    block[:, names.index(level)] == 1 if level in names else ~block.any(axis=1)
+                )
+    return {name: rows for name, rows in levels.items() if rows.any()}

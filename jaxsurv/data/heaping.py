@@ -1,0 +1,65 @@
+"""Times that are heaped on a few values, as rounding leaves them."""
+
+import ast
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsurv.data import expressions
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError
+
+_HEAP_UNITS, _HEAP_SHARE = 4, 0.01  # the least failures at one time that make a heap
+_COARSE = 0.25  # the width of a heap's cell in log time, in standard deviations, at which a smooth model can see it
+_TOO_MANY = 0.15  # the share of the failures in such heaps from which it grows a spike at each
+
+
+def spread_heaps(sample: Sample) -> tuple[Sample, list[str]]:
+    """The sample with each heaped failure anywhere up to half-way to the next heap, and what to say; if it needs that."""
+    exact = np.flatnonzero(sample.exact)
+    times, position = np.unique(sample.lower[exact], return_inverse=True)
+    counts, failures = np.bincount(position, sample.counts[exact]), sample.counts @ sample.failed
+    is_heap = counts >= max(_HEAP_UNITS, _HEAP_SHARE * failures)
+    if len(times) < 2 or counts[is_heap].sum() < _TOO_MANY * failures:
+        return sample, []
+    # Where nearly all times are heaps, the rare ones lie on the same grid.
+    is_heap |= (
+        counts[is_heap].sum() > 0.9 * counts.sum()
+        and np.diff(times).min() > 0.8 * np.diff(times[is_heap], prepend=0).min()
+    )
+    heaps, gaps = times[is_heap], np.diff(times[is_heap], prepend=0)
+    halves = np.minimum(gaps, np.r_[gaps[1:], np.inf]) / 2
+    seen = np.log(sample.last)
+    spread = np.sqrt(np.cov(seen[sample.failed], aweights=sample.counts[sample.failed], ddof=0))
+    is_coarse = np.log((heaps + halves) / (heaps - halves)) > _COARSE * spread
+    if counts[is_heap][is_coarse].sum() < _TOO_MANY * failures:
+        return sample, []
+    rounding, widths = np.zeros(len(sample.lower)), np.zeros(len(times))
+    widths[is_heap] = halves
+    rounding[exact] = widths[position]
+    step = float(np.quantile(2 * halves, 0.5, weights=counts[is_heap], method="inverted_cdf"))
+    up, down = _intervals(sample.formula, f"{step:.4g}", times[0] < step * 0.999)
+    return replace(sample, rounding=rounding), [
+        f"{counts[is_heap].sum() / failures:.0%} of the failures fall on only {len(heaps)} distinct times, so these look "
+        f"rounded. Each was taken to lie within about {step / 2:.4g} of its time, on either side. If they were rounded "
+        f"up, the limits may miss: write {up}. If they were rounded down, write {down}."
+    ]
+
+
+def _intervals(formula: str, step: str, is_floored: bool) -> tuple[str, str]:
+    """The responses for times that were rounded up, and down."""
+    time, event, rest = "time", "event", []
+    with suppress(DataError):
+        call = expressions.parse(expressions.hide_backticks(formula.partition("~")[0]))
+        if isinstance(call, ast.Call) and ast.unparse(call.func).endswith("Surv") and call.args:
+            words = [ast.unparse(argument) for argument in call.args]
+            rest = [*(f"entry={start}" for start in words[:-2]), *map(ast.unparse, call.keywords)]
+            time, event = words[-2:] if len(words) > 1 else (words[0], "True")
+    earlier = f"np.maximum({time} - {step}, 0)" if is_floored else f"{time} - {step}"
+    ends = (
+        (f"np.where({event}, {earlier}, {time})", f"np.where({event}, {time}, np.inf)"),
+        (time, f"np.where({event}, {time} + {step}, np.inf)"),
+    )
+    up, down = (expressions.restore_backticks(f"Interval({', '.join([*pair, *rest])})") for pair in ends)
+    return up, down

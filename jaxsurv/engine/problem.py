@@ -1,0 +1,245 @@
+"""A sample made ready for the solver, and the maximum that is found."""
+
+import json
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxsurv import sizes
+from jaxsurv.core import Derivatives, Model, Rows, Solution, Status, maximize
+from jaxsurv.core.fitting.maximum import solve, solve_path
+from jaxsurv.core.regression.engine import Kernel, Regression
+from jaxsurv.core.regression.layout import Layout
+from jaxsurv.core.rows import take
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.row_scores import inner_rows, log_jacobians, padded_rows, row_scores
+from jaxsurv.engine.scaling import Scaling, varying_columns
+from jaxsurv.engine.terms import SHRINK, Term
+from jaxsurv.errors import DataError
+from jaxsurv.runtime.compiling import compiled, on_host, pad
+from jaxsurv.runtime.devices import Pool, flat_mesh
+from jaxsurv.runtime.sandwich import sandwich_filling
+
+
+class Optimum(NamedTuple):
+    """A maximum of a penalized likelihood, on the inner scale."""
+
+    model: Any
+    scaling: Scaling
+    estimate: np.ndarray
+    loglik: float  # on the user's time scale
+    penalized_loglik: float
+    edf: float
+    penalty: float  # on the roughness of the baseline
+    free: np.ndarray  # which parameters are off their bounds
+    precision: np.ndarray  # minus the penalized Hessian
+    information: np.ndarray  # minus the Hessian of the log-likelihood alone
+    meat: np.ndarray | None  # of the sandwich, for sampling weights
+    total: float  # the weight of the rows of all processes
+    units: float  # the independent units among them
+    is_partial: bool  # whether other processes hold some of the rows
+    covariance: np.ndarray | None = None  # in place of the precision's inverse, allowing for the choice of penalties
+    df: float = np.inf  # of Student's t, if limits are widened for few events
+    terms: tuple[Term, ...] = ()  # the penalties on the terms
+    sd_profile: Any = None  # the `SdProfile` of a frailty
+    notes: tuple[str, ...] = ()  # what the fit warned of
+
+    @property
+    def unit_weight(self) -> float:
+        """The weight of one independent unit: the mean sampling weight, or 1 for counts."""
+        return self.total / self.units
+
+    @property
+    def is_shrunk(self) -> bool:
+        return any(term.name == SHRINK for term in self.terms)
+
+    @property
+    def has_chosen_terms(self) -> bool:
+        """Whether the data chose a penalty on some term, or a frailty's spread."""
+        return self.sd_profile is not None or any(term.is_chosen for term in self.terms)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A sample on its inner scale, and the processes that hold it."""
+
+    sample: Sample
+    scaling: Scaling
+    pool: Pool
+    shrink: bool = False
+
+    @classmethod
+    def of(
+        cls, sample: Sample, mesh: Mesh | None, estimator: str, scaling: Scaling | None = None, shrink: Any = False
+    ) -> "Problem":
+        pool = Pool(flat_mesh(mesh))
+        if not isinstance(shrink, bool | np.bool_):
+            raise DataError(f"shrink is True or False, not {shrink!r}. The data choose how much.")
+        if mesh is not None and sample.covariates.groups:
+            raise DataError("frailty() needs each group's rows together, so it takes no mesh.")
+        if pool.is_shared:
+            learnt = json.dumps([(d.names, d.levels, d.state) for d in sample.covariates.designs], default=str)
+            if np.ptp(pool.stack(zlib.crc32(learnt.encode()))):
+                raise DataError(
+                    "The processes encode the covariates differently. Name all categories, as in "
+                    "C(make, levels=['a', 'b']), and compute transforms such as center() beforehand."
+                )
+        if not pool.sum(sample.failed.any()):
+            sample.require_events(estimator)
+        return cls(sample, scaling or Scaling.learn(sample, pool, shrink), pool, bool(shrink))
+
+    @cached_property
+    def total(self) -> float:
+        """The weight of all rows."""
+        return float(self.pool.sum(self.sample.weights.sum()))
+
+    @cached_property
+    def units(self) -> float:
+        return float(self.pool.sum(self.sample.counts.sum()))
+
+    @property
+    def unit_weight(self) -> float:
+        """The mean sampling weight, or 1 for counts."""
+        return self.total / self.units
+
+    @property
+    def events(self) -> float:
+        """The units seen to fail; or, if fewer, those seen alive at some age. Limits need both."""
+        sample = self.sample
+        seen = [sample.counts[sample.failed].sum(), sample.counts[sample.lower > sample.entry].sum()]
+        return float(self.pool.sum(np.array(seen)).min())
+
+    def layout(self, predictors: tuple[str, ...], intercepts: bool, baseline: int) -> Layout:
+        """That of a model with these predictors, of which the first takes the formula's terms."""
+        covariates, scaling = self.sample.covariates, self.scaling
+        named = zip([predictors[0], *covariates.predictors], covariates.designs, strict=True)
+        inner = {name: scaling.inner(covariates.place(design)) for name, design in named}
+        return Layout(
+            tuple((name, inner[name].stop - inner[name].start if name in inner else 0) for name in predictors),
+            intercepts,
+            baseline,
+            strata=max(len(covariates.strata_names), 1),
+            has_offset=covariates.has_offset,
+            varying=int(np.isin(varying_columns(self.sample), scaling.kept).sum()),
+            has_groups=covariates.groups is not None,
+        )
+
+    def regression(self, kernel: Kernel) -> Regression:
+        return Regression(kernel, self.layout(kernel.predictors, kernel.has_intercepts, kernel.baseline_size))
+
+    def solver(self, model: Model) -> "Solver":
+        """The host steps a built-in regression, unless its rows are many or are spread over devices."""
+        is_few = len(self.sample.weights) <= sizes.current().host_rows
+        if isinstance(model, Regression) and self.pool.mesh is None and (is_few or model.layout.strata > 1):
+            return Solver(self, model)
+        return CompiledSolver(self, model)
+
+
+class Solver:
+    """Maximises a model's likelihood on a problem's rows, which it prepares once. The penalties may change."""
+
+    tick: Callable[..., None] = staticmethod(lambda count=1: None)  # is told of each fit
+
+    def __init__(self, problem: Problem, model: Any, rows: Rows | None = None) -> None:
+        self.problem, self.rows = problem, inner_rows(problem.sample, problem.scaling) if rows is None else rows
+        with on_host():
+            self.data, self.start = self._prepare(model), model.start(self.rows)
+
+    def _prepare(self, model: Any) -> Any:
+        return model.prepare(self.rows)
+
+    @on_host()
+    def solve(self, model: Any, penalty: float = 0.0, start: np.ndarray | None = None) -> Any:
+        self.tick()
+        return solve(model, self.data, penalty, self.start if start is None else start)
+
+    @on_host()
+    def path(self, model: Any, penalties: Any, start: np.ndarray | None = None) -> Any:
+        """The solutions along decreasing penalties, stacked."""
+        self.tick(len(penalties))
+        return solve_path(model, self.data, penalties, self.start if start is None else start)
+
+    @on_host()
+    def objective(self, model: Any, params: Any) -> Any:
+        """Minus the log-likelihood and the log prior, with derivatives."""
+        return _objective(model, self.data, params)
+
+    def scores(self, model: Any, params: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+        return row_scores(model, params, self.problem.sample, self.problem.scaling)
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """What a log-likelihood inside exceeds that on the user's time scale by."""
+        sample = self.problem.sample
+        return float(self.problem.pool.sum(sample.weights @ log_jacobians(sample, self.problem.scaling)))
+
+    def optimum(self, model: Any, solution: Solution, penalty: float) -> Optimum:
+        problem, (value, gradient, hessian) = self.problem, solution.penalized
+        meat = None
+        if problem.sample.robust:
+            meat = problem.pool.sum(sandwich_filling(problem.sample, self.scores(model, np.asarray(solution.params))))
+        return Optimum(
+            model=model,
+            scaling=problem.scaling,
+            estimate=np.asarray(solution.params),
+            loglik=float(solution.loglik) - self.log_jacobian,
+            penalized_loglik=-float(value) - self.log_jacobian,
+            edf=float(solution.edf),
+            penalty=float(penalty),
+            free=np.asarray(solution.free),
+            # A parameter on its bound has an exponential posterior, whose variance the slope there sets.
+            precision=hessian + np.diag(np.where(solution.free, 0, gradient**2)),
+            information=np.asarray(solution.information),
+            meat=meat,
+            total=problem.total,
+            units=problem.units,
+            is_partial=problem.pool.is_shared,
+        )
+
+
+class CompiledSolver(Solver):
+    """The same with the whole of `maximize` compiled: for devices, very many rows, and models that only JAX runs."""
+
+    def __init__(self, problem: Problem, model: Any) -> None:
+        self.problem, self.rows = (
+            problem,
+            problem.pool.place(padded_rows(problem.sample, problem.scaling, problem.pool)),
+        )
+
+    def solve(self, model: Any, penalty: float = 0.0, start: np.ndarray | None = None) -> Any:
+        return compiled(maximize)(model, self.rows, np.float64(penalty), start)
+
+    def path(self, model: Any, penalties: Any, start: np.ndarray | None = None) -> Any:
+        padded = pad(penalties, -(-len(penalties) // 16) * 16, np.nan)
+        return take(compiled(_path)(model, self.rows, padded, start), slice(len(penalties)))
+
+    def objective(self, model: Any, params: Any) -> Any:
+        return compiled(_objective_of_rows)(model, self.rows, params)
+
+
+def _path(model: Model, rows: Rows, penalties: Any, start: Any) -> Solution:
+    return solve_path(model, model.prepare(rows), penalties, model.start(rows) if start is None else start)
+
+
+def _objective(model: Model, data: Any, params: Any) -> Derivatives:
+    likelihood, prior = model.derivatives(params, data), model.prior(params)
+    return likelihood.times(-1) if prior is None else prior.plus(-1, likelihood)
+
+
+def _objective_of_rows(model: Model, rows: Rows, params: Any) -> Derivatives:
+    return _objective(model, model.prepare(rows), params)
+
+
+def failure(status: int) -> str:
+    """Why a solver stopped, in words; empty if it converged."""
+    reasons = {
+        Status.CONVERGED: "",
+        Status.OUT_OF_STEPS: "the solver ran out of steps",
+        Status.SADDLE: "the solver stopped at a saddle point",
+    }
+    return reasons.get(Status(int(status)), "no step raised the likelihood")

@@ -1,0 +1,117 @@
+"""A likelihood row by row: the rows on the inner scale, and their log-likelihoods and scores."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv import limits, sizes
+from jaxsurv.core import Model, Rows
+from jaxsurv.core.regression.engine import Regression
+from jaxsurv.core.rows import chunks_of, take
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.scaling import Scaling
+from jaxsurv.runtime.compiling import bucket, compiled, on_host, pad
+from jaxsurv.runtime.devices import Pool
+
+_BLOCK = 4096  # rows
+
+
+def inner_rows(sample: Sample, scaling: Scaling) -> Rows:
+    """The sample on the inner scale. Competing causes are the last column of `x`, as `CompetingHazards` has it."""
+    lower, upper, truncation, x = sample.lower, sample.upper, sample.truncation, scaling.apply(sample.x)
+    if sample.rounding is not None:
+        lower = np.maximum(lower - sample.rounding, sample.entry)
+        upper = np.minimum(upper + sample.rounding, np.inf if truncation is None else truncation)
+    rows: Any = (
+        *(times / scaling.unit for times in (lower, upper)),
+        x if sample.cause is None else np.column_stack([x, sample.cause]),
+        sample.weights,
+        sample.entry / scaling.unit if sample.entry.any() else None,
+        bool((np.isfinite(upper) & (lower < upper)).any()),
+        None,
+        None if truncation is None else truncation / scaling.unit,
+        sample.counts if sample.robust else None,
+    )
+    return Rows(*rows)
+
+
+def padded_rows(sample: Sample, scaling: Scaling, pool: Pool | None = None) -> Rows:
+    """`inner_rows` for compiled code: with rows of weight 0 up to a usual length, and alike in all processes."""
+    pool, rows = pool or Pool(), inner_rows(sample, scaling)
+    length, has_entry, has_intervals = pool.stack([len(rows.lower), rows.entry is not None, rows.intervals]).max(axis=0)
+    size = bucket(-(-int(length) // pool.local_devices)) * pool.local_devices
+    entry: Any = sample.entry / scaling.unit if has_entry else None
+    rows = replace(rows, entry=entry, intervals=bool(has_intervals), mesh=pool.mesh, counts=None)
+    return jax.tree.map(lambda values: pad(values, size), rows).with_weights(pad(sample.weights, size, 0))
+
+
+def log_jacobians(sample: Sample, scaling: Scaling) -> np.ndarray:
+    """What each row's log-likelihood inside exceeds that on the user's scale by: an exact time has a density."""
+    if sample.rounding is None:
+        return sample.exact * np.log(scaling.unit)
+    rows = inner_rows(sample, scaling)
+    return sample.exact * np.log(scaling.unit * np.where(sample.rounding > 0, rows.upper - rows.lower, 1))
+
+
+def over_draws(function: Any, model: Model, draws: np.ndarray, *args: Any, block: int = 50) -> np.ndarray:
+    """`function(model, params, *args)` for each row of `draws`, compiled for blocks of one shape."""
+    if sizes.current().together and len(draws) > 1:
+        block = max(block, 1024)
+    blocks = (pad(draws[start : start + block], block) for start in range(0, len(draws), block))
+    return np.concatenate([compiled(_each, "function")(function, model, part, args) for part in blocks])[: len(draws)]
+
+
+def _each(function: Any, model: Model, draws: jax.Array, args: Any) -> jax.Array:
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(args)) + draws.shape[1]
+    side_by_side = min(len(draws), sizes.fitting(16 * numbers)) if sizes.current().together else None
+    return jax.lax.map(lambda params: function(model, params, *args), draws, batch_size=side_by_side)
+
+
+def _padded_blocks(sample: Sample, scaling: Scaling) -> Iterator[tuple[slice, Rows]]:
+    """The padded rows in equal blocks, each with the rows of the sample that it starts with."""
+    rows, length = padded_rows(sample, scaling), len(sample.lower)
+    size = min(len(rows.lower), _BLOCK)
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length)), take(rows, slice(start, start + size))
+
+
+def row_log_likelihoods(model: Model, draws: np.ndarray, sample: Sample, scaling: Scaling) -> np.ndarray:
+    """Each distinct row's log-likelihood under each draw, on the user's time scale."""
+    values = np.empty((len(draws), len(sample.weights)))
+    if isinstance(model, Regression):
+        rows = inner_rows(sample, scaling)
+        with on_host():
+            for stratum in range(model.layout.strata):
+                own = np.flatnonzero(model.column(rows.x, "stratum") == stratum)
+                for block in limits.blocks(len(own), len(draws) * (8 + model.row_cost)):
+                    some = jax.tree.map(lambda leaf: leaf[None, :, None], take(rows, own[block]))
+                    values[:, own[block]] = some.log_likelihood(model.lifetime(draws[:, None, None], some.x, stratum))[
+                        ..., 0
+                    ]
+    else:
+        for block, rows in _padded_blocks(sample, scaling):
+            padded = over_draws(type(model).row_log_likelihood, model, draws, rows, block=1 if len(draws) == 1 else 50)
+            values[:, block] = padded[:, : block.stop - block.start]
+    return values - log_jacobians(sample, scaling)
+
+
+def row_scores(model: Model, params: np.ndarray, sample: Sample, scaling: Scaling) -> Iterator[tuple[Any, np.ndarray]]:
+    """The gradient of each distinct row's log-likelihood, block by block."""
+    if not isinstance(model, Regression):
+        for block, rows in _padded_blocks(sample, scaling):
+            yield block, compiled(_scores)(model, params, rows)[: block.stop - block.start]
+        return
+    for number, rows in enumerate(chunks_of(inner_rows(sample, scaling), _BLOCK)):
+        with on_host():
+            scores = model.row_scores(params, model.prepare(rows), rows.weights)
+        yield slice(number * _BLOCK, number * _BLOCK + len(scores)), scores
+
+
+def _scores(model: Model, params: jax.Array, rows: Rows) -> jax.Array:
+    def one(row: Rows) -> jax.Array:
+        return jax.grad(lambda at: model.row_log_likelihood(at, take(row, None))[0])(params)
+
+    return jax.vmap(one)(rows)

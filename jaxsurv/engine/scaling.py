@@ -1,0 +1,160 @@
+"""The scale on which fits work inside: uncorrelated covariates of variance 1, and times near 1."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from jaxsurv import limits
+from jaxsurv.core.backend import sum_by
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import first_few
+from jaxsurv.runtime.compiling import on_host
+from jaxsurv.runtime.devices import Pool
+
+_REDUNDANT = 1e-12  # the share of a column's variance that must be its own
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Inside, a time is `time / unit` and a row of covariates is `(x - centre) @ matrix`.
+
+    Attributes:
+        unit: A typical time.
+        centre: The mean of each encoded column.
+        matrix: Whitens each design on its own, without its intercept and its redundant columns. Penalized columns are
+            only scaled. It passes on what else `Layout.columns` lists.
+        spread: For each column that is kept, a usual distance between two of its values.
+        aliases: For each redundant column, the combination of the centred ones that is 0 in the fitted rows.
+    """
+
+    unit: float
+    centre: np.ndarray
+    matrix: np.ndarray
+    spread: np.ndarray
+    aliases: np.ndarray | None = None
+
+    @classmethod
+    def learn(
+        cls, sample: Sample, pool: Pool | None = None, shrink: bool = False, without: Collection[int] = ()
+    ) -> Self:
+        """`without` are columns of `x` to leave out in any case."""
+        pool, x, w, covariates = pool or Pool(), sample.x, sample.weights, sample.covariates
+        total, identity = pool.sum(w.sum()), np.eye(x.shape[1])
+        centre = pool.sum(w @ x) / total
+        covariance, between = _covariance(sample, pool, centre, total)
+        sd = np.sqrt(np.diag(covariance) + between)
+        varies = (sd > 1e-13 * np.abs(centre)) & (np.diag(covariance) > _REDUNDANT * sd**2)
+        bends = [at for columns in sample.design.smooths.values() for at in columns[:, 1:].ravel()]
+        is_penalized = np.isin(np.arange(len(sd)), [*bends, *(plain_columns(sample) if shrink else ())])
+        columns, kept, aliases = [], [], []
+        for design in covariates.designs:
+            basis = identity[:, :0]
+            for at in range(covariates.place(design).start + 1, covariates.place(design).stop):
+                own = identity[at] if is_penalized[at] else identity[at] - basis @ (covariance[at] @ basis)
+                left = own @ covariance @ own
+                if at in bends or (varies[at] and at not in without and left > _REDUNDANT * sd[at] ** 2):
+                    columns.append(own if at in bends else own / np.sqrt(left))
+                    basis = basis if is_penalized[at] else np.column_stack([basis, columns[-1]])
+                    kept.append(at)
+                elif not covariates.strata and at not in without:
+                    aliases.append(own / sd[at] if varies[at] else identity[at] / (abs(centre[at]) or 1))
+        columns += [identity[at] / sd[at] for at in varying_columns(sample) if at in kept]
+        numbered = [covariates.strata] * (len(covariates.strata_names) > 1) + [covariates.groups]
+        for part in filter(None, [*numbered, covariates.offsets]):
+            columns.append(identity[covariates.place(part).start])
+            centre[covariates.place(part)] *= part is covariates.offsets
+        some = x[:: 1 + len(x) // 2000, kept]
+        distance = np.abs(some - np.median(some, axis=0))
+        spread = [np.median(d[d > 0]) if d.any() else s for d, s in zip(distance.T, sd[kept], strict=True)]
+        return cls(
+            float(np.exp(pool.sum(w @ np.log(sample.last)) / total)),
+            centre,
+            np.array(columns).reshape(-1, len(centre)).T,
+            pool.stack(spread).max(axis=0) if kept else np.zeros(0),
+            np.array(aliases).T if aliases else None,
+        )
+
+    @classmethod
+    def identity(cls, sample: Sample) -> Self:
+        """The user's own units, for a model that is written in them."""
+        width, kept = sample.x.shape[1], len(sample.design.names)
+        return cls(1.0, np.zeros(width), np.eye(width)[:, 1:kept], np.ones(kept - 1))
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        """The column of `x` behind each of the designs' inner columns."""
+        return np.flatnonzero(self.matrix[:, : len(self.spread)].any(axis=1))
+
+    def inner(self, columns: slice) -> slice:
+        """The inner columns of one design."""
+        return slice(*np.searchsorted(self.kept, [columns.start, columns.stop]).tolist())
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.centre) @ self.matrix
+
+    def regressors(self, x: np.ndarray) -> np.ndarray:
+        """The designs' inner columns alone."""
+        return (x - self.centre) @ self.matrix[:, : len(self.spread)]
+
+    def to_user(self, columns: slice) -> np.ndarray:
+        """Maps one design's intercept and coefficients inside to those of all its columns on the user's scale."""
+        slopes = self.matrix[columns, self.inner(columns)]
+        transform = np.column_stack([np.zeros(len(slopes)), slopes])
+        transform[0] = [1, *(-self.centre[columns] @ slopes)]
+        return transform
+
+
+def plain_columns(sample: Sample) -> list[int]:
+    """Those of the main terms, without the intercept and the smooths."""
+    smooths = sample.design.smooths
+    return [at for term, columns in sample.design.terms.items() if term not in smooths for at in columns if at]
+
+
+def varying_columns(sample: Sample) -> list[int]:
+    """Those of the terms in tv()."""
+    return [at for term in sample.covariates.varying for at in sample.design.terms[term]]
+
+
+def left_out(sample: Sample, scaling: Scaling) -> list[str]:
+    """A note on the redundant columns, if there are any that the user meant as effects."""
+    covariates, design = sample.covariates, sample.design
+    names = [name for each in covariates.designs for name in each.names]
+    expected = {covariates.place(each).start for each in covariates.designs}  # intercepts, and what is coded twice
+    expected |= {at for columns in design.smooths.values() for at in columns[:, 0]}
+    expected |= {
+        at
+        for term, columns in design.terms.items()
+        if term.startswith("strata(") and "):" not in term
+        for at in columns
+    }
+    lost = sorted(set(range(len(names))) - set(scaling.kept.tolist()) - expected)
+    if not lost:
+        return []
+    why = "constant, or a combination of earlier columns"
+    if scaling.aliases is None:
+        why += f", within {'each stratum or ' * bool(covariates.strata)}the units at risk together"
+    elif scaling.aliases.shape[1] == 1:
+        used = np.abs(scaling.aliases[: len(names), 0]) * sample.x[:, : len(names)].std(axis=0) > 1e-6
+        others = [names[at] for at in np.flatnonzero(used) if at not in lost]
+        why = f"collinear with {first_few(others)}" if others else "constant in the rows used"
+    subject = "it is" if len(lost) == 1 else "each is"
+    return [f"Left out {first_few([names[at] for at in lost], 8)}: {subject} {why}, so it has no effect of its own."]
+
+
+def _covariance(sample: Sample, pool: Pool, centre: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of the columns within strata, and the variance of each between them."""
+    x, w, means, between = sample.x, sample.weights, centre[None], np.zeros(len(centre))
+    stratum, strata = sample.covariates.stratum(x), len(sample.covariates.strata_names)
+    if strata > 1:
+        with on_host():
+            sizes = pool.sum(sum_by(stratum, w, strata))
+            means = (pool.sum(sum_by(stratum, x.T * w, strata)) / np.where(sizes > 0, sizes, 1)).T
+        between = sizes @ (means - centre) ** 2 / total
+    covariance = np.zeros((len(centre),) * 2)
+    for block in limits.blocks(len(x), 16 * x.shape[1]):
+        deviation = (x[block] - (means[stratum[block]] if strata > 1 else means)) * np.sqrt(w[block, None])
+        covariance += deviation.T @ deviation
+    return pool.sum(covariance) / total, between

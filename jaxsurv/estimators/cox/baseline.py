@@ -1,0 +1,214 @@
+"""The curves and errors that follow from the maximum of Cox's partial likelihood."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxsurv import limits
+from jaxsurv.core import PartialLikelihood
+from jaxsurv.core.backend import reverse_cumsum, xp
+from jaxsurv.core.fitting.maximum import solve
+from jaxsurv.engine.matrices import covariance_root, square_root
+from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.queries import Query
+from jaxsurv.prediction.tables import MixedSteps, Table, TableCurves
+from jaxsurv.runtime.batches import Task
+from jaxsurv.runtime.compiling import on_host
+from jaxsurv.uncertainty.at_risk import RiskSet
+from jaxsurv.uncertainty.likelihood import Likelihood, settled
+from jaxsurv.uncertainty.linearized import Jumps
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A fitted Cox model on the inner scale. Its estimate is the `regression`'s, and then the baseline's jumps.
+
+    Attributes:
+        regression: The partial likelihood at its maximum.
+        jumps: Those of the cumulative hazard of a unit with mean covariates, stratum after stratum.
+        times: The age of each.
+        starts: Where each stratum's begin, and the last's end.
+        ends: The last age seen in each stratum.
+    """
+
+    regression: Likelihood
+    jumps: np.ndarray
+    times: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+
+    @classmethod
+    def of(cls, regression: Likelihood, jumps: np.ndarray) -> "Baseline":
+        sample, strata = regression.sample, regression.optimum.model.layout.strata
+        stratum, ends = sample.covariates.stratum(sample.x), np.zeros(strata)
+        ages = np.unique(sample.lower[sample.failed])
+        keys = np.unique(stratum[sample.failed] * len(ages) + np.searchsorted(ages, sample.lower[sample.failed]))
+        np.maximum.at(ends, stratum, sample.lower)
+        return cls(
+            regression, jumps, ages[keys % len(ages)], np.searchsorted(keys // len(ages), np.arange(strata + 1)), ends
+        )
+
+    @cached_property
+    def estimate(self) -> np.ndarray:
+        return np.r_[self.regression.optimum.estimate, self.jumps]
+
+    @property
+    def size(self) -> int:
+        """The number of entries of the estimate before the jumps."""
+        return len(self.regression.optimum.estimate)
+
+    @cached_property
+    def likelihood(self) -> Any:
+        """That of the rows, with any frailty's effects in its offset."""
+        sample, optimum = self.regression.sample, self.regression.optimum
+        partial = self.regression.solver().likelihood
+        if optimum.model.effects is None:
+            return partial
+        return replace(
+            partial, offset=self.log_risks(optimum.estimate[None], sample.x)[0] - partial.x @ self.regression.solved
+        )
+
+    @on_host()
+    def log_risks(self, estimates: np.ndarray, x: np.ndarray) -> np.ndarray:
+        optimum = self.regression.optimum
+        return optimum.model.log_risk(estimates[:, None, None, : self.size], optimum.scaling.apply(x)[None, :, None])[
+            ..., 0
+        ]
+
+    def _steps(self, jumps: np.ndarray, x: np.ndarray) -> TableCurves:
+        """The baseline of each row's stratum."""
+        used, which = np.unique(self.regression.sample.covariates.stratum(x), return_inverse=True)
+        places = [slice(*self.starts[at : at + 2]) for at in used]
+        return TableCurves(
+            [Table.of_steps(self.times[p], jumps[:, p], self.ends[at]) for at, p in zip(used, places, strict=True)],
+            which,
+        )
+
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
+        risk = np.exp(np.clip(self.log_risks(estimates, x), -300, 300))[..., None]
+        curves = replace(self._steps(estimates[:, self.size :], x), risk=risk)
+        if not (is_new := self.regression.sample.covariates.group(x) < 0).any():
+            return curves
+        sd = np.abs(estimates[:, len(self.regression.solved), None, None])
+        return MixedSteps(curves, sd * is_new[None, :, None])
+
+    @cached_property
+    @on_host()
+    def _jump_variances(self) -> np.ndarray:
+        """The variance of each jump, with the coefficients held fixed."""
+        return self.likelihood.baseline_jumps(self.regression.solved)[1][:-1]
+
+    @cached_property
+    @on_host()
+    def risk_set_means(self) -> np.ndarray:
+        return self.likelihood.risk_set_means(self.regression.solved)
+
+    def _jump_changes(self, directions: np.ndarray) -> np.ndarray:
+        """How the jumps follow the parameters along each row of `directions`."""
+        if self.regression.optimum.model.effects is None:
+            return -(directions @ self.risk_set_means[:-1].T) * self.jumps
+        x, centre, changes = self.regression.sample.x, self.estimate[None, : self.size], []
+        for block in limits.blocks(len(directions), len(x)):
+            both = self.log_risks(np.vstack([centre, centre + directions[block]]), x)
+            moved = replace(self.likelihood, x=np.ascontiguousarray((both[1:] - both[0]).T), offset=both[0])
+            changes.append(-on_host()(moved.risk_set_means)(np.zeros(len(both) - 1))[:-1].T * self.jumps)
+        return np.vstack(changes)
+
+    def hazard_errors(self, block: Query) -> np.ndarray:
+        """Tsiatis's formula, for a model without a frailty."""
+        columns = np.vstack([self._jump_variances, self.jumps, self._jump_changes(np.eye(self.size))])
+        sums = self._steps(columns, block.x).between(block.ages, block.times)
+        slopes = self.regression.optimum.scaling.regressors(block.x).T[..., None] * sums[1] + sums[2:]
+        variance = sums[0] + (np.tensordot(self.regression.covariance(), slopes, 1) * slopes).sum(axis=0)
+        return self._risk(block.x) * np.sqrt(np.maximum(variance, 0))[None]
+
+    def _risk(self, x: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(self.log_risks(self.estimate[None], x), -300, 300)).T
+
+    def at_risk(self, query: Query) -> np.ndarray:
+        """The units at risk in each row's stratum, each counted by its hazard relative to that row's."""
+        counts, stratum = np.empty(query.times.shape[1:]), self.regression.sample.covariates.stratum(query.x)
+        for number in np.unique(stratum):
+            own = np.flatnonzero(self.regression.sample.covariates.stratum(self.regression.sample.x) == number)
+            risk_set = RiskSet.of(self.regression.sample, own, self._own_risks[own])
+            counts[stratum == number] = risk_set.at_risk(
+                query.ages[0, stratum == number], query.times[0, stratum == number]
+            )
+        return counts / self._risk(query.x)
+
+    @cached_property
+    def _own_risks(self) -> np.ndarray:
+        return self._risk(self.regression.sample.x).ravel()
+
+    def errors(self) -> Jumps:
+        """Those of the whole estimate: each jump's own, and those that come from the parameters."""
+        root, before = self.regression.root.T, (self.size, 0)
+        strata = np.repeat(np.arange(len(self.ends)) + 1, np.diff(self.starts))
+        own = (np.pad(each, before) for each in (self.times, self._jump_variances, strata))
+        return Jumps(*own, np.hstack([root, self._jump_changes(root)]))  # type: ignore[call-arg]
+
+    @on_host()
+    def influence(self, member: np.ndarray, count: int) -> np.ndarray:
+        """How the estimate follows the weights of each of `count` sets of rows; then the priors' share of the errors."""
+        partial, regression, optimum, width = (
+            self.likelihood,
+            self.regression,
+            self.regression.optimum,
+            len(self.jumps) + 1,
+        )
+        sets, log_risk = partial.sets, partial.log_risk(regression.solved)
+        sums, risk = partial.denominators(log_risk), partial.weights * np.exp(log_risk)
+
+        def table(position: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return np.bincount(member * (width + 1) + position, values, count * (width + 1)).reshape(count, -1)
+
+        by_total, by_failing = sums.second(1.0, 0.0)
+        changes = reverse_cumsum((table(sets.stop + 1, risk) - table(sets.start, risk))[:, 1:]) * (
+            partial.events * by_total
+        )
+        own = partial.weights * (sums.inverse / sums.total)[sets.stop] + risk * (partial.events * by_failing)[sets.stop]
+        changes += table(sets.stop, own * sets.event)[:, :-1]
+        dfbeta = regression.dfbeta(self.size) * partial.weights[:, None]
+        directions = np.array([np.bincount(member, column, count) for column in dfbeta.T]).reshape(self.size, count).T
+        if optimum.terms:
+            rest = regression.covariance() - directions.T @ directions * count / max(count - 1, 1)
+            directions, changes = np.vstack([directions, square_root(rest)]), np.pad(changes, ((0, self.size), (0, 0)))
+        return np.hstack([directions, changes[:, :-1] + self._jump_changes(directions)])
+
+    def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        regression, optimum = self.regression, self.regression.optimum
+        root = covariance_root(optimum.precision[: len(regression.solved), : len(regression.solved)])
+        if optimum.model.effects is None:
+            args = self.likelihood, optimum.model, optimum.estimate, root
+            task = Task(_refit, args, slice(None), weights.shape[1], cost=32 * (1 + self.size), has_host_form=True)
+            refits = task.run(weights, mesh)
+        else:
+            refits = np.tile(self.estimate, (len(weights), 1))
+            for refit, (solver, solution) in zip(refits, regression.group_refits(weights), strict=True):
+                refit[: len(root)], refit[self.size :] = (
+                    settled(solution, root),
+                    solver.likelihood.jumps(solution.params)[:-1],
+                )
+        more = regression.add_prior_variance(refits[:, : self.size], weights) - refits[:, : self.size]
+        if not more.any():
+            return refits
+        # A frailty's refits already show how the baseline follows the groups' shared errors.
+        counted = np.nan_to_num(more) * (np.arange(self.size) < len(root))
+        factors = np.exp(self._jump_changes(counted) / self.jumps)
+        return np.hstack([refits[:, : self.size] + more, refits[:, self.size :] * factors])
+
+    @on_host()
+    def expected_events(self) -> np.ndarray:
+        """For one unit of each distinct row."""
+        log_risk = self.likelihood.log_risk(self.regression.solved)
+        return self.likelihood.expected(log_risk, self.likelihood.denominators(log_risk))
+
+
+def _refit(weights: Any, likelihood: PartialLikelihood, model: Any, start: Any, root: Any) -> Any:
+    """The estimate under other weights; NaN if there is none."""
+    likelihood = replace(likelihood, weights=weights)
+    solution = solve(model, likelihood, 0.0, start)
+    return xp.concatenate([settled(solution, root), likelihood.jumps(solution.params)[:-1]])

@@ -1,0 +1,53 @@
+"""What the four regressions share: their terms, their cautions, and the parts of their results."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.data.terms import REGRESSION_TERMS
+from jaxsurv.engine.problem import Optimum, Problem
+from jaxsurv.engine.scaling import plain_columns
+from jaxsurv.errors import warn
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.results.likelihood import likelihood_parts
+from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.uncertainty.likelihood import Likelihood
+
+COX_TAKES = (*REGRESSION_TERMS, "repeated events")
+LIKELIHOOD_TAKES = (*COX_TAKES, "truncated_at")
+_EVENTS_FOR_EACH_COLUMN, _FEW_COLUMNS = 5, 3
+
+
+def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum:
+    """Give the fit's notes and these cautions as one warning, and keep them for the summary."""
+    columns = np.isin(plain_columns(problem.sample), problem.scaling.kept).sum()
+    events = float(problem.pool.sum(problem.sample.counts @ problem.sample.failed))
+    notes = [*optimum.notes, *cautions]
+    if not problem.shrink and columns > _FEW_COLUMNS and events < _EVENTS_FOR_EACH_COLUMN * columns:
+        notes.append(
+            f"There are only {events:.3g} events for {columns} columns, so the estimates are too extreme and will "
+            "predict new units badly. Pass shrink=True, or use fewer terms."
+        )
+    if notes:
+        warn("\n".join(notes))
+    return optimum._replace(notes=tuple(notes))
+
+
+def regression_coefficients(likelihood: Likelihood, ratio: str) -> Coefficients:
+    optimum = likelihood.optimum
+    named = Coefficients.of_design(likelihood.sample, optimum.scaling, optimum.estimate, likelihood.covariance, ratio)
+    return replace(named, df=likelihood.df)
+
+
+def regression_family(title: str, likelihood: Likelihood, **options: Any) -> CurveFamily:
+    cost = likelihood.optimum.model.row_cost
+    return CurveFamily(title, likelihood.curves, True, row_cost=cost, features=likelihood.features, **options)
+
+
+def regression_parts(likelihood: Likelihood, family: CurveFamily, ratio: str, **more: Any) -> Parts:
+    """`more` is as for `likelihood_parts`."""
+    return likelihood_parts(
+        likelihood, family, regression_coefficients(likelihood, ratio), regression=likelihood, **more
+    )
