@@ -12,6 +12,7 @@ COLUMNS = 500  # of a design matrix
 TERMS = 200_000  # products tried in expanding a formula
 GROUPS = 500  # curves in one fit
 STRATA = 10_000_000  # and groups of a frailty
+PARAMETERS = 1000  # of a custom model: Newton's method needs their whole Hessian
 KNOTS = 500
 PENALTIES = 200  # on one path
 GRID = 50_000  # steps of the NBU grid

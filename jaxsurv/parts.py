@@ -54,7 +54,7 @@ class Parts:
         sampling: How to sample that likelihood.
         unidentified: Gives the range of survival that interval-censored data leave open, shape (2, rows, times).
         expected_events: Gives each distinct row's cumulative hazard, where ties make it differ from the curve's.
-        plots: The estimator's own plots by name, each a function of the axes.
+        plots: The estimator's own plots by name, each a function of the estimates and the axes.
         fit_again: The estimator with this fit's options, on another sample with the same covariates.
     """
 
@@ -71,7 +71,7 @@ class Parts:
     sampling: Sampling = Sampling()
     unidentified: Callable[[Query], np.ndarray] | None = None
     expected_events: Callable[[], np.ndarray] | None = None
-    plots: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+    plots: dict[str, Callable[[np.ndarray, Any], Any]] = field(default_factory=dict)
     fit_again: Callable[[Sample], Any] | None = None
 
     @property
@@ -82,13 +82,13 @@ class Parts:
             uncertainty = uncertainty.general
         return uncertainty
 
-    def query(self, what: str, points: Any, newdata: Any, given: Any) -> Query:
+    def query(self, what: str, points: Any, newdata: Any, given: Any, least: float = 0) -> Query:
         """Read a user's request, and refuse a quantity that these curves do not have."""
         if what in ("hazard", "density"):
             self.family.require_hazard(what)
         if what in ("survival", "mean"):
             self.family.require_all_causes(what)
-        return Query.read(self.sample.covariates, what, points, newdata, given)
+        return Query.read(self.sample.covariates, what, points, newdata, given, least)
 
     def answer(self, query: Query, function: Callable[[Query], np.ndarray], layers: int, draws: int) -> np.ndarray:
         """`Query.answer`, after which the estimator warns of what the data cannot support."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from jaxsurv import limits
 from jaxsurv.engine.row_scores import row_log_likelihoods
@@ -16,6 +17,8 @@ with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.23 a
     except OSError:  # it notes the day of that in a file, and two processes that do so at once collide
         import arviz
 
+_PREDICTED = 100  # draws of the posterior predictive
+
 
 def inference_data(
     parts: Parts, chains: int, log_penalties: np.ndarray | None, statistics: dict[str, np.ndarray]
@@ -23,21 +26,46 @@ def inference_data(
     parts.require_all_rows("give the log-likelihood of all rows")
     labels = parts.sample.labels
     limits.require_cells(len(parts.estimates) * len(labels), "The pointwise log-likelihood", "Sample fewer draws.")
-    tables = _tables(parts)
-    variables = {name: table.to_numpy() for name, table in tables.items()}
-    if log_penalties is not None:
-        variables["log_penalty"] = log_penalties
-    groups = {"posterior": variables, "sample_stats": statistics, "log_likelihood": {"lifetime": _pointwise(parts)}}
-    groups = {name: {key: _by_chain(chains, v) for key, v in group.items()} for name, group in groups.items() if group}
-    is_plain = labels.is_unique and labels.nlevels == 1
-    coords = {table.columns.name: list(table.columns) for table in tables.values()}
-    options = {
-        "coords": {**coords, "row": np.asarray(labels) if is_plain else np.arange(len(labels))},
-        "dims": {**{name: [table.columns.name] for name, table in tables.items()}, "lifetime": ["row"]},
+    rows = {"row": np.asarray(labels) if labels.is_unique and labels.nlevels == 1 else np.arange(len(labels))}
+    sample, statistics = parts.sample, dict(statistics)
+
+    def drawn(values: np.ndarray, **coords: Any) -> xr.DataArray:
+        values = _by_chain(chains, values)
+        axes = {"chain": np.arange(chains), "draw": np.arange(values.shape[1]), **coords}
+        return xr.DataArray(values, axes, list(axes))
+
+    def observed(values: np.ndarray) -> xr.DataArray:
+        return xr.DataArray(values[sample.positions], rows, ["row"])
+
+    posterior = {name: drawn(t.to_numpy(), **{t.columns.name: list(t.columns)}) for name, t in _tables(parts).items()}
+    for name, values in {"log_penalty": log_penalties, "log_sd": statistics.pop("log_sd", None)}.items():
+        if values is not None:
+            posterior[name] = drawn(values, **{f"{name}_dim_0": np.arange(n) for n in values.shape[1:]})
+    # ArviZ's checks for censored data take the time seen, and find under the same name whether it was a failure.
+    ends = {"lower": sample.lower, "upper": sample.upper, "entry": sample.entry}
+    groups = {
+        "posterior": posterior,
+        "log_prior": {"prior": drawn(statistics.pop("log_prior"))} if "log_prior" in statistics else {},
+        "sample_stats": {name: drawn(values) for name, values in statistics.items()},
+        "log_likelihood": {"lifetime": drawn(_pointwise(parts), **rows)},
+        "posterior_predictive": {"lifetime": drawn(_new_lifetimes(parts, chains), **rows)},
+        "observed_data": {"lifetime": observed(sample.last)},
+        "constant_data": {"lifetime": observed(sample.failed.astype(int)), **{k: observed(v) for k, v in ends.items()}},
     }
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, **options)
-    return arviz.from_dict(groups, **options)
+    datasets = {name: xr.Dataset(group) for name, group in groups.items() if group}
+    return arviz.InferenceData(**datasets) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(datasets)
+
+
+def _new_lifetimes(parts: Parts, chains: int) -> np.ndarray:
+    """One for each row, given its entry, under the first few draws of each chain."""
+    sample, count = parts.sample, max(1, min(_PREDICTED, 500_000 // len(parts.sample.positions)) // chains)
+    draws = _by_chain(chains, parts.estimates)[:, :count].reshape(-1, parts.estimates.shape[1])
+    levels = np.random.default_rng(0).standard_exponential((len(draws), len(sample.positions), 1))
+    for block in limits.blocks(len(sample.positions), len(draws) * (64 + parts.family.row_cost)):
+        rows = sample.positions[block]
+        curves = parts.family.curves(draws, sample.x[rows])
+        levels[:, block] = curves.inverse(sample.entry[None, rows, None], levels[:, block])
+    return levels[..., 0]
 
 
 def diagnose(parts: Parts, chains: int, statistics: dict[str, np.ndarray]) -> dict[str, float]:
@@ -67,6 +95,6 @@ def _tables(parts: Parts) -> dict[str, pd.DataFrame]:
 def _pointwise(parts: Parts) -> np.ndarray:
     """Each row's log-likelihood times its weight, on the user's time scale."""
     assert parts.likelihood
-    sample, found = parts.sample, parts.likelihood.optimum
-    distinct = row_log_likelihoods(found.model, parts.estimates, sample, found.scaling)
+    sample, optimum = parts.sample, parts.likelihood.optimum
+    distinct = row_log_likelihoods(optimum.model, parts.estimates, sample, optimum.scaling)
     return distinct[:, sample.positions] * sample.row_weights

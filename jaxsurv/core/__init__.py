@@ -12,6 +12,7 @@ from jaxsurv.core.causes.competing_hazards import CompetingHazards, CompetingLif
 from jaxsurv.core.fitting.maximum import Solution, maximize, penalty_path
 from jaxsurv.core.fitting.model import Model
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status, autodiff
+from jaxsurv.core.fitting.selection import Choice, choose_penalty
 from jaxsurv.core.likelihood import Lifetime, log_likelihood, quantile
 from jaxsurv.core.nonparametric.group_statistics import (
     likelihood_ratio,
@@ -29,12 +30,16 @@ from jaxsurv.core.nonparametric.turnbull_solver import innermost_intervals, turn
 from jaxsurv.core.regression.partial_likelihood import PartialLikelihood, cox
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.splines.bspline import BSpline
+from jaxsurv.core.splines.clock import default_spline
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.core.splines.spline_model import SplineHazard, SplineLifetime
 
 __all__ = [
     "FAMILIES",
     "AcceleratedLifetime",
+    "AgeingHazard",
     "BSpline",
+    "Choice",
     "CompetingHazards",
     "CompetingLifetime",
     "Derivatives",
@@ -55,7 +60,9 @@ __all__ = [
     "Status",
     "aalen_johansen",
     "autodiff",
+    "choose_penalty",
     "cox",
+    "default_spline",
     "innermost_intervals",
     "kaplan_meier",
     "kernel_weights",

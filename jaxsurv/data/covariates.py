@@ -87,6 +87,11 @@ class Covariates:
         """The same for the groups of a frailty, with -1 for a new one."""
         return self._numbers(self.groups, x)
 
+    def known_group(self, x: np.ndarray) -> np.ndarray:
+        """The same for the frailty of any of several causes, and -1 without one."""
+        groups = next((part for part in self.parts if isinstance(part, FrailtyGroups)), None)
+        return self._numbers(groups, x) - (groups is None)
+
     def _numbers(self, part: Design | None, x: np.ndarray) -> np.ndarray:
         return np.nan_to_num(x[..., self.place(part).start]).astype(int) if part else np.zeros(x.shape[:-1], int)
 

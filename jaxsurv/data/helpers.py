@@ -17,7 +17,7 @@ from jaxsurv.data.categories import as_level, in_order, listed, meant_level
 from jaxsurv.data.frames import numbers
 from jaxsurv.data.kinds import in_days, typed
 from jaxsurv.data.smooths import s
-from jaxsurv.data.transforms import ns
+from jaxsurv.data.transforms import arrhenius, ns
 from jaxsurv.errors import DataError, suggest
 
 
@@ -74,7 +74,7 @@ BUILT_IN = {name: found for name, found in TRANSFORMS.items() if name not in ("l
 }
 # These yield to a function of the caller's that has the same name.
 _FURTHER = {
-    **{function.__name__: function for function in (factor, relevel, strata, as_number, ns, s)},
+    **{function.__name__: function for function in (factor, relevel, strata, as_number, ns, s, arrhenius)},
     **{"c": lambda *values: list(values), "ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum},
     **{"log1p": np.log1p, "pd": pd, "numpy": np, "math": math},
 }

@@ -10,7 +10,6 @@ import pandas as pd
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
 from jaxsurv.data.events import UNKNOWN_CAUSE
-from jaxsurv.data.grouping import FrailtyGroups
 from jaxsurv.errors import DataError, name_rows
 
 _BY_DISTINCT_ROW = ("lower", "upper", "entry", "x", "weights", "counts", "cause", "subjects", "truncation", "rounding")
@@ -88,8 +87,8 @@ class Sample:
         """The largest sets of rows that belong together: clusters, or else a frailty's groups, or else subjects."""
         if self.clusters is not None:
             return self.clusters
-        groups = next((part for part in self.covariates.parts if isinstance(part, FrailtyGroups)), None)
-        return self.subjects if groups is None else self.x[:, self.covariates.place(groups).start].astype(int)
+        groups = self.covariates.known_group(self.x)
+        return self.subjects if groups[0] < 0 else groups
 
     @property
     def is_clustered_by_subject(self) -> bool:

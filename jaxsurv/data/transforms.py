@@ -131,3 +131,10 @@ _LEARNERS: dict[Any, Callable[[Any, np.ndarray, np.ndarray, State], State]] = {
     ns: _learn_ns,
 }
 NUMERIC = frozenset(_LEARNERS)
+
+
+def arrhenius(celsius: Any) -> Any:
+    """1 / kT in 1/eV, so that its coefficient in an AFT model is the activation energy."""
+    if np.any(np.asarray(celsius, float) <= -273.15):
+        raise DataError("arrhenius() takes degrees Celsius, and these reach absolute zero.")
+    return 1 / (8.617333262e-5 * (celsius + 273.15))

@@ -13,16 +13,26 @@ from jaxsurv.errors import first_few
 from jaxsurv.runtime.compiling import on_host
 
 WEAK_SD = 3.0  # of the prior that holds such a direction, in log hazard or an AFT model's scales
+NO_CURE = "the cured share"
 _UNBOUNDED = 100.0  # a standard error, in the same units
 
 
 def unbounded_directions(
     sample: Sample, scaling: Scaling, model: Any, params: np.ndarray, precision: np.ndarray, predictor: str
 ) -> tuple[np.ndarray, list[str]]:
-    """The combinations of a predictor's coefficients that the data do not bound, and their names.
+    """The combinations of a predictor's parameters that the data do not bound, and their names."""
+    rows, names = _unbounded_slopes(sample, scaling, model, params, precision, predictor)
+    if names or predictor != "cure" or not np.isfinite(precision).all():
+        return rows, names
+    intercept = np.eye(len(params))[[model.layout.params["cure"].start]]
+    is_wild = (intercept @ inverse(precision) @ intercept.T).item() * min(1, sample.row_weights.mean()) > _UNBOUNDED**2
+    return (intercept, [NO_CURE]) if is_wild else (rows, names)
 
-    The combinations are orthonormal in each column's usual distance, so a prior on them leaves all others alone.
-    """
+
+def _unbounded_slopes(
+    sample: Sample, scaling: Scaling, model: Any, params: np.ndarray, precision: np.ndarray, predictor: str
+) -> tuple[np.ndarray, list[str]]:
+    """They are orthonormal in each column's usual distance, so a prior on them leaves all others alone."""
     layout = model.layout
     inner, none = layout.columns[predictor], (np.zeros((0, layout.size)), list[str]())
     if inner.start == inner.stop or not np.isfinite(precision).all():
@@ -50,7 +60,7 @@ def unbounded_directions(
 def _names(sample: Sample, columns: np.ndarray, rows: np.ndarray) -> list[str]:
     """The categories whose `rows` all run away, or else the columns."""
     names = [name for design in sample.covariates.designs for name in design.names]
-    levels, culprits = levels_of(sample), []
+    levels, culprits = levels_of(sample), list[str]()
     for term, at in sample.design.terms.items():
         if len(own := np.intersect1d(at, columns)):
             whole = [name for name, members in levels.items() if name.startswith(term) and rows[members].all()]
@@ -59,6 +69,8 @@ def _names(sample: Sample, columns: np.ndarray, rows: np.ndarray) -> list[str]:
 
 
 def weak_prior_note(names: list[str]) -> str:
+    if names == [NO_CURE]:
+        return "The data show no cured share: its estimate would be 0, and only a weak prior holds it. Leave out cure=."
     return (
         f"The estimate for {first_few(names, 8)} would run away to infinity, so a weak normal prior holds it: its size "
         "and its far limit are assumed. The usual cause is a group without events, or a covariate that orders the "

@@ -76,8 +76,7 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
 
     def error_density(self, errors: Any) -> np.ndarray:
         """The fitted density of the error, which has mean 0 and variance 1."""
-        u = (limits.require_numbers(errors, "errors")[:, None] - self._model.means) / self._model.basis_sd
-        return np.exp(-(u**2) / 2) @ self.mixture_weights.to_numpy() / (self._model.basis_sd * np.sqrt(2 * np.pi))
+        return self._densities(self._parts.estimates, limits.require_numbers(errors, "errors"))[0]
 
     def summary(self) -> Summary:
         path = self._record.path
@@ -97,13 +96,11 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
 
     def _assemble(self) -> Parts:
         sample, optimum, path = self._record
-        likelihood, plots = (
-            Likelihood(sample, optimum),
-            {
-                "error_density": partial(plot_error_density, self.error_density),
-                "path": partial(plot_path, path.table, path.log_penalty, "log(λ/n)"),
-            },
-        )
+        likelihood = Likelihood(sample, optimum)
+        plots = {
+            "error_density": lambda estimates, ax: plot_error_density(partial(self._densities, estimates), ax),
+            "path": lambda _, ax: plot_path(path.table, path.log_penalty, "log(λ/n)", ax),
+        }
         family = regression_family("Gaussian-mixture AFT", likelihood, starts_at_entry=False)
         if not optimum.is_partial:
             family = replace(family, review=Tail(sample, family, optimum.estimate).review_mixture)
@@ -124,6 +121,10 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
     @on_host()
     def _weights(self, draws: np.ndarray) -> np.ndarray:
         return np.exp(self._model.log_weights(self._record.optimum.model.baselines(draws)[:, 0]))
+
+    def _densities(self, draws: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        u = (errors - self._model.means[:, None]) / self._model.basis_sd
+        return self._weights(draws) @ np.exp(-(u**2) / 2) / (self._model.basis_sd * np.sqrt(2 * np.pi))
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         weights = self._weights(draws)

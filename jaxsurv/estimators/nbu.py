@@ -94,7 +94,7 @@ class NBUFit(GroupFit[NBURecord]):
         sample = self._record.sample
         return run_tasks(_tasks(sample, self._record.grids[0], alpha, False), sample.weights[None])[0]
 
-    def _plot_departure(self, ax: Any) -> Any:
+    def _plot_departure(self, _: np.ndarray, ax: Any) -> Any:
         hazards = (self._record.estimate, self._variant(None), self._variant(1), self._variant(0))
         curves = [self._groups.split(np.exp(-hazard)) for hazard in hazards]
         return plot_departure(self._record.grids[0], self.departure, curves, ax)

@@ -9,6 +9,7 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv.core import FAMILIES, ParametricAFT
+from jaxsurv.core.aft.cure import CureAFT
 from jaxsurv.core.aft.shaped import SHAPED, ShapedAFT
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
@@ -24,14 +25,17 @@ from jaxsurv.questions.parameters import parameters
 from jaxsurv.results.labels import curve_labels
 from jaxsurv.results.likelihood import LikelihoodFit
 from jaxsurv.results.summary import Summary, format_number
+from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import register_fields, saved_as
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
 
 WILDEST_SHAPE = 8
+_FOLLOWED, _PLATEAU = 5, 0.05  # a plateau shows if under this share is yet to fail while so many units are followed
 _TWO_SCALES = "The table's log(scale) is not the Scale above: as in R, it is minus the log of the Weibull's shape."
 
 register_fields("parametric_model", ParametricAFT, "family")
+register_fields("cure_model", CureAFT, "base")
 register_fields("shaped_model", ShapedAFT, "family")
 
 
@@ -79,10 +83,12 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
             "Shape": usual[:, :3],
             "Scale": usual[:, 3:6],
             "B10 life": b10,
-        }
+        } | ({"Cured share": usual[:, 6:]} if "cure" in covariates.predictors else {})
         facts = {"For a unit with": assumed} if assumed else {}
         for name, values in figures.items():
-            is_shared = name == "Shape" and "log_scale" not in covariates.predictors
+            is_shared = (name == "Shape" and "log_scale" not in covariates.predictors) or not np.ptp(
+                values, axis=0
+            ).any()
             for label, numbers in zip([None] if is_shared else labels, values, strict=False):
                 facts[f"{name} ({label})" if label else name] = "{} (95%: {} to {})".format(
                     *map(format_number, numbers)
@@ -117,6 +123,7 @@ def parametric_aft(
     robust: bool = False,
     family: str = "weibull",
     scale: str | None = None,
+    cure: str | None = None,
     shrink: bool = False,
     mesh: Mesh | None = None,
 ) -> ParametricFit:
@@ -131,15 +138,21 @@ def parametric_aft(
         family: "weibull", "lognormal", "loglogistic", "exponential", "gamma", "gompertz", or "gengamma" for the
             generalized gamma.
         scale: A right-hand side, such as `"sex"`, for the log of the scale: in a Weibull, minus that of the shape.
+        cure: A right-hand side, such as `"1"`, for the log odds that a unit never fails. The formula's terms then
+            act on the lives of the others.
         shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
         mesh: Devices to share the rows among.
     """
     require_choice("family", family, (*FAMILIES, *SHAPED))
     kernel = ShapedAFT(family) if family in SHAPED else ParametricAFT(family)
-    sample = prepare_aft(formula, data, weights, robust, scale)
+    sample = prepare_aft(formula, data, weights, robust, scale, cure)
     if "log_scale" in sample.covariates.predictors and "log_scale" not in kernel.predictors:
         raise DataError(f"The {family} has no scale for scale= or strata() to act on. Use family='weibull'.")
-    return _fit(sample, kernel, shrink, mesh)
+    if "cure" not in sample.covariates.predictors:
+        return _fit(sample, kernel, shrink, mesh)
+    if sample.has_repeats or (sample.truncation is not None and np.isfinite(sample.truncation).all()):
+        raise DataError("cure= needs units that fail at most once, and among them some that have not failed.")
+    return _fit(sample, CureAFT(kernel), shrink, mesh)
 
 
 def _fit(sample: Sample, kernel: Any, shrink: bool, mesh: Mesh | None = None) -> ParametricFit:
@@ -152,5 +165,27 @@ def _fit(sample: Sample, kernel: Any, shrink: bool, mesh: Mesh | None = None) ->
         )
     require_maximum(sample, optimum, path.failure)
     optimum = widened(problem, optimum) if optimum.has_chosen_terms else optimum
-    optimum = with_cautions(problem, optimum, *too_few_failures(Likelihood(sample, optimum)))
+    optimum = with_cautions(
+        problem, optimum, *too_few_failures(Likelihood(sample, optimum)), *_no_plateau(sample, optimum)
+    )
     return ParametricFit(ParametricRecord(sample, optimum))
+
+
+def _no_plateau(sample: Sample, optimum: Optimum) -> list[str]:
+    """A note, if many of those who are not cured would outlive the follow-up too."""
+    model, some = optimum.model, slice(None, None, 1 + len(sample.x) // 2000)
+    if not isinstance(model.kernel, CureAFT):
+        return []
+    order = np.argsort(sample.last)[::-1]
+    end = sample.last[order[min(np.searchsorted(np.cumsum(sample.counts[order]), _FOLLOWED), len(order) - 1)]]
+    with on_host():
+        predictors = model.predictors(optimum.estimate, optimum.scaling.apply(sample.x[some]))
+        susceptible = model.kernel.lifetime_at(np.zeros(0), predictors).susceptible
+        left = np.exp(susceptible.log_tails(np.full(len(predictors[0]), end / optimum.scaling.unit))[1])
+    if (share := np.average(left, weights=sample.weights[some])) < _PLATEAU:
+        return []
+    return [
+        f"Follow-up is too short to tell a plateau from a long tail: by age {end:.4g}, where it thins out, {share:.0%} "
+        f"of those who are not cured have yet to fail. The cured share rests on the {model.kernel.family} tail, so "
+        "compare other families."
+    ]

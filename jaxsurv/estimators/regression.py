@@ -42,8 +42,10 @@ def regression_coefficients(likelihood: Likelihood, ratio: str) -> Coefficients:
 
 
 def regression_family(title: str, likelihood: Likelihood, **options: Any) -> CurveFamily:
-    cost = likelihood.optimum.model.row_cost
-    return CurveFamily(title, likelihood.curves, True, row_cost=cost, features=likelihood.features, **options)
+    model, size = likelihood.optimum.model, len(likelihood.optimum.estimate)
+    latent = None if model.effects is None else model.effects.one_error(size)
+    options |= {"row_cost": model.row_cost, "features": likelihood.features, "latent": latent}
+    return CurveFamily(title, likelihood.curves, True, **options)
 
 
 def regression_parts(likelihood: Likelihood, family: CurveFamily, ratio: str, **more: Any) -> Parts:

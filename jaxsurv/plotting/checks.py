@@ -8,33 +8,35 @@ import pandas as pd
 from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis
 
 
-def plot_forest(table: pd.DataFrame, name: str, is_ratio: bool, level: float, ax: Axes | None) -> Axes:
-    """`table` has each row's estimate and its two limits."""
-    labels = [textwrap.fill(literal(label), 34) for label in table.index]
+def plot_forest(
+    table: pd.DataFrame, curves: dict[str, str], name: str, is_ratio: bool, level: float, ax: Axes | None
+) -> Axes:
+    """`table` has each row's estimate and its two limits, and `curves` what to say of the terms that have no one ratio."""
+    labels = [textwrap.fill(literal(label), 34) for label in [*table.index, *curves]]
     height = 0.38 + 0.17 * max(max(label.count("\n") for label in labels) - 1, 0)
-    ax, (estimate, lower, upper) = axes(ax, max(height * len(table), 0.8) - 3.1), table.to_numpy().T
+    ax, (estimate, lower, upper) = axes(ax, max(height * len(labels), 0.8) - 3.1), table.to_numpy().T
     rows = np.arange(len(table))
     ax.hlines(rows, lower, upper, color="C0", linewidth=1.8)
     ax.plot(estimate, rows, "s", color="C0", markersize=6)
     ax.axvline(int(is_ratio), color="black", linestyle="--", linewidth=0.8)
     if is_ratio:
         log_axis(ax)
-    ax.set_yticks(rows, labels)
-    ax.set(xlabel=f"{name}, with {100 * level:g}% limits", ylim=(len(table) - 0.4, -0.6))
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set(xlabel=f"{name}, with {100 * level:g}% limits", ylim=(len(labels) - 0.4, -0.6))
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    for row, numbers in zip(rows, table.to_numpy(), strict=True):
-        text = "{:#.3g} ({:#.3g} to {:#.3g})".format(*numbers).replace(". ", " ").replace(".)", ")")
+    texts = ["{:#.3g} ({:#.3g} to {:#.3g})".format(*row).replace(". ", " ").replace(".)", ")") for row in table.values]
+    for row, text in enumerate([*texts, *curves.values()]):
         ax.annotate(text, (1, row), (8, 0), xycoords=("axes fraction", "data"), textcoords="offset points", va="center")
     return ax
 
 
 def plot_cox_snell(
-    ends: np.ndarray, spent: np.ndarray, envelope: np.ndarray | None, level: float | None, ax: Axes | None
+    ends: np.ndarray, cumulative: np.ndarray, envelope: np.ndarray | None, level: float | None, ax: Axes | None
 ) -> Axes:
-    """The residuals' cumulative hazard, which rises to `spent` within each pair of `ends`, against the diagonal."""
+    """The residuals' cumulative hazard, which rises to `cumulative` within each pair of `ends`, against the diagonal."""
     ax, top = axes(ax), ends.max(initial=0) or 1
-    heights = np.column_stack([np.r_[0, spent][:-1], spent])
+    heights = np.column_stack([np.r_[0, cumulative][:-1], cumulative])
     ax.plot(np.r_[0, ends.ravel()], np.r_[0, heights.ravel()], linewidth=2, label="residuals")
     ax.plot([0, top], [0, top], color="black", linestyle="--", linewidth=0.8, label="a right model")
     if envelope is not None and level:

@@ -16,8 +16,12 @@ _REFERENCES = {"normal": ("lognormal", "--"), "logistic": ("loglogistic", ":"), 
 
 
 def plot_error_density(fitted: Callable[[np.ndarray], np.ndarray], ax: Axes | None) -> Axes:
+    """`fitted` gives a row of densities for each draw."""
     ax, errors = axes(ax), np.linspace(-4.5, 4.5, 361)
-    ax.plot(errors, fitted(errors), linewidth=2.2, label="fitted")
+    lower, centre, upper = np.quantile(densities := fitted(errors), [0.025, 0.5, 0.975], axis=0)
+    ax.plot(errors, centre, linewidth=2.2, label="fitted")
+    if len(densities) > 1:
+        ax.fill_between(errors, lower, upper, alpha=0.2, linewidth=0, label="95% pointwise band")
     for label, (name, style) in _REFERENCES.items():
         family = FAMILIES[name]
         density = family.sd * np.exp(in_double(family.log_density)(family.mean + family.sd * errors))  # type: ignore[arg-type]
@@ -56,19 +60,19 @@ class Scatter(NamedTuple):
     y_label: str
 
 
-def plot_residuals(scatters: list[Scatter], ax: Any) -> Any:
+def plot_residuals(scatters: list[Scatter], ax: Any, shows_trend: bool = False) -> Any:
     if not scatters:
         raise DataError("A model without covariates has no residual plots.")
     made = panels(ax, len(scatters))
     for panel, scatter in zip(made, scatters, strict=True):
-        _scatter(panel, scatter.x, scatter.y, scatter.weights, scatter.expected)
+        _scatter(panel, scatter.x, scatter.y, scatter.weights, scatter.expected, shows_trend)
         panel.set(
             xlabel=textwrap.fill(literal(scatter.x_label), 36), ylabel=textwrap.fill(literal(scatter.y_label), 30)
         )
     return made[0] if len(made) == 1 else np.array(made)
 
 
-def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray, reference: float) -> None:
+def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray, reference: float, shows_trend: bool) -> None:
     """Points, a line at what the model expects, and a running mean over neighbouring ranks with its 95% band."""
     distinct, position = np.unique(x, return_inverse=True)
     totals, sums = np.bincount(position, weights), np.bincount(position, weights * y)
@@ -83,6 +87,9 @@ def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray, refere
     margin = 1.96 * np.sqrt(variance * (kernel**2 @ totals)) / (kernel @ totals)
     (line,) = ax.plot(distinct[shown], mean, linewidth=2)
     ax.fill_between(distinct[shown], mean - margin, mean + margin, color=line.get_color(), alpha=0.2, linewidth=0)
+    if shows_trend:  # single residuals scatter so far that the trend would look flat
+        low, high = min((mean - margin).min(), reference, 0), max((mean + margin).max(), reference, 0)
+        ax.set_ylim(low - (high - low) / 3, high + (high - low) / 3 + 1e-12)
 
 
 def plot_departure(times: np.ndarray, departure: pd.Series, curves: list[list[np.ndarray]], ax: Axes | None) -> Axes:

@@ -11,6 +11,7 @@ from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, 
 
 _Map = Callable[[np.ndarray], np.ndarray]
 _PERCENTS = np.r_[50, 10, 90, 10.0 ** np.arange(0, -8, -1), 99, 99.9, 5, 20, 2, 30, 70, 0.5]  # the first get room first
+_LEAST = 1.0  # the percentage from which a curve without points is shown
 _MOST_POINTS = 1000
 _EDGE = 1e-12  # the paper has neither 0% nor 100%
 
@@ -43,7 +44,7 @@ def plot_probability(chart: Chart, name: str, ax: Axes | None) -> Axes:
         for limit in () if curve.band is None else curve.band:
             style = "steps-post" if chart.is_step else "default"
             ax.plot(ages, 100 * (1 - limit), color=colour, linewidth=0.8, linestyle="--", drawstyle=style)
-        shown.append((times, 100 * shares) if len(times) else (ages, failed))
+        shown.append((times, 100 * shares) if len(times) else (ages[failed >= _LEAST], failed[failed >= _LEAST]))
     times, percents = map(np.concatenate, zip(*shown, strict=True))
     _rule(ax, PAPERS[name], times, percents, ages[-1])
     if chart.data_end is not None:
@@ -56,7 +57,7 @@ def plot_probability(chart: Chart, name: str, ax: Axes | None) -> Axes:
         xlabel=literal(chart.time_name), ylabel="Failed, %" + (f", given age {chart.given:.4g}" if chart.given else "")
     )
     set_title(ax, f"{chart.title}, on {name.replace('w', 'W')} paper", chart.assumed)
-    legend(ax)
+    legend(ax, beside=True)
     return ax
 
 

@@ -50,11 +50,13 @@ def set_title(ax: Axes, title: str, assumed: str) -> None:
     ax.set_title("\n".join(textwrap.fill(literal(line), 60) for line in lines), loc="left", fontsize="medium")
 
 
-def legend(ax: Axes) -> None:
+def legend(ax: Axes, beside: bool = False) -> None:
+    """`beside` puts it to the right of the axes, where it can cover nothing."""
     handles, labels = ax.get_legend_handles_labels()
     if handles:
-        labels = [textwrap.fill(label, 52, break_long_words=False) for label in labels]
-        ax.legend(handles, labels, frameon=False, fontsize="small")
+        labels = [textwrap.fill(label, 22 if beside else 52, break_long_words=False) for label in labels]
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if beside else {}
+        ax.legend(handles, labels, frameon=False, fontsize="small", **place)
 
 
 def log_axis(ax: Axes, which: str = "x") -> None:

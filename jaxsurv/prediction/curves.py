@@ -54,6 +54,10 @@ class Curves(ABC):
         """The mean number of failures of a unit that is repaired. Only in a mixed population is it not `between`."""
         return self.cumulative_hazard(given, times)
 
+    def dispersion(self, times: np.ndarray) -> np.ndarray:
+        """The variance of that mean among the units of a mixed population, over its square."""
+        return np.zeros((1, 1, 1))
+
     def steps(self) -> np.ndarray | None:
         """The ages at which the curves may jump, if they are step functions."""
         return None
@@ -108,6 +112,9 @@ class ModelCurves(SearchedCurves):
 
     def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self._rise(_mean_events, given, times)
+
+    def dispersion(self, times: np.ndarray) -> np.ndarray:
+        return self._map(_dispersion, times)
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
         return self._map(_hazard, times) / self.unit
@@ -180,3 +187,10 @@ def _mean_events(lifetime: Any, time: jax.Array) -> jax.Array:
     if isinstance(lifetime, MixedLifetime):
         return cumulative_hazard(lifetime.nodes, time[..., None]) @ np.exp(LOG_WEIGHTS)
     return cumulative_hazard(lifetime, time)
+
+
+def _dispersion(lifetime: Any, time: jax.Array) -> jax.Array:
+    if not isinstance(lifetime, MixedLifetime):
+        return 0 * time
+    each, weights = cumulative_hazard(lifetime.nodes, time[..., None]) + 1e-100, np.exp(LOG_WEIGHTS)
+    return (each**2 @ weights) / (each @ weights) ** 2 - 1

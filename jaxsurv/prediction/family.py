@@ -67,6 +67,7 @@ class CurveFamily:
         review: Is shown each answer. It warns of what the data cannot support, and sets to NaN what has no value.
         cause: The competing cause that the curves belong to. Their survival is then one less its incidence.
         features: Gives, for encoded rows, the numbers on which their curves depend, on about the scale of a log hazard.
+        latent: Under a frailty, the change of an estimate that moves each group's effect by one standard error.
         as_units: For populations: gives the fit's own family and query, if each that is asked for is one kind of unit.
     """
 
@@ -78,6 +79,7 @@ class CurveFamily:
     review: Callable[[Query, np.ndarray], np.ndarray] = lambda query, values: values
     cause: str | None = None
     features: Callable[[np.ndarray], np.ndarray] | None = None
+    latent: np.ndarray | None = None
     as_units: "Callable[[Query], tuple[CurveFamily, Query] | None] | None" = None
 
     def require_all_causes(self, what: str) -> None:

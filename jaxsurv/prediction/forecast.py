@@ -1,10 +1,12 @@
 """How many of some units will fail, and which.
 
-Counts have a last axis of windows: from now to each horizon, and then from each horizon to the next.
+Counts have a last axis of windows: from now to each horizon, and then from each horizon to the next. What is expected
+comes from every unit. The scatter around it is simulated, for a large fleet on some units that stand for all.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,39 +14,15 @@ from jaxsurv import limits
 from jaxsurv.data.merging import distinct_rows
 from jaxsurv.prediction import renewal
 from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.prediction.queries import Query
+from jaxsurv.prediction.fleets import Fleet
+
+LOST, REPLACED, REPAIRED = "not replaced", "replaced by new ones", "repaired, and go on at their age"
 
 _FUTURES = 2000  # at least this many are simulated
-_UNPOOLED = 200  # distinct units that are simulated one by one
-_CLASSES = 48  # of equal width in age, cut again into as many of equal size
-
-
-@dataclass(frozen=True)
-class Fleet:
-    """Units, whose query's points are the horizons, and how many each row stands for."""
-
-    units: Query
-    counts: np.ndarray
-
-    def take(self, rows: np.ndarray) -> Self:
-        return replace(self, units=self.units.take(rows), counts=self.counts[rows])
-
-    def merged(self) -> tuple[Self, np.ndarray]:
-        """The distinct units, and the position of each row among them."""
-        first, positions = distinct_rows([*self.units.x.T, self.units.given])
-        return replace(self, units=self.units.take(first), counts=np.bincount(positions, self.counts)), positions
-
-    def pooled(self) -> Self:
-        """Units with the same covariates and nearly the same age as one class, at their mean age."""
-        fleet = self.take(np.flatnonzero(self.counts)).merged()[0]
-        ages, counts = fleet.units.given, fleet.counts
-        if len(ages) <= _UNPOOLED or not np.ptp(ages):
-            return fleet
-        edges = np.r_[np.linspace(ages.min(), ages.max(), _CLASSES), np.quantile(ages, np.linspace(0, 1, _CLASSES))]
-        first, positions = distinct_rows([*fleet.units.x.T, np.searchsorted(np.sort(edges), ages).astype(float)])
-        totals = np.bincount(positions, counts)
-        units = replace(fleet.units.take(first), given=np.bincount(positions, counts * ages) / totals)
-        return replace(fleet, units=units, counts=totals)
+_SIMULATED = {LOST: 256, REPLACED: 64, REPAIRED: 256}  # distinct units, and 10 for each column if that is more
+_RENEWED = 20_000  # distinct units, times estimates, whose replacements are counted one by one
+_BUCKETS = 1024  # of a frailty's groups, each with one random error
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 class Tally(NamedTuple):
@@ -54,78 +32,184 @@ class Tally(NamedTuple):
     futures: np.ndarray
 
 
-def count_failures(
-    family: CurveFamily,
-    estimates: np.ndarray,
-    draws: np.ndarray,
-    fleet: Fleet,
-    groups: list[np.ndarray],
-    renews: bool,
-    rng: np.random.Generator,
-) -> tuple[list[Tally], np.ndarray]:
-    """A tally for each group of rows, and each row's risk by each horizon.
+class Outlook(NamedTuple):
+    """For each unit and horizon: its risk, its mean number of failures, and how far that follows its own frailty."""
 
-    The expectation is the mean over `estimates`. The futures are simulated under `draws`, which all groups
-    share, so the groups' tallies add up to the fleet's.
+    risk: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """Counts the failures of any part of a fleet. All parts share their draws, so their tallies add up.
+
+    Attributes:
+        family: The way to curves.
+        estimates: The expectation is the mean over these.
+        draws: The futures are simulated under these.
+        fleet: All the units.
+        fate: What becomes of a unit that fails.
+        rng: The source of chance.
+        groups: The number of each unit's group under a frailty; -1 for a new one, and without a frailty.
     """
-    spans, repeats = fleet.units.points, -(-_FUTURES // len(draws))
-    cells = max(len(fleet.counts), 2 * repeats * len(draws) * len(groups)) * len(spans)
-    limits.require_cells(cells, "The forecast", "Use fewer horizons.")
-    (distinct, positions), pools = fleet.merged(), [fleet.take(rows).pooled() for rows in groups]
-    steps = renewal.steps(family, estimates, distinct.units) if renews else 1
-    limits.require_work(len(estimates), len(distinct.counts) * len(spans))
-    limits.require_work(len(draws), sum(len(pool.counts) for pool in pools) * len(spans) * steps)
 
-    risk, tallies = np.empty((len(distinct.counts), len(spans))), []
-    for rows in _blocks(distinct, len(estimates) * len(spans)):
-        risk[rows] = _risks(family, estimates, distinct.units.take(rows)).mean(axis=0)
-    risk = risk[positions]
-    for rows, pool in zip(groups, pools, strict=True):
-        expected = fleet.counts[rows] @ risk[rows]
-        if renews:
-            expected = expected + _renewed(family, estimates, pool, steps).later.mean(axis=0)
-            futures = renewal.draw_counts(_renewed(family, draws, pool, steps), repeats, rng)
+    family: CurveFamily
+    estimates: np.ndarray
+    draws: np.ndarray
+    fleet: Fleet
+    fate: str
+    rng: np.random.Generator
+    groups: np.ndarray
+
+    @cached_property
+    def outlook(self) -> Outlook:
+        """A replacement's failures are not in it."""
+        distinct, positions = self._distinct
+        limits.require_work(len(self.estimates), distinct.lengths.size)
+        estimates, nodes, weights = self.estimates, np.zeros(0), np.full(len(self.estimates), 1 / len(self.estimates))
+        if self._has_frailty:  # quadrature over the errors of all groups' effects at once
+            nodes, around = _NODES, self._without_frailty(estimates.mean(axis=0)) + _NODES[:, None] * self.family.latent
+            is_one = len(estimates) == 1
+            estimates, weights = np.vstack([estimates, around]), np.r_[weights * (not is_one), is_one * _WEIGHTS]
+            weights /= weights.sum()
+        table = np.zeros((3, *distinct.lengths.shape))
+        for block in limits.blocks(len(distinct.counts), len(estimates) * table.shape[2]):
+            units = distinct.take(np.arange(block.start, block.stop))
+            risks = self._risks(estimates, units)
+            means = self._repairs(estimates, units) if self.fate == REPAIRED else risks
+            table[:2, block] = np.tensordot(weights, np.stack([risks, means], axis=1), 1)
+            if len(nodes):
+                own, shares = means[-len(nodes) :], _WEIGHTS / _WEIGHTS.sum()
+                table[2, block] = np.sqrt(np.tensordot(shares, (own - np.tensordot(shares, own, 1)) ** 2, 1))
+        return Outlook(*table[:, positions])
+
+    def tally(self, rows: np.ndarray) -> Tally:
+        rows = rows[self.fleet.counts[rows] > 0]
+        fleet, positions = self.fleet.take(rows).merged()
+        each = np.empty(len(fleet.counts))
+        each[positions] = self.outlook.mean[rows, -1]
+        some, repeats = fleet.thinned(each, self._most), -(-_FUTURES // len(self.draws))
+        limits.require_work(len(self.draws), some.lengths.size * self._steps)
+        first = expected = self.fleet.counts[rows] @ self.outlook.mean[rows]
+        draws, centre, missed = self.draws, self._without_frailty(self.estimates[:100]), 0 * first
+        noise = np.zeros((repeats, len(draws), 2 * len(first)))
+        if self._is_thinned:  # a few units cannot stand for the errors of all the groups, so those are added apart
+            draws, noise = self._without_frailty(draws), self._frailty_noise(rows, noise.shape)
+            means = (self._repairs if self.fate == REPAIRED else self._risks)(centre, some)
+            missed = first - some.counts @ means.mean(axis=0) if some is not fleet or self._has_frailty else missed
+        if self.fate == REPAIRED:
+            futures = self._simulate_repairs(draws, some, first, missed, noise[..., len(first) :])
+        elif self.fate == REPLACED:
+            many = fleet.thinned(each, max(self._most, _RENEWED // len(self.estimates)))
+            expected = first + (later := self._renewed(self.estimates, many).later.mean(axis=0))
+            missed = missed + (0 if many is some else later - self._renewed(centre, some).later.mean(axis=0))
+            futures = renewal.draw_counts(self._renewed(draws, some), repeats, self.rng)
         else:
-            futures = _simulate(family, draws, pool, repeats, rng)
-        tallies.append(Tally(renewal.in_windows(expected), futures.reshape(-1, 2 * len(spans))))
-    return tallies, risk
+            futures = self._simulate(draws, some, repeats)
+        if self._is_thinned and self.fate != REPAIRED:
+            most = np.ceil(fleet.counts.sum()) if self.fate == LOST else np.inf
+            futures = np.floor(
+                futures + renewal.in_windows(missed) + noise + self.rng.random(noise.shape[:2])[..., None]
+            )
+            futures = futures.clip(0, most)
+        return Tally(renewal.in_windows(expected), futures.reshape(-1, noise.shape[2]))
 
+    @cached_property
+    def _distinct(self) -> tuple[Fleet, np.ndarray]:
+        return self.fleet.merged()
 
-def _blocks(fleet: Fleet, cost: int) -> list[np.ndarray]:
-    return [np.arange(rows.start, rows.stop) for rows in limits.blocks(len(fleet.counts), cost)]
+    @property
+    def _most(self) -> int:
+        return max(_SIMULATED[self.fate], 10 * self.fleet.units.x.shape[1])
 
+    @property
+    def _is_thinned(self) -> bool:
+        return len(self._distinct[0].counts) > self._most
 
-def _risks(family: CurveFamily, estimates: np.ndarray, units: Query) -> np.ndarray:
-    return np.clip(1 - family.curves(estimates, units.x).survival(units.ages, units.ages + units.points), 0, 1)
+    @cached_property
+    def _has_frailty(self) -> bool:
+        return self.family.latent is not None and bool((self.groups >= 0).any())
 
+    def _without_frailty(self, estimates: np.ndarray) -> np.ndarray:
+        """With each group's effect at its mean, given the other parameters."""
+        return estimates if self.family.latent is None else np.where(self.family.latent != 0, 0, estimates)
 
-def _simulate(
-    family: CurveFamily, draws: np.ndarray, pool: Fleet, repeats: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Failures in `repeats` futures for each draw, if no unit is replaced. A fraction of a unit is one by chance."""
-    failures = np.zeros((repeats, len(draws), len(pool.units.points)))
-    for block in limits.blocks(len(pool.counts), failures.size, limits.BLOCK):  # one size, so one stream, on any device
-        rows = np.arange(block.start, block.stop)
-        risk, counts = _risks(family, draws, pool.units.take(rows)), pool.counts[rows]
-        chance = rng.random((repeats, *risk.shape[:2], 1))
-        risk = np.maximum.accumulate(risk, axis=2)
-        if (counts == 1).all():
-            failures += (chance < risk).sum(axis=2)
-            continue
-        shares = np.diff(risk, prepend=0, append=1)
-        units = np.floor(counts + chance[..., 0]).astype(np.int64)
-        failures += rng.multinomial(units, shares)[..., :-1].sum(axis=2).cumsum(axis=2)
-    return renewal.in_windows(failures)
+    def _frailty_noise(self, rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """What the errors of the groups' effects add to the rows' expected failures, in each future."""
+        if not self._has_frailty:
+            return np.zeros(shape)
+        errors, signs = self._group_errors
+        groups, weights = self.groups[rows].clip(0), self.fleet.counts[rows]
+        sds = renewal.in_windows(self.outlook.sd[rows]) * (weights * signs[groups])[:, None]
+        by_bucket = np.array([np.bincount(groups % _BUCKETS, sd, errors.shape[1]) for sd in sds.T])
+        return (errors @ by_bucket.T).reshape(shape)
 
+    @cached_property
+    def _group_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        count, futures = self.groups.max() + 1, -(-_FUTURES // len(self.draws)) * len(self.draws)
+        return self.rng.standard_normal((futures, min(count, _BUCKETS))), self.rng.choice([-1.0, 1.0], count)
 
-def _renewed(family: CurveFamily, estimates: np.ndarray, pool: Fleet, steps: int) -> renewal.Moments:
-    """The moments of a fleet's count under each estimate, if every failed unit is replaced."""
-    horizons = len(pool.units.points)
-    totals = renewal.Moments(*(np.zeros((len(estimates), horizons * width)) for width in (1, 2, 2)))
-    for some in limits.blocks(len(estimates), 8 * steps):
-        for rows in _blocks(pool, len(estimates[some]) * (8 * steps + 2 * horizons)):
-            units = pool.units.take(rows)
-            found = renewal.moments(family, estimates[some], units, _risks(family, estimates[some], units), steps)
-            for total, part in zip(totals, found, strict=True):
-                total[some] += pool.counts[rows] @ part
-    return totals
+    def _risks(self, estimates: np.ndarray, fleet: Fleet) -> np.ndarray:
+        return np.clip(1 - self.family.curves(estimates, fleet.units.x).survival(fleet.units.ages, fleet.reached), 0, 1)
+
+    def _repairs(self, estimates: np.ndarray, fleet: Fleet) -> np.ndarray:
+        return (
+            self.family.curves(estimates, fleet.units.x).expected_events(fleet.units.ages, fleet.reached).clip(0, 1e12)
+        )
+
+    def _simulate(self, draws: np.ndarray, fleet: Fleet, repeats: int) -> np.ndarray:
+        """Failures in `repeats` futures for each draw, if no unit goes on. A fraction of a unit is one by chance."""
+        failures = np.zeros((repeats, len(draws), len(fleet.units.points)))
+        for block in limits.blocks(len(fleet.counts), failures.size, limits.BLOCK):  # one stream, on any device
+            units = fleet.take(np.arange(block.start, block.stop))
+            risk = np.maximum.accumulate(self._risks(draws, units), axis=2)
+            chance = self.rng.random((repeats, *risk.shape[:2], 1))
+            if (units.counts == 1).all():
+                failures += (chance < risk).sum(axis=2)
+                continue
+            whole, shares = np.floor(units.counts + chance[..., 0]).astype(np.int64), np.diff(risk, prepend=0, append=1)
+            failures += self.rng.multinomial(whole, shares)[..., :-1].sum(axis=2).cumsum(axis=2)
+        return renewal.in_windows(failures)
+
+    def _simulate_repairs(
+        self, draws: np.ndarray, fleet: Fleet, expected: np.ndarray, missed: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
+        """Given its rate, each period's count is Poisson. The frailties multiply that rate."""
+        rates, variance = np.zeros(noise.shape[1:]), np.zeros((len(draws), 1))
+        for block in limits.blocks(len(fleet.counts), rates.size, limits.BLOCK):
+            units = fleet.take(np.arange(block.start, block.stop))
+            means = self._repairs(draws, units)
+            rates += np.diff(units.counts @ means, prepend=0).clip(0)
+            if self.family.latent is not None and (self.groups < 0).any():
+                dispersion = self.family.curves(draws, units.units.x).dispersion(units.reached[..., -1:])
+                variance += units.counts @ (means[..., -1:] ** 2 * dispersion)
+        periods, stood_for = (np.diff(each, prepend=0).clip(1e-300) for each in (expected, expected - missed))
+        dispersion = (variance / rates.sum(axis=1, keepdims=True).clip(1e-100) ** 2).clip(1e-12)
+        sd = np.sqrt(np.log1p((noise / periods).var(axis=(0, 1))))
+        factors = np.exp(noise / noise.std(axis=(0, 1)).clip(1e-300) * sd - sd**2 / 2)
+        factors *= self.rng.gamma(1 / dispersion, dispersion, (*noise.shape[:2], 1))
+        rates = np.where(stood_for > 1e-6 * periods, rates * (periods / stood_for), periods)
+        return renewal.in_windows(self.rng.poisson((rates * factors).clip(0, 1e15)).cumsum(axis=2).astype(float))
+
+    @cached_property
+    def _steps(self) -> int:
+        if self.fate != REPLACED:
+            return 1
+        some = self.fleet.thinned(self.outlook.mean[:, -1], 4 * self._most)
+        return renewal.steps(self.family, self.estimates, some.units)
+
+    def _renewed(self, estimates: np.ndarray, fleet: Fleet) -> renewal.Moments:
+        """The moments of a fleet's count under each estimate, if every failed unit is replaced."""
+        horizons, (first, kind) = len(fleet.units.points), distinct_rows(list(fleet.lengths.T))
+        totals = renewal.Moments(*(np.zeros((len(estimates), horizons * width)) for width in (1, 2, 2)))
+        for some in limits.blocks(len(estimates), 8 * self._steps):
+            for number, lengths in enumerate(fleet.lengths[first]):
+                rows = np.flatnonzero(kind == number)
+                for block in limits.blocks(len(rows), len(estimates[some]) * (8 * self._steps + 2 * horizons)):
+                    units = fleet.take(rows[block])
+                    risks, query = self._risks(estimates[some], units), replace(units.units, points=lengths)
+                    moments = renewal.moments(self.family, estimates[some], query, risks, self._steps)
+                    for total, part in zip(totals, moments, strict=True):
+                        total[some] += units.counts @ part
+        return totals

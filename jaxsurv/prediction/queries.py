@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -43,14 +44,16 @@ class Query:
     has_rows: bool
 
     @classmethod
-    def read(cls, covariates: Covariates, what: str, points: Any, newdata: Any, given: Any) -> Self:
+    def read(cls, covariates: Covariates, what: str, points: Any, newdata: Any, given: Any, least: float = 0) -> Self:
+        """`least` is the least age that may be given."""
         require_choice("what", what, QUANTITIES)
+        refuse_tracers(points, newdata, given)
         frame = covariates.frame(newdata)
         if np.ndim(given) and (newdata is None or len(frame) == 1):  # one unit at several ages
             index = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(given))
             frame = frame.iloc[np.zeros(len(index), int)].set_axis(index)
         ages = np.zeros(len(frame)) if given is None else read_column(given, frame, "given")
-        if (bad := (ages < 0) | np.isinf(ages)).any():
+        if (bad := (ages < least) | np.isinf(ages)).any():
             raise DataError(f"given is negative or infinite in {name_rows(frame.index[bad])}. It is an age survived.")
         if isinstance(given, str) and isinstance(covariates, Settings):
             frame = covariates.without(frame, given)
@@ -123,6 +126,19 @@ class Query:
         return np.where(survival > 0, hazard, 0) * survival
 
 
+def refuse_tracers(*arguments: Any) -> None:
+    for argument in arguments:
+        if isinstance(argument, jax.core.Tracer):
+            raise DataError(
+                "A fit's own methods run in NumPy, so jit, grad and vmap cannot trace them. fit.to_jax() gives a "
+                "likelihood fit as pure JAX functions."
+            )
+        if isinstance(argument, dict):
+            refuse_tracers(*argument.values())
+        elif isinstance(argument, list | tuple):
+            refuse_tracers(*argument[:100])
+
+
 def point_name(what: str) -> str:
     """What the points of a quantity are called."""
     return "p" if what == "quantile" else "horizon" if what in AREAS else "times"
@@ -130,6 +146,7 @@ def point_name(what: str) -> str:
 
 def read_points(points: Any, name: str) -> np.ndarray:
     """Times or probabilities as a vector."""
+    refuse_tracers(points)
     try:
         if np.asarray(points).dtype.kind in "mM":
             raise TypeError

@@ -3,6 +3,7 @@
 A unit that is replaced at age T costs (planned S(T) + failure (1 - S(T))) / E min(life, T).
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -10,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import limits
-from jaxsurv.errors import warn
+from jaxsurv.errors import each_warning_once, warn
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.curves import AREA_COST, Curves
+from jaxsurv.prediction.curves import AREA_COST
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty.bands import from_draws
@@ -23,6 +24,9 @@ LEAST_SAVING = 1e-6  # of the cost of running to failure; less is no reason to r
 _LEVELS = np.r_[np.geomspace(1e-9, 0.01, 40), np.geomspace(0.0107, 30, 120)]
 _GRID = len(_LEVELS) + 100
 _NEW = np.zeros((1, 1, 1))
+_FEW_LEFT = 0.1  # a share of the units, too small to hold most of the mean life
+
+Hazard = Callable[[np.ndarray], np.ndarray]  # the cumulative hazard at some ages, with the axes of `Curves`
 
 
 class Costs(NamedTuple):
@@ -36,10 +40,10 @@ class Costs(NamedTuple):
         given = {"planned_cost": planned, "failure_cost": failure}
         return cls(*(limits.require_between(name, cost, 0, np.inf) for name, cost in given.items()))
 
-    def rate(self, spent: np.ndarray, lived: np.ndarray) -> np.ndarray:
+    def rate(self, cumulative: np.ndarray, lived: np.ndarray) -> np.ndarray:
         """From the cumulative hazard at the age of replacement, and the mean life up to it."""
         with np.errstate(divide="ignore", over="ignore"):
-            return (self.planned - (self.failure - self.planned) * np.expm1(-spent)) / lived
+            return (self.planned - (self.failure - self.planned) * np.expm1(-cumulative)) / lived
 
 
 def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed: int) -> pd.DataFrame:
@@ -50,15 +54,16 @@ def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed
     limits.require_work(len(draws), len(np.unique(query.x, axis=0)) * _GRID)
 
     def solve(block: Query) -> np.ndarray:
-        grid = _grid(parts, block)
-        drawn = _best(parts.family.curves(draws, block.x), grid, costs)
-        own = drawn if parts.estimates is draws else _best(parts.family.curves(parts.estimates, block.x), grid, costs)
+        hazards, grid = _hazards(parts, block, costs)
+        drawn = _best(hazards(draws), grid, costs)
+        own = drawn if parts.estimates is draws else _best(hazards(parts.estimates), grid, costs)
         age, rate, saving = np.quantile(own, 0.5, axis=1, method="inverted_cdf")
         lower, upper = (limit[0] for limit in from_draws(drawn[0], level, False))
         return np.stack([age, np.minimum(lower, age), np.maximum(upper, age), rate, saving])
 
-    found = replace(query, has_rows=True).answer(solve, len(COLUMNS), len(draws), 4 * len(draws) * _GRID)
-    table = pd.DataFrame(found[..., 0].T, query.labels, COLUMNS)
+    with each_warning_once():
+        best = replace(query, has_rows=True).answer(solve, len(COLUMNS), len(draws), 4 * len(draws) * _GRID)
+    table = pd.DataFrame(best[..., 0].T, query.labels, COLUMNS)
     _review(parts, table)
     return table
 
@@ -71,14 +76,14 @@ def replacement_cost(parts: Parts, ages: Any, newdata: Any, costs: Costs, level:
     limits.require_work(len(spread.estimates), len(query.x) * (len(query.points) + _GRID))
 
     def band(block: Query) -> np.ndarray:
-        grid = _grid(parts, block)
+        hazards, grid = _hazards(parts, block, costs, block.points.max() > parts.sample.last.max())
         asked = np.minimum(block.points, grid[..., -1:])
         order = np.argsort(every := np.concatenate([asked, grid], axis=2), axis=2, kind="stable")
         places = np.argsort(order, axis=2)[..., : len(block.points)]
 
         def rates(estimates: np.ndarray) -> np.ndarray:
-            spent, lived = _walk(parts.family.curves(estimates, block.x), np.sort(every, axis=2))
-            return np.take_along_axis(costs.rate(spent, lived), places, axis=2)
+            cumulative, lived = _walk(hazards(estimates), np.sort(every, axis=2))
+            return np.take_along_axis(costs.rate(cumulative, lived), places, axis=2)
 
         return spread.limits(Target(rates), level, False)
 
@@ -91,6 +96,41 @@ def _read(parts: Parts, ages: Any, newdata: Any) -> Query:
     return parts.query("cumulative_hazard", ages, newdata, None)
 
 
+def _hazards(
+    parts: Parts, block: Query, costs: Costs, warns: bool = True
+) -> tuple[Callable[[np.ndarray], Hazard], np.ndarray]:
+    """The cumulative hazards to plan with under any estimates, and the ages at which to try them.
+
+    A hazard that keeps falling after the last failure can make the mean life vast, and so running to failure cheap.
+    The plan is checked against one in which it stays level there. That one is used if few units live so long.
+    """
+    grid, last = _grid(parts, block), _NEW + parts.sample.last[parts.sample.failed].max()
+
+    def hazards(estimates: np.ndarray, is_held: Any) -> Hazard:
+        curves = parts.family.curves(estimates, block.x)
+        if not np.any(is_held):
+            return lambda ages: curves.between(_NEW, ages)
+        reached, rate = curves.between(_NEW, last), curves.hazard(last)
+        return lambda ages: np.fmax(
+            curves.between(_NEW, ages), is_held * (ages > last) * (reached + rate * (ages - last))
+        )
+
+    own, held = (np.median(_best(hazards(parts.estimates[:25], flag), grid, costs), axis=1) for flag in (False, True))
+    rests = (np.isinf(own[0]) & np.isfinite(held[0])) | (held[1] > 2 * own[1])
+    is_held = (held[1] > 2 * own[1]) & (np.exp(-hazards(parts.estimates[:1], False)(last))[0] < _FEW_LEFT)
+    if warns and is_held.any():
+        warn(
+            f"After the last failure, at age {last.item():.4g}, the fitted hazard falls so far that a few units would "
+            "hold most of the mean life. This plan takes the hazard as constant from there on. Check the oldest units' dates."
+        )
+    elif warns and rests.any():
+        warn(
+            f"The cost of running to failure rests on the hazard falling on after the last failure, at age "
+            f"{last.item():.4g}. Were it constant from there, the best cost rate would be {held[1][rests].max():.4g}."
+        )
+    return lambda estimates: hazards(estimates, is_held[None]), grid
+
+
 def _grid(parts: Parts, block: Query) -> np.ndarray:
     """Ages for each row from 0 to where any draw has surely failed, close together where the estimate falls."""
     curves = parts.family.curves(parts.estimates[:25], block.x)
@@ -101,26 +141,26 @@ def _grid(parts: Parts, block: Query) -> np.ndarray:
     return np.minimum(np.sort(np.hstack([ages, *wider]))[None], curves.end()[:1])
 
 
-def _walk(curves: Curves, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _walk(hazard: Hazard, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cumulative hazard at rising ages, and the area under the survival from the first of them to each."""
-    spent = np.minimum(curves.between(_NEW, ages), 700)
-    rise = np.maximum(np.diff(spent), 1e-300)
-    slices = np.diff(ages) * np.exp(-spent[..., :-1]) * (-np.expm1(-rise) / rise)  # exact for a constant hazard
-    return spent, np.pad(slices.cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
+    cumulative = np.minimum(hazard(ages), 700)
+    rise = np.maximum(np.diff(cumulative), 1e-300)
+    slices = np.diff(ages) * np.exp(-cumulative[..., :-1]) * (-np.expm1(-rise) / rise)  # exact for a constant hazard
+    return cumulative, np.pad(slices.cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
 
 
-def _best(curves: Curves, ages: np.ndarray, costs: Costs) -> np.ndarray:
+def _best(hazard: Hazard, ages: np.ndarray, costs: Costs) -> np.ndarray:
     """The best age, its cost rate and the share that it saves, shape (3, draws, rows, 1)."""
-    spent, lived = _walk(curves, ages)
-    rates = costs.rate(spent, lived)
+    cumulative, lived = _walk(hazard, ages)
+    rates = costs.rate(cumulative, lived)
     unplanned = rates[..., -1:]
     for _ in range(3):  # look closer between the neighbours of the best age
         around = np.clip(rates.argmin(axis=2)[..., None] + [-1, 1], 0, rates.shape[2] - 1)
         ends = np.take_along_axis(np.broadcast_to(ages, rates.shape), around, axis=2)
         ages = ends[..., :1] + np.diff(ends) * np.linspace(0, 1, 17)
-        spent, more = _walk(curves, ages)
+        cumulative, more = _walk(hazard, ages)
         lived = np.take_along_axis(lived, around[..., :1], axis=2) + more
-        rates = costs.rate(spent, lived)
+        rates = costs.rate(cumulative, lived)
     rate, age = rates.min(axis=2, keepdims=True), np.take_along_axis(ages, rates.argmin(axis=2)[..., None], axis=2)
     saving = 1 - rate / unplanned
     pays = (saving > LEAST_SAVING) & (costs.failure > costs.planned)
@@ -130,15 +170,15 @@ def _best(curves: Curves, ages: np.ndarray, costs: Costs) -> np.ndarray:
 def _review(parts: Parts, table: pd.DataFrame) -> None:
     first, last = parts.sample.entry.min(), parts.sample.last.max()
     ages = table["age"][np.isfinite(table["age"])]
-    doubts = []
+    cautions = []
     if (ages > last).any():
-        doubts.append(
+        cautions.append(
             f"The best age, {ages.max():.4g}, lies past the data, which end at {last:.4g}: it is extrapolated."
         )
     if first > 0 and parts.family.starts_at_entry:
-        doubts.append(
+        cautions.append(
             f"No unit was seen before age {first:.4g}, and this estimate counts new units as safe until then, so the "
             "cost rate is too low. parametric_aft and mixture_aft cover all ages."
         )
-    if doubts:
-        warn(" ".join(doubts))
+    if cautions:
+        warn(" ".join(cautions))

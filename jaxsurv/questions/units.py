@@ -1,28 +1,38 @@
 """The units that a forecast is for, and their groups."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv import limits
-from jaxsurv.data.frames import as_series, find_column, matching_columns, read_weights
+from jaxsurv.data.frames import as_series, find_column, matching_columns, read_column, read_weights
 from jaxsurv.data.pairing import shared_index
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, name_rows, warn
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.forecast import Fleet
+from jaxsurv.prediction.fleets import Fleet
 from jaxsurv.prediction.queries import Query
 
 
-def own_units(parts: Parts, spans: np.ndarray, by: Any) -> tuple[Fleet, pd.Series | None, list[str]]:
-    """The fit's rows that are still in service, the group of each, and notes on those that are not counted."""
+def own_units(
+    parts: Parts, spans: np.ndarray, until: Any, by: Any, is_repaired: bool
+) -> tuple[Fleet, pd.Series | None, list[str]]:
+    """The fit's units that are still in service, the group of each, and notes on those that are not counted."""
     parts.require_all_rows("forecast for its own rows")
     parts.refuse_average("forecast for the fitted rows")
-    sample = parts.sample
+    sample, labels = parts.sample, parts.sample.labels
     alive = working = ~sample.failed[sample.positions]
     notes = [f"{note} They are not in this forecast either." for note in sample.notes if note.startswith("Left out")]
-    if sample.in_service is not None:
+    if sample.subjects is not None and sample.subject_labels is not None and sample.in_service is not None:
+        alive, labels = (
+            sample.in_service & (working | is_repaired),
+            sample.subject_labels[sample.subjects[sample.positions]],
+        )
+        if gone := len(sample.subject_labels) - alive.sum():
+            notes.insert(0, f"{gone:,} of the {len(sample.subject_labels):,} subjects are no longer in service.")
+    elif sample.in_service is not None:
         alive = working & sample.in_service
         gone = sample.row_weights @ (working & ~alive)
         others = f", and not the {gone:,.6g} that left without a failure" if gone else ""
@@ -33,21 +43,23 @@ def own_units(parts: Parts, spans: np.ndarray, by: Any) -> tuple[Fleet, pd.Serie
             "service. If they are spells, say whose, as in Surv(start, stop, event, id=unit)."
         )
         warn(notes[-1])
+    if np.ndim(until) or isinstance(until, str):
+        raise DataError("For the fit's own units, until is one age. With newdata and given, each can have its own.")
     rows = sample.positions[alive]
-    units = Query("incidence", spans, sample.x[rows], sample.lower[rows], sample.labels[alive], True)
-    groups = None if by is None else _own_groups(sample, by)[alive]
-    return _checked(Fleet(units, sample.row_weights[alive])), groups, notes
+    units = Query("incidence", spans, sample.x[rows], sample.last[rows], labels[alive], True)
+    groups = None if by is None else _own_groups(sample, by, labels)[alive]
+    return _fleet(units, sample.row_weights[alive], until, pd.DataFrame(index=units.labels)), groups, notes
 
 
 def given_units(
-    parts: Parts, spans: np.ndarray, newdata: Any, given: Any, weights: Any, by: Any
+    parts: Parts, spans: np.ndarray, newdata: Any, given: Any, weights: Any, until: Any, by: Any
 ) -> tuple[Fleet, pd.Series | None]:
     """The units that the user describes, and the group of each."""
     if given is None:
         raise DataError(
             "A forecast needs the units' ages: pass given= as a column name or an array, or 0 for new units."
         )
-    units = parts.query("incidence", spans, newdata, given)
+    units = parts.query("incidence", spans, newdata, given, least=-np.inf)
     bare = pd.DataFrame(index=units.labels)
     frame = bare if newdata is None else parts.sample.covariates.frame(newdata)
     counts = np.broadcast_to(read_weights(weights, frame if isinstance(weights, str) else bare), len(bare))
@@ -57,7 +69,8 @@ def given_units(
             warn(f"in_service is false in {name_rows(gone)}, but all of newdata is counted. Leave those rows out.")
     if isinstance(by, str):
         by = frame[find_column(frame, by)].iloc[np.arange(len(bare)) % len(frame)].set_axis(bare.index)
-    return _checked(Fleet(units, counts)), None if by is None else _one_for_each(by, bare)
+    fleet = _fleet(units, counts, until, frame if isinstance(until, str) else bare)
+    return fleet, None if by is None else _one_for_each(by, bare)
 
 
 def split(groups: pd.Series) -> tuple[pd.Index, list[np.ndarray]]:
@@ -68,8 +81,13 @@ def split(groups: pd.Series) -> tuple[pd.Index, list[np.ndarray]]:
     return pd.Index(names, name=name), [np.flatnonzero(codes == code) for code in range(len(names))]
 
 
-def _checked(fleet: Fleet) -> Fleet:
-    if (missing := ~fleet.units.complete | np.isnan(fleet.counts)).any():
+def _fleet(units: Query, counts: np.ndarray, until: Any, frame: pd.DataFrame) -> Fleet:
+    """A negative age is a unit that starts so much later."""
+    ends = np.broadcast_to(np.inf if until is None else read_column(until, frame, "until"), len(counts))
+    if (ends <= 0).any():
+        raise DataError(f"until is the age up to which failures count, so it must be above 0, not {np.nanmin(ends):g}.")
+    fleet = Fleet(replace(units, given=units.given.clip(0)), counts, (-units.given).clip(0), ends)
+    if (missing := ~units.complete | np.isnan(counts + ends)).any():
         raise DataError(
             f"A value is missing in {name_rows(fleet.units.labels[missing])}, and the count would be too low without "
             "those units. Fill it in, or remove the rows."
@@ -88,11 +106,14 @@ def _one_for_each(by: Any, frame: pd.DataFrame) -> pd.Series:
     return as_series(by, "by").rename(getattr(by, "name", None))
 
 
-def _own_groups(sample: Sample, by: Any) -> pd.Series:
-    """The group of each row that was fitted. Of the data's columns a fit keeps only its encoded covariates."""
+def _own_groups(sample: Sample, by: Any, labels: pd.Index) -> pd.Series:
+    """The group of each row that was fitted, which has these `labels` as a unit. Of the data's columns a fit keeps only its encoded covariates."""
     covariates = sample.covariates
     if isinstance(by, pd.Series) and by.index.is_unique and sample.labels.isin(by.index).all():
-        return by.loc[sample.labels]
+        if by.index.name is None or by.index.name != labels.name:  # or else it is by subject
+            return by.loc[sample.labels]
+    if isinstance(by, pd.Series) and by.index.is_unique and labels.isin(by.index).all():
+        return by.loc[labels]
     if not isinstance(by, str):
         return _one_for_each(by, pd.DataFrame(index=sample.labels))
     if covariates.discrete and matching_columns(covariates.profiles, by):

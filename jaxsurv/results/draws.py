@@ -83,7 +83,7 @@ def with_draws(parts: Parts, scatter: Percentiles) -> Parts:
         return scatter.limits(target, level, False)[..., 0]
 
     coefficients = parts.coefficients and replace(parts.coefficients, own_limits=linear)
-    return replace(parts, uncertainty=scatter, coefficients=coefficients, plots={})
+    return replace(parts, uncertainty=scatter, coefficients=coefficients)
 
 
 class BootstrapRecord(NamedTuple):

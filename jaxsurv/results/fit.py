@@ -10,8 +10,9 @@ from jaxsurv.errors import require_choice
 from jaxsurv.questions.coefficients import coefficients_of
 from jaxsurv.results.average import Average, average
 from jaxsurv.results.draws import Bootstrap, BootstrapRecord
+from jaxsurv.results.jax_model import JaxModel
 from jaxsurv.results.predictor import Predictor, R
-from jaxsurv.uncertainty.bootstrap import replicate
+from jaxsurv.uncertainty.bootstrap import replicate, warn_of_rare_levels
 from jaxsurv.uncertainty.coefficients import Coefficients
 
 
@@ -54,6 +55,10 @@ class Fit(Predictor[R]):
     def average(self, data: Any, weights: Any = None) -> Average:
         return average(self, data, weights)
 
+    def to_jax(self) -> JaxModel:
+        """A likelihood fit as pure JAX functions of its parameters, for `grad`, `vmap` and `jit`."""
+        return JaxModel(self._parts)
+
     def bootstrap(
         self, draws: int = 1000, *, seed: int = 0, method: str = "weights", mesh: Mesh | None = None
     ) -> Bootstrap:
@@ -71,8 +76,9 @@ class Fit(Predictor[R]):
         draws = limits.require_count("draws", draws, 2, limits.DRAWS)
         require_choice("method", method, ("weights", "resample"))
         limits.require_cells(draws * parts.estimates.size, "The replicates", "Ask for fewer draws.")
-        found, failed = replicate(lambda weights: parts.refit(weights, mesh), parts.sample, draws, method, seed)
-        return Bootstrap(BootstrapRecord(self, found, method, failed))
+        warn_of_rare_levels(parts.sample)
+        replicates, failed = replicate(lambda weights: parts.refit(weights, mesh), parts.sample, draws, method, seed)
+        return Bootstrap(BootstrapRecord(self, replicates, method, failed))
 
     @property
     def _coefficients(self) -> Coefficients:

@@ -11,8 +11,9 @@ from jaxsurv import limits
 from jaxsurv.errors import DataError, each_warning_once, require_choice, warn
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.fleets import plot_forecast, plot_periods
-from jaxsurv.prediction.forecast import Fleet, Tally, count_failures
-from jaxsurv.prediction.queries import Query, read_points
+from jaxsurv.prediction.fleets import Fleet
+from jaxsurv.prediction.forecast import LOST, REPAIRED, REPLACED, Forecaster, Tally
+from jaxsurv.prediction.queries import read_points
 from jaxsurv.questions.units import given_units, own_units, split
 from jaxsurv.results.summary import Printed, Summary, format_number
 from jaxsurv.uncertainty.bootstrap import generator
@@ -30,13 +31,15 @@ class Forecast(Printed):
     Attributes:
         table: By horizon, the `expected` number of failures and the prediction interval (`lower`, `upper`).
         ranking: The rows from the most to the least at risk by the last horizon: `age`, `units`, and one
-            column `risk_<horizon>` for each horizon, the probability that a unit fails by then.
+            column `risk_<horizon>` for each horizon, the probability that a unit fails by then. Under repair
+            `expected_<horizon>` is its mean number of failures. With `id=` the index holds the subjects.
         level: The level of the interval.
         notes: What to keep in mind.
         periods: The same columns as `table`, for the failures from one horizon to the next.
         groups: None without `by`. With it, a row for each group and horizon: the group's `units`, the columns of
             `table`, and those of `periods` as `period_expected`, `period_lower` and `period_upper`.
         replace: Whether failed units are replaced, and the failures of their replacements counted.
+        repair: Whether they are repaired, and all their failures counted.
     """
 
     table: pd.DataFrame
@@ -46,12 +49,13 @@ class Forecast(Printed):
     periods: pd.DataFrame
     groups: pd.DataFrame | None
     replace: bool
+    repair: bool = False
 
     def summary(self) -> Summary:
         """The table and the periods, with their context."""
         facts = {
             "Units in service": format_number(self.ranking["units"].sum()),
-            "Failed units": "replaced by new ones" if self.replace else "not replaced",
+            "Failed units": REPLACED if self.replace else REPAIRED if self.repair else LOST,
             "Interval": f"{100 * self.level:g}%, for chance and the uncertainty of the fit together",
         }
         table = self.table.join(self.periods.add_prefix("period_")) if len(self.table) > 1 else self.table
@@ -72,42 +76,55 @@ def forecast(
     seed: int,
     replace: bool,
     by: Any,
+    repair: bool | None = None,
+    until: Any = None,
 ) -> Forecast:
-    rng = generator(seed)
+    rng, fate = generator(seed), _fate(parts, replace, repair)
     parts.family.require_hazard("hazard to forecast with")
     level = limits.require_between("level", level, 0, 1)
-    require_choice("replace", replace, (False, True))
     spans = np.unique(read_points(horizons, "horizons"))
     if not len(spans) or np.isinf(spans).any():
         raise DataError("horizons must be one or more finite lengths of time.")
     if newdata is None and given is None and weights is None:
-        fleet, groups, notes = own_units(parts, spans, by)
+        fleet, groups, notes = own_units(parts, spans, until, by, fate == REPAIRED)
     else:
-        (fleet, groups), notes = given_units(parts, spans, newdata, given, weights, by), []
+        (fleet, groups), notes = given_units(parts, spans, newdata, given, weights, until, by), []
     units, counts = fleet.units, fleet.counts
     names, members = (None, [np.arange(len(counts))]) if groups is None else split(groups)
+    limits.require_cells(max(len(counts), 16_000 * len(members)) * len(spans), "The forecast", "Use fewer horizons.")
 
-    _review(parts, units)
-    draws = parts.uncertainty.draws(seed)
-    tallies, risk = count_failures(parts.family, parts.estimates, draws, fleet, members, replace, rng)
+    _review(parts, fleet)
+    known = parts.sample.covariates.known_group(units.x)
+    forecaster = Forecaster(parts.family, parts.estimates, parts.uncertainty.draws(seed), fleet, fate, rng, known)
+    tallies, (risk, mean, _) = [forecaster.tally(rows) for rows in members], forecaster.outlook
 
     table, periods = _tables(Tally(*(np.sum(part, axis=0) for part in zip(*tallies, strict=True))), spans, level)
-    columns = {f"risk_{span:.12g}": risk[:, j] for j, span in enumerate(spans)}
-    ranking = pd.DataFrame({"age": units.given, "units": counts, **columns}, units.labels)
+    shown = {"risk": risk} | ({"expected": mean} if fate == REPAIRED else {})
+    columns = {f"{name}_{span:.12g}": own[:, j] for name, own in shown.items() for j, span in enumerate(spans)}
+    ranking = pd.DataFrame({"age": units.given - fleet.delays, "units": counts, **columns}, units.labels)
     by_group = None
     if names is not None:
         sizes = [counts[rows].sum() for rows in members]
         by_group = pd.concat(map(_group, sizes, [_tables(tally, spans, level) for tally in tallies]), keys=names)
-    ranked = ranking.iloc[np.argsort(-risk[:, -1], kind="stable")]
-    return Forecast(table, ranked, level, notes + _notes(parts, fleet, replace), periods, by_group, bool(replace))
+    ranked, notes = ranking.iloc[np.argsort(-mean[:, -1], kind="stable")], notes + _notes(parts, fleet, fate)
+    return Forecast(table, ranked, level, notes, periods, by_group, fate == REPLACED, fate == REPAIRED)
 
 
-def _review(parts: Parts, units: Query) -> None:
+def _fate(parts: Parts, replace: bool, repair: bool | None) -> str:
+    require_choice("replace", replace, (False, True))
+    require_choice("repair", repair, (None, False, True))
+    if replace and repair:
+        raise DataError("A unit that fails is either replaced or repaired. Pass only one of replace and repair.")
+    return REPLACED if replace else REPAIRED if repair or (repair is None and parts.sample.has_repeats) else LOST
+
+
+def _review(parts: Parts, fleet: Fleet) -> None:
     """Let the estimator warn of the ages that the units will reach, for a few bands of units of like age."""
+    units, reached = fleet.units, fleet.reached[0, :, -1]
     with each_warning_once():
-        for rows in np.array_split(np.argsort(units.given), min(len(units.given), _AGE_BANDS)):
-            reached = np.array([units.given[rows].max() + units.points[-1]])
-            parts.family.review(dataclasses.replace(units.take(rows), points=reached), np.zeros((1, len(rows), 1)))
+        for rows in np.array_split(np.argsort(reached), min(len(reached), _AGE_BANDS)):
+            query = dataclasses.replace(units.take(rows), points=reached[rows[-1:]])
+            parts.family.review(query, np.zeros((1, len(rows), 1)))
 
 
 def _tables(tally: Tally, spans: np.ndarray, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -123,11 +140,18 @@ def _group(units: float, tables: tuple[pd.DataFrame, pd.DataFrame]) -> pd.DataFr
     return pd.concat([pd.Series(units, table.index, name="units"), table, periods.add_prefix("period_")], axis=1)
 
 
-def _notes(parts: Parts, fleet: Fleet, renews: bool) -> list[str]:
-    units, counts = fleet.units, fleet.counts
-    oldest, youngest, reached = parts.sample.last.max(), parts.sample.entry.min(), units.given + units.points[-1]
+def _notes(parts: Parts, fleet: Fleet, fate: str) -> list[str]:
+    units, counts, renews = fleet.units, fleet.counts * (fleet.lengths[:, -1] > 0), fate == REPLACED
+    oldest, youngest, reached = parts.sample.last.max(), parts.sample.entry.min(), fleet.reached[0, :, -1]
     cause = parts.family.cause
     notes = [] if cause is None else [f"Only failures of the cause {cause!r} are counted, while the others act too."]
+    if np.isfinite(fleet.until).any():
+        age = f"age {fleet.until[0]:.6g}" if not np.ptp(fleet.until.clip(0, 1e300)) else "its own limit"
+        notes.append(f"Failures count only until a unit{', or the one that it replaced,' * renews} would reach {age}.")
+    if later := counts @ (fleet.delays > 0):
+        notes.append(f"{format_number(later)} of the units start their service later.")
+    if fate == REPAIRED and parts.sample.has_repeats and parts.family.latent is None:
+        notes.append("A unit's own past failures do not raise its risk here. With frailty() of its id, they would.")
     if beyond := counts @ (reached > oldest):
         notes.append(
             f"{format_number(beyond)} units pass age {oldest:.6g}, where the data end: their risk is extrapolated."

@@ -264,6 +264,8 @@ class Predictor(ABC, Generic[R]):
         given: Any = None,
         weights: Any = None,
         replace: bool = False,
+        repair: bool | None = None,
+        until: Any = None,
         by: Any = None,
         level: float = 0.95,
         seed: int = 0,
@@ -274,14 +276,18 @@ class Predictor(ABC, Generic[R]):
             horizons: Lengths of time from now.
             newdata: The units' covariates. Without it and `given`, the units are the fit's own
                 right-censored rows at their last ages: only those marked `in_service`, if the data had that column.
-            given: Each unit's age now, or the name of that column.
+                With `id=` they are the subjects, each as in its last row.
+            given: Each unit's age now, or the name of that column. A negative age is a unit that starts so much later.
             weights: How many units each row stands for.
             replace: Whether each failed unit gives way to a new one like it, whose failure counts too.
+            repair: Whether each failed unit goes on at its age, so that all its failures count. By default it does if
+                a subject in the data failed twice.
+            until: Only failures up to this age count, as under a warranty. It is given as `given` is.
             by: Adds a forecast for each group: a column's name, or a Series on the units' labels.
             level: The level of the prediction interval, which carries both chance and the fit's uncertainty.
             seed: Seeds the simulation behind the interval.
         """
-        return forecast(self._parts, horizons, newdata, given, weights, level, seed, replace, by)
+        return forecast(self._parts, horizons, newdata, given, weights, level, seed, replace, by, repair, until)
 
     def replacement_age(
         self,
@@ -295,7 +301,7 @@ class Predictor(ABC, Generic[R]):
     ) -> pd.DataFrame:
         """The age at which to replace a working unit, so that the long-run cost per unit of time is least.
 
-        Whether replacing pays depends on the lives past the end of the data. `spline_hazard` allows that the hazard
+        Whether replacing pays depends on the lives past the data, and a warning says when it rests on them. `spline_hazard` allows that the hazard
         falls there, so its `age_upper` is often infinite. With `tail="constant"` it assumes that it does not.
 
         Args:
@@ -336,7 +342,7 @@ class Predictor(ABC, Generic[R]):
 
     def plot(
         self,
-        what: str = "survival",
+        what: str | None = None,
         ax: "Axes | None" = None,
         *,
         newdata: Any = None,
@@ -353,9 +359,11 @@ class Predictor(ABC, Generic[R]):
 
         Args:
             what: "survival", "cumulative_hazard", "hazard", "density", "incidence" or "loglog"; "forest" for
-                the coefficients; "residuals" for a check of the fit; or a plot that the estimator's page lists.
-                "weibull" and "lognormal" are probability paper; "probability" is the first, or the second for a
-                lognormal fit.
+                the coefficients and "effects" for each covariate's curve; "residuals" for a check of the fit; or a
+                plot that the estimator's page lists. "weibull" and "lognormal" are probability paper; "probability"
+                is the first, or the second for a lognormal fit. "life_stress" draws quantiles against a stress, out
+                to those in `newdata`, with `times` as their shares. By default it is the survival, or for repeated
+                events the cumulative hazard.
             ax: Where to draw; by default in a new figure.
             newdata: One row for each curve. By default every group, or typical values of the covariates.
             times: The ages at which to draw.

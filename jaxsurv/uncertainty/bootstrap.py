@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxsurv import limits
+from jaxsurv.data.cautions import levels_of
+from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.errors import ConvergenceError, first_few, warn
 from jaxsurv.runtime.progress import progress
+
+_FEW_EVENTS = 4
 
 Refit = Callable[..., np.ndarray]
 """`refit(weights, mesh=None)` gives an estimate for each row of weights, with NaN in those that fail."""
@@ -19,7 +23,7 @@ def generator(seed: Any) -> np.random.Generator:
 
 
 def random_weights(sample: Sample, draws: int, method: str, rng: np.random.Generator) -> np.ndarray:
-    """Weights for the merged rows that are distributed as if every unit, or cluster, group or subject, had been drawn on its own."""
+    """Weights for the merged rows that are distributed as if each unit, or each of the `families`, were drawn."""
     if (family := sample.families) is not None:
         count = family.max() + 1
         if method == "weights":
@@ -34,6 +38,17 @@ def random_weights(sample: Sample, draws: int, method: str, rng: np.random.Gener
     return drawn * (sample.weights / counts)
 
 
+def warn_of_rare_levels(sample: Sample) -> None:
+    """Reweighting one or two events cannot show how much their number might have differed."""
+    if not isinstance(sample.design, Grouping):
+        events = {name: sample.counts[rows] @ sample.failed[rows] for name, rows in levels_of(sample).items()}
+        if rare := [f"{name} ({count:.3g})" for name, count in events.items() if count < _FEW_EVENTS]:
+            warn(
+                f"There are very few events with {first_few(rare)}, so the bootstrap's limits for that level are "
+                "unreliable, and often too narrow. Use the fit's own limits, or merge the level with another."
+            )
+
+
 def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) -> tuple[np.ndarray, int]:
     """`refit(weights)` for random weights, in chunks. Returns the replicates that succeeded and how many did not."""
     limits.require_work(draws, len(sample.weights))
@@ -44,13 +59,13 @@ def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) 
             estimates = refit(random_weights(sample, min(step, draws - start), method, rng))
             kept.append(estimates[~np.isnan(estimates).any(axis=1)])
             advance(len(estimates))
-    found = np.concatenate(kept)
-    failed = draws - len(found)
+    replicates = np.concatenate(kept)
+    failed = draws - len(replicates)
     cause = "Too few events in some group is the usual cause" + (
         "; method='weights' keeps them all." if method == "resample" else "."
     )
-    if len(found) < 2:
+    if len(replicates) < 2:
         raise ConvergenceError(f"{failed:,} of {draws:,} bootstrap replicates had no estimate. {cause}")
     if failed:
         warn(f"{failed:,} of {draws:,} bootstrap replicates had no estimate and were left out. {cause}")
-    return found, failed
+    return replicates, failed

@@ -124,6 +124,10 @@ class MixtureAFT(Kernel):
         least = Newton(self.roughness).run(xp.zeros(self.shape_size)).derivatives.value if self.order == 2 else 0.0
         return PenaltyPrior(self.shape_size, DIFFERENCES_PRIOR, least)
 
+    def penalties(self, rows: Rows) -> Array:
+        """The usual ones to choose from."""
+        return rows.weights.sum() * xp.exp(xp.asarray(DEFAULT_GRID, rows.weights.dtype))
+
     def prepare_times(self, rows: Rows) -> LogTimes:
         return LogTimes.of(rows)
 

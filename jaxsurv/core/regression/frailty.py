@@ -63,6 +63,12 @@ class GroupEffects(NamedTuple):
             score - slopes @ self.estimate
         )
 
+    def one_error(self, size: int) -> np.ndarray:
+        """The change of `size` parameters that moves every effect by its `spread`. None of the latent entries is 0."""
+        groups = len(self.score)
+        latent = np.ones(groups) if groups <= LATENT else np.r_[LATENT**0.5, np.full(LATENT - 1, 1e-300)]
+        return np.r_[np.zeros(size - len(latent)), latent]
+
     def of(self, params: Array, group: Array) -> Array:
         """Those effects. The axes are as for `dot`."""
         matrix, offset = self.linear(group)

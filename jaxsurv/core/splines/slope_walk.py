@@ -127,6 +127,10 @@ class AgeingHazard(SplineKernel):
         """The roughness as a prior."""
         return PenaltyPrior(self.baseline_size - 1 - xp.where(self.restraint > 0, 0.0, 1.0), WALK_PRIOR)
 
+    def penalties(self, rows: Rows) -> Array:
+        """The usual ones to choose from."""
+        return xp.exp(xp.asarray(WALK_GRID, rows.weights.dtype))
+
     def lifetime_at(self, baseline: Array, predictors: Sequence[Array], log_factors: Array | None = None) -> Any:
         body = super().lifetime_at(baseline, predictors, log_factors)
         return (

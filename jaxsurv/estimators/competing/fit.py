@@ -67,7 +67,12 @@ def competing_risks(
     estimators = {name: read_estimator(each, options | {"robust": robust}) for name, each in models.items()}
     if not isinstance(terms, Mapping | None) or not all(isinstance(side, str) for side in (terms or {}).values()):
         raise DataError("terms is a dict from causes to right-hand sides, such as {'shock': 'age + make'}.")
-    scales = [text for each in estimators.values() if isinstance(text := each.keywords.get("scale"), str)]
+    scales = [
+        text
+        for each in estimators.values()
+        for option in ("scale", "cure")
+        if isinstance(text := each.keywords.get(option), str)
+    ]
     rows = SharedRows.read(formula, data, weights, robust, censored, [*(terms or {}).values(), *scales])
     sample = rows.sample
     _require_causes(sample)

@@ -70,19 +70,20 @@ class Causes:
         starts_at_entry = any(family.starts_at_entry for family in families)
         features = self._features if all(family.features for family in families) else None
         row_cost += sum(family.row_cost for family in families)
-        return CurveFamily(
-            title, curves, families[0].has_hazard, starts_at_entry, row_cost, self._review, features=features
-        )
+        latent = np.zeros(sum(map(len, self.entries)))
+        for family, entries in zip(families, self.entries, strict=True):
+            latent[entries] = 0 if family.latent is None else family.latent
+        more: dict[str, Any] = {"features": features, "latent": latent if latent.any() else None}
+        return CurveFamily(title, curves, families[0].has_hazard, starts_at_entry, row_cost, self._review, **more)
 
     def of_one(self, whole: Parts, position: int, **changes: Any) -> Parts:
         """The parts of all causes, with one's terms."""
-        place = {"entries": self.entries[position], "columns": self.rows.columns[position]}
+        place: dict[str, Any] = {"entries": self.entries[position], "columns": self.rows.columns[position]}
         return replace(whole, regression=self.each[position].regression, **place | changes)
 
     def _features(self, x: np.ndarray) -> np.ndarray:
-        return np.hstack(
-            [parts.family.features(x[:, own]) for parts, own in zip(self.each, self.rows.columns, strict=True)]
-        )  # type: ignore[misc]
+        pairs: Any = zip(self.each, self.rows.columns, strict=True)
+        return np.hstack([parts.family.features(x[:, own]) for parts, own in pairs])
 
     def coefficients(self, position: int, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
         """One cause's coefficients, as functions of the estimate of all."""

@@ -136,10 +136,10 @@ class CoxFit(Fit[CoxRecord]):
         )
         resampled = Resampled(sample, estimate, baseline.refit)
         usual: Any = Linearized(resampled, baseline.errors, regression.normal(), baseline.influence)
-        if has_frailty:
-            usual = resampled if sample.robust else usual
-        else:
+        if not has_frailty:
             usual = HazardFormula(baseline.hazard_errors, usual)
+        elif sample.robust:
+            usual = resampled
         return Parts(
             sample,
             estimate[None],
@@ -153,7 +153,7 @@ class CoxFit(Fit[CoxRecord]):
             fit_again=partial(_fit, ties=self.ties, shrink=optimum.is_shrunk),
         )
 
-    def _plot_schoenfeld(self, ax: Any) -> Any:
+    def _plot_schoenfeld(self, _: np.ndarray, ax: Any) -> Any:
         sample, residuals = self._record.sample, self.schoenfeld_residuals()
         rows = np.flatnonzero(sample.failed[sample.positions])
         weights = sample.row_weights[rows[np.argsort(sample.lower[sample.positions[rows]], kind="stable")]]
@@ -169,9 +169,9 @@ class CoxFit(Fit[CoxRecord]):
             )
             for name, coef in self.coef.items()
         ]
-        return plot_residuals(scatters, ax)
+        return plot_residuals(scatters, ax, shows_trend=True)
 
-    def _plot_martingale(self, ax: Any) -> Any:
+    def _plot_martingale(self, _: np.ndarray, ax: Any) -> Any:
         sample, residuals = self._record.sample, self.martingale_residuals().to_numpy()
         scatters = [
             Scatter(

@@ -136,6 +136,12 @@ def custom_model(
         with checks.blaming("model"):
             start = in_double(model.start)(padded_rows(sample, Scaling.identity(sample)))
     layout, vector = Layout.of(start)
+    if layout.size > limits.PARAMETERS:
+        raise DataError(
+            f"The model has {layout.size:,} parameters, and custom_model takes up to {limits.PARAMETERS:,}: it needs "
+            "their whole Hessian. Train a larger one by gradients on jaxsurv.core.log_likelihood, as the manual's page "
+            "on extending does with optax."
+        )
     whole = wrap_model(model, layout, len(sample.design.names) - 1, roughness, roughness is not None)
 
     return _fit(sample, whole, vector, penalty, mesh)

@@ -1,7 +1,6 @@
 """The non-negative B-spline hazard."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,7 +102,7 @@ class SplineFit(LikelihoodFit[SplineRecord]):
             "hazard_ratio",
             linear_from=2 if has_penalty else 1,
             sampling=Sampling(None if has_penalty else self._penalized, optimum.unit_weight, self._variables),
-            plots={"path": partial(plot_path, path.table, path.log_penalty, "log λ")},
+            plots={"path": lambda _, ax: plot_path(path.table, path.log_penalty, "log λ", ax)},
             fit_again=self._again,
         )
 
@@ -115,7 +114,8 @@ class SplineFit(LikelihoodFit[SplineRecord]):
         return _fit(problem, self._model, path.table.index.to_numpy(), path.select)
 
     def _penalized(self) -> "SplineFit":
-        optimum, path, _ = fit_spline(self._likelihood.problem, replace(self._model, logarithmic=True))  # type: ignore[call-arg]
+        kernel = SplineHazard(self._model.spline, True, self._model.shape)
+        optimum, path, _ = fit_spline(self._likelihood.problem, kernel)
         return SplineFit(SplineRecord(self._record.sample, optimum, path))
 
     @on_host()

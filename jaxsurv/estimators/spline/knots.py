@@ -1,23 +1,27 @@
 """From a sample to a spline hazard's knots and its `core.Model`."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxsurv import limits
 from jaxsurv.core import BSpline, SplineHazard
+from jaxsurv.core.splines.clock import KNOTS, Clock
 from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.problem import Problem
+from jaxsurv.engine.row_scores import inner_rows
+from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.estimators.spline.clock import Clock, age_range
+from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.devices import Pool
 
-# Under a penalty the number of knots matters little, and one number means one compilation.
-DEFAULT_KNOTS = {"weibull": 24, "smooth": 20}
+DEFAULT_KNOTS = {"weibull": KNOTS, "smooth": 20}
 
 
+@on_host()
 def spline_model(
     problem: Problem,
     prior: str | None = "weibull",
@@ -47,10 +51,12 @@ def spline_model(
     spline = BSpline(inner, degree)
     if prior != "weibull" or spline.size == 1:  # one coefficient has no slope
         return SplineHazard(spline, prior is not None, shape)
-    clock = Clock.of(sample, pool)
-    centres: Any = clock.centres(breaks, degree)
-    steps: Any = np.diff(clock.read((centres[:-1] + centres[1:]) / 2))
-    return AgeingHazard(spline, centres - np.log(unit), steps, 0.0, shape, tail or "power")
+    return _clock(sample, pool, unit).hazard(spline, shape, tail or "power")
+
+
+def _clock(sample: Sample, pool: Pool, unit: float) -> Clock:
+    no_columns = Scaling(unit, np.zeros(0), np.zeros((0, 0)), np.zeros(0))
+    return Clock.of(inner_rows(replace(sample, x=sample.x[:, :0]), no_columns), pool.stack)
 
 
 def paper_knots(units: float) -> int:
@@ -58,9 +64,11 @@ def paper_knots(units: float) -> int:
     return min(math.ceil(units ** (1 / 3) - 1e-9), limits.KNOTS)
 
 
+@on_host()
 def place_knots(sample: Sample, knots: Any, spacing: str, pool: Pool) -> np.ndarray:
     """The inner knots, between the least entry and the last time seen."""
-    first, last = age_range(sample, pool)
+    ends = sample.last if sample.rounding is None else sample.last + sample.rounding
+    first, last = pool.stack(sample.entry.min()).min(), pool.stack(ends.max()).max()
     if np.ndim(knots):
         inner = np.unique(limits.require_numbers(knots, "knots"))
         limits.require_count("The number of knots", len(inner), 0, limits.KNOTS)
@@ -69,7 +77,7 @@ def place_knots(sample: Sample, knots: Any, spacing: str, pool: Pool) -> np.ndar
         return np.unique(np.r_[first, inner, last])
     count = limits.require_count("knots", knots, 0, limits.KNOTS)
     if spacing == "events":
-        return Clock.of(sample, pool).knots(count)
+        return np.asarray(_clock(sample, pool, 1.0).knots(count))
     shares = np.linspace(0, 1, count + 2)
     if spacing == "equal":
         return np.r_[first + (last - first) * shares[:-1], last]

@@ -10,8 +10,10 @@ from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.checks import plot_cox_snell, plot_forest
 from jaxsurv.questions.coefficients import coefficients_of, ratios
+from jaxsurv.questions.effects import terms
 from jaxsurv.questions.residuals import hazard_spans
 from jaxsurv.results.labels import column_label, term_labels
+from jaxsurv.results.term_lines import basis_terms, curve_terms, p_equals
 from jaxsurv.runtime.turnbull import solve_turnbull
 from jaxsurv.uncertainty.bands import normal_critical
 
@@ -21,10 +23,15 @@ _FEWEST = 5  # units at risk, for the check to go on
 def plot_coefficients(parts: Parts, level: float, ax: Any) -> Any:
     named = coefficients_of(parts)
     table = ratios(parts, named.ratio, level) if named.ratio else named.limits(level)
-    if not len(table):
+    bases, curves = basis_terms(parts), {}
+    table = table.drop(index=[name for names in bases.values() for name in names])
+    if names := curve_terms(parts):
+        tests = terms(parts, level).loc[names]
+        curves = {name: f"a curve: {row.edf:.3g} df, {p_equals(row.p_value)}" for name, row in tests.iterrows()}
+    if not len(table) + len(curves):
         raise DataError("A model without covariates has no forest plot.")
     table = table.rename(index=term_labels(parts.sample, table.index))
-    return plot_forest(table, column_label(named.ratio or "coef"), bool(named.ratio), level, ax)
+    return plot_forest(table, curves, column_label(named.ratio or "coef"), bool(named.ratio), level, ax)
 
 
 def plot_check(parts: Parts, level: float | None, ax: Any) -> Any:
@@ -44,8 +51,8 @@ def plot_check(parts: Parts, level: float | None, ax: Any) -> Any:
     order = rows[np.argsort(low[rows])]
     at_risk = np.r_[np.cumsum(sample.counts[order][::-1])[::-1], 0][np.searchsorted(low[order], ends[:, 0])]
     shown = (jumps > 0) & np.isfinite(jumps) & (at_risk >= min(_FEWEST, sample.counts.sum() / 4))
-    spent, envelope = np.cumsum(jumps)[shown], None
+    cumulative, envelope = np.cumsum(jumps)[shown], None
     if level and not sample.bounded.any() and shown.any():
         variance = np.cumsum(np.diff(ends[shown, 1], prepend=0) / at_risk[shown])
         envelope = normal_critical(limits.require_between("level", level, 0, 1)) * np.sqrt(variance)
-    return plot_cox_snell(ends[shown], spent, envelope, level, ax)
+    return plot_cox_snell(ends[shown], cumulative, envelope, level, ax)

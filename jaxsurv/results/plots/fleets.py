@@ -10,7 +10,7 @@ from jaxsurv.parts import Parts
 from jaxsurv.plotting.fleets import plot_costs
 from jaxsurv.plotting.probability import plot_probability
 from jaxsurv.questions.replacement import Costs, replacement_cost
-from jaxsurv.results.plots.charts import MOST_ROWS, chart
+from jaxsurv.results.plots.charts import MOST_ROWS, chart, curve_rows
 
 
 def probability_plot(
@@ -21,7 +21,13 @@ def probability_plot(
     if not len(ages):
         raise DataError("There are no failures to put on probability paper.")
     if times is None and parts.family.has_hazard:
-        times = np.geomspace(ages.min() / 1.3, parts.sample.last.max(), 200)
+        first, last = ages.min() / 1.3, parts.sample.last.max()
+        if newdata is not None:  # the conditions that are asked for may lie far from those of the test
+            curves = parts.family.curves(parts.estimates[:1], curve_rows(parts, newdata)[1])
+            early, median = curves.inverse(np.zeros((1, 1, 1)), -np.log([[[0.99, 0.5]]]))[0].T
+            first = min(first, early.min()) if median.min() < first else first
+            last = max(last, np.where(np.isfinite(median), 1.3 * median, 0).max())
+        times = np.geomspace(first, last, 200)
     return plot_probability(chart(parts, "survival", newdata, times, given, level, simultaneous), paper, ax)
 
 

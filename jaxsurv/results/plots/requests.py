@@ -13,11 +13,12 @@ from jaxsurv.results.plots.charts import annotated, chart
 from jaxsurv.results.plots.checks import plot_check, plot_coefficients
 from jaxsurv.results.plots.contrasts import contrast_chart
 from jaxsurv.results.plots.fleets import probability_plot
+from jaxsurv.results.plots.terms import effects_plot, life_stress_plot
 
 
 def plot(
     parts: Parts,
-    what: str,
+    what: str | None,
     ax: Any,
     newdata: Any,
     times: Any,
@@ -29,14 +30,20 @@ def plot(
     at_risk: bool | None,
     marks: bool | None,
 ) -> Any:
+    what = what or ("cumulative_hazard" if parts.sample.has_repeats else "survival")
     if what == "survival" and parts.family.cause is not None:
         what = "incidence"
     if what == "probability":
         what = "lognormal" if family_name(parts) == "lognormal" else "weibull"
-    diagnostics: dict[str, Any] = {"residuals": partial(plot_check, parts, level), **parts.plots}
+    diagnostics: dict[str, Any] = {"residuals": partial(plot_check, parts, level)}
+    diagnostics |= {name: partial(own, parts.estimates) for name, own in parts.plots.items()}
     if parts.coefficients:
         diagnostics["forest"] = partial(plot_coefficients, parts, level or 0.95)
-    require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", *PAPERS, *diagnostics))
+    if parts.regression:
+        diagnostics["effects"] = partial(effects_plot, parts, level or 0.95)
+    require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", *PAPERS, "life_stress", *diagnostics))
+    if what == "life_stress":
+        return life_stress_plot(parts, ax, newdata, times, level)
     if what in diagnostics:
         if not (newdata is None and times is None and given is None and versus is None):
             raise DataError(f"The {what!r} plot takes no newdata, times, given or versus.")

@@ -1,0 +1,108 @@
+"""From a regression's terms to the plot of their effects, and to that of life against stress."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.expressions import restore_names
+from jaxsurv.errors import DataError, DataWarning
+from jaxsurv.parts import Parts
+from jaxsurv.plotting.effects import Panel, plot_effects, plot_life_stress
+from jaxsurv.prediction.queries import read_points
+from jaxsurv.questions.contrasts import contrast
+from jaxsurv.questions.effects import LIMITS, columns_by_term, effect, random_effects, regression_of, typical_row
+from jaxsurv.results.labels import column_label, curve_labels
+from jaxsurv.results.plots.charts import label_band
+
+_MOST_PANELS, _MOST_POINTS = 15, 5000
+
+
+def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
+    """Each column's ratios against a typical value. Where there are many columns, those with a penalty come first."""
+    regression = regression_of(parts, "effects")
+    assert parts.coefficients
+    covariates, ratio = regression.sample.covariates, column_label(parts.coefficients.ratio)
+    by_term, typical = columns_by_term(covariates), typical_row(covariates)
+    curved = [*regression.sample.design.smooths, *covariates.varying]
+    others = {name for part in filter(None, [*covariates.designs[1:], covariates.strata]) for name in part.columns}
+    columns = dict.fromkeys(name for term in [*curved, *by_term] for name in by_term[term] if name not in others)
+    shown = []
+    for column in list(columns)[: _MOST_PANELS - bool(covariates.groups)]:
+        values, is_curve = _values_of(covariates, column)
+        versus = typical[column].iloc[0] if is_curve else values[0]
+        against = f"{versus:.4g}" if is_curve else versus
+        if any(column in by_term[term] for term in covariates.varying):
+            for value in [versus + 1] if is_curve else values[1:]:
+                label = f"{ratio}, {column} {'+1' if is_curve else f'{value} vs {versus}'}"
+                table = _over_time(parts, *(typical.assign(**{column: [each]}) for each in (value, versus)), level)
+                shown.append(Panel(table, True, regression.sample.time_name, label))
+            continue
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the label says what is held
+            table = effect(parts, column, values, versus, None, level)
+        held = dict.fromkeys(name for own in by_term.values() if column in own for name in own if name != column)
+        at = "".join(f", at {name} = {typical[name].iloc[0]}" for name in held)
+        shown.append(Panel(table, is_curve, column, f"{ratio} vs {against}{at}"))
+    if covariates.groups:
+        table = np.exp(random_effects(parts, None, level)).sort_values("estimate")
+        some = table.iloc[:: 1 + len(table) // _MOST_POINTS]
+        shown.append(Panel(some, False, f"{covariates.groups.name}, in order", f"{ratio} vs a typical group"))
+    if not shown:
+        raise DataError("This model has no covariate with one ratio to plot.")
+    return plot_effects(shown, ax)
+
+
+def _values_of(covariates: Covariates, column: str) -> tuple[list[Any], bool]:
+    """Those at which to draw a column's effect, and whether they make a curve."""
+    design = covariates.designs[0]
+    by_factor = columns_by_term(covariates)
+    for factor, levels in design.levels.items():
+        if by_factor.get(restore_names(factor), [restore_names(factor)]) == [column] and _is_own(
+            covariates, column, levels
+        ):
+            return list(levels), False
+    if column not in covariates.ranges:
+        return list(dict.fromkeys(covariates.profiles[column])), False
+    low, high = covariates.ranges[column]
+    return ([low, high], False) if high - low == 1 and low in (0, 1) else (list(np.linspace(low, high, 101)), True)
+
+
+def _is_own(covariates: Covariates, column: str, levels: list[Any]) -> bool:
+    """Whether a factor's levels are the column's values, and not classes that were cut from them."""
+    return covariates.profiles[column][0] in levels
+
+
+def _over_time(parts: Parts, row: pd.DataFrame, versus: pd.DataFrame, level: float) -> pd.DataFrame:
+    events = parts.sample.last[parts.sample.failed]
+    times = np.linspace(events.min(), events.max(), 101)
+    return contrast(parts, "hazard", times, row, versus, True, None, level, False)[LIMITS].set_axis(times)
+
+
+def life_stress_plot(parts: Parts, ax: Any, newdata: Any, shares: Any, level: float | None) -> Any:
+    """The stress is the column in arrhenius(), or else the first numeric one. `newdata` adds conditions to reach."""
+    parts.family.require_all_causes("life-stress plot")
+    sample, covariates = parts.sample, regression_of(parts, "life-stress plot").sample.covariates
+    by_term = sorted(columns_by_term(covariates).items(), key=lambda pair: "arrhenius(" not in pair[0])
+    numeric = [name for _, own in by_term for name in own if name in covariates.ranges]
+    if not (column := next((name for name in numeric if _values_of(covariates, name)[1]), None)):
+        raise DataError("A life-stress plot needs a measured covariate, as in ~ arrhenius(celsius) or ~ np.log(volts).")
+    given, row = pd.DataFrame() if newdata is None else covariates.frame(newdata), typical_row(covariates)
+    row = row.assign(**{name: [given[name].iloc[0]] for name in row if name in given})
+    reached = np.r_[covariates.ranges[column], given.get(column, [])]
+    stress = pd.Series(np.linspace(reached.min(), reached.max(), 41), name=column)
+    rows = row.iloc[np.zeros(len(stress), int)].reset_index(drop=True).assign(**{column: stress})
+    query = parts.query("quantile", read_points([0.1, 0.5, 0.9] if shares is None else shares, "p"), rows, None)
+    bands = parts.band(query, level, False) if level else parts.predict(query)[None]
+
+    # The rows keep only their encoded stress, which is turned back along a column that follows it.
+    grid = np.linspace(*covariates.ranges[column], 2001)
+    x = covariates.encode(row.iloc[np.zeros(len(grid), int)].assign(**{column: grid}))
+    signs = np.sign(np.diff(x, axis=0)).mean(axis=0)
+    at, some = int(np.abs(signs).argmax()), slice(None, None, 1 + len(sample.x) // _MOST_POINTS)
+    own = np.interp(signs[at] * sample.x[some, at], signs[at] * x[:, at], grid)
+    units = pd.DataFrame({"stress": own, "age": sample.last[some], "failed": sample.failed[some]})
+    assumed = curve_labels(rows.iloc[[0, -1]], covariates.columns)[1]
+    words = [sample.time_name, label_band(level, False) if level else "", assumed]
+    return plot_life_stress(stress, query.points, bands, units.iloc[: None if abs(signs[at]) == 1 else 0], words, ax)
