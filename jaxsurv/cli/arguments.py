@@ -53,6 +53,11 @@ class _Version(argparse.Action):
         parser.exit()
 
 
+class _Markers(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        namespace.missing = [*(namespace.missing or []), *(values or ["--"])]  # argparse drops the -- of --missing=--
+
+
 def _model_name(text: str) -> str:
     """A model may also go by its function's name, and with hyphens."""
     name = text.replace("-", "_")
@@ -176,6 +181,7 @@ def _add_inputs(sub: _Parser, *names: str) -> None:
     reading.add_argument("--delimiter", help="the character between cells")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     reading.add_argument("--header-line", type=int, metavar="N", help="the line of the column names, from 1")
+    reading.add_argument("--missing", nargs="+", action=_Markers, metavar="WORD", help="what marks missing values")
 
 
 def _add_model(sub: _Parser, default: str) -> None:

@@ -11,9 +11,12 @@ import pandas as pd
 from jaxsurv import datasets
 from jaxsurv.data.frames import find_column
 from jaxsurv.errors import DataError
+from jaxsurv.files.markers import Markers
 from jaxsurv.files.outputs import as_csv, write_table
 from jaxsurv.files.reading import FileTable, read_file
 from jaxsurv.parts import parts_of
+
+_READING = ("sheet", "encoding", "delimiter", "decimal", "header_line", "missing")
 
 
 @dataclass
@@ -27,11 +30,9 @@ class Input:
         self.lines = np.arange(0)
         if not Path(path).expanduser().exists():
             if path in datasets.names():
-                return FileTable(frame := datasets.load(path), frame)
+                return FileTable(frame := Markers(options.missing).clear(datasets.load(path)), frame)
             raise DataError(f"There is no file {path}. The bundled data sets are {', '.join(datasets.names())}.")
-        reading = {
-            name: getattr(options, name) for name in ("sheet", "encoding", "delimiter", "decimal", "header_line")
-        }
+        reading = {name: getattr(options, name) for name in _READING}
         table = read_file(path, keep_empty=keep_empty, keep_written="output" in options, **reading)
         self.lines = table.lines
         return table

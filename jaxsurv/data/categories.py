@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.frames import name_cells
+from jaxsurv.data.frames import name_strays
+from jaxsurv.data.labels import codes_of
 from jaxsurv.errors import DataError, first_few, name_rows, warn
 
 
@@ -87,12 +88,13 @@ def unknown_levels(values: pd.Series, levels: list[Any], name: str) -> DataError
 
 
 def meant_level(value: Any, levels: list[Any], name: str) -> Any:
-    """The level that a value of another type stands for, as a file gives 1 for "1". Failing that, the value."""
+    """The level that a value of another type stands for, as 1 does for "1" or for its label. Or else the value."""
     value = composed(as_level(value))
     if value in levels:
         return levels[levels.index(value)]
     is_word = isinstance(value, str)
     found = [level for level in levels if isinstance(level, str) != is_word and _reading(level) == _reading(value)]
+    found = found or [label for label, code in codes_of(levels).items() if code == _reading(value)]
     if len(found) > 1:
         raise DataError(f"{name} has {value!r}, which could be any of the categories {listed(found)}. Pass it as text.")
     return found[0] if found else value
@@ -121,4 +123,4 @@ def refuse_stray_words(values: pd.Series, name: str) -> None:
     if is_number.all():
         raise DataError(f"{name} holds numbers stored as text. Convert it with pd.to_numeric. {remedy}")
     stray = values[values.isin(counts.index[~is_number]).to_numpy()]
-    raise DataError(f"{name} is mostly numbers, but has {name_cells(stray)}. Correct it, or leave it empty. {remedy}")
+    raise DataError(f"{name} is mostly numbers, but has {name_strays(stray)} {remedy}")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxsurv.data import transforms
 from jaxsurv.data.categories import composed, refuse_stray_words
+from jaxsurv.data.date_arithmetic import kind_of, on_one_scale
 from jaxsurv.data.expressions import names_in, restore_names, source
 from jaxsurv.data.frames import matching_columns
 from jaxsurv.data.helpers import C, Categories, callers_functions, find_helper
@@ -64,7 +65,7 @@ class Scope:
     pooled: list[ast.Call] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.operators = Operators(self.table.index, self.is_fitting)
+        self.operators = Operators(self.table, self.is_fitting)
         self._helpers: set[ast.Name] = set()
 
     def evaluate(self, tree: ast.expr) -> Any:
@@ -92,7 +93,8 @@ class Scope:
             case ast.Name(name):
                 return find_helper(name, self.functions)
             case ast.Attribute(owner, name):
-                return getattr(self._operand(owner).value, name)
+                operand = self._operand(owner)
+                return getattr(self.operators.number(operand) if name == "dt" else operand.value, name)
             case ast.Subscript(owner, key):
                 return self._operand(owner).value[self._value(key)]
             case ast.Slice(start, stop, step):
@@ -158,9 +160,14 @@ class Scope:
                 )
             if function in _COMPARISONS:
                 return self.operators.apply(_COMPARISONS[function], *operands)
-            values = list(map(self.operators.number, operands))
-        elif function is np.where and len(values) == 3 and np.asarray(values[0]).dtype.kind == "O":
-            values[0] = self.operators.truth(operands[0])
+            values = on_one_scale(function.__name__, list(map(self.operators.number, operands)))
+        elif function in (np.clip, np.round) and not any(kind_of(value) == "m" for value in named.values()):
+            values = on_one_scale(function.__name__, values)
+        elif function is np.where and len(values) == 3:
+            condition = self.operators.truth(operands[0]) if np.asarray(values[0]).dtype.kind == "O" else values[0]
+            is_dated = any(kind_of(value) == "M" for value in values)
+            branches = list(map(self.operators.number, operands[1:])) if is_dated else values[1:]
+            values = [condition, *on_one_scale("where", branches)]
         elif function is np.isin and len(values) == 2 and not named:
             return self.operators.is_among(*operands)
         elif isinstance(node.func, ast.Attribute) and isinstance(getattr(function, "__self__", None), pd.Series):

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from jaxsurv.data.date_spellings import holds_dates
+from jaxsurv.data.labels import codes_of
 from jaxsurv.data.pairing import shared_index
 from jaxsurv.errors import DataError, Faults, first_few, name_rows, raise_or_gather, suggest
 
@@ -139,9 +141,18 @@ def numbers(values: pd.Series, name: str, faults: Faults | None = None) -> np.nd
     refuse_dates(values, name)
     parsed = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, copy=True)
     if (stray := np.isnan(parsed) & values.notna().to_numpy()).any():
-        cells = name_cells(values[stray])
-        raise_or_gather(f"{name} must hold numbers, but has {cells}. Correct it, or leave it empty.", faults)
+        if codes := codes_of(values.dropna()):
+            return values.astype(object).map(codes).to_numpy(float, copy=True)
+        refuse_dates(values, name, or_text=True)
+        raise_or_gather(f"{name} must hold numbers, but has {name_strays(values[stray])}", faults)
     return parsed
+
+
+def name_strays(values: pd.Series) -> str:
+    """Name cells that are no numbers, with the remedy. Numbers such as 1,5 are text only because of the words."""
+    words = values[~values.astype(str).str.fullmatch(r"[-+−]?[\d.,'’\s]*\d").to_numpy()]
+    remedy = "Correct it, leave it empty, or name it in the option missing when the file is read."
+    return f"{name_cells(words if len(words) else values)}. {remedy}"
 
 
 def name_cells(values: pd.Series) -> str:
@@ -176,12 +187,12 @@ def read_weights(weights: Any, frame: pd.DataFrame, faults: Faults | None = None
     return np.where(bad, 1, values)
 
 
-def refuse_dates(values: pd.Series, name: str) -> None:
+def refuse_dates(values: pd.Series, name: str, or_text: bool = False) -> None:
     """Dates and durations have no unit until the user picks one."""
     kind = types.infer_dtype(values, skipna=True)
     if kind.startswith("timedelta"):
         raise DataError(f"{name} holds durations. Divide it by a unit first, such as pd.Timedelta(days=1).")
-    if kind.startswith(("date", "period")):
+    if kind.startswith(("date", "period")) or (or_text and kind == "string" and holds_dates(values)):
         raise DataError(
             f"{name} holds dates, not numbers. Subtract the date of the start, "
             "or let js.ages_from_dates turn a register into ages."

@@ -12,6 +12,7 @@ from pandas.api import types
 from jaxsurv import limits
 from jaxsurv.data.categories import as_level, composed, in_order, is_categorical, meant_level, unknown_levels
 from jaxsurv.data.frames import EXACT, find_column, name_cells, numbers, plain
+from jaxsurv.data.labels import codes_of, with_codes
 from jaxsurv.errors import DataError
 
 _TRUTHS = {
@@ -79,20 +80,24 @@ class Kind:
         levels: A category's levels, or the values of a text that has few.
         ordered: Whether the levels can be compared.
         zone: The time zone of dates.
+        codes: The levels' codes, if they are value labels.
     """
 
     name: str
     levels: list[Any] = field(default_factory=list)
     ordered: bool = False
     zone: str | None = None
+    codes: list[float] = field(default_factory=list)
 
     @classmethod
     def of(cls, values: pd.Series) -> Self:
         if isinstance(values.dtype, pd.CategoricalDtype):
-            return cls("category", [as_level(level) for level in values.cat.categories], bool(values.cat.ordered))
+            levels = [as_level(level) for level in values.cat.categories]
+            return cls("category", levels, bool(values.cat.ordered), codes=list(codes_of(levels).values()))
         if is_categorical(values):
             distinct = values.array.unique().dropna()
-            return cls("text", in_order(distinct) if len(distinct) <= limits.GROUPS else [])
+            levels = in_order(distinct) if len(distinct) <= limits.GROUPS else []
+            return cls("text", levels, codes=list(codes_of(levels).values()))
         if values.dtype.kind == "M":
             return cls("date", zone=values.dt.tz and str(values.dt.tz))
         return cls({"b": "boolean", "m": "duration"}.get(values.dtype.kind, "number"))
@@ -112,18 +117,20 @@ class Kind:
 
     def _categories(self, values: pd.Series, name: str) -> pd.Series:
         position, distinct = pd.factorize(values)
-        meant = [meant_level(value, self.levels, name) for value in distinct]
-        if all(isinstance(level, str) for level in self.levels):
-            meant = [str(value) for value in meant]
+        levels = list(with_codes(self.levels, self.codes)) if self.codes else self.levels
+        meant = [meant_level(value, levels, name) for value in distinct]
+        if all(isinstance(level, str) for level in levels):
+            meant = [value if isinstance(value, str) else str(value) for value in meant]
         found = _spread(meant, position, values.index)
         if self.name == "text":
             return found
-        unseen = [value for value in meant if value not in self.levels]
+        unseen = [value for value in meant if value not in levels]
         if unseen and self.ordered:
-            raise unknown_levels(found[found.isin(unseen)], self.levels, name)
-        known = {level: code for code, level in enumerate(dict.fromkeys([*self.levels, *unseen]))}
+            raise unknown_levels(found[found.isin(unseen)], levels, name)
+        known = {level: code for code, level in enumerate(dict.fromkeys([*levels, *unseen]))}
         codes = np.array([*(known[value] for value in meant), -1])[position]
-        return pd.Series(pd.Categorical.from_codes(codes, list(known), self.ordered), values.index)
+        categories = pd.Index(list(known), dtype=object if self.codes else None, tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(codes, categories, self.ordered), values.index)
 
     def _times(self, values: pd.Series, name: str) -> pd.Series:
         is_date = self.name == "date"

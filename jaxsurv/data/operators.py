@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.categories import as_level, folded, listed, refuse_stray_words
+from jaxsurv.data.date_arithmetic import as_dates, kind_of, on_one_scale
+from jaxsurv.data.date_spellings import as_number, holds_dates
 from jaxsurv.data.expressions import source
 from jaxsurv.data.frames import name_cells, numbers
 from jaxsurv.data.kinds import truths
+from jaxsurv.data.labels import codes_of
 from jaxsurv.errors import DataError
 
 PYTHON: dict[type, Any] = {
@@ -36,15 +39,15 @@ class Operand(NamedTuple):
 
 @dataclass
 class Operators:
-    """Applies operators to the rows with these labels.
+    """Applies operators to the rows of a table.
 
     Attributes:
-        labels: The rows' labels, for messages.
+        table: The columns. Messages name its rows.
         is_fitting: Whether these are the fitted rows, among which a word that is compared with should occur.
         doubts: What deserves a warning.
     """
 
-    labels: pd.Index
+    table: pd.DataFrame
     is_fitting: bool
     doubts: list[str] = field(default_factory=list)
 
@@ -63,12 +66,17 @@ class Operators:
             return function(*(value.astype(object) if isinstance(value, pd.Series) else value for value in values))
         if isinstance(sign, ast.Pow) and all(isinstance(value, int) for value in values) and abs(values[1]) > 64:
             return float(values[0]) ** values[1]
-        return function(*map(self.number, operands))
+        return function(*on_one_scale(type(sign).__name__.lower(), list(map(self.number, operands))))
 
     def number(self, operand: Operand) -> Any:
-        """Booleans count as 0 and 1, and text must spell numbers."""
+        """Booleans count as 0 and 1, value labels as their codes, and other text must spell numbers or dates."""
         value = operand.value
-        if not isinstance(value, pd.Series | np.ndarray) or value.ndim != 1 or len(value) != len(self.labels):
+        if _spells_dates(value):
+            dates = as_dates(
+                self._labelled(value) if np.ndim(value) else pd.Series([value]), source(operand.node), self.table
+            )
+            return dates if np.ndim(value) else dates[0]
+        if not isinstance(value, pd.Series | np.ndarray) or value.ndim != 1 or len(value) != len(self.table):
             return value
         if value.dtype.kind in "fmM" or (isinstance(value.dtype, np.dtype) and value.dtype.kind in "iu"):
             return value
@@ -99,7 +107,9 @@ class Operators:
             return function(left.value, right.value)
         if np.ndim(left.value) == 0:
             return self._compare(_MIRRORED.get(function, function), right, left)
-        if np.ndim(right.value) == 0:
+        if _need_dates(left.value, right.value, is_ordering):
+            one, other = on_one_scale("compare", [self.number(left), self.number(right)])
+        elif np.ndim(right.value) == 0:
             one, (other,) = self._alike(left, [right.value], is_ordering)
         elif _is_text(left.value) != _is_text(right.value):
             one, other = self.number(left), self.number(right)
@@ -119,6 +129,8 @@ class Operators:
             if not words and all(isinstance(value, bool) for value in wanted):
                 return self.truth(operand), wanted
             if not words and not pd.isna(wanted).all():
+                if (codes := self._codes(operand, wanted)) is not None:
+                    return codes, wanted
                 return self.number(operand) if is_ordering else self._numbers_among_words(operand), wanted
             if pd.api.types.infer_dtype(values).startswith("mixed"):  # as a worksheet gives them
                 values = pd.Series(values).map(lambda value: str(as_level(value)), na_action="ignore")
@@ -131,6 +143,21 @@ class Operators:
                 raise DataError(f"{name} holds no text, so it cannot be compared with {listed(words)}.")
             return values, list(read)
         return values, wanted
+
+    def _codes(self, operand: Operand, wanted: list[Any]) -> pd.Series | None:
+        """The codes under value labels, unless the labels are themselves numbers, such as 10, 20 and 30+."""
+        values, name = pd.Series(operand.value), source(operand.node)
+        if not (codes := codes_of(values.dropna().unique())):
+            return None
+        spelt = {label: as_number(label) for label in codes}
+        are_numbers = all(not np.isnan(spelt[label]) or _SUBCLASS.fullmatch(label) for label in codes)
+        rivals = [label for label, code in codes.items() if code != spelt[label]]
+        if rivals := [label for label in rivals if (codes if are_numbers else spelt)[label] in wanted]:
+            self.doubts.append(
+                f"{name} is compared by its {'labels' if are_numbers else 'codes'}, and {rivals[0]!r} has the code "
+                f"{codes[rivals[0]]:g}. To be sure, name the label, as in {name} == {rivals[0]!r}."
+            )
+        return None if are_numbers else values.astype(object).map(codes).astype(float)
 
     def _numbers_among_words(self, operand: Operand) -> Any:
         """Codes such as 1, 2 and "3a", where a word equals no number. A word that may mean "unknown" is not let by."""
@@ -163,10 +190,24 @@ class Operators:
                 refuse_stray_words(self._labelled(operand.value), source(operand.node))
 
     def _labelled(self, values: Any) -> pd.Series:
-        return pd.Series(values).set_axis(self.labels)
+        return pd.Series(values).set_axis(self.table.index)
 
 
 _MIRRORED = {operator.lt: operator.gt, operator.le: operator.ge, operator.gt: operator.lt, operator.ge: operator.le}
+
+
+def _need_dates(left: Any, right: Any, is_ordering: bool) -> bool:
+    """Whether two sides are to be compared as dates or durations. Text such as 2020-12-31 sorts rightly as it is."""
+    if any(kind_of(side) in "mM" for side in (left, right)):
+        return not isinstance(right, str) or _spells_dates(right)
+    if not (is_ordering and _spells_dates(left) and _spells_dates(right)):
+        return False
+    cells = (cell for side in (left, right) for cell in pd.Series(side).dropna().unique())
+    return not all(re.match(r"\d{4}-\d\d(-\d\d|$)", str(cell)) for cell in cells)
+
+
+def _spells_dates(value: Any) -> bool:
+    return _is_text(value) and np.ndim(value) < 2 and holds_dates(value)
 
 
 def _is_text(value: Any) -> bool:

@@ -16,7 +16,7 @@ _ROWS = ("lower", "upper", "entry", "x", "weights", "counts", "labels", "positio
 _SAMPLE = ("formula", *_ROWS, "robust", "notes")
 _SINCE_FORMAT_2 = ("time_name", "clusters", "in_service", "causes", "cause")
 _DESIGN = ("text", "levels", "names", "terms")
-_KIND = ("name", "levels", "ordered", "zone")
+_KIND = ("name", "levels", "ordered", "zone", "codes")
 
 
 def sample_record(sample: Sample) -> Record:
@@ -42,7 +42,7 @@ def sample_from(record: Record) -> Sample:
         [_design_from(Grouping if "cells" in design else Design, design) for design in saved["designs"]],
         saved["profiles"],
         saved["discrete"],
-        None if kinds is None else {kind["column"]: Kind(*(kind[name] for name in _KIND)) for kind in kinds},
+        None if kinds is None else {kind["column"]: Kind(*(kind[n] for n in _KIND if n in kind)) for kind in kinds},
         strata and _design_from(Strata, strata),
         offsets and _design_from(Offset, offsets),
     )

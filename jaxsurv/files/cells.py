@@ -9,6 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxsurv.data.date_spellings import MONTH_NAME
+
 _MISSING = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null"}
 _MISSING_IN_ANY_CASE = pa.array(
     ["".join(letters) for word in _MISSING for letters in product(*({c, c.upper()} for c in word))]
@@ -23,7 +25,9 @@ _SPELLINGS = {
     for mark, other in _OTHER.items()
 }
 _NUMBER = re.compile("|".join(_SPELLINGS.values()))
-_DATE = re.compile(r"(\d{1,4}[./-]\d{1,2}[./-]\d{1,4}|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2,4})([ T]\d.*)?")
+_DATE = re.compile(
+    rf"(\d{{1,4}}[./-]\d{{1,2}}[./-]\d{{1,4}}|\d{{1,2}}([ -][A-Za-z]{{3,9}}[ -]|{MONTH_NAME})\d{{2,4}})([ T:]\d.*)?"
+)
 _PLAIN = b"0123456789+-.,eE"  # cells of only these need no tidying
 _PROBE = 200  # cells that are tried before a whole column is
 

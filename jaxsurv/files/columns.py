@@ -144,5 +144,5 @@ def _point_at_strays(column: _Column, lines: np.ndarray, findings: Findings) -> 
         others = f" and other text in {name_lines(lines[rows[1:]])}" if len(rows) > 1 else ""
         findings.doubts.append(
             f"{column.name} is mostly numbers, but has {column.text[rows[0]].as_py()!r} in line {lines[rows[0]]}"
-            f"{others}, so it is kept as text."
+            f"{others}, so it is kept as text. If that marks a missing value, name it with the option missing."
         )

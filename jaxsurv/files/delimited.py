@@ -14,13 +14,13 @@ from jaxsurv.files.cells import equals
 from jaxsurv.files.dialect import count_breaks, first_lines, guess_delimiter, regular_rows
 from jaxsurv.files.findings import Findings, name_lines
 from jaxsurv.files.grid import Grid
-from jaxsurv.files.layout import HEAD, find_header
+from jaxsurv.files.layout import Hints, find_header
 
 _STAND_IN = "\x1f"  # for a delimiter outside ASCII, which pyarrow cannot take
 _BLANK = re.compile(rb" *(?![^\r\n])")
 
 
-def read_delimited(text: bytes, path: Any, delimiter: str | None, header_line: int | None, findings: Findings) -> Grid:
+def read_delimited(text: bytes, path: Any, delimiter: str | None, hints: Hints, findings: Findings) -> Grid:
     """Read UTF-8. Blank lines give no rows."""
     hint = re.match(rb'"?sep=(.)"?[ \t]*(\r\n|\r|\n)', text)  # Excel's own
     delimiter = (
@@ -29,14 +29,12 @@ def read_delimited(text: bytes, path: Any, delimiter: str | None, header_line: i
     if len(delimiter) != 1 or delimiter in '"\r\n\0':
         raise DataError(f"delimiter must be one character, and no quotation mark or line end, not {delimiter!r}.")
     if not delimiter.isascii():
-        grid = read_delimited(
-            text.replace(delimiter.encode(), _STAND_IN.encode()), path, _STAND_IN, header_line, findings
-        )
+        grid = read_delimited(text.replace(delimiter.encode(), _STAND_IN.encode()), path, _STAND_IN, hints, findings)
         grid.text = [pc.replace_substring(column, _STAND_IN, delimiter) for column in grid.text]
         return grid
 
-    head = list(first_lines(text, delimiter, hint.end() if hint else 0, HEAD + (header_line or 0)))
-    header = find_header([line for line, _ in head], header_line, path, findings)
+    head = list(first_lines(text, delimiter, hint.end() if hint else 0, hints.depth))
+    header = find_header([line for line, _ in head], hints, path, findings)
     start = next(end for line, end in head if line.number == header.last_line)
     widths = Counter(len(line.cells) for line, _ in head if line.number > header.last_line)
     if start == len(text):

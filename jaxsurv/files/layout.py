@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from typing import Any, NamedTuple
 
+from jaxsurv.data.date_spellings import says_unknown
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.files.cells import is_number, is_value, is_word
 from jaxsurv.files.findings import Findings, name_lines
@@ -33,10 +34,22 @@ class Line(NamedTuple):
 
 
 class Header(NamedTuple):
-    """The column names, and the last line that is not data: their own, or that of their units."""
+    """The column names, and the last line that is not data: their own, or one that describes them."""
 
     names: list[str]
     last_line: int
+
+
+class Hints(NamedTuple):
+    """What the user has said: the header's line, and in lower case the markers of missing values."""
+
+    header_line: int | None
+    missing: list[str]
+
+    @property
+    def depth(self) -> int:
+        """How many filled lines to look at."""
+        return HEAD + (self.header_line or 0)
 
 
 def is_header(cells: list[Any]) -> bool:
@@ -44,22 +57,23 @@ def is_header(cells: list[Any]) -> bool:
     return sum(isinstance(cell, str) and not is_number(cell) for cell in filled) > len(filled) / 2
 
 
-def find_header(lines: list[Line], chosen: int | None, path: Any, findings: Findings) -> Header:
-    """Find the header among filled lines, unless the number of its line is `chosen`."""
+def find_header(lines: list[Line], hints: Hints, path: Any, findings: Findings) -> Header:
+    """Find the header among filled lines."""
     if not lines:
         raise DataError(f"{path} is empty.")
+    written = {line.number: line.cells for line in lines}
+    lines = [Line(n, ["NA" if str(c).lower() in hints.missing else c for c in cells]) for n, cells in lines]
     numeric = _columns_of_values(lines)
-    if chosen is None:
+    if hints.header_line is None:
         header = _likeliest(_without_comments(lines, numeric), numeric, path, findings)
-    elif found := [line for line in lines if line.number == chosen]:
+    elif found := [line for line in lines if line.number == hints.header_line]:
         header = found[0]
     else:
-        raise DataError(f"{path} has no column names in line {chosen}. header_line counts lines from 1.")
+        raise DataError(f"{path} has no column names in line {hints.header_line}. header_line counts lines from 1.")
     if above := [line.number for line in lines if line.number < header.number]:
         findings.notes.append(f"Skipped {name_lines(above)}, above the header.")
-    below = [line for line in lines if line.number > header.number]
-    has_units = len(below) > 1 and _holds_units(below[0], header, numeric, findings)
-    return Header([" ".join(str(name).split()) for name in header.cells], (below[0] if has_units else header).number)
+    skipped = _descriptions([line for line in lines if line.number > header.number], header, numeric, findings)
+    return Header([" ".join(str(name).split()) for name in written[header.number]], [header, *skipped][-1].number)
 
 
 def _later_half(lines: list[Line]) -> list[Line]:
@@ -92,6 +106,8 @@ def _without_comments(lines: list[Line], numeric: set[int]) -> list[Line]:
     first = next((at for at, line in enumerate(lines) if not line.is_comment), None)
     if first is None:  # the rows start with the sign too
         return lines
+    if first and _gives_ranks(lines[first], lines[first + 1 :]):
+        return lines[first + 1 :]
     line, start = lines[first], max(first - 1, 0)
     if any(map(is_value, line.cells)) or (numeric and not _words_at(line, numeric)):
         while start and any(map(is_value, lines[start].cells)) and not _words_at(lines[start], numeric):
@@ -102,6 +118,18 @@ def _without_comments(lines: list[Line], numeric: set[int]) -> list[Line]:
     elif not (lines[start].cells[0] == "#" and lines[start].filled > 1):
         start = first
     return lines[start:]
+
+
+def _gives_ranks(line: Line, below: list[Line]) -> bool:
+    """Whether a line such as `#1,1,9` is a comment too, with a number for each of the names below. cBioPortal's is."""
+    first, *others = line.cells
+    is_numbers = str(first).startswith("#") and bool(others) and all(is_number(cell) for cell in others if cell != "")
+    return (
+        is_numbers
+        and len(below) > 1
+        and all(is_word(cell) for cell in below[0].cells if cell != "")
+        and below[0].filled > 1
+    )
 
 
 def _could_head(comment: Line, rows: list[Line]) -> bool:
@@ -149,17 +177,29 @@ def _are_units(line: Line, header: Line) -> bool:
     return all(cell in ("", name) or _UNIT.fullmatch(str(cell)) for cell, name in pairs)
 
 
-def _holds_units(line: Line, header: Line, numeric: set[int], findings: Findings) -> bool:
-    """Whether the line under the header describes the columns. It has words where the rows have values."""
-    words = [str(cell) for at, cell in enumerate(line.cells) if at in numeric and is_word(cell)]
-    if not words or any(map(is_value, line.cells)) or line.cells == header.cells:
-        return False
-    sentence = f"Skipped line {line.number} as a row of units: {first_few([c for c in line.cells if c != ''])}."
-    if _are_units(line, header):
-        findings.notes.append(sentence)
-        return True
-    words = [word for word in words if any(map(str.isalpha, word))]
-    if any(map(_UNIT.fullmatch, words)) or len(set(words)) == len(numeric) > 1:
-        findings.doubts.append(sentence)
-        return True
-    return False
+def _descriptions(below: list[Line], header: Line, numeric: set[int], findings: Findings) -> list[Line]:
+    """The lines under the header that give units, other names or codes. They have words where the rows have values."""
+    found: list[Line] = []
+    names: set[str] = set()
+    rows = [row for row in below if any(map(is_value, row.cells))]
+    for line in below[:-1]:
+        words = [str(cell) for at, cell in enumerate(line.cells) if at in numeric and is_word(cell)]
+        if not words or line in rows or line.cells == header.cells or any(map(says_unknown, words)):
+            break
+        words = [word for word in words if any(map(str.isalpha, word))]
+        if _are_units(line, header) or any(map(_UNIT.fullmatch, words)):
+            found.append(line)
+            continue
+        # A row that lacks all its numbers has one word for that, or shares a category with other rows.
+        recurs = any(a == b and is_word(a) for row in rows for a, b in zip(row.cells, line.cells, strict=False))
+        if recurs or len(words) < len(numeric):
+            break
+        if len(names := names | set(words)) > 1:
+            found = below[: below.index(line) + 1]
+    if found:
+        are_units = all(_are_units(line, header) for line in found)
+        shown = first_few([cell for cell in found[0].cells if cell != ""])
+        where = f"{name_lines([line.number for line in found])} as {'rows' if found[1:] else 'a row'}"
+        sentence = f"Skipped {where} of units or descriptions: {shown}."
+        (findings.notes if are_units else findings.doubts).append(sentence)
+    return found

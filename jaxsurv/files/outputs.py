@@ -21,7 +21,7 @@ _TYPED = (".xlsx", ".parquet", ".pq")
 _UNWRITTEN = (".xls", ".xlsm", ".ods", ".dta", ".sav", ".sas7bdat", ".xpt", ".feather", ".zip", ".bz2", ".xz")
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 1_048_575, 16_384, 32_767  # Excel's limits
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@].", re.DOTALL)
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_ESCAPED = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")  # not in XML, or like an escape
 
 
 def require_writable(path: str, rows: int = 0) -> None:
@@ -119,7 +119,7 @@ def _for_worksheet(value: Any) -> Any:
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         is_held = not getattr(value, "tzinfo", None) and getattr(value, "year", 1900) >= 1900
         return _without_midnight(value) if is_held else str(value)
-    return _NOT_IN_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
+    return _ESCAPED.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
 
 
 def _as_parquet(table: pd.DataFrame) -> bytes:

@@ -18,6 +18,8 @@ from jaxsurv.files.encoding import as_utf8
 from jaxsurv.files.extras import library_for
 from jaxsurv.files.findings import Findings
 from jaxsurv.files.grid import Grid, keep_data, require_distinct
+from jaxsurv.files.layout import Hints
+from jaxsurv.files.markers import Markers
 from jaxsurv.files.sheets import read_sheet
 from jaxsurv.files.typed import is_parquet, read_labelled, read_parquet
 from jaxsurv.files.workbooks import xls_sheets, xlsx_sheets
@@ -53,6 +55,7 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     header_line: int | None = None,
+    missing: Any = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file, which may be compressed.
 
@@ -67,35 +70,38 @@ def read_table(
         delimiter: The character between cells.
         decimal: The decimal mark, "." or ",".
         header_line: The line of the column names, counted from 1 as an editor does.
+        missing: Further markers of missing values, such as `["[Not Available]", -99]`, or a dict of them by column.
     """
-    return read_file(
-        path, sheet=sheet, encoding=encoding, delimiter=delimiter, decimal=decimal, header_line=header_line
-    ).frame
+    layout: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "header_line": header_line}
+    return read_file(path, decimal=decimal, missing=missing, **layout).frame
 
 
 def read_file(
     path: str | PathLike[str],
     *,
     decimal: str | None = None,
+    missing: Any = None,
     keep_empty: bool = False,
     keep_written: bool = False,
     **options: Any,
 ) -> FileTable:
     """`read_table`, with what else is known. `keep_empty` keeps rows of empty cells, but no blank lines."""
     require_choice("decimal", decimal, (None, ".", ","))
-    findings, opening = Findings(), f"Cannot read {path}. "
-    found = _open(path, keep_written, findings, **options)
+    markers, findings, opening = Markers(missing), Findings(), f"Cannot read {path}. "
+    found = _open(path, keep_written, markers, findings, **options)
     if isinstance(found, FileTable):
         require_distinct(list(found.frame.columns), findings)
-        return FileTable(found.frame, found.written, notes=findings.deliver(opening))
+        notes = findings.deliver(opening)
+        return FileTable(markers.clear(found.frame), markers.clear(found.written), notes=notes)
 
     keep_data(found, keep_empty, findings)
     if not len(found.lines):
         findings.deliver(opening)
         raise DataError(f"{path} has a header but no rows.")
+    markers.clear_cells(found)
     cells = _cells(found) if keep_written else None
     frame, continental = type_columns(found, decimal, findings)
-    notes = findings.deliver(opening)
+    frame, notes = markers.clear(frame), findings.deliver(opening)
     # Outputs have decimal points. Beside those, 1.250 for 1250 would change its meaning.
     written = frame if cells is None else cells.assign(**{name: frame[name] for name in continental})
     return FileTable(frame, written, found.lines, notes, is_text=found.stored is None)
@@ -104,6 +110,7 @@ def read_file(
 def _open(
     path: str | PathLike[str],
     keep_written: bool,
+    markers: Markers,
     findings: Findings,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -113,21 +120,22 @@ def _open(
     """Tell the format, and read as far as it has types."""
     if header_line is not None:
         limits.require_count("header_line", header_line, 1, 1_000_000)
+    hints = Hints(header_line, markers.everywhere)
     content = unpack(Path(path).expanduser().read_bytes(), path)
     if is_parquet(content):
         frame = read_parquet(content, path)
         return FileTable(frame, read_parquet(content, path, exact_integers=True) if keep_written else frame)
-    if (labelled := read_labelled(content, path, encoding, findings)) is not None:
+    if (labelled := read_labelled(content, path, encoding, markers, findings)) is not None:
         return FileTable(labelled, labelled)
     if content.startswith(ZIP):
-        return read_sheet(partial(xlsx_sheets, content), path, sheet, header_line, findings)
+        return read_sheet(partial(xlsx_sheets, content), path, sheet, hints, findings)
     if content.startswith(_OLD_OFFICE):
         xlrd = library_for(path, "an old or protected Excel file", "xlrd")
-        return read_sheet(partial(xls_sheets, content, xlrd), path, sheet, header_line, findings)
+        return read_sheet(partial(xls_sheets, content, xlrd), path, sheet, hints, findings)
     if content.startswith(b"%PDF"):
         raise DataError(f"{path} is a PDF. Save the table as xlsx or CSV.")
     content = as_utf8(content, path, encoding, findings)
-    return read_delimited(content, path, delimiter, header_line, findings)
+    return read_delimited(content, path, delimiter, hints, findings)
 
 
 def _cells(grid: Grid) -> pd.DataFrame:

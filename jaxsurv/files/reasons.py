@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.categories import as_level
+from jaxsurv.data.categories import as_level, meant_level
+from jaxsurv.data.labels import codes_of
 from jaxsurv.errors import DataError, first_few
 
 _LETTER = r"[^\W\d_]"
@@ -27,8 +28,9 @@ class Reasons(NamedTuple):
 def read_reasons(values: pd.Series, name: str, failures: Any) -> Reasons:
     """Ignore letter case, spaces and signs between words. A failure that no row has may be mistyped, and is refused."""
     named = [failures] if isinstance(failures, str) or not isinstance(failures, Iterable) else list(failures)
-    wanted = {_key(failure): _spelling(failure).lower() for failure in reversed(named) if failure is not None}
     position, distinct = pd.factorize(values)
+    named = [meant_level(failure, list(distinct), name) if codes_of(distinct) else failure for failure in named]
+    wanted = {_key(failure): _spelling(failure).lower() for failure in reversed(named) if failure is not None}
     first_spellings = {_key(value): _spelling(value) for value in reversed(list(distinct))}
     tidy = {key: spelling.lower() for key, spelling in first_spellings.items()} | wanted
     tidied = np.array([*(tidy[_key(value)] for value in distinct), ""], object)[position]

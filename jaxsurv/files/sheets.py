@@ -14,7 +14,7 @@ from jaxsurv import limits
 from jaxsurv.errors import DataError, first_few, suggest
 from jaxsurv.files.findings import Findings, name_lines
 from jaxsurv.files.grid import Grid
-from jaxsurv.files.layout import HEAD, Line, find_header
+from jaxsurv.files.layout import HEAD, Hints, Line, find_header
 from jaxsurv.files.workbooks import Merge, Sheet
 
 
@@ -22,7 +22,7 @@ def read_sheet(
     open_book: Callable[[], list[Sheet]],
     path: Any,
     wanted: str | int | None,
-    header_line: int | None,
+    hints: Hints,
     findings: Findings,
 ) -> Grid:
     try:
@@ -41,7 +41,7 @@ def read_sheet(
     # Merged titles must not look like names, so ranges are filled sideways only below the header.
     _fill(rows, [Merge(merge.lines, merge.columns[:1]) for merge in merges])
     filled = (line for line in map(_trimmed, rows.items()) if line.filled)
-    header = find_header(list(islice(filled, HEAD + (header_line or 0))), header_line, path, findings)
+    header = find_header(list(islice(filled, hints.depth)), hints, path, findings)
     rows = {number: cells for number, cells in rows.items() if number > header.last_line}
     _fill(rows, merges)
 

@@ -10,15 +10,19 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxsurv import limits
+from jaxsurv.data.categories import as_level, composed
+from jaxsurv.data.labels import with_codes
 from jaxsurv.errors import DataError, first_few
+from jaxsurv.files.display_formats import as_displayed
 from jaxsurv.files.extras import library_for
 from jaxsurv.files.findings import Findings
+from jaxsurv.files.markers import Markers
 
-_PACKAGES = {  # a file's first bytes: its kind, and pyreadstat's reader
-    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": ("a Stata file", "read_dta"),
-    rb"\$FL[23]@\(#\)": ("an SPSS file", "read_sav"),
-    rb"\x00{12}\xc2\xea\x81\x60": ("a SAS file", "read_sas7bdat"),
-    rb"HEADER RECORD\*{7}LIB": ("a SAS transport file", "read_xport"),
+_PACKAGES = {  # a file's first bytes: its package, and pyreadstat's reader
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": ("Stata", "read_dta"),
+    rb"\$FL[23]@\(#\)": ("SPSS", "read_sav"),
+    rb"\x00{12}\xc2\xea\x81\x60": ("SAS", "read_sas7bdat"),
+    rb"HEADER RECORD\*{7}LIB": ("SAS", "read_xport"),
 }
 
 
@@ -55,17 +59,20 @@ def read_parquet(content: bytes, path: Any, exact_integers: bool = False) -> pd.
     return frame
 
 
-def read_labelled(content: bytes, path: Any, encoding: str | None, findings: Findings) -> pd.DataFrame | None:
-    """A Stata, SAS or SPSS file with its value labels, or None if the content is none of those."""
+def read_labelled(
+    content: bytes, path: Any, encoding: str | None, markers: Markers, findings: Findings
+) -> pd.DataFrame | None:
+    """A Stata, SAS or SPSS file with its dates and value labels, or None if the content is none of those."""
     found = next((found for mark, found in _PACKAGES.items() if re.match(mark, content)), None)
     if not found:
         return None
-    kind, reader = found
+    package, reader = found
+    kind = f"a file of {package}"
     pyreadstat = library_for(path, kind, "pyreadstat")
     try:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
             (copy := Path(folder, "table")).write_bytes(content)  # which may have come out of an archive
-            frame, about = getattr(pyreadstat, reader)(str(copy), encoding=encoding)
+            frame, about = getattr(pyreadstat, reader)(str(copy), encoding=encoding, disable_datetime_conversion=True)
             formats = about.value_labels
             if reader == "read_sas7bdat" and (catalog := _catalog(Path(path).expanduser())):
                 formats = pyreadstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
@@ -74,12 +81,30 @@ def read_labelled(content: bytes, path: Any, encoding: str | None, findings: Fin
         raise
     except Exception as error:
         raise DataError(f"{path} is {kind} that cannot be read: {error}") from None
-    for name in frame.columns:
-        if pd.api.types.is_string_dtype(frame[name]):
-            frame[name] = frame[name].where(frame[name] != "")  # these formats have no missing text
-        if labels := formats.get(about.variable_to_label.get(name)):
-            frame[name] = _with_labels(frame[name], labels, findings)
-    return frame
+    columns = {}
+    for name, values in frame.items():
+        stored, width = about.readstat_variable_types[name], about.variable_storage_width[name]
+        if stored == "string":
+            values = values.where(values != "")  # these formats have no missing text
+        elif values.dtype == object:  # whole numbers with gaps
+            values = values.astype(float)
+        elif stored == "float" or (package == "SAS" and width < 8):
+            values = _as_typed_in(values, bits=24 if stored == "float" else 8 * width - 12)
+        labels = formats.get(about.variable_to_label.get(name), {})
+        values = markers.clear_codes(values, labels)
+        if stored != "string":
+            values = as_displayed(values, package, about.original_variable_types[name] or "", findings)
+        columns[name] = _with_labels(values, labels, findings) if labels else values
+    return pd.DataFrame(columns)
+
+
+def _as_typed_in(values: pd.Series, bits: int) -> pd.Series:
+    """Numbers that were stored in so few bits, with their fewest decimals: 0.1, and not 0.10000000149."""
+    found = values
+    for decimals in range(15, -1, -1):
+        rounded = values.round(decimals)
+        found = found.mask((rounded - values).abs() <= values.abs() * 2.0**-bits, rounded)
+    return found
 
 
 def _catalog(path: Path) -> Path | None:
@@ -90,10 +115,13 @@ def _catalog(path: Path) -> Path | None:
 def _with_labels(codes: pd.Series, labels: dict[Any, str], findings: Findings) -> pd.Series:
     """Categories in the order of their codes. A quantity with a few labelled values stays a number."""
     present = sorted(codes.dropna().unique())
-    if labelled := [f"{code} is {labels[code]!r}" for code in present if code in labels]:
+    if labelled := [f"{as_level(code)} is {labels[code]!r}" for code in present if code in labels]:
         if len(labelled) == len(present) == len({labels[code] for code in present}):
-            return codes.astype(pd.CategoricalDtype(present)).cat.rename_categories([labels[code] for code in present])
+            words = [composed(labels[code]) for code in present]
+            categories = with_codes(words, present) if codes.dtype.kind in "fi" else words
+            return codes.astype(pd.CategoricalDtype(present)).cat.rename_categories(categories)
         findings.doubts.append(
-            f"{codes.name} keeps its codes, for they do not each have a label of their own: {first_few(labelled)}."
+            f"{codes.name} keeps its codes, for they do not each have a label of their own: {first_few(labelled)}. "
+            "If a label marks missing values, name it with the option missing."
         )
     return codes

@@ -4,7 +4,7 @@ import io
 import re
 import zipfile
 from collections.abc import Callable, Iterator
-from datetime import time
+from datetime import time, timedelta
 from functools import partial
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -38,6 +38,7 @@ def xlsx_sheets(content: bytes) -> list[Sheet]:
     from openpyxl.reader.excel import ExcelReader
 
     reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True)
+    reader.read_strings = partial(_read_strings, reader)
     reader.read()
     parts = {sheet.name: relation.target for sheet, relation in reader.parser.find_sheets()}
     return [
@@ -51,11 +52,32 @@ def xlsx_sheets(content: bytes) -> list[Sheet]:
     ]
 
 
+def _read_strings(reader: Any) -> None:
+    """openpyxl's own undoes one escape and leaves the rest, so that an escape cannot be told from text like it."""
+    from openpyxl.cell.text import Text
+    from openpyxl.xml.constants import SHARED_STRINGS
+
+    if part := reader.package.find(SHARED_STRINGS):
+        with reader.archive.open(part.PartName[1:]) as file:
+            for _, element in ElementTree.iterparse(file):
+                if element.tag.endswith("}si"):
+                    reader.shared_strings.append(Text.from_tree(element).content)
+                    element.clear()
+
+
+def _unescaped(text: str) -> str:
+    """A workbook spells a carriage return as _x000D_, and may spell any character so."""
+    if "_x" not in text:
+        return text
+    halves = re.sub("_x([0-9A-Fa-f]{4})_", lambda match: chr(int(match[1], 16)), text)
+    return halves.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
 def _xlsx_lines(sheet: Any) -> Iterator[Line]:
     sheet.reset_dimensions()  # some programs state them wrongly
     for number, row in enumerate(sheet.values, 1):
         if row:
-            yield Line(number, ["" if cell is None else cell for cell in row])
+            yield Line(number, ["" if c is None else _unescaped(c) if isinstance(c, str) else c for c in row])
 
 
 def _finish_xlsx(archive: zipfile.ZipFile, part: str, rows: dict[int, list[Any]], findings: Findings) -> list[Merge]:
@@ -89,9 +111,15 @@ def _finish_xlsx(archive: zipfile.ZipFile, part: str, rows: dict[int, list[Any]]
 
 
 def xls_sheets(content: bytes, xlrd: Any) -> list[Sheet]:
+    from openpyxl.styles.numbers import is_timedelta_format
+
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
 
+    elapsed = {key for key, shown in book.format_map.items() if is_timedelta_format(shown.format_str)}  # as [h]:mm
+
     def value(cell: Any) -> Any:
+        if cell.ctype in (xlrd.XL_CELL_DATE, xlrd.XL_CELL_NUMBER) and book.xf_list[cell.xf_index].format_key in elapsed:
+            return timedelta(milliseconds=round(cell.value * 86_400_000))
         if cell.ctype == xlrd.XL_CELL_DATE:
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return time(moment.hour, moment.minute, moment.second) if cell.value < 1 else moment

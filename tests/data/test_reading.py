@@ -247,3 +247,48 @@ def test_a_late_cell_counts_as_much_as_an_early_one(read):
 def test_rows_know_their_lines(tmp_path, line_end):
     (path := tmp_path / "t.csv").write_bytes('# c\nt,note\n1,"a\nb"\n\n,\n  \n2,c\n'.replace("\n", line_end).encode())
     assert list(read_file(path).lines) == [3, 8] and list(read_file(path, keep_empty=True).lines) == [3, 6, 8]
+
+
+PORTAL = "#Patient\tMonths, in all\tState\n#STRING\tNUMBER\tSTRING\n#1\t9\t0\nID\tMONTHS\tSTATUS\n"
+
+
+@pytest.mark.parametrize("months", [[9.5, 12, 34], ["long", "short", "long"]])
+def test_cbioportal_s_comments(read, months):
+    table = read(PORTAL + "".join(f"P-{at}\t{value}\t0:LIVING\n" for at, value in enumerate(months)))
+    assert table.to_dict("list") == {"ID": ["P-0", "P-1", "P-2"], "MONTHS": months, "STATUS": ["0:LIVING"] * 3}
+
+
+def test_tcga_s_further_names_and_codes(read):
+    head = "barcode\tdeath\tcontact\tage\nbarcode\tdays_to_death\tfollowup\tage\nCDE_ID:7\tCDE_ID:\tCDE_ID:\tCDE_ID:9\n"
+    rows = ["a\t[Not Available]\t[Not Available]\t[Not Available]", "b\t30\t[Not Available]\t61"]
+    rows += [f"{name}\t[Not Applicable]\t400\t55" for name in "cdef"]
+    with pytest.warns(js.DataWarning, match="Skipped lines 2, 3 ") as caught:
+        table = read(head + "\n".join(rows) + "\n", missing=["[not available]", "[Not Applicable]"])
+    assert len(caught) == 1 and list(table["barcode"]) == list("abcdef")
+    assert table[["death", "contact", "age"]].sum().tolist() == [30, 1600, 281]
+
+
+@pytest.mark.parametrize("row", ["a,lost,lost,Elm", "a,[Not Available],[Not Applicable],Elm", "a,lost,gone,Ash"])
+def test_a_first_row_without_its_numbers_is_kept(read, row):
+    with pytest.warns(js.DataWarning, match="option missing"):
+        assert len(read(f"id,t,u,make\n{row}\nb,1,2,Ash\nc,3,4,Ash\n")) == 3
+
+
+def test_markers_of_missing_values(read):
+    text = "days,stage,dose\n10,II,-99.0\n'--, n.s. ,5\n-99,I,99\n"
+    assert read(text, missing=["'--", "N.S.", -99]).fillna(0).to_numpy().tolist() == [
+        [10, "II", 0],
+        [0, 0, 5],
+        [0, "I", 99],
+    ]
+    assert read(text, missing={"days": "'--", "dose": [-99]}).isna().sum().tolist() == [1, 0, 1]
+    with pytest.raises(js.DataError, match="no column 'day'"):
+        read(text, missing={"day": "'--"})
+
+
+@pytest.mark.parametrize("formula", ["Surv(t) ~ 1", "Surv(e) ~ t", "Surv(e, t > 2) ~ 1", "Surv(e, t == 2) ~ 1"])
+def test_a_fit_blames_the_word_and_not_the_decimal_commas(read, formula):
+    with pytest.warns(js.DataWarning):
+        table = read("t;e\n1,5;1\n2,5;2\nlost;3\n1.200,5;4\n3;5\n")
+    with pytest.raises(js.DataError, match=r"has 'lost' in row 2\."):
+        js.parametric_aft(formula, table)

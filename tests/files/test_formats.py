@@ -1,5 +1,6 @@
 """Workbooks, archives, Parquet and the files of other statistical packages."""
 
+import datetime
 import gzip
 import sys
 import tracemalloc
@@ -10,6 +11,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from openpyxl.xml.constants import SHARED_STRINGS
 from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
@@ -131,3 +133,111 @@ def test_a_missing_library_is_named(tmp_path, monkeypatch):
         monkeypatch.setitem(sys.modules, library, None)
         with pytest.raises(js.DataError, match=rf"{library}.*jaxsurv\[formats\]"):
             js.read_table(path)
+
+
+def test_durations_in_an_old_workbook():
+    pytest.importorskip("xlrd")
+    table = js.read_table(XLS.with_name("durations.xls"))  # shown as [h]:mm:ss, [h]:mm and [mm]:ss
+    for name in table:
+        assert list(table[name]) == list(pd.to_timedelta(["3:30:00", "36:00:00", "2000:15:00"]))
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"), [("a_x000D_\nb", "a\r\nb"), ("_x005F_x0041_", "_x0041_"), ("_xD83D__xDE00_", "\U0001f600")]
+)
+def test_escapes_in_a_workbook(workbook, written, meant):
+    assert js.read_table(workbook(["in_x0020_use", "t"], [written, 1])).to_dict("list") == {"in use": [meant], "t": [1]}
+
+
+def test_escapes_among_shared_strings(workbook, tmp_path):
+    """Excel keeps text in a table of its own, which openpyxl does not write."""
+    with zipfile.ZipFile(workbook(["t"], [7], [8])) as source, zipfile.ZipFile(tmp_path / "u.xlsx", "w") as copy:
+        parts = {name: source.read(name).decode() for name in source.namelist()}
+        space, kind = "http://schemas.openxmlformats.org/spreadsheetml/2006/main", SHARED_STRINGS
+        words = "".join(f"<si><t>{word}</t></si>" for word in ("t", "a_x0009_b", "_x005F_x0041_"))
+        parts["xl/sharedStrings.xml"] = f'<sst xmlns="{space}">{words}</sst>'
+        rows = "".join(f'<row r="{at + 1}"><c r="A{at + 1}" t="s"><v>{at}</v></c></row>' for at in range(3))
+        parts["xl/worksheets/sheet1.xml"] = f'<worksheet xmlns="{space}"><sheetData>{rows}</sheetData></worksheet>'
+        entry = f'<Override PartName="/xl/sharedStrings.xml" ContentType="{kind}"/></Types>'
+        parts["[Content_Types].xml"] = parts["[Content_Types].xml"].replace("</Types>", entry)
+        for name, text in parts.items():
+            copy.writestr(name, text)
+    assert list(js.read_table(tmp_path / "u.xlsx")["t"]) == ["a\tb", "_x0041_"]
+
+
+@pytest.mark.parametrize(
+    ("writer", "formats", "number", "meant"),
+    [
+        ("dta", "%td %tdDD/NN/CCYY %-tdMon_dd,_CCYY %dD_m_Y", 17970, "2009-03-14"),
+        ("dta", "%tc %tcDDmonCCYY_HH:MM", 17970.5 * 86_400_000, "2009-03-14 12:00"),
+        ("dta", "%tw", 49 * 52 + 10, "2009-03-12"),
+        ("dta", "%tm %tmCCYY-NN", -1, "1959-12-01"),
+        ("dta", "%tq", 49 * 4 + 2, "2009-07-01"),
+        ("dta", "%th", 99, "2009-07-01"),
+        ("xport", "DATE9. DDMMYYP10. WORDDATE18. MONYY7. YYQ6. E8601DA. NLDATE20. EURDFDD8.", 17970, "2009-03-14"),
+        ("xport", "DATETIME22.3 DTDATE9. E8601DN10. NLDATM30. MDYAMPM.", 17970.5 * 86_400, "2009-03-14 12:00"),
+        ("sav", "DATE11 EDATE10 MOYR8 QYR8 DATETIME20", 137_775 * 86_400, "1960-01-01"),
+    ],
+)
+def test_dates_under_any_display_format(tmp_path, writer, formats, number, meant):
+    shown = {f"c{at}": name for at, name in enumerate(formats.split())}
+    frame = pd.DataFrame(dict.fromkeys(shown, (float(number), np.nan)) | {"t": [1.0, 2.0]})
+    getattr(pytest.importorskip("pyreadstat"), f"write_{writer}")(frame, tmp_path / "t", variable_format=shown)
+    table = js.read_table(tmp_path / "t")[list(shown)]
+    assert {pd.Timestamp(day) for day in table.iloc[0]} == {pd.Timestamp(meant)} and table.iloc[1].isna().all()
+
+
+def test_other_formats_keep_their_numbers_and_long_times_their_days(tmp_path):
+    frame = pd.DataFrame({"cost": [17970.0], "run": [100_000.0], "at": [3600.0]})
+    shown = {"cost": "DOLLAR8.", "run": "TIME8.", "at": "TIME8."}
+    pytest.importorskip("pyreadstat").write_xport(frame, tmp_path / "t", variable_format=shown)
+    assert js.read_table(tmp_path / "t").iloc[0].tolist() == [17970, pd.Timedelta(seconds=100_000), datetime.time(1)]
+
+
+def test_single_precision_gives_the_numbers_that_were_typed(tmp_path):
+    pytest.importorskip("pyreadstat")
+    typed = [0.1, 2.3, 1234.56, 1e-5, 16_777_216]
+    pd.DataFrame({"t": np.float32(typed), "u": 1 / 3}).to_stata(tmp_path / "t.dta", write_index=False)
+    assert js.read_table(tmp_path / "t.dta").to_dict("list") == {"t": typed, "u": [1 / 3] * 5}
+
+
+@pytest.fixture
+def labelled(tmp_path):
+    def read(labels, **options):
+        frame = pd.DataFrame({"t": [1.0, 2, 3, 5, 6, 7], "status": [2.0, 1, 2, 2, 1, 9]})
+        write = pytest.importorskip("pyreadstat").write_sav
+        write(frame, tmp_path / "t.sav", variable_value_labels={"status": dict(zip((1, 2, 9), labels, strict=True))})
+        return js.read_table(tmp_path / "t.sav", **options)
+
+    return read
+
+
+@pytest.mark.parametrize("missing", [9, "refused"])
+@pytest.mark.parametrize("event", ["status == 2", "status == 'Dead'", "status > 1", "status - 1", "status in [2, 3]"])
+def test_a_number_beside_labels_is_their_code(labelled, event, missing):
+    table = labelled(["Alive", "Dead", "Refused"], missing=missing).dropna()
+    assert js.kaplan_meier(f"Surv(t, {event}) ~ 1", table).survival([4])[0] == pytest.approx(4 / 5 * 2 / 3)
+
+
+def test_a_saved_fit_keeps_the_codes(labelled, tmp_path):
+    js.kaplan_meier("Surv(t) ~ I(status >= 2)", labelled(["Low", "Mid", "High"])).save(tmp_path / "fit.json")
+    for status in (["Low", "High"], [1, 9]):  # of the times 2 and 6, and of 1, 3, 5 and 7
+        assert js.load(tmp_path / "fit.json").survival([2], {"status": status}).ravel().tolist() == [0.5, 0.75]
+
+
+@pytest.mark.parametrize(
+    ("labels", "by", "left"), [(["2", "4", "8+"], "labels", 0.8), (["2", "4", "more"], "codes", 5 / 8)]
+)
+def test_labels_that_look_like_other_codes_are_pointed_at(labelled, labels, by, left):
+    with pytest.warns(js.DataWarning, match=f"compared by its {by}"):
+        assert js.kaplan_meier("Surv(t, status == 2) ~ 1", labelled(labels)).survival([3])[0] == pytest.approx(left)
+
+
+def test_markers_in_typed_files(workbook, tmp_path):
+    table = js.read_table(
+        workbook(["t", "out"], [-99, datetime.date(1900, 3, 1)], ["?", None], [5, datetime.date(2020, 1, 1)]),
+        missing=[-99, "?", "1900-03-01"],
+    )
+    assert table["t"].dtype == float and table.dropna().to_numpy().tolist() == [[5, pd.Timestamp("2020-01-01")]]
+    UNITS.astype({"site": "category"}).to_parquet(tmp_path / "t")
+    assert js.read_table(tmp_path / "t", missing=[4, "b"]).isna().sum().tolist() == [1, 1, 1]
