@@ -1,34 +1,36 @@
-"""Dates in the forms that registers hold them, brought to one scale."""
+"""The columns of dates in a register, brought to one scale."""
 
 import datetime
-import re
 from collections.abc import Sequence
-from numbers import Number
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError, name_rows
-from jaxsurv.files.findings import Findings
+from jaxsurv.data.categories import as_level
+from jaxsurv.data.date_spellings import DAY_NUMBERS, as_number, read_date, says_none, says_unknown, settle_order
+from jaxsurv.errors import first_few, name_rows
+from jaxsurv.files.findings import IN_LOG, Findings
 
 DAY = 86_400.0  # seconds
 YEAR = 365.25 * DAY
 
-_NUMERIC = re.compile(r"(\d{1,2})\s?[./-]\s?(\d{1,2})\s?[./-]\s?(\d{4})((?:[ T,].*)?)")
-_YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}([ T].*)?|[12]\d{7}")
-_NAMED_MONTH = re.compile(r"(?=.*[A-Za-z]{3})(?=.*\b\d{4}\b)(?=.*(?<![:\d])\d{1,2}(?![:\d])).*")
+Role = Literal["installed", "failed", "removed", "start", "end", "logged"]
+
 _YEARS = (1000, 3000)
-_DAY_NUMBERS = (3001, 80_000)  # a spreadsheet's, from 1908 to 2119; smaller ones would pass for years
-_DAY_ZERO = pd.Timestamp("1899-12-30")
 
 
 class Written(NamedTuple):
-    """Dates as the user gave them. `bound` is "start" or "end" for one date that bounds the window."""
+    """Dates as the user gave them. `is_single` says that they are one date for all units, and no column."""
 
     name: str
     values: pd.Series
-    bound: str | None = None
+    role: Role
+    is_single: bool = False
+
+    def where(self, rows: np.ndarray) -> str:
+        """Name some of its rows, for a message."""
+        return "" if self.is_single else f" in {name_rows(self.values.index[rows])}{IN_LOG * (self.role == 'logged')}"
 
 
 class Moments(NamedTuple):
@@ -36,120 +38,100 @@ class Moments(NamedTuple):
 
     Attributes:
         seconds: Counted from a common origin. NaN where there is no date.
-        day_ends: The midnight that ends each date. NaN if the column gives times of day, or years.
+        latest: The same, but for a month or a year its last day, where `seconds` has its first.
+        day_ends: The midnight that ends the latest day. NaN if the column gives times of day, or all dates are years.
         step: The seconds that one date spans: a day or a year, or 0 if the column gives exact moments.
     """
 
     seconds: np.ndarray
+    latest: np.ndarray
     day_ends: np.ndarray
     step: float
 
 
 def read_dates(columns: Sequence[Written], day_first: bool | None, findings: Findings) -> list[Moments]:
     """Read columns together, for they share their order of day and month, and their time zone."""
-    columns = [column._replace(values=_blank_as_missing(column.values)) for column in columns]
-    years = [_years(column.values) for column in columns]
-    if all(found is not None for found in years):
-        return [
-            Moments(found * YEAR, np.full(len(found), np.nan), 0 if (found % 1 > 0).any() else YEAR)
-            for found in years
-            if found is not None
-        ]
+    cells = [_distinct(column, findings) for column in columns]
+    years = [np.array([as_number(value) for value in distinct]) for _, distinct in cells]
+    every = np.concatenate(years)
+    # A log in whole years has events in the first and the last of them, so it needs the calendar.
+    needs_calendar = any(column.role == "logged" for column in columns) and not (every % 1).any()
+    if ((_YEARS[0] <= every) & (every <= _YEARS[1])).all() and not needs_calendar:
+        each = [_each_row(found * YEAR, position) for found, (position, _) in zip(years, cells, strict=True)]
+        return [Moments(s, s, s * np.nan, 0 if (y % 1).any() else YEAR) for s, y in zip(each, years, strict=True)]
     if day_first is None:
-        day_first = _settle_order(columns)
-    parsed = [_parse_column(column, day_first, findings) for column in columns]
-    zone = next((stamp.tzinfo for _, stamps, _ in parsed for stamp in stamps if stamp.tzinfo), None)
+        proofs = [(c.name, distinct, not c.is_single) for c, (_, distinct) in zip(columns, cells, strict=True)]
+        day_first = settle_order(sorted(proofs, key=lambda p: not p[2]), "Say which with the option day_first.")
+    parsed = [_parse(column, *own, day_first, findings) for column, own in zip(columns, cells, strict=True)]
+    zone = next((first.tzinfo for spans, _ in parsed for first, _ in spans if first.tzinfo), None)
     moments = []
-    for position, stamps, is_timed in parsed:
-        seconds = [_seconds(stamp, zone) for stamp in stamps]
-        day_ends = [np.nan if is_timed else _seconds(stamp, zone, days_on=1) for stamp in stamps]
-        each_row = [np.array([*found, np.nan])[position] for found in (seconds, day_ends)]
-        moments.append(Moments(each_row[0], each_row[1], 0 if is_timed else DAY))
+    for (spans, is_timed), (position, _) in zip(parsed, cells, strict=True):
+        first, last = ([_seconds(span[end], zone) for span in spans] for end in (0, 1))
+        day_ends = [np.nan if is_timed else _seconds(span[1], zone, days_on=1) for span in spans]
+        moments.append(
+            Moments(
+                _each_row(first, position),
+                _each_row(last, position),
+                _each_row(day_ends, position),
+                0 if is_timed else DAY,
+            )
+        )
     return moments
 
 
-def _blank_as_missing(values: pd.Series) -> pd.Series:
-    values = values.astype(object)
-    return values.where([not isinstance(value, str) or bool(value.strip()) for value in values])
+def _each_row(distinct: Any, position: np.ndarray) -> np.ndarray:
+    return np.array([*distinct, np.nan])[position]
 
 
-def _number(value: Any) -> float:
-    try:
-        return float(str(value)) if isinstance(value, str | Number) else np.nan
-    except ValueError:
-        return np.nan
+def _distinct(column: Written, findings: Findings) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place among the distinct dates, and those. Blanks and placeholders have none."""
+    position, distinct = pd.factorize(column.values.astype(object))
+    # A failure on an unknown date is still a failure, so there the word is a fault.
+    may_be_unknown = column.role not in ("failed", "removed")
+    is_blank = np.array([isinstance(value, str) and not value.strip() for value in distinct], bool)
+    is_placeholder = np.array([says_none(v) or (may_be_unknown and says_unknown(v)) for v in distinct], bool)
+    if (is_placeholder := is_placeholder & ~is_blank & (not column.is_single)).any():
+        shown, where = _listed(distinct[is_placeholder]), column.where(_each_row(is_placeholder, position) == 1)
+        findings.doubts.append(f"{column.name} has {shown}{where}, which is no date, and was read as an empty cell.")
+    kept = ~is_blank & ~is_placeholder
+    return np.r_[np.where(kept, np.cumsum(kept) - 1, -1), -1][position], list(distinct[kept])
 
 
-def _years(values: pd.Series) -> np.ndarray | None:
-    """The column as calendar years, if it holds nothing else."""
-    if not all(_YEARS[0] <= _number(value) <= _YEARS[1] for value in values.dropna()):
-        return None
-    return np.array([_number(value) for value in values])
-
-
-def _settle_order(columns: Sequence[Written]) -> bool:
-    """Whether days come first. Only the register's own dates can prove it."""
-    proofs: dict[bool, str] = {}
-    doubtful = None
-    for name, values, bound in columns:
-        for value in values.dropna().unique():
-            if isinstance(value, str) and (match := _NUMERIC.fullmatch(value.strip())):
-                one, two = int(match[1]), int(match[2])
-                if max(one, two) <= 12 and one != two:
-                    doubtful = doubtful or f"{value} in {name}"
-                elif min(one, two) <= 12 < max(one, two) and not (bound and (doubtful or proofs)):
-                    proofs[one > 12] = f"{value} in {name}"
-    if len(proofs) == 2:
-        raise DataError(f"{proofs[True]} has the day first, but {proofs[False]} has the month first. Use one order.")
-    if doubtful and not proofs:
-        raise DataError(f"{doubtful} can be read with the day or the month first. Say which with the option day_first.")
-    return True in proofs
-
-
-def _parse_column(column: Written, day_first: bool, findings: Findings) -> tuple[np.ndarray, list[Any], bool]:
-    """Each row's place among the distinct dates, those dates, and whether the column gives times of day."""
-    name, values, bound = column
-    position, distinct = pd.factorize(values)
-    stamps = [_parse(value, day_first, bound) for value in distinct]
-    if (bad := np.array([*(stamp is pd.NaT for stamp in stamps), False])[position]).any():
-        where = "" if bound else f" in {name_rows(values.index[bad])}"
-        findings.faults.append(
-            f"Cannot read {values[bad].iloc[0]!s} in {name} as a date{where}. Write dates as 2020-12-31, with a "
-            "four-digit year, or give all of them, start and end too, as calendar years."
+def _parse(
+    column: Written, position: np.ndarray, distinct: list[Any], day_first: bool, findings: Findings
+) -> tuple[list[tuple[Any, Any]], bool]:
+    """The first and last day of each distinct date, and whether the column gives times of day."""
+    spans = [_span(value, column, day_first) for value in distinct]
+    if bad := [at for at, (first, _) in enumerate(spans) if first is pd.NaT]:
+        remedy = "Write dates as 2020-12-31, with a four-digit year."
+        if not column.is_single and any(isinstance(distinct[at], str) and distinct[at].isalpha() for at in bad):
+            remedy += " If there is no date, leave the cell empty, or name the word in the option missing."
+        shown, where = _listed([distinct[at] for at in bad]), column.where(np.isin(position, bad))
+        findings.faults.append(f"Cannot read {shown} in {column.name} as a date{where}. {remedy}")
+    if counted := [at for at, value in enumerate(distinct) if DAY_NUMBERS[0] <= as_number(value) <= DAY_NUMBERS[1]]:
+        latest = max(counted, key=spans.__getitem__)
+        # Days since 1960 or 1970, and running hours, are small numbers that land long ago. Among years it is a slip.
+        is_doubtful = spans[latest][0].year < 1970 or any(as_number(value) < DAY_NUMBERS[0] for value in distinct)
+        (findings.doubts if is_doubtful else findings.notes).append(
+            f"The numbers in {column.name} were read as a spreadsheet's days: {as_number(distinct[latest]):g} is "
+            f"{spans[latest][0]:%Y-%m-%d}."
         )
-    if counted := [at for at, value in enumerate(distinct) if _DAY_NUMBERS[0] <= _number(value) <= _DAY_NUMBERS[1]]:
-        latest = max(counted, key=stamps.__getitem__)
-        # Days since 1960 or 1970, and running hours, are small numbers that land long ago.
-        (findings.doubts if stamps[latest].year < 1970 else findings.notes).append(
-            f"The numbers in {name} were read as a spreadsheet's days: {_number(distinct[latest]):g} is "
-            f"{stamps[latest]:%Y-%m-%d}."
-        )
-    is_timed = any(stamp is not pd.NaT and stamp.time() != datetime.time() for stamp in stamps)
-    return position, stamps, is_timed or bool(bound and any(isinstance(v, str) and ":" in v for v in distinct))
+    if any(first < last for first, last in spans):
+        findings.notes.append(f"A year or a month in {column.name} stands for its middle, as far as other dates allow.")
+    is_timed = any(first is not pd.NaT and first.time() != datetime.time() for first, _ in spans)
+    return spans, is_timed or (column.is_single and any(isinstance(v, str) and ":" in v for v in distinct))
 
 
-def _parse(value: Any, day_first: bool, bound: str | None) -> Any:
-    """A timestamp, or NaT."""
-    number = _number(value)
-    if _DAY_NUMBERS[0] <= number <= _DAY_NUMBERS[1]:
-        return _DAY_ZERO + pd.Timedelta(seconds=round(number * DAY))
-    if bound and _YEARS[0] <= number <= _YEARS[1] and number.is_integer():
-        value = f"{number:.0f}-{'01-01' if bound == 'start' else '12-31'}"
+def _span(value: Any, column: Written, day_first: bool) -> tuple[Any, Any]:
+    """The window holds the whole of a year or a month that bounds it."""
     if isinstance(value, pd.Period):
-        value = value.end_time.normalize() if bound == "end" else value.start_time
-    if isinstance(value, str | Number):
-        value = f"{number:.0f}" if number.is_integer() and not isinstance(value, str) else str(value).strip()
-        if match := _NUMERIC.fullmatch(value):
-            day, month = (match[1], match[2]) if day_first else (match[2], match[1])
-            value = f"{match[3]}-{month:0>2}-{day:0>2}{match[4]}"
-        elif not (_YEAR_FIRST.fullmatch(value) or _NAMED_MONTH.fullmatch(value)):
-            return pd.NaT
-        if (parts := re.match(r"\d{4}[./-](\d{1,2})", value)) and int(parts[1]) > 12:  # pandas would swap them
-            return pd.NaT
-    try:
-        return pd.Timestamp(value)
-    except (ValueError, TypeError):
-        return pd.NaT
+        return (value.end_time.normalize() if column.is_single and column.role == "end" else value.start_time,) * 2
+    first, last = read_date(value, day_first)
+    return {"start": (first, first), "end": (last, last)}.get(column.role, (first, last))
+
+
+def _listed(values: Any) -> str:
+    return first_few([as_level(value) for value in values])
 
 
 def _seconds(stamp: Any, zone: Any, days_on: int = 0) -> float:

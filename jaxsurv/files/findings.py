@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxsurv.errors import DataError, first_few, warn
 
+IN_LOG = " of the log"  # follows the rows that a message names, if they are not the register's
+
 
 @dataclass
 class Findings:
@@ -31,13 +33,13 @@ def name_lines(numbers: Collection[int]) -> str:
     return f"{'line' if len(numbers) == 1 else 'lines'} {first_few(numbers)}"
 
 
-def with_lines(message: str, lines: np.ndarray) -> str:
+def with_lines(message: str, lines: np.ndarray, log_lines: np.ndarray | None = None) -> str:
     """Messages count rows from 0, as pandas does. Add the lines that an editor shows, given each row's line."""
 
     def add(match: re.Match[str]) -> str:
-        rows = [int(row) for row in match[2].split(", ")]
-        if max(rows) >= len(lines):
+        rows, known = [int(row) for row in match[2].split(", ")], log_lines if match[3] else lines
+        if known is None or max(rows) >= len(known):
             return match[0]
-        return f"{match[0]} [line{match[1]} {', '.join(str(lines[row]) for row in rows)} of the file]"
+        return f"{match[0]} [line{match[1]} {', '.join(str(known[row]) for row in rows)} of the file]"
 
-    return re.sub(r"\brow(s?) (\d+(?:, \d+)*)\b", add, message)
+    return re.sub(rf"\brow(s?) (\d+(?:, \d+)*)\b((?: and [\d,]+ more)?{IN_LOG})?", add, message)

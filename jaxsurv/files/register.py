@@ -9,10 +9,12 @@ import pandas as pd
 
 from jaxsurv.data.frames import as_frame, column, find_column
 from jaxsurv.errors import DataError, first_few, name_rows, require_choice
-from jaxsurv.files.dates import DAY, YEAR, Written, read_dates
+from jaxsurv.files.dates import DAY, YEAR, Role, Written, read_dates
 from jaxsurv.files.findings import Findings
+from jaxsurv.files.identifiers import check_identifiers, find_units
 from jaxsurv.files.reasons import Reasons, misspelt_failures, read_reasons
-from jaxsurv.files.window import Lives, read_bound, watch
+from jaxsurv.files.repairs import check_reach, cut_spells, find_repairs
+from jaxsurv.files.window import Lives, Log, read_bound, watch
 
 _SECONDS = {"years": YEAR, "months": YEAR / 12, "weeks": 7 * DAY, "days": DAY, "hours": DAY / 24}
 
@@ -27,7 +29,8 @@ class Register:
         renamed: The register's columns that gave way to those, with their new names.
         account: The `Units` of each `Reason`, and what they were `Treated as`. It adds up to the register.
         notes: Sentences on what was left out or doubtful.
-        age_at_end: Each unit's age at `end`, in service or not; None if the units have ends of their own.
+        age_at_end: For each row of `fleet`, its unit's age at `end`; None if the units have ends of their own.
+        rows: For each row of `fleet`, its unit's position in the register.
     """
 
     fleet: pd.DataFrame
@@ -36,6 +39,7 @@ class Register:
     account: pd.DataFrame
     notes: list[str]
     age_at_end: pd.Series | None
+    rows: np.ndarray
 
 
 def ages_from_dates(
@@ -50,6 +54,9 @@ def ages_from_dates(
     failures: str | Iterable[Any] | None = None,
     unit: str = "years",
     day_first: bool | None = None,
+    id: str | None = None,
+    events: Any = None,
+    event_date: str | None = None,
 ) -> pd.DataFrame:
     """Add the columns `entry`, `exit` and `event` to a register, for `Surv(exit, event, entry=entry)`.
 
@@ -60,9 +67,12 @@ def ages_from_dates(
     The column `in_service` marks the units that had neither failed nor been removed by `end`.
     With `reason`, the column `cause` holds a failure's reason in lower case, and "none" for other units.
 
+    With `events`, a unit has a row for each *spell*: one up to each of its repairs, and a last one up to its exit.
+    Only that last one can be `in_service`. The `cause` of the others is "repair".
+
     Args:
         data: The register, one row for each unit.
-        installed: The column of installation dates. Dates may also all be calendar years, as numbers.
+        installed: The column of installation dates. Any date may also be a year, or a month such as 2001-03.
         failed: The column of failure dates, empty for units that have not failed.
         end: The last date of observation, all of which counts, or a column with each unit's own.
         start: The date from which failures were recorded, if that is not the very beginning, or a column.
@@ -72,9 +82,19 @@ def ages_from_dates(
         failures: The reasons that are failures. Letter case, spaces and signs between words do not matter.
         unit: The unit of the ages: "years" (of 365.25 days), "months", "weeks", "days" or "hours".
         day_first: How to read 01/02/2020. It is needed only if no date in the register settles that.
+        id: The column of the units' identifiers, which are checked for repeats. The log has it too.
+        events: The log of the failures that were repaired: a table with one row for each.
+        event_date: The log's column of dates.
     """
-    columns = {"installed": installed, "failed": failed, "removed": removed, "reason": reason}
-    return read_register(data, **columns, failures=failures, start=start, end=end, unit=unit, day_first=day_first).fleet
+    columns: dict[str, Any] = {
+        "installed": installed,
+        "failed": failed,
+        "removed": removed,
+        "reason": reason,
+        "failures": failures,
+    }
+    dates = {"start": start, "end": end, "unit": unit, "day_first": day_first}
+    return read_register(data, **columns, **dates, id=id, events=events, event_date=event_date).fleet
 
 
 def read_register(
@@ -89,6 +109,9 @@ def read_register(
     failures: Any = None,
     unit: str = "years",
     day_first: bool | None = None,
+    id: str | None = None,
+    events: Any = None,
+    event_date: str | None = None,
 ) -> Register:
     """`ages_from_dates`, with the account of what was read and left out."""
     require_choice("unit", unit, _SECONDS)
@@ -97,47 +120,88 @@ def read_register(
         raise DataError(
             f"The register already has a column {first_few(taken)}. Rename it, so that it is not overwritten."
         )
-    if (failed is None and reason is None) or (failures is not None and reason is None) or (reason and not removed):
+    if (events is None) != (event_date is None) or (events is not None and id is None):
+        raise DataError("A log of repairs needs the options events, event_date and id together.")
+    if (failed is reason is events is None) or (failures is not None and reason is None) or (reason and not removed):
         raise DataError(
-            "Say which units failed: with the option failed, or with removed, reason and failures together."
+            "Say which units failed: with the option failed, with removed, reason and failures together, or with a "
+            "log of repairs as events."
         )
     reasons = Reasons(np.full(len(frame), "", object), np.zeros(len(frame), bool))
     if reason is not None:
         reasons = read_reasons(column(frame, reason), reason, failures)
+    if id is not None:
+        check_identifiers(ids := frame[find_column(frame, id)], events is not None, findings)
 
+    roles: dict[Role, str | None] = {"installed": installed, "failed": failed, "removed": removed}
     nothing = pd.Series(np.nan, frame.index)
-    dates = [
-        Written(name or "", frame[find_column(frame, name)] if name else nothing)
-        for name in (installed, failed, removed)
-    ]
-    bounds = [read_bound(start, "start", frame), read_bound(end, "end", frame)]
-    lives = watch(frame.index, [*dates, *bounds], read_dates([*dates, *bounds], day_first, findings), findings)
+    written = [Written(n or "", frame[find_column(frame, n)] if n else nothing, role) for role, n in roles.items()]
+    written += [read_bound(start, "start", frame), read_bound(end, "end", frame)]
+    if events is not None:
+        logged_ids, logged = _log_columns(as_frame(events), str(id), str(event_date))
+        units = find_units(ids, logged_ids, findings)
+        written.append(logged)
+    dates = read_dates(written, day_first, findings)
+    log = None if events is None else Log(dates[5], units)
+    lives = watch(frame.index, written[:5], dates[:5], log, findings)
     if reason is not None:
         _check_reasons(reasons, lives, frame.index, reason, str(removed), findings)
+    if findings.faults:
+        findings.deliver()
 
     event = lives.failed | (lives.removed & reasons.is_failure)
-    at_once = event & (lives.exit == 0) & lives.seen_new  # to leave these out would flatter the fleet
-    outside = (lives.exit <= lives.entry) & ~at_once
-    if (rows := at_once & (lives.step > 0)).any() and not findings.faults:
-        lives = lives._replace(exit=np.where(rows, lives.step / 2, lives.exit))
-        span = "day" if lives.step[rows][0] == DAY else "year"
-        findings.doubts.append(
-            f"Units that failed within the {span} of installation get an age of half a {span} "
-            f"({name_rows(frame.index[rows])})."
-        )
-    if outside.any() and not findings.faults:
-        findings.doubts.append(
-            f"Left out {outside.sum():,} of the units, never in service inside the window "
-            f"({name_rows(frame.index[outside])})."
-        )
-    new = {"entry": lives.entry / _SECONDS[unit], "exit": lives.exit / _SECONDS[unit], "event": event.astype(int)}
+    if log is not None:
+        log = find_repairs(log, logged, lives, event, findings)
+        check_reach(log, lives, start is not None, findings)
+    lives, outside = _with_time_at_risk(lives, event, log, frame.index, findings)
+    rows, entry, exit, is_last = np.flatnonzero(~outside), lives.entry[~outside], lives.exit[~outside], np.True_
+    if log is not None:
+        spells = cut_spells(log, lives, ~outside)
+        rows, entry, exit, is_last = (spells[name].to_numpy() for name in ("unit", "entry", "exit", "is_last"))
+
+    new = {"entry": entry / _SECONDS[unit], "exit": exit / _SECONDS[unit], "event": np.where(is_last, event[rows], 1)}
     if reason is not None:
-        new["cause"] = np.where(event, np.where(reasons.is_failure, reasons.tidied, "failure"), "none").astype(object)
-    new["in_service"] = ~lives.failed & ~lives.removed
+        cause = np.where(event, np.where(reasons.is_failure, reasons.tidied, "failure"), "none")
+        new["cause"] = np.where(is_last, cause[rows], "repair").astype(object)
+    new["in_service"] = (~lives.failed & ~lives.removed)[rows] & is_last
     renamed, new = _make_room(frame, new, reason, findings)
-    fleet = frame.rename(columns=renamed).assign(**new)[~outside]
-    age_at_end = pd.Series(lives.age_at_end / _SECONDS[unit], frame.index) if bounds[1].bound else None
-    return Register(fleet, list(new), renamed, _account(reasons, lives, event, outside), findings.deliver(), age_at_end)
+    fleet = frame.rename(columns=renamed).iloc[rows].assign(**new)
+    fleet = fleet if log is None else fleet.reset_index(drop=True)
+    age_at_end = pd.Series(lives.age_at_end[rows] / _SECONDS[unit], fleet.index) if written[4].is_single else None
+    account = _account(reasons, lives, event, outside)
+    return Register(fleet, list(new), renamed, account, findings.deliver(), age_at_end, rows)
+
+
+def _log_columns(log: pd.DataFrame, id: str, event_date: str) -> tuple[pd.Series, Written]:
+    try:
+        return log[find_column(log, id)], Written(event_date, log[find_column(log, event_date)], "logged")
+    except DataError as error:
+        raise DataError(f"The log needs the columns {id} and {event_date}. {error}") from None
+
+
+def _with_time_at_risk(
+    lives: Lives, event: np.ndarray, repairs: Log | None, labels: pd.Index, findings: Findings
+) -> tuple[Lives, np.ndarray]:
+    """The lives, with some time at risk for those that failed in none; and the units that are left without any."""
+    at_once = event & (lives.exit == 0) & lives.seen_new  # to leave these out would flatter the fleet
+    if repairs is not None:
+        at_once = (event | np.isin(np.arange(len(event)), repairs.units)) & (lives.exit == lives.entry)
+        lives = lives._replace(step=np.full(len(event), DAY))
+    outside = (lives.exit <= lives.entry) & ~at_once
+    if (rows := at_once & (lives.step > 0)).any():
+        lives = lives._replace(exit=np.where(rows, lives.entry + lives.step / 2, lives.exit))
+        span = "day" if lives.step[rows][0] == DAY else "year"
+        edge = "installation" if lives.seen_new[rows].all() else "their entry"
+        findings.doubts.append(
+            f"Units that were seen only within the {span} of {edge}, and failed then, count as at risk for half a "
+            f"{span} ({name_rows(labels[rows])})."
+        )
+    if outside.any():
+        where = name_rows(labels[outside])
+        findings.doubts.append(
+            f"Left out {outside.sum():,} of the units, never in service inside the window ({where})."
+        )
+    return lives, outside
 
 
 def _check_reasons(

@@ -44,6 +44,8 @@ def test_each_kind_of_unit_by_hand():
         ("02.01.2020", "21.01.2020"),
         ("2 Jan 2020", "January 21, 2020"),
         (20200102, 20200121),
+        ("02JAN2020", "21jan2020"),
+        ("02JAN2020:00:00:00", "21-Jan-2020 00:00"),
         (pd.Timestamp("2020-01-02"), pd.Timestamp("2020-01-21")),
     ],
 )
@@ -125,8 +127,44 @@ def test_years_beside_full_dates():
     assert_allclose(
         ages(["2004-12-01"] * 2, ["2005-12-31", None], start="2005", end=2005), [[31, 395, 1], [31, 395, 0]]
     )
-    with pytest.raises(js.DataError, match="all of them, start and end too, as calendar years"):
-        ages([1960], [None])
+    # The middle of 2019 is 2 July, 193 days before the start. That of February 2019 is 14.5 days before 1 March.
+    assert_allclose(ages([2019, "2019-02"], ["2020-01-21", None]), [[193, 203, 1], [330.5, 350.5, 0]])
+
+
+def test_a_year_or_a_month_gives_the_middle_of_what_is_possible():
+    assert_allclose(ages([2020, 2020], ["2020-01-29", None]), [[0, 14, 1], [0, 15, 0]])  # installed on the 15th; 16th
+    assert_allclose(ages(["2020-01-01", "2020-01-21"], [2020, "2020-01"]), [[10, 20, 1], [0, 5, 1]])
+    with pytest.raises(js.DataError, match="out is before in in row 0"):
+        ages(["2020-01-01"], [2019])
+
+
+@pytest.mark.parametrize("month", ["2019-12", "2019/12", "12/2019", "201912", 201912, "2019m12", "DEC2019", "Dec 2019"])
+def test_spellings_of_a_month(month):
+    assert_allclose(ages([month], [None]), [[26, 46, 0]])
+
+
+@pytest.mark.parametrize("mark", [0, 0.0, "0", 9999, 99999999, -1, "0000-00-00", "00.00.0000", "-", datetime.time()])
+def test_a_placeholder_is_an_empty_cell_and_is_named(mark):
+    with pytest.warns(js.DataWarning, match="out has .* in row 1, which is no date") as caught:
+        assert_allclose(ages([2001, 2005], [2015, mark], start=None, end=2020, unit="years"), [[0, 14, 1], [0, 15, 0]])
+    assert len(caught) == 1
+    with pytest.warns(js.DataWarning, match="in row 1, which is no date"):
+        assert_allclose(ages(["2020-01-02"] * 2, ["2020-01-21", mark]), [[9, 19, 1], [9, 29, 0]])
+
+
+def test_an_unknown_installation_gives_no_ages():
+    with pytest.warns(js.DataWarning, match="in (has Unknown|is empty) in row 1"):
+        found = ages([2001, "Unknown"], [2015, None], start=None, end=2020, unit="years")
+    assert found[0].tolist() == [0, 14, 1] and pd.isna(found[1, 1])
+
+
+def test_only_the_cells_at_fault_are_blamed():
+    with pytest.raises(
+        js.DataError, match=r"^Cannot read unknown, 218 in out as a date in rows 1, 2\. [^0]*2020-12-31"
+    ):
+        ages([2001, 2002, 2003], [2015, "unknown", 218], start=None, end=2020)
+    with pytest.warns(js.DataWarning, match="40015 is 2009"):
+        ages([2001, 40015], [None, None])
 
 
 def test_each_unit_may_have_its_own_end():
