@@ -1,5 +1,6 @@
 """Which rows failed, and of what. No coding is guessed."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,13 @@ import pandas as pd
 from jaxsurv import limits
 from jaxsurv.data.categories import as_level, find_levels, level_codes, listed, meant_level
 from jaxsurv.data.kinds import truths
-from jaxsurv.errors import DataError, Faults, first_few, name_rows, raise_or_gather
+from jaxsurv.errors import DataError, Faults, first_few, name_rows, raise_or_gather, warn
 
 CENSORED = -1
 UNKNOWN_CAUSE = -2
+
+_CENSORED = re.compile(r"(is|r|right|os|pfs|dfs|rfs)?(cnsr|cens(or(ed|ing|ship)?)?|csr)(fl|flag|ind)?")
+_REVERSING = {"not", "non", "un"}
 
 
 def event_indicator(values: pd.Series, time: str, faults: Faults | None) -> np.ndarray:
@@ -28,6 +32,18 @@ def event_indicator(values: pd.Series, time: str, faults: Faults | None) -> np.n
         message += " If several are events, they may be competing risks: see js.competing_risks."
     raise_or_gather(message, faults)
     return np.where(other, 0, coded)
+
+
+def doubt_direction(flags: pd.Series) -> None:
+    """Warn of a column of events whose name says that it marks the censored."""
+    words = set(re.sub(r"(?<=[a-z])(?=[A-Z])|[\W\d_]", " ", str(flags.name)).lower().split())
+    if any(map(_CENSORED.fullmatch, words)) and not words & _REVERSING and not (truths(flags) < 0).any():
+        name = flags.name if str(flags.name).isidentifier() else f"`{flags.name}`"
+        no, yes = (0, 1) if flags.dtype.kind in "fiu" else (False, True)
+        warn(
+            f"Rows where {name} is {yes} count as events, but the name suggests that they are censored. If they are, "
+            f"write {name} == {no} in its place. If they are events, as in some of R's data, write {name} == {yes}."
+        )
 
 
 def count_values(values: pd.Series) -> str:

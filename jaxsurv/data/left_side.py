@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsurv.data import expressions
 from jaxsurv.data.evaluation import Scope, columns_in, find_functions
+from jaxsurv.data.events import doubt_direction
 from jaxsurv.data.expressions import source
 from jaxsurv.data.factors import read_column_of
 from jaxsurv.data.kinds import read_columns
@@ -43,6 +44,9 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
     given = [values.pop(position) for position in range(len(call.args))]
     if maker == "Surv":
         response = read_surv(given, values | {"type": style}, faults, labelled)
+        event = nodes.get("event", call.args[-1] if call.args[1:] else None)
+        if isinstance(event, ast.Name) and source(event) in columns and not (labelled or has_ends):
+            doubt_direction(scope.table[source(event)])
     else:
         ends = [*given, *(values.pop(end) for end in ("lower", "upper")[len(given) :] if end in values)]
         if len(ends) != 2 or values.keys() - {"entry", "cause"}:
