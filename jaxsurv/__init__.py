@@ -4,6 +4,9 @@ The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes` a
 """
 
 from jaxsurv.importing import collector_paused
+from jaxsurv.interrupts import end_command_on_interrupt
+
+end_command_on_interrupt()
 
 with collector_paused():
     from jaxsurv import core, datasets
@@ -29,7 +32,7 @@ with collector_paused():
     from jaxsurv.results.selection import compare_models, likelihood_ratio_test
     from jaxsurv.saving.documents import load
 
-del collector_paused
+del collector_paused, end_command_on_interrupt
 
 __version__ = "0.2.0"
 

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import narwhals as nw
@@ -43,7 +44,7 @@ def is_records(data: Any) -> bool:
 
 
 def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
-    columns = {name: as_series(values, name) for name, values in data.items() if np.ndim(values) > 0}
+    columns = {name: as_series(values, name) for name, values in data.items() if _dimensions(values) > 0}
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns differ in length: {lengths}.")
@@ -52,7 +53,10 @@ def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def _from_narwhals(table: nw.DataFrame[Any]) -> pd.DataFrame:
-    frame = table.to_pandas()
+    try:
+        frame = table.to_pandas()
+    except Exception:  # a column of a type that Arrow or pandas lacks, which must not cost the others
+        frame = pd.DataFrame({name: _one_column(table, name) for name in table.columns})
     is_polars = table.implementation is nw.Implementation.POLARS  # whose early versions call the rows' order an order
     for name, dtype in table.schema.items():
         if name not in frame:  # it became the index
@@ -65,11 +69,27 @@ def _from_narwhals(table: nw.DataFrame[Any]) -> pd.DataFrame:
     return frame
 
 
+def _one_column(table: nw.DataFrame[Any], name: str) -> pd.Series:
+    with suppress(Exception):
+        return table.select(nw.nth(table.columns.index(name))).to_pandas()[name]
+    with suppress(Exception):
+        return pd.Series(pd.arrays.ArrowExtensionArray(table.get_column(name).to_arrow()))
+    return pd.Series(table.get_column(name).to_list(), dtype=object)
+
+
+def _dimensions(values: Any) -> int:
+    """`np.ndim`, also of a column that NumPy cannot hold."""
+    try:
+        return len(values.shape) if hasattr(values, "shape") else np.ndim(values)
+    except ValueError:  # lists of several lengths
+        return 1
+
+
 def as_series(values: Any, name: object) -> pd.Series:
     """View one column of any array type as a Series."""
     if isinstance(values, pd.Series):
         return values
-    if np.ndim(values) != 1:
+    if _dimensions(values) != 1:
         raise DataError(f"{name} must be one column of values, but its shape is {np.shape(values)}.")
     if isinstance(series := nw.from_native(values, series_only=True, pass_through=True), nw.Series):
         return _from_narwhals(series.alias("values").to_frame())["values"].rename(series.name or None)

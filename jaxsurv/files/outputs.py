@@ -5,7 +5,10 @@ import gzip
 import io
 import math
 import re
+import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.files.cells import is_number
 from jaxsurv.files.reading import FileTable
 from jaxsurv.files.writing import write_atomically
+from jaxsurv.interrupts import tidying_first
 
 _TYPED = (".xlsx", ".parquet", ".pq")
 _UNWRITTEN = (".xls", ".xlsm", ".ods", ".dta", ".sav", ".sas7bdat", ".xpt", ".feather", ".zip", ".bz2", ".xz")
@@ -78,6 +82,7 @@ def as_csv(table: pd.DataFrame, delimiter: str = ",", line_end: str = "\r\n") ->
     return '"'.join(parts)
 
 
+@tidying_first()
 def as_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
     """One sheet for each table, by its title."""
     import openpyxl
@@ -99,13 +104,30 @@ def as_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
                 "Write CSV or Parquet."
             )
     book, content = openpyxl.Workbook(write_only=True), io.BytesIO()
-    for title, table in sheets.items():
-        sheet = book.create_sheet(title)
-        sheet.append(row(sheet, table.columns))
-        for values in table.astype(object).itertuples(index=False, name=None):
-            sheet.append(row(sheet, values))
-    book.save(content)
+    try:
+        for title, table in sheets.items():
+            sheet = book.create_sheet(title)
+            sheet.append(row(sheet, table.columns))
+            for values in table.astype(object).itertuples(index=False, name=None):
+                sheet.append(row(sheet, values))
+            sheet.close()
+        book.save(content)
+    except Exception as error:
+        if not isinstance(error, OSError) and type(error).__name__ != "SerialisationError":  # lxml's word for it
+            raise
+        reason = f"{getattr(error, 'strerror', None) or error}, where the workbook is put together"
+        raise OSError(getattr(error, "errno", None), reason, tempfile.gettempdir()) from None
+    finally:
+        for sheet in book.worksheets:
+            _discard(sheet)
     return content.getvalue()
+
+
+def _discard(sheet: Any) -> None:
+    """openpyxl streams a sheet to a temporary file. A stream that failed, if left open, fails again as a traceback."""
+    for step in ("_rows.close", "_writer.close", "_writer.cleanup"):
+        with suppress(Exception):
+            attrgetter(step)(sheet)()
 
 
 def _for_worksheet(value: Any) -> Any:

@@ -123,8 +123,8 @@ def _open(
     hints = Hints(header_line, markers.everywhere)
     content = unpack(Path(path).expanduser().read_bytes(), path)
     if is_parquet(content):
-        frame = read_parquet(content, path)
-        return FileTable(frame, read_parquet(content, path, exact_integers=True) if keep_written else frame)
+        frame = read_parquet(content, path, findings)
+        return FileTable(frame, read_parquet(content, path, Findings(), exact_integers=True) if keep_written else frame)
     if (labelled := read_labelled(content, path, encoding, markers, findings)) is not None:
         return FileTable(labelled, labelled)
     if content.startswith(ZIP):

@@ -11,12 +11,14 @@ import pyarrow as pa
 
 from jaxsurv import limits
 from jaxsurv.data.categories import as_level, composed
+from jaxsurv.data.frames import as_frame
 from jaxsurv.data.labels import with_codes
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.files.display_formats import as_displayed
 from jaxsurv.files.extras import library_for
 from jaxsurv.files.findings import Findings
 from jaxsurv.files.markers import Markers
+from jaxsurv.interrupts import tidying_first
 
 _PACKAGES = {  # a file's first bytes: its package, and pyreadstat's reader
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": ("Stata", "read_dta"),
@@ -31,7 +33,7 @@ def is_parquet(content: bytes) -> bool:
     return bool(re.match(rb"PAR1(\x15|[^\x00]{0,1000}\x00)", content))
 
 
-def read_parquet(content: bytes, path: Any, exact_integers: bool = False) -> pd.DataFrame:
+def read_parquet(content: bytes, path: Any, findings: Findings, exact_integers: bool = False) -> pd.DataFrame:
     """The columns, and an index that is more than row numbers. Integers with gaps are floats, unless exact."""
     from pyarrow import parquet
 
@@ -39,9 +41,20 @@ def read_parquet(content: bytes, path: Any, exact_integers: bool = False) -> pd.
         return pd.ArrowDtype(kind) if exact_integers and pa.types.is_integer(kind) else None
 
     try:
-        file = parquet.ParquetFile(pa.BufferReader(content))
+        try:
+            file = parquet.ParquetFile(pa.BufferReader(content))
+        except pa.ArrowNotImplementedError as error:  # Parquet's own types still hold without the writer's
+            file = parquet.ParquetFile(pa.BufferReader(content.replace(b"ARROW:schema", b"ARROW:unused")))
+            findings.doubts.append(
+                f"{path} has a column of a type that Arrow lacks ({error}). It is read as bytes, and any durations "
+                "as plain numbers."
+            )
         limits.require_cells(file.metadata.num_rows * file.metadata.num_columns, str(path), "Read a part with pandas.")
-        frame = file.read(use_pandas_metadata=True).to_pandas(types_mapper=dtype)
+        table = file.read(use_pandas_metadata=True)
+        try:
+            frame = table.to_pandas(types_mapper=dtype)
+        except (ValueError, LookupError, NotImplementedError):  # a column that pandas has no type for
+            frame = as_frame(table)
     except (DataError, MemoryError):
         raise
     except Exception as error:  # pyarrow raises many kinds
@@ -70,7 +83,7 @@ def read_labelled(
     kind = f"a file of {package}"
     pyreadstat = library_for(path, kind, "pyreadstat")
     try:
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        with tidying_first(), tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
             (copy := Path(folder, "table")).write_bytes(content)  # which may have come out of an archive
             frame, about = getattr(pyreadstat, reader)(str(copy), encoding=encoding, disable_datetime_conversion=True)
             formats = about.value_labels

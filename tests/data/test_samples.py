@@ -1,7 +1,11 @@
 """What `prepare` makes of whole tables: pairing, bad rows, special terms, causes and the saved record."""
 
+import re
+
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -234,3 +238,34 @@ def test_a_sample_of_format_1_keeps_its_arithmetic():
     del record["covariates"]["kinds"], record["covariates"]["designs"][0]["as_python"]
     both = pd.DataFrame({"a": [True], "b": [True]})
     assert_array_equal(sample_from(record).covariates.encode(both), [[1, 1]])
+
+
+@pytest.mark.parametrize(
+    "name", ["CNSR", "censored", "is_censored", "isCensored", "cens", "OS_CENSOR", "Censored (1/0)"]
+)
+@pytest.mark.parametrize(("flags", "no"), [([0, 0, 1, 0], 0), (["no", "no", "yes", "no"], False)])
+def test_an_event_that_is_named_for_the_censored(name, flags, no):
+    data = {"t": [3, 5, 8, 9], name: flags}
+    with pytest.warns(js.DataWarning, match=f"write `?{re.escape(name)}`? == {no} in its place") as caught:
+        assert js.kaplan_meier(f"Surv(t, `{name}`) ~ 1", data).survival([8]) == pytest.approx(0.5)
+    assert len(caught) == 1
+    for event in (f"`{name}` == {no}", f"~`{name}`"):
+        assert js.kaplan_meier(f"Surv(t, {event}) ~ 1", data).survival([3]) == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize("name", ["uncensored", "not_censored", "census", "licensed"])
+def test_other_names_of_events_pass(name):
+    assert js.kaplan_meier(f"Surv(t, {name}) ~ 1", {"t": [3, 5], name: [1, 0]}).survival([4]) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pl.DataFrame({"t": [1, 2], "odd": pl.Series([[1], [2]], dtype=pl.List(getattr(pl, "Int128", pl.Int64)))}),
+        pa.table({"t": [1, 2], "odd": pa.array([1, 2**30], pa.date32())}),
+        pa.table({"t": [1, 2], "odd": pa.UnionArray.from_sparse(pa.array([0, 0], pa.int8()), [pa.array([1, 2])])}),
+        {"t": [1, 2], "odd": [[1], [1, 2]]},
+    ],
+)
+def test_an_unused_column_may_have_any_type(table):
+    assert js.kaplan_meier("Surv(t) ~ 1", table).survival([1]) == pytest.approx(0.5)

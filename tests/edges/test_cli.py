@@ -2,6 +2,8 @@
 
 import io
 import os
+import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -173,3 +175,45 @@ def test_contrasts_and_models_are_the_librarys(run):
     assert status == 0 and out.index("large.json") < out.index("small.json")
     assert f"{js.likelihood_ratio_test(small, large).statistic:.4g} on 1 df" in out
     assert "p_holm" in run("compare", "units.csv", FORMULA, "--method", "logrank", "--pairwise")[1]
+
+
+def test_markers_of_missing_values_and_a_flag_of_the_censored(run):
+    Path("trial.csv").write_text("AVAL,CNSR\n3,0\n--,0\n5,1\n-99,1\n[Not Available],0\n")
+    words = ["fit", "trial.csv", "Surv(AVAL, CNSR) ~ 1", "--model", "kaplan_meier"]
+    status, output, errors = run(*words, "--missing", "-99", "[Not Available]", "--missing=--")
+    assert status == 0 and "2 (1 exact, 1 right-censored)" in output and errors.count("write CNSR == 0") == 1
+
+
+posix = pytest.mark.skipif(os.name != "posix", reason="signals and limits")
+# Ctrl-C arrives when Python audits the event that is named.
+INTERRUPTER = """import os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(lambda event, args: {!r} in event + str(args[:1]) and os.kill(os.getpid(), signal.SIGINT))
+"""
+
+
+@posix
+@pytest.mark.parametrize("start", [["-m", "jaxsurv"], ["bin/jaxsurv"]])
+@pytest.mark.parametrize("moment", ["import('jax'", "os.rename"])
+def test_an_interrupt_leaves_neither_a_traceback_nor_a_draft(tmp_path, start, moment):
+    (folder := tmp_path / "bin").mkdir()
+    (folder / "sitecustomize.py").write_text(INTERRUPTER.format(moment))
+    (folder / "jaxsurv").write_text("from jaxsurv.cli import run\nrun()")
+    paths = os.pathsep.join([str(folder), str(Path(js.__file__).parents[1])])
+    environment = os.environ | {"PYTHONPATH": paths, "PYTHONDONTWRITEBYTECODE": "1"}
+    words = "ages simulated_register --installed installed --failed removed --end 2025 --output out.csv"
+    done = subprocess.run([sys.executable, *start, *words.split()], cwd=tmp_path, env=environment, capture_output=True)
+    assert (done.returncode, done.stderr, os.listdir(tmp_path)) == (-signal.SIGINT, b"", ["bin"])
+
+
+def test_the_library_leaves_the_interrupt_to_python():
+    code = "import signal as s; s.signal(2, s.default_int_handler); import jaxsurv; assert callable(s.getsignal(2))"
+    assert subprocess.run([sys.executable, "-c", code, "-m", "jaxsurv"]).returncode == 0
+
+
+@posix
+def test_a_workbook_on_a_full_disk_is_one_line(tmp_path):
+    words = "ages simulated_register --installed installed --failed removed --end 2025 --output out.xlsx"
+    line = ["sh", "-c", f'ulimit -f 16; exec "$0" -m jaxsurv {words}', sys.executable]
+    done = subprocess.run(line, cwd=tmp_path, env=os.environ | {"TMPDIR": str(tmp_path)}, capture_output=True)
+    assert done.returncode == 1 and re.fullmatch(b"jaxsurv: error: .*\n", done.stderr) and not os.listdir(tmp_path)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pytest
 from openpyxl.xml.constants import SHARED_STRINGS
 from pandas.testing import assert_frame_equal
@@ -241,3 +242,10 @@ def test_markers_in_typed_files(workbook, tmp_path):
     assert table["t"].dtype == float and table.dropna().to_numpy().tolist() == [[5, pd.Timestamp("2020-01-01")]]
     UNITS.astype({"site": "category"}).to_parquet(tmp_path / "t")
     assert js.read_table(tmp_path / "t", missing=[4, "b"]).isna().sum().tolist() == [1, 1, 1]
+
+
+@pytest.mark.skipif(not hasattr(pl, "Int128"), reason="an early polars")
+def test_parquet_with_a_type_that_arrow_lacks(tmp_path):
+    pl.DataFrame({"t": [1.5, 2], "key": pl.Series([1, 2], dtype=pl.Int128)}).write_parquet(tmp_path / "t")
+    with pytest.warns(js.DataWarning, match="type that Arrow lacks"):
+        assert list(js.read_table(tmp_path / "t")["t"]) == [1.5, 2]
