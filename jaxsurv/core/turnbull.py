@@ -17,6 +17,7 @@ from jaxsurv.core.special import log1mexp
 
 _KEPT = 0.02
 _STRIDE = 16
+_LEAST_DAMPING = 1e-18  # curvatures can differ by the square of the weights' range
 
 
 class Cover(NamedTuple):
@@ -171,6 +172,13 @@ def _line_search(problem: _Problem, jumps: Array, step: Array) -> Array:
     return jnp.where(fraction > 1e-3, fraction, 0)
 
 
+def usable_weights(cover: Cover, weights: Array) -> Array:
+    """The weights, with 0 for those that `turnbull` cannot resolve. NumPy arrays stay NumPy's."""
+    xp = weights.__array_namespace__()
+    closed_form = (xp.where(weights > 0, cover.stop - cover.first, 0) <= 1).all()
+    return xp.where(closed_form | (weights > jnp.finfo(weights.dtype).eps ** 0.55 * weights.max()), weights, 0)
+
+
 @jax.jit(static_argnames=("size", "max_steps"))
 def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500, near: Array | None = None) -> Estimate:
     """Maximise the likelihood over the jumps at `size` positions, until the KKT condition holds.
@@ -179,9 +187,13 @@ def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500, near
     jumps that they claim would drown in the round-off of the prefix sums. `near` may hold the
     jumps of a similar problem, to start from.
     """
+    return solve_jumps(cover, usable_weights(cover, weights), size, max_steps, near)
+
+
+def solve_jumps(cover: Cover, weights: Array, size: int, max_steps: int = 500, near: Array | None = None) -> Estimate:
+    """`turnbull`, with every weight as it is."""
     width = cover.stop - cover.first
     closed_form = (jnp.where(weights > 0, width, 0) <= 1).all()
-    weights = jnp.where(closed_form | (weights > jnp.finfo(weights.dtype).eps ** 0.55 * weights.max()), weights, 0)
     problem, fatal = _problem(cover, weights, size)
     # Each row is shared evenly over its positions. With one position a row, that is the product-limit estimate.
     single = jnp.zeros(size, weights.dtype).at[cover.first].add(jnp.where(width == 1, problem.weights, 0), mode="drop")
@@ -201,7 +213,9 @@ def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500, near
         step = _newton_target(problem, jumps, damping) - jumps
         fraction = _line_search(problem, jumps, step)
         jumps = jnp.where(fraction > 0, jumps + fraction * step, jumps)
-        damping = jnp.clip(jnp.where(fraction >= 0.5, damping / 10, damping * 20), 1e-14, 100)
+        damping = jnp.clip(jnp.where(fraction >= 0.5, damping / 10, damping * 20), _LEAST_DAMPING, 100)
+        # Steps so damped that their gain drowns in round-off keep failing, and would never get less damping.
+        damping = jnp.where(steps % 50 == 49, _LEAST_DAMPING, damping)
         return jumps, ~_slopes(problem, jumps).violated.any(), damping, steps + 1
 
     first = (start, closed_form | (problem.weights == 0).all(), damping, jnp.zeros((), jnp.int32))

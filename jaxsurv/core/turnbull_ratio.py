@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.special import log1mexp
-from jaxsurv.core.turnbull import Cover, turnbull
+from jaxsurv.core.turnbull import Cover, solve_jumps
 
 _TOLERANCE = 0.03  # of the deviance; the last step, along the tangent, leaves about an eighth of its square
 _MOST_FITS = 40
+_HEAVIEST = 1e4  # the imagined unit's weight over that of all rows
 
 
 class _Search(NamedTuple):
@@ -37,17 +38,19 @@ def turnbull_limit(cover: Cover, weights: Array, jumps: Array, loglik: Array, cu
 
     Args:
         cover: The rows, with the imagined unit first. If it fails the limit is the upper one.
-        weights: Their weights. The first is not used.
+        weights: Their `usable_weights`. The first is not used.
         jumps: The estimate from the real rows, on the positions of `cover`.
         loglik: Its log-likelihood.
         cutoff: Twice the log-likelihood that may be lost.
     """
     position, fails = jnp.arange(len(jumps)), cover.stop[0] > cover.first[0]
     window = (position >= cover.start[0]) & (position < cover.stop[0])
+    most = jnp.log(_HEAVIEST * jnp.maximum(weights[1:].sum(), 1))
 
     def advance(last: _Search) -> _Search:
-        log_weight, weight = last.proposal, jnp.exp(last.proposal)
-        fit = turnbull(cover, weights.at[0].set(weight), len(jumps), near=last.jumps)
+        log_weight = jnp.minimum(last.proposal, most)
+        weight = jnp.exp(log_weight)
+        fit = solve_jumps(cover, weights.at[0].set(weight), len(jumps), near=last.jumps)
         hazard = jnp.where(window, fit.jumps, 0).sum()
         deviance = 2 * (loglik - fit.loglik + weight * jnp.where(fails, log1mexp(-hazard), -hazard))
         slope = 2 * weight * jnp.where(fails, 1 / jnp.expm1(hazard), -1)
@@ -60,7 +63,9 @@ def turnbull_limit(cover: Cover, weights: Array, jumps: Array, loglik: Array, cu
         proposal = jnp.where((light < proposal) & (proposal < heavy) & ~stalls, proposal, (light + heavy) / 2)
         # Nothing may hold the hazard back from 0 or infinity. Where the profile is straight, the bracket closes.
         is_free = jnp.isinf(hazard) | ((hazard == 0) & (miss < 0))
-        done = is_free | (jnp.abs(miss) < _TOLERANCE) | (heavy - light < 1e-3) | ~fit.converged
+        # Where only light rows hold it back, the deviance grows as the log of the weight, and the tangent must do.
+        is_spent = (miss < 0) & (log_weight >= most)
+        done = is_free | is_spent | (jnp.abs(miss) < _TOLERANCE) | (heavy - light < 1e-3) | ~fit.converged
         limit = jnp.where(is_free, hazard, jnp.maximum(hazard + (cutoff - deviance) / slope, 0))
         limit = jnp.where(fit.converged, limit, jnp.nan)
         return _Search(fit.jumps, limit, log_weight, miss, light, heavy, proposal, last.fits + 1, done)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxsurv import core
-from jaxsurv.core.turnbull import Cover
+from jaxsurv.core.turnbull import Cover, usable_weights
 from jaxsurv.core.turnbull_ratio import turnbull_limit
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
@@ -54,7 +54,9 @@ class Ratio:
         rows = rows[np.argsort(sample.last[rows], kind="stable")]  # in this order the solver's passes stay in the cache
         lower, upper, entry = sample.lower[rows], sample.upper[rows], sample.entry[rows]
         left, right = ends.T
-        return cls(lower, upper, entry, sample.weights[rows], sample.counts[rows], left, right, jumps, loglik)
+        times: Any = lower, upper, entry
+        weights: Any = usable_weights(core.innermost_intervals(*times).cover, sample.weights[rows])
+        return cls(lower, upper, entry, weights, sample.counts[rows], left, right, jumps, loglik)
 
     def limits(self, given: float, times: np.ndarray, critical: float) -> np.ndarray:
         """The two limits of the cumulative hazard from `given` to each time."""
@@ -122,7 +124,7 @@ class Ratio:
         are fitted to simulations.
         """
         right, jumps, failed = self.right, self.jumps, np.isfinite(self.upper)
-        if not len(jumps) or not failed.any():
+        if not len(jumps) or not self.weights[failed].any():
             return 1.0
         ends = np.searchsorted(self._ages, np.r_[self.lower, self.upper[failed]])
         sharing = np.bincount(ends, np.r_[self.counts, self.counts[failed]], len(self._ages))

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from samples import lung, visits
 
 import jaxsurv as js
+from jaxsurv.core.turnbull import Cover
 
 VISITS = "Interval(lower, upper, entry=entry) ~ x"
 
@@ -90,3 +91,27 @@ def test_the_whole_chain_on_pbc():
     assert_allclose(rising, twins.product_limit(0 * years, years, patients.died == 1, near, [3, 8]))
     assert (steady > rising).all()
     assert_allclose(fit.survival([8], {"slope": [0.4]}, given=3), rising[1] / rising[0])
+
+
+def test_a_limit_that_only_a_distant_unit_holds_back():
+    """By age 4 only one light unit has surely failed, so survival can be all but 1 at little cost in likelihood."""
+    lower = [8.19, 11.62, 6.84, 11.1, 7.62, 2.99, 8.77, 4.51, 7.91, 4.23, 3.56, 2.92, 4.9, 5.03, 3.47, 3.79, 4.92]
+    upper = [8.99, None, 7.92, None, 8.59, 3.99, 9.39, 5.43, None, None, None, None, None, None, None, 4.79, None]
+    x = np.array([26, 13, 4, 5, 37, 2, 13, 3, 22, 6, 24, 19, 7, 5, 16, 43, 6]) / 100
+    fit = js.kernel_turnbull("Interval(lower, upper) ~ x", {"lower": lower, "upper": upper, "x": x}, bandwidth=0.124)
+    estimate, low, high = np.ravel(fit.band("survival", [4], {"x": [0.22]}))
+    assert 0.3 < low < estimate < 1 and high == pytest.approx(1, abs=1e-6)
+
+
+def test_heavy_rows_that_say_nothing_of_an_age_leave_its_limits_alone():
+    """Three units outlive age 1. The limit is where that has a chance of 1 in 20."""
+    fit = js.turnbull(js.Interval([1.6, 1.8, 4.8, 0, 0], [None, None, None, 11.5, 14]), weights=[1, 1, 1, 1e9, 1e9])
+    assert fit.band("survival", [1])[1].item() == pytest.approx(0.05 ** (1 / 3), rel=1e-4)
+
+
+def test_weights_that_span_nine_orders(x64):
+    """Before position 11 only two rows are at risk. One fails and one survives, so the hazard is that of a binomial."""
+    cover = Cover(*np.array([[11, 4, 17, 17, 0, 14], [30, 5, 28, 37, 12, 44], [45, 32, 45, 46, 44, 50]]))
+    weights = np.array([0.9971, 7.973e-5, 2.85e-5, 1.13e-2, 3.195e-9, 1])
+    found = js.core.turnbull(cover, weights, 64)
+    assert found.converged and found.jumps[:11].sum() == pytest.approx(np.log1p(weights[1] / weights[4]), rel=1e-3)
