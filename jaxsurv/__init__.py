@@ -28,6 +28,7 @@ with collector_paused():
     from jaxsurv.estimators.turnbull import turnbull
     from jaxsurv.files.reading import read_table
     from jaxsurv.files.register import ages_from_dates
+    from jaxsurv.files.returns import ages_from_returns
     from jaxsurv.report.building import report
     from jaxsurv.results.selection import compare_models, likelihood_ratio_test
     from jaxsurv.saving.documents import load
@@ -43,6 +44,7 @@ __all__ = [
     "Interval",
     "Surv",
     "ages_from_dates",
+    "ages_from_returns",
     "compare",
     "compare_models",
     "competing_risks",

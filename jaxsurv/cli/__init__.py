@@ -30,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     options, files = parser().parse_args(argv), Input()
 
     def tell(kind: str, message: object) -> None:
-        print(f"jaxsurv: {kind}: {with_lines(' '.join(str(message).split()), files.lines)}", file=sys.stderr)
+        text = with_lines(" ".join(str(message).split()), files.lines, files.log_lines)
+        print(f"jaxsurv: {kind}: {text}", file=sys.stderr)
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         tell("warning", message)

@@ -74,7 +74,7 @@ def parser() -> argparse.ArgumentParser:
         ("compare", "test whether groups have the same hazard", _compare),
         ("contrast", "give the difference between two predictions, with its limits", _contrast),
         ("models", "rank saved fits by AIC", _models),
-        ("ages", "write a register's entry, exit and event, from its dates", _ages),
+        ("ages", "write the ages in a register of dates, or in a chart of returns", _ages),
         ("forecast", "forecast the failures among the units in service", _forecast),
         ("report", "write a page about a fleet: lives, failures to expect and when to replace", _report),
     ):
@@ -132,7 +132,10 @@ def _models(sub: _Parser) -> None:
 
 def _ages(sub: _Parser) -> None:
     _add_inputs(sub, "file")
-    _add_dates(sub, required=True)
+    _add_dates(sub)
+    _add_log(sub)
+    _add_chart(sub)
+    _add_shared(sub, "--id")
     sub.add_argument("--output", metavar="OUT", help=_FILE_OR_SCREEN)
 
 
@@ -154,7 +157,7 @@ def _report(sub: _Parser) -> None:
     _add_inputs(sub, "file")
     example = "'Surv(time, event, entry=entry) ~ make'"
     sub.add_argument("formula", nargs="?", metavar="FORMULA", help=f"for a file of ages, not dates: such as {example}")
-    _add_dates(sub, required=False)
+    _add_dates(sub)
     sub.add_argument("--by", nargs="+", action="extend", metavar="COLUMN", help="what makes groups, such as the make")
     sub.add_argument("--horizons", **_NUMBERS, metavar="H", help="the ends of periods (default: up to 10 years)")
     sub.add_argument("--planned-cost", type=float, metavar="COST", help="the cost of replacing a working unit")
@@ -195,18 +198,33 @@ def _add_model(sub: _Parser, default: str) -> None:
     _add_shared(sub, "--cause", "--weights")
 
 
-def _add_dates(sub: _Parser, required: bool) -> None:
+def _add_dates(sub: _Parser) -> None:
     """The arguments of `ages_from_dates`."""
     dates = sub.add_argument_group("the register")
-    dates.add_argument("--installed", required=required, metavar="COLUMN", help="the installation dates")
+    dates.add_argument("--installed", metavar="COLUMN", help="the installation dates")
     dates.add_argument("--failed", metavar="COLUMN", help="the failure dates, empty for working units")
     dates.add_argument("--removed", metavar="COLUMN", help="the dates on which units were taken out")
     dates.add_argument("--reason", metavar="COLUMN", help="why they were taken out")
     dates.add_argument("--failures", nargs="*", action="extend", metavar="REASON", help="the reasons that are failures")
     dates.add_argument("--start", metavar="DATE", help="when the recording of failures began: a date, year or column")
-    dates.add_argument("--end", required=required, metavar="DATE", help="the last day that the records cover, likewise")
+    dates.add_argument("--end", metavar="DATE", help="the last day that the records cover, likewise")
     units = "the unit of ages: years (default), months, weeks, days or hours"
-    dates.add_argument("--unit", default="years" if required else None, help=units)
+    dates.add_argument("--unit", help=units)
     order = dates.add_mutually_exclusive_group()
     order.add_argument("--day-first", action="store_true", default=None, help="01/02/2020 is in February")
     order.add_argument("--month-first", action="store_false", default=None, dest="day_first", help="it is in January")
+
+
+def _add_log(sub: _Parser) -> None:
+    log = sub.add_argument_group("a log of repairs, which shares the column --id with the register")
+    log.add_argument("--events", metavar="FILE", help="the log: a row for each failure that was repaired")
+    log.add_argument("--event-date", metavar="COLUMN", help="its dates")
+    log.add_argument("--events-sheet", metavar="SHEET", help="its worksheet, if several hold data")
+
+
+def _add_chart(sub: _Parser) -> None:
+    """The arguments of `ages_from_returns`, which shares --end."""
+    chart = sub.add_argument_group("a chart of returns, in place of a register")
+    chart.add_argument("--returns", action="store_true", help="FILE has a row for each month's lot, with its returns")
+    chart.add_argument("--shipped", metavar="COLUMN", help="the quantities, if several columns could be")
+    chart.add_argument("--warranty", type=int, metavar="MONTHS", help="for how long returns are recorded")

@@ -53,7 +53,7 @@ def column_or_number(text: str | None, table: pd.DataFrame) -> str | float | Non
 
 def check_outputs(options: Namespace, *paths: str | None) -> None:
     """Before any work: every output has a folder to go to, and none would replace an input or another output."""
-    inputs = [getattr(options, name, None) for name in ("file", "units", "average")]
+    inputs = [getattr(options, name, None) for name in ("file", "units", "average", "events")]
     inputs += [options.model] if options.command in ("predict", "contrast") else getattr(options, "fits", [])
     taken = {Path(path).expanduser().resolve() for path in inputs if path}
     for path in filter(None, paths):

@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,26 +17,34 @@ from jaxsurv.files.outputs import as_csv, write_table
 from jaxsurv.files.reading import FileTable, read_file
 from jaxsurv.parts import parts_of
 
-_READING = ("sheet", "encoding", "delimiter", "decimal", "header_line", "missing")
-
 
 @dataclass
 class Input:
-    """Reads tables, and remembers where the last one's rows stand in its file."""
+    """Reads tables, and remembers where the rows of the last one, and of a log, stand in their files."""
 
     lines: np.ndarray = field(default_factory=lambda: np.arange(0))
+    log_lines: np.ndarray | None = None
 
     def read(self, path: str, options: Namespace, keep_empty: bool = False) -> FileTable:
         """Read a file or a bundled data set. A command that can write it again also gets its cells as written."""
         self.lines = np.arange(0)
-        if not Path(path).expanduser().exists():
-            if path in datasets.names():
-                return FileTable(frame := Markers(options.missing).clear(datasets.load(path)), frame)
-            raise DataError(f"There is no file {path}. The bundled data sets are {', '.join(datasets.names())}.")
-        reading = {name: getattr(options, name) for name in _READING}
-        table = read_file(path, keep_empty=keep_empty, keep_written="output" in options, **reading)
+        table = _read(path, options, sheet=options.sheet, header_line=options.header_line, keep_empty=keep_empty)
         self.lines = table.lines
         return table
+
+    def read_log(self, options: Namespace) -> FileTable:
+        table = _read(options.events, options, sheet=options.events_sheet)
+        self.log_lines = table.lines
+        return table
+
+
+def _read(path: str, options: Namespace, **own: Any) -> FileTable:
+    if not Path(path).expanduser().exists():
+        if path in datasets.names():
+            return FileTable(frame := Markers(options.missing).clear(datasets.load(path)), frame)
+        raise DataError(f"There is no file {path}. The bundled data sets are {', '.join(datasets.names())}.")
+    shared = {name: getattr(options, name) for name in ("encoding", "delimiter", "decimal", "missing")}
+    return read_file(path, keep_written="output" in options, **shared, **own)
 
 
 def new_rows(source: FileTable, fit: object) -> pd.DataFrame:

@@ -4,10 +4,13 @@ import re
 from collections import Counter
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxsurv.data.date_spellings import says_unknown
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.files.cells import is_number, is_value, is_word
 from jaxsurv.files.findings import Findings, name_lines
+from jaxsurv.files.months import calendar_months, month_numbers
 
 HEAD = 200  # lines in which to look for the delimiter and the header
 
@@ -54,7 +57,18 @@ class Hints(NamedTuple):
 
 def is_header(cells: list[Any]) -> bool:
     filled = [cell for cell in cells if cell != ""]
-    return sum(isinstance(cell, str) and not is_number(cell) for cell in filled) > len(filled) / 2
+    return sum(isinstance(cell, str) and not is_number(cell) for cell in filled) > len(filled) / 2 or _is_series(filled)
+
+
+def _is_series(cells: list[Any]) -> bool:
+    """Whether a line has words and a run of months or of numbers, as the header of a chart has."""
+
+    def counts_up(part: list[Any]) -> bool:
+        runs = (found[~np.isnan(found)] for found in (month_numbers(part), calendar_months(part)))
+        return any(len(run) >= max(3, len(part) / 2) and (np.diff(run) == 1).all() for run in runs)
+
+    middle = (len(cells) + 1) // 2  # a look at three cells spares most lines the rest
+    return counts_up(cells[middle - 1 : middle + 2]) and any(map(is_word, cells)) and counts_up(cells)
 
 
 def find_header(lines: list[Line], hints: Hints, path: Any, findings: Findings) -> Header:
@@ -151,6 +165,9 @@ def _likeliest(lines: list[Line], numeric: set[int], path: Any, findings: Findin
         return _words_at(line, numeric), _words_at(line, full), is_header(line.cells), len(line.cells) > 1
 
     header = max(lines, key=fit)
+    widest = max(lines, key=lambda line: line.filled)
+    if _is_series([cell for cell in widest.cells if cell != ""]) and _words_at(widest, numeric):
+        return widest
     rivals = [line for line in lines if line.number > header.number and _words_at(line, numeric)]
     if len(rivals) == 1 and lines.index(rivals[0]) == lines.index(header) + 1:
         has_gap = rivals[0].number > header.number + 1  # as below a title, which may be as wide as the table

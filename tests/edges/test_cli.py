@@ -217,3 +217,23 @@ def test_a_workbook_on_a_full_disk_is_one_line(tmp_path):
     line = ["sh", "-c", f'ulimit -f 16; exec "$0" -m jaxsurv {words}', sys.executable]
     done = subprocess.run(line, cwd=tmp_path, env=os.environ | {"TMPDIR": str(tmp_path)}, capture_output=True)
     assert done.returncode == 1 and re.fullmatch(b"jaxsurv: error: .*\n", done.stderr) and not os.listdir(tmp_path)
+
+
+def test_ages_from_a_log_name_each_file_s_own_lines(run):
+    Path("pipes.csv").write_text("id,laid\n1.1,2020-01-01\n1.10,2020-01-11\n3,2021-01-01\n")
+    Path("log.csv").write_text("Breaks\n\nid,day\n1.10,2020-01-21\n7,2020-01-22\n")
+    words = "ages pipes.csv --installed laid --end 2020-01-31 --unit days --id id --events log.csv --event-date day"
+    status, output, errors = run(*words.split())
+    spells = ["1.1,2020-01-01,0.0,30.0,0,True", "1.10,2020-01-11,0.0,10.0,1,False", "1.10,2020-01-11,10.0,20.0,0,True"]
+    assert status == 0 and output.splitlines() == ["id,laid,entry,exit,event,in_service", *spells]
+    assert "row 1 of the log [line 5 of the file]" in errors and "row 2 [line 4 of the file]" in errors
+    assert "already an input" in run(*words.split(), "--output", "log.csv")[2]
+
+
+def test_ages_from_a_chart(run):
+    Path("chart.csv").write_text("Month,Shipped,Feb-24,Mar-24\nJan-24,100,2,3\nFeb-24,50,,1\n")
+    status, output, errors = run("ages", "chart.csv", "--returns", "--warranty", "12")
+    assert status == 0 and list(pd.read_csv(io.StringIO(output))["count"]) == [2, 3, 95, 1, 49]
+    assert errors.startswith("6 of 150 units were returned up to Mar 2024.")
+    assert "--unit does not go with --returns" in run("ages", "chart.csv", "--returns", "--unit", "days")[2]
+    assert "add --returns" in run("ages", "chart.csv")[2]
