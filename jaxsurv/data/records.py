@@ -16,7 +16,7 @@ _ROWS = ("lower", "upper", "entry", "x", "weights", "counts", "labels", "positio
 _SAMPLE = ("formula", *_ROWS, "robust", "notes")
 _SINCE_FORMAT_2 = ("time_name", "clusters", "in_service", "causes", "cause")
 _DESIGN = ("text", "levels", "names", "terms")
-_KIND = ("name", "levels", "ordered", "zone", "codes")
+_KIND = ("name", "levels", "ordered", "zone")
 
 
 def sample_record(sample: Sample) -> Record:
@@ -27,7 +27,7 @@ def sample_record(sample: Sample) -> Record:
             "designs": [_design_record(design) for design in covariates.designs],
             "profiles": covariates.profiles,
             "discrete": covariates.discrete,
-            "kinds": None if kinds is None else [{"column": name} | _fields(kinds[name], _KIND) for name in kinds],
+            "kinds": None if kinds is None else [{"column": name} | _kind_record(kinds[name]) for name in kinds],
             "strata": covariates.strata and _design_record(covariates.strata),
             "offsets": covariates.offsets and _design_record(covariates.offsets),
         }
@@ -42,7 +42,7 @@ def sample_from(record: Record) -> Sample:
         [_design_from(Grouping if "cells" in design else Design, design) for design in saved["designs"]],
         saved["profiles"],
         saved["discrete"],
-        None if kinds is None else {kind["column"]: Kind(*(kind[n] for n in _KIND if n in kind)) for kind in kinds},
+        None if kinds is None else {kind["column"]: _kind_from(kind) for kind in kinds},
         strata and _design_from(Strata, strata),
         offsets and _design_from(Offset, offsets),
     )
@@ -52,6 +52,14 @@ def sample_from(record: Record) -> Sample:
 
 def _fields(value: object, names: tuple[str, ...]) -> Record:
     return {name: getattr(value, name) for name in names}
+
+
+def _kind_record(kind: Kind) -> Record:
+    return _fields(kind, (*_KIND, "codes") if kind.codes else _KIND)
+
+
+def _kind_from(record: Record) -> Kind:
+    return Kind(**{name: record[name] for name in (*_KIND, "codes") if name in record})
 
 
 def _design_record(design: Design) -> Record:
