@@ -1,6 +1,7 @@
 """The columns of dates in a register, brought to one scale."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -31,6 +32,11 @@ class Written(NamedTuple):
     def where(self, rows: np.ndarray) -> str:
         """Name some of its rows, for a message."""
         return "" if self.is_single else f" in {name_rows(self.values.index[rows])}{IN_LOG * (self.role == 'logged')}"
+
+    def lacks(self, rows: np.ndarray) -> str:
+        """Say that some rows have no date, and what they have in its place."""
+        marks = [value for value in self.values[rows].dropna().unique() if str(value).strip()]
+        return f"{self.name} {f'has no date, but {_listed(marks)},' if marks else 'is empty'}{self.where(rows)}"
 
 
 class Moments(NamedTuple):
@@ -87,12 +93,13 @@ def _distinct(column: Written, findings: Findings) -> tuple[np.ndarray, list[Any
     """Each row's place among the distinct dates, and those. Blanks and placeholders have none."""
     position, distinct = pd.factorize(column.values.astype(object))
     # A failure on an unknown date is still a failure, so there the word is a fault.
-    may_be_unknown = column.role not in ("failed", "removed")
+    is_exit = column.role in ("failed", "removed")
     is_blank = np.array([isinstance(value, str) and not value.strip() for value in distinct], bool)
-    is_placeholder = np.array([says_none(v) or (may_be_unknown and says_unknown(v)) for v in distinct], bool)
-    if (is_placeholder := is_placeholder & ~is_blank & (not column.is_single)).any():
-        shown, where = _listed(distinct[is_placeholder]), column.where(_each_row(is_placeholder, position) == 1)
-        findings.doubts.append(f"{column.name} has {shown}{where}, which is no date, and was read as an empty cell.")
+    is_placeholder = np.array([says_none(v) or (not is_exit and says_unknown(v)) for v in distinct], bool)
+    is_placeholder &= ~is_blank & (not column.is_single)
+    if is_exit and is_placeholder.any():
+        rows = _each_row(is_placeholder, position) == 1
+        findings.doubts.append(f"{column.lacks(rows)}, so those units count as not {column.role}.")
     kept = ~is_blank & ~is_placeholder
     return np.r_[np.where(kept, np.cumsum(kept) - 1, -1), -1][position], list(distinct[kept])
 
@@ -104,7 +111,9 @@ def _parse(
     spans = [_span(value, column, day_first) for value in distinct]
     if bad := [at for at, (first, _) in enumerate(spans) if first is pd.NaT]:
         remedy = "Write dates as 2020-12-31, with a four-digit year."
-        if not column.is_single and any(isinstance(distinct[at], str) and distinct[at].isalpha() for at in bad):
+        if not column.is_single and any(
+            isinstance(distinct[at], str) and not re.search(r"\d", distinct[at]) for at in bad
+        ):
             remedy += " If there is no date, leave the cell empty, or name the word in the option missing."
         shown, where = _listed([distinct[at] for at in bad]), column.where(np.isin(position, bad))
         findings.faults.append(f"Cannot read {shown} in {column.name} as a date{where}. {remedy}")

@@ -14,7 +14,7 @@ _AROUND = re.compile(
     r"^(returns?|returned|ret|claims?|failures?)(\s+in)?[\s_:]*|^x(?=\d)|[\s_]+(returns|claims)$", re.I
 )
 _UNIT = r"(?:mis|mos?|m|months?(?:[ _]in[ _]service)?|age|period)"
-_NUMBERED = re.compile(rf"(?:{_UNIT}[\s_+-]*)?(\d{{1,3}})(?:st|nd|rd|th)?(?:[\s_-]*{_UNIT})?", re.I)
+_NUMBERED = re.compile(rf"(?:{_UNIT}[\s_+-]*)?(\d{{1,3}})(?:\.0|st|nd|rd|th)?(?:[\s_-]*{_UNIT})?", re.I)
 _SHORT_YEAR = re.compile(rf"(?:({MONTH_NAME}[ ./'’-]*|\d\d?[./-]\d\d?[./-]|\d\d?/|\d\d?[ -]{MONTH_NAME}[ -])(\d\d))")
 _YEAR_AHEAD = re.compile(rf"(\d\d)[ -]({MONTH_NAME})")  # as a spreadsheet shows Jan-24 in some countries
 

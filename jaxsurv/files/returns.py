@@ -92,7 +92,9 @@ def _check_counts(chart: Chart, returns: np.ndarray, findings: Findings) -> None
     order = np.argsort(chart.ages[0])
     over = (returns[:, order].cumsum(axis=1) > chart.shipped[:, None]).cumsum(axis=1) == 1
     if (cells := over[:, np.argsort(order)]).any():
-        quantities = first_few([f"{units:,.0f}" for units in chart.shipped[cells.any(axis=1)]], 3)
+        quantities = first_few(
+            [f"{units:,.0f}" if units else "none given" for units in chart.shipped[cells.any(axis=1)]], 3
+        )
         findings.faults.append(
             f"More units are returned than were shipped ({quantities}), from {chart.name_cells(cells)} on. Give each "
             "month's own returns, and count a unit once."

@@ -79,7 +79,7 @@ def watch(
     labels: pd.Index, written: Sequence[Written], dates: Sequence[Moments], log: Log | None, findings: Findings
 ) -> Lives:
     """Take the dates of installation, failure, removal, the start and the end, in that order."""
-    installed, failed, removed, start, end = (column.name for column in written)
+    installed, failed, removed, _, end = (column.name for column in written)
     first, last = (np.broadcast_to(moments.seconds, len(labels)) for moments in dates[3:])
     born, broke, left = _placed(dates, log)
     closing, gone = np.broadcast_to(dates[-1].day_ends, len(labels)), np.fmin(broke, left)
@@ -107,18 +107,15 @@ def watch(
     ):
         if rows.any():
             findings.faults.append(f"{problem} in {name_rows(labels[rows])}. Correct the dates, or remove such rows.")
-    for rows, problem, outcome in (
-        (np.isnan(born), f"{installed} is empty", "the ages there are missing"),
-        (np.isnan(stop), f"{end} is empty", "the ages there are missing"),
-        (np.isnan(first) & (not written[-2].is_single), f"{start} is empty", "those units count as seen from new"),
-        (
-            ~np.isnan(gone) & ~has_failed & ~was_removed & is_own_end,
-            f"The unit left after {end}",
-            "that is not counted",
-        ),
+    for rows, column, outcome in (
+        (np.isnan(born), written[0], "the ages there are missing"),
+        (np.isnan(stop), written[4], "the ages there are missing"),
+        (np.isnan(first) & (not written[3].is_single), written[3], "those units count as seen from new"),
     ):
         if rows.any() and is_readable:
-            findings.doubts.append(f"{problem} in {name_rows(labels[rows])}, so {outcome}.")
+            findings.doubts.append(f"{column.lacks(rows)}, so {outcome}.")
+    if (rows := ~np.isnan(gone) & ~has_failed & ~was_removed & is_own_end).any() and is_readable:
+        findings.doubts.append(f"The unit left after {end} in {name_rows(labels[rows])}, so that is not counted.")
     entry = np.maximum(np.fmax(first, born) - born, 0)
     exit = np.where(stop == gone, np.maximum(stop - born, 0), stop - born)
     return Lives(

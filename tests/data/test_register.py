@@ -145,17 +145,17 @@ def test_spellings_of_a_month(month):
 
 @pytest.mark.parametrize("mark", [0, 0.0, "0", 9999, 99999999, -1, "0000-00-00", "00.00.0000", "-", datetime.time()])
 def test_a_placeholder_is_an_empty_cell_and_is_named(mark):
-    with pytest.warns(js.DataWarning, match="out has .* in row 1, which is no date") as caught:
+    with pytest.warns(js.DataWarning, match="out has no date, but .*, in row 1, so .* not failed") as caught:
         assert_allclose(ages([2001, 2005], [2015, mark], start=None, end=2020, unit="years"), [[0, 14, 1], [0, 15, 0]])
     assert len(caught) == 1
-    with pytest.warns(js.DataWarning, match="in row 1, which is no date"):
+    with pytest.warns(js.DataWarning, match="no date, but .*, in row 1"):
         assert_allclose(ages(["2020-01-02"] * 2, ["2020-01-21", mark]), [[9, 19, 1], [9, 29, 0]])
 
 
 def test_an_unknown_installation_gives_no_ages():
-    with pytest.warns(js.DataWarning, match="in (has Unknown|is empty) in row 1"):
+    with pytest.warns(js.DataWarning, match="in has no date, but Unknown, in row 1, so the ages") as caught:
         found = ages([2001, "Unknown"], [2015, None], start=None, end=2020, unit="years")
-    assert found[0].tolist() == [0, 14, 1] and pd.isna(found[1, 1])
+    assert found[0].tolist() == [0, 14, 1] and pd.isna(found[1, 1]) and len(caught) == 1
 
 
 def test_only_the_cells_at_fault_are_blamed():

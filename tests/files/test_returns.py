@@ -62,6 +62,7 @@ CHARTS = {
     "month ends": chart(heads=list(MONTHS[1:] + pd.offsets.MonthEnd())),
     "headed": chart(heads=list(MONTHS[1:].strftime("Returns %b %Y"))),
     "in service": chart(heads=[1, 2, 3, 4], cells=IN_SERVICE),
+    "as floats": chart(heads=["1.0", "2.0", "3.0", "4.0"], cells=IN_SERVICE),
     "MIS": chart(heads=["MIS 1", "2 MIS", "M3", "Month 4"], cells=IN_SERVICE),
     "from 0 in service": chart(heads=[0, 1, 2, 3], cells=IN_SERVICE),
     "numbered lots": chart(heads=[1, 2, 3, 4], cells=IN_SERVICE).assign(Month=[1, 2, 3, 4, 5]),
@@ -144,7 +145,7 @@ def changed(row, column, value):
     [
         (changed(2, "2023-12", 7), r"before shipment: 7 for the lot 2024-01 \(row 2\) under 2023-12"),
         (changed(1, "2024-01", 201), r"shipped \(200\), from 201 for the lot 2023-12 \(row 1\) under 2024-01 on"),
-        (changed(1, "Shipped", None), r"shipped \(0\)"),
+        (changed(1, "Shipped", None), "none given"),
         *((changed(0, "2024-01", cell), rf"has {cell} for the lot 2023-11 \(row 0\)") for cell in (-1, 0.5, "tbc")),
         (changed(1, "Month", "Dez 23"), "'Dez 23' in row 1"),
         (chart().rename(columns={"2024-01": "Jän 24"}), "heading 'Jän 24'"),
