@@ -4,6 +4,9 @@ The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes` a
 """
 
 from jaxsurv.importing import collector_paused
+from jaxsurv.interrupts import end_command_on_interrupt
+
+end_command_on_interrupt()
 
 with collector_paused():
     from jaxsurv import core, datasets
@@ -25,11 +28,12 @@ with collector_paused():
     from jaxsurv.estimators.turnbull import turnbull
     from jaxsurv.files.reading import read_table
     from jaxsurv.files.register import ages_from_dates
+    from jaxsurv.files.returns import ages_from_returns
     from jaxsurv.report.building import report
     from jaxsurv.results.selection import compare_models, likelihood_ratio_test
     from jaxsurv.saving.documents import load
 
-del collector_paused
+del collector_paused, end_command_on_interrupt
 
 __version__ = "0.2.0"
 
@@ -40,6 +44,7 @@ __all__ = [
     "Interval",
     "Surv",
     "ages_from_dates",
+    "ages_from_returns",
     "compare",
     "compare_models",
     "competing_risks",

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import narwhals as nw
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from jaxsurv.data.date_spellings import holds_dates
+from jaxsurv.data.labels import codes_of
 from jaxsurv.data.pairing import shared_index
 from jaxsurv.errors import DataError, Faults, first_few, name_rows, raise_or_gather, suggest
 
@@ -41,7 +44,7 @@ def is_records(data: Any) -> bool:
 
 
 def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
-    columns = {name: as_series(values, name) for name, values in data.items() if np.ndim(values) > 0}
+    columns = {name: as_series(values, name) for name, values in data.items() if _dimensions(values) > 0}
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The columns differ in length: {lengths}.")
@@ -50,7 +53,10 @@ def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def _from_narwhals(table: nw.DataFrame[Any]) -> pd.DataFrame:
-    frame = table.to_pandas()
+    try:
+        frame = table.to_pandas()
+    except Exception:  # a column of a type that Arrow or pandas lacks, which must not cost the others
+        frame = pd.DataFrame({name: _one_column(table, name) for name in table.columns})
     is_polars = table.implementation is nw.Implementation.POLARS  # whose early versions call the rows' order an order
     for name, dtype in table.schema.items():
         if name not in frame:  # it became the index
@@ -63,11 +69,27 @@ def _from_narwhals(table: nw.DataFrame[Any]) -> pd.DataFrame:
     return frame
 
 
+def _one_column(table: nw.DataFrame[Any], name: str) -> pd.Series:
+    with suppress(Exception):
+        return table.select(nw.nth(table.columns.index(name))).to_pandas()[name]
+    with suppress(Exception):
+        return pd.Series(pd.arrays.ArrowExtensionArray(table.get_column(name).to_arrow()))
+    return pd.Series(table.get_column(name).to_list(), dtype=object)
+
+
+def _dimensions(values: Any) -> int:
+    """`np.ndim`, also of a column that NumPy cannot hold."""
+    try:
+        return len(values.shape) if hasattr(values, "shape") else np.ndim(values)
+    except ValueError:  # lists of several lengths
+        return 1
+
+
 def as_series(values: Any, name: object) -> pd.Series:
     """View one column of any array type as a Series."""
     if isinstance(values, pd.Series):
         return values
-    if np.ndim(values) != 1:
+    if _dimensions(values) != 1:
         raise DataError(f"{name} must be one column of values, but its shape is {np.shape(values)}.")
     if isinstance(series := nw.from_native(values, series_only=True, pass_through=True), nw.Series):
         return _from_narwhals(series.alias("values").to_frame())["values"].rename(series.name or None)
@@ -139,9 +161,18 @@ def numbers(values: pd.Series, name: str, faults: Faults | None = None) -> np.nd
     refuse_dates(values, name)
     parsed = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, copy=True)
     if (stray := np.isnan(parsed) & values.notna().to_numpy()).any():
-        cells = name_cells(values[stray])
-        raise_or_gather(f"{name} must hold numbers, but has {cells}. Correct it, or leave it empty.", faults)
+        if codes := codes_of(values.dropna()):
+            return values.astype(object).map(codes).to_numpy(float, copy=True)
+        refuse_dates(values, name, or_text=True)
+        raise_or_gather(f"{name} must hold numbers, but has {name_strays(values[stray])}", faults)
     return parsed
+
+
+def name_strays(values: pd.Series) -> str:
+    """Name cells that are no numbers, with the remedy. Numbers such as 1,5 are text only because of the words."""
+    words = values[~values.astype(str).str.fullmatch(r"[-+−]?[\d.,'’\s]*\d").to_numpy()]
+    remedy = "Correct it, leave it empty, or name it in the option missing when the file is read."
+    return f"{name_cells(words if len(words) else values)}. {remedy}"
 
 
 def name_cells(values: pd.Series) -> str:
@@ -176,12 +207,12 @@ def read_weights(weights: Any, frame: pd.DataFrame, faults: Faults | None = None
     return np.where(bad, 1, values)
 
 
-def refuse_dates(values: pd.Series, name: str) -> None:
+def refuse_dates(values: pd.Series, name: str, or_text: bool = False) -> None:
     """Dates and durations have no unit until the user picks one."""
     kind = types.infer_dtype(values, skipna=True)
     if kind.startswith("timedelta"):
         raise DataError(f"{name} holds durations. Divide it by a unit first, such as pd.Timedelta(days=1).")
-    if kind.startswith(("date", "period")):
+    if kind.startswith(("date", "period")) or (or_text and kind == "string" and holds_dates(values)):
         raise DataError(
             f"{name} holds dates, not numbers. Subtract the date of the start, "
             "or let js.ages_from_dates turn a register into ages."

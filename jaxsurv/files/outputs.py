@@ -5,7 +5,10 @@ import gzip
 import io
 import math
 import re
+import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +19,13 @@ from jaxsurv.errors import DataError
 from jaxsurv.files.cells import is_number
 from jaxsurv.files.reading import FileTable
 from jaxsurv.files.writing import write_atomically
+from jaxsurv.interrupts import tidying_first
 
 _TYPED = (".xlsx", ".parquet", ".pq")
 _UNWRITTEN = (".xls", ".xlsm", ".ods", ".dta", ".sav", ".sas7bdat", ".xpt", ".feather", ".zip", ".bz2", ".xz")
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 1_048_575, 16_384, 32_767  # Excel's limits
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@].", re.DOTALL)
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_ESCAPED = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")  # not in XML, or like an escape
 
 
 def require_writable(path: str, rows: int = 0) -> None:
@@ -78,6 +82,7 @@ def as_csv(table: pd.DataFrame, delimiter: str = ",", line_end: str = "\r\n") ->
     return '"'.join(parts)
 
 
+@tidying_first()
 def as_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
     """One sheet for each table, by its title."""
     import openpyxl
@@ -99,13 +104,30 @@ def as_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
                 "Write CSV or Parquet."
             )
     book, content = openpyxl.Workbook(write_only=True), io.BytesIO()
-    for title, table in sheets.items():
-        sheet = book.create_sheet(title)
-        sheet.append(row(sheet, table.columns))
-        for values in table.astype(object).itertuples(index=False, name=None):
-            sheet.append(row(sheet, values))
-    book.save(content)
+    try:
+        for title, table in sheets.items():
+            sheet = book.create_sheet(title)
+            sheet.append(row(sheet, table.columns))
+            for values in table.astype(object).itertuples(index=False, name=None):
+                sheet.append(row(sheet, values))
+            sheet.close()
+        book.save(content)
+    except Exception as error:
+        if not isinstance(error, OSError) and type(error).__name__ != "SerialisationError":  # lxml's word for it
+            raise
+        reason = f"{getattr(error, 'strerror', None) or error}, where the workbook is put together"
+        raise OSError(getattr(error, "errno", None), reason, tempfile.gettempdir()) from None
+    finally:
+        for sheet in book.worksheets:
+            _discard(sheet)
     return content.getvalue()
+
+
+def _discard(sheet: Any) -> None:
+    """openpyxl streams a sheet to a temporary file. A stream that failed, if left open, fails again as a traceback."""
+    for step in ("_rows.close", "_writer.close", "_writer.cleanup"):
+        with suppress(Exception):
+            attrgetter(step)(sheet)()
 
 
 def _for_worksheet(value: Any) -> Any:
@@ -119,7 +141,7 @@ def _for_worksheet(value: Any) -> Any:
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         is_held = not getattr(value, "tzinfo", None) and getattr(value, "year", 1900) >= 1900
         return _without_midnight(value) if is_held else str(value)
-    return _NOT_IN_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
+    return _ESCAPED.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
 
 
 def _as_parquet(table: pd.DataFrame) -> bytes:

@@ -2,6 +2,8 @@
 
 import io
 import os
+import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -173,3 +175,65 @@ def test_contrasts_and_models_are_the_librarys(run):
     assert status == 0 and out.index("large.json") < out.index("small.json")
     assert f"{js.likelihood_ratio_test(small, large).statistic:.4g} on 1 df" in out
     assert "p_holm" in run("compare", "units.csv", FORMULA, "--method", "logrank", "--pairwise")[1]
+
+
+def test_markers_of_missing_values_and_a_flag_of_the_censored(run):
+    Path("trial.csv").write_text("AVAL,CNSR\n3,0\n--,0\n5,1\n-99,1\n[Not Available],0\n")
+    words = ["fit", "trial.csv", "Surv(AVAL, CNSR) ~ 1", "--model", "kaplan_meier"]
+    status, output, errors = run(*words, "--missing", "-99", "[Not Available]", "--missing=--")
+    assert status == 0 and "2 (1 exact, 1 right-censored)" in output and errors.count("write CNSR == 0") == 1
+
+
+posix = pytest.mark.skipif(os.name != "posix", reason="signals and limits")
+# Ctrl-C arrives when Python audits the event that is named.
+INTERRUPTER = """import os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(lambda event, args: {!r} in event + str(args[:1]) and os.kill(os.getpid(), signal.SIGINT))
+"""
+
+
+@posix
+@pytest.mark.parametrize("start", [["-m", "jaxsurv"], ["bin/jaxsurv"]])
+@pytest.mark.parametrize("moment", ["import('jax'", "os.rename"])
+def test_an_interrupt_leaves_neither_a_traceback_nor_a_draft(tmp_path, start, moment):
+    (folder := tmp_path / "bin").mkdir()
+    (folder / "sitecustomize.py").write_text(INTERRUPTER.format(moment))
+    (folder / "jaxsurv").write_text("from jaxsurv.cli import run\nrun()")
+    paths = os.pathsep.join([str(folder), str(Path(js.__file__).parents[1])])
+    environment = os.environ | {"PYTHONPATH": paths, "PYTHONDONTWRITEBYTECODE": "1"}
+    words = "ages simulated_register --installed installed --failed removed --end 2025 --output out.csv"
+    done = subprocess.run([sys.executable, *start, *words.split()], cwd=tmp_path, env=environment, capture_output=True)
+    assert (done.returncode, done.stderr, os.listdir(tmp_path)) == (-signal.SIGINT, b"", ["bin"])
+
+
+def test_the_library_leaves_the_interrupt_to_python():
+    code = "import signal as s; s.signal(2, s.default_int_handler); import jaxsurv; assert callable(s.getsignal(2))"
+    assert subprocess.run([sys.executable, "-c", code, "-m", "jaxsurv"]).returncode == 0
+
+
+@posix
+def test_a_workbook_on_a_full_disk_is_one_line(tmp_path):
+    words = "ages simulated_register --installed installed --failed removed --end 2025 --output out.xlsx"
+    line = ["sh", "-c", f'ulimit -f 16; exec "$0" -m jaxsurv {words}', sys.executable]
+    done = subprocess.run(line, cwd=tmp_path, env=os.environ | {"TMPDIR": str(tmp_path)}, capture_output=True)
+    assert done.returncode == 1 and re.fullmatch(b"jaxsurv: error: .*\n", done.stderr) and not os.listdir(tmp_path)
+
+
+def test_ages_from_a_log_name_each_file_s_own_lines(run):
+    Path("pipes.csv").write_text("id,laid\n1.1,2020-01-01\n1.10,2020-01-11\n3,2021-01-01\n")
+    Path("log.csv").write_text("Breaks\n\nid,day\n1.10,2020-01-21\n7,2020-01-22\n")
+    words = "ages pipes.csv --installed laid --end 2020-01-31 --unit days --id id --events log.csv --event-date day"
+    status, output, errors = run(*words.split())
+    spells = ["1.1,2020-01-01,0.0,30.0,0,True", "1.10,2020-01-11,0.0,10.0,1,False", "1.10,2020-01-11,10.0,20.0,0,True"]
+    assert status == 0 and output.splitlines() == ["id,laid,entry,exit,event,in_service", *spells]
+    assert "row 1 of the log [line 5 of the file]" in errors and "row 2 [line 4 of the file]" in errors
+    assert "already an input" in run(*words.split(), "--output", "log.csv")[2]
+
+
+def test_ages_from_a_chart(run):
+    Path("chart.csv").write_text("Month,Shipped,Feb-24,Mar-24\nJan-24,100,2,3\nFeb-24,50,,1\n")
+    status, output, errors = run("ages", "chart.csv", "--returns", "--warranty", "12")
+    assert status == 0 and list(pd.read_csv(io.StringIO(output))["count"]) == [2, 3, 95, 1, 49]
+    assert errors.startswith("6 of 150 units were returned up to Mar 2024.")
+    assert "--unit does not go with --returns" in run("ages", "chart.csv", "--returns", "--unit", "days")[2]
+    assert "add --returns" in run("ages", "chart.csv")[2]
