@@ -16,7 +16,7 @@ class Sizes(NamedTuple):
         block: The numbers in a working array. Larger jobs are done in pieces.
         chunk_factor: How many times as many rows a sum takes in one step as would fit a CPU's cache.
         replicates: The most weightings of the rows that one call fits.
-        tiles: The shapes for which a user's model, or any on an accelerator, predicts: draws by points, each of which is a row at a time.
+        tiles: The shapes for which a user's model, or any on an accelerator, predicts: draws by points.
         call_cost: The points that could be evaluated in the time that a call takes to start.
         shifts: The shifts of its grid that `nbu` takes in one step.
         host_rows: The most rows of a likelihood that is stepped from the host. More are worth a program of their own.

@@ -1,14 +1,12 @@
 """Data that several test files share."""
 
 from contextlib import contextmanager
-from unittest import mock
 
 import jax
 import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from jaxsurv.runtime import programs
 
 BREAST = "Interval(lower, upper) ~ treatment"
 LUNG = "Surv(time, status) ~ age + sex + ecog"
@@ -88,7 +86,7 @@ def mixed(n=60, seed=0):
 
 @contextmanager
 def compilations():
-    """Collects what JAX compiles, or fetches from its own cache, inside the block. No draft is outgrown there."""
+    """Collects what JAX compiles, or fetches from its own cache, inside the block."""
     events = []
 
     def listen(event, _, **details):
@@ -97,7 +95,6 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        with mock.patch.multiple(programs, DRAFT_CALLS=np.inf, REPEAT_SECONDS=np.inf):
-            yield events
+        yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)

@@ -112,9 +112,10 @@ class Specification(NamedTuple):
         (sd, mean, spread), z = self.group_place(point, params), point["z"][size:]
         effects, leading = mean + spread * z, jnp.append(params, sd)
         total += (jnp.log(spread / sd) - (effects / sd) ** 2 / 2).sum()
-        matrix, offset = self.model.effects.linear(np.arange(len(z))) if len(z) <= LATENT else (None, None)
-        errors = z[:LATENT] if matrix is None else (effects - offset - matrix[:, : size + 1] @ leading)
-        errors = errors if matrix is None else errors / self.model.effects.spread
+        errors = z[:LATENT]
+        if len(z) <= LATENT:
+            matrix, offset = self.model.effects.linear(np.arange(len(z)))
+            errors = (effects - offset - matrix[:, : size + 1] @ leading) / self.model.effects.spread
         return Unfolded(params, jnp.concatenate([leading, errors]), effects[self.group], total, outer)
 
     def log_hyperprior(self, point: Point) -> Array:

@@ -137,7 +137,7 @@ def _linear_priors(sample: Sample, optimum: Optimum, priors: Priors) -> Linear:
     """Those on the coefficients that no penalty holds, each per standard deviation of its column."""
     layout, scaling, linear = optimum.model.layout, optimum.scaling, []
     sds = np.sqrt(np.average((sample.x - scaling.centre) ** 2, axis=0, weights=sample.weights))
-    held = np.vstack([np.zeros(layout.size), *(term.root for term in optimum.terms if term.is_chosen)]).any(axis=0)
+    held = sum((np.abs(term.root).sum(axis=0) for term in optimum.terms if term.is_chosen), np.zeros(layout.size)) > 0
     for name in layout.names:
         kept = scaling.kept[layout.columns[name]]
         matrix = (coefficient_matrix(scaling, layout, name)[kept] * sds[kept, None])[~held[layout.slopes(name)]]

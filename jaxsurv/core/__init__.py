@@ -24,10 +24,10 @@ from jaxsurv.core.nonparametric.kernels import kernel_weights
 from jaxsurv.core.nonparametric.local_linear_curve import local_linear, local_linear_variance
 from jaxsurv.core.nonparametric.marker_paths import path_coefficients
 from jaxsurv.core.nonparametric.nbu_operators import nbu, nbu_departure
-from jaxsurv.core.nonparametric.risk_sets import RiskSets, kaplan_meier, nelson_aalen, risk_sets
 from jaxsurv.core.nonparametric.stute_regression import stute, stute_weights
 from jaxsurv.core.nonparametric.turnbull_solver import innermost_intervals, turnbull
 from jaxsurv.core.regression.partial_likelihood import PartialLikelihood, cox
+from jaxsurv.core.risk_sets import RiskSets, kaplan_meier, nelson_aalen, risk_sets
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.splines.bspline import BSpline
 from jaxsurv.core.splines.clock import default_spline

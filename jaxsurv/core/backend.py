@@ -8,13 +8,15 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.special
+
+Array: TypeAlias = Any  # JAX's, or on the host NumPy's
 
 _compile_and_run: ContextVar[Callable[..., Any] | None] = ContextVar("compile_and_run", default=None)
 
@@ -58,7 +60,7 @@ def on_tiles(kernel: Callable[..., Any], widths: tuple[int, int], inputs: Any, *
     shape, flat, run = inputs.shape[1:], inputs.reshape(len(inputs), -1), _compile_and_run.get()
     if run is None:
         return jax.tree.map(lambda part: part.reshape(*part.shape[:-1], *shape), kernel(flat, *shared))
-    results, start, length = [], 0, flat.shape[1]
+    results, start, length = list[Any](), 0, flat.shape[1]
     while start < length or not results:
         width = widths[length - start > widths[1] - widths[0]]
         tile = np.zeros((len(flat), width))

@@ -6,9 +6,8 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxsurv.core.backend import xp
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.special import safe_log
 
 

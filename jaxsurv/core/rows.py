@@ -8,11 +8,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv import sizes
-from jaxsurv.core.backend import is_on_host, xp
+from jaxsurv.core.backend import Array, is_on_host, xp
 from jaxsurv.core.likelihood import Lifetime, log_likelihood
 
 T = TypeVar("T")

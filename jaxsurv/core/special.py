@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from scipy.special import erfcx, log_ndtr
 
-from jaxsurv.core.backend import is_on_host, xp
+from jaxsurv.core.backend import Array, is_on_host, xp
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 

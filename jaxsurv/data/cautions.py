@@ -1,5 +1,7 @@
 """Slips in a formula or its data that would otherwise give a confident wrong answer."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -49,9 +51,9 @@ def warn_of_lone_clusters(sample: Sample) -> None:
         lone = [name for name, rows in levels_of(sample).items() if not np.ptp(sample.clusters[rows])]
     if lone:
         warn(
-            f"All units with {first_few(lone, 3)} lie in one cluster, so their variance cannot be estimated, and limits "
-            "and tests that involve them are far too confident. A group needs several clusters, and a cluster cannot "
-            "also be a term."
+            f"All units with {first_few(lone, 3)} lie in one cluster, so their variance cannot be estimated, and "
+            "limits and tests that involve them are far too confident. A group needs several clusters, and a "
+            "cluster cannot also be a term."
         )
     elif clusters.max() < design.width - 1 and not design.smooths:
         warn(
@@ -61,7 +63,7 @@ def warn_of_lone_clusters(sample: Sample) -> None:
 
 def levels_of(sample: Sample, design: Design | None = None) -> dict[str, np.ndarray]:
     """The distinct rows of each category, or of each value of a two-valued column, in a design's terms."""
-    design, levels = design or sample.design, {}
+    design, levels = design or sample.design, dict[str, Any]()
     for term, at in design.terms.items():
         block = sample.x[:, sample.covariates.place(design)][:, at]
         known = next((each for factor, each in design.levels.items() if restore_names(factor) == term), None)

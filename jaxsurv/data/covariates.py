@@ -18,7 +18,7 @@ from jaxsurv.errors import DataError, Faults, first_few
 
 @dataclass(frozen=True)
 class Covariates:
-    """One or more designs side by side (a model may have more for its scale or its cure), then strata, groups and offset.
+    """The designs side by side (the formula's, then any for the scale or the cure), then strata, groups and offset.
 
     Attributes:
         designs: The right-hand sides.

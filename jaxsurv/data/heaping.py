@@ -16,7 +16,7 @@ _TOO_MANY = 0.15  # the share of the failures in such heaps from which it grows 
 
 
 def spread_heaps(sample: Sample) -> tuple[Sample, list[str]]:
-    """The sample with each heaped failure anywhere up to half-way to the next heap, and what to say; if it needs that."""
+    """The sample with each heaped failure anywhere up to half-way to the next heap, and a note if there is one."""
     exact = np.flatnonzero(sample.exact)
     times, position = np.unique(sample.lower[exact], return_inverse=True)
     counts, failures = np.bincount(position, sample.counts[exact]), sample.counts @ sample.failed
@@ -41,9 +41,9 @@ def spread_heaps(sample: Sample) -> tuple[Sample, list[str]]:
     step = float(np.quantile(2 * halves, 0.5, weights=counts[is_heap], method="inverted_cdf"))
     up, down = _intervals(sample.formula, f"{step:.4g}", times[0] < step * 0.999)
     return replace(sample, rounding=rounding), [
-        f"{counts[is_heap].sum() / failures:.0%} of the failures fall on only {len(heaps)} distinct times, so these look "
-        f"rounded. Each was taken to lie within about {step / 2:.4g} of its time, on either side. If they were rounded "
-        f"up, the limits may miss: write {up}. If they were rounded down, write {down}."
+        f"{counts[is_heap].sum() / failures:.0%} of the failures fall on only {len(heaps)} distinct times, so these "
+        f"look rounded. Each was taken to lie within about {step / 2:.4g} either side of its time. If they were "
+        f"rounded up, the limits may miss: write {up}. If they were rounded down, write {down}."
     ]
 
 

@@ -29,7 +29,7 @@ def response_columns(text: str, columns: pd.Index) -> tuple[list[str], list[str]
         return [], []
     nodes = dict(enumerate(call.args)) | {keyword.arg: keyword.value for keyword in call.keywords}
     functions = find_functions(nodes.values(), columns)
-    read = {key: columns_in([node], functions) for key, node in nodes.items()}
+    read: dict[Any, list[str]] = {key: columns_in([node], functions) for key, node in nodes.items()}
     starts = [0] if len(call.args) == 3 or "time2" in nodes else []
     known = {name for key in (*starts, "entry", "id", "truncated_at") for name in read.get(key, [])}
     # Of end - start, either may be a covariate.

@@ -105,9 +105,7 @@ class RightSide:
         designs = parts[: len(self.designs)]
         if any(type(design) is Design and design.names[:1] != ["Intercept"] for design in designs):
             raise DataError("The model needs its intercept or baseline. Remove '0 +' or '- 1' from the formula.")
-        strata, groups, offsets = (
-            next((p for p in parts if type(p) is k), None) for k in (Strata, FrailtyGroups, Offset)
-        )
+        strata, groups, offsets = map({type(part): part for part in parts}.get, (Strata, FrailtyGroups, Offset))
         needed = [(part, matrix) for part, matrix in zip(parts, matrices, strict=True) if part is not groups]
         names = self._in_written_order({name for part, _ in needed for name in part.columns})
         table = table if names == list(table.columns) else table[names]

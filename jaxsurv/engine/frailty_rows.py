@@ -109,7 +109,7 @@ class _Piece(NamedTuple):
 
 
 class QuadratureSolver(FrailtySolver):
-    """The nodes stay where they are until a group's posterior leaves them, so the last steps see one smooth function."""
+    """The nodes stay put until a group's posterior leaves them, so the last steps see one smooth function."""
 
     def _prepare(self, model: Regression) -> None:
         self.centre, self.width = np.zeros(self.groups), np.ones(self.groups)

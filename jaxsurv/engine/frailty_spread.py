@@ -97,7 +97,7 @@ def search(
 
 
 def _wanted(profile: SdProfile, low: float, high: float, step: float, span: float, is_rough: bool) -> list[float]:
-    """Where to fit next: beyond an end that is still likely, or where the interpolation matters and is far from a fit."""
+    """Where to fit next: beyond an end that is still likely, or where interpolation matters and no fit is near."""
     places, fall = profile.place(profile.sds), np.sqrt(2 * (profile.values.max() - profile.values))
     ends = [
         (fall[-1], min(high, places[-1] + _stride(places[::-1], fall[::-1], step))),

@@ -91,7 +91,7 @@ class Problem:
                 )
         if not pool.sum(sample.failed.any()):
             sample.require_events(estimator)
-        return cls(sample, scaling or Scaling.learn(sample, pool, shrink), pool, bool(shrink))
+        return cls(sample, scaling or Scaling.learn(sample, pool, bool(shrink)), pool, bool(shrink))
 
     @cached_property
     def total(self) -> float:

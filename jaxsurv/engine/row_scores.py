@@ -88,9 +88,8 @@ def row_log_likelihoods(model: Model, draws: np.ndarray, sample: Sample, scaling
                 own = np.flatnonzero(model.column(rows.x, "stratum") == stratum)
                 for block in limits.blocks(len(own), len(draws) * (8 + model.row_cost)):
                     some = jax.tree.map(lambda leaf: leaf[None, :, None], take(rows, own[block]))
-                    values[:, own[block]] = some.log_likelihood(model.lifetime(draws[:, None, None], some.x, stratum))[
-                        ..., 0
-                    ]
+                    lifetime = model.lifetime(draws[:, None, None], some.x, stratum)
+                    values[:, own[block]] = some.log_likelihood(lifetime)[..., 0]
     else:
         for block, rows in _padded_blocks(sample, scaling):
             padded = over_draws(type(model).row_log_likelihood, model, draws, rows, block=1 if len(draws) == 1 else 50)

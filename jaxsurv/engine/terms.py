@@ -78,7 +78,7 @@ def _in_units(sample: Sample, term: str, columns: np.ndarray) -> np.ndarray:
     factors = [restore_names(factor) for factor in sample.design.levels]
     if term in factors:
         levels = np.unique(x, axis=0)
-        return np.linalg.qr(levels - levels.mean(axis=0), mode="r")
+        return np.linalg.qr(levels - levels.mean(axis=0)).R
     if set(term.split(":")) <= set(factors):
         return np.eye(len(columns))
     return np.diag(np.sqrt(np.average((x - np.average(x, axis=0, weights=weights)) ** 2, axis=0, weights=weights)))

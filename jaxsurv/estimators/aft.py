@@ -69,10 +69,10 @@ def require_maximum(sample: Sample, optimum: Optimum, reason: str) -> None:
         design = np.column_stack([np.ones(len(rows)), optimum.scaling.apply(rows)[:, columns]])
         if (collapsed := design @ optimum.estimate[own] < np.log(TIE)).any():
             raise ConvergenceError(
-                f"The likelihood has no maximum: it grows for ever as the spread of the lifetimes{_where(sample, collapsed)} "
-                "shrinks to 0. The model can pass exactly through every failure there, and no unit is known to have "
-                "outlived that age. More failures are needed, fewer terms or strata, or shrink=True; parametric_aft "
-                "with family='exponential' has no spread to estimate."
+                "The likelihood has no maximum: it grows for ever as the spread of the lifetimes"
+                f"{_where(sample, collapsed)} shrinks to 0. The model can pass exactly through every failure there, "
+                "and no unit is known to have outlived that age. More failures are needed, fewer terms or strata, "
+                "or shrink=True; parametric_aft with family='exponential' has no spread to estimate."
             )
         scale = np.exp(optimum.estimate[own.start])
         flat = flat if covariance is None else ~(((design @ covariance[own, own]) * design).sum(axis=1) < 100**2)

@@ -177,7 +177,7 @@ def _no_plateau(sample: Sample, optimum: Optimum) -> list[str]:
     if not isinstance(model.kernel, CureAFT):
         return []
     order = np.argsort(sample.last)[::-1]
-    end = sample.last[order[min(np.searchsorted(np.cumsum(sample.counts[order]), _FOLLOWED), len(order) - 1)]]
+    end = sample.last[order.take(np.searchsorted(np.cumsum(sample.counts[order]), _FOLLOWED), mode="clip")]
     with on_host():
         predictors = model.predictors(optimum.estimate, optimum.scaling.apply(sample.x[some]))
         susceptible = model.kernel.lifetime_at(np.zeros(0), predictors).susceptible

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsurv.core import RiskSets
 from jaxsurv.core.backend import xp
-from jaxsurv.core.nonparametric.risk_sets import event_counts, hazard_jumps
+from jaxsurv.core.risk_sets import event_counts, hazard_jumps
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.estimators.groups import Groups, prepare_groups

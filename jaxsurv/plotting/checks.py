@@ -11,7 +11,7 @@ from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis
 def plot_forest(
     table: pd.DataFrame, curves: dict[str, str], name: str, is_ratio: bool, level: float, ax: Axes | None
 ) -> Axes:
-    """`table` has each row's estimate and its two limits, and `curves` what to say of the terms that have no one ratio."""
+    """`table` has each row's estimate and limits, and `curves` what to say of the terms that have no one ratio."""
     labels = [textwrap.fill(literal(label), 34) for label in [*table.index, *curves]]
     height = 0.38 + 0.17 * max(max(label.count("\n") for label in labels) - 1, 0)
     ax, (estimate, lower, upper) = axes(ax, max(height * len(labels), 0.8) - 3.1), table.to_numpy().T
@@ -34,7 +34,7 @@ def plot_forest(
 def plot_cox_snell(
     ends: np.ndarray, cumulative: np.ndarray, envelope: np.ndarray | None, level: float | None, ax: Axes | None
 ) -> Axes:
-    """The residuals' cumulative hazard, which rises to `cumulative` within each pair of `ends`, against the diagonal."""
+    """The residuals' cumulative hazard, rising to `cumulative` within each pair of `ends`, against the diagonal."""
     ax, top = axes(ax), ends.max(initial=0) or 1
     heights = np.column_stack([np.r_[0, cumulative][:-1], cumulative])
     ax.plot(np.r_[0, ends.ravel()], np.r_[0, heights.ravel()], linewidth=2, label="residuals")

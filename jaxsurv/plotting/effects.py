@@ -33,7 +33,7 @@ def plot_effects(shown: list[Panel], ax: Any) -> Any:
             panel.plot(x, estimate, "s", color="C0", markersize=5 if len(x) <= _MOST_NAMES else 2)
         if not is_curve:
             names = [textwrap.shorten(literal(name), 18, placeholder="…") for name in table.index]
-            slant = {"rotation": 35, "ha": "right"} if sum(map(len, names)) > 28 else {}
+            slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if sum(map(len, names)) > 28 else {}
             panel.set_xticks(*((x, names) if len(x) <= _MOST_NAMES else ([], [])), **slant)
             panel.set_xlim(-0.6, len(x) - 0.4)
         panel.axhline(1, color="black", linestyle="--", linewidth=0.8)
@@ -48,7 +48,7 @@ def plot_effects(shown: list[Panel], ax: Any) -> Any:
 def plot_life_stress(
     stress: pd.Series, shares: np.ndarray, bands: np.ndarray, units: pd.DataFrame, words: list[str], ax: Axes | None
 ) -> Axes:
-    """`bands` has the axes (estimate and limits, stresses, shares), and `words` are the time, the band and what is held."""
+    """`bands` has the axes (estimate and limits, stresses, shares). `words` name the time, band and fixed values."""
     ax, (time_name, band_label, assumed) = axes(ax), words
     for at, share in enumerate(shares):
         (line,) = ax.plot(stress, bands[0, :, at], linewidth=1.8, label=f"{100 * share:g}% failed")

@@ -147,7 +147,7 @@ class ModelCurves(SearchedCurves):
         assert isinstance(self.model, Regression)
         stratum, draws = self.model.column(self.x, "stratum").astype(int), self.params[:, None, None]
         present = np.unique(stratum)
-        members = [slice(None)] if len(present) == 1 else [np.flatnonzero(stratum == each) for each in present]
+        members: Any = [slice(None)] if len(present) == 1 else [np.flatnonzero(stratum == each) for each in present]
         return [
             (rows, self.model.lifetime(draws, self.x[None, rows, None], at))
             for at, rows in zip(present, members, strict=True)

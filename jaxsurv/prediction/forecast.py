@@ -69,6 +69,7 @@ class Forecaster:
         limits.require_work(len(self.estimates), distinct.lengths.size)
         estimates, nodes, weights = self.estimates, np.zeros(0), np.full(len(self.estimates), 1 / len(self.estimates))
         if self._has_frailty:  # quadrature over the errors of all groups' effects at once
+            assert self.family.latent is not None
             nodes, around = _NODES, self._without_frailty(estimates.mean(axis=0)) + _NODES[:, None] * self.family.latent
             is_one = len(estimates) == 1
             estimates, weights = np.vstack([estimates, around]), np.r_[weights * (not is_one), is_one * _WEIGHTS]

@@ -49,8 +49,8 @@ def contrast(
         if not is_cox and (past := (_past_follow_up(parts, first) | _past_follow_up(parts, second)) & ~blank).any():
             table[1:, past] = np.nan
             warn(
-                f"One of the curves ends before {first.points[past.any(axis=0)].min():.6g}, and is only held flat after "
-                "its follow-up. So the contrast has no limits and no p-value there. Ask about an earlier time."
+                f"One of the curves ends before {first.points[past.any(axis=0)].min():.6g}, and is only held flat "
+                "after its follow-up. So the contrast has no limits and no p-value there. Ask about an earlier time."
             )
     with np.errstate(over="ignore"):
         table[:3] = np.exp(table[:3]) if ratio else table[:3]
@@ -78,7 +78,7 @@ def _difference(parts: Parts, one: Query, other: Query, scale: Any, level: float
     """The estimate, the two limits and the p-value."""
     uncertainty, a, b = parts.uncertainty, parts.family.target(one), parts.family.target(other)
     table = uncertainty.difference(a, b, scale, level, simultaneous)
-    # Before a step curve's first event, once it is 0, or where a quantile may be infinite, only a curve's own limits know.
+    # Before a step curve's first event, once it is 0, or where a quantile may be infinite, only its own limits know.
     is_void = (table[1] == table[2]) | np.isnan(table[3])
     if one.what == "quantile":
         is_void |= np.isinf([uncertainty.limits(target, level, False)[2] for target in (a, b)]).any(

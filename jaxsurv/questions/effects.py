@@ -84,7 +84,8 @@ def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, le
         warn(f"The effect of {column} depends on other columns, and is given for {settings}. Set them with newdata=.")
     if set(terms) & set(covariates.varying):
         warn(
-            f"The effect of {column} changes with time, and this is its mean. contrast('hazard', ..., ratio=True) gives it at any age."
+            f"The effect of {column} changes with time, and this is its mean. "
+            "contrast('hazard', ..., ratio=True) gives it at any age."
         )
     versus = row[column].iloc[0] if versus is None else versus
     x = covariates.encode(

@@ -121,7 +121,8 @@ def _hazards(
     if warns and is_held.any():
         warn(
             f"After the last failure, at age {last.item():.4g}, the fitted hazard falls so far that a few units would "
-            "hold most of the mean life. This plan takes the hazard as constant from there on. Check the oldest units' dates."
+            "hold most of the mean life. This plan takes the hazard as constant from there on. "
+            "Check the oldest units' dates."
         )
     elif warns and rests.any():
         warn(

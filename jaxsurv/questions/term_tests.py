@@ -74,7 +74,7 @@ def _frailty(optimum: Optimum, level: float) -> list[float]:
 def _score_test(optimum: Optimum, covariance: np.ndarray, straight: np.ndarray, terms: list[Term]) -> float:
     """That some unpenalized coefficients and some penalized terms are all 0.
 
-    The scores are weighted by a penalty that is fixed beforehand, so the choice of the fit's own does not bias the test.
+    The scores are weighted by a penalty fixed beforehand, so the choice of the fit's own does not bias the test.
     """
     size, weight = len(covariance), optimum.unit_weight
     with on_host():

@@ -107,13 +107,13 @@ def _one_for_each(by: Any, frame: pd.DataFrame) -> pd.Series:
 
 
 def _own_groups(sample: Sample, by: Any, labels: pd.Index) -> pd.Series:
-    """The group of each row that was fitted, which has these `labels` as a unit. Of the data's columns a fit keeps only its encoded covariates."""
+    """The group of each fitted row, whose unit has these `labels`. Of its columns a fit keeps only the covariates."""
     covariates = sample.covariates
-    if isinstance(by, pd.Series) and by.index.is_unique and sample.labels.isin(by.index).all():
-        if by.index.name is None or by.index.name != labels.name:  # or else it is by subject
-            return by.loc[sample.labels]
-    if isinstance(by, pd.Series) and by.index.is_unique and labels.isin(by.index).all():
-        return by.loc[labels]
+    if isinstance(by, pd.Series) and by.index.is_unique:
+        is_by_subject = by.index.name is not None and by.index.name == labels.name
+        for own in [labels] if is_by_subject else [sample.labels, labels]:
+            if own.isin(by.index).all():
+                return by.loc[own]
     if not isinstance(by, str):
         return _one_for_each(by, pd.DataFrame(index=sample.labels))
     if covariates.discrete and matching_columns(covariates.profiles, by):

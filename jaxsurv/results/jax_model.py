@@ -37,7 +37,8 @@ class JaxModel:
                 "parametric_aft, mixture_aft and custom_model have one, and jaxsurv.core has the other estimators."
             )
         parts.require_all_rows("hand its likelihood to JAX")
-        self._sample, self._optimum = sample, optimum = parts.sample, parts.likelihood.optimum
+        optimum = parts.likelihood.optimum
+        self._sample, self._optimum = parts.sample, optimum
         self._model, self._estimate = model, estimate = optimum.model, optimum.estimate
         if any(getattr(own, "effects", None) for own in getattr(model, "models", ())):
             raise DataError("With a frailty, hand each cause to JAX on its own: fit it with the others as censoring.")
@@ -67,7 +68,7 @@ class JaxModel:
         return (values - log_jacobians(sample, self._optimum.scaling))[sample.positions] * sample.row_weights
 
     def refit(self, weights: Any) -> Array:
-        """The `params` that these weights of the fitted rows give, at the fit's penalties. NaN if there is no maximum."""
+        """The `params` under these weights of the fitted rows, at the fit's penalties. NaN if there is no maximum."""
         sample, model, weights = self._sample, self._model, jnp.asarray(weights, float)
         if weights.shape != sample.positions.shape:
             raise DataError(f"refit takes a weight for each of the {len(sample.positions):,} rows that were fitted.")

@@ -301,8 +301,9 @@ class Predictor(ABC, Generic[R]):
     ) -> pd.DataFrame:
         """The age at which to replace a working unit, so that the long-run cost per unit of time is least.
 
-        Whether replacing pays depends on the lives past the data, and a warning says when it rests on them. `spline_hazard` allows that the hazard
-        falls there, so its `age_upper` is often infinite. With `tail="constant"` it assumes that it does not.
+        Whether replacing pays depends on the lives past the data, and a warning says when it rests on them.
+        `spline_hazard` allows that the hazard falls there, so its `age_upper` is often infinite. With
+        `tail="constant"` it assumes that it does not.
 
         Args:
             newdata: The covariates.

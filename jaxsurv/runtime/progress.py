@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 _PATIENCE = 2.0  # seconds
 
@@ -16,7 +17,7 @@ def on_terminal() -> bool:
 @contextmanager
 def progress(name: str, unit: str, total: int | None = None) -> Iterator[Callable[..., None]]:
     """Gives a function to call with each count of work done. The bar appears only after a while."""
-    began, done, bars = time.monotonic(), 0, []
+    began, done, bars = time.monotonic(), 0, list[Any]()
 
     def advance(count: int = 1) -> None:
         nonlocal done

@@ -60,7 +60,7 @@ class Contours:
         return float(np.sqrt(2 * np.maximum(self._follow(function, np.inf, value)[1], 0)))
 
     def _follow(self, function: Function, goal: float, aim: float | None) -> tuple[float, float]:
-        """The function and the fall of the log-likelihood, where the fall is the `goal` or else the function the `aim`."""
+        """The function and the log-likelihood's fall, where the fall is the `goal` or else the function the `aim`."""
         place, bend, pull = np.zeros(len(self.root)), np.zeros(self.root.shape), 0.0
         with np.errstate(all="ignore"):
             (fall, gradient, hessian), (value, slope) = self._fall(place), self._slope(function, place)
@@ -69,7 +69,8 @@ class Contours:
                 step, pull = self._step(
                     place, gradient, hessian, pull * bend, slope, goal - fall, None if aim is None else aim - value
                 )
-                if np.abs(step @ hessian @ step) < _CLOSE and np.abs(slope @ step) < 0.02 * max(error, value - centre):
+                tolerance = 0.02 * np.maximum(error, value - centre)
+                if np.abs(step @ hessian @ step) < _CLOSE and np.abs(slope @ step) < tolerance:
                     return value + slope @ step, fall + step @ (gradient + hessian @ step / 2)
                 step *= min(1, radius / np.linalg.norm(step))
                 for _ in range(30):

@@ -39,7 +39,7 @@ def tightened(ages: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 
 def monotone_limits(limits_of: Callable[[Query], np.ndarray], query: Query, grid: np.ndarray | None) -> np.ndarray:
-    """The two limits at the query's ages, tightened by those on a `grid`, so that they do not depend on what else is asked."""
+    """The limits at the query's ages, tightened by those on a `grid`, so they do not depend on what else is asked."""
     limits = limits_of(query)
     wide = np.flatnonzero((limits[1] > _WIDE * limits[0]).any(axis=1))
     if grid is not None and len(wide):

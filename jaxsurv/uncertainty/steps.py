@@ -69,7 +69,8 @@ class StepBand:
             low, high = np.full((2, len(some.x), len(goals)), -1), np.full((2, len(some.x), len(goals)), len(ages))
             while (is_open := high - low > 1).any():  # the limits rise, so each round narrows the ages that are left
                 spans = np.unique(np.c_[low[is_open] + 1, high[is_open] - 1], axis=0)
-                tried = np.unique(np.linspace(*spans.T, min(_FAN, np.diff(spans).max() + 1)).round().astype(int))
+                fan = np.linspace(spans[:, 0], spans[:, 1], min(_FAN, np.diff(spans).max() + 1))
+                tried = np.unique(fan.round().astype(int))
                 reached = self.limits(replace(some, points=just_after[tried]), level, False)[::-1, :, :, None] >= goals
                 high = np.minimum(high, np.where(reached, tried[:, None], len(ages)).min(axis=2))
                 low = np.maximum(low, np.where(tried[:, None] < high[:, :, None], tried[:, None], -1).max(axis=2))

@@ -8,10 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsurv import core
-from jaxsurv.core.aft import mixture_model as mixture
 from jaxsurv.core.aft.mixture_table import suits_table, tabulated_log_likelihood
-from jaxsurv.core.fitting.approach import approach
-from jaxsurv.core.fitting.newton import Derivatives
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -28,7 +25,8 @@ def test_the_table_gives_the_likelihood_and_its_gradient():
     model, rows = core.MixtureAFT(scale_columns=1, has_offset=True), fleet()
     params = np.r_[-0.2, 0.3, -0.3, 0.05, 0.03 * np.random.default_rng(1).normal(size=model.shape_size)]
     exact = jax.jit(lambda at, rows: model.derivatives(at, model.prepare(rows))[:2])
-    tabulated = jax.jit(jax.value_and_grad(lambda at, rows: tabulated_log_likelihood(model, at, model.prepare(rows))))
+    whole = model._on(rows.x)
+    tabulated = jax.jit(jax.value_and_grad(lambda at, rows: tabulated_log_likelihood(whole, at, whole.prepare(rows))))
     (value, gradient), (true_value, true_gradient) = tabulated(params, rows), exact(params, rows)
     assert_allclose(value, true_value, rtol=0, atol=1e-3)
     assert_allclose(gradient, true_gradient, rtol=0, atol=1e-4 * np.abs(true_gradient).max())
@@ -42,53 +40,12 @@ def test_the_table_gives_the_likelihood_and_its_gradient():
 
 def test_intervals_few_rows_and_narrow_components_keep_the_exact_likelihood():
     def suits(model, rows):
-        return suits_table(model, jax.eval_shape(model.prepare, rows))
+        return suits_table(model._on(rows.x), jax.eval_shape(model.prepare, rows))
 
     assert suits(core.MixtureAFT(), fleet())
     assert not suits(core.MixtureAFT(), replace(fleet(), intervals=True))
     assert not suits(core.MixtureAFT(), fleet(100))
     assert not suits(core.MixtureAFT(basis_sd=0.1), fleet())
-
-
-def test_a_path_neared_in_single_precision_ends_at_the_exact_maxima(monkeypatch):
-    monkeypatch.setattr(mixture, "_MANY_ROWS", 0)
-    model, rows, penalties = core.MixtureAFT(), replace(fleet(2000), entry=None), 2000 * np.exp([2.0, 1, 0, -1])
-    path = jax.jit(lambda: core.penalty_path.__wrapped__(model, rows, penalties))()
-    assert (path.status == core.Status.CONVERGED).all()
-    assert path.steps[1:].max() <= 2
-    exact = jax.jit(lambda at: model.derivatives(at, model.prepare(rows)))
-    for params, penalty, loglik in zip(path.params, penalties, path.loglik, strict=True):
-        _, gradient, hessian = exact(params).plus(-penalty, model.roughness(params))
-        assert np.abs(np.linalg.solve(hessian, gradient)).max() < 1e-6
-        assert_allclose(loglik, exact(params).value, rtol=1e-10)
-
-
-def test_single_precision_chunks_are_added_up_in_double(monkeypatch):
-    monkeypatch.setattr(mixture, "_MANY_ROWS", 0)
-    model, rows = core.MixtureAFT(), replace(fleet(4096), entry=None)
-    params, is_first = model.start(rows), np.arange(4096) < 2048
-    sketch = jax.jit(lambda weights: model.sketch(model.prepare(replace(rows, weights=weights)))(params).value)
-    heavy, light = 1e9 * is_first, 1.0 * ~is_first
-    assert_allclose(sketch(heavy + light) - sketch(heavy), sketch(light), rtol=1e-5)
-
-
-def hyperbola(x):
-    """Newton's method converges on it from less than 1 away."""
-    root = jax.numpy.sqrt(1 + x @ x)
-    return Derivatives(root, x / root, jax.numpy.eye(1) / root**3)
-
-
-@pytest.mark.parametrize(("start", "bend"), [(0.5, 0.0), (3.0, 0.0), (0.5, -4.0)])
-def test_an_approach_survives_a_far_start_and_a_wrong_bend(start, bend):
-    start = np.array([start])
-    point, miss = approach(hyperbola, start, hyperbola(start), np.array([bend]))
-    assert abs(point[0]) < 1e-3
-    assert_allclose(miss, start**3, atol=1e-3)  # Newton's step goes to minus the cube
-
-
-def test_an_approach_stays_where_it_is_if_its_derivatives_fail():
-    start, unknown = np.array([0.5]), Derivatives(np.array(np.inf), np.zeros(1), np.eye(1))
-    assert approach(lambda x: hyperbola(x).times(np.nan), start, unknown, np.ones(1)) == (0.5, 0)
 
 
 def test_turnbull_on_many_positions_meets_the_condition_for_a_maximum():

@@ -1,29 +1,25 @@
 """The cache of compiled programs never gives a wrong answer, and never stands in the way."""
 
-import functools
 import os
 import shutil
 import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
-import numpyro.distributions as dist
 import pytest
-from jaxsurv.runtime.fingerprints import fingerprint
 from samples import compilations, units
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv.bayes.priors import Priors, pack_normals, unpack_normals
 from jaxsurv.core.special import safe_log
-from jaxsurv.runtime import executables, fingerprints, programs, store
+from jaxsurv.runtime import programs, store
 from jaxsurv.runtime.compiling import compiled, jit
 from jaxsurv.runtime.store import Store
 
@@ -36,7 +32,7 @@ jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: eve
 import jaxsurv as js
 fit = js.parametric_aft("Surv(time, status) ~ age", js.datasets.load("lung"))
 assert before.items() <= jax.config.values.items()
-print(fit.coef.to_numpy().tobytes().hex(), any("compile" in event for event in events))
+print(fit.coef.to_numpy().tobytes().hex(), any("backend_compile" in event for event in events))
 """
 
 
@@ -71,7 +67,7 @@ def test_a_program_is_compiled_once_for_each_shape_and_type(folder):
     assert compiles((1.0, 2.0, 3.0)) and compiles(np.float32([1, 2])) and len(entries(folder)) == 3
 
 
-def test_processes_share_one_cache_and_a_later_one_traces_nothing(tmp_path):
+def test_processes_share_one_cache_and_a_later_one_compiles_nothing(tmp_path):
     def process(_):
         done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=tmp_path, capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")
@@ -79,7 +75,6 @@ def test_processes_share_one_cache_and_a_later_one_traces_nothing(tmp_path):
 
     with ThreadPoolExecutor(2) as threads:
         first, second = threads.map(process, range(2))
-    # The solver calls LAPACK, which nothing else in the last process has linked.
     assert process(2) == [first[0], "False"] and second[0] == first[0] and "True" in (first[1], second[1])
 
 
@@ -110,7 +105,7 @@ def test_a_damaged_entry_is_replaced_without_being_loaded(folder, monkeypatch, d
     entry.write_bytes(damage(entry.read_bytes()))
     loaded = []
     with monkeypatch.context() as patch:
-        patch.setattr(executables, "_load", loaded.append)
+        patch.setattr("jax.experimental.serialize_executable.deserialize_and_load", lambda *args: loaded.append(args))
         assert compiles() and not loaded
     assert not compiles()
 
@@ -195,9 +190,9 @@ def test_a_relative_cache_home_is_ignored(tmp_path, monkeypatch):
     [
         lambda patch: patch.setattr(jax, "__version__", "9"),
         lambda patch: patch.setattr(jaxlib, "__version__", "9"),
-        lambda patch: patch.setattr(fingerprints, "_processor", lambda: "another"),
+        lambda patch: patch.setattr(programs, "_processor", lambda: "another"),
         lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false"),
-        lambda patch: patch.setitem(programs._DRAFT, "xla_backend_optimization_level", 1),
+        lambda patch: patch.setitem(programs.CPU_OPTIONS, "xla_cpu_prefer_vector_width", 256),
     ],
 )
 def test_other_versions_processors_flags_and_options_have_other_entries(folder, monkeypatch, change):
@@ -207,58 +202,20 @@ def test_other_versions_processors_flags_and_options_have_other_entries(folder, 
 
 
 def test_jaxs_settings_are_in_the_key():
-    compiles()
-    with jax.default_matmul_precision("bfloat16"):
-        assert compiles()
     assert jit(safe_log)(np.ones(2)).dtype == np.float32 and compiled(safe_log)(np.ones(2)).dtype == np.float64
 
 
-def test_the_source_is_in_the_key_and_an_edit_after_import_stops_the_cache(tmp_path, monkeypatch):
-    source, keys = tmp_path / "package" / "module.py", []
-    source.parent.mkdir()
-    monkeypatch.setattr(fingerprints, "_PACKAGE", source.parent)
-    monkeypatch.setattr(fingerprints, "_source", fingerprints._source.__wrapped__)
-    for text in ("a = 1", "a = 2", "a = 1"):
-        source.write_text(text)
-        monkeypatch.setattr(fingerprints, "_FILES_AT_IMPORT", fingerprints._files())
-        keys.append(fingerprint(safe_log))
-    assert keys[0] == keys[2] != keys[1]
-    source.write_text("a = 10")
-    assert fingerprint(safe_log) is None
-
-
-def test_every_static_value_is_in_the_key():
-    rows = core.Rows(*np.ones((4, 3)))
-    values = [1, 1.0, True, "1", (1,), [1], None, np.float32(1), 0.1, np.nextafter(0.1, 1), core.cox, core.maximize]
-    trees = [rows, replace(rows, intervals=False), replace(rows, entry=rows.lower), {"a": 1}, {"b": 1}]
-    trees += [core.ParametricAFT(), core.ParametricAFT("lognormal"), core.ParametricAFT(scale_columns=1)]
-    keys = {fingerprint(value) for value in [*values, *map(jax.tree.structure, trees)]}
-    assert None not in keys and len(keys) == len(values) + len(trees)
+def test_the_key_follows_the_code_that_runs(folder):
+    for factor in (2.0, 3.0, 2.0):
+        programs.forget()
+        assert compiled(lambda x, factor=factor: factor * x)(np.ones(1)) == factor
+    assert len(entries(folder)) == 2
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Heir(core.ParametricAFT):
     pass
-
-
-def test_priors_have_a_key_only_in_a_fixed_order():
-    """NumPyro takes the order of a distribution's leaves from a set, so loc and scale can change places."""
-    priors = Priors(coef=dist.Normal(1.0, 2.0))
-    for prior in (priors.coef, priors.log_lambda):
-        assert fingerprint(jax.tree.structure([prior])) is None
-        assert fingerprint(jax.tree.structure(pack_normals([prior])))
-    assert jax.tree.leaves(pack_normals(priors.coef)) == [1, 2]
-    assert unpack_normals(pack_normals(priors.coef)).log_prob(0.3) == priors.coef.log_prob(0.3)
-    assert fingerprint(jax.tree.structure(pack_normals([dist.Cauchy(0.0, 1.0)]))) is None
-
-
-def test_a_users_code_has_no_key(monkeypatch):
-    look_alike = functools.wraps(safe_log)(lambda x: x)
-    for value in (compiles, lambda x: x, look_alike, functools.partial(safe_log), jax.tree.structure(Heir()), object()):
-        assert fingerprint(safe_log, (value,)) is None
-    monkeypatch.setitem(core.FAMILIES, "weibull", replace(core.FAMILIES["weibull"], log_density=look_alike))
-    assert fingerprint(core.ParametricAFT()) is None
 
 
 @pytest.mark.parametrize(

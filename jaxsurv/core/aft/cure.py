@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
-from jaxsurv.core.backend import xp
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.likelihood import Lifetime
 from jaxsurv.core.regression.chain import RowDerivatives
 from jaxsurv.core.regression.engine import Kernel

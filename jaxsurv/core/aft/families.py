@@ -7,10 +7,9 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxsurv.core.aft.location_scale import LogTimes, Span, log_time_moments, unstacked
-from jaxsurv.core.backend import on_tiles, xp
+from jaxsurv.core.backend import Array, on_tiles, xp
 from jaxsurv.core.likelihood import log_between
 from jaxsurv.core.regression.chain import RowDerivatives
 from jaxsurv.core.regression.engine import Kernel

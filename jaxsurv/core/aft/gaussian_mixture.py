@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxsurv.core.backend import is_on_host, on_tiles, select, xp
+from jaxsurv.core.backend import Array, is_on_host, on_tiles, select, xp
 from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp, mills_ratio, normal_log_density, normal_log_survival
 
 _STRIP = 16  # the errors that share one copy of the log-weights in a tile

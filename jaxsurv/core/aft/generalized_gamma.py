@@ -8,10 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxsurv.core.aft.families import AcceleratedLifetime
-from jaxsurv.core.backend import is_on_host, on_tiles, xp
+from jaxsurv.core.backend import Array, is_on_host, on_tiles, xp
 from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)

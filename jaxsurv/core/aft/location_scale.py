@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
 
-from jaxsurv.core.backend import xp
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.likelihood import as_points
 from jaxsurv.core.regression.chain import RowDerivatives
 from jaxsurv.core.rows import Rows

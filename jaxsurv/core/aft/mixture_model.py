@@ -9,12 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxsurv.core.aft.families import AcceleratedLifetime
 from jaxsurv.core.aft.gaussian_mixture import GaussianMixture, Tilt, tilt
 from jaxsurv.core.aft.location_scale import LogTimes, Span, log_time_moments, unstacked
-from jaxsurv.core.backend import on_tiles, xp
+from jaxsurv.core.backend import Array, on_tiles, xp
 from jaxsurv.core.fitting.newton import Derivatives, Newton, quadratic
 from jaxsurv.core.fitting.selection import DIFFERENCES_PRIOR, PenaltyPrior
 from jaxsurv.core.regression.chain import Levels, RowDerivatives

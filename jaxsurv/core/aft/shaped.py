@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxsurv.core.aft.generalized_gamma import GammaError, GammaLifetime
 from jaxsurv.core.aft.location_scale import log_time_moments, stacked, unstacked
-from jaxsurv.core.backend import on_tiles, xp
+from jaxsurv.core.backend import Array, on_tiles, xp
 from jaxsurv.core.likelihood import Lifetime, log_likelihood
 from jaxsurv.core.regression.chain import RowDerivatives
 from jaxsurv.core.regression.engine import Kernel

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.nonparametric.risk_sets import RiskSets, event_counts
+from jaxsurv.core.risk_sets import RiskSets, event_counts
 
 
 def cause_counts(sets: RiskSets, cause: Array, weights: Array, causes: int) -> tuple[Array, Array]:

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
 
-from jaxsurv.core.backend import is_on_host, while_loop, xp
+from jaxsurv.core.backend import Array, is_on_host, while_loop, xp
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status
 
 _NEAR = 3e-3  # after a Newton step that gains less, the next is negligible

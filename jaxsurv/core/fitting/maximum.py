@@ -3,10 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
-from jaxsurv.core.backend import cond, is_on_host, linalg, scan, select, xp
-from jaxsurv.core.fitting.approach import approach
+from jaxsurv.core.backend import Array, cond, is_on_host, linalg, scan, select, xp
 from jaxsurv.core.fitting.model import Model, penalty_of, roughness_of
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status, restrict
 from jaxsurv.core.rows import Rows
@@ -74,17 +72,8 @@ def solve(model: Model, data: Any, penalty: Array | float, start: Array) -> Solu
     penalty = xp.asarray(penalty, start.dtype)
     if not len(start):  # Cox's model without covariates
         at_start, zero = _objective(start, model, data, penalty), 0 * penalty
-        return Solution(
-            start,
-            -at_start.value,
-            at_start,
-            start > 0,
-            at_start.hessian,
-            zero,
-            zero,
-            zero,
-            zero + int(Status.CONVERGED),
-        )
+        status, hessian = zero + int(Status.CONVERGED), at_start.hessian
+        return Solution(start, -at_start.value, at_start, start > 0, hessian, zero, zero, zero, status)
     state = Newton(_objective).run(start, model, data, penalty, lower=model.lower_bounds(start))
     return _solution(model, state, penalty)
 
@@ -92,26 +81,21 @@ def solve(model: Model, data: Any, penalty: Array | float, start: Array) -> Solu
 def solve_path(model: Model, data: Any, penalties: Array, start: Array) -> Solution:
     """`penalty_path` on rows that are prepared already."""
     solver, lower = Newton(_objective), model.lower_bounds(start)
-    fresh, sketch = solver.init_state(start), model.sketch(data) if lower is None else None
-
-    def run(params: Array, known: Derivatives, penalty: Array, bend: Array) -> tuple[State, Array]:
-        if sketch is not None:
-            params, bend = approach(lambda at: penalty_of(model, at, penalty).plus(-1, sketch(at)), params, known, bend)
-            known = fresh.derivatives
-        return solver.run(params, model, data, penalty, lower=lower, known=known), bend
+    fresh = solver.init_state(start)
 
     def fit(carry: Any, penalty: Array) -> tuple[Any, Solution]:
-        params, known, previous, bend = carry
+        params, known, previous = carry
         # Taking off nearly all of a penalty would leave mostly round-off, so a long fall starts afresh.
         known = select(
             previous < 100 * penalty, known.plus(penalty - previous, roughness_of(model, params)), fresh.derivatives
         )
-        state, bend = cond(xp.isnan(penalty), lambda: (fresh, bend), lambda: run(params, known, penalty, bend))
-        carry = select(state.status == int(Status.CONVERGED), (state.params, state.derivatives, penalty, bend), carry)
+        state = cond(
+            xp.isnan(penalty), lambda: fresh, lambda: solver.run(params, model, data, penalty, lower=lower, known=known)
+        )
+        carry = select(state.status == int(Status.CONVERGED), (state.params, state.derivatives, penalty), carry)
         return carry, _solution(model, state, penalty)
 
-    first = (start, fresh.derivatives, xp.asarray(xp.inf, start.dtype), xp.zeros_like(start))
-    return scan(fit, first, penalties.astype(start.dtype))
+    return scan(fit, (start, fresh.derivatives, xp.asarray(xp.inf, start.dtype)), penalties.astype(start.dtype))
 
 
 @jax.jit

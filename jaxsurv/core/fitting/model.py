@@ -1,12 +1,9 @@
 """What a likelihood model provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
-from jaxsurv.core.backend import xp
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.fitting.newton import Derivatives, autodiff
 from jaxsurv.core.likelihood import Lifetime
 from jaxsurv.core.rows import Rows, sum_chunks
@@ -34,10 +31,6 @@ class Model(ABC):
     def prepare(self, rows: Rows) -> Any:
         """Do once the work on the rows that does not depend on the parameters."""
         return rows
-
-    def sketch(self, data: Any) -> Callable[[Array], Derivatives] | None:
-        """A quicker, less precise `derivatives` on these rows, if there is one. A path nears each maximum with it."""
-        return None
 
     def roughness(self, params: Array) -> Any:
         """What the penalty multiplies: a scalar, or its `Derivatives` to spare autodiff the work."""

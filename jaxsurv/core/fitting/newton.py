@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxsurv.core.backend import cho_solve, cholesky, cond, is_on_host, pad, select, while_loop, xp
+from jaxsurv.core.backend import Array, cho_solve, cholesky, cond, is_on_host, pad, select, while_loop, xp
 
 
 class Derivatives(NamedTuple):

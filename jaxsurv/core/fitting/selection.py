@@ -3,9 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
-from jaxsurv.core.backend import xp
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.fitting.maximum import Solution, penalty_path
 from jaxsurv.core.fitting.newton import Status
 from jaxsurv.core.rows import Rows, take

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxsurv.core.backend import xp
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.fitting.maximum import maximize
 from jaxsurv.core.fitting.newton import Status
-from jaxsurv.core.nonparametric.risk_sets import RiskSets, event_counts, risk_sets
+from jaxsurv.core.risk_sets import RiskSets, event_counts, risk_sets
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.splines.bspline import BSpline
 from jaxsurv.core.splines.spline_model import SplineHazard

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.nonparametric.kernels import partial_moment
-from jaxsurv.core.nonparametric.risk_sets import event_counts, nelson_aalen, risk_sets
+from jaxsurv.core.risk_sets import event_counts, nelson_aalen, risk_sets
 from jaxsurv.core.rows import sum_chunks
 
 

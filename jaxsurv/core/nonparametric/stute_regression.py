@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxsurv.core.nonparametric.risk_sets import RiskSets, event_counts, kaplan_meier
+from jaxsurv.core.risk_sets import RiskSets, event_counts, kaplan_meier
 
 
 def stute_weights(sets: RiskSets, weights: Array) -> Array:

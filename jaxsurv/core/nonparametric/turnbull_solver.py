@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.core.nonparametric.laplacian import LARGE, Edges, Quadratic, best_jumps
-from jaxsurv.core.nonparametric.risk_sets import sum_ranges
+from jaxsurv.core.risk_sets import sum_ranges
 from jaxsurv.core.special import log1mexp
 
 _KEPT = 0.02

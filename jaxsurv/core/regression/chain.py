@@ -6,9 +6,7 @@ Per-row arrays have the axes (nodes, rows). There is one node, unless a frailty 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from jax import Array
-
-from jaxsurv.core.backend import xp
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.fitting.newton import Derivatives
 
 

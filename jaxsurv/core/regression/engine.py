@@ -7,9 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxsurv.core.backend import is_on_host, linalg, pad, xp
+from jaxsurv.core.backend import Array, is_on_host, linalg, pad, xp
 from jaxsurv.core.fitting.model import Model
 from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.likelihood import Lifetime
@@ -205,7 +204,7 @@ class Regression(LinearModel):
 
     def row_derivatives(self, params: Array, levels: Levels | None, block: Block, shifts: Any = None) -> RowDerivatives:
         """`shifts` of shape (nodes, rows) are added to the first predictor."""
-        layout, values = self.layout, None if levels is None else levels.values
+        layout, values = self.layout, levels.values if levels else ()
         first, *others = (each[None] for each in self.block_predictors(params, block))
         if shifts is not None:
             first, others = first + shifts, [xp.broadcast_to(each, shifts.shape) for each in others]

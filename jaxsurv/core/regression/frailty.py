@@ -4,9 +4,8 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxsurv.core.backend import xp
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.regression.layout import dot
 from jaxsurv.core.special import log1mexp, log_sum_exp, safe_log
 

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from jax import Array
-
-from jaxsurv.core.backend import is_on_host, xp
+from jaxsurv.core.backend import Array, is_on_host, xp
 from jaxsurv.core.fitting.model import Model
 from jaxsurv.core.fitting.newton import Derivatives, quadratic
 from jaxsurv.core.regression.frailty import GroupEffects

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.sparse
-from jax import Array
 
-from jaxsurv.core.backend import constant, is_on_host, reverse_cumsum, sum_by, xp
+from jaxsurv.core.backend import Array, constant, is_on_host, reverse_cumsum, sum_by, xp
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State
-from jaxsurv.core.nonparametric.risk_sets import RiskSets, sum_at_risk
+from jaxsurv.core.risk_sets import RiskSets, sum_at_risk
 
 _SHIFT = 10
 
@@ -107,7 +106,7 @@ class PartialLikelihood:
         return self.of_log_risk(self.log_risk(coef), emphasis)
 
     def while_at_risk(self, by_total: Array, by_failing: Array) -> Array:
-        """For each row, `by_total` summed over its positions at risk, and `by_failing` at its event. Positions are last."""
+        """For each row, `by_total` summed while it is at risk, and `by_failing` at its event. Positions are last."""
         sets, passed = self.sets, xp.cumsum(by_total, axis=-1)
         passed = xp.concatenate([xp.zeros_like(passed[..., :1]), passed], axis=-1)
         own = by_failing[..., sets.stop]
@@ -115,12 +114,12 @@ class PartialLikelihood:
         return passed[..., sets.stop + 1] - passed[..., sets.start] + own
 
     def expected(self, log_risk: Array, sums: Denominators, emphasis: Array | float = 1.0) -> Array:
-        """The events that one unit of each row is expected to have. Efron's rule spares a tied event some of its jump."""
+        """The expected events of one unit of each row. Efron's rule spares a tied event some of its jump."""
         events = emphasis * self.events / sums.total
         return xp.exp(log_risk) * self.while_at_risk(events * sums.inverse, events * sums.slope)
 
     def moments(self, log_risk: Array) -> tuple[Array, Any]:
-        """The sums of risk times x over those at risk, and under Efron's rule over those who fail; shape (p, positions)."""
+        """The sums of risk times x over those at risk and, for Efron's rule, those who fail: (p, positions)."""
         sets, risk, size = self.sets, self.weights * xp.exp(log_risk), len(self.sets.times)
 
         def at(position: Array, values: Array) -> Array:

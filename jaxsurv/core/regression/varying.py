@@ -4,9 +4,8 @@ The logarithms of those factors are a random walk along the coefficients, less i
 """
 
 import numpy as np
-from jax import Array
 
-from jaxsurv.core.backend import pad, xp
+from jaxsurv.core.backend import Array, pad, xp
 from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.regression.chain import Levels, RowDerivatives
 from jaxsurv.core.regression.layout import WALK_TERMS

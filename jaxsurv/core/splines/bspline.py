@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxsurv.core.backend import gather, is_on_host, xp
+from jaxsurv.core.backend import Array, gather, is_on_host, xp
 
 
 @jax.tree_util.register_dataclass

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jax import Array
 
-from jaxsurv.core.backend import sum_by, xp
+from jaxsurv.core.backend import Array, sum_by, xp
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import log_sum_exp, safe_log
 from jaxsurv.core.splines.bspline import BSpline

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxsurv.core.backend import constant, gather, is_on_host, pad, reverse_cumsum, xp
+from jaxsurv.core.backend import Array, constant, gather, is_on_host, pad, reverse_cumsum, xp
 from jaxsurv.core.fitting.selection import WALK_PRIOR, PenaltyPrior
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import log1mexp, safe_log

@@ -6,9 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
-from jax import Array
 
-from jaxsurv.core.backend import constant, xp
+from jaxsurv.core.backend import Array, constant, xp
 from jaxsurv.core.fitting.newton import Derivatives, quadratic
 from jaxsurv.core.fitting.selection import DIFFERENCES_PRIOR, PenaltyPrior
 from jaxsurv.core.likelihood import as_points

@@ -16,7 +16,7 @@ def log_rank_test(sample: Sample) -> Outcome:
     if sample.clusters is None and not sample.bounded.any():
         sets = stratified_sets(sample.entry, sample.lower, sample.failed, sample.covariates.stratum(sample.x))
         statistic, rank = on_host()(core.log_rank)(sets, split_weights(sample))  # type: ignore[arg-type]
-        return Outcome(statistic, int(rank), chdtrc(rank, statistic) if rank else np.nan, "chi-square")
+        return Outcome(float(statistic), int(rank), chdtrc(rank, statistic) if rank else np.nan, "chi-square")
 
     scores = np.zeros((len(sample.x), int(sample.x[:, 0].max()) + 1))
     for rows in strata_rows(sample):

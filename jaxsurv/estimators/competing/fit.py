@@ -80,7 +80,7 @@ def competing_risks(
     _require_compatible(sample, chosen)
     if sample.covariates.groups and sample.is_coupled:
         raise DataError(
-            "With intervals or unknown causes the causes are fitted together, and that takes no frailty(). Write cluster()."
+            "With intervals or unknown causes the causes are fitted together, without frailty(). Write cluster()."
         )
 
     fits, notes = [], _few_events(sample)

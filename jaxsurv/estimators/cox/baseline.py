@@ -152,7 +152,7 @@ class Baseline:
 
     @on_host()
     def influence(self, member: np.ndarray, count: int) -> np.ndarray:
-        """How the estimate follows the weights of each of `count` sets of rows; then the priors' share of the errors."""
+        """How the estimate follows the weights of `count` sets of rows; then the priors' share of the errors."""
         partial, regression, optimum, width = (
             self.likelihood,
             self.regression,

@@ -96,7 +96,7 @@ def _require_maximum(problem: Problem, optimum: Optimum, reason: str) -> None:
         names = [name for name, flat in zip(sample.covariates.strata_names, is_flat, strict=False) if flat]
         where = f" in the stratum {first_few(names)}" if names else ""
         raise ConvergenceError(
-            f"The likelihood has no maximum{where} ({reason or 'it is flat where the solver stopped'}). The likely cause "
-            "is that no unit is seen to survive the ages at which others fail, or that there are too few events for "
-            "the knots. Use a penalty or fewer knots; turnbull shows what the data do say."
+            f"The likelihood has no maximum{where} ({reason or 'it is flat where the solver stopped'}). The likely "
+            "cause is that no unit is seen to survive the ages at which others fail, or that there are too few events "
+            "for the knots. Use a penalty or fewer knots; turnbull shows what the data do say."
         )

@@ -37,7 +37,8 @@ def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
         if any(column in by_term[term] for term in covariates.varying):
             for value in [versus + 1] if is_curve else values[1:]:
                 label = f"{ratio}, {column} {'+1' if is_curve else f'{value} vs {versus}'}"
-                table = _over_time(parts, *(typical.assign(**{column: [each]}) for each in (value, versus)), level)
+                first, second = (typical.assign(**{column: [each]}) for each in (value, versus))
+                table = _over_time(parts, first, second, level)
                 shown.append(Panel(table, True, regression.sample.time_name, label))
             continue
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # the label says what is held
@@ -97,7 +98,8 @@ def life_stress_plot(parts: Parts, ax: Any, newdata: Any, shares: Any, level: fl
     bands = parts.band(query, level, False) if level else parts.predict(query)[None]
 
     # The rows keep only their encoded stress, which is turned back along a column that follows it.
-    grid = np.linspace(*covariates.ranges[column], 2001)
+    low, high = covariates.ranges[column]
+    grid = np.linspace(low, high, 2001)
     x = covariates.encode(row.iloc[np.zeros(len(grid), int)].assign(**{column: grid}))
     signs = np.sign(np.diff(x, axis=0)).mean(axis=0)
     at, some = int(np.abs(signs).argmax()), slice(None, None, 1 + len(sample.x) // _MOST_POINTS)

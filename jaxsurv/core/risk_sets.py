@@ -5,9 +5,7 @@ Sorting is apart from weighting: one `RiskSets` serves every bootstrap draw.
 
 from typing import NamedTuple
 
-from jax import Array
-
-from jaxsurv.core.backend import reverse_cumsum, sum_by, xp
+from jaxsurv.core.backend import Array, reverse_cumsum, sum_by, xp
 
 
 class RiskSets(NamedTuple):
