@@ -149,9 +149,10 @@ def _truncated(response: Response, faults: Faults) -> Response:
             "a unit had to fail to be in the data, so correct or remove such rows."
         )
     if (censored := ~failed & np.isfinite(limit) & ~late).any():
-        warn(
+        faults.add(
             f"The unit is censored in {name_rows(response.labels[censored])}, yet truncated_at says that it failed by "
-            "then, and so it is counted. If units that did not fail are in the data, leave truncated_at out."
+            "then. If units that did not fail are in the data, leave truncated_at out. If it did fail, write an "
+            "Interval that ends at that age."
         )
     truncation = np.maximum(response.truncation, response.lower)
     return replace(response, upper=np.minimum(response.upper, truncation), truncation=truncation)

@@ -186,7 +186,7 @@ class QuadratureSolver(FrailtySolver):
             multiples = self.multiples[batch.groups]
             value += multiples @ logs
             if not np.isfinite(value):
-                return Derivatives(np.float64(np.nan), params, variance)  # type: ignore[arg-type]
+                return Derivatives(np.float64(np.nan), params, variance)
             for stratum, block, member, rows in pieces:
                 own = block.weights * (multiples * weights)[:, member]
                 totals[stratum].append(model.total(rows, levels[stratum], block, own))
@@ -197,7 +197,7 @@ class QuadratureSolver(FrailtySolver):
         _, gradient, hessian = add_up(
             [model.to_params(add_up(own), levels[at], at) for at, own in enumerate(totals) if own]
         )
-        return Derivatives(value, gradient, hessian + variance)  # type: ignore[arg-type]
+        return Derivatives(value, gradient, hessian + variance)
 
     @on_host()
     def posterior(self, model: Regression, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

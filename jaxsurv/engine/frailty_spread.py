@@ -65,8 +65,7 @@ def search(
 
     A rough search only brackets the best. The solver is left there.
     """
-    with on_host():
-        unit = float(1 / model.prior_units(start)[0]) if len(start) else 1.0
+    unit = _unit(model, start)
     noise = unit**2 * solver.groups / max(solver.problem.events, 1)
     low, high = (np.log((unit * sd) ** 2 + noise) for sd in (_LEAST, _MOST))
     fits: dict[float, tuple[float, Any]] = {}
@@ -94,6 +93,12 @@ def search(
         add(low)
     solver.move_to(float(profile.sds[best]))
     return profile._replace(at_zero=fits.get(low, (np.nan,))[0]), [fits[at][1] for at in places], best
+
+
+@on_host()
+def _unit(model: Any, params: np.ndarray) -> float:
+    """That of the standard deviation: 1 in log hazard, or an AFT model's scale."""
+    return float(1 / model.prior_units(params)[0]) if len(params) else 1.0
 
 
 def _wanted(profile: SdProfile, low: float, high: float, step: float, span: float, is_rough: bool) -> list[float]:
@@ -126,10 +131,11 @@ def with_frailty(
 ) -> tuple[Optimum, np.ndarray]:
     """The optimum with the standard deviation and the latent errors of `GroupEffects` as further parameters.
 
-    Also what averaging over the standard deviation, under a flat prior, adds to the covariance of the first two.
+    Also what averaging over the standard deviation, under `SD_PRIOR`, adds to the covariance of the first two.
     """
     sds, roots = profile.curve()
-    weights = np.exp(-(roots**2) / 2) * np.gradient(sds)
+    (shape, rate), own = SD_PRIOR, sds / _unit(optimum.model, optimum.estimate)
+    weights = own ** (shape - 1) * np.exp(-rate * own - roots**2 / 2) * np.gradient(sds)
     weights, size, unit_weight = weights / weights.sum(), len(optimum.estimate), optimum.unit_weight
     shares = np.array(
         [np.interp(profile.place(sds), profile.place(profile.sds), row) for row in np.eye(len(solutions))]
@@ -146,9 +152,9 @@ def with_frailty(
     slopes = np.insert(slopes, size, 0, axis=1) / variance[:, None]
     shared = slopes.shape[1] - size - 1
     estimate = np.r_[optimum.estimate, sd, np.zeros(shared)]
-    effects = GroupEffects(mean / variance, 1 / variance - 1 / solver.sd**2, slopes, estimate, sd, variance)  # type: ignore[arg-type]
+    effects = GroupEffects(mean / variance, 1 / variance - 1 / solver.sd**2, slopes, estimate, sd, variance)
     likely = np.interp((np.arange(16) + 0.5) / 16, np.cumsum(weights), sds)
-    held = effects._replace(information=np.maximum(effects.information, 0))  # type: ignore[arg-type]
+    held = effects._replace(information=np.maximum(effects.information, 0))
     errors = [v + ((v - held.shrinkage(sd)) * effects.score) ** 2 for v in map(held.shrinkage, likely)]
     effects = effects._replace(spread=np.sqrt(np.mean(errors, axis=0)))
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.data.cautions import levels_of
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.matrices import inverse, symmetric_eigen
@@ -13,7 +14,7 @@ from jaxsurv.errors import first_few
 from jaxsurv.runtime.compiling import on_host
 
 WEAK_SD = 3.0  # of the prior that holds such a direction, in log hazard or an AFT model's scales
-NO_CURE = "the cured share"
+NO_CURE, NO_SCALE = "the cured share", "the scale of the lifetimes"
 _UNBOUNDED = 100.0  # a standard error, in the same units
 
 
@@ -22,11 +23,18 @@ def unbounded_directions(
 ) -> tuple[np.ndarray, list[str]]:
     """The combinations of a predictor's parameters that the data do not bound, and their names."""
     rows, names = _unbounded_slopes(sample, scaling, model, params, precision, predictor)
-    if names or predictor != "cure" or not np.isfinite(precision).all():
+    layout, levels = model.layout, list[int]()
+    if predictor == "cure":
+        levels = [layout.params["cure"].start]
+    elif predictor == layout.names[0] and sample.truncation is not None:
+        has_level = isinstance(model.kernel, AgeingHazard)
+        levels = [0] if layout.intercepts else [layout.baseline_of(at).start for at in range(layout.strata * has_level)]
+    if not (levels and np.isfinite(precision).all()):
         return rows, names
-    intercept = np.eye(len(params))[[model.layout.params["cure"].start]]
-    is_wild = (intercept @ inverse(precision) @ intercept.T).item() * min(1, sample.row_weights.mean()) > _UNBOUNDED**2
-    return (intercept, [NO_CURE]) if is_wild else (rows, names)
+    wild = np.compress(np.diag(inverse(precision))[levels] * min(1, sample.row_weights.mean()) > _UNBOUNDED**2, levels)
+    if names or not len(wild):
+        return rows, names
+    return np.eye(len(params))[wild], [NO_CURE if predictor == "cure" else NO_SCALE]
 
 
 def _unbounded_slopes(
@@ -71,6 +79,12 @@ def _names(sample: Sample, columns: np.ndarray, rows: np.ndarray) -> list[str]:
 def weak_prior_note(names: list[str]) -> str:
     if names == [NO_CURE]:
         return "The data show no cured share: its estimate would be 0, and only a weak prior holds it. Leave out cure=."
+    if names == [NO_SCALE]:
+        return (
+            "These truncated data cannot fix the scale of the lifetimes: its estimate would be infinite, and only a "
+            "weak prior holds it. The early shape is estimated, but lives and shares failed are assumed. Add the units "
+            "that have not failed, as censored rows, in place of truncated_at=."
+        )
     return (
         f"The estimate for {first_few(names, 8)} would run away to infinity, so a weak normal prior holds it: its size "
         "and its far limit are assumed. The usual cause is a group without events, or a covariate that orders the "

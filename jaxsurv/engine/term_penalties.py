@@ -18,6 +18,7 @@ from jaxsurv.runtime.compiling import on_host
 _LOG_SDS = np.arange(-7.5, 4.01, 0.025)
 _ENOUGH = 1e-3  # a gain in the log marginal likelihood that is not worth another fit
 _MOST_ROUNDS = 40
+_MOST_ERRORS = 3  # how far from 0 a coordinate that the prior dominates may seem to be
 
 
 class Spectrum(NamedTuple):
@@ -40,8 +41,11 @@ class Spectrum(NamedTuple):
         spread = covariance @ root.T
         variances, vectors = symmetric_eigen(root @ spread)
         variances = variances.clip(1e-14 * sd**2)
-        held = np.minimum(variances, sd**2)  # where the likelihood curves the wrong way, it counts as flat
-        return cls(1 / held - 1 / sd**2, (root @ params) @ vectors / held, spread @ vectors / variances, sd)
+        estimates = (root @ params) @ vectors
+        # A likelihood that is flat or curves the wrong way would promise gains without end. It levels off, in truth.
+        least = np.minimum((estimates / sd / _MOST_ERRORS) ** 2, 1) / sd**2
+        information = np.maximum(1 / variances - 1 / sd**2, least)
+        return cls(information, estimates * (information + 1 / sd**2), spread @ vectors / variances, sd)
 
     def variances(self, sd: Any) -> np.ndarray:
         """The posterior variance of each coordinate, along a new last axis."""

@@ -17,6 +17,7 @@ from jaxsurv.estimators.regression import LIKELIHOOD_TAKES
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.likelihood import Likelihood
 
+TRUNCATED_TOO_EARLY = "Truncated data fix the scale only if the failures thin out before the truncation."
 _LABELS = {"log_scale": "log(scale)", "cure": "logit(cured)"}
 
 
@@ -82,7 +83,7 @@ def require_maximum(sample: Sample, optimum: Optimum, reason: str) -> None:
         f"The likelihood has no maximum ({reason or 'it is flat where the solver stopped'}). The likely cause is "
         f"that the data do not fix the location or the spread of the lifetimes{_where(sample, flat)}: too few distinct "
         "event times, intervals that all overlap, only left censoring, or entries too late to show the start of life. "
-        "turnbull shows what the data do say."
+        + (TRUNCATED_TOO_EARLY if sample.truncation is not None else "turnbull shows what the data do say.")
     )
 
 

@@ -20,7 +20,8 @@ def with_profile(parts: Parts) -> Parts:
 def limits_method(parts: Parts) -> str:
     """The method behind the limits, in words for the summary."""
     if parts.likelihood and needs_profile(parts.likelihood):
-        return "likelihood ratio, as failures are few; z and p_value are Wald's"
+        why = "few" if parts.sample.truncation is None else "truncated"
+        return f"likelihood ratio, as failures are {why}; z and p_value are Wald's"
     method = "Wald, from the sandwich" if parts.sample.robust else "Wald"
     return method + "; allowing for the choice of penalties" * bool(
         parts.regression and parts.regression.optimum.has_chosen_terms

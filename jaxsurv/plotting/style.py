@@ -61,11 +61,7 @@ def legend(ax: Axes, beside: bool = False) -> None:
 
 def log_axis(ax: Axes, which: str = "x") -> None:
     """Make an axis logarithmic, with ticks labelled as 0.2 and 20000."""
-    from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullLocator
-
-    class Plain(LogFormatter):
-        def __call__(self, x: float, pos: int | None = None) -> str:
-            return super().__call__(x, pos) and f"{x:g}"
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
     getattr(ax, f"set_{which}scale")("log", nonpositive="mask")
     axis = getattr(ax, f"{which}axis")
@@ -74,4 +70,5 @@ def log_axis(ax: Axes, which: str = "x") -> None:
         ticks = MaxNLocator(6) if high < 3 * low else LogLocator(subs=(1, 1.5, 2, 3, 5, 7))
         axis.set(major_locator=ticks, minor_locator=NullLocator(), major_formatter="{x:g}")
     else:
-        axis.set(major_formatter=Plain(), minor_formatter=Plain(minor_thresholds=(2, 0.6)))
+        labelled = LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
+        axis.set(major_locator=labelled, major_formatter="{x:g}", minor_formatter=NullFormatter())

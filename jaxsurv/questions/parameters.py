@@ -1,5 +1,6 @@
 """A textbook family's usual parameters, for given covariates."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import expit
 from jaxsurv import limits
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
+from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 
 # Each is a multiple of one of the predictors, and the function of that.
@@ -28,9 +30,8 @@ _AT_ONCE = 256
 
 def family_name(parts: Parts) -> str | None:
     """The textbook distribution that was fitted, if it is one."""
-    return (
-        getattr(getattr(parts.regression.optimum.model, "kernel", None), "family", None) if parts.regression else None
-    )
+    kernel = getattr(parts.regression.optimum.model, "kernel", None) if parts.regression else None
+    return getattr(kernel, "family", None)
 
 
 def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
@@ -43,20 +44,12 @@ def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
     level = limits.require_between("level", level, 0, 1)
     query = Query.read(parts.sample.covariates, "survival", 0, newdata, None)
     columns: dict[str, np.ndarray] = {}
-    cure = (
-        {"cured": (1, "cure", expit)}
-        if parts.regression and "cure" in parts.regression.optimum.model.layout.names
-        else {}
-    )
+    assert parts.regression
+    cure = {"cured": (1, "cure", expit)} if "cure" in parts.regression.optimum.model.layout.names else {}
     for name, (sign, which, transform) in (_USUAL[family] | cure).items():
-
-        def of_block(block: Query, sign: int = sign, which: str = which) -> np.ndarray:
-            matrix, offset = _predictor(parts, block.x, which)
-            return _linear_limits(parts, sign * matrix, sign * offset, level)[..., None]
-
-        band = query.answer(of_block, 3, 1, limits.BLOCK // _AT_ONCE).reshape(3, -1)
+        limits_of = partial(_growth_limits if which == "shape" else _linear_limits, parts, sign, which, level)
         with np.errstate(over="ignore"):
-            band = transform(band)
+            band = transform(query.answer(limits_of, 3, 1, limits.BLOCK // _AT_ONCE).reshape(3, -1))
         columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), band, strict=True))
     return pd.DataFrame(columns, query.labels)
 
@@ -72,6 +65,18 @@ def _predictor(parts: Parts, x: np.ndarray, name: str) -> tuple[np.ndarray, np.n
     return matrix, offset
 
 
-def _linear_limits(parts: Parts, matrix: np.ndarray, offset: np.ndarray, level: float) -> np.ndarray:
+def _linear_limits(parts: Parts, sign: int, name: str, level: float, block: Query) -> np.ndarray:
+    matrix, offset = _predictor(parts, block.x, name)
     distinct, position = np.unique(matrix, axis=0, return_inverse=True)
-    return parts.linear(distinct, 0.0, level)[:, position.ravel()] + offset
+    return (parts.linear(sign * distinct, 0.0, level)[:, position.ravel()] + sign * offset)[..., None]
+
+
+def _growth_limits(parts: Parts, sign: int, name: str, level: float, block: Query) -> np.ndarray:
+    """A Gompertz's usual shape is per unit of time, and the fitted one per unit of exp(location)."""
+    (shape, _), (location, offset) = (_predictor(parts, block.x, each) for each in (name, "location"))
+
+    def values(estimates: np.ndarray) -> np.ndarray:
+        own = estimates[:, parts.entries][:, : shape.shape[1]]
+        return (sign * own @ shape.T * np.exp(-own @ location.T - offset))[..., None]
+
+    return parts.uncertainty.limits(Target(values, is_positive=False), level, False)

@@ -50,9 +50,8 @@ def term_table(regression: Likelihood, named: Coefficients, level: float = 0.95)
         list(rows.values()), pd.Index(list(rows), name="term", dtype=object), ["edf", "p_value"], float
     )
     if sample.covariates.groups:
-        table.loc[f"frailty({sample.covariates.groups.name})", ["edf", "p_value", "sd", "sd_lower", "sd_upper"]] = (
-            _frailty(optimum, level)
-        )
+        table = table.assign(sd=np.nan, sd_lower=np.nan, sd_upper=np.nan)
+        table.loc[f"frailty({sample.covariates.groups.name})"] = _frailty(optimum, level)
     return table
 
 

@@ -1,12 +1,14 @@
 """Fits by penalized maximum likelihood."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.parts import Parts
+from jaxsurv.errors import warn
+from jaxsurv.parts import Parts, parts_of
 from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.questions.truncation import truncation_notes
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.posterior import Posterior, sample
 from jaxsurv.results.predictor import R
@@ -18,6 +20,8 @@ from jaxsurv.uncertainty.monotone import MonotoneBand
 
 if TYPE_CHECKING:
     from jaxsurv.bayes.priors import Priors
+
+F = TypeVar("F", bound="LikelihoodFit")
 
 
 class LikelihoodFit(Fit[R]):
@@ -105,12 +109,16 @@ class LikelihoodFit(Fit[R]):
         shared = [
             f"The units listed are this process's; the fit used {optimum.total:,.0f} in all."
         ] * optimum.is_partial
-        return with_terms(
-            self._parts,
-            summarize(
-                self._parts, fit | facts, table, [*robust_notes(self._parts.sample), *shared, *optimum.notes, *notes]
-            ),
-        )
+        notes = [*robust_notes(self._parts.sample), *shared, *optimum.notes, *truncation_notes(self._parts), *notes]
+        return with_terms(self._parts, summarize(self._parts, fit | facts, table, notes))
+
+
+def with_truncation_checked(fit: F) -> F:
+    """Warn if the fit's rows were truncated too early."""
+    if fit.__jaxsurv_record__().sample.truncation is not None:
+        for note in truncation_notes(parts_of(fit)):
+            warn(note)
+    return fit
 
 
 def likelihood_parts(

@@ -217,7 +217,8 @@ class Predictor(ABC, Generic[R]):
         """For `parametric_aft`, the family's usual parameters for each row, each with `_lower` and `_upper`.
 
         The Weibull and the log-logistic have `shape` and `scale`; the exponential `rate` and `scale`; the
-        lognormal `mu` and `sigma`; and the generalized gamma `mu`, `sigma` and `q`.
+        lognormal `mu` and `sigma`; the gamma `shape` and `mean`; and the generalized gamma `mu`, `sigma` and `q`.
+        The Gompertz's hazard is `rate` times exp(`shape` t). Under `cure=` the share `cured` comes last.
         """
         return parameters(self._parts, newdata, level)
 

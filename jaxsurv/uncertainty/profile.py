@@ -23,10 +23,11 @@ MOST_CASES = 64  # beyond these, predictions share their searches
 
 
 def needs_profile(likelihood: Likelihood) -> bool:
-    """Whether failures are few, and the likelihood is a true one whose rows are all here."""
+    """Whether failures are few or truncated, and the likelihood is a true one whose rows are all here."""
     sample, optimum = likelihood.sample, likelihood.optimum
     is_few = sample.weights @ sample.failed < max(ENOUGH_FAILURES, ENOUGH_FOR_EACH * len(optimum.estimate))
-    return bool(is_few and not (sample.robust or optimum.penalty or optimum.has_chosen_terms or optimum.is_partial))
+    is_skewed = is_few or sample.truncation is not None
+    return bool(is_skewed and not (sample.robust or optimum.penalty or optimum.has_chosen_terms or optimum.is_partial))
 
 
 @dataclass(frozen=True)

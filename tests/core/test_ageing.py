@@ -43,10 +43,8 @@ def test_one_slope_throughout_is_a_power_of_age_and_has_no_roughness(power):
 def test_the_cumulative_hazard_is_the_integral_of_a_bending_tail():
     params = np.r_[0.0, np.ones(6), -1, 3, -2, 0.5, -1.5]
     grid = np.geomspace(3, 300, 20_001)
-    hazard, integral = jax.jit(lambda t: ((life := MODEL.lifetime(params, NONE)).hazard(t), -life.log_tails(t)[1]))(
-        grid
-    )
-    assert_allclose(integral[1:] - integral[0], integrate.cumulative_trapezoid(hazard, grid), rtol=1e-6)
+    hazard, area = jax.jit(lambda t: ((life := MODEL.lifetime(params, NONE)).hazard(t), -life.log_tails(t)[1]))(grid)
+    assert_allclose(area[1:] - area[0], integrate.cumulative_trapezoid(hazard, grid), rtol=1e-6)
 
 
 def test_the_tail_gains_the_variance_of_an_integrated_random_walk():

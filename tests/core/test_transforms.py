@@ -37,6 +37,8 @@ def calls(dtype):
     return {
         "maximize": lambda w: [core.maximize(model, rows(w), 5.0) for model in models],
         "penalty_path": lambda w: core.penalty_path(models[0], rows(w), jnp.array([9, 3], dtype)),
+        "choose_penalty": lambda w: core.choose_penalty(core.default_spline(rows(w), 3), rows(w)),
+        "default_spline": lambda w: core.default_spline(rows(w)),
         "autodiff": lambda w: core.Newton(core.autodiff(lambda p, c: ((p - c) ** 2).sum())).run(0 * w, w),
         "log_likelihood": lambda w: [core.log_likelihood(each, lower, upper, entry) for each in lifetimes(w)],
         "quantile": lambda w: [core.quantile(each, w) for each in lifetimes(w)],

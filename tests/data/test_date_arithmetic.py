@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv.data.sample import prepare
+from jaxsurv.data.preparing import prepare
 
 DATES = pd.DataFrame(
     {

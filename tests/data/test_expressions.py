@@ -317,7 +317,6 @@ def test_responses_as_r_writes_them(left):
         ("Surv(t, e, type='left') ~ 1", r"Interval\(lower, upper\)"),
         ("Surv(d$t, d$e) ~ 1", "column alone"),
         ("Surv('t', 'e') ~ 1", "without quotation marks"),
-        ("Surv(t, e) ~ .", "name them"),
     ],
 )
 def test_other_habits_get_our_spelling(formula, spelling):

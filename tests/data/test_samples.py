@@ -23,7 +23,7 @@ def table(**more):
 
 
 def fitted(right, data=None, **options):
-    return prepare(f"Surv(t, e) ~ {right}", table() if data is None else data, **{"specials": ALL} | options)
+    return prepare(f"Surv(t, e) ~ {right}", table() if data is None else data, **{"takes": ALL} | options)
 
 
 @pytest.mark.parametrize("index", [range(6), list("uvwxyz"), range(10, 16)])
@@ -98,7 +98,7 @@ def test_strata_and_offsets_follow_the_designs_columns():
     covariates, x = sample.covariates, sample.x[sample.positions]
     assert covariates.strata_names == ["g = a, s = 1", "g = a, s = 2", "g = b, s = 1", "g = b, s = 2"]
     assert covariates.columns == ["x", "g", "s"] and sample.design.names == ["Intercept", "I(x + 1)"]
-    assert_array_equal(covariates.regressors(x), np.c_[np.ones(6), data.x + 1])
+    assert_array_equal(x[:, : covariates.designs[0].width], np.c_[np.ones(6), data.x + 1])
     assert_array_equal(covariates.stratum(x), [2, 0, 3, 3, 1, 0])
     assert_allclose(covariates.offset(x), np.log(data.x) + 2 * data.s)
     assert_array_equal(covariates.encode(data.drop(columns="id")), x)
@@ -117,7 +117,7 @@ def test_strata_as_groups_and_as_a_scale():
     assert fitted("g + strata(s)", kind=Grouping, takes=()).design.names == fitted("g + s", kind=Grouping).design.names
     apart = fitted("g + strata(s)", kind=Grouping)
     assert apart.design.names == ["g = a", "g = b"] and apart.covariates.strata_names == ["s = 1", "s = 2"]
-    sample = fitted("x + strata(g) + strata(s)", strata_as_second=True, second="x")
+    sample = fitted("x + strata(g) + strata(s)", strata_as_scale=True, more={"log_scale": "x"})
     crossed = [f"strata(g, s)[T.{cell}]" for cell in ("a, 2", "b, 1", "b, 2")]
     assert sample.covariates.designs[1].names == ["Intercept", "x", *crossed] and not sample.covariates.strata_names
     assert_array_equal(sample.covariates.encode(table()[2:3]), [[1, 4, 1, 4, 0, 0, 1]])
@@ -126,9 +126,9 @@ def test_strata_as_groups_and_as_a_scale():
 @pytest.mark.parametrize(
     ("right", "options", "message"),
     [
-        ("x + strata(g)", {"specials": ()}, "cox, spline_hazard, parametric_aft, mixture_aft, compare"),
-        ("offset(x)", {"specials": ["strata"]}, "stute_aft take it"),
-        ("x * strata(g)", {}, "a term by itself"),
+        ("x + strata(g)", {"takes": ()}, "cox, spline_hazard, parametric_aft, mixture_aft, compare"),
+        ("offset(x)", {"takes": ["strata"]}, "stute_aft take it"),
+        ("x * cluster(g)", {}, "a term by itself"),
         ("I(2 * offset(x))", {}, "a term by itself"),
         ("cluster(id) + cluster(g)", {}, "one cluster"),
         ("cluster(e > 5)", {}, "only one cluster"),
@@ -149,19 +149,14 @@ def test_equal_rows_of_different_clusters_stay_apart_however_many_there_are():
     assert sample.robust and sample.independent_units == 600 and fitted("x").independent_units == 6
 
 
-def test_overlapping_spells_warn_and_units_seen_together_do_not():
-    formula, heart = "Surv(start, stop, status) ~ cluster(patient)", js.datasets.load("heart_transplant")
-    prepare(formula, heart, takes=ALL)
-    for start in (0, 0.1):
-        eyes = js.datasets.load("retinopathy").rename(columns={"time": "stop"}).assign(start=start)
-        prepare(formula, eyes, takes=ALL)
-    fleet = js.datasets.load("power_transformer").assign(site=lambda d: d.index % 40)
-    prepare("Surv(entry, time, event) ~ cluster(site)", fleet, takes=ALL)
+def test_overlapping_spells_of_a_subject_are_refused_and_units_in_a_cluster_are_not():
+    heart = js.datasets.load("heart_transplant")
     row = heart.index[heart.start > 5][0]
+    prepare("Surv(start, stop, status, id=patient) ~ 1", heart)
     heart.loc[row, "start"] -= 1
-    with pytest.warns(js.DataWarning, match=f"overlap.*row {row}\\.") as caught:
-        prepare(formula, heart, takes=ALL)
-    assert len(caught) == 1
+    prepare("Surv(start, stop, status) ~ cluster(patient)", heart, takes=ALL)
+    with pytest.raises(js.DataError, match=f"overlap.*row {row}\\."):
+        prepare("Surv(start, stop, status, id=patient) ~ 1", heart)
 
 
 def test_the_name_of_the_time_and_the_units_in_service():
@@ -219,7 +214,8 @@ def test_a_record_has_text_keys_and_gives_the_sample_back():
         return [*(value if isinstance(value, dict) else []), *(key for part in parts for key in keys(part))]
 
     formula = "Surv(t, e) ~ poly(x, 2) + np.cbrt(x) + relevel(g, 'b') + strata(s) + offset(x) + cluster(id)"
-    sample = prepare(formula, table(), takes=ALL, censored=0)
+    with pytest.warns(js.DataWarning, match="only 3 clusters"):
+        sample = prepare(formula, table(), takes=ALL, censored=0)
     record = sample_record(sample)
     assert all(isinstance(key, str) for key in keys(record))
     again = sample_from(record)

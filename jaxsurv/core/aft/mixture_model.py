@@ -139,6 +139,14 @@ class MixtureAFT(Kernel):
 
         return Levels(weights, weights[:, None] * inner, curvature)
 
+    def log_spread(self, baseline: Array) -> Derivatives:
+        """By the integral of the squared density, which unlike the variance ignores a little weight far out."""
+        (c, jacobian, curvature), sd = self.levels(baseline), self.basis_sd
+        overlaps = xp.asarray(np.exp(-(np.subtract.outer(self.means, self.means) ** 2) / (4 * sd**2)) / sd, c.dtype)
+        slope = 2 * overlaps @ c / (square := c @ overlaps @ c)
+        hessian = jacobian.T @ (xp.outer(slope, slope) - 2 * overlaps / square) @ jacobian - curvature(slope)
+        return Derivatives(-xp.log(square), -slope @ jacobian, hessian)
+
     def row_derivatives(self, levels: Array, predictors: Sequence[Array], times: LogTimes) -> RowDerivatives:
         parts, *tables = on_tiles(_row_kernel, (256, self.chunk), times.with_predictors(predictors), levels, self)
         factors = (1.0, None, None), (None, 1.0, None), (None, None, 1.0)

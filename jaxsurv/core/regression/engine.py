@@ -61,6 +61,10 @@ class Kernel(Model):
     def levels(self, baseline: Array) -> Levels | None:
         return None
 
+    def log_spread(self, baseline: Array) -> Derivatives:
+        """For an AFT kernel with a baseline, the log of its error's width."""
+        raise NotImplementedError
+
     def layout(self, columns: dict[str, int], **more: Any) -> Layout:
         """For predictors with so many columns. `more` holds further fields."""
         predictors = tuple((name, columns.get(name, 0)) for name in self.predictors)
@@ -266,6 +270,18 @@ class Regression(LinearModel):
                 by_levels = own[:, split:] if levels is None else own[:, split:] @ self.jacobian(levels, stratum)
                 scores[block.source] += np.hstack([own[:, :split], by_levels])
         return scores
+
+    def log_unit(self, params: Array) -> Derivatives | None:
+        if "log_scale" not in self.layout.names:
+            return None
+        at, own = self.layout.params["log_scale"].start, self.layout.baseline_of(0)
+        axis = (xp.arange(len(params)) == at).astype(params.dtype)
+        scale = Derivatives(params[at], axis, 0 * xp.outer(axis, axis))
+        return (
+            scale.plus(1, self.kernel.log_spread(params[own]).placed(own, len(params)))
+            if self.layout.baseline
+            else scale
+        )
 
     @property
     def row_cost(self) -> int:

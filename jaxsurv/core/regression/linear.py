@@ -49,18 +49,24 @@ class LinearModel(Model):
         if self.precision is None:
             return None
         size, params = len(params), params[: self.layout.size]
-        if "log_scale" not in self.layout.names:
+        if (unit := self.log_unit(params)) is None:
             return quadratic(self.precision, params).placed(slice(0, len(params)), size)
-        position, at = xp.arange(len(params)), self.layout.params["log_scale"].start
-        value, gradient, hessian = quadratic(self.precision * xp.outer(*[self.prior_units(params)] * 2), params)
-        pull, axis = xp.where(position < at, gradient, 0), (position == at).astype(params.dtype)
-        cross = xp.outer(2 * pull - (pull @ params) * axis, axis)
-        whole = Derivatives(value, gradient - (pull @ params) * axis, hessian - cross - cross.T)
+        units = self._units(unit)
+        value, gradient, hessian = quadratic(self.precision * xp.outer(units, units), params)
+        pull = xp.where(xp.arange(len(params)) < self.layout.params["log_scale"].start, gradient, 0)
+        square = pull @ params
+        cross = xp.outer(2 * pull - square * unit.gradient, unit.gradient)
+        whole = Derivatives(value, gradient - square * unit.gradient, hessian - cross - cross.T - square * unit.hessian)
         return whole.placed(slice(0, len(params)), size)
+
+    def log_unit(self, params: Array) -> Derivatives | None:
+        """The log of an AFT model's scale at mean covariates."""
+        return None
 
     def prior_units(self, params: Array) -> Array:
         """What each parameter is multiplied by before the `precision` applies to it."""
-        if "log_scale" not in self.layout.names:
-            return xp.ones_like(params)
-        at = self.layout.params["log_scale"].start
-        return xp.where(xp.arange(len(params)) < at, xp.exp(-params[at]), 1)
+        unit = self.log_unit(params)
+        return xp.ones_like(params) if unit is None else self._units(unit)
+
+    def _units(self, unit: Derivatives) -> Array:
+        return xp.where(xp.arange(len(unit.gradient)) < self.layout.params["log_scale"].start, xp.exp(-unit.value), 1)

@@ -23,7 +23,7 @@ from jaxsurv.estimators.spline.smoothing import fit_spline
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_path
 from jaxsurv.prediction.extrapolation import Tail
-from jaxsurv.results.likelihood import LikelihoodFit
+from jaxsurv.results.likelihood import LikelihoodFit, with_truncation_checked
 from jaxsurv.results.summary import Summary
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import saved_as
@@ -199,7 +199,9 @@ def spline_hazard(
 
 def _fit(problem: Problem, kernel: Any, log_penalties: np.ndarray | None, select: str, *cautions: str) -> SplineFit:
     optimum, path, more = fit_spline(problem, kernel, log_penalties, select)
-    return SplineFit(SplineRecord(problem.sample, with_cautions(problem, optimum, *cautions, *more), path))
+    return with_truncation_checked(
+        SplineFit(SplineRecord(problem.sample, with_cautions(problem, optimum, *cautions, *more), path))
+    )
 
 
 def _read_penalties(penalty: Any) -> np.ndarray:

@@ -67,7 +67,8 @@ def _values_of(covariates: Covariates, column: str) -> tuple[list[Any], bool]:
     if column not in covariates.ranges:
         return list(dict.fromkeys(covariates.profiles[column])), False
     low, high = covariates.ranges[column]
-    return ([low, high], False) if high - low == 1 and low in (0, 1) else (list(np.linspace(low, high, 101)), True)
+    is_binary = high - low == 1 and low in (0, 1) and set(covariates.profiles[column]) <= {low, high}
+    return ([int(low), int(high)], False) if is_binary else (list(np.linspace(low, high, 101)), True)
 
 
 def _is_own(covariates: Covariates, column: str, levels: list[Any]) -> bool:
