@@ -77,7 +77,7 @@ def baseline_prior(kernel: Any, ridge_sd: float) -> tuple[np.ndarray, np.ndarray
         rough = np.diff(kernel.shape_basis, kernel.order, axis=0)
         roughness, ridge = rough.T @ rough, kernel.shape_basis.T @ kernel.shape_basis
     else:
-        roughness, ridge = np.asarray(kernel.precision), np.diag(np.arange(size) > 0) * 1.0
+        roughness, ridge = kernel.differences.T @ kernel.differences, np.diag(np.arange(size) > 0) * 1.0
         if isinstance(kernel, AgeingHazard):
             ridge /= 100 * (size - 1)  # all but flat, as in the fit
         elif kernel.shape:

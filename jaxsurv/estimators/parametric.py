@@ -86,13 +86,10 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         } | ({"Cured share": usual[:, 6:]} if "cure" in covariates.predictors else {})
         facts = {"For a unit with": assumed} if assumed else {}
         for name, values in figures.items():
-            is_shared = (name == "Shape" and "log_scale" not in covariates.predictors) or not np.ptp(
-                values, axis=0
-            ).any()
+            is_shared = (name == "Shape" and "log_scale" not in covariates.predictors) or (values == values[0]).all()
             for label, numbers in zip([None] if is_shared else labels, values, strict=False):
-                facts[f"{name} ({label})" if label else name] = "{} (95%: {} to {})".format(
-                    *map(format_number, numbers)
-                )
+                key = f"{name} ({label})" if label else name
+                facts[key] = "{} (95%: {} to {})".format(*map(format_number, numbers))
         return facts
 
     @property

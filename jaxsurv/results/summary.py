@@ -128,11 +128,8 @@ def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: l
     """An estimator's own facts, table and notes, after what every summary says of its sample."""
     sample, strata = parts.sample, parts.sample.covariates.strata_names
     own = {"Formula": sample.formula} | describe_units(sample)
-    own |= (
-        {}
-        if sample.clusters is None or sample.is_clustered_by_subject
-        else {"Clusters": f"{sample.clusters.max() + 1:,}"}
-    )
+    if sample.clusters is not None and not sample.is_clustered_by_subject:
+        own["Clusters"] = f"{sample.clusters.max() + 1:,}"
     own |= {"Strata": f"{len(strata):,}"} if strata else {}
     return Summary(parts.family.title, own | facts, table, [*sample.notes, *notes], term_labels(sample, table.index))
 
@@ -154,7 +151,8 @@ def describe_units(sample: Sample) -> dict[str, str]:
     parts = [f"{format_number(sample.weights @ rows)} {kind}" for kind, rows in kinds.items() if rows.any()]
     more = f"; {format_number(sample.weights @ (sample.entry > 0))} entered late" if sample.entry.any() else ""
     more += "; right-truncated" * (sample.truncation is not None)
-    return {"Units": f"{format_number(sample.weights.sum())} ({', '.join(parts)}{more})"}
+    may_be_spells = sample.clusters is not None and sample.entry.any()
+    return {"Rows" if may_be_spells else "Units": f"{format_number(sample.weights.sum())} ({', '.join(parts)}{more})"}
 
 
 def robust_notes(sample: Sample) -> list[str]:

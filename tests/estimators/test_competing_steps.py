@@ -182,7 +182,7 @@ def test_a_cause_without_events_in_a_group_has_an_upper_limit():
     estimate, lower, upper = np.ravel(found.band("incidence", 12, {"male": [1]}))
     assert estimate == lower == 0
     assert_allclose(upper, 3.69 / data.male.sum(), rtol=0.02)  # as for no events in so many trials
-    with pytest.raises(js.ConvergenceError, match=r"For the cause 'progression'.*male runs away.*terms="):
+    with pytest.warns(js.DataWarning, match=r"For the cause 'progression'.*male = 1 would run away"):
         fit("male", data, model=js.cox)
 
 

@@ -68,8 +68,9 @@ def test_without_covariates_breslow_is_nelson_aalen():
 
 
 def test_a_covariate_that_orders_the_failures_runs_away():
-    with pytest.raises(js.ConvergenceError, match="orders the failures"):
-        js.cox("Surv(t) ~ x", {"t": np.arange(1, 21), "x": np.arange(20)})
+    with pytest.warns(js.DataWarning, match="orders the failures"):
+        ratios = js.cox("Surv(t) ~ x", {"t": np.arange(1, 21), "x": np.arange(20)}).hazard_ratios()
+    assert 0 < ratios["lower"].item() < ratios["upper"].item() < 1
 
 
 @pytest.mark.parametrize("efron", [True, False])

@@ -1,12 +1,12 @@
 """Inputs that break other survival packages, on every estimator that they apply to."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import twins
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from samples import ANY_CENSORING, ESTIMATORS, REGRESSIONS, WITH_ENTRY, fit, units
 from scipy.optimize import isotonic_regression
@@ -16,6 +16,7 @@ import jaxsurv as js
 NEW, TIMES = {"x": [0, 1]}, np.array([4, 8, 11])
 TRUTH = np.exp(-((TIMES / np.array([[10], [15]])) ** 2))
 ENTRY = "Surv(time, event, entry=entry) ~ x"
+FLEXIBLE = ("mixture_aft", "spline_hazard")
 every = pytest.mark.parametrize("name", ESTIMATORS)
 
 
@@ -179,7 +180,8 @@ def test_no_censoring_and_intercept_only(name):
 def test_twelve_distinct_times(name):
     data = units(120).assign(time=lambda d: (np.floor(d.time / 2).clip(upper=11) + 0.5) * 2)
     assert data.time.nunique() == 12
-    assert_allclose(curves(name, data, times=TIMES[:2]), TRUTH[:, :2], atol=0.15)
+    with pytest.warns(js.DataWarning, match="look rounded") if name in FLEXIBLE else nullcontext():
+        assert_allclose(curves(name, data, times=TIMES[:2]), TRUTH[:, :2], atol=0.15)
 
 
 @every
@@ -203,20 +205,28 @@ def test_only_left_and_right_censored_rows(name):
 @pytest.mark.parametrize("name", [*REGRESSIONS, "kernel_turnbull"])
 def test_constant_and_collinear_covariates(name):
     data = units().assign(same=0.1, twice=lambda d: 0.3 * d.x + 7, other=np.arange(100) % 7)
-    with pytest.raises(js.DataError, match="same is constant"):
-        fit(name, data, "Surv(time, event) ~ x + same")
-    if name in REGRESSIONS:
-        with pytest.raises(js.DataError, match="twice is collinear with x,"):
-            fit(name, data, "Surv(time, event) ~ x + other + twice")
+    if name not in REGRESSIONS:
+        with pytest.raises(js.DataError, match="same is constant"):
+            fit(name, data, "Surv(time, event) ~ x + same")
+        return
+    without = fit(name, data, "Surv(time, event) ~ x + other")
+    for column, why in (("same", "constant"), ("twice", "collinear with x,")):
+        with pytest.warns(js.DataWarning, match=f"Left out {column}: it is {why}"):
+            assert_allclose(fit(name, data, f"Surv(time, event) ~ x + other + {column}").coef, without.coef, rtol=1e-6)
 
 
 @every
 @pytest.mark.parametrize("spared", [0, 1])
 def test_a_group_without_events(name, spared):
     data = units().assign(event=lambda d: d.event * (d.x != spared))
-    if name in REGRESSIONS:
+    if name == "stute_aft":
         with pytest.raises(js.ConvergenceError, match=r"of x.*group without events"):
             fit(name, data)
+    elif name in REGRESSIONS:
+        with pytest.warns(js.DataWarning, match=f"x = {spared} would run away"):
+            survival = curves(name, data)
+        assert survival[spared].min() > 0.99
+        assert_allclose(survival[1 - spared], TRUTH[1 - spared], atol=0.12)
     else:
         assert_allclose(curves(name, data)[spared], 1, atol=1e-3)
 
@@ -238,11 +248,7 @@ def test_an_identifier_as_a_category_is_refused_at_once(name):
         fit(name, data)
 
 
-@every
-@settings(max_examples=60)
-@given(seed=st.integers(0, 10**6))
-@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
-def test_random_small_data_give_a_valid_fit_or_one_of_our_errors(name, seed):
+def small_data(name, seed):
     rng = np.random.default_rng(seed)
     n, unit = rng.choice([1, 2, 3, 5, 10, 30]), 10.0 ** rng.integers(-6, 9)
     life = np.ceil(rng.weibull(rng.uniform(0.4, 4), n) * (fine := rng.choice([3, 1e6]))) / fine
@@ -251,20 +257,29 @@ def test_random_small_data_give_a_valid_fit_or_one_of_our_errors(name, seed):
     lower = np.choose(kind, [life, life, entry, entry + (life - entry) * rng.random(n)])
     upper = np.choose(kind, [life, np.inf, life, life + rng.random(n)])
     data = {"lower": lower * unit, "upper": upper * unit, "entry": entry * unit, "x": rng.integers(0, 2, n)}
-    try:
-        model = fit(name, data, "Interval(lower, upper, entry=entry) ~ x", weights=rng.choice([0.5, 1, 20], n))
-    except (js.DataError, js.ConvergenceError):
-        return
-    new, times = {"x": data["x"][:1]}, np.linspace(0, getattr(model, "horizon", 2 * life.max() * unit), 9)
-    try:
-        survival = model.survival(times, new)
-    except js.ConvergenceError:
-        assert name == "kernel_turnbull"  # which alone solves when it predicts
-        return
-    assert (survival >= 0).all() and (survival <= 1).all() and (np.diff(survival) <= 1e-12).all()
-    assert "nan" not in str(model.summary()).lower()
-    if name in REGRESSIONS:
-        assert np.isfinite([*model.coef, *model.se]).all()
-    if name in ("mixture_aft", "parametric_aft", "spline_hazard", "cox", "kaplan_meier"):
-        estimate, low, high = model.band("survival", times, new)
-        assert (low <= estimate + 1e-12).all() and (estimate <= high + 1e-12).all()
+    return pd.DataFrame(data).assign(weight=rng.choice([0.5, 1, 20], n)), life.max() * unit
+
+
+@every
+@pytest.mark.parametrize("seeds", [range(15), pytest.param(range(15, 60), marks=pytest.mark.slow)], ids=len)
+@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+def test_random_small_data_give_a_valid_fit_or_one_of_our_errors(name, seeds):
+    answered = 0
+    for data, oldest in (small_data(name, seed) for seed in seeds):
+        new = data[:1]
+        try:
+            model = fit(name, data, "Interval(lower, upper, entry=entry) ~ x", weights="weight")
+            times = np.linspace(0, getattr(model, "horizon", 2 * oldest), 9)
+            survival = model.survival(times, new)  # which is when kernel_turnbull solves
+        except (js.DataError, js.ConvergenceError):
+            assert len(data) < 30 or name not in (*FLEXIBLE, "parametric_aft", "cox", "kaplan_meier")
+            continue
+        answered += 1
+        assert (survival >= 0).all() and (survival <= 1).all() and (np.diff(survival) <= 1e-12).all()
+        assert "nan" not in str(model.summary()).lower()
+        if name in REGRESSIONS:
+            assert np.isfinite([*model.coef, *model.se]).all()
+        if name in (*FLEXIBLE, "parametric_aft", "cox", "kaplan_meier"):
+            estimate, low, high = model.band("survival", times, new)
+            assert (low <= estimate + 1e-12).all() and (estimate <= high + 1e-12).all()
+    assert answered >= len(seeds) / 4

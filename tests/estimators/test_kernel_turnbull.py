@@ -2,11 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import twins
-from jaxsurv.core.turnbull import Cover
 from numpy.testing import assert_allclose
 from samples import lung, visits
 
 import jaxsurv as js
+from jaxsurv.core.nonparametric.turnbull_solver import Cover
 
 VISITS = "Interval(lower, upper, entry=entry) ~ x"
 

@@ -61,7 +61,7 @@ def test_the_weights_are_the_posterior_of_the_penalty_by_quadrature(x64):
     """With three constant pieces the level integrates out exactly, and two slopes are left."""
     data, cuts, logs = units(), np.array([0, 6, 12, np.inf]), np.array([3.0, 0, -3, -6])
     model = js.spline_hazard("Surv(time, event) ~ 1", data, degree=0, knots=cuts[1:3], penalty=np.exp(logs))
-    prior = model.__jaxsurv_record__().optimum.model
+    prior = model.__jaxsurv_record__().optimum.model.kernel
     events = np.histogram(data.time, cuts, weights=data.event)[0]
     exposure = np.diff(np.minimum(data.time.to_numpy()[:, None], cuts)).sum(axis=0)
     first, turn = np.meshgrid(np.linspace(-2, 4, 201), np.linspace(-4, 4, 801))
@@ -152,7 +152,8 @@ def test_every_draw_keeps_the_shape_past_the_data_and_a_binding_shape_leaves_dou
 
 def test_times_rounded_to_years_get_no_spikes():
     life = 10 * np.random.default_rng(0).weibull(2.5, 20_000)
-    model = js.spline_hazard(js.Surv(np.round(life).clip(1)))
+    with pytest.warns(js.DataWarning, match="look rounded"):
+        model = js.spline_hazard(js.Surv(np.round(life).clip(1)))
     ages = np.arange(3, 15, 0.25)
     assert_allclose(model.hazard(ages), 0.25 * (ages / 10) ** 1.5, rtol=0.12)
 

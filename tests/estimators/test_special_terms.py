@@ -33,9 +33,9 @@ def test_proportional_hazards_are_tested_within_strata():
     assert_allclose(table["statistic"], [0.1334707239, 2.1824006895, 2.2004789021], 1e-5)
 
 
-def test_a_covariate_that_the_strata_fix_is_refused():
-    with pytest.raises(js.DataError, match="constant within each stratum"):
-        js.cox(Y + "sex + strata(sex)", lung())
+def test_a_covariate_that_the_strata_fix_is_left_out():
+    with pytest.warns(js.DataWarning, match="Left out sex.*within each stratum"):
+        assert js.cox(Y + "sex + age + strata(sex)", lung()).coef.index.tolist() == ["age"]
 
 
 def test_an_afts_strata_have_their_own_scales():
@@ -79,7 +79,7 @@ def test_copies_within_a_cluster_add_no_precision(name):
     if name == "cox":
         assert_allclose(twice.test_proportional_hazards(), once.test_proportional_hazards(), 1e-5)
     else:
-        with pytest.raises(js.DataError, match="random"):
+        with pytest.raises(js.DataError, match="frailty"):
             once.sample()
 
 

@@ -47,16 +47,15 @@ def test_copies_within_clusters_neither_roughen_the_fit_nor_narrow_its_bands(nam
     assert abs(many.edf - once.edf) < 1
     widths = [np.diff(one.band("survival", AGES, {"sex": [1]})[1:], axis=0) for one in (once, many)]
     assert_allclose(*widths, rtol=0.1)
-    with pytest.raises(js.DataError, match="random effect"):
+    with pytest.raises(js.DataError, match="frailty"):
         many.sample()
 
 
 @pytest.mark.parametrize(
     ("right", "message"),
     [
-        ("sex + strata(sex)", "constant within"),
-        ("strata(status)", "no events in the stratum"),
-        ("strata(age)", "up to 30"),
+        ("strata(age)", "no events in the stratum age = 39"),
+        ("strata(age, sex)", "up to 50"),
     ],
 )
 def test_strata_that_cannot_be_fitted_are_named(right, message):

@@ -115,12 +115,11 @@ class AgeingHazard(SplineKernel):
         return xp.concatenate([xp.ones((size, 1), gaps.dtype), rises - rises[size // 2][None], beyond], axis=1)
 
     @constant
-    def precision(self) -> Array:
+    def differences(self) -> Array:
         slopes = xp.eye(self.baseline_size, dtype=self.steps.dtype)[1:]
         steps = xp.concatenate([self.steps, xp.asarray(np.diff(_STRETCHES), slopes.dtype)])[: len(slopes) - 1]
         middle = xp.sqrt(self.restraint) * slopes[(self.spline.size - 1) // 2]
-        rough = xp.concatenate([xp.diff(slopes, axis=0) / xp.sqrt(steps)[:, None], middle[None]])
-        return rough.T @ rough
+        return xp.concatenate([xp.diff(slopes, axis=0) / xp.sqrt(steps)[:, None], middle[None]])
 
     def penalty_prior(self) -> PenaltyPrior:
         """The roughness as a prior."""

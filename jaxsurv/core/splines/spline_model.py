@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 
 from jaxsurv.core.backend import Array, constant, xp
-from jaxsurv.core.fitting.newton import Derivatives, quadratic
+from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.fitting.selection import DIFFERENCES_PRIOR, PenaltyPrior
 from jaxsurv.core.likelihood import as_points
 from jaxsurv.core.regression.chain import Levels, RowDerivatives
@@ -75,8 +75,8 @@ class SplineKernel(Kernel):
 
     @property
     @abstractmethod
-    def precision(self) -> Array:
-        """The Hessian of the roughness."""
+    def differences(self) -> Array:
+        """The roughness is half the sum of their squares. A quadratic form would lose it to round-off."""
 
     def coefficients(self, params: Array) -> Array:
         """The non-negative B-spline coefficients."""
@@ -100,7 +100,9 @@ class SplineKernel(Kernel):
 
     def roughness(self, params: Array) -> Derivatives:
         own = slice(len(params) - self.baseline_size, len(params))
-        return quadratic(self.precision.astype(params.dtype), params[own]).placed(own, len(params))
+        matrix = self.differences.astype(params.dtype)
+        rough = matrix @ params[own]
+        return Derivatives(rough @ rough / 2, rough @ matrix, matrix.T @ matrix).placed(own, len(params))
 
     def levels(self, baseline: Array) -> Levels:
         values, matrix = self.coefficients(baseline), self.to_levels.astype(baseline.dtype)
@@ -182,12 +184,11 @@ class SplineHazard(SplineKernel):
         return xp.cumsum(identity, axis=0)[:: 1 if self.shape == "increasing" else -1]
 
     @constant
-    def precision(self) -> Array:
+    def differences(self) -> Array:
         # Second differences, less those of a power of time: near age 0 many hazards are one, and bend sharply.
         bends, power = xp.diff(self.to_levels, 2, axis=0), xp.diff(xp.log(self.spline.centres), 2)
         bends = bends - xp.outer(power, power @ bends) / (power @ power + 1e-3)
-        rough = xp.concatenate([bends, _SLOPE_SHARE**0.5 * xp.diff(self.to_levels, axis=0)])
-        return rough.T @ rough
+        return xp.concatenate([bends, _SLOPE_SHARE**0.5 * xp.diff(self.to_levels, axis=0)])
 
     def penalty_prior(self) -> PenaltyPrior:
         """The roughness as a prior."""
