@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.data.cautions import levels_of
+from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.matrices import inverse, symmetric_eigen
 from jaxsurv.engine.scaling import Scaling
@@ -51,7 +52,7 @@ def _unbounded_slopes(
         unit = 1 / model.prior_units(params)[layout.params[predictor].start]
     limit = (_UNBOUNDED * unit) ** 2 / min(1, sample.row_weights.mean())
     covariance = effects @ inverse(precision) @ effects.T
-    if np.trace(covariance) < limit:
+    if np.trace(covariance) < limit or unit < TIE:  # a scale that has collapsed is the estimator's to refuse
         return none
     variances, vectors = symmetric_eigen(covariance)
     # Nearly collinear columns have wild coefficients too, but leave every row's predictor tame.

@@ -19,7 +19,7 @@ import numpy as np
 from jaxsurv import sizes
 from jaxsurv.core import backend
 from jaxsurv.runtime.store import Store
-from jaxsurv.runtime.user_models import UserModel
+from jaxsurv.runtime.user_models import HazardModel, UserModel
 
 # Each takes about a hundred of the 65,000 memory mappings that Linux allows a process, and JAX crashes without one.
 MOST_PROGRAMS = 128
@@ -43,7 +43,8 @@ def run(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     leaves, structure = jax.tree.flatten((args, kwargs))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # a part of a larger program
         return _apply(function, args, kwargs)
-    key = function, structure, tuple(map(_kind, leaves)), sizes.default_device(), sizes.current()
+    settings = sizes.default_device(), sizes.current(), jax.enable_x64.value, jax.default_matmul_precision.value
+    key = function, structure, tuple(map(_kind, leaves)), settings
     with _lock:
         if (program := _programs.get(key)) is None:
             program = _programs[key] = _load_or_compile(function, structure, leaves)
@@ -79,9 +80,9 @@ def _load_or_compile(function: Callable[..., Any], structure: Any, leaves: list[
 
     of_leaves.__name__ = of_leaves.__qualname__ = getattr(function, "__name__", "program")
     lowered = jax.jit(of_leaves, keep_unused=True).lower(*leaves)
-    options = _accepted(tuple(CPU_OPTIONS.items())) if sizes.is_cpu() else {}
+    options = tuple(CPU_OPTIONS.items()) * sizes.is_cpu()
     if not _is_storable(jax.tree.unflatten(structure, leaves)) or (store := Store.open()) is None:
-        return lowered.compile(options)
+        return _compile(lowered, options)
     # The key is the traced computation itself, so it follows the code that runs, however that was changed.
     key = hashlib.sha256(repr((lowered.as_text(), options, _surroundings())).encode()).hexdigest()
     if content := store.read(key):
@@ -92,7 +93,7 @@ def _load_or_compile(function: Callable[..., Any], structure: Any, leaves: list[
             return deserialize_and_load(
                 zlib.decompress(content), lowered.in_tree, lowered.out_tree, device.client, [device]
             )
-    program = lowered.compile(options)
+    program = _compile(lowered, options)
     with suppress(Exception):  # not every backend or version can write its programs
         from jax.experimental.serialize_executable import serialize
 
@@ -100,22 +101,22 @@ def _load_or_compile(function: Callable[..., Any], structure: Any, leaves: list[
     return program
 
 
-@functools.cache
-def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
-    """The compiler options that this version of XLA knows."""
+def _compile(lowered: Any, options: tuple[tuple[str, Any], ...]) -> Any:
+    """With as many of the first options as this version of XLA knows."""
     try:
-        jax.jit(lambda x: x).lower(0.0).compile(dict(options))
-    except Exception:
-        return {} if len(options) < 2 else _accepted(options[:1]) | _accepted(options[1:])
-    return dict(options)
+        return lowered.compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        if not options:
+            raise
+        return _compile(lowered, options[:-1])
 
 
 def _is_storable(arguments: Any) -> bool:
     """Whether it runs on the first device, without JAX's own cache. A user's function may hold the user's data."""
-    leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, UserModel))
+    leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, UserModel | HazardModel))
     return (
         not (jax.config.values["jax_compilation_cache_dir"] or sizes.default_device() or jax.process_count() > 1)
-        and not any(isinstance(leaf, UserModel) for leaf in leaves)
+        and not any(isinstance(leaf, UserModel | HazardModel) for leaf in leaves)
         and jax.device_count() == 1
     )
 

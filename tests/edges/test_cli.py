@@ -143,7 +143,7 @@ def test_ages_accounts_for_each_reason_and_passes_columns_through(run):
         (["fit", ".", FORMULA], "directory"),
         (["fit", "units.csv", "Surv(tim, event) ~ x"], "Did you mean 'time'"),
         (["fit", "units.csv", "Surv(time - 100, event) ~ x"], "[lines 2, 3, 4, 5, 6 of the file]"),
-        (["fit", "units.csv", "Surv(time, event * x) ~ x", "--model", "parametric"], "runs away"),
+        (["fit", "units.csv", "Surv(x + 1, x) ~ 1", "--model", "parametric"], "no maximum"),
         (["fit", "units.csv", FORMULA, "--model", "forest"], "invalid choice"),
         (["fit", "units.csv", FORMULA, "--set", "knot=20"], "Did you mean 'knots'"),
         (["fit", "units.csv", FORMULA, "--save", "units.csv"], "already an input"),

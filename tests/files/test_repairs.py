@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv.data.sample import prepare
+from jaxsurv.data.preparing import prepare
 
 OPTIONS = {
     "installed": "in",

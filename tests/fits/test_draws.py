@@ -63,13 +63,15 @@ def test_counted_rows_are_resampled_unit_by_unit():
 
 def test_failed_replicates_are_counted_and_reported():
     data = units().assign(event=lambda d: d.event * ((d.x == 0) | (d.index == 1)))
-    with pytest.warns(js.DataWarning, match=r"\d+ of 200 bootstrap replicates had no estimate"):
+    with pytest.warns(js.DataWarning) as caught:
         draws = fit("parametric_aft", data).bootstrap(200, method="resample")
+    assert f"{draws.failed} of 200 bootstrap replicates had no estimate" in str(caught[-1].message)
     assert 50 < draws.failed < 100 and len(draws) + draws.failed == 200  # the one event is missed 37% of the time
 
 
 def test_the_progress_bar_needs_a_terminal(capsys, monkeypatch):
     model = fit("kaplan_meier", units())
+    monkeypatch.setattr("jaxsurv.runtime.progress._PATIENCE", 0)
     model.bootstrap(10)
     assert capsys.readouterr().err == ""
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)

@@ -1,5 +1,7 @@
 """An accelerator's sizes, forced on the CPU, give the same answers in few calls."""
 
+from collections import OrderedDict
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from samples import fit, units
 import jaxsurv as js
 from jaxsurv import core, sizes
 from jaxsurv.prediction.curves import ModelCurves
+from jaxsurv.runtime import programs
 
 MOST_CALLS = 50
 ROWS, TIMES = {"x": np.linspace(-1, 1, 1000)}, np.linspace(1, 20, 100)
@@ -16,9 +19,15 @@ ROWS, TIMES = {"x": np.linspace(-1, 1, 1000)}, np.linspace(1, 20, 100)
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Grows with each call of compiled code, all of which enter double precision first."""
-    made, enable = [], jax.enable_x64
-    monkeypatch.setattr(jax, "enable_x64", lambda on: made.append(on) or enable(on))
+    """Grows with each call of a compiled program."""
+    made, prepare = [], programs._load_or_compile
+
+    def counted(function, *args):
+        program = prepare(function, *args)
+        return lambda *leaves: made.append(function) or program(*leaves)
+
+    monkeypatch.setattr(programs, "_programs", OrderedDict())
+    monkeypatch.setattr(programs, "_load_or_compile", counted)
     return made
 
 

@@ -111,7 +111,8 @@ class CoxFit(Fit[CoxRecord]):
         """Score tests that each term's effect, and all together, stay the same over time.
 
         The alternative is an effect linear in the Kaplan-Meier estimate of the failed share. A test that fails
-        gives a warning. Under sampling weights or clusters the variance is the sandwich's.
+        gives a warning. Under sampling weights or clusters the variance is the sandwich's. With any weights
+        R's `cox.zph` differs: its Kaplan-Meier estimate ignores them, and its variance takes them as counts.
         """
         return proportionality_tests(self._baseline)
 
