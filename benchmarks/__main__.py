@@ -8,11 +8,13 @@ from collections.abc import Callable
 
 import jax
 
-from benchmarks import alone, competing, devices, first, peers, questions, reading, report, warm
+from benchmarks import alone, competing, devices, engine, first, peers, questions, reading, report, studies, warm
 from studies.common import write_section
 
 # Each part gives its table, or that and whether the answers agree.
 PARTS: dict[str, Callable[[], str | tuple[str, bool]]] = {
+    "studies": studies.studies,
+    "engine": lambda: engine.engine(options.only),
     "peers": lambda: peers.compare(options.tandmobiel, options.only, not options.quick),
     "process": first.process,
     "warm": lambda: warm.warm(options.release, options.only),
@@ -34,10 +36,10 @@ parser.add_argument(
     nargs="+",
     default=[],
     metavar="CASE",
-    help=f"of peers: {', '.join(peers.cases(None))}; of warm: forecast, loops or a fleet; of sampling: a data set",
+    help=f"of peers: {', '.join(peers.cases(None))}; of warm and engine: a case; of sampling: a data set",
 )
 parser.add_argument("--tandmobiel", metavar="CSV", help="the Tandmobiel data, with the columns lower, upper and girl")
-parser.add_argument("--release", metavar="FOLDER", help="the folder that holds release 0.1's package, for warm")
+parser.add_argument("--release", metavar="FOLDER", help="the folder that holds an earlier release's package, for warm")
 parser.add_argument("--quick", action="store_true", help="skip the peers' runs that take minutes, and shrink devices")
 parser.add_argument("--write", action="store_true", help="also replace the tables in docs/performance.md")
 options = parser.parse_args()

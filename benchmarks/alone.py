@@ -16,11 +16,12 @@ def scale() -> str:
     for name, job in (("Mixture path", "mixture"), ("Weibull AFT", "weibull"), ("Spline path", "spline")):
         first, second, third = run(job, small, 3), run(job, large, 1), run(job, huge, 0)
         growth = second.warm / first.warm
-        growing = [seconds(first.warm), seconds(second.warm), f"{growth:.1f}, {verdict(growth <= 13)}"]
+        growing = [seconds(first.warm), seconds(second.warm), f"{growth:.1f}"]
         rows.append([name, *growing, second.memory, seconds(third.cold), third.memory])
+        rows[-1].append(f"13 times and 4 GB, {verdict(growth <= 13 and third.peak <= 4e9)}")
         print(*rows[-1], sep=" | ", flush=True)
     bands = run("bands", small, 0)
-    header = ["Model", "100,000 rows", "1,000,000", "Growth (at most 13)", "Memory", "10,000,000, cold", "Memory"]
+    header = ["Model", "100,000 rows", "1,000,000", "Growth", "Memory", "10,000,000, cold", "Memory", "At most"]
     note = f"Mixture bands at three ages for 100,000 distinct units took {seconds(bands.cold)} cold, in {bands.memory}."
     return table(header, rows, note)
 
@@ -43,11 +44,11 @@ def sampling(tandmobiel: str | None, only: list[str]) -> str:
             fit, started = estimator(*sets[name]), time.perf_counter()
             with warnings.catch_warnings(action="ignore", category=js.DataWarning):
                 posterior = fit.sample()
-            spent, (divergences, r_hat, ess) = time.perf_counter() - started, posterior.diagnostics.values()
+            taken, (divergences, r_hat, ess) = time.perf_counter() - started, posterior.diagnostics.values()
             met = verdict(divergences < 0.005 and r_hat <= 1.01 and ess >= 400)
             checks = [f"{divergences:.2%}", f"{r_hat:.3f}", f"{ess:,.0f}", met]
-            speed = f"{ess / spent:,.{int(ess < 10 * spent)}f}"
-            rows.append([name, estimator.__name__, f"{len(posterior):,}", *checks, seconds(spent), speed])
+            speed = f"{ess / taken:,.{int(ess < 10 * taken)}f}"
+            rows.append([name, estimator.__name__, f"{len(posterior):,}", *checks, seconds(taken), speed])
             print(*rows[-1], sep=" | ", flush=True)
     header = ["Data", "Model", "Draws", "Divergent", "R-hat", "Effective size", "Targets", "Time", "Effective a second"]
     return table(header, rows)

@@ -48,8 +48,8 @@ lifelines.WeibullAFTFitter().fit_interval_censoring(rows, "lower", "upper", form
 """
 _COMMAND = ("-m", "jaxsurv", "fit", "breast.csv", "Interval(lower, upper) ~ treatment")
 _TARGETS = {
-    "The script, cache empty": 2,
-    "The script on other rows, cache filled": 1.25,
+    "The script, cache empty": 1.5,
+    "The script on other rows, cache filled": 1.0,
     "`jaxsurv fit`, cache empty": 3,
     "`jaxsurv fit`, cache filled": 1.1,
 }

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from benchmarks.running import Run, is_installed, run, seconds, simulated, verdict
+from benchmarks.running import Run, cohort, is_installed, run, seconds, simulated, verdict
 from studies.common import table
 
 HEADER = [
@@ -38,12 +38,16 @@ def cases(tandmobiel: str | None) -> dict[str, Case]:
     hundred, thousand, many, million = (partial(simulated, 10**power) for power in (2, 3, 5, 6))
     breast = partial(js.datasets.load, "breast_cosmesis")
     fleet, strings = partial(js.datasets.load, "power_transformer"), partial(js.datasets.load, "insulator_string")
+    curved, grouped = partial(cohort, 20_000, 4), partial(cohort, 20_000, 2, 2000)
     long = {"repeats": 3, "peer_repeats": 3}
     return {
         "tandmobiel": Case("Mixture path, Tandmobiel", teeth, "mixture", "smoothSurv", 2000, 1e-3, peer_repeats=0),
         "breast": Case("Mixture path by AIC, breast cosmesis", breast, "mixture_by_aic", "smoothSurv", 50, 1e-3),
         "mixture": Case("Mixture path, 100,000 rows", many, "mixture", "lifelines_weibull", 1, 0.01, **long),
-        "weibull": Case("Weibull AFT, 100,000 rows", many, "weibull", "survival", 3, 1e-6),
+        "weibull": Case("Weibull AFT, 100,000 rows", many, "weibull", "survival", 5, 1e-6),
+        "cox": Case("Cox, 100,000 rows, 20 columns", partial(cohort, 10**5, 20), "cox", "survival_cox", 4, 1e-6),
+        "smooths": Case("Cox with three smooths, 20,000 rows", curved, "smooths", "mgcv_smooths", 3, 1e-3, **long),
+        "frailty": Case("Cox with 2,000 frailties", grouped, "frailty", "survival_frailty", 5, 5e-3, **long),
         "surpyval": Case("Turnbull, 100,000 rows", many, "turnbull_curve", "surpyval_turnbull", None, 1e-6, **long),
         "turnbull": Case("Turnbull, 100,000 rows", many, "turnbull", "icenReg", 10, 0, **long),
         "turnbull_large": Case("Turnbull, 1,000,000 rows", million, "turnbull", "icenReg", 5, 0, 1, peer_repeats=0),

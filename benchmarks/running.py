@@ -17,7 +17,7 @@ import pandas as pd
 from benchmarks.work import package_of
 from studies.mixture import lifetimes
 
-R_PEERS = ("survival", "smoothSurv", "icenReg", "gte")
+R_PEERS = ("survival", "mgcv", "smoothSurv", "icenReg", "gte")
 # Without a cache of compiled code, so that a first call is truly cold; with Python's own, as users have it.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k and "BYTECODE" not in k}
 ENVIRONMENT["JAXSURV_CACHE"] = "0"
@@ -53,10 +53,21 @@ def simulated(n: int) -> pd.DataFrame:
     return pd.DataFrame({"lower": np.maximum(upper - 6, 0), "upper": upper, "z1": x[:, 0], "z2": x[:, 1]})
 
 
+def cohort(n: int, columns: int, groups: int = 0, seed: int = 0) -> pd.DataFrame:
+    """Right-censored Weibull lifetimes with normal covariates, of which the first acts along a curve."""
+    rng = np.random.default_rng(seed)
+    x, group = rng.normal(size=(n, columns)), np.arange(n) % max(groups, 1)
+    risk = np.sin(x[:, 0]) + x[:, 1:] @ rng.normal(0, 0.5 / columns**0.5, columns - 1)
+    risk += rng.normal(0, 0.5, groups)[group] if groups else 0
+    life, end = 10 * (rng.exponential(size=n) * np.exp(-risk)) ** (1 / 1.5), rng.uniform(5, 30, n)
+    rows = pd.DataFrame(x).add_prefix("x").assign(time=np.minimum(life, end), event=(life < end).astype(int))
+    return rows.assign(group=group) if groups else rows
+
+
 def is_installed(job: str) -> bool:
-    if job not in R_PEERS:
+    if (package := job.partition("_")[0]) not in R_PEERS:
         return importlib.util.find_spec(package_of(job)) is not None
-    check = ["Rscript", "-e", f"library({job})"]
+    check = ["Rscript", "-e", f"library({package})"]
     return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True, check=False).returncode
 
 
@@ -74,7 +85,7 @@ def run(
     environment = ENVIRONMENT | {name: value for name, value in settings.items() if value}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "rows"
-        if job in R_PEERS:
+        if job.partition("_")[0] in R_PEERS:
             data.to_csv(path, index=False)
             command = ["Rscript", str(Path(__file__).with_name("work.R"))]
         else:

@@ -1,14 +1,23 @@
-# The R peers' jobs: Rscript work.R PACKAGE FILE REPEATS. It prints JSON as work.py does.
+# The R peers' jobs: Rscript work.R PACKAGE[_JOB] FILE REPEATS. It prints JSON as work.py does.
 words <- commandArgs(trailingOnly = TRUE)
-suppressMessages({ library(survival); library(words[1], character.only = TRUE) })
+suppressMessages({ library(survival); library(sub("_.*", "", words[1]), character.only = TRUE) })
 rows <- read.csv(words[2], stringsAsFactors = TRUE)
-lower <- ifelse(rows$lower == 0, NA, rows$lower)
-upper <- ifelse(is.finite(rows$upper), rows$upper, NA)
-response <- Surv(lower, upper, type = "interval2")
-model <- reformulate(setdiff(names(rows), c("lower", "upper")), "response")
+if ("lower" %in% names(rows)) {
+  lower <- ifelse(rows$lower == 0, NA, rows$lower)
+  upper <- ifelse(is.finite(rows$upper), rows$upper, NA)
+  response <- Surv(lower, upper, type = "interval2")
+  model <- reformulate(setdiff(names(rows), c("lower", "upper")), "response")
+}
 
 jobs <- list(
   survival = function() coef(survreg(model, rows))[-1],
+  survival_cox = function() coef(coxph(Surv(time, event) ~ ., rows)),
+  survival_frailty = function() {
+    coef(coxph(Surv(time, event) ~ x0 + x1 + frailty(group, distribution = "gaussian"), rows))
+  },
+  mgcv_smooths = function() {
+    coef(gam(time ~ s(x0) + s(x1) + s(x2) + x3, family = cox.ph(), data = rows, weights = event))["x3"]
+  },
   smoothSurv = function() smoothSurvReg(model, data = rows, info = FALSE)$regres$Value[2],
   icenReg = function() ic_np(cbind(rows$lower, rows$upper))$llk,
   gte = function() {

@@ -8,6 +8,7 @@ import re
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 FLEET, AGES, POINTS = "Surv(time, event, entry=entry) ~ ", [20, 40, 60], np.linspace(6.5, 9.5, 20)
+COHORT = "Surv(time, event) ~ "
 LOOPED = ("cox", "parametric_aft", "spline_hazard", "mixture_aft")
 
 
@@ -51,6 +53,85 @@ def weibull(js: Any, data: pd.DataFrame) -> Any:
 
 def spline(js: Any, data: pd.DataFrame) -> Any:
     return js.spline_hazard(_formula(data), data).coef
+
+
+def cox(js: Any, data: pd.DataFrame) -> Any:
+    return js.cox(COHORT + " + ".join(data.filter(like="x")), data).coef
+
+
+def smooths(js: Any, data: pd.DataFrame) -> Any:
+    return js.cox(COHORT + "s(x0) + s(x1) + s(x2) + x3", data).coef
+
+
+def frailty(js: Any, data: pd.DataFrame) -> Any:
+    return js.cox(COHORT + "x0 + x1 + frailty(group)", data).coef
+
+
+def weibull_frailty(js: Any, data: pd.DataFrame) -> Any:
+    return js.parametric_aft(COHORT + "x0 + x1 + frailty(group)", data).coef
+
+
+def plain_weibull(js: Any, data: pd.DataFrame) -> Any:
+    return js.parametric_aft(COHORT + "x0 + x1", data).coef
+
+
+def cured_weibull(js: Any, data: pd.DataFrame) -> Any:
+    return js.parametric_aft(COHORT + "x0 + x1", data, cure="1").coef
+
+
+def truncated_weibull(js: Any, data: pd.DataFrame) -> Any:
+    return js.parametric_aft("Surv(time, event, truncated_at=limit) ~ x0 + x1", data).coef
+
+
+def averaged_incidence(js: Any, data: pd.DataFrame) -> Any:
+    causes = partial(js.competing_risks, censored=0, model=js.cox)
+    fit = _fitted(causes, "Surv(time, cause) ~ x0 + x1", data.assign(cause=data["event"] * (1 + data.index % 2)))
+    return np.ravel(fit.cause(1).average(data).band("incidence", [4, 8, 12]))
+
+
+def clustered_band(js: Any, data: pd.DataFrame) -> Any:
+    return np.ravel(js.cox(COHORT + "x0 + x1 + cluster(group)", data).band("survival", [4, 8, 12], data[:2]))
+
+
+def adjusted_plot(js: Any, data: pd.DataFrame) -> Any:
+    axes = _fitted(js.cox, COHORT + "x0 + x1", data).average(data).plot(newdata={"x1": [0, 1]})
+    return [len(axes.lines)]
+
+
+def _data_sets(data: pd.DataFrame) -> np.ndarray:
+    """The columns time, event and x0, each of shape (data sets, rows)."""
+    return data[["time", "event", "x0"]].to_numpy().T.reshape(3, -1, 200)
+
+
+def _in_a_loop(estimator: Any, js: Any, data: pd.DataFrame) -> Any:
+    return [estimator(js.Surv(t, e), x[:, None]).coef.iloc[-1] for t, e, x in zip(*_data_sets(data), strict=True)]
+
+
+def _under_vmap(model_of: Any, slope: int, js: Any, data: pd.DataFrame) -> Any:
+    import jax
+
+    def one(time: Any, event: Any, x: Any) -> Any:
+        rows = js.core.Rows(time, jax.numpy.where(event, time, np.inf), x[:, None], 1 + 0 * x, intervals=False)
+        return js.core.choose_penalty(model_of(rows), rows).solution.params[slope]
+
+    with jax.enable_x64(True):
+        return np.asarray(_FITS.setdefault("batch", jax.jit(jax.vmap(one)))(*_data_sets(data)))
+
+
+def spline_loop(js: Any, data: pd.DataFrame) -> Any:
+    return _in_a_loop(js.spline_hazard, js, data)
+
+
+def spline_batch(js: Any, data: pd.DataFrame) -> Any:
+    return _under_vmap(js.core.default_spline, 0, js, data)
+
+
+def mixture_loop(js: Any, data: pd.DataFrame) -> Any:
+    return _in_a_loop(js.mixture_aft, js, data)
+
+
+def mixture_batch(js: Any, data: pd.DataFrame) -> Any:
+    return _under_vmap(lambda rows: js.core.MixtureAFT(), 1, js, data)
 
 
 def turnbull(js: Any, data: pd.DataFrame) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, log_expit
 
 from jaxsurv import limits
 from jaxsurv.errors import DataError
@@ -47,7 +47,9 @@ def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
     assert parts.regression
     cure = {"cured": (1, "cure", expit)} if "cure" in parts.regression.optimum.model.layout.names else {}
     for name, (sign, which, transform) in (_USUAL[family] | cure).items():
-        limits_of = partial(_growth_limits if which == "shape" else _linear_limits, parts, sign, which, level)
+        limits_of = partial(_linear_limits, parts, sign, which, level)
+        if family == "gompertz" and name != "cured":
+            limits_of = partial(_gompertz_limits, parts, name, level)
         with np.errstate(over="ignore"):
             band = transform(query.answer(limits_of, 3, 1, limits.BLOCK // _AT_ONCE).reshape(3, -1))
         columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), band, strict=True))
@@ -71,12 +73,13 @@ def _linear_limits(parts: Parts, sign: int, name: str, level: float, block: Quer
     return (parts.linear(sign * distinct, 0.0, level)[:, position.ravel()] + sign * offset)[..., None]
 
 
-def _growth_limits(parts: Parts, sign: int, name: str, level: float, block: Query) -> np.ndarray:
-    """A Gompertz's usual shape is per unit of time, and the fitted one per unit of exp(location)."""
-    (shape, _), (location, offset) = (_predictor(parts, block.x, each) for each in (name, "location"))
+def _gompertz_limits(parts: Parts, name: str, level: float, block: Query) -> np.ndarray:
+    """The usual shape, and the log of the rate, are not linear in the fitted ones."""
+    (shape, _), (location, offset) = (_predictor(parts, block.x, each) for each in ("shape", "location"))
 
     def values(estimates: np.ndarray) -> np.ndarray:
         own = estimates[:, parts.entries][:, : shape.shape[1]]
-        return (sign * own @ shape.T * np.exp(-own @ location.T - offset))[..., None]
+        growth, log_unit = (own @ shape.T)[..., None], (own @ location.T + offset)[..., None]
+        return growth * np.exp(-log_unit) if name == "shape" else log_expit(-growth) - log_unit
 
     return parts.uncertainty.limits(Target(values, is_positive=False), level, False)

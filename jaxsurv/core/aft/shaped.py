@@ -1,5 +1,6 @@
 """AFT families with a shape besides or in place of the scale. Their row kernel is autodiff of the plain likelihood."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from jaxsurv.core.likelihood import Lifetime, log_likelihood
 from jaxsurv.core.regression.chain import RowDerivatives
 from jaxsurv.core.regression.engine import Kernel
 from jaxsurv.core.rows import Rows
-from jaxsurv.core.special import log1mexp, safe_log
+from jaxsurv.core.special import log1mexp, log_sigmoid, safe_log
 
 SHAPED = {
     "gengamma": ("location", "log_scale", "q"),
@@ -25,23 +26,27 @@ SHAPED = {
 
 
 class GompertzLifetime(NamedTuple):
-    """The `Lifetime` whose hazard is exp(shape * t) when time is counted in units of exp(location)."""
+    """The `Lifetime` whose hazard is exp(shape * t) / (1 + exp(shape)) when time is counted in units of exp(location).
+
+    The divisor keeps that unit near a typical life, however steeply the hazard rises.
+    """
 
     location: Array
     shape: Array
 
     def _growth(self, time: Array) -> tuple[Array, Array]:
         age = xp.minimum(time * xp.exp(-self.location), xp.finfo(time.dtype).max ** 0.4)
-        return age, xp.minimum(self.shape * age, 0.4 * xp.log(xp.finfo(time.dtype).max))
+        return age, xp.minimum(self.shape * age, 0.4 * math.log(xp.finfo(time.dtype).max))
 
     def hazard(self, time: Array) -> Array:
-        return xp.exp(self._growth(time)[1] - self.location)
+        return xp.exp(self._growth(time)[1] - self.location + log_sigmoid(-self.shape))
 
     def log_tails(self, time: Array) -> tuple[Array, Array]:
         age, growth = self._growth(time)
         is_small = xp.abs(growth) < 1e-3
         series = 1 + growth / 2 * (1 + growth / 3 * (1 + growth / 4 * (1 + growth / 5)))
         log_survival = -xp.where(is_small, age * series, xp.expm1(growth) / xp.where(is_small, 1, self.shape))
+        log_survival = log_survival * xp.exp(log_sigmoid(-self.shape))
         return log1mexp(log_survival), log_survival
 
     def log_density(self, time: Array) -> Array:
@@ -69,7 +74,7 @@ class ShapedAFT(Kernel):
 
     def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
         mean, log_sd = log_time_moments(rows, offset)
-        start = [mean + 1, 0 * mean] if self.family == "gompertz" else [mean, log_sd, 0 * mean + 0.5]
+        start = [mean, xp.minimum(xp.exp(-log_sd), 20)] if self.family == "gompertz" else [mean, log_sd, 0 * mean + 0.5]
         return start[: len(self.predictors)], xp.zeros(0, mean.dtype)
 
     def prepare_times(self, rows: Rows) -> tuple[Array, Array]:
