@@ -39,7 +39,7 @@ def _frailties() -> list[list[str]]:
     few, many = (cohort(3 * groups, 2, groups) for groups in (10_000, 100_000))
     return [
         _row(f"{name}, 100,000 frailties", run(job, many, 1), "10,000", run(job, few, 1), 13, 2e9)
-        for name, job in (("Cox", "frailty"), ("Weibull", "weibull_frailty"))
+        for name, job in (("Cox", "cox_frailty"), ("Weibull", "weibull_frailty"))
     ]
 
 

@@ -47,7 +47,7 @@ def cases(tandmobiel: str | None) -> dict[str, Case]:
         "weibull": Case("Weibull AFT, 100,000 rows", many, "weibull", "survival", 5, 1e-6),
         "cox": Case("Cox, 100,000 rows, 20 columns", partial(cohort, 10**5, 20), "cox", "survival_cox", 4, 1e-6),
         "smooths": Case("Cox with three smooths, 20,000 rows", curved, "smooths", "mgcv_smooths", 3, 1e-3, **long),
-        "frailty": Case("Cox with 2,000 frailties", grouped, "frailty", "survival_frailty", 5, 5e-3, **long),
+        "frailty": Case("Cox with 2,000 frailties", grouped, "cox_frailty", "survival_frailty", 5, 5e-3, **long),
         "surpyval": Case("Turnbull, 100,000 rows", many, "turnbull_curve", "surpyval_turnbull", None, 1e-6, **long),
         "turnbull": Case("Turnbull, 100,000 rows", many, "turnbull", "icenReg", 10, 0, **long),
         "turnbull_large": Case("Turnbull, 1,000,000 rows", million, "turnbull", "icenReg", 5, 0, 1, peer_repeats=0),

@@ -63,7 +63,7 @@ def smooths(js: Any, data: pd.DataFrame) -> Any:
     return js.cox(COHORT + "s(x0) + s(x1) + s(x2) + x3", data).coef
 
 
-def frailty(js: Any, data: pd.DataFrame) -> Any:
+def cox_frailty(js: Any, data: pd.DataFrame) -> Any:
     return js.cox(COHORT + "x0 + x1 + frailty(group)", data).coef
 
 

@@ -6,18 +6,32 @@ import numpy as np
 def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """One position for each distinct row, and for every row the number of its distinct row."""
     length = len(columns[0])
-    columns = [values for values in columns if length and values.min() < values.max()]
-    if length <= 1 << 15 and columns:
-        order = np.lexsort(columns[::-1])
-    else:  # one sort by a hash is far quicker; a collision could only leave two equal rows apart
-        key = np.zeros(length, np.uint64)
-        for values in columns:
-            key = (key ^ (key >> np.uint64(29)) ^ (values + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        order = np.argsort(key)
-    is_first = np.arange(length) == 0
-    for values in columns:
-        ordered = values[order]
-        is_first[1:] |= ordered[1:] != ordered[:-1]
+    columns = [values for values in columns if length and (values[0] != values[-1] or values.min() < values.max())]
+    order = np.argsort(columns[0]) if columns else np.arange(length)
+    is_first = _changes(columns[:1], order)
+    if len(columns) > 1 and not is_first.all():
+        order = np.lexsort(columns[::-1]) if length <= 1 << 15 else np.argsort(_keys(columns, order, is_first))
+        is_first = _changes(columns, order)
     positions = np.empty(length, np.intp)
     positions[order] = np.cumsum(is_first) - 1
     return order[is_first], positions
+
+
+def _keys(columns: list[np.ndarray], order: np.ndarray, is_first: np.ndarray) -> np.ndarray:
+    """The first column's rank, then a hash of the others. A collision could only leave two equal rows apart."""
+    key, bits = np.zeros(len(order), np.uint64), np.uint64(int(is_first.sum()).bit_length())
+    for values in columns[1:]:
+        key = (key ^ (key >> np.uint64(29)) ^ (values + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    key >>= bits
+    key[order] |= np.cumsum(is_first, dtype=np.uint64) << (np.uint64(64) - bits)
+    return key
+
+
+def _changes(columns: list[np.ndarray], order: np.ndarray) -> np.ndarray:
+    """Which rows, in this order, differ from the one before."""
+    differs = np.arange(len(order)) == 0
+    for values in columns:
+        if not differs.all():
+            ordered = values[order]
+            differs[1:] |= ordered[1:] != ordered[:-1]
+    return differs

@@ -17,6 +17,7 @@ from jaxsurv.core.regression.engine import Kernel, Regression
 from jaxsurv.core.regression.layout import Layout
 from jaxsurv.core.rows import take
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.matrices import inverse
 from jaxsurv.engine.row_scores import inner_rows, log_jacobians, padded_rows, row_scores
 from jaxsurv.engine.scaling import Scaling, varying_columns
 from jaxsurv.engine.terms import SHRINK, Term
@@ -24,6 +25,8 @@ from jaxsurv.errors import DataError
 from jaxsurv.runtime.compiling import compiled, on_host, pad
 from jaxsurv.runtime.devices import Pool, flat_mesh
 from jaxsurv.runtime.sandwich import sandwich_filling
+
+_FEW_ROWS = 4096
 
 
 class Optimum(NamedTuple):
@@ -148,7 +151,17 @@ class Solver:
     def __init__(self, problem: Problem, model: Any, rows: Rows | None = None) -> None:
         self.problem, self.rows = problem, inner_rows(problem.sample, problem.scaling) if rows is None else rows
         with on_host():
-            self.data, self.start = self._prepare(model), model.start(self.rows)
+            self.data, self.start = self._prepare(model), self._start(model)
+
+    def _start(self, model: Any) -> np.ndarray:
+        """For many rows, the maximum on a few of them saves half the steps, if those few fix it."""
+        start, every = model.start(self.rows), len(self.rows.weights) // _FEW_ROWS
+        if every < 8 or not isinstance(model, Regression) or model.layout.baseline:
+            return start
+        few = take(self.rows, slice(None, None, every))
+        rough = solve(model, model.prepare(few.with_weights(few.weights / few.weights.mean())), 0.0, start)
+        is_fixed = rough.status == Status.CONVERGED and np.trace(inverse(rough.information)) < 0.1
+        return rough.params if is_fixed else start
 
     def _prepare(self, model: Any) -> Any:
         return model.prepare(self.rows)

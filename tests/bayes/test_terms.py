@@ -18,7 +18,7 @@ LUNG, EYES = "Surv(time, status) ~ ", "Surv(time, status) ~ treated + frailty(pa
         (js.spline_hazard, LUNG + "tv(sex) + s(age)", "lung", {}),
         (js.spline_hazard, EYES, "retinopathy", {}),
         (js.mixture_aft, LUNG + "sex + s(age)", "lung", {}),
-        (js.parametric_aft, LUNG + "treated", "colon_deaths", {"cure": "1", "family": "lognormal"}),
+        (js.parametric_aft, LUNG + "treated", "colon_deaths", {"cure": "1"}),
     ],
 )
 def test_the_posterior_is_clean_and_near_the_fit(estimator, formula, data, options):

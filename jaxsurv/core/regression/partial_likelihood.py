@@ -11,7 +11,7 @@ from jaxsurv.core.backend import Array, constant, is_on_host, reverse_cumsum, su
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State
 from jaxsurv.core.risk_sets import RiskSets, sum_at_risk
 
-_SHIFT = 10
+_SHIFT, _PIECE = 10, 2048
 
 
 class Denominators(NamedTuple):
@@ -131,10 +131,11 @@ class PartialLikelihood:
             )
             return (picks @ self.x).T
 
-        change = at(sets.stop + 1, risk) - at(sets.start, xp.where(sets.start > 0, risk, 0))
-        return reverse_cumsum(change[:, 1:]), at(sets.stop, xp.where(sets.event, risk, 0))[
-            :, :-1
-        ] if self.efron else 0.0
+        change = at(sets.stop + 1, risk)
+        if not is_on_host() or sets.start.any():
+            change = change - at(sets.start, xp.where(sets.start > 0, risk, 0))
+        failing = at(sets.stop, xp.where(sets.event, risk, 0))[:, :-1] if self.efron else 0.0
+        return reverse_cumsum(change[:, 1:]), failing
 
     def derivatives(self, coef: Array, emphasis: Array | float = 1.0) -> Derivatives:
         """The same with its gradient and Hessian, in a fraction of the code and the time that autodiff takes."""
@@ -142,12 +143,12 @@ class PartialLikelihood:
         sums, (at_risk, failing) = self.denominators(log_risk), self.moments(log_risk)
         own = xp.where(self.sets.event, self.weights, 0) * xp.broadcast_to(emphasis, events.shape)[self.sets.stop]
         expected = self.weights * self.expected(log_risk, sums, emphasis)
-        hessian = (at_risk * (events * sums.square / sums.total**2)[None]) @ at_risk.T
+        hessian = _weighted_square(at_risk.T, events * sums.square / sums.total**2)
         if self.efron:
             mixed, bend = (events * part for part in sums.second(0.0, 1.0))
             cross = (failing * mixed[None]) @ at_risk.T
             hessian = hessian - cross - cross.T - (failing * bend[None]) @ failing.T
-        hessian = hessian - (self.x * expected[:, None]).T @ self.x
+        hessian = hessian - _weighted_square(self.x, expected)
         return Derivatives(own @ log_risk - events @ sums.value, (own - expected) @ self.x, hessian)
 
     @constant
@@ -180,6 +181,14 @@ class PartialLikelihood:
         sums, (at_risk, failing) = self.denominators(log_risk), self.moments(log_risk)
         means = (at_risk * sums.inverse[None] + failing * sums.slope[None]) / sums.total[None]
         return xp.where((self.events > 0)[:, None], means.T, 0)
+
+
+def _weighted_square(x: Array, weights: Array) -> Array:
+    """xᵀ diag(weights) x. The host takes it in pieces that stay in the cache."""
+    step = _PIECE if is_on_host() else len(x)
+    return sum(
+        (x[at : at + step] * weights[at : at + step, None]).T @ x[at : at + step] for at in range(0, len(x), step)
+    )
 
 
 def _efron(share: Array, tied: Array) -> tuple[Array, Array, Array]:
