@@ -15,6 +15,7 @@ from jaxsurv.prediction.tables import TableCurves
 _ZERO = np.zeros((1, 1, 1))
 _EXACT_AREA = 2_000_000  # units times steps; beyond this the area under a table's average comes from midpoints
 _MIDPOINTS = 256
+_LEAST_DRAWS = 4  # at a time: some curves take a lone estimate on a finer grid than they take draws
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Population:
         if self.classes is None or len(self.estimates) < 3 or len(self.classes()[0]) > len(self.x) / 2:
             return self.in_parts(method, *arrays)
         rough = Population(self.family, self.estimates, *self.classes()).in_parts(method, *arrays)
+        if _are_central_differences(self.estimates):
+            return rough
         first = replace(self, estimates=self.estimates[:1]).in_parts(method, *(a[:1] for a in arrays))
         with np.errstate(divide="ignore", invalid="ignore"):
             correction = first / rough[:1]
@@ -46,12 +49,13 @@ class Population:
         A step curve's table is then built once for each draw, however many units there are.
         """
         cost = len(self.x) * (2 * max((a.shape[2] for a in arrays), default=1) + self.family.row_cost)
-        found = []
-        for draws in limits.blocks(len(self.estimates), cost):
+        count, results = len(self.estimates), []
+        parts = min(-(-count * cost // limits.BLOCK), count // _LEAST_DRAWS)
+        for draws in np.array_split(np.arange(count), max(parts, 1)):
             part = replace(self, estimates=self.estimates[draws])
             values = method(part, *(a[draws] if len(a) > 1 else a for a in arrays))
-            found.append(np.broadcast_to(values, (len(part.estimates), *values.shape[1:])))
-        return np.concatenate(found)
+            results.append(np.broadcast_to(values, (len(part.estimates), *values.shape[1:])))
+        return np.concatenate(results)
 
     def mean(self, of: Callable[[Curves], np.ndarray], given: np.ndarray, cost: int) -> np.ndarray:
         """The mean of a function of the units' curves, among those that survive to `given`."""
@@ -65,8 +69,8 @@ class Population:
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         def both(curves: Curves) -> np.ndarray:
-            spent = curves.between(given, times)
-            return np.concatenate([-np.expm1(-spent), np.exp(-spent)], axis=2)
+            cumulative = curves.between(given, times)
+            return np.concatenate([-np.expm1(-cumulative), np.exp(-cumulative)], axis=2)
 
         failed, left = np.split(self.mean(both, given, 2 * times.shape[2]), 2, axis=2)
         with np.errstate(divide="ignore", invalid="ignore"):  # each is precise where it is small
@@ -112,6 +116,13 @@ class Population:
         blocks = limits.blocks(len(self.x), len(self.estimates) * (1 + self.family.row_cost))
         ends = [self.family.curves(self.estimates, self.x[block]).end().min(axis=1, keepdims=True) for block in blocks]
         return np.min(np.broadcast_arrays(*ends), axis=0)
+
+
+def _are_central_differences(estimates: np.ndarray) -> bool:
+    """Whether the second half mirrors the first about one centre, so that only their differences will be used."""
+    half, is_odd = divmod(len(estimates), 2)
+    with np.errstate(invalid="ignore"):
+        return not is_odd and np.allclose(sums := estimates[:half] + estimates[half:], sums[:1], 1e-12, 1e-14)
 
 
 @dataclass(frozen=True)
