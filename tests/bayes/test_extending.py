@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
@@ -14,7 +15,6 @@ from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 from samples import fit, mixed, units
 from scipy import stats
-from scipy.special import expit
 
 import jaxsurv as js
 from jaxsurv import bayes
@@ -71,11 +71,11 @@ def test_the_fits_own_model_is_centred_on_it():
 
 
 @pytest.mark.slow
-def test_the_random_effect_model_recovers_its_truth():
-    module = example("random_effect")
-    draws = module["sample"](module["simulate"](clusters=25, size=8), draws=150)
+def test_the_random_slope_model_recovers_its_truth():
+    module = example("random_slope")
+    draws = module["sample"](module["simulate"](centres=20, size=20), draws=100)
     for name, truth in module["TRUTH"].items():
-        assert abs(draws[name].mean() - truth) < 3 * draws[name].std() < 0.5
+        assert abs(draws[name].mean() - truth) < 3 * draws[name].std() < 0.75
 
 
 @pytest.mark.slow
@@ -91,14 +91,19 @@ def test_the_network_beats_a_straight_line_on_new_data():
     assert errors["network"] < 0.15 < 0.7 < errors["linear"]
 
 
-def test_the_cure_model_finds_the_cured_share():
-    rng, x = np.random.default_rng(0), np.arange(2000) % 2
-    life = np.where(rng.random(2000) < expit(x - 0.5), np.inf, 2 * rng.weibull(1.5, 2000))
-    end = rng.uniform(2, 12, 2000)
-    found = example("cure")["fit"]("Surv(t, e) ~ x", {"t": np.minimum(life, end), "e": life <= end, "x": x})
-    truth = {"cured": -0.5, "coef[x]": 1, "log_scale": np.log(2), "log_shape": np.log(1.5)}
-    assert all(abs(found.coef[name] - value) < 3 * found.se[name] < 0.35 for name, value in truth.items())
-    assert found.quantile(0.9, {"x": [0]}) == np.inf == found.mean({"x": [0]})
+def test_the_excess_hazard_model_finds_net_survival():
+    module, rng, x = example("excess_hazard"), np.random.default_rng(0), np.arange(4000) % 2
+    age, edges = rng.uniform(50, 85, 4000), np.r_[module["AGES"], 200]
+    table = np.r_[0, np.cumsum(np.diff(edges) * module["RATES"])]
+    other = np.interp(np.interp(age, edges, table) + rng.exponential(size=4000), table, edges) - age
+    disease = 2 * np.expm1(rng.exponential(size=4000) / np.exp(-1 - 0.5 * x)) ** (1 / 2)
+    life = np.minimum(other, disease)
+    data = pd.DataFrame({"years": np.minimum(life, 10), "status": life < 10, "age": age, "x": x})
+    model = module["fit"](data, ["x"])
+    truth = {"coef[0]": -0.5, "level": -1, "log_scale": np.log(2), "log_shape": np.log(2)}
+    assert all(abs(model.coef[name] - value) < 3 * model.se[name] < 0.6 for name, value in truth.items())
+    net = model.survival([5], {"other_causes": [0], "age": [80], "x": [0]})
+    assert_allclose(net, (1 + 2.5**2) ** -np.exp(-1), atol=0.03)
 
 
 def test_the_gompertz_makeham_model_recovers_its_truth():
