@@ -1,15 +1,10 @@
 """Run the benchmarks and print their tables. The exit status is 1 if an answer differs from a peer's."""
 
 import argparse
-import os
-import platform
 import sys
 from collections.abc import Callable
 
-import jax
-
-from benchmarks import alone, competing, devices, first, peers, questions, reading, report, warm
-from studies.common import write_section
+from benchmarks import alone, competing, devices, first, pages, peers, questions, reading, report, warm
 
 # Each part gives its table, or that and whether the answers agree.
 PARTS: dict[str, Callable[[], str | tuple[str, bool]]] = {
@@ -39,20 +34,18 @@ parser.add_argument(
 parser.add_argument("--tandmobiel", metavar="CSV", help="the Tandmobiel data, with the columns lower, upper and girl")
 parser.add_argument("--release", metavar="FOLDER", help="the folder that holds release 0.1's package, for warm")
 parser.add_argument("--quick", action="store_true", help="skip the peers' runs that take minutes, and shrink devices")
-parser.add_argument("--write", action="store_true", help="also replace the tables in docs/performance.md")
+parser.add_argument("--write", action="store_true", help="also replace the figures in the manual and the README")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}")
 
-print(
-    f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
-)
+print(pages.machine())
 agree = True
 for part in options.parts or PARTS:
     found = PARTS[part]()
     text, agrees = (found, True) if isinstance(found, str) else found
     agree &= agrees
     print(f"\n## {part}\n\n{text}\n", flush=True)
-    if options.write and part != "devices":  # the manual claims no figure for a device
-        write_section("performance.md", part, text)
+    if options.write:
+        pages.write(part, text)
 sys.exit(not agree)

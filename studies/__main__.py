@@ -6,7 +6,7 @@ import warnings
 
 import jaxsurv as js
 from studies import kernel, local_linear, mixture, nbu, spline
-from studies.common import write_section
+from studies.common import write_csv
 
 STUDIES = {
     "mixture_table": mixture.table_1,
@@ -25,7 +25,7 @@ STUDIES = {
 parser = argparse.ArgumentParser(prog="python -m studies", description="Rerun the papers' simulation studies.")
 parser.add_argument("names", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)} (default: all)")
 parser.add_argument("--replicates", type=int, help="instead of each study's own number")
-parser.add_argument("--write", action="store_true", help="also replace the tables in docs/papers.md")
+parser.add_argument("--write", action="store_true", help="also replace the tables in docs/studies")
 options = parser.parse_args()
 if unknown := set(options.names) - set(STUDIES):
     parser.error(f"there is no study {unknown.pop()}")
@@ -36,4 +36,4 @@ for name in options.names or STUDIES:
     text = STUDIES[name](*([options.replicates] if options.replicates else []))
     print(f"## {name} ({time.perf_counter() - started:.0f} s)\n\n{text}\n", flush=True)
     if options.write:
-        write_section("papers.md", name, text)
+        write_csv(name, text)

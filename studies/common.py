@@ -1,5 +1,6 @@
 """Mapping over replicates, and figures with their Monte Carlo errors."""
 
+import csv
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -47,6 +48,20 @@ def table(header: Iterable[str], rows: Iterable[Iterable[Any]], note: str = "") 
     header = list(header)
     lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
     return "\n".join(lines) + (f"\n\n{note}" if note else "")
+
+
+def cells(text: str) -> list[list[str]]:
+    """The header and the rows of a `table`."""
+    lines = [line for line in text.splitlines() if line.startswith("|") and not line.startswith("| ---")]
+    return [[cell.strip() for cell in line[1:-1].split("|")] for line in lines]
+
+
+def write_csv(name: str, text: str) -> None:
+    """Keep a `table` in docs/studies, with its note as a first line."""
+    with (DOCS / "studies" / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
+        note = text.partition("\n\n")[2]
+        file.write(f"# {note}\n" * bool(note))
+        csv.writer(file, lineterminator="\n").writerows(cells(text))
 
 
 def share(hits: np.ndarray, published: float | None = None) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import integrate, stats
 
 import jaxsurv as js
-from studies.calibration.design import Design
+from studies.calibration.design import Design, at_each
 from studies.calibration.worlds import Columns, Watch, uniform, weibull
 
 SHOCK_AND_WEAR = {"shock": weibull(0.7, 25), "wear": weibull(3, 10)}
@@ -59,7 +59,7 @@ def incidences(
         bands = [fit.cause(name).band("incidence", ages, {"x": [1.0]}, given=given, **band) for name in names]
         return np.hstack([np.reshape(each, (3, -1)) for each in bands])
 
-    return Design(simulate, answer)
+    return Design(simulate, answer, labels=[label for name in names for label in at_each(f"{name} incidence", ages)])
 
 
 _exact, _late = Watch(200, uniform(4, 20)), Watch(250, uniform(3, 12), late=8)

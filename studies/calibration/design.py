@@ -4,7 +4,7 @@ import importlib
 import pkgutil
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ class Design:
         yardstick: Those of a simpler estimator, to compare widths with.
         hard: The data may not support an answer. A warning or an error is then right, and only quiet answers count.
         together: The intervals are simultaneous, so they cover only if all of them do.
+        labels: The name of each quantity.
     """
 
     simulate: Callable[[np.random.Generator], tuple[Any, np.ndarray]]
@@ -35,6 +36,12 @@ class Design:
     yardstick: Answer | None = None
     hard: bool = False
     together: bool = False
+    labels: Sequence[str] = ()
+
+
+def at_each(what: str, points: Iterable[float]) -> list[str]:
+    """The labels of one quantity at several points."""
+    return [f"{what} at {point:.3g}" for point in points]
 
 
 class Replicate(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from studies.calibration.design import Design
+from studies.calibration.design import Design, at_each
 from studies.calibration.worlds import Columns, Estimator
 
 _AGE_CLASSES = 12  # the units in service are pooled, to save time
@@ -41,7 +41,10 @@ def forecast(
         table = fit.forecast(horizons, given=pooled.mean().to_numpy(), weights=pooled.size().to_numpy()).table
         return table[["expected", "lower", "upper"]].to_numpy().T
 
-    return Design(simulate, partial(interval, estimator), yardstick and partial(interval, yardstick), hard)
+    labels = at_each("failures", horizons)
+    return Design(
+        simulate, partial(interval, estimator), yardstick and partial(interval, yardstick), hard, labels=labels
+    )
 
 
 def counted(estimator: Estimator) -> Estimator:

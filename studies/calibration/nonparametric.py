@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 import jaxsurv as js
-from studies.calibration.design import Design
+from studies.calibration.design import Design, at_each
 from studies.calibration.worlds import (
     RESPONSE,
     SKEWED,
@@ -36,7 +36,8 @@ def local(watch: Watch, at: float, hard: bool = False) -> Design:
         return np.array(method(f"{RESPONSE} ~ x", data).band("survival", ages, {"x": [at]}))
 
     # A local estimate rests on a fraction of the rows, so the yardstick is twice the true model's width.
-    return Design(simulate, partial(band, js.kernel_turnbull), lambda data: 2 * band(js.parametric_aft, data), hard)
+    answers = partial(band, js.kernel_turnbull), lambda data: 2 * band(js.parametric_aft, data)
+    return Design(simulate, *answers, hard, labels=at_each("survival", ages))
 
 
 WEAR, AGES, QUARTILES = weibull(2, 10), [4.7, 8.3, 12.7], [0.25, 0.5, 0.75]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 import jaxsurv as js
-from studies.calibration.design import Design
+from studies.calibration.design import Design, at_each
 from studies.calibration.worlds import RESPONSE, Watch, uniform
 
 AGES = np.array([3.0, 7.0, 11.0])
@@ -47,7 +47,10 @@ def _contrasts(estimator: Callable[..., Any], watch: Watch, right: str, with_mor
             tables += [fit.contrast("mean", 10, TREATED, CONTROL)]
         return np.hstack([_limits(table) for table in tables])
 
-    return Design(simulate, answer)
+    labels = (
+        at_each("difference in survival", AGES) + ["ratio of medians", "difference in restricted means"] * with_more
+    )
+    return Design(simulate, answer, labels=labels)
 
 
 def _averages(estimator: Callable[..., Any], watch: Watch) -> Design:
@@ -65,7 +68,7 @@ def _averages(estimator: Callable[..., Any], watch: Watch) -> Design:
         gain = average.contrast("survival", AGES, {"a": [1.0]}, {"a": [0.0]})
         return np.hstack([np.array(average.band("survival", AGES, {"a": [1.0]}))[:, 0], _limits(gain)])
 
-    return Design(simulate, answer)
+    return Design(simulate, answer, labels=at_each("survival", AGES) + at_each("difference in survival", AGES))
 
 
 def _clustered(estimator: Callable[..., Any], clusters: int, visits: int = 0) -> Design:
@@ -91,7 +94,8 @@ def _clustered(estimator: Callable[..., Any], clusters: int, visits: int = 0) ->
             return curve
         return np.hstack([np.log((fit.hazard_ratios() if is_hazard else fit.time_ratios()).to_numpy().T), curve])
 
-    return Design(simulate, answer)
+    labels = ["cluster's covariate", "unit's covariate"] * (not is_curve) + at_each("survival", AGES)
+    return Design(simulate, answer, labels=labels)
 
 
 def _score_test(first: Watch, second: Watch) -> Design:
@@ -107,7 +111,7 @@ def _score_test(first: Watch, second: Watch) -> Design:
         p_value = js.compare(f"{RESPONSE} ~ a", data, method="logrank").p_value
         return [p_value, 0, p_value]
 
-    return Design(simulate, answer)
+    return Design(simulate, answer, labels=["true null kept"])
 
 
 _LONG = partial(Watch, follow_up=uniform(8, 30))

@@ -5,17 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
+import jaxsurv as js
 from studies.calibration.design import Design, Replicate, run
 
-HEADER = ("Design", "Replicates", "Coverage, %", "Width", "Warned, %", "Falls short")
 LEAST_COVERAGE, MOST_WIDTH, MOST_WARNED = 0.93, 2.5, 0.1
-NOTE = (
-    "Coverage is that of each quantity's 95% interval. Width is the median ratio to the interval of the design's "
-    "yardstick. In a design marked * the data may not support an answer, and only the replicates without a warning "
-    f"count. A design falls short if a coverage is below {LEAST_COVERAGE:.0%} by over 2.5 Monte Carlo errors, if its "
-    f"width is over {MOST_WIDTH}, or if it is unmarked and over {MOST_WARNED:.0%} of its replicates warn."
-)
 
 
 class Record:
@@ -38,24 +33,25 @@ class Record:
             yield self.known[name, number]
 
 
-def summarize(name: str, design: Design, replicates: list[Replicate]) -> list[str]:
-    """A row under `HEADER`. Its last cell is empty if the design holds."""
+def summarize(name: str, design: Design, replicates: list[Replicate]) -> pd.DataFrame:
+    """A row for each quantity, or one row if no answer counts. `falls_short` is empty where the design holds."""
     answered = [each for each in replicates if each.covered]
     warned = np.mean([each.warned for each in replicates])
-    coverage = np.mean([each.covered for each in answered], axis=0) if answered else np.empty(0)
+    coverage = np.mean([each.covered for each in answered], axis=0) if answered else np.array([np.nan])
     widths = np.array([each.width for each in answered])
     width = np.nanmedian(widths) if not np.isnan(widths).all() else np.nan
-    error = np.sqrt(LEAST_COVERAGE * (1 - LEAST_COVERAGE) / max(len(answered), 1))
-    faults = {
-        "coverage": (coverage < LEAST_COVERAGE - 2.5 * error).any(),
-        "width": width > MOST_WIDTH,
-        "warnings": warned > MOST_WARNED and not design.hard,
+    least = LEAST_COVERAGE - 2.5 * np.sqrt(LEAST_COVERAGE * (1 - LEAST_COVERAGE) / max(len(answered), 1))
+    faults = ["width"] * bool(width > MOST_WIDTH) + ["warnings"] * bool(warned > MOST_WARNED and not design.hard)
+    labels = list(design.labels) or [f"quantity {at + 1}" for at in range(len(coverage))]
+    columns = {
+        "design": name,
+        "quantity": labels if answered else [""],
+        "coverage_percent": (100 * coverage).round(1),
+        "replicates": len(replicates),
+        "counted": len(answered),
+        "warned_percent": round(100 * warned),
+        "width_ratio": round(width, 2),
+        "falls_short": [", ".join(["coverage"] * bool(share < least) + faults) for share in coverage],
+        "release": js.__version__,
     }
-    return [
-        name + " *" * design.hard,
-        f"{len(replicates):,}",
-        " ".join(f"{100 * share:.0f}" for share in coverage),
-        "" if np.isnan(width) else f"{width:.2f}",
-        f"{100 * warned:.0f}",
-        ", ".join(fault for fault, found in faults.items() if found),
-    ]
+    return pd.DataFrame(columns)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate, stats
 
 import jaxsurv as js
-from studies.calibration.design import Design
+from studies.calibration.design import Design, at_each
 from studies.calibration.worlds import Columns, Estimator, FirstOf, weibull
 
 FORMULA = "Surv(time, event, entry=entry) ~ 1"
@@ -30,7 +30,8 @@ def best_age(estimator: Estimator, life: Any, size: int, oldest: float, hard: bo
         return np.array([fit.replacement_age(planned_cost=1, failure_cost=cost).iloc[0, :3] for cost in costs[:, 0]]).T
 
     best = ages[1:][rates.argmin(axis=1)]
-    return Design(lambda rng: (_register(life, size, oldest, rng)[0], best), answer, hard=hard)
+    labels = [f"age if a failure costs {cost:g} times as much" for cost in costs[:, 0]]
+    return Design(lambda rng: (_register(life, size, oldest, rng)[0], best), answer, hard=hard, labels=labels)
 
 
 def renewals(estimator: Estimator, life: Any, size: int, oldest: float) -> Design:
@@ -39,7 +40,10 @@ def renewals(estimator: Estimator, life: Any, size: int, oldest: float) -> Desig
         lives = life.rvs(((left > 0).sum(), 40), random_state=rng)
         return data, np.histogram(np.c_[left[left > 0], lives].cumsum(axis=1), np.r_[0, HORIZONS])[0]
 
-    return Design(simulate, lambda data: estimator(FORMULA, data).forecast(HORIZONS, replace=True).periods.T)
+    def answer(data: Columns) -> Any:
+        return estimator(FORMULA, data).forecast(HORIZONS, replace=True).periods.T
+
+    return Design(simulate, answer, labels=at_each("failures in the period ending", HORIZONS))
 
 
 DESIGNS = {

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import stats
 
 import jaxsurv as js
-from studies.calibration.design import Design
+from studies.calibration.design import Design, at_each
 from studies.calibration.fleets import counted, forecast
 from studies.calibration.worlds import (
     RESPONSE,
+    SLOPE_LABELS,
     SLOPES,
     Columns,
     Estimator,
@@ -42,7 +43,10 @@ def proportional(baseline: Any, watch: Watch, ages: Sequence[float], yardstick: 
         curve = np.reshape(fit.band("survival", ages, {"a": [0.0], "b": [0.0]}), (3, -1))
         return np.hstack([np.log(fit.hazard_ratios().to_numpy().T), curve])
 
-    return Design(simulate, partial(intervals, js.spline_hazard), yardstick and partial(intervals, yardstick))
+    labels = [*SLOPE_LABELS, *at_each("survival", ages)]
+    return Design(
+        simulate, partial(intervals, js.spline_hazard), yardstick and partial(intervals, yardstick), labels=labels
+    )
 
 
 DESIGNS = {

@@ -9,10 +9,11 @@ import numpy as np
 from scipy import optimize, stats
 
 import jaxsurv as js
-from studies.calibration.design import Design
+from studies.calibration.design import Design, at_each
 
 RESPONSE = "Interval(lower, upper, entry=entry)"
 SLOPES = {"a": 0.5, "b": -0.4}
+SLOPE_LABELS = ["binary covariate", "normal covariate"]
 Estimator = Callable[..., Any]
 Columns = dict[str, np.ndarray]
 
@@ -136,7 +137,8 @@ def one_sample(
         return method(f"{RESPONSE} ~ 1", data).band(what, points, **options)
 
     together = options.get("simultaneous", False)
-    return Design(simulate, partial(band, estimator), yardstick and partial(band, yardstick), hard, together)
+    labels = [f"{what} at {len(points)} ages at once"] if together else at_each(what, points)
+    return Design(simulate, partial(band, estimator), yardstick and partial(band, yardstick), hard, together, labels)
 
 
 def regression(
@@ -162,4 +164,5 @@ def regression(
         with np.errstate(divide="ignore"):
             return np.hstack([np.log(fit.time_ratios().to_numpy().T), curve])
 
-    return Design(simulate, partial(intervals, estimator), partial(intervals, yardstick), hard)
+    labels = [*SLOPE_LABELS, *at_each("survival", ages)]
+    return Design(simulate, partial(intervals, estimator), partial(intervals, yardstick), hard, labels=labels)
