@@ -28,6 +28,7 @@ nav:
   - Start here: index.md
   - Tutorials:
       - tutorials/trial.md
+      - tutorials/prognosis.md
       - tutorials/fleet.md
       - tutorials/own-model.md
   - Using it:
@@ -36,11 +37,14 @@ nav:
       - files.md
       - predicting.md
       - questions.md
+      - terms.md
       - strata-and-clusters.md
+      - prediction-models.md
       - uncertainty.md
       - comparing.md
       - competing-risks.md
       - fleets.md
+      - life-tests.md
       - command.md
       - saving.md
       - troubleshooting.md
