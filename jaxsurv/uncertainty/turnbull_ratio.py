@@ -149,7 +149,9 @@ class Ratio:
 
 def ratio_method(sample: Sample) -> str:
     """For a summary."""
-    return "bootstrap; binomial where that has no width" if sample.robust else "likelihood ratio"
+    return (
+        "bootstrap; exact binomial before the first event and after the last" if sample.robust else "likelihood ratio"
+    )
 
 
 @dataclass(frozen=True)
