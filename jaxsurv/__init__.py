@@ -16,6 +16,7 @@ with collector_paused():
     from jaxsurv.estimators.competing.fit import competing_risks
     from jaxsurv.estimators.cox.fit import cox
     from jaxsurv.estimators.custom.fit import custom_model
+    from jaxsurv.estimators.fine_gray import fine_gray
     from jaxsurv.estimators.kernel_turnbull.fit import kernel_turnbull
     from jaxsurv.estimators.local_linear.fit import local_linear
     from jaxsurv.estimators.mixture import mixture_aft
@@ -52,6 +53,7 @@ __all__ = [
     "cox",
     "custom_model",
     "datasets",
+    "fine_gray",
     "kaplan_meier",
     "kernel_turnbull",
     "likelihood_ratio_test",

@@ -45,6 +45,12 @@ def sum_at_risk(sets: RiskSets, values: Array) -> Array:
     return sum_ranges(sets.start, sets.stop + 1, values, len(sets.times))
 
 
+def sum_while_at_risk(sets: RiskSets, values: Array) -> Array:
+    """For each row, sum `values` over the grid positions at which it is at risk. Positions are the last axis."""
+    passed = xp.concatenate([xp.zeros_like(values[..., :1]), xp.cumsum(values, axis=-1)], axis=-1)
+    return passed[..., sets.stop + 1] - passed[..., sets.start]
+
+
 def event_counts(sets: RiskSets, weights: Array) -> tuple[Array, Array]:
     """The weight of the events, and of the rows at risk, at each grid position.
 

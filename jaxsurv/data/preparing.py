@@ -12,7 +12,7 @@ from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
 from jaxsurv.data.events import number_causes
 from jaxsurv.data.expressions import quote_name, split_formula
-from jaxsurv.data.frames import matching_columns
+from jaxsurv.data.frames import column, matching_columns
 from jaxsurv.data.kinds import read_columns
 from jaxsurv.data.left_side import response_columns
 from jaxsurv.data.merging import distinct_rows
@@ -104,9 +104,19 @@ def prepare(
 
 
 def prepare_for(
-    covariates: Covariates, response: str | Response, data: Any, weights: Any = None, *, censored: Any = None
+    covariates: Covariates,
+    response: str | Response,
+    data: Any,
+    weights: Any = None,
+    *,
+    censored: Any = None,
+    cluster: str | None = None,
+    robust: bool = False,
 ) -> Sample:
-    """Read held-out rows under a fit's covariates. `response` is a `Response` or the left of a formula."""
+    """Read held-out rows under a fit's covariates. `response` is a `Response` or the left of a formula.
+
+    `cluster` names the column of the clusters. A row without one is a cluster of its own.
+    """
     if isinstance(response, str):
         response = split_formula(f"{response} ~ 1", "Surv(time, event)")[0]
         frame = formula_frame(data)
@@ -118,7 +128,11 @@ def prepare_for(
     faults.refuse()
     rows.warn()
     text = f"{response if isinstance(response, str) else 'response'} ~ {covariates.designs[0].text}"
-    return _merge(text, rows, covariates, x[rows.keep], None, robust=False)
+    clusters = None
+    if cluster is not None:
+        codes = pd.factorize(column(frame, cluster)[rows.keep])[0]
+        clusters = pd.factorize(np.where(codes < 0, -1 - np.arange(len(codes)), codes))[0]
+    return _merge(text, rows, covariates, x[rows.keep], clusters, robust)
 
 
 def _require_supported(sample: Sample, takes: Collection[str]) -> None:

@@ -1,11 +1,11 @@
-"""A forest of coefficients, and the plot of Cox-Snell residuals."""
+"""A forest of coefficients, the plot of Cox-Snell residuals, and the calibration plot."""
 
 import textwrap
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis
+from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, set_title
 
 
 def plot_forest(
@@ -43,5 +43,32 @@ def plot_cox_snell(
         x, label = ends[:, 1], f"{100 * level:g}% pointwise range, were the model known"
         ax.fill_between(x, np.maximum(x - envelope, 0), x + envelope, color=GREY, alpha=0.2, linewidth=0, label=label)
     ax.set(xlabel="Cox-Snell residual", ylabel="Cumulative hazard of the residuals")
+    legend(ax)
+    return ax
+
+
+def plot_calibration(
+    groups: np.ndarray,
+    curve: np.ndarray | None,
+    units: tuple[np.ndarray, np.ndarray],
+    level: float | None,
+    words: tuple[str, str],
+    ax: Axes | None,
+) -> Axes:
+    """`groups` and `curve` hold the predicted risk, the observed one and its limits; `units` all risks and weights."""
+    ax, (what, title) = axes(ax, 1.2), words
+    top = min(1.0, 1.1 * max(np.nanmax(groups), 0 if curve is None else curve[:2].max()))
+    ax.plot([0, top], [0, top], color="black", linestyle="--", linewidth=0.8, label="perfect calibration")
+    if curve is not None:
+        ax.plot(*curve[:2], color="C0", linewidth=2, label="smoothed")
+        if level:
+            label = f"{100 * level:g}% pointwise band"
+            ax.fill_between(curve[0], curve[2], curve[3], color="C0", alpha=0.15, linewidth=0, label=label)
+    errors = np.abs(groups[2:] - groups[1]) if level else None
+    ax.errorbar(groups[0], groups[1], errors, fmt="o", color=GREY, markersize=4, linewidth=0.8, label="groups of units")
+    counts, edges = np.histogram(units[0], 60, (0, top), weights=units[1])
+    ax.stairs(0.07 * top * (counts / counts.max() - 1), edges, baseline=-0.07 * top, fill=True, color="0.75")
+    ax.set(xlabel=f"Predicted {what}", ylabel=f"Observed {what}", xlim=(0, top), ylim=(-0.07 * top, top))
+    set_title(ax, title, "")
     legend(ax)
     return ax

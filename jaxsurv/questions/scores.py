@@ -14,6 +14,8 @@ from jaxsurv.engine.row_scores import row_log_likelihoods
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query, read_points
+from jaxsurv.questions.concordance import ordered_pairs, share_of_pairs
+from jaxsurv.questions.horizon import Horizon
 from jaxsurv.questions.residuals import some_draws, spent_by
 
 _RANKING_SHARES = np.linspace(0.1, 0.9, 5)  # units are ranked by their risk at these quantiles of the failures
@@ -27,15 +29,28 @@ def score(parts: Parts, response: Any, data: Any, times: Any, weights: Any) -> p
     scores = {}
     with each_warning_once():
         if parts.likelihood:
-            optimum = parts.likelihood.optimum
-            values = row_log_likelihoods(optimum.model, some_draws(parts), sample, optimum.scaling)
-            scores["log_likelihood"] = sample.weights @ (logsumexp(values, axis=0) - np.log(len(values)))
-        scores["concordance"] = concordance(sample, _risks(parts, sample))
+            scores["log_likelihood"] = sample.weights @ log_likelihoods(parts, sample)
+        scores["concordance"] = share_of_pairs(sample, ordered_pairs(sample, risk_ranks(parts, sample)))[0]
         scores |= {f"brier_{time:.12g}": value for time, value in zip(times, _brier(parts, sample, times), strict=True)}
     return pd.Series(scores, name="score", dtype=float)
 
 
-def _risks(parts: Parts, sample: Sample) -> np.ndarray:
+def log_likelihoods(parts: Parts, sample: Sample) -> np.ndarray:
+    """That of each distinct row. Under a posterior the likelihood is averaged."""
+    assert parts.likelihood
+    optimum = parts.likelihood.optimum
+    values = row_log_likelihoods(optimum.model, some_draws(parts), sample, optimum.scaling)
+    return logsumexp(values, axis=0) - np.log(len(values))
+
+
+def cumulative_hazards(parts: Parts, sample: Sample, times: np.ndarray) -> np.ndarray:
+    """From each distinct row's entry to each time; NaN at a time for which the estimator has no answer."""
+    whole = Query("survival", times, sample.x[:1], np.zeros(1), pd.RangeIndex(1), True)
+    blank = parts.family.review(whole, np.zeros((1, 1, len(times))))[0]
+    return spent_by(parts, sample, np.broadcast_to(times, (len(sample.x), len(times))), within=False) + blank
+
+
+def risk_ranks(parts: Parts, sample: Sample) -> np.ndarray:
     """Ranks by the chance of failing, summed over a few ages. Where curves do not cross, any age would rank alike.
 
     That chance rounds to 0 or 1 at the extremes, where the cumulative hazard and then the predictor break the ties.
@@ -57,49 +72,9 @@ def _risks(parts: Parts, sample: Sample) -> np.ndarray:
             is_extreme * (sample.x[:, columns] @ named.values.to_numpy()) * (-1 if named.ratio == "time_ratio" else 1),
         )
     order = np.lexsort(keys)
-    ranks = np.empty(len(order))
+    ranks = np.empty(len(order), int)
     ranks[order] = np.cumsum(np.r_[False, (np.array(keys)[:, order[1:]] != np.array(keys)[:, order[:-1]]).any(axis=0)])
     return ranks
-
-
-def concordance(sample: Sample, risk: np.ndarray) -> float:
-    """Among the pairs whose order is known, the share in which the riskier unit failed first. Ties count half.
-
-    A unit is known to outlast a failure if it entered before that failure's upper end, and was seen alive
-    there or later. Two exact failures at one time have no order.
-    """
-    rank, failed = np.unique(risk, return_inverse=True)[1], np.flatnonzero(sample.failed)
-    late = np.flatnonzero(sample.entry > 0)
-    # Going down in age, a unit joins at its lower end and leaves at its entry; a failure counts those present.
-    ages = np.r_[sample.lower, sample.entry[late], sample.upper[failed]]
-    turn = np.r_[np.where(sample.exact, 2, 0), np.zeros(len(late)), np.ones(len(failed))]
-    order = np.lexsort([turn, -ages])
-    present = np.r_[sample.weights, -sample.weights[late], np.zeros(len(failed))][order]
-    asking = np.r_[np.zeros(len(rank) + len(late)), sample.weights[failed]][order]
-    pairs = asking @ np.cumsum(present)
-    if not pairs > 1e-9 * sample.weights.min() ** 2:
-        return np.nan
-    return _lower_before(np.r_[rank, rank[late], rank[failed]][order], present, asking) / pairs
-
-
-def _lower_before(rank: np.ndarray, present: np.ndarray, asking: np.ndarray) -> float:
-    """The sum over i before j of present[i] * asking[j], where rank[i] < rank[j]; and half where they are equal.
-
-    It takes one pass for each bit of the ranks, among the entries that agree in all higher bits.
-    """
-
-    def running(values: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        total = np.cumsum(values)
-        first = np.maximum.accumulate(np.where(np.diff(keys, prepend=-1) != 0, np.arange(len(keys)), 0))
-        return total - (total - values)[first]
-
-    found = 0.0
-    for bit in reversed(range(int(rank.max()).bit_length())):
-        is_high = (rank >> bit) & 1 == 1
-        found += (asking * is_high) @ running(present * ~is_high, rank >> (bit + 1))
-        order = np.r_[np.flatnonzero(~is_high), np.flatnonzero(is_high)]
-        rank, present, asking = rank[order], present[order], asking[order]
-    return found + asking @ running(present, rank) / 2
 
 
 def _brier(parts: Parts, sample: Sample, times: np.ndarray) -> list[float]:
@@ -109,16 +84,15 @@ def _brier(parts: Parts, sample: Sample, times: np.ndarray) -> list[float]:
     if sample.lacks_ids or (sample.subjects is not None and sample.subjects.max() + 1 < len(sample.subjects)):
         warn("The rows look like spells, but Brier's score counts each as a unit. Score one row for each unit.")
     is_plain = not (sample.bounded.any() or sample.entry.any())
-    spent = spent_by(parts, sample, np.broadcast_to(times, (len(sample.x), len(times))), within=False)
     ends = None if is_plain else np.exp(-spent_by(parts, sample, np.column_stack([sample.lower, sample.last])))
-    whole = Query("survival", times, sample.x[:1], np.zeros(1), pd.RangeIndex(1), True)
-    blank = parts.family.review(whole, np.zeros((1, 1, len(times))))[0, 0]
     scores = []
-    for time, survival in zip(times, np.exp(-spent).T, strict=True):
+    for time, survival in zip(times, np.exp(-cumulative_hazards(parts, sample, times)).T, strict=True):
         has_failed = sample.upper <= time * (1 + TIE)
         is_alive = ~has_failed & (sample.lower >= time * (1 - TIE))
         if ends is None:
-            alive, weights = is_alive.astype(float), _uncensoring(sample, time, has_failed, is_alive)
+            alive, weights = is_alive.astype(float), sample.weights * Horizon(sample, time).factors
+            if np.isnan(weights[0]):
+                warn(f"Follow-up ends before {time:.6g}, so the Brier score there is NaN. Ask for an earlier time.")
         else:  # a unit whose state is unknown counts as alive with the chance that the fit gives it
             low, high = ends[:, 0], np.where(sample.failed, ends[:, 1], 0)
             chance = np.clip((survival - high) / np.where(low > high, low - high, np.inf), 0, 1)
@@ -127,17 +101,4 @@ def _brier(parts: Parts, sample: Sample, times: np.ndarray) -> list[float]:
         if not weights.any():
             raise DataError(f"No unit's state is known at {time:.6g}, so there is no Brier score there.")
         scores.append(np.average(alive * (1 - survival) ** 2 + (1 - alive) * survival**2, weights=weights))
-    return list(scores + blank)
-
-
-def _uncensoring(sample: Sample, time: float, has_failed: np.ndarray, is_alive: np.ndarray) -> np.ndarray:
-    """Graf's weights: a unit whose state is known stands also for those like it that were censored before."""
-    ages, position = np.unique(sample.lower, return_inverse=True)
-    leaving, censored = np.bincount(position, sample.weights), np.bincount(position, sample.weights * ~sample.failed)
-    exposed = np.cumsum(leaving[::-1])[::-1] - (leaving - censored)  # at a tie, failures come first
-    followed = np.r_[1, np.cumprod(1 - censored / np.maximum(exposed, np.maximum(censored, 1e-300)))]
-    at_time = followed[np.searchsorted(ages, time * (1 - TIE))]
-    if at_time < 1e-12:
-        warn(f"Follow-up ends before {time:.6g}, so the Brier score there is NaN. Ask for an earlier time.")
-        return np.full(len(position), np.nan)
-    return sample.weights * (has_failed | is_alive) / np.where(has_failed, followed[position], at_time)
+    return scores

@@ -141,7 +141,9 @@ class Cause(Fit[CauseRecord]):
 
     def _assemble(self) -> Parts:
         parts, name = self._own.parts, str(self.name)
-        return replace(parts, family=replace(parts.family, title=f"{parts.family.title}: {name}", cause=name))
+        family, whole = replace(parts.family, title=f"{parts.family.title}: {name}", cause=name), parts.fit_again
+        again = None if whole is None else lambda sample: whole(sample).cause(self.name)
+        return replace(parts, family=family, fit_again=again)
 
 
 def find_cause(causes: list[Any], name: Any) -> int:

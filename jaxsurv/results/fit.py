@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jaxsurv import limits
 from jaxsurv.errors import require_choice
 from jaxsurv.questions.coefficients import coefficients_of
+from jaxsurv.questions.performance import cross_validate
 from jaxsurv.results.average import Average, average
 from jaxsurv.results.draws import Bootstrap, BootstrapRecord
 from jaxsurv.results.jax_model import JaxModel
@@ -54,6 +55,19 @@ class Fit(Predictor[R]):
 
     def average(self, data: Any, weights: Any = None) -> Average:
         return average(self, data, weights)
+
+    def cross_validate(self, times: Any = (), folds: int = 10, seed: int = 0, *, level: float = 0.95) -> pd.DataFrame:
+        """`performance` on the fitted rows, each predicted by a refit that did not see it.
+
+        Penalties are chosen again. Knots, bandwidths and the formula stay as they are.
+
+        Args:
+            times: The ages at which to give the AUC and Brier's score.
+            folds: The number of parts. A subject, a cluster or a frailty's group stays in one, so there may be fewer.
+            seed: Seeds the division.
+            level: The confidence level.
+        """
+        return cross_validate(self._parts, times, folds, seed, level)
 
     def to_jax(self) -> JaxModel:
         """A likelihood fit as pure JAX functions of its parameters, for `grad`, `vmap` and `jit`."""

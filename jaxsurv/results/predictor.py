@@ -18,10 +18,12 @@ from jaxsurv.questions.coefficients import ratios
 from jaxsurv.questions.contrasts import contrast
 from jaxsurv.questions.effects import effect, linear_predictor, random_effects, terms
 from jaxsurv.questions.parameters import parameters
+from jaxsurv.questions.performance import performance
 from jaxsurv.questions.replacement import Costs, replacement_age, replacement_cost
 from jaxsurv.questions.residuals import residuals
 from jaxsurv.questions.scores import score
 from jaxsurv.results.forecast import Forecast, forecast
+from jaxsurv.results.plots.checks import calibration_plot
 from jaxsurv.results.plots.fleets import cost_plot
 from jaxsurv.results.plots.requests import plot
 from jaxsurv.results.summary import Summary
@@ -192,6 +194,28 @@ class Predictor(ABC, Generic[R]):
         """
         return score(self._parts, response, data, times, weights)
 
+    def performance(
+        self,
+        response: Any,
+        data: Any = None,
+        times: Any = (),
+        *,
+        weights: Any = None,
+        censored: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """How well the fit predicts other units, with limits that take the fit as given.
+
+        The first four arguments are those of `score`. For competing causes the response holds labels, and `censored`
+        names those of censoring; by default it is the one label that is none of the fit's causes.
+
+        Returns:
+            `estimate`, `lower` and `upper` of Harrell's `concordance`, the `calibration_slope`, `auc_<time>` and
+            `brier_<time>` weighted for censoring, and the total `log_likelihood` if the model has one. A warning
+            names those that intervals, late entry or truncation leave undefined.
+        """
+        return performance(self._parts, response, data, times, weights, censored, level)
+
     def at_risk(self, times: Any, newdata: Any = None) -> np.ndarray:
         """The units that had entered before each time, and are known to have lasted until it.
 
@@ -353,8 +377,9 @@ class Predictor(ABC, Generic[R]):
         simultaneous: bool = False,
         versus: Any = None,
         ratio: bool = False,
-        at_risk: bool | None = None,
+        at_risk: bool | str | None = None,
         marks: bool | None = None,
+        response: Any = None,
     ) -> "Axes":
         """Draw curves with their bands, or one of the estimator's diagnostic plots, and return the axes.
 
@@ -364,7 +389,8 @@ class Predictor(ABC, Generic[R]):
                 plot that the estimator's page lists. "weibull" and "lognormal" are probability paper; "probability"
                 is the first, or the second for a lognormal fit. "life_stress" draws quantiles against a stress, out
                 to those in `newdata`, with `times` as their shares. By default it is the survival, or for repeated
-                events the cumulative hazard.
+                events the cumulative hazard. "calibration" draws the observed against the predicted risk at one of
+                `times`: for the units in `newdata`, or without them by cross-validation.
             ax: Where to draw; by default in a new figure.
             newdata: One row for each curve. By default every group, or typical values of the covariates.
             times: The ages at which to draw.
@@ -374,9 +400,14 @@ class Predictor(ABC, Generic[R]):
             versus: Draw each curve's difference from this row's, as `contrast` gives it.
             ratio: Draw the ratio to it instead.
             at_risk: Whether to print the numbers at risk under the axis. By default a new figure of a few
-                groups' survival has them.
+                groups' survival has them. "events" adds the events and the censorings so far.
             marks: Whether to mark the censored times. By default step curves do, unless there are hundreds.
+            response: For "calibration", the lifetimes of `newdata`. By default it is the fit's own left-hand side.
         """
+        if what == "calibration":
+            return calibration_plot(self._parts, ax, response, newdata, times, level)
+        if response is not None:
+            raise DataError("response belongs to the 'calibration' plot.")
         return plot(self._parts, what, ax, newdata, times, given, level, simultaneous, versus, ratio, at_risk, marks)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -40,6 +40,11 @@ def stratified_sets(entry: np.ndarray, exit: np.ndarray, event: np.ndarray, stra
     return RiskSets(np.r_[ages[keys % (len(ages) + 1) - 1], np.inf], start, stop, event)  # type: ignore[arg-type]
 
 
+def censoring_sets(exit: np.ndarray, censored: np.ndarray, stratum: np.ndarray) -> Any:
+    """The risk sets of censoring. At a tie the failures come first, so they are not at risk of it."""
+    return stratified_sets(np.zeros(len(exit)), np.where(censored, exit, np.nextafter(exit, 0)), censored, stratum)
+
+
 def strata_rows(sample: Sample) -> list[np.ndarray]:
     """The rows of each stratum; all rows, if there are no strata."""
     return _rows_by(sample.covariates.stratum(sample.x))

@@ -9,7 +9,7 @@ import scipy.sparse
 
 from jaxsurv.core.backend import Array, constant, is_on_host, reverse_cumsum, sum_by, xp
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State
-from jaxsurv.core.risk_sets import RiskSets, sum_at_risk
+from jaxsurv.core.risk_sets import RiskSets, sum_at_risk, sum_while_at_risk
 
 _SHIFT = 10
 
@@ -107,11 +107,8 @@ class PartialLikelihood:
 
     def while_at_risk(self, by_total: Array, by_failing: Array) -> Array:
         """For each row, `by_total` summed while it is at risk, and `by_failing` at its event. Positions are last."""
-        sets, passed = self.sets, xp.cumsum(by_total, axis=-1)
-        passed = xp.concatenate([xp.zeros_like(passed[..., :1]), passed], axis=-1)
-        own = by_failing[..., sets.stop]
-        own = xp.where(xp.broadcast_to(sets.event, own.shape), own, 0)
-        return passed[..., sets.stop + 1] - passed[..., sets.start] + own
+        own = by_failing[..., self.sets.stop]
+        return sum_while_at_risk(self.sets, by_total) + xp.where(xp.broadcast_to(self.sets.event, own.shape), own, 0)
 
     def expected(self, log_risk: Array, sums: Denominators, emphasis: Array | float = 1.0) -> Array:
         """The expected events of one unit of each row. Efron's rule spares a tied event some of its jump."""

@@ -1,6 +1,7 @@
 """The result of `competing_risks` with a model for each cause's hazard."""
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn
 
@@ -13,7 +14,7 @@ from jaxsurv.engine.problem import Optimum
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.competing.cox_causes import CoxCauses
 from jaxsurv.estimators.competing.joint import joint_optimum
-from jaxsurv.estimators.competing.side_by_side import CauseRows
+from jaxsurv.estimators.competing.side_by_side import CauseRows, ends_for_cause
 from jaxsurv.estimators.competing.smooth_causes import SmoothCauses
 from jaxsurv.parts import Parts, Sampling, parts_of
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
@@ -88,7 +89,17 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         return SmoothCauses.of(rows, each, optimum, Sampling(self._for_sampling, 1, self._variables, each))
 
     def _assemble(self) -> Parts:
-        return self._models.whole()
+        return replace(self._models.whole(), fit_again=self._again)
+
+    def _again(self, sample: Sample) -> "CauseHazardsFit":
+        """`sample` has the causes' covariates side by side."""
+        causes, fits = self._models.causes, []
+        for position, (parts, columns) in enumerate(zip(causes.each, causes.rows.columns, strict=True)):
+            assert parts.fit_again
+            lower, upper = ends_for_cause(sample, position)
+            own = replace(sample, x=sample.x[:, columns], covariates=parts.sample.covariates, cause=None, causes=[])
+            fits.append(parts.fit_again(replace(own, lower=lower, upper=upper)))
+        return combine(sample, fits, [])
 
     def _alone(self, position: int) -> Any:
         if self._record.sample.is_coupled:

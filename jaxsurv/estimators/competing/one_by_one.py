@@ -20,6 +20,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.data.selection import Selection
 from jaxsurv.data.terms import SPECIALS
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning, Faults, warn
+from jaxsurv.estimators.competing.side_by_side import ends_for_cause
 from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.estimators.custom.fit import custom_model
 from jaxsurv.estimators.mixture import mixture_aft
@@ -107,15 +108,9 @@ class SharedRows:
         return cls(sample, frame, whole, f" + cluster({main.cluster.text})" if main.cluster else "", said)
 
     def fit(self, position: int, estimator: Callable[..., Any], side: str) -> tuple[Any, list[str]]:
-        """The fit of one cause, and its own warnings.
-
-        A failure of another cause within an interval is censored at its middle. The joint fit then corrects that.
-        """
+        """The fit of one cause, and its own warnings."""
         sample, rows = self.sample, self.sample.positions
-        is_own = np.asarray(sample.cause == position)
-        # The oldest keep their upper ends, so that the model spans all ages seen.
-        censored = np.where(sample.last == sample.last.max(), sample.last, (sample.lower + sample.last) / 2)
-        lower, upper = np.where(is_own, sample.lower, censored), np.where(is_own, sample.upper, np.inf)
+        lower, upper = ends_for_cause(sample, position)
         response = Response(
             lower[rows], upper[rows], sample.entry[rows], sample.labels, ("lower", "upper", "entry"), sample.time_name
         )
@@ -129,7 +124,7 @@ class SharedRows:
                     Formula(text, response, right, self.formula.unused, []), self.table, weights=sample.row_weights
                 )
         except ConvergenceError as error:
-            cause = f"For the cause {sample.causes[position]!r}, with {sample.counts @ is_own:,.10g} events"
+            cause = f"For the cause {sample.causes[position]!r}, with {sample.counts @ np.isfinite(upper):,.10g} events"
             raise ConvergenceError(f"{cause}: {error} With terms=, one cause can have fewer terms.") from None
         parts_of(fit).require_all_rows("fit competing causes")
         return fit, [message for message in said if message not in self.said]

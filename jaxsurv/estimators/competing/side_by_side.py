@@ -47,6 +47,17 @@ class CauseRows:
         return np.array([np.bincount(self.rows[position], draw) for draw in weights])
 
 
+def ends_for_cause(sample: Sample, position: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' lower and upper ends, with the other causes as censoring.
+
+    A failure of another cause within an interval is censored at its middle. The joint fit then corrects that.
+    """
+    is_own = np.asarray(sample.cause == position)
+    # The oldest keep their upper ends, so that the model spans all ages seen.
+    censored = np.where(sample.last == sample.last.max(), sample.last, (sample.lower + sample.last) / 2)
+    return np.where(is_own, sample.lower, censored), np.where(is_own, sample.upper, np.inf)
+
+
 def slices(lengths: list[int]) -> list[slice]:
     """The places of parts of these lengths, side by side."""
     return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]

@@ -214,8 +214,15 @@ def cox(
 
 
 def _fit(sample: Sample, ties: str, shrink: bool) -> CoxFit:
-    problem = Problem.of(sample, None, "cox", shrink=shrink)
-    solver, model = solver_without_redundancy(replace(problem, scaling=replace(problem.scaling, unit=1.0)), ties)
+    return CoxFit(CoxRecord(sample, *fit_partial(sample, ties, shrink, "cox", CoxRegression)))
+
+
+def fit_partial(
+    sample: Sample, ties: str, shrink: bool, estimator: str, kind: type[CoxRegression]
+) -> tuple[Optimum, np.ndarray]:
+    """The maximum of a partial likelihood, and the jumps of its baseline."""
+    problem = Problem.of(sample, None, estimator, shrink=shrink)
+    solver, model = solver_without_redundancy(replace(problem, scaling=replace(problem.scaling, unit=1.0)), ties, kind)
     optimum, path = fit_regression(solver.problem, model, solver=solver)
     if path.failure:
         raise ConvergenceError(
@@ -237,6 +244,4 @@ def _fit(sample: Sample, ties: str, shrink: bool) -> CoxFit:
             for note in risk_set_notes(sample, own, at)
         ]
         optimum = optimum._replace(notes=(*optimum.notes, *gaps))
-    return CoxFit(
-        CoxRecord(sample, optimum, on_host()(solver.likelihood.jumps)(optimum.estimate[: model.layout.size])[:-1])
-    )
+    return optimum, on_host()(solver.likelihood.jumps)(optimum.estimate[: model.layout.size])[:-1]

@@ -74,9 +74,9 @@ class RiskSetSolver(Solver):
         yield slice(None), on_host()(self.likelihood.row_scores)(params)
 
 
-def solver_without_redundancy(problem: Problem, ties: str) -> tuple[Any, CoxRegression]:
+def solver_without_redundancy(problem: Problem, ties: str, kind: type[CoxRegression]) -> tuple[Any, CoxRegression]:
     """A column that adds nothing among the units at risk together has no effect here, whatever it does in all rows."""
-    model = CoxRegression.of(problem, ties)
+    model = kind.of(problem, ties)
     solver: Any = model.solver(problem)
     with on_host():
         information = -np.asarray(solver.likelihood.at_zero.hessian) / (problem.sample.weights @ problem.sample.failed)
@@ -93,4 +93,4 @@ def solver_without_redundancy(problem: Problem, ties: str) -> tuple[Any, CoxRegr
         return solver, model
     scaling = replace(problem.scaling.learn(problem.sample, None, problem.shrink, redundant), unit=1.0, aliases=None)
     problem = replace(problem, scaling=scaling)
-    return (model := CoxRegression.of(problem, ties)).solver(problem), model
+    return (model := kind.of(problem, ties)).solver(problem), model

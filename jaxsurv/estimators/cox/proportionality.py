@@ -11,6 +11,8 @@ from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.sandwich import sandwich_filling
 from jaxsurv.uncertainty.coefficients import Coefficients, chi_square_table
 
+_REMEDY = "spline_hazard with tv({}) estimates the change, and strata() allows for it."
+
 
 def schoenfeld_residuals(baseline: Baseline, named: Coefficients) -> pd.DataFrame:
     sample, likelihood, coef = baseline.regression.sample, baseline.likelihood, baseline.regression.solved
@@ -22,7 +24,7 @@ def schoenfeld_residuals(baseline: Baseline, named: Coefficients) -> pd.DataFram
 
 
 @on_host()
-def proportionality_tests(baseline: Baseline) -> pd.DataFrame:
+def proportionality_tests(baseline: Baseline, remedy: str = _REMEDY) -> pd.DataFrame:
     """A smooth is tested by its straight part, and a frailty's effects count as known."""
     sample, kept = baseline.regression.sample, baseline.regression.optimum.scaling.kept
     columns = sample.design.terms | {term: curves[:, 0] for term, curves in sample.design.smooths.items()}
@@ -50,8 +52,7 @@ def proportionality_tests(baseline: Baseline) -> pd.DataFrame:
     if failing := list(table.index[:-1][table["p_value"][:-1] < 0.05]):
         warn(
             f"The effect of {first_few(failing)} changes with time, so its hazard ratio is only an average. "
-            f"spline_hazard with tv({'x' if failing[0] in sample.design.smooths else failing[0]}) "
-            "estimates the change, and strata() allows for it."
+            + remedy.format("x" if failing[0] in sample.design.smooths else failing[0])
         )
     return table
 

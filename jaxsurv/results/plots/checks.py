@@ -1,4 +1,4 @@
-"""The plots that any fit has besides its curves: its coefficients, and a check of its residuals."""
+"""The plots that any fit has besides its curves: its coefficients, its residuals and its calibration."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxsurv import limits
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, each_warning_once
 from jaxsurv.parts import Parts
-from jaxsurv.plotting.checks import plot_cox_snell, plot_forest
+from jaxsurv.plotting.checks import plot_calibration, plot_cox_snell, plot_forest
+from jaxsurv.prediction.queries import read_points
+from jaxsurv.questions.calibration import calibration_curve, observed_by_group
 from jaxsurv.questions.coefficients import coefficients_of, ratios
 from jaxsurv.questions.effects import terms
+from jaxsurv.questions.folds import out_of_fold
+from jaxsurv.questions.held_out import HeldOut, read_held_out, why_unweighted
+from jaxsurv.questions.horizon import Horizon
 from jaxsurv.questions.residuals import hazard_spans
 from jaxsurv.results.labels import column_label, term_labels
 from jaxsurv.results.term_lines import basis_terms, curve_terms, p_equals
@@ -56,3 +61,26 @@ def plot_check(parts: Parts, level: float | None, ax: Any) -> Any:
         variance = np.cumsum(np.diff(ends[shown, 1], prepend=0) / at_risk[shown])
         envelope = normal_critical(limits.require_between("level", level, 0, 1)) * np.sqrt(variance)
     return plot_cox_snell(ends[shown], cumulative, envelope, level, ax)
+
+
+def calibration_plot(parts: Parts, ax: Any, response: Any, newdata: Any, times: Any, level: float | None) -> Any:
+    parts.refuse_average("calibration plot")
+    if times is None or len(times := read_points(times, "times")) != 1:
+        raise DataError("The calibration plot is of the risk by one time. Pass it, as in times=5.")
+    with each_warning_once():
+        is_own = newdata is None and response is None
+        response = parts.sample.formula.partition("~")[0].strip() if response is None else response
+        sample = parts.sample if is_own else read_held_out(parts, response, newdata, None, None)
+        if reason := why_unweighted(sample):
+            raise DataError(
+                f"With {reason} the observed risk cannot be weighted for censoring, so there is no calibration plot. "
+                "performance() gives what is defined, and plot('residuals') checks the fitted rows."
+            )
+        held = out_of_fold(parts, times, 10, 0) if is_own else HeldOut.of(parts, sample, times)
+    horizon = Horizon(held.sample, times[0], held.cause)
+    if horizon.problem or np.isnan(held.hazards).any():
+        raise DataError(f"{horizon.problem or 'The fit has no prediction at that time'}. Ask for another time.")
+    risk, shown = -np.expm1(-held.hazards[:, 0]), limits.require_between("level", level or 0.95, 0, 1)
+    groups, curve = observed_by_group(horizon, risk, shown), calibration_curve(horizon, risk, shown)
+    words = f"risk by {times[0]:.6g}", f"{parts.family.title}, {'cross-validated' if is_own else 'on new data'}"
+    return plot_calibration(groups, curve, (risk, held.sample.weights), level, words, ax)

@@ -1,0 +1,137 @@
+"""Rows that a fit did not see, with all that it predicts of them."""
+
+import re
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurv import limits
+from jaxsurv.data.categories import as_level, listed
+from jaxsurv.data.events import CENSORED, UNKNOWN_CAUSE
+from jaxsurv.data.frames import matching_columns
+from jaxsurv.data.left_side import read_response
+from jaxsurv.data.preparing import prepare_for
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.selection import formula_frame
+from jaxsurv.engine.terms import coefficient_matrix
+from jaxsurv.errors import DataError, Faults, warn
+from jaxsurv.parts import Parts
+from jaxsurv.questions.residuals import hazard_spans, spent_by
+from jaxsurv.questions.scores import cumulative_hazards, log_likelihoods, risk_ranks
+
+
+class HeldOut(NamedTuple):
+    """Each array has an entry for each of the sample's distinct rows.
+
+    Attributes:
+        sample: The rows.
+        cause: The position of the competing cause that is predicted, if it is one.
+        fold: Which refit predicted the row. Only rows of one fold are ranked against each other.
+        rank: The rank of its risk within the fold.
+        hazards: Minus the logarithm of one less its risk, by each time.
+        predictor: Its linear predictor under proportional hazards, and otherwise the logarithm of such a hazard.
+        spans: Without proportional hazards, the cumulative hazard from its entry to its two ends.
+        log_likelihood: Its log-likelihood, if the model has one.
+    """
+
+    sample: Sample
+    cause: int | None
+    fold: np.ndarray
+    rank: np.ndarray
+    hazards: np.ndarray
+    predictor: np.ndarray
+    spans: np.ndarray | None
+    log_likelihood: np.ndarray | None
+
+    @classmethod
+    def of(cls, parts: Parts, sample: Sample, times: np.ndarray) -> "HeldOut":
+        limits.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
+        cause = None if parts.family.cause is None else list(map(str, sample.causes)).index(parts.family.cause)
+        predictor, spans = _log_hazard_ratios(parts, sample), None
+        rank = np.unique(predictor, return_inverse=True)[1] if predictor is not None else None
+        if rank is None or sample.covariates.strata:
+            rank = risk_ranks(parts, sample)
+        if predictor is None:
+            ages = np.full((len(sample.x), 1), slope_time(parts, times))
+            hazard = spent_by(parts, replace(sample, entry=0 * sample.entry), ages)[:, 0]
+            predictor = np.log(hazard.clip(1e-10, 1e10))
+            spans = np.column_stack(hazard_spans(parts, sample)) if cause is None else None
+        hazards = cumulative_hazards(parts, sample, times) if len(times) else np.zeros((len(rank), 0))
+        likelihood = log_likelihoods(parts, sample) if parts.likelihood else None
+        return cls(sample, cause, np.zeros(len(rank), int), rank, hazards, predictor, spans, likelihood)
+
+
+def slope_time(parts: Parts, times: np.ndarray) -> float:
+    """The time whose risks the calibration slope judges, where hazards are not proportional."""
+    return float(times.max() if len(times) else np.median(parts.sample.last[parts.sample.failed]))
+
+
+def _log_hazard_ratios(parts: Parts, sample: Sample) -> np.ndarray | None:
+    """Those of the rows, if the model has proportional hazards and Cox's regression can judge them."""
+    own, covariates = parts.regression, sample.covariates
+    if not (own and parts.coefficients and parts.coefficients.ratio == "hazard_ratio"):
+        return None
+    if sample.causes or sample.bounded.any() or covariates.varying or covariates.groups:
+        return None
+    layout = own.optimum.model.layout
+    coef = coefficient_matrix(own.optimum.scaling, layout) @ parts.estimates.mean(axis=0)[: layout.size]
+    return (sample.x * coef).sum(axis=1) + covariates.offset(sample.x)  # a matrix product may round equal rows apart
+
+
+def why_unweighted(sample: Sample) -> str:
+    """What keeps these rows from being weighted for censoring, if anything."""
+    reasons = {
+        "right truncation": sample.truncation is not None,
+        "interval censoring": sample.bounded.any(),
+        "late entry or spells": sample.entry.any(),
+        "unknown causes": np.any(sample.cause == UNKNOWN_CAUSE),
+    }
+    return " and ".join(reason for reason, holds in reasons.items() if holds)
+
+
+def read_held_out(parts: Parts, response: Any, data: Any, weights: Any, censored: Any) -> Sample:
+    """New rows, with the fit's causes, its kind of weights, and its clusters or else its frailty's groups."""
+    own = parts.sample
+    if censored is not None and not own.causes:
+        raise DataError("censored= belongs to competing risks, and this fit has one cause.")
+    if own.causes and censored is None:
+        censored = _censoring_label(own, response, data)
+    written = re.findall(r"\bcluster\(\s*`?(.+?)`?\s*\)", own.formula)
+    columns = own.covariates.frame(data).columns
+    cluster = next(
+        (name for name in written or own.covariates.optional_columns if matching_columns(columns, name)), None
+    )
+    if written and cluster is None:
+        warn(f"The new data have no column {written[0]!r}, so the limits take their rows as independent.")
+    robust = own.robust and own.clusters is None
+    sample = prepare_for(own.covariates, response, data, weights, censored=censored, cluster=cluster, robust=robust)
+    if strays := [cause for cause in sample.causes if cause not in own.causes]:
+        raise DataError(
+            f"The fit has no cause {listed(strays)}, only {listed(own.causes)}. Correct it, or add it to censored=."
+        )
+    if sample.cause is not None:
+        positions = np.array([*map(own.causes.index, sample.causes), UNKNOWN_CAUSE, CENSORED])
+        sample = replace(sample, causes=own.causes, cause=positions[sample.cause])
+    return with_clusters(sample, sample.subjects if sample.clusters is None else sample.clusters)
+
+
+def with_clusters(sample: Sample, clusters: np.ndarray | None) -> Sample:
+    """Within one cluster, or where each row is one, the units count as independent."""
+    is_telling = clusters is not None and 0 < clusters.max() < len(clusters) - 1
+    return replace(sample, clusters=clusters if is_telling else None)
+
+
+def _censoring_label(own: Sample, response: Any, data: Any) -> list[Any]:
+    if isinstance(response, str):
+        faults = Faults()
+        response = read_response(response, formula_frame(data), faults, labelled=True)[0]
+        faults.refuse()
+    labels = getattr(response, "cause", None)
+    others = [] if labels is None else [as_level(label) for label in labels.dropna().unique()]
+    if len(others := [label for label in others if label not in own.causes]) > 1:
+        raise DataError(
+            f"The labels {listed(others)} are none of the fit's causes, {listed(own.causes)}. Give each row's label as "
+            "in the fit, and say with censored= which mark censoring."
+        )
+    return others

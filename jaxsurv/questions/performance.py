@@ -1,0 +1,94 @@
+"""How well a fit predicts rows that it did not see: discrimination, calibration and error, with limits."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import limits
+from jaxsurv.errors import DataError, each_warning_once, first_few, warn
+from jaxsurv.parts import Parts
+from jaxsurv.prediction.queries import read_points
+from jaxsurv.questions.calibration import calibration_slope
+from jaxsurv.questions.concordance import ordered_pairs, share_of_pairs
+from jaxsurv.questions.effects import LIMITS
+from jaxsurv.questions.folds import out_of_fold
+from jaxsurv.questions.held_out import HeldOut, read_held_out, slope_time, why_unweighted
+from jaxsurv.questions.horizon import Horizon, Statistic, with_limits
+
+_FEW_EVENTS = 20
+
+
+def performance(
+    parts: Parts, response: Any, data: Any, times: Any, weights: Any, censored: Any, level: float
+) -> pd.DataFrame:
+    parts.refuse_average("measure of performance")
+    times, level = np.unique(read_points(times, "times")), limits.require_between("level", level, 0, 1)
+    with each_warning_once():
+        sample = read_held_out(parts, response, data, weights, censored)
+        return _table(HeldOut.of(parts, sample, times), times, slope_time(parts, times), level)
+
+
+def cross_validate(parts: Parts, times: Any, folds: int, seed: int, level: float) -> pd.DataFrame:
+    times, level = np.unique(read_points(times, "times")), limits.require_between("level", level, 0, 1)
+    with each_warning_once():
+        return _table(out_of_fold(parts, times, folds, seed), times, slope_time(parts, times), level)
+
+
+def _table(held: HeldOut, times: np.ndarray, last: float, level: float) -> pd.DataFrame:
+    sample, rows, notes = held.sample, {}, []
+    reason, undefined = why_unweighted(sample), ["the AUC", "Brier's score"] * bool(len(times))
+    if sample.truncation is not None or (reason and held.cause is not None):
+        undefined = ["the concordance", "the calibration slope", *undefined]
+    else:
+        rows["concordance"] = with_limits(sample, _concordance(held), level)
+        rows["calibration_slope"] = with_limits(sample, calibration_slope(held, last), level, is_share=False)
+    if not reason:
+        horizons = [Horizon(sample, time, held.cause) for time in times]
+        for name, measure in (("auc", _auc), ("brier", _brier)):
+            for horizon, hazards in zip(horizons, held.hazards.T, strict=True):
+                rows[f"{name}_{horizon.time:.12g}"] = with_limits(sample, measure(horizon, hazards, held.fold), level)
+        notes += [f"{each.problem}, so some measures there are NaN." for each in horizons if each.problem]
+    if (values := held.log_likelihood) is not None:
+        total = sample.weights @ values
+        with np.errstate(invalid="ignore"):  # a row may be impossible under the fit
+            rows["log_likelihood"] = with_limits(sample, (total, values - total / sample.weights.sum()), level, False)
+    if reason and undefined:
+        message = f"With {reason} these are not defined: {first_few(undefined)}."
+        if not rows:
+            raise DataError(f"{message} A model with a likelihood, such as spline_hazard, can be judged by that.")
+        notes.append(f"{message} They are left out.")
+    events = sample.counts @ (sample.failed if held.cause is None else sample.cause == held.cause)
+    if events < _FEW_EVENTS:
+        notes.append(
+            f"These rows have only {events:.3g} events, so the measures are rough and their limits may not cover."
+        )
+    elif np.isnan(rows.get("concordance", [0])[0]):
+        notes.append("No two units can be ranked, so there is no concordance. In cross-validation, use fewer folds.")
+    if notes:
+        warn("\n".join(notes))
+    return pd.DataFrame(list(rows.values()), list(rows), LIMITS)
+
+
+def _concordance(held: HeldOut) -> Statistic:
+    folds = [np.flatnonzero(held.fold == fold) for fold in range(held.fold[-1] + 1)]
+    pairs = [ordered_pairs(held.sample.take(rows), held.rank[rows], held.cause) for rows in folds]
+    return share_of_pairs(held.sample, np.hstack(pairs))
+
+
+def _auc(horizon: Horizon, hazards: np.ndarray, fold: np.ndarray) -> Statistic:
+    """The chance that a unit which has failed by the time had a higher risk than one which has not."""
+    is_case, weights = horizon.is_case, horizon.sample.weights * horizon.factors
+    pairs = np.empty((2, len(fold)))
+    for rows in (fold == number for number in range(fold[-1] + 1)):
+        rank, own = np.unique(hazards[rows], return_inverse=True)[1], is_case[rows]
+        cases, others = np.bincount(rank, weights[rows] * own), np.bincount(rank, weights[rows] * ~own)
+        above, below = cases.sum() - np.cumsum(cases) + cases / 2, np.cumsum(others) - others / 2
+        pairs[:, rows] = np.where(own, below[rank], above[rank]), np.where(own, others.sum(), cases.sum())
+    concordant, total = pairs @ weights / 2
+    total = total if total > 0 and not np.isnan(hazards).any() else np.nan
+    return concordant / total, horizon.influence((pairs[0] - concordant / total * pairs[1]) / total)
+
+
+def _brier(horizon: Horizon, hazards: np.ndarray, fold: np.ndarray) -> Statistic:
+    return horizon.mean((horizon.is_case + np.expm1(-hazards)) ** 2)
