@@ -1,6 +1,7 @@
 """Survival and reliability analysis for interval-censored and left-truncated lifetimes.
 
-The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes` and `jaxsurv.datasets`.
+The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes`, `jaxsurv.datasets` and
+`jaxsurv.sklearn`.
 """
 
 from jaxsurv.importing import collector_paused
@@ -31,6 +32,7 @@ with collector_paused():
     from jaxsurv.files.register import ages_from_dates
     from jaxsurv.files.returns import ages_from_returns
     from jaxsurv.report.building import report
+    from jaxsurv.results.pooled import pool
     from jaxsurv.results.selection import compare_models, likelihood_ratio_test
     from jaxsurv.saving.documents import load
 
@@ -64,6 +66,7 @@ __all__ = [
     "nelson_aalen",
     "parametric_aft",
     "path_features",
+    "pool",
     "read_table",
     "report",
     "spline_hazard",

@@ -26,5 +26,5 @@ def test_no_module_imports_anothers_private_name():
 
 
 def test_the_import_loads_no_heavy_library():
-    code = "import sys, jaxsurv; assert not {'numpyro', 'arviz', 'matplotlib'} & set(sys.modules)"
+    code = "import sys, jaxsurv; assert not {'numpyro', 'arviz', 'matplotlib', 'sklearn'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

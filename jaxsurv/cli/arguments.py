@@ -88,6 +88,12 @@ def _fit(sub: _Parser) -> None:
     sub.add_argument("--what", help="what to plot: hazard, loglog, stacked, ... (default: survival, or incidence)")
     _add_shared(sub, "--plot")
     sub.add_argument("--save", metavar="OUT.json", help="save the fit")
+    sub.add_argument("--no-rows", action="store_true", help="leave the fitted rows out of that file")
+    checking = sub.add_argument_group("cross-validation")
+    folds = "also judge the predictions for rows that refits did not see (default: 10 folds)"
+    checking.add_argument("--cross-validate", type=int, nargs="?", const=10, metavar="FOLDS", help=folds)
+    checking.add_argument("--times", **_NUMBERS, default=[], metavar="T", help="the ages of the AUC and Brier's score")
+    checking.add_argument("--seed", **_SHARED["--seed"])
 
 
 def _predict(sub: _Parser) -> None:
@@ -106,6 +112,8 @@ def _compare(sub: _Parser) -> None:
     _add_inputs(sub, "file", "formula")
     sub.add_argument("--method", choices=TITLES, default="likelihood_ratio", help="default: likelihood_ratio")
     sub.add_argument("--weight", type=int, choices=[1, 2, 3, 4], help="the weight over age, for spline and weighted_km")
+    sub.add_argument("--rho", type=float, default=0.0, help="for logrank: 1 stresses early differences")
+    sub.add_argument("--gamma", type=float, default=0.0, help="for logrank: 1 stresses late differences")
     sub.add_argument("--pairwise", action="store_true", help="also test each pair, with Holm's correction")
     _add_shared(sub, "--weights", "--seed")
 

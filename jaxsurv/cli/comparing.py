@@ -17,7 +17,7 @@ from jaxsurv.results.summary import Summary
 
 
 def compare(options: Namespace, files: Input) -> None:
-    chosen = {name: getattr(options, name) for name in ("weights", "method", "weight", "seed")}
+    chosen = {name: getattr(options, name) for name in ("weights", "method", "weight", "rho", "gamma", "seed")}
     result = js.compare(options.formula, files.read(options.file, options).frame, **chosen)
     print(result)
     if options.pairwise:

@@ -10,18 +10,28 @@ from jaxsurv.cli.steps import check_outputs, column_or_number, fit_model, write_
 from jaxsurv.cli.tables import Input, beside, new_rows, write
 from jaxsurv.errors import DataError
 from jaxsurv.files.outputs import passed_through, require_writable
+from jaxsurv.results.summary import Summary
 
 
 def fit(options: Namespace, files: Input) -> None:
     check_outputs(options, options.plot, options.save)
+    if options.no_rows and not options.save:
+        raise DataError("--no-rows needs --save.")
+    is_calibration = options.plot and options.what == "calibration"
+    if options.times and options.cross_validate is None and not is_calibration:
+        raise DataError("--times needs --cross-validate, or --plot with --what calibration.")
     result = fit_model(options, files.read(options.file, options).frame)
     try:
         print(result.summary(), flush=True)
+        if options.cross_validate is not None:
+            table = result.cross_validate(options.times, options.cross_validate, options.seed)
+            print("", Summary("Cross-validation, with 95% limits", {}, table, []), sep="\n", flush=True)
     finally:  # a reader that has gone, as under `| head`, must not cost the files
         if options.save:
-            result.save(options.save)
+            result.save(options.save, rows=not options.no_rows)
         if options.plot:
-            write_figure(lambda: result.plot(*filter(None, [options.what])), options.plot)
+            times = {"times": options.times} if is_calibration else {}
+            write_figure(lambda: result.plot(*filter(None, [options.what]), **times), options.plot)
 
 
 def predict(options: Namespace, files: Input) -> None:

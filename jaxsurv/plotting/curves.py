@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, set_title
 
+Counts = Callable[[np.ndarray], dict[str, np.ndarray]]
+
 _LABELS = {"loglog": "log(-log survival)", "cumulative_hazard": "Cumulative hazard"}
 _CONTRASTS = {"difference": "Difference in", "ratio": "Ratio of"}
 
@@ -40,7 +42,7 @@ class Chart:
         units: The size of the sample.
         time_name: The time axis's label.
         assumed: The covariate values that all the curves share.
-        at_risk: Gives each curve's numbers at risk at some ages, to print under the axis.
+        at_risk: Gives each curve's numbers at risk and any other counts at some ages, by name, to print under the axis.
         contrast: "difference" or "ratio", if the curves are such.
     """
 
@@ -55,12 +57,13 @@ class Chart:
     units: float
     time_name: str = "Time"
     assumed: str = ""
-    at_risk: Callable[[np.ndarray], np.ndarray] | None = None
+    at_risk: Counts | None = None
     contrast: str | None = None
 
 
 def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
-    ax, ages = axes(ax, 0.2 * (len(chart.curves) + 1.5) if chart.at_risk else 0), chart.ages
+    tables = len(chart.at_risk(chart.ages[:1])) if chart.at_risk else 0
+    ax, ages = axes(ax, 0.2 * (len(chart.curves) + 1.5) * tables), chart.ages
     step: Any = "post" if chart.is_step else None
     style = "steps-post" if chart.is_step else "default"
     hatched: dict[str, Any] = {"facecolor": "none", "hatch": "////", "linewidth": 0}
@@ -95,9 +98,7 @@ def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
     return ax
 
 
-def _print_at_risk(
-    ax: Axes, counts: Callable[[np.ndarray], np.ndarray], labels: list[str | None], colours: list[Any], ages: np.ndarray
-) -> None:
+def _print_at_risk(ax: Axes, counts: Counts, labels: list[str | None], colours: list[Any], ages: np.ndarray) -> None:
     """A row for each curve, under the axis's ticks."""
     ticks = np.array([tick for tick in ax.get_xticks() if ages[0] * (1 - 1e-6) <= tick <= ax.get_xlim()[1]])
     ax.set_xticks(ticks)
@@ -106,11 +107,13 @@ def _print_at_risk(
         place = {"xycoords": (coordinates, "axes fraction"), "textcoords": "offset points", "annotation_clip": False}
         ax.annotate(text, (x, 0), (shift, -42 - 13 * line), va="top", fontsize="small", **place, **style)  # type: ignore[arg-type]
 
-    write("Number at risk", 0, 0, "axes fraction", weight="bold")
-    for line, (label, colour, row) in enumerate(zip(_brief(labels), colours, counts(ticks), strict=True), 1):
-        write(literal(label), 0, line, "axes fraction", -14, ha="right", color=colour)
-        for tick, count in zip(ticks, row, strict=True):
-            write(f"{count:,.0f}" if count >= 100 else f"{count:.3g}", tick, line, "data", ha="center", color=colour)
+    for number, (name, table) in enumerate(counts(ticks).items()):
+        write(name, 0, top := number * (len(labels) + 1.4), "axes fraction", weight="bold")
+        for line, (label, colour, row) in enumerate(zip(_brief(labels), colours, table, strict=True), 1):
+            write(literal(label), 0, top + line, "axes fraction", -14, ha="right", color=colour)
+            for tick, count in zip(ticks, row, strict=True):
+                text = f"{count:,.0f}" if count >= 100 else f"{count:.3g}"
+                write(text, tick, top + line, "data", ha="center", color=colour)
 
 
 def _brief(labels: list[str | None], width: int = 32) -> list[str]:

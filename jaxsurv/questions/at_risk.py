@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import TIE
@@ -50,3 +51,20 @@ def count_at_risk(sample: Sample, x: np.ndarray, times: np.ndarray) -> np.ndarra
         counts[i] = weight_from(sample.lower[rows], sample.weights[rows])
         counts[i] -= weight_from(sample.entry[late], sample.weights[late])
     return np.maximum(counts, 0)
+
+
+def risk_table(sample: Sample, x: np.ndarray, has_exits: bool, cause: str | None, times: np.ndarray) -> dict[str, Any]:
+    """The numbers at risk for each row of `x`, and with `has_exits` those who left before each time, by the reason."""
+    table = {"Number at risk": count_at_risk(sample, x, times)}
+    if not has_exits:
+        return table
+    is_event = sample.failed if cause is None else sample.cause == list(map(str, sample.causes)).index(cause)
+    is_last = np.ones(len(is_event), bool)
+    if sample.subjects is not None:  # the end of any other spell is no censoring
+        is_last = sample.last == pd.Series(sample.last).groupby(sample.subjects).transform("max").to_numpy()
+    kinds = {"Events": is_event, "Other causes": sample.failed & ~is_event, "Censored": ~sample.failed & is_last}
+    for name, kind in kinds.items():
+        if name != "Other causes" or cause is not None:
+            left = (sample.weights * kind)[:, None] * (sample.last[:, None] < times[None] * (1 - TIE))
+            table[f"{name} so far"] = np.array([left[rows_with(sample, row)].sum(axis=0) for row in x])
+    return table

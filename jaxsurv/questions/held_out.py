@@ -18,7 +18,7 @@ from jaxsurv.engine.terms import coefficient_matrix
 from jaxsurv.errors import DataError, Faults, warn
 from jaxsurv.parts import Parts
 from jaxsurv.questions.residuals import hazard_spans, spent_by
-from jaxsurv.questions.scores import cumulative_hazards, log_likelihoods, risk_ranks
+from jaxsurv.questions.scores import cumulative_hazards, log_likelihoods, ranking_ages, risk_ranks
 
 
 class HeldOut(NamedTuple):
@@ -64,7 +64,7 @@ class HeldOut(NamedTuple):
 
 def slope_time(parts: Parts, times: np.ndarray) -> float:
     """The time whose risks the calibration slope judges, where hazards are not proportional."""
-    return float(times.max() if len(times) else np.median(parts.sample.last[parts.sample.failed]))
+    return float(times.max() if len(times) else np.median(ranking_ages(parts)))
 
 
 def _log_hazard_ratios(parts: Parts, sample: Sample) -> np.ndarray | None:

@@ -50,13 +50,17 @@ def cumulative_hazards(parts: Parts, sample: Sample, times: np.ndarray) -> np.nd
     return spent_by(parts, sample, np.broadcast_to(times, (len(sample.x), len(times))), within=False) + blank
 
 
+def ranking_ages(parts: Parts) -> np.ndarray:
+    own = parts.sample
+    return np.quantile(np.unique(own.last[own.failed] if own.failed.any() else own.last), _RANKING_SHARES)
+
+
 def risk_ranks(parts: Parts, sample: Sample) -> np.ndarray:
     """Ranks by the chance of failing, summed over a few ages. Where curves do not cross, any age would rank alike.
 
     That chance rounds to 0 or 1 at the extremes, where the cumulative hazard and then the predictor break the ties.
     """
-    own, draws = parts.sample, some_draws(parts)
-    ages = np.quantile(np.unique(own.last[own.failed] if own.failed.any() else own.last), _RANKING_SHARES)
+    own, draws, ages = parts.sample, some_draws(parts), ranking_ages(parts)
     query = Query("cumulative_hazard", ages, sample.x, np.zeros(len(sample.x)), pd.RangeIndex(len(sample.x)), True)
 
     def mean_risks(block: Query) -> np.ndarray:

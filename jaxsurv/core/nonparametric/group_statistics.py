@@ -16,15 +16,18 @@ from jaxsurv.core.splines.spline_model import SplineHazard
 _LEAST_AT_RISK = 5  # in each group, for an age to count in a two-sample statistic
 
 
-def log_rank(sets: RiskSets, weights: Array) -> tuple[Array, Array]:
-    """The chi-square statistic and its degrees of freedom. `weights` has one row for each group."""
+def log_rank(sets: RiskSets, weights: Array, emphasis: Array | float = 1.0) -> tuple[Array, Array]:
+    """The chi-square statistic and its degrees of freedom.
+
+    `weights` has one row for each group, and `emphasis` weights the grid's positions.
+    """
     events, at_risk = event_counts(sets, weights)
     failed, total = events.sum(0), at_risk.sum(0)
     share = at_risk / xp.where(total > 0, total, 1)[None]
     spread = failed * xp.where(total > 1, xp.minimum((total - failed) / xp.where(total > 1, total - 1, 1), 1), 1)
-    excess = events.sum(1) - share @ failed
+    excess, spread = (events - share * failed[None]) @ (emphasis * xp.ones_like(failed)), emphasis**2 * spread
     values, vectors = xp.linalg.eigh(xp.diag(share @ spread) - (share * spread[None]) @ share.T)
-    real = values > xp.finfo(values.dtype).eps ** 0.7 * failed.sum()
+    real = values > xp.finfo(values.dtype).eps ** 0.7 * (emphasis**2 * failed).sum()
     return xp.where(real, (excess @ vectors) ** 2 / xp.where(real, values, 1), 0).sum(), real.sum()
 
 

@@ -38,6 +38,8 @@ def compare(
     weights: Any = None,
     method: str = "likelihood_ratio",
     weight: int | None = None,
+    rho: float = 0.0,
+    gamma: float = 0.0,
     draws: int = 999,
     seed: int = 0,
 ) -> Comparison:
@@ -53,6 +55,9 @@ def compare(
             "weighted_km" are the spline paper's tests for two groups.
         weight: For those two, the paper's weight over age, with Z the share at risk: 1 is constant (the
             default), 2 is Z, 3 is Z₁Z₂/Z and 4 is 1 - Z.
+        rho: With `gamma`, for "logrank", Fleming and Harrington's weight S^rho (1 - S)^gamma, where S is the survival
+            of all groups. 1 stresses early differences, as Peto's test does.
+        gamma: 1 stresses late differences.
         draws: The permutations that calibrate the likelihood ratio when events are few.
         seed: Seeds them.
     """
@@ -62,6 +67,11 @@ def compare(
     is_weighted = method in ("spline", "weighted_km")
     if weight is not None and not is_weighted:
         raise DataError(f"weight belongs to the methods 'spline' and 'weighted_km', not to {method!r}.")
+    powers = [
+        limits.require_between(name, value, 0, 20, closed=True) for name, value in (("rho", rho), ("gamma", gamma))
+    ]
+    if any(powers) and method != "logrank":
+        raise DataError(f"rho and gamma belong to method='logrank', not to {method!r}.")
     sample = prepare(formula, data, weights, kind=Grouping, takes=("strata", "cluster"))
     names = sample.design.names
     if len(names) < 2 or (is_weighted and len(names) > 2):
@@ -75,20 +85,23 @@ def compare(
     limits.require_cells(16 * len(names) * len(sample.weights), "The comparison", "Use fewer groups.")
     _require_common_ages(sample)
 
-    test = partial(_test, sample, method, weight or 1, draws, seed)
+    test = partial(_test, sample, method, weight or 1, powers, draws, seed)
     statistic, df, p_value, calibration = test(list(range(len(names))))
     if not np.isfinite(statistic + p_value):
         raise DataError(
             "Too few events fall at ages where the groups are at risk together, so they cannot be compared."
         )
     groups, notes = group_table(sample, sample.failed), sample_notes(sample)
-    return Comparison(method, float(statistic), df, float(p_value), calibration, groups, notes, TITLES[method], test)
+    title = TITLES[method] + ", weighted with rho = {:g} and gamma = {:g}".format(*powers) * any(powers)
+    return Comparison(method, float(statistic), df, float(p_value), calibration, groups, notes, title, test)
 
 
-def _test(sample: Sample, method: str, weight: int, draws: int, seed: int, groups: list[int]) -> Outcome:
+def _test(
+    sample: Sample, method: str, weight: int, powers: list[float], draws: int, seed: int, groups: list[int]
+) -> Outcome:
     sample = some_groups(sample, groups)
     if method == "logrank":
-        return log_rank_test(sample)
+        return log_rank_test(sample, *powers)
     strata = [some_rows(sample, rows) for rows in strata_rows(sample) if sample.failed[rows].any()]
     if not (strata := [stratum for stratum in strata if stratum.x[:, 0].any()]):  # with one group it says nothing
         return Outcome(np.nan, None, np.nan, "")

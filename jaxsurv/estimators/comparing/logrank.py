@@ -1,9 +1,10 @@
-"""The log-rank test, and its score form for intervals and clusters."""
+"""The log-rank test with Fleming and Harrington's weights, and its score form for intervals and clusters."""
 
 import numpy as np
 from scipy.special import chdtrc
 
 from jaxsurv import core
+from jaxsurv.core.risk_sets import hazard_jumps
 from jaxsurv.data.sample import Sample
 from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
 from jaxsurv.runtime.compiling import on_host
@@ -12,26 +13,40 @@ from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
 from jaxsurv.runtime.turnbull import solve_turnbull
 
 
-def log_rank_test(sample: Sample) -> Outcome:
+def log_rank_test(sample: Sample, rho: float = 0.0, gamma: float = 0.0) -> Outcome:
     if sample.clusters is None and not sample.bounded.any():
-        sets = stratified_sets(sample.entry, sample.lower, sample.failed, sample.covariates.stratum(sample.x))
-        statistic, rank = on_host()(core.log_rank)(sets, split_weights(sample))  # type: ignore[arg-type]
+        stratum = sample.covariates.stratum(sample.x)
+        sets = stratified_sets(sample.entry, sample.lower, sample.failed, stratum)
+        own = np.full(len(sets.times), stratum.max())
+        own[sets.stop[sample.failed]] = stratum[sample.failed]
+        with on_host():
+            emphasis = _emphasis(hazard_jumps(sets, sample.weights), np.searchsorted(own, own), rho, gamma)
+            statistic, rank = core.log_rank(sets, split_weights(sample), emphasis)
         return Outcome(float(statistic), int(rank), chdtrc(rank, statistic) if rank else np.nan, "chi-square")
 
     scores = np.zeros((len(sample.x), int(sample.x[:, 0].max()) + 1))
     for rows in strata_rows(sample):
         if sample.failed[rows].any():
-            scores[rows] = _scores(sample, rows, scores.shape[1])
+            scores[rows] = _scores(sample, rows, scores.shape[1], rho, gamma)
     # Under the null hypothesis the scores have mean 0 and are not centred, so no factor makes up for that.
     variance = sandwich_filling(sample, [(slice(None), scores)]) / (1 + 1 / cluster_df(sample))
     values, vectors = np.linalg.eigh(variance)
-    real = values > 1e-10 * (sample.weights @ sample.failed)
+    real = values > 1e-10 * (sample.weights @ sample.failed) * (np.abs(scores).max() ** 2 if rho or gamma else 1)
     statistic, df = ((sample.weights @ scores @ vectors[:, real]) ** 2 / values[real]).sum(), int(real.sum())
     units = "units'" if sample.clusters is None else "clusters'"
     return Outcome(statistic, df, chdtrc(df, statistic) if df else np.nan, f"chi-square, from the {units} scores")
 
 
-def _scores(sample: Sample, rows: np.ndarray, groups: int) -> np.ndarray:
+def _emphasis(hazard: np.ndarray, first: np.ndarray | int, rho: float, gamma: float) -> np.ndarray:
+    """S^rho (1 - S)^gamma, with S the survival of all groups just before each age, from its stratum's `first`.
+
+    If all at risk fail and others enter later, the curve goes on from where it was.
+    """
+    passed = np.r_[0, np.cumsum(np.log1p(-np.where(hazard < 1, hazard, 0)))[:-1]]
+    return np.exp(rho * (passed - passed[first])) * (-np.expm1(passed - passed[first])) ** gamma
+
+
+def _scores(sample: Sample, rows: np.ndarray, groups: int, rho: float, gamma: float) -> np.ndarray:
     """Each row's part in observed less expected failures by group, under Turnbull's estimate for all the rows.
 
     A row loses the hazard of each innermost interval that it outlives, and gains that of each in which it may
@@ -60,7 +75,7 @@ def _scores(sample: Sample, rows: np.ndarray, groups: int) -> np.ndarray:
     odds = np.where(is_open, 1 / np.expm1(np.clip(finite[stop] - finite[first], 1e-300, 700)), 0)
 
     def integral(values: np.ndarray) -> np.ndarray:
-        total = running(values * hazard[:, None])
+        total = running(values * (hazard * _emphasis(hazard, 0, rho, gamma))[:, None])
         return odds[:, None] * (total[stop] - total[first]) - (total[first] - total[start])
 
     return member * integral(np.ones((len(right), 1))) - integral(shares)

@@ -11,11 +11,11 @@ import pandas as pd
 from jaxsurv import limits
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import TIE
-from jaxsurv.errors import DataError, DataWarning
+from jaxsurv.errors import DataError, DataWarning, require_choice
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import Chart, Curve
 from jaxsurv.prediction.queries import read_points
-from jaxsurv.questions.at_risk import count_at_risk, has_groups, rows_with
+from jaxsurv.questions.at_risk import has_groups, risk_table, rows_with
 from jaxsurv.results.labels import curve_labels
 from jaxsurv.results.plots.overlay import has_overlay, turnbull_overlay
 
@@ -87,10 +87,12 @@ def chart(
 
 
 def annotated(
-    parts: Parts, plain: Chart, newdata: Any, at_risk: bool | None, marks: bool | None, is_new: bool
+    parts: Parts, plain: Chart, newdata: Any, at_risk: bool | str | None, marks: bool | None, is_new: bool
 ) -> Chart:
     """Add the numbers at risk and the marks of censoring. None adds them where they are usual and there is room."""
     sample, x = parts.sample, curve_rows(parts, newdata)[1]
+    if isinstance(at_risk, str):
+        require_choice("at_risk", at_risk, (True, False, "events"))
     if not has_groups(sample):
         if at_risk or marks:
             raise DataError(
@@ -104,7 +106,8 @@ def annotated(
         if marks or max(map(len, censored)) <= MOST_MARKS:
             curves = [curve._replace(censored=ages) for curve, ages in zip(curves, censored, strict=True)]
     has_table = is_usual and is_new and len(x) <= MOST_AT_RISK if at_risk is None else at_risk
-    return replace(plain, curves=curves, at_risk=partial(count_at_risk, sample, x) if has_table else None)
+    table = partial(risk_table, sample, x, at_risk == "events", parts.family.cause)
+    return replace(plain, curves=curves, at_risk=table if has_table else None)
 
 
 def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:

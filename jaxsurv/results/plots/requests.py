@@ -27,7 +27,7 @@ def plot(
     simultaneous: bool,
     versus: Any,
     ratio: bool,
-    at_risk: bool | None,
+    at_risk: bool | str | None,
     marks: bool | None,
 ) -> Any:
     what = what or ("cumulative_hazard" if parts.sample.has_repeats else "survival")
