@@ -28,7 +28,13 @@ def default_broadcasting():
     jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
-@pytest.mark.parametrize("page", EXAMPLES["pages"](), ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem != "README"))
+        for page in EXAMPLES["pages"]()
+    ],
+)
 def test_the_examples_print_what_is_shown(page, default_broadcasting):
     for example, printed in list(EXAMPLES["run"](page)):
         shown = example["output"] or ""
