@@ -28,6 +28,7 @@ with collector_paused():
     from jaxsurv.estimators.spline.fit import spline_hazard
     from jaxsurv.estimators.stute.fit import stute_aft
     from jaxsurv.estimators.turnbull import turnbull
+    from jaxsurv.estimators.without_rows import stripping  # which registers its kinds for save and load
     from jaxsurv.files.reading import read_table
     from jaxsurv.files.register import ages_from_dates
     from jaxsurv.files.returns import ages_from_returns
@@ -36,7 +37,7 @@ with collector_paused():
     from jaxsurv.results.selection import compare_models, likelihood_ratio_test
     from jaxsurv.saving.documents import load
 
-del collector_paused, end_command_on_interrupt
+del collector_paused, end_command_on_interrupt, stripping
 
 __version__ = "0.2.0"
 

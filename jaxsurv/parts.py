@@ -56,6 +56,7 @@ class Parts:
         expected_events: Gives each distinct row's cumulative hazard, where ties make it differ from the curve's.
         plots: The estimator's own plots by name, each a function of the estimates and the axes.
         fit_again: The estimator with this fit's options, on another sample with the same covariates.
+        outline: For a fit that was saved without its rows, made-up ones that span the same ages.
     """
 
     sample: Sample
@@ -73,6 +74,12 @@ class Parts:
     expected_events: Callable[[], np.ndarray] | None = None
     plots: dict[str, Callable[[np.ndarray, Any], Any]] = field(default_factory=dict)
     fit_again: Callable[[Sample], Any] | None = None
+    outline: Sample | None = None
+
+    @property
+    def span(self) -> Sample:
+        """The rows, for whatever asks only which ages they cover."""
+        return self.outline or self.sample
 
     @property
     def general(self) -> Uncertainty:

@@ -15,7 +15,7 @@ from jaxsurv.data.factors import Value
 from jaxsurv.data.frames import matching_columns
 from jaxsurv.data.kinds import read_columns
 from jaxsurv.data.terms import parse
-from jaxsurv.errors import DataError, first_few, name_rows
+from jaxsurv.errors import DataError, first_few, name_rows, warn
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,8 @@ class FrailtyGroups(Strata):
                 (factor,) = self._factors(table[is_named]).values()
                 position, values = pd.factorize(factor.values)
                 known = self.labels.get_indexer(values)
+                if self.labels.empty:
+                    warn(f"The fit was saved without the effects of {self.name}, so it takes every group as new.")
                 if (known < 0).any():  # a file gives 7 for "7"
                     spelt = {str(level): number for number, level in enumerate(self.labels)}
                     known = np.where(known < 0, [spelt.get(str(as_level(value)), -1) for value in values], known)

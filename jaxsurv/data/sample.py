@@ -82,6 +82,15 @@ class Sample:
             clusters=None if self.clusters is None else np.unique(self.clusters[rows], return_inverse=True)[1],
         )
 
+    def with_seen_groups(self) -> Self:
+        """The same rows, under a frailty that has only their groups."""
+        if (groups := self.covariates.groups) is None:
+            return self
+        x, (used, numbers) = self.x.copy(), np.unique(self.covariates.group(self.x), return_inverse=True)
+        x[:, self.covariates.place(groups)] = numbers[:, None]
+        groups = replace(groups, levels={name: [levels[at] for at in used] for name, levels in groups.levels.items()})
+        return replace(self, x=x, covariates=replace(self.covariates, groups=groups))
+
     @property
     def families(self) -> np.ndarray | None:
         """The largest sets of rows that belong together: clusters, or else a frailty's groups, or else subjects."""

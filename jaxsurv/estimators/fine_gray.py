@@ -83,6 +83,9 @@ class FineGrayRecord(NamedTuple):
     optimum: Optimum
     jumps: np.ndarray  # the baseline's
 
+    def baseline(self) -> Baseline:
+        return Baseline.of(Likelihood(_of_cause(self.sample, self.position), self.optimum), self.jumps)
+
 
 @saved_as("fine_gray", FineGrayRecord)
 class FineGrayFit(Fit[FineGrayRecord]):
@@ -100,8 +103,7 @@ class FineGrayFit(Fit[FineGrayRecord]):
 
     @cached_property
     def _baseline(self) -> Baseline:
-        sample, position, optimum, jumps = self._record
-        return Baseline.of(Likelihood(_of_cause(sample, position), optimum), jumps)
+        return self._record.baseline()
 
     def _assemble(self) -> Parts:
         baseline, (sample, position, optimum, _) = self._baseline, self._record

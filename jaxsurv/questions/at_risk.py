@@ -59,7 +59,7 @@ def risk_table(sample: Sample, x: np.ndarray, has_exits: bool, cause: str | None
     if not has_exits:
         return table
     is_event = sample.failed if cause is None else sample.cause == list(map(str, sample.causes)).index(cause)
-    is_last = np.ones(len(is_event), bool)
+    is_last = np.ones(len(sample.x), bool)
     if sample.subjects is not None:  # the end of any other spell is no censoring
         is_last = sample.last == pd.Series(sample.last).groupby(sample.subjects).transform("max").to_numpy()
     kinds = {"Events": is_event, "Other causes": sample.failed & ~is_event, "Censored": ~sample.failed & is_last}

@@ -85,7 +85,7 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
         common = [x[counts.argmax()] for x, counts in map(units, np.nan_to_num(query.x[:, 0]).astype(int).tolist())]
         return family.review(replace(query, x=np.reshape(common, (-1, inner.width))), values)
 
-    sample = replace(parts.sample, covariates=settings, x=np.zeros((len(parts.sample.x), 1)))
+    sample = replace(parts.sample, covariates=settings, x=np.zeros((len(parts.span.x), 1)))
     title = f"{family.title}: population average"
     averages = replace(family, title=title, curves=curves, row_cost=0, review=review, features=None, as_units=as_units)
-    return Parts(sample, parts.estimates, averages, parts.uncertainty, parts.refit)
+    return Parts(sample, parts.estimates, averages, parts.uncertainty, parts.refit, outline=parts.outline)

@@ -17,7 +17,7 @@ _EVENTS_FOR_KNOTS = (15, 40, 150, 500)  # from which the curve has 2, 3, 4 and 5
 
 
 def calibration_slope(held: HeldOut, time: float) -> Statistic:
-    """The factor on the predictor that suits these rows best. It is 1 for a right model, and less for an overfitted one.
+    """The factor on the predictor that suits these rows best: 1 for a right model, and less for an overfitted one.
 
     Under proportional hazards it is the coefficient in Cox's regression. Otherwise the predicted hazard is multiplied
     by a power of its own level, or for a competing cause the state at `time` is regressed on the predictor.
@@ -38,15 +38,14 @@ def calibration_slope(held: HeldOut, time: float) -> Statistic:
         coef, influence = coef + spread, influence * is_known
     else:
         sets = stratified_sets(sample.entry, sample.lower, sample.failed, stratum)
-        partial: Any = PartialLikelihood(
-            sets, design[1:].T, weights, sample.counts, len(sets.times) <= sample.counts @ sample.failed
-        )  # type: ignore[arg-type]
+        rows: Any = design[1:].T, weights, sample.counts, len(sets.times) <= sample.counts @ sample.failed
+        partial = PartialLikelihood(sets, *rows)  # with Efron's rule if there are ties
         coef, influence = _maximum(partial.derivatives, lambda coef: partial.row_scores(coef).T, 1, weights.mean())
     return coef[-1] / spread, influence[-1] / spread
 
 
 def calibration_curve(horizon: Horizon, risk: np.ndarray, level: float) -> np.ndarray | None:
-    """Predicted risks, with the observed ones and their limits from a natural spline. None if risks or events are few."""
+    """Predicted risks, and a natural spline of the observed with its limits. None if risks or events are few."""
     from scipy.interpolate import CubicSpline
 
     sample, x = horizon.sample, np.log(-np.log1p(-risk.clip(1e-10, 1 - 1e-10)))

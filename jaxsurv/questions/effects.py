@@ -104,6 +104,8 @@ def random_effects(parts: Parts, column: str | None, level: float) -> pd.DataFra
     groups, effects = regression.sample.covariates.groups, regression.optimum.model.effects
     if groups is None:
         raise DataError("The formula has no frailty(), so there are no random effects.")
+    if groups.labels.empty:
+        raise DataError("The file was saved with rows=False, which leaves out the effects of the groups.")
     if column not in (None, groups.name, *groups.columns):
         raise DataError(f"The fit's frailty is that of {groups.name!r}, not of {column!r}.")
     blocks = limits.blocks(len(groups.labels), max(len(parts.estimates[0]), parts.uncertainty.size(None, False)))

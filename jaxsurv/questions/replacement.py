@@ -76,7 +76,7 @@ def replacement_cost(parts: Parts, ages: Any, newdata: Any, costs: Costs, level:
     limits.require_work(len(spread.estimates), len(query.x) * (len(query.points) + _GRID))
 
     def band(block: Query) -> np.ndarray:
-        hazards, grid = _hazards(parts, block, costs, block.points.max() > parts.sample.last.max())
+        hazards, grid = _hazards(parts, block, costs, block.points.max() > parts.span.last.max())
         asked = np.minimum(block.points, grid[..., -1:])
         order = np.argsort(every := np.concatenate([asked, grid], axis=2), axis=2, kind="stable")
         places = np.argsort(order, axis=2)[..., : len(block.points)]
@@ -104,7 +104,7 @@ def _hazards(
     A hazard that keeps falling after the last failure can make the mean life vast, and so running to failure cheap.
     The plan is checked against one in which it stays level there. That one is used if few units live so long.
     """
-    grid, last = _grid(parts, block), _NEW + parts.sample.last[parts.sample.failed].max()
+    grid, last = _grid(parts, block), _NEW + parts.span.last[parts.span.failed].max()
 
     def hazards(estimates: np.ndarray, is_held: Any) -> Hazard:
         curves = parts.family.curves(estimates, block.x)
@@ -136,7 +136,7 @@ def _grid(parts: Parts, block: Query) -> np.ndarray:
     """Ages for each row from 0 to where any draw has surely failed, close together where the estimate falls."""
     curves = parts.family.curves(parts.estimates[:25], block.x)
     ages = np.median(curves.inverse(_NEW, _LEVELS[None, None]), axis=0)
-    ages = np.clip(np.where(np.isfinite(ages), ages, parts.sample.last.max()), 1e-200, 1e200)
+    ages = np.clip(np.where(np.isfinite(ages), ages, parts.span.last.max()), 1e-200, 1e200)
     first, last = ages.min(axis=1, keepdims=True), ages.max(axis=1, keepdims=True)
     wider = [last * np.linspace(0, 1, 50), first * np.geomspace(1e-4, 0.7, 10), last * np.geomspace(1.05, 1e9, 40)]
     return np.minimum(np.sort(np.hstack([ages, *wider]))[None], curves.end()[:1])
@@ -169,7 +169,7 @@ def _best(hazard: Hazard, ages: np.ndarray, costs: Costs) -> np.ndarray:
 
 
 def _review(parts: Parts, table: pd.DataFrame) -> None:
-    first, last = parts.sample.entry.min(), parts.sample.last.max()
+    first, last = parts.span.entry.min(), parts.span.last.max()
     ages = table["age"][np.isfinite(table["age"])]
     cautions = []
     if (ages > last).any():

@@ -51,7 +51,7 @@ def cumulative_hazards(parts: Parts, sample: Sample, times: np.ndarray) -> np.nd
 
 
 def ranking_ages(parts: Parts) -> np.ndarray:
-    own = parts.sample
+    own = parts.span
     return np.quantile(np.unique(own.last[own.failed] if own.failed.any() else own.last), _RANKING_SHARES)
 
 

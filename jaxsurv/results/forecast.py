@@ -142,7 +142,7 @@ def _group(units: float, tables: tuple[pd.DataFrame, pd.DataFrame]) -> pd.DataFr
 
 def _notes(parts: Parts, fleet: Fleet, fate: str) -> list[str]:
     units, counts, renews = fleet.units, fleet.counts * (fleet.lengths[:, -1] > 0), fate == REPLACED
-    oldest, youngest, reached = parts.sample.last.max(), parts.sample.entry.min(), fleet.reached[0, :, -1]
+    oldest, youngest, reached = parts.span.last.max(), parts.span.entry.min(), fleet.reached[0, :, -1]
     cause = parts.family.cause
     notes = [] if cause is None else [f"Only failures of the cause {cause!r} are counted, while the others act too."]
     if np.isfinite(fleet.until).any():

@@ -1,7 +1,6 @@
 """Rubin's rules over fits to imputed data."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -16,8 +15,9 @@ from jaxsurv.parts import parts_of
 from jaxsurv.questions.coefficients import coefficients_of, ratios
 from jaxsurv.questions.effects import LIMITS
 from jaxsurv.results.fit import Fit
-from jaxsurv.results.summary import Printed, Summary, robust_notes, summarize
-from jaxsurv.saving.documents import save
+from jaxsurv.results.labels import term_labels
+from jaxsurv.results.summary import Printed, Summary
+from jaxsurv.saving.documents import save, strip_rows
 from jaxsurv.saving.schema import register
 from jaxsurv.uncertainty.bands import mapped, normal_critical
 
@@ -102,7 +102,7 @@ class Pooled(Printed):
 
     def cause(self, name: Any) -> "Pooled":
         """One of the causes of fits by `competing_risks`."""
-        if not hasattr(self._fits[0], "causes"):
+        if not hasattr(self._fits[0], "cause"):
             raise DataError("Only whole fits of competing_risks have causes to choose from.")
         return Pooled(fit.cause(name) for fit in self._fits)
 
@@ -115,13 +115,14 @@ class Pooled(Printed):
                 shown = self._ratios(named.ratio, 0.95).rename(columns={"lower": "2.5%", "upper": "97.5%"})
                 table = table[["coef", "se", "p_value", "missing"]].join(shown)
             notes += ["effect() pools a smooth term at any values."] * bool(parts.sample.design.smooths)
-        summary = summarize(parts, {"Imputations": str(len(self._fits))}, table, [*robust_notes(parts.sample), *notes])
-        return replace(summary, title=f"{summary.title}, pooled by Rubin's rules")
+        facts = {"Formula": parts.sample.formula, "Units": f"{self._fits[0].n:,g}", "Imputations": str(len(self._fits))}
+        title = f"{parts.family.title}, pooled by Rubin's rules"
+        return Summary(title, facts, table, notes, term_labels(parts.sample, table.index))
 
     def save(self, path: str | PathLike[str], *, rows: bool = True) -> None:
         """Write all the fits to one file, as a fit's `save` does."""
         with each_warning_once():
-            save(self if rows else Pooled(fit.__jaxsurv_without_rows__() for fit in self._fits), path)
+            save(self, path, rows)
 
     def __jaxsurv_record__(self) -> dict[str, Any]:
         return {"fits": self._fits}
@@ -161,6 +162,7 @@ class Pooled(Printed):
 
 
 register("pooled", Pooled, Pooled.__jaxsurv_record__, lambda fields, _: Pooled(**fields))
+strip_rows.register(Pooled, lambda pooled: Pooled(map(strip_rows, pooled.__jaxsurv_record__()["fits"])))
 
 
 def _pool_limits(each: np.ndarray, level: float, there: Any, back: Any) -> np.ndarray:

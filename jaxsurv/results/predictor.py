@@ -411,9 +411,13 @@ class Predictor(ABC, Generic[R]):
             raise DataError("response belongs to the 'calibration' plot.")
         return plot(self._parts, what, ax, newdata, times, given, level, simultaneous, versus, ratio, at_risk, marks)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write everything, the fitted rows included, to a file that `jaxsurv.load` opens."""
-        save(self, path)
+    def save(self, path: str | PathLike[str], *, rows: bool = True) -> None:
+        """Write everything, the fitted rows included, to a file that `jaxsurv.load` opens.
+
+        With `rows=False` the file predicts with limits, but holds no rows, labels or effects of a frailty's groups.
+        It keeps the categories and any knots, and a step curve keeps the times of the events.
+        """
+        save(self, path, rows)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._parts.sample.formula}>"

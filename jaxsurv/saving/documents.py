@@ -3,9 +3,12 @@
 import hashlib
 import json
 import zlib
+from functools import singledispatch
 from os import PathLike
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxsurv.errors import DataError
 from jaxsurv.files.writing import write_atomically
@@ -14,8 +17,20 @@ from jaxsurv.saving.migration import from_format_1, from_format_2
 from jaxsurv.saving.schema import VERSION, Code, WrongCode
 
 
-def save(result: Any, path: str | PathLike[str]) -> None:
-    content = encode(result)
+@singledispatch
+def strip_rows(result: Any) -> Any:
+    """The same result without its rows. The estimators that have one register it."""
+    raise DataError(
+        "This result needs its rows for its limits or its checks, so it takes no rows=False. That is for fits by cox, "
+        "spline_hazard, parametric_aft and mixture_aft, also in competing_risks; by fine_gray; and by kaplan_meier or "
+        "nelson_aalen without clusters or sampling weights."
+    )
+
+
+def save(result: Any, path: str | PathLike[str], rows: bool = True) -> None:
+    if not isinstance(rows, bool | np.bool_):
+        raise DataError(f"rows is True or False, not {rows!r}.")
+    content = encode(result if rows else strip_rows(result))
     document = {"format": "jaxsurv", "version": VERSION, "sha256": digest(content), "content": content}
     write_atomically(path, json.dumps(document, allow_nan=False).encode())
 

@@ -98,7 +98,7 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
             assert parts.fit_again
             lower, upper = ends_for_cause(sample, position)
             own = replace(sample, x=sample.x[:, columns], covariates=parts.sample.covariates, cause=None, causes=[])
-            fits.append(parts.fit_again(replace(own, lower=lower, upper=upper)))
+            fits.append(parts.fit_again(replace(own, lower=lower, upper=upper).with_seen_groups()))
         return combine(sample, fits, [])
 
     def _alone(self, position: int) -> Any:

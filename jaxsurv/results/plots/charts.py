@@ -41,7 +41,7 @@ def chart(
     overlay: bool = True,
 ) -> Chart:
     """The curves with their bands. `overlay` adds the nonparametric estimate, or the range that it leaves open."""
-    sample, family = parts.sample, parts.family
+    sample, family, overlay = parts.span, parts.family, overlay and not parts.outline
     rows, x = curve_rows(parts, newdata)
     start = 0.0 if given is None else limits.require_between("given", given, 0, np.inf, closed=True)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the prediction below gives them
@@ -93,6 +93,8 @@ def annotated(
     sample, x = parts.sample, curve_rows(parts, newdata)[1]
     if isinstance(at_risk, str):
         require_choice("at_risk", at_risk, (True, False, "events"))
+    if parts.outline and not (at_risk or marks):
+        return plain
     if not has_groups(sample):
         if at_risk or marks:
             raise DataError(
@@ -125,7 +127,7 @@ def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
 
 def _ages(parts: Parts, steps: Any, start: float, end: float, what: str) -> np.ndarray:
     """A grid over the data; for step curves, the ages just after their steps."""
-    sample = parts.sample
+    sample = parts.span
     first, last = max(start, sample.entry.min()), min(sample.last.max(), end)
     last = last if first < last else 2 * first
     if steps is not None and parts.family.as_units:  # each age costs a pass over all the units, so fewer are drawn

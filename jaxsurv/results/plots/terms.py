@@ -46,7 +46,7 @@ def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
         held = dict.fromkeys(name for own in by_term.values() if column in own for name in own if name != column)
         at = "".join(f", at {name} = {typical[name].iloc[0]}" for name in held)
         shown.append(Panel(table, is_curve, column, f"{ratio} vs {against}{at}"))
-    if covariates.groups:
+    if covariates.groups and not parts.outline:
         table = np.exp(random_effects(parts, None, level)).sort_values("estimate")
         some = table.iloc[:: 1 + len(table) // _MOST_POINTS]
         shown.append(Panel(some, False, f"{covariates.groups.name}, in order", f"{ratio} vs a typical group"))
@@ -77,7 +77,7 @@ def _is_own(covariates: Covariates, column: str, levels: list[Any]) -> bool:
 
 
 def _over_time(parts: Parts, row: pd.DataFrame, versus: pd.DataFrame, level: float) -> pd.DataFrame:
-    events = parts.sample.last[parts.sample.failed]
+    events = parts.span.last[parts.span.failed]
     times = np.linspace(events.min(), events.max(), 101)
     return contrast(parts, "hazard", times, row, versus, True, None, level, False)[LIMITS].set_axis(times)
 
