@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import jax
 
-from benchmarks import alone, competing, devices, first, peers, questions, reading, report, warm
+from benchmarks import alone, competing, devices, first, peers, questions, reading, report, validation, warm
 from studies.common import write_section
 
 # Each part gives its table, or that and whether the answers agree.
@@ -22,6 +22,7 @@ PARTS: dict[str, Callable[[], str | tuple[str, bool]]] = {
     "report": report.report,
     "questions": questions.questions,
     "competing": competing.competing,
+    "validation": validation.validation,
     "devices": lambda: devices.devices(options.quick),
 }
 

@@ -17,7 +17,7 @@ import pandas as pd
 from benchmarks.work import package_of
 from studies.mixture import lifetimes
 
-R_PEERS = ("survival", "smoothSurv", "icenReg", "gte")
+R_PEERS = ("survival", "smoothSurv", "icenReg", "gte", "cmprsk")
 # Without a cache of compiled code, so that a first call is truly cold; with Python's own, as users have it.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k and "BYTECODE" not in k}
 ENVIRONMENT["JAXSURV_CACHE"] = "0"

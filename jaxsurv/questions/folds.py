@@ -35,7 +35,7 @@ def out_of_fold(parts: Parts, times: np.ndarray, folds: int, seed: int) -> HeldO
             cautions += [
                 line for said in caught if said.category is DataWarning for line in str(said.message).split("\n")
             ]
-            each.append(HeldOut.of(refit, _in_new_groups(_part(sample, share)), asked))
+            each.append(HeldOut.of(refit, in_new_groups(_part(sample, share)), asked))
             advance(1)
     _warn_of_new(parts, cautions)
     fold, rows = np.nonzero(shares)
@@ -82,12 +82,13 @@ def _refit(parts: Parts, share: np.ndarray) -> Parts:
     return replace(parts, estimates=estimates)
 
 
-def _in_new_groups(sample: Sample) -> Sample:
-    """A refit knows nothing of the frailty's groups that it did not see."""
-    for part in sample.covariates.parts:
+def in_new_groups(sample: Sample) -> Sample:
+    """The same rows, as if the groups of a frailty were unknown."""
+    x, covariates = sample.x.copy(), sample.covariates
+    for part in covariates.parts:
         if isinstance(part, FrailtyGroups):
-            sample.x[:, sample.covariates.place(part)] = -1
-    return sample
+            x[:, covariates.place(part)] = -1
+    return replace(sample, x=x)
 
 
 def _warn_of_new(parts: Parts, cautions: list[str]) -> None:

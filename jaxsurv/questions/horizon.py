@@ -85,10 +85,15 @@ def critical(sample: Sample, level: float) -> np.ndarray:
     return widened(normal_critical(level), cluster_df(sample))
 
 
-def with_limits(sample: Sample, statistic: Statistic, level: float, is_share: bool = True) -> np.ndarray:
-    """The estimate and its limits. A share's are symmetric in its logit, and NaN if it is 0 or 1."""
+def with_limits(
+    sample: Sample, statistic: Statistic, level: float, is_share: bool = True, more: float = 0
+) -> np.ndarray:
+    """The estimate and its limits, with `more` added to the variance.
+
+    A share's limits are symmetric in its logit, and NaN if it is 0 or 1.
+    """
     estimate, influence = statistic
-    margin = critical(sample, level) * np.sqrt(covariance(sample, influence).item()) * np.array([-1, 1])
+    margin = critical(sample, level) * np.sqrt(covariance(sample, influence).item() + more) * np.array([-1, 1])
     if not is_share:
         return np.r_[estimate, estimate + margin]
     inside = estimate if 1e-12 < estimate < 1 - 1e-12 else np.nan

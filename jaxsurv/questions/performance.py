@@ -12,7 +12,7 @@ from jaxsurv.prediction.queries import read_points
 from jaxsurv.questions.calibration import calibration_slope
 from jaxsurv.questions.concordance import ordered_pairs, share_of_pairs
 from jaxsurv.questions.effects import LIMITS
-from jaxsurv.questions.folds import out_of_fold
+from jaxsurv.questions.folds import in_new_groups, out_of_fold
 from jaxsurv.questions.held_out import HeldOut, read_held_out, slope_time, why_unweighted
 from jaxsurv.questions.horizon import Horizon, Statistic, with_limits
 
@@ -25,39 +25,61 @@ def performance(
     parts.refuse_average("measure of performance")
     times, level = np.unique(read_points(times, "times")), limits.require_between("level", level, 0, 1)
     with each_warning_once():
-        sample = read_held_out(parts, response, data, weights, censored)
-        return _table(HeldOut.of(parts, sample, times), times, slope_time(parts, times), level)
+        held = HeldOut.of(parts, read_held_out(parts, response, data, weights, censored), times)
+        return _table(held, times, _measures(held, times, slope_time(parts, times)), {}, level)
 
 
 def cross_validate(parts: Parts, times: Any, folds: int, seed: int, level: float) -> pd.DataFrame:
+    """Each row is in the refits that predict the others, so the rows' errors are correlated.
+
+    Each of a model's p degrees of freedom adds 1/p of the optimism, and the square of that to the variance.
+    """
     times, level = np.unique(read_points(times, "times")), limits.require_between("level", level, 0, 1)
     with each_warning_once():
-        return _table(out_of_fold(parts, times, folds, seed), times, slope_time(parts, times), level)
+        held, last = out_of_fold(parts, times, folds, seed), slope_time(parts, times)
+        apparent = HeldOut.of(parts, in_new_groups(held.sample), times)._replace(fold=held.fold)
+        honest, flattering = _measures(held, times, last), _measures(apparent, times, last)
+        columns = sum(len(design.names) - 1 for design in parts.sample.covariates.designs if design.names)
+        size = max(min(columns, parts.regression.optimum.edf if parts.regression else np.inf), 1)
+        more = {name: np.nan_to_num(flattering[name][0] - honest[name][0]) ** 2 / size for name in honest}
+        return _table(held, times, honest, more, level)
 
 
-def _table(held: HeldOut, times: np.ndarray, last: float, level: float) -> pd.DataFrame:
-    sample, rows, notes = held.sample, {}, []
-    reason, undefined = why_unweighted(sample), ["the AUC", "Brier's score"] * bool(len(times))
-    if sample.truncation is not None or (reason and held.cause is not None):
-        undefined = ["the concordance", "the calibration slope", *undefined]
-    else:
-        rows["concordance"] = with_limits(sample, _concordance(held), level)
-        rows["calibration_slope"] = with_limits(sample, calibration_slope(held, last), level, is_share=False)
-    if not reason:
-        horizons = [Horizon(sample, time, held.cause) for time in times]
-        for name, measure in (("auc", _auc), ("brier", _brier)):
-            for horizon, hazards in zip(horizons, held.hazards.T, strict=True):
-                rows[f"{name}_{horizon.time:.12g}"] = with_limits(sample, measure(horizon, hazards, held.fold), level)
-        notes += [f"{each.problem}, so some measures there are NaN." for each in horizons if each.problem]
+def _measures(held: HeldOut, times: np.ndarray, last: float) -> dict[str, Statistic]:
+    """Those that are defined for these rows."""
+    sample, reason, measures = held.sample, why_unweighted(held.sample), {}
+    if sample.truncation is None and not (reason and held.cause is not None):
+        measures = {"concordance": _concordance(held), "calibration_slope": calibration_slope(held, last)}
+    horizons = [] if reason else [Horizon(sample, time, held.cause) for time in times]
+    for name, measure in (("auc", _auc), ("brier", _brier)):
+        for at, horizon in enumerate(horizons):
+            measures[f"{name}_{horizon.time:.12g}"] = measure(horizon, held.hazards[:, at], held.fold)
     if (values := held.log_likelihood) is not None:
-        total = sample.weights @ values
         with np.errstate(invalid="ignore"):  # a row may be impossible under the fit
-            rows["log_likelihood"] = with_limits(sample, (total, values - total / sample.weights.sum()), level, False)
-    if reason and undefined:
+            measures["log_likelihood"] = sample.weights @ values, values - np.average(values, weights=sample.weights)
+    return measures
+
+
+def _table(
+    held: HeldOut, times: np.ndarray, measures: dict[str, Statistic], more: dict[str, float], level: float
+) -> pd.DataFrame:
+    """`more` is added to the variances."""
+    sample, reason, notes = held.sample, why_unweighted(held.sample), []
+    rows = {
+        name: with_limits(
+            sample, measure, level, name not in ("calibration_slope", "log_likelihood"), more.get(name, 0)
+        )
+        for name, measure in measures.items()
+    }
+    undefined = ["the concordance", "the calibration slope"] * ("concordance" not in rows)
+    if reason and (undefined := undefined + ["the AUC", "Brier's score"] * bool(len(times))):
         message = f"With {reason} these are not defined: {first_few(undefined)}."
         if not rows:
             raise DataError(f"{message} A model with a likelihood, such as spline_hazard, can be judged by that.")
         notes.append(f"{message} They are left out.")
+    for time in (time for time in times if np.isnan(measures.get(f"auc_{time:.12g}", [0])[0])):
+        if problem := Horizon(sample, time, held.cause).problem:
+            notes.append(f"{problem}, so some measures there are NaN.")
     events = sample.counts @ (sample.failed if held.cause is None else sample.cause == held.cause)
     if events < _FEW_EVENTS:
         notes.append(
