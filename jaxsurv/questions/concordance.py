@@ -39,26 +39,28 @@ def _count(
     rows: np.ndarray, present: np.ndarray, asking: np.ndarray, rank: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Each entry that is `asking` pairs with those `present` before it. The entries belong to these `rows`."""
-    rank, before, after = rank[rows], present * weights[rows], (asking * weights[rows])[::-1]
-    concordant = asking * _lower_before(rank, before) + present * _lower_before(rank.max() - rank[::-1], after)[::-1]
-    total = asking * np.cumsum(before) + present * np.cumsum(after)[::-1]
+    before, after = present * weights[rows], asking * weights[rows]
+    total = asking * np.cumsum(before) + present * (after.sum() - np.cumsum(after))
+    concordant = _in_order(rank[rows], np.where(asking > 0, after, before), asking > 0) * (present + asking)
     return np.array([np.bincount(rows, each, len(weights)) for each in (concordant, total)])
 
 
-def _lower_before(rank: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each entry, the sum of the values so far that have a lower rank, and half of those with its own.
+def _in_order(rank: np.ndarray, values: np.ndarray, asks: np.ndarray) -> np.ndarray:
+    """For each entry, the sum of its partners' values in the pairs where the later entry asks and has the higher rank.
 
-    It takes one pass for each bit of the ranks, among the entries that agree in all higher bits.
+    Equal ranks count half. It takes one pass for each bit of the ranks, among the entries that agree in all higher bits.
     """
 
-    def running(values: np.ndarray, keys: np.ndarray) -> np.ndarray:
-        total, first = np.cumsum(values), np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
-        return total - np.repeat(total[first] - values[first], np.diff(first, append=len(keys)))
+    def partners(is_early: np.ndarray, is_late: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        edges = np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [len(keys)]])
+        early, late, sizes = np.cumsum(values * is_early), np.cumsum(values * is_late), edges[1:] - edges[:-1]
+        passed = np.concatenate([[0], early[edges[1:-1] - 1]])
+        return is_late * (early - passed.repeat(sizes)) + is_early * (late[edges[1:] - 1].repeat(sizes) - late)
 
-    sums, place = np.zeros(len(rank)), np.arange(len(rank))
+    rank, sums, place = rank.astype(np.int32), np.zeros(len(rank)), np.arange(len(rank), dtype=np.int32)
     for bit in reversed(range(int(rank.max()).bit_length())):
         is_high = rank & (1 << bit) > 0
-        sums += is_high * running(values * ~is_high, rank >> (bit + 1))
-        order = np.r_[np.flatnonzero(~is_high), np.flatnonzero(is_high)]
-        rank, values, sums, place = rank[order], values[order], sums[order], place[order]
-    return np.bincount(place, sums + running(values, rank) / 2)
+        sums += partners(~(is_high | asks), is_high & asks, rank >> (bit + 1))
+        order = np.argsort(is_high, kind="stable")
+        rank, values, asks, sums, place = rank[order], values[order], asks[order], sums[order], place[order]
+    return np.bincount(place, sums + partners(~asks, asks, rank) / 2)

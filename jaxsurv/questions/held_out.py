@@ -113,13 +113,14 @@ def read_held_out(parts: Parts, response: Any, data: Any, weights: Any, censored
     if sample.cause is not None:
         positions = np.array([*map(own.causes.index, sample.causes), UNKNOWN_CAUSE, CENSORED])
         sample = replace(sample, causes=own.causes, cause=positions[sample.cause])
-    return with_clusters(sample, sample.subjects if sample.clusters is None else sample.clusters)
+    return with_clusters(sample, sample.subjects)
 
 
-def with_clusters(sample: Sample, clusters: np.ndarray | None) -> Sample:
-    """Within one cluster, or where each row is one, the units count as independent."""
-    is_telling = clusters is not None and 0 < clusters.max() < len(clusters) - 1
-    return replace(sample, clusters=clusters if is_telling else None)
+def with_clusters(sample: Sample, families: np.ndarray | None) -> Sample:
+    """Without clusters of its own, a sample takes `families` that have several rows. One cluster alone is none."""
+    has_several = families is not None and len(np.unique(families)) < len(families)
+    clusters = families if sample.clusters is None and has_several else sample.clusters
+    return replace(sample, clusters=clusters if clusters is not None and clusters.any() else None)
 
 
 def _censoring_label(own: Sample, response: Any, data: Any) -> list[Any]:

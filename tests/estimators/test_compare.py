@@ -97,3 +97,22 @@ def test_interval_censored_groups():
 def test_refusals(formula, options, message):
     with pytest.raises(js.DataError, match=message):
         js.compare(formula, lung(), **options)
+
+
+@pytest.mark.parametrize(("rho", "gamma"), [(1, 0), (0, 1), (0.5, 2)])
+def test_weighted_log_rank_matches_a_sum_over_the_events(rho, gamma):
+    data, excess, variance = js.datasets.load("lung").dropna().query("ecog < 3"), 0, 0
+    for _, own in data.groupby("ecog"):
+        survival = 1.0
+        for time, failing in own[own.status == 1].groupby("time"):
+            left, d, weight = own[own.time >= time], len(failing), survival**rho * (1 - survival) ** gamma
+            share, n = (left.sex == 1).mean(), len(left)
+            excess += weight * ((failing.sex == 1).sum() - d * share)
+            variance += weight**2 * d * share * (1 - share) * (n - d) / max(n - 1, 1)
+            survival *= 1 - d / n
+    formula, options = "Surv(time, status) ~ sex + strata(ecog)", {"method": "logrank", "rho": rho, "gamma": gamma}
+    assert js.compare(formula, data, **options).statistic == pytest.approx(excess**2 / variance)
+    by_scores = js.compare(f"{formula} + cluster(row)", data.assign(row=data.index), **options)
+    assert by_scores.statistic == pytest.approx(excess**2 / variance, rel=0.25)
+    with pytest.raises(js.DataError, match="belong to method='logrank'"):
+        js.compare(formula, data, rho=rho, gamma=gamma)

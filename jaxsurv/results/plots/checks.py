@@ -81,6 +81,9 @@ def calibration_plot(parts: Parts, ax: Any, response: Any, newdata: Any, times: 
     if horizon.problem or np.isnan(held.hazards).any():
         raise DataError(f"{horizon.problem or 'The fit has no prediction at that time'}. Ask for another time.")
     risk, shown = -np.expm1(-held.hazards[:, 0]), limits.require_between("level", level or 0.95, 0, 1)
+    if sample.covariates.discrete:  # the folds' small differences within a group say nothing
+        kind = np.unique(held.sample.x, axis=0, return_inverse=True)[1]
+        risk = (np.bincount(kind, held.sample.weights * risk) / np.bincount(kind, held.sample.weights))[kind]
     groups, curve = observed_by_group(horizon, risk, shown), calibration_curve(horizon, risk, shown)
     words = f"risk by {times[0]:.6g}", f"{parts.family.title}, {'cross-validated' if is_own else 'on new data'}"
     return plot_calibration(groups, curve, (risk, held.sample.weights), level, words, ax)
