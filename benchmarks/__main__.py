@@ -4,7 +4,21 @@ import argparse
 import sys
 from collections.abc import Callable
 
-from benchmarks import alone, competing, devices, engine, first, pages, peers, questions, reading, report, studies, warm
+from benchmarks import (
+    alone,
+    competing,
+    devices,
+    engine,
+    first,
+    pages,
+    peers,
+    questions,
+    reading,
+    report,
+    studies,
+    validation,
+    warm,
+)
 
 # Each part gives its table, or that and whether the answers agree.
 PARTS: dict[str, Callable[[], str | tuple[str, bool]]] = {
@@ -19,6 +33,7 @@ PARTS: dict[str, Callable[[], str | tuple[str, bool]]] = {
     "report": report.report,
     "questions": questions.questions,
     "competing": competing.competing,
+    "validation": validation.validation,
     "devices": lambda: devices.devices(options.quick),
 }
 
