@@ -12,10 +12,11 @@ from jaxsurv.parts import parts_of
 from jaxsurv.questions.calibration import calibration_curve
 from jaxsurv.questions.held_out import read_held_out
 from jaxsurv.questions.horizon import Horizon
-from studies.calibration.design import Design
+from studies.calibration.design import Design, at_each
 
 RESPONSE, LABELLED, TIME = "Surv(time, status)", "Surv(time, outcome)", 4.0
 SHARE, EFFECTS = 0.4, np.array([0.6, -0.5])  # of the first cause where x and z are 0; their log ratios
+MEASURES, RATIOS = ["concordance", "calibration slope", "AUC", "Brier's score"], ["ratio for x", "ratio for z"]
 Simulate = Callable[..., pd.DataFrame]
 
 
@@ -60,7 +61,11 @@ def external(simulate: Simulate, n: int, estimator: Any, terms: str = "x + z", r
     """The concordance, the slope, the AUC and Brier's score of one fit, in new samples."""
     fit = cache(lambda: estimator(f"{response} ~ {terms}", simulate(np.random.default_rng(1), 300)))
     truth = cache(lambda: _true_measures(fit(), response, simulate, 200_000))
-    return Design(lambda rng: (simulate(rng, n), truth()), lambda data: fit().performance(response, data, TIME)[:4].T)
+    return Design(
+        lambda rng: (simulate(rng, n), truth()),
+        lambda data: fit().performance(response, data, TIME)[:4].T,
+        labels=MEASURES,
+    )
 
 
 def internal(simulate: Simulate, n: int) -> Design:
@@ -72,7 +77,7 @@ def internal(simulate: Simulate, n: int) -> Design:
     def with_truth(rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
         return (data := simulate(rng, n)), _true_measures(fit(data), RESPONSE, simulate, 20_000)
 
-    return Design(with_truth, lambda data: fit(data).cross_validate(TIME).T)
+    return Design(with_truth, lambda data: fit(data).cross_validate(TIME).T, labels=MEASURES)
 
 
 def curve(n: int) -> Design:
@@ -85,7 +90,8 @@ def curve(n: int) -> Design:
         predicted, *band = calibration_curve(Horizon(sample, TIME), risk, 0.95)  # type: ignore[misc]
         return np.array([np.interp([0.25, 0.45, 0.7], predicted, each) for each in band])
 
-    return Design(lambda rng: (patients(rng, n), np.array([0.25, 0.45, 0.7])), answer)
+    labels = at_each("observed risk", [0.25, 0.45, 0.7])
+    return Design(lambda rng: (patients(rng, n), np.array([0.25, 0.45, 0.7])), answer, labels=labels)
 
 
 def pooled(n: int, imputations: int) -> Design:
@@ -108,7 +114,7 @@ def pooled(n: int, imputations: int) -> Design:
         fit = js.pool([js.cox(f"{RESPONSE} ~ x + z", data) for data in imputed])
         return np.c_[fit.hazard_ratios().T, np.ravel(fit.band("survival", TIME, {"x": [1], "z": [1]}))]
 
-    return Design(simulate, answer)
+    return Design(simulate, answer, labels=RATIOS + at_each("survival", [TIME]))
 
 
 def subdistribution(n: int, size: int = 1) -> Design:
@@ -120,7 +126,7 @@ def subdistribution(n: int, size: int = 1) -> Design:
         fit = _fine_gray(f"{LABELLED} ~ {terms}", data)
         return np.c_[fit.hazard_ratios().T, np.vstack(fit.band("incidence", ages, {"x": [1], "z": [0]}))]
 
-    return Design(lambda rng: (rivals(rng, n, size=size), truth), answer)
+    return Design(lambda rng: (rivals(rng, n, size=size), truth), answer, labels=RATIOS + at_each("incidence", ages))
 
 
 _fine_gray = partial(js.fine_gray, cause="first", censored="none")
