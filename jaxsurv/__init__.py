@@ -1,6 +1,7 @@
 """Survival and reliability analysis for interval-censored and left-truncated lifetimes.
 
-The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes` and `jaxsurv.datasets`.
+The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes`, `jaxsurv.datasets` and
+`jaxsurv.sklearn`.
 """
 
 from jaxsurv.importing import collector_paused
@@ -16,6 +17,7 @@ with collector_paused():
     from jaxsurv.estimators.competing.fit import competing_risks
     from jaxsurv.estimators.cox.fit import cox
     from jaxsurv.estimators.custom.fit import custom_model
+    from jaxsurv.estimators.fine_gray import fine_gray
     from jaxsurv.estimators.kernel_turnbull.fit import kernel_turnbull
     from jaxsurv.estimators.local_linear.fit import local_linear
     from jaxsurv.estimators.mixture import mixture_aft
@@ -26,14 +28,16 @@ with collector_paused():
     from jaxsurv.estimators.spline.fit import spline_hazard
     from jaxsurv.estimators.stute.fit import stute_aft
     from jaxsurv.estimators.turnbull import turnbull
+    from jaxsurv.estimators.without_rows import stripping  # which registers its kinds for save and load
     from jaxsurv.files.reading import read_table
     from jaxsurv.files.register import ages_from_dates
     from jaxsurv.files.returns import ages_from_returns
     from jaxsurv.report.building import report
+    from jaxsurv.results.pooled import pool
     from jaxsurv.results.selection import compare_models, likelihood_ratio_test
     from jaxsurv.saving.documents import load
 
-del collector_paused, end_command_on_interrupt
+del collector_paused, end_command_on_interrupt, stripping
 
 __version__ = "0.2.0"
 
@@ -52,6 +56,7 @@ __all__ = [
     "cox",
     "custom_model",
     "datasets",
+    "fine_gray",
     "kaplan_meier",
     "kernel_turnbull",
     "likelihood_ratio_test",
@@ -62,6 +67,7 @@ __all__ = [
     "nelson_aalen",
     "parametric_aft",
     "path_features",
+    "pool",
     "read_table",
     "report",
     "spline_hazard",
