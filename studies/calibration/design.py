@@ -29,6 +29,7 @@ class Design:
         hard: The data may not support an answer. A warning or an error is then right, and only quiet answers count.
         together: The intervals are simultaneous, so they cover only if all of them do.
         labels: The name of each quantity.
+        warns: A warning is right, and the answer must cover all the same.
     """
 
     simulate: Callable[[np.random.Generator], tuple[Any, np.ndarray]]
@@ -37,6 +38,7 @@ class Design:
     hard: bool = False
     together: bool = False
     labels: Sequence[str] = ()
+    warns: bool = False
 
 
 def at_each(what: str, points: Iterable[float]) -> list[str]:

@@ -32,7 +32,7 @@ def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
     shown = []
     for column in list(columns)[: _MOST_PANELS - bool(covariates.groups)]:
         values, is_curve = _values_of(covariates, column)
-        versus = typical[column].iloc[0] if is_curve else values[0]
+        versus = _round_value(typical[column].iloc[0], values) if is_curve else values[0]
         against = f"{versus:.4g}" if is_curve else versus
         if any(column in by_term[term] for term in covariates.varying):
             for value in [versus + 1] if is_curve else values[1:]:
@@ -69,6 +69,11 @@ def _values_of(covariates: Covariates, column: str) -> tuple[list[Any], bool]:
     low, high = covariates.ranges[column]
     is_binary = high - low == 1 and low in (0, 1) and set(covariates.profiles[column]) <= {low, high}
     return ([int(low), int(high)], False) if is_binary else (list(np.linspace(low, high, 101)), True)
+
+
+def _round_value(value: float, values: list[float]) -> float:
+    """One near `value` that reads well, given the range of all."""
+    return round(float(value), 1 - int(np.floor(np.log10(values[-1] - values[0] or 1) + 0.5))) + 0.0
 
 
 def _is_own(covariates: Covariates, column: str, levels: list[Any]) -> bool:
