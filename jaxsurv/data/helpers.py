@@ -88,6 +88,7 @@ _OUR_SPELLING = {
     "tt": "Write tv(x) in spline_hazard for an effect that changes, or give start-stop rows for a covariate that does.",
     "lag": "A term cannot depend on other rows: compute it as a column first.",
 }
+_NEW_TERMS = ("frailty", "tv")
 
 
 @dataclass(frozen=True)
@@ -104,12 +105,24 @@ def callers_functions(called: Iterable[str], owners: Iterable[str]) -> dict[str,
         frame = frame.f_back
     scope = {**frame.f_globals, **frame.f_locals} if frame else {}
     found = {name: scope[name] for name in called if callable(scope.get(name)) and name != "strata"}
+    found = {name: own for name, own in found.items() if name not in _NEW_TERMS or _takes_a_column(own)}
     found |= {name: scope[name] for name in owners if isinstance(scope.get(name), ModuleType)}
     return {
         name: Module(value.__name__) if isinstance(value, ModuleType) else value
         for name, value in found.items()
         if name not in BUILT_IN and value is not _FURTHER.get(name)
     }
+
+
+def _takes_a_column(function: Any) -> bool:
+    """Whether a user's function could be meant by a term of the same name."""
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to go by
+        pass
+    return True
 
 
 def find_helper(name: str, functions: dict[str, Any]) -> Any:

@@ -28,7 +28,7 @@ def _log_effect(fit: Any, column: str, values: Any) -> np.ndarray:
     return np.log(fit.effect(column, values, versus=0).to_numpy().T)
 
 
-def frailty(estimator: Estimator, watch: Watch, groups: int, sd: float) -> Design:
+def with_frailty(estimator: Estimator, watch: Watch, groups: int, sd: float) -> Design:
     """The treatment's effect, the frailty's spread, one group's effect and the survival in a new group."""
     unit, (nodes, weights) = _per_log_hazard(estimator), np.polynomial.hermite_e.hermegauss(40)
     age = watch.follow_up.median()
@@ -79,7 +79,7 @@ def shrunk(estimator: Estimator, watch: Watch, columns: int, sd: float) -> Desig
         fit, new = estimator(f"{RESPONSE} ~ .", data, shrink=True), {f"x{i}": [(-1) ** i] for i in range(columns)}
         return np.column_stack([_log_effect(fit, "x0", [1]), np.ravel(fit.band("survival", age, new))])
 
-    return Design(simulate, answer, labels=["an effect", "survival of a new unit"])
+    return Design(simulate, answer, labels=["an effect", "survival of a new unit"], warns=columns > watch.n)
 
 
 def varying(watch: Watch, shape: float) -> Design:
@@ -99,10 +99,10 @@ def varying(watch: Watch, shape: float) -> Design:
 
 
 DESIGNS = {
-    "term frailty, 5 centres": frailty(js.cox, Watch(200, USUAL), 5, 0.5),
-    "term frailty of 0": frailty(js.parametric_aft, Watch(200, USUAL), 40, 0.0),
-    "term frailty, rare events": frailty(js.parametric_aft, Watch(600, RARE), 200, 1.0),
-    "term frailty, 8 centres, visits": frailty(js.spline_hazard, Watch(160, USUAL, visits=3), 8, 0.6),
+    "term frailty, 5 centres": with_frailty(js.cox, Watch(200, USUAL), 5, 0.5),
+    "term frailty of 0": with_frailty(js.parametric_aft, Watch(200, USUAL), 40, 0.0),
+    "term frailty, rare events": with_frailty(js.parametric_aft, Watch(600, RARE), 200, 1.0),
+    "term frailty, 8 centres, visits": with_frailty(js.spline_hazard, Watch(160, USUAL, visits=3), 8, 0.6),
     "term smooth, rare events": smooth(js.cox, Watch(500, RARE), lambda u: 0.4 * u**2 - 0.5),
     "term smooth, a kink, entry": smooth(js.parametric_aft, Watch(300, USUAL, late=0.7), lambda u: np.maximum(u, 0)),
     "term shrink, 30 columns": shrunk(js.cox, Watch(80, USUAL), 30, 0.2),

@@ -131,3 +131,15 @@ def test_the_derivatives_of_a_prior_in_an_aft_models_scales(kernel, x64):
     ours, plain = jax.jit(lambda at: (model.prior(at), core.autodiff(lambda p: model.prior(p).value)(at)))(params)
     for one, other in zip(ours, plain, strict=True):
         assert_allclose(one, other, atol=1e-8)
+
+
+def test_a_users_function_of_a_terms_name_comes_first_if_it_can_be_meant():
+    def tv(values):
+        return 2 * values
+
+    def frailty(groups, size, sd):
+        pytest.fail("called")
+
+    data = grouped(20, 5)
+    assert_allclose(js.cox(Y + "tv(x)", data).coef, js.cox(Y + "x", data).coef / 2)
+    assert len(js.cox(Y + "x + frailty(g)", data).random_effects()) == 20
