@@ -87,6 +87,8 @@ def _table(
         )
     elif np.isnan(rows.get("concordance", [0])[0]):
         notes.append("No two units can be ranked, so there is no concordance. In cross-validation, use fewer folds.")
+    elif np.isnan(rows.get("calibration_slope", [0])[0]) and rows["concordance"][0] != 0.5 and not notes:
+        notes.append("No calibration slope fits these rows. The usual cause is an extreme prediction for an outlier.")
     if notes:
         warn("\n".join(notes))
     return pd.DataFrame(list(rows.values()), list(rows), LIMITS)

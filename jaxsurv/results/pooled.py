@@ -202,6 +202,8 @@ def pool(fits: Iterable[Any]) -> Pooled:
     each, cautions = [parts_of(fit) for fit in fits], []
     if len({fit.n for fit in fits}) > 1:
         cautions.append("The fits have different numbers of units, so they are not imputations of one data set.")
+    if len({parts.sample.formula.partition("~")[0].replace(" ", "") for parts in each}) > 1:
+        cautions.append("The fits have different responses. Pool them only if these are imputations of one outcome.")
     states = [{call: repr(state) for call, state in parts.sample.design.state.items()} for parts in each]
     learnt = [call for call in states[0] if any(state.get(call) != states[0][call] for state in states)]
     if learnt := [call for call in learnt if "bends" not in each[0].sample.design.state[call]]:

@@ -21,6 +21,12 @@ FITS = {  # with how closely the limits agree
     "clustered cox": (lambda d: js.cox(f"{LUNG} + cluster(name)", d), 0.05),
     "fine_gray": (lambda d: js.fine_gray(CAUSES, d, cause=1, censored=0), 1e-3),
     "cox cause": (lambda d: js.competing_risks(CAUSES, d, censored=0, model=js.cox).cause(2), 5e-3),
+    "frailty cause": (
+        lambda d: js.competing_risks(
+            f"{CAUSES} + offset(ecog / 9) + offset(sex) + (1 | name)", d, censored=0, model=js.parametric_aft
+        ).cause(1),
+        1e-6,
+    ),
     "spline cause": (lambda d: js.competing_risks(CAUSES, d, censored=0, model=js.spline_hazard).cause(1), 1e-6),
 }
 
@@ -47,6 +53,7 @@ def contents(value):
 @pytest.mark.parametrize("name", FITS)
 def test_it_predicts_with_limits_and_refuses_what_needs_rows(name, data, tmp_path):
     fit, tolerance = FITS[name][0](data), FITS[name][1]
+    data = data.drop(columns="name") if "frailty" in name else data
     loaded, response = shared(fit, tmp_path), fit.summary().facts["Formula"].partition("~")[0]
     assert_allclose(loaded.incidence([200, 400], data[:3]), fit.incidence([200, 400], data[:3]))
     assert_allclose(

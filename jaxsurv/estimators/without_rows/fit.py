@@ -156,12 +156,12 @@ class SharedFit(Fit[SharedRecord]):
         return np.hstack([own.regression.displace(changes[:, own.entries], estimate[own.entries]) for own in hazards])
 
     def _assemble(self) -> Parts:
-        record = self._record
-        view, estimate, outline = record.views[record.position], record.estimate, _outline(record.sample, record.ages)
-        sample, family = (
-            without_rows(record.sample, record.has_repeats),
-            CurveFamily(curves=self._curves, **view.family),
-        )
+        record, row = self._record, self._record.sample
+        if len(record.views) > 1:  # a file does not keep the kinds of the causes' parts side by side
+            designs = [part for own in record.hazards for part in own.sample.covariates.parts]
+            row = replace(row, covariates=replace(row.covariates, designs=designs))
+        view, estimate, outline = record.views[record.position], record.estimate, _outline(row, record.ages)
+        sample, family = without_rows(row, record.has_repeats), CurveFamily(curves=self._curves, **view.family)
         if record.review in ("review_mean", "review_mixture"):
             family = replace(family, review=getattr(Tail(outline, family, estimate), record.review))
         if isinstance(record.errors, Jumps):

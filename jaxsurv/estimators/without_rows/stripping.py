@@ -63,7 +63,7 @@ def _strip(fit: Any) -> SharedFit:
         parts.family.review.__name__,
         [_view(each) for each in [*causes, fit]],
     )
-    is_profiled = any(isinstance(parts_of(each).uncertainty, Profile) for each in fits)
+    is_profiled = any((named := parts_of(each).coefficients) and named.own_limits for each in causes or [fit])
     if (
         cautions := [_STEPS] * bool(steps)
         + [_GROUPS] * bool(sample.covariates.optional_columns)

@@ -70,6 +70,8 @@ def calibration_plot(parts: Parts, ax: Any, response: Any, newdata: Any, times: 
     with each_warning_once():
         is_own = newdata is None and response is None
         response = parts.sample.formula.partition("~")[0].strip() if response is None else response
+        if not is_own and isinstance(response, str) and response == "response":
+            raise DataError("The fit was made from arrays, so pass the new lifetimes too, as response=js.Surv(...).")
         sample = parts.sample if is_own else read_held_out(parts, response, newdata, None, None)
         if reason := why_unweighted(sample):
             raise DataError(
