@@ -30,7 +30,8 @@ _CRR = """
 library(cmprsk)
 rows <- read.csv(commandArgs(TRUE)[1])
 took <- system.time(fit <- crr(rows$time, rows$outcome, rows[c("a", "b")], failcode = "wear", cencode = "none"))
-cat(sprintf('{"times": [%s], "peak": 0, "answer": [%s]}', took[["elapsed"]], toString(c(fit$coef, sqrt(diag(fit$var))))))
+answer <- toString(c(fit$coef, sqrt(diag(fit$var))))
+cat(sprintf('{"times": [%s], "peak": 0, "answer": [%s]}', took[["elapsed"]], answer))
 """
 
 

@@ -57,6 +57,7 @@ class Parts:
         plots: The estimator's own plots by name, each a function of the estimates and the axes.
         fit_again: The estimator with this fit's options, on another sample with the same covariates.
         outline: For a fit that was saved without its rows, made-up ones that span the same ages.
+        ranking_ages: For such a fit, the ages at which it ranks units by their risk.
     """
 
     sample: Sample
@@ -75,6 +76,7 @@ class Parts:
     plots: dict[str, Callable[[np.ndarray, Any], Any]] = field(default_factory=dict)
     fit_again: Callable[[Sample], Any] | None = None
     outline: Sample | None = None
+    ranking_ages: np.ndarray | None = None
 
     @property
     def span(self) -> Sample:

@@ -48,7 +48,7 @@ def _count(
 def _in_order(rank: np.ndarray, values: np.ndarray, asks: np.ndarray) -> np.ndarray:
     """For each entry, the sum of its partners' values in the pairs where the later entry asks and has the higher rank.
 
-    Equal ranks count half. It takes one pass for each bit of the ranks, among the entries that agree in all higher bits.
+    Equal ranks count half. Each bit of the ranks takes one pass, among the entries that agree in all higher bits.
     """
 
     def partners(is_early: np.ndarray, is_late: np.ndarray, keys: np.ndarray) -> np.ndarray:

@@ -51,7 +51,9 @@ def cumulative_hazards(parts: Parts, sample: Sample, times: np.ndarray) -> np.nd
 
 
 def ranking_ages(parts: Parts) -> np.ndarray:
-    own = parts.span
+    if parts.ranking_ages is not None:
+        return parts.ranking_ages
+    own = parts.sample
     return np.quantile(np.unique(own.last[own.failed] if own.failed.any() else own.last), _RANKING_SHARES)
 
 

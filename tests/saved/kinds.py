@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
+from jaxsurv.saving.documents import strip_rows
 from jaxsurv.saving.schema import VERSION
 
 NEW = {
@@ -76,6 +77,10 @@ def results():
         "cause_cox": js.competing_risks(CAUSES + "x", data, censored="none", model=js.cox),
         "cause_joint": joint,
         "cause": joint.cause("wear"),
+        "fine_gray": js.fine_gray(CAUSES + "x", data, cause="wear", censored="none"),
+        "pooled": js.pool([cox, cox]),
+        "cox_without_rows": strip_rows(cox),
+        "weibull_without_rows": strip_rows(weibull),
         "average": cox.average(data),
         "bootstrap": weibull.bootstrap(20),
         "posterior": mixture.sample(20, warmup=100, chains=2),
@@ -84,7 +89,7 @@ def results():
 
 def answers(result):
     """Some predictions, and the coefficients with their errors."""
-    is_cause = type(result).__name__ == "Cause"
+    is_cause = type(result).__name__ in ("Cause", "FineGrayFit")
     found = {"curve": (result.incidence if is_cause else result.survival)([4, 8], NEW)}
     found |= {name: getattr(result, name) for name in ("n", "coef", "se", "loglik") if hasattr(result, name)}
     return {name: np.ravel(values).astype(float) for name, values in found.items()}

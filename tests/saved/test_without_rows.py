@@ -23,7 +23,10 @@ FITS = {  # with how closely the limits agree
     "cox cause": (lambda d: js.competing_risks(CAUSES, d, censored=0, model=js.cox).cause(2), 5e-3),
     "frailty cause": (
         lambda d: js.competing_risks(
-            f"{CAUSES} + offset(ecog / 9) + offset(sex) + (1 | name)", d, censored=0, model=js.parametric_aft
+            f"{CAUSES} + offset(ecog / 9) + offset(sex / 9) + (1 | ward)",
+            d.assign(ward=d.index % 4),
+            censored=0,
+            model=js.parametric_aft,
         ).cause(1),
         1e-6,
     ),
@@ -53,7 +56,6 @@ def contents(value):
 @pytest.mark.parametrize("name", FITS)
 def test_it_predicts_with_limits_and_refuses_what_needs_rows(name, data, tmp_path):
     fit, tolerance = FITS[name][0](data), FITS[name][1]
-    data = data.drop(columns="name") if "frailty" in name else data
     loaded, response = shared(fit, tmp_path), fit.summary().facts["Formula"].partition("~")[0]
     assert_allclose(loaded.incidence([200, 400], data[:3]), fit.incidence([200, 400], data[:3]))
     assert_allclose(

@@ -100,6 +100,7 @@ class View(NamedTuple):
 class SharedRecord(NamedTuple):
     sample: Sample  # one made-up row, from the least entry to the last age
     ages: np.ndarray  # those of the steps, or else a rough outline of the events'
+    ranking_ages: np.ndarray
     units: float
     has_repeats: bool
     hazards: list[Hazard]
@@ -182,7 +183,7 @@ class SharedFit(Fit[SharedRecord]):
             family = (
                 replace(family, features=own.regression.features) if own.optimum and record.position < 0 else family
             )
-        return Parts(sample, estimate[None], family, uncertainty, _refuse, **more)
+        return Parts(sample, estimate[None], family, uncertainty, _refuse, ranking_ages=record.ranking_ages, **more)
 
 
 def _outline(sample: Sample, ages: np.ndarray) -> Sample:

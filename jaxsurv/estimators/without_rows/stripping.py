@@ -17,6 +17,7 @@ from jaxsurv.estimators.fine_gray import FineGrayFit
 from jaxsurv.estimators.product_limit import ProductLimitFit
 from jaxsurv.estimators.without_rows.fit import Hazard, SharedFit, SharedRecord, View
 from jaxsurv.parts import Parts, parts_of
+from jaxsurv.questions.scores import ranking_ages
 from jaxsurv.results.competing import Cause
 from jaxsurv.results.likelihood import LikelihoodFit
 from jaxsurv.runtime.rows import members
@@ -52,6 +53,7 @@ def _strip(fit: Any) -> SharedFit:
     record = SharedRecord(
         _made_up(sample),
         np.unique(np.concatenate(steps) if steps else _round(event_ages(sample))),
+        _round(ranking_ages(parts), digits=4),
         fit.n,
         sample.has_repeats,
         hazards,
@@ -128,9 +130,8 @@ def _made_up(sample: Sample) -> Sample:
     return Sample(**row, covariates=covariates, robust=sample.robust and sample.clusters is None)
 
 
-def _round(values: Any, how: Any = np.round) -> Any:
-    """To two significant digits."""
-    unit = 10.0 ** (np.floor(np.log10(np.where(values == 0, 1, np.abs(values)))) - 1)
+def _round(values: Any, how: Any = np.round, digits: int = 2) -> Any:
+    unit = 10.0 ** (np.floor(np.log10(np.where(values == 0, 1, np.abs(values)))) + 1 - digits)
     return how(values / unit) * unit
 
 
