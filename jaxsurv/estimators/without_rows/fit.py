@@ -100,6 +100,7 @@ class View(NamedTuple):
 class SharedRecord(NamedTuple):
     sample: Sample  # one made-up row, from the least entry to the last age
     ages: np.ndarray  # those of the steps, or else a rough outline of the events'
+    ranking_ages: np.ndarray
     units: float
     has_repeats: bool
     hazards: list[Hazard]
@@ -156,12 +157,12 @@ class SharedFit(Fit[SharedRecord]):
         return np.hstack([own.regression.displace(changes[:, own.entries], estimate[own.entries]) for own in hazards])
 
     def _assemble(self) -> Parts:
-        record = self._record
-        view, estimate, outline = record.views[record.position], record.estimate, _outline(record.sample, record.ages)
-        sample, family = (
-            without_rows(record.sample, record.has_repeats),
-            CurveFamily(curves=self._curves, **view.family),
-        )
+        record, row = self._record, self._record.sample
+        if len(record.views) > 1:  # a file does not keep the kinds of the causes' parts side by side
+            designs = [part for own in record.hazards for part in own.sample.covariates.parts]
+            row = replace(row, covariates=replace(row.covariates, designs=designs))
+        view, estimate, outline = record.views[record.position], record.estimate, _outline(row, record.ages)
+        sample, family = without_rows(row, record.has_repeats), CurveFamily(curves=self._curves, **view.family)
         if record.review in ("review_mean", "review_mixture"):
             family = replace(family, review=getattr(Tail(outline, family, estimate), record.review))
         if isinstance(record.errors, Jumps):
@@ -182,7 +183,7 @@ class SharedFit(Fit[SharedRecord]):
             family = (
                 replace(family, features=own.regression.features) if own.optimum and record.position < 0 else family
             )
-        return Parts(sample, estimate[None], family, uncertainty, _refuse, **more)
+        return Parts(sample, estimate[None], family, uncertainty, _refuse, ranking_ages=record.ranking_ages, **more)
 
 
 def _outline(sample: Sample, ages: np.ndarray) -> Sample:
