@@ -110,9 +110,8 @@ class FineGrayFit(Fit[FineGrayRecord]):
         regression, estimate, name = baseline.regression, baseline.estimate, str(sample.causes[position])
         curves, features = partial(IncidenceSteps.of, baseline), regression.features
         family = CurveFamily(f"Fine-Gray: {name}", curves, row_cost=16, cause=name, features=features)
-        usual: Any = Resampled(sample, estimate, baseline.refit)
-        if not (sample.robust and optimum.terms):
-            usual = HazardFormula(baseline.hazard_errors, Linearized(usual, baseline.errors, regression.normal()))
+        general = Linearized(Resampled(sample, estimate, baseline.refit), baseline.errors, regression.normal())
+        usual = HazardFormula(baseline.hazard_errors, general)
         return Parts(
             sample,
             estimate[None],

@@ -87,7 +87,7 @@ class Linearized:
 
     def serves(self, target: Target) -> bool:
         sample = self.resampled.sample
-        return target.is_smooth and (sample.clusters is not None or not sample.robust)
+        return target.is_smooth and (not sample.robust if sample.clusters is None else self._has_influence)
 
     def loadings(self, target: Target) -> np.ndarray:
         if self.resampled.sample.clusters is None:
@@ -114,6 +114,12 @@ class Linearized:
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         return BAND_DRAWS
+
+    @cached_property
+    def _has_influence(self) -> bool:
+        """A refit under a penalty adds the prior's share as noise, which a small nudge would magnify."""
+        refit, weights = self.resampled.refit, self.resampled.sample.weights
+        return bool(self.influence) or np.allclose(refit(weights[None])[0], self.estimate, 1e-5, 1e-7)
 
     @cached_property
     def _jumps(self) -> Jumps:

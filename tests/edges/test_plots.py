@@ -66,7 +66,7 @@ def test_loglog_at_the_quartiles():
     assert_allclose(drawn, np.log(model.cumulative_hazard(times, {"age": [63]})[0]))
 
 
-@pytest.mark.parametrize(("unit", "labels"), [(1, {"0.3", "0.6", "1", "2"}), (1e4, {"3000", "10000", "20000"})])
+@pytest.mark.parametrize(("unit", "labels"), [(1, {"0.5", "1", "2"}), (1e4, {"5000", "10000", "20000"})])
 def test_loglog_times_are_plain_numbers(unit, labels):
     ax = js.kaplan_meier(js.Surv(unit * np.linspace(0.25, 3, 20))).plot("loglog")
     assert labels <= {label.get_text() for label in ax.get_xticklabels(which="both")}

@@ -143,3 +143,17 @@ def test_a_users_function_of_a_terms_name_comes_first_if_it_can_be_meant():
     data = grouped(20, 5)
     assert_allclose(js.cox(Y + "tv(x)", data).coef, js.cox(Y + "x", data).coef / 2)
     assert len(js.cox(Y + "x + frailty(g)", data).random_effects()) == 20
+
+
+@pytest.mark.parametrize("terms", ["x + cluster(g)", "s(x) + cluster(g)", "x + frailty(g)"])
+def test_the_incidence_of_a_penalized_cox_cause_has_limits_like_the_plain_ones(terms):
+    data = grouped(80, 4, 0.1).assign(
+        why=lambda d: np.where(d.event, np.resize(["wear", "shock", "wear"], 320), "none")
+    )
+    plain, penalized = (
+        js.competing_risks(f"Surv(time, why) ~ {right}", data, censored="none", model=js.cox, shrink=right != "x")
+        .cause("wear")
+        .band("incidence", 1, {"x": [0]})
+        for right in ("x", terms)
+    )
+    assert_allclose(penalized, plain, atol=0.04)
