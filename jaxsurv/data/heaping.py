@@ -52,14 +52,19 @@ def _intervals(formula: str, step: str, is_floored: bool) -> tuple[str, str]:
     time, event, rest = "time", "event", []
     with suppress(DataError):
         call = expressions.parse(expressions.hide_backticks(formula.partition("~")[0]))
-        if isinstance(call, ast.Call) and ast.unparse(call.func).endswith("Surv") and call.args:
-            words = [ast.unparse(argument) for argument in call.args]
-            rest = [*(f"entry={start}" for start in words[:-2]), *map(ast.unparse, call.keywords)]
-            time, event = words[-2:] if len(words) > 1 else (words[0], "True")
+        if isinstance(call, ast.Call) and ast.unparse(call.func).endswith("Surv"):
+            named = {keyword.arg: ast.unparse(keyword.value) for keyword in call.keywords}
+            words = [
+                *map(ast.unparse, call.args),
+                *(named.pop(key) for key in ("time", "time2", "event") if key in named),
+            ]
+            rest = [*(f"entry={start}" for start in words[:-2]), *(f"{key}={value}" for key, value in named.items())]
+            time, event = words[-2:] if len(words) > 1 else (words[0], "")
+
+    def if_failed(age: str, otherwise: str) -> str:
+        return f"np.where({event}, {age}, {otherwise})" if event else age
+
     earlier = f"np.maximum({time} - {step}, 0)" if is_floored else f"{time} - {step}"
-    ends = (
-        (f"np.where({event}, {earlier}, {time})", f"np.where({event}, {time}, np.inf)"),
-        (time, f"np.where({event}, {time} + {step}, np.inf)"),
-    )
+    ends = (if_failed(earlier, time), if_failed(time, "np.inf")), (time, if_failed(f"{time} + {step}", "np.inf"))
     up, down = (expressions.restore_backticks(f"Interval({', '.join([*pair, *rest])})") for pair in ends)
     return up, down

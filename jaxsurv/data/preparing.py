@@ -98,6 +98,7 @@ def prepare(
     rows.warn()
     cautions.warn_of_outcome_as_covariate(formula.outcome, covariates.columns)
     cautions.warn_of_ancient_units(sample)
+    cautions.warn_of_dependent_events(sample)
     if clusters is not None:
         cautions.warn_of_lone_clusters(sample)
     return sample

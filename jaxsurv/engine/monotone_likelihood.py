@@ -30,12 +30,12 @@ def unbounded_directions(
     elif predictor == layout.names[0] and sample.truncation is not None:
         has_level = isinstance(model.kernel, AgeingHazard)
         levels = [0] if layout.intercepts else [layout.baseline_of(at).start for at in range(layout.strata * has_level)]
-    if not (levels and np.isfinite(precision).all()):
+    if names and sample.truncation is not None and np.isfinite(sample.truncation).all():
+        return rows, [NO_SCALE]
+    if names or not (levels and np.isfinite(precision).all()):
         return rows, names
     wild = np.compress(np.diag(inverse(precision))[levels] * min(1, sample.row_weights.mean()) > _UNBOUNDED**2, levels)
-    if names or not len(wild):
-        return rows, names
-    return np.eye(len(params))[wild], [NO_CURE if predictor == "cure" else NO_SCALE]
+    return np.eye(len(params))[wild], [NO_CURE if predictor == "cure" else NO_SCALE] * bool(len(wild))
 
 
 def _unbounded_slopes(
@@ -82,9 +82,9 @@ def weak_prior_note(names: list[str]) -> str:
         return "The data show no cured share: its estimate would be 0, and only a weak prior holds it. Leave out cure=."
     if names == [NO_SCALE]:
         return (
-            "These truncated data cannot fix the scale of the lifetimes: its estimate would be infinite, and only a "
-            "weak prior holds it. The early shape is estimated, but lives and shares failed are assumed. Add the units "
-            "that have not failed, as censored rows, in place of truncated_at=."
+            "These truncated data cannot fix the scale of life, for some units or for all: it would be infinite, and "
+            "only a weak prior holds it. The early shape is estimated, but lives and shares failed are assumed. "
+            "Add the units that have not failed, as censored rows, in place of truncated_at=."
         )
     return (
         f"The estimate for {first_few(names, 8)} would run away to infinity, so a weak normal prior holds it: its size "

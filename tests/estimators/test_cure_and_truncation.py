@@ -11,7 +11,7 @@ import jaxsurv as js
 
 
 def maximum(log_likelihood, start):
-    best = optimize.minimize(lambda p: -log_likelihood(p).sum(), start, method="BFGS", options={"gtol": 1e-6})
+    best = optimize.minimize(lambda p: -log_likelihood(p).sum(), start, method="Nelder-Mead", tol=1e-7)
     return -best.fun, best.x
 
 
@@ -131,3 +131,10 @@ def test_the_arrhenius_coefficient_is_the_activation_energy():
     assert_allclose(
         model.contrast("quantile", 0.1, {"celsius": 130}, {"celsius": 190}, ratio=True)[factor.columns], factor, 1e-3
     )
+
+
+def test_a_group_that_was_truncated_too_early_is_not_blamed_on_a_lack_of_events():
+    rng = np.random.default_rng(0)
+    early = pd.DataFrame({"age": 8.0, "time": 8 * rng.random(300) ** 0.25, "x": 1})
+    with pytest.warns(js.DataWarning, match="cannot fix the scale"):
+        js.parametric_aft("Surv(time, truncated_at=age) ~ x", pd.concat([returned(300, 60).assign(x=0), early]))

@@ -1,5 +1,7 @@
 """Studies as they come: redundant columns, rare levels, many strata, rounded times and slips in the formula."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,3 +89,21 @@ def test_counts_test_proportional_hazards_as_repeated_rows_do():
     data = lung().assign(n=1 + np.arange(len(lung())) % 2)
     table = js.cox("Surv(time, status) ~ age", data, weights="n").test_proportional_hazards()
     assert_allclose(table["statistic"], 0.61281163, rtol=1e-5)
+
+
+@pytest.mark.parametrize("left", ["Surv(time)", "Surv(time, event=event)", "Surv(0 * time, time, event)"])
+def test_the_intervals_that_the_warning_offers_can_be_pasted(left):
+    data = units(400).assign(time=lambda d: np.ceil(d.time / 3) * 3, event=1)
+    with pytest.warns(js.DataWarning) as caught:
+        js.spline_hazard(f"{left} ~ x", data)
+    up, down = re.findall(r"write (Interval\(.*?\))\.(?: |$)", str(caught[0].message))
+    for response, ends in ((up, (data.time - 3, data.time)), (down, (data.time, data.time + 3))):
+        assert_allclose(js.parametric_aft(f"{response} ~ 1", data).loglik, js.parametric_aft(js.Interval(*ends)).loglik)
+
+
+def test_a_frailty_of_centres_does_not_hide_that_subjects_fail_repeatedly():
+    data = units(120).assign(subject=np.arange(120) // 2, centre=np.arange(120) // 20, event=1)
+    data["time"] = data.groupby("subject").time.cumsum()
+    js.cox("Surv(time, event, id=subject) ~ frailty(subject)", data)
+    with pytest.warns(js.DataWarning, match="within a group of centre"):
+        js.cox("Surv(time, event, id=subject) ~ frailty(centre)", data)

@@ -60,6 +60,13 @@ def results():
     return {
         "parametric_aft": weibull,
         "gengamma": js.parametric_aft(TIMES + "x + band", data, family="gengamma", weights="share", robust=True),
+        "cure": js.parametric_aft(TIMES + "x", data, family="gompertz", cure="1"),
+        "truncated": js.parametric_aft("Surv(time, truncated_at=70) ~ x", data),
+        "terms": js.parametric_aft(VISITS + "x + s(age, by=make) + frailty(site)", data, shrink=True),
+        "cox_terms": js.cox(TIMES + "x + s(age) + frailty(site)", data),
+        "varying": js.spline_hazard(TIMES + "tv(x)", data, knots=4),
+        "rounded": js.spline_hazard("Surv(5 * np.ceil(time / 5), event) ~ x", data),
+        "repairs": js.spline_hazard("Surv(time, event, id=site) ~ x", data, knots=3),
         "mixture_aft": mixture,
         "spline_hazard": js.spline_hazard(VISITS + "x", data, knots=4),
         "spline_strata": js.spline_hazard(TIMES + "x + strata(make) + offset(load)", data, knots=3),

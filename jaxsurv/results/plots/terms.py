@@ -108,7 +108,9 @@ def life_stress_plot(parts: Parts, ax: Any, newdata: Any, shares: Any, level: fl
     grid = np.linspace(low, high, 2001)
     x = covariates.encode(row.iloc[np.zeros(len(grid), int)].assign(**{column: grid}))
     signs = np.sign(np.diff(x, axis=0)).mean(axis=0)
-    at, some = int(np.abs(signs).argmax()), slice(None, None, 1 + len(sample.x) // _MOST_POINTS)
+    at, is_held = int(np.abs(signs).argmax()), np.ptp(x, axis=0) == 0
+    alike = np.flatnonzero(np.isclose(sample.x[:, is_held], x[0, is_held]).all(axis=1))  # others have other curves
+    some = alike[:: 1 + len(alike) // _MOST_POINTS]
     own = np.interp(signs[at] * sample.x[some, at], signs[at] * x[:, at], grid)
     units = pd.DataFrame({"stress": own, "age": sample.last[some], "failed": sample.failed[some]})
     assumed = curve_labels(rows.iloc[[0, -1]], covariates.columns)[1]
