@@ -156,7 +156,10 @@ def with_frailty(
     likely = np.interp((np.arange(16) + 0.5) / 16, np.cumsum(weights), sds)
     held = effects._replace(information=np.maximum(effects.information, 0))
     errors = [v + ((v - held.shrinkage(sd)) * effects.score) ** 2 for v in map(held.shrinkage, likely)]
-    effects = effects._replace(spread=np.sqrt(np.mean(errors, axis=0)))
+    # What the groups share, as Cox's model leaves their mean open, grows with the spread that their rows resolve.
+    resolved = [(each**2 - held.shrinkage(each)).sum() for each in (*likely, solver.sd)]
+    slopes[:, size + 1 :] *= np.sqrt(max(np.mean(resolved[:-1]) / max(resolved[-1], 1e-12), 1))
+    effects = effects._replace(slopes=slopes, spread=np.sqrt(np.mean(errors, axis=0)))
 
     latent = unit_weight * np.eye(shared + min(solver.groups, LATENT))
     more = (0, 1 + len(latent))

@@ -82,11 +82,8 @@ class Contours:
                     break
                 place, (fall, gradient, hessian), before = place + step, trial, (value, slope)
                 value, slope = self._slope(function, place)
-                rise, radius, missed = (
-                    value - before[0],
-                    max(3 * np.linalg.norm(step), 0.5),
-                    slope - before[1] - bend @ step,
-                )
+                rise, radius = value - before[0], max(3 * np.linalg.norm(step), 0.5)
+                missed = slope - before[1] - bend @ step
                 if not np.isfinite(value + slope.sum()) or max(np.linalg.norm(place), (value - centre) / error) > _FAR:
                     break
                 if abs(missed @ step) > 1e-2 * np.linalg.norm(missed) * np.linalg.norm(step):
@@ -105,22 +102,16 @@ class Contours:
             # A stiff spring holds each parameter that would cross its bound on it.
             spring = 1e8 * self.root[held].T / (self.root[held] ** 2).sum(axis=1)
             drawn = 0 if self.least is None else spring @ (self.estimate + self.root @ place - self.least)[held]
-            back, along = np.linalg.solve(
-                matrix + spring @ self.root[held], np.column_stack([-gradient - drawn, slope])
-            ).T
-            a, b, c = (
-                along @ hessian @ along,
-                along @ (gradient + hessian @ back),
-                back @ (gradient + hessian @ back / 2) - room,
-            )
-            pull = (
-                (np.sqrt(max(b * b - 2 * a * c, 0)) - b) / a if gap is None else (gap - slope @ back) / (slope @ along)
-            )
+            right = np.column_stack([-gradient - drawn, slope])
+            back, along = lapack.dgesv(matrix + spring @ self.root[held], right)[2].T  # a singular one gives a bad step
+            a, b = along @ hessian @ along, along @ (gradient + hessian @ back)
+            if gap is None:
+                pull = (np.sqrt(max(b * b - 2 * a * (back @ (gradient + hessian @ back / 2) - room), 0)) - b) / a
+            else:
+                pull = (gap - slope @ back) / (slope @ along)
             step = back + pull * along
-            if (
-                self.least is None
-                or not (crossing := ~held & (self.estimate + self.root @ (place + step) < self.least)).any()
-            ):
+            crossing = held if self.least is None else self.estimate + self.root @ (place + step) < self.least
+            if not (crossing & ~held).any():
                 break
             held |= crossing
         return step, pull
