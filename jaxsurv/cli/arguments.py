@@ -30,6 +30,7 @@ _SHARED: dict[str, dict[str, Any]] = {
     "--weights": {"metavar": "COLUMN", "help": "how many units each row stands for"},
     "--cause": {"metavar": "LABEL", "help": "one of the competing causes"},
     "--id": {"metavar": "COLUMN", "help": "the units' identifiers (default: their rows)"},
+    "--until": {"type": float, "metavar": "AGE", "help": "count failures only up to this age (default: --warranty)"},
     "--level": {"type": float, "default": 0.95, "help": "the level of limits and ranges (default: 0.95)"},
     "--seed": {"type": int, "default": 0, "help": "seeds the random numbers (default: 0)"},
     "--output": {"metavar": "OUT", "help": "write the table: .csv, .xlsx or .parquet"},
@@ -140,15 +141,19 @@ def _ages(sub: _Parser) -> None:
 
 
 def _forecast(sub: _Parser) -> None:
-    _add_inputs(sub, "file", "formula")
+    _add_inputs(sub, "file")
+    sub.add_argument("formula", nargs="?", metavar="FORMULA", help=f"{_INPUTS['formula']}; a chart needs none")
     _add_model(sub, "spline")
+    _add_chart(sub).add_argument("--end", metavar="MONTH", help="the last month of returns")
     sub.add_argument("--horizons", **_NUMBERS, required=True, metavar="H", help="lengths of time from now")
     sub.add_argument("--units", metavar="FILE", help="the units in service (default: those of FILE)")
-    sub.add_argument("--given", metavar="COLUMN", help="their ages: a column of --units, or a number")
+    sub.add_argument("--given", metavar="COLUMN", help="their ages, negative for a later start: a column or a number")
     sub.add_argument("--counts", metavar="COLUMN", help="how many units each row of --units stands for")
     sub.add_argument("--replace", action="store_true", help="count the failures of replacements too")
+    repair = "failed units go on at their age (default: if a subject of id= failed twice)"
+    sub.add_argument("--repair", action=argparse.BooleanOptionalAction, help=repair)
     sub.add_argument("--by", metavar="COLUMN", help="also forecast for each group that this column names")
-    _add_shared(sub, "--id", "--level", "--seed", "--plot")
+    _add_shared(sub, "--until", "--id", "--level", "--seed", "--plot")
     sub.add_argument("--periods", metavar="OUT", help="write the failures by horizon, period and group")
     sub.add_argument("--output", metavar="OUT", help="write all units, ranked by risk: .csv, .xlsx or .parquet")
 
@@ -158,11 +163,16 @@ def _report(sub: _Parser) -> None:
     example = "'Surv(time, event, entry=entry) ~ make'"
     sub.add_argument("formula", nargs="?", metavar="FORMULA", help=f"for a file of ages, not dates: such as {example}")
     _add_dates(sub)
-    sub.add_argument("--by", nargs="+", action="extend", metavar="COLUMN", help="what makes groups, such as the make")
+    _add_log(sub)
+    _add_chart(sub)
+    sub.add_argument(
+        "--by", nargs="+", action="extend", metavar="COLUMN", help="groups or measurements, such as the make"
+    )
+    sub.add_argument("--length", metavar="COLUMN", help="the units' lengths, for rates and a renewal list")
     sub.add_argument("--horizons", **_NUMBERS, metavar="H", help="the ends of periods (default: up to 10 years)")
     sub.add_argument("--planned-cost", type=float, metavar="COST", help="the cost of replacing a working unit")
-    sub.add_argument("--failure-cost", type=float, metavar="COST", help="the cost of a failure, with the replacement")
-    _add_shared(sub, "--id", "--weights", "--level", "--seed")
+    sub.add_argument("--failure-cost", type=float, metavar="COST", help="the whole cost of a failure")
+    _add_shared(sub, "--until", "--id", "--weights", "--level", "--seed")
     sub.add_argument("--title", help="the page's heading")
     sub.add_argument("--output", default="report.html", metavar="OUT.html", help="default: report.html")
     sub.add_argument("--workbook", metavar="OUT.xlsx", help="also write the tables, with every unit")
@@ -222,9 +232,10 @@ def _add_log(sub: _Parser) -> None:
     log.add_argument("--events-sheet", metavar="SHEET", help="its worksheet, if several hold data")
 
 
-def _add_chart(sub: _Parser) -> None:
+def _add_chart(sub: _Parser) -> Any:
     """The arguments of `ages_from_returns`, which shares --end."""
     chart = sub.add_argument_group("a chart of returns, in place of a register")
     chart.add_argument("--returns", action="store_true", help="FILE has a row for each month's lot, with its returns")
     chart.add_argument("--shipped", metavar="COLUMN", help="the quantities, if several columns could be")
     chart.add_argument("--warranty", type=int, metavar="MONTHS", help="for how long returns are recorded")
+    return chart

@@ -1,16 +1,20 @@
 """The subcommand `forecast`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv.cli import competing
+from jaxsurv.cli.lifetimes import read_chart, refuse_flags
 from jaxsurv.cli.steps import check_outputs, column_or_number, fit_model, write_figure
 from jaxsurv.cli.tables import Input, beside, new_rows, write
 from jaxsurv.data.frames import find_column, matching_columns
 from jaxsurv.errors import DataError
 from jaxsurv.files.outputs import passed_through, require_writable
+from jaxsurv.parts import parts_of
 from jaxsurv.results.forecast import Forecast
 from jaxsurv.results.summary import Summary
 
@@ -22,8 +26,19 @@ def forecast(options: Namespace, files: Input) -> None:
     require_writable(options.periods or "")
     if bool(options.units) != bool(options.given) or (options.counts and not options.units):
         raise DataError("--units and --given go together: the file of the units in service, and their ages.")
-    source = files.read(options.file, options)
-    model, units = fit_model(options, source.frame), {}
+    units: dict[str, Any] = {}
+    if options.returns:
+        source = read_chart(options, files)
+        options.formula, options.weights = options.formula or "Interval(lower, upper) ~ 1", "count"
+        model = fit_model(options, source.frame[source.frame["count"] > 0])
+        source = replace(source, frame=(lots := source.frame[source.frame["at_risk"] > 0]), written=lots)
+        units, options.id = {"newdata": lots, "given": "age", "weights": "at_risk"}, None if options.units else "lot"
+    elif options.formula is None:
+        raise DataError("A forecast needs a formula, such as 'Surv(time, event) ~ 1', or --returns for a chart.")
+    else:
+        refuse_flags(options, ["shipped", "warranty", "end"], "needs --returns")
+        source = files.read(options.file, options)
+        model = fit_model(options, source.frame)
     if options.units:
         source = files.read(options.units, options)
         table = new_rows(source, model)
@@ -31,18 +46,25 @@ def forecast(options: Namespace, files: Input) -> None:
     written = source.written
     ids, by = (name and written[find_column(written, name)] for name in (options.id, options.by))
     chosen = {"by": by, "replace": options.replace, "level": options.level, "seed": options.seed}
+    chosen |= {"repair": options.repair, "until": options.warranty if options.until is None else options.until}
     result = model.forecast(options.horizons, **units, **chosen)
     causes = {
         str(name): model.cause(name).forecast(options.horizons, **units, **chosen)
         for name in (model.causes if competing.has_causes(model) and options.cause is None else [])
     }
+    rows, sample = result.ranking.index, parts_of(model).sample
+    if not units and sample.subjects is not None:  # the ranking names subjects, and each stands for its last row
+        order = np.argsort(sample.last[sample.positions], kind="stable")
+        last = pd.Series(sample.labels[order], sample.subject_labels[sample.subjects[sample.positions][order]])
+        rows = pd.Index(last[~last.index.duplicated(keep="last")].loc[rows])
+    ids = None if ids is None else ids.loc[rows]
     hints = [] if competing.has_causes(model) else _hint_at_causes(source.frame)
     try:
         print(*_describe(result, causes, ids), *hints, sep="\n\n")
     finally:
         if options.output:
-            ranked = passed_through(source, options.output).loc[result.ranking.index]
-            write(beside(ranked, result.ranking), options.output)
+            ranked = passed_through(source, options.output).loc[rows]
+            write(beside(ranked, result.ranking.set_axis(rows)), options.output)
         if options.periods:
             write(_counts(result, causes), options.periods)
         if options.plot:
@@ -58,8 +80,8 @@ def _describe(whole: Forecast, causes: dict[str, Forecast], ids: pd.Series | Non
         by_cause = pd.concat({name: _as_table(forecast) for name, forecast in causes.items()}, names=["cause"])
         parts.append(Summary("By cause", {}, by_cause.drop(columns="units"), []))
     top = whole.ranking.head(_MOST_AT_RISK)
-    top = top if ids is None else top.set_axis(pd.Index(ids.loc[top.index]))
-    return [*parts, Summary(f"Most at risk, by {'row' if ids is None else ids.name}", {}, top, [])]
+    top = top if ids is None else top.set_axis(pd.Index(ids.head(_MOST_AT_RISK)))
+    return [*parts, Summary(f"Most at risk, by {top.index.name or 'row'}", {}, top, [])]
 
 
 def _counts(whole: Forecast, causes: dict[str, Forecast]) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -20,21 +21,14 @@ _CHART = ("shipped", "warranty", "end")
 
 def read_ages(options: Namespace, files: Input) -> FileTable:
     """The rows of ages, typed and as they are to be `written`. The standard error says how they were read."""
-    own, other = (_CHART, (*DATES, "events", "event_date", "id")) if options.returns else (DATES, _CHART)
-    if unused := [name for name in other if name not in own and getattr(options, name) is not None]:
-        raise DataError(
-            f"--{unused[0].replace('_', '-')} {'does not go with' if options.returns else 'needs'} --returns."
-        )
-    if not (options.returns or (options.installed and options.end)):
+    if options.returns:
+        return read_chart(options, files)
+    refuse_flags(options, _CHART[:2], "needs --returns")
+    if not (options.installed and options.end):
         raise DataError("A register needs --installed and --end. For a chart of returns, add --returns.")
     source = files.read(options.file, options)
-    chosen = {name: getattr(options, name) for name in own if getattr(options, name) is not None}
-    if options.returns:
-        rows, notes = read_returns(source.frame, **chosen)
-        print(notes[0], file=sys.stderr)
-        return FileTable(rows, rows, notes=[*source.notes, *notes])
-
-    register = read_register(_with_codes_spelt(source, options.id), **chosen, **log_options(options, files))
+    chosen = {name: getattr(options, name) for name in DATES if getattr(options, name) is not None}
+    register = read_register(with_codes_spelt(source, options.id), **chosen, **log_options(options, files))
     if options.reason:
         print_account(register.account)
     passed = passed_through(source, options.output).rename(columns=register.renamed).iloc[register.rows]
@@ -42,13 +36,30 @@ def read_ages(options: Namespace, files: Input) -> FileTable:
     return FileTable(register.fleet, written, notes=[*source.notes, *register.notes])
 
 
+def read_chart(options: Namespace, files: Input) -> FileTable:
+    refuse_flags(
+        options,
+        [*(name for name in DATES if name != "end"), "events", "event_date", "id"],
+        "does not go with --returns",
+    )
+    source = files.read(options.file, options)
+    rows, notes = read_returns(source.frame, **{name: getattr(options, name) for name in _CHART})
+    print(notes[0], file=sys.stderr)
+    return FileTable(rows, rows, notes=[*source.notes, *notes])
+
+
+def refuse_flags(options: Namespace, names: Iterable[str], reason: str) -> None:
+    if given := [name for name in names if getattr(options, name, None) is not None]:
+        raise DataError(f"--{given[0].replace('_', '-')} {reason}.")
+
+
 def log_options(options: Namespace, files: Input) -> dict[str, Any]:
     """The arguments `id`, `events` and `event_date`, with the log read."""
-    events = _with_codes_spelt(files.read_log(options), options.id) if options.events else None
+    events = with_codes_spelt(files.read_log(options), options.id) if options.events else None
     return {"id": options.id, "events": events, "event_date": options.event_date}
 
 
-def _with_codes_spelt(table: FileTable, name: str | None) -> pd.DataFrame:
+def with_codes_spelt(table: FileTable, name: str | None) -> pd.DataFrame:
     """The frame, in which the identifiers 1.1 and 1.10 are not one number."""
     frame = table.frame.copy(deep=False)
     for label in matching_columns(frame.columns, name) if name and table.is_text else ():

@@ -28,11 +28,18 @@ def plot_periods(periods: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_costs(ages: np.ndarray, bands: np.ndarray, best: pd.DataFrame, data_end: float, ax: Axes | None) -> Axes:
+def plot_costs(
+    ages: np.ndarray,
+    bands: np.ndarray,
+    best: pd.DataFrame,
+    data_end: float,
+    ax: Axes | None,
+    never: str = "run to failure",
+) -> Axes:
     """`bands` has the cost rates and their limits, shape (3, rows, ages), and `best` a row for each curve."""
     ax = axes(ax)
     for (name, row), (rate, lower, upper) in zip(best.iterrows(), bands.swapaxes(0, 1), strict=True):
-        verdict = f"best at {row['age']:.3g}" if np.isfinite(row["age"]) else "run to failure"
+        verdict = f"best at {row['age']:.3g}" if np.isfinite(row["age"]) else never
         (line,) = ax.plot(ages, rate, linewidth=2, label=f"{literal(name)}: {verdict}" if len(best) > 1 else verdict)
         ax.fill_between(ages, lower, upper, color=line.get_color(), alpha=0.15, linewidth=0)
         ax.plot(row["age"], row["cost_rate"], "o", color=line.get_color())

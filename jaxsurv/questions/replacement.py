@@ -1,10 +1,13 @@
 """The age at which to replace a working unit, so that the cost for each unit of time is least in the long run.
 
-A unit that is replaced at age T costs (planned S(T) + failure (1 - S(T))) / E min(life, T).
+A unit that is replaced at age T costs (planned S(T) + failure (1 - S(T))) / E min(life, T). One that is repaired,
+and expects M(T) failures by then, costs (planned + failure M(T)) / T. It never ends by itself, so only the ages in the
+data are tried.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -30,10 +33,11 @@ Hazard = Callable[[np.ndarray], np.ndarray]  # the cumulative hazard at some age
 
 
 class Costs(NamedTuple):
-    """The whole cost of replacing a unit before it fails, and after."""
+    """The whole cost of replacing a unit before it fails, and that of a failure."""
 
     planned: float
     failure: float
+    is_repaired: bool = False
 
     @classmethod
     def read(cls, planned: Any, failure: Any) -> Self:
@@ -43,13 +47,15 @@ class Costs(NamedTuple):
     def rate(self, cumulative: np.ndarray, lived: np.ndarray) -> np.ndarray:
         """From the cumulative hazard at the age of replacement, and the mean life up to it."""
         with np.errstate(divide="ignore", over="ignore"):
+            if self.is_repaired:
+                return (self.planned + self.failure * cumulative) / lived
             return (self.planned - (self.failure - self.planned) * np.expm1(-cumulative)) / lived
 
 
 def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed: int) -> pd.DataFrame:
     """The best age with its limits, which are percentiles of the best ages under draws of the estimate."""
     level = limits.require_between("level", level, 0, 1)
-    query = _read(parts, [0], newdata)
+    query, costs = _read(parts, [0], newdata), costs._replace(is_repaired=parts.sample.has_repeats)
     draws = parts.uncertainty.draws(seed)
     limits.require_work(len(draws), len(np.unique(query.x, axis=0)) * _GRID)
 
@@ -71,18 +77,18 @@ def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed
 def replacement_cost(parts: Parts, ages: Any, newdata: Any, costs: Costs, level: float, seed: int) -> np.ndarray:
     """The cost rate of replacing at each age, with its limits from the same draws."""
     level = limits.require_between("level", level, 0, 1)
-    query = _read(parts, ages, newdata)
+    query, costs = _read(parts, ages, newdata), costs._replace(is_repaired=parts.sample.has_repeats)
     spread = Percentiles(parts.uncertainty.draws(seed), parts.estimates[0] if len(parts.estimates) == 1 else None)
     limits.require_work(len(spread.estimates), len(query.x) * (len(query.points) + _GRID))
 
     def band(block: Query) -> np.ndarray:
         hazards, grid = _hazards(parts, block, costs, block.points.max() > parts.sample.last.max())
-        asked = np.minimum(block.points, grid[..., -1:])
+        asked = np.minimum(block.points, grid[..., -1:] * (1e9 if costs.is_repaired else 1))
         order = np.argsort(every := np.concatenate([asked, grid], axis=2), axis=2, kind="stable")
         places = np.argsort(order, axis=2)[..., : len(block.points)]
 
         def rates(estimates: np.ndarray) -> np.ndarray:
-            cumulative, lived = _walk(hazards(estimates), np.sort(every, axis=2))
+            cumulative, lived = _walk(hazards(estimates), np.sort(every, axis=2), costs)
             return np.take_along_axis(costs.rate(cumulative, lived), places, axis=2)
 
         return spread.limits(Target(rates), level, False)
@@ -104,6 +110,9 @@ def _hazards(
     A hazard that keeps falling after the last failure can make the mean life vast, and so running to failure cheap.
     The plan is checked against one in which it stays level there. That one is used if few units live so long.
     """
+    if costs.is_repaired:
+        ages = np.tile(np.linspace(0, parts.sample.last.max(), 21), (1, len(block.x), 1))
+        return lambda estimates: partial(parts.family.curves(estimates, block.x).expected_events, _NEW), ages
     grid, last = _grid(parts, block), _NEW + parts.sample.last[parts.sample.failed].max()
 
     def hazards(estimates: np.ndarray, is_held: Any) -> Hazard:
@@ -142,8 +151,11 @@ def _grid(parts: Parts, block: Query) -> np.ndarray:
     return np.minimum(np.sort(np.hstack([ages, *wider]))[None], curves.end()[:1])
 
 
-def _walk(hazard: Hazard, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cumulative hazard at rising ages, and the area under the survival from the first of them to each."""
+def _walk(hazard: Hazard, ages: np.ndarray, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
+    """The cumulative hazard at rising ages, and the time in service from the first of them to each."""
+    if costs.is_repaired:
+        cumulative = hazard(ages)
+        return cumulative, np.broadcast_to(ages - ages[..., :1], cumulative.shape)
     cumulative = np.minimum(hazard(ages), 700)
     rise = np.maximum(np.diff(cumulative), 1e-300)
     slices = np.diff(ages) * np.exp(-cumulative[..., :-1]) * (-np.expm1(-rise) / rise)  # exact for a constant hazard
@@ -152,19 +164,19 @@ def _walk(hazard: Hazard, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _best(hazard: Hazard, ages: np.ndarray, costs: Costs) -> np.ndarray:
     """The best age, its cost rate and the share that it saves, shape (3, draws, rows, 1)."""
-    cumulative, lived = _walk(hazard, ages)
+    cumulative, lived = _walk(hazard, ages, costs)
     rates = costs.rate(cumulative, lived)
     unplanned = rates[..., -1:]
     for _ in range(3):  # look closer between the neighbours of the best age
         around = np.clip(rates.argmin(axis=2)[..., None] + [-1, 1], 0, rates.shape[2] - 1)
         ends = np.take_along_axis(np.broadcast_to(ages, rates.shape), around, axis=2)
         ages = ends[..., :1] + np.diff(ends) * np.linspace(0, 1, 17)
-        cumulative, more = _walk(hazard, ages)
+        cumulative, more = _walk(hazard, ages, costs)
         lived = np.take_along_axis(lived, around[..., :1], axis=2) + more
         rates = costs.rate(cumulative, lived)
     rate, age = rates.min(axis=2, keepdims=True), np.take_along_axis(ages, rates.argmin(axis=2)[..., None], axis=2)
     saving = 1 - rate / unplanned
-    pays = (saving > LEAST_SAVING) & (costs.failure > costs.planned)
+    pays = (saving > LEAST_SAVING) & (costs.failure > costs.planned or costs.is_repaired)
     return np.stack([np.where(pays, age, np.inf), np.where(pays, rate, unplanned), np.where(pays, saving, 0)])
 
 

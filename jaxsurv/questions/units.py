@@ -64,7 +64,7 @@ def given_units(
     frame = bare if newdata is None else parts.sample.covariates.frame(newdata)
     counts = np.broadcast_to(read_weights(weights, frame if isinstance(weights, str) else bare), len(bare))
     if np.any(units.given) and "in_service" in frame and frame["in_service"].dtype == bool:
-        gone = frame.index[~frame["in_service"]]
+        gone = units.labels[~frame["in_service"].to_numpy() & (counts > 0) & (units.given > 0)]
         if len(gone):
             warn(f"in_service is false in {name_rows(gone)}, but all of newdata is counted. Leave those rows out.")
     if isinstance(by, str):

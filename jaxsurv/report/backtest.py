@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.report.figures import draw_periods, picture
-from jaxsurv.report.models import fit_models
+from jaxsurv.report.models import choose_terms, fit_models
 from jaxsurv.report.page import Figure, Section, Table, with_limits
 from jaxsurv.report.plan import Plan
+from jaxsurv.report.ranking import by_rate, worst
 from jaxsurv.report.study import Study
-from jaxsurv.report.words import about, count, number
+from jaxsurv.report.words import about, count, number, percent
 
 TITLE = "Would it have worked before?"
 _PERIODS = 5
@@ -18,40 +19,48 @@ _PERIODS = 5
 
 def backtest(study: Study, plan: Plan) -> Section:
     """Go back by up to five of the forecast's periods, and by no more than half of the records."""
-    if "age_at_end" not in study.units:
+    if "age_at_end" not in study.rows:
         return Section(TITLE, ["A back-test needs the register's dates, and one date on which the records end."])
-    recorded = (study.units["age_at_end"] - study.units["entry"]).max()
+    recorded = (study.rows["age_at_end"] - study.rows["entry"]).max()
     horizons = plan.horizons[plan.horizons <= recorded / 2][:_PERIODS]
     if not len(horizons):
         return Section(TITLE, [f"The records cover {plan.span(recorded)}, which is too short for a back-test."])
-    lag = horizons[-1]
+    lag, quiet = horizons[-1], replace(plan, progress=False)
     past = study.earlier(lag)
+    models = choose_terms(past, quiet, [])
     for name in ("spline", "Weibull"):
-        if (models := fit_models(past, [name], replace(plan, progress=False), [])).fits:
-            break
+        models = models if models.fits else fit_models(models, [name], quiet)[0]
     if not models.fits or not past.in_service:
         known = f"{count(past.failures, 'failure')} and {count(past.in_service, 'unit')} in service"
-        return Section(TITLE, [f"{plan.span(lag)} before its end the register had {known}: too few for a back-test."])
+        return Section(TITLE, [f"{plan.span(lag)} before their end the records had {known}: too few for a back-test."])
 
-    forecast = models.main.forecast(horizons, level=plan.level, seed=plan.seed)
-    watched = study.units.loc[forecast.ranking.index]
-    failed = np.isfinite(watched["upper"])
-    after = (watched["lower"] - watched["age_at_end"] + lag)[failed]
-    periods = np.searchsorted(horizons, after).clip(max=len(horizons) - 1)
-    seen = np.bincount(periods, watched["weight"][failed], len(horizons))
+    forecast = models.forecast(models.name, horizons, plan)
+    watched = study.subjects[forecast.ranking.index]
+    after = study.exits - study.rows["age_at_end"] + lag
+    counts = study.failed & study.subjects.isin(watched) & (after > 0) & (study.exits <= (plan.until or np.inf))
+    periods = np.searchsorted(horizons, after[counts]).clip(max=len(horizons) - 1)
+    seen = np.bincount(periods, study.rows["weight"][counts], len(horizons))
 
     expected, lower, upper = forecast.table.iloc[-1]
-    verdict = "which is within the range" if lower <= seen.sum() <= upper else "so treat today's forecast with care"
+    holds = lower <= seen.sum() <= upper
     finding = (
         f"Made {plan.span(lag)} earlier, this forecast would have said {about(expected)} failures ({number(lower)} to "
-        f"{number(upper)}). The register shows {number(seen.sum())}, {verdict}."
+        f"{number(upper)}). The records show {number(seen.sum())}, "
+        f"{'which is within the range' if holds else 'so the forecast above may miss its range too'}."
     )
+    if study.covariates.length and seen.sum():
+        first = worst(rows := by_rate(past, forecast))
+        caught = study.rows["weight"] @ (counts & study.subjects.isin(watched[first.index])) / seen.sum()
+        share = percent(first["length"].sum() / rows["length"].sum())
+        finding += f" The first {share} of the length on that renewal list had {percent(caught)} of them."
     opening = (
-        f"The {models.name} model was fitted to the register as it stood {plan.span(lag)} before its end, with "
+        f"The {models.name} model was fitted to the records as they stood {plan.span(lag)} before their end, with "
         f"{count(past.failures, 'failure')}. It then forecast for the {count(past.in_service, 'unit')} in service."
     )
-    if removed := watched["weight"] @ (~failed & ~watched["in_service"]):
-        opening += f" Of those, {number(removed)} left without a failure, which the forecast does not allow for."
+    units = study.units
+    has_left = np.isinf(units["upper"]) & ~units["in_service"] & (units["age"] < (plan.until or np.inf))
+    if removed := units["weight"] @ (has_left & study.subjects[units.index].isin(watched)):
+        opening += f" Of those, {number(removed)} were then taken out working, which the forecast does not allow for."
     names = plan.periods(horizons, lag)
     heading = plan.period_name.replace("ahead", "on")
     figures: list[Figure] = []
@@ -59,4 +68,5 @@ def backtest(study: Study, plan: Plan) -> Section:
         draw_periods(ax, names, forecast.periods, plan, seen)
     both = pd.concat([forecast.periods, forecast.table.tail(1)])
     table = {heading: [*names, "Total"], **with_limits("Forecast", both), "What happened": np.r_[seen, seen.sum()]}
-    return Section(TITLE, [f"{opening} {finding}", figures, Table("Back-test", pd.DataFrame(table))], [finding])
+    blocks = [f"{opening} {finding}", figures, Table("Back-test", pd.DataFrame(table))]
+    return Section(TITLE, blocks, [finding if holds else f"Caution: {finding}"])

@@ -1,23 +1,29 @@
 """From the user's options to the sections of the page, in their order."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from jaxsurv import limits
 from jaxsurv.data.frames import as_frame
 from jaxsurv.errors import DataError
 from jaxsurv.files.reading import FileTable
 from jaxsurv.questions.replacement import Costs
-from jaxsurv.report import lives, modes, outlook, sparse
+from jaxsurv.report import lives, modes, outlook, ranking, sparse
 from jaxsurv.report.backtest import backtest
+from jaxsurv.report.differences import differences
 from jaxsurv.report.figures import fleet_pictures
-from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, Models, fit_models, noting
+from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, choose_terms, fit_models, noting
 from jaxsurv.report.page import Report, Section, Table, render
 from jaxsurv.report.plan import Plan, closing_year, read_horizons, usual_horizons
+from jaxsurv.report.rates import rates
+from jaxsurv.report.reading import is_chart, read_study
 from jaxsurv.report.replacement import replacement
-from jaxsurv.report.study import Study, read_study
-from jaxsurv.report.words import count, number
+from jaxsurv.report.study import Study
+from jaxsurv.report.words import count, first_sentence, number
 from jaxsurv.runtime.progress import on_terminal
 from jaxsurv.uncertainty.bootstrap import generator
 
@@ -35,10 +41,14 @@ def report(
     failures: str | Iterable[Any] | None = None,
     unit: str | None = None,
     day_first: bool | None = None,
+    events: Any = None,
+    event_date: str | None = None,
     by: str | list[str] | None = None,
+    length: str | None = None,
     id: str | None = None,
     weights: str | None = None,
     horizons: Any = None,
+    until: float | None = None,
     planned_cost: float | None = None,
     failure_cost: float | None = None,
     title: str = "Fleet reliability report",
@@ -48,8 +58,8 @@ def report(
 ) -> Report:
     """Analyse a fleet, and write it up as one page that needs no network. Its `save` writes the page or a workbook.
 
-    A register of dates takes the arguments of `ages_from_dates`, from `installed` to `day_first`. A table that already
-    holds ages takes a formula in their place.
+    A register of dates takes the arguments of `ages_from_dates`, from `installed` to `event_date`. A table that already
+    holds ages takes a formula in their place, and one from `ages_from_returns` needs neither.
 
     Args:
         data: The register, one row for each unit.
@@ -63,101 +73,125 @@ def report(
         failures: The reasons that are failures.
         unit: The unit of ages and horizons: "years" by default for dates. With a formula it is only a label.
         day_first: How to read 01/02/2020.
-        by: The column or columns that make groups, if the formula names none.
+        events: The log of the failures that were repaired. It shares the column `id` with the register.
+        event_date: The log's column of dates.
+        by: The columns of groups or of measurements that failures may depend on, if the formula names none.
+        length: The column of the units' lengths. It adds rates for each unit of length, and a renewal list.
         id: The column of the units' identifiers; by default the table's index.
         weights: The column that says how many units each row stands for.
         horizons: The ends of the forecast's periods, as lengths of time from now. By default up to ten years.
+        until: Only failures up to this age are forecast, as under a warranty.
         planned_cost: The cost of replacing a working unit. With `failure_cost`, it adds the replacement age.
-        failure_cost: The whole cost of a failure, the replacement included.
+        failure_cost: The whole cost of a failure, the replacement or the repair included.
         title: The page's heading.
         level: The level of all limits and ranges.
         seed: Seeds the simulations.
         progress: Whether to name each step on the standard error; by default only on a terminal.
     """
-    columns = {"installed": installed, "failed": failed, "removed": removed, "reason": reason}
-    given = columns | {"failures": failures, "start": start, "end": end, "day_first": day_first}
+    if isinstance(data, str):
+        raise DataError("report takes the table first, and then any formula. js.read_table reads a file.")
+    table, log = _as_table(data), None if events is None else _as_table(events)
+    columns = {"installed": installed, "failed": failed, "removed": removed, "reason": reason, "event_date": event_date}
+    given = columns | {"failures": failures, "start": start, "end": end, "day_first": day_first, "events": log}
     dates = {name: value for name, value in given.items() if value is not None}
-    if (dates or formula is None) and (installed is None or end is None):
+    if (dates or not (formula or is_chart(table.frame))) and (installed is None or end is None):
         raise DataError("A report needs a formula, or the register's dates: at least installed and end.")
-    unit = unit or ("years" if dates else "time units")
-    dates = dates and dates | {"unit": unit}
+    unit = unit or ("years" if dates else "months" if is_chart(table.frame) else "time units")
     if (planned_cost is None) != (failure_cost is None):
         raise DataError("A replacement age needs both the planned cost and the failure cost.")
     costs = None if planned_cost is None else Costs.read(planned_cost, failure_cost)
+    until = None if until is None else limits.require_between("until", until, 0, np.inf)
     level, spans = limits.require_between("level", level, 0, 1), None if horizons is None else read_horizons(horizons)
     generator(seed)  # refuses a bad seed before the long work
-    if isinstance(data, str):
-        raise DataError("report takes the table first, and then any formula. js.read_table reads a file.")
 
-    table = data if isinstance(data, FileTable) else FileTable(frame := as_frame(data), frame)
-    study = read_study(table, formula, dates, [by] if isinstance(by, str) else list(by or []), id, weights)
-    spans = usual_horizons(study.last_age, unit) if spans is None else spans
+    by = [by] if isinstance(by, str) else list(by or [])
+    study = read_study(
+        table, formula, dates and dates | {"unit": unit}, log, by=by, id=id, weights=weights, length=length
+    )
+    if spans is None:
+        spans = usual_horizons(study.last_age, unit, study.is_whole, (until or np.inf) - study.serving["age"].min())
     shows = on_terminal() if progress is None else progress
-    plan = Plan(spans, unit, closing_year(end, unit), costs, level, seed, shows)
+    plan = Plan(spans, until, unit, closing_year(end, unit), costs, level, seed, shows)
     cautions: list[str] = []
     sections, findings = _analyse(study, plan, cautions)
+    findings += _beside(study.cautions)
     if cautions:
         sections.append(Section("Cautions", [tuple(cautions)]))
-        findings.append(f"The page ends with {count(len(cautions), 'caution')} about these figures.")
 
     plan.announce("Writing the page")
-    until = f" · records to {end}" if "age_at_end" in study.units else ""
-    subtitle = f"{count(study.units['weight'].sum(), 'unit')} · {count(study.failures, 'failure')}{until}"
+    closed = f" · records to {end}" if end is not None and "age_at_end" in study.rows else ""
+    subtitle = f"{count(study.units['weight'].sum(), 'unit')} · {count(study.failures, 'failure')}{closed}"
     footer = f"Made with jaxsurv. Ranges and limits are at the {plan.percent} level."
     return render(title, subtitle, study.alarms + findings, [_reading(study, plan), *sections], footer)
 
 
+def _as_table(data: Any) -> FileTable:
+    return data if isinstance(data, FileTable) else FileTable(frame := as_frame(data), frame)
+
+
+def _beside(cautions: list[str]) -> list[str]:
+    """Cautions as the opening has them. The page has them in full."""
+    return [f"Caution: {first_sentence(caution)}" for caution in cautions]
+
+
 def _reading(study: Study, plan: Plan) -> Section:
+    units, failures = study.units, count(study.failures, "failure")
+    if study.is_repaired:
+        failures += f" on {number(units['weight'] @ (units['failures'] > 0))} of them"
     opening = (
-        f"The analysis uses {count(study.units['weight'].sum(), 'unit')}: {number(study.failures)} failed, and "
-        f"{number(study.in_service)} are in service. A unit that was taken out working counts for as long as it served."
+        f"The analysis uses {count(units['weight'].sum(), 'unit')}, with {failures}. {number(study.in_service)} are in "
+        "service. A unit that was taken out working counts for as long as it served."
     )
-    if late := study.units["weight"] @ (study.units["entry"] > 0):
+    if late := units["weight"] @ (units["entry"] > 0):
         opening += f" The {number(late)} that were in service before the records began count from then on."
     table = Table("Read", study.account.loc[:, (study.account != "").any()])
     return Section("What was read", [opening, table, tuple(study.notes), fleet_pictures(study, plan)])
 
 
 def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Section], list[str]]:
-    """The sections, and their findings with the forecast's first."""
-    is_enough = study.failures >= min(LEAST_FAILURES.values())
-    models = fit_models(study, list(ESTIMATORS), plan, cautions) if is_enough else None
+    """The sections, and their findings. The forecast's come first, with all that bears on it."""
+    models, about_fits = None, dict[str, list[str]]()
+    if study.failures >= min(LEAST_FAILURES.values()):
+        names = [name for name in ESTIMATORS if name != "mixture" or not study.is_repaired]
+        models, about_fits = fit_models(choose_terms(study, plan, cautions), names, plan)
+        cautions += [caution for own in about_fits.values() for caution in own]
     if models is None or not models.fits:
         limits_only = sparse.bounds(study, plan)
-        return [limits_only, *[sparse.oldest(study, plan)] * bool(study.in_service)], limits_only.findings
+        return [limits_only, *[sparse.oldest(study, plan)] * bool(len(study.serving))], limits_only.findings
 
-    def write(steps: dict[str, Callable[[], Section]]) -> list[Section]:
-        sections = []
-        for topic, step in steps.items():
+    def write(topic: str, step: Callable[[], Section], is_wanted: Any = True) -> Section:
+        """A step's cautions follow its findings. If it fails, they are all that is left."""
+        section, own = Section(""), list[str]()
+        if is_wanted:
             plan.announce(f"Working out the {topic}")
-            with noting(cautions, f"The {topic}"):
-                sections.append(step())
-        return sections
+            with noting(own, f"The {topic}"):
+                section = step()
+        cautions.extend(own)
+        return replace(section, findings=section.findings + _beside(own))
 
-    coming = write(_forecasting(study, models, plan, cautions))
-    known = {"comparison of the models": partial(lives.curves, study, models, plan)}
-    if "Weibull" in models.fits:
-        known["table of lives"] = partial(lives.weibull, study, models, plan)
-        if "group" in study.units or study.covariates is not None:
-            known["comparison of the groups"] = partial(lives.differences, study, models, plan)
-    deciding = {"replacement age": partial(replacement, study, models, plan)} if plan.costs else {}
-    lasting, last = write(dict(known)), write({**deciding, "back-test": partial(backtest, study, plan)})
-    findings = [finding for section in (*coming, *lasting, *last) for finding in section.findings]
-    idle = [] if study.in_service else ["No unit is in service, so there is nothing to forecast."]
-    return [*lasting, *coming, *last], idle + findings
+    forecast, own = None, list[str]()
+    if len(study.serving):
+        plan.announce(f"Forecasting for {count(study.serving['weight'].sum(), 'unit')}")
+        with noting(own, "The forecast"):
+            groups = outlook.groups_to_forecast(models, models.factor or next(iter(study.covariates.factors), None))
+            forecast = models.forecast(models.name, plan.horizons, plan, by=groups)
+            expected = (forecast.ranking["units"] * outlook.expected_of(forecast)).groupby(models.labels).sum()
+            models = replace(
+                models, order=expected.sort_values(ascending=False).index.intersection(models.groups.index, sort=False)
+            )
+    cautions += own
+    listing = ranking.renewal_list if study.covariates.length else ranking.most_at_risk
+    coming = write("failures to expect", partial(outlook.failures, models, forecast, plan, cautions), forecast)
+    by_mode = write("forecast by mode", partial(modes.by_mode, models, plan), forecast and modes.has_modes(study))
+    units = write("list of units", partial(listing, models, forecast, plan), forecast)
+    drawn = write("comparison of the models", partial(lives.curves, models, plan), not study.is_repaired)
+    ageing = write("pattern of ageing", partial(rates if study.is_repaired else lives.b_lives, models, plan))
+    effects = write("comparison of the groups", partial(differences, models, plan), study.covariates.needed)
+    deciding = write("replacement age", partial(replacement, models, plan), plan.costs)
+    tested = write("back-test", partial(backtest, study, plan), forecast)
 
-
-def _forecasting(study: Study, models: Models, plan: Plan, cautions: list[str]) -> dict[str, Callable[[], Section]]:
-    if not study.in_service:
-        return {}
-    plan.announce(f"Forecasting for {count(study.in_service, 'unit')}")
-    with noting(cautions, "The forecast"):
-        groups = study.units.get("group")
-        groups = None if groups is None or groups.nunique() > limits.GROUPS else groups
-        forecast = models.main.forecast(plan.horizons, by=groups, level=plan.level, seed=plan.seed)
-        return {
-            "table of failures": partial(outlook.failures, study, models, forecast, plan, cautions),
-            **({"forecast by mode": partial(modes.by_mode, study, models, plan)} if modes.has_modes(study) else {}),
-            "list of units": partial(outlook.most_at_risk, study, forecast, plan),
-        }
-    return {}
+    opening = coming.findings if len(study.serving) else ["No unit is in service, so there is nothing to forecast."]
+    opening = [*opening, *_beside(about_fits[models.name] + own), *tested.findings]
+    findings = [finding for section in (by_mode, units, ageing, effects, deciding) for finding in section.findings]
+    sections = (drawn, ageing, effects, coming, by_mode, units, deciding, tested)
+    return [section for section in sections if section.title], opening + findings

@@ -18,6 +18,7 @@ from jaxsurv.report.study import Study
 _STYLE = {"font.size": 9.5, "svg.fonttype": "none", "svg.hashsalt": "jaxsurv", "axes.titlesize": 10.5}
 _LINES = {"spline": ("C0", "-"), "Weibull": ("C1", "--"), "mixture": ("C2", "-.")}
 _MOST_CORNERS = 1500
+MOST_GROUPS = 5  # in one figure
 
 
 @contextmanager
@@ -38,22 +39,28 @@ def picture(figures: list[Figure], caption: str, title: str = "", **labels: str)
     figures.append(Figure(f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}", caption))
 
 
-def draw_models(ax: Axes, ages: np.ndarray, curves: dict[str, Curve], last_age: float, scale: float) -> None:
-    """Each model's curve, with the first one's band and nonparametric estimate."""
-    first = next(iter(curves.values()))
-    ax.axvspan(last_age, ages[-1], color="0.93", linewidth=0, label="past the data")
+def draw_models(ax: Axes, ages: np.ndarray, curves: dict[str, Curve], last_age: float) -> None:
+    """The share failed by each model's survival, with the first one's band and nonparametric estimate."""
+    (main, first), *_ = curves.items()
+    ax.axvspan(last_age, ages[-1], color="0.93", linewidth=0, label="past the records")
     if first.band is not None:
-        ax.fill_between(ages, *scale * first.band, color=_LINES[next(iter(curves))][0], alpha=0.15, linewidth=0)
+        ax.fill_between(ages, *100 * (1 - first.band), color=_LINES[main][0], alpha=0.15, linewidth=0)
     if first.overlay is not None:
-        times, values = first.overlay
-        every = slice(None, None, 1 + len(times) // _MOST_CORNERS)
-        ax.plot(times[every], scale * values[every], color="0.1", linewidth=1, label="nonparametric", zorder=3)
+        times, values = (part[:: 1 + len(part) // _MOST_CORNERS] for part in first.overlay)
+        ax.plot(times, 100 * (1 - values), color="0.1", linewidth=1, label="the records", zorder=3)
     for name, curve in curves.items():
-        ax.plot(ages, scale * curve.values, color=_LINES[name][0], linestyle=_LINES[name][1], label=name)
-    highest = scale * np.nanmax(
-        [np.where(np.isfinite(c.values), c.values, 0)[len(ages) // 20 :] for c in curves.values()]
-    )
-    ax.set(xlim=(0, ages[-1]), ylim=(0, 1.04 * highest if scale == 1 else 102))
+        ax.plot(ages, 100 * (1 - curve.values), color=_LINES[name][0], linestyle=_LINES[name][1], label=name)
+    ax.set(xlim=(0, ages[-1]), ylim=(0, min(102, 130 * (1 - np.nanmin(first.values)))))
+    legend(ax)
+
+
+def draw_rates(ax: Axes, groups: dict[str, tuple[np.ndarray, ...]]) -> None:
+    """Each group has some ages, a model's rates at them, and perhaps those of the records."""
+    for label, (ages, rates, *seen) in groups.items():
+        (line,) = ax.plot(ages, rates, label=literal(label[:40]) if len(groups) > 1 else None)
+        for points in seen:
+            ax.plot(ages, points, "o", color=line.get_color(), markersize=4)
+    ax.set(xlim=(0, None), ylim=(0, None))
     legend(ax)
 
 
@@ -76,19 +83,22 @@ def draw_periods(ax: Axes, names: list[str], table: pd.DataFrame, plan: Plan, se
 def fleet_pictures(study: Study, plan: Plan) -> list[Figure]:
     """The ages that the records cover, and the ages of the units in service."""
     figures: list[Figure] = []
-    units, age = study.units, f"Age, {plan.unit}"
-    ages, weight = np.linspace(0, study.last_age, 300), units["weight"].to_numpy()
-    entered, left = (np.histogram(units[name], ages, weights=weight)[0].cumsum() for name in ("entry", "lower"))
+    rows, age = study.rows, f"Age, {plan.unit}"
+    ages, weight = np.linspace(0, study.last_age, 300), rows["weight"]
+    entered, left = (np.histogram(own, ages, weights=weight)[0].cumsum() for own in (rows["entry"], study.exits))
     caption = "How many units the records follow at each age. Little is known of ages with few."
     with picture(figures, caption, "Units observed", xlabel=age, ylabel="Units") as ax:
-        ax.fill_between(ages[1:], entered - left, color=GREY, alpha=0.45, linewidth=0)
+        ax.fill_between(ages[1:-1], (entered - left)[:-1], color=GREY, alpha=0.45, linewidth=0)
         ax.margins(x=0)
         ax.set_ylim(bottom=0)
-    caption = "The ages of the units in service at the end, and the ages at which others failed."
-    with picture(figures, caption, "Ages now, and ages at failure", xlabel=age, ylabel="Units") as ax:
-        edges = np.linspace(0, study.last_age, 21)
-        for label, rows, colour in (("in service", units["in_service"], "C0"), ("failed", study.failed, "C3")):
-            ax.hist(units["lower"][rows], list(edges), weights=weight[rows], color=colour, alpha=0.55, label=label)
+    caption = "The share of the units in service that have each age, and the share of the failures that came at it."
+    with picture(figures, caption, "Ages now, and ages at failure", xlabel=age, ylabel="Share, %") as ax:
+        is_whole = study.is_whole and study.last_age <= 60
+        edges = np.arange(0.5, study.last_age + 1) if is_whole else np.linspace(0, study.last_age, 21)
+        for label, own, colour in (("in service", rows["in_service"], "C0"), ("failures", study.failed, "C3")):
+            if own.any():
+                shares = np.histogram(study.exits[own], edges, weights=100 * weight[own] / weight[own].sum())[0]
+                ax.stairs(shares, edges, fill=True, color=colour, alpha=0.55, label=label)
         ax.margins(x=0, y=0.2)
         legend(ax)
     return figures

@@ -3,44 +3,59 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
+from jaxsurv.data.expressions import quote_name, restore_backticks
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning, first_few
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline.fit import spline_hazard
-from jaxsurv.parts import parts_of
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.study import Study
 from jaxsurv.report.words import count
+from jaxsurv.results.forecast import Forecast
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {"spline": spline_hazard, "Weibull": parametric_aft, "mixture": mixture_aft}
 LEAST_FAILURES = {"spline": 10, "Weibull": 3, "mixture": 10}
-_ENOUGH = 5  # failures, for a group or a mode to be modelled by itself
+ENOUGH = 5  # failures, for a group or a mode to be modelled by itself
+ALL = "All units"
+_LEAST_REPAIRS = 10  # with fewer, nothing bounds a forecast in which a unit can fail any number of times
+_OWN_AGEING = 10  # failures, for a group to have its own pattern of ageing
+_OWN_EXPONENT = 100  # failures, from which they need not be in proportion to the length
 _MOST_GROUPS = 12
 _LEAST_IN_THE_REST = 2  # failures of the groups that are merged; with fewer, they join the next smallest
-_BETTER_AIC = 10  # the lead from which another model clearly beats the Weibull
+_BETTER_AIC = 10  # the lead from which one model clearly beats another
+_Z = 1.959964
+_OPTIONS = {"entry": "entry", "id": "subject", "truncated_at": "truncated_at"}  # of a response, and their columns
 
 
 @dataclass(frozen=True)
 class Models:
-    """Fits by name, the one that the report leans on first.
+    """The fits by name, the one that the report leans on first.
 
     Attributes:
+        study: What they are fitted to.
+        table: Its covariates, with the small groups merged. Its own columns start with an underscore.
+        factor: The column whose groups get figures of their own, if there is one.
+        ageing_p: The p-value of the test that those age alike; NaN if there was none.
+        ages_differ: Whether the fits let them differ.
         fits: The fits.
-        data: Their table. Its own columns start with an underscore.
-        terms: Their right-hand side.
-        profiles: The rows of covariates to show, indexed by their names.
+        order: The groups from the one that matters most, if that is not the one with the most failures so far.
     """
 
+    study: Study
+    table: pd.DataFrame
+    factor: str | None
+    ageing_p: float
+    ages_differ: bool
     fits: dict[str, Any]
-    data: pd.DataFrame
-    terms: str
-    profiles: pd.DataFrame
+    order: pd.Index | None = None
 
     @property
     def name(self) -> str:
@@ -51,27 +66,99 @@ class Models:
         return self.fits[self.name]
 
     @property
-    def name_for_new_units(self) -> str:
-        """The model for units that start at age 0. The spline will do only if some units were seen from new."""
-        is_seen = self.data["_entry"].min() == 0
-        return next((name for name in self.fits if is_seen or name != "spline"), self.name)
+    def accepted(self) -> list[str]:
+        """The main model, and those that no other fits clearly better."""
+        least = min(fit.aic for fit in self.fits.values())
+        return [name for name, fit in self.fits.items() if name == self.name or fit.aic < least + _BETTER_AIC]
 
     @property
-    def name_for_lives(self) -> str:
-        """The Weibull, unless another model that covers all ages fits the records clearly better."""
-        rival = "spline" if self.name_for_new_units == "spline" else "mixture"
-        is_better = rival in self.fits and self.fits[rival].aic < self.fits["Weibull"].aic - _BETTER_AIC
-        return rival if is_better else "Weibull"
+    def for_new_units(self) -> list[str]:
+        """Those of them that cover all ages. The spline does only if some units were seen from new."""
+        return [name for name in self.accepted if name != "spline" or self.study.rows["entry"].min() == 0]
 
     @property
-    def well_known(self) -> np.ndarray:
-        """Which profiles have enough failures to be named in a finding. If fewer than two have, all are."""
-        every = np.ones(len(self.profiles), bool)
-        if self.terms != "group":
-            return every
-        failures = (self.data["_weight"] * np.isfinite(self.data["_upper"])).groupby(self.data["group"]).sum()
-        enough = (failures[self.profiles.index] >= _ENOUGH).to_numpy()
-        return enough if enough.sum() > 1 else every
+    def labels(self) -> pd.Series:
+        """Each row's group."""
+        return self.table[self.factor] if self.factor else pd.Series(ALL, self.table.index)
+
+    @property
+    def heading(self) -> str:
+        return f"By {self.factor}" if self.factor else "For"
+
+    @cached_property
+    def groups(self) -> pd.DataFrame:
+        """For each group, in order: its `units` and `failures`, and the `first` and the `last` age in its records."""
+        units = self.study.units
+        own = units.assign(failures=units["weight"] * units["failures"]).groupby(self.labels)
+        groups = own.agg(
+            units=("weight", "sum"), failures=("failures", "sum"), first=("entry", "min"), last=("age", "max")
+        )
+        groups = groups.sort_values("failures", ascending=False, kind="stable")
+        return groups if self.order is None else groups.loc[self.order.append(groups.index).unique()]
+
+    @property
+    def well_known(self) -> pd.Series:
+        """Which groups have enough failures to be named in a finding."""
+        return (self.groups["failures"] >= ENOUGH) | (len(self.groups) == 1)
+
+    @cached_property
+    def profiles(self) -> pd.DataFrame:
+        """A typical unit of each group: the medians and the commonest values of its covariates."""
+        covariates, units = self.study.covariates, self.study.units
+        names = [name for name in self.table if name in (*covariates.needed, "_length", "_ageing", "_rare")]
+
+        def typical(values: pd.Series) -> Any:
+            weights = units["weight"][values.index]
+            if values.dtype.kind != "f":
+                return weights.groupby(values, observed=True).sum().idxmax()
+            return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+
+        table = self.table.loc[units.index]
+        rows = {label: {name: typical(own[name]) for name in names} for label, own in table.groupby(self.labels)}
+        return pd.DataFrame([rows[label] for label in self.groups.index], self.groups.index)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The rows to fit."""
+        return self.table.loc[self.study.rows.index].join(self.study.rows.add_prefix("_"))
+
+    def fit(self, name: str) -> Any:
+        options = "".join(f", {key}=_{own}" for key, own in _OPTIONS.items() if own in self.study.rows)
+        return ESTIMATORS[name](
+            f"Interval(_lower, _upper{options}) ~ {self._terms(name)}", self.data, weights="_weight"
+        )
+
+    def forecast(self, name: str, horizons: Any, plan: Plan, **options: Any) -> Forecast:
+        """For the units in service and those planned. The ranking has the labels of their rows."""
+        serving = self.study.serving
+        units = self.table.loc[serving.index].join(serving.add_prefix("_"))
+        options |= {"repair": self.study.is_repaired, "until": plan.until, "level": plan.level, "seed": plan.seed}
+        return self.fits[name].forecast(horizons, units, given="_age", weights="_weight", **options)
+
+    def _terms(self, name: str) -> str:
+        """An offset measures exposure. That acts on the hazard, so in an AFT model it is a covariate."""
+        study, covariates, terms = self.study, self.study.covariates, self.study.covariates.terms
+        exposures = [f"I({each})" for each in terms.offset]
+        added = []
+        if covariates.length and covariates.length not in covariates.needed and covariates.lengths.nunique() > 1:
+            exposures.append("np.log(_length)")
+            added.append(exposures[-1] if study.failures >= _OWN_EXPONENT else f"offset({exposures[-1]})")
+        dropped = [term for column, term in covariates.factors.items() if term and self.table[column].nunique() == 1]
+        stratum = "_ageing" if "_ageing" in self.table else quote_name(self.factor or "")
+        has_strata = self.ages_differ and not np.isnan(self.ageing_p)
+        if name == "spline":
+            added.append(covariates.written)
+            if has_strata:
+                dropped.append(covariates.factors[str(self.factor)])
+                added += [f"strata({stratum})", *["_rare"] * ("_rare" in self.table)]
+            if study.has_repeats and not terms.frailty:
+                added.append("frailty(_subject)")
+        else:
+            added = [terms.text, *(f"C({each})" for each in terms.strata), *exposures]
+            added += [f"{kind}({each})" for kind in ("strata", "cluster", "frailty") for each in getattr(terms, kind)]
+            if has_strata:
+                added += [f"strata({stratum})", *(f"{stratum}:{each}" for each in exposures)]
+        return restore_backticks(" - ".join([" + ".join(added), *dropped]))
 
 
 @contextmanager
@@ -81,41 +168,68 @@ def noting(cautions: list[str], topic: str) -> Iterator[None]:
         try:
             yield
         except (DataError, ConvergenceError) as error:
-            cautions.append(f"{topic} is left out. {error}")
-    for message in (str(found.message) for found in caught if issubclass(found.category, DataWarning)):
+            cautions.append(f"{topic} is left out: {error}")
+    for message in (str(each.message) for each in caught if issubclass(each.category, DataWarning)):
         if not any(message in caution for caution in cautions):
             cautions.append(f"{topic}: {message}")
 
 
-def formula(terms: str) -> str:
-    return f"Interval(_lower, _upper, entry=_entry) ~ {terms}"
+def choose_terms(study: Study, plan: Plan, cautions: list[str]) -> Models:
+    """Models without fits. Small groups are merged, and the others age differently if they clearly do."""
+    covariates, failures = study.covariates, study.rows["weight"] * study.failed
+    table = covariates.table.loc[study.rows.index.append(study.planned.index)]
+    failures = failures.reindex(table.index, fill_value=0)
+    for name in covariates.factors:
+        table[name] = pooled(covariates.table[name][table.index], failures, _LEAST_IN_THE_REST)
+        cautions += _grouping_cautions(name, covariates.table[name][table.index], table[name], failures)
+    factors = [name for name in covariates.factors if table[name].nunique() > 1]
+    varying = [name for name in factors if not covariates.factors[name] or name in covariates.terms.tv]
+    common = Models(study, table, next(iter(varying + factors), None), np.nan, bool(varying), {})
+    if varying or covariates.terms.strata or not factors:
+        return common
+    plan.announce("Testing whether the groups age alike")
+    tests = [test for name in factors if (test := _test_ageing(replace(common, factor=name)))]
+    if clear := [test for test in tests if test.ageing_p * len(tests) < 1 - plan.level]:
+        return min(clear, key=lambda test: test.ageing_p)
+    return replace(common, ageing_p=next((test.ageing_p for test in tests if test.factor == common.factor), np.nan))
 
 
-def fit_models(study: Study, names: list[str], plan: Plan, cautions: list[str]) -> Models:
-    data = study.units[["lower", "upper", "entry", "weight"]].add_prefix("_")
-    data, terms = data.assign(in_service=study.units["in_service"]), study.terms
-    if study.covariates is not None:
-        data = data.join(study.covariates.drop(columns="in_service", errors="ignore"))
-    elif "group" in study.units:
-        failures = study.units["weight"] * study.failed
-        data["group"] = pooled(study.units["group"], failures, _LEAST_IN_THE_REST)
-        terms = "group" if data["group"].nunique() > 1 else "1"
-        cautions += _grouping_cautions(study.units["group"], data["group"], failures)
-    fits = {}
+def _test_ageing(common: Models) -> Models | None:
+    """With a Weibull shape for each group, and Wald's test that they are equal. Small groups take the largest's."""
+    groups, labels, table = common.groups, common.labels, common.table
+    own = groups.index[groups["failures"] >= _OWN_AGEING]
+    if len(own) < 2:
+        return None
+    if len(own) < len(groups):
+        table = table.assign(
+            _ageing=labels.where(labels.isin(own), own[0]), _rare=labels.mask(labels.isin(own), own[0])
+        )
+    apart = replace(common, table=table, ageing_p=1.0, ages_differ=True)
+    with noting([], ""):
+        shapes = np.log(apart.fit("Weibull").parameters(apart.profiles.loc[own]).filter(like="shape").to_numpy())
+        weights = (2 * _Z / (shapes[:, 2] - shapes[:, 1])) ** 2
+        statistic = weights @ (shapes[:, 0] - weights @ shapes[:, 0] / weights.sum()) ** 2
+        return replace(apart, ageing_p=float(chdtrc(len(own) - 1, statistic))) if np.isfinite(statistic) else None
+    return None
+
+
+def fit_models(models: Models, names: list[str], plan: Plan) -> tuple[Models, dict[str, list[str]]]:
+    """The models with those fits that succeed, and the cautions about each."""
+    fits, cautions = {}, {name: list[str]() for name in names}
     for name in names:
-        if study.failures < LEAST_FAILURES[name]:
-            cautions.append(f"The {name} model is left out: it needs {count(LEAST_FAILURES[name], 'failure')}.")
+        if models.study.failures < (least := max(LEAST_FAILURES[name], _LEAST_REPAIRS * models.study.is_repaired)):
+            cautions[name].append(f"The {name} model is left out: it needs {count(least, 'failure')}.")
             continue
-        plan.announce(f"Fitting the {name} model to {count(len(data), 'row')}")
-        with noting(cautions, f"The {name} model"):
-            fits[name] = ESTIMATORS[name](formula(terms), data, weights="_weight")
-    return Models(fits, data, terms, _profiles(fits, data, terms))
+        plan.announce(f"Fitting the {name} model to {count(len(models.study.rows), 'row')}")
+        with noting(cautions[name], f"The {name} model"):
+            fits[name] = models.fit(name)
+    return replace(models, fits=fits), cautions
 
 
-def pooled(labels: pd.Series, failures: pd.Series, least_in_the_rest: int = _ENOUGH) -> pd.Series:
+def pooled(labels: pd.Series, failures: pd.Series, least_in_the_rest: int = ENOUGH) -> pd.Series:
     """Merge the labels with few failures under one name, such as "a + b"."""
     totals = failures.groupby(labels).sum().sort_values(ascending=False, kind="stable")
-    kept = int((totals >= _ENOUGH).sum())
+    kept = int((totals >= ENOUGH).sum())
     if kept < len(totals) or kept > _MOST_GROUPS:
         kept = min(kept, _MOST_GROUPS - 1)
         kept -= kept > 0 and totals.iloc[kept:].sum() < least_in_the_rest
@@ -123,26 +237,15 @@ def pooled(labels: pd.Series, failures: pd.Series, least_in_the_rest: int = _ENO
     return labels.mask(labels.isin(rest), " + ".join(rest) if len(rest) <= 3 else f"{len(rest):,} others")
 
 
-def _grouping_cautions(groups: pd.Series, merged: pd.Series, failures: pd.Series) -> list[str]:
+def _grouping_cautions(name: str, groups: pd.Series, merged: pd.Series, failures: pd.Series) -> list[str]:
     if merged.nunique() == 1:
-        alike = "The groups have too few failures to be told apart, so the models treat them alike."
+        alike = f"The groups of {name} have too few failures to be told apart, so the models treat them alike."
         return [alike] if groups.nunique() > 1 else []
     cautions = [
-        f"The figures for {name} rest on only {count(total, 'failure')}, and on the other groups' pattern of ageing."
-        for name, total in failures.groupby(merged).sum().items()
-        if total < _ENOUGH
+        f"The figures for {label} rest on only {count(total, 'failure')}, and on the other groups' pattern of ageing."
+        for label, total in failures.groupby(merged).sum().items()
+        if total < ENOUGH
     ]
     if len(rest := sorted(groups[groups != merged].unique())):
         cautions.append(f"The models treat these as one group: {first_few(rest, 12)}.")
     return cautions
-
-
-def _profiles(fits: dict[str, Any], data: pd.DataFrame, terms: str) -> pd.DataFrame:
-    if terms == "1" or not fits:
-        return pd.DataFrame(index=["All units"])
-    if terms == "group":
-        names = data.groupby("group")["_weight"].sum().sort_values(ascending=False, kind="stable").index
-        return pd.DataFrame({"group": names}, list(names))
-    rows = pd.DataFrame(parts_of(next(iter(fits.values()))).sample.covariates.profiles)
-    varied = rows.loc[:, rows.nunique() > 1].map(lambda value: f"{value:.4g}" if isinstance(value, float) else value)
-    return rows.set_axis([", ".join(f"{k} = {v}" for k, v in row.items()) for _, row in varied.iterrows()])

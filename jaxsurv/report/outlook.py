@@ -1,4 +1,4 @@
-"""What is to come: failures by period and group, and the units most at risk."""
+"""What is to come: failures by period and by group."""
 
 import numpy as np
 import pandas as pd
@@ -8,66 +8,85 @@ from jaxsurv.report.models import Models, noting
 from jaxsurv.report.page import Block, Figure, Section, Table, with_limits
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.study import Study
-from jaxsurv.report.words import about, count, listed, number, percent
+from jaxsurv.report.words import about, count, length_heading, listed, number, percent
 from jaxsurv.results.forecast import Forecast
 
 _APART = 1.25  # the ratio of two forecasts from which they disagree
-_MOST_AT_RISK = 15
+_MOST_GROUPS = 20  # with more, those that the models merge are forecast as one
 _COUNTS = ["expected", "lower", "upper"]
 
 
-def failures(study: Study, models: Models, forecast: Forecast, plan: Plan, cautions: list[str]) -> Section:
-    names, options = plan.periods(plan.horizons), {"level": plan.level, "seed": plan.seed}
+def groups_to_forecast(models: Models, name: str | None) -> pd.Series | None:
+    if name is None:
+        return None
+    own = models.study.covariates.table[name][models.study.serving.index]
+    return own if own.nunique() <= _MOST_GROUPS else models.table[name][own.index]
+
+
+def expected_of(forecast: Forecast) -> pd.Series:
+    """The failures of one unit of each row by the last horizon."""
+    return forecast.ranking.iloc[:, -1]
+
+
+def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]) -> Section:
+    """`forecast` is by the groups of the models' factor, or else of the first."""
+    study, names = models.study, plan.periods(plan.horizons)
     table = {
         plan.period_name: names,
         **with_limits("Failures", forecast.periods),
         **with_limits("Total", forecast.table),
     }
-    caption = f"Expected failures among the units now in service, with {plan.percent} ranges."
-    with noting(cautions, "The forecast with replacement"):
-        renewed = models.fits[models.name_for_new_units].forecast(plan.horizons, replace=True, **options)
-        table |= with_limits("Failures if replaced", renewed.periods) | with_limits("Total if replaced", renewed.table)
-        caption += f" The last two columns add the failures of their replacements ({models.name_for_new_units} model)."
+    caption = f"Expected failures, with {plan.percent} ranges."
+    if not (study.is_repaired or plan.until):
+        for name in models.for_new_units[:1]:
+            with noting(cautions, "The forecast with replacement"):
+                renewed = models.forecast(name, plan.horizons, plan, replace=True)
+                table |= with_limits("Failures if replaced", renewed.periods)
+                table |= with_limits("Total if replaced", renewed.table)
+                caption += f" The last two columns add the failures of the replacements ({name} model)."
 
-    figures: list[Figure] = []
     totals = {models.name: forecast.table.iloc[-1]}
-    compared = f"Failures in {plan.ahead}, by each model."
-    for name in list(models.fits)[1:]:
-        doubts: list[str] = []
-        with noting(doubts, f"The {name} model's forecast"):
-            totals[name] = models.fits[name].forecast(plan.horizons[-1], **options).table.iloc[-1]
-        if name not in totals:
-            cautions += doubts
-        elif doubts:
-            compared += f" The {name}'s range may be too narrow."
-    each = pd.DataFrame(totals).T
+    compared = f"Failures in {plan.ahead}, by each model that fits the records."
+    for name in models.accepted[1:]:
+        with noting(own := list[str](), ""):
+            totals[name] = models.forecast(name, plan.horizons[-1], plan).table.iloc[-1]
+        compared += f" The {name}'s range may be too narrow." * bool(own and name in totals)
+    each, figures = pd.DataFrame(totals).T, list[Figure]()
     with picture(figures, "Failures in each period.", "Failures to expect", xlabel=plan.period_name) as ax:
         draw_periods(ax, names, forecast.periods, plan)
-    with picture(figures, compared, "Do the models agree?", xlabel="Model") as ax:
-        draw_periods(ax, list(each.index), each, plan)
+    if len(each) > 1:
+        with picture(figures, compared, "Do the models agree?", xlabel="Model") as ax:
+            draw_periods(ax, list(each.index), each, plan)
 
-    findings = [_headline(study, forecast, plan)]
-    if each["expected"].max() > _APART * each["expected"].min():
+    findings, (share, reach) = [_headline(study, forecast, plan)], _extrapolation(models, forecast, plan)
+    findings += [f"Caution: {reach}"] * bool(share > 0.25)
+    inner = (each.iloc[0] + each["expected"].iloc[0]) / 2  # the nearer half of the main model's range
+    is_apart = each["expected"].max() > _APART * each["expected"].min()
+    if is_apart and not each["expected"].between(inner["lower"], inner["upper"]).all():
         counts = listed(f"{about(expected)} ({name})" for name, expected in each["expected"].items())
-        findings.append(f"The models disagree: for {plan.ahead} they expect {counts}. Plan for the whole span.")
-    ranking = forecast.ranking
-    older = ranking[ranking["age"] + plan.horizons[-1] > study.last_age]
-    share = older["units"] @ older.iloc[:, -1] / max(forecast.table["expected"].iloc[-1], 1e-300)
-    reach = len(older) and (
-        f"Within {plan.ahead}, {count(older['units'].sum(), 'unit')} will pass age {number(study.last_age)}, where "
-        f"the data end. They make up {percent(share)} of the expected failures, and their risk is extrapolated."
+        findings.append(f"Caution: Models that fit the records disagree. For {plan.ahead} they expect {counts}.")
+    if unit := study.covariates.length_unit:
+        lengths, rows = study.covariates.lengths, study.rows
+        past = study.failures / (rows["weight"] * (study.exits - rows["entry"]) @ lengths[rows.index])
+        coming = each["expected"].iloc[0] / _service(study, plan).sum()
+        findings.append(f"That is {number(coming)} failures {plan.rate(unit)}. The records' average is {number(past)}.")
+    fate = (
+        "that each failure is repaired, and that no unit is taken out"
+        if study.is_repaired
+        else "and that none is taken out before it fails"
     )
     opening = (
         "Each range allows for chance and for what the records leave unknown about the model. The forecast assumes "
-        "that units go on ageing as they have, and that none is taken out before it fails."
+        f"that units go on ageing as they have, {fate}."
     )
-    blocks: list[Block] = [opening, figures, Table("Forecast", pd.DataFrame(table), caption), reach or ""]
-    if forecast.groups is not None:
-        last = forecast.groups.xs(plan.horizons[-1], level=1).sort_values("expected", ascending=False)
-        by_group = {f"By {study.group_name}": last.index, "In service": last["units"].to_numpy()}
-        first = forecast.groups.xs(plan.horizons[0], level=1).loc[last.index]
-        blocks.append(Table("Forecast by group", pd.DataFrame(by_group | near_and_far(first, last, plan))))
-    return Section("Failures to expect", blocks, findings + [str(reach)] * int(share > 0.25))
+    if plan.until:
+        opening += f" A failure counts only up to the age of {plan.span(plan.until)}."
+    blocks: list[Block] = [opening, reach, figures, Table("Forecast", pd.DataFrame(table), caption)]
+    for at, name in enumerate(dict.fromkeys(filter(None, [models.factor, *study.covariates.factors]))):
+        groups = groups_to_forecast(models, name)
+        own = models.forecast(models.name, plan.horizons[[0, -1]], plan, by=groups) if at else forecast
+        blocks.append(Table(f"Forecast by {name if at else 'group'}", _by_group(study, own, groups, plan)))
+    return Section("Failures to expect", blocks, findings)
 
 
 def near_and_far(first: pd.DataFrame, last: pd.DataFrame, plan: Plan) -> dict[str, np.ndarray]:
@@ -76,33 +95,57 @@ def near_and_far(first: pd.DataFrame, last: pd.DataFrame, plan: Plan) -> dict[st
     return near | with_limits(f"Failures in {plan.span(plan.horizons[-1])}", last[_COUNTS])
 
 
-def most_at_risk(study: Study, forecast: Forecast, plan: Plan) -> Section:
-    ranking = forecast.ranking
-    risks = {f"Risk in {plan.span(plan.horizons[at])}": ranking.iloc[:, 2:].iloc[:, at] for at in (0, -1)}
-    table = unit_table(study, ranking.index, plan).assign(**risks)
-    opening = f"The units in service, by their chance of failing in {plan.ahead}. It rests on their ages"
-    opening += " and covariates." if study.covariates is not None else ", and not on their condition."
-    top, risk = table.iloc[:3, 0], ranking.iloc[0, -1]
-    finding = f"Most at risk: {listed(top)}. The first has a {percent(risk)} chance of failing in {plan.ahead}."
-    finding = finding.replace("risk: ", "risk: rows ", study.id_name == "Row")
-    return Section("Units most at risk", [opening, Table("Units", table, "", tuple(risks), _MOST_AT_RISK)], [finding])
+def _by_group(study: Study, forecast: Forecast, groups: pd.Series, plan: Plan) -> pd.DataFrame:
+    assert forecast.groups is not None
+    last = forecast.groups.xs(plan.horizons[-1], level=1).sort_values("expected", ascending=False)
+    first = forecast.groups.xs(plan.horizons[0], level=1).loc[last.index]
+    table = {f"By {groups.name}": last.index, "Units": last["units"].to_numpy()} | near_and_far(first, last, plan)
+    if unit := study.covariates.length_unit:
+        lengths = (study.serving["weight"] * study.covariates.lengths[groups.index]).groupby(groups).sum()
+        table[length_heading("Length", unit)] = lengths[last.index].to_numpy()
+        table[plan.rate(unit).capitalize()] = (last["expected"] / _service(study, plan).groupby(groups).sum())[
+            last.index
+        ].to_numpy()
+    return pd.DataFrame(table)
 
 
-def unit_table(study: Study, labels: pd.Index, plan: Plan) -> pd.DataFrame:
-    """Some units by their own identifiers, with their groups and ages."""
-    units = study.units.loc[labels]
-    table = units[["id"]].astype(object).set_axis([study.id_name], axis=1)
-    if "group" in units and study.group_name != study.id_name:
-        table[study.group_name] = units["group"]
-    if (study.units["weight"] != 1).any():
-        table["Units in the row"] = units["weight"]
-    return table.assign(**{f"Age, {plan.unit}": units["lower"]})
+def _service(study: Study, plan: Plan) -> pd.Series:
+    """The length times the time for which each row's failures count."""
+    serving = study.serving
+    return serving["weight"] * study.covariates.lengths[serving.index] * plan.counted(serving["age"])
+
+
+def _extrapolation(models: Models, forecast: Forecast, plan: Plan) -> tuple[float, str]:
+    """The share of the failures that falls to units which outgrow the records, and a sentence on it."""
+    ranking, last = forecast.ranking, models.study.last_age
+    ends = models.labels[ranking.index].map(models.groups["last"]) if models.ages_differ else last
+    counted = plan.counted(ranking["age"])
+    older = (ranking["age"].clip(lower=0) + counted > ends) & (counted > 0)
+    if not older.any():
+        return 0, ""
+    expected = ranking["units"] * expected_of(forecast)
+    share = expected[older].sum() / max(expected.sum(), 1e-300)
+    edge = (
+        f"the oldest age in the records of their {models.factor}"
+        if models.ages_differ
+        else f"age {about(last)}, where the records end"
+    )
+    return share, (
+        f"Within {plan.ahead}, {count(ranking['units'] @ older, 'unit')} will pass {edge}. Their risk is "
+        f"extrapolated, and makes up {percent(share)} of the forecast."
+    )
 
 
 def _headline(study: Study, forecast: Forecast, plan: Plan) -> str:
-    def expect(at: int, verb: str) -> str:
+    def expect(at: int, what: str) -> str:
         expected, lower, upper = forecast.table.iloc[at]
-        return f"about {about(expected)}{verb} in {plan.next(plan.horizons[at])} ({number(lower)} to {number(upper)})"
+        return f"about {about(expected)}{what} in {plan.next(plan.horizons[at])} ({number(lower)} to {number(upper)})"
 
+    serving = study.units[study.units["in_service"]]
+    units = f"{count(serving['weight'] @ (serving['age'] < (plan.until or np.inf)), 'unit')} in service"
+    units += f" that {'is' if units.startswith('1 ') else 'are'} still covered" if plan.until else ""
+    units += f", and the {number(study.planned['weight'].sum())} yet to start" * bool(len(study.planned))
+    opening, what = ("Among", " failures") if study.is_repaired else ("Of", " to fail")
     later = f", and {expect(-1, '')}" if len(plan.horizons) > 1 else ""
-    return f"Of the {count(study.in_service, 'unit')} in service, expect {expect(0, ' to fail')}{later}."
+    limit = f" Failures after {plan.span(plan.until)} in service are not counted." if plan.until else ""
+    return f"{opening} the {units}, expect {expect(0, what)}{later}.{limit}"

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxsurv.errors import require_choice
 from jaxsurv.files.outputs import as_workbook
 from jaxsurv.files.writing import write_atomically
-from jaxsurv.report.words import number, percent
+from jaxsurv.report.words import about, number, percent
 
 _ENDINGS = (".html", ".htm", ".xlsx")
 _LIMITS = (" lower", " upper")
@@ -36,6 +36,7 @@ class Table:
         caption: How to read it.
         shares: The columns to show in percent.
         shown: How many rows the page shows; the workbook has all.
+        most: For some columns, the value above which the page says only "over" that.
     """
 
     sheet: str
@@ -43,6 +44,7 @@ class Table:
     caption: str = ""
     shares: tuple[str, ...] = ()
     shown: int = 60
+    most: dict[str, float] = field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, bool]:
@@ -57,8 +59,14 @@ class Table:
     def _cell(self, row: dict[str, Any], name: str, is_number: bool) -> Cell:
         if not is_number:
             return Cell("" if pd.isna(row[name]) else str(row[name]), "", False)
-        spell = percent if name in self.shares else number
+        most = self.most.get(name, np.inf)
+
+        def spell(value: float) -> str:
+            return f"over {about(most)}" if value > most else (percent if name in self.shares else number)(value)
+
         limits = [spell(row[name + end]) for end in _LIMITS if pd.notna(row.get(name + end))]
+        if row[name] > most:
+            limits = [f"at least {limit}" for limit in limits[:1] if row[f"{name} lower"] <= most]
         return Cell(spell(row[name]), " to ".join(limits), True)
 
 

@@ -12,6 +12,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.questions.replacement import Costs
 from jaxsurv.report.words import number
 
+NEAR, FAR = 1.25, 2  # times the oldest age in the records: the most that a finding may name, and that a table may
 _MOST_HORIZONS = 60
 
 
@@ -21,6 +22,7 @@ class Plan:
 
     Attributes:
         horizons: The ends of the forecast's periods.
+        until: The age up to which failures count, if there is one.
         unit: The unit of time, in the plural.
         last_year: The calendar year in which the records end, if they end on 31 December.
         costs: The costs of replacing a unit, if given.
@@ -30,6 +32,7 @@ class Plan:
     """
 
     horizons: np.ndarray
+    until: float | None
     unit: str
     last_year: int | None
     costs: Costs | None
@@ -57,11 +60,22 @@ class Plan:
     def span(self, length: float) -> str:
         return f"{number(length)} {self.one if length == 1 else self.unit}"
 
+    def rate(self, length_unit: str) -> str:
+        return f"per {length_unit or 'unit'} and {self.one}"
+
+    def counted(self, ages: Any) -> Any:
+        """For how long the failures of units of these ages count. A negative age is a later start."""
+        return np.clip(np.minimum(ages + self.horizons[-1], self.until or np.inf) - np.maximum(ages, 0), 0, None)
+
     def periods(self, horizons: np.ndarray, lag: float = 0) -> list[str]:
         """A name for each period of a forecast made `lag` before the end."""
         starts = np.r_[0, horizons[:-1]]
         if self.last_year is None or (np.r_[horizons, lag] % 1).any():
-            return [f"{start:g}–{stop:g}" for start, stop in zip(starts, horizons, strict=True)]
+            ends = zip(starts, horizons, strict=True)
+            return [
+                f"{stop:g}" if (np.diff(horizons, prepend=0) == 1).all() else f"{start:g}–{stop:g}"
+                for start, stop in ends
+            ]
         years = zip(starts + self.last_year - lag + 1, horizons + self.last_year - lag, strict=True)
         return [f"{first:.0f}" if first == last else f"{first:.0f}–{last:.0f}" for first, last in years]
 
@@ -82,12 +96,21 @@ def read_horizons(horizons: Any) -> np.ndarray:
     return spans
 
 
-def usual_horizons(last_age: float, unit: str) -> np.ndarray:
-    """Up to ten round periods, which reach about half as far as the data do or less."""
-    if unit == "years" and last_age >= 6:
-        return np.arange(1.0, min(10, last_age // 2) + 1)
-    steps = 10 ** np.floor(np.log10(last_age / 20)) * np.array([1, 2, 5])
-    return np.array([float(f"{steps[steps <= last_age / 19.99].max() * count:.3g}") for count in range(1, 11)])
+def usual_horizons(last_age: float, unit: str, is_whole: bool = False, left: float = np.inf) -> np.ndarray:
+    """Round periods that reach up to half as far as the data do, or else through the time that is `left` to count.
+
+    They are whole if the data's ages are, and in months.
+    """
+    reach = left if 0 < left < np.inf else last_age / 2
+    if unit == "months":
+        step = next((step for step in (1, 3, 6) if reach <= 24 * step), 12)
+        return step * np.arange(1.0, np.clip(np.ceil(reach / step), 1, 24 if reach == left else 12) + 1)
+    if unit == "years" and 3 <= reach <= (20 if reach == left else np.inf):
+        return np.arange(1.0, (np.ceil(left) if reach == left else min(10, reach // 1)) + 1)
+    steps = 10 ** np.floor(np.log10(reach / 10)) * np.array([1, 2, 5])
+    step = max(steps[steps <= reach / 9.995].max(), is_whole)
+    periods = np.ceil(reach / step) if reach == left else np.clip(reach * 1.001 // step, 1, 10)
+    return np.array([float(f"{step * count:.3g}") for count in range(1, int(periods) + 1)])
 
 
 def closing_year(end: Any, unit: str) -> int | None:

@@ -1,74 +1,81 @@
 """When to replace working units."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
+from jaxsurv.errors import DataError
 from jaxsurv.plotting.fleets import plot_costs
-from jaxsurv.report.figures import picture
-from jaxsurv.report.lives import MOST_PANELS
+from jaxsurv.report.figures import MOST_GROUPS, picture
+from jaxsurv.report.lives import typical_unit
 from jaxsurv.report.models import Models
 from jaxsurv.report.page import Block, Figure, Section, Table, with_limits
-from jaxsurv.report.plan import Plan
-from jaxsurv.report.study import Study
+from jaxsurv.report.plan import FAR, Plan
 from jaxsurv.report.words import about, count, listed, number, percent
 
+_WORTH_IT = 0.05  # the least saving that is advised
 
-def replacement(study: Study, models: Models, plan: Plan) -> Section:
+
+def replacement(models: Models, plan: Plan) -> Section:
     assert plan.costs
-    name, rows = models.name_for_new_units, models.profiles
+    if not models.for_new_units:
+        raise DataError("No unit was seen from new, and no model that covers all ages fits the records.")
+    study, name, rows, last = models.study, models.for_new_units[0], models.profiles, models.study.last_age
     options = {"planned_cost": plan.costs.planned, "failure_cost": plan.costs.failure, "level": plan.level}
-    fit = models.fits[name]
-    best = fit.replacement_age(rows, **options, seed=plan.seed)
-    table = {"For": rows.index, **with_limits("Best age", best.iloc[:, :3])}
-    table |= {f"Cost per unit and {plan.one}": best["cost_rate"].to_numpy(), "Saving": best["saving"].to_numpy()}
-    if models.terms in ("1", "group"):
-        serving = study.units[study.units["in_service"]]
-        due = best["age"].iloc[0] if models.terms == "1" else models.data["group"][serving.index].map(best["age"])
-        overdue = serving["weight"] * (serving["lower"] >= due)
-        table["Older now"] = [overdue.sum()] if models.terms == "1" else _by_group(overdue, models)
+    fit, typical = models.fits[name], typical_unit(models)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The best age.* lies past the data")  # such an age is not advised
+        best = fit.replacement_age(rows, **options, seed=plan.seed)
+    is_advised = (best["saving"] >= _WORTH_IT) & (best["age"] <= models.groups["last"]) & models.well_known
+    table = {models.heading: rows.index, **with_limits("Best age", best.iloc[:, :3])}
+    table |= {f"Cost per unit and {plan.one}": best["cost_rate"], "Saving": best["saving"]}
+    if not typical:
+        serving, labels = study.serving, models.labels[study.serving.index]
+        overdue = serving["weight"] * (serving["age"] >= labels.map(best["age"]))
+        table["Older now"] = overdue.groupby(labels).sum().reindex(rows.index, fill_value=0)
 
     figures: list[Figure] = []
-    ages = np.linspace(0, max(study.last_age, 1.3 * best["age"].replace(np.inf, 0).max()), 101)[1:]
-    bands = np.array(fit.replacement_cost(ages, rows.head(MOST_PANELS), **options, seed=plan.seed))
+    ages, drawn = np.linspace(0, last, 61)[1:], best[:MOST_GROUPS]
+    bands = np.array(fit.replacement_cost(ages, rows[:MOST_GROUPS], **options, seed=plan.seed))
     labels = {"xlabel": f"Age at replacement, {plan.unit}", "ylabel": f"Cost per unit and {plan.one}"}
     with picture(
         figures, "Where a curve is flat, the exact age matters little.", "Cost in the long run", **labels
     ) as ax:
-        plot_costs(ages, bands, best.head(MOST_PANELS), study.last_age, ax)
+        plot_costs(ages, bands, drawn.assign(age=drawn["age"].where(drawn["age"] <= last, np.inf)), last, ax, "no gain")
 
+    failure = "a repair" if study.is_repaired else "one after a failure"
     opening = (
-        f"A planned replacement costs {number(plan.costs.planned)}, and one after a failure "
-        f"{number(plan.costs.failure)} in all. The best age gives the least cost in the long run, by the {name} model "
-        "and without discounting."
+        f"A planned replacement costs {number(plan.costs.planned)}, and {failure} {number(plan.costs.failure)} in all. "
+        f"The best age gives the least cost in the long run, by the {name} model and without discounting."
     )
-    caption = (
-        f"Ages are in {plan.unit}, with {plan.percent} limits; ∞ means running to failure, against which the saving is "
-        "counted."
+    rival = f"keeping them to age {about(last)}" if study.is_repaired else "running them to failure"
+    caption = f"Ages are in {plan.unit}, with {plan.percent} limits. The saving is against {rival}."
+    caption += f" Each row is for {typical}." * bool(typical)
+    shown = Table(
+        "Replacement",
+        pd.DataFrame(table),
+        caption,
+        ("Saving",),
+        most={"Best age": (1 if study.is_repaired else FAR) * last},
     )
-    blocks: list[Block] = [opening, figures, Table("Replacement", pd.DataFrame(table), caption, ("Saving",))]
-    _, lower, upper = bands[..., : max(1, (ages <= study.last_age).sum())]
-    finding = _advice(best, study, plan, cost_rises=bool((lower[:, -1] > upper.min(axis=1)).mean() > 0.5))
-    if overdue := sum(table.get("Older now", [])):
-        finding += f" Already past that age: {count(overdue, 'unit')} in service."
-    return Section("When to replace", blocks, [finding])
-
-
-def _by_group(values: pd.Series, models: Models) -> np.ndarray:
-    return values.groupby(models.data["group"]).sum().reindex(models.profiles.index, fill_value=0).to_numpy()
-
-
-def _advice(best: pd.DataFrame, study: Study, plan: Plan, cost_rises: bool) -> str:
-    """`cost_rises` says whether waiting until the oldest age in the data is clearly dearer, for most groups."""
-    paying = best[np.isfinite(best["age"])]
-    if paying.empty:
-        return "At these costs it does not pay to replace working units: run them to failure."
-    ages = listed(f"{about(age)} {plan.unit}{f' ({name})' * (len(best) > 1)}" for name, age in paying["age"].items())
-    savings = " to ".join(dict.fromkeys(map(percent, (paying["saving"].min(), paying["saving"].max()))))
-    advice = f"Replacing working units at age {ages} would cost {savings} less than running them to failure."
-    if np.isinf(paying["age_upper"]).any():
-        advice += (
-            " The saving could vanish if failures became rarer again past the ages in the data."
-            if cost_rises
-            else " The records cannot rule out that it never pays."
+    blocks: list[Block] = [opening, figures, shown]
+    small = f"no age within the records saves as much as {percent(_WORTH_IT)}"
+    if not is_advised.any():
+        return Section(
+            "When to replace", blocks, [f"At these costs the records give no reason to replace working units: {small}."]
         )
-    return advice + " That is past the ages in the data, so it is a guess." * bool(paying["age"].max() > study.last_age)
+
+    advised = best[is_advised]
+    due = listed(f"{about(age)} {plan.unit}{f' ({label})' * (len(best) > 1)}" for label, age in advised["age"].items())
+    savings = " to ".join(dict.fromkeys(map(percent, (advised["saving"].min(), advised["saving"].max()))))
+    finding = f"Replacing working units at age {due} would cost {savings} less than {rival}."
+    finding += f" That is for {typical}." * bool(typical)
+    if not typical and (overdue := table["Older now"][is_advised].sum()):
+        finding += f" Already past that age: {count(overdue, 'unit')} in service."
+    if len(others := best.index[~is_advised & models.well_known]):
+        finding += f" For {listed(others)}, {small}."
+    rises = pd.Series(bands[1, :, -1] > bands[2].min(axis=1), drawn.index).reindex(advised.index, fill_value=False)
+    if len(unsure := advised.index[np.isinf(advised["age_upper"]) & ~rises]):
+        finding += f" The records cannot rule out that it never pays{f' for {listed(unsure)}' * (len(best) > 1)}."
+    return Section("When to replace", blocks, [finding])

@@ -4,29 +4,34 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
-from jaxsurv.report.outlook import unit_table
 from jaxsurv.report.page import Section, Table
 from jaxsurv.report.plan import Plan
+from jaxsurv.report.ranking import SHOWN, unit_table
 from jaxsurv.report.study import Study
 from jaxsurv.report.words import count, number
 
 SHAPES = {1: "failures at random", 2: "mild wear", 4: "strong wear"}
-_OLDEST = 15
 
 
 def bounds(study: Study, plan: Plan) -> Section:
     """Exact limits under assumed Weibull shapes. Failures are then a Poisson process in age to the shape's power."""
     from scipy.stats import nbinom
 
-    units, seen, scale = study.units, study.failures, study.last_age
-    entry, age, serving = units["entry"] / scale, units["lower"] / scale, units["weight"] * units["in_service"]
+    units, serving, seen, scale = study.rows, study.serving, study.failures, study.last_age
+    entry, age, now = units["entry"] / scale, units["lower"] / scale, serving["age"].clip(lower=0) / scale
+    total = serving["weight"].sum()
     most = gammaincinv(seen + 1, plan.level)
     lives, counts = [], []
     for shape in SHAPES:
         past = max(units["weight"] @ (age**shape - entry**shape), 1e-100)
-        coming = serving @ ((age + plan.horizons[-1] / scale) ** shape - age**shape)
+        coming = serving["weight"] @ ((now + plan.counted(serving["age"]) / scale) ** shape - now**shape)
         lives.append(scale * (-np.log(0.9) * past / most) ** (1 / shape))
-        counts.append(min(nbinom.ppf(plan.level, seen + 1, max(past / (past + coming), 1e-9)), study.in_service))
+        counts.append(
+            min(
+                nbinom.ppf(plan.level, seen + 1, max(past / (past + coming), 1e-9)),
+                np.inf if study.is_repaired else total,
+            )
+        )
     table = {
         "If the shape is": [f"{shape} ({meaning})" for shape, meaning in SHAPES.items()],
         f"B10 is at least, {plan.unit}": lives,
@@ -36,8 +41,8 @@ def bounds(study: Study, plan: Plan) -> Section:
     failures = f"only {count(seen, 'failure')}" if seen else "no failures"
     findings = [
         f"The records show {failures} in {service}. That cannot tell how long the units last, or if they wear out.",
-        f"If failures come at random, expect at most {number(counts[0])} among the {count(study.in_service, 'unit')} "
-        f"in service in {plan.ahead}. Under strong wear there could be up to {number(counts[-1])}.",
+        f"If failures come at random, expect at most {number(counts[0])} among the {count(total, 'unit')} "
+        f"in {plan.ahead}. Under strong wear there could be up to {number(counts[-1])}.",
         f"Nothing is known of ages above {plan.span(scale)}, the oldest in the records.",
     ]
     known = (
@@ -55,6 +60,6 @@ def bounds(study: Study, plan: Plan) -> Section:
 
 
 def oldest(study: Study, plan: Plan) -> Section:
-    serving = study.units[study.units["in_service"]].sort_values("lower", ascending=False, kind="stable")
-    table = Table("Units", unit_table(study, serving.index, plan), shown=_OLDEST)
+    serving = study.serving.sort_values("age", ascending=False, kind="stable")
+    table = Table("Units", unit_table(study, serving.index, plan), shown=SHOWN)
     return Section("The oldest units", ["If the units do wear out, these are the most at risk.", table])

@@ -301,6 +301,9 @@ class Predictor(ABC, Generic[R]):
     ) -> pd.DataFrame:
         """The age at which to replace a working unit, so that the long-run cost per unit of time is least.
 
+        If a subject in the data failed twice, units are repaired: a failure costs `failure_cost` and renews nothing.
+        The saving is against keeping a unit to the last age in the data.
+
         Whether replacing pays depends on the lives past the data, and a warning says when it rests on them.
         `spline_hazard` allows that the hazard falls there, so its `age_upper` is often infinite. With
         `tail="constant"` it assumes that it does not.

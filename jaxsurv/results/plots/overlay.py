@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsurv.data.response import TIE
+from jaxsurv.data.sample import Sample
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.tables import Table
 from jaxsurv.questions.at_risk import rows_with
@@ -16,16 +17,18 @@ def has_overlay(parts: Parts) -> bool:
     return parts.family.has_hazard and parts.sample.covariates.discrete and len(parts.sample.x) <= MOST_ROWS
 
 
-def turnbull_overlay(parts: Parts, x: np.ndarray, start: float, last: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """The ages and values of Turnbull's estimate for the rows with these covariates, if there are any.
+def turnbull_overlay(
+    parts: Parts, x: np.ndarray, start: float, last: float, rows: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The ages and values of Turnbull's estimate for the rows with these covariates, or for the `rows` given.
 
     Under delayed entry it can only start late, and then starts from the model's survival at that age.
     """
     sample = parts.sample
-    rows = rows_with(sample, x)
+    rows = rows_with(sample, x) if rows is None else rows
     if not len(rows):
         return None
-    ends, jumps, _ = solve_turnbull(sample, rows)
+    ends, jumps = solve_turnbull(sample, rows)[:2] if sample.bounded[rows].any() else _product_limit(sample, rows)
     entry, end = sample.entry[rows], min(sample.last[rows].max(), last)
     emptied = ends[np.isinf(jumps) & (ends[:, 1] <= entry.max()), 1]
     first = max(start, entry.min(), emptied.max(initial=0))
@@ -39,3 +42,16 @@ def turnbull_overlay(parts: Parts, x: np.ndarray, start: float, last: float) -> 
     is_exact = np.isin(times, ends[ends[:, 0] == ends[:, 1], 1])
     survival = level * np.exp(-np.stack([np.where(is_exact, before, after), after], axis=-1))
     return times.repeat(2), survival.ravel()
+
+
+def _product_limit(sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Turnbull's intervals and jumps if every failure is exact. The solver would take seconds to compile."""
+    failed, weights = sample.failed[rows], sample.weights[rows]
+    times, position = np.unique(sample.lower[rows][failed], return_inverse=True)
+    entered, left = (
+        np.bincount(np.searchsorted(times, ages[rows], "right"), weights, len(times) + 1).cumsum()[:-1]
+        for ages in (sample.entry, sample.lower)
+    )
+    shares = np.bincount(position, weights[failed], len(times)) / (entered - left)
+    with np.errstate(divide="ignore"):
+        return np.column_stack([times, times]), -np.log1p(-np.where(shares < 1 - 1e-9, shares, 1))
