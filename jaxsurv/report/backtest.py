@@ -52,7 +52,7 @@ def backtest(study: Study, plan: Plan) -> Section:
         first = worst(rows := by_rate(past, forecast))
         caught = study.rows["weight"] @ (counts & study.subjects.isin(watched[first.index])) / seen.sum()
         share = percent(first["length"].sum() / rows["length"].sum())
-        finding += f" The first {share} of the length on that renewal list had {percent(caught)} of them."
+        finding += f" The {share} of the length that then ranked worst had {percent(caught)} of them."
     opening = (
         f"The {models.name} model was fitted to the records as they stood {plan.span(lag)} before their end, with "
         f"{count(past.failures, 'failure')}. It then forecast for the {count(past.in_service, 'unit')} in service."

@@ -4,30 +4,19 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.effects import columns_by_term
+from jaxsurv.questions.effects import LIMITS, columns_by_term
 from jaxsurv.report.models import ENOUGH, Models
 from jaxsurv.report.page import Block, Section, Table, with_limits
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.words import listed, number, p_value
 
+_MOST_VALUES = 12
+
 
 def differences(models: Models, plan: Plan) -> Section:
     covariates, fit = models.study.covariates, models.main
-    findings, blocks, tables, claims, unclear = [], list[Block](), [], [], []
-    if not np.isnan(models.ageing_p) and models.ages_differ:
-        findings.append(
-            f"The pattern of ageing differs by {models.factor} ({p_value(models.ageing_p)}), so each has its own."
-        )
-    elif not np.isnan(models.ageing_p):
-        evidence = p_value(models.ageing_p)
-        blocks.append(
-            f"The pattern of ageing does not clearly differ by {models.factor} ({evidence}), so all share one."
-        )
-    elif models.factor:
-        how = "As the formula asks, each has its own" if models.ages_differ else "It was not tested, and all share one"
-        blocks.append(f"Does the pattern of ageing differ by {models.factor}? {how}.")
-
     tests, terms = fit.terms()["p_value"].dropna(), columns_by_term(parts_of(fit).sample.covariates)
+    claims, unclear, tables = [], [], []
     for name in covariates.needed:
         held = [term for term, columns in terms.items() if name in columns]
         own = tests[tests.index.isin([*held, *(f"tv({term})" for term in held)])]
@@ -35,44 +24,67 @@ def differences(models: Models, plan: Plan) -> Section:
             continue
         tables.append(ratios := _ratios(models, name, plan))
         p, known = min(1, own.min() * len(own)), ratios[ratios["is_known"]]
-        if p >= 1 - plan.level or len(known) < 2:
+        if p < 1 - plan.level and len(known) > 1:
+            claims.append(f"{_claim(models, name, known)} ({p_value(p)}).")
+        elif p >= 1 - plan.level:
             unclear.append(f"{name} ({p_value(p)})")
-            continue
-        high, low = known.loc[known["estimate"].idxmax()], known.loc[known["estimate"].idxmin()]
-        ratio = high["estimate"] / low["estimate"]
-        times = f"{number(float(f'{ratio:.2g}')) if ratio < 100 else 'over 100'} times"
-        claim = f"fails {times} as often" if models.name == "spline" else f"lasts {times} as long"
-        claims.append(f"{high['label']} {claim} as {low['label']} ({p_value(p)})")
-    findings += [f"Other things equal, {'; '.join(claims)}."] if claims else []
-    findings += [f"The records show no clear effect of {listed(unclear, 'or')}."] if unclear else []
+    claims += [f"The records show no clear effect of {listed(unclear, 'or')}."] if unclear else []
+
+    ageing, is_tested = _ageing(models), not np.isnan(models.ageing_p)
+    blocks: list[Block] = [ageing, " ".join(claims)]
     if tables:
         both = pd.concat(tables)
-        what = "Failure rate at the same age" if models.name == "spline" else "Length of life"
-        table = {"For": both["label"].to_numpy(), **with_limits("Ratio", both[["estimate", "lower", "upper"]])}
-        caption = f"{what}, against the row with a ratio of 1, with {plan.percent} limits."
-        caption += " A measurement is shown at its quartiles." * (not set(covariates.needed) <= set(covariates.factors))
+        table = {"Column": both["name"], "Value": both["label"], **with_limits("Ratio", both[LIMITS])}
+        what = "The failure rate at one age" if models.name == "spline" else "The length of life"
+        caption = f"{what}, other things equal, against the row with a ratio of 1 and with {plan.percent} limits."
+        caption += " A measurement is shown at its quartiles." * bool(set(both["name"]) - set(covariates.factors))
         blocks.append(Table("Effects", pd.DataFrame(table), caption))
-    blocks = (
-        [" ".join(findings), *blocks] if findings or blocks else ["Too few of the groups have enough failures to tell."]
+    elif not ageing:
+        blocks.append("The records have too few failures to tell.")
+    finding = " ".join([ageing] * (is_tested and models.ages_differ) + claims)
+    return Section("What makes a difference?", blocks, [finding] * bool(finding))
+
+
+def _ageing(models: Models) -> str:
+    if not models.factor:
+        return ""
+    if np.isnan(models.ageing_p):
+        if models.ages_differ:
+            return f"As the formula asks, the pattern of ageing may differ by {models.factor}."
+        return f"Whether ageing differs by {models.factor} could not be tested, so all groups share one pattern."
+    verdict, outcome = (
+        ("differs", "each has its own") if models.ages_differ else ("does not clearly differ", "all share one")
     )
-    return Section("What makes a difference?", blocks, [" ".join(findings)] * bool(findings))
+    return f"The pattern of ageing {verdict} by {models.factor} ({p_value(models.ageing_p)}), so {outcome}."
+
+
+def _claim(models: Models, name: str, ratios: pd.DataFrame) -> str:
+    """The highest of the ratios against the lowest."""
+    (least, low), *_, (most, high) = ratios.sort_values("estimate")[["estimate", "label"]].to_numpy()
+    times = f"{number(float(f'{most / least:.2g}')) if most < 100 * least else 'over 100'} times"
+    verb = f"fails {times} as often as" if models.name == "spline" else f"lasts {times} as long as"
+    return (
+        f"By {name}, {high} {verb} {low}"
+        if name in models.study.covariates.factors
+        else f"At {name} {high} a unit {verb} at {low}"
+    )
 
 
 def _ratios(models: Models, name: str, plan: Plan) -> pd.DataFrame:
-    """The effects of a column's groups, or of its quartiles, against the first; and which can be named in a finding."""
-    study, values = models.study, models.table[name][models.study.rows.index]
+    """The effects of a column's groups or quartiles against the first, and which can be named in a finding."""
+    rows, values = models.study.rows, models.table[name][models.study.rows.index]
     if values.dtype.kind == "f":
-        shown = np.quantile(values, [0.25, 0.75], weights=study.rows["weight"], method="inverted_cdf")
+        shown = np.quantile(values, [0.25, 0.75], weights=rows["weight"], method="inverted_cdf")
         shown = shown if np.ptp(shown) else np.array([values.min(), values.max()])
-        labels, is_known = [f"{name} {value:.4g}" for value in shown], np.ones(2, bool)
+        labels, is_known = [f"{value:.6g}" for value in shown], np.ones(2, bool)
     else:
-        failures = (
-            (study.rows["weight"] * study.failed).groupby(values, observed=True).sum().sort_values(ascending=False)
+        failures = (rows["weight"] * models.study.failed).groupby(values, observed=True).sum().nlargest(_MOST_VALUES)
+        shown, labels, is_known = (
+            failures.index.to_numpy(),
+            list(map(str, failures.index)),
+            failures.to_numpy() >= ENOUGH,
         )
-        shown, labels, is_known = failures.index, list(map(str, failures.index)), failures.to_numpy() >= ENOUGH
     others = models.profiles[:1].drop(columns=name)
-    ratios = models.main.effect(
-        name, list(shown), shown[0], newdata=others if len(others.columns) else None, level=plan.level
-    )
+    ratios = models.main.effect(name, list(shown), shown[0], newdata=others if others.size else None, level=plan.level)
     ratios.iloc[0, 1:] = np.nan
-    return ratios.reset_index(drop=True).assign(label=labels, is_known=is_known)
+    return ratios.reset_index(drop=True).assign(name=name, label=labels, is_known=is_known)

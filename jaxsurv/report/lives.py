@@ -14,12 +14,12 @@ from jaxsurv.report.figures import MOST_GROUPS, draw_models, draw_rates, picture
 from jaxsurv.report.models import Models
 from jaxsurv.report.page import Block, Figure, Section, Table, with_limits
 from jaxsurv.report.plan import FAR, NEAR, Plan
-from jaxsurv.report.words import about, listed, number
+from jaxsurv.report.words import about, listed, number, percent
 from jaxsurv.results.plots.charts import chart
 from jaxsurv.results.plots.overlay import turnbull_overlay
 
 B_LIVES = {"B1": 0.01, "B10": 0.1, "B50": 0.5}
-_PANELS = 3
+_PANELS = 4
 
 
 def curves(models: Models, plan: Plan) -> Section:
@@ -41,14 +41,21 @@ def curves(models: Models, plan: Plan) -> Section:
     caption = "How often units of each age fail. A rising curve means that they wear out."
     with picture(figures, caption, "Failure rate", xlabel=f"Age, {plan.unit}", ylabel=f"Per unit and {plan.one}") as ax:
         draw_rates(ax, rates)
+    if "Weibull" in models.fits:
+        ages = np.geomspace(models.study.exits[models.study.failed].min() / 1.3, models.study.last_age, 100)
+        lines = _chart(models, "Weibull", list(rates), ages, plan.level if len(rows) == 1 else None)
+        caption = "Weibull lives fall on a straight line. The points are the records, and the lines the fit."
+        with picture(figures, caption, "Weibull paper", xlabel=f"Age, {plan.unit}") as ax:
+            plot_probability(replace(lines, data_end=None), "weibull", ax)
+            ax.legend(frameon=False, fontsize="small", loc="upper left")
 
     opening = (
         "A model that strays from the records describes them badly. The spline and the mixture follow the data, and "
-        f"the Weibull has a fixed form. The forecasts use the {models.name}. In the shaded part, past the oldest age in "
-        "the records, every curve is a guess."
+        f"the Weibull has a fixed form. The forecasts use the {models.name}. In the shaded part, past the oldest age "
+        "in the records, every curve is a guess."
     )
-    if rejected := [name for name in models.fits if name not in models.accepted]:
-        opening += f" The {' and the '.join(rejected)} fit{'s' * (len(rejected) == 1)} badly, so no forecast or life comes from there."
+    if rejected := [f"the {name}" for name in models.fits if name not in models.accepted]:
+        opening += f" No forecast or life comes from {listed(rejected, 'or')}, since another model fits far better."
     if typical := typical_unit(models):
         opening += f" The models are drawn for {typical}, and the records for all units, so they may differ a little."
     if len(groups) > _PANELS:
@@ -63,7 +70,13 @@ def typical_unit(models: Models) -> str:
         name for name in dict.fromkeys([*covariates.needed, covariates.length]) if name not in (None, models.factor)
     ]
     others = [name for name in others if models.table[name].nunique() > 1]
-    return f"a unit of typical {listed(others)}" if others else ""
+    shared = models.profiles.filter(others).drop_duplicates()
+    if others and shared.shape == (1, len(others)) and len(others) <= 3:
+        values = {
+            name: f"{value:.4g}" if isinstance(value, float) else str(value) for name, value in shared.iloc[0].items()
+        }
+        return f"a unit with {listed(f'{name} ' + value.removeprefix(f'{name} ') for name, value in values.items())}"
+    return f"a unit of typical {listed(others) if len(others) <= 4 else 'covariates'}" if others else ""
 
 
 def b_lives(models: Models, plan: Plan) -> Section:
@@ -94,17 +107,14 @@ def b_lives(models: Models, plan: Plan) -> Section:
             f"50% have failed. The records end at age {number(last)}, and later ages are extrapolated."
         )
         caption += f" Each row is for {typical_unit(models)}." * bool(typical_unit(models))
+    covered = []
+    if best and plan.until and plan.until <= NEAR * last:
+        shares = np.array(models.fits[best].band("incidence", [plan.until], rows, level=plan.level))
+        table |= with_limits(*(covered := [f"Failed by {number(plan.until)}"]), shares)
+        span = " to ".join(dict.fromkeys(map(percent, np.sort(shares[0, models.well_known, 0])[[0, -1]])))
+        finding += f" Within {plan.span(plan.until)}, {span} of new units fail."
     most = dict.fromkeys(["Scale", *B_LIVES], FAR * last)
-    blocks: list[Block] = [opening, Table("Lives", pd.DataFrame(table), caption, most=most)]
-    if "Weibull" in models.fits:
-        ages = np.geomspace(models.study.exits[models.study.failed].min() / 1.3, last, 100)
-        lines = _chart(models, "Weibull", list(rows.index[:MOST_GROUPS]), ages, plan.level if len(rows) == 1 else None)
-        figures: list[Figure] = []
-        words = "Weibull lives fall on a straight line. The points are the records, and the lines the fit."
-        with picture(figures, words, "Weibull paper", xlabel=f"Age, {plan.unit}") as ax:
-            plot_probability(replace(lines, data_end=None), "weibull", ax)
-            ax.legend(frameon=False, fontsize="small", loc="upper left")
-        blocks.append(figures)
+    blocks: list[Block] = [opening, Table("Lives", pd.DataFrame(table), caption, tuple(covered), most=most)]
     return Section("Shape, scale and B-lives", blocks, [finding])
 
 
@@ -161,7 +171,7 @@ def _tenth(b10: np.ndarray, models: Models, plan: Plan) -> str:
     if ages:
         lives = listed(ages) if len(ages) <= 3 else f"between {ages[0]} and {ages[-1]}"
         text = f" The B10 life, by which one in ten has failed, is {lives}{f', for {typical}' * bool(typical)}."
-    if is_late.any():
+    if is_late.any() and not plan.until:
         whose = f" of {listed(groups.index[is_late])}" * bool(models.factor)
         text += f" Fewer than one unit in ten{whose} fails within the ages that the records cover."
     return text

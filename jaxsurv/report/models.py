@@ -99,7 +99,7 @@ class Models:
     @property
     def well_known(self) -> pd.Series:
         """Which groups have enough failures to be named in a finding."""
-        return (self.groups["failures"] >= ENOUGH) | (len(self.groups) == 1)
+        return self.groups["failures"] >= min(ENOUGH, self.groups["failures"].max())
 
     @cached_property
     def profiles(self) -> pd.DataFrame:
@@ -145,10 +145,9 @@ class Models:
             added.append(exposures[-1] if study.failures >= _OWN_EXPONENT else f"offset({exposures[-1]})")
         dropped = [term for column, term in covariates.factors.items() if term and self.table[column].nunique() == 1]
         stratum = "_ageing" if "_ageing" in self.table else quote_name(self.factor or "")
-        has_strata = self.ages_differ and not np.isnan(self.ageing_p)
         if name == "spline":
             added.append(covariates.written)
-            if has_strata:
+            if self.ages_differ and not np.isnan(self.ageing_p):
                 dropped.append(covariates.factors[str(self.factor)])
                 added += [f"strata({stratum})", *["_rare"] * ("_rare" in self.table)]
             if study.has_repeats and not terms.frailty:
@@ -156,7 +155,7 @@ class Models:
         else:
             added = [terms.text, *(f"C({each})" for each in terms.strata), *exposures]
             added += [f"{kind}({each})" for kind in ("strata", "cluster", "frailty") for each in getattr(terms, kind)]
-            if has_strata:
+            if self.ages_differ and covariates.factors[str(self.factor)]:
                 added += [f"strata({stratum})", *(f"{stratum}:{each}" for each in exposures)]
         return restore_backticks(" - ".join([" + ".join(added), *dropped]))
 

@@ -69,7 +69,7 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
         lengths, rows = study.covariates.lengths, study.rows
         past = study.failures / (rows["weight"] * (study.exits - rows["entry"]) @ lengths[rows.index])
         coming = each["expected"].iloc[0] / _service(study, plan).sum()
-        findings.append(f"That is {number(coming)} failures {plan.rate(unit)}. The records' average is {number(past)}.")
+        findings.append(f"The forecast is {number(coming)} failures {plan.rate(unit)}, against {number(past)} so far.")
     fate = (
         "that each failure is repaired, and that no unit is taken out"
         if study.is_repaired

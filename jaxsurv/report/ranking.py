@@ -18,18 +18,22 @@ _STANDS_OUT = 1.5  # times the mean risk
 
 def most_at_risk(models: Models, forecast: Forecast, plan: Plan) -> Section:
     study, ranking, expected = models.study, forecast.ranking, expected_of(forecast)
-    at = {0: -len(plan.horizons), -1: -1}
     what = "Failures" if study.is_repaired else "Risk"
-    columns = {f"{what} in {plan.span(plan.horizons[end])}": ranking.iloc[:, place] for end, place in at.items()}
+    columns = {
+        f"{what} in {plan.span(plan.horizons[end])}": ranking.iloc[:, -len(plan.horizons) :].iloc[:, end]
+        for end in (0, -1)
+    }
     table = unit_table(study, ranking.index, plan).assign(**columns)
-    opening = f"The units by their {'expected failures' if study.is_repaired else 'chance of failing'} in {plan.ahead}."
+    measure = "expected failures" if study.is_repaired else "chance of failing"
+    opening = f"The units by their {measure} in {plan.ahead}."
     is_top = expected >= expected.iloc[0] * (1 - 1e-9)
     ids = table.iloc[:3, 0].astype(str).drop_duplicates()
     kind = "rows " if study.id_name == "Row" else f"{study.id_name} " * bool(ids.str.isdigit().all())
     risk = f"can expect {about(expected.iloc[0])} failures in {plan.ahead}"
     if not study.is_repaired:
         risk = f"will fail in {plan.ahead} with a probability of {percent(min(expected.iloc[0], 0.999))}"
-    finding = f"Most at risk: {kind}{listed(ids)}. {'The' if ranking['units'].iloc[0] == 1 else 'A unit of the'} first {risk}."
+    first = "The first" if ranking["units"].iloc[0] == 1 else "A unit of the first"
+    finding = f"Most at risk: {kind}{listed(ids)}. {first} {risk}."
     if is_top.sum() > 3:
         finding = f"The highest risk is shared by {count(ranking['units'] @ is_top, 'unit')}. Each {risk}."
     if expected.iloc[0] < _STANDS_OUT * np.average(expected, weights=ranking["units"]):

@@ -35,8 +35,8 @@ def rates(models: Models, plan: Plan) -> Section:
     if len(frailty) and frailty["p_value"].iloc[0] < 1 - plan.level:
         times = number(round(np.exp(ndtri(0.9) * frailty["sd"].iloc[0]), 1))
         findings.append(
-            f"A unit that has failed is likelier to fail again: of units that look alike, one in ten fails {times} times "
-            "as often as the middle one, or more. The ranking allows for that."
+            "A unit that has failed is likelier to fail again: of units that look alike, one in ten fails at least "
+            f"{times} times as often as the middle one. The ranking allows for that."
         )
     elif len(frailty):
         opening += " The records do not show that a unit which has failed is likelier to fail again."

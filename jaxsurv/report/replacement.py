@@ -61,16 +61,16 @@ def replacement(models: Models, plan: Plan) -> Section:
     )
     blocks: list[Block] = [opening, figures, shown]
     small = f"no age within the records saves as much as {percent(_WORTH_IT)}"
+    whose = f" That is for {typical or 'an average unit'}." if typical or study.is_repaired else ""
+    whose += " One that fails often may be worth replacing sooner." * study.has_repeats
     if not is_advised.any():
-        return Section(
-            "When to replace", blocks, [f"At these costs the records give no reason to replace working units: {small}."]
-        )
+        finding = f"At these costs the records give no reason to replace working units: {small}.{whose}"
+        return Section("When to replace", blocks, [finding])
 
     advised = best[is_advised]
     due = listed(f"{about(age)} {plan.unit}{f' ({label})' * (len(best) > 1)}" for label, age in advised["age"].items())
     savings = " to ".join(dict.fromkeys(map(percent, (advised["saving"].min(), advised["saving"].max()))))
-    finding = f"Replacing working units at age {due} would cost {savings} less than {rival}."
-    finding += f" That is for {typical}." * bool(typical)
+    finding = f"Replacing working units at age {due} would cost {savings} less than {rival}.{whose}"
     if not typical and (overdue := table["Older now"][is_advised].sum()):
         finding += f" Already past that age: {count(overdue, 'unit')} in service."
     if len(others := best.index[~is_advised & models.well_known]):
