@@ -23,7 +23,7 @@ from jaxsurv.estimators.regression import regression_family, regression_parts, w
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.questions.parameters import parameters
 from jaxsurv.results.labels import curve_labels
-from jaxsurv.results.likelihood import LikelihoodFit
+from jaxsurv.results.likelihood import LikelihoodFit, with_truncation_checked
 from jaxsurv.results.summary import Summary, format_number
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import register_fields, saved_as
@@ -86,13 +86,10 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         } | ({"Cured share": usual[:, 6:]} if "cure" in covariates.predictors else {})
         facts = {"For a unit with": assumed} if assumed else {}
         for name, values in figures.items():
-            is_shared = (name == "Shape" and "log_scale" not in covariates.predictors) or not np.ptp(
-                values, axis=0
-            ).any()
+            is_shared = (name == "Shape" and "log_scale" not in covariates.predictors) or (values == values[0]).all()
             for label, numbers in zip([None] if is_shared else labels, values, strict=False):
-                facts[f"{name} ({label})" if label else name] = "{} (95%: {} to {})".format(
-                    *map(format_number, numbers)
-                )
+                key = f"{name} ({label})" if label else name
+                facts[key] = "{} (95%: {} to {})".format(*map(format_number, numbers))
         return facts
 
     @property
@@ -168,7 +165,7 @@ def _fit(sample: Sample, kernel: Any, shrink: bool, mesh: Mesh | None = None) ->
     optimum = with_cautions(
         problem, optimum, *too_few_failures(Likelihood(sample, optimum)), *_no_plateau(sample, optimum)
     )
-    return ParametricFit(ParametricRecord(sample, optimum))
+    return with_truncation_checked(ParametricFit(ParametricRecord(sample, optimum)))
 
 
 def _no_plateau(sample: Sample, optimum: Optimum) -> list[str]:
