@@ -1,59 +1,108 @@
-"""`jaxsurv report` on a register and on one ten times as large. `python -m benchmarks.report [UNITS]` runs it alone."""
+"""`jaxsurv report`, and a forecast with replacement, beside release 0.2 if its folder is given.
 
-import json
+`python -m benchmarks.report [--release FOLDER] [--sections N] [--units N]` runs it alone.
+"""
+
+import argparse
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.running import ENVIRONMENT, seconds, verdict
 from studies.common import table
+from studies.network import simulated_network
 from studies.register import simulated_register
 
-_JOB = """
-import sys
-from benchmarks.work import peak_memory
-from jaxsurv.cli import main
-status = main(sys.argv[1:])
-print(peak_memory())
-sys.exit(status)
+_ROOT = Path(__file__).parents[1]
+_PEAK = """
+import pathlib, re
+status = pathlib.Path("/proc/self/status")
+print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]) if status.exists() else 0)
 """
-_FLAGS = (
+_REPORT = f"import sys\nfrom jaxsurv.cli import main\nif main(sys.argv[1:]):\n    sys.exit(1){_PEAK}"
+_FORECAST = """
+import time, numpy as np, jaxsurv as js
+fit = js.spline_hazard("Surv(time, event, entry=entry) ~ 1", js.datasets.load("power_transformer"))
+for _ in range(2):
+    started = time.perf_counter()
+    table = fit.forecast(range(1, 11), given=np.linspace(0, 80, 1000), replace=True).table
+print(time.perf_counter() - started, table["expected"].iloc[-1])
+"""
+_REGISTER = (
     "--installed installed --removed removed --reason reason --failures windingfault bushingfault --start 2005 "
-    "--end 2025 --by make --id asset --planned-cost 1 --failure-cost 5"
+    "--end 2025 --by make --id asset"
+)
+_NETWORK = (
+    "--events breaks.csv --event-date date --id pipe --installed laid --removed abandoned --start 2006 --end 2025 "
+    "--by material diameter_mm soil --length length_m"
 )
 
 
-def _measure(units: int) -> tuple[float, float, int]:
-    """The seconds with an empty cache of compiled code and with a full one, and the peak of memory."""
+class Measured(NamedTuple):
+    time: float
+    peak: float
+
+
+def _python(code: str, arguments: list[str], folder: str, source: str | Path) -> list[float]:
+    """The numbers in the last line that a new process prints. Its cache of compiled code starts empty."""
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {"XDG_CACHE_HOME": cache, "JAXSURV_CACHE": "1", "PYTHONPATH": str(Path(source).resolve())}
+        command = [sys.executable, "-c", code, *arguments]
+        done = subprocess.run(command, cwd=folder, env=ENVIRONMENT | settings, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"The job {' '.join(arguments)} failed:\n{done.stderr[-2000:]}")
+    return list(map(float, done.stdout.splitlines()[-1].split()))
+
+
+def _report(line: str, folder: str, source: str | Path = _ROOT) -> Measured:
+    started = time.perf_counter()
+    (peak,) = _python(_REPORT, ["report", *line.split()], folder, source)
+    if " is left out" in Path(folder, "report.html").read_text("utf-8"):
+        sys.exit(f"The report is not whole: {line}")
+    return Measured(time.perf_counter() - started, peak)
+
+
+def _row(work: str, ours: Measured, against: str, theirs: float, most: float) -> list[str]:
+    memory = f"{ours.peak / 1e9:.2f} GB" if ours.peak else ""
+    outcome = f"{ours.time / theirs:.2f}, at most {most:.2g}: {verdict(ours.time <= most * theirs and ours.peak < 2e9)}"
+    return [work, seconds(ours.time), memory, f"{against}, {seconds(theirs)}", outcome]
+
+
+def report(release: str | None = None, sections: int = 15_000, units: int = 100_000) -> str:
+    """`release` is the folder that holds the package of release 0.2, without which its rows are left out."""
+    if release and not Path(release, "jaxsurv", "report").is_dir():
+        sys.exit(f"{release} holds no package jaxsurv that has a report.")
     with tempfile.TemporaryDirectory() as folder:
+        sources, rows = [_ROOT, *filter(None, [release])], []
+        for source in sources:  # so that neither pays for Python's own caches or Matplotlib's
+            _python("import jaxsurv.cli, matplotlib.figure; print(0)", [], folder, source)
+        readme, *old = (_report(f"simulated_register {_REGISTER}", folder, source) for source in sources)
+        if release:
+            rows.append(_row("The README's report", readme, "release 0.2", old[0].time, 1 / 3))
+            (ours, expected), (theirs, before) = (_python(_FORECAST, [], folder, source) for source in sources)
+            if abs(expected / before - 1) > 0.02:
+                sys.exit(f"The forecasts differ: {expected:.4g} against {before:.4g}.")
+            rows.append(_row("Forecast with replacement, 1,000 ages", Measured(ours, 0), "release 0.2", theirs, 0.1))
+
+        for name, frame in zip(("pipes", "breaks"), simulated_network(sections), strict=True):
+            frame.to_csv(Path(folder, f"{name}.csv"), index=False)
+        network = _report(f"pipes.csv {_NETWORK}", folder)
+        rows.append(_row(f"Report on a network of {sections:,} sections", network, "the README's", readme.time, 5))
+
         register = simulated_register(built=round(1.3 * units)).sample(units, random_state=0)
-        register.to_csv(path := Path(folder, "register.csv"), index=False)
-        outputs = ["--output", str(path.with_suffix(".html")), "--workbook", str(path.with_suffix(".xlsx"))]
-        command = [sys.executable, "-c", _JOB, "report", str(path), *_FLAGS.split(), *outputs]
-        times, peaks, environment = [], [], ENVIRONMENT | {"XDG_CACHE_HOME": folder, "JAXSURV_CACHE": "1"}
-        for _ in range(2):
-            started = time.perf_counter()
-            done = subprocess.run(command, env=environment, capture_output=True, text=True)
-            times.append(time.perf_counter() - started)
-            if done.returncode or " is left out" in path.with_suffix(".html").read_text("utf-8"):
-                sys.exit(f"The report on {units:,} units is not whole:\n{done.stderr[-2000:]}")
-            peaks.append(json.loads(done.stdout.splitlines()[-1]))
-    return times[0], times[1], max(peaks)
-
-
-def report(units: int = 10_000) -> str:
-    small, large = _measure(units), _measure(10 * units)
-    rows = [
-        [f"{count:,}", seconds(first), seconds(later), f"{peak / 1e9:.2f} GB"]
-        for count, (first, later, peak) in ((units, small), (10 * units, large))
-    ]
-    ratios = [f"{large[at] / small[at]:.1f} times, {verdict(large[at] <= 10 * small[at])}" for at in (0, 1)]
-    rows.append(["At most 10 times as long, in 2 GB", *ratios, verdict(large[2] < 2e9)])
-    note = "The whole command on a simulated register, with three makes, two failure modes, costs and the workbook."
-    return table(["Units", "First run", "Later runs", "Peak memory"], rows, note)
+        register.to_csv(Path(folder, "register.csv"), index=False)
+        large = _report(f"register.csv {_REGISTER} --planned-cost 1 --failure-cost 5 --workbook tables.xlsx", folder)
+        rows.append(_row(f"Report on {units:,} units, with costs and workbook", large, "the README's", readme.time, 10))
+    note = "A report is the whole command with an empty cache of compiled code, in at most 2 GB. The forecast is a second call."
+    return table(["Work", "Time", "Peak memory", "Against", "Ratio"], rows, note)
 
 
 if __name__ == "__main__":
-    print(report(*map(int, sys.argv[1:2])))
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.report")
+    parser.add_argument("--release", metavar="FOLDER", help="the folder that holds release 0.2's package")
+    parser.add_argument("--sections", type=int, default=15_000)
+    parser.add_argument("--units", type=int, default=100_000)
+    print(report(**vars(parser.parse_args())))

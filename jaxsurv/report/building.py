@@ -152,8 +152,7 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
     """The sections, and their findings. The forecast's come first, with all that bears on it."""
     models, about_fits = None, dict[str, list[str]]()
     if study.failures >= min(LEAST_FAILURES.values()):
-        names = [name for name in ESTIMATORS if name != "mixture" or not study.is_repaired]
-        models, about_fits = fit_models(choose_terms(study, plan, cautions), names, plan)
+        models, about_fits = fit_models(choose_terms(study, plan, cautions), list(ESTIMATORS), plan)
         cautions += [caution for own in about_fits.values() for caution in own]
     if models is None or not models.fits:
         limits_only = sparse.bounds(study, plan)

@@ -50,9 +50,9 @@ def curves(models: Models, plan: Plan) -> Section:
             ax.legend(frameon=False, fontsize="small", loc="upper left")
 
     opening = (
-        "A model that strays from the records describes them badly. The spline and the mixture follow the data, and "
-        f"the Weibull has a fixed form. The forecasts use the {models.name}. In the shaded part, past the oldest age "
-        "in the records, every curve is a guess."
+        "A model that strays from the records describes them badly. The Weibull has a fixed form, and any other "
+        f"follows the data. The forecasts use the {models.name}. In the shaded part, past the oldest age in the "
+        "records, every curve is a guess."
     )
     if rejected := [f"the {name}" for name in models.fits if name not in models.accepted]:
         opening += f" No forecast or life comes from {listed(rejected, 'or')}, since another model fits far better."

@@ -28,6 +28,7 @@ ALL = "All units"
 _LEAST_REPAIRS = 10  # with fewer, nothing bounds a forecast in which a unit can fail any number of times
 _OWN_AGEING = 10  # failures, for a group to have its own pattern of ageing
 _OWN_EXPONENT = 100  # failures, from which they need not be in proportion to the length
+_FRAILTY_KNOTS = 10  # a frailty makes each knot slow to fit
 _MOST_GROUPS = 12
 _LEAST_IN_THE_REST = 2  # failures of the groups that are merged; with fewer, they join the next smallest
 _BETTER_AIC = 10  # the lead from which one model clearly beats another
@@ -68,7 +69,7 @@ class Models:
     @property
     def accepted(self) -> list[str]:
         """The main model, and those that no other fits clearly better."""
-        least = min(fit.aic for fit in self.fits.values())
+        least = min((fit.aic for fit in self.fits.values()), default=0)
         return [name for name, fit in self.fits.items() if name == self.name or fit.aic < least + _BETTER_AIC]
 
     @property
@@ -124,9 +125,9 @@ class Models:
 
     def fit(self, name: str) -> Any:
         options = "".join(f", {key}=_{own}" for key, own in _OPTIONS.items() if own in self.study.rows)
-        return ESTIMATORS[name](
-            f"Interval(_lower, _upper{options}) ~ {self._terms(name)}", self.data, weights="_weight"
-        )
+        knots = {"knots": _FRAILTY_KNOTS} if name == "spline" and self.study.has_repeats else {}
+        formula = f"Interval(_lower, _upper{options}) ~ {self._terms(name)}"
+        return ESTIMATORS[name](formula, self.data, weights="_weight", **knots)
 
     def forecast(self, name: str, horizons: Any, plan: Plan, **options: Any) -> Forecast:
         """For the units in service and those planned. The ranking has the labels of their rows."""
@@ -213,16 +214,18 @@ def _test_ageing(common: Models) -> Models | None:
 
 
 def fit_models(models: Models, names: list[str], plan: Plan) -> tuple[Models, dict[str, list[str]]]:
-    """The models with those fits that succeed, and the cautions about each."""
-    fits, cautions = {}, {name: list[str]() for name in names}
+    """The models with those fits that succeed, and the cautions about each. The mixture stands in for a bad Weibull."""
+    study, cautions = models.study, {name: list[str]() for name in names}
     for name in names:
-        if models.study.failures < (least := max(LEAST_FAILURES[name], _LEAST_REPAIRS * models.study.is_repaired)):
+        if name == "mixture" and (study.is_repaired or "Weibull" in models.accepted):
+            continue
+        if study.failures < (least := max(LEAST_FAILURES[name], _LEAST_REPAIRS * study.is_repaired)):
             cautions[name].append(f"The {name} model is left out: it needs {count(least, 'failure')}.")
             continue
-        plan.announce(f"Fitting the {name} model to {count(len(models.study.rows), 'row')}")
+        plan.announce(f"Fitting the {name} model to {count(len(study.rows), 'row')}")
         with noting(cautions[name], f"The {name} model"):
-            fits[name] = models.fit(name)
-    return replace(models, fits=fits), cautions
+            models = replace(models, fits=models.fits | {name: models.fit(name)})
+    return models, cautions
 
 
 def pooled(labels: pd.Series, failures: pd.Series, least_in_the_rest: int = ENOUGH) -> pd.Series:

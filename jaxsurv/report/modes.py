@@ -17,7 +17,7 @@ from jaxsurv.report.words import listed, percent
 
 TITLE = "Failures by mode"
 _WORKING = "NOT FAILED"  # reasons are in lower case, so none can be this
-_CLASSES = 20
+_CLASSES = 12
 
 
 def has_modes(study: Study) -> bool:

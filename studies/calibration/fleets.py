@@ -1,4 +1,4 @@
-"""Designs for fleets: forecasts of failures, and tables of counts."""
+"""Designs for fleets: forecasts of failures, under repair and under warranty, and tables of counts."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import jaxsurv as js
 from studies.calibration.design import Design
@@ -44,6 +45,55 @@ def forecast(
     return Design(simulate, partial(interval, estimator), yardstick and partial(interval, yardstick), hard)
 
 
+def repairs(estimator: Estimator, n: int, frailty: Any, terms: str, until: float | None = None) -> Design:
+    """The failures of `n` repaired units within 1 and 10 years; and in 10, those of the tenth with the most so far.
+
+    Each unit expects (age / 30)² failures from new, times its draw of `frailty`. The records cover 20 years.
+    """
+
+    def simulate(rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+        age, level = rng.uniform(1, 60, n), (frailty.rvs(n, random_state=rng) if frailty else np.ones(n)) / 30**2
+        entry = np.maximum(age - 20, 0)
+        past = rng.poisson(level * (age**2 - entry**2))
+        unit = np.repeat(np.arange(n), past)
+        events = pd.DataFrame({"unit": unit, "exit": np.sqrt(rng.uniform(entry[unit] ** 2, age[unit] ** 2)), "event": 1})
+        ends = pd.DataFrame({"unit": np.arange(n), "exit": age, "event": 0, "is_worst": False})
+        ends.loc[np.argsort(-past, kind="stable")[: n // 10], "is_worst"] = True
+        spells = pd.concat([events, ends]).sort_values(["unit", "exit"], ignore_index=True)
+        spells["entry"] = np.where(spells["unit"].duplicated(), spells["exit"].shift(), entry[spells["unit"]])
+        reached = np.maximum(np.minimum(age + np.array([[0], [1], [10]]), until or np.inf), age)
+        coming = rng.poisson(level * np.diff(reached**2, axis=0)).cumsum(axis=0)
+        return spells, np.r_[coming.sum(axis=1), coming[1] @ ends["is_worst"]]
+
+    def answer(spells: pd.DataFrame) -> np.ndarray:
+        fit = estimator(f"Surv(entry, exit, event, id=unit) ~ {terms}", spells)
+        forecast = fit.forecast([1, 10], by=spells["is_worst"].eq(True), until=until, repair=True)
+        return np.vstack([forecast.table, forecast.groups.loc[(True, 10), ["expected", "lower", "upper"]]]).T
+
+    if frailty and "frailty" not in terms:  # such a fit does not know that the worst units will stay so
+        return Design(lambda rng: ((both := simulate(rng))[0], both[1][:2]), lambda spells: answer(spells)[:, :2])
+    return Design(simulate, answer)
+
+
+def warranty(estimator: Estimator, life: Any, lot: int) -> Design:
+    """The returns within 1, 6 and 30 months under a warranty of 24, from 18 monthly lots and 6 that are planned."""
+    ages = np.arange(18, -6, -1)
+
+    def simulate(rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+        months = np.ceil(life.rvs((len(ages), lot), random_state=rng))
+        chart = {str(month): np.where(month <= ages, (months == month).sum(axis=1), np.nan) for month in range(1, 19)}
+        lots = pd.period_range("2020-01", periods=len(ages), freq="M").astype(str)
+        ahead = np.where(months <= 24, months - ages[:, None], 0)
+        truth = [((ahead > 0) & (ahead <= horizon)).sum() for horizon in (1, 6, 30)]
+        return js.ages_from_returns({"month": lots, "shipped": [lot] * len(ages), **chart}), np.array(truth, float)
+
+    def answer(rows: pd.DataFrame) -> np.ndarray:
+        fit = estimator("Interval(lower, upper) ~ 1", rows[rows["count"] > 0], weights="count")
+        return fit.forecast([1, 6, 30], rows, given="age", weights="at_risk", until=24).table.T
+
+    return Design(simulate, answer)
+
+
 def counted(estimator: Estimator) -> Estimator:
     """The estimator, given each distinct row once with its count."""
 
@@ -51,3 +101,16 @@ def counted(estimator: Estimator) -> Estimator:
         return estimator(formula, pd.DataFrame(data).value_counts().reset_index(name="units"), weights="units")
 
     return fit
+
+
+_LOGNORMAL, _GAMMA, _WEAR = stats.lognorm(0.7), stats.gamma(1.25, scale=0.8), stats.weibull_min(1.4, scale=150)
+DESIGNS = {
+    "repairs, weibull": repairs(js.parametric_aft, 100, None, "1"),
+    "repairs, spline": repairs(js.spline_hazard, 400, None, "1"),
+    "repairs, frailty left out": repairs(js.parametric_aft, 400, _GAMMA, "1"),
+    "repairs, frailty, weibull": repairs(js.parametric_aft, 100, _LOGNORMAL, "frailty(unit)"),
+    "repairs, gamma frailty, spline": repairs(partial(js.spline_hazard, knots=10), 400, _GAMMA, "frailty(unit)"),
+    "repairs, frailty, until": repairs(js.parametric_aft, 400, _LOGNORMAL, "frailty(unit)", until=50),
+    "warranty, weibull": warranty(js.parametric_aft, _WEAR, 200),
+    "warranty, spline": warranty(js.spline_hazard, _WEAR, 1000),
+}
