@@ -21,7 +21,7 @@ PARTS: dict[str, Callable[[], str | tuple[str, bool]]] = {
     "scale": alone.scale,
     "sampling": lambda: alone.sampling(options.tandmobiel, options.only),
     "reading": reading.reading,
-    "report": report.report,
+    "report": lambda: report.report(options.release),
     "questions": questions.questions,
     "competing": competing.competing,
     "devices": lambda: devices.devices(options.quick),

@@ -96,7 +96,7 @@ def report(release: str | None = None, sections: int = 15_000, units: int = 100_
         register.to_csv(Path(folder, "register.csv"), index=False)
         large = _report(f"register.csv {_REGISTER} --planned-cost 1 --failure-cost 5 --workbook tables.xlsx", folder)
         rows.append(_row(f"Report on {units:,} units, with costs and workbook", large, "the README's", readme.time, 10))
-    note = "A report is the whole command with an empty cache of compiled code, in at most 2 GB. The forecast is a second call."
+    note = "A report is the whole command with empty caches, and may use 2 GB. The forecast is a second call."
     return table(["Work", "Time", "Peak memory", "Against", "Ratio"], rows, note)
 
 

@@ -53,7 +53,8 @@ def forecast(options: Namespace, files: Input) -> None:
         for name in (model.causes if competing.has_causes(model) and options.cause is None else [])
     }
     rows, sample = result.ranking.index, parts_of(model).sample
-    if not units and sample.subjects is not None:  # the ranking names subjects, and each stands for its last row
+    if not units and sample.subjects is not None and sample.subject_labels is not None:
+        # the ranking names subjects, and each stands for its last row
         order = np.argsort(sample.last[sample.positions], kind="stable")
         last = pd.Series(sample.labels[order], sample.subject_labels[sample.subjects[sample.positions][order]])
         rows = pd.Index(last[~last.index.duplicated(keep="last")].loc[rows])

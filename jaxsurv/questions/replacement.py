@@ -42,7 +42,8 @@ class Costs(NamedTuple):
     @classmethod
     def read(cls, planned: Any, failure: Any) -> Self:
         given = {"planned_cost": planned, "failure_cost": failure}
-        return cls(*(limits.require_between(name, cost, 0, np.inf) for name, cost in given.items()))
+        planned, failure = (limits.require_between(name, cost, 0, np.inf) for name, cost in given.items())
+        return cls(planned, failure)
 
     def rate(self, cumulative: np.ndarray, lived: np.ndarray) -> np.ndarray:
         """From the cumulative hazard at the age of replacement, and the mean life up to it."""

@@ -20,7 +20,7 @@ from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, choose_terms, fit_
 from jaxsurv.report.page import Report, Section, Table, render
 from jaxsurv.report.plan import Plan, closing_year, read_horizons, usual_horizons
 from jaxsurv.report.rates import rates
-from jaxsurv.report.reading import is_chart, read_study
+from jaxsurv.report.reading import is_chart, read_study, recorded_until
 from jaxsurv.report.replacement import replacement
 from jaxsurv.report.study import Study
 from jaxsurv.report.words import count, first_sentence, number
@@ -80,7 +80,8 @@ def report(
         id: The column of the units' identifiers; by default the table's index.
         weights: The column that says how many units each row stands for.
         horizons: The ends of the forecast's periods, as lengths of time from now. By default up to ten years.
-        until: Only failures up to this age are forecast, as under a warranty.
+        until: Only failures up to this age are forecast, as under a warranty. For a chart, it is by default the
+            age at which its returns stop being recorded.
         planned_cost: The cost of replacing a working unit. With `failure_cost`, it adds the replacement age.
         failure_cost: The whole cost of a failure, the replacement or the repair included.
         title: The page's heading.
@@ -100,6 +101,7 @@ def report(
     if (planned_cost is None) != (failure_cost is None):
         raise DataError("A replacement age needs both the planned cost and the failure cost.")
     costs = None if planned_cost is None else Costs.read(planned_cost, failure_cost)
+    until = recorded_until(table.frame) if until is None and is_chart(table.frame) else until
     until = None if until is None else limits.require_between("until", until, 0, np.inf)
     level, spans = limits.require_between("level", level, 0, 1), None if horizons is None else read_horizons(horizons)
     generator(seed)  # refuses a bad seed before the long work
@@ -168,8 +170,9 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
         cautions.extend(own)
         return replace(section, findings=section.findings + _beside(own))
 
-    forecast, own = None, list[str]()
-    if len(study.serving):
+    forecast: Any = None
+    own, has_units = list[str](), plan.counted(study.serving["age"]).any()
+    if has_units:
         plan.announce(f"Forecasting for {count(study.serving['weight'].sum(), 'unit')}")
         with noting(own, "The forecast"):
             groups = outlook.groups_to_forecast(models, models.factor or next(iter(study.covariates.factors), None))
@@ -189,7 +192,8 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
     deciding = write("replacement age", partial(replacement, models, plan), plan.costs)
     tested = write("back-test", partial(backtest, study, plan), forecast)
 
-    opening = coming.findings if len(study.serving) else ["No unit is in service, so there is nothing to forecast."]
+    idle = f"No unit is {'still covered' if len(study.serving) else 'in service'}, so there is nothing to forecast."
+    opening = coming.findings if has_units else [idle]
     opening = [*opening, *_beside(about_fits[models.name] + own), *tested.findings]
     findings = [finding for section in (by_mode, units, ageing, effects, deciding) for finding in section.findings]
     sections = (drawn, ageing, effects, coming, by_mode, units, deciding, tested)

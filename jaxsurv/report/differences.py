@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from jaxsurv.parts import parts_of
 from jaxsurv.questions.effects import LIMITS, columns_by_term
@@ -23,7 +24,15 @@ def differences(models: Models, plan: Plan) -> Section:
         if own.empty or name == covariates.length or (name == models.factor and models.ages_differ):
             continue
         tables.append(ratios := _ratios(models, name, plan))
-        p, known = min(1, own.min() * len(own)), ratios[ratios["is_known"]]
+        if len(held) > 1:  # a term that is crossed with another is tested where that is 0, which may be nowhere
+            estimate, lower, upper = np.log(ratios[LIMITS][1:].to_numpy().T)
+            z = np.abs(estimate).clip(1e-9) / (upper - lower).clip(1e-9) * 2 * ndtri((1 + plan.level) / 2)
+            own = pd.Series([*own, 2 * ndtr(-z.max()) * len(z)])
+        # Groups were merged for their few failures, so those that are left were picked from many.
+        picked_from = (
+            1 + covariates.table[name].nunique() - models.table[name].nunique() if name in covariates.factors else 1
+        )
+        p, known = min(1, own.min() * len(own) * picked_from), ratios[ratios["is_known"]]
         if p < 1 - plan.level and len(known) > 1:
             claims.append(f"{_claim(models, name, known)} ({p_value(p)}).")
         elif p >= 1 - plan.level:
@@ -63,11 +72,9 @@ def _claim(models: Models, name: str, ratios: pd.DataFrame) -> str:
     (least, low), *_, (most, high) = ratios.sort_values("estimate")[["estimate", "label"]].to_numpy()
     times = f"{number(float(f'{most / least:.2g}')) if most < 100 * least else 'over 100'} times"
     verb = f"fails {times} as often as" if models.name == "spline" else f"lasts {times} as long as"
-    return (
-        f"By {name}, {high} {verb} {low}"
-        if name in models.study.covariates.factors
-        else f"At {name} {high} a unit {verb} at {low}"
-    )
+    if name not in models.study.covariates.factors:
+        return f"At {name} {high} a unit {verb} at {low}"
+    return f"{'A unit with' if high.startswith(f'{name} ') else f'By {name},'} {high} {verb} {low}"
 
 
 def _ratios(models: Models, name: str, plan: Plan) -> pd.DataFrame:

@@ -34,7 +34,7 @@ def curves(models: Models, plan: Plan) -> Section:
         with picture(figures, caption, str(label), xlabel=f"Age, {plan.unit}", ylabel="Failed, %") as ax:
             draw_models(ax, ages, each, last)
     ages = np.linspace(groups["first"], groups["last"], 61)[2:].T
-    rates = {
+    rates: dict[str, tuple[np.ndarray, ...]] = {
         label: (own, models.main.hazard(own, rows.loc[[label]])[0])
         for label, own in zip(groups.index[:MOST_GROUPS], ages, strict=False)
     }
@@ -107,14 +107,14 @@ def b_lives(models: Models, plan: Plan) -> Section:
             f"50% have failed. The records end at age {number(last)}, and later ages are extrapolated."
         )
         caption += f" Each row is for {typical_unit(models)}." * bool(typical_unit(models))
-    covered = []
+    covered = ""
     if best and plan.until and plan.until <= NEAR * last:
         shares = np.array(models.fits[best].band("incidence", [plan.until], rows, level=plan.level))
-        table |= with_limits(*(covered := [f"Failed by {number(plan.until)}"]), shares)
+        table |= with_limits(covered := f"Failed by {number(plan.until)}", shares)
         span = " to ".join(dict.fromkeys(map(percent, np.sort(shares[0, models.well_known, 0])[[0, -1]])))
         finding += f" Within {plan.span(plan.until)}, {span} of new units fail."
     most = dict.fromkeys(["Scale", *B_LIVES], FAR * last)
-    blocks: list[Block] = [opening, Table("Lives", pd.DataFrame(table), caption, tuple(covered), most=most)]
+    blocks: list[Block] = [opening, Table("Lives", pd.DataFrame(table), caption, (covered,), most=most)]
     return Section("Shape, scale and B-lives", blocks, [finding])
 
 

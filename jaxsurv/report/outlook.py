@@ -84,8 +84,8 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
     blocks: list[Block] = [opening, reach, figures, Table("Forecast", pd.DataFrame(table), caption)]
     for at, name in enumerate(dict.fromkeys(filter(None, [models.factor, *study.covariates.factors]))):
         groups = groups_to_forecast(models, name)
-        own = models.forecast(models.name, plan.horizons[[0, -1]], plan, by=groups) if at else forecast
-        blocks.append(Table(f"Forecast by {name if at else 'group'}", _by_group(study, own, groups, plan)))
+        split = models.forecast(models.name, plan.horizons[[0, -1]], plan, by=groups) if at else forecast
+        blocks.append(Table(f"Forecast by {name if at else 'group'}", _by_group(study, split, groups, plan)))
     return Section("Failures to expect", blocks, findings)
 
 

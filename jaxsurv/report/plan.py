@@ -101,15 +101,16 @@ def usual_horizons(last_age: float, unit: str, is_whole: bool = False, left: flo
 
     They are whole if the data's ages are, and in months.
     """
-    reach = left if 0 < left < np.inf else last_age / 2
+    is_to_the_end = 0 < left < (20 if unit == "years" else np.inf)
+    reach = left if is_to_the_end else last_age / 2
     if unit == "months":
         step = next((step for step in (1, 3, 6) if reach <= 24 * step), 12)
-        return step * np.arange(1.0, np.clip(np.ceil(reach / step), 1, 24 if reach == left else 12) + 1)
-    if unit == "years" and 3 <= reach <= (20 if reach == left else np.inf):
-        return np.arange(1.0, (np.ceil(left) if reach == left else min(10, reach // 1)) + 1)
+        return step * np.arange(1.0, np.clip(np.ceil(reach / step), 1, 24 if is_to_the_end else 12) + 1)
+    if unit == "years" and reach >= 3:
+        return np.arange(1.0, (np.ceil(left) if is_to_the_end else min(10, reach // 1)) + 1)
     steps = 10 ** np.floor(np.log10(reach / 10)) * np.array([1, 2, 5])
     step = max(steps[steps <= reach / 9.995].max(), is_whole)
-    periods = np.ceil(reach / step) if reach == left else np.clip(reach * 1.001 // step, 1, 10)
+    periods = np.ceil(reach / step) if is_to_the_end else np.clip(reach * 1.001 // step, 1, 10)
     return np.array([float(f"{step * count:.3g}") for count in range(1, int(periods) + 1)])
 
 

@@ -68,10 +68,11 @@ def renewal_list(models: Models, forecast: Forecast, plan: Plan) -> Section:
     table[length_heading("Running length", unit)], table["Running share of failures"] = rows["running"], shares
     first = worst(rows)
     length = first["length"].sum()
+    amount = {"km": f" ({number(length)} km)", "mile": f" ({count(length, 'mile')})"}.get(unit, "")
     finding = (
         f"The renewal list's first {count(forecast.ranking['units'][first.index].sum(), 'unit')} make up "
-        f"{percent(length / rows['length'].sum())} of the length{f' ({number(length)} {unit})' * (unit == 'km')}, and "
-        f"{percent(shares[first.index[-1]])} of the failures to expect."
+        f"{percent(length / rows['length'].sum())} of the length{amount}, and {percent(shares[first.index[-1]])} of "
+        "the failures to expect."
     )
     opening = (
         f"The units by the failures to expect in {plan.ahead} for their length. Go down the list until the running "

@@ -31,7 +31,7 @@ def rates(models: Models, plan: Plan) -> Section:
     table[plan.rate(study.covariates.length_unit).capitalize()] = groups["failures"] / service[groups.index]
     opening = "A repair is taken to leave a unit as old as it was."
     findings = [trend(models, plan)] if "Weibull" in models.fits else []
-    frailty = models.main.terms(plan.level).filter(like="frailty(_subject)", axis=0)
+    frailty = models.main.terms(plan.level).filter(["frailty(_subject)", f"frailty({study.id_name})"], axis=0)
     if len(frailty) and frailty["p_value"].iloc[0] < 1 - plan.level:
         times = number(round(np.exp(ndtri(0.9) * frailty["sd"].iloc[0]), 1))
         findings.append(

@@ -32,6 +32,12 @@ def is_chart(frame: pd.DataFrame) -> bool:
     return {"lot", "lower", "upper", "count", "in_service", "age", "at_risk"} <= set(frame.columns)
 
 
+def recorded_until(chart: pd.DataFrame) -> float | None:
+    """The age past which a chart has stopped watching some of its units, if there is one."""
+    ages = chart["lower"][np.isinf(chart["upper"]) & (chart["age"] > chart["lower"])]
+    return float(ages.max()) if len(ages) else None
+
+
 def read_study(
     table: FileTable, formula: str | None, dates: dict[str, Any], log: FileTable | None, **columns: Any
 ) -> Study:

@@ -19,7 +19,7 @@ def number(value: float) -> str:
 
 def about(value: float) -> str:
     """A number for a sentence: whole, unless it is small."""
-    return number(round(value) if 3 <= value < np.inf else round(value, 1) if value >= 0.1 else value)
+    return f"{value:.1g}" if 0.001 <= value < 1 else number(round(value) if 3 <= value < np.inf else value)
 
 
 def percent(share: float) -> str:

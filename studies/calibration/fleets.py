@@ -56,7 +56,9 @@ def repairs(estimator: Estimator, n: int, frailty: Any, terms: str, until: float
         entry = np.maximum(age - 20, 0)
         past = rng.poisson(level * (age**2 - entry**2))
         unit = np.repeat(np.arange(n), past)
-        events = pd.DataFrame({"unit": unit, "exit": np.sqrt(rng.uniform(entry[unit] ** 2, age[unit] ** 2)), "event": 1})
+        events = pd.DataFrame(
+            {"unit": unit, "exit": np.sqrt(rng.uniform(entry[unit] ** 2, age[unit] ** 2)), "event": 1}
+        )
         ends = pd.DataFrame({"unit": np.arange(n), "exit": age, "event": 0, "is_worst": False})
         ends.loc[np.argsort(-past, kind="stable")[: n // 10], "is_worst"] = True
         spells = pd.concat([events, ends]).sort_values(["unit", "exit"], ignore_index=True)

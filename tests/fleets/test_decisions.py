@@ -59,13 +59,20 @@ def test_the_age_follows_the_unit_of_time():
     [
         (ONE, "exponential", COSTS),
         ("Surv(time ** 3, event) ~ 1", "weibull", COSTS),
-        ("Surv(time ** 4, event) ~ 1", "loglogistic", COSTS),
         (ONE, "weibull", {"planned_cost": 5, "failure_cost": 5}),
     ],
 )
 def test_without_wear_or_a_dearer_failure_it_never_pays(formula, family, costs):
     best = fit("parametric_aft", units(), formula, family=family).replacement_age(**costs).iloc[0]
     assert best["age"] == best["age_upper"] == np.inf and best["saving"] == 0
+
+
+def test_a_tail_without_a_mean_is_held_level_and_never_pays():
+    with pytest.warns(js.DataWarning, match="takes the hazard as constant"):
+        best = fit("parametric_aft", units(), "Surv(time ** 4, event) ~ 1", family="loglogistic").replacement_age(
+            **COSTS
+        )
+    assert best["age"].item() == best["age_upper"].item() == np.inf and best["saving"].item() == 0
 
 
 def test_doubtful_and_impossible_requests():

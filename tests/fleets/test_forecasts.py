@@ -69,7 +69,7 @@ def test_without_replacement_a_period_is_binomial():
 def test_pooling_ages_changes_the_interval_no_more_than_chance(monkeypatch):
     model, ages = known(stats.weibull_min(4, scale=40))[0], np.random.default_rng(0).exponential(15, 1500)
     pooled = model.forecast([1, 10], given=ages).table
-    monkeypatch.setattr(counting, "_UNPOOLED", 10**6)
+    monkeypatch.setitem(counting._SIMULATED, counting.LOST, 10**6)
     assert_allclose(pooled, model.forecast([1, 10], given=ages).table, atol=2)
 
 

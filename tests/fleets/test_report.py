@@ -38,15 +38,17 @@ def report(register):
 
 @pytest.fixture
 def weibull_only(monkeypatch):
-    """For tests that are not about the other models, which take long to compile."""
+    """For tests that are not about the spline."""
     monkeypatch.setitem(models.LEAST_FAILURES, "spline", 10**6)
-    monkeypatch.setitem(models.LEAST_FAILURES, "mixture", 10**6)
 
 
 def test_the_numbers_are_those_of_direct_fits(register, report):
     fleet = js.ages_from_dates(register, **DATES, failures=FAILURES)
     forecast, tables = js.spline_hazard(AGES, fleet).forecast(range(1, 11)), report.tables
     assert "Of the 435 units in service" in report.findings[0] and " is left out" not in report.html
+    assert "ageing does not clearly differ by make" in report.html and "main mode of failure will be winding" in str(
+        report
+    )
     assert tables["Read"]["Units"].tolist() == [93, 44, 40, 435]
     assert tables["Forecast"]["Year"].tolist() == [str(year) for year in range(2026, 2036)]
     assert_allclose(tables["Forecast"]["Failures"], forecast.periods["expected"], rtol=1e-4)
@@ -63,7 +65,10 @@ def test_the_back_test_knows_nothing_of_the_later_years(register, report):
     table, then = report.tables["Back-test"], DATES | {"end": "2020-12-30 18:00"}  # five years of 365.25 days
     with pytest.warns(js.DataWarning, match="never in service"):
         past = js.ages_from_dates(register, **then, failures=FAILURES)
-    assert_allclose(table["Forecast"][:5], js.spline_hazard(AGES, past).forecast(range(1, 6)).periods["expected"], 2e-3)
+    apart = AGES.replace("make", "strata(make)")  # the makes seemed to age differently then
+    assert_allclose(
+        table["Forecast"][:5], js.spline_hazard(apart, past).forecast(range(1, 6)).periods["expected"], 2e-3
+    )
     since = register.loc[past.index[past["in_service"]]].query("reason in ('Winding fault', 'Bushing fault')")
     assert table["What happened"].tolist() == [*since["removed"].str[:4].value_counts().sort_index(), len(since)]
 
@@ -90,13 +95,14 @@ def test_the_page_in_a_browser(report, tmp_path):
     frames = "".join(f'<iframe width="{width}" srcdoc="{escape(report.html)}"></iframe>' for width in (360, 1200))
     measure = """onload = () => document.body.textContent = JSON.stringify(Array.from(window, ({document: page}) => ({
         spills: page.documentElement.scrollWidth > page.documentElement.clientWidth,
+        scrolling: [...page.querySelectorAll(".scroll")].filter(box => box.scrollWidth > box.clientWidth).length,
         broken: [...page.images].filter(image => !image.naturalWidth).length,
         columns: new Set([...page.querySelector(".figures").children].map(figure => figure.offsetLeft)).size,
         scripts: page.scripts.length,
         heading: page.querySelector("h1").textContent})))"""
     (tmp_path / "frames.html").write_text(f"<meta charset=utf-8><script>{measure}</script>{frames}", "utf-8")
     found = re.search("<body>(.*)</body>", run("--dump-dom", "frames.html").stdout.decode())[1]
-    usual = {"spills": False, "broken": 0, "scripts": 0, "heading": MARKUP}
+    usual = {"spills": False, "scrolling": 0, "broken": 0, "scripts": 0, "heading": MARKUP}
     assert json.loads(unescape(found)) == [usual | {"columns": 1}, usual | {"columns": 2}]
 
     report.save(tmp_path / "report.html")
@@ -153,13 +159,17 @@ def test_inspections_and_a_measurement(weibull_only):
     data = units().assign(load=np.linspace(0, 1, 100) + units()["x"], lower=lambda table: table["time"] // 4 * 4)
     data["upper"] = np.where(data["lower"] < 16, data["lower"] + 4, np.inf)
     found = js.report(data, "Interval(lower, upper) ~ load", planned_cost=1, failure_cost=4)
-    assert "Life depends on load." in found.findings and len(found.tables["Replacement"]) == 3
+    assert re.search(r"At load [\d.]+ a unit lasts 1.\d times as long as at", str(found))
+    assert "That is for a unit with load" in found.findings[-1]
 
 
 def test_horizons_suit_the_ages():
     assert usual_horizons(60, "years").tolist() == list(range(1, 11))
     assert usual_horizons(2, "years")[[0, 2, -1]].tolist() == [0.1, 0.3, 1]
     assert usual_horizons(9000, "hours")[[0, -1]].tolist() == [200, 2000]
+    assert usual_horizons(9, "months").tolist() == [1, 2, 3, 4, 5]
+    assert usual_horizons(8, "time units", is_whole=True).tolist() == [1, 2, 3, 4]
+    assert usual_horizons(9, "months", left=34).tolist() == list(range(3, 37, 3))
 
 
 @pytest.mark.parametrize(
