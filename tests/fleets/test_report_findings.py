@@ -36,7 +36,7 @@ def test_groups_that_age_differently_get_their_own_shapes():
     assert_allclose(lives.loc["Fir", "B10"], alone, rtol=1e-5)
     assert_allclose(lives.loc["Yew", "B10"], 22 * 0.10536**0.25, rtol=0.1)
     assert lives.index[0] == "Yew" and lives.loc["Oak", "Shape"] == lives.loc["Yew", "Shape"]
-    assert "The pattern of ageing differs by make" in str(report) and "Cautions" not in report.html
+    assert "The pattern of ageing differs by make" in str(report) and "eft out" not in report.html
     assert re.search(r"at age \d+ years \(Yew\).* For Fir[^.]*, no age within the records", str(report))
 
 
