@@ -70,12 +70,14 @@ def replacement(models: Models, plan: Plan) -> Section:
     advised = best[is_advised]
     due = listed(f"{about(age)} {plan.unit}{f' ({label})' * (len(best) > 1)}" for label, age in advised["age"].items())
     savings = " to ".join(dict.fromkeys(map(percent, (advised["saving"].min(), advised["saving"].max()))))
-    finding = f"Replacing working units at age {due} would cost {savings} less than {rival}.{whose}"
-    if not typical and (overdue := table["Older now"][is_advised].sum()):
+    rises = pd.Series(bands[1, :, -1] > bands[2].min(axis=1), drawn.index).reindex(advised.index, fill_value=False)
+    is_sure = np.isfinite(advised["age_upper"]) | rises
+    verb = "would" if is_sure.any() else "might"
+    finding = f"Replacing working units at age {due} {verb} cost {savings} less than {rival}."
+    if len(unsure := advised.index[~is_sure]):
+        finding += f" The records cannot rule out that it never pays{f' for {listed(unsure)}' * (len(best) > 1)}."
+    elif not typical and (overdue := table["Older now"][is_advised].sum()):
         finding += f" Already past that age: {count(overdue, 'unit')} in service."
     if len(others := best.index[~is_advised & models.well_known]):
         finding += f" For {listed(others)}, {small}."
-    rises = pd.Series(bands[1, :, -1] > bands[2].min(axis=1), drawn.index).reindex(advised.index, fill_value=False)
-    if len(unsure := advised.index[np.isinf(advised["age_upper"]) & ~rises]):
-        finding += f" The records cannot rule out that it never pays{f' for {listed(unsure)}' * (len(best) > 1)}."
-    return Section("When to replace", blocks, [finding])
+    return Section("When to replace", blocks, [finding + whose])

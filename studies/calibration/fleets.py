@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 import jaxsurv as js
-from studies.calibration.design import Design
+from studies.calibration.design import Design, at_each
 from studies.calibration.worlds import Columns, Estimator
 
 _AGE_CLASSES = 12  # the units in service are pooled, to save time
@@ -42,7 +42,10 @@ def forecast(
         table = fit.forecast(horizons, given=pooled.mean().to_numpy(), weights=pooled.size().to_numpy()).table
         return table[["expected", "lower", "upper"]].to_numpy().T
 
-    return Design(simulate, partial(interval, estimator), yardstick and partial(interval, yardstick), hard)
+    labels = at_each("failures", horizons)
+    return Design(
+        simulate, partial(interval, estimator), yardstick and partial(interval, yardstick), hard, labels=labels
+    )
 
 
 def repairs(estimator: Estimator, n: int, frailty: Any, terms: str, until: float | None = None) -> Design:
@@ -72,9 +75,14 @@ def repairs(estimator: Estimator, n: int, frailty: Any, terms: str, until: float
         forecast = fit.forecast([1, 10], by=spells["is_worst"].eq(True), until=until, repair=True)
         return np.vstack([forecast.table, forecast.groups.loc[(True, 10), ["expected", "lower", "upper"]]]).T
 
+    labels = [*at_each("failures", [1, 10]), "failures of the worst tenth"]
     if frailty and "frailty" not in terms:  # such a fit does not know that the worst units will stay so
-        return Design(lambda rng: ((both := simulate(rng))[0], both[1][:2]), lambda spells: answer(spells)[:, :2])
-    return Design(simulate, answer)
+        return Design(
+            lambda rng: ((both := simulate(rng))[0], both[1][:2]),
+            lambda spells: answer(spells)[:, :2],
+            labels=labels[:2],
+        )
+    return Design(simulate, answer, labels=labels)
 
 
 def warranty(estimator: Estimator, life: Any, lot: int) -> Design:
@@ -93,7 +101,7 @@ def warranty(estimator: Estimator, life: Any, lot: int) -> Design:
         fit = estimator("Interval(lower, upper) ~ 1", rows[rows["count"] > 0], weights="count")
         return fit.forecast([1, 6, 30], rows, given="age", weights="at_risk", until=24).table.T
 
-    return Design(simulate, answer)
+    return Design(simulate, answer, labels=at_each("returns", [1, 6, 30]))
 
 
 def counted(estimator: Estimator) -> Estimator:

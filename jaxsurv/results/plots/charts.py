@@ -11,11 +11,11 @@ import pandas as pd
 from jaxsurv import limits
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import TIE
-from jaxsurv.errors import DataError, DataWarning
+from jaxsurv.errors import DataError, DataWarning, require_choice
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import Chart, Curve
 from jaxsurv.prediction.queries import read_points
-from jaxsurv.questions.at_risk import count_at_risk, has_groups, rows_with
+from jaxsurv.questions.at_risk import has_groups, risk_table, rows_with
 from jaxsurv.results.labels import curve_labels
 from jaxsurv.results.plots.overlay import has_overlay, turnbull_overlay
 
@@ -41,7 +41,7 @@ def chart(
     overlay: bool = True,
 ) -> Chart:
     """The curves with their bands. `overlay` adds the nonparametric estimate, or the range that it leaves open."""
-    sample, family = parts.sample, parts.family
+    sample, family, overlay = parts.span, parts.family, overlay and not parts.outline
     rows, x = curve_rows(parts, newdata)
     start = 0.0 if given is None else limits.require_between("given", given, 0, np.inf, closed=True)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the prediction below gives them
@@ -87,10 +87,14 @@ def chart(
 
 
 def annotated(
-    parts: Parts, plain: Chart, newdata: Any, at_risk: bool | None, marks: bool | None, is_new: bool
+    parts: Parts, plain: Chart, newdata: Any, at_risk: bool | str | None, marks: bool | None, is_new: bool
 ) -> Chart:
     """Add the numbers at risk and the marks of censoring. None adds them where they are usual and there is room."""
     sample, x = parts.sample, curve_rows(parts, newdata)[1]
+    if isinstance(at_risk, str):
+        require_choice("at_risk", at_risk, (True, False, "events"))
+    if parts.outline and not (at_risk or marks):
+        return plain
     if not has_groups(sample):
         if at_risk or marks:
             raise DataError(
@@ -104,7 +108,8 @@ def annotated(
         if marks or max(map(len, censored)) <= MOST_MARKS:
             curves = [curve._replace(censored=ages) for curve, ages in zip(curves, censored, strict=True)]
     has_table = is_usual and is_new and len(x) <= MOST_AT_RISK if at_risk is None else at_risk
-    return replace(plain, curves=curves, at_risk=partial(count_at_risk, sample, x) if has_table else None)
+    table = partial(risk_table, sample, x, at_risk == "events", parts.family.cause)
+    return replace(plain, curves=curves, at_risk=table if has_table else None)
 
 
 def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -122,7 +127,7 @@ def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
 
 def _ages(parts: Parts, steps: Any, start: float, end: float, what: str) -> np.ndarray:
     """A grid over the data; for step curves, the ages just after their steps."""
-    sample = parts.sample
+    sample = parts.span
     first, last = max(start, sample.entry.min()), min(sample.last.max(), end)
     last = last if first < last else 2 * first
     if steps is not None and parts.family.as_units:  # each age costs a pass over all the units, so fewer are drawn
