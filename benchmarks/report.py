@@ -24,11 +24,13 @@ print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]) if statu
 """
 _REPORT = f"import sys\nfrom jaxsurv.cli import main\nif main(sys.argv[1:]):\n    sys.exit(1){_PEAK}"
 _FORECAST = """
-import time, numpy as np, jaxsurv as js
-fit = js.spline_hazard("Surv(time, event, entry=entry) ~ 1", js.datasets.load("power_transformer"))
+import time, jaxsurv as js
+data = js.datasets.load("insulator_string")
+fit = js.spline_hazard("Surv(time, event, entry=entry) ~ pHCl + pH2SO4 + HNO3", data)
+units = data[data["event"] == 0].drop_duplicates(["pHCl", "pH2SO4", "HNO3"]).sample(1000, random_state=0)
 for _ in range(2):
     started = time.perf_counter()
-    table = fit.forecast(range(1, 11), given=np.linspace(0, 80, 1000), replace=True).table
+    table = fit.forecast(range(1, 11), units, given="time", replace=True).table
 print(time.perf_counter() - started, table["expected"].iloc[-1])
 """
 _REGISTER = (
@@ -85,7 +87,7 @@ def report(release: str | None = None, sections: int = 15_000, units: int = 100_
             (ours, expected), (theirs, before) = (_python(_FORECAST, [], folder, source) for source in sources)
             if abs(expected / before - 1) > 0.02:
                 sys.exit(f"The forecasts differ: {expected:.4g} against {before:.4g}.")
-            rows.append(_row("Forecast with replacement, 1,000 ages", Measured(ours, 0), "release 0.2", theirs, 0.1))
+            rows.append(_row("Forecast with replacement, 1,000 distinct units", Measured(ours, 0), "release 0.2", theirs, 0.1))
 
         for name, frame in zip(("pipes", "breaks"), simulated_network(sections), strict=True):
             frame.to_csv(Path(folder, f"{name}.csv"), index=False)
