@@ -87,17 +87,23 @@ def report(release: str | None = None, sections: int = 15_000, units: int = 100_
             (ours, expected), (theirs, before) = (_python(_FORECAST, [], folder, source) for source in sources)
             if abs(expected / before - 1) > 0.02:
                 sys.exit(f"The forecasts differ: {expected:.4g} against {before:.4g}.")
-            rows.append(_row("Forecast with replacement, 1,000 distinct units", Measured(ours, 0), "release 0.2", theirs, 0.1))
+            rows.append(
+                _row("Forecast with replacement, 1,000 distinct units", Measured(ours, 0), "release 0.2", theirs, 0.1)
+            )
 
         for name, frame in zip(("pipes", "breaks"), simulated_network(sections), strict=True):
             frame.to_csv(Path(folder, f"{name}.csv"), index=False)
         network = _report(f"pipes.csv {_NETWORK}", folder)
         rows.append(_row(f"Report on a network of {sections:,} sections", network, "the README's", readme.time, 5))
 
-        register = simulated_register(built=round(1.3 * units)).sample(units, random_state=0)
-        register.to_csv(Path(folder, "register.csv"), index=False)
-        large = _report(f"register.csv {_REGISTER} --planned-cost 1 --failure-cost 5 --workbook tables.xlsx", folder)
-        rows.append(_row(f"Report on {units:,} units, with costs and workbook", large, "the README's", readme.time, 10))
+        sizes = []
+        for count in (units // 10, units):
+            register = simulated_register(built=round(1.3 * count)).sample(count, random_state=0)
+            register.to_csv(Path(folder, "register.csv"), index=False)
+            costs = "--planned-cost 1 --failure-cost 5 --workbook tables.xlsx"
+            sizes.append(_report(f"register.csv {_REGISTER} {costs}", folder))
+        work = f"Report on {units:,} units, with costs and workbook"
+        rows.append(_row(work, sizes[1], f"{units // 10:,} units", sizes[0].time, 10))
     note = "A report is the whole command with empty caches, and may use 2 GB. The forecast is a second call."
     return table(["Work", "Time", "Peak memory", "Against", "Ratio"], rows, note)
 

@@ -85,12 +85,11 @@ def _read(
         parts = read_formula(formula, data.drop(columns="_subject", errors="ignore"), weights)[0]
         left, side = str(parts.left), RightSide.read(parts.right, {}, data.columns, parts.unused)
     covariates = read_covariates(data, written, side, by, length)
-    is_planned = (data["count"] == 0) & (data["at_risk"] > 0) if from_chart else np.zeros(len(data), bool)
-    planned = (
-        data[is_planned].reindex(columns=["age", "at_risk"]) if from_chart else pd.DataFrame(columns=["age", "at_risk"])
-    )
-    planned = planned.set_axis(["age", "weight"], axis=1).assign(id=ids[is_planned])
-    tidied = {label: own for name, own in covariates.table.items() for label in [_label(data, str(name))]}
+    is_planned, planned = np.zeros(len(data), bool), pd.DataFrame(columns=["age", "weight", "id"])
+    if from_chart:
+        is_planned = ((data["count"] == 0) & (data["at_risk"] > 0)).to_numpy()
+        planned = pd.DataFrame({"age": data["age"], "weight": data["at_risk"], "id": ids})[is_planned]
+    tidied = {str(find_column(data, str(name))): own for name, own in covariates.table.items() if name != "_length"}
     takes = (*SPECIALS, "repeated events", "truncated_at")
     sample = prepare(f"{left} ~ {covariates.written}", data.assign(**tidied)[~is_planned], weights, takes=takes)
     if "events" in dates and sample.subjects is None:
@@ -106,12 +105,9 @@ def _read(
         findings.deliver()
     if register is not None and formula is None and "reason" in dates and not is_repaired:
         rows["cause"] = data["cause"]
-    if (
-        register is not None
-        and register.age_at_end is not None
-        and np.allclose(rows["lower"], data["exit"][rows.index])
-    ):
-        rows["age_at_end"] = register.age_at_end  # the formula's times are the register's, so the calendar applies
+    calendar = None if register is None else register.age_at_end
+    if calendar is not None and np.allclose(rows["lower"], data["exit"][rows.index]):  # a formula may use other times
+        rows["age_at_end"] = calendar
     elif from_chart and formula is None:
         rows["age_at_end"] = data["age"]
 
@@ -127,19 +123,13 @@ def _read(
     return replace(study, account=register.account.rename(columns={"Units": "Rows"} if weights else {}))
 
 
-def _label(data: pd.DataFrame, name: str) -> str:
-    return name if name == "_length" else str(find_column(data, name))
-
-
 def _rows(sample: Sample, is_repaired: bool) -> pd.DataFrame:
     """The table's rows that the sample used."""
-    columns = {"lower": sample.lower, "upper": sample.upper, "entry": sample.entry}
-    columns |= {
-        name: own
-        for name, own in (("subject", sample.subjects), ("truncated_at", sample.truncation))
-        if own is not None
-    }
-    rows = pd.DataFrame({name: values[sample.positions] for name, values in columns.items()}, sample.labels)
+    columns = {name: getattr(sample, name) for name in ("lower", "upper", "entry")}
+    columns |= {"subject": sample.subjects, "truncated_at": sample.truncation}
+    rows = pd.DataFrame(
+        {name: own[sample.positions] for name, own in columns.items() if own is not None}, sample.labels
+    )
     marked = True if sample.in_service is None else sample.in_service
     rows = rows.assign(weight=sample.row_weights, in_service=(np.isinf(rows["upper"]) | is_repaired) & marked)
     return rows.sort_values(["subject", "lower"]) if "subject" in rows else rows
