@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
+from jaxsurv.saving.documents import strip_rows
 from jaxsurv.saving.schema import VERSION
 
 NEW = {
@@ -59,6 +60,13 @@ def results():
     return {
         "parametric_aft": weibull,
         "gengamma": js.parametric_aft(TIMES + "x + band", data, family="gengamma", weights="share", robust=True),
+        "cure": js.parametric_aft(TIMES + "x", data, family="gompertz", cure="1"),
+        "truncated": js.parametric_aft("Surv(time, truncated_at=70) ~ x", data),
+        "terms": js.parametric_aft(VISITS + "x + s(age, by=make) + frailty(site)", data, shrink=True),
+        "cox_terms": js.cox(TIMES + "x + s(age) + frailty(site)", data),
+        "varying": js.spline_hazard(TIMES + "tv(x)", data, knots=4),
+        "rounded": js.spline_hazard("Surv(5 * np.ceil(time / 5), event) ~ x", data),
+        "repairs": js.spline_hazard("Surv(time, event, id=site) ~ x", data, knots=3),
         "mixture_aft": mixture,
         "spline_hazard": js.spline_hazard(VISITS + "x", data, knots=4),
         "spline_strata": js.spline_hazard(TIMES + "x + strata(make) + offset(load)", data, knots=3),
@@ -76,6 +84,10 @@ def results():
         "cause_cox": js.competing_risks(CAUSES + "x", data, censored="none", model=js.cox),
         "cause_joint": joint,
         "cause": joint.cause("wear"),
+        "fine_gray": js.fine_gray(CAUSES + "x", data, cause="wear", censored="none"),
+        "pooled": js.pool([cox, cox]),
+        "cox_without_rows": strip_rows(cox),
+        "weibull_without_rows": strip_rows(weibull),
         "average": cox.average(data),
         "bootstrap": weibull.bootstrap(20),
         "posterior": mixture.sample(20, warmup=100, chains=2),
@@ -84,7 +96,7 @@ def results():
 
 def answers(result):
     """Some predictions, and the coefficients with their errors."""
-    is_cause = type(result).__name__ == "Cause"
+    is_cause = type(result).__name__ in ("Cause", "FineGrayFit")
     found = {"curve": (result.incidence if is_cause else result.survival)([4, 8], NEW)}
     found |= {name: getattr(result, name) for name in ("n", "coef", "se", "loglik") if hasattr(result, name)}
     return {name: np.ravel(values).astype(float) for name, values in found.items()}

@@ -21,6 +21,15 @@ FITS = {  # with how closely the limits agree
     "clustered cox": (lambda d: js.cox(f"{LUNG} + cluster(name)", d), 0.05),
     "fine_gray": (lambda d: js.fine_gray(CAUSES, d, cause=1, censored=0), 1e-3),
     "cox cause": (lambda d: js.competing_risks(CAUSES, d, censored=0, model=js.cox).cause(2), 5e-3),
+    "frailty cause": (
+        lambda d: js.competing_risks(
+            f"{CAUSES} + offset(ecog / 9) + offset(sex / 9) + (1 | ward)",
+            d.assign(ward=d.index % 4),
+            censored=0,
+            model=js.parametric_aft,
+        ).cause(1),
+        1e-6,
+    ),
     "spline cause": (lambda d: js.competing_risks(CAUSES, d, censored=0, model=js.spline_hazard).cause(1), 1e-6),
 }
 
