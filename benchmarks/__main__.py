@@ -30,7 +30,7 @@ PARTS: dict[str, Callable[[], str | tuple[str, bool]]] = {
     "scale": alone.scale,
     "sampling": lambda: alone.sampling(options.tandmobiel, options.only),
     "reading": reading.reading,
-    "report": report.report,
+    "report": lambda: report.report(options.release),
     "questions": questions.questions,
     "competing": competing.competing,
     "validation": validation.validation,
