@@ -40,8 +40,9 @@ def spread_heaps(sample: Sample) -> tuple[Sample, list[str]]:
     rounding[exact] = widths[position]
     step = float(np.quantile(2 * halves, 0.5, weights=counts[is_heap], method="inverted_cdf"))
     up, down = _intervals(sample.formula, f"{step:.4g}", times[0] < step * 0.999)
+    where = f"only {len(heaps)} distinct times" if len(heaps) > 1 else f"the time {heaps[0]:.6g}"
     return replace(sample, rounding=rounding), [
-        f"{counts[is_heap].sum() / failures:.0%} of the failures fall on only {len(heaps)} distinct times, so these "
+        f"{counts[is_heap].sum() / failures:.0%} of the failures fall on {where}, so these "
         f"look rounded. Each was taken to lie within about {step / 2:.4g} either side of its time. If they were "
         f"rounded up, the limits may miss: write {up}. If they were rounded down, write {down}."
     ]

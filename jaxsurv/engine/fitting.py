@@ -17,6 +17,7 @@ from jaxsurv.engine.terms import WEAK, Term, penalized_terms
 from jaxsurv.errors import ConvergenceError, first_few
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.progress import progress
+from jaxsurv.runtime.threads import one_blas_thread
 
 _CLEAR_DESIGN_EFFECT = 1.5  # a smaller one may be noise, and would hardly move the penalties
 _MOST_PRIORS = 5  # rounds of finding directions that run away, each of which may uncover more
@@ -34,7 +35,7 @@ def fit_regression(
     """The path says whether it is a maximum. The optimum's notes say what was left out, and what a weak prior holds."""
     sample, solver = problem.sample, solver or solver_for(problem, model)
     terms, held = penalized_terms(sample, problem.scaling, model.layout, problem.shrink), list[str]()
-    with progress("Fitting", "fit") as solver.tick:
+    with progress("Fitting", "fit") as solver.tick, one_blas_thread(model.layout.size):
         for _ in range(_MOST_PRIORS):
             optimum, path = _choose(solver, model, terms, grid, problem.unit_weight)
             size = model.layout.size

@@ -11,6 +11,7 @@ from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, first_few, warn
 from jaxsurv.runtime.progress import progress
+from jaxsurv.runtime.threads import one_blas_thread
 
 _FEW_EVENTS = 4
 
@@ -54,7 +55,7 @@ def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) 
     limits.require_work(draws, len(sample.weights))
     rng, kept = generator(seed), []
     step = min(2048 if draws > 2000 else 128, 1 << max(0, (limits.BLOCK // len(sample.weights)).bit_length() - 1))
-    with progress("Bootstrap", "fit", draws) as advance:
+    with progress("Bootstrap", "fit", draws) as advance, one_blas_thread(sample.x.shape[1]):
         for start in range(0, draws, step):
             estimates = refit(random_weights(sample, min(step, draws - start), method, rng))
             kept.append(estimates[~np.isnan(estimates).any(axis=1)])

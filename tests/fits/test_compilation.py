@@ -3,10 +3,12 @@
 import gc
 import tracemalloc
 from collections import OrderedDict
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 from samples import ESTIMATORS, REGRESSIONS, compilations, fit, units
 
 from jaxsurv.runtime import programs
@@ -76,3 +78,11 @@ def test_fits_in_a_loop_do_not_grow_memory():
         tracemalloc.stop()
     # One fit that was kept would hold some 15 kB.
     assert after[0] - before[0] < 200 * 1000 and after[1] == before[1]
+
+
+def test_a_fit_gives_blas_its_threads_back():
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threadpoolctl.threadpool_info()
+        with ThreadPoolExecutor(3) as threads:
+            list(threads.map(lambda seed: fit("cox", units(seed=seed)), range(12)))
+        assert threadpoolctl.threadpool_info() == before
