@@ -94,7 +94,7 @@ class LikelihoodFit(Fit[R]):
                 parameters to NumPyro distributions; those left out have flat priors.
             log_penalty: Fixes the smoothing parameter, on the scale of `self.log_penalty`. By default it has a prior.
             target_accept: The acceptance rate that NUTS adapts to. By default 0.9, and the chains start again
-                at 0.99 if 0.5% of their draws diverge.
+                at 0.96 and then 0.99 if 0.5% of their draws diverge.
         """
         return sample(self, draws, warmup, chains, seed, method, priors, log_penalty, target_accept)
 

@@ -17,7 +17,7 @@ from jaxsurv.uncertainty.bootstrap import generator
 from jaxsurv.uncertainty.kinds import Percentiles
 
 DRAWS, MOST_ROUNDS = 1000, 4  # by default the chains go on by this many draws while they are too short
-TARGETS = (0.9, 0.99)  # by default the chains start again at the second acceptance rate if they diverge at the first
+TARGETS = (0.9, 0.96, 0.99)  # by default the chains start again at the next acceptance rate while they diverge
 
 
 class PosteriorRecord(NamedTuple):
