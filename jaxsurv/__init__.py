@@ -20,10 +20,10 @@ with collector_paused():
     from jaxsurv.estimators.fine_gray import fine_gray
     from jaxsurv.estimators.kernel_turnbull.fit import kernel_turnbull
     from jaxsurv.estimators.local_linear.fit import local_linear
+    from jaxsurv.estimators.marker_summaries import path_features
     from jaxsurv.estimators.mixture import mixture_aft
     from jaxsurv.estimators.nbu import nbu
     from jaxsurv.estimators.parametric import parametric_aft
-    from jaxsurv.estimators.paths import path_features
     from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
     from jaxsurv.estimators.spline.fit import spline_hazard
     from jaxsurv.estimators.stute.fit import stute_aft
@@ -39,7 +39,7 @@ with collector_paused():
 
 del collector_paused, end_command_on_interrupt, stripping
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceError",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.engine.row_scores import row_log_likelihoods
 from jaxsurv.parts import Parts
 
@@ -25,7 +25,7 @@ def inference_data(
 ) -> Any:
     parts.require_all_rows("give the log-likelihood of all rows")
     labels = parts.sample.labels
-    limits.require_cells(len(parts.estimates) * len(labels), "The pointwise log-likelihood", "Sample fewer draws.")
+    caps.require_cells(len(parts.estimates) * len(labels), "The pointwise log-likelihood", "Sample fewer draws.")
     rows = {"row": np.asarray(labels) if labels.is_unique and labels.nlevels == 1 else np.arange(len(labels))}
     sample, statistics = parts.sample, dict(statistics)
 
@@ -61,7 +61,7 @@ def _new_lifetimes(parts: Parts, chains: int) -> np.ndarray:
     sample, count = parts.sample, max(1, min(_PREDICTED, 500_000 // len(parts.sample.positions)) // chains)
     draws = _by_chain(chains, parts.estimates)[:, :count].reshape(-1, parts.estimates.shape[1])
     levels = np.random.default_rng(0).standard_exponential((len(draws), len(sample.positions), 1))
-    for block in limits.blocks(len(sample.positions), len(draws) * (64 + parts.family.row_cost)):
+    for block in caps.blocks(len(sample.positions), len(draws) * (64 + parts.family.row_cost)):
         rows = sample.positions[block]
         curves = parts.family.curves(draws, sample.x[rows])
         levels[:, block] = curves.inverse(sample.entry[None, rows, None], levels[:, block])

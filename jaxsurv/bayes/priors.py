@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core import MixtureAFT
 from jaxsurv.core.fitting.selection import DIFFERENCES_PRIOR, WALK_PRIOR
 from jaxsurv.core.splines.slope_walk import AgeingHazard
@@ -50,8 +50,8 @@ class Priors:
     survivors: float = 5.0
 
     def __post_init__(self) -> None:
-        limits.require_between("ridge", self.ridge, 0, np.inf)
-        limits.require_between("survivors", self.survivors, 0, np.inf, closed=True)
+        caps.require_between("ridge", self.ridge, 0, np.inf)
+        caps.require_between("survivors", self.survivors, 0, np.inf, closed=True)
         for name in ("intercept", "coef", "log_scale", "log_lambda"):
             prior = getattr(self, name)
             if not isinstance(prior, dist.Distribution) or prior.support != dist.constraints.real:

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import scipy.linalg
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.bayes.density import SOFTNESS, Geometry, LogGamma, Smoothing, Specification, increments
 from jaxsurv.bayes.priors import Priors, baseline_prior, log_lambda_prior
 from jaxsurv.core import MixtureAFT, Rows
@@ -47,7 +47,7 @@ def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specificati
         raise DataError("A parametric model has no penalty, so log_penalty does not apply.")
     log_lambda: Any = np.float64(0)
     if log_penalty is not None:
-        log_penalty = limits.require_between("log_penalty", log_penalty, -30, 60, closed=True)
+        log_penalty = caps.require_between("log_penalty", log_penalty, -30, 60, closed=True)
         log_lambda = log_penalty + np.log(parts.sampling.penalty_unit)
     elif layout.baseline:
         log_lambda, first["log_lambda"] = log_lambda_prior(model.kernel, priors), np.log(optimum.penalty).clip(-6, 10)

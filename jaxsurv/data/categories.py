@@ -93,11 +93,13 @@ def meant_level(value: Any, levels: list[Any], name: str) -> Any:
     if value in levels:
         return levels[levels.index(value)]
     is_word = isinstance(value, str)
-    found = [level for level in levels if isinstance(level, str) != is_word and _reading(level) == _reading(value)]
-    found = found or [label for label, code in codes_of(levels).items() if code == _reading(value)]
-    if len(found) > 1:
-        raise DataError(f"{name} has {value!r}, which could be any of the categories {listed(found)}. Pass it as text.")
-    return found[0] if found else value
+    matches = [level for level in levels if isinstance(level, str) != is_word and _reading(level) == _reading(value)]
+    matches = matches or [label for label, code in codes_of(levels).items() if code == _reading(value)]
+    if len(matches) > 1:
+        raise DataError(
+            f"{name} has {value!r}, which could be any of the categories {listed(matches)}. Pass it as text."
+        )
+    return matches[0] if matches else value
 
 
 def _reading(value: Any) -> Any:

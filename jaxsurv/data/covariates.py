@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.design import Design
 from jaxsurv.data.frames import as_frame, column, is_records, matching_columns
 from jaxsurv.data.grouping import FrailtyGroups, Offset, Strata
@@ -121,7 +121,7 @@ class Covariates:
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
         """The matrix of new rows. A row with a missing value keeps its place, as NaN."""
-        limits.require_cells(len(frame) * self.width, "The design matrix", "Predict for fewer rows at a time.")
+        caps.require_cells(len(frame) * self.width, "The design matrix", "Predict for fewer rows at a time.")
         x = np.full((len(frame), self.width), np.nan)
         table = self._convert(frame)
         needed = [part for part in self.parts if not isinstance(part, FrailtyGroups)]

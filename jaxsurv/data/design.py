@@ -14,7 +14,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.categories import level_codes, meant_level, refuse_stray_words
 from jaxsurv.data.evaluation import Scope, columns_in, find_functions
 from jaxsurv.data.expressions import restore_names, unloadable_part
@@ -74,7 +74,7 @@ class Design:
     def learn(self, table: pd.DataFrame, weights: np.ndarray | None = None) -> tuple[Self, np.ndarray]:
         """Fix the categories and transforms on complete rows, and return the rows' matrix too."""
         design, factors = self._learn_factors(table, weights)
-        limits.require_columns(design.count_columns(factors), len(table), "The formula")
+        caps.require_columns(design.count_columns(factors), len(table), "The formula")
         matrix, names, terms = design.materialize(factors, table.index)
         return replace(design, names=names, terms=terms), _finite(matrix, names, table.index)
 
@@ -101,12 +101,12 @@ class Design:
         levels, width = {}, 0
         for name, tree in parse(self.text).factors.items():
             with faults.gathering():
-                factors[name] = found = read_factor(tree, scope)
-                require_row_wise(tree, found, scope)
-                if (known := self._learn_levels(found, isinstance(tree, ast.Name))) is not None:
+                factors[name] = factor_value = read_factor(tree, scope)
+                require_row_wise(tree, factor_value, scope)
+                if (known := self._learn_levels(factor_value, isinstance(tree, ast.Name))) is not None:
                     levels[name] = known
-                width += found.values.shape[1] - 1 if found.values.ndim == 2 else 0
-            limits.require_columns(width, len(table), "The formula")
+                width += factor_value.values.shape[1] - 1 if factor_value.values.ndim == 2 else 0
+            caps.require_columns(width, len(table), "The formula")
         faults.refuse()
         scope.warn_of_doubts()
         return replace(self, levels=levels, state=scope.state), factors
@@ -118,18 +118,18 @@ class Design:
             return None
         if is_column:
             refuse_stray_words(factor.values, factor.name)
-        found = factor.find_levels(limits.COLUMNS)
+        seen_levels = factor.find_levels(caps.COLUMNS)
         declared = factor.result.levels if isinstance(factor.result, Categories) else None
-        return found if declared is None else [meant_level(level, found, factor.name) for level in declared]
+        return seen_levels if declared is None else [meant_level(level, seen_levels, factor.name) for level in declared]
 
     def count_columns(self, factors: dict[str, Value]) -> int:
         """The width of the matrix, without building it. Columns that two terms both span are counted once."""
-        widths = {name: found.values[:1].size for name, found in factors.items() if found.values.ndim == 2}
+        widths = {name: result.values[:1].size for name, result in factors.items() if result.values.ndim == 2}
         widths |= {name: len(levels) - 1 for name, levels in self.levels.items()}
         spanned = set()
         for term in parse(self.text).formula:
             names = [factor.expr for factor in term.factors if factor.expr in factors and widths.get(factor.expr, 1)]
-            if (alone := math.prod(widths.get(name, 1) + (name in self.levels) for name in names)) > limits.COLUMNS:
+            if (alone := math.prod(widths.get(name, 1) + (name in self.levels) for name in names)) > caps.COLUMNS:
                 return alone
             choices = [(name, None) if name in self.levels else (name,) for name in names]
             spanned |= {frozenset(filter(None, chosen)) for chosen in itertools.product(*choices)}

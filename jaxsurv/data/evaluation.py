@@ -34,12 +34,12 @@ def find_functions(trees: Iterable[ast.expr], columns: pd.Index) -> dict[str, An
 
 def columns_in(trees: Iterable[ast.expr], functions: dict[str, Any]) -> list[str]:
     """The columns that some expressions read."""
-    found = []
+    columns = []
     for tree in trees:
         nodes = ast.walk(tree) if functions else ()
         modules = {n.value for n in nodes if isinstance(n, ast.Attribute) and source(n.value) in functions}
-        found += [restore_names(node.id) for node in names_in(tree)[0] if node not in modules]
-    return list(dict.fromkeys(found))
+        columns += [restore_names(node.id) for node in names_in(tree)[0] if node not in modules]
+    return list(dict.fromkeys(columns))
 
 
 @dataclass
@@ -144,11 +144,11 @@ class Scope:
                 number = self.operators.number(operands[0])
                 values[0] = number if self.as_python else _counted_in_days(number)
             return transforms.apply(function, (values, named), state, self.weights, self.table.index, source(node))
-        found = function(*values, **named) if self.as_python else self._call_plain(node, function, operands, named)
+        result = function(*values, **named) if self.as_python else self._call_plain(node, function, operands, named)
         takes_rows = any(isinstance(value, pd.Series) for value in [*values, getattr(function, "__self__", None)])
-        if takes_rows and np.isscalar(found) and function is not len:
+        if takes_rows and np.isscalar(result) and function is not len:
             self.pooled.append(node)
-        return found
+        return result
 
     def _call_plain(self, node: ast.Call, function: Any, operands: list[Operand], named: dict[str, Any]) -> Any:
         """Give functions that compute, choose or compare what the operators would get."""

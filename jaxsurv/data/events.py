@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.categories import as_level, find_levels, level_codes, listed, meant_level
 from jaxsurv.data.kinds import truths
 from jaxsurv.errors import DataError, Faults, first_few, name_rows, raise_or_gather, warn
@@ -62,7 +62,7 @@ def _as_written(name: str) -> str:
 def censored_rows(labels: pd.Series, censored: Any) -> np.ndarray:
     """Where the label is `censored`, or one of several. Empty text or NaN stands for empty cells."""
     levels = [as_level(level) for level in labels.dropna().unique()]
-    found = np.zeros(len(labels), bool)
+    is_censored = np.zeros(len(labels), bool)
     for mark in censored if pd.api.types.is_list_like(censored) else [censored]:
         rows = labels.isna() if pd.isna(mark) or mark == "" else labels.isin([meant_level(mark, levels, "censored")])
         if not rows.any():
@@ -70,14 +70,14 @@ def censored_rows(labels: pd.Series, censored: Any) -> np.ndarray:
                 f"censored={listed([mark])} does not occur in {labels.name}, which holds {count_values(labels)}. "
                 "Pass the label of the censored rows, '' if their cells are empty, or [] if there are none."
             )
-        found |= rows.to_numpy(bool)
-    return found
+        is_censored |= rows.to_numpy(bool)
+    return is_censored
 
 
 def number_causes(labels: pd.Series, failed: np.ndarray) -> tuple[list[Any], np.ndarray]:
     """The causes that occur, and each row's position among them."""
     known, name = failed & labels.notna().to_numpy(), str(labels.name)
-    causes = find_levels(labels[known], name, limits.GROUPS)
+    causes = find_levels(labels[known], name, caps.GROUPS)
     codes = np.where(failed, UNKNOWN_CAUSE, CENSORED)
     codes[known] = level_codes(labels[known], causes, name)
     return causes, codes

@@ -106,7 +106,7 @@ def unloadable_part(expression: str) -> str | None:
             return node if node.id.startswith("__") else None
         if not (ast.unparse(node.func) in _LOADABLE if isinstance(node, ast.Call) else isinstance(node, _PLAIN_NODES)):
             return node
-        return next((found for child in ast.iter_child_nodes(node) if (found := search(child))), None)
+        return next((part for child in ast.iter_child_nodes(node) if (part := search(child))), None)
 
-    found = search(parse(expression))
-    return source(found) if found else None
+    part = search(parse(expression))
+    return source(part) if part else None

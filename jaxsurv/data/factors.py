@@ -86,24 +86,24 @@ def _infinite(values: Any) -> Any:
     return values.ndim == 1 and values.dtype == np.float64 and np.isinf(values.to_numpy())
 
 
-def require_row_wise(tree: ast.expr, found: Value, scope: Scope) -> None:
+def require_row_wise(tree: ast.expr, whole: Value, scope: Scope) -> None:
     """Refuse a factor such as `x - x.mean()`, which would quietly mean something else on new rows."""
     text = ast.unparse(tree)
     if not (unloadable_part(text) or scope.functions or any(n in text for n in ("cut", "isin", "digitize", "interp"))):
         return
     is_pooled = any(node in scope.pooled for node in ast.walk(tree))
-    if is_pooled or not all(_is_same(tree, found, scope, rows) for rows in _telling_rows(tree, found, scope)):
+    if is_pooled or not all(_is_same(tree, whole, scope, rows) for rows in _telling_rows(tree, whole, scope)):
         raise DataError(
-            f"{found.name} depends on the other rows, so it would differ on new data. "
+            f"{whole.name} depends on the other rows, so it would differ on new data. "
             "Use center(), scale(), poly() or bs(), write its numbers out, or compute it as a column first."
         )
 
 
-def _telling_rows(tree: ast.expr, found: Value, scope: Scope) -> list[list[int]]:
+def _telling_rows(tree: ast.expr, whole: Value, scope: Scope) -> list[list[int]]:
     """Single rows, with the extremes and empty cells of the inputs and the result, and then a few in reverse."""
     length = len(scope.table)
     rows = {0, length // 2, length - 1}
-    result = found.values if found.values.ndim == 1 else pd.Series(found.values[:, 0])
+    result = whole.values if whole.values.ndim == 1 else pd.Series(whole.values[:, 0])
     for values in [result, *(scope.table[name] for name in columns_in([tree], scope.functions))]:
         values = values.reset_index(drop=True)
         rows.add(int(values.isna().argmax()))
@@ -114,12 +114,12 @@ def _telling_rows(tree: ast.expr, found: Value, scope: Scope) -> list[list[int]]
     return [*([row] for row in rows), sorted(rows, reverse=True)]
 
 
-def _is_same(tree: ast.expr, found: Value, scope: Scope, rows: list[int]) -> bool:
+def _is_same(tree: ast.expr, whole: Value, scope: Scope, rows: list[int]) -> bool:
     try:
         alone = np.asarray(read_factor(tree, replace(scope, table=scope.table.iloc[rows], is_fitting=False)).values)
     except DataError:
         return False
-    among = np.asarray(found.values.take(rows, axis=0))
+    among = np.asarray(whole.values.take(rows, axis=0))
     if alone.shape == among.shape and alone.dtype.kind == among.dtype.kind == "f":
         return bool(np.allclose(alone, among, rtol=1e-9, atol=1e-9 * np.abs(among[np.isfinite(among)]).max(initial=0)))
     return np.array_equal(alone, among)

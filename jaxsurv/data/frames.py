@@ -96,9 +96,9 @@ def as_series(values: Any, name: object) -> pd.Series:
     if hasattr(values, "to_pandas"):
         return values.to_pandas()
     if isinstance(values, list | tuple):
-        found = pd.Series(values)
-        is_rounded = found.dtype.kind == "f" and found.abs().max() >= EXACT  # long codes beside a None
-        return pd.Series(values, dtype=object) if is_rounded else found
+        result = pd.Series(values)
+        is_rounded = result.dtype.kind == "f" and result.abs().max() >= EXACT  # long codes beside a None
+        return pd.Series(values, dtype=object) if is_rounded else result
     if isinstance(values, np.ma.MaskedArray | pd.api.extensions.ExtensionArray | pd.Index):
         return pd.Series(values)
     return pd.Series(np.asarray(values))
@@ -120,12 +120,12 @@ def matching_columns(labels: Iterable[Any], name: str) -> list[Any]:
 
 def find_column(frame: pd.DataFrame, name: str) -> Any:
     """A column's own label."""
-    found = matching_columns(frame.columns, name)
-    if not found:
+    matches = matching_columns(frame.columns, name)
+    if not matches:
         raise DataError(f"There is no column {name!r}. {suggest(str(name), frame.columns)}")
-    if len(found) > 1:
-        raise DataError(f"Several columns answer to {name!r}: {first_few(found)}. Rename all but one.")
-    return found[0]
+    if len(matches) > 1:
+        raise DataError(f"Several columns answer to {name!r}: {first_few(matches)}. Rename all but one.")
+    return matches[0]
 
 
 def plain(values: pd.Series) -> pd.Series:

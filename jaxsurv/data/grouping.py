@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.categories import as_level, level_codes, refuse_stray_words
 from jaxsurv.data.design import Design
 from jaxsurv.data.expressions import restore_names
@@ -27,7 +27,7 @@ class Grouping(Design):
     """
 
     cells: list[list[int]] = field(default_factory=list)
-    most: ClassVar[int] = limits.GROUPS
+    most: ClassVar[int] = caps.GROUPS
 
     @property
     def width(self) -> int:
@@ -55,8 +55,8 @@ class Grouping(Design):
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         if not self.levels:
             return np.zeros((len(table), 1))
-        found = pd.MultiIndex.from_arrays(self.codes(self._factors(table)))
-        groups = pd.MultiIndex.from_tuples(map(tuple, self.cells)).get_indexer(found)
+        cells = pd.MultiIndex.from_arrays(self.codes(self._factors(table)))
+        groups = pd.MultiIndex.from_tuples(map(tuple, self.cells)).get_indexer(cells)
         if (groups < 0).any():
             raise DataError(
                 f"The fit has no group for the combination in {name_rows(table.index[groups < 0])}. "
@@ -80,7 +80,7 @@ class Grouping(Design):
 class Strata(Grouping):
     """The arguments of `strata()`, which are categories even if they look like numbers."""
 
-    most = limits.STRATA
+    most = caps.STRATA
 
     def _learn_levels(self, factor: Value, is_column: bool) -> list[Any]:
         return super()._learn_levels(factor, is_column=False)

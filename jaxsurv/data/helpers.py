@@ -104,12 +104,12 @@ def callers_functions(called: Iterable[str], owners: Iterable[str]) -> dict[str,
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxsurv", "contextlib"):
         frame = frame.f_back
     scope = {**frame.f_globals, **frame.f_locals} if frame else {}
-    found = {name: scope[name] for name in called if callable(scope.get(name)) and name != "strata"}
-    found = {name: own for name, own in found.items() if name not in _NEW_TERMS or _takes_a_column(own)}
-    found |= {name: scope[name] for name in owners if isinstance(scope.get(name), ModuleType)}
+    functions = {name: scope[name] for name in called if callable(scope.get(name)) and name != "strata"}
+    functions = {name: own for name, own in functions.items() if name not in _NEW_TERMS or _takes_a_column(own)}
+    functions |= {name: scope[name] for name in owners if isinstance(scope.get(name), ModuleType)}
     return {
         name: Module(value.__name__) if isinstance(value, ModuleType) else value
-        for name, value in found.items()
+        for name, value in functions.items()
         if name not in BUILT_IN and value is not _FURTHER.get(name)
     }
 
@@ -128,7 +128,7 @@ def _takes_a_column(function: Any) -> bool:
 def find_helper(name: str, functions: dict[str, Any]) -> Any:
     for scope in (functions, BUILT_IN, _FURTHER, vars(builtins)):
         if name in scope:
-            return importlib.import_module(found.name) if isinstance(found := scope[name], Module) else found
+            return importlib.import_module(helper.name) if isinstance(helper := scope[name], Module) else helper
     remedy = _OUR_SPELLING.get(name) or (
         f"Write np.{name}." if hasattr(np, name) else suggest(name, BUILT_IN | _FURTHER)
     )

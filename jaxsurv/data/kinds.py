@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.categories import as_level, composed, in_order, is_categorical, meant_level, unknown_levels
 from jaxsurv.data.frames import EXACT, find_column, name_cells, numbers, plain
 from jaxsurv.data.labels import codes_of, with_codes
@@ -33,25 +33,25 @@ def table_of(columns: dict[str, pd.Series], labels: pd.Index) -> pd.DataFrame:
 
 def typed(values: pd.Series) -> pd.Series:
     """A column in the one type that stands for its kind, whichever library held it."""
-    found = plain(values)
-    if found.dtype == np.float64 and values.dtype.kind in "iuO":
-        return _exactly(values, found)
-    if found.dtype == np.float64 or found.dtype == bool:
-        return found
-    if isinstance(found.dtype, pd.CategoricalDtype):
-        levels = [composed(level) for level in found.cat.categories]
-        return found if levels == list(found.cat.categories) else _recode(found, levels, found.cat.ordered)
-    kind = types.infer_dtype(found, skipna=True)
-    if found.dtype.kind == "m" or kind.startswith("timedelta"):
-        return pd.to_timedelta(found.astype(object) if isinstance(found.dtype, pd.ArrowDtype) else found)
-    if found.dtype.kind == "M" or kind.startswith("date"):
-        return _dates(found)
+    column = plain(values)
+    if column.dtype == np.float64 and values.dtype.kind in "iuO":
+        return _exactly(values, column)
+    if column.dtype == np.float64 or column.dtype == bool:
+        return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = [composed(level) for level in column.cat.categories]
+        return column if levels == list(column.cat.categories) else _recode(column, levels, column.cat.ordered)
+    kind = types.infer_dtype(column, skipna=True)
+    if column.dtype.kind == "m" or kind.startswith("timedelta"):
+        return pd.to_timedelta(column.astype(object) if isinstance(column.dtype, pd.ArrowDtype) else column)
+    if column.dtype.kind == "M" or kind.startswith("date"):
+        return _dates(column)
     try:
-        position, distinct = pd.factorize(found)
+        position, distinct = pd.factorize(column)
     except TypeError:
         raise DataError(f"{values.name} must hold one number or word in each cell, not lists or tables.") from None
     words = [composed(word) for word in distinct]
-    return found if words == list(distinct) else _spread(words, position, found.index)
+    return column if words == list(distinct) else _spread(words, position, column.index)
 
 
 def in_days(values: pd.Series) -> pd.Series:
@@ -96,7 +96,7 @@ class Kind:
             return cls("category", levels, bool(values.cat.ordered), codes=list(codes_of(levels).values()))
         if is_categorical(values):
             distinct = values.array.unique().dropna()
-            levels = in_order(distinct) if len(distinct) <= limits.GROUPS else []
+            levels = in_order(distinct) if len(distinct) <= caps.GROUPS else []
             return cls("text", levels, codes=list(codes_of(levels).values()))
         if values.dtype.kind == "M":
             return cls("date", zone=values.dt.tz and str(values.dt.tz))
@@ -121,12 +121,12 @@ class Kind:
         meant = [meant_level(value, levels, name) for value in distinct]
         if all(isinstance(level, str) for level in levels):
             meant = [value if isinstance(value, str) else str(value) for value in meant]
-        found = _spread(meant, position, values.index)
+        column = _spread(meant, position, values.index)
         if self.name == "text":
-            return found
+            return column
         unseen = [value for value in meant if value not in levels]
         if unseen and self.ordered:
-            raise unknown_levels(found[found.isin(unseen)], levels, name)
+            raise unknown_levels(column[column.isin(unseen)], levels, name)
         known = {level: code for code, level in enumerate(dict.fromkeys([*levels, *unseen]))}
         codes = np.array([*(known[value] for value in meant), -1])[position]
         categories = pd.Index(list(known), dtype=object if self.codes else None, tupleize_cols=False)
@@ -193,5 +193,5 @@ def _spread(distinct: list[Any], position: np.ndarray, index: pd.Index) -> pd.Se
 
 
 def _recode(values: pd.Series, levels: list[Any], ordered: bool) -> pd.Series:
-    found = _spread(levels, values.cat.codes.to_numpy(), values.index)
-    return found.astype(pd.CategoricalDtype(list(dict.fromkeys(levels)), ordered))
+    column = _spread(levels, values.cat.codes.to_numpy(), values.index)
+    return column.astype(pd.CategoricalDtype(list(dict.fromkeys(levels)), ordered))

@@ -26,10 +26,10 @@ Choice = tuple[ast.expr, ast.expr, ast.expr]  # a condition, the value where it 
 
 def missing_rows(trees: Iterable[ast.expr], scope: Scope, ignored: Collection[str] = ()) -> np.ndarray:
     """Where any of the expressions lacks a value. Empty cells of the `ignored` columns do not count."""
-    found = np.zeros(len(scope.table), bool)
+    is_missing = np.zeros(len(scope.table), bool)
     for tree in trees:
-        found |= _missing(tree, scope, ignored)
-    return found
+        is_missing |= _missing(tree, scope, ignored)
+    return is_missing
 
 
 def value_columns(tree: ast.expr, scope: Scope) -> list[str]:
@@ -59,12 +59,12 @@ def _missing(node: ast.expr, scope: Scope, ignored: Collection[str]) -> np.ndarr
         return np.broadcast_to(pd.isna(scope.evaluate(node)), len(scope.table))
     parts = _parts(node)
     each = [_missing(part, scope, ignored) for part in parts]
-    found = np.any(each, axis=0)
-    if isinstance(sign := getattr(node, "op", None), ast.BitOr | ast.Or | ast.BitAnd | ast.And) and found.any():
+    is_missing = np.any(each, axis=0)
+    if isinstance(sign := getattr(node, "op", None), ast.BitOr | ast.Or | ast.BitAnd | ast.And) and is_missing.any():
         settling = isinstance(sign, ast.BitOr | ast.Or)  # true or unknown is true; false and unknown is false
         for part, unknown in zip(parts, each, strict=True):
-            found &= unknown | (_holds(part, scope) != settling)
-    return found
+            is_missing &= unknown | (_holds(part, scope) != settling)
+    return is_missing
 
 
 def _columns(node: ast.expr, scope: Scope) -> list[str]:

@@ -118,8 +118,8 @@ class Operators:
         if is_ordering and _is_text(one) and not isinstance(one.dtype, pd.CategoricalDtype):
             self._require_words(left, right)
             one, other = (pd.Series(side).fillna("") if np.ndim(side) else side for side in (one, other))
-        found = function(one, other)
-        return found.fillna(False).astype(bool) if getattr(found, "dtype", None) == "boolean" else found
+        result = function(one, other)
+        return result.fillna(False).astype(bool) if getattr(result, "dtype", None) == "boolean" else result
 
     def _alike(self, operand: Operand, wanted: list[Any], is_ordering: bool = False) -> tuple[Any, list[Any]]:
         """A column and the constants that it is compared with, both as text or both as numbers."""

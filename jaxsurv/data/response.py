@@ -126,15 +126,15 @@ def _columns(**given: Any) -> tuple[dict[str, pd.Series], bool]:
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) != 1:
         raise DataError(f"The response needs columns of one length, but has {lengths or 'only single values'}.")
-    index, found = shared_index(given.values(), max(lengths.values())), {}
+    index, result = shared_index(given.values(), max(lengths.values())), {}
     for name, values in given.items():
         if name in columns:
             column = typed(columns[name])
         else:
             column = typed(pd.Series(0.0 if values is None else values, index=index))
         label = values.name if _is_named(values) else name
-        found[name] = pd.Series(column.array, index, column.dtype, label, copy=True)
-    return found, bool(own_labels(given.values(), len(index)))
+        result[name] = pd.Series(column.array, index, column.dtype, label, copy=True)
+    return result, bool(own_labels(given.values(), len(index)))
 
 
 def _with_times(

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data import profiles
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
@@ -49,7 +49,7 @@ class RightSide:
     ) -> Self:
         """`more` holds the right-hand sides of further predictors, and `unused` the columns for which `.` stands."""
         for side in (main, *more.values()):  # before the parser, which is slow on thousands of terms
-            limits.require_columns(_count_sums(side), 0, "The formula")
+            caps.require_columns(_count_sums(side), 0, "The formula")
         sides = [expand(respell(side, columns), unused) for side in (main, *more.values())]
         for side in sides:
             require_no_lost_terms(side)
@@ -121,12 +121,12 @@ class RightSide:
         if self.cluster is None:
             return None
         (tree,) = parse(self.cluster.text).factors.values()
-        found = read_factor(tree, Scope(table, self.cluster.functions, is_fitting=True), as_categories=True)
-        if found.values.ndim > 1:
-            raise DataError(f"cluster({found.name}) must give one identifier for each row.")
-        position, distinct = pd.factorize(found.values, sort=True)
+        factor = read_factor(tree, Scope(table, self.cluster.functions, is_fitting=True), as_categories=True)
+        if factor.values.ndim > 1:
+            raise DataError(f"cluster({factor.name}) must give one identifier for each row.")
+        position, distinct = pd.factorize(factor.values, sort=True)
         if len(distinct) < 2:
-            raise DataError(f"cluster({found.name}) makes only one cluster, and errors need several.")
+            raise DataError(f"cluster({factor.name}) makes only one cluster, and errors need several.")
         return position
 
     def _in_written_order(self, columns: set[str]) -> list[str]:
@@ -151,7 +151,7 @@ def _profiles(
     groups = np.zeros(len(table))
     for part, numbers in grouped:
         groups = groups * len(part.names) + numbers
-    if is_cut := any(len(part.names) > limits.GROUPS for part, _ in grouped):  # a plot shows only the first few strata
+    if is_cut := any(len(part.names) > caps.GROUPS for part, _ in grouped):  # a plot shows only the first few strata
         shown = groups <= np.unique(groups)[profiles.MOST_CURVES - 1]
         table, groups, weights = table[shown], groups[shown], None if weights is None else weights[shown]
     elif len(grouped) == len(parts):

@@ -7,7 +7,7 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import stateful_transform
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.categories import find_levels, is_categorical, level_codes, refuse_stray_words
 from jaxsurv.data.kinds import in_days
 from jaxsurv.errors import DataError
@@ -24,9 +24,7 @@ def s(x: Any, *, by: Any = None, k: int = 10, _state: Any = None) -> Any:
         raise DataError(f"s() takes numbers, and {name} holds none. Categories enter as a term, or as frailty().")
     x, by = x.to_numpy(float), None if by is None else pd.Series(getattr(by, "values", by))
     if not _state:
-        _state.update(
-            _learn(np.unique(x[np.isfinite(x)]), limits.require_count("k in s()", k, FEWEST_VALUES, 100), name)
-        )
+        _state.update(_learn(np.unique(x[np.isfinite(x)]), caps.require_count("k in s()", k, FEWEST_VALUES, 100), name))
         if by is not None and by.nunique() > MOST_CURVES:
             raise DataError(
                 f"by= in s() takes up to {MOST_CURVES} categories, not {by.nunique():,}. Cut it into classes."

@@ -32,8 +32,8 @@ def respell(text: str, columns: pd.Index) -> str:
     text = _NAME.sub(lambda match: _name(match, columns), text)
     bare = re.sub(QUOTED, "_", text)
     for sign, remedy in _R_SIGNS.items():
-        if found := re.search(sign, bare):
-            raise DataError(f"Cannot read {found[0]!r} in {text!r}. {remedy}")
+        if result := re.search(sign, bare):
+            raise DataError(f"Cannot read {result[0]!r} in {text!r}. {remedy}")
     _require_brackets(bare, text)
     # Beside a number, ^ can only be a power.
     return _outside_quotes(r"\^(?=[\s(-]*\.?\d)|(?<![\w.])([\d.]+\s*)\^", r"\1**", text)

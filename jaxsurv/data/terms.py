@@ -12,7 +12,7 @@ from formulaic.formula import Formula
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data import expressions
 from jaxsurv.data.expressions import QUOTED, quote_name, restore_backticks, restore_names
 from jaxsurv.data.helpers import callers_functions
@@ -50,8 +50,8 @@ class Terms(NamedTuple):
 
 @lru_cache(maxsize=64)
 def parse(text: str) -> Syntax:
-    if _count_terms(_tree(text)) > limits.TERMS:
-        raise DataError(f"{text!r} expands to too many terms; the limit is {limits.COLUMNS} columns. Use fewer.")
+    if _count_terms(_tree(text)) > caps.TERMS:
+        raise DataError(f"{text!r} expands to too many terms; the limit is {caps.COLUMNS} columns. Use fewer.")
     formula = _read(Formula, text)
     if not isinstance(formula, SimpleFormula):
         raise DataError(f"Cannot read {text!r} in the formula: it has a second '~' or a '|'.")
@@ -90,7 +90,7 @@ def expand(text: str, others: list[str]) -> str:
     trees = map(expressions.parse, [*rest.strata, *rest.cluster, *rest.offset, *rest.frailty])
     used = {restore_names(node.id) for tree in trees for node in expressions.names_in(tree)[0]}
     names = [quote_name(name) for name in others if name not in used]
-    limits.require_columns(len(names), 0, "The formula")
+    caps.require_columns(len(names), 0, "The formula")
     return dot.sub(lambda m: f"({' + '.join(names) or 1})" if m[0] == "." else m[0], text)
 
 
@@ -165,7 +165,7 @@ def _read(reader: Any, text: str) -> Any:
     try:
         return reader(expressions.hide_backticks(text))
     except RecursionError:
-        raise DataError(f"The formula has too many terms; the limit is {limits.COLUMNS} columns.") from None
+        raise DataError(f"The formula has too many terms; the limit is {caps.COLUMNS} columns.") from None
     except (FormulaicError, SyntaxError, ValueError) as error:
         reason = restore_names(str(error).splitlines()[0])
         raise DataError(f"Cannot read {text!r} in the formula: {reason} {_REMEDY}") from None
@@ -182,5 +182,5 @@ def _count_terms(node: Any) -> int:
     left, right = map(_count_terms, node.args)
     if node.operator.symbol in ("**", "^"):
         power = int(str(node.args[1])) if str(node.args[1]).isdigit() else 1
-        return total + (left**power if power < 64 else limits.TERMS + 1)
+        return total + (left**power if power < 64 else caps.TERMS + 1)
     return total + {":": left * right, "*": left * right + left + right}.get(node.operator.symbol, left + right)

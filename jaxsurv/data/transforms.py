@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.frames import undefined_in
 from jaxsurv.errors import DataError, name_rows
 
@@ -43,7 +43,7 @@ def apply(
     bound.apply_defaults()
     options, x = bound.arguments, np.asarray(x, float)
     width = max(options.get("df") or 0, options.get("degree", 0) + np.size(options.get("knots", [])) - 1)
-    limits.require_columns(int(width), len(x), name)
+    caps.require_columns(int(width), len(x), name)
     if (bad := ~np.isfinite(x).reshape(len(x), -1).all(axis=1)).any():
         raise undefined_in(name, labels[bad])
     if not state and weights is not None:
@@ -64,12 +64,12 @@ def quantiles(x: np.ndarray, weights: np.ndarray, count: int) -> list[float]:
     order = np.argsort(x)
     x, ends = x[order], np.cumsum(weights[order])
     starts = (ends[-1] - 1) * np.linspace(0, 1, count + 2)[1:-1]
-    found = []
+    cuts = []
     for start in starts:  # the mean of the values over one unit of weight
         first, last = np.searchsorted(ends, [start, start + 1])
         shares = np.diff(np.clip(ends[first : last + 1] - start, 0, 1), prepend=0)
-        found.append(float(x[first] + shares @ (x[first : last + 1] - x[first])))
-    return found
+        cuts.append(float(x[first] + shares @ (x[first : last + 1] - x[first])))
+    return cuts
 
 
 def _natural_knots(x: np.ndarray, weights: np.ndarray, df: int | None, knots: Any) -> list[float]:

@@ -63,13 +63,13 @@ def validate(response: Response, faults: Faults | None = None) -> Response:
             f"If the unit had not failed at entry, use np.maximum({low}, {start}) as the lower end.",
         ),
     ]
-    found, named = faults or Faults(), np.zeros(len(lower), bool)
+    gathered, named = faults or Faults(), np.zeros(len(lower), bool)
     for rows, problem, remedy in rules:
         if (rows := rows & ~named).any():  # a row's later faults follow from its first
-            found.add(f"{problem} in {name_rows(response.labels[rows])}. {remedy}")
+            gathered.add(f"{problem} in {name_rows(response.labels[rows])}. {remedy}")
             named |= rows
     if faults is None:
-        found.refuse()
+        gathered.refuse()
     return replace(response, lower=np.where(named, np.nan, np.maximum(lower, entry)), upper=upper, entry=entry)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv import limits, sizes
+from jaxsurv import caps, sizes
 from jaxsurv.core import Model, Rows
 from jaxsurv.core.regression.engine import Regression
 from jaxsurv.core.rows import chunks_of, take
@@ -86,7 +86,7 @@ def row_log_likelihoods(model: Model, draws: np.ndarray, sample: Sample, scaling
         with on_host():
             for stratum in range(model.layout.strata):
                 own = np.flatnonzero(model.column(rows.x, "stratum") == stratum)
-                for block in limits.blocks(len(own), len(draws) * (8 + model.row_cost)):
+                for block in caps.blocks(len(own), len(draws) * (8 + model.row_cost)):
                     some = jax.tree.map(lambda leaf: leaf[None, :, None], take(rows, own[block]))
                     lifetime = model.lifetime(draws[:, None, None], some.x, stratum)
                     values[:, own[block]] = some.log_likelihood(lifetime)[..., 0]

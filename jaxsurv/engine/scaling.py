@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core.backend import sum_by
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import first_few
@@ -154,7 +154,7 @@ def _covariance(sample: Sample, pool: Pool, centre: np.ndarray, total: float) ->
             means = (pool.sum(sum_by(stratum, x.T * w, strata)) / np.where(sizes > 0, sizes, 1)).T
         between = sizes @ (means - centre) ** 2 / total
     covariance = np.zeros((len(centre),) * 2)
-    for block in limits.blocks(len(x), 16 * x.shape[1]):
+    for block in caps.blocks(len(x), 16 * x.shape[1]):
         deviation = (x[block] - (means[stratum[block]] if strata > 1 else means)) * np.sqrt(w[block, None])
         covariance += deviation.T @ deviation
     return pool.sum(covariance) / total, between

@@ -90,7 +90,7 @@ def balance(
     solver: Solver, model: Any, terms: list[Term], penalty: float, solution: Any, unit_weight: float
 ) -> tuple[list[Term], Any]:
     """The terms with their best standard deviations, and the solution there. `solution` is that of `terms`."""
-    last, reach = np.zeros(len(terms)), np.full(len(terms), 1.5)
+    last, radius = np.zeros(len(terms)), np.full(len(terms), 1.5)
     for _ in range(_MOST_ROUNDS):
         if not np.isfinite(solution.penalized.hessian).all():
             break
@@ -101,9 +101,9 @@ def balance(
                 continue
             own, now = spectrum(model, term, params, covariance), np.log(term.sd)
             step = _best(term, own) - now
-            reach[at] /= 2 if step * last[at] < 0 else 1  # the information has changed too much to trust a whole step
+            radius[at] /= 2 if step * last[at] < 0 else 1  # the information has changed too much to trust a whole step
             # Near 0 a step is large in the logarithm and small in effect.
-            last[at] = step = float(np.clip(step, -4 * reach[at], reach[at] + max(np.log(0.02) - now, 0)))
+            last[at] = step = float(np.clip(step, -4 * radius[at], radius[at] + max(np.log(0.02) - now, 0)))
             gain += float(np.diff(_log_posterior(term, own, now + np.array([0, step])))[0])
             proposed[at] = term._replace(sd=float(np.exp(now + step)))
             moved, more = own.changes(np.array([proposed[at].sd]), np.ones(1))
@@ -112,7 +112,7 @@ def balance(
             break
         trial = solver.solve(with_terms(model, proposed, unit_weight), penalty, solution.params)
         if failure(trial.status) and not failure(solution.status):
-            reach /= 4
+            radius /= 4
         else:
             terms, solution = proposed, trial
     return terms, solution

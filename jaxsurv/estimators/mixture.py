@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core import MixtureAFT
 from jaxsurv.core.aft.mixture_model import DEFAULT_GRID
 from jaxsurv.data.heaping import spread_heaps
@@ -76,7 +76,7 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
 
     def error_density(self, errors: Any) -> np.ndarray:
         """The fitted density of the error, which has mean 0 and variance 1."""
-        return self._densities(self._parts.estimates, limits.require_numbers(errors, "errors"))[0]
+        return self._densities(self._parts.estimates, caps.require_numbers(errors, "errors"))[0]
 
     def summary(self) -> Summary:
         path = self._record.path
@@ -171,8 +171,8 @@ def mixture_aft(
     require_choice("select", select, tuple(SELECTIONS))
     grid = None if select == "marginal" else DEFAULT_GRID
     if log_penalty is not None:
-        grid = np.unique(limits.require_numbers(log_penalty, "log_penalty", -30, 60))[::-1]
-        limits.require_count("The number of penalties", len(grid), 1, limits.PENALTIES)
+        grid = np.unique(caps.require_numbers(log_penalty, "log_penalty", -30, 60))[::-1]
+        caps.require_count("The number of penalties", len(grid), 1, caps.PENALTIES)
     sample = prepare_aft(formula, data, weights, robust, scale)
     return _fit(sample, _model(knots, basis_sd, order), grid, select, shrink, mesh)
 
@@ -208,17 +208,17 @@ def _maximize(problem: Problem, kernel: MixtureAFT, grid: np.ndarray | None, sel
 def _model(knots: Any, basis_sd: float | None, order: int) -> MixtureAFT:
     require_choice("order", order, (2, 3))
     if np.ndim(knots) == 0:
-        means = np.linspace(-6, 6, limits.require_count("knots", knots, 10, limits.KNOTS))
+        means = np.linspace(-6, 6, caps.require_count("knots", knots, 10, caps.KNOTS))
     else:
-        means = limits.require_numbers(knots, "knots")
-        limits.require_count("The number of knots", len(means), 5, limits.KNOTS)
+        means = caps.require_numbers(knots, "knots")
+        caps.require_count("The number of knots", len(means), 5, caps.KNOTS)
     spacing = (means[-1] - means[0]) / (len(means) - 1)
     if not np.allclose(np.diff(means), spacing) or means[0] > -2 or means[-1] < 2 or spacing >= 1.5:
         raise DataError(
             "knots must rise in equal steps below 1.5, from -2 or less to 2 or more: the error has variance 1."
         )
     basis_sd = round(2 / 3 * spacing, 12) if basis_sd is None else basis_sd
-    sd = limits.require_between("basis_sd", basis_sd, spacing / 10, 1)
+    sd = caps.require_between("basis_sd", basis_sd, spacing / 10, 1)
     if -means[means <= 0].max() * means[means >= 0].min() >= 1 - sd**2:
         raise DataError(
             "No mixture of these knots with this basis_sd has variance 1. Use more knots or a smaller basis_sd."

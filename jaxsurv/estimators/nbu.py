@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsurv import core, limits
+from jaxsurv import caps, core
 from jaxsurv.core import RiskSets
 from jaxsurv.data.response import TIE, Response
 from jaxsurv.data.sample import Sample
@@ -66,8 +66,8 @@ class NBUFit(GroupFit[NBURecord]):
     @property
     def departure(self) -> pd.Series:
         """How far each group's data are from NBU: the largest S(x + y) - S(x) S(y) of exp(-Nelson-Aalen)."""
-        found = [compiled(core.nbu_departure)(raw) for raw in self._groups.split(self._variant(None))]
-        return pd.Series(found, self.groups, name="departure", dtype=float)
+        departures = [compiled(core.nbu_departure)(raw) for raw in self._groups.split(self._variant(None))]
+        return pd.Series(departures, self.groups, name="departure", dtype=float)
 
     def summary(self) -> Summary:
         table = self._groups.table(self._parts).drop(columns="last_age").replace(np.inf, np.nan)
@@ -135,7 +135,7 @@ def nbu(
         enforce: Make the curve exactly NBU, which the paper's estimate need not be.
         seed: Seeds the choice of `alpha`.
     """
-    steps = limits.require_count("grid", grid, 2, limits.GRID)
+    steps = caps.require_count("grid", grid, 2, caps.GRID)
     sample = prepare_groups(formula, data, weights, robust)
     sample.require_right_censored("nbu", "spline_hazard with shape='increasing', which is NBU too")
     if (late := sample.entry[sample.positions] > 0).any():
@@ -146,13 +146,13 @@ def nbu(
     groups = members(sample)
     if horizon is None:
         horizon = min(_default_horizon(sample, rows) for rows in groups)
-    horizon = limits.require_between("horizon", horizon, 0, np.inf)
+    horizon = caps.require_between("horizon", horizon, 0, np.inf)
     if horizon > (last := min(sample.lower[rows].max() for rows in groups)) * (1 + TIE):
         raise DataError(f"horizon is {horizon:.6g}, but follow-up ends at {last:.6g}. Choose one no later than that.")
     if isinstance(alpha, str):
         require_choice("alpha", alpha, ("bootstrap",))
         alpha = _choose_alpha(sample, np.linspace(0, horizon, min(steps, _ALPHA_GRID) + 1), bool(enforce), seed)
-    alpha = limits.require_between("alpha", alpha, 0, 1, closed=True)
+    alpha = caps.require_between("alpha", alpha, 0, 1, closed=True)
     times = np.linspace(0, horizon, steps + 1)
     estimate = run_tasks(_tasks(sample, times, alpha, bool(enforce)), sample.weights[None])[0]
     return NBUFit(NBURecord(sample, estimate, [times] * len(groups), [], alpha, horizon, bool(enforce)))
@@ -168,7 +168,7 @@ def _default_horizon(sample: Sample, rows: np.ndarray) -> float:
 
 def _choose_alpha(sample: Sample, times: np.ndarray, enforce: bool, seed: int) -> float:
     """The paper's minimax criterion, with the data's own curve as the truth and resamples as the data."""
-    limits.require_cells(ALPHA_DRAWS * len(sample.weights), "Choosing alpha", "Give alpha as a number.")
+    caps.require_cells(ALPHA_DRAWS * len(sample.weights), "Choosing alpha", "Give alpha as a number.")
     resamples = random_weights(sample, ALPHA_DRAWS, "resample", generator(seed))
     truth = np.exp(-run_tasks(_tasks(sample, times, None, False), sample.weights[None]))
     errors = [

@@ -119,5 +119,7 @@ def turnbull(
     require_choice("mass_at", mass_at, ("left", "right"))
     sample = prepare_groups(formula, data, weights, robust)
     grids, jumps, logliks = zip(*(solve_turnbull(sample, rows) for rows in members(sample)), strict=True)
-    notes = group_notes(sample, [first_zero(ends[:, 1], found) for ends, found in zip(grids, jumps, strict=True)])
+    notes = group_notes(
+        sample, [first_zero(ends[:, 1], own_jumps) for ends, own_jumps in zip(grids, jumps, strict=True)]
+    )
     return TurnbullFit(TurnbullRecord(sample, np.concatenate(jumps), list(grids), notes, float(sum(logliks)), mass_at))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.files.archives import ZIP, unpack
 from jaxsurv.files.columns import type_columns
@@ -119,7 +119,7 @@ def _open(
 ) -> FileTable | Grid:
     """Tell the format, and read as far as it has types."""
     if header_line is not None:
-        limits.require_count("header_line", header_line, 1, 1_000_000)
+        caps.require_count("header_line", header_line, 1, 1_000_000)
     hints = Hints(header_line, markers.everywhere)
     content = unpack(Path(path).expanduser().read_bytes(), path)
     if is_parquet(content):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.categories import as_level
 from jaxsurv.data.frames import as_frame
 from jaxsurv.errors import DataError, first_few
@@ -45,7 +45,7 @@ def read_returns(
 ) -> tuple[pd.DataFrame, list[str]]:
     """`ages_from_returns`, with sentences on how the chart was read."""
     if warranty is not None:
-        warranty = limits.require_count("warranty", as_level(warranty), 1, 1200)
+        warranty = caps.require_count("warranty", as_level(warranty), 1, 1200)
     findings = Findings()
     chart = read_chart(as_frame(data), shipped, findings)
     returns, filled = chart.returns.fillna(0).to_numpy(), chart.returns.notna().to_numpy()

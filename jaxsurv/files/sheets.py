@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import DataError, first_few, suggest
 from jaxsurv.files.findings import Findings, name_lines
 from jaxsurv.files.grid import Grid
@@ -47,7 +47,7 @@ def read_sheet(
 
     ends = (at + 1 for cells in rows.values() for at in range(len(header.names), len(cells)) if cells[at] != "")
     width = max(ends, default=len(header.names))
-    limits.require_cells(width * len(rows), f"The sheet {sheet.title!r}", "Remove the cells beside the table.")
+    caps.require_cells(width * len(rows), f"The sheet {sheet.title!r}", "Remove the cells beside the table.")
     if beside := [
         number for number, cells in rows.items() if any(map(str.strip, map(str, cells[len(header.names) :])))
     ]:

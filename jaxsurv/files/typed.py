@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.categories import as_level, composed
 from jaxsurv.data.frames import as_frame
 from jaxsurv.data.labels import with_codes
@@ -49,7 +49,7 @@ def read_parquet(content: bytes, path: Any, findings: Findings, exact_integers: 
                 f"{path} has a column of a type that Arrow lacks ({error}). It is read as bytes, and any durations "
                 "as plain numbers."
             )
-        limits.require_cells(file.metadata.num_rows * file.metadata.num_columns, str(path), "Read a part with pandas.")
+        caps.require_cells(file.metadata.num_rows * file.metadata.num_columns, str(path), "Read a part with pandas.")
         table = file.read(use_pandas_metadata=True)
         try:
             frame = table.to_pandas(types_mapper=dtype)

@@ -22,9 +22,9 @@ def plot_incidences(charts: dict[str, Chart], title: str, ax: Any) -> Any:
 def plot_stacked(charts: dict[str, Chart], title: str, ax: Any) -> Any:
     """A panel for each curve, in which the causes pile up and leave the survival above them."""
     first = next(iter(charts.values()))
-    found = panels(ax, len(first.curves))
+    grid = panels(ax, len(first.curves))
     step: Any = "post" if first.is_step else None
-    for row, panel in enumerate(found):
+    for row, panel in enumerate(grid):
         top = np.zeros(len(first.ages))
         for cause, chart in charts.items():
             bottom, top = top, top + chart.curves[row].values
@@ -34,5 +34,5 @@ def plot_stacked(charts: dict[str, Chart], title: str, ax: Any) -> Any:
         panel.set(xlabel=literal(first.time_name), ylabel=f"Share of units{condition}", ylim=(0, 1))
         panel.margins(x=0)
         set_title(panel, first.curves[row].label or title, first.assumed)
-    found[0].legend(frameon=False, fontsize="small", loc="upper left", reverse=True)
-    return found[0] if len(found) == 1 else np.array(found)
+    grid[0].legend(frameon=False, fontsize="small", loc="upper left", reverse=True)
+    return grid[0] if len(grid) == 1 else np.array(grid)

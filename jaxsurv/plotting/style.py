@@ -23,10 +23,10 @@ def axes(ax: Axes | None, taller: float = 0) -> Axes:
 def panels(given: Any, count: int, taller: float = 0) -> list[Axes]:
     """The user's axes, or a new figure with this many."""
     if given is not None:
-        found = list(np.ravel(given))
-        if len(found) != count:
-            raise DataError(f"This plot has {count} panels, but ax holds {len(found)}.")
-        return found
+        grid = list(np.ravel(given))
+        if len(grid) != count:
+            raise DataError(f"This plot has {count} panels, but ax holds {len(grid)}.")
+        return grid
     import matplotlib.pyplot as plt
 
     columns = min(count, 3)

@@ -43,8 +43,8 @@ class CauseSteps:
     def alive_before(self, given: float) -> np.ndarray:
         """The survival from `given` to just before each later age, and 0 at the earlier ones."""
         is_later = self.times * (1 - TIE) > given
-        spent = np.cumsum(np.where(is_later, self.total, 0), axis=1)
-        return is_later * np.exp(-np.pad(spent, ((0, 0), (1, 0)))[:, :-1])
+        cumulative = np.cumsum(np.where(is_later, self.total, 0), axis=1)
+        return is_later * np.exp(-np.pad(cumulative, ((0, 0), (1, 0)))[:, :-1])
 
     def of_all(self) -> Table:
         return Table.of_steps(self.times, self.total, self.end)

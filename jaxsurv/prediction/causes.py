@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core.causes.quadrature import log_shares, panel_edges
 from jaxsurv.prediction.curves import Curves, SearchedCurves
 from jaxsurv.prediction.roots import first_reaching
@@ -94,8 +94,8 @@ class OneCause(Curves):
     def _within(self, given: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
         """The chance of this cause in each stretch of ages. A stretch is split until it is exact in all draws."""
         starts, stops = np.broadcast_arrays(starts, stops, given)[:2]
-        found = np.zeros((*self.shape, starts.shape[2]))
-        most = max(1, limits.BLOCK // (self.shape[0] * self.shape[1] * len(self.whole.causes) * 8))
+        shares = np.zeros((*self.shape, starts.shape[2]))
+        most = max(1, caps.BLOCK // (self.shape[0] * self.shape[1] * len(self.whole.causes) * 8))
         waiting = [(starts, stops, np.arange(starts.shape[2]), 0)]
         while waiting:
             low, high, owners, depth = waiting.pop()
@@ -104,14 +104,14 @@ class OneCause(Curves):
                 low, high, owners = low[..., :most], high[..., :most], owners[:most]
             chance, is_rough = self._one_rule(given[..., owners] if given.shape[2] > 1 else given, low, high)
             split = is_rough.any(axis=(0, 1)) & (depth < _MOST_SPLITS)
-            np.add.at(found.T, owners[~split], chance[..., ~split].T)
+            np.add.at(shares.T, owners[~split], chance[..., ~split].T)
             if split.any():
                 low, high = low[..., split], high[..., split]
                 middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), high / 8)
                 waiting.append(
                     (np.dstack([low, middle]), np.dstack([middle, high]), np.tile(owners[split], 2), depth + 1)
                 )
-        return found
+        return shares
 
     def _one_rule(self, given: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chance of this cause in each stretch, and whether the stretch is too long for the rule."""
@@ -121,8 +121,8 @@ class OneCause(Curves):
             [np.split(cause.between(origin, np.dstack(list(edges))), 5, 2) for cause in self.whole.causes]
         )
         reached = np.clip(np.nan_to_num(reached, nan=_FOREVER), 0, _FOREVER)
-        spent, alive = np.maximum(np.diff(reached, axis=1), 0), np.exp(-reached[:, 0].sum(axis=0))
-        total = spent.sum(axis=(0, 1))
-        shares, rough = np.exp(log_shares(spent)), np.exp(log_shares(spent, _LOWER_ORDER))
+        cumulative, alive = np.maximum(np.diff(reached, axis=1), 0), np.exp(-reached[:, 0].sum(axis=0))
+        total = cumulative.sum(axis=(0, 1))
+        shares, rough = np.exp(log_shares(cumulative)), np.exp(log_shares(cumulative, _LOWER_ORDER))
         is_rough = (alive * np.abs(shares - rough) > _TOLERANCE * shares + 1e-10).any(axis=0) | (total > 2)
         return alive * -np.expm1(-total) * shares[self.position], is_rough & (alive > _NEGLIGIBLE)

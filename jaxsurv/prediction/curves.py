@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv import limits, sizes
+from jaxsurv import caps, sizes
 from jaxsurv.core import Model
 from jaxsurv.core.likelihood import cumulative_hazard
 from jaxsurv.core.regression.engine import Regression
@@ -80,8 +80,8 @@ class SearchedCurves(Curves):
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         ages = given + self.unit * np.r_[1e-250, 1 / FAR[::-1], np.exp([-0.5, 0, 0.5]), FAR]
-        found = first_reaching(lambda times: self.between(given, times), levels, ages, self.between(given, ages))
-        return np.where((levels == 0) | (found <= ages[..., :1]), given, found)
+        crossings = first_reaching(lambda times: self.between(given, times), levels, ages, self.between(given, ages))
+        return np.where((levels == 0) | (crossings <= ages[..., :1]), given, crossings)
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         # Gauss-Legendre in log time, on panels that the cumulative hazard itself marks out.
@@ -137,7 +137,7 @@ class ModelCurves(SearchedCurves):
             for rows, lifetime in self._lifetimes:
                 own = times[:, rows] if times.shape[1] > 1 else times
                 cost = result[:, rows, :1].size * (1 + self.model.row_cost)
-                for block in limits.blocks(times.shape[2], cost, 1 << 19):  # so that working arrays stay small
+                for block in caps.blocks(times.shape[2], cost, 1 << 19):  # so that working arrays stay small
                     result[:, rows, block] = function(lifetime, own[..., block])
         return result
 

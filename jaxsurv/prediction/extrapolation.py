@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import name_rows, warn
@@ -64,7 +64,7 @@ class Tail:
         return float(self._cumulative_hazards(self.sample.x, self.sample.last).max())
 
     def _cumulative_hazards(self, x: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        blocks = limits.blocks(len(x), 64 + self.family.row_cost)
+        blocks = caps.blocks(len(x), 64 + self.family.row_cost)
         each = [
             self.family.curves(self.estimate[None], x[rows]).between(_NEW, ages[None, rows, None]) for rows in blocks
         ]

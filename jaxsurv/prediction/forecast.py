@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.merging import distinct_rows
 from jaxsurv.prediction import renewal
 from jaxsurv.prediction.family import CurveFamily
@@ -66,7 +66,7 @@ class Forecaster:
     def outlook(self) -> Outlook:
         """A replacement's failures are not in it."""
         distinct, positions = self._distinct
-        limits.require_work(len(self.estimates), distinct.lengths.size)
+        caps.require_work(len(self.estimates), distinct.lengths.size)
         estimates, nodes, weights = self.estimates, np.zeros(0), np.full(len(self.estimates), 1 / len(self.estimates))
         if self._has_frailty:  # quadrature over the errors of all groups' effects at once
             assert self.family.latent is not None
@@ -75,7 +75,7 @@ class Forecaster:
             estimates, weights = np.vstack([estimates, around]), np.r_[weights * (not is_one), is_one * _WEIGHTS]
             weights /= weights.sum()
         table = np.zeros((3, *distinct.lengths.shape))
-        for block in limits.blocks(len(distinct.counts), len(estimates) * table.shape[2]):
+        for block in caps.blocks(len(distinct.counts), len(estimates) * table.shape[2]):
             units = distinct.take(np.arange(block.start, block.stop))
             risks = self._risks(estimates, units)
             means = self._repairs(estimates, units) if self.fate == REPAIRED else risks
@@ -91,7 +91,7 @@ class Forecaster:
         each = np.empty(len(fleet.counts))
         each[positions] = self.outlook.mean[rows, -1]
         some, repeats = fleet.thinned(each, self._most), -(-_FUTURES // len(self.draws))
-        limits.require_work(len(self.draws), some.lengths.size * self._steps)
+        caps.require_work(len(self.draws), some.lengths.size * self._steps)
         first = expected = self.fleet.counts[rows] @ self.outlook.mean[rows]
         draws, centre, missed = self.draws, self._without_frailty(self.estimates[:100]), 0 * first
         noise = np.zeros((repeats, len(draws), 2 * len(first)))
@@ -162,7 +162,7 @@ class Forecaster:
     def _simulate(self, draws: np.ndarray, fleet: Fleet, repeats: int) -> np.ndarray:
         """Failures in `repeats` futures for each draw, if no unit goes on. A fraction of a unit is one by chance."""
         failures = np.zeros((repeats, len(draws), len(fleet.units.points)))
-        for block in limits.blocks(len(fleet.counts), failures.size, limits.BLOCK):  # one stream, on any device
+        for block in caps.blocks(len(fleet.counts), failures.size, caps.BLOCK):  # one stream, on any device
             units = fleet.take(np.arange(block.start, block.stop))
             risk = np.maximum.accumulate(self._risks(draws, units), axis=2)
             chance = self.rng.random((repeats, *risk.shape[:2], 1))
@@ -178,7 +178,7 @@ class Forecaster:
     ) -> np.ndarray:
         """Given its rate, each period's count is Poisson. The frailties multiply that rate."""
         rates, variance = np.zeros(noise.shape[1:]), np.zeros((len(draws), 1))
-        for block in limits.blocks(len(fleet.counts), rates.size, limits.BLOCK):
+        for block in caps.blocks(len(fleet.counts), rates.size, caps.BLOCK):
             units = fleet.take(np.arange(block.start, block.stop))
             means = self._repairs(draws, units)
             rates += np.diff(units.counts @ means, prepend=0).clip(0)
@@ -204,10 +204,10 @@ class Forecaster:
         """The moments of a fleet's count under each estimate, if every failed unit is replaced."""
         horizons, (first, kind) = len(fleet.units.points), distinct_rows(list(fleet.lengths.T))
         totals = renewal.Moments(*(np.zeros((len(estimates), horizons * width)) for width in (1, 2, 2)))
-        for some in limits.blocks(len(estimates), 8 * self._steps):
+        for some in caps.blocks(len(estimates), 8 * self._steps):
             for number, lengths in enumerate(fleet.lengths[first]):
                 rows = np.flatnonzero(kind == number)
-                for block in limits.blocks(len(rows), len(estimates[some]) * (8 * self._steps + 2 * horizons)):
+                for block in caps.blocks(len(rows), len(estimates[some]) * (8 * self._steps + 2 * horizons)):
                     units = fleet.take(rows[block])
                     risks, query = self._risks(estimates[some], units), replace(units.units, points=lengths)
                     moments = renewal.moments(self.family, estimates[some], query, risks, self._steps)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.prediction.curves import AREA_COST, Curves
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.roots import FAR, first_reaching
@@ -50,7 +50,7 @@ class Population:
         """
         cost = len(self.x) * (2 * max((a.shape[2] for a in arrays), default=1) + self.family.row_cost)
         count, results = len(self.estimates), []
-        parts = min(-(-count * cost // limits.BLOCK), count // _LEAST_DRAWS)
+        parts = min(-(-count * cost // caps.BLOCK), count // _LEAST_DRAWS)
         for draws in np.array_split(np.arange(count), max(parts, 1)):
             part = replace(self, estimates=self.estimates[draws])
             values = method(part, *(a[draws] if len(a) > 1 else a for a in arrays))
@@ -60,7 +60,7 @@ class Population:
     def mean(self, of: Callable[[Curves], np.ndarray], given: np.ndarray, cost: int) -> np.ndarray:
         """The mean of a function of the units' curves, among those that survive to `given`."""
         total, present = np.zeros((1, 1, 1)), np.zeros((1, 1, 1))
-        for block in limits.blocks(len(self.x), len(self.estimates) * (cost + self.family.row_cost)):
+        for block in caps.blocks(len(self.x), len(self.estimates) * (cost + self.family.row_cost)):
             curves, weights = self.family.curves(self.estimates, self.x[block]), self.weights[None, block, None]
             weights = weights * curves.alive(_ZERO, given) if given.any() else weights
             total = total + (np.where(weights > 0, of(curves), 0) * weights).sum(axis=1, keepdims=True)
@@ -87,12 +87,12 @@ class Population:
         unit = np.median(medians[np.isfinite(medians)].tolist() or [1]) or 1
         ages = given + unit * np.r_[1 / FAR[::-1], 1, FAR]
         goals = levels * (1 - 1e-12)
-        found = first_reaching(lambda times: self.between(given, times), goals, ages, self.between(given, ages))
-        is_never = np.isinf(found)
+        crossings = first_reaching(lambda times: self.between(given, times), goals, ages, self.between(given, ages))
+        is_never = np.isinf(crossings)
         if np.isinf(levels).any():  # the mean survival underflows, though some unit's never reaches 0
             last = self.mean(lambda curves: curves.inverse(given, np.full((1, 1, 1), np.inf)), given, 1)
             is_never |= np.isinf(levels) & np.isinf(last)
-        return np.where(levels == 0, given, np.where(is_never, np.inf, found))
+        return np.where(levels == 0, given, np.where(is_never, np.inf, crossings))
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         first = self.some_curves
@@ -113,7 +113,7 @@ class Population:
 
     def end(self) -> np.ndarray:
         """The population's curve is known only as far as all its units' are."""
-        blocks = limits.blocks(len(self.x), len(self.estimates) * (1 + self.family.row_cost))
+        blocks = caps.blocks(len(self.x), len(self.estimates) * (1 + self.family.row_cost))
         ends = [self.family.curves(self.estimates, self.x[block]).end().min(axis=1, keepdims=True) for block in blocks]
         return np.min(np.broadcast_arrays(*ends), axis=0)
 

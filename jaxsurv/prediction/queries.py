@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.frames import read_column
 from jaxsurv.data.merging import distinct_rows
@@ -60,7 +60,7 @@ class Query:
         values = read_points(points, point_name(what))
         if what == "time_lost" and np.isinf(values).any():
             raise DataError("The time lost is counted up to a horizon, which must be finite.")
-        limits.require_cells(len(frame) * len(values), "The prediction", "Ask for fewer rows or times at once.")
+        caps.require_cells(len(frame) * len(values), "The prediction", "Ask for fewer rows or times at once.")
         return cls(what, values, covariates.encode(frame), ages, frame.index, newdata is not None or np.ndim(given) > 0)
 
     def take(self, rows: np.ndarray) -> Self:
@@ -91,15 +91,13 @@ class Query:
             row_cost: The further numbers that it holds for each row.
         """
         cost = draws * (AREA_COST if self.what in AREAS else len(self.points))
-        limits.require_cells(cost, "One row's draws", "Ask for fewer times or draws.")
-        limits.require_cells(
-            layers * len(self.x) * len(self.points), "The result", "Ask for fewer rows, times or draws."
-        )
+        caps.require_cells(cost, "One row's draws", "Ask for fewer times or draws.")
+        caps.require_cells(layers * len(self.x) * len(self.points), "The result", "Ask for fewer rows, times or draws.")
         result = np.full((layers, len(self.x), len(self.points)), np.nan)
         rows = np.flatnonzero(self.complete)
         if len(rows) and len(self.points):
             first, positions = distinct_rows([*self.x[rows].T, self.given[rows]])
-            blocks = limits.blocks(len(first), cost + row_cost)
+            blocks = caps.blocks(len(first), cost + row_cost)
             result[:, rows] = np.hstack([function(self.take(rows[first[block]])) for block in blocks])[:, positions]
         return result if self.has_rows else result[:, 0]
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.merging import distinct_rows
 from jaxsurv.errors import DataError
 from jaxsurv.prediction.family import CurveFamily
@@ -36,7 +36,7 @@ def steps(family: CurveFamily, estimates: np.ndarray, units: Query) -> int:
     """How finely the time to the last horizon must be cut."""
     span, kinds = units.points[-1], units.x[distinct_rows([*units.x.T, 0 * units.given])[0]]
     shares, life = np.geomspace(_STEPS_IN_A_LIFE / _MOST_STEPS / 2, 4, 200), np.inf
-    for rows in limits.blocks(len(kinds), 8 * len(shares)):
+    for rows in caps.blocks(len(kinds), 8 * len(shares)):
         ended = _failures(family, estimates[:8], kinds[rows], _NEW, span * shares)[1].mean(axis=0).cumsum(axis=1)
         early, median, late = (np.r_[shares, 1e9][(ended < part).sum(axis=1)] for part in (1 / 6, 1 / 2, 5 / 6))
         life = min(life, np.clip(late - early, median / 20, median).min())
@@ -83,10 +83,10 @@ def moments(family: CurveFamily, estimates: np.ndarray, units: Query, risk: np.n
     return Moments(later, mean, np.maximum(2 * pairs + mean - mean**2, 0))
 
 
-def draw_counts(found: Moments, repeats: int, rng: np.random.Generator) -> np.ndarray:
+def draw_counts(moments: Moments, repeats: int, rng: np.random.Generator) -> np.ndarray:
     """Counts with these moments: binomial if they vary less than Poisson's, and otherwise negative binomial."""
-    mean = np.broadcast_to(np.clip(found.mean, 1e-100, 1e15), (repeats, *found.mean.shape))
-    excess = found.variance / mean - 1
+    mean = np.broadcast_to(np.clip(moments.mean, 1e-100, 1e15), (repeats, *moments.mean.shape))
+    excess = moments.variance / mean - 1
     trials = np.ceil(np.minimum(mean / np.clip(-excess, 1e-6, 1), 1e18))
     spread = np.clip(excess, 1e-6, 1e6)
     steady = rng.binomial(trials.astype(np.int64), mean / trials)

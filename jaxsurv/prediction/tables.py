@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core.regression.frailty import LOG_WEIGHTS, NODES
 from jaxsurv.data.response import TIE
 from jaxsurv.prediction.curves import Curves
@@ -84,24 +84,24 @@ class Table:
         return np.where(late_fatal > early_fatal, np.inf, late - early)
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        spent, fatal = self._at(given)
-        target, last = spent + levels * (1 - 1e-12), len(self.times) - 1
+        cumulative, fatal = self._at(given)
+        target, last = cumulative + levels * (1 - 1e-12), len(self.times) - 1
         below = np.broadcast_to(self._column(given), target.shape)  # the last column short of the target
         for power in range(last.bit_length(), -1, -1):
             trial = np.minimum(below + (1 << power), last)
             short = (self._pick(self.level, trial) < target) & (self._pick(self.fatal, trial) == fatal)
             below = np.where(short, trial, below)
         above = np.minimum(below + 1, last)
-        found = self.times[above]
+        crossings = self.times[above]
         if self.linear:
             excess, slope = self._pick(self.level, above) - target, self.slope(self.times[below])
-            found = found - np.where(excess > 0, excess / np.where(slope > 0, slope, np.inf), 0)
-        return np.where(levels == 0, given, np.where(below == last, np.inf, np.maximum(found, given)))
+            crossings = crossings - np.where(excess > 0, excess / np.where(slope > 0, slope, np.inf), 0)
+        return np.where(levels == 0, given, np.where(below == last, np.inf, np.maximum(crossings, given)))
 
     def area(self, given: np.ndarray, horizon: np.ndarray, risk: np.ndarray) -> np.ndarray:
         total, grid = 0.0 * (given + horizon + risk), np.r_[self.times, np.inf]
         nodes = (0.5 - 12**-0.5, 0.5 + 12**-0.5) if self.linear else (0.5,)  # Gauss-Legendre in each cell
-        for block in limits.blocks(
+        for block in caps.blocks(
             np.searchsorted(self.times, horizon.max(), "right"), max(total.size, len(self.level) * total.shape[1])
         ):
             low, high = (np.clip(edge[block], given, horizon) for edge in (grid[:-1], grid[1:]))

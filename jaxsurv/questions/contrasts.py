@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.response import TIE
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.parts import Parts
@@ -115,7 +115,7 @@ def _relative_risks(parts: Parts, one: Query, other: Query, level: float) -> np.
 def _past_follow_up(parts: Parts, query: Query) -> np.ndarray:
     """Where a curve that ends with its data is asked about a later age, although it has not reached 0."""
     past, rows = np.zeros((len(query.x), len(query.points)), bool), np.flatnonzero(query.complete)
-    for block in limits.blocks(len(rows) * (query.what in (*CURVES, "incidence")), 64 + parts.family.row_cost):
+    for block in caps.blocks(len(rows) * (query.what in (*CURVES, "incidence")), 64 + parts.family.row_cost):
         some = query.take(rows[block])
         curves = parts.family.curves(parts.estimates[:1], some.x)
         if np.isfinite(end := curves.end()).any():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.evaluation import columns_in
 from jaxsurv.data.expressions import restore_names
@@ -31,7 +31,7 @@ def regression_of(parts: Parts, what: str) -> Likelihood:
 
 
 def terms(parts: Parts, level: float) -> pd.DataFrame:
-    level = limits.require_between("level", level, 0, 1)
+    level = caps.require_between("level", level, 0, 1)
     regression = regression_of(parts, "terms")
     assert parts.coefficients
     return term_table(regression, parts.coefficients, level)
@@ -108,7 +108,7 @@ def random_effects(parts: Parts, column: str | None, level: float) -> pd.DataFra
         raise DataError("The file was saved with rows=False, which leaves out the effects of the groups.")
     if column not in (None, groups.name, *groups.columns):
         raise DataError(f"The fit's frailty is that of {groups.name!r}, not of {column!r}.")
-    blocks = limits.blocks(len(groups.labels), max(len(parts.estimates[0]), parts.uncertainty.size(None, False)))
+    blocks = caps.blocks(len(groups.labels), max(len(parts.estimates[0]), parts.uncertainty.size(None, False)))
     maps = (on_host()(effects.linear)(np.arange(block.start, block.stop)) for block in blocks)
     return pd.DataFrame(
         np.hstack([parts.linear(matrix, offset, level) for matrix, offset in maps]).T, groups.labels, LIMITS

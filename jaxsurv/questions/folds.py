@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.grouping import FrailtyGroups, Grouping
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning, warn
@@ -22,7 +22,7 @@ def out_of_fold(parts: Parts, times: np.ndarray, folds: int, seed: int) -> HeldO
     """A distinct row whose units fall into several folds has an entry for each."""
     parts.require_all_rows("cross-validate")
     sample = parts.sample
-    shares = _deal(sample, limits.require_count("folds", folds, 2, MOST_FOLDS), generator(seed))
+    shares = _deal(sample, caps.require_count("folds", folds, 2, MOST_FOLDS), generator(seed))
     asked, each, cautions = np.r_[times, [slope_time(parts, times)] * (not len(times))], [], []
     with progress("Cross-validation", "fit", len(shares)) as advance:
         for number, share in enumerate(shares, 1):

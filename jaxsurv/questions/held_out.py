@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.categories import as_level, listed
 from jaxsurv.data.events import CENSORED, UNKNOWN_CAUSE
 from jaxsurv.data.frames import matching_columns
@@ -17,7 +17,7 @@ from jaxsurv.data.selection import formula_frame
 from jaxsurv.engine.terms import coefficient_matrix
 from jaxsurv.errors import DataError, Faults, warn
 from jaxsurv.parts import Parts
-from jaxsurv.questions.residuals import hazard_spans, spent_by
+from jaxsurv.questions.residuals import cumulative_hazard_at, hazard_spans
 from jaxsurv.questions.scores import cumulative_hazards, log_likelihoods, ranking_ages, risk_ranks
 
 
@@ -46,7 +46,7 @@ class HeldOut(NamedTuple):
 
     @classmethod
     def of(cls, parts: Parts, sample: Sample, times: np.ndarray) -> "HeldOut":
-        limits.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
+        caps.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
         cause = None if parts.family.cause is None else list(map(str, sample.causes)).index(parts.family.cause)
         predictor, spans = _log_hazard_ratios(parts, sample), None
         rank = np.unique(predictor, return_inverse=True)[1] if predictor is not None else None
@@ -54,7 +54,7 @@ class HeldOut(NamedTuple):
             rank = risk_ranks(parts, sample)
         if predictor is None:
             ages = np.full((len(sample.x), 1), slope_time(parts, times))
-            hazard = spent_by(parts, replace(sample, entry=0 * sample.entry), ages)[:, 0]
+            hazard = cumulative_hazard_at(parts, replace(sample, entry=0 * sample.entry), ages)[:, 0]
             predictor = np.log(hazard.clip(1e-10, 1e10))
             spans = np.column_stack(hazard_spans(parts, sample)) if cause is None else None
         hazards = cumulative_hazards(parts, sample, times) if len(times) else np.zeros((len(rank), 0))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import Target
@@ -41,7 +41,7 @@ def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
             f"This result ({parts.family.title}) is no textbook distribution, so it has no usual parameters. "
             "parametric_aft has them; band('quantile', ...) gives the life by which any share has failed."
         )
-    level = limits.require_between("level", level, 0, 1)
+    level = caps.require_between("level", level, 0, 1)
     query = Query.read(parts.sample.covariates, "survival", 0, newdata, None)
     columns: dict[str, np.ndarray] = {}
     assert parts.regression
@@ -51,7 +51,7 @@ def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
         if family == "gompertz" and name != "cured":
             limits_of = partial(_gompertz_limits, parts, name, level)
         with np.errstate(over="ignore"):
-            band = transform(query.answer(limits_of, 3, 1, limits.BLOCK // _AT_ONCE).reshape(3, -1))
+            band = transform(query.answer(limits_of, 3, 1, caps.BLOCK // _AT_ONCE).reshape(3, -1))
         columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), band, strict=True))
     return pd.DataFrame(columns, query.labels)
 

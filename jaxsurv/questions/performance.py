@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import DataError, each_warning_once, first_few, warn
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import read_points
@@ -23,7 +23,7 @@ def performance(
     parts: Parts, response: Any, data: Any, times: Any, weights: Any, censored: Any, level: float
 ) -> pd.DataFrame:
     parts.refuse_average("measure of performance")
-    times, level = np.unique(read_points(times, "times")), limits.require_between("level", level, 0, 1)
+    times, level = np.unique(read_points(times, "times")), caps.require_between("level", level, 0, 1)
     with each_warning_once():
         held = HeldOut.of(parts, read_held_out(parts, response, data, weights, censored), times)
         return _table(held, times, _measures(held, times, slope_time(parts, times)), {}, level)
@@ -34,7 +34,7 @@ def cross_validate(parts: Parts, times: Any, folds: int, seed: int, level: float
 
     Each of a model's p degrees of freedom adds 1/p of the optimism, and the square of that to the variance.
     """
-    times, level = np.unique(read_points(times, "times")), limits.require_between("level", level, 0, 1)
+    times, level = np.unique(read_points(times, "times")), caps.require_between("level", level, 0, 1)
     with each_warning_once():
         held, last = out_of_fold(parts, times, folds, seed), slope_time(parts, times)
         apparent = HeldOut.of(parts, in_new_groups(held.sample), times)._replace(fold=held.fold)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import each_warning_once, warn
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.curves import AREA_COST
@@ -42,7 +42,7 @@ class Costs(NamedTuple):
     @classmethod
     def read(cls, planned: Any, failure: Any) -> Self:
         given = {"planned_cost": planned, "failure_cost": failure}
-        planned, failure = (limits.require_between(name, cost, 0, np.inf) for name, cost in given.items())
+        planned, failure = (caps.require_between(name, cost, 0, np.inf) for name, cost in given.items())
         return cls(planned, failure)
 
     def rate(self, cumulative: np.ndarray, lived: np.ndarray) -> np.ndarray:
@@ -55,10 +55,10 @@ class Costs(NamedTuple):
 
 def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed: int) -> pd.DataFrame:
     """The best age with its limits, which are percentiles of the best ages under draws of the estimate."""
-    level = limits.require_between("level", level, 0, 1)
+    level = caps.require_between("level", level, 0, 1)
     query, costs = _read(parts, [0], newdata), costs._replace(is_repaired=parts.sample.has_repeats)
     draws = parts.uncertainty.draws(seed)
-    limits.require_work(len(draws), len(np.unique(query.x, axis=0)) * _GRID)
+    caps.require_work(len(draws), len(np.unique(query.x, axis=0)) * _GRID)
 
     def solve(block: Query) -> np.ndarray:
         hazards, grid = _hazards(parts, block, costs)
@@ -77,10 +77,10 @@ def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed
 
 def replacement_cost(parts: Parts, ages: Any, newdata: Any, costs: Costs, level: float, seed: int) -> np.ndarray:
     """The cost rate of replacing at each age, with its limits from the same draws."""
-    level = limits.require_between("level", level, 0, 1)
+    level = caps.require_between("level", level, 0, 1)
     query, costs = _read(parts, ages, newdata), costs._replace(is_repaired=parts.sample.has_repeats)
     spread = Percentiles(parts.uncertainty.draws(seed), parts.estimates[0] if len(parts.estimates) == 1 else None)
-    limits.require_work(len(spread.estimates), len(query.x) * (len(query.points) + _GRID))
+    caps.require_work(len(spread.estimates), len(query.x) * (len(query.points) + _GRID))
 
     def band(block: Query) -> np.ndarray:
         hazards, grid = _hazards(parts, block, costs, block.points.max() > parts.span.last.max())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import name_rows, require_choice, warn
@@ -19,21 +19,21 @@ def residuals(parts: Parts, kind: str) -> pd.Series:
     parts.refuse_average("residual")
     sample = parts.sample
     if parts.expected_events:
-        spent = parts.expected_events()
+        cumulative = parts.expected_events()
     else:
         low, high = hazard_spans(parts, sample)
         with np.errstate(all="ignore"):
             width = high - low
             # The mean of a unit exponential that is known to be below `width`.
             within = np.where(width < 1e-6, width / 2, 1 - np.where(np.isinf(width), 0, width / np.expm1(width)))
-        spent = low + np.where(sample.failed, within, 0)
-    if (unknown := np.isnan(spent)[sample.positions]).any():
+        cumulative = low + np.where(sample.failed, within, 0)
+    if (unknown := np.isnan(cumulative)[sample.positions]).any():
         warn(f"The curve ends before the times of {name_rows(sample.labels[unknown])}, so their residuals are NaN.")
-    values = martingale = sample.failed - spent
+    values = martingale = sample.failed - cumulative
     if kind == "deviance":
         with np.errstate(invalid="ignore"):
-            values = np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + xlogy(sample.failed, spent)), 0))
-    return pd.Series((spent if kind == "cox_snell" else values)[sample.positions], sample.labels, name=kind)
+            values = np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + xlogy(sample.failed, cumulative)), 0))
+    return pd.Series((cumulative if kind == "cox_snell" else values)[sample.positions], sample.labels, name=kind)
 
 
 def hazard_spans(parts: Parts, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
@@ -42,8 +42,8 @@ def hazard_spans(parts: Parts, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     Where a step curve falls to 0 at an exact time, the span starts just before it.
     """
     times = np.column_stack([sample.lower, sample.last, np.maximum(sample.lower * (1 - 3 * TIE), sample.entry)])
-    spent = spent_by(parts, sample, times, within=True)
-    low, high, before = spent[:, 0], spent[:, 1], spent[:, 2]
+    cumulative = cumulative_hazard_at(parts, sample, times, within=True)
+    low, high, before = cumulative[:, 0], cumulative[:, 1], cumulative[:, 2]
     low = np.where(sample.exact & np.isinf(low), before, low)
     return low, np.where(sample.failed, high, np.inf)
 
@@ -53,14 +53,16 @@ def some_draws(parts: Parts) -> np.ndarray:
     return parts.estimates[:: -(-len(parts.estimates) // MOST_DRAWS)]
 
 
-def spent_by(parts: Parts, sample: Sample, times: np.ndarray, within: bool = False) -> np.ndarray:
+def cumulative_hazard_at(parts: Parts, sample: Sample, times: np.ndarray, within: bool = False) -> np.ndarray:
     """The cumulative hazard from each distinct row's entry to its own row of `times`.
 
     For a posterior it is the median. `within` gives NaN past the end of a curve, which otherwise stays flat.
     """
-    draws, found = some_draws(parts), np.empty(times.shape)
-    for block in limits.blocks(len(times), len(draws) * (times.shape[1] + parts.family.row_cost)):
+    draws, cumulative = some_draws(parts), np.empty(times.shape)
+    for block in caps.blocks(len(times), len(draws) * (times.shape[1] + parts.family.row_cost)):
         curves, entry = parts.family.curves(draws, sample.x[block]), sample.entry[None, block, None]
-        spent = curves.between(entry, np.maximum(times[None, block], entry))
-        found[block] = np.median(np.where(within & (times[block] > curves.end() * (1 + 1e-6)), np.nan, spent), axis=0)
-    return found
+        cumulative = curves.between(entry, np.maximum(times[None, block], entry))
+        cumulative[block] = np.median(
+            np.where(within & (times[block] > curves.end() * (1 + 1e-6)), np.nan, cumulative), axis=0
+        )
+    return cumulative

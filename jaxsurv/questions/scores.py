@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.preparing import prepare_for
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
@@ -16,7 +16,7 @@ from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query, read_points
 from jaxsurv.questions.concordance import ordered_pairs, share_of_pairs
 from jaxsurv.questions.horizon import Horizon
-from jaxsurv.questions.residuals import some_draws, spent_by
+from jaxsurv.questions.residuals import cumulative_hazard_at, some_draws
 
 _RANKING_SHARES = np.linspace(0.1, 0.9, 5)  # units are ranked by their risk at these quantiles of the failures
 
@@ -25,7 +25,7 @@ def score(parts: Parts, response: Any, data: Any, times: Any, weights: Any) -> p
     parts.family.require_all_causes("score")
     parts.refuse_average("score")
     times, sample = read_points(times, "times"), prepare_for(parts.sample.covariates, response, data, weights)
-    limits.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
+    caps.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
     scores = {}
     with each_warning_once():
         if parts.likelihood:
@@ -47,7 +47,9 @@ def cumulative_hazards(parts: Parts, sample: Sample, times: np.ndarray) -> np.nd
     """From each distinct row's entry to each time; NaN at a time for which the estimator has no answer."""
     whole = Query("survival", times, sample.x[:1], np.zeros(1), pd.RangeIndex(1), True)
     blank = parts.family.review(whole, np.zeros((1, 1, len(times))))[0]
-    return spent_by(parts, sample, np.broadcast_to(times, (len(sample.x), len(times))), within=False) + blank
+    return (
+        cumulative_hazard_at(parts, sample, np.broadcast_to(times, (len(sample.x), len(times))), within=False) + blank
+    )
 
 
 def ranking_ages(parts: Parts) -> np.ndarray:
@@ -90,7 +92,9 @@ def _brier(parts: Parts, sample: Sample, times: np.ndarray) -> list[float]:
     if sample.lacks_ids or (sample.subjects is not None and sample.subjects.max() + 1 < len(sample.subjects)):
         warn("The rows look like spells, but Brier's score counts each as a unit. Score one row for each unit.")
     is_plain = not (sample.bounded.any() or sample.entry.any())
-    ends = None if is_plain else np.exp(-spent_by(parts, sample, np.column_stack([sample.lower, sample.last])))
+    ends = (
+        None if is_plain else np.exp(-cumulative_hazard_at(parts, sample, np.column_stack([sample.lower, sample.last])))
+    )
     scores = []
     for time, survival in zip(times, np.exp(-cumulative_hazards(parts, sample, times)).T, strict=True):
         has_failed = sample.upper <= time * (1 + TIE)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.frames import as_series, find_column, matching_columns, read_column, read_weights
 from jaxsurv.data.pairing import shared_index
 from jaxsurv.data.sample import Sample
@@ -76,7 +76,7 @@ def given_units(
 def split(groups: pd.Series) -> tuple[pd.Index, list[np.ndarray]]:
     """The groups' names, and the rows of each. Units without a group make one of their own."""
     codes, names = pd.factorize(groups, sort=True, use_na_sentinel=False)
-    limits.require_count("The number of groups in by", len(names), 1, limits.GROUPS)
+    caps.require_count("The number of groups in by", len(names), 1, caps.GROUPS)
     name = "group" if groups.name is None else groups.name
     return pd.Index(names, name=name), [np.flatnonzero(codes == code) for code in range(len(names))]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.frames import as_frame
 from jaxsurv.errors import DataError
 from jaxsurv.files.reading import FileTable
@@ -102,8 +102,8 @@ def report(
         raise DataError("A replacement age needs both the planned cost and the failure cost.")
     costs = None if planned_cost is None else Costs.read(planned_cost, failure_cost)
     until = recorded_until(table.frame) if until is None and is_chart(table.frame) else until
-    until = None if until is None else limits.require_between("until", until, 0, np.inf)
-    level, spans = limits.require_between("level", level, 0, 1), None if horizons is None else read_horizons(horizons)
+    until = None if until is None else caps.require_between("until", until, 0, np.inf)
+    level, spans = caps.require_between("level", level, 0, 1), None if horizons is None else read_horizons(horizons)
     generator(seed)  # refuses a bad seed before the long work
 
     by = [by] if isinstance(by, str) else list(by or [])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import DataError
 from jaxsurv.questions.replacement import Costs
 from jaxsurv.report.words import number
@@ -90,7 +90,7 @@ class Plan:
 
 
 def read_horizons(horizons: Any) -> np.ndarray:
-    spans = np.unique(limits.require_numbers(horizons, "horizons"))
+    spans = np.unique(caps.require_numbers(horizons, "horizons"))
     if not 0 < len(spans) <= _MOST_HORIZONS or spans[0] <= 0:
         raise DataError(f"horizons must be 1 to {_MOST_HORIZONS} lengths of time above 0.")
     return spans

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from jax.sharding import Mesh
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import require_choice
 from jaxsurv.questions.coefficients import coefficients_of
 from jaxsurv.questions.performance import cross_validate
@@ -87,9 +87,9 @@ class Fit(Predictor[R]):
         """
         parts = self._parts
         parts.require_all_rows("bootstrap")
-        draws = limits.require_count("draws", draws, 2, limits.DRAWS)
+        draws = caps.require_count("draws", draws, 2, caps.DRAWS)
         require_choice("method", method, ("weights", "resample"))
-        limits.require_cells(draws * parts.estimates.size, "The replicates", "Ask for fewer draws.")
+        caps.require_cells(draws * parts.estimates.size, "The replicates", "Ask for fewer draws.")
         warn_of_rare_levels(parts.sample)
         replicates, failed = replicate(lambda weights: parts.refit(weights, mesh), parts.sample, draws, method, seed)
         return Bootstrap(BootstrapRecord(self, replicates, method, failed))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import DataError, each_warning_once, require_choice, warn
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.fleets import plot_forecast, plot_periods
@@ -81,7 +81,7 @@ def forecast(
 ) -> Forecast:
     rng, fate = generator(seed), _fate(parts, replace, repair)
     parts.family.require_hazard("hazard to forecast with")
-    level = limits.require_between("level", level, 0, 1)
+    level = caps.require_between("level", level, 0, 1)
     spans = np.unique(read_points(horizons, "horizons"))
     if not len(spans) or np.isinf(spans).any():
         raise DataError("horizons must be one or more finite lengths of time.")
@@ -91,7 +91,7 @@ def forecast(
         (fleet, groups), notes = given_units(parts, spans, newdata, given, weights, until, by), []
     units, counts = fleet.units, fleet.counts
     names, members = (None, [np.arange(len(counts))]) if groups is None else split(groups)
-    limits.require_cells(max(len(counts), 16_000 * len(members)) * len(spans), "The forecast", "Use fewer horizons.")
+    caps.require_cells(max(len(counts), 16_000 * len(members)) * len(spans), "The forecast", "Use fewer horizons.")
 
     _review(parts, fleet)
     known = parts.sample.covariates.known_group(units.x)

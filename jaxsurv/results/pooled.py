@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc, stdtr, stdtrit
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.engine.matrices import inverse
 from jaxsurv.errors import DataError, each_warning_once, first_few, warn
 from jaxsurv.parts import parts_of
@@ -151,7 +151,7 @@ class Pooled(Printed):
         return pd.DataFrame(columns | {"lower": coef - margin, "upper": coef + margin})
 
     def _ratios(self, kind: str, level: float) -> pd.DataFrame:
-        names = ratios(parts_of(self._fits[0]), kind, limits.require_between("level", level, 0, 1)).index
+        names = ratios(parts_of(self._fits[0]), kind, caps.require_between("level", level, 0, 1)).index
         with np.errstate(over="ignore"):
             return np.exp(self._table(level).loc[names, ["coef", "lower", "upper"]]).rename(columns={"coef": kind})
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.results.draws import Draws, with_draws
@@ -60,13 +60,13 @@ class Posterior(Draws[PosteriorRecord]):
     def summary(self) -> Summary:
         if self.method == "laplace":
             return self._summary("posterior", {"Draws": f"{len(self):,} from the normal approximation"}, [])
-        found = self.diagnostics
+        diagnostics = self.diagnostics
         facts = {
             "Draws": f"{len(self):,} by NUTS in {self.chains} chains",
-            "Checks": f"{found['divergences']:.2%} divergent, R-hat {found['r_hat']:.3f}, "
-            f"effective size {found['ess']:,.0f}",
+            "Checks": f"{diagnostics['divergences']:.2%} divergent, R-hat {diagnostics['r_hat']:.3f}, "
+            f"effective size {diagnostics['ess']:,.0f}",
         }
-        return self._summary("posterior", facts, _trouble(found, self.chains))
+        return self._summary("posterior", facts, _trouble(diagnostics, self.chains))
 
     def _assemble(self) -> Parts:
         draws = self._record.draws
@@ -86,9 +86,9 @@ def sample(
 ) -> Posterior:
     """See `LikelihoodFit.sample`."""
     require_choice("method", method, ("nuts", "laplace"))
-    chains, rng = limits.require_count("chains", chains, 1, 64), generator(seed)
+    chains, rng = caps.require_count("chains", chains, 1, 64), generator(seed)
     rounds = MOST_ROUNDS if draws is None else 1
-    draws = DRAWS if draws is None else limits.require_count("draws", draws, 4, limits.DRAWS // chains)
+    draws = DRAWS if draws is None else caps.require_count("draws", draws, 4, caps.DRAWS // chains)
     parts = parts_of(fit)
     if method == "laplace":
         if priors is not None or log_penalty is not None:
@@ -97,41 +97,41 @@ def sample(
 
     from jaxsurv.bayes.sampler import run_nuts
 
-    warmup = limits.require_count("warmup", warmup, 1, limits.DRAWS)
-    targets = TARGETS if target_accept is None else [limits.require_between("target_accept", target_accept, 0, 1)]
-    limits.require_work(chains * (draws + warmup), len(parts.sample.weights))
+    warmup = caps.require_count("warmup", warmup, 1, caps.DRAWS)
+    targets = TARGETS if target_accept is None else [caps.require_between("target_accept", target_accept, 0, 1)]
+    caps.require_work(chains * (draws + warmup), len(parts.sample.weights))
     parts.require_all_rows("sample by NUTS")
     fit = parts.sampling.start() if parts.sampling.start else fit
     for target in targets:
         lengthening = run_nuts(parts_of(fit), priors, log_penalty, draws, warmup, chains, rng, target)
         for params, log_penalties, statistics in islice(lengthening, rounds):
             posterior = Posterior(PosteriorRecord(fit, params, method, chains, log_penalties, statistics))
-            found = posterior.diagnostics
-            if not _too_short(found, chains) or (_diverges(found) and target != targets[-1]):
+            diagnostics = posterior.diagnostics
+            if not _too_short(diagnostics, chains) or (_diverges(diagnostics) and target != targets[-1]):
                 break
-        if not _diverges(found):
+        if not _diverges(diagnostics):
             break
-    for note in _trouble(found, chains):
+    for note in _trouble(diagnostics, chains):
         warn(note)
     return posterior
 
 
-def _too_short(found: dict[str, float], chains: int) -> list[str]:
-    r_hat, ess = found["r_hat"], np.nan_to_num(found["ess"])
+def _too_short(diagnostics: dict[str, float], chains: int) -> list[str]:
+    r_hat, ess = diagnostics["r_hat"], np.nan_to_num(diagnostics["ess"])
     signs = {f"R-hat is {r_hat:.3f}": r_hat > 1.01, f"the effective size is {ess:.0f}": ess < min(400, 100 * chains)}
     return [sign for sign, seen in signs.items() if seen]
 
 
-def _diverges(found: dict[str, float]) -> bool:
-    return found["divergences"] >= 0.005
+def _diverges(diagnostics: dict[str, float]) -> bool:
+    return diagnostics["divergences"] >= 0.005
 
 
-def _trouble(found: dict[str, float], chains: int) -> list[str]:
+def _trouble(diagnostics: dict[str, float], chains: int) -> list[str]:
     """One note on all that is wrong with the chains, if anything is."""
-    problems = _too_short(found, chains)
+    problems = _too_short(diagnostics, chains)
     remedies = ["raise draws and warmup"] if problems else []
-    if _diverges(found):
-        problems.insert(0, f"{found['divergences']:.1%} of the draws diverged")
+    if _diverges(diagnostics):
+        problems.insert(0, f"{diagnostics['divergences']:.1%} of the draws diverged")
         remedies.insert(0, "raise target_accept towards 0.999 or tighten the priors")
     if not problems:
         return []

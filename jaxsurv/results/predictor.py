@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query
@@ -121,7 +121,7 @@ class Predictor(ABC, Generic[R]):
             level: The confidence or credible level.
             simultaneous: Whether each row's band should cover all of `times` at once.
         """
-        level = limits.require_between("level", level, 0, 1)
+        level = caps.require_between("level", level, 0, 1)
         estimate, lower, upper = self._parts.band(self._parts.query(what, times, newdata, given), level, simultaneous)
         return estimate, lower, upper
 
@@ -155,7 +155,7 @@ class Predictor(ABC, Generic[R]):
             `estimate`, `lower`, `upper` and the two-sided `p_value`, by row and time. Under a posterior that is
             twice the probability of the less likely sign.
         """
-        level = limits.require_between("level", level, 0, 1)
+        level = caps.require_between("level", level, 0, 1)
         return contrast(self._parts, what, times, newdata, versus, bool(ratio), given, level, simultaneous)
 
     @abstractmethod

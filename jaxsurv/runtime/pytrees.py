@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.tree_util import DictKey, GetAttrKey, SequenceKey
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import DataError
 
 
@@ -29,7 +29,7 @@ class Layout:
         except (TypeError, ValueError) as error:
             raise DataError(f"start must hold numbers and arrays, in dicts, tuples or any pytree: {error}") from None
         vector = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
-        limits.require_count("The number of parameters in start", len(vector), 1, limits.COLUMNS * 10)
+        caps.require_count("The number of parameters in start", len(vector), 1, caps.COLUMNS * 10)
         if not np.isfinite(vector).all():
             raise DataError("start has a value that is NaN or infinite.")
         return cls(structure, tuple(array.shape for array in arrays)), vector
@@ -95,7 +95,7 @@ def _rebuild(outline: Any) -> Any:
         return None
     kind, parts, *keys = outline
     if kind == "array":
-        limits.require_count("The size of a parameter", math.prod(parts), 0, limits.COLUMNS * 10)
+        caps.require_count("The size of a parameter", math.prod(parts), 0, caps.COLUMNS * 10)
         return np.zeros(parts)
     children = [_rebuild(part) for part in parts]
     if kind == "record":

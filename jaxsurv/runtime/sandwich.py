@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.sample import Sample
 
 
@@ -24,9 +24,7 @@ def sandwich_filling(sample: Sample, scores: Iterable[tuple[slice, np.ndarray]])
     totals = np.zeros((0, 0))
     for block, part in scores:
         if not len(totals):
-            limits.require_cells(
-                (sample.clusters.max() + 1) * part.shape[1], "The clusters' scores", "Use fewer terms."
-            )
+            caps.require_cells((sample.clusters.max() + 1) * part.shape[1], "The clusters' scores", "Use fewer terms.")
             totals = np.zeros((sample.clusters.max() + 1, part.shape[1]))
         np.add.at(totals, sample.clusters[block], part * sample.weights[block, None])
     return totals.T @ totals * (1 + 1 / cluster_df(sample))

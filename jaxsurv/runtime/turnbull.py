@@ -18,8 +18,8 @@ from jaxsurv.runtime.compiling import bucket, pad
 def solve_turnbull(sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The innermost intervals of some rows, the jumps in them, and the log-likelihood."""
     task, ends = turnbull_task(sample, rows)
-    found = require_converged(replace(task, keep=slice(len(ends) + 1)).run(sample.weights[None])[0])
-    return ends, found[1:], found[0]
+    solution = require_converged(replace(task, keep=slice(len(ends) + 1)).run(sample.weights[None])[0])
+    return ends, solution[1:], solution[0]
 
 
 def turnbull_task(sample: Sample, rows: np.ndarray) -> tuple[Task, np.ndarray]:
@@ -43,5 +43,7 @@ def require_converged(values: np.ndarray) -> np.ndarray:
 
 
 def _jumps(weights: jax.Array, cover: Cover, size: int) -> jax.Array:
-    found = core.turnbull(cover, weights, size)
-    return jnp.where(found.converged & (weights.sum() > 0), jnp.concatenate([found.loglik[None], found.jumps]), jnp.nan)
+    solution = core.turnbull(cover, weights, size)
+    return jnp.where(
+        solution.converged & (weights.sum() > 0), jnp.concatenate([solution.loglik[None], solution.jumps]), jnp.nan
+    )

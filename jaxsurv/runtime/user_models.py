@@ -56,7 +56,7 @@ class HazardLifetime(NamedTuple):
     params: Array
     x: Array
 
-    def spent(self, time: Array) -> Array:
+    def cumulative_hazard(self, time: Array) -> Array:
         shape = jnp.broadcast_shapes(jnp.shape(time), self.x.shape[:-1])
         time = jnp.broadcast_to(time, shape).ravel()
         x = jnp.broadcast_to(self.x, (*shape, self.x.shape[-1])).reshape(len(time), self.x.shape[-1])
@@ -64,14 +64,14 @@ class HazardLifetime(NamedTuple):
 
     def hazard(self, time: Array) -> Array:
         time = jnp.where(time > 0, time, 1e-150)  # the limit at 0, where a logarithm of time would give NaN
-        return jax.jvp(self.spent, (time,), (jnp.ones_like(time),))[1]
+        return jax.jvp(self.cumulative_hazard, (time,), (jnp.ones_like(time),))[1]
 
     def log_tails(self, time: Array) -> tuple[Array, Array]:
-        log_survival = -self.spent(time)
+        log_survival = -self.cumulative_hazard(time)
         return log1mexp(log_survival), log_survival
 
     def log_density(self, time: Array) -> Array:
-        return safe_log(jnp.maximum(self.hazard(time), 0)) - self.spent(time)
+        return safe_log(jnp.maximum(self.hazard(time), 0)) - self.cumulative_hazard(time)
 
 
 @jax.tree_util.register_static
@@ -110,8 +110,8 @@ class UserModel(Model):
             raise DataError("This needs the fit's roughness, which no file holds. Pass it to js.load as roughness=.")
 
     def roughness(self, params: Array) -> Array:
-        found = self.rough(params) if self.rough else self.inner.roughness(params)
-        return _with_derivatives(params, *found) if isinstance(found, Derivatives) else found
+        roughness = self.rough(params) if self.rough else self.inner.roughness(params)
+        return _with_derivatives(params, *roughness) if isinstance(roughness, Derivatives) else roughness
 
     def lifetime(self, params: Array, x: Array) -> Lifetime:
         return self.inner.lifetime(params, x)

@@ -60,11 +60,11 @@ def in_groups(sample: Sample) -> AtRisk:
     watched = cache(lambda: [RiskSet.of(sample, rows) for rows in members(sample)])
 
     def at_risk(query: Query) -> np.ndarray:
-        found = np.empty(query.times.shape[1:])
+        counts = np.empty(query.times.shape[1:])
         for group in np.unique(query.x[:, 0]).astype(int):
             rows = query.x[:, 0] == group
-            found[rows] = watched()[group].at_risk(query.ages[0, rows], query.times[0, rows])
-        return found
+            counts[rows] = watched()[group].at_risk(query.ages[0, rows], query.times[0, rows])
+        return counts
 
     return at_risk
 

@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from jaxsurv import limits
+from jaxsurv import caps
 
 _SIMULATIONS = 4000
 
@@ -47,7 +47,7 @@ def critical_from_loadings(loadings: np.ndarray, level: float) -> np.ndarray:
     directions = np.divide(loadings, norm, out=np.zeros_like(loadings), where=(norm > 0) & np.isfinite(norm))
     noise = np.random.default_rng(0).standard_normal((_SIMULATIONS, len(loadings)), np.float32)
     critical = np.empty(loadings.shape[1])
-    for rows in limits.blocks(len(critical), _SIMULATIONS * loadings.shape[2]):
+    for rows in caps.blocks(len(critical), _SIMULATIONS * loadings.shape[2]):
         errors = np.tensordot(directions[:, rows].astype(np.float32), noise, (0, 1))
         critical[rows] = np.quantile(np.abs(errors).max(axis=1), level, axis=1)
     return np.maximum(critical, normal_critical(level))[None, :, None]

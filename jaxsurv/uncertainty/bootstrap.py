@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.cautions import levels_of
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.sample import Sample
@@ -20,7 +20,7 @@ Refit = Callable[..., np.ndarray]
 
 
 def generator(seed: Any) -> np.random.Generator:
-    return np.random.default_rng(limits.require_count("seed", seed, 0, 2**32 - 1))
+    return np.random.default_rng(caps.require_count("seed", seed, 0, 2**32 - 1))
 
 
 def random_weights(sample: Sample, draws: int, method: str, rng: np.random.Generator) -> np.ndarray:
@@ -52,9 +52,9 @@ def warn_of_rare_levels(sample: Sample) -> None:
 
 def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) -> tuple[np.ndarray, int]:
     """`refit(weights)` for random weights, in chunks. Returns the replicates that succeeded and how many did not."""
-    limits.require_work(draws, len(sample.weights))
+    caps.require_work(draws, len(sample.weights))
     rng, kept = generator(seed), []
-    step = min(2048 if draws > 2000 else 128, 1 << max(0, (limits.BLOCK // len(sample.weights)).bit_length() - 1))
+    step = min(2048 if draws > 2000 else 128, 1 << max(0, (caps.BLOCK // len(sample.weights)).bit_length() - 1))
     with progress("Bootstrap", "fit", draws) as advance, one_blas_thread(sample.x.shape[1]):
         for start in range(0, draws, step):
             estimates = refit(random_weights(sample, min(step, draws - start), method, rng))

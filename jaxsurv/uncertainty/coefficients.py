@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.matrices import quadratic_form
 from jaxsurv.engine.scaling import Scaling, plain_columns
@@ -62,7 +62,7 @@ class Coefficients:
 
     def linear(self, matrix: np.ndarray, offset: np.ndarray | float, level: float) -> np.ndarray:
         """The estimate and the two limits of other linear functions of the estimate's leading part."""
-        level, size = limits.require_between("level", level, 0, 1), matrix.shape[1]
+        level, size = caps.require_between("level", level, 0, 1), matrix.shape[1]
         if self.own_limits:
             return self.own_limits(matrix, level) + offset
         errors = np.sqrt(((matrix @ self.inner_covariance()[:size, :size]) * matrix).sum(axis=1).clip(0))

@@ -77,10 +77,10 @@ class CurveLimits(Refinement):
             return self.general.size(query, simultaneous)
         return self.band.size(query, simultaneous)
 
-    def _of_mean(self, query: Query, level: float, found: np.ndarray) -> np.ndarray:
+    def _of_mean(self, query: Query, level: float, band: np.ndarray) -> np.ndarray:
         """Up to the first failure all replicates agree. At worst, the share that the band allows fails at once."""
-        if (agreed := (found[2] - found[1] <= 1e-12 * found[0]) & (found[0] > query.given[:, None])).any():
+        if (agreed := (band[2] - band[1] <= 1e-12 * band[0]) & (band[0] > query.given[:, None])).any():
             most = self.band.limits(replace(query, what="cumulative_hazard"), level, False)[1]
-            lived = (found[0] - query.given[:, None]) * np.exp(-most)
-            found[1] = np.where(agreed, query.given[:, None] + lived, found[1])
-        return found
+            lived = (band[0] - query.given[:, None]) * np.exp(-most)
+            band[1] = np.where(agreed, query.given[:, None] + lived, band[1])
+        return band

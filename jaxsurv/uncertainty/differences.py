@@ -45,8 +45,8 @@ def from_ellipse(linear: Any, a: Target, b: Target, scale: Scale, level: float, 
     lower = upper = estimate
     peak = np.arctan2(-across, sd - along)  # where u / v is greatest
     for angle in (*_ANGLES, peak, peak + np.pi):
-        found = difference(radius * sd * np.cos(angle), radius * (along * np.cos(angle) + across * np.sin(angle)))
-        lower, upper = np.minimum(lower, found), np.maximum(upper, found)
+        around = difference(radius * sd * np.cos(angle), radius * (along * np.cos(angle) + across * np.sin(angle)))
+        lower, upper = np.minimum(lower, around), np.maximum(upper, around)
     deviate = np.where(u == v, 0, np.abs(np.log(u / v)) / np.linalg.norm(by_u - by_v, axis=0))
     p_value = 2 * (ndtr(-deviate) if np.isinf(linear.df) else stdtr(linear.df, -deviate))
     return np.stack([estimate, lower, upper, np.where(np.isfinite(deviate), p_value, np.nan)])
@@ -77,8 +77,8 @@ def from_own_limits(
         # Beside an infinite prediction the limits are the extremes, and two infinite limits leave that side open.
         least, most = np.fmax(a_low - b_high, -np.inf), np.fmin(a_high - b_low, np.inf)
         is_finite = np.isfinite(a - b)
-        found = np.stack([a - b, np.where(is_finite, lower, least), np.where(is_finite, upper, most)])
-        return np.where(np.isnan(a) | np.isnan(b), np.nan, found)
+        table = np.stack([a - b, np.where(is_finite, lower, least), np.where(is_finite, upper, most)])
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, table)
 
     # The p-value is the level at which the nearer limit reaches 0, interpolated in the normal deviate.
     deviates = np.unique(np.r_[_DEVIATES, normal_critical(level)].round(6))

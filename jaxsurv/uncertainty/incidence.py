@@ -63,12 +63,12 @@ class IncidenceLimits(Refinement):
             incidence = target.values(self.estimate[None])
             with np.errstate(divide="ignore", invalid="ignore"):
                 margin = bands.normal_critical(level) * self.errors(query) / (1 - incidence)
-                found = -np.expm1(-bands.on_log_scale(-np.log1p(-incidence), margin, np.inf))
+                band = -np.expm1(-bands.on_log_scale(-np.log1p(-incidence), margin, np.inf))
         else:
-            found = self.general.limits(target, level, simultaneous)
+            band = self.general.limits(target, level, simultaneous)
         if query is not None and query.what in ("incidence", "cumulative_hazard", "time_lost"):
-            self._open_ends(found, query, level)
-        return found
+            self._open_ends(band, query, level)
+        return band
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         return 1 if query and self._has_formula(query, simultaneous) else self.general.size(query, simultaneous)
@@ -76,9 +76,9 @@ class IncidenceLimits(Refinement):
     def _has_formula(self, query: Query, simultaneous: bool) -> bool:
         return self.errors is not None and query.what == "incidence" and not simultaneous
 
-    def _open_ends(self, found: np.ndarray, query: Query, level: float) -> None:
+    def _open_ends(self, band: np.ndarray, query: Query, level: float) -> None:
         """Give width to the limits of an estimate of 0, and of an incidence of 1."""
-        is_zero, is_one = found[0] == 0, (found[0] == 1) & (query.what == "incidence")
+        is_zero, is_one = band[0] == 0, (band[0] == 1) & (query.what == "incidence")
         if not (is_zero | is_one).any():
             return
         curves, tail = self.family.curves(self.estimate[None], query.x), (1 - level) / 2
@@ -89,9 +89,9 @@ class IncidenceLimits(Refinement):
             alive = curves.alive(query.ages, before)[0]
             most = -np.expm1(-most * np.where(alive > 0, alive, 1))
             most = most * (query.times - query.ages)[0] if query.what == "time_lost" else most
-        found[2] = np.where(is_zero, np.maximum(found[2], most), found[2])
+        band[2] = np.where(is_zero, np.maximum(band[2], most), band[2])
         for row in np.flatnonzero(is_one.any(axis=1)):
             alone = query.take(np.array([row]))
             first = self.family.curves(self.estimate[None], alone.x).inverse(alone.ages, np.full((1, 1, 1), 1e-300))
             units = self.at_risk(replace(alone, points=first[0, 0])).item()
-            found[1, row, is_one[row]] = np.minimum(found[1, row, is_one[row]], tail ** (1 / units) if units else 0)
+            band[1, row, is_one[row]] = np.minimum(band[1, row, is_one[row]], tail ** (1 / units) if units else 0)

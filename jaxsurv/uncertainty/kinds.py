@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.sample import Sample
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
@@ -159,7 +159,7 @@ class Resampled:
 
     @cached_property
     def percentiles(self) -> Percentiles:
-        limits.require_cells(BAND_DRAWS * len(self.estimate), "The replicates", "Ask a smaller bootstrap() for them.")
+        caps.require_cells(BAND_DRAWS * len(self.estimate), "The replicates", "Ask a smaller bootstrap() for them.")
         replicates, _ = replicate(self.refit, self.sample, BAND_DRAWS, "weights", 0)
         return Percentiles(replicates, self.estimate, cluster_df(self.sample))
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.runtime.sandwich import cluster_df
@@ -94,8 +94,8 @@ class Linearized:
             blocks = self._jumps.directions(target.ages)
         else:
             blocks = (self._influence[i : i + _AT_ONCE] for i in range(0, len(self._influence), _AT_ONCE))
-        found = [loadings_along(block, self.estimate, target) for block in blocks]
-        return np.concatenate(found or [loadings_along(np.zeros((1, len(self.estimate))), self.estimate, target)])
+        loadings = [loadings_along(block, self.estimate, target) for block in blocks]
+        return np.concatenate(loadings or [loadings_along(np.zeros((1, len(self.estimate))), self.estimate, target)])
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         if self.serves(target):
@@ -131,14 +131,14 @@ class Linearized:
         sample, refit = self.resampled.sample, self.resampled.refit
         assert sample.clusters is not None
         clusters = sample.clusters.max() + 1
-        count = min(clusters, MOST_CLUSTERS, max(200, 5 * limits.BLOCK // max(len(self.estimate), 1)))
-        limits.require_cells(count * len(self.estimate), "The clusters' influence", "Round the times.")
+        count = min(clusters, MOST_CLUSTERS, max(200, 5 * caps.BLOCK // max(len(self.estimate), 1)))
+        caps.require_cells(count * len(self.estimate), "The clusters' influence", "Round the times.")
         group = (np.random.default_rng(0).permutation(clusters) % count)[sample.clusters]
         if self.influence:
             return self.influence(group, count) * np.sqrt(count / max(count - 1, 1))
         nudged = [
             refit(sample.weights * (1 - _NUDGE * (group == np.arange(block.start, block.stop)[:, None])))
-            for block in limits.blocks(count, len(group))
+            for block in caps.blocks(count, len(group))
         ]
         with np.errstate(invalid="ignore"):
             changes = np.where(np.isinf(self.estimate), 0, self.estimate - np.concatenate(nudged)) / _NUDGE

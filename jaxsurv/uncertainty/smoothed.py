@@ -27,9 +27,9 @@ class EmptyWindows(Refinement):
     bandwidth: Callable[[np.ndarray], np.ndarray]
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        found, query = self.general.limits(target, level, simultaneous), target.plain
-        if query is not None and query.what in ("hazard", "density") and (empty := found[2] == 0).any():
+        band, query = self.general.limits(target, level, simultaneous), target.plain
+        if query is not None and query.what in ("hazard", "density") and (empty := band[2] == 0).any():
             lived = self.at_risk(query) * 2 * self.bandwidth(query.x)[:, None]
             with np.errstate(divide="ignore"):
-                found[2] = np.where(empty, -np.log((1 - level) / 2) / lived, found[2])
-        return found
+                band[2] = np.where(empty, -np.log((1 - level) / 2) / lived, band[2])
+        return band

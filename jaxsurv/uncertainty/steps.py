@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
 from jaxsurv.prediction.family import CurveFamily
@@ -64,7 +64,7 @@ class StepBand:
             goals = -np.log1p(-query.points)
         ages = np.unique(np.r_[self.sample.entry.min(), self.sample.lower, query.given])
         just_after, crossed = np.maximum(ages * (1 + TIE / 2), 1e-12 * ages[-1]), []
-        for rows in limits.blocks(len(query.x), 1 if len(ages) <= _FAN else 1 << 62):
+        for rows in caps.blocks(len(query.x), 1 if len(ages) <= _FAN else 1 << 62):
             some = curve.take(np.arange(rows.start, rows.stop))
             low, high = np.full((2, len(some.x), len(goals)), -1), np.full((2, len(some.x), len(goals)), len(ages))
             while (is_open := high - low > 1).any():  # the limits rise, so each round narrows the ages that are left

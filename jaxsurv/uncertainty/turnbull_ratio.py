@@ -67,12 +67,12 @@ class Ratio:
         times, most = times[first], max(WORK // len(self.weights), LEAST_AGES)
         knots = np.unique((len(times) - 1) * np.sin(np.linspace(0, np.pi / 2, most)) ** 2 // 1).astype(int)
         knots = np.union1d(knots, [len(times) - 1]) if len(times) > most else np.arange(len(times))
-        found = np.array([[self._limit(given, time, upper, critical) for time in times[knots]] for upper in (0, 1)])
+        band = np.array([[self._limit(given, time, upper, critical) for time in times[knots]] for upper in (0, 1)])
         if len(knots) == len(times):
-            return found[:, which]
+            return band[:, which]
         # As far as the estimate is regular, the limits keep their distance from it through its steps.
         guide = self._regularity * np.exp(-self._hazard(given, times))
-        survival = np.clip([guide + np.interp(times, times[knots], s - guide[knots]) for s in np.exp(-found)], 0, 1)
+        survival = np.clip([guide + np.interp(times, times[knots], s - guide[knots]) for s in np.exp(-band)], 0, 1)
         with np.errstate(divide="ignore"):
             return np.abs(np.log(survival))[:, which]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsurv as js
-from jaxsurv import bayes, cli, core
+from jaxsurv import bayes, cli, core, sklearn
 
 YEARS, NEW = "Surv(time / 365.25, status) ~ ", {"age": [50, 75], "sex": [2, 1]}
 
@@ -36,6 +36,10 @@ CALLS = {
     "spline_hazard default": ("age + sex", {}),
     "cox stratified": ("age + strata(sex) + cluster(age)", {}),
     "custom_model": ("sex", {"model": weibull, "start": {"level": 0.0, "shape": 1.0, "coef": [0.0]}}),
+    # From 0.3.0.
+    "cox terms": ("sex + s(age) + frailty(ecog)", {"shrink": True}),
+    "spline_hazard varying": ("age + tv(sex)", {}),
+    "parametric_aft cure": ("age + sex", {"family": "gompertz", "cure": "1"}),
 }
 
 
@@ -88,6 +92,11 @@ def holders():
         "average": model.average(lung),
         "ratio test": js.likelihood_ratio_test(js.parametric_aft(YEARS + "1", lung, family="loglogistic"), model),
         "aalen-johansen": steps,
+        "fine-gray": js.fine_gray(*causes, cause="progression", censored="censored"),
+        "pooled": js.pool([model, model]),
+        "jax model": model.to_jax(),
+        "sklearn": sklearn,
+        "regressor": sklearn.SurvivalRegressor,
         "cause": steps.cause("death"),
         "cause hazards": js.competing_risks(*causes, censored="censored", model=js.cox),
     }

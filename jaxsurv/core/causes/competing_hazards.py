@@ -27,8 +27,8 @@ class CompetingLifetime(NamedTuple):
     def cumulative_hazards(self, time: Array) -> Array:
         """Each cause's, along a new first axis."""
         positive = jnp.where(time > 0, time, self.units[0])
-        spent = [-cause.log_tails(positive / unit)[1] for cause, unit in zip(self.causes, self.units, strict=True)]
-        return jnp.stack([jnp.where(time > 0, value, 0) for value in spent])
+        cumulative = [-cause.log_tails(positive / unit)[1] for cause, unit in zip(self.causes, self.units, strict=True)]
+        return jnp.stack([jnp.where(time > 0, value, 0) for value in cumulative])
 
     def hazards(self, time: Array) -> Array:
         """Each cause's, along a new first axis."""
@@ -36,15 +36,15 @@ class CompetingLifetime(NamedTuple):
             [cause.hazard(time / unit) / unit for cause, unit in zip(self.causes, self.units, strict=True)]
         )
 
-    def spent(self, lower: Array, upper: Array, panels: int) -> Array:
+    def rises(self, lower: Array, upper: Array, panels: int) -> Array:
         """Each cause's cumulative hazard over each panel between two finite ages."""
         reached = jax.vmap(self.cumulative_hazards, out_axes=1)(panel_edges(lower, upper, panels))
         return jnp.maximum(jnp.diff(reached, axis=1), 0)
 
     def incidence(self, lower: Array, upper: Array, panels: int = 32) -> Array:
         """The chance of each cause by the finite age `upper`, for a unit alive at `lower`."""
-        spent = self.spent(lower, upper, panels)
-        return -jnp.expm1(-spent.sum(axis=(0, 1)))[None] * jnp.exp(log_shares(spent))
+        cumulative = self.rises(lower, upper, panels)
+        return -jnp.expm1(-cumulative.sum(axis=(0, 1)))[None] * jnp.exp(log_shares(cumulative))
 
     def hazard(self, time: Array) -> Array:
         return self.hazards(time).sum(axis=0)
@@ -188,8 +188,8 @@ class CompetingHazards(Model):
 
     def _within_intervals(self, params: Array, rows: Rows) -> Array:
         bounded, lower, upper = self._intervals(rows)
-        spent = self.lifetime(params, rows.x).spent(lower, upper, self.panels)
-        return jnp.where(bounded, log_incidence(jnp.where(bounded[None, None], spent, 1), self._cause(rows)), 0)
+        cumulative = self.lifetime(params, rows.x).rises(lower, upper, self.panels)
+        return jnp.where(bounded, log_incidence(jnp.where(bounded[None, None], cumulative, 1), self._cause(rows)), 0)
 
     def _shared(self, params: Array, rows: Rows) -> Array:
         """What `_apart` leaves out of each row's log-likelihood."""

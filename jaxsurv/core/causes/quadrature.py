@@ -24,13 +24,13 @@ def panel_edges(lower: Any, upper: Any, panels: int) -> Any:
     return xp.concatenate([lower[None], xp.clip(inner, lower[None], upper[None]), upper[None]])
 
 
-def log_shares(spent: Any, rule: dict[int, float] = _ROMBERG) -> Any:
+def log_shares(cumulative: Any, rule: dict[int, float] = _ROMBERG) -> Any:
     """The log-probability of each cause, given a failure within the panels. Its axes are (causes, ...)."""
-    xp = spent.__array_namespace__()
-    tiny = float(xp.finfo(spent.dtype).tiny) ** 0.4  # so that a cause without hazard has finite derivatives
+    xp = cumulative.__array_namespace__()
+    tiny = float(xp.finfo(cumulative.dtype).tiny) ** 0.4  # so that a cause without hazard has finite derivatives
 
     def incidence(width: int) -> Any:
-        wide = spent.reshape(len(spent), -1, width, *spent.shape[2:]).sum(axis=2)
+        wide = cumulative.reshape(len(cumulative), -1, width, *cumulative.shape[2:]).sum(axis=2)
         total = wide.sum(axis=0)
         before = xp.cumsum(xp.concatenate([xp.zeros_like(total[:1]), total[:-1]]), axis=0)
         large = xp.where(total > 1e-5, total, 1)
@@ -41,8 +41,8 @@ def log_shares(spent: Any, rule: dict[int, float] = _ROMBERG) -> Any:
     return logs - xp.log(xp.exp(logs).sum(axis=0, keepdims=True))
 
 
-def log_incidence(spent: Any, cause: Any) -> Any:
+def log_incidence(cumulative: Any, cause: Any) -> Any:
     """The log-probability of failing within the panels of the cause with this number; if it is negative, of any."""
-    xp = spent.__array_namespace__()
-    is_own = cause[None] == xp.arange(len(spent)).reshape(-1, *[1] * cause.ndim)
-    return xp.log(-xp.expm1(-spent.sum(axis=(0, 1)))) + xp.where(is_own, log_shares(spent), 0).sum(axis=0)
+    xp = cumulative.__array_namespace__()
+    is_own = cause[None] == xp.arange(len(cumulative)).reshape(-1, *[1] * cause.ndim)
+    return xp.log(-xp.expm1(-cumulative.sum(axis=(0, 1)))) + xp.where(is_own, log_shares(cumulative), 0).sum(axis=0)

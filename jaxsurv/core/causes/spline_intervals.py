@@ -97,12 +97,12 @@ def _bases(models: Sequence[Any], units: Array, panels: int, rows: Intervals) ->
 
 def _by_coefficients(flat: list[Array], bases: list[Array], rows: Intervals) -> Derivatives:
     """`flat` holds each cause's log hazard ratios and then its coefficients."""
-    spent, jacobians = [], []
+    cumulative, jacobians = [], []
     for values, basis, x in zip(flat, bases, rows.x, strict=True):
         scaled = jnp.exp(x @ values[: x.shape[1]])[:, None, None] * basis
-        spent.append(scaled @ values[x.shape[1] :])
-        jacobians.append(jnp.concatenate([spent[-1][..., None] * x[:, None], scaled], axis=2))
-    at = jnp.where(rows.weights[None, None] > 0, jnp.stack(spent).swapaxes(1, 2), 1)
+        cumulative.append(scaled @ values[x.shape[1] :])
+        jacobians.append(jnp.concatenate([cumulative[-1][..., None] * x[:, None], scaled], axis=2))
+    at = jnp.where(rows.weights[None, None] > 0, jnp.stack(cumulative).swapaxes(1, 2), 1)
 
     def total(panels: Array) -> Array:
         return rows.weights @ log_incidence(panels, rows.cause)

@@ -142,15 +142,15 @@ _run = jax.custom_jvp(_iterate, nondiff_argnums=(0,))
 @_run.defjvp
 def _(solver: Newton, primals: Any, tangents: Any) -> tuple[State, State]:
     end = _run(solver, *primals)
-    found = jax.lax.stop_gradient(end.params)
+    optimum = jax.lax.stop_gradient(end.params)
 
     def solution(args: Any, lower: Array | None) -> State:
         def condition(params: Array) -> Array:
             gradient = solver.objective(params, *args).gradient
-            return gradient if lower is None else jnp.where(found <= lower, params - lower, gradient)
+            return gradient if lower is None else jnp.where(optimum <= lower, params - lower, gradient)
 
         params = jax.lax.custom_root(
-            condition, found, lambda _, root: root, lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(found), b)
+            condition, optimum, lambda _, root: root, lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(optimum), b)
         )
         return jax.lax.stop_gradient(end)._replace(params=params, derivatives=solver.objective(params, *args))
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
@@ -63,13 +63,11 @@ def compare(
     """
     require_choice("method", method, TITLES)
     require_choice("weight", weight, (None, 1, 2, 3, 4))
-    draws = limits.require_count("draws", draws, 19, limits.DRAWS)
+    draws = caps.require_count("draws", draws, 19, caps.DRAWS)
     is_weighted = method in ("spline", "weighted_km")
     if weight is not None and not is_weighted:
         raise DataError(f"weight belongs to the methods 'spline' and 'weighted_km', not to {method!r}.")
-    powers = [
-        limits.require_between(name, value, 0, 20, closed=True) for name, value in (("rho", rho), ("gamma", gamma))
-    ]
+    powers = [caps.require_between(name, value, 0, 20, closed=True) for name, value in (("rho", rho), ("gamma", gamma))]
     if any(powers) and method != "logrank":
         raise DataError(f"rho and gamma belong to method='logrank', not to {method!r}.")
     sample = prepare(formula, data, weights, kind=Grouping, takes=("strata", "cluster"))
@@ -82,7 +80,7 @@ def compare(
         sample.require_right_censored(f"The method {method!r}", "method='likelihood_ratio' or 'logrank'")
     if sample.clusters is not None and method != "logrank":
         raise DataError(f"The method {method!r} takes every unit as independent. With cluster(), use method='logrank'.")
-    limits.require_cells(16 * len(names) * len(sample.weights), "The comparison", "Use fewer groups.")
+    caps.require_cells(16 * len(names) * len(sample.weights), "The comparison", "Use fewer groups.")
     _require_common_ages(sample)
 
     test = partial(_test, sample, method, weight or 1, powers, draws, seed)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import first_few, warn
 from jaxsurv.results.summary import Printed, Summary, format_p
@@ -59,7 +59,7 @@ class Comparison(Printed):
         """The same test for each pair of groups: `statistic`, `p_value`, and `p_holm`, corrected by Holm's method."""
         names = list(self.groups.index)
         pairs = list(combinations(range(len(names)), 2))
-        limits.require_count("The number of pairs", len(pairs), 1, MOST_PAIRS)
+        caps.require_count("The number of pairs", len(pairs), 1, MOST_PAIRS)
         outcomes = [self._test(list(pair)) for pair in pairs]
         p_value = np.array([outcome.p_value for outcome in outcomes], float)
         order, holm = np.argsort(p_value), np.empty(len(pairs))

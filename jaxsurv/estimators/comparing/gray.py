@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core import RiskSets
 from jaxsurv.core.causes.cause_counts import gray_covariance, gray_score
 from jaxsurv.data.sample import Sample
@@ -55,7 +55,7 @@ def _outcome(sample: Sample, score: np.ndarray, covariance: np.ndarray) -> Outco
 def _score(sample: Sample, is_cause: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The groups' scores and their covariance, each added over the strata."""
     count, stratum = int(sample.x[:, 0].max()) + 1, sample.covariates.stratum(sample.x)
-    limits.require_cells(8 * count ** (1 + sample.robust) * len(stratum), "Gray's test", "Use fewer groups.")
+    caps.require_cells(8 * count ** (1 + sample.robust) * len(stratum), "Gray's test", "Use fewer groups.")
     score, covariance, by_row = np.zeros(count), np.zeros((count, count)), np.zeros((len(stratum), count))
     for rows in (np.flatnonzero(stratum == each) for each in np.unique(stratum)):
         sets = padded_sets(sample, rows)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxsurv import core, limits
+from jaxsurv import caps, core
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
@@ -38,11 +38,11 @@ def weighted_test(strata: list[Sample], method: str, weight: int) -> Outcome:
     for sample in strata:
         split = split_weights(sample)
         if method == "weighted_km":
-            found = compiled(core.weighted_kaplan_meier)(_rows(sample), _padded(split))
+            statistics = compiled(core.weighted_kaplan_meier)(_rows(sample), _padded(split))
         else:
             knots = paper_knots(split.sum(axis=1).min())
-            found = compiled(core.spline_statistic, "knots")(_rows(sample), _padded(split), knots=knots)
-        deviates.append(found[weight - 1])
+            statistics = compiled(core.spline_statistic, "knots")(_rows(sample), _padded(split), knots=knots)
+        deviates.append(statistics[weight - 1])
         sizes.append((split.sum(axis=1) / split.sum()).prod() * (sample.weights @ sample.failed))
     statistic = np.sqrt(sizes) @ deviates / np.sqrt(sum(sizes))
     return Outcome(statistic, None, chdtrc(1, statistic**2), "normal")
@@ -71,7 +71,7 @@ class _Ratio:
 
     @property
     def batch(self) -> int:
-        return max(1, min(32, limits.BLOCK // (self.split.size * self.spline.size)))
+        return max(1, min(32, caps.BLOCK // (self.split.size * self.spline.size)))
 
     @property
     def has_many_events(self) -> bool:
@@ -102,7 +102,7 @@ def spline_ratio_test(strata: list[Sample], draws: int, seed: int) -> Outcome:
         warn("Fractional or vast weights cannot be permuted, so the p-value is the chi-square's, and rough.")
         return rough
 
-    limits.require_work(draws, sum(ratio.split.size for ratio in ratios))
+    caps.require_work(draws, sum(ratio.split.size for ratio in ratios))
     rng = generator(seed)
     null = np.sum([ratio.permuted(draws, rng) for ratio in ratios], axis=0)
     # A permutation whose fit failed counts against rejecting.

@@ -78,12 +78,14 @@ class _Steps:
     @cached_property
     def variances(self) -> np.ndarray:
         """Greenwood's variance of each jump."""
-        found = []
+        variances = []
         for group, at_risk in enumerate(self.record.at_risk):
             jumps = self.of_group(self.record.estimate[None], group).jumps[:, 0]
-            spent = np.cumsum(jumps, axis=0)
-            found.append(np.where(np.isinf(spent), 0, -np.expm1(-jumps) * np.exp(np.minimum(spent, 99)) / at_risk))
-        return np.concatenate([values.ravel() for values in found])
+            cumulative = np.cumsum(jumps, axis=0)
+            variances.append(
+                np.where(np.isinf(cumulative), 0, -np.expm1(-jumps) * np.exp(np.minimum(cumulative, 99)) / at_risk)
+            )
+        return np.concatenate([values.ravel() for values in variances])
 
     def jumps(self) -> Jumps:
         lengths = np.repeat([len(grid) for grid in self.record.grids], len(self.record.sample.causes))
@@ -162,12 +164,12 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
 def fit_aalen_johansen(sample: Sample, notes: list[str], stratified: Sample | None) -> AalenJohansenFit:
     grids, jumps, at_risk = [], [], []
     for task in _tasks(sample):
-        found, counts = compiled(_product_limits, "causes")(
+        result, counts = compiled(_product_limits, "causes")(
             pad(sample.weights[task.rows], task.size, 0), *task.args, **task.options
         )
         positions = task.keep[: len(task.keep) // len(sample.causes)]
         grids.append(task.args[0].times[positions])
-        jumps.append(found[:, positions])
+        jumps.append(result[:, positions])
         at_risk.append(counts[positions])
     zeros = [first_zero(grid, each.sum(axis=0)) for grid, each in zip(grids, jumps, strict=True)]
     estimate = np.concatenate([each.ravel() for each in jumps])

@@ -104,8 +104,8 @@ def _without_model(read: Callable[..., Sample]) -> AalenJohansenFit:
 
 def _by_cause(sample: Sample, named: Mapping[Any, Any], usual: Any, option: str) -> list[Any]:
     """A value for each cause: the one that `named` gives it, or else the `usual` one."""
-    found = {find_cause(sample.causes, name): value for name, value in named.items()}
-    values = [found.get(position, usual) for position in range(len(sample.causes))]
+    by_cause = {find_cause(sample.causes, name): value for name, value in named.items()}
+    values = [by_cause.get(position, usual) for position in range(len(sample.causes))]
     if lacking := [repr(cause) for cause, value in zip(sample.causes, values, strict=True) if value is None]:
         raise DataError(f"{option} needs an entry for each cause, and has none for {first_few(lacking)}.")
     return values

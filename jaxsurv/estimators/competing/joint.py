@@ -120,8 +120,8 @@ def _refined(model: Any, estimate: np.ndarray, problem: Problem) -> CompetingHaz
 
     def values(panels: int) -> np.ndarray:
         edges = panel_edges(sample.lower[some], sample.upper[some], panels).T[None]
-        spent = np.array([np.diff(cause.between(np.zeros((1, 1, 1)), edges))[0].T for cause in causes])
-        return log_incidence(spent.clip(1e-300), np.asarray(sample.cause)[some])
+        cumulative = np.array([np.diff(cause.between(np.zeros((1, 1, 1)), edges))[0].T for cause in causes])
+        return log_incidence(cumulative.clip(1e-300), np.asarray(sample.cause)[some])
 
     coarse = values(model.panels)
     while True:

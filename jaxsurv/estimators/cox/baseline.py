@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core import PartialLikelihood
 from jaxsurv.core.backend import reverse_cumsum, xp
 from jaxsurv.core.fitting.maximum import solve
@@ -111,7 +111,7 @@ class Baseline:
         if self.regression.optimum.model.effects is None:
             return -(directions @ self.risk_set_means[:-1].T) * self.jumps
         x, centre, changes = self.regression.sample.x, self.estimate[None, : self.size], []
-        for block in limits.blocks(len(directions), len(x)):
+        for block in caps.blocks(len(directions), len(x)):
             both = self.log_risks(np.vstack([centre, centre + directions[block]]), x)
             moved = replace(self.likelihood, x=np.ascontiguousarray((both[1:] - both[0]).T), offset=both[0])
             changes.append(-on_host()(moved.risk_set_means)(np.zeros(len(both) - 1))[:-1].T * self.jumps)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsurv.caps import GROUPS
 from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import TIE, Response
 from jaxsurv.data.sample import Sample
@@ -18,7 +19,6 @@ from jaxsurv.estimators.cox.partial_model import CoxRegression, solver_without_r
 from jaxsurv.estimators.cox.proportionality import proportionality_tests, schoenfeld_residuals
 from jaxsurv.estimators.regression import COX_TAKES, regression_coefficients, with_cautions
 from jaxsurv.estimators.row_checks import risk_set_notes
-from jaxsurv.limits import GROUPS
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.diagnostics import Scatter, plot_residuals
 from jaxsurv.prediction.family import CurveFamily

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core import Derivatives
 from jaxsurv.engine.frailty_rows import FrailtySolver
 from jaxsurv.errors import DataError
@@ -54,7 +54,7 @@ class GroupSolver(FrailtySolver):
         is_new = (np.diff(stratum[:-1]) != 0) | (np.diff(np.ceil(_RUNS * share - 1e-9)) != 0)
         self.run = np.cumsum(np.r_[False, is_new, False])
         self.starts = np.flatnonzero(np.r_[True, is_new])
-        limits.require_cells(8 * self.groups * len(self.starts), "The groups' effects", "Use fewer strata.")
+        caps.require_cells(8 * self.groups * len(self.starts), "The groups' effects", "Use fewer strata.")
 
     @property
     def likelihood(self) -> Any:

@@ -44,12 +44,12 @@ class RisingCurves(ModelCurves):
         return cls(likelihood.optimum.model, estimates, likelihood.optimum.scaling.apply(x), 1.0)
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        spent = super().between(given, times)
+        cumulative = super().between(given, times)
         if len(self.params) == 1:
-            self._refuse(np.isnan(spent) & np.isfinite(times), times, "is NaN")
-            self._refuse(spent < -_ROUND_OFF, times, "falls with time")
+            self._refuse(np.isnan(cumulative) & np.isfinite(times), times, "is NaN")
+            self._refuse(cumulative < -_ROUND_OFF, times, "falls with time")
             self.hazard(np.where(np.isfinite(times), times, 1))
-        return spent
+        return cumulative
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
         hazard = super().hazard(times)
@@ -85,11 +85,11 @@ def _probe(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
 def require_cumulative_hazard(problem: Problem, model: UserModel, params: np.ndarray, when: str) -> None:
     x, ages = _probe(problem.sample, 64)
     x = problem.scaling.apply(x)
-    spent = ModelCurves(model, params[None], x, 1.0).between(np.zeros((1, 1, 1)), ages[None, None])[0]
-    if (undefined := np.isnan(spent).any(axis=0)).any():
+    cumulative = ModelCurves(model, params[None], x, 1.0).between(np.zeros((1, 1, 1)), ages[None, None])[0]
+    if (undefined := np.isnan(cumulative).any(axis=0)).any():
         raise DataError(f"The cumulative hazard is NaN {when}, at time {ages[undefined][0]:.6g}. Try another start.")
-    if (falling := _falls(spent).any(axis=0)).any():
-        fault = "falls with time" if _falls(spent[:, 1:] - spent[:, :1]).any() else "is negative"
+    if (falling := _falls(cumulative).any(axis=0)).any():
+        fault = "falls with time" if _falls(cumulative[:, 1:] - cumulative[:, :1]).any() else "is negative"
         raise DataError(
             f"The cumulative hazard {fault} {when}, near time {ages[falling][0]:.6g}. The function must give "
             f"minus the logarithm of the survival. {_REMEDY}"
@@ -104,9 +104,9 @@ def _at_zero(model: HazardModel, params: jax.Array, x: jax.Array) -> jax.Array:
     return model.function(params, 0 * params[0], x)
 
 
-def _falls(spent: np.ndarray) -> np.ndarray:
+def _falls(cumulative: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        return np.diff(spent, prepend=0) < -_ROUND_OFF * (1 + np.abs(np.nan_to_num(spent, neginf=0)))
+        return np.diff(cumulative, prepend=0) < -_ROUND_OFF * (1 + np.abs(np.nan_to_num(cumulative, neginf=0)))
 
 
 def impossible_start(problem: Problem, model: UserModel, start: np.ndarray) -> DataError:
@@ -154,8 +154,8 @@ def keep_valid(likelihood: Likelihood, displace: Callable[..., np.ndarray], chan
     x, ages = _probe(likelihood.sample, 4)
     draws, doubtful = displace(changes), np.arange(len(changes))
     for pulls in range(1, 40):
-        spent = likelihood.curves(draws[doubtful], x).between(np.zeros((1, 1, 1)), ages[None, None])
-        doubtful = doubtful[(np.isnan(spent) | _falls(spent)).any(axis=(1, 2))]
+        cumulative = likelihood.curves(draws[doubtful], x).between(np.zeros((1, 1, 1)), ages[None, None])
+        doubtful = doubtful[(np.isnan(cumulative) | _falls(cumulative)).any(axis=(1, 2))]
         if not len(doubtful):
             break
         draws[doubtful] = displace(changes[doubtful] * 0.8**pulls)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core import Model, Status
 from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
@@ -126,7 +126,7 @@ def custom_model(
         raise DataError(f"model is a class. Pass an instance of it, as {model.__name__}().")
     if roughness is not None and penalty is None:
         raise DataError("roughness needs a penalty to weigh it by, such as penalty=1.")
-    penalty = limits.require_between("penalty", penalty or 0, 0, np.inf, closed=True)
+    penalty = caps.require_between("penalty", penalty or 0, 0, np.inf, closed=True)
     if penalty and roughness is None and getattr(type(model), "roughness", Model.roughness) is Model.roughness:
         raise DataError("penalty needs a roughness to multiply: a scalar function of the parameters.")
     sample = prepare(formula, data, weights, robust=robust, takes=("cluster", "truncated_at", "repeated events"))
@@ -136,9 +136,9 @@ def custom_model(
         with checks.blaming("model"):
             start = in_double(model.start)(padded_rows(sample, Scaling.identity(sample)))
     layout, vector = Layout.of(start)
-    if layout.size > limits.PARAMETERS:
+    if layout.size > caps.PARAMETERS:
         raise DataError(
-            f"The model has {layout.size:,} parameters, and custom_model takes up to {limits.PARAMETERS:,}: it needs "
+            f"The model has {layout.size:,} parameters, and custom_model takes up to {caps.PARAMETERS:,}: it needs "
             "their whole Hessian. Train a larger one by gradients on jaxsurv.core.log_likelihood, as the manual's page "
             "on extending does with optax."
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core.nonparametric.kernels import KERNEL_POWERS, standard_deviation
 from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
@@ -126,7 +126,7 @@ def kernel_turnbull(
             return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, rule, None))
         scores = np.array([_held_out_score(Smoother(sample, kernel, "right", factor * rule)) for factor in CV_FACTORS])
         return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, CV_FACTORS[scores.argmax()] * rule, scores))
-    widths = limits.require_numbers(bandwidth, "bandwidth")
+    widths = caps.require_numbers(bandwidth, "bandwidth")
     if len(widths) not in (1, size) or (widths <= 0).any():
         raise DataError(
             f"bandwidth must be one positive number, or one for each of {first_few(sample.design.names[1:])}."
@@ -155,7 +155,7 @@ def _held_out_score(smoother: Smoother) -> float:
     ends = np.unique(np.r_[sample.entry.min(), sample.lower, sample.last])
     grid = np.quantile(ends, np.linspace(0, 1, 11))
     scores = []
-    for block in limits.blocks(len(rows), smoother.row_cost):
+    for block in caps.blocks(len(rows), smoother.row_cost):
         held = rows[block]
         others = np.tile(sample.weights, (len(held), 1))
         others[np.arange(len(held)), held] *= np.maximum(1 - 1 / sample.counts[held], 0)

@@ -70,8 +70,8 @@ class Smoother:
             raise DataError(f"No unit lies within the bandwidth of {where}. Use a wider one, or kernel='gaussian'.")
         jumps = self.solve(nearness[:, None] * estimates)
         if len(estimates) == 1 and self.sample.entry.any():
-            for point, near, found in zip(points, nearness, jumps[:, 0], strict=True):
-                if (zero := first_zero(self._solver[1][:, 1], found)) < np.inf:
+            for point, near, own_jumps in zip(points, nearness, jumps[:, 0], strict=True):
+                if (zero := first_zero(self._solver[1][:, 1], own_jumps)) < np.inf:
                     risk_set_notes(self.sample, near > 1e-3, f" near {self._describe(point)}", zero)
         return self.tables(jumps, which.ravel())
 

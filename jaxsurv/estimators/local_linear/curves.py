@@ -58,13 +58,13 @@ class Smoother:
             distinct, position = np.unique(
                 np.minimum(times[rows], self.groups.ends[group] + self.bandwidths[group]), return_inverse=True
             )
-            found = []
+            pieces = []
             for start in range(0, len(distinct), 256):
                 part = distinct[start : start + 256]
                 options = {"kernel": self.kernel, "function": function}
                 args = (pad(part, 256), *task.args[1:])
-                found.append(Task(_at_times, args, task.rows, task.size, slice(len(part)), options).run(weights))
-            result[:, rows] = np.hstack(found)[:, position.reshape(rows.sum(), -1)]
+                pieces.append(Task(_at_times, args, task.rows, task.size, slice(len(part)), options).run(weights))
+            result[:, rows] = np.hstack(pieces)[:, position.reshape(rows.sum(), -1)]
         return result
 
     def hazard_errors(self, block: Query) -> np.ndarray:

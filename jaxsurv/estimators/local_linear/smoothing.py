@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv import core, limits
+from jaxsurv import caps, core
 from jaxsurv.core.nonparametric.kernels import reference_factor
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.runtime.compiling import bucket, compiled, pad
@@ -25,7 +25,7 @@ def choose_bandwidth(
 ) -> float:
     """The user's bandwidth, or the normal reference rule for a distribution function."""
     if bandwidth is not None and not isinstance(bandwidth, str):
-        return limits.require_between("bandwidth", bandwidth, 0, np.inf)
+        return caps.require_between("bandwidth", bandwidth, 0, np.inf)
     require_choice("bandwidth", bandwidth or "rule", ("rule",))
     if not event.any():
         return float(exit.max() - entry.min())  # the curve is 1 whatever the bandwidth

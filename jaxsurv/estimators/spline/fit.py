@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core import SplineHazard
 from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.data.heaping import spread_heaps
@@ -205,8 +205,8 @@ def _fit(problem: Problem, kernel: Any, log_penalties: np.ndarray | None, select
 
 
 def _read_penalties(penalty: Any) -> np.ndarray:
-    penalties = np.unique(limits.require_numbers(penalty, "penalty", 0, 1e20))[::-1]
-    limits.require_count("The number of penalties", len(penalties), 1, limits.PENALTIES)
+    penalties = np.unique(caps.require_numbers(penalty, "penalty", 0, 1e20))[::-1]
+    caps.require_count("The number of penalties", len(penalties), 1, caps.PENALTIES)
     if penalties[0] > 0 and penalties[-1] == 0:
         raise DataError("penalty=0 is another estimator, with other knots; it cannot be one of several penalties.")
     return penalties

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.core import BSpline, SplineHazard
 from jaxsurv.core.splines.clock import KNOTS, Clock
 from jaxsurv.core.splines.slope_walk import AgeingHazard
@@ -36,7 +36,7 @@ def spline_model(
     require_choice("shape", shape, (None, "increasing", "decreasing"))
     require_choice("spacing", spacing, (None, "events", "equal", "quantile"))
     require_choice("tail", tail, (None, "power", "constant"))
-    degree = limits.require_count("degree", degree, 0, 5)
+    degree = caps.require_count("degree", degree, 0, 5)
     if tail == "power" and prior != "weibull":
         raise DataError(
             "tail='power' needs the default prior and a penalty: without them the slope at the last knot is noise."
@@ -61,7 +61,7 @@ def _clock(sample: Sample, pool: Pool, unit: float) -> Clock:
 
 def paper_knots(units: float) -> int:
     """The paper's number of inner knots."""
-    return min(math.ceil(units ** (1 / 3) - 1e-9), limits.KNOTS)
+    return min(math.ceil(units ** (1 / 3) - 1e-9), caps.KNOTS)
 
 
 @on_host()
@@ -70,12 +70,12 @@ def place_knots(sample: Sample, knots: Any, spacing: str, pool: Pool) -> np.ndar
     ends = sample.last if sample.rounding is None else sample.last + sample.rounding
     first, last = pool.stack(sample.entry.min()).min(), pool.stack(ends.max()).max()
     if np.ndim(knots):
-        inner = np.unique(limits.require_numbers(knots, "knots"))
-        limits.require_count("The number of knots", len(inner), 0, limits.KNOTS)
+        inner = np.unique(caps.require_numbers(knots, "knots"))
+        caps.require_count("The number of knots", len(inner), 0, caps.KNOTS)
         if ((inner < first) | (inner > last)).any():
             raise DataError(f"knots must lie between the least entry, {first:.6g}, and the last time, {last:.6g}.")
         return np.unique(np.r_[first, inner, last])
-    count = limits.require_count("knots", knots, 0, limits.KNOTS)
+    count = caps.require_count("knots", knots, 0, caps.KNOTS)
     if spacing == "events":
         return np.asarray(_clock(sample, pool, 1.0).knots(count))
     shares = np.linspace(0, 1, count + 2)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurv import core, limits
+from jaxsurv import caps, core
 from jaxsurv.core.nonparametric.kernels import KERNEL_POWERS
 from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
@@ -135,7 +135,7 @@ def stute_aft(
     """
     require_choice("kernel", kernel, KERNEL_POWERS)
     require_choice("errors", errors, ("bootstrap", "jackknife"))
-    draws = limits.require_count("draws", draws, 2, limits.DRAWS)
+    draws = caps.require_count("draws", draws, 2, caps.DRAWS)
     sample = prepare(formula, data, weights, robust=robust, takes=("cluster", "offset"))
     sample.require_right_censored("stute_aft", "mixture_aft")
     sample.require_events("stute_aft")

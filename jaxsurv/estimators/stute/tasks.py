@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv import core, limits
+from jaxsurv import caps, core
 from jaxsurv.core import RiskSets
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.scaling import Scaling
@@ -31,16 +31,16 @@ def jackknife(sample: Sample, task: Task) -> np.ndarray:
         )
     if (sample.counts != np.round(sample.counts)).any():
         raise DataError("The jackknife leaves out whole units, so it needs whole weights. Use errors='bootstrap'.")
-    limits.require_work(len(sample.weights), len(sample.weights))
+    caps.require_work(len(sample.weights), len(sample.weights))
     sets, order = task.args[0], np.lexsort([~sample.failed, sample.lower])
     if len(order) > 1 and sample.counts[order[-1]] == 1 and not sample.failed[order[-2]]:
         censored = sets._replace(event=sets.event & (sets.stop < sets.stop.max()))
         task = replace(task, args=(censored, *task.args[1:]))
-    found = []
-    for block in limits.blocks(len(order), len(order)):
+    estimates = []
+    for block in caps.blocks(len(order), len(order)):
         left_out = np.eye(block.stop - block.start, len(order), block.start) * sample.weights / sample.counts
-        found.append(task.run(np.maximum(sample.weights - left_out, 0)))
-    coef, units = np.concatenate(found), sample.counts.sum()
+        estimates.append(task.run(np.maximum(sample.weights - left_out, 0)))
+    coef, units = np.concatenate(estimates), sample.counts.sum()
     if np.isnan(coef).any():
         raise ConvergenceError(
             "Without one of the units the events do not determine the coefficients. Use errors='bootstrap'."

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import TIE
 from jaxsurv.errors import DataError, DataWarning, require_choice
@@ -43,7 +43,7 @@ def chart(
     """The curves with their bands. `overlay` adds the nonparametric estimate, or the range that it leaves open."""
     sample, family, overlay = parts.span, parts.family, overlay and not parts.outline
     rows, x = curve_rows(parts, newdata)
-    start = 0.0 if given is None else limits.require_between("given", given, 0, np.inf, closed=True)
+    start = 0.0 if given is None else caps.require_between("given", given, 0, np.inf, closed=True)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the prediction below gives them
         curves = family.curves(parts.estimates[:1], x)
     ends = np.broadcast_to(curves.end(), (1, len(x), 1))[0, :, 0]
@@ -59,8 +59,8 @@ def chart(
     if level is None or what == "loglog":
         values, band_label = until_ends(parts.predict(query)), None
     else:
-        found = until_ends(parts.band(query, limits.require_between("level", level, 0, 1), simultaneous))
-        values, bands = found[0], list(found[1:].swapaxes(0, 1))
+        band = until_ends(parts.band(query, caps.require_between("level", level, 0, 1), simultaneous))
+        values, bands = band[0], list(band[1:].swapaxes(0, 1))
         band_label = label_band(level, simultaneous)
     if what == "loglog":
         values = np.log(np.where((values > 0) & np.isfinite(values), values, np.nan))
@@ -117,7 +117,7 @@ def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
     covariates = parts.sample.covariates
     rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
     rows = rows if newdata is None else covariates.frame(newdata)
-    if not 0 < len(rows) <= (MOST_ROWS if newdata is not None else limits.GROUPS):
+    if not 0 < len(rows) <= (MOST_ROWS if newdata is not None else caps.GROUPS):
         raise DataError(f"A plot takes 1 to {MOST_ROWS} rows of newdata, one for each curve, not {len(rows):,}.")
     x = covariates.encode(rows)
     if np.isnan(x).any():

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.errors import DataError, each_warning_once
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.checks import plot_calibration, plot_cox_snell, plot_forest
@@ -59,7 +59,7 @@ def plot_check(parts: Parts, level: float | None, ax: Any) -> Any:
     cumulative, envelope = np.cumsum(jumps)[shown], None
     if level and not sample.bounded.any() and shown.any():
         variance = np.cumsum(np.diff(ends[shown, 1], prepend=0) / at_risk[shown])
-        envelope = normal_critical(limits.require_between("level", level, 0, 1)) * np.sqrt(variance)
+        envelope = normal_critical(caps.require_between("level", level, 0, 1)) * np.sqrt(variance)
     return plot_cox_snell(ends[shown], cumulative, envelope, level, ax)
 
 
@@ -82,7 +82,7 @@ def calibration_plot(parts: Parts, ax: Any, response: Any, newdata: Any, times: 
     horizon = Horizon(held.sample, times[0], held.cause)
     if horizon.problem or np.isnan(held.hazards).any():
         raise DataError(f"{horizon.problem or 'The fit has no prediction at that time'}. Ask for another time.")
-    risk, shown = -np.expm1(-held.hazards[:, 0]), limits.require_between("level", level or 0.95, 0, 1)
+    risk, shown = -np.expm1(-held.hazards[:, 0]), caps.require_between("level", level or 0.95, 0, 1)
     if sample.covariates.discrete:  # the folds' small differences within a group say nothing
         kind = np.unique(held.sample.x, axis=0, return_inverse=True)[1]
         risk = (np.bincount(kind, held.sample.weights * risk) / np.bincount(kind, held.sample.weights))[kind]

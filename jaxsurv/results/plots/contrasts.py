@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import limits
+from jaxsurv import caps
 from jaxsurv.data.frames import column
 from jaxsurv.errors import DataError, each_warning_once, require_choice
 from jaxsurv.parts import Parts
@@ -39,12 +39,12 @@ def contrast_chart(
     both = pd.DataFrame({name: [*column(rows, name), *column(base, name)] for name in columns})
     with each_warning_once():
         plain = chart(parts, what, both, times, given, None, False, overlay=False)
-        checked = limits.require_between("level", level or 0.95, 0, 1)
+        checked = caps.require_between("level", level or 0.95, 0, 1)
         table = contrast(parts, what, plain.ages, rows, base, ratio, given, checked, simultaneous)
-    found, (*own, reference) = table.to_numpy().T.reshape(4, len(rows), -1), plain.curves
+    result, (*own, reference) = table.to_numpy().T.reshape(4, len(rows), -1), plain.curves
     curves = []
     for i, curve in enumerate(own):
-        values = np.where(np.isnan(curve.values + reference.values) | np.isinf(found[:3, i]), np.nan, found[:3, i])
+        values = np.where(np.isnan(curve.values + reference.values) | np.isinf(result[:3, i]), np.nan, result[:3, i])
         curves.append(Curve(f"{curve.label} vs {reference.label}", values[0], values[1:] if level else None))
     label = label_band(level, simultaneous) if level else None
     return replace(plain, curves=curves, band_label=label, contrast="ratio" if ratio else "difference")

@@ -1,4 +1,4 @@
-"""Limits far above real use, so that a slip ends in a message and not in exhausted memory."""
+"""Caps far above real use, and checks of arguments, so that a slip ends in a message and not in exhausted memory."""
 
 import numbers
 from typing import Any
@@ -45,13 +45,13 @@ def require_numbers(values: Any, option: str, low: float = -np.inf, high: float 
     """Return an option that is one finite number or several, as a vector."""
     try:
         is_dated = np.asarray(values).dtype.kind in "mM"  # NumPy would count these in nanoseconds
-        found = np.atleast_1d(np.asarray(np.nan if is_dated else values, float))
+        array = np.atleast_1d(np.asarray(np.nan if is_dated else values, float))
     except (TypeError, ValueError):
-        found = np.array([np.nan])
-    if found.ndim > 1 or not (np.isfinite(found) & (found >= low) & (found <= high)).all():
+        array = np.array([np.nan])
+    if array.ndim > 1 or not (np.isfinite(array) & (array >= low) & (array <= high)).all():
         limit = f" from {low:g} to {high:g}" if np.isfinite(high) else ""
         raise DataError(f"{option} must be one or more finite numbers{limit}, not {values!r}.")
-    return found
+    return array
 
 
 def require_cells(cells: int, what: str, remedy: str) -> None:
