@@ -20,6 +20,8 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """One temporary cache folder for the run, which its workers and their processes inherit."""
+    # The quick tests spend most of their time compiling. The slow ones run the code that users get.
+    jax.config.update("jax_disable_most_optimizations", config.getoption("markexpr") == "not slow")
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="jaxsurv-tests-")
         config.add_cleanup(folder.cleanup)

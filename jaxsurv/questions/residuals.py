@@ -61,8 +61,7 @@ def cumulative_hazard_at(parts: Parts, sample: Sample, times: np.ndarray, within
     draws, cumulative = some_draws(parts), np.empty(times.shape)
     for block in caps.blocks(len(times), len(draws) * (times.shape[1] + parts.family.row_cost)):
         curves, entry = parts.family.curves(draws, sample.x[block]), sample.entry[None, block, None]
-        cumulative = curves.between(entry, np.maximum(times[None, block], entry))
-        cumulative[block] = np.median(
-            np.where(within & (times[block] > curves.end() * (1 + 1e-6)), np.nan, cumulative), axis=0
-        )
+        each = curves.between(entry, np.maximum(times[None, block], entry))
+        is_past = within & (times[block] > curves.end() * (1 + 1e-6))
+        cumulative[block] = np.median(np.where(is_past, np.nan, each), axis=0)
     return cumulative

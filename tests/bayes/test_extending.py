@@ -64,6 +64,7 @@ def test_draws_follow_the_distribution():
         assert stats.kstest(lifetime.cdf(lifetime.sample(jax.random.key(0), (1000,))), "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_fits_own_model_is_centred_on_it():
     model = fit("parametric_aft", units())
     trace = handlers.trace(handlers.substitute(bayes.numpyro_model(model), {"z": jnp.zeros(3)})).get_trace()
@@ -91,6 +92,7 @@ def test_the_network_beats_a_straight_line_on_new_data():
     assert errors["network"] < 0.15 < 0.7 < errors["linear"]
 
 
+@pytest.mark.slow
 def test_the_excess_hazard_model_finds_net_survival():
     module, rng, x = example("excess_hazard"), np.random.default_rng(0), np.arange(4000) % 2
     age, edges = rng.uniform(50, 85, 4000), np.r_[module["AGES"], 200]

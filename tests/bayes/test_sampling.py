@@ -44,6 +44,7 @@ def test_a_nearly_normal_posterior_agrees_with_the_fit(posteriors, name):
     assert_allclose(posterior.band("survival", [5, 10], NEW), model.band("survival", [5, 10], NEW), atol=0.04)
 
 
+@pytest.mark.slow
 def test_the_mixtures_posterior_equals_importance_sampling_from_its_prior(x64):
     """This posterior is skewed, so the fit is no reference. The twin uses no preconditioner and no derivative."""
     data, model, rng, count = units(24, seed=2), js.core.MixtureAFT(), np.random.default_rng(0), 50_000
@@ -117,6 +118,7 @@ def test_priors_can_be_replaced():
     assert_allclose(posterior.se["x"], 0.005 / units().x.std(ddof=0), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_large_fixed_penalty_gives_the_lognormal_posterior():
     posterior = js.mixture_aft(BREAST, breast()).sample(chains=2, log_penalty=12)
     plain = js.parametric_aft(BREAST, breast(), family="lognormal")

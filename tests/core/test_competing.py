@@ -52,7 +52,7 @@ def mixed_rows(columns=0):
     lower = jnp.array([0, 0.4, 0.5, 1.1, 0.7, 0.9, 1.5, 0.3, 0.2, 0.8])
     upper = jnp.array([0.6, 1.3, 1.9, 1.1, 0.7, 0.9 + 1e-9, jnp.inf, 0.8, jnp.inf, 1.0])
     entry = jnp.array([0, 0.4, 0.1, 0.2, 0, 0, 0.5, 0, 0.2, 0])
-    cause = jnp.array([0, 1, -2, 1, -2, 0, -1, 0, -1, 1])
+    cause = jnp.array([0.0, 1, -2, 1, -2, 0, -1, 0, -1, 1])
     x = jnp.column_stack([np.random.default_rng(0).normal(size=(10, columns)), cause])
     return core.Rows(lower, upper, x, jnp.array([1, 2, 1, 0.5, 1, 1, 3, 1, 1, 0]), entry)
 
@@ -99,6 +99,7 @@ def test_the_derivatives_are_those_of_the_plain_likelihood(kind):
         assert_allclose(ours, plain, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_maximum_is_found_from_the_models_own_start_and_is_differentiable():
     exponential = core.ParametricAFT("exponential")
     model = core.CompetingHazards((exponential,) * 2, jnp.ones(2), jnp.zeros(2), (1, 1), (0, 0), 4, False)

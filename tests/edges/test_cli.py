@@ -36,6 +36,7 @@ def run(tmp_path, monkeypatch, capsys):
     return command
 
 
+@pytest.mark.slow
 def test_a_real_process_fits_plots_saves_and_caches(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"XDG_CACHE_HOME": str(tmp_path)}
     words = ["fit", "breast_cosmesis", BREAST, "--plot", "fit.png", "--save", "fit.json"]

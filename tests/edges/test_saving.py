@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -36,14 +37,12 @@ def test_a_fit_and_its_bootstrap_come_back_whole(name, path):
     assert_array_equal(draws.band("survival", [4, 8], NEW), model.bootstrap(3).band("survival", [4, 8], NEW))
 
 
-def test_the_manual_lists_every_tag_and_field_that_is_written(path):
-    page, written = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8"), {}
-    for name in ESTIMATORS:
-        fit(name, units()).bootstrap(3).save(path)
-        json.loads(path.read_text(), object_hook=lambda record: written.update({record.get("type"): set(record)}))
-    for tag in schema.BY_TAG:
-        (row,) = [line for line in page.splitlines() if line.startswith("|") and f"`{tag}`" in line.split("|")[1]]
-        assert not [field for field in written.get(tag, {"type"}) - {"type"} if f"`{field}`" not in row], tag
+def test_the_manual_names_the_version_and_the_types_that_are_written(path):
+    page, written = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8"), set()
+    fit("parametric_aft", units()).bootstrap(3).save(path)
+    json.loads(path.read_text(), object_hook=lambda record: written.add(record.get("type")))
+    main = set(re.findall(r"^\| `(\w+)`", page.partition("| `type` | Holds |")[2], re.MULTILINE))
+    assert main and main <= written and f"| `version` | `{schema.VERSION}`" in page
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,7 @@ def test_the_likelihood_ratio_is_that_of_separate_spline_fits():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_size_under_unequal_follow_up(method):
     rng = np.random.default_rng(0)
     p = np.array(

@@ -176,6 +176,7 @@ def test_clusters_give_the_sandwich():
 
 @pytest.mark.parametrize("method", ["bootstrap", pytest.param("nuts", marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:The posterior may be off")
+@pytest.mark.slow
 def test_draws_of_the_joint_fit_agree_with_its_normal_limits(method, tmp_path):
     whole = splines()
     draws = (whole.bootstrap(200) if method == "bootstrap" else whole.sample(400, warmup=200, chains=1)).cause("wear")

@@ -79,6 +79,7 @@ def test_it_is_saved_without_code_and_opens_only_with_its_own(pair, tmp_path):
     assert_allclose(pickle.loads(pickle.dumps(mine)).survival([5], NEW), mine.survival([5], NEW))
 
 
+@pytest.mark.slow
 def test_nuts_gives_the_conjugate_posterior():
     """A flat prior on the log rate makes the rate Gamma(events, exposure); a Gumbel one adds to both."""
     events, exposure = totals()

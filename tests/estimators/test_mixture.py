@@ -66,6 +66,7 @@ def test_recovers_covariates_on_the_scale():
     assert_allclose(np.log(spread[1] / spread[0]), fit.scale_coef.iloc[1], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_in_100_000_rows_gives_no_nan():
     data = visits(100_000, error=lambda rng, n: rng.standard_t(3, n) / 3**0.5, truncated=False)
     data.loc[data.index[:5], ["lower", "upper"]] = [1e5, 1e5 + 1]

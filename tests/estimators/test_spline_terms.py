@@ -23,6 +23,7 @@ def test_strata_without_covariates_are_separate_fits_on_shared_knots(options):
     assert_allclose(joint.band("survival", AGES, {"sex": [1, 2]}), bands, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_stratified_effects_and_curves_are_near_coxs_and_can_be_saved_and_sampled(tmp_path):
     spline, cox, new = js.spline_hazard(STRATA, lung()), js.cox(STRATA, lung()), lung().groupby("sex").head(1)
     assert (abs(spline.coef - cox.coef) < 0.15 * cox.se).all()

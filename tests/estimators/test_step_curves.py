@@ -144,6 +144,7 @@ def test_the_kkt_condition_holds(seed):
     assert (np.diff(curve) <= 0).all() and curve[0] == 1 and curve[-1] >= 0
 
 
+@pytest.mark.slow
 def test_the_kkt_condition_holds_in_a_sample_large_enough_for_the_solvers_short_arrays():
     rng = np.random.default_rng(0)
     life = rng.weibull(1.5, 30_000)

@@ -63,6 +63,7 @@ def test_only_the_latest_programs_are_held(monkeypatch):
     assert len(programs._programs) == 3
 
 
+@pytest.mark.slow
 def test_fits_in_a_loop_do_not_grow_memory():
     def held_after(seeds):
         for seed in seeds:

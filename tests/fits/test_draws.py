@@ -157,6 +157,7 @@ def test_limits_are_refused_at_once():
 
 
 @pytest.mark.parametrize("name", ["mixture_aft", "turnbull"])
+@pytest.mark.slow
 def test_mapping_replicates_together_equals_taking_them_in_turn(name):
     """The first is what an accelerator runs. On a CPU it must at least not deadlock."""
     model = fit(name, units())

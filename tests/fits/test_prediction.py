@@ -113,6 +113,7 @@ def test_simultaneous_bands_cover_whole_curves():
     assert pointwise < 0.7 and 0.72 < simultaneous < 0.88
 
 
+@pytest.mark.slow
 def test_bands_for_many_units_take_bounded_memory():
     model, new = js.parametric_aft("Surv(time, event) ~ x", units()), pd.DataFrame({"x": np.linspace(0, 1, 100_000)})
     tracemalloc.start()

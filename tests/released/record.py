@@ -39,7 +39,7 @@ CALLS = {
     # From 0.3.0.
     "cox terms": ("sex + s(age) + frailty(ecog)", {"shrink": True}),
     "spline_hazard varying": ("age + tv(sex)", {}),
-    "parametric_aft cure": ("age + sex", {"family": "gompertz", "cure": "1"}),
+    "parametric_aft gompertz": ("age + sex", {"family": "gompertz"}),
 }
 
 

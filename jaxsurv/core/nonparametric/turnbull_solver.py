@@ -197,7 +197,7 @@ def solve_jumps(cover: Cover, weights: Array, size: int, max_steps: int = 500, n
     problem, fatal = _problem(cover, weights, size)
     # Each row is shared evenly over its positions. With one position a row, that is the product-limit estimate.
     single = jnp.zeros(size, weights.dtype).at[cover.first].add(jnp.where(width == 1, problem.weights, 0), mode="drop")
-    shared = problem.spread(jnp.where(width > 1, problem.weights / jnp.maximum(width, 1), 0))
+    shared = problem.spread(jnp.where(width > 1, problem.weights / jnp.maximum(width, 1).astype(weights.dtype), 0))
     start = jnp.log1p((single + jnp.abs(shared)) / problem.exposure) * problem.touched(problem.weights > 0)
     damping = jnp.asarray(1 if near is None else 1e-3, start.dtype)
     if near is None and size > LARGE:  # few of so many positions will hold mass, and steps on few are cheap

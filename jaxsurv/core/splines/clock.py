@@ -75,7 +75,7 @@ class Clock(NamedTuple):
         centres = self._centres(spline.breaks, spline.degree)
         middles = (centres[:-1] + centres[1:]) / 2
         walked = xp.interp(middles, self.log_ages, self.readings) + _HEAD_PACE * self._before_start(middles)
-        return AgeingHazard(spline, centres, xp.diff(walked), 0.0, shape, tail)
+        return AgeingHazard(spline, centres, xp.diff(walked), xp.zeros((), walked.dtype), shape, tail)
 
     def _centres(self, breaks: Array, degree: int) -> Array:
         """The log ages at which the B-splines' coefficients stand.
