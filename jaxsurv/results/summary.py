@@ -31,6 +31,7 @@ class Summary:
         table: The coefficients, or a row for each group.
         notes: What to keep in mind.
         labels: What the table's rows are called in `to_frame`, Markdown, LaTeX and HTML, where that differs.
+        shown: What is printed in place of the table, if a basis such as bs(age) gets one line there.
     """
 
     title: str
@@ -38,7 +39,7 @@ class Summary:
     table: pd.DataFrame
     notes: list[str]
     labels: dict[str, str] = field(default_factory=dict)
-    _printed: pd.DataFrame | None = None  # in place of the table, if a basis such as bs(age) gets one line
+    shown: pd.DataFrame | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """The table's numbers, with rows named for a reader, such as "rx: Lev vs Obs"."""
@@ -103,7 +104,7 @@ class Summary:
         return [head, *([name, *row] for name, row in zip(names, table.to_numpy().tolist(), strict=True))]
 
     def _formatted(self) -> pd.DataFrame:
-        table = (self.table if self._printed is None else self._printed).rename(
+        table = (self.table if self.shown is None else self.shown).rename(
             index=lambda name: f"{name:.15g}" if isinstance(name, float) else name
         )
         return table.apply(lambda column: column.map(format_p if column.name in _P_VALUES else format_number))

@@ -73,5 +73,5 @@ def with_terms(parts: Parts, summary: Summary) -> Summary:
     # Programs read a basis's coefficients from the table, so only what is shown leaves them out.
     shown = with_lines(summary.table.drop(index=sum(bases.values(), list[str]())), curves) if bases else None
     return replace(
-        summary, facts=facts, table=with_lines(summary.table, curves[len(bases) :]), notes=notes, _printed=shown
+        summary, facts=facts, table=with_lines(summary.table, curves[len(bases) :]), notes=notes, shown=shown
     )

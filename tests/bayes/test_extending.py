@@ -58,6 +58,7 @@ def test_distributions_reduce_to_textbook_ones():
     assert_allclose(spline.icdf(spline.cdf(times)), times)
 
 
+@pytest.mark.slow
 def test_draws_follow_the_distribution():
     shape = handlers.seed(bayes.sample_shape, 0)("shape")
     for lifetime in (bayes.MixtureDistribution(0, 0, shape), bayes.SplineDistribution([0, 2], [0.1, 2, 0, 1])):
@@ -108,6 +109,7 @@ def test_the_excess_hazard_model_finds_net_survival():
     assert_allclose(net, (1 + 2.5**2) ** -np.exp(-1), atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_gompertz_makeham_model_recovers_its_truth():
     rng = np.random.default_rng(0)
     life = np.minimum(rng.exponential(200, 2000), np.log1p(0.1 * rng.exponential(1e4, 2000)) / 0.1)

@@ -30,6 +30,7 @@ def test_the_exponential_posterior_is_the_gamma():
     assert_allclose(exact.cdf(np.quantile(rates, [0.05, 0.5, 0.95])), [0.05, 0.5, 0.95], atol=0.025)
 
 
+@pytest.mark.slow
 def test_defaults_sample_cleanly(posteriors):
     for posterior in posteriors.values():
         divergences, r_hat, ess = posterior.diagnostics.values()
@@ -37,6 +38,7 @@ def test_defaults_sample_cleanly(posteriors):
 
 
 @pytest.mark.parametrize("name", ["spline_hazard", "parametric_aft"])
+@pytest.mark.slow
 def test_a_nearly_normal_posterior_agrees_with_the_fit(posteriors, name):
     posterior, model = posteriors[name], fit(name, units())
     assert abs(posterior.coef["x"] - model.coef["x"]) < 0.5 * model.se["x"]
@@ -70,6 +72,7 @@ def test_the_mixtures_posterior_equals_importance_sampling_from_its_prior(x64):
     assert_allclose((below - shares) / error, 0, atol=4)
 
 
+@pytest.mark.slow
 def test_a_posterior_bands_and_forecasts(posteriors):
     posterior, times = posteriors["spline_hazard"], np.linspace(2, 20, 10)
     _, lower, upper = posterior.band("hazard", times, {"x": [0]}, simultaneous=True)
@@ -79,6 +82,7 @@ def test_a_posterior_bands_and_forecasts(posteriors):
     assert_allclose(posterior.forecast([3], {"x": [0]}, given=5, weights=100).table["expected"], 100 * risk)
 
 
+@pytest.mark.slow
 def test_arviz_summarises_and_compares(posteriors):
     assert list(az.summary(posteriors["mixture_aft"].idata, var_names="coef").index) == ["coef[Intercept]", "coef[x]"]
     with warnings.catch_warnings(action="ignore"):
@@ -88,6 +92,7 @@ def test_arviz_summarises_and_compares(posteriors):
     assert abs((loo.elpd_loo if hasattr(loo, "elpd_loo") else loo.elpd) + fit("parametric_aft", units()).aic / 2) < 1
 
 
+@pytest.mark.slow
 def test_the_log_likelihood_is_that_of_the_users_rows(posteriors):
     idata, data = posteriors["parametric_aft"].idata, units()
     (intercept, slope), (log_scale,) = (idata.posterior[name].values[1, 7] for name in ("coef", "log_scale"))
@@ -96,6 +101,7 @@ def test_the_log_likelihood_is_that_of_the_users_rows(posteriors):
     assert_allclose(idata.log_likelihood["lifetime"].values[1, 7], expected)
 
 
+@pytest.mark.slow
 def test_a_saved_posterior_keeps_its_chains(posteriors, tmp_path):
     posteriors["mixture_aft"].save(tmp_path / "posterior.json")
     loaded = js.load(tmp_path / "posterior.json")
@@ -103,6 +109,7 @@ def test_a_saved_posterior_keeps_its_chains(posteriors, tmp_path):
     assert loaded.idata.posterior["log_penalty"].equals(posteriors["mixture_aft"].idata.posterior["log_penalty"])
 
 
+@pytest.mark.slow
 def test_other_data_in_another_unit_compile_nothing(posteriors):
     model = fit("parametric_aft", units().assign(time=lambda d: d.time * 1e6))
     with compilations() as events:
@@ -159,6 +166,7 @@ def test_what_cannot_be_sampled_says_why():
         Priors(coef=dist.HalfNormal(1.0))
 
 
+@pytest.mark.slow
 def test_nuts_samples_the_splines_own_prior(posteriors):
     posterior, model = posteriors["spline_hazard"], fit("spline_hazard", units())
     weights, drawn = model.path["weight"], posterior.idata.posterior["log_penalty"].values

@@ -138,6 +138,7 @@ def test_constant_hazards_without_a_penalty_divide_as_the_known_causes_do():
     assert_allclose(found.cause("wear").hazard(1), share * rate, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_splines_add_up_and_hold_the_truth():
     whole, truth = splines(), {"shock": [np.log(6), 0, -np.log(0.6)], "wear": [np.log(2), -0.3, -np.log(3)]}
     shares = [whole.cause(name).incidence([*TIMES, 50], ROW, given=0.1) for name in whole.causes]

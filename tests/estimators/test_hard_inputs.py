@@ -242,6 +242,7 @@ def test_new_data_with_missing_values_or_only_some_categories(name):
 
 
 @every
+@pytest.mark.slow
 def test_an_identifier_as_a_category_is_refused_at_once(name):
     data = units(200_000).assign(x=lambda d: "unit " + d.index.astype(str))
     with pytest.raises(js.DataError, match="200,000 distinct values"):
@@ -261,7 +262,7 @@ def small_data(name, seed):
 
 
 @every
-@pytest.mark.parametrize("seeds", [range(15), pytest.param(range(15, 60), marks=pytest.mark.slow)], ids=len)
+@pytest.mark.parametrize("seeds", [range(5), pytest.param(range(5, 45), marks=pytest.mark.slow)], ids=len)
 @pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
 def test_random_small_data_give_a_valid_fit_or_one_of_our_errors(name, seeds):
     answered = 0

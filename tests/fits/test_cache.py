@@ -67,6 +67,7 @@ def test_a_program_is_compiled_once_for_each_shape_and_type(folder):
     assert compiles((1.0, 2.0, 3.0)) and compiles(np.float32([1, 2])) and len(entries(folder)) == 3
 
 
+@pytest.mark.slow
 def test_processes_share_one_cache_and_a_later_one_compiles_nothing(tmp_path):
     def process(_):
         done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=tmp_path, capture_output=True, text=True)

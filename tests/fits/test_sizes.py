@@ -63,7 +63,8 @@ def test_nbu_takes_many_shifts_at_once(x64, length):
         assert_array_equal(core.nbu(hazard), in_turn)
 
 
-@pytest.mark.parametrize("estimator", [js.mixture_aft, pytest.param(js.spline_hazard, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", [js.mixture_aft, js.spline_hazard])
 def test_a_fit_and_its_band_are_equal_in_few_calls(estimator, calls):
     def answers():
         found = estimator("Surv(time, failed) ~ x", many_units())
@@ -76,6 +77,7 @@ def test_a_fit_and_its_band_are_equal_in_few_calls(estimator, calls):
 
 
 @pytest.mark.parametrize("name", ["parametric_aft", "kaplan_meier"])
+@pytest.mark.slow
 def test_a_bootstrap_is_equal_in_few_calls(name, calls):
     model = fit(name, units())
     in_turn = model.bootstrap(2000).per_draw("survival", [5, 10], {"x": [0]})

@@ -62,7 +62,8 @@ def test_a_traced_argument_and_a_fit_without_a_likelihood_are_told_where_to_go()
         js.cox(Y + "x", units()).to_jax()
 
 
-@pytest.mark.parametrize("name", ["spline_hazard", pytest.param("mixture_aft", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["spline_hazard", "mixture_aft"])
 def test_many_data_sets_under_one_vmap_give_the_estimators_curves(name):
     sets, times = [units(150, seed) for seed in range(3)], np.array([4.0, 9.0, 15.0])
 

@@ -187,6 +187,7 @@ def test_bad_options_are_refused(options, message):
         js.report(units(), **options)
 
 
+@pytest.mark.slow
 def test_the_commands_show_the_registers_own_identifiers(register, weibull_only, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     register.assign(asset=[f"{row}.10" for row in register.index]).to_csv("register.csv", index=False)

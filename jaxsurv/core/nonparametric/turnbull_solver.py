@@ -198,14 +198,14 @@ def solve_jumps(cover: Cover, weights: Array, size: int, max_steps: int = 500, n
     # Each row is shared evenly over its positions. With one position a row, that is the product-limit estimate.
     single = jnp.zeros(size, weights.dtype).at[cover.first].add(jnp.where(width == 1, problem.weights, 0), mode="drop")
     shared = problem.spread(jnp.where(width > 1, problem.weights / jnp.maximum(width, 1).astype(weights.dtype), 0))
-    start = jnp.log1p((single + jnp.abs(shared)) / problem.exposure) * problem.touched(problem.weights > 0)
+    start = jnp.where(problem.touched(problem.weights > 0), jnp.log1p((single + jnp.abs(shared)) / problem.exposure), 0)
     damping = jnp.asarray(1 if near is None else 1e-3, start.dtype)
     if near is None and size > LARGE:  # few of so many positions will hold mass, and steps on few are cheap
         near = jnp.where(jnp.arange(size) % _STRIDE == 0, _STRIDE * start, 0)
     if near is not None:
         near = jnp.where(jnp.isfinite(near) & (start > 0), near, 0)
         bare = problem.touched((problem.weights > 0) & (problem.covered((near > 0).astype(jnp.int32)) == 0))
-        start = jnp.where(closed_form, start, near + start * bare)
+        start = jnp.where(closed_form, start, near + jnp.where(bare, start, 0))
 
     def advance(carry: Any) -> Any:
         jumps, _, damping, steps = carry
