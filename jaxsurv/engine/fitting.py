@@ -77,13 +77,9 @@ def _choose(solver: Solver, model: Any, terms: list[Term], grid: Grid, unit_weig
 
     solutions = grid.walk(solver, with_terms(model, terms, unit_weight), start)
     unpenalized = model.layout.size - model.layout.baseline - sum(len(term.root) for term in terms)
-    best, path, covariance = choose_penalty(solutions, grid, unit_weight, unpenalized - 0.5)
+    in_users_time = solutions._replace(loglik=solutions.loglik - solver.log_jacobian)
+    best, path, covariance = choose_penalty(in_users_time, grid, unit_weight, unpenalized - 0.5)
     solution, penalty = take(solutions, best), grid.penalties[best]
-    path = path._replace(
-        table=path.table.assign(
-            loglik=lambda t: t["loglik"] - solver.log_jacobian, aic=lambda t: t["aic"] + 2 * solver.log_jacobian
-        )
-    )
 
     def optimum_at(solution: Any) -> Optimum:
         optimum = solver.optimum(with_terms(model, terms, unit_weight), solution, penalty)

@@ -113,11 +113,12 @@ def best_jumps(model: Quadratic, jumps: Array, mask: Array, precision: Array) ->
 
     def within(nodes: int) -> Array:
         short = Quadratic(edges, *(vector[:nodes] for vector in vectors))
-        return jnp.pad(_pool_negatives(short, packed[:nodes], jnp.arange(nodes) < count, precision), (0, size - nodes))
+        live = jnp.arange(nodes, dtype=jnp.int32) < count
+        return jnp.pad(_pool_negatives(short, packed[:nodes], live, precision), (0, size - nodes))
 
     # Few positions hold mass at the solution, so the nodes soon fit in much shorter arrays.
     tiers = [size, size // 8, size // 16] if size > LARGE else [size]
-    tier = sum(count <= nodes for nodes in tiers[1:])
+    tier = sum((count <= nodes).astype(jnp.int32) for nodes in tiers[1:])
     return free.unpack(jax.lax.switch(tier, [partial(within, nodes) for nodes in tiers]))
 
 
@@ -129,7 +130,7 @@ def _pool_negatives(model: Quadratic, jumps: Array, mask: Array, precision: Arra
         free = _Free.of(mask)
         change = free.unpack(jnp.zeros_like(target).at[free.nodes[:-1]].add(target)) - jumps
         gradient = model.gradient - jax.lax.cumsum(model.times(jnp.cumsum(change)), reverse=True)
-        live = jnp.arange(len(mask)) < free.nodes[-1]
+        live = jnp.arange(len(mask), dtype=jnp.int32) < free.nodes[-1]
         more, goal = _conjugate_gradients(model._replace(gradient=gradient).on(free), live, precision, goal)
         target = jumps + change + free.unpack(more)
         return target, mask & (target >= 0), (mask & (target < 0)).any(), goal, count + 1
