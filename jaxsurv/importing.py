@@ -1,4 +1,4 @@
-"""A quicker `import jaxsurv`, and quicker tracing."""
+"""A quicker `import jaxsurv`."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Importing and tracing make many objects and little garbage. Searching them takes a tenth of the time."""
+    """Importing makes many objects and little garbage. Searching them takes a tenth of the time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -138,11 +138,6 @@ class Sample:
         return float(self.weights.sum() / self.counts.sum())
 
     @property
-    def independent_units(self) -> float:
-        """How many clusters there are, or else how many units."""
-        return float(self.counts.sum() if self.clusters is None else self.clusters.max() + 1)
-
-    @property
     def design(self) -> Design:
         return self.covariates.designs[0]
 

@@ -69,12 +69,6 @@ def in_groups(sample: Sample) -> AtRisk:
     return at_risk
 
 
-def in_proportion(sample: Sample, risk: Callable[[np.ndarray], np.ndarray]) -> AtRisk:
-    """For proportional hazards, where `risk` gives what multiplies the hazard of each encoded row."""
-    watched = cache(lambda: RiskSet.of(sample, risk=risk(sample.x)))
-    return lambda query: watched().at_risk(query.ages[0], query.times[0]) / risk(query.x)[:, None]
-
-
 def in_stretched_time(sample: Sample, stretch: Callable[[np.ndarray], np.ndarray]) -> AtRisk:
     """For accelerated failure times, where `stretch` gives what multiplies the lifetime of each encoded row."""
 

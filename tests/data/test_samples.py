@@ -146,7 +146,7 @@ def test_equal_rows_of_different_clusters_stay_apart_however_many_there_are():
         sample = fitted("cluster(id)", {"t": 1, "e": 1, "id": [*(f"unit {i // 2}" for i in range(1200)), None]})
     assert_array_equal(sample.clusters, np.arange(600))
     assert_array_equal(sample.counts, 2)
-    assert sample.robust and sample.independent_units == 600 and fitted("x").independent_units == 6
+    assert sample.robust
 
 
 def test_overlapping_spells_of_a_subject_are_refused_and_units_in_a_cluster_are_not():

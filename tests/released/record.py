@@ -73,6 +73,11 @@ def offers(thing):
     return {n: signature(getattr(thing, n)) if callable(inspect.getattr_static(thing, n)) else None for n in names}
 
 
+def _is_plain_class(thing):
+    """The methods of an enumeration are mostly Python's own, and vary with it."""
+    return inspect.isclass(thing) and not issubclass(thing, int)
+
+
 @functools.cache
 def holders():
     """The modules, and the results that `CALLS` does not give."""
@@ -82,6 +87,7 @@ def holders():
     return {
         "jaxsurv": js,
         "core": core,
+        **{f"core.{name}": own for name in core.__all__ if _is_plain_class(own := getattr(core, name))},
         "bayes": bayes,
         "datasets": js.datasets,
         "bootstrap": model.bootstrap(2),

@@ -36,14 +36,14 @@ class CompetingLifetime(NamedTuple):
             [cause.hazard(time / unit) / unit for cause, unit in zip(self.causes, self.units, strict=True)]
         )
 
-    def rises(self, lower: Array, upper: Array, panels: int) -> Array:
+    def spent(self, lower: Array, upper: Array, panels: int) -> Array:
         """Each cause's cumulative hazard over each panel between two finite ages."""
         reached = jax.vmap(self.cumulative_hazards, out_axes=1)(panel_edges(lower, upper, panels))
         return jnp.maximum(jnp.diff(reached, axis=1), 0)
 
     def incidence(self, lower: Array, upper: Array, panels: int = 32) -> Array:
         """The chance of each cause by the finite age `upper`, for a unit alive at `lower`."""
-        cumulative = self.rises(lower, upper, panels)
+        cumulative = self.spent(lower, upper, panels)
         return -jnp.expm1(-cumulative.sum(axis=(0, 1)))[None] * jnp.exp(log_shares(cumulative))
 
     def hazard(self, time: Array) -> Array:
@@ -188,7 +188,7 @@ class CompetingHazards(Model):
 
     def _within_intervals(self, params: Array, rows: Rows) -> Array:
         bounded, lower, upper = self._intervals(rows)
-        cumulative = self.lifetime(params, rows.x).rises(lower, upper, self.panels)
+        cumulative = self.lifetime(params, rows.x).spent(lower, upper, self.panels)
         return jnp.where(bounded, log_incidence(jnp.where(bounded[None, None], cumulative, 1), self._cause(rows)), 0)
 
     def _shared(self, params: Array, rows: Rows) -> Array:

@@ -1,6 +1,7 @@
 """What a likelihood model provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from jaxsurv.core.backend import Array, xp
@@ -31,6 +32,10 @@ class Model(ABC):
     def prepare(self, rows: Rows) -> Any:
         """Do once the work on the rows that does not depend on the parameters."""
         return rows
+
+    def sketch(self, data: Any) -> Callable[[Array], Derivatives] | None:
+        """A quicker, less precise `derivatives`. No built-in model has one, and the solver does not ask for it."""
+        return None
 
     def roughness(self, params: Array) -> Any:
         """What the penalty multiplies: a scalar, or its `Derivatives` to spare autodiff the work."""
