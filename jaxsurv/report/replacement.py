@@ -32,7 +32,7 @@ def replacement(models: Models, plan: Plan) -> Section:
     table |= {f"Cost per unit and {plan.one}": best["cost_rate"], "Saving": best["saving"]}
     if not typical:
         serving, labels = study.serving, models.labels[study.serving.index]
-        overdue = serving["weight"] * (serving["age"] >= labels.map(best["age"]))
+        overdue = serving["weight"] * (serving["age"] >= labels.map(best["age"]).astype(float))
         table["Older now"] = overdue.groupby(labels).sum().reindex(rows.index, fill_value=0)
 
     figures: list[Figure] = []

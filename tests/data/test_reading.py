@@ -276,7 +276,7 @@ def test_a_first_row_without_its_numbers_is_kept(read, row):
 
 def test_markers_of_missing_values(read):
     text = "days,stage,dose\n10,II,-99.0\n'--, n.s. ,5\n-99,I,99\n"
-    assert read(text, missing=["'--", "N.S.", -99]).fillna(0).to_numpy().tolist() == [
+    assert read(text, missing=["'--", "N.S.", -99]).astype(object).fillna(0).to_numpy().tolist() == [
         [10, "II", 0],
         [0, 0, 5],
         [0, "I", 99],

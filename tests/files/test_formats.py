@@ -118,7 +118,8 @@ def test_value_labels_become_categories_in_the_order_of_their_codes(tmp_path, wr
     with pytest.warns(js.DataWarning, match="t keeps its codes.*'or more'"):
         table = js.read_table(tmp_path / "t")
     arm = pd.Categorical(["drug", "placebo", None], ["placebo", "drug"])
-    assert_frame_equal(table, UNITS.assign(arm=arm), check_dtype=False)
+    assert list(table["arm"].cat.categories) == list(arm.categories)
+    assert_frame_equal(table.astype({"arm": object}), UNITS.assign(arm=arm.astype(object)), check_dtype=False)
 
 
 def test_sas_transport_and_old_stata(tmp_path):

@@ -83,9 +83,8 @@ def test_a_chart_in_any_form(name):
 @pytest.mark.parametrize("name", CHARTS)
 def test_a_chart_from_a_file_with_a_banner(tmp_path, name, ending):
     table, path = CHARTS[name], tmp_path / f"chart.{ending}"
-    lines = pd.DataFrame(
-        [["Warranty"], ["Sales", None, "Returns"], list(table.columns), *table.to_numpy().tolist()], dtype=object
-    )
+    banner = [[*words, *[None] * (table.shape[1] - len(words))] for words in (["Warranty"], ["Sales", None, "Returns"])]
+    lines = pd.DataFrame([*banner, list(table.columns), *table.to_numpy().tolist()], dtype=object)
     (lines.to_csv if ending == "csv" else lines.to_excel)(path, header=False, index=False)
     assert rows(js.read_table(path)) == ROWS
 
