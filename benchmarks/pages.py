@@ -12,7 +12,7 @@ from studies.common import DOCS, cells, table, write_section
 PAGE = "performance.md"
 # Targets are for whoever works on the package, and some columns are detail: both are printed, but not written.
 UNWRITTEN = ("Target", "At most", "Times faster", "Its memory", "Draws", "Divergent", "Effective a second")
-HEADLINES = ("Cox, 100,000", "Weibull AFT, 100,000", "Mixture path, Tandmobiel", "Turnbull, 1,000,000")
+HEADLINES = ("Cox, 100,000", "Weibull AFT, 100,000", "Mixture path by AIC", "Cox with")
 
 
 def machine() -> str:

@@ -63,7 +63,7 @@ def compare(tandmobiel: str | None, only: list[str], slow_peers: bool) -> tuple[
     """The table, and whether all answers agree."""
     rows, absent, all_agree = [], set(), True
     for name, case in cases(tandmobiel).items():
-        if only and name not in only:
+        if (only and name not in only) or not (slow_peers or case.peer_repeats):
             continue
         if name == "tandmobiel" and not tandmobiel:
             absent.add("the Tandmobiel data (--tandmobiel)")
@@ -74,7 +74,7 @@ def compare(tandmobiel: str | None, only: list[str], slow_peers: bool) -> tuple[
         row = [case.work, seconds(ours.cold), seconds(ours.warm), ours.memory, peer_name]
         if not is_installed(case.peer):
             absent.add(peer_name)
-        elif slow_peers or case.peer_repeats:
+        else:
             peer = run(case.peer, data, case.peer_repeats, case.limit)
             difference, agrees = _agreement(case, ours, peer)
             row += [*_speeds(case, ours, peer), difference if agrees else f"{difference}, **differs**"]

@@ -118,7 +118,7 @@ def _service(study: Study, plan: Plan) -> pd.Series:
 def _extrapolation(models: Models, forecast: Forecast, plan: Plan) -> tuple[float, str]:
     """The share of the failures that falls to units which outgrow the records, and a sentence on it."""
     ranking, last = forecast.ranking, models.study.last_age
-    ends = models.labels[ranking.index].map(models.groups["last"]) if models.ages_differ else last
+    ends = models.labels[ranking.index].map(models.groups["last"]).astype(float) if models.ages_differ else last
     counted = plan.counted(ranking["age"])
     older = (ranking["age"].clip(lower=0) + counted > ends) & (counted > 0)
     if not older.any():

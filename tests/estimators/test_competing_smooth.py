@@ -175,12 +175,13 @@ def test_clusters_give_the_sandwich():
     assert_allclose(found.cause("wear").se, alone.se, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["bootstrap", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["bootstrap", "nuts"])
 @pytest.mark.filterwarnings("ignore:The posterior may be off")
 @pytest.mark.slow
 def test_draws_of_the_joint_fit_agree_with_its_normal_limits(method, tmp_path):
     whole = splines()
-    draws = (whole.bootstrap(200) if method == "bootstrap" else whole.sample(400, warmup=200, chains=1)).cause("wear")
+    chain = {"warmup": 200, "chains": 1, "target_accept": 0.9}
+    draws = (whole.bootstrap(200) if method == "bootstrap" else whole.sample(400, **chain)).cause("wear")
     # Before the first visit the hazards' shapes are barely known, and no normal approximation holds.
     ours, normal = (each.band("incidence", [1.3, 1.8], ROW, given=1) for each in (draws, whole.cause("wear")))
     assert_allclose(ours, normal, atol=0.04)
