@@ -72,7 +72,7 @@ class Scaling:
         return cls(
             float(np.exp(pool.sum(w @ np.log(sample.last)) / total)),
             centre,
-            np.array(columns).reshape(-1, len(centre)).T,
+            np.array(columns).reshape(-1, len(centre)).T.copy(),  # in the order that a loaded one has, to the last bit
             pool.stack(spread).max(axis=0) if kept else np.zeros(0),
             np.array(aliases).T if aliases else None,
         )

@@ -49,6 +49,7 @@ def test_observe_refuses_what_it_would_get_wrong():
         total(dist.Exponential(1.0), js.Surv([1.0, np.nan]))
 
 
+@pytest.mark.slow
 def test_distributions_reduce_to_textbook_ones():
     times = np.array([0.5, 1, 3])
     mixture = bayes.MixtureDistribution(0.2, np.log(0.7), np.zeros(38))

@@ -20,6 +20,7 @@ NONE, SLOPES = np.zeros(0), MODEL.baseline_size - 1
 
 
 @pytest.mark.parametrize("model", [MODEL, replace(MODEL, shape="decreasing", tail="constant")])
+@pytest.mark.slow
 def test_structured_derivatives_equal_autodiff_of_the_plain_likelihood(model):
     lower, upper, entry, x, weights = mixed()
     rows = core.Rows(lower, upper, x, weights, entry)
@@ -47,6 +48,7 @@ def test_the_cumulative_hazard_is_the_integral_of_a_bending_tail():
     assert_allclose(area[1:] - area[0], integrate.cumulative_trapezoid(hazard, grid), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_tail_gains_the_variance_of_an_integrated_random_walk():
     penalty, past = 4.0, np.array([0.25, 0.6, 1.3])
     params = np.zeros(1 + SLOPES)

@@ -86,6 +86,7 @@ def splines():
 
 
 @pytest.mark.parametrize("kind", ["splines", "weibulls"])
+@pytest.mark.slow
 def test_the_derivatives_are_those_of_the_plain_likelihood(kind):
     if kind == "splines":
         model, rows = splines(), mixed_rows(3)

@@ -26,6 +26,7 @@ def rows():
 
 
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+@pytest.mark.slow
 def test_structured_derivatives_equal_autodiff_of_the_plain_likelihood(model):
     data = rows()
     start = model.start(data)

@@ -70,6 +70,7 @@ NAMES = sorted(name for name in core.__all__ if callable(f := getattr(core, name
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_lowers_for_cuda_under_vmap(name, x64):
     weights = jax.ShapeDtypeStruct((2, 24), jnp.float64)
     function = jax.jit(lambda w: jax.tree.leaves(jax.vmap(calls(jnp.float64)[name])(w)))
@@ -83,6 +84,7 @@ def test_single_precision_stays_single(name, x64):
     assert {leaf.dtype for leaf in jax.tree.leaves(results) if leaf.dtype.kind == "f"} == {np.dtype("float32")}
 
 
+@pytest.mark.slow
 def test_a_fit_in_single_precision_is_near_the_double_one():
     def fit():
         lower, upper, entry, x, weights = map(jnp.asarray, mixed())

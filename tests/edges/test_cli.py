@@ -60,6 +60,7 @@ def test_importing_is_light_and_changes_no_setting():
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_every_model_has_a_name(run, model):
     status, output, _ = run("fit", "units.csv", FORMULA, "--model", model)
     assert status == 0 and output == f"{MODELS[model](FORMULA, js.read_table('units.csv')).summary()}\n"

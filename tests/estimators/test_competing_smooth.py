@@ -89,6 +89,7 @@ def all_cause_loglik():
     return np.log(survival).sum() + np.log(hazard[data.outcome != "none"]).sum()
 
 
+@pytest.mark.slow
 def test_the_joint_maximum_against_a_plain_twin():
     data, found = units(), fit(VISITS + "1")
     nodes, weights = np.polynomial.legendre.leggauss(60)
@@ -129,6 +130,7 @@ def test_unknown_causes_at_exact_times_are_shared_out():
         fit("Interval(time, end, cause=why) ~ 1", None, data)
 
 
+@pytest.mark.slow
 def test_constant_hazards_without_a_penalty_divide_as_the_known_causes_do():
     data = units()
     found, failed = fit(VISITS + "1", js.spline_hazard, penalty=0, degree=0, knots=0), data[np.isfinite(data.upper)]

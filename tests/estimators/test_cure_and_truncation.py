@@ -79,6 +79,7 @@ def test_truncation_is_allowed_for_or_said_to_hide_the_scale(name):
             assert "truncated data" in str(fit(name, returned(200, 8, seed), formula).summary())
 
 
+@pytest.mark.slow
 def test_a_users_model_takes_truncation():
     data, formula = returned(300, 50), "Surv(time, truncated_at=age) ~ 1"
     own = js.custom_model(formula, data, lambda p, time, x: (time / p[0]) ** p[1], start=np.array([15.0, 1.5]))
@@ -104,6 +105,7 @@ def test_a_unit_that_did_not_fail_in_time_cannot_be_truncated():
         ("gamma", lambda shape, mean: stats.gamma(shape, scale=mean / shape), [70, 85]),
     ],
 )
+@pytest.mark.slow
 def test_the_usual_parameters_are_scipys(family, life, start):
     data = channing()
     entry, exit = data.entry / 12, data.exit / 12

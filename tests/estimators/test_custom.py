@@ -57,6 +57,7 @@ def test_a_weibull_of_ones_own_is_the_built_in_one(pair):
     assert_allclose(mine.forecast([2], **fleet).table, theirs.forecast([2], **fleet).table, 0.05)
 
 
+@pytest.mark.slow
 def test_an_array_that_is_as_long_as_x_by_chance_keeps_its_numbers():
     def steps(params, time, x):
         return jnp.exp(x @ params["coef"]) * jnp.exp(params["log_rate"]) @ jnp.array([time, jnp.maximum(time - 5, 0)])
@@ -131,6 +132,7 @@ class Floored(Exponential):
 
 
 @pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.slow
 def test_no_limit_lies_below_a_bound(robust):
     row = js.custom_model(EXACT, units(), Floored(), robust=robust).summary().table.iloc[0]
     assert_allclose(row["2.5%"], row["coef"] - 0.01)
@@ -142,6 +144,7 @@ def test_an_overflow_is_no_end_of_life(pair):
     assert np.isinf([model.average(NEW).quantile(1) for model in pair]).all()
 
 
+@pytest.mark.slow
 def test_a_quantile_near_the_share_that_is_cured_may_or_may_not_be_reached():
     def cure(params, time, x):
         cured = jax.nn.sigmoid(params["cured"])
@@ -240,6 +243,7 @@ def test_a_faulty_function_is_named_for_what_it_is(function, message):
     ],
     ids=["confounded", "unused", "runs away"],
 )
+@pytest.mark.slow
 def test_parameters_that_the_data_do_not_fix_are_refused(function):
     data = units().assign(time=lambda d: d["time"] ** 0.5)  # of Weibull shape 4, so no constant hazard is wanted
     with pytest.raises(js.ConvergenceError, match=r"do not determine .*b"):

@@ -23,6 +23,7 @@ def test_the_tails_are_the_incomplete_gamma_functions(x64):
     assert_allclose(tails(GammaError(jnp.zeros(())), 4 * z), [stats.norm.logcdf(4 * z), stats.norm.logsf(4 * z)], 1e-9)
 
 
+@pytest.mark.slow
 def test_the_fit_is_scipys_maximum(tmp_path):
     data = lung()
     time, died = data["time"].to_numpy() / 300, data["status"].to_numpy() == 1

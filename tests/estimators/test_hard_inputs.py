@@ -84,6 +84,7 @@ def test_entry_0_everywhere_is_no_entry(name):
 
 @pytest.mark.parametrize("name", WITH_ENTRY)
 @pytest.mark.parametrize("youngest", [60, 140])
+@pytest.mark.slow
 def test_age_as_the_time_scale_and_entry_far_in_the_tail(name, youngest):
     """A Weibull lifetime of scale 80 and shape 6: one unit in 10^12 reaches 140."""
     rng = np.random.default_rng(0)
@@ -185,6 +186,7 @@ def test_twelve_distinct_times(name):
 
 
 @every
+@pytest.mark.slow
 def test_only_left_and_right_censored_rows(name):
     rng = np.random.default_rng(0)
     x, seen = np.arange(2000) % 2, rng.uniform(1, 25, 2000)

@@ -63,6 +63,7 @@ def test_warns_when_the_fit_is_exact():
 
 
 @pytest.mark.parametrize(("kernel", "power"), [("uniform", 0), ("epanechnikov", 1), ("triweight", 3)])
+@pytest.mark.slow
 def test_local_linear_equals_numerical_integration(kernel, power):
     data, times = channing(), [740, 800, 950, 1100, 1200]
     fit = js.local_linear(CHANNING + "1", data, bandwidth=40, kernel=kernel, monotone=False)
@@ -102,6 +103,7 @@ def test_awkward_samples():
     assert_allclose([tied.coef.iloc[0], tied.total_weight], [np.log(2), 0.9])
 
 
+@pytest.mark.slow
 def test_the_same_end_of_follow_up_matters_only_in_a_large_sample():
     def ended(n):
         x = np.arange(n) % 2

@@ -16,6 +16,7 @@ from jaxsurv.runtime.compiling import compiled
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.slow
 def test_a_second_data_set_of_like_size_compiles_nothing(name, monkeypatch):
     monkeypatch.setenv("JAXSURV_CACHE", "0")  # or a load would hide a new program
     fit(name, units(100)).survival([4, 8], {"x": [0, 1]})

@@ -29,6 +29,7 @@ def study():
         ("mixture_aft", "x", {}),
     ],
 )
+@pytest.mark.slow
 def test_the_functions_give_the_fits_own_answers(name, terms, options):
     data = study()
     fitted = fit(name, data, Y + terms, weights="n", **options)

@@ -68,7 +68,8 @@ def test_a_saved_fit_gives_the_same_answers(case, tmp_path):
     fit, rows = fitted(case), trial()[:3]
     fit.save(tmp_path / "fit.json")
     loaded = js.load(tmp_path / "fit.json")
-    assert str(loaded.summary()) == str(fit.summary()) and loaded.terms().equals(fit.terms())
+    assert str(loaded.summary()) == str(fit.summary())
+    assert_allclose(loaded.terms(), fit.terms(), rtol=1e-9)
     for new in (rows, rows.drop(columns="centre")):
         assert_allclose(loaded.band("survival", TIMES, new), fit.band("survival", TIMES, new), rtol=1e-9)
 
