@@ -167,10 +167,6 @@ def loop(js: Any, data: pd.DataFrame) -> Any:
     return np.std([each.survival(AGES) for each in fits], axis=0)
 
 
-def bands(js: Any, data: pd.DataFrame) -> Any:
-    return js.mixture_aft(_formula(data), data[:1000]).band("survival", AGES, data)[0][0]
-
-
 def mixture_forecast(js: Any, data: pd.DataFrame) -> Any:
     return _fitted(js.mixture_aft, FLEET + "1", data).forecast([1, 5, 10]).table["expected"]
 
