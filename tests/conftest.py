@@ -28,6 +28,14 @@ def pytest_configure(config):
         os.environ["XDG_CACHE_HOME"] = folder.name
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _few_programs(request):
+    """Each compiled program holds memory mappings, and a process crashes when it has none left."""
+    yield
+    if request.config.getoption("markexpr") != "not slow":
+        jax.clear_caches()
+
+
 @pytest.fixture
 def x64():
     """Double precision, for tests that call `jaxsurv.core` directly."""
