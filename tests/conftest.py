@@ -30,7 +30,7 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="module")
 def _few_programs(request):
-    """Each compiled program holds memory mappings, and a process crashes when it has none left."""
+    """Each compiled program holds memory mappings, of which a process has only so many."""
     yield
     if request.config.getoption("markexpr") != "not slow":
         jax.clear_caches()

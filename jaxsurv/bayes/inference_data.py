@@ -48,7 +48,7 @@ def inference_data(
         "log_prior": {"prior": drawn(statistics.pop("log_prior"))} if "log_prior" in statistics else {},
         "sample_stats": {name: drawn(values) for name, values in statistics.items()},
         "log_likelihood": {"lifetime": drawn(_pointwise(parts), **rows)},
-        "posterior_predictive": {"lifetime": drawn(_new_lifetimes(parts, chains), **rows)},
+        "posterior_predictive": {} if sample.causes else {"lifetime": drawn(_new_lifetimes(parts, chains), **rows)},
         "observed_data": {"lifetime": observed(sample.last)},
         "constant_data": {"lifetime": observed(sample.failed.astype(int)), **{k: observed(v) for k, v in ends.items()}},
     }
