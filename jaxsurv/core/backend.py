@@ -6,7 +6,7 @@ There they are NumPy's, so a new shape of data compiles nothing. Only row kernel
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeAlias
 
@@ -18,61 +18,66 @@ import scipy.special
 
 Array: TypeAlias = Any  # JAX's, or on the host NumPy's
 
-_compile_and_run: ContextVar[Callable[..., Any] | None] = ContextVar("compile_and_run", default=None)
+_run_kernel: ContextVar[Callable[..., Any] | None] = ContextVar("run_kernel", default=None)
 
 
 def is_on_host() -> bool:
-    return _compile_and_run.get() is not None
+    return _run_kernel.get() is not None
 
 
 @contextlib.contextmanager
-def on_host(compile_and_run: Callable[..., Any] | None) -> Iterator[None]:
-    """Run in NumPy, with row kernels called as `compile_and_run(kernel, *arrays)`. None goes back to JAX."""
-    token = _compile_and_run.set(compile_and_run)
+def on_host(run_kernel: Callable[..., Any] | None) -> Iterator[None]:
+    """Run in NumPy, with row kernels called as `run_kernel(kernel, *arrays)`. None goes back to JAX."""
+    token = _run_kernel.set(run_kernel)
     try:
         with np.errstate(all="ignore"):  # JAX does not warn of a branch that is not taken either
             yield
     finally:
-        _compile_and_run.reset(token)
+        _run_kernel.reset(token)
 
 
-class _Either:
+def _either(host: Any, traced: Any) -> Any:
     """Stands for a module of NumPy's or SciPy's on the host, and otherwise for JAX's twin of it."""
 
-    def __init__(self, host: Any, traced: Any) -> None:
-        self._modules = traced, host
+    class Either:
+        def __getattribute__(self, name: str) -> Any:
+            return getattr(traced if _run_kernel.get() is None else host, name)
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._modules[_compile_and_run.get() is not None], name)
-
-
-xp: Any = _Either(np, jnp)
-linalg: Any = _Either(scipy.linalg, jax.scipy.linalg)
-special: Any = _Either(scipy.special, jax.scipy.special)
+    return Either()
 
 
-def on_tiles(kernel: Callable[..., Any], widths: tuple[int, int], inputs: Any, *shared: Any) -> Any:
+xp, linalg, special = (
+    _either(np, jnp),
+    _either(scipy.linalg, jax.scipy.linalg),
+    _either(scipy.special, jax.scipy.special),
+)
+
+
+def on_tiles(
+    kernel: Callable[..., Sequence[Array]], widths: tuple[int, int], inputs: Array, *shared: Any
+) -> list[Array]:
     """`kernel(inputs, *shared)`, for a JAX function that treats each column of `inputs` on its own.
 
     The first axis of `inputs` lists what a column holds. The others may be any, and end each array of the result.
     On the host the columns go through in tiles of the two `widths`, so a kernel is compiled at most twice.
     """
-    shape, flat, run = inputs.shape[1:], inputs.reshape(len(inputs), -1), _compile_and_run.get()
+    shape, flat, run = inputs.shape[1:], inputs.reshape(len(inputs), -1), _run_kernel.get()
     if run is None:
-        return jax.tree.map(lambda part: part.reshape(*part.shape[:-1], *shape), kernel(flat, *shared))
+        return [part.reshape(*part.shape[:-1], *shape) for part in kernel(flat, *shared)]
     results, start, length = list[Any](), 0, flat.shape[1]
     while start < length or not results:
-        width = widths[length - start > widths[1] - widths[0]]
-        tile = np.zeros((len(flat), width))
-        tile[:, : length - start] = flat[:, start : start + width]
+        width = widths[2 * (length - start) > widths[1]]
+        tile = flat[:, start : start + width]
+        if tile.shape[1] < width or tile.dtype != float:
+            tile = np.concatenate([tile, np.zeros((len(flat), width - tile.shape[1]))], axis=1)
         results.append(run(kernel, tile, *shared))
         start += width
-
-    def joined(*parts: Any) -> np.ndarray:
-        whole = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis=-1)
-        return whole[..., :length].reshape(*whole.shape[:-1], *shape)
-
-    return jax.tree.map(joined, *results)
+    wholes = (
+        map(np.asarray, results[0])
+        if len(results) == 1
+        else (np.concatenate(p, -1) for p in zip(*results, strict=True))
+    )
+    return [whole[..., :length].reshape(*whole.shape[:-1], *shape) for whole in wholes]
 
 
 def constant(method: Callable[[Any], Any]) -> Any:
@@ -128,13 +133,18 @@ def sum_by(index: Any, values: Any, size: int) -> Any:
         return jnp.zeros((*values.shape[:-1], size), values.dtype).at[..., index].add(values)
     if values.ndim == 1:
         return np.bincount(index, values, size)
-    return np.array([sum_by(index, part, size) for part in values]).reshape(*values.shape[:-1], size)
+    totals = np.empty((*values.shape[:-1], size))
+    for at, part in enumerate(values):
+        totals[at] = sum_by(index, part, size)
+    return totals
 
 
 def reverse_cumsum(values: Any) -> Any:
     """The sums from each position to the end of the last axis."""
     if is_on_host():
-        return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
+        sums = np.empty(values.shape, np.result_type(values, int))
+        np.cumsum(values[..., ::-1], axis=-1, out=sums[..., ::-1])  # BLAS would copy a reversed view
+        return sums
     return jax.lax.cumsum(values, axis=values.ndim - 1, reverse=True)
 
 

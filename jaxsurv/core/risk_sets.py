@@ -5,7 +5,7 @@ Sorting is apart from weighting: one `RiskSets` serves every bootstrap draw.
 
 from typing import NamedTuple
 
-from jaxsurv.core.backend import Array, reverse_cumsum, sum_by, xp
+from jaxsurv.core.backend import Array, is_on_host, reverse_cumsum, sum_by, xp
 
 
 class RiskSets(NamedTuple):
@@ -35,7 +35,9 @@ def risk_sets(entry: Array, exit: Array, event: Array) -> RiskSets:
 
 def sum_ranges(start: Array, stop: Array, values: Array, size: int) -> Array:
     """At each of `size` positions, the sum of `values` over the rows with start <= position < stop."""
-    change = sum_by(stop, values, size + 1) - sum_by(start, values, size + 1)
+    change = sum_by(stop, values, size + 1)
+    if not is_on_host() or start.any():
+        change = change - sum_by(start, values, size + 1)
     # Summing from the late end keeps the last, small sums free of the large ones' round-off.
     return reverse_cumsum(change[..., 1:])
 

@@ -25,19 +25,28 @@ def warn_of_outcome_as_covariate(outcome: list[str], covariates: list[str]) -> N
 def warn_of_ancient_units(sample: Sample) -> None:
     """Name the few units that are far older than all others, by the spacing of the next oldest."""
     ages = np.where(sample.failed, np.maximum(sample.lower, sample.entry), sample.lower)
-    top = np.unique(ages if len(ages) < 2000 else np.partition(ages, -2000)[-2000:])[::-1][: _OLDEST + 4]
-    if len(top) < _OLDEST + 4 or not top[-1] > 0:
-        return
-    gaps = -np.diff(np.log(top))
-    for count in (3, 2, 1):
-        usual = (gaps * np.arange(1, len(gaps) + 1))[count:].mean()
-        rows = (ages >= top[count - 1])[sample.positions]
-        if gaps[count - 1] > max(np.log(2), 10 * usual) and rows.mean() < 0.05:
+    top = np.unique(ages, return_counts=True)[0][:-5:-1]  # the counts make NumPy sort, which is quicker
+    for count in range(len(top) - 1, 0, -1):
+        if not 0 < 2 * top[count] < top[count - 1]:
+            continue
+        is_ancient = ages >= top[count - 1]
+        is_rare, rows = 20 * (sample.counts @ is_ancient) < sample.counts.sum(), is_ancient[sample.positions]
+        if is_rare and np.log(top[count - 1] / top[count]) > 10 * _tail_index(ages, sample.counts * ~is_ancient):
             warn(
                 f"The age in {name_rows(sample.labels[rows])} reaches {top[0]:.6g}, and all others end by "
                 f"{top[count]:.6g}. Check for a placeholder or a wrong date: one such unit can bend the whole curve."
             )
             return
+
+
+def _tail_index(ages: np.ndarray, counts: np.ndarray) -> float:
+    """Hill's estimate: the mean log ratio of the oldest ages to the next one below them. Tied ages stay together."""
+    levels, at = np.unique(-ages, return_inverse=True)
+    units = np.bincount(at, counts)
+    below = np.searchsorted(np.cumsum(units), _OLDEST) + 1
+    if below >= len(levels) or levels[below] == 0:
+        return np.inf
+    return np.average(np.log(levels[:below] / levels[below]), weights=units[:below])
 
 
 def warn_of_lone_clusters(sample: Sample) -> None:

@@ -10,21 +10,23 @@ def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(columns[0]) if columns else np.arange(length)
     is_first = _changes(columns[:1], order)
     if len(columns) > 1 and not is_first.all():
-        order = np.lexsort(columns[::-1]) if length <= 1 << 15 else np.argsort(_keys(columns, order, is_first))
-        is_first = _changes(columns, order)
+        tied = np.flatnonzero(~(is_first & np.r_[is_first[1:], True]))  # only these need the other columns
+        rows, ranks = order[tied], np.cumsum(is_first[tied], dtype=np.uint64)
+        others = [values[rows] for values in columns[1:]]
+        moves = np.lexsort([*others[::-1], ranks]) if length <= 1 << 15 else np.argsort(_keys(others, ranks))
+        order[tied] = rows[moves]
+        is_first[tied] |= _changes(others, moves)
     positions = np.empty(length, np.intp)
     positions[order] = np.cumsum(is_first) - 1
     return order[is_first], positions
 
 
-def _keys(columns: list[np.ndarray], order: np.ndarray, is_first: np.ndarray) -> np.ndarray:
-    """The first column's rank, then a hash of the others. A collision could only leave two equal rows apart."""
-    key, bits = np.zeros(len(order), np.uint64), np.uint64(int(is_first.sum()).bit_length())
-    for values in columns[1:]:
+def _keys(columns: list[np.ndarray], ranks: np.ndarray) -> np.ndarray:
+    """The rank, then a hash of the columns. A collision could only leave two equal rows apart."""
+    key, bits = np.zeros(len(ranks), np.uint64), np.uint64(int(ranks[-1]).bit_length())
+    for values in columns:
         key = (key ^ (key >> np.uint64(29)) ^ (values + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-    key >>= bits
-    key[order] |= np.cumsum(is_first, dtype=np.uint64) << (np.uint64(64) - bits)
-    return key
+    return (key >> bits) | (ranks << (np.uint64(64) - bits))
 
 
 def _changes(columns: list[np.ndarray], order: np.ndarray) -> np.ndarray:

@@ -63,9 +63,9 @@ def _typical(values: pd.Series, weights: np.ndarray | None, shares: list[float])
     if not (known := ~np.asarray(values.array.isna())).any():
         return [np.nan]
     weights = None if weights is None else weights[known]
-    if values.dtype == np.float64 and weights is None:  # a sort is quicker than NumPy's selection
-        ordered = np.sort(values.to_numpy()[known])
-        return ordered[np.ceil(np.multiply(shares, len(ordered))).astype(int) - 1].tolist()
+    if values.dtype == np.float64 and weights is None:  # np.quantile takes several times as long
+        cells = values.to_numpy()[known]
+        return [np.partition(cells, at)[at].item() for at in np.ceil(np.multiply(shares, len(cells))).astype(int) - 1]
     if values.dtype == np.float64:
         return np.quantile(values.to_numpy()[known], shares, weights=weights, method="inverted_cdf").tolist()
     ranks = _ranks(values)

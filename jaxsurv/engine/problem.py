@@ -25,6 +25,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.runtime.compiling import compiled, on_host, pad
 from jaxsurv.runtime.devices import Pool, flat_mesh
 from jaxsurv.runtime.sandwich import sandwich_filling
+from jaxsurv.runtime.threads import one_blas_thread
 
 _FEW_ROWS = 4096
 
@@ -94,7 +95,8 @@ class Problem:
                 )
         if not pool.sum(sample.failed.any()):
             sample.require_events(estimator)
-        return cls(sample, scaling or Scaling.learn(sample, pool, bool(shrink)), pool, bool(shrink))
+        with one_blas_thread(sample.x.shape[1]):
+            return cls(sample, scaling or Scaling.learn(sample, pool, bool(shrink)), pool, bool(shrink))
 
     @cached_property
     def total(self) -> float:
@@ -149,8 +151,8 @@ class Solver:
     tick: Callable[..., None] = staticmethod(lambda count=1: None)  # is told of each fit
 
     def __init__(self, problem: Problem, model: Any, rows: Rows | None = None) -> None:
-        self.problem, self.rows = problem, inner_rows(problem.sample, problem.scaling) if rows is None else rows
-        with on_host():
+        with on_host(), one_blas_thread(model.layout.size):
+            self.problem, self.rows = problem, inner_rows(problem.sample, problem.scaling) if rows is None else rows
             self.data, self.start = self._prepare(model), self._start(model)
 
     def _start(self, model: Any) -> np.ndarray:

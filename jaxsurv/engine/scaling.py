@@ -93,7 +93,11 @@ class Scaling:
         return slice(*np.searchsorted(self.kept, [columns.start, columns.stop]).tolist())
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.centre) @ self.matrix
+        """Stored column by column, since NumPy is quick only along a long, unbroken axis."""
+        inner = np.empty((self.matrix.shape[1], len(x)))
+        for block in caps.blocks(len(x), 64 * x.shape[1]):
+            inner[:, block] = self.matrix.T @ (x[block] - self.centre).T
+        return inner.T
 
     def regressors(self, x: np.ndarray) -> np.ndarray:
         """The designs' inner columns alone."""

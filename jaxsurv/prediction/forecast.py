@@ -19,7 +19,8 @@ from jaxsurv.prediction.fleets import Fleet
 LOST, REPLACED, REPAIRED = "not replaced", "replaced by new ones", "repaired, and go on at their age"
 
 _FUTURES = 2000  # at least this many are simulated
-_SIMULATED = {LOST: 256, REPLACED: 64, REPAIRED: 256}  # distinct units, and 10 for each column if that is more
+_SIMULATED = {LOST: 64, REPLACED: 64, REPAIRED: 256}  # distinct units, and 10 for each column if that is more
+_UNTHINNED = 256  # so many are all simulated, if none goes on
 _RENEWED = 20_000  # distinct units, times estimates, whose replacements are counted one by one
 _BUCKETS = 1024  # of a frailty's groups, each with one random error
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
@@ -90,7 +91,7 @@ class Forecaster:
         fleet, positions = self.fleet.take(rows).merged()
         each = np.empty(len(fleet.counts))
         each[positions] = self.outlook.mean[rows, -1]
-        some, repeats = fleet.thinned(each, self._most), -(-_FUTURES // len(self.draws))
+        some, repeats = fleet.thinned(each, self._most) if self._is_thinned else fleet, -(-_FUTURES // len(self.draws))
         caps.require_work(len(self.draws), some.lengths.size * self._steps)
         first = expected = self.fleet.counts[rows] @ self.outlook.mean[rows]
         draws, centre, missed = self.draws, self._without_frailty(self.estimates[:100]), 0 * first
@@ -126,7 +127,7 @@ class Forecaster:
 
     @property
     def _is_thinned(self) -> bool:
-        return len(self._distinct[0].counts) > self._most
+        return len(self._distinct[0].counts) > max(self._most, _UNTHINNED * (self.fate == LOST))
 
     @cached_property
     def _has_frailty(self) -> bool:

@@ -24,20 +24,30 @@ def padded_sets(sample: Sample, rows: Any) -> Any:
     return risk_sets(*padded_times(sample, rows))
 
 
+def event_grid(times: np.ndarray, stratum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times of some events; and for those of each stratum, `stratum * len(ages)` plus their position."""
+    ages, position = np.unique(times, return_inverse=True)
+    keys = stratum.astype(np.int64) * len(ages) + position
+    return ages, np.unique(keys, return_counts=True)[0]  # the counts make NumPy sort, which is quicker
+
+
 def stratified_sets(entry: np.ndarray, exit: np.ndarray, event: np.ndarray, stratum: np.ndarray) -> Any:
     """Risk sets in which no row meets one of another stratum.
 
     The grid holds each stratum's event times, one stratum after another, and then one place that no event has.
     """
-    ages = np.unique(exit[event], return_counts=True)[0]  # the counts make NumPy sort, which is quicker
-    origin = stratum.astype(np.int64) * (len(ages) + 1)
-    reached = origin + np.searchsorted(ages, exit, side="right")  # the event times up to each exit
-    keys = np.unique(reached[event], return_counts=True)[0]
-    start = np.searchsorted(keys, origin + np.searchsorted(ages, entry, side="right"), side="right")
-    stop = np.searchsorted(keys, reached, side="right") - 1
+    ages, keys = event_grid(exit[event], stratum[event])
+    origin = stratum.astype(np.int64) * len(ages)
+
+    def passed(times: np.ndarray) -> np.ndarray:
+        """The positions up to each row's time."""
+        within = np.searchsorted(ages, times, side="right")
+        return np.searchsorted(keys, origin + within) if origin.any() else within
+
+    start, stop = passed(entry), passed(exit) - 1
     # A row that is at risk at no event has an empty range.
     start, stop = np.where(stop < start, 1, start), np.where(stop < start, 0, stop)
-    return RiskSets(np.r_[ages[keys % (len(ages) + 1) - 1], np.inf], start, stop, event)  # type: ignore[arg-type]
+    return RiskSets(np.r_[ages[keys % max(len(ages), 1)], np.inf], start, stop, event)  # type: ignore[arg-type]
 
 
 def censoring_sets(exit: np.ndarray, censored: np.ndarray, stratum: np.ndarray) -> Any:

@@ -106,7 +106,25 @@ def test_a_few_times_fifty_times_the_rest(name):
     data = units()
     data.loc[:2, ["time", "event"]] = [[500, 1], [650, 1], [800, 0]]
     options = {"family": "loglogistic"} if name == "parametric_aft" else {}
-    assert_allclose(curves(name, data, **options), twins.curves_of_groups(data, TIMES), atol=0.12)
+    with pytest.warns(js.DataWarning, match="rows 0, 1, 2 reaches 800"):
+        survival = curves(name, data, **options)
+    assert_allclose(survival, twins.curves_of_groups(data, TIMES), atol=0.12)
+
+
+@pytest.mark.parametrize("digits", [3, 0])
+def test_an_absurd_age_is_named_however_the_others_are_rounded(digits):
+    rng = np.random.default_rng(0)
+    times = np.r_[np.round(np.minimum(1 + 8 * rng.weibull(1.5, 3000), 19), digits), 125]
+    with pytest.warns(js.DataWarning, match="row 3000 reaches 125, and all others end by 19"):
+        js.kaplan_meier(js.Surv(times, times < 19))
+
+
+def test_neither_a_heavy_tail_nor_a_late_inspection_is_an_absurd_age():
+    for seed in range(40):
+        times = np.exp(np.random.default_rng(seed).logistic(size=300))
+        assert js.kaplan_meier(js.Surv(times, times > 0)).survival(1.0) == pytest.approx(np.mean(times > 1))
+    inspected = {"time": [24, 168, 500, 2000], "event": [1, 1, 1, 0], "n": [40, 50, 107, 3]}
+    assert js.kaplan_meier("Surv(time, event) ~ 1", inspected, weights="n").survival(600) == pytest.approx(0.015)
 
 
 @every

@@ -145,7 +145,7 @@ def _with_scale(predictors: Sequence[Array]) -> Sequence[Array]:
     return predictors if len(predictors) > 1 else [predictors[0], xp.zeros_like(predictors[0])]
 
 
-def _row_kernel(inputs: Array, error: Family) -> Array:
+def _row_kernel(inputs: Array, error: Family) -> list[Array]:
     span = Span.of(inputs)
     a = span.a
 

@@ -27,7 +27,7 @@ class GaussianMixture(NamedTuple):
         log_weights = log_weights.reshape(*log_weights.shape, *[1] * (z.ndim + 1 - log_weights.ndim))
         return log_weights, (z[None] - self.means.reshape(-1, *[1] * z.ndim)) * (1 / self.sd)
 
-    def _on_tiles(self, kernel: Callable[..., Array], z: np.ndarray) -> np.ndarray:
+    def _on_tiles(self, kernel: Callable[..., list[Array]], z: np.ndarray) -> np.ndarray:
         """The log-weights may have a leading axis of draws, which is then the first of `z`."""
         log_weights = self.log_weights.reshape(-1, len(self.means))
         z = np.broadcast_to(z, (len(log_weights), *z.shape[1:])) if len(log_weights) > 1 else z
@@ -35,7 +35,9 @@ class GaussianMixture(NamedTuple):
         strips = np.zeros((len(flat), -(-flat.shape[1] // _STRIP), _STRIP))
         strips.reshape(len(flat), -1)[:, : flat.shape[1]] = flat
         copies = np.broadcast_to(log_weights.T[..., None], (len(self.means), *strips.shape[:2]))
-        values = on_tiles(kernel, (32, 1024), np.concatenate([copies, strips.transpose(2, 0, 1)]), self.means, self.sd)
+        (values,) = on_tiles(
+            kernel, (32, 256), np.concatenate([copies, strips.transpose(2, 0, 1)]), self.means, self.sd
+        )
         return values.transpose(1, 2, 0).reshape(len(flat), -1)[:, : flat.shape[1]].reshape(z.shape)
 
     def _log_outer_tail(self, z: Array) -> Array:
@@ -56,12 +58,12 @@ class GaussianMixture(NamedTuple):
         return jnp.log(jnp.exp(terms - largest[None]).sum(axis=0)) + largest - jnp.log(self.sd)
 
 
-def _tail_kernel(inputs: Array, means: Array, sd: Array) -> Array:
-    return GaussianMixture(inputs[: len(means)].T[None], means, sd)._log_outer_tail(inputs[len(means) :])  # noqa: SLF001
+def _tail_kernel(inputs: Array, means: Array, sd: Array) -> list[Array]:
+    return [GaussianMixture(inputs[: len(means)].T[None], means, sd)._log_outer_tail(inputs[len(means) :])]  # noqa: SLF001
 
 
-def _density_kernel(inputs: Array, means: Array, sd: Array) -> Array:
-    return GaussianMixture(inputs[: len(means)].T[None], means, sd).log_density(inputs[len(means) :])
+def _density_kernel(inputs: Array, means: Array, sd: Array) -> list[Array]:
+    return [GaussianMixture(inputs[: len(means)].T[None], means, sd).log_density(inputs[len(means) :])]
 
 
 def _largest(terms: Array) -> Array:
@@ -89,55 +91,57 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 
 class Tilt(NamedTuple):
-    """Normalized log-weights under which two `moments`, shape (2, components), have expectation 0."""
+    """Normalized log-weights, shape (components, draws), under which two `moments` have expectation 0."""
 
     log_weights: Array
     moments: Array
 
-    def _regression(self) -> Array:
-        """Maps a function of the components to its two slopes on the moments, under the weights."""
-        weighted = self.moments * xp.exp(self.log_weights)[None]
-        return _inverse(weighted @ self.moments.T) @ weighted
-
     def project(self, change: Array) -> Array:
-        """How the log-weights follow a small change in the untilted ones, shape (components, ...)."""
-        mean = xp.exp(self.log_weights)[None] @ change
-        return change - mean - self.moments.T @ (self._regression() @ change)
+        """How the log-weights follow small changes in the untilted ones: a column for each draw, or many for one."""
+        weighted = xp.exp(self.log_weights) * change
+        return change - weighted.sum(axis=0, keepdims=True) - self._regressed(weighted)
 
     def curvature(self, gradient: Array) -> Array:
-        """The diagonal that the constraints' own curvature adds to a Hessian by the log-weights."""
-        return -xp.exp(self.log_weights) * gradient.sum() - (self.moments @ gradient) @ self._regression()
+        """The diagonal that the constraints' own curvature adds to a Hessian by the log-weights of one draw."""
+        return -(xp.exp(self.log_weights) * (gradient.sum() + self._regressed(gradient[:, None])))[:, 0]
+
+    def _regressed(self, weighted: Array) -> Array:
+        """The least-squares fit on the moments of a function, which is given times the weights."""
+        products = _powers(self.moments)[3:] @ xp.exp(self.log_weights)
+        return self.moments.T @ xp.array(_solve(*products, *(self.moments @ weighted)))
 
 
-def _inverse(matrix: Array) -> Array:
-    (a, b), (c, d) = matrix
-    return xp.array([[d, -b], [-c, a]]) / (a * d - b * c)
+def _powers(moments: Array) -> Array:
+    first, second = moments
+    return xp.array([xp.ones_like(first), first, second, first**2, first * second, second**2])
+
+
+def _solve(aa: Array, ab: Array, bb: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Symmetric systems of two equations."""
+    determinant = aa * bb - ab * ab
+    return (bb * a - ab * b) / determinant, (aa * b - ab * a) / determinant
 
 
 def tilt(departure: Array, means: Array, variance: float) -> Tilt:
-    """Add to log-weights the quadratic in the means that gives them mean 0 and this variance.
+    """Add to log-weights, shape (components, draws), the quadratic that gives them mean 0 and this variance.
 
-    The components are along the first axis. The log-weights are NaN if the departure is so wild that the quadratic
-    is not found.
+    They are NaN if the departure is so wild that the quadratic is not found.
     """
-    moments = xp.stack([means, means**2 - variance])
-    base = departure - (means**2 / (2 * variance)).reshape(-1, *[1] * (departure.ndim - 1))
-    if base.ndim == 1 and not is_on_host():
-        return Tilt(_tilted(base, moments), moments)
-    return Tilt(on_tiles(_tilt_kernel, (1, 64), base, moments), moments)
+    moments, base = xp.array([means, means**2 - variance]), departure - means[:, None] ** 2 / (2 * variance)
+    return Tilt(on_tiles(_tilt_kernel, (1, 64), base, moments)[0], moments)
 
 
-def _tilt_kernel(bases: Array, moments: Array) -> Array:
-    return jax.lax.map(lambda base: _tilted(base, moments), bases.T).T
+def _tilt_kernel(bases: Array, moments: Array) -> list[Array]:
+    if bases.shape[1] == 1:
+        return [_tilted(bases[:, 0], moments)[:, None]]
+    return [jax.lax.map(lambda base: _tilted(base, moments), bases.T).T]
 
 
 @jax.custom_jvp
 @jax.jit
 def _tilted(base: Array, moments: Array) -> Array:
     """The quadratic minimises the log of the weights' sum, which is convex: Newton with halving."""
-    eps = float(jnp.finfo(base.dtype).eps)
-    first, second = moments
-    powers = jnp.stack([jnp.ones_like(first), first, second, first**2, first * second, second**2])
+    eps, powers = float(jnp.finfo(base.dtype).eps), _powers(moments)
 
     def advance(carry: Any) -> Any:
         current, step, _, count = carry
@@ -145,9 +149,8 @@ def _tilted(base: Array, moments: Array) -> Array:
         sums = powers @ jnp.exp(current + step - top)
         gain, (a, b, aa, ab, bb) = top + jnp.log(sums[0]), (total / sums[0] for total in sums[1:])
         ridge = math.sqrt(eps) * (a * a + b * b)
-        aa, ab, bb = aa - a * a + ridge, ab - a * b, bb - b * b + ridge
-        move = ((ab * b - bb * a) * first + (ab * a - aa * b) * second) / (aa * bb - ab * ab)
-        onward = (current + step - gain, move, jnp.maximum(jnp.abs(a), jnp.abs(b)))
+        p, q = _solve(aa - a * a + ridge, ab - a * b, bb - b * b + ridge, -a, -b)
+        onward = (current + step - gain, p * moments[0] + q * moments[1], jnp.maximum(jnp.abs(a), jnp.abs(b)))
         return *select(gain <= 64 * eps, onward, (current, step / 4, carry[2])), count + 1
 
     start = (jax.nn.log_softmax(base), jnp.zeros_like(base), jnp.asarray(jnp.inf, base.dtype), 0)
@@ -158,4 +161,4 @@ def _tilted(base: Array, moments: Array) -> Array:
 @_tilted.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     log_weights = _tilted(*primals)
-    return log_weights, Tilt(log_weights, primals[1]).project(tangents[0])
+    return log_weights, Tilt(log_weights[:, None], primals[1]).project(tangents[0][:, None])[:, 0]

@@ -60,10 +60,10 @@ def _log_density(z: Array, q: Array) -> Array:
     return -(z**2) * _bend(q * z) - _stirling_error(q) - LOG_ROOT_2PI
 
 
-def _density_and_ratio(inputs: Array) -> Array:
+def _density_and_ratio(inputs: Array) -> list[Array]:
     """The logs of the density at z, and of the tail on the far side of z from the mode over that."""
     z, q = inputs
-    return jnp.stack([_log_density(z, q), jnp.log(_tail_ratio(*jnp.where((z < 0)[None], -inputs, inputs)))])
+    return [_log_density(z, q), jnp.log(_tail_ratio(*jnp.where((z < 0)[None], -inputs, inputs)))]
 
 
 class GammaError(NamedTuple):
@@ -75,7 +75,7 @@ class GammaError(NamedTuple):
         return self._parts(z)[0] if is_on_host() else _log_density(z, self.q)
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
-        outer = self._parts(z).sum(axis=0)
+        outer = xp.add(*self._parts(z))
         inner = log1mexp(outer)
         return xp.where(z < 0, outer, inner), xp.where(z < 0, inner, outer)
 
@@ -83,7 +83,7 @@ class GammaError(NamedTuple):
         log_density, log_ratio = self._parts(z)
         return xp.where(z < 0, log_density - log1mexp(log_density + log_ratio), -log_ratio)
 
-    def _parts(self, z: Array) -> Array:
+    def _parts(self, z: Array) -> list[Array]:
         return on_tiles(_density_and_ratio, (256, 4096), xp.stack(xp.broadcast_arrays(z, self.q)))
 
 

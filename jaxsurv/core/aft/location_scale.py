@@ -70,7 +70,7 @@ class Span(NamedTuple):
         b, has_b = (standardize(upper[0]), jnp.isfinite(upper[0])) if upper else (None, jnp.zeros(len(lower), bool))
         return cls(standardize(lower), b, jnp.isfinite(lower), has_b, point > 0, log_scale)
 
-    def derivatives(self, log_chance: Array, ends: list[tuple[Array, Array, Array]]) -> Array:
+    def derivatives(self, log_chance: Array, ends: list[tuple[Array, Array, Array]]) -> list[Array]:
         """The log-likelihood with its two first and three second derivatives, for `unstacked`.
 
         `ends` holds each end with the chance's first and second derivative by it, over the chance.
@@ -82,10 +82,10 @@ class Span(NamedTuple):
         precision, point = jnp.exp(-self.log_scale), self.point.astype(log_chance.dtype)
         first = -d * precision, -s - point
         second = (dd - d * d) * precision**2, (ds - d * s + d) * precision, ss - s * s + s
-        return jnp.stack([log_chance - point * self.log_scale, *first, *second])
+        return [log_chance - point * self.log_scale, *first, *second]  # stacked, XLA would work out each afresh
 
 
-def unstacked(parts: Array, predictors: int, constant: Array | float = 0.0) -> RowDerivatives:
+def unstacked(parts: Sequence[Array], predictors: int, constant: Array | float = 0.0) -> RowDerivatives:
     """From a value, the slopes, and the lower triangle of the second derivatives."""
     starts = [1 + predictors + i * (i + 1) // 2 for i in range(predictors)]
     curvatures = [list(parts[start : start + i + 1]) for i, start in enumerate(starts)]

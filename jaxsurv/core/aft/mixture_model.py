@@ -50,7 +50,7 @@ class MixtureAFT(Kernel):
     has_offset: bool = False
 
     predictors = ("location", "log_scale")
-    chunk = 2048
+    chunk = 4096
 
     @property
     def shape_size(self) -> int:
@@ -76,11 +76,11 @@ class MixtureAFT(Kernel):
         return inverse - powers @ np.linalg.lstsq(root * powers, root * inverse)[0]
 
     def tilted(self, shape: Array) -> Tilt:
-        """The log-weights of a shape, with the components along the first axis, and how they follow it."""
-        means, basis = xp.asarray(self.means, shape.dtype), xp.asarray(self.shape_basis, shape.dtype)
-        return tilt(
-            xp.moveaxis(shape @ basis.T, -1, 0) if shape.ndim > 1 else basis @ shape, means, 1 - self.basis_sd**2
-        )
+        """The log-weights of shapes, with a column for each, and how they follow them."""
+        return tilt(self._departure(shape), xp.asarray(self.means, shape.dtype), 1 - self.basis_sd**2)
+
+    def _departure(self, shape: Array) -> Array:
+        return xp.asarray(self.shape_basis, shape.dtype) @ shape.reshape(-1, self.shape_size).T
 
     def error(self, shape: Array) -> GaussianMixture:
         """The error distribution of a shape."""
@@ -88,7 +88,7 @@ class MixtureAFT(Kernel):
 
     def log_weights(self, params: Array) -> Array:
         """The components' log-weights."""
-        return xp.moveaxis(self.tilted(params[..., -self.shape_size :]).log_weights, 0, -1)
+        return self.tilted(params[..., -self.shape_size :]).log_weights.T.reshape(*params.shape[:-1], self.knots)
 
     def lifetime_at(self, baseline: Array, predictors: Sequence[Array]) -> AcceleratedLifetime:
         return AcceleratedLifetime(self.error(baseline), *predictors)
@@ -102,9 +102,13 @@ class MixtureAFT(Kernel):
         return log_time_moments(rows, offset), xp.zeros(self.shape_size, rows.lower.dtype)
 
     def displace(self, params: Array, change: Array) -> Array:
+        """The outer log-weights are almost free, and a normal step in them would swamp those that the data do fix.
+
+        Through asinh a large step grows a weight linearly, not exponentially.
+        """
         size = self.shape_size
-        both = xp.moveaxis(xp.concatenate([params[..., -size:], change[..., -size:]], axis=-1), -1, 0)
-        steps = xp.moveaxis(on_tiles(_shape_steps, (64, 64), both, self), 0, -1)
+        moved = self.tilted(params[..., -size:]).project(self._departure(change[..., -size:]))
+        steps = xp.diff(xp.arcsinh(moved), 3, axis=0).T.reshape(*change.shape[:-1], size)
         return params + xp.concatenate([change[..., :-size], steps], axis=-1)
 
     def roughness(self, params: Array) -> Derivatives:
@@ -113,7 +117,7 @@ class MixtureAFT(Kernel):
             rough = quadratic(xp.eye(len(shape), dtype=shape.dtype), shape)
         else:
             tilted, differences = self.tilted(shape), xp.diff(xp.eye(self.knots, dtype=shape.dtype), 2, axis=0)
-            value, gradient, hessian = quadratic(differences.T @ differences, tilted.log_weights)
+            value, gradient, hessian = quadratic(differences.T @ differences, tilted.log_weights[:, 0])
             inner, bend = tilted.project(xp.asarray(self.shape_basis, shape.dtype)), xp.diag(tilted.curvature(gradient))
             rough = Derivatives(value, gradient @ inner, inner.T @ (hessian + bend) @ inner)
         return rough.placed(slice(size - len(shape), size), size)
@@ -132,7 +136,7 @@ class MixtureAFT(Kernel):
 
     def levels(self, baseline: Array) -> Levels:
         tilted = self.tilted(baseline)
-        weights, inner = xp.exp(tilted.log_weights), tilted.project(xp.asarray(self.shape_basis, baseline.dtype))
+        weights, inner = xp.exp(tilted.log_weights[:, 0]), tilted.project(xp.asarray(self.shape_basis, baseline.dtype))
 
         def curvature(gradient: Array) -> Array:
             return inner.T @ ((gradient * weights + tilted.curvature(gradient * weights))[:, None] * inner)
@@ -148,26 +152,12 @@ class MixtureAFT(Kernel):
         return Derivatives(-xp.log(square), -slope @ jacobian, hessian)
 
     def row_derivatives(self, levels: Array, predictors: Sequence[Array], times: LogTimes) -> RowDerivatives:
-        parts, *tables = on_tiles(_row_kernel, (256, self.chunk), times.with_predictors(predictors), levels, self)
+        *parts, a, b, c = on_tiles(_row_kernel, (256, self.chunk), times.with_predictors(predictors), levels, self)
         factors = (1.0, None, None), (None, 1.0, None), (None, None, 1.0)
-        return unstacked(parts, 2, times.constant[None])._replace(tables=tables, factors=factors, bend=-1.0)
+        return unstacked(parts, 2, times.constant[None])._replace(tables=(a, b, c), factors=factors, bend=-1.0)
 
 
-def _shape_steps(inputs: Array, model: MixtureAFT) -> Array:
-    """The outer log-weights are almost free, and a normal step in them would swamp the weights that the data do fix.
-
-    Through asinh a large step grows a weight linearly, not exponentially.
-    """
-
-    def step(both: Array) -> Array:
-        shape, change = jnp.split(both, 2)
-        inner = model.tilted(shape).project(jnp.asarray(model.shape_basis, both.dtype))
-        return jnp.diff(jnp.arcsinh(inner @ change), 3)
-
-    return jax.lax.map(step, inputs.T).T
-
-
-def _row_kernel(inputs: Array, c: Array, model: MixtureAFT) -> tuple[Array, ...]:
+def _row_kernel(inputs: Array, c: Array, model: MixtureAFT) -> list[Array]:
     """The derivatives by location and log scale; then the gradient by the weights `c`, and its derivatives by those.
 
     The chance of a span is linear in the weights, so one (components, rows) table of normal densities for each end,
@@ -207,4 +197,5 @@ def _row_kernel(inputs: Array, c: Array, model: MixtureAFT) -> tuple[Array, ...]
         ends.append((b, *density_and_derivatives(b, at_b)[:2]))
         by_b = share * ends[1][1][None] - at_b * inverse[None]
         shifted, stretched = shifted + by_b, stretched + by_b * b[None]
-    return span.derivatives(-jnp.log(inverse) - shift, ends), share, shifted * jnp.exp(-span.log_scale)[None], stretched
+    tables = share, shifted * jnp.exp(-span.log_scale)[None], stretched
+    return [*span.derivatives(-jnp.log(inverse) - shift, ends), *tables]

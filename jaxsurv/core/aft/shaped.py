@@ -84,7 +84,7 @@ class ShapedAFT(Kernel):
         return unstacked(on_tiles(_row_kernel, (256, 4096), stacked(predictors, times), self), len(predictors))
 
 
-def _row_kernel(inputs: Array, kernel: ShapedAFT) -> Array:
+def _row_kernel(inputs: Array, kernel: ShapedAFT) -> list[Array]:
     predictors, (lower, upper) = inputs[:-2], inputs[-2:]
 
     def values(at: Array) -> Array:
@@ -97,4 +97,4 @@ def _row_kernel(inputs: Array, kernel: ShapedAFT) -> Array:
     # Each row depends on its own predictors only, so one direction for each gives all rows' second derivatives.
     count, ((value, slopes), linearized) = len(predictors), jax.linearize(with_slopes, predictors)
     seconds = jax.vmap(linearized)(jnp.eye(count, dtype=inputs.dtype)[..., None] * jnp.ones_like(lower)[None, None])[1]
-    return jnp.concatenate([value[None], slopes, *(seconds[i, : i + 1] for i in range(count))])
+    return [value, *slopes, *(seconds[i, j] for i in range(count) for j in range(i + 1))]

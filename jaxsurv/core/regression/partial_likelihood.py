@@ -4,14 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-import scipy.sparse
 
-from jaxsurv.core.backend import Array, constant, is_on_host, reverse_cumsum, sum_by, xp
+from jaxsurv.core.backend import Array, constant, is_on_host, sum_by, xp
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State
 from jaxsurv.core.risk_sets import RiskSets, sum_at_risk, sum_while_at_risk
 
-_SHIFT, _PIECE = 10, 2048
+_SHIFT, _PIECE = 10, 4096
 
 
 class Denominators(NamedTuple):
@@ -74,7 +72,11 @@ class PartialLikelihood:
 
     def at_events(self, values: Array) -> Array:
         """Sum `values` over the events at each grid position."""
-        return sum_by(self.sets.stop, xp.where(self.sets.event, values, 0), len(self.sets.times))
+        return sum_by(self._event_positions, values, len(self.sets.times) + 1)[..., :-1]
+
+    @constant
+    def _event_positions(self) -> Array:
+        return xp.where(self.sets.event, self.sets.stop, len(self.sets.times))
 
     @constant
     def events(self) -> Array:
@@ -117,22 +119,8 @@ class PartialLikelihood:
 
     def moments(self, log_risk: Array) -> tuple[Array, Any]:
         """The sums of risk times x over those at risk and, for Efron's rule, those who fail: (p, positions)."""
-        sets, risk, size = self.sets, self.weights * xp.exp(log_risk), len(self.sets.times)
-
-        def at(position: Array, values: Array) -> Array:
-            if not is_on_host():
-                return sum_by(position, self.x.T * values[None], size + 1)
-            used = values != 0
-            picks = scipy.sparse.csc_array(
-                (values[used], position[used], np.r_[0, np.cumsum(used)]), (size + 1, len(risk))
-            )
-            return (picks @ self.x).T
-
-        change = at(sets.stop + 1, risk)
-        if not is_on_host() or sets.start.any():
-            change = change - at(sets.start, xp.where(sets.start > 0, risk, 0))
-        failing = at(sets.stop, xp.where(sets.event, risk, 0))[:, :-1] if self.efron else 0.0
-        return reverse_cumsum(change[:, 1:]), failing
+        weighted = self.x.T * (self.weights * xp.exp(log_risk))[None]
+        return sum_at_risk(self.sets, weighted), self.at_events(weighted) if self.efron else 0.0
 
     def derivatives(self, coef: Array, emphasis: Array | float = 1.0) -> Derivatives:
         """The same with its gradient and Hessian, in a fraction of the code and the time that autodiff takes."""

@@ -17,6 +17,7 @@ from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.tables import MixedSteps, Table, TableCurves
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import on_host
+from jaxsurv.runtime.rows import event_grid
 from jaxsurv.uncertainty.at_risk import RiskSet
 from jaxsurv.uncertainty.likelihood import Likelihood, settled
 from jaxsurv.uncertainty.linearized import Jumps
@@ -44,8 +45,7 @@ class Baseline:
     def of(cls, regression: Likelihood, jumps: np.ndarray) -> "Baseline":
         sample, strata = regression.sample, regression.optimum.model.layout.strata
         stratum, ends = sample.covariates.stratum(sample.x), np.zeros(strata)
-        ages = np.unique(sample.lower[sample.failed])
-        keys = np.unique(stratum[sample.failed] * len(ages) + np.searchsorted(ages, sample.lower[sample.failed]))
+        ages, keys = event_grid(sample.lower[sample.failed], stratum[sample.failed])
         np.maximum.at(ends, stratum, sample.lower)
         return cls(
             regression, jumps, ages[keys % len(ages)], np.searchsorted(keys // len(ages), np.arange(strata + 1)), ends
@@ -113,7 +113,7 @@ class Baseline:
         x, centre, changes = self.regression.sample.x, self.estimate[None, : self.size], []
         for block in caps.blocks(len(directions), len(x)):
             both = self.log_risks(np.vstack([centre, centre + directions[block]]), x)
-            moved = replace(self.likelihood, x=np.ascontiguousarray((both[1:] - both[0]).T), offset=both[0])
+            moved = replace(self.likelihood, x=(both[1:] - both[0]).T, offset=both[0])
             changes.append(-on_host()(moved.risk_set_means)(np.zeros(len(both) - 1))[:-1].T * self.jumps)
         return np.vstack(changes)
 

@@ -18,6 +18,7 @@ from jaxsurv.engine.terms import penalized_terms, total_precision
 from jaxsurv.estimators.cox.group_effects import GroupSolver
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.rows import stratified_sets
+from jaxsurv.runtime.threads import one_blas_thread
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +54,7 @@ class CoxRegression(LinearModel):
         has_ties = bool(np.bincount(sets.stop[failed], counts[failed]).max() > 1)
         offset = self.column(rows.x, "offset") if self.layout.has_offset else None
         return PartialLikelihood(
-            sets, np.ascontiguousarray(x), rows.weights, counts, self.ties == "efron" and has_ties, offset
+            sets, np.asfortranarray(x), rows.weights, counts, self.ties == "efron" and has_ties, offset
         )  # type: ignore[arg-type]
 
     def derivatives(self, params: Array, data: PartialLikelihood) -> Derivatives:
@@ -78,7 +79,7 @@ def solver_without_redundancy(problem: Problem, ties: str, kind: type[CoxRegress
     """A column that adds nothing among the units at risk together has no effect here, whatever it does in all rows."""
     model = kind.of(problem, ties)
     solver: Any = model.solver(problem)
-    with on_host():
+    with on_host(), one_blas_thread(model.layout.size):
         information = -np.asarray(solver.likelihood.at_zero.hessian) / (problem.sample.weights @ problem.sample.failed)
     precision = total_precision(penalized_terms(problem.sample, problem.scaling, model.layout, problem.shrink), 1.0)
     information, redundant = information if precision is None else information + precision, []
