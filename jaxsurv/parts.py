@@ -13,10 +13,10 @@ from jaxsurv.prediction.extrapolation import review_aliases
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.settings import Settings
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.bootstrap import Refit
 from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.kinds import Refinement, Uncertainty
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.general_limits import Refinement, Uncertainty
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jaxsurv.data.frames import as_frame
 from jaxsurv.data.preparing import Formula, prepare
 from jaxsurv.data.response import Response, Surv
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.estimators.cox.fit import cox
+from jaxsurv.estimators.cox.cox_fit import cox
 from jaxsurv.parts import parts_of
 from jaxsurv.questions.concordance import ordered_pairs, share_of_pairs
 from jaxsurv.questions.scores import ranking_ages

@@ -14,11 +14,9 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 def over_replicates(function: Callable[..., Any], *data: Any, batch: int = 20) -> Any:
     """`vmap` a module-level function over the first axis of `data`, in batches that bound the memory."""
-    mapped, count, results = (
-        _MAPPED.setdefault(function, jax.jit(jax.vmap(function))),
-        len(jax.tree.leaves(data)[0]),
-        [],
-    )
+    mapped = _MAPPED.setdefault(function, jax.jit(jax.vmap(function)))
+    count = len(jax.tree.leaves(data)[0])
+    results = []
     with jax.enable_x64(True):
         for start in range(0, count, batch):
             rows = np.arange(start, start + batch) % count

@@ -46,10 +46,8 @@ def _data(
     # Around any time, a Poisson process's last and next visits are exponentially far.
     lower, upper = np.maximum(life - rng.exponential(1 / rate, shape), 0), life + rng.exponential(1 / rate, shape)
     watched, end = rng.random(shape) < hybrid, rng.exponential(15, shape)
-    lower, upper = (
-        np.where(watched, np.minimum(life, end), lower),
-        np.where(watched, np.where(life <= end, life, np.inf), upper),
-    )
+    lower = np.where(watched, np.minimum(life, end), lower)
+    upper = np.where(watched, np.where(life <= end, life, np.inf), upper)
     return [lower, upper, marker]
 
 

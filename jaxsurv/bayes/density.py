@@ -18,8 +18,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxsurv.core import Model, Rows
 from jaxsurv.core.aft.mixture_table import suits_table, tabulated_log_likelihood
-from jaxsurv.core.regression.engine import Design, Regression
 from jaxsurv.core.regression.frailty import LATENT
+from jaxsurv.core.regression.kernel_regression import Design, Regression
 
 SOFTNESS = 0.25  # a monotone spline's increments are this times softplus(free value / this)
 _LEAST_SD = 1e-5  # or a precision could not be factored

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 from jaxsurv import caps
 from jaxsurv.core import MixtureAFT
-from jaxsurv.core.fitting.selection import DIFFERENCES_PRIOR, WALK_PRIOR
+from jaxsurv.core.fitting.penalty_choice import DIFFERENCES_PRIOR, WALK_PRIOR
 from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.errors import DataError
 from jaxsurv.runtime.compiling import on_host

@@ -13,7 +13,7 @@ from numpyro.infer.hmc import hmc
 from tqdm import tqdm
 
 from jaxsurv import sizes
-from jaxsurv.bayes.competing import specify_causes
+from jaxsurv.bayes.competing_posterior import specify_causes
 from jaxsurv.bayes.specification import specify
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.parts import Parts

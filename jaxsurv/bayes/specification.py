@@ -12,9 +12,9 @@ from jaxsurv.bayes.priors import Priors, baseline_prior, log_lambda_prior
 from jaxsurv.core import MixtureAFT, Rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.frailty_spread import SD_PRIOR
+from jaxsurv.engine.penalized_terms import coefficient_matrix
 from jaxsurv.engine.problem import Optimum
 from jaxsurv.engine.row_scores import inner_rows, padded_rows
-from jaxsurv.engine.terms import coefficient_matrix
 from jaxsurv.errors import DataError, suggest
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import compiled, on_host
@@ -161,10 +161,8 @@ def _geometry(
     lifted = np.where(is_increment, np.maximum(estimate, 0.1 * SOFTNESS), SOFTNESS) / SOFTNESS
     free = np.where(is_increment, SOFTNESS * (lifted + np.log(-np.expm1(-lifted))), estimate)
     slope = np.where(is_increment, -np.expm1(-lifted), 1)
-    information, roughness = (
-        optimum.information[:size, :size] * np.outer(slope, slope),
-        (root.T * smoothing.spectrum) @ root,
-    )
+    information = optimum.information[:size, :size] * np.outer(slope, slope)
+    roughness = (root.T * smoothing.spectrum) @ root
     held = root.T @ root + sum(m.T @ m for _, m in linear) / 100 + sum(m.T @ m for m, _ in terms)
     # Where the likelihood curves the wrong way, count it as flat.
     values, vectors = scipy.linalg.eigh(information, held + optimum.penalty * roughness)

@@ -9,10 +9,10 @@ from typing import Any
 
 from jaxsurv.cli.arguments import parser
 from jaxsurv.cli.comparing import compare, contrast, models
-from jaxsurv.cli.fitting import fit, predict
+from jaxsurv.cli.fit_and_predict import fit, predict
 from jaxsurv.cli.forecasting import forecast
 from jaxsurv.cli.registers import ages, report
-from jaxsurv.cli.tables import Input
+from jaxsurv.cli.table_files import Input
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning
 from jaxsurv.files.findings import with_lines
 

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 import jaxsurv as js
-from jaxsurv.cli import competing
-from jaxsurv.cli.steps import check_outputs, write_figure
-from jaxsurv.cli.tables import Input, new_rows, write
+from jaxsurv.cli import competing_causes
+from jaxsurv.cli.shared_steps import check_outputs, write_figure
+from jaxsurv.cli.table_files import Input, new_rows, write
 from jaxsurv.data.frames import find_column
 from jaxsurv.errors import DataError
 from jaxsurv.parts import parts_of
@@ -26,7 +26,7 @@ def compare(options: Namespace, files: Input) -> None:
 
 def contrast(options: Namespace, files: Input) -> None:
     check_outputs(options, options.output, options.plot)
-    model = competing.chosen(js.load(options.model), options.cause)
+    model = competing_causes.chosen(js.load(options.model), options.cause)
     what = options.what or ("survival" if options.cause is None else "incidence")
     if options.plot and what not in (*CURVES, "incidence"):
         raise DataError(f"--plot draws a curve over time, and {what} is none.")

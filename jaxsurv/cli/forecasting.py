@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.cli import competing
+from jaxsurv.cli import competing_causes
 from jaxsurv.cli.lifetimes import read_chart, refuse_flags
-from jaxsurv.cli.steps import check_outputs, column_or_number, fit_model, write_figure
-from jaxsurv.cli.tables import Input, beside, new_rows, write
+from jaxsurv.cli.shared_steps import check_outputs, column_or_number, fit_model, write_figure
+from jaxsurv.cli.table_files import Input, beside, new_rows, write
 from jaxsurv.data.frames import find_column, matching_columns
 from jaxsurv.errors import DataError
 from jaxsurv.files.outputs import passed_through, require_writable
@@ -50,7 +50,7 @@ def forecast(options: Namespace, files: Input) -> None:
     result = model.forecast(options.horizons, **units, **chosen)
     causes = {
         str(name): model.cause(name).forecast(options.horizons, **units, **chosen)
-        for name in (model.causes if competing.has_causes(model) and options.cause is None else [])
+        for name in (model.causes if competing_causes.has_causes(model) and options.cause is None else [])
     }
     rows, sample = result.ranking.index, parts_of(model).sample
     if not units and sample.subjects is not None and sample.subject_labels is not None:
@@ -59,7 +59,7 @@ def forecast(options: Namespace, files: Input) -> None:
         last = pd.Series(sample.labels[order], sample.subject_labels[sample.subjects[sample.positions][order]])
         rows = pd.Index(last[~last.index.duplicated(keep="last")].loc[rows])
     ids = None if ids is None else ids.loc[rows]
-    hints = [] if competing.has_causes(model) else _hint_at_causes(source.frame)
+    hints = [] if competing_causes.has_causes(model) else _hint_at_causes(source.frame)
     try:
         print(*_describe(result, causes, ids), *hints, sep="\n\n")
     finally:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsurv.cli.tables import Input
+from jaxsurv.cli.table_files import Input
 from jaxsurv.data.frames import matching_columns
 from jaxsurv.errors import DataError
 from jaxsurv.files.outputs import passed_through

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import jaxsurv as js
 from jaxsurv.cli.lifetimes import DATES, print_account, read_ages, read_chart, refuse_flags, with_codes_spelt
-from jaxsurv.cli.steps import check_outputs
-from jaxsurv.cli.tables import Input, write
+from jaxsurv.cli.shared_steps import check_outputs
+from jaxsurv.cli.table_files import Input, write
 from jaxsurv.errors import require_choice
 
 

@@ -12,7 +12,7 @@ from jaxsurv.core.causes.competing_hazards import CompetingHazards, CompetingLif
 from jaxsurv.core.fitting.maximum import Solution, maximize, penalty_path
 from jaxsurv.core.fitting.model import Model
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status, autodiff
-from jaxsurv.core.fitting.selection import Choice, choose_penalty
+from jaxsurv.core.fitting.penalty_choice import Choice, choose_penalty
 from jaxsurv.core.likelihood import Lifetime, log_likelihood, quantile
 from jaxsurv.core.nonparametric.group_statistics import (
     likelihood_ratio,

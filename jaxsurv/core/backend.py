@@ -46,11 +46,9 @@ def _either(host: Any, traced: Any) -> Any:
     return Either()
 
 
-xp, linalg, special = (
-    _either(np, jnp),
-    _either(scipy.linalg, jax.scipy.linalg),
-    _either(scipy.special, jax.scipy.special),
-)
+xp = _either(np, jnp)
+linalg = _either(scipy.linalg, jax.scipy.linalg)
+special = _either(scipy.special, jax.scipy.special)
 
 
 def on_tiles(

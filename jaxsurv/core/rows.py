@@ -52,9 +52,8 @@ class Rows:
         if self.truncation is None:
             return log_likelihood(lifetime, self.lower, self.upper, self.entry)
         entry = self.seen().lower
-        return log_likelihood(lifetime, self.lower, self.upper, entry) - log_likelihood(
-            lifetime, entry, self.truncation, entry
-        )
+        selected = log_likelihood(lifetime, entry, self.truncation, entry)
+        return log_likelihood(lifetime, self.lower, self.upper, entry) - selected
 
     def seen(self) -> "Rows":
         """The ages within which each unit had to fail to be among the rows, as rows of their own."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.frames import name_strays
-from jaxsurv.data.labels import codes_of
+from jaxsurv.data.value_labels import codes_of
 from jaxsurv.errors import DataError, first_few, name_rows, warn
 
 

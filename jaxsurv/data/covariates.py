@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
+from jaxsurv.data.column_kinds import Kind, read_columns, table_of
 from jaxsurv.data.design import Design
 from jaxsurv.data.frames import as_frame, column, is_records, matching_columns
 from jaxsurv.data.grouping import FrailtyGroups, Offset, Strata
-from jaxsurv.data.kinds import Kind, read_columns, table_of
 from jaxsurv.errors import DataError, Faults, first_few
 
 

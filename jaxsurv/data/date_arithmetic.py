@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.categories import is_categorical
+from jaxsurv.data.column_kinds import typed
 from jaxsurv.data.date_spellings import holds_dates, read_date, says_none, settle_order
 from jaxsurv.data.frames import name_cells
-from jaxsurv.data.kinds import typed
 from jaxsurv.errors import DataError
 
 _DAY = pd.Timedelta(days=1)

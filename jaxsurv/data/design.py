@@ -19,10 +19,10 @@ from jaxsurv.data.categories import level_codes, meant_level, refuse_stray_words
 from jaxsurv.data.evaluation import Scope, columns_in, find_functions
 from jaxsurv.data.expressions import restore_names, unloadable_part
 from jaxsurv.data.factors import Value, read_factor, require_row_wise
+from jaxsurv.data.formula_terms import parse
 from jaxsurv.data.frames import numbers, undefined_in
 from jaxsurv.data.helpers import Categories
 from jaxsurv.data.missing import missing_rows
-from jaxsurv.data.terms import parse
 from jaxsurv.errors import DataError, Faults
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 
 from jaxsurv.data import transforms
 from jaxsurv.data.categories import composed, refuse_stray_words
+from jaxsurv.data.column_kinds import in_days
 from jaxsurv.data.date_arithmetic import kind_of, on_one_scale
 from jaxsurv.data.expressions import names_in, restore_names, source
 from jaxsurv.data.frames import matching_columns
 from jaxsurv.data.helpers import C, Categories, callers_functions, find_helper
-from jaxsurv.data.kinds import in_days
 from jaxsurv.data.operators import PYTHON, Operand, Operators
 from jaxsurv.errors import DataError, warn
 

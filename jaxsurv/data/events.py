@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsurv import caps
 from jaxsurv.data.categories import as_level, find_levels, level_codes, listed, meant_level
-from jaxsurv.data.kinds import truths
+from jaxsurv.data.column_kinds import truths
 from jaxsurv.errors import DataError, Faults, first_few, name_rows, raise_or_gather, warn
 
 CENSORED = -1

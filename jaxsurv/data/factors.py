@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.categories import find_levels, is_categorical, listed, meant_level
+from jaxsurv.data.column_kinds import in_days, typed
 from jaxsurv.data.evaluation import Scope, columns_in
 from jaxsurv.data.expressions import source, unloadable_part
 from jaxsurv.data.frames import as_series, plain, refuse_dates, undefined_in
 from jaxsurv.data.helpers import Categories
-from jaxsurv.data.kinds import in_days, typed
 from jaxsurv.errors import DataError
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 from pandas.api import types
 
 from jaxsurv.data.date_spellings import holds_dates
-from jaxsurv.data.labels import codes_of
 from jaxsurv.data.pairing import shared_index
+from jaxsurv.data.value_labels import codes_of
 from jaxsurv.errors import DataError, Faults, first_few, name_rows, raise_or_gather, suggest
 
 EXACT = 2**53  # beyond this, a float does not tell whole numbers apart

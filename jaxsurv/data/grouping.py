@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxsurv import caps
 from jaxsurv.data.categories import as_level, level_codes, refuse_stray_words
+from jaxsurv.data.column_kinds import read_columns
 from jaxsurv.data.design import Design
 from jaxsurv.data.expressions import restore_names
 from jaxsurv.data.factors import Value
+from jaxsurv.data.formula_terms import parse
 from jaxsurv.data.frames import matching_columns
-from jaxsurv.data.kinds import read_columns
-from jaxsurv.data.terms import parse
 from jaxsurv.errors import DataError, first_few, name_rows, warn
 
 

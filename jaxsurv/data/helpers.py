@@ -14,8 +14,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxsurv.data.categories import as_level, in_order, listed, meant_level
+from jaxsurv.data.column_kinds import in_days, typed
 from jaxsurv.data.frames import numbers
-from jaxsurv.data.kinds import in_days, typed
 from jaxsurv.data.smooths import s
 from jaxsurv.data.transforms import arrhenius, ns
 from jaxsurv.errors import DataError, suggest

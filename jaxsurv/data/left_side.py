@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data import expressions
+from jaxsurv.data.column_kinds import read_columns
 from jaxsurv.data.evaluation import Scope, columns_in, find_functions
 from jaxsurv.data.events import doubt_direction
 from jaxsurv.data.expressions import source
 from jaxsurv.data.factors import read_column_of
-from jaxsurv.data.kinds import read_columns
 from jaxsurv.data.missing import missing_rows, value_columns
 from jaxsurv.data.response import Response, read_interval, read_surv
 from jaxsurv.data.spelling import respell

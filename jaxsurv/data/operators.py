@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.categories import as_level, folded, listed, refuse_stray_words
+from jaxsurv.data.column_kinds import truths
 from jaxsurv.data.date_arithmetic import as_dates, kind_of, on_one_scale
 from jaxsurv.data.date_spellings import as_number, holds_dates
 from jaxsurv.data.expressions import source
 from jaxsurv.data.frames import name_cells, numbers
-from jaxsurv.data.kinds import truths
-from jaxsurv.data.labels import codes_of
+from jaxsurv.data.value_labels import codes_of
 from jaxsurv.errors import DataError
 
 PYTHON: dict[type, Any] = {

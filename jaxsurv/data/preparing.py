@@ -8,18 +8,18 @@ import pandas as pd
 
 from jaxsurv.data import cautions
 from jaxsurv.data.categories import as_level
+from jaxsurv.data.column_kinds import read_columns
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
 from jaxsurv.data.events import number_causes
 from jaxsurv.data.expressions import quote_name, split_formula
 from jaxsurv.data.frames import column, matching_columns
-from jaxsurv.data.kinds import read_columns
 from jaxsurv.data.left_side import response_columns
 from jaxsurv.data.merging import distinct_rows
 from jaxsurv.data.response import Response
 from jaxsurv.data.right_side import RightSide
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.selection import IN_SERVICE, Selection, covariate_frame, formula_frame
+from jaxsurv.data.usable_rows import IN_SERVICE, Selection, covariate_frame, formula_frame
 from jaxsurv.errors import DataError, Faults
 
 

@@ -2,10 +2,10 @@
 
 from typing import Any, TypeVar
 
+from jaxsurv.data.column_kinds import Kind
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
 from jaxsurv.data.grouping import FrailtyGroups, Grouping, Offset, Strata
-from jaxsurv.data.kinds import Kind
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 

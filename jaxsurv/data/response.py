@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.column_kinds import in_days, typed
 from jaxsurv.data.events import event_indicator
 from jaxsurv.data.frames import as_series, numbers
-from jaxsurv.data.kinds import in_days, typed
 from jaxsurv.data.pairing import own_labels, shared_index
 from jaxsurv.errors import DataError, Faults
 

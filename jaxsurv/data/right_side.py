@@ -11,15 +11,15 @@ import pandas as pd
 
 from jaxsurv import caps
 from jaxsurv.data import profiles
+from jaxsurv.data.column_kinds import Kind
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
 from jaxsurv.data.evaluation import Scope, columns_in
 from jaxsurv.data.expressions import QUOTED, hide_backticks, restore_backticks, restore_names
 from jaxsurv.data.factors import read_factor
+from jaxsurv.data.formula_terms import SPECIALS, as_term, expand, parse, require_no_lost_terms, split_specials
 from jaxsurv.data.grouping import FrailtyGroups, Grouping, Offset, Strata
-from jaxsurv.data.kinds import Kind
 from jaxsurv.data.spelling import respell
-from jaxsurv.data.terms import SPECIALS, as_term, expand, parse, require_no_lost_terms, split_specials
 from jaxsurv.errors import DataError, Faults
 
 

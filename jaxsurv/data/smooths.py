@@ -9,7 +9,7 @@ from formulaic.transforms import stateful_transform
 
 from jaxsurv import caps
 from jaxsurv.data.categories import find_levels, is_categorical, level_codes, refuse_stray_words
-from jaxsurv.data.kinds import in_days
+from jaxsurv.data.column_kinds import in_days
 from jaxsurv.errors import DataError
 
 FEWEST_VALUES, MOST_CURVES = 4, 20

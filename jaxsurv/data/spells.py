@@ -40,9 +40,8 @@ def join_spells(
     lower[order], upper[order] = lower[order] * shrink, upper[order] * shrink
     entry[order] = np.where(repeated, np.roll(stop * shrink, 1), start)
     stays = ~failed & ~np.roll(follows, -1) if marked is None else marked[order]
-    last = ~is_idle & (
-        np.arange(len(run)) == pd.Series(np.where(is_idle, -1, np.arange(len(run)))).groupby(subject).transform("max")
-    )
+    position = np.arange(len(run))
+    last = ~is_idle & (position == pd.Series(np.where(is_idle, -1, position)).groupby(subject).transform("max"))
     in_service, idle = np.zeros((2, len(usable)), bool)
     in_service[order], idle[order] = last & np.isin(subject, subject[stays]), is_idle
     return replace(response, lower=lower, upper=upper, entry=entry, is_chained=False), in_service, idle

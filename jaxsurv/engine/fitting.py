@@ -9,11 +9,11 @@ from jaxsurv.engine import frailty_spread
 from jaxsurv.engine.frailty_rows import FrailtySolver, QuadratureSolver
 from jaxsurv.engine.matrices import covariance_root, inverse, square_root, whitened, widening
 from jaxsurv.engine.monotone_likelihood import WEAK_SD, unbounded_directions, weak_prior_note
+from jaxsurv.engine.penalized_terms import WEAK, Term, penalized_terms
 from jaxsurv.engine.penalty_path import NO_PENALTY, Grid, Path, choose_penalty, without_bounds
 from jaxsurv.engine.problem import Optimum, Problem, Solver, failure
 from jaxsurv.engine.scaling import left_out
 from jaxsurv.engine.term_penalties import added_variance, balance, with_terms
-from jaxsurv.engine.terms import WEAK, Term, penalized_terms
 from jaxsurv.errors import ConvergenceError, first_few
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.progress import progress

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxsurv.core import Derivatives, Lifetime, Model, Rows, Status
-from jaxsurv.core.regression.engine import Design, Regression, add_up
 from jaxsurv.core.regression.frailty import HERMITE, adapted_nodes
+from jaxsurv.core.regression.kernel_regression import Design, Regression, add_up
 from jaxsurv.core.rows import take
 from jaxsurv.engine.problem import Problem, Solver
 from jaxsurv.runtime.compiling import on_host

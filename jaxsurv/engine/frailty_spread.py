@@ -51,9 +51,8 @@ class SdProfile(NamedTuple):
             if abs(roots[end]) >= critical:
                 ends[side] = float(np.interp(goal, roots, places))
             elif abs(roots[end]) > 2.2:
-                ends[side] = places[end] + (goal - roots[end]) * (places[inner] - places[end]) / (
-                    roots[inner] - roots[end]
-                )
+                share = (goal - roots[end]) / (roots[inner] - roots[end])
+                ends[side] = places[end] + share * (places[inner] - places[end])
         lower, upper = np.sqrt(np.maximum(np.exp(ends) - self.noise, 0))
         return float(lower), float(upper)
 

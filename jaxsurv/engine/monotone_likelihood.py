@@ -9,8 +9,8 @@ from jaxsurv.data.cautions import levels_of
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.matrices import inverse, symmetric_eigen
+from jaxsurv.engine.penalized_terms import coefficient_matrix
 from jaxsurv.engine.scaling import Scaling
-from jaxsurv.engine.terms import coefficient_matrix
 from jaxsurv.errors import first_few
 from jaxsurv.runtime.compiling import on_host
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core.fitting.selection import PenaltyPrior, penalty_weights
+from jaxsurv.core.fitting.penalty_choice import PenaltyPrior, penalty_weights
 from jaxsurv.core.rows import take
 from jaxsurv.engine.matrices import inverse
 from jaxsurv.engine.problem import Optimum, Problem, Solver, failure

@@ -13,14 +13,14 @@ from jax.sharding import Mesh
 from jaxsurv import sizes
 from jaxsurv.core import Derivatives, Model, Rows, Solution, Status, maximize
 from jaxsurv.core.fitting.maximum import solve, solve_path
-from jaxsurv.core.regression.engine import Kernel, Regression
+from jaxsurv.core.regression.kernel_regression import Kernel, Regression
 from jaxsurv.core.regression.layout import Layout
 from jaxsurv.core.rows import take
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.matrices import inverse
+from jaxsurv.engine.penalized_terms import SHRINK, Term
 from jaxsurv.engine.row_scores import inner_rows, log_jacobians, padded_rows, row_scores
 from jaxsurv.engine.scaling import Scaling, varying_columns
-from jaxsurv.engine.terms import SHRINK, Term
 from jaxsurv.errors import DataError
 from jaxsurv.runtime.compiling import compiled, on_host, pad
 from jaxsurv.runtime.devices import Pool, flat_mesh
@@ -221,10 +221,8 @@ class CompiledSolver(Solver):
     """The same with the whole of `maximize` compiled: for devices, very many rows, and models that only JAX runs."""
 
     def __init__(self, problem: Problem, model: Any) -> None:
-        self.problem, self.rows = (
-            problem,
-            problem.pool.place(padded_rows(problem.sample, problem.scaling, problem.pool)),
-        )
+        self.problem = problem
+        self.rows = problem.pool.place(padded_rows(problem.sample, problem.scaling, problem.pool))
 
     def solve(self, model: Any, penalty: float = 0.0, start: np.ndarray | None = None) -> Any:
         return compiled(maximize)(model, self.rows, np.float64(penalty), start)

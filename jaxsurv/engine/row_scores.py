@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsurv import caps, sizes
 from jaxsurv.core import Model, Rows
-from jaxsurv.core.regression.engine import Regression
+from jaxsurv.core.regression.kernel_regression import Regression
 from jaxsurv.core.rows import chunks_of, take
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.scaling import Scaling

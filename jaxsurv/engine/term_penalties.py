@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxsurv.engine.matrices import inverse, symmetric_eigen
+from jaxsurv.engine.penalized_terms import Term, total_precision
 from jaxsurv.engine.problem import Solver, failure
-from jaxsurv.engine.terms import Term, total_precision
 from jaxsurv.runtime.compiling import on_host
 
 _LOG_SDS = np.arange(-7.5, 4.01, 0.025)

@@ -14,8 +14,8 @@ from jaxsurv.engine.matrices import inverse
 from jaxsurv.engine.problem import Optimum
 from jaxsurv.errors import ConvergenceError, DataError, first_few
 from jaxsurv.estimators.regression import LIKELIHOOD_TAKES
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.likelihood import Likelihood
 
 TRUNCATED_TOO_EARLY = "Truncated data fix the scale only if the failures thin out before the truncation."
 _LABELS = {"log_scale": "log(scale)", "cure": "logit(cured)"}
@@ -34,11 +34,9 @@ def prepare_aft(formula: str | Response, data: Any, weights: Any, robust: bool, 
 
 def predictor_coefficients(likelihood: Likelihood, location: Coefficients, predictor: str) -> Coefficients:
     """The coefficients of another predictor, such as "log_scale". There are none if the model lacks it."""
-    covariates, scaling, layout = (
-        likelihood.sample.covariates,
-        likelihood.optimum.scaling,
-        likelihood.optimum.model.layout,
-    )
+    covariates = likelihood.sample.covariates
+    scaling = likelihood.optimum.scaling
+    layout = likelihood.optimum.model.layout
     names, matrix = ["Intercept"] * (predictor in layout.names), np.eye(int(predictor in layout.names))
     if predictor in covariates.predictors:
         design = covariates.designs[1 + covariates.predictors.index(predictor)]

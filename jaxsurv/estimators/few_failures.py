@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from jaxsurv.parts import Parts
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.monotone import MonotoneBand
 from jaxsurv.uncertainty.profile import Profile, needs_profile
 
@@ -23,18 +23,15 @@ def limits_method(parts: Parts) -> str:
         why = "few" if parts.sample.truncation is None else "truncated"
         return f"likelihood ratio, as failures are {why}; z and p_value are Wald's"
     method = "Wald, from the sandwich" if parts.sample.robust else "Wald"
-    return method + "; allowing for the choice of penalties" * bool(
-        parts.regression and parts.regression.optimum.has_chosen_terms
-    )
+    has_chosen = parts.regression and parts.regression.optimum.has_chosen_terms
+    return f"{method}; allowing for the choice of penalties" if has_chosen else method
 
 
 def too_few_failures(likelihood: Likelihood) -> list[str]:
     """A note, if there are under two failures for each parameter after the first."""
     sample, optimum = likelihood.sample, likelihood.optimum
-    failures, size = (
-        sample.counts @ sample.failed,
-        round(optimum.edf) if optimum.has_chosen_terms else len(optimum.estimate),
-    )
+    failures = sample.counts @ sample.failed
+    size = round(optimum.edf) if optimum.has_chosen_terms else len(optimum.estimate)
     if optimum.is_partial or failures >= 2 * size - 1:
         return []
     return [

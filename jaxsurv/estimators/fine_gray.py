@@ -17,24 +17,19 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine.problem import Optimum
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.cox.baseline import Baseline
-from jaxsurv.estimators.cox.fit import fit_partial
+from jaxsurv.estimators.cox.cox_fit import fit_partial, partial_parts
 from jaxsurv.estimators.cox.partial_model import CoxRegression
 from jaxsurv.estimators.cox.proportionality import proportionality_tests
-from jaxsurv.estimators.regression import regression_coefficients
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.prediction.tables import TableCurves
+from jaxsurv.prediction.table_curves import TableCurves
 from jaxsurv.results.competing import count_by_cause, find_cause
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, robust_notes, summarize
 from jaxsurv.results.term_lines import with_terms
-from jaxsurv.runtime.rows import censoring_sets, stratified_sets
+from jaxsurv.runtime.sample_rows import censoring_sets, stratified_sets
 from jaxsurv.saving.schema import register_fields, saved_as
-from jaxsurv.uncertainty.formula import HazardFormula
-from jaxsurv.uncertainty.kinds import Resampled
-from jaxsurv.uncertainty.likelihood import Likelihood
-from jaxsurv.uncertainty.linearized import Linearized
-from jaxsurv.uncertainty.steps import step_limits
+from jaxsurv.uncertainty.around_maximum import Likelihood
 
 _CAUSE_SPECIFIC = "competing_risks(..., model=js.spline_hazard)"
 _MEANING = (
@@ -107,21 +102,11 @@ class FineGrayFit(Fit[FineGrayRecord]):
 
     def _assemble(self) -> Parts:
         baseline, (sample, position, optimum, _) = self._baseline, self._record
-        regression, estimate, name = baseline.regression, baseline.estimate, str(sample.causes[position])
-        curves, features = partial(IncidenceSteps.of, baseline), regression.features
+        name, curves = str(sample.causes[position]), partial(IncidenceSteps.of, baseline)
+        features = baseline.regression.features
         family = CurveFamily(f"Fine-Gray: {name}", curves, row_cost=16, cause=name, features=features)
-        general = Linearized(Resampled(sample, estimate, baseline.refit), baseline.errors, regression.normal())
-        usual = HazardFormula(baseline.hazard_errors, general)
-        return Parts(
-            sample,
-            estimate[None],
-            family,
-            step_limits(sample, estimate, family, usual, baseline.at_risk),
-            baseline.refit,
-            regression_coefficients(regression, "hazard_ratio"),
-            regression=regression,
-            fit_again=partial(_fit, position=position, shrink=optimum.is_shrunk),
-        )
+        again = partial(_fit, position=position, shrink=optimum.is_shrunk)
+        return partial_parts(sample, baseline, family, None, fit_again=again)
 
 
 def fine_gray(

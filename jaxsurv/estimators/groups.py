@@ -16,8 +16,8 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataWarning
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.tables import Table, TableCurves
-from jaxsurv.runtime.rows import members
+from jaxsurv.prediction.table_curves import Table, TableCurves
+from jaxsurv.runtime.sample_rows import members
 
 QUICK_FORMULA, QUICK_SEARCH = 2_000_000, 5000  # groups times rows, up to which a summary has its medians' limits
 

@@ -7,12 +7,12 @@ import pandas as pd
 
 from jaxsurv.core import path_coefficients
 from jaxsurv.data.categories import composed, is_text
+from jaxsurv.data.column_kinds import read_columns
 from jaxsurv.data.design import Design
 from jaxsurv.data.expressions import split_formula
+from jaxsurv.data.formula_terms import require_no_lost_terms, split_specials
 from jaxsurv.data.frames import as_frame, find_column
-from jaxsurv.data.kinds import read_columns
 from jaxsurv.data.spelling import respell
-from jaxsurv.data.terms import require_no_lost_terms, split_specials
 from jaxsurv.errors import DataError, first_few, name_rows, warn
 from jaxsurv.runtime.compiling import bucket, compiled, pad
 

@@ -23,11 +23,11 @@ from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.batches import Task, refit_by, run_tasks
 from jaxsurv.runtime.compiling import compiled
-from jaxsurv.runtime.rows import members, padded_sets
+from jaxsurv.runtime.sample_rows import members, padded_sets
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.bootstrap import generator, random_weights
 from jaxsurv.uncertainty.curve_limits import CurveLimits
-from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.general_limits import Resampled
 
 ALPHAS = np.linspace(0, 1, 11).round(1)
 ALPHA_DRAWS = 200

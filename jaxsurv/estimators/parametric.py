@@ -23,12 +23,12 @@ from jaxsurv.estimators.regression import regression_family, regression_parts, w
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.questions.parameters import parameters
 from jaxsurv.results.labels import curve_labels
-from jaxsurv.results.likelihood import LikelihoodFit, with_truncation_checked
+from jaxsurv.results.likelihood_fit import LikelihoodFit, with_truncation_checked
 from jaxsurv.results.summary import Summary, format_number
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import register_fields, saved_as
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.likelihood import Likelihood
 
 WILDEST_SHAPE = 8
 _FOLLOWED, _PLATEAU = 5, 0.05  # a plateau shows if under this share is yet to fail while so many units are followed

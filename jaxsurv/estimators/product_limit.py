@@ -18,20 +18,20 @@ from jaxsurv.estimators.row_checks import first_zero, group_notes
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.tables import Table
+from jaxsurv.prediction.table_curves import Table
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.batches import Task, refit_by
 from jaxsurv.runtime.compiling import on_host, pad
-from jaxsurv.runtime.rows import members, padded_sets
+from jaxsurv.runtime.sample_rows import members, padded_sets
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.at_risk import in_groups
+from jaxsurv.uncertainty.binomial_size import in_groups
 from jaxsurv.uncertainty.bootstrap import Refit
 from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.formula import HazardFormula
-from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.general_limits import Resampled
 from jaxsurv.uncertainty.linearized import Jumps, Linearized
-from jaxsurv.uncertainty.steps import StepBand, step_method
+from jaxsurv.uncertainty.step_band import StepBand, step_method
 
 
 class StepsRecord(NamedTuple):

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.data.terms import REGRESSION_TERMS
+from jaxsurv.data.formula_terms import REGRESSION_TERMS
 from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.engine.scaling import plain_columns
 from jaxsurv.errors import warn
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.results.likelihood import likelihood_parts
+from jaxsurv.results.likelihood_fit import likelihood_parts
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.likelihood import Likelihood
 
 COX_TAKES = (*REGRESSION_TERMS, "repeated events")
 LIKELIHOOD_TAKES = (*COX_TAKES, "truncated_at")

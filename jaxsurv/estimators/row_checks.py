@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import warn
-from jaxsurv.runtime.rows import members
+from jaxsurv.runtime.sample_rows import members
 
 
 def risk_set_notes(sample: Sample, rows: Any, where: str = "", zero_at: float = np.inf) -> list[str]:

@@ -14,18 +14,18 @@ from jaxsurv.estimators.row_checks import first_zero, group_notes
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.tables import Table
+from jaxsurv.prediction.table_curves import Table
 from jaxsurv.prediction.unidentified import unidentified_range
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.batches import refit_by
-from jaxsurv.runtime.rows import members
-from jaxsurv.runtime.turnbull import solve_turnbull, turnbull_task
+from jaxsurv.runtime.sample_rows import members
+from jaxsurv.runtime.turnbull_rows import solve_turnbull, turnbull_task
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.at_risk import in_groups
+from jaxsurv.uncertainty.binomial_size import in_groups
 from jaxsurv.uncertainty.curve_limits import CurveLimits
-from jaxsurv.uncertainty.kinds import Resampled
-from jaxsurv.uncertainty.steps import step_limits
+from jaxsurv.uncertainty.general_limits import Resampled
+from jaxsurv.uncertainty.step_band import step_limits
 from jaxsurv.uncertainty.turnbull_ratio import Ratio, RatioBand, ratio_method
 
 

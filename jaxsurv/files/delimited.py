@@ -14,7 +14,7 @@ from jaxsurv.files.cells import equals
 from jaxsurv.files.dialect import count_breaks, first_lines, guess_delimiter, regular_rows
 from jaxsurv.files.findings import Findings, name_lines
 from jaxsurv.files.grid import Grid
-from jaxsurv.files.layout import Hints, find_header
+from jaxsurv.files.table_start import Hints, find_header
 
 _STAND_IN = "\x1f"  # for a delimiter outside ASCII, which pyarrow cannot take
 _BLANK = re.compile(rb" *(?![^\r\n])")

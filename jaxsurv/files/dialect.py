@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from jaxsurv.files.cells import is_number
 from jaxsurv.files.encoding import as_one_cell
 from jaxsurv.files.findings import Findings, name_lines
-from jaxsurv.files.layout import HEAD, Line, is_header
+from jaxsurv.files.table_start import HEAD, Line, is_header
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _HEAD_BYTES = 200_000  # of a very wide file, fewer lines are looked at

@@ -18,9 +18,9 @@ from jaxsurv.files.encoding import as_utf8
 from jaxsurv.files.extras import library_for
 from jaxsurv.files.findings import Findings
 from jaxsurv.files.grid import Grid, keep_data, require_distinct
-from jaxsurv.files.layout import Hints
 from jaxsurv.files.markers import Markers
 from jaxsurv.files.sheets import read_sheet
+from jaxsurv.files.table_start import Hints
 from jaxsurv.files.typed import is_parquet, read_labelled, read_parquet
 from jaxsurv.files.workbooks import xls_sheets, xlsx_sheets
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.categories import as_level, meant_level
-from jaxsurv.data.labels import codes_of
+from jaxsurv.data.value_labels import codes_of
 from jaxsurv.errors import DataError, first_few
 
 _LETTER = r"[^\W\d_]"

@@ -87,9 +87,8 @@ def _ages(repairs: Log, lives: Lives) -> pd.DataFrame:
     ends = {end: np.clip(s - lives.born[units], lives.entry[units], lives.exit[units]) for end, s in spans.items()}
     table = pd.DataFrame({"unit": units, **ends})
     tied = table.groupby(["unit", "first", "last"])["unit"]
-    table["exit"] = table["first"] + (table["last"] - table["first"]) * (tied.cumcount() + 1) / (
-        tied.transform("size") + 1
-    )
+    span = table["last"] - table["first"]
+    table["exit"] = table["first"] + span * (tied.cumcount() + 1) / (tied.transform("size") + 1)
 
     # Exact moments have no span, so they are moved apart: on from the entry, and then back from the exit.
     table = table.sort_values(["unit", "exit"], ignore_index=True)

@@ -9,9 +9,9 @@ from jaxsurv import caps
 from jaxsurv.data.categories import as_level
 from jaxsurv.data.frames import as_frame
 from jaxsurv.errors import DataError, first_few
-from jaxsurv.files.charts import Chart, read_chart
 from jaxsurv.files.findings import Findings
 from jaxsurv.files.months import calendar_months, month_numbers, name_month
+from jaxsurv.files.return_charts import Chart, read_chart
 
 _ADDED = ("lower", "upper", "count", "in_service", "age", "at_risk")
 _RISES = 20  # steps along the rows, which would not all rise by chance

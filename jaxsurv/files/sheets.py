@@ -14,7 +14,7 @@ from jaxsurv import caps
 from jaxsurv.errors import DataError, first_few, suggest
 from jaxsurv.files.findings import Findings, name_lines
 from jaxsurv.files.grid import Grid
-from jaxsurv.files.layout import HEAD, Hints, Line, find_header
+from jaxsurv.files.table_start import HEAD, Hints, Line, find_header
 from jaxsurv.files.workbooks import Merge, Sheet
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from jaxsurv import caps
 from jaxsurv.data.categories import as_level, composed
 from jaxsurv.data.frames import as_frame
-from jaxsurv.data.labels import with_codes
+from jaxsurv.data.value_labels import with_codes
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.files.display_formats import as_displayed
 from jaxsurv.files.extras import library_for

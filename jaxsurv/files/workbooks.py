@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 
 from jaxsurv.errors import first_few
 from jaxsurv.files.findings import Findings
-from jaxsurv.files.layout import Line
+from jaxsurv.files.table_start import Line
 
 
 class Merge(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxsurv.plotting.curves import Chart, Curve
+from jaxsurv.plotting.curve_bands import Chart, Curve
 from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, set_title
 
 _Map = Callable[[np.ndarray], np.ndarray]

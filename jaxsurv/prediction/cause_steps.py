@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.data.response import TIE
 from jaxsurv.prediction.curves import Curves
-from jaxsurv.prediction.tables import Table, TableCurves
+from jaxsurv.prediction.table_curves import Table, TableCurves
 
 _MOST_STEPS = 256  # on which draws are evaluated, since only their differences matter
 

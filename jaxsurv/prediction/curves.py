@@ -15,8 +15,8 @@ import numpy as np
 from jaxsurv import caps, sizes
 from jaxsurv.core import Model
 from jaxsurv.core.likelihood import cumulative_hazard
-from jaxsurv.core.regression.engine import Regression
 from jaxsurv.core.regression.frailty import LOG_WEIGHTS, MixedLifetime
+from jaxsurv.core.regression.kernel_regression import Regression
 from jaxsurv.prediction.roots import FAR, first_reaching
 from jaxsurv.runtime.compiling import compiled, on_host, pad
 
@@ -127,10 +127,8 @@ class ModelCurves(SearchedCurves):
 
     def _map(self, function: Callable[..., Any], times: np.ndarray) -> np.ndarray:
         """`function(lifetime, times)` on the inner scale."""
-        times, result = (
-            np.minimum(times, 1e300 * min(self.unit, 1)) / self.unit,
-            np.empty((len(self.params), len(self.x), times.shape[2])),
-        )
+        times = np.minimum(times, 1e300 * min(self.unit, 1)) / self.unit
+        result = np.empty((len(self.params), len(self.x), times.shape[2]))
         if not isinstance(self.model, Regression) or sizes.current().together:
             return self._on_tiles(function, times, result)
         with on_host():

@@ -10,7 +10,7 @@ from jaxsurv import caps
 from jaxsurv.prediction.curves import AREA_COST, Curves
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.roots import FAR, first_reaching
-from jaxsurv.prediction.tables import TableCurves
+from jaxsurv.prediction.table_curves import TableCurves
 
 _ZERO = np.zeros((1, 1, 1))
 _EXACT_AREA = 2_000_000  # units times steps; beyond this the area under a table's average comes from midpoints

@@ -10,7 +10,7 @@ from jaxsurv.engine.matrices import inverse
 from jaxsurv.questions.held_out import HeldOut
 from jaxsurv.questions.horizon import Horizon, Statistic, covariance, critical, with_limits
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.rows import stratified_sets
+from jaxsurv.runtime.sample_rows import stratified_sets
 
 _MOST_GROUPS, _EVENTS_IN_GROUP = 10, 12
 _EVENTS_FOR_KNOTS = (15, 40, 150, 500)  # from which the curve has 2, 3, 4 and 5 knots
@@ -61,9 +61,8 @@ def calibration_curve(horizon: Horizon, risk: np.ndarray, level: float) -> np.nd
         return spline(inside) + spline(inside, 1) * (at - inside)[:, None]
 
     coef, influence = _regress_state(horizon, basis(x).T)
-    margin = critical(sample, level) * np.sqrt(
-        ((basis(grid) @ covariance(sample, influence)) * basis(grid)).sum(axis=1)
-    )
+    variance = ((basis(grid) @ covariance(sample, influence)) * basis(grid)).sum(axis=1)
+    margin = critical(sample, level) * np.sqrt(variance)
     curves = np.vstack([grid, basis(grid) @ coef + np.outer([0, -1, 1], margin)])
     return None if np.isnan(coef).any() else -np.expm1(-np.exp(curves.clip(max=30)))
 

@@ -94,11 +94,9 @@ def _difference(parts: Parts, one: Query, other: Query, scale: Any, level: float
 def _relative_risks(parts: Parts, one: Query, other: Query, level: float) -> np.ndarray:
     """The log ratio of two hazards in Cox's model, which has no hazards themselves."""
     assert parts.regression
-    model, scaling, covariates = (
-        parts.regression.optimum.model,
-        parts.regression.optimum.scaling,
-        parts.regression.sample.covariates,
-    )
+    model = parts.regression.optimum.model
+    scaling = parts.regression.optimum.scaling
+    covariates = parts.regression.sample.covariates
     one, other = (replace(query, x=query.x[:, parts.columns]) for query in (one, other))
     if (covariates.stratum(one.x) != covariates.stratum(other.x)).any():
         raise DataError("Cox's model gives no ratio of the hazards of two strata. spline_hazard does.")

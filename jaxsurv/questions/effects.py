@@ -9,13 +9,13 @@ from jaxsurv import caps
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.evaluation import columns_in
 from jaxsurv.data.expressions import restore_names
-from jaxsurv.data.terms import parse
-from jaxsurv.engine.terms import coefficient_matrix
+from jaxsurv.data.formula_terms import parse
+from jaxsurv.engine.penalized_terms import coefficient_matrix
 from jaxsurv.errors import DataError, first_few, suggest, warn
 from jaxsurv.parts import Parts
 from jaxsurv.questions.term_tests import term_table
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.around_maximum import Likelihood
 
 LIMITS = ["estimate", "lower", "upper"]
 
@@ -57,11 +57,9 @@ def typical_row(covariates: Covariates) -> pd.DataFrame:
 
 def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, level: float) -> pd.DataFrame:
     regression = regression_of(parts, "effects")
-    covariates, scaling, layout = (
-        regression.sample.covariates,
-        regression.optimum.scaling,
-        regression.optimum.model.layout,
-    )
+    covariates = regression.sample.covariates
+    scaling = regression.optimum.scaling
+    layout = regression.optimum.model.layout
     if column in covariates.optional_columns:
         raise DataError(f"{column} names the groups of a frailty. random_effects({column!r}) gives their effects.")
     if column not in covariates.columns:

@@ -66,9 +66,8 @@ def _deal(sample: Sample, folds: int, rng: np.random.Generator) -> np.ndarray:
 
 def _part(sample: Sample, share: np.ndarray) -> Sample:
     weights = {"weights": sample.weights * share, "counts": sample.counts * share}
-    return replace(sample, **weights, row_weights=sample.row_weights * share[sample.positions]).take(
-        np.flatnonzero(share)
-    )  # type: ignore[arg-type]
+    weighted = replace(sample, **weights, row_weights=sample.row_weights * share[sample.positions])
+    return weighted.take(np.flatnonzero(share))
 
 
 def _refit(parts: Parts, share: np.ndarray) -> Parts:

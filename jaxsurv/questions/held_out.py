@@ -13,8 +13,8 @@ from jaxsurv.data.frames import matching_columns
 from jaxsurv.data.left_side import read_response
 from jaxsurv.data.preparing import prepare_for
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.selection import formula_frame
-from jaxsurv.engine.terms import coefficient_matrix
+from jaxsurv.data.usable_rows import formula_frame
+from jaxsurv.engine.penalized_terms import coefficient_matrix
 from jaxsurv.errors import DataError, Faults, warn
 from jaxsurv.parts import Parts
 from jaxsurv.questions.residuals import cumulative_hazard_at, hazard_spans

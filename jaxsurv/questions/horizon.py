@@ -11,7 +11,7 @@ from jaxsurv.core.censoring import censoring_influence, uncensored
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.rows import censoring_sets
+from jaxsurv.runtime.sample_rows import censoring_sets
 from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
 from jaxsurv.uncertainty.bands import normal_critical, widened
 

@@ -20,7 +20,7 @@ from jaxsurv.prediction.curves import AREA_COST
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty.bands import from_draws
-from jaxsurv.uncertainty.kinds import Percentiles
+from jaxsurv.uncertainty.general_limits import Percentiles
 
 COLUMNS = ["age", "age_lower", "age_upper", "cost_rate", "saving"]
 LEAST_SAVING = 1e-6  # of the cost of running to failure; less is no reason to replace

@@ -7,12 +7,12 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from jaxsurv.engine.matrices import inverse, square_root
+from jaxsurv.engine.penalized_terms import Term, coefficient_matrix
 from jaxsurv.engine.problem import Optimum
-from jaxsurv.engine.terms import Term, coefficient_matrix
 from jaxsurv.runtime.compiling import on_host
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.bands import normal_critical
 from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.likelihood import Likelihood
 
 _BENDS = 2.0  # the degrees of freedom on which a test looks for a penalized departure
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxsurv.engine.terms import WEAK
+from jaxsurv.engine.penalized_terms import WEAK
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query
 

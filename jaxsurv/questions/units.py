@@ -12,7 +12,7 @@ from jaxsurv.data.pairing import shared_index
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, name_rows, warn
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.fleets import Fleet
+from jaxsurv.prediction.fleet import Fleet
 from jaxsurv.prediction.queries import Query
 
 
@@ -26,10 +26,8 @@ def own_units(
     alive = working = ~sample.failed[sample.positions]
     notes = [f"{note} They are not in this forecast either." for note in sample.notes if note.startswith("Left out")]
     if sample.subjects is not None and sample.subject_labels is not None and sample.in_service is not None:
-        alive, labels = (
-            sample.in_service & (working | is_repaired),
-            sample.subject_labels[sample.subjects[sample.positions]],
-        )
+        alive = sample.in_service & (working | is_repaired)
+        labels = sample.subject_labels[sample.subjects[sample.positions]]
         if gone := len(sample.subject_labels) - alive.sum():
             notes.insert(0, f"{gone:,} of the {len(sample.subject_labels):,} subjects are no longer in service.")
     elif sample.in_service is not None:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.report.figures import draw_periods, picture
-from jaxsurv.report.models import choose_terms, fit_models
 from jaxsurv.report.page import Block, Figure, Section, Table, with_limits
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.ranking import by_rate, worst
+from jaxsurv.report.report_fits import choose_terms, fit_models
 from jaxsurv.report.study import Study
 from jaxsurv.report.words import about, count, number, percent
 

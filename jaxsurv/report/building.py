@@ -14,15 +14,15 @@ from jaxsurv.files.reading import FileTable
 from jaxsurv.questions.replacement import Costs
 from jaxsurv.report import lives, modes, outlook, ranking, sparse
 from jaxsurv.report.backtest import backtest
-from jaxsurv.report.differences import differences
 from jaxsurv.report.figures import fleet_pictures
-from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, choose_terms, fit_models, noting
+from jaxsurv.report.group_differences import differences
 from jaxsurv.report.page import Report, Section, Table, render
 from jaxsurv.report.plan import Plan, closing_year, read_horizons, usual_horizons
 from jaxsurv.report.rates import rates
-from jaxsurv.report.reading import is_chart, read_study, recorded_until
-from jaxsurv.report.replacement import replacement
+from jaxsurv.report.replacement_section import replacement
+from jaxsurv.report.report_fits import ESTIMATORS, LEAST_FAILURES, choose_terms, fit_models, noting
 from jaxsurv.report.study import Study
+from jaxsurv.report.study_reading import is_chart, read_study, recorded_until
 from jaxsurv.report.words import count, first_sentence, number
 from jaxsurv.runtime.progress import on_terminal
 from jaxsurv.uncertainty.bootstrap import generator

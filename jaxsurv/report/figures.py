@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from jaxsurv.plotting.curves import Curve
+from jaxsurv.plotting.curve_bands import Curve
 from jaxsurv.plotting.style import GREY, Axes, legend, literal
 from jaxsurv.report.page import Figure
 from jaxsurv.report.plan import Plan

@@ -8,14 +8,14 @@ import pandas as pd
 
 from jaxsurv.errors import DataWarning
 from jaxsurv.parts import parts_of
-from jaxsurv.plotting.curves import Chart, Curve
+from jaxsurv.plotting.curve_bands import Chart, Curve
 from jaxsurv.plotting.probability import plot_probability
 from jaxsurv.report.figures import MOST_GROUPS, draw_models, draw_rates, picture
-from jaxsurv.report.models import Models
 from jaxsurv.report.page import Block, Figure, Section, Table, with_limits
 from jaxsurv.report.plan import FAR, NEAR, Plan
+from jaxsurv.report.report_fits import Models
 from jaxsurv.report.words import about, listed, number, percent
-from jaxsurv.results.plots.charts import chart
+from jaxsurv.results.plots.curve_plots import chart
 from jaxsurv.results.plots.overlay import turnbull_overlay
 
 B_LIVES = {"B1": 0.01, "B10": 0.1, "B50": 0.5}

@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxsurv.errors import first_few
-from jaxsurv.estimators.competing.fit import competing_risks
-from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, Models, pooled
+from jaxsurv.estimators.competing.competing_risks import competing_risks
 from jaxsurv.report.outlook import near_and_far
 from jaxsurv.report.page import Section, Table
 from jaxsurv.report.plan import Plan
+from jaxsurv.report.report_fits import ESTIMATORS, LEAST_FAILURES, Models, pooled
 from jaxsurv.report.study import Study
 from jaxsurv.report.words import listed, percent
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.report.figures import draw_periods, picture
-from jaxsurv.report.models import Models, noting
 from jaxsurv.report.page import Block, Figure, Section, Table, with_limits
 from jaxsurv.report.plan import Plan
+from jaxsurv.report.report_fits import Models, noting
 from jaxsurv.report.study import Study
 from jaxsurv.report.words import about, count, length_heading, listed, number, percent
 from jaxsurv.results.forecast import Forecast
@@ -103,9 +103,8 @@ def _by_group(study: Study, forecast: Forecast, groups: pd.Series, plan: Plan) -
     if unit := study.covariates.length_unit:
         lengths = (study.serving["weight"] * study.covariates.lengths[groups.index]).groupby(groups).sum()
         table[length_heading("Length", unit)] = lengths[last.index].to_numpy()
-        table[plan.rate(unit).capitalize()] = (last["expected"] / _service(study, plan).groupby(groups).sum())[
-            last.index
-        ].to_numpy()
+        rates = last["expected"] / _service(study, plan).groupby(groups).sum()
+        table[plan.rate(unit).capitalize()] = rates[last.index].to_numpy()
     return pd.DataFrame(table)
 
 

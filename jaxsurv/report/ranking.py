@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from jaxsurv.report.models import Models
 from jaxsurv.report.outlook import expected_of
 from jaxsurv.report.page import Section, Table
 from jaxsurv.report.plan import Plan
+from jaxsurv.report.report_fits import Models
 from jaxsurv.report.study import Study
 from jaxsurv.report.words import about, count, length_heading, listed, number, percent
 from jaxsurv.results.forecast import Forecast

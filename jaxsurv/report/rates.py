@@ -7,9 +7,9 @@ from scipy.special import ndtri
 from jaxsurv.parts import parts_of
 from jaxsurv.report.figures import MOST_GROUPS, draw_rates, picture
 from jaxsurv.report.lives import trend
-from jaxsurv.report.models import Models
 from jaxsurv.report.page import Figure, Section, Table
 from jaxsurv.report.plan import Plan
+from jaxsurv.report.report_fits import Models
 from jaxsurv.report.words import number
 
 _BANDS = 10
@@ -54,9 +54,8 @@ def _by_age(models: Models, rows: pd.DataFrame) -> tuple[np.ndarray, ...]:
     curves = parts.family.curves(
         parts.estimates, covariates.encode(models.table.loc[rows.index[some], covariates.columns])
     )
-    expected = rows["weight"].to_numpy()[some] @ np.diff(
-        curves.expected_events(np.zeros((1, 1, 1)), reached[None, some])[0]
-    )
+    cumulative = curves.expected_events(np.zeros((1, 1, 1)), reached[None, some])[0]
+    expected = rows["weight"].to_numpy()[some] @ np.diff(cumulative)
     is_seen = service[some].sum(axis=0) > 0.01 * service[some].sum()
     middles = (edges[1:] + edges[:-1]) / 2
     return (

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv.report.covariates import Covariates
+from jaxsurv.report.rate_terms import Covariates
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import pandas as pd
 from jaxsurv.data.categories import listed, meant_level
 from jaxsurv.errors import DataError, each_warning_once, suggest
 from jaxsurv.parts import Parts, parts_of
-from jaxsurv.plotting.causes import plot_incidences, plot_stacked
+from jaxsurv.plotting.incidences import plot_incidences, plot_stacked
 from jaxsurv.results.fit import Fit
-from jaxsurv.results.plots.charts import chart
+from jaxsurv.results.plots.curve_plots import chart
 from jaxsurv.results.posterior import Posterior, sample
 from jaxsurv.results.predictor import R
 from jaxsurv.results.summary import Summary, robust_notes, summarize

@@ -15,7 +15,7 @@ from jaxsurv.results.predictor import Predictor, R
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.sandwich import cluster_df
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.kinds import Percentiles
+from jaxsurv.uncertainty.general_limits import Percentiles
 
 
 class Draws(Predictor[R]):

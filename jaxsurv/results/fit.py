@@ -7,7 +7,7 @@ from jax.sharding import Mesh
 
 from jaxsurv import caps
 from jaxsurv.errors import require_choice
-from jaxsurv.questions.coefficients import coefficients_of
+from jaxsurv.questions.coefficient_limits import coefficients_of
 from jaxsurv.questions.performance import cross_validate
 from jaxsurv.results.average import Average, average
 from jaxsurv.results.draws import Bootstrap, BootstrapRecord

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxsurv import caps
 from jaxsurv.errors import DataError, each_warning_once, require_choice, warn
 from jaxsurv.parts import Parts
-from jaxsurv.plotting.fleets import plot_forecast, plot_periods
-from jaxsurv.prediction.fleets import Fleet
-from jaxsurv.prediction.forecast import LOST, REPAIRED, REPLACED, Forecaster, Tally
+from jaxsurv.plotting.forecasts_and_costs import plot_forecast, plot_periods
+from jaxsurv.prediction.failure_counts import LOST, REPAIRED, REPLACED, Forecaster, Tally
+from jaxsurv.prediction.fleet import Fleet
 from jaxsurv.prediction.queries import read_points
 from jaxsurv.questions.units import given_units, own_units, split
 from jaxsurv.results.summary import Printed, Summary, format_number

@@ -12,8 +12,8 @@ from scipy.linalg import block_diag
 from jaxsurv.core import Model, Rows, Status, autodiff, maximize
 from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.likelihood import cumulative_hazard
-from jaxsurv.core.regression.engine import Regression
 from jaxsurv.core.regression.frailty import adapted_nodes
+from jaxsurv.core.regression.kernel_regression import Regression
 from jaxsurv.engine.frailty_rows import Integrated
 from jaxsurv.engine.row_scores import inner_rows, log_jacobians
 from jaxsurv.errors import DataError

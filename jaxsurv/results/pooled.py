@@ -12,7 +12,7 @@ from jaxsurv import caps
 from jaxsurv.engine.matrices import inverse
 from jaxsurv.errors import DataError, each_warning_once, first_few, warn
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.coefficients import coefficients_of, ratios
+from jaxsurv.questions.coefficient_limits import coefficients_of, ratios
 from jaxsurv.questions.effects import LIMITS
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.labels import term_labels

@@ -14,7 +14,7 @@ from jaxsurv.results.draws import Draws, with_draws
 from jaxsurv.results.summary import Summary
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.bootstrap import generator
-from jaxsurv.uncertainty.kinds import Percentiles
+from jaxsurv.uncertainty.general_limits import Percentiles
 
 DRAWS, MOST_ROUNDS = 1000, 4  # by default the chains go on by this many draws while they are too short
 TARGETS = (0.9, 0.96, 0.99)  # by default the chains start again at the next acceptance rate while they diverge

@@ -14,7 +14,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query
 from jaxsurv.questions.at_risk import at_risk
-from jaxsurv.questions.coefficients import ratios
+from jaxsurv.questions.coefficient_limits import ratios
 from jaxsurv.questions.contrasts import contrast
 from jaxsurv.questions.effects import effect, linear_predictor, random_effects, terms
 from jaxsurv.questions.parameters import parameters
@@ -23,8 +23,8 @@ from jaxsurv.questions.replacement import Costs, replacement_age, replacement_co
 from jaxsurv.questions.residuals import residuals
 from jaxsurv.questions.scores import score
 from jaxsurv.results.forecast import Forecast, forecast
-from jaxsurv.results.plots.checks import calibration_plot
-from jaxsurv.results.plots.fleets import cost_plot
+from jaxsurv.results.plots.check_plots import calibration_plot
+from jaxsurv.results.plots.reliability_plots import cost_plot
 from jaxsurv.results.plots.requests import plot
 from jaxsurv.results.summary import Summary
 from jaxsurv.saving.documents import save

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pandas as pd
 
 from jaxsurv.data.expressions import restore_names
-from jaxsurv.engine.terms import SHRINK
+from jaxsurv.engine.penalized_terms import SHRINK
 from jaxsurv.parts import Parts
 from jaxsurv.questions.effects import terms
 from jaxsurv.results.summary import Summary, format_number, format_p

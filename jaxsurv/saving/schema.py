@@ -9,17 +9,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from jaxsurv import core
-from jaxsurv.core.regression.engine import Regression
 from jaxsurv.core.regression.frailty import GroupEffects
+from jaxsurv.core.regression.kernel_regression import Regression
 from jaxsurv.core.regression.layout import Layout
 from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.data.records import sample_from, sample_record
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.frailty_spread import SdProfile
+from jaxsurv.engine.penalized_terms import Term
 from jaxsurv.engine.penalty_path import Path
 from jaxsurv.engine.problem import Optimum
 from jaxsurv.engine.scaling import Scaling
-from jaxsurv.engine.terms import Term
 from jaxsurv.errors import DataError
 
 VERSION = 3

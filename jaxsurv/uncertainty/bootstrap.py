@@ -62,9 +62,8 @@ def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) 
             advance(len(estimates))
     replicates = np.concatenate(kept)
     failed = draws - len(replicates)
-    cause = "Too few events in some group is the usual cause" + (
-        "; method='weights' keeps them all." if method == "resample" else "."
-    )
+    remedy = "; method='weights' keeps them all" if method == "resample" else ""
+    cause = f"Too few events in some group is the usual cause{remedy}."
     if len(replicates) < 2:
         raise ConvergenceError(f"{failed:,} of {draws:,} bootstrap replicates had no estimate. {cause}")
     if failed:

@@ -11,7 +11,7 @@ from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import AREAS, Query
 from jaxsurv.uncertainty.bands import mapped
 from jaxsurv.uncertainty.differences import Scale, from_own_limits
-from jaxsurv.uncertainty.kinds import Refinement, Uncertainty
+from jaxsurv.uncertainty.general_limits import Refinement, Uncertainty
 
 
 class HazardBand(Protocol):

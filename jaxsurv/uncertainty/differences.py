@@ -31,9 +31,8 @@ def from_ellipse(linear: Any, a: Target, b: Target, scale: Scale, level: float, 
     (u, v), (by_u, by_v) = np.split(centre[0], 2), np.split(relative, 2, axis=1)
 
     def difference(step_u: Any, step_v: Any) -> np.ndarray:
-        return scale(back(u * _grown(step_u, linear.linear_from))) - scale(
-            back_too(v * _grown(step_v, linear.linear_from))
-        )
+        factor_u, factor_v = _grown(step_u, linear.linear_from), _grown(step_v, linear.linear_from)
+        return scale(back(u * factor_u)) - scale(back_too(v * factor_v))
 
     estimate, critical = difference(0.0, 0.0), normal_critical(level)
     if simultaneous:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty import bands
-from jaxsurv.uncertainty.kinds import BAND_DRAWS, Refinement, Resampled
+from jaxsurv.uncertainty.general_limits import BAND_DRAWS, Refinement, Resampled
 from jaxsurv.uncertainty.linearized import Linearized
 
 

@@ -10,9 +10,9 @@ from jaxsurv.prediction.cause_steps import CauseSteps
 from jaxsurv.prediction.family import CurveFamily, Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty import bands
-from jaxsurv.uncertainty.at_risk import AtRisk
+from jaxsurv.uncertainty.binomial_size import AtRisk
 from jaxsurv.uncertainty.differences import Scale, from_own_limits
-from jaxsurv.uncertainty.kinds import Refinement, Uncertainty
+from jaxsurv.uncertainty.general_limits import Refinement, Uncertainty
 
 
 def incidence_errors(steps: CauseSteps, at_risk: np.ndarray, cause: int, given: float, times: np.ndarray) -> np.ndarray:

@@ -11,7 +11,14 @@ from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.runtime.sandwich import cluster_df
 from jaxsurv.uncertainty.differences import Scale, from_ellipse
-from jaxsurv.uncertainty.kinds import BAND_DRAWS, NORMAL_DRAWS, Resampled, Uncertainty, delta_limits, loadings_along
+from jaxsurv.uncertainty.general_limits import (
+    BAND_DRAWS,
+    NORMAL_DRAWS,
+    Resampled,
+    Uncertainty,
+    delta_limits,
+    loadings_along,
+)
 
 RUNS = 64  # into which each curve's jumps are gathered
 MOST_CLUSTERS = 1000  # beyond this many, clusters are dealt into this many groups

@@ -16,7 +16,7 @@ from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.roots import FAR, first_reaching
 from jaxsurv.uncertainty.bands import mapped
-from jaxsurv.uncertainty.kinds import Normal, Refinement
+from jaxsurv.uncertainty.general_limits import Normal, Refinement
 
 _EVENT_AGES, _SPREAD_AGES = 32, 32
 _WIDE = 3.0  # the ratio of two limits from which they may well be out of order
@@ -44,9 +44,8 @@ def monotone_limits(limits_of: Callable[[Query], np.ndarray], query: Query, grid
     wide = np.flatnonzero((limits[1] > _WIDE * limits[0]).any(axis=1))
     if grid is not None and len(wide):
         more = limits_of(replace(query.take(wide), points=grid))
-        limits[:, wide] = tightened(np.r_[query.points, grid], np.dstack([limits[:, wide], more]))[
-            ..., : len(query.points)
-        ]
+        both = tightened(np.r_[query.points, grid], np.dstack([limits[:, wide], more]))
+        limits[:, wide] = both[..., : len(query.points)]
     return tightened(query.points, limits)
 
 
@@ -85,9 +84,8 @@ class MonotoneBand(Refinement):
         return mapped(target.through[1], band) if target.through else band
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
-        return self.general.size(query, simultaneous) * (
-            1 if query is None else 1 + len(self._grid) // (2 * query.points.size + 1)
-        )
+        factor = 1 if query is None else 1 + len(self._grid) // (2 * query.points.size + 1)
+        return self.general.size(query, simultaneous) * factor
 
     def _of_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         centre = self.general.estimate[None]

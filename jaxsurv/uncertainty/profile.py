@@ -11,10 +11,10 @@ from jaxsurv.engine.row_scores import row_log_likelihoods
 from jaxsurv.prediction.family import Target
 from jaxsurv.runtime.compiling import in_double
 from jaxsurv.uncertainty import bands
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.contours import Contours, Function
 from jaxsurv.uncertainty.differences import Scale
-from jaxsurv.uncertainty.kinds import Refinement
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.general_limits import Refinement
 from jaxsurv.uncertainty.monotone import CURVE_QUANTITIES, MonotoneBand, tightened
 
 ENOUGH_FAILURES, ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover

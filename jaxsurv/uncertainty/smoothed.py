@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv.prediction.family import Target
-from jaxsurv.uncertainty.at_risk import AtRisk
-from jaxsurv.uncertainty.kinds import Refinement, Resampled
+from jaxsurv.uncertainty.binomial_size import AtRisk
+from jaxsurv.uncertainty.general_limits import Refinement, Resampled
 
 UNDERSMOOTH = 0.5  # the share of the bandwidth that replicates use, which leaves them a quarter of the bias
 

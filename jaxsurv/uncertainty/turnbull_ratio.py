@@ -17,9 +17,9 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.turnbull import require_converged, solve_turnbull
+from jaxsurv.runtime.turnbull_rows import require_converged, solve_turnbull
 from jaxsurv.uncertainty import bands
-from jaxsurv.uncertainty.kinds import Uncertainty
+from jaxsurv.uncertainty.general_limits import Uncertainty
 
 CUBE_ROOT = 0.59  # Banerjee and Wellner's critical value over the chi-square's: 2.269 / 3.841 at 95%
 WORK, LEAST_AGES = 40_000, 40  # rows times ages; a longer band is interpolated, but between no fewer ages
@@ -109,9 +109,8 @@ class Ratio:
         """
         surely = (self.right > start) & (self.right <= time)
         maybe = surely | ((self.right > start) & (self.left < time))
-        seen = self.weights.sum() * (
-            -np.expm1(-self.jumps[maybe].sum()) if upper else np.exp(-self.jumps[surely].sum())
-        )
+        share = -np.expm1(-self.jumps[maybe].sum()) if upper else np.exp(-self.jumps[surely].sum())
+        seen = self.weights.sum() * share
         cutoff = np.interp(seen, [0, 1], [-2 * np.log(2 * ndtr(-critical)), critical**2])
         return float(cutoff * (CUBE_ROOT + (1 - CUBE_ROOT) * self._regularity))
 

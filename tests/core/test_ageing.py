@@ -8,7 +8,7 @@ from samples import mixed
 from scipy import integrate
 
 from jaxsurv import core
-from jaxsurv.core.regression.engine import Regression
+from jaxsurv.core.regression.kernel_regression import Regression
 from jaxsurv.core.splines.slope_walk import AgeingHazard
 
 pytestmark = pytest.mark.usefixtures("x64")

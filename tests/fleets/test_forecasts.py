@@ -8,7 +8,7 @@ from samples import fit, units
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.prediction import forecast as counting
+from jaxsurv.prediction import failure_counts as counting
 
 
 def known(life, family="weibull"):

@@ -15,7 +15,7 @@ from samples import units
 
 import jaxsurv as js
 from jaxsurv import cli
-from jaxsurv.report import models
+from jaxsurv.report import report_fits
 from jaxsurv.report.plan import usual_horizons
 
 FAILURES = ["winding fault", "bushing fault"]
@@ -39,7 +39,7 @@ def report(register):
 @pytest.fixture
 def weibull_only(monkeypatch):
     """For tests that are not about the spline."""
-    monkeypatch.setitem(models.LEAST_FAILURES, "spline", 10**6)
+    monkeypatch.setitem(report_fits.LEAST_FAILURES, "spline", 10**6)
 
 
 def test_the_numbers_are_those_of_direct_fits(register, report):
@@ -140,13 +140,13 @@ def test_a_group_without_failures_is_pooled_and_said_to_be(weibull_only):
 
 def test_a_group_with_few_failures_hides_no_other():
     labels = pd.Series(["a", "b", "c", "d"])
-    assert models.pooled(labels, pd.Series([50, 40, 9, 3]), 2).tolist() == ["a", "b", "c", "d"]
-    assert models.pooled(labels, pd.Series([50, 40, 1, 1]), 2).tolist() == ["a", "b", "c + d", "c + d"]
-    assert models.pooled(labels, pd.Series([50, 40, 9, 0]), 2).tolist() == ["a", "b", "c + d", "c + d"]
+    assert report_fits.pooled(labels, pd.Series([50, 40, 9, 3]), 2).tolist() == ["a", "b", "c", "d"]
+    assert report_fits.pooled(labels, pd.Series([50, 40, 1, 1]), 2).tolist() == ["a", "b", "c + d", "c + d"]
+    assert report_fits.pooled(labels, pd.Series([50, 40, 9, 0]), 2).tolist() == ["a", "b", "c + d", "c + d"]
 
 
 def test_a_bathtub_is_not_summed_up_by_one_weibull(monkeypatch):
-    monkeypatch.setitem(models.LEAST_FAILURES, "mixture", 10**6)
+    monkeypatch.setitem(report_fits.LEAST_FAILURES, "mixture", 10**6)
     ages, costs = np.geomspace(1e-7, 60, 5000), {"planned_cost": 1, "failure_cost": 4}
     failed = 1 - np.exp(-((ages / 100) ** 0.5) - (ages / 20) ** 4)
     found = js.report({"time": np.interp((np.arange(500) + 0.5) / 500, failed, ages)}, "Surv(time) ~ 1", **costs)

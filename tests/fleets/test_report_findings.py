@@ -12,7 +12,7 @@ import jaxsurv as js
 from jaxsurv.parts import parts_of
 from jaxsurv.report.page import Table
 from jaxsurv.results.plots.overlay import _product_limit
-from jaxsurv.runtime.turnbull import solve_turnbull
+from jaxsurv.runtime.turnbull_rows import solve_turnbull
 
 AGES = "Surv(exit, event, entry=entry) ~ "
 COSTS = {"planned_cost": 1, "failure_cost": 4}

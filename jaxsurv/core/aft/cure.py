@@ -9,7 +9,7 @@ import jax
 from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.likelihood import Lifetime
 from jaxsurv.core.regression.chain import RowDerivatives
-from jaxsurv.core.regression.engine import Kernel
+from jaxsurv.core.regression.kernel_regression import Kernel
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import log_sigmoid
 

@@ -12,7 +12,7 @@ from jaxsurv.core.aft.location_scale import LogTimes, Span, log_time_moments, un
 from jaxsurv.core.backend import Array, on_tiles, xp
 from jaxsurv.core.likelihood import log_between
 from jaxsurv.core.regression.chain import RowDerivatives
-from jaxsurv.core.regression.engine import Kernel
+from jaxsurv.core.regression.kernel_regression import Kernel
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import log1mexp, log_sigmoid, normal_log_density, normal_log_survival, safe_log
 

@@ -15,9 +15,9 @@ from jaxsurv.core.aft.gaussian_mixture import GaussianMixture, Tilt, tilt
 from jaxsurv.core.aft.location_scale import LogTimes, Span, log_time_moments, unstacked
 from jaxsurv.core.backend import Array, on_tiles, xp
 from jaxsurv.core.fitting.newton import Derivatives, Newton, quadratic
-from jaxsurv.core.fitting.selection import DIFFERENCES_PRIOR, PenaltyPrior
+from jaxsurv.core.fitting.penalty_choice import DIFFERENCES_PRIOR, PenaltyPrior
 from jaxsurv.core.regression.chain import Levels, RowDerivatives
-from jaxsurv.core.regression.engine import Kernel
+from jaxsurv.core.regression.kernel_regression import Kernel
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import LOG_ROOT_2PI, mills_ratio
 

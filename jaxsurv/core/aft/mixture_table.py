@@ -16,7 +16,7 @@ from scipy.special import ndtr
 
 from jaxsurv.core.aft.mixture_model import MixtureAFT
 from jaxsurv.core.fitting.model import Model
-from jaxsurv.core.regression.engine import Block, Design, Regression
+from jaxsurv.core.regression.kernel_regression import Block, Design, Regression
 
 _NODES_PER_SD = 5
 _MARGIN = 10  # of the grid beyond the outermost components, in their standard deviations

@@ -13,7 +13,7 @@ from jaxsurv.core.aft.location_scale import log_time_moments, stacked, unstacked
 from jaxsurv.core.backend import Array, on_tiles, xp
 from jaxsurv.core.likelihood import Lifetime, log_likelihood
 from jaxsurv.core.regression.chain import RowDerivatives
-from jaxsurv.core.regression.engine import Kernel
+from jaxsurv.core.regression.kernel_regression import Kernel
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import log1mexp, log_sigmoid, safe_log
 

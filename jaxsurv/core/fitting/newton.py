@@ -111,9 +111,8 @@ class Newton:
         is_known = (state.steps == 0) & xp.isfinite(old.value)
         new = cond(is_known, lambda: old, lambda: self.objective(trial, *args))
         noise = 64 * xp.finfo(trial.dtype).eps * (xp.abs(old.value) + xp.abs(new.value))
-        accepted = xp.isfinite(new.value + new.gradient.sum() + new.hessian.sum()) & (
-            new.value <= old.value - 1e-4 * state.fraction * state.decrease + noise
-        )
+        is_finite = xp.isfinite(new.value + new.gradient.sum() + new.hessian.sum())
+        accepted = is_finite & (new.value <= old.value - 1e-4 * state.fraction * state.decrease + noise)
         moved = state._replace(params=trial, derivatives=new, fraction=xp.minimum(1, 4 * state.fraction))
         shorter = state.fraction * xp.minimum(xp.maximum(state.fraction, 0.05), 0.4)
         stuck = (shorter < 1e-14) | xp.isinf(old.value)

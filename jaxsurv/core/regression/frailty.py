@@ -58,9 +58,8 @@ class GroupEffects(NamedTuple):
             for part in (self.score, self.slopes, self.shrinkage(self.sd), self.spread, _signs(len(self.score)))
         )
         errors = (spread / (LATENT**0.5 if len(self.score) > LATENT else 1))[..., None] * signs.astype(spread.dtype)
-        return xp.concatenate([shrinkage[..., None] * slopes, errors], axis=-1), shrinkage * (
-            score - slopes @ self.estimate
-        )
+        constant = shrinkage * (score - slopes @ self.estimate)
+        return xp.concatenate([shrinkage[..., None] * slopes, errors], axis=-1), constant
 
     def one_error(self, size: int) -> np.ndarray:
         """The change of `size` parameters that moves every effect by its `spread`. None of the latent entries is 0."""

@@ -41,9 +41,8 @@ class Denominators(NamedTuple):
     def second(self, total: Any, failing: Any) -> tuple[Array, Array]:
         """How the value's derivatives by the total and by the failing risk change as those two do."""
         mixed = (self.square - self.inverse) / self.share
-        return (mixed * failing - self.square * total) / self.total**2, (
-            mixed * total + self.bend * failing
-        ) / self.total**2
+        by_total, by_failing = mixed * failing - self.square * total, mixed * total + self.bend * failing
+        return by_total / self.total**2, by_failing / self.total**2
 
 
 @jax.tree_util.register_dataclass
@@ -100,9 +99,8 @@ class PartialLikelihood:
 
     def of_log_risk(self, log_risk: Array, emphasis: Array | float = 1.0) -> Array:
         """The log partial likelihood, with each grid position's term multiplied by `emphasis`."""
-        return (
-            emphasis * (self.at_events(self.weights * log_risk) - self.events * self.log_denominators(log_risk))
-        ).sum()
+        terms = self.at_events(self.weights * log_risk) - self.events * self.log_denominators(log_risk)
+        return (emphasis * terms).sum()
 
     def __call__(self, coef: Array, emphasis: Array | float = 1.0) -> Array:
         return self.of_log_risk(self.log_risk(coef), emphasis)

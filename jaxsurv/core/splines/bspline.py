@@ -80,10 +80,8 @@ def _clamped(breaks: Array, degree: int) -> Array:
 
 def _de_boor(breaks: Array, degree: int, time: Array) -> tuple[Array, list[Array]]:
     """The first of the degree + 1 B-splines that are not 0 at each time, and their values."""
-    time, options = (
-        xp.minimum(xp.maximum(time, breaks[0]), breaks[-1]),
-        {} if is_on_host() else {"method": "compare_all"},
-    )
+    time = xp.minimum(xp.maximum(time, breaks[0]), breaks[-1])
+    options = {} if is_on_host() else {"method": "compare_all"}
     piece = xp.minimum(xp.searchsorted(breaks[1:], time, side="right", **options), len(breaks) - 2)
     knots = _clamped(breaks, degree)
     before = [time - knots[degree - r :][piece] for r in range(degree)]

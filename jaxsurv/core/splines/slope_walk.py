@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsurv.core.backend import Array, constant, gather, is_on_host, pad, reverse_cumsum, xp
-from jaxsurv.core.fitting.selection import WALK_PRIOR, PenaltyPrior
+from jaxsurv.core.fitting.penalty_choice import WALK_PRIOR, PenaltyPrior
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import log1mexp, safe_log
 from jaxsurv.core.splines.bspline import BSpline

@@ -9,10 +9,10 @@ import jax
 
 from jaxsurv.core.backend import Array, constant, xp
 from jaxsurv.core.fitting.newton import Derivatives
-from jaxsurv.core.fitting.selection import DIFFERENCES_PRIOR, PenaltyPrior
+from jaxsurv.core.fitting.penalty_choice import DIFFERENCES_PRIOR, PenaltyPrior
 from jaxsurv.core.likelihood import as_points
 from jaxsurv.core.regression.chain import Levels, RowDerivatives
-from jaxsurv.core.regression.engine import Kernel
+from jaxsurv.core.regression.kernel_regression import Kernel
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import log1mexp, safe_log
 from jaxsurv.core.splines.bspline import BSpline

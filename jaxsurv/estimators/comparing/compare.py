@@ -21,7 +21,7 @@ from jaxsurv.estimators.comparing.comparison import (
 )
 from jaxsurv.estimators.comparing.logrank import log_rank_test
 from jaxsurv.estimators.comparing.splines import spline_ratio_test, weighted_test
-from jaxsurv.runtime.rows import members, strata_rows
+from jaxsurv.runtime.sample_rows import members, strata_rows
 
 TITLES = {
     "likelihood_ratio": "Spline likelihood-ratio test",

@@ -13,7 +13,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.comparing.comparison import Comparison, Outcome, group_table, sample_notes, some_groups
 from jaxsurv.runtime.compiling import compiled, pad
-from jaxsurv.runtime.rows import padded_sets
+from jaxsurv.runtime.sample_rows import padded_sets
 from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
 
 _FEWEST_EVENTS = 10

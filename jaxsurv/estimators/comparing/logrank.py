@@ -8,9 +8,9 @@ from jaxsurv.core.risk_sets import hazard_jumps
 from jaxsurv.data.sample import Sample
 from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.rows import strata_rows, stratified_sets
+from jaxsurv.runtime.sample_rows import strata_rows, stratified_sets
 from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
-from jaxsurv.runtime.turnbull import solve_turnbull
+from jaxsurv.runtime.turnbull_rows import solve_turnbull
 
 
 def log_rank_test(sample: Sample, rho: float = 0.0, gamma: float = 0.0) -> Outcome:

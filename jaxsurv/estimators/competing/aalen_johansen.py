@@ -21,20 +21,20 @@ from jaxsurv.parts import Parts
 from jaxsurv.prediction.cause_steps import CauseSteps, OneStepCause, all_causes
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.tables import TableCurves
+from jaxsurv.prediction.table_curves import TableCurves
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.batches import Task, refit_by
 from jaxsurv.runtime.compiling import compiled, pad
-from jaxsurv.runtime.rows import members, padded_sets
+from jaxsurv.runtime.sample_rows import members, padded_sets
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.at_risk import in_groups
+from jaxsurv.uncertainty.binomial_size import in_groups
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.formula import HazardFormula
+from jaxsurv.uncertainty.general_limits import Resampled
 from jaxsurv.uncertainty.incidence import IncidenceLimits, incidence_errors
-from jaxsurv.uncertainty.kinds import Resampled
 from jaxsurv.uncertainty.linearized import Jumps, Linearized
-from jaxsurv.uncertainty.steps import step_limits
+from jaxsurv.uncertainty.step_band import step_limits
 
 
 class AalenJohansenRecord(NamedTuple):

@@ -10,16 +10,16 @@ from scipy.linalg import block_diag
 
 from jaxsurv.engine.matrices import square_root
 from jaxsurv.estimators.competing.side_by_side import CauseRows, Causes, slices
-from jaxsurv.estimators.cox.fit import CoxFit
+from jaxsurv.estimators.cox.cox_fit import CoxFit
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.prediction.cause_steps import RegressionSteps
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
+from jaxsurv.uncertainty.general_limits import Normal, Resampled
 from jaxsurv.uncertainty.incidence import IncidenceLimits
-from jaxsurv.uncertainty.kinds import Normal, Resampled
 from jaxsurv.uncertainty.linearized import Jumps, Linearized
-from jaxsurv.uncertainty.steps import step_limits
+from jaxsurv.uncertainty.step_band import step_limits
 
 
 @dataclass(frozen=True)

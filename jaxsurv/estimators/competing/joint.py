@@ -24,7 +24,7 @@ from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.estimators.competing.side_by_side import CauseRows
 from jaxsurv.prediction.curves import ModelCurves
 from jaxsurv.runtime.sandwich import sandwich_filling
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.around_maximum import Likelihood
 
 _DRIFT = 0.05  # the most that the quadrature may move an estimate, in standard errors
 _MOST_PANELS = 128
@@ -54,9 +54,8 @@ def joint_optimum(rows: CauseRows, each: list[Likelihood], mesh: Mesh | None) ->
     optimum = solver.optimum(model, solution, 1)._replace(df=apart.df, units=apart.units)
     if apart.covariance is None:
         return optimum
-    root = block_diag(*(widening(own.precision, _covariance(own)) for own in optima)) @ covariance_root(
-        optimum.precision
-    )
+    stretch = block_diag(*(widening(own.precision, _covariance(own)) for own in optima))
+    root = stretch @ covariance_root(optimum.precision)
     return optimum._replace(covariance=root @ root.T)
 
 

@@ -12,20 +12,20 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import Model
-from jaxsurv.data.kinds import read_columns
+from jaxsurv.data.column_kinds import read_columns
+from jaxsurv.data.formula_terms import SPECIALS
 from jaxsurv.data.preparing import Formula, prepare, read_formula
 from jaxsurv.data.response import Response
 from jaxsurv.data.right_side import RightSide
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.selection import Selection
-from jaxsurv.data.terms import SPECIALS
+from jaxsurv.data.usable_rows import Selection
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning, Faults, warn
 from jaxsurv.estimators.competing.side_by_side import ends_for_cause
-from jaxsurv.estimators.cox.fit import cox
-from jaxsurv.estimators.custom.fit import custom_model
+from jaxsurv.estimators.cox.cox_fit import cox
+from jaxsurv.estimators.custom.custom_fit import custom_model
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
-from jaxsurv.estimators.spline.fit import spline_hazard
+from jaxsurv.estimators.spline.spline_fit import spline_hazard
 from jaxsurv.parts import parts_of
 
 _ESTIMATORS = (cox, spline_hazard, parametric_aft, mixture_aft, custom_model)

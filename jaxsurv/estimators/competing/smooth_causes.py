@@ -9,9 +9,9 @@ from jax.sharding import Mesh
 from jaxsurv.engine.problem import Optimum
 from jaxsurv.estimators.competing.side_by_side import CauseRows, Causes, slices
 from jaxsurv.parts import Parts, Sampling
-from jaxsurv.prediction.causes import CAUSE_COST, AllCauses, OneCause
+from jaxsurv.prediction.cause_curves import CAUSE_COST, AllCauses, OneCause
 from jaxsurv.runtime.user_models import UserModel
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.monotone import MonotoneBand
 
 

@@ -14,12 +14,12 @@ from jaxsurv.core.fitting.maximum import solve
 from jaxsurv.engine.matrices import covariance_root, square_root
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.tables import MixedSteps, Table, TableCurves
+from jaxsurv.prediction.table_curves import MixedSteps, Table, TableCurves
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.rows import event_grid
-from jaxsurv.uncertainty.at_risk import RiskSet
-from jaxsurv.uncertainty.likelihood import Likelihood, settled
+from jaxsurv.runtime.sample_rows import event_grid
+from jaxsurv.uncertainty.around_maximum import Likelihood, settled
+from jaxsurv.uncertainty.binomial_size import RiskSet
 from jaxsurv.uncertainty.linearized import Jumps
 
 
@@ -74,9 +74,8 @@ class Baseline:
     @on_host()
     def log_risks(self, estimates: np.ndarray, x: np.ndarray) -> np.ndarray:
         optimum = self.regression.optimum
-        return optimum.model.log_risk(estimates[:, None, None, : self.size], optimum.scaling.apply(x)[None, :, None])[
-            ..., 0
-        ]
+        params, inner = estimates[:, None, None, : self.size], optimum.scaling.apply(x)[None, :, None]
+        return optimum.model.log_risk(params, inner)[..., 0]
 
     def _steps(self, jumps: np.ndarray, x: np.ndarray) -> TableCurves:
         """The baseline of each row's stratum."""
@@ -153,12 +152,10 @@ class Baseline:
     @on_host()
     def influence(self, member: np.ndarray, count: int) -> np.ndarray:
         """How the estimate follows the weights of `count` sets of rows; then the priors' share of the errors."""
-        partial, regression, optimum, width = (
-            self.likelihood,
-            self.regression,
-            self.regression.optimum,
-            len(self.jumps) + 1,
-        )
+        partial = self.likelihood
+        regression = self.regression
+        optimum = self.regression.optimum
+        width = len(self.jumps) + 1
         sets, log_risk = partial.sets, partial.log_risk(regression.solved)
         sums, risk = partial.denominators(log_risk), partial.weights * np.exp(log_risk)
 
@@ -166,9 +163,8 @@ class Baseline:
             return np.bincount(member * (width + 1) + position, values, count * (width + 1)).reshape(count, -1)
 
         by_total, by_failing = sums.second(1.0, 0.0)
-        changes = reverse_cumsum((table(sets.stop + 1, risk) - table(sets.start, risk))[:, 1:]) * (
-            partial.events * by_total
-        )
+        at_risk = reverse_cumsum((table(sets.stop + 1, risk) - table(sets.start, risk))[:, 1:])
+        changes = at_risk * (partial.events * by_total)
         own = partial.weights * (sums.inverse / sums.total)[sets.stop] + risk * (partial.events * by_failing)[sets.stop]
         changes += table(sets.stop, own * sets.event)[:, :-1]
         dfbeta = regression.dfbeta(self.size) * partial.weights[:, None]
@@ -188,10 +184,8 @@ class Baseline:
         else:
             refits = np.tile(self.estimate, (len(weights), 1))
             for refit, (solver, solution) in zip(refits, regression.group_refits(weights), strict=True):
-                refit[: len(root)], refit[self.size :] = (
-                    settled(solution, root),
-                    solver.likelihood.jumps(solution.params)[:-1],
-                )
+                refit[: len(root)] = settled(solution, root)
+                refit[self.size :] = solver.likelihood.jumps(solution.params)[:-1]
         more = regression.add_prior_variance(refits[:, : self.size], weights) - refits[:, : self.size]
         if not more.any():
             return refits

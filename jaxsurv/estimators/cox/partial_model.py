@@ -13,11 +13,11 @@ from jaxsurv.core.backend import is_on_host
 from jaxsurv.core.regression.frailty import GroupEffects
 from jaxsurv.core.regression.layout import Layout
 from jaxsurv.core.regression.linear import LinearModel
+from jaxsurv.engine.penalized_terms import penalized_terms, total_precision
 from jaxsurv.engine.problem import Problem, Solver
-from jaxsurv.engine.terms import penalized_terms, total_precision
 from jaxsurv.estimators.cox.group_effects import GroupSolver
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.rows import stratified_sets
+from jaxsurv.runtime.sample_rows import stratified_sets
 from jaxsurv.runtime.threads import one_blas_thread
 
 
@@ -53,9 +53,8 @@ class CoxRegression(LinearModel):
         counts, x = rows.weights if rows.counts is None else rows.counts, rows.x[:, self.layout.columns["log_hazard"]]
         has_ties = bool(np.bincount(sets.stop[failed], counts[failed]).max() > 1)
         offset = self.column(rows.x, "offset") if self.layout.has_offset else None
-        return PartialLikelihood(
-            sets, np.asfortranarray(x), rows.weights, counts, self.ties == "efron" and has_ties, offset
-        )  # type: ignore[arg-type]
+        is_efron = self.ties == "efron" and has_ties
+        return PartialLikelihood(sets, np.asfortranarray(x), rows.weights, counts, is_efron, offset)
 
     def derivatives(self, params: Array, data: PartialLikelihood) -> Derivatives:
         return data.at_zero if is_on_host() and not params.any() else data.derivatives(params)

@@ -33,9 +33,8 @@ def proportionality_tests(baseline: Baseline, remedy: str = _REMEDY) -> pd.DataF
         raise DataError("A model without covariates has no proportional hazards to test.")
     likelihood, coef, covariance = baseline.likelihood, baseline.regression.solved, _inverse_information(baseline)
     pooled = core.risk_sets(sample.entry, sample.lower, sample.failed)  # type: ignore[arg-type]
-    failed = -np.expm1(np.r_[0, core.kaplan_meier(pooled, likelihood.weights)])[
-        np.searchsorted(pooled.times, likelihood.sets.times)
-    ]
+    log_survival = np.r_[0, core.kaplan_meier(pooled, likelihood.weights)]
+    failed = -np.expm1(log_survival[np.searchsorted(pooled.times, likelihood.sets.times)])
     time = failed - np.average(failed, weights=likelihood.events)
     plain, once, twice = (likelihood.derivatives(coef, emphasis) for emphasis in (1.0, time, time**2))
     back = np.linalg.inv(baseline.regression.optimum.scaling.matrix[kept, : len(kept)])

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsurv.core import Model
 from jaxsurv.engine.row_scores import row_log_likelihoods
 from jaxsurv.errors import DataError
-from jaxsurv.estimators.custom import checks
+from jaxsurv.estimators.custom import model_checks
 from jaxsurv.runtime.compiling import in_double
 from jaxsurv.runtime.pytrees import Layout
 from jaxsurv.runtime.user_models import Frozen, HazardModel, UserModel
@@ -23,11 +23,11 @@ def wrap_model(model: Any, layout: Layout, columns: int, roughness: Any, needs_r
         if len(layout.shapes) > 1 or len(layout.shapes[0]) != 1:
             raise DataError("The start of a core.Model is one vector.")
     elif callable(model):
-        with checks.blaming("model", f"Its x has {columns} columns here."):
+        with model_checks.blaming("model", f"Its x has {columns} columns here."):
             model = HazardModel(Frozen(model, layout, ((), (columns,))))
     else:
         raise DataError(f"model must be a function of (params, time, x) or a core.Model, not {type(model).__name__}.")
-    with checks.blaming("roughness"):
+    with model_checks.blaming("roughness"):
         return UserModel(model, layout, None if roughness is None else Frozen(roughness, layout, ()), needs_rough)
 
 
@@ -57,7 +57,7 @@ def require_same_code(fit: Any) -> None:
     if optimum.is_partial:
         return
     try:
-        with checks.blaming("model"):
+        with model_checks.blaming("model"):
             loglik = (
                 row_log_likelihoods(optimum.model, optimum.estimate[None], sample, optimum.scaling)[0] @ sample.weights
             )

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.around_maximum import Likelihood
 
 _NUDGE = 1e-3
 

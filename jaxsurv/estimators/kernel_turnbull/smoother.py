@@ -12,15 +12,15 @@ from jaxsurv.errors import DataError, first_few, warn
 from jaxsurv.estimators.row_checks import first_zero, risk_set_notes
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.tables import Table, TableCurves
+from jaxsurv.prediction.table_curves import Table, TableCurves
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.turnbull import require_converged, turnbull_task
-from jaxsurv.uncertainty.at_risk import RiskSet
+from jaxsurv.runtime.turnbull_rows import require_converged, turnbull_task
+from jaxsurv.uncertainty.binomial_size import RiskSet
 from jaxsurv.uncertainty.curve_limits import CurveLimits
-from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.general_limits import Resampled
 from jaxsurv.uncertainty.nearby import local_ratio
-from jaxsurv.uncertainty.steps import step_limits
+from jaxsurv.uncertainty.step_band import step_limits
 from jaxsurv.uncertainty.turnbull_ratio import Ratio, RatioBand
 
 FEW_UNITS = 5

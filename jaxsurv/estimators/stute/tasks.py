@@ -11,10 +11,10 @@ from jaxsurv.core import RiskSets
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import ConvergenceError, DataError
-from jaxsurv.estimators.local_linear.smoothing import GRID, repaired_hazard
+from jaxsurv.estimators.local_linear.one_sample import GRID, repaired_hazard
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import pad
-from jaxsurv.runtime.rows import padded_sets, padded_times
+from jaxsurv.runtime.sample_rows import padded_sets, padded_times
 
 
 def jackknife(sample: Sample, task: Task) -> np.ndarray:

@@ -12,15 +12,15 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine.problem import Optimum
 from jaxsurv.errors import warn
 from jaxsurv.estimators.competing.hazards import CauseHazardsFit
-from jaxsurv.estimators.cox.fit import CoxFit
+from jaxsurv.estimators.cox.cox_fit import CoxFit
 from jaxsurv.estimators.fine_gray import FineGrayFit
 from jaxsurv.estimators.product_limit import ProductLimitFit
-from jaxsurv.estimators.without_rows.fit import Hazard, SharedFit, SharedRecord, View
+from jaxsurv.estimators.without_rows.fit_without_rows import Hazard, SharedFit, SharedRecord, View
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.scores import ranking_ages
 from jaxsurv.results.competing import Cause
-from jaxsurv.results.likelihood import LikelihoodFit
-from jaxsurv.runtime.rows import members
+from jaxsurv.results.likelihood_fit import LikelihoodFit
+from jaxsurv.runtime.sample_rows import members
 from jaxsurv.runtime.sandwich import cluster_df
 from jaxsurv.saving.documents import strip_rows
 from jaxsurv.uncertainty.bands import normal_critical, widened

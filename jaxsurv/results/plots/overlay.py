@@ -5,9 +5,9 @@ import numpy as np
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.tables import Table
+from jaxsurv.prediction.table_curves import Table
 from jaxsurv.questions.at_risk import rows_with
-from jaxsurv.runtime.turnbull import solve_turnbull
+from jaxsurv.runtime.turnbull_rows import solve_turnbull
 
 MOST_ROWS = 200_000  # beyond this the nonparametric estimate would take longer than the fit
 

@@ -5,15 +5,15 @@ from typing import Any
 
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.parts import Parts
-from jaxsurv.plotting.curves import plot_curves
+from jaxsurv.plotting.curve_bands import plot_curves
 from jaxsurv.plotting.probability import PAPERS
 from jaxsurv.prediction.queries import CURVES
 from jaxsurv.questions.parameters import family_name
-from jaxsurv.results.plots.charts import annotated, chart
-from jaxsurv.results.plots.checks import plot_check, plot_coefficients
-from jaxsurv.results.plots.contrasts import contrast_chart
-from jaxsurv.results.plots.fleets import probability_plot
-from jaxsurv.results.plots.terms import effects_plot, life_stress_plot
+from jaxsurv.results.plots.check_plots import plot_check, plot_coefficients
+from jaxsurv.results.plots.contrast_plots import contrast_chart
+from jaxsurv.results.plots.curve_plots import annotated, chart
+from jaxsurv.results.plots.reliability_plots import probability_plot
+from jaxsurv.results.plots.term_plots import effects_plot, life_stress_plot
 
 
 def plot(

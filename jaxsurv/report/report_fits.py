@@ -15,7 +15,7 @@ from jaxsurv.data.expressions import quote_name, restore_backticks
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning, first_few
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
-from jaxsurv.estimators.spline.fit import spline_hazard
+from jaxsurv.estimators.spline.spline_fit import spline_hazard
 from jaxsurv.report.plan import Plan
 from jaxsurv.report.study import Study
 from jaxsurv.report.words import count

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.cli import competing
+from jaxsurv.cli import competing_causes
 from jaxsurv.cli.arguments import MODELS
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.files.outputs import require_writable
@@ -23,8 +23,10 @@ def fit_model(options: Namespace, table: pd.DataFrame) -> Any:
     model = options.model or ("kaplan_meier" if is_competing and options.command == "fit" else options.usual_model)
     settings = dict(_read_setting(setting, model) for setting in options.set)
     if is_competing:
-        return competing.chosen(competing.fit_causes(options, table, model, settings), options.cause)
-    return competing.chosen(MODELS[model](options.formula, table, weights=options.weights, **settings), options.cause)
+        return competing_causes.chosen(competing_causes.fit_causes(options, table, model, settings), options.cause)
+    return competing_causes.chosen(
+        MODELS[model](options.formula, table, weights=options.weights, **settings), options.cause
+    )
 
 
 def _read_setting(setting: str, model: str) -> tuple[str, Any]:

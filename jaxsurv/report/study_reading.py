@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.categories import as_level
+from jaxsurv.data.formula_terms import SPECIALS
 from jaxsurv.data.frames import column, find_column
 from jaxsurv.data.preparing import prepare, read_formula
 from jaxsurv.data.right_side import RightSide
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.terms import SPECIALS
 from jaxsurv.errors import DataError, DataWarning, first_few, warn
 from jaxsurv.files.findings import Findings, with_lines
 from jaxsurv.files.identifiers import check_identifiers
 from jaxsurv.files.reading import FileTable
 from jaxsurv.files.reasons import read_reasons
 from jaxsurv.files.register import Register, read_register
-from jaxsurv.report.covariates import read_covariates
+from jaxsurv.report.rate_terms import read_covariates
 from jaxsurv.report.study import Study
 
 _SOUNDS_LIKE_FAILURE = re.compile("fail|fault|broke|defect|damage")

@@ -12,25 +12,25 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.scaling import Scaling, left_out
 from jaxsurv.errors import ConvergenceError, first_few, require_choice, warn
-from jaxsurv.estimators.local_linear.smoothing import choose_bandwidth, curve_grid
+from jaxsurv.estimators.local_linear.one_sample import choose_bandwidth, curve_grid
 from jaxsurv.estimators.row_checks import first_zero, risk_set_notes
 from jaxsurv.estimators.stute.tasks import coefficient_task, jackknife, whole_task
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.prediction.tables import Table, TableCurves
+from jaxsurv.prediction.table_curves import Table, TableCurves
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.batches import refit_by
 from jaxsurv.runtime.compiling import compiled, pad
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.at_risk import in_stretched_time
+from jaxsurv.uncertainty.binomial_size import in_stretched_time
 from jaxsurv.uncertainty.bootstrap import replicate
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.follow_up import is_cut_short
-from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.general_limits import Resampled
 from jaxsurv.uncertainty.smoothed import UNDERSMOOTH, EmptyWindows
-from jaxsurv.uncertainty.steps import StepBand
+from jaxsurv.uncertainty.step_band import StepBand
 
 
 class StuteRecord(NamedTuple):

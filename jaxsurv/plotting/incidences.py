@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.plotting.curves import Chart, plot_curves
+from jaxsurv.plotting.curve_bands import Chart, plot_curves
 from jaxsurv.plotting.style import GREY, literal, panels, set_title
 
 

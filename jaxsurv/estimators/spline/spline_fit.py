@@ -19,15 +19,15 @@ from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.regression import LIKELIHOOD_TAKES, regression_family, regression_parts, with_cautions
 from jaxsurv.estimators.spline.knots import spline_model
-from jaxsurv.estimators.spline.smoothing import fit_spline
+from jaxsurv.estimators.spline.spline_path import fit_spline
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_path
 from jaxsurv.prediction.extrapolation import Tail
-from jaxsurv.results.likelihood import LikelihoodFit, with_truncation_checked
+from jaxsurv.results.likelihood_fit import LikelihoodFit, with_truncation_checked
 from jaxsurv.results.summary import Summary
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.around_maximum import Likelihood
 
 _TAILS = {"constant": "is held constant", "power": "is extrapolated as a power of age, and the limits widen"}
 

@@ -28,13 +28,13 @@ from jaxsurv.results.labels import term_labels
 from jaxsurv.results.summary import Summary, robust_notes, summarize
 from jaxsurv.results.term_lines import with_terms
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.rows import strata_rows
+from jaxsurv.runtime.sample_rows import strata_rows
 from jaxsurv.saving.schema import register_fields, saved_as
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.formula import HazardFormula
-from jaxsurv.uncertainty.kinds import Resampled
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.general_limits import Resampled
 from jaxsurv.uncertainty.linearized import Linearized
-from jaxsurv.uncertainty.steps import step_limits, step_method
+from jaxsurv.uncertainty.step_band import step_limits, step_method
 
 register_fields("cox_model", CoxRegression, "ties layout precision effects")
 
@@ -128,27 +128,13 @@ class CoxFit(Fit[CoxRecord]):
 
     def _assemble(self) -> Parts:
         baseline, (sample, optimum, _) = self._baseline, self._record
-        regression, estimate, has_frailty = baseline.regression, baseline.estimate, optimum.model.effects is not None
-        family = CurveFamily(
-            "Cox proportional hazards",
-            baseline.curves,
-            row_cost=8 * has_frailty + min(baseline.size, 16),
-            features=regression.features,
-        )
-        resampled = Resampled(sample, estimate, baseline.refit)
-        usual: Any = Linearized(resampled, baseline.errors, regression.normal(), baseline.influence)
-        if not has_frailty:
-            usual = HazardFormula(baseline.hazard_errors, usual)
-        elif sample.robust:
-            usual = resampled
-        return Parts(
+        row_cost = 8 * (optimum.model.effects is not None) + min(baseline.size, 16)
+        features = baseline.regression.features
+        return partial_parts(
             sample,
-            estimate[None],
-            family,
-            step_limits(sample, estimate, family, usual, baseline.at_risk),
-            baseline.refit,
-            regression_coefficients(regression, "hazard_ratio"),
-            regression=regression,
+            baseline,
+            CurveFamily("Cox proportional hazards", baseline.curves, row_cost=row_cost, features=features),
+            baseline.influence,
             expected_events=baseline.expected_events,
             plots={"schoenfeld": self._plot_schoenfeld, "martingale": self._plot_martingale},
             fit_again=partial(_fit, ties=self.ties, shrink=optimum.is_shrunk),
@@ -246,3 +232,17 @@ def fit_partial(
         ]
         optimum = optimum._replace(notes=(*optimum.notes, *gaps))
     return optimum, on_host()(solver.likelihood.jumps)(optimum.estimate[: model.layout.size])[:-1]
+
+
+def partial_parts(sample: Sample, baseline: Baseline, family: CurveFamily, influence: Any, **more: Any) -> Parts:
+    """The parts of a fit by partial likelihood. `influence` is as for `Linearized`, and `more` holds further parts."""
+    regression, estimate = baseline.regression, baseline.estimate
+    resampled = Resampled(sample, estimate, baseline.refit)
+    usual: Any = Linearized(resampled, baseline.errors, regression.normal(), influence)
+    if regression.optimum.model.effects is None:
+        usual = HazardFormula(baseline.hazard_errors, usual)
+    elif sample.robust:
+        usual = resampled
+    limits = step_limits(sample, estimate, family, usual, baseline.at_risk)
+    coefficients = regression_coefficients(regression, "hazard_ratio")
+    return Parts(sample, estimate[None], family, limits, baseline.refit, coefficients, regression=regression, **more)

@@ -12,7 +12,7 @@ from jaxsurv.core import CompetingHazards
 from jaxsurv.engine.row_scores import padded_rows
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import compiled
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.around_maximum import Likelihood
 
 
 class CausesSpecification(NamedTuple):
@@ -31,9 +31,9 @@ class CausesSpecification(NamedTuple):
 
     def potential(self, points: list[Point]) -> Array:
         total = jnp.stack([cause.potential(point) for cause, point in zip(self.causes, points, strict=True)]).sum()
-        return total - (
-            0 if self.model is None else log_likelihood(self.record(points)["params"], self.model, self.data)
-        )
+        if self.model is None:
+            return total
+        return total - log_likelihood(self.record(points)["params"], self.model, self.data)
 
     def record(self, points: list[Point]) -> dict[str, Array]:
         each = [cause.record(point) for cause, point in zip(self.causes, points, strict=True)]

@@ -12,7 +12,7 @@ from pandas.api import types
 from jaxsurv import caps
 from jaxsurv.data.categories import as_level, composed, in_order, is_categorical, meant_level, unknown_levels
 from jaxsurv.data.frames import EXACT, find_column, name_cells, numbers, plain
-from jaxsurv.data.labels import codes_of, with_codes
+from jaxsurv.data.value_labels import codes_of, with_codes
 from jaxsurv.errors import DataError
 
 _TRUTHS = {

@@ -14,7 +14,7 @@ from jaxsurv import sizes
 from jaxsurv.core import Model, Rows, Solution, Status
 from jaxsurv.core.backend import xp
 from jaxsurv.core.fitting.maximum import solve
-from jaxsurv.core.regression.engine import Regression
+from jaxsurv.core.regression.kernel_regression import Regression
 from jaxsurv.core.regression.linear import LinearModel
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.fitting import solver_for
@@ -28,7 +28,7 @@ from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.devices import Pool
 from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
-from jaxsurv.uncertainty.kinds import Normal
+from jaxsurv.uncertainty.general_limits import Normal
 
 _HOST_REPLICATES = 1000  # more at once are worth a program of their own
 _APART = 1e3  # in a row's features, what sets two strata or groups apart
@@ -178,10 +178,8 @@ class Likelihood:
 
     def displace(self, changes: np.ndarray, origins: np.ndarray | None = None) -> np.ndarray:
         """Valid parameters that differ from the `origins`, by default the estimate, by about these changes."""
-        model, origins = (
-            self.optimum.model,
-            np.broadcast_to(self.optimum.estimate if origins is None else origins, changes.shape),
-        )
+        model = self.optimum.model
+        origins = np.broadcast_to(self.optimum.estimate if origins is None else origins, changes.shape)
         if isinstance(model, LinearModel):
             return on_host()(model.displace)(origins, changes)  # type: ignore[arg-type, return-value]
         return over_draws(_displace, model, np.stack([origins, changes], axis=1), block=250)

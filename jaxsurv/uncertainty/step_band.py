@@ -10,9 +10,9 @@ from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
-from jaxsurv.uncertainty.at_risk import AtRisk
+from jaxsurv.uncertainty.binomial_size import AtRisk
 from jaxsurv.uncertainty.curve_limits import CurveLimits
-from jaxsurv.uncertainty.kinds import Resampled, Uncertainty
+from jaxsurv.uncertainty.general_limits import Resampled, Uncertainty
 from jaxsurv.uncertainty.monotone import event_ages, monotone_limits
 
 _FAN = 400  # ages at which one round of the search for a quantile's limits looks

@@ -14,7 +14,7 @@ from jaxsurv import caps
 from jaxsurv.data.merging import distinct_rows
 from jaxsurv.prediction import renewal
 from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.prediction.fleets import Fleet
+from jaxsurv.prediction.fleet import Fleet
 
 LOST, REPLACED, REPAIRED = "not replaced", "replaced by new ones", "repaired, and go on at their age"
 

@@ -12,8 +12,8 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import require_choice
 from jaxsurv.estimators.groups import prepare_groups
-from jaxsurv.estimators.local_linear.curves import Smoother
-from jaxsurv.estimators.local_linear.smoothing import choose_bandwidth, curve_grid
+from jaxsurv.estimators.local_linear.group_curves import Smoother
+from jaxsurv.estimators.local_linear.one_sample import choose_bandwidth, curve_grid
 from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.estimators.row_checks import group_notes
 from jaxsurv.parts import Parts
@@ -21,11 +21,11 @@ from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.rows import members
+from jaxsurv.runtime.sample_rows import members
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.at_risk import in_groups
+from jaxsurv.uncertainty.binomial_size import in_groups
 from jaxsurv.uncertainty.curve_limits import CurveLimits
-from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.general_limits import Resampled
 from jaxsurv.uncertainty.smoothed import UNDERSMOOTH, EmptyWindows
 
 

@@ -16,7 +16,7 @@ from jaxsurv.errors import DataError, DataWarning, first_few, name_rows, warn
 from jaxsurv.estimators.competing.aalen_johansen import AalenJohansenFit, fit_aalen_johansen
 from jaxsurv.estimators.competing.hazards import combine
 from jaxsurv.estimators.competing.one_by_one import SharedRows, read_estimator
-from jaxsurv.estimators.cox.fit import cox
+from jaxsurv.estimators.cox.cox_fit import cox
 from jaxsurv.results.competing import find_cause
 
 FEW_EVENTS = 5

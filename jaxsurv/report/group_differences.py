@@ -6,9 +6,9 @@ from scipy.special import ndtr, ndtri
 
 from jaxsurv.parts import parts_of
 from jaxsurv.questions.effects import LIMITS, columns_by_term
-from jaxsurv.report.models import ENOUGH, Models
 from jaxsurv.report.page import Block, Section, Table, with_limits
 from jaxsurv.report.plan import Plan
+from jaxsurv.report.report_fits import ENOUGH, Models
 from jaxsurv.report.words import listed, number, p_value
 
 _MOST_VALUES = 12
@@ -86,11 +86,9 @@ def _ratios(models: Models, name: str, plan: Plan) -> pd.DataFrame:
         labels, is_known = [f"{value:.6g}" for value in shown], np.ones(2, bool)
     else:
         failures = (rows["weight"] * models.study.failed).groupby(values, observed=True).sum().nlargest(_MOST_VALUES)
-        shown, labels, is_known = (
-            failures.index.to_numpy(),
-            list(map(str, failures.index)),
-            failures.to_numpy() >= ENOUGH,
-        )
+        shown = failures.index.to_numpy()
+        labels = list(map(str, failures.index))
+        is_known = failures.to_numpy() >= ENOUGH
     others = models.profiles[:1].drop(columns=name)
     ratios = models.main.effect(name, list(shown), shown[0], newdata=others if others.size else None, level=plan.level)
     ratios.iloc[0, 1:] = np.nan

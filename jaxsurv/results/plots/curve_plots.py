@@ -13,7 +13,7 @@ from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import TIE
 from jaxsurv.errors import DataError, DataWarning, require_choice
 from jaxsurv.parts import Parts
-from jaxsurv.plotting.curves import Chart, Curve
+from jaxsurv.plotting.curve_bands import Chart, Curve
 from jaxsurv.prediction.queries import read_points
 from jaxsurv.questions.at_risk import has_groups, risk_table, rows_with
 from jaxsurv.results.labels import curve_labels

@@ -17,21 +17,21 @@ from jaxsurv.engine.problem import Optimum, Problem, failure
 from jaxsurv.engine.row_scores import padded_rows
 from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import DataError, warn
-from jaxsurv.estimators.custom import checks
+from jaxsurv.estimators.custom import model_checks
 from jaxsurv.estimators.custom.code import require_same_code, wrap_model
 from jaxsurv.estimators.custom.names import parameter_names
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.results.likelihood import LikelihoodFit, likelihood_parts, with_truncation_checked
+from jaxsurv.results.likelihood_fit import LikelihoodFit, likelihood_parts, with_truncation_checked
 from jaxsurv.results.summary import Summary
 from jaxsurv.runtime.compiling import in_double
 from jaxsurv.runtime.pytrees import Layout
 from jaxsurv.runtime.sandwich import cluster_df
 from jaxsurv.runtime.user_models import UserModel
 from jaxsurv.saving.schema import saved_as
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.likelihood import Likelihood
 from jaxsurv.uncertainty.monotone import MonotoneBand
 
 _RESTARTS = 15  # of a solver that runs out of steps, as it may on a network
@@ -68,7 +68,9 @@ class CustomFit(LikelihoodFit[CustomRecord]):
         coefficients = Coefficients(
             names, np.eye(size), np.zeros(size), optimum.estimate, likelihood.covariance, terms, df=cluster_df(sample)
         )
-        family = CurveFamily("Custom model", partial(checks.RisingCurves.of, likelihood), True, starts_at_entry=False)
+        family = CurveFamily(
+            "Custom model", partial(model_checks.RisingCurves.of, likelihood), True, starts_at_entry=False
+        )
         normal = likelihood.normal()
 
         def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
@@ -76,7 +78,7 @@ class CustomFit(LikelihoodFit[CustomRecord]):
             return likelihood.refit(weights, mesh)
 
         band = MonotoneBand(
-            replace(normal, displace=partial(checks.keep_valid, likelihood, normal.displace)), sample, True
+            replace(normal, displace=partial(model_checks.keep_valid, likelihood, normal.displace)), sample, True
         )
         again = partial(_fit, model=optimum.model, start=optimum.estimate, penalty=optimum.penalty)
         parts = with_profile(
@@ -133,7 +135,7 @@ def custom_model(
     if start is None:
         if not isinstance(model, Model):
             raise DataError("custom_model needs start=, the parameters to start from, such as {'rate': 0.1}.")
-        with checks.blaming("model"):
+        with model_checks.blaming("model"):
             start = in_double(model.start)(padded_rows(sample, Scaling.identity(sample)))
     layout, vector = Layout.of(start)
     if layout.size > caps.PARAMETERS:
@@ -151,18 +153,18 @@ def _fit(sample: Sample, model: UserModel, start: np.ndarray, penalty: float, me
     model.require_roughness()
     problem = Problem.of(sample, mesh, "custom_model", Scaling.identity(sample))
     solver = problem.solver(model)
-    with checks.blaming("model"):
-        checks.require_cumulative_hazard(problem, model, start, "at the start")
+    with model_checks.blaming("model"):
+        model_checks.require_cumulative_hazard(problem, model, start, "at the start")
         solution = solver.solve(model, penalty, start)
     if not np.isfinite(solution.penalized.value):
-        raise checks.impossible_start(problem, model, start)
+        raise model_checks.impossible_start(problem, model, start)
     for _ in range(_RESTARTS):
         if solution.status == Status.OUT_OF_STEPS:
             solution = solver.solve(model, penalty, solution.params)
     optimum = solver.optimum(model, solution, penalty)
-    checks.require_cumulative_hazard(problem, model, optimum.estimate, "where the solver stopped")
+    model_checks.require_cumulative_hazard(problem, model, optimum.estimate, "where the solver stopped")
     likelihood = Likelihood(sample, optimum)
-    checks.require_maximum(problem, optimum, parameter_names(likelihood), failure(solution.status))
+    model_checks.require_maximum(problem, optimum, parameter_names(likelihood), failure(solution.status))
     for note in [] if penalty else too_few_failures(likelihood):
         warn(note)
     return with_truncation_checked(CustomFit(CustomRecord(sample, optimum)))

@@ -14,8 +14,8 @@ from jaxsurv.results.posterior import Posterior, sample
 from jaxsurv.results.predictor import R
 from jaxsurv.results.summary import Summary, robust_notes, summarize
 from jaxsurv.results.term_lines import with_terms
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.likelihood import Likelihood
 from jaxsurv.uncertainty.monotone import MonotoneBand
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
 from jaxsurv.prediction.queries import Query
-from jaxsurv.runtime.rows import members
+from jaxsurv.runtime.sample_rows import members
 
 
 @dataclass(frozen=True)

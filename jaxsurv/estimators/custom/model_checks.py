@@ -16,7 +16,7 @@ from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows
 from jaxsurv.prediction.curves import ModelCurves
 from jaxsurv.runtime.compiling import compiled
 from jaxsurv.runtime.user_models import HazardModel, UserModel
-from jaxsurv.uncertainty.likelihood import Likelihood
+from jaxsurv.uncertainty.around_maximum import Likelihood
 
 _ROUND_OFF = 1e-9
 _REMEDY = "Keep its hazard positive for all parameters, for instance by exponentiating them."
@@ -129,9 +129,8 @@ def require_maximum(problem: Problem, optimum: Optimum, names: list[str], reason
             "whole real line, or a penalty."
         )
     root = covariance_root(optimum.precision * optimum.units / optimum.total)
-    if not (
-        loose := ~(np.diag(root @ root.T) * np.diag(optimum.precision) * optimum.units / optimum.total < 1e11)
-    ).any():
+    loose = ~(np.diag(root @ root.T) * np.diag(optimum.precision) * optimum.units / optimum.total < 1e11)
+    if not loose.any():
         steps = root @ root.T / np.linalg.norm(root, axis=1, keepdims=True)
         points = optimum.estimate + np.concatenate([0 * steps[:1], steps, -steps])
         rows = problem.pool.place(padded_rows(problem.sample, optimum.scaling, problem.pool))

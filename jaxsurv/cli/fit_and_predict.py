@@ -5,9 +5,9 @@ from argparse import Namespace
 import pandas as pd
 
 import jaxsurv as js
-from jaxsurv.cli import competing
-from jaxsurv.cli.steps import check_outputs, column_or_number, fit_model, write_figure
-from jaxsurv.cli.tables import Input, beside, new_rows, write
+from jaxsurv.cli import competing_causes
+from jaxsurv.cli.shared_steps import check_outputs, column_or_number, fit_model, write_figure
+from jaxsurv.cli.table_files import Input, beside, new_rows, write
 from jaxsurv.errors import DataError
 from jaxsurv.files.outputs import passed_through, require_writable
 from jaxsurv.results.summary import Summary
@@ -36,9 +36,9 @@ def fit(options: Namespace, files: Input) -> None:
 
 def predict(options: Namespace, files: Input) -> None:
     check_outputs(options, options.output)
-    model = competing.chosen(js.load(options.model), options.cause)
+    model = competing_causes.chosen(js.load(options.model), options.cause)
     source = files.read(options.file, options, keep_empty=True)
-    options.what = options.what or ("incidence" if competing.has_causes(model) and options.times else "survival")
+    options.what = options.what or ("incidence" if competing_causes.has_causes(model) and options.times else "survival")
     table = new_rows(source, model)
     require_writable(options.output or "", len(table))
     given, columns = column_or_number(options.given, table), {}
@@ -50,7 +50,7 @@ def predict(options: Namespace, files: Input) -> None:
         raise DataError(f"--what {options.what} needs --times.")
     quantiles = options.quantiles or ([] if options.times or columns else [0.5])
     for what, points in ((options.what, options.times), ("quantile", quantiles)):
-        for prefix, predictor in competing.by_cause(model, what).items() if points else ():
+        for prefix, predictor in competing_causes.by_cause(model, what).items() if points else ():
             if options.level is None:
                 parts = [getattr(predictor, what)(points, table, given=given)]
             else:

@@ -13,24 +13,24 @@ from jaxsurv.errors import DataError
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.fine_gray import FineGrayRegression, IncidenceSteps
 from jaxsurv.parts import Parts
+from jaxsurv.prediction.cause_curves import AllCauses, OneCause
 from jaxsurv.prediction.cause_steps import RegressionSteps
-from jaxsurv.prediction.causes import AllCauses, OneCause
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.extrapolation import Tail
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.tables import Table, TableCurves
+from jaxsurv.prediction.table_curves import Table, TableCurves
 from jaxsurv.results.competing import find_cause
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary
 from jaxsurv.saving.schema import register_fields, saved_as
+from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.uncertainty.general_limits import Normal, Resampled
 from jaxsurv.uncertainty.incidence import IncidenceLimits
-from jaxsurv.uncertainty.kinds import Normal, Resampled
-from jaxsurv.uncertainty.likelihood import Likelihood
 from jaxsurv.uncertainty.linearized import Jumps, Linearized
 from jaxsurv.uncertainty.monotone import MonotoneBand
-from jaxsurv.uncertainty.steps import step_limits
+from jaxsurv.uncertainty.step_band import step_limits
 
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:

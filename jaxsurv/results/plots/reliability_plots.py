@@ -7,10 +7,10 @@ import pandas as pd
 
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
-from jaxsurv.plotting.fleets import plot_costs
+from jaxsurv.plotting.forecasts_and_costs import plot_costs
 from jaxsurv.plotting.probability import plot_probability
 from jaxsurv.questions.replacement import Costs, replacement_cost
-from jaxsurv.results.plots.charts import MOST_ROWS, chart, curve_rows
+from jaxsurv.results.plots.curve_plots import MOST_ROWS, chart, curve_rows
 
 
 def probability_plot(

@@ -10,10 +10,10 @@ from jaxsurv import caps
 from jaxsurv.data.frames import column
 from jaxsurv.errors import DataError, each_warning_once, require_choice
 from jaxsurv.parts import Parts
-from jaxsurv.plotting.curves import Chart, Curve
+from jaxsurv.plotting.curve_bands import Chart, Curve
 from jaxsurv.prediction.queries import CURVES
 from jaxsurv.questions.contrasts import contrast
-from jaxsurv.results.plots.charts import chart, curve_rows, label_band, shown_columns
+from jaxsurv.results.plots.curve_plots import chart, curve_rows, label_band, shown_columns
 
 
 def contrast_chart(

@@ -8,10 +8,10 @@ import numpy as np
 from jaxsurv import caps
 from jaxsurv.errors import DataError, each_warning_once
 from jaxsurv.parts import Parts
-from jaxsurv.plotting.checks import plot_calibration, plot_cox_snell, plot_forest
+from jaxsurv.plotting.forest_and_residuals import plot_calibration, plot_cox_snell, plot_forest
 from jaxsurv.prediction.queries import read_points
 from jaxsurv.questions.calibration import calibration_curve, observed_by_group
-from jaxsurv.questions.coefficients import coefficients_of, ratios
+from jaxsurv.questions.coefficient_limits import coefficients_of, ratios
 from jaxsurv.questions.effects import terms
 from jaxsurv.questions.folds import out_of_fold
 from jaxsurv.questions.held_out import HeldOut, read_held_out, why_unweighted
@@ -19,7 +19,7 @@ from jaxsurv.questions.horizon import Horizon
 from jaxsurv.questions.residuals import hazard_spans
 from jaxsurv.results.labels import column_label, term_labels
 from jaxsurv.results.term_lines import basis_terms, curve_terms, p_equals
-from jaxsurv.runtime.turnbull import solve_turnbull
+from jaxsurv.runtime.turnbull_rows import solve_turnbull
 from jaxsurv.uncertainty.bands import normal_critical
 
 _FEWEST = 5  # units at risk, for the check to go on

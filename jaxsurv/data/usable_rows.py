@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.column_kinds import truths
 from jaxsurv.data.covariates import as_matrix, is_matrix
 from jaxsurv.data.frames import as_frame, as_series, column, is_records, matching_columns, read_weights
-from jaxsurv.data.kinds import truths
 from jaxsurv.data.left_side import read_response
 from jaxsurv.data.pairing import own_labels, require_paired
 from jaxsurv.data.response import TIE, Response

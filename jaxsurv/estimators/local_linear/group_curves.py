@@ -11,12 +11,12 @@ from jax.sharding import Mesh
 from jaxsurv import core
 from jaxsurv.data.sample import Sample
 from jaxsurv.estimators.groups import Groups
-from jaxsurv.estimators.local_linear.smoothing import GRID, repaired_hazard
+from jaxsurv.estimators.local_linear.one_sample import GRID, repaired_hazard
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.queries import Query
 from jaxsurv.runtime.batches import Task, run_tasks
 from jaxsurv.runtime.compiling import bucket, pad
-from jaxsurv.runtime.rows import padded_times
+from jaxsurv.runtime.sample_rows import padded_times
 
 
 @dataclass(frozen=True)

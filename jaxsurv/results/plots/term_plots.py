@@ -10,12 +10,12 @@ from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.expressions import restore_names
 from jaxsurv.errors import DataError, DataWarning
 from jaxsurv.parts import Parts
-from jaxsurv.plotting.effects import Panel, plot_effects, plot_life_stress
+from jaxsurv.plotting.effect_panels import Panel, plot_effects, plot_life_stress
 from jaxsurv.prediction.queries import read_points
 from jaxsurv.questions.contrasts import contrast
 from jaxsurv.questions.effects import LIMITS, columns_by_term, effect, random_effects, regression_of, typical_row
 from jaxsurv.results.labels import column_label, curve_labels
-from jaxsurv.results.plots.charts import label_band
+from jaxsurv.results.plots.curve_plots import label_band
 
 _MOST_PANELS, _MOST_POINTS = 15, 5000
 

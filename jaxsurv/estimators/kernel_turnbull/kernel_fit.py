@@ -20,7 +20,7 @@ from jaxsurv.prediction.unidentified import unidentified_range
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.kinds import Resampled
+from jaxsurv.uncertainty.general_limits import Resampled
 from jaxsurv.uncertainty.turnbull_ratio import ratio_method
 
 CV_FACTORS = 2.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4])

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import DataError
-from jaxsurv.plotting.fleets import plot_costs
+from jaxsurv.plotting.forecasts_and_costs import plot_costs
 from jaxsurv.report.figures import MOST_GROUPS, picture
 from jaxsurv.report.lives import typical_unit
-from jaxsurv.report.models import Models
 from jaxsurv.report.page import Block, Figure, Section, Table, with_limits
 from jaxsurv.report.plan import FAR, Plan
+from jaxsurv.report.report_fits import Models
 from jaxsurv.report.words import about, count, listed, number, percent
 
 _WORTH_IT = 0.05  # the least saving that is advised
@@ -39,9 +39,8 @@ def replacement(models: Models, plan: Plan) -> Section:
     ages, drawn = np.linspace(0, last, 61)[1:], best[:MOST_GROUPS]
     bands = np.array(fit.replacement_cost(ages, rows[:MOST_GROUPS], **options, seed=plan.seed))
     labels = {"xlabel": f"Age at replacement, {plan.unit}", "ylabel": f"Cost per unit and {plan.one}"}
-    with picture(
-        figures, "Where a curve is flat, the exact age matters little.", "Cost in the long run", **labels
-    ) as ax:
+    caption = "Where a curve is flat, the exact age matters little."
+    with picture(figures, caption, "Cost in the long run", **labels) as ax:
         plot_costs(ages, bands, drawn.assign(age=drawn["age"].where(drawn["age"] <= last, np.inf)), last, ax, "no gain")
 
     failure = "a repair" if study.is_repaired else "one after a failure"

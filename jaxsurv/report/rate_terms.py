@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxsurv.data.categories import as_level, folded, is_categorical, listed, refuse_stray_words
 from jaxsurv.data.expressions import hide_backticks, quote_name, restore_backticks, restore_names
+from jaxsurv.data.formula_terms import SPECIALS, Terms, parse, split_specials
 from jaxsurv.data.frames import column, find_column, numbers, refuse_dates
 from jaxsurv.data.right_side import RightSide
-from jaxsurv.data.terms import SPECIALS, Terms, parse, split_specials
 from jaxsurv.errors import DataError, name_rows, warn
 from jaxsurv.report.words import number
 
