@@ -4,7 +4,7 @@ On a panel where the causes' hazards are proportional, the failures divide as th
 is extrapolated over three widths of panel, as Romberg did the trapezoid. It evaluates no hazard, so one that is
 infinite at age 0 does no harm, and the causes' incidences add up to the chance of any failure.
 
-These functions take NumPy's arrays as well as JAX's. `spent` has the axes (causes, panels, ...), and holds each
+These functions take NumPy's arrays as well as JAX's. `cumulative` has the axes (causes, panels, ...), and holds each
 cause's cumulative hazard over each panel. The number of panels is a multiple of 4.
 """
 
