@@ -23,7 +23,7 @@ from jaxsurv.estimators.regression import regression_family, regression_parts, w
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_error_density, plot_path
 from jaxsurv.prediction.extrapolation import Tail
-from jaxsurv.results.likelihood_fit import LikelihoodFit, with_truncation_checked
+from jaxsurv.results.likelihood_fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import saved_as
@@ -184,9 +184,7 @@ def _fit(
     problem = Problem.of(sample, mesh, "mixture_aft", shrink=shrink)
     record = _maximize(problem, kernel, grid, select)
     cautions += too_few_events(problem.events, record.optimum.edf)
-    return with_truncation_checked(
-        MixtureFit(record._replace(optimum=with_cautions(problem, record.optimum, *cautions)))
-    )
+    return checked(MixtureFit(record._replace(optimum=with_cautions(problem, record.optimum, *cautions))))
 
 
 def _maximize(problem: Problem, kernel: MixtureAFT, grid: np.ndarray | None, select: str) -> MixtureRecord:

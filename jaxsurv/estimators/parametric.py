@@ -23,7 +23,7 @@ from jaxsurv.estimators.regression import regression_family, regression_parts, w
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.questions.parameters import parameters
 from jaxsurv.results.labels import curve_labels
-from jaxsurv.results.likelihood_fit import LikelihoodFit, with_truncation_checked
+from jaxsurv.results.likelihood_fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary, format_number
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import register_fields, saved_as
@@ -165,7 +165,7 @@ def _fit(sample: Sample, kernel: Any, shrink: bool, mesh: Mesh | None = None) ->
     optimum = with_cautions(
         problem, optimum, *too_few_failures(Likelihood(sample, optimum)), *_no_plateau(sample, optimum)
     )
-    return with_truncation_checked(ParametricFit(ParametricRecord(sample, optimum)))
+    return checked(ParametricFit(ParametricRecord(sample, optimum)))
 
 
 def _no_plateau(sample: Sample, optimum: Optimum) -> list[str]:

@@ -18,15 +18,7 @@ def residuals(parts: Parts, kind: str) -> pd.Series:
     parts.family.require_all_causes("residual")
     parts.refuse_average("residual")
     sample = parts.sample
-    if parts.expected_events:
-        cumulative = parts.expected_events()
-    else:
-        low, high = hazard_spans(parts, sample)
-        with np.errstate(all="ignore"):
-            width = high - low
-            # The mean of a unit exponential that is known to be below `width`.
-            within = np.where(width < 1e-6, width / 2, 1 - np.where(np.isinf(width), 0, width / np.expm1(width)))
-        cumulative = low + np.where(sample.failed, within, 0)
+    cumulative = parts.expected_events() if parts.expected_events else expected_events(parts, sample)
     if (unknown := np.isnan(cumulative)[sample.positions]).any():
         warn(f"The curve ends before the times of {name_rows(sample.labels[unknown])}, so their residuals are NaN.")
     values = martingale = sample.failed - cumulative
@@ -34,6 +26,16 @@ def residuals(parts: Parts, kind: str) -> pd.Series:
         with np.errstate(invalid="ignore"):
             values = np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + xlogy(sample.failed, cumulative)), 0))
     return pd.Series((cumulative if kind == "cox_snell" else values)[sample.positions], sample.labels, name=kind)
+
+
+def expected_events(parts: Parts, sample: Sample) -> np.ndarray:
+    """The cumulative hazard that a unit of each distinct row has met; within an interval, its mean."""
+    low, high = hazard_spans(parts, sample)
+    with np.errstate(all="ignore"):
+        width = high - low
+        # The mean of a unit exponential that is known to be below `width`.
+        within = np.where(width < 1e-6, width / 2, 1 - np.where(np.isinf(width), 0, width / np.expm1(width)))
+    return low + np.where(sample.failed, within, 0)
 
 
 def hazard_spans(parts: Parts, sample: Sample) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxsurv.errors import warn
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.questions.lack_of_fit import lack_of_fit_notes
 from jaxsurv.questions.truncation import truncation_notes
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.posterior import Posterior, sample
@@ -109,16 +110,19 @@ class LikelihoodFit(Fit[R]):
         shared = [
             f"The units listed are this process's; the fit used {optimum.total:,.0f} in all."
         ] * optimum.is_partial
-        notes = [*robust_notes(self._parts.sample), *shared, *optimum.notes, *truncation_notes(self._parts), *notes]
+        notes = [*robust_notes(self._parts.sample), *shared, *optimum.notes, *_notes_on_curves(self._parts), *notes]
         return with_terms(self._parts, summarize(self._parts, fit | facts, table, notes))
 
 
-def with_truncation_checked(fit: F) -> F:
-    """Warn if the fit's rows were truncated too early."""
-    if fit.__jaxsurv_record__().sample.truncation is not None:
-        for note in truncation_notes(parts_of(fit)):
-            warn(note)
+def checked(fit: F) -> F:
+    """Warn of what only the fitted curves show."""
+    if notes := _notes_on_curves(parts_of(fit)):
+        warn("\n".join(notes))
     return fit
+
+
+def _notes_on_curves(parts: Parts) -> list[str]:
+    return truncation_notes(parts) + lack_of_fit_notes(parts)
 
 
 def likelihood_parts(

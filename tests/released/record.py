@@ -4,6 +4,7 @@ import argparse
 import functools
 import inspect
 import json
+import re
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -73,6 +74,13 @@ def offers(thing):
     return {n: signature(getattr(thing, n)) if callable(inspect.getattr_static(thing, n)) else None for n in names}
 
 
+def promised(name, offered):
+    """Of a class of the core, only the methods that the reference lists."""
+    page = (Path(__file__).parents[2] / "docs/api/core.md").read_text()
+    unlisted = re.findall(r'- "!(.*)"', page) if name.startswith("core.") else []
+    return {member: own for member, own in offered.items() if not any(re.search(each, member) for each in unlisted)}
+
+
 def _is_plain_class(thing):
     """The methods of an enumeration are mostly Python's own, and vary with it."""
     return inspect.isclass(thing) and not issubclass(thing, int)
@@ -116,7 +124,7 @@ def flags():
 if __name__ == "__main__":
     fits = {name: fit(name) for name in CALLS}
     record = {
-        "offers": {name: offers(thing) for name, thing in (holders() | fits).items()},
+        "offers": {name: promised(name, offers(thing)) for name, thing in (holders() | fits).items()},
         "answers": {name: answers(result) for name, result in fits.items()},
         "flags": flags(),
     }

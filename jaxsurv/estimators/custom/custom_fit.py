@@ -23,7 +23,7 @@ from jaxsurv.estimators.custom.names import parameter_names
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.results.likelihood_fit import LikelihoodFit, likelihood_parts, with_truncation_checked
+from jaxsurv.results.likelihood_fit import LikelihoodFit, checked, likelihood_parts
 from jaxsurv.results.summary import Summary
 from jaxsurv.runtime.compiling import in_double
 from jaxsurv.runtime.pytrees import Layout
@@ -167,4 +167,4 @@ def _fit(sample: Sample, model: UserModel, start: np.ndarray, penalty: float, me
     model_checks.require_maximum(problem, optimum, parameter_names(likelihood), failure(solution.status))
     for note in [] if penalty else too_few_failures(likelihood):
         warn(note)
-    return with_truncation_checked(CustomFit(CustomRecord(sample, optimum)))
+    return checked(CustomFit(CustomRecord(sample, optimum)))

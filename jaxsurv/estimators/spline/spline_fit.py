@@ -23,7 +23,7 @@ from jaxsurv.estimators.spline.spline_path import fit_spline
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_path
 from jaxsurv.prediction.extrapolation import Tail
-from jaxsurv.results.likelihood_fit import LikelihoodFit, with_truncation_checked
+from jaxsurv.results.likelihood_fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import saved_as
@@ -199,9 +199,7 @@ def spline_hazard(
 
 def _fit(problem: Problem, kernel: Any, log_penalties: np.ndarray | None, select: str, *cautions: str) -> SplineFit:
     optimum, path, more = fit_spline(problem, kernel, log_penalties, select)
-    return with_truncation_checked(
-        SplineFit(SplineRecord(problem.sample, with_cautions(problem, optimum, *cautions, *more), path))
-    )
+    return checked(SplineFit(SplineRecord(problem.sample, with_cautions(problem, optimum, *cautions, *more), path)))
 
 
 def _read_penalties(penalty: Any) -> np.ndarray:
