@@ -83,6 +83,7 @@ def require_no_lost_terms(text: str) -> None:
 def expand(text: str, others: list[str]) -> str:
     """Write out `.`, which stands for the `others` that no special term uses, and `(1 | group)`."""
     text = re.sub(rf"{QUOTED}|(?<![\w.])\(\s*1\s*\|", lambda m: "frailty(" if m[0][0] == "(" else m[0], text)
+    _require_plain_groups(re.sub(QUOTED, "_", text))
     dot = re.compile(rf"{QUOTED}|(?<![\w.`)\]])\.(?![\w.(])")
     if "." not in dot.findall(text):
         return text
@@ -92,6 +93,17 @@ def expand(text: str, others: list[str]) -> str:
     names = [quote_name(name) for name in others if name not in used]
     caps.require_columns(len(names), 0, "The formula")
     return dot.sub(lambda m: f"({' + '.join(names) or 1})" if m[0] == "." else m[0], text)
+
+
+def _require_plain_groups(text: str) -> None:
+    """Refuse what lme4 reads as nested groups or random slopes, and Python as arithmetic."""
+    if nested := re.search(r"(?<![\w.])frailty\(\s*\w+\s*[/:*+]\s*[^\W\d]\w*", text):
+        raise DataError(
+            f"A frailty takes one grouping, not {nested[0].removeprefix('frailty(').strip()}. Make a column that "
+            "names the inner groups, and enter the outer ones as a term or as cluster()."
+        )
+    if re.search(r"(?:^|\+)\s*\([\w\s+]+\|[\w\s]+\)", text):
+        raise DataError("A frailty has no random slopes: write (1 | group). For 'or', write I(a | b).")
 
 
 def split_specials(

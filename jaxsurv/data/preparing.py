@@ -52,7 +52,7 @@ def read_formula(formula: str | Response | Formula, data: Any, weights: Any) -> 
     (left, right), frame = split_formula(formula, "Surv(time, event) ~ age + sex"), formula_frame(data)
     used, outcome = response_columns(left, frame.columns)
     used += [*IN_SERVICE, *filter(lambda name: isinstance(name, str), [getattr(weights, "name", weights)])]
-    taken = {label for name in used for label in matching_columns(frame.columns, name)} if "." in right else set()
+    taken = {label for name in used for label in matching_columns(frame.columns, name)}
     return Formula(formula, left, right, [str(name) for name in frame.columns if name not in taken], outcome), frame
 
 
@@ -83,7 +83,8 @@ def prepare(
     """
     formula, frame = read_formula(formula, data, weights)
     side = RightSide.read(formula.right, more or {}, frame.columns, formula.unused, kind, takes, strata_as_scale)
-    table, faults = read_columns(frame, side.columns), Faults()
+    table = whole = read_columns(frame, side.columns)
+    faults = Faults()
     rows = Selection.of(formula.left, frame, weights, side.missing(table), censored, faults)
     rows.require_some(frame, side.columns, faults)
     if not rows.keep.all():  # a column may have another kind without the rows that are left out
@@ -95,7 +96,7 @@ def prepare(
     faults.refuse()
     sample = _merge(formula.text, rows, covariates, x, clusters, bool(robust))
     _require_supported(sample, takes)
-    rows.warn()
+    rows.warn(whole)
     cautions.warn_of_outcome_as_covariate(formula.outcome, covariates.columns)
     cautions.warn_of_ancient_units(sample)
     cautions.warn_of_dependent_events(sample)

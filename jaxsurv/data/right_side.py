@@ -19,7 +19,7 @@ from jaxsurv.data.expressions import QUOTED, hide_backticks, restore_backticks, 
 from jaxsurv.data.factors import read_factor
 from jaxsurv.data.formula_terms import SPECIALS, as_term, expand, parse, require_no_lost_terms, split_specials
 from jaxsurv.data.grouping import FrailtyGroups, Grouping, Offset, Strata
-from jaxsurv.data.spelling import respell
+from jaxsurv.data.spelling import respell, spelt_alike
 from jaxsurv.errors import DataError, Faults
 
 
@@ -50,7 +50,7 @@ class RightSide:
         """`more` holds the right-hand sides of further predictors, and `unused` the columns for which `.` stands."""
         for side in (main, *more.values()):  # before the parser, which is slow on thousands of terms
             caps.require_columns(_count_sums(side), 0, "The formula")
-        sides = [expand(respell(side, columns), unused) for side in (main, *more.values())]
+        sides = [spelt_alike(expand(respell(side, columns), unused)) for side in (main, *more.values())]
         for side in sides:
             require_no_lost_terms(side)
         terms = split_specials(sides[0], specials, strata_are_groups=kind is Grouping, absorb=not strata_as_scale)

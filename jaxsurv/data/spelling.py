@@ -39,6 +39,13 @@ def respell(text: str, columns: pd.Index) -> str:
     return _outside_quotes(r"\^(?=[\s(-]*\.?\d)|(?<![\w.])([\d.]+\s*)\^", r"\1**", text)
 
 
+def spelt_alike(text: str) -> str:
+    """Take the backticks off a column that also stands without them, since terms are compared by their spelling."""
+    bare = re.findall(r"(?<![\w.])\w+\b(?!\s*[(.]|\s*=[^=])", re.sub(QUOTED, "", text))
+    unquoted = {quote_name(name): name for name in bare if _is_plain(name)}
+    return re.sub(QUOTED, lambda match: unquoted.get(match[0], match[0]), text)
+
+
 def _outside_quotes(pattern: str, replacement: str, text: str) -> str:
     return re.sub(f"{QUOTED}|{pattern}", lambda m: m[0] if m[0][0] in "`'\"" else m.expand(replacement), text)
 

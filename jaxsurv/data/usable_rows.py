@@ -118,9 +118,14 @@ class Selection:
         """What a summary repeats. It is saved, so it names no row."""
         return self._left_out(named=False) + ["Durations are counted in days."] * self.response.from_durations
 
-    def warn(self) -> None:
+    def warn(self, covariates: pd.DataFrame | None = None) -> None:
+        """A column of the `covariates` that is often empty is named."""
         for message in self._left_out(named=True):
-            warn(message)
+            shares = pd.Series() if covariates is None else covariates.isna().mean()
+            culprits = [
+                f" {name} is empty in {share:.0%} of the rows." for name, share in shares.items() if share > 0.2
+            ]
+            warn(message + "".join(culprits[:3]))
 
     def require_some(self, frame: pd.DataFrame, columns: list[str], faults: Faults) -> None:
         if self.keep.any():

@@ -107,3 +107,38 @@ def test_a_frailty_of_centres_does_not_hide_that_subjects_fail_repeatedly():
     js.cox("Surv(time, event, id=subject) ~ frailty(subject)", data)
     with pytest.warns(js.DataWarning, match="within a group of centre"):
         js.cox("Surv(time, event, id=subject) ~ frailty(centre)", data)
+
+
+@pytest.mark.parametrize(
+    ("short", "written_out"),
+    [
+        (". - ecog", "age + sex"),
+        (". - `ecog` - sex", "age"),
+        (". - ecog + age:sex", "age * sex"),
+        ("(. - ecog) * sex", "age * sex"),
+        (". + age", "age + sex + ecog"),
+        ("`age` + sex - age", "sex"),
+    ],
+)
+def test_a_column_is_one_term_with_or_without_backticks_and_within_the_dot(short, written_out):
+    data = js.datasets.load("lung")[["time", "status", "age", "sex", "ecog"]]
+    one, other = (js.cox(f"Surv(time, status) ~ {right}", data).coef for right in (short, written_out))
+    pd.testing.assert_series_equal(one, other)
+
+
+def test_a_column_that_costs_many_rows_is_named():
+    data = js.datasets.load("lung").assign(note=lambda d: d.age.where(d.index % 2 == 0) ** 2)
+    with pytest.warns(js.DataWarning, match="Left out 113 rows .* note is empty in 50% of the rows"):
+        js.cox("Surv(time, status) ~ sex + note", data)
+
+
+@pytest.mark.parametrize("term", ["(1 | ecog/sex)", "(1|ecog:sex)", "frailty(ecog * sex)", "(age | ecog)"])
+def test_nested_groups_and_random_slopes_are_not_read_as_arithmetic(term):
+    with pytest.raises(js.DataError, match=r"A frailty (takes one grouping|has no random slopes)"):
+        js.cox(f"Surv(time, status) ~ age + {term}", js.datasets.load("lung"))
+
+
+def test_the_dot_leaves_the_response_out_of_the_scale_too():
+    data = js.datasets.load("lung")[["time", "status", "sex"]]
+    one, other = (js.parametric_aft("Surv(time, status) ~ sex", data, scale=side) for side in (".", "sex"))
+    assert one.scale_coef.equals(other.scale_coef)
