@@ -11,6 +11,7 @@ from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import first_few, name_rows, warn
 
+_OUTLYING = 10  # times the range of all other values
 _OLDEST = 20  # units whose ages show how far apart the oldest should be
 
 
@@ -47,6 +48,29 @@ def _tail_index(ages: np.ndarray, counts: np.ndarray) -> float:
     if below >= len(levels) or levels[below] == 0:
         return np.inf
     return np.average(np.log(levels[:below] / levels[below]), weights=units[:below])
+
+
+def outlier_notes(sample: Sample, spreads: dict[int, float]) -> list[str]:
+    """Name a value of a plain term that lies so far from the others that it decides the coefficient.
+
+    `spreads` has, for each column of `x` to check, a usual distance between two of its values.
+    """
+    notes = []
+    for name, (low, high) in sample.covariates.ranges.items():
+        at = sample.design.terms.get(name, [])
+        if len(at) != 1 or not high - low > _OUTLYING * spreads.get(at[0], np.inf):
+            continue
+        for end in (low, high):
+            is_end = sample.x[:, at[0]] == end
+            others = sample.x[~is_end, at[0]]
+            is_rare = 0 < 10 * (sample.counts @ is_end) < sample.counts.sum()
+            if is_rare and 0 < _OUTLYING * np.ptp(others) < np.abs(others - end).min():
+                notes.append(
+                    f"{name} is {end:.6g} in {name_rows(sample.labels[is_end[sample.positions]])}, and otherwise from "
+                    f"{others.min():.6g} to {others.max():.6g}, so that value all but decides its effect. If it stands "
+                    f"for 'unknown', leave the cell empty. If it is real, use a logarithm or s({name})."
+                )
+    return notes
 
 
 def warn_of_lone_clusters(sample: Sample) -> None:

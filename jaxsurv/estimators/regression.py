@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.data.cautions import outlier_notes
 from jaxsurv.data.formula_terms import REGRESSION_TERMS
 from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.engine.scaling import plain_columns
@@ -30,8 +31,9 @@ def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum
             f"There are only {events:.3g} events for {columns} columns, so the estimates are too extreme and will "
             "predict new units badly. Pass shrink=True, or use fewer terms."
         )
-    if notes:
-        warn("\n".join(notes))
+    spreads = dict(zip(problem.scaling.kept.tolist(), problem.scaling.spread, strict=True))
+    if said := notes + outlier_notes(problem.sample, spreads):  # these name rows, so they are not saved
+        warn("\n".join(said))
     return optimum._replace(notes=tuple(notes))
 
 

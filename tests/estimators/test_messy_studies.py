@@ -142,3 +142,13 @@ def test_the_dot_leaves_the_response_out_of_the_scale_too():
     data = js.datasets.load("lung")[["time", "status", "sex"]]
     one, other = (js.parametric_aft("Surv(time, status) ~ sex", data, scale=side) for side in (".", "sex"))
     assert one.scale_coef.equals(other.scale_coef)
+
+
+@regressions
+@pytest.mark.parametrize("code", [999, -999])
+def test_a_code_for_unknown_among_a_covariates_values_is_named(name, code):
+    data = js.datasets.load("lung")
+    data.loc[[3, 8], "age"] = code
+    with pytest.warns(js.DataWarning, match=f"age is {code} in rows 3, 8, and otherwise from 39 to 82"):
+        spoilt = fit(name, data, "Surv(time, status) ~ age + sex")
+    assert "rows 3" not in str(spoilt.summary())
