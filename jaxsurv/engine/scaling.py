@@ -135,17 +135,22 @@ def left_out(sample: Sample, scaling: Scaling) -> list[str]:
         for at in columns
     }
     lost = sorted(set(range(len(names))) - set(scaling.kept.tolist()) - expected)
-    if not lost:
+    one_level = [
+        term for each in covariates.designs for term, at in each.terms.items() if not at and "strata(" not in term
+    ]
+    if not (named := list(dict.fromkeys(one_level)) + [names[at] for at in lost]):
         return []
     why = "constant, or a combination of earlier columns"
-    if scaling.aliases is None:
+    if not lost:
+        why = "constant in the rows used"
+    elif scaling.aliases is None:
         why += f", within {'each stratum or ' * bool(covariates.strata)}the units at risk together"
-    elif scaling.aliases.shape[1] == 1:
+    elif scaling.aliases.shape[1] == 1 and not one_level:
         used = np.abs(scaling.aliases[: len(names), 0]) * sample.x[:, : len(names)].std(axis=0) > 1e-6
         others = [names[at] for at in np.flatnonzero(used) if at not in lost]
         why = f"collinear with {first_few(others)}" if others else "constant in the rows used"
-    subject = "it is" if len(lost) == 1 else "each is"
-    return [f"Left out {first_few([names[at] for at in lost], 8)}: {subject} {why}, so it has no effect of its own."]
+    subject = "it is" if len(named) == 1 else "each is"
+    return [f"Left out {first_few(named, 8)}: {subject} {why}, so it has no effect of its own."]
 
 
 def _covariance(sample: Sample, pool: Pool, centre: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:

@@ -224,13 +224,13 @@ def test_only_left_and_right_censored_rows(name):
 
 @pytest.mark.parametrize("name", [*REGRESSIONS, "kernel_turnbull"])
 def test_constant_and_collinear_covariates(name):
-    data = units().assign(same=0.1, twice=lambda d: 0.3 * d.x + 7, other=np.arange(100) % 7)
+    data = units().assign(same=0.1, site="A", twice=lambda d: 0.3 * d.x + 7, other=np.arange(100) % 7)
     if name not in REGRESSIONS:
         with pytest.raises(js.DataError, match="same is constant"):
             fit(name, data, "Surv(time, event) ~ x + same")
         return
     without = fit(name, data, "Surv(time, event) ~ x + other")
-    for column, why in (("same", "constant"), ("twice", "collinear with x,")):
+    for column, why in (("same", "constant"), ("site", "constant"), ("twice", "collinear with x,")):
         with pytest.warns(js.DataWarning, match=f"Left out {column}: it is {why}"):
             assert_allclose(fit(name, data, f"Surv(time, event) ~ x + other + {column}").coef, without.coef, rtol=1e-6)
 
