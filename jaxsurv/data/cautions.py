@@ -60,6 +60,8 @@ def outlier_notes(sample: Sample, spreads: dict[int, float]) -> list[str]:
         at = sample.design.terms.get(name, [])
         if len(at) != 1 or not high - low > _OUTLYING * spreads.get(at[0], np.inf):
             continue
+        if (np.abs(sample.x[:1000, at[0]] - (low + high) / 2) < 0.4 * (high - low)).any():
+            continue  # a value midway rules it out, which spares a pass over the rows
         for end in (low, high):
             is_end = sample.x[:, at[0]] == end
             others = sample.x[~is_end, at[0]]
