@@ -63,11 +63,12 @@ def on_tiles(
     if run is None:
         return [part.reshape(*part.shape[:-1], *shape) for part in kernel(flat, *shared)]
     results, start, length = list[Any](), 0, flat.shape[1]
+    flat = flat.astype(np.result_type(flat, np.float32), copy=False)
     while start < length or not results:
         width = widths[2 * (length - start) > widths[1]]
         tile = flat[:, start : start + width]
-        if tile.shape[1] < width or tile.dtype != float:
-            tile = np.concatenate([tile, np.zeros((len(flat), width - tile.shape[1]))], axis=1)
+        if tile.shape[1] < width:
+            tile = np.concatenate([tile, np.zeros((len(flat), width - tile.shape[1]), tile.dtype)], axis=1)
         results.append(run(kernel, tile, *shared))
         start += width
     wholes = (

@@ -6,6 +6,7 @@ from samples import BREAST, LUNG, breast, channing, lung, visits
 from scipy import stats
 
 import jaxsurv as js
+from jaxsurv.core.regression.kernel_regression import Regression
 
 VISITS = "Interval(lower, upper, entry=entry) ~ x"
 
@@ -70,7 +71,8 @@ def test_recovers_covariates_on_the_scale():
 def test_a_heavy_tail_in_100_000_rows_gives_no_nan():
     data = visits(100_000, error=lambda rng, n: rng.standard_t(3, n) / 3**0.5, truncated=False)
     data.loc[data.index[:5], ["lower", "upper"]] = [1e5, 1e5 + 1]
-    fit = js.mixture_aft(VISITS, data, log_penalty=[0, -2])
+    with pytest.warns(js.DataWarning, match="rows 0, 1, 2, 3, 4 reaches 100000"):
+        fit = js.mixture_aft(VISITS, data, log_penalty=[0, -2])
     assert fit.path["converged"].all() and np.isfinite([*fit.se, fit.loglik, fit.edf]).all()
     assert abs(fit.coef["x"] - 0.5) < 0.01
     assert np.isfinite(fit.band("survival", [1, 1e3, 1e6], {"x": [0]})).all()
@@ -136,3 +138,20 @@ def test_wald_tests_and_time_ratios():
 def test_bad_options_are_named(options):
     with pytest.raises(js.DataError, match=next(iter(options))[-6:-1]):
         js.mixture_aft(BREAST, breast(), **options)
+
+
+@pytest.mark.parametrize("is_sound", [True, False])
+def test_first_steps_in_single_precision_leave_the_path_as_it_is(monkeypatch, is_sound):
+    data, sketch, calls = visits(400), Regression.sketch, []
+    plain = js.mixture_aft(VISITS, data)
+
+    def watched(model, rows):
+        rough = sketch(model, rows)
+        return lambda params: calls.append(1) or rough(params).times(1 if is_sound else np.nan)
+
+    monkeypatch.setattr(js.core.MixtureAFT, "sketch_rows", 0)
+    monkeypatch.setattr(Regression, "sketch", watched)
+    sketched = js.mixture_aft(VISITS, data)
+    assert len(calls) >= len(plain.path)
+    assert_allclose([sketched.coef, sketched.se], [plain.coef, plain.se], rtol=1e-5)
+    assert_allclose(sketched.path["loglik"], plain.path["loglik"], atol=1e-5)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +49,7 @@ class MixtureAFT(Kernel):
     has_offset: bool = False
 
     predictors = ("location", "log_scale")
-    chunk = 4096
+    chunk, sketch_rows = 4096, 20_000
 
     @property
     def shape_size(self) -> int:
@@ -152,15 +151,17 @@ class MixtureAFT(Kernel):
         return Derivatives(-xp.log(square), -slope @ jacobian, hessian)
 
     def row_derivatives(self, levels: Array, predictors: Sequence[Array], times: LogTimes) -> RowDerivatives:
-        *parts, a, b, c = on_tiles(_row_kernel, (256, self.chunk), times.with_predictors(predictors), levels, self)
-        factors = (1.0, None, None), (None, 1.0, None), (None, None, 1.0)
-        return unstacked(parts, 2, times.constant[None])._replace(tables=(a, b, c), factors=factors, bend=-1.0)
+        inputs = times.with_predictors(predictors)
+        *parts, factors = on_tiles(_row_kernel, (256, self.chunk), inputs, levels, self)
+        rows, tables = unstacked(parts, 2, times.constant[None]), parts[6:]
+        by_table = [factors[:3], (None, *factors[3:5]), (None, *factors[5:])][: len(tables)]
+        return rows._replace(tables=tables, factors=by_table, bend=-(factors[0] ** 2))
 
 
 def _row_kernel(inputs: Array, c: Array, model: MixtureAFT) -> list[Array]:
-    """The derivatives by location and log scale; then the gradient by the weights `c`, and its derivatives by those.
+    """The derivatives by location and log scale; then the tables of `RowDerivatives`, and their factors.
 
-    The chance of a span is linear in the weights, so one (components, rows) table of normal densities for each end,
+    The chance of a span is linear in the weights `c`, so one (components, rows) table of normal densities for each end,
     and a few products with it, give everything. Autodiff would redo that work for every parameter.
     """
     span, sd, (first, last) = Span.of(inputs), model.basis_sd, model.span
@@ -189,13 +190,11 @@ def _row_kernel(inputs: Array, c: Array, model: MixtureAFT) -> list[Array]:
 
     f, slope, bend = density_and_derivatives(a, at_a)
     ends = [(a, jnp.where(point, slope, -f), jnp.where(point, bend, -slope))]
-    share = mass * inverse[None]
-    shifted: Any = at_a * jnp.where(point[None], (a[None] - means[:, None]) / sd**2, 1) * inverse[None]
-    shifted = shifted + share * ends[0][1][None]
-    stretched = shifted * a[None]
+    precision, by_a = jnp.exp(-span.log_scale), jnp.where(point[None], (a[None] - means[:, None]) / sd**2, 1)
+    tables, factors = [mass, at_a * by_a], [precision, a]
     if at_b is not None:
         ends.append((b, *density_and_derivatives(b, at_b)[:2]))
-        by_b = share * ends[1][1][None] - at_b * inverse[None]
-        shifted, stretched = shifted + by_b, stretched + by_b * b[None]
-    tables = share, shifted * jnp.exp(-span.log_scale)[None], stretched
-    return [*span.derivatives(-jnp.log(inverse) - shift, ends), *tables]
+        tables, factors = [*tables, at_b], [*factors, -precision, -b]
+    parts = span.derivatives(-jnp.log(inverse) - shift, ends)
+    of_mass = jnp.ones_like(a), -parts[1], -parts[2] - point.astype(c.dtype)
+    return [*parts, *tables, jnp.stack([*of_mass, *factors]) * inverse[None]]

@@ -9,6 +9,9 @@ from jaxsurv.core.fitting.model import Model, penalty_of, roughness_of
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status, restrict
 from jaxsurv.core.rows import Rows
 
+_NEAR = 3e-8  # of the value: after a Newton step that gains less, the next is negligible
+_SKETCHED_STEPS = 12
+
 
 class Solution(NamedTuple):
     """A penalized maximum likelihood estimate.
@@ -81,7 +84,7 @@ def solve(model: Model, data: Any, penalty: Array | float, start: Array) -> Solu
 def solve_path(model: Model, data: Any, penalties: Array, start: Array) -> Solution:
     """`penalty_path` on rows that are prepared already."""
     solver, lower = Newton(_objective), model.lower_bounds(start)
-    fresh = solver.init_state(start)
+    fresh, sketch = solver.init_state(start), model.sketch(data) if is_on_host() and lower is None else None
 
     def fit(carry: Any, penalty: Array) -> tuple[Any, Solution]:
         params, known, previous = carry
@@ -89,6 +92,8 @@ def solve_path(model: Model, data: Any, penalties: Array, start: Array) -> Solut
         known = select(
             previous < 100 * penalty, known.plus(penalty - previous, roughness_of(model, params)), fresh.derivatives
         )
+        if sketch:
+            params, known = _approach(model, sketch, penalty, params, known)
         state = cond(
             xp.isnan(penalty), lambda: fresh, lambda: solver.run(params, model, data, penalty, lower=lower, known=known)
         )
@@ -96,6 +101,18 @@ def solve_path(model: Model, data: Any, penalties: Array, start: Array) -> Solut
         return carry, _solution(model, state, penalty)
 
     return scan(fit, (start, fresh.derivatives, xp.asarray(xp.inf, start.dtype)), penalties.astype(start.dtype))
+
+
+def _approach(model: Model, sketch: Any, penalty: Array, params: Array, known: Derivatives) -> tuple[Array, Any]:
+    """A point near the maximum, by steps with a `sketch`. If these fail, the start and what is `known` there."""
+    solver = Newton(lambda at: penalty_of(model, at, penalty).plus(-1, sketch(at)), max_steps=_SKETCHED_STEPS)
+    state = solver.update(solver.init_state(params, known))
+    while state.status == Status.RUNNING and state.decrease > _NEAR * abs(value := state.derivatives.value):
+        lenient = state.derivatives._replace(value=value + 3e-6 * abs(value))  # round-off must not refuse a step
+        state = solver.update(state._replace(derivatives=lenient))
+    if state.status == Status.RUNNING:
+        return state.params + state.step, None
+    return (state.params, None) if state.status == Status.CONVERGED else (params, known)
 
 
 @jax.jit

@@ -34,7 +34,7 @@ class Model(ABC):
         return rows
 
     def sketch(self, data: Any) -> Callable[[Array], Derivatives] | None:
-        """A quicker, less precise `derivatives`. No built-in model has one, and the solver does not ask for it."""
+        """A quicker, less precise `derivatives`, with which an estimator nears each maximum on a path of penalties."""
         return None
 
     def roughness(self, params: Array) -> Any:

@@ -1,8 +1,9 @@
 """A regression: a kernel's likelihood, in which each row's predictors are sums of terms."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ class Kernel(Model):
     has_intercepts: ClassVar[bool] = True
     counts_from_entry: ClassVar[bool] = False  # whether `prepare_times` conditions on the entry itself
     chunk: ClassVar[int] = 16384  # rows whose working arrays stay in the cache
+    sketch_rows: ClassVar[float] = np.inf  # past so many, first steps in single precision pay for their program
     scale_columns: int = 0
     has_offset: bool = False
 
@@ -243,17 +245,27 @@ class Regression(LinearModel):
         rows = xp.concatenate([hessian[:split, :split], cross], axis=1), xp.concatenate([cross.T, corner], axis=1)
         return Derivatives(value, xp.concatenate([gradient[:split], gradient[split:] @ jacobian]), xp.concatenate(rows))
 
-    def derivatives(self, params: Array, data: Design) -> Derivatives:
+    def derivatives(self, params: Array, data: Design, dtype: Any = None) -> Derivatives:
+        """With a `dtype`, each chunk of rows is worked out in that, and the chunks are added up as usual."""
         totals = []
         for stratum, blocks in enumerate(data.strata):
             levels = self.levels(params, stratum)
 
-            def chunk(block: Block, levels: Levels | None = levels) -> Derivatives:
-                return self.total(self.row_derivatives(params, levels, block), levels, block, block.weights[None])
+            def chunk(block: Block, levels: Any = levels) -> Derivatives:
+                at = params
+                if dtype:
+                    at, block, values = _cast((params, block, levels.values), dtype)
+                    levels = levels._replace(values=values)
+                total = self.total(self.row_derivatives(at, levels, block), levels, block, block.weights[None])
+                return _cast(total, params.dtype) if dtype else total
 
             parts = [sum_chunks(chunk, block.rows, self.kernel.chunk, block.mesh) for block in blocks]
             totals += [self.to_params(add_up(parts), levels, stratum)] if parts else []
         return add_up(totals)
+
+    def sketch(self, data: Design) -> Callable[[Array], Derivatives] | None:
+        rows = sum(len(block.rows.weights) for blocks in data.strata for block in blocks)
+        return partial(self.derivatives, data=data, dtype=np.float32) if rows > self.kernel.sketch_rows else None
 
     def row_scores(self, params: Array, data: Design, weights: Array, posterior: Any = None) -> np.ndarray:
         """The gradient of each row's log-likelihood, on the host. `data` was prepared from rows with these weights.
@@ -311,6 +323,10 @@ class Regression(LinearModel):
     def _with_baselines(self, params: Array, baselines: list[Array]) -> Array:
         at = self.layout.params["baseline"]
         return xp.concatenate([params[..., : at.start], *baselines, params[..., at.stop :]], axis=-1)
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
 
 
 def add_up(parts: Sequence[Derivatives]) -> Derivatives:
