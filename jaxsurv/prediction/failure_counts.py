@@ -20,7 +20,7 @@ LOST, REPLACED, REPAIRED = "not replaced", "replaced by new ones", "repaired, an
 
 _FUTURES = 2000  # at least this many are simulated
 _SIMULATED = {LOST: 64, REPLACED: 64, REPAIRED: 256}  # distinct units, and 10 for each column if that is more
-_UNTHINNED = 256  # so many are all simulated, if none goes on
+_UNTHINNED = 200  # so many are all simulated, if none goes on
 _RENEWED = 20_000  # distinct units, times estimates, whose replacements are counted one by one
 _BUCKETS = 1024  # of a frailty's groups, each with one random error
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
