@@ -51,7 +51,7 @@ class Value:
 def read_column_of(tree: ast.expr, result: Any, scope: Scope) -> pd.Series:
     """An expression's result as a `typed` column on the table's labels."""
     if isinstance(tree, ast.Name):
-        return result.set_axis(scope.table.index)
+        return pd.Series(result.array, scope.table.index, result.dtype, result.name, copy=False)
     result = result.values if isinstance(result, Categories) else result
     if np.ndim(result) == 0 or len(result) != len(scope.table):
         raise DataError(f"{source(tree)} must give one value for each row.")

@@ -45,8 +45,8 @@ def typical_profiles(table: pd.DataFrame, weights: np.ndarray | None, varied: Pr
         few = next((name for name, values in columns.items() if _has_few(values)), None)
         name = few or next(iter([*coded, *columns]))
         if few or coded:
-            ranks, first = np.unique(_ranks(columns[name]), return_index=True)
-            varied = {name: _plain(columns[name], first[ranks >= 0])}
+            distinct = pd.Series(columns[name].array.unique().dropna(), dtype=columns[name].dtype)
+            varied = {name: _plain(distinct, np.argsort(_ranks(distinct)))}
         else:
             varied = {name: list(dict.fromkeys(_typical(columns[name], weights, [0.25, 0.5, 0.75])))}
     count = len(next(iter(varied.values())))

@@ -85,4 +85,4 @@ def _snap_ties(*columns: np.ndarray) -> list[np.ndarray]:
     for i in np.flatnonzero(target[1:] == source[:-1]) + 1:  # a chain holds only while it stays near its first
         target[i] = target[i - 1] if source[i] - target[i - 1] <= 2 * TIE * source[i] else source[i]
     lookup = pd.Index(source)
-    return [np.where((at := lookup.get_indexer(values)) >= 0, target[at], values) for values in columns]
+    return [np.where((at := lookup.get_indexer(v)) >= 0, target[at], v) if v.any() else v for v in columns]

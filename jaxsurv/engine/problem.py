@@ -157,8 +157,8 @@ class Solver:
 
     def _start(self, model: Any) -> np.ndarray:
         """For many rows, the maximum on a few of them saves half the steps, if those few fix it."""
-        start, every = model.start(self.rows), len(self.rows.weights) // _FEW_ROWS
-        if every < 8 or not isinstance(model, Regression) or model.layout.baseline:
+        start, every = model.start(self.rows), -(-len(self.rows.weights) // _FEW_ROWS)
+        if every < 8 or model.layout.baseline or not len(start):
             return start
         few = take(self.rows, slice(None, None, every))
         rough = solve(model, model.prepare(few.with_weights(few.weights / few.weights.mean())), 0.0, start)

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from samples import LUNG, channing, lung
+from samples import LUNG, channing, lung, units
 
 import jaxsurv as js
+from jaxsurv.engine import problem
 from jaxsurv.runtime.compiling import compiled
 
 
@@ -83,3 +84,16 @@ def test_the_derivatives_by_hand_are_those_of_autodiff(efron):
     by_hand, plain = compiled(lambda f, *at: (f.derivatives(*at), js.core.autodiff(f)(*at)))(likelihood, x[0], emphasis)
     for one, other in zip(by_hand, plain, strict=True):
         assert_allclose(one, other, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+@pytest.mark.parametrize("terms", ["x + z", "x + z + late", "x + z + rare", "z + strata(pair)", "s(z) + x"])
+def test_a_start_from_a_few_rows_changes_nothing(monkeypatch, terms):
+    """`late` is the same in all units at risk together, and `rare` is not among the few."""
+    data = units(2000).assign(z=lambda d: np.sin(d.index), pair=lambda d: d.index // 2, rare=lambda d: d.index == 77)
+    data = data.assign(late=data.index >= 1000, entry=100 * (data.index >= 1000), time=lambda d: d.time + d.entry)
+    plain = js.cox(formula := f"Surv(entry, time, event) ~ {terms}", data)
+    monkeypatch.setattr(problem, "_FEW_ROWS", 200)
+    started = js.cox(formula, data)
+    assert list(started.coef.index) == list(plain.coef.index) and "late" not in " ".join(started.coef.index)
+    assert_allclose([*started.coef, *started.se, started.loglik], [*plain.coef, *plain.se, plain.loglik], rtol=1e-5)

@@ -9,7 +9,7 @@ from jaxsurv.core.backend import Array, constant, is_on_host, sum_by, xp
 from jaxsurv.core.fitting.newton import Derivatives, Newton, State
 from jaxsurv.core.risk_sets import RiskSets, sum_at_risk, sum_while_at_risk
 
-_SHIFT, _PIECE = 10, 4096
+_SHIFT, _PIECE = 10, 1024
 
 
 class Denominators(NamedTuple):

@@ -51,7 +51,7 @@ class CoxRegression(LinearModel):
         entry, failed = np.zeros(len(rows.lower)) if rows.entry is None else rows.entry, np.isfinite(rows.upper)
         sets = stratified_sets(entry, rows.lower, failed, self.column(rows.x, "stratum"))
         counts, x = rows.weights if rows.counts is None else rows.counts, rows.x[:, self.layout.columns["log_hazard"]]
-        has_ties = bool(np.bincount(sets.stop[failed], counts[failed]).max() > 1)
+        has_ties = bool(np.bincount(sets.stop[failed], counts[failed]).max(initial=0) > 1)
         offset = self.column(rows.x, "offset") if self.layout.has_offset else None
         is_efron = self.ties == "efron" and has_ties
         return PartialLikelihood(sets, np.asfortranarray(x), rows.weights, counts, is_efron, offset)
@@ -78,6 +78,8 @@ def solver_without_redundancy(problem: Problem, ties: str, kind: type[CoxRegress
     """A column that adds nothing among the units at risk together has no effect here, whatever it does in all rows."""
     model = kind.of(problem, ties)
     solver: Any = model.solver(problem)
+    if solver.start.any():  # a few of the rows fixed every coefficient
+        return solver, model
     with on_host(), one_blas_thread(model.layout.size):
         information = -np.asarray(solver.likelihood.at_zero.hessian) / (problem.sample.weights @ problem.sample.failed)
     precision = total_precision(penalized_terms(problem.sample, problem.scaling, model.layout, problem.shrink), 1.0)
