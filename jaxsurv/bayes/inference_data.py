@@ -70,8 +70,8 @@ def _new_lifetimes(parts: Parts, chains: int) -> np.ndarray:
 
 def diagnose(parts: Parts, chains: int, statistics: dict[str, np.ndarray]) -> dict[str, float]:
     tables = _tables(parts)
-    watched = [tables[name] for name in ("coef", "log_scale") if name in tables] or list(tables.values())
-    series = _by_chain(chains, np.hstack(watched)).transpose(2, 0, 1)
+    monitored = [tables[name] for name in ("coef", "log_scale") if name in tables] or list(tables.values())
+    series = _by_chain(chains, np.hstack(monitored)).transpose(2, 0, 1)
     if chains == 1:  # R-hat then compares the chain's halves
         series = series[..., : series.shape[2] // 2 * 2].reshape(len(series), 2, -1)
     with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ _NUMPY = "around clip digitize e inf interp isclose isin nan nan_to_num pi round
 _LOADABLE = {
     *_HELPERS.split(),
     *(f"np.{name}" for name in _NUMPY.split()),
-    *(f"np.{name}" for name, found in vars(np).items() if isinstance(found, np.ufunc) and not found.signature),
+    *(f"np.{name}" for name, member in vars(np).items() if isinstance(member, np.ufunc) and not member.signature),
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),
     *["pd.cut", "pd.isna", "pd.notna", "pd.Timedelta", "pd.Timestamp"],
 }

@@ -67,7 +67,7 @@ def as_number(x: Any) -> np.ndarray:
     return numbers(in_days(typed(pd.Series(x))), "The argument of as.numeric()")
 
 
-BUILT_IN = {name: found for name, found in TRANSFORMS.items() if name not in ("lag", "Q")} | {
+BUILT_IN = {name: transform for name, transform in TRANSFORMS.items() if name not in ("lag", "Q")} | {
     "C": C,
     "sqrt": np.sqrt,
     "exp10": lambda x: 10.0**x,

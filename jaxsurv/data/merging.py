@@ -13,9 +13,9 @@ def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         tied = np.flatnonzero(~(is_first & np.r_[is_first[1:], True]))  # only these need the other columns
         rows, ranks = order[tied], np.cumsum(is_first[tied], dtype=np.uint64)
         others = [values[rows] for values in columns[1:]]
-        moves = np.lexsort([*others[::-1], ranks]) if length <= 1 << 15 else np.argsort(_keys(others, ranks))
-        order[tied] = rows[moves]
-        is_first[tied] |= _changes(others, moves)
+        resorted = np.lexsort([*others[::-1], ranks]) if length <= 1 << 15 else np.argsort(_keys(others, ranks))
+        order[tied] = rows[resorted]
+        is_first[tied] |= _changes(others, resorted)
     positions = np.empty(length, np.intp)
     positions[order] = np.cumsum(is_first) - 1
     return order[is_first], positions

@@ -35,9 +35,9 @@ def backtest(study: Study, plan: Plan) -> Section:
         return Section(TITLE, [f"{plan.span(lag)} before their end the records had {known}: too few for a back-test."])
 
     forecast = models.forecast(models.name, horizons, plan)
-    watched = study.subjects[forecast.ranking.index]
+    followed = study.subjects[forecast.ranking.index]
     after = study.exits - study.rows["age_at_end"] + lag
-    counts = study.failed & study.subjects.isin(watched) & (after > 0) & (study.exits <= (plan.until or np.inf))
+    counts = study.failed & study.subjects.isin(followed) & (after > 0) & (study.exits <= (plan.until or np.inf))
     periods = np.searchsorted(horizons, after[counts]).clip(max=len(horizons) - 1)
     seen = np.bincount(periods, study.rows["weight"][counts], len(horizons))
 
@@ -50,7 +50,7 @@ def backtest(study: Study, plan: Plan) -> Section:
     )
     if study.covariates.length and seen.sum():
         first = worst(rows := by_rate(past, forecast))
-        caught = study.rows["weight"] @ (counts & study.subjects.isin(watched[first.index])) / seen.sum()
+        caught = study.rows["weight"] @ (counts & study.subjects.isin(followed[first.index])) / seen.sum()
         share = percent(first["length"].sum() / rows["length"].sum())
         finding += f" The {share} of the length that then ranked worst had {percent(caught)} of them."
     opening = (
@@ -59,7 +59,7 @@ def backtest(study: Study, plan: Plan) -> Section:
     )
     units = study.units
     has_left = np.isinf(units["upper"]) & ~units["in_service"] & (units["age"] < (plan.until or np.inf))
-    if removed := units["weight"] @ (has_left & study.subjects[units.index].isin(watched)):
+    if removed := units["weight"] @ (has_left & study.subjects[units.index].isin(followed)):
         opening += f" Of those, {number(removed)} were then taken out working, which the forecast does not allow for."
     names = plan.periods(horizons, lag)
     heading = plan.period_name.replace("ahead", "on")

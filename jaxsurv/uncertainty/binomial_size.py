@@ -57,13 +57,13 @@ AtRisk = Callable[[Query], np.ndarray]
 
 def in_groups(sample: Sample) -> AtRisk:
     """For the estimators with a curve for each group."""
-    watched = cache(lambda: [RiskSet.of(sample, rows) for rows in members(sample)])
+    risk_sets = cache(lambda: [RiskSet.of(sample, rows) for rows in members(sample)])
 
     def at_risk(query: Query) -> np.ndarray:
         counts = np.empty(query.times.shape[1:])
         for group in np.unique(query.x[:, 0]).astype(int):
             rows = query.x[:, 0] == group
-            counts[rows] = watched()[group].at_risk(query.ages[0, rows], query.times[0, rows])
+            counts[rows] = risk_sets()[group].at_risk(query.ages[0, rows], query.times[0, rows])
         return counts
 
     return at_risk

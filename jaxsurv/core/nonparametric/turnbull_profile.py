@@ -64,8 +64,8 @@ def turnbull_limit(cover: Cover, weights: Array, jumps: Array, loglik: Array, cu
         # Nothing may hold the hazard back from 0 or infinity. Where the profile is straight, the bracket closes.
         is_free = jnp.isinf(hazard) | ((hazard == 0) & (miss < 0))
         # Where only light rows hold it back, the deviance grows as the log of the weight, and the tangent must do.
-        is_spent = (miss < 0) & (log_weight >= most)
-        done = is_free | is_spent | (jnp.abs(miss) < _TOLERANCE) | (heavy - light < 1e-3) | ~fit.converged
+        is_exhausted = (miss < 0) & (log_weight >= most)
+        done = is_free | is_exhausted | (jnp.abs(miss) < _TOLERANCE) | (heavy - light < 1e-3) | ~fit.converged
         limit = jnp.where(is_free, hazard, jnp.maximum(hazard + (cutoff - deviance) / slope, 0))
         limit = jnp.where(fit.converged, limit, jnp.nan)
         return _Search(fit.jumps, limit, log_weight, miss, light, heavy, proposal, last.fits + 1, done)
