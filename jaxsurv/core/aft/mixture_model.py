@@ -67,10 +67,10 @@ class MixtureAFT(Kernel):
     def shape_basis(self) -> np.ndarray:
         """Turns a shape into the log-weights' departure from the normal error's.
 
-        It is a right inverse of the third differences. Taking off its normal-weighted quadratic fit
-        leaves little for the tilt to do.
+        Three running sums undo the third differences, exactly: a pseudoinverse's last bits would depend on
+        BLAS's threads. Taking off the normal-weighted quadratic fit leaves little for the tilt to do.
         """
-        inverse = np.linalg.pinv(np.diff(np.eye(self.knots), 3, axis=0))
+        inverse = np.eye(self.knots, self.shape_size, -3).cumsum(axis=0).cumsum(axis=0).cumsum(axis=0)
         powers, root = np.vander(self.means, 3), np.exp(-(self.means**2) / 4)[:, None]
         return inverse - powers @ np.linalg.lstsq(root * powers, root * inverse)[0]
 
