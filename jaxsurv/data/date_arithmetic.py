@@ -51,7 +51,7 @@ def on_one_scale(operation: str, values: list[Any]) -> list[Any]:
     if operation in _SCALING or (not numbers and len(values) > 1):
         return values
     if "M" in kinds and numbers and all(np.all(pd.isna(value)) for value in numbers):  # empty cells have no type
-        return [np.datetime64("NaT") if kind == "f" else value for value, kind in zip(values, kinds, strict=True)]
+        return [np.datetime64("NaT", "us") if kind == "f" else value for value, kind in zip(values, kinds, strict=True)]
     are_constants = operation in _MATCHING and not any(np.ndim(value) or np.isinf(value) for value in numbers)
     if operation in ("add", "sub", "subtract") if "M" in kinds else are_constants:
         return [_in_microseconds(v * _DAY) if k in "fiub" else v for v, k in zip(values, kinds, strict=True)]
@@ -63,5 +63,5 @@ def _in_microseconds(value: Any) -> Any:
     if isinstance(value, pd.Series) and value.dtype in ("m8[s]", "m8[ms]"):
         return value.dt.as_unit("us")
     if value is pd.NaT:
-        return np.timedelta64("NaT")
+        return np.timedelta64("NaT", "us")
     return value.to_numpy() if isinstance(value, pd.Timedelta | pd.Timestamp) and not getattr(value, "tz", 0) else value

@@ -49,8 +49,9 @@ def as_displayed(values: pd.Series, package: str, display: str, findings: Findin
     counts, origin = values.fillna(0).to_numpy(float), np.datetime64("1582-10-14" if package == "SPSS" else "1960")
     if unit in _PER_YEAR:
         years, parts = np.divmod(np.floor(counts).clip(-1e6, 1e6).astype(int), _PER_YEAR[unit])
-        months, days = (0, 7 * parts) if unit == "week" else (parts * 12 // _PER_YEAR[unit], 0)
-        counts, unit = ((origin + years).astype("M8[M]") + months - origin.astype("M8[D]") + days).astype(float), "day"
+        within = (7 * parts).astype("m8[D]") if unit == "week" else (parts * 12 // _PER_YEAR[unit]).astype("m8[M]")
+        first_days = (origin + years.astype("m8[Y]") + within).astype("M8[D]")
+        counts, unit = (first_days - origin).astype(float), "day"
     spans = np.round((counts * _SECONDS[unit]).clip(-1e12, 1e12) * 1e6).astype("m8[us]")
     if unit.startswith("clock") and (spans // np.timedelta64(1, "D")).any():  # which a time of day would cut short
         return pd.Series(spans, values.index).where(values.notna())
