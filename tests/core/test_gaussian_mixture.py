@@ -29,3 +29,8 @@ def test_wild_shapes_are_tilted_to_mean_0_and_variance_1(x64):
     shapes = 3 * np.random.default_rng(0).normal(size=(100, model.shape_size))
     weights = np.exp(jax.vmap(model.log_weights)(shapes))
     assert_allclose(weights @ np.vander(MEANS, 3), [[1 - 0.2**2, 0, 1]] * 100, atol=1e-8)
+
+
+@pytest.mark.parametrize("knots", [7, 41, 101])
+def test_a_shape_is_the_third_differences_of_the_log_weights(knots):
+    assert_allclose(np.diff(MixtureAFT(knots=knots).shape_basis, 3, axis=0), np.eye(knots - 3), atol=1e-10)
