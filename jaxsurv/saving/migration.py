@@ -10,6 +10,7 @@ from jaxsurv.saving.schema import Code
 _LIKELIHOODS = ("mixture_aft", "parametric_aft", "spline_hazard")
 _OPTIMUM = "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total is_partial"
 _RENAMED = {"warnings": "notes"}
+_NEW_IN_4: dict[str, dict[str, Any]] = {}  # for each tag, its new fields, as JSON
 
 
 def from_format_1(value: Any) -> Any:
@@ -46,6 +47,16 @@ def from_format_2(value: Any) -> Any:
     if fields["type"] == "competing_model":
         fields["models"]["items"] = list(map(_regression, fields["models"]["items"], fields["widths"]["items"]))
     return _cox(fields) if fields["type"] == "cox" else fields
+
+
+def from_format_3(value: Any) -> Any:
+    """Format 4 has some new fields. An older file gets the values under which it answers as it did."""
+    if isinstance(value, list):
+        return [from_format_3(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    fields = {name: from_format_3(part) for name, part in value.items()}
+    return _NEW_IN_4.get(fields["type"], {}) | fields
 
 
 def _layout(predictors: dict[str, int], intercepts: bool, baseline: int, strata: int, has_offset: bool) -> Any:

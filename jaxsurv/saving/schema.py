@@ -1,4 +1,4 @@
-"""Format 3: each tag of a saved file, and the fields that go with it.
+"""Format 4: each tag of a saved file, and the fields that go with it.
 
 The records that several estimators share are here. An estimator declares its own with `saved_as`. Once a format
 is released, changing any of them needs a new `VERSION`, a migration, and files for it in tests/saved. A new
@@ -22,7 +22,7 @@ from jaxsurv.engine.problem import Optimum
 from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import DataError
 
-VERSION = 3
+VERSION = 4
 
 C = TypeVar("C", bound=type)
 Fields = dict[str, Any]

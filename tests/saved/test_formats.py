@@ -34,8 +34,9 @@ def test_a_file_of_format_1_is_migrated_whole(file, tmp_path):
         assert_array_equal(*(each.bootstrap(3).per_draw("survival", [8], NEW) for each in (loaded, again)))
 
 
-@pytest.mark.parametrize("file", sorted(HERE.glob("v2/*.json")), ids=lambda file: file.stem)
-def test_a_file_of_format_2_answers_as_it_did(file):
+@pytest.mark.filterwarnings("ignore:Subjects fail repeatedly")
+@pytest.mark.parametrize("file", sorted(HERE.glob("v[2-9]/*.json")), ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_a_file_of_a_later_format_answers_as_it_did(file):
     expected = pd.read_csv(file.with_name("expected.csv")).query("file == @file.stem")
     answers = kinds.answers(load(file))
     assert "curve" in set(expected["question"])
@@ -51,6 +52,6 @@ def test_the_format_does_not_change_without_a_new_version(file, tmp_path):
 
 def test_the_current_format_has_a_file_of_each_kind():
     kept = set()
-    for file in HERE.glob(f"v{schema.VERSION}/*.json"):
+    for file in max(HERE.glob("v[0-9]")).glob("*.json"):
         json.loads(file.read_text(), object_hook=lambda record: kept.add(record.get("type")))
     assert set(schema.BY_TAG) <= kept
