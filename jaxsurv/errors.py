@@ -3,9 +3,11 @@
 import difflib
 import inspect
 import os
+import threading
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 
 
@@ -51,8 +53,17 @@ def raise_or_gather(message: str, faults: Faults | None) -> None:
     faults.add(message)
 
 
+# Where this thread's warnings go instead of to the user. Python's own filters belong to all threads at once.
+_listener: ContextVar[list[str] | None] = ContextVar("listener", default=None)
+_filtering = threading.RLock()  # two threads would restore each other's filters
+
+
 def warn(message: str) -> None:
     """Give a `DataWarning` that points at the user's line, however deep in the package it arises."""
+    if (messages := _listener.get()) is not None:
+        if message not in messages:
+            messages.append(message)
+        return
     package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
     while frame and (frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
@@ -60,13 +71,41 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Give each distinct `DataWarning` of a block once, at its end."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
+def heard() -> Iterator[list[str]]:
+    """Keep the distinct warnings of a block in a list, and from the user."""
+    messages: list[str] = []
+    token = _listener.set(messages)
+    try:
+        yield messages
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """Drop the warnings of a block."""
+    with heard():
         yield
-    for message in dict.fromkeys(str(each.message) for each in caught if each.category is DataWarning):
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Give each distinct warning of a block once, at its end."""
+    with heard() as messages:
+        yield
+    for message in messages:
         warn(message)
+
+
+@contextmanager
+def library_warnings_ignored(*, module: str = "", message: str = "") -> Iterator[None]:
+    """Drop another library's warnings, by the start of their module's name or of their text.
+
+    The filter holds for all threads meanwhile, so it names just what is to go.
+    """
+    with _filtering, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, module=module)
+        yield
 
 
 def first_few(items: Collection[object], shown: int = 5) -> str:

@@ -20,7 +20,7 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.right_side import RightSide
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.usable_rows import IN_SERVICE, Selection, covariate_frame, formula_frame
-from jaxsurv.errors import DataError, Faults
+from jaxsurv.errors import DataError, Faults, require_choice
 
 
 class Formula(NamedTuple):
@@ -61,7 +61,7 @@ def prepare(
     data: Any,
     weights: Any = None,
     *,
-    robust: bool = False,
+    robust: bool | None = None,
     kind: type[Design] = Design,
     more: dict[str, str] | None = None,
     takes: Collection[str] = (),
@@ -74,7 +74,7 @@ def prepare(
         formula: A formula, or a response whose covariates are all of `data`.
         data: The table.
         weights: A column's name, or a number for each row.
-        robust: Whether those are sampling weights.
+        robust: Whether those are sampling weights. By default they are if any is fractional.
         kind: What encodes the right-hand side.
         more: The right-hand sides of further predictors, such as "log_scale".
         takes: The special terms that the caller supports, and "truncated_at" and "repeated events" if it does those.
@@ -89,12 +89,13 @@ def prepare(
     rows.require_some(frame, side.columns, faults)
     if not rows.keep.all():  # a column may have another kind without the rows that are left out
         table = read_columns(frame[rows.keep], side.columns)
+    robust = _are_sampling_weights(rows.weights, robust)
     with faults.gathering():
         clusters = side.clusters(table)
     with faults.gathering():
         covariates, x = side.learn(table, None if robust or (rows.weights == 1).all() else rows.weights)
     faults.refuse()
-    sample = _merge(formula.text, rows, covariates, x, clusters, bool(robust))
+    sample = _merge(formula.text, rows, covariates, x, clusters, robust)
     _require_supported(sample, takes)
     rows.warn(whole)
     cautions.warn_of_outcome_as_covariate(formula.outcome, covariates.columns)
@@ -113,7 +114,7 @@ def prepare_for(
     *,
     censored: Any = None,
     cluster: str | None = None,
-    robust: bool = False,
+    robust: bool | None = None,
 ) -> Sample:
     """Read held-out rows under a fit's covariates. `response` is a `Response` or the left of a formula.
 
@@ -134,7 +135,15 @@ def prepare_for(
     if cluster is not None:
         codes = pd.factorize(column(frame, cluster)[rows.keep])[0]
         clusters = pd.factorize(np.where(codes < 0, -1 - np.arange(len(codes)), codes))[0]
-    return _merge(text, rows, covariates, x[rows.keep], clusters, robust)
+    return _merge(text, rows, covariates, x[rows.keep], clusters, _are_sampling_weights(rows.weights, robust))
+
+
+def _are_sampling_weights(weights: np.ndarray, robust: bool | None) -> bool:
+    """A fraction is no count of units, unless the user says so."""
+    require_choice("robust", robust if robust is None or isinstance(robust, str) else bool(robust), (None, True, False))
+    if robust is not None:
+        return bool(robust)
+    return bool((np.abs(weights - np.round(weights)) > 1e-9 * weights).any())
 
 
 def _require_supported(sample: Sample, takes: Collection[str]) -> None:
@@ -150,8 +159,6 @@ def _require_supported(sample: Sample, takes: Collection[str]) -> None:
         )
     if not sample.covariates.groups:
         return
-    if sample.robust and sample.clusters is None:
-        raise DataError("frailty() takes weights as counts, not sampling weights. With robust=True, write cluster().")
     groups = sample.covariates.group(sample.x)
     if sample.clusters is not None and len(np.unique(groups + 1j * sample.clusters)) > groups.max() + 1:
         raise DataError("Each group of frailty() must lie within one cluster, since its rows are not independent.")
@@ -166,8 +173,11 @@ def _merge(
         subjects, labels = pd.factorize(response.subject, sort=True)
         subject_labels = pd.Index(list(map(as_level, labels)), name=response.subject.name, tupleize_cols=False)
         is_repeated = np.bincount(subjects, np.isfinite(response.upper)).max() > 1
-        if clusters is None and is_repeated and not covariates.groups and len(labels) > 1:
-            clusters = subjects  # one subject's events are not independent
+        has_spells = len(labels) < len(subjects)
+        if clusters is None and (is_repeated or (robust and has_spells)) and not covariates.groups and len(labels) > 1:
+            clusters = subjects  # one subject's events are not independent, and it was sampled whole
+    if clusters is None and robust and covariates.groups and (covariates.known_group(x) >= 0).all():
+        clusters = np.unique(covariates.group(x), return_inverse=True)[1]
     apart = {"cause": cause, "clusters": clusters, "subjects": subjects, "truncation": response.truncation}
     keys = [values for values in (rows.weights if robust else None, *apart.values()) if values is not None]
     first, positions = distinct_rows([response.lower, response.upper, response.entry, *x.T, *keys])

@@ -133,6 +133,10 @@ class Sample:
         return np.where(self.failed, self.upper, self.lower)
 
     @property
+    def has_sampling_weights(self) -> bool:
+        return self.robust and (self.clusters is None or not np.array_equal(self.counts, self.weights))
+
+    @property
     def unit_weight(self) -> float:
         """The mean sampling weight, or 1 for counts."""
         return float(self.weights.sum() / self.counts.sum())

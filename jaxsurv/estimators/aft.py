@@ -21,7 +21,9 @@ TRUNCATED_TOO_EARLY = "Truncated data fix the scale only if the failures thin ou
 _LABELS = {"log_scale": "log(scale)", "cure": "logit(cured)"}
 
 
-def prepare_aft(formula: str | Response, data: Any, weights: Any, robust: bool, scale: Any, cure: Any = None) -> Sample:
+def prepare_aft(
+    formula: str | Response, data: Any, weights: Any, robust: bool | None, scale: Any, cure: Any = None
+) -> Sample:
     """Strata are categories of the scale."""
     more = {}
     for option, predictor, side in (("scale", "log_scale", scale), ("cure", "cure", cure)):

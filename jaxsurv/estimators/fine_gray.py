@@ -116,7 +116,7 @@ def fine_gray(
     cause: Any = None,
     censored: Any = None,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     shrink: bool = False,
 ) -> FineGrayFit:
     """Fit proportional subdistribution hazards to one of several competing causes. Right censoring.
@@ -130,7 +130,7 @@ def fine_gray(
         cause: The label of the cause whose incidence is modelled.
         censored: The label of the censored rows, or several; `[]` if there are none.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
     """
     if cause is None or censored is None:

@@ -1,6 +1,5 @@
 """What the estimators without coefficients share: one curve for each group."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +12,7 @@ from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import DataWarning
+from jaxsurv.errors import unheard
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.table_curves import Table, TableCurves
@@ -68,7 +67,7 @@ class Groups:
         }
         if groups * max(len(sample.weights), 250) <= (QUICK_SEARCH if is_searched or sample.robust else QUICK_FORMULA):
             medians = Query("quantile", np.array([0.5]), 1.0 * x, np.zeros(groups), pd.RangeIndex(groups), True)
-            with warnings.catch_warnings(action="ignore", category=DataWarning):
+            with unheard():
                 columns["median_lower"], columns["median_upper"] = parts.limits(medians, 0.95, False)[1:, :, 0]
         return pd.DataFrame(columns | {"last_age": self.ends}, sample.design.names)
 
@@ -79,5 +78,5 @@ class Groups:
         return [f"Survival is conditional on reaching the least entry: {ages}."] if any(starts) else []
 
 
-def prepare_groups(formula: str | Response, data: Any, weights: Any, robust: bool, *takes: str) -> Sample:
+def prepare_groups(formula: str | Response, data: Any, weights: Any, robust: bool | None, *takes: str) -> Sample:
     return prepare(formula, data, weights, robust=robust, kind=Grouping, takes=("cluster", *takes))

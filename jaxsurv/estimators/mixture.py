@@ -139,7 +139,7 @@ def mixture_aft(
     data: Any = None,
     *,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     log_penalty: Any = None,
     select: str = "marginal",
     scale: str | None = None,
@@ -156,7 +156,7 @@ def mixture_aft(
             hold `s()`, `frailty()`, `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights, and give sandwich errors.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         log_penalty: log(λ/n): one value, or several to choose from. By default 2, 1, ..., -9, and lower
             ones for a large sample.
         select: "marginal" chooses by marginal likelihood, and all limits allow for that choice and for few

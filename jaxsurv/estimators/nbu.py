@@ -114,7 +114,7 @@ def nbu(
     data: Any = None,
     *,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     alpha: float | str = 0.6,
     horizon: float | None = None,
     grid: int = 500,
@@ -127,7 +127,7 @@ def nbu(
         formula: Such as `"Surv(time, event) ~ group"`; or a `Surv` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights. Bands then come from the bootstrap.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         alpha: 0 gives the upper survival curve, 1 the lower, and values between a weighted one.
             "bootstrap" chooses the value whose largest error is least.
         horizon: The last age estimated. By default the last event with a quarter of the units at risk.

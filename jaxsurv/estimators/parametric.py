@@ -1,6 +1,5 @@
 """The AFT model with a textbook distribution."""
 
-import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine.fitting import fit_regression
 from jaxsurv.engine.penalty_path import widened
 from jaxsurv.engine.problem import Optimum, Problem
-from jaxsurv.errors import ConvergenceError, DataError, DataWarning, require_choice
+from jaxsurv.errors import ConvergenceError, DataError, require_choice, unheard
 from jaxsurv.estimators.aft import aft_table, predictor_coefficients, prepare_aft, require_maximum
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
@@ -77,7 +76,7 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
         rows = rows if covariates.discrete and len(rows) <= 4 else rows.iloc[[(len(rows) - 1) // 2]]
         labels, assumed = curve_labels(rows, covariates.columns)
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # a typical unit may be like no real one
+        with unheard():  # a typical unit may be like no real one
             usual, b10 = parameters(self._parts, rows, 0.95).to_numpy(), np.hstack(self.band("quantile", 0.1, rows))
         figures = {
             "Shape": usual[:, :3],
@@ -117,7 +116,7 @@ def parametric_aft(
     data: Any = None,
     *,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     family: str = "weibull",
     scale: str | None = None,
     cure: str | None = None,
@@ -131,7 +130,7 @@ def parametric_aft(
             `s()`, `frailty()`, `cluster()`, `offset()` and `strata()`, which gives each stratum its own scale.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights, and give sandwich errors.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         family: "weibull", "lognormal", "loglogistic", "exponential", "gamma", "gompertz", or "gengamma" for the
             generalized gamma.
         scale: A right-hand side, such as `"sex"`, for the log of the scale: in a Weibull, minus that of the shape.

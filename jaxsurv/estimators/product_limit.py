@@ -115,7 +115,7 @@ class ProductLimitFit(GroupFit[StepsRecord]):
 
 
 def kaplan_meier(
-    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False
+    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool | None = None
 ) -> ProductLimitFit:
     """The product-limit estimate of survival, one curve for each group. Right censoring, and entry.
 
@@ -123,13 +123,13 @@ def kaplan_meier(
         formula: Such as `"Surv(time, event) ~ group"`; or a `Surv` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights. Bands then come from the bootstrap.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
     """
     return _fit(prepare_groups(formula, data, weights, robust), "kaplan_meier")
 
 
 def nelson_aalen(
-    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False
+    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool | None = None
 ) -> ProductLimitFit:
     """The Nelson-Aalen estimate of the cumulative hazard. The arguments are those of `kaplan_meier`."""
     return _fit(prepare_groups(formula, data, weights, robust, "repeated events"), "nelson_aalen")

@@ -105,7 +105,7 @@ def _limits(family: CurveFamily, resampled: Resampled) -> CurveLimits:
 
 
 def turnbull(
-    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool = False, mass_at: str = "left"
+    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool | None = None, mass_at: str = "left"
 ) -> TurnbullFit:
     """The nonparametric maximum likelihood estimate, one curve for each group. Any censoring, and entry.
 
@@ -113,7 +113,7 @@ def turnbull(
         formula: Such as `"Interval(lower, upper) ~ group"`; or a `Surv` or `Interval` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights. Bands then come from the bootstrap.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         mass_at: Whether the curve falls just after the "left" end of each innermost interval or at the "right" one.
     """
     require_choice("mass_at", mass_at, ("left", "right"))

@@ -1,6 +1,5 @@
 """From a workbook to a grid of cells: which sheet, and what its merged cells cover."""
 
-import warnings
 from bisect import bisect_left
 from collections.abc import Callable
 from itertools import islice
@@ -11,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxsurv import caps
-from jaxsurv.errors import DataError, first_few, suggest
+from jaxsurv.errors import DataError, first_few, library_warnings_ignored, suggest
 from jaxsurv.files.findings import Findings, name_lines
 from jaxsurv.files.grid import Grid
 from jaxsurv.files.table_start import HEAD, Hints, Line, find_header
@@ -26,7 +25,7 @@ def read_sheet(
     findings: Findings,
 ) -> Grid:
     try:
-        with warnings.catch_warnings(action="ignore"):  # of styles and extensions that are skipped
+        with library_warnings_ignored(module="openpyxl|xlrd"):  # of styles and extensions that are skipped
             sheet = _choose(open_book(), wanted, path)
             rows = dict(sheet.lines())
             merges = sheet.finish(rows, findings)

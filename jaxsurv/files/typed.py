@@ -2,7 +2,6 @@
 
 import re
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxsurv import caps
 from jaxsurv.data.categories import as_level, composed
 from jaxsurv.data.frames import as_frame
 from jaxsurv.data.value_labels import with_codes
-from jaxsurv.errors import DataError, first_few
+from jaxsurv.errors import DataError, first_few, library_warnings_ignored
 from jaxsurv.files.display_formats import as_displayed
 from jaxsurv.files.extras import library_for
 from jaxsurv.files.findings import Findings
@@ -83,7 +82,7 @@ def read_labelled(
     kind = f"a file of {package}"
     pyreadstat = library_for(path, kind, "pyreadstat")
     try:
-        with tidying_first(), tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        with tidying_first(), tempfile.TemporaryDirectory() as folder, library_warnings_ignored(module="pyreadstat"):
             (copy := Path(folder, "table")).write_bytes(content)  # which may have come out of an archive
             frame, about = getattr(pyreadstat, reader)(str(copy), encoding=encoding, disable_datetime_conversion=True)
             formats = about.value_labels

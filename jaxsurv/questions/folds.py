@@ -1,7 +1,6 @@
 """Cross-validation: each of a fit's rows as a refit without it predicts it."""
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from jaxsurv import caps
 from jaxsurv.data.grouping import FrailtyGroups, Grouping
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import ConvergenceError, DataError, DataWarning, warn
+from jaxsurv.errors import ConvergenceError, DataError, heard, warn
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.held_out import HeldOut, slope_time, with_clusters
 from jaxsurv.runtime.progress import progress
@@ -27,14 +26,11 @@ def out_of_fold(parts: Parts, times: np.ndarray, folds: int, seed: int) -> HeldO
     with progress("Cross-validation", "fit", len(shares)) as advance:
         for number, share in enumerate(shares, 1):
             try:
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", DataWarning)
+                with heard() as messages:
                     refit = _refit(parts, 1 - share)
             except (ConvergenceError, DataError) as error:
                 raise type(error)(f"The refit without fold {number} of {len(shares)} failed. {error}") from None
-            cautions += [
-                line for said in caught if said.category is DataWarning for line in str(said.message).split("\n")
-            ]
+            cautions += [line for message in messages for line in message.split("\n")]
             each.append(HeldOut.of(refit, in_new_groups(_part(sample, share)), asked))
             advance(1)
     _warn_of_new(parts, cautions)

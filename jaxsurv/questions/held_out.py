@@ -104,7 +104,7 @@ def read_held_out(parts: Parts, response: Any, data: Any, weights: Any, censored
     )
     if written and cluster is None:
         warn(f"The new data have no column {written[0]!r}, so the limits take their rows as independent.")
-    robust = own.robust and own.clusters is None
+    robust = own.has_sampling_weights or None
     sample = prepare_for(own.covariates, response, data, weights, censored=censored, cluster=cluster, robust=robust)
     if strays := [cause for cause in sample.causes if cause not in own.causes]:
         raise DataError(

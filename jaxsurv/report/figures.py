@@ -2,13 +2,13 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.errors import library_warnings_ignored
 from jaxsurv.plotting.curve_bands import Curve
 from jaxsurv.plotting.style import GREY, Axes, legend, literal
 from jaxsurv.report.page import Figure
@@ -27,8 +27,8 @@ def picture(figures: list[Figure], caption: str, title: str = "", **labels: str)
     import matplotlib.figure
     import matplotlib.style
 
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|constrained_layout")  # the reader's browser brings the fonts
+    quiet = library_warnings_ignored(message="Glyph|constrained_layout")  # the reader's browser brings the fonts
+    with quiet, matplotlib.style.context(["default", _STYLE]):
         figure = matplotlib.figure.Figure(figsize=(4.7, 3.4), layout="constrained")
         ax = figure.add_subplot()
         ax.spines[["top", "right"]].set_visible(False)

@@ -1,12 +1,11 @@
 """How long units last that fail once: the models beside the records, the Weibull's figures and the B-lives."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataWarning
+from jaxsurv.errors import unheard
 from jaxsurv.parts import parts_of
 from jaxsurv.plotting.curve_bands import Chart, Curve
 from jaxsurv.plotting.probability import plot_probability
@@ -27,7 +26,7 @@ def curves(models: Models, plan: Plan) -> Section:
     figures: list[Figure] = []
     for label, last in groups["last"][:_PANELS].items():
         ages = np.linspace(0, last + np.clip(plan.horizons[-1], 0.15 * last, last), 121)[1:]
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the figure marks where the data end
+        with unheard():  # the figure marks where the data end
             each = {name: Curve(name, fit.survival(ages, rows.loc[[label]])[0]) for name, fit in models.fits.items()}
         each[models.name] = _chart(models, models.name, [label], ages, plan.level).curves[0]
         caption = f"The share that have failed by each age, with {plan.percent} limits."
@@ -180,7 +179,7 @@ def _tenth(b10: np.ndarray, models: Models, plan: Plan) -> str:
 def _chart(models: Models, name: str, labels: list[str], ages: np.ndarray, level: float | None) -> Chart:
     """A model's survival for some groups, each with the nonparametric estimate from all its rows."""
     parts, rows = parts_of(models.fits[name]), models.profiles.loc[labels]
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
+    with unheard():
         plain = chart(parts, "survival", rows, ages, None, level, False, overlay=False)
     sample, drawn = parts.sample, []
     for label, x, curve in zip(labels, sample.covariates.encode(rows), plain.curves, strict=True):

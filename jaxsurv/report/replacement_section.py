@@ -1,11 +1,9 @@
 """When to replace working units."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, heard, warn
 from jaxsurv.plotting.forecasts_and_costs import plot_costs
 from jaxsurv.report.figures import MOST_GROUPS, picture
 from jaxsurv.report.lives import typical_unit
@@ -24,9 +22,11 @@ def replacement(models: Models, plan: Plan) -> Section:
     study, name, rows, last = models.study, models.for_new_units[0], models.profiles, models.study.last_age
     options = {"planned_cost": plan.costs.planned, "failure_cost": plan.costs.failure, "level": plan.level}
     fit, typical = models.fits[name], typical_unit(models)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The best age.* lies past the data")  # such an age is not advised
+    with heard() as messages:
         best = fit.replacement_age(rows, **options, seed=plan.seed)
+    for message in messages:
+        if "lies past the data" not in message:  # such an age is not advised
+            warn(message)
     is_advised = (best["saving"] >= _WORTH_IT) & (best["age"] <= models.groups["last"]) & models.well_known
     table = {models.heading: rows.index, **with_limits("Best age", best.iloc[:, :3])}
     table |= {f"Cost per unit and {plan.one}": best["cost_rate"], "Saving": best["saving"]}

@@ -1,6 +1,5 @@
 """The fits behind a report. One that the data cannot carry is left out, and the page says why."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxsurv.data.expressions import quote_name, restore_backticks
-from jaxsurv.errors import ConvergenceError, DataError, DataWarning, first_few
+from jaxsurv.errors import ConvergenceError, DataError, first_few, heard
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline.spline_fit import spline_hazard
@@ -164,12 +163,12 @@ class Models:
 @contextmanager
 def noting(cautions: list[str], topic: str) -> Iterator[None]:
     """Keep a block's warnings for the page. If it fails, keep the reason and go on after it."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with heard() as messages:
         try:
             yield
         except (DataError, ConvergenceError) as error:
             cautions.append(f"{topic} is left out: {error}")
-    for message in (str(each.message) for each in caught if issubclass(each.category, DataWarning)):
+    for message in messages:
         if not any(message in caution for caution in cautions):
             cautions.append(f"{topic}: {message}")
 

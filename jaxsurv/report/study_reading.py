@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxsurv.data.frames import column, find_column
 from jaxsurv.data.preparing import prepare, read_formula
 from jaxsurv.data.right_side import RightSide
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import DataError, DataWarning, first_few, warn
+from jaxsurv.errors import DataError, first_few, heard, warn
 from jaxsurv.files.findings import Findings, with_lines
 from jaxsurv.files.identifiers import check_identifiers
 from jaxsurv.files.reading import FileTable
@@ -42,12 +41,11 @@ def read_study(
     table: FileTable, formula: str | None, dates: dict[str, Any], log: FileTable | None, **columns: Any
 ) -> Study:
     """`dates` has the arguments of `ages_from_dates`, or is empty. Warnings are also kept for the page."""
-    caught: list[warnings.WarningMessage] = []
+    said: list[str] = []
     try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with heard() as said:
             study = _read(table, formula, dates if log is None else dates | {"events": log.frame}, **columns)
     finally:
-        said = list(dict.fromkeys(str(each.message) for each in caught if each.category is DataWarning))
         for message in said:
             warn(message)
     lines = table.lines, None if log is None else log.lines

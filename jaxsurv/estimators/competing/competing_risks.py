@@ -1,6 +1,5 @@
 """Competing risks: several causes of failure, of which each unit meets only the first."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import DataError, DataWarning, first_few, name_rows, warn
+from jaxsurv.errors import DataError, first_few, name_rows, unheard, warn
 from jaxsurv.estimators.competing.aalen_johansen import AalenJohansenFit, fit_aalen_johansen
 from jaxsurv.estimators.competing.hazards import combine
 from jaxsurv.estimators.competing.one_by_one import SharedRows, read_estimator
@@ -32,7 +31,7 @@ def competing_risks(
     model: Any = None,
     terms: Mapping[Any, str] | None = None,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     **options: Any,
 ) -> Any:
     """Estimate the incidence of each of several causes of failure. Any censoring, and entry.
@@ -48,7 +47,7 @@ def competing_risks(
             each group. That and `cox` need exact or right-censored times, and known causes.
         terms: For some causes, a right-hand side in place of the formula's, as in `{"shock": "1"}`.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         **options: They go to the model's estimator.
 
     Returns:
@@ -97,7 +96,7 @@ def _without_model(read: Callable[..., Sample]) -> AalenJohansenFit:
     _require_causes(sample)
     _require_uncoupled(sample, "The Aalen-Johansen estimate")
     if "strata" in sample.formula:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
+        with unheard():
             stratified = read(takes=("cluster", "strata"))
     return fit_aalen_johansen(sample, _cautions([*_few_events(sample), *_empty_groups(sample)]), stratified)
 

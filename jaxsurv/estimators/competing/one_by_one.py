@@ -1,9 +1,7 @@
 """Each cause's hazard by the user's estimator, with the other causes as censoring."""
 
 import inspect
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -19,7 +17,7 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.right_side import RightSide
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.usable_rows import Selection
-from jaxsurv.errors import ConvergenceError, DataError, DataWarning, Faults, warn
+from jaxsurv.errors import ConvergenceError, DataError, Faults, heard, warn
 from jaxsurv.estimators.competing.side_by_side import ends_for_cause
 from jaxsurv.estimators.cox.cox_fit import cox
 from jaxsurv.estimators.custom.custom_fit import custom_model
@@ -76,7 +74,7 @@ class SharedRows:
 
     @classmethod
     def read(
-        cls, formula: str | Response, data: Any, weights: Any, robust: bool, censored: Any, more: list[str]
+        cls, formula: str | Response, data: Any, weights: Any, robust: bool | None, censored: Any, more: list[str]
     ) -> Self:
         """Read the rows once, and warn of those left out. `more` holds the right-hand sides besides the formula's."""
         whole, frame = read_formula(formula, data, weights)
@@ -89,7 +87,7 @@ class SharedRows:
         right = " + ".join([whole.right, *(f"frailty({side.groups.text})" for side in others if side.groups)])
         texts = [part.text.removeprefix("0 + ") for other in others for part in other.parts if part is not other.groups]
         apart = {"others": " + ".join(f"({text})" for text in texts)} if texts else {}
-        with _recording() as said:
+        with heard() as said:
             sample = prepare(
                 whole._replace(right=right),
                 frame,
@@ -102,7 +100,7 @@ class SharedRows:
         for message in said:
             warn(message)
         if len(sample.labels) < len(frame):
-            with _recording():
+            with heard():
                 lacking = np.any([each.missing(read_columns(frame, each.columns)) for each in [main, *others]], axis=0)
                 frame = frame[Selection.of(whole.left, frame, weights, lacking, censored, Faults()).keep]
         return cls(sample, frame, whole, f" + cluster({main.cluster.text})" if main.cluster else "", said)
@@ -119,7 +117,7 @@ class SharedRows:
         right = side if side == self.formula.right else _bare(side) + self.cluster
         text = f"{self.formula.text.partition('~')[0].strip()} ~ {right}"
         try:
-            with _recording() as said:
+            with heard() as said:
                 fit = estimator(
                     Formula(text, response, right, self.formula.unused, []), self.table, weights=sample.row_weights
                 )
@@ -128,16 +126,6 @@ class SharedRows:
             raise ConvergenceError(f"{cause}: {error} With terms=, one cause can have fewer terms.") from None
         parts_of(fit).require_all_rows("fit competing causes")
         return fit, [message for message in said if message not in self.said]
-
-
-@contextmanager
-def _recording() -> Iterator[list[str]]:
-    """Keep the block's warnings from the user, in a list."""
-    said: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
-        yield said
-    said += [str(each.message) for each in caught if each.category is DataWarning]
 
 
 def _bare(side: str) -> str:

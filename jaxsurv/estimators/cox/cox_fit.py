@@ -179,7 +179,7 @@ def cox(
     data: Any = None,
     *,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     ties: str = "efron",
     shrink: bool = False,
 ) -> CoxFit:
@@ -190,7 +190,7 @@ def cox(
             `frailty()`, `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights, and give sandwich errors.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         ties: The rule for tied events, "efron" or "breslow".
         shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
     """

@@ -105,7 +105,7 @@ def custom_model(
     *,
     start: Any = None,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     roughness: Any = None,
     penalty: float | None = None,
     mesh: Mesh | None = None,
@@ -119,7 +119,7 @@ def custom_model(
             in the data's unit, and `x` the unit's encoded covariates, without an intercept. Or a `core.Model`.
         start: The parameters to start from, as any pytree. A `core.Model` has a vector, and a start of its own.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights, and give sandwich errors.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         roughness: A scalar function of the parameters. It replaces a `core.Model`'s own.
         penalty: What the roughness is multiplied by before it is taken from the log-likelihood.
         mesh: Devices to share the rows among.

@@ -96,7 +96,7 @@ def kernel_turnbull(
     data: Any = None,
     *,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     bandwidth: Any = "rule",
     kernel: str = "gaussian",
     mass_at: str = "left",
@@ -107,7 +107,7 @@ def kernel_turnbull(
         formula: Such as `"Interval(lower, upper) ~ slope"`; or a `Surv` or `Interval` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights. Bands then come from the bootstrap.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         bandwidth: One value or one for each covariate; "rule" for 1.06 sd n^(-1/5); or "cv" to choose a
             multiple of that by cross-validation.
         kernel: "gaussian", "epanechnikov", "biweight", "triweight" or "uniform".

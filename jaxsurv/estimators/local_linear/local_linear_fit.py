@@ -95,7 +95,7 @@ def local_linear(
     data: Any = None,
     *,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     bandwidth: float | str = "rule",
     kernel: str = "epanechnikov",
     monotone: bool = True,
@@ -106,7 +106,7 @@ def local_linear(
         formula: Such as `"Surv(time, event) ~ group"`; or a `Surv` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights. Bands then come from the bootstrap.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         bandwidth: Half the kernel's width, in the unit of time; or "rule" for the normal reference rule.
         kernel: "epanechnikov", "biweight", "triweight" or "uniform".
         monotone: Repair the estimate, which can rise or leave [0, 1].

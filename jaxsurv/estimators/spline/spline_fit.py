@@ -142,7 +142,7 @@ def spline_hazard(
     data: Any = None,
     *,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     penalty: Any = None,
     select: str = "marginal",
     prior: str = "weibull",
@@ -161,7 +161,7 @@ def spline_hazard(
             hold `s()`, `tv()`, `frailty()`, `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights, and give sandwich errors.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         penalty: λ, the weight of the roughness: one value, or several to choose from. By default it is chosen
             from a wide grid. 0 gives the paper's estimator.
         select: "marginal" chooses by marginal likelihood, and all limits allow for that choice. With "aic" they

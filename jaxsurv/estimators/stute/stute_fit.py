@@ -112,7 +112,7 @@ def stute_aft(
     data: Any = None,
     *,
     weights: Any = None,
-    robust: bool = False,
+    robust: bool | None = None,
     bandwidth: float | str = "rule",
     kernel: str = "epanechnikov",
     errors: str = "bootstrap",
@@ -126,7 +126,7 @@ def stute_aft(
             `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: How many units each row stands for: a column name or an array.
-        robust: Treat the weights as sampling weights when resampling.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
         bandwidth: That of the baseline, for a unit with mean covariates; or "rule".
         kernel: "epanechnikov", "biweight", "triweight" or "uniform".
         errors: "bootstrap", or "jackknife" for data without delayed entry.

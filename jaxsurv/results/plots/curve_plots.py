@@ -1,6 +1,5 @@
 """The chart of a result's curves."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 from jaxsurv import caps
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import TIE
-from jaxsurv.errors import DataError, DataWarning, require_choice
+from jaxsurv.errors import DataError, require_choice, unheard
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curve_bands import Chart, Curve
 from jaxsurv.prediction.queries import read_points
@@ -44,7 +43,7 @@ def chart(
     sample, family, overlay = parts.span, parts.family, overlay and not parts.outline
     rows, x = curve_rows(parts, newdata)
     start = 0.0 if given is None else caps.require_between("given", given, 0, np.inf, closed=True)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the prediction below gives them
+    with unheard():  # the prediction below gives them
         curves = family.curves(parts.estimates[:1], x)
     ends = np.broadcast_to(curves.end(), (1, len(x), 1))[0, :, 0]
     is_step = curves.steps() is not None
@@ -65,7 +64,7 @@ def chart(
     if what == "loglog":
         values = np.log(np.where((values > 0) & np.isfinite(values), values, np.nan))
     if what == "survival" and overlay and parts.unidentified and sample.bounded.any():
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
+        with unheard():
             ranges = list(until_ends(parts.answer(query, parts.unidentified, 2, 1)).swapaxes(0, 1))
     if what == "survival" and overlay and has_overlay(parts):
         overlays = [turnbull_overlay(parts, row, start, ages[-1]) for row in x]  # type: ignore[misc]

@@ -1,6 +1,5 @@
 """From a regression's terms to the plot of their effects, and to that of life against stress."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.expressions import restore_names
-from jaxsurv.errors import DataError, DataWarning
+from jaxsurv.errors import DataError, unheard
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.effect_panels import Panel, plot_effects, plot_life_stress
 from jaxsurv.prediction.queries import read_points
@@ -41,7 +40,7 @@ def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
                 table = _over_time(parts, first, second, level)
                 shown.append(Panel(table, True, regression.sample.time_name, label))
             continue
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # the label says what is held
+        with unheard():  # the label says what is held
             table = effect(parts, column, values, versus, None, level)
         held = dict.fromkeys(name for own in by_term.values() if column in own for name in own if name != column)
         at = "".join(f", at {name} = {typical[name].iloc[0]}" for name in held)
