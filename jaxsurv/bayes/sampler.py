@@ -18,8 +18,10 @@ from jaxsurv.bayes.specification import specify
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.batches import THREADS
-from jaxsurv.runtime.compiling import jit, our_settings
+from jaxsurv.runtime.compiling import jit
+from jaxsurv.runtime.forks import require_jax_threads
 from jaxsurv.runtime.progress import on_terminal
+from jaxsurv.runtime.settings import our_settings
 
 _STRETCH = 25
 
@@ -38,6 +40,7 @@ def run_nuts(
 
     They come as the parameters, the log penalties if those were sampled, and the sampler's statistics.
     """
+    require_jax_threads()
     with our_settings():
         spec: Any = (specify_causes if parts.sampling.causes else specify)(parts, priors, log_penalty)
         first, spec, device = spec.first, jax.device_put(spec), sizes.default_device()

@@ -10,17 +10,12 @@ import jax
 import numpy as np
 
 from jaxsurv.core import backend
+from jaxsurv.runtime.forks import require_jax_threads
 from jaxsurv.runtime.programs import Static, run
+from jaxsurv.runtime.settings import our_settings
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-
-@contextlib.contextmanager
-def our_settings() -> Iterator[None]:
-    """Double precision, and none of the caller's checks: a rejected trial step or a padding row may well be NaN."""
-    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False), jax.numpy_dtype_promotion("standard"):
-        yield
 
 
 @contextlib.contextmanager
@@ -38,6 +33,7 @@ def in_double(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        require_jax_threads()
         with our_settings(), backend.on_host(None):
             result = function(*args, **kwargs)
             return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, result)

@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxsurv import sizes
 from jaxsurv.core import backend
+from jaxsurv.runtime.forks import require_jax_threads
 from jaxsurv.runtime.store import Store
 from jaxsurv.runtime.user_models import HazardModel, UserModel
 
@@ -43,6 +44,7 @@ def run(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     leaves, structure = jax.tree.flatten((args, kwargs))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # a part of a larger program
         return _apply(function, args, kwargs)
+    require_jax_threads()
     settings = sizes.default_device(), sizes.current(), jax.enable_x64.value, jax.default_matmul_precision.value
     key = function, structure, tuple(map(_kind, leaves)), settings
     with _lock:

@@ -4,13 +4,14 @@ Between such products BLAS's threads spin. On a busy machine a fit then takes up
 """
 
 import functools
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 _SMALL = 200  # columns
-_lock, _limit, _holders = threading.Lock(), ExitStack(), list[None]()
+_lock, _limit, _holders = threading.Lock(), ExitStack(), list[int]()  # the last has each holder's thread
 
 
 @contextmanager
@@ -22,12 +23,12 @@ def one_blas_thread(columns: int) -> Iterator[None]:
     with _lock:
         if not _holders:
             _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _holders.append(None)
+        _holders.append(threading.get_ident())
     try:
         yield
     finally:
         with _lock:
-            _holders.pop()
+            _holders.remove(threading.get_ident())
             if not _holders:
                 _limit.close()
 
@@ -37,3 +38,15 @@ def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def _in_child() -> None:
+    """The other threads, and their fits, stay behind in the parent."""
+    _holders[:] = [holder for holder in _holders if holder == threading.get_ident()]
+    if not _holders:
+        _limit.close()
+    _lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_in_child)

@@ -13,6 +13,7 @@ from jaxsurv.core import Derivatives, Lifetime, Model, Rows
 from jaxsurv.core.special import log1mexp, safe_log
 from jaxsurv.errors import DataError
 from jaxsurv.runtime.pytrees import Layout
+from jaxsurv.runtime.settings import our_settings
 
 
 class Frozen:
@@ -28,7 +29,7 @@ class Frozen:
         def of_vector(vector: Array, *args: Array) -> Array:
             return jnp.asarray(function(layout.unflatten(vector), *args), vector.dtype)
 
-        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
+        with our_settings():
             arguments = (jax.ShapeDtypeStruct(shape, jnp.float64) for shape in ((layout.size,), *shapes))
             traced = jax.jit(of_vector).trace(*arguments)
             if (shape := traced.out_info.shape) not in ((), (1,)):
