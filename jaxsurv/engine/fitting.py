@@ -14,7 +14,6 @@ from jaxsurv.engine.penalty_path import NO_PENALTY, Grid, Path, choose_penalty, 
 from jaxsurv.engine.problem import Optimum, Problem, Solver, failure
 from jaxsurv.engine.scaling import left_out
 from jaxsurv.engine.term_penalties import added_variance, balance, with_terms
-from jaxsurv.errors import ConvergenceError, first_few
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.progress import progress
 from jaxsurv.runtime.threads import one_blas_thread
@@ -43,8 +42,6 @@ def fit_regression(
             wild = [unbounded_directions(*fit, name) for name in model.layout.names if name != "log_scale"]
             if not (names := [name for _, own in wild for name in own]):
                 break
-            if problem.pool.is_shared:
-                raise ConvergenceError(f"The estimate for {first_few(names)} runs away to infinity. Use shrink=True.")
             terms, held = [*terms, Term(WEAK, np.vstack([root for root, _ in wild]), WEAK_SD)], held + names
         if sample.clusters is not None and not path.failure and (optimum.has_chosen_terms or len(path.table) > 1):
             # Units in a cluster repeat each other, by the ratio of the sandwich's filling to the information.

@@ -1,7 +1,5 @@
 """A sample made ready for the solver, and the maximum that is found."""
 
-import json
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,7 +21,7 @@ from jaxsurv.engine.row_scores import inner_rows, log_jacobians, padded_rows, ro
 from jaxsurv.engine.scaling import Scaling, varying_columns
 from jaxsurv.errors import DataError
 from jaxsurv.runtime.compiling import compiled, on_host, pad
-from jaxsurv.runtime.devices import Pool, flat_mesh
+from jaxsurv.runtime.devices import flat_mesh, from_each_process, refuse_mesh, spread
 from jaxsurv.runtime.sandwich import sandwich_filling
 from jaxsurv.runtime.threads import one_blas_thread
 
@@ -44,9 +42,9 @@ class Optimum(NamedTuple):
     precision: np.ndarray  # minus the penalized Hessian
     information: np.ndarray  # minus the Hessian of the log-likelihood alone
     meat: np.ndarray | None  # of the sandwich, for sampling weights
-    total: float  # the weight of the rows of all processes
+    total: float  # the weight of the rows
     units: float  # the independent units among them
-    is_partial: bool  # whether other processes hold some of the rows
+    is_partial: bool  # whether other processes held some of the rows, as only a file before format 4 can say
     covariance: np.ndarray | None = None  # in place of the precision's inverse, allowing for the choice of penalties
     df: float = np.inf  # of Student's t, if limits are widened for few events
     terms: tuple[Term, ...] = ()  # the penalties on the terms
@@ -70,42 +68,36 @@ class Optimum(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """A sample on its inner scale, and the processes that hold it."""
+    """A sample on its inner scale, and the devices that share its rows."""
 
     sample: Sample
     scaling: Scaling
-    pool: Pool
+    mesh: Mesh | None = None
     shrink: bool = False
 
     @classmethod
     def of(
         cls, sample: Sample, mesh: Mesh | None, estimator: str, scaling: Scaling | None = None, shrink: Any = False
     ) -> "Problem":
-        pool = Pool(flat_mesh(mesh))
+        mesh = flat_mesh(mesh)
         if not isinstance(shrink, bool | np.bool_):
             raise DataError(f"shrink is True or False, not {shrink!r}. The data choose how much.")
-        if mesh is not None and sample.covariates.groups:
-            raise DataError("frailty() needs each group's rows together, so it takes no mesh.")
-        if pool.is_shared:
-            learnt = json.dumps([(d.names, d.levels, d.state) for d in sample.covariates.designs], default=str)
-            if np.ptp(pool.stack(zlib.crc32(learnt.encode()))):
-                raise DataError(
-                    "The processes encode the covariates differently. Name all categories, as in "
-                    "C(make, levels=['a', 'b']), and compute transforms such as center() beforehand."
-                )
-        if not pool.sum(sample.failed.any()):
-            sample.require_events(estimator)
+        if sample.covariates.groups:
+            refuse_mesh(mesh, "A fit with frailty()")
+        if mesh is not None and mesh.is_multi_process:
+            _require_same_rows(sample)
+        sample.require_events(estimator)
         with one_blas_thread(sample.x.shape[1]):
-            return cls(sample, scaling or Scaling.learn(sample, pool, bool(shrink)), pool, bool(shrink))
+            return cls(sample, scaling or Scaling.learn(sample, bool(shrink)), mesh, bool(shrink))
 
     @cached_property
     def total(self) -> float:
         """The weight of all rows."""
-        return float(self.pool.sum(self.sample.weights.sum()))
+        return float(self.sample.weights.sum())
 
     @cached_property
     def units(self) -> float:
-        return float(self.pool.sum(self.sample.counts.sum()))
+        return float(self.sample.counts.sum())
 
     @property
     def unit_weight(self) -> float:
@@ -117,7 +109,7 @@ class Problem:
         """The units seen to fail; or, if fewer, those seen alive at some age. Limits need both."""
         sample = self.sample
         seen = [sample.counts[sample.failed].sum(), sample.counts[sample.lower > sample.entry].sum()]
-        return float(self.pool.sum(np.array(seen)).min())
+        return float(min(seen))
 
     def layout(self, predictors: tuple[str, ...], intercepts: bool, baseline: int) -> Layout:
         """That of a model with these predictors, of which the first takes the formula's terms."""
@@ -140,9 +132,25 @@ class Problem:
     def solver(self, model: Model) -> "Solver":
         """The host steps a built-in regression, unless its rows are many or are spread over devices."""
         is_few = len(self.sample.weights) <= sizes.current().host_rows
-        if isinstance(model, Regression) and self.pool.mesh is None and (is_few or model.layout.strata > 1):
+        if isinstance(model, Regression) and self.mesh is None and (is_few or model.layout.strata > 1):
             return Solver(self, model)
         return CompiledSolver(self, model)
+
+    def device_rows(self) -> Rows:
+        """The rows for compiled code, each on its device."""
+        return spread(padded_rows(self.sample, self.scaling, self.mesh), self.mesh)
+
+
+def _require_same_rows(sample: Sample) -> None:
+    """The processes read one table, but a function of the user's may have encoded it differently in each."""
+    totals = np.r_[sample.x.shape, sample.weights @ sample.last, sample.weights @ sample.entry]
+    own = np.r_[totals, sample.weights @ np.abs(sample.x)]
+    each = [np.frombuffer(message) for message in from_each_process(own.tobytes())]
+    if len(set(map(len, each))) > 1 or not np.allclose(each, each[0], rtol=1e-9, atol=0):
+        raise DataError(
+            "The formula gives other values in each process. A function in it must not depend on one process's rows: "
+            "use center() or scale(), which learn from the rows of all."
+        )
 
 
 class Solver:
@@ -191,13 +199,13 @@ class Solver:
     def log_jacobian(self) -> float:
         """What a log-likelihood inside exceeds that on the user's time scale by."""
         sample = self.problem.sample
-        return float(self.problem.pool.sum(sample.weights @ log_jacobians(sample, self.problem.scaling)))
+        return float(sample.weights @ log_jacobians(sample, self.problem.scaling))
 
     def optimum(self, model: Any, solution: Solution, penalty: float) -> Optimum:
         problem, (value, gradient, hessian) = self.problem, solution.penalized
         meat = None
         if problem.sample.robust:
-            meat = problem.pool.sum(sandwich_filling(problem.sample, self.scores(model, np.asarray(solution.params))))
+            meat = sandwich_filling(problem.sample, self.scores(model, np.asarray(solution.params)))
         return Optimum(
             model=model,
             scaling=problem.scaling,
@@ -213,7 +221,7 @@ class Solver:
             meat=meat,
             total=problem.total,
             units=problem.units,
-            is_partial=problem.pool.is_shared,
+            is_partial=False,
         )
 
 
@@ -222,7 +230,7 @@ class CompiledSolver(Solver):
 
     def __init__(self, problem: Problem, model: Any) -> None:
         self.problem = problem
-        self.rows = problem.pool.place(padded_rows(problem.sample, problem.scaling, problem.pool))
+        self.rows = problem.device_rows()
 
     def solve(self, model: Any, penalty: float = 0.0, start: np.ndarray | None = None) -> Any:
         return compiled(maximize)(model, self.rows, np.float64(penalty), start)

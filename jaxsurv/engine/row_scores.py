@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxsurv import caps, sizes
 from jaxsurv.core import Model, Rows
@@ -14,7 +15,6 @@ from jaxsurv.core.rows import chunks_of, take
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.scaling import Scaling
 from jaxsurv.runtime.compiling import bucket, compiled, on_host, pad
-from jaxsurv.runtime.devices import Pool
 
 _BLOCK = 4096  # rows
 
@@ -38,13 +38,10 @@ def inner_rows(sample: Sample, scaling: Scaling) -> Rows:
     return Rows(*rows)
 
 
-def padded_rows(sample: Sample, scaling: Scaling, pool: Pool | None = None) -> Rows:
-    """`inner_rows` for compiled code: with rows of weight 0 up to a usual length, and alike in all processes."""
-    pool, rows = pool or Pool(), inner_rows(sample, scaling)
-    length, has_entry, has_intervals = pool.stack([len(rows.lower), rows.entry is not None, rows.intervals]).max(axis=0)
-    size = bucket(-(-int(length) // pool.local_devices)) * pool.local_devices
-    entry: Any = sample.entry / scaling.unit if has_entry else None
-    rows = replace(rows, entry=entry, intervals=bool(has_intervals), mesh=pool.mesh, counts=None)
+def padded_rows(sample: Sample, scaling: Scaling, mesh: Mesh | None = None) -> Rows:
+    """`inner_rows` for compiled code: with rows of weight 0 up to a usual length for each device."""
+    rows, devices = replace(inner_rows(sample, scaling), mesh=mesh, counts=None), 1 if mesh is None else mesh.size
+    size = bucket(-(-len(rows.lower) // devices)) * devices
     return jax.tree.map(lambda values: pad(values, size), rows).with_weights(pad(sample.weights, size, 0))
 
 

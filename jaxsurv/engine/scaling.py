@@ -12,7 +12,6 @@ from jaxsurv.core.backend import sum_by
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import first_few
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.devices import Pool
 
 _REDUNDANT = 1e-12  # the share of a column's variance that must be its own
 
@@ -37,14 +36,12 @@ class Scaling:
     aliases: np.ndarray | None = None
 
     @classmethod
-    def learn(
-        cls, sample: Sample, pool: Pool | None = None, shrink: bool = False, without: Collection[int] = ()
-    ) -> Self:
+    def learn(cls, sample: Sample, shrink: bool = False, without: Collection[int] = ()) -> Self:
         """`without` are columns of `x` to leave out in any case."""
-        pool, x, w, covariates = pool or Pool(), sample.x, sample.weights, sample.covariates
-        total, identity = pool.sum(w.sum()), np.eye(x.shape[1])
-        centre = pool.sum(w @ x) / total
-        covariance, between = _covariance(sample, pool, centre, total)
+        x, w, covariates = sample.x, sample.weights, sample.covariates
+        total, identity = w.sum(), np.eye(x.shape[1])
+        centre = w @ x / total
+        covariance, between = _covariance(sample, centre, total)
         sd = np.sqrt(np.diag(covariance) + between)
         varies = (sd > 1e-13 * np.abs(centre)) & (np.diag(covariance) > _REDUNDANT * sd**2)
         bends = [at for columns in sample.design.smooths.values() for at in columns[:, 1:].ravel()]
@@ -70,10 +67,10 @@ class Scaling:
         distance = np.abs(some - np.median(some, axis=0))
         spread = [np.median(d[d > 0]) if d.any() else s for d, s in zip(distance.T, sd[kept], strict=True)]
         return cls(
-            float(np.exp(pool.sum(w @ np.log(sample.last)) / total)),
+            float(np.exp(w @ np.log(sample.last) / total)),
             centre,
             np.array(columns).reshape(-1, len(centre)).T.copy(),  # in the order that a loaded one has, to the last bit
-            pool.stack(spread).max(axis=0) if kept else np.zeros(0),
+            np.array(spread, float),
             np.array(aliases).T if aliases else None,
         )
 
@@ -153,17 +150,17 @@ def left_out(sample: Sample, scaling: Scaling) -> list[str]:
     return [f"Left out {first_few(named, 8)}: {subject} {why}, so it has no effect of its own."]
 
 
-def _covariance(sample: Sample, pool: Pool, centre: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:
+def _covariance(sample: Sample, centre: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:
     """The covariance of the columns within strata, and the variance of each between them."""
     x, w, means, between = sample.x, sample.weights, centre[None], np.zeros(len(centre))
     stratum, strata = sample.covariates.stratum(x), len(sample.covariates.strata_names)
     if strata > 1:
         with on_host():
-            sizes = pool.sum(sum_by(stratum, w, strata))
-            means = (pool.sum(sum_by(stratum, x.T * w, strata)) / np.where(sizes > 0, sizes, 1)).T
+            sizes = sum_by(stratum, w, strata)
+            means = (sum_by(stratum, x.T * w, strata) / np.where(sizes > 0, sizes, 1)).T
         between = sizes @ (means - centre) ** 2 / total
     covariance = np.zeros((len(centre),) * 2)
     for block in caps.blocks(len(x), 16 * x.shape[1]):
         deviation = (x[block] - (means[stratum[block]] if strata > 1 else means)) * np.sqrt(w[block, None])
         covariance += deviation.T @ deviation
-    return pool.sum(covariance) / total, between
+    return covariance / total, between

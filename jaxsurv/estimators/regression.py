@@ -24,7 +24,7 @@ _EVENTS_FOR_EACH_COLUMN, _FEW_COLUMNS = 5, 3
 def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum:
     """Give the fit's notes and these cautions as one warning, and keep them for the summary."""
     columns = np.isin(plain_columns(problem.sample), problem.scaling.kept).sum()
-    events = float(problem.pool.sum(problem.sample.counts @ problem.sample.failed))
+    events = problem.sample.counts @ problem.sample.failed
     notes = [*optimum.notes, *cautions]
     if not problem.shrink and columns > _FEW_COLUMNS and events < _EVENTS_FOR_EACH_COLUMN * columns:
         notes.append(

@@ -13,6 +13,7 @@ from jaxsurv.results.average import Average, average
 from jaxsurv.results.draws import Bootstrap, BootstrapRecord
 from jaxsurv.results.jax_model import JaxModel
 from jaxsurv.results.predictor import Predictor, R
+from jaxsurv.runtime.devices import local_mesh
 from jaxsurv.uncertainty.bootstrap import replicate, warn_of_rare_levels
 from jaxsurv.uncertainty.coefficients import Coefficients
 
@@ -83,10 +84,11 @@ class Fit(Predictor[R]):
             seed: Seeds the weights.
             method: "weights" gives each unit an exponential weight, so that no replicate loses an event;
                 "resample" draws the units with replacement.
-            mesh: Devices to share the replicates among.
+            mesh: This process's devices, to share the replicates among. Not with a frailty or `kernel_turnbull`.
         """
         parts = self._parts
         parts.require_all_rows("bootstrap")
+        mesh = local_mesh(mesh, "bootstrap")
         draws = caps.require_count("draws", draws, 2, caps.DRAWS)
         require_choice("method", method, ("weights", "resample"))
         caps.require_cells(draws * parts.estimates.size, "The replicates", "Ask for fewer draws.")

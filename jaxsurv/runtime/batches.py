@@ -14,7 +14,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv import sizes
 from jaxsurv.runtime.compiling import in_double, jit, on_host, pad
-from jaxsurv.runtime.devices import flat_mesh
+from jaxsurv.runtime.forks import require_jax_threads
+from jaxsurv.runtime.settings import our_settings
 
 THREADS = min(8, os.cpu_count() or 1)
 
@@ -45,15 +46,16 @@ class Task:
 
     def run(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         """The vector for each row of `weights`, shape (draws, sample rows)."""
-        mesh, together = flat_mesh(mesh, local=True), sizes.current().together
+        together = sizes.current().together
         if self.has_host_form and mesh is None and not together:
             with on_host():
                 each = (pad(row, self.size, 0) for row in weights[:, self.rows])
                 return np.array([self.function(row, *self.args, **self.options)[self.keep] for row in each])
+        require_jax_threads()
         device = sizes.default_device()
         batch = self._batch(len(weights), 1 if mesh is None else mesh.size)
         starts, options = range(0, len(weights), batch), tuple(self.options.items())
-        with jax.enable_x64(True):
+        with our_settings():
             args = jax.device_put(self.args) if len(starts) > 1 and mesh is None else self.args
 
         @in_double

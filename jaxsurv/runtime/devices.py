@@ -1,6 +1,5 @@
-"""Sharing rows among devices, and among processes that each hold only their own."""
+"""Sharing work among devices, which may belong to several processes."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -8,56 +7,56 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsurv.errors import DataError
+from jaxsurv.runtime.compiling import in_double
+from jaxsurv.runtime.forks import require_jax_threads
+from jaxsurv.runtime.settings import our_settings
 
 
-def flat_mesh(mesh: Mesh | None, *, local: bool = False) -> Mesh | None:
+def flat_mesh(mesh: Mesh | None) -> Mesh | None:
     """The same devices along one axis."""
     if mesh is None:
         return None
-    if not isinstance(mesh, Mesh):
+    if not isinstance(mesh, Mesh) or mesh.empty:
         raise DataError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((2,), ('rows',)), not {mesh!r}.")
-    if local and mesh.is_multi_process:
-        raise DataError("Replicates are shared among the devices of one process. Pass a mesh of jax.local_devices().")
+    if mesh.is_multi_process and len({device.process_index for device in mesh.devices.flat}) < jax.process_count():
+        raise DataError("The mesh must have devices of every process, or only of this one.")
     return Mesh(mesh.devices.ravel(), ("rows",))
 
 
-@dataclass(frozen=True)
-class Pool:
-    """The processes that hold the rows of one fit. Without a mesh that spans several, it is just this one."""
+def local_mesh(mesh: Mesh | None, work: str) -> Mesh | None:
+    """`flat_mesh`, for work that one process does alone."""
+    mesh = flat_mesh(mesh)
+    if mesh is not None and mesh.is_multi_process:
+        raise DataError(
+            f"{work} runs on the devices of one process: give it all rows, and a mesh of jax.local_devices(). Only "
+            "parametric_aft, spline_hazard, mixture_aft and custom_model take a mesh of several processes."
+        )
+    return mesh
 
-    mesh: Mesh | None = None
 
-    @property
-    def is_shared(self) -> bool:
-        return self.mesh is not None and self.mesh.is_multi_process
+def refuse_mesh(mesh: Mesh | None, work: str) -> None:
+    if mesh is not None:
+        raise DataError(
+            f"{work} takes no mesh. Without frailty(), parametric_aft, spline_hazard, mixture_aft and custom_model "
+            "take one, and so does the bootstrap of every estimator but kernel_turnbull."
+        )
 
-    def stack(self, value: Any) -> np.ndarray:
-        """Every process's value, along a new first axis."""
-        if not self.is_shared:
-            return np.asarray(value)[None]
-        from jax.experimental.multihost_utils import process_allgather
 
-        with jax.enable_x64(True):
-            return np.asarray(process_allgather(np.asarray(value)))
+@in_double
+def from_each_process(message: bytes) -> list[bytes]:
+    """The message of every process, in their order. Each waits here for the others."""
+    from jax.experimental.multihost_utils import process_allgather
 
-    def sum(self, value: Any) -> Any:
-        return self.stack(value).sum(axis=0)
+    lengths = process_allgather(np.int64(len(message)))
+    padded = process_allgather(np.frombuffer(message.ljust(max(lengths.max(), 1)), np.uint8))
+    return [own[:length].tobytes() for own, length in zip(padded, lengths, strict=True)]
 
-    def distinct(self, values: np.ndarray) -> np.ndarray:
-        """The sorted distinct values of all processes."""
-        values = np.unique(values)
-        if not self.is_shared:
-            return values
-        return np.unique(self.stack(np.pad(values, (0, self.stack(len(values)).max() - len(values)), mode="edge")))
 
-    @property
-    def local_devices(self) -> int:
-        return 1 if self.mesh is None else len(self.mesh.local_devices)
-
-    def place(self, rows: Any) -> Any:
-        """Spread this process's rows, a pytree of arrays, over its devices."""
-        if self.mesh is None:
-            return rows
-        sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
-        with jax.enable_x64(True):
-            return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(sharding, leaf), rows)
+def spread(rows: Any, mesh: Mesh | None) -> Any:
+    """Give each device its share of a pytree of arrays with rows first. Every process passes the same."""
+    if mesh is None:
+        return rows
+    require_jax_threads()
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    with our_settings():
+        return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), rows)

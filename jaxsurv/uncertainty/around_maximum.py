@@ -26,7 +26,7 @@ from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.prediction.curves import ModelCurves
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.devices import Pool
+from jaxsurv.runtime.devices import refuse_mesh
 from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
 from jaxsurv.uncertainty.general_limits import Normal
 
@@ -50,7 +50,7 @@ class Likelihood:
     def problem(self) -> Problem:
         """The same rows, for another run of the solver."""
         self.require_all_rows("fit them again")
-        return Problem(self.sample, self.optimum.scaling, Pool(), self.optimum.is_shrunk)
+        return Problem(self.sample, self.optimum.scaling, None, self.optimum.is_shrunk)
 
     @property
     def solved(self) -> np.ndarray:
@@ -137,6 +137,7 @@ class Likelihood:
         args = model, optimum.penalty, start, covariance_root(optimum.precision[:size, :size])
         is_brief = mesh is None and not sizes.current().together and len(weights) <= _HOST_REPLICATES
         if self.sample.covariates.groups:
+            refuse_mesh(mesh, "The bootstrap of a fit with frailty()")
             replicates = np.array(
                 [
                     np.pad(settled(each, args[3]), (0, len(optimum.estimate) - len(start)))

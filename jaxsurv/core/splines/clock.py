@@ -1,6 +1,5 @@
 """The default spline, and the clock on which its knots are even and its slope is a random walk."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from jaxsurv.core.splines.bspline import BSpline
 from jaxsurv.core.splines.slope_walk import AgeingHazard
 
 KNOTS = 24  # under a penalty their number matters little
-_CELLS = 4096  # of the grid of log ages, on which processes can add up their events
+_CELLS = 4096  # of the grid of log ages, on which the events are added up
 _LEAD = 0.5  # the clock starts this far before the first event, in log age
 _HEAD = 0.25  # before that, knots are graded towards age 0 over this much of a clock
 _HEAD_PACE = 0.1  # and the walk all but stops
@@ -36,16 +35,16 @@ class Clock(NamedTuple):
     weibull_shape: Any
 
     @classmethod
-    def of(cls, rows: Rows, stack: Callable[[Any], Any] = lambda value: value[None]) -> Self:
-        """An event in an interval counts at its middle. `stack` gathers a value from all processes that hold rows."""
+    def of(cls, rows: Rows) -> Self:
+        """An event in an interval counts at its middle."""
         used, entry = rows.weights > 0, rows.seen().lower
         failed = used & xp.isfinite(rows.upper)
-        first = stack(xp.where(used, entry, xp.inf).min()).min()
-        last = stack(xp.where(failed, rows.upper, xp.where(used, rows.lower, 0)).max()).max()
+        first = xp.where(used, entry, xp.inf).min()
+        last = xp.where(failed, rows.upper, xp.where(used, rows.lower, 0)).max()
         events = xp.log(xp.where(failed, (xp.maximum(rows.lower, entry) + rows.upper) / 2, last))
-        origin, end, weights = stack(events.min()).min() - _LEAD, xp.log(last), xp.where(failed, rows.weights, 0)
+        origin, end, weights = events.min() - _LEAD, xp.log(last), xp.where(failed, rows.weights, 0)
         cells = xp.minimum((events - origin) / (end - origin) * _CELLS, _CELLS - 1).astype(int)
-        counts, sums = stack(sum_by(cells, xp.stack([weights, weights * events]), _CELLS)).sum(axis=0)
+        counts, sums = sum_by(cells, xp.stack([weights, weights * events]), _CELLS)
         # An empty cell repeats the one before it, and the first of all is empty.
         places = xp.maximum.accumulate(xp.where(counts > 0, sums / xp.where(counts > 0, counts, 1), origin))
         shares = xp.maximum.accumulate(xp.where(counts > 0, xp.cumsum(counts) - counts / 2, 0)) / counts.sum()

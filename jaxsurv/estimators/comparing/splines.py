@@ -13,7 +13,6 @@ from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
 from jaxsurv.estimators.spline.knots import paper_knots, place_knots
 from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.devices import Pool
 from jaxsurv.uncertainty.bootstrap import generator
 
 EVENTS_FOR_CHI_SQUARE = 50  # in every group, for each spline coefficient
@@ -66,7 +65,7 @@ class _Ratio:
     @cached_property
     def spline(self) -> core.BSpline:
         knots = ratio_knots((self.split @ self.sample.failed).sum() / len(self.split) * 2)
-        breaks: Any = place_knots(self.sample, knots, "quantile", Pool()) / self.sample.last.max()
+        breaks: Any = place_knots(self.sample, knots, "quantile") / self.sample.last.max()
         return core.BSpline(breaks, 2)
 
     @property

@@ -87,7 +87,7 @@ def competing_risks(
         fit, cautions = rows.fit(position, chosen[position], side)
         fits.append(fit)
         notes += [f"For the cause {sample.causes[position]!r}: {caution}" for caution in cautions]
-    meshes = [estimator.keywords["mesh"] for estimator in chosen if "mesh" in estimator.keywords]
+    meshes = [estimator.keywords["mesh"] for estimator in chosen if estimator.keywords.get("mesh") is not None]
     return combine(sample, fits, _cautions(notes), next(iter(meshes), None))
 
 

@@ -24,7 +24,7 @@ from jaxsurv.estimators.custom.custom_fit import custom_model
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline.spline_fit import spline_hazard
-from jaxsurv.parts import parts_of
+from jaxsurv.runtime.devices import local_mesh
 
 _ESTIMATORS = (cox, spline_hazard, parametric_aft, mixture_aft, custom_model)
 _CHOICES = "js.cox, js.spline_hazard, js.parametric_aft, js.mixture_aft, or a model as custom_model takes it"
@@ -46,6 +46,7 @@ def read_estimator(model: Any, options: dict[str, Any]) -> partial[Any]:
         owners = [other.__name__ for other in _ESTIMATORS if strays[0] in _options(other)]
         remedy = f"It belongs to {', '.join(owners)}." if owners else f"It has {', '.join(known)}."
         raise DataError(f"{estimator.func.__name__} has no option {strays[0]}. {remedy}")
+    local_mesh(estimator.keywords.get("mesh"), "competing_risks")
     return estimator
 
 
@@ -124,7 +125,6 @@ class SharedRows:
         except ConvergenceError as error:
             cause = f"For the cause {sample.causes[position]!r}, with {sample.counts @ np.isfinite(upper):,.10g} events"
             raise ConvergenceError(f"{cause}: {error} With terms=, one cause can have fewer terms.") from None
-        parts_of(fit).require_all_rows("fit competing causes")
         return fit, [message for message in said if message not in self.said]
 
 

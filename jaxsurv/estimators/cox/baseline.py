@@ -17,6 +17,7 @@ from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.table_curves import MixedSteps, Table, TableCurves
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import on_host
+from jaxsurv.runtime.devices import refuse_mesh
 from jaxsurv.runtime.sample_rows import event_grid
 from jaxsurv.uncertainty.around_maximum import Likelihood, settled
 from jaxsurv.uncertainty.binomial_size import RiskSet
@@ -182,6 +183,7 @@ class Baseline:
             task = Task(_refit, args, slice(None), weights.shape[1], cost=32 * (1 + self.size), has_host_form=True)
             refits = task.run(weights, mesh)
         else:
+            refuse_mesh(mesh, "The bootstrap of a fit with frailty()")
             refits = np.tile(self.estimate, (len(weights), 1))
             for refit, (solver, solution) in zip(refits, regression.group_refits(weights), strict=True):
                 refit[: len(root)] = settled(solution, root)

@@ -93,6 +93,6 @@ def solver_without_redundancy(problem: Problem, ties: str, kind: type[CoxRegress
             )
     if not redundant:
         return solver, model
-    scaling = replace(problem.scaling.learn(problem.sample, None, problem.shrink, redundant), unit=1.0, aliases=None)
+    scaling = replace(problem.scaling.learn(problem.sample, problem.shrink, redundant), unit=1.0, aliases=None)
     problem = replace(problem, scaling=scaling)
     return (model := kind.of(problem, ties)).solver(problem), model

@@ -21,6 +21,7 @@ from jaxsurv.estimators.custom import model_checks
 from jaxsurv.estimators.custom.code import require_same_code, wrap_model
 from jaxsurv.estimators.custom.names import parameter_names
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
+from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.results.likelihood_fit import LikelihoodFit, checked, likelihood_parts
@@ -98,6 +99,7 @@ def _within_bounds(parts: Parts, least: np.ndarray | None) -> Parts:
     return replace(parts, coefficients=replace(named, own_limits=own_limits))
 
 
+@on_all_rows
 def custom_model(
     formula: str | Response,
     data: Any,
@@ -144,9 +146,19 @@ def custom_model(
             "their whole Hessian. Train a larger one by gradients on jaxsurv.core.log_likelihood, as the manual's page "
             "on extending does with optax."
         )
+    if jax.config.values["jax_disable_jit"] and not isinstance(model, Model):
+        _call_once(model, layout, vector, sample)
     whole = wrap_model(model, layout, len(sample.design.names) - 1, roughness, roughness is not None)
 
     return _fit(sample, whole, vector, penalty, mesh)
+
+
+@in_double
+def _call_once(model: Any, layout: Layout, start: np.ndarray, sample: Sample) -> None:
+    """With numbers and not tracers, for the user's `print` and breakpoints. The fit itself is always compiled."""
+    x = Scaling.identity(sample).apply(sample.x[:1])[0]
+    with jax.disable_jit(), model_checks.blaming("model", f"Its x has {len(x)} columns here."):
+        model(layout.unflatten(jax.numpy.asarray(start)), jax.numpy.asarray(sample.last[0]), jax.numpy.asarray(x))
 
 
 def _fit(sample: Sample, model: UserModel, start: np.ndarray, penalty: float, mesh: Mesh | None = None) -> CustomFit:

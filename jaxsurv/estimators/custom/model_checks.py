@@ -11,7 +11,7 @@ from jaxsurv.core import Model, Rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.matrices import covariance_root
 from jaxsurv.engine.problem import Optimum, Problem
-from jaxsurv.engine.row_scores import over_draws, padded_rows, row_log_likelihoods
+from jaxsurv.engine.row_scores import over_draws, row_log_likelihoods
 from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows
 from jaxsurv.prediction.curves import ModelCurves
 from jaxsurv.runtime.compiling import compiled
@@ -133,7 +133,7 @@ def require_maximum(problem: Problem, optimum: Optimum, names: list[str], reason
     if not loose.any():
         steps = root @ root.T / np.linalg.norm(root, axis=1, keepdims=True)
         points = optimum.estimate + np.concatenate([0 * steps[:1], steps, -steps])
-        rows = problem.pool.place(padded_rows(problem.sample, optimum.scaling, problem.pool))
+        rows = problem.device_rows()
         values = over_draws(_objective, optimum.model, points, rows, np.float64(optimum.penalty), block=8)
         loss = (values[0] - values[1:]).reshape(2, -1) * optimum.units / optimum.total
         loose = (np.abs(loss) < 1e-4).any(axis=0) & optimum.free

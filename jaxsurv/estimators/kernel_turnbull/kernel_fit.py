@@ -19,6 +19,7 @@ from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.unidentified import unidentified_range
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.runtime.devices import refuse_mesh
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.general_limits import Resampled
 from jaxsurv.uncertainty.turnbull_ratio import ratio_method
@@ -81,6 +82,7 @@ class KernelTurnbullFit(Fit[KernelRecord]):
         family = CurveFamily("Kernel Turnbull", own.curves, row_cost=own.row_cost, review=own.review)
 
         def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+            refuse_mesh(mesh, "The bootstrap of kernel_turnbull, whose refits wait for a prediction,")
             return weights
 
         def unidentified(block: Query) -> np.ndarray:

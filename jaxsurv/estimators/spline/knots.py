@@ -16,7 +16,6 @@ from jaxsurv.engine.row_scores import inner_rows
 from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.devices import Pool
 
 DEFAULT_KNOTS = {"weibull": KNOTS, "smooth": 20}
 
@@ -41,22 +40,22 @@ def spline_model(
         raise DataError(
             "tail='power' needs the default prior and a penalty: without them the slope at the last knot is noise."
         )
-    sample, pool, unit = problem.sample, problem.pool, problem.scaling.unit
+    sample, unit = problem.sample, problem.scaling.unit
     spacing = spacing or {"weibull": "events", "smooth": "quantile", None: "equal"}[prior]
     count = DEFAULT_KNOTS[prior] if prior else paper_knots(problem.units)
-    breaks = place_knots(sample, count if knots is None else knots, spacing, pool)
+    breaks = place_knots(sample, count if knots is None else knots, spacing)
     if knots is None and spacing == "events":
-        breaks = _thin(breaks, 1.5 * _rounding(sample, pool))
+        breaks = _thin(breaks, 1.5 * _rounding(sample))
     inner: Any = breaks / unit
     spline = BSpline(inner, degree)
     if prior != "weibull" or spline.size == 1:  # one coefficient has no slope
         return SplineHazard(spline, prior is not None, shape)
-    return _clock(sample, pool, unit).hazard(spline, shape, tail or "power")
+    return _clock(sample, unit).hazard(spline, shape, tail or "power")
 
 
-def _clock(sample: Sample, pool: Pool, unit: float) -> Clock:
+def _clock(sample: Sample, unit: float) -> Clock:
     no_columns = Scaling(unit, np.zeros(0), np.zeros((0, 0)), np.zeros(0))
-    return Clock.of(inner_rows(replace(sample, x=sample.x[:, :0]), no_columns), pool.stack)
+    return Clock.of(inner_rows(replace(sample, x=sample.x[:, :0]), no_columns))
 
 
 def paper_knots(units: float) -> int:
@@ -65,10 +64,10 @@ def paper_knots(units: float) -> int:
 
 
 @on_host()
-def place_knots(sample: Sample, knots: Any, spacing: str, pool: Pool) -> np.ndarray:
+def place_knots(sample: Sample, knots: Any, spacing: str) -> np.ndarray:
     """The inner knots, between the least entry and the last time seen."""
     ends = sample.last if sample.rounding is None else sample.last + sample.rounding
-    first, last = pool.stack(sample.entry.min()).min(), pool.stack(ends.max()).max()
+    first, last = sample.entry.min(), ends.max()
     if np.ndim(knots):
         inner = np.unique(caps.require_numbers(knots, "knots"))
         caps.require_count("The number of knots", len(inner), 0, caps.KNOTS)
@@ -77,23 +76,23 @@ def place_knots(sample: Sample, knots: Any, spacing: str, pool: Pool) -> np.ndar
         return np.unique(np.r_[first, inner, last])
     count = caps.require_count("knots", knots, 0, caps.KNOTS)
     if spacing == "events":
-        return np.asarray(_clock(sample, pool, 1.0).knots(count))
+        return np.asarray(_clock(sample, 1.0).knots(count))
     shares = np.linspace(0, 1, count + 2)
     if spacing == "equal":
         return np.r_[first + (last - first) * shares[:-1], last]
-    times = pool.distinct(np.r_[first, sample.lower, sample.upper[sample.bounded]])
+    times = np.unique(np.r_[first, sample.lower, sample.upper[sample.bounded]])
     return np.interp(shares * (len(times) - 1), np.arange(len(times)), times)
 
 
-def _rounding(sample: Sample, pool: Pool) -> float:
+def _rounding(sample: Sample) -> float:
     """The step to which exact times are rounded, if most events come one such step after another; else 0."""
     events = sample.lower[sample.exact]
-    times = pool.distinct(np.r_[0, events])
+    times = np.unique(np.r_[0, events])
     if len(times) < 4:
         return 0.0
     gaps = np.diff(times)
     is_next = gaps[np.searchsorted(times, events) - 1] < 1.2 * gaps.min()  # months differ in length
-    return float(gaps.min()) if pool.sum(sample.weights[sample.exact] @ (is_next - 0.501)) > 0 else 0.0
+    return float(gaps.min()) if sample.weights[sample.exact] @ (is_next - 0.501) > 0 else 0.0
 
 
 def _thin(breaks: np.ndarray, least_gap: float) -> np.ndarray:

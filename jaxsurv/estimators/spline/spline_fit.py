@@ -17,6 +17,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine.penalty_path import SELECTIONS, Path
 from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.errors import DataError, require_choice
+from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import LIKELIHOOD_TAKES, regression_family, regression_parts, with_cautions
 from jaxsurv.estimators.spline.knots import spline_model
 from jaxsurv.estimators.spline.spline_path import fit_spline
@@ -137,6 +138,7 @@ class SplineFit(LikelihoodFit[SplineRecord]):
         return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
 
 
+@on_all_rows
 def spline_hazard(
     formula: str | Response,
     data: Any = None,

@@ -60,7 +60,7 @@ def _require_fittable(problem: Problem, kernel: Any) -> None:
         raise DataError(
             f"spline_hazard takes up to {MOST_STRATA} strata, not {len(names):,}. Merge some, or use cox or frailty()."
         )
-    events = problem.pool.sum(np.bincount(sample.covariates.stratum(sample.x), sample.failed, len(names)))
+    events = np.bincount(sample.covariates.stratum(sample.x), sample.failed, len(names))
     if empty := [name for name, count in zip(names, events, strict=False) if not count]:
         raise DataError(
             f"There are no events in the stratum {first_few(empty)}, so it has no hazard to fit. Merge it with "
@@ -76,7 +76,7 @@ def _baselines(optimum: Optimum) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def _has_loose_slope(problem: Problem, optimum: Optimum) -> bool:
     """Whether the likelihood is all but flat in a slope that the penalty leaves free, given the level."""
-    usual_weight = min(1, problem.pool.stack(problem.sample.row_weights.mean()).min())
+    usual_weight = min(1, problem.sample.row_weights.mean())
     for estimate, information in _baselines(optimum):
         by_level, cross, by_slope = information[0, 0], information[0, 1:].sum(), information[1:, 1:].sum()
         size = 1 + np.median(estimate[1:]) ** 2

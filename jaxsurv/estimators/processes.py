@@ -1,0 +1,128 @@
+"""Several processes that each pass their own rows: the one place where they agree.
+
+They exchange the columns that the model reads, before anything is learnt from them. Each then takes the steps of one
+process with the whole table, and so reaches the same levels, knots, penalties and errors. Only the sums over rows are
+shared out.
+"""
+
+import functools
+import hashlib
+import inspect
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.frames import find_column, matching_columns, read_weights
+from jaxsurv.data.joining import join_tables, pack_table
+from jaxsurv.data.left_side import response_columns
+from jaxsurv.data.preparing import Formula, read_formula
+from jaxsurv.data.response import Response
+from jaxsurv.data.right_side import RightSide
+from jaxsurv.data.usable_rows import IN_SERVICE
+from jaxsurv.errors import DataError, first_few
+from jaxsurv.runtime.devices import flat_mesh, from_each_process
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_SIDES = ("scale", "cure")  # the options that are right-hand sides
+_OWN = "jaxsurv: "  # starts the names of the columns that travel beside the user's
+
+
+def on_all_rows(estimator: Callable[P, T]) -> Callable[P, T]:
+    """Under a mesh of several processes, call the estimator with the rows of them all."""
+
+    @functools.wraps(estimator)
+    def fit(*args: P.args, **kwargs: P.kwargs) -> T:
+        mesh = flat_mesh(kwargs.get("mesh"))  # type: ignore[arg-type]
+        if mesh is None or not mesh.is_multi_process:
+            return estimator(*args, **kwargs)
+        try:
+            call = inspect.signature(estimator).bind(*args, **kwargs)
+            call.apply_defaults()
+            options = call.arguments
+            formula, table = _own_rows(options)
+            described, packed = _describe(formula, options) | {"estimator": estimator.__name__}, pack_table(table)
+        except Exception as error:  # whatever it is, the others are waiting
+            _require_same_call({"error": str(error)})
+            raise
+        _require_same_call(described)
+        options |= _arguments(formula, options["weights"], join_tables(from_each_process(packed)))
+        return estimator(*call.args, **call.kwargs)
+
+    return fit
+
+
+def _own_rows(options: dict[str, Any]) -> tuple[Formula, pd.DataFrame]:
+    """The formula, and one table of all that it reads: columns, the arrays of a response, and weights."""
+    weights = options["weights"]
+    formula, frame = read_formula(options["formula"], options["data"], weights)
+    names = [name for name in IN_SERVICE if len(matching_columns(frame.columns, name)) == 1]
+    for side in (formula.right, *map(options.get, _SIDES)):
+        if isinstance(side, str):
+            names += RightSide.read(side.strip().removeprefix("~") or "1", {}, frame.columns, formula.unused).columns
+    arrays = {}
+    if isinstance(formula.left, str):
+        names += response_columns(formula.left, frame.columns)[0]
+    else:
+        arrays = _row_fields(formula.left)
+        weights = weights.array if isinstance(weights, pd.Series) else weights  # `read_formula` paired them
+    if isinstance(weights, str):
+        names.append(weights)
+    elif weights is not None:
+        arrays["weights"] = read_weights(weights, frame)
+    columns = {str(label): frame[label] for label in (find_column(frame, name) for name in names)}
+    columns |= {_OWN + name: pd.Series(values) for name, values in arrays.items()}
+    return formula, pd.DataFrame({name: values.array for name, values in columns.items()}, frame.index, copy=False)
+
+
+def _arguments(formula: Formula, weights: Any, table: pd.DataFrame) -> dict[str, Any]:
+    """The reverse of `_own_rows`."""
+    if isinstance(formula.left, Response):
+        fields: dict[str, Any] = {"labels": table.index}
+        for name, own in _row_fields(formula.left).items():
+            values = table.pop(_OWN + name)
+            fields[name] = values.rename(own.name) if isinstance(own, pd.Series) else values.to_numpy()
+        formula = formula._replace(left=replace(formula.left, **fields))
+    if _OWN + "weights" in table:
+        weights = table.pop(_OWN + "weights").to_numpy()
+    return {"formula": formula, "data": table, "weights": weights}
+
+
+def _row_fields(response: Response) -> dict[str, Any]:
+    return {name: value for name, value in vars(response).items() if isinstance(value, np.ndarray | pd.Series)}
+
+
+def _describe(formula: Formula, options: dict[str, Any]) -> dict[str, str]:
+    """All of a call but its rows, as text to compare."""
+    described = {name: _digest(value) for name, value in options.items() if name not in ("data", "weights", "mesh")}
+    left: Any = formula.left
+    if isinstance(left, Response):
+        flags = [name for name, value in vars(left).items() if value is True and name != "has_labels"]
+        left = [*_row_fields(left), *flags]
+    described["formula"] = _digest([left, formula.right])
+    described["weights"] = _digest(options["weights"] if isinstance(options["weights"], str | None) else "an array")
+    described["mesh"] = _digest([device.id for device in options["mesh"].devices.flat])
+    return described
+
+
+def _digest(value: Any) -> str:
+    """Of the numbers and words in a pytree. Functions cannot be compared."""
+    leaves = [leaf for leaf in jax.tree.leaves(value) if np.isscalar(leaf) or hasattr(leaf, "__array__")]
+    return hashlib.sha256(repr([np.asarray(leaf).tolist() for leaf in leaves]).encode()).hexdigest()
+
+
+def _require_same_call(described: dict[str, str]) -> None:
+    """Raise in all processes together, if one could not read its rows or if they ask for different fits."""
+    each = [json.loads(message) for message in from_each_process(json.dumps(described).encode())]
+    if errors := [f"In process {number}: {own['error']}" for number, own in enumerate(each) if "error" in own]:
+        raise DataError("\n".join(errors))
+    if len({own["estimator"] for own in each}) > 1:
+        raise DataError("The processes call different estimators. They must make the same fits, in the same order.")
+    if unlike := [name for name in described if len({own[name] for own in each}) > 1]:
+        raise DataError(f"The processes differ in {first_few(unlike)}. Only their rows may differ.")
