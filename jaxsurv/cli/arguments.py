@@ -27,7 +27,7 @@ _INPUTS = {
     "formula": "such as 'Surv(time, event, entry=entry) ~ make' or 'Interval(lower, upper) ~ 1'",
 }
 _SHARED: dict[str, dict[str, Any]] = {
-    "--weights": {"metavar": "COLUMN", "help": "how many units each row stands for"},
+    "--weights": {"metavar": "COLUMN", "help": "each row's count of units, or if fractional its sampling weight"},
     "--cause": {"metavar": "LABEL", "help": "one of the competing causes"},
     "--id": {"metavar": "COLUMN", "help": "the units' identifiers (default: their rows)"},
     "--until": {"type": float, "metavar": "AGE", "help": "count failures only up to this age (default: --warranty)"},

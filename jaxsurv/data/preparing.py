@@ -159,6 +159,11 @@ def _require_supported(sample: Sample, takes: Collection[str]) -> None:
         )
     if not sample.covariates.groups:
         return
+    if sample.has_sampling_weights:
+        raise DataError(
+            "frailty() cannot take sampling weights, and fractional weights are those by default: its spread would "
+            "depend on their scale. Write cluster() in its place. If the weights count units, pass robust=False."
+        )
     groups = sample.covariates.group(sample.x)
     if sample.clusters is not None and len(np.unique(groups + 1j * sample.clusters)) > groups.max() + 1:
         raise DataError("Each group of frailty() must lie within one cluster, since its rows are not independent.")
@@ -176,8 +181,6 @@ def _merge(
         has_spells = len(labels) < len(subjects)
         if clusters is None and (is_repeated or (robust and has_spells)) and not covariates.groups and len(labels) > 1:
             clusters = subjects  # one subject's events are not independent, and it was sampled whole
-    if clusters is None and robust and covariates.groups and (covariates.known_group(x) >= 0).all():
-        clusters = np.unique(covariates.group(x), return_inverse=True)[1]
     apart = {"cause": cause, "clusters": clusters, "subjects": subjects, "truncation": response.truncation}
     keys = [values for values in (rows.weights if robust else None, *apart.values()) if values is not None]
     first, positions = distinct_rows([response.lower, response.upper, response.entry, *x.T, *keys])

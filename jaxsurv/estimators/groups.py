@@ -61,8 +61,8 @@ class Groups:
         x, groups = np.arange(len(self.grids))[:, None], len(self.grids)
         curves = self.curves(parts.estimates, x)
         columns = {
-            "units": [sample.weights[rows].sum() for rows in self.members],
-            "events": [sample.weights[rows] @ sample.failed[rows] for rows in self.members],
+            "units": [sample.counts[rows].sum() for rows in self.members],
+            "events": [sample.counts[rows] @ sample.failed[rows] for rows in self.members],
             "median": curves.inverse(zero, zero + np.log(2))[0, :, 0],
         }
         if groups * max(len(sample.weights), 250) <= (QUICK_SEARCH if is_searched or sample.robust else QUICK_FORMULA):

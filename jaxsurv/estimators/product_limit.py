@@ -52,13 +52,12 @@ class _Steps:
     def groups(self) -> Groups:
         return Groups(self.record.sample, self.record.grids, Table.of_steps)
 
-    @cached_property
-    def counts(self) -> np.ndarray:
-        """The events and those at risk, laid out as the estimate is."""
+    def totals(self, weights: np.ndarray) -> np.ndarray:
+        """The weight of the events and of those at risk, laid out as the estimate is."""
         sample = self.record.sample
         count: Any = on_host()(event_counts)
         tasks = _tasks(sample, self.record.is_product)
-        return np.hstack([np.array(count(*t.args, pad(sample.weights[t.rows], t.size, 0)))[:, t.keep] for t in tasks])
+        return np.hstack([np.array(count(*t.args, pad(weights[t.rows], t.size, 0)))[:, t.keep] for t in tasks])
 
     @cached_property
     def refit(self) -> Refit:
@@ -73,7 +72,7 @@ class _Steps:
 
     @cached_property
     def variances(self) -> np.ndarray:
-        events, at_risk = self.counts
+        events, at_risk = self.totals(self.record.sample.weights)
         survivors = at_risk - events if self.record.is_product else at_risk  # Greenwood's variance, or Aalen's
         return events / at_risk / np.where(survivors > 0, survivors, np.inf)
 
@@ -93,7 +92,7 @@ class ProductLimitFit(GroupFit[StepsRecord]):
     @property
     def life_table(self) -> pd.DataFrame:
         """For each group and event time: those `at_risk`, the `events` and the `survival` just after."""
-        (events, at_risk), grids = self._steps.counts, self._record.grids
+        (events, at_risk), grids = self._steps.totals(self._record.sample.counts), self._record.grids
         jumps = self._steps.groups.split(self._record.estimate)
         survival = np.concatenate([np.exp(-np.cumsum(part)) for part in jumps])
         columns = {"time": np.concatenate(grids), "at_risk": at_risk, "events": events, "survival": survival}

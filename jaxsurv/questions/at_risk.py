@@ -37,7 +37,7 @@ def rows_with(sample: Sample, x: np.ndarray) -> np.ndarray:
 
 
 def count_at_risk(sample: Sample, x: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """For each row of `x`, the weight with entry < time <= lower end. Those seen from 0 count at 0."""
+    """For each row of `x`, the units with entry < time <= lower end. Those seen from 0 count at 0."""
 
     grid, position = np.unique(times * (1 - TIE), return_inverse=True)
 
@@ -48,8 +48,8 @@ def count_at_risk(sample: Sample, x: np.ndarray, times: np.ndarray) -> np.ndarra
     counts = np.empty((len(x), len(times)))
     for i, rows in enumerate(rows_with(sample, row) for row in x):
         late = rows[sample.entry[rows] > 0]
-        counts[i] = weight_from(sample.lower[rows], sample.weights[rows])
-        counts[i] -= weight_from(sample.entry[late], sample.weights[late])
+        counts[i] = weight_from(sample.lower[rows], sample.counts[rows])
+        counts[i] -= weight_from(sample.entry[late], sample.counts[late])
     return np.maximum(counts, 0)
 
 
@@ -65,6 +65,6 @@ def risk_table(sample: Sample, x: np.ndarray, has_exits: bool, cause: str | None
     kinds = {"Events": is_event, "Other causes": sample.failed & ~is_event, "Censored": ~sample.failed & is_last}
     for name, kind in kinds.items():
         if name != "Other causes" or cause is not None:
-            left = (sample.weights * kind)[:, None] * (sample.last[:, None] < times[None] * (1 - TIE))
+            left = (sample.counts * kind)[:, None] * (sample.last[:, None] < times[None] * (1 - TIE))
             table[f"{name} so far"] = np.array([left[rows_with(sample, row)].sum(axis=0) for row in x])
     return table

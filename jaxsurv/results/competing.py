@@ -157,6 +157,6 @@ def count_by_cause(parts: Parts) -> str:
     """For a summary: the events of each cause."""
     rows = parts.sample
     assert rows.cause is not None
-    unknown, _, *counts = np.bincount(rows.cause + 2, rows.weights, len(rows.causes) + 2)
+    unknown, _, *counts = np.bincount(rows.cause + 2, rows.counts, len(rows.causes) + 2)
     named = [*zip(rows.causes, counts, strict=True), *[("of unknown cause", unknown)] * bool(unknown)]
     return ", ".join(f"{count:,.10g} {name}" for name, count in named)

@@ -26,7 +26,7 @@ class Fit(Predictor[R]):
 
     @property
     def n(self) -> float:
-        """The number of units: the sum of the weights."""
+        """The sum of the weights, which is the number of units unless they are sampling weights."""
         parts = self._parts
         count = parts.likelihood.optimum.total if parts.likelihood else parts.sample.weights.sum()
         return round(count) if abs(count - round(count)) <= 1e-9 * count else float(count)

@@ -128,6 +128,10 @@ def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: l
     """An estimator's own facts, table and notes, after what every summary says of its sample."""
     sample, strata = parts.sample, parts.sample.covariates.strata_names
     own = {"Formula": sample.formula} | describe_units(sample)
+    if sample.has_sampling_weights:
+        effective = sample.weights.sum() ** 2 / (sample.weights**2 / sample.counts).sum()
+        total, worth = format_number(sample.weights.sum()), format_number(round(effective))
+        own["Sampling weights"] = f"{total} in all, worth {worth} rows of equal weight"
     if sample.clusters is not None and not sample.is_clustered_by_subject:
         own["Clusters"] = f"{sample.clusters.max() + 1:,}"
     own |= {"Strata": f"{len(strata):,}"} if strata else {}
@@ -137,9 +141,9 @@ def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: l
 def describe_units(sample: Sample) -> dict[str, str]:
     if sample.subjects is not None:
         first = np.lexsort([sample.entry, sample.subjects])[np.unique(np.sort(sample.subjects), return_index=True)[1]]
-        late = sample.weights[first] @ (sample.entry[first] > 0)
+        late = sample.counts[first] @ (sample.entry[first] > 0)
         counts = map(
-            format_number, (sample.weights[first].sum(), sample.weights.sum(), sample.weights @ sample.failed, late)
+            format_number, (sample.counts[first].sum(), sample.counts.sum(), sample.counts @ sample.failed, late)
         )
         return {"Subjects": ("{}, with {} spells and {} events" + "; {} entered late" * bool(late)).format(*counts)}
     kinds = {
@@ -148,11 +152,11 @@ def describe_units(sample: Sample) -> dict[str, str]:
         "interval-censored": sample.bounded & (sample.lower > 0),
         "right-censored": ~sample.failed,
     }
-    parts = [f"{format_number(sample.weights @ rows)} {kind}" for kind, rows in kinds.items() if rows.any()]
-    more = f"; {format_number(sample.weights @ (sample.entry > 0))} entered late" if sample.entry.any() else ""
+    parts = [f"{format_number(sample.counts @ rows)} {kind}" for kind, rows in kinds.items() if rows.any()]
+    more = f"; {format_number(sample.counts @ (sample.entry > 0))} entered late" if sample.entry.any() else ""
     more += "; right-truncated" * (sample.truncation is not None)
     may_be_spells = sample.clusters is not None and sample.entry.any()
-    return {"Rows" if may_be_spells else "Units": f"{format_number(sample.weights.sum())} ({', '.join(parts)}{more})"}
+    return {"Rows" if may_be_spells else "Units": f"{format_number(sample.counts.sum())} ({', '.join(parts)}{more})"}
 
 
 def robust_notes(sample: Sample) -> list[str]:

@@ -1,5 +1,6 @@
 """Tests of whether groups share one lifetime distribution."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,8 +20,8 @@ from jaxsurv.estimators.comparing.comparison import (
     some_groups,
     some_rows,
 )
-from jaxsurv.estimators.comparing.logrank import log_rank_test
-from jaxsurv.estimators.comparing.splines import spline_ratio_test, weighted_test
+from jaxsurv.estimators.comparing.logrank import log_rank_test, omnibus_test
+from jaxsurv.estimators.comparing.splines import resampled_test, spline_ratio_test, weighted_test
 from jaxsurv.runtime.sample_rows import members, strata_rows
 
 TITLES = {
@@ -42,12 +43,13 @@ def compare(
     gamma: float = 0.0,
     draws: int = 999,
     seed: int = 0,
+    robust: bool | None = None,
 ) -> Comparison:
     """Test whether groups have the same hazard. All methods take delayed entry.
 
     Args:
         formula: Such as `"Surv(time, event) ~ make"`; or a `Surv` or `Interval` of arrays. `strata()`
-            compares the groups within strata, and "logrank" takes `cluster()`.
+            compares the groups within strata, and `cluster()` allows for units that belong together.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
         weights: How many units each row stands for: a column name or an array.
         method: "likelihood_ratio" detects any difference, crossing hazards too, under any censoring.
@@ -58,8 +60,10 @@ def compare(
         rho: With `gamma`, for "logrank", Fleming and Harrington's weight S^rho (1 - S)^gamma, where S is the survival
             of all groups. 1 stresses early differences, as Peto's test does.
         gamma: 1 stresses late differences.
-        draws: The permutations that calibrate the likelihood ratio when events are few.
+        draws: The permutations that calibrate the likelihood ratio when events are few; or the bootstrap draws
+            behind "spline" and "weighted_km" under clusters or sampling weights.
         seed: Seeds them.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
     """
     require_choice("method", method, TITLES)
     require_choice("weight", weight, (None, 1, 2, 3, 4))
@@ -70,7 +74,8 @@ def compare(
     powers = [caps.require_between(name, value, 0, 20, closed=True) for name, value in (("rho", rho), ("gamma", gamma))]
     if any(powers) and method != "logrank":
         raise DataError(f"rho and gamma belong to method='logrank', not to {method!r}.")
-    sample = prepare(formula, data, weights, kind=Grouping, takes=("strata", "cluster"))
+    sample = prepare(formula, data, weights, robust=robust, kind=Grouping, takes=("strata", "cluster"))
+    sample = replace(sample, weights=sample.weights / sample.unit_weight)
     names = sample.design.names
     if len(names) < 2 or (is_weighted and len(names) > 2):
         wanted = "two groups; 'likelihood_ratio' and 'logrank' take more" if len(names) > 2 else "at least two groups"
@@ -78,8 +83,6 @@ def compare(
     sample.require_events("compare")
     if is_weighted:
         sample.require_right_censored(f"The method {method!r}", "method='likelihood_ratio' or 'logrank'")
-    if sample.clusters is not None and method != "logrank":
-        raise DataError(f"The method {method!r} takes every unit as independent. With cluster(), use method='logrank'.")
     caps.require_cells(16 * len(names) * len(sample.weights), "The comparison", "Use fewer groups.")
     _require_common_ages(sample)
 
@@ -90,7 +93,9 @@ def compare(
             "Too few events fall at ages where the groups are at risk together, so they cannot be compared."
         )
     groups, notes = group_table(sample, sample.failed), sample_notes(sample)
-    title = TITLES[method] + ", weighted with rho = {:g} and gamma = {:g}".format(*powers) * any(powers)
+    title = "Omnibus score test" if method == "likelihood_ratio" and sample.robust else TITLES[method]
+    if any(powers):
+        title += ", weighted with rho = {:g} and gamma = {:g}".format(*powers)
     return Comparison(method, float(statistic), df, float(p_value), calibration, groups, notes, title, test)
 
 
@@ -100,12 +105,18 @@ def _test(
     sample = some_groups(sample, groups)
     if method == "logrank":
         return log_rank_test(sample, *powers)
-    strata = [some_rows(sample, rows) for rows in strata_rows(sample) if sample.failed[rows].any()]
-    if not (strata := [stratum for stratum in strata if stratum.x[:, 0].any()]):  # with one group it says nothing
-        return Outcome(np.nan, None, np.nan, "")
-    if method == "likelihood_ratio":
-        return spline_ratio_test(strata, draws, seed)
-    return weighted_test(strata, method, weight)
+    if method == "likelihood_ratio" and sample.robust:
+        return omnibus_test(sample)
+
+    def test(sample: Sample) -> Outcome:
+        strata = [some_rows(sample, rows) for rows in strata_rows(sample) if sample.failed[rows].any()]
+        if not (strata := [stratum for stratum in strata if stratum.x[:, 0].any()]):  # with one group it says nothing
+            return Outcome(np.nan, None, np.nan, "")
+        if method == "likelihood_ratio":
+            return spline_ratio_test(strata, draws, seed)
+        return weighted_test(strata, method, weight)
+
+    return resampled_test(sample, test, draws, seed) if sample.robust else test(sample)
 
 
 def _require_common_ages(sample: Sample) -> None:

@@ -85,7 +85,7 @@ def some_rows(sample: Sample, rows: np.ndarray) -> Sample:
     arrays = {name: getattr(sample, name)[rows] for name in ("lower", "upper", "entry", "weights", "counts")}
     clusters = None if sample.clusters is None else np.unique(sample.clusters[rows], return_inverse=True)[1]
     cause = None if sample.cause is None else sample.cause[rows]
-    return replace(sample, x=x, clusters=clusters, cause=cause, **arrays)
+    return replace(sample, x=x, clusters=clusters, cause=cause, subjects=None, **arrays)
 
 
 def some_groups(sample: Sample, groups: list[int]) -> Sample:
@@ -96,7 +96,7 @@ def some_groups(sample: Sample, groups: list[int]) -> Sample:
 def group_table(sample: Sample, is_event: np.ndarray) -> pd.DataFrame:
     """Each group's `units` and `events`."""
     group = sample.x[:, 0].astype(int)
-    columns = {"units": np.bincount(group, sample.weights), "events": np.bincount(group, sample.weights * is_event)}
+    columns = {"units": np.bincount(group, sample.counts), "events": np.bincount(group, sample.counts * is_event)}
     return pd.DataFrame(columns, sample.design.names)
 
 

@@ -28,7 +28,8 @@ def gray_test(sample: Sample, cause: int) -> Comparison:
     if np.isnan(outcome.p_value):
         raise DataError("No two groups are at risk together at an event of this cause, so there is nothing to test.")
     groups, notes = group_table(sample, is_cause), sample_notes(sample)
-    groups["expected"] = groups["events"] - score
+    if not sample.has_sampling_weights:  # under which the score is in other units than the events
+        groups["expected"] = groups["events"] - score
     if (count := sample.counts @ is_cause) < _FEWEST_EVENTS:
         notes.append(f"The p-value is rough: it rests on {count:.3g} events of this cause.")
         warn(notes[-1])

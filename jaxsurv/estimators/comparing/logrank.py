@@ -1,7 +1,9 @@
-"""The log-rank test with Fleming and Harrington's weights, and its score form for intervals and clusters."""
+"""The log-rank test with Fleming and Harrington's weights, and its score form for intervals and robust errors."""
+
+from collections.abc import Callable
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from jaxsurv import core
 from jaxsurv.core.risk_sets import hazard_jumps
@@ -12,9 +14,12 @@ from jaxsurv.runtime.sample_rows import strata_rows, stratified_sets
 from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
 from jaxsurv.runtime.turnbull_rows import solve_turnbull
 
+Emphases = Callable[[np.ndarray], np.ndarray]
+"""From the hazards of the innermost intervals to the weight of each in a test, with a column for each test."""
+
 
 def log_rank_test(sample: Sample, rho: float = 0.0, gamma: float = 0.0) -> Outcome:
-    if sample.clusters is None and not sample.bounded.any():
+    if not sample.robust and not sample.bounded.any():
         stratum = sample.covariates.stratum(sample.x)
         sets = stratified_sets(sample.entry, sample.lower, sample.failed, stratum)
         own = np.full(len(sets.times), stratum.max())
@@ -24,17 +29,49 @@ def log_rank_test(sample: Sample, rho: float = 0.0, gamma: float = 0.0) -> Outco
             statistic, rank = core.log_rank(sets, split_weights(sample), emphasis)
         return Outcome(float(statistic), int(rank), chdtrc(rank, statistic) if rank else np.nan, "chi-square")
 
-    scores = np.zeros((len(sample.x), int(sample.x[:, 0].max()) + 1))
+    scores = _all_scores(sample, lambda hazard: _emphasis(hazard, 0, rho, gamma)[:, None], 1)
+    statistic, df = float(((sample.weights @ scores) ** 2).sum()), scores.shape[1]
+    units = "units'" if sample.clusters is None else "clusters'"
+    return Outcome(statistic, df, chdtrc(df, statistic) if df else np.nan, f"chi-square, from the {units} scores")
+
+
+def omnibus_test(sample: Sample) -> Outcome:
+    """The score test of log hazard ratios that are quadratics in the share that has failed, so may cross 0.
+
+    A few heavy units can carry a direction, and the plain sandwich then rejects too often. So each unit's part in it
+    is raised by its leverage, and the p-value is from an F with as many degrees of freedom as the leverages leave.
+    """
+
+    def powers(hazard: np.ndarray) -> np.ndarray:
+        failed = _emphasis(hazard, 0, 0, 1)
+        return np.vander(failed / (failed.max() or 1), 3)
+
+    scores = _all_scores(sample, powers, 3) * sample.weights[:, None]
+    if not (df := scores.shape[1]):
+        return Outcome(np.nan, None, np.nan, "")
+    if sample.clusters is None:
+        each, counts = scores / sample.counts[:, None], sample.counts
+    else:
+        each = np.column_stack([np.bincount(sample.clusters, column) for column in scores.T])
+        counts = np.ones(len(each))
+    leverage, total = (each**2).sum(axis=1), scores.sum(axis=0)
+    statistic = total @ np.linalg.solve((each.T * counts / np.maximum(1 - leverage, 1e-9)) @ each, total)
+    left = df * (df + 1) / (counts @ leverage**2)
+    return Outcome(statistic, df, fdtrc(df, left, statistic / df), f"F on {df} and {left:,.0f} df")
+
+
+def _all_scores(sample: Sample, emphases: Emphases, count: int) -> np.ndarray:
+    """The rows' scores under `count` emphases, turned so that their weighted total has the identity as its sandwich."""
+    groups = int(sample.x[:, 0].max()) + 1
+    scores = np.zeros((len(sample.x), groups * count))
     for rows in strata_rows(sample):
         if sample.failed[rows].any():
-            scores[rows] = _scores(sample, rows, scores.shape[1], rho, gamma)
+            scores[rows] = _scores(sample, rows, groups, emphases)
     # Under the null hypothesis the scores have mean 0 and are not centred, so no factor makes up for that.
     variance = sandwich_filling(sample, [(slice(None), scores)]) / (1 + 1 / cluster_df(sample))
     values, vectors = np.linalg.eigh(variance)
-    real = values > 1e-10 * (sample.weights @ sample.failed) * (np.abs(scores).max() ** 2 if rho or gamma else 1)
-    statistic, df = ((sample.weights @ scores @ vectors[:, real]) ** 2 / values[real]).sum(), int(real.sum())
-    units = "units'" if sample.clusters is None else "clusters'"
-    return Outcome(statistic, df, chdtrc(df, statistic) if df else np.nan, f"chi-square, from the {units} scores")
+    real = values > 1e-10 * (sample.weights @ sample.failed) * max(np.abs(scores).max(), 1e-4) ** 2
+    return scores @ vectors[:, real] / np.sqrt(values[real])
 
 
 def _emphasis(hazard: np.ndarray, first: np.ndarray | int, rho: float, gamma: float) -> np.ndarray:
@@ -46,7 +83,7 @@ def _emphasis(hazard: np.ndarray, first: np.ndarray | int, rho: float, gamma: fl
     return np.exp(rho * (passed - passed[first])) * (-np.expm1(passed - passed[first])) ** gamma
 
 
-def _scores(sample: Sample, rows: np.ndarray, groups: int, rho: float, gamma: float) -> np.ndarray:
+def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: Emphases) -> np.ndarray:
     """Each row's part in observed less expected failures by group, under Turnbull's estimate for all the rows.
 
     A row loses the hazard of each innermost interval that it outlives, and gains that of each in which it may
@@ -75,7 +112,9 @@ def _scores(sample: Sample, rows: np.ndarray, groups: int, rho: float, gamma: fl
     odds = np.where(is_open, 1 / np.expm1(np.clip(finite[stop] - finite[first], 1e-300, 700)), 0)
 
     def integral(values: np.ndarray) -> np.ndarray:
-        total = running(values * (hazard * _emphasis(hazard, 0, rho, gamma))[:, None])
+        total = running(values * hazard[:, None])
         return odds[:, None] * (total[stop] - total[first]) - (total[first] - total[start])
 
-    return member * integral(np.ones((len(right), 1))) - integral(shares)
+    return np.hstack(
+        [member * integral(each[:, None]) - integral(shares * each[:, None]) for each in emphases(hazard).T]
+    )

@@ -1,6 +1,7 @@
 """The tests that compare fitted curves: the likelihood ratio, and the spline paper's two weighted tests."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
 from jaxsurv.estimators.spline.knots import paper_knots, place_knots
 from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.uncertainty.bootstrap import generator
+from jaxsurv.uncertainty.bootstrap import generator, replicate
 
 EVENTS_FOR_CHI_SQUARE = 50  # in every group, for each spline coefficient
 
@@ -39,12 +40,24 @@ def weighted_test(strata: list[Sample], method: str, weight: int) -> Outcome:
         if method == "weighted_km":
             statistics = compiled(core.weighted_kaplan_meier)(_rows(sample), _padded(split))
         else:
-            knots = paper_knots(split.sum(axis=1).min())
+            knots = paper_knots(np.bincount(sample.x[:, 0].astype(int), sample.counts).min())
             statistics = compiled(core.spline_statistic, "knots")(_rows(sample), _padded(split), knots=knots)
         deviates.append(statistics[weight - 1])
         sizes.append((split.sum(axis=1) / split.sum()).prod() * (sample.weights @ sample.failed))
     statistic = np.sqrt(sizes) @ deviates / np.sqrt(sum(sizes))
     return Outcome(statistic, None, chdtrc(1, statistic**2), "normal")
+
+
+def resampled_test(sample: Sample, test: Callable[[Sample], Outcome], draws: int, seed: int) -> Outcome:
+    """A z value whose formula takes the weights for counts of independent units, over its bootstrap error."""
+
+    def refit(weights: np.ndarray) -> np.ndarray:
+        return np.array([[test(replace(sample, weights=each)).statistic] for each in weights])
+
+    if np.isnan(observed := test(sample).statistic):
+        return Outcome(np.nan, None, np.nan, "")
+    statistic = observed / replicate(refit, sample, draws, "weights", seed)[0].std(ddof=1)
+    return Outcome(statistic, None, chdtrc(1, statistic**2), f"normal, with the error of {draws:,} bootstrap draws")
 
 
 def ratio_knots(events: float) -> int:

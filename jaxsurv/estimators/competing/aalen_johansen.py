@@ -105,11 +105,11 @@ class _Steps:
         """Each group's size, and the events and last incidence of some causes."""
         sample, groups = self.record.sample, self.groups
         assert sample.cause is not None
-        columns = {"units": [sample.weights[rows].sum() for rows in groups.members], "last_age": groups.ends}
+        columns = {"units": [sample.counts[rows].sum() for rows in groups.members], "last_age": groups.ends}
         steps = [self.of_group(self.record.estimate[None], group) for group in range(len(groups.ends))]
         for cause in causes:
             name = f"{sample.causes[cause]}: " * (len(causes) > 1)
-            columns[f"{name}events"] = [sample.weights[rows] @ (sample.cause[rows] == cause) for rows in groups.members]
+            columns[f"{name}events"] = [sample.counts[rows] @ (sample.cause[rows] == cause) for rows in groups.members]
             columns[f"{name}incidence"] = [(each.alive_before(0) * each.chance(cause)).sum() for each in steps]
         return pd.DataFrame(columns, sample.design.names)
 
