@@ -11,42 +11,30 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 _SMALL = 200  # columns
-_lock, _limit, _holders = threading.Lock(), ExitStack(), list[int]()  # the last has each holder's thread
+_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):  # or a child could inherit it held, by a thread that it lacks
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 @contextmanager
 def one_blas_thread(columns: int) -> Iterator[None]:
-    """The setting is the whole process's, so the last of several fits to end restores it."""
+    """The limit is a thread's in some libraries and the process's in others, so only the fit that sets it lifts it."""
     if columns > _SMALL:
         yield
         return
+    limit = ExitStack()
     with _lock:
-        if not _holders:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _holders.append(threading.get_ident())
+        if unlimited := [library.filepath for library in _blas().lib_controllers if library.num_threads != 1]:
+            limit.enter_context(_blas().select(filepath=unlimited).limit(limits=1))
     try:
         yield
     finally:
         with _lock:
-            _holders.remove(threading.get_ident())
-            if not _holders:
-                _limit.close()
+            limit.close()
 
 
 @functools.cache
-def _controller() -> Any:
+def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
-
-
-def _in_child() -> None:
-    """The other threads, and their fits, stay behind in the parent."""
-    _holders[:] = [holder for holder in _holders if holder == threading.get_ident()]
-    if not _holders:
-        _limit.close()
-    _lock.release()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_in_child)
+    return ThreadpoolController().select(user_api="blas")
