@@ -19,6 +19,7 @@ from jaxsurv.engine.row_scores import inner_rows, log_jacobians
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import on_host
+from jaxsurv.runtime.forks import require_jax_threads
 from jaxsurv.runtime.user_models import UserModel
 
 
@@ -37,6 +38,7 @@ class JaxModel:
                 "parametric_aft, mixture_aft and custom_model have one, and jaxsurv.core has the other estimators."
             )
         parts.require_all_rows("hand its likelihood to JAX")
+        require_jax_threads()
         optimum = parts.likelihood.optimum
         self._sample, self._optimum = parts.sample, optimum
         self._model, self._estimate = model, estimate = optimum.model, optimum.estimate

@@ -15,6 +15,7 @@ from jaxsurv.engine.row_scores import over_draws, row_log_likelihoods
 from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows
 from jaxsurv.prediction.curves import ModelCurves
 from jaxsurv.runtime.compiling import compiled
+from jaxsurv.runtime.forks import require_jax_threads
 from jaxsurv.runtime.user_models import HazardModel, UserModel
 from jaxsurv.uncertainty.around_maximum import Likelihood
 
@@ -25,6 +26,7 @@ _REMEDY = "Keep its hazard positive for all parameters, for instance by exponent
 @contextmanager
 def blaming(argument: str, hint: str = "") -> Iterator[None]:
     """Report an error in the user's code as such, with its traceback attached."""
+    require_jax_threads()  # which is no fault of that code
     try:
         yield
     except (DataError, MemoryError):
