@@ -1,6 +1,5 @@
 """What the accelerated failure time (AFT) models share: log T = x·coef + scale * error."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,12 @@ from jaxsurv.engine.matrices import inverse
 from jaxsurv.engine.problem import Optimum
 from jaxsurv.errors import ConvergenceError, DataError, first_few
 from jaxsurv.estimators.regression import LIKELIHOOD_TAKES
+from jaxsurv.questions.coefficient_limits import other_coefficients
+from jaxsurv.questions.coefficient_limits import predictor_coefficients as predictor_coefficients
 from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.coefficients import Coefficients
 
 TRUNCATED_TOO_EARLY = "Truncated data fix the scale only if the failures thin out before the truncation."
-_LABELS = {"log_scale": "log(scale)", "cure": "logit(cured)"}
 
 
 def prepare_aft(
@@ -34,29 +34,9 @@ def prepare_aft(
     return prepare(formula, data, weights, robust=robust, more=more, takes=LIKELIHOOD_TAKES, strata_as_scale=True)
 
 
-def predictor_coefficients(likelihood: Likelihood, location: Coefficients, predictor: str) -> Coefficients:
-    """The coefficients of another predictor, such as "log_scale". There are none if the model lacks it."""
-    covariates = likelihood.sample.covariates
-    scaling = likelihood.optimum.scaling
-    layout = likelihood.optimum.model.layout
-    names, matrix = ["Intercept"] * (predictor in layout.names), np.eye(int(predictor in layout.names))
-    if predictor in covariates.predictors:
-        design = covariates.designs[1 + covariates.predictors.index(predictor)]
-        columns = covariates.place(design)
-        shown = [0, *(scaling.kept[scaling.inner(columns)] - columns.start)]
-        names, matrix = [design.names[at] for at in shown], scaling.to_user(columns)[shown]
-    matrix = np.pad(matrix, ((0, 0), (layout.params.get(predictor, slice(0, 0)).start, 0)))
-    return replace(location, names=names, matrix=matrix, offset=np.zeros(len(names)), terms={}, ratio=None)
-
-
 def aft_table(likelihood: Likelihood, location: Coefficients) -> pd.DataFrame:
-    tables = [location.table()]
-    for name in likelihood.optimum.model.layout.names[1:]:
-        own = predictor_coefficients(likelihood, location, name).table()
-        tables.append(
-            own.rename(lambda term, name=name: f"{_LABELS.get(name, name)}: {term}".removesuffix(": Intercept"))
-        )
-    return pd.concat(tables) if len(tables) > 1 else tables[0]
+    others = [own.table() for own in other_coefficients(likelihood, location)]
+    return pd.concat([location.table(), *others]) if others else location.table()
 
 
 def require_maximum(sample: Sample, optimum: Optimum, reason: str) -> None:

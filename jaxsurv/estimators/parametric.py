@@ -16,10 +16,11 @@ from jaxsurv.engine.fitting import fit_regression
 from jaxsurv.engine.penalty_path import widened
 from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, unheard
-from jaxsurv.estimators.aft import aft_table, predictor_coefficients, prepare_aft, require_maximum
+from jaxsurv.estimators.aft import aft_table, prepare_aft, require_maximum
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
 from jaxsurv.parts import Parts, Sampling
+from jaxsurv.questions.coefficient_limits import LABELS, predictor_coefficients
 from jaxsurv.questions.parameters import parameters
 from jaxsurv.results.labels import curve_labels
 from jaxsurv.results.likelihood_fit import LikelihoodFit, checked
@@ -31,7 +32,14 @@ from jaxsurv.uncertainty.coefficients import Coefficients
 
 WILDEST_SHAPE = 8
 _FOLLOWED, _PLATEAU = 5, 0.05  # a plateau shows if under this share is yet to fail while so many units are followed
-_TWO_SCALES = "The table's log(scale) is not the Scale above: as in R, it is minus the log of the Weibull's shape."
+_TWO_SCALES = "The table's log(scale) is not the Scale above: as in R, it is minus the log of the {}'s shape."
+_TABLE_NOTES = {
+    "weibull": _TWO_SCALES.format("Weibull"),
+    "loglogistic": _TWO_SCALES.format("log-logistic"),
+    "gamma": "The table's log(scale) is minus half the log of the gamma's shape.",
+    "gompertz": "The hazard is Rate × exp(Shape × t). The table's growth is Shape × exp(Intercept + terms).",
+}
+_FACTS = {"q": "Shape q", "cured": "Cured share"}
 
 register_fields("parametric_model", ParametricAFT, "family")
 register_fields("cure_model", CureAFT, "base")
@@ -63,29 +71,32 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         return self._scale.errors
 
     def summary(self) -> Summary:
-        facts = {"Family": self.family, **self._weibull_facts(), "Limits": limits_method(self._parts)}
+        usual = self._usual_facts()
+        facts = {"Family": self.family, **usual, "Limits": limits_method(self._parts)}
         notes = [note for note in too_few_failures(self._likelihood) if note not in self._record.optimum.notes]
-        notes += [_TWO_SCALES] * ("Scale" in " ".join(facts))
+        if usual and self.family in _TABLE_NOTES:
+            notes.append(_TABLE_NOTES[self.family])
         return self._summary(facts, aft_table(self._likelihood, self._coefficients), notes)
 
-    def _weibull_facts(self) -> dict[str, str]:
-        """The shape, the scale and the B10 life: of each of a few groups, or else of one typical unit."""
+    def _usual_facts(self) -> dict[str, str]:
+        """The `parameters`, and a Weibull's B10 life: of each of a few groups, or else of one typical unit."""
         covariates = self._record.sample.covariates
-        if self.family != "weibull" or covariates.groups or self._record.sample.has_repeats:
+        if self.family != "gompertz" and (covariates.groups or self._record.sample.has_repeats):
             return {}
         rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
         rows = rows if covariates.discrete and len(rows) <= 4 else rows.iloc[[(len(rows) - 1) // 2]]
         labels, assumed = curve_labels(rows, covariates.columns)
         with unheard():  # a typical unit may be like no real one
-            usual, b10 = parameters(self._parts, rows, 0.95).to_numpy(), np.hstack(self.band("quantile", 0.1, rows))
-        figures = {
-            "Shape": usual[:, :3],
-            "Scale": usual[:, 3:6],
-            "B10 life": b10,
-        } | ({"Cured share": usual[:, 6:]} if "cure" in covariates.predictors else {})
+            usual = parameters(self._parts, rows, 0.95)
+            figures = {
+                _FACTS.get(name, name.capitalize()): usual[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
+                for name in usual.columns[::3]
+            }
+            if self.family == "weibull":
+                figures["B10 life"] = np.hstack(self.band("quantile", 0.1, rows))
         facts = {"For a unit with": assumed} if assumed else {}
         for name, values in figures.items():
-            is_shared = (name == "Shape" and "log_scale" not in covariates.predictors) or (values == values[0]).all()
+            is_shared = np.allclose(values, values[0], rtol=1e-9, atol=0)
             for label, numbers in zip([None] if is_shared else labels, values, strict=False):
                 key = f"{name} ({label})" if label else name
                 facts[key] = "{} (95%: {} to {})".format(*map(format_number, numbers))
@@ -106,8 +117,9 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         tables, dimensions = {}, {"log_scale": "scale_term", "cure": "cure_term"}
         for name in dict.fromkeys(["log_scale", *self._record.optimum.model.layout.names[1:]]):
             table = predictor_coefficients(self._likelihood, self._coefficients, name).under(draws)
-            table = table if name in dimensions else table.set_axis([name], axis=1)
-            tables[name] = table.rename_axis(columns=dimensions.get(name, "shape_term"))
+            label = name if name in dimensions else LABELS.get(name, name)
+            table = table if name in dimensions else table.set_axis([label], axis=1)
+            tables[label] = table.rename_axis(columns=dimensions.get(name, "shape_term"))
         return tables
 
 
