@@ -1,6 +1,9 @@
 """Rubin's rules over fits to imputed data."""
 
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -9,29 +12,30 @@ import pandas as pd
 from scipy.special import fdtrc, stdtr, stdtrit
 
 from jaxsurv import caps
+from jaxsurv.data.design import Design
 from jaxsurv.engine.matrices import inverse
-from jaxsurv.errors import DataError, each_warning_once, first_few, warn
+from jaxsurv.errors import DataError, each_warning_once, first_few, unheard, warn
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.coefficient_limits import coefficients_of, ratios
+from jaxsurv.questions.coefficient_limits import LABELS, coefficients_of, other_coefficients, ratios
 from jaxsurv.questions.effects import LIMITS
+from jaxsurv.questions.rubin import LOG, SCALES, pool_estimates, pool_limits, pooled_quantiles
+from jaxsurv.results.competing import Cause
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.labels import term_labels
 from jaxsurv.results.summary import Printed, Summary
+from jaxsurv.runtime.user_models import HazardModel, UserModel
 from jaxsurv.saving.documents import save, strip_rows
 from jaxsurv.saving.schema import register
-from jaxsurv.uncertainty.bands import mapped, normal_critical
 
-_LOG = np.log, np.exp
-_SCALES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    "survival": (lambda p: np.log(-np.log(p)), lambda z: np.exp(-np.exp(z))),
-    "incidence": (lambda p: np.log(-np.log1p(-p)), lambda z: -np.expm1(-np.exp(z))),
-}
+# The estimators' options that are words or switches, by the names under which records, models and kernels keep them.
+_OPTIONS = ("family", "ties", "shape", "tail", "kernel", "mass_at", "monotone", "enforce")
 
 
 class Pooled(Printed):
     """What `pool` returns. Its methods take the arguments of a fit's, and their limits allow for the imputation.
 
-    Probabilities are pooled on the complementary log-log scale, and other predictions on the log scale.
+    Probabilities are pooled on the complementary log-log scale, and other predictions on the log scale. A quantile
+    is where the pooled curve reaches its share.
     """
 
     def __init__(self, fits: Iterable[Any]) -> None:
@@ -46,6 +50,16 @@ class Pooled(Printed):
     def se(self) -> pd.Series:
         """Their standard errors."""
         return pd.Series(np.sqrt(np.diag(self.covariance())), self._coefs.columns, name="se")
+
+    @property
+    def scale_coef(self) -> pd.Series:
+        """The coefficients of an AFT model's log scale."""
+        return self._scale["coef"]
+
+    @property
+    def scale_se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._scale["se"]
 
     def covariance(self) -> pd.DataFrame:
         """The fits' mean covariance, and that between them times 1 + 1/m."""
@@ -76,13 +90,15 @@ class Pooled(Printed):
         """As for a fit, but `versus` must be given, since a typical value differs between the imputations."""
         with each_warning_once():
             each = [fit.effect(column, values, versus, newdata=newdata, level=level) for fit in self._fits]
-        return pd.DataFrame(_pool_limits(np.array([table.T for table in each]), level, *_LOG).T, each[0].index, LIMITS)
+        return pd.DataFrame(pool_limits(np.array([table.T for table in each]), level, LOG).T, each[0].index, LIMITS)
 
     def band(self, what: str, times: Any, newdata: Any = None, *, given: Any = None, level: float = 0.95) -> Any:
         """The estimate of a prediction with its lower and upper limits."""
+        if what == "quantile":
+            return tuple(self._quantiles(times, newdata, given, caps.require_between("level", level, 0, 1)))
         with each_warning_once():
             each = np.array([fit.band(what, times, newdata, given=given, level=level) for fit in self._fits])
-        return tuple(_pool_limits(each, level, *_SCALES.get(what, _LOG)))
+        return tuple(pool_limits(each, level, SCALES.get(what, LOG)))
 
     def survival(self, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
         """The probability of living past each time."""
@@ -97,8 +113,8 @@ class Pooled(Printed):
         return self._predict("cumulative_hazard", times, newdata, given)
 
     def quantile(self, p: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
-        """The age by which a share `p` has failed."""
-        return self._predict("quantile", p, newdata, given)
+        """The first age by which a share `p` has failed; infinite if the pooled curve never falls that far."""
+        return self._quantiles(p, newdata, given, None)[0]
 
     def cause(self, name: Any) -> "Pooled":
         """One of the causes of fits by `competing_risks`."""
@@ -107,7 +123,7 @@ class Pooled(Printed):
         return Pooled(fit.cause(name) for fit in self._fits)
 
     def summary(self) -> Summary:
-        """The coefficients, each with the share of its information that is `missing`."""
+        """All coefficients, those of a scale, a shape or a cure too, each with the share of `missing` information."""
         parts, table, notes = parts_of(self._fits[0]), pd.DataFrame(), []
         if named := parts.coefficients:
             table = self._table(0.95)
@@ -140,10 +156,24 @@ class Pooled(Printed):
     def _between(self) -> pd.DataFrame:
         return self._coefs.cov() * (1 + 1 / len(self._fits))
 
+    @cached_property
+    def _each_table(self) -> list[pd.DataFrame]:
+        tables = [_coefficient_table(fit) for fit in self._fits]
+        shared = [name for name in tables[0].index if all(name in table.index for table in tables)]
+        return [table.loc[shared] for table in tables]
+
+    @property
+    def _scale(self) -> pd.DataFrame:
+        table, label = self._table(0.95), LABELS["log_scale"]
+        own = table[[name.partition(": ")[0] == label for name in table.index]]
+        return own.rename(lambda name: name.partition(": ")[2] or "Intercept")
+
     def _table(self, level: float) -> pd.DataFrame:
         """The degrees of freedom are Rubin's, or Barnard and Rubin's where the fits' own are finite."""
-        coef, se, own = self.coef, self.se, min(coefficients_of(parts_of(fit)).df for fit in self._fits)
-        share = np.diag(self._between) / se**2
+        coefs, errors = (pd.DataFrame([table[name] for table in self._each_table]) for name in ("coef", "se"))
+        between = coefs.var() * (1 + 1 / len(coefs))
+        coef, se = coefs.mean(), np.sqrt((errors**2).mean() + between)
+        share, own = between / se**2, min(coefficients_of(parts_of(fit)).df for fit in self._fits)
         df = 1 / (share**2 / (len(self._fits) - 1) + (1 + 2 / (own + 1)) / (own * (1 - share)) + 1e-12)
         columns = {"coef": coef, "se": se, "p_value": 2 * stdtr(df, -abs(coef / se))}
         columns["missing"] = share + 2 * (1 - share) / (df + 3)
@@ -157,53 +187,44 @@ class Pooled(Printed):
 
     def _predict(self, what: str, times: Any, newdata: Any, given: Any) -> np.ndarray:
         with each_warning_once():
-            each = np.array([[getattr(fit, what)(times, newdata, given=given)] * 3 for fit in self._fits])
-        return _pool_limits(each, 0.95, *_SCALES.get(what, _LOG))[0]
+            each = np.array([getattr(fit, what)(times, newdata, given=given) for fit in self._fits])
+        return pool_estimates(each, SCALES[what])
+
+    def _quantiles(self, p: Any, newdata: Any, given: Any, level: float | None) -> np.ndarray:
+        each = [parts_of(fit) for fit in self._fits]
+        with each_warning_once():
+            queries = [parts.query("quantile", p, newdata, given) for parts in each]
+            own = np.array([np.atleast_2d(parts.predict(query)) for parts, query in zip(each, queries, strict=True)])
+        with unheard():  # the search goes far past what was asked
+            pooled = pooled_quantiles(each, queries, own, level)
+            return each[0].family.review(queries[0], pooled if queries[0].has_rows else pooled[:, 0])
 
 
 register("pooled", Pooled, Pooled.__jaxsurv_record__, lambda fields, _: Pooled(**fields))
 strip_rows.register(Pooled, lambda pooled: Pooled(map(strip_rows, pooled.__jaxsurv_record__()["fits"])))
 
 
-def _pool_limits(each: np.ndarray, level: float, there: Any, back: Any) -> np.ndarray:
-    """From each fit's estimate and limits to the pooled ones. The two sides keep their own widths.
-
-    Where an estimate is at the end of its scale, as before the first event, the fits' widest limits serve.
-    """
-    count, normal = len(each), normal_critical(level)
-    with np.errstate(all="ignore"):
-        estimates, *ends = mapped(there, each.swapaxes(0, 1))
-        centre, between = estimates.mean(axis=0), estimates.var(axis=0, ddof=1) * (1 + 1 / count)
-        total = (((ends - estimates) / normal) ** 2).mean(axis=1) + between
-        df = (count - 1) / np.where(total > 0, between / total, 0).clip(1e-6) ** 2
-        lower, upper = -stdtrit(df, (1 - level) / 2) * np.sqrt(total)
-        pooled = mapped(back, np.stack([centre, centre - lower, centre + upper]))
-    return np.where(
-        np.isfinite(centre), pooled, [each[:, 0].mean(axis=0), each[:, 1].min(axis=0), each[:, 2].max(axis=0)]
-    )
-
-
 def pool(fits: Iterable[Any]) -> Pooled:
     """Combine one model's fits to several imputations of the same data, by Rubin's rules.
 
     Args:
-        fits: Two or more, from one estimator with the same terms.
+        fits: Two or more, from one estimator with the same formula and options.
     """
     fits = list(fits) if isinstance(fits, Iterable) else [fits]
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise DataError("pool needs a list of two or more fits, one for each imputed data set.")
     first, *others = map(_describe, fits)
     for number, other in enumerate(others, 2):
-        if name := next((name for name in first if first[name] != other[name]), None):
+        if name := next((name for name in first | other if first.get(name) != other.get(name)), None):
+            one, two = (described.get(name, set()) for described in (first, other))
+            sides = (first_few(sorted(map(str, apart))) or "none" for apart in (one - two, two - one))
             raise DataError(
-                f"The fits 1 and {number} differ in their {name} ({first_few(sorted(first[name] ^ other[name]))}). "
-                "Rubin's rules need one model, with the same categories, for every imputation."
+                f"The fits 1 and {number} differ in their {name} ({' against '.join(sides)}). Rubin's rules need one "
+                "model: give every imputation the same column names and categories, and fit all by the same call."
             )
     each, cautions = [parts_of(fit) for fit in fits], []
     if len({fit.n for fit in fits}) > 1:
         cautions.append("The fits have different numbers of units, so they are not imputations of one data set.")
-    if len({parts.sample.formula.partition("~")[0].replace(" ", "") for parts in each}) > 1:
-        cautions.append("The fits have different responses. Pool them only if these are imputations of one outcome.")
     states = [{call: repr(state) for call, state in parts.sample.design.state.items()} for parts in each]
     learnt = [call for call in states[0] if any(state.get(call) != states[0][call] for state in states)]
     if learnt := [call for call in learnt if "bends" not in each[0].sample.design.state[call]]:
@@ -216,16 +237,80 @@ def pool(fits: Iterable[Any]) -> Pooled:
     return Pooled(fits)
 
 
-def _describe(fit: Any) -> dict[str, set[str]]:
-    """What fits must share."""
+def _causes(fit: Any) -> dict[Any, Any]:
+    """Each cause by its label, if the fit is of several together."""
     parts = parts_of(fit)
-    covariates = parts.sample.covariates
-    terms = {f"{part.__class__.__name__.lower()} {part.text}" for part in covariates.parts if not part.terms}
-    return {
-        "model": {parts.family.title, getattr(fit, "family", parts.family.title), *map(str, parts.sample.causes)},
-        "terms": {term for part in covariates.parts for term in part.terms}
-        | terms
-        | {f"tv({t})" for t in covariates.varying},
-        "categories": {name for part in covariates.parts for name in part.names},
-        "coefficients": set(parts.coefficients.names if parts.coefficients else ()),
+    return {name: fit.cause(name) for name in parts.sample.causes} if parts.family.cause is None else {}
+
+
+def _coefficient_table(fit: Any) -> pd.DataFrame:
+    """The `coef` and `se` of the main terms, and then of any other predictors."""
+    parts = parts_of(fit)
+    named = coefficients_of(parts)
+    tables = [pd.DataFrame({"coef": named.values, "se": named.errors})]
+    for name, cause in _causes(fit).items():
+        tables.append(_coefficient_table(cause).iloc[len(cause.coef) :].add_prefix(f"{name}: ", axis=0))
+    for own in other_coefficients(parts.regression, named) if parts.regression else []:
+        entries = np.arange(len(named.estimate))[parts.entries][: own.matrix.shape[1]]
+        matrix = np.zeros((len(own.matrix), entries.max() + 1))
+        matrix[:, entries] = own.matrix
+        placed = replace(own, matrix=matrix)
+        tables.append(pd.DataFrame({"coef": placed.values, "se": placed.errors}))
+    return pd.concat([table for table in tables if len(table)] or tables[:1])
+
+
+def _describe(fit: Any) -> dict[str, set[Any]]:
+    """What fits must share. The incidence of one cause rests on the models of all."""
+    parts = parts_of(fit)
+    sample, whole = parts.sample, fit.__jaxsurv_record__().source if isinstance(fit, Cause) else fit
+    formula = "".join(sample.formula.split())
+    described: dict[str, set[Any]] = {
+        "model": {parts.family.title},
+        "response": {formula.partition("~")[0]},
+        "causes": set(sample.causes),
+        "clusters": set(re.findall(r"(?<!\w)cluster\(.*?\)", formula)),
+        "weights": {"sampling weights"} if sample.robust and sample.clusters is None else set(),
     }
+    described |= _describe_terms(fit)
+    for name, cause in _causes(whole).items():
+        described |= {f"{key} for {name}": own for key, own in _describe_terms(cause).items()}
+    return described
+
+
+def _describe_terms(fit: Any) -> dict[str, set[Any]]:
+    parts = parts_of(fit)
+    covariates = (parts.regression or parts).sample.covariates
+    options = dict(enumerate(covariates.predictors, 1))
+    terms = {f"tv({term})" for term in covariates.varying}
+    for at, part in enumerate(covariates.parts):
+        role = f"{options[at].removeprefix('log_')}={{}}" if at in options else "{}"
+        if type(part) is not Design:
+            role = f"{type(part).__name__.lower()} {{}}"
+        terms |= {role.format(term) for term in part.terms or part.text.replace(" ", "").split("+")}
+    described: dict[str, set[Any]] = {
+        "terms": terms,
+        "categories": {name for part in covariates.parts for name in part.names},
+        "options": _options(fit),
+    }
+    if parts.coefficients:  # without an intercept that the data may choose to give another predictor
+        names = _coefficient_table(fit).index
+        described["coefficients"] = {name for name in names if not name.endswith(tuple(LABELS.values()))}
+    return described
+
+
+def _options(fit: Any) -> set[Any]:
+    parts, holders = parts_of(fit), [fit.__jaxsurv_record__()]
+    options: set[Any] = set()
+    if regression := parts.regression or parts.likelihood:
+        model = regression.optimum.model
+        holders += [model, kernel := getattr(model, "kernel", None)]
+        if regression.optimum.is_shrunk:
+            options.add("shrink=True")
+        if (spline := getattr(kernel, "spline", None)) is not None:
+            options.add(f"degree={spline.degree}")
+        for own in getattr(model, "models", [model]):
+            if isinstance(own, UserModel):  # equal functions are those that compute the same
+                code = hash(own.inner.function) if isinstance(own.inner, HazardModel) else type(own.inner).__name__
+                options.add(f"model= with the code {code}")
+    values = ((name, getattr(holder, name, None)) for holder in holders for name in _OPTIONS)
+    return options | {f"{name}={value!r}" for name, value in values if isinstance(value, str | bool)}
