@@ -1,18 +1,26 @@
 """The regressions as a scikit-learn estimator. It needs the extra: pip install 'jaxsurv[sklearn]'."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from scipy.special import logsumexp
 
-from jaxsurv.data.covariates import as_matrix
+from jaxsurv.data.categories import listed
+from jaxsurv.data.column_kinds import read_columns, truths
+from jaxsurv.data.covariates import Covariates, as_matrix
+from jaxsurv.data.evaluation import columns_in
+from jaxsurv.data.events import doubt_direction
+from jaxsurv.data.formula_terms import parse
 from jaxsurv.data.frames import as_frame
+from jaxsurv.data.grouping import FrailtyGroups, Grouping
 from jaxsurv.data.preparing import Formula, prepare
-from jaxsurv.data.response import Response, Surv
-from jaxsurv.errors import DataError, require_choice
+from jaxsurv.data.response import Surv
+from jaxsurv.errors import DataError, require_choice, unheard, warn
 from jaxsurv.estimators.cox.cox_fit import cox
 from jaxsurv.parts import parts_of
 from jaxsurv.questions.concordance import ordered_pairs, share_of_pairs
@@ -26,66 +34,99 @@ except ImportError as error:
 
 __all__ = ["SurvivalRegressor"]
 
+_TIME = re.compile(r"time|duration|follow|^(t|days|weeks|months|years|hours)$", re.IGNORECASE)
+
 
 class SurvivalRegressor(BaseEstimator):
     """A jaxsurv regression for `Pipeline`, `GridSearchCV` and `cross_val_score`.
 
-    As in scikit-survival, `y` is a structured array or a frame of the event indicator and then the time.
+    As in scikit-survival, `y` is a structured array or a frame of the event indicator and then the time. The
+    other order is told by the values or the names.
+
+    A row with a category that the fitted rows lacked, as a fold may, gets the mean of the curves of those that they
+    had, weighted by their numbers.
 
     Args:
         estimator: Such as `js.cox` or `js.spline_hazard`.
         terms: A right-hand side, such as `"s(age) + sex"`. By default all columns enter; a matrix has x0, x1, ...
-        **options: They go to the estimator, and a search can set any of them.
+        **options: They go to the estimator, and a search can set any of them. They are attributes too.
 
     Attributes:
         fit_: The jaxsurv fit.
     """
 
     def __init__(self, estimator: Callable[..., Any] = cox, terms: str = ".", **options: Any) -> None:
-        self.estimator, self.terms, self._options = estimator, terms, options
+        self.estimator, self.terms = estimator, terms
+        self.set_params(**options)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {"estimator": self.estimator, "terms": self.terms, **self._options}
+        return {name: value for name, value in vars(self).items() if name == name.strip("_")}
 
     def set_params(self, **params: Any) -> Self:
-        self._options = self.get_params() | params
-        self.estimator, self.terms = self._options.pop("estimator"), self._options.pop("terms")
+        for name, value in params.items():
+            setattr(self, name, value)
         return self
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`sample_weight` is how many units each row stands for, or with `robust=True` a sampling weight."""
-        if not callable(self.estimator):
-            raise DataError(f"estimator is a function such as js.cox, not {self.estimator!r}.")
-        for option in self._options:
-            require_choice("An option", option, list(inspect.signature(self.estimator).parameters)[3:])
+        """`sample_weight` is the estimator's `weights`: counts of units, or if any is fractional sampling weights."""
+        options = self._checked_options()
         frame = self._frame(X, reset=True)
-        formula = Formula(f"y ~ {self.terms}", _response(y, len(frame)), self.terms, list(frame.columns), [])
+        time, event = _outcome(y, len(frame))
+        doubt_direction(event)
+        outcome = [str(own.name) for own in (time, event) if np.array_equal(frame.get(own.name), own)]
+        unused = [name for name in frame.columns if name not in outcome]
+        formula = Formula(f"y ~ {self.terms}", Surv(time, event), self.terms, unused, outcome)
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        self.fit_ = self.estimator(formula, frame, weights=weights, **self._options)
+        self.fit_ = self.estimator(formula, frame, weights=weights, **options)
+        sample = parts_of(self.fit_).sample
+        self._categories = _Categories(sample.covariates, frame.loc[sample.labels], sample.row_weights)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         """A risk score, higher for a shorter life: the cumulative hazard, summed over some ages of the failures."""
         check_is_fitted(self)
-        return self.fit_.cumulative_hazard(ranking_ages(parts_of(self.fit_)), self._frame(X)).sum(axis=1)
+        return self._cumulative_hazard(X, ranking_ages(parts_of(self.fit_))).sum(axis=1)
 
     def predict_survival(self, X: Any, times: Any) -> np.ndarray:
         """The probability of living past each time, with a row for each of `X`."""
         check_is_fitted(self)
-        return self.fit_.survival(times, self._frame(X))
+        return np.exp(-self._cumulative_hazard(X, times))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's concordance of `predict`."""
         risk = self.predict(X)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         rank = pd.DataFrame({"rank": pd.Series(risk).rank()})
-        sample = prepare(_response(y, len(risk)), rank, weights)
+        sample = prepare(Surv(*_outcome(y, len(risk))), rank, weights)
         return float(share_of_pairs(sample, ordered_pairs(sample, (2 * sample.x[:, 1]).astype(int)))[0])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.sparse = tags.input_tags.categorical = True
         return tags
+
+    def _checked_options(self) -> dict[str, Any]:
+        if not callable(self.estimator):
+            raise DataError(f"estimator is a function such as js.cox, not {self.estimator!r}.")
+        options = {name: value for name, value in self.get_params().items() if name not in ("estimator", "terms")}
+        parameters = list(inspect.signature(self.estimator).parameters.values())[2:]
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+            for option in options:
+                require_choice("An option", option, [each.name for each in parameters if each.name != "weights"])
+        return options
+
+    def _cumulative_hazard(self, X: Any, times: Any) -> np.ndarray:
+        frame = self._frame(X)
+        unseen = self._categories.unseen(frame)
+        is_known = ~unseen.any(axis=1).to_numpy()
+        known = self.fit_.cumulative_hazard(times, frame[is_known])
+        hazards = np.empty((len(frame), known.shape[1]))
+        hazards[is_known] = known
+        for _, alike in unseen[~is_known].groupby(list(unseen)) if not is_known.all() else ():
+            rows, shares = self._categories.in_each(frame.loc[alike.index], list(alike.columns[alike.iloc[0]]))
+            each = self.fit_.cumulative_hazard(times, rows).reshape(len(alike), len(shares), -1)
+            hazards[alike.index] = np.maximum(-logsumexp(-each, axis=1, b=shares[:, None]), 0)
+        return hazards
 
     def _frame(self, X: Any, reset: bool = False) -> pd.DataFrame:
         """New rows are matched by position, as scikit-learn does after it has checked any names."""
@@ -96,11 +137,80 @@ class SurvivalRegressor(BaseEstimator):
         return frame.set_axis(names, axis=1).reset_index(drop=True)
 
 
-def _response(y: Any, rows: int) -> Response:
-    table = pd.DataFrame(y) if getattr(getattr(y, "dtype", None), "names", None) or np.ndim(y) == 2 else pd.DataFrame()
+class _Categories:
+    """The combinations of the categorical columns that were fitted, with their numbers."""
+
+    def __init__(self, covariates: Covariates, frame: pd.DataFrame, weights: np.ndarray) -> None:
+        self.covariates, self.sets = covariates, _category_columns(covariates)
+        table = read_columns(frame, covariates.columns)
+        columns = list(dict.fromkeys(name for own in self.sets for name in own))
+        self.example, self.table, self.weights = table.iloc[:1], table[columns], weights
+
+    def unseen(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """For each of those columns, the rows in which it makes a category that the fit does not know."""
+        table = read_columns(frame, self.table.columns)
+        unseen = pd.DataFrame(False, frame.index, self.table.columns)
+        for columns in self.sets:
+            keys, fitted = (pd.MultiIndex.from_frame(each[columns].astype(object)) for each in (table, self.table))
+            new = table.loc[~keys.isin(fitted), columns].dropna().drop_duplicates()
+            if self._encodes(new):  # a new value may fall in a known class, or be another spelling
+                continue
+            strays = keys[[label for label in new.index if not self._encodes(new.loc[[label]])]]
+            unseen.loc[keys.isin(strays), columns] = True
+            warn(
+                f"The fitted rows lack {listed([key if key[1:] else key[0] for key in strays])} in "
+                f"{' and '.join(columns)}, so such rows get the mean curve of the known categories."
+            )
+        return unseen
+
+    def in_each(self, rows: pd.DataFrame, columns: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
+        """Each row with each fitted combination of these columns in turn, and the combinations' shares."""
+        totals = (
+            pd.Series(self.weights, self.table.index).groupby([self.table[n] for n in columns], observed=True).sum()
+        )
+        others = rows.drop(columns=columns, errors="ignore")
+        return others.merge(totals.index.to_frame(index=False), how="cross"), totals.to_numpy() / totals.sum()
+
+    def _encodes(self, values: pd.DataFrame) -> bool:
+        rows = self.example.iloc[np.zeros(len(values), int)].set_axis(values.index)
+        try:
+            with unheard():
+                self.covariates.encode(rows.assign(**dict(values.items())))
+        except DataError:
+            return False
+        return True
+
+
+def _category_columns(covariates: Covariates) -> list[list[str]]:
+    """The columns that make each set of categories: of a factor, of a smooth's `by=`, or of the strata."""
+    sets = []
+    for part in covariates.parts:
+        if isinstance(part, FrailtyGroups):  # which has a prediction for a new group
+            continue
+        factors = parse(part.text).factors
+        trees = [factors[name] for name in part.levels]
+        trees += [key.value for tree in factors.values() for key in getattr(tree, "keywords", []) if key.arg == "by"]
+        if isinstance(part, Grouping):
+            sets.append(part.columns)
+        else:
+            sets += [columns_in([tree], part.functions) for tree in trees]
+    return [list(own) for own in dict.fromkeys(map(tuple, sets)) if own]
+
+
+def _outcome(y: Any, rows: int) -> tuple[pd.Series, pd.Series]:
+    """The times and the events, under their own names if they have any."""
+    if hasattr(y, "columns") or getattr(getattr(y, "dtype", None), "names", None):
+        table = as_frame(y)
+    else:
+        table = pd.DataFrame(y if np.ndim(y) == 2 else None)
     if table.shape != (rows, 2):
         raise DataError(
             f"y needs the event indicator and then the time, for each of the {rows:,} rows: "
             "np.rec.fromarrays([event, time], names='event,time')."
         )
-    return Surv(table.iloc[:, 1].to_numpy(), table.iloc[:, 0].to_numpy())
+    first, second = (table.iloc[:, at].reset_index(drop=True) for at in (0, 1))
+
+    def like_times(values: pd.Series) -> tuple[bool, bool]:
+        return bool((truths(values) < 0).any()), bool(_TIME.search(str(values.name)))
+
+    return (first, second) if like_times(first) > like_times(second) else (second, first)

@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsurv import caps
+from jaxsurv.data.expressions import restore_names
 from jaxsurv.data.grouping import FrailtyGroups, Grouping
+from jaxsurv.data.merging import distinct_rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, DataError, heard, warn
 from jaxsurv.parts import Parts, parts_of
@@ -31,7 +33,8 @@ def out_of_fold(parts: Parts, times: np.ndarray, folds: int, seed: int) -> HeldO
             except (ConvergenceError, DataError) as error:
                 raise type(error)(f"The refit without fold {number} of {len(shares)} failed. {error}") from None
             cautions += [line for message in messages for line in message.split("\n")]
-            each.append(HeldOut.of(refit, in_new_groups(_part(sample, share)), asked))
+            held_out = _with_known_levels(in_new_groups(_part(sample, share)), _part(sample, 1 - share))
+            each.append(HeldOut.of(refit, held_out, asked))
             advance(1)
     _warn_of_new(parts, cautions)
     fold, rows = np.nonzero(shares)
@@ -83,6 +86,19 @@ def in_new_groups(sample: Sample) -> Sample:
     for part in covariates.parts:
         if isinstance(part, FrailtyGroups):
             x[:, covariates.place(part)] = -1
+    return replace(sample, x=x)
+
+
+def _with_known_levels(sample: Sample, fitted: Sample) -> Sample:
+    """The same rows, in which a category that the `fitted` rows lack has the mean effect of those that they have."""
+    x, covariates = sample.x.copy(), sample.covariates
+    for design in covariates.designs:
+        for factor in design.levels:
+            if columns := [covariates.place(design).start + at for at in design.terms.get(restore_names(factor), [])]:
+                seen = fitted.x[:, columns]
+                level = distinct_rows(list(np.vstack([seen, x[:, columns]]).T))[1]
+                is_new = ~np.isin(level[len(seen) :], level[: len(seen)])
+                x[np.ix_(is_new, columns)] = np.average(seen, axis=0, weights=fitted.weights)
     return replace(sample, x=x)
 
 

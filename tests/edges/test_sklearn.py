@@ -1,6 +1,8 @@
 import pickle
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from samples import LUNG, lung
@@ -41,3 +43,64 @@ def test_bad_outcomes_and_options_are_named():
         SurvivalRegressor().fit(X, DATA.time)
     with pytest.raises(js.DataError, match="Did you mean 'shrink'"):
         SurvivalRegressor(shrinks=True).fit(X, Y)
+
+
+GRADE = np.where(np.arange(len(X)) % 3, "low", "high")
+
+
+@pytest.mark.parametrize(
+    ("terms", "known", "new"),
+    [
+        ("age + grade", GRADE, "rare"),
+        ("age * grade", pd.Categorical(GRADE, ["high", "low", "rare"], ordered=True), "rare"),
+        ("age + strata(grade)", GRADE, "rare"),
+        ("s(age, by=grade)", GRADE, "rare"),
+        ("age + C(grade)", np.where(GRADE == "low", 1, 2), 7),
+    ],
+)
+def test_an_unseen_category_gets_the_mean_curve_of_the_known(terms, known, new):
+    model = SurvivalRegressor(terms=terms).fit(X.assign(grade=known), Y)
+    rows, shares = X[:3].assign(grade=[known[0], new, known[1]]), pd.Series(known).value_counts(normalize=True)[:2]
+    with pytest.warns(js.DataWarning, match=f"lack '?{new}'? in grade"):
+        survival = model.predict_survival(rows, [200, 400])
+    assert_allclose(survival[::2], model.fit_.survival([200, 400], rows[::2]))
+    each = model.fit_.survival([200, 400], {"age": [rows.age.iloc[1]] * 2, "grade": list(shares.index)})
+    assert_allclose(survival[1], shares.to_numpy() @ each)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+def test_a_rare_category_leaves_the_scores_of_a_search_nearly_as_they_were():
+    rare = X.assign(grade=np.where(np.arange(len(X)) == 5, "rare", GRADE))
+    scores = [cross_val_score(SurvivalRegressor(), rows, Y, cv=3) for rows in (rare, X.assign(grade=GRADE))]
+    assert_allclose(*scores, atol=0.02)
+
+
+def test_a_new_value_in_a_known_class_is_no_new_category():
+    model = SurvivalRegressor(terms="C(age > 60)").fit(X, Y)
+    assert_allclose(model.predict(X[:2].assign(age=[60.5, 99])), model.predict(X[:2].assign(age=70)))
+
+
+def test_the_names_in_y_are_read():
+    expected = js.cox(LUNG, DATA).coef
+    for y in (DATA[["time", "status"]], DATA[["time", "status"]].to_numpy(), DATA[["status", "time"]]):
+        assert_allclose(SurvivalRegressor().fit(X, y).fit_.coef, expected)
+    assert_allclose(SurvivalRegressor().fit(X.assign(time=DATA.time), Y).fit_.coef, expected)
+    with pytest.warns(js.DataWarning, match="censored"):
+        SurvivalRegressor().fit(X, pd.DataFrame({"censored": DATA.status == 0, "time": DATA.time}))
+    with pytest.raises(js.DataError, match="status must mark events"):
+        SurvivalRegressor().fit(X, DATA[["time"]].assign(status=DATA.status + 1))
+
+
+def exponential(params, time, x):
+    return time * jnp.exp(params[0] + x @ params[1:])
+
+
+def test_options_are_attributes():
+    model = SurvivalRegressor(js.cox, shrink=True)
+    assert model.shrink is True
+    model.shrink, model.ties = False, "breslow"
+    assert_allclose(clone(model).fit(X, Y).fit_.coef, js.cox(LUNG, DATA, ties="breslow").coef)
+    custom = clone(SurvivalRegressor(js.custom_model, "sex", model=exponential, start=np.array([-6.0, 0]))).fit(X, Y)
+    assert_allclose(
+        custom.fit_.coef, -js.parametric_aft("Surv(time, status) ~ sex", DATA, family="exponential").coef, 1e-5
+    )
