@@ -87,7 +87,8 @@ class SplineDistribution(_LifetimeDistribution):
 def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> Array:
     """Add censored, truncated lifetimes to a NumPyro model, and return each row's log-likelihood.
 
-    Under `numpyro.infer.Predictive` the site holds a new, uncensored lifetime for each row, given its entry.
+    Under `numpyro.infer.Predictive` the site holds a new, uncensored lifetime for each row, between its entry and
+    any `truncated_at`.
 
     Args:
         name: The site's name.
@@ -97,12 +98,18 @@ def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> 
             `(lower, upper)` or `(lower, upper, entry)`, in the convention of `jaxsurv.core.Rows`.
         weights: How many units each row stands for.
     """
+    truncation = None
     if isinstance(response, Response):
         if (missing := pd.isna(response.lower + response.entry) | np.isnan(response.upper)).any():
             raise DataError(
                 f"The response is missing in {name_rows(response.labels[missing])}. Remove such rows first."
             )
         response = validate(response)
+        if (truncation := response.truncation) is not None and not (within := response.upper <= truncation).all():
+            raise DataError(
+                f"truncated_at is missing, or the unit is not known to have failed by then, in "
+                f"{name_rows(response.labels[~within])}. Correct or remove such rows."
+            )
         response = (response.lower, response.upper, *([response.entry] if response.entry.any() else []))
     if not isinstance(response, tuple) or len(response) not in (2, 3):
         raise DataError(
@@ -110,9 +117,12 @@ def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> 
         )
     lifetime, times = _as_lifetime(lifetime), [jnp.asarray(column, float) for column in response]
     values = core.log_likelihood(lifetime, *times)
+    entry = jnp.broadcast_to(times[2] if len(times) == 3 else 0.0, values.shape)
+    if truncation is not None:
+        values = values - core.log_likelihood(lifetime, entry, jnp.asarray(truncation, float), entry)
     values = values if weights is None else jnp.asarray(weights) * values
     if is_predicting():
-        record_lifetimes(name, lifetime, jnp.broadcast_to(times[2] if len(times) == 3 else 0.0, values.shape))
+        record_lifetimes(name, lifetime, entry, truncation)
     else:
         numpyro.factor(name, values)
     return values
@@ -124,12 +134,16 @@ def is_predicting() -> bool:
     return numpyro.get_mask() is False or any(getattr(handler, "mask", None) is False for handler in handlers)
 
 
-def record_lifetimes(name: str, lifetime: core.Lifetime, entry: Array, unit: float = 1.0) -> None:
-    """Draw a lifetime past each entry, by inversion, and record it times `unit` at an observed site."""
+def record_lifetimes(name: str, lifetime: core.Lifetime, entry: Array, truncation: Any, unit: float = 1.0) -> None:
+    """Draw a lifetime from each entry to any truncation, and record it times `unit` at an observed site."""
     key = numpyro.prng_key()
     if key is not None:
         passed = jnp.where(entry > 0, -lifetime.log_tails(jnp.where(entry > 0, entry, 1))[1], 0)
-        drawn = unit * core.quantile(lifetime, passed + jax.random.exponential(key, entry.shape))
+        levels = jax.random.exponential(key, entry.shape)
+        if truncation is not None:
+            chance = jnp.exp(core.log_likelihood(lifetime, entry, jnp.asarray(truncation, float), entry))
+            levels = -jnp.log1p(chance * jnp.expm1(-levels))
+        drawn = unit * core.quantile(lifetime, passed + levels)
         numpyro.sample(name, dist.Delta(drawn), obs=drawn)
 
 

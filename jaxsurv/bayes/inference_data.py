@@ -1,11 +1,13 @@
 """Posteriors for ArviZ, whose versions 0.23 and 1.x differ in how they are built."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.core import indexing
 
 from jaxsurv import caps
 from jaxsurv.engine.row_scores import row_log_likelihoods
@@ -16,8 +18,6 @@ with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.23 a
         import arviz
     except OSError:  # it notes the day of that in a file, and two processes that do so at once collide
         import arviz
-
-_PREDICTED = 100  # draws of the posterior predictive
 
 
 def inference_data(
@@ -43,12 +43,14 @@ def inference_data(
             posterior[name] = drawn(values, **{f"{name}_dim_0": np.arange(n) for n in values.shape[1:]})
     # ArviZ's checks for censored data take the time seen, and find under the same name whether it was a failure.
     ends = {"lower": sample.lower, "upper": sample.upper, "entry": sample.entry}
+    lifetimes = xr.Variable(("chain", "draw", "row"), indexing.LazilyIndexedArray(_NewLifetimes(parts, chains)))
+    pointwise = drawn(_pointwise(parts), **rows)
     groups = {
         "posterior": posterior,
         "log_prior": {"prior": drawn(statistics.pop("log_prior"))} if "log_prior" in statistics else {},
         "sample_stats": {name: drawn(values) for name, values in statistics.items()},
-        "log_likelihood": {"lifetime": drawn(_pointwise(parts), **rows)},
-        "posterior_predictive": {} if sample.causes else {"lifetime": drawn(_new_lifetimes(parts, chains), **rows)},
+        "log_likelihood": {"lifetime": pointwise},
+        "posterior_predictive": {} if sample.causes else {"lifetime": xr.DataArray(lifetimes, pointwise.coords)},
         "observed_data": {"lifetime": observed(sample.last)},
         "constant_data": {"lifetime": observed(sample.failed.astype(int)), **{k: observed(v) for k, v in ends.items()}},
     }
@@ -56,16 +58,41 @@ def inference_data(
     return arviz.InferenceData(**datasets) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(datasets)
 
 
-def _new_lifetimes(parts: Parts, chains: int) -> np.ndarray:
-    """One for each row, given its entry, under the first few draws of each chain."""
-    sample, count = parts.sample, max(1, min(_PREDICTED, 500_000 // len(parts.sample.positions)) // chains)
-    draws = _by_chain(chains, parts.estimates)[:, :count].reshape(-1, parts.estimates.shape[1])
-    levels = np.random.default_rng(0).standard_exponential((len(draws), len(sample.positions), 1))
-    for block in caps.blocks(len(sample.positions), len(draws) * (64 + parts.family.row_cost)):
-        rows = sample.positions[block]
-        curves = parts.family.curves(draws, sample.x[rows])
-        levels[:, block] = curves.inverse(sample.entry[None, rows, None], levels[:, block])
-    return levels[..., 0]
+class _NewLifetimes(xr.backends.BackendArray):
+    """One for each draw and row. Each takes a search, so they are drawn only when something reads them."""
+
+    def __init__(self, parts: Parts, chains: int) -> None:
+        self.parts, self.dtype = parts, np.dtype(float)
+        self.shape = (chains, len(parts.estimates) // chains, len(parts.sample.positions))
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, self._all.__getitem__
+        )
+
+    def __deepcopy__(self, memo: Any) -> "_NewLifetimes":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return indexing.NumpyIndexingAdapter, (self._all,)
+
+    @cached_property
+    def _all(self) -> np.ndarray:
+        """Between each row's entry and its truncation. That of a unit that never fails is infinite."""
+        parts, sample, draws = self.parts, self.parts.sample, self.parts.estimates
+        values = np.random.default_rng(0).random((len(draws), len(sample.positions), 1))
+        for block in caps.blocks(len(sample.positions), len(draws) * (64 + parts.family.row_cost)):
+            rows = sample.positions[block]
+            curves, entry = parts.family.curves(draws, sample.x[rows]), sample.entry[None, rows, None]
+            shares, limit = values[:, block], np.full(1, np.inf)
+            if sample.truncation is not None:
+                limit = sample.truncation[None, rows, None]
+                is_open = np.isinf(limit)
+                shares = shares * np.where(
+                    is_open, 1, -np.expm1(-curves.between(entry, np.where(is_open, entry, limit)))
+                )
+            values[:, block] = np.minimum(curves.inverse(entry, -np.log1p(-shares)), limit)
+        return values.reshape(self.shape)
 
 
 def diagnose(parts: Parts, chains: int, statistics: dict[str, np.ndarray]) -> dict[str, float]:

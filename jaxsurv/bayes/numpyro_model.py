@@ -20,8 +20,8 @@ def numpyro_model(fit: Any, priors: Any = None, log_penalty: float | None = None
     """The model that `fit.sample` samples, for any NumPyro algorithm. Run it in double precision.
 
     It takes no arguments. The site `z` is near 0 at the fit, and `coef` records the coefficients. Under
-    `Predictive`, the site `lifetimes` holds a new lifetime for each row that was fitted, given its entry. Without
-    posterior draws, `Predictive` samples the prior.
+    `Predictive`, the site `lifetimes` holds a new lifetime for each row that was fitted, between its entry and any
+    truncation. Without posterior draws, `Predictive` samples the prior.
     """
     parts = parts_of(fit)
     if parts.sample.causes:
@@ -64,4 +64,6 @@ def _model(spec: Specification, parts: Parts) -> None:
         return
     sample, scaling = parts.sample, parts.likelihood.optimum.scaling
     lifetime = spec.model.lifetime(at.estimate, jnp.asarray(scaling.apply(sample.x[sample.positions])))
-    record_lifetimes("lifetimes", lifetime, jnp.asarray(sample.entry[sample.positions] / scaling.unit), scaling.unit)
+    entry = jnp.asarray(sample.entry[sample.positions] / scaling.unit)
+    truncation = None if sample.truncation is None else sample.truncation[sample.positions] / scaling.unit
+    record_lifetimes("lifetimes", lifetime, entry, truncation, scaling.unit)
