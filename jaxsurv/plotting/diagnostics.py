@@ -13,6 +13,7 @@ from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, panels
 from jaxsurv.runtime.compiling import in_double
 
 _REFERENCES = {"normal": ("lognormal", "--"), "logistic": ("loglogistic", ":"), "extreme value": ("weibull", "-.")}
+_FEW_VALUES, _TREND_POINTS = 8, 60
 
 
 def plot_error_density(fitted: Callable[[np.ndarray], np.ndarray], ax: Axes | None) -> Axes:
@@ -50,11 +51,12 @@ def plot_path(path: pd.DataFrame, chosen: float, name: str, ax: Axes | None) -> 
 
 
 class Scatter(NamedTuple):
-    """One panel of residuals, and the level that the model expects of them."""
+    """One panel of residuals, and the level that the model expects of them. `counts` are the units behind `weights`."""
 
     x: np.ndarray
     y: np.ndarray
     weights: np.ndarray
+    counts: np.ndarray
     expected: float
     x_label: str
     y_label: str
@@ -65,28 +67,52 @@ def plot_residuals(scatters: list[Scatter], ax: Any, shows_trend: bool = False) 
         raise DataError("A model without covariates has no residual plots.")
     made = panels(ax, len(scatters))
     for panel, scatter in zip(made, scatters, strict=True):
-        _scatter(panel, scatter.x, scatter.y, scatter.weights, scatter.expected, shows_trend)
+        _scatter(panel, scatter, shows_trend)
         panel.set(
             xlabel=textwrap.fill(literal(scatter.x_label), 36), ylabel=textwrap.fill(literal(scatter.y_label), 30)
         )
     return made[0] if len(made) == 1 else np.array(made)
 
 
-def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, weights: np.ndarray, reference: float, shows_trend: bool) -> None:
-    """Points, a line at what the model expects, and a running mean over neighbouring ranks with its 95% band."""
+def _trend(scatter: Scatter) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Some values of x, with the residuals' mean there and its standard error.
+
+    The mean is a local straight line through the nearest points, as in loess, so it follows them into a sparse tail.
+    Where x has few values, it is that of each.
+    """
+    x, y, weights, counts, *_ = scatter
     distinct, position = np.unique(x, return_inverse=True)
-    totals, sums = np.bincount(position, weights), np.bincount(position, weights * y)
-    rank = (np.cumsum(totals) - totals / 2) / totals.sum()
-    shown = np.unique(np.linspace(0, len(distinct) - 1, 60).round().astype(int))
-    kernel = np.exp(-(((rank[shown, None] - rank) / (0.12 if len(distinct) > 8 else 1e-6)) ** 2) / 2)
-    every = slice(None, None, 1 + len(x) // 20_000)
-    ax.scatter(x[every], y[every], s=8, color=GREY, alpha=0.4, linewidths=0)
+    totals, sums, squares = (np.bincount(position, each) for each in (weights, weights * y, weights**2 / counts))
+    at, means, noise = distinct, sums / totals, squares / totals**2
+    if len(distinct) > _FEW_VALUES:
+        by_rank = np.quantile(distinct, np.linspace(0, 1, _TREND_POINTS), method="nearest")
+        at = np.union1d(by_rank, np.linspace(distinct[0], distinct[-1], _TREND_POINTS))
+        share = min(1.5 * counts.sum() ** -0.2, 1)
+        lines = (_local_line(distinct - centre, totals, share) for centre in at)
+        means, noise = np.transpose([(line @ sums, line**2 @ squares) for line in lines])
+    return at, means, np.sqrt(noise * np.average((y - np.interp(x, at, means)) ** 2, weights=weights))
+
+
+def _local_line(gaps: np.ndarray, totals: np.ndarray, share: float) -> np.ndarray:
+    """What each unit of weight adds to the height at gap 0 of a line through the nearest `share` of the `totals`."""
+    order = np.argsort(np.abs(gaps), kind="stable")
+    last = np.searchsorted(np.cumsum(totals[order]), share * totals.sum()).clip(4, len(gaps) - 1)
+    gaps = gaps / (1.001 * abs(gaps[order[last]]))
+    kernel = np.maximum(1 - np.abs(gaps) ** 3, 0) ** 3
+    mass = kernel @ totals
+    centre = (kernel * gaps) @ totals / mass
+    spread = (kernel * (gaps - centre) ** 2) @ totals + 1e-6 * mass  # a lone point sets no slope
+    return kernel * (1 / mass - centre * (gaps - centre) / spread)
+
+
+def _scatter(ax: Axes, scatter: Scatter, shows_trend: bool) -> None:
+    """Points, a line at what the model expects, and their trend with its 95% band."""
+    (at, mean, error), reference = _trend(scatter), scatter.expected
+    every, margin = slice(None, None, 1 + len(scatter.x) // 20_000), 1.96 * error
+    ax.scatter(scatter.x[every], scatter.y[every], s=8, color=GREY, alpha=0.4, linewidths=0)
     ax.axhline(reference, color="black", linestyle="--", linewidth=0.8)
-    mean = kernel @ sums / (kernel @ totals)
-    variance = np.average((y - np.interp(x, distinct[shown], mean)) ** 2, weights=weights)
-    margin = 1.96 * np.sqrt(variance * (kernel**2 @ totals)) / (kernel @ totals)
-    (line,) = ax.plot(distinct[shown], mean, linewidth=2)
-    ax.fill_between(distinct[shown], mean - margin, mean + margin, color=line.get_color(), alpha=0.2, linewidth=0)
+    (line,) = ax.plot(at, mean, linewidth=2)
+    ax.fill_between(at, mean - margin, mean + margin, color=line.get_color(), alpha=0.2, linewidth=0)
     if shows_trend:  # single residuals scatter so far that the trend would look flat
         low, high = min((mean - margin).min(), reference, 0), max((mean + margin).max(), reference, 0)
         ax.set_ylim(low - (high - low) / 3, high + (high - low) / 3 + 1e-12)

@@ -8,21 +8,26 @@ import pandas as pd
 
 from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, panels, set_title
 
-_MOST_NAMES = 12
+_MOST_NAMES, _MOST_MARKS = 12, 1000
 
 
 class Panel(NamedTuple):
-    """Ratios with their two limits, indexed by numbers if they make a curve, and otherwise by names."""
+    """Ratios with their two limits, indexed by numbers if they make a curve, and otherwise by names.
+
+    A curve may have the data's values as a `rug`, and a logarithmic axis.
+    """
 
     table: pd.DataFrame
     is_curve: bool
     x_label: str
     y_label: str
+    rug: np.ndarray | None = None
+    is_log: bool = False
 
 
 def plot_effects(shown: list[Panel], ax: Any) -> Any:
     made = panels(ax, len(shown))
-    for panel, (table, is_curve, x_label, y_label) in zip(made, shown, strict=True):
+    for panel, (table, is_curve, x_label, y_label, rug, is_log) in zip(made, shown, strict=True):
         estimate, lower, upper = table.to_numpy().T
         x = table.index.to_numpy(float) if is_curve else np.arange(len(table))
         if is_curve or len(x) > 10 * _MOST_NAMES:
@@ -31,18 +36,47 @@ def plot_effects(shown: list[Panel], ax: Any) -> Any:
         else:
             panel.vlines(x, lower, upper, color="C0", linewidth=1.6 if len(x) <= _MOST_NAMES else 0.7)
             panel.plot(x, estimate, "s", color="C0", markersize=5 if len(x) <= _MOST_NAMES else 2)
-        if not is_curve:
+        if is_curve:
+            _curve_axis(panel, x[0], x[-1], rug, is_log)
+        else:
             names = [textwrap.shorten(literal(name), 18, placeholder="…") for name in table.index]
             slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if sum(map(len, names)) > 28 else {}
             panel.set_xticks(*((x, names) if len(x) <= _MOST_NAMES else ([], [])), **slant)
             panel.set_xlim(-0.6, len(x) - 0.4)
-        panel.axhline(1, color="black", linestyle="--", linewidth=0.8)
-        panel.set_yscale("log")
-        low, high = panel.get_ylim()
-        panel.set_ylim(max(low, estimate.min() / 30), min(high, estimate.max() * 30))
-        log_axis(panel, "y")
+        _ratio_axis(panel, estimate)
         panel.set(xlabel=textwrap.fill(literal(x_label), 36), ylabel=textwrap.fill(literal(y_label), 30))
     return made[0] if len(made) == 1 else np.array(made)
+
+
+def _curve_axis(ax: Axes, low: float, high: float, rug: np.ndarray | None, is_log: bool) -> None:
+    """Mark where the data lie, and say what share of them is off either end."""
+    if low < high:
+        ax.set_xlim(low, high)
+    if is_log:
+        log_axis(ax)
+    if rug is None:
+        return
+    marks = np.sort(rug[(rug >= low) & (rug <= high)])
+    marks = np.unique(marks[:: 1 + len(marks) // _MOST_MARKS])
+    ax.vlines(marks, 0, 0.035, transform=ax.get_xaxis_transform(), color=GREY, linewidth=0.6, alpha=0.7)
+    for beyond, text, place, side in ((rug < low, "← {}", 0.01, "left"), (rug > high, "{} →", 1, "right")):
+        if share := beyond.mean():
+            words = text.format(f"{share:.1%}" if share >= 0.001 else "<0.1%")
+            ax.text(place, 0.045, words, transform=ax.transAxes, ha=side, color=GREY, fontsize="x-small")
+
+
+def _ratio_axis(ax: Axes, estimate: np.ndarray) -> None:
+    """A logarithmic one with a line and a tick at 1, which leaves the far ends of wide limits out."""
+    ax.axhline(1, color="black", linestyle="--", linewidth=0.8)
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    low, high = min(max(low, estimate.min() / 30), 1), max(min(high, estimate.max() * 30), 1)
+    margin = (high / low) ** 0.04
+    ax.set_ylim(low / margin**2, high * margin)  # with room for a rug
+    log_axis(ax, "y")
+    if high > 1000 * low:  # Matplotlib's choice among many decades may skip 1
+        step = np.ceil(np.log10(high / low) / 6)
+        ax.set_yticks(10 ** (step * np.arange(np.ceil(np.log10(low) / step), np.floor(np.log10(high) / step) + 1)))
 
 
 def plot_life_stress(

@@ -67,7 +67,7 @@ def log_axis(ax: Axes, which: str = "x") -> None:
     axis = getattr(ax, f"{which}axis")
     low, high = axis.get_view_interval()
     if high < 8 * low:  # too narrow for the usual ticks
-        ticks = MaxNLocator(6) if high < 3 * low else LogLocator(subs=(1, 1.5, 2, 3, 5, 7))
+        ticks = MaxNLocator(7, steps=[1, 2, 5, 10]) if high < 3 * low else LogLocator(subs=(1, 1.5, 2, 3, 5, 7))
         axis.set(major_locator=ticks, minor_locator=NullLocator(), major_formatter="{x:g}")
     else:
         labelled = LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))

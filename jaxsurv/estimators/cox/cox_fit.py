@@ -16,17 +16,18 @@ from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.errors import ConvergenceError, require_choice
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.cox.partial_model import CoxRegression, solver_without_redundancy
-from jaxsurv.estimators.cox.proportionality import proportionality_tests, schoenfeld_residuals
+from jaxsurv.estimators.cox.proportionality import proportionality_tests, schoenfeld_residuals, with_slopes
 from jaxsurv.estimators.regression import COX_TAKES, regression_coefficients, with_cautions
 from jaxsurv.estimators.row_checks import risk_set_notes
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.diagnostics import Scatter, plot_residuals
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import read_points
+from jaxsurv.questions.column_values import against_terms
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.labels import term_labels
 from jaxsurv.results.summary import Summary, robust_notes, summarize
-from jaxsurv.results.term_lines import with_terms
+from jaxsurv.results.term_lines import basis_terms, with_terms
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.sample_rows import strata_rows
 from jaxsurv.saving.schema import register_fields, saved_as
@@ -104,8 +105,11 @@ class CoxFit(Fit[CoxRecord]):
         return self.residuals("martingale")
 
     def schoenfeld_residuals(self) -> pd.DataFrame:
-        """The scaled residuals, indexed by event time. Their trend estimates each coefficient's own."""
-        return schoenfeld_residuals(self._baseline, self._coefficients)
+        """The scaled residuals, indexed by event time. Their trend estimates each coefficient's own.
+
+        A smooth has those of the slope of its straight part, by which it is tested.
+        """
+        return schoenfeld_residuals(self._baseline, with_slopes(self._baseline, self._coefficients))
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Score tests that each term's effect, and all together, stay the same over time.
@@ -143,35 +147,26 @@ class CoxFit(Fit[CoxRecord]):
     def _plot_schoenfeld(self, _: np.ndarray, ax: Any) -> Any:
         sample, residuals = self._record.sample, self.schoenfeld_residuals()
         rows = np.flatnonzero(sample.failed[sample.positions])
-        weights = sample.row_weights[rows[np.argsort(sample.lower[sample.positions[rows]], kind="stable")]]
-        times, labels = residuals.index.to_numpy(), term_labels(sample, self.coef.index)
-        scatters = [
-            Scatter(
-                times,
-                residuals[name].to_numpy(),
-                weights,
-                coef,
-                sample.time_name,
-                f"Effect of {labels.get(name, name)}",
-            )
-            for name, coef in self.coef.items()
-        ]
+        rows = rows[np.argsort(sample.lower[sample.positions[rows]], kind="stable")]
+        times, labels, scatters = residuals.index.to_numpy(), term_labels(sample, self.coef.index), []
+        weights, counts = (each[rows] for each in _weights_and_counts(sample))
+        for name, coef in with_slopes(self._baseline, self._coefficients).values.items():
+            label = f"{'Effect' if name in self._coefficients.names else 'Slope'} of {labels.get(name, name)}"
+            scatters.append(Scatter(times, residuals[name].to_numpy(), weights, counts, coef, sample.time_name, label))
         return plot_residuals(scatters, ax, shows_trend=True)
 
     def _plot_martingale(self, _: np.ndarray, ax: Any) -> Any:
-        sample, residuals = self._record.sample, self.martingale_residuals().to_numpy()
+        sample, residuals = self._record.sample, self.residuals("martingale").to_numpy()
         scatters = [
-            Scatter(
-                sample.x[sample.positions, sample.design.names.index(name)],
-                residuals,
-                sample.row_weights,
-                0,
-                name,
-                "Martingale residual",
-            )
-            for name in self.coef.index
+            Scatter(values[sample.positions], residuals, *_weights_and_counts(sample), 0, name, "Martingale residual")
+            for name, values in against_terms(sample, self._coefficients.names, basis_terms(self._parts)).items()
         ]
         return plot_residuals(scatters, ax)
+
+
+def _weights_and_counts(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's weight, and the independent units that share it."""
+    return sample.row_weights, sample.row_weights * (sample.counts / sample.weights)[sample.positions]
 
 
 def cox(

@@ -1,10 +1,14 @@
 """Whether a Cox model's effects stay the same over time: Schoenfeld's residuals, and the score test."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from jaxsurv import core
+from jaxsurv.data.expressions import restore_names
 from jaxsurv.engine.matrices import inverse, quadratic_form
+from jaxsurv.engine.penalized_terms import coefficient_matrix
 from jaxsurv.errors import DataError, first_few, warn
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.runtime.compiling import on_host
@@ -12,6 +16,21 @@ from jaxsurv.runtime.sandwich import sandwich_filling
 from jaxsurv.uncertainty.coefficients import Coefficients, chi_square_table
 
 _REMEDY = "spline_hazard with tv({}) estimates the change, and strata() allows for it."
+
+
+def with_slopes(baseline: Baseline, named: Coefficients) -> Coefficients:
+    """The plain coefficients, and then the slope of the straight part of each of the smooths' curves."""
+    design, optimum = baseline.regression.sample.design, baseline.regression.optimum
+    levels = {restore_names(call): state.get("levels") for call, state in design.state.items()}
+    straight = {
+        f"{term}[{levels[term][number]}]" if levels[term] else term: at
+        for term, curves in design.smooths.items()
+        for number, at in enumerate(curves[:, 0])
+        if at in optimum.scaling.kept
+    }
+    slopes = coefficient_matrix(optimum.scaling, optimum.model.layout)[list(straight.values()), : named.matrix.shape[1]]
+    offset = np.r_[named.offset, np.zeros(len(slopes))]
+    return replace(named, names=[*named.names, *straight], matrix=np.vstack([named.matrix, slopes]), offset=offset)
 
 
 def schoenfeld_residuals(baseline: Baseline, named: Coefficients) -> pd.DataFrame:

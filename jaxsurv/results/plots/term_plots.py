@@ -11,12 +11,15 @@ from jaxsurv.errors import DataError, unheard
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.effect_panels import Panel, plot_effects, plot_life_stress
 from jaxsurv.prediction.queries import read_points
+from jaxsurv.questions.column_values import column_values
 from jaxsurv.questions.contrasts import contrast
 from jaxsurv.questions.effects import LIMITS, columns_by_term, effect, random_effects, regression_of, typical_row
 from jaxsurv.results.labels import column_label, curve_labels
 from jaxsurv.results.plots.curve_plots import label_band
 
 _MOST_PANELS, _MOST_POINTS = 15, 5000
+_TAIL, _MARGIN = 0.025, 0.15  # an axis spans all but such tails, and any rows within this share of its width beyond
+_SKEWED = 0.2  # an axis is logarithmic if the median would lie within this share of its start
 
 
 def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
@@ -31,20 +34,27 @@ def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
     shown = []
     for column in list(columns)[: _MOST_PANELS - bool(covariates.groups)]:
         values, is_curve = _values_of(covariates, column)
-        versus = _round_value(typical[column].iloc[0], values) if is_curve else values[0]
-        against = f"{versus:.4g}" if is_curve else versus
-        if any(column in by_term[term] for term in covariates.varying):
-            for value in [versus + 1] if is_curve else values[1:]:
-                label = f"{ratio}, {column} {'+1' if is_curve else f'{value} vs {versus}'}"
+        versus, rug, is_log = values[0], None, False
+        if is_curve:
+            own = None if parts.outline else column_values(regression.sample, column)
+            rug = None if own is None else own[regression.sample.positions]
+            low, high = covariates.ranges[column] if own is None else _bulk(own, regression.sample.weights)
+            values, versus, is_log = _curve_values(low, high, typical[column].iloc[0])
+        if changing := [term for term in covariates.varying if column in by_term[term]]:
+            compared = values[1:]
+            if is_curve:  # one more unit has the same effect everywhere only in a plain term
+                compared = [versus + 1 if changing == [column] else _second_value(values, versus)]
+            for value in compared:
+                change = "+1" if is_curve and changing == [column] else f"{_spelt(value)} vs {_spelt(versus)}"
                 first, second = (typical.assign(**{column: [each]}) for each in (value, versus))
                 table = _over_time(parts, first, second, level)
-                shown.append(Panel(table, True, regression.sample.time_name, label))
+                shown.append(Panel(table, True, regression.sample.time_name, f"{ratio}, {column} {change}"))
             continue
         with unheard():  # the label says what is held
             table = effect(parts, column, values, versus, None, level)
-        held = dict.fromkeys(name for own in by_term.values() if column in own for name in own if name != column)
-        at = "".join(f", at {name} = {typical[name].iloc[0]}" for name in held)
-        shown.append(Panel(table, is_curve, column, f"{ratio} vs {against}{at}"))
+        held = dict.fromkeys(name for read in by_term.values() if column in read for name in read if name != column)
+        at = "".join(f", at {name} = {_spelt(typical[name].iloc[0])}" for name in held)
+        shown.append(Panel(table, is_curve, column, f"{ratio} vs {_spelt(versus)}{at}", rug, is_log))
     if covariates.groups and not parts.outline:
         table = np.exp(random_effects(parts, None, level)).sort_values("estimate")
         some = table.iloc[:: 1 + len(table) // _MOST_POINTS]
@@ -55,7 +65,7 @@ def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
 
 
 def _values_of(covariates: Covariates, column: str) -> tuple[list[Any], bool]:
-    """Those at which to draw a column's effect, and whether they make a curve."""
+    """A column's categories; or, if its effect is a curve, its two ends. Then which of these it is."""
     design = covariates.designs[0]
     by_factor = columns_by_term(covariates)
     for factor, levels in design.levels.items():
@@ -67,12 +77,41 @@ def _values_of(covariates: Covariates, column: str) -> tuple[list[Any], bool]:
         return list(dict.fromkeys(covariates.profiles[column])), False
     low, high = covariates.ranges[column]
     is_binary = high - low == 1 and low in (0, 1) and set(covariates.profiles[column]) <= {low, high}
-    return ([int(low), int(high)], False) if is_binary else (list(np.linspace(low, high, 101)), True)
+    return ([int(low), int(high)], False) if is_binary else ([low, high], True)
 
 
-def _round_value(value: float, values: list[float]) -> float:
-    """One near `value` that reads well, given the range of all."""
-    return round(float(value), 1 - int(np.floor(np.log10(values[-1] - values[0] or 1) + 0.5))) + 0.0
+def _bulk(values: np.ndarray, weights: np.ndarray) -> list[float]:
+    """The ends of the values without a sparse tail."""
+    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf")
+    start, end = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+    if low > 0:  # the near end of skewed values may be sparse in their logarithm
+        start = max(start, low * (low / high) ** _MARGIN)
+    near = values[(values >= start) & (values <= end)] if low < high else values
+    return [near.min(), near.max()]
+
+
+def _curve_values(low: float, high: float, typical: float) -> tuple[list[float], float, bool]:
+    """Those at which to draw a curve, the one to compare them with, and whether they are evenly spaced in logarithm."""
+    versus = _round_value(min(max(typical, low), high), low, high)
+    is_log = 0 < 4 * low < high and versus - low < _SKEWED * (high - low)
+    return list((np.geomspace if is_log else np.linspace)(low, high, 101)), versus, is_log
+
+
+def _second_value(values: list[float], versus: float) -> float:
+    """A round one halfway from `versus` to the upper end of the axis, or else to the lower."""
+    end = values[-1] if versus < values[-1] else values[0]
+    return _round_value((versus + end) / 2, min(versus, end), max(versus, end))
+
+
+def _round_value(value: float, low: float, high: float) -> float:
+    """One near `value` that reads well, and is not much nearer to either end."""
+    near = 0.1 * min(value - low, high - value) + 1e-9 * abs(value)
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+    return 0.0 if abs(value) <= near else next(each for each in rounded if abs(each - value) <= near)
+
+
+def _spelt(value: Any) -> str:
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
 def _is_own(covariates: Covariates, column: str, levels: list[Any]) -> bool:
@@ -102,16 +141,11 @@ def life_stress_plot(parts: Parts, ax: Any, newdata: Any, shares: Any, level: fl
     query = parts.query("quantile", read_points([0.1, 0.5, 0.9] if shares is None else shares, "p"), rows, None)
     bands = parts.band(query, level, False) if level else parts.predict(query)[None]
 
-    # The rows keep only their encoded stress, which is turned back along a column that follows it.
-    low, high = covariates.ranges[column]
-    grid = np.linspace(low, high, 2001)
-    x = covariates.encode(row.iloc[np.zeros(len(grid), int)].assign(**{column: grid}))
-    signs = np.sign(np.diff(x, axis=0)).mean(axis=0)
-    at, is_held = int(np.abs(signs).argmax()), np.ptp(x, axis=0) == 0
+    x = covariates.encode(rows)
+    is_held, own = np.ptp(x, axis=0) == 0, column_values(sample, column)
     alike = np.flatnonzero(np.isclose(sample.x[:, is_held], x[0, is_held]).all(axis=1))  # others have other curves
     some = alike[:: 1 + len(alike) // _MOST_POINTS]
-    own = np.interp(signs[at] * sample.x[some, at], signs[at] * x[:, at], grid)
-    units = pd.DataFrame({"stress": own, "age": sample.last[some], "failed": sample.failed[some]})
+    units = pd.DataFrame({"stress": own, "age": sample.last, "failed": sample.failed}).iloc[some].dropna()
     assumed = curve_labels(rows.iloc[[0, -1]], covariates.columns)[1]
     words = [sample.time_name, label_band(level, False) if level else "", assumed]
-    return plot_life_stress(stress, query.points, bands, units.iloc[: None if abs(signs[at]) == 1 else 0], words, ax)
+    return plot_life_stress(stress, query.points, bands, units, words, ax)
