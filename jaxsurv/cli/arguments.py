@@ -246,4 +246,5 @@ def _add_chart(sub: _Parser) -> Any:
     chart.add_argument("--returns", action="store_true", help="FILE has a row for each month's lot, with its returns")
     chart.add_argument("--shipped", metavar="COLUMN", help="the quantities, if several columns could be")
     chart.add_argument("--warranty", type=int, metavar="MONTHS", help="for how long returns are recorded")
+    chart.add_argument("--period", metavar="UNIT", help="day, week, quarter or year, in place of month")
     return chart

@@ -36,7 +36,7 @@ def forecast(options: Namespace, files: Input) -> None:
     elif options.formula is None:
         raise DataError("A forecast needs a formula, such as 'Surv(time, event) ~ 1', or --returns for a chart.")
     else:
-        refuse_flags(options, ["shipped", "warranty", "end"], "needs --returns")
+        refuse_flags(options, ["shipped", "warranty", "period", "end"], "needs --returns")
         source = files.read(options.file, options)
         model = fit_model(options, source.frame)
     if options.units:

@@ -16,14 +16,14 @@ from jaxsurv.files.register import read_register
 from jaxsurv.files.returns import read_returns
 
 DATES = ("installed", "failed", "removed", "reason", "failures", "start", "end", "unit", "day_first")
-_CHART = ("shipped", "warranty", "end")
+_CHART = ("shipped", "warranty", "period", "end")
 
 
 def read_ages(options: Namespace, files: Input) -> FileTable:
     """The rows of ages, typed and as they are to be `written`. The standard error says how they were read."""
     if options.returns:
         return read_chart(options, files)
-    refuse_flags(options, _CHART[:2], "needs --returns")
+    refuse_flags(options, _CHART[:-1], "needs --returns")
     if not (options.installed and options.end):
         raise DataError("A register needs --installed and --end. For a chart of returns, add --returns.")
     source = files.read(options.file, options)

@@ -28,7 +28,7 @@ def report(options: Namespace, files: Input) -> None:
     if options.returns:
         table = read_chart(options, files)
     else:
-        refuse_flags(options, ["shipped", "warranty"], "needs --returns")
+        refuse_flags(options, ["shipped", "warranty", "period"], "needs --returns")
         tables = [files.read(options.file, options), *([files.read_log(options)] if options.events else [])]
         table, *log = (replace(each, frame=with_codes_spelt(each, options.id)) for each in tables)
         chosen |= {name: getattr(options, name) for name in (*DATES, "event_date")} | {"events": next(iter(log), None)}

@@ -1,4 +1,4 @@
-"""The parts of a chart of returns: its lots, their quantities, and the returns in each calendar month."""
+"""The parts of a chart of returns: its lots, their quantities, and the returns in each period."""
 
 import re
 from typing import Any, NamedTuple
@@ -10,11 +10,13 @@ from jaxsurv.data.date_spellings import as_number
 from jaxsurv.data.frames import find_column
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.files.findings import Findings
-from jaxsurv.files.months import calendar_months, month_numbers, name_month
+from jaxsurv.files.periods import FIRST_DATED, PERIODS, Period
 
 _TOTAL = re.compile(r"total|\bsum(me|a)?\b|gesamt|^all$", re.I)
 _QUANTITY = re.compile(r"ship|sold|sale|qty|quant|units|volume|produc|built|deliver|^n$", re.I)
 _BLANK = re.compile(r"[\s.x–—-]*", re.I)
+_EXAMPLES = {"day": "2024-03-18", "week": "2024-03-18", "month": "2024-03", "quarter": "2024Q1", "year": "2024"}
+_OTHER_STEP = "If the chart goes by day, week, quarter or year, say so with the option period."
 
 
 class Chart(NamedTuple):
@@ -22,14 +24,14 @@ class Chart(NamedTuple):
 
     Attributes:
         lots: The column that names each lot, and then those that are neither its quantity nor returns.
-        months: Each lot's month, as a number.
+        starts: Each lot's period, as a number.
         shipped: Each lot's quantity.
         returns: The counts by lot and column, under the chart's own labels. NaN where a cell is blank.
-        ages: For each of those cells, the months from the lot's to that of the returns.
+        ages: For each of those cells, the periods from the lot's to that of the returns.
     """
 
     lots: pd.DataFrame
-    months: np.ndarray
+    starts: np.ndarray
     shipped: np.ndarray
     returns: pd.DataFrame
     ages: np.ndarray
@@ -38,65 +40,99 @@ class Chart(NamedTuple):
         return _name_cells(self.returns, self.lots.iloc[:, 0], cells)
 
 
-def read_chart(frame: pd.DataFrame, shipped: str | None, findings: Findings) -> Chart:
+def read_chart(frame: pd.DataFrame, shipped: str | None, period: Period, is_stated: bool, findings: Findings) -> Chart:
+    """Unless the period `is_stated`, the chart must bear it out."""
     if not pd.api.types.is_integer_dtype(frame.index) or frame.index.name:  # as a pivot table has its lots
         frame = frame.reset_index(names=[name or "lot" for name in frame.index.names], allow_duplicates=True)
     if not frame.columns.is_unique:
         raise DataError(
             f"There are two columns named {first_few(frame.columns[frame.columns.duplicated()])}. Rename one."
         )
-    labels, is_dated = _return_columns(list(frame.columns))
+    labels, is_dated = _return_columns(list(frame.columns), period)
     others = [label for label in frame.columns if label not in labels]
     is_total = frame[others].astype(object).map(lambda c: isinstance(c, str) and bool(_TOTAL.search(c))).any(axis=1)
     frame = frame[~is_total.astype(bool) & frame.notna().any(axis=1)]
     quantity = None if shipped is None else find_column(frame, shipped)
-    lot, months = _lot_column(frame, [label for label in others if label != quantity])
+    lot, starts = _lot_column(frame, [label for label in others if label != quantity], period)
     if quantity is None:
         quantity = _quantity_column(frame, [label for label in others if label != lot], labels[0])
 
     counts = _counts(frame[[quantity, *labels]], frame[lot], findings)
     is_sum = frame[lot].isna() & np.isclose(2 * counts.fillna(0), counts.sum()).all(axis=1)  # totals without a label
-    if (rows := np.isnan(months) & ~is_sum.to_numpy()).any():
+    if (rows := np.isnan(starts) & ~is_sum.to_numpy()).any():
         cells = first_few([f"{cell!r} in row {row}" for row, cell in frame[lot][rows].fillna("").items()])
-        findings.faults.append(f"{lot} must name a month, such as 2024-03, but has {cells}.")
-    elif np.nanmax(months) < 999 and not np.isin(np.diff(months[~is_sum]), (0, 1, 2)).all():
-        findings.faults.append(f"{lot} has no years, and its months do not follow one another. Write them as 2024-03.")
+        findings.faults.append(f"{lot} must name a {period.name}, such as {_EXAMPLES[period.name]}, but has {cells}.")
+    elif np.nanmax(starts) < FIRST_DATED and not np.isin(np.diff(starts[~is_sum]), (0, 1, 2)).all():
+        findings.faults.append(
+            f"{lot} has no years, and its {period.name}s do not follow one another. Write them as "
+            f"{_EXAMPLES[period.name]}."
+        )
     if findings.faults:
         findings.deliver()
-    frame, counts, months = frame[~is_sum], counts[~is_sum], months[~is_sum]
+    frame, counts, starts = frame[~is_sum], counts[~is_sum], starts[~is_sum]
 
-    ages = _ages(labels, is_dated, months, counts[labels].notna().to_numpy(), findings)
+    filled = counts[labels].notna().to_numpy()
+    if not (is_stated or is_dated or any(map(period.is_named_in, labels))):
+        _require_months(frame[lot], starts, period.numbered(labels), filled)
+    ages = _ages(labels, is_dated, starts, filled, period, findings)
     carried = [label for label in others if label not in (lot, quantity) and not _TOTAL.search(str(label))]
-    return Chart(frame[[lot, *carried]], months, counts[quantity].fillna(0).to_numpy(), counts[labels], ages)
+    return Chart(frame[[lot, *carried]], starts, counts[quantity].fillna(0).to_numpy(), counts[labels], ages)
 
 
-def _return_columns(labels: list[Any]) -> tuple[list[Any], bool]:
-    """The columns of returns, and whether they are headed by calendar months."""
-    dated, numbered = (np.flatnonzero(~np.isnan(read(labels))) for read in (calendar_months, month_numbers))
+def _require_months(lots: pd.Series, starts: np.ndarray, heads: np.ndarray, filled: np.ndarray) -> None:
+    """Bare numbers head the columns, so only the lots and the blank cells can show that they count months."""
+    if starts.max() < FIRST_DATED and not np.isnan(PERIODS["month"].numbered(list(lots))).any():
+        named = [name for name, period in PERIODS.items() if period.is_named_in(lots.name)]
+        is_monthly = not named or "month" in named
+    else:
+        days, steps = PERIODS["day"].dated(list(lots)), np.diff(np.unique(starts))
+        share_months = len(set(days[~np.isnan(days)])) > len(set(starts))
+        # Each lot is filled in up to the same month, unless the columns end before.
+        lengths = np.where(filled, heads, -1).max(axis=1)
+        ends, is_cut = np.where(lengths < 0, -1, starts + lengths), filled.any(axis=1) & (lengths < heads.max())
+        agree = len(set(starts[ends == ends.max()])) > 1 and (ends[is_cut] == ends.max()).all()
+        falls = -np.diff(lengths[np.argsort(starts, kind="stable")])
+        has_other_pace = len(falls) > 1 and ((falls > 1).all() or ((falls == 1).all() and (steps > 1).any()))
+        is_regular = not share_months and 2 * (steps == 1).sum() >= len(steps)
+        is_monthly = agree or (is_regular and not has_other_pace)
+    if not is_monthly:
+        raise DataError(
+            f"The columns are only numbered, and the lots ({lots.name}: {first_few(list(map(_short, lots)), 4)}) "
+            "do not seem to go month by month. Say what the numbers count with the option period: day, week, month, "
+            "quarter or year."
+        )
+
+
+def _return_columns(labels: list[Any], period: Period) -> tuple[list[Any], bool]:
+    """The columns of returns, and whether they are headed by dates."""
+    dated, numbered = (np.flatnonzero(~np.isnan(read(labels))) for read in (period.dated, period.numbered))
     if not len(found := dated if len(dated) >= len(numbered) else numbered):
         raise DataError(
-            "A chart needs a column of returns for each month, headed such as 2024-03 or Mar 24, or by the month in "
-            f"service, such as 1, 2, 3. The columns are {first_few(labels, 8)}."
+            f"A chart needs a column of returns for each {period.name}, headed such as {_EXAMPLES[period.name]}, or by "
+            f"the {period.name} in service, such as 1, 2, 3. The columns are {first_few(labels, 8)}. {_OTHER_STEP}"
         )
     between = (labels[at] for at in range(found[0], found[-1]) if at not in found)
     if strays := [repr(label) for label in between if not _TOTAL.search(str(label))]:
-        raise DataError(f"Cannot read the heading {first_few(strays)} as a month. Write it as its neighbours are.")
+        raise DataError(
+            f"Cannot read the heading {first_few(strays)} as a {period.name}. Write it as its neighbours are."
+        )
     return [labels[at] for at in found], found is dated
 
 
-def _lot_column(frame: pd.DataFrame, labels: list[Any]) -> tuple[Any, np.ndarray]:
-    """The first column that mostly holds months, or numbers of months that count up by one; and those months."""
+def _lot_column(frame: pd.DataFrame, labels: list[Any], period: Period) -> tuple[Any, np.ndarray]:
+    """The first column that mostly holds dates, or numbers that count up by one; and those periods."""
     for label in labels:
         cells = list(frame[label])
-        for months in (calendar_months(cells), month_numbers(cells) - 1):
-            known = np.unique(months[~np.isnan(months)])
+        for starts in (period.dated(cells), period.numbered(cells) - 1):
+            known = np.unique(starts[~np.isnan(starts)])
             is_counted = pd.api.types.is_numeric_dtype(frame[label])  # a quantity can pass for a spreadsheet's day
-            if np.isnan(months).mean() < 0.5 and (
+            if np.isnan(starts).mean() < 0.5 and (
                 not is_counted or (len(known) > 1 and np.median(np.diff(known)) == 1)
             ):
-                return label, months
+                return label, starts
     raise DataError(
-        f"A chart needs a column with each lot's month, such as 2024-03. It has {first_few(labels) or 'none'}."
+        f"A chart needs a column with each lot's {period.name}, such as {_EXAMPLES[period.name]}. It has "
+        f"{first_few(labels) or 'none'}. {_OTHER_STEP}"
     )
 
 
@@ -125,26 +161,30 @@ def _counts(cells: pd.DataFrame, lots: pd.Series, findings: Findings) -> pd.Data
     return counts
 
 
-def _ages(labels: list[Any], is_dated: bool, months: np.ndarray, filled: np.ndarray, findings: Findings) -> np.ndarray:
-    """The months from each lot's to that of each column."""
-    heads = calendar_months(labels, since=months.min()) if is_dated else month_numbers(labels)
-    if is_dated and months.min() < 999 < heads.min():
-        raise DataError("The columns of returns have years, but the lots have none. Write the lots as 2024-03.")
+def _ages(
+    labels: list[Any], is_dated: bool, starts: np.ndarray, filled: np.ndarray, period: Period, findings: Findings
+) -> np.ndarray:
+    """The periods from each lot's to that of each column."""
+    heads, unit = period.dated(labels, since=starts.min()) if is_dated else period.numbered(labels), period.name
+    if is_dated and starts.min() < FIRST_DATED <= heads.min():
+        raise DataError(f"The columns of returns have years, but the lots have none. Write them as {_EXAMPLES[unit]}.")
     if len(repeated := np.flatnonzero(pd.Series(heads).duplicated(keep=False))):
-        raise DataError(f"The columns {first_few([labels[at] for at in repeated])} name one month. Keep one.")
-    if len(heads) > 1 and np.diff(np.sort(heads)).min() > 1:
-        raise DataError(f"A chart needs a column for every month, but has {first_few(labels)}.")
-    ages = heads - (months[:, None] if is_dated else 0 * months[:, None])
-    lag = (months - months.min())[:, None]
+        raise DataError(
+            f"The columns {first_few([_short(labels[at]) for at in repeated])} name one {unit}. Keep one. {_OTHER_STEP}"
+        )
+    if 2 * (np.diff(np.sort(heads)) == 1).sum() < len(heads) - 1:
+        raise DataError(f"A chart needs a column for every {unit}, but has {first_few(labels)}. {_OTHER_STEP}")
+    ages = heads - (starts[:, None] if is_dated else 0 * starts[:, None])
+    lag = (starts - starts.min())[:, None]
     if not is_dated and not filled[heads - heads.min() < lag].any() and filled[lag[:, 0] >= len(heads) / 2].any():
         findings.doubts.append(
             "The columns are numbered, but the blank cells form the lower left triangle. So they were read as calendar "
-            "months, counted from the first lot's. If they are months in service, write 0 where nothing was returned."
+            f"{unit}s, counted from the first lot's. If they are {unit}s in service, write 0 for no returns."
         )
         ages = ages - lag
-    expected = np.arange(min(heads.min(), months.min() + 1 if is_dated else 1), heads.max())
+    expected = np.arange(min(heads.min(), starts.min() + 1 if is_dated else 1), heads.max())
     if len(absent := np.setdiff1d(expected, heads)):
-        names = [name_month(month) if is_dated else f"month {month:g}" for month in absent]
+        names = [period.spell(number) if is_dated else f"{unit} {number:g}" for number in absent]
         findings.doubts.append(
             f"There is no column for {first_few(names)}, which counts as no returns. If they were not recorded then, "
             "leave out the lots that were shipped before."
@@ -154,13 +194,13 @@ def _ages(labels: list[Any], is_dated: bool, months: np.ndarray, filled: np.ndar
 
 def _name_cells(cells: pd.DataFrame, lots: pd.Series, chosen: np.ndarray) -> str:
     """Name cells for a message: `3 for the lot Mar 24 (row 2) under Feb 24`."""
-
-    def short(value: Any) -> str:
-        return f"{value:g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
-
     found = [
-        f"{short(cells.iat[row, at])} for the lot {short(lots.iat[row])} (row {cells.index[row]}) under "
-        f"{short(cells.columns[at])}"
+        f"{_short(cells.iat[row, at])} for the lot {_short(lots.iat[row])} (row {cells.index[row]}) under "
+        f"{_short(cells.columns[at])}"
         for row, at in np.argwhere(chosen)
     ]
     return first_few(found, 3)
+
+
+def _short(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")

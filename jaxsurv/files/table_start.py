@@ -10,7 +10,7 @@ from jaxsurv.data.date_spellings import says_unknown
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.files.cells import is_number, is_value, is_word
 from jaxsurv.files.findings import Findings, name_lines
-from jaxsurv.files.months import calendar_months, month_numbers
+from jaxsurv.files.periods import PERIODS
 
 HEAD = 200  # lines in which to look for the delimiter and the header
 
@@ -61,10 +61,11 @@ def is_header(cells: list[Any]) -> bool:
 
 
 def _is_series(cells: list[Any]) -> bool:
-    """Whether a line has words and a run of months or of numbers, as the header of a chart has."""
+    """Whether a line has words and a run of periods or of numbers, as the header of a chart has."""
 
     def counts_up(part: list[Any]) -> bool:
-        runs = (found[~np.isnan(found)] for found in (month_numbers(part), calendar_months(part)))
+        readings = (read(part) for period in PERIODS.values() for read in (period.numbered, period.dated))
+        runs = (found[~np.isnan(found)] for found in readings)
         return any(len(run) >= max(3, len(part) / 2) and (np.diff(run) == 1).all() for run in runs)
 
     middle = (len(cells) + 1) // 2  # a look at three cells spares most lines the rest

@@ -97,7 +97,9 @@ def report(
     dates = {name: value for name, value in given.items() if value is not None}
     if (dates or not (formula or is_chart(table.frame))) and (installed is None or end is None):
         raise DataError("A report needs a formula, or the register's dates: at least installed and end.")
-    unit = unit or ("years" if dates else "months" if is_chart(table.frame) else "time units")
+    if unit is None and not dates and is_chart(table.frame):
+        unit = f"{table.frame['period'].iloc[0]}s" if "period" in table.frame else "months"
+    unit = unit or ("years" if dates else "time units")
     if (planned_cost is None) != (failure_cost is None):
         raise DataError("A replacement age needs both the planned cost and the failure cost.")
     costs = None if planned_cost is None else Costs.read(planned_cost, failure_cost)
