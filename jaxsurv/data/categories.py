@@ -1,5 +1,6 @@
 """The categories of a column, and which of them a value means."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
@@ -63,6 +64,21 @@ def composed(value: Any) -> Any:
 def folded(word: str) -> str:
     """A word without its letter case and extra spaces."""
     return " ".join(word.casefold().split())
+
+
+def identifier_keys(ids: Any) -> np.ndarray:
+    """Identifiers without what a spreadsheet or a typist changes: their type, case, spaces and leading zeros."""
+    position, distinct = pd.factorize(ids)
+    spelt = (unicodedata.normalize("NFKC", str(as_level(value))).casefold().strip() for value in distinct)
+    bare = (re.sub(r"(?<![\d.])0+(?=\d)", "", re.sub(r"^(\d+)\.0$", r"\1", text)) for text in spelt)
+    return np.array([*("".join(text.split()) for text in bare), ""])[position]
+
+
+def sole_positions(known: Any, wanted: Any) -> np.ndarray:
+    """Where each wanted value is among the known ones, if it is there just once; otherwise -1."""
+    index = pd.Index(known, dtype=object)
+    single = np.flatnonzero(~index.duplicated(keep=False))
+    return np.r_[single, -1][index[single].get_indexer(pd.Index(wanted, dtype=object))]
 
 
 def listed(values: Iterable[Any], shown: int = 5) -> str:

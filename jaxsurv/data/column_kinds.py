@@ -59,6 +59,20 @@ def in_days(values: pd.Series) -> pd.Series:
     return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
 
 
+def as_booleans(values: pd.Series) -> pd.Series:
+    """Text that says only true or false, in any case, as booleans; with empty cells, as 1 and 0. Else the column."""
+    if values.dtype.kind not in "OUT" or isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    for cells in (values.iloc[:50], values):  # the first few rule out most columns
+        words = {str(cell).strip().lower() for cell in cells.dropna()}
+        if not words <= {"true", "false"}:
+            return values
+    if not words:
+        return values
+    coded = pd.Series(truths(values), values.index, name=values.name)
+    return coded if coded.hasnans else coded == 1
+
+
 def truths(values: pd.Series, is_boolean: bool = False) -> np.ndarray:
     """Booleans, 0/1 and yes/no words as 0 and 1. Empty cells are NaN, and anything else is -1."""
     if values.dtype.kind in "fiub":

@@ -168,6 +168,8 @@ class Scope:
             is_dated = any(kind_of(value) == "M" for value in values)
             branches = list(map(self.operators.number, operands[1:])) if is_dated else values[1:]
             values = [condition, *on_one_scale("where", branches)]
+        elif function is transforms.arrhenius and self.is_fitting and len(values) == 1:
+            transforms.require_celsius(values[0], source(node.args[0]))
         elif function is np.isin and len(values) == 2 and not named:
             return self.operators.is_among(*operands)
         elif isinstance(node.func, ast.Attribute) and isinstance(getattr(function, "__self__", None), pd.Series):

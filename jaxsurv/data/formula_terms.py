@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from jaxsurv import caps
 from jaxsurv.data import expressions
 from jaxsurv.data.expressions import QUOTED, quote_name, restore_backticks, restore_names
 from jaxsurv.data.helpers import callers_functions
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError
 
 SPECIALS = {
     "strata": "cox, spline_hazard, parametric_aft, mixture_aft, compare and the estimators with groups take it",
@@ -27,6 +27,7 @@ SPECIALS = {
     "tv": "spline_hazard takes it",
 }
 REGRESSION_TERMS = ("strata", "cluster", "offset", "s", "frailty")
+_MAKES_CATEGORIES = re.compile(r"(C|factor|relevel|strata|pd\.q?cut)\(")
 _REMEDY = "Put `backticks` around a column name with spaces or signs, and I(...) around a calculation."
 
 
@@ -62,22 +63,73 @@ def parse(text: str) -> Syntax:
     return Syntax(formula, {factor.expr: expressions.parse(factor.expr) for factor in used})
 
 
-def require_no_lost_terms(text: str) -> None:
-    """Between terms, signs cross and remove. Catch those that were meant as arithmetic, and would do nothing."""
-    pending = [_tree(text)]
-    while pending:
-        if not isinstance(node := pending.pop(), ASTNode) or not node.args:
-            continue
-        pending += node.args
+def require_no_arithmetic(text: str, spare: Collection[str] = ()) -> None:
+    """Between terms, signs cross and remove. Refuse those that were meant as arithmetic, and would do something else.
+
+    The `spare` columns may be removed although they are no terms.
+    """
+    for node in _operations(_tree(text)):
         sign, left, right = node.operator.symbol, node.args[0], node.args[-1]
         if (sign in ("**", "^") and _count_terms(left) == 1) or (sign in "*:" and _same_factor(left, right)):
-            term = restore_backticks(str(left)) if not isinstance(left, ASTNode) else "(...)"
-            power = right if sign in ("**", "^") else 2
-            raise DataError(f"In a formula, {sign} crosses terms and takes no power. Write I({term}**{power}).")
-        is_factor = not isinstance(right, ASTNode) and not str(right).isdigit()
-        if sign == "-" and is_factor and expressions.hide_backticks(text).count(str(right)) == 1:
-            name = restore_backticks(str(right))
-            warn(f"'- {name}' removes a term that the formula does not have. For a difference, write I(a - {name}).")
+            power = _written(right) if sign in ("**", "^") else 2
+            raise DataError(
+                f"In a formula, {sign} crosses terms and takes no power. Write I({_written(left)}**{power})."
+            )
+        if sign in ("*", ":", "/") and any(map(_is_number, _factors(node))):
+            raise DataError(f"In a formula, {sign} crosses terms and takes no numbers. Write I({_calculation(node)}).")
+        if sign == "-" and str(right) not in ("0", "1"):
+            present = {*_factors(left), "1"} if len(node.args) > 1 else set()
+            if any(name not in present and restore_names(name) not in spare for name in _factors(right)):
+                name = _written(right)
+                raise DataError(
+                    f"In a formula, - removes a term, and there is no {name} to remove. For a difference, write "
+                    f"I(... - {name})."
+                )
+
+
+def require_no_ratios(text: str, categorical: Collection[str]) -> None:
+    """`a / b` nests b within a, which can be meant only if one of them is among the `categorical` columns."""
+    for node in _operations(_tree(text)):
+        if node.operator.symbol != "/":
+            continue
+        factors = _factors(node)
+        columns = {restore_names(name.id) for f in factors for name in expressions.names_in(expressions.parse(f))[0]}
+        if columns.isdisjoint(categorical) and not any(map(_MAKES_CATEGORIES.match, factors)):
+            outer, inner = map(_written, node.args)
+            raise DataError(
+                f"In a formula, / nests terms and does not divide. Write I({outer} / {inner}) for the ratio, or "
+                f"C({outer}) / {inner} for an effect within each category."
+            )
+
+
+def _operations(tree: Any) -> Iterator[ASTNode]:
+    pending = [tree]
+    while pending:  # a long sum is a deep tree
+        if isinstance(node := pending.pop(), ASTNode) and node.args:
+            pending += node.args
+            yield node
+
+
+def _factors(tree: Any) -> list[str]:
+    """All that the signs act on, but for the degree in `(a + b)**2`."""
+    parts = [tree]
+    for node in _operations(tree):
+        parts += node.args[:1] if node.operator.symbol in ("**", "^") else node.args
+    return [str(part) for part in parts if not isinstance(part, ASTNode)]
+
+
+def _is_number(factor: str) -> bool:
+    return bool(re.fullmatch(r"[\d.]+(e\d+)?", factor))
+
+
+def _written(node: Any) -> str:
+    """A piece of a formula as an operand, for a message."""
+    return f"({_calculation(node)})" if isinstance(node, ASTNode) else restore_backticks(str(node))
+
+
+def _calculation(node: ASTNode) -> str:
+    sign, operands = node.operator.symbol.replace(":", "*"), list(map(_written, node.args))
+    return f" {sign} ".join(operands) if len(operands) > 1 else sign + operands[0]
 
 
 def expand(text: str, others: list[str]) -> str:

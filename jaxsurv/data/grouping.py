@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
-from jaxsurv.data.categories import as_level, level_codes, refuse_stray_words
+from jaxsurv.data.categories import as_level, identifier_keys, level_codes, listed, refuse_stray_words, sole_positions
 from jaxsurv.data.column_kinds import read_columns
 from jaxsurv.data.design import Design
 from jaxsurv.data.expressions import restore_names
@@ -115,11 +115,27 @@ class FrailtyGroups(Strata):
                 known = self.labels.get_indexer(values)
                 if self.labels.empty:
                     warn(f"The fit was saved without the effects of {self.name}, so it takes every group as new.")
-                if (known < 0).any():  # a file gives 7 for "7"
-                    spelt = {str(level): number for number, level in enumerate(self.labels)}
-                    known = np.where(known < 0, [spelt.get(str(as_level(value)), -1) for value in values], known)
+                if (known < 0).any():
+                    known[known < 0] = self._respelt(values[known < 0])
                 numbers[is_named, 0] = known[position]
         return numbers
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return identifier_keys(self.labels)
+
+    def _respelt(self, values: pd.Index) -> np.ndarray:
+        """The groups that these name in another type or spelling, as a file gives 7 for "007"."""
+        keys = identifier_keys(values)
+        same_text = sole_positions(self.labels.map(str), [str(as_level(value)) for value in values])
+        found = np.where(same_text >= 0, same_text, sole_positions(self._keys, keys))
+        if len(doubtful := np.flatnonzero((found < 0) & np.isin(keys, self._keys))):
+            rivals = self.labels[self._keys == keys[doubtful[0]]]
+            raise DataError(
+                f"{self.name} has {listed(values[doubtful[:1]])}, which could be any of the groups {listed(rivals)}. "
+                "Write it as it was fitted."
+            )
+        return found
 
 
 @dataclass(frozen=True)

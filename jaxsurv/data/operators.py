@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.categories import as_level, folded, listed, refuse_stray_words
-from jaxsurv.data.column_kinds import truths
+from jaxsurv.data.column_kinds import as_booleans, truths
 from jaxsurv.data.date_arithmetic import as_dates, kind_of, on_one_scale
 from jaxsurv.data.date_spellings import as_number, holds_dates
 from jaxsurv.data.expressions import source
@@ -61,7 +61,7 @@ class Operators:
         if isinstance(sign, _LOGICAL):
             is_bitwise = isinstance(sign, ast.operator) and all(np.asarray(v).dtype.kind in "iu" for v in values)
             return function(*(values if is_bitwise else (self.truth(operand, sign) for operand in operands)))
-        if isinstance(sign, ast.Add) and all(map(_is_text, values)):
+        if isinstance(sign, ast.Add) and all(map(_is_text, values)) and not all(map(_spells_truths, values)):
             self._require_words(*operands)
             return function(*(value.astype(object) if isinstance(value, pd.Series) else value for value in values))
         if isinstance(sign, ast.Pow) and all(isinstance(value, int) for value in values) and abs(values[1]) > 64:
@@ -80,7 +80,7 @@ class Operators:
             return value
         if value.dtype.kind in "fmM" or (isinstance(value.dtype, np.dtype) and value.dtype.kind in "iu"):
             return value
-        return pd.Series(numbers(self._labelled(value), source(operand.node)))
+        return pd.Series(numbers(as_booleans(self._labelled(value).astype(object)), source(operand.node)))
 
     def truth(self, operand: Operand, sign: ast.AST | None = None) -> Any:
         """Booleans, 0/1 or yes/no words as booleans. Empty cells are false here, and are accounted for apart."""
@@ -204,6 +204,10 @@ def _need_dates(left: Any, right: Any, is_ordering: bool) -> bool:
         return False
     cells = (cell for side in (left, right) for cell in pd.Series(side).dropna().unique())
     return not all(re.match(r"\d{4}-\d\d(-\d\d|$)", str(cell)) for cell in cells)
+
+
+def _spells_truths(value: Any) -> bool:
+    return np.ndim(value) == 1 and not _is_text(as_booleans(pd.Series(value, dtype=object)))
 
 
 def _spells_dates(value: Any) -> bool:

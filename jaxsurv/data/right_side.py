@@ -17,7 +17,15 @@ from jaxsurv.data.design import Design
 from jaxsurv.data.evaluation import Scope, columns_in
 from jaxsurv.data.expressions import QUOTED, hide_backticks, restore_backticks, restore_names
 from jaxsurv.data.factors import read_factor
-from jaxsurv.data.formula_terms import SPECIALS, as_term, expand, parse, require_no_lost_terms, split_specials
+from jaxsurv.data.formula_terms import (
+    SPECIALS,
+    as_term,
+    expand,
+    parse,
+    require_no_arithmetic,
+    require_no_ratios,
+    split_specials,
+)
 from jaxsurv.data.grouping import FrailtyGroups, Grouping, Offset, Strata
 from jaxsurv.data.spelling import respell, spelt_alike
 from jaxsurv.errors import DataError, Faults
@@ -51,8 +59,9 @@ class RightSide:
         for side in (main, *more.values()):  # before the parser, which is slow on thousands of terms
             caps.require_columns(_count_sums(side), 0, "The formula")
         sides = [spelt_alike(expand(respell(side, columns), unused)) for side in (main, *more.values())]
-        for side in sides:
-            require_no_lost_terms(side)
+        for given, side in zip((main, *more.values()), sides, strict=True):
+            has_dot = re.search(r"(?<![\w.])\.\s*[-+)]", given)  # which may have left out a column already
+            require_no_arithmetic(side, columns if has_dot else ())
         terms = split_specials(sides[0], specials, strata_are_groups=kind is Grouping, absorb=not strata_as_scale)
         texts = {
             name: split_specials(side, ["s"] * (name == "others")).text
@@ -94,6 +103,10 @@ class RightSide:
 
     def learn(self, table: pd.DataFrame, weights: np.ndarray | None) -> tuple[Covariates, np.ndarray]:
         """The covariates and the matrix of complete rows. `weights` count units, if there is not one to a row."""
+        if "/" in self.written and not isinstance(self.designs[0], Grouping):
+            require_no_ratios(
+                self.written, [name for name, values in table.items() if values.dtype.kind not in "fiumM"]
+            )
         parts: list[Any] = []
         matrices, faults = [], Faults()
         for part in self.parts:

@@ -1,6 +1,7 @@
 """Transforms that learn from the data, such as `center` and `bs`: their limits, and what weights mean to them."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxsurv.data.frames import undefined_in
 from jaxsurv.errors import DataError, name_rows
 
 State = dict[Any, Any]
+_COLDEST = 200  # in kelvin, of any usual life test
 
 
 @stateful_transform
@@ -133,8 +135,29 @@ _LEARNERS: dict[Any, Callable[[Any, np.ndarray, np.ndarray, State], State]] = {
 NUMERIC = frozenset(_LEARNERS)
 
 
-def arrhenius(celsius: Any) -> Any:
+def arrhenius(celsius: Any = None, *, kelvin: Any = None) -> Any:
     """1 / kT in 1/eV, so that its coefficient in an AFT model is the activation energy."""
-    if np.any(np.asarray(celsius, float) <= -273.15):
-        raise DataError("arrhenius() takes degrees Celsius, and these reach absolute zero.")
-    return 1 / (8.617333262e-5 * (celsius + 273.15))
+    if (celsius is None) == (kelvin is None):
+        raise DataError("Write arrhenius(celsius=column) or arrhenius(kelvin=column).")
+    absolute = celsius + 273.15 if kelvin is None else kelvin
+    if np.any(np.asarray(absolute, float) <= 0):
+        unit = "degrees Celsius" if kelvin is None else "kelvin"
+        raise DataError(f"arrhenius() takes these for {unit}, and they reach absolute zero.")
+    return 1 / (8.617333262e-5 * absolute)
+
+
+def require_celsius(values: Any, written: str) -> None:
+    """Refuse the bare argument of `arrhenius` if its name or its size suggests another unit."""
+    words = set(re.sub(r"(?<=[a-z])(?=[A-Z])|[^a-zA-Z]", " ", written).lower().split())
+    if words & {"c", "degc", "celsius", "centigrade"} or re.search(r"-\s*(273|32)\b", written):
+        return
+    if words & {"f", "degf", "fahrenheit"}:
+        problem, remedy = "Fahrenheit", f"arrhenius(celsius=({written} - 32) / 1.8)"
+    elif words & {"k", "degk", "kelvin", "kelvins"} or (np.min(values) > _COLDEST and np.max(values) > 273):
+        problem, remedy = "kelvin", f"arrhenius(kelvin={written})"
+    else:
+        return
+    raise DataError(
+        f"arrhenius() takes degrees Celsius, but {written}, from {np.min(values):g} to {np.max(values):g}, may be in "
+        f"{problem}. Say which it is: write {remedy} or arrhenius(celsius={written})."
+    )

@@ -10,7 +10,7 @@ from jaxsurv.data.categories import composed, is_text
 from jaxsurv.data.column_kinds import read_columns
 from jaxsurv.data.design import Design
 from jaxsurv.data.expressions import split_formula
-from jaxsurv.data.formula_terms import require_no_lost_terms, split_specials
+from jaxsurv.data.formula_terms import require_no_arithmetic, split_specials
 from jaxsurv.data.frames import as_frame, find_column
 from jaxsurv.data.spelling import respell
 from jaxsurv.errors import DataError, first_few, name_rows, warn
@@ -33,7 +33,7 @@ def path_features(formula: str, visits: Any, *, unit: str) -> pd.DataFrame:
     frame = as_frame(visits)
     left, right = split_formula(formula, "marker ~ years")
     left, right = respell(f"0 + I({left})", frame.columns), respell(right, frame.columns)
-    require_no_lost_terms(right)
+    require_no_arithmetic(right)
     sides = [Design.of(split_specials(side, ()).text, frame.columns) for side in (left, right)]
     columns = [name for side in sides for name in side.columns]
     owners = frame[find_column(frame, unit)]

@@ -1,20 +1,16 @@
 """The identifiers of a register's units, and the unit that each row of a log belongs to."""
 
-import re
-import unicodedata
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.categories import as_level, listed
+from jaxsurv.data.categories import identifier_keys, listed, sole_positions
 from jaxsurv.errors import name_rows
 from jaxsurv.files.findings import IN_LOG, Findings
 
 
 def check_identifiers(ids: pd.Series, has_log: bool, findings: Findings) -> None:
     """Report identifiers that repeat or are empty. Beside a log, a repeat is a fault: it hides whose an event is."""
-    keys = _keys(ids)
+    keys = identifier_keys(ids)
     is_same = ids.astype(object).duplicated(keep=False).to_numpy() & (keys != "")
     is_alike = pd.Series(keys).duplicated(keep=False).to_numpy() & (keys != "") & ~is_same
     if is_same.any():
@@ -35,9 +31,9 @@ def check_identifiers(ids: pd.Series, has_log: bool, findings: Findings) -> None
 
 def find_units(ids: pd.Series, logged: pd.Series, findings: Findings) -> np.ndarray:
     """The position in the register of each logged identifier, or -1. Another spelling counts if only one unit fits."""
-    keys, logged_keys = _keys(ids), _keys(logged)
-    exact = _positions(ids.astype(object), logged.astype(object))
-    units = np.where(logged_keys == "", -1, np.where(exact >= 0, exact, _positions(keys, logged_keys)))
+    keys, logged_keys = identifier_keys(ids), identifier_keys(logged)
+    exact = sole_positions(ids.astype(object), logged.astype(object))
+    units = np.where(logged_keys == "", -1, np.where(exact >= 0, exact, sole_positions(keys, logged_keys)))
     if len(rows := np.flatnonzero((units >= 0) & (exact < 0))):
         findings.doubts.append(
             f"{ids.name} differs from the register's by type, case, spaces or leading zeros in "
@@ -56,20 +52,6 @@ def find_units(ids: pd.Series, logged: pd.Series, findings: Findings) -> np.ndar
             "removed, add them to the register, or it will flatter the fleet."
         )
     return units
-
-
-def _positions(known: Any, wanted: Any) -> np.ndarray:
-    """Where each wanted value is among the known ones, if it is there just once."""
-    index = pd.Index(known, dtype=object)
-    single = np.flatnonzero(~index.duplicated(keep=False))
-    return np.r_[single, -1][index[single].get_indexer(pd.Index(wanted, dtype=object))]
-
-
-def _keys(ids: pd.Series) -> np.ndarray:
-    """Identifiers without what a spreadsheet or a typist changes."""
-    position, distinct = pd.factorize(ids)
-    spelt = ("".join(unicodedata.normalize("NFKC", str(as_level(value))).casefold().split()) for value in distinct)
-    return np.array([*(re.sub(r"^(\D*)0+(?=\d)|^(\d+)\.0$", r"\1\2", text) for text in spelt), ""])[position]
 
 
 def _cells(ids: pd.Series) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
+from jaxsurv.data.column_kinds import as_booleans
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.files.archives import ZIP, unpack
 from jaxsurv.files.columns import type_columns
@@ -61,7 +62,7 @@ def read_table(
 
     The options are needed only when a message asks for them. Titles and comments above the header, a row of
     units and empty rows are skipped, and spaces around names and cells are trimmed. Empty cells, `NA`, `N/A`,
-    `NaN`, `NULL` and `.` are missing; `Inf` is infinite.
+    `NaN`, `NULL` and `.` are missing; `Inf` is infinite. `TRUE` and `FALSE`, in any case, are booleans.
 
     Args:
         path: The file. Its content, not its name, tells the format.
@@ -92,7 +93,7 @@ def read_file(
     if isinstance(found, FileTable):
         require_distinct(list(found.frame.columns), findings)
         notes = findings.deliver(opening)
-        return FileTable(markers.clear(found.frame), markers.clear(found.written), notes=notes)
+        return FileTable(_with_booleans(markers.clear(found.frame)), markers.clear(found.written), notes=notes)
 
     keep_data(found, keep_empty, findings)
     if not len(found.lines):
@@ -101,7 +102,7 @@ def read_file(
     markers.clear_cells(found)
     cells = _cells(found) if keep_written else None
     frame, continental = type_columns(found, decimal, findings)
-    frame, notes = markers.clear(frame), findings.deliver(opening)
+    frame, notes = _with_booleans(markers.clear(frame)), findings.deliver(opening)
     # Outputs have decimal points. Beside those, 1.250 for 1250 would change its meaning.
     written = frame if cells is None else cells.assign(**{name: frame[name] for name in continental})
     return FileTable(frame, written, found.lines, notes, is_text=found.stored is None)
@@ -136,6 +137,10 @@ def _open(
         raise DataError(f"{path} is a PDF. Save the table as xlsx or CSV.")
     content = as_utf8(content, path, encoding, findings)
     return read_delimited(content, path, delimiter, hints, findings)
+
+
+def _with_booleans(frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({name: as_booleans(values) for name, values in frame.items()}, frame.index, copy=False)
 
 
 def _cells(grid: Grid) -> pd.DataFrame:

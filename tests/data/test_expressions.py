@@ -324,8 +324,8 @@ def test_other_habits_get_our_spelling(formula, spelling):
         prepare(formula, table())
 
 
-def test_a_difference_written_as_a_removal_gets_a_warning():
-    with pytest.warns(js.DataWarning, match=r"I\(a - t\)"):
+def test_a_difference_written_as_a_removal_is_refused():
+    with pytest.raises(js.DataError, match=r"I\(... - t\)"):
         fitted("x - t")
 
 
