@@ -98,3 +98,10 @@ def compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def from_day_zero():
+    """At time 0 three fail, of two causes, and two are censored."""
+    i = np.arange(40)
+    columns = {"time": i * 7 % 9, "cause": (i + i // 7) % 3, "x": i * 11 % 13 / 4, "arm": i % 2, "site": i % 8}
+    return pd.DataFrame(columns).assign(event=lambda data: data.cause > 0)

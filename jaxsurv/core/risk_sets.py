@@ -11,7 +11,8 @@ from jaxsurv.core.backend import Array, is_on_host, reverse_cumsum, sum_by, xp
 class RiskSets(NamedTuple):
     """Where n rows sit on the grid of their sorted exit times. A row is at risk on (entry, exit].
 
-    Tied times repeat in the grid, and their events all count at the first repeat.
+    One that enters at 0 is at risk at 0 too. Tied times repeat in the grid, and their events all
+    count at the first repeat.
 
     Attributes:
         times: The sorted exit times, shape (n,).
@@ -30,7 +31,8 @@ def risk_sets(entry: Array, exit: Array, event: Array) -> RiskSets:
     """Place rows on their grid. Given NumPy arrays it sorts with NumPy, which is faster on a CPU."""
     own = exit.__array_namespace__()
     times = own.sort(exit)
-    return RiskSets(times, own.searchsorted(times, entry, side="right"), own.searchsorted(times, exit), event)
+    start = own.where(entry == 0, 0, own.searchsorted(times, entry, side="right"))
+    return RiskSets(times, start, own.searchsorted(times, exit), event)
 
 
 def sum_ranges(start: Array, stop: Array, values: Array, size: int) -> Array:

@@ -77,7 +77,8 @@ def prepare(
         robust: Whether those are sampling weights. By default they are if any is fractional.
         kind: What encodes the right-hand side.
         more: The right-hand sides of further predictors, such as "log_scale".
-        takes: The special terms that the caller supports, and "truncated_at" and "repeated events" if it does those.
+        takes: The special terms that the caller supports, and any of "truncated_at", "repeated events" and
+            "events at 0".
         strata_as_scale: Whether strata become a categorical term of the log scale.
         censored: The label or labels of censoring, if the events are labels of competing causes.
     """
@@ -85,7 +86,7 @@ def prepare(
     side = RightSide.read(formula.right, more or {}, frame.columns, formula.unused, kind, takes, strata_as_scale)
     table = whole = read_columns(frame, side.columns)
     faults = Faults()
-    rows = Selection.of(formula.left, frame, weights, side.missing(table), censored, faults)
+    rows = Selection.of(formula.left, frame, weights, side.missing(table), censored, faults, "events at 0" in takes)
     rows.require_some(frame, side.columns, faults)
     if not rows.keep.all():  # a column may have another kind without the rows that are left out
         table = read_columns(frame[rows.keep], side.columns)
@@ -115,10 +116,12 @@ def prepare_for(
     censored: Any = None,
     cluster: str | None = None,
     robust: bool | None = None,
+    takes_zero: bool = True,
 ) -> Sample:
     """Read held-out rows under a fit's covariates. `response` is a `Response` or the left of a formula.
 
-    `cluster` names the column of the clusters. A row without one is a cluster of its own.
+    `cluster` names the column of the clusters. A row without one is a cluster of its own. `takes_zero` allows
+    events at time 0, which have no likelihood.
     """
     if isinstance(response, str):
         response = split_formula(f"{response} ~ 1", "Surv(time, event)")[0]
@@ -126,7 +129,7 @@ def prepare_for(
     else:
         frame = covariate_frame(response, None if data is None else covariates.frame(data), weights, own=data)
     x, faults = covariates.encode(frame), Faults()
-    rows = Selection.of(response, frame, weights, np.isnan(x).any(axis=1), censored, faults)
+    rows = Selection.of(response, frame, weights, np.isnan(x).any(axis=1), censored, faults, takes_zero)
     rows.require_some(frame, covariates.columns, faults)
     faults.refuse()
     rows.warn()

@@ -33,6 +33,7 @@ class Response:
     subject: pd.Series | None = None  # the `id=` of each row
     is_chained: bool = False  # whether each row of a subject has yet to start where the last one ended
     truncation: np.ndarray | None = None
+    has_other_events_at_zero: bool = False  # whether some rows that are censored at 0 failed of another cause
 
     def take(self, keep: np.ndarray) -> "Response":
         columns = ("lower", "upper", "entry", "labels", "cause", "subject", "truncation")
@@ -46,8 +47,9 @@ def Surv(time: Any, event: Any = None, last: Any = None, /, *, entry: Any = None
     `Surv(entry, exit, event)`. Events are 0/1, booleans or yes/no words; without them all units failed.
     For `competing_risks`, write `Surv(time, cause=labels)`. Durations are counted in days.
 
-    `id=` names each row's subject, when one has several spells or events. Without entry times, each row then starts
-    where the subject's last one ended. `truncated_at=` is the age by which a unit had to fail to be in the data.
+    `id=` names each row's subject, when one has several spells or events. Without entry times, the times are then the
+    subject's ages, and each row starts where its last one ended. For gaps between events, or for units side by side,
+    write `cluster()` in the formula instead. `truncated_at=` is the age by which a unit had to fail to be in the data.
     """
     given = [time, event, last]
     while len(given) > 1 and given[-1] is None:

@@ -12,6 +12,7 @@ from jaxsurv.data.design import Design
 from jaxsurv.data.events import UNKNOWN_CAUSE
 from jaxsurv.errors import DataError, name_rows
 
+_MANY_AGES = 20  # which would not all match by chance
 _BY_DISTINCT_ROW = ("lower", "upper", "entry", "x", "weights", "counts", "cause", "subjects", "truncation", "rounding")
 
 
@@ -155,6 +156,21 @@ class Sample:
         keys = np.r_[self.entry[late], self.last] + 1j * np.r_[cluster[late], cluster]
         unmatched = np.bincount(np.unique(keys, return_inverse=True)[1], np.r_[self.counts[late], -self.counts])
         return bool(unmatched.clip(0).sum() <= (0.02 if self.clusters is None else 0.5) * self.counts[late].sum())
+
+    @property
+    def has_spells(self) -> bool:
+        """Whether some subject has several rows.
+
+        Without `id=`, whole ages can match by chance, so tied rows must also share a cluster or stand together.
+        """
+        if self.subjects is not None:
+            return len(np.unique(self.subjects)) < len(self.positions)
+        if not self.lacks_ids:
+            return False
+        entry, last = self.entry[self.positions], self.last[self.positions]
+        continues = (entry == np.roll(last, 1)) | (entry == np.roll(last, -1))
+        are_untied = len(np.unique(entry)) > max(_MANY_AGES, (entry > 0).sum() / 2)
+        return self.clusters is not None or are_untied or bool(continues[entry > 0].mean() > 0.5)
 
     def require_right_censored(self, estimator: str, alternative: str) -> None:
         if (rows := self.bounded[self.positions]).any():

@@ -75,9 +75,19 @@ class Selection:
 
     @classmethod
     def of(
-        cls, left: str | Response, frame: pd.DataFrame, weights: Any, lacking: np.ndarray, censored: Any, faults: Faults
+        cls,
+        left: str | Response,
+        frame: pd.DataFrame,
+        weights: Any,
+        lacking: np.ndarray,
+        censored: Any,
+        faults: Faults,
+        takes_zero: bool = True,
     ) -> Self:
-        """`lacking` marks the rows that miss a covariate. Impossible rows are kept, and added to `faults`."""
+        """`lacking` marks the rows that miss a covariate. Impossible rows are kept, and added to `faults`.
+
+        Unless the method `takes_zero`, an event at time 0 is one of those.
+        """
         if isinstance(left, str):
             response, columns = read_response(left, frame, faults, labelled=censored is not None)
         else:
@@ -98,8 +108,10 @@ class Selection:
         # After a fault, the rows that it emptied are still searched for other faults.
         missing = (lacking if faults.messages else lacking | absent) & (row_weights != 0) & ~is_redundant
         keep = ~missing & (row_weights != 0) & ~is_redundant
-        response = _truncated(validate(response if keep.all() else response.take(keep), faults), faults)
+        response = _truncated(validate(response if keep.all() else response.take(keep), faults, takes_zero), faults)
         idle = (response.lower == response.entry) & ((response.upper == response.entry) | np.isinf(response.upper))
+        if response.has_other_events_at_zero or (response.upper == 0).any():
+            idle &= response.entry > 0  # the units that were censored at 0 were at risk then
         left_out = {"with a missing value": frame.index[missing], "without follow-up": response.labels[idle]}
         if idle.any():
             keep[keep], response = ~idle, response.take(~idle)

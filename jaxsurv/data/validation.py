@@ -31,10 +31,11 @@ def apply_censoring(response: Response, censored: Any, faults: Faults) -> Respon
     return response
 
 
-def validate(response: Response, faults: Faults | None = None) -> Response:
+def validate(response: Response, faults: Faults | None = None, takes_zero: bool = False) -> Response:
     """Refuse impossible rows, of all kinds at once, or add them to `faults`.
 
-    In the response that comes back, nearly equal times are equal, and left censoring starts at the entry.
+    In the response that comes back, nearly equal times are equal, and left censoring starts at the entry. `takes_zero`
+    allows events at time 0.
     """
     if response.cause is not None:
         raise DataError("cause= is for js.competing_risks(..., censored=...). Here, say only which rows failed.")
@@ -51,9 +52,10 @@ def validate(response: Response, faults: Faults | None = None) -> Response:
         (np.isinf(entry), f"{start} is infinite", "Give the age at which observation began."),
         (lower > upper, f"{low} is above {high}", "Swap the ends, or remove such rows."),
         (
-            upper == 0,
+            (upper == 0) & (not takes_zero),
             f"{high} puts an event at time 0",
-            "Lifetimes are positive: give a small time, or Interval(0, first time at which it could be seen).",
+            "This method needs positive lifetimes: give a small time, or Interval(0, first time at which it could be "
+            "seen). kaplan_meier, turnbull, cox, fine_gray and compare(method='logrank') take such rows as they are.",
         ),
         (is_bounded & (upper <= entry), f"{high} is not after {start}", remove),
         (~is_bounded & is_early, f"{low} is before {start}", remove),

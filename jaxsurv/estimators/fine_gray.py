@@ -46,9 +46,10 @@ class FineGrayRegression(CoxRegression):
     def prepare(self, rows: Any) -> SubdistributionLikelihood:
         plain, stratum, is_censored = super().prepare(rows), self.column(rows.x, "stratum"), rows.x[:, -1] == CENSORED
         stays = ~is_censored & ~plain.sets.event
+        just_after = np.nextafter(rows.lower, np.inf)  # an entry of 0 would count the unit twice at time 0
         return SubdistributionLikelihood(
             **vars(plain),
-            after=stratified_sets(rows.lower, np.where(stays, np.inf, rows.lower), plain.sets.event, stratum),
+            after=stratified_sets(just_after, np.where(stays, np.inf, rows.lower), plain.sets.event, stratum),
             censoring=censoring_sets(rows.lower, is_censored, stratum),
         )
 
@@ -135,7 +136,7 @@ def fine_gray(
     """
     if cause is None or censored is None:
         raise DataError("Name the labels of the cause and of censoring, as in cause='relapse', censored='censored'.")
-    takes = ("s", "strata", "cluster", "offset")
+    takes = ("s", "strata", "cluster", "offset", "events at 0")
     sample = prepare(formula, data, weights, robust=robust, takes=takes, censored=censored)
     sample.require_events("fine_gray")
     sample.require_right_censored("fine_gray", _CAUSE_SPECIFIC)

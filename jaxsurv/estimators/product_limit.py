@@ -124,14 +124,14 @@ def kaplan_meier(
         weights: How many units each row stands for: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
     """
-    return _fit(prepare_groups(formula, data, weights, robust), "kaplan_meier")
+    return _fit(prepare_groups(formula, data, weights, robust, "events at 0"), "kaplan_meier")
 
 
 def nelson_aalen(
     formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool | None = None
 ) -> ProductLimitFit:
     """The Nelson-Aalen estimate of the cumulative hazard. The arguments are those of `kaplan_meier`."""
-    return _fit(prepare_groups(formula, data, weights, robust, "repeated events"), "nelson_aalen")
+    return _fit(prepare_groups(formula, data, weights, robust, "repeated events", "events at 0"), "nelson_aalen")
 
 
 def step_band(sample: Sample, is_product: bool) -> StepBand:

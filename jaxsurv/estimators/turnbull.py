@@ -117,7 +117,7 @@ def turnbull(
         mass_at: Whether the curve falls just after the "left" end of each innermost interval or at the "right" one.
     """
     require_choice("mass_at", mass_at, ("left", "right"))
-    sample = prepare_groups(formula, data, weights, robust)
+    sample = prepare_groups(formula, data, weights, robust, "events at 0")
     grids, jumps, logliks = zip(*(solve_turnbull(sample, rows) for rows in members(sample)), strict=True)
     notes = group_notes(
         sample, [first_zero(ends[:, 1], own_jumps) for ends, own_jumps in zip(grids, jumps, strict=True)]

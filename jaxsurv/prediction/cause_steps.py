@@ -13,6 +13,11 @@ from jaxsurv.prediction.table_curves import Table, TableCurves
 _MOST_STEPS = 256  # on which draws are evaluated, since only their differences matter
 
 
+def _lie_ahead(times: np.ndarray, given: float) -> np.ndarray:
+    """Which times a unit of this age has yet to survive. A new one has all before it, 0 too."""
+    return (times * (1 - TIE) > given) | (given == 0)
+
+
 @dataclass(frozen=True)
 class CauseSteps:
     """The jumps of each cause's cumulative hazard for one unit.
@@ -42,7 +47,7 @@ class CauseSteps:
 
     def alive_before(self, given: float) -> np.ndarray:
         """The survival from `given` to just before each later age, and 0 at the earlier ones."""
-        is_later = self.times * (1 - TIE) > given
+        is_later = _lie_ahead(self.times, given)
         cumulative = np.cumsum(np.where(is_later, self.total, 0), axis=1)
         return is_later * np.exp(-np.pad(cumulative, ((0, 0), (1, 0)))[:, :-1])
 
@@ -109,13 +114,14 @@ class RegressionSteps(Curves):
     times: np.ndarray
     position: int | None = None
 
-    def _steps(self, times: np.ndarray) -> np.ndarray:
-        """The causes' rises up to each of these ages, shape (causes, draws, rows, times)."""
-        return np.array([np.diff(c.between(np.zeros((1, 1, 1)), np.r_[0, times][None, None])) for c in self.causes])
+    def _steps(self, given: float, times: np.ndarray) -> np.ndarray:
+        """The causes' rises from `given` to each of these ages in turn, shape (causes, draws, rows, times)."""
+        start, ages = np.full((1, 1, 1), given), np.r_[given, times][None, None]  # never empty
+        return np.array([np.diff(cause.between(start, ages)[..., 1:], prepend=0) for cause in self.causes])
 
     @cached_property
     def _tables(self) -> TableCurves:
-        jumps, ends = self._steps(self.times), self.end().ravel()
+        jumps, ends = self._steps(0.0, self.times), self.end().ravel()
         units = [CauseSteps(self.times, jumps[:, :, row], end, in_turn=False) for row, end in enumerate(ends)]
         rows = np.arange(len(units))
         return all_causes(units, rows) if self.position is None else OneStepCause.of(self.position, units, rows)
@@ -127,10 +133,10 @@ class RegressionSteps(Curves):
             return self._tables.between(given, times)
         # With the same ages for all rows, the incidence is one pass over all of them.
         asked, age = times[0, 0] * (1 + TIE), given.item(0)
-        grid = self.times[(self.times * (1 - TIE) > age) & (self.times <= asked.max())]
+        grid = self.times[_lie_ahead(self.times, age) & (self.times <= asked.max())]
         if len(self.causes[0].between(given, given)) > 1:
-            grid = np.union1d(grid[:: 1 + len(grid) // _MOST_STEPS], asked[asked > age])
-        jumps = self._steps(np.r_[age, grid])[..., 1:]
+            grid = np.union1d(grid[:: 1 + len(grid) // _MOST_STEPS], asked[_lie_ahead(asked, age)])
+        jumps = self._steps(age, grid)
         steps = CauseSteps(grid, jumps.reshape(len(jumps), jumps.shape[1] * jumps.shape[2], -1), np.inf, in_turn=False)
         incidence = np.pad(np.cumsum(steps.alive_before(0) * steps.chance(self.position), axis=1), ((0, 0), (1, 0)))
         with np.errstate(divide="ignore"):

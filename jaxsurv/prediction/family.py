@@ -85,8 +85,8 @@ class CurveFamily:
     def require_all_causes(self, what: str) -> None:
         if self.cause is not None:
             raise DataError(
-                f"The {what} belongs to all causes together, so ask the whole fit. The cause {self.cause!r} has an "
-                "incidence, a hazard and a time lost."
+                f"The {what} belongs to all causes together, so ask the whole fit that competing_risks gives. For the "
+                f"cause {self.cause!r} alone, ask for its incidence, its time_lost or its performance."
             )
 
     def require_hazard(self, what: str) -> None:

@@ -88,6 +88,7 @@ class Population:
         ages = given + unit * np.r_[1 / FAR[::-1], 1, FAR]
         goals = levels * (1 - 1e-12)
         crossings = first_reaching(lambda times: self.between(given, times), goals, ages, self.between(given, ages))
+        crossings = np.where(self.between(given, given) >= goals, given, crossings)  # by events at time 0
         is_never = np.isinf(crossings)
         if np.isinf(levels).any():  # the mean survival underflows, though some unit's never reaches 0
             last = self.mean(lambda curves: curves.inverse(given, np.full((1, 1, 1), np.inf)), given, 1)

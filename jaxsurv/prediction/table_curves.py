@@ -18,7 +18,7 @@ class Table:
     """A cumulative hazard for each draw. Column k holds from `times[k]`, and `times[0]` is 0.
 
     An infinite jump is counted apart from the finite ones, so that the curve can start again, given
-    survival past it.
+    survival past it. A unit of age 0 is new, so a jump at time 0 still lies ahead of it.
 
     Attributes:
         times: The grid.
@@ -79,14 +79,22 @@ class Table:
             level = level + self.slope(times) * (times - self.times[column])
         return level, self._pick(self.fatal, column)
 
+    def _passed(self, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`_at`, for an age that has been survived."""
+        level, fatal = self._at(given)
+        if self.linear:
+            return level, fatal
+        return np.where(given > 0, level, 0), np.where(given > 0, fatal, 0)
+
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        (early, early_fatal), (late, late_fatal) = self._at(given), self._at(times)
+        (early, early_fatal), (late, late_fatal) = self._passed(given), self._at(times)
         return np.where(late_fatal > early_fatal, np.inf, late - early)
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        cumulative, fatal = self._at(given)
+        cumulative, fatal = self._passed(given)
         target, last = cumulative + levels * (1 - 1e-12), len(self.times) - 1
-        below = np.broadcast_to(self._column(given), target.shape)  # the last column short of the target
+        first = np.where(given > 0, self._column(given), 0)
+        below = np.broadcast_to(first, target.shape)  # the last column short of the target
         for power in range(last.bit_length(), -1, -1):
             trial = np.minimum(below + (1 << power), last)
             short = (self._pick(self.level, trial) < target) & (self._pick(self.fatal, trial) == fatal)
@@ -172,21 +180,24 @@ class MixedSteps(Curves):
         with np.errstate(divide="ignore", invalid="ignore"):  # each is precise where it is small
             return np.where(failed < 0.5, -np.log1p(-failed), -np.log(np.maximum(left, 1e-300)))
 
+    def _passed(self, given: np.ndarray) -> np.ndarray:
+        """The cumulative hazard at the centre that a unit of this age has survived."""
+        return np.where(given > 0, self.centre.between(0 * given, given), 0)
+
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        early, late = (self._mixed(self.centre.between(0 * given, ages)) for ages in (given, times))
-        return late - early
+        return self._mixed(self.centre.between(0 * given, times)) - self._mixed(self._passed(given))
 
     def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self.centre.between(given, times) * np.exp(self.spread**2 / 2)
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         grid = np.r_[1 / FAR[::-1], FAR][None, None]
-        goals = self.between(0 * given, given) + levels
+        goals = self._mixed(self._passed(given)) + levels
         own = first_reaching(self._mixed, goals, grid, self._mixed(grid)) * (1 - 1e-11)
         return np.where(levels == 0, given, np.maximum(self.centre.inverse(0 * given, own), given))
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
-        total, passed = 0.0, self.centre.between(0 * given, given)
+        total, passed = 0.0, self._passed(given)
         for node, log_weight in zip(NODES, LOG_WEIGHTS, strict=True):
             factor = np.exp(self.spread * node)
             share = np.exp(log_weight - passed * factor + self._mixed(passed))  # among those that survive to `given`

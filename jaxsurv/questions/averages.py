@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.categories import sole_positions
 from jaxsurv.data.design import Design
 from jaxsurv.data.frames import find_column, matching_columns, read_weights
 from jaxsurv.data.merging import distinct_rows
@@ -17,20 +18,23 @@ from jaxsurv.prediction.pooling import pool
 from jaxsurv.prediction.populations import Population, PopulationCurves
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.settings import Settings
+from jaxsurv.questions.units import subjects_in
 
+_ONE_ROW = "Pass one row for each subject, such as its first; the curves hold those values fixed."
 _CLASSES = 200  # of like units, on which draws are evaluated
 _EXACT = 30_000_000  # units times the steps of each one's own curve; beyond this the estimate itself is from classes
 
 
 def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    """The covariates and the weights of the rows that count."""
+    """The covariates and the weights of the rows that count. A subject with several spells counts once."""
     covariates = parts.sample.covariates
     if data is None:
         raise DataError("average needs the population's covariates, such as the data that were fitted.")
     frame = covariates.frame(data)
     counts = read_weights(weights, frame)
     frame, counts = frame[counts != 0], counts[counts != 0]
-    if (missing := np.isnan(covariates.encode(frame).sum(axis=1) + counts)).any():
+    x = covariates.encode(frame)
+    if (missing := np.isnan(x.sum(axis=1) + counts)).any():
         raise DataError(
             f"A value is missing in {name_rows(frame.index[missing])}, and the average would be another "
             "population's without those units. Fill it in, or remove the rows, as with "
@@ -38,9 +42,47 @@ def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame
         )
     if not len(frame):
         raise DataError("The population has no row with a positive weight.")
+    if (subjects := _subjects(parts, frame, x)) is not None:
+        first = _one_for_each(subjects, np.column_stack([x, counts]), frame.index)
+        frame, counts = frame[first], counts[first]
     groups = [name for name in covariates.optional_columns if matching_columns(frame.columns, name)]
     columns = {name: frame[find_column(frame, name)].array.copy() for name in (*covariates.columns, *groups)}
     return pd.DataFrame(columns, pd.RangeIndex(len(frame))), counts
+
+
+def _subjects(parts: Parts, frame: pd.DataFrame, x: np.ndarray) -> np.ndarray | None:
+    """The subject of each row: by the column of `id=`, or as it was fitted if these are the fitted rows."""
+    sample = parts.sample
+    if (ids := subjects_in(sample, frame)) is not None:
+        codes = pd.factorize(ids)[0]
+        return np.where(codes < 0, -1 - np.arange(len(codes)), codes)
+    if parts.outline or not sample.has_spells:
+        return None
+    at = np.arange(len(frame)) if frame.index.equals(sample.labels) else sole_positions(sample.labels, frame.index)
+    rows = sample.positions[at[at >= 0]]
+    if (at >= 0).mean() < 0.9 or not np.allclose(x[at >= 0], sample.x[rows]):
+        return None
+    if sample.subjects is not None:
+        subjects = -1 - np.arange(len(frame))
+        subjects[at >= 0] = sample.subjects[rows]
+        return subjects
+    if sample.take(np.unique(rows)).has_spells:
+        raise DataError(
+            f"The rows are spells, and the average would count each as a subject. {_ONE_ROW} Or say whose they are, "
+            "as in Surv(start, stop, event, id=subject)."
+        )
+    return None
+
+
+def _one_for_each(subjects: np.ndarray, values: np.ndarray, labels: pd.Index) -> np.ndarray:
+    """Marks each subject's first row, if all its rows have the same values."""
+    _, first, which = np.unique(subjects, return_index=True, return_inverse=True)
+    if (changed := ~np.isclose(values, values[first[which]], rtol=1e-12).all(axis=1)).any():
+        raise DataError(
+            f"A subject has several rows, whose covariates or weights change in {name_rows(labels[changed])}, so it "
+            f"has no one curve. {_ONE_ROW}"
+        )
+    return first[which] == np.arange(len(subjects))
 
 
 def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Parts:

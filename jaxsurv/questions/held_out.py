@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv import caps
 from jaxsurv.data.categories import as_level, listed
@@ -19,6 +20,8 @@ from jaxsurv.errors import DataError, Faults, warn
 from jaxsurv.parts import Parts
 from jaxsurv.questions.residuals import cumulative_hazard_at, hazard_spans
 from jaxsurv.questions.scores import cumulative_hazards, log_likelihoods, ranking_ages, risk_ranks
+
+_BY_CHANCE = 1e-6  # that all of the new events are of one cause
 
 
 class HeldOut(NamedTuple):
@@ -95,8 +98,9 @@ def read_held_out(parts: Parts, response: Any, data: Any, weights: Any, censored
     own = parts.sample
     if censored is not None and not own.causes:
         raise DataError("censored= belongs to competing risks, and this fit has one cause.")
+    labels = _labels(response, data) if own.causes else None
     if own.causes and censored is None:
-        censored = _censoring_label(own, response, data)
+        censored = _censoring_label(own, labels)
     written = re.findall(r"\bcluster\(\s*`?(.+?)`?\s*\)", own.formula)
     columns = own.covariates.frame(data).columns
     cluster = next(
@@ -105,7 +109,18 @@ def read_held_out(parts: Parts, response: Any, data: Any, weights: Any, censored
     if written and cluster is None:
         warn(f"The new data have no column {written[0]!r}, so the limits take their rows as independent.")
     robust = own.has_sampling_weights or None
-    sample = prepare_for(own.covariates, response, data, weights, censored=censored, cluster=cluster, robust=robust)
+    sample = prepare_for(
+        own.covariates,
+        response,
+        data,
+        weights,
+        censored=censored,
+        cluster=cluster,
+        robust=robust,
+        takes_zero=not parts.likelihood,
+    )
+    if labels is not None and (parts.family.cause is not None or parts.likelihood):
+        _require_other_causes(parts, sample, labels)
     if strays := [cause for cause in sample.causes if cause not in own.causes]:
         raise DataError(
             f"The fit has no cause {listed(strays)}, only {listed(own.causes)}. Correct it, or add it to censored=."
@@ -123,12 +138,40 @@ def with_clusters(sample: Sample, families: np.ndarray | None) -> Sample:
     return replace(sample, clusters=clusters if clusters is not None and clusters.any() else None)
 
 
-def _censoring_label(own: Sample, response: Any, data: Any) -> list[Any]:
+def _labels(response: Any, data: Any) -> pd.Series | None:
     if isinstance(response, str):
         faults = Faults()
         response = read_response(response, formula_frame(data), faults, labelled=True)[0]
         faults.refuse()
-    labels = getattr(response, "cause", None)
+    return getattr(response, "cause", None)
+
+
+def _require_other_causes(parts: Parts, sample: Sample, labels: pd.Series) -> None:
+    """A unit that failed of another cause will never fail of this one, so it must not pass for a censored one."""
+    own = parts.sample
+    if not (absent := [cause for cause in own.causes if cause not in sample.causes]):
+        return
+    seen = {as_level(label) for label in labels.dropna().unique()}
+    if hidden := [cause for cause in absent if cause in seen and labels.dtype != bool]:
+        raise DataError(f"censored= names {listed(hidden)}, which is a cause in the fit. Name only the censoring.")
+    if len(sample.causes) != 1:
+        return
+    # Few rows may lack the other causes by chance, if they are labelled as the fitted ones were.
+    arguments = re.split(r"[(),=]", own.formula.partition("~")[0].replace("`", ""))
+    is_fitted_column = str(labels.name) in map(str.strip, arguments) or own.formula.startswith("response ~")
+    is_indicator = seen <= {0, 1} and (labels.dtype == bool or not is_fitted_column)
+    chance = 1.0
+    if not parts.outline and own.cause is not None and sample.causes[0] in own.causes:
+        share = own.counts @ (own.cause == own.causes.index(sample.causes[0])) / (own.counts @ (own.cause >= 0))
+        chance = share ** (sample.counts @ sample.failed)
+    if is_indicator or chance < _BY_CHANCE:
+        raise DataError(
+            f"{labels.name} marks only one kind of event, so failures of the cause {listed(absent)} would pass for "
+            f"censoring. Give each row's label as in the fit, whose causes are {listed(own.causes)}."
+        )
+
+
+def _censoring_label(own: Sample, labels: pd.Series | None) -> list[Any]:
     others = [] if labels is None else [as_level(label) for label in labels.dropna().unique()]
     if len(others := [label for label in others if label not in own.causes]) > 1:
         raise DataError(

@@ -24,7 +24,8 @@ _RANKING_SHARES = np.linspace(0.1, 0.9, 5)  # units are ranked by their risk at 
 def score(parts: Parts, response: Any, data: Any, times: Any, weights: Any) -> pd.Series:
     parts.family.require_all_causes("score")
     parts.refuse_average("score")
-    times, sample = read_points(times, "times"), prepare_for(parts.sample.covariates, response, data, weights)
+    times = read_points(times, "times")
+    sample = prepare_for(parts.sample.covariates, response, data, weights, takes_zero=not parts.likelihood)
     caps.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
     scores = {}
     with each_warning_once():
@@ -89,8 +90,11 @@ def _brier(parts: Parts, sample: Sample, times: np.ndarray) -> list[float]:
     """The mean squared error of the predicted survival, among the units that had entered by each time."""
     if not len(times):
         return []
-    if sample.lacks_ids or (sample.subjects is not None and sample.subjects.max() + 1 < len(sample.subjects)):
-        warn("The rows look like spells, but Brier's score counts each as a unit. Score one row for each unit.")
+    if sample.has_spells:
+        raise DataError(
+            "The rows are spells, and Brier's score would count each as a subject. Score one row for each subject, or "
+            "ask for no times. If each row is a subject, say so with id=."
+        )
     is_plain = not (sample.bounded.any() or sample.entry.any())
     ends = (
         None if is_plain else np.exp(-cumulative_hazard_at(parts, sample, np.column_stack([sample.lower, sample.last])))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
-from jaxsurv.data.frames import as_series, find_column, matching_columns, read_column, read_weights
+from jaxsurv.data.frames import as_series, column, find_column, matching_columns, read_column, read_weights
 from jaxsurv.data.pairing import shared_index
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, name_rows, warn
@@ -61,6 +61,13 @@ def given_units(
     bare = pd.DataFrame(index=units.labels)
     frame = bare if newdata is None else parts.sample.covariates.frame(newdata)
     counts = np.broadcast_to(read_weights(weights, frame if isinstance(weights, str) else bare), len(bare))
+    if np.any(units.given) and (ids := subjects_in(parts.sample, frame)) is not None:
+        ids = ids[counts > 0] if len(ids) == len(counts) else ids
+        if len(again := ids.index[ids.duplicated() & ids.notna()]):
+            raise DataError(
+                f"{ids.name} repeats in {name_rows(again)}, and each row would count as a unit. Pass only the last "
+                "spell of each subject in service, or no newdata for the fit's own."
+            )
     if np.any(units.given) and "in_service" in frame and frame["in_service"].dtype == bool:
         gone = units.labels[~frame["in_service"].to_numpy() & (counts > 0) & (units.given > 0)]
         if len(gone):
@@ -69,6 +76,14 @@ def given_units(
         by = frame[find_column(frame, by)].iloc[np.arange(len(bare)) % len(frame)].set_axis(bare.index)
     fleet = _fleet(units, counts, until, frame if isinstance(until, str) else bare)
     return fleet, None if by is None else _one_for_each(by, bare)
+
+
+def subjects_in(sample: Sample, frame: pd.DataFrame) -> pd.Series | None:
+    """The column of new data that the fit's `id=` named, if there is one."""
+    name = None if sample.subject_labels is None else sample.subject_labels.name
+    if not isinstance(name, str) or not matching_columns(frame.columns, name):
+        return None
+    return column(frame, name).rename(name)
 
 
 def split(groups: pd.Series) -> tuple[pd.Index, list[np.ndarray]]:

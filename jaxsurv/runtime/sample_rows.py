@@ -44,7 +44,7 @@ def stratified_sets(entry: np.ndarray, exit: np.ndarray, event: np.ndarray, stra
         within = np.searchsorted(ages, times, side="right")
         return np.searchsorted(keys, origin + within) if origin.any() else within
 
-    start, stop = passed(entry), passed(exit) - 1
+    start, stop = passed(np.where(entry == 0, -1, entry)), passed(exit) - 1  # from 0, a row is at risk at 0 too
     # A row that is at risk at no event has an empty range.
     start, stop = np.where(stop < start, 1, start), np.where(stop < start, 0, stop)
     return RiskSets(np.r_[ages[keys % max(len(ages), 1)], np.inf], start, stop, event)  # type: ignore[arg-type]
@@ -52,7 +52,7 @@ def stratified_sets(entry: np.ndarray, exit: np.ndarray, event: np.ndarray, stra
 
 def censoring_sets(exit: np.ndarray, censored: np.ndarray, stratum: np.ndarray) -> Any:
     """The risk sets of censoring. At a tie the failures come first, so they are not at risk of it."""
-    return stratified_sets(np.zeros(len(exit)), np.where(censored, exit, np.nextafter(exit, 0)), censored, stratum)
+    return stratified_sets(np.zeros(len(exit)), np.where(censored, exit, np.nextafter(exit, -1)), censored, stratum)
 
 
 def strata_rows(sample: Sample) -> list[np.ndarray]:

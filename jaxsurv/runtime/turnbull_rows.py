@@ -14,6 +14,14 @@ from jaxsurv.errors import ConvergenceError
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import bucket, pad
 
+INSTANT = 1e-200  # stands for a time of 0, so that it comes after an entry at 0
+
+
+def turnbull_times(sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lower ends, upper ends and entries of some rows. A left-censored one may have failed at 0 too."""
+    lower, upper = sample.lower[rows], sample.upper[rows]
+    return np.where(sample.last[rows] == 0, INSTANT, lower), np.where(upper == 0, INSTANT, upper), sample.entry[rows]
+
 
 def solve_turnbull(sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The innermost intervals of some rows, the jumps in them, and the log-likelihood."""
@@ -25,10 +33,11 @@ def solve_turnbull(sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, np.nda
 def turnbull_task(sample: Sample, rows: np.ndarray) -> tuple[Task, np.ndarray]:
     """The solver for some rows, and their bounded innermost intervals as (left, right) pairs."""
     rows = rows[np.argsort(sample.last[rows], kind="stable")]  # in this order the solver's passes stay in the cache
-    times: Any = (sample.lower[rows], sample.upper[rows], sample.entry[rows])
+    times: Any = turnbull_times(sample, rows)
     left, right, cover = core.innermost_intervals(*times)
     count, size = int(np.isfinite(right).sum()), bucket(len(rows))
     ends = np.column_stack([np.where(np.nextafter(left, np.inf) == right, right, left), right])[:count]
+    ends[ends == INSTANT] = 0
     padded = Cover(*(pad(np.asarray(part, np.int32), size) for part in cover))
     return Task(_jumps, (padded,), rows, size, slice(1, count + 1), {"size": bucket(count + 1)}, cost=64), ends
 

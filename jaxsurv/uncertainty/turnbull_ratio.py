@@ -17,7 +17,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.turnbull_rows import require_converged, solve_turnbull
+from jaxsurv.runtime.turnbull_rows import INSTANT, require_converged, solve_turnbull, turnbull_times
 from jaxsurv.uncertainty import bands
 from jaxsurv.uncertainty.general_limits import Uncertainty
 
@@ -52,15 +52,16 @@ class Ratio:
     def of(cls, sample: Sample, rows: np.ndarray) -> "Ratio":
         ends, jumps, loglik = solve_turnbull(sample, rows)
         rows = rows[np.argsort(sample.last[rows], kind="stable")]  # in this order the solver's passes stay in the cache
-        lower, upper, entry = sample.lower[rows], sample.upper[rows], sample.entry[rows]
-        left, right = ends.T
+        lower, upper, entry = turnbull_times(sample, rows)
+        left, right = np.where(ends[:, 1:] == 0, INSTANT, ends).T
         times: Any = lower, upper, entry
         weights: Any = usable_weights(core.innermost_intervals(*times).cover, sample.weights[rows])
         return cls(lower, upper, entry, weights, sample.counts[rows], left, right, jumps, loglik)
 
     def limits(self, given: float, times: np.ndarray, critical: float) -> np.ndarray:
         """The two limits of the cumulative hazard from `given` to each time."""
-        times = self._snap(np.minimum(times, 2 * self._ages[-1] + 1))
+        least = INSTANT if (self.upper == INSTANT).any() else 0
+        times = self._snap(np.clip(times, least, 2 * self._ages[-1] + 1))
         # The limits change only where a row starts or ends.
         cells = (np.searchsorted(self._ages, times) + np.searchsorted(self._ages, times, "right")) * (times > given)
         _, first, which = np.unique(cells, return_index=True, return_inverse=True)
@@ -86,7 +87,8 @@ class Ratio:
             limit = cache(lambda time: self._limit(given, time, upper, critical))
             return ages[[bisect_left(inside, goal, key=limit) for goal in goals]]
 
-        return np.where(goals > 0, [cross(True), cross(False)], given)
+        crossed = np.array([cross(True), cross(False)])
+        return np.where((goals > 0) & (crossed != INSTANT), crossed, given)
 
     def _limit(self, given: float, time: float, upper: int, critical: float) -> float:
         start = max(float(self._snap(np.array(given))), self.entry.min())

@@ -150,7 +150,6 @@ def test_a_covariate_in_unix_seconds(name):
     ("row", "message"),
     [
         ((-1, -1, 0), "lower is negative in row 7"),
-        ((0, 0, 0), "event at time 0 in row 7"),
         ((5, 4, 0), "lower is above upper in row 7"),
         ((2, 6, 3), "starts before entry in row 7"),
         ((2, 2, 3), "lower is before entry in row 7"),

@@ -41,10 +41,10 @@ def test_residuals_past_the_end_of_a_curve_are_named():
         assert js.nbu("Surv(time, event) ~ 1", units()).residuals().isna().any()
 
 
-def test_briers_score_warns_of_spells():
+def test_briers_score_refuses_spells():
     data = units()
     spells = pd.concat([data.assign(start=0, time=data["time"] / 2, event=0), data.assign(start=data["time"] / 2)])
-    with pytest.warns(js.DataWarning, match="look like spells"):
+    with pytest.raises(js.DataError, match="rows are spells"):
         fit("cox", data).score("Surv(start, time, event)", spells, [6])
 
 

@@ -74,7 +74,8 @@ def compare(
     powers = [caps.require_between(name, value, 0, 20, closed=True) for name, value in (("rho", rho), ("gamma", gamma))]
     if any(powers) and method != "logrank":
         raise DataError(f"rho and gamma belong to method='logrank', not to {method!r}.")
-    sample = prepare(formula, data, weights, robust=robust, kind=Grouping, takes=("strata", "cluster"))
+    takes = ("strata", "cluster", "events at 0") if method == "logrank" else ("strata", "cluster")
+    sample = prepare(formula, data, weights, robust=robust, kind=Grouping, takes=takes)
     sample = replace(sample, weights=sample.weights / sample.unit_weight)
     names = sample.design.names
     if len(names) < 2 or (is_weighted and len(names) > 2):

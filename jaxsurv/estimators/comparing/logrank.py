@@ -12,7 +12,7 @@ from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.sample_rows import strata_rows, stratified_sets
 from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
-from jaxsurv.runtime.turnbull_rows import solve_turnbull
+from jaxsurv.runtime.turnbull_rows import INSTANT, solve_turnbull, turnbull_times
 
 Emphases = Callable[[np.ndarray], np.ndarray]
 """From the hazards of the innermost intervals to the weight of each in a test, with a column for each test."""
@@ -91,10 +91,9 @@ def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: Emphases) -
     the groups in their shares of those at risk.
     """
     ends, jumps, _ = solve_turnbull(sample, rows)
-    right, hazard, failed = ends[:, 1], -np.expm1(-jumps), sample.failed[rows]
-    start, first, stop = (
-        np.searchsorted(right, t[rows], side="right") for t in (sample.entry, sample.lower, sample.last)
-    )
+    right, hazard, failed = np.maximum(ends[:, 1], INSTANT), -np.expm1(-jumps), sample.failed[rows]
+    lower, upper, entry = turnbull_times(sample, rows)
+    start, first, stop = np.searchsorted(right, [entry, lower, np.where(failed, upper, lower)], side="right")
     first = first - sample.exact[rows]
     member = sample.x[rows, :1] == np.arange(groups)
 
