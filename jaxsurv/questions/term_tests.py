@@ -19,6 +19,12 @@ _BENDS = 2.0  # the degrees of freedom on which a test looks for a penalized dep
 
 def term_table(regression: Likelihood, named: Coefficients, level: float = 0.95) -> pd.DataFrame:
     sample, optimum = regression.sample, regression.optimum
+    if named.term_table is not None:
+        table = named.term_table.copy()
+        if optimum.sd_profile:
+            limits = optimum.sd_profile.limits(float(normal_critical(level)))
+            table.loc[table.index[-1], ["sd_lower", "sd_upper"]] = limits
+        return table
     layout, size, scaling = optimum.model.layout, optimum.model.layout.size, optimum.scaling
     covariance = inverse(optimum.precision[:size, :size])
     shares = covariance @ optimum.information[:size, :size]

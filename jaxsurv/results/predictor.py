@@ -417,8 +417,8 @@ class Predictor(ABC, Generic[R]):
     def save(self, path: str | PathLike[str], *, rows: bool = True) -> None:
         """Write everything, the fitted rows included, to a file that `jaxsurv.load` opens.
 
-        With `rows=False` the file predicts with limits, but holds no rows, labels or effects of a frailty's groups.
-        It keeps the categories and any knots, and a step curve keeps the times of the events.
+        With `rows=False` the file predicts with limits, but holds no time or value of fewer than five units: knots and
+        ranges are rounded, and a step curve is kept on a coarse grid. A fit that cannot be made safe is refused.
         """
         save(self, path, rows)
 

@@ -22,8 +22,8 @@ def strip_rows(result: Any) -> Any:
     """The same result without its rows. The estimators that have one register it."""
     raise DataError(
         "This result needs its rows for its limits or its checks, so it takes no rows=False. That is for fits by cox, "
-        "spline_hazard, parametric_aft and mixture_aft, also in competing_risks; by fine_gray; and by kaplan_meier or "
-        "nelson_aalen without clusters or sampling weights."
+        "spline_hazard, parametric_aft and mixture_aft, also in competing_risks; and by fine_gray, kaplan_meier and "
+        "nelson_aalen."
     )
 
 

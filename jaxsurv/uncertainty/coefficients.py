@@ -30,6 +30,7 @@ class Coefficients:
         ratio: What exp(coefficient) is called, if it has a meaning.
         df: The degrees of freedom of the errors. Limits and tests are Student's where they are finite.
         own_limits: Gives the estimate and better limits than those from the errors, for a matrix's rows at a level.
+        term_table: What `terms()` gives at 95%, for a fit that was saved without the means to work it out.
     """
 
     names: list[str]
@@ -41,6 +42,7 @@ class Coefficients:
     ratio: str | None = None
     df: float = np.inf
     own_limits: Callable[[np.ndarray, float], np.ndarray] | None = None
+    term_table: pd.DataFrame | None = None
 
     @classmethod
     def of_design(

@@ -1,26 +1,24 @@
-import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from samples import LUNG, lung, units
+from samples import LUNG, lung
 
 import jaxsurv as js
 from jaxsurv import cli
-from jaxsurv.saving.codec import decode
-from jaxsurv.saving.schema import Code
 
 Y, CAUSES = "Surv(time, status)", "Surv(time, status * (1 + (age % 3 == 0))) ~ age + sex"
-FITS = {  # with how closely the limits agree
-    "spline": (lambda d: js.spline_hazard(f"{Y} ~ s(age) + strata(sex)", d), 1e-9),
-    "clustered weibull": (lambda d: js.parametric_aft(f"{LUNG} + cluster(name)", d), 1e-9),
-    "kaplan_meier": (lambda d: js.kaplan_meier(f"{Y} ~ sex", d), 1e-6),
-    "cox": (lambda d: js.cox(f"{Y} ~ age + strata(sex)", d), 1e-3),
-    "clustered cox": (lambda d: js.cox(f"{LUNG} + cluster(name)", d), 0.05),
-    "fine_gray": (lambda d: js.fine_gray(CAUSES, d, cause=1, censored=0), 1e-3),
-    "cox cause": (lambda d: js.competing_risks(CAUSES, d, censored=0, model=js.cox).cause(2), 5e-3),
+FITS = {  # with how closely the chances agree, and their limits
+    "spline": (lambda d: js.spline_hazard(f"{Y} ~ s(age) + strata(sex)", d), 1e-4, 5e-3),
+    "clustered weibull": (lambda d: js.parametric_aft(f"{LUNG} + cluster(name)", d), 1e-12, 1e-9),
+    "kaplan_meier": (lambda d: js.kaplan_meier(f"{Y} ~ sex", d), 1e-12, 1e-6),
+    "cox": (lambda d: js.cox(f"{Y} ~ age + strata(sex)", d), 1e-12, 1e-6),
+    "clustered cox": (lambda d: js.cox(f"{LUNG} + cluster(name)", d), 1e-12, 0.01),
+    "fine_gray": (lambda d: js.fine_gray(CAUSES, d, cause=1, censored=0), 1e-12, 1e-6),
+    "cox cause": (lambda d: js.competing_risks(CAUSES, d, censored=0, model=js.cox).cause(2), 0.03, 0.04),
     "frailty cause": (
         lambda d: js.competing_risks(
             f"{CAUSES} + offset(ecog / 9) + offset(sex / 9) + (1 | ward)",
@@ -28,9 +26,10 @@ FITS = {  # with how closely the limits agree
             censored=0,
             model=js.parametric_aft,
         ).cause(1),
+        1e-12,
         1e-6,
     ),
-    "spline cause": (lambda d: js.competing_risks(CAUSES, d, censored=0, model=js.spline_hazard).cause(1), 1e-6),
+    "spline cause": (lambda d: js.competing_risks(CAUSES, d, censored=0, model=js.spline_hazard).cause(1), 1e-4, 1e-4),
 }
 
 
@@ -45,24 +44,19 @@ def shared(fit, folder):
     return js.load(folder / "fit.json")
 
 
-def contents(value):
-    """All the numbers and the words in a file."""
-    if isinstance(value, dict) and value["type"] == "array":
-        return decode(value, Code()).ravel().tolist()
-    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
-    return [value] if parts is None else [leaf for part in parts for leaf in contents(part)]
-
-
 @pytest.mark.parametrize("name", FITS)
 def test_it_predicts_with_limits_and_refuses_what_needs_rows(name, data, tmp_path):
-    fit, tolerance = FITS[name][0](data), FITS[name][1]
+    fit, tolerance, of_limits = FITS[name][0](data), *FITS[name][1:]
     loaded, response = shared(fit, tmp_path), fit.summary().facts["Formula"].partition("~")[0]
-    assert_allclose(loaded.incidence([200, 400], data[:3]), fit.incidence([200, 400], data[:3]))
-    assert_allclose(
-        loaded.band("incidence", [200, 400], data[:3]), fit.band("incidence", [200, 400], data[:3]), tolerance
+    (hazard, *_), new = loaded.__jaxsurv_record__().hazards, data.query("sex == 1")[:3]
+    ages = hazard.steps[0][: hazard.steps[1][1]] if hazard.steps else [30, 200, 400, 700]
+    assert_allclose(loaded.incidence(ages, new), fit.incidence(ages, new), 0, tolerance)
+    assert_allclose(loaded.band("incidence", ages, new), fit.band("incidence", ages, new), 0, of_limits)
+    theirs, ours = (
+        each.performance(response, data, 300).filter(regex="conc|auc|brier", axis=0) for each in (fit, loaded)
     )
-    assert_allclose(loaded.performance(response, data, 300), fit.performance(response, data, 300), rtol=2e-3)
-    assert loaded.n == fit.n and loaded.summary().facts == fit.summary().facts
+    assert_allclose(ours, theirs, atol=0.005)
+    assert loaded.n == fit.n and loaded.summary().facts.items() <= fit.summary().facts.items()
     if hasattr(fit, "coef"):
         assert_allclose([loaded.coef, loaded.se], [fit.coef, fit.se])
     for call in (loaded.cross_validate, loaded.bootstrap):
@@ -70,20 +64,44 @@ def test_it_predicts_with_limits_and_refuses_what_needs_rows(name, data, tmp_pat
             call()
 
 
-def test_the_file_names_no_unit_and_does_not_grow(tmp_path):
-    sizes = []
-    for n in (300, 10_000):
-        data = units(n).assign(u=np.random.default_rng(0).normal(size=n)).rename(index="patient {}".format)
-        loaded = shared(js.parametric_aft("Surv(time, event) ~ x + u", data), tmp_path)
-        saved = pd.Series(contents(json.loads((tmp_path / "fit.json").read_text())["content"]))
-        assert (
-            not saved.isin([*data.index, *data.time]).any() and saved.isin(data.u).sum() <= 6
-        )  # the median, to plot at
-        sizes.append(len(saved))
-    assert sizes[1] < 1.1 * sizes[0]
-    assert loaded.forecast([5], {"x": [0], "u": [0]}, given=3).table["expected"].item() > 0
+def test_a_curve_rises_evenly_between_the_grids_ages_and_ends_where_five_units_are_left(data, tmp_path):
+    fit = js.kaplan_meier(f"{Y} ~ 1", data)
+    loaded = shared(fit, tmp_path)
+    times, _, (end,) = loaded.__jaxsurv_record__().hazards[0].steps
+    known = fit.cumulative_hazard(times)
+    assert_allclose(loaded.cumulative_hazard((times[:-1] + times[1:]) / 2), (known[:-1] + known[1:]) / 2)
+    assert_allclose(loaded.band("quantile", 0.5), fit.band("quantile", 0.5), rtol=0.05)
+    assert_allclose(loaded.mean(horizon=600), fit.mean(horizon=600), rtol=0.01)
+    with pytest.warns(js.DataWarning, match=f"ends at age {end:g}"):
+        loaded.survival(end + 1)
+
+
+def test_ages_that_many_units_share_stay_steps(tmp_path):
+    months = pd.DataFrame({"time": np.r_[1:7, 6] / 12, "status": [1] * 6 + [0], "count": [9, 5, 12, 7, 30, 6, 40]})
+    fit, ages = js.kaplan_meier(f"{Y} ~ 1", months, weights="count"), np.linspace(0, 0.5, 61)
+    assert_allclose(shared(fit, tmp_path).band("survival", ages[10:]), fit.band("survival", ages[10:]), 1e-6)
+    assert (shared(fit, tmp_path).survival(ages[:10]) == 1).all()
+
+
+def test_terms_effects_and_plots_need_no_rows(data, tmp_path):
+    fit = js.spline_hazard(f"{Y} ~ s(age) + sex + frailty(name)", data, knots=4)
+    loaded = shared(fit, tmp_path)
+    pd.testing.assert_frame_equal(loaded.terms(0.8), fit.terms(0.8))
+    assert_allclose(loaded.effect("age", [50, 75], 60), fit.effect("age", [50, 75], 60), rtol=2e-3)
+    assert loaded.forecast([50], {"age": [60], "sex": [1]}, given=30).table["expected"].item() > 0
+    for what in ("survival", "forest", "effects"):
+        assert loaded.plot(what) is not None
     with pytest.raises(js.DataError, match="rows=False"):
         loaded.residuals()
+
+
+def test_a_redundant_column_is_still_noticed(data, tmp_path):
+    with pytest.warns(js.DataWarning, match="Left out born"):
+        fit = js.parametric_aft(f"{Y} ~ age + born", data.assign(born=1990 - data["age"]))
+    loaded = shared(fit, tmp_path)
+    assert loaded.survival(300, {"age": [60], "born": [1930]}) > 0
+    with pytest.warns(js.DataWarning, match="redundant"):
+        loaded.survival(300, {"age": [60], "born": [1940]})
 
 
 def test_a_frailtys_groups_are_left_out(data, tmp_path):
@@ -97,14 +115,11 @@ def test_a_frailtys_groups_are_left_out(data, tmp_path):
         )
 
 
-def test_coxs_file_warns_and_cannot_be_solved_for_covariates(data, tmp_path):
-    with pytest.warns(js.DataWarning, match="time of every event"):
-        js.cox(f"{Y} ~ age", data).save(tmp_path / "fit.json", rows=False)
-    record = js.load(tmp_path / "fit.json").__jaxsurv_record__()
-    means = record.errors.shared[0, 1:] / record.estimate[1:]  # of age, in each risk set
-    assert len(np.unique(means.round(12))) <= len(means) / 10
+def test_other_results_and_earlier_files_are_refused(data, tmp_path):
     with pytest.raises(js.DataError, match="takes no rows=False"):
-        js.turnbull(f"{Y} ~ 1", data).save(tmp_path / "other.json", rows=False)
+        js.turnbull(f"{Y} ~ 1", data).save(tmp_path / "fit.json", rows=False)
+    with pytest.raises(js.DataError, match="Save the full fit again"):
+        js.load(Path(__file__).parent / "v3" / "cox_without_rows.json").save(tmp_path / "fit.json", rows=False)
 
 
 def test_the_command_cross_validates_and_leaves_the_rows_out(tmp_path, capsys):

@@ -1,15 +1,16 @@
 """What `load` returns for a file that was saved with `rows=False`."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.problem import Optimum
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.fine_gray import FineGrayRegression, IncidenceSteps
 from jaxsurv.parts import Parts
@@ -29,8 +30,10 @@ from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.general_limits import Normal, Resampled
 from jaxsurv.uncertainty.incidence import IncidenceLimits
 from jaxsurv.uncertainty.linearized import Jumps, Linearized
-from jaxsurv.uncertainty.monotone import MonotoneBand
+from jaxsurv.uncertainty.monotone import CURVE_QUANTITIES, MonotoneBand
 from jaxsurv.uncertainty.step_band import step_limits
+
+_PIECES = 16  # into which a coarse step is spread
 
 
 def _refuse(*_: Any, **__: Any) -> NoReturn:
@@ -63,6 +66,7 @@ class Hazard(NamedTuple):
         steps: For step curves: the ages of all steps, where each curve's begin, and each curve's last age.
         entries: Its place in the estimate.
         columns: The start and the end of its place in `x`.
+        begins: The age from which each step is spread evenly. In format 3 the steps are the fit's own, and are not.
     """
 
     sample: Sample
@@ -70,6 +74,7 @@ class Hazard(NamedTuple):
     steps: tuple[np.ndarray, np.ndarray, np.ndarray] | None
     entries: np.ndarray
     columns: tuple[int, int]
+    begins: np.ndarray | None = None
 
     @property
     def regression(self) -> Any:
@@ -112,6 +117,7 @@ class SharedRecord(NamedTuple):
     review: str  # the method of `Tail` that warns of extrapolation, if any
     views: list[View]  # each competing cause's, and last the whole fit's
     position: int = -1  # the one that this is
+    is_rounded: bool = False  # which a file of format 3 is not
 
 
 for _tag, _kind in (("hazard", Hazard), ("view", View)):
@@ -136,14 +142,20 @@ class SharedFit(Fit[SharedRecord]):
 
     def terms(self, level: float = 0.95) -> pd.DataFrame:
         table = super().terms(level)
-        return table.assign(edf=table["edf"].where(table["sd"].isna())) if "sd" in table else table
+        if self._record.is_rounded or "sd" not in table:
+            return table
+        return table.assign(edf=table["edf"].where(table["sd"].isna()))  # format 3 lacks that of a frailty
 
     def summary(self) -> Summary:
         summary = self._record.views[self._record.position].summary
         return replace(summary, notes=[*summary.notes, "The fit was saved without its rows."])
 
+    @cached_property
+    def _spread(self) -> SharedRecord:
+        return _in_pieces(self._record)
+
     def _curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
-        record, position = self._record, None if self._record.position < 0 else self._record.position
+        record, position = self._spread, None if self._record.position < 0 else self._record.position
         each = [hazard.curves(estimates, x) for hazard in record.hazards]
         if len(record.views) == 1:
             return each[0]
@@ -157,7 +169,7 @@ class SharedFit(Fit[SharedRecord]):
         return np.hstack([own.regression.displace(changes[:, own.entries], estimate[own.entries]) for own in hazards])
 
     def _assemble(self) -> Parts:
-        record, row = self._record, self._record.sample
+        record, row = self._spread, self._record.sample
         if len(record.views) > 1:  # a file does not keep the kinds of the causes' parts side by side
             designs = [part for own in record.hazards for part in own.sample.covariates.parts]
             row = replace(row, covariates=replace(row.covariates, designs=designs))
@@ -166,6 +178,8 @@ class SharedFit(Fit[SharedRecord]):
         if record.review in ("review_mean", "review_mixture"):
             family = replace(family, review=getattr(Tail(outline, family, estimate), record.review))
         if isinstance(record.errors, Jumps):
+            if record.is_rounded:
+                family = replace(family, review=partial(_review_end, family, estimate))
             general = Linearized(Resampled(outline, estimate, _refuse), lambda: record.errors)
             at_risk = partial(_at_risk, family, estimate, record.errors)
             uncertainty: Any = step_limits(outline, estimate, family, general, at_risk, record.covariance is None)
@@ -184,6 +198,38 @@ class SharedFit(Fit[SharedRecord]):
                 replace(family, features=own.regression.features) if own.optimum and record.position < 0 else family
             )
         return Parts(sample, estimate[None], family, uncertainty, _refuse, ranking_ages=record.ranking_ages, **more)
+
+
+def _in_pieces(record: SharedRecord) -> SharedRecord:
+    """With each coarse step as many small ones, so that the cumulative hazard rises evenly between the grid's ages."""
+    if record.hazards[0].begins is None:
+        return record
+    errors, begins = record.errors, record.errors.times.copy()
+    for own in record.hazards:
+        assert own.begins is not None
+        begins[own.entries[len(own.entries) - len(own.begins) :]] = own.begins
+    pieces = np.where(begins < errors.times, _PIECES, 1)
+    source = np.repeat(np.arange(len(pieces)), pieces)
+    share, to_come = 1 / pieces[source], np.cumsum(pieces)[source] - 1 - np.arange(len(source))
+    times = errors.times[source] - (errors.times - begins)[source] * to_come * share
+    is_step, hazards = errors.curves[source] > 0, []
+    for own in record.hazards:
+        assert own.steps
+        entries = np.flatnonzero(np.isin(source, own.entries))
+        counts = np.cumsum(np.r_[0, pieces[own.entries[errors.curves[own.entries] > 0]]])
+        steps = times[entries[is_step[entries]]], counts[own.steps[1]], own.steps[2]
+        hazards.append(own._replace(steps=steps, entries=entries))
+    errors = Jumps(times, errors.variances[source] * share, errors.curves[source], errors.shared[:, source] * share)
+    estimate = record.estimate[source] * share
+    return record._replace(ages=np.unique(times[is_step]), hazards=hazards, estimate=estimate, errors=errors)
+
+
+def _review_end(family: CurveFamily, estimate: np.ndarray, query: Query, values: np.ndarray) -> np.ndarray:
+    if query.what in CURVE_QUANTITIES and query.complete.any() and len(query.points):
+        end = family.curves(estimate[None], query.x[query.complete]).end().max()
+        if query.points.max() > end * (1 + 4 * TIE):
+            warn(f"The file's curve ends at age {end:.6g}, past which few units were followed, and is held flat.")
+    return values
 
 
 def _outline(sample: Sample, ages: np.ndarray) -> Sample:

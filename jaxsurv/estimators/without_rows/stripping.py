@@ -1,167 +1,285 @@
-"""From a fit to all of it that is about no one unit."""
+"""From a fit to a new record of only what predictions need.
+
+Nothing is copied whole and then blanked: each part is built from named fields, so one that a model gains later
+stays out of the file until it is listed here.
+"""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
-from jaxsurv.core.regression.frailty import GroupEffects
-from jaxsurv.data.grouping import FrailtyGroups, Grouping
+from jaxsurv.core import CompetingHazards
+from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.grouping import FrailtyGroups
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.matrices import square_root
 from jaxsurv.engine.problem import Optimum
-from jaxsurv.errors import warn
+from jaxsurv.engine.scaling import Scaling
+from jaxsurv.errors import DataError, unheard, warn
 from jaxsurv.estimators.competing.hazards import CauseHazardsFit
+from jaxsurv.estimators.competing.side_by_side import slices
 from jaxsurv.estimators.cox.cox_fit import CoxFit
 from jaxsurv.estimators.fine_gray import FineGrayFit
 from jaxsurv.estimators.product_limit import ProductLimitFit
+from jaxsurv.estimators.without_rows.encoding import Encoding
 from jaxsurv.estimators.without_rows.fit_without_rows import Hazard, SharedFit, SharedRecord, View
+from jaxsurv.estimators.without_rows.parameters import Restated, bare_optimum, restate
+from jaxsurv.estimators.without_rows.refusals import require_enough_units
+from jaxsurv.estimators.without_rows.rounding import Held, near
+from jaxsurv.estimators.without_rows.steps import Grid, coarse_grid, event_grid, few_errors, fitted_errors, last_age
 from jaxsurv.parts import Parts, parts_of
+from jaxsurv.questions.effects import terms
 from jaxsurv.questions.scores import ranking_ages
 from jaxsurv.results.competing import Cause
 from jaxsurv.results.likelihood_fit import LikelihoodFit
-from jaxsurv.runtime.sample_rows import members
-from jaxsurv.runtime.sandwich import cluster_df
+from jaxsurv.results.summary import Summary, robust_notes
+from jaxsurv.runtime.sample_rows import members, strata_rows
 from jaxsurv.saving.documents import strip_rows
-from jaxsurv.uncertainty.bands import normal_critical, widened
-from jaxsurv.uncertainty.linearized import Jumps
-from jaxsurv.uncertainty.monotone import event_ages
+from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.profile import Profile
 
-_RUN = 10  # steps that share one mean of the covariates at risk, whose changes would spell out the units that left
-_STEPS = (
-    "A step curve still shows the time of every event and, by its heights, the number or the total risk of the units "
-    "that left between two of them. To share less, fit spline_hazard."
-)
+# The lines of a summary that hold counts, options and figures of the whole fit. Others quote ages and covariates.
+_FACTS = {
+    *("Formula", "Units", "Rows", "Subjects", "Sampling weights", "Clusters", "Strata", "Events", "Fitted"),
+    *("Log-likelihood", "Log partial likelihood", "AIC", "Ties", "Family", "Spline", "Penalty", "Shrinkage", "Frailty"),
+}
 _GROUPS = "The effects of the frailty's groups are left out, so the file predicts for a new group only."
 _WALD = "Failures are few, so the fit has likelihood-ratio limits. Those need the rows, and the file gives Wald's."
 
-strip_rows.register(SharedFit, lambda fit: fit)
+
+class _Model(NamedTuple):
+    """The model of one cause, or of the only one, as the file will hold it."""
+
+    parts: Parts  # of its own fit
+    place: Parts  # which say where it stands in the whole fit
+    entries: np.ndarray  # in that fit's estimate
+    covariates: Covariates
+    restated: Restated | None
+    grid: Grid | None
+
+    @property
+    def size(self) -> int:
+        """The number of its parameters before any steps."""
+        return len(self.restated.jacobian) if self.restated else 0
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return self.restated.optimum.estimate if self.restated else np.zeros(0)
+
+    def moved(self, changes: np.ndarray) -> np.ndarray:
+        """How those follow changes of the whole fit's estimate, one in each row."""
+        own = changes[:, self.entries[: self.size]]
+        return own @ self.restated.jacobian.T if self.restated else own
+
+    def steps(self, values: np.ndarray, power: int = 1) -> np.ndarray:
+        """Values for the whole fit's jumps as those of the steps, for a unit at the new centre."""
+        assert self.grid
+        own = values[..., self.entries[len(self.entries) - len(self.grid.step_of) :]]
+        return self.grid.sums(own) * np.exp(power * self.restated.log_risk if self.restated else 0)
+
+    def moved_steps(self, changes: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+        if not self.restated:
+            return self.steps(changes)
+        log_risks = changes[:, self.entries[: self.size]] @ self.restated.log_risk_slopes
+        return self.steps(changes) + np.outer(log_risks, self.steps(estimate))
+
+    @property
+    def row(self) -> np.ndarray:
+        """A made-up one, of a new group."""
+        row = self.restated.optimum.scaling.centre.copy() if self.restated else np.zeros(1)
+        for part in self.covariates.parts:
+            if isinstance(part, FrailtyGroups):
+                row[self.covariates.place(part)] = -1
+        return row
+
+
 strip_rows.register(Cause, lambda cause: strip_rows(cause.__jaxsurv_record__().source).cause(cause.name))
+
+
+@strip_rows.register
+def _as_it_is(fit: SharedFit) -> SharedFit:
+    if not fit.__jaxsurv_record__().is_rounded:
+        raise DataError(
+            "This file of an earlier release may hold single units' times and values, and without its rows they "
+            "cannot be taken out. Save the full fit again with rows=False."
+        )
+    return fit
 
 
 @strip_rows.register(LikelihoodFit | CoxFit | FineGrayFit | ProductLimitFit | CauseHazardsFit)
 def _strip(fit: Any) -> SharedFit:
     causes = [fit.cause(name) for name in fit.causes] if isinstance(fit, CauseHazardsFit) else []
     parts, fits = parts_of(fit), fit.__jaxsurv_record__().fits if causes else [fit]
-    hazards = [_hazard(own, parts_of(place)) for own, place in zip(fits, causes or [fit], strict=True)]
-    sample, steps, limits = parts.sample, [own.steps[0] for own in hazards if own.steps], parts.uncertainty
-    optimum = _without_groups(parts.likelihood.optimum) if parts.likelihood else None
-    if optimum and causes:
-        models = tuple(own.optimum.model for own in hazards if own.optimum)
-        optimum = optimum._replace(model=replace(optimum.model, models=models))
+    parts.require_all_rows("count the units behind what it would save")
+    models = [_model(own, parts_of(place)) for own, place in zip(fits, causes or [fit], strict=True)]
+    sample, limits, grids = parts.sample, parts.uncertainty, [model.grid for model in models if model.grid]
+    rare, last = Held.times_of(sample).rare, Held.of(sample, sample.last)
+    span = max(Held.of(sample, sample.entry).outer_edge(rare), 0), last_age(last, rare)
+    if grids:
+        span = span[0], max(grid.ends.max() for grid in grids)
+        ages = np.unique(np.concatenate([grid.times for grid in grids]))
+    else:
+        ages = np.unique(np.minimum(event_grid(last[sample.failed], np.inf, rare)[1], span[1]))
+
+    estimate, errors = _estimate(parts, models)
+    places = slices([model.size for model in models] + [len(grid.times) for grid in grids])
+    entries = [np.r_[tuple(places[at :: len(models)])] for at in range(len(models))]
+    hazards = [_hazard(model, span, own) for model, own in zip(models, entries, strict=True)]
+    covariance = None
+    if parts.coefficients:
+        fitted = parts.coefficients.inner_covariance()
+        moves = np.hstack([model.moved(np.eye(len(fitted))) for model in models])
+        covariance = moves.T @ fitted @ moves
+
+    row, optimum = hazards[0].sample, hazards[0].optimum if parts.likelihood else None
+    if causes:
+        covariates = replace(Encoding(sample).covariates, designs=[])
+        row = _one_row(sample, covariates, np.concatenate([model.row for model in models]), span)
+        optimum = parts.likelihood and _of_all_causes(parts.likelihood.optimum, hazards, estimate)
+    views = [
+        _view(own, [model], [at], estimate, covariance) for own, model, at in zip(causes, models, entries, strict=False)
+    ]
     record = SharedRecord(
-        _made_up(sample),
-        np.unique(np.concatenate(steps) if steps else _round(event_ages(sample))),
-        _round(ranking_ages(parts), digits=4),
-        fit.n,
-        sample.has_repeats,
-        hazards,
-        optimum,
-        parts.estimates[0],
-        parts.coefficients.inner_covariance() if parts.coefficients else None,
-        _jumps(parts, hazards) if steps else parts.general.root(),  # type: ignore[attr-defined]
-        getattr(limits.general if isinstance(limits, Profile) else limits, "is_rigid", False),
-        parts.family.review.__name__,
-        [_view(each) for each in [*causes, fit]],
+        sample=row,
+        ages=ages,
+        ranking_ages=np.array([near(age, age / 20, rare) for age in np.minimum(ranking_ages(parts), span[1])]),
+        units=fit.n,
+        has_repeats=sample.has_repeats,
+        hazards=hazards,
+        optimum=optimum,
+        estimate=estimate,
+        covariance=covariance,
+        errors=errors,
+        is_rigid=getattr(limits.general if isinstance(limits, Profile) else limits, "is_rigid", False),
+        review=parts.family.review.__name__,
+        views=[*views, _view(fit, models, entries, estimate, covariance)],
+        is_rounded=True,
     )
-    is_profiled = any((named := parts_of(each).coefficients) and named.own_limits for each in causes or [fit])
-    if (
-        cautions := [_STEPS] * bool(steps)
-        + [_GROUPS] * bool(sample.covariates.optional_columns)
-        + [_WALD] * is_profiled
-    ):
+    cautions = [_GROUPS] if sample.covariates.optional_columns else []
+    if any((named := parts_of(each).coefficients) and named.own_limits for each in causes or [fit]):
+        cautions.append(_WALD)
+    if cautions:
         warn("\n".join(cautions))
     return SharedFit(record)
 
 
-def _hazard(fit: Any, place: Parts) -> Hazard:
-    parts, record, steps = parts_of(fit), fit.__jaxsurv_record__(), None
-    if isinstance(fit, CoxFit | FineGrayFit):
-        steps = (baseline := record.baseline()).times, baseline.starts, baseline.ends
-    elif isinstance(fit, ProductLimitFit) and not parts.sample.robust:
-        ends = np.array([parts.sample.last[rows].max() for rows in members(parts.sample)])
-        steps = np.concatenate(record.grids), np.cumsum([0, *map(len, record.grids)]), ends
-    elif parts.regression is None:
+def _model(fit: Any, place: Parts) -> _Model:
+    parts, record, grid, restated = parts_of(fit), fit.__jaxsurv_record__(), None, None
+    if parts.regression is None and not isinstance(fit, ProductLimitFit):
         strip_rows(None)  # which refuses
-    optimum = _without_groups(parts.regression.optimum) if parts.regression else None
-    columns = place.columns.indices(place.sample.x.shape[1])[:2]
-    return Hazard(_made_up(parts.sample), optimum, steps, np.arange(place.estimates.size)[place.entries], columns)
+    sample = parts.regression.sample if parts.regression else parts.sample
+    require_enough_units(sample, parts.regression and parts.regression.optimum)
+    encoding, entries = Encoding(sample), np.arange(place.estimates.size)[place.entries]
+    if isinstance(fit, CoxFit | FineGrayFit):
+        baseline = record.baseline()
+        jump_times = np.split(baseline.times, baseline.starts[1:-1])
+        grid = coarse_grid(sample, strata_rows(sample), jump_times, sample.covariates.strata_names or [""])
+    elif isinstance(fit, ProductLimitFit):
+        grid = coarse_grid(sample, members(sample), record.grids, sample.design.names)
+    if parts.regression:
+        optimum = parts.regression.optimum
+        change = encoding.change_of_basis(optimum.scaling.kept)
+        restated = restate(sample, optimum, place.estimates[0, entries], change)
+    return _Model(parts, place, entries, encoding.covariates, restated, grid)
 
 
-def _view(fit: Any) -> View:
+def _estimate(parts: Parts, models: list[_Model]) -> tuple[np.ndarray, Any]:
+    """All models' parameters and then their steps; and a root of their covariance, or their `Jumps`."""
+    fitted, estimate = parts.estimates[0], np.concatenate([model.parameters for model in models])
+    if not (grids := [model.grid for model in models if model.grid]):
+        changes = parts.general.root().T  # type: ignore[attr-defined]
+        root = np.hstack([model.moved(changes) for model in models]).T
+        return estimate, root if root.shape[0] == root.shape[1] else square_root(root @ root.T)
+    variances, changes = fitted_errors(parts)
+    shared = [*(model.moved(changes) for model in models), *(model.moved_steps(changes, fitted) for model in models)]
+    variances = np.concatenate([np.zeros(len(estimate)), *(model.steps(variances, 2) for model in models)])
+    errors = few_errors(variances, np.hstack(shared), len(estimate), grids)
+    return np.concatenate([estimate, *(model.steps(fitted) for model in models)]), errors
+
+
+def _hazard(model: _Model, span: tuple[float, float], entries: np.ndarray) -> Hazard:
+    grid, place = model.grid, model.place
+    return Hazard(
+        _one_row(model.parts.sample, model.covariates, model.row, span),
+        model.restated and model.restated.optimum,
+        grid and (grid.times, grid.starts, grid.ends),
+        entries,
+        place.columns.indices(place.sample.x.shape[1])[:2],
+        grid and grid.begins,
+    )
+
+
+def _one_row(sample: Sample, covariates: Covariates, x: np.ndarray, span: tuple[float, float]) -> Sample:
+    one = np.ones(1)
+    return Sample(
+        formula=sample.formula,
+        lower=span[1] * one,
+        upper=np.inf * one,
+        entry=span[0] * one,
+        x=x[None],
+        weights=one,
+        counts=one,
+        covariates=covariates,
+        labels=pd.RangeIndex(1),
+        positions=np.zeros(1, int),
+        row_weights=one,
+        robust=sample.robust and sample.clusters is None,
+        notes=[],
+        time_name=sample.time_name,
+        causes=sample.causes,
+    )
+
+
+def _of_all_causes(fitted: Optimum, hazards: list[Hazard], estimate: np.ndarray) -> Optimum:
+    each = [hazard.optimum for hazard in hazards if hazard.optimum]
+    scalings = [own.scaling for own in each]
+    centre, spread = np.concatenate([own.centre for own in scalings]), np.concatenate([own.spread for own in scalings])
+    scaling = Scaling(scalings[0].unit, centre, block_diag(*(own.matrix for own in scalings)), spread)
+    units: Any = np.array([own.unit for own in scalings]) / scaling.unit
+    sizes, model = tuple(len(own.estimate) for own in each), fitted.model
+    models = tuple(own.model for own in each)
+    joint = CompetingHazards(models, units, 0 * units, sizes, model.widths, model.panels, model.unknown_points)
+    return bare_optimum(fitted, joint, scaling, estimate)
+
+
+def _view(fit: Any, models: list[_Model], entries: list[np.ndarray], estimate: np.ndarray, covariance: Any) -> View:
     def fields(value: Any, names: str) -> dict[str, Any]:
         return {name: getattr(value, name) for name in names.split() if hasattr(value, name)}
 
-    parts = parts_of(fit)
+    parts, named, table = parts_of(fit), {}, None
+    if parts.coefficients:
+        matrices, offsets = [], []
+        for model, own in zip(models, entries, strict=True):
+            assert model.restated and model.parts.coefficients and model.parts.coefficients.ratio
+            scaling, ratio = model.restated.optimum.scaling, model.parts.coefficients.ratio
+            alone = Coefficients.of_design(model.parts.sample, scaling, estimate, lambda: covariance, ratio)
+            matrices.append(alone.matrix @ np.eye(len(covariance))[own[: alone.matrix.shape[1]]])
+            offsets.append(alone.offset)
+        named = fields(parts.coefficients, "names terms ratio df")
+        named |= {"matrix": np.vstack(matrices), "offset": np.concatenate(offsets)}
+        table = Coefficients(estimate=estimate, inner_covariance=lambda: covariance, **named).table()
+        if parts.regression:
+            named["term_table"] = terms(parts, 0.95)
     family = fields(parts.family, "title has_hazard starts_at_entry row_cost cause")
-    named = fields(parts.coefficients, "names matrix offset terms ratio df")
-    return View(
-        fit.summary(), family, named, fields(parts.general, "linear_from df") if parts.family.has_hazard else {}
-    )
+    normal = fields(parts.general, "linear_from df") if parts.family.has_hazard else {}
+    with unheard():
+        return View(_summary(fit.summary(), parts.sample, table), family, named, normal)
 
 
-def _made_up(sample: Sample) -> Sample:
-    """One average row, under covariates that name no group of a frailty and no unit's extreme value."""
+def _summary(summary: Summary, sample: Sample, coefficients: pd.DataFrame | None) -> Summary:
+    """With the file's own `coefficients`, which differ from the fit's where a knot or a mean was rounded."""
 
-    def unnamed(part: Any) -> Any:
-        return replace(part, levels={name: [] for name in part.levels}) if isinstance(part, FrailtyGroups) else part
+    def restated(table: pd.DataFrame) -> pd.DataFrame:
+        if coefficients is None or "p_value" not in table:
+            return table.filter(["units", "events"]) if "units" in table else pd.DataFrame()
+        own = coefficients.rename(columns={"hazard_ratio": "subhazard_ratio"} if "subhazard_ratio" in table else {})
+        table = table.copy()
+        table.update(own)
+        return table
 
-    known, x = sample.covariates, np.average(sample.x, axis=0, weights=sample.weights)
-    for part in known.parts:
-        if isinstance(part, Grouping):
-            x[known.place(part)] = -isinstance(part, FrailtyGroups)
-    covariates = replace(
-        known,
-        designs=list(map(unnamed, known.designs)),
-        groups=unnamed(known.groups),
-        ranges={name: [_round(low, np.floor), _round(high, np.ceil)] for name, (low, high) in known.ranges.items()},
-    )
-    start, end, one = _round(sample.entry.min(), np.floor), _round(sample.last.max(), np.ceil), np.ones(1)
-    row: dict[str, Any] = {"lower": end * one, "upper": np.inf * one, "entry": start * one, "x": x[None]}
-    row |= {
-        "weights": one,
-        "counts": one,
-        "row_weights": one,
-        "labels": pd.RangeIndex(1),
-        "positions": np.zeros(1, int),
-    }
-    row |= {name: getattr(sample, name) for name in ("formula", "notes", "time_name", "causes")}
-    return Sample(**row, covariates=covariates, robust=sample.robust and sample.clusters is None)
-
-
-def _round(values: Any, how: Any = np.round, digits: int = 2) -> Any:
-    unit = 10.0 ** (np.floor(np.log10(np.where(values == 0, 1, np.abs(values)))) + 1 - digits)
-    return how(values / unit) * unit
-
-
-def _without_groups(optimum: Optimum) -> Optimum:
-    if (effects := getattr(optimum.model, "effects", None)) is None:
-        return optimum
-    none = np.zeros(1)
-    blank = GroupEffects(none, none, 0 * effects.slopes[:1], effects.estimate, effects.sd, none)  # type: ignore[arg-type]
-    return optimum._replace(model=replace(optimum.model, effects=blank))
-
-
-def _jumps(parts: Parts, hazards: list[Hazard]) -> Jumps:
-    """The errors of a step estimate. Those under sampling weights or clusters are matched to the bootstrap's."""
-    estimate, curves, times = parts.estimates[0], [], np.zeros(parts.estimates.size)
-    for own in hazards:
-        assert own.steps
-        times[at := own.entries[len(own.entries) - len(own.steps[0]) :]] = own.steps[0]
-        curves += [curve for curve in np.split(at, own.steps[1][1:-1]) if len(curve)]
-    if parts.sample.robust:
-        draws, df, usual = parts.general.draws(0), cluster_df(parts.sample), normal_critical(0.95)
-        changes = (draws - draws.mean(axis=0)) * widened(usual, df) / usual * np.sqrt((1 + 1 / df) / len(draws))
-        basis = np.linalg.qr(changes[:, times == 0])[0]
-        shared, variances, numbers = basis.T @ changes, np.zeros(len(times)), np.zeros(len(times), int)
-        for number, at in enumerate(curves, 1):
-            total = (np.cumsum(changes[:, at] - basis @ shared[:, at], axis=1) ** 2).sum(axis=0)
-            variances[at], numbers[at] = np.diff(np.maximum.accumulate(total), prepend=0), number
-        jumps = Jumps(times, variances, numbers, shared)
-    else:
-        jumps = parts.general.jumps()  # type: ignore[attr-defined]
-    if jumps.shared is not None:
-        for run in (run for at in curves for run in np.array_split(at, max(len(at) // _RUN, 1))):
-            jumps.shared[:, run] = np.outer(jumps.shared[:, run].sum(axis=1), estimate[run] / estimate[run].sum())
-    return jumps
+    facts = {name: text for name, text in summary.facts.items() if name in _FACTS}
+    shown = None if summary.shown is None else restated(summary.shown)
+    return Summary(summary.title, facts, restated(summary.table), robust_notes(sample), summary.labels, shown)

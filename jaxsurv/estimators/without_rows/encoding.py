@@ -1,0 +1,319 @@
+"""What a shared file keeps of the covariates: the way to encode new rows, with round knots, and rows to plot."""
+
+import ast
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.column_kinds import Kind
+from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.design import Design
+from jaxsurv.data.evaluation import columns_in
+from jaxsurv.data.expressions import restore_names
+from jaxsurv.data.formula_terms import parse
+from jaxsurv.data.grouping import FrailtyGroups, Grouping
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError, unheard
+from jaxsurv.estimators.without_rows.refusals import refuse
+from jaxsurv.estimators.without_rows.rounding import FEWEST, Held, near, round_knots, roundest, to_digits
+from jaxsurv.questions.effects import typical_row
+
+_GRID, _MADE_UP_ROWS = 2001, 4000
+_KNOTS = ("knots", "lower_bound", "upper_bound")
+_AS_COLUMN = "Make it a column, and fit again."
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The covariates of a sample, to be written anew."""
+
+    sample: Sample
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        """All of them that a file may hold."""
+        known = self.sample.covariates
+        strata, offsets, groups = (part and self._design(part) for part in (known.strata, known.offsets, known.groups))
+        kinds = None if known.kinds is None else {name: self._kind(name, kind) for name, kind in known.kinds.items()}
+        return Covariates(
+            [self._design(design) for design in known.designs],
+            *self._profiles(),
+            kinds,
+            strata,
+            offsets,
+            groups,
+            known.varying,
+            known.predictors,
+            {name: self._range(name) for name in known.ranges},
+        )
+
+    def change_of_basis(self, kept: np.ndarray) -> np.ndarray:
+        """The matrix that gives a row's fitted encoding from its new one. It draws only on the `kept` columns."""
+        known, change = self.sample.covariates, np.eye(self.sample.x.shape[1])
+        for old, new in zip(known.designs, self.covariates.designs, strict=True):
+            start, reads = known.place(old).start, _columns_read(old)
+            if not (learnt := _learning_terms(old)):
+                continue
+            rows = self._made_up_rows({name for term in learnt for name in reads[term]}, old)
+            for term in learnt:
+                try:
+                    before, after = _encoded(known, old, rows), _encoded(known, new, rows)
+                except DataError:
+                    refuse(f"the knots or the means of {term} cannot be rounded", _AS_COLUMN)
+                within = [at for other in reads if reads[other] <= reads[term] for at in old.terms[other]]
+                used, own = np.union1d(np.intersect1d(within, kept - start), [0]).astype(int), old.terms[term]
+                size = np.abs(after[:, used]).max(axis=0).clip(1e-300)
+                seen = self.sample.x[:: 1 + len(self.sample.x) // _MADE_UP_ROWS, start + used]
+                if np.linalg.matrix_rank(after[:, used] / size, 1e-6) < np.linalg.matrix_rank(seen / size, 1e-6):
+                    refuse(f"the knots or the means of {term} cannot be rounded", _AS_COLUMN)
+                correction = np.linalg.lstsq(after[:, used] / size, (before - after)[:, own], rcond=1e-9)[0]
+                change[np.ix_(start + used, np.add(start, own))] += correction / size[:, None]
+        return change
+
+    def _design(self, part: Any) -> Any:
+        levels = {name: [] for name in part.levels} if isinstance(part, FrailtyGroups) else part.levels
+        state = {call: self._state(call, state) for call, state in part.state.items()}
+        cells = {"cells": part.cells} if isinstance(part, Grouping) else {}
+        return type(part)(part.text, levels, state, part.names, part.terms, part.functions, part.as_python, **cells)
+
+    def _state(self, call: str, state: dict[Any, Any]) -> dict[Any, Any]:
+        """What a transform has learnt, in round numbers. Those that the formula spells out stay."""
+        if not state.keys() & {*_KNOTS, "center", "alpha"} and all(isinstance(each, dict) for each in state.values()):
+            return {key: self._state(call, each) for key, each in state.items()}  # one for each column of a basis
+        tree = ast.parse(call, mode="eval").body
+        numbers = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+        written = [sign * number for number in numbers if isinstance(number, int | float) for sign in (1, -1)]
+        columns = [held for name in columns_in([tree], {}) if (held := self._values.get(name))]
+        rare = np.unique(np.concatenate([[], *(held.rare for held in columns)]))
+        new = {key: state[key] for key in ("ddof", "cyclic", "levels") if key in state}
+        if "knots" in state:
+            knots = np.unique(np.hstack([state[key] for key in _KNOTS if key in state]))
+            rounded = round_knots(knots, [*written, *(value for held in columns for value in held.common)], rare)
+            new |= {key: np.interp(state[key], knots, rounded).tolist() for key in _KNOTS if key in state}
+        if "bends" in state:
+            from scipy.interpolate import CubicSpline
+
+            bends = CubicSpline(knots, state["bends"], bc_type="natural")(rounded).round(4)
+            new |= {"knots": rounded, "bends": bends, "centre": near(state["centre"], np.ptp(knots) / 2000, rare)}
+        if "constraints" in state:
+            new["constraints"] = None if state["constraints"] is None else to_digits(state["constraints"], 3)
+        for key in state.keys() & {"center", "scale"}:
+            new[key] = state[key]
+            if state[key] is not None and not np.isin(state[key], written).all():
+                spread = np.abs(state[key]) if key == "scale" else self._spread(call, state)
+                new[key] = np.vectorize(near, excluded={2})(state[key], spread / 200, rare)
+        if "alpha" in state:
+            sd = np.sqrt(state["norms2"][1] / state["norms2"][0])
+            new["alpha"] = {power: near(value, sd / 200, rare) for power, value in state["alpha"].items()}
+            new["norms2"] = {power: to_digits(value, 3).item() for power, value in state["norms2"].items()}
+        if unknown := state.keys() - new.keys():
+            refuse(f"{restore_names(call)} has learnt its {min(unknown)} from them", _AS_COLUMN)
+        return new
+
+    def _spread(self, call: str, state: dict[Any, Any]) -> Any:
+        """That of what `center` or `scale` was given."""
+        if state.get("scale") is not None:
+            return np.abs(state["scale"])
+        known = self.sample.covariates
+        for part in known.parts:
+            if type(part) is Design and (columns := part.terms.get(restore_names(call))):
+                return self.sample.x[:, known.place(part)][:, columns].std(axis=0).min()
+        return np.abs(state["center"]) / 10
+
+    def _kind(self, name: str, kind: Kind) -> Kind:
+        """A column keeps the levels that the formula uses. Those of an ordered scale are needed to compare."""
+        texts = " ".join(part.text for part in self.sample.covariates.parts)
+        if name in self._levels:
+            is_kept = [level in self._levels[name] or str(level) in texts for level in kind.levels]
+        else:
+            is_kept = [kind.ordered or str(level) in texts for level in kind.levels]
+        levels, codes = (
+            [v for v, keep in zip(each, is_kept, strict=False) if keep] for each in (kind.levels, kind.codes)
+        )
+        return Kind(kind.name, levels, kind.ordered, kind.zone, codes)
+
+    def _range(self, name: str) -> list[float]:
+        low, high = self.sample.covariates.ranges[name]
+        if held := self._values.get(name):
+            inner = [held.inner_edge(held.rare), -(-held).inner_edge((-held).rare)]
+            return sorted(edge + 0.0 for edge in inner)
+        if low == high or (low, high) == (0, 1) or {low, high} <= set(self._levels.get(name, ())):
+            return [low, high]
+        reach, ends = (high - low) / 8, np.array([low, high])
+        return [roundest(low, low + reach, ends), roundest(high - reach, high, ends)]
+
+    def _profiles(self) -> tuple[dict[str, list[Any]], bool]:
+        """Rows to plot, and whether they are all the combinations in the data."""
+        known = self.sample.covariates
+        if not known.profiles:
+            return {}, known.discrete
+        rows, is_whole = pd.DataFrame(known.profiles, dtype=object), known.discrete
+        if known.discrete and not all(isinstance(part, Grouping) for part in known.parts):
+            needed = np.repeat([not isinstance(p, FrailtyGroups) for p in known.parts], [p.width for p in known.parts])
+            with unheard():
+                encoded = known.encode(pd.DataFrame(known.profiles))[:, needed]
+            everyone, x = Held.of(self.sample, self.sample.last), self.sample.x[:, needed]
+            is_common = np.array([everyone[np.isclose(x, row).all(axis=1)].units >= FEWEST for row in encoded])
+            is_whole = bool(is_common.all())
+            rows = rows[is_common] if is_common.any() else rows[:1]
+        records = [self._round_row(row) for row in rows.to_dict("records")]
+        return {name: [row[name] for row in records] for name in known.profiles}, is_whole
+
+    def _round_row(self, row: dict[Any, Any]) -> dict[str, Any]:
+        """A row like this one, in the same group and stratum."""
+        known = self.sample.covariates
+        grouped = [known.place(part).start for part in known.parts if isinstance(part, Grouping)]
+
+        def groups(trial: dict[str, Any]) -> Any:
+            try:
+                with unheard():
+                    return known.encode(pd.DataFrame([trial]))[0, grouped].tolist()
+            except DataError:
+                return None
+
+        for name, value in list(row.items()):
+            if pd.isna(value) or isinstance(value, bool) or value in self._levels.get(name, ()):
+                continue
+            if (held := self._values.get(name)) and value in held.common:
+                continue
+            own, trials = groups(row), (row | {name: other} for other in self._stand_ins(name, value))
+            if (found := next((trial for trial in trials if groups(trial) == own), None)) is None:
+                refuse(f"no round value of {name} falls in each of the groups", "Make the groups a column.")
+            row = found
+        return row
+
+    def _stand_ins(self, name: str, value: Any) -> Iterator[Any]:
+        """For a value that may be one unit's, from the roughest on."""
+        known = self.sample.covariates
+        kind = (known.kinds or {}).get(name, Kind("number"))
+        if kind.name == "date":
+            first = value.normalize().replace(day=1)
+            yield from (first.replace(month=1), first, first + pd.DateOffset(months=1))
+        elif kind.name == "duration":
+            days = pd.Timedelta(value) / pd.Timedelta(days=1)
+            yield from (str(pd.Timedelta(days=near(days, abs(days) / share))) for share in (5, 50))
+        elif kind.name != "number" or isinstance(value, str):
+            yield from [*self._kind(name, kind).levels, "other"]
+        else:
+            low, high = self._range(name) if name in known.ranges else sorted([value / 2, 2 * value])
+            held = self._values.get(name)
+            avoided = held.rare if held else np.unique([*known.ranges.get(name, ()), value])
+            if value in (0, 1) and known.ranges.get(name) == [0, 1] and not held:
+                yield value
+            for reach in ((high - low or abs(value)) / share for share in (20, 200)):
+                inside = np.clip(value, low, high)
+                yield roundest(max(inside - reach, low), min(inside + reach, high), avoided)
+                yield from (roundest(value - reach, value, avoided), roundest(value, value + reach, avoided))
+
+    @cached_property
+    def _levels(self) -> dict[str, list[Any]]:
+        """For each column that a term reads as categories, their labels. Each is that of enough units."""
+        found: dict[str, list[Any]] = {}
+        for part in self.sample.covariates.parts:
+            if isinstance(part, FrailtyGroups):
+                continue
+            trees = [(parse(part.text).factors[name], levels) for name, levels in part.levels.items()]
+            for call, state in part.state.items():
+                by = [
+                    word.value
+                    for word in getattr(ast.parse(call, mode="eval").body, "keywords", ())
+                    if word.arg == "by"
+                ]
+                trees += [(tree, state["levels"]) for tree in by]
+            for tree, levels in trees:
+                if len(columns := columns_in([tree], part.functions)) == 1 and self._are_own(columns[0], levels):
+                    found.setdefault(columns[0], []).extend(levels)
+        return found
+
+    def _are_own(self, name: str, levels: list[Any]) -> bool:
+        """Whether a factor's levels are the column's values, and not classes that were cut from them."""
+        return all(value in levels for value in self.sample.covariates.profiles[name] if not pd.isna(value))
+
+    @cached_property
+    def _values(self) -> dict[str, Held]:
+        """The values of those numeric columns that can be read back from the encoded rows."""
+        found = {name: self._read_back(name) for name in self.sample.covariates.ranges}
+        return {name: Held.of(self.sample, values) for name, values in found.items() if values is not None}
+
+    def _read_back(self, name: str) -> np.ndarray | None:
+        known = self.sample.covariates
+        (low, high), designs = known.ranges[name], [part for part in known.parts if type(part) is Design]
+        for design in designs:
+            if name in design.names and name not in design.levels:
+                return self.sample.x[:, known.place(design).start + design.names.index(name)]
+        for design in designs:
+            own = [at for term, read in _columns_read(design).items() if read == {name} for at in design.terms[term]]
+            if not own or low == high or name in self._levels:
+                continue
+            exact = np.array([low, high, *filter(pd.notna, known.profiles[name])], float)
+            grid = np.union1d(_spanning(low, high, exact), exact)
+            try:
+                encoded = _encoded(known, design, typical_row(known).iloc[[0] * len(grid)].assign(**{name: grid}))[
+                    :, own
+                ]
+            except DataError:
+                continue
+            straight = np.linalg.lstsq(encoded - encoded.mean(axis=0), grid)[0]
+            if (np.diff(along := encoded @ straight) > 0).all():
+                values = np.interp(self.sample.x[:, known.place(design)][:, own] @ straight, along, grid)
+                values = values.round(6 - int(np.log10(high - low)))
+                for value in exact:
+                    values[np.abs(values - value) < 2e-6 * (high - low)] = value
+                return values
+        return None
+
+    def _made_up_rows(self, varied: set[str], design: Design) -> pd.DataFrame:
+        """Rows that range over some columns, most densely where the knots are."""
+        known, rng = self.sample.covariates, np.random.default_rng(0)
+        rows = typical_row(known).iloc[[0] * _MADE_UP_ROWS].reset_index(drop=True)
+        knots = np.hstack([[], *(state["knots"] for state in design.state.values() if "knots" in state)])
+        for name in sorted(varied):
+            kind, choices = (known.kinds or {}).get(name, Kind("number")), known.profiles[name]
+            if name in self._levels:
+                choices = self._levels[name]
+            elif name in known.ranges:
+                low, high = known.ranges[name]
+                choices = [*_spanning(low, high, knots), *[low, high, *choices] * 20]
+                if held := self._values.get(name):
+                    choices += list(held.values[:: 1 + len(held.values) // _GRID])
+            elif kind.name == "duration" and len(knots):
+                choices = list(pd.to_timedelta(_spanning(knots.min(), knots.max(), knots), "D"))
+            elif kind.name in ("boolean", "text", "category"):
+                choices = [False, True] if kind.name == "boolean" else kind.levels or choices
+            rows[name] = [choices[at] for at in rng.integers(len(choices), size=len(rows))]
+        return rows
+
+
+def _spanning(low: float, high: float, marks: np.ndarray) -> np.ndarray:
+    """A grid with as many points from each mark to the next, and for positive values an even one in the logarithm."""
+    marks = np.unique(np.clip(np.r_[low, marks, high], low, high))
+    even = np.interp(np.linspace(0, len(marks) - 1, _GRID), np.arange(len(marks)), marks)
+    grid = np.r_[even, np.geomspace(low, high, _GRID)[1:-1]] if low > 0 else even
+    is_apart = np.abs(grid[:, None] - marks).min(axis=1) > 1e-7 * (high - low)
+    return np.unique(np.r_[marks, to_digits(grid[is_apart], 12)])
+
+
+def _encoded(known: Covariates, design: Design, rows: pd.DataFrame) -> np.ndarray:
+    with unheard():
+        return replace(known, designs=[design], strata=None, offsets=None, groups=None).encode(rows)
+
+
+def _trees(design: Design) -> dict[str, list[ast.expr]]:
+    """Each term's factors."""
+    syntax = parse(design.text)
+    names = ([factor.expr for factor in term.factors] for term in syntax.formula)
+    return {restore_names(":".join(own)): [syntax.factors[n] for n in own if n in syntax.factors] for own in names}
+
+
+def _columns_read(design: Design) -> dict[str, set[str]]:
+    return {term: set(columns_in(trees, design.functions)) for term, trees in _trees(design).items()}
+
+
+def _learning_terms(design: Design) -> list[str]:
+    """Those with a transform that has learnt from the rows."""
+    calls = [call for call, state in design.state.items() if state]
+    return [term for term, trees in _trees(design).items() if any(c in ast.unparse(t) for c in calls for t in trees)]

@@ -1,0 +1,218 @@
+"""A regression restated on a round scale and on round knots, with the parameters that give the same curves there."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from jaxsurv import core
+from jaxsurv.core.aft.cure import CureAFT
+from jaxsurv.core.aft.shaped import ShapedAFT
+from jaxsurv.core.regression.frailty import GroupEffects
+from jaxsurv.core.regression.kernel_regression import Regression
+from jaxsurv.core.regression.layout import WALK_TERMS, Layout
+from jaxsurv.core.splines.slope_walk import AgeingHazard
+from jaxsurv.core.splines.spline_model import SplineKernel
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.penalized_terms import Term
+from jaxsurv.engine.problem import Optimum
+from jaxsurv.engine.scaling import Scaling
+from jaxsurv.errors import DataError
+from jaxsurv.estimators.without_rows.rounding import Held, near, round_knots, to_digits
+from jaxsurv.prediction.curves import ModelCurves
+from jaxsurv.runtime.compiling import on_host
+from jaxsurv.saving.schema import BY_TYPE
+
+# The kernels whose fields are options, and nothing that was learnt from the rows.
+_OPTIONS = {
+    core.ParametricAFT: {"family"},
+    ShapedAFT: {"family"},
+    core.MixtureAFT: {"knots", "span", "basis_sd", "order"},
+}
+_RIDGE, _STEP = 1e-3, 1e-5
+_PAST_THE_DATA = np.geomspace(1, 20, 25)[1:]
+
+
+class Restated(NamedTuple):
+    """A regression as a file holds it. Of a frailty, only the standard deviation is left.
+
+    Attributes:
+        optimum: With the new scaling, model and estimate.
+        jacobian: That of the new parameters by the leading ones of the fit.
+        log_risk: The fit's first predictor at the new centre, where a baseline now stands.
+        log_risk_slopes: Its derivatives by those parameters.
+    """
+
+    optimum: Optimum
+    jacobian: np.ndarray
+    log_risk: float
+    log_risk_slopes: np.ndarray
+
+
+def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.ndarray) -> Restated:
+    """`change` gives a row's fitted encoding from its new one."""
+    old, model, layout = optimum.scaling, optimum.model, optimum.model.layout
+    intercepts = [sample.covariates.place(design).start for design in sample.covariates.designs]
+    scaling = _round_scaling(sample, old, change, intercepts)
+    centre = scaling.centre.copy()
+    centre[intercepts] = 1
+    at_centre, slopes = old.apply((centre @ change)[None])[0], change @ old.matrix
+    slopes[intercepts] = 0
+
+    def mixing(columns: slice) -> np.ndarray:
+        """Gives some of the fit's inner columns from the new ones."""
+        rows = scaling.matrix[:, columns].any(axis=1)
+        return np.linalg.solve(scaling.matrix[rows, columns], slopes[rows, columns])
+
+    size = layout.size + layout.has_groups
+    estimate, jacobian = estimate[:size], np.eye(size)
+    for name in layout.names:
+        own, columns = layout.slopes(name), layout.columns[name]
+        jacobian[own, own] = mixing(columns)
+        if layout.intercepts:
+            jacobian[layout.params[name].start, own] = at_centre[columns]
+    own, columns = layout.params["varying"], layout.columns["varying"]
+    jacobian[own, own] = np.kron(mixing(columns), np.eye(WALK_TERMS))
+    new, offset = jacobian @ estimate, at_centre[layout.columns["offset"]].sum()
+    if layout.intercepts:
+        new[0] += offset + np.log(old.unit / scaling.unit)
+    risk_slopes = np.zeros(size)
+    risk_slopes[layout.slopes(layout.names[0])] = at_centre[layout.columns[layout.names[0]]]
+
+    blank = None
+    if layout.has_groups:
+        none: Any = np.zeros(1)
+        blank = GroupEffects(none, none, np.zeros((1, layout.size)), np.zeros(layout.size), model.effects.sd, none)
+    if not isinstance(model, Regression):
+        shared = type(model)(model.ties, layout, None, blank)
+    elif isinstance(model.kernel, SplineKernel):
+        shared = Regression(_on_round_knots(model.kernel, sample, old.unit, scaling.unit), layout, None, blank)
+        for stratum in range(layout.strata):
+            own = layout.baseline_of(stratum)
+            new[own], jacobian[own] = _baseline(optimum, estimate, at_centre, stratum, shared.kernel, scaling.unit)
+    else:
+        shared = Regression(_only_options(model.kernel), layout, None, blank)
+    restated = bare_optimum(optimum, shared, scaling, new)._replace(
+        terms=tuple(Term(term.name, np.zeros((0, size))) for term in optimum.terms), sd_profile=optimum.sd_profile
+    )
+    return Restated(restated, jacobian, risk_slopes @ estimate + offset, risk_slopes)
+
+
+def bare_optimum(optimum: Optimum, model: Any, scaling: Scaling, estimate: np.ndarray) -> Optimum:
+    """One with only what predictions read."""
+    none = np.zeros((0, 0))
+    return Optimum(
+        model=model,
+        scaling=scaling,
+        estimate=estimate,
+        loglik=np.nan,
+        penalized_loglik=np.nan,
+        edf=np.nan,
+        penalty=0.0,
+        free=np.zeros(0, bool),
+        precision=none,
+        information=none,
+        meat=None,
+        total=optimum.total,
+        units=optimum.units,
+        is_partial=False,
+    )
+
+
+def _round_scaling(sample: Sample, old: Scaling, change: np.ndarray, intercepts: list[int]) -> Scaling:
+    """An exact mean or variance would give away the one odd value of a column that has few."""
+    exact, spreads = np.linalg.lstsq(change.T, old.centre)[0], sample.x.std(axis=0)
+    centre = np.zeros(len(exact))
+    for at in np.flatnonzero(old.centre):
+        rare = Held.of(sample, sample.x[:, at]).rare
+        centre[at] = near(exact[at], spreads[at] / 20, rare) if len(rare) or spreads[at] else old.centre[at]
+    centre[intercepts], aliases = 0, None
+    if old.aliases is not None:
+        size = np.abs(old.aliases).max(axis=0)
+        aliases = old.aliases / size * to_digits(size, 1)
+        aliases[intercepts] = 0
+        moved = centre - old.centre
+        moved[intercepts] = 0
+        is_same = np.abs(change @ aliases - aliases).max(axis=0) < 1e-9 * size
+        aliases[0] = moved @ aliases  # the intercept, which is not centred, makes up for the rounding
+        aliases = aliases[:, is_same]
+    unit = 1.0 if old.unit == 1 else near(old.unit, old.unit / 50, Held.times_of(sample).rare)
+    return Scaling(unit, centre, to_digits(old.matrix, 2), np.ones(len(old.spread)), aliases)
+
+
+def _only_options(kernel: Any) -> Any:
+    fields = BY_TYPE[type(kernel)].fields(kernel)
+    if isinstance(kernel, CureAFT) and fields.keys() == {"base"}:
+        return CureAFT(_only_options(kernel.base))
+    if fields.keys() != _OPTIONS.get(type(kernel)):
+        raise DataError(f"It is not known what a {type(kernel).__name__} has of its rows, so it takes no rows=False.")
+    return kernel
+
+
+def _on_round_knots(kernel: Any, sample: Sample, old_unit: float, unit: float) -> Any:
+    times, old = Held.times_of(sample), np.asarray(kernel.spline.breaks) * old_unit
+    knots = round_knots(old, times.common, times.rare)
+    spline = core.BSpline(knots / unit, kernel.spline.degree)  # type: ignore[arg-type]
+    if not isinstance(kernel, AgeingHazard):
+        return core.SplineHazard(spline, kernel.logarithmic, kernel.shape)
+    # Only the distances between the coefficients' log ages matter.
+    ages, is_positive = np.asarray(kernel.log_ages) + np.log(old_unit), knots > 0
+    moves = np.interp(ages, np.log(old[is_positive]), np.log(knots[is_positive] / old[is_positive]))
+    log_ages: Any = np.r_[0, np.cumsum(to_digits(np.diff(ages + moves), 2))]
+    return AgeingHazard(spline, log_ages, np.ones_like(kernel.steps), 0.0, kernel.shape, kernel.tail)
+
+
+def _baseline(
+    optimum: Optimum, estimate: np.ndarray, at_centre: np.ndarray, stratum: int, kernel: Any, unit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The new kernel's parameters whose cumulative hazard is nearest to one stratum's, and their Jacobian."""
+    layout, old_unit = optimum.model.layout, optimum.scaling.unit
+    old_knots, knots = (
+        np.asarray(optimum.model.kernel.spline.breaks) * old_unit,
+        np.asarray(kernel.spline.breaks) * unit,
+    )
+    marks = np.r_[old_knots[:-1], min(knots[-1], old_knots[-1])]
+    within = np.interp(np.linspace(0, len(marks) - 1, 8 * len(marks) + 40), np.arange(len(marks)), marks)[1:]
+    ages = np.r_[within, knots[-1] * _PAST_THE_DATA]
+    weights = np.where(ages > knots[-1], 0.1, 1)
+    row = at_centre.copy()
+    row[layout.columns["stratum"]] = stratum
+    plain = Regression(kernel, Layout((("log_hazard", 0),), False, layout.baseline))
+
+    def curves(model: Any, params: np.ndarray, x: np.ndarray, time_unit: float) -> np.ndarray:
+        return ModelCurves(model, params, x[None], time_unit).between(np.zeros((1, 1, 1)), ages[None, None])[:, 0]
+
+    own, start = layout.baseline_of(stratum), estimate[layout.baseline_of(stratum)]
+    read = np.r_[layout.coefficients, own, layout.params["varying"]]
+    fitted = replace(optimum.model, effects=None)
+    goal, first = curves(fitted, estimate[None], row, old_unit)[0], curves(plain, start[None], row[:0], unit)[0]
+    middle = goal[len(within) // 2] or goal[len(within) - 1]
+    # Errors count relative to the hazard, down to a floor. That is higher if the new curve starts earlier.
+    floor = max(1e-4 * middle, 1e-12, 30 * first[0] if knots[0] < old_knots[0] else 0)
+
+    def shape(hazards: np.ndarray) -> np.ndarray:
+        rises = np.log(np.diff(hazards).clip(0) + floor + middle / len(within) / 10)
+        return np.hstack([weights * np.log(hazards.clip(0) + floor), weights[1:] * rises / 30])
+
+    def slopes(model: Any, params: np.ndarray, moved: np.ndarray, x: np.ndarray, time_unit: float) -> np.ndarray:
+        steps = _STEP * np.eye(len(params))[moved]
+        up, down = np.split(shape(curves(model, np.vstack([params + steps, params - steps]), x, time_unit)), 2)
+        return (up - down).T / (2 * _STEP)
+
+    def residuals(params: np.ndarray) -> np.ndarray:
+        return np.r_[
+            (shape(curves(plain, params[None], row[:0], unit)) - shape(goal[None]))[0], _RIDGE * (params - start)
+        ]
+
+    def derivatives(params: np.ndarray) -> np.ndarray:
+        return np.vstack([slopes(plain, params, np.arange(len(params)), row[:0], unit), _RIDGE * np.eye(len(params))])
+
+    with on_host():
+        lowest = kernel.lower_bounds(start)
+    bounds = (-np.inf if lowest is None else np.minimum(lowest, start), np.inf)
+    best = least_squares(residuals, start, derivatives, bounds, ftol=1e-6, max_nfev=50)  # type: ignore[arg-type]
+    wanted = np.vstack([slopes(fitted, estimate, read, row, old_unit), _RIDGE * np.eye(len(estimate))[own][:, read]])
+    jacobian = np.zeros((len(start), len(estimate)))
+    jacobian[:, read] = np.linalg.lstsq(derivatives(best.x), wanted)[0]
+    return best.x, jacobian

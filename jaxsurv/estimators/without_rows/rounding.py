@@ -1,0 +1,139 @@
+"""Counting the units behind a value, and round numbers that are no unit's own."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from jaxsurv.data.sample import Sample
+
+FEWEST = 5  # units behind anything that a file holds
+_MANY_FAMILIES, _SMALL_FAMILY = 30, 10
+
+
+def roundest(low: float, high: float, avoided: np.ndarray | None = None) -> float:
+    """The number with the fewest digits from `low` to `high`, other than the sorted `avoided` ones."""
+    if low == high:
+        return float(low)
+    avoided, tie = np.zeros(0) if avoided is None else avoided, 1e-7 * (high - low)
+    top = math.ceil(math.log10(max(abs(low), abs(high))))
+    for exponent, factor in ((exponent, factor) for exponent in range(top, top - 16, -1) for factor in (5, 2, 1)):
+        step = factor * 10.0**exponent
+        multiples = range(math.ceil((low - tie) / step), math.floor((high + tie) / step) + 1)
+        values = [float(f"{factor * multiple}e{exponent}") for multiple in multiples]
+        for value in sorted(values, key=lambda value: abs(value - (low + high) / 2)):
+            if np.searchsorted(avoided, value - tie) == np.searchsorted(avoided, value + tie, side="right"):
+                return value
+    return (low + high) / 2
+
+
+def near(value: float, reach: float, avoided: np.ndarray | None = None) -> float:
+    return roundest(value - reach, value + reach, avoided)
+
+
+def to_digits(values: Any, digits: int) -> np.ndarray:
+    """With so many significant digits."""
+    return np.vectorize(lambda value: float(f"{value:.{digits}g}"), otypes=[float])(values)
+
+
+def round_knots(knots: np.ndarray, kept: Iterable[float], avoided: np.ndarray) -> np.ndarray:
+    """Rising knots as round numbers. The ends move outwards but keep their sign, and those among the `kept` stay."""
+    gaps, kept, avoided = np.diff(knots), [0, *kept], np.union1d(avoided, knots)
+    before, after = np.minimum(gaps[[0, -1]] / 2, np.ptp(knots) / 25)
+    reach = np.minimum(np.minimum(gaps[:-1], gaps[1:]) / 8, np.ptp(knots) / 100)
+    lows = np.r_[knots[0] - before, knots[1:-1] - reach, knots[-1]]
+    highs = np.r_[knots[0], knots[1:-1] + reach, knots[-1] + after]
+    if knots[0] > 0:
+        lows[0] = max(lows[0], 0)
+    rounded = [roundest(low, high, avoided) for low, high in zip(lows, highs, strict=True)]
+    return np.where(np.isclose(knots[:, None], kept, 1e-12, 0).any(axis=1), to_digits(knots, 12), rounded)
+
+
+@dataclass(frozen=True)
+class Held:
+    """Some values, each with the unit that holds it.
+
+    Attributes:
+        values: The values.
+        unit: The number of each one's unit. A unit may hold several.
+        counts: How many identical units that number stands for.
+    """
+
+    values: np.ndarray
+    unit: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, sample: Sample, values: np.ndarray) -> Self:
+        """A value for each distinct row."""
+        return cls(values, _unit_numbers(sample), sample.counts)
+
+    @classmethod
+    def times_of(cls, sample: Sample, rows: Any = slice(None)) -> Self:
+        """Every entry and end of some rows."""
+        own, ends = cls.of(sample, sample.lower)[rows], (sample.entry, sample.lower, sample.last)
+        return cls(np.concatenate([each[rows] for each in ends]), np.tile(own.unit, 3), np.tile(own.counts, 3))
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(self.values[rows], self.unit[rows], self.counts[rows])
+
+    def __neg__(self) -> Self:
+        return self.having(-self.values)
+
+    def having(self, values: np.ndarray) -> Self:
+        """The same units with other values."""
+        return type(self)(values, self.unit, self.counts)
+
+    @property
+    def units(self) -> float:
+        return float(self.counts[np.unique(self.unit, return_index=True)[1]].sum())
+
+    @cached_property
+    def tally(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct values, and the units that hold each."""
+        distinct, position = np.unique(self.values, return_inverse=True)
+        first = np.unique(position * (self.unit.max(initial=0) + 1) + self.unit, return_index=True)[1]
+        return distinct, np.bincount(position[first], self.counts[first])
+
+    @property
+    def rare(self) -> np.ndarray:
+        return self.tally[0][self.tally[1] < FEWEST]
+
+    @property
+    def common(self) -> np.ndarray:
+        return self.tally[0][self.tally[1] >= FEWEST]
+
+    def reached_by(self, units: Any) -> np.ndarray:
+        """The least value that so many units are at or below, each counted at its least."""
+        order = np.argsort(self.values, kind="stable")
+        first = order[np.sort(np.unique(self.unit[order], return_index=True)[1])]
+        return self.values[first].take(np.searchsorted(np.cumsum(self.counts[first]), units), mode="clip")
+
+    def inner_edge(self, avoided: np.ndarray) -> float:
+        """In place of the least value: a round one that `FEWEST` units are at or below."""
+        fifth, tenth, middle = self.reached_by([FEWEST, 2 * FEWEST, self.units / 2])
+        if fifth in self.common:
+            return float(fifth)
+        reach = max(tenth - fifth, (middle - fifth) / 25) or abs(fifth) / 25
+        return roundest(fifth, fifth + reach, np.union1d(avoided, self.rare))
+
+    def outer_edge(self, avoided: np.ndarray) -> float:
+        """Or a round one below them all, by up to as much as the first `FEWEST` units spread."""
+        least, (fifth, middle) = self.values.min(), self.reached_by([FEWEST, self.units / 2])
+        if least in self.common:
+            return float(least)
+        return roundest(least - max(fifth - least, (middle - least) / 25), least, np.union1d(avoided, self.rare))
+
+
+def _unit_numbers(sample: Sample) -> np.ndarray:
+    """The subjects. Without `id=`, clusters of spells and many small families may well be patients too."""
+    if sample.subjects is not None:
+        return sample.subjects
+    if (families := sample.families) is not None:
+        count = families.max() + 1
+        if sample.lacks_ids or count >= max(_MANY_FAMILIES, sample.counts.sum() / _SMALL_FAMILY):
+            return families
+    return np.arange(len(sample.counts))
