@@ -1,4 +1,7 @@
-"""A result of each kind that can be saved. `python kinds.py` writes them, and their answers, for a new format."""
+"""A result of each kind that can be saved.
+
+`python tests/saved/kinds.py` writes them, and their answers, into a new folder for the current format.
+"""
 
 import warnings
 from pathlib import Path
@@ -88,6 +91,9 @@ def results():
         "pooled": js.pool([cox, cox]),
         "cox_without_rows": strip_rows(cox),
         "weibull_without_rows": strip_rows(weibull),
+        "causes_without_rows": strip_rows(joint),
+        "kaplan_meier_without_rows": strip_rows(js.kaplan_meier(TIMES + "x", data)),
+        "terms_without_rows": strip_rows(js.spline_hazard(TIMES + "x + s(age) + frailty(site)", data, knots=3)),
         "average": cox.average(data),
         "bootstrap": weibull.bootstrap(20),
         "posterior": mixture.sample(20, warmup=100, chains=2),

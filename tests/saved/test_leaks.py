@@ -20,6 +20,7 @@ ODD = {"dose": 23.456, "u": 7.6543, "age": 104.37, "time": 43.219, "entry": 0.01
 Y, LATE, CAUSES = "Surv(time, event) ~ ", "Surv(time, event, entry=entry) ~ ", "Surv(time, why) ~ "
 FITS = {
     "weibull": lambda d: js.parametric_aft(LATE + "dose + u + make + offset(np.log(age))", d, scale="u"),
+    "scales": lambda d: js.parametric_aft(Y + "center(u) + strata(make, kind)", d),
     "few values": lambda d: js.parametric_aft(Y + "np.log(dose)", d),
     "moments": lambda d: js.parametric_aft(Y + "center(dose) * make + scale(u) + poly(age, 2)", d),
     "bases": lambda d: js.parametric_aft(Y + "bs(age, df=4) + ns(u, 3) + I(2 * u)", d, family="lognormal"),
@@ -27,9 +28,11 @@ FITS = {
     "words and dates": lambda d: js.parametric_aft(Y + "I(town == 'Bath') + band + I(day > '2021-01-01') + wait", d),
     "mixture": lambda d: js.mixture_aft(Y + "s(age, by=make) + dose", d, knots=21, log_penalty=0),
     "spline": lambda d: js.spline_hazard(LATE + "s(u) + tv(dose) + strata(make)", d, knots=5),
+    "curves by strata": lambda d: js.spline_hazard(Y + "s(u, by=make) + strata(make)", d, knots=3),
     "spline alone": lambda d: js.spline_hazard(LATE + "1", d),
     "paper's spline": lambda d: js.spline_hazard(Y + "u", d, penalty=0, spacing="quantile"),
     "intervals": lambda d: js.spline_hazard("Interval(time, later) ~ u", d, knots=4),
+    "skewed": lambda d: js.parametric_aft(Y + "bs(np.exp(2 * u), df=4)", d),
     "frailty": lambda d: js.parametric_aft(Y + "u + frailty(patient)", d),
     "kaplan_meier": lambda d: js.kaplan_meier(LATE + "make + I(age > 60)", d),
     "weighted nelson_aalen": lambda d: js.nelson_aalen(Y + "make", d, weights="weight"),
@@ -61,6 +64,7 @@ def study(n=300):
             "age": rng.uniform(40, 80, n),
             "dose": np.resize([10.0, 20.0], n),
             "weight": rng.uniform(0.5, 2, n),
+            "kind": np.resize([1, 2, 3], n),
             "make": rng.choice(["old", "new"], n),
             "town": np.r_[["Secret town"], rng.choice(["Bath", "York"], n - 1)],
             "band": pd.Categorical(rng.choice(["low", "high"], n), ["low", "high", "Secret band"]),
@@ -219,6 +223,7 @@ REFUSED = {
     "only 4 have the event. .* rare cause": lambda d: js.competing_risks(
         CAUSES + "1", d.assign(why=d["why"].mask(few(d, 4), "fire")), censored="none", model=js.cox
     ),
+    "on round ones its effect": lambda d: js.parametric_aft(Y + "s(np.exp(3 * u))", d),
     "look like spells": lambda d: js.cox(
         "Surv(start, stop, status) ~ transplanted", js.datasets.load("heart_transplant")
     ),

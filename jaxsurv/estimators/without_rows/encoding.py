@@ -4,11 +4,12 @@ import ast
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data import smooths
 from jaxsurv.data.column_kinds import Kind
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
@@ -23,6 +24,7 @@ from jaxsurv.estimators.without_rows.rounding import FEWEST, Held, near, round_k
 from jaxsurv.questions.effects import typical_row
 
 _GRID, _MADE_UP_ROWS = 2001, 4000
+_MOST_MISSED = 0.02  # the mean error that round knots may make in a log hazard
 _KNOTS = ("knots", "lower_bound", "upper_bound")
 _AS_COLUMN = "Make it a column, and fit again."
 
@@ -37,7 +39,8 @@ class Encoding:
     def covariates(self) -> Covariates:
         """All of them that a file may hold."""
         known = self.sample.covariates
-        strata, offsets, groups = (part and self._design(part) for part in (known.strata, known.offsets, known.groups))
+        others = (known.strata, known.offsets, known.groups)
+        strata, offsets, groups = (self._design(part) if part else None for part in others)
         kinds = None if known.kinds is None else {name: self._kind(name, kind) for name, kind in known.kinds.items()}
         return Covariates(
             [self._design(design) for design in known.designs],
@@ -51,26 +54,29 @@ class Encoding:
             {name: self._range(name) for name in known.ranges},
         )
 
-    def change_of_basis(self, kept: np.ndarray) -> np.ndarray:
-        """The matrix that gives a row's fitted encoding from its new one. It draws only on the `kept` columns."""
+    def change_of_basis(self, kept: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """The matrix that gives a row's fitted encoding from its new one.
+
+        It draws only on the `kept` columns. `effects` are the columns' coefficients, on the scale of a log hazard.
+        """
         known, change = self.sample.covariates, np.eye(self.sample.x.shape[1])
+        seen = self.sample.x[:: 1 + len(self.sample.x) // _MADE_UP_ROWS]
         for old, new in zip(known.designs, self.covariates.designs, strict=True):
             start, reads = known.place(old).start, _columns_read(old)
-            if not (learnt := _learning_terms(old)):
-                continue
-            rows = self._made_up_rows({name for term in learnt for name in reads[term]}, old)
-            for term in learnt:
+            for term in _learning_terms(old):
+                rows, own = self._made_up_rows(reads[term], old), old.terms[term]
+                within = [at for other in reads if reads[other] <= reads[term] for at in old.terms[other]]
+                used = np.union1d(np.intersect1d(within, kept - start), [0]).astype(int)
                 try:
                     before, after = _encoded(known, old, rows), _encoded(known, new, rows)
                 except DataError:
-                    refuse(f"the knots or the means of {term} cannot be rounded", _AS_COLUMN)
-                within = [at for other in reads if reads[other] <= reads[term] for at in old.terms[other]]
-                used, own = np.union1d(np.intersect1d(within, kept - start), [0]).astype(int), old.terms[term]
+                    _refuse_rounding(term)
                 size = np.abs(after[:, used]).max(axis=0).clip(1e-300)
-                seen = self.sample.x[:: 1 + len(self.sample.x) // _MADE_UP_ROWS, start + used]
-                if np.linalg.matrix_rank(after[:, used] / size, 1e-6) < np.linalg.matrix_rank(seen / size, 1e-6):
-                    refuse(f"the knots or the means of {term} cannot be rounded", _AS_COLUMN)
-                correction = np.linalg.lstsq(after[:, used] / size, (before - after)[:, own], rcond=1e-9)[0]
+                basis, lacking = after[:, used] / size, (before - after)[:, own]
+                correction, _, rank, _ = np.linalg.lstsq(basis, lacking, rcond=1e-9)
+                missed = np.abs((lacking - basis @ correction) @ effects[np.add(start, own)])
+                if rank < np.linalg.matrix_rank(seen[:, start + used] / size, 1e-6) or missed.mean() > _MOST_MISSED:
+                    _refuse_rounding(term)
                 change[np.ix_(start + used, np.add(start, own))] += correction / size[:, None]
         return change
 
@@ -95,10 +101,9 @@ class Encoding:
             rounded = round_knots(knots, [*written, *(value for held in columns for value in held.common)], rare)
             new |= {key: np.interp(state[key], knots, rounded).tolist() for key in _KNOTS if key in state}
         if "bends" in state:
-            from scipy.interpolate import CubicSpline
-
-            bends = CubicSpline(knots, state["bends"], bc_type="natural")(rounded).round(4)
-            new |= {"knots": rounded, "bends": bends, "centre": near(state["centre"], np.ptp(knots) / 2000, rare)}
+            _, *bends = smooths.s(rounded, _state=state | {"levels": []}).values()  # their heights at the new knots
+            centre = near(state["centre"], np.ptp(knots) / 2000, rare)
+            new |= {"knots": rounded, "bends": to_digits(np.column_stack(bends), 4), "centre": centre}
         if "constraints" in state:
             new["constraints"] = None if state["constraints"] is None else to_digits(state["constraints"], 3)
         for key in state.keys() & {"center", "scale"}:
@@ -212,8 +217,9 @@ class Encoding:
     @cached_property
     def _levels(self) -> dict[str, list[Any]]:
         """For each column that a term reads as categories, their labels. Each is that of enough units."""
+        known = self.sample.covariates
         found: dict[str, list[Any]] = {}
-        for part in self.sample.covariates.parts:
+        for part in known.parts:
             if isinstance(part, FrailtyGroups):
                 continue
             trees = [(parse(part.text).factors[name], levels) for name, levels in part.levels.items()]
@@ -225,6 +231,11 @@ class Encoding:
                 ]
                 trees += [(tree, state["levels"]) for tree in by]
             for tree, levels in trees:
+                if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "strata":  # an AFT model's, in its scale
+                    for name in columns_in([own for own in tree.args if isinstance(own, ast.Name)], {}):
+                        declared = known.kinds[name].levels if known.kinds else []
+                        labels = [level for level in declared if any(str(level) in str(own) for own in levels)]
+                        found.setdefault(name, []).extend([*known.profiles[name], *labels])
                 if len(columns := columns_in([tree], part.functions)) == 1 and self._are_own(columns[0], levels):
                     found.setdefault(columns[0], []).extend(levels)
         return found
@@ -267,7 +278,7 @@ class Encoding:
         return None
 
     def _made_up_rows(self, varied: set[str], design: Design) -> pd.DataFrame:
-        """Rows that range over some columns, most densely where the knots are."""
+        """Rows that range over some columns, nearly all where the data or the knots are."""
         known, rng = self.sample.covariates, np.random.default_rng(0)
         rows = typical_row(known).iloc[[0] * _MADE_UP_ROWS].reset_index(drop=True)
         knots = np.hstack([[], *(state["knots"] for state in design.state.values() if "knots" in state)])
@@ -279,13 +290,24 @@ class Encoding:
                 low, high = known.ranges[name]
                 choices = [*_spanning(low, high, knots), *[low, high, *choices] * 20]
                 if held := self._values.get(name):
-                    choices += list(held.values[:: 1 + len(held.values) // _GRID])
-            elif kind.name == "duration" and len(knots):
-                choices = list(pd.to_timedelta(_spanning(knots.min(), knots.max(), knots), "D"))
+                    choices += list(np.quantile(held.values, np.linspace(0, 1, 9 * len(choices)), method="nearest"))
             elif kind.name in ("boolean", "text", "category"):
                 choices = [False, True] if kind.name == "boolean" else kind.levels or choices
+            elif kind.name != "date":  # a duration has no range, and nor has any column in formats 1 and 2
+                is_duration = kind.name == "duration"
+                usual = pd.to_timedelta(choices).days if is_duration else choices
+                marks = knots if len(knots) else np.outer(usual, [0.9, 1.1]).ravel()
+                numbers = _spanning(marks.min(), marks.max(), marks)
+                choices = list(pd.to_timedelta(numbers, "D") if is_duration else numbers)
             rows[name] = [choices[at] for at in rng.integers(len(choices), size=len(rows))]
         return rows
+
+
+def _refuse_rounding(term: str) -> NoReturn:
+    refuse(
+        f"{term} has knots or means from single units, and on round ones its effect would not be the same",
+        "Write its knots in the formula, take the logarithm of a skewed column, or make the term a column.",
+    )
 
 
 def _spanning(low: float, high: float, marks: np.ndarray) -> np.ndarray:

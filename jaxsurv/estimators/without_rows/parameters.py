@@ -25,7 +25,7 @@ from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import BY_TYPE
 
 # The kernels whose fields are options, and nothing that was learnt from the rows.
-_OPTIONS = {
+_OPTIONS: dict[type, set[str]] = {
     core.ParametricAFT: {"family"},
     ShapedAFT: {"family"},
     core.MixtureAFT: {"knots", "span", "basis_sd", "order"},
@@ -122,11 +122,9 @@ def bare_optimum(optimum: Optimum, model: Any, scaling: Scaling, estimate: np.nd
 
 def _round_scaling(sample: Sample, old: Scaling, change: np.ndarray, intercepts: list[int]) -> Scaling:
     """An exact mean or variance would give away the one odd value of a column that has few."""
-    exact, spreads = np.linalg.lstsq(change.T, old.centre)[0], sample.x.std(axis=0)
-    centre = np.zeros(len(exact))
+    centre, spreads = np.zeros(len(old.centre)), sample.x.std(axis=0)
     for at in np.flatnonzero(old.centre):
-        rare = Held.of(sample, sample.x[:, at]).rare
-        centre[at] = near(exact[at], spreads[at] / 20, rare) if len(rare) or spreads[at] else old.centre[at]
+        centre[at] = near(old.centre[at], spreads[at] / 20, Held.of(sample, sample.x[:, at]).rare)
     centre[intercepts], aliases = 0, None
     if old.aliases is not None:
         size = np.abs(old.aliases).max(axis=0)
@@ -138,7 +136,8 @@ def _round_scaling(sample: Sample, old: Scaling, change: np.ndarray, intercepts:
         aliases[0] = moved @ aliases  # the intercept, which is not centred, makes up for the rounding
         aliases = aliases[:, is_same]
     unit = 1.0 if old.unit == 1 else near(old.unit, old.unit / 50, Held.times_of(sample).rare)
-    return Scaling(unit, centre, to_digits(old.matrix, 2), np.ones(len(old.spread)), aliases)
+    is_last = np.cumsum(old.matrix[::-1] != 0, axis=0)[::-1] == 1  # each inner column's own, without the whitening
+    return Scaling(unit, centre, to_digits(np.where(is_last, old.matrix, 0), 2), np.ones(len(old.spread)), aliases)
 
 
 def _only_options(kernel: Any) -> Any:

@@ -43,7 +43,7 @@ def round_knots(knots: np.ndarray, kept: Iterable[float], avoided: np.ndarray) -
     """Rising knots as round numbers. The ends move outwards but keep their sign, and those among the `kept` stay."""
     gaps, kept, avoided = np.diff(knots), [0, *kept], np.union1d(avoided, knots)
     before, after = np.minimum(gaps[[0, -1]] / 2, np.ptp(knots) / 25)
-    reach = np.minimum(np.minimum(gaps[:-1], gaps[1:]) / 8, np.ptp(knots) / 100)
+    reach = np.minimum(np.minimum(gaps[:-1], gaps[1:]) / 20, np.ptp(knots) / 100)
     lows = np.r_[knots[0] - before, knots[1:-1] - reach, knots[-1]]
     highs = np.r_[knots[0], knots[1:-1] + reach, knots[-1] + after]
     if knots[0] > 0:

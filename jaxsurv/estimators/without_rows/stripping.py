@@ -16,6 +16,7 @@ from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.grouping import FrailtyGroups
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.matrices import square_root
+from jaxsurv.engine.penalized_terms import coefficient_matrix
 from jaxsurv.engine.problem import Optimum
 from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import DataError, unheard, warn
@@ -36,6 +37,7 @@ from jaxsurv.questions.scores import ranking_ages
 from jaxsurv.results.competing import Cause
 from jaxsurv.results.likelihood_fit import LikelihoodFit
 from jaxsurv.results.summary import Summary, robust_notes
+from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.sample_rows import members, strata_rows
 from jaxsurv.saving.documents import strip_rows
 from jaxsurv.uncertainty.coefficients import Coefficients
@@ -138,7 +140,7 @@ def _strip(fit: Any) -> SharedFit:
     if causes:
         covariates = replace(Encoding(sample).covariates, designs=[])
         row = _one_row(sample, covariates, np.concatenate([model.row for model in models]), span)
-        optimum = parts.likelihood and _of_all_causes(parts.likelihood.optimum, hazards, estimate)
+        optimum = _of_all_causes(parts.likelihood.optimum, hazards, estimate) if parts.likelihood else None
     views = [
         _view(own, [model], [at], estimate, covariance) for own, model, at in zip(causes, models, entries, strict=False)
     ]
@@ -171,7 +173,7 @@ def _model(fit: Any, place: Parts) -> _Model:
     if parts.regression is None and not isinstance(fit, ProductLimitFit):
         strip_rows(None)  # which refuses
     sample = parts.regression.sample if parts.regression else parts.sample
-    require_enough_units(sample, parts.regression and parts.regression.optimum)
+    require_enough_units(sample, parts.regression.optimum if parts.regression else None)
     encoding, entries = Encoding(sample), np.arange(place.estimates.size)[place.entries]
     if isinstance(fit, CoxFit | FineGrayFit):
         baseline = record.baseline()
@@ -180,10 +182,18 @@ def _model(fit: Any, place: Parts) -> _Model:
     elif isinstance(fit, ProductLimitFit):
         grid = coarse_grid(sample, members(sample), record.grids, sample.design.names)
     if parts.regression:
-        optimum = parts.regression.optimum
-        change = encoding.change_of_basis(optimum.scaling.kept)
-        restated = restate(sample, optimum, place.estimates[0, entries], change)
+        optimum, estimate = parts.regression.optimum, place.estimates[0, entries]
+        change = encoding.change_of_basis(optimum.scaling.kept, _effects(optimum, estimate))
+        restated = restate(sample, optimum, estimate, change)
     return _Model(parts, place, entries, encoding.covariates, restated, grid)
+
+
+@on_host()
+def _effects(optimum: Optimum, estimate: np.ndarray) -> np.ndarray:
+    """Each column's coefficient, with those of an AFT model's location in units of its scale."""
+    layout = optimum.model.layout
+    params = estimate[: layout.size] * optimum.model.prior_units(estimate[: layout.size])
+    return np.sum([coefficient_matrix(optimum.scaling, layout, name) @ params for name in layout.names], axis=0)
 
 
 def _estimate(parts: Parts, models: list[_Model]) -> tuple[np.ndarray, Any]:
