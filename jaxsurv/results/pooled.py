@@ -225,6 +225,11 @@ def pool(fits: Iterable[Any]) -> Pooled:
     each, cautions = [parts_of(fit) for fit in fits], []
     if len({fit.n for fit in fits}) > 1:
         cautions.append("The fits have different numbers of units, so they are not imputations of one data set.")
+    if len({"cure" in parts.regression.optimum.model.layout.names for parts in each if parts.regression}) > 1:
+        cautions.append(
+            "Only some imputations showed a share that never fails, so coefficients differ in meaning between the "
+            "fits. Predictions hold. Fit all with cure='1', or all with cure=False."
+        )
     states = [{call: repr(state) for call, state in parts.sample.design.state.items()} for parts in each]
     learnt = [call for call in states[0] if any(state.get(call) != states[0][call] for state in states)]
     if learnt := [call for call in learnt if "bends" not in each[0].sample.design.state[call]]:
