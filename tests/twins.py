@@ -45,6 +45,26 @@ def stute(entry, exit, event, x):
     return np.linalg.lstsq(np.c_[ones, x] * root[:, None], np.log(exit) * root)[0]
 
 
+def completed_stute(entry, exit, event, x, first, last):
+    """Plain iteration, with the exact product-limit estimate of the residuals."""
+    ones, design, seen = np.ones(len(exit)), np.c_[np.ones(len(exit)), x], np.maximum(entry, first)
+    is_inside, remains = event & (exit > first) & (exit < last), (entry < last) & (exit >= last)
+    before, after = (product_limit(seen, exit, is_inside, ones, t) for t in (exit - 1e-12, exit))
+    shares = is_inside * (before - after) + remains * after.min() / remains.sum()
+    coef, path = np.zeros(design.shape[1]), []
+    for _ in range(120):
+        pace = np.exp(-x @ coef[1:])
+        ends = np.sort((exit * pace)[event | (exit * pace == (exit * pace).max())])
+        hazard = 1 / ((entry * pace < ends[:, None]) & (exit * pace >= ends[:, None])).sum(axis=1)
+        means = np.log(np.r_[ends, ends[-1]])  # among the residuals from each one on
+        for k in reversed(range(len(ends))):
+            means[k] += (1 - hazard[k]) * (means[k + 1] - means[k])
+        y = np.where(event, np.log(exit * pace), means[np.searchsorted(ends, exit * pace)])
+        y += means[0] - means[np.searchsorted(ends, first * pace)] - np.log(pace)
+        path.append(coef := np.linalg.lstsq(design * np.sqrt(shares)[:, None], y * np.sqrt(shares))[0])
+    return np.mean(path[-20:], axis=0)
+
+
 def local_linear(entry, exit, event, bandwidth, power, at):
     """Weighted least squares of the pilot on a fine grid."""
     found = []

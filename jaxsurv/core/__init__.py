@@ -24,7 +24,7 @@ from jaxsurv.core.nonparametric.kernels import kernel_weights
 from jaxsurv.core.nonparametric.local_linear_curve import local_linear, local_linear_variance
 from jaxsurv.core.nonparametric.marker_paths import path_coefficients
 from jaxsurv.core.nonparametric.nbu_operators import nbu, nbu_departure
-from jaxsurv.core.nonparametric.stute_regression import stute, stute_weights
+from jaxsurv.core.nonparametric.stute_regression import completed_stute, stute, stute_weights
 from jaxsurv.core.nonparametric.turnbull_solver import innermost_intervals, turnbull
 from jaxsurv.core.regression.partial_likelihood import PartialLikelihood, cox
 from jaxsurv.core.risk_sets import RiskSets, kaplan_meier, nelson_aalen, risk_sets
@@ -61,6 +61,7 @@ __all__ = [
     "aalen_johansen",
     "autodiff",
     "choose_penalty",
+    "completed_stute",
     "cox",
     "default_spline",
     "innermost_intervals",

@@ -10,7 +10,9 @@ from jaxsurv.saving.schema import Code
 _LIKELIHOODS = ("mixture_aft", "parametric_aft", "spline_hazard")
 _OPTIMUM = "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total is_partial"
 _RENAMED = {"warnings": "notes"}
-_NEW_IN_4: dict[str, dict[str, Any]] = {}  # for each tag, its new fields, as JSON
+_NEW_IN_4: dict[str, dict[str, Any]] = {  # for each tag, its new fields, as JSON
+    "stute_aft": {"sound_ages": None},
+}
 
 
 def from_format_1(value: Any) -> Any:

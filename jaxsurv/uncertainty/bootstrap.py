@@ -14,6 +14,7 @@ from jaxsurv.runtime.progress import progress
 from jaxsurv.runtime.threads import one_blas_thread
 
 _FEW_EVENTS = 4
+_FEW_FAILED = 0.01  # the share of replicates whose loss hardly moves a 95% limit
 
 Refit = Callable[..., np.ndarray]
 """`refit(weights, mesh=None)` gives an estimate for each row of weights, with NaN in those that fail."""
@@ -66,6 +67,6 @@ def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) 
     cause = f"Too few events in some group is the usual cause{remedy}."
     if len(replicates) < 2:
         raise ConvergenceError(f"{failed:,} of {draws:,} bootstrap replicates had no estimate. {cause}")
-    if failed:
+    if failed > _FEW_FAILED * draws:
         warn(f"{failed:,} of {draws:,} bootstrap replicates had no estimate and were left out. {cause}")
     return replicates, failed

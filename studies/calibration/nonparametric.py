@@ -74,7 +74,10 @@ DESIGNS = {
     "local_linear hazard": one_sample(
         js.local_linear, WEAR, Watch(120, uniform(5, 30)), [3, 7, 11], "hazard", yardstick=None
     ),
-    "stute cut off": regression(js.stute_aft, SKEWED, Watch(300, uniform(3.5, 3.6)), hard=True),
-    "stute late cut off": regression(js.stute_aft, SKEWED, Watch(250, uniform(5, 5.1)), hard=True),
+    "stute cut off": regression(js.stute_aft, SKEWED, Watch(300, uniform(3.5, 3.6))),
+    "stute late cut off": regression(js.stute_aft, SKEWED, Watch(250, uniform(5, 5.1))),
+    "stute short follow-up": regression(js.stute_aft, SKEWED, Watch(200, uniform(0.05, 2)), (0.85, 0.7, 0.55)),
+    "stute few events": regression(js.stute_aft, SKEWED, Watch(250, uniform(0.05, 1)), (0.95, 0.9, 0.85)),
+    "stute entry": regression(js.stute_aft, SKEWED, Watch(250, uniform(0.05, 1.5), late=1.5)),
     "stute long follow-up": regression(js.stute_aft, SKEWED, Watch(120, stats.expon(scale=8))),
 }

@@ -47,6 +47,7 @@ def calls(dtype):
         "nelson_aalen": lambda w: core.nelson_aalen(sets(), w),
         "cox": lambda w: core.cox(core.PartialLikelihood(sets(), x, w, w)),
         "stute": lambda w: core.stute(sets(), x, w),
+        "completed_stute": lambda w: core.completed_stute(sets(), entry, x, w, breaks[:2]),
         "stute_weights": lambda w: core.stute_weights(sets(), w),
         "local_linear": lambda w: core.local_linear(breaks, entry, exit, event, w, 0.5),
         "local_linear_variance": lambda w: core.local_linear_variance(breaks, entry, exit, event, w, 0.5),

@@ -108,8 +108,7 @@ def test_cutting_lifetimes_into_spells_changes_no_estimate():
 def test_the_log_rank_test_in_strata_and_under_clusters():
     assert_allclose(js.compare(Y + "I(ecog > 0) + strata(sex)", lung(), method="logrank").statistic, 8.557274872)
     assert_allclose(js.compare(Y + "treated + cluster(patient)", eyes(), method="logrank").statistic, 26.3334187823)
-    with pytest.raises(js.DataError, match="logrank"):
-        js.compare(Y + "treated + cluster(patient)", eyes())
+    assert js.compare(Y + "treated + cluster(patient)", eyes()).p_value < 1e-4
 
 
 def test_a_stratified_likelihood_ratio_adds_up_its_strata():

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import twins
 from numpy.testing import assert_allclose
@@ -13,10 +14,9 @@ def arrays(data):
     return data.entry.to_numpy(), data.exit.to_numpy(), data.died.to_numpy() == 1
 
 
-@pytest.mark.filterwarnings("ignore:The product-limit weights")
 def test_stute_with_entry_and_ties_equals_its_twin():
     data = channing()
-    fit = js.stute_aft(CHANNING + "sex", data, draws=50)
+    fit = js.stute_aft(CHANNING + "sex", data, draws=50, tail="none")
     assert_allclose(fit.coef, twins.stute(*arrays(data), data.sex == "Male"), rtol=1e-9)
     assert_allclose(fit.total_weight, 1 - js.kaplan_meier(CHANNING + "1", data).survival([2000]))
 
@@ -35,13 +35,12 @@ def test_the_jackknife_equals_leaving_out_each_unit():
     data = lung().iloc[:40]
     exit, event, x = data.time.to_numpy(), data.status.to_numpy() == 1, data.age.to_numpy()
     left_out = np.array([twins.stute(np.zeros(39), *(np.delete(v, i) for v in (exit, event, x))) for i in range(40)])
-    fit = js.stute_aft("Surv(time, status) ~ age", data, errors="jackknife")
+    fit = js.stute_aft("Surv(time, status) ~ age", data, errors="jackknife", tail="none")
     assert_allclose(fit.covariance(), 39 * np.cov(left_out.T, bias=True), rtol=1e-8)
     with pytest.raises(js.DataError, match="without delayed entry"):
         js.stute_aft(CHANNING + "sex", channing(), errors="jackknife")
 
 
-@pytest.mark.filterwarnings("ignore:The product-limit weights")
 def test_prediction_is_the_baseline_of_the_rescaled_times():
     data = lung()
     fit, x = js.stute_aft(LUNG, data, bandwidth=90, draws=500), data[["age", "sex", "ecog"]]
@@ -50,10 +49,50 @@ def test_prediction_is_the_baseline_of_the_rescaled_times():
     assert_allclose(fit.survival([200, 500], x.iloc[:1])[0], baseline.survival(np.array([200, 500]) * pace[0]))
 
 
-def test_warns_when_follow_up_ends_early():
-    data = units().assign(event=lambda d: d.time < 8, time=lambda d: d.time.clip(upper=8))
-    with pytest.warns(js.DataWarning, match=f"add up to only {data.event.mean():.2f}"):
-        js.stute_aft("Surv(time, event) ~ x", data, draws=50)
+def watched(n, follow_up, entry=(0, 0), seed=0):
+    """Weibull lives whose log time ratios are 0.5 and -0.3."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"a": rng.integers(0, 2, n), "b": rng.normal(size=n), "entry": rng.uniform(*entry, n)})
+    life, end = np.exp(0.5 * data.a - 0.3 * data.b) * rng.weibull(2, n), data.entry + rng.uniform(*follow_up, n)
+    return data.assign(exit=np.minimum(life, end), died=life <= end)[life > data.entry]
+
+
+@pytest.mark.parametrize(
+    ("follow_up", "entry"), [((1, 1), (0, 0)), ((0, 1.2), (0, 0)), ((0, 0.7), (0, 1)), ((2, 3), (0.6, 1))]
+)
+def test_the_slopes_are_right_when_lifetimes_end_after_or_before_the_watch(follow_up, entry):
+    data = watched(8000, follow_up, entry)
+    fit = js.stute_aft(CHANNING + "a + b", data, draws=32)
+    assert (np.abs(fit.coef[1:] - [0.5, -0.3]) < 3 * fit.se[1:]).all() and fit.se["a"] < 0.03
+    assert js.stute_aft(CHANNING + "a + b", data, draws=2, tail="none").coef["a"] < 0.4
+
+
+@pytest.mark.parametrize("entry", [(0, 0), (0.3, 0.8)])
+def test_the_completed_estimate_is_its_twins_fixed_point(entry):
+    data = watched(250, (0.1, 1.5), entry)
+    fit = js.stute_aft(CHANNING + "a + b", data, draws=50)
+    twin = twins.completed_stute(*arrays(data), data[["a", "b"]].to_numpy(), *fit._record.sound_ages)
+    assert (np.abs(fit.coef - twin) < 0.15 * fit.se).all()
+
+
+def test_nothing_is_completed_when_follow_up_lasts():
+    data = watched(150, (0, 12), seed=1)
+    default, papers = (js.stute_aft(CHANNING + "a + b", data, draws=2, tail=tail) for tail in ("complete", "none"))
+    assert default.total_weight == pytest.approx(1) and not data.died.all()
+    assert_allclose(default.coef, papers.coef)
+
+
+def test_the_completed_estimate_ignores_units_orders_and_how_rows_are_counted():
+    data = watched(120, (0.1, 1.5), (0, 0.4)).assign(n=lambda d: 1 + d.index % 3)
+    fit = js.stute_aft(CHANNING + "a + b", data, weights="n", draws=2)
+    other = data.loc[data.index.repeat(data.n)][::-1].assign(exit=lambda d: 365 * d.exit, entry=lambda d: 365 * d.entry)
+    assert_allclose(js.stute_aft(CHANNING + "b + a", other, draws=2).coef[["a", "b"]], fit.coef[1:], atol=1e-7)
+
+
+def test_the_completed_jackknife_agrees_with_the_bootstrap():
+    data = watched(250, (0.1, 1.5))
+    errors = [js.stute_aft(CHANNING + "a + b", data, draws=400, errors=how).se for how in ("jackknife", "bootstrap")]
+    assert_allclose(errors[0][1:], errors[1][1:], rtol=0.2)
 
 
 def test_warns_when_the_fit_is_exact():
@@ -98,21 +137,9 @@ def test_awkward_samples():
         js.local_linear("Surv(t) ~ 1", {"t": [3]})
     assert js.local_linear("Surv(t) ~ 1", {"t": [3]}, bandwidth=1).survival([1]) == pytest.approx(1)
     tied = js.stute_aft(
-        "Surv(t, e) ~ 1", {"t": [1, 2, 4, 4], "e": [1, 1, 1, 0]}, errors="jackknife", weights=[3, 3, 3, 1]
+        "Surv(t, e) ~ 1", {"t": [1, 2, 4, 4], "e": [1, 1, 1, 0]}, errors="jackknife", weights=[3, 3, 3, 1], tail="none"
     )
     assert_allclose([tied.coef.iloc[0], tied.total_weight], [np.log(2), 0.9])
-
-
-@pytest.mark.slow
-def test_the_same_end_of_follow_up_matters_only_in_a_large_sample():
-    def ended(n):
-        x = np.arange(n) % 2
-        life = np.exp(0.3 * x) * np.repeat(np.sqrt(-np.log((np.arange(n / 2) + 0.5) / (n / 2))), 2)
-        return js.stute_aft(js.Surv(np.minimum(life, 2.2), life <= 2.2), x[:, None], draws=200)
-
-    assert 0.95 < ended(60).total_weight < 0.99
-    with pytest.warns(js.DataWarning, match="add up to only 0.96"):
-        ended(1000)
 
 
 def test_an_offset_is_a_slope_that_is_known():

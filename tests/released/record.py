@@ -25,7 +25,7 @@ CALLS = {
     "parametric_aft": ("np.log(age) + C(sex)", {"family": "loglogistic"}),
     "spline_hazard": ("age + sex", {"penalty": 0, "knots": 2}),
     "cox": ("scale(age) * sex", {}),
-    "stute_aft": ("age + sex", {"draws": 50}),
+    "stute_aft": ("age + sex", {"draws": 50, "tail": "none"}),
     "local_linear": ("sex", {}),
     "kaplan_meier": ("sex", {}),
     "nelson_aalen": ("sex", {}),

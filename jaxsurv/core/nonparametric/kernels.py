@@ -29,13 +29,43 @@ def _polynomial(kernel: str) -> Polynomial:
     return shape / shape.integ(lbnd=-1)(1)
 
 
-def partial_moment(u: Array, order: int, kernel: str) -> Array:
-    """The integral of v**order * K(v) up to u, for a polynomial kernel."""
-    primitive = (_polynomial(kernel) * Polynomial.basis(order)).integ(lbnd=-1)
-    u, total = jnp.clip(u, -1, 1), jnp.zeros_like(u)
-    for coefficient in primitive.coef[::-1]:
+def _primitive(order: int, kernel: str) -> Polynomial:
+    return (_polynomial(kernel) * Polynomial.basis(order)).integ(lbnd=-1)
+
+
+def _evaluate(polynomial: Polynomial, u: Array) -> Array:
+    total = jnp.zeros_like(u)
+    for coefficient in polynomial.coef[::-1]:
         total = total * u + float(coefficient)
     return total
+
+
+def partial_moment(u: Array, order: int, kernel: str) -> Array:
+    """The integral of v**order * K(v) up to u, for a polynomial kernel."""
+    return _evaluate(_primitive(order, kernel), jnp.clip(u, -1, 1))
+
+
+def sum_partial_moments(at: Array, places: Array, amounts: Array, kernel: str) -> Array:
+    """For orders 0 to 2, the sums of `amounts` times `partial_moment(at - places)`: shape (3, kinds, len(at)).
+
+    `amounts` has a row for each kind. The kernel is a polynomial, so the sums follow from running sums of the powers
+    of the places. Each place is measured from the whole number below it, which keeps those powers small, and a
+    window then meets three such cells.
+    """
+    primitives = [_primitive(order, kernel) for order in range(3)]
+    order, cell = jnp.argsort(places), jnp.floor(at)
+    places, amounts = places[order], amounts[:, order]
+    powers = jnp.stack([(jnp.floor(places) - places) ** power for power in range(primitives[-1].degree() + 1)])
+    running = jnp.cumsum(jnp.pad(powers[:, None] * amounts[None], ((0, 0), (0, 0), (1, 0))), axis=2)
+    running = running[..., jnp.searchsorted(places, jnp.stack([at - 1, cell, cell + 1, at + 1]))]
+    in_cells, distances = jnp.diff(running, axis=2), jnp.stack([at - cell + 1, at - cell, at - cell - 1])
+
+    def total(primitive: Polynomial) -> Array:
+        taylor = (primitive.deriv(power) / math.factorial(power) for power in range(len(powers)))
+        factors = jnp.stack([_evaluate(term, distances) for term in taylor])
+        return float(primitive(1)) * running[0, :, 0] + (factors[:, None] * in_cells).sum(axis=(0, 2))
+
+    return jnp.stack([total(primitive) for primitive in primitives])
 
 
 def standard_deviation(kernel: str) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.core.nonparametric.kernels import partial_moment
+from jaxsurv.core.nonparametric.kernels import partial_moment, sum_partial_moments
 from jaxsurv.core.risk_sets import event_counts, nelson_aalen, risk_sets
 from jaxsurv.core.rows import sum_chunks
 
@@ -37,15 +37,11 @@ def local_linear(
     tied = jnp.zeros_like(weights).at[sets.stop].add(failing)[sets.stop]
     leaving = falls[sets.stop] * failing / jnp.where(tied > 0, tied, 1) - weights * pilot[sets.stop + 1]
 
-    def chunk(rows: Any) -> tuple[Array, Array, Array]:
-        start, stop, weight, at_start, at_stop = rows
-        u, v = ((times[:, None] - end[None]) / bandwidth for end in (start, stop))
-        moments = [(partial_moment(u, j, kernel), partial_moment(v, j, kernel)) for j in range(3)]
-        a = jnp.stack([(late - early) @ weight for late, early in moments])
-        g = jnp.stack([late @ at_start + early @ at_stop for late, early in moments[:2]])
-        return a, g, ((u >= 0) & (v <= 0)).astype(weight.dtype) @ weight
-
-    a, g, at_risk = sum_chunks(chunk, (entry, exit, weights, weights * pilot[sets.start], leaving), 256)
+    amounts = jnp.stack([jnp.concatenate([weights, -weights]), jnp.concatenate([weights * pilot[sets.start], leaving])])
+    sums = sum_partial_moments(times / bandwidth, jnp.concatenate([entry, exit]) / bandwidth, amounts, kernel)
+    a, g = sums[:, 0], sums[:2, 1]
+    entered = jnp.searchsorted(jnp.sort(jnp.where(weights > 0, entry, jnp.inf)), times, side="right")
+    at_risk = entered - jnp.searchsorted(jnp.sort(jnp.where(weights > 0, exit, jnp.inf)), times)
     determinant = a[0] * a[2] - a[1] ** 2
     smooth = (at_risk > 0) & (determinant > jnp.finfo(a.dtype).eps ** 0.7 * a[0] ** 2)
     fitted = (a[2] * g[0] - a[1] * g[1]) / jnp.where(smooth, determinant, 1)

@@ -1,5 +1,6 @@
 """Stute's AFT regression, which predicts through a local linear baseline."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,23 +15,26 @@ from jaxsurv.engine.scaling import Scaling, left_out
 from jaxsurv.errors import ConvergenceError, first_few, require_choice, warn
 from jaxsurv.estimators.local_linear.one_sample import choose_bandwidth, curve_grid
 from jaxsurv.estimators.row_checks import first_zero, risk_set_notes
-from jaxsurv.estimators.stute.tasks import coefficient_task, jackknife, whole_task
+from jaxsurv.estimators.stute.reach import sound_ages
+from jaxsurv.estimators.stute.tasks import Completion, coefficient_task, jackknife, near_estimate, whole_task
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.table_curves import Table, TableCurves
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.batches import refit_by
-from jaxsurv.runtime.compiling import compiled, pad
+from jaxsurv.runtime.compiling import bucket, compiled, pad
+from jaxsurv.runtime.sample_rows import padded_sets
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.binomial_size import in_stretched_time
-from jaxsurv.uncertainty.bootstrap import replicate
+from jaxsurv.uncertainty.bootstrap import Refit, replicate
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.curve_limits import CurveLimits
-from jaxsurv.uncertainty.follow_up import is_cut_short
 from jaxsurv.uncertainty.general_limits import Resampled
 from jaxsurv.uncertainty.smoothed import UNDERSMOOTH, EmptyWindows
 from jaxsurv.uncertainty.step_band import StepBand
+
+_FEW_OUTLAST = 0.05
 
 
 class StuteRecord(NamedTuple):
@@ -44,6 +48,7 @@ class StuteRecord(NamedTuple):
     covariance: np.ndarray  # of those coefficients
     errors_by: str
     notes: list[str]
+    sound_ages: np.ndarray | None  # outside which the estimate was completed; None for the paper's
 
 
 @saved_as("stute_aft", StuteRecord)
@@ -66,10 +71,13 @@ class StuteFit(Fit[StuteRecord]):
         return self._record.kernel
 
     def summary(self) -> Summary:
+        df, ages = self._coefficients.df, self._record.sound_ages
+        coefficients = "normal" if np.isinf(df) else f"Student's t on {df:,.0f} degrees of freedom"
+        completed = "not completed" if ages is None else f"completed outside the ages {ages[0]:.4g} to {ages[1]:.4g}"
         facts = {
-            "Total weight": f"{self.total_weight:.3f}",
+            "Total weight": f"{self.total_weight:.3f}, {completed}",
             "Errors": self._record.errors_by,
-            "Limits": "normal for the coefficients, bootstrap for the curves",
+            "Limits": f"{coefficients} for the coefficients, bootstrap for the curves",
             "Baseline": f"{self.kernel} kernel, bandwidth {self.bandwidth:.4g}",
         }
         return summarize(self._parts, facts, self._coefficients.table(), self._record.notes)
@@ -78,9 +86,22 @@ class StuteFit(Fit[StuteRecord]):
         record = self._record
         sample, estimate, scaling = record.sample, record.estimate, record.scaling
         family = CurveFamily("Stute AFT with a local linear baseline", partial(_curves, record), has_hazard=True)
-        refit = refit_by(lambda: [whole_task(sample, scaling, record.grid, record.bandwidth, record.kernel)])
+        refit = _refit(record, record.bandwidth)
         coefficients = Coefficients.of_design(sample, scaling, estimate, lambda: record.covariance, "time_ratio")
+        if record.sound_ages is not None:
+            coefficients = replace(coefficients, df=min(coefficients.df, _events_left(sample, scaling)))
         return Parts(sample, estimate[None], family, _limits(record, family), refit, coefficients)
+
+
+def _events_left(sample: Sample, scaling: Scaling) -> float:
+    """The degrees of freedom of the errors."""
+    return max(sample.counts @ sample.failed - 1 - len(scaling.spread), 1)
+
+
+def _refit(record: StuteRecord, bandwidth: float) -> Refit:
+    sample, scaling = record.sample, record.scaling
+    completion = near_estimate(sample, record.sound_ages, record.estimate[: 1 + len(scaling.spread)])
+    return refit_by(lambda: [whole_task(sample, scaling, completion, record.grid, bandwidth, record.kernel)])
 
 
 def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
@@ -89,7 +110,7 @@ def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
     def stretch(x: np.ndarray) -> np.ndarray:
         return _curves(record, estimate[None], x).stretch.ravel()
 
-    rougher = refit_by(lambda: [whole_task(sample, record.scaling, record.grid, UNDERSMOOTH * width, record.kernel)])
+    rougher = _refit(record, UNDERSMOOTH * width)
     resampled, at_risk = Resampled(sample, estimate, rougher), in_stretched_time(sample, stretch)
     band = partial(StepBand, sample, estimate, family, resampled, at_risk)
     return CurveLimits(estimate, band, EmptyWindows(resampled, at_risk, lambda x: width * stretch(x)))
@@ -118,6 +139,7 @@ def stute_aft(
     errors: str = "bootstrap",
     draws: int = 2000,
     seed: int = 0,
+    tail: str = "complete",
 ) -> StuteFit:
     """Regress log time on covariates with no assumption on the error. Right censoring, and entry.
 
@@ -132,57 +154,72 @@ def stute_aft(
         errors: "bootstrap", or "jackknife" for data without delayed entry.
         draws: The size of the bootstrap. The paper uses 10,000.
         seed: Seeds it.
+        tail: "complete" allows for the lifetimes that end after the follow-up, or before any unit enters. "none" is
+            the paper's estimator, which is biased towards no effect by those.
     """
     require_choice("kernel", kernel, KERNEL_POWERS)
     require_choice("errors", errors, ("bootstrap", "jackknife"))
+    require_choice("tail", tail, ("complete", "none"))
     draws = caps.require_count("draws", draws, 2, caps.DRAWS)
     sample = prepare(formula, data, weights, robust=robust, takes=("cluster", "offset"))
     sample.require_right_censored("stute_aft", "mixture_aft")
     sample.require_events("stute_aft")
     scaling = Scaling.learn(sample)
-    task = coefficient_task(sample, scaling)
-    sets, padded = task.args[0], pad(sample.weights, task.size, 0)
+    sets, padded = padded_sets(sample, slice(None)), pad(sample.weights, bucket(len(sample.weights)), 0)
     shares = compiled(core.stute_weights)(sets, padded)[: len(sample.weights)]
-    zero_at = first_zero(sets.times * scaling.unit, compiled(core.kaplan_meier)(sets, padded))
+    zero_at = first_zero(sets.times, compiled(core.kaplan_meier)(sets, padded))
     notes = risk_set_notes(sample, slice(None), zero_at=zero_at * (1 - 1e-12))
-    coef = task.run(sample.weights[None])[0]
-    if np.isnan(coef).any():
-        fixed = [name for i, name in enumerate(sample.design.names) if i and not np.ptp(sample.x[shares > 0, i])]
-        raise ConvergenceError(
-            f"The events do not determine the effect of {first_few(fixed) or 'every covariate'}. The likely cause is "
-            "a group without events, or too few events for so many terms."
-        )
+    ages = sound_ages(sample) if tail == "complete" else None
+    coef = _estimate(sample, scaling, ages)
 
     pace = 1 / _stretch(sample, scaling, coef, sample.x)
     entry, exit = sample.entry * pace, sample.lower * pace
     width = choose_bandwidth(bandwidth, kernel, entry, exit, sample.failed, sample.weights, sample.counts)
-    grid = curve_grid(entry, exit, width)
-    estimate = whole_task(sample, scaling, grid, width, kernel).run(sample.weights[None])[0]
+    grid, nearby = curve_grid(entry, exit, width), near_estimate(sample, ages, coef)
+    estimate = whole_task(sample, scaling, nearby, grid, width, kernel).run(sample.weights[None])[0]
     if errors == "jackknife":
-        covariance, how = jackknife(sample, task), "jackknife"
+        exactly = nearby._replace(tolerance=1e-10) if nearby else None
+        covariance, how = jackknife(sample, coefficient_task(sample, scaling, exactly)), "jackknife"
     else:
-        replicates, failed = replicate(task.run, sample, draws, "resample", seed)
+        replicates, failed = replicate(coefficient_task(sample, scaling, nearby).run, sample, draws, "resample", seed)
         covariance = np.atleast_2d(np.cov(replicates, rowvar=False))
+        if ages is not None:  # fitted residuals scatter less than true ones
+            covariance *= 1 + len(coef) / _events_left(sample, scaling)
         how = f"bootstrap of {len(replicates):,} resamples" + (f"; {failed:,} more failed" if failed else "")
-    total = float(shares.sum())
-    is_biased = is_cut_short(sample, total, scaling.regressors(sample.x), pace, np.sqrt(np.diag(covariance)))
-    cautions = left_out(sample, scaling) + _cautions(shares, is_biased, len(coef))
-    if cautions:
-        warn(" ".join(cautions))
-    notes += cautions
-    return StuteFit(StuteRecord(sample, estimate, scaling, total, width, kernel, grid, covariance, how, notes))
-
-
-def _cautions(shares: np.ndarray, is_biased: bool, coefficients: int) -> list[str]:
-    """What to warn of, given each row's product-limit weight."""
-    total, cautions = shares.sum(), []
-    if is_biased:
-        cautions.append(
-            f"The product-limit weights add up to only {total:.{2 if total < 0.99 else 4}f}: follow-up ends before the "
-            "lifetimes do, and the bias of Stute's estimate may then make its limits miss. Prefer mixture_aft."
-        )
-    if np.count_nonzero(shares) <= coefficients:
+    cautions = left_out(sample, scaling)
+    if np.count_nonzero(shares if ages is None else sample.failed) <= len(coef):
         cautions.append(
             "There are no more distinct events than coefficients: the fit is exact, and its errors are void."
         )
-    return cautions
+    if cautions:
+        warn(" ".join(cautions))
+    notes += cautions
+    if ages is not None:
+        notes += _notes_on_reach(ages, np.exp(-estimate[-1]))
+    total = float(shares.sum())
+    return StuteFit(StuteRecord(sample, estimate, scaling, total, width, kernel, grid, covariance, how, notes, ages))
+
+
+def _estimate(sample: Sample, scaling: Scaling, ages: np.ndarray | None) -> np.ndarray:
+    completion = None if ages is None else Completion(ages, np.zeros(len(scaling.spread)))
+    coef = coefficient_task(sample, scaling, completion).run(sample.weights[None])[0]
+    if np.isnan(coef).any():
+        fixed = [name for i, name in enumerate(sample.design.names) if i and not np.ptp(sample.x[sample.failed, i])]
+        raise ConvergenceError(
+            f"The events do not determine the effect of {first_few(fixed) or 'every covariate'}. The likely cause is "
+            "a group without events, or too few events for so many terms. mixture_aft needs fewer."
+        )
+    return coef
+
+
+def _notes_on_reach(ages: np.ndarray, outlasting: float) -> list[str]:
+    """`outlasting` is the baseline's survival at its end."""
+    notes = []
+    if outlasting > _FEW_OUTLAST:
+        notes.append(
+            f"{outlasting:.0%} of the lifetimes outlast the baseline. The intercept counts them as ending with it; "
+            "the time ratios do not rest on that."
+        )
+    if ages[0] > 0:
+        notes.append("The baseline and the intercept are those of units that reach the least entry.")
+    return notes
