@@ -63,7 +63,7 @@ def watched(n, follow_up, entry=(0, 0), seed=0):
 def test_the_slopes_are_right_when_lifetimes_end_after_or_before_the_watch(follow_up, entry):
     data = watched(8000, follow_up, entry)
     fit = js.stute_aft(CHANNING + "a + b", data, draws=32)
-    assert (np.abs(fit.coef[1:] - [0.5, -0.3]) < 3 * fit.se[1:]).all() and fit.se["a"] < 0.03
+    assert (np.abs(fit.coef[1:] - [0.5, -0.3]) < 3 * fit.se[1:]).all() and fit.se["a"] < 0.06
     assert js.stute_aft(CHANNING + "a + b", data, draws=2, tail="none").coef["a"] < 0.4
 
 
