@@ -97,7 +97,7 @@ class SurvivalRegressor(BaseEstimator):
         risk = self.predict(X)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         rank = pd.DataFrame({"rank": pd.Series(risk).rank()})
-        sample = prepare(Surv(*_outcome(y, len(risk))), rank, weights)
+        sample = prepare(Surv(*_outcome(y, len(risk))), rank, weights, takes=("events at 0",))
         return float(share_of_pairs(sample, ordered_pairs(sample, (2 * sample.x[:, 1]).astype(int)))[0])
 
     def __sklearn_tags__(self) -> Any:

@@ -67,7 +67,7 @@ class Scaling:
         distance = np.abs(some - np.median(some, axis=0))
         spread = [np.median(d[d > 0]) if d.any() else s for d, s in zip(distance.T, sd[kept], strict=True)]
         return cls(
-            float(np.exp(w @ np.log(sample.last) / total)),
+            float(np.exp(w @ np.log(np.where(sample.last > 0, sample.last, 1)) / total)),  # only Cox's takes a 0
             centre,
             np.array(columns).reshape(-1, len(centre)).T.copy(),  # in the order that a loaded one has, to the last bit
             np.array(spread, float),

@@ -16,8 +16,8 @@ from jaxsurv.results.likelihood_fit import likelihood_parts
 from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.coefficients import Coefficients
 
-COX_TAKES = (*REGRESSION_TERMS, "repeated events")
-LIKELIHOOD_TAKES = (*COX_TAKES, "truncated_at")
+COX_TAKES = (*REGRESSION_TERMS, "repeated events", "events at 0")
+LIKELIHOOD_TAKES = (*REGRESSION_TERMS, "repeated events", "truncated_at")
 _EVENTS_FOR_EACH_COLUMN, _FEW_COLUMNS = 5, 3
 
 

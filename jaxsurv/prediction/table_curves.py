@@ -103,7 +103,7 @@ class Table:
         crossings = self.times[above]
         if self.linear:
             excess, slope = self._pick(self.level, above) - target, self.slope(self.times[below])
-            crossings = crossings - np.where(excess > 0, excess / np.where(slope > 0, slope, np.inf), 0)
+            crossings = crossings - np.maximum(excess, 0) / np.where(slope > 0, slope, np.inf)
         return np.where(levels == 0, given, np.where(below == last, np.inf, np.maximum(crossings, given)))
 
     def area(self, given: np.ndarray, horizon: np.ndarray, risk: np.ndarray) -> np.ndarray:

@@ -69,7 +69,7 @@ def results():
         "cox_terms": js.cox(TIMES + "x + s(age) + frailty(site)", data),
         "varying": js.spline_hazard(TIMES + "tv(x)", data, knots=4),
         "rounded": js.spline_hazard("Surv(5 * np.ceil(time / 5), event) ~ x", data),
-        "repairs": js.spline_hazard("Surv(time, event, id=site) ~ x", data, knots=3),
+        "repairs": js.spline_hazard("Surv(time, event, id=site) ~ x", data.sort_values("time"), knots=3),
         "mixture_aft": mixture,
         "spline_hazard": js.spline_hazard(VISITS + "x", data, knots=4),
         "spline_strata": js.spline_hazard(TIMES + "x + strata(make) + offset(load)", data, knots=3),

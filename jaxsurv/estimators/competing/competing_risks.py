@@ -72,7 +72,8 @@ def competing_risks(
         for option in ("scale", "cure")
         if isinstance(text := each.keywords.get(option), str)
     ]
-    rows = SharedRows.read(formula, data, weights, robust, censored, [*(terms or {}).values(), *scales])
+    takes_zero = all(each.func is cox for each in estimators.values())
+    rows = SharedRows.read(formula, data, weights, robust, censored, [*(terms or {}).values(), *scales], takes_zero)
     sample = rows.sample
     _require_causes(sample)
     chosen = _by_cause(sample, estimators if isinstance(model, Mapping) else {}, estimators.get(None), "model")
@@ -92,12 +93,12 @@ def competing_risks(
 
 
 def _without_model(read: Callable[..., Sample]) -> AalenJohansenFit:
-    sample, stratified = read(takes=("cluster",)), None
+    sample, stratified = read(takes=("cluster", "events at 0")), None
     _require_causes(sample)
     _require_uncoupled(sample, "The Aalen-Johansen estimate")
     if "strata" in sample.formula:
         with unheard():
-            stratified = read(takes=("cluster", "strata"))
+            stratified = read(takes=("cluster", "strata", "events at 0"))
     return fit_aalen_johansen(sample, _cautions([*_few_events(sample), *_empty_groups(sample)]), stratified)
 
 

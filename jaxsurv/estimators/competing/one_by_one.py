@@ -75,7 +75,14 @@ class SharedRows:
 
     @classmethod
     def read(
-        cls, formula: str | Response, data: Any, weights: Any, robust: bool | None, censored: Any, more: list[str]
+        cls,
+        formula: str | Response,
+        data: Any,
+        weights: Any,
+        robust: bool | None,
+        censored: Any,
+        more: list[str],
+        takes_zero: bool,
     ) -> Self:
         """Read the rows once, and warn of those left out. `more` holds the right-hand sides besides the formula's."""
         whole, frame = read_formula(formula, data, weights)
@@ -95,7 +102,7 @@ class SharedRows:
                 weights,
                 robust=robust,
                 more=apart,
-                takes=SPECIALS,
+                takes=(*SPECIALS, "events at 0") if takes_zero else SPECIALS,
                 censored=censored,
             )
         for message in said:
@@ -113,6 +120,7 @@ class SharedRows:
         response = Response(
             lower[rows], upper[rows], sample.entry[rows], sample.labels, ("lower", "upper", "entry"), sample.time_name
         )
+        response = replace(response, has_other_events_at_zero=bool((sample.upper == 0).any()))
         if sample.subjects is not None and sample.subject_labels is not None:
             response = replace(response, subject=pd.Series(sample.subject_labels[sample.subjects[rows]]))
         right = side if side == self.formula.right else _bare(side) + self.cluster

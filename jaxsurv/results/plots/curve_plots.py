@@ -137,9 +137,10 @@ def _ages(parts: Parts, steps: Any, start: float, end: float, what: str) -> np.n
         if parts.unidentified:
             times = np.unique(np.r_[times, sample.last, sample.lower])
         times = times[(times >= first) & (times <= last)] * (1 + 2 * TIE)
-        return np.unique(
+        ages = np.unique(
             np.r_[first, times[:: 1 + len(times) // MOST_STEPS], np.nextafter(first, np.inf) * (1 + 2 * TIE), last]
         )
+        return ages[ages > 1e-100 * last] if what == "loglog" else ages  # a step at time 0 is off a logarithmic axis
     if what == "loglog":
         return np.geomspace(max(sample.last.min(), first), last, 200)
     return np.linspace(first, last, 201)[int(what in ("hazard", "density") and first == 0) :]
