@@ -89,12 +89,16 @@ def unheard() -> Iterator[None]:
 
 
 @contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Give each distinct warning of a block once, at its end."""
+def each_warning_once(given: set[str] | None = None) -> Iterator[None]:
+    """Give each distinct warning of a block once, at its end. `given` remembers those that reached the user before."""
     with heard() as messages:
         yield
     for message in messages:
-        warn(message)
+        if given is None or _listener.get() is not None:
+            warn(message)
+        elif message not in given:
+            warn(message)
+            given.add(message)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.prediction.extrapolation import review_aliases
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
@@ -58,6 +58,7 @@ class Parts:
         fit_again: The estimator with this fit's options, on another sample with the same covariates.
         outline: For a fit that was saved without its rows, made-up ones that span the same ages.
         ranking_ages: For such a fit, the ages at which it ranks units by their risk.
+        warned: The warnings that its answers have given, which later ones do not repeat.
     """
 
     sample: Sample
@@ -77,6 +78,7 @@ class Parts:
     fit_again: Callable[[Sample], Any] | None = None
     outline: Sample | None = None
     ranking_ages: np.ndarray | None = None
+    warned: set[str] = field(default_factory=set)
 
     @property
     def span(self) -> Sample:
@@ -101,14 +103,15 @@ class Parts:
 
     def answer(self, query: Query, function: Callable[[Query], np.ndarray], layers: int, draws: int) -> np.ndarray:
         """`Query.answer`, after which the estimator warns of what the data cannot support."""
-        if self.regression and not self.family.as_units:
-            review_aliases(self.regression.optimum.scaling, replace(query, x=query.x[:, self.columns]))
-        if self.sample.has_repeats and query.what not in ("hazard", "cumulative_hazard"):
-            warn(
-                f"Subjects fail repeatedly here, so the {query.what.replace('_', ' ')} refers to a first failure, and "
-                "takes later ones to follow the same rate. cumulative_hazard gives the mean number of failures."
-            )
-        return self.family.review(query, query.answer(function, layers, draws, draws * self.family.row_cost))
+        with each_warning_once(self.warned):
+            if self.regression and not self.family.as_units:
+                review_aliases(self.regression.optimum.scaling, replace(query, x=query.x[:, self.columns]))
+            if self.sample.has_repeats and query.what not in ("hazard", "cumulative_hazard"):
+                warn(
+                    "Subjects fail repeatedly here, so survival, quantiles and means refer to a first failure, and "
+                    "take later ones to follow the same rate. cumulative_hazard gives the mean number of failures."
+                )
+            return self.family.review(query, query.answer(function, layers, draws, draws * self.family.row_cost))
 
     def predict(self, query: Query) -> np.ndarray:
         """The estimate. Over a posterior it is the median, so that survival and cumulative hazard still agree."""

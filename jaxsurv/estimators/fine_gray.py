@@ -130,7 +130,7 @@ def fine_gray(
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         cause: The label of the cause whose incidence is modelled.
         censored: The label of the censored rows, or several; `[]` if there are none.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
     """

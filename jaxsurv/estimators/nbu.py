@@ -126,7 +126,7 @@ def nbu(
     Args:
         formula: Such as `"Surv(time, event) ~ group"`; or a `Surv` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         alpha: 0 gives the upper survival curve, 1 the lower, and values between a weighted one.
             "bootstrap" chooses the value whose largest error is least.

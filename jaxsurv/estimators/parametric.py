@@ -141,7 +141,7 @@ def parametric_aft(
         formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` or `Interval` of arrays. It may hold
             `s()`, `frailty()`, `cluster()`, `offset()` and `strata()`, which gives each stratum its own scale.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         family: "weibull", "lognormal", "loglogistic", "exponential", "gamma", "gompertz", or "gengamma" for the
             generalized gamma.

@@ -121,7 +121,7 @@ def kaplan_meier(
     Args:
         formula: Such as `"Surv(time, event) ~ group"`; or a `Surv` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
     """
     return _fit(prepare_groups(formula, data, weights, robust, "events at 0"), "kaplan_meier")

@@ -112,7 +112,7 @@ def turnbull(
     Args:
         formula: Such as `"Interval(lower, upper) ~ group"`; or a `Surv` or `Interval` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         mass_at: Whether the curve falls just after the "left" end of each innermost interval or at the "right" one.
     """

@@ -42,7 +42,7 @@ def contrast(
         is_same = (one.x == other.x).all(axis=1)[:, None]
         return np.where(is_same, np.array([0, 0, 0, 1])[:, None, None], table)
 
-    with each_warning_once():
+    with each_warning_once(parts.warned):
         blank = np.isnan(parts.predict(first)) | np.isnan(parts.predict(second))
         both, size = replace(first, x=np.hstack([first.x, second.x])), 2 * parts.uncertainty.size(None, simultaneous)
         table = np.where(blank, np.nan, both.answer(of_block, 4, size, size * parts.family.row_cost))

@@ -68,7 +68,7 @@ def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed
         lower, upper = (limit[0] for limit in from_draws(drawn[0], level, False))
         return np.stack([age, np.minimum(lower, age), np.maximum(upper, age), rate, saving])
 
-    with each_warning_once():
+    with each_warning_once(parts.warned):
         best = replace(query, has_rows=True).answer(solve, len(COLUMNS), len(draws), 4 * len(draws) * _GRID)
     table = pd.DataFrame(best[..., 0].T, query.labels, COLUMNS)
     _review(parts, table)

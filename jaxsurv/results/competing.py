@@ -75,7 +75,7 @@ class CompetingFit(Fit[R]):
             raise DataError(f"The plot of all causes takes no {others[0]}. Plot one of them: fit.cause(name).plot().")
         no_bands: dict[str, Any] = {"level": None}
         asked = usual | options | (no_bands if what == "stacked" else {})
-        with each_warning_once():
+        with each_warning_once(self._parts.warned):
             asked["times"] = chart(self._parts, "incidence", **asked | no_bands).ages
             charts = {str(cause.name): chart(parts_of(cause), "incidence", **asked) for cause in self._causes}
         return (plot_stacked if what == "stacked" else plot_incidences)(charts, self._parts.family.title, ax)

@@ -121,7 +121,7 @@ def _fate(parts: Parts, replace: bool, repair: bool | None) -> str:
 def _review(parts: Parts, fleet: Fleet) -> None:
     """Let the estimator warn of the ages that the units will reach, for a few bands of units of like age."""
     units, reached = fleet.units, fleet.reached[0, :, -1]
-    with each_warning_once():
+    with each_warning_once(parts.warned):
         for rows in np.array_split(np.argsort(reached), min(len(reached), _AGE_BANDS)):
             query = dataclasses.replace(units.take(rows), points=reached[rows[-1:]])
             parts.family.review(query, np.zeros((1, len(rows), 1)))

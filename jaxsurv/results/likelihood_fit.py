@@ -56,7 +56,7 @@ class LikelihoodFit(Fit[R]):
                 that marginal likelihood chose. "asymptotic" is H⁻¹ I H⁻¹, with I the information without
                 the penalty; it warns when that is not positive definite.
                 "sandwich" is the robust estimate. By default it is "sandwich" for a fit with
-                `robust=True`, and "bayesian" otherwise.
+                sampling weights or clusters, and "bayesian" otherwise.
         """
         return self._coefficients.covariance(None if kind is None else self._likelihood.covariance(kind))
 
@@ -64,7 +64,7 @@ class LikelihoodFit(Fit[R]):
         """How each row moves the coefficients: about `coef` less its value without one unit of that row.
 
         It is the derivative of the estimate by the row's weight, with any penalty held fixed. Under
-        `robust=True` the unit is the whole row.
+        sampling weights the unit is the whole row.
         """
         dfbeta = self._likelihood.dfbeta(self._coefficients.matrix.shape[1])
         return self._coefficients.influence(self._parts.sample, dfbeta)

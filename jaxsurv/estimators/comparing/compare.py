@@ -51,7 +51,7 @@ def compare(
         formula: Such as `"Surv(time, event) ~ make"`; or a `Surv` or `Interval` of arrays. `strata()`
             compares the groups within strata, and `cluster()` allows for units that belong together.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         method: "likelihood_ratio" detects any difference, crossing hazards too, under any censoring.
             "logrank" is best when the hazards are proportional, and takes any censoring too. "spline" and
             "weighted_km" are the spline paper's tests for two groups.

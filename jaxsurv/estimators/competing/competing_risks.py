@@ -46,7 +46,7 @@ def competing_risks(
             `custom_model` takes it. A dict gives each cause its own. Without one, the estimate is Aalen-Johansen's for
             each group. That and `cox` need exact or right-censored times, and known causes.
         terms: For some causes, a right-hand side in place of the formula's, as in `{"shock": "1"}`.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         **options: They go to the model's estimator.
 

@@ -95,7 +95,7 @@ class CoxFit(Fit[CoxRecord]):
     def influence(self) -> pd.DataFrame:
         """How each row moves the coefficients: about `coef` less its value without one unit of that row.
 
-        It is the derivative of the estimate by the row's weight. Under `robust=True` the unit is the whole row.
+        It is the derivative of the estimate by the row's weight. Under sampling weights the unit is the whole row.
         """
         dfbeta = self._baseline.regression.dfbeta(self._coefficients.matrix.shape[1])
         return self._coefficients.influence(self._record.sample, dfbeta)
@@ -184,7 +184,7 @@ def cox(
         formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` of arrays. It may hold `s()`,
             `frailty()`, `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         ties: The rule for tied events, "efron" or "breslow".
         shrink: Draw the plain coefficients towards 0, by as much as the data suggest.

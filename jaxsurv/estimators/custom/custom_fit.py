@@ -120,7 +120,7 @@ def custom_model(
         model: A JAX function `(params, time, x)` that gives one unit's cumulative hazard. `time` is a scalar
             in the data's unit, and `x` the unit's encoded covariates, without an intercept. Or a `core.Model`.
         start: The parameters to start from, as any pytree. A `core.Model` has a vector, and a start of its own.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         roughness: A scalar function of the parameters. It replaces a `core.Model`'s own.
         penalty: What the roughness is multiplied by before it is taken from the log-likelihood.

@@ -105,7 +105,7 @@ def local_linear(
     Args:
         formula: Such as `"Surv(time, event) ~ group"`; or a `Surv` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         bandwidth: Half the kernel's width, in the unit of time; or "rule" for the normal reference rule.
         kernel: "epanechnikov", "biweight", "triweight" or "uniform".

@@ -162,7 +162,7 @@ def spline_hazard(
         formula: Such as `"Surv(time, event, entry=entry) ~ 1"`; or a `Surv` or `Interval` of arrays. It may
             hold `s()`, `tv()`, `frailty()`, `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         penalty: λ, the weight of the roughness: one value, or several to choose from. By default it is chosen
             from a wide grid. 0 gives the paper's estimator.

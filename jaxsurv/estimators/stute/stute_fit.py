@@ -147,7 +147,7 @@ def stute_aft(
         formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` of arrays. It may hold `cluster()` and
             `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
-        weights: How many units each row stands for: a column name or an array.
+        weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         bandwidth: That of the baseline, for a unit with mean covariates; or "rule".
         kernel: "epanechnikov", "biweight", "triweight" or "uniform".

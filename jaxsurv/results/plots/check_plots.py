@@ -67,7 +67,7 @@ def calibration_plot(parts: Parts, ax: Any, response: Any, newdata: Any, times: 
     parts.refuse_average("calibration plot")
     if times is None or len(times := read_points(times, "times")) != 1:
         raise DataError("The calibration plot is of the risk by one time. Pass it, as in times=5.")
-    with each_warning_once():
+    with each_warning_once(parts.warned):
         is_own = newdata is None and response is None
         response = parts.sample.formula.partition("~")[0].strip() if response is None else response
         if not is_own and isinstance(response, str) and response == "response":

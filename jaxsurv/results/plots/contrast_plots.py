@@ -37,7 +37,7 @@ def contrast_chart(
             raise DataError("Pass newdata too: the covariates of the curves to compare with versus.")
     columns = [name for name in shown_columns(parts, rows) if name in shown_columns(parts, base)]
     both = pd.DataFrame({name: [*column(rows, name), *column(base, name)] for name in columns})
-    with each_warning_once():
+    with each_warning_once(parts.warned):
         plain = chart(parts, what, both, times, given, None, False, overlay=False)
         checked = caps.require_between("level", level or 0.95, 0, 1)
         table = contrast(parts, what, plain.ages, rows, base, ratio, given, checked, simultaneous)
