@@ -34,7 +34,7 @@ def by_mode(models: Models, plan: Plan) -> Section:
     name = "spline" if "spline" in models.fits and seen.min() >= LEAST_FAILURES["spline"] else "Weibull"
     # A group that has never failed of a mode has no estimate for it.
     has_groups = bool(models.factor) and pd.crosstab(data["group"], data["mode"])[seen.index].all(axis=None)
-    options: dict[str, Any] = {"censored": _WORKING, "model": ESTIMATORS[name], "weights": "weight"}
+    options: dict[str, Any] = {"censored": _WORKING, "model": ESTIMATORS[name], "weights": "weight", "robust": False}
     fit = competing_risks(f"Surv(lower, mode, entry=entry) ~ {'group' if has_groups else 1}", data, **options)
 
     spans, classes = plan.horizons[[0, -1]], _age_classes(data[data["in_service"]], has_groups)

@@ -126,7 +126,7 @@ class Models:
         options = "".join(f", {key}=_{own}" for key, own in _OPTIONS.items() if own in self.study.rows)
         knots = {"knots": _FRAILTY_KNOTS} if name == "spline" and self.study.has_repeats else {}
         formula = f"Interval(_lower, _upper{options}) ~ {self._terms(name)}"
-        return ESTIMATORS[name](formula, self.data, weights="_weight", **knots)
+        return ESTIMATORS[name](formula, self.data, weights="_weight", robust=False, **knots)
 
     def forecast(self, name: str, horizons: Any, plan: Plan, **options: Any) -> Forecast:
         """For the units in service and those planned. The ranking has the labels of their rows."""
