@@ -13,8 +13,8 @@ CONSTANTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "str
 
 _HIDDEN = r"\bQ_((?:[0-9a-f]{2})*)_Q\b"
 _HELPERS = (
-    "C Diff Helmert I Poly Sum Treatment abs as_number bs c cc center cr cs exp exp10 exp2 factor ifelse log log10 "
-    "log1p log2 ns pmax pmin poly relevel round s scale sqrt standardize strata"
+    "C Diff Helmert I Poly Sum Treatment abs arrhenius as_number bs c cc center cr cs exp exp10 exp2 factor ifelse log "
+    "log10 log1p log2 ns pmax pmin poly relevel round s scale sqrt standardize strata"
 )
 _NUMPY = "around clip digitize e inf interp isclose isin nan nan_to_num pi round select sinc where"
 _LOADABLE = {

@@ -32,6 +32,7 @@ FITS = {
     "spline alone": lambda d: js.spline_hazard(LATE + "1", d),
     "paper's spline": lambda d: js.spline_hazard(Y + "u", d, penalty=0, spacing="quantile"),
     "intervals": lambda d: js.spline_hazard("Interval(time, later) ~ u", d, knots=4),
+    "stress": lambda d: js.parametric_aft(Y + "arrhenius(age)", d),
     "skewed": lambda d: js.parametric_aft(Y + "bs(np.exp(2 * u), df=4)", d),
     "frailty": lambda d: js.parametric_aft(Y + "u + frailty(patient)", d),
     "kaplan_meier": lambda d: js.kaplan_meier(LATE + "make + I(age > 60)", d),

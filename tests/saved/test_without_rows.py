@@ -83,6 +83,16 @@ def test_ages_that_many_units_share_stay_steps(tmp_path):
     assert (shared(fit, tmp_path).survival(ages[:10]) == 1).all()
 
 
+@pytest.mark.parametrize("count", [2, 20])
+def test_events_at_time_zero_have_their_own_step_only_if_they_are_many(count, data, tmp_path):
+    data = data.assign(time=np.r_[np.zeros(count), data["time"][count:]], status=1)
+    fit = js.kaplan_meier(f"{Y} ~ 1", data)
+    loaded = shared(fit, tmp_path)
+    ages = loaded.__jaxsurv_record__().ages
+    assert (ages[0] == 0) == (count >= 5)
+    assert_allclose(loaded.band("survival", ages), fit.band("survival", ages), 1e-6)
+
+
 def test_terms_effects_and_plots_need_no_rows(data, tmp_path):
     fit = js.spline_hazard(f"{Y} ~ s(age) + sex + frailty(name)", data, knots=4)
     loaded = shared(fit, tmp_path)
