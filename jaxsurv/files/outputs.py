@@ -19,7 +19,6 @@ from jaxsurv.errors import DataError
 from jaxsurv.files.cells import is_number
 from jaxsurv.files.reading import FileTable
 from jaxsurv.files.writing import write_atomically
-from jaxsurv.interrupts import tidying_first
 
 _TYPED = (".xlsx", ".parquet", ".pq")
 _UNWRITTEN = (".xls", ".xlsm", ".ods", ".dta", ".sav", ".sas7bdat", ".xpt", ".feather", ".zip", ".bz2", ".xz")
@@ -82,7 +81,6 @@ def as_csv(table: pd.DataFrame, delimiter: str = ",", line_end: str = "\r\n") ->
     return '"'.join(parts)
 
 
-@tidying_first()
 def as_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
     """One sheet for each table, by its title."""
     import openpyxl

@@ -17,7 +17,6 @@ from jaxsurv.files.display_formats import as_displayed
 from jaxsurv.files.extras import library_for
 from jaxsurv.files.findings import Findings
 from jaxsurv.files.markers import Markers
-from jaxsurv.interrupts import tidying_first
 
 _PACKAGES = {  # a file's first bytes: its package, and pyreadstat's reader
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": ("Stata", "read_dta"),
@@ -82,7 +81,7 @@ def read_labelled(
     kind = f"a file of {package}"
     pyreadstat = library_for(path, kind, "pyreadstat")
     try:
-        with tidying_first(), tempfile.TemporaryDirectory() as folder, library_warnings_ignored(module="pyreadstat"):
+        with tempfile.TemporaryDirectory() as folder, library_warnings_ignored(module="pyreadstat"):
             (copy := Path(folder, "table")).write_bytes(content)  # which may have come out of an archive
             frame, about = getattr(pyreadstat, reader)(str(copy), encoding=encoding, disable_datetime_conversion=True)
             formats = about.value_labels

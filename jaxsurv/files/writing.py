@@ -6,10 +6,7 @@ import shutil
 from os import PathLike
 from pathlib import Path
 
-from jaxsurv.interrupts import tidying_first
 
-
-@tidying_first()
 def write_atomically(path: str | PathLike[str], content: bytes) -> None:
     """If anything fails, an earlier file at `path` is left as it was. Its permissions carry over."""
     target = Path(path).expanduser()
