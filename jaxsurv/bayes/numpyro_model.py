@@ -63,7 +63,7 @@ def _model(spec: Specification, parts: Parts) -> None:
         numpyro.factor("lifetimes", spec.log_likelihood(at))
         return
     sample, scaling = parts.sample, parts.likelihood.optimum.scaling
-    lifetime = spec.model.lifetime(at.estimate, jnp.asarray(scaling.apply(sample.x[sample.positions])))
+    lifetime = spec.model.lifetime_of(at.estimate, jax.tree.map(jnp.asarray, scaling.apply(sample.x[sample.positions])))
     entry = jnp.asarray(sample.entry[sample.positions] / scaling.unit)
     truncation = None if sample.truncation is None else sample.truncation[sample.positions] / scaling.unit
     record_lifetimes("lifetimes", lifetime, entry, truncation, scaling.unit)

@@ -56,7 +56,6 @@ def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specificati
         is_one = layout.strata == 1  # padded rows let like data sets share their program; strata are kept apart instead
         rows = padded_rows(sample, optimum.scaling) if is_one else inner_rows(sample, optimum.scaling)
         data = compiled(type(model).prepare)(model, rows) if is_one else model.prepare(rows)
-        group = model.column(rows.x, "group").astype(int) if layout.has_groups else None
     chosen = [term for term in optimum.terms if term.is_chosen]
     sds = [(term.sd, *term.prior_shape) for term in chosen]
     sds += [(model.effects.sd * units[0], *SD_PRIOR)] if layout.has_groups else []
@@ -75,7 +74,7 @@ def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specificati
         first | {"z": np.zeros(layout.size + (len(model.effects.score) if layout.has_groups else 0))},
         [term.root for term in chosen],
         LogGamma(*np.array(sds)[:, 1:].T) if sds else None,
-        group,
+        rows.group,
         _survivors(sample, optimum, priors),
     )
 
@@ -119,8 +118,8 @@ def _survivors(sample: Sample, optimum: Optimum, priors: Priors) -> Rows | None:
     if not (isinstance(optimum.model.kernel, MixtureAFT) and first > 0 and priors.survivors):
         return None
     one: Any = np.ones(1)
-    mean_covariates: Any = np.zeros((1, optimum.scaling.matrix.shape[1]))
-    return Rows(first * one, np.inf * one, mean_covariates, priors.survivors * one, intervals=False)
+    mean_unit = optimum.scaling.apply(optimum.scaling.centre[None])
+    return Rows(first * one, np.inf * one, weights=priors.survivors * one, intervals=False, **mean_unit._asdict())
 
 
 def _smoothing(model: Any, ridge_sd: float) -> tuple[Smoothing, np.ndarray]:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,15 @@ from jaxsurv.core.backend import Array, is_on_host, xp
 from jaxsurv.core.likelihood import Lifetime, log_likelihood
 
 T = TypeVar("T")
+
+
+class Inputs(NamedTuple):
+    """What a model knows of some units, besides their lifetimes. The fields are those of `Rows`."""
+
+    x: Array
+    stratum: Array | None = None
+    group: Array | None = None
+    offset: Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +41,10 @@ class Rows:
         mesh: Devices to share the rows among. Their number must divide n.
         truncation: The ages by which units had to fail to be seen, or None. No `upper` is above its own.
         counts: The units in each row, where sampling weights make them differ. Only Efron's rule for ties reads them.
+        stratum: The number of each row's baseline, from 0; or None if there is one for all.
+        group: The number of its group under a frailty, and -1 for a new one; or None.
+        offset: What is added to its first predictor, or None. For competing causes, these three have a column each.
+        cause: The number of each failure's competing cause, from 0: -1 if censored, -2 if unknown.
     """
 
     lower: Array
@@ -43,6 +56,19 @@ class Rows:
     mesh: Mesh | None = field(default=None, metadata={"static": True})
     truncation: Array | None = None
     counts: Array | None = None
+    stratum: Array | None = None
+    group: Array | None = None
+    offset: Array | None = None
+    cause: Array | None = None
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(self.x, self.stratum, self.group, self.offset)
+
+    @property
+    def strata(self) -> Array:
+        """`stratum`, with 0 for all if there is none."""
+        return xp.zeros(self.lower.shape, int) if self.stratum is None else self.stratum
 
     def with_weights(self, weights: Array) -> "Rows":
         return replace(self, weights=weights)
@@ -59,7 +85,7 @@ class Rows:
         """The ages within which each unit had to fail to be among the rows, as rows of their own."""
         lower = xp.zeros_like(self.lower) if self.entry is None else self.entry
         upper = xp.full_like(lower, xp.inf) if self.truncation is None else self.truncation
-        return Rows(lower, upper, self.x, self.weights, self.entry, self.truncation is not None, self.mesh)
+        return replace(self, lower=lower, upper=upper, intervals=self.truncation is not None, truncation=None)
 
 
 @jax.tree_util.register_dataclass

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from jaxsurv.core import Derivatives, Lifetime, Model, Rows, Status
 from jaxsurv.core.regression.frailty import HERMITE, adapted_nodes
 from jaxsurv.core.regression.kernel_regression import Design, Regression, add_up
-from jaxsurv.core.rows import take
+from jaxsurv.core.rows import Inputs, take
 from jaxsurv.engine.problem import Problem, Solver
 from jaxsurv.runtime.compiling import on_host
 
@@ -39,6 +39,9 @@ class Integrated(Model):
 
     def lifetime(self, params: Any, x: Any) -> Lifetime:
         return self.inner.lifetime(params, x)
+
+    def lifetime_of(self, params: Any, inputs: Inputs) -> Lifetime:
+        return self.inner.lifetime_of(params, inputs)
 
     def start(self, rows: Rows) -> Any:
         return self.inner.start(rows)
@@ -114,7 +117,7 @@ class QuadratureSolver(FrailtySolver):
     def _prepare(self, model: Regression) -> None:
         self.centre, self.width = np.zeros(self.groups), np.ones(self.groups)
         stratum = np.zeros(self.groups)
-        stratum[self.group] = model.column(self.rows.x, "stratum")
+        stratum[self.group] = self.rows.strata
         order = np.lexsort([self.group, stratum[self.group]])
         is_first = np.diff(self.group[order], prepend=-1) != 0
         starts = np.flatnonzero(is_first)

@@ -20,22 +20,22 @@ _BLOCK = 4096  # rows
 
 
 def inner_rows(sample: Sample, scaling: Scaling) -> Rows:
-    """The sample on the inner scale. Competing causes are the last column of `x`, as `CompetingHazards` has it."""
-    lower, upper, truncation, x = sample.lower, sample.upper, sample.truncation, scaling.apply(sample.x)
+    """The sample on the inner scale."""
+    lower, upper, truncation = sample.lower, sample.upper, sample.truncation
     if sample.rounding is not None:
         lower = np.maximum(lower - sample.rounding, sample.entry)
         upper = np.minimum(upper + sample.rounding, np.inf if truncation is None else truncation)
-    rows: Any = (
-        *(times / scaling.unit for times in (lower, upper)),
-        x if sample.cause is None else np.column_stack([x, sample.cause]),
-        sample.weights,
-        sample.entry / scaling.unit if sample.entry.any() else None,
-        bool((np.isfinite(upper) & (lower < upper)).any()),
-        None,
-        None if truncation is None else truncation / scaling.unit,
-        sample.counts if sample.robust else None,
+    return Rows(
+        lower / scaling.unit,
+        upper / scaling.unit,
+        weights=sample.weights,
+        entry=sample.entry / scaling.unit if sample.entry.any() else None,
+        intervals=bool((np.isfinite(upper) & (lower < upper)).any()),
+        truncation=None if truncation is None else truncation / scaling.unit,
+        counts=sample.counts if sample.robust else None,
+        cause=sample.cause,
+        **scaling.apply(sample.x)._asdict(),
     )
-    return Rows(*rows)
 
 
 def padded_rows(sample: Sample, scaling: Scaling, mesh: Mesh | None = None) -> Rows:
@@ -82,10 +82,10 @@ def row_log_likelihoods(model: Model, draws: np.ndarray, sample: Sample, scaling
         rows = inner_rows(sample, scaling)
         with on_host():
             for stratum in range(model.layout.strata):
-                own = np.flatnonzero(model.column(rows.x, "stratum") == stratum)
+                own = np.flatnonzero(rows.strata == stratum)
                 for block in caps.blocks(len(own), len(draws) * (8 + model.row_cost)):
                     some = jax.tree.map(lambda leaf: leaf[None, :, None], take(rows, own[block]))
-                    lifetime = model.lifetime(draws[:, None, None], some.x, stratum)
+                    lifetime = model.lifetime_of(draws[:, None, None], some.inputs, stratum)
                     values[:, own[block]] = some.log_likelihood(lifetime)[..., 0]
     else:
         for block, rows in _padded_blocks(sample, scaling):

@@ -1,14 +1,16 @@
 """The scale on which fits work inside: uncorrelated covariates of variance 1, and times near 1."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxsurv import caps
-from jaxsurv.core.backend import sum_by
+from jaxsurv.core.backend import Array, sum_by
+from jaxsurv.core.rows import Inputs
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import first_few
 from jaxsurv.runtime.compiling import on_host
@@ -24,9 +26,13 @@ class Scaling:
         unit: A typical time.
         centre: The mean of each encoded column.
         matrix: Whitens each design on its own, without its intercept and its redundant columns. Penalized columns are
-            only scaled. It passes on what else `Layout.columns` lists.
+            only scaled. The columns whose effect changes with time follow once more.
         spread: For each column that is kept, a usual distance between two of its values.
         aliases: For each redundant column, the combination of the centred ones that is 0 in the fitted rows.
+        stratum: Picks the stratum's number from a centred row, if there are several. For competing causes this and
+            the next two have a column for each.
+        group: Picks the number of the frailty's group, if there is one.
+        offset: Picks the offset, if there is one.
     """
 
     unit: float
@@ -34,6 +40,9 @@ class Scaling:
     matrix: np.ndarray
     spread: np.ndarray
     aliases: np.ndarray | None = None
+    stratum: np.ndarray | None = None
+    group: np.ndarray | None = None
+    offset: np.ndarray | None = None
 
     @classmethod
     def learn(cls, sample: Sample, shrink: bool = False, without: Collection[int] = ()) -> Self:
@@ -59,10 +68,11 @@ class Scaling:
                 elif not covariates.strata and at not in without:
                     aliases.append(own / sd[at] if varies[at] else identity[at] / (abs(centre[at]) or 1))
         columns += [identity[at] / sd[at] for at in varying_columns(sample) if at in kept]
-        numbered = [covariates.strata] * (len(covariates.strata_names) > 1) + [covariates.groups]
-        for part in filter(None, [*numbered, covariates.offsets]):
-            columns.append(identity[covariates.place(part).start])
-            centre[covariates.place(part)] *= part is covariates.offsets
+        strata = covariates.strata if len(covariates.strata_names) > 1 else None
+        marked = {"stratum": strata, "group": covariates.groups, "offset": covariates.offsets}
+        picks = {name: identity[covariates.place(part).start] for name, part in marked.items() if part}
+        for part in filter(None, [strata, covariates.groups]):
+            centre[covariates.place(part)] = 0
         some = x[:: 1 + len(x) // 2000, kept]
         distance = np.abs(some - np.median(some, axis=0))
         spread = [np.median(d[d > 0]) if d.any() else s for d, s in zip(distance.T, sd[kept], strict=True)]
@@ -72,7 +82,21 @@ class Scaling:
             np.array(columns).reshape(-1, len(centre)).T.copy(),  # in the order that a loaded one has, to the last bit
             np.array(spread, float),
             np.array(aliases).T if aliases else None,
+            **picks,
         )
+
+    @classmethod
+    def side_by_side(cls, each: Sequence["Scaling"]) -> Self:
+        """That of competing causes, in the first one's unit of time."""
+        picks = {}
+        for name in ("stratum", "group", "offset"):
+            if any(getattr(one, name) is not None for one in each):
+                columns = [
+                    np.zeros(len(one.centre)) if getattr(one, name) is None else getattr(one, name) for one in each
+                ]
+                picks[name] = block_diag(*(column[:, None] for column in columns))
+        centre, spread = np.concatenate([one.centre for one in each]), np.concatenate([one.spread for one in each])
+        return cls(each[0].unit, centre, block_diag(*(one.matrix for one in each)), spread, **picks)
 
     @classmethod
     def identity(cls, sample: Sample) -> Self:
@@ -89,12 +113,21 @@ class Scaling:
         """The inner columns of one design."""
         return slice(*np.searchsorted(self.kept, [columns.start, columns.stop]).tolist())
 
-    def apply(self, x: np.ndarray) -> np.ndarray:
-        """Stored column by column, since NumPy is quick only along a long, unbroken axis."""
+    def apply(self, x: np.ndarray) -> Inputs:
+        """What a model takes of encoded rows. It is stored by column, since NumPy is quick only along a long axis."""
         inner = np.empty((self.matrix.shape[1], len(x)))
         for block in caps.blocks(len(x), 64 * x.shape[1]):
             inner[:, block] = self.matrix.T @ (x[block] - self.centre).T
-        return inner.T
+        return self.with_marks(inner.T, x)
+
+    def with_marks(self, inner: Array, x: Array) -> Inputs:
+        """The inner columns of the encoded rows `x`, with their strata, groups and offset. JAX can trace this."""
+        stratum, group = (
+            None if pick is None else (x @ pick).round().astype(int) for pick in (self.stratum, self.group)
+        )
+        return Inputs(
+            inner, stratum, group, None if self.offset is None else x @ self.offset - self.centre @ self.offset
+        )
 
     def regressors(self, x: np.ndarray) -> np.ndarray:
         """The designs' inner columns alone."""

@@ -47,7 +47,7 @@ def require_maximum(sample: Sample, optimum: Optimum, reason: str) -> None:
     if "log_scale" in layout.names:
         own, columns = layout.params["log_scale"], layout.columns["log_scale"]
         rows = sample.x if columns.stop > columns.start else sample.x[:1]
-        design = np.column_stack([np.ones(len(rows)), optimum.scaling.apply(rows)[:, columns]])
+        design = np.column_stack([np.ones(len(rows)), optimum.scaling.apply(rows).x[:, columns]])
         if (collapsed := design @ optimum.estimate[own] < np.log(TIE)).any():
             raise ConvergenceError(
                 "The likelihood has no maximum: it grows for ever as the spread of the lifetimes"

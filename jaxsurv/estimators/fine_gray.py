@@ -41,10 +41,10 @@ _MEANING = (
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FineGrayRegression(CoxRegression):
-    """Its rows fail only of the one cause, and the last column of `x` tells the other causes from censoring."""
+    """Its rows fail only of the one cause, and their `cause` tells the other causes from censoring."""
 
     def prepare(self, rows: Any) -> SubdistributionLikelihood:
-        plain, stratum, is_censored = super().prepare(rows), self.column(rows.x, "stratum"), rows.x[:, -1] == CENSORED
+        plain, stratum, is_censored = super().prepare(rows), rows.strata, rows.cause == CENSORED
         stays = ~is_censored & ~plain.sets.event
         just_after = np.nextafter(rows.lower, np.inf)  # an entry of 0 would count the unit twice at time 0
         return SubdistributionLikelihood(

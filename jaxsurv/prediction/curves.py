@@ -17,6 +17,7 @@ from jaxsurv.core import Model
 from jaxsurv.core.likelihood import cumulative_hazard
 from jaxsurv.core.regression.frailty import LOG_WEIGHTS, MixedLifetime
 from jaxsurv.core.regression.kernel_regression import Regression
+from jaxsurv.core.rows import Inputs, take
 from jaxsurv.prediction.roots import FAR, first_reaching
 from jaxsurv.runtime.compiling import compiled, on_host, pad
 
@@ -100,11 +101,11 @@ class SearchedCurves(Curves):
 
 @dataclass(frozen=True)
 class ModelCurves(SearchedCurves):
-    """The curves of a likelihood model. `params` has a row for each draw, and `x` is on the inner scale."""
+    """The curves of a likelihood model. `params` has a row for each draw, and `inputs` are on the inner scale."""
 
     model: Model
     params: np.ndarray
-    x: np.ndarray
+    inputs: Inputs
     unit: float
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -128,7 +129,7 @@ class ModelCurves(SearchedCurves):
     def _map(self, function: Callable[..., Any], times: np.ndarray) -> np.ndarray:
         """`function(lifetime, times)` on the inner scale."""
         times = np.minimum(times, 1e300 * min(self.unit, 1)) / self.unit
-        result = np.empty((len(self.params), len(self.x), times.shape[2]))
+        result = np.empty((len(self.params), len(self.inputs.x), times.shape[2]))
         if not isinstance(self.model, Regression) or sizes.current().together:
             return self._on_tiles(function, times, result)
         with on_host():
@@ -143,11 +144,11 @@ class ModelCurves(SearchedCurves):
     def _lifetimes(self) -> list[tuple[Any, Any]]:
         """The rows of each stratum, and their lifetimes under all draws."""
         assert isinstance(self.model, Regression)
-        stratum, draws = self.model.column(self.x, "stratum").astype(int), self.params[:, None, None]
-        present = np.unique(stratum)
+        stratum, draws = self.inputs.stratum, self.params[:, None, None]
+        present = [0] if stratum is None else np.unique(stratum)
         members: Any = [slice(None)] if len(present) == 1 else [np.flatnonzero(stratum == each) for each in present]
         return [
-            (rows, self.model.lifetime(draws, self.x[None, rows, None], at))
+            (rows, self.model.lifetime_of(draws, take(self.inputs, (None, rows, None)), at))
             for at, rows in zip(present, members, strict=True)
         ]
 
@@ -158,22 +159,23 @@ class ModelCurves(SearchedCurves):
         height, width = sizes.current().tile(*values.shape)
         for start in range(0, flat.shape[1], width):
             points = pad(np.arange(start, min(start + width, flat.shape[1])), width)
-            x, strip = self.x[points // times.shape[2]], flat.take(points, axis=1)
+            inputs, strip = take(self.inputs, points // times.shape[2]), flat.take(points, axis=1)
             for first in range(0, len(values), height):
                 draws = pad(np.arange(first, min(first + height, len(values))), height)
-                tile = evaluate(function, self.model, self.params[draws], x, strip[draws] if len(strip) > 1 else strip)
+                ages = strip[draws] if len(strip) > 1 else strip
+                tile = evaluate(function, self.model, self.params[draws], inputs, ages)
                 piece = values[first : first + height, start : start + width]
                 piece[:] = tile[: piece.shape[0], : piece.shape[1]]
         return result
 
 
-def _over_draws(function: Any, model: Any, draws: jax.Array, x: jax.Array, times: jax.Array) -> jax.Array:
+def _over_draws(function: Any, model: Any, draws: jax.Array, inputs: Inputs, times: jax.Array) -> jax.Array:
     """`times` has a row for each draw, or one for all."""
 
     def one(draw: jax.Array) -> jax.Array:
-        return function(model.lifetime(draws[draw], x), times[draw if len(times) > 1 else 0])
+        return function(model.lifetime_of(draws[draw], inputs), times[draw if len(times) > 1 else 0])
 
-    side_by_side = min(len(draws), sizes.fitting(_POINT_COST * len(x))) if sizes.current().together else None
+    side_by_side = min(len(draws), sizes.fitting(_POINT_COST * len(inputs.x))) if sizes.current().together else None
     return jax.lax.map(one, jax.numpy.arange(len(draws)), batch_size=side_by_side)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
+from jaxsurv.core.rows import take
 from jaxsurv.data.response import TIE
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.parts import Parts
@@ -104,8 +105,8 @@ def _relative_risks(parts: Parts, one: Query, other: Query, level: float) -> np.
         warn("The hazard ratio is that within one group of the frailty. Over all groups it fades with time.")
 
     def risk(query: Query) -> Target:
-        x = scaling.apply(query.x)[None, :, None]
-        return Target(lambda estimates: np.exp(on_host()(model.log_risk)(estimates[:, None, None, parts.entries], x)))
+        inputs, log_risk = take(scaling.apply(query.x), np.s_[None, :, None]), on_host()(model.log_risk)
+        return Target(lambda estimates: np.exp(log_risk(estimates[:, None, None, parts.entries], inputs)))
 
     return parts.uncertainty.difference(risk(one), risk(other), np.log, level, False).repeat(len(one.points), axis=2)
 

@@ -61,7 +61,7 @@ def _predictor(parts: Parts, x: np.ndarray, name: str) -> tuple[np.ndarray, np.n
     assert parts.regression
     scaling, layout, x = parts.regression.optimum.scaling, parts.regression.optimum.model.layout, x[:, parts.columns]
     matrix, offset = np.zeros((len(x), layout.size)), np.zeros(len(x))
-    matrix[:, layout.params[name]] = np.column_stack([np.ones(len(x)), scaling.apply(x)[:, layout.columns[name]]])
+    matrix[:, layout.params[name]] = np.column_stack([np.ones(len(x)), scaling.apply(x).x[:, layout.columns[name]]])
     if name == "location":
         offset += np.log(scaling.unit) + parts.regression.sample.covariates.offset(x - scaling.centre)
     return matrix, offset

@@ -89,7 +89,9 @@ def _read(
         planned = pd.DataFrame({"age": data["age"], "weight": data["at_risk"], "id": ids})[is_planned]
     tidied = {str(find_column(data, str(name))): own for name, own in covariates.table.items() if name != "_length"}
     takes = (*SPECIALS, "repeated events", "truncated_at")
-    sample = prepare(f"{left} ~ {covariates.written}", data.assign(**tidied)[~is_planned], weights, robust=False, takes=takes)
+    sample = prepare(
+        f"{left} ~ {covariates.written}", data.assign(**tidied)[~is_planned], weights, robust=False, takes=takes
+    )
     if "events" in dates and sample.subjects is None:
         raise DataError(f"With a log of repairs the formula must say whose each spell is: add id={id} to its Surv().")
 

@@ -59,8 +59,9 @@ class JaxModel:
     def cumulative_hazard(self, params: Array, time: Any, x: Array) -> Array:
         """That of the unit with the encoded row `x`, at one time or several."""
         scaling, time = self._optimum.scaling, jnp.asarray(time, params.dtype)
-        x = (jnp.asarray(x, params.dtype) - scaling.centre) @ scaling.matrix
-        lifetime = self._model.lifetime(self._inner(params), jnp.broadcast_to(x, (time.size, len(x))))
+        x = jnp.broadcast_to(jnp.asarray(x, params.dtype), (time.size, len(x)))
+        inputs = scaling.with_marks((x - scaling.centre) @ scaling.matrix, x)
+        lifetime = self._model.lifetime_of(self._inner(params), inputs)
         return cumulative_hazard(lifetime, time.ravel() / scaling.unit).reshape(time.shape)
 
     def log_likelihood(self, params: Array) -> Array:
@@ -130,8 +131,8 @@ class _WithEffects(Regression):
 
     is_known: bool = field(default=False, metadata={"static": True})
 
-    def frailty(self, params: Array, x: Array) -> tuple[Array, Array | None]:
-        group, size = jnp.round(self.column(x, "group")).astype(int), self.layout.size
+    def frailty(self, params: Array, group: Array) -> tuple[Array, Array | None]:
+        size = self.layout.size
         shift = jnp.where(group >= 0, params[size + 1 :][group], 0)
         return shift, None if self.is_known else jnp.where(group >= 0, 0, params[size])
 
@@ -148,7 +149,7 @@ class _Marginal(Integrated):
 
     def _terms(self, params: Array, rows: Rows) -> tuple[Array, Array]:
         """The effects at the nodes, and there each group's log-likelihood and log-weight."""
-        effects, group = self.inner.effects, self.inner.column(rows.x, "group").astype(int)
+        effects, group = self.inner.effects, rows.group
         sd = jnp.maximum(effects.sd, 1e-6)
         nodes, logs = adapted_nodes(self.centres / sd, jnp.sqrt(effects.shrinkage(sd)) / sd)
         each = jax.vmap(lambda node: self.inner.row_log_likelihood(jnp.hstack([params, sd, node]), rows))(sd * nodes)

@@ -58,7 +58,32 @@ def from_format_3(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     fields = {name: from_format_3(part) for name, part in value.items()}
+    if fields["type"] == "optimum":
+        fields["model"], fields["scaling"] = _with_named_marks(fields["model"], fields["scaling"])
     return _NEW_IN_4.get(fields["type"], {}) | fields
+
+
+def _with_named_marks(model: Any, scaling: Any) -> tuple[Any, Any]:
+    """Format 3 had the stratum, the group and the offset as the last of each model's inner columns."""
+    whole, is_joint = decode(scaling["matrix"], Code()), model["type"] == "competing_model"
+    models, widths = (model["models"]["items"], model["widths"]["items"]) if is_joint else ([model], [whole.shape[1]])
+    picks, blocks = dict[str, np.ndarray](), []
+    for at, (each, block) in enumerate(zip(models, np.split(whole, np.cumsum(widths)[:-1], axis=1), strict=True)):
+        if each["type"] != "user_model":
+            layout = decode(each["layout"], Code())
+            for name, has in (
+                ("offset", layout.has_offset),
+                ("group", layout.has_groups),
+                ("stratum", layout.strata > 1),
+            ):
+                if has:
+                    picks.setdefault(name, np.zeros((len(whole), len(models))))[:, at] = block[:, -1]
+                    block = block[:, :-1]
+        blocks.append(block)
+    if is_joint:
+        model = model | {"widths": encode(tuple(block.shape[1] for block in blocks))}
+    named = {name: encode(pick if is_joint else pick[:, 0]) for name, pick in picks.items()}
+    return model, scaling | {"matrix": encode(np.hstack(blocks))} | named
 
 
 def _layout(predictors: dict[str, int], intercepts: bool, baseline: int, strata: int, has_offset: bool) -> Any:

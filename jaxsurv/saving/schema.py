@@ -81,7 +81,7 @@ def saved_as(tag: str, record: Any, check: Callable[[Any], None] = lambda result
 
 
 register("sample", Sample, sample_record, lambda fields, _: sample_from(fields))
-register_fields("scaling", Scaling, "unit centre matrix spread aliases")
+register_fields("scaling", Scaling, "unit centre matrix spread aliases stratum group offset")
 register_fields(
     "optimum",
     Optimum,

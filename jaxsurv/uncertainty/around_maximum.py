@@ -75,12 +75,12 @@ class Likelihood:
 
     def features(self, x: np.ndarray) -> np.ndarray:
         """See `CurveFamily.features`."""
-        model, estimate, x = self.optimum.model, self.optimum.estimate, self.optimum.scaling.apply(x)
+        model, estimate, inputs = self.optimum.model, self.optimum.estimate, self.optimum.scaling.apply(x)
         with on_host():
-            first, *others = model.predictors(estimate, x)
+            first, *others = model.predictors(estimate, inputs)
             first = first * (model.prior_units(estimate)[0] if len(estimate) else 1)
-            numbers = [_APART * model.column(x, name) for name in ("stratum", "group")]
-        return np.column_stack([first, *others, x[:, model.layout.columns["varying"]] / 3, *numbers])
+        numbers = [np.zeros(len(x)) if each is None else _APART * each for each in (inputs.stratum, inputs.group)]
+        return np.column_stack([first, *others, inputs.x[:, model.layout.columns["varying"]] / 3, *numbers])
 
     def covariance(self, kind: str | None = None) -> np.ndarray:
         """That of all parameters, of the kinds that `LikelihoodFit.covariance` describes."""

@@ -52,9 +52,11 @@ def mixed_rows(columns=0):
     lower = jnp.array([0, 0.4, 0.5, 1.1, 0.7, 0.9, 1.5, 0.3, 0.2, 0.8])
     upper = jnp.array([0.6, 1.3, 1.9, 1.1, 0.7, 0.9 + 1e-9, jnp.inf, 0.8, jnp.inf, 1.0])
     entry = jnp.array([0, 0.4, 0.1, 0.2, 0, 0, 0.5, 0, 0.2, 0])
-    cause = jnp.array([0.0, 1, -2, 1, -2, 0, -1, 0, -1, 1])
-    x = jnp.column_stack([np.random.default_rng(0).normal(size=(10, columns)), cause])
-    return core.Rows(lower, upper, x, jnp.array([1, 2, 1, 0.5, 1, 1, 3, 1, 1, 0]), entry)
+    cause, x = (
+        jnp.array([0, 1, -2, 1, -2, 0, -1, 0, -1, 1]),
+        jnp.array(np.random.default_rng(0).normal(size=(10, columns))),
+    )
+    return core.Rows(lower, upper, x, jnp.array([1, 2, 1, 0.5, 1, 1, 3, 1, 1, 0]), entry, cause=cause)
 
 
 def test_each_kind_of_row_against_scipy():
@@ -69,7 +71,7 @@ def test_each_kind_of_row_against_scipy():
         return survival(t) * sum(shape / scale * (t / scale) ** (shape - 1) for shape, scale in chosen)
 
     expected = []
-    for lower, upper, entry, cause in np.column_stack([rows.lower, rows.upper, rows.entry, rows.x[:, -1]]):
+    for lower, upper, entry, cause in np.column_stack([rows.lower, rows.upper, rows.entry, rows.cause]):
         if np.isinf(upper) or lower == upper:
             chance = survival(lower) if np.isinf(upper) else density(lower, int(cause))
         else:
@@ -106,7 +108,8 @@ def test_the_maximum_is_found_from_the_models_own_start_and_is_differentiable():
     model = core.CompetingHazards((exponential,) * 2, jnp.ones(2), jnp.zeros(2), (1, 1), (0, 0), 4, False)
 
     def log_ratio(weights):
-        rows = core.Rows(jnp.array([0.0, 0, 1]), jnp.array([1, 1, jnp.inf]), jnp.array([[0.0], [1], [-1]]), weights)
+        lower, upper, cause = jnp.array([0.0, 0, 1]), jnp.array([1, 1, jnp.inf]), jnp.array([0, 1, -1])
+        rows = core.Rows(lower, upper, jnp.zeros((3, 0)), weights, cause=cause)
         return jnp.diff(core.maximize(model, rows).params)[0]
 
     value, slope = compiled(jax.value_and_grad(log_ratio))(jnp.array([6.0, 2, 5]))

@@ -14,7 +14,7 @@ from jaxsurv.core.causes.quadrature import log_incidence, log_shares, panel_edge
 from jaxsurv.core.fitting.model import Model, roughness_of
 from jaxsurv.core.fitting.newton import Derivatives, autodiff
 from jaxsurv.core.likelihood import Lifetime, as_points
-from jaxsurv.core.rows import Prepared, Rows, sum_chunks
+from jaxsurv.core.rows import Inputs, Prepared, Rows, sum_chunks, take
 from jaxsurv.core.special import log1mexp, safe_log
 
 
@@ -70,8 +70,8 @@ class _Data(NamedTuple):
 class CompetingHazards(Model):
     """Causes whose hazards add up. A failure in an interval contributes its cause's incidence there.
 
-    The parameters are the models' side by side, and so are the columns of `x`. One more column, the last, numbers
-    each failure's cause from 0. A negative number, or no such column, is an unknown cause, and adds over all.
+    The parameters are the models' side by side, and so are the columns of `x`. The rows' `cause` numbers each
+    failure's from 0. A negative number, or None for all rows, is an unknown cause, and adds over all.
 
     Attributes:
         models: One for each cause.
@@ -95,9 +95,17 @@ class CompetingHazards(Model):
         """Each model with its parameters."""
         return list(zip(self.models, _cut(params, self.sizes), strict=True))
 
+    def split_inputs(self, inputs: Inputs) -> list[Inputs]:
+        """Each model's."""
+        marks = inputs._replace(x=None)
+        return [take(marks, (..., cause))._replace(x=x) for cause, x in enumerate(_cut(inputs.x, self.widths))]
+
     def lifetime(self, params: Array, x: Array) -> CompetingLifetime:
-        pairs = zip(self.split(params), _cut(x, self.widths), strict=True)
-        return CompetingLifetime(tuple(model.lifetime(own, columns) for (model, own), columns in pairs), self.units)
+        return self.lifetime_of(params, Inputs(x))
+
+    def lifetime_of(self, params: Array, inputs: Inputs) -> CompetingLifetime:
+        pairs = zip(self.split(params), self.split_inputs(inputs), strict=True)
+        return CompetingLifetime(tuple(model.lifetime_of(at, part) for (model, at), part in pairs), self.units)
 
     def start(self, rows: Rows) -> Array:
         failed = jnp.isfinite(rows.upper)
@@ -108,7 +116,7 @@ class CompetingHazards(Model):
 
     def row_log_likelihood(self, params: Array, rows: Rows) -> Array:
         point, lower, log_width = as_points(rows.lower, rows.upper, rows.entry)
-        lifetime, cause = self.lifetime(params, rows.x), self._cause(rows)
+        lifetime, cause = self.lifetime_of(params, rows.inputs), self._cause(rows)
         entered = 0 if rows.entry is None else lifetime.log_tails(rows.entry)[1]
         counted = (cause[None] == jnp.arange(len(self.models))[:, None]) | (cause[None] < 0)
         hazard = jnp.where(counted, lifetime.hazards(jnp.where(point, lower, self.units[0])), 0).sum(axis=0)
@@ -121,7 +129,7 @@ class CompetingHazards(Model):
         """The survival to each lower end, and an exact time of a known cause, split by cause. The rest does not."""
         apart = [model.prepare(own) for model, own in zip(self.models, self._apart(rows), strict=True)]
         point, _, log_width = as_points(rows.lower, rows.upper, rows.entry)
-        cause = self._cause(rows).astype(int)
+        cause = self._cause(rows)
         constant = rows.weights @ (log_width - jnp.where(point & (cause >= 0), jnp.log(self.units)[cause], 0))
         if not (rows.intervals or self.unknown_points):
             return _Data(apart, constant, None)
@@ -168,16 +176,19 @@ class CompetingHazards(Model):
         return jnp.concatenate([model.displace(own, step) for (model, own), step in pairs])
 
     def _cause(self, rows: Rows) -> Array:
-        return rows.x[:, -1] if rows.x.shape[1] > sum(self.widths) else jnp.full_like(rows.lower, -1)
+        return jnp.full(rows.lower.shape, -1) if rows.cause is None else rows.cause
 
     def _apart(self, rows: Rows) -> list[Rows]:
         """Each cause's rows: its own exact times, and all else censored at the lower end."""
         point, lower, _ = as_points(rows.lower, rows.upper, rows.entry)
         weights, apart = jnp.where(lower > 0, rows.weights, 0), []
-        for cause, (x, unit) in enumerate(zip(_cut(rows.x, self.widths), self.units, strict=True)):
+        for cause, (inputs, unit) in enumerate(zip(self.split_inputs(rows.inputs), self.units, strict=True)):
             is_own = point & (self._cause(rows) == cause)
             time, entry = jnp.where(lower > 0, lower / unit, 1), None if rows.entry is None else rows.entry / unit
-            apart.append(Rows(time, jnp.where(is_own, time, jnp.inf), x, weights, entry, False, rows.mesh))
+            upper = jnp.where(is_own, time, jnp.inf)
+            apart.append(
+                Rows(time, upper, weights=weights, entry=entry, intervals=False, mesh=rows.mesh, **inputs._asdict())
+            )
         return apart
 
     def _intervals(self, rows: Rows) -> tuple[Array, Array, Array]:
@@ -188,7 +199,7 @@ class CompetingHazards(Model):
 
     def _within_intervals(self, params: Array, rows: Rows) -> Array:
         bounded, lower, upper = self._intervals(rows)
-        cumulative = self.lifetime(params, rows.x).spent(lower, upper, self.panels)
+        cumulative = self.lifetime_of(params, rows.inputs).spent(lower, upper, self.panels)
         return jnp.where(bounded, log_incidence(jnp.where(bounded[None, None], cumulative, 1), self._cause(rows)), 0)
 
     def _shared(self, params: Array, rows: Rows) -> Array:
@@ -198,7 +209,7 @@ class CompetingHazards(Model):
             return total
         point, lower, _ = as_points(rows.lower, rows.upper, rows.entry)
         unknown = point & (self._cause(rows) < 0)
-        hazard = self.lifetime(params, rows.x).hazard(jnp.where(unknown, lower, self.units[0]))
+        hazard = self.lifetime_of(params, rows.inputs).hazard(jnp.where(unknown, lower, self.units[0]))
         return total + safe_log(jnp.where(unknown, hazard, 1))
 
 

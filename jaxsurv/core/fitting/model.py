@@ -7,7 +7,7 @@ from typing import Any
 from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.fitting.newton import Derivatives, autodiff
 from jaxsurv.core.likelihood import Lifetime
-from jaxsurv.core.rows import Rows, sum_chunks
+from jaxsurv.core.rows import Inputs, Rows, sum_chunks
 
 
 class Model(ABC):
@@ -20,6 +20,10 @@ class Model(ABC):
     @abstractmethod
     def start(self, rows: Rows) -> Array:
         """Parameters from which to start the solver."""
+
+    def lifetime_of(self, params: Array, inputs: Inputs) -> Lifetime:
+        """`lifetime`, for a model that reads strata, groups or an offset too."""
+        return self.lifetime(params, inputs.x)
 
     def derivatives(self, params: Array, data: Any) -> Derivatives:
         """The weighted log-likelihood of `prepare(rows)`, with its gradient and Hessian. By default, autodiff."""
@@ -56,7 +60,7 @@ class Model(ABC):
 
     def row_log_likelihood(self, params: Array, rows: Rows) -> Array:
         """Each row's log-likelihood, unweighted and by the plain route."""
-        return rows.log_likelihood(self.lifetime(params, rows.x))
+        return rows.log_likelihood(self.lifetime_of(params, rows.inputs))
 
 
 def roughness_of(model: Model, params: Array) -> Derivatives:

@@ -18,7 +18,7 @@ from jaxsurv.core.regression.chain import Levels, RowDerivatives
 from jaxsurv.core.regression.frailty import NODES, GroupEffects, MixedLifetime
 from jaxsurv.core.regression.layout import Layout
 from jaxsurv.core.regression.linear import LinearModel
-from jaxsurv.core.rows import Prepared, Rows, sum_chunks, take
+from jaxsurv.core.rows import Inputs, Prepared, Rows, sum_chunks, take
 
 
 class Kernel(Model):
@@ -72,18 +72,23 @@ class Kernel(Model):
         predictors = tuple((name, columns.get(name, 0)) for name in self.predictors)
         return Layout(predictors, self.has_intercepts, self.baseline_size, **more)
 
-    def _on(self, x: Array) -> "Regression":
-        columns = {self.predictors[0]: x.shape[-1] - self.scale_columns - self.has_offset}
-        return Regression(self, self.layout(columns | {"log_scale": self.scale_columns}, has_offset=self.has_offset))
+    def _on(self, inputs: Inputs) -> "Regression":
+        columns = {self.predictors[0]: inputs.x.shape[-1] - self.scale_columns}
+        return Regression(
+            self, self.layout(columns | {"log_scale": self.scale_columns}, has_offset=inputs.offset is not None)
+        )
 
-    def lifetime(self, params: Array, x: Array) -> Any:
-        return self._on(x).lifetime(params, x)
+    def lifetime(self, params: Array, x: Array) -> Lifetime:
+        return self.lifetime_of(params, Inputs(x))
+
+    def lifetime_of(self, params: Array, inputs: Inputs) -> Lifetime:
+        return self._on(inputs).lifetime_of(params, inputs)
 
     def start(self, rows: Rows) -> Array:
-        return self._on(rows.x).start(rows)
+        return self._on(rows.inputs).start(rows)
 
     def prepare(self, rows: Rows) -> "Design":
-        return self._on(rows.x).prepare(rows)
+        return self._on(rows.inputs).prepare(rows)
 
     def derivatives(self, params: Array, data: "Design") -> Derivatives:
         return Regression(self, data.layout).derivatives(params, data)
@@ -140,20 +145,23 @@ class Regression(LinearModel):
         layout = self.layout
         return params[..., layout.params["baseline"]].reshape(*params.shape[:-1], layout.strata, layout.baseline)
 
-    def lifetime(self, params: Array, x: Array, stratum: int | None = None) -> Any:
+    def lifetime(self, params: Array, x: Array) -> Lifetime:
+        return self.lifetime_of(params, Inputs(x))
+
+    def lifetime_of(self, params: Array, inputs: Inputs, stratum: int | None = None) -> Lifetime:
         """`stratum` is that of all rows, if they share one. A new group's lifetime is averaged over its frailty."""
-        layout, predictors = self.layout, self.predictors(params, x)
+        layout, predictors = self.layout, self.predictors(params, inputs)
         if stratum is None and layout.strata > 1:
-            baseline = self.baselines(params)[xp.round(self.column(x, "stratum")).astype(int)]
+            baseline = self.baselines(params)[inputs.stratum]
         else:
             baseline = params[..., layout.baseline_of(stratum or 0)]
         factors = []
         if layout.varying:
-            own = params[..., layout.params["varying"]], x[..., layout.columns["varying"]]
+            own = params[..., layout.params["varying"]], inputs.x[..., layout.columns["varying"]]
             factors = [varying.log_factors(*own, self.kernel.spline.size)]
         if self.effects is None:
             return self.kernel.lifetime_at(baseline, predictors, *factors)
-        shift, spread = self.frailty(params, x)
+        shift, spread = self.frailty(params, inputs.group)
         if spread is None:
             return self.kernel.lifetime_at(baseline, [predictors[0] + shift, *predictors[1:]], *factors)
         nodes = xp.asarray(NODES, params.dtype).reshape(*[1] * spread.ndim, -1)
@@ -165,7 +173,8 @@ class Regression(LinearModel):
         return MixedLifetime(self.kernel.lifetime_at(baseline, predictors, *(f[..., None, :] for f in factors)))
 
     def start(self, rows: Rows) -> Array:
-        layout, (intercepts, baseline) = self.layout, self.kernel.start_at(rows, self.column(rows.x, "offset"))
+        layout = self.layout
+        intercepts, baseline = self.kernel.start_at(rows, 0.0 if rows.offset is None else rows.offset)
         parts = [xp.zeros(width, baseline.dtype) for _, width in layout.predictors]
         if layout.intercepts:
             parts = [each for pair in zip(intercepts, parts, strict=True) for each in (pair[0][None], pair[1])]
@@ -179,7 +188,7 @@ class Regression(LinearModel):
             is_selected, seen = is_selected | (seen.lower > 0), replace(seen, entry=None)
         if rows.truncation is not None or (rows.entry is not None and not self.kernel.counts_from_entry):
             spans.append((seen, xp.where(is_selected, -rows.weights, 0)))
-        stratum, strata = self.column(rows.x, "stratum"), range(self.layout.strata)
+        stratum, strata = rows.strata, range(self.layout.strata)
         blocks = [[self._block(span, xp.where(stratum == at, w, 0)) for span, w in spans] for at in strata]
         return Design([[Prepared(block, rows.mesh) for block in own if block] for own in blocks], self.layout)
 
@@ -193,9 +202,8 @@ class Regression(LinearModel):
         ones, columns = [xp.ones((1, len(weights)), rows.x.dtype)] * layout.intercepts, rows.x.T
         x = xp.concatenate([part for name in layout.names for part in (*ones, columns[layout.columns[name]])])
         x = np.ascontiguousarray(x) if is_on_host() else x  # NumPy is quick only along a long, unbroken axis
-        offset = self.column(rows.x, "offset") if layout.has_offset else None
         changing = rows.x[:, layout.columns["varying"]] if layout.varying else None
-        return Block(self.kernel.prepare_times(rows), x.T, offset, changing, weights, source)
+        return Block(self.kernel.prepare_times(rows), x.T, rows.offset, changing, weights, source)
 
     def levels(self, params: Array, stratum: int) -> Levels | None:
         return self.kernel.levels(params[self.layout.baseline_of(stratum)])

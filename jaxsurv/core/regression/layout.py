@@ -30,9 +30,9 @@ class Layout:
         intercepts: Whether each has an intercept, as its first parameter.
         baseline: The number of the kernel's own parameters: a mixture's shape, or a spline.
         strata: How many sets of those there are.
-        has_offset: Whether a column is added to the first predictor.
+        has_offset: Whether the rows have an offset, which is added to the first predictor.
         varying: The number of columns whose effect changes with time.
-        has_groups: Whether a column numbers the groups of a frailty.
+        has_groups: Whether the rows are in the groups of a frailty.
     """
 
     predictors: tuple[tuple[str, int], ...]
@@ -57,9 +57,8 @@ class Layout:
 
     @cached_property
     def columns(self) -> dict[str, slice]:
-        """The predictors' columns of `x`, then "varying", "stratum", "group" and "offset". Any may be empty."""
-        marks = {"stratum": int(self.strata > 1), "group": int(self.has_groups), "offset": int(self.has_offset)}
-        return named_slices(dict(self.predictors) | {"varying": self.varying} | marks)
+        """The predictors' columns of `x`, then "varying". Any may be empty."""
+        return named_slices(dict(self.predictors) | {"varying": self.varying})
 
     @property
     def size(self) -> int:

@@ -1,12 +1,11 @@
 """What Cox's model shares with the likelihood models: predictors that are sums of terms, and a prior on those."""
 
-from typing import Any
-
 from jaxsurv.core.backend import Array, is_on_host, xp
 from jaxsurv.core.fitting.model import Model
 from jaxsurv.core.fitting.newton import Derivatives, quadratic
 from jaxsurv.core.regression.frailty import GroupEffects
 from jaxsurv.core.regression.layout import Layout, dot
+from jaxsurv.core.rows import Inputs
 
 
 class LinearModel(Model):
@@ -16,26 +15,20 @@ class LinearModel(Model):
     precision: Array | None
     effects: GroupEffects | None
 
-    def column(self, x: Array, name: str) -> Any:
-        """The "offset", "stratum" or "group" of each row; 0 if there is no such column."""
-        at = self.layout.columns[name]
-        return x[..., at.start] if at.stop > at.start else xp.zeros(x.shape[:-1], x.dtype)
-
-    def predictors(self, params: Array, x: Array) -> list[Array]:
+    def predictors(self, params: Array, inputs: Inputs) -> list[Array]:
         """Many draws go in as `params` of shape (draws, 1, 1, size), with `x` of shape (1, rows, 1, columns)."""
         layout, values = self.layout, []
         for name in layout.names:
-            value = dot(x[..., layout.columns[name]], params[..., layout.slopes(name)])
+            value = dot(inputs.x[..., layout.columns[name]], params[..., layout.slopes(name)])
             values.append(value + params[..., layout.params[name].start] if layout.intercepts else value)
-        return [values[0] + self.column(x, "offset"), *values[1:]] if layout.has_offset else values
+        return values if inputs.offset is None else [values[0] + inputs.offset, *values[1:]]
 
-    def frailty(self, params: Array, x: Array) -> tuple[Array, Array | None]:
+    def frailty(self, params: Array, group: Array) -> tuple[Array, Array | None]:
         """Each row's group effect; and the standard deviation around it, which is 0 in a known group.
 
         On the host that is None if all groups are known.
         """
         assert self.effects is not None
-        group = xp.round(self.column(x, "group")).astype(int)
         shift = xp.where(group >= 0, self.effects.of(params, xp.maximum(group, 0)), 0)
         if is_on_host() and (group >= 0).all():
             return shift, None

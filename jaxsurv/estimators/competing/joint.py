@@ -76,17 +76,15 @@ def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum:
         4 if sample.bounded.sum() > _MANY_ROWS else 8,
         bool(np.any(sample.exact & (sample.cause == UNKNOWN_CAUSE))),
     )
-    centre, spread = (np.concatenate(each(name, scalings)) for name in ("centre", "spread"))
     is_widened = any(own.covariance is not None or own.terms for own in optima)
     fields: dict[str, Any] = {name: sum(each(name)) for name in ("loglik", "penalized_loglik", "edf")}
     fields |= {name: min(each(name)) for name in ("df", "units")}  # the more cautious
     fields |= {name: np.concatenate(each(name)) for name in ("estimate", "free")}
     fields |= {name: block_diag(*each(name)) for name in ("precision", "information")}
     covariance = block_diag(*map(_covariance, optima)) if is_widened else None
-    scaling = Scaling(unit, centre, block_diag(*matrices), spread)
     return first._replace(
         model=model,
-        scaling=scaling,
+        scaling=Scaling.side_by_side(scalings),
         penalty=1.0,
         meat=None,
         terms=(),
@@ -111,7 +109,7 @@ def _refined(model: Any, estimate: np.ndarray, problem: Problem) -> CompetingHaz
     if not len(rows):
         return model
     some = rows[:: -(-len(rows) // _PROBED_ROWS)]
-    columns = np.split(scaling.apply(sample.x[some]), np.cumsum(model.widths)[:-1], axis=1)
+    columns = model.split_inputs(scaling.apply(sample.x[some]))
     causes = [
         ModelCurves(each, params[None], x, scaling.unit * float(unit))
         for (each, params), x, unit in zip(model.split(estimate), columns, model.units, strict=True)

@@ -11,6 +11,7 @@ from jaxsurv import caps
 from jaxsurv.core import PartialLikelihood
 from jaxsurv.core.backend import reverse_cumsum, xp
 from jaxsurv.core.fitting.maximum import solve
+from jaxsurv.core.rows import take
 from jaxsurv.engine.matrices import covariance_root, square_root
 from jaxsurv.prediction.curves import Curves
 from jaxsurv.prediction.queries import Query
@@ -75,7 +76,7 @@ class Baseline:
     @on_host()
     def log_risks(self, estimates: np.ndarray, x: np.ndarray) -> np.ndarray:
         optimum = self.regression.optimum
-        params, inner = estimates[:, None, None, : self.size], optimum.scaling.apply(x)[None, :, None]
+        params, inner = estimates[:, None, None, : self.size], take(optimum.scaling.apply(x), np.s_[None, :, None])
         return optimum.model.log_risk(params, inner)[..., 0]
 
     def _steps(self, jumps: np.ndarray, x: np.ndarray) -> TableCurves:

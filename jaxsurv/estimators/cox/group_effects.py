@@ -47,7 +47,7 @@ class GroupSolver(FrailtySolver):
         self.plain, self.effects = model.prepare(self.rows), np.zeros(self.groups)
         self.slopes, self.last = np.zeros((model.layout.size, self.groups)), np.zeros(model.layout.size)
         sets, stratum = self.plain.sets, np.zeros(len(self.plain.sets.times), int)
-        stratum[sets.stop[sets.event]] = model.column(self.rows.x, "stratum")[sets.event]
+        stratum[sets.stop[sets.event]] = self.rows.strata[sets.event]
         if model.layout.strata > _MOST_STRATA:
             raise DataError(f"With frailty(), cox takes up to {_MOST_STRATA} strata, not {model.layout.strata:,}.")
         share = np.cumsum(self.plain.events)[:-1] / self.plain.events.sum()

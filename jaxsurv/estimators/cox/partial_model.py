@@ -13,6 +13,7 @@ from jaxsurv.core.backend import is_on_host
 from jaxsurv.core.regression.frailty import GroupEffects
 from jaxsurv.core.regression.layout import Layout
 from jaxsurv.core.regression.linear import LinearModel
+from jaxsurv.core.rows import Inputs
 from jaxsurv.engine.penalized_terms import penalized_terms, total_precision
 from jaxsurv.engine.problem import Problem, Solver
 from jaxsurv.estimators.cox.group_effects import GroupSolver
@@ -38,23 +39,22 @@ class CoxRegression(LinearModel):
     def solver(self, problem: Problem) -> Solver:
         return (GroupSolver if self.layout.has_groups else RiskSetSolver)(problem, self)
 
-    def log_risk(self, params: Array, x: Array) -> Array:
+    def log_risk(self, params: Array, inputs: Inputs) -> Array:
         """Against a unit with mean covariates, in a known group or else a typical one."""
-        (predictor,) = self.predictors(params, x)
-        return predictor if self.effects is None else predictor + self.frailty(params, x)[0]
+        (predictor,) = self.predictors(params, inputs)
+        return predictor if self.effects is None else predictor + self.frailty(params, inputs.group)[0]
 
     def start(self, rows: Rows) -> Any:
         return np.zeros(self.layout.size)
 
-    def prepare(self, rows: Any) -> PartialLikelihood:
+    def prepare(self, rows: Rows) -> PartialLikelihood:
         """On the host only."""
         entry, failed = np.zeros(len(rows.lower)) if rows.entry is None else rows.entry, np.isfinite(rows.upper)
-        sets = stratified_sets(entry, rows.lower, failed, self.column(rows.x, "stratum"))
+        sets = stratified_sets(entry, rows.lower, failed, rows.strata)
         counts, x = rows.weights if rows.counts is None else rows.counts, rows.x[:, self.layout.columns["log_hazard"]]
         has_ties = bool(np.bincount(sets.stop[failed], counts[failed]).max(initial=0) > 1)
-        offset = self.column(rows.x, "offset") if self.layout.has_offset else None
         is_efron = self.ties == "efron" and has_ties
-        return PartialLikelihood(sets, np.asfortranarray(x), rows.weights, counts, is_efron, offset)
+        return PartialLikelihood(sets, np.asfortranarray(x), rows.weights, counts, is_efron, rows.offset)
 
     def derivatives(self, params: Array, data: PartialLikelihood) -> Derivatives:
         return data.at_zero if is_on_host() and not params.any() else data.derivatives(params)

@@ -156,7 +156,7 @@ def custom_model(
 @in_double
 def _call_once(model: Any, layout: Layout, start: np.ndarray, sample: Sample) -> None:
     """With numbers and not tracers, for the user's `print` and breakpoints. The fit itself is always compiled."""
-    x = Scaling.identity(sample).apply(sample.x[:1])[0]
+    x = Scaling.identity(sample).apply(sample.x[:1]).x[0]
     with jax.disable_jit(), model_checks.blaming("model", f"Its x has {len(x)} columns here."):
         model(layout.unflatten(jax.numpy.asarray(start)), jax.numpy.asarray(sample.last[0]), jax.numpy.asarray(x))
 

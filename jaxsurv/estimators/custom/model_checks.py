@@ -62,7 +62,7 @@ class RisingCurves(ModelCurves):
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """An age at which the cumulative hazard merely overflows is no end of life."""
         plain = ModelCurves(
-            self.model, self.params, self.x, self.unit
+            self.model, self.params, self.inputs, self.unit
         )  # the search may try ages that no one asks about
         ages = plain.inverse(given, levels)
         if not np.isinf(levels).any():
@@ -86,8 +86,8 @@ def _probe(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def require_cumulative_hazard(problem: Problem, model: UserModel, params: np.ndarray, when: str) -> None:
     x, ages = _probe(problem.sample, 64)
-    x = problem.scaling.apply(x)
-    cumulative = ModelCurves(model, params[None], x, 1.0).between(np.zeros((1, 1, 1)), ages[None, None])[0]
+    curves = ModelCurves(model, params[None], problem.scaling.apply(x), 1.0)
+    cumulative = curves.between(np.zeros((1, 1, 1)), ages[None, None])[0]
     if (undefined := np.isnan(cumulative).any(axis=0)).any():
         raise DataError(f"The cumulative hazard is NaN {when}, at time {ages[undefined][0]:.6g}. Try another start.")
     if (falling := _falls(cumulative).any(axis=0)).any():

@@ -12,6 +12,7 @@ from jaxsurv.core.aft.shaped import ShapedAFT
 from jaxsurv.core.regression.frailty import GroupEffects
 from jaxsurv.core.regression.kernel_regression import Regression
 from jaxsurv.core.regression.layout import WALK_TERMS, Layout
+from jaxsurv.core.rows import Inputs
 from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.core.splines.spline_model import SplineKernel
 from jaxsurv.data.sample import Sample
@@ -57,7 +58,8 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
     scaling = _round_scaling(sample, old, change, intercepts)
     centre = scaling.centre.copy()
     centre[intercepts] = 1
-    at_centre, slopes = old.apply((centre @ change)[None])[0], change @ old.matrix
+    unit_at_centre, slopes = old.apply((centre @ change)[None]), change @ old.matrix
+    at_centre = unit_at_centre.x[0]
     slopes[intercepts] = 0
 
     def mixing(columns: slice) -> np.ndarray:
@@ -74,7 +76,7 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
             jacobian[layout.params[name].start, own] = at_centre[columns]
     own, columns = layout.params["varying"], layout.columns["varying"]
     jacobian[own, own] = np.kron(mixing(columns), np.eye(WALK_TERMS))
-    new, offset = jacobian @ estimate, at_centre[layout.columns["offset"]].sum()
+    new, offset = jacobian @ estimate, 0.0 if unit_at_centre.offset is None else unit_at_centre.offset[0]
     if layout.intercepts:
         new[0] += offset + np.log(old.unit / scaling.unit)
     risk_slopes = np.zeros(size)
@@ -90,7 +92,7 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
         shared = Regression(_on_round_knots(model.kernel, sample, old.unit, scaling.unit), layout, None, blank)
         for stratum in range(layout.strata):
             own = layout.baseline_of(stratum)
-            new[own], jacobian[own] = _baseline(optimum, estimate, at_centre, stratum, shared.kernel, scaling.unit)
+            new[own], jacobian[own] = _baseline(optimum, estimate, unit_at_centre, stratum, shared.kernel, scaling.unit)
     else:
         shared = Regression(_only_options(model.kernel), layout, None, blank)
     restated = bare_optimum(optimum, shared, scaling, new)._replace(
@@ -137,7 +139,8 @@ def _round_scaling(sample: Sample, old: Scaling, change: np.ndarray, intercepts:
         aliases = aliases[:, is_same]
     unit = 1.0 if old.unit == 1 else near(old.unit, old.unit / 50, Held.times_of(sample).rare)
     is_last = np.cumsum(old.matrix[::-1] != 0, axis=0)[::-1] == 1  # each inner column's own, without the whitening
-    return Scaling(unit, centre, to_digits(np.where(is_last, old.matrix, 0), 2), np.ones(len(old.spread)), aliases)
+    matrix = to_digits(np.where(is_last, old.matrix, 0), 2)
+    return Scaling(unit, centre, matrix, np.ones(len(old.spread)), aliases, old.stratum, old.group, old.offset)
 
 
 def _only_options(kernel: Any) -> Any:
@@ -163,7 +166,7 @@ def _on_round_knots(kernel: Any, sample: Sample, old_unit: float, unit: float) -
 
 
 def _baseline(
-    optimum: Optimum, estimate: np.ndarray, at_centre: np.ndarray, stratum: int, kernel: Any, unit: float
+    optimum: Optimum, estimate: np.ndarray, at_centre: Inputs, stratum: int, kernel: Any, unit: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The new kernel's parameters whose cumulative hazard is nearest to one stratum's, and their Jacobian."""
     layout, old_unit = optimum.model.layout, optimum.scaling.unit
@@ -175,17 +178,16 @@ def _baseline(
     within = np.interp(np.linspace(0, len(marks) - 1, 8 * len(marks) + 40), np.arange(len(marks)), marks)[1:]
     ages = np.r_[within, knots[-1] * _PAST_THE_DATA]
     weights = np.where(ages > knots[-1], 0.1, 1)
-    row = at_centre.copy()
-    row[layout.columns["stratum"]] = stratum
+    row, bare = at_centre._replace(stratum=np.array([stratum])), Inputs(np.zeros((1, 0)))
     plain = Regression(kernel, Layout((("log_hazard", 0),), False, layout.baseline))
 
-    def curves(model: Any, params: np.ndarray, x: np.ndarray, time_unit: float) -> np.ndarray:
-        return ModelCurves(model, params, x[None], time_unit).between(np.zeros((1, 1, 1)), ages[None, None])[:, 0]
+    def curves(model: Any, params: np.ndarray, x: Inputs, time_unit: float) -> np.ndarray:
+        return ModelCurves(model, params, x, time_unit).between(np.zeros((1, 1, 1)), ages[None, None])[:, 0]
 
     own, start = layout.baseline_of(stratum), estimate[layout.baseline_of(stratum)]
     read = np.r_[layout.coefficients, own, layout.params["varying"]]
     fitted = replace(optimum.model, effects=None)
-    goal, first = curves(fitted, estimate[None], row, old_unit)[0], curves(plain, start[None], row[:0], unit)[0]
+    goal, first = curves(fitted, estimate[None], row, old_unit)[0], curves(plain, start[None], bare, unit)[0]
     middle = goal[len(within) // 2] or goal[len(within) - 1]
     # Errors count relative to the hazard, down to a floor. That is higher if the new curve starts earlier.
     floor = max(1e-4 * middle, 1e-12, 30 * first[0] if knots[0] < old_knots[0] else 0)
@@ -194,18 +196,16 @@ def _baseline(
         rises = np.log(np.diff(hazards).clip(0) + floor + middle / len(within) / 10)
         return np.hstack([weights * np.log(hazards.clip(0) + floor), weights[1:] * rises / 30])
 
-    def slopes(model: Any, params: np.ndarray, moved: np.ndarray, x: np.ndarray, time_unit: float) -> np.ndarray:
+    def slopes(model: Any, params: np.ndarray, moved: np.ndarray, x: Inputs, time_unit: float) -> np.ndarray:
         steps = _STEP * np.eye(len(params))[moved]
         up, down = np.split(shape(curves(model, np.vstack([params + steps, params - steps]), x, time_unit)), 2)
         return (up - down).T / (2 * _STEP)
 
     def residuals(params: np.ndarray) -> np.ndarray:
-        return np.r_[
-            (shape(curves(plain, params[None], row[:0], unit)) - shape(goal[None]))[0], _RIDGE * (params - start)
-        ]
+        return np.r_[(shape(curves(plain, params[None], bare, unit)) - shape(goal[None]))[0], _RIDGE * (params - start)]
 
     def derivatives(params: np.ndarray) -> np.ndarray:
-        return np.vstack([slopes(plain, params, np.arange(len(params)), row[:0], unit), _RIDGE * np.eye(len(params))])
+        return np.vstack([slopes(plain, params, np.arange(len(params)), bare, unit), _RIDGE * np.eye(len(params))])
 
     with on_host():
         lowest = kernel.lower_bounds(start)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from jaxsurv.core import CompetingHazards
 from jaxsurv.data.covariates import Covariates
@@ -246,8 +245,7 @@ def _one_row(sample: Sample, covariates: Covariates, x: np.ndarray, span: tuple[
 def _of_all_causes(fitted: Optimum, hazards: list[Hazard], estimate: np.ndarray) -> Optimum:
     each = [hazard.optimum for hazard in hazards if hazard.optimum]
     scalings = [own.scaling for own in each]
-    centre, spread = np.concatenate([own.centre for own in scalings]), np.concatenate([own.spread for own in scalings])
-    scaling = Scaling(scalings[0].unit, centre, block_diag(*(own.matrix for own in scalings)), spread)
+    scaling = Scaling.side_by_side(scalings)
     units: Any = np.array([own.unit for own in scalings]) / scaling.unit
     sizes, model = tuple(len(own.estimate) for own in each), fitted.model
     models = tuple(own.model for own in each)
