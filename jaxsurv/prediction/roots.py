@@ -17,8 +17,10 @@ def first_reaching(
 ) -> np.ndarray:
     """Infinite where no age does. The function has `values` at rising `ages`, and `goals` has a last axis of its own.
 
-    The steps are secants in the logarithms, where a cumulative hazard is nearly straight, or else bisections.
+    The search is in the logarithms of both, where a cumulative hazard is nearly straight.
     """
+    from scipy.optimize.elementwise import find_root  # slow to import
+
     shape = np.broadcast_shapes(goals.shape, (*values.shape[:-1], 1))
     ages, values = (np.broadcast_to(each, (*shape[:-1], values.shape[-1])) for each in (ages, values))
     goals = np.broadcast_to(goals, shape)
@@ -28,26 +30,22 @@ def first_reaching(
         short += is_short
     ends = np.maximum(short - 1, 0), np.minimum(short, values.shape[-1] - 1)
     (low, high), (below, above) = ([np.take_along_axis(each, at, -1) for at in ends] for each in (ages, values))
+
+    def miss(back: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """At log ages counted from the upper end. SciPy asks only for the open `places`, and `function` takes all."""
+        is_low, is_high = back == starts.flat[places], back == 0
+        reached = np.where(is_low, below.flat[places], above.flat[places])
+        if (is_inside := ~is_low & ~is_high).any():
+            asked = high.copy()
+            asked.flat[places] *= np.exp(back)
+            reached = np.where(is_inside, function(asked).flat[places], reached)
+        return np.nan_to_num(np.log(np.maximum(reached, 0) / goals.flat[places]), nan=1e3, posinf=1e3, neginf=-1e3)
+
     with np.errstate(all="ignore"):
-        below, above = np.log(np.maximum(below, 0) / goals), np.log(above / goals)
-        side, width, is_met = np.zeros(shape), np.full(shape, np.inf), np.abs(above) < tolerance
-        for step in range(200):
-            span = np.log(high / low)
-            if not (is_open := (span > tolerance / 8) & ~is_met).any():
-                break
-            share = below / (below - above)
-            is_slow = (span > width / 2) & (step % 4 == 3)
-            width = span if step % 4 == 3 else width
-            middle = np.where(
-                is_open, low * np.exp(span * np.where((share > 0) & (share < 1) & ~is_slow, share, 0.5)), high
-            )
-            miss = np.log(np.maximum(function(middle), 0) / goals)
-            rises, falls = is_open & (miss <= -tolerance), is_open & ~(miss <= -tolerance)
-            is_met |= is_open & (np.abs(miss) < tolerance)
-            # An end that stays twice counts for less, as Anderson and Björck have it.
-            damping = 1 - miss / np.where(rises, below, above)
-            damping = np.where(damping > 0, damping, 0.5)
-            below = np.where(rises, miss, np.where(falls & (side < 0), below * damping, below))
-            above = np.where(falls, miss, np.where(rises & (side > 0), above * damping, above))
-            low, high, side = np.where(rises, middle, low), np.where(falls, middle, high), np.where(rises, 1, -1)
-    return np.where(short == values.shape[-1], np.inf, high)
+        starts = np.log(low / high)
+        places = np.flatnonzero(starts < 0)
+        tolerances = {"xatol": tolerance / 8, "fatol": tolerance}
+        root = find_root(miss, (starts.flat[places], 0.0), args=(places,), tolerances=tolerances, maxiter=200)
+    found = high.copy()
+    found.flat[places] *= np.exp(np.where(np.abs(root.f_x) <= tolerance, root.x, root.bracket[1]))
+    return np.where(short == values.shape[-1], np.inf, found)
