@@ -1,12 +1,20 @@
 """A progress bar for work that turns out to be long."""
 
 import sys
-import time
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+
+from tqdm import tqdm
 
 _PATIENCE = 2.0  # seconds
+
+
+class _Bar(tqdm):
+    """Without tqdm's watching thread, or its lock between processes, which would fix their start method."""
+
+    monitor_interval = 0
+    _lock = threading.RLock()
 
 
 def on_terminal() -> bool:
@@ -17,20 +25,5 @@ def on_terminal() -> bool:
 @contextmanager
 def progress(name: str, unit: str, total: int | None = None) -> Iterator[Callable[..., None]]:
     """Gives a function to call with each count of work done. The bar appears only after a while."""
-    began, done, bars = time.monotonic(), 0, list[Any]()
-
-    def advance(count: int = 1) -> None:
-        nonlocal done
-        done += count
-        if bars:
-            bars[0].update(count)
-        elif time.monotonic() - began > _PATIENCE and on_terminal():
-            from tqdm import tqdm
-
-            bars.append(tqdm(total=total, initial=done, desc=name, unit=unit, leave=False))
-
-    try:
-        yield advance
-    finally:
-        for bar in bars:
-            bar.close()
+    with _Bar(desc=name, unit=unit, total=total, delay=_PATIENCE, leave=False, disable=not on_terminal()) as bar:
+        yield bar.update

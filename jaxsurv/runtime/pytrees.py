@@ -3,11 +3,13 @@
 import math
 from collections import namedtuple
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import jax
 import numpy as np
-from jax.tree_util import DictKey, GetAttrKey, SequenceKey
+from jax import Array
+from jax.tree_util import DictKey, GetAttrKey, PyTreeDef, SequenceKey
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError
@@ -17,7 +19,7 @@ from jaxsurv.errors import DataError
 class Layout:
     """The structure of a pytree, and the shape of each leaf."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
@@ -38,9 +40,10 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unflatten(self, vector: Any) -> Any:
-        stops = np.cumsum([0, *map(math.prod, self.shapes)])
-        leaves = [vector[a:b].reshape(shape) for a, b, shape in zip(stops, stops[1:], self.shapes, strict=False)]
+    def unflatten(self, vector: np.ndarray | Array) -> Any:
+        """NumPy's arrays stay NumPy's. `ravel_pytree` would give JAX's, in the caller's precision."""
+        places = pairwise(accumulate(map(math.prod, self.shapes), initial=0))
+        leaves = [vector[start:stop].reshape(shape) for (start, stop), shape in zip(places, self.shapes, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 
     def names(self, terms: list[str]) -> list[str]:
@@ -79,8 +82,10 @@ def _step(key: Any) -> str:
 
 
 def _outline(node: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
-    if node is None or isinstance(node, int):
-        return None if node is None else ["array", list(shapes[node])]
+    if node is None:
+        return None
+    if isinstance(node, int):
+        return ["array", list(shapes[node])]
     children = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
     keys, parts = [path[0] for path, _ in children], [_outline(child, shapes) for _, child in children]
     if keys and all(isinstance(key, GetAttrKey) for key in keys):
@@ -100,6 +105,6 @@ def _rebuild(outline: Any) -> Any:
     children = [_rebuild(part) for part in parts]
     if kind == "record":
         return namedtuple("Params", keys[0], rename=True)(*children)  # type: ignore[misc]
-    return (
-        dict(zip(keys[0], children, strict=True)) if kind == "dict" else children if kind == "list" else tuple(children)
-    )
+    if kind == "dict":
+        return dict(zip(keys[0], children, strict=True))
+    return children if kind == "list" else tuple(children)
