@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.study import StudyFacts
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.prediction.extrapolation import review_aliases
 from jaxsurv.prediction.family import CurveFamily
@@ -80,10 +82,14 @@ class Parts:
     ranking_ages: np.ndarray | None = None
     warned: set[str] = field(default_factory=set)
 
-    @property
-    def span(self) -> Sample:
-        """The rows, for whatever asks only which ages they cover."""
-        return self.outline or self.sample
+    @cached_property
+    def study(self) -> StudyFacts:
+        if self.outline is None:
+            return self.sample.study
+        assert self.ranking_ages is not None
+        known = self.sample
+        own = replace(self.outline.study, covariates=known.covariates, has_sampling_weights=known.robust)
+        return replace(own, has_repeats=known.has_repeats, ranking_ages=self.ranking_ages)
 
     @property
     def general(self) -> Uncertainty:
@@ -99,14 +105,14 @@ class Parts:
             self.family.require_hazard(what)
         if what in ("survival", "mean"):
             self.family.require_all_causes(what)
-        return Query.read(self.sample.covariates, what, points, newdata, given, least)
+        return Query.read(self.study.covariates, what, points, newdata, given, least)
 
     def answer(self, query: Query, function: Callable[[Query], np.ndarray], layers: int, draws: int) -> np.ndarray:
         """`Query.answer`, after which the estimator warns of what the data cannot support."""
         with each_warning_once(self.warned):
             if self.regression and not self.family.as_units:
                 review_aliases(self.regression.optimum.scaling, replace(query, x=query.x[:, self.columns]))
-            if self.sample.has_repeats and query.what not in ("hazard", "cumulative_hazard"):
+            if self.study.has_repeats and query.what not in ("hazard", "cumulative_hazard"):
                 warn(
                     "Subjects fail repeatedly here, so survival, quantiles and means refer to a first failure, and "
                     "take later ones to follow the same rate. cumulative_hazard gives the mean number of failures."
@@ -146,7 +152,7 @@ class Parts:
 
     def refuse_average(self, what: str) -> None:
         """For a question about particular units, of which an average knows only the mean curve."""
-        if isinstance(self.sample.covariates, Settings):
+        if isinstance(self.study.covariates, Settings):
             raise DataError(f"A {what} needs each unit's own curve, so ask the fit and not its average.")
 
     def require_all_rows(self, action: str) -> None:

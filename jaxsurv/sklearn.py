@@ -24,7 +24,6 @@ from jaxsurv.errors import DataError, require_choice, unheard, warn
 from jaxsurv.estimators.cox.cox_fit import cox
 from jaxsurv.parts import parts_of
 from jaxsurv.questions.concordance import ordered_pairs, share_of_pairs
-from jaxsurv.questions.scores import ranking_ages
 
 try:
     from sklearn.base import BaseEstimator
@@ -85,7 +84,7 @@ class SurvivalRegressor(BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """A risk score, higher for a shorter life: the cumulative hazard, summed over some ages of the failures."""
         check_is_fitted(self)
-        return self._cumulative_hazard(X, ranking_ages(parts_of(self.fit_))).sum(axis=1)
+        return self._cumulative_hazard(X, parts_of(self.fit_).study.ranking_ages).sum(axis=1)
 
     def predict_survival(self, X: Any, times: Any) -> np.ndarray:
         """The probability of living past each time, with a row for each of `X`."""

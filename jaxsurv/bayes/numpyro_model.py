@@ -24,7 +24,7 @@ def numpyro_model(fit: Any, priors: Any = None, log_penalty: float | None = None
     truncation. Without posterior draws, `Predictive` samples the prior.
     """
     parts = parts_of(fit)
-    if parts.sample.causes:
+    if parts.study.causes:
         raise DataError("Competing risks have no NumPyro model to hand out. Use fit.sample() or fit.bootstrap().")
     parts = parts_of(parts.sampling.start()) if parts.sampling.start else parts
     return partial(_model, specify(parts, priors, log_penalty), parts)

@@ -62,7 +62,7 @@ def models(options: Namespace, files: Input) -> None:
 
 def _unit(model: Any, settings: list[str]) -> dict[str, list[str]]:
     """One row from COLUMN=VALUE words. The fit turns the text into each column's kind."""
-    covariates = parts_of(model).sample.covariates
+    covariates = parts_of(model).study.covariates
     known, row = pd.DataFrame(columns=getattr(covariates, "settable", covariates.columns)), {}  # of a saved average
     for name, equals, value in (setting.partition("=") for setting in settings):
         if not (equals and value.strip()):

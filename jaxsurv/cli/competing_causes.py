@@ -20,7 +20,7 @@ def fit_causes(options: Namespace, table: pd.DataFrame, model: str, settings: di
 
 
 def has_causes(result: Any) -> bool:
-    return bool(parts_of(result).sample.causes)
+    return bool(parts_of(result).study.causes)
 
 
 def chosen(result: Any, cause: str | None) -> Any:
@@ -37,4 +37,4 @@ def by_cause(result: Any, what: str) -> dict[str, Any]:
     parts = parts_of(result)
     if what != "incidence" or not has_causes(result) or parts.family.cause is not None:
         return {"": result}
-    return {f"{name}_": result.cause(name) for name in parts.sample.causes}
+    return {f"{name}_": result.cause(name) for name in parts.study.causes}

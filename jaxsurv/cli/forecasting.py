@@ -52,8 +52,8 @@ def forecast(options: Namespace, files: Input) -> None:
         str(name): model.cause(name).forecast(options.horizons, **units, **chosen)
         for name in (model.causes if competing_causes.has_causes(model) and options.cause is None else [])
     }
-    rows, sample = result.ranking.index, parts_of(model).sample
-    if not units and sample.subjects is not None and sample.subject_labels is not None:
+    rows, sample = result.ranking.index, None if units else parts_of(model).sample
+    if sample and sample.subjects is not None and sample.subject_labels is not None:
         # the ranking names subjects, and each stands for its last row
         order = np.argsort(sample.last[sample.positions], kind="stable")
         last = pd.Series(sample.labels[order], sample.subject_labels[sample.subjects[sample.positions][order]])

@@ -50,7 +50,7 @@ def _read(path: str, options: Namespace, **own: Any) -> FileTable:
 def new_rows(source: FileTable, fit: object) -> pd.DataFrame:
     """The table to predict for. A cell that spells one of the fit's categories is no number: 1.10 is not 1.1."""
     table = source.frame.copy()
-    for name, kind in (parts_of(fit).sample.covariates.kinds or {}).items():
+    for name, kind in (parts_of(fit).study.covariates.kinds or {}).items():
         label = find_column(table, name)
         if source.is_text and table[label].dtype.kind in "if" and any(isinstance(level, str) for level in kind.levels):
             spelt = source.written[label].astype(str).str.strip()

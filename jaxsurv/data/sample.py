@@ -10,9 +10,11 @@ import pandas as pd
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
 from jaxsurv.data.events import UNKNOWN_CAUSE
+from jaxsurv.data.study import StudyFacts
 from jaxsurv.errors import DataError, name_rows
 
 _MANY_AGES = 20  # which would not all match by chance
+_RANKING_SHARES = np.linspace(0.1, 0.9, 5)  # units are ranked by their risk at these quantiles of the failures
 _BY_DISTINCT_ROW = ("lower", "upper", "entry", "x", "weights", "counts", "cause", "subjects", "truncation", "rounding")
 
 
@@ -67,6 +69,27 @@ class Sample:
     subject_labels: pd.Index | None = None
     truncation: np.ndarray | None = None
     rounding: np.ndarray | None = None
+
+    @cached_property
+    def study(self) -> StudyFacts:
+        """All of these rows that predictions read."""
+        event_ages, censoring_ages = np.unique(self.upper[self.failed]), np.unique(self.lower[~self.failed])
+        id_name = None if self.subject_labels is None else self.subject_labels.name
+        return StudyFacts(
+            formula=self.formula,
+            covariates=self.covariates,
+            time_name=self.time_name,
+            id_name=id_name if isinstance(id_name, str) else None,
+            causes=self.causes,
+            weight=float(self.weights.sum()),
+            units=float(self.counts.sum()),
+            has_sampling_weights=self.has_sampling_weights,
+            has_repeats=self.has_repeats,
+            first_entry=float(self.entry.min()),
+            event_ages=event_ages,
+            censoring_ages=censoring_ages,
+            ranking_ages=np.quantile(event_ages if len(event_ages) else censoring_ages, _RANKING_SHARES),
+        )
 
     def take(self, rows: np.ndarray) -> Self:
         """Some of the distinct rows, by their positions, with the table's rows that became them."""

@@ -8,27 +8,28 @@ import pandas as pd
 from jaxsurv.data.grouping import Grouping
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.study import StudyFacts
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.queries import Query, read_points
 
 
 def at_risk(parts: Parts, times: Any, newdata: Any) -> np.ndarray:
-    sample = parts.sample
     parts.require_all_rows("count those at risk")
-    if not has_groups(sample):
+    if not has_groups(parts.study):
         raise DataError(
             "The numbers at risk belong to groups, and this fit's covariates make none. "
             "kaplan_meier and turnbull count them for any groups."
         )
+    sample = parts.sample
     if newdata is None and isinstance(sample.design, Grouping) and len(sample.design.names) > 1:
         return count_at_risk(sample, np.arange(len(sample.design.names))[:, None], read_points(times, "times"))
     query = Query.read(sample.covariates, "survival", times, newdata, None)
     return query.answer(lambda block: count_at_risk(sample, block.x, block.points)[None], 1, 1)[0]
 
 
-def has_groups(sample: Sample) -> bool:
-    return isinstance(sample.design, Grouping) or sample.covariates.discrete
+def has_groups(study: StudyFacts) -> bool:
+    return isinstance(study.design, Grouping) or study.covariates.discrete
 
 
 def rows_with(sample: Sample, x: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ _EXACT = 30_000_000  # units times the steps of each one's own curve; beyond thi
 
 def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """The covariates and the weights of the rows that count. A subject with several spells counts once."""
-    covariates = parts.sample.covariates
+    covariates = parts.study.covariates
     if data is None:
         raise DataError("average needs the population's covariates, such as the data that were fitted.")
     frame = covariates.frame(data)
@@ -52,12 +52,12 @@ def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame
 
 def _subjects(parts: Parts, frame: pd.DataFrame, x: np.ndarray) -> np.ndarray | None:
     """The subject of each row: by the column of `id=`, or as it was fitted if these are the fitted rows."""
-    sample = parts.sample
-    if (ids := subjects_in(sample, frame)) is not None:
+    if (ids := subjects_in(parts.study, frame)) is not None:
         codes = pd.factorize(ids)[0]
         return np.where(codes < 0, -1 - np.arange(len(codes)), codes)
-    if parts.outline or not sample.has_spells:
+    if parts.outline or not parts.sample.has_spells:
         return None
+    sample = parts.sample
     at = np.arange(len(frame)) if frame.index.equals(sample.labels) else sole_positions(sample.labels, frame.index)
     rows = sample.positions[at[at >= 0]]
     if (at >= 0).mean() < 0.9 or not np.allclose(x[at >= 0], sample.x[rows]):
@@ -87,7 +87,7 @@ def _one_for_each(subjects: np.ndarray, values: np.ndarray, labels: pd.Index) ->
 
 def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Parts:
     """The parts of a fit whose curves are the means of this fit's over the population."""
-    inner, family = parts.sample.covariates, parts.family
+    inner, family = parts.study.covariates, parts.family
     settings = Settings([Design("1")], {}, False, settable=[*inner.columns, *inner.optional_columns])
 
     @lru_cache(maxsize=16)
@@ -127,7 +127,15 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
         common = [x[counts.argmax()] for x, counts in map(units, np.nan_to_num(query.x[:, 0]).astype(int).tolist())]
         return family.review(replace(query, x=np.reshape(common, (-1, inner.width))), values)
 
-    sample = replace(parts.sample, covariates=settings, x=np.zeros((len(parts.span.x), 1)))
+    sample = replace(parts.sample, covariates=settings, x=np.zeros((len((parts.outline or parts.sample).x), 1)))
     title = f"{family.title}: population average"
     averages = replace(family, title=title, curves=curves, row_cost=0, review=review, features=None, as_units=as_units)
-    return Parts(sample, parts.estimates, averages, parts.uncertainty, parts.refit, outline=parts.outline)
+    return Parts(
+        sample,
+        parts.estimates,
+        averages,
+        parts.uncertainty,
+        parts.refit,
+        outline=parts.outline,
+        ranking_ages=parts.ranking_ages,
+    )

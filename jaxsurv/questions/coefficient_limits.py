@@ -55,7 +55,7 @@ def ratios(parts: Parts, kind: str, level: float) -> pd.DataFrame:
     """exp(coefficient) with its limits, if the model's are of this `kind`: "hazard_ratio" or "time_ratio"."""
     named = coefficients_of(parts)
     if named.ratio != kind:
-        if parts.sample.causes and parts.family.cause is None and not named.ratio:
+        if parts.study.causes and parts.family.cause is None and not named.ratio:
             raise DataError(f"Each cause has its own {kind}s, if its model has them: ask fit.cause(name).")
         other = f"It has {named.ratio}s, and contrast" if named.ratio else "contrast"
         raise DataError(f"This model has no {kind}s. {other} with ratio=True gives the ratio of any two predictions.")

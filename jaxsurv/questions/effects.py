@@ -22,7 +22,7 @@ LIMITS = ["estimate", "lower", "upper"]
 
 def regression_of(parts: Parts, what: str) -> Likelihood:
     if parts.regression is None or parts.family.as_units:
-        if parts.sample.causes and parts.coefficients and parts.family.cause is None:
+        if parts.study.causes and parts.coefficients and parts.family.cause is None:
             raise DataError(f"Each cause has its own {what}: ask fit.cause(name).")
         raise DataError(
             f"This result ({parts.family.title}) has no {what}. cox, spline_hazard, parametric_aft and mixture_aft do."

@@ -14,12 +14,13 @@ from jaxsurv.data.frames import matching_columns
 from jaxsurv.data.left_side import read_response
 from jaxsurv.data.preparing import prepare_for
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.study import StudyFacts
 from jaxsurv.data.usable_rows import formula_frame
 from jaxsurv.engine.penalized_terms import coefficient_matrix
 from jaxsurv.errors import DataError, Faults, warn
 from jaxsurv.parts import Parts
 from jaxsurv.questions.residuals import cumulative_hazard_at, hazard_spans
-from jaxsurv.questions.scores import cumulative_hazards, log_likelihoods, ranking_ages, risk_ranks
+from jaxsurv.questions.scores import cumulative_hazards, log_likelihoods, risk_ranks
 
 _BY_CHANCE = 1e-6  # that all of the new events are of one cause
 
@@ -67,7 +68,7 @@ class HeldOut(NamedTuple):
 
 def slope_time(parts: Parts, times: np.ndarray) -> float:
     """The time whose risks the calibration slope judges, where hazards are not proportional."""
-    return float(times.max() if len(times) else np.median(ranking_ages(parts)))
+    return float(times.max() if len(times) else np.median(parts.study.ranking_ages))
 
 
 def _log_hazard_ratios(parts: Parts, sample: Sample) -> np.ndarray | None:
@@ -95,7 +96,7 @@ def why_unweighted(sample: Sample) -> str:
 
 def read_held_out(parts: Parts, response: Any, data: Any, weights: Any, censored: Any) -> Sample:
     """New rows, with the fit's causes, its kind of weights, and its clusters or else its frailty's groups."""
-    own = parts.sample
+    own = parts.study
     if censored is not None and not own.causes:
         raise DataError("censored= belongs to competing risks, and this fit has one cause.")
     labels = _labels(response, data) if own.causes else None
@@ -148,7 +149,7 @@ def _labels(response: Any, data: Any) -> pd.Series | None:
 
 def _require_other_causes(parts: Parts, sample: Sample, labels: pd.Series) -> None:
     """A unit that failed of another cause will never fail of this one, so it must not pass for a censored one."""
-    own = parts.sample
+    own = parts.study
     if not (absent := [cause for cause in own.causes if cause not in sample.causes]):
         return
     seen = {as_level(label) for label in labels.dropna().unique()}
@@ -161,8 +162,9 @@ def _require_other_causes(parts: Parts, sample: Sample, labels: pd.Series) -> No
     is_fitted_column = str(labels.name) in map(str.strip, arguments) or own.formula.startswith("response ~")
     is_indicator = seen <= {0, 1} and (labels.dtype == bool or not is_fitted_column)
     chance = 1.0
-    if not parts.outline and own.cause is not None and sample.causes[0] in own.causes:
-        share = own.counts @ (own.cause == own.causes.index(sample.causes[0])) / (own.counts @ (own.cause >= 0))
+    if not parts.outline and sample.causes[0] in own.causes:
+        counts, cause = parts.sample.counts, np.asarray(parts.sample.cause)
+        share = counts @ (cause == own.causes.index(sample.causes[0])) / (counts @ (cause >= 0))
         chance = share ** (sample.counts @ sample.failed)
     if is_indicator or chance < _BY_CHANCE:
         raise DataError(
@@ -171,7 +173,7 @@ def _require_other_causes(parts: Parts, sample: Sample, labels: pd.Series) -> No
         )
 
 
-def _censoring_label(own: Sample, labels: pd.Series | None) -> list[Any]:
+def _censoring_label(own: StudyFacts, labels: pd.Series | None) -> list[Any]:
     others = [] if labels is None else [as_level(label) for label in labels.dropna().unique()]
     if len(others := [label for label in others if label not in own.causes]) > 1:
         raise DataError(

@@ -42,7 +42,7 @@ def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
             "parametric_aft has them; band('quantile', ...) gives the life by which any share has failed."
         )
     level = caps.require_between("level", level, 0, 1)
-    query = Query.read(parts.sample.covariates, "survival", 0, newdata, None)
+    query = Query.read(parts.study.covariates, "survival", 0, newdata, None)
     columns: dict[str, np.ndarray] = {}
     assert parts.regression
     cure = {"cured": (1, "cure", expit)} if "cure" in parts.regression.optimum.model.layout.names else {}

@@ -39,7 +39,7 @@ def cross_validate(parts: Parts, times: Any, folds: int, seed: int, level: float
         held, last = out_of_fold(parts, times, folds, seed), slope_time(parts, times)
         apparent = HeldOut.of(parts, in_new_groups(held.sample), times)._replace(fold=held.fold)
         honest, flattering = _measures(held, times, last), _measures(apparent, times, last)
-        columns = sum(len(design.names) - 1 for design in parts.sample.covariates.designs if design.names)
+        columns = sum(len(design.names) - 1 for design in parts.study.covariates.designs if design.names)
         size = max(min(columns, parts.regression.optimum.edf if parts.regression else np.inf), 1)
         more = {name: np.nan_to_num(flattering[name][0] - honest[name][0]) ** 2 / size for name in honest}
         return _table(held, times, honest, more, level)

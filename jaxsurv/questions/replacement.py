@@ -56,7 +56,7 @@ class Costs(NamedTuple):
 def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed: int) -> pd.DataFrame:
     """The best age with its limits, which are percentiles of the best ages under draws of the estimate."""
     level = caps.require_between("level", level, 0, 1)
-    query, costs = _read(parts, [0], newdata), costs._replace(is_repaired=parts.sample.has_repeats)
+    query, costs = _read(parts, [0], newdata), costs._replace(is_repaired=parts.study.has_repeats)
     draws = parts.uncertainty.draws(seed)
     caps.require_work(len(draws), len(np.unique(query.x, axis=0)) * _GRID)
 
@@ -78,12 +78,12 @@ def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed
 def replacement_cost(parts: Parts, ages: Any, newdata: Any, costs: Costs, level: float, seed: int) -> np.ndarray:
     """The cost rate of replacing at each age, with its limits from the same draws."""
     level = caps.require_between("level", level, 0, 1)
-    query, costs = _read(parts, ages, newdata), costs._replace(is_repaired=parts.sample.has_repeats)
+    query, costs = _read(parts, ages, newdata), costs._replace(is_repaired=parts.study.has_repeats)
     spread = Percentiles(parts.uncertainty.draws(seed), parts.estimates[0] if len(parts.estimates) == 1 else None)
     caps.require_work(len(spread.estimates), len(query.x) * (len(query.points) + _GRID))
 
     def band(block: Query) -> np.ndarray:
-        hazards, grid = _hazards(parts, block, costs, block.points.max() > parts.span.last.max())
+        hazards, grid = _hazards(parts, block, costs, block.points.max() > parts.study.last_age)
         asked = np.minimum(block.points, grid[..., -1:] * (1e9 if costs.is_repaired else 1))
         order = np.argsort(every := np.concatenate([asked, grid], axis=2), axis=2, kind="stable")
         places = np.argsort(order, axis=2)[..., : len(block.points)]
@@ -112,9 +112,9 @@ def _hazards(
     The plan is checked against one in which it stays level there. That one is used if few units live so long.
     """
     if costs.is_repaired:
-        ages = np.tile(np.linspace(0, parts.span.last.max(), 21), (1, len(block.x), 1))
+        ages = np.tile(np.linspace(0, parts.study.last_age, 21), (1, len(block.x), 1))
         return lambda estimates: partial(parts.family.curves(estimates, block.x).expected_events, _NEW), ages
-    grid, last = _grid(parts, block), _NEW + parts.span.last[parts.span.failed].max()
+    grid, last = _grid(parts, block), _NEW + parts.study.event_ages.max()
 
     def hazards(estimates: np.ndarray, is_held: Any) -> Hazard:
         curves = parts.family.curves(estimates, block.x)
@@ -146,7 +146,7 @@ def _grid(parts: Parts, block: Query) -> np.ndarray:
     """Ages for each row from 0 to where any draw has surely failed, close together where the estimate falls."""
     curves = parts.family.curves(parts.estimates[:25], block.x)
     ages = np.median(curves.inverse(_NEW, _LEVELS[None, None]), axis=0)
-    ages = np.clip(np.where(np.isfinite(ages), ages, parts.span.last.max()), 1e-200, 1e200)
+    ages = np.clip(np.where(np.isfinite(ages), ages, parts.study.last_age), 1e-200, 1e200)
     first, last = ages.min(axis=1, keepdims=True), ages.max(axis=1, keepdims=True)
     wider = [last * np.linspace(0, 1, 50), first * np.geomspace(1e-4, 0.7, 10), last * np.geomspace(1.05, 1e9, 40)]
     return np.minimum(np.sort(np.hstack([ages, *wider]))[None], curves.end()[:1])
@@ -182,7 +182,7 @@ def _best(hazard: Hazard, ages: np.ndarray, costs: Costs) -> np.ndarray:
 
 
 def _review(parts: Parts, table: pd.DataFrame) -> None:
-    first, last = parts.span.entry.min(), parts.span.last.max()
+    first, last = parts.study.first_entry, parts.study.last_age
     ages = table["age"][np.isfinite(table["age"])]
     cautions = []
     if (ages > last).any():

@@ -141,7 +141,7 @@ class _Search:
         return all(np.isfinite(curves.inverse(self.queries[0].ages, nearly_all)).all() for curves in self._curves)
 
     def _crossings(self, function: Callable[[np.ndarray], np.ndarray], tolerance: float) -> np.ndarray:
-        query, last = self.queries[0], np.concatenate([fit.span.last for fit in self.fits])
+        query, last = self.queries[0], np.concatenate([fit.study.exit_ages for fit in self.fits])
         within = np.unique(np.quantile(last[last > 0], np.linspace(0, 1, _GRID)))
         beyond = np.union1d(np.geomspace(1.2, 30, _GRID // 2), FAR[:-1])
         grid = np.r_[within[0] / FAR[::-1], within, within[-1] * beyond][None, None]
@@ -159,7 +159,8 @@ class _Search:
     def _steps(self) -> np.ndarray | None:
         """The ages at which step curves or their limits may change."""
         steps = [own for curves in self._curves if (own := curves.steps()) is not None]
-        seen = [np.r_[fit.span.lower, fit.span.last] for fit in self.fits]
+        seen = [fit.study.exit_ages for fit in self.fits]
+        seen += [fit.sample.lower for fit in self.fits if fit.unidentified]  # where Turnbull's intervals begin
         return np.unique(np.concatenate([[0], *steps, *seen])) if steps else None
 
     def _snap(self, ages: np.ndarray) -> np.ndarray:

@@ -18,14 +18,12 @@ from jaxsurv.questions.concordance import ordered_pairs, share_of_pairs
 from jaxsurv.questions.horizon import Horizon
 from jaxsurv.questions.residuals import cumulative_hazard_at, some_draws
 
-_RANKING_SHARES = np.linspace(0.1, 0.9, 5)  # units are ranked by their risk at these quantiles of the failures
-
 
 def score(parts: Parts, response: Any, data: Any, times: Any, weights: Any) -> pd.Series:
     parts.family.require_all_causes("score")
     parts.refuse_average("score")
     times = read_points(times, "times")
-    sample = prepare_for(parts.sample.covariates, response, data, weights, takes_zero=not parts.likelihood)
+    sample = prepare_for(parts.study.covariates, response, data, weights, takes_zero=not parts.likelihood)
     caps.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
     scores = {}
     with each_warning_once():
@@ -53,19 +51,12 @@ def cumulative_hazards(parts: Parts, sample: Sample, times: np.ndarray) -> np.nd
     )
 
 
-def ranking_ages(parts: Parts) -> np.ndarray:
-    if parts.ranking_ages is not None:
-        return parts.ranking_ages
-    own = parts.sample
-    return np.quantile(np.unique(own.last[own.failed] if own.failed.any() else own.last), _RANKING_SHARES)
-
-
 def risk_ranks(parts: Parts, sample: Sample) -> np.ndarray:
     """Ranks by the chance of failing, summed over a few ages. Where curves do not cross, any age would rank alike.
 
     That chance rounds to 0 or 1 at the extremes, where the cumulative hazard and then the predictor break the ties.
     """
-    own, draws, ages = parts.sample, some_draws(parts), ranking_ages(parts)
+    own, draws, ages = parts.study, some_draws(parts), parts.study.ranking_ages
     query = Query("cumulative_hazard", ages, sample.x, np.zeros(len(sample.x)), pd.RangeIndex(len(sample.x)), True)
 
     def mean_risks(block: Query) -> np.ndarray:

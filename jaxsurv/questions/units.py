@@ -10,6 +10,7 @@ from jaxsurv import caps
 from jaxsurv.data.frames import as_series, column, find_column, matching_columns, read_column, read_weights
 from jaxsurv.data.pairing import shared_index
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.study import StudyFacts
 from jaxsurv.errors import DataError, name_rows, warn
 from jaxsurv.parts import Parts
 from jaxsurv.prediction.fleet import Fleet
@@ -59,9 +60,9 @@ def given_units(
         )
     units = parts.query("incidence", spans, newdata, given, least=-np.inf)
     bare = pd.DataFrame(index=units.labels)
-    frame = bare if newdata is None else parts.sample.covariates.frame(newdata)
+    frame = bare if newdata is None else parts.study.covariates.frame(newdata)
     counts = np.broadcast_to(read_weights(weights, frame if isinstance(weights, str) else bare), len(bare))
-    if np.any(units.given) and (ids := subjects_in(parts.sample, frame)) is not None:
+    if np.any(units.given) and (ids := subjects_in(parts.study, frame)) is not None:
         ids = ids[counts > 0] if len(ids) == len(counts) else ids
         if len(again := ids.index[ids.duplicated() & ids.notna()]):
             raise DataError(
@@ -78,10 +79,10 @@ def given_units(
     return fleet, None if by is None else _one_for_each(by, bare)
 
 
-def subjects_in(sample: Sample, frame: pd.DataFrame) -> pd.Series | None:
+def subjects_in(study: StudyFacts, frame: pd.DataFrame) -> pd.Series | None:
     """The column of new data that the fit's `id=` named, if there is one."""
-    name = None if sample.subject_labels is None else sample.subject_labels.name
-    if not isinstance(name, str) or not matching_columns(frame.columns, name):
+    name = study.id_name
+    if name is None or not matching_columns(frame.columns, name):
         return None
     return column(frame, name).rename(name)
 

@@ -16,7 +16,7 @@ _MOST_VALUES = 12
 
 def differences(models: Models, plan: Plan) -> Section:
     covariates, fit = models.study.covariates, models.main
-    tests, terms = fit.terms()["p_value"].dropna(), columns_by_term(parts_of(fit).sample.covariates)
+    tests, terms = fit.terms()["p_value"].dropna(), columns_by_term(parts_of(fit).study.covariates)
     claims, unclear, tables = [], [], []
     for name in covariates.needed:
         held = [term for term, columns in terms.items() if name in columns]

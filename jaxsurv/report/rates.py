@@ -50,7 +50,7 @@ def _by_age(models: Models, rows: pd.DataFrame) -> tuple[np.ndarray, ...]:
     service = (rows["weight"] * rows["length"]).to_numpy()[:, None] * np.diff(reached)
     failures = np.histogram(rows["exit"], edges, weights=rows["weight"] * rows["failed"])[0]
     parts, some = parts_of(models.main), slice(None, None, 1 + len(rows) // _MOST_ROWS)
-    covariates = parts.sample.covariates
+    covariates = parts.study.covariates
     curves = parts.family.curves(
         parts.estimates, covariates.encode(models.table.loc[rows.index[some], covariates.columns])
     )

@@ -29,7 +29,7 @@ class Average(Predictor[AverageRecord]):
 
     def summary(self) -> Summary:
         source, population, weights = self._record
-        facts = {"Formula": parts_of(source).sample.formula, "Population": f"{format_number(weights.sum())} units"}
+        facts = {"Formula": parts_of(source).study.formula, "Population": f"{format_number(weights.sum())} units"}
         columns = pd.get_dummies(population, prefix_sep=" = ") if len(population.columns) else population
         columns = columns.select_dtypes(["number", "bool"])  # a category's mean is the share of each level
         table = pd.DataFrame({"mean": weights @ columns.to_numpy(float) / weights.sum()}, columns.columns)

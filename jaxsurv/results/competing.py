@@ -48,7 +48,7 @@ class CompetingFit(Fit[R]):
     @property
     def causes(self) -> list[Any]:
         """The labels of the causes."""
-        return list(self._parts.sample.causes)
+        return list(self._parts.study.causes)
 
     def cause(self, name: Any) -> "Cause":
         """One of the `causes`, with its incidence, hazard and all that follows from them."""
@@ -133,7 +133,7 @@ class Cause(Fit[CauseRecord]):
         )
 
     def __repr__(self) -> str:
-        return f"<Cause {self.name!r}: {self._parts.sample.formula}>"
+        return f"<Cause {self.name!r}: {self._parts.study.formula}>"
 
     @cached_property
     def _own(self) -> CauseParts:

@@ -94,7 +94,7 @@ def forecast(
     caps.require_cells(max(len(counts), 16_000 * len(members)) * len(spans), "The forecast", "Use fewer horizons.")
 
     _review(parts, fleet)
-    known = parts.sample.covariates.known_group(units.x)
+    known = parts.study.covariates.known_group(units.x)
     forecaster = Forecaster(parts.family, parts.estimates, parts.uncertainty.draws(seed), fleet, fate, rng, known)
     tallies, (risk, mean, _) = [forecaster.tally(rows) for rows in members], forecaster.outlook
 
@@ -115,7 +115,7 @@ def _fate(parts: Parts, replace: bool, repair: bool | None) -> str:
     require_choice("repair", repair, (None, False, True))
     if replace and repair:
         raise DataError("A unit that fails is either replaced or repaired. Pass only one of replace and repair.")
-    return REPLACED if replace else REPAIRED if repair or (repair is None and parts.sample.has_repeats) else LOST
+    return REPLACED if replace else REPAIRED if repair or (repair is None and parts.study.has_repeats) else LOST
 
 
 def _review(parts: Parts, fleet: Fleet) -> None:
@@ -142,7 +142,7 @@ def _group(units: float, tables: tuple[pd.DataFrame, pd.DataFrame]) -> pd.DataFr
 
 def _notes(parts: Parts, fleet: Fleet, fate: str) -> list[str]:
     units, counts, renews = fleet.units, fleet.counts * (fleet.lengths[:, -1] > 0), fate == REPLACED
-    oldest, youngest, reached = parts.span.last.max(), parts.span.entry.min(), fleet.reached[0, :, -1]
+    oldest, youngest, reached = parts.study.last_age, parts.study.first_entry, fleet.reached[0, :, -1]
     cause = parts.family.cause
     notes = [] if cause is None else [f"Only failures of the cause {cause!r} are counted, while the others act too."]
     if np.isfinite(fleet.until).any():
@@ -150,7 +150,7 @@ def _notes(parts: Parts, fleet: Fleet, fate: str) -> list[str]:
         notes.append(f"Failures count only until a unit{', or the one that it replaced,' * renews} would reach {age}.")
     if later := counts @ (fleet.delays > 0):
         notes.append(f"{format_number(later)} of the units start their service later.")
-    if fate == REPAIRED and parts.sample.has_repeats and parts.family.latent is None:
+    if fate == REPAIRED and parts.study.has_repeats and parts.family.latent is None:
         notes.append("A unit's own past failures do not raise its risk here. With frailty() of its id, they would.")
     if beyond := counts @ (reached > oldest):
         notes.append(

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
 from jaxsurv.data.expressions import restore_names
 from jaxsurv.data.frames import column
-from jaxsurv.data.sample import Sample
 
 _COLUMNS = {"coef": "Coefficient", "se": "Standard error", "p_value": "p", "z": "z", "df": "df"}
 
@@ -19,9 +19,9 @@ def column_label(name: object) -> str:
     return _COLUMNS.get(str(name), text[:1].upper() + text[1:])
 
 
-def term_labels(sample: Sample, names: Iterable[Any]) -> dict[str, str]:
+def term_labels(covariates: Covariates, names: Iterable[Any]) -> dict[str, str]:
     """Such as "rx: Lev vs Obs" for `rx[T.Lev]`, and "age × sex: 2 vs 1" for `age:C(sex)[T.2]`."""
-    known = {name: label for design in sample.covariates.designs for name, label in _design_labels(design).items()}
+    known = {name: label for design in covariates.designs for name, label in _design_labels(design).items()}
     labels = {}
     for name in filter(lambda name: isinstance(name, str), names):
         prefix = "log(scale): " * name.startswith("log(scale): ")

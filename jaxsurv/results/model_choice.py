@@ -75,7 +75,7 @@ def likelihood_ratio_test(small: Any, large: Any) -> RatioTest:
     """
     fits = {"small": small, "large": large}
     _require_comparable(fits)
-    if parts_of(small).sample.causes:
+    if parts_of(small).study.causes:
         raise DataError("Test competing causes one at a time: pass fit.cause(name).alone, or use its wald_tests().")
     optima = [fit.__jaxsurv_record__().optimum for fit in fits.values()]
     if any(optimum.penalty or optimum.has_chosen_terms for optimum in optima):
@@ -131,7 +131,7 @@ def _require_comparable(fits: Mapping[Any, Any]) -> None:
 def _likelihood_kind(fit: Any) -> str:
     if not hasattr(fit, "ties"):
         return "a full likelihood"
-    strata = parts_of(fit).sample.covariates.strata
+    strata = parts_of(fit).study.covariates.strata
     return f"a partial likelihood ({fit.ties}'s ties{f', in strata of {strata.text}' if strata else ''})"
 
 

@@ -130,10 +130,10 @@ class Pooled(Printed):
             if named.ratio:
                 shown = self._ratios(named.ratio, 0.95).rename(columns={"lower": "2.5%", "upper": "97.5%"})
                 table = table[["coef", "se", "p_value", "missing"]].join(shown)
-            notes += ["effect() pools a smooth term at any values."] * bool(parts.sample.design.smooths)
-        facts = {"Formula": parts.sample.formula, "Units": f"{self._fits[0].n:,g}", "Imputations": str(len(self._fits))}
+            notes += ["effect() pools a smooth term at any values."] * bool(parts.study.design.smooths)
+        facts = {"Formula": parts.study.formula, "Units": f"{self._fits[0].n:,g}", "Imputations": str(len(self._fits))}
         title = f"{parts.family.title}, pooled by Rubin's rules"
-        return Summary(title, facts, table, notes, term_labels(parts.sample, table.index))
+        return Summary(title, facts, table, notes, term_labels(parts.study.covariates, table.index))
 
     def save(self, path: str | PathLike[str], *, rows: bool = True) -> None:
         """Write all the fits to one file, as a fit's `save` does."""
@@ -230,9 +230,9 @@ def pool(fits: Iterable[Any]) -> Pooled:
             "Only some imputations showed a share that never fails, so coefficients differ in meaning between the "
             "fits. Predictions hold. Fit all with cure='1', or all with cure=False."
         )
-    states = [{call: repr(state) for call, state in parts.sample.design.state.items()} for parts in each]
+    states = [{call: repr(state) for call, state in parts.study.design.state.items()} for parts in each]
     learnt = [call for call in states[0] if any(state.get(call) != states[0][call] for state in states)]
-    if learnt := [call for call in learnt if "bends" not in each[0].sample.design.state[call]]:
+    if learnt := [call for call in learnt if "bends" not in each[0].study.design.state[call]]:
         cautions.append(
             f"{first_few(learnt)} learnt other knots or centres from each imputation, so coefficients differ in "
             "meaning between the fits. Predictions and effect() hold. Give the knots or constants yourself."
@@ -245,7 +245,7 @@ def pool(fits: Iterable[Any]) -> Pooled:
 def _causes(fit: Any) -> dict[Any, Any]:
     """Each cause by its label, if the fit is of several together."""
     parts = parts_of(fit)
-    return {name: fit.cause(name) for name in parts.sample.causes} if parts.family.cause is None else {}
+    return {name: fit.cause(name) for name in parts.study.causes} if parts.family.cause is None else {}
 
 
 def _coefficient_table(fit: Any) -> pd.DataFrame:
@@ -267,14 +267,14 @@ def _coefficient_table(fit: Any) -> pd.DataFrame:
 def _describe(fit: Any) -> dict[str, set[Any]]:
     """What fits must share. The incidence of one cause rests on the models of all."""
     parts = parts_of(fit)
-    sample, whole = parts.sample, fit.__jaxsurv_record__().source if isinstance(fit, Cause) else fit
-    formula = "".join(sample.formula.split())
+    study, whole = parts.study, fit.__jaxsurv_record__().source if isinstance(fit, Cause) else fit
+    formula = "".join(study.formula.split())
     described: dict[str, set[Any]] = {
         "model": {parts.family.title},
         "response": {formula.partition("~")[0]},
-        "causes": set(sample.causes),
+        "causes": set(study.causes),
         "clusters": set(re.findall(r"(?<!\w)cluster\(.*?\)", formula)),
-        "weights": {"sampling weights"} if sample.robust and sample.clusters is None else set(),
+        "weights": {"sampling weights"} if study.has_sampling_weights else set(),
     }
     described |= _describe_terms(fit)
     for name, cause in _causes(whole).items():

@@ -423,7 +423,7 @@ class Predictor(ABC, Generic[R]):
         save(self, path, rows)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self._parts.sample.formula}>"
+        return f"<{type(self).__name__}: {self._parts.study.formula}>"
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise FrozenInstanceError(f"A result cannot be changed, so {name} cannot be set.")

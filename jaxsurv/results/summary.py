@@ -126,7 +126,7 @@ class Printed(ABC):
 
 def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
     """An estimator's own facts, table and notes, after what every summary says of its sample."""
-    sample, strata = parts.sample, parts.sample.covariates.strata_names
+    sample, strata = parts.sample, parts.study.covariates.strata_names
     own = {"Formula": sample.formula} | describe_units(sample)
     if sample.has_sampling_weights:
         effective = sample.weights.sum() ** 2 / (sample.weights**2 / sample.counts).sum()
@@ -135,7 +135,9 @@ def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: l
     if sample.clusters is not None and not sample.is_clustered_by_subject:
         own["Clusters"] = f"{sample.clusters.max() + 1:,}"
     own |= {"Strata": f"{len(strata):,}"} if strata else {}
-    return Summary(parts.family.title, own | facts, table, [*sample.notes, *notes], term_labels(sample, table.index))
+    return Summary(
+        parts.family.title, own | facts, table, [*sample.notes, *notes], term_labels(sample.covariates, table.index)
+    )
 
 
 def describe_units(sample: Sample) -> dict[str, str]:

@@ -148,7 +148,7 @@ class CoxFit(Fit[CoxRecord]):
         sample, residuals = self._record.sample, self.schoenfeld_residuals()
         rows = np.flatnonzero(sample.failed[sample.positions])
         rows = rows[np.argsort(sample.lower[sample.positions[rows]], kind="stable")]
-        times, labels, scatters = residuals.index.to_numpy(), term_labels(sample, self.coef.index), []
+        times, labels, scatters = residuals.index.to_numpy(), term_labels(sample.covariates, self.coef.index), []
         weights, counts = (each[rows] for each in _weights_and_counts(sample))
         for name, coef in with_slopes(self._baseline, self._coefficients).values.items():
             label = f"{'Effect' if name in self._coefficients.names else 'Slope'} of {labels.get(name, name)}"

@@ -32,7 +32,6 @@ from jaxsurv.estimators.without_rows.rounding import Held, near
 from jaxsurv.estimators.without_rows.steps import Grid, coarse_grid, event_grid, few_errors, fitted_errors, last_age
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.effects import terms
-from jaxsurv.questions.scores import ranking_ages
 from jaxsurv.results.competing import Cause
 from jaxsurv.results.likelihood_fit import LikelihoodFit
 from jaxsurv.results.summary import Summary, robust_notes
@@ -146,7 +145,7 @@ def _strip(fit: Any) -> SharedFit:
     record = SharedRecord(
         sample=row,
         ages=ages,
-        ranking_ages=np.array([near(age, age / 20, rare) for age in np.minimum(ranking_ages(parts), span[1])]),
+        ranking_ages=np.array([near(age, age / 20, rare) for age in np.minimum(parts.study.ranking_ages, span[1])]),
         units=fit.n,
         has_repeats=sample.has_repeats,
         hazards=hazards,

@@ -35,7 +35,7 @@ def plot_coefficients(parts: Parts, level: float, ax: Any) -> Any:
         curves = {name: f"a curve: {row.edf:.3g} df, {p_equals(row.p_value)}" for name, row in tests.iterrows()}
     if not len(table) + len(curves):
         raise DataError("A model without covariates has no forest plot.")
-    table = table.rename(index=term_labels(parts.sample, table.index))
+    table = table.rename(index=term_labels(parts.study.covariates, table.index))
     return plot_forest(table, curves, column_label(named.ratio or "coef"), bool(named.ratio), level, ax)
 
 
@@ -69,7 +69,7 @@ def calibration_plot(parts: Parts, ax: Any, response: Any, newdata: Any, times: 
         raise DataError("The calibration plot is of the risk by one time. Pass it, as in times=5.")
     with each_warning_once(parts.warned):
         is_own = newdata is None and response is None
-        response = parts.sample.formula.partition("~")[0].strip() if response is None else response
+        response = parts.study.formula.partition("~")[0].strip() if response is None else response
         if not is_own and isinstance(response, str) and response == "response":
             raise DataError("The fit was made from arrays, so pass the new lifetimes too, as response=js.Surv(...).")
         sample = parts.sample if is_own else read_held_out(parts, response, newdata, None, None)

@@ -40,7 +40,7 @@ def chart(
     overlay: bool = True,
 ) -> Chart:
     """The curves with their bands. `overlay` adds the nonparametric estimate, or the range that it leaves open."""
-    sample, family, overlay = parts.span, parts.family, overlay and not parts.outline
+    study, family, overlay = parts.study, parts.family, overlay and not parts.outline
     rows, x = curve_rows(parts, newdata)
     start = 0.0 if given is None else caps.require_between("given", given, 0, np.inf, closed=True)
     with unheard():  # the prediction below gives them
@@ -63,7 +63,7 @@ def chart(
         band_label = label_band(level, simultaneous)
     if what == "loglog":
         values = np.log(np.where((values > 0) & np.isfinite(values), values, np.nan))
-    if what == "survival" and overlay and parts.unidentified and sample.bounded.any():
+    if what == "survival" and overlay and parts.unidentified and parts.sample.bounded.any():
         with unheard():
             ranges = list(until_ends(parts.answer(query, parts.unidentified, 2, 1)).swapaxes(0, 1))
     if what == "survival" and overlay and has_overlay(parts):
@@ -77,10 +77,10 @@ def chart(
         curves=list(map(Curve, labels, values, bands, ranges, overlays)),
         is_step=is_step,
         band_label=band_label,
-        given=max(start, sample.entry.min() if family.starts_at_entry else 0),
-        data_end=sample.last.max() if family.has_hazard and ages[-1] >= sample.last.max() else None,
-        units=sample.counts.sum(),
-        time_name=_AXIS_NAMES.get(sample.time_name, sample.time_name),
+        given=max(start, study.first_entry if family.starts_at_entry else 0),
+        data_end=study.last_age if family.has_hazard and ages[-1] >= study.last_age else None,
+        units=study.units,
+        time_name=_AXIS_NAMES.get(study.time_name, study.time_name),
         assumed=assumed,
     )
 
@@ -89,17 +89,17 @@ def annotated(
     parts: Parts, plain: Chart, newdata: Any, at_risk: bool | str | None, marks: bool | None, is_new: bool
 ) -> Chart:
     """Add the numbers at risk and the marks of censoring. None adds them where they are usual and there is room."""
-    sample, x = parts.sample, curve_rows(parts, newdata)[1]
     if isinstance(at_risk, str):
         require_choice("at_risk", at_risk, (True, False, "events"))
     if parts.outline and not (at_risk or marks):
         return plain
-    if not has_groups(sample):
+    if not has_groups(parts.study):
         if at_risk or marks:
             raise DataError(
                 "Numbers at risk and censoring marks belong to groups, and this fit's covariates make none."
             )
         return plain
+    sample, x = parts.sample, curve_rows(parts, newdata)[1]
     is_usual = isinstance(sample.design, Grouping) and plain.what in ("survival", "incidence", "cumulative_hazard")
     curves = plain.curves
     if marks or (marks is None and is_usual and plain.is_step):
@@ -113,7 +113,7 @@ def annotated(
 
 def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """A row for each curve, as a frame and encoded."""
-    covariates = parts.sample.covariates
+    covariates = parts.study.covariates
     rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
     rows = rows if newdata is None else covariates.frame(newdata)
     if not 0 < len(rows) <= (MOST_ROWS if newdata is not None else caps.GROUPS):
@@ -126,26 +126,26 @@ def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
 
 def _ages(parts: Parts, steps: Any, start: float, end: float, what: str) -> np.ndarray:
     """A grid over the data; for step curves, the ages just after their steps."""
-    sample = parts.span
-    first, last = max(start, sample.entry.min()), min(sample.last.max(), end)
+    study = parts.study
+    first, last = max(start, study.first_entry), min(study.last_age, end)
     last = last if first < last else 2 * first
     if steps is not None and parts.family.as_units:  # each age costs a pass over all the units, so fewer are drawn
-        times = np.unique(sample.last[sample.failed & (sample.last >= first) & (sample.last <= last)])
+        times = study.event_ages[(study.event_ages >= first) & (study.event_ages <= last)]
         return np.unique(np.r_[times[:: 1 + len(times) // 200] * (1 + 2 * TIE), np.linspace(first, last, 51)])
     if steps is not None:
         times = np.union1d(steps.steps(), steps.end())
         if parts.unidentified:
-            times = np.unique(np.r_[times, sample.last, sample.lower])
+            times = np.unique(np.r_[times, study.exit_ages, parts.sample.lower])
         times = times[(times >= first) & (times <= last)] * (1 + 2 * TIE)
         ages = np.unique(
             np.r_[first, times[:: 1 + len(times) // MOST_STEPS], np.nextafter(first, np.inf) * (1 + 2 * TIE), last]
         )
         return ages[ages > 1e-100 * last] if what == "loglog" else ages  # a step at time 0 is off a logarithmic axis
     if what == "loglog":
-        return np.geomspace(max(sample.last.min(), first), last, 200)
+        return np.geomspace(max(study.exit_ages[0], first), last, 200)
     return np.linspace(first, last, 201)[int(what in ("hazard", "density") and first == 0) :]
 
 
 def shown_columns(parts: Parts, rows: pd.DataFrame) -> list[str]:
     """The fit's covariates; for a population, the columns that are set."""
-    return parts.sample.covariates.columns or ([] if parts.sample.covariates.discrete else list(rows.columns))
+    return parts.study.covariates.columns or ([] if parts.study.covariates.discrete else list(rows.columns))

@@ -14,7 +14,7 @@ MOST_ROWS = 200_000  # beyond this the nonparametric estimate would take longer 
 
 def has_overlay(parts: Parts) -> bool:
     """Whether the model is smooth, and its covariates make groups that each have an estimate of their own."""
-    return parts.family.has_hazard and parts.sample.covariates.discrete and len(parts.sample.x) <= MOST_ROWS
+    return parts.family.has_hazard and parts.study.covariates.discrete and len(parts.sample.x) <= MOST_ROWS
 
 
 def turnbull_overlay(

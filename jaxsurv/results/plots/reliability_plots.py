@@ -17,11 +17,11 @@ def probability_plot(
     parts: Parts, paper: str, ax: Any, newdata: Any, times: Any, given: Any, level: float | None, simultaneous: bool
 ) -> Any:
     parts.family.require_all_causes("probability plot")
-    ages = parts.sample.last[parts.sample.failed & (parts.sample.last > 0)]
+    ages = parts.study.event_ages[parts.study.event_ages > 0]
     if not len(ages):
         raise DataError("There are no failures to put on probability paper.")
     if times is None and parts.family.has_hazard:
-        first, last = ages.min() / 1.3, parts.sample.last.max()
+        first, last = ages.min() / 1.3, parts.study.last_age
         if newdata is not None:  # the conditions that are asked for may lie far from those of the test
             curves = parts.family.curves(parts.estimates[:1], curve_rows(parts, newdata)[1])
             early, median = curves.inverse(np.zeros((1, 1, 1)), -np.log([[[0.99, 0.5]]]))[0].T
@@ -35,7 +35,7 @@ def cost_plot(parts: Parts, best: pd.DataFrame, newdata: Any, costs: Costs, leve
     """The cost curves around the best ages, or over the data if replacing never pays."""
     if not 0 < len(best) <= MOST_ROWS or best["age"].isna().any():
         raise DataError(f"A plot takes 1 to {MOST_ROWS} rows of newdata, without missing values.")
-    last = parts.sample.last.max()
+    last = parts.study.last_age
     reach = max(1.6 * age if np.isfinite(age) else last for age in best["age"])
     ages = np.linspace(0, max(reach, min(last, 2 * reach)), 121)[1:]
     bands = replacement_cost(parts, ages, newdata, costs, level, seed)

@@ -30,7 +30,7 @@ def plot(
     at_risk: bool | str | None,
     marks: bool | None,
 ) -> Any:
-    what = what or ("cumulative_hazard" if parts.sample.has_repeats else "survival")
+    what = what or ("cumulative_hazard" if parts.study.has_repeats else "survival")
     if what == "survival" and parts.family.cause is not None:
         what = "incidence"
     if what == "probability":

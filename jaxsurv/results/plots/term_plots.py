@@ -48,7 +48,7 @@ def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
                 change = "+1" if is_curve and changing == [column] else f"{_spelt(value)} vs {_spelt(versus)}"
                 first, second = (typical.assign(**{column: [each]}) for each in (value, versus))
                 table = _over_time(parts, first, second, level)
-                shown.append(Panel(table, True, regression.sample.time_name, f"{ratio}, {column} {change}"))
+                shown.append(Panel(table, True, parts.study.time_name, f"{ratio}, {column} {change}"))
             continue
         with unheard():  # the label says what is held
             table = effect(parts, column, values, versus, None, level)
@@ -120,7 +120,7 @@ def _is_own(covariates: Covariates, column: str, levels: list[Any]) -> bool:
 
 
 def _over_time(parts: Parts, row: pd.DataFrame, versus: pd.DataFrame, level: float) -> pd.DataFrame:
-    events = parts.span.last[parts.span.failed]
+    events = parts.study.event_ages
     times = np.linspace(events.min(), events.max(), 101)
     return contrast(parts, "hazard", times, row, versus, True, None, level, False)[LIMITS].set_axis(times)
 
