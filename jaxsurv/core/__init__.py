@@ -7,7 +7,6 @@ no host callbacks and validates nothing: use double precision, and check the ret
 from jaxsurv.core.aft.families import FAMILIES, AcceleratedLifetime, Family, ParametricAFT
 from jaxsurv.core.aft.gaussian_mixture import GaussianMixture
 from jaxsurv.core.aft.mixture_model import MixtureAFT
-from jaxsurv.core.causes.cause_counts import aalen_johansen
 from jaxsurv.core.causes.competing_hazards import CompetingHazards, CompetingLifetime
 from jaxsurv.core.fitting.maximum import Solution, maximize, penalty_path
 from jaxsurv.core.fitting.model import Model
@@ -26,7 +25,7 @@ from jaxsurv.core.nonparametric.marker_paths import path_coefficients
 from jaxsurv.core.nonparametric.nbu_operators import nbu, nbu_departure
 from jaxsurv.core.nonparametric.stute_regression import completed_stute, stute, stute_weights
 from jaxsurv.core.nonparametric.turnbull_solver import innermost_intervals, turnbull
-from jaxsurv.core.regression.partial_likelihood import PartialLikelihood, cox
+from jaxsurv.core.regression.partial_likelihood import PartialLikelihood
 from jaxsurv.core.risk_sets import RiskSets, kaplan_meier, nelson_aalen, risk_sets
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.splines.bspline import BSpline
@@ -34,55 +33,65 @@ from jaxsurv.core.splines.clock import default_spline
 from jaxsurv.core.splines.slope_walk import AgeingHazard
 from jaxsurv.core.splines.spline_model import SplineHazard, SplineLifetime
 
-__all__ = [
-    "FAMILIES",
-    "AcceleratedLifetime",
-    "AgeingHazard",
-    "BSpline",
-    "Choice",
-    "CompetingHazards",
-    "CompetingLifetime",
-    "Derivatives",
-    "Family",
-    "GaussianMixture",
-    "Lifetime",
-    "MixtureAFT",
-    "Model",
-    "Newton",
-    "ParametricAFT",
-    "PartialLikelihood",
-    "RiskSets",
+__all__ = [  # noqa: RUF022 (by subject, as in docs/api/core.md)
+    # Rows and their likelihood
     "Rows",
+    "Lifetime",
+    "log_likelihood",
+    "quantile",
+    # Models and their maximum
+    "Model",
+    "maximize",
     "Solution",
+    "Status",
+    "penalty_path",
+    "choose_penalty",
+    "Choice",
+    # Newton's method
+    "Newton",
+    "State",
+    "Derivatives",
+    "autodiff",
+    # Parametric AFT models
+    "ParametricAFT",
+    "AcceleratedLifetime",
+    "Family",
+    "FAMILIES",
+    # The mixture AFT model
+    "MixtureAFT",
+    "GaussianMixture",
+    # The spline hazard
+    "default_spline",
+    "AgeingHazard",
     "SplineHazard",
     "SplineLifetime",
-    "State",
-    "Status",
-    "aalen_johansen",
-    "autodiff",
-    "choose_penalty",
+    "BSpline",
+    # Stute's regression and the local linear curve
+    "stute",
     "completed_stute",
-    "cox",
-    "default_spline",
-    "innermost_intervals",
-    "kaplan_meier",
-    "kernel_weights",
-    "likelihood_ratio",
+    "stute_weights",
     "local_linear",
     "local_linear_variance",
-    "log_likelihood",
-    "log_rank",
-    "maximize",
+    # Turnbull's estimator, with kernel weights
+    "innermost_intervals",
+    "turnbull",
+    "kernel_weights",
+    "path_coefficients",
+    # New better than used
     "nbu",
     "nbu_departure",
-    "nelson_aalen",
-    "path_coefficients",
-    "penalty_path",
-    "quantile",
+    # Risk sets
     "risk_sets",
-    "spline_statistic",
-    "stute",
-    "stute_weights",
-    "turnbull",
+    "RiskSets",
+    "kaplan_meier",
+    "nelson_aalen",
+    "PartialLikelihood",
+    # Tests of groups
+    "log_rank",
     "weighted_kaplan_meier",
+    "spline_statistic",
+    "likelihood_ratio",
+    # Competing risks
+    "CompetingHazards",
+    "CompetingLifetime",
 ]

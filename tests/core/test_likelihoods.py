@@ -7,6 +7,7 @@ from samples import mixed
 from scipy import interpolate, special, stats
 
 from jaxsurv import core
+from jaxsurv.core.regression.kernel_regression import Regression
 from jaxsurv.core.special import log1mexp, normal_log_survival
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 BREAKS = np.array([0, 0.3, 0.8, 1.5, 2.5])
 MODELS = {
     **{family: core.ParametricAFT(family) for family in core.FAMILIES},
-    "mixture": core.MixtureAFT(scale_columns=1),
+    "mixture": Regression(core.MixtureAFT(), core.MixtureAFT().layout({"location": 1, "log_scale": 1})),
     "spline": core.SplineHazard(core.BSpline(BREAKS)),
     "monotone log spline": core.SplineHazard(core.BSpline(BREAKS, 2), True, "decreasing"),
 }

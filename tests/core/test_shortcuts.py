@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from jaxsurv import core
 from jaxsurv.core.aft.mixture_table import suits_table, tabulated_log_likelihood
+from jaxsurv.core.regression.kernel_regression import Regression
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -22,11 +23,12 @@ def fleet(n=600):
 
 
 def test_the_table_gives_the_likelihood_and_its_gradient():
-    model, rows = core.MixtureAFT(scale_columns=1, has_offset=True), fleet()
-    params = np.r_[-0.2, 0.3, -0.3, 0.05, 0.03 * np.random.default_rng(1).normal(size=model.shape_size)]
+    kernel, rows = core.MixtureAFT(), fleet()
+    model = Regression(kernel, kernel.layout({"location": 1, "log_scale": 1}, has_offset=True))
+    rows = replace(rows, x=rows.x[:, :2], offset=rows.x[:, 2])
+    params = np.r_[-0.2, 0.3, -0.3, 0.05, 0.03 * np.random.default_rng(1).normal(size=kernel.shape_size)]
     exact = jax.jit(lambda at, rows: model.derivatives(at, model.prepare(rows))[:2])
-    whole = model._on(rows.x)
-    tabulated = jax.jit(jax.value_and_grad(lambda at, rows: tabulated_log_likelihood(whole, at, whole.prepare(rows))))
+    tabulated = jax.jit(jax.value_and_grad(lambda at, rows: tabulated_log_likelihood(model, at, model.prepare(rows))))
     (value, gradient), (true_value, true_gradient) = tabulated(params, rows), exact(params, rows)
     assert_allclose(value, true_value, rtol=0, atol=1e-3)
     assert_allclose(gradient, true_gradient, rtol=0, atol=1e-4 * np.abs(true_gradient).max())
@@ -40,7 +42,7 @@ def test_the_table_gives_the_likelihood_and_its_gradient():
 
 def test_intervals_few_rows_and_narrow_components_keep_the_exact_likelihood():
     def suits(model, rows):
-        return suits_table(model._on(rows.x), jax.eval_shape(model.prepare, rows))
+        return suits_table(model._on(rows.inputs), jax.eval_shape(model.prepare, rows))
 
     assert suits(core.MixtureAFT(), fleet())
     assert not suits(core.MixtureAFT(), replace(fleet(), intervals=True))

@@ -45,7 +45,7 @@ def calls(dtype):
         "risk_sets": lambda w: core.risk_sets(entry, exit * w, event),
         "kaplan_meier": lambda w: core.kaplan_meier(sets(), w),
         "nelson_aalen": lambda w: core.nelson_aalen(sets(), w),
-        "cox": lambda w: core.cox(core.PartialLikelihood(sets(), x, w, w)),
+        "partial_likelihood": lambda w: core.PartialLikelihood(sets(), x, w, w).derivatives(0 * x[0]),
         "stute": lambda w: core.stute(sets(), x, w),
         "completed_stute": lambda w: core.completed_stute(sets(), entry, x, w, breaks[:2]),
         "stute_weights": lambda w: core.stute_weights(sets(), w),
@@ -57,7 +57,6 @@ def calls(dtype):
         "path_coefficients": lambda w: core.path_coefficients(x, w, jnp.arange(24) % 3, 3),
         "nbu": lambda w: core.nbu(jnp.cumsum(w) - w[0]),
         "nbu_departure": lambda w: core.nbu_departure(jnp.cumsum(w) - w[0]),
-        "aalen_johansen": lambda w: core.aalen_johansen(sets(), jnp.arange(24) % 2, w, 2),
         "gray_score": lambda w: gray_score(sets(), jnp.arange(24) % 3 == 0, w, split(1) > 0),
         "gray_covariance": lambda w: gray_covariance(sets(), jnp.arange(24) % 3 == 0, w, split(1) > 0),
         "log_rank": lambda w: core.log_rank(sets(), split(w)),
@@ -68,6 +67,7 @@ def calls(dtype):
 
 
 NAMES = sorted(name for name in core.__all__ if callable(f := getattr(core, name)) and not inspect.isclass(f))
+NAMES += ["partial_likelihood"]
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -112,13 +112,9 @@ class ParametricAFT(Kernel):
 
     Attributes:
         family: A key of `FAMILIES`. The exponential has no log scale among its parameters.
-        scale_columns: How many of the last covariates act on the log scale. Their coefficients come last.
-        has_offset: Whether one more column, after all the covariates, is added to the location.
     """
 
     family: str = "weibull"
-    scale_columns: int = 0
-    has_offset: bool = False
 
     @property
     def predictors(self) -> tuple[str, ...]:

@@ -59,8 +59,6 @@ class ShapedAFT(Kernel):
     """A family of `SHAPED`. The gamma is the generalized gamma whose q equals its scale."""
 
     family: str = "gengamma"
-    scale_columns: int = 0
-    has_offset: bool = False
 
     @property
     def predictors(self) -> tuple[str, ...]:

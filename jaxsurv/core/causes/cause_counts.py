@@ -1,4 +1,4 @@
-"""The Aalen-Johansen estimator of competing risks, and Gray's test of the incidences of groups.
+"""The events of competing causes on a grid of times, and Gray's test of the incidences of groups.
 
 `cause` numbers each row's cause from 0. It is read only where the row's exit is an event.
 """
@@ -17,18 +17,6 @@ def cause_counts(sets: RiskSets, cause: Array, weights: Array, causes: int) -> t
     failing = jnp.where(sets.event, weights, 0)
     events = jnp.zeros((causes, len(weights)), weights.dtype).at[jnp.maximum(cause, 0), sets.stop].add(failing)
     return events, event_counts(sets, weights)[1]
-
-
-def cause_shares(sets: RiskSets, cause: Array, weights: Array, causes: int) -> Array:
-    """The share of the risk set that fails of each cause at each grid position."""
-    events, at_risk = cause_counts(sets, cause, weights, causes)
-    return events / _nonzero(at_risk)[None]
-
-
-def aalen_johansen(sets: RiskSets, cause: Array, weights: Array, causes: int) -> Array:
-    """The cumulative incidence of each cause at `sets.times`, shape (causes, n)."""
-    shares = cause_shares(sets, cause, weights, causes)
-    return jnp.cumsum(_before(jnp.cumprod(1 - shares.sum(axis=0)), 1)[None] * shares, axis=1)
 
 
 class _Tallies(NamedTuple):

@@ -36,14 +36,9 @@ class CompetingLifetime(NamedTuple):
             [cause.hazard(time / unit) / unit for cause, unit in zip(self.causes, self.units, strict=True)]
         )
 
-    def spent(self, lower: Array, upper: Array, panels: int) -> Array:
-        """Each cause's cumulative hazard over each panel between two finite ages."""
-        reached = jax.vmap(self.cumulative_hazards, out_axes=1)(panel_edges(lower, upper, panels))
-        return jnp.maximum(jnp.diff(reached, axis=1), 0)
-
     def incidence(self, lower: Array, upper: Array, panels: int = 32) -> Array:
         """The chance of each cause by the finite age `upper`, for a unit alive at `lower`."""
-        cumulative = self.spent(lower, upper, panels)
+        cumulative = _over_panels(self, lower, upper, panels)
         return -jnp.expm1(-cumulative.sum(axis=(0, 1)))[None] * jnp.exp(log_shares(cumulative))
 
     def hazard(self, time: Array) -> Array:
@@ -55,6 +50,12 @@ class CompetingLifetime(NamedTuple):
 
     def log_density(self, time: Array) -> Array:
         return safe_log(self.hazard(time)) + self.log_tails(time)[1]
+
+
+def _over_panels(lifetime: CompetingLifetime, lower: Array, upper: Array, panels: int) -> Array:
+    """Each cause's cumulative hazard over each panel between two finite ages."""
+    reached = jax.vmap(lifetime.cumulative_hazards, out_axes=1)(panel_edges(lower, upper, panels))
+    return jnp.maximum(jnp.diff(reached, axis=1), 0)
 
 
 class _Data(NamedTuple):
@@ -199,7 +200,7 @@ class CompetingHazards(Model):
 
     def _within_intervals(self, params: Array, rows: Rows) -> Array:
         bounded, lower, upper = self._intervals(rows)
-        cumulative = self.lifetime_of(params, rows.inputs).spent(lower, upper, self.panels)
+        cumulative = _over_panels(self.lifetime_of(params, rows.inputs), lower, upper, self.panels)
         return jnp.where(bounded, log_incidence(jnp.where(bounded[None, None], cumulative, 1), self._cause(rows)), 0)
 
     def _shared(self, params: Array, rows: Rows) -> Array:

@@ -32,8 +32,6 @@ class Kernel(Model):
     counts_from_entry: ClassVar[bool] = False  # whether `prepare_times` conditions on the entry itself
     chunk: ClassVar[int] = 16384  # rows whose working arrays stay in the cache
     sketch_rows: ClassVar[float] = np.inf  # past so many, first steps in single precision pay for their program
-    scale_columns: int = 0
-    has_offset: bool = False
 
     @property
     @abstractmethod
@@ -73,10 +71,8 @@ class Kernel(Model):
         return Layout(predictors, self.has_intercepts, self.baseline_size, **more)
 
     def _on(self, inputs: Inputs) -> "Regression":
-        columns = {self.predictors[0]: inputs.x.shape[-1] - self.scale_columns}
-        return Regression(
-            self, self.layout(columns | {"log_scale": self.scale_columns}, has_offset=inputs.offset is not None)
-        )
+        columns = {self.predictors[0]: inputs.x.shape[-1]}
+        return Regression(self, self.layout(columns, has_offset=inputs.offset is not None))
 
     def lifetime(self, params: Array, x: Array) -> Lifetime:
         return self.lifetime_of(params, Inputs(x))

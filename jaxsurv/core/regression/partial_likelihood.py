@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxsurv.core.backend import Array, constant, is_on_host, sum_by, xp
-from jaxsurv.core.fitting.newton import Derivatives, Newton, State
+from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.risk_sets import RiskSets, sum_at_risk, sum_while_at_risk
 
 _SHIFT, _PIECE = 10, 1024
@@ -121,7 +121,7 @@ class PartialLikelihood:
         return sum_at_risk(self.sets, weighted), self.at_events(weighted) if self.efron else 0.0
 
     def derivatives(self, coef: Array, emphasis: Array | float = 1.0) -> Derivatives:
-        """The same with its gradient and Hessian, in a fraction of the code and the time that autodiff takes."""
+        """The log partial likelihood with its gradient and Hessian, in a fraction of the time that autodiff takes."""
         log_risk, events = self.log_risk(coef), emphasis * self.events
         sums, (at_risk, failing) = self.denominators(log_risk), self.moments(log_risk)
         own = xp.where(self.sets.event, self.weights, 0) * xp.broadcast_to(emphasis, events.shape)[self.sets.stop]
@@ -200,12 +200,3 @@ def _efron(share: Array, tied: Array) -> tuple[Array, Array, Array]:
         gap = tied * below * above
         moved, first, second = moved * (1 + tied * below), first + gap, second + gap * (below + above)
     return (logs - xp.log(moved)) / tied + xp.log1p(_SHIFT / top), first / share - 1, second * top / share - 1
-
-
-_SOLVER = Newton(lambda coef, likelihood: likelihood.derivatives(coef).times(-1), max_steps=100)
-
-
-@jax.jit
-def cox(likelihood: PartialLikelihood) -> State:
-    """Maximise the partial likelihood. The state's derivatives are those of minus its logarithm."""
-    return _SOLVER.run(xp.zeros(likelihood.x.shape[1], likelihood.x.dtype), likelihood)
