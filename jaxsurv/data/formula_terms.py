@@ -15,7 +15,6 @@ from formulaic.parser.types import ASTNode, Factor
 from jaxsurv import caps
 from jaxsurv.data import expressions
 from jaxsurv.data.expressions import QUOTED, quote_name, restore_backticks, restore_names
-from jaxsurv.data.helpers import callers_functions
 from jaxsurv.errors import DataError
 
 SPECIALS = {
@@ -211,9 +210,7 @@ def as_term(expression: str) -> str:
 
 
 def _specials_in(tree: ast.expr) -> list[ast.Call]:
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and ast.unparse(node.func) in SPECIALS]
-    own = callers_functions(["s", "frailty", "tv"], []) if calls else {}  # a user's function of that name comes first
-    return [call for call in calls if ast.unparse(call.func) not in own]
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call) and ast.unparse(node.func) in SPECIALS]
 
 
 def _same_factor(left: Any, right: Any) -> bool:

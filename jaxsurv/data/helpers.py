@@ -69,12 +69,14 @@ def as_number(x: Any) -> np.ndarray:
 
 BUILT_IN = {name: transform for name, transform in TRANSFORMS.items() if name not in ("lag", "Q")} | {
     "C": C,
+    "s": s,
+    "strata": strata,
     "sqrt": np.sqrt,
     "exp10": lambda x: 10.0**x,
 }
 # These yield to a function of the caller's that has the same name.
 _FURTHER = {
-    **{function.__name__: function for function in (factor, relevel, strata, as_number, ns, s, arrhenius)},
+    **{function.__name__: function for function in (factor, relevel, as_number, ns, arrhenius)},
     **{"c": lambda *values: list(values), "ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum},
     **{"log1p": np.log1p, "pd": pd, "numpy": np, "math": math},
 }
@@ -88,7 +90,6 @@ _OUR_SPELLING = {
     "tt": "Write tv(x) in spline_hazard for an effect that changes, or give start-stop rows for a covariate that does.",
     "lag": "A term cannot depend on other rows: compute it as a column first.",
 }
-_NEW_TERMS = ("frailty", "tv")
 
 
 @dataclass(frozen=True)
@@ -104,25 +105,13 @@ def callers_functions(called: Iterable[str], owners: Iterable[str]) -> dict[str,
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxsurv", "contextlib"):
         frame = frame.f_back
     scope = {**frame.f_globals, **frame.f_locals} if frame else {}
-    functions = {name: scope[name] for name in called if callable(scope.get(name)) and name != "strata"}
-    functions = {name: own for name, own in functions.items() if name not in _NEW_TERMS or _takes_a_column(own)}
+    functions = {name: scope[name] for name in called if callable(scope.get(name))}
     functions |= {name: scope[name] for name in owners if isinstance(scope.get(name), ModuleType)}
     return {
         name: Module(value.__name__) if isinstance(value, ModuleType) else value
         for name, value in functions.items()
         if name not in BUILT_IN and value is not _FURTHER.get(name)
     }
-
-
-def _takes_a_column(function: Any) -> bool:
-    """Whether a user's function could be meant by a term of the same name."""
-    try:
-        inspect.signature(function).bind(None)
-    except TypeError:
-        return False
-    except ValueError:  # it has no signature to go by
-        pass
-    return True
 
 
 def find_helper(name: str, functions: dict[str, Any]) -> Any:

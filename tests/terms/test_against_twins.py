@@ -133,16 +133,15 @@ def test_the_derivatives_of_a_prior_in_an_aft_models_scales(kernel, x64):
         assert_allclose(one, other, atol=1e-8)
 
 
-def test_a_users_function_of_a_terms_name_comes_first_if_it_can_be_meant():
-    def tv(values):
-        return 2 * values
-
-    def frailty(groups, size, sd):
+def test_a_special_term_outranks_a_users_function_of_its_name():
+    def s(values):
         pytest.fail("called")
 
-    data = grouped(20, 5)
-    assert_allclose(js.cox(Y + "tv(x)", data).coef, js.cox(Y + "x", data).coef / 2)
-    assert len(js.cox(Y + "x + frailty(g)", data).random_effects()) == 20
+    def frailty(values):
+        pytest.fail("called")
+
+    fit = js.cox(Y + "s(x) + frailty(g)", grouped(20, 5))
+    assert "s(x)" in fit.terms().index and len(fit.random_effects()) == 20
 
 
 @pytest.mark.parametrize("terms", ["x + cluster(g)", "s(x) + cluster(g)", "x + frailty(g)"])
