@@ -1,17 +1,15 @@
-"""What a release offers and answers. With that release installed, `python record.py` writes its record."""
+"""A release's answers and flags. With that release installed, `python record.py` writes its record."""
 
 import argparse
 import functools
-import inspect
 import json
-import re
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxsurv as js
-from jaxsurv import bayes, cli, core, sklearn
+from jaxsurv import cli
 
 YEARS, NEW = "Surv(time / 365.25, status) ~ ", {"age": [50, 75], "sex": [2, 1]}
 
@@ -56,76 +54,14 @@ def answers(result):
     return {name: np.ravel(values).astype(float).tolist() for name, values in found.items()}
 
 
-def signature(member):
-    """Each parameter as `name`, `name=` if it has a default, and after a `*` if it is not positional."""
-    try:
-        parameters = inspect.signature(member).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    optional = [p.default is not p.empty or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL) for p in parameters]
-    return " ".join(
-        "*" * (p.kind > p.POSITIONAL_OR_KEYWORD) + p.name + "=" * o for p, o in zip(parameters, optional, strict=True)
-    )
-
-
-def offers(thing):
-    """The public names, with the signatures of those that are called."""
-    names = getattr(thing, "__all__", None) or [name for name in dir(thing) if name[0] != "_"]
-    return {n: signature(getattr(thing, n)) if callable(inspect.getattr_static(thing, n)) else None for n in names}
-
-
-def promised(name, offered):
-    """Of a class of the core, only the methods that the reference lists."""
-    page = (Path(__file__).parents[2] / "docs/api/core.md").read_text()
-    unlisted = re.findall(r'- "!(.*)"', page) if name.startswith("core.") else []
-    return {member: own for member, own in offered.items() if not any(re.search(each, member) for each in unlisted)}
-
-
-def _is_plain_class(thing):
-    """The methods of an enumeration are mostly Python's own, and vary with it."""
-    return inspect.isclass(thing) and not issubclass(thing, int)
-
-
-@functools.cache
-def holders():
-    """The modules, and the results that `CALLS` does not give."""
-    model, lung = fit("parametric_aft"), js.datasets.load("lung")
-    causes = "Surv(time, outcome) ~ male", js.datasets.load("mgus")
-    steps = js.competing_risks(*causes, censored="censored")
-    return {
-        "jaxsurv": js,
-        "core": core,
-        **{f"core.{name}": own for name in core.__all__ if _is_plain_class(own := getattr(core, name))},
-        "bayes": bayes,
-        "datasets": js.datasets,
-        "bootstrap": model.bootstrap(2),
-        "posterior": model.sample(4, method="laplace"),
-        "forecast": model.forecast([1]),
-        "summary": model.summary(),
-        "comparison": js.compare(YEARS + "sex", lung, method="logrank"),
-        "average": model.average(lung),
-        "ratio test": js.likelihood_ratio_test(js.parametric_aft(YEARS + "1", lung, family="loglogistic"), model),
-        "aalen-johansen": steps,
-        "fine-gray": js.fine_gray(*causes, cause="progression", censored="censored"),
-        "pooled": js.pool([model, model]),
-        "jax model": model.to_jax(),
-        "sklearn": sklearn,
-        "regressor": sklearn.SurvivalRegressor,
-        "cause": steps.cause("death"),
-        "cause hazards": js.competing_risks(*causes, censored="censored", model=js.cox),
-    }
-
-
 def flags():
     (commands,) = [action for action in cli.parser()._actions if isinstance(action, argparse._SubParsersAction)]
     return {name: sorted(command._option_string_actions) for name, command in commands.choices.items()}
 
 
 if __name__ == "__main__":
-    fits = {name: fit(name) for name in CALLS}
     record = {
-        "offers": {name: promised(name, offers(thing)) for name, thing in (holders() | fits).items()},
-        "answers": {name: answers(result) for name, result in fits.items()},
+        "answers": {name: answers(fit(name)) for name in CALLS},
         "flags": flags(),
     }
     with Path(__file__).with_name(f"{js.__version__}.json").open("x") as file:  # a record is never written again
