@@ -47,7 +47,7 @@ def weibull(params, time, x):
 def answers(data, mesh=None):
     aft, spline = (functools.partial(each, data=data, mesh=mesh) for each in (js.parametric_aft, js.spline_hazard))
     fits = {
-        "strata": spline(SURV + "x + strata(site)", penalty=1.0, knots=3),
+        "strata": spline(SURV + "tv(x) + strata(site)", penalty=1.0, knots=3),
         "heaps": spline("Surv(heaped, e, entry=entry) ~ x"),
         "mixture": js.mixture_aft("Surv(heaped, e) ~ x", data, knots=15, mesh=mesh),
         "cluster": aft(SURV + "center(x) + cluster(g)"),

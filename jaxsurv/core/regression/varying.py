@@ -38,7 +38,7 @@ def add_curvature(total: Derivatives, rows: RowDerivatives, levels: Levels, x: A
     count, plain = len(columns), rows._replace(tables=[table[:size] for table in rows.tables])
     (moments,) = plain.across([(columns[:, None] * columns[None]).reshape(count**2, -1)], weights)
     is_factor = (xp.arange(count) > 0).astype(int)
-    by_order = xp.stack([0 * levels.values, xp.ones_like(levels.values), levels.values])
+    by_order = xp.stack([0 * levels.values, xp.ones(size, levels.values.dtype), levels.values])
     diagonals = moments.reshape(count, count, size) * by_order[is_factor[:, None] + is_factor[None]]
     more = xp.einsum("abj,jk->ajbk", diagonals, xp.eye(size, dtype=x.dtype)).reshape(count * size, count * size)
     return total._replace(hessian=total.hessian + pad(more, (len(total.hessian) - len(more), 0)))
