@@ -19,7 +19,7 @@ from jaxsurv.data.categories import level_codes, meant_level, refuse_stray_words
 from jaxsurv.data.evaluation import Scope, columns_in, find_functions
 from jaxsurv.data.expressions import restore_names, unloadable_part
 from jaxsurv.data.factors import Value, read_factor, require_row_wise
-from jaxsurv.data.formula_terms import parse
+from jaxsurv.data.formula_terms import Syntax, parse
 from jaxsurv.data.frames import numbers, undefined_in
 from jaxsurv.data.helpers import Categories
 from jaxsurv.data.missing import missing_rows
@@ -54,8 +54,12 @@ class Design:
         return cls(text, functions=find_functions(parse(text).factors.values(), columns))
 
     @property
+    def syntax(self) -> Syntax:
+        return parse(self.text)
+
+    @property
     def columns(self) -> list[str]:
-        return columns_in(parse(self.text).factors.values(), self.functions)
+        return columns_in(self.syntax.factors.values(), self.functions)
 
     @property
     def width(self) -> int:
@@ -69,7 +73,7 @@ class Design:
 
     def missing(self, table: pd.DataFrame) -> np.ndarray:
         """The rows that lack a value which the design needs."""
-        return missing_rows(parse(self.text).factors.values(), self._scope(table))
+        return missing_rows(self.syntax.factors.values(), self._scope(table))
 
     def learn(self, table: pd.DataFrame, weights: np.ndarray | None = None) -> tuple[Self, np.ndarray]:
         """Fix the categories and transforms on complete rows, and return the rows' matrix too."""
@@ -84,14 +88,14 @@ class Design:
 
     def unloadable_part(self) -> str | None:
         """The first piece of the formula that a saved file may not hold, if any."""
-        return next(filter(None, map(unloadable_part, parse(self.text).factors)), None)
+        return next(filter(None, map(unloadable_part, self.syntax.factors.values())), None)
 
     def _scope(self, table: pd.DataFrame) -> Scope:
         return Scope(table, self.functions, copy.deepcopy(self.state), as_python=self.as_python)
 
     def _factors(self, table: pd.DataFrame) -> dict[str, Value]:
         scope = self._scope(table)
-        factors = {name: read_factor(tree, scope) for name, tree in parse(self.text).factors.items()}
+        factors = {name: read_factor(tree, scope) for name, tree in self.syntax.factors.items()}
         scope.warn_of_doubts()
         return factors
 
@@ -99,7 +103,7 @@ class Design:
         scope, faults = Scope(table, self.functions, weights=weights, is_fitting=True), Faults()
         factors: dict[str, Value] = {}
         levels, width = {}, 0
-        for name, tree in parse(self.text).factors.items():
+        for name, tree in self.syntax.factors.items():
             with faults.gathering():
                 factors[name] = factor_value = read_factor(tree, scope)
                 require_row_wise(tree, factor_value, scope)
@@ -127,7 +131,7 @@ class Design:
         widths = {name: result.values[:1].size for name, result in factors.items() if result.values.ndim == 2}
         widths |= {name: len(levels) - 1 for name, levels in self.levels.items()}
         spanned = set()
-        for term in parse(self.text).formula:
+        for term in self.syntax.formula:
             names = [factor.expr for factor in term.factors if factor.expr in factors and widths.get(factor.expr, 1)]
             if (alone := math.prod(widths.get(name, 1) + (name in self.levels) for name in names)) > caps.COLUMNS:
                 return alone
@@ -138,7 +142,7 @@ class Design:
     def materialize(self, factors: dict[str, Value], labels: pd.Index) -> tuple[Any, list[str], dict[str, list[int]]]:
         """The matrix, its columns' names and each term's columns."""
         values = {name: self._for_formulaic(name, factor) for name, factor in factors.items()}
-        written = [":".join(factor.expr for factor in term.factors) for term in parse(self.text).formula]
+        written = [":".join(factor.expr for factor in term.factors) for term in self.syntax.formula]
         plain: list[Any] = [np.ones(len(labels)), *(values.get(name) for name in written[1:])]
         if written[:1] == ["1"] and all(type(column) is np.ndarray and column.ndim == 1 for column in plain):
             names = [restore_names(name) for name in written]  # a sum of numbers needs no coding, and is common
@@ -154,7 +158,7 @@ class Design:
         """Have formulaic code, cross and name the factors. It is given their values, and evaluates nothing."""
         terms = [
             Term([Factor(f.expr, eval_method="lookup") if f.expr in values else f for f in term.factors])
-            for term in parse(self.text).formula
+            for term in self.syntax.formula
         ]
         spec = ModelSpec(formula=SimpleFormula(terms), output="numpy", na_action="ignore")
         try:

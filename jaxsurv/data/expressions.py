@@ -2,6 +2,7 @@
 
 import ast
 import re
+from functools import lru_cache
 
 import numpy as np
 
@@ -72,7 +73,9 @@ def source(node: ast.AST) -> str:
     return restore_names(ast.unparse(node))
 
 
+@lru_cache(maxsize=2048)
 def parse(expression: str) -> ast.expr:
+    """All who ask for one text share its tree, so none may change it."""
     try:
         return ast.parse(expression.strip(), mode="eval").body
     except (SyntaxError, ValueError):
@@ -96,7 +99,7 @@ def names_in(tree: ast.AST) -> tuple[list[ast.Name], list[ast.Name]]:
     return [node for node in names if node not in helpers and node.id not in local], helpers
 
 
-def unloadable_part(expression: str) -> str | None:
+def unloadable_part(tree: ast.expr) -> str | None:
     """The first part of an expression that is not on the list of harmless ones, if any."""
 
     def search(node: ast.AST) -> ast.AST | None:
@@ -108,5 +111,5 @@ def unloadable_part(expression: str) -> str | None:
             return node
         return next((part for child in ast.iter_child_nodes(node) if (part := search(child))), None)
 
-    part = search(parse(expression))
+    part = search(tree)
     return source(part) if part else None

@@ -89,7 +89,7 @@ def _infinite(values: Any) -> Any:
 def require_row_wise(tree: ast.expr, whole: Value, scope: Scope) -> None:
     """Refuse a factor such as `x - x.mean()`, which would quietly mean something else on new rows."""
     text = ast.unparse(tree)
-    if not (unloadable_part(text) or scope.functions or any(n in text for n in ("cut", "isin", "digitize", "interp"))):
+    if not (unloadable_part(tree) or scope.functions or any(n in text for n in ("cut", "isin", "digitize", "interp"))):
         return
     is_pooled = any(node in scope.pooled for node in ast.walk(tree))
     if is_pooled or not all(_is_same(tree, whole, scope, rows) for rows in _telling_rows(tree, whole, scope)):

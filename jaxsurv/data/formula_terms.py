@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -50,9 +51,11 @@ class Terms(NamedTuple):
 
 @lru_cache(maxsize=64)
 def parse(text: str) -> Syntax:
-    if _count_terms(_tree(text)) > caps.TERMS:
+    tree = _tree(text)
+    if _count_terms(tree) > caps.TERMS:
         raise DataError(f"{text!r} expands to too many terms; the limit is {caps.COLUMNS} columns. Use fewer.")
-    formula = _read(Formula, text)
+    with _reading(text):
+        formula = Formula(DefaultFormulaParser().get_terms_from_ast(tree, context={}))
     if not isinstance(formula, SimpleFormula):
         raise DataError(f"Cannot read {text!r} in the formula: it has a second '~' or a '|'.")
     used = [f for term in formula for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
@@ -169,7 +172,7 @@ def split_specials(
     if not any(_specials_in(tree) for tree in syntax.factors.values()):
         return Terms(text, **arguments)
     for term in syntax.formula:
-        trees = [syntax.factors.get(factor.expr) or expressions.parse(factor.expr) for factor in term.factors]
+        trees = [expressions.parse(factor.expr) for factor in term.factors]
         whole = ":".join(as_term(ast.unparse(tree)) for tree in trees)
         if not (calls := [call for tree in trees for call in _specials_in(tree)]):
             kept.append(whole)
@@ -179,7 +182,7 @@ def split_specials(
         if name not in supported and not (name == "strata" and strata_are_groups):
             raise DataError(f"{name}() cannot be used here. {SPECIALS[name]}, in the main formula.")
         if len(calls) > 1 or calls[0] not in trees or (len(trees) > 1 and not is_crossed):
-            remedy = " For a curve in each group, write s(x, by=group)." * (name == "s")
+            remedy = " For a curve in each group, write s(x, by=group)." if name == "s" else ""
             raise DataError(f"{name}() must be a term by itself, not a part of {restore_names(str(term))}.{remedy}")
         if (calls[0].keywords and name != "s") or not own or (len(own) > 1 and name != "strata"):
             raise DataError(f"Cannot read {restore_names(str(term))}. Write {name}(column).")
@@ -188,8 +191,12 @@ def split_specials(
             groups += [ast.unparse(keyword.value) for keyword in calls[0].keywords if keyword.arg == "by"]
         elif name in supported:
             arguments[name] += [argument for argument in own if argument not in arguments[name]]
-        kept += [*[as_term(ast.unparse(calls[0]))] * absorb, whole] if is_crossed else []
-        kept += map(as_term, own) if name == "tv" or name not in supported else []
+        if is_crossed:
+            if absorb:
+                kept.append(as_term(ast.unparse(calls[0])))
+            kept.append(whole)
+        if name == "tv" or name not in supported:
+            kept += map(as_term, own)
     if len(arguments["cluster"]) > 1:
         raise DataError("A formula takes one cluster(). If the clusters are nested, name the largest.")
     if len(arguments["frailty"]) > 1:
@@ -219,12 +226,14 @@ def _same_factor(left: Any, right: Any) -> bool:
 
 @lru_cache(maxsize=64)
 def _tree(text: str) -> Any:
-    return _read(DefaultFormulaParser().get_ast, text)
+    with _reading(text):
+        return DefaultFormulaParser().get_ast(expressions.hide_backticks(text))
 
 
-def _read(reader: Any, text: str) -> Any:
+@contextmanager
+def _reading(text: str) -> Iterator[None]:
     try:
-        return reader(expressions.hide_backticks(text))
+        yield
     except RecursionError:
         raise DataError(f"The formula has too many terms; the limit is {caps.COLUMNS} columns.") from None
     except (FormulaicError, SyntaxError, ValueError) as error:

@@ -13,7 +13,6 @@ from jaxsurv.data.column_kinds import read_columns
 from jaxsurv.data.design import Design
 from jaxsurv.data.expressions import restore_names
 from jaxsurv.data.factors import Value
-from jaxsurv.data.formula_terms import parse
 from jaxsurv.data.frames import matching_columns
 from jaxsurv.errors import DataError, first_few, name_rows, warn
 
@@ -98,7 +97,7 @@ class FrailtyGroups(Strata):
 
     @property
     def name(self) -> str:
-        return restore_names(next(iter(parse(self.text).factors)))
+        return restore_names(next(iter(self.syntax.factors)))
 
     @cached_property
     def labels(self) -> pd.Index:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
-from jaxsurv.data import profiles
+from jaxsurv.data import expressions, profiles
 from jaxsurv.data.column_kinds import Kind
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
@@ -21,7 +21,6 @@ from jaxsurv.data.formula_terms import (
     SPECIALS,
     as_term,
     expand,
-    parse,
     require_no_arithmetic,
     require_no_ratios,
     split_specials,
@@ -64,7 +63,7 @@ class RightSide:
             require_no_arithmetic(side, columns if has_dot else ())
         terms = split_specials(sides[0], specials, strata_are_groups=kind is Grouping, absorb=not strata_as_scale)
         texts = {
-            name: split_specials(side, ["s"] * (name == "others")).text
+            name: split_specials(side, ["s"] if name == "others" else []).text
             for name, side in zip(more, sides[1:], strict=True)
         }
         if strata_as_scale and terms.strata:
@@ -75,7 +74,7 @@ class RightSide:
             texts = {"log_scale": " + ".join(scale)} | texts
         strata, cluster, offset, frailty, _ = (" + ".join(map(as_term, part)) for part in terms[1:])
         for name, arguments in zip(terms._fields[1:], terms[1:], strict=True):
-            if any(isinstance(ast.parse(argument, mode="eval").body, ast.Constant) for argument in arguments):
+            if any(isinstance(expressions.parse(argument), ast.Constant) for argument in arguments):
                 raise DataError(f"{name}() takes a column, without quotation marks.")
         return cls(
             " + ".join(sides),
@@ -133,7 +132,7 @@ class RightSide:
         """The number of each complete row's cluster, in the sorted order of the identifiers."""
         if self.cluster is None:
             return None
-        (tree,) = parse(self.cluster.text).factors.values()
+        (tree,) = self.cluster.syntax.factors.values()
         factor = read_factor(tree, Scope(table, self.cluster.functions, is_fitting=True), as_categories=True)
         if factor.values.ndim > 1:
             raise DataError(f"cluster({factor.name}) must give one identifier for each row.")
@@ -176,7 +175,7 @@ def _profiles(
     coded = []
     for design in parts:
         for name, levels in design.levels.items():
-            read = columns_in([parse(design.text).factors[name]], design.functions)
+            read = columns_in([design.syntax.factors[name]], design.functions)
             if len(read) == 1 and table[read[0]].nunique() <= len(levels):
                 coded += read
             elif name.startswith("strata(") and not varied:  # only combinations that occur have a scale
