@@ -4,40 +4,34 @@ The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes`, 
 `jaxsurv.sklearn`.
 """
 
-from jaxsurv.importing import collector_paused
-from jaxsurv.interrupts import end_command_on_interrupt
+from jaxsurv import core, datasets
+from jaxsurv.data.response import Interval, Surv
+from jaxsurv.errors import ConvergenceError, DataError, DataWarning
+from jaxsurv.estimators.comparing.compare import compare
+from jaxsurv.estimators.competing.competing_risks import competing_risks
+from jaxsurv.estimators.cox.cox_fit import cox
+from jaxsurv.estimators.custom.custom_fit import custom_model
+from jaxsurv.estimators.fine_gray import fine_gray
+from jaxsurv.estimators.kernel_turnbull.kernel_fit import kernel_turnbull
+from jaxsurv.estimators.local_linear.local_linear_fit import local_linear
+from jaxsurv.estimators.marker_summaries import path_features
+from jaxsurv.estimators.mixture import mixture_aft
+from jaxsurv.estimators.nbu import nbu
+from jaxsurv.estimators.parametric import parametric_aft
+from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
+from jaxsurv.estimators.spline.spline_fit import spline_hazard
+from jaxsurv.estimators.stute.stute_fit import stute_aft
+from jaxsurv.estimators.turnbull import turnbull
+from jaxsurv.estimators.without_rows import stripping  # which registers its kinds for save and load
+from jaxsurv.files.reading import read_table
+from jaxsurv.files.register import ages_from_dates
+from jaxsurv.files.returns import ages_from_returns
+from jaxsurv.report.building import report
+from jaxsurv.results.model_choice import compare_models, likelihood_ratio_test
+from jaxsurv.results.pooled import pool
+from jaxsurv.saving.documents import load
 
-end_command_on_interrupt()
-
-with collector_paused():
-    from jaxsurv import core, datasets
-    from jaxsurv.data.response import Interval, Surv
-    from jaxsurv.errors import ConvergenceError, DataError, DataWarning
-    from jaxsurv.estimators.comparing.compare import compare
-    from jaxsurv.estimators.competing.competing_risks import competing_risks
-    from jaxsurv.estimators.cox.cox_fit import cox
-    from jaxsurv.estimators.custom.custom_fit import custom_model
-    from jaxsurv.estimators.fine_gray import fine_gray
-    from jaxsurv.estimators.kernel_turnbull.kernel_fit import kernel_turnbull
-    from jaxsurv.estimators.local_linear.local_linear_fit import local_linear
-    from jaxsurv.estimators.marker_summaries import path_features
-    from jaxsurv.estimators.mixture import mixture_aft
-    from jaxsurv.estimators.nbu import nbu
-    from jaxsurv.estimators.parametric import parametric_aft
-    from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
-    from jaxsurv.estimators.spline.spline_fit import spline_hazard
-    from jaxsurv.estimators.stute.stute_fit import stute_aft
-    from jaxsurv.estimators.turnbull import turnbull
-    from jaxsurv.estimators.without_rows import stripping  # which registers its kinds for save and load
-    from jaxsurv.files.reading import read_table
-    from jaxsurv.files.register import ages_from_dates
-    from jaxsurv.files.returns import ages_from_returns
-    from jaxsurv.report.building import report
-    from jaxsurv.results.model_choice import compare_models, likelihood_ratio_test
-    from jaxsurv.results.pooled import pool
-    from jaxsurv.saving.documents import load
-
-del collector_paused, end_command_on_interrupt, stripping
+del stripping
 
 __version__ = "0.3.0"
 

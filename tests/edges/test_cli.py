@@ -196,16 +196,17 @@ sys.addaudithook(lambda event, args: {!r} in event + str(args[:1]) and os.kill(o
 
 @posix
 @pytest.mark.parametrize("start", [["-m", "jaxsurv"], ["bin/jaxsurv"]])
-@pytest.mark.parametrize("moment", ["import('jax'", "os.rename"])
-def test_an_interrupt_leaves_neither_a_traceback_nor_a_draft(tmp_path, start, moment):
+@pytest.mark.parametrize("moment", ["simulated_register.csv", "os.rename('/"])
+def test_an_interrupt_leaves_no_traceback_and_the_earlier_output(tmp_path, start, moment):
     (folder := tmp_path / "bin").mkdir()
     (folder / "sitecustomize.py").write_text(INTERRUPTER.format(moment))
     (folder / "jaxsurv").write_text("from jaxsurv.cli import run\nrun()")
     paths = os.pathsep.join([str(folder), str(Path(js.__file__).parents[1])])
     environment = os.environ | {"PYTHONPATH": paths, "PYTHONDONTWRITEBYTECODE": "1"}
+    (tmp_path / "out.csv").write_text("earlier")
     words = "ages simulated_register --installed installed --failed removed --end 2025 --output out.csv"
     done = subprocess.run([sys.executable, *start, *words.split()], cwd=tmp_path, env=environment, capture_output=True)
-    assert (done.returncode, done.stderr, os.listdir(tmp_path)) == (-signal.SIGINT, b"", ["bin"])
+    assert (done.returncode, done.stderr, (tmp_path / "out.csv").read_text()) == (-signal.SIGINT, b"", "earlier")
 
 
 def test_the_library_leaves_the_interrupt_to_python():
