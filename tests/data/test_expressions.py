@@ -253,7 +253,7 @@ def test_transforms_learn_from_weights_as_from_repeated_rows(right):
     data = table(w=[1, 5, 1, 0, 2, 9, 1, 1, 3, 1, 1, 4])
     expected = encoded(fitted(right, data.loc[data.index.repeat(data.w)]), data)
     assert_allclose(encoded(fitted(right, data, weights="w"), data), expected, atol=1e-10)
-    halves = fitted(right, pd.concat([data, data]), weights=np.tile(data.w, 2) / 2)
+    halves = fitted(right, pd.concat([data, data]), weights=np.tile(data.w, 2) / 2, robust=False)
     assert_allclose(encoded(halves, data), expected, atol=1e-10)
 
 
