@@ -116,10 +116,9 @@ def _plain_curves(data: dict[str, Array]) -> Array:
 
 
 def _curves(data: dict[str, np.ndarray]) -> np.ndarray:
-    """Those two for each replicate, then the default spline's and that of release 0.1."""
+    """Those two for each replicate, then the default spline's."""
     responses = [js.Surv(time, event, entry=entry) for entry, time, event, _ in zip(*data.values(), strict=True)]
-    options: list[dict[str, Any]] = [{}, {"prior": "smooth", "select": "aic"}]
-    smooth = [[js.spline_hazard(response, **chosen).survival(AGES) for chosen in options] for response in responses]
+    smooth = [[js.spline_hazard(response).survival(AGES)] for response in responses]
     return np.hstack([over_replicates(_plain_curves, data, batch=4), smooth])
 
 
@@ -130,18 +129,17 @@ def mse(replicates: int = 120) -> str:
         for units, truncated in ((100, 0.4), (200, 0.4), (100, 0.8), (200, 0.8)):
             data = fleet(rng, replicates, units, lifetimes, truncated)
             errors = (_curves(data) - lifetimes.survival(AGES)) ** 2
-            paper, steps, default, earlier = errors.mean(axis=2).T
-            ratios = [ratio(paper, steps, 2), ratio(default, steps, 2), ratio(default, earlier, 2)]
+            paper, steps, default = errors.mean(axis=2).T
+            ratios = [ratio(paper, steps, 2), ratio(default, steps, 2)]
             rows.append([name, units, f"{truncated:.0%}", mean(1000 * steps, 2), *ratios])
             if (units, truncated) == (100, 0.4):
-                ax.plot(AGES, 1000 * errors.mean(axis=0)[:3].T, label=["penalty=0", "product-limit", "default"])
+                ax.plot(AGES, 1000 * errors.mean(axis=0).T, label=["penalty=0", "product-limit", "default"])
                 ax.set(title=name, xlabel="Age", ylim=0)
     figure.axes[0].set_ylabel("MSE × 1,000")
     figure.axes[0].legend(frameon=False)
     if replicates >= 120:
         figure.savefig(DOCS / "figures" / "spline_mse.png", dpi=110)
     header = ["Lifetimes", "Units", "Truncated", "Product-limit MSE × 1,000", "Ratio, `penalty=0`", "Ratio, default"]
-    header.append('Default over `prior="smooth", select="aic"`')
     return table(header, rows, f"The MSE of survival is averaged over ages 1 to 45, in {replicates:,} replicates.")
 
 

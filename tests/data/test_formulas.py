@@ -130,7 +130,7 @@ def test_series_in_different_orders_are_not_paired():
 def test_the_users_table_is_neither_changed_nor_shared():
     data = units()
     fit, before = js.cox(FORMULA, data), data.copy()
-    residuals = fit.martingale_residuals()
+    residuals = fit.residuals("martingale")
     pd.testing.assert_frame_equal(data, before)
     data.loc[:, "time"] = 1.0
-    assert_allclose(fit.martingale_residuals(), residuals)
+    assert_allclose(fit.residuals("martingale"), residuals)

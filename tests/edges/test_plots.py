@@ -75,7 +75,7 @@ def test_loglog_times_are_plain_numbers(unit, labels):
 def test_residual_panels():
     model = js.cox(LUNG, lung())
     assert_allclose(model.plot("schoenfeld")[1].collections[0].get_offsets()[:, 1], model.schoenfeld_residuals()["sex"])
-    assert_allclose(model.plot("martingale")[0].collections[0].get_offsets()[:, 1], model.martingale_residuals())
+    assert_allclose(model.plot("martingale")[0].collections[0].get_offsets()[:, 1], model.residuals("martingale"))
 
 
 def test_departure_and_forecast():

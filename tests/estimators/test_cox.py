@@ -39,7 +39,7 @@ def test_the_proportional_hazards_test_equals_r():
 
 def test_residuals_and_curves_equal_r():
     fit = js.cox(LUNG, lung())
-    assert_allclose(fit.martingale_residuals()[:3], [0.04381877108, 0.04458891563, -2.22187896929], atol=1e-7)
+    assert_allclose(fit.residuals("martingale")[:3], [0.04381877108, 0.04458891563, -2.22187896929], atol=1e-7)
     assert_allclose(fit.schoenfeld_residuals().loc[5], [0.05965525154, 3.005895004, -2.229264572], rtol=1e-4)
     assert_allclose(fit.influence().iloc[0], [1.844086201e-05, -0.001908583482, 0.0007531315708], rtol=1e-4)
     band = np.ravel(fit.band("survival", [200, 500], {"age": 60, "sex": 2, "ecog": 1}))

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from samples import BREAST, breast, fit, lung, units
+from samples import BREAST, breast, fit, units
 from scipy import integrate, interpolate, special, stats
 
 import jaxsurv as js
@@ -27,19 +27,6 @@ def test_aic_gives_the_mixture_of_release_0_1():
     band = model.band("survival", [24], {"treatment": ["radiation"]})
     assert_allclose(np.ravel(band), [0.769312, 0.652793, 0.851065], atol=1e-6)
     assert "weight" not in model.path and "taken as known" in model.summary().facts["Limits"]
-
-
-@pytest.mark.parametrize(
-    ("shape", "coef", "band"),
-    [
-        (None, -0.5175652, [1.618898e-3, 1.0331e-4, 0.01111674]),
-        ("increasing", -0.5188915, [1.316747e-3, 4.773854e-7, 0.04868286]),
-    ],
-)
-def test_the_smooth_prior_and_aic_give_the_spline_of_release_0_1(shape, coef, band):
-    model = js.spline_hazard(BY_SEX, lung(), prior="smooth", select="aic", shape=shape)
-    assert_allclose(model.coef, coef, rtol=1e-6)
-    assert_allclose(np.ravel(model.band("survival", [1500], {"sex": [1]})), band, rtol=1e-4)
 
 
 def test_the_mixtures_error_is_the_widened_average_over_fits_at_each_penalty():

@@ -10,7 +10,7 @@ import jaxsurv as js
 STRATA, AGES = "Surv(time, status) ~ age + ecog + strata(sex)", [100, 400, 800]
 
 
-@pytest.mark.parametrize("options", [{"penalty": 0}, {"penalty": 2, "prior": "smooth", "shape": "increasing"}])
+@pytest.mark.parametrize("options", [{"penalty": 0}, {"penalty": 0, "shape": "increasing"}])
 def test_strata_without_covariates_are_separate_fits_on_shared_knots(options):
     data = lung().assign(status=lambda d: d.status * (d.time < 700), time=lambda d: d.time.clip(upper=700))
     joint = js.spline_hazard("Surv(time, status) ~ strata(sex)", data, knots=[250], **options)

@@ -14,10 +14,10 @@ from jaxsurv.uncertainty.bootstrap import generator, random_weights
 
 NEW = {"x": [0, 1]}
 # By default these add the doubt about the penalty to each replicate, and the spline's prior moves with the weights.
-PLAIN = {"mixture_aft": {"select": "aic"}, "spline_hazard": {"select": "aic", "prior": "smooth"}}
+PLAIN = {"mixture_aft": {"select": "aic"}, "spline_hazard": {"penalty": 0, "knots": [8], "degree": 1}}
 HELD = {
     "mixture_aft": lambda m: {"log_penalty": m.log_penalty},
-    "spline_hazard": lambda m: {"penalty": np.exp(m.log_penalty), "knots": m.knots[1:-1], "prior": "smooth"},
+    "spline_hazard": lambda m: PLAIN["spline_hazard"],
     "kernel_turnbull": lambda m: {"bandwidth": m.bandwidth},
     "nbu": lambda m: {"horizon": m.horizon},
 }

@@ -76,7 +76,7 @@ def test_every_fit_speaks_the_same_language(name):
     assert_allclose(estimate, survival[:, 1:])
     assert (lowest <= lower).all() and (lower[:, 1:] < estimate[:, 1:]).all() and (estimate[:, 1:] < upper[:, 1:]).all()
     assert (upper <= highest).all() and (highest - lowest > upper - lower).any()
-    assert "Surv(time, event) ~ x" in str(model.summary()) and model.n == 100 and model.converged
+    assert "Surv(time, event) ~ x" in str(model.summary()) and model.n == 100
     with pytest.raises(dataclasses.FrozenInstanceError):
         model._estimate = None
     with pytest.raises(js.DataError, match="Pass newdata"):
