@@ -97,7 +97,7 @@ def require_cumulative_hazard(problem: Problem, model: UserModel, params: np.nda
             f"minus the logarithm of the survival. {_REMEDY}"
         )
     if isinstance(model.inner, HazardModel):
-        first = compiled(_at_zero)(model.inner, params, x[0])
+        first = compiled(_at_zero)(model.inner, params, problem.scaling.apply(x).x[0])
         if abs(first) > 1e-6:
             raise DataError(f"The cumulative hazard must be 0 at time 0, but is {first:.6g} {when}.")
 
