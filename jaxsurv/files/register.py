@@ -66,6 +66,7 @@ def ages_from_dates(
 
     The column `in_service` marks the units that had neither failed nor been removed by `end`.
     With `reason`, the column `cause` holds a failure's reason in lower case, and "none" for other units.
+    A column of the register that has the name of either new one gets the ending `_as_written`.
 
     With `events`, a unit has a row for each *spell*: one up to each of its repairs, and a last one up to its exit.
     Only that last one can be `in_service`. The `cause` of the others is "repair".
@@ -164,7 +165,7 @@ def read_register(
         cause = np.where(event, np.where(reasons.is_failure, reasons.tidied, "failure"), "none")
         new["cause"] = np.where(is_last, cause[rows], "repair").astype(object)
     new["in_service"] = (~lives.failed & ~lives.removed)[rows] & is_last
-    renamed, new = _make_room(frame, new, reason, findings)
+    renamed = _make_room(frame, new, findings)
     fleet = frame.rename(columns=renamed).iloc[rows].assign(**new)
     fleet = fleet if log is None else fleet.reset_index(drop=True)
     age_at_end = pd.Series(lives.age_at_end[rows] / _SECONDS[unit], fleet.index) if written[4].is_single else None
@@ -225,27 +226,15 @@ def _check_reasons(
         )
 
 
-def _make_room(
-    frame: pd.DataFrame, new: dict[str, np.ndarray], reason: str | None, findings: Findings
-) -> tuple[dict[str, str], dict[str, np.ndarray]]:
-    """Settle clashes between the register's column names and the new ones: the renamings, and the new columns.
-
-    With `reason`, the register's column is renamed. Without it the new one is, for release 0.1 renamed nothing.
-    """
+def _make_room(frame: pd.DataFrame, added: Iterable[str], findings: Findings) -> dict[str, str]:
+    """New names for the register's columns that are named like one of those added."""
 
     def free(name: str) -> str:
         return free(f"{name}_") if name in frame.columns else name
 
-    clashes = [name for name in new if name in frame.columns]
-    if reason is None:
-        names = {name: free(f"{name}_from_dates") for name in clashes}
-        findings.notes.extend(
-            f"The register has its own {old}, so the new one is {name}." for old, name in names.items()
-        )
-        return {}, {names.get(name, name): values for name, values in new.items()}
-    renamed = {name: free(f"{name}_as_written") for name in clashes}
+    renamed = {name: free(f"{name}_as_written") for name in added if name in frame.columns}
     findings.notes.extend(f"The register's own {old} is now {name}." for old, name in renamed.items())
-    return renamed, new
+    return renamed
 
 
 def _account(reasons: Reasons, lives: Lives, event: np.ndarray, outside: np.ndarray) -> pd.DataFrame:

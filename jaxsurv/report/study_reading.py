@@ -74,8 +74,6 @@ def _read(
         register, alarms = _register(frame, dates | {"id": id})
         left = f"Surv(exit, event, entry=entry{', id=_subject' * ('events' in dates)})"
         data = register.fleet.assign(_subject=register.rows)
-        if "in_service_from_dates" in register.added:
-            data["in_service"] = data["in_service_from_dates"]
         written, ids = (each.iloc[register.rows].set_axis(data.index) for each in (written, ids))
 
     side = None

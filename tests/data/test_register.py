@@ -259,7 +259,8 @@ def test_a_removal_without_a_reason_is_pointed_at():
 def test_a_register_s_own_columns_are_kept():
     register = REMOVALS.rename(columns={"in": "in_service", "why": "cause"})
     fleet = js.ages_from_dates(register, **WINDOW | {"installed": "in_service", "failed": "gone"})
-    assert fleet[register.columns].equals(register) and fleet["in_service_from_dates"].sum() == 2
+    assert fleet["in_service_as_written"].equals(register["in_service"]) and fleet["in_service"].sum() == 2
+    assert fleet["cause"].equals(register["cause"])
     fleet = js.ages_from_dates(register, **REASONS | {"installed": "in_service", "reason": "cause"})
     assert fleet["cause_as_written"].equals(register["cause"]) and fleet["in_service"].sum() == 2
 
