@@ -19,6 +19,7 @@ GRID = 50_000  # steps of the NBU grid
 DRAWS = 1_000_000
 WORK = 20_000_000_000  # draws times distinct rows
 CELLS = 500_000_000  # numbers in any one array that is kept or returned: 4 GB
+UNPACKED = 1_000_000_000  # bytes in a compressed file or a workbook
 
 BLOCK = sizes.CPU.block  # for pieces that set the order of random numbers, and so must not depend on the device
 

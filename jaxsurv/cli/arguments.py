@@ -198,7 +198,7 @@ def _add_inputs(sub: _Parser, *names: str) -> None:
         sub.add_argument(name, metavar=name.upper(), help=_INPUTS[name])
     reading = sub.add_argument_group("reading files (only if a message asks)")
     reading.add_argument("--sheet", help="the worksheet's name, or its position from 0")
-    reading.add_argument("--encoding", help="such as cp1250")
+    reading.add_argument("--encoding", help="of text that is not UTF-8, such as cp1252 or utf-16")
     reading.add_argument("--delimiter", help="the character between cells")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     reading.add_argument("--header-line", type=int, metavar="N", help="the line of the column names, from 1")

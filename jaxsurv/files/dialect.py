@@ -5,10 +5,10 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxsurv.files.cells import is_number
-from jaxsurv.files.encoding import as_one_cell
 from jaxsurv.files.findings import Findings, name_lines
 from jaxsurv.files.table_start import HEAD, Line, is_header
 
@@ -75,13 +75,19 @@ def regular_rows(text: bytes, start: int, delimiter: str, findings: Findings) ->
     d, rows = _escaped(delimiter), memoryview(text)[start:]
     cell = rf'(?:"(?:[^"]|"")*" *| *(?:[^ "{d}\r\n][^{d}\r\n]*)?)'
     is_regular = text.find(b'"', start) < 0 or (
-        pc.match_substring_regex(as_one_cell(rows), rf"^{cell}(?:[{d}\r\n]{cell})*$").true_count
+        pc.match_substring_regex(_as_one_cell(rows), rf"^{cell}(?:[{d}\r\n]{cell})*$").true_count
     )
     mended = rows if is_regular else _mend_quotes(text, start, d, findings)
     if delimiter == " ":  # columns may be aligned
         spaces = rf"(?<![^\r\n]) +| +(?![^\r\n])| +(?= )|({_quoted_cell(d)})"
         return re.sub(spaces.encode(), rb"\1", bytes(mended))
     return mended
+
+
+def _as_one_cell(content: memoryview) -> pa.Array:
+    """View bytes as an Arrow array, which is searched without a copy."""
+    offsets = pa.array([0, len(content)], pa.int64()).buffers()[1]
+    return pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, pa.py_buffer(content)])
 
 
 def _mend_quotes(text: bytes, start: int, d: str, findings: Findings) -> bytes:

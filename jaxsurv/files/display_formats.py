@@ -1,4 +1,7 @@
-"""Stata, SAS and SPSS store a date as a number, and only its display format says what that counts."""
+"""Stata, SAS and SPSS store a date as a number, and only its display format says what that counts.
+
+pyreadstat converts only the formats on its list, which lacks %tm and WORDDATE, and drops the days of a long time.
+"""
 
 import re
 
@@ -60,5 +63,8 @@ def as_displayed(values: pd.Series, package: str, display: str, findings: Findin
         shown = first_few([f"{value:g}" for value in values[beyond].unique()])
         findings.doubts.append(f"{values.name} stays a number: its format is {display}, but {shown} is no date.")
         return values
-    shown = moments.dt.time if unit.startswith("clock") else moments.dt.date if unit.endswith("day") else moments
-    return shown.where(values.notna(), np.nan)
+    if unit.startswith("clock"):
+        moments = moments.dt.time
+    elif unit.endswith("day"):
+        moments = moments.dt.date
+    return moments.where(values.notna(), np.nan)

@@ -5,12 +5,9 @@ import gzip
 import io
 import math
 import re
-import tempfile
-from collections.abc import Mapping
-from contextlib import suppress
-from operator import attrgetter
+from collections.abc import Iterable, Mapping
+from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -67,7 +64,7 @@ def write_table(table: pd.DataFrame, path: str) -> None:
 def as_csv(table: pd.DataFrame, delimiter: str = ",", line_end: str = "\r\n") -> str:
     """A leading apostrophe keeps a spreadsheet from running the user's text as a formula."""
 
-    def guarded(cell: Any) -> Any:
+    def guarded(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not is_number(cell) else cell
 
     safe = table.rename(columns=guarded)
@@ -85,16 +82,18 @@ def as_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
     """One sheet for each table, by its title."""
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
-    def row(sheet: Any, values: Any) -> list[Any]:
+    def row(sheet: Worksheet, values: Iterable[object]) -> list[object]:
         cells = list(map(_for_worksheet, values))
         for at, value in enumerate(cells):
             if isinstance(value, str):
-                cells[at] = WriteOnlyCell(sheet, value)
-                cells[at].data_type = "s"  # or "=1+1" would be a formula, and "#N/A" an error
+                text = WriteOnlyCell(sheet, value)
+                text.data_type = "s"  # or "=1+1" would be a formula, and "#N/A" an error
+                cells[at] = text
         return cells
 
-    for table in sheets.values():
+    for table in sheets.values():  # openpyxl would cut a long cell short
         texts = (cell for _, column in table.select_dtypes(exclude="number").items() for cell in column)
         if table.shape[1] > _SHEET_COLUMNS or any(isinstance(cell, str) and len(cell) > _CELL_LENGTH for cell in texts):
             raise DataError(
@@ -102,33 +101,17 @@ def as_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
                 "Write CSV or Parquet."
             )
     book, content = openpyxl.Workbook(write_only=True), io.BytesIO()
-    try:
-        for title, table in sheets.items():
-            sheet = book.create_sheet(title)
+    for title, table in sheets.items():
+        sheet = book.create_sheet(title)
+        with closing(sheet):  # its temporary file, if left open on a full disk, would fail again as a traceback
             sheet.append(row(sheet, table.columns))
             for values in table.astype(object).itertuples(index=False, name=None):
                 sheet.append(row(sheet, values))
-            sheet.close()
-        book.save(content)
-    except Exception as error:
-        if not isinstance(error, OSError) and type(error).__name__ != "SerialisationError":  # lxml's word for it
-            raise
-        reason = f"{getattr(error, 'strerror', None) or error}, where the workbook is put together"
-        raise OSError(getattr(error, "errno", None), reason, tempfile.gettempdir()) from None
-    finally:
-        for sheet in book.worksheets:
-            _discard(sheet)
+    book.save(content)
     return content.getvalue()
 
 
-def _discard(sheet: Any) -> None:
-    """openpyxl streams a sheet to a temporary file. A stream that failed, if left open, fails again as a traceback."""
-    for step in ("_rows.close", "_writer.close", "_writer.cleanup"):
-        with suppress(Exception):
-            attrgetter(step)(sheet)()
-
-
-def _for_worksheet(value: Any) -> Any:
+def _for_worksheet(value: object) -> object:
     """What a worksheet has no type for, or would round, becomes text."""
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return None
@@ -152,10 +135,11 @@ def _as_parquet(table: pd.DataFrame) -> bytes:
     return table.to_parquet(index=False)
 
 
-def _without_midnight(cell: Any) -> Any:
+def _without_midnight(cell: object) -> object:
     """A worksheet and pandas hold a date as its first moment."""
-    is_date = isinstance(cell, datetime.datetime) and cell is not pd.NaT and not cell.tzinfo
-    return cell.date() if is_date and cell.time() == datetime.time() else cell
+    if isinstance(cell, datetime.datetime) and cell is not pd.NaT and cell.timetz() == datetime.time():
+        return cell.date()
+    return cell
 
 
 def _is_plain_number(cell: str) -> bool:

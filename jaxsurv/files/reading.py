@@ -1,9 +1,17 @@
 """Tables as people save them, in any of the formats."""
 
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -11,11 +19,9 @@ import pandas as pd
 
 from jaxsurv import caps
 from jaxsurv.data.column_kinds import as_booleans
-from jaxsurv.errors import DataError, require_choice
-from jaxsurv.files.archives import ZIP, unpack
+from jaxsurv.errors import DataError, first_few, require_choice
 from jaxsurv.files.columns import type_columns
 from jaxsurv.files.delimited import read_delimited
-from jaxsurv.files.encoding import as_utf8
 from jaxsurv.files.extras import library_for
 from jaxsurv.files.findings import Findings
 from jaxsurv.files.grid import Grid, keep_data, require_distinct
@@ -25,7 +31,14 @@ from jaxsurv.files.table_start import Hints
 from jaxsurv.files.typed import is_parquet, read_labelled, read_parquet
 from jaxsurv.files.workbooks import xls_sheets, xlsx_sheets
 
+_ZIP = b"PK\x03\x04"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+_COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {  # by a file's first bytes
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".dta", ".sav", ".zsav", ".sas7bdat", ".xpt")
 
 
 @dataclass(frozen=True)
@@ -67,7 +80,7 @@ def read_table(
     Args:
         path: The file. Its content, not its name, tells the format.
         sheet: The worksheet's name, or its position from 0, if several hold data.
-        encoding: A text file's encoding, such as "cp1250". UTF-8, UTF-16 and UTF-32 are recognised.
+        encoding: That of a text file which is not UTF-8, such as "cp1252" or "utf-16".
         delimiter: The character between cells.
         decimal: The decimal mark, "." or ",".
         header_line: The line of the column names, counted from 1 as an editor does.
@@ -122,21 +135,80 @@ def _open(
     if header_line is not None:
         caps.require_count("header_line", header_line, 1, 1_000_000)
     hints = Hints(header_line, markers.everywhere)
-    content = unpack(Path(path).expanduser().read_bytes(), path)
+    content = _unpack(Path(path).expanduser().read_bytes(), path)
     if is_parquet(content):
         frame = read_parquet(content, path, findings)
         return FileTable(frame, read_parquet(content, path, Findings(), exact_integers=True) if keep_written else frame)
     if (labelled := read_labelled(content, path, encoding, markers, findings)) is not None:
         return FileTable(labelled, labelled)
-    if content.startswith(ZIP):
+    if content.startswith(_ZIP):
         return read_sheet(partial(xlsx_sheets, content), path, sheet, hints, findings)
     if content.startswith(_OLD_OFFICE):
         xlrd = library_for(path, "an old or protected Excel file", "xlrd")
         return read_sheet(partial(xls_sheets, content, xlrd), path, sheet, hints, findings)
     if content.startswith(b"%PDF"):
         raise DataError(f"{path} is a PDF. Save the table as xlsx or CSV.")
-    content = as_utf8(content, path, encoding, findings)
+    content = _as_utf8(content, path, encoding)
     return read_delimited(content, path, delimiter, hints, findings)
+
+
+def _unpack(content: bytes, path: str | PathLike[str]) -> bytes:
+    """The table's own bytes. A file that is not compressed, or is a workbook, comes back as it is."""
+    try:
+        for mark, open_stream in _COMPRESSIONS.items():
+            if re.match(mark, content):
+                content = open_stream(io.BytesIO(content)).read(caps.UNPACKED + 1)
+                _require_size(len(content), path)
+        if content.startswith(_ZIP) and not _is_workbook(archive := _open_zip(content, path)):
+            content = archive.read(_only_table(archive, path))
+            if content.startswith(_ZIP) and not _is_workbook(_open_zip(content, path)):
+                raise DataError(f"{path} holds another archive. Unpack it first.")
+    except DataError:
+        raise
+    except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise DataError(f"{path} is damaged, cut short or has a password ({error}).") from None
+    return content
+
+
+def _open_zip(content: bytes, path: str | PathLike[str]) -> zipfile.ZipFile:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    _require_size(sum(member.file_size for member in archive.infolist()), path)
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in archive.infolist()):
+        raise DataError(f"{path} is packed by a method whose size cannot be held to the limit. Unpack it first.")
+    return archive
+
+
+def _is_workbook(archive: zipfile.ZipFile) -> bool:
+    return "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist()
+
+
+def _only_table(archive: zipfile.ZipFile, path: str | PathLike[str]) -> str:
+    files = [name for name in archive.namelist() if not name.endswith("/") and PurePosixPath(name).name[:1] != "."]
+    tables = [name for name in files if name.lower().endswith(_TABLES)] or files
+    if len(tables) != 1:
+        raise DataError(f"{path} must hold one table, but has {first_few(tables) or 'none'}. Unpack it first.")
+    return tables[0]
+
+
+def _require_size(size: int, path: str | PathLike[str]) -> None:
+    if size > caps.UNPACKED:
+        raise DataError(f"{path} unpacks to more than the limit of {caps.UNPACKED:,} bytes. Save it as Parquet or CSV.")
+
+
+def _as_utf8(content: bytes, path: str | PathLike[str], encoding: str | None) -> bytes:
+    """The text as pyarrow takes it: in UTF-8, without byte-order marks or an end-of-file character."""
+    encoding = encoding or "UTF-8"
+    remedy = "Set the option encoding, such as cp1252 for Western European text from Windows, or utf-16."
+    try:
+        content = content.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0").encode()
+    except LookupError:
+        raise DataError(f"There is no encoding {encoding!r}.") from None
+    except UnicodeError as error:
+        raise DataError(f"{path} is not {encoding} text ({error}). {remedy}") from None
+    if (at := content.find(b"\0")) >= 0:
+        line = len(content[: at + 1].splitlines())
+        raise DataError(f"{path} is not {encoding} text, for line {line} holds a NUL byte. {remedy}")
+    return content
 
 
 def _with_booleans(frame: pd.DataFrame) -> pd.DataFrame:

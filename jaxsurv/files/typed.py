@@ -1,7 +1,7 @@
 """The formats that store each column's type: Parquet, Stata, SAS and SPSS."""
 
+import io
 import re
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -81,9 +81,9 @@ def read_labelled(
     kind = f"a file of {package}"
     pyreadstat = library_for(path, kind, "pyreadstat")
     try:
-        with tempfile.TemporaryDirectory() as folder, library_warnings_ignored(module="pyreadstat"):
-            (copy := Path(folder, "table")).write_bytes(content)  # which may have come out of an archive
-            frame, about = getattr(pyreadstat, reader)(str(copy), encoding=encoding, disable_datetime_conversion=True)
+        with library_warnings_ignored(module="pyreadstat"):
+            read = getattr(pyreadstat, reader)
+            frame, about = read(io.BytesIO(content), encoding=encoding, disable_datetime_conversion=True)
             formats = about.value_labels
             if reader == "read_sas7bdat" and (catalog := _catalog(Path(path).expanduser())):
                 formats = pyreadstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels

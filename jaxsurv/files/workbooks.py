@@ -2,16 +2,16 @@
 
 import io
 import re
-import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from datetime import time, timedelta
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from jaxsurv.errors import first_few
-from jaxsurv.files.findings import Findings
-from jaxsurv.files.table_start import Line
+
+_ESCAPE = re.compile("_x(00[01][0-9A-F]|0020|005F)_", re.IGNORECASE)  # a control character, a space or an underscore
 
 
 class Merge(NamedTuple):
@@ -21,74 +21,51 @@ class Merge(NamedTuple):
     columns: range
 
 
-class Sheet(NamedTuple):
-    """A worksheet that is read only when it is wanted.
+class Cells(NamedTuple):
+    """A worksheet's rows by their numbers, its merged ranges, and warnings about it. An empty cell is ""."""
 
-    `lines` reads it. `finish` is then given those lines by number: it writes into them the formulas that have no
-    stored result, and returns the merged ranges.
-    """
+    rows: dict[int, list[Any]]
+    merges: list[Merge]
+    doubts: list[str]
+
+
+class Sheet(NamedTuple):
+    """A worksheet that is read only when it is wanted."""
 
     title: str
     is_visible: bool
-    lines: Callable[[], Iterator[Line]]
-    finish: Callable[[dict[int, list[Any]], Findings], list[Merge]]
+    read: Callable[[], Cells]
 
 
 def xlsx_sheets(content: bytes) -> list[Sheet]:
+    """In openpyxl's read-only mode. The other one makes an object of every cell that a merged range covers."""
     from openpyxl.reader.excel import ExcelReader
 
     reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True)
-    reader.read_strings = partial(_read_strings, reader)
     reader.read()
     parts = {sheet.name: relation.target for sheet, relation in reader.parser.find_sheets()}
-    return [
-        Sheet(
-            sheet.title,
-            sheet.sheet_state == "visible",
-            partial(_xlsx_lines, sheet),
-            partial(_finish_xlsx, reader.archive, parts[sheet.title]),
-        )
-        for sheet in reader.wb.worksheets
-    ]
+
+    def value(cell: object) -> object:
+        if isinstance(cell, str):
+            return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), cell)
+        return "" if cell is None else cell
+
+    def read(title: str) -> Cells:
+        sheet = reader.wb[title]
+        sheet.reset_dimensions()  # some programs state them wrongly
+        rows = {number: list(map(value, row)) for number, row in enumerate(sheet.values, 1) if row}
+        return _with_merges_and_formulas(rows, reader.archive.read(parts[title]))
+
+    return [Sheet(s.title, s.sheet_state == "visible", partial(read, s.title)) for s in reader.wb.worksheets]
 
 
-def _read_strings(reader: Any) -> None:
-    """openpyxl's own undoes one escape and leaves the rest, so that an escape cannot be told from text like it."""
-    from openpyxl.cell.text import Text
-    from openpyxl.xml.constants import SHARED_STRINGS
-
-    if part := reader.package.find(SHARED_STRINGS):
-        with reader.archive.open(part.PartName[1:]) as file:
-            for _, element in ElementTree.iterparse(file):
-                if element.tag.endswith("}si"):
-                    reader.shared_strings.append(Text.from_tree(element).content)
-                    element.clear()
-
-
-def _unescaped(text: str) -> str:
-    """A workbook spells a carriage return as _x000D_, and may spell any character so."""
-    if "_x" not in text:
-        return text
-    halves = re.sub("_x([0-9A-Fa-f]{4})_", lambda match: chr(int(match[1], 16)), text)
-    return halves.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-
-
-def _xlsx_lines(sheet: Any) -> Iterator[Line]:
-    sheet.reset_dimensions()  # some programs state them wrongly
-    for number, row in enumerate(sheet.values, 1):
-        if row:
-            yield Line(number, ["" if c is None else _unescaped(c) if isinstance(c, str) else c for c in row])
-
-
-def _finish_xlsx(archive: zipfile.ZipFile, part: str, rows: dict[int, list[Any]], findings: Findings) -> list[Merge]:
-    """Look in the sheet's XML for what openpyxl's quick mode shows as empty cells."""
+def _with_merges_and_formulas(rows: dict[int, list[Any]], xml: bytes) -> Cells:
+    """Look in a sheet's XML for what openpyxl shows as empty cells: merged ones, and formulas with no result."""
     from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
-    with archive.open(part) as file:
-        xml = file.read(archive.getinfo(part).file_size)
     if not re.search(rb"[<:](f[ />]|mergeCell )", xml):
-        return []
-    merges, unworked, results = [], [], []
+        return Cells(rows, [], [])
+    merges, unworked, results, doubts = [], [], [], []
     for _, element in ElementTree.iterparse(io.BytesIO(xml)):
         tag = element.tag.rpartition("}")[2]
         if tag == "mergeCell":
@@ -104,20 +81,20 @@ def _finish_xlsx(archive: zipfile.ZipFile, part: str, rows: dict[int, list[Any]]
             element.clear()
     remedy = "Open the workbook in a spreadsheet program, recalculate it and save it."
     if unworked:
-        findings.doubts.append(f"The formulas in {first_few(unworked)} have no results, and are kept as text. {remedy}")
+        doubts.append(f"The formulas in {first_few(unworked)} have no results, and are kept as text. {remedy}")
     elif set(results) == {"0"}:
-        findings.doubts.append(f"Every formula's stored result is 0, as when they were never calculated. {remedy}")
-    return merges
+        doubts.append(f"Every formula's stored result is 0, as when they were never calculated. {remedy}")
+    return Cells(rows, merges, doubts)
 
 
-def xls_sheets(content: bytes, xlrd: Any) -> list[Sheet]:
+def xls_sheets(content: bytes, xlrd: ModuleType) -> list[Sheet]:
     from openpyxl.styles.numbers import is_timedelta_format
 
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
 
     elapsed = {key for key, shown in book.format_map.items() if is_timedelta_format(shown.format_str)}  # as [h]:mm
 
-    def value(cell: Any) -> Any:
+    def value(cell: Any) -> object:
         if cell.ctype in (xlrd.XL_CELL_DATE, xlrd.XL_CELL_NUMBER) and book.xf_list[cell.xf_index].format_key in elapsed:
             return timedelta(milliseconds=round(cell.value * 86_400_000))
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -129,13 +106,10 @@ def xls_sheets(content: bytes, xlrd: Any) -> list[Sheet]:
             return xlrd.error_text_from_code[cell.value]
         return int(cell.value) if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer() else cell.value
 
-    def lines(sheet: Any) -> Iterator[Line]:
-        return (Line(number, list(map(value, row))) for number, row in enumerate(sheet.get_rows(), 1) if row)
+    def read(title: str) -> Cells:
+        sheet = book.sheet_by_name(title)
+        rows = {number: list(map(value, row)) for number, row in enumerate(sheet.get_rows(), 1) if row}
+        merges = [Merge(range(top + 1, end + 1), range(left, right)) for top, end, left, right in sheet.merged_cells]
+        return Cells(rows, merges, [])
 
-    def merges(sheet: Any, *_: Any) -> list[Merge]:
-        return [Merge(range(top + 1, end + 1), range(left, right)) for top, end, left, right in sheet.merged_cells]
-
-    return [
-        Sheet(sheet.name, not sheet.visibility, partial(lines, sheet), partial(merges, sheet))
-        for sheet in book.sheets()
-    ]
+    return [Sheet(sheet.name, not sheet.visibility, partial(read, sheet.name)) for sheet in book.sheets()]

@@ -30,7 +30,7 @@ def read(tmp_path):
 
 VARIANTS = {
     "plain": TEXT,
-    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    "byte-order mark": TEXT.encode("utf-8-sig"),
     "windows lines": TEXT.replace("\n", "\r\n"),
     "old Mac lines": TEXT.replace("\n", "\r"),
     "tabs": TEXT.replace(",", "\t"),
@@ -58,7 +58,7 @@ VARIANTS = {
     "delimiters after rows only": TEXT.replace("\n", ",,\n").replace("n,,", "n"),
     "no last line end": TEXT.rstrip(),
     "gzip": gzip.compress(TEXT.encode(), mtime=0),
-    "bzip2": bz2.compress(TEXT.encode("utf-16")),
+    "bzip2": bz2.compress(TEXT.encode()),
     "xz": lzma.compress(TEXT.encode()),
     **{word: CLEAN.to_csv(index=False, na_rep=word) for word in ("NA", ".", "#N/A", "NULL", "nan")},
 }
@@ -69,10 +69,17 @@ def test_a_variant_reads_as_the_clean_file(read, name):
     assert_frame_equal(read(VARIANTS[name]), CLEAN, check_dtype=False)
 
 
-def test_a_code_page_is_announced_and_can_be_named(read):
-    with pytest.warns(js.DataWarning, match="Windows-1252.*Müller"):
-        assert_frame_equal(read(TEXT.encode("cp1252")), CLEAN, check_dtype=False)
-    assert read("t,make\n1,Škoda Plzeň\n".encode("cp1250"), encoding="cp1250")["make"][0] == "Škoda Plzeň"
+@pytest.mark.parametrize("encoding", ["cp1252", "mac_roman", "gbk", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_another_encoding_is_asked_for(read, encoding):
+    with pytest.raises(js.DataError, match=r"not UTF-8 text.*option encoding"):
+        read(TEXT.encode(encoding))
+    assert_frame_equal(read(TEXT.encode(encoding), encoding=encoding), CLEAN, check_dtype=False)
+
+
+def test_an_encoding_that_does_not_fit_is_refused(read):
+    for encoding, message in (("cp1252", "not cp1252 text.*option encoding"), ("windows", "no encoding 'windows'")):
+        with pytest.raises(js.DataError, match=message):
+            read(TEXT.encode("utf-16"), encoding=encoding)
 
 
 def test_workbooks_and_parquet(tmp_path):
@@ -127,7 +134,8 @@ def test_a_stray_word_does_not_make_categories(read):
         ("t;e;version\n1,250;1;1.10\n2,500;0;2.1\n", "'1,250' in line 2.*decimal"),
         (gzip.compress(TEXT.encode(), mtime=0)[:-12], "cut short"),
         (b"t,d\n1,a\0b\n2,c\n", "line 2 holds a NUL"),
-        (b"PK\x03\x04junk", "not a readable xlsx"),
+        (b"PK\x03\x04junk", "damaged"),
+        ("t,d\n1,0\n".encode("utf-16-le"), "option encoding"),
         (b"PAR1\x15junk", "damaged Parquet"),
     ],
 )
@@ -211,29 +219,6 @@ def test_thousands_follow_the_file_s_custom(read):
     assert list(read("t;x\n1.250;2,5\n12.000;3\n")["t"]) == [1250, 12000]
     assert list(read('t,x\n"1,250",2.5\n"12,000",3\n')["t"]) == [1250, 12000]
     assert list(read("t\tx\n1.250\t2,5\n850\t3\n")["t"]) == [1250, 850]
-
-
-@pytest.mark.parametrize(
-    ("names", "page"),
-    [
-        (["Запорожский трансформаторный завод", "Московский электрозавод", "Тольяттинский трансформатор"], "cp1251"),
-        (["Запорожский трансформаторный завод", "Московский электрозавод", "Тольяттинский трансформатор"], "koi8_r"),
-        (["Électricité de Strasbourg", "Müller & Söhne", "20 °C ± 5 µm", "Peña"], "cp1252"),
-    ],
-)
-def test_a_code_page_is_found(read, names, page):
-    with pytest.warns(js.DataWarning, match="not UTF-8"):
-        assert (
-            list(read("".join(f"{name};{i or 't'}\n" for i, name in enumerate(["make", *names])).encode(page))["make"])
-            == names
-        )
-
-
-def test_an_unclear_code_page_is_asked_for_and_a_stray_byte_spoils_no_other_letter(read):
-    with pytest.raises(js.DataError, match=r"code page is unclear.*encoding"):
-        read("make,t\n出八鲸胡,1\n".encode("gbk"))
-    with pytest.warns(js.DataWarning, match="mixes"):
-        assert set(read("make,t\nMüller,1\n".encode() + "Müller,2\n".encode("cp1252"))["make"]) == {"Müller"}
 
 
 def test_a_late_cell_counts_as_much_as_an_early_one(read):

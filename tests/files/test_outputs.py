@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import errno
 import os
 
 import openpyxl
@@ -70,6 +71,17 @@ def test_what_a_format_cannot_hold_is_refused(tmp_path, name, rows, message):
     with pytest.raises(js.DataError, match=message):
         write_table(pd.DataFrame({"t": range(rows)}), str(tmp_path / name))
     assert not any(tmp_path.iterdir())
+
+
+def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
+    def fill_the_disk(file):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fill_the_disk)
+    (path := tmp_path / "t.xlsx").write_text("earlier")
+    with pytest.raises(OSError, match=r"No space.*t\.xlsx"):
+        write_table(pd.DataFrame({"t": [1]}), str(path))
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "earlier"
 
 
 @pytest.mark.skipif(os.name != "posix", reason="file modes")

@@ -15,7 +15,7 @@ import jaxsurv as js
 
 WRITERS = {
     "csv": lambda table, path: table.to_csv(path, index=False),
-    "csv.gz": lambda table, path: table.to_csv(path, index=False, sep="\t", quoting=1, encoding="utf-16"),
+    "csv.gz": lambda table, path: table.to_csv(path, index=False, sep="\t", quoting=1, encoding="utf-8-sig"),
     "xlsx": lambda table, path: table.to_excel(path, index=False),
     "parquet": lambda table, path: table.to_parquet(path, index=False),
 }
