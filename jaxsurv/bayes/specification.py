@@ -10,6 +10,7 @@ from jaxsurv import caps
 from jaxsurv.bayes.density import SOFTNESS, Geometry, LogGamma, Smoothing, Specification, increments
 from jaxsurv.bayes.priors import Priors, baseline_prior, log_lambda_prior
 from jaxsurv.core import MixtureAFT, Rows
+from jaxsurv.core.aft.cure import without_cure
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.frailty_spread import SD_PRIOR
 from jaxsurv.engine.penalized_terms import coefficient_matrix
@@ -115,7 +116,7 @@ def _named_priors(names: list[str], priors: Any) -> Linear:
 
 def _survivors(sample: Sample, optimum: Optimum, priors: Priors) -> Rows | None:
     first = sample.entry.min() / optimum.scaling.unit
-    if not (isinstance(optimum.model.kernel, MixtureAFT) and first > 0 and priors.survivors):
+    if not (isinstance(without_cure(optimum.model.kernel), MixtureAFT) and first > 0 and priors.survivors):
         return None
     one: Any = np.ones(1)
     mean_unit = optimum.scaling.apply(optimum.scaling.centre[None])
@@ -127,7 +128,8 @@ def _smoothing(model: Any, ridge_sd: float) -> tuple[Smoothing, np.ndarray]:
     layout, identity = model.layout, np.eye(model.layout.size)
     if not layout.baseline:
         return Smoothing(identity[:0], np.zeros(0)), identity[:1]
-    (root, spectrum, level), own = baseline_prior(model.kernel, ridge_sd), identity[layout.params["baseline"]]
+    root, spectrum, level = baseline_prior(without_cure(model.kernel), ridge_sd)
+    own = identity[layout.params["baseline"]]
     smoothing = Smoothing(np.kron(np.eye(layout.strata), root) @ own, np.tile(spectrum, layout.strata))
     return smoothing, identity[:1] if layout.intercepts else np.kron(np.eye(layout.strata), level) @ own
 

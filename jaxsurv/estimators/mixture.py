@@ -1,15 +1,18 @@
 """The AFT model whose error density is a penalized Gaussian mixture."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
+from scipy.special import expit
 
 from jaxsurv import caps
 from jaxsurv.core import MixtureAFT
+from jaxsurv.core.aft.cure import CureAFT, without_cure
 from jaxsurv.core.aft.mixture_model import DEFAULT_GRID
 from jaxsurv.data.heaping import spread_heaps
 from jaxsurv.data.response import Response
@@ -19,12 +22,13 @@ from jaxsurv.engine.penalty_path import SELECTIONS, Grid, Path, too_few_events, 
 from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
 from jaxsurv.estimators.aft import aft_table, predictor_coefficients, prepare_aft, require_maximum
+from jaxsurv.estimators.plateau import log_evidence, may_level_off, require_survivors, short_follow_up
 from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_error_density, plot_path
 from jaxsurv.prediction.extrapolation import Tail
 from jaxsurv.results.likelihood_fit import LikelihoodFit, checked
-from jaxsurv.results.summary import Summary
+from jaxsurv.results.summary import Summary, format_number
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.uncertainty.around_maximum import Likelihood
@@ -32,6 +36,7 @@ from jaxsurv.uncertainty.coefficients import Coefficients
 
 _LARGE = 100_000  # units; the best λ falls slowly as n grows, so past this the grid for λ/n goes on further
 _FURTHER = np.arange(3.0, -8, -1.5)  # around a grid's last value, if that was the best
+_CLEAR_GAIN = 2.0  # in the log marginal likelihood, for which the error gets mass at infinity: odds of 7 to 1
 
 
 class MixtureRecord(NamedTuple):
@@ -75,20 +80,38 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
         )
 
     def error_density(self, errors: Any) -> np.ndarray:
-        """The fitted density of the error, which has mean 0 and variance 1."""
+        """The fitted density of the error, which has mean 0 and variance 1, among the units that can fail."""
         return self._densities(self._parts.estimates, caps.require_numbers(errors, "errors"))[0]
 
     def summary(self) -> Summary:
-        path = self._record.path
-        facts = {
+        sample, _, path = self._record
+        notes, facts = path.notes, {}
+        if self._has_cure and len(self._cure.names) == 1:
+            limits = expit(self._parts.linear(self._cure.matrix, 0.0, 0.95)[:, 0])
+            facts["Cured share"] = "{} (95%: {} to {})".format(*map(format_number, limits))
+        if self._has_cure and "cure" not in sample.covariates.predictors:
+            notes.append(
+                "The survival curve levels off, so a share of the units is taken never to fail, and the terms act on "
+                "the lives of the others. The data cannot show what happens after they end. Pass cure=False if every "
+                "unit must fail."
+            )
+        facts |= {
             "Penalty": f"log(lambda/n) = {path.log_penalty:g}{path.chosen_how}",
             "Limits": path.describe_limits(self._likelihood.df),
         }
-        return self._summary(facts, aft_table(self._likelihood, self._coefficients), path.notes)
+        return self._summary(facts, aft_table(self._likelihood, self._coefficients), notes)
 
     @property
     def _model(self) -> MixtureAFT:
-        return self._record.optimum.model.kernel
+        return without_cure(self._record.optimum.model.kernel)
+
+    @property
+    def _has_cure(self) -> bool:
+        return isinstance(self._record.optimum.model.kernel, CureAFT)
+
+    @property
+    def _cure(self) -> Coefficients:
+        return predictor_coefficients(self._likelihood, self._coefficients, "cure")
 
     @property
     def _scale(self) -> Coefficients:
@@ -102,11 +125,11 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
             "path": lambda _, ax: plot_path(path.table, path.log_penalty, "log(λ/n)", ax),
         }
         family = regression_family("Gaussian-mixture AFT", likelihood, starts_at_entry=False)
-        if not optimum.is_partial:
+        if not optimum.is_partial and "cure" not in sample.covariates.predictors:
             family = replace(family, review=Tail(sample, family, optimum.estimate).review_mixture)
         sampling = Sampling(None if path.is_averaged else self._for_sampling, optimum.total, self._variables)
         grid = None if path.is_averaged and path.table.index[0] == DEFAULT_GRID[0] else path.table.index.to_numpy()
-        again = partial(_fit, kernel=self._model, grid=grid, select=path.select, shrink=optimum.is_shrunk)
+        again = partial(_fit, kernel=optimum.model.kernel, grid=grid, select=path.select, shrink=optimum.is_shrunk)
         return regression_parts(
             likelihood, family, "time_ratio", linear_from=2, sampling=sampling, plots=plots, fit_again=again
         )
@@ -114,7 +137,7 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
     def _for_sampling(self) -> "MixtureFit":
         # AIC often picks a rougher error than the posterior does, and its curvature would mislead NUTS.
         try:
-            return MixtureFit(_maximize(self._likelihood.problem, self._model, None, "marginal"))
+            return MixtureFit(_maximize(self._likelihood.problem, self._record.optimum.model.kernel, None, "marginal"))
         except ConvergenceError:
             return self
 
@@ -128,10 +151,13 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         weights = self._weights(draws)
-        return {
+        tables = {
             "log_scale": self._scale.under(draws).rename_axis(columns="scale_term"),
             "mixture_weight": pd.DataFrame(weights, columns=pd.Index(self._model.means.round(10), name="mean")),
         }
+        if self._has_cure:
+            tables["cure"] = self._cure.under(draws).rename_axis(columns="cure_term")
+        return tables
 
 
 def mixture_aft(
@@ -143,6 +169,7 @@ def mixture_aft(
     log_penalty: Any = None,
     select: str = "marginal",
     scale: str | None = None,
+    cure: str | Literal[False] | None = None,
     knots: Any = 41,
     basis_sd: float | None = None,
     order: int = 3,
@@ -162,6 +189,9 @@ def mixture_aft(
         select: "marginal" chooses by marginal likelihood, and all limits allow for that choice and for few
             events. "aic" is the paper's rule, whose limits take the penalty as known.
         scale: A right-hand side, such as `"sex"`, for the log of the scale.
+        cure: A right-hand side, such as `"1"`, for the log odds that a unit never fails; or False if all do. The
+            formula's terms act on the lives of the others. By default there is one such share if the survival curve
+            clearly levels off, and none under `log_penalty` or `select="aic"`.
         knots: The means of the normal components: how many to spread over [-6, 6], or equally spaced values.
         basis_sd: The components' standard deviation. By default two thirds of their spacing.
         order: Penalize second or third differences of the log-weights. The third shrink towards the normal.
@@ -173,30 +203,59 @@ def mixture_aft(
     if log_penalty is not None:
         grid = np.unique(caps.require_numbers(log_penalty, "log_penalty", -30, 60))[::-1]
         caps.require_count("The number of penalties", len(grid), 1, caps.PENALTIES)
-    sample = prepare_aft(formula, data, weights, robust, scale)
-    return _fit(sample, _model(knots, basis_sd, order), grid, select, shrink, mesh)
+    sample = prepare_aft(formula, data, weights, robust, scale, None if cure is False else cure)
+    kernel = _model(knots, basis_sd, order)
+    if "cure" not in sample.covariates.predictors:
+        return _fit(sample, kernel, grid, select, shrink, mesh, seeks_plateau=cure is None and grid is None)
+    require_survivors(sample)
+    return _fit(sample, CureAFT(kernel), grid, select, shrink, mesh)
 
 
 def _fit(
-    sample: Sample, kernel: MixtureAFT, grid: np.ndarray | None, select: str, shrink: bool, mesh: Mesh | None = None
+    sample: Sample,
+    kernel: Any,
+    grid: np.ndarray | None,
+    select: str,
+    shrink: bool,
+    mesh: Mesh | None = None,
+    seeks_plateau: bool = False,
 ) -> MixtureFit:
     sample, cautions = spread_heaps(sample)
     problem = Problem.of(sample, mesh, "mixture_aft", shrink=shrink)
-    record = _maximize(problem, kernel, grid, select)
+    if seeks_plateau and may_level_off(problem):
+        record = _with_or_without_cure(problem, kernel)
+    else:
+        record = _maximize(problem, kernel, grid, select)
+    if "cure" in sample.covariates.predictors:
+        cautions += short_follow_up(sample, record.optimum)
     cautions += too_few_events(problem.events, record.optimum.edf)
     return checked(MixtureFit(record._replace(optimum=with_cautions(problem, record.optimum, *cautions))))
 
 
-def _maximize(problem: Problem, kernel: MixtureAFT, grid: np.ndarray | None, select: str) -> MixtureRecord:
+def _with_or_without_cure(problem: Problem, kernel: MixtureAFT) -> MixtureRecord:
+    """The plain fit, unless it fails or one with mass at infinity is clearly better."""
+    try:
+        cured = _maximize(problem, CureAFT(kernel), None, "marginal")
+    except ConvergenceError:
+        return _maximize(problem, kernel, None, "marginal")
+    with suppress(ConvergenceError):
+        plain = _maximize(problem, kernel, None, "marginal")
+        with on_host():
+            prior, unit_weight = kernel.penalty_prior(), plain.optimum.unit_weight
+        gain = log_evidence(cured.optimum, prior, unit_weight) - log_evidence(plain.optimum, prior, unit_weight)
+        return cured if gain > _CLEAR_GAIN else plain
+    return cured
+
+
+def _maximize(problem: Problem, kernel: MixtureAFT | CureAFT, grid: np.ndarray | None, select: str) -> MixtureRecord:
     """Without a grid, the default one goes on for as long as its last penalty is the best."""
     if grid is None:
         last = DEFAULT_GRID[-1] - max(0, round(3 * np.log10(problem.units / _LARGE)))
         record = _maximize(problem, kernel, np.arange(DEFAULT_GRID[0], last - 1, -1), select)
         return _maximize(problem, kernel, last + _FURTHER, select) if record.path.log_penalty == last else record
     with on_host():
-        penalties = Grid(
-            grid, problem.total, kernel.penalty_prior(), select, np.arange(2.0, grid[0], -1), checks_edf=True
-        )
+        prior = without_cure(kernel).penalty_prior()
+    penalties = Grid(grid, problem.total, prior, select, np.arange(2.0, grid[0], -1), checks_edf=True)
     optimum, path = fit_regression(problem, problem.regression(kernel), penalties)
     require_maximum(problem.sample, optimum, path.failure)
     is_widened = path.is_averaged or optimum.has_chosen_terms

@@ -14,6 +14,7 @@ from jaxsurv.prediction.queries import Query
 
 _FAR = 2.0  # times the greatest cumulative hazard that any fitted unit was seen to reach
 _FEW_LEFT = 0.1  # if no more than this share lives to the end of the data, the rest matters little
+_NEVER = 30.0  # a cumulative hazard that stays below this for ever leaves units that never fail
 _NEW = np.zeros((1, 1, 1))
 
 
@@ -45,11 +46,17 @@ class Tail:
                 "mixture's tail is not known there, and its limits are too narrow. Ask about earlier ages, or use "
                 "spline_hazard, whose limits widen past the data."
             )
+        elif query.what != "quantile" and _FAR * self._end < furthest < np.inf and self._levels_off:
+            warn(
+                f"This asks far past the data, which end at age {self._end:.6g}. The survival curve has levelled off "
+                "by then and is taken to stay level, so any later wear-out is missed. Ask about earlier ages, or pass "
+                "cure='1' if the rest truly never fail."
+            )
         return values
 
     def review_mean(self, query: Query, values: np.ndarray) -> np.ndarray:
         """Warn if most of a mean life lies past the data."""
-        end, rows = self.sample.last.max(), np.flatnonzero(query.complete)[:: 1 + len(query.x) // 200]
+        end, rows = self._end, np.flatnonzero(query.complete)[:: 1 + len(query.x) // 200]
         if query.what == "mean" and np.isinf(query.points).any() and len(rows):
             curves, given = self.family.curves(self.estimate[None], query.x[rows]), query.ages[:, rows]
             if (curves.area(given, _NEW + np.inf) > 2 * curves.area(given, np.maximum(given, end))).any():
@@ -58,6 +65,14 @@ class Tail:
                     "tail. Give a horizon, or ask for a quantile."
                 )
         return values
+
+    @cached_property
+    def _end(self) -> float:
+        return float(self.sample.last.max())
+
+    @cached_property
+    def _levels_off(self) -> bool:
+        return bool(self._cumulative_hazards(self.sample.x[:1], np.array([np.inf]))[0] < _NEVER)
 
     @cached_property
     def _edge(self) -> float:

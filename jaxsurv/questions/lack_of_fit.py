@@ -34,8 +34,8 @@ def lack_of_fit_notes(parts: Parts) -> list[str]:
     return [
         f"The units with {list(subsets)[worst]} have {observed[worst] / expected[worst]:.2g} times the failures that "
         "this model expects, so its curves and time ratios mislead. The covariates do not just stretch time. Compare "
-        "with kaplan_meier or turnbull, and try spline_hazard, s() for a curved effect, scale=, or cure= in "
-        "parametric_aft."
+        "with kaplan_meier or turnbull, and try spline_hazard, s() for a curved effect, scale=, or those covariates "
+        "in cure=."
     ]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,11 @@ from jaxsurv.report.study import Study
 from jaxsurv.report.words import count
 from jaxsurv.results.forecast import Forecast
 
-ESTIMATORS: dict[str, Callable[..., Any]] = {"spline": spline_hazard, "Weibull": parametric_aft, "mixture": mixture_aft}
+ESTIMATORS: dict[str, Callable[..., Any]] = {
+    "spline": spline_hazard,
+    "Weibull": parametric_aft,
+    "mixture": partial(mixture_aft, cure=False),  # a plan for replacements takes every unit to wear out in the end
+}
 LEAST_FAILURES = {"spline": 10, "Weibull": 3, "mixture": 10}
 ENOUGH = 5  # failures, for a group or a mode to be modelled by itself
 ALL = "All units"

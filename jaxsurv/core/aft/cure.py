@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxsurv.core.backend import Array, xp
+from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.likelihood import Lifetime
-from jaxsurv.core.regression.chain import RowDerivatives
+from jaxsurv.core.regression.chain import Levels, RowDerivatives
 from jaxsurv.core.regression.kernel_regression import Kernel
 from jaxsurv.core.rows import Rows
 from jaxsurv.core.special import log_sigmoid
@@ -36,7 +37,7 @@ class CureLifetime(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class CureAFT(Kernel):
-    """The mixture cure model on a textbook `base`, with the log odds of cure as a last predictor."""
+    """The mixture cure model on any AFT kernel as its `base`, with the log odds of cure as a last predictor."""
 
     base: Any
 
@@ -47,6 +48,30 @@ class CureAFT(Kernel):
     @property
     def predictors(self) -> tuple[str, ...]:
         return (*self.base.predictors, "cure")
+
+    @property
+    def baseline_size(self) -> int:
+        return self.base.baseline_size
+
+    @property
+    def chunk(self) -> int:  # type: ignore[override]
+        return self.base.chunk
+
+    @property
+    def sketch_rows(self) -> float:  # type: ignore[override]
+        return self.base.sketch_rows
+
+    def levels(self, baseline: Array) -> Levels | None:
+        return self.base.levels(baseline)
+
+    def log_spread(self, baseline: Array) -> Derivatives:
+        return self.base.log_spread(baseline)
+
+    def roughness(self, params: Array) -> Derivatives:
+        return self.base.roughness(params)
+
+    def displace(self, params: Array, change: Array) -> Array:
+        return self.base.displace(params, change)
 
     def lifetime_at(self, baseline: Array, predictors: Sequence[Array]) -> CureLifetime:
         return CureLifetime(self.base.lifetime_at(baseline, predictors[:-1]), predictors[-1])
@@ -60,7 +85,7 @@ class CureAFT(Kernel):
     def prepare_times(self, rows: Rows) -> Any:
         return self.base.prepare_times(rows), xp.isinf(rows.upper)
 
-    def row_derivatives(self, levels: None, predictors: Sequence[Array], times: Any) -> RowDerivatives:
+    def row_derivatives(self, levels: Any, predictors: Sequence[Array], times: Any) -> RowDerivatives:
         """Those of the base, each times the chance that the unit is susceptible, given what was seen of it."""
         rows, log_odds = self.base.row_derivatives(levels, predictors[:-1], times[0]), predictors[-1]
         log_rest, gain = log_sigmoid(-log_odds), xp.where(times[1][None], -log_sigmoid(rows.value - log_odds), 0)
@@ -70,8 +95,23 @@ class CureAFT(Kernel):
             [share * second + varied[i] * rows.slopes[j] for j, second in enumerate(seconds)]
             for i, seconds in enumerate(rows.curvatures)
         ]
-        return RowDerivatives(
+        cured = RowDerivatives(
             log_rest + xp.where(gain > 30, log_odds + xp.log1p(share), rows.value + gain),
             [*(share * slope for slope in rows.slopes), rest - share],
             [*curvatures, [*(-each for each in varied), share * (1 - share) - rest * (1 - rest)]],
         )
+        if not rows.tables:
+            return cured
+        (gradient, *crosses), *others = rows.factors  # in a mixture, only the first table enters the gradient
+        first = [share * cross + each * gradient for cross, each in zip(crosses, varied, strict=True)]
+        factors = [
+            [share * gradient, *first, -share * (1 - share) * gradient],
+            *([None, *(share * cross for cross in own[1:]), None] for own in others),
+        ]
+        bend = share * rows.bend + share * (1 - share) * gradient**2
+        return cured._replace(tables=rows.tables, factors=factors, bend=bend)
+
+
+def without_cure(kernel: Any) -> Any:
+    """The kernel of the units that can fail."""
+    return kernel.base if isinstance(kernel, CureAFT) else kernel

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
+from jaxsurv.core.aft.cure import CureAFT, without_cure
+from jaxsurv.core.aft.location_scale import LogTimes
 from jaxsurv.core.aft.mixture_model import MixtureAFT
 from jaxsurv.core.fitting.model import Model
 from jaxsurv.core.regression.kernel_regression import Block, Design, Regression
@@ -25,23 +27,24 @@ _LEAST_ROWS = 512  # with fewer, making the table costs as much as it saves
 
 def suits_table(model: Model, data: Any) -> bool:
     """Whether the table is both quicker and precise. Narrow components leave troughs too sharp for it."""
-    if not (isinstance(model, Regression) and isinstance(kernel := model.kernel, MixtureAFT)):
+    if not (isinstance(model, Regression) and isinstance(kernel := without_cure(model.kernel), MixtureAFT)):
         return False
-    times = [block.rows.times for block in data.strata[0]]
+    times = [_log_times(model, block.rows) for block in data.strata[0]]
     is_wide = kernel.basis_sd > 0.6 * (kernel.means[1] - kernel.means[0])
     return all(each.upper is None for each in times) and len(times[0].lower) > _LEAST_ROWS and bool(is_wide)
 
 
 def tabulated_log_likelihood(model: Regression, params: Array, data: Design) -> Array:
     """The weighted log-likelihood of rows that `suits_table`."""
-    kernel, (grid, components) = model.kernel, _components(model.kernel)
+    kernel = without_cure(model.kernel)
+    grid, components = _components(kernel)
     cells, step = len(grid) - 1, kernel.basis_sd / _NODES_PER_SD
     weights = jnp.exp(kernel.log_weights(model.baselines(params)[0]))
     cubics = _cubics(jnp.asarray(components, params.dtype) @ weights, step)
 
     def read(block: Block) -> Array:
-        end, is_density, _, constant = block.times
-        location, log_scale = model.block_predictors(params, block)
+        end, is_density, _, constant = _log_times(model, block)
+        location, log_scale, *cure = model.block_predictors(params, block)
         is_seen = jnp.isfinite(end)
         position = ((jnp.where(is_seen, end, 0) - location) * jnp.exp(-log_scale) - float(grid[0])) / step
         cell = jnp.clip(jnp.floor(position), 0, cells - 1)
@@ -53,9 +56,15 @@ def tabulated_log_likelihood(model: Regression, params: Array, data: Design) -> 
         past = position - cell - t
         bend = jnp.where(is_density | (past > 0), 0.5 / _NODES_PER_SD**2, 0)
         terms = jnp.where(is_seen, a + t * (b + t * (c + t * d)) + past * (b + t * (2 * c + 3 * d) - past * bend), 0)
+        if cure:
+            terms = jnp.where(is_density, terms, jnp.logaddexp(cure[0], terms)) - jnp.logaddexp(cure[0], 0)
         return block.weights @ (terms + constant - jnp.where(is_density, log_scale, 0))
 
     return jnp.stack([read(block.rows) for block in data.strata[0]]).sum()
+
+
+def _log_times(model: Regression, block: Block) -> LogTimes:
+    return block.times[0] if isinstance(model.kernel, CureAFT) else block.times
 
 
 @cache

@@ -1,0 +1,111 @@
+"""Survival curves that level off: noticing one in the rows, and judging a fit with a share that never fails."""
+
+import numpy as np
+from scipy.special import xlogy
+
+from jaxsurv.core.aft.cure import CureAFT
+from jaxsurv.core.fitting.penalty_choice import PenaltyPrior
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.matrices import inverse
+from jaxsurv.engine.problem import Optimum, Problem
+from jaxsurv.engine.row_scores import inner_rows
+from jaxsurv.errors import DataError
+from jaxsurv.runtime.compiling import on_host
+
+_CUTS = np.arange(-1, 5, 0.2)  # of a life table in log time, in the failures' standard deviations from their mean
+_LEAST_STEPS = 4  # of that table, over which the hazard before a fall is measured
+_LEAST_FALL = 1.5  # in standard errors; lenient, since it only decides whether to fit again
+_SURVIVORS = 8  # fewer units that outlast the failures may as well be a long tail
+_FOLLOWED, _YET_TO_FAIL = 5, 0.05  # a plateau shows if under this share is yet to fail while so many units are followed
+
+
+def require_survivors(sample: Sample) -> None:
+    if not _has_survivors(sample):
+        raise DataError("cure= needs units that fail at most once, and among them some that have not failed.")
+
+
+def _has_survivors(sample: Sample) -> bool:
+    return not sample.has_repeats and (sample.truncation is None or not np.isfinite(sample.truncation).all())
+
+
+def may_level_off(problem: Problem) -> bool:
+    """Whether the failures die away while many units are still followed. It takes no fit.
+
+    In log time the hazard of every textbook lifetime rises or stays level, however heavy the censoring. Before a
+    plateau it falls. So split a life table at each pair of ages, and compare the hazard between them with that after.
+    """
+    sample = problem.sample
+    if not _has_survivors(sample) or sample.counts @ ~sample.failed < _SURVIVORS:
+        return False
+    failing, lasting, unborn = _life_table(problem)
+    steps = (failing + lasting - unborn)[1:] - np.diff(failing) / 2
+    exposure = np.cumsum(steps[::-1])[::-1]
+    first, last = np.triu_indices(len(steps), _LEAST_STEPS)
+    events = np.array([failing[first] - failing[last], failing[last]])
+    exposures = np.array([exposure[first] - exposure[last], exposure[last]])
+    falls = 2 * events[1] * exposures[0] < events[0] * exposures[1]
+    falls &= (lasting[last] >= np.maximum(_SURVIVORS, 2 * failing[last])) & (exposures > 0).all(axis=0)
+    events, exposures = events[:, falls].clip(0), exposures[:, falls]
+    expected = exposures * events.sum(axis=0) / exposures.sum(axis=0)
+    return bool((2 * xlogy(events, events / expected).sum(axis=0) > _LEAST_FALL**2).any())
+
+
+def _life_table(problem: Problem) -> np.ndarray:
+    """The units past each cut: those that go on to fail, those that do not, and those of both that have yet to enter.
+
+    Times are divided by a least-squares fit to the failures alone, which units that never fail cannot flatten.
+    """
+    sample, rows = problem.sample, inner_rows(problem.sample, problem.scaling)
+    failed, units = sample.failed, sample.weights / problem.unit_weight
+    x = np.asarray(rows.x)[:, problem.layout(("location",), True, 0).columns["location"]]
+    lower, upper, offset = np.asarray(rows.lower), np.asarray(rows.upper), sample.covariates.offset(sample.x)
+
+    logs = np.log((lower[failed] + upper[failed]) / 2) - offset[failed]
+    design, weights = np.column_stack([np.ones(len(logs)), x[failed]]), units[failed]
+    ridge = np.diag([0, *[x.shape[1]] * x.shape[1]])  # or many columns would pass through the failures
+    coef = np.linalg.solve((design.T * weights) @ design + ridge, design.T @ (weights * logs))
+    spread = np.sqrt(np.average((logs - design @ coef) ** 2, weights=weights))
+    cuts, stretch = np.exp(spread * _CUTS), np.exp(coef[0] + x @ coef[1:] + offset)
+    lower, upper, entry = lower / stretch, upper / stretch, sample.entry / problem.scaling.unit / stretch
+
+    def past(ages: np.ndarray, which: np.ndarray) -> np.ndarray:
+        counts = np.bincount(np.searchsorted(cuts, ages[which]), units[which], len(cuts) + 1)
+        return np.cumsum(counts[::-1])[::-1][1:]
+
+    is_span = failed & (lower < upper)  # such a failure is spread evenly over its interval
+    ends, widths, spanned = upper[is_span], (upper - lower)[is_span], units[is_span]
+    failing = past(lower, failed & ~is_span) + [spanned @ ((ends - cut) / widths).clip(0, 1) for cut in cuts]
+    return np.array([failing, past(lower, ~failed), past(entry, entry > 0)])
+
+
+@on_host()
+def log_evidence(optimum: Optimum, prior: PenaltyPrior, unit_weight: float) -> float:
+    """Laplace's marginal likelihood of a fit at its penalties, with the parameters that have none at their best."""
+    model, (mean, sd), precision = optimum.model, prior.log_lambda, optimum.penalty / unit_weight
+    size = model.layout.size
+    units = model.prior_units(optimum.estimate[:size])
+    shape = np.sqrt(precision) * np.eye(size)[model.layout.params["baseline"]]
+    penalized = np.vstack([shape, *(term.root * units / term.sd for term in optimum.terms)])
+    volume = np.linalg.slogdet(penalized @ inverse(optimum.precision / unit_weight)[:size, :size] @ penalized.T)[1] / 2
+    fit = optimum.penalized_loglik / unit_weight + precision * prior.least_roughness
+    return float(fit + volume - ((np.log(precision) - mean) / sd) ** 2 / 2)
+
+
+def short_follow_up(sample: Sample, optimum: Optimum) -> list[str]:
+    """A note, if many of those who are not cured would outlive the follow-up too."""
+    model, some = optimum.model, slice(None, None, 1 + len(sample.x) // 2000)
+    if not isinstance(model.kernel, CureAFT):
+        return []
+    order = np.argsort(sample.last)[::-1]
+    end = sample.last[order.take(np.searchsorted(np.cumsum(sample.counts[order]), _FOLLOWED), mode="clip")]
+    with on_host():
+        predictors = model.predictors(optimum.estimate, optimum.scaling.apply(sample.x[some]))
+        susceptible = model.kernel.lifetime_at(model.baselines(optimum.estimate)[0], predictors).susceptible
+        left = np.exp(susceptible.log_tails(np.full(len(predictors[0]), end / optimum.scaling.unit))[1])
+    if (share := np.average(left, weights=sample.weights[some])) < _YET_TO_FAIL:
+        return []
+    return [
+        f"Follow-up is too short to tell a plateau from a long tail: by age {end:.4g}, where it thins out, {share:.0%} "
+        f"of those who are not cured have yet to fail. The cured share rests on the "
+        f"{getattr(model.kernel, 'family', 'fitted')} tail, so compare other families."
+    ]
