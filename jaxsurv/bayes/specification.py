@@ -10,7 +10,7 @@ from jaxsurv import caps
 from jaxsurv.bayes.density import SOFTNESS, Geometry, LogGamma, Smoothing, Specification, increments
 from jaxsurv.bayes.priors import Priors, baseline_prior, log_lambda_prior
 from jaxsurv.core import MixtureAFT, Rows
-from jaxsurv.core.aft.cure import without_cure
+from jaxsurv.core.aft.cure import CureAFT, without_cure
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.frailty_spread import SD_PRIOR
 from jaxsurv.engine.penalized_terms import coefficient_matrix
@@ -20,6 +20,8 @@ from jaxsurv.errors import DataError, suggest
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import compiled, on_host
 from jaxsurv.runtime.user_models import UserModel
+
+_UNCURED, _EVER = 200.0, 1e30  # so many imagined units that can fail, and the truncation that says they can
 
 Linear = list[tuple[Any, np.ndarray]]
 """Distributions, each with the matrix from the parameters to its arguments."""
@@ -115,12 +117,30 @@ def _named_priors(names: list[str], priors: Any) -> Linear:
 
 
 def _survivors(sample: Sample, optimum: Optimum, priors: Priors) -> Rows | None:
-    first = sample.entry.min() / optimum.scaling.unit
-    if not (isinstance(without_cure(optimum.model.kernel), MixtureAFT) and first > 0 and priors.survivors):
+    """Imagined units with mean covariates, which keep a mixture from putting a lump of weight where no data are."""
+    kernel, unit = optimum.model.kernel, optimum.scaling.unit
+    if not isinstance(without_cure(kernel), MixtureAFT):
         return None
-    one: Any = np.ones(1)
-    mean_unit = optimum.scaling.apply(optimum.scaling.centre[None])
-    return Rows(first * one, np.inf * one, weights=priors.survivors * one, intervals=False, **mean_unit._asdict())
+    imagined, has_cure = [], isinstance(kernel, CureAFT)
+    if (first := sample.entry.min() / unit) > 0 and priors.survivors:
+        imagined.append((first, np.inf, priors.survivors, np.inf))
+    if has_cure:  # or weight just past the data would stand in for the cured
+        imagined.append((0.0, _end_of_failures(sample, optimum), _UNCURED, _EVER))
+    if not imagined:
+        return None
+    columns: Any = np.array(imagined).T
+    lower, upper, weights, truncation = columns
+    inputs = optimum.scaling.apply(np.tile(optimum.scaling.centre, (len(imagined), 1)))._asdict()
+    return Rows(lower, upper, weights=weights, intervals=has_cure, truncation=truncation if has_cure else None, **inputs)
+
+
+@on_host()
+def _end_of_failures(sample: Sample, optimum: Optimum) -> float:
+    """The end of the data on the inner scale; or later, until the fit leaves one in 1,000 of the uncured alive."""
+    model, ages = optimum.model, sample.last.max() / optimum.scaling.unit * np.geomspace(1, 1e6, 40)
+    predictors = model.predictors(optimum.estimate, optimum.scaling.apply(optimum.scaling.centre[None]))
+    uncured = model.kernel.lifetime_at(model.baselines(optimum.estimate)[0], predictors).susceptible
+    return float(ages.take((uncured.log_tails(ages)[1] > np.log(1e-3)).sum(), mode="clip"))
 
 
 def _smoothing(model: Any, ridge_sd: float) -> tuple[Smoothing, np.ndarray]:

@@ -121,7 +121,7 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
         sample, optimum, path = self._record
         likelihood = Likelihood(sample, optimum)
         plots = {
-            "error_density": lambda estimates, ax: plot_error_density(partial(self._densities, estimates), ax),
+            "error_density": self._plot_error_density,
             "path": lambda _, ax: plot_path(path.table, path.log_penalty, "log(λ/n)", ax),
         }
         family = regression_family("Gaussian-mixture AFT", likelihood, starts_at_entry=False)
@@ -148,6 +148,12 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
     def _densities(self, draws: np.ndarray, errors: np.ndarray) -> np.ndarray:
         u = (errors - self._model.means[:, None]) / self._model.basis_sd
         return self._weights(draws) @ np.exp(-(u**2) / 2) / (self._model.basis_sd * np.sqrt(2 * np.pi))
+
+    def _plot_error_density(self, draws: np.ndarray, ax: Any) -> Any:
+        ax = plot_error_density(partial(self._densities, draws), ax)
+        if self._has_cure:
+            ax.set_ylabel("Density among the units that can fail")
+        return ax
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         weights = self._weights(draws)
