@@ -14,8 +14,7 @@ from jaxsurv.runtime.compiling import on_host
 
 _CUTS = np.arange(-1, 5, 0.2)  # of a life table in log time, in the failures' standard deviations from their mean
 _LEAST_STEPS = 4  # of that table, over which the hazard before a fall is measured
-_LEAST_FALL = 1.5  # in standard errors; lenient, since it only decides whether to fit again
-_CLEAR_FALL = 2.5  # if under a quarter of the survivors get so far, as a few always outlast the last failure
+_LEAST_FALL = 1.8  # in standard errors; lenient, since it only decides whether to fit again
 _SURVIVORS = 8  # fewer units that outlast the failures may as well be a long tail
 _FOLLOWED, _YET_TO_FAIL = 5, 0.05  # a plateau shows if under this share is yet to fail while so many units are followed
 
@@ -48,8 +47,7 @@ def may_level_off(problem: Problem) -> bool:
     falls &= (lasting[last] >= np.maximum(_SURVIVORS, 2 * failing[last])) & (exposures > 0).all(axis=0)
     events, exposures = events[:, falls].clip(0), exposures[:, falls]
     expected = exposures * events.sum(axis=0) / exposures.sum(axis=0)
-    least = np.where(lasting[last[falls]] >= lasting[0] / 4, _LEAST_FALL, _CLEAR_FALL)
-    return bool((2 * xlogy(events, events / expected).sum(axis=0) > least**2).any())
+    return bool((2 * xlogy(events, events / expected).sum(axis=0) > _LEAST_FALL**2).any())
 
 
 def _life_table(problem: Problem) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxsurv as js
 from studies.calibration.design import Design
-from studies.calibration.worlds import BIMODAL, Lifetime, Watch, regression, uniform, weibull
+from studies.calibration.worlds import BIMODAL, LOGISTIC, Lifetime, Watch, regression, uniform, weibull
 
 
 class FewFail(Lifetime):
@@ -29,12 +29,12 @@ def plateau(share: float, life: Any, watch: Watch) -> Design:
     return regression(js.mixture_aft, FewFail(share, life), watch, levels.tolist(), yardstick=yardstick)
 
 
-EARLY, TWELVE = weibull(1.3, 2), stats.randint(12, 13)
+EARLY, SIX = weibull(1.3, 2), stats.randint(6, 7)
 
 DESIGNS = {
     "mixture plateau 3%, rounded": plateau(0.03, EARLY, Watch(2500, uniform(6, 12), visits=9)),
     "mixture plateau 2%, exact": plateau(0.02, EARLY, Watch(1500, uniform(6, 12))),
     "mixture plateau 10%, entry": plateau(0.1, stats.lognorm(0.8, scale=1.5), Watch(800, uniform(6, 12), late=1.5)),
     "mixture plateau 30%, bimodal": plateau(0.3, BIMODAL, Watch(400, uniform(3, 10))),
-    "mixture plateau 70%, rounded": plateau(0.7, stats.fisk(3, scale=2), Watch(100, TWELVE, visits=12)),
+    "mixture plateau 70%, rounded": plateau(0.7, LOGISTIC, Watch(100, SIX, visits=12)),
 }

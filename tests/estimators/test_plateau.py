@@ -88,10 +88,23 @@ def test_the_papers_estimator_has_no_plateau(data, options):
     assert "logit(cured)" not in js.mixture_aft(FORMULA, data, **options).summary().table.index
 
 
-@pytest.mark.parametrize("life", LIVES)
-def test_data_without_a_plateau_are_seldom_fitted_twice(life):
-    samples = [prepare_aft(FORMULA, simulate(1000, 1, life=life, seed=seed), None, None, None) for seed in range(20)]
-    assert sum(may_level_off(Problem.of(sample, None, "mixture_aft")) for sample in samples) <= 3
+def fitted_twice(life):
+    """Those of 20 samples without a plateau that the screen lets through."""
+    tables = [simulate(1000, 1, life=life, seed=seed) for seed in range(20)]
+    problems = [Problem.of(prepare_aft(FORMULA, table, None, None, None), None, "mixture_aft") for table in tables]
+    return [table for table, problem in zip(tables, problems, strict=True) if may_level_off(problem)]
+
+
+def test_under_a_tenth_of_the_data_without_a_plateau_are_fitted_twice():
+    assert sum(len(fitted_twice(life)) for life in LIVES) < 0.1 * 20 * len(LIVES)
+
+
+@pytest.mark.filterwarnings("ignore:There are too few events")
+def test_a_young_fleet_keeps_its_plain_fit_even_then():
+    tables = fitted_twice("young fleet")
+    assert tables
+    for table in tables:
+        assert js.mixture_aft(FORMULA, table).coef.equals(js.mixture_aft(FORMULA, table, cure=False).coef)
 
 
 def test_the_share_may_depend_on_covariates():
