@@ -131,7 +131,9 @@ def _survivors(sample: Sample, optimum: Optimum, priors: Priors) -> Rows | None:
     columns: Any = np.array(imagined).T
     lower, upper, weights, truncation = columns
     inputs = optimum.scaling.apply(np.tile(optimum.scaling.centre, (len(imagined), 1)))._asdict()
-    return Rows(lower, upper, weights=weights, intervals=has_cure, truncation=truncation if has_cure else None, **inputs)
+    return Rows(
+        lower, upper, weights=weights, intervals=has_cure, truncation=truncation if has_cure else None, **inputs
+    )
 
 
 @on_host()

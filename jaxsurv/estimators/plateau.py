@@ -58,7 +58,8 @@ def _life_table(problem: Problem) -> np.ndarray:
     sample, rows = problem.sample, inner_rows(problem.sample, problem.scaling)
     failed, units = sample.failed, sample.weights / problem.unit_weight
     x = np.asarray(rows.x)[:, problem.layout(("location",), True, 0).columns["location"]]
-    lower, upper, offset = np.asarray(rows.lower), np.asarray(rows.upper), sample.covariates.offset(sample.x)
+    lower, upper = np.asarray(rows.lower), np.asarray(rows.upper)
+    offset = np.zeros(len(x)) if rows.offset is None else np.asarray(rows.offset)
 
     logs = np.log((lower[failed] + upper[failed]) / 2) - offset[failed]
     design, weights = np.column_stack([np.ones(len(logs)), x[failed]]), units[failed]
