@@ -4,6 +4,11 @@ The public API is what this module lists, with `jaxsurv.core`, `jaxsurv.bayes`, 
 `jaxsurv.sklearn`.
 """
 
+# ruff: noqa: E402
+from jaxsurv.interrupts import end_command_on_interrupt
+
+end_command_on_interrupt()
+
 from jaxsurv import core, datasets
 from jaxsurv.data.response import Interval, Surv
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning
@@ -31,7 +36,7 @@ from jaxsurv.results.model_choice import compare_models, likelihood_ratio_test
 from jaxsurv.results.pooled import pool
 from jaxsurv.saving.documents import load
 
-del stripping
+del end_command_on_interrupt, stripping
 
 __version__ = "0.3.0"
 

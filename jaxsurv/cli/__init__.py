@@ -2,7 +2,6 @@
 
 import gc
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -22,8 +21,6 @@ _COMMANDS = {command.__name__: command for command in (fit, predict, compare, co
 
 def run() -> int:
     """The entry point of the process."""
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # a job in the background goes on ignoring it
-        signal.signal(signal.SIGINT, signal.SIG_DFL)  # as an exception, Ctrl-C would crash JAX's compiler threads
     gc.freeze()  # the collector need not walk all that was imported, now or at exit
     return main()
 

@@ -196,7 +196,7 @@ sys.addaudithook(lambda event, args: {!r} in event + str(args[:1]) and os.kill(o
 
 @posix
 @pytest.mark.parametrize("start", [["-m", "jaxsurv"], ["bin/jaxsurv"]])
-@pytest.mark.parametrize("moment", ["simulated_register.csv", "os.rename('/"])
+@pytest.mark.parametrize("moment", ["import('jax'", "os.rename('/"])
 def test_an_interrupt_leaves_no_traceback_and_the_earlier_output(tmp_path, start, moment):
     (folder := tmp_path / "bin").mkdir()
     (folder / "sitecustomize.py").write_text(INTERRUPTER.format(moment))
