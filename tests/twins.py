@@ -54,12 +54,15 @@ def completed_stute(entry, exit, event, x, first, last):
     coef, path = np.zeros(design.shape[1]), []
     for _ in range(120):
         pace = np.exp(-x @ coef[1:])
-        ends = np.sort((exit * pace)[event | (exit * pace == (exit * pace).max())])
-        hazard = 1 / ((entry * pace < ends[:, None]) & (exit * pace >= ends[:, None])).sum(axis=1)
+        scaled, counted = exit * pace, shares > 0
+        failing = np.flatnonzero(counted & (event | (scaled == scaled[counted].max())))
+        failing = failing[np.argsort(scaled[failing])]
+        ends = scaled[failing]
+        hazard = shares[failing] / (((first * pace < ends[:, None]) & (scaled >= ends[:, None])) @ shares)
         means = np.log(np.r_[ends, ends[-1]])  # among the residuals from each one on
         for k in reversed(range(len(ends))):
             means[k] += (1 - hazard[k]) * (means[k + 1] - means[k])
-        y = np.where(event, np.log(exit * pace), means[np.searchsorted(ends, exit * pace)])
+        y = np.where(event, np.log(scaled), means[np.searchsorted(ends, scaled)])
         y += means[0] - means[np.searchsorted(ends, first * pace)] - np.log(pace)
         path.append(coef := np.linalg.lstsq(design * np.sqrt(shares)[:, None], y * np.sqrt(shares))[0])
     return np.mean(path[-20:], axis=0)

@@ -131,7 +131,11 @@ class Pooled(Printed):
                 shown = self._ratios(named.ratio, 0.95).rename(columns={"lower": "2.5%", "upper": "97.5%"})
                 table = table[["coef", "se", "p_value", "missing"]].join(shown)
             notes += ["effect() pools a smooth term at any values."] * bool(parts.study.design.smooths)
-        facts = {"Formula": parts.study.formula, "Units": f"{self._fits[0].n:,g}", "Imputations": str(len(self._fits))}
+        facts = {
+            "Formula": parts.study.formula,
+            "Units": f"{parts.study.units:,g}",
+            "Imputations": str(len(self._fits)),
+        }
         title = f"{parts.family.title}, pooled by Rubin's rules"
         return Summary(title, facts, table, notes, term_labels(parts.study.covariates, table.index))
 
@@ -223,7 +227,7 @@ def pool(fits: Iterable[Any]) -> Pooled:
                 "model: give every imputation the same column names and categories, and fit all by the same call."
             )
     each, cautions = [parts_of(fit) for fit in fits], []
-    if len({fit.n for fit in fits}) > 1:
+    if len({round(parts.study.units, 6) for parts in each}) > 1:
         cautions.append("The fits have different numbers of units, so they are not imputations of one data set.")
     if len({"cure" in parts.regression.optimum.model.layout.names for parts in each if parts.regression}) > 1:
         cautions.append(

@@ -38,7 +38,7 @@ def test_weights_count_units(name):
     data = units().assign(n=np.arange(100) % 3)
     counted, repeated = fit(name, data, weights="n"), fit(name, data.loc[data.index.repeat(data.n)])
     assert_allclose(counted.band("survival", TIMES, NEW), repeated.band("survival", TIMES, NEW), atol=1e-9)
-    halves = curves(name, pd.concat([data, data]), weights=np.tile(data.n, 2) / 2)
+    halves = curves(name, pd.concat([data, data]), weights=np.tile(data.n, 2) / 2, robust=False)
     assert_allclose(halves, counted.survival(TIMES, NEW), atol=1e-9)
     with pytest.raises(js.DataError, match="negative or infinite in rows 0, 3"):
         fit(name, data, weights=data.n - 1)
@@ -54,9 +54,10 @@ def test_fractional_weights(name):
             "mixture_aft": {"log_penalty": 0},
             "spline_hazard": {"penalty": 40 * share},
             "cox": {"ties": "breslow"},
-            **{smoother: {"bandwidth": 2} for smoother in ("stute_aft", "local_linear", "kernel_turnbull")},
+            "stute_aft": {"bandwidth": 2, "tail": "none"},
+            **{smoother: {"bandwidth": 2} for smoother in ("local_linear", "kernel_turnbull")},
         }
-        return curves(name, data, weights=counts * share, **held.get(name, {}))
+        return curves(name, data, weights=counts * share, robust=False, **held.get(name, {}))
 
     assert_allclose(of_share(0.25), of_share(1), atol=1e-7)
 

@@ -78,3 +78,9 @@ def test_a_resampled_z_is_the_formulas_when_the_weights_are_equal():
     data = confounded().assign(w=2.5)
     plain, sampled = (js.compare(Y + "arm", data, weights=w, method="weighted_km", draws=400) for w in (None, "w"))
     assert sampled.statistic == pytest.approx(plain.statistic, rel=0.15)
+
+
+def test_imputations_with_their_own_weights_pool_as_the_same_patients():
+    data = confounded()
+    pooled = js.pool(js.cox(Y + "arm", data, weights=data.w**power) for power in (1, 0.9))
+    assert pooled.summary().facts["Units"] == "200"

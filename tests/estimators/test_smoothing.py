@@ -162,11 +162,11 @@ def test_too_few_events_give_one_warning_and_a_note(name):
 
 
 def test_a_mixture_warns_once_when_asked_far_past_its_data():
-    model = js.mixture_aft(batch()[0])
-    model.band("survival", [10, 27]), model.quantile(0.1), model.forecast([2]), model.summary()
-    for ask in (lambda: model.survival([40]), lambda: model.quantile(0.5), model.mean, lambda: model.forecast([15])):
+    for ask, argument in (("survival", [40]), ("quantile", 0.5), ("mean", None), ("forecast", [15])):
+        model = js.mixture_aft(batch()[0])
+        model.band("survival", [10, 27]), model.quantile(0.1), model.forecast([2]), model.summary()
         with pytest.warns(js.DataWarning, match="far past the data") as caught:
-            ask()
+            getattr(model, ask)(argument), getattr(model, ask)(argument), model.survival([40])
         assert len(caught) == 1
 
 

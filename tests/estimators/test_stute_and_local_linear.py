@@ -75,6 +75,13 @@ def test_the_completed_estimate_is_its_twins_fixed_point(entry):
     assert (np.abs(fit.coef - twin) < 0.15 * fit.se).all()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_watch_too_short_to_compare_the_groups_gives_no_estimate(seed):
+    """Ages 1 to 1.2 are seen, and one group lives 1.65 times as long. Any larger ratio would fit as well."""
+    with pytest.raises(js.ConvergenceError, match="too short"):
+        js.stute_aft(CHANNING + "a", watched(1500, (0.1, 0.15), (1, 1.05), seed), draws=100)
+
+
 def test_nothing_is_completed_when_follow_up_lasts():
     data = watched(150, (0, 12), seed=1)
     default, papers = (js.stute_aft(CHANNING + "a + b", data, draws=2, tail=tail) for tail in ("complete", "none"))

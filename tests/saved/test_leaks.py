@@ -11,6 +11,7 @@ from samples import lung
 
 import jaxsurv as js
 from jaxsurv import core
+from jaxsurv.estimators.without_rows.rounding import roundest
 from jaxsurv.saving import schema
 from jaxsurv.saving.codec import decode, encode
 
@@ -250,3 +251,9 @@ def test_a_field_that_is_not_listed_is_not_written(data, tmp_path, monkeypatch):
     monkeypatch.setitem(schema.BY_TYPE, core.ParametricAFT, more)
     with pytest.raises(js.DataError, match="takes no rows=False"):
         js.parametric_aft(Y + "u", data).save(tmp_path / "fit.json", rows=False)
+
+
+def test_a_step_among_whole_days_does_not_show_which_days_are_taken():
+    """A number that dodged the taken days would name them."""
+    for taken in ([7, 899, 900, 901], [7, 20, 30]):
+        assert roundest(880, 920, np.array(taken, float)) == 900.5

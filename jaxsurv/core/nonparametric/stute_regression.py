@@ -12,6 +12,7 @@ from jaxsurv.core.risk_sets import RiskSets, event_counts, hazard_jumps, kaplan_
 
 _CELLS = 64  # of the residuals' life table
 _MOST_STEPS = 200
+_LEAST_OVERLAP = 0.05  # the share of the covariates' variance among the events that must lie within risk sets
 
 
 def stute_weights(sets: RiskSets, weights: Array) -> Array:
@@ -39,31 +40,30 @@ def completed_stute(
     """`stute` without the bias from lifetimes that end outside the two `ages`, between which its weights are sound.
 
     The units at risk at the second age share all the weight that is left. A censored one counts with its mean log
-    time under the distribution of the residuals, as in Buckley and James's regression. If the first age is above 0,
+    time under the weighted residuals' distribution, as in Buckley and James's regression. If the first age is above 0,
     each residual is measured from its mean among units that reach that age. Both means follow the coefficients, so the
     estimate is a fixed point, which is sought from the slopes `start`.
     """
     shares = _completed_weights(sets, entry, weights, ages)
     regress, log_exit = _least_squares(x, shares), jnp.log(sets.times[sets.stop]) - offset
-    log_entry, log_first = jnp.log(entry) - offset, jnp.log(ages[0]) - offset
-    is_open = (shares > 0) & ~sets.event
+    log_first = jnp.log(ages[0]) - offset
 
     def update(slopes: Array) -> Array:
         fitted = x @ slopes
         residuals, reached = log_exit - fitted, log_first - fitted
-        highest = jnp.where(weights > 0, residuals, -jnp.inf).max()
-        needed = jnp.where(ages[0] > 0, reached, jnp.where(is_open, residuals, highest))
-        lowest = jnp.where(shares > 0, needed, highest).min()
-        lowest = jnp.maximum(lowest, jnp.where(weights > 0, residuals, highest).min())
-        mean_past = _means_past(log_entry - fitted, residuals, sets.event, weights, lowest, highest)
-        completed = jnp.where(is_open, mean_past(residuals), residuals)
-        selection = jnp.where(ages[0] > 0, mean_past(reached) - mean_past(lowest), 0)
+        nodes = _Nodes.around(residuals, shares > 0)
+        means = _means_past(nodes, reached, residuals, sets.event, shares)
+        completed = jnp.where(sets.event, residuals, nodes.read(means, residuals))
+        selection = nodes.read(means, reached) - means[0]
         return regress(fitted + completed - selection)
 
     slopes = regress(log_exit)[1:] if start is None else start
+    coef = _fixed_point(update, slopes, jnp.maximum(tolerance, 100 * jnp.finfo(x.dtype).eps))
     is_determined = ~jnp.isnan(_least_squares(x, weights * sets.event)(log_exit)[0])
-    tolerance = jnp.maximum(tolerance, 100 * jnp.finfo(x.dtype).eps)
-    return jnp.where(is_determined, _fixed_point(update, slopes, tolerance), jnp.nan)
+    fitted = x @ coef[1:]
+    return jnp.where(
+        is_determined & _is_compared(log_first - fitted, log_exit - fitted, sets.event, x, shares), coef, jnp.nan
+    )
 
 
 def _completed_weights(sets: RiskSets, entry: Array, weights: Array, ages: Array) -> Array:
@@ -76,29 +76,47 @@ def _completed_weights(sets: RiskSets, entry: Array, weights: Array, ages: Array
     return jumps + survival[-1] * remaining / jnp.where(remaining.any(), remaining.sum(), 1)
 
 
-def _means_past(
-    entry: Array, exit: Array, event: Array, weights: Array, lowest: Array, highest: Array
-) -> Callable[[Array], Array]:
-    """The mean residual among those above a value, by their life table from `lowest` to `highest`, where it ends.
+class _Nodes(NamedTuple):
+    """Evenly spaced residuals, between the nearest two of which each row is split. The first takes all that is lower.
 
-    Each row is split between the two nearest nodes. The means are then continuous in the coefficients, so there is
-    a fixed point, which the jumps of the exact product-limit estimate would often step over. Nothing is sorted.
+    A table on them is continuous in the coefficients, so there is a fixed point, which the jumps of the exact
+    product-limit estimate would often step over. Nothing is sorted.
     """
-    width = jnp.maximum(highest - lowest, 1e-9) / _CELLS
-    nodes = lowest + width * jnp.arange(-1, _CELLS + 1)  # the first takes all that lies lower
 
-    def place(values: Array) -> tuple[Array, Array]:
-        position = jnp.clip((values - nodes[0]) / width, 0, _CELLS + 1)
+    values: Array
+
+    @classmethod
+    def around(cls, residuals: Array, counts: Array) -> "_Nodes":
+        """From the least of those that count to the greatest."""
+        lowest, highest = jnp.where(counts, residuals, jnp.inf).min(), jnp.where(counts, residuals, -jnp.inf).max()
+        return cls(
+            lowest + jnp.maximum(highest - lowest, 1e-9) / _CELLS * jnp.arange(-1, _CELLS + 1, dtype=lowest.dtype)
+        )
+
+    def place(self, residuals: Array) -> tuple[Array, Array]:
+        """The node below each, and its share of the way to the next."""
+        first, last = self.values[0], self.values[-1]
+        position = jnp.clip((residuals - first) / (last - first), 0, 1) * (_CELLS + 1)
         below = jnp.minimum(position.astype(int), _CELLS)
-        return below, position - below
+        return below, position - below.astype(position.dtype)
 
-    def table(values: Array, amounts: Array) -> Array:
-        below, rest = place(values)
-        return jnp.zeros_like(nodes).at[below].add(amounts * (1 - rest)).at[below + 1].add(amounts * rest)
+    def table(self, residuals: Array, amounts: Array) -> Array:
+        below, rest = self.place(residuals)
+        return jnp.zeros_like(self.values).at[below].add(amounts * (1 - rest)).at[below + 1].add(amounts * rest)
 
-    failing = table(exit, weights * event)
-    leaving = table(exit, weights * ~event) - table(entry, weights)
-    at_risk = jax.lax.cumsum(failing + leaving, reverse=True) - leaving / 2
+    def failing_and_at_risk(self, entry: Array, exit: Array, event: Array, amounts: Array) -> tuple[Array, Array]:
+        failing = self.table(exit, amounts * event)
+        leaving = self.table(exit, amounts * ~event) - self.table(entry, amounts)
+        return failing, jax.lax.cumsum(failing + leaving, reverse=True) - leaving / 2
+
+    def read(self, column: Array, residuals: Array) -> Array:
+        below, rest = self.place(residuals)
+        return column[below] * (1 - rest) + column[below + 1] * rest
+
+
+def _means_past(nodes: _Nodes, entry: Array, exit: Array, event: Array, weights: Array) -> Array:
+    """The mean residual among those above each node, by their life table. All that are left end at the last."""
+    failing, at_risk = nodes.failing_and_at_risk(entry, exit, event, weights)
     hazard = (failing / jnp.maximum(jnp.maximum(at_risk, failing), 1e-9 * weights.max())).at[-1].set(1)
 
     def one_lower(later: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -106,13 +124,26 @@ def _means_past(
         mean = fails * value + (1 - fails) * later
         return mean, (mean + later) / 2  # half of what falls on a node lies above it
 
-    means = jax.lax.scan(one_lower, nodes[-1], (nodes, hazard), reverse=True)[1]
+    return jax.lax.scan(one_lower, nodes.values[-1], (nodes.values, hazard), reverse=True)[1]
 
-    def mean_past(values: Array) -> Array:
-        below, rest = place(values)
-        return means[below] * (1 - rest) + means[below + 1] * rest
 
-    return mean_past
+def _is_compared(entry: Array, exit: Array, event: Array, x: Array, weights: Array) -> Array:
+    """Whether units that differ are at risk together, on the scale of the residuals.
+
+    If each is watched only briefly, large slopes move the groups' stretches apart, and are then all fixed points.
+    """
+    if not x.shape[1]:
+        return jnp.array(True)
+    failing = weights * event
+    nodes = _Nodes.around(exit, failing > 0)
+
+    def at_risk(amounts: Array) -> Array:
+        return nodes.read(nodes.failing_and_at_risk(entry, exit, event, amounts)[1], exit)
+
+    peers = jax.vmap(at_risk, 1, 1)(weights[:, None] * x) / jnp.maximum(at_risk(weights), 1e-9 * weights.max())[:, None]
+    centred = x - (failing @ x / failing.sum())[None]
+    from_peers, from_all = ((each.T * failing[None]) @ each for each in (x - peers, centred))
+    return jnp.linalg.eigvalsh(from_peers - _LEAST_OVERLAP * from_all)[0] > 0
 
 
 class _Search(NamedTuple):

@@ -13,7 +13,7 @@ from jaxsurv.data.response import TIE, Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.fitting import fit_regression
 from jaxsurv.engine.problem import Optimum, Problem
-from jaxsurv.errors import ConvergenceError, require_choice
+from jaxsurv.errors import ConvergenceError, each_warning_once, require_choice
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.cox.partial_model import CoxRegression, solver_without_redundancy
 from jaxsurv.estimators.cox.proportionality import proportionality_tests, schoenfeld_residuals, with_slopes
@@ -118,7 +118,8 @@ class CoxFit(Fit[CoxRecord]):
         gives a warning. Under sampling weights or clusters the variance is the sandwich's. With any weights
         R's `cox.zph` differs: its Kaplan-Meier estimate ignores them, and its variance takes them as counts.
         """
-        return proportionality_tests(self._baseline)
+        with each_warning_once(self._parts.warned):
+            return proportionality_tests(self._baseline)
 
     def summary(self) -> Summary:
         facts = {"Log partial likelihood": f"{self.loglik:.3f}", "Ties": self.ties}

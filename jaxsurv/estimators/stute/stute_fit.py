@@ -12,7 +12,7 @@ from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.scaling import Scaling, left_out
-from jaxsurv.errors import ConvergenceError, first_few, require_choice, warn
+from jaxsurv.errors import ConvergenceError, each_warning_once, first_few, require_choice, warn
 from jaxsurv.estimators.local_linear.one_sample import choose_bandwidth, curve_grid
 from jaxsurv.estimators.row_checks import first_zero, risk_set_notes
 from jaxsurv.estimators.stute.reach import sound_ages
@@ -35,6 +35,11 @@ from jaxsurv.uncertainty.smoothed import UNDERSMOOTH, EmptyWindows
 from jaxsurv.uncertainty.step_band import StepBand
 
 _FEW_OUTLAST = 0.05
+_MOST_RUN_OFF = 0.025  # the share of replicates past which a 95% limit would be infinite
+_TOO_LITTLE = (
+    "The likely cause is a group without events, too few events for so many terms, or units that are each watched over "
+    "too short a stretch of ages. parametric_aft and mixture_aft need less."
+)
 
 
 class StuteRecord(NamedTuple):
@@ -181,11 +186,7 @@ def stute_aft(
         exactly = nearby._replace(tolerance=1e-10) if nearby else None
         covariance, how = jackknife(sample, coefficient_task(sample, scaling, exactly)), "jackknife"
     else:
-        replicates, failed = replicate(coefficient_task(sample, scaling, nearby).run, sample, draws, "resample", seed)
-        covariance = np.atleast_2d(np.cov(replicates, rowvar=False))
-        if ages is not None:  # fitted residuals scatter less than true ones
-            covariance *= 1 + len(coef) / _events_left(sample, scaling)
-        how = f"bootstrap of {len(replicates):,} resamples" + (f"; {failed:,} more failed" if failed else "")
+        covariance, how = _bootstrap(sample, scaling, nearby, draws, seed)
     cautions = left_out(sample, scaling)
     if np.count_nonzero(shares if ages is None else sample.failed) <= len(coef):
         cautions.append(
@@ -205,11 +206,31 @@ def _estimate(sample: Sample, scaling: Scaling, ages: np.ndarray | None) -> np.n
     coef = coefficient_task(sample, scaling, completion).run(sample.weights[None])[0]
     if np.isnan(coef).any():
         fixed = [name for i, name in enumerate(sample.design.names) if i and not np.ptp(sample.x[sample.failed, i])]
-        raise ConvergenceError(
-            f"The events do not determine the effect of {first_few(fixed) or 'every covariate'}. The likely cause is "
-            "a group without events, or too few events for so many terms. mixture_aft needs fewer."
-        )
+        effect = first_few(fixed) or "every covariate"
+        raise ConvergenceError(f"The events do not determine the effect of {effect}. {_TOO_LITTLE}")
     return coef
+
+
+def _bootstrap(
+    sample: Sample, scaling: Scaling, completion: Completion | None, draws: int, seed: int
+) -> tuple[np.ndarray, str]:
+    """The covariance, and how it was found.
+
+    The completed estimator takes random weights, under which no event is lost. A replicate that then has no estimate
+    has run off, and the others' spread says nothing of that.
+    """
+    method = "resample" if completion is None else "weights"
+    with each_warning_once():
+        replicates, failed = replicate(coefficient_task(sample, scaling, completion).run, sample, draws, method, seed)
+        if completion and failed > _MOST_RUN_OFF * draws + 1:
+            raise ConvergenceError(
+                f"In {failed / draws:.0%} of the replicates the slopes have no estimate. {_TOO_LITTLE}"
+            )
+    covariance = np.atleast_2d(np.cov(replicates, rowvar=False))
+    how = f"bootstrap of {len(replicates):,} {'weightings' if completion else 'resamples'}"
+    if completion:  # fitted residuals scatter less than true ones
+        covariance *= 1 + len(covariance) / _events_left(sample, scaling)
+    return covariance, how + (f"; {failed:,} more failed" if failed else "")
 
 
 def _notes_on_reach(ages: np.ndarray, outlasting: float) -> list[str]:

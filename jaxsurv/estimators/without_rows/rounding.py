@@ -15,19 +15,32 @@ _MANY_FAMILIES, _SMALL_FAMILY = 30, 10
 
 
 def roundest(low: float, high: float, avoided: np.ndarray | None = None) -> float:
-    """The number with the fewest digits from `low` to `high`, other than the sorted `avoided` ones."""
+    """The number with the fewest digits from `low` to `high`, other than the sorted `avoided` ones.
+
+    Among values in whole days, a dodge would show that somebody has the day that was dodged. So there the number always
+    lies half a day off a round one.
+    """
     if low == high:
         return float(low)
     avoided, tie = np.zeros(0) if avoided is None else avoided, 1e-7 * (high - low)
-    top = math.ceil(math.log10(max(abs(low), abs(high))))
+    shift = min(_resolution(avoided), to_digits(high - low, 1) / 2) / 2
+    top = math.ceil(math.log10(max(abs(low), abs(high), shift)))
     for exponent, factor in ((exponent, factor) for exponent in range(top, top - 16, -1) for factor in (5, 2, 1)):
         step = factor * 10.0**exponent
-        multiples = range(math.ceil((low - tie) / step), math.floor((high + tie) / step) + 1)
-        values = [float(f"{factor * multiple}e{exponent}") for multiple in multiples]
+        multiples = range(math.ceil((low - shift - tie) / step), math.floor((high - shift + tie) / step) + 1)
+        values = [float(f"{float(f'{factor * multiple}e{exponent}') + shift:.15g}") for multiple in multiples]
         for value in sorted(values, key=lambda value: abs(value - (low + high) / 2)):
             if np.searchsorted(avoided, value - tie) == np.searchsorted(avoided, value + tie, side="right"):
                 return value
     return (low + high) / 2
+
+
+def _resolution(values: np.ndarray) -> float:
+    """The last decimal place that most of the values use, or 0 if they were not rounded."""
+    for places in range(4):
+        if 2 * (np.abs(values - values.round(places)) < 1e-9).sum() > len(values):
+            return 10.0**-places
+    return 0.0
 
 
 def near(value: float, reach: float, avoided: np.ndarray | None = None) -> float:

@@ -79,7 +79,7 @@ def event_grid(events: Held, end: float, avoided: np.ndarray) -> tuple[np.ndarra
         wanted = np.clip(min(total - so_far[-1], so_far[-1] / 3), _SMALLEST * total, _LARGEST * total)
         by_events = left.values.take(np.searchsorted(so_far, [wanted, 1.5 * wanted]), mode="clip")
         low, high = np.maximum(by_events, left.reached_by([FEWEST, 2 * FEWEST - 1]))
-        cut = low if low in common else roundest(low, max(high, low + (low - begin) / 10), avoided)
+        cut = low if low in common else roundest(low, max(high, low + (low - begin) / 3), avoided)
         if left[left.values > cut].units < FEWEST:
             cut = min(end, -(-left).outer_edge(-avoided[::-1]))
         begins.append(cut if left.values[0] == cut else begin)
