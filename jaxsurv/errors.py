@@ -56,6 +56,10 @@ def raise_or_gather(message: str, faults: Faults | None) -> None:
 # Where this thread's warnings go instead of to the user. Python's own filters belong to all threads at once.
 _listener: ContextVar[list[str] | None] = ContextVar("listener", default=None)
 _filtering = threading.RLock()  # two threads would restore each other's filters
+if hasattr(os, "register_at_fork"):  # or a child could inherit it held, by a thread that it lacks
+    os.register_at_fork(
+        before=_filtering.acquire, after_in_parent=_filtering.release, after_in_child=_filtering.release
+    )
 
 
 def warn(message: str) -> None:

@@ -14,6 +14,7 @@ from jaxsurv.bayes.distributions import is_predicting, record_lifetimes
 from jaxsurv.bayes.specification import specify
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts, parts_of
+from jaxsurv.runtime.forks import require_jax_threads
 
 
 def numpyro_model(fit: Any, priors: Any = None, log_penalty: float | None = None) -> Callable[[], None]:
@@ -23,6 +24,7 @@ def numpyro_model(fit: Any, priors: Any = None, log_penalty: float | None = None
     `Predictive`, the site `lifetimes` holds a new lifetime for each row that was fitted, between its entry and any
     truncation. Without posterior draws, `Predictive` samples the prior.
     """
+    require_jax_threads()
     parts = parts_of(fit)
     if parts.study.causes:
         raise DataError("Competing risks have no NumPyro model to hand out. Use fit.sample() or fit.bootstrap().")

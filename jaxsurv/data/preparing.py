@@ -51,7 +51,7 @@ def read_formula(formula: str | Response | Formula, data: Any, weights: Any) -> 
         return Formula(f"response ~ {' + '.join(frame.columns) or 1}", formula, right, [], []), frame
     (left, right), frame = split_formula(formula, "Surv(time, event) ~ age + sex"), formula_frame(data)
     used, outcome = response_columns(left, frame.columns)
-    used += [*IN_SERVICE, *filter(lambda name: isinstance(name, str), [getattr(weights, "name", weights)])]
+    used += [IN_SERVICE, *filter(lambda name: isinstance(name, str), [getattr(weights, "name", weights)])]
     taken = {label for name in used for label in matching_columns(frame.columns, name)}
     return Formula(formula, left, right, [str(name) for name in frame.columns if name not in taken], outcome), frame
 

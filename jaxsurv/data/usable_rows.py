@@ -17,7 +17,7 @@ from jaxsurv.data.spells import join_spells
 from jaxsurv.data.validation import apply_censoring, validate
 from jaxsurv.errors import DataError, Faults, name_rows, warn
 
-IN_SERVICE = ("in_service",)
+IN_SERVICE = "in_service"
 
 
 def formula_frame(data: Any) -> pd.DataFrame:
@@ -177,8 +177,7 @@ def _truncated(response: Response, faults: Faults) -> Response:
 
 def _in_service(frame: pd.DataFrame) -> np.ndarray | None:
     """Which rows are in service, if a column says so."""
-    names = [name for name in IN_SERVICE if len(matching_columns(frame.columns, name)) == 1]
-    if not names:
+    if len(matching_columns(frame.columns, IN_SERVICE)) != 1:
         return None
-    coded = truths(column(frame, names[0]))
+    coded = truths(column(frame, IN_SERVICE))
     return None if (coded < 0).any() or np.isnan(coded).all() else coded == 1

@@ -15,7 +15,7 @@ from jaxsurv.data.preparing import prepare
 from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.problem import Optimum
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, each_warning_once
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.cox.cox_fit import fit_partial, partial_parts
 from jaxsurv.estimators.cox.partial_model import CoxRegression
@@ -89,7 +89,9 @@ class FineGrayFit(Fit[FineGrayRecord]):
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Score tests that each term's effect on the subdistribution hazard stays the same over time."""
-        return proportionality_tests(self._baseline, "strata() allows for it, and competing_risks needs no such ratio.")
+        remedy = "strata() allows for it, and competing_risks needs no such ratio."
+        with each_warning_once(self._parts.warned):
+            return proportionality_tests(self._baseline, remedy)
 
     def summary(self) -> Summary:
         parts, ratio = self._parts, {"hazard_ratio": "subhazard_ratio"}

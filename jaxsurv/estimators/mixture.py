@@ -23,6 +23,7 @@ from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
 from jaxsurv.estimators.aft import aft_table, predictor_coefficients, prepare_aft, require_maximum
 from jaxsurv.estimators.plateau import log_evidence, may_level_off, require_survivors, short_follow_up
+from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_error_density, plot_path
@@ -166,6 +167,7 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
         return tables
 
 
+@on_all_rows
 def mixture_aft(
     formula: str | Response,
     data: Any = None,

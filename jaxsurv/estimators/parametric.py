@@ -18,6 +18,7 @@ from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, unheard
 from jaxsurv.estimators.aft import aft_table, prepare_aft, require_maximum
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
+from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.questions.coefficient_limits import LABELS, predictor_coefficients
@@ -123,6 +124,7 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         return tables
 
 
+@on_all_rows
 def parametric_aft(
     formula: str | Response,
     data: Any = None,

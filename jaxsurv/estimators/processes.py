@@ -62,7 +62,7 @@ def _own_rows(options: dict[str, Any]) -> tuple[Formula, pd.DataFrame]:
     """The formula, and one table of all that it reads: columns, the arrays of a response, and weights."""
     weights = options["weights"]
     formula, frame = read_formula(options["formula"], options["data"], weights)
-    names = [name for name in IN_SERVICE if len(matching_columns(frame.columns, name)) == 1]
+    names = [IN_SERVICE] if len(matching_columns(frame.columns, IN_SERVICE)) == 1 else []
     for side in (formula.right, *map(options.get, _SIDES)):
         if isinstance(side, str):
             names += RightSide.read(side.strip().removeprefix("~") or "1", {}, frame.columns, formula.unused).columns
