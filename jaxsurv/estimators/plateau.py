@@ -15,6 +15,7 @@ from jaxsurv.runtime.compiling import on_host
 _CUTS = np.arange(-1, 5, 0.2)  # of a life table in log time, in the failures' standard deviations from their mean
 _LEAST_STEPS = 4  # of that table, over which the hazard before a fall is measured
 _LEAST_FALL = 1.8  # in standard errors; lenient, since it only decides whether to fit again
+_FAILURES = 15  # fewer often bunch together by chance
 _SURVIVORS = 8  # fewer units that outlast the failures may as well be a long tail
 _FOLLOWED, _YET_TO_FAIL = 5, 0.05  # a plateau shows if under this share is yet to fail while so many units are followed
 
@@ -35,7 +36,8 @@ def may_level_off(problem: Problem) -> bool:
     plateau it falls. So split a life table at each pair of ages, and compare the hazard between them with that after.
     """
     sample = problem.sample
-    if not _has_survivors(sample) or sample.counts @ ~sample.failed < _SURVIVORS:
+    failures, survivors = sample.counts @ sample.failed, sample.counts @ ~sample.failed
+    if not _has_survivors(sample) or failures < _FAILURES or survivors < _SURVIVORS:
         return False
     failing, lasting, unborn = _life_table(problem)
     steps = (failing + lasting - unborn)[1:] - np.diff(failing) / 2

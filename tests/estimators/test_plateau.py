@@ -107,6 +107,12 @@ def test_a_young_fleet_keeps_its_plain_fit_even_then():
         assert js.mixture_aft(FORMULA, table).coef.equals(js.mixture_aft(FORMULA, table, cure=False).coef)
 
 
+def test_a_dozen_failures_show_no_plateau():
+    table = simulate(1000, 0.012)
+    assert np.isfinite(table.upper).sum() < 15
+    assert not may_level_off(Problem.of(prepare_aft(FORMULA, table, None, None, None), None, "mixture_aft"))
+
+
 def test_the_share_may_depend_on_covariates():
     data = pd.concat([simulate(600, 0.2).assign(arm=0), simulate(600, 0.6, seed=1).assign(arm=1)])
     fit = js.mixture_aft(FORMULA, data, cure="arm")
