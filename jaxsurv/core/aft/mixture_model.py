@@ -29,24 +29,20 @@ _FAR = 1e3  # an absent end of an interval is put this many deviations out, wher
 class MixtureAFT(Kernel):
     """An AFT model whose error is a mixture of fixed normal densities, with mean 0 and variance 1.
 
-    The parameters are the location's intercept and coefficients, the log scale's intercept and
-    coefficients, and the shape: the third differences of the log-weights. Shape 0 is the normal error.
+    The parameters are the location's intercept and coefficients, the log scale,
+    and the shape: the third differences of the log-weights. Shape 0 is the normal error.
 
     Attributes:
         knots: The number of equally spaced components.
         span: The first and the last component's mean.
         basis_sd: Each component's standard deviation.
         order: The differences of the log-weights that are penalized: 2 or 3.
-        scale_columns: How many of the last covariates act on the log scale, not on the location.
-        has_offset: Whether one more column, after all the covariates, is added to the location.
     """
 
     knots: int = 41
     span: tuple[float, float] = (-6.0, 6.0)
     basis_sd: float = 0.2
     order: int = 3
-    scale_columns: int = 0
-    has_offset: bool = False
 
     predictors = ("location", "log_scale")
     chunk, sketch_rows = 4096, 20_000
@@ -91,11 +87,6 @@ class MixtureAFT(Kernel):
 
     def lifetime_at(self, baseline: Array, predictors: Sequence[Array]) -> AcceleratedLifetime:
         return AcceleratedLifetime(self.error(baseline), *predictors)
-
-    def lifetime_with(self, params: Array, log_weights: Array, x: Array) -> AcceleratedLifetime:
-        """`lifetime`, for a caller that has the log-weights of these parameters already."""
-        error = GaussianMixture(log_weights, xp.asarray(self.means, params.dtype), self.basis_sd)
-        return AcceleratedLifetime(error, *self._on(x).predictors(params, x))
 
     def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
         return log_time_moments(rows, offset), xp.zeros(self.shape_size, rows.lower.dtype)
