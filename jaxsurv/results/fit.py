@@ -32,11 +32,6 @@ class Fit(Predictor[R]):
         return round(count) if abs(count - round(count)) <= 1e-9 * count else float(count)
 
     @property
-    def converged(self) -> bool:
-        """Always true: a fit that does not converge raises `ConvergenceError`."""
-        return True
-
-    @property
     def coef(self) -> pd.Series:
         """The coefficients, the intercept first if the model has one."""
         return self._coefficients.values
