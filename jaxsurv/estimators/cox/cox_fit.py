@@ -100,10 +100,6 @@ class CoxFit(Fit[CoxRecord]):
         dfbeta = self._baseline.regression.dfbeta(self._coefficients.matrix.shape[1])
         return self._coefficients.influence(self._record.sample, dfbeta)
 
-    def martingale_residuals(self) -> pd.Series:
-        """Each row's events less those expected, for one unit. A trend against a covariate suggests a transform."""
-        return self.residuals("martingale")
-
     def schoenfeld_residuals(self) -> pd.DataFrame:
         """The scaled residuals, indexed by event time. Their trend estimates each coefficient's own.
 
