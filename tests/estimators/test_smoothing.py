@@ -180,9 +180,8 @@ def test_a_mixture_that_has_seen_nearly_all_fail_may_be_asked_anything():
     ("options", "message"),
     [
         ({"tail": "linear"}, "tail"),
-        ({"prior": "flat"}, "prior"),
         ({"select": "bic"}, "select"),
-        ({"tail": "power", "penalty": 0}, "needs the default prior and a penalty"),
+        ({"tail": "power", "penalty": 0}, "needs a penalty"),
     ],
 )
 def test_bad_spline_options_are_named(options, message):

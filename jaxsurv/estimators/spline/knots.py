@@ -17,13 +17,11 @@ from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.runtime.compiling import on_host
 
-DEFAULT_KNOTS = {"weibull": KNOTS, "smooth": 20}
-
 
 @on_host()
 def spline_model(
     problem: Problem,
-    prior: str | None = "weibull",
+    has_penalty: bool,
     *,
     knots: Any = None,
     spacing: str | None = None,
@@ -31,25 +29,23 @@ def spline_model(
     shape: str | None = None,
     tail: str | None = None,
 ) -> AgeingHazard | SplineHazard:
-    """The model on the problem's inner scale. The options are `spline_hazard`'s; no `prior` means no penalty."""
+    """The model on the problem's inner scale. The options are `spline_hazard`'s."""
     require_choice("shape", shape, (None, "increasing", "decreasing"))
     require_choice("spacing", spacing, (None, "events", "equal", "quantile"))
     require_choice("tail", tail, (None, "power", "constant"))
     degree = caps.require_count("degree", degree, 0, 5)
-    if tail == "power" and prior != "weibull":
-        raise DataError(
-            "tail='power' needs the default prior and a penalty: without them the slope at the last knot is noise."
-        )
+    if tail == "power" and not has_penalty:
+        raise DataError("tail='power' needs a penalty: without one the slope at the last knot is noise.")
     sample, unit = problem.sample, problem.scaling.unit
-    spacing = spacing or {"weibull": "events", "smooth": "quantile", None: "equal"}[prior]
-    count = DEFAULT_KNOTS[prior] if prior else paper_knots(problem.units)
+    spacing = spacing or ("events" if has_penalty else "equal")
+    count = KNOTS if has_penalty else paper_knots(problem.units)
     breaks = place_knots(sample, count if knots is None else knots, spacing)
     if knots is None and spacing == "events":
         breaks = _thin(breaks, 1.5 * _rounding(sample))
     inner: Any = breaks / unit
     spline = BSpline(inner, degree)
-    if prior != "weibull" or spline.size == 1:  # one coefficient has no slope
-        return SplineHazard(spline, prior is not None, shape)
+    if not has_penalty or spline.size == 1:  # one coefficient has no slope
+        return SplineHazard(spline, has_penalty, shape)
     return _clock(sample, unit).hazard(spline, shape, tail or "power")
 
 

@@ -147,7 +147,6 @@ def spline_hazard(
     robust: bool | None = None,
     penalty: Any = None,
     select: str = "marginal",
-    prior: str = "weibull",
     tail: str | None = None,
     knots: Any = None,
     spacing: str | None = None,
@@ -164,36 +163,32 @@ def spline_hazard(
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
-        penalty: λ, the weight of the roughness: one value, or several to choose from. By default it is chosen
-            from a wide grid. 0 gives the paper's estimator.
+        penalty: λ, the weight of changes in the slope of the log hazard against log age: one value, or several to
+            choose from. By default it is chosen from a wide grid. 0 gives the paper's estimator.
         select: "marginal" chooses by marginal likelihood, and all limits allow for that choice. With "aic" they
             take the penalty as known.
-        prior: What is rough. "weibull": a change in the slope of the log hazard against log age. "smooth": the
-            second differences of the log coefficients, as in release 0.1.
-        tail: Past the data the hazard is a "power" of age, with limits that widen, or "constant". The first is the
-            default where it is possible: with a penalty and the "weibull" prior.
-        knots: The number of inner knots, or their ages. By default 24; 20 with the "smooth" prior; without a
-            penalty, n^(1/3) rounded up.
-        spacing: Where a number of knots go. "events" follows the failures and the age. "quantile", of the distinct
-            times, is the default of the "smooth" prior, and "equal" is the default without a penalty.
+        tail: Past the data the hazard is a "power" of age, with limits that widen, or "constant". The first needs a
+            penalty, and is then the default.
+        knots: The number of inner knots, or their ages. By default 24; without a penalty, n^(1/3) rounded up.
+        spacing: Where a number of knots go. "events" follows the failures and the age, and "quantile" the distinct
+            times. "equal" is the default without a penalty.
         degree: That of the polynomial pieces, from 0 to 5.
         shape: "increasing" or "decreasing" constrains the hazard.
         shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
         mesh: Devices to share the rows among.
     """
     require_choice("select", select, tuple(SELECTIONS))
-    require_choice("prior", prior, ("weibull", "smooth"))
     penalties = None if penalty is None else _read_penalties(penalty)
     sample, cautions = prepare(formula, data, weights, robust=robust, takes=(*LIKELIHOOD_TAKES, "tv")), list[str]()
-    used_prior = prior if penalties is None or penalties[0] > 0 else None
-    if used_prior == "weibull" and knots is None:
+    has_penalty = penalties is None or bool(penalties[0] > 0)
+    if has_penalty and knots is None:
         sample, cautions = spread_heaps(sample)
     problem = Problem.of(sample, mesh, "spline_hazard", shrink=shrink)
-    kernel = spline_model(problem, used_prior, knots=knots, spacing=spacing, degree=degree, shape=shape, tail=tail)
+    kernel = spline_model(problem, has_penalty, knots=knots, spacing=spacing, degree=degree, shape=shape, tail=tail)
     return _fit(
         problem,
         kernel,
-        np.log(penalties).round(12) if used_prior and penalties is not None else None,
+        np.log(penalties).round(12) if has_penalty and penalties is not None else None,
         select,
         *cautions,
     )
