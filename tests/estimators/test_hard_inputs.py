@@ -289,7 +289,7 @@ def test_random_small_data_give_a_valid_fit_or_one_of_our_errors(name, seeds):
     for data, oldest in (small_data(name, seed) for seed in seeds):
         new = data[:1]
         try:
-            model = fit(name, data, "Interval(lower, upper, entry=entry) ~ x", weights="weight")
+            model = fit(name, data, "Interval(lower, upper, entry=entry) ~ x", weights="weight", robust=False)
             times = np.linspace(0, getattr(model, "horizon", 2 * oldest), 9)
             survival = model.survival(times, new)  # which is when kernel_turnbull solves
         except (js.DataError, js.ConvergenceError):

@@ -59,7 +59,8 @@ def completed_stute(
 
     slopes = regress(log_exit)[1:] if start is None else start
     coef = _fixed_point(update, slopes, jnp.maximum(tolerance, 100 * jnp.finfo(x.dtype).eps))
-    is_determined = ~jnp.isnan(_least_squares(x, weights * sets.event)(log_exit)[0])
+    failing = jnp.where(sets.event, weights, 0)
+    is_determined = ~jnp.isnan(_least_squares(x, failing)(log_exit)[0])
     fitted = x @ coef[1:]
     return jnp.where(
         is_determined & _is_compared(log_first - fitted, log_exit - fitted, sets.event, x, shares), coef, jnp.nan
@@ -71,7 +72,8 @@ def _completed_weights(sets: RiskSets, entry: Array, weights: Array, ages: Array
     exit, is_inside = sets.times[sets.stop], (sets.times > ages[0]) & (sets.times < ages[1])
     survival = jnp.cumprod(jnp.pad(1 - jnp.where(is_inside, hazard_jumps(sets, weights), 0), (1, 0), constant_values=1))
     at_risk = event_counts(sets, weights)[1]
-    jumps = jnp.where(is_inside & (at_risk > 0), survival[:-1] / at_risk, 0)[sets.stop] * weights * sets.event
+    each = jnp.where(is_inside & (at_risk > 0), survival[:-1] / at_risk, 0)
+    jumps = jnp.where(sets.event, weights * each[sets.stop], 0)
     remaining = jnp.where((entry < ages[1]) & (exit >= ages[1]), weights, 0)
     return jumps + survival[-1] * remaining / jnp.where(remaining.any(), remaining.sum(), 1)
 
@@ -105,8 +107,8 @@ class _Nodes(NamedTuple):
         return jnp.zeros_like(self.values).at[below].add(amounts * (1 - rest)).at[below + 1].add(amounts * rest)
 
     def failing_and_at_risk(self, entry: Array, exit: Array, event: Array, amounts: Array) -> tuple[Array, Array]:
-        failing = self.table(exit, amounts * event)
-        leaving = self.table(exit, amounts * ~event) - self.table(entry, amounts)
+        failing = self.table(exit, jnp.where(event, amounts, 0))
+        leaving = self.table(exit, jnp.where(event, 0, amounts)) - self.table(entry, amounts)
         return failing, jax.lax.cumsum(failing + leaving, reverse=True) - leaving / 2
 
     def read(self, column: Array, residuals: Array) -> Array:
@@ -134,7 +136,7 @@ def _is_compared(entry: Array, exit: Array, event: Array, x: Array, weights: Arr
     """
     if not x.shape[1]:
         return jnp.array(True)
-    failing = weights * event
+    failing = jnp.where(event, weights, 0)
     nodes = _Nodes.around(exit, failing > 0)
 
     def at_risk(amounts: Array) -> Array:
