@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.study import StudyFacts
+from jaxsurv.data.study import StudyFacts, require_rows
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.prediction.extrapolation import review_aliases
 from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.fitted import FittedModel
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.settings import Settings
 from jaxsurv.uncertainty.around_maximum import Likelihood
@@ -39,57 +39,70 @@ class Sampling:
 
 
 @dataclass(frozen=True)
-class Parts:
-    """A sample, an estimate, a way from estimates to curves, and an uncertainty; then what only some fits have.
+class FittedRows:
+    """The rows that were fitted, and what can be done only with them.
 
     Attributes:
-        sample: The rows that were fitted.
-        estimates: All that was estimated, as one row. A posterior has a row for each draw.
-        family: The way to curves.
-        uncertainty: Puts limits on any function of the estimate.
-        refit: The estimator as a function of the rows' weights.
-        coefficients: Those of a regression.
-        likelihood: That of a fit by maximum likelihood.
-        regression: The same for any of the four regressions with terms, Cox's partial likelihood included.
-        entries: Where that regression's parameters stand in the estimate, if it is one of several causes'.
-        columns: And where its covariates stand in `x`.
-        sampling: How to sample that likelihood.
-        unidentified: Gives the range of survival that interval-censored data leave open, shape (2, rows, times).
-        expected_events: Gives each distinct row's cumulative hazard, where ties make it differ from the curve's.
-        plots: The estimator's own plots by name, each a function of the estimates and the axes.
+        sample: The rows.
+        refit: The estimator as a function of their weights.
+        likelihood: Their full likelihood around its maximum, if the model has one.
         fit_again: The estimator with this fit's options, on another sample with the same covariates.
-        outline: For a fit that was saved without its rows, made-up ones that span the same ages.
-        ranking_ages: For such a fit, the ages at which it ranks units by their risk.
-        warned: The warnings that its answers have given, which later ones do not repeat.
+        expected_events: Gives each distinct row's cumulative hazard, where ties make it differ from the curve's.
     """
 
     sample: Sample
+    refit: Refit
+    likelihood: Likelihood | None = None
+    fit_again: Callable[[Sample], Any] | None = None
+    expected_events: Callable[[], np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A fitted model: the study's facts, an estimate, a way from estimates to curves, and an uncertainty.
+
+    Predictions need only those. The rows, and all that follows them here, are what only some results have.
+
+    Attributes:
+        study: The encoder, and the names, counts and ages of the study.
+        estimates: All that was estimated, as one row. A posterior has a row for each draw.
+        family: The way to curves.
+        uncertainty: Puts limits on any function of the estimate.
+        rows: The fitted rows. A file that was saved with `rows=False` has none, and nor has a population's average.
+        coefficients: Those of a regression.
+        likelihood: The model, if it has a full likelihood.
+        regression: The model, if it is one of the four regressions with terms, Cox's included.
+        entries: Where that regression's parameters stand in the estimate, if it is one of several causes'.
+        columns: And where its covariates stand in `x`.
+        sampling: How to sample the likelihood.
+        unidentified: Gives the range of survival that interval-censored data leave open, shape (2, rows, times).
+        plots: The estimator's own plots by name, each a function of the estimates and the axes.
+        warned: The warnings that its answers have given, which later ones do not repeat.
+    """
+
+    study: StudyFacts
     estimates: np.ndarray
     family: CurveFamily
     uncertainty: Uncertainty
-    refit: Refit
+    rows: FittedRows | None
     coefficients: Coefficients | None = None
-    likelihood: Likelihood | None = None
-    regression: Likelihood | None = None
+    likelihood: FittedModel | None = None
+    regression: FittedModel | None = None
     entries: np.ndarray | slice = field(default_factory=lambda: slice(None))
     columns: slice = field(default_factory=lambda: slice(None))
     sampling: Sampling = Sampling()
     unidentified: Callable[[Query], np.ndarray] | None = None
-    expected_events: Callable[[], np.ndarray] | None = None
     plots: dict[str, Callable[[np.ndarray, Any], Any]] = field(default_factory=dict)
-    fit_again: Callable[[Sample], Any] | None = None
-    outline: Sample | None = None
-    ranking_ages: np.ndarray | None = None
     warned: set[str] = field(default_factory=set)
 
-    @cached_property
-    def study(self) -> StudyFacts:
-        if self.outline is None:
-            return self.sample.study
-        assert self.ranking_ages is not None
-        known = self.sample
-        own = replace(self.outline.study, covariates=known.covariates, has_sampling_weights=known.robust)
-        return replace(own, has_repeats=known.has_repeats, ranking_ages=self.ranking_ages)
+    @property
+    def fitted_rows(self) -> FittedRows:
+        """The `rows`, for a question that is refused without them."""
+        return require_rows(self.rows)
+
+    @property
+    def sample(self) -> Sample:
+        return self.fitted_rows.sample
 
     @property
     def general(self) -> Uncertainty:
@@ -156,8 +169,8 @@ class Parts:
             raise DataError(f"A {what} needs each unit's own curve, so ask the fit and not its average.")
 
     def require_all_rows(self, action: str) -> None:
-        if self.likelihood:
-            self.likelihood.require_all_rows(action)
+        if self.rows and self.rows.likelihood:
+            self.rows.likelihood.require_all_rows(action)
 
 
 def parts_of(result: Any) -> Parts:

@@ -106,7 +106,7 @@ def _asymptotic_band(fit: Any, ages: np.ndarray, at: np.ndarray) -> tuple[np.nda
     )
     slopes = (up - down) / 2e-5
     with np.errstate(invalid="ignore"):
-        margin = 1.959964 * np.sqrt(np.diag(slopes.T @ parts.likelihood.covariance("asymptotic") @ slopes))
+        margin = 1.959964 * np.sqrt(np.diag(slopes.T @ parts.rows.likelihood.covariance("asymptotic") @ slopes))
     return fit.survival(ages, at) ** np.exp(margin), fit.survival(ages, at) ** np.exp(-margin)
 
 

@@ -11,8 +11,8 @@ from jaxsurv.bayes.specification import specify
 from jaxsurv.core import CompetingHazards
 from jaxsurv.engine.row_scores import padded_rows
 from jaxsurv.parts import Parts
+from jaxsurv.prediction.fitted import FittedModel
 from jaxsurv.runtime.compiling import compiled
-from jaxsurv.uncertainty.around_maximum import Likelihood
 
 
 class CausesSpecification(NamedTuple):
@@ -51,7 +51,7 @@ def specify_causes(parts: Parts, priors: Any, log_penalty: float | None) -> Caus
         centred = own.likelihood.optimum._replace(
             estimate=joint.estimate[block], precision=joint.precision[block, block], covariance=None
         )
-        likelihood = Likelihood(own.sample, centred._replace(information=joint.information[block, block]))
+        likelihood = FittedModel(own.study.covariates, centred._replace(information=joint.information[block, block]))
         causes.append(specify(replace(own, likelihood=likelihood), priors, log_penalty)._replace(data=None))
     data = compiled(CompetingHazards.prepare)(joint.model, padded_rows(parts.sample, joint.scaling))
     return CausesSpecification(causes, joint.model, data)

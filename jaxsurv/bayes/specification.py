@@ -20,6 +20,7 @@ from jaxsurv.errors import DataError, suggest
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import compiled, on_host
 from jaxsurv.runtime.user_models import UserModel
+from jaxsurv.uncertainty.around_maximum import Likelihood
 
 _UNCURED, _EVER = 200.0, 1e30  # so many imagined units that can fail, and the truncation that says they can
 
@@ -86,7 +87,8 @@ def _of_own_model(parts: Parts, priors: Any, log_penalty: float | None) -> Speci
     assert parts.likelihood and parts.coefficients
     if log_penalty is not None:
         raise DataError("A custom model keeps the penalty that it was fitted with, so log_penalty does not apply.")
-    optimum, root = parts.likelihood.optimum, parts.likelihood.root
+    optimum = parts.likelihood.optimum
+    root = Likelihood(parts.sample, optimum).root
     model, zeros = optimum.model, np.zeros(len(root))
     model.require_roughness()
     return Specification(

@@ -30,29 +30,36 @@ _KIND = ("name", "levels", "ordered", "zone")
 
 
 def sample_record(sample: Sample) -> Record:
-    """Refuses a formula that could not be loaded again."""
-    covariates, kinds = sample.covariates, sample.covariates.kinds
-    return _fields(sample, (*_SAMPLE, *_LATER)) | {
-        "covariates": {
-            "designs": [_design_record(design) for design in covariates.designs],
-            "profiles": covariates.profiles,
-            "discrete": covariates.discrete,
-            "kinds": None if kinds is None else [{"column": name} | _kind_record(kinds[name]) for name in kinds],
-            "strata": covariates.strata and _design_record(covariates.strata),
-            "offsets": covariates.offsets and _design_record(covariates.offsets),
-            "groups": covariates.groups and _design_record(covariates.groups),
-            "varying": covariates.varying,
-            "predictors": covariates.predictors,
-            "ranges": covariates.ranges,
-        }
-    }
+    return _fields(sample, (*_SAMPLE, *_LATER)) | {"covariates": covariates_record(sample.covariates)}
 
 
 def sample_from(record: Record) -> Sample:
-    """Reads what `sample_record` gives, and a sample of an earlier format. Refuses a formula that would run code."""
-    saved = record["covariates"]
+    """Reads what `sample_record` gives, and a sample of an earlier format."""
+    later = {name: record[name] for name in _LATER if name in record}
+    return Sample(**{name: record[name] for name in _SAMPLE}, **later, covariates=covariates_from(record["covariates"]))
+
+
+def covariates_record(covariates: Covariates) -> Record:
+    """Refuses a formula that could not be loaded again."""
+    kinds = covariates.kinds
+    return {
+        "designs": [_design_record(design) for design in covariates.designs],
+        "profiles": covariates.profiles,
+        "discrete": covariates.discrete,
+        "kinds": None if kinds is None else [{"column": name} | _kind_record(kinds[name]) for name in kinds],
+        "strata": covariates.strata and _design_record(covariates.strata),
+        "offsets": covariates.offsets and _design_record(covariates.offsets),
+        "groups": covariates.groups and _design_record(covariates.groups),
+        "varying": covariates.varying,
+        "predictors": covariates.predictors,
+        "ranges": covariates.ranges,
+    }
+
+
+def covariates_from(saved: Record) -> Covariates:
+    """Refuses a formula that would run code."""
     kinds, strata, offsets, groups = (saved.get(name) for name in ("kinds", "strata", "offsets", "groups"))
-    covariates = Covariates(
+    return Covariates(
         [_design_from(Grouping if "cells" in design else Design, design) for design in saved["designs"]],
         saved["profiles"],
         saved["discrete"],
@@ -64,8 +71,6 @@ def sample_from(record: Record) -> Sample:
         saved.get("predictors", ["log_scale"] * (len(saved["designs"]) - 1)),
         saved.get("ranges", {}),
     )
-    later = {name: record[name] for name in _LATER if name in record}
-    return Sample(**{name: record[name] for name in _SAMPLE}, **later, covariates=covariates)
 
 
 def _fields(value: object, names: tuple[str, ...]) -> Record:

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.design import Design
+from jaxsurv.errors import DataError
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -57,3 +60,13 @@ class StudyFacts:
     def last_age(self) -> float:
         """Where the data end."""
         return float(np.r_[self.event_ages[-1:], self.censoring_ages[-1:]].max())
+
+
+def require_rows(part: T | None) -> T:
+    """A part of a fit that exists only while the fit has its rows."""
+    if part is None:
+        raise DataError(
+            "This needs the fitted rows, and the file was saved with rows=False. Ask the fit that holds them. This one "
+            "gives coefficients, predictions with limits, and its performance on new data."
+        )
+    return part

@@ -35,7 +35,7 @@ def prepare_aft(
 
 
 def aft_table(likelihood: Likelihood, location: Coefficients) -> pd.DataFrame:
-    others = [own.table() for own in other_coefficients(likelihood, location)]
+    others = [own.table() for own in other_coefficients(likelihood.fitted, location)]
     return pd.concat([location.table(), *others]) if others else location.table()
 
 

@@ -10,16 +10,17 @@ from jaxsurv.uncertainty.profile import Profile, needs_profile
 
 def with_profile(parts: Parts) -> Parts:
     """The same parts, with likelihood-ratio limits in place of normal ones where those would not cover."""
-    if not (parts.likelihood and isinstance(parts.uncertainty, MonotoneBand) and needs_profile(parts.likelihood)):
+    likelihood = parts.fitted_rows.likelihood
+    if not (likelihood and isinstance(parts.uncertainty, MonotoneBand) and needs_profile(likelihood)):
         return parts
-    profile = Profile(parts.likelihood, parts.uncertainty)
+    profile = Profile(likelihood, parts.uncertainty)
     coefficients = parts.coefficients and replace(parts.coefficients, own_limits=profile.linear_limits)
     return replace(parts, uncertainty=profile, coefficients=coefficients)
 
 
 def limits_method(parts: Parts) -> str:
     """The method behind the limits, in words for the summary."""
-    if parts.likelihood and needs_profile(parts.likelihood):
+    if (likelihood := parts.fitted_rows.likelihood) and needs_profile(likelihood):
         why = "few" if parts.sample.truncation is None else "truncated"
         return f"likelihood ratio, as failures are {why}; z and p_value are Wald's"
     method = "Wald, from the sandwich" if parts.sample.robust else "Wald"

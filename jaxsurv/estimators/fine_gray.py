@@ -20,8 +20,9 @@ from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.cox.cox_fit import fit_partial, partial_parts
 from jaxsurv.estimators.cox.partial_model import CoxRegression
 from jaxsurv.estimators.cox.proportionality import proportionality_tests
-from jaxsurv.parts import Parts
+from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.prediction.family import CurveFamily
+from jaxsurv.prediction.fitted import FittedModel, StepAges
 from jaxsurv.prediction.table_curves import TableCurves
 from jaxsurv.results.competing import count_by_cause, find_cause
 from jaxsurv.results.fit import Fit
@@ -61,8 +62,8 @@ class IncidenceSteps(TableCurves):
     """Curves that say nothing of who is still alive, and so start only at age 0."""
 
     @classmethod
-    def of(cls, baseline: Baseline, estimates: np.ndarray, x: np.ndarray) -> "IncidenceSteps":
-        return cls(**vars(baseline.curves(estimates, x)))
+    def of(cls, model: FittedModel, baseline: StepAges, estimates: np.ndarray, x: np.ndarray) -> "IncidenceSteps":
+        return cls(**vars(model.step_curves(baseline, estimates, x)))
 
     def _map(self, function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
         if arrays[0].any():
@@ -105,11 +106,11 @@ class FineGrayFit(Fit[FineGrayRecord]):
 
     def _assemble(self) -> Parts:
         baseline, (sample, position, optimum, _) = self._baseline, self._record
-        name, curves = str(sample.causes[position]), partial(IncidenceSteps.of, baseline)
-        features = baseline.regression.features
-        family = CurveFamily(f"Fine-Gray: {name}", curves, row_cost=16, cause=name, features=features)
+        name, model = str(sample.causes[position]), baseline.regression.fitted
+        curves = partial(IncidenceSteps.of, model, baseline.steps)
+        family = CurveFamily(f"Fine-Gray: {name}", curves, row_cost=16, cause=name, features=model.features)
         again = partial(_fit, position=position, shrink=optimum.is_shrunk)
-        return partial_parts(sample, baseline, family, None, fit_again=again)
+        return partial_parts(FittedRows(sample, baseline.refit, fit_again=again), baseline, family, None)
 
 
 def fine_gray(

@@ -112,11 +112,11 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
 
     @property
     def _cure(self) -> Coefficients:
-        return predictor_coefficients(self._likelihood, self._coefficients, "cure")
+        return predictor_coefficients(self._likelihood.fitted, self._coefficients, "cure")
 
     @property
     def _scale(self) -> Coefficients:
-        return predictor_coefficients(self._likelihood, self._coefficients, "log_scale")
+        return predictor_coefficients(self._likelihood.fitted, self._coefficients, "log_scale")
 
     def _assemble(self) -> Parts:
         sample, optimum, path = self._record
@@ -127,7 +127,7 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
         }
         family = regression_family("Gaussian-mixture AFT", likelihood, starts_at_entry=False)
         if not optimum.is_partial and "cure" not in sample.covariates.predictors:
-            family = replace(family, review=Tail(sample, family, optimum.estimate).review_mixture)
+            family = replace(family, review=Tail(sample.x, sample.last, family, optimum.estimate).review_mixture)
         sampling = Sampling(None if path.is_averaged else self._for_sampling, optimum.total, self._variables)
         grid = None if path.is_averaged and path.table.index[0] == DEFAULT_GRID[0] else path.table.index.to_numpy()
         again = partial(_fit, kernel=optimum.model.kernel, grid=grid, select=path.select, shrink=optimum.is_shrunk)

@@ -15,7 +15,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
 from jaxsurv.estimators.groups import Groups, prepare_groups
 from jaxsurv.estimators.product_limit import step_band
-from jaxsurv.parts import Parts
+from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.plotting.diagnostics import plot_departure
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
@@ -87,7 +87,8 @@ class NBUFit(GroupFit[NBURecord]):
         # Replicates of the estimate would share its bias, so all limits are Nelson-Aalen's.
         unbiased = Resampled(sample, estimate, refit_by(partial(_tasks, sample, grids[0], None, False)))
         uncertainty = CurveLimits(estimate, partial(step_band, sample, False), unbiased, sample.clusters is None)
-        return Parts(sample, estimate[None], family, uncertainty, refit, plots={"departure": self._plot_departure})
+        rows = FittedRows(sample, refit)
+        return Parts(sample.study, estimate[None], family, uncertainty, rows, plots={"departure": self._plot_departure})
 
     def _variant(self, alpha: float | None) -> np.ndarray:
         """The unenforced estimate for another alpha; for None, Nelson-Aalen."""

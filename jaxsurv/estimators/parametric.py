@@ -105,7 +105,7 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
 
     @property
     def _scale(self) -> Coefficients:
-        return predictor_coefficients(self._likelihood, self._coefficients, "log_scale")
+        return predictor_coefficients(self._likelihood.fitted, self._coefficients, "log_scale")
 
     def _assemble(self) -> Parts:
         likelihood, optimum = Likelihood(*self._record), self._record.optimum
@@ -117,7 +117,7 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         tables, dimensions = {}, {"log_scale": "scale_term", "cure": "cure_term"}
         for name in dict.fromkeys(["log_scale", *self._record.optimum.model.layout.names[1:]]):
-            table = predictor_coefficients(self._likelihood, self._coefficients, name).under(draws)
+            table = predictor_coefficients(self._likelihood.fitted, self._coefficients, name).under(draws)
             label = name if name in dimensions else LABELS.get(name, name)
             table = table if name in dimensions else table.set_axis([label], axis=1)
             tables[label] = table.rename_axis(columns=dimensions.get(name, "shape_term"))

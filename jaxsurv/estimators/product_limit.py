@@ -15,7 +15,7 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.estimators.groups import Groups, prepare_groups
 from jaxsurv.estimators.row_checks import first_zero, group_notes
-from jaxsurv.parts import Parts
+from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.table_curves import Table
@@ -31,7 +31,7 @@ from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.formula import HazardFormula
 from jaxsurv.uncertainty.general_limits import Resampled
 from jaxsurv.uncertainty.linearized import Jumps, Linearized
-from jaxsurv.uncertainty.step_band import StepBand, step_method
+from jaxsurv.uncertainty.step_band import StepBand, needs_bootstrap, step_method
 
 
 class StepsRecord(NamedTuple):
@@ -67,8 +67,9 @@ class _Steps:
     def band(self) -> StepBand:
         sample, estimate = self.record.sample, self.record.estimate
         family = CurveFamily("Kaplan-Meier" if self.record.is_product else "Nelson-Aalen", self.groups.curves)
-        formula = HazardFormula(self.hazard_errors, Linearized(Resampled(sample, estimate, self.refit), self.jumps))
-        return StepBand(sample, estimate, family, formula, in_groups(sample))
+        general = Linearized(estimate, self.jumps, Resampled(sample, estimate, self.refit))
+        formula = HazardFormula(self.hazard_errors, general)
+        return StepBand(sample.study, estimate, family, formula, in_groups(sample), needs_bootstrap(sample))
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -108,9 +109,9 @@ class ProductLimitFit(GroupFit[StepsRecord]):
         return _Steps(self._record)
 
     def _assemble(self) -> Parts:
-        band = self._steps.band
-        uncertainty = CurveLimits(band.estimate, lambda: band, band.usual, band.sample.clusters is None)
-        return Parts(band.sample, band.estimate[None], band.family, uncertainty, self._steps.refit)
+        sample, band = self._record.sample, self._steps.band
+        uncertainty = CurveLimits(band.estimate, lambda: band, band.usual, sample.clusters is None)
+        return Parts(sample.study, band.estimate[None], band.family, uncertainty, FittedRows(sample, self._steps.refit))
 
 
 def kaplan_meier(

@@ -46,12 +46,12 @@ def regression_coefficients(likelihood: Likelihood, ratio: str) -> Coefficients:
 def regression_family(title: str, likelihood: Likelihood, **options: Any) -> CurveFamily:
     model, size = likelihood.optimum.model, len(likelihood.optimum.estimate)
     latent = None if model.effects is None else model.effects.one_error(size)
-    options |= {"row_cost": model.row_cost, "features": likelihood.features, "latent": latent}
-    return CurveFamily(title, likelihood.curves, True, **options)
+    options |= {"row_cost": model.row_cost, "features": likelihood.fitted.features, "latent": latent}
+    return CurveFamily(title, likelihood.fitted.curves, True, **options)
 
 
 def regression_parts(likelihood: Likelihood, family: CurveFamily, ratio: str, **more: Any) -> Parts:
     """`more` is as for `likelihood_parts`."""
     return likelihood_parts(
-        likelihood, family, regression_coefficients(likelihood, ratio), regression=likelihood, **more
+        likelihood, family, regression_coefficients(likelihood, ratio), regression=likelihood.fitted, **more
     )

@@ -11,7 +11,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import require_choice
 from jaxsurv.estimators.groups import Groups, prepare_groups
 from jaxsurv.estimators.row_checks import first_zero, group_notes
-from jaxsurv.parts import Parts
+from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.table_curves import Table
@@ -93,7 +93,8 @@ class TurnbullFit(GroupFit[TurnbullRecord]):
 
         family = CurveFamily("Turnbull", self._groups(self.mass_at).curves)
         uncertainty = _limits(family, Resampled(sample, estimate, refit))
-        return Parts(sample, estimate[None], family, uncertainty, refit, unidentified=unidentified)
+        rows = FittedRows(sample, refit)
+        return Parts(sample.study, estimate[None], family, uncertainty, rows, unidentified=unidentified)
 
 
 def _limits(family: CurveFamily, resampled: Resampled) -> CurveLimits:

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from jaxsurv import caps
-from jaxsurv.data.sample import Sample
 from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import name_rows, warn
 from jaxsurv.prediction.family import CurveFamily
@@ -20,9 +19,17 @@ _NEW = np.zeros((1, 1, 1))
 
 @dataclass(frozen=True)
 class Tail:
-    """Where a fit's data end. A covariate moves that age in an AFT model, so there it is a cumulative hazard."""
+    """Where a fit's data end. A covariate moves that age in an AFT model, so there it is a cumulative hazard.
 
-    sample: Sample
+    Attributes:
+        x: The covariates of some units, among them those that were followed furthest.
+        last: The last age of each.
+        family: The fit's curves.
+        estimate: The fit's estimate.
+    """
+
+    x: np.ndarray
+    last: np.ndarray
     family: CurveFamily
     estimate: np.ndarray
 
@@ -68,15 +75,15 @@ class Tail:
 
     @cached_property
     def _end(self) -> float:
-        return float(self.sample.last.max())
+        return float(self.last.max())
 
     @cached_property
     def _levels_off(self) -> bool:
-        return bool(self._cumulative_hazards(self.sample.x[:1], np.array([np.inf]))[0] < _NEVER)
+        return bool(self._cumulative_hazards(self.x[:1], np.array([np.inf]))[0] < _NEVER)
 
     @cached_property
     def _edge(self) -> float:
-        return float(self._cumulative_hazards(self.sample.x, self.sample.last).max())
+        return float(self._cumulative_hazards(self.x, self.last).max())
 
     def _cumulative_hazards(self, x: np.ndarray, ages: np.ndarray) -> np.ndarray:
         blocks = caps.blocks(len(x), 64 + self.family.row_cost)

@@ -55,7 +55,7 @@ def _subjects(parts: Parts, frame: pd.DataFrame, x: np.ndarray) -> np.ndarray | 
     if (ids := subjects_in(parts.study, frame)) is not None:
         codes = pd.factorize(ids)[0]
         return np.where(codes < 0, -1 - np.arange(len(codes)), codes)
-    if parts.outline or not parts.sample.has_spells:
+    if parts.rows is None or not parts.sample.has_spells:
         return None
     sample = parts.sample
     at = np.arange(len(frame)) if frame.index.equals(sample.labels) else sole_positions(sample.labels, frame.index)
@@ -127,15 +127,6 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
         common = [x[counts.argmax()] for x, counts in map(units, np.nan_to_num(query.x[:, 0]).astype(int).tolist())]
         return family.review(replace(query, x=np.reshape(common, (-1, inner.width))), values)
 
-    sample = replace(parts.sample, covariates=settings, x=np.zeros((len((parts.outline or parts.sample).x), 1)))
     title = f"{family.title}: population average"
     averages = replace(family, title=title, curves=curves, row_cost=0, review=review, features=None, as_units=as_units)
-    return Parts(
-        sample,
-        parts.estimates,
-        averages,
-        parts.uncertainty,
-        parts.refit,
-        outline=parts.outline,
-        ranking_ages=parts.ranking_ages,
-    )
+    return Parts(replace(parts.study, covariates=settings), parts.estimates, averages, parts.uncertainty, rows=None)

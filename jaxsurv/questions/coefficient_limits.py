@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
-from jaxsurv.uncertainty.around_maximum import Likelihood
+from jaxsurv.prediction.fitted import FittedModel
 from jaxsurv.uncertainty.coefficients import Coefficients
 
 # What a table calls the predictors. The Gompertz's is its shape times the unit of time that the location sets.
@@ -27,11 +27,11 @@ def coefficients_of(parts: Parts) -> Coefficients:
     return parts.coefficients
 
 
-def predictor_coefficients(likelihood: Likelihood, location: Coefficients, predictor: str) -> Coefficients:
+def predictor_coefficients(model: FittedModel, location: Coefficients, predictor: str) -> Coefficients:
     """The coefficients of another predictor, such as "log_scale". There are none if the model lacks it."""
-    covariates = likelihood.sample.covariates
-    scaling = likelihood.optimum.scaling
-    layout = likelihood.optimum.model.layout
+    covariates = model.covariates
+    scaling = model.optimum.scaling
+    layout = model.optimum.model.layout
     names, matrix = ["Intercept"] * (predictor in layout.names), np.eye(int(predictor in layout.names))
     if predictor in covariates.predictors:
         design = covariates.designs[1 + covariates.predictors.index(predictor)]
@@ -42,11 +42,11 @@ def predictor_coefficients(likelihood: Likelihood, location: Coefficients, predi
     return replace(location, names=names, matrix=matrix, offset=np.zeros(len(names)), terms={}, ratio=None)
 
 
-def other_coefficients(likelihood: Likelihood, location: Coefficients) -> list[Coefficients]:
+def other_coefficients(model: FittedModel, location: Coefficients) -> list[Coefficients]:
     """Those of each predictor after the first, with the names that they have in a table of all."""
     others = []
-    for predictor in likelihood.optimum.model.layout.names[1:]:
-        own, label = predictor_coefficients(likelihood, location, predictor), LABELS.get(predictor, predictor)
+    for predictor in model.optimum.model.layout.names[1:]:
+        own, label = predictor_coefficients(model, location, predictor), LABELS.get(predictor, predictor)
         others.append(replace(own, names=[label, *(f"{label}: {name}" for name in own.names[1:])]))
     return others
 

@@ -97,7 +97,7 @@ def _relative_risks(parts: Parts, one: Query, other: Query, level: float) -> np.
     assert parts.regression
     model = parts.regression.optimum.model
     scaling = parts.regression.optimum.scaling
-    covariates = parts.regression.sample.covariates
+    covariates = parts.regression.covariates
     one, other = (replace(query, x=query.x[:, parts.columns]) for query in (one, other))
     if (covariates.stratum(one.x) != covariates.stratum(other.x)).any():
         raise DataError("Cox's model gives no ratio of the hazards of two strata. spline_hazard does.")

@@ -13,14 +13,14 @@ from jaxsurv.data.formula_terms import parse
 from jaxsurv.engine.penalized_terms import coefficient_matrix
 from jaxsurv.errors import DataError, first_few, suggest, warn
 from jaxsurv.parts import Parts
+from jaxsurv.prediction.fitted import FittedModel
 from jaxsurv.questions.term_tests import term_table
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.uncertainty.around_maximum import Likelihood
 
 LIMITS = ["estimate", "lower", "upper"]
 
 
-def regression_of(parts: Parts, what: str) -> Likelihood:
+def regression_of(parts: Parts, what: str) -> FittedModel:
     if parts.regression is None or parts.family.as_units:
         if parts.study.causes and parts.coefficients and parts.family.cause is None:
             raise DataError(f"Each cause has its own {what}: ask fit.cause(name).")
@@ -34,7 +34,7 @@ def terms(parts: Parts, level: float) -> pd.DataFrame:
     level = caps.require_between("level", level, 0, 1)
     regression = regression_of(parts, "terms")
     assert parts.coefficients
-    return term_table(regression, parts.coefficients, level)
+    return term_table(regression, parts.study.formula, parts.coefficients, level)
 
 
 def columns_by_term(covariates: Covariates) -> dict[str, list[str]]:
@@ -57,7 +57,7 @@ def typical_row(covariates: Covariates) -> pd.DataFrame:
 
 def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, level: float) -> pd.DataFrame:
     regression = regression_of(parts, "effects")
-    covariates = regression.sample.covariates
+    covariates = regression.covariates
     scaling = regression.optimum.scaling
     layout = regression.optimum.model.layout
     if column in covariates.optional_columns:
@@ -99,7 +99,7 @@ def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, le
 
 def random_effects(parts: Parts, column: str | None, level: float) -> pd.DataFrame:
     regression = regression_of(parts, "random effects")
-    groups, effects = regression.sample.covariates.groups, regression.optimum.model.effects
+    groups, effects = regression.covariates.groups, regression.optimum.model.effects
     if groups is None:
         raise DataError("The formula has no frailty(), so there are no random effects.")
     if groups.labels.empty:
@@ -115,7 +115,7 @@ def random_effects(parts: Parts, column: str | None, level: float) -> pd.DataFra
 
 def linear_predictor(parts: Parts, newdata: Any) -> np.ndarray:
     regression = regression_of(parts, "linear predictor")
-    covariates, scaling, model = regression.sample.covariates, regression.optimum.scaling, regression.optimum.model
+    covariates, scaling, model = regression.covariates, regression.optimum.scaling, regression.optimum.model
     x, params = covariates.encode(covariates.frame(newdata)), parts.estimates.mean(axis=0)[parts.entries]
     coef = coefficient_matrix(scaling, model.layout) @ params[: model.layout.size]
     total = x @ coef + covariates.offset(x)

@@ -70,12 +70,13 @@ def _part(sample: Sample, share: np.ndarray) -> Sample:
 
 
 def _refit(parts: Parts, share: np.ndarray) -> Parts:
-    sample = _part(parts.sample, share)
+    rows = parts.fitted_rows
+    sample = _part(rows.sample, share)
     if not len(sample.weights) or not sample.failed.any():
         raise DataError("No events are left outside it. Cross-validation needs them in several units or clusters.")
-    if parts.fit_again:
-        return parts_of(parts.fit_again(sample.with_seen_groups()))
-    if np.isnan(estimates := parts.refit((parts.sample.weights * share)[None], None)).any():
+    if rows.fit_again:
+        return parts_of(rows.fit_again(sample.with_seen_groups()))
+    if np.isnan(estimates := rows.refit((rows.sample.weights * share)[None], None)).any():
         raise ConvergenceError("Some group has too few units to be left out in turn. Merge it with another.")
     return replace(parts, estimates=estimates)
 

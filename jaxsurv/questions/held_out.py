@@ -162,7 +162,7 @@ def _require_other_causes(parts: Parts, sample: Sample, labels: pd.Series) -> No
     is_fitted_column = str(labels.name) in map(str.strip, arguments) or own.formula.startswith("response ~")
     is_indicator = seen <= {0, 1} and (labels.dtype == bool or not is_fitted_column)
     chance = 1.0
-    if not parts.outline and sample.causes[0] in own.causes:
+    if parts.rows and sample.causes[0] in own.causes:
         counts, cause = parts.sample.counts, np.asarray(parts.sample.cause)
         share = counts @ (cause == own.causes.index(sample.causes[0])) / (counts @ (cause >= 0))
         chance = share ** (sample.counts @ sample.failed)

@@ -63,7 +63,7 @@ def _predictor(parts: Parts, x: np.ndarray, name: str) -> tuple[np.ndarray, np.n
     matrix, offset = np.zeros((len(x), layout.size)), np.zeros(len(x))
     matrix[:, layout.params[name]] = np.column_stack([np.ones(len(x)), scaling.apply(x).x[:, layout.columns[name]]])
     if name == "location":
-        offset += np.log(scaling.unit) + parts.regression.sample.covariates.offset(x - scaling.centre)
+        offset += np.log(scaling.unit) + parts.regression.covariates.offset(x - scaling.centre)
     return matrix, offset
 
 

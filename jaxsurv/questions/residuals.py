@@ -17,8 +17,8 @@ def residuals(parts: Parts, kind: str) -> pd.Series:
     require_choice("kind", kind, ("martingale", "deviance", "cox_snell"))
     parts.family.require_all_causes("residual")
     parts.refuse_average("residual")
-    sample = parts.sample
-    cumulative = parts.expected_events() if parts.expected_events else expected_events(parts, sample)
+    sample, own = parts.sample, parts.fitted_rows.expected_events
+    cumulative = own() if own else expected_events(parts, sample)
     if (unknown := np.isnan(cumulative)[sample.positions]).any():
         warn(f"The curve ends before the times of {name_rows(sample.labels[unknown])}, so their residuals are NaN.")
     values = martingale = sample.failed - cumulative

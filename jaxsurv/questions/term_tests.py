@@ -9,16 +9,16 @@ from scipy.special import chdtrc, ndtr
 from jaxsurv.engine.matrices import inverse, square_root
 from jaxsurv.engine.penalized_terms import Term, coefficient_matrix
 from jaxsurv.engine.problem import Optimum
+from jaxsurv.prediction.fitted import FittedModel
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.bands import normal_critical
 from jaxsurv.uncertainty.coefficients import Coefficients
 
 _BENDS = 2.0  # the degrees of freedom on which a test looks for a penalized departure
 
 
-def term_table(regression: Likelihood, named: Coefficients, level: float = 0.95) -> pd.DataFrame:
-    sample, optimum = regression.sample, regression.optimum
+def term_table(regression: FittedModel, formula: str, named: Coefficients, level: float) -> pd.DataFrame:
+    covariates, design, optimum = regression.covariates, regression.covariates.designs[0], regression.optimum
     if named.term_table is not None:
         table = named.term_table.copy()
         if optimum.sd_profile:
@@ -33,19 +33,17 @@ def term_table(regression: Likelihood, named: Coefficients, level: float = 0.95)
     to_user = scaling.matrix[kept, main]
     by_column = pd.Series(np.diag(to_user @ shares[slopes, slopes] @ np.linalg.inv(to_user)), kept)
     wald, rows = named.wald_tests()["p_value"], {}
-    for term, columns in sample.design.terms.items():
+    for term, columns in design.terms.items():
         if not len(own := np.intersect1d(columns, kept)):
             continue
         edf = by_column[own].sum()
-        if term in sample.design.smooths:
-            straight = coefficients[np.intersect1d(sample.design.smooths[term][:, 0], kept)]
+        if term in design.smooths:
+            straight = coefficients[np.intersect1d(design.smooths[term][:, 0], kept)]
             rows[term] = (
                 edf,
                 _score_test(optimum, covariance, straight, [each for each in optimum.terms if each.name == term]),
             )
-        elif term not in sample.covariates.varying or re.search(
-            rf"[~+]\s*{re.escape(term)}\s*($|[+*])", sample.formula
-        ):
+        elif term not in covariates.varying or re.search(rf"[~+]\s*{re.escape(term)}\s*($|[+*])", formula):
             rows[term] = edf, wald[term]
         for walk in (each for each in optimum.terms if each.name == f"tv({term})"):
             rows[walk.name] = (
@@ -55,9 +53,10 @@ def term_table(regression: Likelihood, named: Coefficients, level: float = 0.95)
     table = pd.DataFrame(
         list(rows.values()), pd.Index(list(rows), name="term", dtype=object), ["edf", "p_value"], float
     )
-    if sample.covariates.groups:
+    if covariates.groups:
         table = table.assign(sd=np.nan, sd_lower=np.nan, sd_upper=np.nan)
-        table.loc[f"frailty({sample.covariates.groups.name})"] = _frailty(optimum, level)
+        edf, *others = _frailty(optimum, level)
+        table.loc[f"frailty({covariates.groups.name})"] = [np.nan if covariates.groups.labels.empty else edf, *others]
     return table
 
 

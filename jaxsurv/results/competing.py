@@ -141,9 +141,10 @@ class Cause(Fit[CauseRecord]):
 
     def _assemble(self) -> Parts:
         parts, name = self._own.parts, str(self.name)
-        family, whole = replace(parts.family, title=f"{parts.family.title}: {name}", cause=name), parts.fit_again
+        family = replace(parts.family, title=f"{parts.family.title}: {name}", cause=name)
+        whole = parts.fitted_rows.fit_again
         again = None if whole is None else lambda sample: whole(sample).cause(self.name)
-        return replace(parts, family=family, fit_again=again)
+        return replace(parts, family=family, rows=replace(parts.fitted_rows, fit_again=again))
 
 
 def find_cause(causes: list[Any], name: Any) -> int:

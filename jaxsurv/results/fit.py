@@ -28,7 +28,7 @@ class Fit(Predictor[R]):
     def n(self) -> float:
         """The sum of the weights, which is the number of units unless they are sampling weights."""
         parts = self._parts
-        count = parts.likelihood.optimum.total if parts.likelihood else parts.sample.weights.sum()
+        count = parts.likelihood.optimum.total if parts.likelihood else parts.study.weight
         return round(count) if abs(count - round(count)) <= 1e-9 * count else float(count)
 
     @property
@@ -87,8 +87,9 @@ class Fit(Predictor[R]):
         draws = caps.require_count("draws", draws, 2, caps.DRAWS)
         require_choice("method", method, ("weights", "resample"))
         caps.require_cells(draws * parts.estimates.size, "The replicates", "Ask for fewer draws.")
-        warn_of_rare_levels(parts.sample)
-        replicates, failed = replicate(lambda weights: parts.refit(weights, mesh), parts.sample, draws, method, seed)
+        rows = parts.fitted_rows
+        warn_of_rare_levels(rows.sample)
+        replicates, failed = replicate(lambda weights: rows.refit(weights, mesh), rows.sample, draws, method, seed)
         return Bootstrap(BootstrapRecord(self, replicates, method, failed))
 
     @property
@@ -102,4 +103,4 @@ class GroupFit(Fit[R]):
     @property
     def groups(self) -> list[str]:
         """The groups' names."""
-        return list(self._parts.sample.design.names)
+        return list(self._parts.study.design.names)

@@ -40,7 +40,7 @@ class JaxModel:
         parts.require_all_rows("hand its likelihood to JAX")
         require_jax_threads()
         optimum = parts.likelihood.optimum
-        self._sample, self._optimum = parts.sample, optimum
+        self._parts, self._optimum = parts, optimum
         self._model, self._estimate = model, estimate = optimum.model, optimum.estimate
         if any(getattr(own, "effects", None) for own in getattr(model, "models", ())):
             raise DataError("With a frailty, hand each cause to JAX on its own: fit it with the others as censoring.")
@@ -53,26 +53,26 @@ class JaxModel:
 
     def encode(self, newdata: Any = None) -> Array:
         """A row of numbers for each row of `newdata`."""
-        covariates = self._sample.covariates
+        covariates = self._parts.study.covariates
         return jnp.asarray(covariates.encode(covariates.frame(newdata)))
 
     def cumulative_hazard(self, params: Array, time: Any, x: Array) -> Array:
         """That of the unit with the encoded row `x`, at one time or several."""
         scaling, time = self._optimum.scaling, jnp.asarray(time, params.dtype)
         x = jnp.broadcast_to(jnp.asarray(x, params.dtype), (time.size, len(x)))
-        inputs = scaling.with_marks((x - scaling.centre) @ scaling.matrix, x)
+        inputs = scaling.with_marks((x - scaling.centre[None]) @ scaling.matrix, x)
         lifetime = self._model.lifetime_of(self._inner(params), inputs)
         return cumulative_hazard(lifetime, time.ravel() / scaling.unit).reshape(time.shape)
 
     def log_likelihood(self, params: Array) -> Array:
         """That of each row that was fitted, times its weight. Under a frailty it is given the group's effect."""
         values = self._model.row_log_likelihood(self._inner(params), self._rows())
-        sample = self._sample
+        sample = self._parts.sample
         return (values - log_jacobians(sample, self._optimum.scaling))[sample.positions] * sample.row_weights
 
     def refit(self, weights: Any) -> Array:
         """The `params` under these weights of the fitted rows, at the fit's penalties. NaN if there is no maximum."""
-        sample, model, weights = self._sample, self._model, jnp.asarray(weights, float)
+        sample, model, weights = self._parts.sample, self._model, jnp.asarray(weights, float)
         if weights.shape != sample.positions.shape:
             raise DataError(f"refit takes a weight for each of the {len(sample.positions):,} rows that were fitted.")
         for own in getattr(model, "models", [model]):
@@ -91,7 +91,7 @@ class JaxModel:
         return jnp.where(solution.status == int(Status.CONVERGED), self._matrix @ estimate + self._offset, jnp.nan)
 
     def _rows(self) -> Rows:
-        return jax.tree.map(jnp.asarray, inner_rows(self._sample, self._optimum.scaling))
+        return jax.tree.map(jnp.asarray, inner_rows(self._parts.sample, self._optimum.scaling))
 
     def _inner(self, params: Array) -> Array:
         size = len(self._matrix.leading)
@@ -112,7 +112,7 @@ class _Leading:
 
 def _to_user(parts: Parts, size: int) -> tuple[_Leading, np.ndarray]:
     """The map from the inner parameters to the user's. It changes only a regression's coefficients."""
-    if parts.regression is None or parts.sample.causes:
+    if parts.regression is None or parts.study.causes:
         return _Leading(np.eye(0)), np.zeros(size)
     scaling, layout, blocks = parts.regression.optimum.scaling, parts.regression.optimum.model.layout, []
     for columns in (layout.columns[name] for name in layout.names):
@@ -120,7 +120,7 @@ def _to_user(parts: Parts, size: int) -> tuple[_Leading, np.ndarray]:
         whole = block_diag(1.0, slopes)
         whole[0, 1:] = -scaling.centre[scaling.kept[columns]] @ slopes
         blocks.append(whole if layout.intercepts else slopes)
-    shift = np.log(scaling.unit) - parts.sample.covariates.offset(scaling.centre)
+    shift = np.log(scaling.unit) - parts.study.covariates.offset(scaling.centre)
     return _Leading(block_diag(*blocks)), np.eye(1, size)[0] * shift * layout.intercepts
 
 

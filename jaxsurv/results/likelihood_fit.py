@@ -1,12 +1,14 @@
 """Fits by penalized maximum likelihood."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.sample import Sample
 from jaxsurv.errors import warn
-from jaxsurv.parts import Parts, parts_of
+from jaxsurv.parts import FittedRows, Parts, parts_of
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.questions.lack_of_fit import lack_of_fit_notes
 from jaxsurv.questions.truncation import truncation_notes
@@ -16,6 +18,7 @@ from jaxsurv.results.predictor import R
 from jaxsurv.results.summary import Summary, robust_notes, summarize
 from jaxsurv.results.term_lines import with_terms
 from jaxsurv.uncertainty.around_maximum import Likelihood
+from jaxsurv.uncertainty.bootstrap import Refit
 from jaxsurv.uncertainty.coefficients import Coefficients
 from jaxsurv.uncertainty.monotone import MonotoneBand
 
@@ -101,8 +104,9 @@ class LikelihoodFit(Fit[R]):
 
     @property
     def _likelihood(self) -> Likelihood:
-        assert self._parts.likelihood
-        return self._parts.likelihood
+        likelihood = self._parts.fitted_rows.likelihood
+        assert likelihood
+        return likelihood
 
     def _summary(self, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
         optimum = self._likelihood.optimum
@@ -131,16 +135,13 @@ def likelihood_parts(
     coefficients: Coefficients,
     linear_from: float = np.inf,
     is_rigid: bool = False,
+    band: MonotoneBand | None = None,
+    refit: Refit | None = None,
+    fit_again: Callable[[Sample], Any] | None = None,
     **more: Any,
 ) -> Parts:
-    """The usual parts of a likelihood fit. `more` holds further fields of `Parts`, or replaces these."""
-    band = MonotoneBand(likelihood.normal(linear_from), likelihood.sample, is_rigid)
-    given: dict[str, Any] = {"uncertainty": band, "refit": likelihood.refit} | more
-    return Parts(
-        likelihood.sample,
-        likelihood.optimum.estimate[None],
-        family,
-        coefficients=coefficients,
-        likelihood=likelihood,
-        **given,
-    )
+    """The parts of a likelihood fit. `band` and `refit` replace the usual ones, and `more` holds further parts."""
+    study, estimate = likelihood.sample.study, likelihood.optimum.estimate
+    band = band or MonotoneBand(likelihood.normal(linear_from), study, is_rigid)
+    rows = FittedRows(likelihood.sample, refit or likelihood.refit, likelihood, fit_again)
+    return Parts(study, estimate[None], family, band, rows, coefficients, likelihood.fitted, **more)

@@ -288,7 +288,7 @@ def _describe(fit: Any) -> dict[str, set[Any]]:
 
 def _describe_terms(fit: Any) -> dict[str, set[Any]]:
     parts = parts_of(fit)
-    covariates = (parts.regression or parts).sample.covariates
+    covariates = (parts.regression or parts.study).covariates
     options = dict(enumerate(covariates.predictors, 1))
     terms = {f"tv({term})" for term in covariates.varying}
     for at, part in enumerate(covariates.parts):

@@ -34,7 +34,10 @@ def basis_terms(parts: Parts) -> dict[str, list[str]]:
     """The coefficients of each term that is a curve in one column, such as bs(age). Singly they mean nothing."""
     if not (parts.regression and parts.coefficients):
         return {}
-    factors, named = [restore_names(factor) for factor in parts.regression.sample.design.levels], parts.coefficients
+    factors, named = (
+        [restore_names(factor) for factor in parts.regression.covariates.designs[0].levels],
+        parts.coefficients,
+    )
     names = {term: [named.names[i] for i in at] for term, at in named.terms.items() if term not in factors}
     is_single = {term: "):" not in term and ":" not in term.partition("(")[0] for term in names}
     return {t: own for t, own in names.items() if is_single[t] and len(own) > 1 and own[0].startswith(f"{t}[")}
@@ -50,21 +53,24 @@ def with_terms(parts: Parts, summary: Summary) -> Summary:
     """The summary with a line for each of the `curve_terms`, and with the frailty and the shrinkage."""
     if (regression := parts.regression) is None or parts.coefficients is None:
         return summary
-    sample, optimum, bases, curves = regression.sample, regression.optimum, basis_terms(parts), curve_terms(parts)
+    design, optimum = regression.covariates.designs[0], regression.optimum
+    bases, curves = basis_terms(parts), curve_terms(parts)
     facts, notes = dict(summary.facts), list(summary.notes)
-    notes += [_ARRHENIUS] * (optimum.model.layout.intercepts and any("arrhenius(" in t for t in sample.design.terms))
+    notes += [_ARRHENIUS] * (optimum.model.layout.intercepts and any("arrhenius(" in t for t in design.terms))
     if not (bases or optimum.has_chosen_terms):
         return replace(summary, notes=notes)
     table = terms(parts, 0.95)
     for term in (term for term in optimum.terms if term.name == SHRINK):
         edf = table["edf"][table.index.isin(parts.coefficients.terms)].sum()
         facts["Shrinkage"] = f"prior sd {term.sd:.3g}; the {len(term.root)} plain coefficients count as {edf:.3g}"
-    if groups := sample.covariates.groups:
+    if groups := regression.covariates.groups:
         row = table.iloc[-1]
         spread = "sd {} (95%: {} to {})".format(*map(format_number, row[["sd", "sd_lower", "sd_upper"]]))
         facts["Frailty"] = f"{len(groups.labels):,} groups of {groups.name}, {spread}, {p_equals(row['p_value'])}"
-        notes += [_FRAILTY, *[_LATE_FRAILTY] * bool(sample.entry.any() and not sample.has_repeats)]
-    notes += [_VARYING] * bool(sample.covariates.varying)
+        notes.append(_FRAILTY)
+        if parts.sample.entry.any() and not parts.study.has_repeats:
+            notes.append(_LATE_FRAILTY)
+    notes += [_VARYING] * bool(regression.covariates.varying)
 
     def with_lines(own: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         lines = table.loc[names, ["p_value", "edf"]].rename_axis(None)

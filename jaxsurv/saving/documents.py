@@ -13,7 +13,7 @@ import numpy as np
 from jaxsurv.errors import DataError
 from jaxsurv.files.writing import write_atomically
 from jaxsurv.saving.codec import decode, encode
-from jaxsurv.saving.migration import from_format_1, from_format_2, from_format_3
+from jaxsurv.saving.migration import migrate
 from jaxsurv.saving.schema import VERSION, Code, WrongCode
 
 
@@ -53,9 +53,7 @@ def load(path: str | PathLike[str], *, model: Any = None, roughness: Any = None,
     try:
         if document["sha256"] != digest(content := document["content"]):
             raise ValueError("its content does not match its checksum")
-        for migrate in (from_format_1, from_format_2, from_format_3)[document["version"] - 1 :]:
-            content = migrate(content)
-        result = decode(content, Code(model, roughness, start))
+        result = decode(migrate(content, document["version"]), Code(model, roughness, start))
         if not hasattr(result, "__jaxsurv_record__"):
             raise ValueError("it holds no fit")
     except WrongCode as error:

@@ -15,6 +15,13 @@ _NEW_IN_4: dict[str, dict[str, Any]] = {  # for each tag, its new fields, as JSO
 }
 
 
+def migrate(content: Any, version: int) -> Any:
+    """The content of a file of this format, as the current one would hold it."""
+    for step in (from_format_1, from_format_2, from_format_3)[version - 1 :]:
+        content = step(content)
+    return content
+
+
 def from_format_1(value: Any) -> Any:
     """The content of a file of format 1, as format 2 would hold it."""
     if isinstance(value, list):
@@ -60,7 +67,49 @@ def from_format_3(value: Any) -> Any:
     fields = {name: from_format_3(part) for name, part in value.items()}
     if fields["type"] == "optimum":
         fields["model"], fields["scaling"] = _with_named_marks(fields["model"], fields["scaling"])
+    if fields["type"] == "without_rows":
+        return _without_made_up_rows(fields)
     return _NEW_IN_4.get(fields["type"], {}) | fields
+
+
+def _without_made_up_rows(fields: Any) -> Any:
+    """A file without rows had samples of one made-up row, from the least entry to the last age.
+
+    Its steps are the fit's own, and its ages and knots may be single units'.
+    """
+
+    def encoder(sample: Any) -> Any:
+        covariates = sample["covariates"]
+        return {"type": "encoder", **dict(zip(covariates["keys"], covariates["values"], strict=True))}
+
+    def hazard(old: Any) -> Any:
+        model = steps = None
+        if old["optimum"]:
+            model = {"type": "fitted_model", "covariates": encoder(old["sample"]), "optimum": old["optimum"]}
+        if old["steps"]:
+            times, starts, ends = old["steps"]["items"]
+            steps = {"type": "step_ages", "times": times, "starts": starts, "ends": ends}
+        place = {"entries": old["entries"], "columns": old["columns"]}
+        return {"type": "hazard", "model": model, "steps": steps, "begins": None, **place}
+
+    sample, weight = fields.pop("sample"), fields.pop("units")
+    study = {
+        "type": "study",
+        "formula": sample["formula"],
+        "covariates": encoder(sample),
+        "time_name": sample["time_name"],
+        "id_name": None,
+        "causes": sample["causes"],
+        "weight": weight,
+        "units": weight,
+        "has_sampling_weights": sample["robust"],
+        "has_repeats": fields.pop("has_repeats"),
+        "first_entry": decode(sample["entry"], Code()).item(),
+        "event_ages": fields.pop("ages"),
+        "censoring_ages": sample["lower"],
+        "ranking_ages": fields.pop("ranking_ages"),
+    }
+    return fields | {"study": study, "hazards": list(map(hazard, fields["hazards"])), "is_rounded": False}
 
 
 def _with_named_marks(model: Any, scaling: Any) -> tuple[Any, Any]:

@@ -13,14 +13,17 @@ from jaxsurv.core.regression.frailty import GroupEffects
 from jaxsurv.core.regression.kernel_regression import Regression
 from jaxsurv.core.regression.layout import Layout
 from jaxsurv.core.splines.slope_walk import AgeingHazard
-from jaxsurv.data.records import sample_from, sample_record
+from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.records import covariates_from, covariates_record, sample_from, sample_record
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.study import StudyFacts
 from jaxsurv.engine.frailty_spread import SdProfile
 from jaxsurv.engine.penalized_terms import Term
 from jaxsurv.engine.penalty_path import Path
 from jaxsurv.engine.problem import Optimum
 from jaxsurv.engine.scaling import Scaling
 from jaxsurv.errors import DataError
+from jaxsurv.prediction.fitted import FittedModel, StepAges
 
 VERSION = 4
 
@@ -81,6 +84,15 @@ def saved_as(tag: str, record: Any, check: Callable[[Any], None] = lambda result
 
 
 register("sample", Sample, sample_record, lambda fields, _: sample_from(fields))
+register("encoder", Covariates, covariates_record, lambda fields, _: covariates_from(fields))
+register_fields(
+    "study",
+    StudyFacts,
+    "formula covariates time_name id_name causes weight units has_sampling_weights has_repeats first_entry event_ages "
+    "censoring_ages ranking_ages",
+)
+register_fields("fitted_model", FittedModel, "covariates optimum")
+register_fields("step_ages", StepAges, "times starts ends")
 register_fields("scaling", Scaling, "unit centre matrix spread aliases stratum group offset")
 register_fields(
     "optimum",

@@ -21,9 +21,9 @@ from jaxsurv.engine.fitting import solver_for
 from jaxsurv.engine.frailty_rows import FrailtySolver
 from jaxsurv.engine.matrices import covariance_root, inverse, square_root, whitened
 from jaxsurv.engine.problem import Optimum, Problem
-from jaxsurv.engine.row_scores import inner_rows, over_draws, padded_rows
+from jaxsurv.engine.row_scores import inner_rows, padded_rows
 from jaxsurv.errors import DataError, require_choice, warn
-from jaxsurv.prediction.curves import ModelCurves
+from jaxsurv.prediction.fitted import FittedModel
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.devices import refuse_mesh
@@ -31,7 +31,6 @@ from jaxsurv.runtime.sandwich import cluster_df, sandwich_filling
 from jaxsurv.uncertainty.general_limits import Normal
 
 _HOST_REPLICATES = 1000  # more at once are worth a program of their own
-_APART = 1e3  # in a row's features, what sets two strata or groups apart
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,11 @@ class Likelihood:
 
     sample: Sample
     optimum: Optimum
+
+    @property
+    def fitted(self) -> FittedModel:
+        """All of it that predictions need."""
+        return FittedModel(self.sample.covariates, self.optimum)
 
     @property
     def df(self) -> float:
@@ -69,19 +73,6 @@ class Likelihood:
         if self.optimum.is_partial:
             raise DataError(f"This process holds only some of the fit's rows, so it cannot {action}.")
 
-    def curves(self, estimates: np.ndarray, x: np.ndarray) -> Any:
-        scaling = self.optimum.scaling
-        return ModelCurves(self.optimum.model, estimates, scaling.apply(x), scaling.unit)
-
-    def features(self, x: np.ndarray) -> np.ndarray:
-        """See `CurveFamily.features`."""
-        model, estimate, inputs = self.optimum.model, self.optimum.estimate, self.optimum.scaling.apply(x)
-        with on_host():
-            first, *others = model.predictors(estimate, inputs)
-            first = first * (model.prior_units(estimate)[0] if len(estimate) else 1)
-        numbers = [np.zeros(len(x)) if each is None else _APART * each for each in (inputs.stratum, inputs.group)]
-        return np.column_stack([first, *others, inputs.x[:, model.layout.columns["varying"]] / 3, *numbers])
-
     def covariance(self, kind: str | None = None) -> np.ndarray:
         """That of all parameters, of the kinds that `LikelihoodFit.covariance` describes."""
         kind = ("sandwich" if self.sample.robust else "bayesian") if kind is None else kind
@@ -106,7 +97,7 @@ class Likelihood:
 
     def normal(self, linear_from: float = np.inf) -> Normal:
         """The normal approximation."""
-        return Normal(self.optimum.estimate, lambda: self.root, self.displace, linear_from, self.df)
+        return Normal(self.optimum.estimate, lambda: self.root, self.fitted.displace, linear_from, self.df)
 
     def scores(self) -> Iterator[tuple[Any, np.ndarray]]:
         """The gradient of each distinct row's log-likelihood, block by block."""
@@ -175,15 +166,7 @@ class Likelihood:
         if np.isfinite(optimum.df):
             factor = np.sqrt(optimum.df / rng.chisquare(optimum.df, (len(replicates), 1)))
             changes = factor * changes + (factor - 1) * (replicates - optimum.estimate)
-        return self.displace(changes, replicates)
-
-    def displace(self, changes: np.ndarray, origins: np.ndarray | None = None) -> np.ndarray:
-        """Valid parameters that differ from the `origins`, by default the estimate, by about these changes."""
-        model = self.optimum.model
-        origins = np.broadcast_to(self.optimum.estimate if origins is None else origins, changes.shape)
-        if isinstance(model, LinearModel):
-            return on_host()(model.displace)(origins, changes)  # type: ignore[arg-type, return-value]
-        return over_draws(_displace, model, np.stack([origins, changes], axis=1), block=250)
+        return self.fitted.displace(changes, replicates)
 
     def _stretch(self, is_sandwich: bool) -> np.ndarray:
         """The matrix that turns the plain root into one that allows for the choice of penalty, and the sandwich."""
@@ -217,10 +200,6 @@ def settled(solution: Any, root: Any) -> Any:
         curvature = xp.nan_to_num(root.T @ solution.penalized.hessian[:size, :size] @ root, posinf=0, neginf=0)
     is_curved = xp.linalg.eigvalsh(curvature).min() > 1e-5 if size else True
     return xp.where((solution.status == int(Status.CONVERGED)) & is_curved, solution.params, xp.nan)
-
-
-def _displace(model: Model, origin_and_change: jax.Array) -> jax.Array:
-    return model.displace(*origin_and_change)
 
 
 def _refit(

@@ -1,12 +1,13 @@
 """The delta method for a step estimate, which has too many jumps for a covariance matrix."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from jaxsurv import caps
+from jaxsurv.data.study import require_rows
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.runtime.sandwich import cluster_df
@@ -69,38 +70,43 @@ class Linearized:
     """Normal limits for smooth targets. The bootstrap serves the others, sampling weights, and draws.
 
     Attributes:
-        resampled: The bootstrap.
+        estimate: The fit's.
         jumps: Gives the errors when units are independent. Those of clusters come from refitting.
+        bootstrap: That of the rows, if the fit has them. If it has not, the `jumps` are all that there is.
         coefficients: Serves the targets that read no age, and so only a regression's coefficients.
         influence: Gives the estimate's derivatives by the weights of each of some sets of rows, without refitting.
     """
 
-    resampled: Resampled
+    estimate: np.ndarray
     jumps: Callable[[], Jumps]
+    bootstrap: Resampled | None
     coefficients: Uncertainty | None = None
     influence: Callable[[np.ndarray, int], np.ndarray] | None = None
     linear_from: float = np.inf
 
     @property
-    def estimate(self) -> np.ndarray:
-        return self.resampled.estimate
+    def resampled(self) -> Resampled:
+        return require_rows(self.bootstrap)
 
     @property
     def df(self) -> float:
-        return min(
-            cluster_df(self.resampled.sample),
-            np.inf if self.resampled.sample.clusters is None else max(len(self._influence) - 1, 1),
-        )
+        if not self._is_clustered:
+            return np.inf
+        return min(cluster_df(self.resampled.sample), max(len(self._influence) - 1, 1))
 
     def serves(self, target: Target) -> bool:
-        sample = self.resampled.sample
-        return target.is_smooth and (not sample.robust if sample.clusters is None else self._has_influence)
+        if not target.is_smooth:
+            return False
+        if self._is_clustered:
+            return self._has_influence
+        return self.bootstrap is None or not self.bootstrap.sample.robust
 
     def loadings(self, target: Target) -> np.ndarray:
-        if self.resampled.sample.clusters is None:
-            blocks = self._jumps.directions(target.ages)
-        else:
+        blocks: Iterable[np.ndarray]
+        if self._is_clustered:
             blocks = (self._influence[i : i + _AT_ONCE] for i in range(0, len(self._influence), _AT_ONCE))
+        else:
+            blocks = self._jumps.directions(target.ages)
         loadings = [loadings_along(block, self.estimate, target) for block in blocks]
         return np.concatenate(loadings or [loadings_along(np.zeros((1, len(self.estimate))), self.estimate, target)])
 
@@ -121,6 +127,10 @@ class Linearized:
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         return BAND_DRAWS
+
+    @property
+    def _is_clustered(self) -> bool:
+        return self.bootstrap is not None and self.bootstrap.sample.clusters is not None
 
     @cached_property
     def _has_influence(self) -> bool:

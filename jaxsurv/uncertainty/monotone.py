@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.data.sample import Sample
+from jaxsurv.data.study import StudyFacts
 from jaxsurv.prediction.family import Target
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.roots import FAR, first_reaching
@@ -23,11 +23,11 @@ _WIDE = 3.0  # the ratio of two limits from which they may well be out of order
 CURVE_QUANTITIES = ("survival", "incidence", "cumulative_hazard")
 
 
-def event_ages(sample: Sample) -> np.ndarray:
+def some_event_ages(study: StudyFacts) -> np.ndarray:
     """Some of the ages of the events, most of them near either end."""
-    ages = np.unique(sample.upper[sample.failed])
+    ages = study.event_ages
     shares = np.sin(np.linspace(0, np.pi / 2, _EVENT_AGES)) ** 2
-    return ages[np.unique(np.round(shares * (len(ages) - 1)).astype(int))] if len(ages) else sample.last[:1]
+    return ages[np.unique(np.round(shares * (len(ages) - 1)).astype(int))] if len(ages) else study.censoring_ages[:1]
 
 
 def tightened(ages: np.ndarray, limits: np.ndarray) -> np.ndarray:
@@ -55,19 +55,19 @@ class MonotoneBand(Refinement):
 
     Attributes:
         general: The normal approximation.
-        sample: The rows that were fitted.
+        study: Gives the ages at which limits are compared.
         is_rigid: Whether the model's shape is so fixed that a quantile's own normal limits are in order. Even then they
             cannot tell that a curve might level off before it reaches the quantile's share.
     """
 
     general: Normal
-    sample: Sample
+    study: StudyFacts
     is_rigid: bool = False
 
     @cached_property
     def _grid(self) -> np.ndarray:
-        events = event_ages(self.sample)
-        return np.unique(np.r_[events, np.geomspace(events[0] / 30, 30 * self.sample.last.max(), _SPREAD_AGES)])
+        events = some_event_ages(self.study)
+        return np.unique(np.r_[events, np.geomspace(events[0] / 30, 30 * self.study.last_age, _SPREAD_AGES)])
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         query = target.query

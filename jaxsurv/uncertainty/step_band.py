@@ -8,12 +8,13 @@ import numpy as np
 from jaxsurv import caps
 from jaxsurv.data.response import TIE
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.study import StudyFacts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.uncertainty.binomial_size import AtRisk
 from jaxsurv.uncertainty.curve_limits import CurveLimits
 from jaxsurv.uncertainty.general_limits import Resampled, Uncertainty
-from jaxsurv.uncertainty.monotone import event_ages, monotone_limits
+from jaxsurv.uncertainty.monotone import monotone_limits, some_event_ages
 
 _FAN = 400  # ages at which one round of the search for a quantile's limits looks
 
@@ -22,19 +23,16 @@ _FAN = 400  # ages at which one round of the search for a quantile's limits look
 class StepBand:
     """The `usual` band, but with the exact binomial bound before the first event and after the last unit fails."""
 
-    sample: Sample
+    study: StudyFacts
     estimate: np.ndarray
     family: CurveFamily
     usual: Uncertainty
     at_risk: AtRisk
+    is_resampled: bool  # whether the usual band is the bootstrap's
 
     def limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
-        grid = None if simultaneous or self._is_resampled else event_ages(self.sample)
+        grid = None if simultaneous or self.is_resampled else some_event_ages(self.study)
         return monotone_limits(lambda some: self._raw_limits(some, level, simultaneous), query, grid)
-
-    @property
-    def _is_resampled(self) -> bool:
-        return isinstance(self.usual, Resampled) or (self.sample.robust and self.sample.clusters is None)
 
     def _raw_limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         estimate, lower, upper = self.usual.limits(self.family.target(query), level, simultaneous)
@@ -57,12 +55,12 @@ class StepBand:
 
     def crossings(self, query: Query, level: float) -> np.ndarray:
         curve = replace(query, what="cumulative_hazard")
-        if self._is_resampled:
+        if self.is_resampled:
             # The bootstrap's percentiles of a quantile are where those of its curves cross.
             return self.usual.limits(self.family.target(query), level, False)[1:]
         with np.errstate(divide="ignore"):
             goals = -np.log1p(-query.points)
-        ages = np.unique(np.r_[self.sample.entry.min(), self.sample.lower, query.given])
+        ages = np.unique(np.r_[self.study.first_entry, self.study.exit_ages, query.given])
         just_after, crossed = np.maximum(ages * (1 + TIE / 2), 1e-12 * ages[-1]), []
         for rows in caps.blocks(len(query.x), 1 if len(ages) <= _FAN else 1 << 62):
             some = curve.take(np.arange(rows.start, rows.stop))
@@ -81,11 +79,15 @@ class StepBand:
         return self.usual.size(replace(query, what="cumulative_hazard"), simultaneous)
 
 
+def needs_bootstrap(sample: Sample) -> bool:
+    """Whether the rows have sampling weights and no clusters, for which a step curve has no formula."""
+    return sample.robust and sample.clusters is None
+
+
 def step_method(sample: Sample, formula: str) -> str:
     """For a summary: what is behind the limits of a curve with this variance formula."""
     variance = f"{formula} variance" if sample.clusters is None else "the variance between clusters"
-    is_resampled = sample.robust and sample.clusters is None
-    usual = "bootstrap" if is_resampled else f"{variance}, on the log of the cumulative hazard"
+    usual = "bootstrap" if needs_bootstrap(sample) else f"{variance}, on the log of the cumulative hazard"
     return f"{usual}; exact binomial before the first event and after the last"
 
 
@@ -98,5 +100,6 @@ def step_limits(
     by_group: bool = False,
 ) -> CurveLimits:
     """The uncertainty of a step curve whose formula or bootstrap is `usual`, for each group or else for all rows."""
-    band = partial(StepBand, sample, estimate, family, usual, at_risk)
+    is_resampled = isinstance(usual, Resampled) or needs_bootstrap(sample)
+    band = partial(StepBand, sample.study, estimate, family, usual, at_risk, is_resampled)
     return CurveLimits(estimate, band, usual, by_group and sample.clusters is None)

@@ -161,15 +161,15 @@ def test_whole_numbers_are_not_kept_if_few_units_have_them(tmp_path):
     for estimator in (js.cox, js.spline_hazard):
         estimator("Surv(time, status) ~ s(age)", data).save(tmp_path / "fit.json", rows=False)
         record = js.load(tmp_path / "fit.json").__jaxsurv_record__()
-        known, (hazard,) = record.sample.covariates, record.hazards
+        known, (hazard,) = record.study.covariates, record.hazards
         ages = [*known.ranges["age"], *known.profiles["age"], *known.designs[0].state["s(age)"]["knots"]]
-        times = [*record.ages, *record.ranking_ages, *record.sample.lower]
+        times = [*record.study.exit_ages, *record.study.ranking_ages]
         if hazard.steps:
             times += [*hazard.begins]
         else:
-            times += [*(hazard.optimum.model.kernel.spline.breaks * hazard.optimum.scaling.unit).round(9)]
+            times += [*(hazard.model.optimum.model.kernel.spline.breaks * hazard.model.optimum.scaling.unit).round(9)]
         assert not rare["age"] & set(ages) and not rare["time"] & set(times)
-        (low, high), (end,) = known.ranges["age"], record.sample.lower
+        (low, high), end = known.ranges["age"], record.study.last_age
         assert min((data["age"] <= low).sum(), (data["age"] >= high).sum(), (data["time"] >= end).sum()) >= 5
 
 

@@ -88,7 +88,7 @@ def test_events_at_time_zero_have_their_own_step_only_if_they_are_many(count, da
     data = data.assign(time=np.r_[np.zeros(count), data["time"][count:]], status=1)
     fit = js.kaplan_meier(f"{Y} ~ 1", data)
     loaded = shared(fit, tmp_path)
-    ages = loaded.__jaxsurv_record__().ages
+    ages = loaded.__jaxsurv_record__().study.event_ages
     assert (ages[0] == 0) == (count >= 5)
     assert_allclose(loaded.band("survival", ages), fit.band("survival", ages), 1e-6)
 
@@ -99,10 +99,38 @@ def test_terms_effects_and_plots_need_no_rows(data, tmp_path):
     pd.testing.assert_frame_equal(loaded.terms(0.8), fit.terms(0.8))
     assert_allclose(loaded.effect("age", [50, 75], 60), fit.effect("age", [50, 75], 60), rtol=2e-3)
     assert loaded.forecast([50], {"age": [60], "sex": [1]}, given=30).table["expected"].item() > 0
-    for what in ("survival", "forest", "effects"):
+    for what in ("survival", "weibull", "forest", "effects"):
         assert loaded.plot(what) is not None
     with pytest.raises(js.DataError, match="rows=False"):
         loaded.residuals()
+
+
+def test_every_question_about_the_rows_gets_the_one_refusal(data, tmp_path):
+    fit, new = js.parametric_aft(f"{Y} ~ C(sex)", data), {"sex": [2]}
+    loaded = shared(fit, tmp_path)
+    model = loaded.to_jax()
+    assert_allclose(
+        model.cumulative_hazard(model.params, 300, model.encode(new)[0]), fit.cumulative_hazard(300, new)[0], 1e-5
+    )
+    questions = [
+        loaded.residuals,
+        lambda: loaded.at_risk(300, new),
+        lambda: loaded.forecast([30]),
+        lambda: loaded.plot("residuals"),
+        lambda: loaded.plot(marks=True),
+        lambda: loaded.plot("calibration", times=300),
+        lambda: model.log_likelihood(model.params),
+    ]
+    for question in questions:
+        with pytest.raises(js.DataError, match="This needs the fitted rows"):
+            question()
+
+
+def test_an_average_counts_a_subjects_rows_once_as_the_full_fit_does(data, tmp_path):
+    data = data.assign(patient=range(len(data)))
+    fit = js.parametric_aft("Surv(time, status, id=patient) ~ age", data)
+    repeated = data.iloc[[0, 0, 0, 1]]
+    assert_allclose(shared(fit, tmp_path).average(repeated).survival(300), fit.survival(300, data[:2]).mean())
 
 
 def test_a_redundant_column_is_still_noticed(data, tmp_path):

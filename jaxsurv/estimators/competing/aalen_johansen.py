@@ -17,7 +17,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.estimators.comparing.gray import gray_test
 from jaxsurv.estimators.groups import Groups
 from jaxsurv.estimators.row_checks import first_zero, group_notes
-from jaxsurv.parts import Parts
+from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.prediction.cause_steps import CauseSteps, OneStepCause, all_causes
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
@@ -151,14 +151,11 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
     def _assemble(self) -> Parts:
         steps, (sample, estimate, *_) = self._steps, self._record
         family, refit = steps.family(all_causes), refit_by(partial(_tasks, sample))
-        usual = HazardFormula(steps.hazard_errors, Linearized(Resampled(sample, estimate, refit), steps.jumps))
-        return Parts(
-            sample,
-            estimate[None],
-            family,
-            step_limits(sample, estimate, family, usual, in_groups(sample), by_group=True),
-            refit,
+        usual = HazardFormula(
+            steps.hazard_errors, Linearized(estimate, steps.jumps, Resampled(sample, estimate, refit))
         )
+        limits = step_limits(sample, estimate, family, usual, in_groups(sample), by_group=True)
+        return Parts(sample.study, estimate[None], family, limits, FittedRows(sample, refit))
 
 
 def fit_aalen_johansen(sample: Sample, notes: list[str], stratified: Sample | None) -> AalenJohansenFit:

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from jaxsurv.engine.matrices import square_root
 from jaxsurv.estimators.competing.side_by_side import CauseRows, Causes, slices
 from jaxsurv.estimators.cox.cox_fit import CoxFit
-from jaxsurv.parts import Parts, parts_of
+from jaxsurv.parts import FittedRows, Parts, parts_of
 from jaxsurv.prediction.cause_steps import RegressionSteps
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
@@ -42,11 +42,11 @@ class CoxCauses:
         estimate = self._joined([parts.estimates for parts in causes.each])[0]
         size = sum(baseline.size for baseline in self.baselines)
         normal = Normal(estimate[:size], lambda: square_root(self._covariance()), np.asarray, df=cluster_df(sample))
-        general, family = Linearized(Resampled(sample, estimate, self._refit), self._jumps, normal), self._family(None)
+        general = Linearized(estimate, self._jumps, Resampled(sample, estimate, self._refit), normal)
+        family = self._family(None)
         limits = step_limits(sample, estimate, family, general, partial(self._at_risk, range(len(causes.each))))
-        return Parts(
-            sample, estimate[None], family, limits, self._refit, causes.all_coefficients(estimate, self._covariance)
-        )
+        coefficients = causes.all_coefficients(estimate, self._covariance)
+        return Parts(sample.study, estimate[None], family, limits, FittedRows(sample, self._refit), coefficients)
 
     def one(self, whole: Parts, position: int) -> Parts:
         """The parts of one cause."""
@@ -71,8 +71,7 @@ class CoxCauses:
         return np.concatenate(values, axis=-1)[..., np.argsort(np.concatenate(self.causes.entries))]
 
     def _refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
-        causes = self.causes
-        return self._joined([parts.refit(causes.rows.weights(i, weights), mesh) for i, parts in enumerate(causes.each)])
+        return self._joined(self.causes.refits(weights, mesh))
 
     def _covariance(self) -> np.ndarray:
         """The covariance of all coefficients. Only clusters or sampling weights tie one cause's to another's."""

@@ -89,16 +89,18 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         return SmoothCauses.of(rows, each, optimum, Sampling(self._for_sampling, 1, self._variables, each))
 
     def _assemble(self) -> Parts:
-        return replace(self._models.whole(), fit_again=self._again)
+        parts = self._models.whole()
+        return replace(parts, rows=replace(parts.fitted_rows, fit_again=self._again))
 
     def _again(self, sample: Sample) -> "CauseHazardsFit":
         """`sample` has the causes' covariates side by side."""
         causes, fits = self._models.causes, []
         for position, (parts, columns) in enumerate(zip(causes.each, causes.rows.columns, strict=True)):
-            assert parts.fit_again
+            fit_again = parts.fitted_rows.fit_again
+            assert fit_again
             lower, upper = ends_for_cause(sample, position)
             own = replace(sample, x=sample.x[:, columns], covariates=parts.sample.covariates, cause=None, causes=[])
-            fits.append(parts.fit_again(replace(own, lower=lower, upper=upper).with_seen_groups()))
+            fits.append(fit_again(replace(own, lower=lower, upper=upper).with_seen_groups()))
         return combine(sample, fits, [])
 
     def _alone(self, position: int) -> Any:
@@ -135,7 +137,7 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
 def combine(sample: Sample, fits: list[Any], notes: list[str], mesh: Any = None) -> CauseHazardsFit:
     """The fit of all causes, from one of each."""
     each = [parts_of(fit) for fit in fits]
-    likelihoods = [parts.likelihood for parts in each if parts.likelihood]
+    likelihoods = [own for parts in each if (own := parts.fitted_rows.likelihood)]
     rows = CauseRows.of(sample, [parts.sample for parts in each])
     optimum = joint_optimum(rows, likelihoods, mesh) if likelihoods else None
     return CauseHazardsFit(CauseHazardsRecord(sample, fits, optimum, notes))

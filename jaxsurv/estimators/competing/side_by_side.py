@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.sample import Sample
@@ -74,6 +75,10 @@ class Causes:
     def curves(self, estimates: np.ndarray, x: np.ndarray) -> list[Curves]:
         places = zip(self.each, self.entries, self.rows.columns, strict=True)
         return [parts.family.curves(estimates[:, entries], x[:, columns]) for parts, entries, columns in places]
+
+    def refits(self, weights: np.ndarray, mesh: Mesh | None) -> list[np.ndarray]:
+        """Each cause's estimates, fitted on its own under these weights of the whole sample."""
+        return [parts.fitted_rows.refit(self.rows.weights(i, weights), mesh) for i, parts in enumerate(self.each)]
 
     def family(self, curves: Callable[[np.ndarray, np.ndarray], Curves], row_cost: int) -> CurveFamily:
         families = [parts.family for parts in self.each]

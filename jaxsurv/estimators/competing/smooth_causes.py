@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from jaxsurv.engine.problem import Optimum
 from jaxsurv.estimators.competing.side_by_side import CauseRows, Causes, slices
-from jaxsurv.parts import Parts, Sampling
+from jaxsurv.parts import FittedRows, Parts, Sampling
 from jaxsurv.prediction.cause_curves import CAUSE_COST, AllCauses, OneCause
 from jaxsurv.runtime.user_models import UserModel
 from jaxsurv.uncertainty.around_maximum import Likelihood
@@ -40,9 +40,10 @@ class SmoothCauses:
         if not sample.is_coupled:  # a model's own way to valid draws starts from its own estimate
             normal = replace(normal, displace=self._displace)
         coefficients = causes.all_coefficients(estimate, likelihood.covariance)
-        band, family = MonotoneBand(normal, sample), causes.family(self._all, 0)
+        band, family = MonotoneBand(normal, sample.study), causes.family(self._all, 0)
+        rows = FittedRows(sample, self._refit, likelihood)
         return Parts(
-            sample, estimate[None], family, band, self._refit, coefficients, likelihood, sampling=self.sampling
+            sample.study, estimate[None], family, band, rows, coefficients, likelihood.fitted, sampling=self.sampling
         )
 
     def one(self, whole: Parts, position: int) -> Parts:
@@ -58,15 +59,13 @@ class SmoothCauses:
             whole,
             position,
             family=causes.family(curves, CAUSE_COST * len(causes.each)),
-            uncertainty=MonotoneBand(replace(normal, df=own.df), whole.sample),
+            uncertainty=MonotoneBand(replace(normal, df=own.df), whole.study),
             coefficients=causes.coefficients(position, whole.estimates[0], self.likelihood.covariance),
         )
 
     def _refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         if not self.likelihood.sample.is_coupled:
-            return np.hstack(
-                [parts.refit(self.causes.rows.weights(i, weights), mesh) for i, parts in enumerate(self.causes.each)]
-            )
+            return np.hstack(self.causes.refits(weights, mesh))
         for model in self.likelihood.optimum.model.models:
             if isinstance(model, UserModel):
                 model.require_roughness()

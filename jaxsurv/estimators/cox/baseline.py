@@ -11,11 +11,10 @@ from jaxsurv import caps
 from jaxsurv.core import PartialLikelihood
 from jaxsurv.core.backend import reverse_cumsum, xp
 from jaxsurv.core.fitting.maximum import solve
-from jaxsurv.core.rows import take
 from jaxsurv.engine.matrices import covariance_root, square_root
 from jaxsurv.prediction.curves import Curves
+from jaxsurv.prediction.fitted import StepAges
 from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.table_curves import MixedSteps, Table, TableCurves
 from jaxsurv.runtime.batches import Task
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.devices import refuse_mesh
@@ -32,16 +31,12 @@ class Baseline:
     Attributes:
         regression: The partial likelihood at its maximum.
         jumps: Those of the cumulative hazard of a unit with mean covariates, stratum after stratum.
-        times: The age of each.
-        starts: Where each stratum's begin, and the last's end.
-        ends: The last age seen in each stratum.
+        steps: Their ages.
     """
 
     regression: Likelihood
     jumps: np.ndarray
-    times: np.ndarray
-    starts: np.ndarray
-    ends: np.ndarray
+    steps: StepAges
 
     @classmethod
     def of(cls, regression: Likelihood, jumps: np.ndarray) -> "Baseline":
@@ -49,9 +44,8 @@ class Baseline:
         stratum, ends = sample.covariates.stratum(sample.x), np.zeros(strata)
         ages, keys = event_grid(sample.lower[sample.failed], stratum[sample.failed])
         np.maximum.at(ends, stratum, sample.lower)
-        return cls(
-            regression, jumps, ages[keys % len(ages)], np.searchsorted(keys // len(ages), np.arange(strata + 1)), ends
-        )
+        starts = np.searchsorted(keys // len(ages), np.arange(strata + 1))
+        return cls(regression, jumps, StepAges(ages[keys % len(ages)], starts, ends))
 
     @cached_property
     def estimate(self) -> np.ndarray:
@@ -69,32 +63,11 @@ class Baseline:
         partial = self.regression.solver().likelihood
         if optimum.model.effects is None:
             return partial
-        return replace(
-            partial, offset=self.log_risks(optimum.estimate[None], sample.x)[0] - partial.x @ self.regression.solved
-        )
-
-    @on_host()
-    def log_risks(self, estimates: np.ndarray, x: np.ndarray) -> np.ndarray:
-        optimum = self.regression.optimum
-        params, inner = estimates[:, None, None, : self.size], take(optimum.scaling.apply(x), np.s_[None, :, None])
-        return optimum.model.log_risk(params, inner)[..., 0]
-
-    def _steps(self, jumps: np.ndarray, x: np.ndarray) -> TableCurves:
-        """The baseline of each row's stratum."""
-        used, which = np.unique(self.regression.sample.covariates.stratum(x), return_inverse=True)
-        places = [slice(*self.starts[at : at + 2]) for at in used]
-        return TableCurves(
-            [Table.of_steps(self.times[p], jumps[:, p], self.ends[at]) for at, p in zip(used, places, strict=True)],
-            which,
-        )
+        log_risks = self.regression.fitted.log_risks(optimum.estimate[None], sample.x)[0]
+        return replace(partial, offset=log_risks - partial.x @ self.regression.solved)
 
     def curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
-        risk = np.exp(np.clip(self.log_risks(estimates, x), -300, 300))[..., None]
-        curves = replace(self._steps(estimates[:, self.size :], x), risk=risk)
-        if not (is_new := self.regression.sample.covariates.group(x) < 0).any():
-            return curves
-        sd = np.abs(estimates[:, len(self.regression.solved), None, None])
-        return MixedSteps(curves, sd * is_new[None, :, None])
+        return self.regression.fitted.step_curves(self.steps, estimates, x)
 
     @cached_property
     @on_host()
@@ -113,7 +86,7 @@ class Baseline:
             return -(directions @ self.risk_set_means[:-1].T) * self.jumps
         x, centre, changes = self.regression.sample.x, self.estimate[None, : self.size], []
         for block in caps.blocks(len(directions), len(x)):
-            both = self.log_risks(np.vstack([centre, centre + directions[block]]), x)
+            both = self.regression.fitted.log_risks(np.vstack([centre, centre + directions[block]]), x)
             moved = replace(self.likelihood, x=(both[1:] - both[0]).T, offset=both[0])
             changes.append(-on_host()(moved.risk_set_means)(np.zeros(len(both) - 1))[:-1].T * self.jumps)
         return np.vstack(changes)
@@ -121,13 +94,14 @@ class Baseline:
     def hazard_errors(self, block: Query) -> np.ndarray:
         """Tsiatis's formula, for a model without a frailty."""
         columns = np.vstack([self._jump_variances, self.jumps, self._jump_changes(np.eye(self.size))])
-        sums = self._steps(columns, block.x).between(block.ages, block.times)
+        stratum = self.regression.sample.covariates.stratum(block.x)
+        sums = self.steps.curves(columns, stratum).between(block.ages, block.times)
         slopes = self.regression.optimum.scaling.regressors(block.x).T[..., None] * sums[1] + sums[2:]
         variance = sums[0] + (np.tensordot(self.regression.covariance(), slopes, 1) * slopes).sum(axis=0)
         return self._risk(block.x) * np.sqrt(np.maximum(variance, 0))[None]
 
     def _risk(self, x: np.ndarray) -> np.ndarray:
-        return np.exp(np.clip(self.log_risks(self.estimate[None], x), -300, 300)).T
+        return np.exp(np.clip(self.regression.fitted.log_risks(self.estimate[None], x), -300, 300)).T
 
     def at_risk(self, query: Query) -> np.ndarray:
         """The units at risk in each row's stratum, each counted by its hazard relative to that row's."""
@@ -147,8 +121,8 @@ class Baseline:
     def errors(self) -> Jumps:
         """Those of the whole estimate: each jump's own, and those that come from the parameters."""
         root, before = self.regression.root.T, (self.size, 0)
-        strata = np.repeat(np.arange(len(self.ends)) + 1, np.diff(self.starts))
-        own = (np.pad(each, before) for each in (self.times, self._jump_variances, strata))
+        strata = np.repeat(np.arange(len(self.steps.ends)) + 1, np.diff(self.steps.starts))
+        own = (np.pad(each, before) for each in (self.steps.times, self._jump_variances, strata))
         return Jumps(*own, np.hstack([root, self._jump_changes(root)]))  # type: ignore[call-arg]
 
     @on_host()

@@ -19,7 +19,7 @@ from jaxsurv.estimators.cox.partial_model import CoxRegression, solver_without_r
 from jaxsurv.estimators.cox.proportionality import proportionality_tests, schoenfeld_residuals, with_slopes
 from jaxsurv.estimators.regression import COX_TAKES, regression_coefficients, with_cautions
 from jaxsurv.estimators.row_checks import risk_set_notes
-from jaxsurv.parts import Parts
+from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.plotting.diagnostics import Scatter, plot_residuals
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import read_points
@@ -79,14 +79,13 @@ class CoxFit(Fit[CoxRecord]):
         By default the times are those of the events. With strata, the index is the stratum and the time.
         """
         baseline, covariates = self._baseline, self._record.sample.covariates
-        x = baseline.regression.optimum.scaling.centre[None] * (1 if centered else 0)
-        if covariates.groups:
-            x[:, covariates.place(covariates.groups)] = -1
-        risk, tables = np.exp(baseline.log_risks(baseline.estimate[None], x)).item(), {}
+        model = baseline.regression.fitted
+        x = model.in_new_group(model.optimum.scaling.centre if centered else np.zeros(covariates.width))
+        risk, tables = np.exp(model.log_risks(baseline.estimate[None], x)).item(), {}
         for at, name in enumerate(covariates.strata_names or [""]):
-            own = slice(*baseline.starts[at : at + 2])
-            ages = baseline.times[own] if times is None else read_points(times, "times")
-            passed = np.searchsorted(baseline.times[own] * (1 - TIE), ages, side="right")
+            own = slice(*baseline.steps.starts[at : at + 2])
+            ages = baseline.steps.times[own] if times is None else read_points(times, "times")
+            passed = np.searchsorted(baseline.steps.times[own] * (1 - TIE), ages, side="right")
             hazard = risk * np.r_[0, np.cumsum(baseline.jumps[own])][passed]
             columns = {"cumulative_hazard": hazard, "survival": np.exp(-hazard)}
             tables[name] = pd.DataFrame(columns, pd.Index(ages, name="time"))
@@ -130,15 +129,14 @@ class CoxFit(Fit[CoxRecord]):
     def _assemble(self) -> Parts:
         baseline, (sample, optimum, _) = self._baseline, self._record
         row_cost = 8 * (optimum.model.effects is not None) + min(baseline.size, 16)
-        features = baseline.regression.features
+        features = baseline.regression.fitted.features
+        again = partial(_fit, ties=self.ties, shrink=optimum.is_shrunk)
         return partial_parts(
-            sample,
+            FittedRows(sample, baseline.refit, fit_again=again, expected_events=baseline.expected_events),
             baseline,
             CurveFamily("Cox proportional hazards", baseline.curves, row_cost=row_cost, features=features),
             baseline.influence,
-            expected_events=baseline.expected_events,
             plots={"schoenfeld": self._plot_schoenfeld, "martingale": self._plot_martingale},
-            fit_again=partial(_fit, ties=self.ties, shrink=optimum.is_shrunk),
         )
 
     def _plot_schoenfeld(self, _: np.ndarray, ax: Any) -> Any:
@@ -226,15 +224,15 @@ def fit_partial(
     return optimum, on_host()(solver.likelihood.jumps)(optimum.estimate[: model.layout.size])[:-1]
 
 
-def partial_parts(sample: Sample, baseline: Baseline, family: CurveFamily, influence: Any, **more: Any) -> Parts:
+def partial_parts(rows: FittedRows, baseline: Baseline, family: CurveFamily, influence: Any, **more: Any) -> Parts:
     """The parts of a fit by partial likelihood. `influence` is as for `Linearized`, and `more` holds further parts."""
-    regression, estimate = baseline.regression, baseline.estimate
+    sample, regression, estimate = rows.sample, baseline.regression, baseline.estimate
     resampled = Resampled(sample, estimate, baseline.refit)
-    usual: Any = Linearized(resampled, baseline.errors, regression.normal(), influence)
+    usual: Any = Linearized(estimate, baseline.errors, resampled, regression.normal(), influence)
     if regression.optimum.model.effects is None:
         usual = HazardFormula(baseline.hazard_errors, usual)
     elif sample.robust:
         usual = resampled
     limits = step_limits(sample, estimate, family, usual, baseline.at_risk)
     coefficients = regression_coefficients(regression, "hazard_ratio")
-    return Parts(sample, estimate[None], family, limits, baseline.refit, coefficients, regression=regression, **more)
+    return Parts(sample.study, estimate[None], family, limits, rows, coefficients, regression=regression.fitted, **more)

@@ -79,11 +79,11 @@ class CustomFit(LikelihoodFit[CustomRecord]):
             return likelihood.refit(weights, mesh)
 
         band = MonotoneBand(
-            replace(normal, displace=partial(model_checks.keep_valid, likelihood, normal.displace)), sample, True
+            replace(normal, displace=partial(model_checks.keep_valid, likelihood, normal.displace)), sample.study, True
         )
         again = partial(_fit, model=optimum.model, start=optimum.estimate, penalty=optimum.penalty)
         parts = with_profile(
-            likelihood_parts(likelihood, family, coefficients, uncertainty=band, refit=refit, fit_again=again)
+            likelihood_parts(likelihood, family, coefficients, band=band, refit=refit, fit_again=again)
         )
         return _within_bounds(parts, in_double(optimum.model.lower_bounds)(optimum.estimate))
 

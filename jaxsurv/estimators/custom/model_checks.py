@@ -155,7 +155,7 @@ def keep_valid(likelihood: Likelihood, displace: Callable[..., np.ndarray], chan
     x, ages = _probe(likelihood.sample, 4)
     draws, doubtful = displace(changes), np.arange(len(changes))
     for pulls in range(1, 40):
-        cumulative = likelihood.curves(draws[doubtful], x).between(np.zeros((1, 1, 1)), ages[None, None])
+        cumulative = likelihood.fitted.curves(draws[doubtful], x).between(np.zeros((1, 1, 1)), ages[None, None])
         doubtful = doubtful[(np.isnan(cumulative) | _falls(cumulative)).any(axis=(1, 2))]
         if not len(doubtful):
             break

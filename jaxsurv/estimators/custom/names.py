@@ -31,5 +31,5 @@ def _acts_at_zero(likelihood: Likelihood, groups: np.ndarray) -> np.ndarray:
     sample, estimate = likelihood.sample, likelihood.optimum.estimate
     nudged = np.vstack([estimate, estimate + _NUDGE * groups * np.sqrt(np.arange(1, len(estimate) + 1))])
     ages = np.quantile(sample.last, [0.5, 1])[None, None]
-    cumulative = likelihood.curves(nudged, np.zeros_like(sample.x[:1])).between(np.zeros((1, 1, 1)), ages)
+    cumulative = likelihood.fitted.curves(nudged, np.zeros_like(sample.x[:1])).between(np.zeros((1, 1, 1)), ages)
     return ~np.isclose(cumulative[1:], cumulative[0], rtol=1e-12, atol=0).all(axis=(1, 2))

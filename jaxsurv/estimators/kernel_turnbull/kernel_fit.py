@@ -13,7 +13,7 @@ from jaxsurv.data.response import Response
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, first_few, require_choice
 from jaxsurv.estimators.kernel_turnbull.smoother import Smoother
-from jaxsurv.parts import Parts
+from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.prediction.unidentified import unidentified_range
@@ -90,7 +90,8 @@ class KernelTurnbullFit(Fit[KernelRecord]):
             return unidentified_range(soonest, latest, block)
 
         uncertainty = own.limits(family, Resampled(sample, sample.weights, refit))
-        return Parts(sample, sample.weights[None], family, uncertainty, refit, unidentified=unidentified)
+        rows = FittedRows(sample, refit)
+        return Parts(sample.study, sample.weights[None], family, uncertainty, rows, unidentified=unidentified)
 
 
 def kernel_turnbull(

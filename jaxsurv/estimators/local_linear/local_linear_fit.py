@@ -16,7 +16,7 @@ from jaxsurv.estimators.local_linear.group_curves import Smoother
 from jaxsurv.estimators.local_linear.one_sample import choose_bandwidth, curve_grid
 from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.estimators.row_checks import group_notes
-from jaxsurv.parts import Parts
+from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.queries import Query
 from jaxsurv.results.fit import GroupFit
@@ -87,7 +87,7 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         general = EmptyWindows(resampled, in_groups(sample), lambda x: widths[x[:, 0].astype(int)])
         uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general, sample.clusters is None)
         family = CurveFamily("Local linear survival", smoother.curves, has_hazard=True)
-        return Parts(sample, estimate[None], family, uncertainty, smoother.refit)
+        return Parts(sample.study, estimate[None], family, uncertainty, FittedRows(sample, smoother.refit))
 
 
 def local_linear(

@@ -99,7 +99,7 @@ class SplineFit(LikelihoodFit[SplineRecord]):
         family = regression_family("Spline hazard", likelihood)
         return regression_parts(
             likelihood,
-            replace(family, review=Tail(sample, family, optimum.estimate).review_mean),
+            replace(family, review=Tail(sample.x, sample.last, family, optimum.estimate).review_mean),
             "hazard_ratio",
             linear_from=2 if has_penalty else 1,
             sampling=Sampling(None if has_penalty else self._penalized, optimum.unit_weight, self._variables),

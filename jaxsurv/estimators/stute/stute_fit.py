@@ -17,7 +17,7 @@ from jaxsurv.estimators.local_linear.one_sample import choose_bandwidth, curve_g
 from jaxsurv.estimators.row_checks import first_zero, risk_set_notes
 from jaxsurv.estimators.stute.reach import sound_ages
 from jaxsurv.estimators.stute.tasks import Completion, coefficient_task, jackknife, near_estimate, whole_task
-from jaxsurv.parts import Parts
+from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.prediction.family import CurveFamily
 from jaxsurv.prediction.table_curves import Table, TableCurves
 from jaxsurv.results.fit import Fit
@@ -91,11 +91,11 @@ class StuteFit(Fit[StuteRecord]):
         record = self._record
         sample, estimate, scaling = record.sample, record.estimate, record.scaling
         family = CurveFamily("Stute AFT with a local linear baseline", partial(_curves, record), has_hazard=True)
-        refit = _refit(record, record.bandwidth)
+        rows = FittedRows(sample, _refit(record, record.bandwidth))
         coefficients = Coefficients.of_design(sample, scaling, estimate, lambda: record.covariance, "time_ratio")
         if record.sound_ages is not None:
             coefficients = replace(coefficients, df=min(coefficients.df, _events_left(sample, scaling)))
-        return Parts(sample, estimate[None], family, _limits(record, family), refit, coefficients)
+        return Parts(sample.study, estimate[None], family, _limits(record, family), rows, coefficients)
 
 
 def _events_left(sample: Sample, scaling: Scaling) -> float:
@@ -117,7 +117,7 @@ def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
 
     rougher = _refit(record, UNDERSMOOTH * width)
     resampled, at_risk = Resampled(sample, estimate, rougher), in_stretched_time(sample, stretch)
-    band = partial(StepBand, sample, estimate, family, resampled, at_risk)
+    band = partial(StepBand, sample.study, estimate, family, resampled, at_risk, is_resampled=True)
     return CurveLimits(estimate, band, EmptyWindows(resampled, at_risk, lambda x: width * stretch(x)))
 
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from jaxsurv.core import CompetingHazards
 from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.grouping import FrailtyGroups
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.study import StudyFacts
 from jaxsurv.engine.matrices import square_root
 from jaxsurv.engine.penalized_terms import coefficient_matrix
 from jaxsurv.engine.problem import Optimum
@@ -31,6 +31,7 @@ from jaxsurv.estimators.without_rows.refusals import require_enough_units
 from jaxsurv.estimators.without_rows.rounding import Held, near
 from jaxsurv.estimators.without_rows.steps import Grid, coarse_grid, event_grid, few_errors, fitted_errors, last_age
 from jaxsurv.parts import Parts, parts_of
+from jaxsurv.prediction.fitted import FittedModel, StepAges
 from jaxsurv.questions.effects import terms
 from jaxsurv.results.competing import Cause
 from jaxsurv.results.likelihood_fit import LikelihoodFit
@@ -86,15 +87,6 @@ class _Model(NamedTuple):
         log_risks = changes[:, self.entries[: self.size]] @ self.restated.log_risk_slopes
         return self.steps(changes) + np.outer(log_risks, self.steps(estimate))
 
-    @property
-    def row(self) -> np.ndarray:
-        """A made-up one, of a new group."""
-        row = self.restated.optimum.scaling.centre.copy() if self.restated else np.zeros(1)
-        for part in self.covariates.parts:
-            if isinstance(part, FrailtyGroups):
-                row[self.covariates.place(part)] = -1
-        return row
-
 
 strip_rows.register(Cause, lambda cause: strip_rows(cause.__jaxsurv_record__().source).cause(cause.name))
 
@@ -116,38 +108,28 @@ def _strip(fit: Any) -> SharedFit:
     parts.require_all_rows("count the units behind what it would save")
     models = [_model(own, parts_of(place)) for own, place in zip(fits, causes or [fit], strict=True)]
     sample, limits, grids = parts.sample, parts.uncertainty, [model.grid for model in models if model.grid]
-    rare, last = Held.times_of(sample).rare, Held.of(sample, sample.last)
-    span = max(Held.of(sample, sample.entry).outer_edge(rare), 0), last_age(last, rare)
-    if grids:
-        span = span[0], max(grid.ends.max() for grid in grids)
-        ages = np.unique(np.concatenate([grid.times for grid in grids]))
-    else:
-        ages = np.unique(np.minimum(event_grid(last[sample.failed], np.inf, rare)[1], span[1]))
 
     estimate, errors = _estimate(parts, models)
     places = slices([model.size for model in models] + [len(grid.times) for grid in grids])
     entries = [np.r_[tuple(places[at :: len(models)])] for at in range(len(models))]
-    hazards = [_hazard(model, span, own) for model, own in zip(models, entries, strict=True)]
+    hazards = [_hazard(model, own) for model, own in zip(models, entries, strict=True)]
     covariance = None
     if parts.coefficients:
         fitted = parts.coefficients.inner_covariance()
         moves = np.hstack([model.moved(np.eye(len(fitted))) for model in models])
         covariance = moves.T @ fitted @ moves
 
-    row, optimum = hazards[0].sample, hazards[0].optimum if parts.likelihood else None
+    covariates, optimum = models[0].covariates, None
     if causes:
         covariates = replace(Encoding(sample).covariates, designs=[])
-        row = _one_row(sample, covariates, np.concatenate([model.row for model in models]), span)
-        optimum = _of_all_causes(parts.likelihood.optimum, hazards, estimate) if parts.likelihood else None
+    if parts.likelihood:
+        each = [model.restated.optimum for model in models if model.restated]
+        optimum = _of_all_causes(parts.likelihood.optimum, each, estimate) if causes else each[0]
     views = [
         _view(own, [model], [at], estimate, covariance) for own, model, at in zip(causes, models, entries, strict=False)
     ]
     record = SharedRecord(
-        sample=row,
-        ages=ages,
-        ranking_ages=np.array([near(age, age / 20, rare) for age in np.minimum(parts.study.ranking_ages, span[1])]),
-        units=fit.n,
-        has_repeats=sample.has_repeats,
+        study=_study(sample, covariates, grids),
         hazards=hazards,
         optimum=optimum,
         estimate=estimate,
@@ -156,6 +138,7 @@ def _strip(fit: Any) -> SharedFit:
         is_rigid=getattr(limits.general if isinstance(limits, Profile) else limits, "is_rigid", False),
         review=parts.family.review.__name__,
         views=[*views, _view(fit, models, entries, estimate, covariance)],
+        position=-1,
         is_rounded=True,
     )
     cautions = [_GROUPS] if sample.covariates.optional_columns else []
@@ -170,12 +153,12 @@ def _model(fit: Any, place: Parts) -> _Model:
     parts, record, grid, restated = parts_of(fit), fit.__jaxsurv_record__(), None, None
     if parts.regression is None and not isinstance(fit, ProductLimitFit):
         strip_rows(None)  # which refuses
-    sample = parts.regression.sample if parts.regression else parts.sample
+    baseline = record.baseline() if isinstance(fit, CoxFit | FineGrayFit) else None
+    sample = baseline.regression.sample if baseline else parts.sample  # in which only one cause's rows fail
     require_enough_units(sample, parts.regression.optimum if parts.regression else None)
     encoding, entries = Encoding(sample), np.arange(place.estimates.size)[place.entries]
-    if isinstance(fit, CoxFit | FineGrayFit):
-        baseline = record.baseline()
-        jump_times = np.split(baseline.times, baseline.starts[1:-1])
+    if baseline:
+        jump_times = np.split(baseline.steps.times, baseline.steps.starts[1:-1])
         grid = coarse_grid(sample, strata_rows(sample), jump_times, sample.covariates.strata_names or [""])
     elif isinstance(fit, ProductLimitFit):
         grid = coarse_grid(sample, members(sample), record.grids, sample.design.names)
@@ -208,41 +191,44 @@ def _estimate(parts: Parts, models: list[_Model]) -> tuple[np.ndarray, Any]:
     return np.concatenate([estimate, *(model.steps(fitted) for model in models)]), errors
 
 
-def _hazard(model: _Model, span: tuple[float, float], entries: np.ndarray) -> Hazard:
+def _study(sample: Sample, covariates: Covariates, grids: list[Grid]) -> StudyFacts:
+    """The study's names and counts, with ages that are no one unit's."""
+    study, rare, last = sample.study, Held.times_of(sample).rare, Held.of(sample, sample.last)
+    if grids:
+        end = max(grid.ends.max() for grid in grids)
+        event_ages = np.concatenate([grid.times for grid in grids])
+    else:
+        end = last_age(last, rare)
+        event_ages = np.minimum(event_grid(last[sample.failed], np.inf, rare)[1], end)
+    return StudyFacts(
+        formula=study.formula,
+        covariates=covariates,
+        time_name=study.time_name,
+        id_name=study.id_name,
+        causes=study.causes,
+        weight=study.weight,
+        units=study.units,
+        has_sampling_weights=study.has_sampling_weights,
+        has_repeats=study.has_repeats,
+        first_entry=max(Held.of(sample, sample.entry).outer_edge(rare), 0.0),
+        event_ages=np.unique(event_ages),
+        censoring_ages=np.array([end], float),
+        ranking_ages=np.array([near(age, age / 20, rare) for age in np.minimum(study.ranking_ages, end)]),
+    )
+
+
+def _hazard(model: _Model, entries: np.ndarray) -> Hazard:
     grid, place = model.grid, model.place
     return Hazard(
-        _one_row(model.parts.sample, model.covariates, model.row, span),
-        model.restated and model.restated.optimum,
-        grid and (grid.times, grid.starts, grid.ends),
-        entries,
-        place.columns.indices(place.sample.x.shape[1])[:2],
-        grid and grid.begins,
+        model=FittedModel(model.covariates, model.restated.optimum) if model.restated else None,
+        steps=StepAges(grid.times, grid.starts, grid.ends) if grid else None,
+        begins=grid.begins if grid else None,
+        entries=entries,
+        columns=place.columns.indices(place.study.covariates.width)[:2],
     )
 
 
-def _one_row(sample: Sample, covariates: Covariates, x: np.ndarray, span: tuple[float, float]) -> Sample:
-    one = np.ones(1)
-    return Sample(
-        formula=sample.formula,
-        lower=span[1] * one,
-        upper=np.inf * one,
-        entry=span[0] * one,
-        x=x[None],
-        weights=one,
-        counts=one,
-        covariates=covariates,
-        labels=pd.RangeIndex(1),
-        positions=np.zeros(1, int),
-        row_weights=one,
-        robust=sample.robust and sample.clusters is None,
-        notes=[],
-        time_name=sample.time_name,
-        causes=sample.causes,
-    )
-
-
-def _of_all_causes(fitted: Optimum, hazards: list[Hazard], estimate: np.ndarray) -> Optimum:
-    each = [hazard.optimum for hazard in hazards if hazard.optimum]
+def _of_all_causes(fitted: Optimum, each: list[Optimum], estimate: np.ndarray) -> Optimum:
     scalings = [own.scaling for own in each]
     scaling = Scaling.side_by_side(scalings)
     units: Any = np.array([own.unit for own in scalings]) / scaling.unit

@@ -40,7 +40,7 @@ def chart(
     overlay: bool = True,
 ) -> Chart:
     """The curves with their bands. `overlay` adds the nonparametric estimate, or the range that it leaves open."""
-    study, family, overlay = parts.study, parts.family, overlay and not parts.outline
+    study, family, overlay = parts.study, parts.family, overlay and parts.rows is not None
     rows, x = curve_rows(parts, newdata)
     start = 0.0 if given is None else caps.require_between("given", given, 0, np.inf, closed=True)
     with unheard():  # the prediction below gives them
@@ -91,7 +91,7 @@ def annotated(
     """Add the numbers at risk and the marks of censoring. None adds them where they are usual and there is room."""
     if isinstance(at_risk, str):
         require_choice("at_risk", at_risk, (True, False, "events"))
-    if parts.outline and not (at_risk or marks):
+    if parts.rows is None and not (at_risk or marks):
         return plain
     if not has_groups(parts.study):
         if at_risk or marks:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.study import require_rows
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.forecasts_and_costs import plot_costs
@@ -17,6 +18,8 @@ def probability_plot(
     parts: Parts, paper: str, ax: Any, newdata: Any, times: Any, given: Any, level: float | None, simultaneous: bool
 ) -> Any:
     parts.family.require_all_causes("probability plot")
+    if not (parts.family.has_hazard or parts.family.as_units):
+        require_rows(parts.rows)  # a step curve is drawn as a dot for each failure
     ages = parts.study.event_ages[parts.study.event_ages > 0]
     if not len(ages):
         raise DataError("There are no failures to put on probability paper.")

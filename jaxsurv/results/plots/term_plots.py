@@ -1,5 +1,6 @@
 """From a regression's terms to the plot of their effects, and to that of life against stress."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,19 +27,21 @@ def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
     """Each column's ratios against a typical value. Where there are many columns, those with a penalty come first."""
     regression = regression_of(parts, "effects")
     assert parts.coefficients
-    covariates, ratio = regression.sample.covariates, column_label(parts.coefficients.ratio)
+    covariates, ratio = regression.covariates, column_label(parts.coefficients.ratio)
     by_term, typical = columns_by_term(covariates), typical_row(covariates)
-    curved = [*regression.sample.design.smooths, *covariates.varying]
+    curved = [*regression.covariates.designs[0].smooths, *covariates.varying]
     others = {name for part in filter(None, [*covariates.designs[1:], covariates.strata]) for name in part.columns}
     columns = dict.fromkeys(name for term in [*curved, *by_term] for name in by_term[term] if name not in others)
-    shown = []
+    shown, sample = [], None
+    if parts.rows:  # under this regression's own covariates, if it is one of several causes'
+        sample = replace(parts.sample, covariates=covariates, x=parts.sample.x[:, parts.columns])
     for column in list(columns)[: _MOST_PANELS - bool(covariates.groups)]:
         values, is_curve = _values_of(covariates, column)
         versus, rug, is_log = values[0], None, False
         if is_curve:
-            own = None if parts.outline else column_values(regression.sample, column)
-            rug = None if own is None else own[regression.sample.positions]
-            low, high = covariates.ranges[column] if own is None else _bulk(own, regression.sample.weights)
+            low, high = covariates.ranges[column]
+            if sample and (own := column_values(sample, column)) is not None:
+                rug, (low, high) = own[sample.positions], _bulk(own, sample.weights)
             values, versus, is_log = _curve_values(low, high, typical[column].iloc[0])
         if changing := [term for term in covariates.varying if column in by_term[term]]:
             compared = values[1:]
@@ -55,7 +58,7 @@ def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
         held = dict.fromkeys(name for read in by_term.values() if column in read for name in read if name != column)
         at = "".join(f", at {name} = {_spelt(typical[name].iloc[0])}" for name in held)
         shown.append(Panel(table, is_curve, column, f"{ratio} vs {_spelt(versus)}{at}", rug, is_log))
-    if covariates.groups and not parts.outline:
+    if covariates.groups and parts.rows:
         table = np.exp(random_effects(parts, None, level)).sort_values("estimate")
         some = table.iloc[:: 1 + len(table) // _MOST_POINTS]
         shown.append(Panel(some, False, f"{covariates.groups.name}, in order", f"{ratio} vs a typical group"))
@@ -128,7 +131,7 @@ def _over_time(parts: Parts, row: pd.DataFrame, versus: pd.DataFrame, level: flo
 def life_stress_plot(parts: Parts, ax: Any, newdata: Any, shares: Any, level: float | None) -> Any:
     """The stress is the column in arrhenius(), or else the first numeric one. `newdata` adds conditions to reach."""
     parts.family.require_all_causes("life-stress plot")
-    sample, covariates = parts.sample, regression_of(parts, "life-stress plot").sample.covariates
+    covariates, sample = regression_of(parts, "life-stress plot").covariates, parts.sample
     by_term = sorted(columns_by_term(covariates).items(), key=lambda pair: "arrhenius(" not in pair[0])
     numeric = [name for _, own in by_term for name in own if name in covariates.ranges]
     if not (column := next((name for name in numeric if _values_of(covariates, name)[1]), None)):
