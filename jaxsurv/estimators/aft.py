@@ -14,7 +14,6 @@ from jaxsurv.engine.problem import Optimum
 from jaxsurv.errors import ConvergenceError, DataError, first_few
 from jaxsurv.estimators.regression import LIKELIHOOD_TAKES
 from jaxsurv.questions.coefficient_limits import other_coefficients
-from jaxsurv.questions.coefficient_limits import predictor_coefficients as predictor_coefficients
 from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.coefficients import Coefficients
 

@@ -21,13 +21,14 @@ from jaxsurv.engine.fitting import fit_regression
 from jaxsurv.engine.penalty_path import SELECTIONS, Grid, Path, too_few_events, widened
 from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
-from jaxsurv.estimators.aft import aft_table, predictor_coefficients, prepare_aft, require_maximum
+from jaxsurv.estimators.aft import aft_table, prepare_aft, require_maximum
 from jaxsurv.estimators.plateau import log_evidence, may_level_off, require_survivors, short_follow_up
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_error_density, plot_path
 from jaxsurv.prediction.extrapolation import Tail
+from jaxsurv.questions.coefficient_limits import predictor_coefficients
 from jaxsurv.results.likelihood_fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary, format_number
 from jaxsurv.runtime.compiling import on_host

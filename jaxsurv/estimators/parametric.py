@@ -18,6 +18,7 @@ from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, unheard
 from jaxsurv.estimators.aft import aft_table, prepare_aft, require_maximum
 from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
+from jaxsurv.estimators.plateau import require_survivors, short_follow_up
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
 from jaxsurv.parts import Parts, Sampling
@@ -26,13 +27,11 @@ from jaxsurv.questions.parameters import parameters
 from jaxsurv.results.labels import curve_labels
 from jaxsurv.results.likelihood_fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary, format_number
-from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import register_fields, saved_as
 from jaxsurv.uncertainty.around_maximum import Likelihood
 from jaxsurv.uncertainty.coefficients import Coefficients
 
 WILDEST_SHAPE = 8
-_FOLLOWED, _PLATEAU = 5, 0.05  # a plateau shows if under this share is yet to fail while so many units are followed
 _TWO_SCALES = "The table's log(scale) is not the Scale above: as in R, it is minus the log of the {}'s shape."
 _TABLE_NOTES = {
     "weibull": _TWO_SCALES.format("Weibull"),
@@ -160,8 +159,7 @@ def parametric_aft(
         raise DataError(f"The {family} has no scale for scale= or strata() to act on. Use family='weibull'.")
     if "cure" not in sample.covariates.predictors:
         return _fit(sample, kernel, shrink, mesh)
-    if sample.has_repeats or (sample.truncation is not None and np.isfinite(sample.truncation).all()):
-        raise DataError("cure= needs units that fail at most once, and among them some that have not failed.")
+    require_survivors(sample)
     return _fit(sample, CureAFT(kernel), shrink, mesh)
 
 
@@ -176,26 +174,6 @@ def _fit(sample: Sample, kernel: Any, shrink: bool, mesh: Mesh | None = None) ->
     require_maximum(sample, optimum, path.failure)
     optimum = widened(problem, optimum) if optimum.has_chosen_terms else optimum
     optimum = with_cautions(
-        problem, optimum, *too_few_failures(Likelihood(sample, optimum)), *_no_plateau(sample, optimum)
+        problem, optimum, *too_few_failures(Likelihood(sample, optimum)), *short_follow_up(sample, optimum)
     )
     return checked(ParametricFit(ParametricRecord(sample, optimum)))
-
-
-def _no_plateau(sample: Sample, optimum: Optimum) -> list[str]:
-    """A note, if many of those who are not cured would outlive the follow-up too."""
-    model, some = optimum.model, slice(None, None, 1 + len(sample.x) // 2000)
-    if not isinstance(model.kernel, CureAFT):
-        return []
-    order = np.argsort(sample.last)[::-1]
-    end = sample.last[order.take(np.searchsorted(np.cumsum(sample.counts[order]), _FOLLOWED), mode="clip")]
-    with on_host():
-        predictors = model.predictors(optimum.estimate, optimum.scaling.apply(sample.x[some]))
-        susceptible = model.kernel.lifetime_at(np.zeros(0), predictors).susceptible
-        left = np.exp(susceptible.log_tails(np.full(len(predictors[0]), end / optimum.scaling.unit))[1])
-    if (share := np.average(left, weights=sample.weights[some])) < _PLATEAU:
-        return []
-    return [
-        f"Follow-up is too short to tell a plateau from a long tail: by age {end:.4g}, where it thins out, {share:.0%} "
-        f"of those who are not cured have yet to fail. The cured share rests on the {model.kernel.family} tail, so "
-        "compare other families."
-    ]
