@@ -10,27 +10,27 @@ from jaxsurv.interrupts import end_command_on_interrupt
 end_command_on_interrupt()
 
 from jaxsurv import core, datasets
-from jaxsurv.data.response import Interval, Surv
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning
 from jaxsurv.estimators.comparing.compare import compare
-from jaxsurv.estimators.competing.competing_risks import competing_risks
-from jaxsurv.estimators.cox.cox_fit import cox
-from jaxsurv.estimators.custom.custom_fit import custom_model
-from jaxsurv.estimators.fine_gray import fine_gray
-from jaxsurv.estimators.kernel_turnbull.kernel_fit import kernel_turnbull
-from jaxsurv.estimators.local_linear.local_linear_fit import local_linear
-from jaxsurv.estimators.marker_summaries import path_features
+from jaxsurv.estimators.competing.estimator import competing_risks
+from jaxsurv.estimators.cox.fine_gray import fine_gray
+from jaxsurv.estimators.cox.fit import cox
+from jaxsurv.estimators.custom.fit import custom_model
+from jaxsurv.estimators.kernel_turnbull import kernel_turnbull
+from jaxsurv.estimators.local_linear import local_linear
+from jaxsurv.estimators.markers import path_features
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.nbu import nbu
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
-from jaxsurv.estimators.spline.spline_fit import spline_hazard
-from jaxsurv.estimators.stute.stute_fit import stute_aft
+from jaxsurv.estimators.spline import spline_hazard
+from jaxsurv.estimators.stute import stute_aft
 from jaxsurv.estimators.turnbull import turnbull
 from jaxsurv.estimators.without_rows import stripping  # which registers its kinds for save and load
 from jaxsurv.files.reading import read_table
-from jaxsurv.files.register import ages_from_dates
-from jaxsurv.files.returns import ages_from_returns
+from jaxsurv.formula.response import Interval, Surv
+from jaxsurv.registers.ages import ages_from_dates
+from jaxsurv.registers.returns import ages_from_returns
 from jaxsurv.report.building import report
 from jaxsurv.results.model_choice import compare_models, likelihood_ratio_test
 from jaxsurv.results.pooled import pool

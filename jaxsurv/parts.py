@@ -7,18 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.sample import Sample
-from jaxsurv.data.study import StudyFacts, require_rows
+from jaxsurv.curves.family import CurveFamily, review_aliases
+from jaxsurv.curves.model import FittedModel
+from jaxsurv.curves.queries import Query, Settings
 from jaxsurv.errors import DataError, each_warning_once, warn
-from jaxsurv.prediction.extrapolation import review_aliases
-from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.prediction.fitted import FittedModel
-from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.settings import Settings
-from jaxsurv.uncertainty.around_maximum import Likelihood
-from jaxsurv.uncertainty.bootstrap import Refit
-from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.general_limits import Refinement, Uncertainty
+from jaxsurv.formula.sample import Sample, StudyFacts, require_rows
+from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.general import Refinement, Refit, Uncertainty
+from jaxsurv.limits.likelihood import Likelihood
 
 
 @dataclass(frozen=True)

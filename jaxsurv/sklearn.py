@@ -10,20 +10,18 @@ import pandas as pd
 import scipy.sparse
 from scipy.special import logsumexp
 
-from jaxsurv.data.categories import listed
-from jaxsurv.data.column_kinds import read_columns, truths
-from jaxsurv.data.covariates import Covariates, as_matrix
-from jaxsurv.data.evaluation import columns_in
-from jaxsurv.data.events import doubt_direction
-from jaxsurv.data.formula_terms import parse
-from jaxsurv.data.frames import as_frame
-from jaxsurv.data.grouping import FrailtyGroups, Grouping
-from jaxsurv.data.preparing import Formula, prepare
-from jaxsurv.data.response import Surv
 from jaxsurv.errors import DataError, require_choice, unheard, warn
-from jaxsurv.estimators.cox.cox_fit import cox
+from jaxsurv.estimators.cox.fit import cox
+from jaxsurv.formula.covariates import Covariates, as_matrix
+from jaxsurv.formula.design import FrailtyGroups, Grouping
+from jaxsurv.formula.evaluation import columns_in
+from jaxsurv.formula.preparing import Formula, prepare
+from jaxsurv.formula.response import Surv, doubt_direction
+from jaxsurv.formula.terms import parse_terms
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.concordance import ordered_pairs, share_of_pairs
+from jaxsurv.questions.scores import ordered_pairs, share_of_pairs
+from jaxsurv.tables.columns import listed, read_columns, truths
+from jaxsurv.tables.frames import as_frame
 
 try:
     from sklearn.base import BaseEstimator
@@ -186,7 +184,7 @@ def _category_columns(covariates: Covariates) -> list[list[str]]:
     for part in covariates.parts:
         if isinstance(part, FrailtyGroups):  # which has a prediction for a new group
             continue
-        factors = parse(part.text).factors
+        factors = parse_terms(part.text).factors
         trees = [factors[name] for name in part.levels]
         trees += [key.value for tree in factors.values() for key in getattr(tree, "keywords", []) if key.arg == "by"]
         if isinstance(part, Grouping):

@@ -6,7 +6,7 @@ from jax import Array
 from scipy import optimize
 
 from jaxsurv import core
-from jaxsurv.estimators.local_linear.one_sample import choose_bandwidth
+from jaxsurv.estimators.local_linear import choose_bandwidth
 from studies.common import mean, over_replicates, table
 
 SLOPES, CENSORED = np.array([1.0, 3.0]), (0.1, 0.3, 0.45)

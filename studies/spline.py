@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import jaxsurv as js
 from jaxsurv import core
 from jaxsurv.estimators.comparing.splines import ratio_knots
-from jaxsurv.estimators.spline.knots import paper_knots
+from jaxsurv.estimators.spline import paper_knots
 from studies.common import DOCS, mean, over_replicates, ratio, share, table
 from studies.fleets import DISTRIBUTIONS, fleet, weibull
 

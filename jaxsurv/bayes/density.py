@@ -17,9 +17,9 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxsurv.core import Model, Rows
-from jaxsurv.core.aft.mixture_table import suits_table, tabulated_log_likelihood
-from jaxsurv.core.regression.frailty import LATENT
-from jaxsurv.core.regression.kernel_regression import Design, Regression
+from jaxsurv.core.aft.mixture import suits_table, tabulated_log_likelihood
+from jaxsurv.core.regression.kernels import PreparedRows, Regression
+from jaxsurv.core.regression.predictors import LATENT
 
 SOFTNESS = 0.25  # a monotone spline's increments are this times softplus(free value / this)
 _LEAST_SD = 1e-5  # or a precision could not be factored
@@ -192,7 +192,7 @@ def log_likelihood(params: Array, model: Model, data: Any, shifts: Array | None 
     return _log_likelihood(params, shifts, model, data)
 
 
-def _shifted(data: Design, shifts: Array | None) -> Design:
+def _shifted(data: PreparedRows, shifts: Array | None) -> PreparedRows:
     if shifts is None:
         return data
 

@@ -11,9 +11,8 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv import core
-from jaxsurv.data.response import Response
-from jaxsurv.data.validation import validate
 from jaxsurv.errors import DataError, name_rows
+from jaxsurv.formula.response import Response, validate
 
 
 class _LifetimeDistribution(dist.Distribution):

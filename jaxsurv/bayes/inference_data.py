@@ -10,7 +10,7 @@ import xarray as xr
 from xarray.core import indexing
 
 from jaxsurv import caps
-from jaxsurv.engine.row_scores import row_log_likelihoods
+from jaxsurv.fit.scaling import row_log_likelihoods
 from jaxsurv.parts import Parts
 
 with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.23 announces 1.x on import

@@ -14,7 +14,7 @@ from jaxsurv.bayes.distributions import is_predicting, record_lifetimes
 from jaxsurv.bayes.specification import specify
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts, parts_of
-from jaxsurv.runtime.forks import require_jax_threads
+from jaxsurv.runtime.process import require_jax_threads
 
 
 def numpyro_model(fit: Any, priors: Any = None, log_penalty: float | None = None) -> Callable[[], None]:

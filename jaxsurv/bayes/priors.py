@@ -11,8 +11,8 @@ import numpyro.distributions as dist
 
 from jaxsurv import caps
 from jaxsurv.core import MixtureAFT
-from jaxsurv.core.fitting.penalty_choice import DIFFERENCES_PRIOR, WALK_PRIOR
-from jaxsurv.core.splines.slope_walk import AgeingHazard
+from jaxsurv.core.models import DIFFERENCES_PRIOR, WALK_PRIOR
+from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.errors import DataError
 from jaxsurv.runtime.compiling import on_host
 

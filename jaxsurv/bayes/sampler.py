@@ -13,15 +13,12 @@ from numpyro.infer.hmc import hmc
 from tqdm import tqdm
 
 from jaxsurv import sizes
-from jaxsurv.bayes.competing_posterior import specify_causes
-from jaxsurv.bayes.specification import specify
+from jaxsurv.bayes.specification import specify, specify_causes
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.parts import Parts
-from jaxsurv.runtime.batches import THREADS
 from jaxsurv.runtime.compiling import jit
-from jaxsurv.runtime.forks import require_jax_threads
-from jaxsurv.runtime.progress import on_terminal
-from jaxsurv.runtime.settings import our_settings
+from jaxsurv.runtime.process import on_terminal, our_settings, require_jax_threads
+from jaxsurv.runtime.tasks import THREADS
 
 _STRETCH = 25
 

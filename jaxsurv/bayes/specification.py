@@ -1,26 +1,39 @@
-"""From a fit and the user's priors to the arrays that define its posterior."""
+"""From a fit and the user's priors to the arrays that define its posterior, for one cause or several."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import scipy.linalg
+from jax import Array
 
 from jaxsurv import caps
-from jaxsurv.bayes.density import SOFTNESS, Geometry, LogGamma, Smoothing, Specification, increments
+from jaxsurv.bayes.density import (
+    SOFTNESS,
+    Geometry,
+    LogGamma,
+    Point,
+    Smoothing,
+    Specification,
+    increments,
+    log_likelihood,
+)
 from jaxsurv.bayes.priors import Priors, baseline_prior, log_lambda_prior
-from jaxsurv.core import MixtureAFT, Rows
-from jaxsurv.core.aft.cure import CureAFT, without_cure
-from jaxsurv.data.sample import Sample
-from jaxsurv.engine.frailty_spread import SD_PRIOR
-from jaxsurv.engine.penalized_terms import coefficient_matrix
-from jaxsurv.engine.problem import Optimum
-from jaxsurv.engine.row_scores import inner_rows, padded_rows
+from jaxsurv.core import CompetingHazards, MixtureAFT, Rows
+from jaxsurv.core.aft.families import CureAFT, without_cure
+from jaxsurv.curves.model import FittedModel
 from jaxsurv.errors import DataError, suggest
+from jaxsurv.fit.frailty import SD_PRIOR
+from jaxsurv.fit.problem import Optimum
+from jaxsurv.fit.scaling import inner_rows, padded_rows
+from jaxsurv.fit.terms import coefficient_matrix
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import compiled, on_host
 from jaxsurv.runtime.user_models import UserModel
-from jaxsurv.uncertainty.around_maximum import Likelihood
 
 _UNCURED, _EVER = 200.0, 1e30  # so many imagined units that can fail, and the truncation that says they can
 
@@ -197,3 +210,45 @@ def _geometry(
     fitted = information + optimum.penalty * roughness + sum(m.T @ m / sd**2 for m, sd in terms)
     fixed, turned = np.diag(axes.T @ (information + held) @ axes), [(m @ axes).T @ (m @ axes) for m, _ in terms]
     return Geometry(axes, fixed, rough.clip(0), axes.T @ fitted @ free, turned)
+
+
+class CausesSpecification(NamedTuple):
+    """It serves the sampler as a `Specification` does, with a point for each cause.
+
+    Where the likelihood splits by cause, each has its own rows, and there are no `data` here.
+    """
+
+    causes: list[Specification]
+    model: CompetingHazards | None = None
+    data: Any = None
+
+    @property
+    def first(self) -> list[Point]:
+        return [cause.first for cause in self.causes]
+
+    def potential(self, points: list[Point]) -> Array:
+        total = jnp.stack([cause.potential(point) for cause, point in zip(self.causes, points, strict=True)]).sum()
+        if self.model is None:
+            return total
+        return total - log_likelihood(self.record(points)["params"], self.model, self.data)
+
+    def record(self, points: list[Point]) -> dict[str, Array]:
+        each = [cause.record(point) for cause, point in zip(self.causes, points, strict=True)]
+        joined = {name: jnp.hstack([own[name] for own in each]) for name in each[0]}
+        return joined | {"log_prior": joined["log_prior"].sum()}
+
+
+def specify_causes(parts: Parts, priors: Any, log_penalty: float | None) -> CausesSpecification:
+    assert parts.likelihood
+    joint, causes, start = parts.likelihood.optimum, [], 0
+    if not parts.sample.is_coupled:
+        return CausesSpecification([specify(own, priors, log_penalty) for own in parts.sampling.causes])
+    for own, size in zip(parts.sampling.causes, joint.model.sizes, strict=True):
+        block, start = slice(start, start + size), start + size
+        centred = own.likelihood.optimum._replace(
+            estimate=joint.estimate[block], precision=joint.precision[block, block], covariance=None
+        )
+        likelihood = FittedModel(own.study.covariates, centred._replace(information=joint.information[block, block]))
+        causes.append(specify(replace(own, likelihood=likelihood), priors, log_penalty)._replace(data=None))
+    data = compiled(CompetingHazards.prepare)(joint.model, padded_rows(parts.sample, joint.scaling))
+    return CausesSpecification(causes, joint.model, data)

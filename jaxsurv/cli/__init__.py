@@ -8,11 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxsurv.cli.arguments import parser
-from jaxsurv.cli.comparing import compare, contrast, models
-from jaxsurv.cli.fit_and_predict import fit, predict
-from jaxsurv.cli.forecasting import forecast
-from jaxsurv.cli.registers import ages, report
-from jaxsurv.cli.table_files import Input
+from jaxsurv.cli.files import Input
+from jaxsurv.cli.fleets import ages, forecast, report
+from jaxsurv.cli.models import compare, contrast, fit, models, predict
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning
 from jaxsurv.files.findings import with_lines
 

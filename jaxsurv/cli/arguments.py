@@ -4,8 +4,8 @@ import argparse
 from typing import Any, NoReturn
 
 import jaxsurv as js
+from jaxsurv.curves.queries import CURVES, QUANTITIES
 from jaxsurv.estimators.comparing.compare import TITLES
-from jaxsurv.prediction.queries import CURVES, QUANTITIES
 
 MODELS: dict[str, Any] = {
     "mixture": js.mixture_aft,

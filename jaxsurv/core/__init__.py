@@ -5,33 +5,23 @@ no host callbacks and validates nothing: use double precision, and check the ret
 """
 
 from jaxsurv.core.aft.families import FAMILIES, AcceleratedLifetime, Family, ParametricAFT
-from jaxsurv.core.aft.gaussian_mixture import GaussianMixture
-from jaxsurv.core.aft.mixture_model import MixtureAFT
-from jaxsurv.core.causes.competing_hazards import CompetingHazards, CompetingLifetime
-from jaxsurv.core.fitting.maximum import Solution, maximize, penalty_path
-from jaxsurv.core.fitting.model import Model
-from jaxsurv.core.fitting.newton import Derivatives, Newton, State, Status, autodiff
-from jaxsurv.core.fitting.penalty_choice import Choice, choose_penalty
-from jaxsurv.core.likelihood import Lifetime, log_likelihood, quantile
-from jaxsurv.core.nonparametric.group_statistics import (
-    likelihood_ratio,
-    log_rank,
-    spline_statistic,
-    weighted_kaplan_meier,
-)
-from jaxsurv.core.nonparametric.kernels import kernel_weights
-from jaxsurv.core.nonparametric.local_linear_curve import local_linear, local_linear_variance
-from jaxsurv.core.nonparametric.marker_paths import path_coefficients
-from jaxsurv.core.nonparametric.nbu_operators import nbu, nbu_departure
-from jaxsurv.core.nonparametric.stute_regression import completed_stute, stute, stute_weights
-from jaxsurv.core.nonparametric.turnbull_solver import innermost_intervals, turnbull
-from jaxsurv.core.regression.partial_likelihood import PartialLikelihood
+from jaxsurv.core.aft.mixture import MixtureAFT
+from jaxsurv.core.aft.normals import GaussianMixture
+from jaxsurv.core.causes.hazards import CompetingHazards, CompetingLifetime
+from jaxsurv.core.likelihood import Lifetime, Rows, log_likelihood, quantile
+from jaxsurv.core.models import Choice, Model, Solution, choose_penalty, maximize, penalty_path
+from jaxsurv.core.newton import Derivatives, Newton, State, Status, autodiff
+from jaxsurv.core.nonparametric.markers import path_coefficients
+from jaxsurv.core.nonparametric.nbu import nbu, nbu_departure
+from jaxsurv.core.nonparametric.smoothing import kernel_weights, local_linear, local_linear_variance
+from jaxsurv.core.nonparametric.stute import completed_stute, stute, stute_weights
+from jaxsurv.core.nonparametric.tests import likelihood_ratio, log_rank, spline_statistic, weighted_kaplan_meier
+from jaxsurv.core.nonparametric.turnbull import innermost_intervals, turnbull
+from jaxsurv.core.regression.partial import PartialLikelihood
 from jaxsurv.core.risk_sets import RiskSets, kaplan_meier, nelson_aalen, risk_sets
-from jaxsurv.core.rows import Rows
-from jaxsurv.core.splines.bspline import BSpline
-from jaxsurv.core.splines.clock import default_spline
-from jaxsurv.core.splines.slope_walk import AgeingHazard
-from jaxsurv.core.splines.spline_model import SplineHazard, SplineLifetime
+from jaxsurv.core.splines.ageing import AgeingHazard, default_spline
+from jaxsurv.core.splines.basis import BSpline
+from jaxsurv.core.splines.hazard import SplineHazard, SplineLifetime
 
 __all__ = [  # noqa: RUF022 (by subject, as in docs/api/core.md)
     # Rows and their likelihood

@@ -1,1 +1,1 @@
-"""Formula in, fit out: a module for each estimator, or a folder whose `fit.py` holds the function that users call."""
+"""Formula in, fit out: a module or a folder for each method."""

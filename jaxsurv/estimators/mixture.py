@@ -12,29 +12,35 @@ from scipy.special import expit
 
 from jaxsurv import caps
 from jaxsurv.core import MixtureAFT
-from jaxsurv.core.aft.cure import CureAFT, without_cure
-from jaxsurv.core.aft.mixture_model import DEFAULT_GRID
-from jaxsurv.data.heaping import spread_heaps
-from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample
-from jaxsurv.engine.fitting import fit_regression
-from jaxsurv.engine.penalty_path import SELECTIONS, Grid, Path, too_few_events, widened
-from jaxsurv.engine.problem import Optimum, Problem
+from jaxsurv.core.aft.families import CureAFT, without_cure
+from jaxsurv.core.aft.mixture import DEFAULT_GRID
+from jaxsurv.curves.family import Tail
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
-from jaxsurv.estimators.aft import aft_table, prepare_aft, require_maximum
 from jaxsurv.estimators.plateau import log_evidence, may_level_off, require_survivors, short_follow_up
 from jaxsurv.estimators.processes import on_all_rows
-from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
+from jaxsurv.estimators.regression import (
+    aft_table,
+    prepare_aft,
+    regression_family,
+    regression_parts,
+    require_maximum,
+    with_cautions,
+)
+from jaxsurv.fit.penalties import SELECTIONS, Path, PenaltyGrid, too_few_events, widened
+from jaxsurv.fit.problem import Optimum, Problem
+from jaxsurv.fit.regression import fit_regression
+from jaxsurv.formula.cautions import spread_heaps
+from jaxsurv.formula.response import Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.parts import Parts, Sampling
 from jaxsurv.plotting.diagnostics import plot_error_density, plot_path
-from jaxsurv.prediction.extrapolation import Tail
-from jaxsurv.questions.coefficient_limits import predictor_coefficients
-from jaxsurv.results.likelihood_fit import LikelihoodFit, checked
+from jaxsurv.questions.parameters import predictor_coefficients
+from jaxsurv.results.fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary, format_number
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.around_maximum import Likelihood
-from jaxsurv.uncertainty.coefficients import Coefficients
 
 _LARGE = 100_000  # units; the best λ falls slowly as n grows, so past this the grid for λ/n goes on further
 _FURTHER = np.arange(3.0, -8, -1.5)  # around a grid's last value, if that was the best
@@ -264,7 +270,7 @@ def _maximize(problem: Problem, kernel: MixtureAFT | CureAFT, grid: np.ndarray |
         return _maximize(problem, kernel, last + _FURTHER, select) if record.path.log_penalty == last else record
     with on_host():
         prior = without_cure(kernel).penalty_prior()
-    penalties = Grid(grid, problem.total, prior, select, np.arange(2.0, grid[0], -1), checks_edf=True)
+    penalties = PenaltyGrid(grid, problem.total, prior, select, np.arange(2.0, grid[0], -1), checks_edf=True)
     optimum, path = fit_regression(problem, problem.regression(kernel), penalties)
     require_maximum(problem.sample, optimum, path.failure)
     is_widened = path.is_averaged or optimum.has_chosen_terms

@@ -10,24 +10,22 @@ import pandas as pd
 
 from jaxsurv import caps, core
 from jaxsurv.core import RiskSets
-from jaxsurv.data.response import TIE, Response
-from jaxsurv.data.sample import Sample
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
 from jaxsurv.estimators.groups import Groups, prepare_groups
 from jaxsurv.estimators.product_limit import step_band
+from jaxsurv.formula.response import TIE, Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.general import Resampled, generator, random_weights
+from jaxsurv.limits.monotone import CurveLimits
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.plotting.diagnostics import plot_departure
-from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.prediction.queries import Query
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.batches import Task, refit_by, run_tasks
 from jaxsurv.runtime.compiling import compiled
-from jaxsurv.runtime.sample_rows import members, padded_sets
+from jaxsurv.runtime.tasks import Task, members, padded_sets, refit_by, run_tasks
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.bootstrap import generator, random_weights
-from jaxsurv.uncertainty.curve_limits import CurveLimits
-from jaxsurv.uncertainty.general_limits import Resampled
 
 ALPHAS = np.linspace(0, 1, 11).round(1)
 ALPHA_DRAWS = 200

@@ -8,28 +8,34 @@ import pandas as pd
 from jax.sharding import Mesh
 
 from jaxsurv.core import FAMILIES, ParametricAFT
-from jaxsurv.core.aft.cure import CureAFT
+from jaxsurv.core.aft.families import CureAFT
 from jaxsurv.core.aft.shaped import SHAPED, ShapedAFT
-from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample
-from jaxsurv.engine.fitting import fit_regression
-from jaxsurv.engine.penalty_path import widened
-from jaxsurv.engine.problem import Optimum, Problem
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, unheard
-from jaxsurv.estimators.aft import aft_table, prepare_aft, require_maximum
-from jaxsurv.estimators.few_failures import limits_method, too_few_failures, with_profile
 from jaxsurv.estimators.plateau import require_survivors, short_follow_up
 from jaxsurv.estimators.processes import on_all_rows
-from jaxsurv.estimators.regression import regression_family, regression_parts, with_cautions
+from jaxsurv.estimators.regression import (
+    aft_table,
+    limits_method,
+    prepare_aft,
+    regression_family,
+    regression_parts,
+    require_maximum,
+    too_few_failures,
+    with_cautions,
+    with_profile,
+)
+from jaxsurv.fit.penalties import widened
+from jaxsurv.fit.problem import Optimum, Problem
+from jaxsurv.fit.regression import fit_regression
+from jaxsurv.formula.response import Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.parts import Parts, Sampling
-from jaxsurv.questions.coefficient_limits import LABELS, predictor_coefficients
-from jaxsurv.questions.parameters import parameters
-from jaxsurv.results.labels import curve_labels
-from jaxsurv.results.likelihood_fit import LikelihoodFit, checked
-from jaxsurv.results.summary import Summary, format_number
+from jaxsurv.questions.parameters import LABELS, parameters, predictor_coefficients
+from jaxsurv.results.fit import LikelihoodFit, checked
+from jaxsurv.results.summary import Summary, curve_labels, format_number
 from jaxsurv.saving.schema import register_fields, saved_as
-from jaxsurv.uncertainty.around_maximum import Likelihood
-from jaxsurv.uncertainty.coefficients import Coefficients
 
 WILDEST_SHAPE = 8
 _TWO_SCALES = "The table's log(scale) is not the Scale above: as in R, it is minus the log of the {}'s shape."

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.special import xlogy
 
-from jaxsurv.core.aft.cure import CureAFT
-from jaxsurv.core.fitting.penalty_choice import PenaltyPrior
-from jaxsurv.data.sample import Sample
-from jaxsurv.engine.matrices import inverse
-from jaxsurv.engine.problem import Optimum, Problem
-from jaxsurv.engine.row_scores import inner_rows
+from jaxsurv.core.aft.families import CureAFT
+from jaxsurv.core.models import PenaltyPrior
 from jaxsurv.errors import DataError
+from jaxsurv.fit.problem import Optimum, Problem
+from jaxsurv.fit.scaling import inner_rows
+from jaxsurv.fit.variance import inverse
+from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import on_host
 
 _CUTS = np.arange(-1, 5, 0.2)  # of a life table in log time, in the failures' standard deviations from their mean

@@ -11,27 +11,22 @@ import pandas as pd
 from jaxsurv.core import RiskSets
 from jaxsurv.core.backend import xp
 from jaxsurv.core.risk_sets import event_counts, hazard_jumps
-from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample
-from jaxsurv.estimators.groups import Groups, prepare_groups
-from jaxsurv.estimators.row_checks import first_zero, group_notes
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.queries import Query
+from jaxsurv.curves.steps import Table
+from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups
+from jaxsurv.formula.response import Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.general import Refit, Resampled
+from jaxsurv.limits.linearized import HazardFormula, Jumps, Linearized
+from jaxsurv.limits.monotone import CurveLimits
+from jaxsurv.limits.steps import StepBand, in_groups, needs_bootstrap, step_method
 from jaxsurv.parts import FittedRows, Parts
-from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.table_curves import Table
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.batches import Task, refit_by
 from jaxsurv.runtime.compiling import on_host, pad
-from jaxsurv.runtime.sample_rows import members, padded_sets
+from jaxsurv.runtime.tasks import Task, members, padded_sets, refit_by
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.binomial_size import in_groups
-from jaxsurv.uncertainty.bootstrap import Refit
-from jaxsurv.uncertainty.curve_limits import CurveLimits
-from jaxsurv.uncertainty.formula import HazardFormula
-from jaxsurv.uncertainty.general_limits import Resampled
-from jaxsurv.uncertainty.linearized import Jumps, Linearized
-from jaxsurv.uncertainty.step_band import StepBand, needs_bootstrap, step_method
 
 
 class StepsRecord(NamedTuple):

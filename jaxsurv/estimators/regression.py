@@ -1,20 +1,28 @@
-"""What the four regressions share: their terms, their cautions, and the parts of their results."""
+"""What the regressions share: their terms and cautions, what few failures call for, and what the AFT models add."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from jaxsurv.data.cautions import outlier_notes
-from jaxsurv.data.formula_terms import REGRESSION_TERMS
-from jaxsurv.engine.problem import Optimum, Problem
-from jaxsurv.engine.scaling import plain_columns
-from jaxsurv.errors import warn
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.errors import ConvergenceError, DataError, first_few, warn
+from jaxsurv.fit.problem import Optimum, Problem
+from jaxsurv.fit.scaling import plain_columns
+from jaxsurv.fit.variance import inverse
+from jaxsurv.formula.cautions import levels_of, outlier_notes
+from jaxsurv.formula.preparing import prepare
+from jaxsurv.formula.response import TIE, Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.terms import REGRESSION_TERMS
+from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.limits.monotone import MonotoneBand
+from jaxsurv.limits.profile import Profile, needs_profile
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.results.likelihood_fit import likelihood_parts
-from jaxsurv.uncertainty.around_maximum import Likelihood
-from jaxsurv.uncertainty.coefficients import Coefficients
+from jaxsurv.questions.parameters import other_coefficients
+from jaxsurv.results.fit import likelihood_parts
 
 COX_TAKES = (*REGRESSION_TERMS, "repeated events", "events at 0")
 LIKELIHOOD_TAKES = (*REGRESSION_TERMS, "repeated events", "truncated_at")
@@ -55,3 +63,94 @@ def regression_parts(likelihood: Likelihood, family: CurveFamily, ratio: str, **
     return likelihood_parts(
         likelihood, family, regression_coefficients(likelihood, ratio), regression=likelihood.fitted, **more
     )
+
+
+def with_profile(parts: Parts) -> Parts:
+    """The same parts, with likelihood-ratio limits in place of normal ones where those would not cover."""
+    likelihood = parts.fitted_rows.likelihood
+    if not (likelihood and isinstance(parts.uncertainty, MonotoneBand) and needs_profile(likelihood)):
+        return parts
+    profile = Profile(likelihood, parts.uncertainty)
+    coefficients = parts.coefficients and replace(parts.coefficients, own_limits=profile.linear_limits)
+    return replace(parts, uncertainty=profile, coefficients=coefficients)
+
+
+def limits_method(parts: Parts) -> str:
+    """The method behind the limits, in words for the summary."""
+    if (likelihood := parts.fitted_rows.likelihood) and needs_profile(likelihood):
+        why = "few" if parts.sample.truncation is None else "truncated"
+        return f"likelihood ratio, as failures are {why}; z and p_value are Wald's"
+    method = "Wald, from the sandwich" if parts.sample.robust else "Wald"
+    has_chosen = parts.regression and parts.regression.optimum.has_chosen_terms
+    return f"{method}; allowing for the choice of penalties" if has_chosen else method
+
+
+def too_few_failures(likelihood: Likelihood) -> list[str]:
+    """A note, if there are under two failures for each parameter after the first."""
+    sample, optimum = likelihood.sample, likelihood.optimum
+    failures = sample.counts @ sample.failed
+    size = round(optimum.edf) if optimum.has_chosen_terms else len(optimum.estimate)
+    if optimum.is_partial or failures >= 2 * size - 1:
+        return []
+    return [
+        f"There {'is' if failures == 1 else 'are'} only {failures:.3g} failure{'s' * bool(failures != 1)} for {size} "
+        "parameters, so the estimates are rough and their limits may not cover. Use a model with fewer, such as "
+        "parametric_aft with fewer terms or family='exponential', or pool the data with those of similar units."
+    ]
+
+
+TRUNCATED_TOO_EARLY = "Truncated data fix the scale only if the failures thin out before the truncation."
+
+
+def prepare_aft(
+    formula: str | Response, data: Any, weights: Any, robust: bool | None, scale: Any, cure: Any = None
+) -> Sample:
+    """Strata are categories of the scale."""
+    more = {}
+    for option, predictor, side in (("scale", "log_scale", scale), ("cure", "cure", cure)):
+        if not isinstance(side, str | None):
+            raise DataError(f"{option} must be a right-hand side, such as 'sex' or '1', not {side!r}.")
+        if text := (side or "").strip().removeprefix("~"):
+            more[predictor] = text
+    return prepare(formula, data, weights, robust=robust, more=more, takes=LIKELIHOOD_TAKES, strata_as_scale=True)
+
+
+def aft_table(likelihood: Likelihood, location: Coefficients) -> pd.DataFrame:
+    others = [own.table() for own in other_coefficients(likelihood.fitted, location)]
+    return pd.concat([location.table(), *others]) if others else location.table()
+
+
+def require_maximum(sample: Sample, optimum: Optimum, reason: str) -> None:
+    """Raise if the solver failed for `reason`, or stopped only because the likelihood went flat."""
+    layout, is_finite = optimum.model.layout, np.isfinite(optimum.precision).all()
+    covariance = inverse(optimum.precision) * min(1, sample.row_weights.mean()) if is_finite else None
+    scale, flat = 1.0, np.zeros(1, bool)
+    if "log_scale" in layout.names:
+        own, columns = layout.params["log_scale"], layout.columns["log_scale"]
+        rows = sample.x if columns.stop > columns.start else sample.x[:1]
+        design = np.column_stack([np.ones(len(rows)), optimum.scaling.apply(rows).x[:, columns]])
+        if (collapsed := design @ optimum.estimate[own] < np.log(TIE)).any():
+            raise ConvergenceError(
+                "The likelihood has no maximum: it grows for ever as the spread of the lifetimes"
+                f"{_where(sample, collapsed)} shrinks to 0. The model can pass exactly through every failure there, "
+                "and no unit is known to have outlived that age. More failures are needed, fewer terms or strata, "
+                "or shrink=True; parametric_aft with family='exponential' has no spread to estimate."
+            )
+        scale = np.exp(optimum.estimate[own.start])
+        flat = flat if covariance is None else ~(((design @ covariance[own, own]) * design).sum(axis=1) < 100**2)
+    if covariance is not None and not (reason or flat.any()) and covariance[0, 0] < (100 * scale) ** 2:
+        return
+    raise ConvergenceError(
+        f"The likelihood has no maximum ({reason or 'it is flat where the solver stopped'}). The likely cause is "
+        f"that the data do not fix the location or the spread of the lifetimes{_where(sample, flat)}: too few distinct "
+        "event times, intervals that all overlap, only left censoring, or entries too late to show the start of life. "
+        + (TRUNCATED_TOO_EARLY if sample.truncation is not None else "turnbull shows what the data do say.")
+    )
+
+
+def _where(sample: Sample, rows: np.ndarray) -> str:
+    """The strata, or the categories of the scale, that these distinct rows fill."""
+    if rows.all() or not rows.any():
+        return ""
+    names = [name for name, members in levels_of(sample, sample.covariates.designs[1]).items() if rows[members].all()]
+    return f" with {first_few(names)}" if names else " of some units"

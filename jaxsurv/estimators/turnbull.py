@@ -6,27 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.queries import Query, unidentified_range
+from jaxsurv.curves.steps import Table
 from jaxsurv.errors import require_choice
-from jaxsurv.estimators.groups import Groups, prepare_groups
-from jaxsurv.estimators.row_checks import first_zero, group_notes
+from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups
+from jaxsurv.formula.response import Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.general import Resampled
+from jaxsurv.limits.monotone import CurveLimits
+from jaxsurv.limits.steps import in_groups, step_limits
+from jaxsurv.limits.turnbull import Ratio, RatioBand, ratio_method
 from jaxsurv.parts import FittedRows, Parts
-from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.table_curves import Table
-from jaxsurv.prediction.unidentified import unidentified_range
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.batches import refit_by
-from jaxsurv.runtime.sample_rows import members
-from jaxsurv.runtime.turnbull_rows import solve_turnbull, turnbull_task
+from jaxsurv.runtime.tasks import members, refit_by, solve_turnbull, turnbull_task
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.binomial_size import in_groups
-from jaxsurv.uncertainty.curve_limits import CurveLimits
-from jaxsurv.uncertainty.general_limits import Resampled
-from jaxsurv.uncertainty.step_band import step_limits
-from jaxsurv.uncertainty.turnbull_ratio import Ratio, RatioBand, ratio_method
 
 
 class TurnbullRecord(NamedTuple):

@@ -1,1 +1,1 @@
-"""Tables in files, and asset registers. Nothing here imports JAX."""
+"""Reading and writing tables in files. No JAX."""

@@ -9,9 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxsurv.files.cells import are_digits, holds, read_numbers, spell_numbers, tidy
+from jaxsurv.files.cells import Grid, are_digits, holds, read_numbers, spell_numbers, tidy
 from jaxsurv.files.findings import Findings, name_lines
-from jaxsurv.files.grid import Grid
 
 _EXACT_DIGITS = 15  # more would be lost in a number
 _NO_CELLS = pd.Series([], np.arange(0), object)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.categories import as_level
-from jaxsurv.data.date_spellings import MONTH_NAME, MONTHS, read_date
+from jaxsurv.tables.columns import as_level
+from jaxsurv.tables.dates import MONTH_NAME, MONTHS, read_date
 
 FIRST_DATED = 1000  # lower numbers only count the periods, or are months without a year
 

@@ -18,18 +18,15 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
-from jaxsurv.data.column_kinds import as_booleans
 from jaxsurv.errors import DataError, first_few, require_choice
+from jaxsurv.files.cells import Grid, Markers, keep_data, require_distinct
 from jaxsurv.files.columns import type_columns
 from jaxsurv.files.delimited import read_delimited
-from jaxsurv.files.extras import library_for
 from jaxsurv.files.findings import Findings
-from jaxsurv.files.grid import Grid, keep_data, require_distinct
-from jaxsurv.files.markers import Markers
-from jaxsurv.files.sheets import read_sheet
-from jaxsurv.files.table_start import Hints
-from jaxsurv.files.typed import is_parquet, read_labelled, read_parquet
-from jaxsurv.files.workbooks import xls_sheets, xlsx_sheets
+from jaxsurv.files.header import Hints
+from jaxsurv.files.typed import is_parquet, library_for, read_labelled, read_parquet
+from jaxsurv.files.workbooks import read_sheet, xls_sheets, xlsx_sheets
+from jaxsurv.tables.columns import as_booleans
 
 _ZIP = b"PK\x03\x04"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"

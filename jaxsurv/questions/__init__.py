@@ -1,1 +1,1 @@
-"""Questions that any fit, bootstrap or posterior can answer: one file for each, written on its parts."""
+"""Questions that any fit, bootstrap or posterior can answer, each written once on its parts."""

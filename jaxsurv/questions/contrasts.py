@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
-from jaxsurv.core.rows import take
-from jaxsurv.data.response import TIE
+from jaxsurv.core.likelihood import take
+from jaxsurv.curves.family import Target
+from jaxsurv.curves.queries import CURVES, Query, point_name
 from jaxsurv.errors import DataError, each_warning_once, warn
+from jaxsurv.formula.response import TIE
+from jaxsurv.limits.bands import from_own_limits
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.family import Target
-from jaxsurv.prediction.queries import CURVES, Query, point_name
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.uncertainty.differences import from_own_limits
 
 
 def contrast(

@@ -1,21 +1,117 @@
-"""What a regression's terms do: the effect of one column, those of a frailty's groups, and their sum."""
+"""What a regression's terms do: their tests, the effect of one column, and those of a frailty's groups."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
+from scipy.special import chdtrc, ndtr
 
 from jaxsurv import caps
-from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.evaluation import columns_in
-from jaxsurv.data.expressions import restore_names
-from jaxsurv.data.formula_terms import parse
-from jaxsurv.engine.penalized_terms import coefficient_matrix
-from jaxsurv.errors import DataError, first_few, suggest, warn
+from jaxsurv.curves.model import FittedModel
+from jaxsurv.errors import DataError, first_few, suggest, unheard, warn
+from jaxsurv.fit.problem import Optimum
+from jaxsurv.fit.terms import Term, coefficient_matrix
+from jaxsurv.fit.variance import inverse, square_root
+from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.evaluation import columns_in
+from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.syntax import parse, restore_names, source
+from jaxsurv.formula.terms import parse_terms
+from jaxsurv.limits.bands import normal_critical
+from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.fitted import FittedModel
-from jaxsurv.questions.term_tests import term_table
 from jaxsurv.runtime.compiling import on_host
+
+_BENDS = 2.0  # the degrees of freedom on which a test looks for a penalized departure
+
+
+def term_table(regression: FittedModel, formula: str, named: Coefficients, level: float) -> pd.DataFrame:
+    covariates, design, optimum = regression.covariates, regression.covariates.designs[0], regression.optimum
+    if named.term_table is not None:
+        table = named.term_table.copy()
+        if optimum.sd_profile:
+            limits = optimum.sd_profile.limits(float(normal_critical(level)))
+            table.loc[table.index[-1], ["sd_lower", "sd_upper"]] = limits
+        return table
+    layout, size, scaling = optimum.model.layout, optimum.model.layout.size, optimum.scaling
+    covariance = inverse(optimum.precision[:size, :size])
+    shares = covariance @ optimum.information[:size, :size]
+    main, slopes = layout.columns[layout.names[0]], layout.slopes(layout.names[0])
+    kept, coefficients = scaling.kept[main], coefficient_matrix(scaling, layout)
+    to_user = scaling.matrix[kept, main]
+    by_column = pd.Series(np.diag(to_user @ shares[slopes, slopes] @ np.linalg.inv(to_user)), kept)
+    wald, rows = named.wald_tests()["p_value"], {}
+    for term, columns in design.terms.items():
+        if not len(own := np.intersect1d(columns, kept)):
+            continue
+        edf = by_column[own].sum()
+        if term in design.smooths:
+            straight = coefficients[np.intersect1d(design.smooths[term][:, 0], kept)]
+            rows[term] = (
+                edf,
+                _score_test(optimum, covariance, straight, [each for each in optimum.terms if each.name == term]),
+            )
+        elif term not in covariates.varying or re.search(rf"[~+]\s*{re.escape(term)}\s*($|[+*])", formula):
+            rows[term] = edf, wald[term]
+        for walk in (each for each in optimum.terms if each.name == f"tv({term})"):
+            rows[walk.name] = (
+                edf + np.trace(walk.root @ shares @ walk.root.T),
+                _score_test(optimum, covariance, coefficients[:0], [walk]),
+            )
+    table = pd.DataFrame(
+        list(rows.values()), pd.Index(list(rows), name="term", dtype=object), ["edf", "p_value"], float
+    )
+    if covariates.groups:
+        table = table.assign(sd=np.nan, sd_lower=np.nan, sd_upper=np.nan)
+        edf, *others = _frailty(optimum, level)
+        table.loc[f"frailty({covariates.groups.name})"] = [np.nan if covariates.groups.labels.empty else edf, *others]
+    return table
+
+
+def _frailty(optimum: Optimum, level: float) -> list[float]:
+    """The test is the likelihood ratio, of which half the distribution is at 0."""
+    effects, profile = optimum.model.effects, optimum.sd_profile
+    shrinkage, size = effects.shrinkage(effects.sd), len(effects.estimate)
+    slopes = effects.slopes * shrinkage[:, None]
+    fixed = np.arange(size) != optimum.model.layout.size
+    variances = shrinkage + (
+        (slopes[:, fixed] @ inverse(optimum.precision[:size, :size][np.ix_(fixed, fixed)] / optimum.unit_weight))
+        * slopes[:, fixed]
+    ).sum(axis=1)
+    edf = float((1 - variances / effects.sd**2).sum()) if effects.sd else 0.0
+    root = np.sqrt(2 * max(profile.values.max() - profile.at_zero, 0))
+    return [edf, float(ndtr(-root)) if effects.sd else 1.0, effects.sd, *profile.limits(float(normal_critical(level)))]
+
+
+def _score_test(optimum: Optimum, covariance: np.ndarray, straight: np.ndarray, terms: list[Term]) -> float:
+    """That some unpenalized coefficients and some penalized terms are all 0.
+
+    The scores are weighted by a penalty fixed beforehand, so the choice of the fit's own does not bias the test.
+    """
+    size, weight = len(covariance), optimum.unit_weight
+    with on_host():
+        roots = [term.root * optimum.model.prior_units(optimum.estimate[:size]) for term in terms]
+    picks = np.vstack([straight, *roots])
+    own = np.r_[np.zeros(len(straight)), np.repeat([weight / term.sd**2 for term in terms], list(map(len, roots)))]
+    held = inverse(picks @ covariance @ picks.T)
+    scores, response = held @ picks @ optimum.estimate[:size], held @ picks @ covariance
+    others = (optimum.precision - optimum.information)[:size, :size] - (picks.T * own) @ picks
+    noise = weight * optimum.information if optimum.meat is None else optimum.meat
+    spread = square_root(response @ (noise[:size, :size] + weight * others) @ response.T)
+    information = square_root(held - np.diag(own))
+    information, is_penalized = information @ information, np.diag(own > 0)
+    strengths = np.linalg.eigvalsh(information[np.ix_(own > 0, own > 0)]).clip(1e-12)
+    penalties = np.geomspace(1e-9, 1, 100) * strengths.max()
+    wanted = min(_BENDS * len(terms), len(strengths) / 2 + 0.5)
+    penalty = penalties[np.abs((strengths / (strengths + penalties[:, None])).sum(axis=1) - wanted).argmin()]
+    form = inverse(information + penalty * is_penalized)
+    # The statistic is a weighted sum of chi-squares, matched here by three moments.
+    first, second, third = (np.sum(np.linalg.eigvalsh(spread @ form @ spread).clip(0) ** power) for power in (1, 2, 3))
+    df = second**3 / third**2
+    return float(chdtrc(df, max((scores @ form @ scores - first) * np.sqrt(df / second) + df, 0)))
+
 
 LIMITS = ["estimate", "lower", "upper"]
 
@@ -40,7 +136,7 @@ def terms(parts: Parts, level: float) -> pd.DataFrame:
 def columns_by_term(covariates: Covariates) -> dict[str, list[str]]:
     """The data's columns that each of the main terms reads."""
     design = covariates.designs[0]
-    syntax = parse(design.text)
+    syntax = parse_terms(design.text)
     trees = {
         restore_names(":".join(f.expr for f in term.factors)): [
             syntax.factors[f.expr] for f in term.factors if f.expr in syntax.factors
@@ -124,3 +220,63 @@ def linear_predictor(parts: Parts, newdata: Any) -> np.ndarray:
     if covariates.groups and len(known := np.flatnonzero((covariates.group(x) >= 0) & ~np.isnan(total))):
         total[known] += on_host()(model.effects.of)(params, covariates.group(x)[known])
     return total
+
+
+_GRID = 2001
+
+
+def column_values(sample: Sample, column: str) -> np.ndarray | None:
+    """Those of the distinct rows; None if no term tells them apart, as one that cuts the column into classes."""
+    covariates = sample.covariates
+    if column not in covariates.ranges or not (own := _own_columns(sample, column)):
+        return None
+    low, high = covariates.ranges[column]
+    grid = np.linspace(low, high, _GRID)
+    if low > 0 and high > 10 * low:
+        grid = np.union1d(grid, np.geomspace(low, high, _GRID))
+    try:
+        with unheard():
+            encoded = covariates.encode(typical_row(covariates).iloc[np.zeros(len(grid), int)].assign(**{column: grid}))
+    except DataError:  # values between the data's have no meaning, as for the codes of categories
+        return None
+    curve, rows = (np.column_stack([x[:, at].sum(axis=1) for at in own]) for x in (encoded, sample.x))
+    for along, values in zip(curve.T, rows.T, strict=True):
+        for sign in (1, -1):
+            if (sign * np.diff(along) > 0).all():
+                return np.interp(sign * values, sign * along, grid)
+    # A basis has no column that follows the values throughout, but its columns together make a path.
+    tree = KDTree(curve[::2])
+    if (np.abs(2 * tree.query(curve)[1] - np.arange(len(grid))) > 4).any():
+        return None
+    nearest = KDTree(curve).query(rows)[1]
+    tangent = np.gradient(curve, grid, axis=0)[nearest]
+    beyond = ((rows - curve[nearest]) * tangent).sum(axis=1) / np.maximum((tangent**2).sum(axis=1), 1e-300)
+    return (grid[nearest] + beyond).clip(low, high)
+
+
+def against_terms(sample: Sample, names: list[str], bases: dict[str, list[str]]) -> dict[str, np.ndarray]:
+    """What to plot the distinct rows against: the columns of `x` with these `names`, and each smooth's argument.
+
+    The columns of one of the `bases` give way to the data's column behind them.
+    """
+    design, by_term = sample.design, columns_by_term(sample.covariates)
+    against = {name: sample.x[:, design.names.index(name)] for name in names}
+    for term, own in bases.items():
+        if (values := column_values(sample, column := by_term[term][0])) is not None:
+            against = {name: each for name, each in against.items() if name not in own} | {column: values}
+    for call, state in design.state.items():
+        if (curves := design.smooths.get(restore_names(call))) is not None:
+            argument = next(iter(getattr(tree := parse(call), "args", [])), tree)
+            against[source(argument)] = sample.x[:, curves[:, 0]].sum(axis=1) + state["centre"]
+    return against
+
+
+def _own_columns(sample: Sample, column: str) -> list[np.ndarray]:
+    """Sets of columns of `x` whose sums depend on this column alone. The curves of `s(x, by=g)` add up to one."""
+    own, smooths = [], sample.design.smooths
+    for term, read in columns_by_term(sample.covariates).items():
+        if term in smooths and read[0] == column and len(read) == 1 + (len(smooths[term]) > 1):
+            own.append(smooths[term][:, 0])
+        elif read == [column]:
+            own += [np.array([at]) for at in sample.design.terms[term]]
+    return own

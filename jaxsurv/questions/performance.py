@@ -1,20 +1,133 @@
 """How well a fit predicts rows that it did not see: discrimination, calibration and error, with limits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
+from jaxsurv.core import Derivatives, Newton, PartialLikelihood, Status
+from jaxsurv.curves.queries import read_points
 from jaxsurv.errors import DataError, each_warning_once, first_few, warn
+from jaxsurv.fit.variance import inverse
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.queries import read_points
-from jaxsurv.questions.calibration import calibration_slope
-from jaxsurv.questions.concordance import ordered_pairs, share_of_pairs
 from jaxsurv.questions.effects import LIMITS
-from jaxsurv.questions.folds import in_new_groups, out_of_fold
-from jaxsurv.questions.held_out import HeldOut, read_held_out, slope_time, why_unweighted
-from jaxsurv.questions.horizon import Horizon, Statistic, with_limits
+from jaxsurv.questions.held_out import HeldOut, in_new_groups, out_of_fold, read_held_out, slope_time, why_unweighted
+from jaxsurv.questions.scores import (
+    Horizon,
+    Statistic,
+    covariance,
+    critical,
+    ordered_pairs,
+    share_of_pairs,
+    with_limits,
+)
+from jaxsurv.runtime.compiling import on_host
+from jaxsurv.runtime.tasks import stratified_sets
+
+_MOST_GROUPS, _EVENTS_IN_GROUP = 10, 12
+_EVENTS_FOR_KNOTS = (15, 40, 150, 500)  # from which the curve has 2, 3, 4 and 5 knots
+
+
+def calibration_slope(held: HeldOut, time: float) -> Statistic:
+    """The factor on the predictor that suits these rows best: 1 for a right model, and less for an overfitted one.
+
+    Under proportional hazards it is the coefficient in Cox's regression. Otherwise the predicted hazard is multiplied
+    by a power of its own level, or for a competing cause the state at `time` is regressed on the predictor.
+    """
+    sample, weights = held.sample, held.sample.weights
+    stratum = held.fold * max(len(sample.covariates.strata_names), 1) + sample.covariates.stratum(sample.x)
+    stratum = np.unique(stratum if held.spans is None and held.cause is None else held.fold, return_inverse=True)[1]
+    x = held.predictor - (np.bincount(stratum, weights * held.predictor) / np.bincount(stratum, weights))[stratum]
+    if not (spread := np.sqrt(np.average(x**2, weights=weights))) > 1e-9 or not sample.failed.any():
+        return np.nan, x * np.nan
+    design = np.array([np.ones(len(x)), x / spread])
+    if held.cause is not None:
+        coef, influence = _regress_state(Horizon(sample, time, held.cause), design)
+    elif held.spans is not None:
+        is_known = np.isfinite(held.spans[:, 0]) & ~np.isnan(held.spans[:, 1])  # a step curve may have ended
+        low, high = np.where(is_known, held.spans.T, 0)
+        coef, influence = _regress_hazard(design, low, high - low, weights * is_known)
+        coef, influence = coef + spread, influence * is_known
+    else:
+        sets = stratified_sets(sample.entry, sample.lower, sample.failed, stratum)
+        rows: Any = design[1:].T, weights, sample.counts, len(sets.times) <= sample.counts @ sample.failed
+        partial = PartialLikelihood(sets, *rows)  # with Efron's rule if there are ties
+        coef, influence = _maximum(partial.derivatives, lambda coef: partial.row_scores(coef).T, 1, weights.mean())
+    return coef[-1] / spread, influence[-1] / spread
+
+
+def calibration_curve(horizon: Horizon, risk: np.ndarray, level: float) -> np.ndarray | None:
+    """Predicted risks, and a natural spline of the observed with its limits. None if risks or events are few."""
+    from scipy.interpolate import CubicSpline
+
+    sample, x = horizon.sample, np.log(-np.log1p(-risk.clip(1e-10, 1 - 1e-10)))
+    events = min(sample.counts @ horizon.is_case, sample.counts @ (~horizon.is_case & (horizon.factors > 0)))
+    shares = np.r_[0.01, np.linspace(0.1, 0.9, np.searchsorted(_EVENTS_FOR_KNOTS, events, side="right") + 1), 0.99]
+    first, *knots, last = np.quantile(x, shares, weights=sample.weights, method="inverted_cdf")
+    if len(knots := np.unique(knots)) < 2 or len(np.unique(x)) <= _MOST_GROUPS:  # type: ignore[assignment]
+        return None
+    spline, grid = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.linspace(first, last, 101)
+
+    def basis(at: np.ndarray) -> np.ndarray:
+        inside = at.clip(knots[0], knots[-1])
+        return spline(inside) + spline(inside, 1) * (at - inside)[:, None]
+
+    coef, influence = _regress_state(horizon, basis(x).T)
+    variance = ((basis(grid) @ covariance(sample, influence)) * basis(grid)).sum(axis=1)
+    margin = critical(sample, level) * np.sqrt(variance)
+    curves = np.vstack([grid, basis(grid) @ coef + np.outer([0, -1, 1], margin)])
+    return None if np.isnan(coef).any() else -np.expm1(-np.exp(curves.clip(max=30)))
+
+
+def observed_by_group(horizon: Horizon, risk: np.ndarray, level: float) -> np.ndarray:
+    """For groups of like risk: its mean, and Kaplan-Meier's or Aalen-Johansen's estimate with its limits."""
+    sample, edges = horizon.sample, np.unique(risk)
+    if len(edges) > _MOST_GROUPS:
+        count = int(np.clip(sample.counts @ horizon.is_case // _EVENTS_IN_GROUP, 3, _MOST_GROUPS))
+        edges = np.quantile(risk, np.arange(1, count) / count, weights=sample.weights, method="inverted_cdf")
+    group, table = np.searchsorted(edges, risk), []
+    for rows in (np.flatnonzero(group == number) for number in np.unique(group)):
+        own = replace(horizon, sample=sample.take(rows))
+        predicted = np.average(risk[rows], weights=own.sample.weights)
+        table.append([predicted, *with_limits(own.sample, own.mean(own.is_case), level)])
+    return np.array(table).T
+
+
+def _regress_state(horizon: Horizon, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The binary regression with the complementary log-log link, weighted for censoring."""
+    is_case, weights = horizon.is_case, horizon.sample.weights * horizon.factors * (np.nan if horizon.problem else 1)
+    coef, slopes = _regress_hazard(design, 1.0 * ~is_case, np.where(is_case, 1, np.inf), weights)
+    return coef, horizon.influence(slopes)
+
+
+def _regress_hazard(design: np.ndarray, low: Any, width: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log-linear factor on a hazard, of which each unit outlived `low` and failed within `width` more."""
+
+    def rows(coef: np.ndarray) -> tuple[np.ndarray, ...]:
+        factor = np.exp(coef @ design)
+        within = (factor * width).clip(1e-300, 700)
+        share, value = within / np.expm1(within), np.where(width > 0, np.log(-np.expm1(-within)), coef @ design)
+        return value - factor * low, share - factor * low, share * (1 - share - within) - factor * low
+
+    def derivatives(coef: np.ndarray) -> Derivatives:
+        value, slope, bend = (weights * each for each in rows(coef))
+        return Derivatives(value.sum(), design @ slope, (design * bend) @ design.T)  # type: ignore[arg-type]
+
+    return _maximum(derivatives, lambda coef: design * rows(coef)[1], len(design), weights.mean())
+
+
+@on_host()
+def _maximum(derivatives: Any, scores: Any, size: int, weight: float) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and their derivatives by the rows' weights. All are NaN if the likelihood has no maximum."""
+    start: Any = np.zeros(size)
+    if np.isfinite(weight):
+        state: Any = Newton(lambda coef: derivatives(coef).times(-1 / weight)).run(start)
+        if state.status == Status.CONVERGED and np.linalg.eigvalsh(state.derivatives.hessian).min() > 1e-4:
+            return state.params, inverse(weight * state.derivatives.hessian) @ scores(state.params)
+    return start * np.nan, scores(start) * np.nan
+
 
 _FEW_EVENTS = 20
 

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
+from jaxsurv.curves.family import Target
+from jaxsurv.curves.queries import Query
+from jaxsurv.curves.smooth import AREA_COST
 from jaxsurv.errors import each_warning_once, warn
+from jaxsurv.limits.bands import from_draws
+from jaxsurv.limits.general import Percentiles
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.curves import AREA_COST
-from jaxsurv.prediction.family import Target
-from jaxsurv.prediction.queries import Query
-from jaxsurv.uncertainty.bands import from_draws
-from jaxsurv.uncertainty.general_limits import Percentiles
 
 COLUMNS = ["age", "age_lower", "age_upper", "cost_rate", "saving"]
 LEAST_SAVING = 1e-6  # of the cost of running to failure; less is no reason to replace

@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxsurv.report.advice import by_rate, worst
 from jaxsurv.report.figures import draw_periods, picture
-from jaxsurv.report.page import Block, Figure, Section, Table, with_limits
-from jaxsurv.report.plan import Plan
-from jaxsurv.report.ranking import by_rate, worst
-from jaxsurv.report.report_fits import choose_terms, fit_models
+from jaxsurv.report.models import choose_terms, fit_models
+from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
+from jaxsurv.report.plan import Plan, about, count, number, percent
 from jaxsurv.report.study import Study
-from jaxsurv.report.words import about, count, number, percent
 
 TITLE = "Would it have worked before?"
 _PERIODS = 5
@@ -68,5 +67,5 @@ def backtest(study: Study, plan: Plan) -> Section:
         draw_periods(ax, names, forecast.periods, plan, seen)
     both = pd.concat([forecast.periods, forecast.table.tail(1)])
     table = {heading: [*names, "Total"], **with_limits("Forecast", both), "What happened": np.r_[seen, seen.sum()]}
-    blocks: list[Block] = [f"{opening} {finding}", figures, Table("Back-test", pd.DataFrame(table))]
+    blocks: list[Block] = [f"{opening} {finding}", figures, PageTable("Back-test", pd.DataFrame(table))]
     return Section(TITLE, blocks, [finding if holds else f"Caution: {finding}"])

@@ -8,24 +8,22 @@ from typing import Any
 import numpy as np
 
 from jaxsurv import caps
-from jaxsurv.data.frames import as_frame
 from jaxsurv.errors import DataError
 from jaxsurv.files.reading import FileTable
+from jaxsurv.limits.general import generator
 from jaxsurv.questions.replacement import Costs
-from jaxsurv.report import lives, modes, outlook, ranking, sparse
+from jaxsurv.report import lives, outlook, sparse
+from jaxsurv.report.advice import most_at_risk, renewal_list, replacement
 from jaxsurv.report.backtest import backtest
 from jaxsurv.report.figures import fleet_pictures
-from jaxsurv.report.group_differences import differences
-from jaxsurv.report.page import Report, Section, Table, render
-from jaxsurv.report.plan import Plan, closing_year, read_horizons, usual_horizons
-from jaxsurv.report.rates import rates
-from jaxsurv.report.replacement_section import replacement
-from jaxsurv.report.report_fits import ESTIMATORS, LEAST_FAILURES, choose_terms, fit_models, noting
-from jaxsurv.report.study import Study
-from jaxsurv.report.study_reading import is_chart, read_study, recorded_until
-from jaxsurv.report.words import count, first_sentence, number
-from jaxsurv.runtime.progress import on_terminal
-from jaxsurv.uncertainty.bootstrap import generator
+from jaxsurv.report.lives import differences, rates
+from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, choose_terms, fit_models, noting
+from jaxsurv.report.outlook import by_mode, has_modes
+from jaxsurv.report.page import PageTable, Report, Section, render
+from jaxsurv.report.plan import Plan, closing_year, count, first_sentence, number, read_horizons, usual_horizons
+from jaxsurv.report.study import Study, is_chart, read_study, recorded_until
+from jaxsurv.runtime.process import on_terminal
+from jaxsurv.tables.frames import as_frame
 
 
 def report(
@@ -148,7 +146,7 @@ def _reading(study: Study, plan: Plan) -> Section:
     )
     if late := units["weight"] @ (units["entry"] > 0):
         opening += f" The {number(late)} that were in service before the records began count from then on."
-    table = Table("Read", study.account.loc[:, (study.account != "").any()])
+    table = PageTable("Read", study.account.loc[:, (study.account != "").any()])
     return Section("What was read", [opening, table, tuple(study.notes), fleet_pictures(study, plan)])
 
 
@@ -184,9 +182,9 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
                 models, order=expected.sort_values(ascending=False).index.intersection(models.groups.index, sort=False)
             )
     cautions += own
-    listing = ranking.renewal_list if study.covariates.length else ranking.most_at_risk
+    listing = renewal_list if study.covariates.length else most_at_risk
     coming = write("failures to expect", partial(outlook.failures, models, forecast, plan, cautions), forecast)
-    by_mode = write("forecast by mode", partial(modes.by_mode, models, plan), forecast and modes.has_modes(study))
+    modes = write("forecast by mode", partial(by_mode, models, plan), forecast and has_modes(study))
     units = write("list of units", partial(listing, models, forecast, plan), forecast)
     drawn = write("comparison of the models", partial(lives.curves, models, plan), not study.is_repaired)
     ageing = write("pattern of ageing", partial(rates if study.is_repaired else lives.b_lives, models, plan))
@@ -197,6 +195,6 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
     idle = f"No unit is {'still covered' if len(study.serving) else 'in service'}, so there is nothing to forecast."
     opening = coming.findings if has_units else [idle]
     opening = [*opening, *_beside(about_fits[models.name] + own), *tested.findings]
-    findings = [finding for section in (by_mode, units, ageing, effects, deciding) for finding in section.findings]
-    sections = (drawn, ageing, effects, coming, by_mode, units, deciding, tested)
+    findings = [finding for section in (modes, units, ageing, effects, deciding) for finding in section.findings]
+    sections = (drawn, ageing, effects, coming, modes, units, deciding, tested)
     return [section for section in sections if section.title], opening + findings

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import library_warnings_ignored
-from jaxsurv.plotting.curve_bands import Curve
+from jaxsurv.plotting.curves import Curve
 from jaxsurv.plotting.style import GREY, Axes, legend, literal
 from jaxsurv.report.page import Figure
 from jaxsurv.report.plan import Plan

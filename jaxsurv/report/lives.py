@@ -1,21 +1,21 @@
-"""How long units last that fail once: the models beside the records, the Weibull's figures and the B-lives."""
+"""How long units last that fail once, how often those fail that are repaired, and whether groups differ."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from jaxsurv.errors import unheard
 from jaxsurv.parts import parts_of
-from jaxsurv.plotting.curve_bands import Chart, Curve
-from jaxsurv.plotting.probability import plot_probability
+from jaxsurv.plotting.curves import Chart, Curve
+from jaxsurv.plotting.reliability import plot_probability
+from jaxsurv.questions.effects import LIMITS, columns_by_term
 from jaxsurv.report.figures import MOST_GROUPS, draw_models, draw_rates, picture
-from jaxsurv.report.page import Block, Figure, Section, Table, with_limits
-from jaxsurv.report.plan import FAR, NEAR, Plan
-from jaxsurv.report.report_fits import Models
-from jaxsurv.report.words import about, listed, number, percent
-from jaxsurv.results.plots.curve_plots import chart
-from jaxsurv.results.plots.overlay import turnbull_overlay
+from jaxsurv.report.models import ENOUGH, Models
+from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
+from jaxsurv.report.plan import FAR, NEAR, Plan, about, listed, number, p_value, percent
+from jaxsurv.results.charts import chart, turnbull_overlay
 
 B_LIVES = {"B1": 0.01, "B10": 0.1, "B50": 0.5}
 _PANELS = 4
@@ -113,7 +113,7 @@ def b_lives(models: Models, plan: Plan) -> Section:
         span = " to ".join(dict.fromkeys(map(percent, np.sort(shares[0, models.well_known, 0])[[0, -1]])))
         finding += f" Within {plan.span(plan.until)}, {span} of new units fail."
     most = dict.fromkeys(["Scale", *B_LIVES], FAR * last)
-    blocks: list[Block] = [opening, Table("Lives", pd.DataFrame(table), caption, (covered,), most=most)]
+    blocks: list[Block] = [opening, PageTable("Lives", pd.DataFrame(table), caption, (covered,), most=most)]
     return Section("Shape, scale and B-lives", blocks, [finding])
 
 
@@ -187,3 +187,142 @@ def _chart(models: Models, name: str, labels: list[str], ages: np.ndarray, level
         overlay = turnbull_overlay(parts, x, 0, ages[-1], own) if sample.truncation is None else None
         drawn.append(curve._replace(label=label[:40], overlay=overlay))
     return replace(plain, curves=drawn, assumed="")
+
+
+_BANDS = 10
+_MOST_ROWS = 1000  # of a group, for which the model's mean is worked out
+
+
+def rates(models: Models, plan: Plan) -> Section:
+    study, groups = models.study, models.groups
+    rows = study.rows.assign(exit=study.exits, failed=study.failed, length=study.covariates.lengths)
+    by_age = {label: _by_age(models, rows[models.labels[rows.index] == label]) for label in groups.index[:MOST_GROUPS]}
+    figures: list[Figure] = []
+    caption = f"The points are the records, and the lines the {models.name} model for the same units."
+    labels = {"xlabel": f"Age, {plan.unit}", "ylabel": f"Failures {plan.rate(study.covariates.length_unit)}"}
+    with picture(figures, caption, "Failure rate by age", **labels) as ax:
+        draw_rates(ax, by_age)
+
+    service = (rows["weight"] * rows["length"] * (rows["exit"] - rows["entry"])).groupby(models.labels).sum()
+    table = {models.heading: groups.index, "Units": groups["units"], "Failures": groups["failures"]}
+    table[plan.rate(study.covariates.length_unit).capitalize()] = groups["failures"] / service[groups.index]
+    opening = "A repair is taken to leave a unit as old as it was."
+    findings = [trend(models, plan)] if "Weibull" in models.fits else []
+    frailty = models.main.terms(plan.level).filter(["frailty(_subject)", f"frailty({study.id_name})"], axis=0)
+    if len(frailty) and frailty["p_value"].iloc[0] < 1 - plan.level:
+        times = number(round(np.exp(ndtri(0.9) * frailty["sd"].iloc[0]), 1))
+        findings.append(
+            "A unit that has failed is likelier to fail again: of units that look alike, one in ten fails at least "
+            f"{times} times as often as the middle one. The ranking allows for that."
+        )
+    elif len(frailty):
+        opening += " The records do not show that a unit which has failed is likelier to fail again."
+    return Section(
+        "How often they fail", [opening, *findings, figures, PageTable("Rates", pd.DataFrame(table))], findings
+    )
+
+
+def _by_age(models: Models, rows: pd.DataFrame) -> tuple[np.ndarray, ...]:
+    """The middles of some bands of age, and in them the model's rate and that of the records."""
+    edges = np.linspace(rows["entry"].min(), rows["exit"].max(), min(_BANDS, max(3, rows["failed"].sum() // 5)) + 1)
+    reached = np.clip(edges, rows[["entry"]].to_numpy(), rows[["exit"]].to_numpy())
+    service = (rows["weight"] * rows["length"]).to_numpy()[:, None] * np.diff(reached)
+    failures = np.histogram(rows["exit"], edges, weights=rows["weight"] * rows["failed"])[0]
+    parts, some = parts_of(models.main), slice(None, None, 1 + len(rows) // _MOST_ROWS)
+    covariates = parts.study.covariates
+    curves = parts.family.curves(
+        parts.estimates, covariates.encode(models.table.loc[rows.index[some], covariates.columns])
+    )
+    cumulative = curves.expected_events(np.zeros((1, 1, 1)), reached[None, some])[0]
+    expected = rows["weight"].to_numpy()[some] @ np.diff(cumulative)
+    is_seen = service[some].sum(axis=0) > 0.01 * service[some].sum()
+    middles = (edges[1:] + edges[:-1]) / 2
+    return (
+        middles[is_seen],
+        expected[is_seen] / service[some].sum(axis=0)[is_seen],
+        failures[is_seen] / service.sum(axis=0)[is_seen],
+    )
+
+
+_MOST_VALUES = 12
+
+
+def differences(models: Models, plan: Plan) -> Section:
+    covariates, fit = models.study.covariates, models.main
+    tests, terms = fit.terms()["p_value"].dropna(), columns_by_term(parts_of(fit).study.covariates)
+    claims, unclear, tables = [], [], []
+    for name in covariates.needed:
+        held = [term for term, columns in terms.items() if name in columns]
+        own = tests[tests.index.isin([*held, *(f"tv({term})" for term in held)])]
+        if own.empty or name == covariates.length or (name == models.factor and models.ages_differ):
+            continue
+        tables.append(ratios := _ratios(models, name, plan))
+        if len(held) > 1:  # a term that is crossed with another is tested where that is 0, which may be nowhere
+            estimate, lower, upper = np.log(ratios[LIMITS][1:].to_numpy().T)
+            z = np.abs(estimate).clip(1e-9) / (upper - lower).clip(1e-9) * 2 * ndtri((1 + plan.level) / 2)
+            own = pd.Series([*own, 2 * ndtr(-z.max()) * len(z)])
+        # Groups were merged for their few failures, so those that are left were picked from many.
+        picked_from = (
+            1 + covariates.table[name].nunique() - models.table[name].nunique() if name in covariates.factors else 1
+        )
+        p, known = min(1, own.min() * len(own) * picked_from), ratios[ratios["is_known"]]
+        if p < 1 - plan.level and len(known) > 1:
+            claims.append(f"{_claim(models, name, known)} ({p_value(p)}).")
+        elif p >= 1 - plan.level:
+            unclear.append(f"{name} ({p_value(p)})")
+    claims += [f"The records show no clear effect of {listed(unclear, 'or')}."] if unclear else []
+
+    ageing, is_tested = _ageing(models), not np.isnan(models.ageing_p)
+    blocks: list[Block] = [ageing, " ".join(claims)]
+    if tables:
+        both = pd.concat(tables)
+        table = {"Column": both["name"], "Value": both["label"], **with_limits("Ratio", both[LIMITS])}
+        what = "The failure rate at one age" if models.name == "spline" else "The length of life"
+        caption = f"{what}, other things equal, against the row with a ratio of 1 and with {plan.percent} limits."
+        caption += " A measurement is shown at its quartiles." * bool(set(both["name"]) - set(covariates.factors))
+        blocks.append(PageTable("Effects", pd.DataFrame(table), caption))
+    elif not ageing:
+        blocks.append("The records have too few failures to tell.")
+    finding = " ".join([ageing] * (is_tested and models.ages_differ) + claims)
+    return Section("What makes a difference?", blocks, [finding] * bool(finding))
+
+
+def _ageing(models: Models) -> str:
+    if not models.factor:
+        return ""
+    if np.isnan(models.ageing_p):
+        if models.ages_differ:
+            return f"As the formula asks, the pattern of ageing may differ by {models.factor}."
+        return f"Whether ageing differs by {models.factor} could not be tested, so all groups share one pattern."
+    verdict, outcome = (
+        ("differs", "each has its own") if models.ages_differ else ("does not clearly differ", "all share one")
+    )
+    return f"The pattern of ageing {verdict} by {models.factor} ({p_value(models.ageing_p)}), so {outcome}."
+
+
+def _claim(models: Models, name: str, ratios: pd.DataFrame) -> str:
+    """The highest of the ratios against the lowest."""
+    (least, low), *_, (most, high) = ratios.sort_values("estimate")[["estimate", "label"]].to_numpy()
+    times = f"{number(float(f'{most / least:.2g}')) if most < 100 * least else 'over 100'} times"
+    verb = f"fails {times} as often as" if models.name == "spline" else f"lasts {times} as long as"
+    if name not in models.study.covariates.factors:
+        return f"At {name} {high} a unit {verb} at {low}"
+    return f"{'A unit with' if high.startswith(f'{name} ') else f'By {name},'} {high} {verb} {low}"
+
+
+def _ratios(models: Models, name: str, plan: Plan) -> pd.DataFrame:
+    """The effects of a column's groups or quartiles against the first, and which can be named in a finding."""
+    rows, values = models.study.rows, models.table[name][models.study.rows.index]
+    if values.dtype.kind == "f":
+        shown = np.quantile(values, [0.25, 0.75], weights=rows["weight"], method="inverted_cdf")
+        shown = shown if np.ptp(shown) else np.array([values.min(), values.max()])
+        labels, is_known = [f"{value:.6g}" for value in shown], np.ones(2, bool)
+    else:
+        failures = (rows["weight"] * models.study.failed).groupby(values, observed=True).sum().nlargest(_MOST_VALUES)
+        shown = failures.index.to_numpy()
+        labels = list(map(str, failures.index))
+        is_known = failures.to_numpy() >= ENOUGH
+    others = models.profiles[:1].drop(columns=name)
+    ratios = models.main.effect(name, list(shown), shown[0], newdata=others if others.size else None, level=plan.level)
+    ratios.iloc[0, 1:] = np.nan
+    return ratios.reset_index(drop=True).assign(name=name, label=labels, is_known=is_known)

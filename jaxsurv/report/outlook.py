@@ -1,14 +1,18 @@
-"""What is to come: failures by period and by group."""
+"""What is to come: failures by period, by group and by mode."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
+from jaxsurv.errors import first_few
+from jaxsurv.estimators.competing.estimator import competing_risks
 from jaxsurv.report.figures import draw_periods, picture
-from jaxsurv.report.page import Block, Figure, Section, Table, with_limits
-from jaxsurv.report.plan import Plan
-from jaxsurv.report.report_fits import Models, noting
+from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, Models, noting, pooled
+from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
+from jaxsurv.report.plan import Plan, about, count, length_heading, listed, number, percent
 from jaxsurv.report.study import Study
-from jaxsurv.report.words import about, count, length_heading, listed, number, percent
 from jaxsurv.results.forecast import Forecast
 
 _APART = 1.25  # the ratio of two forecasts from which they disagree
@@ -81,11 +85,11 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
     )
     if plan.until:
         opening += f" A failure counts only up to the age of {plan.span(plan.until)}."
-    blocks: list[Block] = [opening, reach, figures, Table("Forecast", pd.DataFrame(table), caption)]
+    blocks: list[Block] = [opening, reach, figures, PageTable("Forecast", pd.DataFrame(table), caption)]
     for at, name in enumerate(dict.fromkeys(filter(None, [models.factor, *study.covariates.factors]))):
         groups = groups_to_forecast(models, name)
         split = models.forecast(models.name, plan.horizons[[0, -1]], plan, by=groups) if at else forecast
-        blocks.append(Table(f"Forecast by {name if at else 'group'}", _by_group(study, split, groups, plan)))
+        blocks.append(PageTable(f"Forecast by {name if at else 'group'}", _by_group(study, split, groups, plan)))
     return Section("Failures to expect", blocks, findings)
 
 
@@ -148,3 +152,59 @@ def _headline(study: Study, forecast: Forecast, plan: Plan) -> str:
     later = f", and {expect(-1, '')}" if len(plan.horizons) > 1 else ""
     limit = f" Failures after {plan.span(plan.until)} in service are not counted." if plan.until else ""
     return f"{opening} the {units}, expect {expect(0, what)}{later}.{limit}"
+
+
+TITLE = "Failures by mode"
+_WORKING = "NOT FAILED"  # reasons are in lower case, so none can be this
+_CLASSES = 12
+
+
+def has_modes(study: Study) -> bool:
+    return "cause" in study.rows and study.rows["cause"][study.failed].nunique() > 1
+
+
+def by_mode(models: Models, plan: Plan) -> Section:
+    failed = models.study.rows[models.study.failed]
+    modes = pooled(failed["cause"], failed["weight"])
+    if modes.nunique() < 2:
+        return Section(TITLE, ["The modes have too few failures to be forecast one by one."])
+    data = models.study.rows.assign(mode=modes, group=models.labels).fillna({"mode": _WORKING})
+    seen = failed["weight"].groupby(modes).sum()
+    name = "spline" if "spline" in models.fits and seen.min() >= LEAST_FAILURES["spline"] else "Weibull"
+    # A group that has never failed of a mode has no estimate for it.
+    has_groups = bool(models.factor) and pd.crosstab(data["group"], data["mode"])[seen.index].all(axis=None)
+    options: dict[str, Any] = {"censored": _WORKING, "model": ESTIMATORS[name], "weights": "weight", "robust": False}
+    fit = competing_risks(f"Surv(lower, mode, entry=entry) ~ {'group' if has_groups else 1}", data, **options)
+
+    spans, classes = plan.horizons[[0, -1]], _age_classes(data[data["in_service"]], has_groups)
+    options = {"given": "age", "weights": "units", "until": plan.until, "level": plan.level, "seed": plan.seed}
+    tables = {mode: fit.cause(mode).forecast(spans, classes, **options).table for mode in seen.index}
+    first, last = (pd.DataFrame({mode: table.iloc[at] for mode, table in tables.items()}).T for at in (0, -1))
+    table = pd.DataFrame({"Mode": seen.index, "Failures so far": seen.to_numpy(), **near_and_far(first, last, plan)})
+    opening = (
+        f"Each mode has a {name} model of its own, by age{f' and {models.factor}' * int(has_groups)} alone, and a unit "
+        "can fail of only one. So the modes do not add up to exactly the total above."
+    )
+    if len(merged := failed["cause"][modes != failed["cause"]].unique()):
+        opening += f" The rarest are taken together: {first_few(sorted(merged), 12)}."
+    expected = last["expected"].sort_values(ascending=False)
+    shares, leaders = expected / expected.sum(), expected.index[:2]
+    # A mode's forecast is known no better than the count of its failures so far.
+    if np.log(expected.iloc[0] / expected.iloc[1]) > ndtri((1 + plan.level) / 2) * np.sqrt((1 / seen[leaders]).sum()):
+        finding = (
+            f"The main mode of failure will be {leaders[0]}, with {percent(shares.iloc[0])} of all in {plan.ahead}."
+        )
+    else:
+        both = listed(f"{mode} ({percent(shares[mode])})" for mode in leaders)
+        finding = f"No one mode of failure clearly leads. The commonest in {plan.ahead} will be {both}."
+    caption = f"Expected failures among the units now in service, with {plan.percent} ranges."
+    ranked = table.iloc[(-last["expected"].to_numpy()).argsort()]
+    return Section(TITLE, [opening, PageTable("Forecast by mode", ranked, caption)], [finding])
+
+
+def _age_classes(units: pd.DataFrame, has_groups: bool) -> pd.DataFrame:
+    """Each group's units in a few classes, at their mean ages. A mode's risk is an integral, and slow to simulate."""
+    position = np.ceil(_CLASSES * units["lower"] / units["lower"].max())
+    keys = [position.rename("class"), *([units["group"]] if has_groups else [])]
+    sums = pd.DataFrame({"units": units["weight"], "age": units["weight"] * units["lower"]}).groupby(keys).sum()
+    return sums.assign(age=sums["age"] / sums["units"]).reset_index()

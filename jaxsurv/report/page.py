@@ -1,4 +1,4 @@
-"""What a page is made of, and the files that it becomes. The template escapes every text."""
+"""What a page is made of, and the files that it becomes. The template escapes all text."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import require_choice
-from jaxsurv.files.outputs import as_workbook
-from jaxsurv.files.writing import write_atomically
-from jaxsurv.report.words import about, number, percent
+from jaxsurv.files.writing import as_workbook, write_atomically
+from jaxsurv.report.plan import about, number, percent
 
 _ENDINGS = (".html", ".htm", ".xlsx")
 _LIMITS = (" lower", " upper")
@@ -27,7 +26,7 @@ class Cell(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """A table of the page, and a sheet of the workbook.
 
     Attributes:
@@ -77,7 +76,7 @@ class Figure(NamedTuple):
     caption: str
 
 
-Block = str | Table | list[Figure] | tuple[str, ...]
+Block = str | PageTable | list[Figure] | tuple[str, ...]
 
 
 @dataclass
@@ -126,10 +125,13 @@ def render(title: str, subtitle: str, findings: list[str], sections: list[Sectio
 
     options: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True, "undefined": jinja2.StrictUndefined}
     environment = jinja2.Environment(autoescape=True, **options)
-    environment.tests |= {"table": lambda block: isinstance(block, Table), "remarks": lambda b: isinstance(b, tuple)}
+    environment.tests |= {
+        "table": lambda block: isinstance(block, PageTable),
+        "remarks": lambda b: isinstance(b, tuple),
+    }
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
     html = template.render(title=title, subtitle=subtitle, findings=findings, sections=sections, footer=footer)
-    tables = [block for section in sections for block in section.blocks if isinstance(block, Table)]
+    tables = [block for section in sections for block in section.blocks if isinstance(block, PageTable)]
     return Report(html, findings, {table.sheet: table.frame.reset_index(drop=True) for table in tables})
 
 

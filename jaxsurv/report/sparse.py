@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
-from jaxsurv.report.page import Section, Table
-from jaxsurv.report.plan import Plan
-from jaxsurv.report.ranking import SHOWN, unit_table
+from jaxsurv.report.advice import SHOWN, unit_table
+from jaxsurv.report.page import PageTable, Section
+from jaxsurv.report.plan import Plan, count, number
 from jaxsurv.report.study import Study
-from jaxsurv.report.words import count, number
 
 SHAPES = {1: "failures at random", 2: "mild wear", 4: "strong wear"}
 
@@ -55,11 +54,11 @@ def bounds(study: Study, plan: Plan) -> Section:
     )
     caption = f"One-sided {plan.percent} limits. B10 is the age by which one unit in ten has failed."
     return Section(
-        "What can and cannot be known", [known, Table("Limits", pd.DataFrame(table), caption), unknown], findings
+        "What can and cannot be known", [known, PageTable("Limits", pd.DataFrame(table), caption), unknown], findings
     )
 
 
 def oldest(study: Study, plan: Plan) -> Section:
     serving = study.serving.sort_values("age", ascending=False, kind="stable")
-    table = Table("Units", unit_table(study, serving.index, plan), shown=SHOWN)
+    table = PageTable("Units", unit_table(study, serving.index, plan), shown=SHOWN)
     return Section("The oldest units", ["If the units do wear out, these are the most at risk.", table])

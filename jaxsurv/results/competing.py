@@ -9,17 +9,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.categories import listed, meant_level
 from jaxsurv.errors import DataError, each_warning_once, suggest
 from jaxsurv.parts import Parts, parts_of
-from jaxsurv.plotting.incidences import plot_incidences, plot_stacked
+from jaxsurv.plotting.curves import plot_incidences, plot_stacked
+from jaxsurv.results.charts import chart
+from jaxsurv.results.draws import Posterior, sample
 from jaxsurv.results.fit import Fit
-from jaxsurv.results.plots.curve_plots import chart
-from jaxsurv.results.posterior import Posterior, sample
 from jaxsurv.results.predictor import R
-from jaxsurv.results.summary import Summary, robust_notes, summarize
-from jaxsurv.results.term_lines import with_terms
+from jaxsurv.results.summary import Summary, robust_notes, summarize, with_terms
 from jaxsurv.saving.schema import saved_as
+from jaxsurv.tables.columns import listed, meant_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

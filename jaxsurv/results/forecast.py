@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
+from jaxsurv.curves.failures import LOST, REPAIRED, REPLACED, Forecaster, Tally
+from jaxsurv.curves.fleet import Fleet
+from jaxsurv.curves.queries import read_points
 from jaxsurv.errors import DataError, each_warning_once, require_choice, warn
+from jaxsurv.limits.general import generator
 from jaxsurv.parts import Parts
-from jaxsurv.plotting.forecasts_and_costs import plot_forecast, plot_periods
-from jaxsurv.prediction.failure_counts import LOST, REPAIRED, REPLACED, Forecaster, Tally
-from jaxsurv.prediction.fleet import Fleet
-from jaxsurv.prediction.queries import read_points
-from jaxsurv.questions.units import given_units, own_units, split
+from jaxsurv.plotting.reliability import plot_forecast, plot_periods
+from jaxsurv.questions.populations import given_units, own_units, split
 from jaxsurv.results.summary import Printed, Summary, format_number
-from jaxsurv.uncertainty.bootstrap import generator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

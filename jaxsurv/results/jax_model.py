@@ -10,16 +10,16 @@ from jax import Array
 from scipy.linalg import block_diag
 
 from jaxsurv.core import Model, Rows, Status, autodiff, maximize
-from jaxsurv.core.fitting.newton import Derivatives
 from jaxsurv.core.likelihood import cumulative_hazard
-from jaxsurv.core.regression.frailty import adapted_nodes
-from jaxsurv.core.regression.kernel_regression import Regression
-from jaxsurv.engine.frailty_rows import Integrated
-from jaxsurv.engine.row_scores import inner_rows, log_jacobians
+from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.regression.predictors import adapted_nodes
 from jaxsurv.errors import DataError
+from jaxsurv.fit.frailty import Integrated
+from jaxsurv.fit.scaling import inner_rows, log_jacobians
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.forks import require_jax_threads
+from jaxsurv.runtime.process import require_jax_threads
 from jaxsurv.runtime.user_models import UserModel
 
 

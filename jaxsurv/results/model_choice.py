@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
+from jaxsurv.formula.sample import Sample
 from jaxsurv.parts import parts_of
 from jaxsurv.results.summary import Printed, Summary, format_p
 

@@ -12,17 +12,16 @@ import pandas as pd
 from scipy.special import fdtrc, stdtr, stdtrit
 
 from jaxsurv import caps
-from jaxsurv.data.design import Design
-from jaxsurv.engine.matrices import inverse
 from jaxsurv.errors import DataError, each_warning_once, first_few, unheard, warn
+from jaxsurv.fit.variance import inverse
+from jaxsurv.formula.design import Design
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.coefficient_limits import LABELS, coefficients_of, other_coefficients, ratios
 from jaxsurv.questions.effects import LIMITS
-from jaxsurv.questions.rubin import LOG, SCALES, pool_estimates, pool_limits, pooled_quantiles
+from jaxsurv.questions.parameters import LABELS, coefficients_of, other_coefficients, ratios
+from jaxsurv.questions.pooling import LOG, SCALES, pool_estimates, pool_limits, pooled_quantiles
 from jaxsurv.results.competing import Cause
 from jaxsurv.results.fit import Fit
-from jaxsurv.results.labels import term_labels
-from jaxsurv.results.summary import Printed, Summary
+from jaxsurv.results.summary import Printed, Summary, term_labels
 from jaxsurv.runtime.user_models import HazardModel, UserModel
 from jaxsurv.saving.documents import save, strip_rows
 from jaxsurv.saving.schema import register

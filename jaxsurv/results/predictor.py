@@ -10,22 +10,19 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
+from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
-from jaxsurv.prediction.queries import Query
-from jaxsurv.questions.at_risk import at_risk
-from jaxsurv.questions.coefficient_limits import ratios
+from jaxsurv.questions.checks import at_risk, residuals
 from jaxsurv.questions.contrasts import contrast
 from jaxsurv.questions.effects import effect, linear_predictor, random_effects, terms
-from jaxsurv.questions.parameters import parameters
+from jaxsurv.questions.parameters import parameters, ratios
 from jaxsurv.questions.performance import performance
 from jaxsurv.questions.replacement import Costs, replacement_age, replacement_cost
-from jaxsurv.questions.residuals import residuals
 from jaxsurv.questions.scores import score
+from jaxsurv.results.charts import cost_plot
 from jaxsurv.results.forecast import Forecast, forecast
-from jaxsurv.results.plots.check_plots import calibration_plot
-from jaxsurv.results.plots.reliability_plots import cost_plot
-from jaxsurv.results.plots.requests import plot
+from jaxsurv.results.plots import calibration_plot, plot
 from jaxsurv.results.summary import Summary
 from jaxsurv.saving.documents import save
 

@@ -1,17 +1,90 @@
-"""A result in brief: as text, a frame, Markdown, LaTeX or HTML."""
+"""A result in brief, with names for a reader: as text, a frame, Markdown, LaTeX or HTML."""
 
 import re
 import textwrap
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.sample import Sample
+from jaxsurv.fit.terms import SHRINK
+from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.design import Design
+from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.syntax import restore_names
 from jaxsurv.parts import Parts
-from jaxsurv.results.labels import column_label, term_labels
+from jaxsurv.questions.effects import terms
+from jaxsurv.tables.frames import column
+
+_COLUMNS = {"coef": "Coefficient", "se": "Standard error", "p_value": "p", "z": "z", "df": "df"}
+
+
+def column_label(name: object) -> str:
+    text = str(name).replace("_", " ")
+    return _COLUMNS.get(str(name), text[:1].upper() + text[1:])
+
+
+def term_labels(covariates: Covariates, names: Iterable[Any]) -> dict[str, str]:
+    """Such as "rx: Lev vs Obs" for `rx[T.Lev]`, and "age × sex: 2 vs 1" for `age:C(sex)[T.2]`."""
+    known = {name: label for design in covariates.designs for name, label in _design_labels(design).items()}
+    labels = {}
+    for name in filter(lambda name: isinstance(name, str), names):
+        prefix = "log(scale): " * name.startswith("log(scale): ")
+        labels[name] = prefix + known.get(name.removeprefix(prefix), name.removeprefix(prefix))
+    return {name: label for name, label in labels.items() if label != name}
+
+
+def _design_labels(design: Design) -> dict[str, str]:
+    pieces = {}
+    for factor, levels in design.levels.items():
+        factor = restore_names(factor)
+        inner = re.fullmatch(r"(?:C|factor|as\.factor|relevel)\((?:factor\()?([^,()]+)[,)].*", factor)
+        shown = inner[1] if inner else factor
+        left_out = [level for level in levels if not any(f"{factor}[T.{level}]" in name for name in design.names)]
+        for level in levels:
+            pieces[f"{factor}[{level}]"] = f"{shown}: {level}"
+            if len(left_out) == 1:
+                pieces[f"{factor}[T.{level}]"] = f"{shown}: {level} vs {left_out[0]}"
+
+    def label(name: str) -> str:
+        words: list[str] = []
+        while name:  # a colon parts two factors only outside brackets and known levels
+            piece = max((p for p in pieces if f"{name}:".startswith(f"{p}:")), key=len, default="")
+            piece = piece or re.match(r"(?:\([^()]*\)|\[[^\]]*\]|[^:])*", name)[0]  # type: ignore[index]
+            words, name = [*words, pieces.get(piece, piece)], name[len(piece) + 1 :]
+        return " × ".join(words)
+
+    plain = set(design.columns)
+    return {
+        name: name if name in plain else label(name)
+        for names in design.terms.values()
+        for name in (design.names[i] for i in names)
+    }
+
+
+def curve_labels(rows: pd.DataFrame, columns: list[str]) -> tuple[list[str | None], str]:
+    """Name each curve by the covariates that differ between curves, and say what they all assume of the others."""
+    words = {name: [f"{name} = {word}" for word in _spelled(column(rows, name))] for name in columns}
+    varied = [name for name in words if len(set(words[name])) > 1] or list(words)[:1] * (len(words) == 1)
+    labels: list[str | None] = [", ".join(words[name][i] for name in varied) or None for i in range(len(rows))]
+    return labels, ", ".join(words[name][0] for name in words if name not in varied)
+
+
+def _spelled(values: pd.Series) -> list[str]:
+    """Whole numbers in full, and others to as few digits as keep them apart."""
+    for digits in range(4, 18):
+        words = [
+            (f"{v:.0f}" if v.is_integer() and abs(v) < 1e16 else f"{v:.{digits}g}") if isinstance(v, float) else str(v)
+            for v in values
+        ]
+        if len(set(words)) >= values.nunique():
+            break
+    return words
+
 
 _P_VALUES = ("p_value", "p_holm")
 _LATEX = {
@@ -176,3 +249,76 @@ def format_number(value: float) -> str:
 
 def format_p(value: float) -> str:
     return "<0.0001" if value < 1e-4 else "" if pd.isna(value) else f"{value:.4f}"
+
+
+_FRAILTY = (
+    "The coefficients compare units within one group. Without the group's column, a prediction averages over a new "
+    "group."
+)
+_LATE_FRAILTY = (
+    "Late entry conditions each row on its own survival, given its group's effect. That suits a log of repairs or "
+    "large groups; it does not allow for groups that are in the data only because they lasted."
+)
+_VARYING = "The coefficient of a term in tv() is its mean over time, and the p-value of tv() tests that it is constant."
+_ARRHENIUS = (
+    "The coefficient of arrhenius() is the activation energy in eV. effect() gives the acceleration factor between two "
+    "temperatures."
+)
+
+
+def p_equals(p_value: float) -> str:
+    text = format_p(p_value)
+    return f"p {text}" if text.startswith("<") else f"p = {text}"
+
+
+def basis_terms(parts: Parts) -> dict[str, list[str]]:
+    """The coefficients of each term that is a curve in one column, such as bs(age). Singly they mean nothing."""
+    if not (parts.regression and parts.coefficients):
+        return {}
+    factors, named = (
+        [restore_names(factor) for factor in parts.regression.covariates.designs[0].levels],
+        parts.coefficients,
+    )
+    names = {term: [named.names[i] for i in at] for term, at in named.terms.items() if term not in factors}
+    is_single = {term: "):" not in term and ":" not in term.partition("(")[0] for term in names}
+    return {t: own for t, own in names.items() if is_single[t] and len(own) > 1 and own[0].startswith(f"{t}[")}
+
+
+def curve_terms(parts: Parts) -> list[str]:
+    """The terms that get one line each: the bases, then the smooths and the effects that change."""
+    penalized = parts.regression.optimum.terms if parts.regression else ()
+    return list(dict.fromkeys([*basis_terms(parts), *(t.name for t in penalized if t.is_chosen and t.name != SHRINK)]))
+
+
+def with_terms(parts: Parts, summary: Summary) -> Summary:
+    """The summary with a line for each of the `curve_terms`, and with the frailty and the shrinkage."""
+    if (regression := parts.regression) is None or parts.coefficients is None:
+        return summary
+    design, optimum = regression.covariates.designs[0], regression.optimum
+    bases, curves = basis_terms(parts), curve_terms(parts)
+    facts, notes = dict(summary.facts), list(summary.notes)
+    notes += [_ARRHENIUS] * (optimum.model.layout.intercepts and any("arrhenius(" in t for t in design.terms))
+    if not (bases or optimum.has_chosen_terms):
+        return replace(summary, notes=notes)
+    table = terms(parts, 0.95)
+    for term in (term for term in optimum.terms if term.name == SHRINK):
+        edf = table["edf"][table.index.isin(parts.coefficients.terms)].sum()
+        facts["Shrinkage"] = f"prior sd {term.sd:.3g}; the {len(term.root)} plain coefficients count as {edf:.3g}"
+    if groups := regression.covariates.groups:
+        row = table.iloc[-1]
+        spread = "sd {} (95%: {} to {})".format(*map(format_number, row[["sd", "sd_lower", "sd_upper"]]))
+        facts["Frailty"] = f"{len(groups.labels):,} groups of {groups.name}, {spread}, {p_equals(row['p_value'])}"
+        notes.append(_FRAILTY)
+        if parts.sample.entry.any() and not parts.study.has_repeats:
+            notes.append(_LATE_FRAILTY)
+    notes += [_VARYING] * bool(regression.covariates.varying)
+
+    def with_lines(own: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+        lines = table.loc[names, ["p_value", "edf"]].rename_axis(None)
+        return own if not names else pd.concat([own, lines]) if len(own) else lines
+
+    # Programs read a basis's coefficients from the table, so only what is shown leaves them out.
+    shown = with_lines(summary.table.drop(index=sum(bases.values(), list[str]())), curves) if bases else None
+    return replace(
+        summary, facts=facts, table=with_lines(summary.table, curves[len(bases) :]), notes=notes, shown=shown
+    )

@@ -1,1 +1,1 @@
-"""Running JAX from NumPy: precision, padding, compiled code, devices and the inner scale."""
+"""Running JAX from NumPy: precision, padding, compiled code and devices."""

@@ -12,9 +12,8 @@ import numpy as np
 
 from jaxsurv.errors import DataError
 from jaxsurv.files.writing import write_atomically
-from jaxsurv.saving.codec import decode, encode
 from jaxsurv.saving.migration import migrate
-from jaxsurv.saving.schema import VERSION, Code, WrongCode
+from jaxsurv.saving.schema import VERSION, Code, WrongCode, decode, encode
 
 
 @singledispatch

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.saving.codec import decode, encode
-from jaxsurv.saving.schema import Code
+from jaxsurv.saving.schema import Code, decode, encode
 
 _LIKELIHOODS = ("mixture_aft", "parametric_aft", "spline_hazard")
 _OPTIMUM = "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total is_partial"

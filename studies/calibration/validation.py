@@ -9,9 +9,9 @@ import pandas as pd
 
 import jaxsurv as js
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.calibration import calibration_curve
 from jaxsurv.questions.held_out import read_held_out
-from jaxsurv.questions.horizon import Horizon
+from jaxsurv.questions.performance import calibration_curve
+from jaxsurv.questions.scores import Horizon
 from studies.calibration.design import Design, at_each
 
 RESPONSE, LABELLED, TIME = "Surv(time, status)", "Surv(time, outcome)", 4.0

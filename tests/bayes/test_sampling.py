@@ -143,7 +143,7 @@ def test_chains_that_diverge_start_again_with_smaller_steps(monkeypatch):
     model = fit("parametric_aft", units())
     with pytest.warns(js.DataWarning, match="diverged.*raise target_accept"):
         model.sample(1000, chains=2, target_accept=0.05)
-    monkeypatch.setattr("jaxsurv.results.posterior.TARGETS", (0.05, 0.99))
+    monkeypatch.setattr("jaxsurv.results.draws.TARGETS", (0.05, 0.99))
     posterior = model.sample(chains=2)
     assert posterior.diagnostics["divergences"] == 0
     assert posterior.idata.sample_stats["acceptance_rate"].mean() > 0.97

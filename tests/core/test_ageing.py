@@ -8,8 +8,8 @@ from samples import mixed
 from scipy import integrate
 
 from jaxsurv import core
-from jaxsurv.core.regression.kernel_regression import Regression
-from jaxsurv.core.splines.slope_walk import AgeingHazard
+from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.splines.ageing import AgeingHazard
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 from jaxsurv import core
-from jaxsurv.core.splines.slope_walk import AgeingHazard
+from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.runtime.compiling import compiled
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,7 +8,7 @@ from scipy.special import log_softmax, logsumexp
 from scipy.stats import norm
 
 from jaxsurv.core import MixtureAFT
-from jaxsurv.core.aft.gaussian_mixture import GaussianMixture
+from jaxsurv.core.aft.normals import GaussianMixture
 
 MEANS = np.linspace(-6, 6, 41)
 

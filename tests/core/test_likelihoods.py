@@ -7,7 +7,7 @@ from samples import mixed
 from scipy import interpolate, special, stats
 
 from jaxsurv import core
-from jaxsurv.core.regression.kernel_regression import Regression
+from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.special import log1mexp, normal_log_survival
 
 pytestmark = pytest.mark.usefixtures("x64")

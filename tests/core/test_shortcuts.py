@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsurv import core
-from jaxsurv.core.aft.mixture_table import suits_table, tabulated_log_likelihood
-from jaxsurv.core.regression.kernel_regression import Regression
+from jaxsurv.core.aft.mixture import suits_table, tabulated_log_likelihood
+from jaxsurv.core.regression.kernels import Regression
 
 pytestmark = pytest.mark.usefixtures("x64")
 

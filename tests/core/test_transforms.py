@@ -9,7 +9,7 @@ import pytest
 from samples import mixed
 
 from jaxsurv import core
-from jaxsurv.core.causes.cause_counts import gray_covariance, gray_score
+from jaxsurv.core.causes.counts import gray_covariance, gray_score
 
 
 def calls(dtype):

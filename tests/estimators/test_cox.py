@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from samples import LUNG, channing, lung, units
 
 import jaxsurv as js
-from jaxsurv.engine import problem
+from jaxsurv.fit import problem
 from jaxsurv.runtime.compiling import compiled
 
 

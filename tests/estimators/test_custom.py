@@ -15,7 +15,7 @@ from scipy import optimize, stats
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv.runtime.pytrees import Layout
+from jaxsurv.runtime.user_models import ParameterTree
 
 VISITS, EXACT = "Interval(lower, upper, entry=entry) ~ x", "Surv(time, event) ~ 1"
 START, NEW = {"a": 1.0, "b": [0.0], "s": 0.0}, {"x": [-1, 0.5]}
@@ -158,7 +158,7 @@ def test_a_quantile_near_the_share_that_is_cured_may_or_may_not_be_reached():
 
 
 def test_a_list_of_numpys_numbers_is_one_array():
-    assert Layout.of({"b": [np.int64(0), np.float32(1)]})[0].shapes == ((2,),)
+    assert ParameterTree.of({"b": [np.int64(0), np.float32(1)]})[0].shapes == ((2,),)
 
 
 def test_a_scalar_roughness_is_enough(tmp_path):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from samples import lung, visits
 
 import jaxsurv as js
-from jaxsurv.core.nonparametric.turnbull_solver import Cover
+from jaxsurv.core.nonparametric.turnbull import Cover
 
 VISITS = "Interval(lower, upper, entry=entry) ~ x"
 

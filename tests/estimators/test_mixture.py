@@ -6,7 +6,7 @@ from samples import BREAST, LUNG, breast, channing, lung, visits
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.core.regression.kernel_regression import Regression
+from jaxsurv.core.regression.kernels import Regression
 
 VISITS = "Interval(lower, upper, entry=entry) ~ x"
 

@@ -10,12 +10,12 @@ from scipy.special import expit, ndtr
 
 import jaxsurv as js
 from jaxsurv.core import MixtureAFT, Rows
-from jaxsurv.core.aft.cure import CureAFT
-from jaxsurv.core.aft.mixture_table import suits_table, tabulated_log_likelihood
-from jaxsurv.core.regression.kernel_regression import Regression
-from jaxsurv.engine.problem import Problem
-from jaxsurv.estimators.aft import prepare_aft
+from jaxsurv.core.aft.families import CureAFT
+from jaxsurv.core.aft.mixture import suits_table, tabulated_log_likelihood
+from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.estimators.plateau import may_level_off
+from jaxsurv.estimators.regression import prepare_aft
+from jaxsurv.fit.problem import Problem
 
 FORMULA, UNITS = "Interval(lower, upper) ~ a + b", {"a": [0, 1], "b": [0, 0]}
 LIVES = {

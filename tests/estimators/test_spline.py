@@ -103,6 +103,6 @@ def test_knots_at_quantiles_or_given():
 def test_a_basis_too_large_to_keep_gives_the_same_fit(monkeypatch):
     data = visits(5000)
     kept = js.spline_hazard("Interval(lower, upper, entry=entry) ~ x", data, penalty=0, knots=2)
-    monkeypatch.setattr("jaxsurv.core.splines.spline_model._KEPT_CELLS", 0)
+    monkeypatch.setattr("jaxsurv.core.splines.hazard._KEPT_CELLS", 0)
     rebuilt = js.spline_hazard("Interval(lower, upper, entry=entry) ~ x", data, penalty=0, knots=2)
     assert_allclose([rebuilt.loglik, *rebuilt.coef], [kept.loglik, *kept.coef], rtol=1e-9)

@@ -12,9 +12,8 @@ import pytest
 from pyarrow import parquet
 
 import jaxsurv as js
-from jaxsurv.files.outputs import as_csv, passed_through, write_table
 from jaxsurv.files.reading import read_file
-from jaxsurv.files.writing import write_atomically
+from jaxsurv.files.writing import as_csv, passed_through, write_atomically, write_table
 
 TEXT = 'n,firmware,part,region,note\n-1,1.10,2E3,NA,=1+1\n,1.1,007,EU,#N/A\n3,2,1E5,-,"a\rb"\n'
 

@@ -122,7 +122,7 @@ def test_the_average_of_one_unit_has_that_units_band():
 def test_a_large_populations_mean_life_is_close_to_the_exact_one(monkeypatch):
     average = js.cox(LUNG, lung()).average(lung())
     exact = average.mean(horizon=700)
-    monkeypatch.setattr("jaxsurv.prediction.populations._EXACT_AREA", 0)
+    monkeypatch.setattr("jaxsurv.curves.populations._EXACT_AREA", 0)
     assert_allclose(average.mean(horizon=700), exact, rtol=2e-4)
 
 

@@ -6,7 +6,7 @@ from samples import BREAST, LUNG, breast, lung, units, visits
 
 import jaxsurv as js
 from jaxsurv.parts import parts_of
-from jaxsurv.questions import folds
+from jaxsurv.questions import held_out as folds
 
 Y, LABELLED, Z = "Surv(time, status)", "Surv(time, outcome)", 1.959964
 

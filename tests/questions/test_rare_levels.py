@@ -5,7 +5,7 @@ from samples import lung
 
 import jaxsurv as js
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.folds import out_of_fold
+from jaxsurv.questions.held_out import out_of_fold
 
 
 @pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")

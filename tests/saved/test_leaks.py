@@ -13,7 +13,7 @@ import jaxsurv as js
 from jaxsurv import core
 from jaxsurv.estimators.without_rows.rounding import roundest
 from jaxsurv.saving import schema
-from jaxsurv.saving.codec import decode, encode
+from jaxsurv.saving.schema import decode, encode
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
 

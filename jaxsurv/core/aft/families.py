@@ -1,20 +1,100 @@
-"""Accelerated failure times: log T = location + scale * error, and the textbook errors."""
+"""Accelerated failure times: log T = location + scale * error, the textbook errors, and a share that never fails."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxsurv.core.aft.location_scale import LogTimes, Span, log_time_moments, unstacked
 from jaxsurv.core.backend import Array, on_tiles, xp
-from jaxsurv.core.likelihood import log_between
-from jaxsurv.core.regression.chain import RowDerivatives
-from jaxsurv.core.regression.kernel_regression import Kernel
-from jaxsurv.core.rows import Rows
+from jaxsurv.core.likelihood import Lifetime, Rows, as_points, log_between
+from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.regression.derivatives import Levels, RowDerivatives
+from jaxsurv.core.regression.kernels import Kernel
 from jaxsurv.core.special import log1mexp, log_sigmoid, normal_log_density, normal_log_survival, safe_log
+
+
+def log_time_moments(rows: Rows, offset: Array | float) -> tuple[Array, Array]:
+    """A location and a log scale that put every row within six deviations."""
+    time = xp.where(xp.isfinite(rows.upper), (rows.lower + rows.upper) / 2, rows.lower)
+    log_time, weights = xp.log(xp.where(time > 0, time, 1)) - offset, xp.where(time > 0, rows.weights, 0)
+    centre = weights @ log_time / weights.sum()
+    deviation = xp.where(weights > 0, log_time - centre, 0)
+    spread = xp.maximum(xp.sqrt(weights @ deviation**2 / weights.sum()), xp.abs(deviation).max() / 6)
+    return centre, xp.log(xp.where(spread > 1e-6, spread, 1))
+
+
+class LogTimes(NamedTuple):
+    """Rows in log time. `upper` is None if no row is an interval."""
+
+    lower: Array
+    point: Array
+    upper: Array | None
+    constant: Array  # what turns a point's density in log time into its likelihood
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        point, lower, log_width = as_points(rows.lower, rows.upper, rows.entry)
+        lower, is_open = safe_log(lower), point | xp.isinf(rows.upper)
+        upper = xp.where(is_open, xp.inf, xp.log(xp.where(is_open, 1, rows.upper))) if rows.intervals else None
+        return cls(lower, point, upper, xp.where(point, log_width - lower, 0))
+
+    def with_predictors(self, predictors: Sequence[Array]) -> Array:
+        """The input of a row kernel."""
+        return stacked(predictors, [self.lower, self.point, *[self.upper] * (self.upper is not None)])
+
+
+def stacked(predictors: Sequence[Array], times: Sequence[Array]) -> Array:
+    shape, dtype = predictors[0].shape, predictors[0].dtype
+    if shape[0] == 1:
+        return xp.concatenate([*predictors, *(time[None].astype(dtype) for time in times)])[:, None]
+    return xp.stack([*predictors, *(xp.broadcast_to(time.astype(dtype), shape) for time in times)])
+
+
+class Span(NamedTuple):
+    """Rows whose standardized error lies in (a, b], or at a for a point. An absent end is given as 0."""
+
+    a: Array
+    b: Array | None
+    has_a: Array
+    has_b: Array
+    point: Array
+    log_scale: Array
+
+    @classmethod
+    def of(cls, inputs: Array) -> Self:
+        """From `LogTimes.with_predictors`."""
+        location, log_scale, lower, point, *upper = inputs
+
+        def standardize(end: Array) -> Array:
+            return (jnp.where(jnp.isfinite(end), end, location) - location) * jnp.exp(-log_scale)
+
+        b, has_b = (standardize(upper[0]), jnp.isfinite(upper[0])) if upper else (None, jnp.zeros(len(lower), bool))
+        return cls(standardize(lower), b, jnp.isfinite(lower), has_b, point > 0, log_scale)
+
+    def derivatives(self, log_chance: Array, ends: list[tuple[Array, Array, Array]]) -> list[Array]:
+        """The log-likelihood with its two first and three second derivatives, for `unstacked`.
+
+        `ends` holds each end with the chance's first and second derivative by it, over the chance.
+        """
+        # Derivatives as the ends are shifted (d) or stretched (s) together. The two ends' terms are added
+        # before anything is squared, or a narrow interval would lose twice the digits.
+        d, s = sum(one for _, one, _ in ends), sum(z * one for z, one, _ in ends)
+        dd, ds, ss = (sum(z**power * two for z, _, two in ends) for power in range(3))
+        precision, point = jnp.exp(-self.log_scale), self.point.astype(log_chance.dtype)
+        first = -d * precision, -s - point
+        second = (dd - d * d) * precision**2, (ds - d * s + d) * precision, ss - s * s + s
+        return [log_chance - point * self.log_scale, *first, *second]  # stacked, XLA would work out each afresh
+
+
+def unstacked(parts: Sequence[Array], predictors: int, constant: Array | float = 0.0) -> RowDerivatives:
+    """From a value, the slopes, and the lower triangle of the second derivatives."""
+    starts = [1 + predictors + i * (i + 1) // 2 for i in range(predictors)]
+    curvatures = [list(parts[start : start + i + 1]) for i, start in enumerate(starts)]
+    return RowDerivatives(parts[0] + constant, list(parts[1 : 1 + predictors]), curvatures)
+
 
 TILES = (1024, 16384)
 
@@ -164,3 +244,105 @@ def _row_kernel(inputs: Array, error: Family) -> list[Array]:
         at_b = relative_density(span.b, span.has_b)
         ends.append((span.b, at_b, at_b * score(span.b)))
     return span.derivatives(log_chance, ends)
+
+
+class CureLifetime(NamedTuple):
+    """The `Lifetime` that is infinite with these log odds, and otherwise that of the `susceptible`."""
+
+    susceptible: Lifetime
+    log_odds: Array
+
+    def log_tails(self, time: Array) -> tuple[Array, Array]:
+        below, above = self.susceptible.log_tails(time)
+        below, odds = below + log_sigmoid(-self.log_odds), xp.broadcast_to(self.log_odds, above.shape)
+        late = xp.logaddexp(odds, above) + log_sigmoid(-self.log_odds)
+        return below, xp.where(below < -1, xp.log1p(-xp.exp(xp.minimum(below, -1))), late)
+
+    def log_density(self, time: Array) -> Array:
+        return self.susceptible.log_density(time) + log_sigmoid(-self.log_odds)
+
+    def hazard(self, time: Array) -> Array:
+        return xp.exp(self.log_density(time) - self.log_tails(time)[1])
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class CureAFT(Kernel):
+    """The mixture cure model on any AFT kernel as its `base`, with the log odds of cure as a last predictor."""
+
+    base: Any
+
+    @property
+    def family(self) -> str:
+        return self.base.family
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        return (*self.base.predictors, "cure")
+
+    @property
+    def baseline_size(self) -> int:
+        return self.base.baseline_size
+
+    @property
+    def chunk(self) -> int:  # type: ignore[override]
+        return self.base.chunk
+
+    @property
+    def sketch_rows(self) -> float:  # type: ignore[override]
+        return self.base.sketch_rows
+
+    def levels(self, baseline: Array) -> Levels | None:
+        return self.base.levels(baseline)
+
+    def log_spread(self, baseline: Array) -> Derivatives:
+        return self.base.log_spread(baseline)
+
+    def roughness(self, params: Array) -> Derivatives:
+        return self.base.roughness(params)
+
+    def displace(self, params: Array, change: Array) -> Array:
+        return self.base.displace(params, change)
+
+    def lifetime_at(self, baseline: Array, predictors: Sequence[Array]) -> CureLifetime:
+        return CureLifetime(self.base.lifetime_at(baseline, predictors[:-1]), predictors[-1])
+
+    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
+        failures = xp.where(xp.isfinite(rows.upper), rows.weights, 0)
+        intercepts, baseline = self.base.start_at(rows.with_weights(failures + 0.05 * rows.weights), offset)
+        cured = xp.clip(0.8 * (1 - failures.sum() / rows.weights.sum()), 0.02, 0.98)
+        return [*intercepts, xp.log(cured / (1 - cured))], baseline
+
+    def prepare_times(self, rows: Rows) -> Any:
+        return self.base.prepare_times(rows), xp.isinf(rows.upper)
+
+    def row_derivatives(self, levels: Any, predictors: Sequence[Array], times: Any) -> RowDerivatives:
+        """Those of the base, each times the chance that the unit is susceptible, given what was seen of it."""
+        rows, log_odds = self.base.row_derivatives(levels, predictors[:-1], times[0]), predictors[-1]
+        log_rest, gain = log_sigmoid(-log_odds), xp.where(times[1][None], -log_sigmoid(rows.value - log_odds), 0)
+        rest, share = xp.exp(log_rest), xp.exp(-gain)
+        varied = [share * (1 - share) * slope for slope in rows.slopes]
+        curvatures = [
+            [share * second + varied[i] * rows.slopes[j] for j, second in enumerate(seconds)]
+            for i, seconds in enumerate(rows.curvatures)
+        ]
+        cured = RowDerivatives(
+            log_rest + xp.where(gain > 30, log_odds + xp.log1p(share), rows.value + gain),
+            [*(share * slope for slope in rows.slopes), rest - share],
+            [*curvatures, [*(-each for each in varied), share * (1 - share) - rest * (1 - rest)]],
+        )
+        if not rows.tables:
+            return cured
+        (gradient, *crosses), *others = rows.factors  # in a mixture, only the first table enters the gradient
+        first = [share * cross + each * gradient for cross, each in zip(crosses, varied, strict=True)]
+        factors = [
+            [share * gradient, *first, -share * (1 - share) * gradient],
+            *([None, *(share * cross for cross in own[1:]), None] for own in others),
+        ]
+        bend = share * rows.bend + share * (1 - share) * gradient**2
+        return cured._replace(tables=rows.tables, factors=factors, bend=bend)
+
+
+def without_cure(kernel: Any) -> Any:
+    """The kernel of the units that can fail."""
+    return kernel.base if isinstance(kernel, CureAFT) else kernel

@@ -7,10 +7,6 @@ from typing import Any
 import numpy as np
 
 from jaxsurv import caps
-from jaxsurv.data.grouping import Grouping
-from jaxsurv.data.preparing import prepare
-from jaxsurv.data.response import Response
-from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.comparing.comparison import (
     Comparison,
@@ -20,9 +16,13 @@ from jaxsurv.estimators.comparing.comparison import (
     some_groups,
     some_rows,
 )
-from jaxsurv.estimators.comparing.logrank import log_rank_test, omnibus_test
+from jaxsurv.estimators.comparing.ranks import log_rank_test, omnibus_test
 from jaxsurv.estimators.comparing.splines import resampled_test, spline_ratio_test, weighted_test
-from jaxsurv.runtime.sample_rows import members, strata_rows
+from jaxsurv.formula.design import Grouping
+from jaxsurv.formula.preparing import prepare
+from jaxsurv.formula.response import Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.runtime.tasks import members, strata_rows
 
 TITLES = {
     "likelihood_ratio": "Spline likelihood-ratio test",

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
-from jaxsurv.data.sample import Sample
 from jaxsurv.errors import first_few, warn
+from jaxsurv.formula.sample import Sample
 from jaxsurv.results.summary import Printed, Summary, format_p
 
 MOST_PAIRS = 1225  # of 50 groups

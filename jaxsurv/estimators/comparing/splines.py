@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxsurv import caps, core
-from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
-from jaxsurv.estimators.spline.knots import paper_knots, place_knots
+from jaxsurv.estimators.spline import paper_knots, place_knots
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.general import generator, replicate
 from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.uncertainty.bootstrap import generator, replicate
 
 EVENTS_FOR_CHI_SQUARE = 50  # in every group, for each spline coefficient
 

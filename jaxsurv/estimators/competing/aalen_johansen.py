@@ -11,30 +11,25 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import RiskSets
-from jaxsurv.core.causes.cause_counts import cause_counts
-from jaxsurv.data.sample import Sample
+from jaxsurv.core.causes.counts import cause_counts
+from jaxsurv.curves.causes import CauseSteps, OneStepCause, all_causes
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.queries import Query
+from jaxsurv.curves.steps import TableCurves
 from jaxsurv.errors import DataError
-from jaxsurv.estimators.comparing.gray import gray_test
-from jaxsurv.estimators.groups import Groups
-from jaxsurv.estimators.row_checks import first_zero, group_notes
+from jaxsurv.estimators.comparing.ranks import gray_test
+from jaxsurv.estimators.groups import Groups, first_zero, group_notes
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.general import Resampled
+from jaxsurv.limits.linearized import HazardFormula, Jumps, Linearized
+from jaxsurv.limits.steps import IncidenceLimits, in_groups, incidence_errors, step_limits
 from jaxsurv.parts import FittedRows, Parts
-from jaxsurv.prediction.cause_steps import CauseSteps, OneStepCause, all_causes
-from jaxsurv.prediction.family import CurveFamily
-from jaxsurv.prediction.queries import Query
-from jaxsurv.prediction.table_curves import TableCurves
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.batches import Task, refit_by
 from jaxsurv.runtime.compiling import compiled, pad
-from jaxsurv.runtime.sample_rows import members, padded_sets
+from jaxsurv.runtime.tasks import Task, members, padded_sets, refit_by
 from jaxsurv.saving.schema import saved_as
-from jaxsurv.uncertainty.binomial_size import in_groups
-from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.formula import HazardFormula
-from jaxsurv.uncertainty.general_limits import Resampled
-from jaxsurv.uncertainty.incidence import IncidenceLimits, incidence_errors
-from jaxsurv.uncertainty.linearized import Jumps, Linearized
-from jaxsurv.uncertainty.step_band import step_limits
 
 
 class AalenJohansenRecord(NamedTuple):

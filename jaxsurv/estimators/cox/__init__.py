@@ -1,1 +1,1 @@
-"""Cox's proportional hazards model."""
+"""The partial likelihoods' regressions: Cox's, and Fine and Gray's."""

@@ -10,18 +10,16 @@ from jax.sharding import Mesh
 from jaxsurv import caps
 from jaxsurv.core import PartialLikelihood
 from jaxsurv.core.backend import reverse_cumsum, xp
-from jaxsurv.core.fitting.maximum import solve
-from jaxsurv.engine.matrices import covariance_root, square_root
-from jaxsurv.prediction.curves import Curves
-from jaxsurv.prediction.fitted import StepAges
-from jaxsurv.prediction.queries import Query
-from jaxsurv.runtime.batches import Task
-from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.devices import refuse_mesh
-from jaxsurv.runtime.sample_rows import event_grid
-from jaxsurv.uncertainty.around_maximum import Likelihood, settled
-from jaxsurv.uncertainty.binomial_size import RiskSet
-from jaxsurv.uncertainty.linearized import Jumps
+from jaxsurv.core.models import solve
+from jaxsurv.curves.model import StepAges
+from jaxsurv.curves.queries import Query
+from jaxsurv.curves.smooth import Curves
+from jaxsurv.fit.variance import covariance_root, square_root
+from jaxsurv.limits.likelihood import Likelihood, settled
+from jaxsurv.limits.linearized import Jumps
+from jaxsurv.limits.steps import RiskSet
+from jaxsurv.runtime.compiling import on_host, refuse_mesh
+from jaxsurv.runtime.tasks import Task, event_grid
 
 
 @dataclass(frozen=True)

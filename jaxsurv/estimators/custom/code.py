@@ -1,21 +1,200 @@
-"""The user's code: wrapped as a model for the solver, and handed to `load` again, since a file holds none."""
+"""The user's code: what is checked of it, what its parameters are called, and how `load` takes it again."""
 
-from typing import Any
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxsurv.core import Model
-from jaxsurv.engine.row_scores import row_log_likelihoods
-from jaxsurv.errors import DataError
-from jaxsurv.estimators.custom import model_checks
-from jaxsurv.runtime.compiling import in_double
-from jaxsurv.runtime.pytrees import Layout
-from jaxsurv.runtime.user_models import Frozen, HazardModel, UserModel
+from jaxsurv.core import Model, Rows
+from jaxsurv.curves.smooth import ModelCurves
+from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows
+from jaxsurv.fit.problem import Optimum, Problem
+from jaxsurv.fit.scaling import over_draws, row_log_likelihoods
+from jaxsurv.fit.variance import covariance_root
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.runtime.compiling import compiled, in_double
+from jaxsurv.runtime.process import require_jax_threads
+from jaxsurv.runtime.user_models import Frozen, HazardModel, ParameterTree, UserModel
 from jaxsurv.saving.schema import Code, Fields, WrongCode, register
 
+_ROUND_OFF = 1e-9
+_REMEDY = "Keep its hazard positive for all parameters, for instance by exponentiating them."
 
-def wrap_model(model: Any, layout: Layout, columns: int, roughness: Any, needs_rough: bool) -> UserModel:
+
+@contextmanager
+def blaming(argument: str, hint: str = "") -> Iterator[None]:
+    """Report an error in the user's code as such, with its traceback attached."""
+    require_jax_threads()  # which is no fault of that code
+    try:
+        yield
+    except (DataError, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0].rstrip(".")
+        if isinstance(error, jax.errors.JAXTypeError):
+            hint = "Write it with jax.numpy, and with jnp.where in place of `if`."
+        raise DataError(f"The function given as {argument} fails: {type(error).__name__}: {reason}. {hint}") from error
+
+
+class RisingCurves(ModelCurves):
+    """Refuses to predict for ages or covariates at which the model is no cumulative hazard."""
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, estimates: np.ndarray, x: np.ndarray) -> Self:
+        return cls(likelihood.optimum.model, estimates, likelihood.optimum.scaling.apply(x), 1.0)
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        cumulative = super().between(given, times)
+        if len(self.params) == 1:
+            self._refuse(np.isnan(cumulative) & np.isfinite(times), times, "is NaN")
+            self._refuse(cumulative < -_ROUND_OFF, times, "falls with time")
+            self.hazard(np.where(np.isfinite(times), times, 1))
+        return cumulative
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        hazard = super().hazard(times)
+        if len(self.params) == 1:
+            self._refuse(hazard * np.minimum(times, 1e100) < -_ROUND_OFF, times, "falls with time")
+        return hazard
+
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """An age at which the cumulative hazard merely overflows is no end of life."""
+        plain = ModelCurves(
+            self.model, self.params, self.inputs, self.unit
+        )  # the search may try ages that no one asks about
+        ages = plain.inverse(given, levels)
+        if not np.isinf(levels).any():
+            return ages
+        return np.where(np.isinf(levels) & ~(plain.between(given, ages * (1 - 1e-6)) < 700), np.inf, ages)
+
+    def _refuse(self, wrong: np.ndarray, times: np.ndarray, problem: str) -> None:
+        if wrong.any():
+            age = np.broadcast_to(times, wrong.shape)[wrong].min()
+            raise DataError(f"The fitted cumulative hazard {problem} at {age:.6g}, so it cannot predict there.")
+
+
+def _probe(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the sample's rows, the extreme ones among them, and ages that span its times."""
+    x, times = sample.x, np.unique(np.r_[sample.lower, sample.last])
+    times, spread = times[times > 0], np.linspace(0, 1, count)
+    rows = np.unique(np.r_[x.argmin(axis=0), x.argmax(axis=0), (spread * (len(x) - 1)).astype(int)])
+    ages = np.r_[np.quantile(times, spread), times[-1] * spread[1:], times[0] / 10]
+    return np.unique(x[rows], axis=0), np.sort(ages)
+
+
+def require_cumulative_hazard(problem: Problem, model: UserModel, params: np.ndarray, when: str) -> None:
+    x, ages = _probe(problem.sample, 64)
+    curves = ModelCurves(model, params[None], problem.scaling.apply(x), 1.0)
+    cumulative = curves.between(np.zeros((1, 1, 1)), ages[None, None])[0]
+    if (undefined := np.isnan(cumulative).any(axis=0)).any():
+        raise DataError(f"The cumulative hazard is NaN {when}, at time {ages[undefined][0]:.6g}. Try another start.")
+    if (falling := _falls(cumulative).any(axis=0)).any():
+        fault = "falls with time" if _falls(cumulative[:, 1:] - cumulative[:, :1]).any() else "is negative"
+        raise DataError(
+            f"The cumulative hazard {fault} {when}, near time {ages[falling][0]:.6g}. The function must give "
+            f"minus the logarithm of the survival. {_REMEDY}"
+        )
+    if isinstance(model.inner, HazardModel):
+        first = compiled(_at_zero)(model.inner, params, problem.scaling.apply(x).x[0])
+        if abs(first) > 1e-6:
+            raise DataError(f"The cumulative hazard must be 0 at time 0, but is {first:.6g} {when}.")
+
+
+def _at_zero(model: HazardModel, params: jax.Array, x: jax.Array) -> jax.Array:
+    return model.function(params, 0 * params[0], x)
+
+
+def _falls(cumulative: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.diff(cumulative, prepend=0) < -_ROUND_OFF * (1 + np.abs(np.nan_to_num(cumulative, neginf=0)))
+
+
+def impossible_start(problem: Problem, model: UserModel, start: np.ndarray) -> DataError:
+    sample = problem.sample
+    wrong = ~np.isfinite(row_log_likelihoods(model, start[None], sample, problem.scaling)[0])[sample.positions]
+    if wrong.any():
+        where = f"The likelihood is 0 or NaN at the start in {name_rows(sample.labels[wrong])}"
+        return DataError(f"{where}. Choose a start under which the hazard there is positive and not vast.")
+    return DataError(
+        "The roughness, or a derivative by the parameters, is NaN or infinite at the start. Start away from points "
+        "such as the root or logarithm of 0, and guard both branches of each jnp.where."
+    )
+
+
+def require_maximum(problem: Problem, optimum: Optimum, names: list[str], reason: str) -> None:
+    """Raise unless the objective is worse a standard error away, on both sides of every parameter."""
+    if reason:
+        raise ConvergenceError(
+            f"No maximum was found ({reason}). Try a start nearer to the data, parameters that are free on the "
+            "whole real line, or a penalty."
+        )
+    root = covariance_root(optimum.precision * optimum.units / optimum.total)
+    loose = ~(np.diag(root @ root.T) * np.diag(optimum.precision) * optimum.units / optimum.total < 1e11)
+    if not loose.any():
+        steps = root @ root.T / np.linalg.norm(root, axis=1, keepdims=True)
+        points = optimum.estimate + np.concatenate([0 * steps[:1], steps, -steps])
+        rows = problem.device_rows()
+        values = over_draws(_objective, optimum.model, points, rows, np.float64(optimum.penalty), block=8)
+        loss = (values[0] - values[1:]).reshape(2, -1) * optimum.units / optimum.total
+        loose = (np.abs(loss) < 1e-4).any(axis=0) & optimum.free
+    if (loose := loose | (np.diag(optimum.precision) == 0)).any():
+        raise ConvergenceError(
+            f"The data do not determine {first_few(np.array(names)[loose].tolist())}: the likelihood is flat that "
+            "way, or rises without end. Remove or fix such parameters, or add a penalty."
+        )
+
+
+def _objective(model: Model, params: jax.Array, rows: Rows, penalty: jax.Array) -> jax.Array:
+    return rows.weights @ model.row_log_likelihood(params, rows) - penalty * model.roughness(params)
+
+
+def keep_valid(likelihood: Likelihood, displace: Callable[..., np.ndarray], changes: np.ndarray) -> np.ndarray:
+    """Normal draws, each pulled towards the estimate until it gives a cumulative hazard."""
+    x, ages = _probe(likelihood.sample, 4)
+    draws, doubtful = displace(changes), np.arange(len(changes))
+    for pulls in range(1, 40):
+        cumulative = likelihood.fitted.curves(draws[doubtful], x).between(np.zeros((1, 1, 1)), ages[None, None])
+        doubtful = doubtful[(np.isnan(cumulative) | _falls(cumulative)).any(axis=(1, 2))]
+        if not len(doubtful):
+            break
+        draws[doubtful] = displace(changes[doubtful] * 0.8**pulls)
+    return draws
+
+
+_NUDGE = 1e-3
+
+
+def parameter_names(likelihood: Likelihood) -> list[str]:
+    """An array as long as x takes the terms' names, as in `coef[treated]`, unless it is that long only by chance.
+
+    Coefficients do nothing where x is 0. So beside such an array, one that does act there keeps its numbers.
+    """
+    layout, terms = likelihood.optimum.model.layout, likelihood.sample.design.names[1:]
+    by_term, by_number = layout.names(terms), layout.names([])
+    leaf = np.repeat(np.arange(len(layout.shapes)), [math.prod(shape) for shape in layout.shapes])
+    candidates = np.unique(leaf[np.not_equal(by_term, by_number)])
+    if len(candidates) < 2:
+        return by_term
+    acts = _acts_at_zero(likelihood, leaf == candidates[:, None])
+    if acts.all():
+        return by_term
+    return np.where(np.isin(leaf, candidates[acts]), by_number, by_term).tolist()
+
+
+def _acts_at_zero(likelihood: Likelihood, groups: np.ndarray) -> np.ndarray:
+    """Whether each group of parameters moves the cumulative hazard of a unit whose covariates are all 0."""
+    sample, estimate = likelihood.sample, likelihood.optimum.estimate
+    nudged = np.vstack([estimate, estimate + _NUDGE * groups * np.sqrt(np.arange(1, len(estimate) + 1))])
+    ages = np.quantile(sample.last, [0.5, 1])[None, None]
+    cumulative = likelihood.fitted.curves(nudged, np.zeros_like(sample.x[:1])).between(np.zeros((1, 1, 1)), ages)
+    return ~np.isclose(cumulative[1:], cumulative[0], rtol=1e-12, atol=0).all(axis=(1, 2))
+
+
+def wrap_model(model: Any, layout: ParameterTree, columns: int, roughness: Any, needs_rough: bool) -> UserModel:
     """A cumulative hazard or a `core.Model`, with parameters laid out as `layout` and `columns` covariates."""
     if isinstance(model, Model):
         if jax.tree_util.all_leaves([model]):
@@ -23,11 +202,11 @@ def wrap_model(model: Any, layout: Layout, columns: int, roughness: Any, needs_r
         if len(layout.shapes) > 1 or len(layout.shapes[0]) != 1:
             raise DataError("The start of a core.Model is one vector.")
     elif callable(model):
-        with model_checks.blaming("model", f"Its x has {columns} columns here."):
+        with blaming("model", f"Its x has {columns} columns here."):
             model = HazardModel(Frozen(model, layout, ((), (columns,))))
     else:
         raise DataError(f"model must be a function of (params, time, x) or a core.Model, not {type(model).__name__}.")
-    with model_checks.blaming("roughness"):
+    with blaming("roughness"):
         return UserModel(model, layout, None if roughness is None else Frozen(roughness, layout, ()), needs_rough)
 
 
@@ -39,10 +218,10 @@ def _model_fields(model: UserModel) -> Fields:
 def _model_from(fields: Fields, code: Code) -> UserModel:
     if code.model is None:
         raise WrongCode("This is a custom model, and a file holds no code. Open it with js.load(path, model=...).")
-    layout = Layout.from_outline(fields["parameters"])
+    layout = ParameterTree.from_outline(fields["parameters"])
     try:
         if code.start is not None:
-            saved, layout = layout, Layout.of(code.start)[0]
+            saved, layout = layout, ParameterTree.of(code.start)[0]
             if layout.shapes != saved.shapes:
                 raise DataError(f"start= has the shapes {layout.shapes}, but the fit's were {saved.shapes}.")
         roughness = code.roughness if fields["has_roughness"] else None
@@ -57,7 +236,7 @@ def require_same_code(fit: Any) -> None:
     if optimum.is_partial:
         return
     try:
-        with model_checks.blaming("model"):
+        with blaming("model"):
             loglik = (
                 row_log_likelihoods(optimum.model, optimum.estimate[None], sample, optimum.scaling)[0] @ sample.weights
             )

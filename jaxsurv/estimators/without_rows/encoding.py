@@ -9,19 +9,17 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data import smooths
-from jaxsurv.data.column_kinds import Kind
-from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.design import Design
-from jaxsurv.data.evaluation import columns_in
-from jaxsurv.data.expressions import restore_names
-from jaxsurv.data.formula_terms import parse
-from jaxsurv.data.grouping import FrailtyGroups, Grouping
-from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, unheard
-from jaxsurv.estimators.without_rows.refusals import refuse
-from jaxsurv.estimators.without_rows.rounding import FEWEST, Held, near, round_knots, roundest, to_digits
+from jaxsurv.estimators.without_rows.rounding import FEWEST, Held, near, refuse, round_knots, roundest, to_digits
+from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.design import Design, FrailtyGroups, Grouping
+from jaxsurv.formula.evaluation import columns_in
+from jaxsurv.formula.functions import s
+from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.syntax import restore_names
+from jaxsurv.formula.terms import parse_terms
 from jaxsurv.questions.effects import typical_row
+from jaxsurv.tables.columns import Kind
 
 _GRID, _MADE_UP_ROWS = 2001, 4000
 _MOST_MISSED = 0.02  # the mean error that round knots may make in a log hazard
@@ -101,7 +99,7 @@ class Encoding:
             rounded = round_knots(knots, [*written, *(value for held in columns for value in held.common)], rare)
             new |= {key: np.interp(state[key], knots, rounded).tolist() for key in _KNOTS if key in state}
         if "bends" in state:
-            _, *bends = smooths.s(rounded, _state=state | {"levels": []}).values()  # their heights at the new knots
+            _, *bends = s(rounded, _state=state | {"levels": []}).values()  # their heights at the new knots
             centre = near(state["centre"], np.ptp(knots) / 2000, rare)
             new |= {"knots": rounded, "bends": to_digits(np.column_stack(bends), 4), "centre": centre}
         if "constraints" in state:
@@ -222,7 +220,7 @@ class Encoding:
         for part in known.parts:
             if isinstance(part, FrailtyGroups):
                 continue
-            trees = [(parse(part.text).factors[name], levels) for name, levels in part.levels.items()]
+            trees = [(parse_terms(part.text).factors[name], levels) for name, levels in part.levels.items()]
             for call, state in part.state.items():
                 by = [
                     word.value
@@ -326,7 +324,7 @@ def _encoded(known: Covariates, design: Design, rows: pd.DataFrame) -> np.ndarra
 
 def _trees(design: Design) -> dict[str, list[ast.expr]]:
     """Each term's factors."""
-    syntax = parse(design.text)
+    syntax = parse_terms(design.text)
     names = ([factor.expr for factor in term.factors] for term in syntax.formula)
     return {restore_names(":".join(own)): [syntax.factors[n] for n in own if n in syntax.factors] for own in names}
 

@@ -7,21 +7,20 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from jaxsurv import core
-from jaxsurv.core.aft.cure import CureAFT
+from jaxsurv.core.aft.families import CureAFT
 from jaxsurv.core.aft.shaped import ShapedAFT
-from jaxsurv.core.regression.frailty import GroupEffects
-from jaxsurv.core.regression.kernel_regression import Regression
-from jaxsurv.core.regression.layout import WALK_TERMS, Layout
-from jaxsurv.core.rows import Inputs
-from jaxsurv.core.splines.slope_walk import AgeingHazard
-from jaxsurv.core.splines.spline_model import SplineKernel
-from jaxsurv.data.sample import Sample
-from jaxsurv.engine.penalized_terms import Term
-from jaxsurv.engine.problem import Optimum
-from jaxsurv.engine.scaling import Scaling
+from jaxsurv.core.likelihood import Inputs
+from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.regression.predictors import WALK_TERMS, GroupEffects, Layout
+from jaxsurv.core.splines.ageing import AgeingHazard
+from jaxsurv.core.splines.hazard import SplineKernel
+from jaxsurv.curves.smooth import ModelCurves
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.without_rows.rounding import Held, near, round_knots, to_digits
-from jaxsurv.prediction.curves import ModelCurves
+from jaxsurv.fit.problem import Optimum
+from jaxsurv.fit.scaling import Scaling
+from jaxsurv.fit.terms import Term
+from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import BY_TYPE
 

@@ -4,19 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.data.response import TIE
-from jaxsurv.data.sample import Sample
-from jaxsurv.estimators.without_rows.refusals import MERGE, refuse
-from jaxsurv.estimators.without_rows.rounding import FEWEST, Held, roundest
+from jaxsurv.estimators.without_rows.rounding import FEWEST, MERGE, Held, refuse, roundest
+from jaxsurv.fit.variance import cluster_df
+from jaxsurv.formula.response import TIE
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.bands import normal_critical, widened
+from jaxsurv.limits.linearized import Jumps
 from jaxsurv.parts import Parts
-from jaxsurv.runtime.sandwich import cluster_df
-from jaxsurv.uncertainty.bands import normal_critical, widened
-from jaxsurv.uncertainty.linearized import Jumps
 
 _LARGEST, _SMALLEST = 1 / 25, 1 / 1000  # shares of the events in one step. The first and the last are the smaller
 
 
-class Grid(NamedTuple):
+class CoarseGrid(NamedTuple):
     """The steps of some curves, one after another.
 
     Attributes:
@@ -40,7 +39,9 @@ class Grid(NamedTuple):
         return np.add.reduceat(jumps[..., used], first, axis=-1)
 
 
-def coarse_grid(sample: Sample, members: list[np.ndarray], jump_times: list[np.ndarray], names: list[str]) -> Grid:
+def coarse_grid(
+    sample: Sample, members: list[np.ndarray], jump_times: list[np.ndarray], names: list[str]
+) -> CoarseGrid:
     """For curves with these rows, which jump at these ages."""
     avoided, last, times = Held.times_of(sample).rare, Held.of(sample, sample.last), []
     begins, ends, step_of, count = [], [], [], 0
@@ -60,7 +61,7 @@ def coarse_grid(sample: Sample, members: list[np.ndarray], jump_times: list[np.n
         ends.append(end)
         count += len(cuts)
     starts = np.cumsum([0, *map(len, times)])
-    return Grid(np.concatenate(begins), np.concatenate(times), starts, np.array(ends), np.concatenate(step_of))
+    return CoarseGrid(np.concatenate(begins), np.concatenate(times), starts, np.array(ends), np.concatenate(step_of))
 
 
 def last_age(last: Held, avoided: np.ndarray) -> float:
@@ -104,7 +105,7 @@ def fitted_errors(parts: Parts) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def few_errors(variances: np.ndarray, shared: np.ndarray, leading: int, grids: list[Grid]) -> Jumps:
+def few_errors(variances: np.ndarray, shared: np.ndarray, leading: int, grids: list[CoarseGrid]) -> Jumps:
     """The same with one shared error for each of the `leading` parameters.
 
     The others are those of replicates or of a frailty's groups. What they add to the variance of a curve at each

@@ -11,36 +11,41 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import CompetingHazards
-from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.sample import Sample
-from jaxsurv.data.study import StudyFacts
-from jaxsurv.engine.matrices import square_root
-from jaxsurv.engine.penalized_terms import coefficient_matrix
-from jaxsurv.engine.problem import Optimum
-from jaxsurv.engine.scaling import Scaling
+from jaxsurv.curves.model import FittedModel, StepAges
 from jaxsurv.errors import DataError, unheard, warn
-from jaxsurv.estimators.competing.hazards import CauseHazardsFit
-from jaxsurv.estimators.competing.side_by_side import slices
-from jaxsurv.estimators.cox.cox_fit import CoxFit
-from jaxsurv.estimators.fine_gray import FineGrayFit
+from jaxsurv.estimators.competing.causes import slices
+from jaxsurv.estimators.competing.fit import CauseHazardsFit
+from jaxsurv.estimators.cox.fine_gray import FineGrayFit
+from jaxsurv.estimators.cox.fit import CoxFit
 from jaxsurv.estimators.product_limit import ProductLimitFit
 from jaxsurv.estimators.without_rows.encoding import Encoding
-from jaxsurv.estimators.without_rows.fit_without_rows import Hazard, SharedFit, SharedRecord, View
+from jaxsurv.estimators.without_rows.fit import Hazard, SharedFit, SharedRecord, View
 from jaxsurv.estimators.without_rows.parameters import Restated, bare_optimum, restate
-from jaxsurv.estimators.without_rows.refusals import require_enough_units
-from jaxsurv.estimators.without_rows.rounding import Held, near
-from jaxsurv.estimators.without_rows.steps import Grid, coarse_grid, event_grid, few_errors, fitted_errors, last_age
+from jaxsurv.estimators.without_rows.rounding import Held, near, require_enough_units
+from jaxsurv.estimators.without_rows.steps import (
+    CoarseGrid,
+    coarse_grid,
+    event_grid,
+    few_errors,
+    fitted_errors,
+    last_age,
+)
+from jaxsurv.fit.problem import Optimum
+from jaxsurv.fit.scaling import Scaling
+from jaxsurv.fit.terms import coefficient_matrix
+from jaxsurv.fit.variance import square_root
+from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.sample import Sample, StudyFacts
+from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.profile import Profile
 from jaxsurv.parts import Parts, parts_of
-from jaxsurv.prediction.fitted import FittedModel, StepAges
 from jaxsurv.questions.effects import terms
 from jaxsurv.results.competing import Cause
-from jaxsurv.results.likelihood_fit import LikelihoodFit
+from jaxsurv.results.fit import LikelihoodFit
 from jaxsurv.results.summary import Summary, robust_notes
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.sample_rows import members, strata_rows
+from jaxsurv.runtime.tasks import members, strata_rows
 from jaxsurv.saving.documents import strip_rows
-from jaxsurv.uncertainty.coefficients import Coefficients
-from jaxsurv.uncertainty.profile import Profile
 
 # The lines of a summary that hold counts, options and figures of the whole fit. Others quote ages and covariates.
 _FACTS = {
@@ -59,7 +64,7 @@ class _Model(NamedTuple):
     entries: np.ndarray  # in that fit's estimate
     covariates: Covariates
     restated: Restated | None
-    grid: Grid | None
+    grid: CoarseGrid | None
 
     @property
     def size(self) -> int:
@@ -191,7 +196,7 @@ def _estimate(parts: Parts, models: list[_Model]) -> tuple[np.ndarray, Any]:
     return np.concatenate([estimate, *(model.steps(fitted) for model in models)]), errors
 
 
-def _study(sample: Sample, covariates: Covariates, grids: list[Grid]) -> StudyFacts:
+def _study(sample: Sample, covariates: Covariates, grids: list[CoarseGrid]) -> StudyFacts:
     """The study's names and counts, with ages that are no one unit's."""
     study, rare, last = sample.study, Held.times_of(sample).rare, Held.of(sample, sample.last)
     if grids:

@@ -1,0 +1,170 @@
+"""A cause's incidence within an interval: its quadrature, and its derivatives when all hazards are splines.
+
+On a panel where the causes' hazards are proportional, the failures divide as the cumulative hazards do. That rule
+is extrapolated over three widths of panel, as Romberg did the trapezoid. It evaluates no hazard, so one that is
+infinite at age 0 does no harm, and the causes' incidences add up to the chance of any failure.
+
+These functions take NumPy's arrays as well as JAX's. `cumulative` has the axes (causes, panels, ...), and holds each
+cause's cumulative hazard over each panel. The number of panels is a multiple of 4.
+
+A panel's cumulative hazard is then a risk times a linear function of the coefficients. Autodiff is left with each
+row's few panels, and matrix products do the rest.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+from jax.sharding import Mesh
+
+from jaxsurv.core.likelihood import Prepared, sum_chunks
+from jaxsurv.core.models import Model
+from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.regression.predictors import Layout
+from jaxsurv.core.splines.hazard import SplineKernel
+
+_ROMBERG = {1: 64 / 45, 2: -20 / 45, 4: 1 / 45}  # the weight of the rule whose panels are so many times as wide
+
+
+def panel_edges(lower: Any, upper: Any, panels: int) -> Any:
+    """Ages from `lower` to `upper` along a new first axis, even in their cube root, and so graded towards 0."""
+    xp = lower.__array_namespace__()
+    steps = xp.asarray(np.arange(1, panels) / panels, dtype=lower.dtype).reshape(-1, *[1] * lower.ndim)
+    low = xp.where(lower > 0, xp.where(lower > 0, lower, 1) ** (1 / 3), 0)
+    inner = (low[None] + steps * (upper ** (1 / 3) - low)[None]) ** 3
+    return xp.concatenate([lower[None], xp.clip(inner, lower[None], upper[None]), upper[None]])
+
+
+def log_shares(cumulative: Any, rule: dict[int, float] = _ROMBERG) -> Any:
+    """The log-probability of each cause, given a failure within the panels. Its axes are (causes, ...)."""
+    xp = cumulative.__array_namespace__()
+    tiny = float(xp.finfo(cumulative.dtype).tiny) ** 0.4  # so that a cause without hazard has finite derivatives
+
+    def incidence(width: int) -> Any:
+        wide = cumulative.reshape(len(cumulative), -1, width, *cumulative.shape[2:]).sum(axis=2)
+        total = wide.sum(axis=0)
+        before = xp.cumsum(xp.concatenate([xp.zeros_like(total[:1]), total[:-1]]), axis=0)
+        large = xp.where(total > 1e-5, total, 1)
+        mean_survival = xp.where(total > 1e-5, -xp.expm1(-large) / large, 1 - total / 2 * (1 - total / 3))
+        return (wide * (xp.exp(-before) * mean_survival)[None]).sum(axis=1)
+
+    logs = sum(weight * xp.log(incidence(width) + tiny) for width, weight in rule.items())
+    return logs - xp.log(xp.exp(logs).sum(axis=0, keepdims=True))
+
+
+def log_incidence(cumulative: Any, cause: Any) -> Any:
+    """The log-probability of failing within the panels of the cause with this number; if it is negative, of any."""
+    xp = cumulative.__array_namespace__()
+    is_own = cause[None] == xp.arange(len(cumulative)).reshape(-1, *[1] * cause.ndim)
+    return xp.log(-xp.expm1(-cumulative.sum(axis=(0, 1)))) + xp.where(is_own, log_shares(cumulative), 0).sum(axis=0)
+
+
+_KEPT_CELLS = 1 << 23  # larger bases are not kept, but rebuilt chunk by chunk
+_CHUNK = 128
+
+
+class Intervals(NamedTuple):
+    """Rows with finite ends, none past the last knot of a hazard with a power tail.
+
+    Each cause has its own `x`, and its own `bases`: the B-splines' integrals, shape (n, panels, coefficients).
+    """
+
+    lower: Array
+    upper: Array
+    x: list[Array]
+    cause: Array
+    weights: Array
+    bases: list[Array] | None = None
+
+
+def is_spline(model: Model) -> bool:
+    """Whether its parameters are plain log hazard ratios and then one spline's."""
+    layout = getattr(model, "layout", None)
+    if isinstance(layout, Layout) and (layout.strata > 1 or layout.has_offset or layout.varying):
+        return False
+    return isinstance(_kernel(model), SplineKernel)
+
+
+def _kernel(model: Any) -> Any:
+    return getattr(model, "kernel", model)
+
+
+def prepare_splines(models: Sequence[Any], units: Array, panels: int, rows: Intervals, mesh: Mesh | None) -> Prepared:
+    models = list(map(_kernel, models))
+    if mesh is None:  # rows without weight go last, where whole chunks of them are skipped
+        order = jnp.argsort(rows.weights == 0)
+        rows = jax.tree.map(lambda values: values[order], rows)
+    if len(rows.lower) * panels * sum(model.spline.size for model in models) <= _KEPT_CELLS:
+        rows = rows._replace(bases=_bases(models, units, panels, rows))
+    return Prepared(rows, mesh)
+
+
+def spline_derivatives(causes: list[tuple[Any, Array]], units: Array, panels: int, data: Prepared) -> Derivatives:
+    """Those of the weighted sum of `log_incidence`, by the parameters of all `causes`."""
+    models, widths = [_kernel(model) for model, _ in causes], [x.shape[1] for x in data.rows.x]
+
+    def linear(model: Any, width: int, params: Array) -> Array:
+        return jnp.concatenate([params[:width], _kernel(model).coefficients(params)])
+
+    flat = [linear(model, width, own) for (model, own), width in zip(causes, widths, strict=True)]
+
+    def work(rows: Intervals) -> Derivatives:
+        return _by_coefficients(flat, rows.bases or _bases(models, units, panels, rows), rows)
+
+    def chunk(rows: Intervals) -> Derivatives:
+        joined = jnp.concatenate(flat)
+        nothing = Derivatives(jnp.zeros_like(joined[0]), jnp.zeros_like(joined), jnp.diag(jnp.zeros_like(joined)))
+        return jax.lax.cond(rows.weights.any(), work, lambda _: nothing, rows)
+
+    value, gradient, hessian = sum_chunks(chunk, data.rows, _CHUNK, data.mesh)
+    jacobians, bends, start = [], [], 0
+    for (model, own), width, values in zip(causes, widths, flat, strict=True):
+        slope, start = gradient[start : start + len(values)], start + len(values)
+        jacobians.append(jax.jacfwd(linear, 2)(model, width, own))
+        bends.append(jnp.tensordot(slope, jax.jacfwd(jax.jacfwd(linear, 2), 2)(model, width, own), 1))
+    jacobian = block_diag(*jacobians)
+    return Derivatives(value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + block_diag(*bends))
+
+
+def _bases(models: Sequence[Any], units: Array, panels: int, rows: Intervals) -> list[Array]:
+    edges = panel_edges(rows.lower, rows.upper, panels).T
+    return [
+        jnp.diff(model.spline.integral(edges / unit, jnp.eye(model.spline.size, dtype=edges.dtype)), axis=1).clip(0)
+        for model, unit in zip(models, units, strict=True)
+    ]
+
+
+def _by_coefficients(flat: list[Array], bases: list[Array], rows: Intervals) -> Derivatives:
+    """`flat` holds each cause's log hazard ratios and then its coefficients."""
+    cumulative, jacobians = [], []
+    for values, basis, x in zip(flat, bases, rows.x, strict=True):
+        scaled = jnp.exp(x @ values[: x.shape[1]])[:, None, None] * basis
+        cumulative.append(scaled @ values[x.shape[1] :])
+        jacobians.append(jnp.concatenate([cumulative[-1][..., None] * x[:, None], scaled], axis=2))
+    at = jnp.where(rows.weights[None, None] > 0, jnp.stack(cumulative).swapaxes(1, 2), 1)
+
+    def total(panels: Array) -> Array:
+        return rows.weights @ log_incidence(panels, rows.cause)
+
+    # Each row depends on its own panels only, so one direction for each panel gives all rows' Hessians.
+    (value, slopes), linearized = jax.linearize(jax.value_and_grad(total), at)
+    directions = jnp.eye(at[..., 0].size, dtype=at.dtype).reshape(-1, *at.shape[:2], 1)
+    bends = jax.vmap(lambda direction: linearized(jnp.broadcast_to(direction, at.shape))[1])(directions)
+    bends = bends.reshape(*at.shape[:2], *at.shape)
+
+    gradient, blocks = [], {}
+    for k, (jacobian, x) in enumerate(zip(jacobians, rows.x, strict=True)):
+        for j, other in enumerate(jacobians[: k + 1]):
+            bent = jnp.einsum("abn,nbq->naq", bends[k, :, j], other)
+            blocks[k, j] = jacobian.reshape(-1, jacobian.shape[2]).T @ bent.reshape(-1, other.shape[2])
+            blocks[j, k] = blocks[k, j].T
+        scores, width = (slopes[k].T[..., None] * jacobian).sum(axis=1), x.shape[1]
+        cross = x.T @ scores  # the risk's own curvature
+        blocks[k, k] = blocks[k, k].at[:width].add(cross).at[width:, :width].add(cross[:, width:].T)
+        gradient.append(scores.sum(axis=0))
+    hessian = jnp.block([[blocks[k, j] for j in range(len(flat))] for k in range(len(flat))])
+    return Derivatives(value, jnp.concatenate(gradient), hessian)

@@ -1,1 +1,0 @@
-"""Penalized maximum likelihood: what a model provides, and the solver."""

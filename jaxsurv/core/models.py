@@ -1,0 +1,255 @@
+"""What a likelihood model provides, its penalized maximum, and the choice of its penalty."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxsurv.core.backend import Array, cond, is_on_host, linalg, scan, select, xp
+from jaxsurv.core.likelihood import Inputs, Lifetime, Rows, sum_chunks, take
+from jaxsurv.core.newton import Derivatives, Newton, State, Status, autodiff, restrict
+
+
+class Model(ABC):
+    """A family of lifetimes indexed by one parameter vector. Subclasses are pytrees."""
+
+    @abstractmethod
+    def lifetime(self, params: Array, x: Array) -> Lifetime:
+        """The lifetimes of units with covariates `x`, shape (..., p)."""
+
+    @abstractmethod
+    def start(self, rows: Rows) -> Array:
+        """Parameters from which to start the solver."""
+
+    def lifetime_of(self, params: Array, inputs: Inputs) -> Lifetime:
+        """`lifetime`, for a model that reads strata, groups or an offset too."""
+        return self.lifetime(params, inputs.x)
+
+    def derivatives(self, params: Array, data: Any) -> Derivatives:
+        """The weighted log-likelihood of `prepare(rows)`, with its gradient and Hessian. By default, autodiff."""
+
+        def chunk(rows: Rows) -> Derivatives:
+            return autodiff(lambda at: rows.weights @ self.row_log_likelihood(at, rows))(params)
+
+        return sum_chunks(chunk, data, 1024, data.mesh)
+
+    def prepare(self, rows: Rows) -> Any:
+        """Do once the work on the rows that does not depend on the parameters."""
+        return rows
+
+    def sketch(self, data: Any) -> Callable[[Array], Derivatives] | None:
+        """A quicker, less precise `derivatives`, with which an estimator nears each maximum on a path of penalties."""
+        return None
+
+    def roughness(self, params: Array) -> Any:
+        """What the penalty multiplies: a scalar, or its `Derivatives` to spare autodiff the work."""
+        return Derivatives(xp.zeros((), params.dtype), xp.zeros_like(params), xp.diag(xp.zeros_like(params)))
+
+    def prior(self, params: Array) -> Derivatives | None:
+        """Minus the log of a fixed prior, which is taken from the log-likelihood besides the penalty."""
+        return None
+
+    def lower_bounds(self, params: Array) -> Array | None:
+        """The least value of each parameter, or None if all are free."""
+        return None
+
+    def displace(self, params: Array, change: Array) -> Array:
+        """Valid parameters that equal `params + change` to first order."""
+        lower = self.lower_bounds(params)
+        return params + change if lower is None else xp.maximum(params + change, lower)
+
+    def row_log_likelihood(self, params: Array, rows: Rows) -> Array:
+        """Each row's log-likelihood, unweighted and by the plain route."""
+        return rows.log_likelihood(self.lifetime_of(params, rows.inputs))
+
+
+def roughness_of(model: Model, params: Array) -> Derivatives:
+    rough = model.roughness(params)
+    return rough if isinstance(rough, Derivatives) else autodiff(model.roughness)(params)
+
+
+def penalty_of(model: Model, params: Array, penalty: Array | float) -> Derivatives:
+    """All that is taken from the log-likelihood: `penalty` times the roughness, and the prior."""
+    rough, prior = roughness_of(model, params).times(penalty), model.prior(params)
+    return rough if prior is None else rough.plus(1, prior)
+
+
+_NEAR = 3e-8  # of the value: after a Newton step that gains less, the next is negligible
+_SKETCHED_STEPS = 12
+
+
+class Solution(NamedTuple):
+    """A penalized maximum likelihood estimate.
+
+    Attributes:
+        params: The estimate.
+        loglik: The log-likelihood there, without the penalty.
+        penalized: The objective that was minimised, minus the penalized log-likelihood, with derivatives.
+        free: Which parameters are off their bounds.
+        information: Minus the Hessian of the log-likelihood alone.
+        edf: The effective degrees of freedom: the trace of the information over the penalized Hessian,
+            on the parameters that are off their bounds.
+        log_determinant: That of the penalized Hessian on the same parameters.
+        steps: The solver's iterations.
+        status: The solver's `Status`.
+    """
+
+    params: Array
+    loglik: Array
+    penalized: Derivatives
+    free: Array
+    information: Array
+    edf: Array
+    log_determinant: Array
+    steps: Array
+    status: Array
+
+    @property
+    def aic(self) -> Array:
+        return 2 * self.edf - 2 * self.loglik
+
+
+def _objective(params: Array, model: Model, data: Any, penalty: Array) -> Derivatives:
+    return penalty_of(model, params, penalty).plus(-1, model.derivatives(params, data))
+
+
+def _solution(model: Model, state: State, penalty: Array) -> Solution:
+    lower, hessian = model.lower_bounds(state.params), state.derivatives.hessian
+    taken = penalty_of(model, state.params, penalty)
+    free, matrix, rough = xp.ones(len(hessian), bool), hessian, taken.hessian
+    if lower is not None:
+        free = (state.params > lower) & (xp.diagonal(hessian) > 0)
+        matrix, rough = restrict(hessian, free), xp.where(xp.outer(free, free), rough, 0)
+    factor = linalg.lapack.dgetrf(matrix)[:2] if is_on_host() else linalg.lu_factor(matrix)  # neither warns if singular
+    shrunk = xp.trace(linalg.lu_solve(factor, rough, check_finite=False))
+    return Solution(
+        params=state.params,
+        loglik=taken.value - state.derivatives.value,
+        penalized=state.derivatives,
+        free=free,
+        information=hessian - taken.hessian,
+        edf=free.sum(dtype=hessian.dtype) - xp.where((rough != 0).any(), shrunk, 0),
+        log_determinant=xp.log(xp.abs(xp.diagonal(factor[0]))).sum(),
+        steps=state.steps,
+        status=state.status,
+    )
+
+
+def solve(model: Model, data: Any, penalty: Array | float, start: Array) -> Solution:
+    """`maximize` on rows that are prepared already."""
+    penalty = xp.asarray(penalty, start.dtype)
+    if not len(start):  # Cox's model without covariates
+        at_start, zero = _objective(start, model, data, penalty), 0 * penalty
+        status, hessian = zero + int(Status.CONVERGED), at_start.hessian
+        return Solution(start, -at_start.value, at_start, start > 0, hessian, zero, zero, zero, status)
+    state = Newton(_objective).run(start, model, data, penalty, lower=model.lower_bounds(start))
+    return _solution(model, state, penalty)
+
+
+def solve_path(model: Model, data: Any, penalties: Array, start: Array) -> Solution:
+    """`penalty_path` on rows that are prepared already."""
+    solver, lower = Newton(_objective), model.lower_bounds(start)
+    fresh, sketch = solver.init_state(start), model.sketch(data) if is_on_host() and lower is None else None
+
+    def fit(carry: Any, penalty: Array) -> tuple[Any, Solution]:
+        params, known, previous = carry
+        # Taking off nearly all of a penalty would leave mostly round-off, so a long fall starts afresh.
+        known = select(
+            previous < 100 * penalty, known.plus(penalty - previous, roughness_of(model, params)), fresh.derivatives
+        )
+        if sketch:
+            params, known = _approach(model, sketch, penalty, params, known)
+        state = cond(
+            xp.isnan(penalty), lambda: fresh, lambda: solver.run(params, model, data, penalty, lower=lower, known=known)
+        )
+        carry = select(state.status == int(Status.CONVERGED), (state.params, state.derivatives, penalty), carry)
+        return carry, _solution(model, state, penalty)
+
+    return scan(fit, (start, fresh.derivatives, xp.asarray(xp.inf, start.dtype)), penalties.astype(start.dtype))
+
+
+def _approach(model: Model, sketch: Any, penalty: Array, params: Array, known: Derivatives) -> tuple[Array, Any]:
+    """A point near the maximum, by steps with a `sketch`. If these fail, the start and what is `known` there."""
+    solver = Newton(lambda at: penalty_of(model, at, penalty).plus(-1, sketch(at)), max_steps=_SKETCHED_STEPS)
+    state = solver.update(solver.init_state(params, known))
+    while state.status == Status.RUNNING and state.decrease > _NEAR * abs(value := state.derivatives.value):
+        lenient = state.derivatives._replace(value=value + 3e-6 * abs(value))  # round-off must not refuse a step
+        state = solver.update(state._replace(derivatives=lenient))
+    if state.status == Status.RUNNING:
+        return state.params + state.step, None
+    return (state.params, None) if state.status == Status.CONVERGED else (params, known)
+
+
+@jax.jit
+def maximize(model: Model, rows: Rows, penalty: Array | float = 0.0, start: Array | None = None) -> Solution:
+    """Maximise the log-likelihood less `penalty` times the roughness. Differentiable in rows and penalty."""
+    return solve(model, model.prepare(rows), penalty, model.start(rows) if start is None else start)
+
+
+@jax.jit
+def penalty_path(model: Model, rows: Rows, penalties: Array) -> Solution:
+    """`maximize` for each of a decreasing sequence of penalties, stacked.
+
+    Each fit starts from the last that converged, and reuses its derivatives. A NaN penalty is skipped.
+    """
+    return solve_path(model, model.prepare(rows), penalties, model.start(rows))
+
+
+DIFFERENCES_PRIOR = (4.0, 2.5)  # the mean and standard deviation of log λ, for differences of log-weights
+WALK_PRIOR = (-1.0, 3.0)  # and for the random walk of a hazard's slope
+
+
+class PenaltyPrior(NamedTuple):
+    """A penalty read as a normal prior, whose precision λ is lognormal.
+
+    Attributes:
+        rank: The number of directions that the roughness holds.
+        log_lambda: The mean and the standard deviation of log λ.
+        least_roughness: The roughness of the smoothest parameters.
+    """
+
+    rank: Any
+    log_lambda: tuple[float, float]
+    least_roughness: Any = 0.0
+
+
+def penalty_weights(path: Solution, penalties: Any, prior: PenaltyPrior, usable: Any, unit_weight: Any = 1.0) -> Any:
+    """They add up to 1 over the `usable` solutions. `unit_weight` is the weight of one independent unit."""
+    (mean, sd), lambdas, huge = prior.log_lambda, penalties / unit_weight, xp.finfo(path.loglik.dtype).max / 4
+    fit = lambdas * prior.least_roughness - path.penalized.value / unit_weight
+    volume = (prior.rank * xp.log(lambdas) - path.log_determinant) / 2
+    scores = xp.where(usable, fit + volume - ((xp.log(lambdas) - mean) / sd) ** 2 / 2, -xp.inf)
+    scores = xp.nan_to_num(scores, nan=-huge, posinf=huge, neginf=-xp.inf)  # a singular Hessian has no determinant
+    weights = xp.exp(scores - scores.max())
+    return weights / weights.sum()
+
+
+class Choice(NamedTuple):
+    """The penalty that marginal likelihood chose.
+
+    Attributes:
+        solution: The fit there. Check its status.
+        penalty: That penalty.
+        weights: The posterior probability of each that was tried.
+        covariance: That of the parameters, averaged over the penalties.
+    """
+
+    solution: Solution
+    penalty: Array
+    weights: Array
+    covariance: Array
+
+
+@jax.jit
+def choose_penalty(model: Any, rows: Rows, penalties: Array | None = None) -> Choice:
+    """Fit a `default_spline` or a `MixtureAFT` at decreasing penalties, by default its estimator's, and choose one."""
+    penalties = model.penalties(rows) if penalties is None else penalties
+    path = penalty_path(model, rows, penalties)
+    usable = (path.status == int(Status.CONVERGED)) & (path.edf >= path.params.shape[1] - model.baseline_size - 0.5)
+    weights = penalty_weights(path, penalties, model.penalty_prior(), usable)
+    best = weights.argmax()
+    shifts = path.params - path.params[best][None]
+    each = xp.linalg.inv(path.penalized.hessian) + shifts[:, :, None] * shifts[:, None]
+    covariance = xp.tensordot(weights, xp.where((weights > 1e-3)[:, None, None], each, 0), 1)
+    return Choice(take(path, best), penalties[best], weights, covariance / xp.where(weights > 1e-3, weights, 0).sum())

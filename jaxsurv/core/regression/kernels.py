@@ -1,0 +1,343 @@
+"""A regression: a kernel's likelihood, in which each row's predictors are sums of terms."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsurv.core.backend import Array, is_on_host, linalg, pad, xp
+from jaxsurv.core.likelihood import Inputs, Lifetime, Prepared, Rows, sum_chunks, take
+from jaxsurv.core.models import Model
+from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.regression.derivatives import (
+    Levels,
+    RowDerivatives,
+    add_curvature,
+    log_factors,
+    varying_jacobian,
+    widen,
+)
+from jaxsurv.core.regression.predictors import NODES, WALK_TERMS, GroupEffects, Layout, LinearModel, MixedLifetime
+
+
+class Kernel(Model):
+    """A likelihood in terms of each row's predictors, and of parameters that all rows share: the baseline.
+
+    No covariate enters, so nothing here depends on their number. As a `Model` of its own it is the plain
+    `Regression` on the columns of `x`, and its baseline comes last among the parameters.
+    """
+
+    has_intercepts: ClassVar[bool] = True
+    counts_from_entry: ClassVar[bool] = False  # whether `prepare_times` conditions on the entry itself
+    chunk: ClassVar[int] = 16384  # rows whose working arrays stay in the cache
+    sketch_rows: ClassVar[float] = np.inf  # past so many, first steps in single precision pay for their program
+
+    @property
+    @abstractmethod
+    def predictors(self) -> tuple[str, ...]:
+        """Their names."""
+
+    @property
+    def baseline_size(self) -> int:
+        return 0
+
+    @abstractmethod
+    def lifetime_at(self, baseline: Array, predictors: Sequence[Array]) -> Lifetime:
+        """The leading axes of `baseline` broadcast against the predictors."""
+
+    @abstractmethod
+    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
+        """Intercepts and a baseline from which to start the solver."""
+
+    @abstractmethod
+    def prepare_times(self, rows: Rows) -> Any:
+        """What `row_derivatives` needs of the rows' times, as a pytree with rows first."""
+
+    @abstractmethod
+    def row_derivatives(self, levels: Any, predictors: Sequence[Array], times: Any) -> RowDerivatives:
+        """`levels` holds the values of `Levels`, and each predictor has the shape (nodes, rows)."""
+
+    def levels(self, baseline: Array) -> Levels | None:
+        return None
+
+    def log_spread(self, baseline: Array) -> Derivatives:
+        """For an AFT kernel with a baseline, the log of its error's width."""
+        raise NotImplementedError
+
+    def layout(self, columns: dict[str, int], **more: Any) -> Layout:
+        """For predictors with so many columns. `more` holds further fields."""
+        predictors = tuple((name, columns.get(name, 0)) for name in self.predictors)
+        return Layout(predictors, self.has_intercepts, self.baseline_size, **more)
+
+    def _on(self, inputs: Inputs) -> "Regression":
+        columns = {self.predictors[0]: inputs.x.shape[-1]}
+        return Regression(self, self.layout(columns, has_offset=inputs.offset is not None))
+
+    def lifetime(self, params: Array, x: Array) -> Lifetime:
+        return self.lifetime_of(params, Inputs(x))
+
+    def lifetime_of(self, params: Array, inputs: Inputs) -> Lifetime:
+        return self._on(inputs).lifetime_of(params, inputs)
+
+    def start(self, rows: Rows) -> Array:
+        return self._on(rows.inputs).start(rows)
+
+    def prepare(self, rows: Rows) -> "PreparedRows":
+        return self._on(rows.inputs).prepare(rows)
+
+    def derivatives(self, params: Array, data: "PreparedRows") -> Derivatives:
+        return Regression(self, data.layout).derivatives(params, data)
+
+
+class Block(NamedTuple):
+    """Rows of one stratum, ready for the kernel.
+
+    Attributes:
+        times: What the kernel made of their times.
+        x: The columns of all predictors, with their intercepts.
+        offset: What is added to the first predictor, or None.
+        varying: The columns whose effect changes with time, or None.
+        weights: Negative for the chance of being seen at all, by which entry and truncation divide a likelihood.
+        source: The row that each comes from.
+    """
+
+    times: Any
+    x: Array
+    offset: Array | None
+    varying: Array | None
+    weights: Array
+    source: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PreparedRows:
+    """Prepared rows: for each stratum some `Block`s, whose log-likelihoods add up."""
+
+    strata: list[list[Prepared]]
+    layout: Layout = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Regression(LinearModel):
+    """The model behind `parametric_aft`, `mixture_aft` and `spline_hazard`.
+
+    Attributes:
+        kernel: The likelihood of a row. The roughness is that of its baselines.
+        layout: The names of the parameters and of the columns of `x`.
+        precision: That of a normal prior on the parameters, from all penalized terms, or None.
+        effects: What the fit has learnt of the groups of a frailty, or None.
+    """
+
+    kernel: Any
+    layout: Layout = field(metadata={"static": True})
+    precision: Array | None = None
+    effects: GroupEffects | None = None
+
+    def baselines(self, params: Any) -> Any:
+        """With the axes (..., strata, baseline)."""
+        layout = self.layout
+        return params[..., layout.params["baseline"]].reshape(*params.shape[:-1], layout.strata, layout.baseline)
+
+    def lifetime(self, params: Array, x: Array) -> Lifetime:
+        return self.lifetime_of(params, Inputs(x))
+
+    def lifetime_of(self, params: Array, inputs: Inputs, stratum: int | None = None) -> Lifetime:
+        """`stratum` is that of all rows, if they share one. A new group's lifetime is averaged over its frailty."""
+        layout, predictors = self.layout, self.predictors(params, inputs)
+        if stratum is None and layout.strata > 1:
+            baseline = self.baselines(params)[inputs.stratum]
+        else:
+            baseline = params[..., layout.baseline_of(stratum or 0)]
+        factors = []
+        if layout.varying:
+            own = params[..., layout.params["varying"]], inputs.x[..., layout.columns["varying"]]
+            factors = [log_factors(*own, self.kernel.spline.size)]
+        if self.effects is None:
+            return self.kernel.lifetime_at(baseline, predictors, *factors)
+        shift, spread = self.frailty(params, inputs.group)
+        if spread is None:
+            return self.kernel.lifetime_at(baseline, [predictors[0] + shift, *predictors[1:]], *factors)
+        nodes = xp.asarray(NODES, params.dtype).reshape(*[1] * spread.ndim, -1)
+        predictors = [
+            (predictors[0] + shift)[..., None] + spread[..., None] * nodes,
+            *(p[..., None] for p in predictors[1:]),
+        ]
+        baseline = baseline[..., None, :] if baseline.ndim > 1 else baseline
+        return MixedLifetime(self.kernel.lifetime_at(baseline, predictors, *(f[..., None, :] for f in factors)))
+
+    def start(self, rows: Rows) -> Array:
+        layout = self.layout
+        intercepts, baseline = self.kernel.start_at(rows, 0.0 if rows.offset is None else rows.offset)
+        parts = [xp.zeros(width, baseline.dtype) for _, width in layout.predictors]
+        if layout.intercepts:
+            parts = [each for pair in zip(intercepts, parts, strict=True) for each in (pair[0][None], pair[1])]
+        return pad(xp.concatenate([*parts, *[baseline] * layout.strata]), (0, layout.varying * WALK_TERMS))
+
+    def prepare(self, rows: Rows) -> PreparedRows:
+        """Traced, every block has all rows, and weight 0 in those that it does not need. The host leaves them out."""
+        spans, seen = [(rows, rows.weights)], rows.seen()
+        is_selected = xp.isfinite(seen.upper)
+        if not self.kernel.counts_from_entry:
+            is_selected, seen = is_selected | (seen.lower > 0), replace(seen, entry=None)
+        if rows.truncation is not None or (rows.entry is not None and not self.kernel.counts_from_entry):
+            spans.append((seen, xp.where(is_selected, -rows.weights, 0)))
+        stratum, strata = rows.strata, range(self.layout.strata)
+        blocks = [[self._block(span, xp.where(stratum == at, w, 0)) for span, w in spans] for at in strata]
+        return PreparedRows([[Prepared(block, rows.mesh) for block in own if block] for own in blocks], self.layout)
+
+    def _block(self, rows: Rows, weights: Array) -> Block | None:
+        layout, source = self.layout, xp.arange(len(weights))
+        if is_on_host() and not weights.all():
+            source = np.flatnonzero(weights)
+            rows, weights = take(rows, source), weights[source]
+        if not len(weights):
+            return None
+        ones, columns = [xp.ones((1, len(weights)), rows.x.dtype)] * layout.intercepts, rows.x.T
+        x = xp.concatenate([part for name in layout.names for part in (*ones, columns[layout.columns[name]])])
+        x = np.ascontiguousarray(x) if is_on_host() else x  # NumPy is quick only along a long, unbroken axis
+        changing = rows.x[:, layout.columns["varying"]] if layout.varying else None
+        return Block(self.kernel.prepare_times(rows), x.T, rows.offset, changing, weights, source)
+
+    def levels(self, params: Array, stratum: int) -> Levels | None:
+        return self.kernel.levels(params[self.layout.baseline_of(stratum)])
+
+    def designs(self, block: Block) -> list[Array]:
+        return [block.x.T[self.layout.params[name]] for name in self.layout.names]
+
+    def block_predictors(self, params: Array, block: Block) -> list[Array]:
+        own = zip(self.layout.names, self.designs(block), strict=True)
+        first, *others = (params[self.layout.params[name]] @ design for name, design in own)
+        return [first if block.offset is None else first + block.offset, *others]
+
+    def row_derivatives(self, params: Array, levels: Levels | None, block: Block, shifts: Any = None) -> RowDerivatives:
+        """`shifts` of shape (nodes, rows) are added to the first predictor."""
+        layout, values = self.layout, levels.values if levels else ()
+        first, *others = (each[None] for each in self.block_predictors(params, block))
+        if shifts is not None:
+            first, others = first + shifts, [xp.broadcast_to(each, shifts.shape) for each in others]
+        if block.varying is None:
+            return self.kernel.row_derivatives(values, [first, *others], block.times)
+        factors = xp.exp(log_factors(params[layout.params["varying"]], block.varying, len(values)))
+        return widen(self.kernel.row_derivatives(values, [first], block.times, factors), values, block.varying)
+
+    def total(self, rows: RowDerivatives, levels: Any, block: Block, weights: Array) -> Derivatives:
+        """The weighted sum of some rows, by the coefficients and the levels."""
+        total = rows.total(self.designs(block), weights)
+        return total if block.varying is None else add_curvature(total, rows, levels, block.varying, weights)
+
+    def jacobian(self, levels: Levels | None, stratum: int) -> Any:
+        """That of one stratum's levels by the parameters after the coefficients, or None if there are no levels."""
+        if levels is None:
+            return None
+        layout, jacobian = self.layout, levels.jacobian
+        if layout.strata > 1:
+            jacobian = xp.kron(xp.eye(1, layout.strata, stratum, dtype=jacobian.dtype), jacobian)
+        return linalg.block_diag(jacobian, varying_jacobian(layout.varying, levels)) if layout.varying else jacobian
+
+    def to_params(self, total: Derivatives, levels: Levels | None, stratum: int) -> Derivatives:
+        """Chain derivatives by the coefficients and one stratum's levels to the parameters."""
+        if levels is None:
+            return total
+        (value, gradient, hessian), split = total, self.layout.coefficients.stop
+        jacobian, own = self.jacobian(levels, stratum), self.layout.baseline_of(stratum)
+        cross, corner = hessian[:split, split:] @ jacobian, jacobian.T @ hessian[split:, split:] @ jacobian
+        bend = levels.curvature(gradient[split : split + len(levels.values)])
+        corner = corner + pad(bend, (own.start - split, self.layout.size - own.stop))
+        rows = xp.concatenate([hessian[:split, :split], cross], axis=1), xp.concatenate([cross.T, corner], axis=1)
+        return Derivatives(value, xp.concatenate([gradient[:split], gradient[split:] @ jacobian]), xp.concatenate(rows))
+
+    def derivatives(self, params: Array, data: PreparedRows, dtype: Any = None) -> Derivatives:
+        """With a `dtype`, each chunk of rows is worked out in that, and the chunks are added up as usual."""
+        totals = []
+        for stratum, blocks in enumerate(data.strata):
+            levels = self.levels(params, stratum)
+
+            def chunk(block: Block, levels: Any = levels) -> Derivatives:
+                at = params
+                if dtype:
+                    at, block, values = _cast((params, block, levels.values), dtype)
+                    levels = levels._replace(values=values)
+                total = self.total(self.row_derivatives(at, levels, block), levels, block, block.weights[None])
+                return _cast(total, params.dtype) if dtype else total
+
+            parts = [sum_chunks(chunk, block.rows, self.kernel.chunk, block.mesh) for block in blocks]
+            totals += [self.to_params(add_up(parts), levels, stratum)] if parts else []
+        return add_up(totals)
+
+    def sketch(self, data: PreparedRows) -> Callable[[Array], Derivatives] | None:
+        rows = sum(len(block.rows.weights) for blocks in data.strata for block in blocks)
+        return partial(self.derivatives, data=data, dtype=np.float32) if rows > self.kernel.sketch_rows else None
+
+    def row_scores(self, params: Array, data: PreparedRows, weights: Array, posterior: Any = None) -> np.ndarray:
+        """The gradient of each row's log-likelihood, on the host. `data` was prepared from rows with these weights.
+
+        With a frailty, `posterior` holds the rows' shifts and the weights of those, each of shape (nodes, rows).
+        """
+        scores, split = np.zeros((len(weights), self.layout.size)), self.layout.coefficients.stop
+        for stratum, blocks in enumerate(data.strata):
+            levels = self.levels(params, stratum)
+            for block in (prepared.rows for prepared in blocks):
+                shifts, shares = (part[:, block.source] for part in posterior) if posterior else (None, 1.0)
+                signs = (block.weights / weights[block.source])[None] * shares
+                own = self.row_derivatives(params, levels, block, shifts).scores(self.designs(block), signs).T
+                by_levels = own[:, split:] if levels is None else own[:, split:] @ self.jacobian(levels, stratum)
+                scores[block.source] += np.hstack([own[:, :split], by_levels])
+        return scores
+
+    def log_unit(self, params: Array) -> Derivatives | None:
+        if "log_scale" not in self.layout.names:
+            return None
+        at, own = self.layout.params["log_scale"].start, self.layout.baseline_of(0)
+        axis = (xp.arange(len(params)) == at).astype(params.dtype)
+        scale = Derivatives(params[at], axis, 0 * xp.outer(axis, axis))
+        return (
+            scale.plus(1, self.kernel.log_spread(params[own]).placed(own, len(params)))
+            if self.layout.baseline
+            else scale
+        )
+
+    @property
+    def row_cost(self) -> int:
+        """The numbers that a row's lifetime holds, over those of a plain regression."""
+        return (1 + self.layout.varying * self.layout.baseline) * (1 if self.effects is None else 4 * len(NODES)) - 1
+
+    def roughness(self, params: Array) -> Derivatives:
+        layout = self.layout
+        if not layout.baseline:
+            return Model.roughness(self, params)
+        places = map(layout.baseline_of, range(layout.strata))
+        return add_up([self.kernel.roughness(params[at]).placed(at, len(params)) for at in places])
+
+    def lower_bounds(self, params: Array) -> Array | None:
+        layout = self.layout
+        if not layout.baseline or (bounds := self.kernel.lower_bounds(params[layout.baseline_of(0)])) is None:
+            return None
+        return self._with_baselines(xp.full_like(params, -xp.inf), [bounds] * layout.strata)
+
+    def displace(self, params: Array, change: Array) -> Array:
+        """Both may have leading axes."""
+        places = map(self.layout.baseline_of, range(self.layout.strata) if self.layout.baseline else ())
+        return self._with_baselines(
+            params + change, [self.kernel.displace(params[..., at], change[..., at]) for at in places]
+        )
+
+    def _with_baselines(self, params: Array, baselines: list[Array]) -> Array:
+        at = self.layout.params["baseline"]
+        return xp.concatenate([params[..., : at.start], *baselines, params[..., at.stop :]], axis=-1)
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
+
+
+def add_up(parts: Sequence[Derivatives]) -> Derivatives:
+    total, *others = parts
+    for part in others:
+        total = total.plus(1, part)
+    return total

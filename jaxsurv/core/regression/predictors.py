@@ -1,0 +1,239 @@
+"""Predictors that are sums of terms: the names of their parameters, a frailty's effects, and their prior."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsurv.core.backend import Array, is_on_host, xp
+from jaxsurv.core.likelihood import Inputs
+from jaxsurv.core.models import Model
+from jaxsurv.core.newton import Derivatives, quadratic
+from jaxsurv.core.special import log1mexp, log_sum_exp, safe_log
+
+WALK_TERMS = 10  # the parameters by which one column's effect changes with time
+
+
+def dot(x: jax.Array, coef: jax.Array) -> jax.Array:
+    """`x @ coef`; or for many draws, with `coef` of shape (draws, 1, 1, columns) and `x` of (1, rows, 1, columns)."""
+    return x @ coef if coef.ndim == 1 else (coef[:, 0, 0] @ x[0, :, 0].T)[..., None]
+
+
+def named_slices(lengths: dict[str, int]) -> dict[str, slice]:
+    """The places of parts of these lengths, side by side."""
+    ends = pairwise(accumulate(lengths.values(), initial=0))
+    return {name: slice(*pair) for name, pair in zip(lengths, ends, strict=True)}
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Layout:
+    """What a regression is made of.
+
+    Attributes:
+        predictors: The name of each linear predictor, and its number of columns. The first holds the formula's terms.
+        intercepts: Whether each has an intercept, as its first parameter.
+        baseline: The number of the kernel's own parameters: a mixture's shape, or a spline.
+        strata: How many sets of those there are.
+        has_offset: Whether the rows have an offset, which is added to the first predictor.
+        varying: The number of columns whose effect changes with time.
+        has_groups: Whether the rows are in the groups of a frailty.
+    """
+
+    predictors: tuple[tuple[str, int], ...]
+    intercepts: bool
+    baseline: int = 0
+    strata: int = 1
+    has_offset: bool = False
+    varying: int = 0
+    has_groups: bool = False
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for name, _ in self.predictors]
+
+    @cached_property
+    def params(self) -> dict[str, slice]:
+        """The predictors' coefficients, then "baseline" and "varying"."""
+        coefficients = {name: self.intercepts + width for name, width in self.predictors}
+        return named_slices(
+            coefficients | {"baseline": self.strata * self.baseline, "varying": self.varying * WALK_TERMS}
+        )
+
+    @cached_property
+    def columns(self) -> dict[str, slice]:
+        """The predictors' columns of `x`, then "varying". Any may be empty."""
+        return named_slices(dict(self.predictors) | {"varying": self.varying})
+
+    @property
+    def size(self) -> int:
+        """The number of parameters that the solver moves. After them a fitted frailty has its standard deviation."""
+        return self.params["varying"].stop
+
+    @property
+    def coefficients(self) -> slice:
+        """Those of all predictors."""
+        return slice(0, self.params["baseline"].start)
+
+    def slopes(self, predictor: str) -> slice:
+        """A predictor's parameters without its intercept."""
+        return slice(self.params[predictor].start + self.intercepts, self.params[predictor].stop)
+
+    def baseline_of(self, stratum: int) -> slice:
+        start = self.params["baseline"].start + stratum * self.baseline
+        return slice(start, start + self.baseline)
+
+
+LATENT = 128  # standard normal parameters behind the errors of the groups' effects
+
+# A new group's effect is averaged by the trapezoid rule, which beats Gauss's on the steep curves of a large spread.
+NODES = np.linspace(-6, 6, 41)
+LOG_WEIGHTS = -(NODES**2) / 2 - np.log(np.exp(-(NODES**2) / 2).sum())
+
+HERMITE, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+_LOG_HERMITE = np.log(_HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum()) + HERMITE**2 / 2
+
+
+def adapted_nodes(centre: Array, width: Array) -> tuple[Array, Array]:
+    """Gauss-Hermite nodes for each group's standard normal effect, and their log-weights: shape (nodes, groups)."""
+    nodes = centre[None] + width[None] * HERMITE[:, None]
+    return nodes, _LOG_HERMITE[:, None] + xp.log(width)[None] - nodes**2 / 2
+
+
+class GroupEffects(NamedTuple):
+    """The effects as functions of the parameters, so that no parameter is needed for each group.
+
+    Given the parameters, a group's effect is normal, with mean `shrinkage` times its score. Its error is `spread`
+    times a combination of the last `LATENT` parameters: one of its own, or with more groups random signs of all.
+
+    Attributes:
+        score: With `information`, the normal likelihood that each group's rows give its effect.
+        information: That likelihood's curvature.
+        slopes: The score's derivatives by the leading parameters, shape (groups, len(estimate)).
+        estimate: Those parameters at the fit.
+        sd: The frailty's standard deviation there.
+        spread: The standard deviation of each effect, given the parameters.
+    """
+
+    score: Array
+    information: Array
+    slopes: Array
+    estimate: Array
+    sd: Any
+    spread: Array
+
+    def shrinkage(self, sd: Any) -> Array:
+        """The variance of each effect, given its rows."""
+        return sd**2 / (1 + sd**2 * self.information)
+
+    def linear(self, group: Array) -> tuple[Array, Array]:
+        """The matrix and the offset that turn the parameters into the effects of the numbered groups."""
+        score, slopes, shrinkage, spread, signs = (
+            xp.asarray(part)[group]
+            for part in (self.score, self.slopes, self.shrinkage(self.sd), self.spread, _signs(len(self.score)))
+        )
+        errors = (spread / (LATENT**0.5 if len(self.score) > LATENT else 1))[..., None] * signs.astype(spread.dtype)
+        constant = shrinkage * (score - slopes @ self.estimate)
+        return xp.concatenate([shrinkage[..., None] * slopes, errors], axis=-1), constant
+
+    def one_error(self, size: int) -> np.ndarray:
+        """The change of `size` parameters that moves every effect by its `spread`. None of the latent entries is 0."""
+        groups = len(self.score)
+        latent = np.ones(groups) if groups <= LATENT else np.r_[LATENT**0.5, np.full(LATENT - 1, 1e-300)]
+        return np.r_[np.zeros(size - len(latent)), latent]
+
+    def of(self, params: Array, group: Array) -> Array:
+        """Those effects. The axes are as for `dot`."""
+        matrix, offset = self.linear(group)
+        return dot(matrix, params[..., : matrix.shape[-1]]) + offset
+
+
+@lru_cache(maxsize=4)
+def _signs(groups: int) -> np.ndarray:
+    if groups <= LATENT:
+        return np.eye(groups, dtype=np.int8)
+    return 2 * np.random.default_rng(0).integers(0, 2, (groups, LATENT), np.int8) - 1
+
+
+class MixedLifetime(NamedTuple):
+    """The average of lifetimes whose last axis runs over the `NODES`."""
+
+    nodes: Any
+
+    def _log_mean(self, logs: Array) -> Array:
+        return log_sum_exp(logs + xp.asarray(LOG_WEIGHTS, logs.dtype).reshape(*[1] * (logs.ndim - 1), -1))
+
+    def log_tails(self, time: Array) -> tuple[Array, Array]:
+        below, above = (self._log_mean(tail) for tail in self.nodes.log_tails(xp.asarray(time)[..., None]))
+        is_early = below < above  # each is precise only while it is the smaller
+        other = log1mexp(xp.where(is_early, below, above))
+        return xp.where(is_early, below, other), xp.where(is_early, other, above)
+
+    def log_density(self, time: Array) -> Array:
+        return self._log_mean(self.nodes.log_density(xp.asarray(time)[..., None]))
+
+    def hazard(self, time: Array) -> Array:
+        time = xp.asarray(time)[..., None]
+        log_survival = self.nodes.log_tails(time)[1]
+        log_survival = log_survival - log_survival.max(axis=-1, keepdims=True)
+        return xp.exp(self._log_mean(log_survival + safe_log(self.nodes.hazard(time))) - self._log_mean(log_survival))
+
+
+class LinearModel(Model):
+    """Its subclasses have these three fields, which `Regression` describes."""
+
+    layout: Layout
+    precision: Array | None
+    effects: GroupEffects | None
+
+    def predictors(self, params: Array, inputs: Inputs) -> list[Array]:
+        """Many draws go in as `params` of shape (draws, 1, 1, size), with `x` of shape (1, rows, 1, columns)."""
+        layout, values = self.layout, []
+        for name in layout.names:
+            value = dot(inputs.x[..., layout.columns[name]], params[..., layout.slopes(name)])
+            values.append(value + params[..., layout.params[name].start] if layout.intercepts else value)
+        return values if inputs.offset is None else [values[0] + inputs.offset, *values[1:]]
+
+    def frailty(self, params: Array, group: Array) -> tuple[Array, Array | None]:
+        """Each row's group effect; and the standard deviation around it, which is 0 in a known group.
+
+        On the host that is None if all groups are known.
+        """
+        assert self.effects is not None
+        shift = xp.where(group >= 0, self.effects.of(params, xp.maximum(group, 0)), 0)
+        if is_on_host() and (group >= 0).all():
+            return shift, None
+        return shift, xp.where(group >= 0, 0, xp.abs(params[..., self.layout.size]))
+
+    def prior(self, params: Array) -> Derivatives | None:
+        """A prior on the location of an AFT model counts in units of its scale.
+
+        Otherwise many columns could pass through all the failures, while the scale fell to 0.
+        """
+        if self.precision is None:
+            return None
+        size, params = len(params), params[: self.layout.size]
+        if (unit := self.log_unit(params)) is None:
+            return quadratic(self.precision, params).placed(slice(0, len(params)), size)
+        units = self._units(unit)
+        value, gradient, hessian = quadratic(self.precision * xp.outer(units, units), params)
+        pull = xp.where(xp.arange(len(params)) < self.layout.params["log_scale"].start, gradient, 0)
+        square = pull @ params
+        cross = xp.outer(2 * pull - square * unit.gradient, unit.gradient)
+        whole = Derivatives(value, gradient - square * unit.gradient, hessian - cross - cross.T - square * unit.hessian)
+        return whole.placed(slice(0, len(params)), size)
+
+    def log_unit(self, params: Array) -> Derivatives | None:
+        """The log of an AFT model's scale at mean covariates."""
+        return None
+
+    def prior_units(self, params: Array) -> Array:
+        """What each parameter is multiplied by before the `precision` applies to it."""
+        unit = self.log_unit(params)
+        return xp.ones_like(params) if unit is None else self._units(unit)
+
+    def _units(self, unit: Derivatives) -> Array:
+        return xp.where(xp.arange(len(unit.gradient)) < self.layout.params["log_scale"].start, xp.exp(-unit.value), 1)

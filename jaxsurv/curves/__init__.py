@@ -1,0 +1,1 @@
+"""From estimates to curves, and their quantiles, means and forecasts."""

@@ -1,0 +1,98 @@
+"""A model at its estimate, and the curves that it gives new rows. Nothing here reads the rows that were fitted."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsurv.core import Model
+from jaxsurv.core.likelihood import take
+from jaxsurv.core.regression.predictors import LinearModel
+from jaxsurv.curves.smooth import Curves, ModelCurves
+from jaxsurv.curves.steps import MixedSteps, Table, TableCurves
+from jaxsurv.fit.problem import Optimum
+from jaxsurv.fit.scaling import over_draws
+from jaxsurv.formula.covariates import Covariates
+from jaxsurv.runtime.compiling import on_host
+
+_APART = 1e3  # in a row's features, what sets two strata or groups apart
+
+
+class StepAges(NamedTuple):
+    """Where some step curves jump: those of a baseline's strata, or of groups.
+
+    Attributes:
+        times: The age of each jump, curve after curve.
+        starts: Where each curve's begin, and the last's end.
+        ends: Each curve's last age.
+    """
+
+    times: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+
+    def curves(self, jumps: np.ndarray, numbers: np.ndarray) -> TableCurves:
+        """The numbered curves, under each row of `jumps` of the cumulative hazard."""
+        used, which = np.unique(numbers, return_inverse=True)
+        places = {at: slice(*self.starts[at : at + 2]) for at in used}
+        tables = [Table.of_steps(self.times[own], jumps[:, own], self.ends[at]) for at, own in places.items()]
+        return TableCurves(tables, which)
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """An encoder, and the model, scaling and estimate that turn its rows `x` into curves."""
+
+    covariates: Covariates
+    optimum: Optimum
+
+    def in_new_group(self, row: np.ndarray) -> np.ndarray:
+        """One encoded row as an `x`, for a unit that is in none of a frailty's groups."""
+        x = row[None].copy()
+        if self.covariates.groups:
+            x[:, self.covariates.place(self.covariates.groups)] = -1
+        return x
+
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> ModelCurves:
+        """Those of a model with a full likelihood."""
+        scaling = self.optimum.scaling
+        return ModelCurves(self.optimum.model, estimates, scaling.apply(x), scaling.unit)
+
+    def step_curves(self, baseline: StepAges, estimates: np.ndarray, x: np.ndarray) -> Curves:
+        """Those of a model with a partial likelihood. In each estimate the baseline's jumps follow the parameters."""
+        jumps = estimates[:, len(self.optimum.estimate) :]
+        risk = np.exp(np.clip(self.log_risks(estimates, x), -300, 300))[..., None]
+        curves = replace(baseline.curves(jumps, self.covariates.stratum(x)), risk=risk)
+        if not (is_new := self.covariates.group(x) < 0).any():
+            return curves
+        sd = np.abs(estimates[:, self.optimum.model.layout.size, None, None])
+        return MixedSteps(curves, sd * is_new[None, :, None])
+
+    @on_host()
+    def log_risks(self, estimates: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Each row's log hazard ratio to the baseline, shape (estimates, rows)."""
+        params = estimates[:, None, None, : len(self.optimum.estimate)]
+        inputs = take(self.optimum.scaling.apply(x), np.s_[None, :, None])
+        return self.optimum.model.log_risk(params, inputs)[..., 0]
+
+    def features(self, x: np.ndarray) -> np.ndarray:
+        """See `CurveFamily.features`."""
+        model, estimate, inputs = self.optimum.model, self.optimum.estimate, self.optimum.scaling.apply(x)
+        with on_host():
+            first, *others = model.predictors(estimate, inputs)
+            first = first * (model.prior_units(estimate)[0] if len(estimate) else 1)
+        numbers = [np.zeros(len(x)) if each is None else _APART * each for each in (inputs.stratum, inputs.group)]
+        return np.column_stack([first, *others, inputs.x[:, model.layout.columns["varying"]] / 3, *numbers])
+
+    def displace(self, changes: np.ndarray, origins: np.ndarray | None = None) -> np.ndarray:
+        """Valid parameters that differ from the `origins`, by default the estimate, by about these changes."""
+        model = self.optimum.model
+        origins = np.broadcast_to(self.optimum.estimate if origins is None else origins, changes.shape)
+        if isinstance(model, LinearModel):
+            return on_host()(model.displace)(origins, changes)  # type: ignore[arg-type, return-value]
+        return over_draws(_displace, model, np.stack([origins, changes], axis=1), block=250)
+
+
+def _displace(model: Model, origin_and_change: jax.Array) -> jax.Array:
+    return model.displace(*origin_and_change)

@@ -1,0 +1,181 @@
+"""The curve of a population from those of its units, which are pooled where they are nearly the same."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxsurv import caps
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.smooth import AREA_COST, FAR, Curves, first_reaching
+from jaxsurv.curves.steps import TableCurves
+from jaxsurv.tables.merging import distinct_rows
+
+_FINEST, _COARSEST = 0.01, 0.4  # the width of a class, in log hazard
+
+
+def pool(
+    x: np.ndarray, weights: np.ndarray, features: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each class's mean of `x` and its weight, and the class of each unit. There are `most`, if that is precise enough.
+
+    `features` are as `CurveFamily.features` gives them. Since predictors are linear in `x`, a class at its mean moves
+    with the coefficients as its units do.
+    """
+    width = _FINEST
+    while len((cells := distinct_rows(list(np.round(features / width).T)))[0]) > most and width < _COARSEST:
+        width *= 1.4
+    first, member = cells
+    totals, deviations = np.bincount(member, weights), x - x[first][member]  # so that a stratum's number stays whole
+    means = np.array([np.bincount(member, weights * column) for column in deviations.T]) / totals
+    return x[first] + means.T, totals, member
+
+
+_ZERO = np.zeros((1, 1, 1))
+_EXACT_AREA = 2_000_000  # units times steps; beyond this the area under a table's average comes from midpoints
+_MIDPOINTS = 256
+_LEAST_DRAWS = 4  # at a time: some curves take a lone estimate on a finer grid than they take draws
+
+
+@dataclass(frozen=True)
+class Population:
+    """Units with encoded covariates `x`, under each row of `estimates`. Arrays have an axis of one row.
+
+    Many draws may be evaluated on `classes` of like units, each with its weight, in place of the units themselves.
+    """
+
+    family: CurveFamily
+    estimates: np.ndarray
+    x: np.ndarray
+    weights: np.ndarray
+    classes: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
+
+    def evaluate(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        """A method of this class. The classes give only how each draw differs from the first."""
+        if self.classes is None or len(self.estimates) < 3 or len(self.classes()[0]) > len(self.x) / 2:
+            return self.in_parts(method, *arrays)
+        rough = Population(self.family, self.estimates, *self.classes()).in_parts(method, *arrays)
+        if _are_central_differences(self.estimates):
+            return rough
+        first = replace(self, estimates=self.estimates[:1]).in_parts(method, *(a[:1] for a in arrays))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            correction = first / rough[:1]
+        return rough * np.where(np.isfinite(correction) & (correction > 0), correction, 1)
+
+    def in_parts(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        """A method of this class, for as few draws at a time as let all the units go together.
+
+        A step curve's table is then built once for each draw, however many units there are.
+        """
+        cost = len(self.x) * (2 * max((a.shape[2] for a in arrays), default=1) + self.family.row_cost)
+        count, results = len(self.estimates), []
+        parts = min(-(-count * cost // caps.BLOCK), count // _LEAST_DRAWS)
+        for draws in np.array_split(np.arange(count), max(parts, 1)):
+            part = replace(self, estimates=self.estimates[draws])
+            values = method(part, *(a[draws] if len(a) > 1 else a for a in arrays))
+            results.append(np.broadcast_to(values, (len(part.estimates), *values.shape[1:])))
+        return np.concatenate(results)
+
+    def mean(self, of: Callable[[Curves], np.ndarray], given: np.ndarray, cost: int) -> np.ndarray:
+        """The mean of a function of the units' curves, among those that survive to `given`."""
+        total, present = np.zeros((1, 1, 1)), np.zeros((1, 1, 1))
+        for block in caps.blocks(len(self.x), len(self.estimates) * (cost + self.family.row_cost)):
+            curves, weights = self.family.curves(self.estimates, self.x[block]), self.weights[None, block, None]
+            weights = weights * curves.alive(_ZERO, given) if given.any() else weights
+            total = total + (np.where(weights > 0, of(curves), 0) * weights).sum(axis=1, keepdims=True)
+            present = present + weights.sum(axis=1, keepdims=True)
+        return total / np.where(present > 0, present, np.nan)
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        def both(curves: Curves) -> np.ndarray:
+            cumulative = curves.between(given, times)
+            return np.concatenate([-np.expm1(-cumulative), np.exp(-cumulative)], axis=2)
+
+        failed, left = np.split(self.mean(both, given, 2 * times.shape[2]), 2, axis=2)
+        with np.errstate(divide="ignore", invalid="ignore"):  # each is precise where it is small
+            return np.where(failed < 0.5, -np.log1p(-failed), -np.log(left))
+
+    def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self.mean(lambda curves: curves.alive(given, times), given, times.shape[2])
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        return self.mean(lambda curves: curves.hazard(times), times, times.shape[2])
+
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        medians = self.some_curves.inverse(_ZERO, _ZERO + 0.1)
+        unit = np.median(medians[np.isfinite(medians)].tolist() or [1]) or 1
+        ages = given + unit * np.r_[1 / FAR[::-1], 1, FAR]
+        goals = levels * (1 - 1e-12)
+        crossings = first_reaching(lambda times: self.between(given, times), goals, ages, self.between(given, ages))
+        crossings = np.where(self.between(given, given) >= goals, given, crossings)  # by events at time 0
+        is_never = np.isinf(crossings)
+        if np.isinf(levels).any():  # the mean survival underflows, though some unit's never reaches 0
+            last = self.mean(lambda curves: curves.inverse(given, np.full((1, 1, 1), np.inf)), given, 1)
+            is_never |= np.isinf(levels) & np.isinf(last)
+        return np.where(levels == 0, given, np.where(is_never, np.inf, crossings))
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        first = self.some_curves
+        if (steps := first.tables[0].times if isinstance(first, TableCurves) else first.steps()) is None:
+            return self.mean(lambda curves: curves.area(given, horizon), given, AREA_COST)
+        if len(self.x) * len(steps) * (1 if len(self.estimates) < 3 else 200) <= _EXACT_AREA:
+            return self.mean(lambda curves: curves.area(given, horizon), given, len(steps))
+        shares = np.linspace(0, 1, _MIDPOINTS // 2 + 1)
+        inside = np.quantile(steps[(steps >= given.min()) & (steps <= horizon.max())].tolist() or [0], shares)
+        edges = np.unique(np.r_[inside, given.min() + shares * (horizon.max() - given.min())])
+        edges = np.clip(edges[None, None], given, horizon)
+        survival = np.exp(-self.between(given, (edges[..., 1:] + edges[..., :-1]) / 2))
+        return (survival * np.diff(edges)).sum(axis=2, keepdims=True)
+
+    @cached_property
+    def some_curves(self) -> Curves:
+        return self.family.curves(self.estimates[:1], self.x[:: 1 + len(self.x) // 64])
+
+    def end(self) -> np.ndarray:
+        """The population's curve is known only as far as all its units' are."""
+        blocks = caps.blocks(len(self.x), len(self.estimates) * (1 + self.family.row_cost))
+        ends = [self.family.curves(self.estimates, self.x[block]).end().min(axis=1, keepdims=True) for block in blocks]
+        return np.min(np.broadcast_arrays(*ends), axis=0)
+
+
+def _are_central_differences(estimates: np.ndarray) -> bool:
+    """Whether the second half mirrors the first about one centre, so that only their differences will be used."""
+    half, is_odd = divmod(len(estimates), 2)
+    with np.errstate(invalid="ignore"):
+        return not is_odd and np.allclose(sums := estimates[:half] + estimates[half:], sums[:1], 1e-12, 1e-14)
+
+
+@dataclass(frozen=True)
+class PopulationCurves(Curves):
+    """One population for each row."""
+
+    populations: list[Population]
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._each(Population.between, given, times)
+
+    def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._each(Population.alive, given, times)
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        return self._each(Population.hazard, times)
+
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self._each(Population.inverse, given, levels)
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        return self._each(Population.area, given, horizon)
+
+    def end(self) -> np.ndarray:
+        return self._each(Population.end)
+
+    def steps(self) -> np.ndarray | None:
+        return self.populations[0].some_curves.steps()
+
+    def _each(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        rows = [
+            population.evaluate(method, *(a[:, [row]] if a.shape[1] > 1 else a for a in arrays))
+            for row, population in enumerate(self.populations)
+        ]
+        return np.concatenate(np.broadcast_arrays(*rows), axis=1)

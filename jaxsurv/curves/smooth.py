@@ -1,0 +1,240 @@
+"""What predictions ask of an estimator, curves for some rows under some draws, and those of a likelihood model.
+
+Arrays here have axes (draws, rows, times); an axis of length 1 stands for all.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv import caps, sizes
+from jaxsurv.core import Model
+from jaxsurv.core.likelihood import Inputs, cumulative_hazard, take
+from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.regression.predictors import LOG_WEIGHTS, MixedLifetime
+from jaxsurv.runtime.compiling import compiled, on_host, pad
+
+FAR = np.exp([1, 2, 3, 5, 8, 14, 25, 50, 100, 230.0])
+"""Factors by which a search goes out from the ages of the data, either way."""
+
+
+def first_reaching(
+    function: Callable[[np.ndarray], np.ndarray],
+    goals: np.ndarray,
+    ages: np.ndarray,
+    values: np.ndarray,
+    tolerance: float = 1e-13,
+) -> np.ndarray:
+    """Infinite where no age does. The function has `values` at rising `ages`, and `goals` has a last axis of its own.
+
+    The search is in the logarithms of both, where a cumulative hazard is nearly straight.
+    """
+    from scipy.optimize.elementwise import find_root  # slow to import
+
+    shape = np.broadcast_shapes(goals.shape, (*values.shape[:-1], 1))
+    ages, values = (np.broadcast_to(each, (*shape[:-1], values.shape[-1])) for each in (ages, values))
+    goals = np.broadcast_to(goals, shape)
+    short, is_short = np.zeros(shape, int), np.ones(shape, bool)
+    for column in range(values.shape[-1]):
+        is_short &= values[..., column, None] < goals
+        short += is_short
+    ends = np.maximum(short - 1, 0), np.minimum(short, values.shape[-1] - 1)
+    (low, high), (below, above) = ([np.take_along_axis(each, at, -1) for at in ends] for each in (ages, values))
+
+    def miss(back: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """At log ages counted from the upper end. SciPy asks only for the open `places`, and `function` takes all."""
+        is_low, is_high = back == starts.flat[places], back == 0
+        reached = np.where(is_low, below.flat[places], above.flat[places])
+        if (is_inside := ~is_low & ~is_high).any():
+            asked = high.copy()
+            asked.flat[places] *= np.exp(back)
+            reached = np.where(is_inside, function(asked).flat[places], reached)
+        return np.nan_to_num(np.log(np.maximum(reached, 0) / goals.flat[places]), nan=1e3, posinf=1e3, neginf=-1e3)
+
+    with np.errstate(all="ignore"):
+        starts = np.log(low / high)
+        places = np.flatnonzero(starts < 0)
+        tolerances = {"xatol": tolerance / 8, "fatol": tolerance}
+        root = find_root(miss, (starts.flat[places], 0.0), args=(places,), tolerances=tolerances, maxiter=200)
+    found = high.copy()
+    found.flat[places] *= np.exp(np.where(np.abs(root.f_x) <= tolerance, root.x, root.bracket[1]))
+    return np.where(short == values.shape[-1], np.inf, found)
+
+
+class Curves(ABC):
+    """The lifetime distributions of some rows."""
+
+    @abstractmethod
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The cumulative hazard from age `given` to later `times`."""
+
+    @abstractmethod
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The first age at which `between` reaches each level; infinite if it never does."""
+
+    @abstractmethod
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        """The integral from `given` to `horizon` of the survival given that age."""
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def survival(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.exp(-np.maximum(self.between(given, times), 0))  # a difference of vast hazards can round below 0
+
+    def cumulative_hazard(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The integral of `hazard`, which differs from `between` for the curves of one cause."""
+        return self.between(given, times)
+
+    def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The survival from all causes, which differs from `survival` for the curves of one cause."""
+        return self.survival(given, times)
+
+    def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The mean number of failures of a unit that is repaired. Only in a mixed population is it not `between`."""
+        return self.cumulative_hazard(given, times)
+
+    def dispersion(self, times: np.ndarray) -> np.ndarray:
+        """The variance of that mean among the units of a mixed population, over its square."""
+        return np.zeros((1, 1, 1))
+
+    def steps(self) -> np.ndarray | None:
+        """The ages at which the curves may jump, if they are step functions."""
+        return None
+
+    def end(self) -> np.ndarray:
+        """The age after which the curves say nothing new."""
+        return np.full((1, 1, 1), np.inf)
+
+
+_LEVELS = np.r_[1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40, 90, 250, 650]
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+AREA_COST = len(_LEVELS) * len(_NODES)
+_POINT_COST = 64  # numbers held on the way to one value: a mixture has one for each component
+
+
+class SearchedCurves(Curves):
+    """Curves whose quantiles are found by search and whose areas by quadrature, around a typical age `unit`."""
+
+    unit: float
+
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        ages = given + self.unit * np.r_[1e-250, 1 / FAR[::-1], np.exp([-0.5, 0, 0.5]), FAR]
+        crossings = first_reaching(lambda times: self.between(given, times), levels, ages, self.between(given, ages))
+        return np.where((levels == 0) | (crossings <= ages[..., :1]), given, crossings)
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        # Gauss-Legendre in log time, on panels that the cumulative hazard itself marks out.
+        last = np.minimum(horizon, 1e100 * self.unit)
+        edges = np.maximum(np.minimum(self.inverse(given, _LEVELS[None, None]), last), 1e-250 * self.unit)
+        half = np.diff(np.log(edges))[..., None] / 2
+        nodes = edges[..., :-1, None] * np.exp(half * (1 + _NODES))
+        survival = self.survival(given, nodes.reshape(*edges.shape[:2], -1)).reshape(nodes.shape)
+        body = edges[..., :1] - given + (survival * nodes * half * _NODE_WEIGHTS).sum(axis=(2, 3))[..., None]
+        # What is left decays as a power of time, or faster; too slowly, and there is no mean.
+        edge = edges[..., -1:]
+        power, left = edge * self.hazard(edge), edge * self.survival(given, edge)
+        tail = np.where(power > 1 + 1e-9, left / np.maximum(power - 1, 1e-9), np.inf)
+        return body + np.where(horizon > last, tail, 0)
+
+
+@dataclass(frozen=True)
+class ModelCurves(SearchedCurves):
+    """The curves of a likelihood model. `params` has a row for each draw, and `inputs` are on the inner scale."""
+
+    model: Model
+    params: np.ndarray
+    inputs: Inputs
+    unit: float
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._rise(cumulative_hazard, given, times)
+
+    def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._rise(_mean_events, given, times)
+
+    def dispersion(self, times: np.ndarray) -> np.ndarray:
+        return self._map(_dispersion, times)
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        return self._map(_hazard, times) / self.unit
+
+    def _rise(self, function: Callable[..., Any], given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return (
+                self._map(function, times) - self._map(function, given) if given.any() else self._map(function, times)
+            )
+
+    def _map(self, function: Callable[..., Any], times: np.ndarray) -> np.ndarray:
+        """`function(lifetime, times)` on the inner scale."""
+        times = np.minimum(times, 1e300 * min(self.unit, 1)) / self.unit
+        result = np.empty((len(self.params), len(self.inputs.x), times.shape[2]))
+        if not isinstance(self.model, Regression) or sizes.current().together:
+            return self._on_tiles(function, times, result)
+        with on_host():
+            for rows, lifetime in self._lifetimes:
+                own = times[:, rows] if times.shape[1] > 1 else times
+                cost = result[:, rows, :1].size * (1 + self.model.row_cost)
+                for block in caps.blocks(times.shape[2], cost, 1 << 19):  # so that working arrays stay small
+                    result[:, rows, block] = function(lifetime, own[..., block])
+        return result
+
+    @cached_property
+    def _lifetimes(self) -> list[tuple[Any, Any]]:
+        """The rows of each stratum, and their lifetimes under all draws."""
+        assert isinstance(self.model, Regression)
+        stratum, draws = self.inputs.stratum, self.params[:, None, None]
+        present = [0] if stratum is None else np.unique(stratum)
+        members: Any = [slice(None)] if len(present) == 1 else [np.flatnonzero(stratum == each) for each in present]
+        return [
+            (rows, self.model.lifetime_of(draws, take(self.inputs, (None, rows, None)), at))
+            for at, rows in zip(present, members, strict=True)
+        ]
+
+    def _on_tiles(self, function: Callable[..., Any], times: np.ndarray, result: np.ndarray) -> np.ndarray:
+        """Compiled, in pieces of a few fixed shapes."""
+        flat = np.broadcast_to(times, (len(times), *result.shape[1:])).reshape(len(times), -1)
+        values, evaluate = result.reshape(len(result), -1), compiled(_over_draws, "function")
+        height, width = sizes.current().tile(*values.shape)
+        for start in range(0, flat.shape[1], width):
+            points = pad(np.arange(start, min(start + width, flat.shape[1])), width)
+            inputs, strip = take(self.inputs, points // times.shape[2]), flat.take(points, axis=1)
+            for first in range(0, len(values), height):
+                draws = pad(np.arange(first, min(first + height, len(values))), height)
+                ages = strip[draws] if len(strip) > 1 else strip
+                tile = evaluate(function, self.model, self.params[draws], inputs, ages)
+                piece = values[first : first + height, start : start + width]
+                piece[:] = tile[: piece.shape[0], : piece.shape[1]]
+        return result
+
+
+def _over_draws(function: Any, model: Any, draws: jax.Array, inputs: Inputs, times: jax.Array) -> jax.Array:
+    """`times` has a row for each draw, or one for all."""
+
+    def one(draw: jax.Array) -> jax.Array:
+        return function(model.lifetime_of(draws[draw], inputs), times[draw if len(times) > 1 else 0])
+
+    side_by_side = min(len(draws), sizes.fitting(_POINT_COST * len(inputs.x))) if sizes.current().together else None
+    return jax.lax.map(one, jax.numpy.arange(len(draws)), batch_size=side_by_side)
+
+
+def _hazard(lifetime: Any, time: jax.Array) -> jax.Array:
+    return lifetime.hazard(time)
+
+
+def _mean_events(lifetime: Any, time: jax.Array) -> jax.Array:
+    if isinstance(lifetime, MixedLifetime):
+        return cumulative_hazard(lifetime.nodes, time[..., None]) @ np.exp(LOG_WEIGHTS)
+    return cumulative_hazard(lifetime, time)
+
+
+def _dispersion(lifetime: Any, time: jax.Array) -> jax.Array:
+    if not isinstance(lifetime, MixedLifetime):
+        return 0 * time
+    each, weights = cumulative_hazard(lifetime.nodes, time[..., None]) + 1e-100, np.exp(LOG_WEIGHTS)
+    return (each**2 @ weights) / (each @ weights) ** 2 - 1

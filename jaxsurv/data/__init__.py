@@ -1,1 +1,0 @@
-"""Responses, formulas and samples. Nothing here imports JAX."""

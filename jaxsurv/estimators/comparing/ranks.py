@@ -1,0 +1,191 @@
+"""The log-rank test with its weighted and omnibus score forms, and Gray's test of one cause's incidence."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from jaxsurv import caps, core
+from jaxsurv.core import RiskSets
+from jaxsurv.core.causes.counts import gray_covariance, gray_score
+from jaxsurv.core.risk_sets import hazard_jumps
+from jaxsurv.errors import DataError, warn
+from jaxsurv.estimators.comparing.comparison import (
+    Comparison,
+    Outcome,
+    group_table,
+    sample_notes,
+    some_groups,
+    split_weights,
+)
+from jaxsurv.fit.variance import cluster_df, sandwich_filling
+from jaxsurv.formula.sample import Sample
+from jaxsurv.runtime.compiling import compiled, on_host, pad
+from jaxsurv.runtime.tasks import INSTANT, padded_sets, solve_turnbull, strata_rows, stratified_sets, turnbull_times
+
+Emphases = Callable[[np.ndarray], np.ndarray]
+"""From the hazards of the innermost intervals to the weight of each in a test, with a column for each test."""
+
+
+def log_rank_test(sample: Sample, rho: float = 0.0, gamma: float = 0.0) -> Outcome:
+    if not sample.robust and not sample.bounded.any():
+        stratum = sample.covariates.stratum(sample.x)
+        sets = stratified_sets(sample.entry, sample.lower, sample.failed, stratum)
+        own = np.full(len(sets.times), stratum.max())
+        own[sets.stop[sample.failed]] = stratum[sample.failed]
+        with on_host():
+            emphasis = _emphasis(hazard_jumps(sets, sample.weights), np.searchsorted(own, own), rho, gamma)
+            statistic, rank = core.log_rank(sets, split_weights(sample), emphasis)
+        return Outcome(float(statistic), int(rank), chdtrc(rank, statistic) if rank else np.nan, "chi-square")
+
+    scores = _all_scores(sample, lambda hazard: _emphasis(hazard, 0, rho, gamma)[:, None], 1)
+    statistic, df = float(((sample.weights @ scores) ** 2).sum()), scores.shape[1]
+    units = "units'" if sample.clusters is None else "clusters'"
+    return Outcome(statistic, df, chdtrc(df, statistic) if df else np.nan, f"chi-square, from the {units} scores")
+
+
+def omnibus_test(sample: Sample) -> Outcome:
+    """The score test of log hazard ratios that are quadratics in the share that has failed, so may cross 0.
+
+    A few heavy units can carry a direction, and the plain sandwich then rejects too often. So each unit's part in it
+    is raised by its leverage, and the p-value is from an F with as many degrees of freedom as the leverages leave.
+    """
+
+    def powers(hazard: np.ndarray) -> np.ndarray:
+        failed = _emphasis(hazard, 0, 0, 1)
+        return np.vander(failed / (failed.max() or 1), 3)
+
+    scores = _all_scores(sample, powers, 3) * sample.weights[:, None]
+    if not (df := scores.shape[1]):
+        return Outcome(np.nan, None, np.nan, "")
+    if sample.clusters is None:
+        each, counts = scores / sample.counts[:, None], sample.counts
+    else:
+        each = np.column_stack([np.bincount(sample.clusters, column) for column in scores.T])
+        counts = np.ones(len(each))
+    leverage, total = (each**2).sum(axis=1), scores.sum(axis=0)
+    statistic = total @ np.linalg.solve((each.T * counts / np.maximum(1 - leverage, 1e-9)) @ each, total)
+    left = df * (df + 1) / (counts @ leverage**2)
+    return Outcome(statistic, df, fdtrc(df, left, statistic / df), f"F on {df} and {left:,.0f} df")
+
+
+def _all_scores(sample: Sample, emphases: Emphases, count: int) -> np.ndarray:
+    """The rows' scores under `count` emphases, turned so that their weighted total has the identity as its sandwich."""
+    groups = int(sample.x[:, 0].max()) + 1
+    scores = np.zeros((len(sample.x), groups * count))
+    for rows in strata_rows(sample):
+        if sample.failed[rows].any():
+            scores[rows] = _scores(sample, rows, groups, emphases)
+    # Under the null hypothesis the scores have mean 0 and are not centred, so no factor makes up for that.
+    variance = sandwich_filling(sample, [(slice(None), scores)]) / (1 + 1 / cluster_df(sample))
+    values, vectors = np.linalg.eigh(variance)
+    real = values > 1e-10 * (sample.weights @ sample.failed) * max(np.abs(scores).max(), 1e-4) ** 2
+    return scores @ vectors[:, real] / np.sqrt(values[real])
+
+
+def _emphasis(hazard: np.ndarray, first: np.ndarray | int, rho: float, gamma: float) -> np.ndarray:
+    """S^rho (1 - S)^gamma, with S the survival of all groups just before each age, from its stratum's `first`.
+
+    If all at risk fail and others enter later, the curve goes on from where it was.
+    """
+    passed = np.r_[0, np.cumsum(np.log1p(-np.where(hazard < 1, hazard, 0)))[:-1]]
+    return np.exp(rho * (passed - passed[first])) * (-np.expm1(passed - passed[first])) ** gamma
+
+
+def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: Emphases) -> np.ndarray:
+    """Each row's part in observed less expected failures by group, under Turnbull's estimate for all the rows.
+
+    A row loses the hazard of each innermost interval that it outlives, and gains that of each in which it may
+    have failed times the odds against its own interval. Every term counts for the row's group, and against
+    the groups in their shares of those at risk.
+    """
+    ends, jumps, _ = solve_turnbull(sample, rows)
+    right, hazard, failed = np.maximum(ends[:, 1], INSTANT), -np.expm1(-jumps), sample.failed[rows]
+    lower, upper, entry = turnbull_times(sample, rows)
+    start, first, stop = np.searchsorted(right, [entry, lower, np.where(failed, upper, lower)], side="right")
+    first = first - sample.exact[rows]
+    member = sample.x[rows, :1] == np.arange(groups)
+
+    changes = np.zeros((len(right) + 1, groups))
+    for position, share in ((start, 1), (stop, -0.5), (np.minimum(first + 1, stop), -0.5)):
+        np.add.at(changes, position, share * member * sample.weights[rows, None])
+    at_risk = np.maximum(np.cumsum(changes, axis=0)[:-1], 0)
+    shares = at_risk / np.maximum(at_risk.sum(axis=1, keepdims=True), 1e-300)
+
+    def running(values: np.ndarray) -> np.ndarray:
+        return np.cumsum(np.concatenate([np.zeros((1, *values.shape[1:])), values]), axis=0)
+
+    fatal, finite = running(np.isinf(jumps)), running(np.where(np.isinf(jumps), 0, jumps))
+    is_open = failed & (fatal[stop] == fatal[first])
+    odds = np.where(is_open, 1 / np.expm1(np.clip(finite[stop] - finite[first], 1e-300, 700)), 0)
+
+    def integral(values: np.ndarray) -> np.ndarray:
+        total = running(values * hazard[:, None])
+        return odds[:, None] * (total[stop] - total[first]) - (total[first] - total[start])
+
+    return np.hstack(
+        [member * integral(each[:, None]) - integral(shares * each[:, None]) for each in emphases(hazard).T]
+    )
+
+
+_FEWEST_EVENTS = 10
+
+
+def gray_test(sample: Sample, cause: int) -> Comparison:
+    if len(sample.design.names) < 2:
+        raise DataError("Gray's test compares groups, and this fit has only one. Name them on the formula's right.")
+    is_cause = np.asarray(sample.cause == cause)
+    score, covariance = _score(sample, is_cause)
+    outcome = _outcome(sample, score, covariance)
+    if np.isnan(outcome.p_value):
+        raise DataError("No two groups are at risk together at an event of this cause, so there is nothing to test.")
+    groups, notes = group_table(sample, is_cause), sample_notes(sample)
+    if not sample.has_sampling_weights:  # under which the score is in other units than the events
+        groups["expected"] = groups["events"] - score
+    if (count := sample.counts @ is_cause) < _FEWEST_EVENTS:
+        notes.append(f"The p-value is rough: it rests on {count:.3g} events of this cause.")
+        warn(notes[-1])
+    title = f"Gray's test: {sample.causes[cause]}"
+    return Comparison("gray", *outcome, groups, notes, title, partial(_test, sample, cause))
+
+
+def _test(sample: Sample, cause: int, groups: list[int]) -> Outcome:
+    sample = some_groups(sample, groups)
+    return _outcome(sample, *_score(sample, np.asarray(sample.cause == cause)))
+
+
+def _outcome(sample: Sample, score: np.ndarray, covariance: np.ndarray) -> Outcome:
+    values, vectors = np.linalg.eigh(covariance)
+    if not (kept := values > 1e-10 * max(values.max(), 1e-6 * sample.weights.min() ** 2)).any():
+        return Outcome(np.nan, None, np.nan, "")
+    statistic, df = float(((score @ vectors[:, kept]) ** 2 / values[kept]).sum()), int(kept.sum())
+    if np.isinf(between := cluster_df(sample)):
+        return Outcome(statistic, df, float(chdtrc(df, statistic)), "chi-square")
+    spare = max(between - df + 1, 1)  # Hotelling's test, for a covariance that comes from the clusters
+    return Outcome(statistic, df, float(fdtrc(df, spare, statistic * spare / (between * df))), "F, between clusters")
+
+
+def _score(sample: Sample, is_cause: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The groups' scores and their covariance, each added over the strata."""
+    count, stratum = int(sample.x[:, 0].max()) + 1, sample.covariates.stratum(sample.x)
+    caps.require_cells(8 * count ** (1 + sample.robust) * len(stratum), "Gray's test", "Use fewer groups.")
+    score, covariance, by_row = np.zeros(count), np.zeros((count, count)), np.zeros((len(stratum), count))
+    for rows in (np.flatnonzero(stratum == each) for each in np.unique(stratum)):
+        sets = padded_sets(sample, rows)
+        size = len(sets.times)
+        members = pad(sample.x[rows, 0], size) == np.arange(count)[:, None]
+        arguments = (sets, pad(is_cause[rows], size), pad(sample.weights[rows], size, 0), members)
+        score += compiled(gray_score)(*arguments)
+        if sample.robust:
+            by_row[rows] = compiled(_by_weight)(*arguments)[:, : len(rows)].T
+        else:
+            covariance += compiled(gray_covariance)(*arguments)
+    if sample.robust:
+        covariance = sandwich_filling(sample, [(slice(None), by_row - score / sample.weights.sum())])
+    return score, covariance
+
+
+def _by_weight(sets: RiskSets, is_cause: jax.Array, weights: jax.Array, members: jax.Array) -> jax.Array:
+    return jax.jacrev(gray_score, 2)(sets, is_cause, weights, members)

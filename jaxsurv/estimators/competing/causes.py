@@ -1,0 +1,306 @@
+"""Competing causes that each have a model: their rows, curves and coefficients side by side, and their parts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+from scipy.linalg import block_diag
+
+from jaxsurv.curves.causes import CAUSE_COST, AllCauses, OneCause, RegressionSteps
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.queries import Query
+from jaxsurv.curves.smooth import Curves
+from jaxsurv.errors import each_warning_once
+from jaxsurv.estimators.cox.fit import CoxFit
+from jaxsurv.fit.problem import Optimum
+from jaxsurv.fit.variance import cluster_df, sandwich_filling, square_root
+from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.general import Normal, Resampled
+from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.limits.linearized import Jumps, Linearized
+from jaxsurv.limits.monotone import MonotoneBand
+from jaxsurv.limits.steps import IncidenceLimits, step_limits
+from jaxsurv.parts import FittedRows, Parts, Sampling, parts_of
+from jaxsurv.runtime.user_models import UserModel
+
+
+@dataclass(frozen=True)
+class CauseRows:
+    """The rows of all causes' fits as one sample, whose covariates are theirs side by side.
+
+    Attributes:
+        sample: Its distinct rows are at least as fine as any cause's.
+        columns: Each cause's part of `x`.
+        rows: For each cause, its own distinct row for each of the sample's.
+    """
+
+    sample: Sample
+    columns: list[slice]
+    rows: list[np.ndarray]
+
+    @classmethod
+    def of(cls, whole: Sample, samples: list[Sample]) -> "CauseRows":
+        example = np.empty(len(whole.weights), int)
+        example[whole.positions] = np.arange(len(whole.positions))
+        rows = [sample.positions[example] for sample in samples]
+        known = whole.covariates
+        designs = [part for sample in samples for part in sample.covariates.parts]
+        covariates = Covariates(designs, known.profiles, known.discrete, known.kinds, ranges=known.ranges)
+        x = np.hstack([sample.x[own] for sample, own in zip(samples, rows, strict=True)])
+        return cls(replace(whole, covariates=covariates, x=x), slices([s.x.shape[1] for s in samples]), rows)
+
+    def weights(self, position: int, weights: np.ndarray) -> np.ndarray:
+        """Weights of the sample's rows, one set in each row of `weights`, as those of one cause's own distinct rows."""
+        return np.array([np.bincount(self.rows[position], draw) for draw in weights])
+
+
+def ends_for_cause(sample: Sample, position: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' lower and upper ends, with the other causes as censoring.
+
+    A failure of another cause within an interval is censored at its middle. The joint fit then corrects that.
+    """
+    is_own = np.asarray(sample.cause == position)
+    # The oldest keep their upper ends, so that the model spans all ages seen.
+    censored = np.where(sample.last == sample.last.max(), sample.last, (sample.lower + sample.last) / 2)
+    return np.where(is_own, sample.lower, censored), np.where(is_own, sample.upper, np.inf)
+
+
+def slices(lengths: list[int]) -> list[slice]:
+    """The places of parts of these lengths, side by side."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]
+
+
+@dataclass(frozen=True)
+class Causes:
+    """Each cause's parts, and where its entries stand in the estimate of all."""
+
+    rows: CauseRows
+    each: list[Parts]
+    entries: list[np.ndarray]
+
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> list[Curves]:
+        places = zip(self.each, self.entries, self.rows.columns, strict=True)
+        return [parts.family.curves(estimates[:, entries], x[:, columns]) for parts, entries, columns in places]
+
+    def refits(self, weights: np.ndarray, mesh: Mesh | None) -> list[np.ndarray]:
+        """Each cause's estimates, fitted on its own under these weights of the whole sample."""
+        return [parts.fitted_rows.refit(self.rows.weights(i, weights), mesh) for i, parts in enumerate(self.each)]
+
+    def family(self, curves: Callable[[np.ndarray, np.ndarray], Curves], row_cost: int) -> CurveFamily:
+        families = [parts.family for parts in self.each]
+        title = f"Competing risks ({', '.join(dict.fromkeys(family.title for family in families))})"
+        starts_at_entry = any(family.starts_at_entry for family in families)
+        features = self._features if all(family.features for family in families) else None
+        row_cost += sum(family.row_cost for family in families)
+        latent = np.zeros(sum(map(len, self.entries)))
+        for family, entries in zip(families, self.entries, strict=True):
+            latent[entries] = 0 if family.latent is None else family.latent
+        more: dict[str, Any] = {"features": features, "latent": latent if latent.any() else None}
+        return CurveFamily(title, curves, families[0].has_hazard, starts_at_entry, row_cost, self._review, **more)
+
+    def of_one(self, whole: Parts, position: int, **changes: Any) -> Parts:
+        """The parts of all causes, with one's terms."""
+        place: dict[str, Any] = {"entries": self.entries[position], "columns": self.rows.columns[position]}
+        return replace(whole, regression=self.each[position].regression, **place | changes)
+
+    def _features(self, x: np.ndarray) -> np.ndarray:
+        pairs: Any = zip(self.each, self.rows.columns, strict=True)
+        return np.hstack([parts.family.features(x[:, own]) for parts, own in pairs])
+
+    def coefficients(self, position: int, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
+        """One cause's coefficients, as functions of the estimate of all."""
+        own = self._named[position]
+        matrix = np.zeros((len(own.names), self._leading))
+        columns, better = self.entries[position][: own.matrix.shape[1]], own.own_limits
+        matrix[:, columns] = own.matrix
+        entries = self.entries[position]
+        own_limits = better and (lambda rows, level: better(rows[:, entries[entries < rows.shape[1]]], level))
+        return replace(own, matrix=matrix, estimate=estimate, inner_covariance=covariance, own_limits=own_limits)
+
+    def all_coefficients(self, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
+        """The coefficients of all causes, each named after its cause."""
+        each = [self.coefficients(position, estimate, covariance) for position in range(len(self.each))]
+        names: list[str] = []
+        terms: dict[str, list[int]] = {}
+        for cause, own in zip(self.rows.sample.causes, each, strict=True):
+            terms |= {f"{cause}: {term}": [len(names) + i for i in at] for term, at in own.terms.items()}
+            names += [f"{cause}: {name}" for name in own.names]
+        matrix, offset = np.vstack([own.matrix for own in each]), np.concatenate([own.offset for own in each])
+        # An AFT cause has an intercept, which is no ratio, so its time ratios are asked of the cause.
+        ratio = "hazard_ratio" if all(own.ratio == "hazard_ratio" for own in each) else None
+        return Coefficients(names, matrix, offset, estimate, covariance, terms, ratio, min(own.df for own in each))
+
+    @property
+    def _named(self) -> list[Coefficients]:
+        return [parts.coefficients for parts in self.each if parts.coefficients]
+
+    @property
+    def _leading(self) -> int:
+        """How many of the estimate's first entries the coefficients depend on."""
+        pairs = zip(self.entries, self._named, strict=True)
+        return max(entries[: own.matrix.shape[1]].max(initial=-1) for entries, own in pairs) + 1
+
+    def _review(self, query: Query, values: np.ndarray) -> np.ndarray:
+        with each_warning_once():
+            for parts, columns in zip(self.each, self.rows.columns, strict=True):
+                values = parts.family.review(replace(query, x=query.x[:, columns]), values)
+        return values
+
+
+@dataclass(frozen=True)
+class CoxCauses:
+    """Causes with Cox models. The estimate has all their coefficients, and then all their baselines' jumps."""
+
+    causes: Causes
+    baselines: list[Any]
+
+    @classmethod
+    def of(cls, rows: CauseRows, fits: list[CoxFit]) -> "CoxCauses":
+        each, baselines = [parts_of(fit) for fit in fits], [fit.__jaxsurv_record__().baseline() for fit in fits]
+        widths = [baseline.size for baseline in baselines]
+        places = slices(widths + [parts.estimates.size - width for parts, width in zip(each, widths, strict=True)])
+        return cls(Causes(rows, each, [np.r_[places[i], places[len(each) + i]] for i in range(len(each))]), baselines)
+
+    def whole(self) -> Parts:
+        """The parts of a failure from any cause."""
+        causes, sample = self.causes, self.causes.rows.sample
+        estimate = self._joined([parts.estimates for parts in causes.each])[0]
+        size = sum(baseline.size for baseline in self.baselines)
+        normal = Normal(estimate[:size], lambda: square_root(self._covariance()), np.asarray, df=cluster_df(sample))
+        general = Linearized(estimate, self._jumps, Resampled(sample, estimate, self._refit), normal)
+        family = self._family(None)
+        limits = step_limits(sample, estimate, family, general, partial(self._at_risk, range(len(causes.each))))
+        coefficients = causes.all_coefficients(estimate, self._covariance)
+        return Parts(sample.study, estimate[None], family, limits, FittedRows(sample, self._refit), coefficients)
+
+    def one(self, whole: Parts, position: int) -> Parts:
+        """The parts of one cause."""
+        family, estimate = self._family(position), whole.estimates[0]
+        limits = IncidenceLimits(estimate, family, whole.general, partial(self._at_risk, [position]))
+        coefficients = self.causes.coefficients(position, estimate, self._covariance)
+        return self.causes.of_one(whole, position, family=family, uncertainty=limits, coefficients=coefficients)
+
+    @cached_property
+    def _times(self) -> np.ndarray:
+        sample = self.causes.rows.sample
+        return np.unique(sample.lower[sample.failed])
+
+    def _family(self, position: int | None) -> CurveFamily:
+        def curves(estimates: np.ndarray, x: np.ndarray) -> RegressionSteps:
+            return RegressionSteps(self.causes.curves(estimates, x), self._times, position)
+
+        return self.causes.family(curves, (len(self.causes.each) + 4) * len(self._times))
+
+    def _joined(self, values: list[np.ndarray]) -> np.ndarray:
+        """Each cause's values along the last axis, laid out as the estimate is."""
+        return np.concatenate(values, axis=-1)[..., np.argsort(np.concatenate(self.causes.entries))]
+
+    def _refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        return self._joined(self.causes.refits(weights, mesh))
+
+    def _covariance(self) -> np.ndarray:
+        """The covariance of all coefficients. Only clusters or sampling weights tie one cause's to another's."""
+        rows, regressions = self.causes.rows, [baseline.regression for baseline in self.baselines]
+        apart = block_diag(*(regression.covariance() for regression in regressions))
+        if not rows.sample.robust:
+            return apart
+        dfbeta = np.hstack(
+            [own.dfbeta(len(own.optimum.estimate))[at] for own, at in zip(regressions, rows.rows, strict=True)]
+        )
+        is_between = block_diag(*(np.ones(own.optimum.precision.shape) for own in regressions)) == 0
+        return np.where(is_between, sandwich_filling(rows.sample, [(slice(None), dfbeta)]), apart)
+
+    def _jumps(self) -> Jumps:
+        each = [baseline.errors() for baseline in self.baselines]
+        shared = [np.zeros((0, len(own.times))) if own.shared is None else own.shared for own in each]
+        curves = [own.curves * len(each) + position for position, own in enumerate(each)]
+        times, variances = (self._joined([getattr(own, name) for own in each]) for name in ("times", "variances"))
+        return Jumps(times, variances, self._joined(curves), self._joined([block_diag(*shared)]))
+
+    def _at_risk(self, positions: Any, query: Query) -> np.ndarray:
+        """The least number at risk among these causes, each counted as its own model counts it."""
+        causes = self.causes
+        own: list[Any] = [(causes.each[i].uncertainty, causes.rows.columns[i]) for i in positions]
+        return np.min([limits.band.at_risk(replace(query, x=query.x[:, columns])) for limits, columns in own], axis=0)
+
+
+@dataclass(frozen=True)
+class SmoothCauses:
+    """Causes with likelihood models, whose parameters stand side by side."""
+
+    causes: Causes
+    likelihood: Likelihood
+    sampling: Sampling
+
+    @classmethod
+    def of(cls, rows: CauseRows, each: list[Parts], optimum: Optimum, sampling: Sampling) -> "SmoothCauses":
+        entries = [np.arange(part.start, part.stop) for part in slices(optimum.model.sizes)]
+        likelihood = Likelihood(rows.sample, optimum)
+        if rows.sample.is_coupled:
+            each = [_with_joint_coefficients(parts, at, likelihood) for parts, at in zip(each, entries, strict=True)]
+        return cls(Causes(rows, each, entries), likelihood, sampling)
+
+    def whole(self) -> Parts:
+        """The parts of a failure from any cause."""
+        likelihood, causes = self.likelihood, self.causes
+        sample, estimate = likelihood.sample, likelihood.optimum.estimate
+        normals: list[Any] = [parts.general for parts in causes.each]
+        normal = likelihood.normal(min(own.linear_from for own in normals))
+        if not sample.is_coupled:  # a model's own way to valid draws starts from its own estimate
+            normal = replace(normal, displace=self._displace)
+        coefficients = causes.all_coefficients(estimate, likelihood.covariance)
+        band, family = MonotoneBand(normal, sample.study), causes.family(self._all, 0)
+        rows = FittedRows(sample, self._refit, likelihood)
+        return Parts(
+            sample.study, estimate[None], family, band, rows, coefficients, likelihood.fitted, sampling=self.sampling
+        )
+
+    def one(self, whole: Parts, position: int) -> Parts:
+        """The parts of one cause."""
+
+        def curves(estimates: np.ndarray, x: np.ndarray) -> OneCause:
+            return OneCause(self._all(estimates, x), position, (len(estimates), len(x)))
+
+        causes = self.causes
+        normal: Any = whole.general
+        own: Any = causes.each[position].general
+        return causes.of_one(
+            whole,
+            position,
+            family=causes.family(curves, CAUSE_COST * len(causes.each)),
+            uncertainty=MonotoneBand(replace(normal, df=own.df), whole.study),
+            coefficients=causes.coefficients(position, whole.estimates[0], self.likelihood.covariance),
+        )
+
+    def _refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        if not self.likelihood.sample.is_coupled:
+            return np.hstack(self.causes.refits(weights, mesh))
+        for model in self.likelihood.optimum.model.models:
+            if isinstance(model, UserModel):
+                model.require_roughness()
+        return self.likelihood.refit(weights, mesh)
+
+    def _all(self, estimates: np.ndarray, x: np.ndarray) -> AllCauses:
+        return AllCauses(self.causes.curves(estimates, x), float(np.median(self.likelihood.sample.last)))
+
+    def _displace(self, changes: np.ndarray) -> np.ndarray:
+        pairs: Any = zip(self.causes.each, self.causes.entries, strict=True)
+        return np.hstack([parts.general.displace(changes[:, entries]) for parts, entries in pairs])
+
+
+def _with_joint_coefficients(first: Parts, entries: np.ndarray, joint: Likelihood) -> Parts:
+    """A cause's first fit gives the coefficients' names and scales, and the joint fit their values and errors."""
+    assert first.coefficients
+
+    def covariance() -> np.ndarray:
+        return joint.covariance()[np.ix_(entries, entries)]
+
+    estimate = joint.optimum.estimate[entries]
+    named = replace(first.coefficients, estimate=estimate, inner_covariance=covariance, own_limits=None)
+    return replace(first, coefficients=named)

@@ -1,0 +1,288 @@
+"""Competing risks: several causes of failure, each with its hazard by the user's estimator."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.core import Model
+from jaxsurv.errors import ConvergenceError, DataError, Faults, first_few, heard, name_rows, unheard, warn
+from jaxsurv.estimators.competing.aalen_johansen import AalenJohansenFit, fit_aalen_johansen
+from jaxsurv.estimators.competing.causes import ends_for_cause
+from jaxsurv.estimators.competing.fit import combine
+from jaxsurv.estimators.cox.fit import cox
+from jaxsurv.estimators.custom.fit import custom_model
+from jaxsurv.estimators.mixture import mixture_aft
+from jaxsurv.estimators.parametric import parametric_aft
+from jaxsurv.estimators.spline import spline_hazard
+from jaxsurv.formula.covariates import RightSide
+from jaxsurv.formula.design import Grouping
+from jaxsurv.formula.preparing import Formula, prepare, read_formula
+from jaxsurv.formula.response import UNKNOWN_CAUSE, Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.selection import Selection
+from jaxsurv.formula.terms import SPECIALS
+from jaxsurv.results.competing import find_cause
+from jaxsurv.runtime.compiling import local_mesh
+from jaxsurv.tables.columns import read_columns
+
+_ESTIMATORS = (cox, spline_hazard, parametric_aft, mixture_aft, custom_model)
+_CHOICES = "js.cox, js.spline_hazard, js.parametric_aft, js.mixture_aft, or a model as custom_model takes it"
+
+
+def read_estimator(model: Any, options: dict[str, Any]) -> partial[Any]:
+    """One of the package's estimators with its options, to be called with a formula and data."""
+    estimator = partial(model, **options) if callable(model) and not isinstance(model, Model) else None
+    if estimator is None or estimator.func not in _ESTIMATORS:
+        is_ours = estimator and getattr(estimator.func, "__module__", "").startswith("jaxsurv.")
+        if is_ours or not (estimator or isinstance(model, Model)):
+            name = getattr(model, "__name__", repr(model))
+            raise DataError(f"model cannot be {name}. It is {_CHOICES}. Without one, the estimate is Aalen-Johansen's.")
+        estimator = partial(custom_model, model=model, **options)
+    if estimator.func is custom_model and "model" not in estimator.keywords:
+        raise DataError("For a model of your own, pass its function as model=, with start=.")
+    known = _options(estimator.func)
+    if strays := [name for name in estimator.keywords if name not in known]:
+        owners = [other.__name__ for other in _ESTIMATORS if strays[0] in _options(other)]
+        remedy = f"It belongs to {', '.join(owners)}." if owners else f"It has {', '.join(known)}."
+        raise DataError(f"{estimator.func.__name__} has no option {strays[0]}. {remedy}")
+    local_mesh(estimator.keywords.get("mesh"), "competing_risks")
+    return estimator
+
+
+def _options(estimator: Callable[..., Any]) -> list[str]:
+    """The names of its arguments after the formula and the data."""
+    return list(inspect.signature(estimator).parameters)[2:]
+
+
+@dataclass(frozen=True)
+class SharedRows:
+    """The rows that every cause's right-hand side can use.
+
+    Attributes:
+        sample: Those rows, under all the terms together.
+        table: The same, as the user's columns.
+        formula: The whole formula.
+        cluster: The formula's `cluster()` term, to add to a cause's own right-hand side.
+        said: The warnings that reading the rows gave, so that no cause repeats them.
+    """
+
+    sample: Sample
+    table: pd.DataFrame
+    formula: Formula
+    cluster: str
+    said: list[str]
+
+    @classmethod
+    def read(
+        cls,
+        formula: str | Response,
+        data: Any,
+        weights: Any,
+        robust: bool | None,
+        censored: Any,
+        more: list[str],
+        takes_zero: bool,
+    ) -> Self:
+        """Read the rows once, and warn of those left out. `more` holds the right-hand sides besides the formula's."""
+        whole, frame = read_formula(formula, data, weights)
+        main, *others = (RightSide.read(_bare(text), {}, frame.columns, whole.unused) for text in [whole.right, *more])
+        if any(other.cluster for other in others):
+            raise DataError("cluster() holds for all causes, so it belongs in the formula.")
+        if len({side.groups.text for side in (main, *others) if side.groups}) > 1:
+            raise DataError("The causes that have a frailty must have it for the same groups.")
+        # The others only pick the rows and keep them apart, so their strata and offsets count as plain terms.
+        right = " + ".join([whole.right, *(f"frailty({side.groups.text})" for side in others if side.groups)])
+        texts = [part.text.removeprefix("0 + ") for other in others for part in other.parts if part is not other.groups]
+        apart = {"others": " + ".join(f"({text})" for text in texts)} if texts else {}
+        with heard() as said:
+            sample = prepare(
+                whole._replace(right=right),
+                frame,
+                weights,
+                robust=robust,
+                more=apart,
+                takes=(*SPECIALS, "events at 0") if takes_zero else SPECIALS,
+                censored=censored,
+            )
+        for message in said:
+            warn(message)
+        if len(sample.labels) < len(frame):
+            with heard():
+                lacking = np.any([each.missing(read_columns(frame, each.columns)) for each in [main, *others]], axis=0)
+                frame = frame[Selection.of(whole.left, frame, weights, lacking, censored, Faults()).keep]
+        return cls(sample, frame, whole, f" + cluster({main.cluster.text})" if main.cluster else "", said)
+
+    def fit(self, position: int, estimator: Callable[..., Any], side: str) -> tuple[Any, list[str]]:
+        """The fit of one cause, and its own warnings."""
+        sample, rows = self.sample, self.sample.positions
+        lower, upper = ends_for_cause(sample, position)
+        response = Response(
+            lower[rows], upper[rows], sample.entry[rows], sample.labels, ("lower", "upper", "entry"), sample.time_name
+        )
+        response = replace(response, has_other_events_at_zero=bool((sample.upper == 0).any()))
+        if sample.subjects is not None and sample.subject_labels is not None:
+            response = replace(response, subject=pd.Series(sample.subject_labels[sample.subjects[rows]]))
+        right = side if side == self.formula.right else _bare(side) + self.cluster
+        text = f"{self.formula.text.partition('~')[0].strip()} ~ {right}"
+        try:
+            with heard() as said:
+                fit = estimator(
+                    Formula(text, response, right, self.formula.unused, []), self.table, weights=sample.row_weights
+                )
+        except ConvergenceError as error:
+            cause = f"For the cause {sample.causes[position]!r}, with {sample.counts @ np.isfinite(upper):,.10g} events"
+            raise ConvergenceError(f"{cause}: {error} With terms=, one cause can have fewer terms.") from None
+        return fit, [message for message in said if message not in self.said]
+
+
+def _bare(side: str) -> str:
+    return side.strip().removeprefix("~").strip() or "1"
+
+
+FEW_EVENTS = 5
+MOST_CAUSES = 50
+_SMOOTH = "model=js.spline_hazard"
+
+
+def competing_risks(
+    formula: str | Response,
+    data: Any = None,
+    *,
+    censored: Any = None,
+    model: Any = None,
+    terms: Mapping[Any, str] | None = None,
+    weights: Any = None,
+    robust: bool | None = None,
+    **options: Any,
+) -> Any:
+    """Estimate the incidence of each of several causes of failure. Any censoring, and entry.
+
+    Args:
+        formula: Such as `"Surv(time, outcome) ~ group"` or `"Interval(lower, upper, cause=why) ~ age"`, with a label
+            for each row; or a `Surv` or `Interval` of arrays with `cause=`. An empty label in an `Interval` that ends
+            is an unknown cause.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
+        censored: The label of the censored rows, or several; `[]` if there are none. Every other label is a cause.
+        model: For each cause's hazard: `cox`, `spline_hazard`, `parametric_aft`, `mixture_aft`, or a model as
+            `custom_model` takes it. A dict gives each cause its own. Without one, the estimate is Aalen-Johansen's for
+            each group. That and `cox` need exact or right-censored times, and known causes.
+        terms: For some causes, a right-hand side in place of the formula's, as in `{"shock": "1"}`.
+        weights: Counts of units, or sampling weights: a column name or an array.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
+        **options: They go to the model's estimator.
+
+    Returns:
+        A fit of all causes together, whose `cause(name)` gives one of them.
+    """
+    if censored is None:
+        raise DataError("Say which label marks the censored rows, as in censored='censored'; [] if there are none.")
+    if model is None:
+        if terms is not None or options:
+            raise DataError(
+                f"{next(iter(options), 'terms')} belongs to a model of the hazards. Pass one, such as {_SMOOTH}."
+            )
+        return _without_model(partial(prepare, formula, data, weights, robust=robust, kind=Grouping, censored=censored))
+
+    models = model if isinstance(model, Mapping) else {None: model}
+    estimators = {name: read_estimator(each, options | {"robust": robust}) for name, each in models.items()}
+    if not isinstance(terms, Mapping | None) or not all(isinstance(side, str) for side in (terms or {}).values()):
+        raise DataError("terms is a dict from causes to right-hand sides, such as {'shock': 'age + make'}.")
+    scales = [
+        text
+        for each in estimators.values()
+        for option in ("scale", "cure")
+        if isinstance(text := each.keywords.get(option), str)
+    ]
+    takes_zero = all(each.func is cox for each in estimators.values())
+    rows = SharedRows.read(formula, data, weights, robust, censored, [*(terms or {}).values(), *scales], takes_zero)
+    sample = rows.sample
+    _require_causes(sample)
+    chosen = _by_cause(sample, estimators if isinstance(model, Mapping) else {}, estimators.get(None), "model")
+    _require_compatible(sample, chosen)
+    if sample.covariates.groups and sample.is_coupled:
+        raise DataError(
+            "With intervals or unknown causes the causes are fitted together, without frailty(). Write cluster()."
+        )
+
+    fits, notes = [], _few_events(sample)
+    for position, side in enumerate(_by_cause(sample, terms or {}, rows.formula.right, "terms")):
+        fit, cautions = rows.fit(position, chosen[position], side)
+        fits.append(fit)
+        notes += [f"For the cause {sample.causes[position]!r}: {caution}" for caution in cautions]
+    meshes = [estimator.keywords["mesh"] for estimator in chosen if estimator.keywords.get("mesh") is not None]
+    return combine(sample, fits, _cautions(notes), next(iter(meshes), None))
+
+
+def _without_model(read: Callable[..., Sample]) -> AalenJohansenFit:
+    sample, stratified = read(takes=("cluster", "events at 0")), None
+    _require_causes(sample)
+    _require_uncoupled(sample, "The Aalen-Johansen estimate")
+    if "strata" in sample.formula:
+        with unheard():
+            stratified = read(takes=("cluster", "strata", "events at 0"))
+    return fit_aalen_johansen(sample, _cautions([*_few_events(sample), *_empty_groups(sample)]), stratified)
+
+
+def _by_cause(sample: Sample, named: Mapping[Any, Any], usual: Any, option: str) -> list[Any]:
+    """A value for each cause: the one that `named` gives it, or else the `usual` one."""
+    by_cause = {find_cause(sample.causes, name): value for name, value in named.items()}
+    values = [by_cause.get(position, usual) for position in range(len(sample.causes))]
+    if lacking := [repr(cause) for cause, value in zip(sample.causes, values, strict=True) if value is None]:
+        raise DataError(f"{option} needs an entry for each cause, and has none for {first_few(lacking)}.")
+    return values
+
+
+def _require_causes(sample: Sample) -> None:
+    if not sample.causes:
+        problem = "No failure has a known cause" if sample.failed.any() else "Every row is censored"
+        raise DataError(f"{problem}, so there are no causes to compare. Check the labels, and censored=.")
+    if len(sample.causes) > MOST_CAUSES:
+        raise DataError(
+            f"The labels name {len(sample.causes):,} causes; the limit is {MOST_CAUSES}. Merge the rare ones."
+        )
+
+
+def _require_uncoupled(sample: Sample, method: str) -> None:
+    sample.require_right_censored(method, _SMOOTH)
+    if (unknown := np.asarray(sample.cause == UNKNOWN_CAUSE)[sample.positions]).any():
+        raise DataError(
+            f"{method} needs the cause of every failure, but it is empty in {name_rows(sample.labels[unknown])}. "
+            f"Use {_SMOOTH}, which shares them among the causes, or give them a label of their own."
+        )
+
+
+def _require_compatible(sample: Sample, estimators: list[partial[Any]]) -> None:
+    is_cox = [estimator.func is cox for estimator in estimators]
+    if any(is_cox):
+        _require_uncoupled(sample, "cox")
+    if any(is_cox) and not all(is_cox):
+        raise DataError("Cox's steps do not combine with smooth hazards. Use cox for all causes, or spline_hazard.")
+    if len({id(estimator.keywords["model"]) for estimator in estimators if "model" in estimator.keywords}) > 1:
+        raise DataError("The causes can share one model of your own, but not have several: load takes only one.")
+
+
+def _few_events(sample: Sample) -> list[str]:
+    events = {cause: sample.counts @ (sample.cause == position) for position, cause in enumerate(sample.causes)}
+    rare = [f"{cause!r} ({count:.3g})" for cause, count in events.items() if count < FEW_EVENTS]
+    advice = "Their incidence and its limits are rough; consider merging them with another cause."
+    return [f"There are very few events of {first_few(rare)}. {advice}"] if rare else []
+
+
+def _empty_groups(sample: Sample) -> list[str]:
+    seen, cause = np.zeros((len(sample.design.names), len(sample.causes)), bool), np.asarray(sample.cause)
+    seen[sample.x[cause >= 0, 0].astype(int), cause[cause >= 0]] = True
+    empty = [f"{sample.causes[k]!r} in the group {sample.design.names[i]}" for i, k in np.argwhere(~seen)]
+    advice = "The incidence there is 0, and only its upper limit says how large it may be."
+    return [f"There are no events of {first_few(empty)}. {advice}"] if empty else []
+
+
+def _cautions(notes: list[str]) -> list[str]:
+    """Give the notes as one warning, and hand them on for the summary."""
+    if notes:
+        warn("\n".join(notes))
+    return notes

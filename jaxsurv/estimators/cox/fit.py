@@ -1,0 +1,304 @@
+"""Cox's proportional hazards model, with its residuals and the test of its assumption."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import core
+from jaxsurv.caps import GROUPS
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.queries import read_points
+from jaxsurv.errors import ConvergenceError, DataError, each_warning_once, first_few, require_choice, warn
+from jaxsurv.estimators.cox.baseline import Baseline
+from jaxsurv.estimators.cox.model import CoxRegression, solver_without_redundancy
+from jaxsurv.estimators.groups import risk_set_notes
+from jaxsurv.estimators.regression import COX_TAKES, regression_coefficients, with_cautions
+from jaxsurv.fit.problem import Optimum, Problem
+from jaxsurv.fit.regression import fit_regression
+from jaxsurv.fit.terms import coefficient_matrix
+from jaxsurv.fit.variance import inverse, quadratic_form, sandwich_filling
+from jaxsurv.formula.preparing import prepare
+from jaxsurv.formula.response import TIE, Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.syntax import restore_names
+from jaxsurv.limits.coefficients import Coefficients, chi_square_table
+from jaxsurv.limits.general import Resampled
+from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.limits.linearized import HazardFormula, Linearized
+from jaxsurv.limits.steps import step_limits, step_method
+from jaxsurv.parts import FittedRows, Parts
+from jaxsurv.plotting.diagnostics import Scatter, plot_residuals
+from jaxsurv.questions.effects import against_terms
+from jaxsurv.results.fit import Fit
+from jaxsurv.results.summary import Summary, basis_terms, robust_notes, summarize, term_labels, with_terms
+from jaxsurv.runtime.compiling import on_host
+from jaxsurv.runtime.tasks import strata_rows
+from jaxsurv.saving.schema import register_fields, saved_as
+
+_REMEDY = "spline_hazard with tv({}) estimates the change, and strata() allows for it."
+
+
+def with_slopes(baseline: Baseline, named: Coefficients) -> Coefficients:
+    """The plain coefficients, and then the slope of the straight part of each of the smooths' curves."""
+    design, optimum = baseline.regression.sample.design, baseline.regression.optimum
+    levels = {restore_names(call): state.get("levels") for call, state in design.state.items()}
+    straight = {
+        f"{term}[{levels[term][number]}]" if levels[term] else term: at
+        for term, curves in design.smooths.items()
+        for number, at in enumerate(curves[:, 0])
+        if at in optimum.scaling.kept
+    }
+    slopes = coefficient_matrix(optimum.scaling, optimum.model.layout)[list(straight.values()), : named.matrix.shape[1]]
+    offset = np.r_[named.offset, np.zeros(len(slopes))]
+    return replace(named, names=[*named.names, *straight], matrix=np.vstack([named.matrix, slopes]), offset=offset)
+
+
+def schoenfeld_residuals(baseline: Baseline, named: Coefficients) -> pd.DataFrame:
+    sample, likelihood, coef = baseline.regression.sample, baseline.likelihood, baseline.regression.solved
+    rows = sample.positions[sample.failed[sample.positions]]
+    rows = rows[np.argsort(sample.lower[rows], kind="stable")]
+    raw = likelihood.x[rows] - baseline.risk_set_means[likelihood.sets.stop[rows]]
+    scaled = coef + (sample.weights @ sample.failed) * raw @ _inverse_information(baseline)
+    return pd.DataFrame(scaled @ named.matrix.T, pd.Index(sample.lower[rows], name="time"), named.names)
+
+
+@on_host()
+def proportionality_tests(baseline: Baseline, remedy: str = _REMEDY) -> pd.DataFrame:
+    """A smooth is tested by its straight part, and a frailty's effects count as known."""
+    sample, kept = baseline.regression.sample, baseline.regression.optimum.scaling.kept
+    columns = sample.design.terms | {term: curves[:, 0] for term, curves in sample.design.smooths.items()}
+    tested = {term: at for term, own in columns.items() if len(at := np.flatnonzero(np.isin(kept, own)))}
+    if not tested:
+        raise DataError("A model without covariates has no proportional hazards to test.")
+    likelihood, coef, covariance = baseline.likelihood, baseline.regression.solved, _inverse_information(baseline)
+    pooled = core.risk_sets(sample.entry, sample.lower, sample.failed)  # type: ignore[arg-type]
+    log_survival = np.r_[0, core.kaplan_meier(pooled, likelihood.weights)]
+    failed = -np.expm1(log_survival[np.searchsorted(pooled.times, likelihood.sets.times)])
+    time = failed - np.average(failed, weights=likelihood.events)
+    plain, once, twice = (likelihood.derivatives(coef, emphasis) for emphasis in (1.0, time, time**2))
+    back = np.linalg.inv(baseline.regression.optimum.scaling.matrix[kept, : len(kept)])
+    score = once.gradient @ back
+    variance = back.T @ (-twice.hessian - once.hessian @ covariance @ once.hessian) @ back
+    tested["global"] = np.concatenate(list(tested.values()))
+    if not (np.diag(variance) > -1e-10 * np.diag(back.T @ plain.hessian @ back))[tested["global"]].all():
+        raise DataError("The events fall at too few distinct times to test for a change over time.")
+    if sample.robust:  # each unit's or cluster's score, less what refitting the coefficients takes up
+        scores = (likelihood.row_scores(coef, time) + likelihood.row_scores(coef) @ covariance @ once.hessian) @ back
+        variance = sandwich_filling(sample, [(slice(None), scores)])
+    statistic = [quadratic_form(score[at], variance[np.ix_(at, at)]) for at in tested.values()]
+    table = chi_square_table(statistic, [len(at) for at in tested.values()], list(tested))
+    if failing := list(table.index[:-1][table["p_value"][:-1] < 0.05]):
+        warn(
+            f"The effect of {first_few(failing)} changes with time, so its hazard ratio is only an average. "
+            + remedy.format("x" if failing[0] in sample.design.smooths else failing[0])
+        )
+    return table
+
+
+def _inverse_information(baseline: Baseline) -> np.ndarray:
+    size = len(baseline.regression.solved)
+    return inverse(baseline.regression.optimum.precision[:size, :size])
+
+
+register_fields("cox_model", CoxRegression, "ties layout precision effects")
+
+
+class CoxRecord(NamedTuple):
+    sample: Sample
+    optimum: Optimum  # of the partial likelihood
+    jumps: np.ndarray  # the baseline's
+
+    def baseline(self) -> Baseline:
+        return Baseline.of(Likelihood(self.sample, self.optimum), self.jumps)
+
+
+@saved_as("cox", CoxRecord)
+class CoxFit(Fit[CoxRecord]):
+    """What `cox` returns."""
+
+    @property
+    def ties(self) -> str:
+        """The rule for tied events: "efron" or "breslow"."""
+        return self._record.optimum.model.ties
+
+    @property
+    def loglik(self) -> float:
+        """The log partial likelihood, with any frailty integrated out."""
+        return self._record.optimum.loglik
+
+    @property
+    def edf(self) -> float:
+        """The number of coefficients, or under a penalty the effective degrees of freedom."""
+        return self._record.optimum.edf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 loglik + 2 edf. It compares only with other Cox models'."""
+        return 2 * self.edf - 2 * self.loglik
+
+    def baseline(self, times: Any = None, *, centered: bool = False) -> pd.DataFrame:
+        """The `cumulative_hazard` and `survival` with all covariates at 0, or at their means if `centered`.
+
+        By default the times are those of the events. With strata, the index is the stratum and the time.
+        """
+        baseline, covariates = self._baseline, self._record.sample.covariates
+        model = baseline.regression.fitted
+        x = model.in_new_group(model.optimum.scaling.centre if centered else np.zeros(covariates.width))
+        risk, tables = np.exp(model.log_risks(baseline.estimate[None], x)).item(), {}
+        for at, name in enumerate(covariates.strata_names or [""]):
+            own = slice(*baseline.steps.starts[at : at + 2])
+            ages = baseline.steps.times[own] if times is None else read_points(times, "times")
+            passed = np.searchsorted(baseline.steps.times[own] * (1 - TIE), ages, side="right")
+            hazard = risk * np.r_[0, np.cumsum(baseline.jumps[own])][passed]
+            columns = {"cumulative_hazard": hazard, "survival": np.exp(-hazard)}
+            tables[name] = pd.DataFrame(columns, pd.Index(ages, name="time"))
+        return pd.concat(tables, names=["stratum"]) if covariates.strata else tables[""]
+
+    def influence(self) -> pd.DataFrame:
+        """How each row moves the coefficients: about `coef` less its value without one unit of that row.
+
+        It is the derivative of the estimate by the row's weight. Under sampling weights the unit is the whole row.
+        """
+        dfbeta = self._baseline.regression.dfbeta(self._coefficients.matrix.shape[1])
+        return self._coefficients.influence(self._record.sample, dfbeta)
+
+    def schoenfeld_residuals(self) -> pd.DataFrame:
+        """The scaled residuals, indexed by event time. Their trend estimates each coefficient's own.
+
+        A smooth has those of the slope of its straight part, by which it is tested.
+        """
+        return schoenfeld_residuals(self._baseline, with_slopes(self._baseline, self._coefficients))
+
+    def test_proportional_hazards(self) -> pd.DataFrame:
+        """Score tests that each term's effect, and all together, stay the same over time.
+
+        The alternative is an effect linear in the Kaplan-Meier estimate of the failed share. A test that fails
+        gives a warning. Under sampling weights or clusters the variance is the sandwich's. With any weights
+        R's `cox.zph` differs: its Kaplan-Meier estimate ignores them, and its variance takes them as counts.
+        """
+        with each_warning_once(self._parts.warned):
+            return proportionality_tests(self._baseline)
+
+    def summary(self) -> Summary:
+        facts = {"Log partial likelihood": f"{self.loglik:.3f}", "Ties": self.ties}
+        facts["Limits"] = "Wald; curves by " + step_method(self._record.sample, "Tsiatis's")
+        notes = [*self._record.optimum.notes, *robust_notes(self._record.sample)]
+        return with_terms(self._parts, summarize(self._parts, facts, self._coefficients.table(), notes))
+
+    @cached_property
+    def _baseline(self) -> Baseline:
+        return self._record.baseline()
+
+    def _assemble(self) -> Parts:
+        baseline, (sample, optimum, _) = self._baseline, self._record
+        row_cost = 8 * (optimum.model.effects is not None) + min(baseline.size, 16)
+        features = baseline.regression.fitted.features
+        again = partial(_fit, ties=self.ties, shrink=optimum.is_shrunk)
+        return partial_parts(
+            FittedRows(sample, baseline.refit, fit_again=again, expected_events=baseline.expected_events),
+            baseline,
+            CurveFamily("Cox proportional hazards", baseline.curves, row_cost=row_cost, features=features),
+            baseline.influence,
+            plots={"schoenfeld": self._plot_schoenfeld, "martingale": self._plot_martingale},
+        )
+
+    def _plot_schoenfeld(self, _: np.ndarray, ax: Any) -> Any:
+        sample, residuals = self._record.sample, self.schoenfeld_residuals()
+        rows = np.flatnonzero(sample.failed[sample.positions])
+        rows = rows[np.argsort(sample.lower[sample.positions[rows]], kind="stable")]
+        times, labels, scatters = residuals.index.to_numpy(), term_labels(sample.covariates, self.coef.index), []
+        weights, counts = (each[rows] for each in _weights_and_counts(sample))
+        for name, coef in with_slopes(self._baseline, self._coefficients).values.items():
+            label = f"{'Effect' if name in self._coefficients.names else 'Slope'} of {labels.get(name, name)}"
+            scatters.append(Scatter(times, residuals[name].to_numpy(), weights, counts, coef, sample.time_name, label))
+        return plot_residuals(scatters, ax, shows_trend=True)
+
+    def _plot_martingale(self, _: np.ndarray, ax: Any) -> Any:
+        sample, residuals = self._record.sample, self.residuals("martingale").to_numpy()
+        scatters = [
+            Scatter(values[sample.positions], residuals, *_weights_and_counts(sample), 0, name, "Martingale residual")
+            for name, values in against_terms(sample, self._coefficients.names, basis_terms(self._parts)).items()
+        ]
+        return plot_residuals(scatters, ax)
+
+
+def _weights_and_counts(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's weight, and the independent units that share it."""
+    return sample.row_weights, sample.row_weights * (sample.counts / sample.weights)[sample.positions]
+
+
+def cox(
+    formula: str | Response,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    robust: bool | None = None,
+    ties: str = "efron",
+    shrink: bool = False,
+) -> CoxFit:
+    """Fit Cox's proportional hazards model. Right censoring, entry, and start-stop rows.
+
+    Args:
+        formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` of arrays. It may hold `s()`,
+            `frailty()`, `strata()`, `cluster()` and `offset()`.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
+        weights: Counts of units, or sampling weights: a column name or an array.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
+        ties: The rule for tied events, "efron" or "breslow".
+        shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
+    """
+    require_choice("ties", ties, ("efron", "breslow"))
+    sample = prepare(formula, data, weights, robust=robust, takes=COX_TAKES)
+    sample.require_right_censored("cox", "spline_hazard, which fits proportional hazards to any censoring")
+    return _fit(sample, ties, shrink)
+
+
+def _fit(sample: Sample, ties: str, shrink: bool) -> CoxFit:
+    return CoxFit(CoxRecord(sample, *fit_partial(sample, ties, shrink, "cox", CoxRegression)))
+
+
+def fit_partial(
+    sample: Sample, ties: str, shrink: bool, estimator: str, kind: type[CoxRegression]
+) -> tuple[Optimum, np.ndarray]:
+    """The maximum of a partial likelihood, and the jumps of its baseline."""
+    problem = Problem.of(sample, None, estimator, shrink=shrink)
+    solver, model = solver_without_redundancy(replace(problem, scaling=replace(problem.scaling, unit=1.0)), ties, kind)
+    optimum, path = fit_regression(solver.problem, model, solver=solver)
+    if path.failure:
+        raise ConvergenceError(
+            f"The partial likelihood has no maximum ({path.failure}). The likely cause is too few events for so many "
+            "terms. Pass shrink=True, or use fewer."
+        )
+    groups, cautions = sample.covariates.groups, []
+    if groups and (events := sample.counts @ sample.failed / len(groups.labels)) < 1:
+        cautions.append(
+            f"With {events:.2g} events for each group, Cox's model only approximates the frailty, and tends to "
+            "overstate its spread. spline_hazard integrates it out exactly."
+        )
+    optimum, names = with_cautions(solver.problem, optimum, *cautions), sample.covariates.strata_names
+    if len(names) <= GROUPS:
+        places = [f" in the stratum {name}" for name in names] or [""]
+        gaps = [
+            note
+            for own, at in zip(strata_rows(sample), places, strict=False)
+            for note in risk_set_notes(sample, own, at)
+        ]
+        optimum = optimum._replace(notes=(*optimum.notes, *gaps))
+    return optimum, on_host()(solver.likelihood.jumps)(optimum.estimate[: model.layout.size])[:-1]
+
+
+def partial_parts(rows: FittedRows, baseline: Baseline, family: CurveFamily, influence: Any, **more: Any) -> Parts:
+    """The parts of a fit by partial likelihood. `influence` is as for `Linearized`, and `more` holds further parts."""
+    sample, regression, estimate = rows.sample, baseline.regression, baseline.estimate
+    resampled = Resampled(sample, estimate, baseline.refit)
+    usual: Any = Linearized(estimate, baseline.errors, resampled, regression.normal(), influence)
+    if regression.optimum.model.effects is None:
+        usual = HazardFormula(baseline.hazard_errors, usual)
+    elif sample.robust:
+        usual = resampled
+    limits = step_limits(sample, estimate, family, usual, baseline.at_risk)
+    coefficients = regression_coefficients(regression, "hazard_ratio")
+    return Parts(sample.study, estimate[None], family, limits, rows, coefficients, regression=regression.fitted, **more)

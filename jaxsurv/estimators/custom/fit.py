@@ -1,0 +1,186 @@
+"""A user's own model, with all that a built-in one has."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxsurv import caps
+from jaxsurv.core import Model, Status
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.errors import DataError, warn
+from jaxsurv.estimators.custom.code import (
+    RisingCurves,
+    blaming,
+    impossible_start,
+    keep_valid,
+    parameter_names,
+    require_cumulative_hazard,
+    require_maximum,
+    require_same_code,
+    wrap_model,
+)
+from jaxsurv.estimators.processes import on_all_rows
+from jaxsurv.estimators.regression import limits_method, too_few_failures, with_profile
+from jaxsurv.fit.problem import Optimum, Problem, failure
+from jaxsurv.fit.scaling import Scaling, padded_rows
+from jaxsurv.fit.variance import cluster_df
+from jaxsurv.formula.preparing import prepare
+from jaxsurv.formula.response import Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.limits.monotone import MonotoneBand
+from jaxsurv.parts import Parts
+from jaxsurv.results.fit import LikelihoodFit, checked, likelihood_parts
+from jaxsurv.results.summary import Summary
+from jaxsurv.runtime.compiling import in_double
+from jaxsurv.runtime.user_models import ParameterTree, UserModel
+from jaxsurv.saving.schema import saved_as
+
+_RESTARTS = 15  # of a solver that runs out of steps, as it may on a network
+
+
+class CustomRecord(NamedTuple):
+    sample: Sample
+    optimum: Optimum
+
+
+@saved_as("custom_model", CustomRecord, require_same_code)
+class CustomFit(LikelihoodFit[CustomRecord]):
+    """What `custom_model` returns. `coef` and `se` list every parameter."""
+
+    @property
+    def params(self) -> Any:
+        """The estimate, shaped like `start`."""
+        optimum = self._record.optimum
+        return jax.tree.map(lambda leaf: leaf[()], optimum.model.layout.unflatten(optimum.estimate.copy()))
+
+    def summary(self) -> Summary:
+        penalty = self._record.optimum.penalty
+        table = self._coefficients.limits(0.95).set_axis(["coef", "2.5%", "97.5%"], axis=1)
+        table.insert(1, "se", self.se)
+        facts = {"Penalty": f"{penalty:g}"} if penalty else {}
+        facts["Limits"] = limits_method(self._parts).partition(";")[0]
+        return self._summary(facts, table, [] if penalty else too_few_failures(self._likelihood))
+
+    def _assemble(self) -> Parts:
+        sample, optimum = self._record
+        likelihood, size = Likelihood(sample, optimum), len(optimum.estimate)
+        names = parameter_names(likelihood)
+        terms = {name: [i] for i, name in enumerate(names)}
+        coefficients = Coefficients(
+            names, np.eye(size), np.zeros(size), optimum.estimate, likelihood.covariance, terms, df=cluster_df(sample)
+        )
+        family = CurveFamily("Custom model", partial(RisingCurves.of, likelihood), True, starts_at_entry=False)
+        normal = likelihood.normal()
+
+        def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+            optimum.model.require_roughness()
+            return likelihood.refit(weights, mesh)
+
+        band = MonotoneBand(
+            replace(normal, displace=partial(keep_valid, likelihood, normal.displace)), sample.study, True
+        )
+        again = partial(_fit, model=optimum.model, start=optimum.estimate, penalty=optimum.penalty)
+        parts = with_profile(
+            likelihood_parts(likelihood, family, coefficients, band=band, refit=refit, fit_again=again)
+        )
+        return _within_bounds(parts, in_double(optimum.model.lower_bounds)(optimum.estimate))
+
+
+def _within_bounds(parts: Parts, least: np.ndarray | None) -> Parts:
+    """The same parts, with no parameter's limit below its bound."""
+    if least is None or (named := parts.coefficients) is None:
+        return parts
+
+    def own_limits(matrix: np.ndarray, level: float) -> np.ndarray:
+        return np.maximum(named.linear(matrix, 0.0, level), least)
+
+    return replace(parts, coefficients=replace(named, own_limits=own_limits))
+
+
+@on_all_rows
+def custom_model(
+    formula: str | Response,
+    data: Any,
+    model: Any,
+    *,
+    start: Any = None,
+    weights: Any = None,
+    robust: bool | None = None,
+    roughness: Any = None,
+    penalty: float | None = None,
+    mesh: Mesh | None = None,
+) -> CustomFit:
+    """Fit a model of your own by maximum likelihood. Any censoring, and entry.
+
+    Args:
+        formula: Such as `"Surv(time, event) ~ treated"`; or a `Surv` or `Interval` of arrays.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix or None.
+        model: A JAX function `(params, time, x)` that gives one unit's cumulative hazard. `time` is a scalar
+            in the data's unit, and `x` the unit's encoded covariates, without an intercept. Or a `core.Model`.
+        start: The parameters to start from, as any pytree. A `core.Model` has a vector, and a start of its own.
+        weights: Counts of units, or sampling weights: a column name or an array.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
+        roughness: A scalar function of the parameters. It replaces a `core.Model`'s own.
+        penalty: What the roughness is multiplied by before it is taken from the log-likelihood.
+        mesh: Devices to share the rows among.
+    """
+    if isinstance(model, type):
+        raise DataError(f"model is a class. Pass an instance of it, as {model.__name__}().")
+    if roughness is not None and penalty is None:
+        raise DataError("roughness needs a penalty to weigh it by, such as penalty=1.")
+    penalty = caps.require_between("penalty", penalty or 0, 0, np.inf, closed=True)
+    if penalty and roughness is None and getattr(type(model), "roughness", Model.roughness) is Model.roughness:
+        raise DataError("penalty needs a roughness to multiply: a scalar function of the parameters.")
+    sample = prepare(formula, data, weights, robust=robust, takes=("cluster", "truncated_at", "repeated events"))
+    if start is None:
+        if not isinstance(model, Model):
+            raise DataError("custom_model needs start=, the parameters to start from, such as {'rate': 0.1}.")
+        with blaming("model"):
+            start = in_double(model.start)(padded_rows(sample, Scaling.identity(sample)))
+    layout, vector = ParameterTree.of(start)
+    if layout.size > caps.PARAMETERS:
+        raise DataError(
+            f"The model has {layout.size:,} parameters, and custom_model takes up to {caps.PARAMETERS:,}: it needs "
+            "their whole Hessian. Train a larger one by gradients on jaxsurv.core.log_likelihood, as the manual's page "
+            "on extending does with optax."
+        )
+    if jax.config.values["jax_disable_jit"] and not isinstance(model, Model):
+        _call_once(model, layout, vector, sample)
+    whole = wrap_model(model, layout, len(sample.design.names) - 1, roughness, roughness is not None)
+
+    return _fit(sample, whole, vector, penalty, mesh)
+
+
+@in_double
+def _call_once(model: Any, layout: ParameterTree, start: np.ndarray, sample: Sample) -> None:
+    """With numbers and not tracers, for the user's `print` and breakpoints. The fit itself is always compiled."""
+    x = Scaling.identity(sample).apply(sample.x[:1]).x[0]
+    with jax.disable_jit(), blaming("model", f"Its x has {len(x)} columns here."):
+        model(layout.unflatten(jax.numpy.asarray(start)), jax.numpy.asarray(sample.last[0]), jax.numpy.asarray(x))
+
+
+def _fit(sample: Sample, model: UserModel, start: np.ndarray, penalty: float, mesh: Mesh | None = None) -> CustomFit:
+    model.require_roughness()
+    problem = Problem.of(sample, mesh, "custom_model", Scaling.identity(sample))
+    solver = problem.solver(model)
+    with blaming("model"):
+        require_cumulative_hazard(problem, model, start, "at the start")
+        solution = solver.solve(model, penalty, start)
+    if not np.isfinite(solution.penalized.value):
+        raise impossible_start(problem, model, start)
+    for _ in range(_RESTARTS):
+        if solution.status == Status.OUT_OF_STEPS:
+            solution = solver.solve(model, penalty, solution.params)
+    optimum = solver.optimum(model, solution, penalty)
+    require_cumulative_hazard(problem, model, optimum.estimate, "where the solver stopped")
+    likelihood = Likelihood(sample, optimum)
+    require_maximum(problem, optimum, parameter_names(likelihood), failure(solution.status))
+    for note in [] if penalty else too_few_failures(likelihood):
+        warn(note)
+    return checked(CustomFit(CustomRecord(sample, optimum)))

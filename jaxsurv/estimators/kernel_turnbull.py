@@ -1,0 +1,287 @@
+"""Turnbull's estimate under kernel weights: survival given continuous covariates, with no model."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+
+from jaxsurv import caps
+from jaxsurv.core import kernel_weights
+from jaxsurv.core.nonparametric.smoothing import KERNEL_POWERS, standard_deviation
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.queries import Query, unidentified_range
+from jaxsurv.curves.steps import Table, TableCurves
+from jaxsurv.errors import DataError, first_few, require_choice, warn
+from jaxsurv.estimators.groups import first_zero, risk_set_notes
+from jaxsurv.formula.preparing import prepare
+from jaxsurv.formula.response import Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.general import Resampled
+from jaxsurv.limits.monotone import CurveLimits
+from jaxsurv.limits.steps import RiskSet, step_limits
+from jaxsurv.limits.turnbull import Ratio, RatioBand, local_ratio, ratio_method
+from jaxsurv.parts import FittedRows, Parts
+from jaxsurv.results.fit import Fit
+from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.runtime.compiling import bucket, compiled, pad, refuse_mesh
+from jaxsurv.runtime.tasks import Task, require_converged, turnbull_task
+from jaxsurv.saving.schema import saved_as
+
+FEW_UNITS = 5
+EDGE = 0.6  # the mean offset of the weighted units, in the kernel's standard deviations; half a Gaussian has 0.8
+
+
+@dataclass(frozen=True)
+class KernelSmoother:
+    """Curves that are computed when they are asked for. An estimate is just the rows' weights."""
+
+    sample: Sample
+    kernel: str
+    mass_at: str
+    bandwidth: np.ndarray
+
+    @property
+    def row_cost(self) -> int:
+        return 4 * len(self.sample.weights)
+
+    @cached_property
+    def _solver(self) -> tuple[Task, np.ndarray]:
+        return turnbull_task(self.sample, np.arange(len(self.sample.weights)))
+
+    def nearness(self, points: np.ndarray) -> np.ndarray:
+        """The kernel's weight of each distinct row around each point."""
+        x = self.sample.x[:, 1:]
+        padded, weigh = pad(x, bucket(len(x))), compiled(kernel_weights, "kernel")
+        return np.array([weigh(padded, at[1:], self.bandwidth, kernel=self.kernel)[: len(x)] for at in points])
+
+    def solve(self, weights: np.ndarray) -> np.ndarray:
+        """The jumps under weights of shape (..., rows). Without any weight a curve stays at 1."""
+        flat, (task, ends) = weights.reshape(-1, weights.shape[-1]), self._solver
+        jumps, used = np.zeros((len(flat), len(ends))), flat.any(axis=1)
+        if used.any():
+            jumps[used] = require_converged(task.run(flat[used]))
+        return jumps.reshape(*weights.shape[:-1], len(ends))
+
+    def tables(self, jumps: np.ndarray, which: np.ndarray) -> TableCurves:
+        last = self.sample.last.max()
+        return TableCurves([Table.of_intervals(self._solver[1], part, last, self.mass_at) for part in jumps], which)
+
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
+        points, which = np.unique(x, axis=0, return_inverse=True)
+        nearness = self.nearness(points)
+        if (empty := ~nearness.any(axis=1)).any():
+            where = self._list(points[empty])
+            raise DataError(f"No unit lies within the bandwidth of {where}. Use a wider one, or kernel='gaussian'.")
+        jumps = self.solve(nearness[:, None] * estimates)
+        if len(estimates) == 1 and self.sample.entry.any():
+            for point, near, own_jumps in zip(points, nearness, jumps[:, 0], strict=True):
+                if (zero := first_zero(self._solver[1][:, 1], own_jumps)) < np.inf:
+                    risk_set_notes(self.sample, near > 1e-3, f" near {self._describe(point)}", zero)
+        return self.tables(jumps, which.ravel())
+
+    def review(self, query: Query, values: np.ndarray) -> np.ndarray:
+        """Warn of points with few units near them, or with most of those on one side."""
+        points = np.unique(query.x[query.complete], axis=0)
+        few, aside = np.array([self._doubts(point) for point in points], bool).reshape(-1, 2).T
+        doubts = []
+        if few.any():
+            doubts += [
+                f"Few units (under {FEW_UNITS}) are near {self._list(points[few])}, so the curve there is rough. "
+                "Use a wider bandwidth."
+            ]
+        if (aside := aside & ~few).any():
+            doubts += [
+                f"The kernel at {self._list(points[aside])} is at the edge of the data, so the curve is biased towards "
+                "that of the units further in. Ask further from the edge, or use a regression such as mixture_aft."
+            ]
+        if doubts:
+            warn(" ".join(doubts))
+        return values
+
+    def limits(self, family: CurveFamily, resampled: Resampled) -> CurveLimits:
+        if self.sample.robust:
+            return step_limits(self.sample, resampled.estimate, family, resampled, self._at_risk, by_group=True)
+        return CurveLimits(resampled.estimate, partial(RatioBand, self._ratio, family, resampled), resampled, True)
+
+    def _ratio(self, point: np.ndarray) -> Ratio:
+        return local_ratio(self.sample, self.nearness(point[None])[0], self._offsets(point))
+
+    def _at_risk(self, query: Query) -> np.ndarray:
+        near = (RiskSet.of(self.sample, risk=nearness) for nearness in self.nearness(query.x))
+        return np.array([each.at_risk(query.given[row], query.times[0, row]) for row, each in enumerate(near)])
+
+    def _offsets(self, point: np.ndarray) -> np.ndarray:
+        """The rows' distances from a point, in standard deviations of the kernel."""
+        return (self.sample.x[:, 1:] - point[1:]) / (self.bandwidth * standard_deviation(self.kernel))
+
+    def _doubts(self, point: np.ndarray) -> tuple[bool, bool]:
+        nearness, offsets = self.nearness(point[None])[0], self._offsets(point)
+        # Weights are relative to the nearest unit's, so a distant point needs a look at that distance too.
+        is_few = nearness @ self.sample.counts < FEW_UNITS or np.abs(offsets[nearness.argmax()]).max() > 3
+        return is_few, np.abs(np.average(offsets, axis=0, weights=nearness * self.sample.weights)).max() > EDGE
+
+    def _list(self, points: np.ndarray) -> str:
+        return first_few([self._describe(point) for point in points], 3)
+
+    def _describe(self, point: np.ndarray) -> str:
+        return " and ".join(
+            f"{name} = {value:.4g}" for name, value in zip(self.sample.design.names[1:], point[1:], strict=True)
+        )
+
+
+CV_FACTORS = 2.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4])
+CV_UNITS = 100  # at most this many are left out in turn
+
+
+class KernelRecord(NamedTuple):
+    sample: Sample
+    kernel: str
+    mass_at: str
+    bandwidth: np.ndarray
+    scores: np.ndarray | None  # of cross-validation
+
+
+@saved_as("kernel_turnbull", KernelRecord)
+class KernelTurnbullFit(Fit[KernelRecord]):
+    """What `kernel_turnbull` returns. Each curve is computed when it is asked for."""
+
+    @property
+    def kernel(self) -> str:
+        """The kernel's name."""
+        return self._record.kernel
+
+    @property
+    def mass_at(self) -> str:
+        """The end of each innermost interval at which the curves fall."""
+        return self._record.mass_at
+
+    @property
+    def bandwidth(self) -> pd.Series:
+        """The bandwidth of each covariate, in its own unit."""
+        return pd.Series(self._record.bandwidth, self._record.sample.design.names[1:], name="bandwidth", copy=True)
+
+    @property
+    def cv_scores(self) -> pd.Series | None:
+        """After `bandwidth="cv"`, the mean log score of each multiple of the rule bandwidth."""
+        scores = self._record.scores
+        return None if scores is None else pd.Series(scores, pd.Index(CV_FACTORS, name="factor"), copy=True)
+
+    def unidentified(self, times: Any, newdata: Any = None, *, given: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest survival among the curves that fit the data equally well.
+
+        This is no confidence band: it holds no sampling error, and more units need not narrow it.
+        """
+        return self._parts.unidentified_range(times, newdata, given)
+
+    def summary(self) -> Summary:
+        x, how = self._record.sample.x[:, 1:], "" if self._record.scores is None else ", bandwidth by cross-validation"
+        facts = {"Kernel": f"{self.kernel}{how}", "Mass": f"at the {self.mass_at} end of each innermost interval"}
+        facts["Limits"] = ratio_method(self._record.sample)
+        table = self.bandwidth.to_frame().assign(least=x.min(axis=0), greatest=x.max(axis=0))
+        return summarize(self._parts, facts, table, [])
+
+    def _assemble(self) -> Parts:
+        sample, kernel, mass_at, bandwidth, _ = self._record
+        smoothers = {end: KernelSmoother(sample, kernel, end, bandwidth) for end in ("left", "right")}
+        own = smoothers[mass_at]
+        family = CurveFamily("Kernel Turnbull", own.curves, row_cost=own.row_cost, review=own.review)
+
+        def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+            refuse_mesh(mesh, "The bootstrap of kernel_turnbull, whose refits wait for a prediction,")
+            return weights
+
+        def unidentified(block: Query) -> np.ndarray:
+            soonest, latest = (smoother.curves(sample.weights[None], block.x) for smoother in smoothers.values())
+            return unidentified_range(soonest, latest, block)
+
+        uncertainty = own.limits(family, Resampled(sample, sample.weights, refit))
+        rows = FittedRows(sample, refit)
+        return Parts(sample.study, sample.weights[None], family, uncertainty, rows, unidentified=unidentified)
+
+
+def kernel_turnbull(
+    formula: str | Response,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    robust: bool | None = None,
+    bandwidth: Any = "rule",
+    kernel: str = "gaussian",
+    mass_at: str = "left",
+) -> KernelTurnbullFit:
+    """Estimate survival given continuous covariates by weighting nearby units. Any censoring, and entry.
+
+    Args:
+        formula: Such as `"Interval(lower, upper) ~ slope"`; or a `Surv` or `Interval` of arrays.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
+        weights: Counts of units, or sampling weights: a column name or an array.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
+        bandwidth: One value or one for each covariate; "rule" for 1.06 sd n^(-1/5); or "cv" to choose a
+            multiple of that by cross-validation.
+        kernel: "gaussian", "epanechnikov", "biweight", "triweight" or "uniform".
+        mass_at: Whether the curves fall just after the "left" end of each innermost interval or at the "right" one.
+    """
+    require_choice("kernel", kernel, ("gaussian", *KERNEL_POWERS))
+    require_choice("mass_at", mass_at, ("left", "right"))
+    sample = prepare(formula, data, weights, robust=robust, takes=("cluster",))
+    size = sample.x.shape[1] - 1
+    if not size:
+        raise DataError("kernel_turnbull needs a covariate to smooth over. Without one, use turnbull.")
+    if bandwidth is None or isinstance(bandwidth, str):
+        require_choice("bandwidth", bandwidth or "rule", ("rule", "cv"))
+        rule = _rule(sample) / standard_deviation(kernel)
+        if bandwidth != "cv":
+            return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, rule, None))
+        scores = np.array(
+            [_held_out_score(KernelSmoother(sample, kernel, "right", factor * rule)) for factor in CV_FACTORS]
+        )
+        return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, CV_FACTORS[scores.argmax()] * rule, scores))
+    widths = caps.require_numbers(bandwidth, "bandwidth")
+    if len(widths) not in (1, size) or (widths <= 0).any():
+        raise DataError(
+            f"bandwidth must be one positive number, or one for each of {first_few(sample.design.names[1:])}."
+        )
+    return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, np.broadcast_to(widths, size).copy(), None))
+
+
+def _rule(sample: Sample) -> np.ndarray:
+    x, units = sample.x[:, 1:], sample.counts.sum()
+    if (constant := np.ptp(x, axis=0) == 0).any():
+        name = sample.design.names[1 + int(constant.argmax())]
+        raise DataError(f"{name} is constant in the rows used, so there is nothing to smooth over. Use turnbull.")
+    variance = np.average((x - np.average(x, axis=0, weights=sample.weights)) ** 2, axis=0, weights=sample.weights)
+    return 1.06 * np.sqrt(variance * units / max(units - 1, units / 2)) * units**-0.2
+
+
+def _held_out_score(smoother: KernelSmoother) -> float:
+    """The mean log-probability that the other units give to a unit's own interval.
+
+    A step curve gives most intervals none, so it is first drawn as lines through ten quantiles of the times.
+    """
+    sample = smoother.sample
+    order = np.lexsort(sample.x.T[::-1])
+    shares = (np.arange(CV_UNITS) + 0.5) / CV_UNITS * sample.weights.sum()
+    rows, times_drawn = np.unique(order[np.searchsorted(np.cumsum(sample.weights[order]), shares)], return_counts=True)
+    ends = np.unique(np.r_[sample.entry.min(), sample.lower, sample.last])
+    grid = np.quantile(ends, np.linspace(0, 1, 11))
+    scores = []
+    for block in caps.blocks(len(rows), smoother.row_cost):
+        held = rows[block]
+        others = np.tile(sample.weights, (len(held), 1))
+        others[np.arange(len(held)), held] *= np.maximum(1 - 1 / sample.counts[held], 0)
+        jumps = smoother.solve((others * smoother.nearness(sample.x[held]))[:, None])
+        entry = sample.entry[held][None, :, None]
+        curves = smoother.tables(jumps, np.arange(len(held)))
+        for row, survival in zip(held, curves.survival(entry, np.maximum(grid, entry))[0], strict=True):
+            # A twentieth of the mass is spread evenly, so that one surprise cannot decide.
+            survival = 0.95 * survival + 0.05 * np.linspace(1, 1 / 11, 11)
+            low, high = sample.lower[row], sample.upper[row]
+            if low == high:
+                cell = np.clip(np.searchsorted(grid, low), 1, 10)
+                low, high = grid[cell - 1], grid[cell]
+            chance = np.interp(low, grid, survival) - np.interp(high, grid, survival, right=0)
+            scores.append(np.log(chance / np.interp(sample.entry[row], grid, survival)))
+    return float(np.average(scores, weights=times_drawn))

@@ -1,1 +1,0 @@
-"""Turnbull's estimate under kernel weights."""

@@ -1,0 +1,273 @@
+"""The local linear survival estimator: its bandwidth, its grid, its repair and its result."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+
+from jaxsurv import caps, core
+from jaxsurv.core.nonparametric.smoothing import KERNEL_POWERS, reference_factor
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.queries import Query
+from jaxsurv.curves.smooth import Curves
+from jaxsurv.errors import DataError, require_choice
+from jaxsurv.estimators.groups import Groups, group_notes, prepare_groups
+from jaxsurv.estimators.product_limit import step_band
+from jaxsurv.formula.response import Response
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.general import Resampled
+from jaxsurv.limits.monotone import CurveLimits
+from jaxsurv.limits.steps import UNDERSMOOTH, EmptyWindows, in_groups
+from jaxsurv.parts import FittedRows, Parts
+from jaxsurv.results.fit import GroupFit
+from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.runtime.compiling import bucket, compiled, pad
+from jaxsurv.runtime.tasks import Task, members, padded_times, run_tasks
+from jaxsurv.saving.schema import saved_as
+
+GRID = 1024  # the points at which a monotone curve is kept
+
+
+def choose_bandwidth(
+    bandwidth: Any,
+    kernel: str,
+    entry: np.ndarray,
+    exit: np.ndarray,
+    event: np.ndarray,
+    weights: np.ndarray,
+    counts: np.ndarray,
+) -> float:
+    """The user's bandwidth, or the normal reference rule for a distribution function."""
+    if bandwidth is not None and not isinstance(bandwidth, str):
+        return caps.require_between("bandwidth", bandwidth, 0, np.inf)
+    require_choice("bandwidth", bandwidth or "rule", ("rule",))
+    if not event.any():
+        return float(exit.max() - entry.min())  # the curve is 1 whatever the bandwidth
+    size = bucket(len(exit))
+    sets = core.risk_sets(*(pad(values, size) for values in (entry, exit, event)))
+    shares = compiled(core.stute_weights)(sets, pad(weights, size, 0))[: len(exit)]
+    sd = np.sqrt(np.average((exit - np.average(exit, weights=shares)) ** 2, weights=shares))
+    quartiles = np.quantile(exit, [0.25 + 1e-9, 0.75 + 1e-9], weights=shares, method="inverted_cdf")
+    spread = min(sd, np.ptp(quartiles) / 1.349) or sd
+    if spread <= 1e-9 * exit.max():
+        raise DataError(
+            "The events that carry weight all fall at one time, so the rule has no spread to use. Give a bandwidth."
+        )
+    return float(reference_factor(kernel) * spread * (counts @ event) ** (-1 / 3))
+
+
+def curve_grid(entry: np.ndarray, exit: np.ndarray, bandwidth: float) -> np.ndarray:
+    """Points from 0 to the last exit: half of them evenly spread, and half where the exits are."""
+    first, last, times = entry.min(), exit.max(), np.unique(exit)
+    near = np.quantile(np.r_[times - bandwidth, times, times + bandwidth], np.linspace(0, 1, GRID // 2 - 1))
+    grid = np.unique(np.r_[0, np.linspace(first, last, GRID // 2), np.clip(near, first, last)])
+    return grid[np.r_[np.diff(grid) > 1e-9 * grid[1:], True]]
+
+
+def repaired_hazard(
+    weights: jax.Array,
+    grid: jax.Array,
+    entry: jax.Array,
+    exit: jax.Array,
+    event: jax.Array,
+    bandwidth: jax.Array,
+    kernel: str,
+) -> jax.Array:
+    """Minus the log of the estimate on a grid, made to start at 1, never rise and stay in [0, 1]."""
+    first = jnp.where(weights > 0, entry, jnp.inf).min()
+    raw = core.local_linear(jnp.concatenate([first[None], grid]), entry, exit, event, weights, bandwidth, kernel)
+    # What the estimate lacks of 1 at the start is made up over a quarter of the bandwidth.
+    lift = jnp.maximum(1 - raw[0], 0) * jnp.maximum(1 - 4 * (grid - first) / bandwidth, 0)
+    survival = jax.lax.cummin(jnp.where(grid <= first, 1, jnp.clip(raw[1:] + lift, 0, 1)))
+    return jnp.where(weights.sum() > 0, jnp.abs(jnp.log(survival)), jnp.nan)
+
+
+@dataclass(frozen=True)
+class LocalSmoother:
+    """A repaired curve is kept on its group's grid. A raw one is computed from the weights when it is asked for."""
+
+    sample: Sample
+    grids: list[np.ndarray]
+    kernel: str
+    monotone: bool
+    bandwidths: list[float]
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.sample, self.grids)
+
+    @cached_property
+    def tasks(self) -> list[Task]:
+        tasks, options = [], {"kernel": self.kernel}
+        for rows, grid, bandwidth in zip(self.groups.members, self.grids, self.bandwidths, strict=True):
+            args = (pad(grid, GRID, grid[-1]), *padded_times(self.sample, rows), bandwidth)
+            tasks.append(Task(repaired_hazard, args, rows, bucket(len(rows)), slice(len(grid)), options))
+        return tasks
+
+    def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        tables = run_tasks(self.tasks, weights, mesh)
+        return tables if self.monotone else np.hstack([tables, weights])
+
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
+        repaired, rows = self.groups.curves(estimates, x), len(self.sample.weights)
+        return repaired if self.monotone else _RawCurves(self, estimates[:, -rows:], x, repaired)
+
+    def evaluate(self, function: Any, weights: np.ndarray, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """A function of `jaxsurv.core.local_linear` for each draw, row and time."""
+        times = np.broadcast_to(times[0], (len(x), times.shape[2]))
+        result = np.empty((len(weights), *times.shape))
+        for group in np.unique(x[:, 0]).astype(int):
+            rows, task = x[:, 0] == group, self.tasks[group]
+            distinct, position = np.unique(
+                np.minimum(times[rows], self.groups.ends[group] + self.bandwidths[group]), return_inverse=True
+            )
+            pieces = []
+            for start in range(0, len(distinct), 256):
+                part = distinct[start : start + 256]
+                options = {"kernel": self.kernel, "function": function}
+                args = (pad(part, 256), *task.args[1:])
+                pieces.append(Task(_at_times, args, task.rows, task.size, slice(len(part)), options).run(weights))
+            result[:, rows] = np.hstack(pieces)[:, position.reshape(rows.sum(), -1)]
+        return result
+
+    def hazard_errors(self, block: Query) -> np.ndarray:
+        variance = self.evaluate(core.local_linear_variance, self.sample.weights[None], block.x, block.times)
+        is_pinned = self.monotone & (block.times <= self.sample.entry.min())
+        return np.sqrt(np.where(is_pinned, 0, variance))
+
+
+@dataclass(frozen=True)
+class _RawCurves(Curves):
+    """The survival as the paper defines it. What needs a distribution comes from the `repaired` curves."""
+
+    smoother: LocalSmoother
+    weights: np.ndarray
+    x: np.ndarray
+    repaired: Curves
+
+    def survival(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        late, early = (self.smoother.evaluate(core.local_linear, self.weights, self.x, t) for t in (times, given))
+        return late / np.where(given > 0, early, 1)
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return -np.log(np.maximum(self.survival(given, times), 0))
+
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self.repaired.inverse(given, levels)
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        return self.repaired.area(given, horizon)
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        return self.repaired.hazard(times)
+
+    def end(self) -> np.ndarray:
+        return self.repaired.end()
+
+
+def _at_times(weights: jax.Array, times: jax.Array, *args: Any, kernel: str, function: Any) -> jax.Array:
+    *rows, bandwidth = args
+    return function(times, *rows, weights, bandwidth, kernel)
+
+
+class LocalLinearRecord(NamedTuple):
+    sample: Sample
+    estimate: np.ndarray  # the repaired cumulative hazards on the grids; for a raw curve, then the rows' weights
+    grids: list[np.ndarray]
+    notes: list[str]
+    kernel: str
+    monotone: bool
+    bandwidths: list[float]
+
+
+@saved_as("local_linear", LocalLinearRecord)
+class LocalLinearFit(GroupFit[LocalLinearRecord]):
+    """What `local_linear` returns."""
+
+    @property
+    def kernel(self) -> str:
+        """The kernel's name."""
+        return self._record.kernel
+
+    @property
+    def monotone(self) -> bool:
+        """Whether the estimate was repaired to fall from 1 and stay above 0."""
+        return self._record.monotone
+
+    @property
+    def bandwidth(self) -> pd.Series:
+        """Each group's bandwidth: half the width of the kernel."""
+        return pd.Series(self._record.bandwidths, self.groups, name="bandwidth")
+
+    def variance(self, times: Any, newdata: Any = None) -> np.ndarray:
+        """The pointwise variance of the survival estimate. Unlike `band`, it leaves out the bias of smoothing."""
+        parts = self._parts
+
+        def of_block(block: Query) -> np.ndarray:
+            return (parts.family.target(block).values(parts.estimates) * self._smoother.hazard_errors(block)) ** 2
+
+        return parts.answer(parts.query("survival", times, newdata, None), of_block, 1, 1)[0]
+
+    def summary(self) -> Summary:
+        groups, curve = self._smoother.groups, "made monotone" if self.monotone else "raw: it may rise or leave [0, 1]"
+        table, notes = groups.table(self._parts).join(self.bandwidth), [*self._record.notes, *groups.notes]
+        method = "those of Kaplan-Meier, widened to hold the estimate; bootstrap for the hazard"
+        return summarize(self._parts, {"Kernel": self.kernel, "Curve": curve, "Limits": method}, table, notes)
+
+    @cached_property
+    def _smoother(self) -> LocalSmoother:
+        record = self._record
+        return LocalSmoother(record.sample, record.grids, record.kernel, record.monotone, record.bandwidths)
+
+    def _assemble(self) -> Parts:
+        sample, estimate, smoother = self._record.sample, self._record.estimate, self._smoother
+        # The curve's own variance leaves out the bias of smoothing, which can be many times larger.
+        widths = np.array(self._record.bandwidths)
+        rougher = replace(smoother, bandwidths=list(UNDERSMOOTH * widths))
+        resampled = Resampled(sample, estimate, rougher.refit)
+        general = EmptyWindows(resampled, in_groups(sample), lambda x: widths[x[:, 0].astype(int)])
+        uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general, sample.clusters is None)
+        family = CurveFamily("Local linear survival", smoother.curves, has_hazard=True)
+        return Parts(sample.study, estimate[None], family, uncertainty, FittedRows(sample, smoother.refit))
+
+
+def local_linear(
+    formula: str | Response,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    robust: bool | None = None,
+    bandwidth: float | str = "rule",
+    kernel: str = "epanechnikov",
+    monotone: bool = True,
+) -> LocalLinearFit:
+    """A smooth survival curve for each group, by local linear smoothing. Right censoring, and entry.
+
+    Args:
+        formula: Such as `"Surv(time, event) ~ group"`; or a `Surv` of arrays.
+        data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
+        weights: Counts of units, or sampling weights: a column name or an array.
+        robust: Whether the weights are sampling weights. By default they are if any is fractional.
+        bandwidth: Half the kernel's width, in the unit of time; or "rule" for the normal reference rule.
+        kernel: "epanechnikov", "biweight", "triweight" or "uniform".
+        monotone: Repair the estimate, which can rise or leave [0, 1].
+    """
+    require_choice("kernel", kernel, KERNEL_POWERS)
+    sample = prepare_groups(formula, data, weights, robust)
+    sample.require_right_censored("local_linear", "spline_hazard")
+    groups = [
+        (sample.entry[r], sample.lower[r], sample.failed[r], sample.weights[r], sample.counts[r])
+        for r in members(sample)
+    ]
+    bandwidths = [choose_bandwidth(bandwidth, kernel, *group) for group in groups]
+    grids = [curve_grid(entry, exit, width) for (entry, exit, *_), width in zip(groups, bandwidths, strict=True)]
+    estimate = LocalSmoother(sample, grids, kernel, bool(monotone), bandwidths).refit(sample.weights[None])[0]
+    return LocalLinearFit(
+        LocalLinearRecord(sample, estimate, grids, group_notes(sample), kernel, bool(monotone), bandwidths)
+    )

@@ -1,1 +1,0 @@
-"""The local linear survival estimator."""

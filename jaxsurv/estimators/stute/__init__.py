@@ -1,1 +1,0 @@
-"""Stute's AFT regression."""

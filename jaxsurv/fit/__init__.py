@@ -1,0 +1,1 @@
+"""The engine: from a sample and a regression to its optimum."""

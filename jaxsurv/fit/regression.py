@@ -1,0 +1,127 @@
+"""One way from a problem and a regression to its optimum, whatever its penalties."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.core.likelihood import take
+from jaxsurv.fit.frailty import FrailtySolver, QuadratureSolver, search_sd, with_frailty
+from jaxsurv.fit.penalties import (
+    NO_PENALTY,
+    Path,
+    PenaltyGrid,
+    added_variance,
+    balance,
+    choose_penalty,
+    with_terms,
+    without_bounds,
+)
+from jaxsurv.fit.problem import Optimum, Problem, Solver, failure
+from jaxsurv.fit.scaling import left_out
+from jaxsurv.fit.terms import WEAK, WEAK_SD, Term, penalized_terms, unbounded_directions, weak_prior_note
+from jaxsurv.fit.variance import covariance_root, inverse, square_root, whitened, widening
+from jaxsurv.runtime.compiling import on_host
+from jaxsurv.runtime.process import one_blas_thread, progress
+
+_CLEAR_DESIGN_EFFECT = 1.5  # a smaller one may be noise, and would hardly move the penalties
+_MOST_PRIORS = 5  # rounds of finding directions that run away, each of which may uncover more
+
+
+def solver_for(problem: Problem, model: Any) -> Solver:
+    if hasattr(model, "solver"):
+        return model.solver(problem)
+    return QuadratureSolver(problem, model) if problem.sample.covariates.groups else problem.solver(model)
+
+
+def fit_regression(
+    problem: Problem, model: Any, grid: PenaltyGrid = NO_PENALTY, solver: Solver | None = None
+) -> tuple[Optimum, Path]:
+    """The path says whether it is a maximum. The optimum's notes say what was left out, and what a weak prior holds."""
+    sample, solver = problem.sample, solver or solver_for(problem, model)
+    terms, held = penalized_terms(sample, problem.scaling, model.layout, problem.shrink), list[str]()
+    with progress("Fitting", "fit") as solver.tick, one_blas_thread(model.layout.size):
+        for _ in range(_MOST_PRIORS):
+            optimum, path = _choose(solver, model, terms, grid, problem.unit_weight)
+            size = model.layout.size
+            fit = sample, problem.scaling, model, optimum.estimate[:size], optimum.precision[:size, :size]
+            wild = [unbounded_directions(*fit, name) for name in model.layout.names if name != "log_scale"]
+            if not (names := [name for _, own in wild for name in own]):
+                break
+            terms, held = [*terms, Term(WEAK, np.vstack([root for root, _ in wild]), WEAK_SD)], held + names
+        if sample.clusters is not None and not path.failure and (optimum.has_chosen_terms or len(path.table) > 1):
+            # Units in a cluster repeat each other, by the ratio of the sandwich's filling to the information.
+            root = covariance_root(optimum.precision)
+            effect = np.trace(root.T @ optimum.meat @ root) / np.trace(root.T @ optimum.information @ root)
+            if effect > _CLEAR_DESIGN_EFFECT * problem.unit_weight and not sample.covariates.groups:
+                optimum, path = _choose(solver, model, terms, grid, float(effect))
+    notes = [*left_out(sample, problem.scaling), *[weak_prior_note(list(dict.fromkeys(held)))] * bool(held)]
+    return optimum._replace(notes=tuple(notes)), path
+
+
+def _choose(
+    solver: Solver, model: Any, terms: list[Term], grid: PenaltyGrid, unit_weight: float
+) -> tuple[Optimum, Path]:
+    """The terms' penalties are chosen at a smooth baseline, then the baseline's, and then theirs again."""
+    frailty = solver if isinstance(solver, FrailtySolver) else None
+    is_tuned, start = frailty is not None or any(term.is_chosen for term in terms), None
+    if is_tuned:
+        if frailty and len(frailty.start):
+            with on_host():
+                frailty.move_to(0.5 / model.prior_units(frailty.start)[0])
+        smooth = grid._replace(
+            log_penalties=grid.log_penalties[: len(grid.log_penalties) // 3 + 1], ignores_bounds=False
+        )
+        solution, penalty = take(smooth.walk(solver, with_terms(model, terms, unit_weight)), -1), smooth.penalties[-1]
+        if frailty and (terms or len(grid.log_penalties) > 1):
+            penalized = with_terms(model, terms, unit_weight)
+            _, solutions, best = search_sd(frailty, penalized, penalty, solution.params, unit_weight, True)
+            solution = solutions[best]
+        terms, solution = balance(solver, model, terms, penalty, solution, unit_weight)
+        start = solution.params
+
+    solutions = grid.walk(solver, with_terms(model, terms, unit_weight), start)
+    unpenalized = model.layout.size - model.layout.baseline - sum(len(term.root) for term in terms)
+    in_users_time = solutions._replace(loglik=solutions.loglik - solver.log_jacobian)
+    best, path, covariance = choose_penalty(in_users_time, grid, unit_weight, unpenalized - 0.5)
+    solution, penalty = take(solutions, best), grid.penalties[best]
+
+    def optimum_at(solution: Any) -> Optimum:
+        optimum = solver.optimum(with_terms(model, terms, unit_weight), solution, penalty)
+        return optimum._replace(units=optimum.total / unit_weight, terms=tuple(terms))
+
+    if not is_tuned or path.failure:
+        return optimum_at(solution)._replace(covariance=covariance), path
+
+    stretch = np.eye(model.layout.size) if covariance is None else widening(solution.penalized.hessian, covariance)
+    terms, solution = balance(solver, model, terms, penalty, solution, unit_weight)
+    if frailty:
+        penalized = with_terms(model, terms, unit_weight)
+        profile, fits, best = search_sd(frailty, penalized, penalty, solution.params, unit_weight, False)
+        solution = fits[best]
+    if grid.ignores_bounds:
+        solution = take(without_bounds(take(solution, None)), 0)
+    if reason := failure(solution.status):
+        return optimum_at(solution), path._replace(table=path.table.assign(failure=reason))
+    optimum = optimum_at(solution)
+    params, plain = optimum.estimate, inverse(optimum.precision)
+    added = [added_variance(model, term, params, unit_weight * plain) / unit_weight for term in terms if term.is_chosen]
+    covariance = stretch @ plain @ stretch.T
+    if frailty:
+        optimum, more = with_frailty(optimum, frailty, profile, fits, best)
+        covariance, size = _padded(covariance, inverse(optimum.precision)), len(params)
+        covariance[size, size] = 0  # all of the standard deviation's variance is added below
+        added.append(more)
+    return optimum._replace(covariance=covariance + _positive_sum(added, optimum.precision)), path
+
+
+def _padded(leading: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    whole[: len(leading), : len(leading)] = leading
+    return whole
+
+
+def _positive_sum(parts: list[np.ndarray], precision: np.ndarray) -> np.ndarray:
+    """The sum of some changes to the leading part of a covariance, where that widens it."""
+    size = max(map(len, parts))
+    total, root = sum(np.pad(part, (0, size - len(part))) for part in parts), covariance_root(precision[:size, :size])
+    spread = root @ square_root(whitened(np.asarray(total), root))
+    return np.pad(spread @ spread.T, (0, len(precision) - size))

@@ -1,0 +1,300 @@
+"""The scale on which fits work inside, and the rows on it with their log-likelihoods and scores."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from scipy.linalg import block_diag
+
+from jaxsurv import caps, sizes
+from jaxsurv.core import Model, Rows
+from jaxsurv.core.backend import Array, sum_by
+from jaxsurv.core.likelihood import Inputs, chunks_of, take
+from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.errors import first_few
+from jaxsurv.formula.sample import Sample
+from jaxsurv.runtime.compiling import bucket, compiled, on_host, pad
+
+_REDUNDANT = 1e-12  # the share of a column's variance that must be its own
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Inside, a time is `time / unit` and a row of covariates is `(x - centre) @ matrix`.
+
+    Attributes:
+        unit: A typical time.
+        centre: The mean of each encoded column.
+        matrix: Whitens each design on its own, without its intercept and its redundant columns. Penalized columns are
+            only scaled. The columns whose effect changes with time follow once more.
+        spread: For each column that is kept, a usual distance between two of its values.
+        aliases: For each redundant column, the combination of the centred ones that is 0 in the fitted rows.
+        stratum: Picks the stratum's number from a centred row, if there are several. For competing causes this and
+            the next two have a column for each.
+        group: Picks the number of the frailty's group, if there is one.
+        offset: Picks the offset, if there is one.
+    """
+
+    unit: float
+    centre: np.ndarray
+    matrix: np.ndarray
+    spread: np.ndarray
+    aliases: np.ndarray | None = None
+    stratum: np.ndarray | None = None
+    group: np.ndarray | None = None
+    offset: np.ndarray | None = None
+
+    @classmethod
+    def learn(cls, sample: Sample, shrink: bool = False, without: Collection[int] = ()) -> Self:
+        """`without` are columns of `x` to leave out in any case."""
+        x, w, covariates = sample.x, sample.weights, sample.covariates
+        total, identity = w.sum(), np.eye(x.shape[1])
+        centre = w @ x / total
+        covariance, between = _covariance(sample, centre, total)
+        sd = np.sqrt(np.diag(covariance) + between)
+        varies = (sd > 1e-13 * np.abs(centre)) & (np.diag(covariance) > _REDUNDANT * sd**2)
+        bends = [at for columns in sample.design.smooths.values() for at in columns[:, 1:].ravel()]
+        is_penalized = np.isin(np.arange(len(sd)), [*bends, *(plain_columns(sample) if shrink else ())])
+        columns, kept, aliases = [], [], []
+        for design in covariates.designs:
+            basis = identity[:, :0]
+            for at in range(covariates.place(design).start + 1, covariates.place(design).stop):
+                own = identity[at] if is_penalized[at] else identity[at] - basis @ (covariance[at] @ basis)
+                left = own @ covariance @ own
+                if at in bends or (varies[at] and at not in without and left > _REDUNDANT * sd[at] ** 2):
+                    columns.append(own if at in bends else own / np.sqrt(left))
+                    basis = basis if is_penalized[at] else np.column_stack([basis, columns[-1]])
+                    kept.append(at)
+                elif not covariates.strata and at not in without:
+                    aliases.append(own / sd[at] if varies[at] else identity[at] / (abs(centre[at]) or 1))
+        columns += [identity[at] / sd[at] for at in varying_columns(sample) if at in kept]
+        strata = covariates.strata if len(covariates.strata_names) > 1 else None
+        marked = {"stratum": strata, "group": covariates.groups, "offset": covariates.offsets}
+        picks = {name: identity[covariates.place(part).start] for name, part in marked.items() if part}
+        for part in filter(None, [strata, covariates.groups]):
+            centre[covariates.place(part)] = 0
+        some = x[:: 1 + len(x) // 2000, kept]
+        distance = np.abs(some - np.median(some, axis=0))
+        spread = [np.median(d[d > 0]) if d.any() else s for d, s in zip(distance.T, sd[kept], strict=True)]
+        return cls(
+            float(np.exp(w @ np.log(np.where(sample.last > 0, sample.last, 1)) / total)),  # only Cox's takes a 0
+            centre,
+            np.array(columns).reshape(-1, len(centre)).T.copy(),  # in the order that a loaded one has, to the last bit
+            np.array(spread, float),
+            np.array(aliases).T if aliases else None,
+            **picks,
+        )
+
+    @classmethod
+    def side_by_side(cls, each: Sequence["Scaling"]) -> Self:
+        """That of competing causes, in the first one's unit of time."""
+        picks = {}
+        for name in ("stratum", "group", "offset"):
+            if any(getattr(one, name) is not None for one in each):
+                columns = [
+                    np.zeros(len(one.centre)) if getattr(one, name) is None else getattr(one, name) for one in each
+                ]
+                picks[name] = block_diag(*(column[:, None] for column in columns))
+        centre, spread = np.concatenate([one.centre for one in each]), np.concatenate([one.spread for one in each])
+        return cls(each[0].unit, centre, block_diag(*(one.matrix for one in each)), spread, **picks)
+
+    @classmethod
+    def identity(cls, sample: Sample) -> Self:
+        """The user's own units, for a model that is written in them."""
+        width, kept = sample.x.shape[1], len(sample.design.names)
+        return cls(1.0, np.zeros(width), np.eye(width)[:, 1:kept], np.ones(kept - 1))
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        """The column of `x` behind each of the designs' inner columns."""
+        return np.flatnonzero(self.matrix[:, : len(self.spread)].any(axis=1))
+
+    def inner(self, columns: slice) -> slice:
+        """The inner columns of one design."""
+        return slice(*np.searchsorted(self.kept, [columns.start, columns.stop]).tolist())
+
+    def apply(self, x: np.ndarray) -> Inputs:
+        """What a model takes of encoded rows. It is stored by column, since NumPy is quick only along a long axis."""
+        inner = np.empty((self.matrix.shape[1], len(x)))
+        for block in caps.blocks(len(x), 64 * x.shape[1]):
+            inner[:, block] = self.matrix.T @ (x[block] - self.centre).T
+        return self.with_marks(inner.T, x)
+
+    def with_marks(self, inner: Array, x: Array) -> Inputs:
+        """The inner columns of the encoded rows `x`, with their strata, groups and offset. JAX can trace this."""
+        stratum, group = (
+            None if pick is None else (x @ pick).round().astype(int) for pick in (self.stratum, self.group)
+        )
+        return Inputs(
+            inner, stratum, group, None if self.offset is None else x @ self.offset - self.centre @ self.offset
+        )
+
+    def regressors(self, x: np.ndarray) -> np.ndarray:
+        """The designs' inner columns alone."""
+        return (x - self.centre) @ self.matrix[:, : len(self.spread)]
+
+    def to_user(self, columns: slice) -> np.ndarray:
+        """Maps one design's intercept and coefficients inside to those of all its columns on the user's scale."""
+        slopes = self.matrix[columns, self.inner(columns)]
+        transform = np.column_stack([np.zeros(len(slopes)), slopes])
+        transform[0] = [1, *(-self.centre[columns] @ slopes)]
+        return transform
+
+
+def plain_columns(sample: Sample) -> list[int]:
+    """Those of the main terms, without the intercept and the smooths."""
+    smooths = sample.design.smooths
+    return [at for term, columns in sample.design.terms.items() if term not in smooths for at in columns if at]
+
+
+def varying_columns(sample: Sample) -> list[int]:
+    """Those of the terms in tv()."""
+    return [at for term in sample.covariates.varying for at in sample.design.terms[term]]
+
+
+def left_out(sample: Sample, scaling: Scaling) -> list[str]:
+    """A note on the redundant columns, if there are any that the user meant as effects."""
+    covariates, design = sample.covariates, sample.design
+    names = [name for each in covariates.designs for name in each.names]
+    expected = {covariates.place(each).start for each in covariates.designs}  # intercepts, and what is coded twice
+    expected |= {at for columns in design.smooths.values() for at in columns[:, 0]}
+    expected |= {
+        at
+        for term, columns in design.terms.items()
+        if term.startswith("strata(") and "):" not in term
+        for at in columns
+    }
+    lost = sorted(set(range(len(names))) - set(scaling.kept.tolist()) - expected)
+    one_level = [
+        term for each in covariates.designs for term, at in each.terms.items() if not at and "strata(" not in term
+    ]
+    if not (named := list(dict.fromkeys(one_level)) + [names[at] for at in lost]):
+        return []
+    why = "constant, or a combination of earlier columns"
+    if not lost:
+        why = "constant in the rows used"
+    elif scaling.aliases is None:
+        why += f", within {'each stratum or ' * bool(covariates.strata)}the units at risk together"
+    elif scaling.aliases.shape[1] == 1 and not one_level:
+        used = np.abs(scaling.aliases[: len(names), 0]) * sample.x[:, : len(names)].std(axis=0) > 1e-6
+        others = [names[at] for at in np.flatnonzero(used) if at not in lost]
+        why = f"collinear with {first_few(others)}" if others else "constant in the rows used"
+    subject = "it is" if len(named) == 1 else "each is"
+    return [f"Left out {first_few(named, 8)}: {subject} {why}, so it has no effect of its own."]
+
+
+def _covariance(sample: Sample, centre: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of the columns within strata, and the variance of each between them."""
+    x, w, means, between = sample.x, sample.weights, centre[None], np.zeros(len(centre))
+    stratum, strata = sample.covariates.stratum(x), len(sample.covariates.strata_names)
+    if strata > 1:
+        with on_host():
+            sizes = sum_by(stratum, w, strata)
+            means = (sum_by(stratum, x.T * w, strata) / np.where(sizes > 0, sizes, 1)).T
+        between = sizes @ (means - centre) ** 2 / total
+    covariance = np.zeros((len(centre),) * 2)
+    for block in caps.blocks(len(x), 16 * x.shape[1]):
+        deviation = (x[block] - (means[stratum[block]] if strata > 1 else means)) * np.sqrt(w[block, None])
+        covariance += deviation.T @ deviation
+    return covariance / total, between
+
+
+_BLOCK = 4096  # rows
+
+
+def inner_rows(sample: Sample, scaling: Scaling) -> Rows:
+    """The sample on the inner scale."""
+    lower, upper, truncation = sample.lower, sample.upper, sample.truncation
+    if sample.rounding is not None:
+        lower = np.maximum(lower - sample.rounding, sample.entry)
+        upper = np.minimum(upper + sample.rounding, np.inf if truncation is None else truncation)
+    return Rows(
+        lower / scaling.unit,
+        upper / scaling.unit,
+        weights=sample.weights,
+        entry=sample.entry / scaling.unit if sample.entry.any() else None,
+        intervals=bool((np.isfinite(upper) & (lower < upper)).any()),
+        truncation=None if truncation is None else truncation / scaling.unit,
+        counts=sample.counts if sample.robust else None,
+        cause=sample.cause,
+        **scaling.apply(sample.x)._asdict(),
+    )
+
+
+def padded_rows(sample: Sample, scaling: Scaling, mesh: Mesh | None = None) -> Rows:
+    """`inner_rows` for compiled code: with rows of weight 0 up to a usual length for each device."""
+    rows, devices = replace(inner_rows(sample, scaling), mesh=mesh, counts=None), 1 if mesh is None else mesh.size
+    size = bucket(-(-len(rows.lower) // devices)) * devices
+    return jax.tree.map(lambda values: pad(values, size), rows).with_weights(pad(sample.weights, size, 0))
+
+
+def log_jacobians(sample: Sample, scaling: Scaling) -> np.ndarray:
+    """What each row's log-likelihood inside exceeds that on the user's scale by: an exact time has a density."""
+    if sample.rounding is None:
+        return sample.exact * np.log(scaling.unit)
+    rows = inner_rows(sample, scaling)
+    return sample.exact * np.log(scaling.unit * np.where(sample.rounding > 0, rows.upper - rows.lower, 1))
+
+
+def over_draws(function: Any, model: Model, draws: np.ndarray, *args: Any, block: int = 50) -> np.ndarray:
+    """`function(model, params, *args)` for each row of `draws`, compiled for blocks of one shape."""
+    if sizes.current().together and len(draws) > 1:
+        block = max(block, 1024)
+    blocks = (pad(draws[start : start + block], block) for start in range(0, len(draws), block))
+    return np.concatenate([compiled(_each, "function")(function, model, part, args) for part in blocks])[: len(draws)]
+
+
+def _each(function: Any, model: Model, draws: jax.Array, args: Any) -> jax.Array:
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(args)) + draws.shape[1]
+    side_by_side = min(len(draws), sizes.fitting(16 * numbers)) if sizes.current().together else None
+    return jax.lax.map(lambda params: function(model, params, *args), draws, batch_size=side_by_side)
+
+
+def _padded_blocks(sample: Sample, scaling: Scaling) -> Iterator[tuple[slice, Rows]]:
+    """The padded rows in equal blocks, each with the rows of the sample that it starts with."""
+    rows, length = padded_rows(sample, scaling), len(sample.lower)
+    size = min(len(rows.lower), _BLOCK)
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length)), take(rows, slice(start, start + size))
+
+
+def row_log_likelihoods(model: Model, draws: np.ndarray, sample: Sample, scaling: Scaling) -> np.ndarray:
+    """Each distinct row's log-likelihood under each draw, on the user's time scale."""
+    values = np.empty((len(draws), len(sample.weights)))
+    if isinstance(model, Regression):
+        rows = inner_rows(sample, scaling)
+        with on_host():
+            for stratum in range(model.layout.strata):
+                own = np.flatnonzero(rows.strata == stratum)
+                for block in caps.blocks(len(own), len(draws) * (8 + model.row_cost)):
+                    some = jax.tree.map(lambda leaf: leaf[None, :, None], take(rows, own[block]))
+                    lifetime = model.lifetime_of(draws[:, None, None], some.inputs, stratum)
+                    values[:, own[block]] = some.log_likelihood(lifetime)[..., 0]
+    else:
+        for block, rows in _padded_blocks(sample, scaling):
+            padded = over_draws(type(model).row_log_likelihood, model, draws, rows, block=1 if len(draws) == 1 else 50)
+            values[:, block] = padded[:, : block.stop - block.start]
+    return values - log_jacobians(sample, scaling)
+
+
+def row_scores(model: Model, params: np.ndarray, sample: Sample, scaling: Scaling) -> Iterator[tuple[Any, np.ndarray]]:
+    """The gradient of each distinct row's log-likelihood, block by block."""
+    if not isinstance(model, Regression):
+        for block, rows in _padded_blocks(sample, scaling):
+            yield block, compiled(_scores)(model, params, rows)[: block.stop - block.start]
+        return
+    for number, rows in enumerate(chunks_of(inner_rows(sample, scaling), _BLOCK)):
+        with on_host():
+            scores = model.row_scores(params, model.prepare(rows), rows.weights)
+        yield slice(number * _BLOCK, number * _BLOCK + len(scores)), scores
+
+
+def _scores(model: Model, params: jax.Array, rows: Rows) -> jax.Array:
+    def one(row: Rows) -> jax.Array:
+        return jax.grad(lambda at: model.row_log_likelihood(at, take(row, None))[0])(params)
+
+    return jax.vmap(one)(rows)

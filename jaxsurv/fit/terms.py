@@ -1,0 +1,169 @@
+"""Penalized terms. A smooth, a `tv()`, shrinkage and the weak prior on an infinite estimate are all one kind."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurv.core.regression.predictors import WALK_TERMS, Layout
+from jaxsurv.core.splines.ageing import AgeingHazard
+from jaxsurv.errors import first_few
+from jaxsurv.fit.scaling import Scaling, plain_columns, varying_columns
+from jaxsurv.fit.variance import inverse, symmetric_eigen
+from jaxsurv.formula.cautions import levels_of
+from jaxsurv.formula.response import TIE
+from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.syntax import restore_names
+from jaxsurv.runtime.compiling import on_host
+
+SHRINK, WEAK = "shrink", "weak prior"
+FIRST_SD = 0.1
+
+
+class Term(NamedTuple):
+    """The prior that the entries of `root @ params` are independent and normal around 0.
+
+    Attributes:
+        name: The term as written, `SHRINK` or `WEAK`. A smooth has one for each of its curves.
+        root: It has independent rows.
+        sd: Their standard deviation: in log hazard, or in an AFT model's scales.
+    """
+
+    name: str
+    root: np.ndarray
+    sd: float = FIRST_SD
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the data choose the standard deviation."""
+        return self.name != WEAK
+
+    @property
+    def prior_shape(self) -> tuple[float, float]:
+        """The shape and the rate of the gamma prior on the standard deviation."""
+        return (2.0, 2.0) if self.name == SHRINK else (1.0, 0.5)
+
+
+def total_precision(terms: list[Term], unit_weight: float) -> np.ndarray | None:
+    return unit_weight * np.sum([term.root.T @ term.root / term.sd**2 for term in terms], axis=0) if terms else None
+
+
+def coefficient_matrix(scaling: Scaling, layout: Layout, predictor: str | None = None) -> np.ndarray:
+    """Maps the parameters to a predictor's coefficient on each column of `x`. By default it is the first."""
+    name, matrix = predictor or layout.names[0], np.zeros((len(scaling.matrix), layout.size))
+    matrix[:, layout.slopes(name)] = scaling.matrix[:, layout.columns[name]]
+    return matrix
+
+
+def penalized_terms(sample: Sample, scaling: Scaling, layout: Layout, shrink: bool) -> list[Term]:
+    """All that the formula and `shrink` ask for, before their standard deviations are chosen."""
+    design = sample.design
+    if not (shrink or layout.varying or design.smooths):
+        return []
+    coefficients = coefficient_matrix(scaling, layout)
+    terms = [Term(name, coefficients[curve[1:]]) for name, curves in design.smooths.items() for curve in curves]
+    changing = [at for at in varying_columns(sample) if at in scaling.kept]
+    walks = np.eye(layout.size)[layout.params["varying"]].reshape(len(changing), WALK_TERMS, layout.size)
+    for name in sample.covariates.varying:
+        if len(own := walks[np.isin(changing, design.terms[name])]):
+            terms.append(Term(f"tv({name})", own.reshape(-1, layout.size)))
+    if shrink and len(plain := np.intersect1d(plain_columns(sample), scaling.kept)):
+        parts = [(name, np.intersect1d(at, plain)) for name, at in design.terms.items()]
+        terms.append(
+            Term(SHRINK, np.vstack([_in_units(sample, name, at) @ coefficients[at] for name, at in parts if len(at)]))
+        )
+    return terms
+
+
+def _in_units(sample: Sample, term: str, columns: np.ndarray) -> np.ndarray:
+    """What of a plain term's coefficients is shrunk.
+
+    A number counts in its standard deviations. A category's levels are drawn towards their mean, as if each had a
+    column, so that the reference level is like any other.
+    """
+    x, weights = sample.x[:, columns], sample.weights
+    factors = [restore_names(factor) for factor in sample.design.levels]
+    if term in factors:
+        levels = np.unique(x, axis=0)
+        return np.linalg.qr(levels - levels.mean(axis=0)).R
+    if set(term.split(":")) <= set(factors):
+        return np.eye(len(columns))
+    return np.diag(np.sqrt(np.average((x - np.average(x, axis=0, weights=weights)) ** 2, axis=0, weights=weights)))
+
+
+WEAK_SD = 3.0  # of the prior that holds such a direction, in log hazard or an AFT model's scales
+NO_CURE, NO_SCALE = "the cured share", "the scale of the lifetimes"
+_UNBOUNDED = 100.0  # a standard error, in the same units
+
+
+def unbounded_directions(
+    sample: Sample, scaling: Scaling, model: Any, params: np.ndarray, precision: np.ndarray, predictor: str
+) -> tuple[np.ndarray, list[str]]:
+    """The combinations of a predictor's parameters that the data do not bound, and their names."""
+    rows, names = _unbounded_slopes(sample, scaling, model, params, precision, predictor)
+    layout, levels = model.layout, list[int]()
+    if predictor == "cure":
+        levels = [layout.params["cure"].start]
+    elif predictor == layout.names[0] and sample.truncation is not None:
+        has_level = isinstance(model.kernel, AgeingHazard)
+        levels = [0] if layout.intercepts else [layout.baseline_of(at).start for at in range(layout.strata * has_level)]
+    if names and sample.truncation is not None and np.isfinite(sample.truncation).all():
+        return rows, [NO_SCALE]
+    if names or not (levels and np.isfinite(precision).all()):
+        return rows, names
+    wild = np.compress(np.diag(inverse(precision))[levels] * min(1, sample.row_weights.mean()) > _UNBOUNDED**2, levels)
+    return np.eye(len(params))[wild], [NO_CURE if predictor == "cure" else NO_SCALE] * bool(len(wild))
+
+
+def _unbounded_slopes(
+    sample: Sample, scaling: Scaling, model: Any, params: np.ndarray, precision: np.ndarray, predictor: str
+) -> tuple[np.ndarray, list[str]]:
+    """They are orthonormal in each column's usual distance, so a prior on them leaves all others alone."""
+    layout = model.layout
+    inner, none = layout.columns[predictor], (np.zeros((0, layout.size)), list[str]())
+    if inner.start == inner.stop or not np.isfinite(precision).all():
+        return none
+    kept, spread = scaling.kept[inner], scaling.spread[inner]
+    effects = coefficient_matrix(scaling, layout, predictor)[kept] * spread[:, None]
+    with on_host():
+        unit = 1 / model.prior_units(params)[layout.params[predictor].start]
+    limit = (_UNBOUNDED * unit) ** 2 / min(1, sample.row_weights.mean())
+    covariance = effects @ inverse(precision) @ effects.T
+    if np.trace(covariance) < limit or unit < TIE:  # a scale that has collapsed is the estimator's to refuse
+        return none
+    variances, vectors = symmetric_eigen(covariance)
+    # Nearly collinear columns have wild coefficients too, but leave every row's predictor tame.
+    moved = (sample.x[:, kept] / spread) @ vectors[:, variances > limit]
+    moved -= np.median(moved[sample.failed], axis=0)
+    is_wild = np.abs(moved).max(axis=0) ** 2 * variances[variances > limit] > limit
+    if not is_wild.any():
+        return none
+    vectors, moved = vectors[:, variances > limit][:, is_wild], np.linalg.norm(moved[:, is_wild], axis=1)
+    columns = kept[np.linalg.norm(vectors, axis=1) > 0.05]
+    return vectors.T @ effects, _names(sample, columns, moved > 0.05 * moved.max())
+
+
+def _names(sample: Sample, columns: np.ndarray, rows: np.ndarray) -> list[str]:
+    """The categories whose `rows` all run away, or else the columns."""
+    names = [name for design in sample.covariates.designs for name in design.names]
+    levels, culprits = levels_of(sample), list[str]()
+    for term, at in sample.design.terms.items():
+        if len(own := np.intersect1d(at, columns)):
+            whole = [name for name, members in levels.items() if name.startswith(term) and rows[members].all()]
+            culprits += whole if 0 < len(whole) <= len(own) else [names[column] for column in own]
+    return culprits + [names[column] for column in columns if column >= sample.design.width]
+
+
+def weak_prior_note(names: list[str]) -> str:
+    if names == [NO_CURE]:
+        return "The data show no cured share: its estimate would be 0, and only a weak prior holds it. Leave out cure=."
+    if names == [NO_SCALE]:
+        return (
+            "These truncated data cannot fix the scale of life, for some units or for all: it would be infinite, and "
+            "only a weak prior holds it. The early shape is estimated, but lives and shares failed are assumed. "
+            "Add the units that have not failed, as censored rows, in place of truncated_at=."
+        )
+    return (
+        f"The estimate for {first_few(names, 8)} would run away to infinity, so a weak normal prior holds it: its size "
+        "and its far limit are assumed. The usual cause is a group without events, or a covariate that orders the "
+        "failures perfectly. Merge the group with another, or use shrink=True."
+    )

@@ -1,0 +1,80 @@
+"""Covariances from precisions that may be all but singular, and sums over a sample's independent units."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.linalg
+
+from jaxsurv import caps
+from jaxsurv.formula.sample import Sample
+
+
+def symmetric_eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of a symmetric matrix."""
+    # Past 25 rows NumPy's routine wakes BLAS threads, which go on spinning on the cores that the next fit needs.
+    if 25 < len(matrix) <= 100:
+        return scipy.linalg.eigh(matrix, driver="ev", check_finite=False)
+    return np.linalg.eigh(matrix)
+
+
+def covariance_root(precision: np.ndarray) -> np.ndarray:
+    """L with L Lᵀ the inverse of `precision`. A direction without curvature gets a vast variance."""
+    diagonal = np.abs(np.diag(precision))
+    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max(initial=1e-200)))
+    values, vectors = symmetric_eigen(precision * np.outer(scale, scale))
+    # The symmetric root does not depend on the signs that the eigenvectors happen to have.
+    return scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
+
+
+def inverse(precision: np.ndarray) -> np.ndarray:
+    """That covariance itself."""
+    factor, failed = scipy.linalg.lapack.dpotrf(precision, lower=True) if len(precision) else (precision, True)
+    if failed or not (np.diag(factor) ** 2 > 1e-12 * np.diag(precision)).all():
+        root = covariance_root(precision)
+        return root @ root.T
+    root = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+    return root.T @ root
+
+
+def square_root(matrix: np.ndarray) -> np.ndarray:
+    """Of a symmetric matrix, with negative eigenvalues taken as 0."""
+    values, vectors = symmetric_eigen(matrix)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
+def whitened(covariance: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """A covariance in the coordinates in which that of `root` is the identity."""
+    return np.linalg.solve(root, np.linalg.solve(root, covariance).T)
+
+
+def widening(precision: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The linear map that stretches errors of this precision until they have this covariance."""
+    root = covariance_root(precision)
+    return root @ square_root(whitened(covariance, root)) @ np.linalg.inv(root)
+
+
+def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> float:
+    """vectorᵀ covariance⁻¹ vector, whatever the scales of the entries."""
+    return float(((vector @ covariance_root(covariance)) ** 2).sum())
+
+
+def cluster_df(sample: Sample) -> float:
+    """The degrees of freedom of a variance between clusters; infinite without them."""
+    return np.inf if sample.clusters is None else float(max(sample.clusters.max(), 1))
+
+
+def sandwich_filling(sample: Sample, scores: Iterable[tuple[slice, np.ndarray]]) -> np.ndarray:
+    """The sum of the outer products of the units' weighted scores, from those of blocks of the distinct rows.
+
+    The totals of G clusters add up to 0, which the factor G / (G - 1) makes up for.
+    """
+    if sample.clusters is None:
+        factor = sample.weights**2 / sample.counts
+        return np.sum([(part.T * factor[block]) @ part for block, part in scores], axis=0)
+    totals = np.zeros((0, 0))
+    for block, part in scores:
+        if not len(totals):
+            caps.require_cells((sample.clusters.max() + 1) * part.shape[1], "The clusters' scores", "Use fewer terms.")
+            totals = np.zeros((sample.clusters.max() + 1, part.shape[1]))
+        np.add.at(totals, sample.clusters[block], part * sample.weights[block, None])
+    return totals.T @ totals * (1 + 1 / cluster_df(sample))

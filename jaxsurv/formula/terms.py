@@ -1,0 +1,255 @@
+"""The terms of a right-hand side, and the special ones among them. Nothing here is evaluated."""
+
+import ast
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from formulaic import SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.formula import Formula
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor
+
+from jaxsurv import caps
+from jaxsurv.errors import DataError
+from jaxsurv.formula.syntax import QUOTED, hide_backticks, names_in, parse, quote_name, restore_backticks, restore_names
+
+SPECIALS = {
+    "strata": "cox, spline_hazard, parametric_aft, mixture_aft, compare and the estimators with groups take it",
+    "cluster": "All estimators take it",
+    "offset": "cox, spline_hazard, parametric_aft, mixture_aft and stute_aft take it",
+    "s": "cox, spline_hazard, parametric_aft and mixture_aft take it",
+    "frailty": "cox, spline_hazard, parametric_aft and mixture_aft take it",
+    "tv": "spline_hazard takes it",
+}
+REGRESSION_TERMS = ("strata", "cluster", "offset", "s", "frailty")
+_MAKES_CATEGORIES = re.compile(r"(C|factor|relevel|strata|pd\.q?cut)\(")
+_REMEDY = "Put `backticks` around a column name with spaces or signs, and I(...) around a calculation."
+
+
+class Syntax(NamedTuple):
+    """A parsed right-hand side. Quoted column names are in the form that `hide_backticks` gives them."""
+
+    formula: SimpleFormula
+    factors: dict[str, ast.expr]
+
+
+class Terms(NamedTuple):
+    """A right-hand side without its special terms, and the arguments of those."""
+
+    text: str
+    strata: list[str]
+    cluster: list[str]
+    offset: list[str]
+    frailty: list[str]
+    tv: list[str]
+
+
+@lru_cache(maxsize=64)
+def parse_terms(text: str) -> Syntax:
+    tree = _tree(text)
+    if _count_terms(tree) > caps.TERMS:
+        raise DataError(f"{text!r} expands to too many terms; the limit is {caps.COLUMNS} columns. Use fewer.")
+    with _reading(text):
+        formula = Formula(DefaultFormulaParser().get_terms_from_ast(tree, context={}))
+    if not isinstance(formula, SimpleFormula):
+        raise DataError(f"Cannot read {text!r} in the formula: it has a second '~' or a '|'.")
+    used = [f for term in formula for f in term.factors if f.eval_method is not Factor.EvalMethod.LITERAL]
+    for factor in used:
+        if factor.eval_method is Factor.EvalMethod.LOOKUP and not factor.expr.isidentifier():
+            raise DataError(f"There is no column {restore_names(factor.expr)!r}. {_REMEDY}")
+    return Syntax(formula, {factor.expr: parse(factor.expr) for factor in used})
+
+
+def require_no_arithmetic(text: str, spare: Collection[str] = ()) -> None:
+    """Between terms, signs cross and remove. Refuse those that were meant as arithmetic, and would do something else.
+
+    The `spare` columns may be removed although they are no terms.
+    """
+    for node in _operations(_tree(text)):
+        sign, left, right = node.operator.symbol, node.args[0], node.args[-1]
+        if (sign in ("**", "^") and _count_terms(left) == 1) or (sign in "*:" and _same_factor(left, right)):
+            power = _written(right) if sign in ("**", "^") else 2
+            raise DataError(
+                f"In a formula, {sign} crosses terms and takes no power. Write I({_written(left)}**{power})."
+            )
+        if sign in ("*", ":", "/") and any(map(_is_number, _factors(node))):
+            raise DataError(f"In a formula, {sign} crosses terms and takes no numbers. Write I({_calculation(node)}).")
+        if sign == "-" and str(right) not in ("0", "1"):
+            present = {*_factors(left), "1"} if len(node.args) > 1 else set()
+            if any(name not in present and restore_names(name) not in spare for name in _factors(right)):
+                name = _written(right)
+                raise DataError(
+                    f"In a formula, - removes a term, and there is no {name} to remove. For a difference, write "
+                    f"I(... - {name})."
+                )
+
+
+def require_no_ratios(text: str, categorical: Collection[str]) -> None:
+    """`a / b` nests b within a, which can be meant only if one of them is among the `categorical` columns."""
+    for node in _operations(_tree(text)):
+        if node.operator.symbol != "/":
+            continue
+        factors = _factors(node)
+        columns = {restore_names(name.id) for f in factors for name in names_in(parse(f))[0]}
+        if columns.isdisjoint(categorical) and not any(map(_MAKES_CATEGORIES.match, factors)):
+            outer, inner = map(_written, node.args)
+            raise DataError(
+                f"In a formula, / nests terms and does not divide. Write I({outer} / {inner}) for the ratio, or "
+                f"C({outer}) / {inner} for an effect within each category."
+            )
+
+
+def _operations(tree: Any) -> Iterator[ASTNode]:
+    pending = [tree]
+    while pending:  # a long sum is a deep tree
+        if isinstance(node := pending.pop(), ASTNode) and node.args:
+            pending += node.args
+            yield node
+
+
+def _factors(tree: Any) -> list[str]:
+    """All that the signs act on, but for the degree in `(a + b)**2`."""
+    parts = [tree]
+    for node in _operations(tree):
+        parts += node.args[:1] if node.operator.symbol in ("**", "^") else node.args
+    return [str(part) for part in parts if not isinstance(part, ASTNode)]
+
+
+def _is_number(factor: str) -> bool:
+    return bool(re.fullmatch(r"[\d.]+(e\d+)?", factor))
+
+
+def _written(node: Any) -> str:
+    """A piece of a formula as an operand, for a message."""
+    return f"({_calculation(node)})" if isinstance(node, ASTNode) else restore_backticks(str(node))
+
+
+def _calculation(node: ASTNode) -> str:
+    sign, operands = node.operator.symbol.replace(":", "*"), list(map(_written, node.args))
+    return f" {sign} ".join(operands) if len(operands) > 1 else sign + operands[0]
+
+
+def expand(text: str, others: list[str]) -> str:
+    """Write out `.`, which stands for the `others` that no special term uses, and `(1 | group)`."""
+    text = re.sub(rf"{QUOTED}|(?<![\w.])\(\s*1\s*\|", lambda m: "frailty(" if m[0][0] == "(" else m[0], text)
+    _require_plain_groups(re.sub(QUOTED, "_", text))
+    dot = re.compile(rf"{QUOTED}|(?<![\w.`)\]])\.(?![\w.(])")
+    if "." not in dot.findall(text):
+        return text
+    rest = split_specials(dot.sub(lambda m: "dot" if m[0] == "." else m[0], text), SPECIALS)
+    trees = map(parse, [*rest.strata, *rest.cluster, *rest.offset, *rest.frailty])
+    used = {restore_names(node.id) for tree in trees for node in names_in(tree)[0]}
+    names = [quote_name(name) for name in others if name not in used]
+    caps.require_columns(len(names), 0, "The formula")
+    return dot.sub(lambda m: f"({' + '.join(names) or 1})" if m[0] == "." else m[0], text)
+
+
+def _require_plain_groups(text: str) -> None:
+    """Refuse what lme4 reads as nested groups or random slopes, and Python as arithmetic."""
+    if nested := re.search(r"(?<![\w.])frailty\(\s*\w+\s*[/:*+]\s*[^\W\d]\w*", text):
+        raise DataError(
+            f"A frailty takes one grouping, not {nested[0].removeprefix('frailty(').strip()}. Make a column that "
+            "names the inner groups, and enter the outer ones as a term or as cluster()."
+        )
+    if re.search(r"(?:^|\+)\s*\([\w\s+]+\|[\w\s]+\)", text):
+        raise DataError("A frailty has no random slopes: write (1 | group). For 'or', write I(a | b).")
+
+
+def split_specials(
+    text: str, supported: Collection[str], strata_are_groups: bool = False, absorb: bool = True
+) -> Terms:
+    """Take the special terms out of a right-hand side. s() stays, and so does the argument of tv().
+
+    With `absorb`, strata that are crossed with a term stay too, so that the product is coded as contrasts.
+    """
+    syntax, kept, groups = parse_terms(text), [], []
+    arguments: dict[str, list[str]] = {name: [] for name in Terms._fields[1:]}
+    if not any(_specials_in(tree) for tree in syntax.factors.values()):
+        return Terms(text, **arguments)
+    for term in syntax.formula:
+        trees = [parse(factor.expr) for factor in term.factors]
+        whole = ":".join(as_term(ast.unparse(tree)) for tree in trees)
+        if not (calls := [call for tree in trees for call in _specials_in(tree)]):
+            kept.append(whole)
+            continue
+        name, own = ast.unparse(calls[0].func), [ast.unparse(argument) for argument in calls[0].args]
+        is_crossed = name == "strata" and name in supported and not strata_are_groups and len(trees) > 1
+        if name not in supported and not (name == "strata" and strata_are_groups):
+            raise DataError(f"{name}() cannot be used here. {SPECIALS[name]}, in the main formula.")
+        if len(calls) > 1 or calls[0] not in trees or (len(trees) > 1 and not is_crossed):
+            remedy = " For a curve in each group, write s(x, by=group)." if name == "s" else ""
+            raise DataError(f"{name}() must be a term by itself, not a part of {restore_names(str(term))}.{remedy}")
+        if (calls[0].keywords and name != "s") or not own or (len(own) > 1 and name != "strata"):
+            raise DataError(f"Cannot read {restore_names(str(term))}. Write {name}(column).")
+        if name == "s":
+            kept.append(whole)
+            groups += [ast.unparse(keyword.value) for keyword in calls[0].keywords if keyword.arg == "by"]
+        elif name in supported:
+            arguments[name] += [argument for argument in own if argument not in arguments[name]]
+        if is_crossed:
+            if absorb:
+                kept.append(as_term(ast.unparse(calls[0])))
+            kept.append(whole)
+        if name == "tv" or name not in supported:
+            kept += map(as_term, own)
+    if len(arguments["cluster"]) > 1:
+        raise DataError("A formula takes one cluster(). If the clusters are nested, name the largest.")
+    if len(arguments["frailty"]) > 1:
+        raise DataError(
+            "A formula takes one frailty(), because only one grouping is integrated out. Give it to the grouping with "
+            "the most groups, and enter the other as a term or, if it holds the first, as cluster()."
+        )
+    # Each curve of s(x, by=group) is centred, so the groups need levels of their own.
+    kept += [as_term(f"C({by})") for by in groups if as_term(by) not in kept and by not in arguments["strata"]]
+    return Terms(" + ".join(kept if "1" in kept else ["0", *kept]).removeprefix("1 + "), **arguments)
+
+
+def as_term(expression: str) -> str:
+    """An expression as a term of a formula, where signs would otherwise cross and remove."""
+    tree = parse(expression)
+    is_whole = isinstance(tree, ast.Name | ast.Constant) or isinstance(getattr(tree, "func", None), ast.Name)
+    return restore_backticks(expression if is_whole else f"{{{expression}}}")
+
+
+def _specials_in(tree: ast.expr) -> list[ast.Call]:
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call) and ast.unparse(node.func) in SPECIALS]
+
+
+def _same_factor(left: Any, right: Any) -> bool:
+    return not isinstance(left, ASTNode) and not isinstance(right, ASTNode) and str(left) == str(right)
+
+
+@lru_cache(maxsize=64)
+def _tree(text: str) -> Any:
+    with _reading(text):
+        return DefaultFormulaParser().get_ast(hide_backticks(text))
+
+
+@contextmanager
+def _reading(text: str) -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise DataError(f"The formula has too many terms; the limit is {caps.COLUMNS} columns.") from None
+    except (FormulaicError, SyntaxError, ValueError) as error:
+        reason = restore_names(str(error).splitlines()[0])
+        raise DataError(f"Cannot read {text!r} in the formula: {reason} {_REMEDY}") from None
+
+
+def _count_terms(node: Any) -> int:
+    """A bound on the terms that formulaic goes through in expanding a piece of a formula."""
+    total = 0
+    while isinstance(node, ASTNode) and node.operator.symbol in "+-":  # a long sum is a deep tree
+        total += _count_terms(node.args[1]) if node.operator.symbol == "+" and len(node.args) > 1 else 0
+        node = node.args[0]
+    if not isinstance(node, ASTNode) or len(node.args) != 2:
+        return total + 1
+    left, right = map(_count_terms, node.args)
+    if node.operator.symbol in ("**", "^"):
+        power = int(str(node.args[1])) if str(node.args[1]).isdigit() else 1
+        return total + (left**power if power < 64 else caps.TERMS + 1)
+    return total + {":": left * right, "*": left * right + left + right}.get(node.operator.symbol, left + right)

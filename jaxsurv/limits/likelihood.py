@@ -1,0 +1,206 @@
+"""A penalized likelihood around its maximum: covariances, influence and refits."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxsurv import sizes
+from jaxsurv.core import Model, Rows, Solution, Status
+from jaxsurv.core.backend import xp
+from jaxsurv.core.models import solve
+from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.regression.predictors import LinearModel
+from jaxsurv.curves.model import FittedModel
+from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.fit.frailty import FrailtySolver
+from jaxsurv.fit.problem import Optimum, Problem
+from jaxsurv.fit.regression import solver_for
+from jaxsurv.fit.scaling import inner_rows, padded_rows
+from jaxsurv.fit.variance import cluster_df, covariance_root, inverse, sandwich_filling, square_root, whitened
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.general import Normal
+from jaxsurv.runtime.compiling import on_host, refuse_mesh
+from jaxsurv.runtime.tasks import Task
+
+_HOST_REPLICATES = 1000  # more at once are worth a program of their own
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A sample, and the maximum of a model's penalized likelihood on it."""
+
+    sample: Sample
+    optimum: Optimum
+
+    @property
+    def fitted(self) -> FittedModel:
+        """All of it that predictions need."""
+        return FittedModel(self.sample.covariates, self.optimum)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the covariance: finite with clusters, or where it allows for few events."""
+        return min(self.optimum.df, cluster_df(self.sample))
+
+    @property
+    def problem(self) -> Problem:
+        """The same rows, for another run of the solver."""
+        self.require_all_rows("fit them again")
+        return Problem(self.sample, self.optimum.scaling, None, self.optimum.is_shrunk)
+
+    @property
+    def solved(self) -> np.ndarray:
+        """The parameters that the solver moves: all but a frailty's."""
+        model = self.optimum.model
+        return self.optimum.estimate[: model.layout.size] if isinstance(model, LinearModel) else self.optimum.estimate
+
+    def solver(self) -> Any:
+        """One for these rows, at the fit's frailty."""
+        solver = solver_for(self.problem, self.optimum.model)
+        if isinstance(solver, FrailtySolver):
+            solver.move_to(max(self.optimum.model.effects.sd, self.optimum.sd_profile.sds[0]))
+        return solver
+
+    def require_all_rows(self, action: str) -> None:
+        if self.optimum.is_partial:
+            raise DataError(f"This process holds only some of the fit's rows, so it cannot {action}.")
+
+    def covariance(self, kind: str | None = None) -> np.ndarray:
+        """That of all parameters, of the kinds that `LikelihoodFit.covariance` describes."""
+        kind = ("sandwich" if self.sample.robust else "bayesian") if kind is None else kind
+        require_choice("kind", kind, ("bayesian", "asymptotic", "sandwich"))
+        if kind == "bayesian":
+            return self._plain if self.optimum.covariance is None else self.optimum.covariance
+        if kind == "asymptotic":
+            if not self.asymptotic_is_definite:
+                warn("The asymptotic covariance is not positive definite at this penalty. Use the Bayesian one.")
+            return self._plain @ self.optimum.information @ self._plain
+        root = self.root if self.sample.robust else self._plain_root @ self._stretch(True)
+        return root @ root.T
+
+    @property
+    def asymptotic_is_definite(self) -> bool:
+        return bool(np.linalg.eigvalsh(self._plain_root.T @ self.optimum.information @ self._plain_root).min() > -1e-9)
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        """L with L Lᵀ the default covariance."""
+        return self._plain_root @ self._stretch(self.sample.robust)
+
+    def normal(self, linear_from: float = np.inf) -> Normal:
+        """The normal approximation."""
+        return Normal(self.optimum.estimate, lambda: self.root, self.fitted.displace, linear_from, self.df)
+
+    def scores(self) -> Iterator[tuple[Any, np.ndarray]]:
+        """The gradient of each distinct row's log-likelihood, block by block."""
+        self.require_all_rows("give the scores of all rows")
+        size = len(self.optimum.estimate)
+        for rows, scores in self.solver().scores(self.optimum.model, self.solved):
+            yield rows, np.pad(scores, ((0, 0), (0, size - scores.shape[1])))
+
+    def all_scores(self) -> np.ndarray:
+        values = np.empty((len(self.sample.weights), len(self.optimum.estimate)))
+        for rows, scores in self.scores():
+            values[rows] = scores
+        return values
+
+    def dfbeta(self, size: int) -> np.ndarray:
+        """The derivative of the first `size` parameters by each distinct row's weight."""
+        free, values = self.optimum.free, np.empty((len(self.sample.weights), size))
+        response = inverse(self.optimum.precision[np.ix_(free, free)]) @ np.eye(len(free))[free, :size]
+        for rows, scores in self.scores():
+            values[rows] = scores[:, free] @ response
+        return values
+
+    def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
+        """The maximum under other weights, with the penalties held. It is NaN where a coefficient runs away."""
+        optimum, start = self.optimum, self.solved
+        model, is_regression = optimum.model, isinstance(optimum.model, Regression)
+        size = model.layout.coefficients.stop if is_regression else len(start)
+        args = model, optimum.penalty, start, covariance_root(optimum.precision[:size, :size])
+        is_brief = mesh is None and not sizes.current().together and len(weights) <= _HOST_REPLICATES
+        if self.sample.covariates.groups:
+            refuse_mesh(mesh, "The bootstrap of a fit with frailty()")
+            replicates = np.array(
+                [
+                    np.pad(settled(each, args[3]), (0, len(optimum.estimate) - len(start)))
+                    for _, each in self.group_refits(weights)
+                ]
+            )
+            replicates[:, len(start)] = optimum.estimate[len(start)]
+        elif is_regression and (is_brief or (mesh is None and model.layout.strata > 1)):
+            rows = inner_rows(self.sample, optimum.scaling)
+            replicates = Task(_refit, (rows, *args), slice(None), len(rows.lower), has_host_form=True).run(weights)
+        else:
+            rows = padded_rows(self.sample, optimum.scaling)
+            replicates = Task(_refit, (rows, *args), slice(None), len(rows.lower), cost=4 * len(start)).run(
+                weights, mesh
+            )
+        return self.add_prior_variance(replicates, weights)
+
+    def group_refits(self, weights: np.ndarray) -> Iterator[tuple[Any, Solution]]:
+        """The solver and its solution for each row of weights, which multiply whole groups of a frailty."""
+        solver = self.solver()
+        for own in weights:
+            solver.multiples[solver.group] = own / self.sample.weights
+            with on_host():
+                yield solver, solver.solve(self.optimum.model, self.optimum.penalty, self.solved)
+
+    def add_prior_variance(self, replicates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Refits show the noise in the rows. Add the rest of the covariance, which rests on the penalties."""
+        optimum = self.optimum
+        if optimum.covariance is None and not optimum.terms:
+            return replicates
+        root, stretch = self._plain_root, self._stretch(self.sample.robust)
+        rng = np.random.default_rng(zlib.crc32(weights[0].tobytes()))
+        shown = root.T @ (optimum.information if optimum.meat is None else optimum.meat) @ root
+        changes = rng.standard_normal(replicates.shape) @ (root @ square_root(stretch @ stretch.T - shown)).T
+        if np.isfinite(optimum.df):
+            factor = np.sqrt(optimum.df / rng.chisquare(optimum.df, (len(replicates), 1)))
+            changes = factor * changes + (factor - 1) * (replicates - optimum.estimate)
+        return self.fitted.displace(changes, replicates)
+
+    def _stretch(self, is_sandwich: bool) -> np.ndarray:
+        """The matrix that turns the plain root into one that allows for the choice of penalty, and the sandwich."""
+        root, covariance = self._plain_root, self.optimum.covariance
+        stretch = np.eye(len(root)) if covariance is None else square_root(whitened(covariance, root))
+        return stretch @ square_root(root.T @ self._sandwich_filling() @ root) if is_sandwich else stretch
+
+    @cached_property
+    def _plain(self) -> np.ndarray:
+        """The inverse of the penalized information."""
+        return inverse(self.optimum.precision)
+
+    @cached_property
+    def _plain_root(self) -> np.ndarray:
+        return covariance_root(self.optimum.precision)
+
+    def _sandwich_filling(self) -> np.ndarray:
+        optimum = self.optimum
+        meat = sandwich_filling(self.sample, self.scores()) if optimum.meat is None else optimum.meat
+        # The penalty's share stays in, or the bands would ignore the bias of smoothing.
+        return meat + optimum.unit_weight * (optimum.precision - optimum.information)
+
+
+def settled(solution: Any, root: Any) -> Any:
+    """The estimate, or NaN if the solver failed or stopped only because the slope vanished.
+
+    The curvature in some direction has then all but gone, against that of the fit whose covariance has this `root`.
+    """
+    size = len(root)
+    with np.errstate(invalid="ignore"):
+        curvature = xp.nan_to_num(root.T @ solution.penalized.hessian[:size, :size] @ root, posinf=0, neginf=0)
+    is_curved = xp.linalg.eigvalsh(curvature).min() > 1e-5 if size else True
+    return xp.where((solution.status == int(Status.CONVERGED)) & is_curved, solution.params, xp.nan)
+
+
+def _refit(
+    weights: jax.Array, rows: Rows, model: Model, penalty: jax.Array, start: jax.Array, root: jax.Array
+) -> jax.Array:
+    return settled(solve(model, model.prepare(rows.with_weights(weights)), penalty, start), root)

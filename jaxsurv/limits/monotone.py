@@ -1,0 +1,191 @@
+"""Limits of a cumulative hazard that never fall, and those of survival, quantiles and means that follow from them.
+
+Normal limits on the log scale can be far apart at one age and close at the next. A cumulative hazard rises, so an
+upper limit holds for all earlier ages too, and a lower limit for all later ones.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxsurv.curves.family import Target
+from jaxsurv.curves.queries import AREAS, Query
+from jaxsurv.curves.smooth import FAR, first_reaching
+from jaxsurv.formula.sample import StudyFacts
+from jaxsurv.limits.bands import Scale, from_own_limits, mapped
+from jaxsurv.limits.general import Normal, Refinement, Uncertainty
+
+_EVENT_AGES, _SPREAD_AGES = 32, 32
+_WIDE = 3.0  # the ratio of two limits from which they may well be out of order
+CURVE_QUANTITIES = ("survival", "incidence", "cumulative_hazard")
+
+
+def some_event_ages(study: StudyFacts) -> np.ndarray:
+    """Some of the ages of the events, most of them near either end."""
+    ages = study.event_ages
+    shares = np.sin(np.linspace(0, np.pi / 2, _EVENT_AGES)) ** 2
+    return ages[np.unique(np.round(shares * (len(ages) - 1)).astype(int))] if len(ages) else study.censoring_ages[:1]
+
+
+def tightened(ages: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """The lower and upper limits of something that rises with these ages, made to rise too."""
+    order = np.argsort(ages, kind="stable")
+    lower, upper = limits[..., order]
+    both = np.stack([np.fmax.accumulate(lower, axis=-1), np.fmin.accumulate(upper[..., ::-1], axis=-1)[..., ::-1]])
+    return np.where(np.isnan(limits), np.nan, both[..., np.argsort(order)])
+
+
+def monotone_limits(limits_of: Callable[[Query], np.ndarray], query: Query, grid: np.ndarray | None) -> np.ndarray:
+    """The limits at the query's ages, tightened by those on a `grid`, so they do not depend on what else is asked."""
+    limits = limits_of(query)
+    wide = np.flatnonzero((limits[1] > _WIDE * limits[0]).any(axis=1))
+    if grid is not None and len(wide):
+        more = limits_of(replace(query.take(wide), points=grid))
+        both = tightened(np.r_[query.points, grid], np.dstack([limits[:, wide], more]))
+        limits[:, wide] = both[..., : len(query.points)]
+    return tightened(query.points, limits)
+
+
+@dataclass(frozen=True)
+class MonotoneBand(Refinement):
+    """The delta method for a smooth model.
+
+    Attributes:
+        general: The normal approximation.
+        study: Gives the ages at which limits are compared.
+        is_rigid: Whether the model's shape is so fixed that a quantile's own normal limits are in order. Even then they
+            cannot tell that a curve might level off before it reaches the quantile's share.
+    """
+
+    general: Normal
+    study: StudyFacts
+    is_rigid: bool = False
+
+    @cached_property
+    def _grid(self) -> np.ndarray:
+        events = some_event_ages(self.study)
+        return np.unique(np.r_[events, np.geomspace(events[0] / 30, 30 * self.study.last_age, _SPREAD_AGES)])
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        query = target.query
+        if query is None or query.what not in (*CURVE_QUANTITIES, "quantile"):
+            return self.general.limits(target, level, simultaneous)
+        if query.what == "quantile":
+            return self._of_quantiles(target, query, level, simultaneous)
+        estimate = _rising(target).values(self.general.estimate[None])
+
+        def limits_of(some: Query) -> np.ndarray:
+            return self.general.limits(_rising(target.asking(**vars(some))), level, simultaneous)[1:]
+
+        band = np.concatenate([estimate, monotone_limits(limits_of, query, None if simultaneous else self._grid)])
+        return mapped(target.through[1], band) if target.through else band
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        factor = 1 if query is None else 1 + len(self._grid) // (2 * query.points.size + 1)
+        return self.general.size(query, simultaneous) * factor
+
+    def _of_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        centre = self.general.estimate[None]
+        if self.is_rigid and np.isfinite(target.asking(points=np.array([1 - 1e-9])).values(centre)).all():
+            return self.general.limits(target, level, simultaneous)
+        # Limits for m quantiles at this level each hold together at least as often as asked (Šidák).
+        level = level ** (1 / len(np.unique(query.points))) if simultaneous else level
+
+        def band(ages: np.ndarray) -> np.ndarray:
+            return self.general.limits(_rising(target.asking(what="incidence", points=ages)), level, False)[1:]
+
+        def both(ages: np.ndarray) -> np.ndarray:
+            """The upper limit at the first half of the ages, and the lower one at the second."""
+            lower, upper = np.split(band(np.hstack(list(ages))), 2, axis=2)[::-1]
+            return np.stack([upper[1], lower[0]])
+
+        grid = np.r_[self._grid[0] / FAR[:2:-1], self._grid, self._grid[-1] * FAR[:-1]]
+        with np.errstate(divide="ignore"):
+            goals = -np.log1p(-query.points)[None, None]
+        ages = np.maximum(grid, query.given[:, None])[None]
+        lower, upper = first_reaching(both, goals, ages, tightened(grid, band(grid))[::-1], 1e-8)
+        estimate = target.values(centre)[0]
+        lower = np.where(lower <= ages[0, :, :1], query.given[:, None], lower)
+        return np.stack(
+            [estimate, np.minimum(lower, estimate), np.where(goals[0] > 0, np.maximum(upper, estimate), estimate)]
+        )
+
+
+def _rising(target: Target) -> Any:
+    """The cumulative hazard behind a curve."""
+    return target.through[0] if target.through else target
+
+
+class HazardBand(Protocol):
+    """A band for the cumulative hazard from a query's `given`. Arrays have the axes (2 limits, rows, points)."""
+
+    def limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        """The limits at the query's times."""
+
+    def crossings(self, query: Query, level: float) -> np.ndarray:
+        """The first ages at which the pointwise limits reach the query's probabilities; infinite if they never do."""
+
+    def size(self, query: Query, simultaneous: bool) -> int:
+        """See `Uncertainty.size`."""
+
+
+@dataclass(frozen=True)
+class CurveLimits(Refinement):
+    """Limits from a band, widened if need be to hold the estimate. `general` serves what the band cannot.
+
+    The band may be another estimator's: that of an unbiased curve holds the truth whatever this one's bias.
+    `are_independent` says that two rows' curves rest on different units: those of two groups, or two neighbourhoods.
+    """
+
+    estimate: np.ndarray
+    make_band: Callable[[], HazardBand]
+    general: Uncertainty
+    are_independent: bool = False
+
+    @cached_property
+    def band(self) -> HazardBand:
+        return self.make_band()
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        query = target.plain
+        if query is None or query.what in ("hazard", "density"):
+            return self.general.limits(target, level, simultaneous)
+        if query.what == "time_lost":
+            return mapped(
+                lambda mean: np.maximum(query.points - mean, 0),
+                self.limits(target.asking(what="mean"), level, simultaneous),
+            )
+        if query.what == "mean":
+            return self._of_mean(query, level, self.general.limits(target, level, simultaneous))
+        estimate = target.values(self.estimate[None])[0]
+        if query.what == "quantile":
+            # Limits for m quantiles at this level each hold together at least as often as asked (Šidák).
+            each = level ** (1 / len(np.unique(query.points))) if simultaneous else level
+            lower, upper = self.band.crossings(query, each)
+        else:
+            lower, upper = self.band.limits(replace(query, what="cumulative_hazard"), level, simultaneous)
+            lower, upper = (
+                np.sort(target.through[1](np.stack([lower, upper])), axis=0) if target.through else (lower, upper)
+            )
+        return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
+
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        if self.are_independent and a.plain and b.plain:
+            return from_own_limits(self.limits, a, b, scale, level, simultaneous)
+        return self.general.difference(a, b, scale, level, simultaneous)
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        if query is None or query.what in ("hazard", "density", *AREAS):
+            return self.general.size(query, simultaneous)
+        return self.band.size(query, simultaneous)
+
+    def _of_mean(self, query: Query, level: float, band: np.ndarray) -> np.ndarray:
+        """Up to the first failure all replicates agree. At worst, the share that the band allows fails at once."""
+        if (agreed := (band[2] - band[1] <= 1e-12 * band[0]) & (band[0] > query.given[:, None])).any():
+            most = self.band.limits(replace(query, what="cumulative_hazard"), level, False)[1]
+            lived = (band[0] - query.given[:, None]) * np.exp(-most)
+            band[1] = np.where(agreed, query.given[:, None] + lived, band[1])
+        return band

@@ -1,0 +1,292 @@
+"""Likelihood-ratio limits where failures are few: the extremes of a function on a contour of the likelihood.
+
+Each step solves the problem for a quadratic likelihood, as Venzon and Moolgavkar do. The function's own curvature
+is learnt from its gradients on the way.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.special import stdtr
+
+from jaxsurv.curves.family import Target
+from jaxsurv.fit.scaling import row_log_likelihoods
+from jaxsurv.limits import bands
+from jaxsurv.limits.bands import Scale
+from jaxsurv.limits.general import Refinement
+from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.limits.monotone import CURVE_QUANTITIES, MonotoneBand, tightened
+from jaxsurv.runtime.compiling import in_double
+
+_STEP = 1e-6  # of the forward differences, in standard errors
+_CLOSE = 3e-4  # the squared length of a step, in standard errors, after which the next is negligible
+_FAR = 1e4  # standard errors; a limit beyond is infinite
+_MOST_STEPS = 60
+
+Function = Callable[[np.ndarray], np.ndarray]  # of estimates, one in each row
+
+
+@dataclass(frozen=True)
+class Contours:
+    """A likelihood around its maximum, in coordinates in which its curvature there is the identity.
+
+    Attributes:
+        objective: Gives minus the log-likelihood with its derivatives.
+        estimate: The maximum.
+        root: Of the covariance.
+        least: The parameters' lower bounds, if they have any.
+    """
+
+    objective: Callable[[np.ndarray], Any]
+    estimate: np.ndarray
+    root: np.ndarray
+    least: np.ndarray | None = None
+
+    @cached_property
+    def _peak(self) -> Any:
+        """The slope there is not 0 if the rows are a thinned stand-in for the real ones, and is then taken off."""
+        value, gradient, hessian = self.objective(self.estimate)
+        return value, gradient * (True if self.least is None else self.estimate > self.least), gradient, hessian
+
+    def _fall(self, place: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        change, (top, slope, *known) = self.root @ place, self._peak
+        value, gradient, hessian = self.objective(self.estimate + change) if place.any() else (top, *known)
+        return value - top - slope @ change, (gradient - slope) @ self.root, self.root.T @ hessian @ self.root
+
+    def _slope(self, function: Function, place: np.ndarray) -> tuple[float, np.ndarray]:
+        values = function(self.estimate + self.root @ place + _STEP * np.vstack([0 * place, self.root.T]))
+        return values[0], (values[1:] - values[0]) / _STEP
+
+    def greatest(self, function: Function, root: float) -> float:
+        """The function's greatest value where the deviance's root is no more than this; it may be infinite."""
+        return self._follow(function, root**2 / 2, None)[0]
+
+    def root_at(self, function: Function, value: float) -> float:
+        """The least root of the deviance at which the function rises to this value; NaN if it is not found."""
+        return float(np.sqrt(2 * np.maximum(self._follow(function, np.inf, value)[1], 0)))
+
+    def _follow(self, function: Function, goal: float, aim: float | None) -> tuple[float, float]:
+        """The function and the log-likelihood's fall, where the fall is the `goal` or else the function the `aim`."""
+        place, bend, pull = np.zeros(len(self.root)), np.zeros(self.root.shape), 0.0
+        with np.errstate(all="ignore"):
+            (fall, gradient, hessian), (value, slope) = self._fall(place), self._slope(function, place)
+            centre, error, rise, radius = value, np.linalg.norm(slope), np.inf, 3.0
+            for _ in range(_MOST_STEPS if 0 < error < np.inf else 0):
+                step, pull = self._step(
+                    place, gradient, hessian, pull * bend, slope, goal - fall, None if aim is None else aim - value
+                )
+                tolerance = 0.02 * np.maximum(error, value - centre)
+                if np.abs(step @ hessian @ step) < _CLOSE and np.abs(slope @ step) < tolerance:
+                    return value + slope @ step, fall + step @ (gradient + hessian @ step / 2)
+                step *= min(1, radius / np.linalg.norm(step))
+                for _ in range(30):
+                    trial = self._fall(place + step)
+                    if np.isfinite(trial[2].sum()) and trial[0] < max(1.5 * min(goal, 2 * fall + radius**2), fall):
+                        break
+                    step /= 3
+                else:
+                    break
+                place, (fall, gradient, hessian), before = place + step, trial, (value, slope)
+                value, slope = self._slope(function, place)
+                rise, radius = value - before[0], max(3 * np.linalg.norm(step), 0.5)
+                missed = slope - before[1] - bend @ step
+                if not np.isfinite(value + slope.sum()) or max(np.linalg.norm(place), (value - centre) / error) > _FAR:
+                    break
+                if abs(missed @ step) > 1e-2 * np.linalg.norm(missed) * np.linalg.norm(step):
+                    bend = bend + np.outer(missed, missed) / (missed @ step)
+            # The likelihood never fell that far. The function has then either levelled off, or has no limit.
+            is_settled = not 0 < error < np.inf or abs(rise) < 1e-3 * error or abs(fall - goal) < 0.05 * goal
+            return value if is_settled and np.isfinite(value) else np.inf, np.nan
+
+    def _step(
+        self, place: np.ndarray, gradient: Any, hessian: Any, bend: Any, slope: Any, room: float, gap: float | None
+    ) -> tuple[np.ndarray, float]:
+        """The step that uses up the `room`, or closes the `gap`, and the multiplier of the function's slope in it."""
+        hessian, held = _positive(hessian), np.zeros(len(place), bool)
+        matrix = _positive(hessian - bend, hessian / 8)
+        for _ in range(1 + len(place)):
+            # A stiff spring holds each parameter that would cross its bound on it.
+            spring = 1e8 * self.root[held].T / (self.root[held] ** 2).sum(axis=1)
+            drawn = 0 if self.least is None else spring @ (self.estimate + self.root @ place - self.least)[held]
+            right = np.column_stack([-gradient - drawn, slope])
+            back, along = lapack.dgesv(matrix + spring @ self.root[held], right)[2].T  # a singular one gives a bad step
+            a, b = along @ hessian @ along, along @ (gradient + hessian @ back)
+            if gap is None:
+                pull = (np.sqrt(max(b * b - 2 * a * (back @ (gradient + hessian @ back / 2) - room), 0)) - b) / a
+            else:
+                pull = (gap - slope @ back) / (slope @ along)
+            step = back + pull * along
+            crossing = held if self.least is None else self.estimate + self.root @ (place + step) < self.least
+            if not (crossing & ~held).any():
+                break
+            held |= crossing
+        return step, pull
+
+
+def _positive(matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
+    """The matrix, with any eigenvalues by which it falls short of the `floor` reflected."""
+    if not lapack.dpotrf(matrix - floor)[1]:
+        return matrix
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix - floor))
+    return (vectors * np.maximum(np.abs(values), 1e-12)) @ vectors.T + floor
+
+
+ENOUGH_FAILURES, ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover
+MOST_ROWS = 4096  # beyond these the censored rows are thinned
+MOST_CASES = 64  # beyond these, predictions share their searches
+
+
+def needs_profile(likelihood: Likelihood) -> bool:
+    """Whether failures are few or truncated, and the likelihood is a true one whose rows are all here."""
+    sample, optimum = likelihood.sample, likelihood.optimum
+    is_few = sample.weights @ sample.failed < max(ENOUGH_FAILURES, ENOUGH_FOR_EACH * len(optimum.estimate))
+    is_skewed = is_few or sample.truncation is not None
+    return bool(is_skewed and not (sample.robust or optimum.penalty or optimum.has_chosen_terms or optimum.is_partial))
+
+
+@dataclass(frozen=True)
+class Profile(Refinement):
+    """Likelihood-ratio limits for any target. `general` serves where that has no slope, and gives the draws."""
+
+    likelihood: Likelihood
+    general: MonotoneBand
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        own, back = target.through or (target, np.asarray)
+        normal, scale = self.general.general, np.log if own.is_positive else np.asarray
+        band = (self.general if own.query and own.query.what == "quantile" else normal).limits(own, level, simultaneous)
+        with np.errstate(all="ignore"):
+            loadings = normal.loadings(own) / (band[0] if own.is_positive else 1)
+            exact = self._limits(
+                lambda *cell: _scaled(scale, own.cell(*cell)), scale(band[0]), loadings, level, simultaneous
+            )
+            band[1:] = np.where(np.isnan(exact), band[1:], np.exp(exact) if own.is_positive else exact)
+        if target.query and target.query.what in CURVE_QUANTITIES:
+            band[1:] = tightened(target.query.points, band[1:])
+        return bands.mapped(back, band)
+
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        table, normal = self.general.difference(a, b, scale, level, simultaneous), self.general.general
+
+        def cell(row: int, point: int) -> Function:
+            one, other = _scaled(scale, a.cell(row, point)), _scaled(scale, b.cell(row, point))
+            return lambda estimates: one(estimates) - other(estimates)
+
+        loadings = normal.loadings(Target(lambda at: scale(a.values(at)) - scale(b.values(at))))
+        exact = self._limits(cell, table[0], loadings, level, simultaneous)
+        table[1:3] = np.where(np.isnan(exact), table[1:3], exact)
+        # The test is of no difference, however that is measured, so it goes by the scale that is closest to normal.
+        first, second = (target.through[0] if target.through else target for target in (a, b))
+        for row, point in np.argwhere(~np.isnan(exact[0]) & (table[3] > 1e-12))[: 4 * MOST_CASES]:
+            one, other = _scaled(np.log, first.cell(row, point)), _scaled(np.log, second.cell(row, point))
+            sign = -np.sign(one(normal.estimate[None]) - other(normal.estimate[None]))
+            root = self._contours.root_at(partial(_signed_gap, sign, one, other), 0.0)
+            table[3, row, point] = table[3, row, point] if np.isnan(root) else self._p_value(root)
+        return table
+
+    def linear_limits(self, matrix: np.ndarray, level: float) -> np.ndarray:
+        """The estimate and the two limits of each row of `matrix` times the estimate's leading part."""
+        estimate = self.likelihood.optimum.estimate
+        matrix = np.pad(matrix, ((0, 0), (0, len(estimate) - matrix.shape[1])))
+        centre, loadings = (matrix @ estimate)[:, None], (matrix @ self.likelihood.root).T[..., None]
+        exact = self._limits(lambda row, _: lambda at: at @ matrix[row], centre, loadings, level, False, len(estimate))
+        return np.concatenate([centre[None], np.where(np.isnan(exact), centre, exact)])[..., 0]
+
+    def _limits(
+        self,
+        cell: Callable[[int, int], Function],
+        centre: np.ndarray,
+        loadings: np.ndarray,
+        level: float,
+        simultaneous: bool,
+        least: int = 0,
+    ) -> np.ndarray:
+        """Those of some functions, shape (2, rows, points). They are NaN where a function has no slope."""
+        errors, limits = np.linalg.norm(loadings, axis=0), np.full((2, *centre.shape), np.nan)
+        critical = bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
+        rows, points = live = np.nonzero(np.isfinite(errors + centre) & (errors > 0))
+        critical = np.broadcast_to(critical, (1, *errors.shape))[0][live]
+        solved, nearest = _representatives((loadings[:, rows, points] / errors[live]).T, max(MOST_CASES, least))
+        margins, in_margins = critical * errors[live], np.empty((2, len(solved)))
+        for at, case in enumerate(solved):
+            function, root = cell(rows[case], points[case]), self._root(critical[case])
+            ends = (
+                -self._contours.greatest(_scaled(np.negative, function), root),
+                self._contours.greatest(function, root),
+            )
+            in_margins[:, at] = (np.array(ends) - centre[live][case]) / margins[case]
+        limits[:, rows, points] = centre[live] + in_margins[:, nearest] * margins
+        return limits
+
+    @cached_property
+    def _df(self) -> tuple[float, int]:
+        """The degrees of freedom of Student's t, and those that the other parameters take.
+
+        For a normal regression without censoring the limits are then exact. Censored units lessen the excess too, so
+        the size is the geometric mean of the units and the failures.
+        """
+        sample, others = self.likelihood.sample, len(self.likelihood.optimum.estimate) - 1
+        return max(np.sqrt(sample.weights.sum() * (sample.weights @ sample.failed)) - others, 1), others
+
+    def _root(self, critical: np.ndarray) -> float:
+        """The root of the deviance that stands for a normal critical value in a sample of this size."""
+        df, others = self._df
+        return float(np.sqrt((df + others) * np.log1p(bands.widened(critical, df) ** 2 / df)))
+
+    def _p_value(self, root: float) -> float:
+        df, others = self._df
+        return float(2 * stdtr(df, -np.sqrt(df * np.expm1(root**2 / (df + others)))))
+
+    @cached_property
+    def _contours(self) -> Contours:
+        optimum = self.likelihood.optimum
+        objective = partial(self._thinned().solver().objective, optimum.model)
+        least = None if hasattr(optimum.model, "kernel") else in_double(optimum.model.lower_bounds)(optimum.estimate)
+        return Contours(objective, optimum.estimate, self.likelihood.root, least)
+
+    def _thinned(self) -> Likelihood:
+        """Of very many censored rows, an even selection by their share of the likelihood stands for all."""
+        sample, optimum = self.likelihood.sample, self.likelihood.optimum
+        room = MOST_ROWS - sample.failed.sum()
+        if len(sample.weights) <= MOST_ROWS or room < MOST_ROWS / 2:
+            return self.likelihood
+        losses = np.abs(row_log_likelihoods(optimum.model, optimum.estimate[None], sample, optimum.scaling)[0])
+        censored = np.flatnonzero(~sample.failed)
+        censored = censored[np.argsort(losses[censored], kind="stable")]
+        shares = sample.weights[censored] * (losses[censored] + losses[censored].mean() / 2)
+        picks = np.searchsorted(np.cumsum(shares), (np.arange(room) + 0.5) / room * shares.sum())
+        stands_for = np.r_[np.ones(MOST_ROWS - room), shares.sum() / room / shares[picks]]
+        kept = sample.take(np.r_[np.flatnonzero(sample.failed), censored[picks]])
+        return Likelihood(replace(kept, weights=kept.weights * stands_for), optimum)
+
+
+def _scaled(scale: Scale, function: Function) -> Function:
+    return lambda estimates: scale(function(estimates))
+
+
+def _signed_gap(sign: np.ndarray, one: Function, other: Function, estimates: np.ndarray) -> np.ndarray:
+    return sign * (one(estimates) - other(estimates))
+
+
+def _representatives(directions: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cases to solve, and the one among them that stands for each case.
+
+    Of very many, some far apart are solved. A prediction that moves with the parameters in nearly the same
+    direction as another has nearly the same limits, counted in its own standard errors.
+    """
+    if len(directions) <= most:
+        return np.arange(len(directions)), np.arange(len(directions))
+    from scipy.spatial import KDTree  # slow to import
+
+    some = np.random.default_rng(0).permutation(len(directions))[: 100 * most]
+    candidates, likeness, solved = directions[some], np.full(len(some), -1.0), []
+    for _ in range(most if len(directions) < 20 * most else 4 * most):
+        if likeness.min() > 1 - 1e-5:
+            break
+        solved.append(some[likeness.argmin()])
+        likeness = np.maximum(likeness, candidates @ directions[solved[-1]])
+    return np.array(solved), KDTree(directions[solved]).query(directions)[1]

@@ -1,0 +1,284 @@
+"""Bands of step curves, incidences and smoothed curves, with width also where no event gives them any."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from jaxsurv import caps
+from jaxsurv.curves.causes import CauseSteps
+from jaxsurv.curves.family import CurveFamily, Target
+from jaxsurv.curves.queries import Query
+from jaxsurv.formula.response import TIE
+from jaxsurv.formula.sample import Sample, StudyFacts
+from jaxsurv.limits import bands
+from jaxsurv.limits.bands import Scale, from_own_limits
+from jaxsurv.limits.general import Refinement, Resampled, Uncertainty
+from jaxsurv.limits.monotone import CurveLimits, monotone_limits, some_event_ages
+from jaxsurv.runtime.tasks import members
+
+
+@dataclass(frozen=True)
+class RiskSet:
+    """Units that were seen to survive from `entry` to `exit`, and how many each row is worth."""
+
+    entry: np.ndarray
+    exit: np.ndarray
+    worth: np.ndarray
+
+    @classmethod
+    def of(cls, sample: Sample, rows: np.ndarray | slice = slice(None), risk: np.ndarray | float = 1.0) -> "RiskSet":
+        """Some rows, each times its `risk`. Unequal sampling weights are worth fewer units, as Kish counted them."""
+        weights, entry = sample.weights[rows], sample.entry[rows]
+        worth = weights * weights.sum() / (weights**2 / sample.counts[rows]).sum()
+        return cls(entry, np.maximum(sample.lower[rows], entry), worth * risk)
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ages at which the risk set changes, its size up to each, and the time lived by then."""
+        ages, position = np.unique(np.r_[self.entry, self.exit], return_inverse=True)
+        sizes = np.cumsum(np.bincount(position, np.r_[-self.worth, self.worth])[::-1])[::-1].clip(0)
+        return ages, sizes, np.r_[0, np.cumsum(sizes[1:] * np.diff(ages))]
+
+    def lived(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """The time that all units together were at risk between two ages."""
+        ages, _, total = self._table
+        return np.interp(stop, ages, total) - np.interp(start, ages, total)
+
+    def at_risk(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The number at risk at `times`, or its mean from `given` to then if that is less.
+
+        It is infinite where there are no such ages, as before the first entry.
+        """
+        ages, sizes, _ = self._table
+        start, stop = np.maximum(given, ages[0]), np.minimum(times, ages[-1])
+        mean = self.lived(start, stop) / np.where(stop > start, stop - start, np.inf)
+        last = sizes[np.searchsorted(ages, stop * (1 - TIE))]
+        return np.where(times > start, np.minimum(last, mean), np.inf)
+
+
+AtRisk = Callable[[Query], np.ndarray]
+"""Gives `RiskSet.at_risk` for a query's rows and times, in units like each row."""
+
+
+def in_groups(sample: Sample) -> AtRisk:
+    """For the estimators with a curve for each group."""
+    risk_sets = cache(lambda: [RiskSet.of(sample, rows) for rows in members(sample)])
+
+    def at_risk(query: Query) -> np.ndarray:
+        counts = np.empty(query.times.shape[1:])
+        for group in np.unique(query.x[:, 0]).astype(int):
+            rows = query.x[:, 0] == group
+            counts[rows] = risk_sets()[group].at_risk(query.ages[0, rows], query.times[0, rows])
+        return counts
+
+    return at_risk
+
+
+def in_stretched_time(sample: Sample, stretch: Callable[[np.ndarray], np.ndarray]) -> AtRisk:
+    """For accelerated failure times, where `stretch` gives what multiplies the lifetime of each encoded row."""
+
+    def at_risk(query: Query) -> np.ndarray:
+        units, own, asked = RiskSet.of(sample), stretch(sample.x), stretch(query.x)[:, None]
+        baseline = RiskSet(units.entry / own, units.exit / own, units.worth)
+        return baseline.at_risk(query.ages[0] / asked, query.times[0] / asked)
+
+    return at_risk
+
+
+_FAN = 400  # ages at which one round of the search for a quantile's limits looks
+
+
+@dataclass(frozen=True)
+class StepBand:
+    """The `usual` band, but with the exact binomial bound before the first event and after the last unit fails."""
+
+    study: StudyFacts
+    estimate: np.ndarray
+    family: CurveFamily
+    usual: Uncertainty
+    at_risk: AtRisk
+    is_resampled: bool  # whether the usual band is the bootstrap's
+
+    def limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        grid = None if simultaneous or self.is_resampled else some_event_ages(self.study)
+        return monotone_limits(lambda some: self._raw_limits(some, level, simultaneous), query, grid)
+
+    def _raw_limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        estimate, lower, upper = self.usual.limits(self.family.target(query), level, simultaneous)
+        tail = (1 - level) / 2
+        if (untouched := estimate == 0).any():
+            with np.errstate(divide="ignore"):
+                upper = np.where(untouched, np.maximum(upper, -np.log(tail) / self.at_risk(query)), upper)
+        if (extinct := np.isinf(lower)).any():
+            ends = self.family.curves(self.estimate[None], query.x).inverse(query.ages, np.full((1, 1, 1), np.inf))
+            for row in np.flatnonzero(extinct.any(axis=1)):
+                lower[row, extinct[row]] = self._least_at_end(query.take(np.array([row])), ends[0, row, 0], level)
+        return np.stack([lower, upper])
+
+    def _least_at_end(self, query: Query, end: float, level: float) -> float:
+        """The lower limit just before the last units fail, and the least hazard under which they all might."""
+        before = replace(query, points=np.array([end * (1 - 3 * TIE)]))
+        so_far = np.nan_to_num(self.usual.limits(self.family.target(before), level, False)[1].item(), posinf=0)
+        last = self.at_risk(replace(query, given=before.points, points=np.array([end]))).item()
+        return so_far - np.log1p(-(((1 - level) / 2) ** (1 / last)) if 0 < last < np.inf else 0)
+
+    def crossings(self, query: Query, level: float) -> np.ndarray:
+        curve = replace(query, what="cumulative_hazard")
+        if self.is_resampled:
+            # The bootstrap's percentiles of a quantile are where those of its curves cross.
+            return self.usual.limits(self.family.target(query), level, False)[1:]
+        with np.errstate(divide="ignore"):
+            goals = -np.log1p(-query.points)
+        ages = np.unique(np.r_[self.study.first_entry, self.study.exit_ages, query.given])
+        just_after, crossed = np.maximum(ages * (1 + TIE / 2), 1e-12 * ages[-1]), []
+        for rows in caps.blocks(len(query.x), 1 if len(ages) <= _FAN else 1 << 62):
+            some = curve.take(np.arange(rows.start, rows.stop))
+            low, high = np.full((2, len(some.x), len(goals)), -1), np.full((2, len(some.x), len(goals)), len(ages))
+            while (is_open := high - low > 1).any():  # the limits rise, so each round narrows the ages that are left
+                spans = np.unique(np.c_[low[is_open] + 1, high[is_open] - 1], axis=0)
+                fan = np.linspace(spans[:, 0], spans[:, 1], min(_FAN, np.diff(spans).max() + 1))
+                tried = np.unique(fan.round().astype(int))
+                reached = self.limits(replace(some, points=just_after[tried]), level, False)[::-1, :, :, None] >= goals
+                high = np.minimum(high, np.where(reached, tried[:, None], len(ages)).min(axis=2))
+                low = np.maximum(low, np.where(tried[:, None] < high[:, :, None], tried[:, None], -1).max(axis=2))
+            crossed.append(np.r_[ages, np.inf][high])
+        return np.maximum(np.concatenate(crossed, axis=1), query.ages)
+
+    def size(self, query: Query, simultaneous: bool) -> int:
+        return self.usual.size(replace(query, what="cumulative_hazard"), simultaneous)
+
+
+def needs_bootstrap(sample: Sample) -> bool:
+    """Whether the rows have sampling weights and no clusters, for which a step curve has no formula."""
+    return sample.robust and sample.clusters is None
+
+
+def step_method(sample: Sample, formula: str) -> str:
+    """For a summary: what is behind the limits of a curve with this variance formula."""
+    variance = f"{formula} variance" if sample.clusters is None else "the variance between clusters"
+    usual = "bootstrap" if needs_bootstrap(sample) else f"{variance}, on the log of the cumulative hazard"
+    return f"{usual}; exact binomial before the first event and after the last"
+
+
+def step_limits(
+    sample: Sample,
+    estimate: np.ndarray,
+    family: CurveFamily,
+    usual: Uncertainty,
+    at_risk: AtRisk,
+    by_group: bool = False,
+) -> CurveLimits:
+    """The uncertainty of a step curve whose formula or bootstrap is `usual`, for each group or else for all rows."""
+    is_resampled = isinstance(usual, Resampled) or needs_bootstrap(sample)
+    band = partial(StepBand, sample.study, estimate, family, usual, at_risk, is_resampled)
+    return CurveLimits(estimate, band, usual, by_group and sample.clusters is None)
+
+
+def incidence_errors(steps: CauseSteps, at_risk: np.ndarray, cause: int, given: float, times: np.ndarray) -> np.ndarray:
+    """The standard errors of an Aalen-Johansen incidence, when the risk set divides multinomially at each age.
+
+    A failure of this cause raises the incidence at once. Any failure takes away from all that comes later.
+    """
+    alive, own, failing = steps.alive_before(given)[0], steps.chance(cause)[0], -np.expm1(-steps.total[0])
+    so_far = np.cumsum(alive * own)
+    at_once, mixed = alive**2 * own * (1 - own) / at_risk, alive * own / at_risk
+    later = (alive > 0) * failing / np.where(failing < 1, 1 - failing, np.inf) / at_risk
+    # The variance is a sum over ages of a quadratic in the incidence that is still to come.
+    terms = [at_once + 2 * mixed * so_far + later * so_far**2, -2 * (mixed + later * so_far), later]
+    column = np.searchsorted(steps.times * (1 - TIE), times, side="right")
+    constant, linear, square = np.pad(np.cumsum(terms, axis=1), ((0, 0), (1, 0)))[:, column]
+    incidence = np.r_[0, so_far][column]
+    return np.sqrt(np.maximum(constant + incidence * (linear + incidence * square), 0))
+
+
+@dataclass(frozen=True)
+class IncidenceLimits(Refinement):
+    """Limits on the complementary log-log scale, and a binomial bound where there has been no event.
+
+    Attributes:
+        estimate: The fit's.
+        family: The cause's curves.
+        general: Serves all other targets, and the incidence where there is no formula.
+        at_risk: Gives the number at risk, for the bound where there has been no event.
+        errors: Gives the standard errors of the incidence, shape (rows, times), if there is a formula.
+        are_independent: Whether two rows' curves rest on different units.
+    """
+
+    estimate: np.ndarray
+    family: CurveFamily
+    general: Uncertainty
+    at_risk: AtRisk
+    errors: Callable[[Query], np.ndarray] | None = None
+    are_independent: bool = False
+
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        if self.are_independent and a.plain and b.plain:
+            return from_own_limits(self.limits, a, b, scale, level, simultaneous)
+        return self.general.difference(a, b, scale, level, simultaneous)
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        query = target.plain
+        if query is not None and self.errors and self._has_formula(query, simultaneous):
+            incidence = target.values(self.estimate[None])
+            with np.errstate(divide="ignore", invalid="ignore"):
+                margin = bands.normal_critical(level) * self.errors(query) / (1 - incidence)
+                band = -np.expm1(-bands.on_log_scale(-np.log1p(-incidence), margin, np.inf))
+        else:
+            band = self.general.limits(target, level, simultaneous)
+        if query is not None and query.what in ("incidence", "cumulative_hazard", "time_lost"):
+            self._open_ends(band, query, level)
+        return band
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        return 1 if query and self._has_formula(query, simultaneous) else self.general.size(query, simultaneous)
+
+    def _has_formula(self, query: Query, simultaneous: bool) -> bool:
+        return self.errors is not None and query.what == "incidence" and not simultaneous
+
+    def _open_ends(self, band: np.ndarray, query: Query, level: float) -> None:
+        """Give width to the limits of an estimate of 0, and of an incidence of 1."""
+        is_zero, is_one = band[0] == 0, (band[0] == 1) & (query.what == "incidence")
+        if not (is_zero | is_one).any():
+            return
+        curves, tail = self.family.curves(self.estimate[None], query.x), (1 - level) / 2
+        with np.errstate(divide="ignore"):
+            most = -np.log(tail) / self.at_risk(query)
+        if query.what != "cumulative_hazard":
+            before = np.maximum(np.minimum(query.times, curves.end()) * (1 - 3 * TIE), query.ages)
+            alive = curves.alive(query.ages, before)[0]
+            most = -np.expm1(-most * np.where(alive > 0, alive, 1))
+            most = most * (query.times - query.ages)[0] if query.what == "time_lost" else most
+        band[2] = np.where(is_zero, np.maximum(band[2], most), band[2])
+        for row in np.flatnonzero(is_one.any(axis=1)):
+            alone = query.take(np.array([row]))
+            first = self.family.curves(self.estimate[None], alone.x).inverse(alone.ages, np.full((1, 1, 1), 1e-300))
+            units = self.at_risk(replace(alone, points=first[0, 0])).item()
+            band[1, row, is_one[row]] = np.minimum(band[1, row, is_one[row]], tail ** (1 / units) if units else 0)
+
+
+UNDERSMOOTH = 0.5  # the share of the bandwidth that replicates use, which leaves them a quarter of the bias
+
+
+@dataclass(frozen=True)
+class EmptyWindows(Refinement):
+    """Where no event is within a bandwidth, every replicate's hazard is 0. Its upper limit is then Poisson's.
+
+    Attributes:
+        general: The bootstrap.
+        at_risk: The units at risk.
+        bandwidth: Gives that of each encoded row.
+    """
+
+    general: Resampled
+    at_risk: AtRisk
+    bandwidth: Callable[[np.ndarray], np.ndarray]
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        band, query = self.general.limits(target, level, simultaneous), target.plain
+        if query is not None and query.what in ("hazard", "density") and (empty := band[2] == 0).any():
+            lived = self.at_risk(query) * 2 * self.bandwidth(query.x)[:, None]
+            with np.errstate(divide="ignore"):
+                band[2] = np.where(empty, -np.log((1 - level) / 2) / lived, band[2])
+        return band

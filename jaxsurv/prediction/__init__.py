@@ -1,1 +1,0 @@
-"""Curves, and what can be asked of them: quantiles, means and forecasts."""

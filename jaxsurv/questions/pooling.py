@@ -1,0 +1,172 @@
+"""Rubin's rules for the curves of fits to imputed data, and the quantiles of the pooled curve."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, stdtrit
+
+from jaxsurv import caps
+from jaxsurv.curves.queries import Query
+from jaxsurv.curves.smooth import FAR, Curves, first_reaching
+from jaxsurv.formula.response import TIE
+from jaxsurv.limits.bands import mapped, normal_critical
+from jaxsurv.limits.monotone import MonotoneBand, tightened
+from jaxsurv.parts import Parts
+
+_GRID = 32  # ages within the data from which a search starts
+_BAND_CELLS = 32  # quantiles whose limits are searched together, each row being asked about the ages of all
+
+
+class Scale(NamedTuple):
+    """The way to where a quantity is pooled and back, and the mean that serves at that scale's ends."""
+
+    there: Callable[[np.ndarray], np.ndarray]
+    back: Callable[[np.ndarray], np.ndarray]
+    mean: Callable[[np.ndarray], np.ndarray] = lambda each: each.mean(axis=0)
+
+
+LOG = Scale(np.log, np.exp)
+_HAZARD = Scale(np.log, np.exp, lambda each: np.abs(logsumexp(-each, axis=0) - np.log(len(each))))
+SCALES = {
+    "survival": Scale(lambda p: np.log(-np.log(p)), lambda z: np.exp(-np.exp(z))),
+    "incidence": Scale(lambda p: np.log(-np.log1p(-p)), lambda z: -np.expm1(-np.exp(z))),
+    "cumulative_hazard": _HAZARD,
+}
+
+
+def pool_estimates(each: np.ndarray, scale: Scale) -> np.ndarray:
+    """From each fit's estimates, along the first axis."""
+    with np.errstate(all="ignore"):
+        centre = scale.there(each).mean(axis=0)
+        return np.where(np.isfinite(centre), scale.back(centre), scale.mean(each))
+
+
+def pool_limits(each: np.ndarray, level: float, scale: Scale) -> np.ndarray:
+    """From each fit's estimate and limits to the pooled ones. The two sides keep their own widths.
+
+    Where an estimate is at the end of its scale, as before the first event, the fits' widest limits serve.
+    """
+    count, normal = len(each), normal_critical(level)
+    with np.errstate(all="ignore"):
+        estimates, *ends = mapped(scale.there, each.swapaxes(0, 1))
+        centre, between = estimates.mean(axis=0), estimates.var(axis=0, ddof=1) * (1 + 1 / count)
+        total = (((ends - estimates) / normal) ** 2).mean(axis=1) + between
+        df = (count - 1) / np.where(total > 0, between / total, 0).clip(1e-6) ** 2
+        lower, upper = -stdtrit(df, (1 - level) / 2) * np.sqrt(total)
+        pooled = mapped(scale.back, np.stack([centre, centre - lower, centre + upper]))
+        widest = [scale.mean(each[:, 0]), each[:, 1].min(axis=0), each[:, 2].max(axis=0)]
+    return np.where(np.isfinite(centre), pooled, widest)
+
+
+def pooled_quantiles(fits: list[Parts], queries: list[Query], own: np.ndarray, level: float | None) -> np.ndarray:
+    """The first ages at which the pooled curve reaches each share; with a `level`, those of its band too.
+
+    `own` holds each fit's quantiles, with the axes (fits, rows, shares). The pooled one lies among them.
+    """
+    result = np.full((1 if level is None else 3, *own.shape[1:]), np.nan)
+    rows, shares = np.flatnonzero(queries[0].complete), own.shape[2]
+    if level is None:
+        blocks = caps.blocks(len(rows), len(fits) * (shares + 2 * _GRID + fits[0].family.row_cost))
+    else:
+        blocks = caps.blocks(len(rows), shares, _BAND_CELLS)
+    for block in blocks if shares else []:
+        some = rows[block]
+        among = np.where(np.isnan(own[:, some]), np.inf, own[:, some])  # past the horizon of an estimator that has one
+        search = _Search(fits, [query.take(some) for query in queries])
+        result[0, some] = estimate = search.estimate().clip(among.min(axis=0), among.max(axis=0))
+        if level is not None:
+            lower, upper = search.limits(estimate, level)
+            result[1:, some] = np.minimum(lower, estimate), np.maximum(upper, estimate)
+    return result
+
+
+@dataclass(frozen=True)
+class _Search:
+    """Some complete rows, as each fit encodes them."""
+
+    fits: Sequence[Parts]
+    queries: Sequence[Query]
+
+    def estimate(self) -> np.ndarray:
+        given = self.queries[0].ages
+
+        def hazard(ages: np.ndarray) -> np.ndarray:
+            each = [curves.between(given, np.maximum(self._probe(ages), given)) for curves in self._curves]
+            return pool_estimates(np.maximum(each, 0), _HAZARD)
+
+        return self._crossings(hazard, 1e-13)[0]
+
+    def limits(self, estimate: np.ndarray, level: float) -> np.ndarray:
+        if self._are_rigid():  # such a fit's limits are not its band's crossings either
+            pooled = self._band(level, LOG)
+            return pooled[1:] * np.divide(estimate, pooled[0], out=np.ones_like(estimate), where=self._is_inner)
+        known: dict[float, np.ndarray] = {}
+
+        def hazards(ages: np.ndarray) -> np.ndarray:
+            """The upper limit, which crosses first, at the first layer of the ages, and the lower at the second."""
+            ages = self._probe(ages)
+            if len(new := np.setdiff1d(ages, list(known))):
+                known.update(zip(new, np.moveaxis(self._hazard_limits(new, level), 2, 0), strict=True))
+            asked = np.sort(list(known))
+            table = tightened(asked, np.stack([known[age] for age in asked], axis=2))[::-1]
+            return np.take_along_axis(table, np.searchsorted(asked, ages), axis=2)
+
+        return self._crossings(hazards, 1e-9 if self._steps is None else 1e-13)
+
+    def _band(self, level: float, scale: Scale, **asked: Any) -> np.ndarray:
+        pairs = zip(self.fits, self.queries, strict=True)
+        return pool_limits(
+            np.array([fit.limits(replace(own, **asked), level, False) for fit, own in pairs]), level, scale
+        )
+
+    def _hazard_limits(self, ages: np.ndarray, level: float) -> np.ndarray:
+        """Those of minus the logarithm of one less the incidence, which for a cause is not its cumulative hazard."""
+        if self.fits[0].family.cause is None:
+            return self._band(level, _HAZARD, what="cumulative_hazard", points=ages)[1:]
+        with np.errstate(divide="ignore"):
+            return -np.log1p(-self._band(level, SCALES["incidence"], what="incidence", points=ages)[1:])
+
+    @property
+    def _is_inner(self) -> np.ndarray:
+        return (self.queries[0].points > 0) & (self.queries[0].points < 1)
+
+    def _are_rigid(self) -> bool:
+        if not all(isinstance(fit.uncertainty, MonotoneBand) and fit.uncertainty.is_rigid for fit in self.fits):
+            return False
+        nearly_all = np.full((1, 1, 1), -np.log(1e-9))
+        return all(np.isfinite(curves.inverse(self.queries[0].ages, nearly_all)).all() for curves in self._curves)
+
+    def _crossings(self, function: Callable[[np.ndarray], np.ndarray], tolerance: float) -> np.ndarray:
+        query, last = self.queries[0], np.concatenate([fit.study.exit_ages for fit in self.fits])
+        within = np.unique(np.quantile(last[last > 0], np.linspace(0, 1, _GRID)))
+        beyond = np.union1d(np.geomspace(1.2, 30, _GRID // 2), FAR[:-1])
+        grid = np.r_[within[0] / FAR[::-1], within, within[-1] * beyond][None, None]
+        with np.errstate(divide="ignore"):
+            goals = -np.log1p(-query.points)[None, None] * (1 - 1e-12)  # a step may end exactly on a share
+        found = first_reaching(function, goals, grid, function(grid), tolerance)
+        found = np.where(found <= grid[0, 0, 0], 0, found)
+        return np.maximum(np.where(np.isinf(found), found, self._snap(found)), query.ages)
+
+    @cached_property
+    def _curves(self) -> list[Curves]:
+        return [fit.family.curves(fit.estimates, query.x) for fit, query in zip(self.fits, self.queries, strict=True)]
+
+    @cached_property
+    def _steps(self) -> np.ndarray | None:
+        """The ages at which step curves or their limits may change."""
+        steps = [own for curves in self._curves if (own := curves.steps()) is not None]
+        seen = [fit.study.exit_ages for fit in self.fits]
+        seen += [fit.sample.lower for fit in self.fits if fit.unidentified]  # where Turnbull's intervals begin
+        return np.unique(np.concatenate([[0], *steps, *seen])) if steps else None
+
+    def _snap(self, ages: np.ndarray) -> np.ndarray:
+        return ages if self._steps is None else self._steps[np.searchsorted(self._steps, ages, side="right") - 1]
+
+    def _probe(self, ages: np.ndarray) -> np.ndarray:
+        """One age for all those on a step: just past its start, since Turnbull's curve may fall only then."""
+        if self._steps is None:
+            return ages
+        return np.maximum(self._snap(ages) * (1 + 2 * TIE), 1e-12 * self._steps[1])

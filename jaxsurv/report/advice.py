@@ -1,0 +1,173 @@
+"""What to do: which units to look at first, and when to replace working ones."""
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.errors import DataError, heard, warn
+from jaxsurv.plotting.reliability import plot_costs
+from jaxsurv.report.figures import MOST_GROUPS, picture
+from jaxsurv.report.lives import typical_unit
+from jaxsurv.report.models import Models
+from jaxsurv.report.outlook import expected_of
+from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
+from jaxsurv.report.plan import FAR, Plan, about, count, length_heading, listed, number, percent
+from jaxsurv.report.study import Study
+from jaxsurv.results.forecast import Forecast
+
+SHOWN = 15
+WORST = 0.05  # the share of the length that a finding is about
+_STANDS_OUT = 1.5  # times the mean risk
+
+
+def most_at_risk(models: Models, forecast: Forecast, plan: Plan) -> Section:
+    study, ranking, expected = models.study, forecast.ranking, expected_of(forecast)
+    what = "Failures" if study.is_repaired else "Risk"
+    columns = {
+        f"{what} in {plan.span(plan.horizons[end])}": ranking.iloc[:, -len(plan.horizons) :].iloc[:, end]
+        for end in (0, -1)
+    }
+    table = unit_table(study, ranking.index, plan).assign(**columns)
+    measure = "expected failures" if study.is_repaired else "chance of failing"
+    opening = f"The units by their {measure} in {plan.ahead}."
+    is_top = expected >= expected.iloc[0] * (1 - 1e-9)
+    ids = table.iloc[:3, 0].astype(str).drop_duplicates()
+    kind = "rows " if study.id_name == "Row" else f"{study.id_name} " * bool(ids.str.isdigit().all())
+    risk = f"can expect {about(expected.iloc[0])} failures in {plan.ahead}"
+    if not study.is_repaired:
+        risk = f"will fail in {plan.ahead} with a probability of {percent(min(expected.iloc[0], 0.999))}"
+    first = "The first" if ranking["units"].iloc[0] == 1 else "A unit of the first"
+    finding = f"Most at risk: {kind}{listed(ids)}. {first} {risk}."
+    if is_top.sum() > 3:
+        finding = f"The highest risk is shared by {count(ranking['units'] @ is_top, 'unit')}. Each {risk}."
+    if expected.iloc[0] < _STANDS_OUT * np.average(expected, weights=ranking["units"]):
+        finding = "No unit stands out as much more at risk than the others."
+    shown = PageTable("Units", table, "", () if study.is_repaired else tuple(columns), SHOWN)
+    return Section(
+        "Units most at risk", [f"{opening} {_basis(study)}", shown], [finding] * bool(ranking["age"].iloc[0] > 0)
+    )
+
+
+def by_rate(study: Study, forecast: Forecast) -> pd.DataFrame:
+    """The rows from the most failures for their length to the least: `expected` and `length` in all, and `running`."""
+    units = forecast.ranking["units"]
+    rows = pd.DataFrame({"expected": expected_of(forecast), "length": study.covariates.lengths[units.index]})
+    rows = rows.mul(units, axis=0).iloc[np.argsort(-rows["expected"] / rows["length"], kind="stable")]
+    return rows.assign(running=rows["length"].cumsum())
+
+
+def worst(rows: pd.DataFrame) -> pd.DataFrame:
+    """The first of the rows `by_rate`, which make up a small share of the length."""
+    return rows[: np.searchsorted(rows["running"], WORST * rows["length"].sum()) + 1]
+
+
+def renewal_list(models: Models, forecast: Forecast, plan: Plan) -> Section:
+    study, unit = models.study, models.study.covariates.length_unit
+    rows = by_rate(study, forecast)
+    shares = rows["expected"].cumsum() / max(rows["expected"].sum(), 1e-300)
+    table = unit_table(study, rows.index, plan)
+    table[study.covariates.length] = study.covariates.table[study.covariates.length]
+    table[f"Failures in {plan.span(plan.horizons[-1])}"] = rows["expected"]
+    table[plan.rate(unit).capitalize()] = rows["expected"] / rows["length"] / plan.horizons[-1]
+    table[length_heading("Running length", unit)], table["Running share of failures"] = rows["running"], shares
+    first = worst(rows)
+    length = first["length"].sum()
+    amount = {"km": f" ({number(length)} km)", "mile": f" ({count(length, 'mile')})"}.get(unit, "")
+    finding = (
+        f"The renewal list's first {count(forecast.ranking['units'][first.index].sum(), 'unit')} make up "
+        f"{percent(length / rows['length'].sum())} of the length{amount}, and {percent(shares[first.index[-1]])} of "
+        "the failures to expect."
+    )
+    opening = (
+        f"The units by the failures to expect in {plan.ahead} for their length. Go down the list until the running "
+        f"length uses up the budget. {_basis(study)}"
+    )
+    return Section(
+        "Renewal list", [opening, PageTable("Units", table, "", ("Running share of failures",), SHOWN)], [finding]
+    )
+
+
+def unit_table(study: Study, labels: pd.Index, plan: Plan) -> pd.DataFrame:
+    """Some units by their own identifiers, with their groups and ages."""
+    units, covariates = study.serving.loc[labels], study.covariates
+    table = units[["id"]].astype(object).set_axis([study.id_name], axis=1)
+    for name in [name for name in covariates.needed if name not in (study.id_name, covariates.length)][:2]:
+        table[name] = covariates.table[name]
+    if (units["weight"] != 1).any():
+        table["Units in the row"] = units["weight"]
+    table[f"Age, {plan.unit}"] = units["age"]
+    return table.assign(**{"Failures so far": units["failures"]}) if study.is_repaired else table
+
+
+def _basis(study: Study) -> str:
+    known = ["age", *study.covariates.needed, *["past failures"] * study.has_repeats]
+    return f"The order rests on their {listed(known)}, and not on their condition or the cost of a failure."
+
+
+_WORTH_IT = 0.05  # the least saving that is advised
+
+
+def replacement(models: Models, plan: Plan) -> Section:
+    assert plan.costs
+    if not models.for_new_units:
+        raise DataError("No unit was seen from new, and no model that covers all ages fits the records.")
+    study, name, rows, last = models.study, models.for_new_units[0], models.profiles, models.study.last_age
+    options = {"planned_cost": plan.costs.planned, "failure_cost": plan.costs.failure, "level": plan.level}
+    fit, typical = models.fits[name], typical_unit(models)
+    with heard() as messages:
+        best = fit.replacement_age(rows, **options, seed=plan.seed)
+    for message in messages:
+        if "lies past the data" not in message:  # such an age is not advised
+            warn(message)
+    is_advised = (best["saving"] >= _WORTH_IT) & (best["age"] <= models.groups["last"]) & models.well_known
+    table = {models.heading: rows.index, **with_limits("Best age", best.iloc[:, :3])}
+    table |= {f"Cost per unit and {plan.one}": best["cost_rate"], "Saving": best["saving"]}
+    if not typical:
+        serving, labels = study.serving, models.labels[study.serving.index]
+        overdue = serving["weight"] * (serving["age"] >= labels.map(best["age"]).astype(float))
+        table["Older now"] = overdue.groupby(labels).sum().reindex(rows.index, fill_value=0)
+
+    figures: list[Figure] = []
+    ages, drawn = np.linspace(0, last, 61)[1:], best[:MOST_GROUPS]
+    bands = np.array(fit.replacement_cost(ages, rows[:MOST_GROUPS], **options, seed=plan.seed))
+    labels = {"xlabel": f"Age at replacement, {plan.unit}", "ylabel": f"Cost per unit and {plan.one}"}
+    caption = "Where a curve is flat, the exact age matters little."
+    with picture(figures, caption, "Cost in the long run", **labels) as ax:
+        plot_costs(ages, bands, drawn.assign(age=drawn["age"].where(drawn["age"] <= last, np.inf)), last, ax, "no gain")
+
+    failure = "a repair" if study.is_repaired else "one after a failure"
+    opening = (
+        f"A planned replacement costs {number(plan.costs.planned)}, and {failure} {number(plan.costs.failure)} in all. "
+        f"The best age gives the least cost in the long run, by the {name} model and without discounting."
+    )
+    rival = f"keeping them to age {about(last)}" if study.is_repaired else "running them to failure"
+    caption = f"Ages are in {plan.unit}, with {plan.percent} limits. The saving is against {rival}."
+    caption += f" Each row is for {typical}." * bool(typical)
+    shown = PageTable(
+        "Replacement",
+        pd.DataFrame(table),
+        caption,
+        ("Saving",),
+        most={"Best age": (1 if study.is_repaired else FAR) * last},
+    )
+    blocks: list[Block] = [opening, figures, shown]
+    small = f"no age within the records saves as much as {percent(_WORTH_IT)}"
+    whose = f" That is for {typical or 'an average unit'}." if typical or study.is_repaired else ""
+    whose += " One that fails often may be worth replacing sooner." * study.has_repeats
+    if not is_advised.any():
+        finding = f"At these costs the records give no reason to replace working units: {small}.{whose}"
+        return Section("When to replace", blocks, [finding])
+
+    advised = best[is_advised]
+    due = listed(f"{about(age)} {plan.unit}{f' ({label})' * (len(best) > 1)}" for label, age in advised["age"].items())
+    savings = " to ".join(dict.fromkeys(map(percent, (advised["saving"].min(), advised["saving"].max()))))
+    rises = pd.Series(bands[1, :, -1] > bands[2].min(axis=1), drawn.index).reindex(advised.index, fill_value=False)
+    is_sure = np.isfinite(advised["age_upper"]) | rises
+    verb = "would" if is_sure.any() else "might"
+    finding = f"Replacing working units at age {due} {verb} cost {savings} less than {rival}."
+    if len(unsure := advised.index[~is_sure]):
+        finding += f" The records cannot rule out that it never pays{f' for {listed(unsure)}' * (len(best) > 1)}."
+    elif not typical and (overdue := table["Older now"][is_advised].sum()):
+        finding += f" Already past that age: {count(overdue, 'unit')} in service."
+    if len(others := best.index[~is_advised & models.well_known]):
+        finding += f" For {listed(others)}, {small}."
+    return Section("When to replace", blocks, [finding + whose])

@@ -1,0 +1,288 @@
+"""Which figure `plot` draws for each request, and those of coefficients, effects, residuals and calibration."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import caps
+from jaxsurv.curves.queries import CURVES, read_points
+from jaxsurv.errors import DataError, each_warning_once, require_choice, unheard
+from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.syntax import restore_names
+from jaxsurv.limits.bands import normal_critical
+from jaxsurv.parts import Parts
+from jaxsurv.plotting.curves import plot_curves
+from jaxsurv.plotting.diagnostics import plot_calibration, plot_cox_snell, plot_forest
+from jaxsurv.plotting.effects import Panel, plot_effects, plot_life_stress
+from jaxsurv.plotting.reliability import PAPERS
+from jaxsurv.questions.checks import hazard_spans
+from jaxsurv.questions.contrasts import contrast
+from jaxsurv.questions.effects import (
+    LIMITS,
+    column_values,
+    columns_by_term,
+    effect,
+    random_effects,
+    regression_of,
+    terms,
+    typical_row,
+)
+from jaxsurv.questions.held_out import HeldOut, out_of_fold, read_held_out, why_unweighted
+from jaxsurv.questions.parameters import coefficients_of, family_name, ratios
+from jaxsurv.questions.performance import calibration_curve, observed_by_group
+from jaxsurv.questions.scores import Horizon
+from jaxsurv.results.charts import annotated, chart, contrast_chart, label_band, probability_plot
+from jaxsurv.results.summary import basis_terms, column_label, curve_labels, curve_terms, p_equals, term_labels
+from jaxsurv.runtime.tasks import solve_turnbull
+
+_FEWEST = 5  # units at risk, for the check to go on
+
+
+def plot_coefficients(parts: Parts, level: float, ax: Any) -> Any:
+    named = coefficients_of(parts)
+    table = ratios(parts, named.ratio, level) if named.ratio else named.limits(level)
+    bases, curves = basis_terms(parts), {}
+    table = table.drop(index=[name for names in bases.values() for name in names])
+    if names := curve_terms(parts):
+        tests = terms(parts, level).loc[names]
+        curves = {name: f"a curve: {row.edf:.3g} df, {p_equals(row.p_value)}" for name, row in tests.iterrows()}
+    if not len(table) + len(curves):
+        raise DataError("A model without covariates has no forest plot.")
+    table = table.rename(index=term_labels(parts.study.covariates, table.index))
+    return plot_forest(table, curves, column_label(named.ratio or "coef"), bool(named.ratio), level, ax)
+
+
+def plot_check(parts: Parts, level: float | None, ax: Any) -> Any:
+    """If the model is right, each unit's cumulative hazard at failure is a unit exponential.
+
+    It is censored as the lifetime is, so Turnbull's estimate of its distribution serves any censoring.
+    """
+    parts.family.require_all_causes("residual plot")
+    parts.refuse_average("residual plot")
+    sample = parts.sample
+    low, high = hazard_spans(parts, sample)
+    high = np.where(np.isnan(high), np.inf, np.maximum(high, np.maximum(low, 1e-12)))
+    rows = np.flatnonzero(np.isfinite(low) & ((low > 0) | np.isfinite(high)))
+    if not np.isfinite(high[rows]).any():
+        raise DataError("There are no events, so there are no residuals to check.")
+    ends, jumps, _ = solve_turnbull(replace(sample, lower=low, upper=high, entry=0 * sample.entry), rows)
+    order = rows[np.argsort(low[rows])]
+    at_risk = np.r_[np.cumsum(sample.counts[order][::-1])[::-1], 0][np.searchsorted(low[order], ends[:, 0])]
+    shown = (jumps > 0) & np.isfinite(jumps) & (at_risk >= min(_FEWEST, sample.counts.sum() / 4))
+    cumulative, envelope = np.cumsum(jumps)[shown], None
+    if level and not sample.bounded.any() and shown.any():
+        variance = np.cumsum(np.diff(ends[shown, 1], prepend=0) / at_risk[shown])
+        envelope = normal_critical(caps.require_between("level", level, 0, 1)) * np.sqrt(variance)
+    return plot_cox_snell(ends[shown], cumulative, envelope, level, ax)
+
+
+def calibration_plot(parts: Parts, ax: Any, response: Any, newdata: Any, times: Any, level: float | None) -> Any:
+    parts.refuse_average("calibration plot")
+    if times is None or len(times := read_points(times, "times")) != 1:
+        raise DataError("The calibration plot is of the risk by one time. Pass it, as in times=5.")
+    with each_warning_once(parts.warned):
+        is_own = newdata is None and response is None
+        response = parts.study.formula.partition("~")[0].strip() if response is None else response
+        if not is_own and isinstance(response, str) and response == "response":
+            raise DataError("The fit was made from arrays, so pass the new lifetimes too, as response=js.Surv(...).")
+        sample = parts.sample if is_own else read_held_out(parts, response, newdata, None, None)
+        if reason := why_unweighted(sample):
+            raise DataError(
+                f"With {reason} the observed risk cannot be weighted for censoring, so there is no calibration plot. "
+                "performance() gives what is defined, and plot('residuals') checks the fitted rows."
+            )
+        held = out_of_fold(parts, times, 10, 0) if is_own else HeldOut.of(parts, sample, times)
+    horizon = Horizon(held.sample, times[0], held.cause)
+    if horizon.problem or np.isnan(held.hazards).any():
+        raise DataError(f"{horizon.problem or 'The fit has no prediction at that time'}. Ask for another time.")
+    risk, shown = -np.expm1(-held.hazards[:, 0]), caps.require_between("level", level or 0.95, 0, 1)
+    if sample.covariates.discrete:  # the folds' small differences within a group say nothing
+        kind = np.unique(held.sample.x, axis=0, return_inverse=True)[1]
+        risk = (np.bincount(kind, held.sample.weights * risk) / np.bincount(kind, held.sample.weights))[kind]
+    groups, curve = observed_by_group(horizon, risk, shown), calibration_curve(horizon, risk, shown)
+    words = f"risk by {times[0]:.6g}", f"{parts.family.title}, {'cross-validated' if is_own else 'on new data'}"
+    return plot_calibration(groups, curve, (risk, held.sample.weights), level, words, ax)
+
+
+_MOST_PANELS, _MOST_POINTS = 15, 5000
+_TAIL, _MARGIN = 0.025, 0.15  # an axis spans all but such tails, and any rows within this share of its width beyond
+_SKEWED = 0.2  # an axis is logarithmic if the median would lie within this share of its start
+
+
+def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
+    """Each column's ratios against a typical value. Where there are many columns, those with a penalty come first."""
+    regression = regression_of(parts, "effects")
+    assert parts.coefficients
+    covariates, ratio = regression.covariates, column_label(parts.coefficients.ratio)
+    by_term, typical = columns_by_term(covariates), typical_row(covariates)
+    curved = [*regression.covariates.designs[0].smooths, *covariates.varying]
+    others = {name for part in filter(None, [*covariates.designs[1:], covariates.strata]) for name in part.columns}
+    columns = dict.fromkeys(name for term in [*curved, *by_term] for name in by_term[term] if name not in others)
+    shown, sample = [], None
+    if parts.rows:  # under this regression's own covariates, if it is one of several causes'
+        sample = replace(parts.sample, covariates=covariates, x=parts.sample.x[:, parts.columns])
+    for column in list(columns)[: _MOST_PANELS - bool(covariates.groups)]:
+        values, is_curve = _values_of(covariates, column)
+        versus, rug, is_log = values[0], None, False
+        if is_curve:
+            low, high = covariates.ranges[column]
+            if sample and (own := column_values(sample, column)) is not None:
+                rug, (low, high) = own[sample.positions], _bulk(own, sample.weights)
+            values, versus, is_log = _curve_values(low, high, typical[column].iloc[0])
+        if changing := [term for term in covariates.varying if column in by_term[term]]:
+            compared = values[1:]
+            if is_curve:  # one more unit has the same effect everywhere only in a plain term
+                compared = [versus + 1 if changing == [column] else _second_value(values, versus)]
+            for value in compared:
+                change = "+1" if is_curve and changing == [column] else f"{_spelt(value)} vs {_spelt(versus)}"
+                first, second = (typical.assign(**{column: [each]}) for each in (value, versus))
+                table = _over_time(parts, first, second, level)
+                shown.append(Panel(table, True, parts.study.time_name, f"{ratio}, {column} {change}"))
+            continue
+        with unheard():  # the label says what is held
+            table = effect(parts, column, values, versus, None, level)
+        held = dict.fromkeys(name for read in by_term.values() if column in read for name in read if name != column)
+        at = "".join(f", at {name} = {_spelt(typical[name].iloc[0])}" for name in held)
+        shown.append(Panel(table, is_curve, column, f"{ratio} vs {_spelt(versus)}{at}", rug, is_log))
+    if covariates.groups and parts.rows:
+        table = np.exp(random_effects(parts, None, level)).sort_values("estimate")
+        some = table.iloc[:: 1 + len(table) // _MOST_POINTS]
+        shown.append(Panel(some, False, f"{covariates.groups.name}, in order", f"{ratio} vs a typical group"))
+    if not shown:
+        raise DataError("This model has no covariate with one ratio to plot.")
+    return plot_effects(shown, ax)
+
+
+def _values_of(covariates: Covariates, column: str) -> tuple[list[Any], bool]:
+    """A column's categories; or, if its effect is a curve, its two ends. Then which of these it is."""
+    design = covariates.designs[0]
+    by_factor = columns_by_term(covariates)
+    for factor, levels in design.levels.items():
+        if by_factor.get(restore_names(factor), [restore_names(factor)]) == [column] and _is_own(
+            covariates, column, levels
+        ):
+            return list(levels), False
+    if column not in covariates.ranges:
+        return list(dict.fromkeys(covariates.profiles[column])), False
+    low, high = covariates.ranges[column]
+    is_binary = high - low == 1 and low in (0, 1) and set(covariates.profiles[column]) <= {low, high}
+    return ([int(low), int(high)], False) if is_binary else ([low, high], True)
+
+
+def _bulk(values: np.ndarray, weights: np.ndarray) -> list[float]:
+    """The ends of the values without a sparse tail."""
+    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], weights=weights, method="inverted_cdf")
+    start, end = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+    if low > 0:  # the near end of skewed values may be sparse in their logarithm
+        start = max(start, low * (low / high) ** _MARGIN)
+    near = values[(values >= start) & (values <= end)] if low < high else values
+    return [near.min(), near.max()]
+
+
+def _curve_values(low: float, high: float, typical: float) -> tuple[list[float], float, bool]:
+    """Those at which to draw a curve, the one to compare them with, and whether they are evenly spaced in logarithm."""
+    versus = _round_value(min(max(typical, low), high), low, high)
+    is_log = 0 < 4 * low < high and versus - low < _SKEWED * (high - low)
+    return list((np.geomspace if is_log else np.linspace)(low, high, 101)), versus, is_log
+
+
+def _second_value(values: list[float], versus: float) -> float:
+    """A round one halfway from `versus` to the upper end of the axis, or else to the lower."""
+    end = values[-1] if versus < values[-1] else values[0]
+    return _round_value((versus + end) / 2, min(versus, end), max(versus, end))
+
+
+def _round_value(value: float, low: float, high: float) -> float:
+    """One near `value` that reads well, and is not much nearer to either end."""
+    near = 0.1 * min(value - low, high - value) + 1e-9 * abs(value)
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+    return 0.0 if abs(value) <= near else next(each for each in rounded if abs(each - value) <= near)
+
+
+def _spelt(value: Any) -> str:
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
+
+
+def _is_own(covariates: Covariates, column: str, levels: list[Any]) -> bool:
+    """Whether a factor's levels are the column's values, and not classes that were cut from them."""
+    return covariates.profiles[column][0] in levels
+
+
+def _over_time(parts: Parts, row: pd.DataFrame, versus: pd.DataFrame, level: float) -> pd.DataFrame:
+    events = parts.study.event_ages
+    times = np.linspace(events.min(), events.max(), 101)
+    return contrast(parts, "hazard", times, row, versus, True, None, level, False)[LIMITS].set_axis(times)
+
+
+def life_stress_plot(parts: Parts, ax: Any, newdata: Any, shares: Any, level: float | None) -> Any:
+    """The stress is the column in arrhenius(), or else the first numeric one. `newdata` adds conditions to reach."""
+    parts.family.require_all_causes("life-stress plot")
+    covariates, sample = regression_of(parts, "life-stress plot").covariates, parts.sample
+    by_term = sorted(columns_by_term(covariates).items(), key=lambda pair: "arrhenius(" not in pair[0])
+    numeric = [name for _, own in by_term for name in own if name in covariates.ranges]
+    if not (column := next((name for name in numeric if _values_of(covariates, name)[1]), None)):
+        raise DataError("A life-stress plot needs a measured covariate, as in ~ arrhenius(celsius) or ~ np.log(volts).")
+    given, row = pd.DataFrame() if newdata is None else covariates.frame(newdata), typical_row(covariates)
+    row = row.assign(**{name: [given[name].iloc[0]] for name in row if name in given})
+    reached = np.r_[covariates.ranges[column], given.get(column, [])]
+    stress = pd.Series(np.linspace(reached.min(), reached.max(), 41), name=column)
+    rows = row.iloc[np.zeros(len(stress), int)].reset_index(drop=True).assign(**{column: stress})
+    query = parts.query("quantile", read_points([0.1, 0.5, 0.9] if shares is None else shares, "p"), rows, None)
+    bands = parts.band(query, level, False) if level else parts.predict(query)[None]
+
+    x = covariates.encode(rows)
+    is_held, own = np.ptp(x, axis=0) == 0, column_values(sample, column)
+    alike = np.flatnonzero(np.isclose(sample.x[:, is_held], x[0, is_held]).all(axis=1))  # others have other curves
+    some = alike[:: 1 + len(alike) // _MOST_POINTS]
+    units = pd.DataFrame({"stress": own, "age": sample.last, "failed": sample.failed}).iloc[some].dropna()
+    assumed = curve_labels(rows.iloc[[0, -1]], covariates.columns)[1]
+    words = [sample.time_name, label_band(level, False) if level else "", assumed]
+    return plot_life_stress(stress, query.points, bands, units, words, ax)
+
+
+def plot(
+    parts: Parts,
+    what: str | None,
+    ax: Any,
+    newdata: Any,
+    times: Any,
+    given: Any,
+    level: float | None,
+    simultaneous: bool,
+    versus: Any,
+    ratio: bool,
+    at_risk: bool | str | None,
+    marks: bool | None,
+) -> Any:
+    what = what or ("cumulative_hazard" if parts.study.has_repeats else "survival")
+    if what == "survival" and parts.family.cause is not None:
+        what = "incidence"
+    if what == "probability":
+        what = "lognormal" if family_name(parts) == "lognormal" else "weibull"
+    diagnostics: dict[str, Any] = {"residuals": partial(plot_check, parts, level)}
+    diagnostics |= {name: partial(own, parts.estimates) for name, own in parts.plots.items()}
+    if parts.coefficients:
+        diagnostics["forest"] = partial(plot_coefficients, parts, level or 0.95)
+    if parts.regression:
+        diagnostics["effects"] = partial(effects_plot, parts, level or 0.95)
+    require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", *PAPERS, "life_stress", *diagnostics))
+    if what == "life_stress":
+        return life_stress_plot(parts, ax, newdata, times, level)
+    if what in diagnostics:
+        if not (newdata is None and times is None and given is None and versus is None):
+            raise DataError(f"The {what!r} plot takes no newdata, times, given or versus.")
+        return diagnostics[what](ax)
+
+    curves = newdata, times, given, level, simultaneous
+    if what == "loglog":
+        parts.family.require_all_causes("log-log plot")
+    if versus is not None:
+        return plot_curves(contrast_chart(parts, what, *curves, versus, ratio), ax)
+    if ratio:
+        raise DataError("ratio needs versus, the covariates of the curve to divide by.")
+    if what in PAPERS:
+        return probability_plot(parts, what, ax, *curves)
+    return plot_curves(annotated(parts, chart(parts, what, *curves), newdata, at_risk, marks, is_new=ax is None), ax)

@@ -1,0 +1,119 @@
+"""A sample as plain values, and back: its part of the saved format."""
+
+from typing import Any, TypeVar
+
+from jaxsurv.errors import DataError
+from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.design import Design, FrailtyGroups, Grouping, Offset, Strata
+from jaxsurv.formula.sample import Sample
+from jaxsurv.tables.columns import Kind
+
+Record = dict[str, Any]
+D = TypeVar("D", bound=Design)
+
+_ROWS = ("lower", "upper", "entry", "x", "weights", "counts", "labels", "positions", "row_weights")
+_SAMPLE = ("formula", *_ROWS, "robust", "notes")
+_LATER = (
+    "time_name",
+    "clusters",
+    "in_service",
+    "causes",
+    "cause",
+    "subjects",
+    "subject_labels",
+    "truncation",
+    "rounding",
+)
+_DESIGN = ("text", "levels", "names", "terms")
+_KIND = ("name", "levels", "ordered", "zone")
+
+
+def sample_record(sample: Sample) -> Record:
+    return _fields(sample, (*_SAMPLE, *_LATER)) | {"covariates": covariates_record(sample.covariates)}
+
+
+def sample_from(record: Record) -> Sample:
+    """Reads what `sample_record` gives, and a sample of an earlier format."""
+    later = {name: record[name] for name in _LATER if name in record}
+    return Sample(**{name: record[name] for name in _SAMPLE}, **later, covariates=covariates_from(record["covariates"]))
+
+
+def covariates_record(covariates: Covariates) -> Record:
+    """Refuses a formula that could not be loaded again."""
+    kinds = covariates.kinds
+    return {
+        "designs": [_design_record(design) for design in covariates.designs],
+        "profiles": covariates.profiles,
+        "discrete": covariates.discrete,
+        "kinds": None if kinds is None else [{"column": name} | _kind_record(kinds[name]) for name in kinds],
+        "strata": covariates.strata and _design_record(covariates.strata),
+        "offsets": covariates.offsets and _design_record(covariates.offsets),
+        "groups": covariates.groups and _design_record(covariates.groups),
+        "varying": covariates.varying,
+        "predictors": covariates.predictors,
+        "ranges": covariates.ranges,
+    }
+
+
+def covariates_from(saved: Record) -> Covariates:
+    """Refuses a formula that would run code."""
+    kinds, strata, offsets, groups = (saved.get(name) for name in ("kinds", "strata", "offsets", "groups"))
+    return Covariates(
+        [_design_from(Grouping if "cells" in design else Design, design) for design in saved["designs"]],
+        saved["profiles"],
+        saved["discrete"],
+        None if kinds is None else {kind["column"]: _kind_from(kind) for kind in kinds},
+        strata and _design_from(Strata, strata),
+        offsets and _design_from(Offset, offsets),
+        groups and _design_from(FrailtyGroups, groups),
+        saved.get("varying", []),
+        saved.get("predictors", ["log_scale"] * (len(saved["designs"]) - 1)),
+        saved.get("ranges", {}),
+    )
+
+
+def _fields(value: object, names: tuple[str, ...]) -> Record:
+    return {name: getattr(value, name) for name in names}
+
+
+def _kind_record(kind: Kind) -> Record:
+    return _fields(kind, (*_KIND, "codes") if kind.codes else _KIND)
+
+
+def _kind_from(record: Record) -> Kind:
+    return Kind(**{name: record[name] for name in (*_KIND, "codes") if name in record})
+
+
+def _design_record(design: Design) -> Record:
+    _require_loadable(design)
+    cells = {"cells": design.cells} if isinstance(design, Grouping) else {}
+    return _fields(design, (*_DESIGN, "as_python")) | {"state": _pack(design.state)} | cells
+
+
+def _design_from(kind: type[D], record: Record) -> D:
+    fields = {name: record[name] for name in _DESIGN} | {"state": _unpack(record["state"])}
+    fields |= {"cells": record["cells"]} if issubclass(kind, Grouping) else {}
+    design = kind(**fields, as_python=record.get("as_python", True))
+    _require_loadable(design)
+    return design
+
+
+def _pack(state: Any) -> Any:
+    """Some transforms keep their state under numbers, which are stored as pairs."""
+    if not isinstance(state, dict):
+        return state
+    packed = {key: _pack(value) for key, value in state.items()}
+    return packed if all(isinstance(key, str) for key in state) else {"pairs": list(packed.items())}
+
+
+def _unpack(state: Any) -> Any:
+    if not isinstance(state, dict):
+        return state
+    return {key: _unpack(value) for key, value in state.get("pairs", state.items())}
+
+
+def _require_loadable(design: Design) -> None:
+    if part := design.unloadable_part() or next(iter(design.functions), None):
+        raise DataError(
+            f"A saved formula cannot use {part}, because loading must run no code. Make it a column and fit again."
+        )

@@ -1,1 +1,0 @@
-"""Limits for any function of an estimate: from a covariance, a formula or draws."""
