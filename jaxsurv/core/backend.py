@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-Array: TypeAlias = Any  # JAX's, or on the host NumPy's
+Array: TypeAlias = jax.Array | np.ndarray  # JAX's, or on the host NumPy's
 
 _run_kernel: ContextVar[Callable[..., Any] | None] = ContextVar("run_kernel", default=None)
 
