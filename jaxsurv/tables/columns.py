@@ -1,9 +1,9 @@
-"""Each column's kind and categories: learnt once from the fitted data, and then imposed on new rows."""
+"""Each column's kind, and its categories in any spelling: learnt from the fitted data, and imposed on new rows."""
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -14,6 +14,12 @@ from pandas.api import types
 from jaxsurv import caps
 from jaxsurv.errors import DataError, first_few, name_rows, warn
 from jaxsurv.tables.frames import EXACT, codes_of, find_column, name_cells, name_strays, numbers, plain, with_codes
+
+_TRUTHS = {
+    **dict.fromkeys(["1", "1.0", "yes", "y", "true", "t"], 1.0),
+    **dict.fromkeys(["0", "0.0", "no", "n", "false", "f"], 0.0),
+}
+_OFFSET = r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$"
 
 
 def is_categorical(values: pd.Series) -> bool:
@@ -43,16 +49,16 @@ def find_levels(values: pd.Series, name: str, limit: int) -> list[Any]:
     return in_order(distinct)
 
 
-def in_order(values: Iterable[Any]) -> list[Any]:
+def in_order(values: Iterable[object]) -> list[Any]:
     """Numbers, then values of other types, then text."""
 
-    def key(level: Any) -> tuple[bool, str, Any]:
+    def key(level: object) -> tuple[bool, str, object]:
         return isinstance(level, str), "" if isinstance(level, int | float) else type(level).__name__, level
 
     return sorted(map(as_level, values), key=key)
 
 
-def as_level(value: Any) -> Any:
+def as_level(value: object) -> Any:
     """A category as a plain Python value, whole numbers as integers."""
     value = value.item() if isinstance(value, np.generic) else value
     return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -68,7 +74,7 @@ def folded(word: str) -> str:
     return " ".join(word.casefold().split())
 
 
-def identifier_keys(ids: Any) -> np.ndarray:
+def identifier_keys(ids: pd.Series | pd.Index) -> np.ndarray:
     """Identifiers without what a spreadsheet or a typist changes: their type, case, spaces and leading zeros."""
     position, distinct = pd.factorize(ids)
     spelt = (unicodedata.normalize("NFKC", str(as_level(value))).casefold().strip() for value in distinct)
@@ -76,29 +82,31 @@ def identifier_keys(ids: Any) -> np.ndarray:
     return np.array([*("".join(text.split()) for text in bare), ""])[position]
 
 
-def sole_positions(known: Any, wanted: Any) -> np.ndarray:
+def sole_positions(
+    known: pd.Series | pd.Index | np.ndarray, wanted: pd.Series | np.ndarray | Sequence[object]
+) -> np.ndarray:
     """Where each wanted value is among the known ones, if it is there just once; otherwise -1."""
     index = pd.Index(known, dtype=object)
     single = np.flatnonzero(~index.duplicated(keep=False))
     return np.r_[single, -1][index[single].get_indexer(pd.Index(wanted, dtype=object))]
 
 
-def listed(values: Iterable[Any], shown: int = 5) -> str:
+def listed(values: Iterable[object], shown: int = 5) -> str:
     """List categories for a message: `'a', 'b', 3`."""
     return first_few([repr(as_level(value)) for value in values], shown)
 
 
-def level_codes(values: pd.Series, levels: list[Any], name: str) -> np.ndarray:
+def level_codes(values: pd.Series, levels: Sequence[object], name: str) -> np.ndarray:
     """The position of each value among the levels. A value that is none of them is refused."""
     position, distinct = pd.factorize(values)
     known = {level: code for code, level in enumerate(levels)}
     codes = np.array([*(known.get(as_level(value), -1) for value in distinct), -1])[position]
     if (codes < 0).any():
-        raise unknown_levels(values[codes < 0], levels, name)
+        raise _unknown_levels(values[codes < 0], levels, name)
     return codes
 
 
-def unknown_levels(values: pd.Series, levels: list[Any], name: str) -> DataError:
+def _unknown_levels(values: pd.Series, levels: Sequence[object], name: str) -> DataError:
     return DataError(
         f"{name} has {listed(values.unique())}, which the fit does not know, in {name_rows(values.index)}. "
         f"Its categories are {listed(levels, 10)}."
@@ -112,7 +120,8 @@ def meant_level(value: Any, levels: list[Any], name: str) -> Any:
         return levels[levels.index(value)]
     is_word = isinstance(value, str)
     matches = [level for level in levels if isinstance(level, str) != is_word and _reading(level) == _reading(value)]
-    matches = matches or [label for label, code in codes_of(levels).items() if code == _reading(value)]
+    if not matches:
+        matches = [label for label, code in codes_of(levels).items() if code == _reading(value)]
     if len(matches) > 1:
         raise DataError(
             f"{name} has {value!r}, which could be any of the categories {listed(matches)}. Pass it as text."
@@ -120,7 +129,7 @@ def meant_level(value: Any, levels: list[Any], name: str) -> Any:
     return matches[0] if matches else value
 
 
-def _reading(value: Any) -> Any:
+def _reading(value: object) -> float | str:
     """What a value's text says, so that 1, "1" and "01" agree, and so do True and "TRUE"."""
     text = str(value).strip()
     for read in (int, float):
@@ -144,13 +153,6 @@ def refuse_stray_words(values: pd.Series, name: str) -> None:
         raise DataError(f"{name} holds numbers stored as text. Convert it with pd.to_numeric. {remedy}")
     stray = values[values.isin(counts.index[~is_number]).to_numpy()]
     raise DataError(f"{name} is mostly numbers, but has {name_strays(stray)} {remedy}")
-
-
-_TRUTHS = {
-    **dict.fromkeys(["1", "1.0", "yes", "y", "true", "t"], 1.0),
-    **dict.fromkeys(["0", "0.0", "no", "n", "false", "f"], 0.0),
-}
-_OFFSET = r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$"
 
 
 def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -244,7 +246,7 @@ class Kind:
             levels = in_order(distinct) if len(distinct) <= caps.GROUPS else []
             return cls("text", levels, codes=list(codes_of(levels).values()))
         if values.dtype.kind == "M":
-            return cls("date", zone=values.dt.tz and str(values.dt.tz))
+            return cls("date", zone=None if values.dt.tz is None else str(values.dt.tz))
         return cls({"b": "boolean", "m": "duration"}.get(values.dtype.kind, "number"))
 
     def convert(self, values: pd.Series, name: str) -> pd.Series:
@@ -271,7 +273,7 @@ class Kind:
             return column
         unseen = [value for value in meant if value not in levels]
         if unseen and self.ordered:
-            raise unknown_levels(column[column.isin(unseen)], levels, name)
+            raise _unknown_levels(column[column.isin(unseen)], levels, name)
         known = {level: code for code, level in enumerate(dict.fromkeys([*levels, *unseen]))}
         codes = np.array([*(known[value] for value in meant), -1])[position]
         categories = pd.Index(list(known), dtype=object if self.codes else None, tupleize_cols=False)
@@ -289,7 +291,8 @@ class Kind:
                 read = pd.to_datetime(text, errors="coerce", format="ISO8601", utc=bool(zoned.any()))
             else:
                 read = pd.to_timedelta(text, errors="coerce")
-            if (stray := read.isna() & values.notna()).any():
+            stray = read.isna() & values.notna()
+            if stray.any():
                 raise DataError(f"{name} held {self.name}s in the fit, but has {name_cells(values[stray])}.")
             values = read
         if not is_date:
@@ -316,7 +319,8 @@ def _exactly(values: pd.Series, floats: pd.Series) -> pd.Series:
 def _booleans(values: pd.Series, name: str) -> pd.Series:
     """New values of a boolean column. A share between 0 and 1 passes: it asks for the curve of an average unit."""
     coded = values.to_numpy(float, na_value=np.nan) if values.dtype.kind in "fiu" else truths(values, is_boolean=True)
-    if (stray := (coded < 0) | (coded > 1)).any():
+    stray = (coded < 0) | (coded > 1)
+    if stray.any():
         raise DataError(f"{name} was true or false in the fit, but has {name_cells(values[stray])}.")
     return pd.Series(coded == 1 if np.isin(coded, (0, 1)).all() else coded, values.index)
 
@@ -332,11 +336,11 @@ def _dates(values: pd.Series) -> pd.Series:
         raise DataError(f"Cannot read the dates of {values.name}: {error}") from None
 
 
-def _spread(distinct: list[Any], position: np.ndarray, index: pd.Index) -> pd.Series:
+def _spread(distinct: Sequence[object], position: np.ndarray, index: pd.Index) -> pd.Series:
     """Undo `pd.factorize`, with other values in place of the distinct ones."""
     return pd.Series([*distinct, np.nan], dtype=object).take(position).set_axis(index)
 
 
-def _recode(values: pd.Series, levels: list[Any], ordered: bool) -> pd.Series:
+def _recode(values: pd.Series, levels: Sequence[object], ordered: bool) -> pd.Series:
     column = _spread(levels, values.cat.codes.to_numpy(), values.index)
     return column.astype(pd.CategoricalDtype(list(dict.fromkeys(levels)), ordered))

@@ -4,12 +4,13 @@ import datetime
 import re
 from collections.abc import Iterable
 from numbers import Number
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import DataError
+
+Span = tuple[pd.Timestamp, pd.Timestamp]  # the first and the last day that a cell may mean, or NaT twice
 
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 MONTH_NAME = rf"(?i:(?:{'|'.join(MONTHS)})(?:r?uary|ch|il|e|y|ust|t|t?ember|ober)?)"
@@ -42,23 +43,23 @@ _UNKNOWN = re.compile(
 _NO_DAYS = (pd.NaT, pd.NaT)
 
 
-def says_none(value: Any) -> bool:
+def says_none(value: object) -> bool:
     """Whether a cell stands for no date, as 0, 9999 and 0000-00-00 do."""
     return bool(_NO_DATE.fullmatch(_as_text(value).lower()))
 
 
-def says_unknown(value: Any) -> bool:
+def says_unknown(value: object) -> bool:
     return bool(_UNKNOWN.fullmatch(_as_text(value).lower()))
 
 
-def as_number(value: Any) -> float:
+def as_number(value: object) -> float:
     try:
         return float(str(value)) if isinstance(value, str | Number) else np.nan
     except ValueError:
         return np.nan
 
 
-def settle_order(columns: Iterable[tuple[str, Iterable[Any], bool]], remedy: str) -> bool:
+def settle_order(columns: Iterable[tuple[str, Iterable[object], bool]], remedy: str) -> bool:
     """Whether days come first. A column is its name, its values, and whether those can prove it for the others."""
     proofs: dict[bool, str] = {}
     doubtful = None
@@ -77,7 +78,7 @@ def settle_order(columns: Iterable[tuple[str, Iterable[Any], bool]], remedy: str
     return True in proofs
 
 
-def read_date(value: Any, day_first: bool) -> tuple[Any, Any]:
+def read_date(value: object, day_first: bool) -> Span:
     """The first and the last day that a cell may mean, or its moment twice. NaT if it is no date."""
     number = as_number(value)
     if DAY_NUMBERS[0] <= number <= DAY_NUMBERS[1]:
@@ -93,7 +94,8 @@ def read_date(value: Any, day_first: bool) -> tuple[Any, Any]:
             value = " ".join(filter(None, match.groups()))
         elif not (_YEAR_FIRST.fullmatch(value) or _NAMED_MONTH.fullmatch(value)):
             return _NO_DAYS
-        if (parts := re.match(r"\d{4}[./-](\d{1,2})", value)) and int(parts[1]) > 12:  # pandas would swap them
+        parts = re.match(r"\d{4}[./-](\d{1,2})", value)
+        if parts and int(parts[1]) > 12:  # pandas would swap them
             return _NO_DAYS
     try:
         return (pd.Timestamp(value),) * 2
@@ -101,7 +103,7 @@ def read_date(value: Any, day_first: bool) -> tuple[Any, Any]:
         return _NO_DAYS
 
 
-def holds_dates(values: Any) -> bool:
+def holds_dates(values: pd.Series | np.ndarray | str) -> bool:
     """Whether a column of text starts with dates, as many as it has words or numbers."""
     cells = [
         cell for cell in pd.Series(values).dropna().head(200).unique() if not (says_none(cell) or says_unknown(cell))
@@ -111,17 +113,21 @@ def holds_dates(values: Any) -> bool:
     return 0 < len(cells) <= 2 * len(dates)
 
 
-def _days_of(period: dict[str, str]) -> tuple[Any, Any]:
-    year, month, months = int(period["year"]), 1, 12
+def _days_of(period: dict[str, str]) -> Span:
+    year = int(period["year"])
+    month = 1
+    months = 12
     if "quarter" in period:
-        month, months = 3 * int(period["quarter"]) - 2, 3
+        month = 3 * int(period["quarter"]) - 2
+        months = 3
     elif written := period.get("month"):
-        month, months = int(written) if written.isdigit() else MONTHS.index(written[:3].lower()) + 1, 1
+        month = int(written) if written.isdigit() else MONTHS.index(written[:3].lower()) + 1
+        months = 1
     if not (_YEARS[0] <= year <= _YEARS[1] and 1 <= month <= 12):
         return _NO_DAYS
     first = pd.Timestamp(year, month, 1)
     return first, first + pd.DateOffset(months=months) - datetime.timedelta(1)
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     return f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value).strip()

@@ -1,7 +1,7 @@
 """Tables and columns in the forms that users hold them, brought to one form and paired by position."""
 
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from itertools import combinations
 from typing import Any
@@ -15,14 +15,15 @@ from jaxsurv.errors import DataError, Faults, first_few, name_rows, raise_or_gat
 from jaxsurv.tables.dates import holds_dates
 
 _REMEDY = "Put them in one frame, or pair them by position with .to_numpy()."
+EXACT = 2**53  # beyond this, a float does not tell whole numbers apart
 
 
-def own_labels(columns: Iterable[Any], length: int) -> list[pd.Index]:
+def own_labels(columns: Iterable[object], length: int) -> list[pd.Index]:
     """The row labels of those inputs that have any, and have this many rows."""
     return [part.index for part in columns if isinstance(part, pd.Series | pd.DataFrame) and len(part) == length]
 
 
-def shared_index(columns: Iterable[Any], length: int) -> pd.Index:
+def shared_index(columns: Iterable[object], length: int) -> pd.Index:
     """The row labels of columns that are paired."""
     indexes = own_labels(columns, length)
     require_paired(indexes)
@@ -62,7 +63,7 @@ def with_codes(words: Iterable[str], codes: Iterable[float]) -> pd.Index:
     return pd.Index(labels, dtype=object)
 
 
-def codes_of(values: Iterable[Any]) -> dict[str, float]:
+def codes_of(values: Iterable[object]) -> dict[str, float]:
     """The code of each value, if all are labels."""
     codes: dict[str, float] = {}
     for value in values:
@@ -70,9 +71,6 @@ def codes_of(values: Iterable[Any]) -> dict[str, float]:
             return {}
         codes[value] = value.code
     return codes
-
-
-EXACT = 2**53  # beyond this, a float does not tell whole numbers apart
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -93,14 +91,14 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise DataError(f"The data must be a pandas, polars or Arrow table or a dict of arrays, not {type(data).__name__}.")
 
 
-def is_records(data: Any) -> bool:
+def is_records(data: object) -> bool:
     """Whether `data` is a list of dicts or a structured array."""
     if isinstance(data, list | tuple):
         return bool(data) and isinstance(data[0], Mapping)
     return isinstance(data, np.ndarray) and bool(data.dtype.names)
 
 
-def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
+def _from_columns(data: Mapping[Hashable, Any]) -> pd.DataFrame:
     columns = {name: as_series(values, name) for name, values in data.items() if _dimensions(values) > 0}
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
@@ -148,7 +146,8 @@ def as_series(values: Any, name: object) -> pd.Series:
         return values
     if _dimensions(values) != 1:
         raise DataError(f"{name} must be one column of values, but its shape is {np.shape(values)}.")
-    if isinstance(series := nw.from_native(values, series_only=True, pass_through=True), nw.Series):
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series):
         return _from_narwhals(series.alias("values").to_frame())["values"].rename(series.name or None)
     if hasattr(values, "to_pandas"):
         return values.to_pandas()
@@ -166,13 +165,14 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     return plain(frame[find_column(frame, name)])
 
 
-def matching_columns(labels: Iterable[Any], name: str) -> list[Any]:
+def matching_columns(labels: Iterable[Hashable], name: str) -> list[Any]:
     """The labels that answer to a name. Failing an exact match, case and spaces for underscores do not matter."""
 
     def loose(label: object) -> str:
         return "_".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
 
-    return [label for label in labels if label == name] or [label for label in labels if loose(label) == loose(name)]
+    exact = [label for label in labels if label == name]
+    return exact or [label for label in labels if loose(label) == loose(name)]
 
 
 def find_column(frame: pd.DataFrame, name: str) -> Any:
@@ -217,7 +217,8 @@ def numbers(values: pd.Series, name: str, faults: Faults | None = None) -> np.nd
         return values.to_numpy(float, copy=True)
     refuse_dates(values, name)
     parsed = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, copy=True)
-    if (stray := np.isnan(parsed) & values.notna().to_numpy()).any():
+    stray = np.isnan(parsed) & values.notna().to_numpy()
+    if stray.any():
         if codes := codes_of(values.dropna()):
             return values.astype(object).map(codes).to_numpy(float, copy=True)
         refuse_dates(values, name, or_text=True)
@@ -257,7 +258,8 @@ def read_weights(weights: Any, frame: pd.DataFrame, faults: Faults | None = None
     if weights is None:
         return np.ones(len(frame))
     values = read_column(weights, frame, "weights", faults)
-    if (bad := (values < 0) | np.isinf(values)).any():
+    bad = (values < 0) | np.isinf(values)
+    if bad.any():
         name = weights if isinstance(weights, str) else "weights"
         remedy = "Weights count units; 0 leaves a row out."
         raise_or_gather(f"{name} is negative or infinite in {name_rows(frame.index[bad])}. {remedy}", faults)

@@ -11,7 +11,8 @@ def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     is_first = _changes(columns[:1], order)
     if len(columns) > 1 and not is_first.all():
         tied = np.flatnonzero(~(is_first & np.r_[is_first[1:], True]))  # only these need the other columns
-        rows, ranks = order[tied], np.cumsum(is_first[tied], dtype=np.uint64)
+        rows = order[tied]
+        ranks = np.cumsum(is_first[tied], dtype=np.uint64)
         others = [values[rows] for values in columns[1:]]
         resorted = np.lexsort([*others[::-1], ranks]) if length <= 1 << 15 else np.argsort(_keys(others, ranks))
         order[tied] = rows[resorted]
@@ -23,7 +24,8 @@ def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 def _keys(columns: list[np.ndarray], ranks: np.ndarray) -> np.ndarray:
     """The rank, then a hash of the columns. A collision could only leave two equal rows apart."""
-    key, bits = np.zeros(len(ranks), np.uint64), np.uint64(int(ranks[-1]).bit_length())
+    key = np.zeros(len(ranks), np.uint64)
+    bits = np.uint64(int(ranks[-1]).bit_length())
     for values in columns:
         key = (key ^ (key >> np.uint64(29)) ^ (values + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
     return (key >> bits) | (ranks << (np.uint64(64) - bits))
