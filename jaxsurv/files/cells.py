@@ -3,10 +3,9 @@
 import contextlib
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,21 +37,22 @@ _DATE = re.compile(
 )
 _PLAIN = b"0123456789+-.,eE"  # cells of only these need no tidying
 _PROBE = 200  # cells that are tried before a whole column is
+_TOTAL = re.compile(r"((grand |sub-?)?totals?|totale|totaal|sum|summe|suma|gesamt|итого|合計|合计):?", re.IGNORECASE)
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Whether a cell is a number under either decimal mark."""
     return bool(_NUMBER.fullmatch(cell.strip())) if isinstance(cell, str) else isinstance(cell, int | float)
 
 
-def is_value(cell: Any) -> bool:
+def is_value(cell: object) -> bool:
     """Whether a cell is a number or a date."""
     return not isinstance(cell, str) or is_number(cell) or bool(_DATE.fullmatch(cell))
 
 
-def is_word(cell: Any) -> bool:
+def is_word(cell: object) -> bool:
     """Whether a cell is neither a number, a date nor missing."""
-    return not is_value(cell) and cell.lower() not in _MISSING
+    return isinstance(cell, str) and not is_value(cell) and cell.lower() not in _MISSING
 
 
 def tidy(text: pa.Array) -> pa.Array:
@@ -115,9 +115,6 @@ def _with_points(text: pa.Array, mark: str) -> pa.Array:
     return text if mark == "." else pc.replace_substring(text, mark, ".")
 
 
-_TOTAL = re.compile(r"((grand |sub-?)?totals?|totale|totaal|sum|summe|suma|gesamt|итого|合計|合计):?", re.IGNORECASE)
-
-
 @dataclass
 class Grid:
     """Columns of cells as they are written.
@@ -155,7 +152,8 @@ class Grid:
             return
         kept = np.ones(len(self.lines), bool)
         kept[rows] = False
-        self.lines, mask = self.lines[kept], pa.array(kept)
+        self.lines = self.lines[kept]
+        mask = pa.array(kept)
         for at, column in enumerate(self.text):
             self.text[at] = column.filter(mask)
         if self.stored:
@@ -164,7 +162,8 @@ class Grid:
 
 def keep_data(grid: Grid, keep_empty: bool, findings: Findings) -> None:
     """Remove empty rows, repeats of the header, a row of totals and unused columns, and name the other columns."""
-    if len(repeats := grid.rows_reading(grid.names)):
+    repeats = grid.rows_reading(grid.names)
+    if len(repeats):
         findings.notes.append(f"Skipped {name_lines(grid.lines[repeats])}, where the header is repeated.")
     grid.drop(repeats if keep_empty else np.union1d(repeats, grid.empty_rows()))
     if len(grid.lines) > 2:
@@ -175,7 +174,8 @@ def keep_data(grid: Grid, keep_empty: bool, findings: Findings) -> None:
     ]
     grid.names = [grid.names[at] or f"column_{at + 1}" for at in used]
     grid.text = [grid.text[at] for at in used]
-    grid.stored = grid.stored and [grid.stored[at] for at in used]
+    if grid.stored:
+        grid.stored = [grid.stored[at] for at in used]
     require_distinct(grid.names, findings)
 
 
@@ -207,13 +207,17 @@ def _ends_in_its_sum(column: pa.ChunkedArray) -> bool:
 class Markers:
     """The option `missing`: markers for every column, or a dict of them by column. Letter case does not matter."""
 
-    def __init__(self, missing: Any = None) -> None:
-        self.by_column = {n: _words(own) for n, own in missing.items()} if isinstance(missing, Mapping) else {}
-        self.everywhere = [] if isinstance(missing, Mapping) else _words(missing)
+    def __init__(self, missing: object = None) -> None:
+        self.by_column: dict[str, list[str]] = {}
+        self.everywhere: list[str] = []
+        if isinstance(missing, Mapping):
+            self.by_column = {name: _words(markers) for name, markers in missing.items()}
+        else:
+            self.everywhere = _words(missing)
 
     def of(self, name: str) -> list[str]:
-        own = (words for key, words in self.by_column.items() if matching_columns([name], key))
-        return [*self.everywhere, *(word for words in own for word in words)]
+        matching = (words for key, words in self.by_column.items() if matching_columns([name], key))
+        return [*self.everywhere, *(word for words in matching for word in words)]
 
     def clear_cells(self, grid: Grid) -> None:
         """Empty the cells that spell a marker, so that their columns can be numbers."""
@@ -224,7 +228,7 @@ class Markers:
                 if grid.stored:
                     grid.stored[at] = np.where(marked.to_numpy(), "", grid.stored[at])
 
-    def clear_codes(self, codes: pd.Series, labels: dict[Any, str]) -> pd.Series:
+    def clear_codes(self, codes: pd.Series, labels: dict[Hashable, str]) -> pd.Series:
         """Empty the codes that are markers, or whose labels are."""
         words = self.of(str(codes.name))
         words += _words([code for code, label in labels.items() if label.strip().lower() in words])
@@ -239,11 +243,11 @@ class Markers:
         return pd.DataFrame({name: _without(values, self.of(name)) for name, values in frame.items()})
 
 
-def _words(markers: Any) -> list[str]:
-    markers = markers if isinstance(markers, Iterable) and not isinstance(markers, str) else [markers]
-    if not all(map(pd.api.types.is_scalar, markers := list(markers))):
+def _words(markers: object) -> list[str]:
+    given = list(markers) if isinstance(markers, Iterable) and not isinstance(markers, str) else [markers]
+    if not all(map(pd.api.types.is_scalar, given)):
         raise DataError("missing must be a word or a number, a list of them, or a dict of such lists by column.")
-    return [str(as_level(marker)).strip().lower() for marker in markers if marker is not None]
+    return [str(as_level(marker)).strip().lower() for marker in given if marker is not None]
 
 
 def _without(values: pd.Series, words: list[str]) -> pd.Series:

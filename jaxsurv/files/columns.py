@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,7 +84,7 @@ class _Column:
 
 def type_columns(grid: Grid, decimal: str | None, findings: Findings) -> tuple[pd.DataFrame, list[str]]:
     """The frame, and its columns whose commas are surely decimal. The grid is emptied, to spare memory."""
-    stored: list[Any] = [None] * len(grid.names) if grid.stored is None else list(grid.stored)
+    stored = [None] * len(grid.names) if grid.stored is None else grid.stored
     columns = [_Column.of(name, grid.text.pop(0), cells) for name, cells in zip(grid.names, stored, strict=True)]
     if decimal or (grid.delimiter != ";" and not any(column.has_commas for column in columns)):
         marks: list[str | None] = [decimal or "."] * len(columns)
@@ -93,7 +92,8 @@ def type_columns(grid: Grid, decimal: str | None, findings: Findings) -> tuple[p
         proved = {mark for column in columns if len(column.marks) == 1 for mark in column.marks}
         marks = [_choose_mark(column, proved, grid, findings) for column in columns]
 
-    typed, continental = {}, []
+    typed = {}
+    continental = []
     for name, mark in zip(grid.names, marks, strict=True):
         column = columns.pop(0)
         if mark is None or (values := column.numbers(mark)) is None:

@@ -4,7 +4,6 @@ import csv
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,46 +12,51 @@ from pyarrow import csv as arrow_csv
 
 from jaxsurv.errors import DataError
 from jaxsurv.files.cells import Grid, equals, is_number
-from jaxsurv.files.findings import Findings, name_lines
+from jaxsurv.files.findings import FilePath, Findings, name_lines
 from jaxsurv.files.header import HEAD, Hints, Line, find_header, is_header
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _HEAD_BYTES = 200_000  # of a very wide file, fewer lines are looked at
+_STAND_IN = "\x1f"  # for a delimiter outside ASCII, which pyarrow cannot take
+_BLANK = re.compile(rb" *(?![^\r\n])")
 
 
-def count_breaks(text: bytes, start: int = 0, stop: int | None = None) -> int:
+def _count_breaks(text: bytes, start: int = 0, stop: int | None = None) -> int:
     """The line ends of any system."""
     feeds = text.count(b"\n", start, stop)
     return feeds + text.count(b"\r", start, stop) - text.count(b"\r\n", start, stop) if b"\r" in text else feeds
 
 
-def first_lines(text: bytes, delimiter: str, start: int = 0, wanted: int = HEAD) -> Iterator[tuple[Line, int]]:
+def _first_lines(text: bytes, delimiter: str, start: int = 0, wanted: int = HEAD) -> Iterator[tuple[Line, int]]:
     """The first filled lines from the byte `start` on, each with the byte at which the next begins."""
     d = _escaped(delimiter)
     record = re.compile(rf"(#(?!\d)[^\r\n]*|(?:{_quoted_cell(d)}|[^\r\n{d}]+|{d})*+)(?:\r\n|\r|\n|\Z)".encode())
-    number, found = count_breaks(text[:start]) + 1, 0
+    number = _count_breaks(text[:start]) + 1
+    found = 0
     for match in record.finditer(text, start):
         try:
             cells = next(csv.reader([match[1].decode().strip(" ")], delimiter=delimiter, skipinitialspace=True))
         except csv.Error:  # a cell too long for it, which only pyarrow need read
             cells = ["text"]
-        if (line := Line(number, [cell.strip() for cell in cells])).filled:
+        line = Line(number, [cell.strip() for cell in cells])
+        if line.filled:
             yield line, match.end()
-            found += not line.is_comment or found > 0 or match.end() > _HEAD_BYTES
+            if not line.is_comment or found > 0 or match.end() > _HEAD_BYTES:
+                found += 1
         if found >= wanted or (wanted == HEAD and found >= 10 and match.end() > _HEAD_BYTES):
             return
-        number += count_breaks(match[0])
+        number += _count_breaks(match[0])
 
 
-def guess_delimiter(text: bytes) -> str:
+def _guess_delimiter(text: bytes) -> str:
     """The one under which most lines have the same number of cells, and one of them is a header."""
 
     def agreement(delimiter: str) -> float:
-        lines = [line for line, _ in first_lines(text, delimiter)]
+        lines = [line for line, _ in _first_lines(text, delimiter)]
         rows = [line.cells for line in lines if not line.is_comment] or [line.cells for line in lines]
         width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(1, 0))
         if width < 2 and len(rows[0] if rows else ()) > 1 and delimiter != " ":  # rows that omit their empty cells
-            return 0.01 * is_header(rows[0])
+            return 0.01 if is_header(rows[0]) else 0
         comments = [line.cells for line in lines if line.is_comment and len(line.cells) == width]
         if width < 2 or not any(len(row) >= width and is_header(row) for row in rows + comments):
             return 0
@@ -71,12 +75,13 @@ def guess_delimiter(text: bytes) -> str:
     return next((delimiter for delimiter in _DELIMITERS[:-1] if delimiter in first), ";" if "," in head else ",")
 
 
-def regular_rows(text: bytes, start: int, delimiter: str, findings: Findings) -> bytes | memoryview:
+def _regular_rows(text: bytes, start: int, delimiter: str, findings: Findings) -> bytes | memoryview:
     """The text from `start` on, in the form that pyarrow expects, and with its lines where they were.
 
     pyarrow lets a stray quotation mark take in all rows up to the next one, and sees none after a space.
     """
-    d, rows = _escaped(delimiter), memoryview(text)[start:]
+    d = _escaped(delimiter)
+    rows = memoryview(text)[start:]
     cell = rf'(?:"(?:[^"]|"")*" *| *(?:[^ "{d}\r\n][^{d}\r\n]*)?)'
     is_regular = text.find(b'"', start) < 0 or (
         pc.match_substring_regex(_as_one_cell(rows), rf"^{cell}(?:[{d}\r\n]{cell})*$").true_count
@@ -102,7 +107,8 @@ def _mend_quotes(text: bytes, start: int, d: str, findings: Findings) -> bytes:
         nonlocal seen, line
         if match["stray"] is None:
             return match[0].lstrip(b" ") if d != _escaped(" ") else match[0]
-        seen, line = start + match.start(), line + count_breaks(text, seen, start + match.start())
+        line += _count_breaks(text, seen, start + match.start())
+        seen = start + match.start()
         strays.append(line)
         return b""  # so that the rows below can be checked too
 
@@ -124,16 +130,13 @@ def _escaped(delimiter: str) -> str:
     return rf"\x{ord(delimiter):02x}"
 
 
-_STAND_IN = "\x1f"  # for a delimiter outside ASCII, which pyarrow cannot take
-_BLANK = re.compile(rb" *(?![^\r\n])")
-
-
-def read_delimited(text: bytes, path: Any, delimiter: str | None, hints: Hints, findings: Findings) -> Grid:
+def read_delimited(text: bytes, path: FilePath, delimiter: str | None, hints: Hints, findings: Findings) -> Grid:
     """Read UTF-8. Blank lines give no rows."""
     hint = re.match(rb'"?sep=(.)"?[ \t]*(\r\n|\r|\n)', text)  # Excel's own
-    delimiter = (
-        "\t" if delimiter in ("\\t", "tab") else delimiter or (hint and hint[1].decode()) or guess_delimiter(text)
-    )
+    if delimiter in ("\\t", "tab"):
+        delimiter = "\t"
+    elif not delimiter:
+        delimiter = hint[1].decode() if hint else _guess_delimiter(text)
     if len(delimiter) != 1 or delimiter in '"\r\n\0':
         raise DataError(f"delimiter must be one character, and no quotation mark or line end, not {delimiter!r}.")
     if not delimiter.isascii():
@@ -141,18 +144,18 @@ def read_delimited(text: bytes, path: Any, delimiter: str | None, hints: Hints, 
         grid.text = [pc.replace_substring(column, _STAND_IN, delimiter) for column in grid.text]
         return grid
 
-    head = list(first_lines(text, delimiter, hint.end() if hint else 0, hints.depth))
+    head = list(_first_lines(text, delimiter, hint.end() if hint else 0, hints.depth))
     header = find_header([line for line, _ in head], hints, path, findings)
     start = next(end for line, end in head if line.number == header.last_line)
     widths = Counter(len(line.cells) for line, _ in head if line.number > header.last_line)
     if start == len(text):
         raise DataError(f"{path} has a header but no rows.")
-    rows = regular_rows(text, start, delimiter, findings)
+    rows = _regular_rows(text, start, delimiter, findings)
     columns, counts = _split(rows, delimiter, max(widths, key=widths.__getitem__, default=1), len(header.names))
 
-    grid = Grid(header.names, columns, count_breaks(text[:start]) + 1 + np.arange(len(counts)), delimiter=delimiter)
+    grid = Grid(header.names, columns, _count_breaks(text[:start]) + 1 + np.arange(len(counts)), delimiter=delimiter)
     is_ended = text.endswith((b"\n", b"\r"))
-    if text.find(b'"', start) >= 0 and count_breaks(text, start) - is_ended >= len(counts):
+    if text.find(b'"', start) >= 0 and _count_breaks(text, start) - (1 if is_ended else 0) >= len(counts):
         _count_inner_breaks(grid, delimiter, findings)
     blank = _blank_lines(grid, text)
     grid.drop(np.concatenate([blank, _odd_rows(grid, counts, blank, is_ended, findings)]))
@@ -162,7 +165,8 @@ def read_delimited(text: bytes, path: Any, delimiter: str | None, hints: Hints, 
 
 def _parse(rows: bytes | memoryview, delimiter: str, width: int) -> tuple[pa.Table, list[arrow_csv.InvalidRow]]:
     """The rows that have `width` cells, as text, and the others. A blank line is a row of empty cells."""
-    names, others = [str(at) for at in range(width)], []
+    names = [str(at) for at in range(width)]
+    others = []
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
         others.append(row)
@@ -172,9 +176,8 @@ def _parse(rows: bytes | memoryview, delimiter: str, width: int) -> tuple[pa.Tab
         others.clear()
         return arrow_csv.read_csv(
             pa.BufferReader(rows or b"\n"),
-            arrow_csv.ReadOptions(
-                column_names=names, use_threads=False, block_size=block_size
-            ),  # threads lose row numbers
+            # Threads lose row numbers.
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=block_size),
             arrow_csv.ParseOptions(
                 delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
             ),
@@ -206,7 +209,8 @@ def _split(
 
 
 def _to_width(table: pa.Table, width: int) -> pa.Table:
-    empty, further = pa.repeat("", len(table)), table.columns[width:]
+    empty = pa.repeat("", len(table))
+    further = table.columns[width:]
     columns = [*table.columns, *[empty] * width][:width]
     columns.append(pc.binary_join_element_wise(*further, "") if further else empty)
     return pa.table(columns, [str(at) for at in range(width + 1)])
@@ -217,7 +221,8 @@ def _count_inner_breaks(grid: Grid, delimiter: str, findings: Findings) -> None:
     breaks, is_suspect = np.zeros(len(grid.lines), int), np.zeros(len(grid.lines), bool)
     for column in grid.text:
         feeds, returns, both = (pc.count_substring(column, end).to_numpy() for end in ("\n", "\r", "\r\n"))
-        if (inner := feeds + returns - both).any():
+        inner = feeds + returns - both
+        if inner.any():
             breaks += inner
             delimiters = pc.count_substring(column, delimiter).to_numpy()
             is_suspect |= (delimiters > 0) & (delimiters == inner * (len(grid.names) - 1))
@@ -231,11 +236,12 @@ def _count_inner_breaks(grid: Grid, delimiter: str, findings: Findings) -> None:
 
 def _blank_lines(grid: Grid, text: bytes) -> np.ndarray:
     """The rows that are blank lines, as against lines of empty cells."""
-    if not len(empty := grid.empty_rows()):
+    empty = grid.empty_rows()
+    if not len(empty):
         return empty
     codes = np.frombuffer(text, np.uint8)
     ends = np.flatnonzero(codes == 10)
-    if len(ends) < count_breaks(text):  # some lines end in a bare carriage return
+    if len(ends) < _count_breaks(text):  # some lines end in a bare carriage return
         ends = np.array([match.end() - 1 for match in re.finditer(rb"\r\n?|\n", text)])
     starts = ends[grid.lines[empty] - 2] + 1
     return empty[[bool(_BLANK.match(text, start)) for start in starts.tolist()]]
@@ -254,7 +260,9 @@ def _odd_rows(grid: Grid, counts: np.ndarray, blank: np.ndarray, is_ended: bool,
     is_comment = is_short | is_long
     if is_comment.any():
         is_comment &= pc.match_substring_regex(grid.text[0], r"^(#($|[^0-9])|```)").to_numpy()
-        is_short, is_long, is_filled = is_short & ~is_comment, is_long & ~is_comment, is_filled & ~is_comment
+        is_short = is_short & ~is_comment
+        is_long = is_long & ~is_comment
+        is_filled = is_filled & ~is_comment
     if is_comment.any():
         findings.doubts.append(f"Skipped {name_lines(grid.lines[is_comment])} as comments among the rows.")
     if is_long.any():

@@ -3,10 +3,13 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from os import PathLike
 
 import numpy as np
 
 from jaxsurv.errors import DataError, first_few, warn
+
+FilePath = str | PathLike[str]
 
 IN_LOG = " of the log"  # follows the rows that a message names, if they are not the register's
 
@@ -37,7 +40,8 @@ def with_lines(message: str, lines: np.ndarray, log_lines: np.ndarray | None = N
     """Messages count rows from 0, as pandas does. Add the lines that an editor shows, given each row's line."""
 
     def add(match: re.Match[str]) -> str:
-        rows, known = [int(row) for row in match[2].split(", ")], log_lines if match[3] else lines
+        rows = [int(row) for row in match[2].split(", ")]
+        known = log_lines if match[3] else lines
         if known is None or max(rows) >= len(known):
             return match[0]
         return f"{match[0]} [line{match[1]} {', '.join(str(known[row]) for row in rows)} of the file]"

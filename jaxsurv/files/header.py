@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.files.cells import is_number, is_value, is_word
-from jaxsurv.files.findings import Findings, name_lines
+from jaxsurv.files.findings import FilePath, Findings, name_lines
 from jaxsurv.files.periods import PERIODS
 from jaxsurv.tables.dates import says_unknown
 
@@ -55,15 +56,15 @@ class Hints(NamedTuple):
         return HEAD + (self.header_line or 0)
 
 
-def is_header(cells: list[Any]) -> bool:
+def is_header(cells: Sequence[object]) -> bool:
     filled = [cell for cell in cells if cell != ""]
     return sum(isinstance(cell, str) and not is_number(cell) for cell in filled) > len(filled) / 2 or _is_series(filled)
 
 
-def _is_series(cells: list[Any]) -> bool:
+def _is_series(cells: Sequence[object]) -> bool:
     """Whether a line has words and a run of periods or of numbers, as the header of a chart has."""
 
-    def counts_up(part: list[Any]) -> bool:
+    def counts_up(part: Sequence[object]) -> bool:
         readings = (read(part) for period in PERIODS.values() for read in (period.numbered, period.dated))
         runs = (found[~np.isnan(found)] for found in readings)
         return any(len(run) >= max(3, len(part) / 2) and (np.diff(run) == 1).all() for run in runs)
@@ -72,7 +73,7 @@ def _is_series(cells: list[Any]) -> bool:
     return counts_up(cells[middle - 1 : middle + 2]) and any(map(is_word, cells)) and counts_up(cells)
 
 
-def find_header(lines: list[Line], hints: Hints, path: Any, findings: Findings) -> Header:
+def find_header(lines: list[Line], hints: Hints, path: FilePath, findings: Findings) -> Header:
     """Find the header among filled lines."""
     if not lines:
         raise DataError(f"{path} is empty.")
@@ -123,7 +124,8 @@ def _without_comments(lines: list[Line], numeric: set[int]) -> list[Line]:
         return lines
     if first and _gives_ranks(lines[first], lines[first + 1 :]):
         return lines[first + 1 :]
-    line, start = lines[first], max(first - 1, 0)
+    line = lines[first]
+    start = max(first - 1, 0)
     if any(map(is_value, line.cells)) or (numeric and not _words_at(line, numeric)):
         while start and any(map(is_value, lines[start].cells)) and not _words_at(lines[start], numeric):
             start -= 1  # past rows such as `#A,5,1`
@@ -156,7 +158,7 @@ def _could_head(comment: Line, rows: list[Line]) -> bool:
     return recurs or (bool(re.fullmatch(r"#(\S.*| of .*| \S+)?", name)) if comment.filled > 1 else " " not in name)
 
 
-def _likeliest(lines: list[Line], numeric: set[int], path: Any, findings: Findings) -> Line:
+def _likeliest(lines: list[Line], numeric: set[int], path: FilePath, findings: Findings) -> Line:
     """The first line with the most words above columns of values, and then above the other full columns."""
     rows = _later_half(lines)
     filled = Counter(at for line in rows for at, cell in enumerate(line.cells) if cell != "")
@@ -212,12 +214,16 @@ def _descriptions(below: list[Line], header: Line, numeric: set[int], findings: 
         recurs = any(a == b and is_word(a) for row in rows for a, b in zip(row.cells, line.cells, strict=False))
         if recurs or len(words) < len(numeric):
             break
-        if len(names := names | set(words)) > 1:
+        names.update(words)
+        if len(names) > 1:
             found = below[: below.index(line) + 1]
     if found:
         are_units = all(_are_units(line, header) for line in found)
         shown = first_few([cell for cell in found[0].cells if cell != ""])
         where = f"{name_lines([line.number for line in found])} as {'rows' if found[1:] else 'a row'}"
         sentence = f"Skipped {where} of units or descriptions: {shown}."
-        (findings.notes if are_units else findings.doubts).append(sentence)
+        if are_units:
+            findings.notes.append(sentence)
+        else:
+            findings.doubts.append(sentence)
     return found

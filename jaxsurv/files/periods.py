@@ -4,13 +4,12 @@ import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.tables.columns import as_level
-from jaxsurv.tables.dates import MONTH_NAME, MONTHS, read_date
+from jaxsurv.tables.dates import MONTH_NAME, MONTHS, Span, read_date
 
 FIRST_DATED = 1000  # lower numbers only count the periods, or are months without a year
 
@@ -35,7 +34,7 @@ class Period:
 
     name: str = "month"
 
-    def dated(self, cells: Sequence[Any], since: float | None = None) -> np.ndarray:
+    def dated(self, cells: Sequence[object], since: float | None = None) -> np.ndarray:
         """The period in which each cell lies, or NaN. Weeks start on Monday.
 
         Days come first if that reads more cells, or tells more apart. Names of months without a year follow one
@@ -48,22 +47,24 @@ class Period:
             for at, text in enumerate(texts):
                 if isinstance(text, str) and re.fullmatch(rf"{MONTH_NAME}\.?", text):
                     month = MONTHS.index(text[:3].lower())
-                    found[at] = since = month if since is None else since + (month - since) % 12
+                    since = month if since is None else since + (month - since) % 12
+                    found[at] = since
         return found
 
-    def numbered(self, cells: Sequence[Any]) -> np.ndarray:
+    def numbered(self, cells: Sequence[object]) -> np.ndarray:
         """The number in each cell such as `3`, `M3` or `3 months`, or NaN."""
         unit = rf"(?:{_UNITS[self.name]}|age|period)"
         spelling = re.compile(rf"(?:{unit}[\s_+-]*)?(\d{{1,3}})(?:\.0|st|nd|rd|th)?(?:[\s_-]*{unit})?", re.I)
         matches = (spelling.fullmatch(_bare(cell)) for cell in cells)
         return np.array([match[1] if match else np.nan for match in matches], float)
 
-    def is_named_in(self, cell: Any) -> bool:
+    def is_named_in(self, cell: object) -> bool:
         return bool(re.search(rf"(?<![a-z])(?:{_UNITS[self.name]})(?![a-z])", str(cell), re.I))
 
     def spell(self, number: float) -> str:
         """A period for a message."""
-        at, is_dated = int(number), number >= FIRST_DATED
+        at = int(number)
+        is_dated = number >= FIRST_DATED
         if self.name == "month":
             return f"{MONTHS[at % 12].capitalize()} {at // 12}" if is_dated else MONTHS[at % 12].capitalize()
         if not is_dated:
@@ -74,7 +75,7 @@ class Period:
             return f"{at // 4}Q{at % 4 + 1}"
         return str(at if self.name == "year" else datetime.date.fromordinal(at))
 
-    def _of(self, cell: Any, day_first: bool) -> float:
+    def _of(self, cell: object, day_first: bool) -> float:
         first, last = _days(cell, day_first)
         return np.nan if first is pd.NaT or self._number(first) != self._number(last) else self._number(first)
 
@@ -95,11 +96,11 @@ def _fitness(found: np.ndarray) -> tuple[int, int, int]:
     return len(known), len(set(known)), int((np.diff(np.unique(known)) == 1).sum())
 
 
-def _bare(cell: Any) -> str:
+def _bare(cell: object) -> str:
     return _AROUND.sub("", str(as_level(cell)).strip())
 
 
-def _respelt(cell: Any) -> Any:
+def _respelt(cell: object) -> object:
     """A chart is recent, so it may give a year in two digits."""
     if isinstance(cell, float) and cell % 1 > 0:  # 03.2024 and 2024.10 look like numbers
         cell = f"{cell:07.4f}" if cell < 13 else f"{cell:.2f}"
@@ -114,7 +115,7 @@ def _respelt(cell: Any) -> Any:
     return text
 
 
-def _days(cell: Any, day_first: bool) -> tuple[Any, Any]:
+def _days(cell: object, day_first: bool) -> Span:
     """The first and the last day that a cell may mean."""
     if isinstance(cell, pd.Period):
         return cell.start_time, cell.start_time if cell.freqstr[0] == "W" else cell.end_time

@@ -22,7 +22,7 @@ from jaxsurv.errors import DataError, first_few, require_choice
 from jaxsurv.files.cells import Grid, Markers, keep_data, require_distinct
 from jaxsurv.files.columns import type_columns
 from jaxsurv.files.delimited import read_delimited
-from jaxsurv.files.findings import Findings
+from jaxsurv.files.findings import FilePath, Findings
 from jaxsurv.files.header import Hints
 from jaxsurv.files.typed import is_parquet, library_for, read_labelled, read_parquet
 from jaxsurv.files.workbooks import read_sheet, xls_sheets, xlsx_sheets
@@ -83,22 +83,31 @@ def read_table(
         header_line: The line of the column names, counted from 1 as an editor does.
         missing: Further markers of missing values, such as `["[Not Available]", -99]`, or a dict of them by column.
     """
-    layout: dict[str, Any] = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "header_line": header_line}
-    return read_file(path, decimal=decimal, missing=missing, **layout).frame
+    return read_file(
+        path,
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header_line=header_line,
+        missing=missing,
+    ).frame
 
 
 def read_file(
-    path: str | PathLike[str],
+    path: FilePath,
     *,
     decimal: str | None = None,
-    missing: Any = None,
+    missing: object = None,
     keep_empty: bool = False,
     keep_written: bool = False,
     **options: Any,
 ) -> FileTable:
     """`read_table`, with what else is known. `keep_empty` keeps rows of empty cells, but no blank lines."""
     require_choice("decimal", decimal, (None, ".", ","))
-    markers, findings, opening = Markers(missing), Findings(), f"Cannot read {path}. "
+    markers = Markers(missing)
+    findings = Findings()
+    opening = f"Cannot read {path}. "
     found = _open(path, keep_written, markers, findings, **options)
     if isinstance(found, FileTable):
         require_distinct(list(found.frame.columns), findings)
@@ -112,14 +121,15 @@ def read_file(
     markers.clear_cells(found)
     cells = _cells(found) if keep_written else None
     frame, continental = type_columns(found, decimal, findings)
-    frame, notes = _with_booleans(markers.clear(frame)), findings.deliver(opening)
+    frame = _with_booleans(markers.clear(frame))
+    notes = findings.deliver(opening)
     # Outputs have decimal points. Beside those, 1.250 for 1250 would change its meaning.
     written = frame if cells is None else cells.assign(**{name: frame[name] for name in continental})
     return FileTable(frame, written, found.lines, notes, is_text=found.stored is None)
 
 
 def _open(
-    path: str | PathLike[str],
+    path: FilePath,
     keep_written: bool,
     markers: Markers,
     findings: Findings,
@@ -136,7 +146,8 @@ def _open(
     if is_parquet(content):
         frame = read_parquet(content, path, findings)
         return FileTable(frame, read_parquet(content, path, Findings(), exact_integers=True) if keep_written else frame)
-    if (labelled := read_labelled(content, path, encoding, markers, findings)) is not None:
+    labelled = read_labelled(content, path, encoding, markers, findings)
+    if labelled is not None:
         return FileTable(labelled, labelled)
     if content.startswith(_ZIP):
         return read_sheet(partial(xlsx_sheets, content), path, sheet, hints, findings)
@@ -149,7 +160,7 @@ def _open(
     return read_delimited(content, path, delimiter, hints, findings)
 
 
-def _unpack(content: bytes, path: str | PathLike[str]) -> bytes:
+def _unpack(content: bytes, path: FilePath) -> bytes:
     """The table's own bytes. A file that is not compressed, or is a workbook, comes back as it is."""
     try:
         for mark, open_stream in _COMPRESSIONS.items():
@@ -167,7 +178,7 @@ def _unpack(content: bytes, path: str | PathLike[str]) -> bytes:
     return content
 
 
-def _open_zip(content: bytes, path: str | PathLike[str]) -> zipfile.ZipFile:
+def _open_zip(content: bytes, path: FilePath) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(io.BytesIO(content))
     _require_size(sum(member.file_size for member in archive.infolist()), path)
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in archive.infolist()):
@@ -179,7 +190,7 @@ def _is_workbook(archive: zipfile.ZipFile) -> bool:
     return "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist()
 
 
-def _only_table(archive: zipfile.ZipFile, path: str | PathLike[str]) -> str:
+def _only_table(archive: zipfile.ZipFile, path: FilePath) -> str:
     files = [name for name in archive.namelist() if not name.endswith("/") and PurePosixPath(name).name[:1] != "."]
     tables = [name for name in files if name.lower().endswith(_TABLES)] or files
     if len(tables) != 1:
@@ -187,12 +198,12 @@ def _only_table(archive: zipfile.ZipFile, path: str | PathLike[str]) -> str:
     return tables[0]
 
 
-def _require_size(size: int, path: str | PathLike[str]) -> None:
+def _require_size(size: int, path: FilePath) -> None:
     if size > caps.UNPACKED:
         raise DataError(f"{path} unpacks to more than the limit of {caps.UNPACKED:,} bytes. Save it as Parquet or CSV.")
 
 
-def _as_utf8(content: bytes, path: str | PathLike[str], encoding: str | None) -> bytes:
+def _as_utf8(content: bytes, path: FilePath, encoding: str | None) -> bytes:
     """The text as pyarrow takes it: in UTF-8, without byte-order marks or an end-of-file character."""
     encoding = encoding or "UTF-8"
     remedy = "Set the option encoding, such as cp1252 for Western European text from Windows, or utf-16."
@@ -202,7 +213,8 @@ def _as_utf8(content: bytes, path: str | PathLike[str], encoding: str | None) ->
         raise DataError(f"There is no encoding {encoding!r}.") from None
     except UnicodeError as error:
         raise DataError(f"{path} is not {encoding} text ({error}). {remedy}") from None
-    if (at := content.find(b"\0")) >= 0:
+    at = content.find(b"\0")
+    if at >= 0:
         line = len(content[: at + 1].splitlines())
         raise DataError(f"{path} is not {encoding} text, for line {line} holds a NUL byte. {remedy}")
     return content

@@ -6,8 +6,9 @@ pyreadstat converts only the formats on its list, which lacks %tm and WORDDATE, 
 import importlib
 import io
 import re
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -16,22 +17,14 @@ import pyarrow as pa
 from jaxsurv import caps
 from jaxsurv.errors import DataError, first_few, library_warnings_ignored
 from jaxsurv.files.cells import Markers
-from jaxsurv.files.findings import Findings
+from jaxsurv.files.findings import FilePath, Findings
 from jaxsurv.tables.columns import as_level, composed
 from jaxsurv.tables.frames import as_frame, with_codes
 
-
-def library_for(path: Any, kind: str, name: str) -> Any:
-    """Import a library of the extra `formats`, or say how to get it."""
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise DataError(f"{path} is {kind}, which needs {name}: pip install 'jaxsurv[formats]'.") from None
-
-
 _SECONDS = {"day": 86_400, "moment": 1, "tick": 1e-3, "clock": 1, "clock tick": 1e-3, "whole day": 1}
 _PER_YEAR = {"week": 52, "month": 12, "quarter": 4, "half": 2}
-_WIDTH, _SIGN = r"[\d.]*", "[BCDNPS]?"
+_WIDTH = r"[\d.]*"
+_SIGN = "[BCDNPS]?"
 _FORMATS = {  # what a number counts under each format; the first match holds
     "Stata": {
         "clock tick": r"%-?tcHH:MM(:SS)?",
@@ -57,9 +50,23 @@ _FORMATS = {  # what a number counts under each format; the first match holds
         "clock": rf"D?TIME{_WIDTH}",
     },
 }
+_PACKAGES = {  # a file's first bytes: its package, and pyreadstat's reader
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": ("Stata", "read_dta"),
+    rb"\$FL[23]@\(#\)": ("SPSS", "read_sav"),
+    rb"\x00{12}\xc2\xea\x81\x60": ("SAS", "read_sas7bdat"),
+    rb"HEADER RECORD\*{7}LIB": ("SAS", "read_xport"),
+}
 
 
-def as_displayed(values: pd.Series, package: str, display: str, findings: Findings) -> pd.Series:
+def library_for(path: FilePath, kind: str, name: str) -> ModuleType:
+    """Import a library of the extra `formats`, or say how to get it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise DataError(f"{path} is {kind}, which needs {name}: pip install 'jaxsurv[formats]'.") from None
+
+
+def _as_displayed(values: pd.Series, package: str, display: str, findings: Findings) -> pd.Series:
     """Dates, moments or times of day if the format shows those. A week, a month or a quarter gives its first day."""
     formats = _FORMATS[package].items()
     unit = next((unit for unit, pattern in formats if re.fullmatch(pattern, display, re.IGNORECASE)), None)
@@ -67,17 +74,20 @@ def as_displayed(values: pd.Series, package: str, display: str, findings: Findin
         findings.doubts.append(f"{values.name} stays a count of business days, for the file lacks their calendar.")
     if unit in (None, "business day"):
         return values
-    counts, origin = values.fillna(0).to_numpy(float), np.datetime64("1582-10-14" if package == "SPSS" else "1960")
+    counts = values.fillna(0).to_numpy(float)
+    origin = np.datetime64("1582-10-14" if package == "SPSS" else "1960")
     if unit in _PER_YEAR:
         years, parts = np.divmod(np.floor(counts).clip(-1e6, 1e6).astype(int), _PER_YEAR[unit])
         within = (7 * parts).astype("m8[D]") if unit == "week" else (parts * 12 // _PER_YEAR[unit]).astype("m8[M]")
         first_days = (origin + years.astype("m8[Y]") + within).astype("M8[D]")
-        counts, unit = (first_days - origin).astype(float), "day"
+        counts = (first_days - origin).astype(float)
+        unit = "day"
     spans = np.round((counts * _SECONDS[unit]).clip(-1e12, 1e12) * 1e6).astype("m8[us]")
     if unit.startswith("clock") and (spans // np.timedelta64(1, "D")).any():  # which a time of day would cut short
         return pd.Series(spans, values.index).where(values.notna())
     moments = pd.Series(origin + spans, values.index).where(values.notna())
-    if (beyond := (moments.dt.year < 1) | (moments.dt.year > 9999)).any():
+    beyond = (moments.dt.year < 1) | (moments.dt.year > 9999)
+    if beyond.any():
         shown = first_few([f"{value:g}" for value in values[beyond].unique()])
         findings.doubts.append(f"{values.name} stays a number: its format is {display}, but {shown} is no date.")
         return values
@@ -88,24 +98,16 @@ def as_displayed(values: pd.Series, package: str, display: str, findings: Findin
     return moments.where(values.notna(), np.nan)
 
 
-_PACKAGES = {  # a file's first bytes: its package, and pyreadstat's reader
-    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": ("Stata", "read_dta"),
-    rb"\$FL[23]@\(#\)": ("SPSS", "read_sav"),
-    rb"\x00{12}\xc2\xea\x81\x60": ("SAS", "read_sas7bdat"),
-    rb"HEADER RECORD\*{7}LIB": ("SAS", "read_xport"),
-}
-
-
 def is_parquet(content: bytes) -> bool:
     """A text file may start with the same four letters, but no binary follows them."""
     return bool(re.match(rb"PAR1(\x15|[^\x00]{0,1000}\x00)", content))
 
 
-def read_parquet(content: bytes, path: Any, findings: Findings, exact_integers: bool = False) -> pd.DataFrame:
+def read_parquet(content: bytes, path: FilePath, findings: Findings, exact_integers: bool = False) -> pd.DataFrame:
     """The columns, and an index that is more than row numbers. Integers with gaps are floats, unless exact."""
     from pyarrow import parquet
 
-    def dtype(kind: pa.DataType) -> Any:
+    def dtype(kind: pa.DataType) -> pd.ArrowDtype | None:
         return pd.ArrowDtype(kind) if exact_integers and pa.types.is_integer(kind) else None
 
     try:
@@ -127,7 +129,8 @@ def read_parquet(content: bytes, path: Any, findings: Findings, exact_integers: 
         raise
     except Exception as error:  # pyarrow raises many kinds
         raise DataError(f"{path} is a damaged Parquet file: {error}") from None
-    index, frame = frame.index, frame.reset_index(drop=True).rename(columns=lambda name: str(name).strip())
+    index = frame.index
+    frame = frame.reset_index(drop=True).rename(columns=lambda name: str(name).strip())
     for level in reversed(range(index.nlevels)):
         labels = index.get_level_values(level)
         if labels.name is None and index.nlevels == 1 and pd.api.types.is_integer_dtype(labels):
@@ -141,7 +144,7 @@ def read_parquet(content: bytes, path: Any, findings: Findings, exact_integers: 
 
 
 def read_labelled(
-    content: bytes, path: Any, encoding: str | None, markers: Markers, findings: Findings
+    content: bytes, path: FilePath, encoding: str | None, markers: Markers, findings: Findings
 ) -> pd.DataFrame | None:
     """A Stata, SAS or SPSS file with its dates and value labels, or None if the content is none of those."""
     found = next((found for mark, found in _PACKAGES.items() if re.match(mark, content)), None)
@@ -174,7 +177,7 @@ def read_labelled(
         labels = formats.get(about.variable_to_label.get(name), {})
         values = markers.clear_codes(values, labels)
         if stored != "string":
-            values = as_displayed(values, package, about.original_variable_types[name] or "", findings)
+            values = _as_displayed(values, package, about.original_variable_types[name] or "", findings)
         columns[name] = _with_labels(values, labels, findings) if labels else values
     return pd.DataFrame(columns)
 
@@ -193,7 +196,7 @@ def _catalog(path: Path) -> Path | None:
     return next(filter(Path.is_file, (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))), None)
 
 
-def _with_labels(codes: pd.Series, labels: dict[Any, str], findings: Findings) -> pd.Series:
+def _with_labels(codes: pd.Series, labels: dict[Hashable, str], findings: Findings) -> pd.Series:
     """Categories in the order of their codes. A quantity with a few labelled values stays a number."""
     present = sorted(codes.dropna().unique())
     if labelled := [f"{as_level(code)} is {labels[code]!r}" for code in present if code in labels]:

@@ -18,13 +18,13 @@ import pyarrow as pa
 from jaxsurv import caps
 from jaxsurv.errors import DataError, first_few, library_warnings_ignored, suggest
 from jaxsurv.files.cells import Grid
-from jaxsurv.files.findings import Findings, name_lines
+from jaxsurv.files.findings import FilePath, Findings, name_lines
 from jaxsurv.files.header import Hints, Line, find_header
 
 _ESCAPE = re.compile("_x(00[01][0-9A-F]|0020|005F)_", re.IGNORECASE)  # a control character, a space or an underscore
 
 
-class Merge(NamedTuple):
+class _Merge(NamedTuple):
     """A merged range: its line numbers, and the positions of its columns."""
 
     lines: range
@@ -34,8 +34,8 @@ class Merge(NamedTuple):
 class Cells(NamedTuple):
     """A worksheet's rows by their numbers, its merged ranges, and warnings about it. An empty cell is ""."""
 
-    rows: dict[int, list[Any]]
-    merges: list[Merge]
+    rows: dict[int, list[object]]
+    merges: list[_Merge]
     doubts: list[str]
 
 
@@ -69,7 +69,7 @@ def xlsx_sheets(content: bytes) -> list[Sheet]:
     return [Sheet(s.title, s.sheet_state == "visible", partial(read, s.title)) for s in reader.wb.worksheets]
 
 
-def _with_merges_and_formulas(rows: dict[int, list[Any]], xml: bytes) -> Cells:
+def _with_merges_and_formulas(rows: dict[int, list[object]], xml: bytes) -> Cells:
     """Look in a sheet's XML for what openpyxl shows as empty cells: merged ones, and formulas with no result."""
     from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
@@ -80,9 +80,10 @@ def _with_merges_and_formulas(rows: dict[int, list[Any]], xml: bytes) -> Cells:
         tag = element.tag.rpartition("}")[2]
         if tag == "mergeCell":
             left, top, right, bottom = range_boundaries(element.get("ref"))
-            merges.append(Merge(range(top, bottom + 1), range(left - 1, right)))
+            merges.append(_Merge(range(top, bottom + 1), range(left - 1, right)))
         elif tag == "c" and (formula := element.findtext("{*}f")) is not None:
-            results.append(result := element.findtext("{*}v"))
+            result = element.findtext("{*}v")
+            results.append(result)
             if result is None or (not result and element.get("t") != "str"):
                 unworked.append(element.get("r"))
                 line, column = coordinate_to_tuple(element.get("r"))
@@ -119,7 +120,7 @@ def xls_sheets(content: bytes, xlrd: ModuleType) -> list[Sheet]:
     def read(title: str) -> Cells:
         sheet = book.sheet_by_name(title)
         rows = {number: list(map(value, row)) for number, row in enumerate(sheet.get_rows(), 1) if row}
-        merges = [Merge(range(top + 1, end + 1), range(left, right)) for top, end, left, right in sheet.merged_cells]
+        merges = [_Merge(range(top + 1, end + 1), range(left, right)) for top, end, left, right in sheet.merged_cells]
         return Cells(rows, merges, [])
 
     return [Sheet(sheet.name, not sheet.visibility, partial(read, sheet.name)) for sheet in book.sheets()]
@@ -127,7 +128,7 @@ def xls_sheets(content: bytes, xlrd: ModuleType) -> list[Sheet]:
 
 def read_sheet(
     open_book: Callable[[], list[Sheet]],
-    path: Any,
+    path: FilePath,
     wanted: str | int | None,
     hints: Hints,
     findings: Findings,
@@ -148,7 +149,7 @@ def read_sheet(
     findings.doubts.extend(doubts)
 
     # Merged titles must not look like names, so ranges are filled sideways only below the header.
-    _fill(rows, [Merge(merge.lines, merge.columns[:1]) for merge in merges])
+    _fill(rows, [_Merge(merge.lines, merge.columns[:1]) for merge in merges])
     filled = (line for line in map(_trimmed, rows.items()) if line.filled)
     header = find_header(list(islice(filled, hints.depth)), hints, path, findings)
     rows = {number: cells for number, cells in rows.items() if number > header.last_line}
@@ -157,9 +158,8 @@ def read_sheet(
     ends = (at + 1 for cells in rows.values() for at in range(len(header.names), len(cells)) if cells[at] != "")
     width = max(ends, default=len(header.names))
     caps.require_cells(width * len(rows), f"The sheet {title!r}", "Remove the cells beside the table.")
-    if beside := [
-        number for number, cells in rows.items() if any(map(str.strip, map(str, cells[len(header.names) :])))
-    ]:
+    beside = [number for number, cells in rows.items() if any(str(c).strip() for c in cells[len(header.names) :])]
+    if beside:
         findings.notes.append(f"The cells beside the table in {name_lines(beside)} have no column name.")
     stored = [
         np.array([cells[at] if at < len(cells) else "" for cells in rows.values()], object) for at in range(width)
@@ -168,11 +168,11 @@ def read_sheet(
     return Grid(header.names + [""] * (width - len(header.names)), text, np.array(list(rows), int), stored)
 
 
-def _trimmed(line: tuple[int, list[Any]]) -> Line:
+def _trimmed(line: tuple[int, list[object]]) -> Line:
     return Line(line[0], [cell.strip() if isinstance(cell, str) else cell for cell in line[1]])
 
 
-def _only_table(sheets: list[Sheet], path: Any) -> tuple[str, Cells]:
+def _only_table(sheets: list[Sheet], path: FilePath) -> tuple[str, Cells]:
     """The one visible sheet that holds a table, or failing that any cell."""
     visible = {sheet.title: sheet.read() for sheet in sheets if sheet.is_visible}
     widths = {title: [_trimmed(line).filled for line in cells.rows.items()] for title, cells in visible.items()}
@@ -183,7 +183,7 @@ def _only_table(sheets: list[Sheet], path: Any) -> tuple[str, Cells]:
     return (tables[0], visible[tables[0]]) if tables else _named(sheets, 0, path)
 
 
-def _named(sheets: list[Sheet], wanted: str | int, path: Any) -> tuple[str, Cells]:
+def _named(sheets: list[Sheet], wanted: str | int, path: FilePath) -> tuple[str, Cells]:
     """The sheet with that name or position."""
     titles = [sheet.title for sheet in sheets]
     is_position = str(wanted).isdecimal() and int(wanted) < len(sheets)
@@ -196,9 +196,10 @@ def _named(sheets: list[Sheet], wanted: str | int, path: Any) -> tuple[str, Cell
     return sheet.title, sheet.read()
 
 
-def _fill(rows: dict[int, list[Any]], merges: list[Merge]) -> None:
+def _fill(rows: dict[int, list[object]], merges: list[_Merge]) -> None:
     """Give each cell of a merged range the value that the range shows, as far as the sheet has cells."""
-    numbers, width = list(rows), max(map(len, rows.values()), default=0)
+    numbers = list(rows)
+    width = max(map(len, rows.values()), default=0)
     for lines, columns in merges:
         if columns.start >= len(rows.get(lines.start, [])):
             continue

@@ -20,6 +20,14 @@ from jaxsurv.errors import DataError
 from jaxsurv.files.cells import is_number
 from jaxsurv.files.reading import FileTable
 
+_TYPED = (".xlsx", ".parquet", ".pq")
+_UNWRITTEN = (".xls", ".xlsm", ".ods", ".dta", ".sav", ".sas7bdat", ".xpt", ".feather", ".zip", ".bz2", ".xz")
+_SHEET_ROWS = 1_048_575  # Excel's limit, as are the next two
+_SHEET_COLUMNS = 16_384
+_CELL_LENGTH = 32_767
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@].", re.DOTALL)
+_ESCAPED = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")  # not in XML, or like an escape
+
 
 def write_atomically(path: str | PathLike[str], content: bytes) -> None:
     """If anything fails, an earlier file at `path` is left as it was. Its permissions carry over."""
@@ -42,13 +50,6 @@ def write_atomically(path: str | PathLike[str], content: bytes) -> None:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         draft.unlink(missing_ok=True)
-
-
-_TYPED = (".xlsx", ".parquet", ".pq")
-_UNWRITTEN = (".xls", ".xlsm", ".ods", ".dta", ".sav", ".sas7bdat", ".xpt", ".feather", ".zip", ".bz2", ".xz")
-_SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 1_048_575, 16_384, 32_767  # Excel's limits
-_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@].", re.DOTALL)
-_ESCAPED = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")  # not in XML, or like an escape
 
 
 def require_writable(path: str, rows: int = 0) -> None:
@@ -127,7 +128,8 @@ def as_workbook(sheets: Mapping[str, pd.DataFrame]) -> bytes:
                 f"A worksheet holds {_SHEET_COLUMNS:,} columns, and {_CELL_LENGTH:,} characters in a cell. "
                 "Write CSV or Parquet."
             )
-    book, content = openpyxl.Workbook(write_only=True), io.BytesIO()
+    book = openpyxl.Workbook(write_only=True)
+    content = io.BytesIO()
     for title, table in sheets.items():
         sheet = book.create_sheet(title)
         with closing(sheet):  # its temporary file, if left open on a full disk, would fail again as a traceback
