@@ -93,27 +93,33 @@ def ages_from_dates(
         events: The log of the failures that were repaired: a table with one row for each.
         event_date: The log's column of dates.
     """
-    columns: dict[str, Any] = {
-        "installed": installed,
-        "failed": failed,
-        "removed": removed,
-        "reason": reason,
-        "failures": failures,
-    }
-    dates = {"start": start, "end": end, "unit": unit, "day_first": day_first}
-    return read_register(data, **columns, **dates, id=id, events=events, event_date=event_date).fleet
+    return read_register(
+        data,
+        installed=installed,
+        failed=failed,
+        end=end,
+        start=start,
+        removed=removed,
+        reason=reason,
+        failures=failures,
+        unit=unit,
+        day_first=day_first,
+        id=id,
+        events=events,
+        event_date=event_date,
+    ).fleet
 
 
 def read_register(
     data: Any,
     *,
-    installed: Any,
-    end: Any,
+    installed: str,
+    end: object,
     failed: str | None = None,
-    start: Any = None,
+    start: object = None,
     removed: str | None = None,
     reason: str | None = None,
-    failures: Any = None,
+    failures: str | Iterable[object] | None = None,
     unit: str = "years",
     day_first: bool | None = None,
     id: str | None = None,
@@ -122,14 +128,16 @@ def read_register(
 ) -> Register:
     """`ages_from_dates`, with the account of what was read and left out."""
     require_choice("unit", unit, _SECONDS)
-    frame, findings = as_frame(data), Findings()
+    frame = as_frame(data)
+    findings = Findings()
     if taken := [name for name in ("entry", "exit", "event") if name in frame.columns]:
         raise DataError(
             f"The register already has a column {first_few(taken)}. Rename it, so that it is not overwritten."
         )
     if (events is None) != (event_date is None) or (events is not None and id is None):
         raise DataError("A log of repairs needs the options events, event_date and id together.")
-    if (failed is reason is events is None) or (failures is not None and reason is None) or (reason and not removed):
+    names_no_failures = failed is None and reason is None and events is None
+    if names_no_failures or (failures is not None and reason is None) or (reason and not removed):
         raise DataError(
             "Say which units failed: with the option failed, with removed, reason and failures together, or with a "
             "log of repairs as events."
@@ -138,7 +146,8 @@ def read_register(
     if reason is not None:
         reasons = read_reasons(column(frame, reason), reason, failures)
     if id is not None:
-        check_identifiers(ids := frame[find_column(frame, id)], events is not None, findings)
+        ids = frame[find_column(frame, id)]
+        check_identifiers(ids, events is not None, findings)
 
     roles: dict[Role, str | None] = {"installed": installed, "failed": failed, "removed": removed}
     nothing = pd.Series(np.nan, frame.index)
@@ -161,7 +170,10 @@ def read_register(
         log = find_repairs(log, logged, lives, event, findings)
         check_reach(log, lives, start is not None, findings)
     lives, outside = _with_time_at_risk(lives, event, log, frame.index, findings)
-    rows, entry, exit, is_last = np.flatnonzero(~outside), lives.entry[~outside], lives.exit[~outside], np.True_
+    rows = np.flatnonzero(~outside)
+    entry = lives.entry[~outside]
+    exit = lives.exit[~outside]
+    is_last = np.True_
     if log is not None:
         spells = cut_spells(log, lives, ~outside)
         rows, entry, exit, is_last = (spells[name].to_numpy() for name in ("unit", "entry", "exit", "is_last"))
@@ -195,7 +207,8 @@ def _with_time_at_risk(
         at_once = (event | np.isin(np.arange(len(event)), repairs.units)) & (lives.exit == lives.entry)
         lives = lives._replace(step=np.full(len(event), DAY))
     outside = (lives.exit <= lives.entry) & ~at_once
-    if (rows := at_once & (lives.step > 0)).any():
+    rows = at_once & (lives.step > 0)
+    if rows.any():
         lives = lives._replace(exit=np.where(rows, lives.entry + lives.step / 2, lives.exit))
         span = "day" if lives.step[rows][0] == DAY else "year"
         edge = "installation" if lives.seen_new[rows].all() else "their entry"
@@ -214,17 +227,21 @@ def _with_time_at_risk(
 def _check_reasons(
     reasons: Reasons, lives: Lives, labels: pd.Index, name: str, removed: str, findings: Findings
 ) -> None:
-    is_blank, undated = reasons.tidied == "", ~lives.has_removal & ~lives.has_failure
-    if (rows := reasons.is_failure & undated).any() and not findings.faults:
+    is_blank = reasons.tidied == ""
+    undated = ~lives.has_removal & ~lives.has_failure
+    rows = reasons.is_failure & undated
+    if rows.any() and not findings.faults:
         findings.faults.append(
             f"{name} is a failure but {removed} is empty in {name_rows(labels[rows])}. Add the dates."
         )
     is_removal = pd.Series(reasons.tidied).isin(set(reasons.tidied[lives.has_removal])).to_numpy()
-    if (rows := is_removal & undated & ~is_blank & ~reasons.is_failure).any():
+    rows = is_removal & undated & ~is_blank & ~reasons.is_failure
+    if rows.any():
         findings.doubts.append(
             f"{name} is given but {removed} is empty in {name_rows(labels[rows])}, so those units count as in service."
         )
-    if (rows := is_blank & lives.removed & ~lives.failed).any():
+    rows = is_blank & lives.removed & ~lives.failed
+    if rows.any():
         findings.doubts.append(f"{name} is empty in {name_rows(labels[rows])}, so those removals count as no failures.")
     if misspelt := misspelt_failures(reasons):
         findings.doubts.append(

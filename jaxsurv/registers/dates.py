@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any, Literal, NamedTuple
 
@@ -12,7 +12,7 @@ import pandas as pd
 from jaxsurv.errors import DataError, first_few, name_rows
 from jaxsurv.files.findings import IN_LOG, Findings
 from jaxsurv.tables.columns import as_level
-from jaxsurv.tables.dates import DAY_NUMBERS, as_number, read_date, says_none, says_unknown, settle_order
+from jaxsurv.tables.dates import DAY_NUMBERS, Span, as_number, read_date, says_none, says_unknown, settle_order
 from jaxsurv.tables.frames import as_frame, find_column
 
 DAY = 86_400.0  # seconds
@@ -33,7 +33,10 @@ class Written(NamedTuple):
 
     def where(self, rows: np.ndarray) -> str:
         """Name some of its rows, for a message."""
-        return "" if self.is_single else f" in {name_rows(self.values.index[rows])}{IN_LOG * (self.role == 'logged')}"
+        if self.is_single:
+            return ""
+        where = f" in {name_rows(self.values.index[rows])}"
+        return where + IN_LOG if self.role == "logged" else where
 
     def lacks(self, rows: np.ndarray) -> str:
         """Say that some rows have no date, and what they have in its place."""
@@ -70,7 +73,7 @@ def read_dates(columns: Sequence[Written], day_first: bool | None, findings: Fin
     if day_first is None:
         proofs = [(c.name, distinct, not c.is_single) for c, (_, distinct) in zip(columns, cells, strict=True)]
         day_first = settle_order(sorted(proofs, key=lambda p: not p[2]), "Say which with the option day_first.")
-    parsed = [_parse(column, *own, day_first, findings) for column, own in zip(columns, cells, strict=True)]
+    parsed = [_parse(column, *found, day_first, findings) for column, found in zip(columns, cells, strict=True)]
     zone = next((first.tzinfo for spans, _ in parsed for first, _ in spans if first.tzinfo), None)
     moments = []
     for (spans, is_timed), (position, _) in zip(parsed, cells, strict=True):
@@ -87,11 +90,11 @@ def read_dates(columns: Sequence[Written], day_first: bool | None, findings: Fin
     return moments
 
 
-def _each_row(distinct: Any, position: np.ndarray) -> np.ndarray:
+def _each_row(distinct: Iterable[float], position: np.ndarray) -> np.ndarray:
     return np.array([*distinct, np.nan])[position]
 
 
-def _distinct(column: Written, findings: Findings) -> tuple[np.ndarray, list[Any]]:
+def _distinct(column: Written, findings: Findings) -> tuple[np.ndarray, list[object]]:
     """Each row's place among the distinct dates, and those. Blanks and placeholders have none."""
     position, distinct = pd.factorize(column.values.astype(object))
     # A failure on an unknown date is still a failure, so there the word is a fault.
@@ -107,17 +110,18 @@ def _distinct(column: Written, findings: Findings) -> tuple[np.ndarray, list[Any
 
 
 def _parse(
-    column: Written, position: np.ndarray, distinct: list[Any], day_first: bool, findings: Findings
-) -> tuple[list[tuple[Any, Any]], bool]:
+    column: Written, position: np.ndarray, distinct: list[object], day_first: bool, findings: Findings
+) -> tuple[list[Span], bool]:
     """The first and last day of each distinct date, and whether the column gives times of day."""
     spans = [_span(value, column, day_first) for value in distinct]
     if bad := [at for at, (first, _) in enumerate(spans) if first is pd.NaT]:
+        unread = [distinct[at] for at in bad]
         remedy = "Write dates as 2020-12-31, with a four-digit year."
-        if not column.is_single and any(
-            isinstance(distinct[at], str) and not re.search(r"\d", distinct[at]) for at in bad
-        ):
+        words = [value for value in unread if isinstance(value, str)]
+        if not column.is_single and any(not re.search(r"\d", word) for word in words):
             remedy += " If there is no date, leave the cell empty, or name the word in the option missing."
-        shown, where = _listed([distinct[at] for at in bad]), column.where(np.isin(position, bad))
+        shown = _listed(unread)
+        where = column.where(np.isin(position, bad))
         findings.faults.append(f"Cannot read {shown} in {column.name} as a date{where}. {remedy}")
     if counted := [at for at, value in enumerate(distinct) if DAY_NUMBERS[0] <= as_number(value) <= DAY_NUMBERS[1]]:
         latest = max(counted, key=spans.__getitem__)
@@ -133,19 +137,20 @@ def _parse(
     return spans, is_timed or (column.is_single and any(isinstance(v, str) and ":" in v for v in distinct))
 
 
-def _span(value: Any, column: Written, day_first: bool) -> tuple[Any, Any]:
+def _span(value: object, column: Written, day_first: bool) -> Span:
     """The window holds the whole of a year or a month that bounds it."""
     if isinstance(value, pd.Period):
-        return (value.end_time.normalize() if column.is_single and column.role == "end" else value.start_time,) * 2
+        day = value.end_time.normalize() if column.is_single and column.role == "end" else value.start_time
+        return day, day
     first, last = read_date(value, day_first)
     return {"start": (first, first), "end": (last, last)}.get(column.role, (first, last))
 
 
-def _listed(values: Any) -> str:
+def _listed(values: Iterable[object]) -> str:
     return first_few([as_level(value) for value in values])
 
 
-def _seconds(stamp: Any, zone: Any, days_on: int = 0) -> float:
+def _seconds(stamp: pd.Timestamp, zone: datetime.tzinfo | None, days_on: int = 0) -> float:
     """Seconds since 1970. A date without a zone is in that of the register, and days follow the local clock."""
     if stamp is pd.NaT:
         return np.nan
@@ -168,8 +173,8 @@ class Lives(NamedTuple):
         has_failure: Whether it has a date of failure at all.
         has_removal: Whether it has a date of removal at all.
         age_at_end: Its age at the window's end, whether it was still in service or not.
-        step: The `Moments.step` of the date on which it failed or left.
-        born: The moment of its installation, on the scale of `Moments`.
+        step: The `DateColumn.step` of the date on which it failed or left.
+        born: The moment of its installation, on the scale of `DateColumn`.
         gone_from: With `gone_by`, the first and last moment at which it may have failed or left. NaN if it did neither.
         watched_to: The last moment of its window.
     """
@@ -225,7 +230,8 @@ def watch(
     installed, failed, removed, _, end = (column.name for column in written)
     first, last = (np.broadcast_to(moments.seconds, len(labels)) for moments in dates[3:])
     born, broke, left = _placed(dates, log)
-    closing, gone = np.broadcast_to(dates[-1].day_ends, len(labels)), np.fmin(broke, left)
+    closing = np.broadcast_to(dates[-1].day_ends, len(labels))
+    gone = np.fmin(broke, left)
     is_readable = not findings.faults
 
     # A last date without a time counts whole. If anything is timed within that day, all are watched to its close.
@@ -241,12 +247,12 @@ def watch(
     if written[-2].is_single and written[-1].is_single and dates[-2].seconds[0] >= dates[-1].seconds[0]:
         shown = [column.values.iloc[0] for column in written[-2:]]
         raise DataError(f"The window is empty: start ({shown[0]}) is not before end ({shown[1]}).")
-    is_own_end = not written[-1].is_single
+    has_unit_ends = not written[-1].is_single
     for rows, problem in (
         (precedes(dates[1], born), f"{failed} is before {installed}"),
         (precedes(dates[2], born), f"{removed} is before {installed}"),
         (precedes(dates[2], broke), f"{failed} is after {removed}"),
-        (precedes(dates[4], born) & is_own_end, f"{end} is before {installed}"),
+        (precedes(dates[4], born) & has_unit_ends, f"{end} is before {installed}"),
     ):
         if rows.any():
             findings.faults.append(f"{problem} in {name_rows(labels[rows])}. Correct the dates, or remove such rows.")
@@ -257,7 +263,8 @@ def watch(
     ):
         if rows.any() and is_readable:
             findings.doubts.append(f"{column.lacks(rows)}, so {outcome}.")
-    if (rows := ~np.isnan(gone) & ~has_failed & ~was_removed & is_own_end).any() and is_readable:
+    rows = ~np.isnan(gone) & ~has_failed & ~was_removed & has_unit_ends
+    if rows.any() and is_readable:
         findings.doubts.append(f"The unit left after {end} in {name_rows(labels[rows])}, so that is not counted.")
     entry = np.maximum(np.fmax(first, born) - born, 0)
     exit = np.where(stop == gone, np.maximum(stop - born, 0), stop - born)
@@ -296,11 +303,11 @@ def _placed(dates: Sequence[DateColumn], log: Log | None) -> tuple[np.ndarray, n
     first_event, last_event = np.full((2, len(installed.seconds)), np.nan)
     if log is not None:
         events, units = log.take(log.units >= 0)
-        own = (events.latest >= installed.seconds[units]) & ~(
+        in_life = (events.latest >= installed.seconds[units]) & ~(
             events.seconds > np.fmin(failed.latest, removed.latest)[units]
         )
-        np.fmin.at(first_event, units[own], events.latest[own])
-        np.fmax.at(last_event, units[own], events.seconds[own])
+        np.fmin.at(first_event, units[in_life], events.latest[in_life])
+        np.fmax.at(last_event, units[in_life], events.seconds[in_life])
 
     def middle(date: DateColumn, after: list[np.ndarray], before: list[np.ndarray]) -> np.ndarray:
         low = np.minimum(reduce(np.fmax, after, date.seconds), date.latest)

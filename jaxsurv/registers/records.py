@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,13 @@ from jaxsurv.files.findings import IN_LOG, Findings
 from jaxsurv.registers.dates import DAY, Lives, Log, Written, precedes
 from jaxsurv.tables.columns import as_level, identifier_keys, listed, meant_level, sole_positions
 from jaxsurv.tables.frames import codes_of
+
+_LETTER = r"[^\W\d_]"
+_PUNCTUATION = re.compile(rf"(?<={_LETTER})(?:[-–_./,]+(?={_LETTER})|\.$)")  # in codes such as 1.2 or A- it counts
+_ALIKE = 0.85  # the share of letters that a typing error leaves in place
+_LEAST_SPELL = 60.0  # seconds; the estimators take ages that are a few seconds apart for one
+_SILENT_SHARE = 0.1  # of the time watched
+_SILENT_EVENTS = 20  # that are due in that share at the mean rate
 
 
 def check_identifiers(ids: pd.Series, has_log: bool, findings: Findings) -> None:
@@ -32,8 +39,9 @@ def check_identifiers(ids: pd.Series, has_log: bool, findings: Findings) -> None
             f"{ids.name} has {_cells(ids[is_alike])} ({name_rows(ids.index[is_alike])}), which may be repeats in "
             "another spelling. Each row counts as a unit."
         )
-    if (is_empty := keys == "").any():
-        outcome = ", so no event of the log can be theirs" * has_log
+    is_empty = keys == ""
+    if is_empty.any():
+        outcome = ", so no event of the log can be theirs" if has_log else ""
         findings.doubts.append(f"{ids.name} is empty in {name_rows(ids.index[is_empty])}{outcome}.")
 
 
@@ -42,7 +50,8 @@ def find_units(ids: pd.Series, logged: pd.Series, findings: Findings) -> np.ndar
     keys, logged_keys = identifier_keys(ids), identifier_keys(logged)
     exact = sole_positions(ids.astype(object), logged.astype(object))
     units = np.where(logged_keys == "", -1, np.where(exact >= 0, exact, sole_positions(keys, logged_keys)))
-    if len(rows := np.flatnonzero((units >= 0) & (exact < 0))):
+    rows = np.flatnonzero((units >= 0) & (exact < 0))
+    if len(rows):
         findings.doubts.append(
             f"{ids.name} differs from the register's by type, case, spaces or leading zeros in "
             f"{name_rows(logged.index[rows])}{IN_LOG}. Those events count: {_cells(logged.iloc[rows[:1]])} was taken "
@@ -66,11 +75,6 @@ def _cells(ids: pd.Series) -> str:
     return listed("" if pd.isna(value) else value for value in ids.astype(object).unique())
 
 
-_LETTER = r"[^\W\d_]"
-_PUNCTUATION = re.compile(rf"(?<={_LETTER})(?:[-–_./,]+(?={_LETTER})|\.$)")  # in codes such as 1.2 or A- it counts
-_ALIKE = 0.85  # the share of letters that a typing error leaves in place
-
-
 class Reasons(NamedTuple):
     """For each row: its tidied reason, empty if it has none, and whether that is a failure."""
 
@@ -78,7 +82,7 @@ class Reasons(NamedTuple):
     is_failure: np.ndarray
 
 
-def read_reasons(values: pd.Series, name: str, failures: Any) -> Reasons:
+def read_reasons(values: pd.Series, name: str, failures: object) -> Reasons:
     """Ignore letter case, spaces and signs between words. A failure that no row has may be mistyped, and is refused."""
     named = [failures] if isinstance(failures, str) or not isinstance(failures, Iterable) else list(failures)
     position, distinct = pd.factorize(values)
@@ -119,17 +123,13 @@ def _count(tidied: np.ndarray) -> pd.Series:
     return pd.Series(tidied).value_counts().drop("", errors="ignore")
 
 
-def _spelling(value: Any) -> str:
+def _spelling(value: object) -> str:
     """A code is the same as 1, 1.0 or "1"."""
     return " ".join(unicodedata.normalize("NFKC", str(as_level(value))).split())
 
 
-def _key(value: Any) -> str:
+def _key(value: object) -> str:
     return _PUNCTUATION.sub("", _spelling(value).casefold().replace(" ", ""))
-
-
-_LEAST_SPELL = 60.0  # seconds; the estimators take ages that are a few seconds apart for one
-_SILENT_SHARE, _SILENT_EVENTS = 0.1, 20  # of the time watched, and the events that are due in it at the mean rate
 
 
 def find_repairs(log: Log, written: Written, lives: Lives, ends_in_failure: np.ndarray, findings: Findings) -> Log:
@@ -144,9 +144,11 @@ def find_repairs(log: Log, written: Written, lives: Lives, ends_in_failure: np.n
         "before the window's start": precedes(dates, (lives.born + lives.entry)[units])
         | (lives.exit < lives.entry)[units],
     }
-    kept, parts = units >= 0, []
+    kept = units >= 0
+    parts = []
     for reason, rows in reasons.items():
-        if (rows := rows & kept).any():
+        rows = rows & kept
+        if rows.any():
             parts.append(f"{rows.sum():,} {reason},{written.where(rows)}")
         kept = kept & ~rows
     if parts:
@@ -154,14 +156,16 @@ def find_repairs(log: Log, written: Written, lives: Lives, ends_in_failure: np.n
 
     rows = np.flatnonzero(kept & ends_in_failure[units] & ~precedes(dates, lives.gone_from[units]))
     rows = rows[np.argsort(-dates.seconds[rows], kind="stable")]
-    if len(rows := np.sort(rows[np.unique(units[rows], return_index=True)[1]])):
+    rows = np.sort(rows[np.unique(units[rows], return_index=True)[1]])
+    if len(rows):
         findings.doubts.append(
             f"The event{written.where(rows)} has the date of its unit's last failure in the register, and counts as "
             "that failure."
         )
         kept[rows] = False
     is_repeat = pd.DataFrame({"unit": units, "date": dates.seconds}).duplicated().to_numpy()
-    if (rows := kept & is_repeat & (dates.seconds == dates.latest)).any():
+    rows = kept & is_repeat & (dates.seconds == dates.latest)
+    if rows.any():
         findings.doubts.append(
             f"A unit has a second event on one date{written.where(rows)}. Each counts, so remove any that was entered "
             "twice."
@@ -174,11 +178,15 @@ def check_reach(repairs: Log, lives: Lives, has_start: bool, findings: Findings)
     """Doubt a window that is much longer than the log, for it would count years without records as free of failures."""
     if not len(repairs.units):
         return
-    opened, closed = lives.born + lives.entry, lives.born + lives.exit
+    opened = lives.born + lives.entry
+    closed = lives.born + lives.exit
     watched = np.nansum(np.maximum(closed - opened, 0))
     before = np.minimum(closed, repairs.dates.seconds.min()) - opened
     after = closed - np.maximum(opened, repairs.dates.latest.max())
-    for silent, edge, option in ((before * (not has_start), "first", "start"), (after, "last", "end")):
+    edges = [(after, "last", "end")]
+    if not has_start:
+        edges.insert(0, (before, "first", "start"))
+    for silent, edge, option in edges:
         share = np.nansum(np.maximum(silent, 0)) / max(watched, DAY)
         if share > _SILENT_SHARE and share * len(repairs.units) > _SILENT_EVENTS:
             findings.doubts.append(
@@ -213,9 +221,11 @@ def _ages(repairs: Log, lives: Lives) -> pd.DataFrame:
 
     # Exact moments have no span, so they are moved apart: on from the entry, and then back from the exit.
     table = table.sort_values(["unit", "exit"], ignore_index=True)
-    units, own = table["unit"], table.groupby("unit")["unit"]
-    gap = np.minimum(_LEAST_SPELL, (lives.exit - lives.entry)[units] / (own.transform("size") + 1))
-    ahead, behind = gap * (own.cumcount() + 1), gap * (own.cumcount(ascending=False) + 1)
+    units = table["unit"]
+    by_unit = table.groupby("unit")["unit"]
+    gap = np.minimum(_LEAST_SPELL, (lives.exit - lives.entry)[units] / (by_unit.transform("size") + 1))
+    ahead = gap * (by_unit.cumcount() + 1)
+    behind = gap * (by_unit.cumcount(ascending=False) + 1)
     ages = np.maximum((table["exit"] - ahead).groupby(units).cummax(), lives.entry[units]) + ahead
     ages = np.minimum((ages + behind)[::-1].groupby(units).cummin()[::-1], lives.exit[units]) - behind
     return pd.DataFrame({"unit": units, "exit": ages})

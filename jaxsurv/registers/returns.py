@@ -1,6 +1,7 @@
 """From a chart of shipments and returns to ages."""
 
 import re
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +20,12 @@ _QUANTITY = re.compile(r"ship|sold|sale|qty|quant|units|volume|produc|built|deli
 _BLANK = re.compile(r"[\s.x–—-]*", re.I)
 _EXAMPLES = {"day": "2024-03-18", "week": "2024-03-18", "month": "2024-03", "quarter": "2024Q1", "year": "2024"}
 _OTHER_STEP = "If the chart goes by day, week, quarter or year, say so with the option period."
+_ADDED = ("lower", "upper", "count", "in_service", "age", "at_risk", "period")
+_RISES = 20  # steps along the rows, which would not all rise by chance
+_DUE = 10  # returns, which would not all fail to come by chance
 
 
-class ReturnChart(NamedTuple):
+class _ReturnChart(NamedTuple):
     """A chart without its totals.
 
     Attributes:
@@ -42,9 +46,9 @@ class ReturnChart(NamedTuple):
         return _name_cells(self.returns, self.lots.iloc[:, 0], cells)
 
 
-def read_chart(
+def _read_chart(
     frame: pd.DataFrame, shipped: str | None, period: Period, is_stated: bool, findings: Findings
-) -> ReturnChart:
+) -> _ReturnChart:
     """Unless the period `is_stated`, the chart must bear it out."""
     if not pd.api.types.is_integer_dtype(frame.index) or frame.index.name:  # as a pivot table has its lots
         frame = frame.reset_index(names=[name or "lot" for name in frame.index.names], allow_duplicates=True)
@@ -63,7 +67,8 @@ def read_chart(
 
     counts = _counts(frame[[quantity, *labels]], frame[lot], findings)
     is_sum = frame[lot].isna() & np.isclose(2 * counts.fillna(0), counts.sum()).all(axis=1)  # totals without a label
-    if (rows := np.isnan(starts) & ~is_sum.to_numpy()).any():
+    rows = np.isnan(starts) & ~is_sum.to_numpy()
+    if rows.any():
         cells = first_few([f"{cell!r} in row {row}" for row, cell in frame[lot][rows].fillna("").items()])
         findings.faults.append(f"{lot} must name a {period.name}, such as {_EXAMPLES[period.name]}, but has {cells}.")
     elif np.nanmax(starts) < FIRST_DATED and not np.isin(np.diff(starts[~is_sum]), (0, 1, 2)).all():
@@ -80,7 +85,7 @@ def read_chart(
         _require_months(frame[lot], starts, period.numbered(labels), filled)
     ages = _ages(labels, is_dated, starts, filled, period, findings)
     carried = [label for label in others if label not in (lot, quantity) and not _TOTAL.search(str(label))]
-    return ReturnChart(frame[[lot, *carried]], starts, counts[quantity].fillna(0).to_numpy(), counts[labels], ages)
+    return _ReturnChart(frame[[lot, *carried]], starts, counts[quantity].fillna(0).to_numpy(), counts[labels], ages)
 
 
 def _require_months(lots: pd.Series, starts: np.ndarray, heads: np.ndarray, filled: np.ndarray) -> None:
@@ -89,11 +94,13 @@ def _require_months(lots: pd.Series, starts: np.ndarray, heads: np.ndarray, fill
         named = [name for name, period in PERIODS.items() if period.is_named_in(lots.name)]
         is_monthly = not named or "month" in named
     else:
-        days, steps = PERIODS["day"].dated(list(lots)), np.diff(np.unique(starts))
+        days = PERIODS["day"].dated(list(lots))
+        steps = np.diff(np.unique(starts))
         share_months = len(set(days[~np.isnan(days)])) > len(set(starts))
         # Each lot is filled in up to the same month, unless the columns end before.
         lengths = np.where(filled, heads, -1).max(axis=1)
-        ends, is_cut = np.where(lengths < 0, -1, starts + lengths), filled.any(axis=1) & (lengths < heads.max())
+        ends = np.where(lengths < 0, -1, starts + lengths)
+        is_cut = filled.any(axis=1) & (lengths < heads.max())
         agree = len(set(starts[ends == ends.max()])) > 1 and (ends[is_cut] == ends.max()).all()
         falls = -np.diff(lengths[np.argsort(starts, kind="stable")])
         has_other_pace = len(falls) > 1 and ((falls > 1).all() or ((falls == 1).all() and (steps > 1).any()))
@@ -107,10 +114,11 @@ def _require_months(lots: pd.Series, starts: np.ndarray, heads: np.ndarray, fill
         )
 
 
-def _return_columns(labels: list[Any], period: Period) -> tuple[list[Any], bool]:
+def _return_columns(labels: list[Hashable], period: Period) -> tuple[list[Hashable], bool]:
     """The columns of returns, and whether they are headed by dates."""
     dated, numbered = (np.flatnonzero(~np.isnan(read(labels))) for read in (period.dated, period.numbered))
-    if not len(found := dated if len(dated) >= len(numbered) else numbered):
+    found = dated if len(dated) >= len(numbered) else numbered
+    if not len(found):
         raise DataError(
             f"A chart needs a column of returns for each {period.name}, headed such as {_EXAMPLES[period.name]}, or by "
             f"the {period.name} in service, such as 1, 2, 3. The columns are {first_few(labels, 8)}. {_OTHER_STEP}"
@@ -123,7 +131,7 @@ def _return_columns(labels: list[Any], period: Period) -> tuple[list[Any], bool]
     return [labels[at] for at in found], found is dated
 
 
-def _lot_column(frame: pd.DataFrame, labels: list[Any], period: Period) -> tuple[Any, np.ndarray]:
+def _lot_column(frame: pd.DataFrame, labels: list[Hashable], period: Period) -> tuple[Hashable, np.ndarray]:
     """The first column that mostly holds dates, or numbers that count up by one; and those periods."""
     for label in labels:
         cells = list(frame[label])
@@ -140,7 +148,7 @@ def _lot_column(frame: pd.DataFrame, labels: list[Any], period: Period) -> tuple
     )
 
 
-def _quantity_column(frame: pd.DataFrame, labels: list[Any], first_return: Any) -> Any:
+def _quantity_column(frame: pd.DataFrame, labels: list[Hashable], first_return: Hashable) -> Hashable:
     """The one column of numbers before the returns, or else the one whose name says so."""
     numeric = [label for label in labels if frame[label].map(as_number).astype(float).notna().mean() >= 0.5]
     before = [label for label in numeric if frame.columns.get_loc(label) < frame.columns.get_loc(first_return)]
@@ -160,25 +168,28 @@ def _counts(cells: pd.DataFrame, lots: pd.Series, findings: Findings) -> pd.Data
     counts = cells.map(as_number).astype(float)
     is_blank = cells.isna() | cells.map(lambda cell: isinstance(cell, str) and bool(_BLANK.fullmatch(cell)))
     is_count = np.isfinite(counts) & (counts >= 0) & ((counts % 1 == 0) | (np.arange(cells.shape[1]) == 0))
-    if (bad := ~(is_blank | is_count).to_numpy(bool)).any():
+    bad = ~(is_blank | is_count).to_numpy(bool)
+    if bad.any():
         findings.faults.append(f"A chart must hold counts of units, but has {_name_cells(cells, lots, bad)}.")
     return counts
 
 
 def _ages(
-    labels: list[Any], is_dated: bool, starts: np.ndarray, filled: np.ndarray, period: Period, findings: Findings
+    labels: list[Hashable], is_dated: bool, starts: np.ndarray, filled: np.ndarray, period: Period, findings: Findings
 ) -> np.ndarray:
     """The periods from each lot's to that of each column."""
-    heads, unit = period.dated(labels, since=starts.min()) if is_dated else period.numbered(labels), period.name
+    heads = period.dated(labels, since=starts.min()) if is_dated else period.numbered(labels)
+    unit = period.name
     if is_dated and starts.min() < FIRST_DATED <= heads.min():
         raise DataError(f"The columns of returns have years, but the lots have none. Write them as {_EXAMPLES[unit]}.")
-    if len(repeated := np.flatnonzero(pd.Series(heads).duplicated(keep=False))):
+    repeated = np.flatnonzero(pd.Series(heads).duplicated(keep=False))
+    if len(repeated):
         raise DataError(
             f"The columns {first_few([_short(labels[at]) for at in repeated])} name one {unit}. Keep one. {_OTHER_STEP}"
         )
     if 2 * (np.diff(np.sort(heads)) == 1).sum() < len(heads) - 1:
         raise DataError(f"A chart needs a column for every {unit}, but has {first_few(labels)}. {_OTHER_STEP}")
-    ages = heads - (starts[:, None] if is_dated else 0 * starts[:, None])
+    ages = heads - starts[:, None] if is_dated else np.tile(heads, (len(starts), 1))
     lag = (starts - starts.min())[:, None]
     if not is_dated and not filled[heads - heads.min() < lag].any() and filled[lag[:, 0] >= len(heads) / 2].any():
         findings.doubts.append(
@@ -187,7 +198,8 @@ def _ages(
         )
         ages = ages - lag
     expected = np.arange(min(heads.min(), starts.min() + 1 if is_dated else 1), heads.max())
-    if len(absent := np.setdiff1d(expected, heads)):
+    absent = np.setdiff1d(expected, heads)
+    if len(absent):
         names = [period.spell(number) if is_dated else f"{unit} {number:g}" for number in absent]
         findings.doubts.append(
             f"There is no column for {first_few(names)}, which counts as no returns. If they were not recorded then, "
@@ -206,13 +218,8 @@ def _name_cells(cells: pd.DataFrame, lots: pd.Series, chosen: np.ndarray) -> str
     return first_few(found, 3)
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
-
-
-_ADDED = ("lower", "upper", "count", "in_service", "age", "at_risk", "period")
-_RISES = 20  # steps along the rows, which would not all rise by chance
-_DUE = 10  # returns, which would not all fail to come by chance
 
 
 def ages_from_returns(
@@ -240,25 +247,29 @@ def ages_from_returns(
 
 
 def read_returns(
-    data: Any, *, shipped: str | None = None, warranty: int | None = None, end: Any = None, period: str | None = None
+    data: Any, *, shipped: str | None = None, warranty: int | None = None, end: object = None, period: str | None = None
 ) -> tuple[pd.DataFrame, list[str]]:
     """`ages_from_returns`, with sentences on how the chart was read."""
     if warranty is not None:
         warranty = caps.require_count("warranty", as_level(warranty), 1, 40_000)
     require_choice("period", period, (None, *PERIODS))
-    findings, step = Findings(), PERIODS[period or "month"]
-    chart = read_chart(as_frame(data), shipped, step, period is not None, findings)
+    findings = Findings()
+    step = PERIODS[period or "month"]
+    chart = _read_chart(as_frame(data), shipped, step, period is not None, findings)
     returns, filled = chart.returns.fillna(0).to_numpy(), chart.returns.notna().to_numpy()
     _check_counts(chart, returns, step.name, findings)
 
     # Zeros under the month of shipment show that it counts only if they do not also fill the triangle before it.
-    is_early, is_first = chart.ages < 0, chart.ages == 0
+    is_early = chart.ages < 0
+    is_first = chart.ages == 0
     starts_at_once = int(returns[is_first].any() or (filled[is_first].any() and not filled[is_early].any()))
-    upper, calendar = chart.ages + starts_at_once, chart.starts[:, None] + chart.ages
+    upper = chart.ages + starts_at_once
+    calendar = chart.starts[:, None] + chart.ages
     last = _last_period(calendar, returns, filled & (upper > 0), end, step, findings)
     age = last - chart.starts + starts_at_once
     seen = np.clip(np.minimum(age, upper.max(axis=1)), 0, warranty)
-    if (cells := (returns > 0) & (upper > seen[:, None]) & (calendar <= last)).any():
+    cells = (returns > 0) & (upper > seen[:, None]) & (calendar <= last)
+    if cells.any():
         findings.doubts.append(
             f"Left out {returns[cells].sum():,.0f} returns after the warranty's end: {chart.name_cells(cells)}."
         )
@@ -270,7 +281,8 @@ def read_returns(
     )
 
     lot, at = np.nonzero(returns)
-    left, is_watched = chart.shipped - returns.sum(axis=1), age <= seen
+    left = chart.shipped - returns.sum(axis=1)
+    is_watched = age <= seen
     returned = {"lower": upper[lot, at] - 1, "upper": upper[lot, at], "count": returns[lot, at], "in_service": False}
     others = {"lower": seen, "upper": np.inf, "count": left * (seen > 0), "in_service": is_watched & (age >= 0)}
     parts = [
@@ -288,12 +300,14 @@ def read_returns(
     return table.astype(dict.fromkeys(whole, int)), findings.deliver()
 
 
-def _check_counts(chart: ReturnChart, returns: np.ndarray, unit: str, findings: Findings) -> None:
-    if (cells := (returns > 0) & (chart.ages < 0)).any():
+def _check_counts(chart: _ReturnChart, returns: np.ndarray, unit: str, findings: Findings) -> None:
+    cells = (returns > 0) & (chart.ages < 0)
+    if cells.any():
         findings.faults.append(f"There are returns before shipment: {chart.name_cells(cells)}. Check the {unit}s.")
     order = np.argsort(chart.ages[0])
     over = (returns[:, order].cumsum(axis=1) > chart.shipped[:, None]).cumsum(axis=1) == 1
-    if (cells := over[:, np.argsort(order)]).any():
+    cells = over[:, np.argsort(order)]
+    if cells.any():
         quantities = first_few(
             [f"{units:,.0f}" if units else "none given" for units in chart.shipped[cells.any(axis=1)]], 3
         )
@@ -327,7 +341,7 @@ def _check_oldest(
 
 
 def _last_period(
-    calendar: np.ndarray, returns: np.ndarray, filled: np.ndarray, end: Any, period: Period, findings: Findings
+    calendar: np.ndarray, returns: np.ndarray, filled: np.ndarray, end: object, period: Period, findings: Findings
 ) -> float:
     """The last period whose returns are known."""
     if end is not None:
