@@ -3,7 +3,6 @@
 import ast
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,10 @@ from jaxsurv.formula.syntax import hide_backticks, parse, restore_backticks, res
 
 _OUTLYING = 10  # times the range of all other values
 _OLDEST = 20  # units whose ages show how far apart the oldest should be
+_HEAP_UNITS = 4  # the least failures at one time that make a heap
+_HEAP_SHARE = 0.01  # and their least share of all failures
+_COARSE = 0.25  # the width of a heap's cell in log time, in standard deviations, at which a smooth model can see it
+_TOO_MANY = 0.15  # the share of the failures in such heaps from which it grows a spike at each
 
 
 def warn_of_outcome_as_covariate(outcome: list[str], covariates: list[str]) -> None:
@@ -33,7 +36,8 @@ def warn_of_ancient_units(sample: Sample) -> None:
         if not 0 < 2 * top[count] < top[count - 1]:
             continue
         is_ancient = ages >= top[count - 1]
-        is_rare, rows = 20 * (sample.counts @ is_ancient) < sample.counts.sum(), is_ancient[sample.positions]
+        is_rare = 20 * (sample.counts @ is_ancient) < sample.counts.sum()
+        rows = is_ancient[sample.positions]
         if is_rare and np.log(top[count - 1] / top[count]) > 10 * _tail_index(ages, sample.counts * ~is_ancient):
             warn(
                 f"The age in {name_rows(sample.labels[rows])} reaches {top[0]:.6g}, and all others end by "
@@ -80,7 +84,8 @@ def outlier_notes(sample: Sample, spreads: dict[int, float]) -> list[str]:
 def warn_of_lone_clusters(sample: Sample) -> None:
     """The variance between clusters sees nothing of a group that lies in one cluster."""
     assert sample.clusters is not None
-    design, clusters = sample.design, pd.Series(sample.clusters)
+    design = sample.design
+    clusters = pd.Series(sample.clusters)
     if isinstance(design, Grouping):
         counts = clusters.groupby(sample.x[:, 0].astype(int)).nunique()
         lone = [design.names[group] for group in counts.index[counts == 1]]
@@ -112,7 +117,8 @@ def warn_of_dependent_events(sample: Sample) -> None:
 
 def levels_of(sample: Sample, design: Design | None = None) -> dict[str, np.ndarray]:
     """The distinct rows of each category, or of each value of a two-valued column, in a design's terms."""
-    design, levels = design or sample.design, dict[str, Any]()
+    design = design or sample.design
+    levels: dict[str, np.ndarray] = {}
     for term, at in design.terms.items():
         block = sample.x[:, sample.covariates.place(design)][:, at]
         known = next((each for factor, each in design.levels.items() if restore_names(factor) == term), None)
@@ -122,21 +128,17 @@ def levels_of(sample: Sample, design: Design | None = None) -> dict[str, np.ndar
             names = [design.names[i].removeprefix(term)[1:-1].removeprefix("T.") for i in at]
             for level in map(str, known):
                 levels[f"{term} = {level}"] = (
-                    block[:, names.index(level)] == 1 if level in names else ~block.any(axis=1)
+                    block[:, names.index(level)] == 1 if level in names else ~np.any(block, axis=1)
                 )
     return {name: rows for name, rows in levels.items() if rows.any()}
-
-
-_HEAP_UNITS, _HEAP_SHARE = 4, 0.01  # the least failures at one time that make a heap
-_COARSE = 0.25  # the width of a heap's cell in log time, in standard deviations, at which a smooth model can see it
-_TOO_MANY = 0.15  # the share of the failures in such heaps from which it grows a spike at each
 
 
 def spread_heaps(sample: Sample) -> tuple[Sample, list[str]]:
     """The sample with each heaped failure anywhere up to half-way to the next heap, and a note if there is one."""
     exact = np.flatnonzero(sample.exact)
     times, position = np.unique(sample.lower[exact], return_inverse=True)
-    counts, failures = np.bincount(position, sample.counts[exact]), sample.counts @ sample.failed
+    counts = np.bincount(position, sample.counts[exact])
+    failures = sample.counts @ sample.failed
     is_heap = counts >= max(_HEAP_UNITS, _HEAP_SHARE * failures)
     if len(times) < 2 or counts[is_heap].sum() < _TOO_MANY * failures:
         return sample, []
@@ -145,7 +147,8 @@ def spread_heaps(sample: Sample) -> tuple[Sample, list[str]]:
         counts[is_heap].sum() > 0.9 * counts.sum()
         and np.diff(times).min() > 0.8 * np.diff(times[is_heap], prepend=0).min()
     )
-    heaps, gaps = times[is_heap], np.diff(times[is_heap], prepend=0)
+    heaps = times[is_heap]
+    gaps = np.diff(times[is_heap], prepend=0)
     halves = np.minimum(gaps, np.r_[gaps[1:], np.inf]) / 2
     seen = np.log(sample.last)
     spread = np.sqrt(np.cov(seen[sample.failed], aweights=sample.counts[sample.failed], ddof=0))
@@ -167,7 +170,9 @@ def spread_heaps(sample: Sample) -> tuple[Sample, list[str]]:
 
 def _intervals(formula: str, step: str, is_floored: bool) -> tuple[str, str]:
     """The responses for times that were rounded up, and down."""
-    time, event, rest = "time", "event", []
+    time = "time"
+    event = "event"
+    rest = []
     with suppress(DataError):
         call = parse(hide_backticks(formula.partition("~")[0]))
         if isinstance(call, ast.Call) and ast.unparse(call.func).endswith("Surv"):

@@ -21,6 +21,10 @@ from jaxsurv.tables.columns import Kind, is_categorical, read_columns, table_of
 from jaxsurv.tables.frames import as_frame, column, is_records, matching_columns
 from jaxsurv.tables.merging import distinct_rows
 
+_Profiles = dict[str, list[Any]]  # rows of covariates, by column
+
+_MOST_CURVES = 8  # that a plot shows by default
+
 
 @dataclass(frozen=True)
 class Covariates:
@@ -40,7 +44,7 @@ class Covariates:
     """
 
     designs: list[Design]
-    profiles: dict[str, list[Any]]
+    profiles: _Profiles
     discrete: bool
     kinds: dict[str, Kind] | None = None
     strata: Strata | None = None
@@ -96,7 +100,8 @@ class Covariates:
     def known_group(self, x: np.ndarray) -> np.ndarray:
         """The same for the frailty of any of several causes, and -1 without one."""
         groups = next((part for part in self.parts if isinstance(part, FrailtyGroups)), None)
-        return self._numbers(groups, x) - (groups is None)
+        numbers = self._numbers(groups, x)
+        return numbers - 1 if groups is None else numbers
 
     def _numbers(self, part: Design | None, x: np.ndarray) -> np.ndarray:
         return np.nan_to_num(x[..., self.place(part).start]).astype(int) if part else np.zeros(x.shape[:-1], int)
@@ -133,7 +138,9 @@ class Covariates:
         needed = [part for part in self.parts if not isinstance(part, FrailtyGroups)]
         complete = ~np.any([part.missing(table) for part in needed], axis=0) if len(frame) else np.zeros(0, bool)
         if complete.any():
-            frame, table = (frame, table) if complete.all() else (frame[complete], self._convert(frame[complete]))
+            if not complete.all():
+                frame = frame[complete]
+                table = self._convert(frame)
             x[complete] = np.hstack([p.encode(frame if isinstance(p, FrailtyGroups) else table) for p in self.parts])
         return x
 
@@ -143,7 +150,9 @@ class Covariates:
             return table_of({name: column(frame, name) for name in self.columns}, frame.index)
         if absent := [name for name in self.kinds if name not in frame and not matching_columns(frame.columns, name)]:
             raise DataError(self._lacking(absent, frame))
-        table, converted, faults = read_columns(frame, self.kinds), {}, Faults()
+        table = read_columns(frame, self.kinds)
+        converted = {}
+        faults = Faults()
         for name, kind in self.kinds.items():
             with faults.gathering():
                 converted[name] = kind.convert(table[name], name)
@@ -161,7 +170,7 @@ class Covariates:
         )
 
 
-def is_matrix(data: Any) -> bool:
+def is_matrix(data: object) -> bool:
     """Whether `data` is a bare array, without column names."""
     return (isinstance(data, list | tuple) or hasattr(data, "__array_namespace__")) and not is_records(data)
 
@@ -173,12 +182,7 @@ def as_matrix(data: Any) -> np.ndarray:
     return np.array(data, object) if isinstance(data, list | tuple) else np.asarray(data)
 
 
-MOST_CURVES = 8
-
-Profiles = dict[str, list[Any]]
-
-
-def group_profiles(table: pd.DataFrame, groups: np.ndarray) -> Profiles:
+def _group_profiles(table: pd.DataFrame, groups: np.ndarray) -> _Profiles:
     """A row from the middle of each group's distinct rows, in the order of the groups."""
     if table.columns.empty:
         return {}
@@ -188,7 +192,7 @@ def group_profiles(table: pd.DataFrame, groups: np.ndarray) -> Profiles:
     return {name: _plain(values, first[starts + (counts - 1) // 2]) for name, values in columns.items()}
 
 
-def every_profile(table: pd.DataFrame) -> Profiles | None:
+def _every_profile(table: pd.DataFrame) -> _Profiles | None:
     """Every combination of the columns, if there are few."""
     columns = dict(table.items())
     if not columns:
@@ -197,10 +201,12 @@ def every_profile(table: pd.DataFrame) -> Profiles | None:
         return None
     ranks = [_ranks(values) for values in columns.values()]
     first = _sorted_distinct(ranks)
-    return {name: _plain(values, first) for name, values in columns.items()} if len(first) <= MOST_CURVES else None
+    return {name: _plain(values, first) for name, values in columns.items()} if len(first) <= _MOST_CURVES else None
 
 
-def typical_profiles(table: pd.DataFrame, weights: np.ndarray | None, varied: Profiles, coded: list[str]) -> Profiles:
+def _typical_profiles(
+    table: pd.DataFrame, weights: np.ndarray | None, varied: _Profiles, coded: list[str]
+) -> _Profiles:
     """Rows in which the columns of `varied` take its values, and each other column has its median or commonest value.
 
     If `varied` is empty, one column is chosen to vary. `coded` names the columns that a term reads as categories.
@@ -220,12 +226,13 @@ def typical_profiles(table: pd.DataFrame, weights: np.ndarray | None, varied: Pr
 
 def _has_few(values: pd.Series) -> bool:
     cells = values.array
-    return all(len(part.unique().dropna()) <= MOST_CURVES for part in (cells[:1000], cells))  # the start often tells
+    return all(len(part.unique().dropna()) <= _MOST_CURVES for part in (cells[:1000], cells))  # the start often tells
 
 
 def _typical(values: pd.Series, weights: np.ndarray | None, shares: list[float]) -> list[Any]:
     """Quantiles of a measurement, or the most common categories."""
-    if not (known := ~np.asarray(values.array.isna())).any():
+    known = ~np.asarray(values.array.isna())
+    if not known.any():
         return [np.nan]
     weights = None if weights is None else weights[known]
     if values.dtype == np.float64 and weights is None:  # np.quantile takes several times as long
@@ -296,11 +303,10 @@ class RightSide:
             for name, side in zip(more, sides[1:], strict=True)
         }
         if strata_as_scale and terms.strata:
-            scale = [
-                *filter(None, [texts.pop("log_scale", "")]),
-                restore_backticks(f"strata({', '.join(terms.strata)})"),
-            ]
-            texts = {"log_scale": " + ".join(scale)} | texts
+            scale = restore_backticks(f"strata({', '.join(terms.strata)})")
+            if given_scale := texts.pop("log_scale", ""):
+                scale = f"{given_scale} + {scale}"
+            texts = {"log_scale": scale} | texts
         strata, cluster, offset, frailty, _ = (" + ".join(map(as_term, part)) for part in terms[1:])
         for name, arguments in zip(terms._fields[1:], terms[1:], strict=True):
             if any(isinstance(parse(argument), ast.Constant) for argument in arguments):
@@ -335,8 +341,9 @@ class RightSide:
             require_no_ratios(
                 self.written, [name for name, values in table.items() if values.dtype.kind not in "fiumM"]
             )
-        parts: list[Any] = []
-        matrices, faults = [], Faults()
+        parts: list[Design] = []
+        matrices = []
+        faults = Faults()
         for part in self.parts:
             with faults.gathering():
                 learnt, matrix = part.learn(table, weights)
@@ -346,14 +353,16 @@ class RightSide:
         designs = parts[: len(self.designs)]
         if any(type(design) is Design and design.names[:1] != ["Intercept"] for design in designs):
             raise DataError("The model needs its intercept or baseline. Remove '0 +' or '- 1' from the formula.")
-        strata, groups, offsets = map({type(part): part for part in parts}.get, (Strata, FrailtyGroups, Offset))
+        strata = next((part for part in parts if type(part) is Strata), None)  # a frailty's groups are strata too
+        groups = next((part for part in parts if isinstance(part, FrailtyGroups)), None)
+        offsets = next((part for part in parts if isinstance(part, Offset)), None)
         needed = [(part, matrix) for part, matrix in zip(parts, matrices, strict=True) if part is not groups]
         names = self._in_written_order({name for part, _ in needed for name in part.columns})
         table = table if names == list(table.columns) else table[names]
         kinds = {name: Kind.of(values) for name, values in table.items()}
         numbers = {name: values.to_numpy() for name, values in table.items() if values.dtype.kind in "fiu"}
         ranges = {name: [float(np.nanmin(values)), float(np.nanmax(values))] for name, values in numbers.items()}
-        shown = _profiles(table, weights, *map(list, zip(*needed, strict=True)))
+        shown = _profiles(table, weights, [part for part, _ in needed], [matrix for _, matrix in needed])
         covariates = Covariates(designs, *shown, kinds, strata, offsets, groups, self.varying, self.predictors, ranges)
         return covariates, np.hstack(matrices) if len(matrices) > 1 else matrices[0]
 
@@ -378,7 +387,8 @@ class RightSide:
 
 def _count_sums(text: str) -> int:
     """The different terms that are added up outside brackets and quotes."""
-    text, count = re.sub(QUOTED, lambda quoted: quoted[0].encode().hex(), text), 1
+    text = re.sub(QUOTED, lambda quoted: quoted[0].encode().hex(), text)
+    count = 1
     while count:
         text, count = re.subn(r"[({][^(){}]*[)}]", lambda inner: re.sub(r"[(){}+]", "_", inner[0]), text)
     return len(set(text.split("+")))
@@ -386,21 +396,23 @@ def _count_sums(text: str) -> int:
 
 def _profiles(
     table: pd.DataFrame, weights: np.ndarray | None, parts: list[Design], matrices: list[np.ndarray]
-) -> tuple[Profiles, bool]:
+) -> tuple[_Profiles, bool]:
     """The rows that a plot shows by default, and whether they are all the combinations that the data hold."""
     grouped = [(part, x[:, 0]) for part, x in zip(parts, matrices, strict=True) if isinstance(part, Grouping)]
     groups = np.zeros(len(table))
     for part, numbers in grouped:
         groups = groups * len(part.names) + numbers
-    if is_cut := any(len(part.names) > caps.GROUPS for part, _ in grouped):  # a plot shows only the first few strata
-        shown = groups <= np.unique(groups)[MOST_CURVES - 1]
-        table, groups, weights = table[shown], groups[shown], None if weights is None else weights[shown]
+    is_cut = any(len(part.names) > caps.GROUPS for part, _ in grouped)
+    if is_cut:  # a plot shows only the first few strata
+        shown = groups <= np.unique(groups)[_MOST_CURVES - 1]
+        table, groups = table[shown], groups[shown]
+        weights = None if weights is None else weights[shown]
     elif len(grouped) == len(parts):
-        return group_profiles(table, groups), True
-    if not is_cut and (every := every_profile(table)) is not None:
+        return _group_profiles(table, groups), True
+    if not is_cut and (every := _every_profile(table)) is not None:
         return every, True
     in_groups = [name for part, _ in grouped for name in part.columns]
-    varied = group_profiles(table[in_groups], groups) if in_groups else {}
+    varied = _group_profiles(table[in_groups], groups) if in_groups else {}
     coded = []
     for design in parts:
         for name, levels in design.levels.items():
@@ -408,5 +420,5 @@ def _profiles(
             if len(read) == 1 and table[read[0]].nunique() <= len(levels):
                 coded += read
             elif name.startswith("strata(") and not varied:  # only combinations that occur have a scale
-                varied = group_profiles(table[read], table.groupby(read, observed=True).ngroup().to_numpy())
-    return typical_profiles(table, weights, varied, coded), False
+                varied = _group_profiles(table[read], table.groupby(read, observed=True).ngroup().to_numpy())
+    return _typical_profiles(table, weights, varied, coded), False

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
+from formulaic import ModelMatrix, ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
@@ -61,7 +61,7 @@ class Design:
     state: dict[str, Any] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     terms: dict[str, list[int]] = field(default_factory=dict)
-    functions: dict[str, Any] = field(default_factory=dict)
+    functions: dict[str, object] = field(default_factory=dict)
     as_python: bool = False
 
     @classmethod
@@ -116,16 +116,20 @@ class Design:
         return factors
 
     def _learn_factors(self, table: pd.DataFrame, weights: np.ndarray | None) -> tuple[Self, dict[str, Value]]:
-        scope, faults = Scope(table, self.functions, weights=weights, is_fitting=True), Faults()
+        scope = Scope(table, self.functions, weights=weights, is_fitting=True)
+        faults = Faults()
         factors: dict[str, Value] = {}
-        levels, width = {}, 0
+        levels = {}
+        width = 0
         for name, tree in self.syntax.factors.items():
             with faults.gathering():
                 factors[name] = factor_value = read_factor(tree, scope)
                 require_row_wise(tree, factor_value, scope)
-                if (known := self._learn_levels(factor_value, isinstance(tree, ast.Name))) is not None:
+                known = self._learn_levels(factor_value, isinstance(tree, ast.Name))
+                if known is not None:
                     levels[name] = known
-                width += factor_value.values.shape[1] - 1 if factor_value.values.ndim == 2 else 0
+                if factor_value.values.ndim == 2:
+                    width += factor_value.values.shape[1] - 1
             caps.require_columns(width, len(table), "The formula")
         faults.refuse()
         scope.warn_of_doubts()
@@ -149,18 +153,22 @@ class Design:
         spanned = set()
         for term in self.syntax.formula:
             names = [factor.expr for factor in term.factors if factor.expr in factors and widths.get(factor.expr, 1)]
-            if (alone := math.prod(widths.get(name, 1) + (name in self.levels) for name in names)) > caps.COLUMNS:
+            alone = math.prod(len(self.levels[name]) if name in self.levels else widths.get(name, 1) for name in names)
+            if alone > caps.COLUMNS:
                 return alone
             choices = [(name, None) if name in self.levels else (name,) for name in names]
             spanned |= {frozenset(filter(None, chosen)) for chosen in itertools.product(*choices)}
         return sum(math.prod(widths.get(name, 1) for name in part) for part in spanned)
 
-    def materialize(self, factors: dict[str, Value], labels: pd.Index) -> tuple[Any, list[str], dict[str, list[int]]]:
+    def materialize(
+        self, factors: dict[str, Value], labels: pd.Index
+    ) -> tuple[np.ndarray | ModelMatrix, list[str], dict[str, list[int]]]:
         """The matrix, its columns' names and each term's columns."""
         values = {name: self._for_formulaic(name, factor) for name, factor in factors.items()}
         written = [":".join(factor.expr for factor in term.factors) for term in self.syntax.formula]
-        plain: list[Any] = [np.ones(len(labels)), *(values.get(name) for name in written[1:])]
-        if written[:1] == ["1"] and all(type(column) is np.ndarray and column.ndim == 1 for column in plain):
+        columns = [np.ones(len(labels)), *(values.get(name) for name in written[1:])]
+        plain = [column for column in columns if type(column) is np.ndarray and column.ndim == 1]
+        if written[:1] == ["1"] and len(plain) == len(columns):
             names = [restore_names(name) for name in written]  # a sum of numbers needs no coding, and is common
             return np.column_stack(plain), ["Intercept", *names[1:]], {name: [at] for at, name in enumerate(names)}
         matrix = self._cross(values, len(labels))
@@ -170,7 +178,7 @@ class Design:
         }
         return matrix, [restore_names(name) for name in matrix.model_spec.column_names], terms
 
-    def _cross(self, values: dict[str, Any], rows: int) -> Any:
+    def _cross(self, values: dict[str, object], rows: int) -> ModelMatrix:
         """Have formulaic code, cross and name the factors. It is given their values, and evaluates nothing."""
         terms = [
             Term([Factor(f.expr, eval_method="lookup") if f.expr in values else f for f in term.factors])
@@ -183,7 +191,7 @@ class Design:
         except (FormulaicError, ValueError, TypeError, KeyError) as error:
             raise DataError(f"Cannot build the covariates {self.text!r}: {restore_names(str(error))}") from error
 
-    def _for_formulaic(self, name: str, factor: Value) -> Any:
+    def _for_formulaic(self, name: str, factor: Value) -> object:
         if name in self.levels and not factor.encodes_itself:
             levels = self.levels[name]
             options = factor.result if isinstance(factor.result, Categories) else Categories(None)
@@ -193,9 +201,10 @@ class Design:
         return numbers(factor.values, factor.name) if is_column else factor.result
 
 
-def _finite(matrix: Any, names: list[str], labels: pd.Index) -> np.ndarray:
+def _finite(matrix: np.ndarray | ModelMatrix, names: list[str], labels: pd.Index) -> np.ndarray:
     values = np.asarray(matrix, float).reshape(len(labels), len(names))
-    if not (finite := np.isfinite(values)).all():
+    finite = np.isfinite(values)
+    if not finite.all():
         culprit = int(np.argmin(finite.all(axis=0)))
         raise undefined_in(names[culprit], labels[~finite[:, culprit]])
     return values
@@ -292,7 +301,8 @@ class FrailtyGroups(Strata):
         numbers = np.full((len(table), 1), -1.0)
         if all(matching_columns(table.columns, name) for name in self.columns):
             table = read_columns(table, self.columns)
-            if (is_named := ~self.missing(table)).any():
+            is_named = ~self.missing(table)
+            if is_named.any():
                 (factor,) = self._factors(table[is_named]).values()
                 position, values = pd.factorize(factor.values)
                 known = self.labels.get_indexer(values)
@@ -312,7 +322,8 @@ class FrailtyGroups(Strata):
         keys = identifier_keys(values)
         same_text = sole_positions(self.labels.map(str), [str(as_level(value)) for value in values])
         found = np.where(same_text >= 0, same_text, sole_positions(self._keys, keys))
-        if len(doubtful := np.flatnonzero((found < 0) & np.isin(keys, self._keys))):
+        doubtful = np.flatnonzero((found < 0) & np.isin(keys, self._keys))
+        if len(doubtful):
             rivals = self.labels[self._keys == keys[doubtful[0]]]
             raise DataError(
                 f"{self.name} has {listed(values[doubtful[:1]])}, which could be any of the groups {listed(rivals)}. "

@@ -6,7 +6,7 @@ The result alone does not tell: a comparison turns an empty cell into False. Nor
 
 import ast
 import functools
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from jaxsurv.formula.functions import (
     NUMERIC,
     C,
     Categories,
+    State,
     apply_transform,
     arrhenius,
     callers_functions,
@@ -38,8 +39,25 @@ from jaxsurv.tables.columns import (
 )
 from jaxsurv.tables.frames import as_series, matching_columns, plain, refuse_dates, undefined_in
 
+_Choice = tuple[ast.expr, ast.expr, ast.expr]  # a condition, the value where it holds, and the value elsewhere
 
-def find_functions(trees: Iterable[ast.expr], columns: pd.Index) -> dict[str, Any]:
+_COMPARISONS = {
+    np.equal: ast.Eq(),
+    np.not_equal: ast.NotEq(),
+    np.invert: ast.Invert(),
+    np.bitwise_and: ast.BitAnd(),
+    np.bitwise_or: ast.BitOr(),
+    np.bitwise_xor: ast.BitXor(),
+}
+# Functions and methods that are meant for empty cells, so their own result says what is still missing.
+_FILLERS = {
+    *["isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite", "fillna", "nan_to_num", "combine_first"],
+    *["fmax", "fmin", "replace", "nanmax", "nanmin", "nansum", "nanmean", "ffill", "bfill", "interpolate"],
+}
+_NOTHING = ("np.nan", "numpy.nan", "math.nan", "None", "pd.NA", "pd.NaT", "float('nan')")
+
+
+def find_functions(trees: Iterable[ast.expr], columns: pd.Index) -> dict[str, object]:
     """The caller's own functions and modules that some expressions use."""
     called, owners = [], []
     for tree in trees:
@@ -51,7 +69,7 @@ def find_functions(trees: Iterable[ast.expr], columns: pd.Index) -> dict[str, An
     return callers_functions(called, owners) if called or owners else {}
 
 
-def columns_in(trees: Iterable[ast.expr], functions: dict[str, Any]) -> list[str]:
+def columns_in(trees: Iterable[ast.expr], functions: dict[str, object]) -> list[str]:
     """The columns that some expressions read."""
     columns = []
     for tree in trees:
@@ -76,8 +94,8 @@ class Scope:
     """
 
     table: pd.DataFrame
-    functions: dict[str, Any] = field(default_factory=dict)
-    state: dict[str, Any] = field(default_factory=dict)
+    functions: dict[str, object] = field(default_factory=dict)
+    state: dict[str, State] = field(default_factory=dict)
     weights: np.ndarray | None = None
     is_fitting: bool = False
     as_python: bool = False
@@ -117,9 +135,11 @@ class Scope:
             case ast.Subscript(owner, key):
                 return self._operand(owner).value[self._value(key)]
             case ast.Slice(start, stop, step):
-                return slice(*(part and self._value(part) for part in (start, stop, step)))
-            case ast.List(items) | ast.Tuple(items):
-                return (list if isinstance(node, ast.List) else tuple)(self._value(item) for item in items)
+                return slice(*(None if part is None else self._value(part) for part in (start, stop, step)))
+            case ast.List(items):
+                return [self._value(item) for item in items]
+            case ast.Tuple(items):
+                return tuple(self._value(item) for item in items)
             case ast.Call():
                 return self._call(node)
             case ast.UnaryOp(sign, operand):
@@ -169,9 +189,12 @@ class Scope:
             self.pooled.append(node)
         return result
 
-    def _call_plain(self, node: ast.Call, function: Any, operands: list[Operand], named: dict[str, Any]) -> Any:
+    def _call_plain(
+        self, node: ast.Call, function: Callable[..., object], operands: list[Operand], named: dict[str, Any]
+    ) -> Any:
         """Give functions that compute, choose or compare what the operators would get."""
         values = [operand.value for operand in operands]
+        bound_to = getattr(function, "__self__", None)
         if isinstance(function, np.ufunc):
             if len(values) > function.nin or "base" in named:
                 raise DataError(
@@ -191,8 +214,8 @@ class Scope:
             require_celsius(values[0], source(node.args[0]))
         elif function is np.isin and len(values) == 2 and not named:
             return self.operators.is_among(*operands)
-        elif isinstance(node.func, ast.Attribute) and isinstance(getattr(function, "__self__", None), pd.Series):
-            owner = Operand(function.__self__, node.func.value)
+        elif isinstance(node.func, ast.Attribute) and isinstance(bound_to, pd.Series):
+            owner = Operand(bound_to, node.func.value)
             if node.func.attr == "isin" and len(values) == 1:
                 return self.operators.is_among(owner, *operands)
             if node.func.attr == "astype" and values in ([bool], ["bool"]) and owner.value.dtype.kind == "O":
@@ -208,23 +231,6 @@ def _counted_in_days(values: Any) -> Any:
         return values
     values = pd.Series(values)
     return in_days(values - pd.Timestamp(0, tz=values.dt.tz) if values.dtype.kind == "M" else values)
-
-
-_COMPARISONS = {np.equal: ast.Eq(), np.not_equal: ast.NotEq(), np.invert: ast.Invert()} | {
-    np.bitwise_and: ast.BitAnd(),
-    np.bitwise_or: ast.BitOr(),
-    np.bitwise_xor: ast.BitXor(),
-}
-
-
-# Functions and methods that are meant for empty cells, so their own result says what is still missing.
-_FILLERS = {
-    *["isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite", "fillna", "nan_to_num", "combine_first"],
-    *["fmax", "fmin", "replace", "nanmax", "nanmin", "nansum", "nanmean", "ffill", "bfill", "interpolate"],
-}
-_NOTHING = ("np.nan", "numpy.nan", "math.nan", "None", "pd.NA", "pd.NaT", "float('nan')")
-
-Choice = tuple[ast.expr, ast.expr, ast.expr]  # a condition, the value where it holds, and the value elsewhere
 
 
 def missing_rows(trees: Iterable[ast.expr], scope: Scope, ignored: Collection[str] = ()) -> np.ndarray:
@@ -263,7 +269,8 @@ def _missing(node: ast.expr, scope: Scope, ignored: Collection[str]) -> np.ndarr
     parts = _parts(node)
     each = [_missing(part, scope, ignored) for part in parts]
     is_missing = np.any(each, axis=0)
-    if isinstance(sign := getattr(node, "op", None), ast.BitOr | ast.Or | ast.BitAnd | ast.And) and is_missing.any():
+    sign = node.op if isinstance(node, ast.BinOp | ast.BoolOp) else None
+    if isinstance(sign, ast.BitOr | ast.Or | ast.BitAnd | ast.And) and is_missing.any():
         settling = isinstance(sign, ast.BitOr | ast.Or)  # true or unknown is true; false and unknown is false
         for part, unknown in zip(parts, each, strict=True):
             is_missing &= unknown | (_holds(part, scope) != settling)
@@ -287,14 +294,16 @@ def _holds(condition: ast.expr, scope: Scope) -> np.ndarray:
     return np.asarray(scope.operators.truth(Operand(value, condition)) if is_text else value, bool)
 
 
-def _as_choice(node: ast.expr) -> Choice | None:
+def _as_choice(node: ast.expr) -> _Choice | None:
     if not isinstance(node, ast.Call):
         return None
-    name, given = source(node.func), [*node.args, *(keyword.value for keyword in node.keywords)]
+    name = source(node.func)
+    given = [*node.args, *(keyword.value for keyword in node.keywords)]
     if name in ("np.where", "numpy.where", "ifelse"):
         return (given[0], given[1], given[2]) if len(given) == 3 else None
     if isinstance(node.func, ast.Attribute) and node.func.attr in ("where", "mask") and given:
-        kept, other = node.func.value, given[1] if len(given) > 1 else ast.Constant(None)
+        kept = node.func.value
+        other = given[1] if len(given) > 1 else ast.Constant(None)
         return (given[0], kept, other) if node.func.attr == "where" else (given[0], other, kept)
     match name, given:
         case "np.select", [ast.List([condition, *conditions]), ast.List([value, *values]), *default]:
@@ -345,11 +354,14 @@ def read_column_of(tree: ast.expr, result: Any, scope: Scope) -> pd.Series:
     values = as_series(result, source(tree))
     if not values.index.equals(pd.RangeIndex(len(values))):
         raise DataError(f"{source(tree)} puts the rows in another order. Compute it as a column first.")
-    return (plain if scope.as_python else typed)(values.set_axis(scope.table.index))
+    values = values.set_axis(scope.table.index)
+    return plain(values) if scope.as_python else typed(values)
 
 
 def read_factor(tree: ast.expr, scope: Scope, as_categories: bool = False) -> Value:
-    result, name, labels = scope.evaluate(tree), source(tree), scope.table.index
+    result = scope.evaluate(tree)
+    name = source(tree)
+    labels = scope.table.index
     inner = getattr(result, "__wrapped__", result)
     if isinstance(inner, dict):
         inner = np.column_stack([part for key, part in inner.items() if not str(key).startswith("__")])
@@ -362,15 +374,18 @@ def read_factor(tree: ast.expr, scope: Scope, as_categories: bool = False) -> Va
     else:
         values = read_column_of(tree, inner, scope)
         if not as_categories and not isinstance(inner, Categories):
-            refuse_dates(values := in_days(values), name)
+            values = in_days(values)
+            refuse_dates(values, name)
         undefined = values.isna().to_numpy()
     if undefined.any():
         raise undefined_in(name, labels[undefined | _infinite(values)])
     return Value(name, values, result)
 
 
-def _infinite(values: Any) -> Any:
-    return values.ndim == 1 and values.dtype == np.float64 and np.isinf(values.to_numpy())
+def _infinite(values: pd.Series | np.ndarray) -> np.ndarray:
+    if values.ndim == 1 and values.dtype == np.float64:
+        return np.isinf(np.asarray(values))
+    return np.zeros(len(values), bool)
 
 
 def require_row_wise(tree: ast.expr, whole: Value, scope: Scope) -> None:

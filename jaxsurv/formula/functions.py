@@ -5,15 +5,16 @@ import importlib
 import inspect
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError, name_rows, suggest
@@ -31,12 +32,27 @@ from jaxsurv.tables.columns import (
 )
 from jaxsurv.tables.frames import numbers, undefined_in
 
-State = dict[Any, Any]
+State = dict[Any, Any]  # what a transform has learnt, in formulaic's own form
+_Transform = Callable[..., Any]  # it gives a column, a matrix or a dict of columns
+_Column: TypeAlias = pd.Series | np.ndarray
+
 _COLDEST = 200  # in kelvin, of any usual life test
+_FEWEST_VALUES = 4  # distinct ones, for a smooth
+_MOST_CURVES = 20  # of one smooth
+_OUR_SPELLING = {
+    **dict.fromkeys(["pspline", "rcs", "nsk", "te"], "Write s(x) for a smooth effect, or ns(x, df=4) for a fixed one."),
+    "ridge": "Pass shrink=True.",
+    **dict.fromkeys(["mean", "sd", "median"], "Write center(x) or scale(x), or compute a column first."),
+    **dict.fromkeys(["ordered", "strat"], "Write C(x) for categories, or strata(x) for strata."),
+    "cut": "Write pd.cut(x, [0, 60, 70, np.inf]).",
+    "interaction": "Write a:b.",
+    "tt": "Write tv(x) in spline_hazard for an effect that changes, or give start-stop rows for a covariate that does.",
+    "lag": "A term cannot depend on other rows: compute it as a column first.",
+}
 
 
 @stateful_transform
-def ns(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
+def ns(x: _Column, df: int | None = None, knots: ArrayLike | None = None, _state: Any = None) -> FactorValues:
     """A natural cubic spline with the knots of R's `ns`. A coefficient is the rise from the first knot."""
     if not _state:
         _state["knots"] = _natural_knots(np.asarray(x), np.ones(len(x)), df, knots)
@@ -49,8 +65,13 @@ def ns(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> 
 
 
 def apply_transform(
-    function: Any, given: tuple[list[Any], dict[str, Any]], state: State, weights: Any, labels: pd.Index, name: str
-) -> Any:
+    function: _Transform,
+    given: tuple[list[Any], dict[str, Any]],
+    state: State,
+    weights: np.ndarray | None,
+    labels: pd.Index,
+    name: str,
+) -> object:
     """Call a transform. With an empty state it learns, as if each row were repeated by its weight."""
     (x, *rest), named = given
     if function not in _LEARNERS:
@@ -63,17 +84,20 @@ def apply_transform(
         }
     bound = inspect.signature(function).bind(x, *rest, **named)
     bound.apply_defaults()
-    options, x = bound.arguments, np.asarray(x, float)
+    options = bound.arguments
+    x = np.asarray(x, float)
     width = max(options.get("df") or 0, options.get("degree", 0) + np.size(options.get("knots", [])) - 1)
     caps.require_columns(int(width), len(x), name)
-    if (bad := ~np.isfinite(x).reshape(len(x), -1).all(axis=1)).any():
+    bad = ~np.isfinite(x).reshape(len(x), -1).all(axis=1)
+    if bad.any():
         raise undefined_in(name, labels[bad])
     if not state and weights is not None:
         # Weights that add up to less than the distinct values are shares, not counts.
         state |= _LEARNERS[function](function, x, weights * max(1, len(np.unique(x)) / weights.sum()), options)
     if options.get("extrapolation") == "raise" and "lower_bound" in state:
         low, high = state["lower_bound"], state["upper_bound"]
-        if (outside := (x < low) | (x > high)).any():
+        outside = (x < low) | (x > high)
+        if outside.any():
             raise DataError(
                 f"{name} covers {low:g} to {high:g}, and has values beyond that in {name_rows(labels[outside])}. "
                 "Fit with wider lower_bound and upper_bound, or with ns(), which goes on in a straight line."
@@ -81,10 +105,11 @@ def apply_transform(
     return function(x, *rest, **named, _state=state)
 
 
-def quantiles(x: np.ndarray, weights: np.ndarray, count: int) -> list[float]:
+def _quantiles(x: np.ndarray, weights: np.ndarray, count: int) -> list[float]:
     """`count` evenly spaced inner quantiles, which for whole weights are NumPy's of the repeated values."""
     order = np.argsort(x)
-    x, ends = x[order], np.cumsum(weights[order])
+    x = x[order]
+    ends = np.cumsum(weights[order])
     starts = (ends[-1] - 1) * np.linspace(0, 1, count + 2)[1:-1]
     cuts = []
     for start in starts:  # the mean of the values over one unit of weight
@@ -94,17 +119,18 @@ def quantiles(x: np.ndarray, weights: np.ndarray, count: int) -> list[float]:
     return cuts
 
 
-def _natural_knots(x: np.ndarray, weights: np.ndarray, df: int | None, knots: Any) -> list[float]:
-    inner = quantiles(x, weights, (df or 1) - 1) if knots is None else np.atleast_1d(knots)
+def _natural_knots(x: np.ndarray, weights: np.ndarray, df: int | None, knots: ArrayLike | None) -> list[float]:
+    inner = _quantiles(x, weights, (df or 1) - 1) if knots is None else np.atleast_1d(knots)
     return np.unique(np.r_[x.min(), inner, x.max()]).tolist()
 
 
-def _learn_ns(function: Any, x: np.ndarray, weights: np.ndarray, options: State) -> State:
+def _learn_ns(function: _Transform, x: np.ndarray, weights: np.ndarray, options: State) -> State:
     return {"knots": _natural_knots(x, weights, options["df"], options["knots"])}
 
 
-def _learn_scale(function: Any, x: np.ndarray, weights: np.ndarray, options: State) -> State:
-    state, centre = {}, options.get("center", True)
+def _learn_scale(function: _Transform, x: np.ndarray, weights: np.ndarray, options: State) -> State:
+    state = {}
+    centre = options.get("center", True)
     if centre is True:
         state["center"] = centre = np.average(x, axis=0, weights=weights)
     if options.get("scale", options.get("rescale")) is True:
@@ -112,11 +138,12 @@ def _learn_scale(function: Any, x: np.ndarray, weights: np.ndarray, options: Sta
     return state
 
 
-def _learn_poly(function: Any, x: np.ndarray, weights: np.ndarray, options: State) -> State:
+def _learn_poly(function: _Transform, x: np.ndarray, weights: np.ndarray, options: State) -> State:
     """The recurrence of the polynomials that are orthogonal under the weights."""
     alpha: State = {}
     norms: State = {}
-    before, current = np.zeros(len(x)), np.ones(len(x))
+    before = np.zeros(len(x))
+    current = np.ones(len(x))
     for k in range(options["degree"] + 1):
         norms[k] = weights @ current**2
         alpha[k] = weights @ (x * current**2) / norms[k]
@@ -124,28 +151,29 @@ def _learn_poly(function: Any, x: np.ndarray, weights: np.ndarray, options: Stat
     return {"alpha": alpha, "norms2": norms}
 
 
-def _learn_bs(function: Any, x: np.ndarray, weights: np.ndarray, options: State) -> State:
+def _learn_bs(function: _Transform, x: np.ndarray, weights: np.ndarray, options: State) -> State:
     count = (options["df"] or 0) - options["degree"] - options["include_intercept"]
     if count <= 0:
         return {}
     low = x.min() if options["lower_bound"] is None else options["lower_bound"]
     high = x.max() if options["upper_bound"] is None else options["upper_bound"]
     inside = (x >= low) & (x <= high) | (options["extrapolation"] == "extend")
-    knots = np.pad([low, *quantiles(x[inside], weights[inside], count), high], options["degree"], mode="edge")
+    knots = np.pad([low, *_quantiles(x[inside], weights[inside], count), high], options["degree"], mode="edge")
     return {"lower_bound": float(low), "upper_bound": float(high), "knots": knots.tolist()}
 
 
-def _learn_cubic(function: Any, x: np.ndarray, weights: np.ndarray, options: State) -> State:
+def _learn_cubic(function: _Transform, x: np.ndarray, weights: np.ndarray, options: State) -> State:
     """Its knots come from the distinct values, so only the centring feels the weights."""
     if not isinstance(options["constraints"], str):
         return {}
     state: State = {}
     same = {name: options[name] for name in ("knots", "lower_bound", "upper_bound", "extrapolation")}
-    free = function(x, df=options["df"] and options["df"] + 1, **same, _state=state)
+    df = options["df"] + 1 if options["df"] else options["df"]
+    free = function(x, df=df, **same, _state=state)
     return state | {"constraints": np.average(list(free.values()), axis=1, weights=weights)[None]}
 
 
-_LEARNERS: dict[Any, Callable[[Any, np.ndarray, np.ndarray, State], State]] = {
+_LEARNERS: dict[_Transform, Callable[[_Transform, np.ndarray, np.ndarray, State], State]] = {
     **{TRANSFORMS[name]: _learn_scale for name in ("center", "scale", "standardize")},
     **{TRANSFORMS[name]: _learn_cubic for name in ("cr", "cc")},
     TRANSFORMS["poly"]: _learn_poly,
@@ -166,15 +194,17 @@ def arrhenius(celsius: Any = None, *, kelvin: Any = None) -> Any:
     return 1 / (8.617333262e-5 * absolute)
 
 
-def require_celsius(values: Any, written: str) -> None:
+def require_celsius(values: _Column, written: str) -> None:
     """Refuse the bare argument of `arrhenius` if its name or its size suggests another unit."""
     words = set(re.sub(r"(?<=[a-z])(?=[A-Z])|[^a-zA-Z]", " ", written).lower().split())
     if words & {"c", "degc", "celsius", "centigrade"} or re.search(r"-\s*(273|32)\b", written):
         return
     if words & {"f", "degf", "fahrenheit"}:
-        problem, remedy = "Fahrenheit", f"arrhenius(celsius=({written} - 32) / 1.8)"
+        problem = "Fahrenheit"
+        remedy = f"arrhenius(celsius=({written} - 32) / 1.8)"
     elif words & {"k", "degk", "kelvin", "kelvins"} or (np.min(values) > _COLDEST and np.max(values) > 273):
-        problem, remedy = "kelvin", f"arrhenius(kelvin={written})"
+        problem = "kelvin"
+        remedy = f"arrhenius(kelvin={written})"
     else:
         return
     raise DataError(
@@ -183,36 +213,36 @@ def require_celsius(values: Any, written: str) -> None:
     )
 
 
-FEWEST_VALUES, MOST_CURVES = 4, 20
-
-
 @stateful_transform
-def s(x: Any, *, by: Any = None, k: int = 10, _state: Any = None) -> Any:
+def s(x: _Column, *, by: "_Column | Categories | None" = None, k: int = 10, _state: Any = None) -> FactorValues:
     """A natural cubic spline with `k` knots at quantiles of the distinct values, for each category of `by`."""
-    name, x = str(getattr(x, "name", None) or "Its argument"), in_days(pd.Series(x))
-    if is_categorical(x) or x.dtype.kind == "M":
-        refuse_stray_words(x, name)
+    name = str(getattr(x, "name", None) or "Its argument")
+    column = in_days(pd.Series(x))
+    if is_categorical(column) or column.dtype.kind == "M":
+        refuse_stray_words(column, name)
         raise DataError(f"s() takes numbers, and {name} holds none. Categories enter as a term, or as frailty().")
-    x, by = x.to_numpy(float), None if by is None else pd.Series(getattr(by, "values", by))
+    values = column.to_numpy(float)
+    groups = None if by is None else pd.Series(getattr(by, "values", by))
     if not _state:
-        _state.update(_learn(np.unique(x[np.isfinite(x)]), caps.require_count("k in s()", k, FEWEST_VALUES, 100), name))
-        if by is not None and by.nunique() > MOST_CURVES:
+        distinct = np.unique(values[np.isfinite(values)])
+        _state.update(_learn_smooth(distinct, caps.require_count("k in s()", k, _FEWEST_VALUES, 100), name))
+        if groups is not None and groups.nunique() > _MOST_CURVES:
             raise DataError(
-                f"by= in s() takes up to {MOST_CURVES} categories, not {by.nunique():,}. Cut it into classes."
+                f"by= in s() takes up to {_MOST_CURVES} categories, not {groups.nunique():,}. Cut it into classes."
             )
-        _state["levels"] = [] if by is None else find_levels(by.dropna(), "by= in s()", MOST_CURVES)
-    basis = np.column_stack([x - _state["centre"], _natural_spline(_state["knots"], _state["bends"], x)])
-    if by is not None:
-        codes = level_codes(by, _state["levels"], "by= in s()")
+        _state["levels"] = [] if groups is None else find_levels(groups.dropna(), "by= in s()", _MOST_CURVES)
+    basis = np.column_stack([values - _state["centre"], _natural_spline(_state["knots"], _state["bends"], values)])
+    if groups is not None:
+        codes = level_codes(groups, _state["levels"], "by= in s()")
         basis = np.hstack([basis * (codes == code)[:, None] for code in range(len(_state["levels"]))])
     return FactorValues(dict(enumerate(basis.T, 1)), kind="numerical", spans_intercept=False)
 
 
-def _learn(values: np.ndarray, count: int, name: str) -> dict[str, Any]:
+def _learn_smooth(values: np.ndarray, count: int, name: str) -> State:
     """The knots, and each bend's height there. Under standard normal coefficients the bends have a mean square of 1."""
-    if len(values) < FEWEST_VALUES:
+    if len(values) < _FEWEST_VALUES:
         raise DataError(
-            f"{name} has only {len(values)} distinct values, and a smooth needs {FEWEST_VALUES} or more. "
+            f"{name} has only {len(values)} distinct values, and a smooth needs {_FEWEST_VALUES} or more. "
             "Enter it as a plain term, or as categories with C()."
         )
     knots = np.quantile(values, np.linspace(0, 1, min(count, len(values))))
@@ -224,7 +254,8 @@ def _learn(values: np.ndarray, count: int, name: str) -> dict[str, Any]:
         np.cumsum(np.pad(np.cumsum(turns, axis=0), ((1, 0), (0, 0))) * gaps[:, None], axis=0), ((1, 0), (0, 0))
     )
     some = np.quantile(values, np.linspace(0, 1, 200))
-    heights, line = _natural_spline(knots, bends, some), np.vander((some - some.mean()) / some.std(), 2)
+    heights = _natural_spline(knots, bends, some)
+    line = np.vander((some - some.mean()) / some.std(), 2)
     straight = np.linalg.lstsq(line, heights)[0]
     size = np.sqrt(((heights - line @ straight) ** 2).sum(axis=1).mean())
     bends = (bends - np.vander((knots - some.mean()) / some.std(), 2) @ straight) / size
@@ -234,7 +265,8 @@ def _learn(values: np.ndarray, count: int, name: str) -> dict[str, Any]:
 def _natural_spline(knots: np.ndarray, heights: np.ndarray, x: np.ndarray) -> np.ndarray:
     from scipy.interpolate import CubicSpline
 
-    curve, inside = CubicSpline(knots, heights, bc_type="natural"), np.clip(x, knots[0], knots[-1])
+    curve = CubicSpline(knots, heights, bc_type="natural")
+    inside = np.clip(x, knots[0], knots[-1])
     return curve(inside) + curve(inside, 1) * (x - inside)[:, None]
 
 
@@ -242,18 +274,20 @@ def _natural_spline(knots: np.ndarray, heights: np.ndarray, x: np.ndarray) -> np
 class Categories:
     """Values that are to be read as categories, with the options of `C` and `relevel`."""
 
-    values: Any
-    contrasts: Any = None
+    values: _Column | pd.Categorical | None
+    contrasts: object = None
     levels: list[Any] | None = None
     spans_intercept: bool = True
-    reference: Any = None
+    reference: object = None
 
 
-def C(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Categories:
+def C(
+    data: _Column, contrasts: object = None, *, levels: Iterable[object] | None = None, spans_intercept: bool = True
+) -> Categories:
     return Categories(data, contrasts, None if levels is None else list(map(as_level, levels)), spans_intercept)
 
 
-def factor(x: Any, levels: Any = None, labels: Any = None) -> Categories:
+def factor(x: _Column, levels: Sequence[object] | None = None, labels: Sequence[object] | None = None) -> Categories:
     if levels is None and labels is None:
         return Categories(x)
     if levels is None:
@@ -264,13 +298,13 @@ def factor(x: Any, levels: Any = None, labels: Any = None) -> Categories:
     return Categories(pd.Categorical.from_codes(codes[position], levels if labels is None else labels))
 
 
-def relevel(x: Any, ref: Any) -> Categories:
+def relevel(x: _Column, ref: object) -> Categories:
     values = pd.Categorical(x)
     first = meant_level(ref, list(values.categories), "relevel()")
     return Categories(values.reorder_categories(sorted(values.categories, key=lambda v: v != first)), reference=ref)
 
 
-def strata(*columns: Any) -> Categories:
+def strata(*columns: _Column) -> Categories:
     """One category for each combination."""
     if len(columns) == 1:
         return Categories(columns[0])
@@ -278,13 +312,13 @@ def strata(*columns: Any) -> Categories:
     return Categories(pd.Categorical.from_codes(position, [", ".join(str(as_level(v)) for v in c) for c in cells]))
 
 
-def as_number(x: Any) -> np.ndarray:
+def as_number(x: pd.Series) -> np.ndarray:
     if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
         raise DataError(f"as.numeric() of the categories {listed(in_order(x.dropna().unique()))} could be their codes.")
     return numbers(in_days(typed(pd.Series(x))), "The argument of as.numeric()")
 
 
-BUILT_IN = {name: transform for name, transform in TRANSFORMS.items() if name not in ("lag", "Q")} | {
+_BUILT_IN = {name: transform for name, transform in TRANSFORMS.items() if name not in ("lag", "Q")} | {
     "C": C,
     "s": s,
     "strata": strata,
@@ -294,18 +328,14 @@ BUILT_IN = {name: transform for name, transform in TRANSFORMS.items() if name no
 # These yield to a function of the caller's that has the same name.
 _FURTHER = {
     **{function.__name__: function for function in (factor, relevel, as_number, ns, arrhenius)},
-    **{"c": lambda *values: list(values), "ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum},
-    **{"log1p": np.log1p, "pd": pd, "numpy": np, "math": math},
-}
-_OUR_SPELLING = {
-    **dict.fromkeys(["pspline", "rcs", "nsk", "te"], "Write s(x) for a smooth effect, or ns(x, df=4) for a fixed one."),
-    "ridge": "Pass shrink=True.",
-    **dict.fromkeys(["mean", "sd", "median"], "Write center(x) or scale(x), or compute a column first."),
-    **dict.fromkeys(["ordered", "strat"], "Write C(x) for categories, or strata(x) for strata."),
-    "cut": "Write pd.cut(x, [0, 60, 70, np.inf]).",
-    "interaction": "Write a:b.",
-    "tt": "Write tv(x) in spline_hazard for an effect that changes, or give start-stop rows for a covariate that does.",
-    "lag": "A term cannot depend on other rows: compute it as a column first.",
+    "c": lambda *values: list(values),
+    "ifelse": np.where,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "log1p": np.log1p,
+    "pd": pd,
+    "numpy": np,
+    "math": math,
 }
 
 
@@ -316,7 +346,7 @@ class Module:
     name: str
 
 
-def callers_functions(called: Iterable[str], owners: Iterable[str]) -> dict[str, Any]:
+def callers_functions(called: Iterable[str], owners: Iterable[str]) -> dict[str, object]:
     """Find functions and modules that are not built in among the caller's own. Values always come from the data."""
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxsurv", "contextlib"):
@@ -327,15 +357,19 @@ def callers_functions(called: Iterable[str], owners: Iterable[str]) -> dict[str,
     return {
         name: Module(value.__name__) if isinstance(value, ModuleType) else value
         for name, value in functions.items()
-        if name not in BUILT_IN and value is not _FURTHER.get(name)
+        if name not in _BUILT_IN and value is not _FURTHER.get(name)
     }
 
 
-def find_helper(name: str, functions: dict[str, Any]) -> Any:
-    for scope in (functions, BUILT_IN, _FURTHER, vars(builtins)):
+def find_helper(name: str, functions: dict[str, object]) -> object:
+    for scope in (functions, _BUILT_IN, _FURTHER, vars(builtins)):
         if name in scope:
-            return importlib.import_module(helper.name) if isinstance(helper := scope[name], Module) else helper
-    remedy = _OUR_SPELLING.get(name) or (
-        f"Write np.{name}." if hasattr(np, name) else suggest(name, BUILT_IN | _FURTHER)
-    )
+            helper = scope[name]
+            return importlib.import_module(helper.name) if isinstance(helper, Module) else helper
+    if name in _OUR_SPELLING:
+        remedy = _OUR_SPELLING[name]
+    elif hasattr(np, name):
+        remedy = f"Write np.{name}."
+    else:
+        remedy = suggest(name, _BUILT_IN | _FURTHER)
     raise DataError(f"There is no function {name}() for formulas. {remedy}")

@@ -4,6 +4,7 @@ import ast
 import datetime
 import operator
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -29,9 +30,22 @@ _DAY = pd.Timedelta(days=1)
 _KEEPING = {"usub", "uadd", "negative", "absolute", "isnat", "isnan", "isfinite"}
 _SCALING = {"mult", "div", "multiply", "divide"}
 _MATCHING = {"add", "sub", "subtract", "minimum", "maximum", "fmin", "fmax", "where", "clip"}
+PYTHON: dict[type[ast.AST], Callable[..., Any]] = {
+    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
+    **{ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: operator.pow, ast.MatMult: operator.matmul},
+    **{ast.LShift: operator.lshift, ast.RShift: operator.rshift, ast.USub: operator.neg, ast.UAdd: operator.pos},
+    **{ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.BitXor: operator.xor, ast.Invert: operator.invert},
+    **{ast.And: operator.and_, ast.Or: operator.or_, ast.Not: operator.invert},
+    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
+    **{ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Is: operator.is_, ast.IsNot: operator.is_not},
+}
+_LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.And, ast.Or, ast.Not)
+_PLACEHOLDERS = ("?", "na", "n/a", "#n/a", "nan", "null", ".")
+_SUBCLASS = re.compile(r"\d+ ?([a-z]{1,2}\d?|\+)", re.IGNORECASE)  # such as the stage 3a
+_MIRRORED = {operator.lt: operator.gt, operator.le: operator.ge, operator.gt: operator.lt, operator.ge: operator.le}
 
 
-def as_dates(values: pd.Series, name: str, table: pd.DataFrame) -> pd.Series:
+def _as_dates(values: pd.Series, name: str, table: pd.DataFrame) -> pd.Series:
     """Text as dates, in the order of day and month that the `table` shows. A month or a year gives its middle."""
     position, distinct = pd.factorize(values)
     others = [(str(n), c.dropna().unique(), True) for n, c in table.items() if is_categorical(c) and holds_dates(c)]
@@ -39,7 +53,8 @@ def as_dates(values: pd.Series, name: str, table: pd.DataFrame) -> pd.Series:
     day_first = settle_order([*others, (name, distinct, False)], remedy)
     spans = [(pd.NaT, pd.NaT) if says_none(value) else read_date(value, day_first) for value in distinct]
     dates = [first + (last - first).days // 2 * _DAY if last.year < 2262 else pd.NaT for first, last in spans]
-    if (stray := np.array([*(date is pd.NaT for date in dates), False])[position]).any():
+    stray = np.array([*(date is pd.NaT for date in dates), False])[position]
+    if stray.any():
         raise DataError(
             f"{name} must hold dates, but has {name_cells(values[stray])}. Write dates as 2020-12-31. Leave a cell "
             "without one empty, or name its marker in the option missing when the file is read."
@@ -47,7 +62,7 @@ def as_dates(values: pd.Series, name: str, table: pd.DataFrame) -> pd.Series:
     return typed(pd.Series([*dates, pd.NaT], dtype=object, name=name).take(position).reset_index(drop=True))
 
 
-def kind_of(value: Any) -> str:
+def kind_of(value: object) -> str:
     """NumPy's letter for the type, which is M for dates and m for durations."""
     if isinstance(value, datetime.date | datetime.timedelta):
         return "M" if isinstance(value, datetime.date) else "m"
@@ -66,32 +81,21 @@ def on_one_scale(operation: str, values: list[Any]) -> list[Any]:
     if "M" in kinds and numbers and all(np.all(pd.isna(value)) for value in numbers):  # empty cells have no type
         return [np.datetime64("NaT", "us") if kind == "f" else value for value, kind in zip(values, kinds, strict=True)]
     are_constants = operation in _MATCHING and not any(np.ndim(value) or np.isinf(value) for value in numbers)
-    if operation in ("add", "sub", "subtract") if "M" in kinds else are_constants:
+    numbers_are_days = operation in ("add", "sub", "subtract") if "M" in kinds else are_constants
+    if numbers_are_days:
         return [_in_microseconds(v * _DAY) if k in "fiub" else v for v, k in zip(values, kinds, strict=True)]
     return [value / _DAY if kind == "m" else value for value, kind in zip(values, kinds, strict=True)]
 
 
-def _in_microseconds(value: Any) -> Any:
+def _in_microseconds(value: object) -> object:
     """A duration in whole seconds would be rounded when it is divided. NumPy's functions need NumPy's constants."""
     if isinstance(value, pd.Series) and value.dtype in ("m8[s]", "m8[ms]"):
         return value.dt.as_unit("us")
     if value is pd.NaT:
         return np.timedelta64("NaT", "us")
-    return value.to_numpy() if isinstance(value, pd.Timedelta | pd.Timestamp) and not getattr(value, "tz", 0) else value
-
-
-PYTHON: dict[type, Any] = {
-    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
-    **{ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod, ast.Pow: operator.pow, ast.MatMult: operator.matmul},
-    **{ast.LShift: operator.lshift, ast.RShift: operator.rshift, ast.USub: operator.neg, ast.UAdd: operator.pos},
-    **{ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.BitXor: operator.xor, ast.Invert: operator.invert},
-    **{ast.And: operator.and_, ast.Or: operator.or_, ast.Not: operator.invert},
-    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
-    **{ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Is: operator.is_, ast.IsNot: operator.is_not},
-}
-_LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.And, ast.Or, ast.Not)
-_PLACEHOLDERS = ("?", "na", "n/a", "#n/a", "nan", "null", ".")
-_SUBCLASS = re.compile(r"\d+ ?([a-z]{1,2}\d?|\+)", re.IGNORECASE)  # such as the stage 3a
+    if isinstance(value, pd.Timedelta) or (isinstance(value, pd.Timestamp) and value.tz is None):
+        return value.to_numpy()
+    return value
 
 
 class Operand(NamedTuple):
@@ -114,10 +118,12 @@ class Operators:
     doubts: list[str] = field(default_factory=list)
 
     def apply(self, sign: ast.AST, *operands: Operand) -> Any:
-        function, values = PYTHON.get(type(sign)), [operand.value for operand in operands]
-        if isinstance(sign, ast.In | ast.NotIn):
-            return self.is_among(*operands) ^ isinstance(sign, ast.NotIn)
-        assert function is not None
+        if isinstance(sign, ast.In):
+            return self.is_among(*operands)
+        if isinstance(sign, ast.NotIn):
+            return ~self.is_among(*operands)
+        function = PYTHON[type(sign)]
+        values = [operand.value for operand in operands]
         if isinstance(sign, ast.cmpop):
             return self._compare(function, *operands)
         if isinstance(sign, _LOGICAL):
@@ -134,7 +140,7 @@ class Operators:
         """Booleans count as 0 and 1, value labels as their codes, and other text must spell numbers or dates."""
         value = operand.value
         if _spells_dates(value):
-            dates = as_dates(
+            dates = _as_dates(
                 self._labelled(value) if np.ndim(value) else pd.Series([value]), source(operand.node), self.table
             )
             return dates if np.ndim(value) else dates[0]
@@ -144,12 +150,14 @@ class Operators:
             return value
         return pd.Series(numbers(as_booleans(self._labelled(value).astype(object)), source(operand.node)))
 
-    def truth(self, operand: Operand, sign: ast.AST | None = None) -> Any:
+    def truth(self, operand: Operand, sign: ast.AST | None = None) -> pd.Series | np.bool_:
         """Booleans, 0/1 or yes/no words as booleans. Empty cells are false here, and are accounted for apart."""
         if np.ndim(operand.value) == 0 and operand.value in (0, 1):
             return np.bool_(operand.value)
         values = self._labelled(operand.value)
-        if (stray := (coded := truths(values)) < 0).any():
+        coded = truths(values)
+        stray = coded < 0
+        if stray.any():
             remedy = "Write ** for a power." if isinstance(sign, ast.BitXor) else "Compare it with a value first."
             raise DataError(
                 f"{source(operand.node)} must be true or false, but has {name_cells(values[stray])}. {remedy}"
@@ -163,7 +171,7 @@ class Operators:
         values, wanted = self._alike(operand, list(wanted))
         return pd.Series(values).isin(wanted)
 
-    def _compare(self, function: Any, left: Operand, right: Operand) -> Any:
+    def _compare(self, function: Callable[..., Any], left: Operand, right: Operand) -> Any:
         is_ordering = function not in (operator.eq, operator.ne)
         if np.ndim(left.value) == np.ndim(right.value) == 0:
             return function(left.value, right.value)
@@ -185,13 +193,15 @@ class Operators:
 
     def _alike(self, operand: Operand, wanted: list[Any], is_ordering: bool = False) -> tuple[Any, list[Any]]:
         """A column and the constants that it is compared with, both as text or both as numbers."""
-        values, name = operand.value, source(operand.node)
+        values = operand.value
+        name = source(operand.node)
         words = [value for value in wanted if isinstance(value, str)]
         if _is_text(values):
             if not words and all(isinstance(value, bool) for value in wanted):
                 return self.truth(operand), wanted
             if not words and not pd.isna(wanted).all():
-                if (codes := self._codes(operand, wanted)) is not None:
+                codes = self._codes(operand, wanted)
+                if codes is not None:
                     return codes, wanted
                 return self.number(operand) if is_ordering else self._numbers_among_words(operand), wanted
             if pd.api.types.infer_dtype(values).startswith("mixed"):  # as a worksheet gives them
@@ -201,15 +211,18 @@ class Operators:
                 self._doubt_spellings(pd.Series(values), words, name)
         elif words and pd.Series(values).dtype.kind not in "mM":
             spelt = [{"true": 1, "false": 0}.get(str(value).lower(), value) for value in wanted]
-            if pd.isna(read := pd.to_numeric(spelt, errors="coerce")).any():
+            read = pd.to_numeric(spelt, errors="coerce")
+            if pd.isna(read).any():
                 raise DataError(f"{name} holds no text, so it cannot be compared with {listed(words)}.")
             return values, list(read)
         return values, wanted
 
     def _codes(self, operand: Operand, wanted: list[Any]) -> pd.Series | None:
         """The codes under value labels, unless the labels are themselves numbers, such as 10, 20 and 30+."""
-        values, name = pd.Series(operand.value), source(operand.node)
-        if not (codes := codes_of(values.dropna().unique())):
+        values = pd.Series(operand.value)
+        name = source(operand.node)
+        codes = codes_of(values.dropna().unique())
+        if not codes:
             return None
         spelt = {label: as_number(label) for label in codes}
         are_numbers = all(not np.isnan(spelt[label]) or _SUBCLASS.fullmatch(label) for label in codes)
@@ -221,7 +234,7 @@ class Operators:
             )
         return None if are_numbers else values.astype(object).map(codes).astype(float)
 
-    def _numbers_among_words(self, operand: Operand) -> Any:
+    def _numbers_among_words(self, operand: Operand) -> pd.Series:
         """Codes such as 1, 2 and "3a", where a word equals no number. A word that may mean "unknown" is not let by."""
         values = self._labelled(operand.value).astype(object)
         read = pd.to_numeric(values, errors="coerce").astype(float)
@@ -237,7 +250,8 @@ class Operators:
 
     def _doubt_spellings(self, values: pd.Series, words: list[str], name: str) -> None:
         others = sorted({str(value) for value in values.dropna().unique()})
-        absent, others = [word for word in words if word not in others], [o for o in others if o not in words]
+        absent = [word for word in words if word not in others]
+        others = [other for other in others if other not in words]
         if near := [other for other in others if folded(other) in map(folded, words)]:
             self.doubts.append(f"{name} also has {listed(near)}, which does not count as {listed(words)}.")
         elif absent and self.is_fitting:
@@ -251,11 +265,8 @@ class Operators:
             for operand in operands:
                 refuse_stray_words(self._labelled(operand.value), source(operand.node))
 
-    def _labelled(self, values: Any) -> pd.Series:
+    def _labelled(self, values: pd.Series | np.ndarray) -> pd.Series:
         return pd.Series(values).set_axis(self.table.index)
-
-
-_MIRRORED = {operator.lt: operator.gt, operator.le: operator.ge, operator.gt: operator.lt, operator.ge: operator.le}
 
 
 def _need_dates(left: Any, right: Any, is_ordering: bool) -> bool:
@@ -276,7 +287,7 @@ def _spells_dates(value: Any) -> bool:
     return _is_text(value) and np.ndim(value) < 2 and holds_dates(value)
 
 
-def _is_text(value: Any) -> bool:
+def _is_text(value: object) -> bool:
     dtype = getattr(value, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
         return any(isinstance(level, str) for level in dtype.categories)

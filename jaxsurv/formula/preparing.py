@@ -44,10 +44,14 @@ def read_formula(formula: str | Response | Formula, data: Any, weights: Any) -> 
     if not isinstance(formula, str):
         frame = covariate_frame(formula, data, weights)
         right = " + ".join(map(quote_name, frame.columns)) or "1"
-        return Formula(f"response ~ {' + '.join(frame.columns) or 1}", formula, right, [], []), frame
-    (left, right), frame = split_formula(formula, "Surv(time, event) ~ age + sex"), formula_frame(data)
+        return Formula(f"response ~ {' + '.join(frame.columns) or '1'}", formula, right, [], []), frame
+    left, right = split_formula(formula, "Surv(time, event) ~ age + sex")
+    frame = formula_frame(data)
     used, outcome = response_columns(left, frame.columns)
-    used += [IN_SERVICE, *filter(lambda name: isinstance(name, str), [getattr(weights, "name", weights)])]
+    used.append(IN_SERVICE)
+    weights_name = getattr(weights, "name", weights)
+    if isinstance(weights_name, str):
+        used.append(weights_name)
     taken = {label for name in used for label in matching_columns(frame.columns, name)}
     return Formula(formula, left, right, [str(name) for name in frame.columns if name not in taken], outcome), frame
 
@@ -123,8 +127,9 @@ def prepare_for(
         response = split_formula(f"{response} ~ 1", "Surv(time, event)")[0]
         frame = formula_frame(data)
     else:
-        frame = covariate_frame(response, None if data is None else covariates.frame(data), weights, own=data)
-    x, faults = covariates.encode(frame), Faults()
+        frame = covariate_frame(response, None if data is None else covariates.frame(data), weights, original=data)
+    x = covariates.encode(frame)
+    faults = Faults()
     rows = Selection.of(response, frame, weights, np.isnan(x).any(axis=1), censored, faults, takes_zero)
     rows.require_some(frame, covariates.columns, faults)
     faults.refuse()
@@ -171,7 +176,9 @@ def _require_supported(sample: Sample, takes: Collection[str]) -> None:
 def _merge(
     formula: str, rows: Selection, covariates: Covariates, x: np.ndarray, clusters: np.ndarray | None, robust: bool
 ) -> Sample:
-    response, subjects, subject_labels = rows.response, None, None
+    response = rows.response
+    subjects = None
+    subject_labels = None
     causes, cause = ([], None) if rows.cause is None else number_causes(rows.cause, np.isfinite(response.upper))
     if response.subject is not None:
         subjects, labels = pd.factorize(response.subject, sort=True)

@@ -1,4 +1,4 @@
-"""The two ways to write a lifetime, `Surv` and `Interval`, and the rules that their rows must obey."""
+"""The two ways to write a lifetime, `Surv` and `Interval`: their events, causes and spells, and their rules."""
 
 import re
 from dataclasses import dataclass, replace
@@ -14,18 +14,23 @@ from jaxsurv.tables.frames import as_series, numbers, own_labels, shared_index
 
 CENSORED = -1
 UNKNOWN_CAUSE = -2
+TIE = 1e-9  # times this close, relatively, are one time
 
-_CENSORED = re.compile(r"(is|r|right|os|pfs|dfs|rfs)?(cnsr|cens(or(ed|ing|ship)?)?|csr)(fl|flag|ind)?")
+_NAMES_CENSORING = re.compile(r"(is|r|right|os|pfs|dfs|rfs)?(cnsr|cens(or(ed|ing|ship)?)?|csr)(fl|flag|ind)?")
 _REVERSING = {"not", "non", "un"}
+_OPTIONAL = ("id", "truncated_at")
+_MANY = 5  # subjects, which would not all have two rows by chance
+_INSTANT = 1e-7  # as a share of the age: how far apart two events of one subject at one time are put
 
 
-def event_indicator(values: pd.Series, time: str, faults: Faults | None) -> np.ndarray:
+def _event_indicator(values: pd.Series, time: str, faults: Faults | None) -> np.ndarray:
     """Events as 1, censorings as 0 and missing values as NaN."""
     coded = truths(values)
-    if not (other := coded < 0).any():
+    other = coded < 0
+    if not other.any():
         return coded
     time, name = (_as_written(str(part)) for part in (time, values.name))
-    message = f"{name} must mark events as 0/1, true/false or yes/no, but holds {count_values(values)}."
+    message = f"{name} must mark events as 0/1, true/false or yes/no, but holds {_count_values(values)}."
     if (coded == 0).any() and (coded == 1).any():
         message += f" The other values are in {name_rows(values.index[other])}."
     message += f" Say which value is the event, as in Surv({time}, {name} == VALUE)."
@@ -38,7 +43,7 @@ def event_indicator(values: pd.Series, time: str, faults: Faults | None) -> np.n
 def doubt_direction(flags: pd.Series) -> None:
     """Warn of a column of events whose name says that it marks the censored."""
     words = set(re.sub(r"(?<=[a-z])(?=[A-Z])|[\W\d_]", " ", str(flags.name)).lower().split())
-    if any(map(_CENSORED.fullmatch, words)) and not words & _REVERSING and not (truths(flags) < 0).any():
+    if any(map(_NAMES_CENSORING.fullmatch, words)) and not words & _REVERSING and not (truths(flags) < 0).any():
         name = flags.name if str(flags.name).isidentifier() else f"`{flags.name}`"
         no, yes = (0, 1) if flags.dtype.kind in "fiu" else (False, True)
         warn(
@@ -47,7 +52,7 @@ def doubt_direction(flags: pd.Series) -> None:
         )
 
 
-def count_values(values: pd.Series) -> str:
+def _count_values(values: pd.Series) -> str:
     """List values for a message, the commonest first: `'dead' (12 rows), 'well' (1 row)`."""
     counts = values.value_counts().loc[lambda counts: counts > 0]
     shown = sorted(counts.iloc[:1000].items(), key=lambda item: (-item[1], str(item[0])))[:10]
@@ -60,7 +65,7 @@ def _as_written(name: str) -> str:
     return name if name.isidentifier() or not name.replace(" ", "").isalnum() else f"`{name}`"
 
 
-def censored_rows(labels: pd.Series, censored: Any) -> np.ndarray:
+def _censored_rows(labels: pd.Series, censored: Any) -> np.ndarray:
     """Where the label is `censored`, or one of several. Empty text or NaN stands for empty cells."""
     levels = [as_level(level) for level in labels.dropna().unique()]
     is_censored = np.zeros(len(labels), bool)
@@ -68,7 +73,7 @@ def censored_rows(labels: pd.Series, censored: Any) -> np.ndarray:
         rows = labels.isna() if pd.isna(mark) or mark == "" else labels.isin([meant_level(mark, levels, "censored")])
         if not rows.any():
             raise DataError(
-                f"censored={listed([mark])} does not occur in {labels.name}, which holds {count_values(labels)}. "
+                f"censored={listed([mark])} does not occur in {labels.name}, which holds {_count_values(labels)}. "
                 "Pass the label of the censored rows, '' if their cells are empty, or [] if there are none."
             )
         is_censored |= rows.to_numpy(bool)
@@ -77,15 +82,12 @@ def censored_rows(labels: pd.Series, censored: Any) -> np.ndarray:
 
 def number_causes(labels: pd.Series, failed: np.ndarray) -> tuple[list[Any], np.ndarray]:
     """The causes that occur, and each row's position among them."""
-    known, name = failed & labels.notna().to_numpy(), str(labels.name)
+    known = failed & labels.notna().to_numpy()
+    name = str(labels.name)
     causes = find_levels(labels[known], name, caps.GROUPS)
     codes = np.where(failed, UNKNOWN_CAUSE, CENSORED)
     codes[known] = level_codes(labels[known], causes, name)
     return causes, codes
-
-
-TIE = 1e-9  # times this close, relatively, are one time
-_OPTIONAL = ("id", "truncated_at")
 
 
 @dataclass(frozen=True)
@@ -108,8 +110,16 @@ class Response:
     has_other_events_at_zero: bool = False  # whether some rows that are censored at 0 failed of another cause
 
     def take(self, keep: np.ndarray) -> "Response":
-        columns = ("lower", "upper", "entry", "labels", "cause", "subject", "truncation")
-        return replace(self, **{name: values[keep] for name in columns if (values := getattr(self, name)) is not None})
+        return replace(
+            self,
+            lower=self.lower[keep],
+            upper=self.upper[keep],
+            entry=self.entry[keep],
+            labels=self.labels[keep],
+            cause=None if self.cause is None else self.cause[keep],
+            subject=None if self.subject is None else self.subject[keep],
+            truncation=None if self.truncation is None else self.truncation[keep],
+        )
 
 
 def Surv(time: Any, event: Any = None, last: Any = None, /, *, entry: Any = None, **named: Any) -> Response:
@@ -147,9 +157,12 @@ def read_surv(
     """Read the arguments of `Surv`, in our spelling or R's. With `labelled`, the events are labels of causes."""
     named = {name: value for name, value in named.items() if value is not None}
     style, entry = named.pop("type", "right"), named.pop("entry", None)
-    labelled, more = labelled or "cause" in named, {name: named.pop(name) for name in _OPTIONAL if name in named}
-    given = [named.pop("time"), *given] if "time" in named else given
-    given = [*given[:1], named.pop("time2"), *given[1:]] if "time2" in named else given
+    labelled = labelled or "cause" in named
+    more = {name: named.pop(name) for name in _OPTIONAL if name in named}
+    if "time" in named:
+        given = [named.pop("time"), *given]
+    if "time2" in named:
+        given = [*given[:1], named.pop("time2"), *given[1:]]
     if "cause" in named and len(given) > 1:
         raise DataError("The labels take the place of the events: write Surv(time, cause=labels, entry=entry).")
     if "event" in named or "cause" in named:
@@ -161,7 +174,8 @@ def read_surv(
             f"Surv takes no type={style!r} with these arguments. Write Interval(lower, upper), with an empty lower end "
             "for left censoring, an empty upper end for right censoring, and cause=labels for competing risks."
         )
-    if named or any(value is None for value in given) or not 1 <= len(given) <= 3 - (entry is not None):
+    most = 3 if entry is None else 2
+    if named or any(value is None for value in given) or not 1 <= len(given) <= most:
         raise DataError("Write Surv(time, event), Surv(time, event, entry=entry) or Surv(entry, exit, event).")
     if len(given) == 3:
         entry, *given = given
@@ -171,7 +185,7 @@ def read_surv(
     response = replace(response, time_name=f"{name} (days)" if response.from_durations else name)
     if labelled and len(given) > 1:
         return replace(response, cause=columns["event"])
-    failed = event_indicator(columns["event"], response.names[0], faults)
+    failed = _event_indicator(columns["event"], response.names[0], faults)
     return replace(response, upper=np.where(np.isnan(failed), np.nan, np.where(failed == 1, response.lower, np.inf)))
 
 
@@ -190,8 +204,9 @@ def read_interval(lower: Any, upper: Any, named: dict[str, Any], faults: Faults 
     )
 
 
-def _is_named(values: Any) -> bool:
-    return isinstance(name := getattr(values, "name", None), str) and bool(name)
+def _is_named(values: object) -> bool:
+    name = getattr(values, "name", None)
+    return isinstance(name, str) and bool(name)
 
 
 def _columns(**given: Any) -> tuple[dict[str, pd.Series], bool]:
@@ -200,7 +215,8 @@ def _columns(**given: Any) -> tuple[dict[str, pd.Series], bool]:
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) != 1:
         raise DataError(f"The response needs columns of one length, but has {lengths or 'only single values'}.")
-    index, result = shared_index(given.values(), max(lengths.values())), {}
+    index = shared_index(given.values(), max(lengths.values()))
+    result = {}
     for name, values in given.items():
         if name in columns:
             column = typed(columns[name])
@@ -219,7 +235,9 @@ def _with_times(
     has_entry: bool,
     faults: Faults | None,
 ) -> Response:
-    given = {"lower": low, **({} if high is low else {"upper": high})}
+    given = {"lower": low}
+    if high is not low:
+        given["upper"] = high
     given |= {name: named[name] for name in ("entry", "truncated_at") if name in named}
     times = {name: numbers(in_days(values), str(values.name), faults) for name, values in given.items()}
     durations = [values.name for values in given.values() if values.dtype.kind == "m"]
@@ -247,14 +265,18 @@ def apply_censoring(response: Response, censored: Any, faults: Faults) -> Respon
             "censored= needs a label for each row: write Surv(time, outcome) or Interval(lower, upper, cause=why) "
             "in a formula, and js.Surv(time, cause=labels) for arrays."
         )
-    marked, empty = censored_rows(response.cause, censored), response.cause.isna().to_numpy()
+    marked = _censored_rows(response.cause, censored)
+    empty = response.cause.isna().to_numpy()
     if not response.is_interval:
         return replace(response, upper=np.where(marked, np.inf, np.where(empty, np.nan, response.upper)))
-    name, upper = response.cause.name, response.names[1]
-    if (rows := np.isposinf(response.upper) & ~marked & ~empty).any():
+    name = response.cause.name
+    upper = response.names[1]
+    rows = np.isposinf(response.upper) & ~marked & ~empty
+    if rows.any():
         where = name_rows(response.labels[rows])
         faults.add(f"{name} gives a cause in {where}, where {upper} has no end. Give the end, or mark it as censored.")
-    if (rows := np.isfinite(response.upper) & marked & ~empty).any():
+    rows = np.isfinite(response.upper) & marked & ~empty
+    if rows.any():
         where = name_rows(response.labels[rows])
         faults.add(f"{name} marks censoring in {where}, where {upper} shows a failure. Leave an unknown cause empty.")
     return response
@@ -294,9 +316,11 @@ def validate(response: Response, faults: Faults | None = None, takes_zero: bool 
             f"If the unit had not failed at entry, use np.maximum({low}, {start}) as the lower end.",
         ),
     ]
-    gathered, named = faults or Faults(), np.zeros(len(lower), bool)
+    gathered = faults or Faults()
+    named = np.zeros(len(lower), bool)
     for rows, problem, remedy in rules:
-        if (rows := rows & ~named).any():  # a row's later faults follow from its first
+        rows = rows & ~named  # a row's later faults follow from its first
+        if rows.any():
             gathered.add(f"{problem} in {name_rows(response.labels[rows])}. {remedy}")
             named |= rows
     if faults is None:
@@ -316,11 +340,12 @@ def _snap_ties(*columns: np.ndarray) -> list[np.ndarray]:
     for i in np.flatnonzero(target[1:] == source[:-1]) + 1:  # a chain holds only while it stays near its first
         target[i] = target[i - 1] if source[i] - target[i - 1] <= 2 * TIE * source[i] else source[i]
     lookup = pd.Index(source)
-    return [np.where((at := lookup.get_indexer(v)) >= 0, target[at], v) if v.any() else v for v in columns]
 
+    def snap(values: np.ndarray) -> np.ndarray:
+        at = lookup.get_indexer(values)
+        return np.where(at >= 0, target[at], values)
 
-_MANY = 5  # subjects, which would not all have two rows by chance
-_INSTANT = 1e-7  # as a share of the age: how far apart two events of one subject at one time are put
+    return [snap(values) if values.any() else values for values in columns]
 
 
 def join_spells(
@@ -331,11 +356,13 @@ def join_spells(
     Those are last inspections on the day of an event. A subject is in service if one of its rows is `marked`, or
     without marks if its record ends in censoring.
     """
-    subject, failed = pd.factorize(response.subject)[0], np.isfinite(response.upper)
+    subject = pd.factorize(response.subject)[0]
+    failed = np.isfinite(response.upper)
     stop = np.where(failed, response.upper, response.lower)
     order = np.flatnonzero(usable)[np.lexsort([values[usable] for values in (~failed, response.entry, stop, subject)])]
     subject, failed, start, stop = subject[order], failed[order], response.entry[order], stop[order]
-    follows, before = np.diff(subject, prepend=-1) == 0, np.roll(stop, 1)
+    follows = np.diff(subject, prepend=-1) == 0
+    before = np.roll(stop, 1)
     if response.is_chained and (doubt := _doubt_ages(subject, stop, failed, order)):
         name = response.subject.name if response.subject is not None else "id"
         faults.add(
@@ -345,21 +372,25 @@ def join_spells(
             f"times are ages, give each row's start, as in Surv(start, stop, event, id={name})."
         )
     start = np.where(follows & response.is_chained, before, start)
-    if (overlaps := follows & (start < before * (1 - TIE))).any():
+    overlaps = follows & (start < before * (1 - TIE))
+    if overlaps.any():
         faults.add(
             f"Spells of one subject overlap: an earlier one has not stopped at the start of "
             f"{name_rows(response.labels[np.sort(order[overlaps])])}. Correct the starts and stops. For several units "
             "that are at risk side by side, write cluster() in place of id=."
         )
     is_instant = follows & (start == stop) & (before == stop)
-    is_idle, repeated = is_instant & ~failed, is_instant & failed
+    is_idle = is_instant & ~failed
+    repeated = is_instant & failed
     is_idle |= (stop == 0) & ~failed & np.roll(follows, -1)  # the next spell is at risk at 0 in its place
-    if (twice := repeated & (stop == 0)).any():
+    twice = repeated & (stop == 0)
+    if twice.any():
         faults.add(
             f"A subject has a second event at time 0 in {name_rows(response.labels[np.sort(order[twice])])}. Give it a "
             "small time."
         )
-    if (goes_on := follows & (start == 0) & (stop > 0) & np.isin(subject, subject[failed & (stop == 0)])).any():
+    goes_on = follows & (start == 0) & (stop > 0) & np.isin(subject, subject[failed & (stop == 0)])
+    if goes_on.any():
         start = np.where(goes_on, _INSTANT * stop[stop > 0].min(), start)  # or the subject would count twice at 0
     # Each event needs some time at risk, so those before the last at one age move an instant earlier.
     run = np.cumsum(~repeated) - 1
@@ -371,7 +402,8 @@ def join_spells(
     position = np.arange(len(run))
     last = ~is_idle & (position == pd.Series(np.where(is_idle, -1, position)).groupby(subject).transform("max"))
     in_service, idle = np.zeros((2, len(usable)), bool)
-    in_service[order], idle[order] = last & np.isin(subject, subject[stays]), is_idle
+    in_service[order] = last & np.isin(subject, subject[stays])
+    idle[order] = is_idle
     return replace(response, lower=lower, upper=upper, entry=entry, is_chained=False), in_service, idle
 
 
@@ -383,15 +415,19 @@ def _doubt_ages(
     The rows are sorted by subject and time, and `position` is their place in the table.
     """
     follows = np.diff(subject, prepend=-1) == 0
-    goes_on, is_tied = np.roll(follows, -1), follows & (stop == np.roll(stop, 1))
-    if (twice := is_tied & ~failed & ~np.roll(failed, 1)).any():
+    goes_on = np.roll(follows, -1)
+    is_tied = follows & (stop == np.roll(stop, 1))
+    twice = is_tied & ~failed & ~np.roll(failed, 1)
+    if twice.any():
         return "a subject is censored twice at one time", twice
     if not (failed & goes_on).any():  # the spells of single lives
         return None
-    sizes, steps = np.unique(subject, return_counts=True)[1], (position - np.roll(position, 1))[follows & ~is_tied]
+    sizes = np.unique(subject, return_counts=True)[1]
+    steps = (position - np.roll(position, 1))[follows & ~is_tied]
     are_pairs = len(sizes) >= _MANY and (sizes == 2).all()
     is_in_order = (steps > 0).all() or (steps < 0).all()
-    if (early := ~failed & goes_on).any():
+    early = ~failed & goes_on
+    if early.any():
         # A log of inspections has such rows too. It is in order, and unlike gaps has several for some subject.
         is_log = is_in_order and not are_pairs and np.bincount(subject[~failed]).max() > 1
         return None if is_log else ("a subject is censored before one of its other times", early)

@@ -12,7 +12,9 @@ from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.design import Design
 from jaxsurv.formula.response import UNKNOWN_CAUSE
 
-T = TypeVar("T")
+_T = TypeVar("_T")
+_MANY_AGES = 20  # which would not all match by chance
+_RANKING_SHARES = np.linspace(0.1, 0.9, 5)  # units are ranked by their risk at these quantiles of the failures
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class StudyFacts:
         return float(np.r_[self.event_ages[-1:], self.censoring_ages[-1:]].max())
 
 
-def require_rows(part: T | None) -> T:
+def require_rows(part: _T | None) -> _T:
     """A part of a fit that exists only while the fit has its rows."""
     if part is None:
         raise DataError(
@@ -72,11 +74,6 @@ def require_rows(part: T | None) -> T:
             "gives coefficients, predictions with limits, and its performance on new data."
         )
     return part
-
-
-_MANY_AGES = 20  # which would not all match by chance
-_RANKING_SHARES = np.linspace(0.1, 0.9, 5)  # units are ranked by their risk at these quantiles of the failures
-_BY_DISTINCT_ROW = ("lower", "upper", "entry", "x", "weights", "counts", "cause", "subjects", "truncation", "rounding")
 
 
 @dataclass(frozen=True)
@@ -159,7 +156,16 @@ class Sample:
         used = number[self.positions] >= 0
         return replace(
             self,
-            **{name: values[rows] for name in _BY_DISTINCT_ROW if (values := getattr(self, name)) is not None},
+            lower=self.lower[rows],
+            upper=self.upper[rows],
+            entry=self.entry[rows],
+            x=self.x[rows],
+            weights=self.weights[rows],
+            counts=self.counts[rows],
+            cause=None if self.cause is None else self.cause[rows],
+            subjects=None if self.subjects is None else self.subjects[rows],
+            truncation=None if self.truncation is None else self.truncation[rows],
+            rounding=None if self.rounding is None else self.rounding[rows],
             labels=self.labels[used],
             positions=number[self.positions[used]],
             row_weights=self.row_weights[used],
@@ -169,9 +175,11 @@ class Sample:
 
     def with_seen_groups(self) -> Self:
         """The same rows, under a frailty that has only their groups."""
-        if (groups := self.covariates.groups) is None:
+        groups = self.covariates.groups
+        if groups is None:
             return self
-        x, (used, numbers) = self.x.copy(), np.unique(self.covariates.group(self.x), return_inverse=True)
+        x = self.x.copy()
+        used, numbers = np.unique(self.covariates.group(self.x), return_inverse=True)
         x[:, self.covariates.place(groups)] = numbers[:, None]
         groups = replace(groups, levels={name: [levels[at] for at in used] for name, levels in groups.levels.items()})
         return replace(self, x=x, covariates=replace(self.covariates, groups=groups))
@@ -257,7 +265,8 @@ class Sample:
         return self.clusters is not None or are_untied or bool(continues[entry > 0].mean() > 0.5)
 
     def require_right_censored(self, estimator: str, alternative: str) -> None:
-        if (rows := self.bounded[self.positions]).any():
+        rows = self.bounded[self.positions]
+        if rows.any():
             raise DataError(
                 f"{estimator} needs exact or right-censored times, but there is left or interval censoring in "
                 f"{name_rows(self.labels[rows])}. Use {alternative}."

@@ -36,6 +36,7 @@ from jaxsurv.tables.frames import (
 )
 
 _OPTIONS = {"entry", "cause", "id", "truncated_at"}
+IN_SERVICE = "in_service"
 
 
 def response_columns(text: str, columns: pd.Index) -> tuple[list[str], list[str]]:
@@ -45,18 +46,20 @@ def response_columns(text: str, columns: pd.Index) -> tuple[list[str], list[str]
         return [], []
     nodes = dict(enumerate(call.args)) | {keyword.arg: keyword.value for keyword in call.keywords}
     functions = find_functions(nodes.values(), columns)
-    read: dict[Any, list[str]] = {key: columns_in([node], functions) for key, node in nodes.items()}
+    read = {key: columns_in([node], functions) for key, node in nodes.items()}
     starts = [0] if len(call.args) == 3 or "time2" in nodes else []
-    known = {name for key in (*starts, "entry", "id", "truncated_at") for name in read.get(key, [])}
+    known = {name for key, names in read.items() if key in (*starts, "entry", "id", "truncated_at") for name in names}
     # Of end - start, either may be a covariate.
-    outcome = [names[0] for each in read.values() if len(names := [n for n in each if n not in known]) == 1]
+    unknown = ([name for name in names if name not in known] for names in read.values())
+    outcome = [names[0] for names in unknown if len(names) == 1]
     return [name for names in read.values() for name in names], outcome
 
 
 def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool) -> tuple[Response, list[str]]:
     """The response, and the columns that it reads. With `labelled`, the events are labels of causes."""
     call = parse(hide_backticks(respell(text, frame.columns)))
-    if not isinstance(call, ast.Call) or (maker := source(call.func).split(".")[-1]) not in ("Surv", "Interval"):
+    maker = source(call.func).split(".")[-1] if isinstance(call, ast.Call) else None
+    if not isinstance(call, ast.Call) or maker not in ("Surv", "Interval"):
         raise DataError(f"The formula must start with Surv(time, event) or Interval(lower, upper), not {text!r}.")
     nodes: dict[Any, ast.expr] = dict(enumerate(call.args)) | {keyword.arg: keyword.value for keyword in call.keywords}
     style = getattr(nodes.pop("type"), "value", "") if "type" in nodes else None
@@ -67,7 +70,8 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
     columns = columns_in(nodes.values(), functions)
     scope = Scope(read_columns(frame, columns), functions, is_fitting=True)
     has_ends = maker == "Interval" or style in ("interval", "interval2")
-    values, unknown = {}, np.zeros(len(frame), bool)
+    values = {}
+    unknown = np.zeros(len(frame), bool)
     for key, node in nodes.items():
         with faults.gathering():
             values[key], lacking = _argument(node, scope, is_end=has_ends and key not in _OPTIONS)
@@ -92,11 +96,13 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
     return replace(response, entry=np.where(unknown, np.nan, response.entry)), columns
 
 
-def _argument(node: ast.expr, scope: Scope, is_end: bool) -> tuple[pd.Series, Any]:
+def _argument(node: ast.expr, scope: Scope, is_end: bool) -> tuple[pd.Series, np.ndarray | bool]:
     """An argument's values, and the rows that it makes unusable although an end may be empty."""
     if isinstance(node, ast.Name) and columns_in([node], scope.functions):
         return scope.table[source(node)], False
-    result, name, labels = scope.evaluate(node), source(node), scope.table.index
+    result = scope.evaluate(node)
+    name = source(node)
+    labels = scope.table.index
     if not columns_in([node], scope.functions) and np.ndim(result) == 0:
         return pd.Series(result, labels, name=name), False
     values = read_column_of(node, np.full(len(labels), result) if np.isscalar(result) else result, scope).rename(name)
@@ -110,17 +116,14 @@ def _argument(node: ast.expr, scope: Scope, is_end: bool) -> tuple[pd.Series, An
     return values, missing & missing_rows([node], scope, ignored=["", *value_columns(node, scope)])
 
 
-IN_SERVICE = "in_service"
-
-
 def formula_frame(data: Any) -> pd.DataFrame:
     if data is None:
         raise DataError("A formula needs the table that holds its columns, as the second argument.")
     return as_frame(data)
 
 
-def covariate_frame(response: Any, data: Any, weights: Any, own: Any = None) -> pd.DataFrame:
-    """The covariates beside a `Response`, paired with it by position. `own` is what `data` was made from."""
+def covariate_frame(response: object, data: Any, weights: Any, original: object = None) -> pd.DataFrame:
+    """The covariates beside a `Response`, paired with it by position. `original` is what `data` was made from."""
     if not isinstance(response, Response):
         raise DataError(
             "The first argument must be a formula, js.Surv(...) or js.Interval(...). Name the columns of the duration "
@@ -129,7 +132,8 @@ def covariate_frame(response: Any, data: Any, weights: Any, own: Any = None) -> 
     if data is None:
         frame = pd.DataFrame(index=response.labels)
     elif is_matrix(data):
-        if (matrix := as_matrix(data)).ndim > 2:
+        matrix = as_matrix(data)
+        if matrix.ndim > 2:
             raise DataError(f"The covariates must be a matrix, but their shape is {matrix.shape}.")
         frame = pd.DataFrame(matrix).add_prefix("x")
     elif hasattr(data, "__array__") and not (hasattr(data, "columns") or is_records(data)) and np.ndim(data) == 1:
@@ -138,9 +142,12 @@ def covariate_frame(response: Any, data: Any, weights: Any, own: Any = None) -> 
         frame = as_frame(data)
     if len(frame) != len(response.labels):
         raise DataError(f"The response has {len(response.labels):,} rows, but the covariates have {len(frame):,}.")
-    own = data if own is None else own
-    inputs = [*(own.values() if isinstance(own, Mapping) else [own]), weights]
-    require_paired([*[response.labels] * response.has_labels, *own_labels(inputs, len(frame))])
+    original = data if original is None else original
+    inputs = [*(original.values() if isinstance(original, Mapping) else [original]), weights]
+    indexes = own_labels(inputs, len(frame))
+    if response.has_labels:
+        indexes.insert(0, response.labels)
+    require_paired(indexes)
     return frame.rename(columns=str).set_axis(response.labels)
 
 
@@ -184,17 +191,21 @@ class Selection:
         if isinstance(left, str):
             response, columns = read_response(left, frame, faults, labelled=censored is not None)
         else:
-            response, columns = left, []
+            response = left
+            columns = []
             weights = weights.array if isinstance(weights, pd.Series) else weights  # `covariate_frame` paired them
         cause = None
         if censored is not None:
             if response.cause is not None and response.cause.isna().all():
                 faults.refuse()  # the labels could not be read
-            response, cause = replace(apply_censoring(response, censored, faults), cause=None), response.cause
+            cause = response.cause
+            response = replace(apply_censoring(response, censored, faults), cause=None)
         row_weights = read_weights(weights, frame, faults)
         absent = np.isnan(response.lower) | np.isnan(response.upper) | np.isnan(response.entry + row_weights)
-        absent |= False if response.truncation is None else np.isnan(response.truncation)
-        in_service, is_redundant = _in_service(frame), np.zeros(len(frame), bool)
+        if response.truncation is not None:
+            absent |= np.isnan(response.truncation)
+        in_service = _in_service(frame)
+        is_redundant = np.zeros(len(frame), bool)
         if response.subject is not None:
             absent |= response.subject.isna().to_numpy()
             response, in_service, is_redundant = join_spells(response, ~absent, in_service, faults)
@@ -207,7 +218,8 @@ class Selection:
             idle &= response.entry > 0  # the units that were censored at 0 were at risk then
         left_out = {"with a missing value": frame.index[missing], "without follow-up": response.labels[idle]}
         if idle.any():
-            keep[keep], response = ~idle, response.take(~idle)
+            keep[keep] = ~idle
+            response = response.take(~idle)
         return cls(
             keep,
             response,
@@ -221,7 +233,10 @@ class Selection:
     @property
     def notes(self) -> list[str]:
         """What a summary repeats. It is saved, so it names no row."""
-        return self._left_out(named=False) + ["Durations are counted in days."] * self.response.from_durations
+        notes = self._left_out(named=False)
+        if self.response.from_durations:
+            notes.append("Durations are counted in days.")
+        return notes
 
     def warn(self, covariates: pd.DataFrame | None = None) -> None:
         """A column of the `covariates` that is often empty is named."""
@@ -252,13 +267,16 @@ def _truncated(response: Response, faults: Faults) -> Response:
     """A unit that is in the data only because it failed by some age did so, even if it was last seen working."""
     if response.truncation is None:
         return response
-    limit, failed = response.truncation * (1 + TIE), np.isfinite(response.upper)
-    if (late := (response.lower > limit) | (~failed & (response.lower >= response.truncation))).any():
+    limit = response.truncation * (1 + TIE)
+    failed = np.isfinite(response.upper)
+    late = (response.lower > limit) | (~failed & (response.lower >= response.truncation))
+    if late.any():
         faults.add(
             f"{response.names[0]} is past truncated_at in {name_rows(response.labels[late])}. That is the age by which "
             "a unit had to fail to be in the data, so correct or remove such rows."
         )
-    if (censored := ~failed & np.isfinite(limit) & ~late).any():
+    censored = ~failed & np.isfinite(limit) & ~late
+    if censored.any():
         faults.add(
             f"The unit is censored in {name_rows(response.labels[censored])}, yet truncated_at says that it failed by "
             "then. If units that did not fail are in the data, leave truncated_at out. If it did fail, write an "

@@ -13,8 +13,8 @@ from jaxsurv.errors import DataError, warn
 from jaxsurv.tables.frames import matching_columns
 
 QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
-MODULES = ("np", "contr", "pd", "numpy", "math")
-CONSTANTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "str", "bool")
+_MODULES = ("np", "contr", "pd", "numpy", "math")
+_CONSTANTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "str", "bool")
 
 _HIDDEN = r"\bQ_((?:[0-9a-f]{2})*)_Q\b"
 _HELPERS = (
@@ -33,18 +33,37 @@ _PLAIN_NODES = (
     *(ast.Expression, ast.BinOp, ast.BoolOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.Dict),
     *(ast.keyword, ast.operator, ast.boolop, ast.unaryop, ast.cmpop, ast.Load),
 )
+_WORD = r"(?:\w|[^\x00-\x7f\s])+"
+_NAME = re.compile(rf"{QUOTED}|{_WORD}(?:\.{_WORD})*")
+_NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE]\d*)?"
+_R_VALUES = {"TRUE": "True", "FALSE": "False", "Inf": "np.inf", "NA": "np.nan"}
+_R_FUNCTIONS = {"as.factor": "factor", "is.na": "pd.isna", "as.numeric": "as_number"}
+_R_SIGNS = {
+    r"&&|\|\|": "Write & for 'and' and | for 'or', with brackets around each comparison.",
+    r"!(?!=)": "Write ~ for 'not', as in I(~flag).",
+    r"%in%\s*(?:c\(|\[)": "Write np.isin(x, ['a', 'b']) for %in%.",
+    r"\bas\.\w+\(": "Write C(x) for categories, and I(x) for numbers.",
+    r"\bBoundary\.knots": "ns() has its outer knots at the ends of the data. bs() takes lower_bound and upper_bound.",
+    r"\$": "Name the column alone, without its table and the $.",
+}
 
 
 def split_formula(formula: str, example: str) -> tuple[str, str]:
     """The two sides of a formula, split at the first `~` outside brackets and quotes."""
-    depth, quote = 0, ""
+    depth = 0
+    quote = ""
     for position, character in enumerate(formula):
-        if quote or character in "`'\"":
-            quote = "" if character == quote else quote or character
+        if quote:
+            if character == quote:
+                quote = ""
+        elif character in "`'\"":
+            quote = character
         elif character == "~" and depth == 0 and formula[position + 1 :].strip():
             return formula[:position].strip(), formula[position + 1 :].strip()
-        else:
-            depth += (character in "([") - (character in ")]")
+        elif character in "([":
+            depth += 1
+        elif character in ")]":
+            depth -= 1
     raise DataError(f"The formula {formula!r} needs closed brackets and two sides, as in {example!r}.")
 
 
@@ -92,14 +111,14 @@ def parse(expression: str) -> ast.expr:
 def names_in(tree: ast.AST) -> tuple[list[ast.Name], list[ast.Name]]:
     """The variables of an expression, and its functions and modules. One name may be both, in different places."""
     if isinstance(tree, ast.Name):
-        return ([], [tree]) if tree.id in CONSTANTS else ([tree], [])
+        return ([], [tree]) if tree.id in _CONSTANTS else ([tree], [])
     nodes = list(ast.walk(tree))
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     owners = {node.value for node in nodes if isinstance(node, ast.Attribute)}
     names = [node for node in nodes if isinstance(node, ast.Name)]
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
     local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    helpers = [n for n in names if n in called or n.id in CONSTANTS or (n in owners and n.id in MODULES)]
+    helpers = [n for n in names if n in called or n.id in _CONSTANTS or (n in owners and n.id in _MODULES)]
     return [node for node in names if node not in helpers and node.id not in local], helpers
 
 
@@ -117,21 +136,6 @@ def unloadable_part(tree: ast.expr) -> str | None:
 
     part = search(tree)
     return source(part) if part else None
-
-
-_WORD = r"(?:\w|[^\x00-\x7f\s])+"
-_NAME = re.compile(rf"{QUOTED}|{_WORD}(?:\.{_WORD})*")
-_NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE]\d*)?"
-_R_VALUES = {"TRUE": "True", "FALSE": "False", "Inf": "np.inf", "NA": "np.nan"}
-_R_FUNCTIONS = {"as.factor": "factor", "is.na": "pd.isna", "as.numeric": "as_number"}
-_R_SIGNS = {
-    r"&&|\|\|": "Write & for 'and' and | for 'or', with brackets around each comparison.",
-    r"!(?!=)": "Write ~ for 'not', as in I(~flag).",
-    r"%in%\s*(?:c\(|\[)": "Write np.isin(x, ['a', 'b']) for %in%.",
-    r"\bas\.\w+\(": "Write C(x) for categories, and I(x) for numbers.",
-    r"\bBoundary\.knots": "ns() has its outer knots at the ends of the data. bs() takes lower_bound and upper_bound.",
-    r"\$": "Name the column alone, without its table and the $.",
-}
 
 
 def respell(text: str, columns: pd.Index) -> str:
@@ -164,31 +168,36 @@ def _unwrap_patsy(match: re.Match[str]) -> str:
 
 
 def _name(match: re.Match[str], columns: pd.Index) -> str:
-    name, before, after = match[0], match.string[: match.start()].rstrip(), match.string[match.end() :].lstrip()
+    name = match[0]
+    before = match.string[: match.start()].rstrip()
+    after = match.string[match.end() :].lstrip()
     if name[0] in "`'\"" or re.fullmatch(_NUMBER, name) or before.endswith(".") or re.match("=(?!=)", after):
         return name
-    is_called, parts = after.startswith("("), name.split(".")
+    is_called = after.startswith("(")
+    parts = name.split(".")
     if is_called and name in _R_FUNCTIONS:
         return _R_FUNCTIONS[name]
-    for length in range(len(parts) - is_called, 0, -1):  # the longest start that is a column; the rest are attributes
+    longest = len(parts) - 1 if is_called else len(parts)
+    for length in range(longest, 0, -1):  # the longest start that is a column; the rest are attributes
         start = ".".join(parts[:length])
-        if start in MODULES and len(parts) > length:
+        if start in _MODULES and len(parts) > length:
             break
-        is_option = start in (*CONSTANTS, *_R_VALUES, *keyword.kwlist) and before.endswith((",", "=")) and length == 1
-        if start in columns if is_option else matching_columns(columns, start):
+        is_option = start in (*_CONSTANTS, *_R_VALUES, *keyword.kwlist) and before.endswith((",", "=")) and length == 1
+        is_column = start in columns if is_option else bool(matching_columns(columns, start))
+        if is_column:
             return ".".join([start if _is_plain(start) else quote_name(start), *parts[length:]])
     if name in ("T", "F") and re.search(r"(\braw|\bcenter|\bscale|[=!])\s*=$", before):
         return str(name == "T")
     if name in _R_VALUES:
         return _R_VALUES[name]
-    is_unknown = len(parts) > 1 and not is_called and parts[0] not in MODULES
+    is_unknown = len(parts) > 1 and not is_called and parts[0] not in _MODULES
     return quote_name(name) if is_unknown else name
 
 
 def _is_plain(name: str) -> bool:
     """Whether Python and formulaic both read a bare name as that column."""
     is_word = name.isidentifier() and re.fullmatch(r"\w+", name) and unicodedata.is_normalized("NFKC", name)
-    return bool(is_word) and not keyword.iskeyword(name) and name not in CONSTANTS and not name.startswith("__")
+    return bool(is_word) and not keyword.iskeyword(name) and name not in _CONSTANTS and not name.startswith("__")
 
 
 def _require_brackets(bare: str, text: str) -> None:

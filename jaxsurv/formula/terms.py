@@ -5,17 +5,19 @@ import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.formula import Formula
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor
+from formulaic.parser.types import ASTNode, Factor, Token
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError
 from jaxsurv.formula.syntax import QUOTED, hide_backticks, names_in, parse, quote_name, restore_backticks, restore_names
+
+_Node: TypeAlias = ASTNode | Token  # a piece of a formula, as formulaic parses it
 
 SPECIALS = {
     "strata": "cox, spline_hazard, parametric_aft, mixture_aft, compare and the estimators with groups take it",
@@ -70,7 +72,9 @@ def require_no_arithmetic(text: str, spare: Collection[str] = ()) -> None:
     The `spare` columns may be removed although they are no terms.
     """
     for node in _operations(_tree(text)):
-        sign, left, right = node.operator.symbol, node.args[0], node.args[-1]
+        sign = node.operator.symbol
+        left = node.args[0]
+        right = node.args[-1]
         if (sign in ("**", "^") and _count_terms(left) == 1) or (sign in "*:" and _same_factor(left, right)):
             power = _written(right) if sign in ("**", "^") else 2
             raise DataError(
@@ -103,15 +107,16 @@ def require_no_ratios(text: str, categorical: Collection[str]) -> None:
             )
 
 
-def _operations(tree: Any) -> Iterator[ASTNode]:
+def _operations(tree: _Node) -> Iterator[ASTNode]:
     pending = [tree]
     while pending:  # a long sum is a deep tree
-        if isinstance(node := pending.pop(), ASTNode) and node.args:
+        node = pending.pop()
+        if isinstance(node, ASTNode) and node.args:
             pending += node.args
             yield node
 
 
-def _factors(tree: Any) -> list[str]:
+def _factors(tree: _Node) -> list[str]:
     """All that the signs act on, but for the degree in `(a + b)**2`."""
     parts = [tree]
     for node in _operations(tree):
@@ -123,13 +128,14 @@ def _is_number(factor: str) -> bool:
     return bool(re.fullmatch(r"[\d.]+(e\d+)?", factor))
 
 
-def _written(node: Any) -> str:
+def _written(node: _Node) -> str:
     """A piece of a formula as an operand, for a message."""
     return f"({_calculation(node)})" if isinstance(node, ASTNode) else restore_backticks(str(node))
 
 
 def _calculation(node: ASTNode) -> str:
-    sign, operands = node.operator.symbol.replace(":", "*"), list(map(_written, node.args))
+    sign = node.operator.symbol.replace(":", "*")
+    operands = list(map(_written, node.args))
     return f" {sign} ".join(operands) if len(operands) > 1 else sign + operands[0]
 
 
@@ -145,7 +151,7 @@ def expand(text: str, others: list[str]) -> str:
     used = {restore_names(node.id) for tree in trees for node in names_in(tree)[0]}
     names = [quote_name(name) for name in others if name not in used]
     caps.require_columns(len(names), 0, "The formula")
-    return dot.sub(lambda m: f"({' + '.join(names) or 1})" if m[0] == "." else m[0], text)
+    return dot.sub(lambda m: f"({' + '.join(names) or '1'})" if m[0] == "." else m[0], text)
 
 
 def _require_plain_groups(text: str) -> None:
@@ -166,36 +172,40 @@ def split_specials(
 
     With `absorb`, strata that are crossed with a term stay too, so that the product is coded as contrasts.
     """
-    syntax, kept, groups = parse_terms(text), [], []
+    syntax = parse_terms(text)
+    kept = []
+    groups = []
     arguments: dict[str, list[str]] = {name: [] for name in Terms._fields[1:]}
     if not any(_specials_in(tree) for tree in syntax.factors.values()):
         return Terms(text, **arguments)
     for term in syntax.formula:
         trees = [parse(factor.expr) for factor in term.factors]
         whole = ":".join(as_term(ast.unparse(tree)) for tree in trees)
-        if not (calls := [call for tree in trees for call in _specials_in(tree)]):
+        calls = [call for tree in trees for call in _specials_in(tree)]
+        if not calls:
             kept.append(whole)
             continue
-        name, own = ast.unparse(calls[0].func), [ast.unparse(argument) for argument in calls[0].args]
+        name = ast.unparse(calls[0].func)
+        given = [ast.unparse(argument) for argument in calls[0].args]
         is_crossed = name == "strata" and name in supported and not strata_are_groups and len(trees) > 1
         if name not in supported and not (name == "strata" and strata_are_groups):
             raise DataError(f"{name}() cannot be used here. {SPECIALS[name]}, in the main formula.")
         if len(calls) > 1 or calls[0] not in trees or (len(trees) > 1 and not is_crossed):
             remedy = " For a curve in each group, write s(x, by=group)." if name == "s" else ""
             raise DataError(f"{name}() must be a term by itself, not a part of {restore_names(str(term))}.{remedy}")
-        if (calls[0].keywords and name != "s") or not own or (len(own) > 1 and name != "strata"):
+        if (calls[0].keywords and name != "s") or not given or (len(given) > 1 and name != "strata"):
             raise DataError(f"Cannot read {restore_names(str(term))}. Write {name}(column).")
         if name == "s":
             kept.append(whole)
             groups += [ast.unparse(keyword.value) for keyword in calls[0].keywords if keyword.arg == "by"]
         elif name in supported:
-            arguments[name] += [argument for argument in own if argument not in arguments[name]]
+            arguments[name] += [argument for argument in given if argument not in arguments[name]]
         if is_crossed:
             if absorb:
                 kept.append(as_term(ast.unparse(calls[0])))
             kept.append(whole)
         if name == "tv" or name not in supported:
-            kept += map(as_term, own)
+            kept += map(as_term, given)
     if len(arguments["cluster"]) > 1:
         raise DataError("A formula takes one cluster(). If the clusters are nested, name the largest.")
     if len(arguments["frailty"]) > 1:
@@ -211,7 +221,8 @@ def split_specials(
 def as_term(expression: str) -> str:
     """An expression as a term of a formula, where signs would otherwise cross and remove."""
     tree = parse(expression)
-    is_whole = isinstance(tree, ast.Name | ast.Constant) or isinstance(getattr(tree, "func", None), ast.Name)
+    is_plain_call = isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)
+    is_whole = is_plain_call or isinstance(tree, ast.Name | ast.Constant)
     return restore_backticks(expression if is_whole else f"{{{expression}}}")
 
 
@@ -219,12 +230,12 @@ def _specials_in(tree: ast.expr) -> list[ast.Call]:
     return [node for node in ast.walk(tree) if isinstance(node, ast.Call) and ast.unparse(node.func) in SPECIALS]
 
 
-def _same_factor(left: Any, right: Any) -> bool:
+def _same_factor(left: _Node, right: _Node) -> bool:
     return not isinstance(left, ASTNode) and not isinstance(right, ASTNode) and str(left) == str(right)
 
 
 @lru_cache(maxsize=64)
-def _tree(text: str) -> Any:
+def _tree(text: str) -> _Node:
     with _reading(text):
         return DefaultFormulaParser().get_ast(hide_backticks(text))
 
@@ -240,11 +251,12 @@ def _reading(text: str) -> Iterator[None]:
         raise DataError(f"Cannot read {text!r} in the formula: {reason} {_REMEDY}") from None
 
 
-def _count_terms(node: Any) -> int:
+def _count_terms(node: _Node) -> int:
     """A bound on the terms that formulaic goes through in expanding a piece of a formula."""
     total = 0
     while isinstance(node, ASTNode) and node.operator.symbol in "+-":  # a long sum is a deep tree
-        total += _count_terms(node.args[1]) if node.operator.symbol == "+" and len(node.args) > 1 else 0
+        if node.operator.symbol == "+" and len(node.args) > 1:
+            total += _count_terms(node.args[1])
         node = node.args[0]
     if not isinstance(node, ASTNode) or len(node.args) != 2:
         return total + 1
