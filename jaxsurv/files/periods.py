@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.tables.columns import as_level
-from jaxsurv.tables.dates import MONTH_NAME, MONTHS, Span, read_date
+from jaxsurv.tables.dates import MONTH_NAME, MONTHS, DaySpan, read_date
 
 FIRST_DATED = 1000  # lower numbers only count the periods, or are months without a year
 
@@ -115,7 +115,7 @@ def _respelt(cell: object) -> object:
     return text
 
 
-def _days(cell: object, day_first: bool) -> Span:
+def _days(cell: object, day_first: bool) -> DaySpan:
     """The first and the last day that a cell may mean."""
     if isinstance(cell, pd.Period):
         return cell.start_time, cell.start_time if cell.freqstr[0] == "W" else cell.end_time

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxsurv.errors import DataError, first_few, name_rows
 from jaxsurv.files.findings import IN_LOG, Findings
 from jaxsurv.tables.columns import as_level
-from jaxsurv.tables.dates import DAY_NUMBERS, Span, as_number, read_date, says_none, says_unknown, settle_order
+from jaxsurv.tables.dates import DAY_NUMBERS, DaySpan, as_number, read_date, says_none, says_unknown, settle_order
 from jaxsurv.tables.frames import as_frame, find_column
 
 DAY = 86_400.0  # seconds
@@ -111,7 +111,7 @@ def _distinct(column: Written, findings: Findings) -> tuple[np.ndarray, list[obj
 
 def _parse(
     column: Written, position: np.ndarray, distinct: list[object], day_first: bool, findings: Findings
-) -> tuple[list[Span], bool]:
+) -> tuple[list[DaySpan], bool]:
     """The first and last day of each distinct date, and whether the column gives times of day."""
     spans = [_span(value, column, day_first) for value in distinct]
     if bad := [at for at, (first, _) in enumerate(spans) if first is pd.NaT]:
@@ -137,7 +137,7 @@ def _parse(
     return spans, is_timed or (column.is_single and any(isinstance(v, str) and ":" in v for v in distinct))
 
 
-def _span(value: object, column: Written, day_first: bool) -> Span:
+def _span(value: object, column: Written, day_first: bool) -> DaySpan:
     """The window holds the whole of a year or a month that bounds it."""
     if isinstance(value, pd.Period):
         day = value.end_time.normalize() if column.is_single and column.role == "end" else value.start_time

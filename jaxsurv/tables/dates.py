@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsurv.errors import DataError
 
-Span = tuple[pd.Timestamp, pd.Timestamp]  # the first and the last day that a cell may mean, or NaT twice
+DaySpan = tuple[pd.Timestamp, pd.Timestamp]  # the first and the last day that a cell may mean, or NaT twice
 
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 MONTH_NAME = rf"(?i:(?:{'|'.join(MONTHS)})(?:r?uary|ch|il|e|y|ust|t|t?ember|ober)?)"
@@ -78,7 +78,7 @@ def settle_order(columns: Iterable[tuple[str, Iterable[object], bool]], remedy: 
     return True in proofs
 
 
-def read_date(value: object, day_first: bool) -> Span:
+def read_date(value: object, day_first: bool) -> DaySpan:
     """The first and the last day that a cell may mean, or its moment twice. NaT if it is no date."""
     number = as_number(value)
     if DAY_NUMBERS[0] <= number <= DAY_NUMBERS[1]:
@@ -113,7 +113,7 @@ def holds_dates(values: pd.Series | np.ndarray | str) -> bool:
     return 0 < len(cells) <= 2 * len(dates)
 
 
-def _days_of(period: dict[str, str]) -> Span:
+def _days_of(period: dict[str, str]) -> DaySpan:
     year = int(period["year"])
     month = 1
     months = 12
