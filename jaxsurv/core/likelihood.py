@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,12 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv import sizes
-from jaxsurv.core.backend import Array, is_on_host, xp
+from jaxsurv.core.backend import Array, PyTree, is_on_host, xp
 from jaxsurv.core.special import safe_log
+
+T = TypeVar("T")
+Data = TypeVar("Data")
+Index: TypeAlias = Array | np.integer | int | slice | tuple[object, ...] | None
 
 
 class Lifetime(Protocol):
@@ -31,9 +35,9 @@ class Lifetime(Protocol):
 
 def cumulative_hazard(lifetime: Lifetime, time: Array) -> Array:
     """Minus the log of the survival, which is 0 at time 0."""
-    own = getattr(lifetime, "log_survival", None)  # which spares the other tail
+    log_survival = getattr(lifetime, "log_survival", None)  # which spares the other tail
     positive = xp.where(time > 0, time, 1)
-    return xp.where(time > 0, -(own(positive) if own else lifetime.log_tails(positive)[1]), 0)
+    return xp.where(time > 0, -(log_survival(positive) if log_survival else lifetime.log_tails(positive)[1]), 0)
 
 
 def as_points(lower: Array, upper: Array, entry: Array | None) -> tuple[Array, Array, Array]:
@@ -96,9 +100,6 @@ def quantile(lifetime: Lifetime, cumulative_hazard: Array) -> Array:
     start = jnp.zeros_like(shortfall(jnp.zeros_like(cumulative_hazard)))
     log_time = jax.lax.custom_root(shortfall, start, bisect, lambda linear, b: b / linear(start + 1))
     return jnp.where(log_time > 0.999 * reach, jnp.inf, jnp.where(log_time <= -reach, 0, jnp.exp(log_time)))
-
-
-T = TypeVar("T")
 
 
 class Inputs(NamedTuple):
@@ -177,11 +178,11 @@ class Rows:
 class Prepared:
     """Rows in a model's own form, a pytree of arrays with rows first, and the devices that hold them."""
 
-    rows: Any
+    rows: PyTree
     mesh: Mesh | None = field(metadata={"static": True})
 
 
-def take(data: T, which: Any) -> T:
+def take(data: T, which: Index) -> T:
     """Some rows of a pytree of arrays with rows first."""
     return jax.tree.map(lambda leaf: leaf[which], data)
 
@@ -191,7 +192,7 @@ def chunks_of(data: T, size: int) -> Iterator[T]:
     return iter([data]) if length <= size else (take(data, slice(at, at + size)) for at in range(0, length, size))
 
 
-def sum_chunks(function: Callable[[Any], T], data: Any, size: int, mesh: Mesh | None = None) -> T:
+def sum_chunks(function: Callable[[Data], T], data: Data, size: int, mesh: Mesh | None = None) -> T:
     """Add up `function` over chunks of `size` rows of `data`, a pytree of arrays with rows first.
 
     The working arrays then stay in the cache, and memory does not grow with the number of rows. An accelerator
@@ -215,7 +216,7 @@ def sum_chunks(function: Callable[[Any], T], data: Any, size: int, mesh: Mesh | 
         return function(data)
     function = jax.jit(function)  # so that it is traced once
 
-    def cut(start: Any, length: int) -> Any:
+    def cut(start: Array | int, length: int) -> Data:
         return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, length), data)
 
     def add(chunk: Array, total: T) -> T:

@@ -2,13 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, cast
 
 import jax
 
-from jaxsurv.core.backend import Array, cond, is_on_host, linalg, scan, select, xp
+from jaxsurv.core.backend import Array, PyTree, SameArray, cond, is_on_host, linalg, scan, select, xp
 from jaxsurv.core.likelihood import Inputs, Lifetime, Rows, sum_chunks, take
-from jaxsurv.core.newton import Derivatives, Newton, State, Status, autodiff, restrict
+from jaxsurv.core.newton import Derivatives, Newton, State, Status, autodiff, restrict, zero_derivatives
+
+_NEAR = 3e-8  # of the value: after a Newton step that gains less, the next is negligible
+_SKETCHED_STEPS = 12
+
+DIFFERENCES_PRIOR = (4.0, 2.5)  # the mean and standard deviation of log λ, for differences of log-weights
+WALK_PRIOR = (-1.0, 3.0)  # and for the random walk of a hazard's slope
 
 
 class Model(ABC):
@@ -26,7 +32,7 @@ class Model(ABC):
         """`lifetime`, for a model that reads strata, groups or an offset too."""
         return self.lifetime(params, inputs.x)
 
-    def derivatives(self, params: Array, data: Any) -> Derivatives:
+    def derivatives(self, params: Array, data: PyTree) -> Derivatives:
         """The weighted log-likelihood of `prepare(rows)`, with its gradient and Hessian. By default, autodiff."""
 
         def chunk(rows: Rows) -> Derivatives:
@@ -34,17 +40,17 @@ class Model(ABC):
 
         return sum_chunks(chunk, data, 1024, data.mesh)
 
-    def prepare(self, rows: Rows) -> Any:
+    def prepare(self, rows: Rows) -> PyTree:
         """Do once the work on the rows that does not depend on the parameters."""
         return rows
 
-    def sketch(self, data: Any) -> Callable[[Array], Derivatives] | None:
+    def sketch(self, data: PyTree) -> Callable[[Array], Derivatives] | None:
         """A quicker, less precise `derivatives`, with which an estimator nears each maximum on a path of penalties."""
         return None
 
-    def roughness(self, params: Array) -> Any:
+    def roughness(self, params: Array) -> Array | Derivatives:
         """What the penalty multiplies: a scalar, or its `Derivatives` to spare autodiff the work."""
-        return Derivatives(xp.zeros((), params.dtype), xp.zeros_like(params), xp.diag(xp.zeros_like(params)))
+        return zero_derivatives(params)
 
     def prior(self, params: Array) -> Derivatives | None:
         """Minus the log of a fixed prior, which is taken from the log-likelihood besides the penalty."""
@@ -66,17 +72,15 @@ class Model(ABC):
 
 def roughness_of(model: Model, params: Array) -> Derivatives:
     rough = model.roughness(params)
-    return rough if isinstance(rough, Derivatives) else autodiff(model.roughness)(params)
+    if isinstance(rough, Derivatives):
+        return rough
+    return autodiff(cast(Callable[[Array], Array], model.roughness))(params)
 
 
-def penalty_of(model: Model, params: Array, penalty: Array | float) -> Derivatives:
+def _penalty_of(model: Model, params: Array, penalty: Array | float) -> Derivatives:
     """All that is taken from the log-likelihood: `penalty` times the roughness, and the prior."""
     rough, prior = roughness_of(model, params).times(penalty), model.prior(params)
     return rough if prior is None else rough.plus(1, prior)
-
-
-_NEAR = 3e-8  # of the value: after a Newton step that gains less, the next is negligible
-_SKETCHED_STEPS = 12
 
 
 class Solution(NamedTuple):
@@ -110,13 +114,13 @@ class Solution(NamedTuple):
         return 2 * self.edf - 2 * self.loglik
 
 
-def _objective(params: Array, model: Model, data: Any, penalty: Array) -> Derivatives:
-    return penalty_of(model, params, penalty).plus(-1, model.derivatives(params, data))
+def _objective(params: Array, model: Model, data: PyTree, penalty: Array) -> Derivatives:
+    return _penalty_of(model, params, penalty).plus(-1, model.derivatives(params, data))
 
 
 def _solution(model: Model, state: State, penalty: Array) -> Solution:
     lower, hessian = model.lower_bounds(state.params), state.derivatives.hessian
-    taken = penalty_of(model, state.params, penalty)
+    taken = _penalty_of(model, state.params, penalty)
     free, matrix, rough = xp.ones(len(hessian), bool), hessian, taken.hessian
     if lower is not None:
         free = (state.params > lower) & (xp.diagonal(hessian) > 0)
@@ -136,23 +140,26 @@ def _solution(model: Model, state: State, penalty: Array) -> Solution:
     )
 
 
-def solve(model: Model, data: Any, penalty: Array | float, start: Array) -> Solution:
+def solve(model: Model, data: PyTree, penalty: Array | float, start: Array) -> Solution:
     """`maximize` on rows that are prepared already."""
-    penalty = xp.asarray(penalty, start.dtype)
+    weight = xp.asarray(penalty, start.dtype)
     if not len(start):  # Cox's model without covariates
-        at_start, zero = _objective(start, model, data, penalty), 0 * penalty
-        status, hessian = zero + int(Status.CONVERGED), at_start.hessian
-        return Solution(start, -at_start.value, at_start, start > 0, hessian, zero, zero, zero, status)
-    state = Newton(_objective).run(start, model, data, penalty, lower=model.lower_bounds(start))
-    return _solution(model, state, penalty)
+        at_start = _objective(start, model, data, weight)
+        zero = 0 * weight
+        status = zero + int(Status.CONVERGED)
+        return Solution(start, -at_start.value, at_start, start > 0, at_start.hessian, zero, zero, zero, status)
+    state = Newton(_objective).run(start, model, data, weight, lower=model.lower_bounds(start))
+    return _solution(model, state, weight)
 
 
-def solve_path(model: Model, data: Any, penalties: Array, start: Array) -> Solution:
+def solve_path(model: Model, data: PyTree, penalties: Array, start: Array) -> Solution:
     """`penalty_path` on rows that are prepared already."""
-    solver, lower = Newton(_objective), model.lower_bounds(start)
-    fresh, sketch = solver.init_state(start), model.sketch(data) if is_on_host() and lower is None else None
+    solver = Newton(_objective)
+    lower = model.lower_bounds(start)
+    fresh = solver.init_state(start)
+    sketch = model.sketch(data) if is_on_host() and lower is None else None
 
-    def fit(carry: Any, penalty: Array) -> tuple[Any, Solution]:
+    def fit(carry: PyTree, penalty: Array) -> tuple[PyTree, Solution]:
         params, known, previous = carry
         # Taking off nearly all of a penalty would leave mostly round-off, so a long fall starts afresh.
         known = select(
@@ -169,12 +176,15 @@ def solve_path(model: Model, data: Any, penalties: Array, start: Array) -> Solut
     return scan(fit, (start, fresh.derivatives, xp.asarray(xp.inf, start.dtype)), penalties.astype(start.dtype))
 
 
-def _approach(model: Model, sketch: Any, penalty: Array, params: Array, known: Derivatives) -> tuple[Array, Any]:
+def _approach(
+    model: Model, sketch: Callable[[Array], Derivatives], penalty: Array, params: Array, known: Derivatives
+) -> tuple[Array, Derivatives | None]:
     """A point near the maximum, by steps with a `sketch`. If these fail, the start and what is `known` there."""
-    solver = Newton(lambda at: penalty_of(model, at, penalty).plus(-1, sketch(at)), max_steps=_SKETCHED_STEPS)
+    solver = Newton(lambda at: _penalty_of(model, at, penalty).plus(-1, sketch(at)), max_steps=_SKETCHED_STEPS)
     state = solver.update(solver.init_state(params, known))
-    while state.status == Status.RUNNING and state.decrease > _NEAR * abs(value := state.derivatives.value):
-        lenient = state.derivatives._replace(value=value + 3e-6 * abs(value))  # round-off must not refuse a step
+    while state.status == Status.RUNNING and state.decrease > _NEAR * xp.abs(state.derivatives.value):
+        value = state.derivatives.value
+        lenient = state.derivatives._replace(value=value + 3e-6 * xp.abs(value))  # round-off must not refuse a step
         state = solver.update(state._replace(derivatives=lenient))
     if state.status == Status.RUNNING:
         return state.params + state.step, None
@@ -196,10 +206,6 @@ def penalty_path(model: Model, rows: Rows, penalties: Array) -> Solution:
     return solve_path(model, model.prepare(rows), penalties, model.start(rows))
 
 
-DIFFERENCES_PRIOR = (4.0, 2.5)  # the mean and standard deviation of log λ, for differences of log-weights
-WALK_PRIOR = (-1.0, 3.0)  # and for the random walk of a hazard's slope
-
-
 class PenaltyPrior(NamedTuple):
     """A penalty read as a normal prior, whose precision λ is lognormal.
 
@@ -209,20 +215,38 @@ class PenaltyPrior(NamedTuple):
         least_roughness: The roughness of the smoothest parameters.
     """
 
-    rank: Any
+    rank: Array | float
     log_lambda: tuple[float, float]
-    least_roughness: Any = 0.0
+    least_roughness: Array | float = 0.0
 
 
-def penalty_weights(path: Solution, penalties: Any, prior: PenaltyPrior, usable: Any, unit_weight: Any = 1.0) -> Any:
+def penalty_weights(
+    path: Solution, penalties: SameArray, prior: PenaltyPrior, usable: Array, unit_weight: float = 1.0
+) -> SameArray:
     """They add up to 1 over the `usable` solutions. `unit_weight` is the weight of one independent unit."""
-    (mean, sd), lambdas, huge = prior.log_lambda, penalties / unit_weight, xp.finfo(path.loglik.dtype).max / 4
+    mean, sd = prior.log_lambda
+    lambdas = penalties / unit_weight
+    huge = xp.finfo(path.loglik.dtype).max / 4
     fit = lambdas * prior.least_roughness - path.penalized.value / unit_weight
     volume = (prior.rank * xp.log(lambdas) - path.log_determinant) / 2
     scores = xp.where(usable, fit + volume - ((xp.log(lambdas) - mean) / sd) ** 2 / 2, -xp.inf)
     scores = xp.nan_to_num(scores, nan=-huge, posinf=huge, neginf=-xp.inf)  # a singular Hessian has no determinant
     weights = xp.exp(scores - scores.max())
     return weights / weights.sum()
+
+
+class PenalizedModel(Protocol):
+    """A `Model` that can say how to choose the penalty on its baseline."""
+
+    @property
+    def baseline_size(self) -> int:
+        """The number of the baseline's parameters."""
+
+    def penalties(self, rows: Rows) -> Array:
+        """The usual ones to choose from."""
+
+    def penalty_prior(self) -> PenaltyPrior:
+        """The roughness as a prior."""
 
 
 class Choice(NamedTuple):
@@ -242,7 +266,7 @@ class Choice(NamedTuple):
 
 
 @jax.jit
-def choose_penalty(model: Any, rows: Rows, penalties: Array | None = None) -> Choice:
+def choose_penalty(model: PenalizedModel, rows: Rows, penalties: Array | None = None) -> Choice:
     """Fit a `default_spline` or a `MixtureAFT` at decreasing penalties, by default its estimator's, and choose one."""
     penalties = model.penalties(rows) if penalties is None else penalties
     path = penalty_path(model, rows, penalties)

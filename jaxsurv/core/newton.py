@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxsurv.core.backend import Array, cho_solve, cholesky, cond, is_on_host, pad, select, while_loop, xp
+from jaxsurv.core.backend import Array, PyTree, cho_solve, cholesky, cond, is_on_host, pad, select, while_loop, xp
 
 
 class Derivatives(NamedTuple):
@@ -32,6 +32,11 @@ class Derivatives(NamedTuple):
         return Derivatives(self.value, pad(self.gradient, ends), pad(self.hessian, ends))
 
 
+def zero_derivatives(params: Array) -> Derivatives:
+    """Those of the function that is 0 everywhere."""
+    return Derivatives(xp.zeros((), params.dtype), xp.zeros_like(params), xp.diag(xp.zeros_like(params)))
+
+
 def quadratic(matrix: Array, params: Array) -> Derivatives:
     """Half of params·matrix·params."""
     gradient = matrix @ params
@@ -41,7 +46,7 @@ def quadratic(matrix: Array, params: Array) -> Derivatives:
 def autodiff(function: Callable[..., Array]) -> Callable[..., Derivatives]:
     """Make a scalar `function(params, *args)` return its `Derivatives`."""
 
-    def derivatives(params: Array, *args: Any) -> Derivatives:
+    def derivatives(params: Array, *args: PyTree) -> Derivatives:
         def gradient(point: Array) -> tuple[Array, tuple[Array, Array]]:
             value, slope = jax.value_and_grad(function)(point, *args)
             return slope, (value, slope)
@@ -103,7 +108,7 @@ class Newton:
         unknown = Derivatives(zero + xp.inf, xp.zeros_like(params), xp.diag(xp.ones_like(params)))
         return State(params, unknown if known is None else known, xp.zeros_like(params), zero, zero + 1, count, count)
 
-    def update(self, state: State, *args: Any, lower: Array | None = None) -> State:
+    def update(self, state: State, *args: PyTree, lower: Array | None = None) -> State:
         """Try the proposed step, and propose the next."""
         trial = state.params + state.fraction * state.step
         trial = trial if lower is None else xp.maximum(trial, lower)
@@ -121,12 +126,14 @@ class Newton:
         is_last = (state.status == _RUNNING) & (state.steps + 1 >= self.max_steps)
         return state._replace(steps=state.steps + 1, status=_status(is_last, Status.OUT_OF_STEPS, state.status))
 
-    def run(self, params: Array, *args: Any, lower: Array | None = None, known: Derivatives | None = None) -> State:
+    def run(self, params: Array, *args: PyTree, lower: Array | None = None, known: Derivatives | None = None) -> State:
         """Iterate to the end. The result is differentiable in `args` by the implicit function theorem."""
         return (_iterate if is_on_host() else _run)(self, params, args, lower, known)
 
 
-def _iterate(solver: Newton, params: Array, args: Any, lower: Array | None, known: Derivatives | None) -> State:
+def _iterate(
+    solver: Newton, params: Array, args: tuple[PyTree, ...], lower: Array | None, known: Derivatives | None
+) -> State:
     return while_loop(
         lambda state: state.status == _RUNNING,
         lambda state: solver.update(state, *args, lower=lower),
@@ -139,11 +146,11 @@ _run = jax.custom_jvp(_iterate, nondiff_argnums=(0,))
 
 
 @_run.defjvp
-def _(solver: Newton, primals: Any, tangents: Any) -> tuple[State, State]:
+def _(solver: Newton, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[State, State]:
     end = _run(solver, *primals)
     optimum = jax.lax.stop_gradient(end.params)
 
-    def solution(args: Any, lower: Array | None) -> State:
+    def solution(args: tuple[PyTree, ...], lower: Array | None) -> State:
         def condition(params: Array) -> Array:
             gradient = solver.objective(params, *args).gradient
             return gradient if lower is None else jnp.where(optimum <= lower, params - lower, gradient)
@@ -156,7 +163,7 @@ def _(solver: Newton, primals: Any, tangents: Any) -> tuple[State, State]:
     return jax.jvp(solution, primals[1:3], tangents[1:3])
 
 
-def _status(condition: Array, chosen: Any, otherwise: Any) -> Array:
+def _status(condition: Array, chosen: Array | Status, otherwise: Array | Status) -> Array:
     return select(condition, xp.int32(chosen), xp.int32(otherwise))
 
 
@@ -174,7 +181,8 @@ def _propose(state: State, lower: Array | None) -> State:
         target = state.params + scale * move
     else:
         free = (state.params > lower) | (gradient < 0)
-        (matrix, _, convex), slope = _make_positive(restrict(matrix, free)), xp.where(free, slope, 0)
+        matrix, _, convex = _make_positive(restrict(matrix, free))
+        slope = xp.where(free, slope, 0)
         move, bound = _bounded_quadratic(matrix, slope, (lower - state.params) / scale)
         target = xp.where(bound, lower, state.params + scale * move)
     step, decrease = target - state.params, -move @ (slope + matrix @ move / 2)
@@ -199,7 +207,7 @@ def _make_positive(matrix: Array) -> tuple[Array, Array, Array]:
     ridge = eps**0.8 * xp.eye(len(matrix), dtype=matrix.dtype)
     factor = cholesky(matrix + ridge)
 
-    def reflect(carry: Any) -> Any:
+    def reflect(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         values, vectors = xp.linalg.eigh(carry[0] - ridge)
         positive = (vectors * xp.abs(values)[None]) @ vectors.T + ridge * xp.abs(values).max()
         return positive, cholesky(positive), values.min() > -(eps**0.4), xp.array(True)
@@ -207,14 +215,15 @@ def _make_positive(matrix: Array) -> tuple[Array, Array, Array]:
     # A loop of at most one turn. Under `vmap` a `cond` would always pay for the eigenvalues, and would run
     # them beside the first factorization: two batched LAPACK calls at once can deadlock JAX's CPU threads.
     start = (matrix + ridge, factor, xp.array(True), xp.isfinite(factor).all())
-    return while_loop(lambda carry: ~carry[3], reflect, start)[:3]
+    positive, factor, convex, _ = while_loop(lambda carry: ~carry[3], reflect, start)
+    return positive, factor, convex
 
 
 def _bounded_quadratic(matrix: Array, slope: Array, least: Array) -> tuple[Array, Array]:
     """Minimise slope·x + x·matrix·x / 2 over x >= least by an active set. Returns x and which bounds hold."""
     position = xp.arange(len(slope))
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: PyTree) -> PyTree:
         x, bound, _, count = carry
         factor = cholesky(restrict(matrix, ~bound))
         move = -cho_solve(factor, xp.where(bound, 0, slope + matrix @ x))

@@ -29,10 +29,10 @@ class RiskSets(NamedTuple):
 
 def risk_sets(entry: Array, exit: Array, event: Array) -> RiskSets:
     """Place rows on their grid. Given NumPy arrays it sorts with NumPy, which is faster on a CPU."""
-    own = exit.__array_namespace__()
-    times = own.sort(exit)
-    start = own.where(entry == 0, 0, own.searchsorted(times, entry, side="right"))
-    return RiskSets(times, start, own.searchsorted(times, exit), event)
+    library = exit.__array_namespace__()
+    times = library.sort(exit)
+    start = library.where(entry == 0, 0, library.searchsorted(times, entry, side="right"))
+    return RiskSets(times, start, library.searchsorted(times, exit), event)
 
 
 def sum_ranges(start: Array, stop: Array, values: Array, size: int) -> Array:

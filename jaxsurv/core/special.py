@@ -44,7 +44,7 @@ def log_sum_exp(terms: Array) -> Array:
 def _mills_polynomial(degree: int) -> list[float]:
     """(u + c) times the Mills ratio is smooth in (u - c) / (u + c), so a Chebyshev interpolant fits it."""
 
-    def target(t: Any) -> Any:
+    def target(t: np.ndarray) -> Any:  # NumPy's types want a scalar here, but it takes an array
         u = _MILLS_CENTRE * (1 + t) / (1 - t)
         return math.sqrt(math.pi / 2) * erfcx(u / math.sqrt(2)) * (u + _MILLS_CENTRE)
 

@@ -3,23 +3,31 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxsurv.core.backend import Array, on_tiles, xp
+from jaxsurv.core.backend import Array, PyTree, add_arrays, on_tiles, xp
 from jaxsurv.core.likelihood import Lifetime, Rows, as_points, log_between
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.regression.derivatives import Levels, RowDerivatives
 from jaxsurv.core.regression.kernels import Kernel
 from jaxsurv.core.special import log1mexp, log_sigmoid, normal_log_density, normal_log_survival, safe_log
 
+Base = TypeVar("Base", bound=Kernel)
+End: TypeAlias = tuple[Array, Array, Array]  # an end of a span, and the chance's two derivatives by it over the chance
 
-def log_time_moments(rows: Rows, offset: Array | float) -> tuple[Array, Array]:
+_TILES = (1024, 16384)
+
+
+def log_time_moments(rows: Rows) -> tuple[Array, Array]:
     """A location and a log scale that put every row within six deviations."""
     time = xp.where(xp.isfinite(rows.upper), (rows.lower + rows.upper) / 2, rows.lower)
-    log_time, weights = xp.log(xp.where(time > 0, time, 1)) - offset, xp.where(time > 0, rows.weights, 0)
+    log_time = xp.log(xp.where(time > 0, time, 1))
+    if rows.offset is not None:
+        log_time = log_time - rows.offset
+    weights = xp.where(time > 0, rows.weights, 0)
     centre = weights @ log_time / weights.sum()
     deviation = xp.where(weights > 0, log_time - centre, 0)
     spread = xp.maximum(xp.sqrt(weights @ deviation**2 / weights.sum()), xp.abs(deviation).max() / 6)
@@ -43,7 +51,10 @@ class LogTimes(NamedTuple):
 
     def with_predictors(self, predictors: Sequence[Array]) -> Array:
         """The input of a row kernel."""
-        return stacked(predictors, [self.lower, self.point, *[self.upper] * (self.upper is not None)])
+        times = [self.lower, self.point]
+        if self.upper is not None:
+            times.append(self.upper)
+        return stacked(predictors, times)
 
 
 def stacked(predictors: Sequence[Array], times: Sequence[Array]) -> Array:
@@ -74,15 +85,12 @@ class Span(NamedTuple):
         b, has_b = (standardize(upper[0]), jnp.isfinite(upper[0])) if upper else (None, jnp.zeros(len(lower), bool))
         return cls(standardize(lower), b, jnp.isfinite(lower), has_b, point > 0, log_scale)
 
-    def derivatives(self, log_chance: Array, ends: list[tuple[Array, Array, Array]]) -> list[Array]:
-        """The log-likelihood with its two first and three second derivatives, for `unstacked`.
-
-        `ends` holds each end with the chance's first and second derivative by it, over the chance.
-        """
+    def derivatives(self, log_chance: Array, ends: list[End]) -> list[Array]:
+        """The log-likelihood with its two first and three second derivatives, for `unstacked`."""
         # Derivatives as the ends are shifted (d) or stretched (s) together. The two ends' terms are added
         # before anything is squared, or a narrow interval would lose twice the digits.
-        d, s = sum(one for _, one, _ in ends), sum(z * one for z, one, _ in ends)
-        dd, ds, ss = (sum(z**power * two for z, _, two in ends) for power in range(3))
+        d, s = add_arrays(one for _, one, _ in ends), add_arrays(z * one for z, one, _ in ends)
+        dd, ds, ss = (add_arrays(z**power * two for z, _, two in ends) for power in range(3))
         precision, point = jnp.exp(-self.log_scale), self.point.astype(log_chance.dtype)
         first = -d * precision, -s - point
         second = (dd - d * d) * precision**2, (ds - d * s + d) * precision, ss - s * s + s
@@ -94,9 +102,6 @@ def unstacked(parts: Sequence[Array], predictors: int, constant: Array | float =
     starts = [1 + predictors + i * (i + 1) // 2 for i in range(predictors)]
     curvatures = [list(parts[start : start + i + 1]) for i, start in enumerate(starts)]
     return RowDerivatives(parts[0] + constant, list(parts[1 : 1 + predictors]), curvatures)
-
-
-TILES = (1024, 16384)
 
 
 class Error(Protocol):
@@ -203,8 +208,9 @@ class ParametricAFT(Kernel):
     def lifetime_at(self, baseline: Array, predictors: Sequence[Array]) -> AcceleratedLifetime:
         return AcceleratedLifetime(FAMILIES[self.family], *_with_scale(predictors))
 
-    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
-        (mean, log_sd), error = log_time_moments(rows, offset), FAMILIES[self.family]
+    def start_at(self, rows: Rows) -> tuple[Sequence[Array], Array]:
+        mean, log_sd = log_time_moments(rows)
+        error = FAMILIES[self.family]
         both = [mean - error.mean * xp.exp(log_sd) / error.sd, log_sd - math.log(error.sd)]
         return [mean] if self.family == "exponential" else both, xp.zeros(0, mean.dtype)
 
@@ -212,7 +218,7 @@ class ParametricAFT(Kernel):
         return LogTimes.of(rows)
 
     def row_derivatives(self, levels: None, predictors: Sequence[Array], times: LogTimes) -> RowDerivatives:
-        parts = on_tiles(_row_kernel, TILES, times.with_predictors(_with_scale(predictors)), FAMILIES[self.family])
+        parts = on_tiles(_row_kernel, _TILES, times.with_predictors(_with_scale(predictors)), FAMILIES[self.family])
         rows = unstacked(parts, 2, times.constant[None])
         return rows._replace(slopes=rows.slopes[: len(predictors)], curvatures=rows.curvatures[: len(predictors)])
 
@@ -238,8 +244,9 @@ def _row_kernel(inputs: Array, error: Family) -> list[Array]:
     def relative_density(z: Array, present: Array) -> Array:
         return jnp.exp(jnp.where(present, error.log_density(z) - log_chance, -jnp.inf))
 
-    (slope, bend), at_a = jax.jvp(score, (a,), (jnp.ones_like(a),)), relative_density(a, span.has_a)
-    ends = [(a, jnp.where(span.point, slope, -at_a), jnp.where(span.point, bend + slope**2, -at_a * slope))]
+    slope, bend = jax.jvp(score, (a,), (jnp.ones_like(a),))
+    at_a = relative_density(a, span.has_a)
+    ends: list[End] = [(a, jnp.where(span.point, slope, -at_a), jnp.where(span.point, bend + slope**2, -at_a * slope))]
     if span.b is not None:
         at_b = relative_density(span.b, span.has_b)
         ends.append((span.b, at_b, at_b * score(span.b)))
@@ -267,14 +274,14 @@ class CureLifetime(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class CureAFT(Kernel):
+class CureAFT(Kernel, Generic[Base]):
     """The mixture cure model on any AFT kernel as its `base`, with the log odds of cure as a last predictor."""
 
-    base: Any
+    base: Base
 
     @property
     def family(self) -> str:
-        return self.base.family
+        return self.base.family  # type: ignore[attr-defined]  # a mixture has none, with a cure or without
 
     @property
     def predictors(self) -> tuple[str, ...]:
@@ -285,11 +292,11 @@ class CureAFT(Kernel):
         return self.base.baseline_size
 
     @property
-    def chunk(self) -> int:  # type: ignore[override]
+    def chunk(self) -> int:
         return self.base.chunk
 
     @property
-    def sketch_rows(self) -> float:  # type: ignore[override]
+    def sketch_rows(self) -> float:
         return self.base.sketch_rows
 
     def levels(self, baseline: Array) -> Levels | None:
@@ -307,19 +314,24 @@ class CureAFT(Kernel):
     def lifetime_at(self, baseline: Array, predictors: Sequence[Array]) -> CureLifetime:
         return CureLifetime(self.base.lifetime_at(baseline, predictors[:-1]), predictors[-1])
 
-    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
+    def start_at(self, rows: Rows) -> tuple[Sequence[Array], Array]:
         failures = xp.where(xp.isfinite(rows.upper), rows.weights, 0)
-        intercepts, baseline = self.base.start_at(rows.with_weights(failures + 0.05 * rows.weights), offset)
+        intercepts, baseline = self.base.start_at(rows.with_weights(failures + 0.05 * rows.weights))
         cured = xp.clip(0.8 * (1 - failures.sum() / rows.weights.sum()), 0.02, 0.98)
         return [*intercepts, xp.log(cured / (1 - cured))], baseline
 
-    def prepare_times(self, rows: Rows) -> Any:
+    def prepare_times(self, rows: Rows) -> tuple[PyTree, Array]:
         return self.base.prepare_times(rows), xp.isinf(rows.upper)
 
-    def row_derivatives(self, levels: Any, predictors: Sequence[Array], times: Any) -> RowDerivatives:
+    def row_derivatives(
+        self, levels: PyTree, predictors: Sequence[Array], times: tuple[PyTree, Array]
+    ) -> RowDerivatives:
         """Those of the base, each times the chance that the unit is susceptible, given what was seen of it."""
-        rows, log_odds = self.base.row_derivatives(levels, predictors[:-1], times[0]), predictors[-1]
-        log_rest, gain = log_sigmoid(-log_odds), xp.where(times[1][None], -log_sigmoid(rows.value - log_odds), 0)
+        base_times, is_censored = times
+        rows = self.base.row_derivatives(levels, predictors[:-1], base_times)
+        log_odds = predictors[-1]
+        log_rest = log_sigmoid(-log_odds)
+        gain = xp.where(is_censored[None], -log_sigmoid(rows.value - log_odds), 0)
         rest, share = xp.exp(log_rest), xp.exp(-gain)
         varied = [share * (1 - share) * slope for slope in rows.slopes]
         curvatures = [
@@ -334,15 +346,16 @@ class CureAFT(Kernel):
         if not rows.tables:
             return cured
         (gradient, *crosses), *others = rows.factors  # in a mixture, only the first table enters the gradient
+        assert gradient is not None
         first = [share * cross + each * gradient for cross, each in zip(crosses, varied, strict=True)]
         factors = [
             [share * gradient, *first, -share * (1 - share) * gradient],
-            *([None, *(share * cross for cross in own[1:]), None] for own in others),
+            *([None, *(share * cross for cross in table[1:]), None] for table in others),
         ]
         bend = share * rows.bend + share * (1 - share) * gradient**2
         return cured._replace(tables=rows.tables, factors=factors, bend=bend)
 
 
-def without_cure(kernel: Any) -> Any:
+def without_cure(kernel: Base | CureAFT[Base]) -> Base:
     """The kernel of the units that can fail."""
     return kernel.base if isinstance(kernel, CureAFT) else kernel

@@ -9,7 +9,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from scipy.special import ndtr
 from jaxsurv.core.aft.families import (
     AcceleratedLifetime,
     CureAFT,
+    End,
     LogTimes,
     Span,
     log_time_moments,
@@ -26,7 +26,7 @@ from jaxsurv.core.aft.families import (
     without_cure,
 )
 from jaxsurv.core.aft.normals import GaussianMixture, Tilt, tilt
-from jaxsurv.core.backend import Array, on_tiles, xp
+from jaxsurv.core.backend import Array, PyTree, on_tiles, xp
 from jaxsurv.core.likelihood import Rows
 from jaxsurv.core.models import DIFFERENCES_PRIOR, Model, PenaltyPrior
 from jaxsurv.core.newton import Derivatives, Newton, quadratic
@@ -36,6 +36,10 @@ from jaxsurv.core.special import LOG_ROOT_2PI, mills_ratio
 
 DEFAULT_GRID = np.arange(2.0, -10, -1)  # of log(λ/n)
 _FAR = 1e3  # an absent end of an interval is put this many deviations out, where every density is 0
+
+_NODES_PER_SD = 5
+_MARGIN = 10  # of the grid beyond the outermost components, in their standard deviations
+_LEAST_ROWS = 512  # with fewer, making the table costs as much as it saves
 
 
 @jax.tree_util.register_static
@@ -59,7 +63,8 @@ class MixtureAFT(Kernel):
     order: int = 3
 
     predictors = ("location", "log_scale")
-    chunk, sketch_rows = 4096, 20_000
+    chunk = 4096
+    sketch_rows = 20_000
 
     @property
     def shape_size(self) -> int:
@@ -102,8 +107,8 @@ class MixtureAFT(Kernel):
     def lifetime_at(self, baseline: Array, predictors: Sequence[Array]) -> AcceleratedLifetime:
         return AcceleratedLifetime(self.error(baseline), *predictors)
 
-    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
-        return log_time_moments(rows, offset), xp.zeros(self.shape_size, rows.lower.dtype)
+    def start_at(self, rows: Rows) -> tuple[Sequence[Array], Array]:
+        return log_time_moments(rows), xp.zeros(self.shape_size, rows.lower.dtype)
 
     def displace(self, params: Array, change: Array) -> Array:
         """The outer log-weights are almost free, and a normal step in them would swamp those that the data do fix.
@@ -149,9 +154,11 @@ class MixtureAFT(Kernel):
 
     def log_spread(self, baseline: Array) -> Derivatives:
         """By the integral of the squared density, which unlike the variance ignores a little weight far out."""
-        (c, jacobian, curvature), sd = self.levels(baseline), self.basis_sd
+        c, jacobian, curvature = self.levels(baseline)
+        sd = self.basis_sd
         overlaps = xp.asarray(np.exp(-(np.subtract.outer(self.means, self.means) ** 2) / (4 * sd**2)) / sd, c.dtype)
-        slope = 2 * overlaps @ c / (square := c @ overlaps @ c)
+        square = c @ overlaps @ c
+        slope = 2 * overlaps @ c / square
         hessian = jacobian.T @ (xp.outer(slope, slope) - 2 * overlaps / square) @ jacobian - curvature(slope)
         return Derivatives(-xp.log(square), -slope @ jacobian, hessian)
 
@@ -159,7 +166,7 @@ class MixtureAFT(Kernel):
         inputs = times.with_predictors(predictors)
         *parts, factors = on_tiles(_row_kernel, (256, self.chunk), inputs, levels, self)
         rows, tables = unstacked(parts, 2, times.constant[None]), parts[6:]
-        by_table = [factors[:3], (None, *factors[3:5]), (None, *factors[5:])][: len(tables)]
+        by_table = [tuple(factors[:3]), (None, *factors[3:5]), (None, *factors[5:])][: len(tables)]
         return rows._replace(tables=tables, factors=by_table, bend=-(factors[0] ** 2))
 
 
@@ -169,7 +176,9 @@ def _row_kernel(inputs: Array, c: Array, model: MixtureAFT) -> list[Array]:
     The chance of a span is linear in the weights `c`, so one (components, rows) table of normal densities for each end,
     and a few products with it, give everything. Autodiff would redo that work for every parameter.
     """
-    span, sd, (first, last) = Span.of(inputs), model.basis_sd, model.span
+    span = Span.of(inputs)
+    sd = model.basis_sd
+    first, last = model.span
     means, point = jnp.asarray(model.means, c.dtype), span.point
     b = jnp.where(span.has_b, span.a if span.b is None else span.b, jnp.maximum(span.a, 0) + _FAR)
     a = jnp.where(span.has_a, span.a, jnp.minimum(b, 0) - _FAR)
@@ -194,7 +203,7 @@ def _row_kernel(inputs: Array, c: Array, model: MixtureAFT) -> list[Array]:
         return f, (by_mean - z * f) / sd**2, ((z**2 - sd**2) * f - 2 * z * by_mean + by_square) / sd**4
 
     f, slope, bend = density_and_derivatives(a, at_a)
-    ends = [(a, jnp.where(point, slope, -f), jnp.where(point, bend, -slope))]
+    ends: list[End] = [(a, jnp.where(point, slope, -f), jnp.where(point, bend, -slope))]
     precision, by_a = jnp.exp(-span.log_scale), jnp.where(point[None], (a[None] - means[:, None]) / sd**2, 1)
     tables, factors = [mass, at_a * by_a], [precision, a]
     if at_b is not None:
@@ -205,14 +214,12 @@ def _row_kernel(inputs: Array, c: Array, model: MixtureAFT) -> list[Array]:
     return [*parts, *tables, jnp.stack([*of_mass, *factors]) * inverse[None]]
 
 
-_NODES_PER_SD = 5
-_MARGIN = 10  # of the grid beyond the outermost components, in their standard deviations
-_LEAST_ROWS = 512  # with fewer, making the table costs as much as it saves
-
-
-def suits_table(model: Model, data: Any) -> bool:
+def suits_table(model: Model, data: PyTree) -> bool:
     """Whether the table is both quicker and precise. Narrow components leave troughs too sharp for it."""
-    if not (isinstance(model, Regression) and isinstance(kernel := without_cure(model.kernel), MixtureAFT)):
+    if not isinstance(model, Regression):
+        return False
+    kernel = without_cure(model.kernel)
+    if not isinstance(kernel, MixtureAFT):
         return False
     times = [_log_times(model, block.rows) for block in data.strata[0]]
     is_wide = kernel.basis_sd > 0.6 * (kernel.means[1] - kernel.means[0])
@@ -222,6 +229,7 @@ def suits_table(model: Model, data: Any) -> bool:
 def tabulated_log_likelihood(model: Regression, params: Array, data: PreparedRows) -> Array:
     """The weighted log-likelihood of rows that `suits_table`."""
     kernel = without_cure(model.kernel)
+    assert isinstance(kernel, MixtureAFT)
     grid, components = _components(kernel)
     cells, step = len(grid) - 1, kernel.basis_sd / _NODES_PER_SD
     weights = jnp.exp(kernel.log_weights(model.baselines(params)[0]))
@@ -255,7 +263,8 @@ def _log_times(model: Regression, block: Block) -> LogTimes:
 @cache
 def _components(model: MixtureAFT) -> tuple[np.ndarray, np.ndarray]:
     """The grid, and on it each component's survival, density and density's slope: shape (3, nodes, knots)."""
-    sd, (first, last) = model.basis_sd, model.span
+    sd = model.basis_sd
+    first, last = model.span
     nodes = math.ceil(((last - first) / sd + 2 * _MARGIN) * _NODES_PER_SD) + 1
     grid = first - _MARGIN * sd + np.arange(nodes) * sd / _NODES_PER_SD
     u = (grid[:, None] - model.means) / sd
@@ -263,7 +272,7 @@ def _components(model: MixtureAFT) -> tuple[np.ndarray, np.ndarray]:
     return grid, np.stack([ndtr(-u), density, -u * density / sd])
 
 
-def _cubics(table: Array, step: float) -> Array:
+def _cubics(table: Array, step: float) -> jax.Array:
     """Hermite's cubic in each cell: first those of the log survival, then those of the log density."""
     values = jnp.maximum(table[:2], math.sqrt(jnp.finfo(table.dtype).tiny))
     logs, slopes = jnp.log(values), jnp.stack([-table[1], table[2]]) * step / values

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.core.backend import Array, is_on_host, on_tiles, select, xp
+from jaxsurv.core.backend import Array, PyTree, is_on_host, on_tiles, select, xp
 from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp, mills_ratio, normal_log_density, normal_log_survival
 
 _STRIP = 16  # the errors that share one copy of the log-weights in a tile
@@ -27,7 +27,7 @@ class GaussianMixture(NamedTuple):
         log_weights = log_weights.reshape(*log_weights.shape, *[1] * (z.ndim + 1 - log_weights.ndim))
         return log_weights, (z[None] - self.means.reshape(-1, *[1] * z.ndim)) * (1 / self.sd)
 
-    def _on_tiles(self, kernel: Callable[..., list[Array]], z: np.ndarray) -> np.ndarray:
+    def _on_tiles(self, kernel: Callable[..., list[Array]], z: Array) -> Array:
         """The log-weights may have a leading axis of draws, which is then the first of `z`."""
         log_weights = self.log_weights.reshape(-1, len(self.means))
         z = np.broadcast_to(z, (len(log_weights), *z.shape[1:])) if len(log_weights) > 1 else z
@@ -45,7 +45,8 @@ class GaussianMixture(NamedTuple):
         return _log_tail(log_weights, jnp.where((z < 0)[None], -u, u))
 
     def log_tails(self, z: Array) -> tuple[Array, Array]:
-        left, outer = z < 0, self._on_tiles(_tail_kernel, z) if is_on_host() else self._log_outer_tail(z)
+        left = z < 0
+        outer = self._on_tiles(_tail_kernel, z) if is_on_host() else self._log_outer_tail(z)
         inner = log1mexp(outer)
         return xp.where(left, outer, inner), xp.where(left, inner, outer)
 
@@ -143,11 +144,12 @@ def _tilted(base: Array, moments: Array) -> Array:
     """The quadratic minimises the log of the weights' sum, which is convex: Newton with halving."""
     eps, powers = float(jnp.finfo(base.dtype).eps), _powers(moments)
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: PyTree) -> PyTree:
         current, step, _, count = carry
         top = (current + step).max()
         sums = powers @ jnp.exp(current + step - top)
-        gain, (a, b, aa, ab, bb) = top + jnp.log(sums[0]), (total / sums[0] for total in sums[1:])
+        gain = top + jnp.log(sums[0])
+        a, b, aa, ab, bb = (total / sums[0] for total in sums[1:])
         ridge = math.sqrt(eps) * (a * a + b * b)
         p, q = _solve(aa - a * a + ridge, ab - a * b, bb - b * b + ridge, -a, -b)
         onward = (current + step - gain, p * moments[0] + q * moments[1], jnp.maximum(jnp.abs(a), jnp.abs(b)))

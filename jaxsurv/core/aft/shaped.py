@@ -1,6 +1,6 @@
 """AFT families with a shape besides or in place of the scale, such as the generalized gamma.
 
-q = 1 is the Weibull, q = 0 the lognormal, and q equal to the scale the gamma.
+In that family q = 1 is the Weibull, q = 0 the lognormal, and q equal to the scale the gamma.
 """
 
 import math
@@ -22,6 +22,13 @@ from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp, log_sigmoid, safe_log
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _SHARES = (1 + _NODES) / 2
 _DEPTH = 34.0  # a tail is integrated until the log-density has fallen by this much
+
+SHAPED = {
+    "gengamma": ("location", "log_scale", "q"),
+    "gamma": ("location", "log_scale"),
+    "gompertz": ("location", "shape"),
+}
+"""The predictors of each family."""
 
 
 def _bend(u: Array) -> Array:
@@ -93,7 +100,7 @@ class GammaError(NamedTuple):
         return on_tiles(_density_and_ratio, (256, 4096), xp.stack(xp.broadcast_arrays(z, self.q)))
 
 
-class GammaLifetime(AcceleratedLifetime):
+class _GammaLifetime(AcceleratedLifetime):
     """Its hazard keeps its digits far in the tail."""
 
     def hazard(self, time: Array) -> Array:
@@ -102,15 +109,7 @@ class GammaLifetime(AcceleratedLifetime):
         return xp.exp(self.error.log_hazard(self.standardize(log_time)) - self.log_scale - log_time)
 
 
-SHAPED = {
-    "gengamma": ("location", "log_scale", "q"),
-    "gamma": ("location", "log_scale"),
-    "gompertz": ("location", "shape"),
-}
-"""The predictors of each family."""
-
-
-class GompertzLifetime(NamedTuple):
+class _GompertzLifetime(NamedTuple):
     """The `Lifetime` whose hazard is exp(shape * t) / (1 + exp(shape)) when time is counted in units of exp(location).
 
     The divisor keeps that unit near a typical life, however steeply the hazard rises.
@@ -151,12 +150,12 @@ class ShapedAFT(Kernel):
 
     def lifetime_at(self, baseline: Array | None, predictors: Sequence[Array]) -> Lifetime:
         if self.family == "gompertz":
-            return GompertzLifetime(*predictors)
+            return _GompertzLifetime(*predictors)
         location, log_scale, *q = predictors
-        return GammaLifetime(GammaError(q[0] if q else xp.exp(log_scale)), location, log_scale)
+        return _GammaLifetime(GammaError(q[0] if q else xp.exp(log_scale)), location, log_scale)
 
-    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
-        mean, log_sd = log_time_moments(rows, offset)
+    def start_at(self, rows: Rows) -> tuple[Sequence[Array], Array]:
+        mean, log_sd = log_time_moments(rows)
         start = [mean, xp.minimum(xp.exp(-log_sd), 20)] if self.family == "gompertz" else [mean, log_sd, 0 * mean + 0.5]
         return start[: len(self.predictors)], xp.zeros(0, mean.dtype)
 
@@ -178,6 +177,7 @@ def _row_kernel(inputs: Array, kernel: ShapedAFT) -> list[Array]:
         return value, pull(jnp.ones_like(value))[0]
 
     # Each row depends on its own predictors only, so one direction for each gives all rows' second derivatives.
-    count, ((value, slopes), linearized) = len(predictors), jax.linearize(with_slopes, predictors)
+    count = len(predictors)
+    (value, slopes), linearized = jax.linearize(with_slopes, predictors)
     seconds = jax.vmap(linearized)(jnp.eye(count, dtype=inputs.dtype)[..., None] * jnp.ones_like(lower)[None, None])[1]
     return [value, *slopes, *(seconds[i, j] for i in range(count) for j in range(i + 1))]

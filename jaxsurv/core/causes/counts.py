@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxsurv.core.backend import Array
 from jaxsurv.core.risk_sets import RiskSets, event_counts
 
 
@@ -22,7 +22,7 @@ def cause_counts(sets: RiskSets, cause: Array, weights: Array, causes: int) -> t
 class _Tallies(NamedTuple):
     """What Gray's test needs of each group, shape (groups, n). `cohort` is the risk set over the survival."""
 
-    own: Array
+    of_cause: Array
     other: Array
     at_risk: Array
     survival: Array
@@ -32,12 +32,12 @@ class _Tallies(NamedTuple):
     @classmethod
     def of(cls, sets: RiskSets, is_cause: Array, weights: Array, members: Array) -> "_Tallies":
         events, at_risk = jax.vmap(lambda rows: cause_counts(sets, 1 - is_cause, weights * rows, 2))(members)
-        own, other = events[:, 0], events[:, 1]
-        survival = jnp.cumprod(1 - (own + other) / _nonzero(at_risk), axis=1)
+        of_cause, other = events[:, 0], events[:, 1]
+        survival = jnp.cumprod(1 - (of_cause + other) / _nonzero(at_risk), axis=1)
         alive = _before(survival, 1)
         cohort = jnp.where(alive > 1e-12, at_risk / _nonzero(alive), 0)
-        incidence = jnp.cumsum(own / _nonzero(cohort), axis=1)
-        return cls(own, other, at_risk, survival, cohort, cohort * (1 - _before(incidence, 0)))
+        incidence = jnp.cumsum(of_cause / _nonzero(cohort), axis=1)
+        return cls(of_cause, other, at_risk, survival, cohort, cohort * (1 - _before(incidence, 0)))
 
 
 def gray_score(sets: RiskSets, is_cause: Array, weights: Array, members: Array) -> Array:
@@ -46,29 +46,29 @@ def gray_score(sets: RiskSets, is_cause: Array, weights: Array, members: Array) 
     `members` has shape (groups, n), and says which rows each group holds.
     """
     groups = _Tallies.of(sets, is_cause, weights, members)
-    expected = groups.exposed * (groups.own.sum(axis=0) / _nonzero(groups.exposed.sum(axis=0)))[None]
-    return (groups.own - expected).sum(axis=1)
+    expected = groups.exposed * (groups.of_cause.sum(axis=0) / _nonzero(groups.exposed.sum(axis=0)))[None]
+    return (groups.of_cause - expected).sum(axis=1)
 
 
 def gray_covariance(sets: RiskSets, is_cause: Array, weights: Array, members: Array) -> Array:
     """The covariance of `gray_score` if all groups have one incidence, with ties drawn without replacement."""
     groups = _Tallies.of(sets, is_cause, weights, members)
-    events, cohort = groups.own.sum(axis=0), _nonzero(groups.cohort.sum(axis=0))
+    events, cohort = groups.of_cause.sum(axis=0), _nonzero(groups.cohort.sum(axis=0))
     rise = events / cohort
     spared = 1 - jnp.cumsum(rise)
     rate = (rise / _nonzero(_before(spared, 1)))[None]
 
-    def of_group(total: Array, pair: tuple[Array, _Tallies]) -> tuple[Array, None]:
+    def of_group(total: jax.Array, pair: tuple[jax.Array, _Tallies]) -> tuple[jax.Array, None]:
         """An event in a group moves the scores at once, and later through that group's risk set."""
         is_this, this = pair
         at_once = groups.cohort * (is_this[:, None] - (this.cohort / cohort)[None])
         later = jax.lax.cumsum(at_once * rate, axis=1, reverse=True) - at_once * rate
         ratio = jnp.where(this.survival > 1e-12, spared / _nonzero(this.survival), 0)[None]
-        by_own, by_other = at_once + (1 - ratio) * later, ratio * later
+        by_cause, by_other = at_once + (1 - ratio) * later, ratio * later
         per_unit = jnp.where(this.cohort > 0, 1 / _nonzero(this.cohort), 0)
-        own = rise * per_unit * _untied(events, cohort * _before(this.survival, 1))
+        of_cause = rise * per_unit * _untied(events, cohort * _before(this.survival, 1))
         other = this.other * per_unit**2 * _untied(this.other, this.at_risk)
-        return total + (by_own * own[None]) @ by_own.T + (by_other * other[None]) @ by_other.T, None
+        return total + (by_cause * of_cause[None]) @ by_cause.T + (by_other * other[None]) @ by_other.T, None
 
     identity = jnp.eye(len(members), dtype=weights.dtype)
     return jax.lax.scan(of_group, jnp.zeros_like(identity), (identity, groups))[0]

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.linalg import block_diag
 
+from jaxsurv.core.backend import Array, PyTree
 from jaxsurv.core.causes.intervals import (
     Intervals,
     is_spline,
@@ -20,7 +20,7 @@ from jaxsurv.core.causes.intervals import (
 )
 from jaxsurv.core.likelihood import Inputs, Lifetime, Prepared, Rows, as_points, sum_chunks, take
 from jaxsurv.core.models import Model, roughness_of
-from jaxsurv.core.newton import Derivatives, autodiff
+from jaxsurv.core.newton import Derivatives, autodiff, zero_derivatives
 from jaxsurv.core.special import log1mexp, safe_log
 
 
@@ -67,7 +67,7 @@ def _over_panels(lifetime: CompetingLifetime, lower: Array, upper: Array, panels
 class _Data(NamedTuple):
     """Each model's own rows, what units of time and narrow intervals add, and the rows of the shared part."""
 
-    apart: list[Any]
+    apart: list[PyTree]
     constant: Array
     shared: Prepared | None
 
@@ -104,8 +104,8 @@ class CompetingHazards(Model):
 
     def split_inputs(self, inputs: Inputs) -> list[Inputs]:
         """Each model's."""
-        marks = inputs._replace(x=None)
-        return [take(marks, (..., cause))._replace(x=x) for cause, x in enumerate(_cut(inputs.x, self.widths))]
+        marks = inputs.stratum, inputs.group, inputs.offset
+        return [Inputs(x, *take(marks, (..., cause))) for cause, x in enumerate(_cut(inputs.x, self.widths))]
 
     def lifetime(self, params: Array, x: Array) -> CompetingLifetime:
         return self.lifetime_of(params, Inputs(x))
@@ -119,7 +119,7 @@ class CompetingHazards(Model):
         lower = as_points(rows.lower, rows.upper, rows.entry)[1]
         middle = jnp.where(failed, (lower + rows.upper) / 2, lower)
         apart = self._apart(replace(rows, lower=middle, upper=jnp.where(failed, middle, jnp.inf)))
-        return jnp.concatenate([model.start(own) for model, own in zip(self.models, apart, strict=True)])
+        return jnp.concatenate([model.start(cause_rows) for model, cause_rows in zip(self.models, apart, strict=True)])
 
     def row_log_likelihood(self, params: Array, rows: Rows) -> Array:
         point, lower, log_width = as_points(rows.lower, rows.upper, rows.entry)
@@ -134,7 +134,7 @@ class CompetingHazards(Model):
 
     def prepare(self, rows: Rows) -> _Data:
         """The survival to each lower end, and an exact time of a known cause, split by cause. The rest does not."""
-        apart = [model.prepare(own) for model, own in zip(self.models, self._apart(rows), strict=True)]
+        apart = [model.prepare(cause_rows) for model, cause_rows in zip(self.models, self._apart(rows), strict=True)]
         point, _, log_width = as_points(rows.lower, rows.upper, rows.entry)
         cause = self._cause(rows)
         constant = rows.weights @ (log_width - jnp.where(point & (cause >= 0), jnp.log(self.units)[cause], 0))
@@ -147,9 +147,10 @@ class CompetingHazards(Model):
         return _Data(apart, constant, prepare_splines(self.models, self.units, self.panels, intervals, rows.mesh))
 
     def derivatives(self, params: Array, data: _Data) -> Derivatives:
-        pairs, rest = zip(self.split(params), data.apart, strict=True), data.shared
-        total = _side_by_side([model.derivatives(own, part) for (model, own), part in pairs])
+        pairs = zip(self.split(params), data.apart, strict=True)
+        total = _side_by_side([model.derivatives(part, prepared) for (model, part), prepared in pairs])
         total = total._replace(value=total.value + data.constant)
+        rest = data.shared
         if rest is None:
             return total
         if not isinstance(rest.rows, Rows):
@@ -162,23 +163,23 @@ class CompetingHazards(Model):
 
     def roughness(self, params: Array) -> Derivatives:
         pairs = zip(self.split(params), self.penalties, strict=True)
-        return _side_by_side([roughness_of(model, own).times(penalty) for (model, own), penalty in pairs])
+        return _side_by_side([roughness_of(model, part).times(penalty) for (model, part), penalty in pairs])
 
     def prior(self, params: Array) -> Derivatives | None:
-        priors = [(model.prior(own), own) for model, own in self.split(params)]
+        priors = [(model.prior(part), part) for model, part in self.split(params)]
         if all(prior is None for prior, _ in priors):
             return None
-        return _side_by_side([Model.roughness(self, own) if prior is None else prior for prior, own in priors])
+        return _side_by_side([zero_derivatives(part) if prior is None else prior for prior, part in priors])
 
     def lower_bounds(self, params: Array) -> Array | None:
-        bounds = [(model.lower_bounds(own), own) for model, own in self.split(params)]
+        bounds = [(model.lower_bounds(part), part) for model, part in self.split(params)]
         if all(least is None for least, _ in bounds):
             return None
-        return jnp.concatenate([jnp.full_like(own, -jnp.inf) if least is None else least for least, own in bounds])
+        return jnp.concatenate([jnp.full_like(part, -jnp.inf) if least is None else least for least, part in bounds])
 
     def displace(self, params: Array, change: Array) -> Array:
         pairs = zip(self.split(params), _cut(change, self.sizes), strict=True)
-        return jnp.concatenate([model.displace(own, step) for (model, own), step in pairs])
+        return jnp.concatenate([model.displace(part, step) for (model, part), step in pairs])
 
     def _cause(self, rows: Rows) -> Array:
         return jnp.full(rows.lower.shape, -1) if rows.cause is None else rows.cause
@@ -186,11 +187,13 @@ class CompetingHazards(Model):
     def _apart(self, rows: Rows) -> list[Rows]:
         """Each cause's rows: its own exact times, and all else censored at the lower end."""
         point, lower, _ = as_points(rows.lower, rows.upper, rows.entry)
-        weights, apart = jnp.where(lower > 0, rows.weights, 0), []
+        weights = jnp.where(lower > 0, rows.weights, 0)
+        apart = []
         for cause, (inputs, unit) in enumerate(zip(self.split_inputs(rows.inputs), self.units, strict=True)):
-            is_own = point & (self._cause(rows) == cause)
-            time, entry = jnp.where(lower > 0, lower / unit, 1), None if rows.entry is None else rows.entry / unit
-            upper = jnp.where(is_own, time, jnp.inf)
+            is_cause = point & (self._cause(rows) == cause)
+            time = jnp.where(lower > 0, lower / unit, 1)
+            entry = None if rows.entry is None else rows.entry / unit
+            upper = jnp.where(is_cause, time, jnp.inf)
             apart.append(
                 Rows(time, upper, weights=weights, entry=entry, intervals=False, mesh=rows.mesh, **inputs._asdict())
             )

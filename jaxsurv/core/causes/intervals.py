@@ -4,33 +4,36 @@ On a panel where the causes' hazards are proportional, the failures divide as th
 is extrapolated over three widths of panel, as Romberg did the trapezoid. It evaluates no hazard, so one that is
 infinite at age 0 does no harm, and the causes' incidences add up to the chance of any failure.
 
-These functions take NumPy's arrays as well as JAX's. `cumulative` has the axes (causes, panels, ...), and holds each
+The quadrature takes NumPy's arrays as well as JAX's. `cumulative` has the axes (causes, panels, ...), and holds each
 cause's cumulative hazard over each panel. The number of panels is a multiple of 4.
 
-A panel's cumulative hazard is then a risk times a linear function of the coefficients. Autodiff is left with each
-row's few panels, and matrix products do the rest.
+With splines, a panel's cumulative hazard is a risk times a linear function of the coefficients. Autodiff is left with
+each row's few panels, and matrix products do the rest.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.sharding import Mesh
 
+from jaxsurv.core.backend import Array, SameArray
 from jaxsurv.core.likelihood import Prepared, sum_chunks
 from jaxsurv.core.models import Model
 from jaxsurv.core.newton import Derivatives
-from jaxsurv.core.regression.predictors import Layout
+from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.splines.hazard import SplineKernel
 
 _ROMBERG = {1: 64 / 45, 2: -20 / 45, 4: 1 / 45}  # the weight of the rule whose panels are so many times as wide
 
+_KEPT_CELLS = 1 << 23  # larger bases are not kept, but rebuilt chunk by chunk
+_CHUNK = 128
 
-def panel_edges(lower: Any, upper: Any, panels: int) -> Any:
+
+def panel_edges(lower: SameArray, upper: Array, panels: int) -> SameArray:
     """Ages from `lower` to `upper` along a new first axis, even in their cube root, and so graded towards 0."""
     xp = lower.__array_namespace__()
     steps = xp.asarray(np.arange(1, panels) / panels, dtype=lower.dtype).reshape(-1, *[1] * lower.ndim)
@@ -39,12 +42,12 @@ def panel_edges(lower: Any, upper: Any, panels: int) -> Any:
     return xp.concatenate([lower[None], xp.clip(inner, lower[None], upper[None]), upper[None]])
 
 
-def log_shares(cumulative: Any, rule: dict[int, float] = _ROMBERG) -> Any:
+def log_shares(cumulative: SameArray, rule: dict[int, float] = _ROMBERG) -> SameArray:
     """The log-probability of each cause, given a failure within the panels. Its axes are (causes, ...)."""
     xp = cumulative.__array_namespace__()
     tiny = float(xp.finfo(cumulative.dtype).tiny) ** 0.4  # so that a cause without hazard has finite derivatives
 
-    def incidence(width: int) -> Any:
+    def incidence(width: int) -> Array:
         wide = cumulative.reshape(len(cumulative), -1, width, *cumulative.shape[2:]).sum(axis=2)
         total = wide.sum(axis=0)
         before = xp.cumsum(xp.concatenate([xp.zeros_like(total[:1]), total[:-1]]), axis=0)
@@ -56,15 +59,11 @@ def log_shares(cumulative: Any, rule: dict[int, float] = _ROMBERG) -> Any:
     return logs - xp.log(xp.exp(logs).sum(axis=0, keepdims=True))
 
 
-def log_incidence(cumulative: Any, cause: Any) -> Any:
+def log_incidence(cumulative: SameArray, cause: Array) -> SameArray:
     """The log-probability of failing within the panels of the cause with this number; if it is negative, of any."""
     xp = cumulative.__array_namespace__()
-    is_own = cause[None] == xp.arange(len(cumulative)).reshape(-1, *[1] * cause.ndim)
-    return xp.log(-xp.expm1(-cumulative.sum(axis=(0, 1)))) + xp.where(is_own, log_shares(cumulative), 0).sum(axis=0)
-
-
-_KEPT_CELLS = 1 << 23  # larger bases are not kept, but rebuilt chunk by chunk
-_CHUNK = 128
+    is_cause = cause[None] == xp.arange(len(cumulative)).reshape(-1, *[1] * cause.ndim)
+    return xp.log(-xp.expm1(-cumulative.sum(axis=(0, 1)))) + xp.where(is_cause, log_shares(cumulative), 0).sum(axis=0)
 
 
 class Intervals(NamedTuple):
@@ -83,37 +82,41 @@ class Intervals(NamedTuple):
 
 def is_spline(model: Model) -> bool:
     """Whether its parameters are plain log hazard ratios and then one spline's."""
-    layout = getattr(model, "layout", None)
-    if isinstance(layout, Layout) and (layout.strata > 1 or layout.has_offset or layout.varying):
-        return False
-    return isinstance(_kernel(model), SplineKernel)
+    if not isinstance(model, Regression):
+        return isinstance(model, SplineKernel)
+    layout = model.layout
+    return isinstance(model.kernel, SplineKernel) and not (layout.strata > 1 or layout.has_offset or layout.varying)
 
 
-def _kernel(model: Any) -> Any:
-    return getattr(model, "kernel", model)
+def _kernel(model: Model) -> SplineKernel:
+    """That of a model which `is_spline`."""
+    kernel = model.kernel if isinstance(model, Regression) else model
+    assert isinstance(kernel, SplineKernel)
+    return kernel
 
 
-def prepare_splines(models: Sequence[Any], units: Array, panels: int, rows: Intervals, mesh: Mesh | None) -> Prepared:
-    models = list(map(_kernel, models))
+def prepare_splines(models: Sequence[Model], units: Array, panels: int, rows: Intervals, mesh: Mesh | None) -> Prepared:
+    kernels = list(map(_kernel, models))
     if mesh is None:  # rows without weight go last, where whole chunks of them are skipped
         order = jnp.argsort(rows.weights == 0)
         rows = jax.tree.map(lambda values: values[order], rows)
-    if len(rows.lower) * panels * sum(model.spline.size for model in models) <= _KEPT_CELLS:
-        rows = rows._replace(bases=_bases(models, units, panels, rows))
+    if len(rows.lower) * panels * sum(kernel.spline.size for kernel in kernels) <= _KEPT_CELLS:
+        rows = rows._replace(bases=_bases(kernels, units, panels, rows))
     return Prepared(rows, mesh)
 
 
-def spline_derivatives(causes: list[tuple[Any, Array]], units: Array, panels: int, data: Prepared) -> Derivatives:
+def spline_derivatives(causes: list[tuple[Model, Array]], units: Array, panels: int, data: Prepared) -> Derivatives:
     """Those of the weighted sum of `log_incidence`, by the parameters of all `causes`."""
-    models, widths = [_kernel(model) for model, _ in causes], [x.shape[1] for x in data.rows.x]
+    kernels = [_kernel(model) for model, _ in causes]
+    widths = [x.shape[1] for x in data.rows.x]
 
-    def linear(model: Any, width: int, params: Array) -> Array:
-        return jnp.concatenate([params[:width], _kernel(model).coefficients(params)])
+    def linear(model: Model, width: int, at: Array) -> Array:
+        return jnp.concatenate([at[:width], _kernel(model).coefficients(at)])
 
-    flat = [linear(model, width, own) for (model, own), width in zip(causes, widths, strict=True)]
+    flat = [linear(model, width, params) for (model, params), width in zip(causes, widths, strict=True)]
 
     def work(rows: Intervals) -> Derivatives:
-        return _by_coefficients(flat, rows.bases or _bases(models, units, panels, rows), rows)
+        return _by_coefficients(flat, rows.bases or _bases(kernels, units, panels, rows), rows)
 
     def chunk(rows: Intervals) -> Derivatives:
         joined = jnp.concatenate(flat)
@@ -122,19 +125,20 @@ def spline_derivatives(causes: list[tuple[Any, Array]], units: Array, panels: in
 
     value, gradient, hessian = sum_chunks(chunk, data.rows, _CHUNK, data.mesh)
     jacobians, bends, start = [], [], 0
-    for (model, own), width, values in zip(causes, widths, flat, strict=True):
-        slope, start = gradient[start : start + len(values)], start + len(values)
-        jacobians.append(jax.jacfwd(linear, 2)(model, width, own))
-        bends.append(jnp.tensordot(slope, jax.jacfwd(jax.jacfwd(linear, 2), 2)(model, width, own), 1))
+    for (model, params), width, values in zip(causes, widths, flat, strict=True):
+        slope = gradient[start : start + len(values)]
+        start += len(values)
+        jacobians.append(jax.jacfwd(linear, 2)(model, width, params))
+        bends.append(jnp.tensordot(slope, jax.jacfwd(jax.jacfwd(linear, 2), 2)(model, width, params), 1))
     jacobian = block_diag(*jacobians)
     return Derivatives(value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + block_diag(*bends))
 
 
-def _bases(models: Sequence[Any], units: Array, panels: int, rows: Intervals) -> list[Array]:
+def _bases(kernels: Sequence[SplineKernel], units: Array, panels: int, rows: Intervals) -> list[Array]:
     edges = panel_edges(rows.lower, rows.upper, panels).T
     return [
-        jnp.diff(model.spline.integral(edges / unit, jnp.eye(model.spline.size, dtype=edges.dtype)), axis=1).clip(0)
-        for model, unit in zip(models, units, strict=True)
+        jnp.diff(kernel.spline.integral(edges / unit, jnp.eye(kernel.spline.size, dtype=edges.dtype)), axis=1).clip(0)
+        for kernel, unit in zip(kernels, units, strict=True)
     ]
 
 

@@ -6,13 +6,13 @@ to the node after its last. Where a jump is held at 0, the nodes on either side 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxsurv import sizes
+from jaxsurv.core.backend import Array, PyTree, reverse_cumsum
 
 _CHUNK = 4096  # edges in one step on a CPU
 LARGE = 2 * _CHUNK  # edges or nodes; with more, it pays to work on the live ones alone
@@ -70,7 +70,7 @@ class Quadratic(NamedTuple):
         """The Hessian by the nodes times their values. Node 0 is fixed, and left out."""
         padded = jnp.pad(values, (1, 0))
 
-        def add_flows(total: Array, first: Array, stop: Array, bend: Array) -> Array:
+        def add_flows(total: jax.Array, first: Array, stop: Array, bend: Array) -> Array:
             flow = bend * (padded[stop] - padded[first])
             return total.at[stop].add(flow).at[first].add(-flow)
 
@@ -108,7 +108,8 @@ def best_jumps(model: Quadratic, jumps: Array, mask: Array, precision: Array) ->
     if max(size, len(model.edges.bend)) <= LARGE:
         return _pool_negatives(model, jumps, mask, precision)
     free = _Free.of(mask)
-    (edges, *vectors), packed, count = model.on(free), free.pack(jumps), free.nodes[-1]
+    edges, *vectors = model.on(free)
+    packed, count = free.pack(jumps), free.nodes[-1]
     edges = edges.merged()
 
     def within(nodes: int) -> Array:
@@ -125,11 +126,11 @@ def best_jumps(model: Quadratic, jumps: Array, mask: Array, precision: Array) ->
 def _pool_negatives(model: Quadratic, jumps: Array, mask: Array, precision: Array) -> Array:
     """Solve for the free jumps, pool those sent below 0 with the next, and solve again."""
 
-    def solve(carry: Any) -> Any:
+    def solve(carry: PyTree) -> PyTree:
         target, mask, _, goal, count = carry
         free = _Free.of(mask)
         change = free.unpack(jnp.zeros_like(target).at[free.nodes[:-1]].add(target)) - jumps
-        gradient = model.gradient - jax.lax.cumsum(model.times(jnp.cumsum(change)), reverse=True)
+        gradient = model.gradient - reverse_cumsum(model.times(jnp.cumsum(change)))
         live = jnp.arange(len(mask), dtype=jnp.int32) < free.nodes[-1]
         more, goal = _conjugate_gradients(model._replace(gradient=gradient).on(free), live, precision, goal)
         target = jumps + change + free.unpack(more)
@@ -152,12 +153,12 @@ def _conjugate_gradients(model: Quadratic, live: Array, precision: Array, goal: 
         return jnp.where(live & (values > 0), 1 / values, 0)
 
     by_node = invert(edges.fold(lambda total, i, j, bend: total.at[i].add(bend).at[j].add(bend), nodes)[1:] + anchor)
-    by_jump = invert(diagonal + jax.lax.cumsum(anchor, reverse=True))
+    by_jump = invert(diagonal + reverse_cumsum(anchor))
 
     def precondition(r: Array) -> Array:
-        return by_node * r + jnp.where(live, jnp.cumsum(by_jump * jax.lax.cumsum(r, reverse=True)), 0)
+        return by_node * r + jnp.where(live, jnp.cumsum(by_jump * reverse_cumsum(r)), 0)
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: PyTree) -> PyTree:
         u, r, direction, energy, count = carry
         image = model.times(direction)
         length = energy / (direction @ image)

@@ -28,22 +28,22 @@ def _least_over_shifts(values: Array, offsets: Array) -> Array:
     return jax.lax.fori_loop(0, -(-size // width), lower, values)
 
 
-def least_increment(hazard: Array) -> Array:
+def _least_increment(hazard: Array) -> Array:
     """H_L(x), the least of H(x + y) - H(y). It is superadditive, and equals H if H is."""
     return _least_over_shifts(jnp.asarray(hazard), jnp.asarray(hazard))
 
 
-def greatest_split(hazard: Array) -> Array:
+def _greatest_split(hazard: Array) -> Array:
     """H_M(x), the greatest of H(x - t) + H(t)."""
     return -_least_over_shifts(-jnp.flip(hazard), jnp.asarray(hazard))[::-1]
 
 
 def nbu(hazard: Array, alpha: Array | float = 0.6, enforce: bool = True) -> Array:
     """The weighted estimate H_M^alpha * H_L^(1 - alpha). `enforce` makes it exactly superadditive."""
-    weighted = greatest_split(hazard) ** alpha * least_increment(hazard) ** (1 - alpha)
-    return least_increment(weighted) if enforce else weighted
+    weighted = _greatest_split(hazard) ** alpha * _least_increment(hazard) ** (1 - alpha)
+    return _least_increment(weighted) if enforce else weighted
 
 
 def nbu_departure(hazard: Array) -> Array:
     """The largest S(x + y) - S(x) S(y), which is 0 for an NBU curve."""
-    return (jnp.exp(-hazard) - jnp.exp(-greatest_split(hazard))).max()
+    return (jnp.exp(-hazard) - jnp.exp(-_greatest_split(hazard))).max()

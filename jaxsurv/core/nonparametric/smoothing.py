@@ -5,12 +5,11 @@ estimator is a sum over the steps of the kernel's partial moments.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 from numpy.polynomial import Polynomial
 
+from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import sum_chunks
 from jaxsurv.core.risk_sets import event_counts, nelson_aalen, risk_sets
 
@@ -48,13 +47,13 @@ def _evaluate(polynomial: Polynomial, u: Array) -> Array:
     return total
 
 
-def partial_moment(u: Array, order: int, kernel: str) -> Array:
+def _partial_moment(u: Array, order: int, kernel: str) -> Array:
     """The integral of v**order * K(v) up to u, for a polynomial kernel."""
     return _evaluate(_primitive(order, kernel), jnp.clip(u, -1, 1))
 
 
-def sum_partial_moments(at: Array, places: Array, amounts: Array, kernel: str) -> Array:
-    """For orders 0 to 2, the sums of `amounts` times `partial_moment(at - places)`: shape (3, kinds, len(at)).
+def _sum_partial_moments(at: Array, places: Array, amounts: Array, kernel: str) -> Array:
+    """For orders 0 to 2, the sums of `amounts` times `_partial_moment(at - places)`: shape (3, kinds, len(at)).
 
     `amounts` has a row for each kind. The kernel is a polynomial, so the sums follow from running sums of the powers
     of the places. Each place is measured from the whole number below it, which keeps those powers small, and a
@@ -112,7 +111,7 @@ def local_linear(
     leaving = falls[sets.stop] * failing / jnp.where(tied > 0, tied, 1) - weights * pilot[sets.stop + 1]
 
     amounts = jnp.stack([jnp.concatenate([weights, -weights]), jnp.concatenate([weights * pilot[sets.start], leaving])])
-    sums = sum_partial_moments(times / bandwidth, jnp.concatenate([entry, exit]) / bandwidth, amounts, kernel)
+    sums = _sum_partial_moments(times / bandwidth, jnp.concatenate([entry, exit]) / bandwidth, amounts, kernel)
     a, g = sums[:, 0], sums[:2, 1]
     entered = jnp.searchsorted(jnp.sort(jnp.where(weights > 0, entry, jnp.inf)), times, side="right")
     at_risk = entered - jnp.searchsorted(jnp.sort(jnp.where(weights > 0, exit, jnp.inf)), times)
@@ -135,7 +134,7 @@ def local_linear_variance(
     sets = risk_sets(entry, exit, event)
     events, at_risk = event_counts(sets, weights)
 
-    def chunk(steps: Any) -> Array:
-        return partial_moment((times[:, None] - steps[0][None]) / bandwidth, 0, kernel) ** 2 @ steps[1]
+    def chunk(steps: tuple[Array, Array]) -> Array:
+        return _partial_moment((times[:, None] - steps[0][None]) / bandwidth, 0, kernel) ** 2 @ steps[1]
 
     return sum_chunks(chunk, (sets.times, events / jnp.where(events > 0, at_risk, 1) ** 2), 256)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxsurv.core.backend import Array, reverse_cumsum
 from jaxsurv.core.risk_sets import RiskSets, event_counts, hazard_jumps, kaplan_meier
 
 _CELLS = 64  # of the residuals' life table
@@ -102,14 +102,14 @@ class _Nodes(NamedTuple):
         below = jnp.minimum(position.astype(int), _CELLS)
         return below, position - below.astype(position.dtype)
 
-    def table(self, residuals: Array, amounts: Array) -> Array:
+    def table(self, residuals: Array, amounts: Array) -> jax.Array:
         below, rest = self.place(residuals)
         return jnp.zeros_like(self.values).at[below].add(amounts * (1 - rest)).at[below + 1].add(amounts * rest)
 
-    def failing_and_at_risk(self, entry: Array, exit: Array, event: Array, amounts: Array) -> tuple[Array, Array]:
+    def failing_and_at_risk(self, entry: Array, exit: Array, event: Array, amounts: Array) -> tuple[jax.Array, Array]:
         failing = self.table(exit, jnp.where(event, amounts, 0))
         leaving = self.table(exit, jnp.where(event, 0, amounts)) - self.table(entry, amounts)
-        return failing, jax.lax.cumsum(failing + leaving, reverse=True) - leaving / 2
+        return failing, reverse_cumsum(failing + leaving) - leaving / 2
 
     def read(self, column: Array, residuals: Array) -> Array:
         below, rest = self.place(residuals)

@@ -4,17 +4,18 @@ The unknowns are the jumps of the cumulative hazard in the innermost intervals. 
 log-likelihood is concave even with delayed entry, and every row covers a run of positions, so each
 pass is a prefix sum: time and memory are linear in the rows.
 
-An imagined unit that enters at the first age and is last seen at the second pulls that hazard down if it
-survives, and up if it fails. Whatever its weight, the estimate is the best fit to the real rows among the
-curves with its hazard. So the usual solver traces the profile likelihood, and only the weight is searched for.
+A limit is sought for the cumulative hazard between two ages. An imagined unit that enters at the first age and is last
+seen at the second pulls that hazard down if it survives, and up if it fails. Whatever its weight, the estimate is the
+best fit to the real rows among the curves with its hazard. So the usual solver traces the profile likelihood, and
+only the weight is searched for.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from jaxsurv.core.backend import Array, PyTree
 from jaxsurv.core.nonparametric.laplacian import LARGE, Edges, Quadratic, best_jumps
 from jaxsurv.core.risk_sets import sum_ranges
 from jaxsurv.core.special import log1mexp
@@ -22,6 +23,10 @@ from jaxsurv.core.special import log1mexp
 _KEPT = 0.02
 _STRIDE = 16
 _LEAST_DAMPING = 1e-18  # curvatures can differ by the square of the weights' range
+
+_TOLERANCE = 0.03  # of the deviance; the last step, along the tangent, leaves about an eighth of its square
+_MOST_FITS = 40
+_HEAVIEST = 1e4  # the imagined unit's weight over that of all rows
 
 
 class Cover(NamedTuple):
@@ -191,10 +196,10 @@ def turnbull(cover: Cover, weights: Array, size: int, max_steps: int = 500, near
     jumps that they claim would drown in the round-off of the prefix sums. `near` may hold the
     jumps of a similar problem, to start from.
     """
-    return solve_jumps(cover, usable_weights(cover, weights), size, max_steps, near)
+    return _solve_jumps(cover, usable_weights(cover, weights), size, max_steps, near)
 
 
-def solve_jumps(cover: Cover, weights: Array, size: int, max_steps: int = 500, near: Array | None = None) -> Estimate:
+def _solve_jumps(cover: Cover, weights: Array, size: int, max_steps: int = 500, near: Array | None = None) -> Estimate:
     """`turnbull`, with every weight as it is."""
     width = cover.stop - cover.first
     closed_form = (jnp.where(weights > 0, width, 0) <= 1).all()
@@ -211,7 +216,7 @@ def solve_jumps(cover: Cover, weights: Array, size: int, max_steps: int = 500, n
         bare = problem.touched((problem.weights > 0) & (problem.covered((near > 0).astype(jnp.int32)) == 0))
         start = jnp.where(closed_form, start, near + jnp.where(bare, start, 0))
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: PyTree) -> PyTree:
         jumps, _, damping, steps = carry
         jumps = _em_step(problem, jumps)
         step = _newton_target(problem, jumps, damping) - jumps
@@ -229,11 +234,6 @@ def solve_jumps(cover: Cover, weights: Array, size: int, max_steps: int = 500, n
     return Estimate(jnp.where(fatal, jnp.inf, jumps), loglik, converged, steps)
 
 
-_TOLERANCE = 0.03  # of the deviance; the last step, along the tangent, leaves about an eighth of its square
-_MOST_FITS = 40
-_HEAVIEST = 1e4  # the imagined unit's weight over that of all rows
-
-
 class _Search(NamedTuple):
     """The last fit, the log weights known to pull too little and too much, and the next to try."""
 
@@ -248,7 +248,7 @@ class _Search(NamedTuple):
     done: Array
 
 
-def turnbull_limit(cover: Cover, weights: Array, jumps: Array, loglik: Array, cutoff: Array) -> Array:
+def turnbull_limit(cover: Cover, weights: jax.Array, jumps: Array, loglik: Array, cutoff: Array) -> Array:
     """The hazard over the imagined unit's ages at which the deviance reaches `cutoff`; NaN if the solver fails.
 
     Args:
@@ -265,7 +265,7 @@ def turnbull_limit(cover: Cover, weights: Array, jumps: Array, loglik: Array, cu
     def advance(last: _Search) -> _Search:
         log_weight = jnp.minimum(last.proposal, most)
         weight = jnp.exp(log_weight)
-        fit = solve_jumps(cover, weights.at[0].set(weight), len(jumps), near=last.jumps)
+        fit = _solve_jumps(cover, weights.at[0].set(weight), len(jumps), near=last.jumps)
         hazard = jnp.where(window, fit.jumps, 0).sum()
         deviance = 2 * (loglik - fit.loglik + weight * jnp.where(fails, log1mexp(-hazard), -hazard))
         slope = 2 * weight * jnp.where(fails, 1 / jnp.expm1(hazard), -1)

@@ -2,7 +2,8 @@
 
 Per-row arrays have the axes (nodes, rows). There is one node, unless a frailty is being integrated out.
 
-The logarithms of those factors are a random walk along the coefficients, less its mean.
+An effect that varies with time multiplies each coefficient of a spline hazard by a factor. The logarithms of those
+factors are a random walk along the coefficients, less its mean.
 """
 
 from collections.abc import Callable, Sequence
@@ -46,17 +47,19 @@ class RowDerivatives(NamedTuple):
     slopes: Sequence[Array]
     curvatures: Sequence[Sequence[Array]]
     tables: Sequence[Array] = ()
-    factors: Sequence[Sequence[Any]] = ()
-    bend: Any = None
+    factors: Sequence[Sequence[Array | None]] = ()
+    bend: Array | float = 0.0
 
     def total(self, designs: Sequence[Array], weights: Array) -> Derivatives:
         """The weighted sum, by the coefficients and then the levels. Each design has the shape (columns, rows)."""
         gradient = [design @ _over_nodes(weights * slope) for design, slope in zip(designs, self.slopes, strict=True)]
-        blocks: list[list[Any]] = [[None] * len(designs) for _ in designs]
+        blocks: list[list[Array]] = [[] for _ in designs]
         for i, seconds in enumerate(self.curvatures):
             for j, second in enumerate(seconds):
-                blocks[i][j] = (designs[i] * _over_nodes(weights * second)[None]) @ designs[j].T
-                blocks[j][i] = blocks[i][j].T
+                block = (designs[i] * _over_nodes(weights * second)[None]) @ designs[j].T
+                blocks[j].append(block.T)
+                if j < i:
+                    blocks[i].append(block)
         if self.tables:
             by_levels, *cross = self.across([xp.ones_like(weights[:1]), *designs], weights)
             first = self.tables[0]
@@ -71,13 +74,15 @@ class RowDerivatives(NamedTuple):
         """For each design, its products with the tables under the factors of the same position."""
         totals: list[Any] = [0.0] * len(designs)
         for table, factors in zip(self.tables, self.factors, strict=True):
-            used = [at for at in range(len(designs)) if factors[at] is not None]
+            used = {at: factor for at, factor in enumerate(factors[: len(designs)]) if factor is not None}
             if not used:
                 continue
-            weighted = [designs[at][:, None] * _like(table, weights * factors[at])[None] for at in used]
-            products, start = _flat(xp.concatenate(weighted)) @ _flat(table).T, 0  # so each table is read once
+            weighted = [designs[at][:, None] * _like(table, weights * factor)[None] for at, factor in used.items()]
+            products = _flat(xp.concatenate(weighted)) @ _flat(table).T  # so each table is read once
+            start = 0
             for at in used:
-                totals[at], start = totals[at] + products[start : start + len(designs[at])], start + len(designs[at])
+                totals[at] = totals[at] + products[start : start + len(designs[at])]
+                start += len(designs[at])
         return totals
 
     def scores(self, designs: Sequence[Array], weights: Array) -> Array:
@@ -101,7 +106,7 @@ def _flat(table: Array) -> Array:
     return table.reshape(len(table), table.shape[1] * table.shape[2])
 
 
-def walk_basis(size: int) -> np.ndarray:
+def _walk_basis(size: int) -> np.ndarray:
     """The leading terms of a centred walk's cosine series. With standard normal weights it gains variance 1 in all."""
     order = np.pi * np.arange(1, WALK_TERMS + 1)[:, None]
     return np.sqrt(2) * np.cos(order * (np.arange(size) + 0.5) / size) / order * (order < np.pi * size)
@@ -109,7 +114,7 @@ def walk_basis(size: int) -> np.ndarray:
 
 def log_factors(params: Array, x: Array, size: int) -> Array:
     """What rows with the columns `x` add to the log of each of `size` coefficients, along a new last axis."""
-    walks = params.reshape(*params.shape[:-1], -1, WALK_TERMS) @ xp.asarray(walk_basis(size), params.dtype)
+    walks = params.reshape(*params.shape[:-1], -1, WALK_TERMS) @ xp.asarray(_walk_basis(size), params.dtype)
     return x @ walks if params.ndim == 1 else (x[..., None, :] @ walks)[..., 0, :]
 
 
@@ -124,8 +129,9 @@ def widen(rows: RowDerivatives, coefficients: Array, x: Array) -> RowDerivatives
 
 def add_curvature(total: Derivatives, rows: RowDerivatives, levels: Levels, x: Array, weights: Array) -> Derivatives:
     """The likelihood is not linear in the log factors, as it is in the coefficients."""
-    size, columns = len(levels.values), xp.concatenate([xp.ones_like(x.T[:1]), x.T])
-    count, plain = len(columns), rows._replace(tables=[table[:size] for table in rows.tables])
+    columns = xp.concatenate([xp.ones_like(x.T[:1]), x.T])
+    size, count = len(levels.values), len(columns)
+    plain = rows._replace(tables=[table[:size] for table in rows.tables])
     (moments,) = plain.across([(columns[:, None] * columns[None]).reshape(count**2, -1)], weights)
     is_factor = (xp.arange(count) > 0).astype(int)
     by_order = xp.stack([0 * levels.values, xp.ones(size, levels.values.dtype), levels.values])
@@ -136,4 +142,4 @@ def add_curvature(total: Derivatives, rows: RowDerivatives, levels: Levels, x: A
 
 def varying_jacobian(columns: int, levels: Levels) -> Array:
     """That of the log factors by their parameters."""
-    return xp.asarray(np.kron(np.eye(columns), walk_basis(len(levels.values)).T), levels.values.dtype)
+    return xp.asarray(np.kron(np.eye(columns), _walk_basis(len(levels.values)).T), levels.values.dtype)

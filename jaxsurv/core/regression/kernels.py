@@ -4,15 +4,16 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxsurv.core.backend import Array, is_on_host, linalg, pad, xp
+from jaxsurv.core.backend import Array, PyTree, is_on_host, linalg, pad, xp
 from jaxsurv.core.likelihood import Inputs, Lifetime, Prepared, Rows, sum_chunks, take
 from jaxsurv.core.models import Model
-from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.newton import Derivatives, zero_derivatives
 from jaxsurv.core.regression.derivatives import (
     Levels,
     RowDerivatives,
@@ -33,8 +34,16 @@ class Kernel(Model):
 
     has_intercepts: ClassVar[bool] = True
     counts_from_entry: ClassVar[bool] = False  # whether `prepare_times` conditions on the entry itself
-    chunk: ClassVar[int] = 16384  # rows whose working arrays stay in the cache
-    sketch_rows: ClassVar[float] = np.inf  # past so many, first steps in single precision pay for their program
+
+    @property
+    def chunk(self) -> int:
+        """The number of rows whose working arrays stay in the cache."""
+        return 16384
+
+    @property
+    def sketch_rows(self) -> float:
+        """Past so many rows, first steps in single precision pay for their program."""
+        return np.inf
 
     @property
     @abstractmethod
@@ -50,19 +59,22 @@ class Kernel(Model):
         """The leading axes of `baseline` broadcast against the predictors."""
 
     @abstractmethod
-    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
+    def start_at(self, rows: Rows) -> tuple[Sequence[Array], Array]:
         """Intercepts and a baseline from which to start the solver."""
 
     @abstractmethod
-    def prepare_times(self, rows: Rows) -> Any:
+    def prepare_times(self, rows: Rows) -> PyTree:
         """What `row_derivatives` needs of the rows' times, as a pytree with rows first."""
 
     @abstractmethod
-    def row_derivatives(self, levels: Any, predictors: Sequence[Array], times: Any) -> RowDerivatives:
+    def row_derivatives(self, levels: PyTree, predictors: Sequence[Array], times: PyTree) -> RowDerivatives:
         """`levels` holds the values of `Levels`, and each predictor has the shape (nodes, rows)."""
 
     def levels(self, baseline: Array) -> Levels | None:
         return None
+
+    def roughness(self, params: Array) -> Derivatives:
+        return zero_derivatives(params)
 
     def log_spread(self, baseline: Array) -> Derivatives:
         """For an AFT kernel with a baseline, the log of its error's width."""
@@ -93,6 +105,19 @@ class Kernel(Model):
         return Regression(self, data.layout).derivatives(params, data)
 
 
+class _VaryingKernel(Protocol):
+    """A kernel whose levels each row can multiply by factors, which is how an effect changes with time."""
+
+    @property
+    def level_count(self) -> int: ...
+
+    def lifetime_at(self, baseline: Array, predictors: Sequence[Array], log_factors: Array) -> Lifetime: ...
+
+    def row_derivatives(
+        self, levels: Array, predictors: Sequence[Array], times: PyTree, factors: Array
+    ) -> RowDerivatives: ...
+
+
 class Block(NamedTuple):
     """Rows of one stratum, ready for the kernel.
 
@@ -105,7 +130,7 @@ class Block(NamedTuple):
         source: The row that each comes from.
     """
 
-    times: Any
+    times: PyTree
     x: Array
     offset: Array | None
     varying: Array | None
@@ -134,12 +159,17 @@ class Regression(LinearModel):
         effects: What the fit has learnt of the groups of a frailty, or None.
     """
 
-    kernel: Any
+    kernel: Kernel
     layout: Layout = field(metadata={"static": True})
     precision: Array | None = None
     effects: GroupEffects | None = None
 
-    def baselines(self, params: Any) -> Any:
+    @property
+    def _varying_kernel(self) -> _VaryingKernel:
+        """The kernel, where the layout has effects that change with time."""
+        return cast(_VaryingKernel, self.kernel)
+
+    def baselines(self, params: Array) -> Array:
         """With the axes (..., strata, baseline)."""
         layout = self.layout
         return params[..., layout.params["baseline"]].reshape(*params.shape[:-1], layout.strata, layout.baseline)
@@ -154,26 +184,33 @@ class Regression(LinearModel):
             baseline = self.baselines(params)[inputs.stratum]
         else:
             baseline = params[..., layout.baseline_of(stratum or 0)]
-        factors = []
+        factors = None
         if layout.varying:
-            own = params[..., layout.params["varying"]], inputs.x[..., layout.columns["varying"]]
-            factors = [log_factors(*own, self.kernel.spline.size)]
+            walks, columns = params[..., layout.params["varying"]], inputs.x[..., layout.columns["varying"]]
+            factors = log_factors(walks, columns, self._varying_kernel.level_count)
         if self.effects is None:
-            return self.kernel.lifetime_at(baseline, predictors, *factors)
+            return self._lifetime_at(baseline, predictors, factors)
+        assert inputs.group is not None
         shift, spread = self.frailty(params, inputs.group)
         if spread is None:
-            return self.kernel.lifetime_at(baseline, [predictors[0] + shift, *predictors[1:]], *factors)
+            return self._lifetime_at(baseline, [predictors[0] + shift, *predictors[1:]], factors)
         nodes = xp.asarray(NODES, params.dtype).reshape(*[1] * spread.ndim, -1)
         predictors = [
             (predictors[0] + shift)[..., None] + spread[..., None] * nodes,
             *(p[..., None] for p in predictors[1:]),
         ]
         baseline = baseline[..., None, :] if baseline.ndim > 1 else baseline
-        return MixedLifetime(self.kernel.lifetime_at(baseline, predictors, *(f[..., None, :] for f in factors)))
+        factors = None if factors is None else factors[..., None, :]
+        return MixedLifetime(self._lifetime_at(baseline, predictors, factors))
+
+    def _lifetime_at(self, baseline: Array, predictors: Sequence[Array], factors: Array | None) -> Lifetime:
+        if factors is None:
+            return self.kernel.lifetime_at(baseline, predictors)
+        return self._varying_kernel.lifetime_at(baseline, predictors, factors)
 
     def start(self, rows: Rows) -> Array:
         layout = self.layout
-        intercepts, baseline = self.kernel.start_at(rows, 0.0 if rows.offset is None else rows.offset)
+        intercepts, baseline = self.kernel.start_at(rows)
         parts = [xp.zeros(width, baseline.dtype) for _, width in layout.predictors]
         if layout.intercepts:
             parts = [each for pair in zip(intercepts, parts, strict=True) for each in (pair[0][None], pair[1])]
@@ -181,15 +218,20 @@ class Regression(LinearModel):
 
     def prepare(self, rows: Rows) -> PreparedRows:
         """Traced, every block has all rows, and weight 0 in those that it does not need. The host leaves them out."""
-        spans, seen = [(rows, rows.weights)], rows.seen()
+        spans = [(rows, rows.weights)]
+        seen = rows.seen()
         is_selected = xp.isfinite(seen.upper)
         if not self.kernel.counts_from_entry:
-            is_selected, seen = is_selected | (seen.lower > 0), replace(seen, entry=None)
+            is_selected = is_selected | (seen.lower > 0)
+            seen = replace(seen, entry=None)
         if rows.truncation is not None or (rows.entry is not None and not self.kernel.counts_from_entry):
             spans.append((seen, xp.where(is_selected, -rows.weights, 0)))
-        stratum, strata = rows.strata, range(self.layout.strata)
-        blocks = [[self._block(span, xp.where(stratum == at, w, 0)) for span, w in spans] for at in strata]
-        return PreparedRows([[Prepared(block, rows.mesh) for block in own if block] for own in blocks], self.layout)
+        stratum = rows.strata
+        strata = []
+        for at in range(self.layout.strata):
+            blocks = [self._block(span, xp.where(stratum == at, weights, 0)) for span, weights in spans]
+            strata.append([Prepared(block, rows.mesh) for block in blocks if block is not None])
+        return PreparedRows(strata, self.layout)
 
     def _block(self, rows: Rows, weights: Array) -> Block | None:
         layout, source = self.layout, xp.arange(len(weights))
@@ -198,7 +240,8 @@ class Regression(LinearModel):
             rows, weights = take(rows, source), weights[source]
         if not len(weights):
             return None
-        ones, columns = [xp.ones((1, len(weights)), rows.x.dtype)] * layout.intercepts, rows.x.T
+        ones = [xp.ones((1, len(weights)), rows.x.dtype)] if layout.intercepts else []
+        columns = rows.x.T
         x = xp.concatenate([part for name in layout.names for part in (*ones, columns[layout.columns[name]])])
         x = np.ascontiguousarray(x) if is_on_host() else x  # NumPy is quick only along a long, unbroken axis
         changing = rows.x[:, layout.columns["varying"]] if layout.varying else None
@@ -211,30 +254,34 @@ class Regression(LinearModel):
         return [block.x.T[self.layout.params[name]] for name in self.layout.names]
 
     def block_predictors(self, params: Array, block: Block) -> list[Array]:
-        own = zip(self.layout.names, self.designs(block), strict=True)
-        first, *others = (params[self.layout.params[name]] @ design for name, design in own)
+        named = zip(self.layout.names, self.designs(block), strict=True)
+        first, *others = (params[self.layout.params[name]] @ design for name, design in named)
         return [first if block.offset is None else first + block.offset, *others]
 
-    def row_derivatives(self, params: Array, levels: Levels | None, block: Block, shifts: Any = None) -> RowDerivatives:
+    def row_derivatives(
+        self, params: Array, levels: Levels | None, block: Block, shifts: Array | None = None
+    ) -> RowDerivatives:
         """`shifts` of shape (nodes, rows) are added to the first predictor."""
-        layout, values = self.layout, levels.values if levels else ()
         first, *others = (each[None] for each in self.block_predictors(params, block))
         if shifts is not None:
             first, others = first + shifts, [xp.broadcast_to(each, shifts.shape) for each in others]
+        if levels is None:
+            return self.kernel.row_derivatives((), [first, *others], block.times)
+        values = levels.values
         if block.varying is None:
             return self.kernel.row_derivatives(values, [first, *others], block.times)
-        factors = xp.exp(log_factors(params[layout.params["varying"]], block.varying, len(values)))
-        return widen(self.kernel.row_derivatives(values, [first], block.times, factors), values, block.varying)
+        factors = xp.exp(log_factors(params[self.layout.params["varying"]], block.varying, len(values)))
+        return widen(self._varying_kernel.row_derivatives(values, [first], block.times, factors), values, block.varying)
 
-    def total(self, rows: RowDerivatives, levels: Any, block: Block, weights: Array) -> Derivatives:
+    def total(self, rows: RowDerivatives, levels: Levels | None, block: Block, weights: Array) -> Derivatives:
         """The weighted sum of some rows, by the coefficients and the levels."""
         total = rows.total(self.designs(block), weights)
-        return total if block.varying is None else add_curvature(total, rows, levels, block.varying, weights)
+        if levels is None or block.varying is None:
+            return total
+        return add_curvature(total, rows, levels, block.varying, weights)
 
-    def jacobian(self, levels: Levels | None, stratum: int) -> Any:
-        """That of one stratum's levels by the parameters after the coefficients, or None if there are no levels."""
-        if levels is None:
-            return None
+    def jacobian(self, levels: Levels, stratum: int) -> Array:
+        """That of one stratum's levels by the parameters after the coefficients."""
         layout, jacobian = self.layout, levels.jacobian
         if layout.strata > 1:
             jacobian = xp.kron(xp.eye(1, layout.strata, stratum, dtype=jacobian.dtype), jacobian)
@@ -244,63 +291,70 @@ class Regression(LinearModel):
         """Chain derivatives by the coefficients and one stratum's levels to the parameters."""
         if levels is None:
             return total
-        (value, gradient, hessian), split = total, self.layout.coefficients.stop
-        jacobian, own = self.jacobian(levels, stratum), self.layout.baseline_of(stratum)
+        value, gradient, hessian = total
+        split, baseline = self.layout.coefficients.stop, self.layout.baseline_of(stratum)
+        jacobian = self.jacobian(levels, stratum)
         cross, corner = hessian[:split, split:] @ jacobian, jacobian.T @ hessian[split:, split:] @ jacobian
         bend = levels.curvature(gradient[split : split + len(levels.values)])
-        corner = corner + pad(bend, (own.start - split, self.layout.size - own.stop))
+        corner = corner + pad(bend, (baseline.start - split, self.layout.size - baseline.stop))
         rows = xp.concatenate([hessian[:split, :split], cross], axis=1), xp.concatenate([cross.T, corner], axis=1)
         return Derivatives(value, xp.concatenate([gradient[:split], gradient[split:] @ jacobian]), xp.concatenate(rows))
 
-    def derivatives(self, params: Array, data: PreparedRows, dtype: Any = None) -> Derivatives:
+    def derivatives(self, params: Array, data: PreparedRows, dtype: DTypeLike | None = None) -> Derivatives:
         """With a `dtype`, each chunk of rows is worked out in that, and the chunks are added up as usual."""
         totals = []
         for stratum, blocks in enumerate(data.strata):
             levels = self.levels(params, stratum)
 
-            def chunk(block: Block, levels: Any = levels) -> Derivatives:
+            def chunk(block: Block, levels: Levels | None = levels) -> Derivatives:
                 at = params
                 if dtype:
+                    assert levels is not None  # only a kernel with levels is sketched
                     at, block, values = _cast((params, block, levels.values), dtype)
                     levels = levels._replace(values=values)
                 total = self.total(self.row_derivatives(at, levels, block), levels, block, block.weights[None])
                 return _cast(total, params.dtype) if dtype else total
 
             parts = [sum_chunks(chunk, block.rows, self.kernel.chunk, block.mesh) for block in blocks]
-            totals += [self.to_params(add_up(parts), levels, stratum)] if parts else []
+            if parts:
+                totals.append(self.to_params(add_up(parts), levels, stratum))
         return add_up(totals)
 
     def sketch(self, data: PreparedRows) -> Callable[[Array], Derivatives] | None:
         rows = sum(len(block.rows.weights) for blocks in data.strata for block in blocks)
         return partial(self.derivatives, data=data, dtype=np.float32) if rows > self.kernel.sketch_rows else None
 
-    def row_scores(self, params: Array, data: PreparedRows, weights: Array, posterior: Any = None) -> np.ndarray:
+    def row_scores(
+        self, params: Array, data: PreparedRows, weights: Array, posterior: tuple[Array, Array] | None = None
+    ) -> np.ndarray:
         """The gradient of each row's log-likelihood, on the host. `data` was prepared from rows with these weights.
 
         With a frailty, `posterior` holds the rows' shifts and the weights of those, each of shape (nodes, rows).
         """
-        scores, split = np.zeros((len(weights), self.layout.size)), self.layout.coefficients.stop
+        scores = np.zeros((len(weights), self.layout.size))
+        split = self.layout.coefficients.stop
         for stratum, blocks in enumerate(data.strata):
             levels = self.levels(params, stratum)
             for block in (prepared.rows for prepared in blocks):
-                shifts, shares = (part[:, block.source] for part in posterior) if posterior else (None, 1.0)
-                signs = (block.weights / weights[block.source])[None] * shares
-                own = self.row_derivatives(params, levels, block, shifts).scores(self.designs(block), signs).T
-                by_levels = own[:, split:] if levels is None else own[:, split:] @ self.jacobian(levels, stratum)
-                scores[block.source] += np.hstack([own[:, :split], by_levels])
+                shifts = None
+                signs = (block.weights / weights[block.source])[None]
+                if posterior is not None:
+                    shifts, shares = (part[:, block.source] for part in posterior)
+                    signs = signs * shares
+                by_row = self.row_derivatives(params, levels, block, shifts).scores(self.designs(block), signs).T
+                by_levels = by_row[:, split:] if levels is None else by_row[:, split:] @ self.jacobian(levels, stratum)
+                scores[block.source] += np.hstack([by_row[:, :split], by_levels])
         return scores
 
     def log_unit(self, params: Array) -> Derivatives | None:
         if "log_scale" not in self.layout.names:
             return None
-        at, own = self.layout.params["log_scale"].start, self.layout.baseline_of(0)
+        at, baseline = self.layout.params["log_scale"].start, self.layout.baseline_of(0)
         axis = (xp.arange(len(params)) == at).astype(params.dtype)
         scale = Derivatives(params[at], axis, 0 * xp.outer(axis, axis))
-        return (
-            scale.plus(1, self.kernel.log_spread(params[own]).placed(own, len(params)))
-            if self.layout.baseline
-            else scale
-        )
+        if not self.layout.baseline:
+            return scale
+        return scale.plus(1, self.kernel.log_spread(params[baseline]).placed(baseline, len(params)))
 
     @property
     def row_cost(self) -> int:
@@ -310,13 +364,14 @@ class Regression(LinearModel):
     def roughness(self, params: Array) -> Derivatives:
         layout = self.layout
         if not layout.baseline:
-            return Model.roughness(self, params)
+            return zero_derivatives(params)
         places = map(layout.baseline_of, range(layout.strata))
         return add_up([self.kernel.roughness(params[at]).placed(at, len(params)) for at in places])
 
     def lower_bounds(self, params: Array) -> Array | None:
         layout = self.layout
-        if not layout.baseline or (bounds := self.kernel.lower_bounds(params[layout.baseline_of(0)])) is None:
+        bounds = self.kernel.lower_bounds(params[layout.baseline_of(0)]) if layout.baseline else None
+        if bounds is None:
             return None
         return self._with_baselines(xp.full_like(params, -xp.inf), [bounds] * layout.strata)
 
@@ -332,7 +387,7 @@ class Regression(LinearModel):
         return xp.concatenate([params[..., : at.start], *baselines, params[..., at.stop :]], axis=-1)
 
 
-def _cast(tree: Any, dtype: Any) -> Any:
+def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
 
 

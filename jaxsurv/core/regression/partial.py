@@ -1,18 +1,18 @@
 """The partial likelihoods of Cox, and of Fine and Gray, with delayed entry, weights and ties."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
-from jaxsurv.core.backend import Array, constant, is_on_host, sum_by, xp
+from jaxsurv.core.backend import Array, add_arrays, constant, is_on_host, sum_by, xp
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.risk_sets import RiskSets, censoring_influence, sum_at_risk, sum_while_at_risk, uncensored
 
 _SHIFT, _PIECE = 10, 1024
 
 
-class Denominators(NamedTuple):
+class _Denominators(NamedTuple):
     """At each grid position, the events' mean log total risk, and its derivatives.
 
     Attributes:
@@ -38,7 +38,7 @@ class Denominators(NamedTuple):
     def bend(self) -> Array:
         return (2 * self.inverse - self.square - 1) / self.share**2
 
-    def second(self, total: Any, failing: Any) -> tuple[Array, Array]:
+    def second(self, total: Array | float, failing: Array | float) -> tuple[Array, Array]:
         """How the value's derivatives by the total and by the failing risk change as those two do."""
         mixed = (self.square - self.inverse) / self.share
         by_total, by_failing = mixed * failing - self.square * total, mixed * total + self.bend * failing
@@ -82,16 +82,16 @@ class PartialLikelihood:
         """Their weight at each grid position."""
         return self.at_events(self.weights)
 
-    def denominators(self, log_risk: Array, extra: Array | float = 0.0) -> Denominators:
+    def denominators(self, log_risk: Array, extra: Array | float = 0.0) -> _Denominators:
         """`extra` is added to the risk of the survivors."""
         risk, has_events = self.weights * xp.exp(log_risk), self.events > 0
         total = xp.where(has_events, sum_at_risk(self.sets, risk), 1) + extra
         share, one = xp.where(has_events, self.at_events(risk), 1) / total, xp.ones_like(total)
         if not self.efron:
-            return Denominators(xp.log(total), total, share, one, one)
+            return _Denominators(xp.log(total), total, share, one, one)
         tied = self.at_events(self.counts)
         relief, inverse, square = (xp.where(tied > 1, part, 0) for part in _efron(share, xp.maximum(tied, 1)))
-        return Denominators(xp.log(total) + relief, total, share, 1 + inverse, 1 + square)
+        return _Denominators(xp.log(total) + relief, total, share, 1 + inverse, 1 + square)
 
     def log_denominators(self, log_risk: Array, extra: Array | float = 0.0) -> Array:
         """At each position, the events' mean log total risk. `extra` is added to the risk of the survivors."""
@@ -107,24 +107,27 @@ class PartialLikelihood:
 
     def while_at_risk(self, by_total: Array, by_failing: Array) -> Array:
         """For each row, `by_total` summed while it is at risk, and `by_failing` at its event. Positions are last."""
-        own = by_failing[..., self.sets.stop]
-        return sum_while_at_risk(self.sets, by_total) + xp.where(xp.broadcast_to(self.sets.event, own.shape), own, 0)
+        at_exit = by_failing[..., self.sets.stop]
+        at_event = xp.where(xp.broadcast_to(self.sets.event, at_exit.shape), at_exit, 0)
+        return sum_while_at_risk(self.sets, by_total) + at_event
 
-    def expected(self, log_risk: Array, sums: Denominators, emphasis: Array | float = 1.0) -> Array:
+    def expected(self, log_risk: Array, sums: _Denominators, emphasis: Array | float = 1.0) -> Array:
         """The expected events of one unit of each row. Efron's rule spares a tied event some of its jump."""
         events = emphasis * self.events / sums.total
         return xp.exp(log_risk) * self.while_at_risk(events * sums.inverse, events * sums.slope)
 
-    def moments(self, log_risk: Array) -> tuple[Array, Any]:
+    def moments(self, log_risk: Array) -> tuple[Array, Array]:
         """The sums of risk times x over those at risk and, for Efron's rule, those who fail: (p, positions)."""
         weighted = self.x.T * (self.weights * xp.exp(log_risk))[None]
-        return sum_at_risk(self.sets, weighted), self.at_events(weighted) if self.efron else 0.0
+        failing = self.at_events(weighted) if self.efron else xp.zeros((1, 1), weighted.dtype)
+        return sum_at_risk(self.sets, weighted), failing
 
     def derivatives(self, coef: Array, emphasis: Array | float = 1.0) -> Derivatives:
         """The log partial likelihood with its gradient and Hessian, in a fraction of the time that autodiff takes."""
         log_risk, events = self.log_risk(coef), emphasis * self.events
-        sums, (at_risk, failing) = self.denominators(log_risk), self.moments(log_risk)
-        own = xp.where(self.sets.event, self.weights, 0) * xp.broadcast_to(emphasis, events.shape)[self.sets.stop]
+        sums = self.denominators(log_risk)
+        at_risk, failing = self.moments(log_risk)
+        observed = xp.where(self.sets.event, self.weights, 0) * xp.broadcast_to(emphasis, events.shape)[self.sets.stop]
         expected = self.weights * self.expected(log_risk, sums, emphasis)
         hessian = _weighted_square(at_risk.T, events * sums.square / sums.total**2)
         if self.efron:
@@ -132,7 +135,7 @@ class PartialLikelihood:
             cross = (failing * mixed[None]) @ at_risk.T
             hessian = hessian - cross - cross.T - (failing * bend[None]) @ failing.T
         hessian = hessian - _weighted_square(self.x, expected)
-        return Derivatives(own @ log_risk - events @ sums.value, (own - expected) @ self.x, hessian)
+        return Derivatives(observed @ log_risk - events @ sums.value, (observed - expected) @ self.x, hessian)
 
     @constant
     def at_zero(self) -> Derivatives:
@@ -141,12 +144,17 @@ class PartialLikelihood:
     def row_scores(self, coef: Array, emphasis: Array | float = 1.0) -> Array:
         """The derivative of the gradient by each row's weight: its score residual."""
         log_risk, events = self.log_risk(coef), (emphasis * self.events)[None]
-        sums, (at_risk, failing) = self.denominators(log_risk), self.moments(log_risk)
-        own = xp.where(self.sets.event, xp.broadcast_to(emphasis, self.events.shape)[self.sets.stop], 0)
+        sums = self.denominators(log_risk)
+        at_risk, failing = self.moments(log_risk)
+        observed = xp.where(self.sets.event, xp.broadcast_to(emphasis, self.events.shape)[self.sets.stop], 0)
         by_total, by_failing = jax.tree.map(lambda part: part[None], sums).second(at_risk, failing)
         shifted = xp.exp(log_risk)[None] * self.while_at_risk(events * by_total, events * by_failing)
         means = self.risk_set_means(coef)[self.sets.stop]
-        return (own - self.expected(log_risk, sums, emphasis))[:, None] * self.x - own[:, None] * means - shifted.T
+        return (
+            (observed - self.expected(log_risk, sums, emphasis))[:, None] * self.x
+            - observed[:, None] * means
+            - shifted.T
+        )
 
     def baseline_jumps(self, coef: Array) -> tuple[Array, Array]:
         """The jumps of the cumulative hazard at x = 0, and their variances with `coef` held fixed."""
@@ -161,7 +169,8 @@ class PartialLikelihood:
     def risk_set_means(self, coef: Array) -> Array:
         """The risk-weighted mean of x at each position, shape (n, p)."""
         log_risk = self.log_risk(coef)
-        sums, (at_risk, failing) = self.denominators(log_risk), self.moments(log_risk)
+        sums = self.denominators(log_risk)
+        at_risk, failing = self.moments(log_risk)
         means = (at_risk * sums.inverse[None] + failing * sums.slope[None]) / sums.total[None]
         return xp.where((self.events > 0)[:, None], means.T, 0)
 
@@ -169,9 +178,8 @@ class PartialLikelihood:
 def _weighted_square(x: Array, weights: Array) -> Array:
     """xᵀ diag(weights) x. The host takes it in pieces that stay in the cache."""
     step = _PIECE if is_on_host() else len(x)
-    return sum(
-        (x[at : at + step] * weights[at : at + step, None]).T @ x[at : at + step] for at in range(0, len(x), step)
-    )
+    pieces = (slice(at, at + step) for at in range(0, len(x), step))
+    return add_arrays((x[piece] * weights[piece, None]).T @ x[piece] for piece in pieces)
 
 
 def _efron(share: Array, tied: Array) -> tuple[Array, Array, Array]:
@@ -192,7 +200,8 @@ def _efron(share: Array, tied: Array) -> tuple[Array, Array, Array]:
             y * ((1 / 6 - (1 / 30 - (1 / 42 - (1 / 30 - 5 * y / 66) * y) * y) * y) / x - 0.5),
         )
 
-    log_ratio, (logs, first, second) = -xp.log1p(-tied / high), map(xp.subtract, series(high), series(low))
+    log_ratio = -xp.log1p(-tied / high)
+    logs, first, second = map(xp.subtract, series(high), series(low))
     logs, first, second = logs + (low + 0.5) * log_ratio - tied, first + log_ratio, tied / (high * low) - second
     moved = xp.ones_like(top)
     for step in range(_SHIFT):
@@ -205,9 +214,10 @@ def _efron(share: Array, tied: Array) -> tuple[Array, Array, Array]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class SubdistributionLikelihood(PartialLikelihood):
-    """Such a unit counts by the chance of being uncensored at the event, over that chance at its own exit.
+    """Fine and Gray's, in which a unit that has failed of another cause stays at risk.
 
-    One factor belongs to the position and the other to the row, so all sums over risk sets stay cumulative sums.
+    Such a unit counts by the chance of being uncensored at the event, over that chance at its own exit. One factor
+    belongs to the position and the other to the row, so all sums over risk sets stay cumulative sums.
 
     Attributes:
         after: The positions that follow each row's failure of another cause.
@@ -235,13 +245,13 @@ class SubdistributionLikelihood(PartialLikelihood):
         shape = (*[1] * (values.ndim - 1), -1)
         return sum_while_at_risk(self.after, values * self.at_position.reshape(shape)) / self.at_exit.reshape(shape)
 
-    def denominators(self, log_risk: Array, extra: Array | float = 0.0) -> Denominators:
+    def denominators(self, log_risk: Array, extra: Array | float = 0.0) -> _Denominators:
         return super().denominators(log_risk, extra + self._sum_staying((self.weights * xp.exp(log_risk))[None])[0])
 
     def while_at_risk(self, by_total: Array, by_failing: Array) -> Array:
         return super().while_at_risk(by_total, by_failing) + self._while_staying(by_total)
 
-    def moments(self, log_risk: Array) -> tuple[Array, Any]:
+    def moments(self, log_risk: Array) -> tuple[Array, Array]:
         at_risk, failing = super().moments(log_risk)
         return at_risk + self._sum_staying(self.x.T * (self.weights * xp.exp(log_risk))[None]), failing
 

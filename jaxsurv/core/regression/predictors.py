@@ -3,26 +3,35 @@
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsurv.core.backend import Array, is_on_host, xp
-from jaxsurv.core.likelihood import Inputs
+from jaxsurv.core.likelihood import Inputs, Lifetime
 from jaxsurv.core.models import Model
 from jaxsurv.core.newton import Derivatives, quadratic
 from jaxsurv.core.special import log1mexp, log_sum_exp, safe_log
 
 WALK_TERMS = 10  # the parameters by which one column's effect changes with time
 
+LATENT = 128  # standard normal parameters behind the errors of the groups' effects
 
-def dot(x: jax.Array, coef: jax.Array) -> jax.Array:
+# A new group's effect is averaged by the trapezoid rule, which beats Gauss's on the steep curves of a large spread.
+NODES = np.linspace(-6, 6, 41)
+LOG_WEIGHTS = -(NODES**2) / 2 - np.log(np.exp(-(NODES**2) / 2).sum())
+
+HERMITE, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+_LOG_HERMITE = np.log(_HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum()) + HERMITE**2 / 2
+
+
+def dot(x: Array, coef: Array) -> Array:
     """`x @ coef`; or for many draws, with `coef` of shape (draws, 1, 1, columns) and `x` of (1, rows, 1, columns)."""
     return x @ coef if coef.ndim == 1 else (coef[:, 0, 0] @ x[0, :, 0].T)[..., None]
 
 
-def named_slices(lengths: dict[str, int]) -> dict[str, slice]:
+def _named_slices(lengths: dict[str, int]) -> dict[str, slice]:
     """The places of parts of these lengths, side by side."""
     ends = pairwise(accumulate(lengths.values(), initial=0))
     return {name: slice(*pair) for name, pair in zip(lengths, ends, strict=True)}
@@ -58,15 +67,15 @@ class Layout:
     @cached_property
     def params(self) -> dict[str, slice]:
         """The predictors' coefficients, then "baseline" and "varying"."""
-        coefficients = {name: self.intercepts + width for name, width in self.predictors}
-        return named_slices(
+        coefficients = {name: int(self.intercepts) + width for name, width in self.predictors}
+        return _named_slices(
             coefficients | {"baseline": self.strata * self.baseline, "varying": self.varying * WALK_TERMS}
         )
 
     @cached_property
     def columns(self) -> dict[str, slice]:
         """The predictors' columns of `x`, then "varying". Any may be empty."""
-        return named_slices(dict(self.predictors) | {"varying": self.varying})
+        return _named_slices(dict(self.predictors) | {"varying": self.varying})
 
     @property
     def size(self) -> int:
@@ -80,21 +89,11 @@ class Layout:
 
     def slopes(self, predictor: str) -> slice:
         """A predictor's parameters without its intercept."""
-        return slice(self.params[predictor].start + self.intercepts, self.params[predictor].stop)
+        return slice(self.params[predictor].start + int(self.intercepts), self.params[predictor].stop)
 
     def baseline_of(self, stratum: int) -> slice:
         start = self.params["baseline"].start + stratum * self.baseline
         return slice(start, start + self.baseline)
-
-
-LATENT = 128  # standard normal parameters behind the errors of the groups' effects
-
-# A new group's effect is averaged by the trapezoid rule, which beats Gauss's on the steep curves of a large spread.
-NODES = np.linspace(-6, 6, 41)
-LOG_WEIGHTS = -(NODES**2) / 2 - np.log(np.exp(-(NODES**2) / 2).sum())
-
-HERMITE, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
-_LOG_HERMITE = np.log(_HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum()) + HERMITE**2 / 2
 
 
 def adapted_nodes(centre: Array, width: Array) -> tuple[Array, Array]:
@@ -122,10 +121,10 @@ class GroupEffects(NamedTuple):
     information: Array
     slopes: Array
     estimate: Array
-    sd: Any
+    sd: Array | float
     spread: Array
 
-    def shrinkage(self, sd: Any) -> Array:
+    def shrinkage(self, sd: Array | float) -> Array:
         """The variance of each effect, given its rows."""
         return sd**2 / (1 + sd**2 * self.information)
 
@@ -161,7 +160,7 @@ def _signs(groups: int) -> np.ndarray:
 class MixedLifetime(NamedTuple):
     """The average of lifetimes whose last axis runs over the `NODES`."""
 
-    nodes: Any
+    nodes: Lifetime
 
     def _log_mean(self, logs: Array) -> Array:
         return log_sum_exp(logs + xp.asarray(LOG_WEIGHTS, logs.dtype).reshape(*[1] * (logs.ndim - 1), -1))
@@ -183,15 +182,17 @@ class MixedLifetime(NamedTuple):
 
 
 class LinearModel(Model):
-    """Its subclasses have these three fields, which `Regression` describes."""
+    """Its subclasses are dataclasses with these three fields, which `Regression` describes."""
 
+    __dataclass_fields__: ClassVar[dict[str, Any]]  # so that a type checker lets `replace` take one
     layout: Layout
     precision: Array | None
     effects: GroupEffects | None
 
     def predictors(self, params: Array, inputs: Inputs) -> list[Array]:
         """Many draws go in as `params` of shape (draws, 1, 1, size), with `x` of shape (1, rows, 1, columns)."""
-        layout, values = self.layout, []
+        layout = self.layout
+        values = []
         for name in layout.names:
             value = dot(inputs.x[..., layout.columns[name]], params[..., layout.slopes(name)])
             values.append(value + params[..., layout.params[name].start] if layout.intercepts else value)
@@ -215,8 +216,10 @@ class LinearModel(Model):
         """
         if self.precision is None:
             return None
-        size, params = len(params), params[: self.layout.size]
-        if (unit := self.log_unit(params)) is None:
+        size = len(params)
+        params = params[: self.layout.size]
+        unit = self.log_unit(params)
+        if unit is None:
             return quadratic(self.precision, params).placed(slice(0, len(params)), size)
         units = self._units(unit)
         value, gradient, hessian = quadratic(self.precision * xp.outer(units, units), params)

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 
-from jaxsurv.core.backend import Array, constant, gather, is_on_host, pad, reverse_cumsum, sum_by, xp
-from jaxsurv.core.likelihood import Rows
+from jaxsurv.core.backend import Array, add_arrays, constant, gather, is_on_host, pad, reverse_cumsum, sum_by, xp
+from jaxsurv.core.likelihood import Lifetime, Rows
 from jaxsurv.core.models import WALK_PRIOR, PenaltyPrior
 from jaxsurv.core.special import log1mexp, log_sum_exp, safe_log
 from jaxsurv.core.splines.basis import BSpline
@@ -21,14 +21,20 @@ WALK_GRID = np.arange(6.0, -8, -1.5)  # of log λ: the slope's walk has a standa
 _STRETCHES = np.array([0, 0.08, 0.25, 0.6, 1.3, 3])
 _TURNS = np.r_[0, (_STRETCHES[:-1] + _STRETCHES[1:]) / 2]
 
+KNOTS = 24  # under a penalty their number matters little
+_CELLS = 4096  # of the grid of log ages, on which the events are added up
+_LEAD = 0.5  # the clock starts this far before the first event, in log age
+_HEAD = 0.25  # before that, knots are graded towards age 0 over this much of a clock
+_HEAD_PACE = 0.1  # and the walk all but stops
 
-class PowerTailLifetime(NamedTuple):
+
+class _PowerTailLifetime(NamedTuple):
     """A `SplineLifetime` that goes on past its last knot as powers of age, one for each stretch."""
 
     body: SplineLifetime
     powers: Array
 
-    def _past(self, time: Array) -> tuple[Any, Any]:
+    def _past(self, time: Array) -> tuple[Array | float, Array | float]:
         """The hazard and its integral from the last knot, for a hazard of 1 there."""
         last, turns = self.body.spline.breaks[-1], xp.asarray(_TURNS, self.powers.dtype)
         if is_on_host() and not (time > last).any():
@@ -49,7 +55,7 @@ class PowerTailLifetime(NamedTuple):
         levels = so_far(powers * lengths)
         areas = so_far(area(levels[..., :-1], starts, powers, lengths))
         age = xp.log(xp.clip(time / last, 1, xp.finfo(turns.dtype).max))
-        piece = sum((age > turn).astype(np.int32) for turn in turns[1:])
+        piece = add_arrays((age > turn).astype(np.int32) for turn in turns[1:])
         level, start, power = gather(levels, piece), turns[piece], gather(self.powers, piece)
         hazard = xp.exp(xp.minimum(level + power * (age - start), 2 * most))
         return hazard, last * (gather(areas, piece) + area(level, start, power, age - start))
@@ -101,7 +107,7 @@ class AgeingHazard(SplineKernel):
 
     @property
     def baseline_size(self) -> int:
-        return self.spline.size + (len(_TURNS) - 1) * (self.tail == "power")
+        return self.spline.size + (len(_TURNS) - 1 if self.tail == "power" else 0)
 
     @property
     def _sign(self) -> int:
@@ -129,15 +135,13 @@ class AgeingHazard(SplineKernel):
         """The usual ones to choose from."""
         return xp.exp(xp.asarray(WALK_GRID, rows.weights.dtype))
 
-    def lifetime_at(self, baseline: Array, predictors: Sequence[Array], log_factors: Array | None = None) -> Any:
-        body = super().lifetime_at(baseline, predictors, log_factors)
-        return (
-            body
-            if self.tail == "constant"
-            else PowerTailLifetime(body, self._sign * xp.asarray(baseline[..., -len(_TURNS) :]))
-        )
+    def lifetime_at(self, baseline: Array, predictors: Sequence[Array], log_factors: Array | None = None) -> Lifetime:
+        body = self._spline_lifetime(baseline, predictors, log_factors)
+        if self.tail == "constant":
+            return body
+        return _PowerTailLifetime(body, self._sign * xp.asarray(baseline[..., -len(_TURNS) :]))
 
-    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
+    def start_at(self, rows: Rows) -> tuple[Sequence[Array], Array]:
         return (), pad(xp.log(self.constant_rate(rows))[None], (0, self.baseline_size - 1))
 
     def lower_bounds(self, params: Array) -> Array | None:
@@ -159,13 +163,6 @@ class AgeingHazard(SplineKernel):
         )
 
 
-KNOTS = 24  # under a penalty their number matters little
-_CELLS = 4096  # of the grid of log ages, on which the events are added up
-_LEAD = 0.5  # the clock starts this far before the first event, in log age
-_HEAD = 0.25  # before that, knots are graded towards age 0 over this much of a clock
-_HEAD_PACE = 0.1  # and the walk all but stops
-
-
 class Clock(NamedTuple):
     """It runs from 0 to 1: half by the share of events so far, a quarter by age and a quarter by log age.
 
@@ -177,11 +174,11 @@ class Clock(NamedTuple):
         weibull_shape: A rough one, from the early events.
     """
 
-    first: Any
-    last: Any
-    log_ages: Any
-    readings: Any
-    weibull_shape: Any
+    first: Array
+    last: Array
+    log_ages: Array
+    readings: Array
+    weibull_shape: Array
 
     @classmethod
     def of(cls, rows: Rows) -> Self:
@@ -200,7 +197,7 @@ class Clock(NamedTuple):
 
         log_ages = xp.linspace(xp.log(xp.maximum(first, xp.exp(origin))), end, _CELLS)
         hands = [xp.interp(log_ages, places, shares), xp.exp(log_ages - end), log_ages]
-        readings = sum(w * (h - h[0]) / (h[-1] - h[0]) for w, h in zip((0.5, 0.25, 0.25), hands, strict=True))
+        readings = add_arrays(w * (h - h[0]) / (h[-1] - h[0]) for w, h in zip((0.5, 0.25, 0.25), hands, strict=True))
         early, middle = xp.interp(xp.asarray([0.1, 0.5], shares.dtype), shares, places)
         return cls(first, last, log_ages, readings, xp.clip(float(np.log(5)) / (middle - early), 0.25, 10))
 
@@ -232,14 +229,15 @@ class Clock(NamedTuple):
         inner knots. For the cubic that is exact when p is 0, 1 or 3.
         """
         start = xp.where(breaks[0] > 0, breaks[0], breaks[1] * (breaks[1] / breaks[2] if len(breaks) > 2 else 0.1))
-        knots, width = xp.log(xp.pad(xp.hstack([start, breaks[1:]]), max(degree - 1, 0), mode="edge")), degree or 2
+        knots = xp.log(xp.pad(xp.hstack([start, breaks[1:]]), max(degree - 1, 0), mode="edge"))
+        width = degree if degree > 0 else 2
         windows = knots[np.arange(len(knots) - width + 1)[:, None] + np.arange(width)]
         order = (degree + 1 - self.weibull_shape) / (degree - 1) if degree > 1 else 1.0
         order = xp.where(xp.abs(order) < 1e-6, 1e-6, order)
         return (log_sum_exp(order * windows) - float(np.log(width))) / order
 
 
-def default_spline(rows: Rows, knots: Any = KNOTS, degree: int = 3) -> AgeingHazard:
+def default_spline(rows: Rows, knots: int | Array | Sequence[float] = KNOTS, degree: int = 3) -> AgeingHazard:
     """The model that `spline_hazard` fits to these rows. `knots` is the number of inner knots, or their ages."""
     clock = Clock.of(rows)
     inner = clock.knots(knots)[1:-1] if isinstance(knots, int) else xp.asarray(knots, rows.lower.dtype)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from jaxsurv.core.backend import Array, gather, is_on_host, xp
+from jaxsurv.core.backend import Array, add_arrays, gather, is_on_host, xp
 
 
 @jax.tree_util.register_dataclass
@@ -33,11 +33,9 @@ class BSpline:
 
     def value(self, time: Array, coefficients: Array) -> Array:
         """The spline at `time`."""
-        return (
-            xp.tensordot(self.table(time), coefficients, (0, 0))
-            if coefficients.ndim > 1
-            else self.at(time, coefficients)
-        )
+        if coefficients.ndim > 1:
+            return xp.tensordot(self.table(time), coefficients, (0, 0))
+        return self.at(time, coefficients)
 
     def integral(self, time: Array, coefficients: Array) -> Array:
         """The spline's integral up to `time`, which is a spline of one degree more."""
@@ -100,15 +98,14 @@ def _combine(piece: Array, basis: list[Array], coefficients: Array) -> Array:
         # Many draws at the same times make one matrix product.
         table = _spread(piece[0], [value[0] for value in basis], coefficients.shape[-1])
         return np.tensordot(coefficients.reshape(len(coefficients), -1), table, 1)
-    first, *others = (value * gather(coefficients, piece + r) for r, value in enumerate(basis))
-    return sum(others, first)
+    return add_arrays(value * gather(coefficients, piece + r) for r, value in enumerate(basis))
 
 
 def _spread(piece: Array, basis: list[Array], size: int) -> Array:
     """A table with a first axis for all `size` B-splines."""
     if not is_on_host():
         position = xp.arange(size, dtype=piece.dtype).reshape(-1, *[1] * piece.ndim) - piece[None]
-        return sum(xp.where(position == r, value[None], 0) for r, value in enumerate(basis))
+        return add_arrays(xp.where(position == r, value[None], 0) for r, value in enumerate(basis))
     table, places = np.zeros(size * piece.size), piece.ravel() * piece.size + np.arange(piece.size)
     for r, value in enumerate(basis):
         table[r * piece.size :][places] = value.ravel()

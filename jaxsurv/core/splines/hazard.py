@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 
 from jaxsurv.core.backend import Array, constant, xp
-from jaxsurv.core.likelihood import Rows, as_points
+from jaxsurv.core.likelihood import Lifetime, Rows, as_points
 from jaxsurv.core.models import DIFFERENCES_PRIOR, PenaltyPrior
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.regression.derivatives import Levels, RowDerivatives
@@ -65,7 +65,13 @@ class SplineKernel(Kernel):
     logarithmic: bool
     shape: str | None
     predictors = ("log_hazard",)
-    has_intercepts, counts_from_entry, chunk = False, True, 4096
+    has_intercepts = False
+    counts_from_entry = True
+    chunk = 4096
+
+    @property
+    def level_count(self) -> int:
+        return self.spline.size
 
     @property
     @abstractmethod
@@ -82,8 +88,11 @@ class SplineKernel(Kernel):
         levels = params[..., -self.baseline_size :] @ self.to_levels.T.astype(params.dtype)
         return xp.exp(levels) if self.logarithmic else levels
 
-    def lifetime_at(
-        self, baseline: Array, predictors: Sequence[Array], log_factors: Array | None = None
+    def lifetime_at(self, baseline: Array, predictors: Sequence[Array], log_factors: Array | None = None) -> Lifetime:
+        return self._spline_lifetime(baseline, predictors, log_factors)
+
+    def _spline_lifetime(
+        self, baseline: Array, predictors: Sequence[Array], log_factors: Array | None
     ) -> SplineLifetime:
         coefficients = self.coefficients(baseline)
         if log_factors is not None:
@@ -98,10 +107,10 @@ class SplineKernel(Kernel):
         return xp.where(failed, rows.weights, 0).sum() / (rows.weights @ (exit - entry))
 
     def roughness(self, params: Array) -> Derivatives:
-        own = slice(len(params) - self.baseline_size, len(params))
+        baseline = slice(len(params) - self.baseline_size, len(params))
         matrix = self.differences.astype(params.dtype)
-        rough = matrix @ params[own]
-        return Derivatives(rough @ rough / 2, rough @ matrix, matrix.T @ matrix).placed(own, len(params))
+        rough = matrix @ params[baseline]
+        return Derivatives(rough @ rough / 2, rough @ matrix, matrix.T @ matrix).placed(baseline, len(params))
 
     def levels(self, baseline: Array) -> Levels:
         values, matrix = self.coefficients(baseline), self.to_levels.astype(baseline.dtype)
@@ -114,11 +123,13 @@ class SplineKernel(Kernel):
         return replace(rows, x=rows.x[:, :0]) if len(rows.lower) * self.spline.size > _KEPT_CELLS else self._table(rows)
 
     def _table(self, rows: Rows) -> _Table:
-        spline, (point, lower, log_width) = self.spline, as_points(rows.lower, rows.upper, rows.entry)
+        spline = self.spline
+        point, lower, log_width = as_points(rows.lower, rows.upper, rows.entry)
         reached = spline.integral_table(lower)
         exposure = reached if rows.entry is None else reached - spline.integral_table(rows.entry)
         event = xp.where(point[None], spline.table(lower), 0)
-        used, interval = rows.weights != 0, None  # a row without weight may sit where the hazard is 0
+        used = rows.weights != 0  # a row without weight may sit where the hazard is 0
+        interval = None
         if rows.intervals:
             interval = xp.isfinite(rows.upper) & ~point & used
             within = spline.integral_table(xp.where(interval, rows.upper, lower)) - reached
@@ -132,7 +143,8 @@ class SplineKernel(Kernel):
 
         `factors` multiply each row's coefficients.
         """
-        rows, risk = self._table(times) if isinstance(times, Rows) else times, xp.exp(predictors[0])
+        rows = self._table(times) if isinstance(times, Rows) else times
+        risk = xp.exp(predictors[0])
         event, exposure = (table.T if factors is None else (table * factors).T for table in (rows.event, rows.exposure))
         survived, point = risk * (levels @ exposure)[None], rows.point[None]
         m = xp.where(point if rows.interval is None else point | rows.interval[None], risk * (levels @ event)[None], 1)
@@ -193,13 +205,14 @@ class SplineHazard(SplineKernel):
         """The roughness as a prior."""
         return PenaltyPrior(self.spline.size - 1, DIFFERENCES_PRIOR)
 
-    def start_at(self, rows: Rows, offset: Array | float) -> tuple[Sequence[Array], Array]:
-        rate, is_level = self.constant_rate(rows), (xp.arange(self.spline.size) == 0) | (self.shape is None)
+    def start_at(self, rows: Rows) -> tuple[Sequence[Array], Array]:
+        rate = self.constant_rate(rows)
+        is_level = (xp.arange(self.spline.size) == 0) | (self.shape is None)
         return (), xp.where(is_level, xp.log(rate) if self.logarithmic else rate, 0)
 
     def lower_bounds(self, params: Array) -> Array | None:
         if self.logarithmic and self.shape is None:
             return None
-        unbounded = params.shape[-1] - self.spline.size + self.logarithmic
+        unbounded = params.shape[-1] - self.spline.size + (1 if self.logarithmic else 0)
         is_free = xp.broadcast_to(xp.arange(params.shape[-1]) < unbounded, params.shape)
         return xp.where(is_free, -xp.inf, xp.zeros_like(params))
