@@ -12,22 +12,34 @@ import tempfile
 import threading
 import zlib
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from jaxsurv import sizes
 from jaxsurv.core import backend
+from jaxsurv.core.backend import PyTree
 from jaxsurv.runtime.process import require_jax_threads
 from jaxsurv.runtime.user_models import HazardModel, UserModel
 
+T = TypeVar("T")
+
 MOST_BYTES = 256 << 20
 _SUFFIX = ".program"
+# Each takes about a hundred of the 65,000 memory mappings that Linux allows a process, and JAX crashes without one.
+MOST_PROGRAMS = 128
+# The first halves the cost of `exp`, and the second the time to compile. Whatever XLA refuses is left out.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+
+_programs: OrderedDict[Hashable, Callable[..., PyTree]] = OrderedDict()
+_lock = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -115,24 +127,15 @@ def _is_private(status: os.stat_result) -> bool:
     return sys.platform == "win32" or (_is_mine(status) and not status.st_mode & 0o077)
 
 
-# Each takes about a hundred of the 65,000 memory mappings that Linux allows a process, and JAX crashes without one.
-MOST_PROGRAMS = 128
-# The first halves the cost of `exp`, and the second the time to compile. Whatever XLA refuses is left out.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
-
-_programs: OrderedDict[Any, Callable[..., Any]] = OrderedDict()
-_lock = threading.RLock()
-
-
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Static:
     """An argument that is part of the program."""
 
-    value: Any
+    value: Hashable
 
 
-def run(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def run(function: Callable[..., T], *args: PyTree, **kwargs: PyTree) -> T:
     """Call the function's program for arguments like these, of which the static ones are marked `Static`."""
     leaves, structure = jax.tree.flatten((args, kwargs))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # a part of a larger program
@@ -141,7 +144,8 @@ def run(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     settings = sizes.default_device(), sizes.current(), jax.enable_x64.value, jax.default_matmul_precision.value
     key = function, structure, tuple(map(_kind, leaves)), settings
     with _lock:
-        if (program := _programs.get(key)) is None:
+        program = _programs.get(key)
+        if program is None:
             program = _programs[key] = _load_or_compile(function, structure, leaves)
             if len(_programs) > MOST_PROGRAMS:
                 _programs.popitem(last=False)
@@ -155,32 +159,34 @@ def forget() -> None:
         _programs.clear()
 
 
-def _kind(leaf: Any) -> Any:
+def _kind(leaf: ArrayLike) -> Hashable:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype
     return jax.typeof(leaf), getattr(leaf, "sharding", None)
 
 
-def _apply(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-    def unwrap(argument: Any) -> Any:
+def _apply(function: Callable[..., T], args: tuple[PyTree, ...], kwargs: dict[str, PyTree]) -> T:
+    def unwrap(argument: PyTree) -> object:
         return argument.value if isinstance(argument, Static) else argument
 
     with backend.on_host(None):
         return function(*map(unwrap, args), **{name: unwrap(value) for name, value in kwargs.items()})
 
 
-def _load_or_compile(function: Callable[..., Any], structure: Any, leaves: list[Any]) -> Callable[..., Any]:
-    def of_leaves(*values: Any) -> Any:
+def _load_or_compile(function: Callable[..., T], structure: PyTreeDef, leaves: list[ArrayLike]) -> Callable[..., T]:
+    def of_leaves(*values: jax.Array) -> T:
         return _apply(function, *jax.tree.unflatten(structure, values))
 
     of_leaves.__name__ = of_leaves.__qualname__ = getattr(function, "__name__", "program")
     lowered = jax.jit(of_leaves, keep_unused=True).lower(*leaves)
-    options = tuple(CPU_OPTIONS.items()) * sizes.is_cpu()
-    if not _is_storable(jax.tree.unflatten(structure, leaves)) or (store := Store.open()) is None:
+    options = tuple(CPU_OPTIONS.items()) if sizes.is_cpu() else ()
+    store = Store.open() if _is_storable(jax.tree.unflatten(structure, leaves)) else None
+    if store is None:
         return _compile(lowered, options)
     # The key is the traced computation itself, so it follows the code that runs, however that was changed.
     key = hashlib.sha256(repr((lowered.as_text(), options, _surroundings())).encode()).hexdigest()
-    if content := store.read(key):
+    content = store.read(key)
+    if content:
         with suppress(Exception):  # whatever JAX makes of an entry, compiling is the remedy
             from jax.experimental.serialize_executable import deserialize_and_load
 
@@ -196,7 +202,7 @@ def _load_or_compile(function: Callable[..., Any], structure: Any, leaves: list[
     return program
 
 
-def _compile(lowered: Any, options: tuple[tuple[str, Any], ...]) -> Any:
+def _compile(lowered: jax.stages.Lowered, options: tuple[tuple[str, Any], ...]) -> jax.stages.Compiled:
     """With as many of the first options as this version of XLA knows."""
     try:
         return lowered.compile(dict(options))
@@ -206,7 +212,7 @@ def _compile(lowered: Any, options: tuple[tuple[str, Any], ...]) -> Any:
         return _compile(lowered, options[:-1])
 
 
-def _is_storable(arguments: Any) -> bool:
+def _is_storable(arguments: PyTree) -> bool:
     """Whether it runs on the first device, without JAX's own cache. A user's function may hold the user's data."""
     leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, UserModel | HazardModel))
     return (
@@ -216,7 +222,7 @@ def _is_storable(arguments: Any) -> bool:
     )
 
 
-def _surroundings() -> Any:
+def _surroundings() -> tuple[object, ...]:
     """All else that compiled code depends on."""
     device, settings = jax.devices()[0], jax.config.values
     flags = sorted((name, value) for name, value in os.environ.items() if name.startswith(("XLA_", "LIBTPU_")))
@@ -228,7 +234,7 @@ def _surroundings() -> Any:
 
 
 @functools.cache
-def _processor() -> Any:
+def _processor() -> tuple[object, ...]:
     """Its model, features and cores. Where the system does not list them, the machine's name stands in."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     try:
@@ -236,4 +242,4 @@ def _processor() -> Any:
             lines = {line for line in file if line.startswith(("model", "cpu family", "flags", "Features", "CPU "))}
     except OSError:
         lines = set()
-    return platform.machine(), cores, sorted(lines) or (platform.node(), platform.processor())
+    return platform.machine(), cores, sorted(lines) if lines else (platform.node(), platform.processor())

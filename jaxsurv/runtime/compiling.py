@@ -4,13 +4,15 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import ArrayLike
 
 from jaxsurv.core import backend
+from jaxsurv.core.backend import Array, PyTree
 from jaxsurv.errors import DataError
 from jaxsurv.runtime.cache import Static, run
 from jaxsurv.runtime.process import our_settings, require_jax_threads
@@ -43,8 +45,8 @@ def in_double(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def jit(
-    function: Callable[..., Any], static_argnums: Sequence[int] = (), static_argnames: str | Sequence[str] = ()
-) -> Callable[..., Any]:
+    function: Callable[..., PyTree], static_argnums: Sequence[int] = (), static_argnames: str | Sequence[str] = ()
+) -> Callable[..., PyTree]:
     """`jax.jit`, with our compiler options, and the code kept on disk."""
     parameters = list(inspect.signature(function).parameters)
     names = {static_argnames} if isinstance(static_argnames, str) else set(static_argnames)
@@ -52,7 +54,7 @@ def jit(
     positions = {position for position, name in enumerate(parameters) if name in names}
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
         args = tuple(Static(value) if position in positions else value for position, value in enumerate(args))
         return run(function, *args, **{name: Static(v) if name in names else v for name, v in kwargs.items()})
 
@@ -60,7 +62,7 @@ def jit(
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
+def compiled(function: Callable[..., PyTree], *static: str) -> Callable[..., PyTree]:
     """A module-level function under `jit` and `in_double`."""
     return in_double(jit(function, static_argnames=static))
 
@@ -72,7 +74,7 @@ def bucket(length: int) -> int:
     return power if power <= 8192 else -(-length // step) * step
 
 
-def pad(values: np.ndarray, size: int, fill: Any = None) -> Any:
+def pad(values: Array, size: int, fill: ArrayLike | None = None) -> np.ndarray:
     """Lengthen the first axis with `fill`, or else with copies of the first row."""
     extra = np.broadcast_to(values[:1] if fill is None else fill, (size - len(values), *values.shape[1:]))
     return np.concatenate([values, extra.astype(values.dtype)])
@@ -115,10 +117,10 @@ def from_each_process(message: bytes) -> list[bytes]:
 
     lengths = process_allgather(np.int64(len(message)))
     padded = process_allgather(np.frombuffer(message.ljust(max(lengths.max(), 1)), np.uint8))
-    return [own[:length].tobytes() for own, length in zip(padded, lengths, strict=True)]
+    return [received[:length].tobytes() for received, length in zip(padded, lengths, strict=True)]
 
 
-def spread(rows: Any, mesh: Mesh | None) -> Any:
+def spread(rows: T, mesh: Mesh | None) -> T:
     """Give each device its share of a pytree of arrays with rows first. Every process passes the same."""
     if mesh is None:
         return rows

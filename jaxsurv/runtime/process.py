@@ -1,7 +1,4 @@
-"""The state of the process while our code runs: JAX's settings, forks, BLAS's threads and the progress bar.
-
-Between such products BLAS's threads spin. On a busy machine a fit then takes up to ten times as long.
-"""
+"""The state of the process while our code runs: JAX's settings, forks, BLAS's threads and the progress bar."""
 
 import functools
 import os
@@ -9,10 +6,20 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 from tqdm import tqdm
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+_SMALL = 200  # columns
+_PATIENCE = 2.0  # seconds
+
+_jax_has_started = False
+_is_orphaned = False
+_lock = threading.Lock()  # over the limit on BLAS's threads
 
 
 @contextmanager
@@ -34,9 +41,6 @@ def _without_mesh() -> AbstractContextManager[None]:
     with suppress(ValueError):  # traced code cannot change the mesh
         return jax.set_mesh(None)
     return nullcontext()
-
-
-_jax_has_started = _is_orphaned = False
 
 
 def require_jax_threads() -> None:
@@ -61,23 +65,24 @@ def _in_child() -> None:
 
 if hasattr(os, "register_at_fork"):  # Windows has no fork
     os.register_at_fork(before=_before_fork, after_in_child=_in_child)
-
-
-_SMALL = 200  # columns
-_lock = threading.Lock()
-if hasattr(os, "register_at_fork"):  # or a child could inherit it held, by a thread that it lacks
+    # Or a child could inherit the lock held, by a thread that it lacks.
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 @contextmanager
 def one_blas_thread(columns: int) -> Iterator[None]:
-    """The limit is a thread's in some libraries and the process's in others, so only the fit that sets it lifts it."""
+    """For a fit with few columns, between whose small products BLAS's threads would spin.
+
+    On a busy machine it then takes up to ten times as long. The limit is a thread's in some libraries and the
+    process's in others, so only the fit that sets it lifts it.
+    """
     if columns > _SMALL:
         yield
         return
     limit = ExitStack()
     with _lock:
-        if unlimited := [library.filepath for library in _blas().lib_controllers if library.num_threads != 1]:
+        unlimited = [library.filepath for library in _blas().lib_controllers if library.num_threads != 1]
+        if unlimited:
             limit.enter_context(_blas().select(filepath=unlimited).limit(limits=1))
     try:
         yield
@@ -87,13 +92,10 @@ def one_blas_thread(columns: int) -> Iterator[None]:
 
 
 @functools.cache
-def _blas() -> Any:
+def _blas() -> "ThreadpoolController":
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
-
-
-_PATIENCE = 2.0  # seconds
 
 
 class _Bar(tqdm):

@@ -2,10 +2,9 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsurv import core, sizes
 from jaxsurv.core import RiskSets, risk_sets
+from jaxsurv.core.backend import Array, PyTree
 from jaxsurv.core.nonparametric.turnbull import Cover
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.formula.sample import Sample
@@ -21,6 +21,8 @@ from jaxsurv.runtime.compiling import bucket, in_double, jit, on_host, pad
 from jaxsurv.runtime.process import our_settings, require_jax_threads
 
 THREADS = min(8, os.cpu_count() or 1)
+
+INSTANT = 1e-200  # stands for a time of 0, so that it comes after an entry at 0
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,12 @@ class Task:
         has_host_form: Whether the function is written for `on_host` too, where a CPU then runs it without compiling.
     """
 
-    function: Callable[..., jax.Array]
-    args: tuple[Any, ...]
+    function: Callable[..., Array]
+    args: tuple[PyTree, ...]
     rows: np.ndarray | slice
     size: int
     keep: np.ndarray | slice = field(default_factory=lambda: slice(None))
-    options: dict[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Hashable] = field(default_factory=dict)
     cost: int = 16
     has_host_form: bool = False
 
@@ -57,7 +59,8 @@ class Task:
         require_jax_threads()
         device = sizes.default_device()
         batch = self._batch(len(weights), 1 if mesh is None else mesh.size)
-        starts, options = range(0, len(weights), batch), tuple(self.options.items())
+        starts = range(0, len(weights), batch)
+        options = tuple(self.options.items())
         with our_settings():
             args = jax.device_put(self.args) if len(starts) > 1 and mesh is None else self.args
 
@@ -87,10 +90,17 @@ class Task:
         return most * devices
 
 
-def _mapped(function: Any, options: Any, mesh: Mesh | None, together: bool, weights: jax.Array, args: Any) -> jax.Array:
+def _mapped(
+    function: Callable[..., Array],
+    options: tuple[tuple[str, Hashable], ...],
+    mesh: Mesh | None,
+    together: bool,
+    weights: jax.Array,
+    args: tuple[PyTree, ...],
+) -> jax.Array:
     one = jax.jit(functools.partial(function, **dict(options)))
 
-    def each(batch: jax.Array, shared: Any) -> jax.Array:
+    def each(batch: jax.Array, shared: tuple[PyTree, ...]) -> jax.Array:
         if together:
             return jax.vmap(lambda w: one(w, *shared))(batch)
         nothing = jnp.full_like(one.eval_shape(batch[0], *shared), jnp.nan)  # for a padding row, or an empty group
@@ -122,13 +132,13 @@ def members(sample: Sample) -> list[np.ndarray]:
     return _rows_by(sample.x[:, 0])
 
 
-def padded_times(sample: Sample, rows: Any) -> list[Any]:
+def padded_times(sample: Sample, rows: np.ndarray | slice) -> list[np.ndarray]:
     """The entries, exits and event marks of some rows, padded to a bucket."""
     size = bucket(len(sample.lower[rows]))
     return [pad(values[rows], size) for values in (sample.entry, sample.lower, sample.failed)]
 
 
-def padded_sets(sample: Sample, rows: Any) -> Any:
+def padded_sets(sample: Sample, rows: np.ndarray | slice) -> RiskSets:
     return risk_sets(*padded_times(sample, rows))
 
 
@@ -139,7 +149,7 @@ def event_grid(times: np.ndarray, stratum: np.ndarray) -> tuple[np.ndarray, np.n
     return ages, np.unique(keys, return_counts=True)[0]  # the counts make NumPy sort, which is quicker
 
 
-def stratified_sets(entry: np.ndarray, exit: np.ndarray, event: np.ndarray, stratum: np.ndarray) -> Any:
+def stratified_sets(entry: np.ndarray, exit: np.ndarray, event: np.ndarray, stratum: np.ndarray) -> RiskSets:
     """Risk sets in which no row meets one of another stratum.
 
     The grid holds each stratum's event times, one stratum after another, and then one place that no event has.
@@ -155,10 +165,10 @@ def stratified_sets(entry: np.ndarray, exit: np.ndarray, event: np.ndarray, stra
     start, stop = passed(np.where(entry == 0, -1, entry)), passed(exit) - 1  # from 0, a row is at risk at 0 too
     # A row that is at risk at no event has an empty range.
     start, stop = np.where(stop < start, 1, start), np.where(stop < start, 0, stop)
-    return RiskSets(np.r_[ages[keys % max(len(ages), 1)], np.inf], start, stop, event)  # type: ignore[arg-type]
+    return RiskSets(np.r_[ages[keys % max(len(ages), 1)], np.inf], start, stop, event)
 
 
-def censoring_sets(exit: np.ndarray, censored: np.ndarray, stratum: np.ndarray) -> Any:
+def censoring_sets(exit: np.ndarray, censored: np.ndarray, stratum: np.ndarray) -> RiskSets:
     """The risk sets of censoring. At a tie the failures come first, so they are not at risk of it."""
     return stratified_sets(np.zeros(len(exit)), np.where(censored, exit, np.nextafter(exit, -1)), censored, stratum)
 
@@ -171,9 +181,6 @@ def strata_rows(sample: Sample) -> list[np.ndarray]:
 def _rows_by(number: np.ndarray) -> list[np.ndarray]:
     number = number.astype(np.int16 if number.max() < 1 << 15 else np.int64)  # the first sorts in linear time
     return np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
-
-
-INSTANT = 1e-200  # stands for a time of 0, so that it comes after an entry at 0
 
 
 def turnbull_times(sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -192,8 +199,7 @@ def solve_turnbull(sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, np.nda
 def turnbull_task(sample: Sample, rows: np.ndarray) -> tuple[Task, np.ndarray]:
     """The solver for some rows, and their bounded innermost intervals as (left, right) pairs."""
     rows = rows[np.argsort(sample.last[rows], kind="stable")]  # in this order the solver's passes stay in the cache
-    times: Any = turnbull_times(sample, rows)
-    left, right, cover = core.innermost_intervals(*times)
+    left, right, cover = core.innermost_intervals(*turnbull_times(sample, rows))
     count, size = int(np.isfinite(right).sum()), bucket(len(rows))
     ends = np.column_stack([np.where(np.nextafter(left, np.inf) == right, right, left), right])[:count]
     ends[ends == INSTANT] = 0

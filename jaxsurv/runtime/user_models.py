@@ -11,11 +11,12 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import DictKey, GetAttrKey, PyTreeDef, SequenceKey
+from jax.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.core import Derivatives, Lifetime, Model, Rows
+from jaxsurv.core.backend import Array, PyTree
 from jaxsurv.core.special import log1mexp, safe_log
 from jaxsurv.errors import DataError
 from jaxsurv.runtime.process import our_settings
@@ -29,7 +30,7 @@ class ParameterTree:
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, start: Any) -> tuple[Self, np.ndarray]:
+    def of(cls, start: PyTree) -> tuple[Self, np.ndarray]:
         """The layout of `start`, and its numbers. A list of numbers is one array."""
         try:
             leaves, structure = jax.tree.flatten(start, is_leaf=_is_list_of_numbers)
@@ -46,7 +47,7 @@ class ParameterTree:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unflatten(self, vector: np.ndarray | Array) -> Any:
+    def unflatten(self, vector: Array) -> PyTree:
         """NumPy's arrays stay NumPy's. `ravel_pytree` would give JAX's, in the caller's precision."""
         places = pairwise(accumulate(map(math.prod, self.shapes), initial=0))
         leaves = [vector[start:stop].reshape(shape) for (start, stop), shape in zip(places, self.shapes, strict=True)]
@@ -54,7 +55,8 @@ class ParameterTree:
 
     def names(self, terms: list[str]) -> list[str]:
         """Such as `growth`, `layer.bias[3]` and, along an axis as long as the covariates, `coef[treated]`."""
-        names, paths = [], jax.tree.flatten_with_path(self._numbered)[0]
+        names = []
+        paths = jax.tree.flatten_with_path(self._numbered)[0]
         for (path, _), shape in zip(paths, self.shapes, strict=True):
             stem = "".join(map(_step, path)).removeprefix(".")
             stem = stem if stem[:1] not in ("", "[") else f"params{stem}"
@@ -73,21 +75,21 @@ class ParameterTree:
         return cls.of(_rebuild(outline))[0]
 
     @property
-    def _numbered(self) -> Any:
+    def _numbered(self) -> PyTree:
         return jax.tree.unflatten(self.structure, range(len(self.shapes)))
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def _is_list_of_numbers(node: object) -> bool:
     return isinstance(node, list) and all(
         isinstance(item, int | float | np.number) or _is_list_of_numbers(item) for item in node
     )
 
 
-def _step(key: Any) -> str:
+def _step(key: object) -> str:
     return f".{key.key}" if isinstance(key, DictKey) else str(key)
 
 
-def _outline(node: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
+def _outline(node: PyTree, shapes: tuple[tuple[int, ...], ...]) -> Any:
     if node is None:
         return None
     if isinstance(node, int):
@@ -101,7 +103,7 @@ def _outline(node: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
     return ["list" if isinstance(node, list) and all(isinstance(key, SequenceKey) for key in keys) else "tuple", parts]
 
 
-def _rebuild(outline: Any) -> Any:
+def _rebuild(outline: Any) -> PyTree:
     if outline is None:
         return None
     kind, parts, *keys = outline
@@ -124,7 +126,7 @@ class Frozen:
     """
 
     def __init__(
-        self, function: Callable[..., Any], layout: ParameterTree, shapes: tuple[tuple[int, ...], ...]
+        self, function: Callable[..., ArrayLike], layout: ParameterTree, shapes: tuple[tuple[int, ...], ...]
     ) -> None:
         from jax.extend.core import jaxpr_as_fun  # slow to import
 
@@ -134,10 +136,13 @@ class Frozen:
         with our_settings():
             arguments = (jax.ShapeDtypeStruct(shape, jnp.float64) for shape in ((layout.size,), *shapes))
             traced = jax.jit(of_vector).trace(*arguments)
-            if (shape := traced.out_info.shape) not in ((), (1,)):
+            shape = traced.out_info.shape
+            if shape not in ((), (1,)):
                 raise ValueError(f"it must return one number, not an array of shape {shape}")
             self._digest = hashlib.sha256(traced.lower().as_text().encode()).digest()
-        self.shapes, self._evaluate, self._source = shapes, jaxpr_as_fun(traced.jaxpr), (function, layout)
+        self.shapes = shapes
+        self._evaluate = jaxpr_as_fun(traced.jaxpr)
+        self._source = function, layout
 
     def __call__(self, *args: Array) -> Array:
         return self._evaluate(*args)[0].reshape(())
@@ -148,11 +153,11 @@ class Frozen:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self._digest == other._digest
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Frozen, (*self._source, self.shapes)
 
 
-class HazardLifetime(NamedTuple):
+class _HazardLifetime(NamedTuple):
     """The `Lifetime` of a cumulative hazard. The hazard is its derivative in time."""
 
     function: Frozen
@@ -184,8 +189,8 @@ class HazardModel(Model):
 
     function: Frozen
 
-    def lifetime(self, params: Array, x: Array) -> HazardLifetime:
-        return HazardLifetime(self.function, params, x)
+    def lifetime(self, params: Array, x: Array) -> _HazardLifetime:
+        return _HazardLifetime(self.function, params, x)
 
     def start(self, rows: Rows) -> Array:
         raise NotImplementedError("The user gives the start.")
@@ -222,10 +227,10 @@ class UserModel(Model):
     def start(self, rows: Rows) -> Array:
         return self.inner.start(rows)
 
-    def prepare(self, rows: Rows) -> Any:
+    def prepare(self, rows: Rows) -> PyTree:
         return self.inner.prepare(rows)
 
-    def derivatives(self, params: Array, data: Any) -> Derivatives:
+    def derivatives(self, params: Array, data: PyTree) -> Derivatives:
         return self.inner.derivatives(params, data)
 
     def row_log_likelihood(self, params: Array, rows: Rows) -> Array:
