@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxsurv.core import Derivatives, Lifetime, Model, Rows, Status
+from jaxsurv.core import Derivatives, Lifetime, Model, Rows, Solution, Status
+from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import Inputs, take
-from jaxsurv.core.regression.kernels import PreparedRows, Regression, add_up
-from jaxsurv.core.regression.predictors import HERMITE, LATENT, GroupEffects, adapted_nodes
-from jaxsurv.fit.problem import Optimum, Problem, Solver, failure
+from jaxsurv.core.regression.derivatives import Levels, RowDerivatives
+from jaxsurv.core.regression.kernels import Block, PreparedRows, Regression, add_up
+from jaxsurv.core.regression.predictors import HERMITE, LATENT, GroupEffects, LinearModel, adapted_nodes
+from jaxsurv.fit.problem import Linear, M, Optimum, Problem, Solver, failure
 from jaxsurv.fit.variance import inverse
 from jaxsurv.runtime.compiling import on_host
 
@@ -19,64 +21,69 @@ _BATCH = 2048  # rows, in whole groups
 _DEGREE = 7  # of the polynomials in the effect by which a group's scores vary
 _MOST_ADAPTATIONS = 30
 
+_LEAST, _MOST = 1e-3, 12.0  # in log hazard, or an AFT model's scales. The least stands for 0
+_MOST_FITS = 30
+SD_PRIOR = (1.0, 0.5)  # the shape and the rate of its gamma prior, in the same units
+
 
 @dataclass(frozen=True)
-class Integrated(Model):
+class Integrated(Model, Generic[M]):
     """A regression whose rows are a `FrailtySolver`, which integrates the groups' effects out of its likelihood."""
 
-    inner: Any
+    inner: M
 
-    def derivatives(self, params: Any, data: "FrailtySolver") -> Derivatives:
-        return data.derivatives(self.inner, params)
+    def derivatives(self, params: Array, data: "FrailtySolver") -> Derivatives:
+        return data.derivatives(self.inner, np.asarray(params))
 
-    def roughness(self, params: Any) -> Any:
+    def roughness(self, params: Array) -> Array | Derivatives:
         return self.inner.roughness(params)
 
-    def prior(self, params: Any) -> Derivatives | None:
+    def prior(self, params: Array) -> Derivatives | None:
         return self.inner.prior(params)
 
-    def lower_bounds(self, params: Any) -> Any:
+    def lower_bounds(self, params: Array) -> Array | None:
         return self.inner.lower_bounds(params)
 
-    def lifetime(self, params: Any, x: Any) -> Lifetime:
+    def lifetime(self, params: Array, x: Array) -> Lifetime:
         return self.inner.lifetime(params, x)
 
-    def lifetime_of(self, params: Any, inputs: Inputs) -> Lifetime:
+    def lifetime_of(self, params: Array, inputs: Inputs) -> Lifetime:
         return self.inner.lifetime_of(params, inputs)
 
-    def start(self, rows: Rows) -> Any:
+    def start(self, rows: Rows) -> Array:
         return self.inner.start(rows)
 
 
-class FrailtySolver(Solver):
+class FrailtySolver(Solver[Linear]):
     """A solver at a given standard deviation `sd` of the groups' effects. Each group counts `multiples` times."""
 
     sd: float
 
-    def __init__(self, problem: Problem, model: Any) -> None:
+    def __init__(self, problem: Problem, model: Linear) -> None:
         self.group = problem.sample.covariates.group(problem.sample.x)
         assert problem.sample.covariates.groups
-        self.groups, self.sd = len(problem.sample.covariates.groups.labels), 0.5
+        self.groups = len(problem.sample.covariates.groups.labels)
+        self.sd = 0.5
         self.multiples = np.ones(self.groups)
         super().__init__(problem, model)
         self.data = self
 
-    def solve(self, model: Any, penalty: float = 0.0, start: np.ndarray | None = None) -> Any:
+    def solve(self, model: Model, penalty: float = 0.0, start: Array | None = None) -> Solution:
         solution = super().solve(Integrated(model), penalty, start)
         if solution.status == Status.STALLED:  # the last value may be that of other nodes
             solution = super().solve(Integrated(model), penalty, solution.params)
         return solution
 
-    def path(self, model: Any, penalties: Any, start: np.ndarray | None = None) -> Any:
+    def path(self, model: Model, penalties: np.ndarray, start: Array | None = None) -> Solution:
         return super().path(Integrated(model), penalties, start)
 
     def move_to(self, sd: float) -> None:
         self.sd = sd
 
-    def derivatives(self, model: Any, params: np.ndarray) -> Derivatives:
+    def derivatives(self, model: Linear, params: np.ndarray) -> Derivatives:
         raise NotImplementedError
 
-    def posterior(self, model: Any, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def posterior(self, model: Linear, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean and the variance of each effect, and the mean's derivatives by the parameters.
 
         Further columns of those are by standard normal errors that several groups share.
@@ -97,11 +104,11 @@ class _Piece(NamedTuple):
     """One block of a batch at the nodes."""
 
     stratum: int
-    block: Any
+    block: Block
     member: np.ndarray
-    rows: Any
+    rows: RowDerivatives
 
-    def by_group(self, values: np.ndarray, groups: int) -> np.ndarray:
+    def by_group(self, values: Array, groups: int) -> Array:
         """Sums along the last axis, on which a group's rows are neighbours."""
         starts = np.flatnonzero(np.diff(self.member, prepend=-1))
         sums = values if len(starts) == values.shape[-1] else np.add.reduceat(values, starts, axis=-1)
@@ -112,7 +119,7 @@ class _Piece(NamedTuple):
         return whole
 
 
-class QuadratureSolver(FrailtySolver):
+class QuadratureSolver(FrailtySolver[Regression]):
     """The nodes stay put until a group's posterior leaves them, so the last steps see one smooth function."""
 
     def _prepare(self, model: Regression) -> None:
@@ -134,12 +141,15 @@ class QuadratureSolver(FrailtySolver):
         self.centre = np.clip(self.centre / self.width**2 * (sd / self.sd) / (1 + information), -8, 8)
         self.width, self.sd = 1 / np.sqrt(1 + information), sd
 
-    def _integrate(self, model: Regression, params: Any, levels: list[Any], batch: _Batch) -> tuple[Any, ...]:
+    def _integrate(
+        self, model: Regression, params: Array, levels: list[Levels | None], batch: _Batch
+    ) -> tuple[list[_Piece], Array, np.ndarray, np.ndarray]:
         """The pieces, the nodes, their posterior weights, and each group's log-likelihood."""
         groups = batch.groups
         centre, width = self.centre[groups], self.width[groups]
         for _ in range(_MOST_ADAPTATIONS):
-            (nodes, logs), pieces = adapted_nodes(centre, width), []
+            nodes, logs = adapted_nodes(centre, width)
+            pieces = []
             for stratum, blocks in enumerate(batch.design.strata):
                 for block in (prepared.rows for prepared in blocks):
                     member = batch.member[block.source]
@@ -162,50 +172,55 @@ class QuadratureSolver(FrailtySolver):
         return pieces, nodes, weights, top + np.log(total)
 
     def _score_variation(
-        self, model: Regression, levels: list[Any], pieces: list[_Piece], contrasts: np.ndarray
+        self, model: Regression, levels: list[Levels | None], pieces: list[_Piece], contrasts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Contrasts of each group's score over its nodes, shape (contrasts, levels, groups); and their Jacobian."""
-        split, strata = model.layout.coefficients.stop, sorted({piece.stratum for piece in pieces})
-        jacobians = [model.jacobian(levels[at], at) for at in strata if levels[at] is not None]
+        split = model.layout.coefficients.stop
+        strata = sorted({piece.stratum for piece in pieces})
+        jacobians = [model.jacobian(level, at) for at, level in enumerate(levels) if level is not None and at in strata]
         size = len(jacobians[0]) if jacobians else 0
         scores = np.zeros((len(contrasts), split + size * len(strata), contrasts.shape[2]))
         for piece in pieces:
-            start, designs = split + size * strata.index(piece.stratum), model.designs(piece.block)
+            start = split + size * strata.index(piece.stratum)
+            designs = model.designs(piece.block)
             for total, contrast in zip(scores, contrasts, strict=True):
-                own = piece.rows.scores(designs, piece.block.weights * contrast[:, piece.member])
-                own = piece.by_group(own, contrasts.shape[2])
-                total[:split] += own[:split]
-                total[start : start + size] += own[split:]
+                by_row = piece.rows.scores(designs, piece.block.weights * contrast[:, piece.member])
+                by_group = piece.by_group(by_row, contrasts.shape[2])
+                total[:split] += by_group[:split]
+                total[start : start + size] += by_group[split:]
         return scores, block_diag(np.eye(split), *([np.vstack(jacobians)] if jacobians else []))
 
-    def _levels(self, model: Regression, params: Any) -> list[Any]:
+    def _levels(self, model: Regression, params: Array) -> list[Levels | None]:
         return [model.levels(params, stratum) for stratum in range(model.layout.strata)]
 
     def derivatives(self, model: Regression, params: np.ndarray) -> Derivatives:
         """The Hessian is the posterior mean of that given the effects, plus the posterior variance of the score."""
-        levels, value, variance = self._levels(model, params), 0.0, np.zeros((len(params),) * 2)
+        levels = self._levels(model, params)
+        value = 0.0
+        variance = np.zeros((len(params),) * 2)
         totals: list[list[Derivatives]] = [[] for _ in levels]
         for batch in self.batches:
             pieces, nodes, weights, logs = self._integrate(model, params, levels, batch)
             multiples = self.multiples[batch.groups]
             value += multiples @ logs
             if not np.isfinite(value):
-                return Derivatives(np.float64(np.nan), params, variance)
+                return Derivatives(np.asarray(np.nan), params, variance)
             for stratum, block, member, rows in pieces:
-                own = block.weights * (multiples * weights)[:, member]
-                totals[stratum].append(model.total(rows, levels[stratum], block, own))
+                shares = block.weights * (multiples * weights)[:, member]
+                totals[stratum].append(model.total(rows, levels[stratum], block, shares))
             scores, jacobian = self._score_variation(
                 model, levels, pieces, _contrasts(nodes, weights) * np.sqrt(multiples)
             )
             variance += jacobian.T @ sum(each @ each.T for each in scores) @ jacobian
         _, gradient, hessian = add_up(
-            [model.to_params(add_up(own), levels[at], at) for at, own in enumerate(totals) if own]
+            [model.to_params(add_up(parts), levels[at], at) for at, parts in enumerate(totals) if parts]
         )
-        return Derivatives(value, gradient, hessian + variance)
+        return Derivatives(np.asarray(value), gradient, hessian + variance)
 
     @on_host()
     def posterior(self, model: Regression, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        levels, (mean, variance) = self._levels(model, params), np.zeros((2, self.groups))
+        levels = self._levels(model, params)
+        mean, variance = np.zeros((2, self.groups))
         slopes = np.zeros((self.groups, len(params)))
         for batch in self.batches:
             pieces, nodes, weights, _ = self._integrate(model, params, levels, batch)
@@ -216,30 +231,27 @@ class QuadratureSolver(FrailtySolver):
             slopes[batch.groups] = scores[0].T @ jacobian
         return mean, variance, slopes
 
-    def scores(self, model: Any, params: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    def scores(self, model: Regression, params: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each row's posterior mean score. Those of a group add up to its own."""
         for batch in self.batches:
             with on_host():
                 _, nodes, weights, _ = self._integrate(model, params, self._levels(model, params), batch)
-                own = self.sd * nodes[:, batch.member], weights[:, batch.member]
-                scores = model.row_scores(params, batch.design, self.rows.weights[batch.rows], own)
+                posterior = self.sd * nodes[:, batch.member], weights[:, batch.member]
+                scores = model.row_scores(params, batch.design, self.rows.weights[batch.rows], posterior)
             yield batch.rows, scores
 
 
-def _contrasts(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _contrasts(nodes: Array, weights: np.ndarray) -> np.ndarray:
     """The weights times their orthonormal polynomials. The squares of these contrasts add up to a variance."""
-    before, current, norm, contrasts = np.zeros_like(nodes), np.ones_like(nodes), 0.0, []
+    before, current = np.zeros_like(nodes), np.ones_like(nodes)
+    norm = 0.0
+    contrasts = []
     for _ in range(_DEGREE):
         following = (nodes - (weights * nodes * current**2).sum(axis=0)) * current - norm * before
         norm = np.sqrt((weights * following**2).sum(axis=0))
         before, current = current, following / np.where(norm > 1e-9, norm, np.inf)
         contrasts.append(weights * current)
     return np.array(contrasts)
-
-
-_LEAST, _MOST = 1e-3, 12.0  # in log hazard, or an AFT model's scales. The least stands for 0
-_MOST_FITS = 30
-SD_PRIOR = (1.0, 0.5)  # the shape and the rate of its gamma prior, in the same units
 
 
 class SdProfile(NamedTuple):
@@ -254,7 +266,7 @@ class SdProfile(NamedTuple):
     noise: float
     at_zero: float = np.nan
 
-    def place(self, sds: Any) -> np.ndarray:
+    def place(self, sds: np.ndarray) -> np.ndarray:
         return np.log(np.square(sds) + self.noise)
 
     def curve(self) -> tuple[np.ndarray, np.ndarray]:
@@ -270,7 +282,8 @@ class SdProfile(NamedTuple):
     def limits(self, critical: float) -> tuple[float, float]:
         """Where the root reaches a critical value. Past the last fits it goes on straight."""
         sds, roots = self.curve()
-        places, ends = self.place(sds), [-np.inf, np.inf]
+        places = self.place(sds)
+        ends = [-np.inf, np.inf]
         for side, (end, inner) in enumerate([(0, 100), (-1, -101)]):
             goal = (2 * side - 1) * critical
             if abs(roots[end]) >= critical:
@@ -283,8 +296,8 @@ class SdProfile(NamedTuple):
 
 
 def search_sd(
-    solver: FrailtySolver, model: Any, penalty: float, start: np.ndarray, unit_weight: float, is_rough: bool
-) -> tuple[SdProfile, list[Any], int]:
+    solver: FrailtySolver, model: LinearModel, penalty: float, start: Array, unit_weight: float, is_rough: bool
+) -> tuple[SdProfile, list[Solution], int]:
     """Fits around the solver's standard deviation, until they span the likely ones: the profile, the fits and the best.
 
     A rough search only brackets the best. The solver is left there.
@@ -292,7 +305,7 @@ def search_sd(
     unit = _unit(model, start)
     noise = unit**2 * solver.groups / max(solver.problem.events, 1)
     low, high = (np.log((unit * sd) ** 2 + noise) for sd in (_LEAST, _MOST))
-    fits: dict[float, tuple[float, Any]] = {}
+    fits: dict[float, tuple[float, Solution]] = {}
 
     def add(place: float) -> None:
         near = sorted(fits, key=lambda other: abs(other - place))[:1]
@@ -303,7 +316,9 @@ def search_sd(
             fits[place] = float(value), solution
 
     add(float(np.clip(np.log(solver.sd**2 + noise), low, high)))
-    step, span, tried = min(3 / np.sqrt(solver.groups), 0.8), 0.5 if is_rough else 2.7, set()
+    step = min(3 / np.sqrt(solver.groups), 0.8)
+    span = 0.5 if is_rough else 2.7
+    tried: set[float] = set()
     for _ in range(_MOST_FITS):
         places = np.array(sorted(fits))
         profile = SdProfile(np.sqrt(np.exp(places) - noise), np.array([fits[at][0] for at in places]), noise)
@@ -316,11 +331,12 @@ def search_sd(
     if not is_rough and low not in fits:
         add(low)
     solver.move_to(float(profile.sds[best]))
-    return profile._replace(at_zero=fits.get(low, (np.nan,))[0]), [fits[at][1] for at in places], best
+    at_zero = fits[low][0] if low in fits else np.nan
+    return profile._replace(at_zero=at_zero), [fits[at][1] for at in places], best
 
 
 @on_host()
-def _unit(model: Any, params: np.ndarray) -> float:
+def _unit(model: LinearModel, params: Array) -> float:
     """That of the standard deviation: 1 in log hazard, or an AFT model's scale."""
     return float(1 / model.prior_units(params)[0]) if len(params) else 1.0
 
@@ -333,8 +349,10 @@ def _wanted(profile: SdProfile, low: float, high: float, step: float, span: floa
         (fall[0], max(low, places[0] - _stride(places, fall, step))),
     ]
     wanted = [place for drop, place in sorted(ends) if drop < span and np.abs(places - place).min() > 1e-9]
-    if wanted or len(places) < 3:
-        return wanted or [float(places.mean())] * (len(places) == 2)
+    if wanted or len(places) < 2:
+        return wanted
+    if len(places) == 2:
+        return [float(places.mean())]
     sds, roots = profile.curve()
     known = np.interp(places, profile.place(sds), roots)
     goals = [(0.0, 1.0)] if is_rough else [(0.0, 0.04), (-2.2, 0.8), (2.2, 0.8)]
@@ -351,20 +369,22 @@ def _stride(places: np.ndarray, fall: np.ndarray, step: float) -> float:
 
 
 def with_frailty(
-    optimum: Optimum, solver: FrailtySolver, profile: SdProfile, solutions: list[Any], best: int
-) -> tuple[Optimum, np.ndarray]:
+    optimum: Optimum[Linear], solver: FrailtySolver, profile: SdProfile, solutions: list[Solution], best: int
+) -> tuple[Optimum[Linear], np.ndarray]:
     """The optimum with the standard deviation and the latent errors of `GroupEffects` as further parameters.
 
     Also what averaging over the standard deviation, under `SD_PRIOR`, adds to the covariance of the first two.
     """
     sds, roots = profile.curve()
-    (shape, rate), own = SD_PRIOR, sds / _unit(optimum.model, optimum.estimate)
-    weights = own ** (shape - 1) * np.exp(-rate * own - roots**2 / 2) * np.gradient(sds)
-    weights, size, unit_weight = weights / weights.sum(), len(optimum.estimate), optimum.unit_weight
+    shape, rate = SD_PRIOR
+    in_units = sds / _unit(optimum.model, optimum.estimate)
+    weights = in_units ** (shape - 1) * np.exp(-rate * in_units - roots**2 / 2) * np.gradient(sds)
+    weights = weights / weights.sum()
+    size, unit_weight = len(optimum.estimate), optimum.unit_weight
     shares = np.array(
         [np.interp(profile.place(sds), profile.place(profile.sds), row) for row in np.eye(len(solutions))]
     )
-    sd = float(profile.sds[best]) * (best > 0 or roots[0] < 0)
+    sd = float(profile.sds[best]) if best > 0 or roots[0] < 0 else 0.0
     shifts = np.column_stack([shares.T @ np.array([each.params for each in solutions]) - optimum.estimate, sds - sd])
     within = sum(
         share * inverse(each.penalized.hessian) for share, each in zip(shares @ weights, solutions, strict=True)

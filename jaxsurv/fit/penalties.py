@@ -1,20 +1,23 @@
 """Choosing the baseline's penalty and the terms' by marginal likelihood, and the variance that this adds.
 
-Around a maximum the log-likelihood is all but quadratic. Then the estimate, its covariance and Laplace's marginal
-likelihood are known in closed form for any other value of one penalty, without a pass over the rows. Each penalty in
-turn is set to its best value, and the model is fitted again. That ends where Fellner and Schall's update does.
+The baseline's is the best on a grid. For the terms', the log-likelihood is taken as quadratic around a maximum. Then
+the estimate, its covariance and Laplace's marginal likelihood are known in closed form for any other value of one
+penalty, without a pass over the rows. Each in turn is set to its best value, and the model is fitted again. That ends
+where Fellner and Schall's update does.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import take
-from jaxsurv.core.models import PenaltyPrior, penalty_weights
+from jaxsurv.core.models import Model, PenaltyPrior, Solution, penalty_weights
+from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.errors import first_few
-from jaxsurv.fit.problem import Optimum, Problem, Solver, failure
+from jaxsurv.fit.problem import Linear, Optimum, Problem, Solver, failure
 from jaxsurv.fit.terms import Term, total_precision
 from jaxsurv.fit.variance import inverse, symmetric_eigen
 from jaxsurv.runtime.compiling import on_host
@@ -22,6 +25,11 @@ from jaxsurv.runtime.compiling import on_host
 SELECTIONS = {"marginal": "marginal likelihood", "aic": "AIC"}
 _NEGLIGIBLE = 1e-3  # a penalty with less weight adds nothing to the covariance
 _SPARE_EVENTS = 5
+
+_LOG_SDS = np.arange(-7.5, 4.01, 0.025)
+_ENOUGH = 1e-3  # a gain in the log marginal likelihood that is not worth another fit
+_MOST_ROUNDS = 40
+_MOST_ERRORS = 3  # how far from 0 a coordinate that the prior dominates may seem to be
 
 
 class PenaltyGrid(NamedTuple):
@@ -49,7 +57,7 @@ class PenaltyGrid(NamedTuple):
     def penalties(self) -> np.ndarray:
         return self.unit * np.exp(self.log_penalties)
 
-    def walk(self, solver: Solver, model: Any, start: np.ndarray | None = None) -> Any:
+    def walk(self, solver: Solver, model: Model, start: Array | None = None) -> Solution:
         """The solution at each penalty, stacked."""
         if np.isneginf(self.log_penalties[0]):
             return take(solver.solve(model, 0.0, start), None)
@@ -84,8 +92,10 @@ class Path(NamedTuple):
 
     @property
     def notes(self) -> list[str]:
-        notes, table = list(self.cautions), self.table
-        if len(failed := table.index[~table["converged"]]):
+        notes = list(self.cautions)
+        table = self.table
+        failed = table.index[~table["converged"]]
+        if len(failed):
             notes.append(f"Passed over log penalties that failed: {first_few([f'{value:g}' for value in failed])}.")
         if len(table) > 1 and self.log_penalty == table.index.min():
             notes.append("The smallest penalty tried was the best, so a smaller one may be better still.")
@@ -100,16 +110,18 @@ class Path(NamedTuple):
 
 
 def choose_penalty(
-    solutions: Any, grid: PenaltyGrid, unit_weight: float, least_edf: float
+    solutions: Solution, grid: PenaltyGrid, unit_weight: float, least_edf: float
 ) -> tuple[int, Path, np.ndarray | None]:
     """The best of the `solutions`, or the first if none converged. `unit_weight` is that of one independent unit.
 
     Where the marginal likelihood chooses, there is a covariance too: the mean squared distance from the best estimate
     under all the penalties' normal approximations, each with its posterior weight.
     """
-    failures, covariance = _failures(solutions, least_edf if grid.checks_edf else 0.0), None
+    failures = _failures(solutions, least_edf if grid.checks_edf else 0.0)
+    covariance = None
     converged = np.array(failures) == ""
-    columns = {name: np.where(converged, getattr(solutions, name), np.nan) for name in ("loglik", "edf", "aic")}
+    criteria = {"loglik": solutions.loglik, "edf": solutions.edf, "aic": solutions.aic}
+    columns = {name: np.where(converged, values, np.nan) for name, values in criteria.items()}
     if grid.select == "marginal" and len(converged) > 1 and converged.any():
         with on_host():
             weights = columns["weight"] = penalty_weights(solutions, grid.penalties, grid.prior, converged, unit_weight)
@@ -124,20 +136,23 @@ def choose_penalty(
     return best, Path(table, float(grid.log_penalties[best]), grid.select), covariance
 
 
-def _failures(solutions: Any, least_edf: float) -> list[str]:
+def _failures(solutions: Solution, least_edf: float) -> list[str]:
     """Why each solution cannot be chosen; empty if it can.
 
     Where the Hessian is nearly singular, the degrees of freedom can come out below the number of unpenalized
     parameters. Either criterion would reward that, so such a fit counts as failed when there is a choice.
     """
     has_choice = len(solutions.edf) > 1
-    return [
-        failure(status) or ("the degrees of freedom are not credible" if has_choice and not edf >= least_edf else "")
-        for status, edf in zip(solutions.status, solutions.edf, strict=True)
-    ]
+    reasons = []
+    for status, edf in zip(solutions.status, solutions.edf, strict=True):
+        reason = failure(status)
+        if not reason and has_choice and not edf >= least_edf:
+            reason = "the degrees of freedom are not credible"
+        reasons.append(reason)
+    return reasons
 
 
-def without_bounds(solutions: Any) -> Any:
+def without_bounds(solutions: Solution) -> Solution:
     """The same solutions, with the curvature that they would have if no parameter had a bound.
 
     A bound that holds in this sample need not hold at the truth, so it should not narrow the limits. Where the
@@ -156,7 +171,8 @@ def widened(problem: Problem, optimum: Optimum) -> Optimum:
     """Allow for few events as a linear model does for few rows: an unbiased variance, and Student's t."""
     assert optimum.covariance is not None
     events = problem.events * optimum.units / problem.units  # in clusters, the units are worth fewer independent ones
-    df, solved = max(events - optimum.edf, 1.0), np.arange(len(optimum.estimate)) < optimum.model.layout.size
+    df = max(events - optimum.edf, 1.0)
+    solved = np.arange(len(optimum.estimate)) < optimum.model.layout.size
     factors = np.where(solved, np.sqrt(max(events / df, 1.0)), 1)
     return optimum._replace(covariance=optimum.covariance * np.outer(factors, factors), df=df)
 
@@ -171,13 +187,7 @@ def too_few_events(events: float, edf: float) -> tuple[str, ...]:
     )
 
 
-_LOG_SDS = np.arange(-7.5, 4.01, 0.025)
-_ENOUGH = 1e-3  # a gain in the log marginal likelihood that is not worth another fit
-_MOST_ROUNDS = 40
-_MOST_ERRORS = 3  # how far from 0 a coordinate that the prior dominates may seem to be
-
-
-class Spectrum(NamedTuple):
+class _Spectrum(NamedTuple):
     """What the rows say of a term's penalized coefficients, in coordinates in which these are independent.
 
     Attributes:
@@ -193,7 +203,7 @@ class Spectrum(NamedTuple):
     sd: float
 
     @classmethod
-    def of(cls, root: np.ndarray, sd: float, params: np.ndarray, covariance: np.ndarray) -> Self:
+    def of(cls, root: np.ndarray, sd: float, params: Array, covariance: np.ndarray) -> Self:
         spread = covariance @ root.T
         variances, vectors = symmetric_eigen(root @ spread)
         variances = variances.clip(1e-14 * sd**2)
@@ -203,11 +213,11 @@ class Spectrum(NamedTuple):
         information = np.maximum(1 / variances - 1 / sd**2, least)
         return cls(information, estimates * (information + 1 / sd**2), spread @ vectors / variances, sd)
 
-    def variances(self, sd: Any) -> np.ndarray:
+    def variances(self, sd: np.ndarray | float) -> np.ndarray:
         """The posterior variance of each coordinate, along a new last axis."""
         return 1 / (self.information + np.asarray(sd)[..., None] ** -2)
 
-    def log_marginal(self, sd: Any) -> np.ndarray:
+    def log_marginal(self, sd: np.ndarray | float) -> np.ndarray:
         """Against that of a term which is 0."""
         variances = self.variances(sd)
         return (np.log(variances / np.asarray(sd)[..., None] ** 2) + self.score**2 * variances).sum(axis=-1) / 2
@@ -218,33 +228,34 @@ class Spectrum(NamedTuple):
         return (more * self.score) @ self.loadings.T, (self.loadings * (weights @ more)) @ self.loadings.T
 
 
-def spectrum(model: Any, term: Term, params: np.ndarray, covariance: np.ndarray) -> Spectrum:
+def _spectrum(model: LinearModel, term: Term, params: Array, covariance: np.ndarray) -> _Spectrum:
     with on_host():
-        return Spectrum.of(term.root * model.prior_units(params), term.sd, params, covariance)
+        return _Spectrum.of(term.root * model.prior_units(params), term.sd, params, covariance)
 
 
-def _log_posterior(term: Term, own: Spectrum, log_sd: Any) -> np.ndarray:
+def _log_posterior(term: Term, spectrum: _Spectrum, log_sd: np.ndarray) -> np.ndarray:
     """The density of the standard deviation itself, so that a smooth's best value may be 0."""
     shape, rate = term.prior_shape
-    return own.log_marginal(np.exp(log_sd)) + (shape - 1) * log_sd - rate * np.exp(log_sd)
+    return spectrum.log_marginal(np.exp(log_sd)) + (shape - 1) * log_sd - rate * np.exp(log_sd)
 
 
-def _best(term: Term, own: Spectrum) -> float:
-    values = _log_posterior(term, own, _LOG_SDS)
+def _best(term: Term, spectrum: _Spectrum) -> float:
+    values = _log_posterior(term, spectrum, _LOG_SDS)
     at = int(values.argmax())
     if at in (0, len(values) - 1):
         return float(_LOG_SDS[at])
     before, top, after = values[at - 1 : at + 2]
-    return float(_LOG_SDS[at] + (_LOG_SDS[1] - _LOG_SDS[0]) * (after - before) / (2 * (2 * top - before - after) or 1))
+    bend = 2 * (2 * top - before - after)
+    return float(_LOG_SDS[at] + (_LOG_SDS[1] - _LOG_SDS[0]) * (after - before) / (1 if bend == 0 else bend))
 
 
-def with_terms(model: Any, terms: list[Term], unit_weight: float) -> Any:
+def with_terms(model: Linear, terms: list[Term], unit_weight: float) -> Linear:
     return replace(model, precision=total_precision(terms, unit_weight))
 
 
 def balance(
-    solver: Solver, model: Any, terms: list[Term], penalty: float, solution: Any, unit_weight: float
-) -> tuple[list[Term], Any]:
+    solver: Solver, model: LinearModel, terms: list[Term], penalty: float, solution: Solution, unit_weight: float
+) -> tuple[list[Term], Solution]:
     """The terms with their best standard deviations, and the solution there. `solution` is that of `terms`."""
     last, radius = np.zeros(len(terms)), np.full(len(terms), 1.5)
     for _ in range(_MOST_ROUNDS):
@@ -255,14 +266,15 @@ def balance(
         for at, term in enumerate(terms):
             if not term.is_chosen:
                 continue
-            own, now = spectrum(model, term, params, covariance), np.log(term.sd)
-            step = _best(term, own) - now
+            spectrum = _spectrum(model, term, params, covariance)
+            now = np.log(term.sd)
+            step = _best(term, spectrum) - now
             radius[at] /= 2 if step * last[at] < 0 else 1  # the information has changed too much to trust a whole step
             # Near 0 a step is large in the logarithm and small in effect.
             last[at] = step = float(np.clip(step, -4 * radius[at], radius[at] + max(np.log(0.02) - now, 0)))
-            gain += float(np.diff(_log_posterior(term, own, now + np.array([0, step])))[0])
+            gain += float(np.diff(_log_posterior(term, spectrum, now + np.array([0, step])))[0])
             proposed[at] = term._replace(sd=float(np.exp(now + step)))
-            moved, more = own.changes(np.array([proposed[at].sd]), np.ones(1))
+            moved, more = spectrum.changes(np.array([proposed[at].sd]), np.ones(1))
             params, covariance = params + moved[0], covariance + more
         if gain < _ENOUGH:
             break
@@ -274,10 +286,11 @@ def balance(
     return terms, solution
 
 
-def added_variance(model: Any, term: Term, params: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def added_variance(model: LinearModel, term: Term, params: Array, covariance: np.ndarray) -> np.ndarray:
     """The mean squared distance from the estimate over the posterior of the term's penalty, less `covariance`."""
-    own, log_sds = spectrum(model, term, params, covariance), _LOG_SDS[::4]
-    logs = _log_posterior(term, own, log_sds) + log_sds
+    spectrum = _spectrum(model, term, params, covariance)
+    log_sds = _LOG_SDS[::4]
+    logs = _log_posterior(term, spectrum, log_sds) + log_sds
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
-    moved, more = own.changes(np.exp(log_sds), weights)
+    moved, more = spectrum.changes(np.exp(log_sds), weights)
     return more + (moved.T * weights) @ moved

@@ -3,17 +3,18 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxsurv import sizes
 from jaxsurv.core import Derivatives, Model, Rows, Solution, Status, maximize
+from jaxsurv.core.backend import Array, PyTree
 from jaxsurv.core.likelihood import take
 from jaxsurv.core.models import solve, solve_path
 from jaxsurv.core.regression.kernels import Kernel, Regression
-from jaxsurv.core.regression.predictors import Layout
+from jaxsurv.core.regression.predictors import Layout, LinearModel
 from jaxsurv.errors import DataError
 from jaxsurv.fit.scaling import Scaling, inner_rows, log_jacobians, padded_rows, row_scores, varying_columns
 from jaxsurv.fit.terms import SHRINK, Term
@@ -22,13 +23,16 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import compiled, flat_mesh, from_each_process, on_host, pad, refuse_mesh, spread
 from jaxsurv.runtime.process import one_blas_thread
 
+M = TypeVar("M", bound=Model)
+Linear = TypeVar("Linear", bound=LinearModel)
+
 _FEW_ROWS = 4096
 
 
-class Optimum(NamedTuple):
-    """A maximum of a penalized likelihood, on the inner scale."""
+class Optimum(NamedTuple, Generic[M]):
+    """A maximum of a penalized likelihood, on the inner scale. `Optimum[Regression]` says of which model."""
 
-    model: Any
+    model: M
     scaling: Scaling
     estimate: np.ndarray
     loglik: float  # on the user's time scale
@@ -74,7 +78,7 @@ class Problem:
 
     @classmethod
     def of(
-        cls, sample: Sample, mesh: Mesh | None, estimator: str, scaling: Scaling | None = None, shrink: Any = False
+        cls, sample: Sample, mesh: Mesh | None, estimator: str, scaling: Scaling | None = None, shrink: object = False
     ) -> "Problem":
         mesh = flat_mesh(mesh)
         if not isinstance(shrink, bool | np.bool_):
@@ -131,7 +135,7 @@ class Problem:
         is_few = len(self.sample.weights) <= sizes.current().host_rows
         if isinstance(model, Regression) and self.mesh is None and (is_few or model.layout.strata > 1):
             return Solver(self, model)
-        return CompiledSolver(self, model)
+        return _CompiledSolver(self)
 
     def device_rows(self) -> Rows:
         """The rows for compiled code, each on its device."""
@@ -141,8 +145,8 @@ class Problem:
 def _require_same_rows(sample: Sample) -> None:
     """The processes read one table, but a function of the user's may have encoded it differently in each."""
     totals = np.r_[sample.x.shape, sample.weights @ sample.last, sample.weights @ sample.entry]
-    own = np.r_[totals, sample.weights @ np.abs(sample.x)]
-    each = [np.frombuffer(message) for message in from_each_process(own.tobytes())]
+    summary = np.r_[totals, sample.weights @ np.abs(sample.x)]
+    each = [np.frombuffer(message) for message in from_each_process(summary.tobytes())]
     if len(set(map(len, each))) > 1 or not np.allclose(each, each[0], rtol=1e-9, atol=0):
         raise DataError(
             "The formula gives other values in each process. A function in it must not depend on one process's rows: "
@@ -150,19 +154,22 @@ def _require_same_rows(sample: Sample) -> None:
         )
 
 
-class Solver:
+class Solver(Generic[M]):
     """Maximises a model's likelihood on a problem's rows, which it prepares once. The penalties may change."""
 
     tick: Callable[..., None] = staticmethod(lambda count=1: None)  # is told of each fit
 
-    def __init__(self, problem: Problem, model: Any, rows: Rows | None = None) -> None:
+    def __init__(self: "Solver[Linear]", problem: Problem, model: Linear, rows: Rows | None = None) -> None:
         with on_host(), one_blas_thread(model.layout.size):
-            self.problem, self.rows = problem, inner_rows(problem.sample, problem.scaling) if rows is None else rows
-            self.data, self.start = self._prepare(model), self._start(model)
+            self.problem = problem
+            self.rows = inner_rows(problem.sample, problem.scaling) if rows is None else rows
+            self.data = self._prepare(model)
+            self.start = self._start(model)
 
-    def _start(self, model: Any) -> np.ndarray:
+    def _start(self, model: LinearModel) -> Array:
         """For many rows, the maximum on a few of them saves half the steps, if those few fix it."""
-        start, every = model.start(self.rows), -(-len(self.rows.weights) // _FEW_ROWS)
+        start = model.start(self.rows)
+        every = -(-len(self.rows.weights) // _FEW_ROWS)
         if every < 8 or model.layout.baseline or not len(start):
             return start
         few = take(self.rows, slice(None, None, every))
@@ -170,26 +177,26 @@ class Solver:
         is_fixed = rough.status == Status.CONVERGED and np.trace(inverse(rough.information)) < 0.1
         return rough.params if is_fixed else start
 
-    def _prepare(self, model: Any) -> Any:
+    def _prepare(self, model: M) -> PyTree:
         return model.prepare(self.rows)
 
     @on_host()
-    def solve(self, model: Any, penalty: float = 0.0, start: np.ndarray | None = None) -> Any:
+    def solve(self, model: Model, penalty: float = 0.0, start: Array | None = None) -> Solution:
         self.tick()
         return solve(model, self.data, penalty, self.start if start is None else start)
 
     @on_host()
-    def path(self, model: Any, penalties: Any, start: np.ndarray | None = None) -> Any:
+    def path(self, model: Model, penalties: np.ndarray, start: Array | None = None) -> Solution:
         """The solutions along decreasing penalties, stacked."""
         self.tick(len(penalties))
         return solve_path(model, self.data, penalties, self.start if start is None else start)
 
     @on_host()
-    def objective(self, model: Any, params: Any) -> Any:
+    def objective(self, model: Model, params: Array) -> Derivatives:
         """Minus the log-likelihood and the log prior, with derivatives."""
         return _objective(model, self.data, params)
 
-    def scores(self, model: Any, params: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    def scores(self, model: M, params: np.ndarray) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
         return row_scores(model, params, self.problem.sample, self.problem.scaling)
 
     @cached_property
@@ -198,8 +205,9 @@ class Solver:
         sample = self.problem.sample
         return float(sample.weights @ log_jacobians(sample, self.problem.scaling))
 
-    def optimum(self, model: Any, solution: Solution, penalty: float) -> Optimum:
-        problem, (value, gradient, hessian) = self.problem, solution.penalized
+    def optimum(self, model: M, solution: Solution, penalty: float) -> Optimum[M]:
+        problem = self.problem
+        value, gradient, hessian = solution.penalized
         meat = None
         if problem.sample.robust:
             meat = sandwich_filling(problem.sample, self.scores(model, np.asarray(solution.params)))
@@ -213,7 +221,7 @@ class Solver:
             penalty=float(penalty),
             free=np.asarray(solution.free),
             # A parameter on its bound has an exponential posterior, whose variance the slope there sets.
-            precision=hessian + np.diag(np.where(solution.free, 0, gradient**2)),
+            precision=np.asarray(hessian) + np.diag(np.where(solution.free, 0, gradient**2)),
             information=np.asarray(solution.information),
             meat=meat,
             total=problem.total,
@@ -222,38 +230,38 @@ class Solver:
         )
 
 
-class CompiledSolver(Solver):
+class _CompiledSolver(Solver[Model]):
     """The same with the whole of `maximize` compiled: for devices, very many rows, and models that only JAX runs."""
 
-    def __init__(self, problem: Problem, model: Any) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.rows = problem.device_rows()
 
-    def solve(self, model: Any, penalty: float = 0.0, start: np.ndarray | None = None) -> Any:
+    def solve(self, model: Model, penalty: float = 0.0, start: Array | None = None) -> Solution:
         return compiled(maximize)(model, self.rows, np.float64(penalty), start)
 
-    def path(self, model: Any, penalties: Any, start: np.ndarray | None = None) -> Any:
+    def path(self, model: Model, penalties: np.ndarray, start: Array | None = None) -> Solution:
         padded = pad(penalties, -(-len(penalties) // 16) * 16, np.nan)
         return take(compiled(_path)(model, self.rows, padded, start), slice(len(penalties)))
 
-    def objective(self, model: Any, params: Any) -> Any:
+    def objective(self, model: Model, params: Array) -> Derivatives:
         return compiled(_objective_of_rows)(model, self.rows, params)
 
 
-def _path(model: Model, rows: Rows, penalties: Any, start: Any) -> Solution:
+def _path(model: Model, rows: Rows, penalties: Array, start: Array | None) -> Solution:
     return solve_path(model, model.prepare(rows), penalties, model.start(rows) if start is None else start)
 
 
-def _objective(model: Model, data: Any, params: Any) -> Derivatives:
+def _objective(model: Model, data: PyTree, params: Array) -> Derivatives:
     likelihood, prior = model.derivatives(params, data), model.prior(params)
     return likelihood.times(-1) if prior is None else prior.plus(-1, likelihood)
 
 
-def _objective_of_rows(model: Model, rows: Rows, params: Any) -> Derivatives:
+def _objective_of_rows(model: Model, rows: Rows, params: Array) -> Derivatives:
     return _objective(model, model.prepare(rows), params)
 
 
-def failure(status: int) -> str:
+def failure(status: Array | int) -> str:
     """Why a solver stopped, in words; empty if it converged."""
     reasons = {
         Status.CONVERGED: "",

@@ -1,10 +1,12 @@
 """One way from a problem and a regression to its optimum, whatever its penalties."""
 
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from jaxsurv.core import Model, Solution
 from jaxsurv.core.likelihood import take
+from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.fit.frailty import FrailtySolver, QuadratureSolver, search_sd, with_frailty
 from jaxsurv.fit.penalties import (
     NO_PENALTY,
@@ -16,7 +18,7 @@ from jaxsurv.fit.penalties import (
     with_terms,
     without_bounds,
 )
-from jaxsurv.fit.problem import Optimum, Problem, Solver, failure
+from jaxsurv.fit.problem import Linear, Optimum, Problem, Solver, failure
 from jaxsurv.fit.scaling import left_out
 from jaxsurv.fit.terms import WEAK, WEAK_SD, Term, penalized_terms, unbounded_directions, weak_prior_note
 from jaxsurv.fit.variance import covariance_root, inverse, square_root, whitened, widening
@@ -27,55 +29,74 @@ _CLEAR_DESIGN_EFFECT = 1.5  # a smaller one may be noise, and would hardly move 
 _MOST_PRIORS = 5  # rounds of finding directions that run away, each of which may uncover more
 
 
-def solver_for(problem: Problem, model: Any) -> Solver:
-    if hasattr(model, "solver"):
+@runtime_checkable
+class _HasSolver(Protocol):
+    """A model that brings a solver of its own, as Cox's does."""
+
+    def solver(self, problem: Problem) -> Solver: ...
+
+
+def solver_for(problem: Problem, model: Model) -> Solver:
+    if isinstance(model, _HasSolver):
         return model.solver(problem)
-    return QuadratureSolver(problem, model) if problem.sample.covariates.groups else problem.solver(model)
+    if problem.sample.covariates.groups:
+        assert isinstance(model, Regression)
+        return QuadratureSolver(problem, model)
+    return problem.solver(model)
 
 
 def fit_regression(
-    problem: Problem, model: Any, grid: PenaltyGrid = NO_PENALTY, solver: Solver | None = None
-) -> tuple[Optimum, Path]:
+    problem: Problem, model: Linear, grid: PenaltyGrid = NO_PENALTY, solver: Solver | None = None
+) -> tuple[Optimum[Linear], Path]:
     """The path says whether it is a maximum. The optimum's notes say what was left out, and what a weak prior holds."""
-    sample, solver = problem.sample, solver or solver_for(problem, model)
-    terms, held = penalized_terms(sample, problem.scaling, model.layout, problem.shrink), list[str]()
+    sample = problem.sample
+    if solver is None:
+        solver = solver_for(problem, model)
+    terms = penalized_terms(sample, problem.scaling, model.layout, problem.shrink)
+    held: list[str] = []
     with progress("Fitting", "fit") as solver.tick, one_blas_thread(model.layout.size):
         for _ in range(_MOST_PRIORS):
             optimum, path = _choose(solver, model, terms, grid, problem.unit_weight)
             size = model.layout.size
             fit = sample, problem.scaling, model, optimum.estimate[:size], optimum.precision[:size, :size]
             wild = [unbounded_directions(*fit, name) for name in model.layout.names if name != "log_scale"]
-            if not (names := [name for _, own in wild for name in own]):
+            names = [name for _, found in wild for name in found]
+            if not names:
                 break
-            terms, held = [*terms, Term(WEAK, np.vstack([root for root, _ in wild]), WEAK_SD)], held + names
+            terms = [*terms, Term(WEAK, np.vstack([root for root, _ in wild]), WEAK_SD)]
+            held += names
         if sample.clusters is not None and not path.failure and (optimum.has_chosen_terms or len(path.table) > 1):
             # Units in a cluster repeat each other, by the ratio of the sandwich's filling to the information.
             root = covariance_root(optimum.precision)
             effect = np.trace(root.T @ optimum.meat @ root) / np.trace(root.T @ optimum.information @ root)
             if effect > _CLEAR_DESIGN_EFFECT * problem.unit_weight and not sample.covariates.groups:
                 optimum, path = _choose(solver, model, terms, grid, float(effect))
-    notes = [*left_out(sample, problem.scaling), *[weak_prior_note(list(dict.fromkeys(held)))] * bool(held)]
+    notes = left_out(sample, problem.scaling)
+    if held:
+        notes.append(weak_prior_note(list(dict.fromkeys(held))))
     return optimum._replace(notes=tuple(notes)), path
 
 
 def _choose(
-    solver: Solver, model: Any, terms: list[Term], grid: PenaltyGrid, unit_weight: float
-) -> tuple[Optimum, Path]:
+    solver: Solver, model: Linear, terms: list[Term], grid: PenaltyGrid, unit_weight: float
+) -> tuple[Optimum[Linear], Path]:
     """The terms' penalties are chosen at a smooth baseline, then the baseline's, and then theirs again."""
     frailty = solver if isinstance(solver, FrailtySolver) else None
-    is_tuned, start = frailty is not None or any(term.is_chosen for term in terms), None
+    is_tuned = frailty is not None or any(term.is_chosen for term in terms)
+    start = None
     if is_tuned:
         if frailty and len(frailty.start):
             with on_host():
-                frailty.move_to(0.5 / model.prior_units(frailty.start)[0])
+                frailty.move_to(float(0.5 / model.prior_units(frailty.start)[0]))
         smooth = grid._replace(
             log_penalties=grid.log_penalties[: len(grid.log_penalties) // 3 + 1], ignores_bounds=False
         )
-        solution, penalty = take(smooth.walk(solver, with_terms(model, terms, unit_weight)), -1), smooth.penalties[-1]
+        solution = take(smooth.walk(solver, with_terms(model, terms, unit_weight)), -1)
+        penalty = smooth.penalties[-1]
         if frailty and (terms or len(grid.log_penalties) > 1):
             penalized = with_terms(model, terms, unit_weight)
-            _, solutions, best = search_sd(frailty, penalized, penalty, solution.params, unit_weight, True)
-            solution = solutions[best]
+            _, fits, best = search_sd(frailty, penalized, penalty, solution.params, unit_weight, is_rough=True)
+            solution = fits[best]
         terms, solution = balance(solver, model, terms, penalty, solution, unit_weight)
         start = solution.params
 
@@ -85,7 +106,7 @@ def _choose(
     best, path, covariance = choose_penalty(in_users_time, grid, unit_weight, unpenalized - 0.5)
     solution, penalty = take(solutions, best), grid.penalties[best]
 
-    def optimum_at(solution: Any) -> Optimum:
+    def optimum_at(solution: Solution) -> Optimum[Linear]:
         optimum = solver.optimum(with_terms(model, terms, unit_weight), solution, penalty)
         return optimum._replace(units=optimum.total / unit_weight, terms=tuple(terms))
 
@@ -96,11 +117,12 @@ def _choose(
     terms, solution = balance(solver, model, terms, penalty, solution, unit_weight)
     if frailty:
         penalized = with_terms(model, terms, unit_weight)
-        profile, fits, best = search_sd(frailty, penalized, penalty, solution.params, unit_weight, False)
+        profile, fits, best = search_sd(frailty, penalized, penalty, solution.params, unit_weight, is_rough=False)
         solution = fits[best]
     if grid.ignores_bounds:
         solution = take(without_bounds(take(solution, None)), 0)
-    if reason := failure(solution.status):
+    reason = failure(solution.status)
+    if reason:
         return optimum_at(solution), path._replace(table=path.table.assign(failure=reason))
     optimum = optimum_at(solution)
     params, plain = optimum.estimate, inverse(optimum.precision)
@@ -108,7 +130,8 @@ def _choose(
     covariance = stretch @ plain @ stretch.T
     if frailty:
         optimum, more = with_frailty(optimum, frailty, profile, fits, best)
-        covariance, size = _padded(covariance, inverse(optimum.precision)), len(params)
+        covariance = _padded(covariance, inverse(optimum.precision))
+        size = len(params)
         covariance[size, size] = 0  # all of the standard deviation's variance is added below
         added.append(more)
     return optimum._replace(covariance=covariance + _positive_sum(added, optimum.precision)), path
@@ -122,6 +145,7 @@ def _padded(leading: np.ndarray, whole: np.ndarray) -> np.ndarray:
 def _positive_sum(parts: list[np.ndarray], precision: np.ndarray) -> np.ndarray:
     """The sum of some changes to the leading part of a covariance, where that widens it."""
     size = max(map(len, parts))
-    total, root = sum(np.pad(part, (0, size - len(part))) for part in parts), covariance_root(precision[:size, :size])
+    total = sum(np.pad(part, (0, size - len(part))) for part in parts)
+    root = covariance_root(precision[:size, :size])
     spread = root @ square_root(whitened(np.asarray(total), root))
     return np.pad(spread @ spread.T, (0, len(precision) - size))

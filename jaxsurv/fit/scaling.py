@@ -1,9 +1,9 @@
 """The scale on which fits work inside, and the rows on it with their log-likelihoods and scores."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from jaxsurv import caps, sizes
 from jaxsurv.core import Model, Rows
-from jaxsurv.core.backend import Array, sum_by
+from jaxsurv.core.backend import Array, PyTree, sum_by
 from jaxsurv.core.likelihood import Inputs, chunks_of, take
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.errors import first_few
@@ -20,6 +20,8 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import bucket, compiled, on_host, pad
 
 _REDUNDANT = 1e-12  # the share of a column's variance that must be its own
+
+_BLOCK = 4096  # rows
 
 
 @dataclass(frozen=True)
@@ -63,18 +65,20 @@ class Scaling:
         for design in covariates.designs:
             basis = identity[:, :0]
             for at in range(covariates.place(design).start + 1, covariates.place(design).stop):
-                own = identity[at] if is_penalized[at] else identity[at] - basis @ (covariance[at] @ basis)
-                left = own @ covariance @ own
+                direction = identity[at] if is_penalized[at] else identity[at] - basis @ (covariance[at] @ basis)
+                left = direction @ covariance @ direction
                 if at in bends or (varies[at] and at not in without and left > _REDUNDANT * sd[at] ** 2):
-                    columns.append(own if at in bends else own / np.sqrt(left))
+                    columns.append(direction if at in bends else direction / np.sqrt(left))
                     basis = basis if is_penalized[at] else np.column_stack([basis, columns[-1]])
                     kept.append(at)
                 elif not covariates.strata and at not in without:
-                    aliases.append(own / sd[at] if varies[at] else identity[at] / (abs(centre[at]) or 1))
+                    aliases.append(
+                        direction / sd[at] if varies[at] else identity[at] / (abs(centre[at]) if centre[at] else 1)
+                    )
         columns += [identity[at] / sd[at] for at in varying_columns(sample) if at in kept]
         strata = covariates.strata if len(covariates.strata_names) > 1 else None
-        marked = {"stratum": strata, "group": covariates.groups, "offset": covariates.offsets}
-        picks = {name: identity[covariates.place(part).start] for name, part in marked.items() if part}
+        marked = strata, covariates.groups, covariates.offsets
+        stratum, group, offset = (identity[covariates.place(part).start] if part else None for part in marked)
         for part in filter(None, [strata, covariates.groups]):
             centre[covariates.place(part)] = 0
         some = x[:: 1 + len(x) // 2000, kept]
@@ -86,21 +90,32 @@ class Scaling:
             np.array(columns).reshape(-1, len(centre)).T.copy(),  # in the order that a loaded one has, to the last bit
             np.array(spread, float),
             np.array(aliases).T if aliases else None,
-            **picks,
+            stratum,
+            group,
+            offset,
         )
 
     @classmethod
     def side_by_side(cls, each: Sequence["Scaling"]) -> Self:
         """That of competing causes, in the first one's unit of time."""
-        picks = {}
-        for name in ("stratum", "group", "offset"):
-            if any(getattr(one, name) is not None for one in each):
-                columns = [
-                    np.zeros(len(one.centre)) if getattr(one, name) is None else getattr(one, name) for one in each
-                ]
-                picks[name] = block_diag(*(column[:, None] for column in columns))
-        centre, spread = np.concatenate([one.centre for one in each]), np.concatenate([one.spread for one in each])
-        return cls(each[0].unit, centre, block_diag(*(one.matrix for one in each)), spread, **picks)
+
+        def joined(picks: list[np.ndarray | None]) -> np.ndarray | None:
+            if all(pick is None for pick in picks):
+                return None
+            columns = [
+                np.zeros(len(one.centre)) if pick is None else pick for one, pick in zip(each, picks, strict=True)
+            ]
+            return block_diag(*(column[:, None] for column in columns))
+
+        return cls(
+            each[0].unit,
+            np.concatenate([one.centre for one in each]),
+            block_diag(*(one.matrix for one in each)),
+            np.concatenate([one.spread for one in each]),
+            stratum=joined([one.stratum for one in each]),
+            group=joined([one.group for one in each]),
+            offset=joined([one.offset for one in each]),
+        )
 
     @classmethod
     def identity(cls, sample: Sample) -> Self:
@@ -172,13 +187,15 @@ def left_out(sample: Sample, scaling: Scaling) -> list[str]:
     one_level = [
         term for each in covariates.designs for term, at in each.terms.items() if not at and "strata(" not in term
     ]
-    if not (named := list(dict.fromkeys(one_level)) + [names[at] for at in lost]):
+    named = list(dict.fromkeys(one_level)) + [names[at] for at in lost]
+    if not named:
         return []
     why = "constant, or a combination of earlier columns"
     if not lost:
         why = "constant in the rows used"
     elif scaling.aliases is None:
-        why += f", within {'each stratum or ' * bool(covariates.strata)}the units at risk together"
+        strata = "each stratum or " if covariates.strata else ""
+        why += f", within {strata}the units at risk together"
     elif scaling.aliases.shape[1] == 1 and not one_level:
         used = np.abs(scaling.aliases[: len(names), 0]) * sample.x[:, : len(names)].std(axis=0) > 1e-6
         others = [names[at] for at in np.flatnonzero(used) if at not in lost]
@@ -189,21 +206,19 @@ def left_out(sample: Sample, scaling: Scaling) -> list[str]:
 
 def _covariance(sample: Sample, centre: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:
     """The covariance of the columns within strata, and the variance of each between them."""
-    x, w, means, between = sample.x, sample.weights, centre[None], np.zeros(len(centre))
+    x, w = sample.x, sample.weights
+    means, between = centre[None], np.zeros(len(centre))
     stratum, strata = sample.covariates.stratum(x), len(sample.covariates.strata_names)
     if strata > 1:
         with on_host():
-            sizes = sum_by(stratum, w, strata)
-            means = (sum_by(stratum, x.T * w, strata) / np.where(sizes > 0, sizes, 1)).T
-        between = sizes @ (means - centre) ** 2 / total
+            totals = np.asarray(sum_by(stratum, w, strata))
+            means = (np.asarray(sum_by(stratum, x.T * w, strata)) / np.where(totals > 0, totals, 1)).T
+        between = totals @ (means - centre) ** 2 / total
     covariance = np.zeros((len(centre),) * 2)
     for block in caps.blocks(len(x), 16 * x.shape[1]):
         deviation = (x[block] - (means[stratum[block]] if strata > 1 else means)) * np.sqrt(w[block, None])
         covariance += deviation.T @ deviation
     return covariance / total, between
-
-
-_BLOCK = 4096  # rows
 
 
 def inner_rows(sample: Sample, scaling: Scaling) -> Rows:
@@ -227,7 +242,8 @@ def inner_rows(sample: Sample, scaling: Scaling) -> Rows:
 
 def padded_rows(sample: Sample, scaling: Scaling, mesh: Mesh | None = None) -> Rows:
     """`inner_rows` for compiled code: with rows of weight 0 up to a usual length for each device."""
-    rows, devices = replace(inner_rows(sample, scaling), mesh=mesh, counts=None), 1 if mesh is None else mesh.size
+    rows = replace(inner_rows(sample, scaling), mesh=mesh, counts=None)
+    devices = 1 if mesh is None else mesh.size
     size = bucket(-(-len(rows.lower) // devices)) * devices
     return jax.tree.map(lambda values: pad(values, size), rows).with_weights(pad(sample.weights, size, 0))
 
@@ -240,7 +256,9 @@ def log_jacobians(sample: Sample, scaling: Scaling) -> np.ndarray:
     return sample.exact * np.log(scaling.unit * np.where(sample.rounding > 0, rows.upper - rows.lower, 1))
 
 
-def over_draws(function: Any, model: Model, draws: np.ndarray, *args: Any, block: int = 50) -> np.ndarray:
+def over_draws(
+    function: Callable[..., Array], model: Model, draws: np.ndarray, *args: PyTree, block: int = 50
+) -> np.ndarray:
     """`function(model, params, *args)` for each row of `draws`, compiled for blocks of one shape."""
     if sizes.current().together and len(draws) > 1:
         block = max(block, 1024)
@@ -248,7 +266,7 @@ def over_draws(function: Any, model: Model, draws: np.ndarray, *args: Any, block
     return np.concatenate([compiled(_each, "function")(function, model, part, args) for part in blocks])[: len(draws)]
 
 
-def _each(function: Any, model: Model, draws: jax.Array, args: Any) -> jax.Array:
+def _each(function: Callable[..., Array], model: Model, draws: jax.Array, args: tuple[PyTree, ...]) -> jax.Array:
     numbers = sum(leaf.size for leaf in jax.tree.leaves(args)) + draws.shape[1]
     side_by_side = min(len(draws), sizes.fitting(16 * numbers)) if sizes.current().together else None
     return jax.lax.map(lambda params: function(model, params, *args), draws, batch_size=side_by_side)
@@ -269,11 +287,11 @@ def row_log_likelihoods(model: Model, draws: np.ndarray, sample: Sample, scaling
         rows = inner_rows(sample, scaling)
         with on_host():
             for stratum in range(model.layout.strata):
-                own = np.flatnonzero(rows.strata == stratum)
-                for block in caps.blocks(len(own), len(draws) * (8 + model.row_cost)):
-                    some = jax.tree.map(lambda leaf: leaf[None, :, None], take(rows, own[block]))
+                members = np.flatnonzero(rows.strata == stratum)
+                for block in caps.blocks(len(members), len(draws) * (8 + model.row_cost)):
+                    some = jax.tree.map(lambda leaf: leaf[None, :, None], take(rows, members[block]))
                     lifetime = model.lifetime_of(draws[:, None, None], some.inputs, stratum)
-                    values[:, own[block]] = some.log_likelihood(lifetime)[..., 0]
+                    values[:, members[block]] = some.log_likelihood(lifetime)[..., 0]
     else:
         for block, rows in _padded_blocks(sample, scaling):
             padded = over_draws(type(model).row_log_likelihood, model, draws, rows, block=1 if len(draws) == 1 else 50)
@@ -281,7 +299,9 @@ def row_log_likelihoods(model: Model, draws: np.ndarray, sample: Sample, scaling
     return values - log_jacobians(sample, scaling)
 
 
-def row_scores(model: Model, params: np.ndarray, sample: Sample, scaling: Scaling) -> Iterator[tuple[Any, np.ndarray]]:
+def row_scores(
+    model: Model, params: np.ndarray, sample: Sample, scaling: Scaling
+) -> Iterator[tuple[slice, np.ndarray]]:
     """The gradient of each distinct row's log-likelihood, block by block."""
     if not isinstance(model, Regression):
         for block, rows in _padded_blocks(sample, scaling):

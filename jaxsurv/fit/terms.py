@@ -1,10 +1,11 @@
 """Penalized terms. A smooth, a `tv()`, shrinkage and the weak prior on an infinite estimate are all one kind."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.core.regression.predictors import WALK_TERMS, Layout
+from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.regression.predictors import WALK_TERMS, Layout, LinearModel
 from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.errors import first_few
 from jaxsurv.fit.scaling import Scaling, plain_columns, varying_columns
@@ -16,7 +17,11 @@ from jaxsurv.formula.syntax import restore_names
 from jaxsurv.runtime.compiling import on_host
 
 SHRINK, WEAK = "shrink", "weak prior"
-FIRST_SD = 0.1
+_FIRST_SD = 0.1
+
+WEAK_SD = 3.0  # of the prior that holds an unbounded direction, in log hazard or an AFT model's scales
+_NO_CURE, _NO_SCALE = "the cured share", "the scale of the lifetimes"
+_UNBOUNDED = 100.0  # a standard error, in the same units
 
 
 class Term(NamedTuple):
@@ -30,7 +35,7 @@ class Term(NamedTuple):
 
     name: str
     root: np.ndarray
-    sd: float = FIRST_SD
+    sd: float = _FIRST_SD
 
     @property
     def is_chosen(self) -> bool:
@@ -49,7 +54,8 @@ def total_precision(terms: list[Term], unit_weight: float) -> np.ndarray | None:
 
 def coefficient_matrix(scaling: Scaling, layout: Layout, predictor: str | None = None) -> np.ndarray:
     """Maps the parameters to a predictor's coefficient on each column of `x`. By default it is the first."""
-    name, matrix = predictor or layout.names[0], np.zeros((len(scaling.matrix), layout.size))
+    name = predictor or layout.names[0]
+    matrix = np.zeros((len(scaling.matrix), layout.size))
     matrix[:, layout.slopes(name)] = scaling.matrix[:, layout.columns[name]]
     return matrix
 
@@ -64,9 +70,11 @@ def penalized_terms(sample: Sample, scaling: Scaling, layout: Layout, shrink: bo
     changing = [at for at in varying_columns(sample) if at in scaling.kept]
     walks = np.eye(layout.size)[layout.params["varying"]].reshape(len(changing), WALK_TERMS, layout.size)
     for name in sample.covariates.varying:
-        if len(own := walks[np.isin(changing, design.terms[name])]):
-            terms.append(Term(f"tv({name})", own.reshape(-1, layout.size)))
-    if shrink and len(plain := np.intersect1d(plain_columns(sample), scaling.kept)):
+        walk = walks[np.isin(changing, design.terms[name])]
+        if len(walk):
+            terms.append(Term(f"tv({name})", walk.reshape(-1, layout.size)))
+    plain = np.intersect1d(plain_columns(sample), scaling.kept)
+    if shrink and len(plain):
         parts = [(name, np.intersect1d(at, plain)) for name, at in design.terms.items()]
         terms.append(
             Term(SHRINK, np.vstack([_in_units(sample, name, at) @ coefficients[at] for name, at in parts if len(at)]))
@@ -90,36 +98,37 @@ def _in_units(sample: Sample, term: str, columns: np.ndarray) -> np.ndarray:
     return np.diag(np.sqrt(np.average((x - np.average(x, axis=0, weights=weights)) ** 2, axis=0, weights=weights)))
 
 
-WEAK_SD = 3.0  # of the prior that holds such a direction, in log hazard or an AFT model's scales
-NO_CURE, NO_SCALE = "the cured share", "the scale of the lifetimes"
-_UNBOUNDED = 100.0  # a standard error, in the same units
-
-
 def unbounded_directions(
-    sample: Sample, scaling: Scaling, model: Any, params: np.ndarray, precision: np.ndarray, predictor: str
+    sample: Sample, scaling: Scaling, model: LinearModel, params: np.ndarray, precision: np.ndarray, predictor: str
 ) -> tuple[np.ndarray, list[str]]:
     """The combinations of a predictor's parameters that the data do not bound, and their names."""
     rows, names = _unbounded_slopes(sample, scaling, model, params, precision, predictor)
-    layout, levels = model.layout, list[int]()
+    layout = model.layout
+    levels: list[int] = []
     if predictor == "cure":
         levels = [layout.params["cure"].start]
     elif predictor == layout.names[0] and sample.truncation is not None:
-        has_level = isinstance(model.kernel, AgeingHazard)
-        levels = [0] if layout.intercepts else [layout.baseline_of(at).start for at in range(layout.strata * has_level)]
+        if layout.intercepts:
+            levels = [0]
+        elif isinstance(model, Regression) and isinstance(model.kernel, AgeingHazard):
+            levels = [layout.baseline_of(at).start for at in range(layout.strata)]
     if names and sample.truncation is not None and np.isfinite(sample.truncation).all():
-        return rows, [NO_SCALE]
+        return rows, [_NO_SCALE]
     if names or not (levels and np.isfinite(precision).all()):
         return rows, names
     wild = np.compress(np.diag(inverse(precision))[levels] * min(1, sample.row_weights.mean()) > _UNBOUNDED**2, levels)
-    return np.eye(len(params))[wild], [NO_CURE if predictor == "cure" else NO_SCALE] * bool(len(wild))
+    if len(wild):
+        names = [_NO_CURE if predictor == "cure" else _NO_SCALE]
+    return np.eye(len(params))[wild], names
 
 
 def _unbounded_slopes(
-    sample: Sample, scaling: Scaling, model: Any, params: np.ndarray, precision: np.ndarray, predictor: str
+    sample: Sample, scaling: Scaling, model: LinearModel, params: np.ndarray, precision: np.ndarray, predictor: str
 ) -> tuple[np.ndarray, list[str]]:
     """They are orthonormal in each column's usual distance, so a prior on them leaves all others alone."""
     layout = model.layout
-    inner, none = layout.columns[predictor], (np.zeros((0, layout.size)), list[str]())
+    inner = layout.columns[predictor]
+    none: tuple[np.ndarray, list[str]] = np.zeros((0, layout.size)), []
     if inner.start == inner.stop or not np.isfinite(precision).all():
         return none
     kept, spread = scaling.kept[inner], scaling.spread[inner]
@@ -137,7 +146,8 @@ def _unbounded_slopes(
     is_wild = np.abs(moved).max(axis=0) ** 2 * variances[variances > limit] > limit
     if not is_wild.any():
         return none
-    vectors, moved = vectors[:, variances > limit][:, is_wild], np.linalg.norm(moved[:, is_wild], axis=1)
+    vectors = vectors[:, variances > limit][:, is_wild]
+    moved = np.linalg.norm(moved[:, is_wild], axis=1)
     columns = kept[np.linalg.norm(vectors, axis=1) > 0.05]
     return vectors.T @ effects, _names(sample, columns, moved > 0.05 * moved.max())
 
@@ -145,18 +155,20 @@ def _unbounded_slopes(
 def _names(sample: Sample, columns: np.ndarray, rows: np.ndarray) -> list[str]:
     """The categories whose `rows` all run away, or else the columns."""
     names = [name for design in sample.covariates.designs for name in design.names]
-    levels, culprits = levels_of(sample), list[str]()
+    levels = levels_of(sample)
+    culprits: list[str] = []
     for term, at in sample.design.terms.items():
-        if len(own := np.intersect1d(at, columns)):
+        involved = np.intersect1d(at, columns)
+        if len(involved):
             whole = [name for name, members in levels.items() if name.startswith(term) and rows[members].all()]
-            culprits += whole if 0 < len(whole) <= len(own) else [names[column] for column in own]
+            culprits += whole if 0 < len(whole) <= len(involved) else [names[column] for column in involved]
     return culprits + [names[column] for column in columns if column >= sample.design.width]
 
 
 def weak_prior_note(names: list[str]) -> str:
-    if names == [NO_CURE]:
+    if names == [_NO_CURE]:
         return "The data show no cured share: its estimate would be 0, and only a weak prior holds it. Leave out cure=."
-    if names == [NO_SCALE]:
+    if names == [_NO_SCALE]:
         return (
             "These truncated data cannot fix the scale of life, for some units or for all: it would be infinite, and "
             "only a weak prior holds it. The early shape is estimated, but lives and shares failed are assumed. "

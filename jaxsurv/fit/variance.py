@@ -6,10 +6,11 @@ import numpy as np
 import scipy.linalg
 
 from jaxsurv import caps
+from jaxsurv.core.backend import Array
 from jaxsurv.formula.sample import Sample
 
 
-def symmetric_eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def symmetric_eigen(matrix: Array) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues and eigenvectors of a symmetric matrix."""
     # Past 25 rows NumPy's routine wakes BLAS threads, which go on spinning on the cores that the next fit needs.
     if 25 < len(matrix) <= 100:
@@ -17,7 +18,7 @@ def symmetric_eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.eigh(matrix)
 
 
-def covariance_root(precision: np.ndarray) -> np.ndarray:
+def covariance_root(precision: Array) -> np.ndarray:
     """L with L Lᵀ the inverse of `precision`. A direction without curvature gets a vast variance."""
     diagonal = np.abs(np.diag(precision))
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-30 * diagonal.max(initial=1e-200)))
@@ -26,7 +27,7 @@ def covariance_root(precision: np.ndarray) -> np.ndarray:
     return scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
 
 
-def inverse(precision: np.ndarray) -> np.ndarray:
+def inverse(precision: Array) -> np.ndarray:
     """That covariance itself."""
     factor, failed = scipy.linalg.lapack.dpotrf(precision, lower=True) if len(precision) else (precision, True)
     if failed or not (np.diag(factor) ** 2 > 1e-12 * np.diag(precision)).all():
@@ -36,7 +37,7 @@ def inverse(precision: np.ndarray) -> np.ndarray:
     return root.T @ root
 
 
-def square_root(matrix: np.ndarray) -> np.ndarray:
+def square_root(matrix: Array) -> np.ndarray:
     """Of a symmetric matrix, with negative eigenvalues taken as 0."""
     values, vectors = symmetric_eigen(matrix)
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
@@ -47,7 +48,7 @@ def whitened(covariance: np.ndarray, root: np.ndarray) -> np.ndarray:
     return np.linalg.solve(root, np.linalg.solve(root, covariance).T)
 
 
-def widening(precision: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def widening(precision: Array, covariance: np.ndarray) -> np.ndarray:
     """The linear map that stretches errors of this precision until they have this covariance."""
     root = covariance_root(precision)
     return root @ square_root(whitened(covariance, root)) @ np.linalg.inv(root)
@@ -63,7 +64,7 @@ def cluster_df(sample: Sample) -> float:
     return np.inf if sample.clusters is None else float(max(sample.clusters.max(), 1))
 
 
-def sandwich_filling(sample: Sample, scores: Iterable[tuple[slice, np.ndarray]]) -> np.ndarray:
+def sandwich_filling(sample: Sample, scores: Iterable[tuple[slice | np.ndarray, np.ndarray]]) -> np.ndarray:
     """The sum of the outer products of the units' weighted scores, from those of blocks of the distinct rows.
 
     The totals of G clusters add up to 0, which the factor G / (G - 1) makes up for.
