@@ -3,11 +3,14 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, panels, set_title
+from jaxsurv.plotting.style import GREY, Axes, Panels, axes, legend, literal, log_axis, one_or_array, panels, set_title
+
+if TYPE_CHECKING:
+    from matplotlib.typing import ColorType
 
 Counts = Callable[[np.ndarray], dict[str, np.ndarray]]
 
@@ -63,15 +66,18 @@ class Chart:
 
 def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
     tables = len(chart.at_risk(chart.ages[:1])) if chart.at_risk else 0
-    ax, ages = axes(ax, 0.2 * (len(chart.curves) + 1.5) * tables), chart.ages
-    step: Any = "post" if chart.is_step else None
+    ax = axes(ax, 0.2 * (len(chart.curves) + 1.5) * tables)
+    ages = chart.ages
+    step: Literal["post"] | None = "post" if chart.is_step else None
     style = "steps-post" if chart.is_step else "default"
     hatched: dict[str, Any] = {"facecolor": "none", "hatch": "////", "linewidth": 0}
     colours = []
     for curve in chart.curves:
         known = np.where(np.isnan(curve.values), np.nan, ages)  # or the last step would run on to the next age
-        (line,) = ax.plot(known, curve.values, label=curve.label and literal(curve.label), linewidth=2, drawstyle=style)
-        colours.append(colour := line.get_color())
+        label = literal(curve.label) if curve.label else curve.label
+        (line,) = ax.plot(known, curve.values, label=label, linewidth=2, drawstyle=style)
+        colour = line.get_color()
+        colours.append(colour)
         if curve.censored is not None:
             marked = curve.censored[(curve.censored >= ages[0]) & (curve.censored <= ages[-1])]
             heights = curve.values[np.searchsorted(ages, marked * (1 + 1e-8), side="right") - 1]
@@ -98,17 +104,20 @@ def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
     return ax
 
 
-def _print_at_risk(ax: Axes, counts: Counts, labels: list[str | None], colours: list[Any], ages: np.ndarray) -> None:
+def _print_at_risk(
+    ax: Axes, counts: Counts, labels: list[str | None], colours: "list[ColorType]", ages: np.ndarray
+) -> None:
     """A row for each curve, under the axis's ticks."""
     ticks = np.array([tick for tick in ax.get_xticks() if ages[0] * (1 - 1e-6) <= tick <= ax.get_xlim()[1]])
     ax.set_xticks(ticks)
 
-    def write(text: str, x: float, line: float, coordinates: Any, shift: float = 0, **style: Any) -> None:
-        place = {"xycoords": (coordinates, "axes fraction"), "textcoords": "offset points", "annotation_clip": False}
-        ax.annotate(text, (x, 0), (shift, -42 - 13 * line), va="top", fontsize="small", **place, **style)  # type: ignore[arg-type]
+    def write(text: str, x: float, line: float, coordinates: str, shift: float = 0, **style: Any) -> None:
+        style |= {"xycoords": (coordinates, "axes fraction"), "textcoords": "offset points", "annotation_clip": False}
+        ax.annotate(text, (x, 0), (shift, -42 - 13 * line), va="top", fontsize="small", **style)
 
     for number, (name, table) in enumerate(counts(ticks).items()):
-        write(name, 0, top := number * (len(labels) + 1.4), "axes fraction", weight="bold")
+        top = number * (len(labels) + 1.4)
+        write(name, 0, top, "axes fraction", weight="bold")
         for line, (label, colour, row) in enumerate(zip(_brief(labels), colours, table, strict=True), 1):
             write(literal(label), 0, top + line, "axes fraction", -14, ha="right", color=colour)
             for tick, count in zip(ticks, row, strict=True):
@@ -132,7 +141,7 @@ def _set_axes(ax: Axes, chart: Chart) -> None:
     ax.set(xlabel=literal(chart.time_name), ylabel=name + condition)
     set_title(ax, chart.title, chart.assumed)
     if chart.contrast:
-        ax.axhline(int(chart.contrast == "ratio"), color="black", linestyle="--", linewidth=0.8)
+        ax.axhline(1 if chart.contrast == "ratio" else 0, color="black", linestyle="--", linewidth=0.8)
         if chart.contrast == "ratio" and (shown := values[values > 0]).size:
             log_axis(ax, "y")
             bottom, top = ax.get_ylim()  # a band that flares at one end should not flatten the curve
@@ -151,7 +160,7 @@ def _set_axes(ax: Axes, chart: Chart) -> None:
         ax.set_ylim(0, top)  # a band that flares at one end should not flatten the curve
 
 
-def plot_incidences(charts: dict[str, Chart], title: str, ax: Any) -> Any:
+def plot_incidences(charts: dict[str, Chart], title: str, ax: Axes | None) -> Axes:
     """Each cause's curves with their bands, in one panel."""
     curves = [
         curve._replace(label=f"{cause}, {curve.label}" if curve.label and len(chart.curves) > 1 else cause)
@@ -161,11 +170,11 @@ def plot_incidences(charts: dict[str, Chart], title: str, ax: Any) -> Any:
     return plot_curves(replace(next(iter(charts.values())), title=title, curves=curves), ax)
 
 
-def plot_stacked(charts: dict[str, Chart], title: str, ax: Any) -> Any:
+def plot_stacked(charts: dict[str, Chart], title: str, ax: Panels | None) -> Axes | np.ndarray:
     """A panel for each curve, in which the causes pile up and leave the survival above them."""
     first = next(iter(charts.values()))
     grid = panels(ax, len(first.curves))
-    step: Any = "post" if first.is_step else None
+    step: Literal["post"] | None = "post" if first.is_step else None
     for row, panel in enumerate(grid):
         top = np.zeros(len(first.ages))
         for cause, chart in charts.items():
@@ -177,4 +186,4 @@ def plot_stacked(charts: dict[str, Chart], title: str, ax: Any) -> Any:
         panel.margins(x=0)
         set_title(panel, first.curves[row].label or title, first.assumed)
     grid[0].legend(frameon=False, fontsize="small", loc="upper left", reverse=True)
-    return grid[0] if len(grid) == 1 else np.array(grid)
+    return one_or_array(grid)

@@ -2,14 +2,14 @@
 
 import textwrap
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.core import FAMILIES
 from jaxsurv.errors import DataError
-from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, panels, set_title
+from jaxsurv.plotting.style import GREY, Axes, Panels, axes, legend, literal, log_axis, one_or_array, panels, set_title
 from jaxsurv.runtime.compiling import in_double
 
 _REFERENCES = {"normal": ("lognormal", "--"), "logistic": ("loglogistic", ":"), "extreme value": ("weibull", "-.")}
@@ -18,8 +18,10 @@ _FEW_VALUES, _TREND_POINTS = 8, 60
 
 def plot_error_density(fitted: Callable[[np.ndarray], np.ndarray], ax: Axes | None) -> Axes:
     """`fitted` gives a row of densities for each draw."""
-    ax, errors = axes(ax), np.linspace(-4.5, 4.5, 361)
-    lower, centre, upper = np.quantile(densities := fitted(errors), [0.025, 0.5, 0.975], axis=0)
+    ax = axes(ax)
+    errors = np.linspace(-4.5, 4.5, 361)
+    densities = fitted(errors)
+    lower, centre, upper = np.quantile(densities, [0.025, 0.5, 0.975], axis=0)
     ax.plot(errors, centre, linewidth=2.2, label="fitted")
     if len(densities) > 1:
         ax.fill_between(errors, lower, upper, alpha=0.2, linewidth=0, label="95% pointwise band")
@@ -62,7 +64,7 @@ class Scatter(NamedTuple):
     y_label: str
 
 
-def plot_residuals(scatters: list[Scatter], ax: Any, shows_trend: bool = False) -> Any:
+def plot_residuals(scatters: list[Scatter], ax: Panels | None, shows_trend: bool = False) -> Axes | np.ndarray:
     if not scatters:
         raise DataError("A model without covariates has no residual plots.")
     made = panels(ax, len(scatters))
@@ -71,7 +73,7 @@ def plot_residuals(scatters: list[Scatter], ax: Any, shows_trend: bool = False) 
         panel.set(
             xlabel=textwrap.fill(literal(scatter.x_label), 36), ylabel=textwrap.fill(literal(scatter.y_label), 30)
         )
-    return made[0] if len(made) == 1 else np.array(made)
+    return one_or_array(made)
 
 
 def _trend(scatter: Scatter) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -107,8 +109,9 @@ def _local_line(gaps: np.ndarray, totals: np.ndarray, share: float) -> np.ndarra
 
 def _scatter(ax: Axes, scatter: Scatter, shows_trend: bool) -> None:
     """Points, a line at what the model expects, and their trend with its 95% band."""
-    (at, mean, error), reference = _trend(scatter), scatter.expected
-    every, margin = slice(None, None, 1 + len(scatter.x) // 20_000), 1.96 * error
+    at, mean, error = _trend(scatter)
+    margin, reference = 1.96 * error, scatter.expected
+    every = slice(None, None, 1 + len(scatter.x) // 20_000)
     ax.scatter(scatter.x[every], scatter.y[every], s=8, color=GREY, alpha=0.4, linewidths=0)
     ax.axhline(reference, color="black", linestyle="--", linewidth=0.8)
     (line,) = ax.plot(at, mean, linewidth=2)
@@ -141,11 +144,12 @@ def plot_forest(
     """`table` has each row's estimate and limits, and `curves` what to say of the terms that have no one ratio."""
     labels = [textwrap.fill(literal(label), 34) for label in [*table.index, *curves]]
     height = 0.38 + 0.17 * max(max(label.count("\n") for label in labels) - 1, 0)
-    ax, (estimate, lower, upper) = axes(ax, max(height * len(labels), 0.8) - 3.1), table.to_numpy().T
+    ax = axes(ax, max(height * len(labels), 0.8) - 3.1)
+    estimate, lower, upper = table.to_numpy().T
     rows = np.arange(len(table))
     ax.hlines(rows, lower, upper, color="C0", linewidth=1.8)
     ax.plot(estimate, rows, "s", color="C0", markersize=6)
-    ax.axvline(int(is_ratio), color="black", linestyle="--", linewidth=0.8)
+    ax.axvline(1 if is_ratio else 0, color="black", linestyle="--", linewidth=0.8)
     if is_ratio:
         log_axis(ax)
     ax.set_yticks(range(len(labels)), labels)
@@ -162,12 +166,14 @@ def plot_cox_snell(
     ends: np.ndarray, cumulative: np.ndarray, envelope: np.ndarray | None, level: float | None, ax: Axes | None
 ) -> Axes:
     """The residuals' cumulative hazard, rising to `cumulative` within each pair of `ends`, against the diagonal."""
-    ax, top = axes(ax), ends.max(initial=0) or 1
+    ax = axes(ax)
+    top = ends.max(initial=0) or 1
     heights = np.column_stack([np.r_[0, cumulative][:-1], cumulative])
     ax.plot(np.r_[0, ends.ravel()], np.r_[0, heights.ravel()], linewidth=2, label="residuals")
     ax.plot([0, top], [0, top], color="black", linestyle="--", linewidth=0.8, label="a right model")
     if envelope is not None and level:
-        x, label = ends[:, 1], f"{100 * level:g}% pointwise range, were the model known"
+        x = ends[:, 1]
+        label = f"{100 * level:g}% pointwise range, were the model known"
         ax.fill_between(x, np.maximum(x - envelope, 0), x + envelope, color=GREY, alpha=0.2, linewidth=0, label=label)
     ax.set(xlabel="Cox-Snell residual", ylabel="Cumulative hazard of the residuals")
     legend(ax)
@@ -183,7 +189,8 @@ def plot_calibration(
     ax: Axes | None,
 ) -> Axes:
     """`groups` and `curve` hold the predicted risk, the observed one and its limits; `units` all risks and weights."""
-    ax, (what, title) = axes(ax, 1.2), words
+    ax = axes(ax, 1.2)
+    what, title = words
     top = min(1.0, 1.1 * max(np.nanmax(groups), 0 if curve is None else curve[:2].max()))
     ax.plot([0, top], [0, top], color="black", linestyle="--", linewidth=0.8, label="perfect calibration")
     if curve is not None:

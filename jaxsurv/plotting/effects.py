@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, panels, set_title
+from jaxsurv.plotting.style import GREY, Axes, Panels, axes, legend, literal, log_axis, one_or_array, panels, set_title
 
 _MOST_NAMES, _MOST_MARKS = 12, 1000
 
@@ -25,7 +25,7 @@ class Panel(NamedTuple):
     is_log: bool = False
 
 
-def plot_effects(shown: list[Panel], ax: Any) -> Any:
+def plot_effects(shown: list[Panel], ax: Panels | None) -> Axes | np.ndarray:
     made = panels(ax, len(shown))
     for panel, (table, is_curve, x_label, y_label, rug, is_log) in zip(made, shown, strict=True):
         estimate, lower, upper = table.to_numpy().T
@@ -41,11 +41,14 @@ def plot_effects(shown: list[Panel], ax: Any) -> Any:
         else:
             names = [textwrap.shorten(literal(name), 18, placeholder="…") for name in table.index]
             slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if sum(map(len, names)) > 28 else {}
-            panel.set_xticks(*((x, names) if len(x) <= _MOST_NAMES else ([], [])), **slant)
+            if len(x) <= _MOST_NAMES:
+                panel.set_xticks(x, names, **slant)
+            else:
+                panel.set_xticks([], [], **slant)
             panel.set_xlim(-0.6, len(x) - 0.4)
         _ratio_axis(panel, estimate)
         panel.set(xlabel=textwrap.fill(literal(x_label), 36), ylabel=textwrap.fill(literal(y_label), 30))
-    return made[0] if len(made) == 1 else np.array(made)
+    return one_or_array(made)
 
 
 def _curve_axis(ax: Axes, low: float, high: float, rug: np.ndarray | None, is_log: bool) -> None:
@@ -83,15 +86,16 @@ def plot_life_stress(
     stress: pd.Series, shares: np.ndarray, bands: np.ndarray, units: pd.DataFrame, words: list[str], ax: Axes | None
 ) -> Axes:
     """`bands` has the axes (estimate and limits, stresses, shares). `words` name the time, band and fixed values."""
-    ax, (time_name, band_label, assumed) = axes(ax), words
+    ax = axes(ax)
+    time_name, band_label, assumed = words
     for at, share in enumerate(shares):
         (line,) = ax.plot(stress, bands[0, :, at], linewidth=1.8, label=f"{100 * share:g}% failed")
         if len(bands) > 1:
             ax.fill_between(stress, *bands[1:, :, at], color=line.get_color(), alpha=0.15, linewidth=0)
     for failed, marker, label in ((True, "o", "failed"), (False, "^", "still working")):
-        if len(own := units[units["failed"] == failed]):
+        if len(rows := units[units["failed"] == failed]):
             fill = GREY if failed else "none"
-            ax.plot(own["stress"], own["age"], marker, color=GREY, markerfacecolor=fill, markersize=4, label=label)
+            ax.plot(rows["stress"], rows["age"], marker, color=GREY, markerfacecolor=fill, markersize=4, label=label)
     if band_label:
         ax.fill_between([], [], color=GREY, alpha=0.2, linewidth=0, label=band_label)
     ax.set(xlabel=literal(stress.name), ylabel=literal(time_name), yscale="log")

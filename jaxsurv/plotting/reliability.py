@@ -17,7 +17,7 @@ _MOST_POINTS = 1000
 _EDGE = 1e-12  # the paper has neither 0% nor 100%
 
 
-class Paper(NamedTuple):
+class _Paper(NamedTuple):
     """The height at which a share is drawn, and the share at a height."""
 
     height: _Map
@@ -25,26 +25,30 @@ class Paper(NamedTuple):
 
 
 PAPERS = {
-    "weibull": Paper(lambda share: np.log(-np.log1p(-share)), lambda y: -np.expm1(-np.exp(np.minimum(y, 5)))),
-    "lognormal": Paper(ndtri, ndtr),
+    "weibull": _Paper(lambda share: np.log(-np.log1p(-share)), lambda y: -np.expm1(-np.exp(np.minimum(y, 5)))),
+    "lognormal": _Paper(ndtri, ndtr),
 }
 
 
 def plot_probability(chart: Chart, name: str, ax: Axes | None) -> Axes:
     """`chart` is one of survival. The vertical axis is in percent, and so are the data of the lines."""
-    ax, ages, shown = axes(ax), chart.ages, []
+    ax = axes(ax)
+    ages = chart.ages
+    shown = []
     for curve in chart.curves:
-        label, failed = curve.label and literal(curve.label), 100 * (1 - curve.values)
-        times, shares = plotting_positions(chart, curve)
+        label = literal(curve.label) if curve.label else curve.label
+        failed = 100 * (1 - curve.values)
+        times, shares = _plotting_positions(chart, curve)
         (dots,) = ax.plot(times, 100 * shares, "o", markersize=3.5, alpha=0.65, markeredgewidth=0)
         colour = dots.get_color()
         if chart.is_step:
             dots.set_label(label)
         else:
             ax.plot(ages, failed, color=colour, linewidth=1.8, label=label)
-        for limit in () if curve.band is None else curve.band:
+        if curve.band is not None:
             style = "steps-post" if chart.is_step else "default"
-            ax.plot(ages, 100 * (1 - limit), color=colour, linewidth=0.8, linestyle="--", drawstyle=style)
+            for limit in curve.band:
+                ax.plot(ages, 100 * (1 - limit), color=colour, linewidth=0.8, linestyle="--", drawstyle=style)
         shown.append((times, 100 * shares) if len(times) else (ages[failed >= _LEAST], failed[failed >= _LEAST]))
     times, percents = map(np.concatenate, zip(*shown, strict=True))
     _rule(ax, PAPERS[name], times, percents, ages[-1])
@@ -62,7 +66,7 @@ def plot_probability(chart: Chart, name: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def plotting_positions(chart: Chart, curve: Curve) -> tuple[np.ndarray, np.ndarray]:
+def _plotting_positions(chart: Chart, curve: Curve) -> tuple[np.ndarray, np.ndarray]:
     """The ages at which the nonparametric estimate falls, and the share failed halfway down each step.
 
     A failure that is known only to lie in an interval is at the interval's end, where the estimate is certain.
@@ -82,7 +86,7 @@ def plotting_positions(chart: Chart, curve: Curve) -> tuple[np.ndarray, np.ndarr
     return times[shown], shares[shown]
 
 
-def _rule(ax: Axes, paper: Paper, ages: np.ndarray, percents: np.ndarray, last: float) -> None:
+def _rule(ax: Axes, paper: _Paper, ages: np.ndarray, percents: np.ndarray, last: float) -> None:
     """Set the scales, and a frame around these points."""
     from matplotlib.ticker import NullLocator
 
@@ -92,7 +96,8 @@ def _rule(ax: Axes, paper: Paper, ages: np.ndarray, percents: np.ndarray, last: 
     ax.set_yscale("function", functions=(height, lambda y: 100 * paper.share(y)))
     inside = (percents > _PERCENTS.min()) & (percents < 100)
     least = percents[inside].min(initial=10)
-    bottom, top = _PERCENTS[least >= _PERCENTS].max(), 99.9 if percents[inside].max(initial=0) > 90 else 99
+    bottom = _PERCENTS[least >= _PERCENTS].max()
+    top = 99.9 if percents[inside].max(initial=0) > 90 else 99
     ticks: list[float] = []
     gap = np.diff(height(np.array([bottom, top]))) / 20
     for tick in _PERCENTS[(bottom <= _PERCENTS) & (top >= _PERCENTS)]:
@@ -119,7 +124,8 @@ def plot_forecast(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
 
 
 def plot_periods(periods: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
-    ax, edges = axes(ax), np.r_[0, periods.index]
+    ax = axes(ax)
+    edges = np.r_[0, periods.index]
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     ax.bar(middles, periods["expected"], widths - 0.15 * widths.min(), alpha=0.55, label="expected")
     label = f"{100 * level:g}% prediction interval"

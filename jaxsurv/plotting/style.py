@@ -1,7 +1,8 @@
 """What all figures share."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
 else:
     Axes = Any
 
+Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray  # for a figure that may have several
+
 GREY = "0.45"
 
 
@@ -20,10 +23,10 @@ def axes(ax: Axes | None, taller: float = 0) -> Axes:
     return panels(ax, 1, taller)[0]
 
 
-def panels(given: Any, count: int, taller: float = 0) -> list[Axes]:
+def panels(given: Panels | None, count: int, taller: float = 0) -> list[Axes]:
     """The user's axes, or a new figure with this many."""
     if given is not None:
-        grid = list(np.ravel(given))
+        grid = list(np.asarray(given).ravel())
         if len(grid) != count:
             raise DataError(f"This plot has {count} panels, but ax holds {len(grid)}.")
         return grid
@@ -36,6 +39,11 @@ def panels(given: Any, count: int, taller: float = 0) -> list[Axes]:
     for ax in made:
         ax.spines[["top", "right"]].set_visible(False)
     return made
+
+
+def one_or_array(made: list[Axes]) -> Axes | np.ndarray:
+    """What a plot of panels returns."""
+    return made[0] if len(made) == 1 else np.array(made)
 
 
 def literal(text: object) -> str:
@@ -63,8 +71,8 @@ def log_axis(ax: Axes, which: str = "x") -> None:
     """Make an axis logarithmic, with ticks labelled as 0.2 and 20000."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
-    getattr(ax, f"set_{which}scale")("log", nonpositive="mask")
-    axis = getattr(ax, f"{which}axis")
+    set_scale, axis = (ax.set_xscale, ax.xaxis) if which == "x" else (ax.set_yscale, ax.yaxis)
+    set_scale("log", nonpositive="mask")
     low, high = axis.get_view_interval()
     if high < 8 * low:  # too narrow for the usual ticks
         ticks = MaxNLocator(7, steps=[1, 2, 5, 10]) if high < 3 * low else LogLocator(subs=(1, 1.5, 2, 3, 5, 7))
