@@ -26,7 +26,7 @@ def strip_rows(result: Any) -> Any:
     )
 
 
-def save(result: Any, path: str | PathLike[str], rows: bool = True) -> None:
+def save(result: object, path: str | PathLike[str], rows: bool = True) -> None:
     if not isinstance(rows, bool | np.bool_):
         raise DataError(f"rows is True or False, not {rows!r}.")
     content = encode(result if rows else strip_rows(result))
@@ -50,7 +50,8 @@ def load(path: str | PathLike[str], *, model: Any = None, roughness: Any = None,
     """
     document = _read(path)
     try:
-        if document["sha256"] != digest(content := document["content"]):
+        checksum, content = document["sha256"], document["content"]
+        if checksum != digest(content):
             raise ValueError("its content does not match its checksum")
         result = decode(migrate(content, document["version"]), Code(model, roughness, start))
         if not hasattr(result, "__jaxsurv_record__"):
@@ -73,7 +74,8 @@ def _read(path: str | PathLike[str]) -> dict[str, Any]:
         raise DataError(f"{path} is damaged or is not a saved jaxsurv fit: it is not complete JSON.") from None
     if not isinstance(document, dict) or document.get("format") != "jaxsurv":
         raise DataError(f"{path} is not a saved jaxsurv fit.")
-    if type(version := document.get("version")) is not int or version < 1:
+    version = document.get("version")
+    if type(version) is not int or version < 1:
         raise DataError(f"{path} is damaged: its format version is {version!r}.")
     if version > VERSION:
         raise DataError(f"{path} has format version {version}, newer than this release's {VERSION}. Upgrade jaxsurv.")

@@ -4,30 +4,41 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.saving.schema import Code, decode, encode
+from jaxsurv.saving.schema import Code, Fields, decode, encode
 
 _LIKELIHOODS = ("mixture_aft", "parametric_aft", "spline_hazard")
 _OPTIMUM = "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total is_partial"
 _RENAMED = {"warnings": "notes"}
-_NEW_IN_4: dict[str, dict[str, Any]] = {  # for each tag, its new fields, as JSON
+_SAMPLE_BEFORE_3: Fields = {  # what a sample of format 1 or 2 may lack, as JSON
+    "time_name": "Time",
+    "clusters": None,
+    "in_service": None,
+    "causes": [],
+    "cause": None,
+    "subjects": None,
+    "subject_labels": None,
+    "truncation": None,
+    "rounding": None,
+}
+_NEW_IN_4: dict[str, Fields] = {  # for each tag, its new fields, as JSON
     "stute_aft": {"sound_ages": None},
 }
 
 
 def migrate(content: Any, version: int) -> Any:
     """The content of a file of this format, as the current one would hold it."""
-    for step in (from_format_1, from_format_2, from_format_3)[version - 1 :]:
+    for step in (_from_format_1, _from_format_2, _from_format_3)[version - 1 :]:
         content = step(content)
     return content
 
 
-def from_format_1(value: Any) -> Any:
+def _from_format_1(value: Any) -> Any:
     """The content of a file of format 1, as format 2 would hold it."""
     if isinstance(value, list):
-        return [from_format_1(item) for item in value]
+        return [_from_format_1(item) for item in value]
     if not isinstance(value, dict):
         return value
-    fields = {_RENAMED.get(name, name): from_format_1(part) for name, part in value.items()}
+    fields = {_RENAMED.get(name, name): _from_format_1(part) for name, part in value.items()}
     tag = fields.pop("type")
     if tag in ("covariates", "design", "grouping"):
         return {"type": "dict", "keys": ["type", *fields], "values": [tag, *fields.values()]}
@@ -43,13 +54,15 @@ def from_format_1(value: Any) -> Any:
     return {"type": tag, **fields}
 
 
-def from_format_2(value: Any) -> Any:
+def _from_format_2(value: Any) -> Any:
     """Format 3 has each built-in model as a kernel with a layout, and Cox's maximum as an optimum like any other."""
     if isinstance(value, list):
-        return [from_format_2(item) for item in value]
+        return [_from_format_2(item) for item in value]
     if not isinstance(value, dict):
         return value
-    fields = {name: from_format_2(part) for name, part in value.items()}
+    fields = {name: _from_format_2(part) for name, part in value.items()}
+    if fields["type"] == "sample":
+        return _SAMPLE_BEFORE_3 | fields | {"covariates": _with_all_roles(fields["covariates"])}
     if fields["type"] == "optimum":
         fields["model"] = _regression(fields["model"], fields["scaling"]["matrix"]["shape"][1])
     if fields["type"] == "competing_model":
@@ -57,13 +70,13 @@ def from_format_2(value: Any) -> Any:
     return _cox(fields) if fields["type"] == "cox" else fields
 
 
-def from_format_3(value: Any) -> Any:
+def _from_format_3(value: Any) -> Any:
     """Format 4 has some new fields. An older file gets the values under which it answers as it did."""
     if isinstance(value, list):
-        return [from_format_3(item) for item in value]
+        return [_from_format_3(item) for item in value]
     if not isinstance(value, dict):
         return value
-    fields = {name: from_format_3(part) for name, part in value.items()}
+    fields = {name: _from_format_3(part) for name, part in value.items()}
     if fields["type"] == "optimum":
         fields["model"], fields["scaling"] = _with_named_marks(fields["model"], fields["scaling"])
     if fields["type"] == "without_rows":
@@ -71,17 +84,30 @@ def from_format_3(value: Any) -> Any:
     return _NEW_IN_4.get(fields["type"], {}) | fields
 
 
-def _without_made_up_rows(fields: Any) -> Any:
+def _with_all_roles(covariates: Fields) -> Fields:
+    """Before format 3 there was no frailty and no tv(), and a second design could only be the scale's."""
+    saved = _items(covariates)
+    predictors = ["log_scale"] * (len(saved["designs"]) - 1)
+    absent = {"strata": None, "offsets": None, "groups": None, "varying": [], "predictors": predictors}
+    whole = absent | {"ranges": encode({})} | saved
+    return {"type": "dict", "keys": list(whole), "values": list(whole.values())}
+
+
+def _items(saved: Fields) -> Fields:
+    """A saved dict, with its values still as JSON."""
+    return dict(zip(saved["keys"], saved["values"], strict=True))
+
+
+def _without_made_up_rows(fields: Fields) -> Fields:
     """A file without rows had samples of one made-up row, from the least entry to the last age.
 
     Its steps are the fit's own, and its ages and knots may be single units'.
     """
 
-    def encoder(sample: Any) -> Any:
-        covariates = sample["covariates"]
-        return {"type": "encoder", **dict(zip(covariates["keys"], covariates["values"], strict=True))}
+    def encoder(sample: Fields) -> Fields:
+        return {"type": "encoder", **_items(sample["covariates"])}
 
-    def hazard(old: Any) -> Any:
+    def hazard(old: Fields) -> Fields:
         model = steps = None
         if old["optimum"]:
             model = {"type": "fitted_model", "covariates": encoder(old["sample"]), "optimum": old["optimum"]}
@@ -111,11 +137,13 @@ def _without_made_up_rows(fields: Any) -> Any:
     return fields | {"study": study, "hazards": list(map(hazard, fields["hazards"])), "is_rounded": False}
 
 
-def _with_named_marks(model: Any, scaling: Any) -> tuple[Any, Any]:
+def _with_named_marks(model: Fields, scaling: Fields) -> tuple[Fields, Fields]:
     """Format 3 had the stratum, the group and the offset as the last of each model's inner columns."""
-    whole, is_joint = decode(scaling["matrix"], Code()), model["type"] == "competing_model"
+    whole = decode(scaling["matrix"], Code())
+    is_joint = model["type"] == "competing_model"
     models, widths = (model["models"]["items"], model["widths"]["items"]) if is_joint else ([model], [whole.shape[1]])
-    picks, blocks = dict[str, np.ndarray](), []
+    picks: dict[str, np.ndarray] = {}
+    blocks = []
     for at, (each, block) in enumerate(zip(models, np.split(whole, np.cumsum(widths)[:-1], axis=1), strict=True)):
         if each["type"] != "user_model":
             layout = decode(each["layout"], Code())
@@ -134,24 +162,24 @@ def _with_named_marks(model: Any, scaling: Any) -> tuple[Any, Any]:
     return model, scaling | {"matrix": encode(np.hstack(blocks))} | named
 
 
-def _layout(predictors: dict[str, int], intercepts: bool, baseline: int, strata: int, has_offset: bool) -> Any:
+def _layout(predictors: dict[str, int], intercepts: bool, baseline: int, strata: int, has_offset: bool) -> Fields:
     fields = {"intercepts": intercepts, "baseline": baseline, "strata": strata, "has_offset": has_offset}
     return {"type": "layout", "predictors": encode(tuple(predictors.items())), **fields}
 
 
-def _regression(model: Any, columns: int) -> Any:
+def _regression(model: Fields, columns: int) -> Fields:
     """`columns` is the width of its inner covariates."""
     if model["type"] in ("user_model", "competing_model"):
         return model
     model = dict(model)
     scale, strata, has_offset = model.pop("scale_columns", 0), model.pop("strata", 1), model.pop("has_offset", False)
-    model = (
-        {"type": "shaped_model", "family": "gengamma"}
-        if model["type"] == "gengamma_model"
-        else model.get("baseline", model)
-    )
+    if model["type"] == "gengamma_model":
+        model = {"type": "shaped_model", "family": "gengamma"}
+    else:
+        model = model.get("baseline", model)
     kernel = decode(model, Code())
-    widths = {kernel.predictors[0]: columns - scale - (strata > 1) - has_offset, "log_scale": scale}
+    marks = sum([strata > 1, has_offset])  # each was a column
+    widths = {kernel.predictors[0]: columns - scale - marks, "log_scale": scale}
     layout = _layout(
         {name: widths.get(name, 0) for name in kernel.predictors},
         kernel.has_intercepts,
@@ -162,7 +190,7 @@ def _regression(model: Any, columns: int) -> Any:
     return {"type": "regression", "kernel": model, "layout": layout}
 
 
-def _cox(fields: Any) -> Any:
+def _cox(fields: Fields) -> Fields:
     sample, scaling, estimate, information = (
         decode(fields[name], Code()) for name in ("sample", "scaling", "estimate", "information")
     )
@@ -172,7 +200,8 @@ def _cox(fields: Any) -> Any:
         covariates.place(part).start for part in (covariates.strata if strata > 1 else None, covariates.offsets) if part
     ]
     centre = scaling.centre.copy()
-    centre[passed[: strata > 1]] = 0
+    if strata > 1:
+        centre[passed[0]] = 0
     matrix = np.hstack([scaling.matrix, np.eye(len(centre))[:, passed]])
     layout = _layout({"log_hazard": size}, False, 0, strata, covariates.has_offset)
     optimum = {

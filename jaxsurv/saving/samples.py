@@ -8,37 +8,25 @@ from jaxsurv.formula.design import Design, FrailtyGroups, Grouping, Offset, Stra
 from jaxsurv.formula.sample import Sample
 from jaxsurv.tables.columns import Kind
 
-Record = dict[str, Any]
+_Record = dict[str, Any]
 D = TypeVar("D", bound=Design)
 
 _ROWS = ("lower", "upper", "entry", "x", "weights", "counts", "labels", "positions", "row_weights")
-_SAMPLE = ("formula", *_ROWS, "robust", "notes")
-_LATER = (
-    "time_name",
-    "clusters",
-    "in_service",
-    "causes",
-    "cause",
-    "subjects",
-    "subject_labels",
-    "truncation",
-    "rounding",
-)
+_OPTIONAL = ("clusters", "in_service", "causes", "cause", "subjects", "subject_labels", "truncation", "rounding")
+_SAMPLE = ("formula", *_ROWS, "robust", "notes", "time_name", *_OPTIONAL)
 _DESIGN = ("text", "levels", "names", "terms")
 _KIND = ("name", "levels", "ordered", "zone")
 
 
-def sample_record(sample: Sample) -> Record:
-    return _fields(sample, (*_SAMPLE, *_LATER)) | {"covariates": covariates_record(sample.covariates)}
+def sample_record(sample: Sample) -> _Record:
+    return _fields(sample, _SAMPLE) | {"covariates": covariates_record(sample.covariates)}
 
 
-def sample_from(record: Record) -> Sample:
-    """Reads what `sample_record` gives, and a sample of an earlier format."""
-    later = {name: record[name] for name in _LATER if name in record}
-    return Sample(**{name: record[name] for name in _SAMPLE}, **later, covariates=covariates_from(record["covariates"]))
+def sample_from(record: _Record) -> Sample:
+    return Sample(**{name: record[name] for name in _SAMPLE}, covariates=covariates_from(record["covariates"]))
 
 
-def covariates_record(covariates: Covariates) -> Record:
+def covariates_record(covariates: Covariates) -> _Record:
     """Refuses a formula that could not be loaded again."""
     kinds = covariates.kinds
     return {
@@ -46,53 +34,55 @@ def covariates_record(covariates: Covariates) -> Record:
         "profiles": covariates.profiles,
         "discrete": covariates.discrete,
         "kinds": None if kinds is None else [{"column": name} | _kind_record(kinds[name]) for name in kinds],
-        "strata": covariates.strata and _design_record(covariates.strata),
-        "offsets": covariates.offsets and _design_record(covariates.offsets),
-        "groups": covariates.groups and _design_record(covariates.groups),
+        "strata": _design_record(covariates.strata) if covariates.strata else None,
+        "offsets": _design_record(covariates.offsets) if covariates.offsets else None,
+        "groups": _design_record(covariates.groups) if covariates.groups else None,
         "varying": covariates.varying,
         "predictors": covariates.predictors,
         "ranges": covariates.ranges,
     }
 
 
-def covariates_from(saved: Record) -> Covariates:
+def covariates_from(saved: _Record) -> Covariates:
     """Refuses a formula that would run code."""
-    kinds, strata, offsets, groups = (saved.get(name) for name in ("kinds", "strata", "offsets", "groups"))
+    kinds = saved.get("kinds")
+    strata, offsets, groups = saved["strata"], saved["offsets"], saved["groups"]
     return Covariates(
         [_design_from(Grouping if "cells" in design else Design, design) for design in saved["designs"]],
         saved["profiles"],
         saved["discrete"],
         None if kinds is None else {kind["column"]: _kind_from(kind) for kind in kinds},
-        strata and _design_from(Strata, strata),
-        offsets and _design_from(Offset, offsets),
-        groups and _design_from(FrailtyGroups, groups),
-        saved.get("varying", []),
-        saved.get("predictors", ["log_scale"] * (len(saved["designs"]) - 1)),
-        saved.get("ranges", {}),
+        _design_from(Strata, strata) if strata else None,
+        _design_from(Offset, offsets) if offsets else None,
+        _design_from(FrailtyGroups, groups) if groups else None,
+        saved["varying"],
+        saved["predictors"],
+        saved["ranges"],
     )
 
 
-def _fields(value: object, names: tuple[str, ...]) -> Record:
+def _fields(value: object, names: tuple[str, ...]) -> _Record:
     return {name: getattr(value, name) for name in names}
 
 
-def _kind_record(kind: Kind) -> Record:
+def _kind_record(kind: Kind) -> _Record:
     return _fields(kind, (*_KIND, "codes") if kind.codes else _KIND)
 
 
-def _kind_from(record: Record) -> Kind:
+def _kind_from(record: _Record) -> Kind:
     return Kind(**{name: record[name] for name in (*_KIND, "codes") if name in record})
 
 
-def _design_record(design: Design) -> Record:
+def _design_record(design: Design) -> _Record:
     _require_loadable(design)
     cells = {"cells": design.cells} if isinstance(design, Grouping) else {}
     return _fields(design, (*_DESIGN, "as_python")) | {"state": _pack(design.state)} | cells
 
 
-def _design_from(kind: type[D], record: Record) -> D:
+def _design_from(kind: type[D], record: _Record) -> D:
     fields = {name: record[name] for name in _DESIGN} | {"state": _unpack(record["state"])}
-    fields |= {"cells": record["cells"]} if issubclass(kind, Grouping) else {}
+    if issubclass(kind, Grouping):
+        fields["cells"] = record["cells"]
     design = kind(**fields, as_python=record.get("as_python", True))
     _require_loadable(design)
     return design

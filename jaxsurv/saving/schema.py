@@ -30,6 +30,7 @@ from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.saving.samples import covariates_from, covariates_record, sample_from, sample_record
 
 VERSION = 4
+_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 
 C = TypeVar("C", bound=type)
 Fields = dict[str, Any]
@@ -47,7 +48,7 @@ class WrongCode(DataError):
     """The file is sound, but the code that came with it is missing or is not the fit's."""
 
 
-class Entry(NamedTuple):
+class _Entry(NamedTuple):
     """How one kind of object becomes named fields, and is built from them again."""
 
     tag: str
@@ -55,12 +56,12 @@ class Entry(NamedTuple):
     build: Callable[[Fields, Code], Any]
 
 
-BY_TYPE: dict[type, Entry] = {}
-BY_TAG: dict[str, Entry] = {}
+BY_TYPE: dict[type, _Entry] = {}
+BY_TAG: dict[str, _Entry] = {}
 
 
 def register(tag: str, kind: type, fields: Callable[[Any], Fields], build: Callable[[Fields, Code], Any]) -> None:
-    BY_TYPE[kind] = BY_TAG[tag] = Entry(tag, fields, build)
+    BY_TYPE[kind] = BY_TAG[tag] = _Entry(tag, fields, build)
 
 
 def register_fields(tag: str, kind: type, names: str) -> None:
@@ -68,7 +69,7 @@ def register_fields(tag: str, kind: type, names: str) -> None:
     register(tag, kind, lambda value: {name: getattr(value, name) for name in names.split()}, lambda f, _: kind(**f))
 
 
-def saved_as(tag: str, record: Any, check: Callable[[Any], None] = lambda result: None) -> Callable[[C], C]:
+def saved_as(tag: str, record: type, check: Callable[[Any], None] = lambda result: None) -> Callable[[C], C]:
     """Declare that a result class is built from one `record`, a named tuple, and is saved as its fields.
 
     `check` sees each result that is loaded.
@@ -116,16 +117,16 @@ register_fields("sd_profile", SdProfile, "sds values noise at_zero")
 register_fields("bspline", core.BSpline, "breaks degree")
 
 
-_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
-
-
 def encode(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) and value.dtype.kind not in "mM" else value
     if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
         return value
     if isinstance(value, list):
         return [encode(item) for item in value]
-    tag, fields = (entry.tag, entry.fields(value)) if (entry := BY_TYPE.get(type(value))) else _parts(value)
+    if entry := BY_TYPE.get(type(value)):
+        tag, fields = entry.tag, entry.fields(value)
+    else:
+        tag, fields = _parts(value)
     return {"type": tag, **{name: encode(part) for name, part in fields.items()}}
 
 
@@ -138,7 +139,7 @@ def decode(value: Any, code: Code) -> Any:
     return BY_TAG[tag].build(fields, code) if tag in BY_TAG else _BUILDERS[tag](**fields)
 
 
-def _parts(value: Any) -> tuple[str, dict[str, Any]]:
+def _parts(value: Any) -> tuple[str, Fields]:
     """A tag and simpler values, for what JSON has no word for."""
     match value:
         case float():
@@ -168,7 +169,7 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]]:
     raise DataError(f"The value {value!r} cannot be saved. Turn its column into numbers or text, and fit again.")
 
 
-def _label(label: Any) -> Any:
+def _label(label: object) -> object:
     """Row labels only name rows, so one of an unusual type is kept as its text."""
     if isinstance(label, tuple):
         return tuple(map(_label, label))
@@ -182,7 +183,7 @@ def _array(dtype: str, shape: list[int], data: str) -> np.ndarray:
     return np.frombuffer(zlib.decompressobj().decompress(base64.b64decode(data), size + 1), dtype).reshape(shape).copy()
 
 
-_BUILDERS: dict[str, Any] = {
+_BUILDERS: dict[str, Callable[..., object]] = {
     "float": lambda text: float(text),
     "tuple": lambda items: tuple(items),
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
