@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from jaxsurv.errors import DataError, require_choice, unheard, warn
@@ -20,6 +21,7 @@ from jaxsurv.formula.response import Surv, doubt_direction
 from jaxsurv.formula.terms import parse_terms
 from jaxsurv.parts import parts_of
 from jaxsurv.questions.scores import ordered_pairs, share_of_pairs
+from jaxsurv.results.fit import Fit
 from jaxsurv.tables.columns import listed, read_columns, truths
 from jaxsurv.tables.frames import as_frame
 
@@ -52,7 +54,7 @@ class SurvivalRegressor(BaseEstimator):
         fit_: The jaxsurv fit.
     """
 
-    def __init__(self, estimator: Callable[..., Any] = cox, terms: str = ".", **options: Any) -> None:
+    def __init__(self, estimator: Callable[..., Fit] = cox, terms: str = ".", **options: Any) -> None:
         self.estimator, self.terms = estimator, terms
         self.set_params(**options)
 
@@ -64,13 +66,13 @@ class SurvivalRegressor(BaseEstimator):
             setattr(self, name, value)
         return self
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """`sample_weight` is the estimator's `weights`: counts of units, or if any is fractional sampling weights."""
         options = self._checked_options()
         frame = self._frame(X, reset=True)
         time, event = _outcome(y, len(frame))
         doubt_direction(event)
-        outcome = [str(own.name) for own in (time, event) if np.array_equal(frame.get(own.name), own)]
+        outcome = [str(values.name) for values in (time, event) if np.array_equal(frame.get(values.name), values)]
         unused = [name for name in frame.columns if name not in outcome]
         formula = Formula(f"y ~ {self.terms}", Surv(time, event), self.terms, unused, outcome)
         weights = None if sample_weight is None else np.asarray(sample_weight)
@@ -84,12 +86,12 @@ class SurvivalRegressor(BaseEstimator):
         check_is_fitted(self)
         return self._cumulative_hazard(X, parts_of(self.fit_).study.ranking_ages).sum(axis=1)
 
-    def predict_survival(self, X: Any, times: Any) -> np.ndarray:
+    def predict_survival(self, X: Any, times: ArrayLike) -> np.ndarray:
         """The probability of living past each time, with a row for each of `X`."""
         check_is_fitted(self)
         return np.exp(-self._cumulative_hazard(X, times))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance of `predict`."""
         risk = self.predict(X)
         weights = None if sample_weight is None else np.asarray(sample_weight)
@@ -112,14 +114,16 @@ class SurvivalRegressor(BaseEstimator):
                 require_choice("An option", option, [each.name for each in parameters if each.name != "weights"])
         return options
 
-    def _cumulative_hazard(self, X: Any, times: Any) -> np.ndarray:
+    def _cumulative_hazard(self, X: Any, times: ArrayLike) -> np.ndarray:
         frame = self._frame(X)
         unseen = self._categories.unseen(frame)
         is_known = ~unseen.any(axis=1).to_numpy()
         known = self.fit_.cumulative_hazard(times, frame[is_known])
         hazards = np.empty((len(frame), known.shape[1]))
         hazards[is_known] = known
-        for _, alike in unseen[~is_known].groupby(list(unseen)) if not is_known.all() else ():
+        if is_known.all():
+            return hazards
+        for _, alike in unseen[~is_known].groupby(list(unseen)):
             rows, shares = self._categories.in_each(frame.loc[alike.index], list(alike.columns[alike.iloc[0]]))
             each = self.fit_.cumulative_hazard(times, rows).reshape(len(alike), len(shares), -1)
             hazards[alike.index] = np.maximum(-logsumexp(-each, axis=1, b=shares[:, None]), 0)
@@ -140,7 +144,7 @@ class _Categories:
     def __init__(self, covariates: Covariates, frame: pd.DataFrame, weights: np.ndarray) -> None:
         self.covariates, self.sets = covariates, _category_columns(covariates)
         table = read_columns(frame, covariates.columns)
-        columns = list(dict.fromkeys(name for own in self.sets for name in own))
+        columns = list(dict.fromkeys(name for names in self.sets for name in names))
         self.example, self.table, self.weights = table.iloc[:1], table[columns], weights
 
     def unseen(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -155,7 +159,7 @@ class _Categories:
             strays = keys[[label for label in new.index if not self._encodes(new.loc[[label]])]]
             unseen.loc[keys.isin(strays), columns] = True
             warn(
-                f"The fitted rows lack {listed([key if key[1:] else key[0] for key in strays])} in "
+                f"The fitted rows lack {listed([key if len(key) > 1 else key[0] for key in strays])} in "
                 f"{' and '.join(columns)}, so such rows get the mean curve of the known categories."
             )
         return unseen
@@ -191,7 +195,7 @@ def _category_columns(covariates: Covariates) -> list[list[str]]:
             sets.append(part.columns)
         else:
             sets += [columns_in([tree], part.functions) for tree in trees]
-    return [list(own) for own in dict.fromkeys(map(tuple, sets)) if own]
+    return [list(columns) for columns in dict.fromkeys(map(tuple, sets)) if columns]
 
 
 def _outcome(y: Any, rows: int) -> tuple[pd.Series, pd.Series]:

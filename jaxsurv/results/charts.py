@@ -1,4 +1,4 @@
-"""From a result's parts to the charts of its curves: plain, as contrasts, or on probability paper."""
+"""From a result's parts to the charts of its curves: plain, as contrasts, on probability paper, or as costs."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import CURVES, read_points
@@ -17,6 +18,7 @@ from jaxsurv.formula.sample import Sample, require_rows
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import Chart, Curve
 from jaxsurv.plotting.reliability import plot_costs, plot_probability
+from jaxsurv.plotting.style import Axes
 from jaxsurv.questions.checks import has_groups, risk_table, rows_with
 from jaxsurv.questions.contrasts import contrast
 from jaxsurv.questions.replacement import Costs, replacement_cost
@@ -25,9 +27,14 @@ from jaxsurv.runtime.tasks import solve_turnbull
 from jaxsurv.tables.frames import column
 
 _MOST_OVERLAY_ROWS = 200_000  # beyond this the nonparametric estimate would take longer than the fit
+_MOST_ROWS = 50
+_MOST_STEPS = 1000
+_MOST_AT_RISK = 8  # curves, for the numbers at risk to be printed unasked
+_MOST_MARKS = 200
+_AXIS_NAMES = {"exit": "Age", "stop": "Time", "end": "Time"}  # columns that name an end of a row, and not its scale
 
 
-def has_overlay(parts: Parts) -> bool:
+def _has_overlay(parts: Parts) -> bool:
     """Whether the model is smooth, and its covariates make groups that each have an estimate of their own."""
     return parts.family.has_hazard and parts.study.covariates.discrete and len(parts.sample.x) <= _MOST_OVERLAY_ROWS
 
@@ -72,13 +79,6 @@ def _product_limit(sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, np.nda
         return np.column_stack([times, times]), -np.log1p(-np.where(shares < 1 - 1e-9, shares, 1))
 
 
-MOST_ROWS = 50
-MOST_STEPS = 1000
-MOST_AT_RISK = 8  # curves, for the numbers at risk to be printed unasked
-MOST_MARKS = 200
-_AXIS_NAMES = {"exit": "Age", "stop": "Time", "end": "Time"}  # columns that name an end of a row, and not its scale
-
-
 def label_band(level: float, simultaneous: bool) -> str:
     return f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
 
@@ -87,30 +87,35 @@ def chart(
     parts: Parts,
     what: str,
     newdata: Any,
-    times: Any,
-    given: Any,
+    times: ArrayLike | None,
+    given: float | None,
     level: float | None,
     simultaneous: bool,
     overlay: bool = True,
 ) -> Chart:
     """The curves with their bands. `overlay` adds the nonparametric estimate, or the range that it leaves open."""
-    study, family, overlay = parts.study, parts.family, overlay and parts.rows is not None
-    rows, x = curve_rows(parts, newdata)
+    study, family = parts.study, parts.family
+    overlay = overlay and parts.rows is not None
+    rows, x = _curve_rows(parts, newdata)
     start = 0.0 if given is None else caps.require_between("given", given, 0, np.inf, closed=True)
     with unheard():  # the prediction below gives them
         curves = family.curves(parts.estimates[:1], x)
     ends = np.broadcast_to(curves.end(), (1, len(x), 1))[0, :, 0]
-    is_step = curves.steps() is not None
-    times = _ages(parts, curves if is_step else None, start, ends.max(), what) if times is None else times
+    steps = curves.steps()
+    if times is None:
+        times = _ages(parts, steps, start, ends, what)
     ages = np.sort(read_points(times, "times"))
     query = parts.query("cumulative_hazard" if what == "loglog" else what, ages, rows, given)
 
     def until_ends(values: np.ndarray) -> np.ndarray:
         return np.where(ages <= ends[:, None] * (1 + 3 * TIE), values, np.nan)
 
-    bands = ranges = overlays = [None] * len(x)
+    bands: list[np.ndarray | None] = [None] * len(x)
+    ranges: list[np.ndarray | None] = [None] * len(x)
+    overlays: list[tuple[np.ndarray, np.ndarray] | None] = [None] * len(x)
     if level is None or what == "loglog":
-        values, band_label = until_ends(parts.predict(query)), None
+        values = until_ends(parts.predict(query))
+        band_label = None
     else:
         band = until_ends(parts.band(query, caps.require_between("level", level, 0, 1), simultaneous))
         values, bands = band[0], list(band[1:].swapaxes(0, 1))
@@ -120,16 +125,16 @@ def chart(
     if what == "survival" and overlay and parts.unidentified and parts.sample.bounded.any():
         with unheard():
             ranges = list(until_ends(parts.answer(query, parts.unidentified, 2, 1)).swapaxes(0, 1))
-    if what == "survival" and overlay and has_overlay(parts):
-        overlays = [turnbull_overlay(parts, row, start, ages[-1]) for row in x]  # type: ignore[misc]
+    if what == "survival" and overlay and _has_overlay(parts):
+        overlays = [turnbull_overlay(parts, row, start, ages[-1]) for row in x]
 
-    labels, assumed = curve_labels(rows, shown_columns(parts, rows))
+    labels, assumed = curve_labels(rows, _shown_columns(parts, rows))
     return Chart(
         title=family.title,
         what=what,
         ages=ages,
         curves=list(map(Curve, labels, values, bands, ranges, overlays)),
-        is_step=is_step,
+        is_step=steps is not None,
         band_label=band_label,
         given=max(start, study.first_entry if family.starts_at_entry else 0),
         data_end=study.last_age if family.has_hazard and ages[-1] >= study.last_age else None,
@@ -153,86 +158,94 @@ def annotated(
                 "Numbers at risk and censoring marks belong to groups, and this fit's covariates make none."
             )
         return plain
-    sample, x = parts.sample, curve_rows(parts, newdata)[1]
+    sample = parts.sample
+    x = _curve_rows(parts, newdata)[1]
     is_usual = isinstance(sample.design, Grouping) and plain.what in ("survival", "incidence", "cumulative_hazard")
     curves = plain.curves
     if marks or (marks is None and is_usual and plain.is_step):
         censored = [np.unique(sample.lower[rows][~sample.failed[rows]]) for rows in (rows_with(sample, r) for r in x)]
-        if marks or max(map(len, censored)) <= MOST_MARKS:
+        if marks or max(map(len, censored)) <= _MOST_MARKS:
             curves = [curve._replace(censored=ages) for curve, ages in zip(curves, censored, strict=True)]
-    has_table = is_usual and is_new and len(x) <= MOST_AT_RISK if at_risk is None else at_risk
+    if at_risk is None:
+        at_risk = is_usual and is_new and len(x) <= _MOST_AT_RISK
     table = partial(risk_table, sample, x, at_risk == "events", parts.family.cause)
-    return replace(plain, curves=curves, at_risk=table if has_table else None)
+    return replace(plain, curves=curves, at_risk=table if at_risk else None)
 
 
-def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
+def _curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """A row for each curve, as a frame and encoded."""
     covariates = parts.study.covariates
     rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
     rows = rows if newdata is None else covariates.frame(newdata)
-    if not 0 < len(rows) <= (MOST_ROWS if newdata is not None else caps.GROUPS):
-        raise DataError(f"A plot takes 1 to {MOST_ROWS} rows of newdata, one for each curve, not {len(rows):,}.")
+    if not 0 < len(rows) <= (_MOST_ROWS if newdata is not None else caps.GROUPS):
+        raise DataError(f"A plot takes 1 to {_MOST_ROWS} rows of newdata, one for each curve, not {len(rows):,}.")
     x = covariates.encode(rows)
     if np.isnan(x).any():
         raise DataError("newdata has a missing value, so one of the curves cannot be drawn.")
     return rows, x
 
 
-def _ages(parts: Parts, steps: Any, start: float, end: float, what: str) -> np.ndarray:
+def _ages(parts: Parts, steps: np.ndarray | None, start: float, ends: np.ndarray, what: str) -> np.ndarray:
     """A grid over the data; for step curves, the ages just after their steps."""
     study = parts.study
-    first, last = max(start, study.first_entry), min(study.last_age, end)
+    first, last = max(start, study.first_entry), min(study.last_age, ends.max())
     last = last if first < last else 2 * first
     if steps is not None and parts.family.as_units:  # each age costs a pass over all the units, so fewer are drawn
         times = study.event_ages[(study.event_ages >= first) & (study.event_ages <= last)]
         return np.unique(np.r_[times[:: 1 + len(times) // 200] * (1 + 2 * TIE), np.linspace(first, last, 51)])
     if steps is not None:
-        times = np.union1d(steps.steps(), steps.end())
+        times = np.union1d(steps, ends)
         if parts.unidentified:
             times = np.unique(np.r_[times, study.exit_ages, parts.sample.lower])
         times = times[(times >= first) & (times <= last)] * (1 + 2 * TIE)
         ages = np.unique(
-            np.r_[first, times[:: 1 + len(times) // MOST_STEPS], np.nextafter(first, np.inf) * (1 + 2 * TIE), last]
+            np.r_[first, times[:: 1 + len(times) // _MOST_STEPS], np.nextafter(first, np.inf) * (1 + 2 * TIE), last]
         )
         return ages[ages > 1e-100 * last] if what == "loglog" else ages  # a step at time 0 is off a logarithmic axis
     if what == "loglog":
         return np.geomspace(max(study.exit_ages[0], first), last, 200)
-    return np.linspace(first, last, 201)[int(what in ("hazard", "density") and first == 0) :]
+    ages = np.linspace(first, last, 201)
+    return ages[1:] if what in ("hazard", "density") and first == 0 else ages
 
 
-def shown_columns(parts: Parts, rows: pd.DataFrame) -> list[str]:
+def _shown_columns(parts: Parts, rows: pd.DataFrame) -> list[str]:
     """The fit's covariates; for a population, the columns that are set."""
-    return parts.study.covariates.columns or ([] if parts.study.covariates.discrete else list(rows.columns))
+    covariates = parts.study.covariates
+    if covariates.columns or covariates.discrete:
+        return covariates.columns
+    return list(rows.columns)
 
 
 def contrast_chart(
     parts: Parts,
     what: str,
     newdata: Any,
-    times: Any,
-    given: Any,
+    times: ArrayLike | None,
+    given: float | None,
     level: float | None,
     simultaneous: bool,
     versus: Any,
     ratio: bool,
 ) -> Chart:
     require_choice("With versus, what", what, (*CURVES, "incidence"))
-    (rows, x), (base, base_x) = curve_rows(parts, newdata), curve_rows(parts, versus)
+    rows, x = _curve_rows(parts, newdata)
+    base, base_x = _curve_rows(parts, versus)
     if len(base) != 1:
         raise DataError(f"A plot takes one row as versus, not {len(base):,}.")
     if newdata is None:
         rows = rows[(x != base_x).any(axis=1)]
         if not len(rows) or rows.columns.empty:
             raise DataError("Pass newdata too: the covariates of the curves to compare with versus.")
-    columns = [name for name in shown_columns(parts, rows) if name in shown_columns(parts, base)]
+    columns = [name for name in _shown_columns(parts, rows) if name in _shown_columns(parts, base)]
     both = pd.DataFrame({name: [*column(rows, name), *column(base, name)] for name in columns})
     with each_warning_once(parts.warned):
         plain = chart(parts, what, both, times, given, None, False, overlay=False)
         checked = caps.require_between("level", level or 0.95, 0, 1)
         table = contrast(parts, what, plain.ages, rows, base, ratio, given, checked, simultaneous)
-    result, (*own, reference) = table.to_numpy().T.reshape(4, len(rows), -1), plain.curves
+    result = table.to_numpy().T.reshape(4, len(rows), -1)
+    *compared, reference = plain.curves
     curves = []
-    for i, curve in enumerate(own):
+    for i, curve in enumerate(compared):
         values = np.where(np.isnan(curve.values + reference.values) | np.isinf(result[:3, i]), np.nan, result[:3, i])
         curves.append(Curve(f"{curve.label} vs {reference.label}", values[0], values[1:] if level else None))
     label = label_band(level, simultaneous) if level else None
@@ -240,8 +253,15 @@ def contrast_chart(
 
 
 def probability_plot(
-    parts: Parts, paper: str, ax: Any, newdata: Any, times: Any, given: Any, level: float | None, simultaneous: bool
-) -> Any:
+    parts: Parts,
+    paper: str,
+    ax: Axes | None,
+    newdata: Any,
+    times: ArrayLike | None,
+    given: float | None,
+    level: float | None,
+    simultaneous: bool,
+) -> Axes:
     parts.family.require_all_causes("probability plot")
     if not (parts.family.has_hazard or parts.family.as_units):
         require_rows(parts.rows)  # a step curve is drawn as a dot for each failure
@@ -251,7 +271,7 @@ def probability_plot(
     if times is None and parts.family.has_hazard:
         first, last = ages.min() / 1.3, parts.study.last_age
         if newdata is not None:  # the conditions that are asked for may lie far from those of the test
-            curves = parts.family.curves(parts.estimates[:1], curve_rows(parts, newdata)[1])
+            curves = parts.family.curves(parts.estimates[:1], _curve_rows(parts, newdata)[1])
             early, median = curves.inverse(np.zeros((1, 1, 1)), -np.log([[[0.99, 0.5]]]))[0].T
             first = min(first, early.min()) if median.min() < first else first
             last = max(last, np.where(np.isfinite(median), 1.3 * median, 0).max())
@@ -259,10 +279,12 @@ def probability_plot(
     return plot_probability(chart(parts, "survival", newdata, times, given, level, simultaneous), paper, ax)
 
 
-def cost_plot(parts: Parts, best: pd.DataFrame, newdata: Any, costs: Costs, level: float, seed: int, ax: Any) -> Any:
+def cost_plot(
+    parts: Parts, best: pd.DataFrame, newdata: Any, costs: Costs, level: float, seed: int, ax: Axes | None
+) -> Axes:
     """The cost curves around the best ages, or over the data if replacing never pays."""
-    if not 0 < len(best) <= MOST_ROWS or best["age"].isna().any():
-        raise DataError(f"A plot takes 1 to {MOST_ROWS} rows of newdata, without missing values.")
+    if not 0 < len(best) <= _MOST_ROWS or best["age"].isna().any():
+        raise DataError(f"A plot takes 1 to {_MOST_ROWS} rows of newdata, without missing values.")
     last = parts.study.last_age
     reach = max(1.6 * age if np.isfinite(age) else last for age in best["age"])
     ages = np.linspace(0, max(reach, min(last, 2 * reach)), 121)[1:]

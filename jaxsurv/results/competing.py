@@ -38,7 +38,7 @@ class CauseParts:
     parts: Parts
     table: Callable[[], pd.DataFrame]
     compare: Callable[[], Any]
-    alone: Callable[[], Any]
+    alone: Callable[[], Fit]
 
 
 class CompetingFit(Fit[R]):
@@ -72,12 +72,15 @@ class CompetingFit(Fit[R]):
             return super().plot(what, ax, **options)
         if others := [name for name in options if name not in usual]:
             raise DataError(f"The plot of all causes takes no {others[0]}. Plot one of them: fit.cause(name).plot().")
-        no_bands: dict[str, Any] = {"level": None}
-        asked = usual | options | (no_bands if what == "stacked" else {})
+        asked = usual | options
+        if what == "stacked":
+            asked["level"] = None
         with each_warning_once(self._parts.warned):
-            asked["times"] = chart(self._parts, "incidence", **asked | no_bands).ages
+            asked["times"] = chart(self._parts, "incidence", **dict(asked, level=None)).ages
             charts = {str(cause.name): chart(parts_of(cause), "incidence", **asked) for cause in self._causes}
-        return (plot_stacked if what == "stacked" else plot_incidences)(charts, self._parts.family.title, ax)
+        if what == "stacked":
+            return plot_stacked(charts, self._parts.family.title, ax)
+        return plot_incidences(charts, self._parts.family.title, ax)
 
     @abstractmethod
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
@@ -89,7 +92,7 @@ class CompetingFit(Fit[R]):
 
 
 class CauseRecord(NamedTuple):
-    source: Any  # the fit of all causes
+    source: CompetingFit
     position: int
 
 
@@ -110,16 +113,16 @@ class Cause(Fit[CauseRecord]):
         return self._record.source.causes[self._record.position]
 
     @property
-    def alone(self) -> Any:
+    def alone(self) -> Fit:
         """The fit of this cause's hazard, with the others as censoring, for its own diagnostics.
 
         Its survival is that of a world without the other causes, if they are independent of this one.
         """
-        return self._own.alone()
+        return self._cause_parts.alone()
 
     def compare(self) -> Any:
         """Gray's test that all groups have the same incidence of this cause: `statistic`, `df` and `p_value`."""
-        return self._own.compare()
+        return self._cause_parts.compare()
 
     def sample(self, draws: int | None = None, **options: Any) -> Posterior:
         """This cause in the posterior of all. The arguments are those of a likelihood fit's `sample`."""
@@ -127,19 +130,18 @@ class Cause(Fit[CauseRecord]):
 
     def summary(self) -> Summary:
         facts = {"Events": count_by_cause(self._parts)}
-        return with_terms(
-            self._parts, summarize(self._parts, facts, self._own.table(), robust_notes(self._parts.sample))
-        )
+        summary = summarize(self._parts, facts, self._cause_parts.table(), robust_notes(self._parts.sample))
+        return with_terms(self._parts, summary)
 
     def __repr__(self) -> str:
         return f"<Cause {self.name!r}: {self._parts.study.formula}>"
 
     @cached_property
-    def _own(self) -> CauseParts:
+    def _cause_parts(self) -> CauseParts:
         return self._record.source.__jaxsurv_cause__(self._record.position)
 
     def _assemble(self) -> Parts:
-        parts, name = self._own.parts, str(self.name)
+        parts, name = self._cause_parts.parts, str(self.name)
         family = replace(parts.family, title=f"{parts.family.title}: {name}", cause=name)
         whole = parts.fitted_rows.fit_again
         again = None if whole is None else lambda sample: whole(sample).cause(self.name)
@@ -158,5 +160,7 @@ def count_by_cause(parts: Parts) -> str:
     rows = parts.sample
     assert rows.cause is not None
     unknown, _, *counts = np.bincount(rows.cause + 2, rows.counts, len(rows.causes) + 2)
-    named = [*zip(rows.causes, counts, strict=True), *[("of unknown cause", unknown)] * bool(unknown)]
+    named = list(zip(rows.causes, counts, strict=True))
+    if unknown:
+        named.append(("of unknown cause", unknown))
     return ", ".join(f"{count:,.10g} {name}" for name, count in named)

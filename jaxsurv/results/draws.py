@@ -3,10 +3,11 @@
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol, Self, TypeVar, runtime_checkable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.family import Target
@@ -16,13 +17,31 @@ from jaxsurv.fit.variance import cluster_df
 from jaxsurv.limits.general import Percentiles, generator
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.populations import averaged, read_population
-from jaxsurv.results.predictor import Predictor, R
+from jaxsurv.results.predictor import Predictor
 from jaxsurv.results.summary import Summary, format_number, summarize
 from jaxsurv.saving.schema import saved_as
 
+if TYPE_CHECKING:
+    from jaxsurv.bayes.priors import Priors
+
+_DRAWS, _MOST_ROUNDS = 1000, 4  # by default the chains go on by this many draws while they are too short
+TARGETS = (0.9, 0.96, 0.99)  # by default the chains start again at the next acceptance rate while they diverge
+
+D = TypeVar("D", "BootstrapRecord", "PosteriorRecord")
+
+
+@runtime_checkable
+class _Competing(Protocol):
+    """A fit of all causes together."""
+
+    @property
+    def causes(self) -> list[Any]: ...
+
+    def cause(self, name: Any) -> Predictor: ...
+
 
 class AverageRecord(NamedTuple):
-    source: Any  # the fit or the draws
+    source: Predictor  # the fit or the draws
     population: pd.DataFrame  # its covariates
     weights: np.ndarray
 
@@ -31,7 +50,7 @@ class AverageRecord(NamedTuple):
 class Average(Predictor[AverageRecord]):
     """What `average` returns. Without `newdata` it predicts for the population as it is."""
 
-    def average(self, data: Any, weights: Any = None) -> NoReturn:
+    def average(self, data: Any, weights: ArrayLike | None = None) -> NoReturn:
         """Refused: an average cannot be averaged again."""
         raise DataError("This is an average already. Call average on the fit.")
 
@@ -47,11 +66,11 @@ class Average(Predictor[AverageRecord]):
         return averaged(parts_of(self._record.source), self._record.population, self._record.weights)
 
 
-def average(source: Predictor, data: Any, weights: Any) -> Average:
+def average(source: Predictor, data: Any, weights: ArrayLike | None) -> Average:
     return Average(AverageRecord(source, *read_population(parts_of(source), data, weights)))
 
 
-class Draws(Predictor[R]):
+class Draws(Predictor[D]):
     """Many versions of one fit. Bands are percentiles over them, and `len` counts them."""
 
     @property
@@ -74,10 +93,12 @@ class Draws(Predictor[R]):
         """The covariance of the coefficients."""
         return self.coef_draws.cov()
 
-    def average(self, data: Any, weights: Any = None) -> Average:
+    def average(self, data: Any, weights: ArrayLike | None = None) -> Average:
         return average(self, data, weights)
 
-    def per_draw(self, what: str, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
+    def per_draw(
+        self, what: str, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None
+    ) -> np.ndarray:
         """A prediction under every draw, along a new first axis. The arguments are those of `band`."""
 
         def values(block: Query) -> np.ndarray:
@@ -87,10 +108,10 @@ class Draws(Predictor[R]):
 
     def cause(self, name: Any) -> Self:
         """The same draws for one cause, if they are those of a `competing_risks` fit."""
-        record: Any = self._record
-        if not hasattr(record.source, "causes"):
+        source = self._record.source
+        if not isinstance(source, _Competing):
             raise DataError("Only the draws of a whole competing_risks fit have causes to choose from.")
-        return type(self)(record._replace(source=record.source.cause(name)))
+        return type(self)(self._record._replace(source=source.cause(name)))
 
     def __len__(self) -> int:
         return len(self._draws)
@@ -108,19 +129,19 @@ class Draws(Predictor[R]):
         return replace(summary, title=f"{summary.title}: {kind}")
 
 
-def with_draws(parts: Parts, scatter: Percentiles) -> Parts:
+def _with_draws(parts: Parts, scatter: Percentiles) -> Parts:
     """A fit's parts with all limits taken from draws."""
 
     def linear(matrix: np.ndarray, level: float) -> np.ndarray:
         target = Target(lambda draws: (draws[:, : matrix.shape[1]] @ matrix.T)[..., None], is_positive=False)
         return scatter.limits(target, level, False)[..., 0]
 
-    coefficients = parts.coefficients and replace(parts.coefficients, own_limits=linear)
+    coefficients = replace(parts.coefficients, own_limits=linear) if parts.coefficients else None
     return replace(parts, uncertainty=scatter, coefficients=coefficients)
 
 
 class BootstrapRecord(NamedTuple):
-    source: Any  # the fit
+    source: Predictor  # the fit
     draws: np.ndarray  # an estimate in each row
     method: str
     failed: int
@@ -146,15 +167,11 @@ class Bootstrap(Draws[BootstrapRecord]):
 
     def _assemble(self) -> Parts:
         parts = parts_of(self._record.source)
-        return with_draws(parts, Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample)))
-
-
-DRAWS, MOST_ROUNDS = 1000, 4  # by default the chains go on by this many draws while they are too short
-TARGETS = (0.9, 0.96, 0.99)  # by default the chains start again at the next acceptance rate while they diverge
+        return _with_draws(parts, Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample)))
 
 
 class PosteriorRecord(NamedTuple):
-    source: Any  # the fit
+    source: Predictor  # the fit
     draws: np.ndarray  # an estimate in each row, chain after chain
     method: str
     chains: int
@@ -203,25 +220,26 @@ class Posterior(Draws[PosteriorRecord]):
 
     def _assemble(self) -> Parts:
         draws = self._record.draws
-        return with_draws(replace(parts_of(self._record.source), estimates=draws), Percentiles(draws))
+        return _with_draws(replace(parts_of(self._record.source), estimates=draws), Percentiles(draws))
 
 
 def sample(
-    fit: Any,
+    fit: Predictor,
     draws: int | None,
     warmup: int = 500,
     chains: int = 4,
     seed: int = 0,
     method: str = "nuts",
-    priors: Any = None,
+    priors: "Priors | dict[str, Any] | None" = None,
     log_penalty: float | None = None,
     target_accept: float | None = None,
 ) -> Posterior:
     """See `LikelihoodFit.sample`."""
     require_choice("method", method, ("nuts", "laplace"))
-    chains, rng = caps.require_count("chains", chains, 1, 64), generator(seed)
-    rounds = MOST_ROUNDS if draws is None else 1
-    draws = DRAWS if draws is None else caps.require_count("draws", draws, 4, caps.DRAWS // chains)
+    chains = caps.require_count("chains", chains, 1, 64)
+    rng = generator(seed)
+    rounds = _MOST_ROUNDS if draws is None else 1
+    draws = _DRAWS if draws is None else caps.require_count("draws", draws, 4, caps.DRAWS // chains)
     parts = parts_of(fit)
     if method == "laplace":
         if priors is not None or log_penalty is not None:
@@ -251,8 +269,12 @@ def sample(
 
 def _too_short(diagnostics: dict[str, float], chains: int) -> list[str]:
     r_hat, ess = diagnostics["r_hat"], np.nan_to_num(diagnostics["ess"])
-    signs = {f"R-hat is {r_hat:.3f}": r_hat > 1.01, f"the effective size is {ess:.0f}": ess < min(400, 100 * chains)}
-    return [sign for sign, seen in signs.items() if seen]
+    signs = []
+    if r_hat > 1.01:
+        signs.append(f"R-hat is {r_hat:.3f}")
+    if ess < min(400, 100 * chains):
+        signs.append(f"the effective size is {ess:.0f}")
+    return signs
 
 
 def _diverges(diagnostics: dict[str, float]) -> bool:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.family import CurveFamily
@@ -24,6 +25,11 @@ from jaxsurv.results.jax_model import JaxModel
 from jaxsurv.results.predictor import Predictor, R
 from jaxsurv.results.summary import Summary, robust_notes, summarize, with_terms
 from jaxsurv.runtime.compiling import local_mesh
+
+if TYPE_CHECKING:
+    from jaxsurv.bayes.priors import Priors
+
+F = TypeVar("F", bound="LikelihoodFit")
 
 
 class Fit(Predictor[R]):
@@ -57,10 +63,12 @@ class Fit(Predictor[R]):
         """For each term, the test that all its coefficients are 0: `statistic`, `df` and `p_value`."""
         return self._coefficients.wald_tests()
 
-    def average(self, data: Any, weights: Any = None) -> Average:
+    def average(self, data: Any, weights: ArrayLike | None = None) -> Average:
         return average(self, data, weights)
 
-    def cross_validate(self, times: Any = (), folds: int = 10, seed: int = 0, *, level: float = 0.95) -> pd.DataFrame:
+    def cross_validate(
+        self, times: ArrayLike = (), folds: int = 10, seed: int = 0, *, level: float = 0.95
+    ) -> pd.DataFrame:
         """`performance` on the fitted rows, each predicted by a refit that did not see it.
 
         Penalties are chosen again. Knots, bandwidths and the formula stay as they are.
@@ -112,12 +120,6 @@ class GroupFit(Fit[R]):
     def groups(self) -> list[str]:
         """The groups' names."""
         return list(self._parts.study.design.names)
-
-
-if TYPE_CHECKING:
-    from jaxsurv.bayes.priors import Priors
-
-F = TypeVar("F", bound="LikelihoodFit")
 
 
 class LikelihoodFit(Fit[R]):
@@ -203,9 +205,9 @@ class LikelihoodFit(Fit[R]):
     def _summary(self, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
         optimum = self._likelihood.optimum
         fit = {"Log-likelihood": f"{self.loglik:.3f}", "AIC": f"{self.aic:.3f} ({self.edf:.3g} degrees of freedom)"}
-        shared = [
-            f"The units listed are this process's; the fit used {optimum.total:,.0f} in all."
-        ] * optimum.is_partial
+        shared = []
+        if optimum.is_partial:
+            shared.append(f"The units listed are this process's; the fit used {optimum.total:,.0f} in all.")
         notes = [*robust_notes(self._parts.sample), *shared, *optimum.notes, *_notes_on_curves(self._parts), *notes]
         return with_terms(self._parts, summarize(self._parts, fit | facts, table, notes))
 
@@ -229,7 +231,7 @@ def likelihood_parts(
     is_rigid: bool = False,
     band: MonotoneBand | None = None,
     refit: Refit | None = None,
-    fit_again: Callable[[Sample], Any] | None = None,
+    fit_again: Callable[[Sample], Fit] | None = None,
     **more: Any,
 ) -> Parts:
     """The parts of a likelihood fit. `band` and `refit` replace the usual ones, and `more` holds further parts."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.failures import LOST, REPAIRED, REPLACED, Forecaster, Tally
@@ -68,18 +69,19 @@ class Forecast(Printed):
 
 def forecast(
     parts: Parts,
-    horizons: Any,
+    horizons: ArrayLike,
     newdata: Any,
-    given: Any,
-    weights: Any,
+    given: ArrayLike | None,
+    weights: ArrayLike | None,
     level: float,
     seed: int,
     replace: bool,
-    by: Any,
+    by: str | pd.Series | None,
     repair: bool | None = None,
-    until: Any = None,
+    until: ArrayLike | None = None,
 ) -> Forecast:
-    rng, fate = generator(seed), _fate(parts, replace, repair)
+    rng = generator(seed)
+    fate = _fate(parts, replace, repair)
     parts.family.require_hazard("hazard to forecast with")
     level = caps.require_between("level", level, 0, 1)
     spans = np.unique(read_points(horizons, "horizons"))
@@ -88,7 +90,8 @@ def forecast(
     if newdata is None and given is None and weights is None:
         fleet, groups, notes = own_units(parts, spans, until, by, fate == REPAIRED)
     else:
-        (fleet, groups), notes = given_units(parts, spans, newdata, given, weights, until, by), []
+        fleet, groups = given_units(parts, spans, newdata, given, weights, until, by)
+        notes = []
     units, counts = fleet.units, fleet.counts
     names, members = (None, [np.arange(len(counts))]) if groups is None else split(groups)
     caps.require_cells(max(len(counts), 16_000 * len(members)) * len(spans), "The forecast", "Use fewer horizons.")
@@ -96,17 +99,21 @@ def forecast(
     _review(parts, fleet)
     known = parts.study.covariates.known_group(units.x)
     forecaster = Forecaster(parts.family, parts.estimates, parts.uncertainty.draws(seed), fleet, fate, rng, known)
-    tallies, (risk, mean, _) = [forecaster.tally(rows) for rows in members], forecaster.outlook
+    tallies = [forecaster.tally(rows) for rows in members]
+    risk, mean, _ = forecaster.outlook
 
     table, periods = _tables(Tally(*(np.sum(part, axis=0) for part in zip(*tallies, strict=True))), spans, level)
-    shown = {"risk": risk} | ({"expected": mean} if fate == REPAIRED else {})
-    columns = {f"{name}_{span:.12g}": own[:, j] for name, own in shown.items() for j, span in enumerate(spans)}
+    shown = {"risk": risk}
+    if fate == REPAIRED:
+        shown["expected"] = mean
+    columns = {f"{name}_{span:.12g}": values[:, j] for name, values in shown.items() for j, span in enumerate(spans)}
     ranking = pd.DataFrame({"age": units.given - fleet.delays, "units": counts, **columns}, units.labels)
     by_group = None
     if names is not None:
         sizes = [counts[rows].sum() for rows in members]
         by_group = pd.concat(map(_group, sizes, [_tables(tally, spans, level) for tally in tallies]), keys=names)
-    ranked, notes = ranking.iloc[np.argsort(-mean[:, -1], kind="stable")], notes + _notes(parts, fleet, fate)
+    ranked = ranking.iloc[np.argsort(-mean[:, -1], kind="stable")]
+    notes = notes + _notes(parts, fleet, fate)
     return Forecast(table, ranked, level, notes, periods, by_group, fate == REPLACED, fate == REPAIRED)
 
 
@@ -115,7 +122,11 @@ def _fate(parts: Parts, replace: bool, repair: bool | None) -> str:
     require_choice("repair", repair, (None, False, True))
     if replace and repair:
         raise DataError("A unit that fails is either replaced or repaired. Pass only one of replace and repair.")
-    return REPLACED if replace else REPAIRED if repair or (repair is None and parts.study.has_repeats) else LOST
+    if replace:
+        return REPLACED
+    if repair is None:
+        repair = parts.study.has_repeats
+    return REPAIRED if repair else LOST
 
 
 def _review(parts: Parts, fleet: Fleet) -> None:
@@ -141,13 +152,16 @@ def _group(units: float, tables: tuple[pd.DataFrame, pd.DataFrame]) -> pd.DataFr
 
 
 def _notes(parts: Parts, fleet: Fleet, fate: str) -> list[str]:
-    units, counts, renews = fleet.units, fleet.counts * (fleet.lengths[:, -1] > 0), fate == REPLACED
-    oldest, youngest, reached = parts.study.last_age, parts.study.first_entry, fleet.reached[0, :, -1]
+    units, reached = fleet.units, fleet.reached[0, :, -1]
+    counts = fleet.counts * (fleet.lengths[:, -1] > 0)
+    oldest, youngest = parts.study.last_age, parts.study.first_entry
+    renews = fate == REPLACED
     cause = parts.family.cause
     notes = [] if cause is None else [f"Only failures of the cause {cause!r} are counted, while the others act too."]
     if np.isfinite(fleet.until).any():
         age = f"age {fleet.until[0]:.6g}" if not np.ptp(fleet.until.clip(0, 1e300)) else "its own limit"
-        notes.append(f"Failures count only until a unit{', or the one that it replaced,' * renews} would reach {age}.")
+        unit = "a unit, or the one that it replaced," if renews else "a unit"
+        notes.append(f"Failures count only until {unit} would reach {age}.")
     if later := counts @ (fleet.delays > 0):
         notes.append(f"{format_number(later)} of the units start their service later.")
     if fate == REPAIRED and parts.study.has_repeats and parts.family.latent is None:
@@ -159,8 +173,9 @@ def _notes(parts: Parts, fleet: Fleet, fate: str) -> list[str]:
     end = parts.family.curves(parts.estimates[:1], units.x).end()[0, :, 0]
     too_young = ((0 if renews else units.given) < youngest) & parts.family.starts_at_entry
     if unseen := counts @ ((reached > end) | too_young):
+        who = "units or their replacements" if renews else "units"
         notes.append(
-            f"{format_number(unseen)} units{' or their replacements' * renews} live through ages that the estimate "
+            f"{format_number(unseen)} {who} live through ages that the estimate "
             "does not cover, and are counted as safe there: the forecast is too low. parametric_aft and mixture_aft "
             "cover all ages."
         )

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from jaxsurv.core import Model, Rows, Status, autodiff, maximize
+from jaxsurv.core.backend import Array
+from jaxsurv.core.causes.hazards import CompetingHazards
 from jaxsurv.core.likelihood import cumulative_hazard
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.regression.kernels import Regression
@@ -41,43 +43,46 @@ class JaxModel:
         require_jax_threads()
         optimum = parts.likelihood.optimum
         self._parts, self._optimum = parts, optimum
-        self._model, self._estimate = model, estimate = optimum.model, optimum.estimate
-        if any(getattr(own, "effects", None) for own in getattr(model, "models", ())):
+        model, estimate = optimum.model, optimum.estimate
+        self._model, self._estimate = model, estimate
+        if isinstance(model, CompetingHazards) and any(isinstance(c, Regression) and c.effects for c in model.models):
             raise DataError("With a frailty, hand each cause to JAX on its own: fit it with the others as censoring.")
-        if getattr(model, "effects", None):
+        if isinstance(model, Regression) and model.effects:
             effects = on_host()(model.effects.of)(estimate, np.arange(len(model.effects.score)))
             self._model = _WithEffects(model.kernel, model.layout, model.precision, model.effects)
             self._estimate = np.r_[estimate[: model.layout.size + 1], effects]
         self._matrix, self._offset = _to_user(parts, len(self._estimate))
         self.params = jnp.asarray(self._matrix @ self._estimate + self._offset)
 
-    def encode(self, newdata: Any = None) -> Array:
+    def encode(self, newdata: Any = None) -> jax.Array:
         """A row of numbers for each row of `newdata`."""
         covariates = self._parts.study.covariates
         return jnp.asarray(covariates.encode(covariates.frame(newdata)))
 
-    def cumulative_hazard(self, params: Array, time: Any, x: Array) -> Array:
+    def cumulative_hazard(self, params: jax.Array, time: ArrayLike, x: jax.Array) -> jax.Array:
         """That of the unit with the encoded row `x`, at one time or several."""
-        scaling, time = self._optimum.scaling, jnp.asarray(time, params.dtype)
+        scaling = self._optimum.scaling
+        time = jnp.asarray(time, params.dtype)
         x = jnp.broadcast_to(jnp.asarray(x, params.dtype), (time.size, len(x)))
         inputs = scaling.with_marks((x - scaling.centre[None]) @ scaling.matrix, x)
         lifetime = self._model.lifetime_of(self._inner(params), inputs)
-        return cumulative_hazard(lifetime, time.ravel() / scaling.unit).reshape(time.shape)
+        return jnp.asarray(cumulative_hazard(lifetime, time.ravel() / scaling.unit)).reshape(time.shape)
 
-    def log_likelihood(self, params: Array) -> Array:
+    def log_likelihood(self, params: jax.Array) -> jax.Array:
         """That of each row that was fitted, times its weight. Under a frailty it is given the group's effect."""
         values = self._model.row_log_likelihood(self._inner(params), self._rows())
         sample = self._parts.sample
         return (values - log_jacobians(sample, self._optimum.scaling))[sample.positions] * sample.row_weights
 
-    def refit(self, weights: Any) -> Array:
+    def refit(self, weights: ArrayLike) -> jax.Array:
         """The `params` under these weights of the fitted rows, at the fit's penalties. NaN if there is no maximum."""
-        sample, model, weights = self._parts.sample, self._model, jnp.asarray(weights, float)
+        sample, model = self._parts.sample, self._model
+        weights = jnp.asarray(weights, float)
         if weights.shape != sample.positions.shape:
             raise DataError(f"refit takes a weight for each of the {len(sample.positions):,} rows that were fitted.")
-        for own in getattr(model, "models", [model]):
-            if isinstance(own, UserModel):
-                own.require_roughness()
+        for cause in model.models if isinstance(model, CompetingHazards) else [model]:
+            if isinstance(cause, UserModel):
+                cause.require_roughness()
         rows, start = self._rows(), jnp.asarray(self._estimate)
         rows = rows.with_weights(jnp.zeros_like(rows.weights).at[sample.positions].add(weights))
         if isinstance(model, _WithEffects):
@@ -93,7 +98,7 @@ class JaxModel:
     def _rows(self) -> Rows:
         return jax.tree.map(jnp.asarray, inner_rows(self._parts.sample, self._optimum.scaling))
 
-    def _inner(self, params: Array) -> Array:
+    def _inner(self, params: jax.Array) -> jax.Array:
         size = len(self._matrix.leading)
         leading = jnp.asarray(np.linalg.inv(self._matrix.leading), params.dtype) @ (params - self._offset)[:size]
         return jnp.concatenate([leading, params[size:]])
@@ -105,7 +110,7 @@ class _Leading:
 
     leading: np.ndarray
 
-    def __matmul__(self, vector: Any) -> Array:
+    def __matmul__(self, vector: Array) -> jax.Array:
         size = len(self.leading)
         return jnp.concatenate([jnp.asarray(self.leading) @ vector[:size], jnp.asarray(vector[size:])])
 
@@ -114,14 +119,16 @@ def _to_user(parts: Parts, size: int) -> tuple[_Leading, np.ndarray]:
     """The map from the inner parameters to the user's. It changes only a regression's coefficients."""
     if parts.regression is None or parts.study.causes:
         return _Leading(np.eye(0)), np.zeros(size)
-    scaling, layout, blocks = parts.regression.optimum.scaling, parts.regression.optimum.model.layout, []
+    scaling, layout = parts.regression.optimum.scaling, parts.regression.optimum.model.layout
+    blocks = []
     for columns in (layout.columns[name] for name in layout.names):
         slopes = scaling.matrix[scaling.kept[columns], columns]
         whole = block_diag(1.0, slopes)
         whole[0, 1:] = -scaling.centre[scaling.kept[columns]] @ slopes
         blocks.append(whole if layout.intercepts else slopes)
     shift = np.log(scaling.unit) - parts.study.covariates.offset(scaling.centre)
-    return _Leading(block_diag(*blocks)), np.eye(1, size)[0] * shift * layout.intercepts
+    offset = np.eye(1, size)[0] * shift if layout.intercepts else np.zeros(size)
+    return _Leading(block_diag(*blocks)), offset
 
 
 @jax.tree_util.register_dataclass
@@ -153,7 +160,7 @@ class _Marginal(Integrated):
         sd = jnp.maximum(effects.sd, 1e-6)
         nodes, logs = adapted_nodes(self.centres / sd, jnp.sqrt(effects.shrinkage(sd)) / sd)
         each = jax.vmap(lambda node: self.inner.row_log_likelihood(jnp.hstack([params, sd, node]), rows))(sd * nodes)
-        return sd * nodes, logs.at[:, group].add(each * rows.weights[None])
+        return sd * nodes, jnp.asarray(logs).at[:, group].add(each * rows.weights[None])
 
     def derivatives(self, params: Array, data: Any) -> Derivatives:
         return autodiff(lambda at: jax.nn.logsumexp(self._terms(at, data)[1], axis=0).sum())(params)

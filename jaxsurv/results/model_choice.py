@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,34 @@ _WIDER_FAMILIES = {
 }
 
 
-def compare_models(fits: Mapping[Any, Any]) -> pd.DataFrame:
+class _HasLikelihood(Protocol):
+    """A likelihood fit or Cox's."""
+
+    @property
+    def n(self) -> float: ...
+
+    @property
+    def loglik(self) -> float: ...
+
+    @property
+    def edf(self) -> float: ...
+
+    @property
+    def aic(self) -> float: ...
+
+    def __jaxsurv_record__(self) -> Any: ...
+
+
+@runtime_checkable
+class _Spline(Protocol):
+    @property
+    def knots(self) -> np.ndarray: ...
+
+    @property
+    def spline_coef(self) -> np.ndarray: ...
+
+
+def compare_models(fits: Mapping[Any, _HasLikelihood]) -> pd.DataFrame:
     """Rank fits of the same rows by Akaike's criterion.
 
     A Cox model compares only with Cox models of the same strata and ties. Fits under sampling weights or
@@ -36,7 +63,7 @@ def compare_models(fits: Mapping[Any, Any]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits:
         raise DataError("compare_models takes a dict of fits, such as {'weibull': one, 'spline': other}.")
     _require_comparable(fits)
-    figures = {name: [getattr(fit, name) for fit in fits.values()] for name in ("loglik", "edf", "aic")}
+    figures = [{"loglik": fit.loglik, "edf": fit.edf, "aic": fit.aic} for fit in fits.values()]
     table = pd.DataFrame(figures, pd.Index(list(fits), name="model", tupleize_cols=False))
     table["delta_aic"] = table["aic"] - table["aic"].min()
     table["weight"] = np.exp(-table["delta_aic"] / 2) / np.exp(-table["delta_aic"] / 2).sum()
@@ -63,7 +90,7 @@ class RatioTest(Printed):
         return Summary("Likelihood-ratio test", facts, pd.DataFrame(), [])
 
 
-def likelihood_ratio_test(small: Any, large: Any) -> RatioTest:
+def likelihood_ratio_test(small: _HasLikelihood, large: _HasLikelihood) -> RatioTest:
     """Test whether a larger model fits better than a special case of it, on the same rows.
 
     The chi-square holds for fits without a penalty, when the special case is not at the edge of the larger
@@ -84,7 +111,8 @@ def likelihood_ratio_test(small: Any, large: Any) -> RatioTest:
             "or rank the fits with js.compare_models."
         )
     sizes = [len(optimum.estimate) for optimum in optima]
-    df, statistic = sizes[1] - sizes[0], 2 * (large.loglik - small.loglik)
+    df = sizes[1] - sizes[0]
+    statistic = 2 * (large.loglik - small.loglik)
     if df <= 0:
         raise DataError(f"large must have more parameters than small, but has {sizes[1]} against {sizes[0]}.")
     is_custom = any(hasattr(fit, "params") for fit in fits.values())
@@ -99,7 +127,7 @@ def likelihood_ratio_test(small: Any, large: Any) -> RatioTest:
     return RatioTest(max(float(statistic), 0.0), df, float(chdtrc(df, max(statistic, 0))))
 
 
-def _require_comparable(fits: Mapping[Any, Any]) -> None:
+def _require_comparable(fits: Mapping[Any, _HasLikelihood]) -> None:
     (first_name, first), *_ = fits.items()
     for name, fit in fits.items():
         parts = parts_of(fit)
@@ -128,7 +156,7 @@ def _require_comparable(fits: Mapping[Any, Any]) -> None:
             )
 
 
-def _likelihood_kind(fit: Any) -> str:
+def _likelihood_kind(fit: _HasLikelihood) -> str:
     if not hasattr(fit, "ties"):
         return "a full likelihood"
     strata = parts_of(fit).study.covariates.strata
@@ -143,10 +171,10 @@ def _lifetimes(sample: Sample) -> np.ndarray:
     return (columns * sample.weights) @ columns.T
 
 
-def _holds_family(small: Any, large: Any) -> bool:
+def _holds_family(small: _HasLikelihood, large: _HasLikelihood) -> bool:
     if hasattr(small, "family") and hasattr(large, "family"):
         return large.family in (small.family, *_WIDER_FAMILIES.get(small.family, ()))
-    if hasattr(small, "knots") and hasattr(large, "knots"):  # other knots would put the null on a bound
+    if isinstance(small, _Spline) and isinstance(large, _Spline):  # other knots would put the null on a bound
         return np.array_equal(small.knots, large.knots) and np.shape(small.spline_coef) == np.shape(large.spline_coef)
     return type(small) is type(large)
 

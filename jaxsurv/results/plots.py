@@ -1,11 +1,13 @@
 """Which figure `plot` draws for each request, and those of coefficients, effects, residuals and calibration."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import CURVES, read_points
@@ -18,6 +20,7 @@ from jaxsurv.plotting.curves import plot_curves
 from jaxsurv.plotting.diagnostics import plot_calibration, plot_cox_snell, plot_forest
 from jaxsurv.plotting.effects import Panel, plot_effects, plot_life_stress
 from jaxsurv.plotting.reliability import PAPERS
+from jaxsurv.plotting.style import Axes, Panels
 from jaxsurv.questions.checks import hazard_spans
 from jaxsurv.questions.contrasts import contrast
 from jaxsurv.questions.effects import (
@@ -39,13 +42,17 @@ from jaxsurv.results.summary import basis_terms, column_label, curve_labels, cur
 from jaxsurv.runtime.tasks import solve_turnbull
 
 _FEWEST = 5  # units at risk, for the check to go on
+_MOST_PANELS, _MOST_POINTS = 15, 5000
+_TAIL, _MARGIN = 0.025, 0.15  # an axis spans all but such tails, and any rows within this share of its width beyond
+_SKEWED = 0.2  # an axis is logarithmic if the median would lie within this share of its start
 
 
-def plot_coefficients(parts: Parts, level: float, ax: Any) -> Any:
+def _plot_coefficients(parts: Parts, level: float, ax: Axes | None) -> Axes:
     named = coefficients_of(parts)
     table = ratios(parts, named.ratio, level) if named.ratio else named.limits(level)
-    bases, curves = basis_terms(parts), {}
+    bases = basis_terms(parts)
     table = table.drop(index=[name for names in bases.values() for name in names])
+    curves = {}
     if names := curve_terms(parts):
         tests = terms(parts, level).loc[names]
         curves = {name: f"a curve: {row.edf:.3g} df, {p_equals(row.p_value)}" for name, row in tests.iterrows()}
@@ -55,7 +62,7 @@ def plot_coefficients(parts: Parts, level: float, ax: Any) -> Any:
     return plot_forest(table, curves, column_label(named.ratio or "coef"), bool(named.ratio), level, ax)
 
 
-def plot_check(parts: Parts, level: float | None, ax: Any) -> Any:
+def _plot_check(parts: Parts, level: float | None, ax: Axes | None) -> Axes:
     """If the model is right, each unit's cumulative hazard at failure is a unit exponential.
 
     It is censored as the lifetime is, so Turnbull's estimate of its distribution serves any censoring.
@@ -72,65 +79,70 @@ def plot_check(parts: Parts, level: float | None, ax: Any) -> Any:
     order = rows[np.argsort(low[rows])]
     at_risk = np.r_[np.cumsum(sample.counts[order][::-1])[::-1], 0][np.searchsorted(low[order], ends[:, 0])]
     shown = (jumps > 0) & np.isfinite(jumps) & (at_risk >= min(_FEWEST, sample.counts.sum() / 4))
-    cumulative, envelope = np.cumsum(jumps)[shown], None
+    cumulative = np.cumsum(jumps)[shown]
+    envelope = None
     if level and not sample.bounded.any() and shown.any():
         variance = np.cumsum(np.diff(ends[shown, 1], prepend=0) / at_risk[shown])
         envelope = normal_critical(caps.require_between("level", level, 0, 1)) * np.sqrt(variance)
     return plot_cox_snell(ends[shown], cumulative, envelope, level, ax)
 
 
-def calibration_plot(parts: Parts, ax: Any, response: Any, newdata: Any, times: Any, level: float | None) -> Any:
+def calibration_plot(
+    parts: Parts, ax: Axes | None, response: Any, newdata: Any, times: ArrayLike | None, level: float | None
+) -> Axes:
     parts.refuse_average("calibration plot")
-    if times is None or len(times := read_points(times, "times")) != 1:
+    times = np.empty(0) if times is None else read_points(times, "times")
+    if len(times) != 1:
         raise DataError("The calibration plot is of the risk by one time. Pass it, as in times=5.")
     with each_warning_once(parts.warned):
-        is_own = newdata is None and response is None
+        is_fitted_rows = newdata is None and response is None
         response = parts.study.formula.partition("~")[0].strip() if response is None else response
-        if not is_own and isinstance(response, str) and response == "response":
+        if not is_fitted_rows and isinstance(response, str) and response == "response":
             raise DataError("The fit was made from arrays, so pass the new lifetimes too, as response=js.Surv(...).")
-        sample = parts.sample if is_own else read_held_out(parts, response, newdata, None, None)
+        sample = parts.sample if is_fitted_rows else read_held_out(parts, response, newdata, None, None)
         if reason := why_unweighted(sample):
             raise DataError(
                 f"With {reason} the observed risk cannot be weighted for censoring, so there is no calibration plot. "
                 "performance() gives what is defined, and plot('residuals') checks the fitted rows."
             )
-        held = out_of_fold(parts, times, 10, 0) if is_own else HeldOut.of(parts, sample, times)
+        held = out_of_fold(parts, times, 10, 0) if is_fitted_rows else HeldOut.of(parts, sample, times)
     horizon = Horizon(held.sample, times[0], held.cause)
     if horizon.problem or np.isnan(held.hazards).any():
         raise DataError(f"{horizon.problem or 'The fit has no prediction at that time'}. Ask for another time.")
-    risk, shown = -np.expm1(-held.hazards[:, 0]), caps.require_between("level", level or 0.95, 0, 1)
+    risk = -np.expm1(-held.hazards[:, 0])
+    shown = caps.require_between("level", level or 0.95, 0, 1)
     if sample.covariates.discrete:  # the folds' small differences within a group say nothing
         kind = np.unique(held.sample.x, axis=0, return_inverse=True)[1]
         risk = (np.bincount(kind, held.sample.weights * risk) / np.bincount(kind, held.sample.weights))[kind]
     groups, curve = observed_by_group(horizon, risk, shown), calibration_curve(horizon, risk, shown)
-    words = f"risk by {times[0]:.6g}", f"{parts.family.title}, {'cross-validated' if is_own else 'on new data'}"
+    words = f"risk by {times[0]:.6g}", f"{parts.family.title}, {'cross-validated' if is_fitted_rows else 'on new data'}"
     return plot_calibration(groups, curve, (risk, held.sample.weights), level, words, ax)
 
 
-_MOST_PANELS, _MOST_POINTS = 15, 5000
-_TAIL, _MARGIN = 0.025, 0.15  # an axis spans all but such tails, and any rows within this share of its width beyond
-_SKEWED = 0.2  # an axis is logarithmic if the median would lie within this share of its start
-
-
-def effects_plot(parts: Parts, level: float, ax: Any) -> Any:
+def _effects_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.ndarray:
     """Each column's ratios against a typical value. Where there are many columns, those with a penalty come first."""
     regression = regression_of(parts, "effects")
     assert parts.coefficients
-    covariates, ratio = regression.covariates, column_label(parts.coefficients.ratio)
+    covariates = regression.covariates
+    ratio = column_label(parts.coefficients.ratio)
     by_term, typical = columns_by_term(covariates), typical_row(covariates)
     curved = [*regression.covariates.designs[0].smooths, *covariates.varying]
     others = {name for part in filter(None, [*covariates.designs[1:], covariates.strata]) for name in part.columns}
     columns = dict.fromkeys(name for term in [*curved, *by_term] for name in by_term[term] if name not in others)
-    shown, sample = [], None
+    sample = None
     if parts.rows:  # under this regression's own covariates, if it is one of several causes'
         sample = replace(parts.sample, covariates=covariates, x=parts.sample.x[:, parts.columns])
-    for column in list(columns)[: _MOST_PANELS - bool(covariates.groups)]:
+    shown = []
+    most = _MOST_PANELS - 1 if covariates.groups else _MOST_PANELS
+    for column in list(columns)[:most]:
         values, is_curve = _values_of(covariates, column)
-        versus, rug, is_log = values[0], None, False
+        versus = values[0]
+        rug, is_log = None, False
         if is_curve:
             low, high = covariates.ranges[column]
-            if sample and (own := column_values(sample, column)) is not None:
-                rug, (low, high) = own[sample.positions], _bulk(own, sample.weights)
+            if sample and (observed := column_values(sample, column)) is not None:
+                rug = observed[sample.positions]
+                low, high = _bulk(observed, sample.weights)
             values, versus, is_log = _curve_values(low, high, typical[column].iloc[0])
         if changing := [term for term in covariates.varying if column in by_term[term]]:
             compared = values[1:]
@@ -161,9 +173,8 @@ def _values_of(covariates: Covariates, column: str) -> tuple[list[Any], bool]:
     design = covariates.designs[0]
     by_factor = columns_by_term(covariates)
     for factor, levels in design.levels.items():
-        if by_factor.get(restore_names(factor), [restore_names(factor)]) == [column] and _is_own(
-            covariates, column, levels
-        ):
+        name = restore_names(factor)
+        if by_factor.get(name, [name]) == [column] and _are_column_values(covariates, column, levels):
             return list(levels), False
     if column not in covariates.ranges:
         return list(dict.fromkeys(covariates.profiles[column])), False
@@ -202,11 +213,11 @@ def _round_value(value: float, low: float, high: float) -> float:
     return 0.0 if abs(value) <= near else next(each for each in rounded if abs(each - value) <= near)
 
 
-def _spelt(value: Any) -> str:
+def _spelt(value: object) -> str:
     return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
-def _is_own(covariates: Covariates, column: str, levels: list[Any]) -> bool:
+def _are_column_values(covariates: Covariates, column: str, levels: list[Any]) -> bool:
     """Whether a factor's levels are the column's values, and not classes that were cut from them."""
     return covariates.profiles[column][0] in levels
 
@@ -217,15 +228,19 @@ def _over_time(parts: Parts, row: pd.DataFrame, versus: pd.DataFrame, level: flo
     return contrast(parts, "hazard", times, row, versus, True, None, level, False)[LIMITS].set_axis(times)
 
 
-def life_stress_plot(parts: Parts, ax: Any, newdata: Any, shares: Any, level: float | None) -> Any:
+def _life_stress_plot(
+    parts: Parts, ax: Axes | None, newdata: Any, shares: ArrayLike | None, level: float | None
+) -> Axes:
     """The stress is the column in arrhenius(), or else the first numeric one. `newdata` adds conditions to reach."""
     parts.family.require_all_causes("life-stress plot")
     covariates, sample = regression_of(parts, "life-stress plot").covariates, parts.sample
     by_term = sorted(columns_by_term(covariates).items(), key=lambda pair: "arrhenius(" not in pair[0])
-    numeric = [name for _, own in by_term for name in own if name in covariates.ranges]
-    if not (column := next((name for name in numeric if _values_of(covariates, name)[1]), None)):
+    numeric = [name for _, columns in by_term for name in columns if name in covariates.ranges]
+    column = next((name for name in numeric if _values_of(covariates, name)[1]), None)
+    if not column:
         raise DataError("A life-stress plot needs a measured covariate, as in ~ arrhenius(celsius) or ~ np.log(volts).")
-    given, row = pd.DataFrame() if newdata is None else covariates.frame(newdata), typical_row(covariates)
+    given = pd.DataFrame() if newdata is None else covariates.frame(newdata)
+    row = typical_row(covariates)
     row = row.assign(**{name: [given[name].iloc[0]] for name in row if name in given})
     reached = np.r_[covariates.ranges[column], given.get(column, [])]
     stress = pd.Series(np.linspace(reached.min(), reached.max(), 41), name=column)
@@ -234,10 +249,11 @@ def life_stress_plot(parts: Parts, ax: Any, newdata: Any, shares: Any, level: fl
     bands = parts.band(query, level, False) if level else parts.predict(query)[None]
 
     x = covariates.encode(rows)
-    is_held, own = np.ptp(x, axis=0) == 0, column_values(sample, column)
+    is_held = np.ptp(x, axis=0) == 0
+    stresses = column_values(sample, column)
     alike = np.flatnonzero(np.isclose(sample.x[:, is_held], x[0, is_held]).all(axis=1))  # others have other curves
     some = alike[:: 1 + len(alike) // _MOST_POINTS]
-    units = pd.DataFrame({"stress": own, "age": sample.last, "failed": sample.failed}).iloc[some].dropna()
+    units = pd.DataFrame({"stress": stresses, "age": sample.last, "failed": sample.failed}).iloc[some].dropna()
     assumed = curve_labels(rows.iloc[[0, -1]], covariates.columns)[1]
     words = [sample.time_name, label_band(level, False) if level else "", assumed]
     return plot_life_stress(stress, query.points, bands, units, words, ax)
@@ -246,31 +262,31 @@ def life_stress_plot(parts: Parts, ax: Any, newdata: Any, shares: Any, level: fl
 def plot(
     parts: Parts,
     what: str | None,
-    ax: Any,
+    ax: Axes | None,
     newdata: Any,
-    times: Any,
-    given: Any,
+    times: ArrayLike | None,
+    given: float | None,
     level: float | None,
     simultaneous: bool,
     versus: Any,
     ratio: bool,
     at_risk: bool | str | None,
     marks: bool | None,
-) -> Any:
+) -> Axes:
     what = what or ("cumulative_hazard" if parts.study.has_repeats else "survival")
     if what == "survival" and parts.family.cause is not None:
         what = "incidence"
     if what == "probability":
         what = "lognormal" if family_name(parts) == "lognormal" else "weibull"
-    diagnostics: dict[str, Any] = {"residuals": partial(plot_check, parts, level)}
-    diagnostics |= {name: partial(own, parts.estimates) for name, own in parts.plots.items()}
+    diagnostics: dict[str, Callable[[Axes | None], Any]] = {"residuals": partial(_plot_check, parts, level)}
+    diagnostics |= {name: partial(draw, parts.estimates) for name, draw in parts.plots.items()}
     if parts.coefficients:
-        diagnostics["forest"] = partial(plot_coefficients, parts, level or 0.95)
+        diagnostics["forest"] = partial(_plot_coefficients, parts, level or 0.95)
     if parts.regression:
-        diagnostics["effects"] = partial(effects_plot, parts, level or 0.95)
+        diagnostics["effects"] = partial(_effects_plot, parts, level or 0.95)
     require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", *PAPERS, "life_stress", *diagnostics))
     if what == "life_stress":
-        return life_stress_plot(parts, ax, newdata, times, level)
+        return _life_stress_plot(parts, ax, newdata, times, level)
     if what in diagnostics:
         if not (newdata is None and times is None and given is None and versus is None):
             raise DataError(f"The {what!r} plot takes no newdata, times, given or versus.")

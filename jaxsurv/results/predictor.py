@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import Query
@@ -43,7 +44,7 @@ class Predictor(ABC, Generic[R]):
     _record: R  # all that the result is, and all that is saved
 
     def __init__(self, record: R) -> None:
-        vars(self)["_record"] = record
+        object.__setattr__(self, "_record", record)
 
     @abstractmethod
     def _assemble(self) -> Parts:
@@ -57,42 +58,42 @@ class Predictor(ABC, Generic[R]):
     def summary(self) -> Summary:
         """The result in brief, for a terminal or a notebook."""
 
-    def survival(self, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
+    def survival(self, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
         """The probability of living past each time."""
         return self._parts.predict(self._parts.query("survival", times, newdata, given))
 
-    def incidence(self, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
+    def incidence(self, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
         """The probability of having failed by each time; for a competing cause, of having failed of it."""
         return self._parts.predict(self._parts.query("incidence", times, newdata, given))
 
-    def time_lost(self, horizons: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
+    def time_lost(self, horizons: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
         """The mean time before each horizon that is lost to failure: the area under the incidence."""
         return self._parts.predict(self._parts.query("time_lost", horizons, newdata, given))
 
-    def cumulative_hazard(self, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
+    def cumulative_hazard(self, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
         """Minus the logarithm of the survival."""
         return self._parts.predict(self._parts.query("cumulative_hazard", times, newdata, given))
 
-    def hazard(self, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
+    def hazard(self, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
         """The failure rate at each time. Step estimators have none."""
         return self._parts.predict(self._parts.query("hazard", times, newdata, given))
 
-    def density(self, times: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
+    def density(self, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
         """The density of the lifetime at each time. Step estimators have none."""
         return self._parts.predict(self._parts.query("density", times, newdata, given))
 
-    def quantile(self, p: Any, newdata: Any = None, *, given: Any = None) -> np.ndarray:
+    def quantile(self, p: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
         """The first age by which a share `p` has failed; infinite if the curve never falls that far."""
         return self._parts.predict(self._parts.query("quantile", p, newdata, given))
 
-    def mean(self, newdata: Any = None, *, given: Any = None, horizon: float | None = None) -> np.ndarray:
+    def mean(self, newdata: Any = None, *, given: ArrayLike | None = None, horizon: float | None = None) -> np.ndarray:
         """The mean age at failure, or at `horizon` if that comes first. One value for each row.
 
         A curve that ends above 0 has no mean: it is cut at its last age, with a warning.
         """
         return self._mean(newdata, given, horizon)[0]
 
-    def remaining_life(self, given: Any, newdata: Any = None, *, horizon: float | None = None) -> np.ndarray:
+    def remaining_life(self, given: ArrayLike, newdata: Any = None, *, horizon: float | None = None) -> np.ndarray:
         """The mean life left to a unit of age `given`, counted up to the age `horizon`."""
         mean, query = self._mean(newdata, given, horizon)
         return np.maximum(mean - (query.given if query.has_rows else query.given[0]), 0)
@@ -100,10 +101,10 @@ class Predictor(ABC, Generic[R]):
     def band(
         self,
         what: str,
-        times: Any,
+        times: ArrayLike,
         newdata: Any = None,
         *,
-        given: Any = None,
+        given: ArrayLike | None = None,
         level: float = 0.95,
         simultaneous: bool = False,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -125,12 +126,12 @@ class Predictor(ABC, Generic[R]):
     def contrast(
         self,
         what: str,
-        times: Any,
+        times: ArrayLike,
         newdata: Any,
         versus: Any,
         *,
         ratio: bool = False,
-        given: Any = None,
+        given: ArrayLike | None = None,
         level: float = 0.95,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
@@ -156,7 +157,7 @@ class Predictor(ABC, Generic[R]):
         return contrast(self._parts, what, times, newdata, versus, bool(ratio), given, level, simultaneous)
 
     @abstractmethod
-    def average(self, data: Any, weights: Any = None) -> "Predictor":
+    def average(self, data: Any, weights: ArrayLike | None = None) -> "Predictor":
         """The curve of a whole population: the mean of its units' curves.
 
         The result predicts, contrasts and plots like a fit. Its `newdata` sets some columns for everybody, which
@@ -177,7 +178,9 @@ class Predictor(ABC, Generic[R]):
         """
         return residuals(self._parts, kind)
 
-    def score(self, response: Any, data: Any = None, times: Any = (), *, weights: Any = None) -> pd.Series:
+    def score(
+        self, response: Any, data: Any = None, times: ArrayLike = (), *, weights: ArrayLike | None = None
+    ) -> pd.Series:
         """How well the lifetimes of some rows are predicted. Scores on the rows that were fitted flatter the fit.
 
         Args:
@@ -195,9 +198,9 @@ class Predictor(ABC, Generic[R]):
         self,
         response: Any,
         data: Any = None,
-        times: Any = (),
+        times: ArrayLike = (),
         *,
-        weights: Any = None,
+        weights: ArrayLike | None = None,
         censored: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -213,7 +216,7 @@ class Predictor(ABC, Generic[R]):
         """
         return performance(self._parts, response, data, times, weights, censored, level)
 
-    def at_risk(self, times: Any, newdata: Any = None) -> np.ndarray:
+    def at_risk(self, times: ArrayLike, newdata: Any = None) -> np.ndarray:
         """The units that had entered before each time, and are known to have lasted until it.
 
         `newdata` picks groups. Without it there is a row for each group, or a vector if there is only one.
@@ -280,15 +283,15 @@ class Predictor(ABC, Generic[R]):
 
     def forecast(
         self,
-        horizons: Any,
+        horizons: ArrayLike,
         newdata: Any = None,
         *,
-        given: Any = None,
-        weights: Any = None,
+        given: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
         replace: bool = False,
         repair: bool | None = None,
-        until: Any = None,
-        by: Any = None,
+        until: ArrayLike | None = None,
+        by: str | pd.Series | None = None,
         level: float = 0.95,
         seed: int = 0,
     ) -> Forecast:
@@ -350,7 +353,7 @@ class Predictor(ABC, Generic[R]):
 
     def replacement_cost(
         self,
-        ages: Any,
+        ages: ArrayLike,
         newdata: Any = None,
         *,
         planned_cost: float,
@@ -372,7 +375,7 @@ class Predictor(ABC, Generic[R]):
         ax: "Axes | None" = None,
         *,
         newdata: Any = None,
-        times: Any = None,
+        times: ArrayLike | None = None,
         given: float | None = None,
         level: float | None = 0.95,
         simultaneous: bool = False,
@@ -422,7 +425,7 @@ class Predictor(ABC, Generic[R]):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._parts.study.formula}>"
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise FrozenInstanceError(f"A result cannot be changed, so {name} cannot be set.")
 
     def __reduce__(self) -> tuple[type, tuple[R]]:
@@ -434,7 +437,7 @@ class Predictor(ABC, Generic[R]):
     def __jaxsurv_record__(self) -> R:
         return self._record
 
-    def _mean(self, newdata: Any, given: Any, horizon: float | None) -> tuple[np.ndarray, Query]:
+    def _mean(self, newdata: Any, given: ArrayLike | None, horizon: float | None) -> tuple[np.ndarray, Query]:
         if horizon is not None and np.ndim(horizon):
             raise DataError("horizon must be one number.")
         query = self._parts.query("mean", np.inf if horizon is None else horizon, newdata, given)

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +20,26 @@ from jaxsurv.questions.effects import terms
 from jaxsurv.tables.frames import column
 
 _COLUMNS = {"coef": "Coefficient", "se": "Standard error", "p_value": "p", "z": "z", "df": "df"}
+_SCALE_PREFIX = "log(scale): "
+_P_VALUES = ("p_value", "p_holm")
+_LATEX = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "×": r"$\times$", "\n": " "},
+}
+_FRAILTY = (
+    "The coefficients compare units within one group. Without the group's column, a prediction averages over a new "
+    "group."
+)
+_LATE_FRAILTY = (
+    "Late entry conditions each row on its own survival, given its group's effect. That suits a log of repairs or "
+    "large groups; it does not allow for groups that are in the data only because they lasted."
+)
+_VARYING = "The coefficient of a term in tv() is its mean over time, and the p-value of tv() tests that it is constant."
+_ARRHENIUS = (
+    "The coefficient of arrhenius() is the activation energy in eV. effect() gives the acceleration factor between two "
+    "temperatures."
+)
 
 
 def column_label(name: object) -> str:
@@ -28,13 +47,15 @@ def column_label(name: object) -> str:
     return _COLUMNS.get(str(name), text[:1].upper() + text[1:])
 
 
-def term_labels(covariates: Covariates, names: Iterable[Any]) -> dict[str, str]:
+def term_labels(covariates: Covariates, names: Iterable[object]) -> dict[str, str]:
     """Such as "rx: Lev vs Obs" for `rx[T.Lev]`, and "age × sex: 2 vs 1" for `age:C(sex)[T.2]`."""
     known = {name: label for design in covariates.designs for name, label in _design_labels(design).items()}
     labels = {}
-    for name in filter(lambda name: isinstance(name, str), names):
-        prefix = "log(scale): " * name.startswith("log(scale): ")
-        labels[name] = prefix + known.get(name.removeprefix(prefix), name.removeprefix(prefix))
+    for name in names:
+        if isinstance(name, str):
+            prefix = _SCALE_PREFIX if name.startswith(_SCALE_PREFIX) else ""
+            term = name.removeprefix(prefix)
+            labels[name] = prefix + known.get(term, term)
     return {name: label for name, label in labels.items() if label != name}
 
 
@@ -54,8 +75,10 @@ def _design_labels(design: Design) -> dict[str, str]:
         words: list[str] = []
         while name:  # a colon parts two factors only outside brackets and known levels
             piece = max((p for p in pieces if f"{name}:".startswith(f"{p}:")), key=len, default="")
-            piece = piece or re.match(r"(?:\([^()]*\)|\[[^\]]*\]|[^:])*", name)[0]  # type: ignore[index]
-            words, name = [*words, pieces.get(piece, piece)], name[len(piece) + 1 :]
+            if not piece and (match := re.match(r"(?:\([^()]*\)|\[[^\]]*\]|[^:])*", name)):
+                piece = match[0]
+            words.append(pieces.get(piece, piece))
+            name = name[len(piece) + 1 :]
         return " × ".join(words)
 
     plain = set(design.columns)
@@ -69,7 +92,7 @@ def _design_labels(design: Design) -> dict[str, str]:
 def curve_labels(rows: pd.DataFrame, columns: list[str]) -> tuple[list[str | None], str]:
     """Name each curve by the covariates that differ between curves, and say what they all assume of the others."""
     words = {name: [f"{name} = {word}" for word in _spelled(column(rows, name))] for name in columns}
-    varied = [name for name in words if len(set(words[name])) > 1] or list(words)[:1] * (len(words) == 1)
+    varied = [name for name in words if len(set(words[name])) > 1 or len(words) == 1]
     labels: list[str | None] = [", ".join(words[name][i] for name in varied) or None for i in range(len(rows))]
     return labels, ", ".join(words[name][0] for name in words if name not in varied)
 
@@ -84,14 +107,6 @@ def _spelled(values: pd.Series) -> list[str]:
         if len(set(words)) >= values.nunique():
             break
     return words
-
-
-_P_VALUES = ("p_value", "p_holm")
-_LATEX = {
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "×": r"$\times$", "\n": " "},
-}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -162,7 +177,8 @@ class Summary:
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0)
         parts = [self.title, "\n".join(f"{name:<{width}}  {value}" for name, value in self.facts.items())]
-        parts += [self._formatted().to_string()] if len(self.table) else []
+        if len(self.table):
+            parts.append(self._formatted().to_string())
         parts += ["\n".join(textwrap.fill(note, 100) for note in self.notes)]
         return "\n\n".join(filter(None, parts))
 
@@ -200,27 +216,29 @@ class Printed(ABC):
 def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: list[str]) -> Summary:
     """An estimator's own facts, table and notes, after what every summary says of its sample."""
     sample, strata = parts.sample, parts.study.covariates.strata_names
-    own = {"Formula": sample.formula} | describe_units(sample)
+    shared = {"Formula": sample.formula} | _describe_units(sample)
     if sample.has_sampling_weights:
         effective = sample.weights.sum() ** 2 / (sample.weights**2 / sample.counts).sum()
         total, worth = format_number(sample.weights.sum()), format_number(round(effective))
-        own["Sampling weights"] = f"{total} in all, worth {worth} rows of equal weight"
+        shared["Sampling weights"] = f"{total} in all, worth {worth} rows of equal weight"
     if sample.clusters is not None and not sample.is_clustered_by_subject:
-        own["Clusters"] = f"{sample.clusters.max() + 1:,}"
-    own |= {"Strata": f"{len(strata):,}"} if strata else {}
+        shared["Clusters"] = f"{sample.clusters.max() + 1:,}"
+    if strata:
+        shared["Strata"] = f"{len(strata):,}"
     return Summary(
-        parts.family.title, own | facts, table, [*sample.notes, *notes], term_labels(sample.covariates, table.index)
+        parts.family.title, shared | facts, table, [*sample.notes, *notes], term_labels(sample.covariates, table.index)
     )
 
 
-def describe_units(sample: Sample) -> dict[str, str]:
+def _describe_units(sample: Sample) -> dict[str, str]:
     if sample.subjects is not None:
         first = np.lexsort([sample.entry, sample.subjects])[np.unique(np.sort(sample.subjects), return_index=True)[1]]
         late = sample.counts[first] @ (sample.entry[first] > 0)
-        counts = map(
-            format_number, (sample.counts[first].sum(), sample.counts.sum(), sample.counts @ sample.failed, late)
-        )
-        return {"Subjects": ("{}, with {} spells and {} events" + "; {} entered late" * bool(late)).format(*counts)}
+        subjects, spells, events = sample.counts[first].sum(), sample.counts.sum(), sample.counts @ sample.failed
+        text = f"{format_number(subjects)}, with {format_number(spells)} spells and {format_number(events)} events"
+        if late:
+            text += f"; {format_number(late)} entered late"
+        return {"Subjects": text}
     kinds = {
         "exact": sample.exact,
         "left-censored": sample.bounded & (sample.lower == 0),
@@ -229,7 +247,8 @@ def describe_units(sample: Sample) -> dict[str, str]:
     }
     parts = [f"{format_number(sample.counts @ rows)} {kind}" for kind, rows in kinds.items() if rows.any()]
     more = f"; {format_number(sample.counts @ (sample.entry > 0))} entered late" if sample.entry.any() else ""
-    more += "; right-truncated" * (sample.truncation is not None)
+    if sample.truncation is not None:
+        more += "; right-truncated"
     may_be_spells = sample.clusters is not None and sample.entry.any()
     return {"Rows" if may_be_spells else "Units": f"{format_number(sample.counts.sum())} ({', '.join(parts)}{more})"}
 
@@ -251,21 +270,6 @@ def format_p(value: float) -> str:
     return "<0.0001" if value < 1e-4 else "" if pd.isna(value) else f"{value:.4f}"
 
 
-_FRAILTY = (
-    "The coefficients compare units within one group. Without the group's column, a prediction averages over a new "
-    "group."
-)
-_LATE_FRAILTY = (
-    "Late entry conditions each row on its own survival, given its group's effect. That suits a log of repairs or "
-    "large groups; it does not allow for groups that are in the data only because they lasted."
-)
-_VARYING = "The coefficient of a term in tv() is its mean over time, and the p-value of tv() tests that it is constant."
-_ARRHENIUS = (
-    "The coefficient of arrhenius() is the activation energy in eV. effect() gives the acceleration factor between two "
-    "temperatures."
-)
-
-
 def p_equals(p_value: float) -> str:
     text = format_p(p_value)
     return f"p {text}" if text.startswith("<") else f"p = {text}"
@@ -275,13 +279,11 @@ def basis_terms(parts: Parts) -> dict[str, list[str]]:
     """The coefficients of each term that is a curve in one column, such as bs(age). Singly they mean nothing."""
     if not (parts.regression and parts.coefficients):
         return {}
-    factors, named = (
-        [restore_names(factor) for factor in parts.regression.covariates.designs[0].levels],
-        parts.coefficients,
-    )
+    factors = [restore_names(factor) for factor in parts.regression.covariates.designs[0].levels]
+    named = parts.coefficients
     names = {term: [named.names[i] for i in at] for term, at in named.terms.items() if term not in factors}
     is_single = {term: "):" not in term and ":" not in term.partition("(")[0] for term in names}
-    return {t: own for t, own in names.items() if is_single[t] and len(own) > 1 and own[0].startswith(f"{t}[")}
+    return {t: basis for t, basis in names.items() if is_single[t] and len(basis) > 1 and basis[0].startswith(f"{t}[")}
 
 
 def curve_terms(parts: Parts) -> list[str]:
@@ -292,12 +294,14 @@ def curve_terms(parts: Parts) -> list[str]:
 
 def with_terms(parts: Parts, summary: Summary) -> Summary:
     """The summary with a line for each of the `curve_terms`, and with the frailty and the shrinkage."""
-    if (regression := parts.regression) is None or parts.coefficients is None:
+    regression = parts.regression
+    if regression is None or parts.coefficients is None:
         return summary
     design, optimum = regression.covariates.designs[0], regression.optimum
     bases, curves = basis_terms(parts), curve_terms(parts)
     facts, notes = dict(summary.facts), list(summary.notes)
-    notes += [_ARRHENIUS] * (optimum.model.layout.intercepts and any("arrhenius(" in t for t in design.terms))
+    if optimum.model.layout.intercepts and any("arrhenius(" in term for term in design.terms):
+        notes.append(_ARRHENIUS)
     if not (bases or optimum.has_chosen_terms):
         return replace(summary, notes=notes)
     table = terms(parts, 0.95)
@@ -311,14 +315,18 @@ def with_terms(parts: Parts, summary: Summary) -> Summary:
         notes.append(_FRAILTY)
         if parts.sample.entry.any() and not parts.study.has_repeats:
             notes.append(_LATE_FRAILTY)
-    notes += [_VARYING] * bool(regression.covariates.varying)
+    if regression.covariates.varying:
+        notes.append(_VARYING)
 
-    def with_lines(own: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    def with_lines(rows: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+        if not names:
+            return rows
         lines = table.loc[names, ["p_value", "edf"]].rename_axis(None)
-        return own if not names else pd.concat([own, lines]) if len(own) else lines
+        return pd.concat([rows, lines]) if len(rows) else lines
 
     # Programs read a basis's coefficients from the table, so only what is shown leaves them out.
-    shown = with_lines(summary.table.drop(index=sum(bases.values(), list[str]())), curves) if bases else None
+    in_bases = [name for names in bases.values() for name in names]
+    shown = with_lines(summary.table.drop(index=in_bases), curves) if bases else None
     return replace(
         summary, facts=facts, table=with_lines(summary.table, curves[len(bases) :]), notes=notes, shown=shown
     )
