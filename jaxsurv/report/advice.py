@@ -15,8 +15,9 @@ from jaxsurv.report.study import Study
 from jaxsurv.results.forecast import Forecast
 
 SHOWN = 15
-WORST = 0.05  # the share of the length that a finding is about
+_WORST = 0.05  # the share of the length that a finding is about
 _STANDS_OUT = 1.5  # times the mean risk
+_WORTH_IT = 0.05  # the least saving that is advised
 
 
 def most_at_risk(models: Models, forecast: Forecast, plan: Plan) -> Section:
@@ -31,7 +32,11 @@ def most_at_risk(models: Models, forecast: Forecast, plan: Plan) -> Section:
     opening = f"The units by their {measure} in {plan.ahead}."
     is_top = expected >= expected.iloc[0] * (1 - 1e-9)
     ids = table.iloc[:3, 0].astype(str).drop_duplicates()
-    kind = "rows " if study.id_name == "Row" else f"{study.id_name} " * bool(ids.str.isdigit().all())
+    kind = ""
+    if study.id_name == "Row":
+        kind = "rows "
+    elif ids.str.isdigit().all():
+        kind = f"{study.id_name} "
     risk = f"can expect {about(expected.iloc[0])} failures in {plan.ahead}"
     if not study.is_repaired:
         risk = f"will fail in {plan.ahead} with a probability of {percent(min(expected.iloc[0], 0.999))}"
@@ -42,9 +47,8 @@ def most_at_risk(models: Models, forecast: Forecast, plan: Plan) -> Section:
     if expected.iloc[0] < _STANDS_OUT * np.average(expected, weights=ranking["units"]):
         finding = "No unit stands out as much more at risk than the others."
     shown = PageTable("Units", table, "", () if study.is_repaired else tuple(columns), SHOWN)
-    return Section(
-        "Units most at risk", [f"{opening} {_basis(study)}", shown], [finding] * bool(ranking["age"].iloc[0] > 0)
-    )
+    findings = [finding] if ranking["age"].iloc[0] > 0 else []
+    return Section("Units most at risk", [f"{opening} {_basis(study)}", shown], findings)
 
 
 def by_rate(study: Study, forecast: Forecast) -> pd.DataFrame:
@@ -57,7 +61,7 @@ def by_rate(study: Study, forecast: Forecast) -> pd.DataFrame:
 
 def worst(rows: pd.DataFrame) -> pd.DataFrame:
     """The first of the rows `by_rate`, which make up a small share of the length."""
-    return rows[: np.searchsorted(rows["running"], WORST * rows["length"].sum()) + 1]
+    return rows[: np.searchsorted(rows["running"], _WORST * rows["length"].sum()) + 1]
 
 
 def renewal_list(models: Models, forecast: Forecast, plan: Plan) -> Section:
@@ -68,7 +72,8 @@ def renewal_list(models: Models, forecast: Forecast, plan: Plan) -> Section:
     table[study.covariates.length] = study.covariates.table[study.covariates.length]
     table[f"Failures in {plan.span(plan.horizons[-1])}"] = rows["expected"]
     table[plan.rate(unit).capitalize()] = rows["expected"] / rows["length"] / plan.horizons[-1]
-    table[length_heading("Running length", unit)], table["Running share of failures"] = rows["running"], shares
+    table[length_heading("Running length", unit)] = rows["running"]
+    table["Running share of failures"] = shares
     first = worst(rows)
     length = first["length"].sum()
     amount = {"km": f" ({number(length)} km)", "mile": f" ({count(length, 'mile')})"}.get(unit, "")
@@ -99,22 +104,23 @@ def unit_table(study: Study, labels: pd.Index, plan: Plan) -> pd.DataFrame:
 
 
 def _basis(study: Study) -> str:
-    known = ["age", *study.covariates.needed, *["past failures"] * study.has_repeats]
+    known = ["age", *study.covariates.needed]
+    if study.has_repeats:
+        known.append("past failures")
     return f"The order rests on their {listed(known)}, and not on their condition or the cost of a failure."
-
-
-_WORTH_IT = 0.05  # the least saving that is advised
 
 
 def replacement(models: Models, plan: Plan) -> Section:
     assert plan.costs
     if not models.for_new_units:
         raise DataError("No unit was seen from new, and no model that covers all ages fits the records.")
-    study, name, rows, last = models.study, models.for_new_units[0], models.profiles, models.study.last_age
-    options = {"planned_cost": plan.costs.planned, "failure_cost": plan.costs.failure, "level": plan.level}
+    study, rows = models.study, models.profiles
+    name = models.for_new_units[0]
+    last = study.last_age
+    planned, failed = plan.costs.planned, plan.costs.failure
     fit, typical = models.fits[name], typical_unit(models)
     with heard() as messages:
-        best = fit.replacement_age(rows, **options, seed=plan.seed)
+        best = fit.replacement_age(rows, planned_cost=planned, failure_cost=failed, level=plan.level, seed=plan.seed)
     for message in messages:
         if "lies past the data" not in message:  # such an age is not advised
             warn(message)
@@ -128,7 +134,11 @@ def replacement(models: Models, plan: Plan) -> Section:
 
     figures: list[Figure] = []
     ages, drawn = np.linspace(0, last, 61)[1:], best[:MOST_GROUPS]
-    bands = np.array(fit.replacement_cost(ages, rows[:MOST_GROUPS], **options, seed=plan.seed))
+    bands = np.array(
+        fit.replacement_cost(
+            ages, rows[:MOST_GROUPS], planned_cost=planned, failure_cost=failed, level=plan.level, seed=plan.seed
+        )
+    )
     labels = {"xlabel": f"Age at replacement, {plan.unit}", "ylabel": f"Cost per unit and {plan.one}"}
     caption = "Where a curve is flat, the exact age matters little."
     with picture(figures, caption, "Cost in the long run", **labels) as ax:
@@ -136,12 +146,13 @@ def replacement(models: Models, plan: Plan) -> Section:
 
     failure = "a repair" if study.is_repaired else "one after a failure"
     opening = (
-        f"A planned replacement costs {number(plan.costs.planned)}, and {failure} {number(plan.costs.failure)} in all. "
+        f"A planned replacement costs {number(planned)}, and {failure} {number(failed)} in all. "
         f"The best age gives the least cost in the long run, by the {name} model and without discounting."
     )
     rival = f"keeping them to age {about(last)}" if study.is_repaired else "running them to failure"
     caption = f"Ages are in {plan.unit}, with {plan.percent} limits. The saving is against {rival}."
-    caption += f" Each row is for {typical}." * bool(typical)
+    if typical:
+        caption += f" Each row is for {typical}."
     shown = PageTable(
         "Replacement",
         pd.DataFrame(table),
@@ -152,20 +163,24 @@ def replacement(models: Models, plan: Plan) -> Section:
     blocks: list[Block] = [opening, figures, shown]
     small = f"no age within the records saves as much as {percent(_WORTH_IT)}"
     whose = f" That is for {typical or 'an average unit'}." if typical or study.is_repaired else ""
-    whose += " One that fails often may be worth replacing sooner." * study.has_repeats
+    if study.has_repeats:
+        whose += " One that fails often may be worth replacing sooner."
     if not is_advised.any():
         finding = f"At these costs the records give no reason to replace working units: {small}.{whose}"
         return Section("When to replace", blocks, [finding])
 
     advised = best[is_advised]
-    due = listed(f"{about(age)} {plan.unit}{f' ({label})' * (len(best) > 1)}" for label, age in advised["age"].items())
+    due = listed(
+        f"{about(age)} {plan.unit}" + (f" ({label})" if len(best) > 1 else "") for label, age in advised["age"].items()
+    )
     savings = " to ".join(dict.fromkeys(map(percent, (advised["saving"].min(), advised["saving"].max()))))
     rises = pd.Series(bands[1, :, -1] > bands[2].min(axis=1), drawn.index).reindex(advised.index, fill_value=False)
     is_sure = np.isfinite(advised["age_upper"]) | rises
     verb = "would" if is_sure.any() else "might"
     finding = f"Replacing working units at age {due} {verb} cost {savings} less than {rival}."
     if len(unsure := advised.index[~is_sure]):
-        finding += f" The records cannot rule out that it never pays{f' for {listed(unsure)}' * (len(best) > 1)}."
+        for_whom = f" for {listed(unsure)}" if len(best) > 1 else ""
+        finding += f" The records cannot rule out that it never pays{for_whom}."
     elif not typical and (overdue := table["Older now"][is_advised].sum()):
         finding += f" Already past that age: {count(overdue, 'unit')} in service."
     if len(others := best.index[~is_advised & models.well_known]):

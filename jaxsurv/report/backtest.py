@@ -12,26 +12,28 @@ from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
 from jaxsurv.report.plan import Plan, about, count, number, percent
 from jaxsurv.report.study import Study
 
-TITLE = "Would it have worked before?"
+_TITLE = "Would it have worked before?"
 _PERIODS = 5
 
 
 def backtest(study: Study, plan: Plan) -> Section:
     """Go back by up to five of the forecast's periods, and by no more than half of the records."""
     if "age_at_end" not in study.rows:
-        return Section(TITLE, ["A back-test needs the register's dates, and one date on which the records end."])
+        return Section(_TITLE, ["A back-test needs the register's dates, and one date on which the records end."])
     recorded = (study.rows["age_at_end"] - study.rows["entry"]).max()
     horizons = plan.horizons[plan.horizons <= recorded / 2][:_PERIODS]
     if not len(horizons):
-        return Section(TITLE, [f"The records cover {plan.span(recorded)}, which is too short for a back-test."])
-    lag, quiet = horizons[-1], replace(plan, progress=False)
+        return Section(_TITLE, [f"The records cover {plan.span(recorded)}, which is too short for a back-test."])
+    lag = horizons[-1]
+    quiet = replace(plan, progress=False)
     past = study.earlier(lag)
     models = choose_terms(past, quiet, [])
     for name in ("spline", "Weibull"):
-        models = models if models.fits else fit_models(models, [name], quiet)[0]
+        if not models.fits:
+            models = fit_models(models, [name], quiet)[0]
     if not models.fits or not past.in_service:
         known = f"{count(past.failures, 'failure')} and {count(past.in_service, 'unit')} in service"
-        return Section(TITLE, [f"{plan.span(lag)} before their end the records had {known}: too few for a back-test."])
+        return Section(_TITLE, [f"{plan.span(lag)} before their end the records had {known}: too few for a back-test."])
 
     forecast = models.forecast(models.name, horizons, plan)
     followed = study.subjects[forecast.ranking.index]
@@ -48,7 +50,8 @@ def backtest(study: Study, plan: Plan) -> Section:
         f"{'which is within the range' if holds else 'so the forecast above may miss its range too'}."
     )
     if study.covariates.length and seen.sum():
-        first = worst(rows := by_rate(past, forecast))
+        rows = by_rate(past, forecast)
+        first = worst(rows)
         caught = study.rows["weight"] @ (counts & study.subjects.isin(followed[first.index])) / seen.sum()
         share = percent(first["length"].sum() / rows["length"].sum())
         finding += f" The {share} of the length that then ranked worst had {percent(caught)} of them."
@@ -68,4 +71,4 @@ def backtest(study: Study, plan: Plan) -> Section:
     both = pd.concat([forecast.periods, forecast.table.tail(1)])
     table = {heading: [*names, "Total"], **with_limits("Forecast", both), "What happened": np.r_[seen, seen.sum()]}
     blocks: list[Block] = [f"{opening} {finding}", figures, PageTable("Back-test", pd.DataFrame(table))]
-    return Section(TITLE, blocks, [finding if holds else f"Caution: {finding}"])
+    return Section(_TITLE, blocks, [finding if holds else f"Caution: {finding}"])

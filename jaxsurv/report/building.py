@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError
@@ -45,7 +46,7 @@ def report(
     length: str | None = None,
     id: str | None = None,
     weights: str | None = None,
-    horizons: Any = None,
+    horizons: ArrayLike | None = None,
     until: float | None = None,
     planned_cost: float | None = None,
     failure_cost: float | None = None,
@@ -103,13 +104,14 @@ def report(
     costs = None if planned_cost is None else Costs.read(planned_cost, failure_cost)
     until = recorded_until(table.frame) if until is None and is_chart(table.frame) else until
     until = None if until is None else caps.require_between("until", until, 0, np.inf)
-    level, spans = caps.require_between("level", level, 0, 1), None if horizons is None else read_horizons(horizons)
+    level = caps.require_between("level", level, 0, 1)
+    spans = None if horizons is None else read_horizons(horizons)
     generator(seed)  # refuses a bad seed before the long work
 
     by = [by] if isinstance(by, str) else list(by or [])
-    study = read_study(
-        table, formula, dates and dates | {"unit": unit}, log, by=by, id=id, weights=weights, length=length
-    )
+    if dates:
+        dates["unit"] = unit
+    study = read_study(table, formula, dates, log, by=by, id=id, weights=weights, length=length)
     if spans is None:
         spans = usual_horizons(study.last_age, unit, study.is_whole, (until or np.inf) - study.serving["age"].min())
     shows = on_terminal() if progress is None else progress
@@ -128,7 +130,10 @@ def report(
 
 
 def _as_table(data: Any) -> FileTable:
-    return data if isinstance(data, FileTable) else FileTable(frame := as_frame(data), frame)
+    if isinstance(data, FileTable):
+        return data
+    frame = as_frame(data)
+    return FileTable(frame, frame)
 
 
 def _beside(cautions: list[str]) -> list[str]:
@@ -152,49 +157,64 @@ def _reading(study: Study, plan: Plan) -> Section:
 
 def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Section], list[str]]:
     """The sections, and their findings. The forecast's come first, with all that bears on it."""
-    models, about_fits = None, dict[str, list[str]]()
-    if study.failures >= min(LEAST_FAILURES.values()):
-        models, about_fits = fit_models(choose_terms(study, plan, cautions), list(ESTIMATORS), plan)
-        cautions += [caution for own in about_fits.values() for caution in own]
-    if models is None or not models.fits:
-        limits_only = sparse.bounds(study, plan)
-        return [limits_only, *[sparse.oldest(study, plan)] * bool(len(study.serving))], limits_only.findings
+    if study.failures < min(LEAST_FAILURES.values()):
+        return _without_a_model(study, plan)
+    models, about_fits = fit_models(choose_terms(study, plan, cautions), list(ESTIMATORS), plan)
+    cautions += [caution for about_fit in about_fits.values() for caution in about_fit]
+    if not models.fits:
+        return _without_a_model(study, plan)
 
-    def write(topic: str, step: Callable[[], Section], is_wanted: Any = True) -> Section:
+    def write(topic: str, step: Callable[[], Section]) -> Section:
         """A step's cautions follow its findings. If it fails, they are all that is left."""
-        section, own = Section(""), list[str]()
-        if is_wanted:
-            plan.announce(f"Working out the {topic}")
-            with noting(own, f"The {topic}"):
-                section = step()
-        cautions.extend(own)
-        return replace(section, findings=section.findings + _beside(own))
+        section = Section("")
+        about_step: list[str] = []
+        plan.announce(f"Working out the {topic}")
+        with noting(about_step, f"The {topic}"):
+            section = step()
+        cautions.extend(about_step)
+        return replace(section, findings=section.findings + _beside(about_step))
 
-    forecast: Any = None
-    own, has_units = list[str](), plan.counted(study.serving["age"]).any()
+    forecast = None
+    about_forecast: list[str] = []
+    has_units = plan.counted(study.serving["age"]).any()
     if has_units:
         plan.announce(f"Forecasting for {count(study.serving['weight'].sum(), 'unit')}")
-        with noting(own, "The forecast"):
+        with noting(about_forecast, "The forecast"):
             groups = outlook.groups_to_forecast(models, models.factor or next(iter(study.covariates.factors), None))
             forecast = models.forecast(models.name, plan.horizons, plan, by=groups)
             expected = (forecast.ranking["units"] * outlook.expected_of(forecast)).groupby(models.labels).sum()
-            models = replace(
-                models, order=expected.sort_values(ascending=False).index.intersection(models.groups.index, sort=False)
-            )
-    cautions += own
-    listing = renewal_list if study.covariates.length else most_at_risk
-    coming = write("failures to expect", partial(outlook.failures, models, forecast, plan, cautions), forecast)
-    modes = write("forecast by mode", partial(by_mode, models, plan), forecast and has_modes(study))
-    units = write("list of units", partial(listing, models, forecast, plan), forecast)
-    drawn = write("comparison of the models", partial(lives.curves, models, plan), not study.is_repaired)
+            order = expected.sort_values(ascending=False).index.intersection(models.groups.index, sort=False)
+            models = replace(models, order=order)
+    cautions += about_forecast
+
+    coming = modes = units = drawn = effects = deciding = tested = Section("")  # without a title it is left out
+    if forecast:
+        coming = write("failures to expect", partial(outlook.failures, models, forecast, plan, cautions))
+        if has_modes(study):
+            modes = write("forecast by mode", partial(by_mode, models, plan))
+        listing = renewal_list if study.covariates.length else most_at_risk
+        units = write("list of units", partial(listing, models, forecast, plan))
+    if not study.is_repaired:
+        drawn = write("comparison of the models", partial(lives.curves, models, plan))
     ageing = write("pattern of ageing", partial(rates if study.is_repaired else lives.b_lives, models, plan))
-    effects = write("comparison of the groups", partial(differences, models, plan), study.covariates.needed)
-    deciding = write("replacement age", partial(replacement, models, plan), plan.costs)
-    tested = write("back-test", partial(backtest, study, plan), forecast)
+    if study.covariates.needed:
+        effects = write("comparison of the groups", partial(differences, models, plan))
+    if plan.costs:
+        deciding = write("replacement age", partial(replacement, models, plan))
+    if forecast:
+        tested = write("back-test", partial(backtest, study, plan))
 
     idle = f"No unit is {'still covered' if len(study.serving) else 'in service'}, so there is nothing to forecast."
     opening = coming.findings if has_units else [idle]
-    opening = [*opening, *_beside(about_fits[models.name] + own), *tested.findings]
+    opening = [*opening, *_beside(about_fits[models.name] + about_forecast), *tested.findings]
     findings = [finding for section in (modes, units, ageing, effects, deciding) for finding in section.findings]
     sections = (drawn, ageing, effects, coming, modes, units, deciding, tested)
     return [section for section in sections if section.title], opening + findings
+
+
+def _without_a_model(study: Study, plan: Plan) -> tuple[list[Section], list[str]]:
+    limits = sparse.bounds(study, plan)
+    sections = [limits]
+    if len(study.serving):
+        sections.append(sparse.oldest(study, plan))
+    return sections, limits.findings

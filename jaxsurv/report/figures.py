@@ -35,7 +35,8 @@ def picture(figures: list[Figure], caption: str, title: str = "", **labels: str)
         yield ax
         ax.set(**{name: literal(text) for name, text in labels.items()})
         ax.set_title(literal(title[:50]), loc="left", fontweight="bold")
-        figure.savefig(content := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+        content = io.BytesIO()
+        figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
     figures.append(Figure(f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}", caption))
 
 
@@ -85,7 +86,7 @@ def fleet_pictures(study: Study, plan: Plan) -> list[Figure]:
     figures: list[Figure] = []
     rows, age = study.rows, f"Age, {plan.unit}"
     ages, weight = np.linspace(0, study.last_age, 300), rows["weight"]
-    entered, left = (np.histogram(own, ages, weights=weight)[0].cumsum() for own in (rows["entry"], study.exits))
+    entered, left = (np.histogram(ends, ages, weights=weight)[0].cumsum() for ends in (rows["entry"], study.exits))
     caption = "How many units the records follow at each age. Little is known of ages with few."
     with picture(figures, caption, "Units observed", xlabel=age, ylabel="Units") as ax:
         ax.fill_between(ages[1:-1], (entered - left)[:-1], color=GREY, alpha=0.45, linewidth=0)
@@ -95,9 +96,11 @@ def fleet_pictures(study: Study, plan: Plan) -> list[Figure]:
     with picture(figures, caption, "Ages now, and ages at failure", xlabel=age, ylabel="Share, %") as ax:
         is_whole = study.is_whole and study.last_age <= 60
         edges = np.arange(0.5, study.last_age + 1) if is_whole else np.linspace(0, study.last_age, 21)
-        for label, own, colour in (("in service", rows["in_service"], "C0"), ("failures", study.failed, "C3")):
-            if own.any():
-                shares = np.histogram(study.exits[own], edges, weights=100 * weight[own] / weight[own].sum())[0]
+        for label, chosen, colour in (("in service", rows["in_service"], "C0"), ("failures", study.failed, "C3")):
+            if chosen.any():
+                shares = np.histogram(study.exits[chosen], edges, weights=100 * weight[chosen] / weight[chosen].sum())[
+                    0
+                ]
                 ax.stairs(shares, edges, fill=True, color=colour, alpha=0.55, label=label)
         ax.margins(x=0, y=0.2)
         legend(ax)

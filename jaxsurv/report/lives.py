@@ -19,6 +19,9 @@ from jaxsurv.results.charts import chart, turnbull_overlay
 
 B_LIVES = {"B1": 0.01, "B10": 0.1, "B50": 0.5}
 _PANELS = 4
+_BANDS = 10
+_MOST_ROWS = 1000  # of a group, for which the model's mean is worked out
+_MOST_VALUES = 12
 
 
 def curves(models: Models, plan: Plan) -> Section:
@@ -34,8 +37,8 @@ def curves(models: Models, plan: Plan) -> Section:
             draw_models(ax, ages, each, last)
     ages = np.linspace(groups["first"], groups["last"], 61)[2:].T
     rates: dict[str, tuple[np.ndarray, ...]] = {
-        label: (own, models.main.hazard(own, rows.loc[[label]])[0])
-        for label, own in zip(groups.index[:MOST_GROUPS], ages, strict=False)
+        label: (group_ages, models.main.hazard(group_ages, rows.loc[[label]])[0])
+        for label, group_ages in zip(groups.index[:MOST_GROUPS], ages, strict=False)
     }
     caption = "How often units of each age fail. A rising curve means that they wear out."
     with picture(figures, caption, "Failure rate", xlabel=f"Age, {plan.unit}", ylabel=f"Per unit and {plan.one}") as ax:
@@ -105,11 +108,13 @@ def b_lives(models: Models, plan: Plan) -> Section:
             f"Ages are in {plan.unit}, with {plan.percent} limits. B1, B10 and B50 are the ages by which 1%, 10% and "
             f"50% have failed. The records end at age {number(last)}, and later ages are extrapolated."
         )
-        caption += f" Each row is for {typical_unit(models)}." * bool(typical_unit(models))
+        if typical := typical_unit(models):
+            caption += f" Each row is for {typical}."
     covered = ""
     if best and plan.until and plan.until <= NEAR * last:
         shares = np.array(models.fits[best].band("incidence", [plan.until], rows, level=plan.level))
-        table |= with_limits(covered := f"Failed by {number(plan.until)}", shares)
+        covered = f"Failed by {number(plan.until)}"
+        table |= with_limits(covered, shares)
         span = " to ".join(dict.fromkeys(map(percent, np.sort(shares[0, models.well_known, 0])[[0, -1]])))
         finding += f" Within {plan.span(plan.until)}, {span} of new units fail."
     most = dict.fromkeys(["Scale", *B_LIVES], FAR * last)
@@ -130,8 +135,8 @@ def trend(models: Models, plan: Plan) -> str:
         return f"{wear} {kinds[0]} (Weibull shape {number(shapes['shape'].iloc[0])})."
     known = shapes.assign(kind=kinds)[shapes.index.isin(models.table.get("_ageing", models.labels))]
     parts = [
-        f"{kind} for {listed(f'{label} (shape {number(shape)})' for label, shape in own['shape'].items())}"
-        for kind, own in known.groupby("kind", sort=False)
+        f"{kind} for {listed(f'{label} (shape {number(shape)})' for label, shape in alike['shape'].items())}"
+        for kind, alike in known.groupby("kind", sort=False)
     ]
     return f"Failures {'. They '.join(parts)}."
 
@@ -143,7 +148,8 @@ def _free_trend(models: Models, plan: Plan) -> str:
     shares, weights = np.linspace(0.02, 0.9, 45), study.rows["weight"][failed]
     ages = np.quantile(study.exits[failed], shares, weights=weights, method="inverted_cdf")
     rate, lower, upper = (part[0] for part in models.main.band("hazard", ages, models.profiles[:1], level=plan.level))
-    least, whose = rate.argmin(), f" of {label}" * models.ages_differ
+    least = rate.argmin()
+    whose = f" of {label}" if models.ages_differ else ""
     falls, rises = lower[[0, -1]] > upper[least]
     if falls and rises:
         return f" Some units{whose} fail early. Failures are rarest near age {about(ages[least])}, and then grow."
@@ -157,7 +163,8 @@ def _tenth(b10: np.ndarray, models: Models, plan: Plan) -> str:
     groups = models.groups.assign(age=b10[0], lower=b10[1], upper=b10[2])[models.well_known]
     is_late = ~(groups["age"] <= NEAR * groups["last"])
     is_early = NEAR * groups["age"] < (groups["first"] if models.ages_differ else groups["first"].min())
-    seen, typical = groups[~is_late & ~is_early].sort_values("age"), typical_unit(models)
+    seen = groups[~is_late & ~is_early].sort_values("age")
+    typical = typical_unit(models)
     spell = about if seen["age"].min() >= 10 else number
     ages = [f"{spell(age)} {plan.unit} ({label})" for label, age in seen["age"].items()]
     if len(models.groups) == len(seen) == 1:
@@ -169,9 +176,10 @@ def _tenth(b10: np.ndarray, models: Models, plan: Plan) -> str:
     text = ""
     if ages:
         lives = listed(ages) if len(ages) <= 3 else f"between {ages[0]} and {ages[-1]}"
-        text = f" The B10 life, by which one in ten has failed, is {lives}{f', for {typical}' * bool(typical)}."
+        for_whom = f", for {typical}" if typical else ""
+        text = f" The B10 life, by which one in ten has failed, is {lives}{for_whom}."
     if is_late.any() and not plan.until:
-        whose = f" of {listed(groups.index[is_late])}" * bool(models.factor)
+        whose = f" of {listed(groups.index[is_late])}" if models.factor else ""
         text += f" Fewer than one unit in ten{whose} fails within the ages that the records cover."
     return text
 
@@ -181,16 +189,13 @@ def _chart(models: Models, name: str, labels: list[str], ages: np.ndarray, level
     parts, rows = parts_of(models.fits[name]), models.profiles.loc[labels]
     with unheard():
         plain = chart(parts, "survival", rows, ages, None, level, False, overlay=False)
-    sample, drawn = parts.sample, []
+    sample = parts.sample
+    drawn = []
     for label, x, curve in zip(labels, sample.covariates.encode(rows), plain.curves, strict=True):
-        own = np.unique(sample.positions[models.labels[sample.labels] == label])
-        overlay = turnbull_overlay(parts, x, 0, ages[-1], own) if sample.truncation is None else None
+        group_rows = np.unique(sample.positions[models.labels[sample.labels] == label])
+        overlay = turnbull_overlay(parts, x, 0, ages[-1], group_rows) if sample.truncation is None else None
         drawn.append(curve._replace(label=label[:40], overlay=overlay))
     return replace(plain, curves=drawn, assumed="")
-
-
-_BANDS = 10
-_MOST_ROWS = 1000  # of a group, for which the model's mean is worked out
 
 
 def rates(models: Models, plan: Plan) -> Section:
@@ -228,7 +233,8 @@ def _by_age(models: Models, rows: pd.DataFrame) -> tuple[np.ndarray, ...]:
     reached = np.clip(edges, rows[["entry"]].to_numpy(), rows[["exit"]].to_numpy())
     service = (rows["weight"] * rows["length"]).to_numpy()[:, None] * np.diff(reached)
     failures = np.histogram(rows["exit"], edges, weights=rows["weight"] * rows["failed"])[0]
-    parts, some = parts_of(models.main), slice(None, None, 1 + len(rows) // _MOST_ROWS)
+    parts = parts_of(models.main)
+    some = slice(None, None, 1 + len(rows) // _MOST_ROWS)
     covariates = parts.study.covariates
     curves = parts.family.curves(
         parts.estimates, covariates.encode(models.table.loc[rows.index[some], covariates.columns])
@@ -244,47 +250,49 @@ def _by_age(models: Models, rows: pd.DataFrame) -> tuple[np.ndarray, ...]:
     )
 
 
-_MOST_VALUES = 12
-
-
 def differences(models: Models, plan: Plan) -> Section:
     covariates, fit = models.study.covariates, models.main
     tests, terms = fit.terms()["p_value"].dropna(), columns_by_term(parts_of(fit).study.covariates)
     claims, unclear, tables = [], [], []
     for name in covariates.needed:
         held = [term for term, columns in terms.items() if name in columns]
-        own = tests[tests.index.isin([*held, *(f"tv({term})" for term in held)])]
-        if own.empty or name == covariates.length or (name == models.factor and models.ages_differ):
+        p_values = tests[tests.index.isin([*held, *(f"tv({term})" for term in held)])]
+        if p_values.empty or name == covariates.length or (name == models.factor and models.ages_differ):
             continue
-        tables.append(ratios := _ratios(models, name, plan))
+        ratios = _ratios(models, name, plan)
+        tables.append(ratios)
         if len(held) > 1:  # a term that is crossed with another is tested where that is 0, which may be nowhere
             estimate, lower, upper = np.log(ratios[LIMITS][1:].to_numpy().T)
             z = np.abs(estimate).clip(1e-9) / (upper - lower).clip(1e-9) * 2 * ndtri((1 + plan.level) / 2)
-            own = pd.Series([*own, 2 * ndtr(-z.max()) * len(z)])
+            p_values = pd.Series([*p_values, 2 * ndtr(-z.max()) * len(z)])
         # Groups were merged for their few failures, so those that are left were picked from many.
         picked_from = (
             1 + covariates.table[name].nunique() - models.table[name].nunique() if name in covariates.factors else 1
         )
-        p, known = min(1, own.min() * len(own) * picked_from), ratios[ratios["is_known"]]
+        p = min(1, p_values.min() * len(p_values) * picked_from)
+        known = ratios[ratios["is_known"]]
         if p < 1 - plan.level and len(known) > 1:
             claims.append(f"{_claim(models, name, known)} ({p_value(p)}).")
         elif p >= 1 - plan.level:
             unclear.append(f"{name} ({p_value(p)})")
-    claims += [f"The records show no clear effect of {listed(unclear, 'or')}."] if unclear else []
+    if unclear:
+        claims.append(f"The records show no clear effect of {listed(unclear, 'or')}.")
 
-    ageing, is_tested = _ageing(models), not np.isnan(models.ageing_p)
+    ageing = _ageing(models)
+    is_tested = not np.isnan(models.ageing_p)
     blocks: list[Block] = [ageing, " ".join(claims)]
     if tables:
         both = pd.concat(tables)
         table = {"Column": both["name"], "Value": both["label"], **with_limits("Ratio", both[LIMITS])}
         what = "The failure rate at one age" if models.name == "spline" else "The length of life"
         caption = f"{what}, other things equal, against the row with a ratio of 1 and with {plan.percent} limits."
-        caption += " A measurement is shown at its quartiles." * bool(set(both["name"]) - set(covariates.factors))
+        if set(both["name"]) - set(covariates.factors):
+            caption += " A measurement is shown at its quartiles."
         blocks.append(PageTable("Effects", pd.DataFrame(table), caption))
     elif not ageing:
         blocks.append("The records have too few failures to tell.")
-    finding = " ".join([ageing] * (is_tested and models.ages_differ) + claims)
-    return Section("What makes a difference?", blocks, [finding] * bool(finding))
+    finding = " ".join([ageing, *claims] if is_tested and models.ages_differ else claims)
+    return Section("What makes a difference?", blocks, [finding] if finding else [])
 
 
 def _ageing(models: Models) -> str:

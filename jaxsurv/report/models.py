@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from jaxsurv.errors import ConvergenceError, DataError, first_few, heard
@@ -17,19 +18,20 @@ from jaxsurv.estimators.spline import spline_hazard
 from jaxsurv.formula.syntax import quote_name, restore_backticks
 from jaxsurv.report.plan import Plan, count
 from jaxsurv.report.study import Study
+from jaxsurv.results.fit import LikelihoodFit
 from jaxsurv.results.forecast import Forecast
 
-ESTIMATORS: dict[str, Callable[..., Any]] = {
+ESTIMATORS: dict[str, Callable[..., LikelihoodFit]] = {
     "spline": spline_hazard,
     "Weibull": parametric_aft,
     "mixture": partial(mixture_aft, cure=False),  # a plan for replacements takes every unit to wear out in the end
 }
 LEAST_FAILURES = {"spline": 10, "Weibull": 3, "mixture": 10}
 ENOUGH = 5  # failures, for a group or a mode to be modelled by itself
-ALL = "All units"
+_ALL = "All units"
 _LEAST_REPAIRS = 10  # with fewer, nothing bounds a forecast in which a unit can fail any number of times
-_OWN_AGEING = 10  # failures, for a group to have its own pattern of ageing
-_OWN_EXPONENT = 100  # failures, from which they need not be in proportion to the length
+_LEAST_FOR_AGEING = 10  # failures, for a group to have its own pattern of ageing
+_LEAST_FOR_EXPONENT = 100  # failures, from which they need not be in proportion to the length
 _FRAILTY_KNOTS = 10  # a frailty makes each knot slow to fit
 _MOST_GROUPS = 12
 _LEAST_IN_THE_REST = 2  # failures of the groups that are merged; with fewer, they join the next smallest
@@ -57,7 +59,7 @@ class Models:
     factor: str | None
     ageing_p: float
     ages_differ: bool
-    fits: dict[str, Any]
+    fits: dict[str, LikelihoodFit]
     order: pd.Index | None = None
 
     @property
@@ -65,7 +67,7 @@ class Models:
         return next(iter(self.fits))
 
     @property
-    def main(self) -> Any:
+    def main(self) -> LikelihoodFit:
         return self.fits[self.name]
 
     @property
@@ -82,7 +84,7 @@ class Models:
     @property
     def labels(self) -> pd.Series:
         """Each row's group."""
-        return self.table[self.factor] if self.factor else pd.Series(ALL, self.table.index)
+        return self.table[self.factor] if self.factor else pd.Series(_ALL, self.table.index)
 
     @property
     def heading(self) -> str:
@@ -92,8 +94,8 @@ class Models:
     def groups(self) -> pd.DataFrame:
         """For each group, in order: its `units` and `failures`, and the `first` and the `last` age in its records."""
         units = self.study.units
-        own = units.assign(failures=units["weight"] * units["failures"]).groupby(self.labels)
-        groups = own.agg(
+        by_group = units.assign(failures=units["weight"] * units["failures"]).groupby(self.labels)
+        groups = by_group.agg(
             units=("weight", "sum"), failures=("failures", "sum"), first=("entry", "min"), last=("age", "max")
         )
         groups = groups.sort_values("failures", ascending=False, kind="stable")
@@ -110,14 +112,16 @@ class Models:
         covariates, units = self.study.covariates, self.study.units
         names = [name for name in self.table if name in (*covariates.needed, "_length", "_ageing", "_rare")]
 
-        def typical(values: pd.Series) -> Any:
+        def typical(values: pd.Series) -> object:
             weights = units["weight"][values.index]
             if values.dtype.kind != "f":
                 return weights.groupby(values, observed=True).sum().idxmax()
             return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
         table = self.table.loc[units.index]
-        rows = {label: {name: typical(own[name]) for name in names} for label, own in table.groupby(self.labels)}
+        rows = {
+            label: {name: typical(members[name]) for name in names} for label, members in table.groupby(self.labels)
+        }
         return pd.DataFrame([rows[label] for label in self.groups.index], self.groups.index)
 
     @property
@@ -125,13 +129,13 @@ class Models:
         """The rows to fit."""
         return self.table.loc[self.study.rows.index].join(self.study.rows.add_prefix("_"))
 
-    def fit(self, name: str) -> Any:
-        options = "".join(f", {key}=_{own}" for key, own in _OPTIONS.items() if own in self.study.rows)
+    def fit(self, name: str) -> LikelihoodFit:
+        options = "".join(f", {key}=_{column}" for key, column in _OPTIONS.items() if column in self.study.rows)
         knots = {"knots": _FRAILTY_KNOTS} if name == "spline" and self.study.has_repeats else {}
         formula = f"Interval(_lower, _upper{options}) ~ {self._terms(name)}"
         return ESTIMATORS[name](formula, self.data, weights="_weight", robust=False, **knots)
 
-    def forecast(self, name: str, horizons: Any, plan: Plan, **options: Any) -> Forecast:
+    def forecast(self, name: str, horizons: ArrayLike, plan: Plan, **options: Any) -> Forecast:
         """For the units in service and those planned. The ranking has the labels of their rows."""
         serving = self.study.serving
         units = self.table.loc[serving.index].join(serving.add_prefix("_"))
@@ -145,14 +149,16 @@ class Models:
         added = []
         if covariates.length and covariates.length not in covariates.needed and covariates.lengths.nunique() > 1:
             exposures.append("np.log(_length)")
-            added.append(exposures[-1] if study.failures >= _OWN_EXPONENT else f"offset({exposures[-1]})")
+            added.append(exposures[-1] if study.failures >= _LEAST_FOR_EXPONENT else f"offset({exposures[-1]})")
         dropped = [term for column, term in covariates.factors.items() if term and self.table[column].nunique() == 1]
         stratum = "_ageing" if "_ageing" in self.table else quote_name(self.factor or "")
         if name == "spline":
             added.append(covariates.written)
             if self.ages_differ and not np.isnan(self.ageing_p):
                 dropped.append(covariates.factors[str(self.factor)])
-                added += [f"strata({stratum})", *["_rare"] * ("_rare" in self.table)]
+                added.append(f"strata({stratum})")
+                if "_rare" in self.table:
+                    added.append("_rare")
             if study.has_repeats and not terms.frailty:
                 added.append("frailty(_subject)")
         else:
@@ -178,9 +184,9 @@ def noting(cautions: list[str], topic: str) -> Iterator[None]:
 
 def choose_terms(study: Study, plan: Plan, cautions: list[str]) -> Models:
     """Models without fits. Small groups are merged, and the others age differently if they clearly do."""
-    covariates, failures = study.covariates, study.rows["weight"] * study.failed
+    covariates = study.covariates
     table = covariates.table.loc[study.rows.index.append(study.planned.index)]
-    failures = failures.reindex(table.index, fill_value=0)
+    failures = (study.rows["weight"] * study.failed).reindex(table.index, fill_value=0)
     for name in covariates.factors:
         table[name] = pooled(covariates.table[name][table.index], failures, _LEAST_IN_THE_REST)
         cautions += _grouping_cautions(name, covariates.table[name][table.index], table[name], failures)
@@ -199,29 +205,31 @@ def choose_terms(study: Study, plan: Plan, cautions: list[str]) -> Models:
 def _test_ageing(common: Models) -> Models | None:
     """With a Weibull shape for each group, and Wald's test that they are equal. Small groups take the largest's."""
     groups, labels, table = common.groups, common.labels, common.table
-    own = groups.index[groups["failures"] >= _OWN_AGEING]
-    if len(own) < 2:
+    large = groups.index[groups["failures"] >= _LEAST_FOR_AGEING]
+    if len(large) < 2:
         return None
-    if len(own) < len(groups):
+    if len(large) < len(groups):
         table = table.assign(
-            _ageing=labels.where(labels.isin(own), own[0]), _rare=labels.mask(labels.isin(own), own[0])
+            _ageing=labels.where(labels.isin(large), large[0]), _rare=labels.mask(labels.isin(large), large[0])
         )
     apart = replace(common, table=table, ageing_p=1.0, ages_differ=True)
     with noting([], ""):
-        shapes = np.log(apart.fit("Weibull").parameters(apart.profiles.loc[own]).filter(like="shape").to_numpy())
+        shapes = np.log(apart.fit("Weibull").parameters(apart.profiles.loc[large]).filter(like="shape").to_numpy())
         weights = (2 * _Z / (shapes[:, 2] - shapes[:, 1])) ** 2
         statistic = weights @ (shapes[:, 0] - weights @ shapes[:, 0] / weights.sum()) ** 2
-        return replace(apart, ageing_p=float(chdtrc(len(own) - 1, statistic))) if np.isfinite(statistic) else None
+        return replace(apart, ageing_p=float(chdtrc(len(large) - 1, statistic))) if np.isfinite(statistic) else None
     return None
 
 
 def fit_models(models: Models, names: list[str], plan: Plan) -> tuple[Models, dict[str, list[str]]]:
     """The models with those fits that succeed, and the cautions about each. The mixture stands in for a bad Weibull."""
-    study, cautions = models.study, {name: list[str]() for name in names}
+    study = models.study
+    cautions: dict[str, list[str]] = {name: [] for name in names}
     for name in names:
         if name == "mixture" and (study.is_repaired or "Weibull" in models.accepted):
             continue
-        if study.failures < (least := max(LEAST_FAILURES[name], _LEAST_REPAIRS * study.is_repaired)):
+        least = max(LEAST_FAILURES[name], _LEAST_REPAIRS) if study.is_repaired else LEAST_FAILURES[name]
+        if study.failures < least:
             cautions[name].append(f"The {name} model is left out: it needs {count(least, 'failure')}.")
             continue
         plan.announce(f"Fitting the {name} model to {count(len(study.rows), 'row')}")
@@ -236,7 +244,8 @@ def pooled(labels: pd.Series, failures: pd.Series, least_in_the_rest: int = ENOU
     kept = int((totals >= ENOUGH).sum())
     if kept < len(totals) or kept > _MOST_GROUPS:
         kept = min(kept, _MOST_GROUPS - 1)
-        kept -= kept > 0 and totals.iloc[kept:].sum() < least_in_the_rest
+        if kept > 0 and totals.iloc[kept:].sum() < least_in_the_rest:
+            kept -= 1
     rest = totals.index[kept:]
     return labels.mask(labels.isin(rest), " + ".join(rest) if len(rest) <= 3 else f"{len(rest):,} others")
 

@@ -18,13 +18,16 @@ from jaxsurv.results.forecast import Forecast
 _APART = 1.25  # the ratio of two forecasts from which they disagree
 _MOST_GROUPS = 20  # with more, those that the models merge are forecast as one
 _COUNTS = ["expected", "lower", "upper"]
+_MODES_TITLE = "Failures by mode"
+_WORKING = "NOT FAILED"  # reasons are in lower case, so none can be this
+_CLASSES = 12
 
 
 def groups_to_forecast(models: Models, name: str | None) -> pd.Series | None:
     if name is None:
         return None
-    own = models.study.covariates.table[name][models.study.serving.index]
-    return own if own.nunique() <= _MOST_GROUPS else models.table[name][own.index]
+    groups = models.study.covariates.table[name][models.study.serving.index]
+    return groups if groups.nunique() <= _MOST_GROUPS else models.table[name][groups.index]
 
 
 def expected_of(forecast: Forecast) -> pd.Series:
@@ -52,18 +55,23 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
     totals = {models.name: forecast.table.iloc[-1]}
     compared = f"Failures in {plan.ahead}, by each model that fits the records."
     for name in models.accepted[1:]:
-        with noting(own := list[str](), ""):
+        doubts: list[str] = []
+        with noting(doubts, ""):
             totals[name] = models.forecast(name, plan.horizons[-1], plan).table.iloc[-1]
-        compared += f" The {name}'s range may be too narrow." * bool(own and name in totals)
-    each, figures = pd.DataFrame(totals).T, list[Figure]()
+        if doubts and name in totals:
+            compared += f" The {name}'s range may be too narrow."
+    each = pd.DataFrame(totals).T
+    figures: list[Figure] = []
     with picture(figures, "Failures in each period.", "Failures to expect", xlabel=plan.period_name) as ax:
         draw_periods(ax, names, forecast.periods, plan)
     if len(each) > 1:
         with picture(figures, compared, "Do the models agree?", xlabel="Model") as ax:
             draw_periods(ax, list(each.index), each, plan)
 
-    findings, (share, reach) = [_headline(study, forecast, plan)], _extrapolation(models, forecast, plan)
-    findings += [f"Caution: {reach}"] * bool(share > 0.25)
+    findings = [_headline(study, forecast, plan)]
+    share, reach = _extrapolation(models, forecast, plan)
+    if share > 0.25:
+        findings.append(f"Caution: {reach}")
     inner = (each.iloc[0] + each["expected"].iloc[0]) / 2  # the nearer half of the main model's range
     is_apart = each["expected"].max() > _APART * each["expected"].min()
     if is_apart and not each["expected"].between(inner["lower"], inner["upper"]).all():
@@ -93,7 +101,7 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
     return Section("Failures to expect", blocks, findings)
 
 
-def near_and_far(first: pd.DataFrame, last: pd.DataFrame, plan: Plan) -> dict[str, np.ndarray]:
+def _near_and_far(first: pd.DataFrame, last: pd.DataFrame, plan: Plan) -> dict[str, np.ndarray]:
     """The columns for failures by the first horizon and by the last."""
     near = with_limits(f"Failures in {plan.span(plan.horizons[0])}", first[_COUNTS])
     return near | with_limits(f"Failures in {plan.span(plan.horizons[-1])}", last[_COUNTS])
@@ -103,7 +111,7 @@ def _by_group(study: Study, forecast: Forecast, groups: pd.Series, plan: Plan) -
     assert forecast.groups is not None
     last = forecast.groups.xs(plan.horizons[-1], level=1).sort_values("expected", ascending=False)
     first = forecast.groups.xs(plan.horizons[0], level=1).loc[last.index]
-    table = {f"By {groups.name}": last.index, "Units": last["units"].to_numpy()} | near_and_far(first, last, plan)
+    table = {f"By {groups.name}": last.index, "Units": last["units"].to_numpy()} | _near_and_far(first, last, plan)
     if unit := study.covariates.length_unit:
         lengths = (study.serving["weight"] * study.covariates.lengths[groups.index]).groupby(groups).sum()
         table[length_heading("Length", unit)] = lengths[last.index].to_numpy()
@@ -146,17 +154,14 @@ def _headline(study: Study, forecast: Forecast, plan: Plan) -> str:
 
     serving = study.units[study.units["in_service"]]
     units = f"{count(serving['weight'] @ (serving['age'] < (plan.until or np.inf)), 'unit')} in service"
-    units += f" that {'is' if units.startswith('1 ') else 'are'} still covered" if plan.until else ""
-    units += f", and the {number(study.planned['weight'].sum())} yet to start" * bool(len(study.planned))
+    if plan.until:
+        units += f" that {'is' if units.startswith('1 ') else 'are'} still covered"
+    if len(study.planned):
+        units += f", and the {number(study.planned['weight'].sum())} yet to start"
     opening, what = ("Among", " failures") if study.is_repaired else ("Of", " to fail")
     later = f", and {expect(-1, '')}" if len(plan.horizons) > 1 else ""
     limit = f" Failures after {plan.span(plan.until)} in service are not counted." if plan.until else ""
     return f"{opening} the {units}, expect {expect(0, what)}{later}.{limit}"
-
-
-TITLE = "Failures by mode"
-_WORKING = "NOT FAILED"  # reasons are in lower case, so none can be this
-_CLASSES = 12
 
 
 def has_modes(study: Study) -> bool:
@@ -167,7 +172,7 @@ def by_mode(models: Models, plan: Plan) -> Section:
     failed = models.study.rows[models.study.failed]
     modes = pooled(failed["cause"], failed["weight"])
     if modes.nunique() < 2:
-        return Section(TITLE, ["The modes have too few failures to be forecast one by one."])
+        return Section(_MODES_TITLE, ["The modes have too few failures to be forecast one by one."])
     data = models.study.rows.assign(mode=modes, group=models.labels).fillna({"mode": _WORKING})
     seen = failed["weight"].groupby(modes).sum()
     name = "spline" if "spline" in models.fits and seen.min() >= LEAST_FAILURES["spline"] else "Weibull"
@@ -176,13 +181,15 @@ def by_mode(models: Models, plan: Plan) -> Section:
     options: dict[str, Any] = {"censored": _WORKING, "model": ESTIMATORS[name], "weights": "weight", "robust": False}
     fit = competing_risks(f"Surv(lower, mode, entry=entry) ~ {'group' if has_groups else 1}", data, **options)
 
-    spans, classes = plan.horizons[[0, -1]], _age_classes(data[data["in_service"]], has_groups)
+    spans = plan.horizons[[0, -1]]
+    classes = _age_classes(data[data["in_service"]], has_groups)
     options = {"given": "age", "weights": "units", "until": plan.until, "level": plan.level, "seed": plan.seed}
     tables = {mode: fit.cause(mode).forecast(spans, classes, **options).table for mode in seen.index}
     first, last = (pd.DataFrame({mode: table.iloc[at] for mode, table in tables.items()}).T for at in (0, -1))
-    table = pd.DataFrame({"Mode": seen.index, "Failures so far": seen.to_numpy(), **near_and_far(first, last, plan)})
+    table = pd.DataFrame({"Mode": seen.index, "Failures so far": seen.to_numpy(), **_near_and_far(first, last, plan)})
+    basis = f"age and {models.factor}" if has_groups else "age"
     opening = (
-        f"Each mode has a {name} model of its own, by age{f' and {models.factor}' * int(has_groups)} alone, and a unit "
+        f"Each mode has a {name} model of its own, by {basis} alone, and a unit "
         "can fail of only one. So the modes do not add up to exactly the total above."
     )
     if len(merged := failed["cause"][modes != failed["cause"]].unique()):
@@ -199,7 +206,7 @@ def by_mode(models: Models, plan: Plan) -> Section:
         finding = f"No one mode of failure clearly leads. The commonest in {plan.ahead} will be {both}."
     caption = f"Expected failures among the units now in service, with {plan.percent} ranges."
     ranked = table.iloc[(-last["expected"].to_numpy()).argsort()]
-    return Section(TITLE, [opening, PageTable("Forecast by mode", ranked, caption)], [finding])
+    return Section(_MODES_TITLE, [opening, PageTable("Forecast by mode", ranked, caption)], [finding])
 
 
 def _age_classes(units: pd.DataFrame, has_groups: bool) -> pd.DataFrame:

@@ -19,7 +19,7 @@ _ENDINGS = (".html", ".htm", ".xlsx")
 _LIMITS = (" lower", " upper")
 
 
-class Cell(NamedTuple):
+class _Cell(NamedTuple):
     text: str
     limits: str
     is_number: bool
@@ -51,13 +51,13 @@ class PageTable:
         limits = {f"{name}{end}" for name in self.frame for end in _LIMITS}
         return {name: values.dtype.kind in "fiu" for name, values in self.frame.items() if name not in limits}
 
-    def rows(self) -> Iterator[list[Cell]]:
+    def rows(self) -> Iterator[list[_Cell]]:
         for row in self.frame.head(self.shown).to_dict("records"):
             yield [self._cell(row, name, is_number) for name, is_number in self.columns.items()]
 
-    def _cell(self, row: dict[str, Any], name: str, is_number: bool) -> Cell:
+    def _cell(self, row: dict[str, Any], name: str, is_number: bool) -> _Cell:
         if not is_number:
-            return Cell("" if pd.isna(row[name]) else str(row[name]), "", False)
+            return _Cell("" if pd.isna(row[name]) else str(row[name]), "", False)
         most = self.most.get(name, np.inf)
 
         def spell(value: float) -> str:
@@ -66,7 +66,7 @@ class PageTable:
         limits = [spell(row[name + end]) for end in _LIMITS if pd.notna(row.get(name + end))]
         if row[name] > most:
             limits = [f"at least {limit}" for limit in limits[:1] if row[f"{name} lower"] <= most]
-        return Cell(spell(row[name]), " to ".join(limits), True)
+        return _Cell(spell(row[name]), " to ".join(limits), True)
 
 
 class Figure(NamedTuple):
@@ -107,7 +107,8 @@ class Report:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the page to a name that ends in .html, or the tables as a workbook to one that ends in .xlsx."""
-        require_choice("The ending of a report's name", ending := Path(path).suffix.lower(), _ENDINGS)
+        ending = Path(path).suffix.lower()
+        require_choice("The ending of a report's name", ending, _ENDINGS)
         if ending == ".xlsx":
             write_atomically(path, as_workbook({"Findings": pd.DataFrame({"Findings": self.findings})} | self.tables))
         else:
@@ -123,8 +124,9 @@ class Report:
 def render(title: str, subtitle: str, findings: list[str], sections: list[Section], footer: str) -> Report:
     import jinja2
 
-    options: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True, "undefined": jinja2.StrictUndefined}
-    environment = jinja2.Environment(autoescape=True, **options)
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
     environment.tests |= {
         "table": lambda block: isinstance(block, PageTable),
         "remarks": lambda b: isinstance(b, tuple),
@@ -135,7 +137,7 @@ def render(title: str, subtitle: str, findings: list[str], sections: list[Sectio
     return Report(html, findings, {table.sheet: table.frame.reset_index(drop=True) for table in tables})
 
 
-def with_limits(name: str, values: Any) -> dict[str, np.ndarray]:
-    """The columns of a `Table` for estimates, lower limits and upper limits; or for a frame of those three."""
+def with_limits(name: str, values: np.ndarray | pd.DataFrame) -> dict[str, np.ndarray]:
+    """The columns of a `PageTable` for estimates, lower limits and upper limits; or for a frame of those three."""
     three = values.to_numpy().T if isinstance(values, pd.DataFrame) else np.reshape(values, (3, -1))
     return dict(zip((name, *(name + end for end in _LIMITS)), three, strict=True))

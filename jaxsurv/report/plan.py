@@ -2,14 +2,19 @@
 
 import re
 import sys
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError
 from jaxsurv.questions.replacement import Costs
+
+NEAR, FAR = 1.25, 2  # times the oldest age in the records: the most that a finding may name, and that a table may
+_MOST_HORIZONS = 60
 
 
 def number(value: float) -> str:
@@ -31,14 +36,15 @@ def about(value: float) -> str:
 def percent(share: float) -> str:
     if 0 < share < 0.001 or share > 0.995:
         return "under 0.1%" if share < 0.5 else "100%" if share > 1 - 1e-9 else "over 99%"
-    return "" if np.isnan(share) else f"{100 * share:.{int(0 < share < 0.1)}f}%".replace(".0%", "%")
+    decimals = 1 if 0 < share < 0.1 else 0
+    return "" if np.isnan(share) else f"{100 * share:.{decimals}f}%".replace(".0%", "%")
 
 
 def count(value: float, noun: str) -> str:
     return f"{number(value)} {noun}{'' if value == 1 else 's'}"
 
 
-def listed(items: Any, last_word: str = "and") -> str:
+def listed(items: Iterable[object], last_word: str = "and") -> str:
     *others, last = map(str, items)
     return f"{', '.join(others)} {last_word} {last}" if others else last
 
@@ -53,10 +59,6 @@ def p_value(p: float) -> str:
 
 def first_sentence(text: str) -> str:
     return re.split(r"(?<=\.)\s+(?=[A-Z])", text, maxsplit=1)[0]
-
-
-NEAR, FAR = 1.25, 2  # times the oldest age in the records: the most that a finding may name, and that a table may
-_MOST_HORIZONS = 60
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ class Plan:
     def rate(self, length_unit: str) -> str:
         return f"per {length_unit or 'unit'} and {self.one}"
 
-    def counted(self, ages: Any) -> Any:
+    def counted(self, ages: pd.Series) -> pd.Series:
         """For how long the failures of units of these ages count. A negative age is a later start."""
         return np.clip(np.minimum(ages + self.horizons[-1], self.until or np.inf) - np.maximum(ages, 0), 0, None)
 
@@ -132,7 +134,7 @@ class Plan:
             print(f"{step}...", file=sys.stderr, flush=True)
 
 
-def read_horizons(horizons: Any) -> np.ndarray:
+def read_horizons(horizons: ArrayLike) -> np.ndarray:
     spans = np.unique(caps.require_numbers(horizons, "horizons"))
     if not 0 < len(spans) <= _MOST_HORIZONS or spans[0] <= 0:
         raise DataError(f"horizons must be 1 to {_MOST_HORIZONS} lengths of time above 0.")
@@ -152,11 +154,13 @@ def usual_horizons(last_age: float, unit: str, is_whole: bool = False, left: flo
     if unit == "years" and reach >= 3:
         return np.arange(1.0, (np.ceil(left) if is_to_the_end else min(10, reach // 1)) + 1)
     steps = 10 ** np.floor(np.log10(reach / 10)) * np.array([1, 2, 5])
-    step = max(steps[steps <= reach / 9.995].max(), is_whole)
+    step = steps[steps <= reach / 9.995].max()
+    if is_whole:
+        step = max(step, 1)
     periods = np.ceil(reach / step) if is_to_the_end else np.clip(reach * 1.001 // step, 1, 10)
     return np.array([float(f"{step * count:.3g}") for count in range(1, int(periods) + 1)])
 
 
-def closing_year(end: Any, unit: str) -> int | None:
+def closing_year(end: object, unit: str) -> int | None:
     match = re.fullmatch(r"(\d{4})(?:-12-31.*)?|(?:31[./-]12|12[./-]31)[./-](\d{4})", str(end).strip())
     return int(match[1] or match[2]) if match and unit == "years" else None

@@ -9,19 +9,20 @@ from jaxsurv.report.page import PageTable, Section
 from jaxsurv.report.plan import Plan, count, number
 from jaxsurv.report.study import Study
 
-SHAPES = {1: "failures at random", 2: "mild wear", 4: "strong wear"}
+_SHAPES = {1: "failures at random", 2: "mild wear", 4: "strong wear"}
 
 
 def bounds(study: Study, plan: Plan) -> Section:
     """Exact limits under assumed Weibull shapes. Failures are then a Poisson process in age to the shape's power."""
     from scipy.stats import nbinom
 
-    units, serving, seen, scale = study.rows, study.serving, study.failures, study.last_age
+    units, serving = study.rows, study.serving
+    seen, scale = study.failures, study.last_age
     entry, age, now = units["entry"] / scale, units["lower"] / scale, serving["age"].clip(lower=0) / scale
     total = serving["weight"].sum()
     most = gammaincinv(seen + 1, plan.level)
     lives, counts = [], []
-    for shape in SHAPES:
+    for shape in _SHAPES:
         past = max(units["weight"] @ (age**shape - entry**shape), 1e-100)
         coming = serving["weight"] @ ((now + plan.counted(serving["age"]) / scale) ** shape - now**shape)
         lives.append(scale * (-np.log(0.9) * past / most) ** (1 / shape))
@@ -32,7 +33,7 @@ def bounds(study: Study, plan: Plan) -> Section:
             )
         )
     table = {
-        "If the shape is": [f"{shape} ({meaning})" for shape, meaning in SHAPES.items()],
+        "If the shape is": [f"{shape} ({meaning})" for shape, meaning in _SHAPES.items()],
         f"B10 is at least, {plan.unit}": lives,
         f"Failures in {plan.ahead}, at most": counts,
     }

@@ -28,10 +28,11 @@ _CODE_NAMES = r"(?:^|[\W_])(?:id|code|no|nr|type|class|model|group|zone|site|dis
 _MOST_CODES = 12  # whole numbers that count up from 0 or 1, and are taken for labels
 # By the ending of a column's name: the unit to report lengths in, and how many of the column's make one.
 _LENGTHS = {"m|met(?:er|re)s": ("km", 1000), "km": ("km", 1), "ft|feet": ("mile", 5280), "mi|miles": ("mile", 1)}
+_SOUNDS_LIKE_FAILURE = re.compile("fail|fault|broke|defect|damage")
 
 
 @dataclass(frozen=True)
-class RateTerms:
+class _RateTerms:
     """The columns, tidied, and how they enter the models.
 
     Attributes:
@@ -62,13 +63,15 @@ class RateTerms:
         return self.table.get("_length", pd.Series(1.0, self.table.index))
 
 
-def read_covariates(
+def _read_covariates(
     data: pd.DataFrame, as_written: pd.DataFrame, side: RightSide | None, by: list[str], length: str | None
-) -> RateTerms:
+) -> _RateTerms:
     """`side` is that of a formula. `as_written` has the rows of `data`, with their cells as a file spells them."""
     if by and side and side.columns:
         raise DataError("Name the groups either in the formula or with by, not in both.")
-    table, notes, length_unit = pd.DataFrame(index=data.index), list[str](), ""
+    table = pd.DataFrame(index=data.index)
+    notes: list[str] = []
+    length_unit = ""
     if side and side.columns:
         written, factors = side.written, _factors(side, data)
         needed = [name for part in side.parts if part is not side.groups for name in part.columns]
@@ -80,15 +83,18 @@ def read_covariates(
         ]
         terms, factors = ["1"], {}
         for name in needed:
-            refuse_dates(values := column(data, name), name)
+            values = column(data, name)
+            refuse_dates(values, name)
             spelt = as_written[find_column(as_written, name)]
-            if _is_measured(name, measured := pd.to_numeric(values.astype(object), errors="coerce"), spelt):
+            measured = pd.to_numeric(values.astype(object), errors="coerce")
+            if _is_measured(name, measured, spelt):
                 table[name] = _filled(measured.where(np.isfinite(measured)), name, "has no number")
                 is_wide = 0 < 3 * table[name].min() < table[name].max()
                 terms.append(f"np.log({quote_name(name)})" if is_wide else quote_name(name))
                 notes.append(f"{name} is taken as a measurement: the failure rate changes steadily with it.")
             else:
-                table[name], factors[name] = _labels(spelt, name, notes), quote_name(name)
+                table[name] = _labels(spelt, name, notes)
+                factors[name] = quote_name(name)
                 terms.append(factors[name])
         written = " + ".join(terms)
     if length:
@@ -97,20 +103,24 @@ def read_covariates(
         length_unit, size = _length_unit(length)
         table["_length"] = _filled(values.where((values > 0) & np.isfinite(values)), length, "has no length") / size
         table[length] = table.get(length, values).where(values > 0, table["_length"] * size)
-    return RateTerms(table, written, list(dict.fromkeys(needed)), factors, length, length_unit, notes)
+    return _RateTerms(table, written, list(dict.fromkeys(needed)), factors, length, length_unit, notes)
 
 
 def _factors(side: RightSide, data: pd.DataFrame) -> dict[str, str]:
     """The columns that are strata, or terms by themselves with labels or only two values."""
-    terms, factors = split_specials(side.written, SPECIALS), {}
+    terms = split_specials(side.written, SPECIALS)
+    factors = {}
     syntax = parse_terms(terms.text)
     for term in (term.factors[0].expr for term in syntax.formula if len(term.factors) == 1):
         tree = syntax.factors.get(term)
-        if is_coded := isinstance(tree, ast.Call) and re.fullmatch(r"C\(\w+\)", term):
-            tree = tree.args[0]  # type: ignore[union-attr]
+        is_coded = False
+        if isinstance(tree, ast.Call) and re.fullmatch(r"C\(\w+\)", term):
+            is_coded = True
+            tree = tree.args[0]
         if not isinstance(tree, ast.Name):
             continue
-        values = column(data, name := restore_names(tree.id))
+        name = restore_names(tree.id)
+        values = column(data, name)
         is_alone = len(re.findall(rf"\b{tree.id}\b", hide_backticks(side.written))) == 1
         if not is_coded:
             refuse_stray_words(values, name)
@@ -146,7 +156,7 @@ def _labels(values: pd.Series, name: str, notes: list[str]) -> pd.Series:
     counts = np.bincount(position % len(words), minlength=len(words))
     keys = words.map(lambda word: folded(word).replace(" ", ""))
     usual = words.iloc[np.argsort(-counts, kind="stable")].groupby(keys).transform("first").sort_index()
-    merged = [listed(own) for key, own in words.groupby(keys) if key and len(own) > 1]
+    merged = [listed(spellings) for key, spellings in words.groupby(keys) if key and len(spellings) > 1]
     if merged:
         notes.append(f"Spellings of {name} that differ only in case or spaces are one group: {'; '.join(merged[:8])}.")
     usual = usual.str.split().str.join(" ")
@@ -179,7 +189,7 @@ class Study:
 
     rows: pd.DataFrame
     planned: pd.DataFrame
-    covariates: RateTerms
+    covariates: _RateTerms
     is_repaired: bool
     id_name: str
     account: pd.DataFrame
@@ -219,8 +229,8 @@ class Study:
         rows = self.rows.assign(age=self.exits, failures=self.failed)
         if "subject" not in rows:
             return rows
-        own = rows.groupby("subject")
-        rows = rows.assign(entry=own["entry"].transform("min"), failures=own["failures"].transform("sum"))
+        spells = rows.groupby("subject")
+        rows = rows.assign(entry=spells["entry"].transform("min"), failures=spells["failures"].transform("sum"))
         return rows.drop_duplicates("subject", keep="last")
 
     @cached_property
@@ -244,9 +254,6 @@ class Study:
         working = (rows["lower"] >= age) & (rows["upper"] > age)
         then = {"lower": rows["lower"].clip(upper=age), "upper": rows["upper"].mask(working, np.inf)}
         return replace(self, rows=rows.assign(**then, in_service=working), planned=self.planned[:0])
-
-
-_SOUNDS_LIKE_FAILURE = re.compile("fail|fault|broke|defect|damage")
 
 
 def is_chart(frame: pd.DataFrame) -> bool:
@@ -289,13 +296,16 @@ def _read(
     frame, written = table.frame, table.written
     if not frame.index.is_unique:
         frame, written = frame.reset_index(drop=True), written.reset_index(drop=True)
-    left, data, register, alarms = "Interval(lower, upper)", frame, None, list[str]()
-    if from_chart := not dates and is_chart(frame):
+    left, data = "Interval(lower, upper)", frame
+    register = None
+    alarms: list[str] = []
+    from_chart = not dates and is_chart(frame)
+    if from_chart:
         weights, id = weights or "count", id or "lot"
     ids = pd.Series(table.frame.index, frame.index) if id is None else written[find_column(written, id)]
     if dates:
         register, alarms = _register(frame, dates | {"id": id})
-        left = f"Surv(exit, event, entry=entry{', id=_subject' * ('events' in dates)})"
+        left = "Surv(exit, event, entry=entry, id=_subject)" if "events" in dates else "Surv(exit, event, entry=entry)"
         data = register.fleet.assign(_subject=register.rows)
         written, ids = (each.iloc[register.rows].set_axis(data.index) for each in (written, ids))
 
@@ -303,12 +313,15 @@ def _read(
     if formula is not None:
         parts = read_formula(formula, data.drop(columns="_subject", errors="ignore"), weights)[0]
         left, side = str(parts.left), RightSide.read(parts.right, {}, data.columns, parts.unused)
-    covariates = read_covariates(data, written, side, by, length)
-    is_planned, planned = np.zeros(len(data), bool), pd.DataFrame(columns=["age", "weight", "id"])
+    covariates = _read_covariates(data, written, side, by, length)
+    is_planned = np.zeros(len(data), bool)
+    planned = pd.DataFrame(columns=["age", "weight", "id"])
     if from_chart:
         is_planned = ((data["count"] == 0) & (data["at_risk"] > 0)).to_numpy()
         planned = pd.DataFrame({"age": data["age"], "weight": data["at_risk"], "id": ids})[is_planned]
-    tidied = {str(find_column(data, str(name))): own for name, own in covariates.table.items() if name != "_length"}
+    tidied = {
+        str(find_column(data, str(name))): values for name, values in covariates.table.items() if name != "_length"
+    }
     takes = (*SPECIALS, "repeated events", "truncated_at")
     sample = prepare(
         f"{left} ~ {covariates.written}", data.assign(**tidied)[~is_planned], weights, robust=False, takes=takes
@@ -322,7 +335,8 @@ def _read(
     if sample.subject_labels is not None and id is None:
         rows["id"], id_name = sample.subject_labels[rows["subject"]], str(sample.subject_labels.name)
     elif id is not None and not (dates or from_chart or sample.subjects is not None):
-        check_identifiers(ids, False, findings := Findings())
+        findings = Findings()
+        check_identifiers(ids, False, findings)
         findings.deliver()
     if register is not None and formula is None and "reason" in dates and not is_repaired:
         rows["cause"] = data["cause"]
@@ -346,10 +360,10 @@ def _read(
 
 def _rows(sample: Sample, is_repaired: bool) -> pd.DataFrame:
     """The table's rows that the sample used."""
-    columns = {name: getattr(sample, name) for name in ("lower", "upper", "entry")}
-    columns |= {"subject": sample.subjects, "truncated_at": sample.truncation}
+    ages = {"lower": sample.lower, "upper": sample.upper, "entry": sample.entry}
+    columns = ages | {"subject": sample.subjects, "truncated_at": sample.truncation}
     rows = pd.DataFrame(
-        {name: own[sample.positions] for name, own in columns.items() if own is not None}, sample.labels
+        {name: values[sample.positions] for name, values in columns.items() if values is not None}, sample.labels
     )
     marked = True if sample.in_service is None else sample.in_service
     rows = rows.assign(weight=sample.row_weights, in_service=(np.isinf(rows["upper"]) | is_repaired) & marked)
