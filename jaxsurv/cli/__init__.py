@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from jaxsurv.cli.arguments import parser
 from jaxsurv.cli.files import Input
@@ -25,13 +24,14 @@ def run() -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    options, files = parser().parse_args(argv), Input()
+    options = parser().parse_args(argv)
+    files = Input()
 
     def tell(kind: str, message: object) -> None:
         text = with_lines(" ".join(str(message).split()), files.lines, files.log_lines)
         print(f"jaxsurv: {kind}: {text}", file=sys.stderr)
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         tell("warning", message)
 
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show is no reason to fail

@@ -1,13 +1,15 @@
 """The command's grammar."""
 
 import argparse
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import jaxsurv as js
 from jaxsurv.curves.queries import CURVES, QUANTITIES
 from jaxsurv.estimators.comparing.compare import TITLES
+from jaxsurv.results.fit import Fit
 
-MODELS: dict[str, Any] = {
+MODELS: dict[str, Callable[..., Fit]] = {
     "mixture": js.mixture_aft,
     "parametric": js.parametric_aft,
     "spline": js.spline_hazard,
@@ -49,13 +51,19 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         print(f"jaxsurv {js.__version__}")
         parser.exit()
 
 
 class _Markers(argparse.Action):
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Sequence[str] | None,
+        option_string: str | None = None,
+    ) -> None:
         namespace.missing = [*(namespace.missing or []), *(values or ["--"])]  # argparse drops the -- of --missing=--
 
 
@@ -240,7 +248,7 @@ def _add_log(sub: _Parser) -> None:
     log.add_argument("--events-sheet", metavar="SHEET", help="its worksheet, if several hold data")
 
 
-def _add_chart(sub: _Parser) -> Any:
+def _add_chart(sub: _Parser) -> "argparse._ArgumentGroup":
     """The arguments of `ages_from_returns`, which shares --end."""
     chart = sub.add_argument_group("a chart of returns, in place of a register")
     chart.add_argument("--returns", action="store_true", help="FILE has a row for each month's lot, with its returns")

@@ -20,6 +20,9 @@ from jaxsurv.registers.ages import read_register
 from jaxsurv.registers.returns import read_returns
 from jaxsurv.tables.frames import find_column, matching_columns
 
+DATES = ("installed", "failed", "removed", "reason", "failures", "start", "end", "unit", "day_first")
+_CHART = ("shipped", "warranty", "period", "end")
+
 
 @dataclass
 class Input:
@@ -41,13 +44,14 @@ class Input:
         return table
 
 
-def _read(path: str, options: Namespace, **own: Any) -> FileTable:
+def _read(path: str, options: Namespace, **layout: Any) -> FileTable:
     if not Path(path).expanduser().exists():
         if path in datasets.names():
-            return FileTable(frame := Markers(options.missing).clear(datasets.load(path)), frame)
+            frame = Markers(options.missing).clear(datasets.load(path))
+            return FileTable(frame, frame)
         raise DataError(f"There is no file {path}. The bundled data sets are {', '.join(datasets.names())}.")
     shared = {name: getattr(options, name) for name in ("encoding", "delimiter", "decimal", "missing")}
-    return read_file(path, keep_written="output" in options, **shared, **own)
+    return read_file(path, keep_written="output" in options, **shared, **layout)
 
 
 def new_rows(source: FileTable, fit: object) -> pd.DataFrame:
@@ -79,10 +83,6 @@ def write(table: pd.DataFrame, path: str | None) -> None:
     sys.stdout.write(as_csv(table, line_end="\n"))
 
 
-DATES = ("installed", "failed", "removed", "reason", "failures", "start", "end", "unit", "day_first")
-_CHART = ("shipped", "warranty", "period", "end")
-
-
 def read_ages(options: Namespace, files: Input) -> FileTable:
     """The rows of ages, typed and as they are to be `written`. The standard error says how they were read."""
     if options.returns:
@@ -92,7 +92,7 @@ def read_ages(options: Namespace, files: Input) -> FileTable:
         raise DataError("A register needs --installed and --end. For a chart of returns, add --returns.")
     source = files.read(options.file, options)
     chosen = {name: getattr(options, name) for name in DATES if getattr(options, name) is not None}
-    register = read_register(with_codes_spelt(source, options.id), **chosen, **log_options(options, files))
+    register = read_register(with_codes_spelt(source, options.id), **chosen, **_log_options(options, files))
     if options.reason:
         print_account(register.account)
     passed = passed_through(source, options.output).rename(columns=register.renamed).iloc[register.rows]
@@ -117,7 +117,7 @@ def refuse_flags(options: Namespace, names: Iterable[str], reason: str) -> None:
         raise DataError(f"--{given[0].replace('_', '-')} {reason}.")
 
 
-def log_options(options: Namespace, files: Input) -> dict[str, Any]:
+def _log_options(options: Namespace, files: Input) -> dict[str, Any]:
     """The arguments `id`, `events` and `event_date`, with the log read."""
     events = with_codes_spelt(files.read_log(options), options.id) if options.events else None
     return {"id": options.id, "events": events, "event_date": options.event_date}
@@ -126,7 +126,9 @@ def log_options(options: Namespace, files: Input) -> dict[str, Any]:
 def with_codes_spelt(table: FileTable, name: str | None) -> pd.DataFrame:
     """The frame, in which the identifiers 1.1 and 1.10 are not one number."""
     frame = table.frame.copy(deep=False)
-    for label in matching_columns(frame.columns, name) if name and table.is_text else ():
+    if not (name and table.is_text):
+        return frame
+    for label in matching_columns(frame.columns, name):
         if frame[label].dtype.kind == "f" and (frame[label] % 1).any():
             frame[label] = table.written[label].astype(str).str.strip().where(frame[label].notna())
     return frame

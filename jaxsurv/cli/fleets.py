@@ -26,6 +26,8 @@ from jaxsurv.cli.steps import check_outputs, column_or_number, fit_model, has_ca
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.files.writing import passed_through, require_writable
 from jaxsurv.parts import parts_of
+from jaxsurv.plotting.style import Axes
+from jaxsurv.results.competing import CompetingFit
 from jaxsurv.results.forecast import Forecast
 from jaxsurv.results.summary import Summary
 from jaxsurv.tables.frames import find_column, matching_columns
@@ -41,10 +43,13 @@ def forecast(options: Namespace, files: Input) -> None:
     units: dict[str, Any] = {}
     if options.returns:
         source = read_chart(options, files)
-        options.formula, options.weights = options.formula or "Interval(lower, upper) ~ 1", "count"
+        options.formula = options.formula or "Interval(lower, upper) ~ 1"
+        options.weights = "count"
         model = fit_model(options, source.frame[source.frame["count"] > 0])
-        source = replace(source, frame=(lots := source.frame[source.frame["at_risk"] > 0]), written=lots)
-        units, options.id = {"newdata": lots, "given": "age", "weights": "at_risk"}, None if options.units else "lot"
+        lots = source.frame[source.frame["at_risk"] > 0]
+        source = replace(source, frame=lots, written=lots)
+        units = {"newdata": lots, "given": "age", "weights": "at_risk"}
+        options.id = None if options.units else "lot"
     elif options.formula is None:
         raise DataError("A forecast needs a formula, such as 'Surv(time, event) ~ 1', or --returns for a chart.")
     else:
@@ -56,15 +61,15 @@ def forecast(options: Namespace, files: Input) -> None:
         table = new_rows(source, model)
         units = {"newdata": table, "given": column_or_number(options.given, table), "weights": options.counts}
     written = source.written
-    ids, by = (name and written[find_column(written, name)] for name in (options.id, options.by))
+    ids, by = (written[find_column(written, name)] if name else name for name in (options.id, options.by))
     chosen = {"by": by, "replace": options.replace, "level": options.level, "seed": options.seed}
     chosen |= {"repair": options.repair, "until": options.warranty if options.until is None else options.until}
     result = model.forecast(options.horizons, **units, **chosen)
-    causes = {
-        str(name): model.cause(name).forecast(options.horizons, **units, **chosen)
-        for name in (model.causes if has_causes(model) and options.cause is None else [])
-    }
-    rows, sample = result.ranking.index, None if units else parts_of(model).sample
+    causes = {}
+    if isinstance(model, CompetingFit):
+        causes = {str(name): model.cause(name).forecast(options.horizons, **units, **chosen) for name in model.causes}
+    rows = result.ranking.index
+    sample = None if units else parts_of(model).sample
     if sample and sample.subjects is not None and sample.subject_labels is not None:
         # the ranking names subjects, and each stands for its last row
         order = np.argsort(sample.last[sample.positions], kind="stable")
@@ -109,7 +114,7 @@ def _counts(whole: Forecast, causes: dict[str, Forecast]) -> pd.DataFrame:
     return (pd.concat(tables, names=["cause"]) if causes else tables["(all)"]).reset_index()
 
 
-def _draw(result: Forecast) -> Any:
+def _draw(result: Forecast) -> Axes:
     """The running total, and beside it the failures in each period if there are several."""
     if len(result.table) == 1:
         return result.plot()
@@ -144,16 +149,19 @@ def report(options: Namespace, files: Input) -> None:
     require_choice("The ending of --output", Path(options.output).suffix.lower(), (".html", ".htm"))
     require_choice("The ending of --workbook", Path(options.workbook or "a.xlsx").suffix.lower(), (".xlsx",))
     names = ["by", "id", "weights", "length", "horizons", "planned_cost", "failure_cost", "level", "seed"]
-    chosen = {name: getattr(options, name) for name in names} | {
-        "until": options.warranty if options.until is None else options.until
-    }
+    chosen = {name: getattr(options, name) for name in names}
+    chosen["until"] = options.warranty if options.until is None else options.until
     if options.returns:
         table = read_chart(options, files)
     else:
         refuse_flags(options, ["shipped", "warranty", "period"], "needs --returns")
-        tables = [files.read(options.file, options), *([files.read_log(options)] if options.events else [])]
+        tables = [files.read(options.file, options)]
+        if options.events:
+            tables.append(files.read_log(options))
         table, *log = (replace(each, frame=with_codes_spelt(each, options.id)) for each in tables)
-        chosen |= {name: getattr(options, name) for name in (*DATES, "event_date")} | {"events": next(iter(log), None)}
+        chosen |= {name: getattr(options, name) for name in (*DATES, "event_date")} | {
+            "events": log[0] if log else None
+        }
     title = options.title or f"Reliability of {Path(options.file).stem.replace('_', ' ')}"
     page = js.report(table, options.formula, **chosen, title=title, progress=not options.quiet)
     paths = list(filter(None, (options.output, options.workbook)))

@@ -1,7 +1,6 @@
 """The subcommands `fit` and `predict`, and those that compare groups, predictions or models."""
 
 from argparse import Namespace
-from typing import Any
 
 import pandas as pd
 
@@ -16,10 +15,11 @@ from jaxsurv.cli.steps import (
     has_causes,
     write_figure,
 )
-from jaxsurv.curves.queries import CURVES
+from jaxsurv.curves.queries import CURVES, Settings
 from jaxsurv.errors import DataError
 from jaxsurv.files.writing import passed_through, require_writable
 from jaxsurv.parts import parts_of
+from jaxsurv.results.predictor import Predictor
 from jaxsurv.results.summary import Summary
 from jaxsurv.tables.frames import find_column
 
@@ -52,20 +52,25 @@ def predict(options: Namespace, files: Input) -> None:
     options.what = options.what or ("incidence" if has_causes(model) and options.times else "survival")
     table = new_rows(source, model)
     require_writable(options.output or "", len(table))
-    given, columns = column_or_number(options.given, table), {}
+    given = column_or_number(options.given, table)
+    columns = {}
     if options.what == "remaining_life":
         if options.times or options.level:
             raise DataError("--what remaining_life takes neither --times nor --level.")
         columns["remaining_life"] = model.remaining_life(0 if given is None else given, table)
     elif options.what != "survival" and not options.times:
         raise DataError(f"--what {options.what} needs --times.")
-    quantiles = options.quantiles or ([] if options.times or columns else [0.5])
+    quantiles = options.quantiles
+    if not (quantiles or options.times or columns):
+        quantiles = [0.5]
     for what, points in ((options.what, options.times), ("quantile", quantiles)):
-        for prefix, predictor in by_cause(model, what).items() if points else ():
+        if not points:
+            continue
+        for prefix, predictor in by_cause(model, what).items():
             if options.level is None:
                 parts = [getattr(predictor, what)(points, table, given=given)]
             else:
-                parts = predictor.band(what, points, table, given=given, level=options.level)
+                parts = list(predictor.band(what, points, table, given=given, level=options.level))
             for j, point in enumerate(points):
                 for ending, part in zip(("", "_lower", "_upper"), parts, strict=False):
                     columns[f"{prefix}{what}_{point:.12g}{ending}"] = part[:, j]
@@ -86,7 +91,7 @@ def contrast(options: Namespace, files: Input) -> None:
     what = options.what or ("survival" if options.cause is None else "incidence")
     if options.plot and what not in (*CURVES, "incidence"):
         raise DataError(f"--plot draws a curve over time, and {what} is none.")
-    first, second = (_unit(model, [*options.at, *own]) for own in (options.of, options.versus))
+    first, second = (_unit(model, [*options.at, *settings]) for settings in (options.of, options.versus))
     if options.average:
         model = model.average(new_rows(files.read(options.average, options), model))
     chosen = {"ratio": options.ratio, "given": options.given, "level": options.level}
@@ -108,7 +113,8 @@ def models(options: Namespace, files: Input) -> None:
     fits = {path: js.load(path) for path in options.fits}
     if options.nested and len(fits) != 2:
         raise DataError("--nested tests two fits: the smaller, and then the larger.")
-    table, test = js.compare_models(fits), [js.likelihood_ratio_test(*fits.values())] if options.nested else []
+    table = js.compare_models(fits)
+    test = [js.likelihood_ratio_test(*fits.values())] if options.nested else []
     try:
         print(Summary("Models by AIC, the best first", {}, table, []), *test, sep="\n\n", flush=True)
     finally:
@@ -116,10 +122,12 @@ def models(options: Namespace, files: Input) -> None:
             write(table.reset_index(), options.output)
 
 
-def _unit(model: Any, settings: list[str]) -> dict[str, list[str]]:
+def _unit(model: Predictor, settings: list[str]) -> dict[str, list[str]]:
     """One row from COLUMN=VALUE words. The fit turns the text into each column's kind."""
     covariates = parts_of(model).study.covariates
-    known, row = pd.DataFrame(columns=getattr(covariates, "settable", covariates.columns)), {}  # of a saved average
+    columns = covariates.settable if isinstance(covariates, Settings) else covariates.columns  # of a saved average
+    known = pd.DataFrame(columns=columns)
+    row = {}
     for name, equals, value in (setting.partition("=") for setting in settings):
         if not (equals and value.strip()):
             raise DataError(f"A covariate is set as COLUMN=VALUE, not as {name + equals!r}.")

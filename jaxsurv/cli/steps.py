@@ -16,9 +16,12 @@ from jaxsurv.cli.arguments import MODELS
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.files.writing import require_writable, write_atomically
 from jaxsurv.parts import parts_of
+from jaxsurv.plotting.style import Axes
+from jaxsurv.results.fit import Fit
+from jaxsurv.results.predictor import Predictor
 
 
-def fit_causes(options: Namespace, table: pd.DataFrame, model: str, settings: dict[str, Any]) -> Any:
+def _fit_causes(options: Namespace, table: pd.DataFrame, model: str, settings: dict[str, Any]) -> Fit:
     """Fit competing risks. The model "kaplan_meier" asks for the Aalen-Johansen estimate."""
     estimator = None if model == "kaplan_meier" else MODELS[model]
     return js.competing_risks(
@@ -26,7 +29,7 @@ def fit_causes(options: Namespace, table: pd.DataFrame, model: str, settings: di
     )
 
 
-def has_causes(result: Any) -> bool:
+def has_causes(result: Predictor) -> bool:
     return bool(parts_of(result).study.causes)
 
 
@@ -39,7 +42,7 @@ def chosen_cause(result: Any, cause: str | None) -> Any:
     return result.cause(cause)
 
 
-def by_cause(result: Any, what: str) -> dict[str, Any]:
+def by_cause(result: Any, what: str) -> dict[str, Predictor]:
     """The results to ask for `what`, by the prefix of their columns: each cause for an incidence, or else the whole."""
     parts = parts_of(result)
     if what != "incidence" or not has_causes(result) or parts.family.cause is not None:
@@ -47,23 +50,24 @@ def by_cause(result: Any, what: str) -> dict[str, Any]:
     return {f"{name}_": result.cause(name) for name in parts.study.causes}
 
 
-def fit_model(options: Namespace, table: pd.DataFrame) -> Any:
+def fit_model(options: Namespace, table: pd.DataFrame) -> Fit:
     is_competing = options.censored is not None
     model = options.model or ("kaplan_meier" if is_competing and options.command == "fit" else options.usual_model)
     settings = dict(_read_setting(setting, model) for setting in options.set)
     if is_competing:
-        return chosen_cause(fit_causes(options, table, model, settings), options.cause)
+        return chosen_cause(_fit_causes(options, table, model, settings), options.cause)
     return chosen_cause(MODELS[model](options.formula, table, weights=options.weights, **settings), options.cause)
 
 
-def _read_setting(setting: str, model: str) -> tuple[str, Any]:
+def _read_setting(setting: str, model: str) -> tuple[str, object]:
     """The name and the value in one `--set`."""
     name, equals, text = (part.strip() for part in setting.partition("="))
     if not equals:
         raise DataError(f"--set takes OPTION=VALUE, not {setting!r}.")
     parameters = inspect.signature(MODELS[model]).parameters
     known = [option for option in parameters if option not in ("formula", "data", "weights", "mesh")]
-    require_choice(f"An option of {model}", name := name.replace("-", "_"), known)
+    name = name.replace("-", "_")
+    require_choice(f"An option of {model}", name, known)
     try:
         value = text if name == "scale" else ast.literal_eval(text.capitalize() if text.isalpha() else text)
     except (ValueError, SyntaxError):
@@ -102,10 +106,10 @@ def check_outputs(options: Namespace, *paths: str | None) -> None:
         )
 
 
-def write_figure(draw: Callable[[], Any], path: str) -> None:
+def write_figure(draw: Callable[[], Axes | np.ndarray], path: str) -> None:
     import matplotlib
 
     matplotlib.use("agg")
     content = io.BytesIO()
-    np.ravel(draw())[0].figure.savefig(content, format=Path(path).suffix[1:].lower(), dpi=150)
+    np.asarray(draw()).ravel()[0].figure.savefig(content, format=Path(path).suffix[1:].lower(), dpi=150)
     write_atomically(path, content.getvalue())
