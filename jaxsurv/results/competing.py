@@ -76,7 +76,8 @@ class CompetingFit(Fit[R]):
         if what == "stacked":
             asked["level"] = None
         with each_warning_once(self._parts.warned):
-            asked["times"] = chart(self._parts, "incidence", **dict(asked, level=None)).ages
+            whole = chart(self._parts, "incidence", asked["newdata"], asked["times"], asked["given"], None, False)
+            asked["times"] = whole.ages
             charts = {str(cause.name): chart(parts_of(cause), "incidence", **asked) for cause in self._causes}
         if what == "stacked":
             return plot_stacked(charts, self._parts.family.title, ax)
