@@ -27,7 +27,7 @@ def plot_error_density(fitted: Callable[[np.ndarray], np.ndarray], ax: Axes | No
         ax.fill_between(errors, lower, upper, alpha=0.2, linewidth=0, label="95% pointwise band")
     for label, (name, style) in _REFERENCES.items():
         family = FAMILIES[name]
-        density = family.sd * np.exp(in_double(family.log_density)(family.mean + family.sd * errors))  # type: ignore[arg-type]
+        density = family.sd * np.exp(in_double(family.log_density)(family.mean + family.sd * errors))
         ax.plot(errors, density, color=GREY, linestyle=style, linewidth=1.1, label=label)
     ax.set(xlabel="Standardized error of log time", ylabel="Density")
     legend(ax)
