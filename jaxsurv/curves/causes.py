@@ -21,6 +21,8 @@ _NEGLIGIBLE = 1e-14  # a survival
 _LEVELS = np.r_[np.logspace(-10, -3, 8), 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40][None, None]
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 
+_MOST_STEPS = 256  # of a regression's step curves on which draws are evaluated, since only their differences matter
+
 
 @dataclass(frozen=True)
 class AllCauses(SearchedCurves):
@@ -64,7 +66,8 @@ class OneCause(Curves):
         return self.whole.survival(given, times)
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        grid, goals = self._grid(given, np.inf), -np.expm1(-levels)
+        grid = self._grid(given, np.inf)
+        goals = -np.expm1(-levels)
         grid = np.concatenate([given + 1e-30 * (grid[..., :1] - given), grid], axis=2)
         ages = first_reaching(
             lambda times: self._incidence(given, times), goals, grid, self._incidence(given, grid), 1e-10
@@ -124,14 +127,12 @@ class OneCause(Curves):
             [np.split(cause.between(origin, np.dstack(list(edges))), 5, 2) for cause in self.whole.causes]
         )
         reached = np.clip(np.nan_to_num(reached, nan=_FOREVER), 0, _FOREVER)
-        cumulative, alive = np.maximum(np.diff(reached, axis=1), 0), np.exp(-reached[:, 0].sum(axis=0))
+        cumulative = np.maximum(np.diff(reached, axis=1), 0)
+        alive = np.exp(-reached[:, 0].sum(axis=0))
         total = cumulative.sum(axis=(0, 1))
         shares, rough = np.exp(log_shares(cumulative)), np.exp(log_shares(cumulative, _LOWER_ORDER))
         is_rough = (alive * np.abs(shares - rough) > _TOLERANCE * shares + 1e-10).any(axis=0) | (total > 2)
         return alive * -np.expm1(-total) * shares[self.position], is_rough & (alive > _NEGLIGIBLE)
-
-
-_MOST_STEPS = 256  # on which draws are evaluated, since only their differences matter
 
 
 def _lie_ahead(times: np.ndarray, given: float) -> np.ndarray:
@@ -242,7 +243,8 @@ class RegressionSteps(Curves):
 
     @cached_property
     def _tables(self) -> TableCurves:
-        jumps, ends = self._steps(0.0, self.times), self.end().ravel()
+        jumps = self._steps(0.0, self.times)
+        ends = self.end().ravel()
         units = [CauseSteps(self.times, jumps[:, :, row], end, in_turn=False) for row, end in enumerate(ends)]
         rows = np.arange(len(units))
         return all_causes(units, rows) if self.position is None else OneStepCause.of(self.position, units, rows)

@@ -67,22 +67,26 @@ class Forecaster:
         """A replacement's failures are not in it."""
         distinct, positions = self._distinct
         caps.require_work(len(self.estimates), distinct.lengths.size)
-        estimates, nodes, weights = self.estimates, np.zeros(0), np.full(len(self.estimates), 1 / len(self.estimates))
+        estimates = self.estimates
+        weights = np.full(len(estimates), 1 / len(estimates))
         if self._has_frailty:  # quadrature over the errors of all groups' effects at once
             assert self.family.latent is not None
-            nodes, around = _NODES, self._without_frailty(estimates.mean(axis=0)) + _NODES[:, None] * self.family.latent
-            is_one = len(estimates) == 1
-            estimates, weights = np.vstack([estimates, around]), np.r_[weights * (not is_one), is_one * _WEIGHTS]
+            around = self._without_frailty(estimates.mean(axis=0)) + _NODES[:, None] * self.family.latent
+            # Draws hold those errors already, so beside them the nodes serve only for the standard deviation.
+            weights = np.r_[0.0, _WEIGHTS] if len(estimates) == 1 else np.r_[weights, np.zeros(len(_NODES))]
             weights /= weights.sum()
+            estimates = np.vstack([estimates, around])
         table = np.zeros((3, *distinct.lengths.shape))
         for block in caps.blocks(len(distinct.counts), len(estimates) * table.shape[2]):
             units = distinct.take(np.arange(block.start, block.stop))
             risks = self._risks(estimates, units)
             means = self._repairs(estimates, units) if self.fate == REPAIRED else risks
             table[:2, block] = np.tensordot(weights, np.stack([risks, means], axis=1), 1)
-            if len(nodes):
-                own, shares = means[-len(nodes) :], _WEIGHTS / _WEIGHTS.sum()
-                table[2, block] = np.sqrt(np.tensordot(shares, (own - np.tensordot(shares, own, 1)) ** 2, 1))
+            if self._has_frailty:
+                at_nodes = means[-len(_NODES) :]
+                shares = _WEIGHTS / _WEIGHTS.sum()
+                deviations = at_nodes - np.tensordot(shares, at_nodes, 1)
+                table[2, block] = np.sqrt(np.tensordot(shares, deviations**2, 1))
         return Outlook(*table[:, positions])
 
     def tally(self, rows: np.ndarray) -> Tally:
@@ -90,24 +94,30 @@ class Forecaster:
         fleet, positions = self.fleet.take(rows).merged()
         each = np.empty(len(fleet.counts))
         each[positions] = self.outlook.mean[rows, -1]
-        some, repeats = fleet.thinned(each, self._most) if self._is_thinned else fleet, -(-_FUTURES // len(self.draws))
+        some = fleet.thinned(each, self._most) if self._is_thinned else fleet
         caps.require_work(len(self.draws), some.lengths.size * self._steps)
         first = expected = self.fleet.counts[rows] @ self.outlook.mean[rows]
-        draws, centre, missed = self.draws, self._without_frailty(self.estimates[:100]), 0 * first
-        noise = np.zeros((repeats, len(draws), 2 * len(first)))
+        draws = self.draws
+        centre = self._without_frailty(self.estimates[:100])
+        missed = 0 * first
+        noise = np.zeros((self._repeats, len(draws), 2 * len(first)))
         if self._is_thinned:  # a few units cannot stand for the errors of all the groups, so those are added apart
-            draws, noise = self._without_frailty(draws), self._frailty_noise(rows, noise.shape)
+            draws = self._without_frailty(draws)
+            noise = self._frailty_noise(rows, noise.shape)
             means = (self._repairs if self.fate == REPAIRED else self._risks)(centre, some)
-            missed = first - some.counts @ means.mean(axis=0) if some is not fleet or self._has_frailty else missed
+            if some is not fleet or self._has_frailty:
+                missed = first - some.counts @ means.mean(axis=0)
         if self.fate == REPAIRED:
             futures = self._simulate_repairs(draws, some, first, missed, noise[..., len(first) :])
         elif self.fate == REPLACED:
             many = fleet.thinned(each, max(self._most, _RENEWED // len(self.estimates)))
-            expected = first + (later := self._renewed(self.estimates, many).later.mean(axis=0))
-            missed = missed + (0 if many is some else later - self._renewed(centre, some).later.mean(axis=0))
-            futures = draw_counts(self._renewed(draws, some), repeats, self.rng)
+            later = self._renewed(self.estimates, many).later.mean(axis=0)
+            expected = first + later
+            if many is not some:
+                missed = missed + (later - self._renewed(centre, some).later.mean(axis=0))
+            futures = draw_counts(self._renewed(draws, some), self._repeats, self.rng)
         else:
-            futures = self._simulate(draws, some, repeats)
+            futures = self._simulate(draws, some, self._repeats)
         if self._is_thinned and self.fate != REPAIRED:
             most = np.ceil(fleet.counts.sum()) if self.fate == LOST else np.inf
             futures = np.floor(futures + in_windows(missed) + noise + self.rng.random(noise.shape[:2])[..., None])
@@ -119,12 +129,18 @@ class Forecaster:
         return self.fleet.merged()
 
     @property
+    def _repeats(self) -> int:
+        """The futures that are simulated under each draw."""
+        return -(-_FUTURES // len(self.draws))
+
+    @property
     def _most(self) -> int:
         return max(_SIMULATED[self.fate], 10 * self.fleet.units.x.shape[1])
 
     @property
     def _is_thinned(self) -> bool:
-        return len(self._distinct[0].counts) > max(self._most, _UNTHINNED * (self.fate == LOST))
+        most = max(self._most, _UNTHINNED) if self.fate == LOST else self._most
+        return len(self._distinct[0].counts) > most
 
     @cached_property
     def _has_frailty(self) -> bool:
@@ -146,7 +162,8 @@ class Forecaster:
 
     @cached_property
     def _group_errors(self) -> tuple[np.ndarray, np.ndarray]:
-        count, futures = self.groups.max() + 1, -(-_FUTURES // len(self.draws)) * len(self.draws)
+        count = self.groups.max() + 1
+        futures = self._repeats * len(self.draws)
         return self.rng.standard_normal((futures, min(count, _BUCKETS))), self.rng.choice([-1.0, 1.0], count)
 
     def _risks(self, estimates: np.ndarray, fleet: Fleet) -> np.ndarray:
@@ -167,7 +184,8 @@ class Forecaster:
             if (units.counts == 1).all():
                 failures += (chance < risk).sum(axis=2)
                 continue
-            whole, shares = np.floor(units.counts + chance[..., 0]).astype(np.int64), np.diff(risk, prepend=0, append=1)
+            whole = np.floor(units.counts + chance[..., 0]).astype(np.int64)
+            shares = np.diff(risk, prepend=0, append=1)
             failures += self.rng.multinomial(whole, shares)[..., :-1].sum(axis=2).cumsum(axis=2)
         return in_windows(failures)
 
@@ -200,14 +218,16 @@ class Forecaster:
 
     def _renewed(self, estimates: np.ndarray, fleet: Fleet) -> Moments:
         """The moments of a fleet's count under each estimate, if every failed unit is replaced."""
-        horizons, (first, kind) = len(fleet.units.points), distinct_rows(list(fleet.lengths.T))
+        horizons = len(fleet.units.points)
+        first, kind = distinct_rows(list(fleet.lengths.T))
         totals = Moments(*(np.zeros((len(estimates), horizons * width)) for width in (1, 2, 2)))
         for some in caps.blocks(len(estimates), 8 * self._steps):
             for number, lengths in enumerate(fleet.lengths[first]):
                 rows = np.flatnonzero(kind == number)
                 for block in caps.blocks(len(rows), len(estimates[some]) * (8 * self._steps + 2 * horizons)):
                     units = fleet.take(rows[block])
-                    risks, query = self._risks(estimates[some], units), replace(units.units, points=lengths)
+                    risks = self._risks(estimates[some], units)
+                    query = replace(units.units, points=lengths)
                     moments = renewal_moments(self.family, estimates[some], query, risks, self._steps)
                     for total, part in zip(totals, moments, strict=True):
                         total[some] += units.counts @ part

@@ -2,19 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import AREAS, Query
-from jaxsurv.curves.smooth import Curves
+from jaxsurv.curves.smooth import NEW, Curves
 from jaxsurv.errors import DataError, name_rows, warn
 from jaxsurv.fit.scaling import Scaling
 from jaxsurv.formula.response import TIE
 
-_FROM_HAZARD = {"survival": lambda hazard: np.exp(-hazard), "incidence": lambda hazard: -np.expm1(-hazard)}
+_Map = Callable[[np.ndarray], np.ndarray]
+
+_FROM_HAZARD: dict[str, _Map] = {
+    "survival": lambda hazard: np.exp(-hazard),
+    "incidence": lambda hazard: -np.expm1(-hazard),
+}
+
+_FAR = 2.0  # times the greatest cumulative hazard that any fitted unit was seen to reach
+_FEW_LEFT = 0.1  # if no more than this share lives to the end of the data, the rest matters little
+_NEVER = 30.0  # a cumulative hazard that stays below this for ever leaves units that never fail
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,7 @@ class Target:
     is_positive: bool = True
     query: Query | None = None
     family: "CurveFamily | None" = None
-    through: "tuple[Target, Callable[[np.ndarray], np.ndarray]] | None" = None
+    through: "tuple[Target, _Map] | None" = None
     is_smooth: bool = True
     ages: np.ndarray = field(default_factory=lambda: np.zeros(0))
     one: "Callable[[int, int], Target] | None" = None
@@ -46,6 +55,11 @@ class Target:
         """The query, unless it is for a population. Some estimators have better limits for units."""
         return None if self.family is None or self.family.as_units else self.query
 
+    @property
+    def inner(self) -> "Target":
+        """The target that it goes through, as a curve does through its cumulative hazard; or else itself."""
+        return self.through[0] if self.through else self
+
     def asking(self, **changes: Any) -> "Target":
         """The target of another query to the same curves."""
         assert self.query and self.family
@@ -53,8 +67,10 @@ class Target:
 
     def cell(self, row: int, point: int) -> Callable[[np.ndarray], np.ndarray]:
         """One of its values, for each row of some estimates."""
-        own, at = (self.one(row, point), (0, 0)) if self.one else (self, (row, point))
-        return lambda estimates: own.values(estimates)[:, at[0], at[1]]
+        if self.one is None:
+            return lambda estimates: self.values(estimates)[:, row, point]
+        alone = self.one(row, point)
+        return lambda estimates: alone.values(estimates)[:, 0, 0]
 
 
 @dataclass(frozen=True)
@@ -110,38 +126,56 @@ class CurveFamily:
                 _check_end(curves, query)
             return query.evaluate(curves)
 
-        def one(row: int, point: int) -> Target:
-            return self.target(replace(query.take(np.array([row])), points=query.points[[point]]))
-
-        ages = np.r_[query.points.ravel(), query.given]
-        target = Target(values, True, query, self, None, query.what != "quantile", ages, one)
+        target = Target(
+            values,
+            query=query,
+            family=self,
+            is_smooth=query.what != "quantile",
+            ages=np.r_[query.points.ravel(), query.given],
+            one=partial(self._one, query),
+        )
         return replace(target, through=self._through(target, query))
 
-    def _through(self, target: Target, query: Query) -> Any:
+    def _one(self, query: Query, row: int, point: int) -> Target:
+        return self.target(replace(query.take(np.array([row])), points=query.points[[point]]))
+
+    def _through(self, target: Target, query: Query) -> tuple[Target, _Map] | None:
         """A probability goes through the cumulative hazard, and an area through the like for its share of the span."""
-        if query.what in _FROM_HAZARD:
-            inner, back = self.target(replace(query, what="cumulative_hazard")), _FROM_HAZARD[query.what]
-            if self.cause is None:
-                return inner, back
-            values = lambda at: self.curves(at, query.x).between(query.ages, query.times)  # noqa: E731
-        elif query.what in AREAS:
-            start, is_open = np.minimum(query.given[:, None], query.points), np.isinf(query.points)
-            span = np.where(is_open, 1, query.points - start)
 
-            def values(estimates: np.ndarray) -> np.ndarray:  # type: ignore[misc]
-                asked = target.values(estimates)
-                lived = asked - start if query.what == "mean" else span - asked
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    lost = -np.log(np.maximum(lived, 0) / span)
-                    return np.where(is_open, 1 / lived, np.where(lost > 1e-9, lost, 0))
+        def of_one_cause(estimates: np.ndarray) -> np.ndarray:
+            return self.curves(estimates, query.x).between(query.ages, query.times)
 
-            def back(inner: np.ndarray) -> np.ndarray:
-                with np.errstate(divide="ignore"):
-                    lived = np.where(is_open, 1 / inner, span * np.exp(-inner))
-                return start + lived if query.what == "mean" else -span * np.expm1(-inner)
-        else:
+        values: _Map
+        if query.what in AREAS:
+            values, back = _area_as_hazard(target, query)
+        elif query.what not in _FROM_HAZARD:
             return None
-        return Target(values, ages=target.ages, one=lambda *cell: target.one(*cell).through[0]), back  # type: ignore[index, misc]
+        elif self.cause is None:
+            return self.target(replace(query, what="cumulative_hazard")), _FROM_HAZARD[query.what]
+        else:
+            values, back = of_one_cause, _FROM_HAZARD[query.what]
+        return Target(values, ages=target.ages, one=lambda row, point: self._one(query, row, point).inner), back
+
+
+def _area_as_hazard(target: Target, query: Query) -> tuple[_Map, _Map]:
+    """Minus the log of the share of the span that is lived, as a function of estimates, and the way back."""
+    start = np.minimum(query.given[:, None], query.points)
+    is_open = np.isinf(query.points)
+    span = np.where(is_open, 1, query.points - start)
+
+    def values(estimates: np.ndarray) -> np.ndarray:
+        asked = target.values(estimates)
+        lived = asked - start if query.what == "mean" else span - asked
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lost = -np.log(np.maximum(lived, 0) / span)
+            return np.where(is_open, 1 / lived, np.where(lost > 1e-9, lost, 0))
+
+    def back(inner: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            lived = np.where(is_open, 1 / inner, span * np.exp(-inner))
+        return start + lived if query.what == "mean" else -span * np.expm1(-inner)
+
+    return values, back
 
 
 def _check_end(curves: Curves, block: Query) -> None:
@@ -160,12 +194,6 @@ def _check_end(curves: Curves, block: Query) -> None:
     if ((block.points.max() > end * (1 + TIE)) & (left > 1e-9)).any():
         action = "cut there" if np.isinf(block.points).any() else "continued flat to the horizon"
         warn(f"The curve has not reached 0 at its last age, {end.max():.6g}, and is {action}. Give an earlier horizon.")
-
-
-_FAR = 2.0  # times the greatest cumulative hazard that any fitted unit was seen to reach
-_FEW_LEFT = 0.1  # if no more than this share lives to the end of the data, the rest matters little
-_NEVER = 30.0  # a cumulative hazard that stays below this for ever leaves units that never fail
-_NEW = np.zeros((1, 1, 1))
 
 
 @dataclass(frozen=True)
@@ -191,7 +219,8 @@ class Tail:
             return values
         x, given, furthest = query.x[rows], query.given[rows], query.points.max()
         passed = self._cumulative_hazards(x, given) if given.any() else np.zeros(len(x))
-        if not (exposed := passed > self._edge + np.log(_FEW_LEFT)).any():
+        exposed = passed > self._edge + np.log(_FEW_LEFT)
+        if not exposed.any():
             return values
         with np.errstate(divide="ignore"):
             if query.what == "quantile":
@@ -214,10 +243,11 @@ class Tail:
 
     def review_mean(self, query: Query, values: np.ndarray) -> np.ndarray:
         """Warn if most of a mean life lies past the data."""
-        end, rows = self._end, np.flatnonzero(query.complete)[:: 1 + len(query.x) // 200]
+        end = self._end
+        rows = np.flatnonzero(query.complete)[:: 1 + len(query.x) // 200]
         if query.what == "mean" and np.isinf(query.points).any() and len(rows):
             curves, given = self.family.curves(self.estimate[None], query.x[rows]), query.ages[:, rows]
-            if (curves.area(given, _NEW + np.inf) > 2 * curves.area(given, np.maximum(given, end))).any():
+            if (curves.area(given, NEW + np.inf) > 2 * curves.area(given, np.maximum(given, end))).any():
                 warn(
                     f"Most of the mean life lies past age {end:.6g}, where the data end, so it rests on the assumed "
                     "tail. Give a horizon, or ask for a quantile."
@@ -239,14 +269,17 @@ class Tail:
     def _cumulative_hazards(self, x: np.ndarray, ages: np.ndarray) -> np.ndarray:
         blocks = caps.blocks(len(x), 64 + self.family.row_cost)
         each = [
-            self.family.curves(self.estimate[None], x[rows]).between(_NEW, ages[None, rows, None]) for rows in blocks
+            self.family.curves(self.estimate[None], x[rows]).between(NEW, ages[None, rows, None]) for rows in blocks
         ]
         return np.concatenate(each, axis=1).ravel()
 
 
 def review_aliases(scaling: Scaling, query: Query) -> None:
     """Warn of rows that break a relation among the columns on which leaving one out relied."""
-    if scaling.aliases is not None and (broken := np.abs((query.x - scaling.centre) @ scaling.aliases) > 1e-4).any():
+    if scaling.aliases is None:
+        return
+    broken = np.abs((query.x - scaling.centre) @ scaling.aliases) > 1e-4
+    if broken.any():
         warn(
             f"The fit left out a redundant column, but in {name_rows(query.labels[broken.any(axis=1)])} it does not "
             "follow the others as it did in the data. The prediction takes its effect as 0, which the data do not show."

@@ -12,8 +12,12 @@ import numpy as np
 from jaxsurv import caps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
+from jaxsurv.curves.smooth import NEW
 from jaxsurv.errors import DataError
 from jaxsurv.tables.merging import distinct_rows
+
+_LEAST_STEPS, _MOST_STEPS = 12, 8192
+_STEPS_IN_A_LIFE = 16  # over the median life, or over the middle two thirds of the lives if that is shorter
 
 
 @dataclass(frozen=True)
@@ -63,11 +67,6 @@ class Fleet:
         return replace(self.take(order[middles]), counts=totals)
 
 
-_LEAST_STEPS, _MOST_STEPS = 12, 8192
-_STEPS_IN_A_LIFE = 16  # over the median life, or over the middle two thirds of the lives if that is shorter
-_NEW = np.zeros((1, 1, 1))
-
-
 class Moments(NamedTuple):
     """The failures of replacements that are expected by each horizon; the mean and variance of all in each window."""
 
@@ -83,10 +82,12 @@ def in_windows(cumulative: np.ndarray) -> np.ndarray:
 
 def renewal_steps(family: CurveFamily, estimates: np.ndarray, units: Query) -> int:
     """How finely the time to the last horizon must be cut."""
-    span, kinds = units.points[-1], units.x[distinct_rows([*units.x.T, 0 * units.given])[0]]
-    shares, life = np.geomspace(_STEPS_IN_A_LIFE / _MOST_STEPS / 2, 4, 200), np.inf
+    span = units.points[-1]
+    kinds = units.x[distinct_rows([*units.x.T, 0 * units.given])[0]]
+    shares = np.geomspace(_STEPS_IN_A_LIFE / _MOST_STEPS / 2, 4, 200)
+    life = np.inf
     for rows in caps.blocks(len(kinds), 8 * len(shares)):
-        ended = _failures(family, estimates[:8], kinds[rows], _NEW, span * shares)[1].mean(axis=0).cumsum(axis=1)
+        ended = _failures(family, estimates[:8], kinds[rows], NEW, span * shares)[1].mean(axis=0).cumsum(axis=1)
         early, median, late = (np.r_[shares, 1e9][(ended < part).sum(axis=1)] for part in (1 / 6, 1 / 2, 5 / 6))
         life = min(life, np.clip(late - early, median / 20, median).min())
     if life * _MOST_STEPS < _STEPS_IN_A_LIFE:
@@ -94,50 +95,51 @@ def renewal_steps(family: CurveFamily, estimates: np.ndarray, units: Query) -> i
     return max(_LEAST_STEPS, int(np.ceil(_STEPS_IN_A_LIFE / life)))
 
 
-def renewal_moments(
-    family: CurveFamily, estimates: np.ndarray, units: Query, risk: np.ndarray, renewal_steps: int
-) -> Moments:
+def renewal_moments(family: CurveFamily, estimates: np.ndarray, units: Query, risk: np.ndarray, steps: int) -> Moments:
     """For each estimate and place. `risk` is that of the present unit by each horizon."""
     from scipy.interpolate import CubicSpline
 
     spans = units.points
-    edges = np.linspace(0, spans[-1] or 1, renewal_steps + 1)
+    edges = np.linspace(0, spans[-1] or 1, steps + 1)
     middles = (edges[1:] + edges[:-1]) / 2
     # A failure counts as in the middle of its step, and a new unit's life as a whole number of steps.
     first, kind = distinct_rows([*units.x.T, 0 * units.given])
     counted, ended = _failures(family, estimates, units.x, units.ages, edges[1:])
-    new_counted, new_ended = _failures(family, estimates, units.x[first], _NEW, middles)
+    new_counted, new_ended = _failures(family, estimates, units.x[first], NEW, middles)
 
     # Power series by FFT, damped so that nothing wraps around.
-    size = 1 << (3 * renewal_steps - 1).bit_length()
-    damping = 1e-12 ** (np.arange(renewal_steps) / size)
+    size = 1 << (3 * steps - 1).bit_length()
+    damping = 1e-12 ** (np.arange(steps) / size)
 
     def series(transform: np.ndarray) -> np.ndarray:
-        return np.maximum(np.fft.irfft(transform, size)[..., :renewal_steps] / damping, 0)
+        return np.maximum(np.fft.irfft(transform, size)[..., :steps] / damping, 0)
 
     start, gain, renewed = (np.fft.rfft(part * damping, size) for part in (ended, new_counted, new_ended))
     from_new = gain / (1 - renewed)
-    replacements, after = series(start * from_new[:, kind]), _from_zero(series(from_new))[:, kind]
+    replacements = series(start * from_new[:, kind])
+    after = _from_zero(series(from_new))[:, kind]
     later = np.maximum(CubicSpline(edges, _from_zero(replacements), axis=2)(spans), 0)
     later = np.maximum.accumulate(later, axis=2)
 
     # Each failure in a window makes a pair with each of those that follow it there.
-    mean, rate = in_windows(risk + later), counted + replacements
-    pairs, lags = np.empty_like(mean), np.r_[0, middles]
+    mean = in_windows(risk + later)
+    rate = counted + replacements
+    pairs = np.empty_like(mean)
+    lags = np.r_[0, middles]
     for window, bounds in enumerate(zip(np.r_[0 * spans, 0, spans[:-1]], np.r_[spans, spans], strict=True)):
         inside = np.clip(edges, *bounds)
         cells = np.flatnonzero(np.diff(inside))
-        lag = np.interp(bounds[1] - (inside[cells] + inside[cells + 1]) / 2, lags, np.arange(renewal_steps + 1))
-        below = np.minimum(lag.astype(int), renewal_steps - 1)
+        lag = np.interp(bounds[1] - (inside[cells] + inside[cells + 1]) / 2, lags, np.arange(steps + 1))
+        below = np.minimum(lag.astype(int), steps - 1)
         following = after[..., below] * (below + 1 - lag) + after[..., below + 1] * (lag - below)
         pairs[..., window] = (rate[..., cells] * following) @ (np.diff(inside)[cells] / edges[1])
     return Moments(later, mean, np.maximum(2 * pairs + mean - mean**2, 0))
 
 
-def draw_counts(renewal_moments: Moments, repeats: int, rng: np.random.Generator) -> np.ndarray:
+def draw_counts(moments: Moments, repeats: int, rng: np.random.Generator) -> np.ndarray:
     """Counts with these moments: binomial if they vary less than Poisson's, and otherwise negative binomial."""
-    mean = np.broadcast_to(np.clip(renewal_moments.mean, 1e-100, 1e15), (repeats, *renewal_moments.mean.shape))
-    excess = renewal_moments.variance / mean - 1
+    mean = np.broadcast_to(np.clip(moments.mean, 1e-100, 1e15), (repeats, *moments.mean.shape))
+    excess = moments.variance / mean - 1
     trials = np.ceil(np.minimum(mean / np.clip(-excess, 1e-6, 1), 1e18))
     spread = np.clip(excess, 1e-6, 1e6)
     steady = rng.binomial(trials.astype(np.int64), mean / trials)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxsurv.core import Model
+from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import take
 from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.curves.smooth import Curves, ModelCurves
@@ -36,7 +37,7 @@ class StepAges(NamedTuple):
         """The numbered curves, under each row of `jumps` of the cumulative hazard."""
         used, which = np.unique(numbers, return_inverse=True)
         places = {at: slice(*self.starts[at : at + 2]) for at in used}
-        tables = [Table.of_steps(self.times[own], jumps[:, own], self.ends[at]) for at, own in places.items()]
+        tables = [Table.of_steps(self.times[place], jumps[:, place], self.ends[at]) for at, place in places.items()]
         return TableCurves(tables, which)
 
 
@@ -64,7 +65,8 @@ class FittedModel:
         jumps = estimates[:, len(self.optimum.estimate) :]
         risk = np.exp(np.clip(self.log_risks(estimates, x), -300, 300))[..., None]
         curves = replace(baseline.curves(jumps, self.covariates.stratum(x)), risk=risk)
-        if not (is_new := self.covariates.group(x) < 0).any():
+        is_new = self.covariates.group(x) < 0
+        if not is_new.any():
             return curves
         sd = np.abs(estimates[:, self.optimum.model.layout.size, None, None])
         return MixedSteps(curves, sd * is_new[None, :, None])
@@ -90,9 +92,10 @@ class FittedModel:
         model = self.optimum.model
         origins = np.broadcast_to(self.optimum.estimate if origins is None else origins, changes.shape)
         if isinstance(model, LinearModel):
-            return on_host()(model.displace)(origins, changes)  # type: ignore[arg-type, return-value]
+            with on_host():
+                return np.asarray(model.displace(origins, changes))
         return over_draws(_displace, model, np.stack([origins, changes], axis=1), block=250)
 
 
-def _displace(model: Model, origin_and_change: jax.Array) -> jax.Array:
+def _displace(model: Model, origin_and_change: jax.Array) -> Array:
     return model.displace(*origin_and_change)

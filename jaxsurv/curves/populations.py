@@ -8,11 +8,15 @@ import numpy as np
 
 from jaxsurv import caps
 from jaxsurv.curves.family import CurveFamily
-from jaxsurv.curves.smooth import AREA_COST, FAR, Curves, first_reaching
+from jaxsurv.curves.smooth import AREA_COST, FAR, NEW, Curves, first_reaching
 from jaxsurv.curves.steps import TableCurves
 from jaxsurv.tables.merging import distinct_rows
 
 _FINEST, _COARSEST = 0.01, 0.4  # the width of a class, in log hazard
+
+_EXACT_AREA = 2_000_000  # units times steps; beyond this the area under a table's average comes from midpoints
+_MIDPOINTS = 256
+_LEAST_DRAWS = 4  # at a time: some curves take a lone estimate on a finer grid than they take draws
 
 
 def pool(
@@ -24,18 +28,15 @@ def pool(
     with the coefficients as its units do.
     """
     width = _FINEST
-    while len((cells := distinct_rows(list(np.round(features / width).T)))[0]) > most and width < _COARSEST:
+    while True:
+        first, member = distinct_rows(list(np.round(features / width).T))
+        if len(first) <= most or width >= _COARSEST:
+            break
         width *= 1.4
-    first, member = cells
-    totals, deviations = np.bincount(member, weights), x - x[first][member]  # so that a stratum's number stays whole
+    totals = np.bincount(member, weights)
+    deviations = x - x[first][member]  # so that a stratum's number stays whole
     means = np.array([np.bincount(member, weights * column) for column in deviations.T]) / totals
     return x[first] + means.T, totals, member
-
-
-_ZERO = np.zeros((1, 1, 1))
-_EXACT_AREA = 2_000_000  # units times steps; beyond this the area under a table's average comes from midpoints
-_MIDPOINTS = 256
-_LEAST_DRAWS = 4  # at a time: some curves take a lone estimate on a finer grid than they take draws
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ class Population:
         A step curve's table is then built once for each draw, however many units there are.
         """
         cost = len(self.x) * (2 * max((a.shape[2] for a in arrays), default=1) + self.family.row_cost)
-        count, results = len(self.estimates), []
+        count = len(self.estimates)
+        results = []
         parts = min(-(-count * cost // caps.BLOCK), count // _LEAST_DRAWS)
         for draws in np.array_split(np.arange(count), max(parts, 1)):
             part = replace(self, estimates=self.estimates[draws])
@@ -81,8 +83,10 @@ class Population:
         """The mean of a function of the units' curves, among those that survive to `given`."""
         total, present = np.zeros((1, 1, 1)), np.zeros((1, 1, 1))
         for block in caps.blocks(len(self.x), len(self.estimates) * (cost + self.family.row_cost)):
-            curves, weights = self.family.curves(self.estimates, self.x[block]), self.weights[None, block, None]
-            weights = weights * curves.alive(_ZERO, given) if given.any() else weights
+            curves = self.family.curves(self.estimates, self.x[block])
+            weights = self.weights[None, block, None]
+            if given.any():
+                weights = weights * curves.alive(NEW, given)
             total = total + (np.where(weights > 0, of(curves), 0) * weights).sum(axis=1, keepdims=True)
             present = present + weights.sum(axis=1, keepdims=True)
         return total / np.where(present > 0, present, np.nan)
@@ -103,8 +107,11 @@ class Population:
         return self.mean(lambda curves: curves.hazard(times), times, times.shape[2])
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        medians = self.some_curves.inverse(_ZERO, _ZERO + 0.1)
-        unit = np.median(medians[np.isfinite(medians)].tolist() or [1]) or 1
+        medians = self.some_curves.inverse(NEW, NEW + 0.1)
+        finite = medians[np.isfinite(medians)]
+        unit = np.median(finite) if len(finite) else 1
+        if unit == 0:
+            unit = 1
         ages = given + unit * np.r_[1 / FAR[::-1], 1, FAR]
         goals = levels * (1 - 1e-12)
         crossings = first_reaching(lambda times: self.between(given, times), goals, ages, self.between(given, ages))
@@ -117,12 +124,14 @@ class Population:
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         first = self.some_curves
-        if (steps := first.tables[0].times if isinstance(first, TableCurves) else first.steps()) is None:
+        steps = first.tables[0].times if isinstance(first, TableCurves) else first.steps()
+        if steps is None:
             return self.mean(lambda curves: curves.area(given, horizon), given, AREA_COST)
         if len(self.x) * len(steps) * (1 if len(self.estimates) < 3 else 200) <= _EXACT_AREA:
             return self.mean(lambda curves: curves.area(given, horizon), given, len(steps))
         shares = np.linspace(0, 1, _MIDPOINTS // 2 + 1)
-        inside = np.quantile(steps[(steps >= given.min()) & (steps <= horizon.max())].tolist() or [0], shares)
+        reached = steps[(steps >= given.min()) & (steps <= horizon.max())]
+        inside = np.quantile(reached, shares) if len(reached) else np.zeros(1)
         edges = np.unique(np.r_[inside, given.min() + shares * (horizon.max() - given.min())])
         edges = np.clip(edges[None, None], given, horizon)
         survival = np.exp(-self.between(given, (edges[..., 1:] + edges[..., :-1]) / 2))
@@ -142,8 +151,11 @@ class Population:
 def _are_central_differences(estimates: np.ndarray) -> bool:
     """Whether the second half mirrors the first about one centre, so that only their differences will be used."""
     half, is_odd = divmod(len(estimates), 2)
+    if is_odd:
+        return False
     with np.errstate(invalid="ignore"):
-        return not is_odd and np.allclose(sums := estimates[:half] + estimates[half:], sums[:1], 1e-12, 1e-14)
+        sums = estimates[:half] + estimates[half:]
+        return np.allclose(sums, sums[:1], 1e-12, 1e-14)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.smooth import AREA_COST, Curves
@@ -17,7 +18,11 @@ from jaxsurv.formula.response import TIE
 from jaxsurv.tables.frames import as_frame, find_column, matching_columns, read_column
 from jaxsurv.tables.merging import distinct_rows
 
-Setting = tuple[tuple[str, Any], ...]  # the columns that are set, with their values
+_Setting = tuple[tuple[str, Any], ...]  # the columns that are set, with their values
+
+CURVES = ("survival", "cumulative_hazard", "hazard", "density")
+QUANTITIES = (*CURVES, "incidence", "quantile", "mean", "time_lost")
+AREAS = ("mean", "time_lost")
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class Settings(Covariates):
     """
 
     settable: list[str] = field(default_factory=list)
-    seen: dict[Setting, int] = field(default_factory=lambda: {(): 0})
+    seen: dict[_Setting, int] = field(default_factory=lambda: {(): 0})
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     @property
@@ -44,7 +49,11 @@ class Settings(Covariates):
     def without(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         """Leave out a column that serves an option, such as `given`, unless it is a covariate too."""
         label = find_column(frame, name)
-        return frame if any(matching_columns([label], own) for own in self.settable) else frame.drop(columns=label)
+        return (
+            frame
+            if any(matching_columns([label], covariate) for covariate in self.settable)
+            else frame.drop(columns=label)
+        )
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
         exact = [name for name in self.settable if name in frame.columns]
@@ -52,7 +61,8 @@ class Settings(Covariates):
         names = [name for name in self.settable if name in exact or matching_columns(others, name)]
         labels = [find_column(frame, name) for name in names]
         # A misspelt name would quietly leave the column as it is.
-        if names != self.settable and (strays := [name for name in frame.columns if name not in labels]):
+        strays = [name for name in frame.columns if name not in labels]
+        if strays and names != self.settable:
             raise DataError(
                 f"newdata sets {first_few(strays)}, which the fit does not use. It can set {first_few(self.settable)}."
             )
@@ -65,11 +75,6 @@ class Settings(Covariates):
                 for row in rows
             ]
         return np.array(numbers, float).reshape(-1, 1)
-
-
-CURVES = ("survival", "cumulative_hazard", "hazard", "density")
-QUANTITIES = (*CURVES, "incidence", "quantile", "mean", "time_lost")
-AREAS = ("mean", "time_lost")
 
 
 @dataclass(frozen=True)
@@ -94,10 +99,12 @@ class Query:
     has_rows: bool
 
     @classmethod
-    def read(cls, covariates: Covariates, what: str, points: Any, newdata: Any, given: Any, least: float = 0) -> Self:
+    def read(
+        cls, covariates: Covariates, what: str, points: ArrayLike, newdata: Any, given: Any, least: float = 0
+    ) -> Self:
         """`least` is the least age that may be given."""
         require_choice("what", what, QUANTITIES)
-        refuse_tracers(points, newdata, given)
+        _refuse_tracers(points, newdata, given)
         frame = covariates.frame(newdata)
         if np.ndim(given) and (newdata is None or len(frame) == 1):  # one unit at several ages
             index = given.index if isinstance(given, pd.Series) else pd.RangeIndex(len(given))
@@ -174,7 +181,7 @@ class Query:
         return np.where(survival > 0, hazard, 0) * survival
 
 
-def refuse_tracers(*arguments: Any) -> None:
+def _refuse_tracers(*arguments: object) -> None:
     for argument in arguments:
         if isinstance(argument, jax.core.Tracer):
             raise DataError(
@@ -182,9 +189,9 @@ def refuse_tracers(*arguments: Any) -> None:
                 "likelihood fit as pure JAX functions."
             )
         if isinstance(argument, dict):
-            refuse_tracers(*argument.values())
+            _refuse_tracers(*argument.values())
         elif isinstance(argument, list | tuple):
-            refuse_tracers(*argument[:100])
+            _refuse_tracers(*argument[:100])
 
 
 def point_name(what: str) -> str:
@@ -192,9 +199,9 @@ def point_name(what: str) -> str:
     return "p" if what == "quantile" else "horizon" if what in AREAS else "times"
 
 
-def read_points(points: Any, name: str) -> np.ndarray:
+def read_points(points: ArrayLike, name: str) -> np.ndarray:
     """Times or probabilities as a vector."""
-    refuse_tracers(points)
+    _refuse_tracers(points)
     try:
         if np.asarray(points).dtype.kind in "mM":
             raise TypeError
@@ -203,7 +210,9 @@ def read_points(points: Any, name: str) -> np.ndarray:
         raise DataError(f"{name} must be numbers. Covariates go in the next argument, newdata.") from None
     if values.ndim > 1:
         raise DataError(f"{name} must be a number or a list of them, but its shape is {values.shape}.")
-    if (bad := ~((values >= 0) & (values <= (1 if name == "p" else np.inf)))).any():
+    most = 1 if name == "p" else np.inf
+    bad = ~((values >= 0) & (values <= most))
+    if bad.any():
         allowed = "between 0 and 1" if name == "p" else "0 or more"
         raise DataError(f"{name} must be {allowed}, not {first_few(values[bad].tolist())}.")
     return values

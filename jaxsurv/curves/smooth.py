@@ -1,4 +1,4 @@
-"""What predictions ask of an estimator, curves for some rows under some draws, and those of a likelihood model.
+"""Curves for some rows under some draws: what predictions ask of them, and how a smooth model answers.
 
 Arrays here have axes (draws, rows, times); an axis of length 1 stands for all.
 """
@@ -7,20 +7,30 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsurv import caps, sizes
 from jaxsurv.core import Model
-from jaxsurv.core.likelihood import Inputs, cumulative_hazard, take
+from jaxsurv.core.backend import Array
+from jaxsurv.core.likelihood import Inputs, Lifetime, cumulative_hazard, take
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.predictors import LOG_WEIGHTS, MixedLifetime
 from jaxsurv.runtime.compiling import compiled, on_host, pad
 
+NEW = np.zeros((1, 1, 1))
+"""The age of a new unit."""
+
 FAR = np.exp([1, 2, 3, 5, 8, 14, 25, 50, 100, 230.0])
 """Factors by which a search goes out from the ages of the data, either way."""
+
+_LEVELS = np.r_[1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40, 90, 250, 650]
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+AREA_COST = len(_LEVELS) * len(_NODES)
+_POINT_COST = 64  # numbers held on the way to one value: a mixture has one for each component
+
+_Quantity = Callable[[Lifetime, Array], Array]  # of a lifetime, at some times
 
 
 def first_reaching(
@@ -112,12 +122,6 @@ class Curves(ABC):
         return np.full((1, 1, 1), np.inf)
 
 
-_LEVELS = np.r_[1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40, 90, 250, 650]
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
-AREA_COST = len(_LEVELS) * len(_NODES)
-_POINT_COST = 64  # numbers held on the way to one value: a mixture has one for each component
-
-
 class SearchedCurves(Curves):
     """Curves whose quantiles are found by search and whose areas by quadrature, around a typical age `unit`."""
 
@@ -164,13 +168,13 @@ class ModelCurves(SearchedCurves):
     def hazard(self, times: np.ndarray) -> np.ndarray:
         return self._map(_hazard, times) / self.unit
 
-    def _rise(self, function: Callable[..., Any], given: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _rise(self, function: _Quantity, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             return (
                 self._map(function, times) - self._map(function, given) if given.any() else self._map(function, times)
             )
 
-    def _map(self, function: Callable[..., Any], times: np.ndarray) -> np.ndarray:
+    def _map(self, function: _Quantity, times: np.ndarray) -> np.ndarray:
         """`function(lifetime, times)` on the inner scale."""
         times = np.minimum(times, 1e300 * min(self.unit, 1)) / self.unit
         result = np.empty((len(self.params), len(self.inputs.x), times.shape[2]))
@@ -178,28 +182,29 @@ class ModelCurves(SearchedCurves):
             return self._on_tiles(function, times, result)
         with on_host():
             for rows, lifetime in self._lifetimes:
-                own = times[:, rows] if times.shape[1] > 1 else times
+                ages = times[:, rows] if times.shape[1] > 1 else times
                 cost = result[:, rows, :1].size * (1 + self.model.row_cost)
                 for block in caps.blocks(times.shape[2], cost, 1 << 19):  # so that working arrays stay small
-                    result[:, rows, block] = function(lifetime, own[..., block])
+                    result[:, rows, block] = function(lifetime, ages[..., block])
         return result
 
     @cached_property
-    def _lifetimes(self) -> list[tuple[Any, Any]]:
+    def _lifetimes(self) -> list[tuple[slice | np.ndarray, Lifetime]]:
         """The rows of each stratum, and their lifetimes under all draws."""
         assert isinstance(self.model, Regression)
         stratum, draws = self.inputs.stratum, self.params[:, None, None]
         present = [0] if stratum is None else np.unique(stratum)
-        members: Any = [slice(None)] if len(present) == 1 else [np.flatnonzero(stratum == each) for each in present]
+        members = [slice(None) if len(present) == 1 else np.flatnonzero(stratum == each) for each in present]
         return [
             (rows, self.model.lifetime_of(draws, take(self.inputs, (None, rows, None)), at))
             for at, rows in zip(present, members, strict=True)
         ]
 
-    def _on_tiles(self, function: Callable[..., Any], times: np.ndarray, result: np.ndarray) -> np.ndarray:
+    def _on_tiles(self, function: _Quantity, times: np.ndarray, result: np.ndarray) -> np.ndarray:
         """Compiled, in pieces of a few fixed shapes."""
         flat = np.broadcast_to(times, (len(times), *result.shape[1:])).reshape(len(times), -1)
-        values, evaluate = result.reshape(len(result), -1), compiled(_over_draws, "function")
+        values = result.reshape(len(result), -1)
+        evaluate = compiled(_over_draws, "function")
         height, width = sizes.current().tile(*values.shape)
         for start in range(0, flat.shape[1], width):
             points = pad(np.arange(start, min(start + width, flat.shape[1])), width)
@@ -213,28 +218,29 @@ class ModelCurves(SearchedCurves):
         return result
 
 
-def _over_draws(function: Any, model: Any, draws: jax.Array, inputs: Inputs, times: jax.Array) -> jax.Array:
+def _over_draws(function: _Quantity, model: Model, draws: jax.Array, inputs: Inputs, times: jax.Array) -> jax.Array:
     """`times` has a row for each draw, or one for all."""
 
-    def one(draw: jax.Array) -> jax.Array:
+    def one(draw: jax.Array) -> Array:
         return function(model.lifetime_of(draws[draw], inputs), times[draw if len(times) > 1 else 0])
 
     side_by_side = min(len(draws), sizes.fitting(_POINT_COST * len(inputs.x))) if sizes.current().together else None
     return jax.lax.map(one, jax.numpy.arange(len(draws)), batch_size=side_by_side)
 
 
-def _hazard(lifetime: Any, time: jax.Array) -> jax.Array:
+def _hazard(lifetime: Lifetime, time: Array) -> Array:
     return lifetime.hazard(time)
 
 
-def _mean_events(lifetime: Any, time: jax.Array) -> jax.Array:
+def _mean_events(lifetime: Lifetime, time: Array) -> Array:
     if isinstance(lifetime, MixedLifetime):
         return cumulative_hazard(lifetime.nodes, time[..., None]) @ np.exp(LOG_WEIGHTS)
     return cumulative_hazard(lifetime, time)
 
 
-def _dispersion(lifetime: Any, time: jax.Array) -> jax.Array:
+def _dispersion(lifetime: Lifetime, time: Array) -> Array:
     if not isinstance(lifetime, MixedLifetime):
         return 0 * time
-    each, weights = cumulative_hazard(lifetime.nodes, time[..., None]) + 1e-100, np.exp(LOG_WEIGHTS)
+    each = cumulative_hazard(lifetime.nodes, time[..., None]) + 1e-100
+    weights = np.exp(LOG_WEIGHTS)
     return (each**2 @ weights) / (each @ weights) ** 2 - 1

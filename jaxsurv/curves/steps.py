@@ -91,7 +91,8 @@ class Table:
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         cumulative, fatal = self._passed(given)
-        target, last = cumulative + levels * (1 - 1e-12), len(self.times) - 1
+        target = cumulative + levels * (1 - 1e-12)
+        last = len(self.times) - 1
         first = np.where(given > 0, self._column(given), 0)
         below = np.broadcast_to(first, target.shape)  # the last column short of the target
         for power in range(last.bit_length(), -1, -1):
@@ -106,7 +107,8 @@ class Table:
         return np.where(levels == 0, given, np.where(below == last, np.inf, np.maximum(crossings, given)))
 
     def area(self, given: np.ndarray, horizon: np.ndarray, risk: np.ndarray) -> np.ndarray:
-        total, grid = 0.0 * (given + horizon + risk), np.r_[self.times, np.inf]
+        total = 0.0 * (given + horizon + risk)
+        grid = np.r_[self.times, np.inf]
         nodes = (0.5 - 12**-0.5, 0.5 + 12**-0.5) if self.linear else (0.5,)  # Gauss-Legendre in each cell
         for block in caps.blocks(
             np.searchsorted(self.times, horizon.max(), "right"), max(total.size, len(self.level) * total.shape[1])
@@ -174,8 +176,8 @@ class MixedSteps(Curves):
         """From the cumulative hazard at the centre to that of the mean curve."""
         failed, left = np.zeros((2, *np.broadcast_shapes(cumulative_hazard.shape, self.spread.shape)))
         for node, weight in zip(NODES, np.exp(LOG_WEIGHTS), strict=True):
-            own = cumulative_hazard * np.exp(self.spread * node)
-            failed, left = failed - weight * np.expm1(-own), left + weight * np.exp(-own)
+            at_node = cumulative_hazard * np.exp(self.spread * node)
+            failed, left = failed - weight * np.expm1(-at_node), left + weight * np.exp(-at_node)
         with np.errstate(divide="ignore", invalid="ignore"):  # each is precise where it is small
             return np.where(failed < 0.5, -np.log1p(-failed), -np.log(np.maximum(left, 1e-300)))
 
@@ -192,11 +194,12 @@ class MixedSteps(Curves):
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         grid = np.r_[1 / FAR[::-1], FAR][None, None]
         goals = self._mixed(self._passed(given)) + levels
-        own = first_reaching(self._mixed, goals, grid, self._mixed(grid)) * (1 - 1e-11)
-        return np.where(levels == 0, given, np.maximum(self.centre.inverse(0 * given, own), given))
+        at_centre = first_reaching(self._mixed, goals, grid, self._mixed(grid)) * (1 - 1e-11)
+        return np.where(levels == 0, given, np.maximum(self.centre.inverse(0 * given, at_centre), given))
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
-        total, passed = 0.0, self._passed(given)
+        total = 0.0
+        passed = self._passed(given)
         for node, log_weight in zip(NODES, LOG_WEIGHTS, strict=True):
             factor = np.exp(self.spread * node)
             share = np.exp(log_weight - passed * factor + self._mixed(passed))  # among those that survive to `given`
