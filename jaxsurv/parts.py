@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.curves.family import CurveFamily, review_aliases
 from jaxsurv.curves.model import FittedModel
@@ -15,6 +16,15 @@ from jaxsurv.formula.sample import Sample, StudyFacts, require_rows
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.general import Refinement, Refit, Uncertainty
 from jaxsurv.limits.likelihood import Likelihood
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Result(Protocol):
+    """A fit or a set of draws."""
+
+    def __jaxsurv_parts__(self) -> "Parts": ...
 
 
 @dataclass(frozen=True)
@@ -28,10 +38,10 @@ class Sampling:
         causes: For competing causes, the parts of each one's own fit, which give its priors.
     """
 
-    start: Callable[[], Any] | None = None
+    start: Callable[[], Result] | None = None
     penalty_unit: float = 1.0
     variables: Callable[[np.ndarray], dict[str, pd.DataFrame]] = lambda draws: {}
-    causes: Sequence[Any] = ()
+    causes: Sequence["Parts"] = ()
 
 
 @dataclass(frozen=True)
@@ -42,7 +52,8 @@ class FittedRows:
         sample: The rows.
         refit: The estimator as a function of their weights.
         likelihood: Their full likelihood around its maximum, if the model has one.
-        fit_again: The estimator with this fit's options, on another sample with the same covariates.
+        fit_again: The estimator with this fit's options, on another sample with the same covariates. It gives
+            a fit of the estimator's class.
         expected_events: Gives each distinct row's cumulative hazard, where ties make it differ from the curve's.
     """
 
@@ -88,7 +99,7 @@ class Parts:
     columns: slice = field(default_factory=lambda: slice(None))
     sampling: Sampling = Sampling()
     unidentified: Callable[[Query], np.ndarray] | None = None
-    plots: dict[str, Callable[[np.ndarray, Any], Any]] = field(default_factory=dict)
+    plots: dict[str, Callable[[np.ndarray, "Axes | None"], "Axes | list[Axes]"]] = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
 
     @property
@@ -108,7 +119,7 @@ class Parts:
             uncertainty = uncertainty.general
         return uncertainty
 
-    def query(self, what: str, points: Any, newdata: Any, given: Any, least: float = 0) -> Query:
+    def query(self, what: str, points: ArrayLike, newdata: Any, given: Any, least: float = 0) -> Query:
         """Read a user's request, and refuse a quantity that these curves do not have."""
         if what in ("hazard", "density"):
             self.family.require_hazard(what)
@@ -150,11 +161,13 @@ class Parts:
         """The estimate and the two limits of linear functions of the regression's leading parameters."""
         assert self.coefficients
         if isinstance(self.entries, np.ndarray):
-            own, matrix = matrix, np.zeros((len(matrix), self.entries[: matrix.shape[1]].max(initial=-1) + 1))
-            matrix[:, self.entries[: own.shape[1]]] = own
+            entries = self.entries[: matrix.shape[1]]
+            placed = np.zeros((len(matrix), entries.max(initial=-1) + 1))
+            placed[:, entries] = matrix
+            matrix = placed
         return self.coefficients.linear(matrix, offset, level)
 
-    def unidentified_range(self, times: Any, newdata: Any, given: Any) -> tuple[np.ndarray, np.ndarray]:
+    def unidentified_range(self, times: ArrayLike, newdata: Any, given: Any) -> tuple[np.ndarray, np.ndarray]:
         assert self.unidentified
         lowest, highest = self.answer(self.query("survival", times, newdata, given), self.unidentified, 2, 1)
         return lowest, highest
@@ -169,7 +182,7 @@ class Parts:
             self.rows.likelihood.require_all_rows(action)
 
 
-def parts_of(result: Any) -> Parts:
+def parts_of(result: object) -> Parts:
     """The parts of a fit or a set of draws, for the functions that users pass one to."""
     if not hasattr(result, "__jaxsurv_parts__"):
         raise DataError(f"This needs a jaxsurv fit, not {type(result).__name__}.")

@@ -1,11 +1,11 @@
 """Limits and p-values from standard errors or from draws, for a prediction or the difference of two.
 
-Each function gives the estimate, its two limits and the p-value, shape (4, rows, points).
+A band holds the estimate and its two limits, shape (3, rows, points). That of a difference holds the p-value too.
 """
 
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtr, stdtr, stdtrit
@@ -14,6 +14,26 @@ from jaxsurv import caps
 from jaxsurv.curves.family import Target
 
 _SIMULATIONS = 4000
+
+Scale = Callable[[np.ndarray], np.ndarray]  # the logarithm for a ratio
+
+_DEVIATES = (0.5, 1.2816, 1.959964, 2.5758, 3.2905)  # at which combined limits are formed, to find a p-value
+_ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+
+
+class Linear(Protocol):
+    """An estimate with normal errors, as the delta method needs it. `Normal` describes the members."""
+
+    @property
+    def estimate(self) -> np.ndarray: ...
+
+    @property
+    def linear_from(self) -> float: ...
+
+    @property
+    def df(self) -> float: ...
+
+    def loadings(self, target: Target) -> np.ndarray: ...
 
 
 def normal_critical(level: float) -> np.ndarray:
@@ -68,7 +88,8 @@ def critical_from_draws(values: np.ndarray, estimate: np.ndarray, errors: np.nda
 
 def from_draws(values: np.ndarray, level: float, simultaneous: bool) -> tuple[np.ndarray, np.ndarray]:
     """Percentile limits; or the narrowest equal-tailed envelope that holds a share `level` of whole curves."""
-    ordered, count = np.sort(values, axis=0), np.maximum((~np.isnan(values)).sum(axis=0, keepdims=True), 1)
+    ordered = np.sort(values, axis=0)
+    count = np.maximum((~np.isnan(values)).sum(axis=0, keepdims=True), 1)
     depth = np.floor((count - 1) * (1 - level) / 2 + 1e-9).astype(int)
 
     def envelope(depth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,17 +105,11 @@ def from_draws(values: np.ndarray, level: float, simultaneous: bool) -> tuple[np
     return envelope(depth)
 
 
-Scale = Callable[[np.ndarray], np.ndarray]  # the logarithm for a ratio
-
-_DEVIATES = (0.5, 1.2816, 1.959964, 2.5758, 3.2905)  # at which combined limits are formed, to find a p-value
-_ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)
-
-
-def from_ellipse(linear: Any, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+def from_ellipse(linear: Linear, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
     """The extremes of the difference over the ellipse in which the two predictions are jointly normal.
 
     That is on the log scale of each one's own band. So the limits are skewed as the bands are, and they leave out
-    0 just when the test of a coefficient would. `linear` has the `estimate`, `loadings` and so on of a `Normal`.
+    0 just when the test of a coefficient would.
     """
     (first, back), (second, back_too) = (target.through or (target, np.asarray) for target in (a, b))
     both = Target(lambda at: np.concatenate([first.values(at), second.values(at)], axis=1), ages=a.ages)
@@ -102,15 +117,17 @@ def from_ellipse(linear: Any, a: Target, b: Target, scale: Scale, level: float, 
     relative = np.where((centre > 0) & np.isfinite(centre), linear.loadings(both) / centre, 0)
     (u, v), (by_u, by_v) = np.split(centre[0], 2), np.split(relative, 2, axis=1)
 
-    def difference(step_u: Any, step_v: Any) -> np.ndarray:
+    def difference(step_u: np.ndarray | float, step_v: np.ndarray | float) -> np.ndarray:
         factor_u, factor_v = _grown(step_u, linear.linear_from), _grown(step_v, linear.linear_from)
         return scale(back(u * factor_u)) - scale(back_too(v * factor_v))
 
-    estimate, critical = difference(0.0, 0.0), normal_critical(level)
+    estimate = difference(0.0, 0.0)
+    critical = normal_critical(level)
     if simultaneous:
         slopes = np.nan_to_num([difference(1e-6, 0.0) - estimate, difference(0.0, 1e-6) - estimate], posinf=0, neginf=0)
         critical = critical_from_loadings(slopes[0] * by_u + slopes[1] * by_v, level)[0]
-    radius, sd = widened(critical, linear.df), np.linalg.norm(by_u, axis=0)
+    radius = widened(critical, linear.df)
+    sd = np.linalg.norm(by_u, axis=0)
     along = np.where(sd > 0, (by_u * by_v).sum(axis=0) / sd, 0)
     across = np.sqrt(np.maximum((by_v**2).sum(axis=0) - along**2, 0))
     lower = upper = estimate
@@ -123,8 +140,8 @@ def from_ellipse(linear: Any, a: Target, b: Target, scale: Scale, level: float, 
     return np.stack([estimate, lower, upper, np.where(np.isfinite(deviate), p_value, np.nan)])
 
 
-def _grown(step: Any, linear_from: float) -> np.ndarray:
-    """exp, which goes on as a chord past `linear_from`, as in `bands.on_log_scale`."""
+def _grown(step: np.ndarray | float, linear_from: float) -> np.ndarray:
+    """exp, which goes on as a chord past `linear_from`, as in `on_log_scale`."""
     return np.where(step > linear_from, 1 + np.expm1(linear_from) / linear_from * step, np.exp(step))
 
 
@@ -156,7 +173,8 @@ def from_own_limits(
     bands = np.stack([combined(2 * ndtr(z) - 1, False) for z in deviates])
     estimate = bands[0, 0]
     clearance = np.concatenate([np.abs(estimate)[None], np.where(estimate > 0, bands[:, 1], -bands[:, 2])])
-    clearance, deviates = np.minimum.accumulate(clearance), np.r_[0, deviates]
+    clearance = np.minimum.accumulate(clearance)
+    deviates = np.r_[0, deviates]
     last = np.clip((clearance > 0).sum(axis=0) - 1, 0, len(deviates) - 2)[None]
     before, after = (np.take_along_axis(clearance, at, 0)[0] for at in (last, last + 1))
     share = np.where(np.isfinite(before - after) & (before > after), before / (before - after), 0.5 + 0.5 * (after > 0))

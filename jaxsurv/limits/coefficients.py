@@ -48,22 +48,25 @@ class Coefficients:
         cls, sample: Sample, scaling: Scaling, estimate: np.ndarray, covariance: Callable[[], np.ndarray], ratio: str
     ) -> Self:
         """The plain ones of the right-hand side. With time ratios they have an intercept; with hazard ratios, none."""
-        design, first = sample.design, int(ratio == "hazard_ratio")
+        design = sample.design
+        first = 1 if ratio == "hazard_ratio" else 0
         shown = [0, *np.intersect1d(plain_columns(sample), scaling.kept).astype(int).tolist()][first:]
         matrix = scaling.to_user(slice(0, design.width))[shown, first:]
         # Inside, an offset is centred, so the intercept gives its mean back.
         offset = (np.log(scaling.unit) - sample.covariates.offset(scaling.centre)) * np.equal(shown, 0)
         place = {column: at for at, column in enumerate(shown) if column}
-        terms = {
-            term: own for term, columns in design.terms.items() if (own := [place[c] for c in columns if c in place])
-        }
+        terms = {}
+        for term, columns in design.terms.items():
+            if positions := [place[column] for column in columns if column in place]:
+                terms[term] = positions
         return cls(
             [design.names[at] for at in shown], matrix, offset, estimate, covariance, terms, ratio, cluster_df(sample)
         )
 
     def linear(self, matrix: np.ndarray, offset: np.ndarray | float, level: float) -> np.ndarray:
         """The estimate and the two limits of other linear functions of the estimate's leading part."""
-        level, size = caps.require_between("level", level, 0, 1), matrix.shape[1]
+        level = caps.require_between("level", level, 0, 1)
+        size = matrix.shape[1]
         if self.own_limits:
             return self.own_limits(matrix, level) + offset
         errors = np.sqrt(((matrix @ self.inner_covariance()[:size, :size]) * matrix).sum(axis=1).clip(0))
@@ -86,15 +89,17 @@ class Coefficients:
         return pd.Series(np.sqrt(np.diag(self.covariance()).clip(0)), self.names, name="se")
 
     def covariance(self, inner: np.ndarray | None = None) -> pd.DataFrame:
-        inner, size = self.inner_covariance() if inner is None else inner, self.matrix.shape[1]
+        if inner is None:
+            inner = self.inner_covariance()
+        size = self.matrix.shape[1]
         return pd.DataFrame(self.matrix @ inner[:size, :size] @ self.matrix.T, self.names, self.names)
 
     def limits(self, level: float) -> pd.DataFrame:
         return pd.DataFrame(self.linear(self.matrix, self.offset, level).T, self.names, ["coef", "lower", "upper"])
 
     def ratios(self, level: float) -> pd.DataFrame:
-        own = slice(int(self.ratio == "time_ratio"), None)  # an intercept is no ratio
-        slopes = replace(self, names=self.names[own], matrix=self.matrix[own], offset=self.offset[own])
+        shown = slice(1 if self.ratio == "time_ratio" else 0, None)  # an intercept is no ratio
+        slopes = replace(self, names=self.names[shown], matrix=self.matrix[shown], offset=self.offset[shown])
         with np.errstate(over="ignore"):
             return slopes.limits(level).rename(columns={"coef": self.ratio}).transform(np.exp)
 

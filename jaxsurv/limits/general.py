@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr
@@ -17,7 +17,7 @@ from jaxsurv.formula.cautions import levels_of
 from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits import bands
-from jaxsurv.limits.bands import Scale, from_ellipse
+from jaxsurv.limits.bands import Linear, Scale, from_ellipse
 from jaxsurv.runtime.process import one_blas_thread, progress
 
 _FEW_EVENTS = 4
@@ -26,8 +26,12 @@ _FEW_FAILED = 0.01  # the share of replicates whose loss hardly moves a 95% limi
 Refit = Callable[..., np.ndarray]
 """`refit(weights, mesh=None)` gives an estimate for each row of weights, with NaN in those that fail."""
 
+BAND_DRAWS = 500  # of the bootstrap behind a band that has no formula
+NORMAL_DRAWS = 1000
+_STEP = 1e-4  # of the central differences behind a band, in standard errors
 
-def generator(seed: Any) -> np.random.Generator:
+
+def generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(caps.require_count("seed", seed, 0, 2**32 - 1))
 
 
@@ -61,7 +65,8 @@ def warn_of_rare_levels(sample: Sample) -> None:
 def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) -> tuple[np.ndarray, int]:
     """`refit(weights)` for random weights, in chunks. Returns the replicates that succeeded and how many did not."""
     caps.require_work(draws, len(sample.weights))
-    rng, kept = generator(seed), []
+    rng = generator(seed)
+    kept = []
     step = min(2048 if draws > 2000 else 128, 1 << max(0, (caps.BLOCK // len(sample.weights)).bit_length() - 1))
     with progress("Bootstrap", "fit", draws) as advance, one_blas_thread(sample.x.shape[1]):
         for start in range(0, draws, step):
@@ -77,11 +82,6 @@ def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) 
     if failed > _FEW_FAILED * draws:
         warn(f"{failed:,} of {draws:,} bootstrap replicates had no estimate and were left out. {cause}")
     return replicates, failed
-
-
-BAND_DRAWS = 500  # of the bootstrap behind a band that has no formula
-NORMAL_DRAWS = 1000
-_STEP = 1e-4  # of the central differences behind a band, in standard errors
 
 
 class Uncertainty(Protocol):
@@ -161,8 +161,8 @@ def loadings_along(directions: np.ndarray, estimate: np.ndarray, target: Target)
         return np.where(up == down, 0, np.nan_to_num((up - down) / (2 * _STEP), nan=np.inf, posinf=np.inf))
 
 
-def delta_limits(linear: Any, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-    """Limits from anything that has the `estimate`, `loadings`, `linear_from` and `df` of a `Normal`."""
+def delta_limits(linear: Linear, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+    """The estimate and its limits by the delta method, on the scale on which the target is closest to normal."""
     if target.through:
         return bands.mapped(target.through[1], delta_limits(linear, target.through[0], level, simultaneous))
     estimate, loadings = target.values(linear.estimate[None]), linear.loadings(target)

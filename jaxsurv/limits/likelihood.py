@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxsurv import sizes
 from jaxsurv.core import Model, Rows, Solution, Status
-from jaxsurv.core.backend import xp
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.models import solve
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.predictors import LinearModel
@@ -61,7 +61,7 @@ class Likelihood:
         return self.optimum.estimate[: model.layout.size] if isinstance(model, LinearModel) else self.optimum.estimate
 
     def solver(self) -> Any:
-        """One for these rows, at the fit's frailty."""
+        """One for these rows, at the fit's frailty. The model chooses its class."""
         solver = solver_for(self.problem, self.optimum.model)
         if isinstance(solver, FrailtySolver):
             solver.move_to(max(self.optimum.model.effects.sd, self.optimum.sd_profile.sds[0]))
@@ -97,7 +97,7 @@ class Likelihood:
         """The normal approximation."""
         return Normal(self.optimum.estimate, lambda: self.root, self.fitted.displace, linear_from, self.df)
 
-    def scores(self) -> Iterator[tuple[Any, np.ndarray]]:
+    def scores(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The gradient of each distinct row's log-likelihood, block by block."""
         self.require_all_rows("give the scores of all rows")
         size = len(self.optimum.estimate)
@@ -112,7 +112,8 @@ class Likelihood:
 
     def dfbeta(self, size: int) -> np.ndarray:
         """The derivative of the first `size` parameters by each distinct row's weight."""
-        free, values = self.optimum.free, np.empty((len(self.sample.weights), size))
+        free = self.optimum.free
+        values = np.empty((len(self.sample.weights), size))
         response = inverse(self.optimum.precision[np.ix_(free, free)]) @ np.eye(len(free))[free, :size]
         for rows, scores in self.scores():
             values[rows] = scores[:, free] @ response
@@ -121,15 +122,17 @@ class Likelihood:
     def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         """The maximum under other weights, with the penalties held. It is NaN where a coefficient runs away."""
         optimum, start = self.optimum, self.solved
-        model, is_regression = optimum.model, isinstance(optimum.model, Regression)
+        model = optimum.model
+        is_regression = isinstance(optimum.model, Regression)
         size = model.layout.coefficients.stop if is_regression else len(start)
-        args = model, optimum.penalty, start, covariance_root(optimum.precision[:size, :size])
+        root = covariance_root(optimum.precision[:size, :size])
+        args = model, optimum.penalty, start, root
         is_brief = mesh is None and not sizes.current().together and len(weights) <= _HOST_REPLICATES
         if self.sample.covariates.groups:
             refuse_mesh(mesh, "The bootstrap of a fit with frailty()")
             replicates = np.array(
                 [
-                    np.pad(settled(each, args[3]), (0, len(optimum.estimate) - len(start)))
+                    np.pad(settled(each, root), (0, len(optimum.estimate) - len(start)))
                     for _, each in self.group_refits(weights)
                 ]
             )
@@ -147,8 +150,8 @@ class Likelihood:
     def group_refits(self, weights: np.ndarray) -> Iterator[tuple[Any, Solution]]:
         """The solver and its solution for each row of weights, which multiply whole groups of a frailty."""
         solver = self.solver()
-        for own in weights:
-            solver.multiples[solver.group] = own / self.sample.weights
+        for reweighted in weights:
+            solver.multiples[solver.group] = reweighted / self.sample.weights
             with on_host():
                 yield solver, solver.solve(self.optimum.model, self.optimum.penalty, self.solved)
 
@@ -188,7 +191,7 @@ class Likelihood:
         return meat + optimum.unit_weight * (optimum.precision - optimum.information)
 
 
-def settled(solution: Any, root: Any) -> Any:
+def settled(solution: Solution, root: Array) -> Array:
     """The estimate, or NaN if the solver failed or stopped only because the slope vanished.
 
     The curvature in some direction has then all but gone, against that of the fit whose covariance has this `root`.
@@ -202,5 +205,5 @@ def settled(solution: Any, root: Any) -> Any:
 
 def _refit(
     weights: jax.Array, rows: Rows, model: Model, penalty: jax.Array, start: jax.Array, root: jax.Array
-) -> jax.Array:
+) -> Array:
     return settled(solve(model, model.prepare(rows.with_weights(weights)), penalty, start), root)

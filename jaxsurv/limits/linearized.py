@@ -23,8 +23,8 @@ from jaxsurv.limits.general import (
     loadings_along,
 )
 
-RUNS = 64  # into which each curve's jumps are gathered
-MOST_CLUSTERS = 1000  # beyond this many, clusters are dealt into this many groups
+_RUNS = 64  # into which each curve's jumps are gathered
+_MOST_CLUSTERS = 1000  # beyond this many, clusters are dealt into this many groups
 _AT_ONCE = 32
 _MOST_AGES = 1000
 _NUDGE = 1e-3  # of a cluster's weight
@@ -56,7 +56,7 @@ class Jumps:
             yield self.shared
         new_curve = np.diff(self.curves, prepend=-1) != 0
         first, curve = np.flatnonzero(new_curve), np.cumsum(new_curve) - 1
-        share = (np.arange(len(curve)) - first[curve]) * RUNS // np.bincount(curve)[curve]
+        share = (np.arange(len(curve)) - first[curve]) * _RUNS // np.bincount(curve)[curve]
         ages = np.unique(ages)
         span = np.searchsorted(ages[:: 1 + len(ages) // _MOST_AGES], self.times * (1 - 1e-9))
         run = np.cumsum(new_curve | (np.diff(share, prepend=0) != 0) | (np.diff(span, prepend=0) != 0)) - 1
@@ -110,7 +110,9 @@ class Linearized:
         else:
             blocks = self._jumps.directions(target.ages)
         loadings = [loadings_along(block, self.estimate, target) for block in blocks]
-        return np.concatenate(loadings or [loadings_along(np.zeros((1, len(self.estimate))), self.estimate, target)])
+        if not loadings:  # nothing varies
+            return loadings_along(np.zeros((1, len(self.estimate))), self.estimate, target)
+        return np.concatenate(loadings)
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         if self.serves(target):
@@ -150,7 +152,7 @@ class Linearized:
         sample, refit = self.resampled.sample, self.resampled.refit
         assert sample.clusters is not None
         clusters = sample.clusters.max() + 1
-        count = min(clusters, MOST_CLUSTERS, max(200, 5 * caps.BLOCK // max(len(self.estimate), 1)))
+        count = min(clusters, _MOST_CLUSTERS, max(200, 5 * caps.BLOCK // max(len(self.estimate), 1)))
         caps.require_cells(count * len(self.estimate), "The clusters' influence", "Round the times.")
         group = (np.random.default_rng(0).permutation(clusters) % count)[sample.clusters]
         if self.influence:

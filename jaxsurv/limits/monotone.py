@@ -7,7 +7,7 @@ upper limit holds for all earlier ages too, and a lower limit for all later ones
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -75,10 +75,11 @@ class MonotoneBand(Refinement):
             return self.general.limits(target, level, simultaneous)
         if query.what == "quantile":
             return self._of_quantiles(target, query, level, simultaneous)
-        estimate = _rising(target).values(self.general.estimate[None])
+        estimate = target.inner.values(self.general.estimate[None])
 
         def limits_of(some: Query) -> np.ndarray:
-            return self.general.limits(_rising(target.asking(**vars(some))), level, simultaneous)[1:]
+            asked = target.asking(points=some.points, x=some.x, given=some.given, labels=some.labels)
+            return self.general.limits(asked.inner, level, simultaneous)[1:]
 
         band = np.concatenate([estimate, monotone_limits(limits_of, query, None if simultaneous else self._grid)])
         return mapped(target.through[1], band) if target.through else band
@@ -91,11 +92,10 @@ class MonotoneBand(Refinement):
         centre = self.general.estimate[None]
         if self.is_rigid and np.isfinite(target.asking(points=np.array([1 - 1e-9])).values(centre)).all():
             return self.general.limits(target, level, simultaneous)
-        # Limits for m quantiles at this level each hold together at least as often as asked (Šidák).
-        level = level ** (1 / len(np.unique(query.points))) if simultaneous else level
+        level = _level_of_each(query, level, simultaneous)
 
         def band(ages: np.ndarray) -> np.ndarray:
-            return self.general.limits(_rising(target.asking(what="incidence", points=ages)), level, False)[1:]
+            return self.general.limits(target.asking(what="incidence", points=ages).inner, level, False)[1:]
 
         def both(ages: np.ndarray) -> np.ndarray:
             """The upper limit at the first half of the ages, and the lower one at the second."""
@@ -114,9 +114,9 @@ class MonotoneBand(Refinement):
         )
 
 
-def _rising(target: Target) -> Any:
-    """The cumulative hazard behind a curve."""
-    return target.through[0] if target.through else target
+def _level_of_each(query: Query, level: float, simultaneous: bool) -> float:
+    """Limits for several quantiles at this level each hold together at least as often as asked (Šidák)."""
+    return level ** (1 / len(np.unique(query.points))) if simultaneous else level
 
 
 class HazardBand(Protocol):
@@ -162,14 +162,11 @@ class CurveLimits(Refinement):
             return self._of_mean(query, level, self.general.limits(target, level, simultaneous))
         estimate = target.values(self.estimate[None])[0]
         if query.what == "quantile":
-            # Limits for m quantiles at this level each hold together at least as often as asked (Šidák).
-            each = level ** (1 / len(np.unique(query.points))) if simultaneous else level
-            lower, upper = self.band.crossings(query, each)
+            lower, upper = self.band.crossings(query, _level_of_each(query, level, simultaneous))
         else:
             lower, upper = self.band.limits(replace(query, what="cumulative_hazard"), level, simultaneous)
-            lower, upper = (
-                np.sort(target.through[1](np.stack([lower, upper])), axis=0) if target.through else (lower, upper)
-            )
+            if target.through:
+                lower, upper = np.sort(target.through[1](np.stack([lower, upper])), axis=0)
         return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
     def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
@@ -184,7 +181,8 @@ class CurveLimits(Refinement):
 
     def _of_mean(self, query: Query, level: float, band: np.ndarray) -> np.ndarray:
         """Up to the first failure all replicates agree. At worst, the share that the band allows fails at once."""
-        if (agreed := (band[2] - band[1] <= 1e-12 * band[0]) & (band[0] > query.given[:, None])).any():
+        agreed = (band[2] - band[1] <= 1e-12 * band[0]) & (band[0] > query.given[:, None])
+        if agreed.any():
             most = self.band.limits(replace(query, what="cumulative_hazard"), level, False)[1]
             lived = (band[0] - query.given[:, None]) * np.exp(-most)
             band[1] = np.where(agreed, query.given[:, None] + lived, band[1])

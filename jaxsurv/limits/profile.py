@@ -7,12 +7,13 @@ is learnt from its gradients on the way.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.special import stdtr
 
+from jaxsurv.core import Derivatives
+from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.family import Target
 from jaxsurv.fit.scaling import row_log_likelihoods
 from jaxsurv.limits import bands
@@ -27,11 +28,16 @@ _CLOSE = 3e-4  # the squared length of a step, in standard errors, after which t
 _FAR = 1e4  # standard errors; a limit beyond is infinite
 _MOST_STEPS = 60
 
-Function = Callable[[np.ndarray], np.ndarray]  # of estimates, one in each row
+
+_ENOUGH_FAILURES, _ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover
+MOST_ROWS = 4096  # beyond these the censored rows are thinned
+_MOST_CASES = 64  # beyond these, predictions share their searches
+
+_Function = Callable[[np.ndarray], np.ndarray]  # of estimates, one in each row
 
 
 @dataclass(frozen=True)
-class Contours:
+class _Contours:
     """A likelihood around its maximum, in coordinates in which its curvature there is the identity.
 
     Attributes:
@@ -41,40 +47,50 @@ class Contours:
         least: The parameters' lower bounds, if they have any.
     """
 
-    objective: Callable[[np.ndarray], Any]
+    objective: Callable[[np.ndarray], Derivatives]
     estimate: np.ndarray
     root: np.ndarray
     least: np.ndarray | None = None
 
     @cached_property
-    def _peak(self) -> Any:
-        """The slope there is not 0 if the rows are a thinned stand-in for the real ones, and is then taken off."""
-        value, gradient, hessian = self.objective(self.estimate)
-        return value, gradient * (True if self.least is None else self.estimate > self.least), gradient, hessian
+    def _peak(self) -> Derivatives:
+        return self.objective(self.estimate)
+
+    @cached_property
+    def _tilt(self) -> np.ndarray:
+        """The slope at the peak, which is taken off. It is not 0 if thinned rows stand in for the real ones."""
+        gradient = np.asarray(self._peak.gradient)
+        return gradient if self.least is None else gradient * (self.estimate > self.least)
 
     def _fall(self, place: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        change, (top, slope, *known) = self.root @ place, self._peak
-        value, gradient, hessian = self.objective(self.estimate + change) if place.any() else (top, *known)
-        return value - top - slope @ change, (gradient - slope) @ self.root, self.root.T @ hessian @ self.root
+        change = self.root @ place
+        value, gradient, hessian = self.objective(self.estimate + change) if place.any() else self._peak
+        fall = value - self._peak.value - self._tilt @ change
+        return fall, (np.asarray(gradient) - self._tilt) @ self.root, self.root.T @ hessian @ self.root
 
-    def _slope(self, function: Function, place: np.ndarray) -> tuple[float, np.ndarray]:
+    def _slope(self, function: _Function, place: np.ndarray) -> tuple[float, np.ndarray]:
         values = function(self.estimate + self.root @ place + _STEP * np.vstack([0 * place, self.root.T]))
         return values[0], (values[1:] - values[0]) / _STEP
 
-    def greatest(self, function: Function, root: float) -> float:
+    def greatest(self, function: _Function, root: float) -> float:
         """The function's greatest value where the deviance's root is no more than this; it may be infinite."""
         return self._follow(function, root**2 / 2, None)[0]
 
-    def root_at(self, function: Function, value: float) -> float:
+    def root_at(self, function: _Function, value: float) -> float:
         """The least root of the deviance at which the function rises to this value; NaN if it is not found."""
         return float(np.sqrt(2 * np.maximum(self._follow(function, np.inf, value)[1], 0)))
 
-    def _follow(self, function: Function, goal: float, aim: float | None) -> tuple[float, float]:
+    def _follow(self, function: _Function, goal: float, aim: float | None) -> tuple[float, float]:
         """The function and the log-likelihood's fall, where the fall is the `goal` or else the function the `aim`."""
-        place, bend, pull = np.zeros(len(self.root)), np.zeros(self.root.shape), 0.0
+        place = np.zeros(len(self.root))
+        bend = np.zeros(self.root.shape)
+        pull = 0.0
         with np.errstate(all="ignore"):
-            (fall, gradient, hessian), (value, slope) = self._fall(place), self._slope(function, place)
-            centre, error, rise, radius = value, np.linalg.norm(slope), np.inf, 3.0
+            fall, gradient, hessian = self._fall(place)
+            value, slope = self._slope(function, place)
+            centre, error = value, np.linalg.norm(slope)
+            rise = np.inf
+            radius = 3.0
             for _ in range(_MOST_STEPS if 0 < error < np.inf else 0):
                 step, pull = self._step(
                     place, gradient, hessian, pull * bend, slope, goal - fall, None if aim is None else aim - value
@@ -90,10 +106,13 @@ class Contours:
                     step /= 3
                 else:
                     break
-                place, (fall, gradient, hessian), before = place + step, trial, (value, slope)
+                place = place + step
+                fall, gradient, hessian = trial
+                last_value, last_slope = value, slope
                 value, slope = self._slope(function, place)
-                rise, radius = value - before[0], max(3 * np.linalg.norm(step), 0.5)
-                missed = slope - before[1] - bend @ step
+                rise = value - last_value
+                radius = max(3 * np.linalg.norm(step), 0.5)
+                missed = slope - last_slope - bend @ step
                 if not np.isfinite(value + slope.sum()) or max(np.linalg.norm(place), (value - centre) / error) > _FAR:
                     break
                 if abs(missed @ step) > 1e-2 * np.linalg.norm(missed) * np.linalg.norm(step):
@@ -103,10 +122,18 @@ class Contours:
             return value if is_settled and np.isfinite(value) else np.inf, np.nan
 
     def _step(
-        self, place: np.ndarray, gradient: Any, hessian: Any, bend: Any, slope: Any, room: float, gap: float | None
+        self,
+        place: np.ndarray,
+        gradient: np.ndarray,
+        hessian: np.ndarray,
+        bend: np.ndarray,
+        slope: np.ndarray,
+        room: float,
+        gap: float | None,
     ) -> tuple[np.ndarray, float]:
         """The step that uses up the `room`, or closes the `gap`, and the multiplier of the function's slope in it."""
-        hessian, held = _positive(hessian), np.zeros(len(place), bool)
+        hessian = _positive(hessian)
+        held = np.zeros(len(place), bool)
         matrix = _positive(hessian - bend, hessian / 8)
         for _ in range(1 + len(place)):
             # A stiff spring holds each parameter that would cross its bound on it.
@@ -135,15 +162,10 @@ def _positive(matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray
     return (vectors * np.maximum(np.abs(values), 1e-12)) @ vectors.T + floor
 
 
-ENOUGH_FAILURES, ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover
-MOST_ROWS = 4096  # beyond these the censored rows are thinned
-MOST_CASES = 64  # beyond these, predictions share their searches
-
-
 def needs_profile(likelihood: Likelihood) -> bool:
     """Whether failures are few or truncated, and the likelihood is a true one whose rows are all here."""
     sample, optimum = likelihood.sample, likelihood.optimum
-    is_few = sample.weights @ sample.failed < max(ENOUGH_FAILURES, ENOUGH_FOR_EACH * len(optimum.estimate))
+    is_few = sample.weights @ sample.failed < max(_ENOUGH_FAILURES, _ENOUGH_FOR_EACH * len(optimum.estimate))
     is_skewed = is_few or sample.truncation is not None
     return bool(is_skewed and not (sample.robust or optimum.penalty or optimum.has_chosen_terms or optimum.is_partial))
 
@@ -156,23 +178,26 @@ class Profile(Refinement):
     general: MonotoneBand
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        own, back = target.through or (target, np.asarray)
-        normal, scale = self.general.general, np.log if own.is_positive else np.asarray
-        band = (self.general if own.query and own.query.what == "quantile" else normal).limits(own, level, simultaneous)
+        inner, back = target.through or (target, np.asarray)
+        normal = self.general.general
+        scale = np.log if inner.is_positive else np.asarray
+        is_quantile = inner.query is not None and inner.query.what == "quantile"
+        band = (self.general if is_quantile else normal).limits(inner, level, simultaneous)
         with np.errstate(all="ignore"):
-            loadings = normal.loadings(own) / (band[0] if own.is_positive else 1)
+            loadings = normal.loadings(inner) / (band[0] if inner.is_positive else 1)
             exact = self._limits(
-                lambda *cell: _scaled(scale, own.cell(*cell)), scale(band[0]), loadings, level, simultaneous
+                lambda *cell: _scaled(scale, inner.cell(*cell)), scale(band[0]), loadings, level, simultaneous
             )
-            band[1:] = np.where(np.isnan(exact), band[1:], np.exp(exact) if own.is_positive else exact)
+            band[1:] = np.where(np.isnan(exact), band[1:], np.exp(exact) if inner.is_positive else exact)
         if target.query and target.query.what in CURVE_QUANTITIES:
             band[1:] = tightened(target.query.points, band[1:])
         return bands.mapped(back, band)
 
     def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
-        table, normal = self.general.difference(a, b, scale, level, simultaneous), self.general.general
+        table = self.general.difference(a, b, scale, level, simultaneous)
+        normal = self.general.general
 
-        def cell(row: int, point: int) -> Function:
+        def cell(row: int, point: int) -> _Function:
             one, other = _scaled(scale, a.cell(row, point)), _scaled(scale, b.cell(row, point))
             return lambda estimates: one(estimates) - other(estimates)
 
@@ -180,12 +205,12 @@ class Profile(Refinement):
         exact = self._limits(cell, table[0], loadings, level, simultaneous)
         table[1:3] = np.where(np.isnan(exact), table[1:3], exact)
         # The test is of no difference, however that is measured, so it goes by the scale that is closest to normal.
-        first, second = (target.through[0] if target.through else target for target in (a, b))
-        for row, point in np.argwhere(~np.isnan(exact[0]) & (table[3] > 1e-12))[: 4 * MOST_CASES]:
-            one, other = _scaled(np.log, first.cell(row, point)), _scaled(np.log, second.cell(row, point))
+        for row, point in np.argwhere(~np.isnan(exact[0]) & (table[3] > 1e-12))[: 4 * _MOST_CASES]:
+            one, other = _scaled(np.log, a.inner.cell(row, point)), _scaled(np.log, b.inner.cell(row, point))
             sign = -np.sign(one(normal.estimate[None]) - other(normal.estimate[None]))
             root = self._contours.root_at(partial(_signed_gap, sign, one, other), 0.0)
-            table[3, row, point] = table[3, row, point] if np.isnan(root) else self._p_value(root)
+            if not np.isnan(root):
+                table[3, row, point] = self._p_value(root)
         return table
 
     def linear_limits(self, matrix: np.ndarray, level: float) -> np.ndarray:
@@ -198,7 +223,7 @@ class Profile(Refinement):
 
     def _limits(
         self,
-        cell: Callable[[int, int], Function],
+        cell: Callable[[int, int], _Function],
         centre: np.ndarray,
         loadings: np.ndarray,
         level: float,
@@ -206,12 +231,14 @@ class Profile(Refinement):
         least: int = 0,
     ) -> np.ndarray:
         """Those of some functions, shape (2, rows, points). They are NaN where a function has no slope."""
-        errors, limits = np.linalg.norm(loadings, axis=0), np.full((2, *centre.shape), np.nan)
+        errors = np.linalg.norm(loadings, axis=0)
+        limits = np.full((2, *centre.shape), np.nan)
         critical = bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
         rows, points = live = np.nonzero(np.isfinite(errors + centre) & (errors > 0))
         critical = np.broadcast_to(critical, (1, *errors.shape))[0][live]
-        solved, nearest = _representatives((loadings[:, rows, points] / errors[live]).T, max(MOST_CASES, least))
-        margins, in_margins = critical * errors[live], np.empty((2, len(solved)))
+        solved, nearest = _representatives((loadings[:, rows, points] / errors[live]).T, max(_MOST_CASES, least))
+        margins = critical * errors[live]
+        in_margins = np.empty((2, len(solved)))
         for at, case in enumerate(solved):
             function, root = cell(rows[case], points[case]), self._root(critical[case])
             ends = (
@@ -229,7 +256,8 @@ class Profile(Refinement):
         For a normal regression without censoring the limits are then exact. Censored units lessen the excess too, so
         the size is the geometric mean of the units and the failures.
         """
-        sample, others = self.likelihood.sample, len(self.likelihood.optimum.estimate) - 1
+        sample = self.likelihood.sample
+        others = len(self.likelihood.optimum.estimate) - 1
         return max(np.sqrt(sample.weights.sum() * (sample.weights @ sample.failed)) - others, 1), others
 
     def _root(self, critical: np.ndarray) -> float:
@@ -242,11 +270,13 @@ class Profile(Refinement):
         return float(2 * stdtr(df, -np.sqrt(df * np.expm1(root**2 / (df + others)))))
 
     @cached_property
-    def _contours(self) -> Contours:
+    def _contours(self) -> _Contours:
         optimum = self.likelihood.optimum
         objective = partial(self._thinned().solver().objective, optimum.model)
-        least = None if hasattr(optimum.model, "kernel") else in_double(optimum.model.lower_bounds)(optimum.estimate)
-        return Contours(objective, optimum.estimate, self.likelihood.root, least)
+        least = None
+        if not isinstance(optimum.model, Regression):
+            least = in_double(optimum.model.lower_bounds)(optimum.estimate)
+        return _Contours(objective, optimum.estimate, self.likelihood.root, least)
 
     def _thinned(self) -> Likelihood:
         """Of very many censored rows, an even selection by their share of the likelihood stands for all."""
@@ -264,11 +294,11 @@ class Profile(Refinement):
         return Likelihood(replace(kept, weights=kept.weights * stands_for), optimum)
 
 
-def _scaled(scale: Scale, function: Function) -> Function:
+def _scaled(scale: Scale, function: _Function) -> _Function:
     return lambda estimates: scale(function(estimates))
 
 
-def _signed_gap(sign: np.ndarray, one: Function, other: Function, estimates: np.ndarray) -> np.ndarray:
+def _signed_gap(sign: np.ndarray, one: _Function, other: _Function, estimates: np.ndarray) -> np.ndarray:
     return sign * (one(estimates) - other(estimates))
 
 
@@ -283,7 +313,9 @@ def _representatives(directions: np.ndarray, most: int) -> tuple[np.ndarray, np.
     from scipy.spatial import KDTree  # slow to import
 
     some = np.random.default_rng(0).permutation(len(directions))[: 100 * most]
-    candidates, likeness, solved = directions[some], np.full(len(some), -1.0), []
+    candidates = directions[some]
+    likeness = np.full(len(some), -1.0)
+    solved = []
     for _ in range(most if len(directions) < 20 * most else 4 * most):
         if likeness.min() > 1 - 1e-5:
             break

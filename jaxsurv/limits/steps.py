@@ -18,6 +18,13 @@ from jaxsurv.limits.general import Refinement, Resampled, Uncertainty
 from jaxsurv.limits.monotone import CurveLimits, monotone_limits, some_event_ages
 from jaxsurv.runtime.tasks import members
 
+AtRisk = Callable[[Query], np.ndarray]
+"""Gives `RiskSet.at_risk` for a query's rows and times, in units like each row."""
+
+_FAN = 400  # ages at which one round of the search for a quantile's limits looks
+
+UNDERSMOOTH = 0.5  # the share of the bandwidth that replicates use, which leaves them a quarter of the bias
+
 
 @dataclass(frozen=True)
 class RiskSet:
@@ -58,10 +65,6 @@ class RiskSet:
         return np.where(times > start, np.minimum(last, mean), np.inf)
 
 
-AtRisk = Callable[[Query], np.ndarray]
-"""Gives `RiskSet.at_risk` for a query's rows and times, in units like each row."""
-
-
 def in_groups(sample: Sample) -> AtRisk:
     """For the estimators with a curve for each group."""
     risk_sets = cache(lambda: [RiskSet.of(sample, rows) for rows in members(sample)])
@@ -80,14 +83,12 @@ def in_stretched_time(sample: Sample, stretch: Callable[[np.ndarray], np.ndarray
     """For accelerated failure times, where `stretch` gives what multiplies the lifetime of each encoded row."""
 
     def at_risk(query: Query) -> np.ndarray:
-        units, own, asked = RiskSet.of(sample), stretch(sample.x), stretch(query.x)[:, None]
-        baseline = RiskSet(units.entry / own, units.exit / own, units.worth)
+        units = RiskSet.of(sample)
+        fitted, asked = stretch(sample.x), stretch(query.x)[:, None]
+        baseline = RiskSet(units.entry / fitted, units.exit / fitted, units.worth)
         return baseline.at_risk(query.ages[0] / asked, query.times[0] / asked)
 
     return at_risk
-
-
-_FAN = 400  # ages at which one round of the search for a quantile's limits looks
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,8 @@ class StepBand:
         with np.errstate(divide="ignore"):
             goals = -np.log1p(-query.points)
         ages = np.unique(np.r_[self.study.first_entry, self.study.exit_ages, query.given])
-        just_after, crossed = np.maximum(ages * (1 + TIE / 2), 1e-12 * ages[-1]), []
+        just_after = np.maximum(ages * (1 + TIE / 2), 1e-12 * ages[-1])
+        crossed = []
         for rows in caps.blocks(len(query.x), 1 if len(ages) <= _FAN else 1 << 62):
             some = curve.take(np.arange(rows.start, rows.stop))
             low, high = np.full((2, len(some.x), len(goals)), -1), np.full((2, len(some.x), len(goals)), len(ages))
@@ -181,9 +183,11 @@ def incidence_errors(steps: CauseSteps, at_risk: np.ndarray, cause: int, given: 
 
     A failure of this cause raises the incidence at once. Any failure takes away from all that comes later.
     """
-    alive, own, failing = steps.alive_before(given)[0], steps.chance(cause)[0], -np.expm1(-steps.total[0])
-    so_far = np.cumsum(alive * own)
-    at_once, mixed = alive**2 * own * (1 - own) / at_risk, alive * own / at_risk
+    alive = steps.alive_before(given)[0]
+    chance = steps.chance(cause)[0]
+    failing = -np.expm1(-steps.total[0])
+    so_far = np.cumsum(alive * chance)
+    at_once, mixed = alive**2 * chance * (1 - chance) / at_risk, alive * chance / at_risk
     later = (alive > 0) * failing / np.where(failing < 1, 1 - failing, np.inf) / at_risk
     # The variance is a sum over ages of a quadratic in the incidence that is still to come.
     terms = [at_once + 2 * mixed * so_far + later * so_far**2, -2 * (mixed + later * so_far), later]
@@ -242,23 +246,22 @@ class IncidenceLimits(Refinement):
         is_zero, is_one = band[0] == 0, (band[0] == 1) & (query.what == "incidence")
         if not (is_zero | is_one).any():
             return
-        curves, tail = self.family.curves(self.estimate[None], query.x), (1 - level) / 2
+        curves = self.family.curves(self.estimate[None], query.x)
+        tail = (1 - level) / 2
         with np.errstate(divide="ignore"):
             most = -np.log(tail) / self.at_risk(query)
         if query.what != "cumulative_hazard":
             before = np.maximum(np.minimum(query.times, curves.end()) * (1 - 3 * TIE), query.ages)
             alive = curves.alive(query.ages, before)[0]
             most = -np.expm1(-most * np.where(alive > 0, alive, 1))
-            most = most * (query.times - query.ages)[0] if query.what == "time_lost" else most
+            if query.what == "time_lost":
+                most = most * (query.times - query.ages)[0]
         band[2] = np.where(is_zero, np.maximum(band[2], most), band[2])
         for row in np.flatnonzero(is_one.any(axis=1)):
             alone = query.take(np.array([row]))
             first = self.family.curves(self.estimate[None], alone.x).inverse(alone.ages, np.full((1, 1, 1), 1e-300))
             units = self.at_risk(replace(alone, points=first[0, 0])).item()
             band[1, row, is_one[row]] = np.minimum(band[1, row, is_one[row]], tail ** (1 / units) if units else 0)
-
-
-UNDERSMOOTH = 0.5  # the share of the bandwidth that replicates use, which leaves them a quarter of the bias
 
 
 @dataclass(frozen=True)
@@ -276,9 +279,11 @@ class EmptyWindows(Refinement):
     bandwidth: Callable[[np.ndarray], np.ndarray]
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        band, query = self.general.limits(target, level, simultaneous), target.plain
-        if query is not None and query.what in ("hazard", "density") and (empty := band[2] == 0).any():
+        band = self.general.limits(target, level, simultaneous)
+        query = target.plain
+        is_empty = band[2] == 0
+        if query is not None and query.what in ("hazard", "density") and is_empty.any():
             lived = self.at_risk(query) * 2 * self.bandwidth(query.x)[:, None]
             with np.errstate(divide="ignore"):
-                band[2] = np.where(empty, -np.log((1 - level) / 2) / lived, band[2])
+                band[2] = np.where(is_empty, -np.log((1 - level) / 2) / lived, band[2])
         return band

@@ -4,7 +4,6 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, softmax
@@ -21,7 +20,10 @@ from jaxsurv.runtime.compiling import bucket, compiled, pad
 from jaxsurv.runtime.tasks import INSTANT, require_converged, solve_turnbull, turnbull_times
 
 CUBE_ROOT = 0.59  # Banerjee and Wellner's critical value over the chi-square's: 2.269 / 3.841 at 95%
-WORK, LEAST_AGES = 40_000, 40  # rows times ages; a longer band is interpolated, but between no fewer ages
+WORK, _LEAST_AGES = 40_000, 40  # rows times ages; a longer band is interpolated, but between no fewer ages
+
+_SLACK = 0.02  # how far from the point the weights may be centred, in bandwidths, for each bandwidth that they move
+_LEAST_WEIGHT = 1e-4  # of the largest
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,7 @@ class Ratio:
         rows = rows[np.argsort(sample.last[rows], kind="stable")]  # in this order the solver's passes stay in the cache
         lower, upper, entry = turnbull_times(sample, rows)
         left, right = np.where(ends[:, 1:] == 0, INSTANT, ends).T
-        times: Any = lower, upper, entry
-        weights: Any = usable_weights(core.innermost_intervals(*times).cover, sample.weights[rows])
+        weights = np.asarray(usable_weights(core.innermost_intervals(lower, upper, entry).cover, sample.weights[rows]))
         return cls(lower, upper, entry, weights, sample.counts[rows], left, right, jumps, loglik)
 
     def limits(self, given: float, times: np.ndarray, critical: float) -> np.ndarray:
@@ -64,7 +65,8 @@ class Ratio:
         # The limits change only where a row starts or ends.
         cells = (np.searchsorted(self._ages, times) + np.searchsorted(self._ages, times, "right")) * (times > given)
         _, first, which = np.unique(cells, return_index=True, return_inverse=True)
-        times, most = times[first], max(WORK // len(self.weights), LEAST_AGES)
+        times = times[first]
+        most = max(WORK // len(self.weights), _LEAST_AGES)
         knots = np.unique((len(times) - 1) * np.sin(np.linspace(0, np.pi / 2, most)) ** 2 // 1).astype(int)
         knots = np.union1d(knots, [len(times) - 1]) if len(times) > most else np.arange(len(times))
         band = np.array([[self._limit(given, time, upper, critical) for time in times[knots]] for upper in (0, 1)])
@@ -94,9 +96,10 @@ class Ratio:
         if time <= start:
             return 0.0
         imagined = (start, time, start) if upper else (time, np.inf, start)
-        times: Any = [np.r_[pair] for pair in zip(imagined, (self.lower, self.upper, self.entry), strict=True)]
+        times = [np.r_[pair] for pair in zip(imagined, (self.lower, self.upper, self.entry), strict=True)]
         _, right, cover = core.innermost_intervals(*times)
-        size, near = bucket(len(right)), np.zeros(bucket(len(self.jumps) + 3))  # it adds at most two intervals
+        size = bucket(len(right))
+        near = np.zeros(bucket(len(self.jumps) + 3))  # it adds at most two intervals
         near[np.searchsorted(right, self.right, "right") - 1] = self.jumps
         cutoff = self._cutoff(critical, start, time, upper)
         rows = Cover(*(pad(np.asarray(part, np.int32), size) for part in cover)), pad(np.r_[0, self.weights], size, 0)
@@ -172,16 +175,13 @@ class RatioBand:
 
     def crossings(self, query: Query, level: float) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            goals, critical = -np.log1p(-query.points), float(bands.normal_critical(level))
+            goals = -np.log1p(-query.points)
+        critical = float(bands.normal_critical(level))
         rows = zip(query.x, query.given, strict=True)
         return np.stack([self.ratio_at(x).crossings(given, goals, critical) for x, given in rows], axis=1)
 
     def size(self, query: Query, simultaneous: bool) -> int:
         return self.resampled.size(query, True) if simultaneous else 1
-
-
-_SLACK = 0.02  # how far from the point the weights may be centred, in bandwidths, for each bandwidth that they move
-_LEAST_WEIGHT = 1e-4  # of the largest
 
 
 def local_ratio(sample: Sample, nearness: np.ndarray, offsets: np.ndarray) -> Ratio:
@@ -194,7 +194,8 @@ def local_ratio(sample: Sample, nearness: np.ndarray, offsets: np.ndarray) -> Ra
     each = _centred(np.log(sample.weights[near]) + 2 * np.log(nearness[near]), offsets[near]) / sample.counts[near]
     kept = each > _LEAST_WEIGHT * each.max()
     rows, each = near[kept], each[kept]
-    counts, weights = sample.counts[rows], np.zeros(len(nearness))
+    counts = sample.counts[rows]
+    weights = np.zeros(len(nearness))
     # So scaled, the weights make the score's variance equal the information, as in a true likelihood.
     weights[rows] = counts * each * (counts @ each) / (counts @ each**2)
     return Ratio.of(replace(sample, weights=weights), rows)
