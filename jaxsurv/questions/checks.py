@@ -1,16 +1,14 @@
-"""Checks on a fit's own rows: the numbers at risk, residuals, lack of fit, and what right truncation leaves open.
-
-A proportional hazards model does so by its score equations. An AFT model can only stretch time, and where a covariate
-changes the share that ever fails, a flexible error lets its effect shrink to almost none, with narrow limits.
-"""
+"""Checks on a fit's rows: the numbers at risk, residuals, lack of fit, and what right truncation leaves open."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import xlogy
 
 from jaxsurv import caps
+from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.queries import Query, read_points
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
 from jaxsurv.fit.terms import WEAK
@@ -20,8 +18,15 @@ from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.parts import Parts
 
+_MOST_DRAWS = 200  # of a posterior, for a quantity that is worked out for every row
 
-def at_risk(parts: Parts, times: Any, newdata: Any) -> np.ndarray:
+_MOST_ROWS = 50_000  # on which a lack of fit is looked for
+_LEAST_RATIO, _LEAST_Z = 1.4, 4  # so that neither chance nor a slight misfit gives a note
+
+_TRUNCATION_LEVEL = 0.999  # of a normal limit, which understates how flat the likelihood is towards long lives
+
+
+def at_risk(parts: Parts, times: ArrayLike, newdata: Any) -> np.ndarray:
     parts.require_all_rows("count those at risk")
     if not has_groups(parts.study):
         raise DataError(
@@ -30,9 +35,9 @@ def at_risk(parts: Parts, times: Any, newdata: Any) -> np.ndarray:
         )
     sample = parts.sample
     if newdata is None and isinstance(sample.design, Grouping) and len(sample.design.names) > 1:
-        return count_at_risk(sample, np.arange(len(sample.design.names))[:, None], read_points(times, "times"))
+        return _count_at_risk(sample, np.arange(len(sample.design.names))[:, None], read_points(times, "times"))
     query = Query.read(sample.covariates, "survival", times, newdata, None)
-    return query.answer(lambda block: count_at_risk(sample, block.x, block.points)[None], 1, 1)[0]
+    return query.answer(lambda block: _count_at_risk(sample, block.x, block.points)[None], 1, 1)[0]
 
 
 def has_groups(study: StudyFacts) -> bool:
@@ -44,9 +49,8 @@ def rows_with(sample: Sample, x: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.isclose(sample.x, x, rtol=1e-12, atol=1e-13).all(axis=1))
 
 
-def count_at_risk(sample: Sample, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _count_at_risk(sample: Sample, x: np.ndarray, times: np.ndarray) -> np.ndarray:
     """For each row of `x`, the units with entry < time <= lower end. Those seen from 0 count at 0."""
-
     grid, position = np.unique(times * (1 - TIE), return_inverse=True)
 
     def weight_from(ages: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -61,9 +65,11 @@ def count_at_risk(sample: Sample, x: np.ndarray, times: np.ndarray) -> np.ndarra
     return np.maximum(counts, 0)
 
 
-def risk_table(sample: Sample, x: np.ndarray, has_exits: bool, cause: str | None, times: np.ndarray) -> dict[str, Any]:
+def risk_table(
+    sample: Sample, x: np.ndarray, has_exits: bool, cause: str | None, times: np.ndarray
+) -> dict[str, np.ndarray]:
     """The numbers at risk for each row of `x`, and with `has_exits` those who left before each time, by the reason."""
-    table = {"Number at risk": count_at_risk(sample, x, times)}
+    table = {"Number at risk": _count_at_risk(sample, x, times)}
     if not has_exits:
         return table
     is_event = sample.failed if cause is None else sample.cause == list(map(str, sample.causes)).index(cause)
@@ -78,15 +84,13 @@ def risk_table(sample: Sample, x: np.ndarray, has_exits: bool, cause: str | None
     return table
 
 
-MOST_DRAWS = 200  # of a posterior, for a quantity that is worked out for every row
-
-
 def residuals(parts: Parts, kind: str) -> pd.Series:
     require_choice("kind", kind, ("martingale", "deviance", "cox_snell"))
     parts.family.require_all_causes("residual")
     parts.refuse_average("residual")
-    sample, own = parts.sample, parts.fitted_rows.expected_events
-    cumulative = own() if own else expected_events(parts, sample)
+    sample = parts.sample
+    with_ties = parts.fitted_rows.expected_events
+    cumulative = with_ties() if with_ties else _expected_events(parts, sample)
     if (unknown := np.isnan(cumulative)[sample.positions]).any():
         warn(f"The curve ends before the times of {name_rows(sample.labels[unknown])}, so their residuals are NaN.")
     values = martingale = sample.failed - cumulative
@@ -96,7 +100,7 @@ def residuals(parts: Parts, kind: str) -> pd.Series:
     return pd.Series((cumulative if kind == "cox_snell" else values)[sample.positions], sample.labels, name=kind)
 
 
-def expected_events(parts: Parts, sample: Sample) -> np.ndarray:
+def _expected_events(parts: Parts, sample: Sample) -> np.ndarray:
     """The cumulative hazard that a unit of each distinct row has met; within an interval, its mean."""
     low, high = hazard_spans(parts, sample)
     with np.errstate(all="ignore"):
@@ -120,7 +124,7 @@ def hazard_spans(parts: Parts, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
 
 def some_draws(parts: Parts) -> np.ndarray:
     """The fit's one estimate, or an even selection of a posterior's draws."""
-    return parts.estimates[:: -(-len(parts.estimates) // MOST_DRAWS)]
+    return parts.estimates[:: -(-len(parts.estimates) // _MOST_DRAWS)]
 
 
 def cumulative_hazard_at(parts: Parts, sample: Sample, times: np.ndarray, within: bool = False) -> np.ndarray:
@@ -128,7 +132,8 @@ def cumulative_hazard_at(parts: Parts, sample: Sample, times: np.ndarray, within
 
     For a posterior it is the median. `within` gives NaN past the end of a curve, which otherwise stays flat.
     """
-    draws, cumulative = some_draws(parts), np.empty(times.shape)
+    draws = some_draws(parts)
+    cumulative = np.empty(times.shape)
     for block in caps.blocks(len(times), len(draws) * (times.shape[1] + parts.family.row_cost)):
         curves, entry = parts.family.curves(draws, sample.x[block]), sample.entry[None, block, None]
         each = curves.between(entry, np.maximum(times[None, block], entry))
@@ -137,25 +142,28 @@ def cumulative_hazard_at(parts: Parts, sample: Sample, times: np.ndarray, within
     return cumulative
 
 
-_MOST_ROWS = 50_000
-_LEAST_RATIO, _LEAST_Z = 1.4, 4  # so that neither chance nor a slight misfit gives a note
-
-
 def lack_of_fit_notes(parts: Parts) -> list[str]:
-    """A note on the units that the model fits worst, if it is far off for them."""
+    """A note on the units that the model fits worst, if it is far off for them.
+
+    A model should expect about as many failures of each kind of unit as there were. A proportional hazards model does
+    so by its score equations. An AFT model can only stretch time, and where a covariate changes the share that ever
+    fails, a flexible error lets its effect shrink to almost none, with narrow limits.
+    """
     if not _may_miss(parts):
         return []
     sample = parts.sample
     if len(sample.x) > _MOST_ROWS:
         sample = sample.take(np.arange(0, len(sample.x), 1 + len(sample.x) // _MOST_ROWS))
-    subsets, units = _subsets(sample), sample.weights * sample.counts.sum() / sample.weights.sum()
+    subsets = _subsets(sample)
+    units = sample.weights * sample.counts.sum() / sample.weights.sum()
     if not subsets:
         return []
-    both = units * np.array([sample.failed, expected_events(parts, sample)])
+    both = units * np.array([sample.failed, _expected_events(parts, sample)])
     observed, expected = np.array([both @ rows for rows in subsets.values()]).T
     is_far = np.maximum(observed, expected) > _LEAST_RATIO * np.minimum(observed, expected)
     z = np.where(is_far, 2 * np.abs(np.sqrt(observed) - np.sqrt(expected)), 0)
-    if not z[worst := z.argmax()] > _LEAST_Z:
+    worst = z.argmax()
+    if not z[worst] > _LEAST_Z:
         return []
     return [
         f"The units with {list(subsets)[worst]} have {observed[worst] / expected[worst]:.2g} times the failures that "
@@ -169,8 +177,10 @@ def _may_miss(parts: Parts) -> bool:
     """Whether it is an AFT model other than the Weibull, with all its rows at hand and nothing else to blame."""
     assert parts.likelihood
     optimum = parts.likelihood.optimum
-    kernel = getattr(optimum.model, "kernel", None)
-    if kernel is None or kernel.predictors[0] != "location" or optimum.is_partial or optimum.is_shrunk:
+    if not isinstance(optimum.model, Regression):
+        return False
+    kernel = optimum.model.kernel
+    if kernel.predictors[0] != "location" or optimum.is_partial or optimum.is_shrunk:
         return False
     return getattr(kernel, "family", "") not in ("weibull", "exponential") and parts.sample.truncation is None
 
@@ -179,13 +189,13 @@ def _subsets(sample: Sample) -> dict[str, np.ndarray]:
     """Each category, and the lowest and highest quarter of each measurement."""
     subsets = levels_of(sample)
     for term, columns in sample.design.terms.items():
-        if len(columns) == 1 and len(np.unique(values := sample.x[:, columns[0]])) > 2:
+        if len(columns) != 1:
+            continue
+        values = sample.x[:, columns[0]]
+        if len(np.unique(values)) > 2:
             low, high = np.quantile(values, [0.25, 0.75], weights=sample.weights, method="inverted_cdf")
             subsets |= {f"{term} up to {low:.4g}": values <= low, f"{term} from {high:.4g}": values >= high}
     return subsets
-
-
-_LEVEL = 0.999  # of a normal limit, which understates how flat the likelihood is towards long lives
 
 
 def truncation_notes(parts: Parts) -> list[str]:
@@ -199,7 +209,7 @@ def truncation_notes(parts: Parts) -> list[str]:
     longest = np.flatnonzero(sample.truncation == sample.truncation.max())
     row, age = longest[len(longest) // 2], sample.truncation.max()
     query = Query("cumulative_hazard", np.array([age]), sample.x[[row]], np.zeros(1), pd.RangeIndex(1), True)
-    share, least, _ = -np.expm1(-parts.general.limits(parts.family.target(query), _LEVEL, False).ravel())
+    share, least, _ = -np.expm1(-parts.general.limits(parts.family.target(query), _TRUNCATION_LEVEL, False).ravel())
     if least > share / 2:
         return []
     return [

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.core.likelihood import take
@@ -12,7 +13,7 @@ from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import CURVES, Query, point_name
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.formula.response import TIE
-from jaxsurv.limits.bands import from_own_limits
+from jaxsurv.limits.bands import Scale, from_own_limits
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import on_host
 
@@ -20,7 +21,7 @@ from jaxsurv.runtime.compiling import on_host
 def contrast(
     parts: Parts,
     what: str,
-    times: Any,
+    times: ArrayLike,
     newdata: Any,
     versus: Any,
     ratio: bool,
@@ -45,7 +46,8 @@ def contrast(
 
     with each_warning_once(parts.warned):
         blank = np.isnan(parts.predict(first)) | np.isnan(parts.predict(second))
-        both, size = replace(first, x=np.hstack([first.x, second.x])), 2 * parts.uncertainty.size(None, simultaneous)
+        both = replace(first, x=np.hstack([first.x, second.x]))
+        size = 2 * parts.uncertainty.size(None, simultaneous)
         table = np.where(blank, np.nan, both.answer(of_block, 4, size, size * parts.family.row_cost))
         if not is_cox and (past := (_past_follow_up(parts, first) | _past_follow_up(parts, second)) & ~blank).any():
             table[1:, past] = np.nan
@@ -53,14 +55,15 @@ def contrast(
                 f"One of the curves ends before {first.points[past.any(axis=0)].min():.6g}, and is only held flat "
                 "after its follow-up. So the contrast has no limits and no p-value there. Ask about an earlier time."
             )
-    with np.errstate(over="ignore"):
-        table[:3] = np.exp(table[:3]) if ratio else table[:3]
+    if ratio:
+        with np.errstate(over="ignore"):
+            table[:3] = np.exp(table[:3])
     names = ["row", point_name(what).removesuffix("s")]
     index = pd.MultiIndex.from_product([first.labels.to_flat_index(), first.points], names=names)
     return pd.DataFrame(table.reshape(4, -1).T, index, ["estimate", "lower", "upper", "p_value"])
 
 
-def _pair(parts: Parts, what: str, times: Any, newdata: Any, versus: Any, given: Any) -> tuple[Query, Query]:
+def _pair(parts: Parts, what: str, times: ArrayLike, newdata: Any, versus: Any, given: Any) -> tuple[Query, Query]:
     """Two queries with as many rows, to be compared row by row."""
     if newdata is None or versus is None:
         raise DataError("A contrast needs two sets of covariates, such as {'treated': [1]} and {'treated': [0]}.")
@@ -75,20 +78,21 @@ def _pair(parts: Parts, what: str, times: Any, newdata: Any, versus: Any, given:
     return first, replace(first, x=np.broadcast_to(second.x, first.x.shape))
 
 
-def _difference(parts: Parts, one: Query, other: Query, scale: Any, level: float, simultaneous: bool) -> np.ndarray:
+def _difference(parts: Parts, one: Query, other: Query, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
     """The estimate, the two limits and the p-value."""
-    uncertainty, a, b = parts.uncertainty, parts.family.target(one), parts.family.target(other)
+    uncertainty = parts.uncertainty
+    a, b = parts.family.target(one), parts.family.target(other)
     table = uncertainty.difference(a, b, scale, level, simultaneous)
     # Before a step curve's first event, once it is 0, or where a quantile may be infinite, only its own limits know.
     is_void = (table[1] == table[2]) | np.isnan(table[3])
     if one.what == "quantile":
-        is_void |= np.isinf([uncertainty.limits(target, level, False)[2] for target in (a, b)]).any(
-            axis=0
-        ) & np.isfinite(table[1:3]).all(axis=0)
-    if (points := is_void.any(axis=0)).any():
+        is_open = np.isinf([uncertainty.limits(target, level, False)[2] for target in (a, b)]).any(axis=0)
+        is_void |= is_open & np.isfinite(table[1:3]).all(axis=0)
+    points = is_void.any(axis=0)
+    if points.any():
         a, b = (target.asking(points=one.points[points]) for target in (a, b))
-        own = from_own_limits(uncertainty.limits, a, b, scale, level, simultaneous)
-        table[..., points] = np.where(is_void[:, points], own, table[..., points])
+        combined = from_own_limits(uncertainty.limits, a, b, scale, level, simultaneous)
+        table[..., points] = np.where(is_void[:, points], combined, table[..., points])
     return table
 
 
@@ -105,7 +109,8 @@ def _relative_risks(parts: Parts, one: Query, other: Query, level: float) -> np.
         warn("The hazard ratio is that within one group of the frailty. Over all groups it fades with time.")
 
     def risk(query: Query) -> Target:
-        inputs, log_risk = take(scaling.apply(query.x), np.s_[None, :, None]), on_host()(model.log_risk)
+        inputs = take(scaling.apply(query.x), np.s_[None, :, None])
+        log_risk = on_host()(model.log_risk)
         return Target(lambda estimates: np.exp(log_risk(estimates[:, None, None, parts.entries], inputs)))
 
     return parts.uncertainty.difference(risk(one), risk(other), np.log, level, False).repeat(len(one.points), axis=2)
@@ -113,11 +118,15 @@ def _relative_risks(parts: Parts, one: Query, other: Query, level: float) -> np.
 
 def _past_follow_up(parts: Parts, query: Query) -> np.ndarray:
     """Where a curve that ends with its data is asked about a later age, although it has not reached 0."""
-    past, rows = np.zeros((len(query.x), len(query.points)), bool), np.flatnonzero(query.complete)
-    for block in caps.blocks(len(rows) * (query.what in (*CURVES, "incidence")), 64 + parts.family.row_cost):
+    past = np.zeros((len(query.x), len(query.points)), bool)
+    if query.what not in (*CURVES, "incidence"):
+        return past
+    rows = np.flatnonzero(query.complete)
+    for block in caps.blocks(len(rows), 64 + parts.family.row_cost):
         some = query.take(rows[block])
         curves = parts.family.curves(parts.estimates[:1], some.x)
-        if np.isfinite(end := curves.end()).any():
+        end = curves.end()
+        if np.isfinite(end).any():
             is_left = curves.alive(some.ages, np.maximum(end, some.ages) * (1 + 4 * TIE)) > 1e-9
             past[rows[block]] = ((some.points > end * (1 + TIE)) & is_left)[0]
     return past

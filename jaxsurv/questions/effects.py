@@ -1,5 +1,6 @@
 """What a regression's terms do: their tests, the effect of one column, and those of a frailty's groups."""
 
+import ast
 import re
 from typing import Any
 
@@ -26,6 +27,10 @@ from jaxsurv.runtime.compiling import on_host
 
 _BENDS = 2.0  # the degrees of freedom on which a test looks for a penalized departure
 
+LIMITS = ["estimate", "lower", "upper"]
+
+_GRID = 2001  # values of a column, among which those of the fitted rows are looked up
+
 
 def term_table(regression: FittedModel, formula: str, named: Coefficients, level: float) -> pd.DataFrame:
     covariates, design, optimum = regression.covariates, regression.covariates.designs[0], regression.optimum
@@ -42,11 +47,13 @@ def term_table(regression: FittedModel, formula: str, named: Coefficients, level
     kept, coefficients = scaling.kept[main], coefficient_matrix(scaling, layout)
     to_user = scaling.matrix[kept, main]
     by_column = pd.Series(np.diag(to_user @ shares[slopes, slopes] @ np.linalg.inv(to_user)), kept)
-    wald, rows = named.wald_tests()["p_value"], {}
+    wald = named.wald_tests()["p_value"]
+    rows = {}
     for term, columns in design.terms.items():
-        if not len(own := np.intersect1d(columns, kept)):
+        fitted = np.intersect1d(columns, kept)
+        if not len(fitted):
             continue
-        edf = by_column[own].sum()
+        edf = by_column[fitted].sum()
         if term in design.smooths:
             straight = coefficients[np.intersect1d(design.smooths[term][:, 0], kept)]
             rows[term] = (
@@ -73,7 +80,8 @@ def term_table(regression: FittedModel, formula: str, named: Coefficients, level
 def _frailty(optimum: Optimum, level: float) -> list[float]:
     """The test is the likelihood ratio, of which half the distribution is at 0."""
     effects, profile = optimum.model.effects, optimum.sd_profile
-    shrinkage, size = effects.shrinkage(effects.sd), len(effects.estimate)
+    shrinkage = effects.shrinkage(effects.sd)
+    size = len(effects.estimate)
     slopes = effects.slopes * shrinkage[:, None]
     fixed = np.arange(size) != optimum.model.layout.size
     variances = shrinkage + (
@@ -94,15 +102,16 @@ def _score_test(optimum: Optimum, covariance: np.ndarray, straight: np.ndarray, 
     with on_host():
         roots = [term.root * optimum.model.prior_units(optimum.estimate[:size]) for term in terms]
     picks = np.vstack([straight, *roots])
-    own = np.r_[np.zeros(len(straight)), np.repeat([weight / term.sd**2 for term in terms], list(map(len, roots)))]
+    priors = np.r_[np.zeros(len(straight)), np.repeat([weight / term.sd**2 for term in terms], list(map(len, roots)))]
     held = inverse(picks @ covariance @ picks.T)
     scores, response = held @ picks @ optimum.estimate[:size], held @ picks @ covariance
-    others = (optimum.precision - optimum.information)[:size, :size] - (picks.T * own) @ picks
+    others = (optimum.precision - optimum.information)[:size, :size] - (picks.T * priors) @ picks
     noise = weight * optimum.information if optimum.meat is None else optimum.meat
     spread = square_root(response @ (noise[:size, :size] + weight * others) @ response.T)
-    information = square_root(held - np.diag(own))
-    information, is_penalized = information @ information, np.diag(own > 0)
-    strengths = np.linalg.eigvalsh(information[np.ix_(own > 0, own > 0)]).clip(1e-12)
+    information = square_root(held - np.diag(priors))
+    information = information @ information
+    is_penalized = np.diag(priors > 0)
+    strengths = np.linalg.eigvalsh(information[np.ix_(priors > 0, priors > 0)]).clip(1e-12)
     penalties = np.geomspace(1e-9, 1, 100) * strengths.max()
     wanted = min(_BENDS * len(terms), len(strengths) / 2 + 0.5)
     penalty = penalties[np.abs((strengths / (strengths + penalties[:, None])).sum(axis=1) - wanted).argmin()]
@@ -111,9 +120,6 @@ def _score_test(optimum: Optimum, covariance: np.ndarray, straight: np.ndarray, 
     first, second, third = (np.sum(np.linalg.eigvalsh(spread @ form @ spread).clip(0) ** power) for power in (1, 2, 3))
     df = second**3 / third**2
     return float(chdtrc(df, max((scores @ form @ scores - first) * np.sqrt(df / second) + df, 0)))
-
-
-LIMITS = ["estimate", "lower", "upper"]
 
 
 def regression_of(parts: Parts, what: str) -> FittedModel:
@@ -143,7 +149,7 @@ def columns_by_term(covariates: Covariates) -> dict[str, list[str]]:
         ]
         for term in syntax.formula
     }
-    return {term: columns_in(own, design.functions) for term, own in trees.items() if own}
+    return {term: columns_in(factors, design.functions) for term, factors in trees.items() if factors}
 
 
 def typical_row(covariates: Covariates) -> pd.DataFrame:
@@ -165,15 +171,15 @@ def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, le
             f"{column} also acts on the strata, the scale or the cure, so no one ratio describes it. "
             "contrast(..., ratio=True) compares two predictions."
         )
-    row, values = typical_row(covariates), list(np.atleast_1d(np.asarray(values, object)))
+    row = typical_row(covariates)
+    values = list(np.atleast_1d(np.asarray(values, object)))
     given = pd.DataFrame() if newdata is None else covariates.frame(newdata)
     if len(given) > 1 or np.ndim(versus):
         raise DataError("An effect is against one value, versus, and for one row of newdata.")
     row = row.assign(**{str(name): list(given[name]) for name in given})
-    terms = {term: own for term, own in columns_by_term(covariates).items() if column in own}
-    if others := [
-        name for name in row if name != column and name not in given and any(name in own for own in terms.values())
-    ]:
+    terms = {term: read for term, read in columns_by_term(covariates).items() if column in read}
+    involved = {name for read in terms.values() for name in read}
+    if others := [name for name in row if name != column and name not in given and name in involved]:
         settings = first_few([f"{name} = {row[name].iloc[0]}" for name in others])
         warn(f"The effect of {column} depends on other columns, and is given for {settings}. Set them with newdata=.")
     if set(terms) & set(covariates.varying):
@@ -212,23 +218,26 @@ def random_effects(parts: Parts, column: str | None, level: float) -> pd.DataFra
 def linear_predictor(parts: Parts, newdata: Any) -> np.ndarray:
     regression = regression_of(parts, "linear predictor")
     covariates, scaling, model = regression.covariates, regression.optimum.scaling, regression.optimum.model
-    x, params = covariates.encode(covariates.frame(newdata)), parts.estimates.mean(axis=0)[parts.entries]
+    x = covariates.encode(covariates.frame(newdata))
+    params = parts.estimates.mean(axis=0)[parts.entries]
     coef = coefficient_matrix(scaling, model.layout) @ params[: model.layout.size]
     total = x @ coef + covariates.offset(x)
     if model.layout.intercepts:
         total += params[0] + np.log(scaling.unit) - scaling.centre @ coef - covariates.offset(scaling.centre)
-    if covariates.groups and len(known := np.flatnonzero((covariates.group(x) >= 0) & ~np.isnan(total))):
-        total[known] += on_host()(model.effects.of)(params, covariates.group(x)[known])
+    if covariates.groups:
+        known = np.flatnonzero((covariates.group(x) >= 0) & ~np.isnan(total))
+        if len(known):
+            total[known] += on_host()(model.effects.of)(params, covariates.group(x)[known])
     return total
-
-
-_GRID = 2001
 
 
 def column_values(sample: Sample, column: str) -> np.ndarray | None:
     """Those of the distinct rows; None if no term tells them apart, as one that cuts the column into classes."""
     covariates = sample.covariates
-    if column not in covariates.ranges or not (own := _own_columns(sample, column)):
+    if column not in covariates.ranges:
+        return None
+    sets = _columns_reading_only(sample, column)
+    if not sets:
         return None
     low, high = covariates.ranges[column]
     grid = np.linspace(low, high, _GRID)
@@ -239,7 +248,7 @@ def column_values(sample: Sample, column: str) -> np.ndarray | None:
             encoded = covariates.encode(typical_row(covariates).iloc[np.zeros(len(grid), int)].assign(**{column: grid}))
     except DataError:  # values between the data's have no meaning, as for the codes of categories
         return None
-    curve, rows = (np.column_stack([x[:, at].sum(axis=1) for at in own]) for x in (encoded, sample.x))
+    curve, rows = (np.column_stack([x[:, at].sum(axis=1) for at in sets]) for x in (encoded, sample.x))
     for along, values in zip(curve.T, rows.T, strict=True):
         for sign in (1, -1):
             if (sign * np.diff(along) > 0).all():
@@ -261,22 +270,26 @@ def against_terms(sample: Sample, names: list[str], bases: dict[str, list[str]])
     """
     design, by_term = sample.design, columns_by_term(sample.covariates)
     against = {name: sample.x[:, design.names.index(name)] for name in names}
-    for term, own in bases.items():
-        if (values := column_values(sample, column := by_term[term][0])) is not None:
-            against = {name: each for name, each in against.items() if name not in own} | {column: values}
+    for term, basis in bases.items():
+        column = by_term[term][0]
+        values = column_values(sample, column)
+        if values is not None:
+            against = {name: each for name, each in against.items() if name not in basis} | {column: values}
     for call, state in design.state.items():
         if (curves := design.smooths.get(restore_names(call))) is not None:
-            argument = next(iter(getattr(tree := parse(call), "args", [])), tree)
+            tree = parse(call)
+            argument = tree.args[0] if isinstance(tree, ast.Call) and tree.args else tree
             against[source(argument)] = sample.x[:, curves[:, 0]].sum(axis=1) + state["centre"]
     return against
 
 
-def _own_columns(sample: Sample, column: str) -> list[np.ndarray]:
+def _columns_reading_only(sample: Sample, column: str) -> list[np.ndarray]:
     """Sets of columns of `x` whose sums depend on this column alone. The curves of `s(x, by=g)` add up to one."""
-    own, smooths = [], sample.design.smooths
+    smooths = sample.design.smooths
+    sets = []
     for term, read in columns_by_term(sample.covariates).items():
-        if term in smooths and read[0] == column and len(read) == 1 + (len(smooths[term]) > 1):
-            own.append(smooths[term][:, 0])
+        if term in smooths and read[0] == column and len(read) == (2 if len(smooths[term]) > 1 else 1):
+            sets.append(smooths[term][:, 0])
         elif read == [column]:
-            own += [np.array([at]) for at in sample.design.terms[term]]
-    return own
+            sets += [np.array([at]) for at in sample.design.terms[term]]
+    return sets

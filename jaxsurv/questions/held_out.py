@@ -27,6 +27,8 @@ from jaxsurv.tables.merging import distinct_rows
 
 _BY_CHANCE = 1e-6  # that all of the new events are of one cause
 
+_MOST_FOLDS = 100
+
 
 class HeldOut(NamedTuple):
     """Each array has an entry for each of the sample's distinct rows.
@@ -55,7 +57,8 @@ class HeldOut(NamedTuple):
     def of(cls, parts: Parts, sample: Sample, times: np.ndarray) -> "HeldOut":
         caps.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
         cause = None if parts.family.cause is None else list(map(str, sample.causes)).index(parts.family.cause)
-        predictor, spans = _log_hazard_ratios(parts, sample), None
+        predictor = _log_hazard_ratios(parts, sample)
+        spans = None
         rank = np.unique(predictor, return_inverse=True)[1] if predictor is not None else None
         if rank is None or sample.covariates.strata:
             rank = risk_ranks(parts, sample)
@@ -76,13 +79,13 @@ def slope_time(parts: Parts, times: np.ndarray) -> float:
 
 def _log_hazard_ratios(parts: Parts, sample: Sample) -> np.ndarray | None:
     """Those of the rows, if the model has proportional hazards and Cox's regression can judge them."""
-    own, covariates = parts.regression, sample.covariates
-    if not (own and parts.coefficients and parts.coefficients.ratio == "hazard_ratio"):
+    regression, covariates = parts.regression, sample.covariates
+    if not (regression and parts.coefficients and parts.coefficients.ratio == "hazard_ratio"):
         return None
     if sample.causes or sample.bounded.any() or covariates.varying or covariates.groups:
         return None
-    layout = own.optimum.model.layout
-    coef = coefficient_matrix(own.optimum.scaling, layout) @ parts.estimates.mean(axis=0)[: layout.size]
+    layout = regression.optimum.model.layout
+    coef = coefficient_matrix(regression.optimum.scaling, layout) @ parts.estimates.mean(axis=0)[: layout.size]
     return (sample.x * coef).sum(axis=1) + covariates.offset(sample.x)  # a matrix product may round equal rows apart
 
 
@@ -99,22 +102,22 @@ def why_unweighted(sample: Sample) -> str:
 
 def read_held_out(parts: Parts, response: Any, data: Any, weights: Any, censored: Any) -> Sample:
     """New rows, with the fit's causes, its kind of weights, and its clusters or else its frailty's groups."""
-    own = parts.study
-    if censored is not None and not own.causes:
+    study = parts.study
+    if censored is not None and not study.causes:
         raise DataError("censored= belongs to competing risks, and this fit has one cause.")
-    labels = _labels(response, data) if own.causes else None
-    if own.causes and censored is None:
-        censored = _censoring_label(own, labels)
-    written = re.findall(r"\bcluster\(\s*`?(.+?)`?\s*\)", own.formula)
-    columns = own.covariates.frame(data).columns
+    labels = _labels(response, data) if study.causes else None
+    if study.causes and censored is None:
+        censored = _censoring_label(study, labels)
+    written = re.findall(r"\bcluster\(\s*`?(.+?)`?\s*\)", study.formula)
+    columns = study.covariates.frame(data).columns
     cluster = next(
-        (name for name in written or own.covariates.optional_columns if matching_columns(columns, name)), None
+        (name for name in written or study.covariates.optional_columns if matching_columns(columns, name)), None
     )
     if written and cluster is None:
         warn(f"The new data have no column {written[0]!r}, so the limits take their rows as independent.")
-    robust = own.has_sampling_weights or None
+    robust = True if study.has_sampling_weights else None
     sample = prepare_for(
-        own.covariates,
+        study.covariates,
         response,
         data,
         weights,
@@ -125,17 +128,17 @@ def read_held_out(parts: Parts, response: Any, data: Any, weights: Any, censored
     )
     if labels is not None and (parts.family.cause is not None or parts.likelihood):
         _require_other_causes(parts, sample, labels)
-    if strays := [cause for cause in sample.causes if cause not in own.causes]:
+    if strays := [cause for cause in sample.causes if cause not in study.causes]:
         raise DataError(
-            f"The fit has no cause {listed(strays)}, only {listed(own.causes)}. Correct it, or add it to censored=."
+            f"The fit has no cause {listed(strays)}, only {listed(study.causes)}. Correct it, or add it to censored=."
         )
     if sample.cause is not None:
-        positions = np.array([*map(own.causes.index, sample.causes), UNKNOWN_CAUSE, CENSORED])
-        sample = replace(sample, causes=own.causes, cause=positions[sample.cause])
-    return with_clusters(sample, sample.subjects)
+        positions = np.array([*map(study.causes.index, sample.causes), UNKNOWN_CAUSE, CENSORED])
+        sample = replace(sample, causes=study.causes, cause=positions[sample.cause])
+    return _with_clusters(sample, sample.subjects)
 
 
-def with_clusters(sample: Sample, families: np.ndarray | None) -> Sample:
+def _with_clusters(sample: Sample, families: np.ndarray | None) -> Sample:
     """Without clusters of its own, a sample takes `families` that have several rows. One cluster alone is none."""
     has_several = families is not None and len(np.unique(families)) < len(families)
     clusters = families if sample.clusters is None and has_several else sample.clusters
@@ -152,8 +155,9 @@ def _labels(response: Any, data: Any) -> pd.Series | None:
 
 def _require_other_causes(parts: Parts, sample: Sample, labels: pd.Series) -> None:
     """A unit that failed of another cause will never fail of this one, so it must not pass for a censored one."""
-    own = parts.study
-    if not (absent := [cause for cause in own.causes if cause not in sample.causes]):
+    study = parts.study
+    absent = [cause for cause in study.causes if cause not in sample.causes]
+    if not absent:
         return
     seen = {as_level(label) for label in labels.dropna().unique()}
     if hidden := [cause for cause in absent if cause in seen and labels.dtype != bool]:
@@ -161,40 +165,40 @@ def _require_other_causes(parts: Parts, sample: Sample, labels: pd.Series) -> No
     if len(sample.causes) != 1:
         return
     # Few rows may lack the other causes by chance, if they are labelled as the fitted ones were.
-    arguments = re.split(r"[(),=]", own.formula.partition("~")[0].replace("`", ""))
-    is_fitted_column = str(labels.name) in map(str.strip, arguments) or own.formula.startswith("response ~")
+    arguments = re.split(r"[(),=]", study.formula.partition("~")[0].replace("`", ""))
+    is_fitted_column = str(labels.name) in map(str.strip, arguments) or study.formula.startswith("response ~")
     is_indicator = seen <= {0, 1} and (labels.dtype == bool or not is_fitted_column)
     chance = 1.0
-    if parts.rows and sample.causes[0] in own.causes:
+    if parts.rows and sample.causes[0] in study.causes:
         counts, cause = parts.sample.counts, np.asarray(parts.sample.cause)
-        share = counts @ (cause == own.causes.index(sample.causes[0])) / (counts @ (cause >= 0))
+        share = counts @ (cause == study.causes.index(sample.causes[0])) / (counts @ (cause >= 0))
         chance = share ** (sample.counts @ sample.failed)
     if is_indicator or chance < _BY_CHANCE:
         raise DataError(
             f"{labels.name} marks only one kind of event, so failures of the cause {listed(absent)} would pass for "
-            f"censoring. Give each row's label as in the fit, whose causes are {listed(own.causes)}."
+            f"censoring. Give each row's label as in the fit, whose causes are {listed(study.causes)}."
         )
 
 
-def _censoring_label(own: StudyFacts, labels: pd.Series | None) -> list[Any]:
+def _censoring_label(study: StudyFacts, labels: pd.Series | None) -> list[Any]:
     others = [] if labels is None else [as_level(label) for label in labels.dropna().unique()]
-    if len(others := [label for label in others if label not in own.causes]) > 1:
+    others = [label for label in others if label not in study.causes]
+    if len(others) > 1:
         raise DataError(
-            f"The labels {listed(others)} are none of the fit's causes, {listed(own.causes)}. Give each row's label as "
-            "in the fit, and say with censored= which mark censoring."
+            f"The labels {listed(others)} are none of the fit's causes, {listed(study.causes)}. Give each row's label "
+            "as in the fit, and say with censored= which mark censoring."
         )
     return others
-
-
-MOST_FOLDS = 100
 
 
 def out_of_fold(parts: Parts, times: np.ndarray, folds: int, seed: int) -> HeldOut:
     """A distinct row whose units fall into several folds has an entry for each."""
     parts.require_all_rows("cross-validate")
     sample = parts.sample
-    shares = _deal(sample, caps.require_count("folds", folds, 2, MOST_FOLDS), generator(seed))
-    asked, each, cautions = np.r_[times, [slope_time(parts, times)] * (not len(times))], [], []
+    shares = _deal(sample, caps.require_count("folds", folds, 2, _MOST_FOLDS), generator(seed))
+    asked = times if len(times) else np.array([slope_time(parts, times)])
+    each = []
+    cautions = []
     with progress("Cross-validation", "fit", len(shares)) as advance:
         for number, share in enumerate(shares, 1):
             try:
@@ -210,23 +214,38 @@ def out_of_fold(parts: Parts, times: np.ndarray, folds: int, seed: int) -> HeldO
     fold, rows = np.nonzero(shares)
     whole = sample.take(rows)
     whole = replace(whole, weights=whole.weights * shares[fold, rows], counts=whole.counts * shares[fold, rows])
-    columns = zip(*(held[3:] for held in each), strict=True)
-    joined = (None if arrays[0] is None else np.concatenate(arrays) for arrays in columns)
-    held = HeldOut(with_clusters(whole, whole.families), each[0].cause, fold, *joined)  # type: ignore[arg-type]
-    return held._replace(hazards=held.hazards[:, : len(times)])
+    return HeldOut(
+        sample=_with_clusters(whole, whole.families),
+        cause=each[0].cause,
+        fold=fold,
+        rank=np.concatenate([held.rank for held in each]),
+        hazards=np.concatenate([held.hazards for held in each])[:, : len(times)],
+        predictor=np.concatenate([held.predictor for held in each]),
+        spans=_joined([held.spans for held in each]),
+        log_likelihood=_joined([held.log_likelihood for held in each]),
+    )
+
+
+def _joined(folds: list[np.ndarray | None]) -> np.ndarray | None:
+    """The arrays of all folds in one, unless the model gives none."""
+    arrays = [array for array in folds if array is not None]
+    return np.concatenate(arrays) if arrays else None
 
 
 def _deal(sample: Sample, folds: int, rng: np.random.Generator) -> np.ndarray:
     """The share of each distinct row that is in each fold. Each kind of outcome is spread evenly over them."""
     order = np.lexsort([*sample.x.T, sample.entry, sample.upper, sample.lower])  # whatever the unit of time
     if (family := sample.families) is None:
-        family, units = np.argsort(order), np.maximum(sample.counts[order].round(), 1).astype(int)
+        family = np.argsort(order)
+        units = np.maximum(sample.counts[order].round(), 1).astype(int)
         is_grouped = isinstance(sample.design, Grouping)
         stratum = sample.x[:, 0] if is_grouped else sample.covariates.stratum(sample.x)
         kinds = [(sample.failed if sample.cause is None else sample.cause)[order], stratum[order]]
     else:
-        units, kinds = np.ones(family.max() + 1, int), [np.bincount(family, sample.failed)]
-    dealt, single = np.zeros((len(units), folds)), units == 1
+        units = np.ones(family.max() + 1, int)
+        kinds = [np.bincount(family, sample.failed)]
+    dealt = np.zeros((len(units), folds))
+    single = units == 1
     turns = np.lexsort([rng.random(len(units)), *kinds])
     dealt[turns[single[turns]], np.arange(single.sum()) % folds] = 1
     dealt[~single] = rng.multinomial(units[~single], np.full(folds, 1 / folds))
@@ -246,7 +265,8 @@ def _refit(parts: Parts, share: np.ndarray) -> Parts:
         raise DataError("No events are left outside it. Cross-validation needs them in several units or clusters.")
     if rows.fit_again:
         return parts_of(rows.fit_again(sample.with_seen_groups()))
-    if np.isnan(estimates := rows.refit((rows.sample.weights * share)[None], None)).any():
+    estimates = rows.refit((rows.sample.weights * share)[None], None)
+    if np.isnan(estimates).any():
         raise ConvergenceError("Some group has too few units to be left out in turn. Merge it with another.")
     return replace(parts, estimates=estimates)
 
@@ -275,6 +295,6 @@ def _with_known_levels(sample: Sample, fitted: Sample) -> Sample:
 
 def _warn_of_new(parts: Parts, cautions: list[str]) -> None:
     """Pass on the first of the refits' warnings that the fit itself did not give, whatever the figures in it."""
-    own = re.sub(r"[\d.,]+", "", " ".join(parts.regression.optimum.notes if parts.regression else ()))
-    if new := [line for line in cautions if re.sub(r"[\d.,]+", "", line) not in own]:
+    known = re.sub(r"[\d.,]+", "", " ".join(parts.regression.optimum.notes if parts.regression else ()))
+    if new := [line for line in cautions if re.sub(r"[\d.,]+", "", line) not in known]:
         warn(f"In a refit without one of the folds: {new[0]}")

@@ -1,5 +1,6 @@
 """A regression's coefficients and ratios, and a textbook family's usual parameters, with their limits."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 from scipy.special import expit, log_expit
 
 from jaxsurv import caps
+from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.curves.queries import Query
@@ -18,6 +20,20 @@ from jaxsurv.parts import Parts
 
 # What a table calls the predictors. The Gompertz's is its shape times the unit of time that the location sets.
 LABELS = {"log_scale": "log(scale)", "cure": "logit(cured)", "shape": "growth"}
+
+# Each is a multiple of one of the predictors, and the function of that.
+_SHAPE, _SCALE, _RATE = (-1, "log_scale", np.exp), (1, "location", np.exp), (-1, "location", np.exp)
+_MU, _SIGMA = (1, "location", np.asarray), (1, "log_scale", np.exp)
+_USUAL: dict[str | None, dict[str, tuple[int, str, Callable[[np.ndarray], np.ndarray]]]] = {
+    "weibull": {"shape": _SHAPE, "scale": _SCALE},
+    "exponential": {"rate": _RATE, "scale": _SCALE},
+    "lognormal": {"mu": _MU, "sigma": _SIGMA},
+    "loglogistic": {"shape": _SHAPE, "scale": _SCALE},
+    "gengamma": {"mu": _MU, "sigma": _SIGMA, "q": (1, "q", np.asarray)},
+    "gamma": {"shape": (-2, "log_scale", np.exp), "mean": _SCALE},
+    "gompertz": {"shape": (1, "shape", np.asarray), "rate": _RATE},
+}
+_AT_ONCE = 256
 
 
 class NoCoefficientsError(DataError, AttributeError):
@@ -38,7 +54,8 @@ def predictor_coefficients(model: FittedModel, location: Coefficients, predictor
     covariates = model.covariates
     scaling = model.optimum.scaling
     layout = model.optimum.model.layout
-    names, matrix = ["Intercept"] * (predictor in layout.names), np.eye(int(predictor in layout.names))
+    names = ["Intercept"] if predictor in layout.names else []
+    matrix = np.eye(len(names))
     if predictor in covariates.predictors:
         design = covariates.designs[1 + covariates.predictors.index(predictor)]
         columns = covariates.place(design)
@@ -52,8 +69,9 @@ def other_coefficients(model: FittedModel, location: Coefficients) -> list[Coeff
     """Those of each predictor after the first, with the names that they have in a table of all."""
     others = []
     for predictor in model.optimum.model.layout.names[1:]:
-        own, label = predictor_coefficients(model, location, predictor), LABELS.get(predictor, predictor)
-        others.append(replace(own, names=[label, *(f"{label}: {name}" for name in own.names[1:])]))
+        named = predictor_coefficients(model, location, predictor)
+        label = LABELS.get(predictor, predictor)
+        others.append(replace(named, names=[label, *(f"{label}: {name}" for name in named.names[1:])]))
     return others
 
 
@@ -68,25 +86,10 @@ def ratios(parts: Parts, kind: str, level: float) -> pd.DataFrame:
     return named.ratios(level)
 
 
-# Each is a multiple of one of the predictors, and the function of that.
-_SHAPE, _SCALE, _RATE = (-1, "log_scale", np.exp), (1, "location", np.exp), (-1, "location", np.exp)
-_MU, _SIGMA = (1, "location", np.asarray), (1, "log_scale", np.exp)
-_USUAL: dict[str | None, dict[str, tuple[int, str, Any]]] = {
-    "weibull": {"shape": _SHAPE, "scale": _SCALE},
-    "exponential": {"rate": _RATE, "scale": _SCALE},
-    "lognormal": {"mu": _MU, "sigma": _SIGMA},
-    "loglogistic": {"shape": _SHAPE, "scale": _SCALE},
-    "gengamma": {"mu": _MU, "sigma": _SIGMA, "q": (1, "q", np.asarray)},
-    "gamma": {"shape": (-2, "log_scale", np.exp), "mean": _SCALE},
-    "gompertz": {"shape": (1, "shape", np.asarray), "rate": _RATE},
-}
-_AT_ONCE = 256
-
-
 def family_name(parts: Parts) -> str | None:
     """The textbook distribution that was fitted, if it is one."""
-    kernel = getattr(parts.regression.optimum.model, "kernel", None) if parts.regression else None
-    return getattr(kernel, "family", None)
+    model = parts.regression.optimum.model if parts.regression else None
+    return getattr(model.kernel, "family", None) if isinstance(model, Regression) else None
 
 
 def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
@@ -114,7 +117,8 @@ def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
 def _predictor(parts: Parts, x: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The matrix and the offset that turn an estimate into one of each row's predictors."""
     assert parts.regression
-    scaling, layout, x = parts.regression.optimum.scaling, parts.regression.optimum.model.layout, x[:, parts.columns]
+    scaling, layout = parts.regression.optimum.scaling, parts.regression.optimum.model.layout
+    x = x[:, parts.columns]
     matrix, offset = np.zeros((len(x), layout.size)), np.zeros(len(x))
     matrix[:, layout.params[name]] = np.column_stack([np.ones(len(x)), scaling.apply(x).x[:, layout.columns[name]]])
     if name == "location":
@@ -133,8 +137,8 @@ def _gompertz_limits(parts: Parts, name: str, level: float, block: Query) -> np.
     (shape, _), (location, offset) = (_predictor(parts, block.x, each) for each in ("shape", "location"))
 
     def values(estimates: np.ndarray) -> np.ndarray:
-        own = estimates[:, parts.entries][:, : shape.shape[1]]
-        growth, log_unit = (own @ shape.T)[..., None], (own @ location.T + offset)[..., None]
+        params = estimates[:, parts.entries][:, : shape.shape[1]]
+        growth, log_unit = (params @ shape.T)[..., None], (params @ location.T + offset)[..., None]
         return growth * np.exp(-log_unit) if name == "shape" else log_expit(-growth) - log_unit
 
     return parts.uncertainty.limits(Target(values, is_positive=False), level, False)

@@ -1,13 +1,16 @@
 """How well a fit predicts rows that it did not see: discrimination, calibration and error, with limits."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.core import Derivatives, Newton, PartialLikelihood, Status
+from jaxsurv.core.backend import Array
 from jaxsurv.curves.queries import read_points
 from jaxsurv.errors import DataError, each_warning_once, first_few, warn
 from jaxsurv.fit.variance import inverse
@@ -29,8 +32,10 @@ from jaxsurv.runtime.tasks import stratified_sets
 _MOST_GROUPS, _EVENTS_IN_GROUP = 10, 12
 _EVENTS_FOR_KNOTS = (15, 40, 150, 500)  # from which the curve has 2, 3, 4 and 5 knots
 
+_FEW_EVENTS = 20
 
-def calibration_slope(held: HeldOut, time: float) -> Statistic:
+
+def _calibration_slope(held: HeldOut, time: float) -> Statistic:
     """The factor on the predictor that suits these rows best: 1 for a right model, and less for an overfitted one.
 
     Under proportional hazards it is the coefficient in Cox's regression. Otherwise the predicted hazard is multiplied
@@ -40,7 +45,8 @@ def calibration_slope(held: HeldOut, time: float) -> Statistic:
     stratum = held.fold * max(len(sample.covariates.strata_names), 1) + sample.covariates.stratum(sample.x)
     stratum = np.unique(stratum if held.spans is None and held.cause is None else held.fold, return_inverse=True)[1]
     x = held.predictor - (np.bincount(stratum, weights * held.predictor) / np.bincount(stratum, weights))[stratum]
-    if not (spread := np.sqrt(np.average(x**2, weights=weights))) > 1e-9 or not sample.failed.any():
+    spread = np.sqrt(np.average(x**2, weights=weights))
+    if not spread > 1e-9 or not sample.failed.any():
         return np.nan, x * np.nan
     design = np.array([np.ones(len(x)), x / spread])
     if held.cause is not None:
@@ -52,8 +58,8 @@ def calibration_slope(held: HeldOut, time: float) -> Statistic:
         coef, influence = coef + spread, influence * is_known
     else:
         sets = stratified_sets(sample.entry, sample.lower, sample.failed, stratum)
-        rows: Any = design[1:].T, weights, sample.counts, len(sets.times) <= sample.counts @ sample.failed
-        partial = PartialLikelihood(sets, *rows)  # with Efron's rule if there are ties
+        has_ties = len(sets.times) <= sample.counts @ sample.failed  # which call for Efron's rule
+        partial = PartialLikelihood(sets, design[1:].T, weights, sample.counts, has_ties)
         coef, influence = _maximum(partial.derivatives, lambda coef: partial.row_scores(coef).T, 1, weights.mean())
     return coef[-1] / spread, influence[-1] / spread
 
@@ -62,13 +68,16 @@ def calibration_curve(horizon: Horizon, risk: np.ndarray, level: float) -> np.nd
     """Predicted risks, and a natural spline of the observed with its limits. None if risks or events are few."""
     from scipy.interpolate import CubicSpline
 
-    sample, x = horizon.sample, np.log(-np.log1p(-risk.clip(1e-10, 1 - 1e-10)))
+    sample = horizon.sample
+    x = np.log(-np.log1p(-risk.clip(1e-10, 1 - 1e-10)))
     events = min(sample.counts @ horizon.is_case, sample.counts @ (~horizon.is_case & (horizon.factors > 0)))
     shares = np.r_[0.01, np.linspace(0.1, 0.9, np.searchsorted(_EVENTS_FOR_KNOTS, events, side="right") + 1), 0.99]
-    first, *knots, last = np.quantile(x, shares, weights=sample.weights, method="inverted_cdf")
-    if len(knots := np.unique(knots)) < 2 or len(np.unique(x)) <= _MOST_GROUPS:  # type: ignore[assignment]
+    first, *inner, last = np.quantile(x, shares, weights=sample.weights, method="inverted_cdf")
+    knots = np.unique(inner)
+    if len(knots) < 2 or len(np.unique(x)) <= _MOST_GROUPS:
         return None
-    spline, grid = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.linspace(first, last, 101)
+    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    grid = np.linspace(first, last, 101)
 
     def basis(at: np.ndarray) -> np.ndarray:
         inside = at.clip(knots[0], knots[-1])
@@ -83,73 +92,82 @@ def calibration_curve(horizon: Horizon, risk: np.ndarray, level: float) -> np.nd
 
 def observed_by_group(horizon: Horizon, risk: np.ndarray, level: float) -> np.ndarray:
     """For groups of like risk: its mean, and Kaplan-Meier's or Aalen-Johansen's estimate with its limits."""
-    sample, edges = horizon.sample, np.unique(risk)
+    sample = horizon.sample
+    edges = np.unique(risk)
     if len(edges) > _MOST_GROUPS:
         count = int(np.clip(sample.counts @ horizon.is_case // _EVENTS_IN_GROUP, 3, _MOST_GROUPS))
         edges = np.quantile(risk, np.arange(1, count) / count, weights=sample.weights, method="inverted_cdf")
-    group, table = np.searchsorted(edges, risk), []
+    group = np.searchsorted(edges, risk)
+    table = []
     for rows in (np.flatnonzero(group == number) for number in np.unique(group)):
-        own = replace(horizon, sample=sample.take(rows))
-        predicted = np.average(risk[rows], weights=own.sample.weights)
-        table.append([predicted, *with_limits(own.sample, own.mean(own.is_case), level)])
+        part = replace(horizon, sample=sample.take(rows))
+        predicted = np.average(risk[rows], weights=part.sample.weights)
+        table.append([predicted, *with_limits(part.sample, part.mean(part.is_case), level)])
     return np.array(table).T
 
 
 def _regress_state(horizon: Horizon, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The binary regression with the complementary log-log link, weighted for censoring."""
-    is_case, weights = horizon.is_case, horizon.sample.weights * horizon.factors * (np.nan if horizon.problem else 1)
+    is_case = horizon.is_case
+    weights = horizon.sample.weights * horizon.factors * (np.nan if horizon.problem else 1)
     coef, slopes = _regress_hazard(design, 1.0 * ~is_case, np.where(is_case, 1, np.inf), weights)
     return coef, horizon.influence(slopes)
 
 
-def _regress_hazard(design: np.ndarray, low: Any, width: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _regress_hazard(
+    design: np.ndarray, low: np.ndarray, width: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The log-linear factor on a hazard, of which each unit outlived `low` and failed within `width` more."""
 
     def rows(coef: np.ndarray) -> tuple[np.ndarray, ...]:
         factor = np.exp(coef @ design)
         within = (factor * width).clip(1e-300, 700)
-        share, value = within / np.expm1(within), np.where(width > 0, np.log(-np.expm1(-within)), coef @ design)
+        share = within / np.expm1(within)
+        value = np.where(width > 0, np.log(-np.expm1(-within)), coef @ design)
         return value - factor * low, share - factor * low, share * (1 - share - within) - factor * low
 
     def derivatives(coef: np.ndarray) -> Derivatives:
         value, slope, bend = (weights * each for each in rows(coef))
-        return Derivatives(value.sum(), design @ slope, (design * bend) @ design.T)  # type: ignore[arg-type]
+        return Derivatives(value.sum(), design @ slope, (design * bend) @ design.T)
 
     return _maximum(derivatives, lambda coef: design * rows(coef)[1], len(design), weights.mean())
 
 
 @on_host()
-def _maximum(derivatives: Any, scores: Any, size: int, weight: float) -> tuple[np.ndarray, np.ndarray]:
+def _maximum(
+    derivatives: Callable[[np.ndarray], Derivatives], scores: Callable[[np.ndarray], Array], size: int, weight: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and their derivatives by the rows' weights. All are NaN if the likelihood has no maximum."""
-    start: Any = np.zeros(size)
+    start = np.zeros(size)
     if np.isfinite(weight):
-        state: Any = Newton(lambda coef: derivatives(coef).times(-1 / weight)).run(start)
+        state = Newton(lambda coef: derivatives(coef).times(-1 / weight)).run(start)
         if state.status == Status.CONVERGED and np.linalg.eigvalsh(state.derivatives.hessian).min() > 1e-4:
-            return state.params, inverse(weight * state.derivatives.hessian) @ scores(state.params)
-    return start * np.nan, scores(start) * np.nan
-
-
-_FEW_EVENTS = 20
+            coef = np.asarray(state.params)
+            return coef, inverse(weight * np.asarray(state.derivatives.hessian)) @ np.asarray(scores(coef))
+    return start * np.nan, np.asarray(scores(start)) * np.nan
 
 
 def performance(
-    parts: Parts, response: Any, data: Any, times: Any, weights: Any, censored: Any, level: float
+    parts: Parts, response: Any, data: Any, times: ArrayLike, weights: Any, censored: Any, level: float
 ) -> pd.DataFrame:
     parts.refuse_average("measure of performance")
-    times, level = np.unique(read_points(times, "times")), caps.require_between("level", level, 0, 1)
+    times = np.unique(read_points(times, "times"))
+    level = caps.require_between("level", level, 0, 1)
     with each_warning_once():
         held = HeldOut.of(parts, read_held_out(parts, response, data, weights, censored), times)
         return _table(held, times, _measures(held, times, slope_time(parts, times)), {}, level)
 
 
-def cross_validate(parts: Parts, times: Any, folds: int, seed: int, level: float) -> pd.DataFrame:
+def cross_validate(parts: Parts, times: ArrayLike, folds: int, seed: int, level: float) -> pd.DataFrame:
     """Each row is in the refits that predict the others, so the rows' errors are correlated.
 
     Each of a model's p degrees of freedom adds 1/p of the optimism, and the square of that to the variance.
     """
-    times, level = np.unique(read_points(times, "times")), caps.require_between("level", level, 0, 1)
+    times = np.unique(read_points(times, "times"))
+    level = caps.require_between("level", level, 0, 1)
     with each_warning_once():
-        held, last = out_of_fold(parts, times, folds, seed), slope_time(parts, times)
+        held = out_of_fold(parts, times, folds, seed)
+        last = slope_time(parts, times)
         apparent = HeldOut.of(parts, in_new_groups(held.sample), times)._replace(fold=held.fold)
         honest, flattering = _measures(held, times, last), _measures(apparent, times, last)
         columns = sum(len(design.names) - 1 for design in parts.study.covariates.designs if design.names)
@@ -160,9 +178,11 @@ def cross_validate(parts: Parts, times: Any, folds: int, seed: int, level: float
 
 def _measures(held: HeldOut, times: np.ndarray, last: float) -> dict[str, Statistic]:
     """Those that are defined for these rows."""
-    sample, reason, measures = held.sample, why_unweighted(held.sample), {}
+    sample = held.sample
+    reason = why_unweighted(sample)
+    measures = {}
     if sample.truncation is None and not (reason and held.cause is not None):
-        measures = {"concordance": _concordance(held), "calibration_slope": calibration_slope(held, last)}
+        measures = {"concordance": _concordance(held), "calibration_slope": _calibration_slope(held, last)}
     horizons = [] if reason else [Horizon(sample, time, held.cause) for time in times]
     for name, measure in (("auc", _auc), ("brier", _brier)):
         for at, horizon in enumerate(horizons):
@@ -177,15 +197,21 @@ def _table(
     held: HeldOut, times: np.ndarray, measures: dict[str, Statistic], more: dict[str, float], level: float
 ) -> pd.DataFrame:
     """`more` is added to the variances."""
-    sample, reason, notes = held.sample, why_unweighted(held.sample), []
+    sample = held.sample
+    reason = why_unweighted(sample)
+    notes = []
     rows = {
         name: with_limits(
             sample, measure, level, name not in ("calibration_slope", "log_likelihood"), more.get(name, 0)
         )
         for name, measure in measures.items()
     }
-    undefined = ["the concordance", "the calibration slope"] * ("concordance" not in rows)
-    if reason and (undefined := undefined + ["the AUC", "Brier's score"] * bool(len(times))):
+    undefined = []
+    if "concordance" not in rows:
+        undefined += ["the concordance", "the calibration slope"]
+    if len(times):
+        undefined += ["the AUC", "Brier's score"]
+    if reason and undefined:
         message = f"With {reason} these are not defined: {first_few(undefined)}."
         if not rows:
             raise DataError(f"{message} A model with a likelihood, such as spline_hazard, can be judged by that.")
@@ -215,13 +241,15 @@ def _concordance(held: HeldOut) -> Statistic:
 
 def _auc(horizon: Horizon, hazards: np.ndarray, fold: np.ndarray) -> Statistic:
     """The chance that a unit which has failed by the time had a higher risk than one which has not."""
-    is_case, weights = horizon.is_case, horizon.sample.weights * horizon.factors
+    is_case = horizon.is_case
+    weights = horizon.sample.weights * horizon.factors
     pairs = np.empty((2, len(fold)))
     for rows in (fold == number for number in range(fold[-1] + 1)):
-        rank, own = np.unique(hazards[rows], return_inverse=True)[1], is_case[rows]
-        cases, others = np.bincount(rank, weights[rows] * own), np.bincount(rank, weights[rows] * ~own)
+        rank = np.unique(hazards[rows], return_inverse=True)[1]
+        has_failed = is_case[rows]
+        cases, others = np.bincount(rank, weights[rows] * has_failed), np.bincount(rank, weights[rows] * ~has_failed)
         above, below = cases.sum() - np.cumsum(cases) + cases / 2, np.cumsum(others) - others / 2
-        pairs[:, rows] = np.where(own, below[rank], above[rank]), np.where(own, others.sum(), cases.sum())
+        pairs[:, rows] = np.where(has_failed, below[rank], above[rank]), np.where(has_failed, others.sum(), cases.sum())
     concordant, total = pairs @ weights / 2
     total = total if total > 0 and not np.isnan(hazards).any() else np.nan
     return concordant / total, horizon.influence((pairs[0] - concordant / total * pairs[1]) / total)

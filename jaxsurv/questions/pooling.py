@@ -61,20 +61,25 @@ def pool_limits(each: np.ndarray, level: float, scale: Scale) -> np.ndarray:
     return np.where(np.isfinite(centre), pooled, widest)
 
 
-def pooled_quantiles(fits: list[Parts], queries: list[Query], own: np.ndarray, level: float | None) -> np.ndarray:
+def pooled_quantiles(fits: list[Parts], queries: list[Query], each: np.ndarray, level: float | None) -> np.ndarray:
     """The first ages at which the pooled curve reaches each share; with a `level`, those of its band too.
 
-    `own` holds each fit's quantiles, with the axes (fits, rows, shares). The pooled one lies among them.
+    `each` holds each fit's quantiles, with the axes (fits, rows, shares). The pooled one lies among them.
     """
-    result = np.full((1 if level is None else 3, *own.shape[1:]), np.nan)
-    rows, shares = np.flatnonzero(queries[0].complete), own.shape[2]
+    result = np.full((1 if level is None else 3, *each.shape[1:]), np.nan)
+    rows = np.flatnonzero(queries[0].complete)
+    shares = each.shape[2]
+    if not shares:
+        return result
     if level is None:
         blocks = caps.blocks(len(rows), len(fits) * (shares + 2 * _GRID + fits[0].family.row_cost))
     else:
         blocks = caps.blocks(len(rows), shares, _BAND_CELLS)
-    for block in blocks if shares else []:
+    for block in blocks:
         some = rows[block]
-        among = np.where(np.isnan(own[:, some]), np.inf, own[:, some])  # past the horizon of an estimator that has one
+        among = np.where(
+            np.isnan(each[:, some]), np.inf, each[:, some]
+        )  # past the horizon of an estimator that has one
         search = _Search(fits, [query.take(some) for query in queries])
         result[0, some] = estimate = search.estimate().clip(among.min(axis=0), among.max(axis=0))
         if level is not None:
@@ -108,7 +113,8 @@ class _Search:
         def hazards(ages: np.ndarray) -> np.ndarray:
             """The upper limit, which crosses first, at the first layer of the ages, and the lower at the second."""
             ages = self._probe(ages)
-            if len(new := np.setdiff1d(ages, list(known))):
+            new = np.setdiff1d(ages, list(known))
+            if len(new):
                 known.update(zip(new, np.moveaxis(self._hazard_limits(new, level), 2, 0), strict=True))
             asked = np.sort(list(known))
             table = tightened(asked, np.stack([known[age] for age in asked], axis=2))[::-1]
@@ -119,7 +125,7 @@ class _Search:
     def _band(self, level: float, scale: Scale, **asked: Any) -> np.ndarray:
         pairs = zip(self.fits, self.queries, strict=True)
         return pool_limits(
-            np.array([fit.limits(replace(own, **asked), level, False) for fit, own in pairs]), level, scale
+            np.array([fit.limits(replace(query, **asked), level, False) for fit, query in pairs]), level, scale
         )
 
     def _hazard_limits(self, ages: np.ndarray, level: float) -> np.ndarray:
@@ -140,7 +146,8 @@ class _Search:
         return all(np.isfinite(curves.inverse(self.queries[0].ages, nearly_all)).all() for curves in self._curves)
 
     def _crossings(self, function: Callable[[np.ndarray], np.ndarray], tolerance: float) -> np.ndarray:
-        query, last = self.queries[0], np.concatenate([fit.study.exit_ages for fit in self.fits])
+        query = self.queries[0]
+        last = np.concatenate([fit.study.exit_ages for fit in self.fits])
         within = np.unique(np.quantile(last[last > 0], np.linspace(0, 1, _GRID)))
         beyond = np.union1d(np.geomspace(1.2, 30, _GRID // 2), FAR[:-1])
         grid = np.r_[within[0] / FAR[::-1], within, within[-1] * beyond][None, None]
@@ -157,7 +164,8 @@ class _Search:
     @cached_property
     def _steps(self) -> np.ndarray | None:
         """The ages at which step curves or their limits may change."""
-        steps = [own for curves in self._curves if (own := curves.steps()) is not None]
+        each = [curves.steps() for curves in self._curves]
+        steps = [ages for ages in each if ages is not None]
         seen = [fit.study.exit_ages for fit in self.fits]
         seen += [fit.sample.lower for fit in self.fits if fit.unidentified]  # where Turnbull's intervals begin
         return np.unique(np.concatenate([[0], *steps, *seen])) if steps else None

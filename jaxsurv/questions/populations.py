@@ -28,6 +28,10 @@ from jaxsurv.tables.frames import (
 )
 from jaxsurv.tables.merging import distinct_rows
 
+_ONE_ROW = "Pass one row for each subject, such as its first; the curves hold those values fixed."
+_CLASSES = 200  # of like units, on which draws are evaluated
+_EXACT = 30_000_000  # units times the steps of each one's own curve; beyond this the estimate itself is from classes
+
 
 def own_units(
     parts: Parts, spans: np.ndarray, until: Any, by: Any, is_repaired: bool
@@ -58,7 +62,7 @@ def own_units(
         raise DataError("For the fit's own units, until is one age. With newdata and given, each can have its own.")
     rows = sample.positions[alive]
     units = Query("incidence", spans, sample.x[rows], sample.last[rows], labels[alive], True)
-    groups = None if by is None else _own_groups(sample, by, labels)[alive]
+    groups = None if by is None else _fitted_groups(sample, by, labels)[alive]
     return _fleet(units, sample.row_weights[alive], until, pd.DataFrame(index=units.labels)), groups, notes
 
 
@@ -74,7 +78,7 @@ def given_units(
     bare = pd.DataFrame(index=units.labels)
     frame = bare if newdata is None else parts.study.covariates.frame(newdata)
     counts = np.broadcast_to(read_weights(weights, frame if isinstance(weights, str) else bare), len(bare))
-    if np.any(units.given) and (ids := subjects_in(parts.study, frame)) is not None:
+    if np.any(units.given) and (ids := _subjects_in(parts.study, frame)) is not None:
         ids = ids[counts > 0] if len(ids) == len(counts) else ids
         if len(again := ids.index[ids.duplicated() & ids.notna()]):
             raise DataError(
@@ -91,7 +95,7 @@ def given_units(
     return fleet, None if by is None else _one_for_each(by, bare)
 
 
-def subjects_in(study: StudyFacts, frame: pd.DataFrame) -> pd.Series | None:
+def _subjects_in(study: StudyFacts, frame: pd.DataFrame) -> pd.Series | None:
     """The column of new data that the fit's `id=` named, if there is one."""
     name = study.id_name
     if name is None or not matching_columns(frame.columns, name):
@@ -132,14 +136,14 @@ def _one_for_each(by: Any, frame: pd.DataFrame) -> pd.Series:
     return as_series(by, "by").rename(getattr(by, "name", None))
 
 
-def _own_groups(sample: Sample, by: Any, labels: pd.Index) -> pd.Series:
+def _fitted_groups(sample: Sample, by: Any, labels: pd.Index) -> pd.Series:
     """The group of each fitted row, whose unit has these `labels`. Of its columns a fit keeps only the covariates."""
     covariates = sample.covariates
     if isinstance(by, pd.Series) and by.index.is_unique:
         is_by_subject = by.index.name is not None and by.index.name == labels.name
-        for own in [labels] if is_by_subject else [sample.labels, labels]:
-            if own.isin(by.index).all():
-                return by.loc[own]
+        for index in [labels] if is_by_subject else [sample.labels, labels]:
+            if index.isin(by.index).all():
+                return by.loc[index]
     if not isinstance(by, str):
         return _one_for_each(by, pd.DataFrame(index=sample.labels))
     if covariates.discrete and matching_columns(covariates.profiles, by):
@@ -148,11 +152,6 @@ def _own_groups(sample: Sample, by: Any, labels: pd.Index) -> pd.Series:
         if (matches.sum(axis=0) == 1).all():
             return profiles[find_column(profiles, by)].iloc[matches.argmax(axis=0)[sample.positions]]
     raise DataError(f"The fit has not kept the groups of {by!r}. Pass the column itself, as by=data[{by!r}].")
-
-
-_ONE_ROW = "Pass one row for each subject, such as its first; the curves hold those values fixed."
-_CLASSES = 200  # of like units, on which draws are evaluated
-_EXACT = 30_000_000  # units times the steps of each one's own curve; beyond this the estimate itself is from classes
 
 
 def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -182,7 +181,7 @@ def read_population(parts: Parts, data: Any, weights: Any) -> tuple[pd.DataFrame
 
 def _subjects(parts: Parts, frame: pd.DataFrame, x: np.ndarray) -> np.ndarray | None:
     """The subject of each row: by the column of `id=`, or as it was fitted if these are the fitted rows."""
-    if (ids := subjects_in(parts.study, frame)) is not None:
+    if (ids := _subjects_in(parts.study, frame)) is not None:
         codes = pd.factorize(ids)[0]
         return np.where(codes < 0, -1 - np.arange(len(codes)), codes)
     if parts.rows is None or not parts.sample.has_spells:
@@ -236,11 +235,9 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
     @lru_cache(maxsize=16)
     def classes(number: int) -> tuple[np.ndarray, np.ndarray]:
         x, totals = units(number)
-        return (
-            pool(x, totals, family.features(x), _CLASSES)[:2]
-            if family.features and len(x) > 2 * _CLASSES
-            else (x, totals)
-        )
+        if family.features and len(x) > 2 * _CLASSES:
+            return pool(x, totals, family.features(x), _CLASSES)[:2]
+        return x, totals
 
     def as_units(query: Query) -> tuple[CurveFamily, Query] | None:
         each = [units(int(number))[0] for number in query.x[:, 0]]

@@ -12,24 +12,24 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import Query
-from jaxsurv.curves.smooth import AREA_COST
+from jaxsurv.curves.smooth import AREA_COST, NEW
 from jaxsurv.errors import each_warning_once, warn
 from jaxsurv.limits.bands import from_draws
 from jaxsurv.limits.general import Percentiles
 from jaxsurv.parts import Parts
 
-COLUMNS = ["age", "age_lower", "age_upper", "cost_rate", "saving"]
-LEAST_SAVING = 1e-6  # of the cost of running to failure; less is no reason to replace
+_COLUMNS = ["age", "age_lower", "age_upper", "cost_rate", "saving"]
+_LEAST_SAVING = 1e-6  # of the cost of running to failure; less is no reason to replace
 _LEVELS = np.r_[np.geomspace(1e-9, 0.01, 40), np.geomspace(0.0107, 30, 120)]
 _GRID = len(_LEVELS) + 100
-_NEW = np.zeros((1, 1, 1))
 _FEW_LEFT = 0.1  # a share of the units, too small to hold most of the mean life
 
-Hazard = Callable[[np.ndarray], np.ndarray]  # the cumulative hazard at some ages, with the axes of `Curves`
+_Hazard = Callable[[np.ndarray], np.ndarray]  # the cumulative hazard at some ages, with the axes of `Curves`
 
 
 class Costs(NamedTuple):
@@ -40,10 +40,11 @@ class Costs(NamedTuple):
     is_repaired: bool = False
 
     @classmethod
-    def read(cls, planned: Any, failure: Any) -> Self:
-        given = {"planned_cost": planned, "failure_cost": failure}
-        planned, failure = (caps.require_between(name, cost, 0, np.inf) for name, cost in given.items())
-        return cls(planned, failure)
+    def read(cls, planned: object, failure: object) -> Self:
+        return cls(
+            caps.require_between("planned_cost", planned, 0, np.inf),
+            caps.require_between("failure_cost", failure, 0, np.inf),
+        )
 
     def rate(self, cumulative: np.ndarray, lived: np.ndarray) -> np.ndarray:
         """From the cumulative hazard at the age of replacement, and the mean life up to it."""
@@ -56,36 +57,39 @@ class Costs(NamedTuple):
 def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed: int) -> pd.DataFrame:
     """The best age with its limits, which are percentiles of the best ages under draws of the estimate."""
     level = caps.require_between("level", level, 0, 1)
-    query, costs = _read(parts, [0], newdata), costs._replace(is_repaired=parts.study.has_repeats)
+    query = _read(parts, [0], newdata)
+    costs = costs._replace(is_repaired=parts.study.has_repeats)
     draws = parts.uncertainty.draws(seed)
     caps.require_work(len(draws), len(np.unique(query.x, axis=0)) * _GRID)
 
     def solve(block: Query) -> np.ndarray:
         hazards, grid = _hazards(parts, block, costs)
         drawn = _best(hazards(draws), grid, costs)
-        own = drawn if parts.estimates is draws else _best(hazards(parts.estimates), grid, costs)
-        age, rate, saving = np.quantile(own, 0.5, axis=1, method="inverted_cdf")
+        fitted = drawn if parts.estimates is draws else _best(hazards(parts.estimates), grid, costs)
+        age, rate, saving = np.quantile(fitted, 0.5, axis=1, method="inverted_cdf")
         lower, upper = (limit[0] for limit in from_draws(drawn[0], level, False))
         return np.stack([age, np.minimum(lower, age), np.maximum(upper, age), rate, saving])
 
     with each_warning_once(parts.warned):
-        best = replace(query, has_rows=True).answer(solve, len(COLUMNS), len(draws), 4 * len(draws) * _GRID)
-    table = pd.DataFrame(best[..., 0].T, query.labels, COLUMNS)
+        best = replace(query, has_rows=True).answer(solve, len(_COLUMNS), len(draws), 4 * len(draws) * _GRID)
+    table = pd.DataFrame(best[..., 0].T, query.labels, _COLUMNS)
     _review(parts, table)
     return table
 
 
-def replacement_cost(parts: Parts, ages: Any, newdata: Any, costs: Costs, level: float, seed: int) -> np.ndarray:
+def replacement_cost(parts: Parts, ages: ArrayLike, newdata: Any, costs: Costs, level: float, seed: int) -> np.ndarray:
     """The cost rate of replacing at each age, with its limits from the same draws."""
     level = caps.require_between("level", level, 0, 1)
-    query, costs = _read(parts, ages, newdata), costs._replace(is_repaired=parts.study.has_repeats)
+    query = _read(parts, ages, newdata)
+    costs = costs._replace(is_repaired=parts.study.has_repeats)
     spread = Percentiles(parts.uncertainty.draws(seed), parts.estimates[0] if len(parts.estimates) == 1 else None)
     caps.require_work(len(spread.estimates), len(query.x) * (len(query.points) + _GRID))
 
     def band(block: Query) -> np.ndarray:
         hazards, grid = _hazards(parts, block, costs, block.points.max() > parts.study.last_age)
         asked = np.minimum(block.points, grid[..., -1:] * (1e9 if costs.is_repaired else 1))
-        order = np.argsort(every := np.concatenate([asked, grid], axis=2), axis=2, kind="stable")
+        every = np.concatenate([asked, grid], axis=2)
+        order = np.argsort(every, axis=2, kind="stable")
         places = np.argsort(order, axis=2)[..., : len(block.points)]
 
         def rates(estimates: np.ndarray) -> np.ndarray:
@@ -97,7 +101,7 @@ def replacement_cost(parts: Parts, ages: Any, newdata: Any, costs: Costs, level:
     return parts.family.review(query, query.answer(band, 3, len(spread.estimates), len(spread.estimates) * AREA_COST))
 
 
-def _read(parts: Parts, ages: Any, newdata: Any) -> Query:
+def _read(parts: Parts, ages: ArrayLike, newdata: Any) -> Query:
     parts.family.require_hazard("hazard to plan replacements with")
     parts.family.require_all_causes("replacement age")
     return parts.query("cumulative_hazard", ages, newdata, None)
@@ -105,7 +109,7 @@ def _read(parts: Parts, ages: Any, newdata: Any) -> Query:
 
 def _hazards(
     parts: Parts, block: Query, costs: Costs, warns: bool = True
-) -> tuple[Callable[[np.ndarray], Hazard], np.ndarray]:
+) -> tuple[Callable[[np.ndarray], _Hazard], np.ndarray]:
     """The cumulative hazards to plan with under any estimates, and the ages at which to try them.
 
     A hazard that keeps falling after the last failure can make the mean life vast, and so running to failure cheap.
@@ -113,21 +117,24 @@ def _hazards(
     """
     if costs.is_repaired:
         ages = np.tile(np.linspace(0, parts.study.last_age, 21), (1, len(block.x), 1))
-        return lambda estimates: partial(parts.family.curves(estimates, block.x).expected_events, _NEW), ages
-    grid, last = _grid(parts, block), _NEW + parts.study.event_ages.max()
+        return lambda estimates: partial(parts.family.curves(estimates, block.x).expected_events, NEW), ages
+    grid = _grid(parts, block)
+    last = NEW + parts.study.event_ages.max()
 
-    def hazards(estimates: np.ndarray, is_held: Any) -> Hazard:
+    def hazards(estimates: np.ndarray, is_held: np.ndarray | bool) -> _Hazard:
         curves = parts.family.curves(estimates, block.x)
         if not np.any(is_held):
-            return lambda ages: curves.between(_NEW, ages)
-        reached, rate = curves.between(_NEW, last), curves.hazard(last)
+            return lambda ages: curves.between(NEW, ages)
+        reached, rate = curves.between(NEW, last), curves.hazard(last)
         return lambda ages: np.fmax(
-            curves.between(_NEW, ages), is_held * (ages > last) * (reached + rate * (ages - last))
+            curves.between(NEW, ages), is_held * (ages > last) * (reached + rate * (ages - last))
         )
 
-    own, held = (np.median(_best(hazards(parts.estimates[:25], flag), grid, costs), axis=1) for flag in (False, True))
-    rests = (np.isinf(own[0]) & np.isfinite(held[0])) | (held[1] > 2 * own[1])
-    is_held = (held[1] > 2 * own[1]) & (np.exp(-hazards(parts.estimates[:1], False)(last))[0] < _FEW_LEFT)
+    fitted, held = (
+        np.median(_best(hazards(parts.estimates[:25], flag), grid, costs), axis=1) for flag in (False, True)
+    )
+    rests = (np.isinf(fitted[0]) & np.isfinite(held[0])) | (held[1] > 2 * fitted[1])
+    is_held = (held[1] > 2 * fitted[1]) & (np.exp(-hazards(parts.estimates[:1], False)(last))[0] < _FEW_LEFT)
     if warns and is_held.any():
         warn(
             f"After the last failure, at age {last.item():.4g}, the fitted hazard falls so far that a few units would "
@@ -145,14 +152,14 @@ def _hazards(
 def _grid(parts: Parts, block: Query) -> np.ndarray:
     """Ages for each row from 0 to where any draw has surely failed, close together where the estimate falls."""
     curves = parts.family.curves(parts.estimates[:25], block.x)
-    ages = np.median(curves.inverse(_NEW, _LEVELS[None, None]), axis=0)
+    ages = np.median(curves.inverse(NEW, _LEVELS[None, None]), axis=0)
     ages = np.clip(np.where(np.isfinite(ages), ages, parts.study.last_age), 1e-200, 1e200)
     first, last = ages.min(axis=1, keepdims=True), ages.max(axis=1, keepdims=True)
     wider = [last * np.linspace(0, 1, 50), first * np.geomspace(1e-4, 0.7, 10), last * np.geomspace(1.05, 1e9, 40)]
     return np.minimum(np.sort(np.hstack([ages, *wider]))[None], curves.end()[:1])
 
 
-def _walk(hazard: Hazard, ages: np.ndarray, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
+def _walk(hazard: _Hazard, ages: np.ndarray, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
     """The cumulative hazard at rising ages, and the time in service from the first of them to each."""
     if costs.is_repaired:
         cumulative = hazard(ages)
@@ -163,7 +170,7 @@ def _walk(hazard: Hazard, ages: np.ndarray, costs: Costs) -> tuple[np.ndarray, n
     return cumulative, np.pad(slices.cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
 
 
-def _best(hazard: Hazard, ages: np.ndarray, costs: Costs) -> np.ndarray:
+def _best(hazard: _Hazard, ages: np.ndarray, costs: Costs) -> np.ndarray:
     """The best age, its cost rate and the share that it saves, shape (3, draws, rows, 1)."""
     cumulative, lived = _walk(hazard, ages, costs)
     rates = costs.rate(cumulative, lived)
@@ -177,7 +184,7 @@ def _best(hazard: Hazard, ages: np.ndarray, costs: Costs) -> np.ndarray:
         rates = costs.rate(cumulative, lived)
     rate, age = rates.min(axis=2, keepdims=True), np.take_along_axis(ages, rates.argmin(axis=2)[..., None], axis=2)
     saving = 1 - rate / unplanned
-    pays = (saving > LEAST_SAVING) & (costs.failure > costs.planned or costs.is_repaired)
+    pays = (saving > _LEAST_SAVING) & (costs.failure > costs.planned or costs.is_repaired)
     return np.stack([np.where(pays, age, np.inf), np.where(pays, rate, unplanned), np.where(pays, saving, 0)])
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import expit, logit, logsumexp
 
 from jaxsurv import caps
-from jaxsurv.core.risk_sets import censoring_influence, uncensored
+from jaxsurv.core.risk_sets import RiskSets, censoring_influence, uncensored
 from jaxsurv.curves.queries import Query, read_points
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.fit.scaling import row_log_likelihoods
@@ -46,8 +47,9 @@ class Horizon:
         return (self.sample.upper <= self.time * (1 + TIE)) & (self.cause is None or self.sample.cause == self.cause)
 
     @cached_property
-    def _sets(self) -> Any:
-        sample, end = self.sample, self.time * (1 - TIE)
+    def _sets(self) -> RiskSets:
+        sample = self.sample
+        end = self.time * (1 - TIE)
         exit = np.minimum(sample.lower, end)
         return censoring_sets(exit, ~sample.failed & (exit < end), np.zeros(len(exit), int))
 
@@ -55,12 +57,13 @@ class Horizon:
     @on_host()
     def inverse_chances(self) -> np.ndarray:
         """Of being followed to the time or to an earlier failure."""
-        return 1 / np.asarray(uncensored(self._sets, self.sample.weights))  # type: ignore[arg-type]
+        return 1 / np.asarray(uncensored(self._sets, self.sample.weights))
 
     @cached_property
     def factors(self) -> np.ndarray:
         """How many units one of each row stands for. They are NaN if follow-up ends before the time."""
-        factors, weights = self.inverse_chances * ~self._sets.event, self.sample.weights
+        factors = self.inverse_chances * ~np.asarray(self._sets.event)
+        weights = self.sample.weights
         return factors * (1 if np.isclose(factors @ weights, weights.sum(), rtol=1e-9, atol=0) else np.nan)
 
     @property
@@ -70,13 +73,16 @@ class Horizon:
             return f"Follow-up ends before {self.time:.6g}"
         if not self.is_case.any():
             return f"No unit has failed by {self.time:.6g}"
-        return f"Every unit has failed by {self.time:.6g}" * (not self.factors[~self.is_case].any())
+        if not self.factors[~self.is_case].any():
+            return f"Every unit has failed by {self.time:.6g}"
+        return ""
 
     @on_host()
     def influence(self, slopes: np.ndarray) -> np.ndarray:
         """From a statistic's derivatives by the rows' weights times `factors`, to those by the weights."""
-        direct, weights = slopes * self.factors, self.sample.weights
-        return direct - np.asarray(censoring_influence(self._sets, weights, direct * weights))  # type: ignore[arg-type]
+        direct = slopes * self.factors
+        weights = self.sample.weights
+        return direct - np.asarray(censoring_influence(self._sets, weights, direct * weights))
 
     def mean(self, values: np.ndarray) -> Statistic:
         total = self.sample.weights.sum()
@@ -124,13 +130,14 @@ def ordered_pairs(sample: Sample, rank: np.ndarray, cause: int | None = None) ->
     present = np.r_[np.ones(len(rank)), -np.ones(len(late)), np.zeros(len(cases))][order]
     pairs = _count(np.r_[everyone, late, cases][order], present, 1.0 * (present == 0), rank, sample.weights)
     if cause is not None:
-        rows, factors = np.lexsort([~is_case, sample.lower]), Horizon(sample, np.inf).inverse_chances
+        rows = np.lexsort([~is_case, sample.lower])
+        factors = Horizon(sample, np.inf).inverse_chances
         present, asking = (sample.failed & ~is_case) * factors, is_case / factors
         pairs += _count(rows, present[rows], asking[rows], rank, sample.weights)
     return pairs
 
 
-def share_of_pairs(sample: Sample, pairs: np.ndarray) -> tuple[float, np.ndarray]:
+def share_of_pairs(sample: Sample, pairs: np.ndarray) -> Statistic:
     """The concordant share, and its derivative by each distinct row's weight. Both are NaN without any pair."""
     concordant, total = pairs @ sample.weights / 2
     total = total if total > 1e-9 * sample.weights.min() ** 2 else np.nan
@@ -159,7 +166,9 @@ def _in_order(rank: np.ndarray, values: np.ndarray, asks: np.ndarray) -> np.ndar
         passed = np.concatenate([[0], early[edges[1:-1] - 1]])
         return is_late * (early - passed.repeat(sizes)) + is_early * (late[edges[1:] - 1].repeat(sizes) - late)
 
-    rank, sums, place = rank.astype(np.int32), np.zeros(len(rank)), np.arange(len(rank), dtype=np.int32)
+    rank = rank.astype(np.int32)
+    sums = np.zeros(len(rank))
+    place = np.arange(len(rank), dtype=np.int32)
     for bit in reversed(range(int(rank.max()).bit_length())):
         is_high = rank & (1 << bit) > 0
         sums += partners(~(is_high | asks), is_high & asks, rank >> (bit + 1))
@@ -168,7 +177,7 @@ def _in_order(rank: np.ndarray, values: np.ndarray, asks: np.ndarray) -> np.ndar
     return np.bincount(place, sums + partners(~asks, asks, rank) / 2)
 
 
-def score(parts: Parts, response: Any, data: Any, times: Any, weights: Any) -> pd.Series:
+def score(parts: Parts, response: Any, data: Any, times: ArrayLike, weights: Any) -> pd.Series:
     parts.family.require_all_causes("score")
     parts.refuse_average("score")
     times = read_points(times, "times")
@@ -205,7 +214,9 @@ def risk_ranks(parts: Parts, sample: Sample) -> np.ndarray:
 
     That chance rounds to 0 or 1 at the extremes, where the cumulative hazard and then the predictor break the ties.
     """
-    own, draws, ages = parts.study, some_draws(parts), parts.study.ranking_ages
+    study, named = parts.study, parts.coefficients
+    draws = some_draws(parts)
+    ages = study.ranking_ages
     query = Query("cumulative_hazard", ages, sample.x, np.zeros(len(sample.x)), pd.RangeIndex(len(sample.x)), True)
 
     def mean_risks(block: Query) -> np.ndarray:
@@ -213,9 +224,9 @@ def risk_ranks(parts: Parts, sample: Sample) -> np.ndarray:
         return np.stack([hazards.mean(axis=0), -np.expm1(-hazards).mean(axis=0)])
 
     keys = list(query.answer(mean_risks, 2, len(draws), len(draws) * parts.family.row_cost).sum(axis=2))
-    if (named := parts.coefficients) and named.ratio and not sample.causes and not own.causes and keys[1].max() > 0:
+    if named and named.ratio and not sample.causes and not study.causes and keys[1].max() > 0:
         is_extreme = (keys[1] < 1e-12) | (keys[1] > len(ages) - 1e-12)
-        columns = [own.design.names.index(name) for name in named.names]
+        columns = [study.design.names.index(name) for name in named.names]
         keys.insert(
             0,
             is_extreme * (sample.x[:, columns] @ named.values.to_numpy()) * (-1 if named.ratio == "time_ratio" else 1),
