@@ -6,36 +6,42 @@ penalties, if the likelihood were its quadratic approximation at the fit. That p
 funnel between a penalty and what it holds.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 
 from jaxsurv.core import Model, Rows
 from jaxsurv.core.aft.mixture import suits_table, tabulated_log_likelihood
-from jaxsurv.core.regression.kernels import PreparedRows, Regression
-from jaxsurv.core.regression.predictors import LATENT
+from jaxsurv.core.backend import Array, PyTree
+from jaxsurv.core.regression.kernels import Block, PreparedRows, Regression
+from jaxsurv.core.regression.predictors import LATENT, GroupEffects
+from jaxsurv.core.splines.hazard import SplineKernel
+from jaxsurv.runtime.user_models import UserModel
 
 SOFTNESS = 0.25  # a monotone spline's increments are this times softplus(free value / this)
 _LEAST_SD = 1e-5  # or a precision could not be factored
 
-Point = dict[str, Any]
+Point = dict[str, Array]
 """`z`; `log_lambda` if that is sampled; and `log_sd` for the penalized terms, and last for a frailty."""
+
+_PENALTIES = ("log_lambda", "log_sd")
 
 
 class Geometry(NamedTuple):
     """Along the `axes` the approximate precision is diag(`fixed` + λ `rough`), plus `terms` times 1 / sd² - 1."""
 
-    axes: Any
-    fixed: Any
-    rough: Any
-    pull: Any  # the precision times the mean
-    terms: Any = ()
+    axes: Array
+    fixed: Array
+    rough: Array
+    pull: Array  # the precision times the mean
+    terms: Sequence[Array] = ()
 
     def place(self, z: Array, log_lambda: Array, sds: Array) -> tuple[Array, Array]:
         """The free parameters at z, and the log of the map's Jacobian."""
@@ -51,8 +57,8 @@ class Geometry(NamedTuple):
 class Smoothing(NamedTuple):
     """The normal prior of precision λ P + R: the entries of `root @ free` are independent, with 1 + λ `spectrum`."""
 
-    root: Any
-    spectrum: Any
+    root: Array
+    spectrum: Array
 
     def sds(self, log_lambda: Array) -> Array:
         return jax.lax.rsqrt(1 + jnp.exp(log_lambda) * self.spectrum)
@@ -61,18 +67,31 @@ class Smoothing(NamedTuple):
 class Specification(NamedTuple):
     """All that the density needs, as arrays, so that one compilation serves many data sets."""
 
-    model: Any
-    data: Any
+    model: Model
+    data: PyTree  # the model's prepared rows, or None if another density holds the likelihood
     geometry: Geometry
     smoothing: Smoothing
-    priors: list[tuple[Any, Any]]  # a distribution, and the matrix that gives its arguments
-    log_lambda: Any  # a distribution, or a fixed value
+    priors: list[tuple[dist.Distribution, np.ndarray]]  # each with the matrix that gives its arguments
+    log_lambda: dist.Distribution  # or a fixed value in its place, if `first` has none
     first: Point  # the penalties at the fit
-    roots: Any = ()  # of the penalized terms
-    sd: Any = None  # the distribution of their standard deviations, and of a frailty's
-    group: Any = None  # that of each row, under a frailty
+    roots: Sequence[Array] = ()  # of the penalized terms
+    sd: dist.Distribution = None  # the prior of their standard deviations and a frailty's, if there are any
+    group: Array | None = None  # that of each row, under a frailty
     survivors: Rows | None = None  # imagined rows that act as a prior
-    penalty: Any = None  # the fixed weight of a user's own roughness
+    penalty: float | None = None  # the fixed weight of a user's own roughness
+
+    @property
+    def regression(self) -> Regression:
+        """The model, where it has penalized terms or a frailty."""
+        assert isinstance(self.model, Regression)
+        return self.model
+
+    @property
+    def effects(self) -> GroupEffects:
+        """Those of a frailty's groups."""
+        effects = self.regression.effects
+        assert effects is not None
+        return effects
 
     def penalties(self, point: Point) -> tuple[Array, Array]:
         """log λ, and the standard deviations."""
@@ -80,15 +99,19 @@ class Specification(NamedTuple):
 
     def normal_priors(self, point: Point, free: Array) -> list[tuple[Array, Array]]:
         """The penalties as priors: matrices that take the free parameters to independent normals, and their spread."""
-        (log_lambda, sds), units = self.penalties(point), self.model.prior_units(free) if self.roots else 1
-        terms = [(root * units[None], jnp.full(len(root), sd)) for root, sd in zip(self.roots, sds, strict=False)]  # type: ignore[index]
+        log_lambda, sds = self.penalties(point)
+        terms: list[tuple[Array, Array]] = []
+        if self.roots:
+            units = self.regression.prior_units(free)
+            terms = [(root * units[None], jnp.full(len(root), sd)) for root, sd in zip(self.roots, sds, strict=False)]
         return [(self.smoothing.root, self.smoothing.sds(log_lambda)), *terms]
 
     def group_place(self, point: Point, params: Array) -> tuple[Array, Array, Array]:
         """The frailty's standard deviation, and the approximate mean and standard deviation of each group's effect."""
-        effects, size = self.model.effects, len(params)
-        unit, fitted = (self.model.prior_units(at)[0] for at in (params, effects.estimate[:size]))
-        sd, sharper = self.penalties(point)[1][-1] / unit, (unit / fitted) ** 2
+        effects, size = self.effects, len(params)
+        unit, fitted = (self.regression.prior_units(at)[0] for at in (params, effects.estimate[:size]))
+        sd = self.penalties(point)[1][-1] / unit
+        sharper = (unit / fitted) ** 2
         variance = 1 / (sd**-2 + sharper * jnp.maximum(effects.information, 0))
         score = effects.score + effects.slopes[:, :size] @ (params - effects.estimate[:size])
         return sd, variance * sharper * score, jnp.sqrt(variance)
@@ -96,26 +119,30 @@ class Specification(NamedTuple):
     def unfold(self, point: Point) -> "Unfolded":
         size = len(self.geometry.pull)
         free, total = self.geometry.place(point["z"][:size], *self.penalties(point))
-        params, shifts, outer = _constrain(self.model, free), None, jnp.zeros(())
+        params = _constrain(self.model, free)
+        outer: Array = jnp.zeros(())
         for matrix, sds in self.normal_priors(point, free):
             total -= (jnp.log(sds) + (matrix @ free / sds) ** 2 / 2).sum()
         for root in self.roots:  # which counts in an AFT model's scales
-            total += len(root) * jnp.log(self.model.prior_units(free)[jnp.abs(root[0]).argmax()])
+            total += len(root) * jnp.log(self.regression.prior_units(free)[jnp.abs(root[0]).argmax()])
         for prior, matrix in self.priors:
             outer += jnp.where(prior.support(matrix @ free), prior.log_prob(matrix @ free), -jnp.inf).sum()
         if self.survivors is not None:
             outer += log_likelihood(params, self.model, self.model.prepare(self.survivors))
         if self.penalty is not None:
+            assert isinstance(self.model, UserModel)
             outer -= self.penalty * self.model.roughness(params)
         if self.group is None:
-            return Unfolded(params, params, shifts, total, outer)
-        (sd, mean, spread), z = self.group_place(point, params), point["z"][size:]
-        effects, leading = mean + spread * z, jnp.append(params, sd)
+            return Unfolded(params, params, None, total, outer)
+        sd, mean, spread = self.group_place(point, params)
+        z = point["z"][size:]
+        effects = mean + spread * z
+        leading = jnp.append(params, sd)
         total += (jnp.log(spread / sd) - (effects / sd) ** 2 / 2).sum()
         errors = z[:LATENT]
         if len(z) <= LATENT:
-            matrix, offset = self.model.effects.linear(np.arange(len(z)))
-            errors = (effects - offset - matrix[:, : size + 1] @ leading) / self.model.effects.spread
+            matrix, offset = self.effects.linear(np.arange(len(z)))
+            errors = (effects - offset - matrix[:, : size + 1] @ leading) / self.effects.spread
         return Unfolded(params, jnp.concatenate([leading, errors]), effects[self.group], total, outer)
 
     def log_hyperprior(self, point: Point) -> Array:
@@ -134,13 +161,16 @@ class Specification(NamedTuple):
 
     def record(self, point: Point) -> dict[str, Array]:
         """What is kept of a draw."""
-        at, penalties = self.unfold(point), {name: jnp.atleast_1d(point.get(name, jnp.zeros(0))) for name in _PENALTIES}
+        at = self.unfold(point)
+        penalties = {name: jnp.atleast_1d(point.get(name, jnp.zeros(0))) for name in _PENALTIES}
         return {"params": at.estimate, "log_prior": at.outer_prior + self.log_hyperprior(point), **penalties}
 
-    def from_prior(self, key: Array, point: Point) -> Array:
+    def from_prior(self, key: jax.Array, point: Point) -> Array:
         """A z drawn from the prior under the point's penalties. Priors that the data called for are left out."""
-        size, keys = len(self.geometry.pull), jax.random.split(key, len(self.priors) + 1)
-        free, normal = jnp.zeros(size), jax.random.normal(keys[-1], (len(self.first["z"]),))
+        size = len(self.geometry.pull)
+        keys = jax.random.split(key, len(self.priors) + 1)
+        free = jnp.zeros(size)
+        normal = jax.random.normal(keys[-1], (len(self.first["z"]),))
         drawn = [
             prior.expand((len(m),)).sample(k) if prior.batch_shape != (len(m),) else prior.sample(k)
             for (prior, m), k in zip(self.priors, keys, strict=False)
@@ -155,9 +185,6 @@ class Specification(NamedTuple):
             return z
         sd, mean, spread = self.group_place(point, _constrain(self.model, free))
         return jnp.concatenate([z, (sd * normal[size:] - mean) / spread])
-
-
-_PENALTIES = ("log_lambda", "log_sd")
 
 
 class Unfolded(NamedTuple):
@@ -181,11 +208,11 @@ class Unfolded(NamedTuple):
 class LogGamma(dist.TransformedDistribution):
     """The logarithm of a gamma variable."""
 
-    def __init__(self, shape: Any, rate: Any) -> None:
+    def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
         super().__init__(dist.Gamma(shape, rate), dist.transforms.ExpTransform().inv)
 
 
-def log_likelihood(params: Array, model: Model, data: Any, shifts: Array | None = None) -> Array:
+def log_likelihood(params: Array, model: Model, data: PyTree, shifts: Array | None = None) -> Array:
     """That of prepared rows, by the quickest way to its gradient. `shifts` are added to their first predictor."""
     if isinstance(model, Regression) and suits_table(model, data):
         return tabulated_log_likelihood(model, params, _shifted(data, shifts))
@@ -196,34 +223,37 @@ def _shifted(data: PreparedRows, shifts: Array | None) -> PreparedRows:
     if shifts is None:
         return data
 
-    def moved(block: Any) -> Any:
+    def moved(block: Block) -> Block:
         return block._replace(offset=shifts[block.source] + (0 if block.offset is None else block.offset))
 
-    return replace(data, strata=[[replace(each, rows=moved(each.rows)) for each in own] for own in data.strata])
+    return replace(data, strata=[[replace(each, rows=moved(each.rows)) for each in blocks] for blocks in data.strata])
 
 
 @jax.custom_jvp
-def _log_likelihood(params: Array, shifts: Array | None, model: Any, data: Any) -> Array:
+def _log_likelihood(params: Array, shifts: Array | None, model: Model, data: PyTree) -> Array:
     return model.derivatives(params, _shifted(data, shifts)).value
 
 
 @_log_likelihood.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
     """The model's own gradient is far cheaper than autodiff's, and the compiler drops the unused Hessian."""
     params, shifts, model, data = primals
-    value, gradient, _ = model.derivatives(params, data := _shifted(data, shifts))
+    data = _shifted(data, shifts)
+    value, gradient, _ = model.derivatives(params, data)
     change = gradient @ tangents[0]
-    for stratum, blocks in enumerate([] if shifts is None else data.strata):
+    if shifts is None:
+        return value, change
+    for stratum, blocks in enumerate(data.strata):
         for block in (each.rows for each in blocks):
             slopes = model.row_derivatives(params, model.levels(params, stratum), block).slopes[0][0]
             change += (block.weights * slopes) @ tangents[1][block.source]
     return value, change
 
 
-def increments(model: Any, size: int) -> np.ndarray:
+def increments(model: Model, size: int) -> np.ndarray:
     """Which parameters are a monotone spline's increments, or its slopes."""
     is_increment = np.zeros(size, bool)
-    if isinstance(model, Regression) and getattr(model.kernel, "shape", None):
+    if isinstance(model, Regression) and isinstance(model.kernel, SplineKernel) and model.kernel.shape:
         is_increment[model.baselines(np.arange(size))[:, 1:]] = True
     return is_increment
 

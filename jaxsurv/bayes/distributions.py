@@ -1,6 +1,6 @@
 """Lifetimes as NumPyro distributions, and censored, truncated observations of them."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxsurv import core
+from jaxsurv.core.backend import Array
 from jaxsurv.errors import DataError, name_rows
 from jaxsurv.formula.response import Response, validate
 
@@ -18,7 +19,7 @@ from jaxsurv.formula.response import Response, validate
 class _LifetimeDistribution(dist.Distribution):
     """A `jaxsurv.core.Lifetime` in NumPyro's clothes."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    arg_constraints: ClassVar[dict[str, dist.constraints.Constraint]] = {}
     support = dist.constraints.positive
     pytree_data_fields = ("lifetime",)
 
@@ -26,26 +27,27 @@ class _LifetimeDistribution(dist.Distribution):
         self.lifetime = lifetime
         super().__init__(batch_shape)
 
-    def _times(self, value: Any) -> Array:
-        return jnp.broadcast_to(jnp.asarray(value, float), jnp.broadcast_shapes(jnp.shape(value), self.batch_shape))
+    def _times(self, value: ArrayLike) -> Array:
+        times = jnp.asarray(value, float)
+        return jnp.broadcast_to(times, jnp.broadcast_shapes(jnp.shape(times), self.batch_shape))
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: ArrayLike) -> Array:
         """The log-density."""
         return self.lifetime.log_density(self._times(value))
 
-    def log_survival(self, value: Any) -> Array:
+    def log_survival(self, value: ArrayLike) -> Array:
         """log P(T > value), precise far into the tail."""
         return self.lifetime.log_tails(self._times(value))[1]
 
-    def cdf(self, value: Any) -> Array:
+    def cdf(self, value: ArrayLike) -> Array:
         """P(T <= value)."""
         return jnp.exp(self.lifetime.log_tails(self._times(value))[0])
 
-    def icdf(self, q: Any) -> Array:
+    def icdf(self, q: ArrayLike) -> Array:
         """The quantile function."""
         return core.quantile(self.lifetime, -jnp.log1p(-self._times(q)))
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Lifetimes drawn by inversion."""
         return core.quantile(self.lifetime, jax.random.exponential(key, (*sample_shape, *self.batch_shape)))
 
@@ -60,7 +62,9 @@ class MixtureDistribution(_LifetimeDistribution):
         model: Sets the knots.
     """
 
-    def __init__(self, location: Any, log_scale: Any, shape: Any, model: core.MixtureAFT | None = None) -> None:
+    def __init__(
+        self, location: ArrayLike, log_scale: ArrayLike, shape: ArrayLike, model: core.MixtureAFT | None = None
+    ) -> None:
         location, log_scale = jnp.broadcast_arrays(jnp.asarray(location, float), jnp.asarray(log_scale, float))
         error = (model or core.MixtureAFT()).error(jnp.asarray(shape, float))
         super().__init__(core.AcceleratedLifetime(error, location, log_scale), location.shape)
@@ -76,14 +80,22 @@ class SplineDistribution(_LifetimeDistribution):
         degree: That of the polynomial pieces.
     """
 
-    def __init__(self, knots: Any, coefficients: Any, log_risk: Any = 0.0, degree: int = 3) -> None:
-        spline, coefficients = core.BSpline(jnp.asarray(knots, float), degree), jnp.asarray(coefficients, float)
+    def __init__(self, knots: ArrayLike, coefficients: ArrayLike, log_risk: ArrayLike = 0.0, degree: int = 3) -> None:
+        spline = core.BSpline(jnp.asarray(knots, float), degree)
+        coefficients = jnp.asarray(coefficients, float)
         if coefficients.shape != (spline.size,):
             raise DataError(f"These knots need {spline.size} coefficients, not an array of shape {coefficients.shape}.")
-        super().__init__(core.SplineLifetime(spline, coefficients, jnp.asarray(log_risk, float)), jnp.shape(log_risk))
+        log_risk = jnp.asarray(log_risk, float)
+        super().__init__(core.SplineLifetime(spline, coefficients, log_risk), log_risk.shape)
 
 
-def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> Array:
+def observe(
+    name: str,
+    lifetime: dist.Distribution | core.Lifetime,
+    response: Response | tuple[ArrayLike, ...],
+    *,
+    weights: ArrayLike | None = None,
+) -> Array:
     """Add censored, truncated lifetimes to a NumPyro model, and return each row's log-likelihood.
 
     Under `numpyro.infer.Predictive` the site holds a new, uncensored lifetime for each row, between its entry and
@@ -104,7 +116,8 @@ def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> 
                 f"The response is missing in {name_rows(response.labels[missing])}. Remove such rows first."
             )
         response = validate(response)
-        if (truncation := response.truncation) is not None and not (within := response.upper <= truncation).all():
+        truncation = response.truncation
+        if truncation is not None and not (within := response.upper <= truncation).all():
             raise DataError(
                 f"truncated_at is missing, or the unit is not known to have failed by then, in "
                 f"{name_rows(response.labels[~within])}. Correct or remove such rows."
@@ -114,12 +127,14 @@ def observe(name: str, lifetime: Any, response: Any, *, weights: Any = None) -> 
         raise DataError(
             "response must be js.Surv(...), js.Interval(...) or a tuple (lower, upper) or (lower, upper, entry)."
         )
-    lifetime, times = _as_lifetime(lifetime), [jnp.asarray(column, float) for column in response]
+    lifetime = _as_lifetime(lifetime)
+    times = [jnp.asarray(column, float) for column in response]
     values = core.log_likelihood(lifetime, *times)
     entry = jnp.broadcast_to(times[2] if len(times) == 3 else 0.0, values.shape)
     if truncation is not None:
         values = values - core.log_likelihood(lifetime, entry, jnp.asarray(truncation, float), entry)
-    values = values if weights is None else jnp.asarray(weights) * values
+    if weights is not None:
+        values = jnp.asarray(weights) * values
     if is_predicting():
         record_lifetimes(name, lifetime, entry, truncation)
     else:
@@ -133,7 +148,9 @@ def is_predicting() -> bool:
     return numpyro.get_mask() is False or any(getattr(handler, "mask", None) is False for handler in handlers)
 
 
-def record_lifetimes(name: str, lifetime: core.Lifetime, entry: Array, truncation: Any, unit: float = 1.0) -> None:
+def record_lifetimes(
+    name: str, lifetime: core.Lifetime, entry: Array, truncation: np.ndarray | None, unit: float = 1.0
+) -> None:
     """Draw a lifetime from each entry to any truncation, and record it times `unit` at an observed site."""
     key = numpyro.prng_key()
     if key is not None:
@@ -146,7 +163,7 @@ def record_lifetimes(name: str, lifetime: core.Lifetime, entry: Array, truncatio
         numpyro.sample(name, dist.Delta(drawn), obs=drawn)
 
 
-def _as_lifetime(given: Any) -> core.Lifetime:
+def _as_lifetime(given: dist.Distribution | core.Lifetime) -> core.Lifetime:
     if isinstance(given, dist.ExpandedDistribution):
         return _as_lifetime(given.base_dist)
     if isinstance(given, _LifetimeDistribution):

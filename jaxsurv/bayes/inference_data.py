@@ -2,11 +2,11 @@
 
 import warnings
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from xarray.core import indexing
 
 from jaxsurv import caps
@@ -22,14 +22,15 @@ with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.23 a
 
 def inference_data(
     parts: Parts, chains: int, log_penalties: np.ndarray | None, statistics: dict[str, np.ndarray]
-) -> Any:
+) -> "xr.DataTree | arviz.InferenceData":
     parts.require_all_rows("give the log-likelihood of all rows")
     labels = parts.sample.labels
     caps.require_cells(len(parts.estimates) * len(labels), "The pointwise log-likelihood", "Sample fewer draws.")
     rows = {"row": np.asarray(labels) if labels.is_unique and labels.nlevels == 1 else np.arange(len(labels))}
-    sample, statistics = parts.sample, dict(statistics)
+    sample = parts.sample
+    statistics = dict(statistics)
 
-    def drawn(values: np.ndarray, **coords: Any) -> xr.DataArray:
+    def drawn(values: np.ndarray, **coords: ArrayLike) -> xr.DataArray:
         values = _by_chain(chains, values)
         axes = {"chain": np.arange(chains), "draw": np.arange(values.shape[1]), **coords}
         return xr.DataArray(values, axes, list(axes))
@@ -62,18 +63,19 @@ class _NewLifetimes(xr.backends.BackendArray):
     """One for each draw and row. Each takes a search, so they are drawn only when something reads them."""
 
     def __init__(self, parts: Parts, chains: int) -> None:
-        self.parts, self.dtype = parts, np.dtype(float)
+        self.parts = parts
+        self.dtype = np.dtype(float)
         self.shape = (chains, len(parts.estimates) // chains, len(parts.sample.positions))
 
-    def __getitem__(self, key: Any) -> np.ndarray:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(
             key, self.shape, indexing.IndexingSupport.BASIC, self._all.__getitem__
         )
 
-    def __deepcopy__(self, memo: Any) -> "_NewLifetimes":
+    def __deepcopy__(self, memo: dict[int, object]) -> "_NewLifetimes":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
         return indexing.NumpyIndexingAdapter, (self._all,)
 
     @cached_property
@@ -84,7 +86,8 @@ class _NewLifetimes(xr.backends.BackendArray):
         for block in caps.blocks(len(sample.positions), len(draws) * (64 + parts.family.row_cost)):
             rows = sample.positions[block]
             curves, entry = parts.family.curves(draws, sample.x[rows]), sample.entry[None, rows, None]
-            shares, limit = values[:, block], np.full(1, np.inf)
+            shares = values[:, block]
+            limit = np.full(1, np.inf)
             if sample.truncation is not None:
                 limit = sample.truncation[None, rows, None]
                 is_open = np.isinf(limit)

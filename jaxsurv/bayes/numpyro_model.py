@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +10,14 @@ import numpyro.distributions as dist
 
 from jaxsurv.bayes.density import Point, Specification
 from jaxsurv.bayes.distributions import is_predicting, record_lifetimes
+from jaxsurv.bayes.priors import GivenPriors
 from jaxsurv.bayes.specification import specify
 from jaxsurv.errors import DataError
-from jaxsurv.parts import Parts, parts_of
+from jaxsurv.parts import Parts, Result, parts_of
 from jaxsurv.runtime.process import require_jax_threads
 
 
-def numpyro_model(fit: Any, priors: Any = None, log_penalty: float | None = None) -> Callable[[], None]:
+def numpyro_model(fit: Result, priors: GivenPriors = None, log_penalty: float | None = None) -> Callable[[], None]:
     """The model that `fit.sample` samples, for any NumPyro algorithm. Run it in double precision.
 
     It takes no arguments. The site `z` is near 0 at the fit, and `coef` records the coefficients. Under
@@ -54,8 +54,9 @@ class _Coordinates(dist.Distribution):
 
 def _model(spec: Specification, parts: Parts) -> None:
     assert parts.coefficients and parts.likelihood
-    spec, matrix = jax.tree.map(jnp.asarray, spec), parts.coefficients.matrix
-    sites = {"log_lambda": spec.log_lambda, "log_sd": spec.sd and spec.sd.to_event(1)}
+    spec = jax.tree.map(jnp.asarray, spec)
+    matrix = parts.coefficients.matrix
+    sites = {"log_lambda": spec.log_lambda, "log_sd": None if spec.sd is None else spec.sd.to_event(1)}
     point = {name: numpyro.sample(name, prior) for name, prior in sites.items() if name in spec.first}
     flat = dist.Normal().expand(spec.first["z"].shape).to_event(1).mask(False)
     at = spec.unfold(point | {"z": numpyro.sample("z", _Coordinates(spec, point) if is_predicting() else flat)})

@@ -1,7 +1,6 @@
 """The default priors, and the roughness penalty as a normal prior."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,9 @@ import numpyro.distributions as dist
 from jaxsurv import caps
 from jaxsurv.core import MixtureAFT
 from jaxsurv.core.models import DIFFERENCES_PRIOR, WALK_PRIOR
+from jaxsurv.core.regression.kernels import Kernel
 from jaxsurv.core.splines.ageing import AgeingHazard
+from jaxsurv.core.splines.hazard import SplineKernel
 from jaxsurv.errors import DataError
 from jaxsurv.runtime.compiling import on_host
 
@@ -42,10 +43,10 @@ class Priors:
             the least entry. The prior is that of this many units with mean covariates seen to reach it.
     """
 
-    intercept: Any = field(default_factory=lambda: dist.Normal(0.0, 10.0))
-    coef: Any = field(default_factory=lambda: dist.Normal(0.0, 5.0))
-    log_scale: Any = field(default_factory=lambda: dist.Normal(0.0, 2.5))
-    log_lambda: Any = field(default_factory=lambda: _UsualLogLambda(*DIFFERENCES_PRIOR))
+    intercept: dist.Distribution = field(default_factory=lambda: dist.Normal(0.0, 10.0))
+    coef: dist.Distribution = field(default_factory=lambda: dist.Normal(0.0, 5.0))
+    log_scale: dist.Distribution = field(default_factory=lambda: dist.Normal(0.0, 2.5))
+    log_lambda: dist.Distribution = field(default_factory=lambda: _UsualLogLambda(*DIFFERENCES_PRIOR))
     ridge: float = 5.0
     survivors: float = 5.0
 
@@ -60,24 +61,30 @@ class Priors:
                 raise DataError(f"The prior on {name} must be for one number, but its shape is {prior.batch_shape}.")
 
 
-def log_lambda_prior(kernel: Any, priors: Priors) -> Any:
+GivenPriors = Priors | dict[str, dist.Distribution] | None
+"""What a user passes. A custom model takes a distribution for each name."""
+
+
+def log_lambda_prior(kernel: Kernel, priors: Priors) -> dist.Distribution:
     """The user's prior on log λ, or else the one by which a fit of this kernel weighs its penalties."""
     is_usual = isinstance(priors.log_lambda, _UsualLogLambda)
     return dist.Normal(*WALK_PRIOR) if is_usual and isinstance(kernel, AgeingHazard) else priors.log_lambda
 
 
 @on_host()
-def baseline_prior(kernel: Any, ridge_sd: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def baseline_prior(kernel: MixtureAFT | SplineKernel, ridge_sd: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The prior of precision λ P + R on one baseline, as the `root` and `spectrum` of a `Smoothing`.
 
     Last comes the row that gives a spline's level, which that prior leaves free.
     """
-    size, level = kernel.baseline_size, np.eye(1, kernel.baseline_size)
+    size = kernel.baseline_size
+    level = np.eye(1, size)
     if isinstance(kernel, MixtureAFT):
         rough = np.diff(kernel.shape_basis, kernel.order, axis=0)
         roughness, ridge = rough.T @ rough, kernel.shape_basis.T @ kernel.shape_basis
     else:
-        roughness, ridge = kernel.differences.T @ kernel.differences, np.diag(np.arange(size) > 0) * 1.0
+        roughness = np.asarray(kernel.differences.T @ kernel.differences)
+        ridge = np.diag(np.arange(size) > 0) * 1.0
         if isinstance(kernel, AgeingHazard):
             ridge /= 100 * (size - 1)  # all but flat, as in the fit
         elif kernel.shape:
@@ -108,7 +115,7 @@ def sample_spline(name: str, model: AgeingHazard, priors: Priors | None = None) 
     return _sample_baseline(name, model, priors or Priors())
 
 
-def _sample_baseline(name: str, kernel: Any, priors: Priors) -> jax.Array:
+def _sample_baseline(name: str, kernel: MixtureAFT | SplineKernel, priors: Priors) -> jax.Array:
     root, spectrum, level = baseline_prior(jax.tree.map(np.asarray, kernel), priors.ridge)
     log_lambda = numpyro.sample(f"{name}_log_lambda", log_lambda_prior(kernel, priors))
     z = numpyro.sample(f"{name}_z", dist.Normal().expand([len(root)]).to_event(1))

@@ -2,18 +2,19 @@
 
 import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 from tqdm import tqdm
 
 from jaxsurv import sizes
-from jaxsurv.bayes.specification import specify, specify_causes
+from jaxsurv.bayes.density import Point, Specification
+from jaxsurv.bayes.priors import GivenPriors
+from jaxsurv.bayes.specification import CausesSpecification, specify, specify_causes
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import jit
@@ -22,10 +23,13 @@ from jaxsurv.runtime.tasks import THREADS
 
 _STRETCH = 25
 
+_Density = Specification | CausesSpecification
+_Place = Point | list[Point]  # the latter has a point for each cause
+
 
 def run_nuts(
     parts: Parts,
-    priors: Any,
+    priors: GivenPriors,
     log_penalty: float | None,
     draws: int,
     warmup: int,
@@ -39,19 +43,22 @@ def run_nuts(
     """
     require_jax_threads()
     with our_settings():
-        spec: Any = (specify_causes if parts.sampling.causes else specify)(parts, priors, log_penalty)
-        first, spec, device = spec.first, jax.device_put(spec), sizes.default_device()
+        spec: _Density
+        if parts.sampling.causes:
+            spec = specify_causes(parts, priors, log_penalty)
+            each = zip(parts.sampling.causes, spec.first, strict=True)
+            units = [cause.sampling.penalty_unit for cause, point in each if "log_lambda" in point]
+        else:
+            spec = specify(parts, priors, log_penalty)
+            units = [parts.sampling.penalty_unit] if "log_lambda" in spec.first else []
+        first = spec.first
+        spec = jax.device_put(spec)
+        device = sizes.default_device()
         states = [_start(spec, first, warmup, target_accept, rng) for _ in range(chains)]
-    units = [own.sampling.penalty_unit for own in parts.sampling.causes or [parts]]
-    units = [
-        unit
-        for unit, point in zip(units, first if parts.sampling.causes else [first], strict=True)
-        if "log_lambda" in point
-    ]
-    stretches: list[list[Any]] = [[] for _ in range(chains)]
+    stretches: list[list[dict[str, np.ndarray]]] = [[] for _ in range(chains)]
     stop = threading.Event()
 
-    def run(chain: int, length: int, progress: tqdm) -> Any:
+    def run(chain: int, length: int, progress: tqdm) -> dict[str, np.ndarray]:
         with our_settings(), jax.default_device(device):  # each thread has settings of its own
             while len(stretches[chain]) * _STRETCH < length and not stop.is_set():
                 states[chain], kept = _advance(states[chain], spec, target_accept, warmup)
@@ -71,12 +78,14 @@ def run_nuts(
                 stop.set()  # so that an interrupt does not wait for the chains to end
                 raise
         joined = jax.tree.map(lambda *pieces: np.concatenate(pieces), *kept)
-        params, log_penalties = joined.pop("params"), joined.pop("log_lambda") - np.log(units)
-        log_penalties = log_penalties if parts.sampling.causes or not units else log_penalties[:, 0]
+        params = joined.pop("params")
+        log_penalties = joined.pop("log_lambda") - np.log(units)
+        if units and not parts.sampling.causes:
+            log_penalties = log_penalties[:, 0]
         yield params, log_penalties if units else None, {name: v for name, v in joined.items() if v.size}
 
 
-def _start(spec: Any, first: Any, warmup: int, target_accept: float, rng: np.random.Generator) -> Any:
+def _start(spec: _Density, first: _Place, warmup: int, target_accept: float, rng: np.random.Generator) -> HMCState:
     """A chain's first state, scattered a little around the fit."""
     for scatter in (0.5, 0.1, 0.0):
         point = jax.tree.map(lambda at, by=scatter: np.asarray(at + by * rng.standard_normal(np.shape(at))), first)
@@ -88,13 +97,15 @@ def _start(spec: Any, first: Any, warmup: int, target_accept: float, rng: np.ran
     )
 
 
-def _kernels(point: Any, key: Any, spec: Any, target_accept: Any, warmup: int) -> tuple[Any, Any]:
+def _kernels(
+    point: _Place, key: jax.Array, spec: _Density, target_accept: float, warmup: int
+) -> tuple[HMCState, Callable[..., HMCState]]:
     begin, step = hmc(potential_fn_gen=lambda given: given.potential, algo="NUTS")
     return begin(point, warmup, step_size=0.2, target_accept_prob=target_accept, model_args=(spec,), rng_key=key), step
 
 
 @partial(jit, static_argnames="warmup")
-def _initialize(point: Any, key: Any, spec: Any, target_accept: Any, warmup: int) -> Any:
+def _initialize(point: _Place, key: jax.Array, spec: _Density, target_accept: float, warmup: int) -> HMCState:
     state = _kernels(point, key, spec, target_accept, warmup)[0]
     return jax.tree.map(
         lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf,
@@ -103,10 +114,12 @@ def _initialize(point: Any, key: Any, spec: Any, target_accept: Any, warmup: int
 
 
 @partial(jit, static_argnames="warmup")
-def _advance(state: Any, spec: Any, target_accept: Any, warmup: int) -> tuple[Any, dict[str, jax.Array]]:
+def _advance(
+    state: HMCState, spec: _Density, target_accept: float, warmup: int
+) -> tuple[HMCState, dict[str, jax.Array]]:
     step = _kernels(state.z, state.rng_key, spec, target_accept, warmup)[1]
 
-    def draw(current: Any, _: None) -> tuple[Any, dict[str, jax.Array]]:
+    def draw(current: HMCState, _: None) -> tuple[HMCState, dict[str, jax.Array]]:
         current = step(current, model_args=(spec,))
         return current, {
             **spec.record(current.z),

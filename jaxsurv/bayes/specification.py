@@ -1,13 +1,12 @@
 """From a fit and the user's priors to the arrays that define its posterior, for one cause or several."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import scipy.linalg
-from jax import Array
 
 from jaxsurv import caps
 from jaxsurv.bayes.density import (
@@ -20,9 +19,12 @@ from jaxsurv.bayes.density import (
     increments,
     log_likelihood,
 )
-from jaxsurv.bayes.priors import Priors, baseline_prior, log_lambda_prior
+from jaxsurv.bayes.priors import GivenPriors, Priors, baseline_prior, log_lambda_prior
 from jaxsurv.core import CompetingHazards, MixtureAFT, Rows
 from jaxsurv.core.aft.families import CureAFT, without_cure
+from jaxsurv.core.backend import Array, PyTree
+from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.splines.hazard import SplineKernel
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.errors import DataError, suggest
 from jaxsurv.fit.frailty import SD_PRIOR
@@ -37,11 +39,11 @@ from jaxsurv.runtime.user_models import UserModel
 
 _UNCURED, _EVER = 200.0, 1e30  # so many imagined units that can fail, and the truncation that says they can
 
-Linear = list[tuple[Any, np.ndarray]]
+_Linear = list[tuple[dist.Distribution, np.ndarray]]
 """Distributions, each with the matrix from the parameters to its arguments."""
 
 
-def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specification:
+def specify(parts: Parts, priors: GivenPriors, log_penalty: float | None) -> Specification:
     """Priors, data and preconditioner for a fit."""
     if parts.likelihood is None or parts.coefficients is None:
         raise DataError(f"The {parts.family.title} estimate has no likelihood to sample. Use fit.bootstrap().")
@@ -55,19 +57,22 @@ def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specificati
     if sample.robust:
         raise DataError("Sampling weights give no likelihood for NUTS. Use method='laplace' or fit.bootstrap().")
     if isinstance(optimum.model, UserModel):
-        return _of_own_model(parts, priors, log_penalty)
-    if not isinstance(priors := priors or Priors(), Priors):
+        return _of_custom_model(parts, priors, log_penalty)
+    priors = priors or Priors()
+    if not isinstance(priors, Priors):
         raise DataError(f"priors must be a jaxsurv.bayes.Priors, not {type(priors).__name__}.")
 
-    model, layout, first = optimum.model, optimum.model.layout, {}
+    model, layout = optimum.model, optimum.model.layout
+    first: Point = {}
     if not layout.baseline and log_penalty is not None:
         raise DataError("A parametric model has no penalty, so log_penalty does not apply.")
-    log_lambda: Any = np.float64(0)
+    log_lambda = np.float64(0)
     if log_penalty is not None:
         log_penalty = caps.require_between("log_penalty", log_penalty, -30, 60, closed=True)
         log_lambda = log_penalty + np.log(parts.sampling.penalty_unit)
     elif layout.baseline:
-        log_lambda, first["log_lambda"] = log_lambda_prior(model.kernel, priors), np.log(optimum.penalty).clip(-6, 10)
+        log_lambda = log_lambda_prior(model.kernel, priors)
+        first["log_lambda"] = np.log(optimum.penalty).clip(-6, 10)
     with on_host():
         units = model.prior_units(optimum.estimate[: layout.size])
         is_one = layout.strata == 1  # padded rows let like data sets share their program; strata are kept apart instead
@@ -75,7 +80,8 @@ def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specificati
         data = compiled(type(model).prepare)(model, rows) if is_one else model.prepare(rows)
     chosen = [term for term in optimum.terms if term.is_chosen]
     sds = [(term.sd, *term.prior_shape) for term in chosen]
-    sds += [(model.effects.sd * units[0], *SD_PRIOR)] if layout.has_groups else []
+    if layout.has_groups:
+        sds.append((model.effects.sd * units[0], *SD_PRIOR))
     if sds:
         first["log_sd"] = np.log(np.array(sds)[:, 0].clip(0.05))
     smoothing, level = _smoothing(model, priors.ridge)
@@ -96,13 +102,14 @@ def specify(parts: Parts, priors: Any, log_penalty: float | None) -> Specificati
     )
 
 
-def _of_own_model(parts: Parts, priors: Any, log_penalty: float | None) -> Specification:
+def _of_custom_model(parts: Parts, priors: GivenPriors, log_penalty: float | None) -> Specification:
     assert parts.likelihood and parts.coefficients
     if log_penalty is not None:
         raise DataError("A custom model keeps the penalty that it was fitted with, so log_penalty does not apply.")
     optimum = parts.likelihood.optimum
     root = Likelihood(parts.sample, optimum).root
-    model, zeros = optimum.model, np.zeros(len(root))
+    model = optimum.model
+    zeros = np.zeros(len(root))
     model.require_roughness()
     return Specification(
         model,
@@ -116,7 +123,7 @@ def _of_own_model(parts: Parts, priors: Any, log_penalty: float | None) -> Speci
     )
 
 
-def _named_priors(names: list[str], priors: Any) -> Linear:
+def _named_priors(names: list[str], priors: GivenPriors) -> _Linear:
     """A custom model's priors. A name covers one number, such as `coef[age]`, or all that lie under it."""
     if not isinstance(priors, dict | None):
         raise DataError(f"The priors of a custom model are a dict, such as {{{names[0]!r}: dist.Normal(0, 1)}}.")
@@ -136,15 +143,16 @@ def _survivors(sample: Sample, optimum: Optimum, priors: Priors) -> Rows | None:
     kernel, unit = optimum.model.kernel, optimum.scaling.unit
     if not isinstance(without_cure(kernel), MixtureAFT):
         return None
-    imagined, has_cure = [], isinstance(kernel, CureAFT)
-    if (first := sample.entry.min() / unit) > 0 and priors.survivors:
+    has_cure = isinstance(kernel, CureAFT)
+    first = sample.entry.min() / unit
+    imagined = []
+    if first > 0 and priors.survivors:
         imagined.append((first, np.inf, priors.survivors, np.inf))
     if has_cure:  # or weight just past the data would stand in for the cured
         imagined.append((0.0, _end_of_failures(sample, optimum), _UNCURED, _EVER))
     if not imagined:
         return None
-    columns: Any = np.array(imagined).T
-    lower, upper, weights, truncation = columns
+    lower, upper, weights, truncation = np.array(imagined).T
     inputs = optimum.scaling.apply(np.tile(optimum.scaling.centre, (len(imagined), 1)))._asdict()
     return Rows(
         lower, upper, weights=weights, intervals=has_cure, truncation=truncation if has_cure else None, **inputs
@@ -154,26 +162,31 @@ def _survivors(sample: Sample, optimum: Optimum, priors: Priors) -> Rows | None:
 @on_host()
 def _end_of_failures(sample: Sample, optimum: Optimum) -> float:
     """The end of the data on the inner scale; or later, until the fit leaves one in 1,000 of the uncured alive."""
-    model, ages = optimum.model, sample.last.max() / optimum.scaling.unit * np.geomspace(1, 1e6, 40)
+    model = optimum.model
+    ages = sample.last.max() / optimum.scaling.unit * np.geomspace(1, 1e6, 40)
     predictors = model.predictors(optimum.estimate, optimum.scaling.apply(optimum.scaling.centre[None]))
     uncured = model.kernel.lifetime_at(model.baselines(optimum.estimate)[0], predictors).susceptible
     return float(ages.take((uncured.log_tails(ages)[1] > np.log(1e-3)).sum(), mode="clip"))
 
 
-def _smoothing(model: Any, ridge_sd: float) -> tuple[Smoothing, np.ndarray]:
+def _smoothing(model: Regression, ridge_sd: float) -> tuple[Smoothing, np.ndarray]:
     """The prior of all strata's baselines, and the matrix to what `Priors.intercept` lies on."""
-    layout, identity = model.layout, np.eye(model.layout.size)
+    layout = model.layout
+    identity = np.eye(layout.size)
     if not layout.baseline:
         return Smoothing(identity[:0], np.zeros(0)), identity[:1]
-    root, spectrum, level = baseline_prior(without_cure(model.kernel), ridge_sd)
-    own = identity[layout.params["baseline"]]
-    smoothing = Smoothing(np.kron(np.eye(layout.strata), root) @ own, np.tile(spectrum, layout.strata))
-    return smoothing, identity[:1] if layout.intercepts else np.kron(np.eye(layout.strata), level) @ own
+    kernel = without_cure(model.kernel)
+    assert isinstance(kernel, MixtureAFT | SplineKernel)
+    root, spectrum, level = baseline_prior(kernel, ridge_sd)
+    baselines = identity[layout.params["baseline"]]
+    smoothing = Smoothing(np.kron(np.eye(layout.strata), root) @ baselines, np.tile(spectrum, layout.strata))
+    return smoothing, identity[:1] if layout.intercepts else np.kron(np.eye(layout.strata), level) @ baselines
 
 
-def _linear_priors(sample: Sample, optimum: Optimum, priors: Priors) -> Linear:
+def _linear_priors(sample: Sample, optimum: Optimum, priors: Priors) -> _Linear:
     """Those on the coefficients that no penalty holds, each per standard deviation of its column."""
-    layout, scaling, linear = optimum.model.layout, optimum.scaling, []
+    layout, scaling = optimum.model.layout, optimum.scaling
+    linear = []
     sds = np.sqrt(np.average((sample.x - scaling.centre) ** 2, axis=0, weights=sample.weights))
     held = sum((np.abs(term.root).sum(axis=0) for term in optimum.terms if term.is_chosen), np.zeros(layout.size)) > 0
     for name in layout.names:
@@ -192,10 +205,11 @@ def _linear_priors(sample: Sample, optimum: Optimum, priors: Priors) -> Linear:
 
 
 def _geometry(
-    optimum: Optimum, smoothing: Smoothing, linear: Linear, terms: list[tuple[np.ndarray, float]]
+    optimum: Optimum, smoothing: Smoothing, linear: _Linear, terms: list[tuple[np.ndarray, float]]
 ) -> Geometry:
     size, root = optimum.model.layout.size, smoothing.root
-    estimate, is_increment = optimum.estimate[:size], increments(optimum.model, size)
+    estimate = optimum.estimate[:size]
+    is_increment = increments(optimum.model, size)
     lifted = np.where(is_increment, np.maximum(estimate, 0.1 * SOFTNESS), SOFTNESS) / SOFTNESS
     free = np.where(is_increment, SOFTNESS * (lifted + np.log(-np.expm1(-lifted))), estimate)
     slope = np.where(is_increment, -np.expm1(-lifted), 1)
@@ -208,7 +222,8 @@ def _geometry(
     information = (back.T * values.clip(0)) @ back
     rough, axes = scipy.linalg.eigh(roughness, information + held + max(optimum.penalty, 1.0) * roughness)
     fitted = information + optimum.penalty * roughness + sum(m.T @ m / sd**2 for m, sd in terms)
-    fixed, turned = np.diag(axes.T @ (information + held) @ axes), [(m @ axes).T @ (m @ axes) for m, _ in terms]
+    fixed = np.diag(axes.T @ (information + held) @ axes)
+    turned = [(m @ axes).T @ (m @ axes) for m, _ in terms]
     return Geometry(axes, fixed, rough.clip(0), axes.T @ fitted @ free, turned)
 
 
@@ -220,7 +235,7 @@ class CausesSpecification(NamedTuple):
 
     causes: list[Specification]
     model: CompetingHazards | None = None
-    data: Any = None
+    data: PyTree = None
 
     @property
     def first(self) -> list[Point]:
@@ -234,21 +249,25 @@ class CausesSpecification(NamedTuple):
 
     def record(self, points: list[Point]) -> dict[str, Array]:
         each = [cause.record(point) for cause, point in zip(self.causes, points, strict=True)]
-        joined = {name: jnp.hstack([own[name] for own in each]) for name in each[0]}
+        joined: dict[str, Array] = {name: jnp.hstack([record[name] for record in each]) for name in each[0]}
         return joined | {"log_prior": joined["log_prior"].sum()}
 
 
-def specify_causes(parts: Parts, priors: Any, log_penalty: float | None) -> CausesSpecification:
+def specify_causes(parts: Parts, priors: GivenPriors, log_penalty: float | None) -> CausesSpecification:
     assert parts.likelihood
-    joint, causes, start = parts.likelihood.optimum, [], 0
     if not parts.sample.is_coupled:
-        return CausesSpecification([specify(own, priors, log_penalty) for own in parts.sampling.causes])
-    for own, size in zip(parts.sampling.causes, joint.model.sizes, strict=True):
-        block, start = slice(start, start + size), start + size
-        centred = own.likelihood.optimum._replace(
+        return CausesSpecification([specify(cause, priors, log_penalty) for cause in parts.sampling.causes])
+    joint = parts.likelihood.optimum
+    causes = []
+    start = 0
+    for cause, size in zip(parts.sampling.causes, joint.model.sizes, strict=True):
+        assert cause.likelihood
+        block = slice(start, start + size)
+        start += size
+        centred = cause.likelihood.optimum._replace(
             estimate=joint.estimate[block], precision=joint.precision[block, block], covariance=None
         )
-        likelihood = FittedModel(own.study.covariates, centred._replace(information=joint.information[block, block]))
-        causes.append(specify(replace(own, likelihood=likelihood), priors, log_penalty)._replace(data=None))
+        likelihood = FittedModel(cause.study.covariates, centred._replace(information=joint.information[block, block]))
+        causes.append(specify(replace(cause, likelihood=likelihood), priors, log_penalty)._replace(data=None))
     data = compiled(CompetingHazards.prepare)(joint.model, padded_rows(parts.sample, joint.scaling))
     return CausesSpecification(causes, joint.model, data)
