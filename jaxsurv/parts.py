@@ -32,13 +32,13 @@ class Sampling:
     """What NUTS needs of a likelihood fit besides its likelihood.
 
     Attributes:
-        start: Gives another fit to sample around, if this one's model or curvature does not suit.
+        start: Gives another fit of the same class to sample around, if this one's model or curvature does not suit.
         penalty_unit: λ when `log_penalty` is 0.
         variables: Gives what ArviZ is shown besides the coefficients, as a table of draws for each name.
         causes: For competing causes, the parts of each one's own fit, which give its priors.
     """
 
-    start: Callable[[], Result] | None = None
+    start: Callable[[], Any] | None = None
     penalty_unit: float = 1.0
     variables: Callable[[np.ndarray], dict[str, pd.DataFrame]] = lambda draws: {}
     causes: Sequence["Parts"] = ()
