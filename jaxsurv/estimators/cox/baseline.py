@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxsurv import caps
-from jaxsurv.core import PartialLikelihood
-from jaxsurv.core.backend import reverse_cumsum, xp
+from jaxsurv.core import Model, PartialLikelihood
+from jaxsurv.core.backend import Array, reverse_cumsum, xp
 from jaxsurv.core.models import solve
 from jaxsurv.curves.model import StepAges
 from jaxsurv.curves.queries import Query
@@ -38,9 +37,11 @@ class Baseline:
 
     @classmethod
     def of(cls, regression: Likelihood, jumps: np.ndarray) -> "Baseline":
-        sample, strata = regression.sample, regression.optimum.model.layout.strata
-        stratum, ends = sample.covariates.stratum(sample.x), np.zeros(strata)
+        sample = regression.sample
+        strata = regression.optimum.model.layout.strata
+        stratum = sample.covariates.stratum(sample.x)
         ages, keys = event_grid(sample.lower[sample.failed], stratum[sample.failed])
+        ends = np.zeros(strata)
         np.maximum.at(ends, stratum, sample.lower)
         starts = np.searchsorted(keys // len(ages), np.arange(strata + 1))
         return cls(regression, jumps, StepAges(ages[keys % len(ages)], starts, ends))
@@ -55,7 +56,7 @@ class Baseline:
         return len(self.regression.optimum.estimate)
 
     @cached_property
-    def likelihood(self) -> Any:
+    def likelihood(self) -> PartialLikelihood:
         """That of the rows, with any frailty's effects in its offset."""
         sample, optimum = self.regression.sample, self.regression.optimum
         partial = self.regression.solver().likelihood
@@ -69,20 +70,22 @@ class Baseline:
 
     @cached_property
     @on_host()
-    def _jump_variances(self) -> np.ndarray:
+    def _jump_variances(self) -> Array:
         """The variance of each jump, with the coefficients held fixed."""
         return self.likelihood.baseline_jumps(self.regression.solved)[1][:-1]
 
     @cached_property
     @on_host()
-    def risk_set_means(self) -> np.ndarray:
+    def risk_set_means(self) -> Array:
         return self.likelihood.risk_set_means(self.regression.solved)
 
     def _jump_changes(self, directions: np.ndarray) -> np.ndarray:
         """How the jumps follow the parameters along each row of `directions`."""
         if self.regression.optimum.model.effects is None:
             return -(directions @ self.risk_set_means[:-1].T) * self.jumps
-        x, centre, changes = self.regression.sample.x, self.estimate[None, : self.size], []
+        x = self.regression.sample.x
+        centre = self.estimate[None, : self.size]
+        changes = []
         for block in caps.blocks(len(directions), len(x)):
             both = self.regression.fitted.log_risks(np.vstack([centre, centre + directions[block]]), x)
             moved = replace(self.likelihood, x=(both[1:] - both[0]).T, offset=both[0])
@@ -103,25 +106,28 @@ class Baseline:
 
     def at_risk(self, query: Query) -> np.ndarray:
         """The units at risk in each row's stratum, each counted by its hazard relative to that row's."""
-        counts, stratum = np.empty(query.times.shape[1:]), self.regression.sample.covariates.stratum(query.x)
+        counts = np.empty(query.times.shape[1:])
+        stratum = self.regression.sample.covariates.stratum(query.x)
         for number in np.unique(stratum):
-            own = np.flatnonzero(self.regression.sample.covariates.stratum(self.regression.sample.x) == number)
-            risk_set = RiskSet.of(self.regression.sample, own, self._own_risks[own])
+            rows = np.flatnonzero(self.regression.sample.covariates.stratum(self.regression.sample.x) == number)
+            risk_set = RiskSet.of(self.regression.sample, rows, self._fitted_risks[rows])
             counts[stratum == number] = risk_set.at_risk(
                 query.ages[0, stratum == number], query.times[0, stratum == number]
             )
         return counts / self._risk(query.x)
 
     @cached_property
-    def _own_risks(self) -> np.ndarray:
+    def _fitted_risks(self) -> np.ndarray:
         return self._risk(self.regression.sample.x).ravel()
 
     def errors(self) -> Jumps:
         """Those of the whole estimate: each jump's own, and those that come from the parameters."""
-        root, before = self.regression.root.T, (self.size, 0)
+        root = self.regression.root.T
         strata = np.repeat(np.arange(len(self.steps.ends)) + 1, np.diff(self.steps.starts))
-        own = (np.pad(each, before) for each in (self.steps.times, self._jump_variances, strata))
-        return Jumps(*own, np.hstack([root, self._jump_changes(root)]))  # type: ignore[call-arg]
+        times, variances, curves = (
+            np.pad(each, (self.size, 0)) for each in (self.steps.times, self._jump_variances, strata)
+        )
+        return Jumps(times, variances, curves, np.hstack([root, self._jump_changes(root)]))
 
     @on_host()
     def influence(self, member: np.ndarray, count: int) -> np.ndarray:
@@ -130,22 +136,27 @@ class Baseline:
         regression = self.regression
         optimum = self.regression.optimum
         width = len(self.jumps) + 1
-        sets, log_risk = partial.sets, partial.log_risk(regression.solved)
-        sums, risk = partial.denominators(log_risk), partial.weights * np.exp(log_risk)
+        sets = partial.sets
+        log_risk = partial.log_risk(regression.solved)
+        sums = partial.denominators(log_risk)
+        risk = partial.weights * np.exp(log_risk)
 
-        def table(position: np.ndarray, values: np.ndarray) -> np.ndarray:
+        def table(position: Array, values: Array) -> np.ndarray:
             return np.bincount(member * (width + 1) + position, values, count * (width + 1)).reshape(count, -1)
 
         by_total, by_failing = sums.second(1.0, 0.0)
         at_risk = reverse_cumsum((table(sets.stop + 1, risk) - table(sets.start, risk))[:, 1:])
         changes = at_risk * (partial.events * by_total)
-        own = partial.weights * (sums.inverse / sums.total)[sets.stop] + risk * (partial.events * by_failing)[sets.stop]
-        changes += table(sets.stop, own * sets.event)[:, :-1]
+        by_event = (
+            partial.weights * (sums.inverse / sums.total)[sets.stop] + risk * (partial.events * by_failing)[sets.stop]
+        )
+        changes += table(sets.stop, by_event * sets.event)[:, :-1]
         dfbeta = regression.dfbeta(self.size) * partial.weights[:, None]
         directions = np.array([np.bincount(member, column, count) for column in dfbeta.T]).reshape(self.size, count).T
         if optimum.terms:
             rest = regression.covariance() - directions.T @ directions * count / max(count - 1, 1)
-            directions, changes = np.vstack([directions, square_root(rest)]), np.pad(changes, ((0, self.size), (0, 0)))
+            directions = np.vstack([directions, square_root(rest)])
+            changes = np.pad(changes, ((0, self.size), (0, 0)))
         return np.hstack([directions, changes[:, :-1] + self._jump_changes(directions)])
 
     def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
@@ -173,10 +184,10 @@ class Baseline:
     def expected_events(self) -> np.ndarray:
         """For one unit of each distinct row."""
         log_risk = self.likelihood.log_risk(self.regression.solved)
-        return self.likelihood.expected(log_risk, self.likelihood.denominators(log_risk))
+        return np.asarray(self.likelihood.expected(log_risk, self.likelihood.denominators(log_risk)))
 
 
-def _refit(weights: Any, likelihood: PartialLikelihood, model: Any, start: Any, root: Any) -> Any:
+def _refit(weights: Array, likelihood: PartialLikelihood, model: Model, start: Array, root: Array) -> Array:
     """The estimate under other weights; NaN if there is none."""
     likelihood = replace(likelihood, weights=weights)
     solution = solve(model, likelihood, 0.0, start)

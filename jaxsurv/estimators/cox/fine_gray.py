@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxsurv.core import Rows
 from jaxsurv.core.regression.partial import SubdistributionLikelihood
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.model import FittedModel, StepAges
@@ -41,14 +43,18 @@ _MEANING = (
 class FineGrayRegression(CoxRegression):
     """Its rows fail only of the one cause, and their `cause` tells the other causes from censoring."""
 
-    def prepare(self, rows: Any) -> SubdistributionLikelihood:
-        plain, stratum, is_censored = super().prepare(rows), rows.strata, rows.cause == CENSORED
-        stays = ~is_censored & ~plain.sets.event
-        just_after = np.nextafter(rows.lower, np.inf)  # an entry of 0 would count the unit twice at time 0
+    def prepare(self, rows: Rows) -> SubdistributionLikelihood:
+        plain = super().prepare(rows)
+        exit = np.asarray(rows.lower)
+        event = np.asarray(plain.sets.event)
+        stratum = np.asarray(rows.strata)
+        is_censored = np.asarray(rows.cause == CENSORED)
+        stays = ~is_censored & ~event
+        just_after = np.nextafter(exit, np.inf)  # an entry of 0 would count the unit twice at time 0
         return SubdistributionLikelihood(
             **vars(plain),
-            after=stratified_sets(just_after, np.where(stays, np.inf, rows.lower), plain.sets.event, stratum),
-            censoring=censoring_sets(rows.lower, is_censored, stratum),
+            after=stratified_sets(just_after, np.where(stays, np.inf, exit), event, stratum),
+            censoring=censoring_sets(exit, is_censored, stratum),
         )
 
 
@@ -74,7 +80,7 @@ class IncidenceSteps(TableCurves):
 class FineGrayRecord(NamedTuple):
     sample: Sample  # with the failures of all causes
     position: int  # of the cause among them
-    optimum: Optimum
+    optimum: Optimum[CoxRegression]
     jumps: np.ndarray  # the baseline's
 
     def baseline(self) -> Baseline:
@@ -92,18 +98,21 @@ class FineGrayFit(Fit[FineGrayRecord]):
             return proportionality_tests(self._baseline, remedy)
 
     def summary(self) -> Summary:
-        parts, ratio = self._parts, {"hazard_ratio": "subhazard_ratio"}
+        parts = self._parts
         facts = {"Events": count_by_cause(parts), "Limits": "Wald, from the sandwich, with the censoring estimated"}
         notes = [*self._record.optimum.notes, *robust_notes(parts.sample), _MEANING]
-        return with_terms(parts, summarize(parts, facts, self._coefficients.table().rename(columns=ratio), notes))
+        table = self._coefficients.table().rename(columns={"hazard_ratio": "subhazard_ratio"})
+        return with_terms(parts, summarize(parts, facts, table, notes))
 
     @cached_property
     def _baseline(self) -> Baseline:
         return self._record.baseline()
 
     def _assemble(self) -> Parts:
-        baseline, (sample, position, optimum, _) = self._baseline, self._record
-        name, model = str(sample.causes[position]), baseline.regression.fitted
+        sample, position, optimum, _ = self._record
+        baseline = self._baseline
+        name = str(sample.causes[position])
+        model = baseline.regression.fitted
         curves = partial(IncidenceSteps.of, model, baseline.steps)
         family = CurveFamily(f"Fine-Gray: {name}", curves, row_cost=16, cause=name, features=model.features)
         again = partial(_fit, position=position, shrink=optimum.is_shrunk)
@@ -116,7 +125,7 @@ def fine_gray(
     *,
     cause: Any = None,
     censored: Any = None,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
     shrink: bool = False,
 ) -> FineGrayFit:

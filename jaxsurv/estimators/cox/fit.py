@@ -1,11 +1,13 @@
 """Cox's proportional hazards model, with its residuals and the test of its assumption."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import core
 from jaxsurv.caps import GROUPS
@@ -25,7 +27,7 @@ from jaxsurv.formula.response import TIE, Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
 from jaxsurv.limits.coefficients import Coefficients, chi_square_table
-from jaxsurv.limits.general import Resampled
+from jaxsurv.limits.general import Resampled, Uncertainty
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.linearized import HazardFormula, Linearized
 from jaxsurv.limits.steps import step_limits, step_method
@@ -38,10 +40,13 @@ from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.tasks import strata_rows
 from jaxsurv.saving.schema import register_fields, saved_as
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _REMEDY = "spline_hazard with tv({}) estimates the change, and strata() allows for it."
 
 
-def with_slopes(baseline: Baseline, named: Coefficients) -> Coefficients:
+def _with_slopes(baseline: Baseline, named: Coefficients) -> Coefficients:
     """The plain coefficients, and then the slope of the straight part of each of the smooths' curves."""
     design, optimum = baseline.regression.sample.design, baseline.regression.optimum
     levels = {restore_names(call): state.get("levels") for call, state in design.state.items()}
@@ -56,7 +61,7 @@ def with_slopes(baseline: Baseline, named: Coefficients) -> Coefficients:
     return replace(named, names=[*named.names, *straight], matrix=np.vstack([named.matrix, slopes]), offset=offset)
 
 
-def schoenfeld_residuals(baseline: Baseline, named: Coefficients) -> pd.DataFrame:
+def _schoenfeld_residuals(baseline: Baseline, named: Coefficients) -> pd.DataFrame:
     sample, likelihood, coef = baseline.regression.sample, baseline.likelihood, baseline.regression.solved
     rows = sample.positions[sample.failed[sample.positions]]
     rows = rows[np.argsort(sample.lower[rows], kind="stable")]
@@ -70,24 +75,27 @@ def proportionality_tests(baseline: Baseline, remedy: str = _REMEDY) -> pd.DataF
     """A smooth is tested by its straight part, and a frailty's effects count as known."""
     sample, kept = baseline.regression.sample, baseline.regression.optimum.scaling.kept
     columns = sample.design.terms | {term: curves[:, 0] for term, curves in sample.design.smooths.items()}
-    tested = {term: at for term, own in columns.items() if len(at := np.flatnonzero(np.isin(kept, own)))}
+    inner = {term: np.flatnonzero(np.isin(kept, at)) for term, at in columns.items()}
+    tested = {term: at for term, at in inner.items() if len(at)}
     if not tested:
         raise DataError("A model without covariates has no proportional hazards to test.")
-    likelihood, coef, covariance = baseline.likelihood, baseline.regression.solved, _inverse_information(baseline)
-    pooled = core.risk_sets(sample.entry, sample.lower, sample.failed)  # type: ignore[arg-type]
+    likelihood = baseline.likelihood
+    coef = baseline.regression.solved
+    covariance = _inverse_information(baseline)
+    pooled = core.risk_sets(sample.entry, sample.lower, sample.failed)
     log_survival = np.r_[0, core.kaplan_meier(pooled, likelihood.weights)]
     failed = -np.expm1(log_survival[np.searchsorted(pooled.times, likelihood.sets.times)])
     time = failed - np.average(failed, weights=likelihood.events)
     plain, once, twice = (likelihood.derivatives(coef, emphasis) for emphasis in (1.0, time, time**2))
     back = np.linalg.inv(baseline.regression.optimum.scaling.matrix[kept, : len(kept)])
-    score = once.gradient @ back
+    score = np.asarray(once.gradient) @ back
     variance = back.T @ (-twice.hessian - once.hessian @ covariance @ once.hessian) @ back
     tested["global"] = np.concatenate(list(tested.values()))
     if not (np.diag(variance) > -1e-10 * np.diag(back.T @ plain.hessian @ back))[tested["global"]].all():
         raise DataError("The events fall at too few distinct times to test for a change over time.")
     if sample.robust:  # each unit's or cluster's score, less what refitting the coefficients takes up
         scores = (likelihood.row_scores(coef, time) + likelihood.row_scores(coef) @ covariance @ once.hessian) @ back
-        variance = sandwich_filling(sample, [(slice(None), scores)])
+        variance = sandwich_filling(sample, [(slice(None), np.asarray(scores))])
     statistic = [quadratic_form(score[at], variance[np.ix_(at, at)]) for at in tested.values()]
     table = chi_square_table(statistic, [len(at) for at in tested.values()], list(tested))
     if failing := list(table.index[:-1][table["p_value"][:-1] < 0.05]):
@@ -108,7 +116,7 @@ register_fields("cox_model", CoxRegression, "ties layout precision effects")
 
 class CoxRecord(NamedTuple):
     sample: Sample
-    optimum: Optimum  # of the partial likelihood
+    optimum: Optimum[CoxRegression]  # of the partial likelihood
     jumps: np.ndarray  # the baseline's
 
     def baseline(self) -> Baseline:
@@ -139,7 +147,7 @@ class CoxFit(Fit[CoxRecord]):
         """Akaike's criterion, -2 loglik + 2 edf. It compares only with other Cox models'."""
         return 2 * self.edf - 2 * self.loglik
 
-    def baseline(self, times: Any = None, *, centered: bool = False) -> pd.DataFrame:
+    def baseline(self, times: ArrayLike | None = None, *, centered: bool = False) -> pd.DataFrame:
         """The `cumulative_hazard` and `survival` with all covariates at 0, or at their means if `centered`.
 
         By default the times are those of the events. With strata, the index is the stratum and the time.
@@ -147,12 +155,13 @@ class CoxFit(Fit[CoxRecord]):
         baseline, covariates = self._baseline, self._record.sample.covariates
         model = baseline.regression.fitted
         x = model.in_new_group(model.optimum.scaling.centre if centered else np.zeros(covariates.width))
-        risk, tables = np.exp(model.log_risks(baseline.estimate[None], x)).item(), {}
+        risk = np.exp(model.log_risks(baseline.estimate[None], x)).item()
+        tables = {}
         for at, name in enumerate(covariates.strata_names or [""]):
-            own = slice(*baseline.steps.starts[at : at + 2])
-            ages = baseline.steps.times[own] if times is None else read_points(times, "times")
-            passed = np.searchsorted(baseline.steps.times[own] * (1 - TIE), ages, side="right")
-            hazard = risk * np.r_[0, np.cumsum(baseline.jumps[own])][passed]
+            steps = slice(*baseline.steps.starts[at : at + 2])
+            ages = baseline.steps.times[steps] if times is None else read_points(times, "times")
+            passed = np.searchsorted(baseline.steps.times[steps] * (1 - TIE), ages, side="right")
+            hazard = risk * np.r_[0, np.cumsum(baseline.jumps[steps])][passed]
             columns = {"cumulative_hazard": hazard, "survival": np.exp(-hazard)}
             tables[name] = pd.DataFrame(columns, pd.Index(ages, name="time"))
         return pd.concat(tables, names=["stratum"]) if covariates.strata else tables[""]
@@ -170,7 +179,7 @@ class CoxFit(Fit[CoxRecord]):
 
         A smooth has those of the slope of its straight part, by which it is tested.
         """
-        return schoenfeld_residuals(self._baseline, with_slopes(self._baseline, self._coefficients))
+        return _schoenfeld_residuals(self._baseline, _with_slopes(self._baseline, self._coefficients))
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Score tests that each term's effect, and all together, stay the same over time.
@@ -193,8 +202,11 @@ class CoxFit(Fit[CoxRecord]):
         return self._record.baseline()
 
     def _assemble(self) -> Parts:
-        baseline, (sample, optimum, _) = self._baseline, self._record
-        row_cost = 8 * (optimum.model.effects is not None) + min(baseline.size, 16)
+        sample, optimum, _ = self._record
+        baseline = self._baseline
+        row_cost = min(baseline.size, 16)
+        if optimum.model.effects is not None:
+            row_cost += 8
         features = baseline.regression.fitted.features
         again = partial(_fit, ties=self.ties, shrink=optimum.is_shrunk)
         return partial_parts(
@@ -205,19 +217,23 @@ class CoxFit(Fit[CoxRecord]):
             plots={"schoenfeld": self._plot_schoenfeld, "martingale": self._plot_martingale},
         )
 
-    def _plot_schoenfeld(self, _: np.ndarray, ax: Any) -> Any:
-        sample, residuals = self._record.sample, self.schoenfeld_residuals()
+    def _plot_schoenfeld(self, _: np.ndarray, ax: "Axes | None") -> "Axes | np.ndarray":
+        sample = self._record.sample
+        residuals = self.schoenfeld_residuals()
         rows = np.flatnonzero(sample.failed[sample.positions])
         rows = rows[np.argsort(sample.lower[sample.positions[rows]], kind="stable")]
-        times, labels, scatters = residuals.index.to_numpy(), term_labels(sample.covariates, self.coef.index), []
+        times = residuals.index.to_numpy()
+        labels = term_labels(sample.covariates, self.coef.index)
         weights, counts = (each[rows] for each in _weights_and_counts(sample))
-        for name, coef in with_slopes(self._baseline, self._coefficients).values.items():
+        scatters = []
+        for name, coef in _with_slopes(self._baseline, self._coefficients).values.items():
             label = f"{'Effect' if name in self._coefficients.names else 'Slope'} of {labels.get(name, name)}"
             scatters.append(Scatter(times, residuals[name].to_numpy(), weights, counts, coef, sample.time_name, label))
         return plot_residuals(scatters, ax, shows_trend=True)
 
-    def _plot_martingale(self, _: np.ndarray, ax: Any) -> Any:
-        sample, residuals = self._record.sample, self.residuals("martingale").to_numpy()
+    def _plot_martingale(self, _: np.ndarray, ax: "Axes | None") -> "Axes | np.ndarray":
+        sample = self._record.sample
+        residuals = self.residuals("martingale").to_numpy()
         scatters = [
             Scatter(values[sample.positions], residuals, *_weights_and_counts(sample), 0, name, "Martingale residual")
             for name, values in against_terms(sample, self._coefficients.names, basis_terms(self._parts)).items()
@@ -234,7 +250,7 @@ def cox(
     formula: str | Response,
     data: Any = None,
     *,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
     ties: str = "efron",
     shrink: bool = False,
@@ -262,7 +278,7 @@ def _fit(sample: Sample, ties: str, shrink: bool) -> CoxFit:
 
 def fit_partial(
     sample: Sample, ties: str, shrink: bool, estimator: str, kind: type[CoxRegression]
-) -> tuple[Optimum, np.ndarray]:
+) -> tuple[Optimum[CoxRegression], np.ndarray]:
     """The maximum of a partial likelihood, and the jumps of its baseline."""
     problem = Problem.of(sample, None, estimator, shrink=shrink)
     solver, model = solver_without_redundancy(replace(problem, scaling=replace(problem.scaling, unit=1.0)), ties, kind)
@@ -272,33 +288,45 @@ def fit_partial(
             f"The partial likelihood has no maximum ({path.failure}). The likely cause is too few events for so many "
             "terms. Pass shrink=True, or use fewer."
         )
-    groups, cautions = sample.covariates.groups, []
+    groups = sample.covariates.groups
+    cautions = []
     if groups and (events := sample.counts @ sample.failed / len(groups.labels)) < 1:
         cautions.append(
             f"With {events:.2g} events for each group, Cox's model only approximates the frailty, and tends to "
             "overstate its spread. spline_hazard integrates it out exactly."
         )
-    optimum, names = with_cautions(solver.problem, optimum, *cautions), sample.covariates.strata_names
+    optimum = with_cautions(solver.problem, optimum, *cautions)
+    names = sample.covariates.strata_names
     if len(names) <= GROUPS:
-        places = [f" in the stratum {name}" for name in names] or [""]
+        places = [f" in the stratum {name}" for name in names] if names else [""]
         gaps = [
             note
-            for own, at in zip(strata_rows(sample), places, strict=False)
-            for note in risk_set_notes(sample, own, at)
+            for rows, at in zip(strata_rows(sample), places, strict=False)
+            for note in risk_set_notes(sample, rows, at)
         ]
         optimum = optimum._replace(notes=(*optimum.notes, *gaps))
-    return optimum, on_host()(solver.likelihood.jumps)(optimum.estimate[: model.layout.size])[:-1]
+    jumps = on_host()(solver.likelihood.jumps)(optimum.estimate[: model.layout.size])
+    return optimum, np.asarray(jumps[:-1])
 
 
-def partial_parts(rows: FittedRows, baseline: Baseline, family: CurveFamily, influence: Any, **more: Any) -> Parts:
+def partial_parts(
+    rows: FittedRows,
+    baseline: Baseline,
+    family: CurveFamily,
+    influence: Callable[[np.ndarray, int], np.ndarray] | None,
+    **more: Any,
+) -> Parts:
     """The parts of a fit by partial likelihood. `influence` is as for `Linearized`, and `more` holds further parts."""
     sample, regression, estimate = rows.sample, baseline.regression, baseline.estimate
     resampled = Resampled(sample, estimate, baseline.refit)
-    usual: Any = Linearized(estimate, baseline.errors, resampled, regression.normal(), influence)
+    linearized = Linearized(estimate, baseline.errors, resampled, regression.normal(), influence)
+    usual: Uncertainty
     if regression.optimum.model.effects is None:
-        usual = HazardFormula(baseline.hazard_errors, usual)
+        usual = HazardFormula(baseline.hazard_errors, linearized)
     elif sample.robust:
         usual = resampled
+    else:
+        usual = linearized
     limits = step_limits(sample, estimate, family, usual, baseline.at_risk)
     coefficients = regression_coefficients(regression, "hazard_ratio")
     return Parts(sample.study, estimate[None], family, limits, rows, coefficients, regression=regression.fitted, **more)

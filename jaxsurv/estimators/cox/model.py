@@ -6,16 +6,15 @@ baseline moves as one. That leaves the estimate exact and makes the work linear 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.linalg
-from jax import Array
 
 from jaxsurv import caps
-from jaxsurv.core import Derivatives, Lifetime, PartialLikelihood, Rows
-from jaxsurv.core.backend import is_on_host
+from jaxsurv.core import Derivatives, Lifetime, Model, PartialLikelihood, Rows, Solution
+from jaxsurv.core.backend import Array, is_on_host
 from jaxsurv.core.likelihood import Inputs
 from jaxsurv.core.regression.predictors import GroupEffects, Layout, LinearModel
 from jaxsurv.errors import DataError
@@ -26,7 +25,8 @@ from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.process import one_blas_thread
 from jaxsurv.runtime.tasks import stratified_sets
 
-_RUNS, _MOST_STRATA = 24, 500
+_RUNS = 24
+_MOST_STRATA = 500  # with a frailty
 
 
 class _Curvature(NamedTuple):
@@ -49,13 +49,18 @@ class _Curvature(NamedTuple):
         )
 
 
-class GroupSolver(FrailtySolver):
+class _GroupSolver(FrailtySolver["CoxRegression"]):
     """The partial likelihood at the best effects for each set of coefficients."""
 
-    def _prepare(self, model: Any) -> None:
-        self.plain, self.effects = model.prepare(self.rows), np.zeros(self.groups)
-        self.slopes, self.last = np.zeros((model.layout.size, self.groups)), np.zeros(model.layout.size)
-        sets, stratum = self.plain.sets, np.zeros(len(self.plain.sets.times), int)
+    curvature: _Curvature | None = None  # the last that was found at the present `sd`
+
+    def _prepare(self, model: "CoxRegression") -> None:
+        self.plain = model.prepare(self.rows)
+        self.effects = np.zeros(self.groups)
+        self.slopes = np.zeros((model.layout.size, self.groups))
+        self.last = np.zeros(model.layout.size)
+        sets = self.plain.sets
+        stratum = np.zeros(len(sets.times), int)
         stratum[sets.stop[sets.event]] = self.rows.strata[sets.event]
         if model.layout.strata > _MOST_STRATA:
             raise DataError(f"With frailty(), cox takes up to {_MOST_STRATA} strata, not {model.layout.strata:,}.")
@@ -66,103 +71,118 @@ class GroupSolver(FrailtySolver):
         caps.require_cells(8 * self.groups * len(self.starts), "The groups' effects", "Use fewer strata.")
 
     @property
-    def likelihood(self) -> Any:
+    def likelihood(self) -> PartialLikelihood:
         """With the effects as an offset, and each group's rows counted as often as it is."""
         offset = self.effects[self.group] + (0 if self.plain.offset is None else self.plain.offset)
         return replace(self.plain, offset=offset, weights=self.plain.weights * self.multiples[self.group])
 
-    def _at(self, params: np.ndarray) -> tuple[Any, ...]:
+    def _at(self, params: np.ndarray) -> tuple[Array, np.ndarray, Array, tuple[Array, ...]]:
         """The penalized value, and each row's events and those expected; then the same by run, for `_by_run`."""
         likelihood, sets = self.likelihood, self.plain.sets
         log_risk = likelihood.log_risk(params)
-        sums, own = likelihood.denominators(log_risk), np.where(sets.event, likelihood.weights, 0)
-        value = own @ log_risk - likelihood.events @ sums.value - self.multiples @ self.effects**2 / (2 * self.sd**2)
-        jumps, risk = likelihood.events / sums.total, likelihood.weights * np.exp(log_risk)
+        sums = likelihood.denominators(log_risk)
+        events = np.where(sets.event, likelihood.weights, 0)
+        value = events @ log_risk - likelihood.events @ sums.value - self.multiples @ self.effects**2 / (2 * self.sd**2)
+        jumps = likelihood.events / sums.total
+        risk = likelihood.weights * np.exp(log_risk)
         passed = np.r_[0, np.cumsum(jumps * sums.inverse)]
         spared = np.where(sets.event, (jumps * sums.slope)[sets.stop], 0)
         expected = risk * (passed[sets.stop + 1] - passed[sets.start] + spared)
-        return value, own, expected, (risk, passed, spared, np.add.reduceat(likelihood.events, self.starts))
+        return value, events, expected, (risk, passed, spared, np.add.reduceat(likelihood.events, self.starts))
 
-    def _by_run(self, parts: tuple[np.ndarray, ...], factors: Any, member: np.ndarray, count: int) -> np.ndarray:
+    def _by_run(self, parts: tuple[Array, ...], factors: Array | float, member: np.ndarray, count: int) -> np.ndarray:
         """The expected events times `factors`, by set of rows and by run, over the root of each run's events."""
-        (risk, passed, spared, events), sets, runs = parts, self.plain.sets, len(self.starts)
-        before, totals = passed[self.starts], np.zeros((2, count * runs))
+        risk, passed, spared, events = parts
+        sets = self.plain.sets
+        runs = len(self.starts)
+        before = passed[self.starts]
+        totals = np.zeros((2, count * runs))
         # A row has all runs before that of its exit in full, and that one in part; less the same for its entry.
         for position, run, sign, more in (
             (sets.stop + 1, self.run[sets.stop], 1, spared),
             (sets.start, self.run[sets.start], -1, 0),
         ):
-            cell, weights = member * runs + run, sign * risk * factors
+            cell = member * runs + run
+            weights = sign * risk * factors
             totals[0] += np.bincount(cell, weights, count * runs)
             totals[1] += np.bincount(cell, weights * (passed[position] - before[run] + more), count * runs)
         ending, part = totals.reshape(2, count, runs)
         later = ending @ np.tril(np.ones((runs, runs)), -1)
         return (later * np.diff(np.r_[before, passed[-1]]) + part) / np.sqrt(np.maximum(events, 1e-300))
 
-    def _curvature(self, expected: np.ndarray, parts: Any) -> _Curvature:
+    def _curvature(self, expected: Array, parts: tuple[Array, ...]) -> _Curvature:
         diagonal = np.bincount(self.group, expected, self.groups) + np.maximum(self.multiples, 1e-12) / self.sd**2
         shared = self._by_run(parts, 1.0, self.group, self.groups)
         return _Curvature(
             diagonal, shared, np.linalg.cholesky(np.eye(shared.shape[1]) - (shared.T / diagonal) @ shared)
         )
 
-    def derivatives(self, model: Any, params: np.ndarray) -> Derivatives:
-        before, x = self.effects, self.plain.x
+    def derivatives(self, model: "CoxRegression", params: np.ndarray) -> Derivatives:
+        before = self.effects
+        x = self.plain.x
         self.effects = before + np.clip((params - self.last) @ self.slopes, -3, 3)
-        value, own, expected, parts = self._at(params)
+        value, events, expected, parts = self._at(params)
         for _ in range(100 if np.isfinite(value) else 0):
-            gradient = np.bincount(self.group, own - expected, self.groups) - self.multiples * self.effects / self.sd**2
+            gradient = (
+                np.bincount(self.group, events - expected, self.groups) - self.multiples * self.effects / self.sd**2
+            )
             try:
                 self.curvature = self._curvature(expected, parts)
             except np.linalg.LinAlgError:
                 break
-            step, start = self.curvature.solve(gradient), self.effects
-            if (gain := gradient @ step) < 1e-7:  # the last step is taken without a look
-                cross = np.array([np.bincount(self.group, column * expected, self.groups) for column in x.T]).reshape(
-                    -1, self.groups
-                )
-                means = np.array([self._by_run(parts, column, 0 * self.group, 1)[0] for column in x.T]).reshape(
-                    len(cross), len(self.starts)
-                )
+            start = self.effects
+            step = self.curvature.solve(gradient)
+            gain = gradient @ step
+            if gain < 1e-7:  # the last step is taken without a look
+                cross = np.array([np.bincount(self.group, column * expected, self.groups) for column in x.T])
+                cross = cross.reshape(-1, self.groups)
+                means = np.array([self._by_run(parts, column, 0 * self.group, 1)[0] for column in x.T])
+                means = means.reshape(len(cross), len(self.starts))
                 cross -= means @ self.curvature.shared.T
-                self.effects, self.slopes, self.last = start + step, -self.curvature.solve(cross), params
+                self.effects = start + step
+                self.slopes = -self.curvature.solve(cross)
+                self.last = params
                 information = (x.T * expected) @ x - means @ means.T + cross @ self.slopes.T
-                return Derivatives(value + gain / 2, (own - expected) @ x - cross @ step, -information)
+                return Derivatives(value + gain / 2, (events - expected) @ x - cross @ step, -information)
             for share in min(1, 3 / np.abs(step).max()) * 0.5 ** np.arange(30):
                 self.effects = start + share * step
-                if (trial := self._at(params))[0] >= value - 1e-13 * abs(value):
+                trial = self._at(params)
+                if trial[0] >= value - 1e-13 * np.abs(value):
                     break
-            value, own, expected, parts = trial
+            value, events, expected, parts = trial
         self.effects = before
-        return Derivatives(np.float64(np.nan), params, np.eye(len(params)))  # type: ignore[arg-type]
+        return Derivatives(np.array(np.nan), params, np.eye(len(params)))
 
     def move_to(self, sd: float) -> None:
-        if hasattr(self, "curvature"):  # each effect goes where a normal likelihood would put it
+        if self.curvature is not None:  # each effect goes where a normal likelihood would put it
             information = np.maximum(self.curvature.diagonal - 1 / self.sd**2, 0)
             self.effects = self.effects * (information + 1 / self.sd**2) / (information + 1 / sd**2)
-            del self.curvature
+            self.curvature = None
         self.sd = sd
 
-    def solve(self, model: Any, penalty: float = 0.0, start: np.ndarray | None = None) -> Any:
+    def solve(self, model: Model, penalty: float = 0.0, start: Array | None = None) -> Solution:
         """Its log-likelihood is Laplace's approximation to the integral over the effects."""
         solution = super().solve(model, penalty, start)
-        if not hasattr(self, "curvature"):
+        if self.curvature is None:
             return solution
-        self.effects, self.last = self.effects + (solution.params - self.last) @ self.slopes, solution.params
+        self.effects = self.effects + (solution.params - self.last) @ self.slopes
+        self.last = np.asarray(solution.params)
         volume = np.log(self.curvature.diagonal * self.sd**2).sum() / 2 + np.log(np.diag(self.curvature.factor)).sum()
         penalized = solution.penalized._replace(value=solution.penalized.value + volume)
         return solution._replace(loglik=solution.loglik - volume, penalized=penalized)
 
     @on_host()
-    def posterior(self, model: Any, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def posterior(self, model: "CoxRegression", params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         self.derivatives(model, params)
+        assert self.curvature is not None
         return self.effects, 1 / self.curvature.diagonal, np.hstack([self.slopes.T, self.curvature.loadings()])
 
-    def scores(self, model: Any, params: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    def scores(self, model: "CoxRegression", params: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """With the effects at their best, which follow the coefficients. Those of a group add up to its own."""
         with on_host():
             self.derivatives(model, params)
-            likelihood, follows = self.likelihood, self.slopes.T[self.group]
+            likelihood = self.likelihood
+            follows = self.slopes.T[self.group]
             profiled = replace(likelihood, x=likelihood.x + follows, offset=likelihood.log_risk(params))
             pull = self.effects / (self.sd**2 * np.bincount(self.group, likelihood.weights, self.groups))
             scores = profiled.row_scores(0 * params) - pull[self.group, None] * follows
@@ -183,22 +203,27 @@ class CoxRegression(LinearModel):
     def of(cls, problem: Problem, ties: str) -> "CoxRegression":
         return cls(ties, problem.layout(("log_hazard",), False, 0))
 
-    def solver(self, problem: Problem) -> Solver:
-        return (GroupSolver if self.layout.has_groups else RiskSetSolver)(problem, self)
+    def solver(self, problem: Problem) -> "_GroupSolver | _RiskSetSolver":
+        return (_GroupSolver if self.layout.has_groups else _RiskSetSolver)(problem, self)
 
     def log_risk(self, params: Array, inputs: Inputs) -> Array:
         """Against a unit with mean covariates, in a known group or else a typical one."""
         (predictor,) = self.predictors(params, inputs)
-        return predictor if self.effects is None else predictor + self.frailty(params, inputs.group)[0]
+        if self.effects is None:
+            return predictor
+        assert inputs.group is not None
+        return predictor + self.frailty(params, inputs.group)[0]
 
-    def start(self, rows: Rows) -> Any:
+    def start(self, rows: Rows) -> np.ndarray:
         return np.zeros(self.layout.size)
 
     def prepare(self, rows: Rows) -> PartialLikelihood:
         """On the host only."""
-        entry, failed = np.zeros(len(rows.lower)) if rows.entry is None else rows.entry, np.isfinite(rows.upper)
-        sets = stratified_sets(entry, rows.lower, failed, rows.strata)
-        counts, x = rows.weights if rows.counts is None else rows.counts, rows.x[:, self.layout.columns["log_hazard"]]
+        entry = np.zeros(len(rows.lower)) if rows.entry is None else np.asarray(rows.entry)
+        failed = np.isfinite(rows.upper)
+        sets = stratified_sets(entry, np.asarray(rows.lower), failed, np.asarray(rows.strata))
+        counts = rows.weights if rows.counts is None else rows.counts
+        x = rows.x[:, self.layout.columns["log_hazard"]]
         has_ties = bool(np.bincount(sets.stop[failed], counts[failed]).max(initial=0) > 1)
         is_efron = self.ties == "efron" and has_ties
         return PartialLikelihood(sets, np.asfortranarray(x), rows.weights, counts, is_efron, rows.offset)
@@ -210,27 +235,31 @@ class CoxRegression(LinearModel):
         raise NotImplementedError("Its baseline is no parameter.")
 
 
-class RiskSetSolver(Solver):
+class _RiskSetSolver(Solver[CoxRegression]):
     """Without a frailty."""
 
     @property
     def likelihood(self) -> PartialLikelihood:
         return self.data
 
-    def scores(self, model: Any, params: Any) -> Iterator[tuple[Any, np.ndarray]]:
-        yield slice(None), on_host()(self.likelihood.row_scores)(params)
+    def scores(self, model: "CoxRegression", params: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        yield slice(None), np.asarray(on_host()(self.likelihood.row_scores)(params))
 
 
-def solver_without_redundancy(problem: Problem, ties: str, kind: type[CoxRegression]) -> tuple[Any, CoxRegression]:
+def solver_without_redundancy(
+    problem: Problem, ties: str, kind: type[CoxRegression]
+) -> tuple[_GroupSolver | _RiskSetSolver, CoxRegression]:
     """A column that adds nothing among the units at risk together has no effect here, whatever it does in all rows."""
     model = kind.of(problem, ties)
-    solver: Any = model.solver(problem)
+    solver = model.solver(problem)
     if solver.start.any():  # a few of the rows fixed every coefficient
         return solver, model
     with on_host(), one_blas_thread(model.layout.size):
         information = -np.asarray(solver.likelihood.at_zero.hessian) / (problem.sample.weights @ problem.sample.failed)
     precision = total_precision(penalized_terms(problem.sample, problem.scaling, model.layout, problem.shrink), 1.0)
-    information, redundant = information if precision is None else information + precision, []
+    if precision is not None:
+        information = information + precision
+    redundant = []
     for at in range(len(information)):
         if information[at, at] < 1e-9:
             redundant.append(problem.scaling.kept[at])
@@ -242,4 +271,5 @@ def solver_without_redundancy(problem: Problem, ties: str, kind: type[CoxRegress
         return solver, model
     scaling = replace(problem.scaling.learn(problem.sample, problem.shrink, redundant), unit=1.0, aliases=None)
     problem = replace(problem, scaling=scaling)
-    return (model := kind.of(problem, ties)).solver(problem), model
+    model = kind.of(problem, ties)
+    return model.solver(problem), model
