@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError, require_choice
@@ -36,7 +37,7 @@ def compare(
     formula: str | Response,
     data: Any = None,
     *,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     method: str = "likelihood_ratio",
     weight: int | None = None,
     rho: float = 0.0,
@@ -93,7 +94,8 @@ def compare(
         raise DataError(
             "Too few events fall at ages where the groups are at risk together, so they cannot be compared."
         )
-    groups, notes = group_table(sample, sample.failed), sample_notes(sample)
+    groups = group_table(sample, sample.failed)
+    notes = sample_notes(sample)
     title = "Omnibus score test" if method == "likelihood_ratio" and sample.robust else TITLES[method]
     if any(powers):
         title += ", weighted with rho = {:g} and gamma = {:g}".format(*powers)
@@ -111,7 +113,8 @@ def _test(
 
     def test(sample: Sample) -> Outcome:
         strata = [some_rows(sample, rows) for rows in strata_rows(sample) if sample.failed[rows].any()]
-        if not (strata := [stratum for stratum in strata if stratum.x[:, 0].any()]):  # with one group it says nothing
+        strata = [stratum for stratum in strata if stratum.x[:, 0].any()]  # with one group it says nothing
+        if not strata:
             return Outcome(np.nan, None, np.nan, "")
         if method == "likelihood_ratio":
             return spline_ratio_test(strata, draws, seed)
@@ -123,6 +126,7 @@ def _test(
 def _require_common_ages(sample: Sample) -> None:
     spans = np.array([(sample.entry[rows].min(), sample.last[rows].max()) for rows in members(sample)])
     overlaps = (spans[:, :1] < spans[:, 1]) & (spans[:, 1:] > spans[:, 0])
-    if (alone := overlaps.sum(axis=1) < 2).any():
+    alone = overlaps.sum(axis=1) < 2
+    if alone.any():
         name = sample.design.names[int(alone.argmax())]
         raise DataError(f"The group {name} is never at risk at the same age as another, so it cannot be compared.")

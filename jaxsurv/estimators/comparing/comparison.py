@@ -13,7 +13,7 @@ from jaxsurv.errors import first_few, warn
 from jaxsurv.formula.sample import Sample
 from jaxsurv.results.summary import Printed, Summary, format_p
 
-MOST_PAIRS = 1225  # of 50 groups
+_MOST_PAIRS = 1225  # of 50 groups
 
 
 class Outcome(NamedTuple):
@@ -59,10 +59,11 @@ class Comparison(Printed):
         """The same test for each pair of groups: `statistic`, `p_value`, and `p_holm`, corrected by Holm's method."""
         names = list(self.groups.index)
         pairs = list(combinations(range(len(names)), 2))
-        caps.require_count("The number of pairs", len(pairs), 1, MOST_PAIRS)
+        caps.require_count("The number of pairs", len(pairs), 1, _MOST_PAIRS)
         outcomes = [self._test(list(pair)) for pair in pairs]
         p_value = np.array([outcome.p_value for outcome in outcomes], float)
-        order, holm = np.argsort(p_value), np.empty(len(pairs))
+        order = np.argsort(p_value)
+        holm = np.empty(len(pairs))
         holm[order] = np.minimum(np.maximum.accumulate(p_value[order] * np.arange(len(pairs), 0, -1)), 1)
         index = pd.MultiIndex.from_tuples([(names[i], names[j]) for i, j in pairs], names=["group", "versus"])
         if np.isnan(p_value).any():
@@ -82,10 +83,20 @@ def some_rows(sample: Sample, rows: np.ndarray) -> Sample:
     """Some distinct rows, with their groups numbered from 0 again. Only for a test: the row labels no longer fit."""
     x = sample.x[rows]
     x[:, 0] = np.unique(x[:, 0], return_inverse=True)[1]
-    arrays = {name: getattr(sample, name)[rows] for name in ("lower", "upper", "entry", "weights", "counts")}
     clusters = None if sample.clusters is None else np.unique(sample.clusters[rows], return_inverse=True)[1]
     cause = None if sample.cause is None else sample.cause[rows]
-    return replace(sample, x=x, clusters=clusters, cause=cause, subjects=None, **arrays)
+    return replace(
+        sample,
+        x=x,
+        clusters=clusters,
+        cause=cause,
+        subjects=None,
+        lower=sample.lower[rows],
+        upper=sample.upper[rows],
+        entry=sample.entry[rows],
+        weights=sample.weights[rows],
+        counts=sample.counts[rows],
+    )
 
 
 def some_groups(sample: Sample, groups: list[int]) -> Sample:
@@ -103,4 +114,7 @@ def group_table(sample: Sample, is_event: np.ndarray) -> pd.DataFrame:
 def sample_notes(sample: Sample) -> list[str]:
     """What was left out, and whether there are strata."""
     strata = len(sample.covariates.strata_names)
-    return [*sample.notes, *([f"The groups are compared within each of {strata:,} strata."] if strata else [])]
+    notes = list(sample.notes)
+    if strata:
+        notes.append(f"The groups are compared within each of {strata:,} strata.")
+    return notes

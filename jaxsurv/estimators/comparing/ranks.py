@@ -9,6 +9,7 @@ from scipy.special import chdtrc, fdtrc
 
 from jaxsurv import caps, core
 from jaxsurv.core import RiskSets
+from jaxsurv.core.backend import Array
 from jaxsurv.core.causes.counts import gray_covariance, gray_score
 from jaxsurv.core.risk_sets import hazard_jumps
 from jaxsurv.errors import DataError, warn
@@ -25,7 +26,9 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import compiled, on_host, pad
 from jaxsurv.runtime.tasks import INSTANT, padded_sets, solve_turnbull, strata_rows, stratified_sets, turnbull_times
 
-Emphases = Callable[[np.ndarray], np.ndarray]
+_FEWEST_EVENTS = 10  # under which Gray's test is rough
+
+_Emphases = Callable[[np.ndarray], np.ndarray]
 """From the hazards of the innermost intervals to the weight of each in a test, with a column for each test."""
 
 
@@ -33,15 +36,18 @@ def log_rank_test(sample: Sample, rho: float = 0.0, gamma: float = 0.0) -> Outco
     if not sample.robust and not sample.bounded.any():
         stratum = sample.covariates.stratum(sample.x)
         sets = stratified_sets(sample.entry, sample.lower, sample.failed, stratum)
-        own = np.full(len(sets.times), stratum.max())
-        own[sets.stop[sample.failed]] = stratum[sample.failed]
+        stratum_at = np.full(len(sets.times), stratum.max())
+        stratum_at[sets.stop[sample.failed]] = stratum[sample.failed]
         with on_host():
-            emphasis = _emphasis(hazard_jumps(sets, sample.weights), np.searchsorted(own, own), rho, gamma)
-            statistic, rank = core.log_rank(sets, split_weights(sample), emphasis)
-        return Outcome(float(statistic), int(rank), chdtrc(rank, statistic) if rank else np.nan, "chi-square")
+            emphasis = _emphasis(
+                hazard_jumps(sets, sample.weights), np.searchsorted(stratum_at, stratum_at), rho, gamma
+            )
+            chi_square, rank = core.log_rank(sets, split_weights(sample), emphasis)
+        return Outcome(float(chi_square), int(rank), chdtrc(rank, chi_square) if rank else np.nan, "chi-square")
 
-    scores = _all_scores(sample, lambda hazard: _emphasis(hazard, 0, rho, gamma)[:, None], 1)
-    statistic, df = float(((sample.weights @ scores) ** 2).sum()), scores.shape[1]
+    scores = _whitened_scores(sample, lambda hazard: _emphasis(hazard, 0, rho, gamma)[:, None], 1)
+    statistic = float(((sample.weights @ scores) ** 2).sum())
+    df = scores.shape[1]
     units = "units'" if sample.clusters is None else "clusters'"
     return Outcome(statistic, df, chdtrc(df, statistic) if df else np.nan, f"chi-square, from the {units} scores")
 
@@ -55,23 +61,26 @@ def omnibus_test(sample: Sample) -> Outcome:
 
     def powers(hazard: np.ndarray) -> np.ndarray:
         failed = _emphasis(hazard, 0, 0, 1)
-        return np.vander(failed / (failed.max() or 1), 3)
+        most = failed.max()
+        return np.vander(failed if most == 0 else failed / most, 3)
 
-    scores = _all_scores(sample, powers, 3) * sample.weights[:, None]
-    if not (df := scores.shape[1]):
+    scores = _whitened_scores(sample, powers, 3) * sample.weights[:, None]
+    df = scores.shape[1]
+    if not df:
         return Outcome(np.nan, None, np.nan, "")
     if sample.clusters is None:
         each, counts = scores / sample.counts[:, None], sample.counts
     else:
         each = np.column_stack([np.bincount(sample.clusters, column) for column in scores.T])
         counts = np.ones(len(each))
-    leverage, total = (each**2).sum(axis=1), scores.sum(axis=0)
+    leverage = (each**2).sum(axis=1)
+    total = scores.sum(axis=0)
     statistic = total @ np.linalg.solve((each.T * counts / np.maximum(1 - leverage, 1e-9)) @ each, total)
     left = df * (df + 1) / (counts @ leverage**2)
     return Outcome(statistic, df, fdtrc(df, left, statistic / df), f"F on {df} and {left:,.0f} df")
 
 
-def _all_scores(sample: Sample, emphases: Emphases, count: int) -> np.ndarray:
+def _whitened_scores(sample: Sample, emphases: _Emphases, count: int) -> np.ndarray:
     """The rows' scores under `count` emphases, turned so that their weighted total has the identity as its sandwich."""
     groups = int(sample.x[:, 0].max()) + 1
     scores = np.zeros((len(sample.x), groups * count))
@@ -85,7 +94,7 @@ def _all_scores(sample: Sample, emphases: Emphases, count: int) -> np.ndarray:
     return scores @ vectors[:, real] / np.sqrt(values[real])
 
 
-def _emphasis(hazard: np.ndarray, first: np.ndarray | int, rho: float, gamma: float) -> np.ndarray:
+def _emphasis(hazard: Array, first: np.ndarray | int, rho: float, gamma: float) -> np.ndarray:
     """S^rho (1 - S)^gamma, with S the survival of all groups just before each age, from its stratum's `first`.
 
     If all at risk fail and others enter later, the curve goes on from where it was.
@@ -94,7 +103,7 @@ def _emphasis(hazard: np.ndarray, first: np.ndarray | int, rho: float, gamma: fl
     return np.exp(rho * (passed - passed[first])) * (-np.expm1(passed - passed[first])) ** gamma
 
 
-def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: Emphases) -> np.ndarray:
+def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: _Emphases) -> np.ndarray:
     """Each row's part in observed less expected failures by group, under Turnbull's estimate for all the rows.
 
     A row loses the hazard of each innermost interval that it outlives, and gains that of each in which it may
@@ -102,7 +111,9 @@ def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: Emphases) -
     the groups in their shares of those at risk.
     """
     ends, jumps, _ = solve_turnbull(sample, rows)
-    right, hazard, failed = np.maximum(ends[:, 1], INSTANT), -np.expm1(-jumps), sample.failed[rows]
+    right = np.maximum(ends[:, 1], INSTANT)
+    hazard = -np.expm1(-jumps)
+    failed = sample.failed[rows]
     lower, upper, entry = turnbull_times(sample, rows)
     start, first, stop = np.searchsorted(right, [entry, lower, np.where(failed, upper, lower)], side="right")
     first = first - sample.exact[rows]
@@ -130,47 +141,51 @@ def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: Emphases) -
     )
 
 
-_FEWEST_EVENTS = 10
-
-
 def gray_test(sample: Sample, cause: int) -> Comparison:
     if len(sample.design.names) < 2:
         raise DataError("Gray's test compares groups, and this fit has only one. Name them on the formula's right.")
     is_cause = np.asarray(sample.cause == cause)
-    score, covariance = _score(sample, is_cause)
-    outcome = _outcome(sample, score, covariance)
+    score, covariance = _gray_scores(sample, is_cause)
+    outcome = _gray_outcome(sample, score, covariance)
     if np.isnan(outcome.p_value):
         raise DataError("No two groups are at risk together at an event of this cause, so there is nothing to test.")
-    groups, notes = group_table(sample, is_cause), sample_notes(sample)
+    groups = group_table(sample, is_cause)
+    notes = sample_notes(sample)
     if not sample.has_sampling_weights:  # under which the score is in other units than the events
         groups["expected"] = groups["events"] - score
-    if (count := sample.counts @ is_cause) < _FEWEST_EVENTS:
+    count = sample.counts @ is_cause
+    if count < _FEWEST_EVENTS:
         notes.append(f"The p-value is rough: it rests on {count:.3g} events of this cause.")
         warn(notes[-1])
     title = f"Gray's test: {sample.causes[cause]}"
-    return Comparison("gray", *outcome, groups, notes, title, partial(_test, sample, cause))
+    return Comparison("gray", *outcome, groups, notes, title, partial(_gray_test_among, sample, cause))
 
 
-def _test(sample: Sample, cause: int, groups: list[int]) -> Outcome:
+def _gray_test_among(sample: Sample, cause: int, groups: list[int]) -> Outcome:
     sample = some_groups(sample, groups)
-    return _outcome(sample, *_score(sample, np.asarray(sample.cause == cause)))
+    return _gray_outcome(sample, *_gray_scores(sample, np.asarray(sample.cause == cause)))
 
 
-def _outcome(sample: Sample, score: np.ndarray, covariance: np.ndarray) -> Outcome:
+def _gray_outcome(sample: Sample, score: np.ndarray, covariance: np.ndarray) -> Outcome:
     values, vectors = np.linalg.eigh(covariance)
-    if not (kept := values > 1e-10 * max(values.max(), 1e-6 * sample.weights.min() ** 2)).any():
+    kept = values > 1e-10 * max(values.max(), 1e-6 * sample.weights.min() ** 2)
+    if not kept.any():
         return Outcome(np.nan, None, np.nan, "")
-    statistic, df = float(((score @ vectors[:, kept]) ** 2 / values[kept]).sum()), int(kept.sum())
-    if np.isinf(between := cluster_df(sample)):
+    statistic = float(((score @ vectors[:, kept]) ** 2 / values[kept]).sum())
+    df = int(kept.sum())
+    between = cluster_df(sample)
+    if np.isinf(between):
         return Outcome(statistic, df, float(chdtrc(df, statistic)), "chi-square")
     spare = max(between - df + 1, 1)  # Hotelling's test, for a covariance that comes from the clusters
     return Outcome(statistic, df, float(fdtrc(df, spare, statistic * spare / (between * df))), "F, between clusters")
 
 
-def _score(sample: Sample, is_cause: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gray_scores(sample: Sample, is_cause: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The groups' scores and their covariance, each added over the strata."""
-    count, stratum = int(sample.x[:, 0].max()) + 1, sample.covariates.stratum(sample.x)
-    caps.require_cells(8 * count ** (1 + sample.robust) * len(stratum), "Gray's test", "Use fewer groups.")
+    count = int(sample.x[:, 0].max()) + 1
+    stratum = sample.covariates.stratum(sample.x)
+    row_cost = count**2 if sample.robust else count
+    caps.require_cells(8 * row_cost * len(stratum), "Gray's test", "Use fewer groups.")
     score, covariance, by_row = np.zeros(count), np.zeros((count, count)), np.zeros((len(stratum), count))
     for rows in (np.flatnonzero(stratum == each) for each in np.unique(stratum)):
         sets = padded_sets(sample, rows)

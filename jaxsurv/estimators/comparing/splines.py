@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
@@ -16,7 +15,7 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.general import generator, replicate
 from jaxsurv.runtime.compiling import bucket, compiled, pad
 
-EVENTS_FOR_CHI_SQUARE = 50  # in every group, for each spline coefficient
+_EVENTS_FOR_CHI_SQUARE = 50  # in every group, for each spline coefficient
 
 
 def _padded(weights: np.ndarray) -> np.ndarray:
@@ -26,7 +25,8 @@ def _padded(weights: np.ndarray) -> np.ndarray:
 
 def _rows(sample: Sample) -> core.Rows:
     """The rows in units of the last time."""
-    size, unit = bucket(len(sample.lower)), sample.last.max()
+    size = bucket(len(sample.lower))
+    unit = sample.last.max()
     lower, upper, entry = (pad(times / unit, size) for times in (sample.lower, sample.upper, sample.entry))
     intervals = bool(sample.bounded.any())
     return core.Rows(lower, upper, pad(sample.x[:, :0], size), pad(sample.weights, size, 0), entry, intervals)
@@ -54,7 +54,8 @@ def resampled_test(sample: Sample, test: Callable[[Sample], Outcome], draws: int
     def refit(weights: np.ndarray) -> np.ndarray:
         return np.array([[test(replace(sample, weights=each)).statistic] for each in weights])
 
-    if np.isnan(observed := test(sample).statistic):
+    observed = test(sample).statistic
+    if np.isnan(observed):
         return Outcome(np.nan, None, np.nan, "")
     statistic = observed / replicate(refit, sample, draws, "weights", seed)[0].std(ddof=1)
     return Outcome(statistic, None, chdtrc(1, statistic**2), f"normal, with the error of {draws:,} bootstrap draws")
@@ -78,7 +79,7 @@ class _Ratio:
     @cached_property
     def spline(self) -> core.BSpline:
         knots = ratio_knots((self.split @ self.sample.failed).sum() / len(self.split) * 2)
-        breaks: Any = place_knots(self.sample, knots, "quantile") / self.sample.last.max()
+        breaks = place_knots(self.sample, knots, "quantile") / self.sample.last.max()
         return core.BSpline(breaks, 2)
 
     @property
@@ -87,7 +88,7 @@ class _Ratio:
 
     @property
     def has_many_events(self) -> bool:
-        return bool((self.split @ self.sample.failed).min() >= EVENTS_FOR_CHI_SQUARE * self.spline.size)
+        return bool((self.split @ self.sample.failed).min() >= _EVENTS_FOR_CHI_SQUARE * self.spline.size)
 
     def under(self, assignments: np.ndarray) -> np.ndarray:
         padded = _padded(pad(assignments, self.batch))
@@ -95,7 +96,7 @@ class _Ratio:
 
     def permuted(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         counts = (min(self.batch, draws - done) for done in range(0, draws, self.batch))
-        return np.concatenate([self.under(permuted(self.split, count, rng)) for count in counts])
+        return np.concatenate([self.under(_permuted(self.split, count, rng)) for count in counts])
 
 
 def spline_ratio_test(strata: list[Sample], draws: int, seed: int) -> Outcome:
@@ -121,12 +122,13 @@ def spline_ratio_test(strata: list[Sample], draws: int, seed: int) -> Outcome:
     return Outcome(observed, df, (1 + np.sum(~(null < observed - 1e-7))) / (1 + draws), f"{draws:,} permutations")
 
 
-def permuted(split: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def _permuted(split: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Deal the units into groups of the same sizes, `count` times over. `split` has a row of counts for each group."""
     dealt = np.empty((count, *split.shape))
     for assignment in dealt:
         left = split.sum(axis=0).astype(np.int64)
         for group, size in enumerate(split.sum(axis=1).astype(np.int64)):
-            assignment[group] = taken = rng.multivariate_hypergeometric(left, size)
+            taken = rng.multivariate_hypergeometric(left, size)
+            assignment[group] = taken
             left = left - taken
     return dealt
