@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import RiskSets
+from jaxsurv.core.backend import Array
 from jaxsurv.core.causes.counts import cause_counts
 from jaxsurv.curves.causes import CauseSteps, OneStepCause, all_causes
 from jaxsurv.curves.family import CurveFamily
@@ -59,7 +60,8 @@ class _Steps:
         return Groups(sample, [np.tile(grid, len(sample.causes)) for grid in grids])
 
     def of_group(self, estimates: np.ndarray, group: int) -> CauseSteps:
-        grid, causes = self.record.grids[group], len(self.record.sample.causes)
+        grid = self.record.grids[group]
+        causes = len(self.record.sample.causes)
         jumps = self.groups.split(estimates)[group].reshape(len(estimates), causes, len(grid)).swapaxes(0, 1)
         return CauseSteps(grid, jumps, self.groups.ends[group], in_turn=True)
 
@@ -92,7 +94,8 @@ class _Steps:
         return np.sqrt(np.maximum(variances.between(block.ages, block.times), 0))
 
     def incidence_errors(self, cause: int, block: Query) -> np.ndarray:
-        steps, at_risk = partial(self.of_group, self.record.estimate[None]), self.record.at_risk
+        steps = partial(self.of_group, self.record.estimate[None])
+        at_risk = self.record.at_risk
         rows = zip(block.x[:, 0].astype(int), block.given, strict=True)
         return np.array([incidence_errors(steps(i), at_risk[i], cause, age, block.points) for i, age in rows])
 
@@ -103,7 +106,7 @@ class _Steps:
         columns = {"units": [sample.counts[rows].sum() for rows in groups.members], "last_age": groups.ends}
         steps = [self.of_group(self.record.estimate[None], group) for group in range(len(groups.ends))]
         for cause in causes:
-            name = f"{sample.causes[cause]}: " * (len(causes) > 1)
+            name = f"{sample.causes[cause]}: " if len(causes) > 1 else ""
             columns[f"{name}events"] = [sample.counts[rows] @ (sample.cause[rows] == cause) for rows in groups.members]
             columns[f"{name}incidence"] = [(each.alive_before(0) * each.chance(cause)).sum() for each in steps]
         return pd.DataFrame(columns, sample.design.names)
@@ -124,7 +127,8 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         return summarize(self._parts, {"Events": count_by_cause(self._parts)}, table, notes)
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
-        steps, (sample, estimate, *_) = self._steps, self._record
+        sample, estimate, *_ = self._record
+        steps = self._steps
         family = steps.family(partial(OneStepCause.of, position))
         errors = None if sample.robust else partial(steps.incidence_errors, position)
         limits = IncidenceLimits(
@@ -144,8 +148,10 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         return _Steps(self._record)
 
     def _assemble(self) -> Parts:
-        steps, (sample, estimate, *_) = self._steps, self._record
-        family, refit = steps.family(all_causes), refit_by(partial(_tasks, sample))
+        sample, estimate, *_ = self._record
+        steps = self._steps
+        family = steps.family(all_causes)
+        refit = refit_by(partial(_tasks, sample))
         usual = HazardFormula(
             steps.hazard_errors, Linearized(estimate, steps.jumps, Resampled(sample, estimate, refit))
         )
@@ -159,8 +165,9 @@ def fit_aalen_johansen(sample: Sample, notes: list[str], stratified: Sample | No
         result, counts = compiled(_product_limits, "causes")(
             pad(sample.weights[task.rows], task.size, 0), *task.args, **task.options
         )
-        positions = task.keep[: len(task.keep) // len(sample.causes)]
-        grids.append(task.args[0].times[positions])
+        sets = task.args[0]
+        positions = _event_positions(sets)
+        grids.append(sets.times[positions])
         jumps.append(result[:, positions])
         at_risk.append(counts[positions])
     zeros = [first_zero(grid, each.sum(axis=0)) for grid, each in zip(grids, jumps, strict=True)]
@@ -176,18 +183,23 @@ def _no_model() -> NoReturn:
     )
 
 
-def _tasks(sample: Sample) -> list[Any]:
+def _event_positions(sets: RiskSets) -> np.ndarray:
+    return np.flatnonzero(np.bincount(sets.stop[sets.event]))
+
+
+def _tasks(sample: Sample) -> list[Task]:
     assert sample.cause is not None
-    tasks, causes = [], len(sample.causes)
+    causes = len(sample.causes)
+    tasks = []
     for rows in members(sample):
         sets = padded_sets(sample, rows)
         size = len(sets.times)
-        keep = (size * np.arange(causes)[:, None] + np.flatnonzero(np.bincount(sets.stop[sets.event]))).ravel()
+        keep = (size * np.arange(causes)[:, None] + _event_positions(sets)).ravel()
         tasks.append(Task(_jumps, (sets, pad(sample.cause[rows], size)), rows, size, keep, {"causes": causes}))
     return tasks
 
 
-def _product_limits(weights: jax.Array, sets: RiskSets, cause: jax.Array, causes: int) -> tuple[jax.Array, jax.Array]:
+def _product_limits(weights: jax.Array, sets: RiskSets, cause: jax.Array, causes: int) -> tuple[jax.Array, Array]:
     """Each cause's jumps, and the units at risk."""
     events, at_risk = cause_counts(sets, cause, weights, causes)
     survivors = at_risk - events.sum(axis=0)

@@ -1,27 +1,28 @@
 """Competing causes that each have a model: their rows, curves and coefficients side by side, and their parts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 from scipy.linalg import block_diag
 
+from jaxsurv.core import CompetingHazards
 from jaxsurv.curves.causes import CAUSE_COST, AllCauses, OneCause, RegressionSteps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import each_warning_once
+from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.cox.fit import CoxFit
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.variance import cluster_df, sandwich_filling, square_root
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
-from jaxsurv.limits.general import Normal, Resampled
+from jaxsurv.limits.general import Normal, Resampled, Uncertainty
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.monotone import MonotoneBand
@@ -52,7 +53,7 @@ class CauseRows:
         known = whole.covariates
         designs = [part for sample in samples for part in sample.covariates.parts]
         covariates = Covariates(designs, known.profiles, known.discrete, known.kinds, ranges=known.ranges)
-        x = np.hstack([sample.x[own] for sample, own in zip(samples, rows, strict=True)])
+        x = np.hstack([sample.x[at] for sample, at in zip(samples, rows, strict=True)])
         return cls(replace(whole, covariates=covariates, x=x), slices([s.x.shape[1] for s in samples]), rows)
 
     def weights(self, position: int, weights: np.ndarray) -> np.ndarray:
@@ -65,19 +66,19 @@ def ends_for_cause(sample: Sample, position: int) -> tuple[np.ndarray, np.ndarra
 
     A failure of another cause within an interval is censored at its middle. The joint fit then corrects that.
     """
-    is_own = np.asarray(sample.cause == position)
+    is_cause = np.asarray(sample.cause == position)
     # The oldest keep their upper ends, so that the model spans all ages seen.
     censored = np.where(sample.last == sample.last.max(), sample.last, (sample.lower + sample.last) / 2)
-    return np.where(is_own, sample.lower, censored), np.where(is_own, sample.upper, np.inf)
+    return np.where(is_cause, sample.lower, censored), np.where(is_cause, sample.upper, np.inf)
 
 
-def slices(lengths: list[int]) -> list[slice]:
+def slices(lengths: Iterable[int]) -> list[slice]:
     """The places of parts of these lengths, side by side."""
     return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]
 
 
 @dataclass(frozen=True)
-class Causes:
+class _Causes:
     """Each cause's parts, and where its entries stand in the estimate of all."""
 
     rows: CauseRows
@@ -101,40 +102,66 @@ class Causes:
         latent = np.zeros(sum(map(len, self.entries)))
         for family, entries in zip(families, self.entries, strict=True):
             latent[entries] = 0 if family.latent is None else family.latent
-        more: dict[str, Any] = {"features": features, "latent": latent if latent.any() else None}
-        return CurveFamily(title, curves, families[0].has_hazard, starts_at_entry, row_cost, self._review, **more)
+        return CurveFamily(
+            title,
+            curves,
+            families[0].has_hazard,
+            starts_at_entry,
+            row_cost,
+            self._review,
+            features=features,
+            latent=latent if latent.any() else None,
+        )
 
-    def of_one(self, whole: Parts, position: int, **changes: Any) -> Parts:
+    def of_one(
+        self, whole: Parts, position: int, family: CurveFamily, uncertainty: Uncertainty, coefficients: Coefficients
+    ) -> Parts:
         """The parts of all causes, with one's terms."""
-        place: dict[str, Any] = {"entries": self.entries[position], "columns": self.rows.columns[position]}
-        return replace(whole, regression=self.each[position].regression, **place | changes)
+        return replace(
+            whole,
+            family=family,
+            uncertainty=uncertainty,
+            coefficients=coefficients,
+            regression=self.each[position].regression,
+            entries=self.entries[position],
+            columns=self.rows.columns[position],
+        )
 
     def _features(self, x: np.ndarray) -> np.ndarray:
-        pairs: Any = zip(self.each, self.rows.columns, strict=True)
-        return np.hstack([parts.family.features(x[:, own]) for parts, own in pairs])
+        features = []
+        for parts, columns in zip(self.each, self.rows.columns, strict=True):
+            assert parts.family.features
+            features.append(parts.family.features(x[:, columns]))
+        return np.hstack(features)
 
     def coefficients(self, position: int, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
         """One cause's coefficients, as functions of the estimate of all."""
-        own = self._named[position]
-        matrix = np.zeros((len(own.names), self._leading))
-        columns, better = self.entries[position][: own.matrix.shape[1]], own.own_limits
-        matrix[:, columns] = own.matrix
+        named = self._named[position]
         entries = self.entries[position]
-        own_limits = better and (lambda rows, level: better(rows[:, entries[entries < rows.shape[1]]], level))
-        return replace(own, matrix=matrix, estimate=estimate, inner_covariance=covariance, own_limits=own_limits)
+        matrix = np.zeros((len(named.names), self._leading))
+        matrix[:, entries[: named.matrix.shape[1]]] = named.matrix
+        placed = replace(named, matrix=matrix, estimate=estimate, inner_covariance=covariance)
+        better = named.own_limits
+        if better is None:
+            return placed
+
+        def limits(rows: np.ndarray, level: float) -> np.ndarray:
+            return better(rows[:, entries[entries < rows.shape[1]]], level)
+
+        return replace(placed, own_limits=limits)
 
     def all_coefficients(self, estimate: np.ndarray, covariance: Callable[[], np.ndarray]) -> Coefficients:
         """The coefficients of all causes, each named after its cause."""
         each = [self.coefficients(position, estimate, covariance) for position in range(len(self.each))]
         names: list[str] = []
         terms: dict[str, list[int]] = {}
-        for cause, own in zip(self.rows.sample.causes, each, strict=True):
-            terms |= {f"{cause}: {term}": [len(names) + i for i in at] for term, at in own.terms.items()}
-            names += [f"{cause}: {name}" for name in own.names]
-        matrix, offset = np.vstack([own.matrix for own in each]), np.concatenate([own.offset for own in each])
+        for cause, named in zip(self.rows.sample.causes, each, strict=True):
+            terms |= {f"{cause}: {term}": [len(names) + i for i in at] for term, at in named.terms.items()}
+            names += [f"{cause}: {name}" for name in named.names]
+        matrix, offset = np.vstack([named.matrix for named in each]), np.concatenate([named.offset for named in each])
         # An AFT cause has an intercept, which is no ratio, so its time ratios are asked of the cause.
-        ratio = "hazard_ratio" if all(own.ratio == "hazard_ratio" for own in each) else None
-        return Coefficients(names, matrix, offset, estimate, covariance, terms, ratio, min(own.df for own in each))
+        ratio = "hazard_ratio" if all(named.ratio == "hazard_ratio" for named in each) else None
+        return Coefficients(names, matrix, offset, estimate, covariance, terms, ratio, min(named.df for named in each))
 
     @property
     def _named(self) -> list[Coefficients]:
@@ -144,7 +171,7 @@ class Causes:
     def _leading(self) -> int:
         """How many of the estimate's first entries the coefficients depend on."""
         pairs = zip(self.entries, self._named, strict=True)
-        return max(entries[: own.matrix.shape[1]].max(initial=-1) for entries, own in pairs) + 1
+        return max(entries[: named.matrix.shape[1]].max(initial=-1) for entries, named in pairs) + 1
 
     def _review(self, query: Query, values: np.ndarray) -> np.ndarray:
         with each_warning_once():
@@ -157,15 +184,16 @@ class Causes:
 class CoxCauses:
     """Causes with Cox models. The estimate has all their coefficients, and then all their baselines' jumps."""
 
-    causes: Causes
-    baselines: list[Any]
+    causes: _Causes
+    baselines: list[Baseline]
 
     @classmethod
     def of(cls, rows: CauseRows, fits: list[CoxFit]) -> "CoxCauses":
-        each, baselines = [parts_of(fit) for fit in fits], [fit.__jaxsurv_record__().baseline() for fit in fits]
+        each = [parts_of(fit) for fit in fits]
+        baselines = [fit.__jaxsurv_record__().baseline() for fit in fits]
         widths = [baseline.size for baseline in baselines]
         places = slices(widths + [parts.estimates.size - width for parts, width in zip(each, widths, strict=True)])
-        return cls(Causes(rows, each, [np.r_[places[i], places[len(each) + i]] for i in range(len(each))]), baselines)
+        return cls(_Causes(rows, each, [np.r_[places[i], places[len(each) + i]] for i in range(len(each))]), baselines)
 
     def whole(self) -> Parts:
         """The parts of a failure from any cause."""
@@ -181,7 +209,8 @@ class CoxCauses:
 
     def one(self, whole: Parts, position: int) -> Parts:
         """The parts of one cause."""
-        family, estimate = self._family(position), whole.estimates[0]
+        family = self._family(position)
+        estimate = whole.estimates[0]
         limits = IncidenceLimits(estimate, family, whole.general, partial(self._at_risk, [position]))
         coefficients = self.causes.coefficients(position, estimate, self._covariance)
         return self.causes.of_one(whole, position, family=family, uncertainty=limits, coefficients=coefficients)
@@ -206,56 +235,59 @@ class CoxCauses:
 
     def _covariance(self) -> np.ndarray:
         """The covariance of all coefficients. Only clusters or sampling weights tie one cause's to another's."""
-        rows, regressions = self.causes.rows, [baseline.regression for baseline in self.baselines]
+        rows = self.causes.rows
+        regressions = [baseline.regression for baseline in self.baselines]
         apart = block_diag(*(regression.covariance() for regression in regressions))
         if not rows.sample.robust:
             return apart
         dfbeta = np.hstack(
-            [own.dfbeta(len(own.optimum.estimate))[at] for own, at in zip(regressions, rows.rows, strict=True)]
+            [model.dfbeta(len(model.optimum.estimate))[at] for model, at in zip(regressions, rows.rows, strict=True)]
         )
-        is_between = block_diag(*(np.ones(own.optimum.precision.shape) for own in regressions)) == 0
+        is_between = block_diag(*(np.ones(model.optimum.precision.shape) for model in regressions)) == 0
         return np.where(is_between, sandwich_filling(rows.sample, [(slice(None), dfbeta)]), apart)
 
     def _jumps(self) -> Jumps:
         each = [baseline.errors() for baseline in self.baselines]
-        shared = [np.zeros((0, len(own.times))) if own.shared is None else own.shared for own in each]
-        curves = [own.curves * len(each) + position for position, own in enumerate(each)]
-        times, variances = (self._joined([getattr(own, name) for own in each]) for name in ("times", "variances"))
+        shared = [np.zeros((0, len(jumps.times))) if jumps.shared is None else jumps.shared for jumps in each]
+        curves = [jumps.curves * len(each) + position for position, jumps in enumerate(each)]
+        times = self._joined([jumps.times for jumps in each])
+        variances = self._joined([jumps.variances for jumps in each])
         return Jumps(times, variances, self._joined(curves), self._joined([block_diag(*shared)]))
 
-    def _at_risk(self, positions: Any, query: Query) -> np.ndarray:
+    def _at_risk(self, positions: Iterable[int], query: Query) -> np.ndarray:
         """The least number at risk among these causes, each counted as its own model counts it."""
-        causes = self.causes
-        own: list[Any] = [(causes.each[i].uncertainty, causes.rows.columns[i]) for i in positions]
-        return np.min([limits.band.at_risk(replace(query, x=query.x[:, columns])) for limits, columns in own], axis=0)
+        columns = self.causes.rows.columns
+        return np.min([self.baselines[i].at_risk(replace(query, x=query.x[:, columns[i]])) for i in positions], axis=0)
 
 
 @dataclass(frozen=True)
 class SmoothCauses:
     """Causes with likelihood models, whose parameters stand side by side."""
 
-    causes: Causes
+    causes: _Causes
     likelihood: Likelihood
     sampling: Sampling
 
     @classmethod
-    def of(cls, rows: CauseRows, each: list[Parts], optimum: Optimum, sampling: Sampling) -> "SmoothCauses":
+    def of(
+        cls, rows: CauseRows, each: list[Parts], optimum: Optimum[CompetingHazards], sampling: Sampling
+    ) -> "SmoothCauses":
         entries = [np.arange(part.start, part.stop) for part in slices(optimum.model.sizes)]
         likelihood = Likelihood(rows.sample, optimum)
         if rows.sample.is_coupled:
             each = [_with_joint_coefficients(parts, at, likelihood) for parts, at in zip(each, entries, strict=True)]
-        return cls(Causes(rows, each, entries), likelihood, sampling)
+        return cls(_Causes(rows, each, entries), likelihood, sampling)
 
     def whole(self) -> Parts:
         """The parts of a failure from any cause."""
         likelihood, causes = self.likelihood, self.causes
         sample, estimate = likelihood.sample, likelihood.optimum.estimate
-        normals: list[Any] = [parts.general for parts in causes.each]
-        normal = likelihood.normal(min(own.linear_from for own in normals))
+        normal = likelihood.normal(min(normal_of(parts).linear_from for parts in causes.each))
         if not sample.is_coupled:  # a model's own way to valid draws starts from its own estimate
             normal = replace(normal, displace=self._displace)
         coefficients = causes.all_coefficients(estimate, likelihood.covariance)
-        band, family = MonotoneBand(normal, sample.study), causes.family(self._all, 0)
+        band = MonotoneBand(normal, sample.study)
+        family = causes.family(self._all, 0)
         rows = FittedRows(sample, self._refit, likelihood)
         return Parts(
             sample.study, estimate[None], family, band, rows, coefficients, likelihood.fitted, sampling=self.sampling
@@ -268,13 +300,12 @@ class SmoothCauses:
             return OneCause(self._all(estimates, x), position, (len(estimates), len(x)))
 
         causes = self.causes
-        normal: Any = whole.general
-        own: Any = causes.each[position].general
+        normal = replace(normal_of(whole), df=normal_of(causes.each[position]).df)
         return causes.of_one(
             whole,
             position,
             family=causes.family(curves, CAUSE_COST * len(causes.each)),
-            uncertainty=MonotoneBand(replace(normal, df=own.df), whole.study),
+            uncertainty=MonotoneBand(normal, whole.study),
             coefficients=causes.coefficients(position, whole.estimates[0], self.likelihood.covariance),
         )
 
@@ -290,8 +321,15 @@ class SmoothCauses:
         return AllCauses(self.causes.curves(estimates, x), float(np.median(self.likelihood.sample.last)))
 
     def _displace(self, changes: np.ndarray) -> np.ndarray:
-        pairs: Any = zip(self.causes.each, self.causes.entries, strict=True)
-        return np.hstack([parts.general.displace(changes[:, entries]) for parts, entries in pairs])
+        pairs = zip(self.causes.each, self.causes.entries, strict=True)
+        return np.hstack([normal_of(parts).displace(changes[:, entries]) for parts, entries in pairs])
+
+
+def normal_of(parts: Parts) -> Normal:
+    """The general uncertainty of a likelihood fit."""
+    general = parts.general
+    assert isinstance(general, Normal)
+    return general
 
 
 def _with_joint_coefficients(first: Parts, entries: np.ndarray, joint: Likelihood) -> Parts:

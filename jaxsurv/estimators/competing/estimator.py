@@ -4,10 +4,11 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.core import Model
 from jaxsurv.errors import ConvergenceError, DataError, Faults, first_few, heard, name_rows, unheard, warn
@@ -27,22 +28,31 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.selection import Selection
 from jaxsurv.formula.terms import SPECIALS
 from jaxsurv.results.competing import find_cause
+from jaxsurv.results.fit import Fit
 from jaxsurv.runtime.compiling import local_mesh
 from jaxsurv.tables.columns import read_columns
 
 _ESTIMATORS = (cox, spline_hazard, parametric_aft, mixture_aft, custom_model)
+_T = TypeVar("_T")
 _CHOICES = "js.cox, js.spline_hazard, js.parametric_aft, js.mixture_aft, or a model as custom_model takes it"
+_FEW_EVENTS = 5
+_MOST_CAUSES = 50
+_SMOOTH = "model=js.spline_hazard"
 
 
-def read_estimator(model: Any, options: dict[str, Any]) -> partial[Any]:
+def _read_estimator(model: object, options: dict[str, Any]) -> partial[Any]:
     """One of the package's estimators with its options, to be called with a formula and data."""
-    estimator = partial(model, **options) if callable(model) and not isinstance(model, Model) else None
-    if estimator is None or estimator.func not in _ESTIMATORS:
-        is_ours = estimator and getattr(estimator.func, "__module__", "").startswith("jaxsurv.")
-        if is_ours or not (estimator or isinstance(model, Model)):
-            name = getattr(model, "__name__", repr(model))
-            raise DataError(f"model cannot be {name}. It is {_CHOICES}. Without one, the estimate is Aalen-Johansen's.")
+    estimator: partial[Any]
+    if isinstance(model, Model):
         estimator = partial(custom_model, model=model, **options)
+    elif not callable(model):
+        raise _no_estimator(model)
+    else:
+        estimator = partial(model, **options)  # which unwraps a partial of the user's
+        if estimator.func not in _ESTIMATORS:
+            if getattr(estimator.func, "__module__", "").startswith("jaxsurv."):
+                raise _no_estimator(model)
+            estimator = partial(custom_model, model=model, **options)
     if estimator.func is custom_model and "model" not in estimator.keywords:
         raise DataError("For a model of your own, pass its function as model=, with start=.")
     known = _options(estimator.func)
@@ -54,13 +64,18 @@ def read_estimator(model: Any, options: dict[str, Any]) -> partial[Any]:
     return estimator
 
 
-def _options(estimator: Callable[..., Any]) -> list[str]:
+def _no_estimator(model: object) -> DataError:
+    name = getattr(model, "__name__", repr(model))
+    return DataError(f"model cannot be {name}. It is {_CHOICES}. Without one, the estimate is Aalen-Johansen's.")
+
+
+def _options(estimator: Callable[..., Fit]) -> list[str]:
     """The names of its arguments after the formula and the data."""
     return list(inspect.signature(estimator).parameters)[2:]
 
 
 @dataclass(frozen=True)
-class SharedRows:
+class _SharedRows:
     """The rows that every cause's right-hand side can use.
 
     Attributes:
@@ -82,7 +97,7 @@ class SharedRows:
         cls,
         formula: str | Response,
         data: Any,
-        weights: Any,
+        weights: str | ArrayLike | None,
         robust: bool | None,
         censored: Any,
         more: list[str],
@@ -117,7 +132,7 @@ class SharedRows:
                 frame = frame[Selection.of(whole.left, frame, weights, lacking, censored, Faults()).keep]
         return cls(sample, frame, whole, f" + cluster({main.cluster.text})" if main.cluster else "", said)
 
-    def fit(self, position: int, estimator: Callable[..., Any], side: str) -> tuple[Any, list[str]]:
+    def fit(self, position: int, estimator: Callable[..., Fit], side: str) -> tuple[Fit, list[str]]:
         """The fit of one cause, and its own warnings."""
         sample, rows = self.sample, self.sample.positions
         lower, upper = ends_for_cause(sample, position)
@@ -144,11 +159,6 @@ def _bare(side: str) -> str:
     return side.strip().removeprefix("~").strip() or "1"
 
 
-FEW_EVENTS = 5
-MOST_CAUSES = 50
-_SMOOTH = "model=js.spline_hazard"
-
-
 def competing_risks(
     formula: str | Response,
     data: Any = None,
@@ -156,7 +166,7 @@ def competing_risks(
     censored: Any = None,
     model: Any = None,
     terms: Mapping[Any, str] | None = None,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
     **options: Any,
 ) -> Any:
@@ -189,7 +199,7 @@ def competing_risks(
         return _without_model(partial(prepare, formula, data, weights, robust=robust, kind=Grouping, censored=censored))
 
     models = model if isinstance(model, Mapping) else {None: model}
-    estimators = {name: read_estimator(each, options | {"robust": robust}) for name, each in models.items()}
+    estimators = {name: _read_estimator(each, options | {"robust": robust}) for name, each in models.items()}
     if not isinstance(terms, Mapping | None) or not all(isinstance(side, str) for side in (terms or {}).values()):
         raise DataError("terms is a dict from causes to right-hand sides, such as {'shock': 'age + make'}.")
     scales = [
@@ -199,7 +209,7 @@ def competing_risks(
         if isinstance(text := each.keywords.get(option), str)
     ]
     takes_zero = all(each.func is cox for each in estimators.values())
-    rows = SharedRows.read(formula, data, weights, robust, censored, [*(terms or {}).values(), *scales], takes_zero)
+    rows = _SharedRows.read(formula, data, weights, robust, censored, [*(terms or {}).values(), *scales], takes_zero)
     sample = rows.sample
     _require_causes(sample)
     chosen = _by_cause(sample, estimators if isinstance(model, Mapping) else {}, estimators.get(None), "model")
@@ -209,47 +219,50 @@ def competing_risks(
             "With intervals or unknown causes the causes are fitted together, without frailty(). Write cluster()."
         )
 
-    fits, notes = [], _few_events(sample)
+    notes = _few_events(sample)
+    fits = []
     for position, side in enumerate(_by_cause(sample, terms or {}, rows.formula.right, "terms")):
         fit, cautions = rows.fit(position, chosen[position], side)
         fits.append(fit)
         notes += [f"For the cause {sample.causes[position]!r}: {caution}" for caution in cautions]
     meshes = [estimator.keywords["mesh"] for estimator in chosen if estimator.keywords.get("mesh") is not None]
-    return combine(sample, fits, _cautions(notes), next(iter(meshes), None))
+    return combine(sample, fits, _cautions(notes), meshes[0] if meshes else None)
 
 
 def _without_model(read: Callable[..., Sample]) -> AalenJohansenFit:
-    sample, stratified = read(takes=("cluster", "events at 0")), None
+    sample = read(takes=("cluster", "events at 0"))
     _require_causes(sample)
     _require_uncoupled(sample, "The Aalen-Johansen estimate")
+    stratified = None
     if "strata" in sample.formula:
         with unheard():
             stratified = read(takes=("cluster", "strata", "events at 0"))
     return fit_aalen_johansen(sample, _cautions([*_few_events(sample), *_empty_groups(sample)]), stratified)
 
 
-def _by_cause(sample: Sample, named: Mapping[Any, Any], usual: Any, option: str) -> list[Any]:
+def _by_cause(sample: Sample, named: Mapping[Any, _T], usual: _T | None, option: str) -> list[_T]:
     """A value for each cause: the one that `named` gives it, or else the `usual` one."""
     by_cause = {find_cause(sample.causes, name): value for name, value in named.items()}
     values = [by_cause.get(position, usual) for position in range(len(sample.causes))]
     if lacking := [repr(cause) for cause, value in zip(sample.causes, values, strict=True) if value is None]:
         raise DataError(f"{option} needs an entry for each cause, and has none for {first_few(lacking)}.")
-    return values
+    return [value for value in values if value is not None]
 
 
 def _require_causes(sample: Sample) -> None:
     if not sample.causes:
         problem = "No failure has a known cause" if sample.failed.any() else "Every row is censored"
         raise DataError(f"{problem}, so there are no causes to compare. Check the labels, and censored=.")
-    if len(sample.causes) > MOST_CAUSES:
+    if len(sample.causes) > _MOST_CAUSES:
         raise DataError(
-            f"The labels name {len(sample.causes):,} causes; the limit is {MOST_CAUSES}. Merge the rare ones."
+            f"The labels name {len(sample.causes):,} causes; the limit is {_MOST_CAUSES}. Merge the rare ones."
         )
 
 
 def _require_uncoupled(sample: Sample, method: str) -> None:
     sample.require_right_censored(method, _SMOOTH)
-    if (unknown := np.asarray(sample.cause == UNKNOWN_CAUSE)[sample.positions]).any():
+    unknown = np.asarray(sample.cause == UNKNOWN_CAUSE)[sample.positions]
+    if unknown.any():
         raise DataError(
             f"{method} needs the cause of every failure, but it is empty in {name_rows(sample.labels[unknown])}. "
             f"Use {_SMOOTH}, which shares them among the causes, or give them a label of their own."
@@ -268,13 +281,14 @@ def _require_compatible(sample: Sample, estimators: list[partial[Any]]) -> None:
 
 def _few_events(sample: Sample) -> list[str]:
     events = {cause: sample.counts @ (sample.cause == position) for position, cause in enumerate(sample.causes)}
-    rare = [f"{cause!r} ({count:.3g})" for cause, count in events.items() if count < FEW_EVENTS]
+    rare = [f"{cause!r} ({count:.3g})" for cause, count in events.items() if count < _FEW_EVENTS]
     advice = "Their incidence and its limits are rough; consider merging them with another cause."
     return [f"There are very few events of {first_few(rare)}. {advice}"] if rare else []
 
 
 def _empty_groups(sample: Sample) -> list[str]:
-    seen, cause = np.zeros((len(sample.design.names), len(sample.causes)), bool), np.asarray(sample.cause)
+    cause = np.asarray(sample.cause)
+    seen = np.zeros((len(sample.design.names), len(sample.causes)), bool)
     seen[sample.x[cause >= 0, 0].astype(int), cause[cause >= 0]] = True
     empty = [f"{sample.causes[k]!r} in the group {sample.design.names[i]}" for i, k in np.argwhere(~seen)]
     advice = "The incidence there is 0, and only its upper limit says how large it may be."

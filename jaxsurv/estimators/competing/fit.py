@@ -1,10 +1,11 @@
 """The result of `competing_risks` with a model for each cause, at the maximum of the likelihood of all.
 
-With exact times and known causes those fits are that maximum. Otherwise they give the models, their penalties and a
-start, and the causes are then fitted together.
+Each cause is first fitted with the others as censoring. With exact times and known causes those fits are that maximum.
+Otherwise they give the models, their penalties and a start, and the causes are then fitted together.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn
@@ -14,10 +15,11 @@ import pandas as pd
 from jax.sharding import Mesh
 from scipy.linalg import block_diag
 
-from jaxsurv import core
-from jaxsurv.core import CompetingHazards
+from jaxsurv.core import CompetingHazards, Model, Solution
 from jaxsurv.core.causes.intervals import log_incidence, panel_edges
 from jaxsurv.core.likelihood import take
+from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.splines.hazard import SplineKernel
 from jaxsurv.curves.smooth import ModelCurves
 from jaxsurv.errors import ConvergenceError, DataError, warn
 from jaxsurv.estimators.competing.causes import CauseRows, CoxCauses, SmoothCauses, ends_for_cause
@@ -28,8 +30,9 @@ from jaxsurv.fit.variance import covariance_root, inverse, sandwich_filling, wid
 from jaxsurv.formula.response import UNKNOWN_CAUSE
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.likelihood import Likelihood
-from jaxsurv.parts import Parts, Sampling, parts_of
+from jaxsurv.parts import Parts, Result, Sampling, parts_of
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
+from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, robust_notes, summarize
 from jaxsurv.saving.schema import register_fields, saved_as
 
@@ -39,55 +42,56 @@ _MANY_ROWS = 20_000  # from here on, it pays to try the fewest panels
 _PROBED_ROWS = 4096
 
 
-def joint_optimum(rows: CauseRows, each: list[Likelihood], mesh: Mesh | None) -> Optimum:
+def _joint_optimum(rows: CauseRows, each: list[Likelihood], mesh: Mesh | None) -> Optimum[CompetingHazards]:
     """The maximum for all causes, from each one's own."""
-    sample, optima = rows.sample, [own.optimum for own in each]
+    sample = rows.sample
+    optima = [cause.optimum for cause in each]
     apart = _side_by_side(sample, optima)
     if not sample.is_coupled:
         if not sample.robust:
             return apart
-        scores = np.hstack([own.all_scores()[at] for own, at in zip(each, rows.rows, strict=True)])
+        scores = np.hstack([cause.all_scores()[at] for cause, at in zip(each, rows.rows, strict=True)])
         return apart._replace(meat=sandwich_filling(sample, [(slice(None), scores)]))
-    problem, estimate = Problem.of(sample, mesh, "competing_risks", apart.scaling), apart.estimate
-    model, solved = _refined(apart.model, estimate, problem), None
+    problem = Problem.of(sample, mesh, "competing_risks", apart.scaling)
+    estimate = apart.estimate
+    model = _refined(apart.model, estimate, problem)
+    solved = None
     solver = problem.solver(model)
     while model is not solved:
         solution = solver.solve(model, 1.0, estimate)
         _require_settled(solution, apart)
-        estimate, solved = solution.params, model
+        estimate = np.asarray(solution.params)
+        solved = model
         model = _refined(model, estimate, problem)
-    if any(getattr(getattr(own, "kernel", None), "shape", None) for own in model.models):
+    if any(map(_has_shape, model.models)):
         solution = take(without_bounds(take(solution, None)), 0)
     optimum = solver.optimum(model, solution, 1)._replace(df=apart.df, units=apart.units)
     if apart.covariance is None:
         return optimum
-    stretch = block_diag(*(widening(own.precision, _covariance(own)) for own in optima))
+    stretch = block_diag(*(widening(cause.precision, _covariance(cause)) for cause in optima))
     root = stretch @ covariance_root(optimum.precision)
     return optimum._replace(covariance=root @ root.T)
 
 
-def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum:
+def _has_shape(model: Model) -> bool:
+    """Whether it is a spline hazard that must rise or fall."""
+    return isinstance(model, Regression) and isinstance(model.kernel, SplineKernel) and bool(model.kernel.shape)
+
+
+def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum[CompetingHazards]:
     """The causes' own maxima as one, with no covariance between them."""
-
-    def each(name: str, of: Any = optima) -> list[Any]:
-        return [getattr(part, name) for part in of]
-
-    scalings, first = each("scaling"), optima[0]
-    unit, matrices = first.scaling.unit, each("matrix", scalings)
+    first = optima[0]
+    scalings = [cause.scaling for cause in optima]
     model = CompetingHazards(
-        tuple(each("model")),
-        np.array(each("unit", scalings)) / unit,  # type: ignore[arg-type]
-        np.array(each("penalty"), float),  # type: ignore[arg-type]
-        tuple(map(len, each("estimate"))),
-        tuple(matrix.shape[1] for matrix in matrices),
+        tuple(cause.model for cause in optima),
+        np.array([scaling.unit for scaling in scalings]) / first.scaling.unit,
+        np.array([cause.penalty for cause in optima], float),
+        tuple(len(cause.estimate) for cause in optima),
+        tuple(scaling.matrix.shape[1] for scaling in scalings),
         4 if sample.bounded.sum() > _MANY_ROWS else 8,
         bool(np.any(sample.exact & (sample.cause == UNKNOWN_CAUSE))),
     )
-    is_widened = any(own.covariance is not None or own.terms for own in optima)
-    fields: dict[str, Any] = {name: sum(each(name)) for name in ("loglik", "penalized_loglik", "edf")}
-    fields |= {name: min(each(name)) for name in ("df", "units")}  # the more cautious
-    fields |= {name: np.concatenate(each(name)) for name in ("estimate", "free")}
-    fields |= {name: block_diag(*each(name)) for name in ("precision", "information")}
+    is_widened = any(cause.covariance is not None or cause.terms for cause in optima)
     covariance = block_diag(*map(_covariance, optima)) if is_widened else None
     return first._replace(
         model=model,
@@ -98,7 +102,15 @@ def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum:
         sd_profile=None,
         notes=(),
         covariance=covariance,
-        **fields,
+        loglik=sum(cause.loglik for cause in optima),
+        penalized_loglik=sum(cause.penalized_loglik for cause in optima),
+        edf=sum(cause.edf for cause in optima),
+        df=min(cause.df for cause in optima),  # the more cautious, as for the units
+        units=min(cause.units for cause in optima),
+        estimate=np.concatenate([cause.estimate for cause in optima]),
+        free=np.concatenate([cause.free for cause in optima]),
+        precision=block_diag(*(cause.precision for cause in optima)),
+        information=block_diag(*(cause.information for cause in optima)),
     )
 
 
@@ -106,7 +118,7 @@ def _covariance(optimum: Optimum) -> np.ndarray:
     return inverse(optimum.precision) if optimum.covariance is None else optimum.covariance
 
 
-def _refined(model: Any, estimate: np.ndarray, problem: Problem) -> CompetingHazards:
+def _refined(model: CompetingHazards, estimate: np.ndarray, problem: Problem) -> CompetingHazards:
     """The model with enough panels in its quadrature.
 
     They are doubled until the rows' log-likelihoods hardly change, which bounds the change of any estimate.
@@ -118,7 +130,7 @@ def _refined(model: Any, estimate: np.ndarray, problem: Problem) -> CompetingHaz
     some = rows[:: -(-len(rows) // _PROBED_ROWS)]
     columns = model.split_inputs(scaling.apply(sample.x[some]))
     causes = [
-        ModelCurves(each, params[None], x, scaling.unit * float(unit))
+        ModelCurves(each, np.asarray(params)[None], x, scaling.unit * float(unit))
         for (each, params), x, unit in zip(model.split(estimate), columns, model.units, strict=True)
     ]
 
@@ -136,12 +148,14 @@ def _refined(model: Any, estimate: np.ndarray, problem: Problem) -> CompetingHaz
         if model.panels >= _MOST_PANELS:
             warn(f"The hazards change so fast within the intervals that an estimate may be off by {drift:.2g} errors.")
             return model
-        model, coarse = replace(model, panels=2 * model.panels), fine
+        model = replace(model, panels=2 * model.panels)
+        coarse = fine
 
 
-def _require_settled(solution: Any, apart: Optimum) -> None:
+def _require_settled(solution: Solution, apart: Optimum) -> None:
     """Raise if the solver failed, or if the joint likelihood is flat where the causes' own ones curved."""
-    reason, root = failure(solution.status), covariance_root(apart.precision)
+    reason = failure(solution.status)
+    root = covariance_root(apart.precision)
     hessian = solution.penalized.hessian + np.diag(np.where(solution.free, 0, np.diag(apart.precision)))
     if reason or np.linalg.eigvalsh(root.T @ hessian @ root).min() < 1e-6:
         raise ConvergenceError(
@@ -153,8 +167,8 @@ def _require_settled(solution: Any, apart: Optimum) -> None:
 
 class CauseHazardsRecord(NamedTuple):
     sample: Sample  # under all causes' terms together
-    fits: list[Any]  # one for each cause, with the others as censoring
-    optimum: Optimum | None  # of the likelihood of all causes; Cox's models have none
+    fits: list[Any]  # a `CoxFit` or a `LikelihoodFit` for each cause, with the others as censoring
+    optimum: Optimum[CompetingHazards] | None  # of the likelihood of all causes; Cox's models have none
     notes: list[str]
 
 
@@ -192,11 +206,13 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
             "Log partial likelihood" if optimum is None else "Log-likelihood": f"{self.loglik:.3f}",
         }
         table = self._coefficients.table() if len(self.coef) else self._incidence_table(self.causes)
-        lines = [
-            cause for cause in self._causes if (own := parts_of(cause).regression) and own.optimum.has_chosen_terms
-        ]
-        more = [f"fit.cause({cause.name!r}).summary() shows that cause's penalized terms." for cause in lines[:1]]
-        return summarize(self._parts, facts, table, [*notes, *robust_notes(sample), *more])
+        notes = [*notes, *robust_notes(sample)]
+        for cause in self._causes:
+            regression = parts_of(cause).regression
+            if regression and regression.optimum.has_chosen_terms:
+                notes.append(f"fit.cause({cause.name!r}).summary() shows that cause's penalized terms.")
+                break
+        return summarize(self._parts, facts, table, notes)
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
         parts = self._models.one(self._parts, position)
@@ -223,16 +239,19 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
 
     def _again(self, sample: Sample) -> "CauseHazardsFit":
         """`sample` has the causes' covariates side by side."""
-        causes, fits = self._models.causes, []
+        causes = self._models.causes
+        fits = []
         for position, (parts, columns) in enumerate(zip(causes.each, causes.rows.columns, strict=True)):
             fit_again = parts.fitted_rows.fit_again
             assert fit_again
             lower, upper = ends_for_cause(sample, position)
-            own = replace(sample, x=sample.x[:, columns], covariates=parts.sample.covariates, cause=None, causes=[])
-            fits.append(fit_again(replace(own, lower=lower, upper=upper).with_seen_groups()))
+            of_cause = replace(
+                sample, x=sample.x[:, columns], covariates=parts.sample.covariates, cause=None, causes=[]
+            )
+            fits.append(fit_again(replace(of_cause, lower=lower, upper=upper).with_seen_groups()))
         return combine(sample, fits, [])
 
-    def _alone(self, position: int) -> Any:
+    def _alone(self, position: int) -> Fit:
         if self._record.sample.is_coupled:
             raise DataError(
                 "With intervals or unknown causes, the causes are fitted together and none has a fit alone."
@@ -243,7 +262,8 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         sample = self._parts.sample
         if sample.covariates.columns:
             return pd.DataFrame()
-        ages, columns = np.linspace(sample.entry.min(), sample.last.max(), 6)[1:], {}
+        ages = np.linspace(sample.entry.min(), sample.last.max(), 6)[1:]
+        columns = {}
         for name in names:
             columns[f"{name}: incidence" if len(names) > 1 else "incidence"] = self.cause(name).incidence(ages)
         return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
@@ -256,20 +276,21 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         return self if is_same else combine(sample, starts, notes)
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
-        causes, tables = self._models.causes, defaultdict(list)
+        causes = self._models.causes
+        tables = defaultdict(list)
         for cause, parts, entries in zip(self.causes, causes.each, causes.entries, strict=True):
             for name, table in parts.sampling.variables(draws[:, entries]).items():
                 tables[name].append(table.add_prefix(f"{cause}: "))
         return {name: pd.concat(each, axis=1) for name, each in tables.items()}
 
 
-def combine(sample: Sample, fits: list[Any], notes: list[str], mesh: Any = None) -> CauseHazardsFit:
+def combine(sample: Sample, fits: Sequence[Result], notes: list[str], mesh: Mesh | None = None) -> CauseHazardsFit:
     """The fit of all causes, from one of each."""
     each = [parts_of(fit) for fit in fits]
-    likelihoods = [own for parts in each if (own := parts.fitted_rows.likelihood)]
+    likelihoods = [parts.fitted_rows.likelihood for parts in each if parts.fitted_rows.likelihood]
     rows = CauseRows.of(sample, [parts.sample for parts in each])
-    optimum = joint_optimum(rows, likelihoods, mesh) if likelihoods else None
-    return CauseHazardsFit(CauseHazardsRecord(sample, fits, optimum, notes))
+    optimum = _joint_optimum(rows, likelihoods, mesh) if likelihoods else None
+    return CauseHazardsFit(CauseHazardsRecord(sample, list(fits), optimum, notes))
 
 
 def _no_groups() -> NoReturn:
@@ -279,4 +300,4 @@ def _no_groups() -> NoReturn:
     )
 
 
-register_fields("competing_model", core.CompetingHazards, "models units penalties sizes widths panels unknown_points")
+register_fields("competing_model", CompetingHazards, "models units penalties sizes widths panels unknown_points")
