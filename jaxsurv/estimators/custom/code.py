@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 
 from jaxsurv.core import Model, Rows
+from jaxsurv.core.backend import Array
 from jaxsurv.curves.smooth import ModelCurves
 from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows
 from jaxsurv.fit.problem import Optimum, Problem
@@ -16,6 +17,7 @@ from jaxsurv.fit.scaling import over_draws, row_log_likelihoods
 from jaxsurv.fit.variance import covariance_root
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.results.fit import LikelihoodFit
 from jaxsurv.runtime.compiling import compiled, in_double
 from jaxsurv.runtime.process import require_jax_threads
 from jaxsurv.runtime.user_models import Frozen, HazardModel, ParameterTree, UserModel
@@ -23,6 +25,7 @@ from jaxsurv.saving.schema import Code, Fields, WrongCode, register
 
 _ROUND_OFF = 1e-9
 _REMEDY = "Keep its hazard positive for all parameters, for instance by exponentiating them."
+_NUDGE = 1e-3
 
 
 @contextmanager
@@ -63,9 +66,8 @@ class RisingCurves(ModelCurves):
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """An age at which the cumulative hazard merely overflows is no end of life."""
-        plain = ModelCurves(
-            self.model, self.params, self.inputs, self.unit
-        )  # the search may try ages that no one asks about
+        # The search may try ages that no one asks about.
+        plain = ModelCurves(self.model, self.params, self.inputs, self.unit)
         ages = plain.inverse(given, levels)
         if not np.isinf(levels).any():
             return ages
@@ -79,8 +81,10 @@ class RisingCurves(ModelCurves):
 
 def _probe(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Some of the sample's rows, the extreme ones among them, and ages that span its times."""
-    x, times = sample.x, np.unique(np.r_[sample.lower, sample.last])
-    times, spread = times[times > 0], np.linspace(0, 1, count)
+    x = sample.x
+    times = np.unique(np.r_[sample.lower, sample.last])
+    times = times[times > 0]
+    spread = np.linspace(0, 1, count)
     rows = np.unique(np.r_[x.argmin(axis=0), x.argmax(axis=0), (spread * (len(x) - 1)).astype(int)])
     ages = np.r_[np.quantile(times, spread), times[-1] * spread[1:], times[0] / 10]
     return np.unique(x[rows], axis=0), np.sort(ages)
@@ -90,9 +94,11 @@ def require_cumulative_hazard(problem: Problem, model: UserModel, params: np.nda
     x, ages = _probe(problem.sample, 64)
     curves = ModelCurves(model, params[None], problem.scaling.apply(x), 1.0)
     cumulative = curves.between(np.zeros((1, 1, 1)), ages[None, None])[0]
-    if (undefined := np.isnan(cumulative).any(axis=0)).any():
+    undefined = np.isnan(cumulative).any(axis=0)
+    if undefined.any():
         raise DataError(f"The cumulative hazard is NaN {when}, at time {ages[undefined][0]:.6g}. Try another start.")
-    if (falling := _falls(cumulative).any(axis=0)).any():
+    falling = _falls(cumulative).any(axis=0)
+    if falling.any():
         fault = "falls with time" if _falls(cumulative[:, 1:] - cumulative[:, :1]).any() else "is negative"
         raise DataError(
             f"The cumulative hazard {fault} {when}, near time {ages[falling][0]:.6g}. The function must give "
@@ -104,7 +110,7 @@ def require_cumulative_hazard(problem: Problem, model: UserModel, params: np.nda
             raise DataError(f"The cumulative hazard must be 0 at time 0, but is {first:.6g} {when}.")
 
 
-def _at_zero(model: HazardModel, params: jax.Array, x: jax.Array) -> jax.Array:
+def _at_zero(model: HazardModel, params: jax.Array, x: jax.Array) -> Array:
     return model.function(params, 0 * params[0], x)
 
 
@@ -125,7 +131,7 @@ def impossible_start(problem: Problem, model: UserModel, start: np.ndarray) -> D
     )
 
 
-def require_maximum(problem: Problem, optimum: Optimum, names: list[str], reason: str) -> None:
+def require_maximum(problem: Problem, optimum: Optimum[UserModel], names: list[str], reason: str) -> None:
     """Raise unless the objective is worse a standard error away, on both sides of every parameter."""
     if reason:
         raise ConvergenceError(
@@ -141,21 +147,23 @@ def require_maximum(problem: Problem, optimum: Optimum, names: list[str], reason
         values = over_draws(_objective, optimum.model, points, rows, np.float64(optimum.penalty), block=8)
         loss = (values[0] - values[1:]).reshape(2, -1) * optimum.units / optimum.total
         loose = (np.abs(loss) < 1e-4).any(axis=0) & optimum.free
-    if (loose := loose | (np.diag(optimum.precision) == 0)).any():
+    loose = loose | (np.diag(optimum.precision) == 0)
+    if loose.any():
         raise ConvergenceError(
             f"The data do not determine {first_few(np.array(names)[loose].tolist())}: the likelihood is flat that "
             "way, or rises without end. Remove or fix such parameters, or add a penalty."
         )
 
 
-def _objective(model: Model, params: jax.Array, rows: Rows, penalty: jax.Array) -> jax.Array:
+def _objective(model: UserModel, params: jax.Array, rows: Rows, penalty: jax.Array) -> Array:
     return rows.weights @ model.row_log_likelihood(params, rows) - penalty * model.roughness(params)
 
 
 def keep_valid(likelihood: Likelihood, displace: Callable[..., np.ndarray], changes: np.ndarray) -> np.ndarray:
     """Normal draws, each pulled towards the estimate until it gives a cumulative hazard."""
     x, ages = _probe(likelihood.sample, 4)
-    draws, doubtful = displace(changes), np.arange(len(changes))
+    draws = displace(changes)
+    doubtful = np.arange(len(changes))
     for pulls in range(1, 40):
         cumulative = likelihood.fitted.curves(draws[doubtful], x).between(np.zeros((1, 1, 1)), ages[None, None])
         doubtful = doubtful[(np.isnan(cumulative) | _falls(cumulative)).any(axis=(1, 2))]
@@ -165,15 +173,13 @@ def keep_valid(likelihood: Likelihood, displace: Callable[..., np.ndarray], chan
     return draws
 
 
-_NUDGE = 1e-3
-
-
 def parameter_names(likelihood: Likelihood) -> list[str]:
     """An array as long as x takes the terms' names, as in `coef[treated]`, unless it is that long only by chance.
 
     Coefficients do nothing where x is 0. So beside such an array, one that does act there keeps its numbers.
     """
-    layout, terms = likelihood.optimum.model.layout, likelihood.sample.design.names[1:]
+    layout = likelihood.optimum.model.layout
+    terms = likelihood.sample.design.names[1:]
     by_term, by_number = layout.names(terms), layout.names([])
     leaf = np.repeat(np.arange(len(layout.shapes)), [math.prod(shape) for shape in layout.shapes])
     candidates = np.unique(leaf[np.not_equal(by_term, by_number)])
@@ -194,7 +200,13 @@ def _acts_at_zero(likelihood: Likelihood, groups: np.ndarray) -> np.ndarray:
     return ~np.isclose(cumulative[1:], cumulative[0], rtol=1e-12, atol=0).all(axis=(1, 2))
 
 
-def wrap_model(model: Any, layout: ParameterTree, columns: int, roughness: Any, needs_rough: bool) -> UserModel:
+def wrap_model(
+    model: Model | Callable[..., jax.Array],
+    layout: ParameterTree,
+    columns: int,
+    roughness: Callable[..., jax.Array] | None,
+    needs_rough: bool,
+) -> UserModel:
     """A cumulative hazard or a `core.Model`, with parameters laid out as `layout` and `columns` covariates."""
     if isinstance(model, Model):
         if jax.tree_util.all_leaves([model]):
@@ -221,7 +233,8 @@ def _model_from(fields: Fields, code: Code) -> UserModel:
     layout = ParameterTree.from_outline(fields["parameters"])
     try:
         if code.start is not None:
-            saved, layout = layout, ParameterTree.of(code.start)[0]
+            saved = layout
+            layout = ParameterTree.of(code.start)[0]
             if layout.shapes != saved.shapes:
                 raise DataError(f"start= has the shapes {layout.shapes}, but the fit's were {saved.shapes}.")
         roughness = code.roughness if fields["has_roughness"] else None
@@ -230,7 +243,7 @@ def _model_from(fields: Fields, code: Code) -> UserModel:
         raise WrongCode(f"model= does not suit the saved parameters. {error}") from error.__cause__
 
 
-def require_same_code(fit: Any) -> None:
+def require_same_code(fit: LikelihoodFit) -> None:
     """Raise unless a loaded fit's model gives the saved log-likelihood, and its roughness the saved penalty."""
     sample, optimum = fit.__jaxsurv_record__()
     if optimum.is_partial:

@@ -1,5 +1,6 @@
 """A user's own model, with all that a built-in one has."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,9 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.core import Model, Status
+from jaxsurv.core.backend import Array
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.custom.code import (
@@ -46,7 +49,7 @@ _RESTARTS = 15  # of a solver that runs out of steps, as it may on a network
 
 class CustomRecord(NamedTuple):
     sample: Sample
-    optimum: Optimum
+    optimum: Optimum[UserModel]
 
 
 @saved_as("custom_model", CustomRecord, require_same_code)
@@ -69,7 +72,8 @@ class CustomFit(LikelihoodFit[CustomRecord]):
 
     def _assemble(self) -> Parts:
         sample, optimum = self._record
-        likelihood, size = Likelihood(sample, optimum), len(optimum.estimate)
+        likelihood = Likelihood(sample, optimum)
+        size = len(optimum.estimate)
         names = parameter_names(likelihood)
         terms = {name: [i] for i, name in enumerate(names)}
         coefficients = Coefficients(
@@ -92,27 +96,28 @@ class CustomFit(LikelihoodFit[CustomRecord]):
         return _within_bounds(parts, in_double(optimum.model.lower_bounds)(optimum.estimate))
 
 
-def _within_bounds(parts: Parts, least: np.ndarray | None) -> Parts:
+def _within_bounds(parts: Parts, least: Array | None) -> Parts:
     """The same parts, with no parameter's limit below its bound."""
-    if least is None or (named := parts.coefficients) is None:
+    named = parts.coefficients
+    if least is None or named is None:
         return parts
 
-    def own_limits(matrix: np.ndarray, level: float) -> np.ndarray:
+    def bounded_limits(matrix: np.ndarray, level: float) -> np.ndarray:
         return np.maximum(named.linear(matrix, 0.0, level), least)
 
-    return replace(parts, coefficients=replace(named, own_limits=own_limits))
+    return replace(parts, coefficients=replace(named, own_limits=bounded_limits))
 
 
 @on_all_rows
 def custom_model(
     formula: str | Response,
     data: Any,
-    model: Any,
+    model: Model | Callable[..., jax.Array],
     *,
     start: Any = None,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
-    roughness: Any = None,
+    roughness: Callable[..., jax.Array] | None = None,
     penalty: float | None = None,
     mesh: Mesh | None = None,
 ) -> CustomFit:
@@ -158,7 +163,7 @@ def custom_model(
 
 
 @in_double
-def _call_once(model: Any, layout: ParameterTree, start: np.ndarray, sample: Sample) -> None:
+def _call_once(model: Callable[..., jax.Array], layout: ParameterTree, start: np.ndarray, sample: Sample) -> None:
     """With numbers and not tracers, for the user's `print` and breakpoints. The fit itself is always compiled."""
     x = Scaling.identity(sample).apply(sample.x[:1]).x[0]
     with jax.disable_jit(), blaming("model", f"Its x has {len(x)} columns here."):
@@ -181,6 +186,7 @@ def _fit(sample: Sample, model: UserModel, start: np.ndarray, penalty: float, me
     require_cumulative_hazard(problem, model, optimum.estimate, "where the solver stopped")
     likelihood = Likelihood(sample, optimum)
     require_maximum(problem, optimum, parameter_names(likelihood), failure(solution.status))
-    for note in [] if penalty else too_few_failures(likelihood):
-        warn(note)
+    if not penalty:
+        for note in too_few_failures(likelihood):
+            warn(note)
     return checked(CustomFit(CustomRecord(sample, optimum)))
