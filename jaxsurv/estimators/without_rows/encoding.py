@@ -4,7 +4,7 @@ import ast
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,9 @@ from jaxsurv.formula.terms import parse_terms
 from jaxsurv.questions.effects import typical_row
 from jaxsurv.tables.columns import Kind
 
-_GRID, _MADE_UP_ROWS = 2001, 4000
+_D = TypeVar("_D", bound=Design)
+_GRID = 2001
+_MADE_UP_ROWS = 4000
 _MOST_MISSED = 0.02  # the mean error that round knots may make in a log hazard
 _KNOTS = ("knots", "lower_bound", "upper_bound")
 _AS_COLUMN = "Make it a column, and fit again."
@@ -37,8 +39,9 @@ class Encoding:
     def covariates(self) -> Covariates:
         """All of them that a file may hold."""
         known = self.sample.covariates
-        others = (known.strata, known.offsets, known.groups)
-        strata, offsets, groups = (self._design(part) if part else None for part in others)
+        strata = self._design(known.strata) if known.strata else None
+        offsets = self._design(known.offsets) if known.offsets else None
+        groups = self._design(known.groups) if known.groups else None
         kinds = None if known.kinds is None else {name: self._kind(name, kind) for name, kind in known.kinds.items()}
         return Covariates(
             [self._design(design) for design in known.designs],
@@ -57,12 +60,15 @@ class Encoding:
 
         It draws only on the `kept` columns. `effects` are the columns' coefficients, on the scale of a log hazard.
         """
-        known, change = self.sample.covariates, np.eye(self.sample.x.shape[1])
+        known = self.sample.covariates
+        change = np.eye(self.sample.x.shape[1])
         seen = self.sample.x[:: 1 + len(self.sample.x) // _MADE_UP_ROWS]
         for old, new in zip(known.designs, self.covariates.designs, strict=True):
-            start, reads = known.place(old).start, _columns_read(old)
+            start = known.place(old).start
+            reads = _columns_read(old)
             for term in _learning_terms(old):
-                rows, own = self._made_up_rows(reads[term], old), old.terms[term]
+                rows = self._made_up_rows(reads[term], old)
+                columns = old.terms[term]
                 within = [at for other in reads if reads[other] <= reads[term] for at in old.terms[other]]
                 used = np.union1d(np.intersect1d(within, kept - start), [0]).astype(int)
                 try:
@@ -70,15 +76,16 @@ class Encoding:
                 except DataError:
                     _refuse_rounding(term)
                 size = np.abs(after[:, used]).max(axis=0).clip(1e-300)
-                basis, lacking = after[:, used] / size, (before - after)[:, own]
+                basis = after[:, used] / size
+                lacking = (before - after)[:, columns]
                 correction, _, rank, _ = np.linalg.lstsq(basis, lacking, rcond=1e-9)
-                missed = np.abs((lacking - basis @ correction) @ effects[np.add(start, own)])
+                missed = np.abs((lacking - basis @ correction) @ effects[np.add(start, columns)])
                 if rank < np.linalg.matrix_rank(seen[:, start + used] / size, 1e-6) or missed.mean() > _MOST_MISSED:
                     _refuse_rounding(term)
-                change[np.ix_(start + used, np.add(start, own))] += correction / size[:, None]
+                change[np.ix_(start + used, np.add(start, columns))] += correction / size[:, None]
         return change
 
-    def _design(self, part: Any) -> Any:
+    def _design(self, part: _D) -> _D:
         levels = {name: [] for name in part.levels} if isinstance(part, FrailtyGroups) else part.levels
         state = {call: self._state(call, state) for call, state in part.state.items()}
         cells = {"cells": part.cells} if isinstance(part, Grouping) else {}
@@ -117,7 +124,7 @@ class Encoding:
             refuse(f"{restore_names(call)} has learnt its {min(unknown)} from them", _AS_COLUMN)
         return new
 
-    def _spread(self, call: str, state: dict[Any, Any]) -> Any:
+    def _spread(self, call: str, state: dict[Any, Any]) -> np.ndarray | float:
         """That of what `center` or `scale` was given."""
         if state.get("scale") is not None:
             return np.abs(state["scale"])
@@ -146,7 +153,8 @@ class Encoding:
             return sorted(edge + 0.0 for edge in inner)
         if low == high or (low, high) == (0, 1) or {low, high} <= set(self._levels.get(name, ())):
             return [low, high]
-        reach, ends = (high - low) / 8, np.array([low, high])
+        reach = (high - low) / 8
+        ends = np.array([low, high])
         return [roundest(low, low + reach, ends), roundest(high - reach, high, ends)]
 
     def _profiles(self) -> tuple[dict[str, list[Any]], bool]:
@@ -154,13 +162,15 @@ class Encoding:
         known = self.sample.covariates
         if not known.profiles:
             return {}, known.discrete
-        rows, is_whole = pd.DataFrame(known.profiles, dtype=object), known.discrete
+        rows = pd.DataFrame(known.profiles, dtype=object)
+        is_whole = known.discrete
         if known.discrete and not all(isinstance(part, Grouping) for part in known.parts):
             needed = np.repeat([not isinstance(p, FrailtyGroups) for p in known.parts], [p.width for p in known.parts])
             with unheard():
                 encoded = known.encode(pd.DataFrame(known.profiles))[:, needed]
-            everyone, x = Held.of(self.sample, self.sample.last), self.sample.x[:, needed]
-            is_common = np.array([everyone[np.isclose(x, row).all(axis=1)].units >= FEWEST for row in encoded])
+            everyone = Held.of(self.sample, self.sample.last)
+            x = self.sample.x[:, needed]
+            is_common = np.array([everyone[np.all(np.isclose(x, row), axis=1)].units >= FEWEST for row in encoded])
             is_whole = bool(is_common.all())
             rows = rows[is_common] if is_common.any() else rows[:1]
         records = [self._round_row(row) for row in rows.to_dict("records")]
@@ -171,7 +181,7 @@ class Encoding:
         known = self.sample.covariates
         grouped = [known.place(part).start for part in known.parts if isinstance(part, Grouping)]
 
-        def groups(trial: dict[str, Any]) -> Any:
+        def groups(trial: dict[str, Any]) -> list[float] | None:
             try:
                 with unheard():
                     return known.encode(pd.DataFrame([trial]))[0, grouped].tolist()
@@ -181,10 +191,13 @@ class Encoding:
         for name, value in list(row.items()):
             if pd.isna(value) or isinstance(value, bool) or value in self._levels.get(name, ()):
                 continue
-            if (held := self._values.get(name)) and value in held.common:
+            held = self._values.get(name)
+            if held and value in held.common:
                 continue
-            own, trials = groups(row), (row | {name: other} for other in self._stand_ins(name, value))
-            if (found := next((trial for trial in trials if groups(trial) == own), None)) is None:
+            wanted = groups(row)
+            trials = (row | {name: other} for other in self._stand_ins(name, value))
+            found = next((trial for trial in trials if groups(trial) == wanted), None)
+            if found is None:
                 refuse(f"no round value of {name} falls in each of the groups", "Make the groups a column.")
             row = found
         return row
@@ -207,7 +220,8 @@ class Encoding:
             avoided = held.rare if held else np.unique([*known.ranges.get(name, ()), value])
             if value in (0, 1) and known.ranges.get(name) == [0, 1] and not held:
                 yield value
-            for reach in ((high - low or abs(value)) / share for share in (20, 200)):
+            width = abs(value) if high == low else high - low
+            for reach in (width / 20, width / 200):
                 inside = np.clip(value, low, high)
                 yield roundest(max(inside - reach, low), min(inside + reach, high), avoided)
                 yield from (roundest(value - reach, value, avoided), roundest(value, value + reach, avoided))
@@ -230,15 +244,16 @@ class Encoding:
                 trees += [(tree, state["levels"]) for tree in by]
             for tree, levels in trees:
                 if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "strata":  # an AFT model's, in its scale
-                    for name in columns_in([own for own in tree.args if isinstance(own, ast.Name)], {}):
+                    for name in columns_in([arg for arg in tree.args if isinstance(arg, ast.Name)], {}):
                         declared = known.kinds[name].levels if known.kinds else []
-                        labels = [level for level in declared if any(str(level) in str(own) for own in levels)]
+                        labels = [level for level in declared if any(str(level) in str(label) for label in levels)]
                         found.setdefault(name, []).extend([*known.profiles[name], *labels])
-                if len(columns := columns_in([tree], part.functions)) == 1 and self._are_own(columns[0], levels):
+                columns = columns_in([tree], part.functions)
+                if len(columns) == 1 and self._are_values(columns[0], levels):
                     found.setdefault(columns[0], []).extend(levels)
         return found
 
-    def _are_own(self, name: str, levels: list[Any]) -> bool:
+    def _are_values(self, name: str, levels: list[Any]) -> bool:
         """Whether a factor's levels are the column's values, and not classes that were cut from them."""
         return all(value in levels for value in self.sample.covariates.profiles[name] if not pd.isna(value))
 
@@ -250,25 +265,28 @@ class Encoding:
 
     def _read_back(self, name: str) -> np.ndarray | None:
         known = self.sample.covariates
-        (low, high), designs = known.ranges[name], [part for part in known.parts if type(part) is Design]
+        low, high = known.ranges[name]
+        designs = [part for part in known.parts if type(part) is Design]
         for design in designs:
             if name in design.names and name not in design.levels:
                 return self.sample.x[:, known.place(design).start + design.names.index(name)]
         for design in designs:
-            own = [at for term, read in _columns_read(design).items() if read == {name} for at in design.terms[term]]
-            if not own or low == high or name in self._levels:
+            columns = [
+                at for term, read in _columns_read(design).items() if read == {name} for at in design.terms[term]
+            ]
+            if not columns or low == high or name in self._levels:
                 continue
             exact = np.array([low, high, *filter(pd.notna, known.profiles[name])], float)
             grid = np.union1d(_spanning(low, high, exact), exact)
             try:
-                encoded = _encoded(known, design, typical_row(known).iloc[[0] * len(grid)].assign(**{name: grid}))[
-                    :, own
-                ]
+                rows = typical_row(known).iloc[[0] * len(grid)].assign(**{name: grid})
+                encoded = _encoded(known, design, rows)[:, columns]
             except DataError:
                 continue
             straight = np.linalg.lstsq(encoded - encoded.mean(axis=0), grid)[0]
-            if (np.diff(along := encoded @ straight) > 0).all():
-                values = np.interp(self.sample.x[:, known.place(design)][:, own] @ straight, along, grid)
+            along = encoded @ straight
+            if (np.diff(along) > 0).all():
+                values = np.interp(self.sample.x[:, known.place(design)][:, columns] @ straight, along, grid)
                 values = values.round(6 - int(np.log10(high - low)))
                 for value in exact:
                     values[np.abs(values - value) < 2e-6 * (high - low)] = value
@@ -277,11 +295,13 @@ class Encoding:
 
     def _made_up_rows(self, varied: set[str], design: Design) -> pd.DataFrame:
         """Rows that range over some columns, nearly all where the data or the knots are."""
-        known, rng = self.sample.covariates, np.random.default_rng(0)
+        known = self.sample.covariates
+        rng = np.random.default_rng(0)
         rows = typical_row(known).iloc[[0] * _MADE_UP_ROWS].reset_index(drop=True)
         knots = np.hstack([[], *(state["knots"] for state in design.state.values() if "knots" in state)])
         for name in sorted(varied):
-            kind, choices = (known.kinds or {}).get(name, Kind("number")), known.profiles[name]
+            kind = (known.kinds or {}).get(name, Kind("number"))
+            choices = known.profiles[name]
             if name in self._levels:
                 choices = self._levels[name]
             elif name in known.ranges:
@@ -289,8 +309,11 @@ class Encoding:
                 choices = [*_spanning(low, high, knots), *[low, high, *choices] * 20]
                 if held := self._values.get(name):
                     choices += list(np.quantile(held.values, np.linspace(0, 1, 9 * len(choices)), method="nearest"))
-            elif kind.name in ("boolean", "text", "category"):
-                choices = [False, True] if kind.name == "boolean" else kind.levels or choices
+            elif kind.name == "boolean":
+                choices = [False, True]
+            elif kind.name in ("text", "category"):
+                if kind.levels:
+                    choices = kind.levels
             elif kind.name != "date":  # a duration has no range, and nor has any column in formats 1 and 2
                 is_duration = kind.name == "duration"
                 usual = pd.to_timedelta(choices).days if is_duration else choices
@@ -326,7 +349,10 @@ def _trees(design: Design) -> dict[str, list[ast.expr]]:
     """Each term's factors."""
     syntax = parse_terms(design.text)
     names = ([factor.expr for factor in term.factors] for term in syntax.formula)
-    return {restore_names(":".join(own)): [syntax.factors[n] for n in own if n in syntax.factors] for own in names}
+    return {
+        restore_names(":".join(factors)): [syntax.factors[n] for n in factors if n in syntax.factors]
+        for factors in names
+    }
 
 
 def _columns_read(design: Design) -> dict[str, set[str]]:

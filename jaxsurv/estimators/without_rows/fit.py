@@ -82,8 +82,8 @@ class SharedRecord(NamedTuple):
     is_rounded: bool  # which a file of format 3 is not
 
 
-for _tag, _kind in (("hazard", Hazard), ("view", View)):
-    register_fields(_tag, _kind, " ".join(_kind._fields))
+register_fields("hazard", Hazard, "model steps begins entries columns")
+register_fields("view", View, "summary family coefficients normal")
 register_fields("summary", Summary, "title facts table notes labels shown")
 register_fields("jumps", Jumps, "times variances curves shared")
 
@@ -105,7 +105,8 @@ class SharedFit(Fit[SharedRecord]):
     def _assemble(self) -> Parts:
         record = _in_pieces(self._record)
         study, estimate, view = record.study, record.estimate, record.views[record.position]
-        models, has_causes = [hazard.model for hazard in record.hazards if hazard.model], len(record.views) > 1
+        models = [hazard.model for hazard in record.hazards if hazard.model]
+        has_causes = len(record.views) > 1
         if has_causes:  # the causes' covariates stand side by side
             designs = [part for model in models for part in model.covariates.parts]
             study = replace(study, covariates=replace(study.covariates, designs=designs))
@@ -113,30 +114,33 @@ class SharedFit(Fit[SharedRecord]):
         parts = Parts(study, estimate[None], family, _uncertainty(record, family), rows=None)
         if record.optimum:
             parts = replace(parts, likelihood=FittedModel(study.covariates, record.optimum))
-        if (covariance := record.covariance) is not None:
+        covariance = record.covariance
+        if covariance is not None:
             named = Coefficients(estimate=estimate, inner_covariance=lambda: covariance, **view.coefficients)
             parts = replace(parts, coefficients=named)
         if has_causes and record.position < 0:
             return parts
-        own = record.hazards[record.position]
-        return replace(parts, regression=own.model, entries=own.entries, columns=slice(*own.columns))
+        hazard = record.hazards[record.position]
+        return replace(parts, regression=hazard.model, entries=hazard.entries, columns=slice(*hazard.columns))
 
 
 def _family(record: SharedRecord) -> CurveFamily:
     family = CurveFamily(curves=partial(_curves, record), **record.views[record.position].family)
     if record.is_rounded and isinstance(record.errors, Jumps):
         family = replace(family, review=partial(_review_end, family, record.estimate))
-    if len(record.views) > 1 or (model := record.hazards[0].model) is None:
+    model = record.hazards[0].model
+    if len(record.views) > 1 or model is None:
         return family
     if record.review in ("review_mean", "review_mixture"):
         typical = model.in_new_group(model.optimum.scaling.centre)
         tail = Tail(typical, np.array([record.study.last_age]), family, record.estimate)
-        family = replace(family, review=getattr(tail, record.review))
+        family = replace(family, review=tail.review_mean if record.review == "review_mean" else tail.review_mixture)
     return replace(family, features=model.features)
 
 
 def _curves(record: SharedRecord, estimates: np.ndarray, x: np.ndarray) -> Curves:
-    each, ages = [hazard.curves(estimates, x) for hazard in record.hazards], record.study.event_ages
+    each = [hazard.curves(estimates, x) for hazard in record.hazards]
+    ages = record.study.event_ages
     if len(record.views) == 1:
         return each[0]
     position = None if record.position < 0 else record.position
@@ -151,7 +155,8 @@ def _uncertainty(record: SharedRecord, family: CurveFamily) -> Uncertainty:
     if not isinstance(errors, Jumps):
         normal = Normal(estimate, lambda: errors, partial(_displace, record), **record.views[record.position].normal)
         return MonotoneBand(normal, record.study, record.is_rigid)
-    general, at_risk = Linearized(estimate, lambda: errors, bootstrap=None), partial(_at_risk, family, estimate, errors)
+    general = Linearized(estimate, lambda: errors, bootstrap=None)
+    at_risk = partial(_at_risk, family, estimate, errors)
     if record.position >= 0:
         return IncidenceLimits(estimate, family, general, at_risk)
     band = StepBand(record.study, estimate, family, general, at_risk, is_resampled=False)
@@ -160,31 +165,35 @@ def _uncertainty(record: SharedRecord, family: CurveFamily) -> Uncertainty:
 
 def _displace(record: SharedRecord, changes: np.ndarray) -> np.ndarray:
     pairs = [(hazard.model, hazard.entries) for hazard in record.hazards if hazard.model]
-    return np.hstack([model.displace(changes[:, own], record.estimate[own]) for model, own in pairs])
+    return np.hstack([model.displace(changes[:, entries], record.estimate[entries]) for model, entries in pairs])
 
 
 def _in_pieces(record: SharedRecord) -> SharedRecord:
     """With each coarse step as many small ones, so that the cumulative hazard rises evenly between the grid's ages."""
     if not isinstance(record.errors, Jumps) or record.hazards[0].begins is None:
         return record
-    errors, begins = record.errors, record.errors.times.copy()
-    for own in record.hazards:
-        assert own.begins is not None
-        begins[own.entries[len(own.entries) - len(own.begins) :]] = own.begins
+    errors = record.errors
+    begins = errors.times.copy()
+    for hazard in record.hazards:
+        assert hazard.begins is not None
+        begins[hazard.entries[len(hazard.entries) - len(hazard.begins) :]] = hazard.begins
     pieces = np.where(begins < errors.times, _PIECES, 1)
     source = np.repeat(np.arange(len(pieces)), pieces)
-    share, to_come = 1 / pieces[source], np.cumsum(pieces)[source] - 1 - np.arange(len(source))
+    share = 1 / pieces[source]
+    to_come = np.cumsum(pieces)[source] - 1 - np.arange(len(source))
     times = errors.times[source] - (errors.times - begins)[source] * to_come * share
-    is_step, hazards = errors.curves[source] > 0, []
-    for own in record.hazards:
-        assert own.steps
-        entries = np.flatnonzero(np.isin(source, own.entries))
-        counts = np.cumsum(np.r_[0, pieces[own.entries[errors.curves[own.entries] > 0]]])
-        steps = StepAges(times[entries[is_step[entries]]], counts[own.steps.starts], own.steps.ends)
-        hazards.append(own._replace(steps=steps, entries=entries))
+    is_step = errors.curves[source] > 0
+    hazards = []
+    for hazard in record.hazards:
+        assert hazard.steps
+        entries = np.flatnonzero(np.isin(source, hazard.entries))
+        counts = np.cumsum(np.r_[0, pieces[hazard.entries[errors.curves[hazard.entries] > 0]]])
+        steps = StepAges(times[entries[is_step[entries]]], counts[hazard.steps.starts], hazard.steps.ends)
+        hazards.append(hazard._replace(steps=steps, entries=entries))
     assert errors.shared is not None
     errors = Jumps(times, errors.variances[source] * share, errors.curves[source], errors.shared[:, source] * share)
-    study, estimate = replace(record.study, event_ages=np.unique(times[is_step])), record.estimate[source] * share
+    study = replace(record.study, event_ages=np.unique(times[is_step]))
+    estimate = record.estimate[source] * share
     return record._replace(study=study, hazards=hazards, estimate=estimate, errors=errors)
 
 
@@ -198,7 +207,8 @@ def _review_end(family: CurveFamily, estimate: np.ndarray, query: Query, values:
 
 def _at_risk(family: CurveFamily, estimate: np.ndarray, errors: Jumps, query: Query) -> np.ndarray:
     """The units at risk, to judge by each curve's next step: its height over its variance."""
-    curves, is_step = family.curves(estimate[None], query.x), errors.times > 0
+    curves = family.curves(estimate[None], query.x)
+    is_step = errors.times > 0
     step = np.minimum(curves.inverse(query.ages, np.full((1, 1, 1), 1e-12)), np.maximum(curves.end(), query.ages))
     shares = np.where(is_step, errors.variances / np.where(is_step, estimate, 1), estimate)
     share = family.curves(shares[None], query.x).cumulative_hazard(query.ages, step)[0]

@@ -1,16 +1,17 @@
 """A regression restated on a round scale and on round knots, with the parameters that give the same curves there."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from jaxsurv import core
+from jaxsurv.core import Model
 from jaxsurv.core.aft.families import CureAFT
 from jaxsurv.core.aft.shaped import ShapedAFT
 from jaxsurv.core.likelihood import Inputs
-from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.regression.kernels import Kernel, Regression
 from jaxsurv.core.regression.predictors import WALK_TERMS, GroupEffects, Layout
 from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.core.splines.hazard import SplineKernel
@@ -30,7 +31,8 @@ _OPTIONS: dict[type, set[str]] = {
     ShapedAFT: {"family"},
     core.MixtureAFT: {"knots", "span", "basis_sd", "order"},
 }
-_RIDGE, _STEP = 1e-3, 1e-5
+_RIDGE = 1e-3
+_STEP = 1e-5
 _PAST_THE_DATA = np.geomspace(1, 20, 25)[1:]
 
 
@@ -57,8 +59,9 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
     scaling = _round_scaling(sample, old, change, intercepts)
     centre = scaling.centre.copy()
     centre[intercepts] = 1
-    unit_at_centre, slopes = old.apply((centre @ change)[None]), change @ old.matrix
+    unit_at_centre = old.apply((centre @ change)[None])
     at_centre = unit_at_centre.x[0]
+    slopes = change @ old.matrix
     slopes[intercepts] = 0
 
     def mixing(columns: slice) -> np.ndarray:
@@ -66,16 +69,18 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
         rows = scaling.matrix[:, columns].any(axis=1)
         return np.linalg.solve(scaling.matrix[rows, columns], slopes[rows, columns])
 
-    size = layout.size + layout.has_groups
-    estimate, jacobian = estimate[:size], np.eye(size)
+    size = layout.size + 1 if layout.has_groups else layout.size  # with a frailty's standard deviation
+    estimate = estimate[:size]
+    jacobian = np.eye(size)
     for name in layout.names:
-        own, columns = layout.slopes(name), layout.columns[name]
-        jacobian[own, own] = mixing(columns)
+        entries, columns = layout.slopes(name), layout.columns[name]
+        jacobian[entries, entries] = mixing(columns)
         if layout.intercepts:
-            jacobian[layout.params[name].start, own] = at_centre[columns]
-    own, columns = layout.params["varying"], layout.columns["varying"]
-    jacobian[own, own] = np.kron(mixing(columns), np.eye(WALK_TERMS))
-    new, offset = jacobian @ estimate, 0.0 if unit_at_centre.offset is None else unit_at_centre.offset[0]
+            jacobian[layout.params[name].start, entries] = at_centre[columns]
+    entries, columns = layout.params["varying"], layout.columns["varying"]
+    jacobian[entries, entries] = np.kron(mixing(columns), np.eye(WALK_TERMS))
+    new = jacobian @ estimate
+    offset = 0.0 if unit_at_centre.offset is None else unit_at_centre.offset[0]
     if layout.intercepts:
         new[0] += offset + np.log(old.unit / scaling.unit)
     risk_slopes = np.zeros(size)
@@ -83,15 +88,18 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
 
     blank = None
     if layout.has_groups:
-        none: Any = np.zeros(1)
+        none = np.zeros(1)
         blank = GroupEffects(none, none, np.zeros((1, layout.size)), np.zeros(layout.size), model.effects.sd, none)
     if not isinstance(model, Regression):
         shared = type(model)(model.ties, layout, None, blank)
     elif isinstance(model.kernel, SplineKernel):
-        shared = Regression(_on_round_knots(model.kernel, sample, old.unit, scaling.unit), layout, None, blank)
+        kernel = _on_round_knots(model.kernel, sample, old.unit, scaling.unit)
+        shared = Regression(kernel, layout, None, blank)
         for stratum in range(layout.strata):
-            own = layout.baseline_of(stratum)
-            new[own], jacobian[own] = _baseline(optimum, estimate, unit_at_centre, stratum, shared.kernel, scaling.unit)
+            entries = layout.baseline_of(stratum)
+            new[entries], jacobian[entries] = _baseline(
+                optimum, estimate, unit_at_centre, stratum, kernel, scaling.unit
+            )
     else:
         shared = Regression(_only_options(model.kernel), layout, None, blank)
     restated = bare_optimum(optimum, shared, scaling, new)._replace(
@@ -100,7 +108,7 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
     return Restated(restated, jacobian, risk_slopes @ estimate + offset, risk_slopes)
 
 
-def bare_optimum(optimum: Optimum, model: Any, scaling: Scaling, estimate: np.ndarray) -> Optimum:
+def bare_optimum(optimum: Optimum, model: Model, scaling: Scaling, estimate: np.ndarray) -> Optimum:
     """One with only what predictions read."""
     none = np.zeros((0, 0))
     return Optimum(
@@ -123,10 +131,12 @@ def bare_optimum(optimum: Optimum, model: Any, scaling: Scaling, estimate: np.nd
 
 def _round_scaling(sample: Sample, old: Scaling, change: np.ndarray, intercepts: list[int]) -> Scaling:
     """An exact mean or variance would give away the one odd value of a column that has few."""
-    centre, spreads = np.zeros(len(old.centre)), sample.x.std(axis=0)
+    centre = np.zeros(len(old.centre))
+    spreads = sample.x.std(axis=0)
     for at in np.flatnonzero(old.centre):
         centre[at] = near(old.centre[at], spreads[at] / 20, Held.of(sample, sample.x[:, at]).rare)
-    centre[intercepts], aliases = 0, None
+    centre[intercepts] = 0
+    aliases = None
     if old.aliases is not None:
         size = np.abs(old.aliases).max(axis=0)
         aliases = old.aliases / size * to_digits(size, 1)
@@ -142,7 +152,7 @@ def _round_scaling(sample: Sample, old: Scaling, change: np.ndarray, intercepts:
     return Scaling(unit, centre, matrix, np.ones(len(old.spread)), aliases, old.stratum, old.group, old.offset)
 
 
-def _only_options(kernel: Any) -> Any:
+def _only_options(kernel: Kernel) -> Kernel:
     fields = BY_TYPE[type(kernel)].fields(kernel)
     if isinstance(kernel, CureAFT) and fields.keys() == {"base"}:
         return CureAFT(_only_options(kernel.base))
@@ -151,43 +161,48 @@ def _only_options(kernel: Any) -> Any:
     return kernel
 
 
-def _on_round_knots(kernel: Any, sample: Sample, old_unit: float, unit: float) -> Any:
-    times, old = Held.times_of(sample), np.asarray(kernel.spline.breaks) * old_unit
+def _on_round_knots(kernel: SplineKernel, sample: Sample, old_unit: float, unit: float) -> SplineKernel:
+    times = Held.times_of(sample)
+    old = np.asarray(kernel.spline.breaks) * old_unit
     knots = round_knots(old, times.common, times.rare)
-    spline = core.BSpline(knots / unit, kernel.spline.degree)  # type: ignore[arg-type]
+    spline = core.BSpline(knots / unit, kernel.spline.degree)
     if not isinstance(kernel, AgeingHazard):
         return core.SplineHazard(spline, kernel.logarithmic, kernel.shape)
     # Only the distances between the coefficients' log ages matter.
-    ages, is_positive = np.asarray(kernel.log_ages) + np.log(old_unit), knots > 0
+    ages = np.asarray(kernel.log_ages) + np.log(old_unit)
+    is_positive = knots > 0
     moves = np.interp(ages, np.log(old[is_positive]), np.log(knots[is_positive] / old[is_positive]))
-    log_ages: Any = np.r_[0, np.cumsum(to_digits(np.diff(ages + moves), 2))]
+    log_ages = np.r_[0, np.cumsum(to_digits(np.diff(ages + moves), 2))]
     return AgeingHazard(spline, log_ages, np.ones_like(kernel.steps), 0.0, kernel.shape, kernel.tail)
 
 
 def _baseline(
-    optimum: Optimum, estimate: np.ndarray, at_centre: Inputs, stratum: int, kernel: Any, unit: float
+    optimum: Optimum, estimate: np.ndarray, at_centre: Inputs, stratum: int, kernel: SplineKernel, unit: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The new kernel's parameters whose cumulative hazard is nearest to one stratum's, and their Jacobian."""
     layout, old_unit = optimum.model.layout, optimum.scaling.unit
-    old_knots, knots = (
-        np.asarray(optimum.model.kernel.spline.breaks) * old_unit,
-        np.asarray(kernel.spline.breaks) * unit,
-    )
+    old_knots = np.asarray(optimum.model.kernel.spline.breaks) * old_unit
+    knots = np.asarray(kernel.spline.breaks) * unit
     marks = np.r_[old_knots[:-1], min(knots[-1], old_knots[-1])]
     within = np.interp(np.linspace(0, len(marks) - 1, 8 * len(marks) + 40), np.arange(len(marks)), marks)[1:]
     ages = np.r_[within, knots[-1] * _PAST_THE_DATA]
     weights = np.where(ages > knots[-1], 0.1, 1)
-    row, bare = at_centre._replace(stratum=np.array([stratum])), Inputs(np.zeros((1, 0)))
+    row = at_centre._replace(stratum=np.array([stratum]))
+    bare = Inputs(np.zeros((1, 0)))
     plain = Regression(kernel, Layout((("log_hazard", 0),), False, layout.baseline))
 
-    def curves(model: Any, params: np.ndarray, x: Inputs, time_unit: float) -> np.ndarray:
+    def curves(model: Model, params: np.ndarray, x: Inputs, time_unit: float) -> np.ndarray:
         return ModelCurves(model, params, x, time_unit).between(np.zeros((1, 1, 1)), ages[None, None])[:, 0]
 
-    own, start = layout.baseline_of(stratum), estimate[layout.baseline_of(stratum)]
-    read = np.r_[layout.coefficients, own, layout.params["varying"]]
+    entries = layout.baseline_of(stratum)
+    start = estimate[entries]
+    read = np.r_[layout.coefficients, entries, layout.params["varying"]]
     fitted = replace(optimum.model, effects=None)
-    goal, first = curves(fitted, estimate[None], row, old_unit)[0], curves(plain, start[None], bare, unit)[0]
-    middle = goal[len(within) // 2] or goal[len(within) - 1]
+    goal = curves(fitted, estimate[None], row, old_unit)[0]
+    first = curves(plain, start[None], bare, unit)[0]
+    middle = goal[len(within) // 2]
+    if middle == 0:
+        middle = goal[len(within) - 1]
     # Errors count relative to the hazard, down to a floor. That is higher if the new curve starts earlier.
     floor = max(1e-4 * middle, 1e-12, 30 * first[0] if knots[0] < old_knots[0] else 0)
 
@@ -195,7 +210,7 @@ def _baseline(
         rises = np.log(np.diff(hazards).clip(0) + floor + middle / len(within) / 10)
         return np.hstack([weights * np.log(hazards.clip(0) + floor), weights[1:] * rises / 30])
 
-    def slopes(model: Any, params: np.ndarray, moved: np.ndarray, x: Inputs, time_unit: float) -> np.ndarray:
+    def slopes(model: Model, params: np.ndarray, moved: np.ndarray, x: Inputs, time_unit: float) -> np.ndarray:
         steps = _STEP * np.eye(len(params))[moved]
         up, down = np.split(shape(curves(model, np.vstack([params + steps, params - steps]), x, time_unit)), 2)
         return (up - down).T / (2 * _STEP)
@@ -209,8 +224,10 @@ def _baseline(
     with on_host():
         lowest = kernel.lower_bounds(start)
     bounds = (-np.inf if lowest is None else np.minimum(lowest, start), np.inf)
-    best = least_squares(residuals, start, derivatives, bounds, ftol=1e-6, max_nfev=50)  # type: ignore[arg-type]
-    wanted = np.vstack([slopes(fitted, estimate, read, row, old_unit), _RIDGE * np.eye(len(estimate))[own][:, read]])
+    best = least_squares(residuals, start, derivatives, bounds, ftol=1e-6, max_nfev=50)
+    wanted = np.vstack(
+        [slopes(fitted, estimate, read, row, old_unit), _RIDGE * np.eye(len(estimate))[entries][:, read]]
+    )
     jacobian = np.zeros((len(start), len(estimate)))
     jacobian[:, read] = np.linalg.lstsq(derivatives(best.x), wanted)[0]
     return best.x, jacobian

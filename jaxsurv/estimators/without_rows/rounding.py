@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from typing import NoReturn, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.fit.problem import Optimum
@@ -17,6 +18,8 @@ from jaxsurv.formula.terms import parse_terms
 
 FEWEST = 5  # units behind anything that a file holds
 _MANY_FAMILIES, _SMALL_FAMILY = 30, 10
+_SMALLEST_STUDY = 20
+MERGE = "Merge small groups, or leave out their rows, and fit again."
 
 
 def roundest(low: float, high: float, avoided: np.ndarray | None = None) -> float:
@@ -27,7 +30,9 @@ def roundest(low: float, high: float, avoided: np.ndarray | None = None) -> floa
     """
     if low == high:
         return float(low)
-    avoided, tie = np.zeros(0) if avoided is None else avoided, 1e-7 * (high - low)
+    if avoided is None:
+        avoided = np.zeros(0)
+    tie = 1e-7 * (high - low)
     shift = min(_resolution(avoided), to_digits(high - low, 1) / 2) / 2
     top = math.ceil(math.log10(max(abs(low), abs(high), shift)))
     for exponent, factor in ((exponent, factor) for exponent in range(top, top - 16, -1) for factor in (5, 2, 1)):
@@ -52,14 +57,16 @@ def near(value: float, reach: float, avoided: np.ndarray | None = None) -> float
     return roundest(value - reach, value + reach, avoided)
 
 
-def to_digits(values: Any, digits: int) -> np.ndarray:
+def to_digits(values: ArrayLike, digits: int) -> np.ndarray:
     """With so many significant digits."""
     return np.vectorize(lambda value: float(f"{value:.{digits}g}"), otypes=[float])(values)
 
 
 def round_knots(knots: np.ndarray, kept: Iterable[float], avoided: np.ndarray) -> np.ndarray:
     """Rising knots as round numbers. The ends move outwards but keep their sign, and those among the `kept` stay."""
-    gaps, kept, avoided = np.diff(knots), [0, *kept], np.union1d(avoided, knots)
+    gaps = np.diff(knots)
+    kept = [0, *kept]
+    avoided = np.union1d(avoided, knots)
     before, after = np.minimum(gaps[[0, -1]] / 2, np.ptp(knots) / 25)
     reach = np.minimum(np.minimum(gaps[:-1], gaps[1:]) / 20, np.ptp(knots) / 100)
     lows = np.r_[knots[0] - before, knots[1:-1] - reach, knots[-1]]
@@ -90,12 +97,13 @@ class Held:
         return cls(values, _unit_numbers(sample), sample.counts)
 
     @classmethod
-    def times_of(cls, sample: Sample, rows: Any = slice(None)) -> Self:
+    def times_of(cls, sample: Sample, rows: np.ndarray | slice = slice(None)) -> Self:
         """Every entry and end of some rows."""
-        own, ends = cls.of(sample, sample.lower)[rows], (sample.entry, sample.lower, sample.last)
-        return cls(np.concatenate([each[rows] for each in ends]), np.tile(own.unit, 3), np.tile(own.counts, 3))
+        held = cls.of(sample, sample.lower)[rows]
+        ends = (sample.entry, sample.lower, sample.last)
+        return cls(np.concatenate([each[rows] for each in ends]), np.tile(held.unit, 3), np.tile(held.counts, 3))
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: np.ndarray | slice) -> Self:
         return type(self)(self.values[rows], self.unit[rows], self.counts[rows])
 
     def __neg__(self) -> Self:
@@ -124,7 +132,7 @@ class Held:
     def common(self) -> np.ndarray:
         return self.tally[0][self.tally[1] >= FEWEST]
 
-    def reached_by(self, units: Any) -> np.ndarray:
+    def reached_by(self, units: ArrayLike) -> np.ndarray:
         """The least value that so many units are at or below, each counted at its least."""
         order = np.argsort(self.values, kind="stable")
         first = order[np.sort(np.unique(self.unit[order], return_index=True)[1])]
@@ -135,12 +143,15 @@ class Held:
         fifth, tenth, middle = self.reached_by([FEWEST, 2 * FEWEST, self.units / 2])
         if fifth in self.common:
             return float(fifth)
-        reach = max(tenth - fifth, (middle - fifth) / 25) or abs(fifth) / 25
+        reach = max(tenth - fifth, (middle - fifth) / 25)
+        if reach == 0:
+            reach = abs(fifth) / 25
         return roundest(fifth, fifth + reach, np.union1d(avoided, self.rare))
 
     def outer_edge(self, avoided: np.ndarray) -> float:
         """Or a round one below them all, by up to as much as the first `FEWEST` units spread."""
-        least, (fifth, middle) = self.values.min(), self.reached_by([FEWEST, self.units / 2])
+        least = self.values.min()
+        fifth, middle = self.reached_by([FEWEST, self.units / 2])
         if least in self.common:
             return float(least)
         return roundest(least - max(fifth - least, (middle - least) / 25), least, np.union1d(avoided, self.rare))
@@ -150,15 +161,12 @@ def _unit_numbers(sample: Sample) -> np.ndarray:
     """The subjects. Without `id=`, clusters of spells and many small families may well be patients too."""
     if sample.subjects is not None:
         return sample.subjects
-    if (families := sample.families) is not None:
+    families = sample.families
+    if families is not None:
         count = families.max() + 1
         if sample.lacks_ids or count >= max(_MANY_FAMILIES, sample.counts.sum() / _SMALL_FAMILY):
             return families
     return np.arange(len(sample.counts))
-
-
-_SMALLEST_STUDY = 20
-MERGE = "Merge small groups, or leave out their rows, and fit again."
 
 
 def refuse(reason: str, remedy: str) -> NoReturn:
@@ -172,14 +180,18 @@ def require_enough_units(sample: Sample, optimum: Optimum | None) -> None:
             "the rows look like spells, so the units cannot be counted",
             "Say whose they are, as in Surv(start, stop, event, id=patient).",
         )
-    everyone, only_summary = Held.of(sample, sample.last), "Share the summary's table instead."
-    if (units := everyone.units) < _SMALLEST_STUDY:
+    only_summary = "Share the summary's table instead."
+    everyone = Held.of(sample, sample.last)
+    units = everyone.units
+    if units < _SMALLEST_STUDY:
         refuse(f"the study has only {units:g}, and under {_SMALLEST_STUDY} its estimates give them away", only_summary)
-    if 0 < (failed := everyone[sample.failed].units) < FEWEST:
+    failed = everyone[sample.failed].units
+    if 0 < failed < FEWEST:
         refuse(f"only {failed:g} have the event", f"{only_summary} A rare cause can be merged with another.")
     if optimum:
         bends = sum(columns[:, 1:].size for columns in sample.design.smooths.values())
-        if units < FEWEST * (size := optimum.model.layout.coefficients.stop - bends):
+        size = optimum.model.layout.coefficients.stop - bends
+        if units < FEWEST * size:
             refuse(f"there are only {units:g} for {size} coefficients, which gives them away", "Use fewer terms.")
     for part in sample.covariates.parts:
         x = sample.x[:, sample.covariates.place(part)]
@@ -195,15 +207,17 @@ def require_enough_units(sample: Sample, optimum: Optimum | None) -> None:
 def _require_common_terms(design: Design, x: np.ndarray, everyone: Held) -> None:
     """A coefficient that rests on a few units gives away their lifetimes."""
     factors = {tuple(factor.expr for factor in term.factors) for term in parse_terms(design.text).formula}
-    coded = {own: design.terms[restore_names(":".join(own))] for own in factors if set(own) <= set(design.levels)}
-    for own in sorted(coded, key=lambda own: (len(own), own)):
-        columns = [at for other in coded if set(other) <= set(own) for at in coded[other]]
+    coded = {term: design.terms[restore_names(":".join(term))] for term in factors if set(term) <= set(design.levels)}
+    for term in sorted(coded, key=lambda term: (len(term), term)):
+        columns = [at for other in coded if set(other) <= set(term) for at in coded[other]]
         cells = everyone.having(np.unique(x[:, columns], axis=0, return_inverse=True)[1].ravel())
         if len(cells.rare):
-            name, fewest = restore_names(":".join(own)), cells.tally[1].min()
+            name = restore_names(":".join(term))
+            fewest = cells.tally[1].min()
             refuse(f"a category of {name} has only {fewest:g}", MERGE)
     one_each = np.unique(everyone.unit, return_index=True)[1]
     for name, values in zip(design.names, x.T, strict=True):
         usual = np.quantile(values[one_each], 0.5, weights=everyone.counts[one_each], method="inverted_cdf")
-        if 0 < (others := everyone[values != usual].units) < FEWEST:
+        others = everyone[values != usual].units
+        if 0 < others < FEWEST:
             refuse(f"{name} is the same in all but {others:g}", "Remove that term, or leave out their rows.")

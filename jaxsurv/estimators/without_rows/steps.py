@@ -9,7 +9,7 @@ from jaxsurv.fit.variance import cluster_df
 from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.bands import normal_critical, widened
-from jaxsurv.limits.linearized import Jumps
+from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.parts import Parts
 
 _LARGEST, _SMALLEST = 1 / 25, 1 / 1000  # shares of the events in one step. The first and the last are the smaller
@@ -43,20 +43,22 @@ def coarse_grid(
     sample: Sample, members: list[np.ndarray], jump_times: list[np.ndarray], names: list[str]
 ) -> CoarseGrid:
     """For curves with these rows, which jump at these ages."""
-    avoided, last, times = Held.times_of(sample).rare, Held.of(sample, sample.last), []
-    begins, ends, step_of, count = [], [], [], 0
-    for rows, own_times, name in zip(members, jump_times, names, strict=True):
+    avoided = Held.times_of(sample).rare
+    last = Held.of(sample, sample.last)
+    begins, times, ends, step_of = [], [], [], []
+    count = 0
+    for rows, curve_times, name in zip(members, jump_times, names, strict=True):
         end = last_age(last[rows], avoided)
         events = last[rows[sample.failed[rows]]]
         events = events[events.values <= end]
-        if len(own_times) and events.units < FEWEST:
+        if len(curve_times) and events.units < FEWEST:
             where = f" in ({name})" if len(names) > 1 else ""
             remedy = MERGE if len(names) > 1 else "Fit parametric_aft."
             refuse(f"only {events.units:g}{where} have the event while {FEWEST} are still followed", remedy)
-        own_begins, cuts = event_grid(events, end, np.union1d(avoided, events.rare))
-        step = np.searchsorted(cuts, own_times * (1 - TIE))
+        curve_begins, cuts = event_grid(events, end, np.union1d(avoided, events.rare))
+        step = np.searchsorted(cuts, curve_times * (1 - TIE))
         step_of.append(np.where(step < len(cuts), count + step, -1))
-        begins.append(own_begins)
+        begins.append(curve_begins)
         times.append(cuts)
         ends.append(end)
         count += len(cuts)
@@ -71,7 +73,9 @@ def last_age(last: Held, avoided: np.ndarray) -> float:
 
 def event_grid(events: Held, end: float, avoided: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The beginnings and the ends of spans that each hold the events of at least `FEWEST` units, up to `end`."""
-    left, total, common = events[np.argsort(events.values)], events.counts.sum(), events.common
+    left = events[np.argsort(events.values)]
+    total = events.counts.sum()
+    common = events.common
     begins: list[float] = []
     cuts: list[float] = []
     while len(left.values):
@@ -95,14 +99,17 @@ def fitted_errors(parts: Parts) -> tuple[np.ndarray, np.ndarray]:
     Under sampling weights or clusters they are the bootstrap's.
     """
     size = parts.estimates.size
+    general = parts.general
     if not parts.sample.robust:
-        jumps = parts.general.jumps()  # type: ignore[attr-defined]
+        assert isinstance(general, Linearized)
+        jumps = general.jumps()
         return jumps.variances, np.zeros((0, size)) if jumps.shared is None else jumps.shared
-    draws, df, usual = parts.general.draws(0), cluster_df(parts.sample), normal_critical(0.95)
+    df = cluster_df(parts.sample)
+    usual = normal_critical(0.95)
+    draws = general.draws(0)
     draws = np.where(np.isfinite(draws), draws, np.nan_to_num(parts.estimates, posinf=0))
-    return np.zeros(size), (draws - draws.mean(axis=0)) * widened(usual, df) / usual * np.sqrt(
-        (1 + 1 / df) / len(draws)
-    )
+    shared = (draws - draws.mean(axis=0)) * widened(usual, df) / usual * np.sqrt((1 + 1 / df) / len(draws))
+    return np.zeros(size), shared
 
 
 def few_errors(variances: np.ndarray, shared: np.ndarray, leading: int, grids: list[CoarseGrid]) -> Jumps:
@@ -112,10 +119,11 @@ def few_errors(variances: np.ndarray, shared: np.ndarray, leading: int, grids: l
     age goes to its steps' own.
     """
     basis = np.linalg.qr(shared[:, :leading])[0]
-    kept, sizes = basis.T @ shared, np.concatenate([np.diff(grid.starts) for grid in grids])
+    kept = basis.T @ shared
+    sizes = np.concatenate([np.diff(grid.starts) for grid in grids])
     curves = np.r_[np.zeros(leading, int), np.repeat(np.arange(len(sizes)) + 1, sizes)]
     variances = variances.copy()
-    for own in np.split(np.arange(leading, len(curves)), np.cumsum(sizes)[:-1]):
-        total = (np.cumsum(shared[:, own] - basis @ kept[:, own], axis=1) ** 2).sum(axis=0)
-        variances[own] += np.diff(np.maximum.accumulate(total), prepend=0)
+    for steps in np.split(np.arange(leading, len(curves)), np.cumsum(sizes)[:-1]):
+        total = (np.cumsum(shared[:, steps] - basis @ kept[:, steps], axis=1) ** 2).sum(axis=0)
+        variances[steps] += np.diff(np.maximum.accumulate(total), prepend=0)
     return Jumps(np.concatenate([np.zeros(leading), *(grid.times for grid in grids)]), variances, curves, kept)

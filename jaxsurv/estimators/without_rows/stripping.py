@@ -13,7 +13,7 @@ import pandas as pd
 from jaxsurv.core import CompetingHazards
 from jaxsurv.curves.model import FittedModel, StepAges
 from jaxsurv.errors import DataError, unheard, warn
-from jaxsurv.estimators.competing.causes import slices
+from jaxsurv.estimators.competing.causes import normal_of, slices
 from jaxsurv.estimators.competing.fit import CauseHazardsFit
 from jaxsurv.estimators.cox.fine_gray import FineGrayFit
 from jaxsurv.estimators.cox.fit import CoxFit
@@ -37,11 +37,13 @@ from jaxsurv.fit.variance import square_root
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.linearized import Jumps
+from jaxsurv.limits.monotone import MonotoneBand
 from jaxsurv.limits.profile import Profile
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.effects import terms
 from jaxsurv.results.competing import Cause
-from jaxsurv.results.fit import LikelihoodFit
+from jaxsurv.results.fit import Fit, LikelihoodFit
 from jaxsurv.results.summary import Summary, robust_notes
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.tasks import members, strata_rows
@@ -77,14 +79,14 @@ class _Model(NamedTuple):
 
     def moved(self, changes: np.ndarray) -> np.ndarray:
         """How those follow changes of the whole fit's estimate, one in each row."""
-        own = changes[:, self.entries[: self.size]]
-        return own @ self.restated.jacobian.T if self.restated else own
+        fitted = changes[:, self.entries[: self.size]]
+        return fitted @ self.restated.jacobian.T if self.restated else fitted
 
     def steps(self, values: np.ndarray, power: int = 1) -> np.ndarray:
         """Values for the whole fit's jumps as those of the steps, for a unit at the new centre."""
         assert self.grid
-        own = values[..., self.entries[len(self.entries) - len(self.grid.step_of) :]]
-        return self.grid.sums(own) * np.exp(power * self.restated.log_risk if self.restated else 0)
+        jumps = values[..., self.entries[len(self.entries) - len(self.grid.step_of) :]]
+        return self.grid.sums(jumps) * np.exp(power * self.restated.log_risk if self.restated else 0)
 
     def moved_steps(self, changes: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         if not self.restated:
@@ -107,32 +109,36 @@ def _as_it_is(fit: SharedFit) -> SharedFit:
 
 
 @strip_rows.register(LikelihoodFit | CoxFit | FineGrayFit | ProductLimitFit | CauseHazardsFit)
-def _strip(fit: Any) -> SharedFit:
+def _strip(fit: Fit) -> SharedFit:
     causes = [fit.cause(name) for name in fit.causes] if isinstance(fit, CauseHazardsFit) else []
-    parts, fits = parts_of(fit), fit.__jaxsurv_record__().fits if causes else [fit]
+    fits = fit.__jaxsurv_record__().fits if causes else [fit]
+    in_whole: list[Fit] = [*causes] if causes else [fit]
+    parts = parts_of(fit)
     parts.require_all_rows("count the units behind what it would save")
-    models = [_model(own, parts_of(place)) for own, place in zip(fits, causes or [fit], strict=True)]
-    sample, limits, grids = parts.sample, parts.uncertainty, [model.grid for model in models if model.grid]
+    models = [_model(alone, parts_of(place)) for alone, place in zip(fits, in_whole, strict=True)]
+    sample = parts.sample
+    grids = [model.grid for model in models if model.grid]
 
     estimate, errors = _estimate(parts, models)
     places = slices([model.size for model in models] + [len(grid.times) for grid in grids])
     entries = [np.r_[tuple(places[at :: len(models)])] for at in range(len(models))]
-    hazards = [_hazard(model, own) for model, own in zip(models, entries, strict=True)]
+    hazards = [_hazard(model, at) for model, at in zip(models, entries, strict=True)]
     covariance = None
     if parts.coefficients:
         fitted = parts.coefficients.inner_covariance()
         moves = np.hstack([model.moved(np.eye(len(fitted))) for model in models])
         covariance = moves.T @ fitted @ moves
 
-    covariates, optimum = models[0].covariates, None
-    if causes:
-        covariates = replace(Encoding(sample).covariates, designs=[])
+    covariates = replace(Encoding(sample).covariates, designs=[]) if causes else models[0].covariates
+    optimum = None
     if parts.likelihood:
         each = [model.restated.optimum for model in models if model.restated]
         optimum = _of_all_causes(parts.likelihood.optimum, each, estimate) if causes else each[0]
     views = [
-        _view(own, [model], [at], estimate, covariance) for own, model, at in zip(causes, models, entries, strict=False)
+        _view(cause, [model], [at], estimate, covariance)
+        for cause, model, at in zip(causes, models, entries, strict=False)
     ]
+    limits = parts.uncertainty.general if isinstance(parts.uncertainty, Profile) else parts.uncertainty
     record = SharedRecord(
         study=_study(sample, covariates, grids),
         hazards=hazards,
@@ -140,35 +146,40 @@ def _strip(fit: Any) -> SharedFit:
         estimate=estimate,
         covariance=covariance,
         errors=errors,
-        is_rigid=getattr(limits.general if isinstance(limits, Profile) else limits, "is_rigid", False),
+        is_rigid=isinstance(limits, MonotoneBand) and limits.is_rigid,
         review=parts.family.review.__name__,
         views=[*views, _view(fit, models, entries, estimate, covariance)],
         position=-1,
         is_rounded=True,
     )
     cautions = [_GROUPS] if sample.covariates.optional_columns else []
-    if any((named := parts_of(each).coefficients) and named.own_limits for each in causes or [fit]):
+    if any((named := parts_of(each).coefficients) and named.own_limits for each in in_whole):
         cautions.append(_WALD)
     if cautions:
         warn("\n".join(cautions))
     return SharedFit(record)
 
 
-def _model(fit: Any, place: Parts) -> _Model:
-    parts, record, grid, restated = parts_of(fit), fit.__jaxsurv_record__(), None, None
+def _model(fit: Fit, place: Parts) -> _Model:
+    parts = parts_of(fit)
+    record = fit.__jaxsurv_record__()
     if parts.regression is None and not isinstance(fit, ProductLimitFit):
         strip_rows(None)  # which refuses
     baseline = record.baseline() if isinstance(fit, CoxFit | FineGrayFit) else None
     sample = baseline.regression.sample if baseline else parts.sample  # in which only one cause's rows fail
     require_enough_units(sample, parts.regression.optimum if parts.regression else None)
-    encoding, entries = Encoding(sample), np.arange(place.estimates.size)[place.entries]
+    encoding = Encoding(sample)
+    entries = np.arange(place.estimates.size)[place.entries]
+    grid = None
     if baseline:
         jump_times = np.split(baseline.steps.times, baseline.steps.starts[1:-1])
         grid = coarse_grid(sample, strata_rows(sample), jump_times, sample.covariates.strata_names or [""])
     elif isinstance(fit, ProductLimitFit):
         grid = coarse_grid(sample, members(sample), record.grids, sample.design.names)
+    restated = None
     if parts.regression:
-        optimum, estimate = parts.regression.optimum, place.estimates[0, entries]
+        optimum = parts.regression.optimum
+        estimate = place.estimates[0, entries]
         change = encoding.change_of_basis(optimum.scaling.kept, _effects(optimum, estimate))
         restated = restate(sample, optimum, estimate, change)
     return _Model(parts, place, entries, encoding.covariates, restated, grid)
@@ -182,11 +193,13 @@ def _effects(optimum: Optimum, estimate: np.ndarray) -> np.ndarray:
     return np.sum([coefficient_matrix(optimum.scaling, layout, name) @ params for name in layout.names], axis=0)
 
 
-def _estimate(parts: Parts, models: list[_Model]) -> tuple[np.ndarray, Any]:
+def _estimate(parts: Parts, models: list[_Model]) -> tuple[np.ndarray, np.ndarray | Jumps]:
     """All models' parameters and then their steps; and a root of their covariance, or their `Jumps`."""
-    fitted, estimate = parts.estimates[0], np.concatenate([model.parameters for model in models])
-    if not (grids := [model.grid for model in models if model.grid]):
-        changes = parts.general.root().T  # type: ignore[attr-defined]
+    fitted = parts.estimates[0]
+    estimate = np.concatenate([model.parameters for model in models])
+    grids = [model.grid for model in models if model.grid]
+    if not grids:
+        changes = normal_of(parts).root().T
         root = np.hstack([model.moved(changes) for model in models]).T
         return estimate, root if root.shape[0] == root.shape[1] else square_root(root @ root.T)
     variances, changes = fitted_errors(parts)
@@ -198,7 +211,9 @@ def _estimate(parts: Parts, models: list[_Model]) -> tuple[np.ndarray, Any]:
 
 def _study(sample: Sample, covariates: Covariates, grids: list[CoarseGrid]) -> StudyFacts:
     """The study's names and counts, with ages that are no one unit's."""
-    study, rare, last = sample.study, Held.times_of(sample).rare, Held.of(sample, sample.last)
+    study = sample.study
+    rare = Held.times_of(sample).rare
+    last = Held.of(sample, sample.last)
     if grids:
         end = max(grid.ends.max() for grid in grids)
         event_ages = np.concatenate([grid.times for grid in grids])
@@ -233,36 +248,49 @@ def _hazard(model: _Model, entries: np.ndarray) -> Hazard:
     )
 
 
-def _of_all_causes(fitted: Optimum, each: list[Optimum], estimate: np.ndarray) -> Optimum:
-    scalings = [own.scaling for own in each]
+def _of_all_causes(fitted: Optimum[CompetingHazards], each: list[Optimum], estimate: np.ndarray) -> Optimum:
+    scalings = [cause.scaling for cause in each]
     scaling = Scaling.side_by_side(scalings)
-    units: Any = np.array([own.unit for own in scalings]) / scaling.unit
-    sizes, model = tuple(len(own.estimate) for own in each), fitted.model
-    models = tuple(own.model for own in each)
+    units = np.array([cause.unit for cause in scalings]) / scaling.unit
+    sizes = tuple(len(cause.estimate) for cause in each)
+    model = fitted.model
+    models = tuple(cause.model for cause in each)
     joint = CompetingHazards(models, units, 0 * units, sizes, model.widths, model.panels, model.unknown_points)
     return bare_optimum(fitted, joint, scaling, estimate)
 
 
-def _view(fit: Any, models: list[_Model], entries: list[np.ndarray], estimate: np.ndarray, covariance: Any) -> View:
-    def fields(value: Any, names: str) -> dict[str, Any]:
-        return {name: getattr(value, name) for name in names.split() if hasattr(value, name)}
-
-    parts, named, table = parts_of(fit), {}, None
+def _view(
+    fit: Fit, models: list[_Model], entries: list[np.ndarray], estimate: np.ndarray, covariance: np.ndarray | None
+) -> View:
+    parts = parts_of(fit)
+    named: dict[str, Any] = {}
+    table = None
     if parts.coefficients:
+        assert covariance is not None
         matrices, offsets = [], []
-        for model, own in zip(models, entries, strict=True):
+        for model, at in zip(models, entries, strict=True):
             assert model.restated and model.parts.coefficients and model.parts.coefficients.ratio
             scaling, ratio = model.restated.optimum.scaling, model.parts.coefficients.ratio
             alone = Coefficients.of_design(model.parts.sample, scaling, estimate, lambda: covariance, ratio)
-            matrices.append(alone.matrix @ np.eye(len(covariance))[own[: alone.matrix.shape[1]]])
+            matrices.append(alone.matrix @ np.eye(len(covariance))[at[: alone.matrix.shape[1]]])
             offsets.append(alone.offset)
-        named = fields(parts.coefficients, "names terms ratio df")
+        fitted = parts.coefficients
+        named = {"names": fitted.names, "terms": fitted.terms, "ratio": fitted.ratio, "df": fitted.df}
         named |= {"matrix": np.vstack(matrices), "offset": np.concatenate(offsets)}
         table = Coefficients(estimate=estimate, inner_covariance=lambda: covariance, **named).table()
         if parts.regression:
             named["term_table"] = terms(parts, 0.95)
-    family = fields(parts.family, "title has_hazard starts_at_entry row_cost cause")
-    normal = fields(parts.general, "linear_from df") if parts.family.has_hazard else {}
+    family = {
+        "title": parts.family.title,
+        "has_hazard": parts.family.has_hazard,
+        "starts_at_entry": parts.family.starts_at_entry,
+        "row_cost": parts.family.row_cost,
+        "cause": parts.family.cause,
+    }
+    normal = {}
+    if parts.family.has_hazard:
+        general = normal_of(parts)
+        normal = {"linear_from": general.linear_from, "df": general.df}
     with unheard():
         return View(_summary(fit.summary(), parts.sample, table), family, named, normal)
 
@@ -273,9 +301,9 @@ def _summary(summary: Summary, sample: Sample, coefficients: pd.DataFrame | None
     def restated(table: pd.DataFrame) -> pd.DataFrame:
         if coefficients is None or "p_value" not in table:
             return table.filter(["units", "events"]) if "units" in table else pd.DataFrame()
-        own = coefficients.rename(columns={"hazard_ratio": "subhazard_ratio"} if "subhazard_ratio" in table else {})
+        renamed = coefficients.rename(columns={"hazard_ratio": "subhazard_ratio"} if "subhazard_ratio" in table else {})
         table = table.copy()
-        table.update(own)
+        table.update(renamed)
         return table
 
     facts = {name: text for name, text in summary.facts.items() if name in _FACTS}
