@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.steps import Table, TableCurves
@@ -18,8 +19,12 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.tasks import members
 
+# Groups times rows, up to which a summary has its medians' limits.
+QUICK_FORMULA = 2_000_000
+_QUICK_SEARCH = 5000
 
-def risk_set_notes(sample: Sample, rows: Any, where: str = "", zero_at: float = np.inf) -> list[str]:
+
+def risk_set_notes(sample: Sample, rows: np.ndarray | slice, where: str = "", zero_at: float = np.inf) -> list[str]:
     """Warn if the curve reaches 0, or nobody is at risk, before later units enter."""
     entry = sample.entry[rows]
     if not entry.any():
@@ -47,7 +52,8 @@ def risk_set_notes(sample: Sample, rows: Any, where: str = "", zero_at: float = 
 
 def group_notes(sample: Sample, zeros: list[float] | None = None) -> list[str]:
     """`risk_set_notes` for each group."""
-    names, notes = sample.design.names, []
+    names = sample.design.names
+    notes = []
     for group, rows in enumerate(members(sample)):
         where = f" in the group {names[group]}" if len(names) > 1 else ""
         notes += risk_set_notes(sample, rows, where, zeros[group] if zeros else np.inf)
@@ -57,9 +63,6 @@ def group_notes(sample: Sample, zeros: list[float] | None = None) -> list[str]:
 def first_zero(times: np.ndarray, jumps: np.ndarray) -> float:
     """The first time with an infinite jump of the cumulative hazard."""
     return float(times[np.isinf(jumps)].min(initial=np.inf))
-
-
-QUICK_FORMULA, QUICK_SEARCH = 2_000_000, 5000  # groups times rows, up to which a summary has its medians' limits
 
 
 @dataclass(frozen=True)
@@ -98,15 +101,18 @@ class Groups:
 
         The median has its 95% limits unless they would be slow. `is_searched` says that each limit takes refits.
         """
-        sample, zero = self.sample, np.zeros((1, 1, 1))
-        x, groups = np.arange(len(self.grids))[:, None], len(self.grids)
+        sample = self.sample
+        groups = len(self.grids)
+        x = np.arange(groups)[:, None]
+        zero = np.zeros((1, 1, 1))
         curves = self.curves(parts.estimates, x)
         columns = {
             "units": [sample.counts[rows].sum() for rows in self.members],
             "events": [sample.counts[rows] @ sample.failed[rows] for rows in self.members],
             "median": curves.inverse(zero, zero + np.log(2))[0, :, 0],
         }
-        if groups * max(len(sample.weights), 250) <= (QUICK_SEARCH if is_searched or sample.robust else QUICK_FORMULA):
+        most_work = _QUICK_SEARCH if is_searched or sample.robust else QUICK_FORMULA
+        if groups * max(len(sample.weights), 250) <= most_work:
             medians = Query("quantile", np.array([0.5]), 1.0 * x, np.zeros(groups), pd.RangeIndex(groups), True)
             with unheard():
                 columns["median_lower"], columns["median_upper"] = parts.limits(medians, 0.95, False)[1:, :, 0]
@@ -119,5 +125,7 @@ class Groups:
         return [f"Survival is conditional on reaching the least entry: {ages}."] if any(starts) else []
 
 
-def prepare_groups(formula: str | Response, data: Any, weights: Any, robust: bool | None, *takes: str) -> Sample:
+def prepare_groups(
+    formula: str | Response, data: Any, weights: str | ArrayLike | None, robust: bool | None, *takes: str
+) -> Sample:
     return prepare(formula, data, weights, robust=robust, kind=Grouping, takes=("cluster", *takes))

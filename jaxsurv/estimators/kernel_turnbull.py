@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.core import kernel_weights
@@ -30,12 +31,14 @@ from jaxsurv.runtime.compiling import bucket, compiled, pad, refuse_mesh
 from jaxsurv.runtime.tasks import Task, require_converged, turnbull_task
 from jaxsurv.saving.schema import saved_as
 
-FEW_UNITS = 5
-EDGE = 0.6  # the mean offset of the weighted units, in the kernel's standard deviations; half a Gaussian has 0.8
+_FEW_UNITS = 5
+_EDGE = 0.6  # the mean offset of the weighted units, in the kernel's standard deviations; half a Gaussian has 0.8
+_CV_FACTORS = 2.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4])
+_CV_UNITS = 100  # at most this many are left out in turn
 
 
 @dataclass(frozen=True)
-class KernelSmoother:
+class _KernelSmoother:
     """Curves that are computed when they are asked for. An estimate is just the rows' weights."""
 
     sample: Sample
@@ -54,13 +57,16 @@ class KernelSmoother:
     def nearness(self, points: np.ndarray) -> np.ndarray:
         """The kernel's weight of each distinct row around each point."""
         x = self.sample.x[:, 1:]
-        padded, weigh = pad(x, bucket(len(x))), compiled(kernel_weights, "kernel")
+        padded = pad(x, bucket(len(x)))
+        weigh = compiled(kernel_weights, "kernel")
         return np.array([weigh(padded, at[1:], self.bandwidth, kernel=self.kernel)[: len(x)] for at in points])
 
     def solve(self, weights: np.ndarray) -> np.ndarray:
         """The jumps under weights of shape (..., rows). Without any weight a curve stays at 1."""
-        flat, (task, ends) = weights.reshape(-1, weights.shape[-1]), self._solver
-        jumps, used = np.zeros((len(flat), len(ends))), flat.any(axis=1)
+        task, ends = self._solver
+        flat = weights.reshape(-1, weights.shape[-1])
+        jumps = np.zeros((len(flat), len(ends)))
+        used = flat.any(axis=1)
         if used.any():
             jumps[used] = require_converged(task.run(flat[used]))
         return jumps.reshape(*weights.shape[:-1], len(ends))
@@ -72,13 +78,15 @@ class KernelSmoother:
     def curves(self, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
         points, which = np.unique(x, axis=0, return_inverse=True)
         nearness = self.nearness(points)
-        if (empty := ~nearness.any(axis=1)).any():
+        empty = ~nearness.any(axis=1)
+        if empty.any():
             where = self._list(points[empty])
             raise DataError(f"No unit lies within the bandwidth of {where}. Use a wider one, or kernel='gaussian'.")
         jumps = self.solve(nearness[:, None] * estimates)
         if len(estimates) == 1 and self.sample.entry.any():
-            for point, near, own_jumps in zip(points, nearness, jumps[:, 0], strict=True):
-                if (zero := first_zero(self._solver[1][:, 1], own_jumps)) < np.inf:
+            for point, near, point_jumps in zip(points, nearness, jumps[:, 0], strict=True):
+                zero = first_zero(self._solver[1][:, 1], point_jumps)
+                if zero < np.inf:
                     risk_set_notes(self.sample, near > 1e-3, f" near {self._describe(point)}", zero)
         return self.tables(jumps, which.ravel())
 
@@ -89,10 +97,11 @@ class KernelSmoother:
         doubts = []
         if few.any():
             doubts += [
-                f"Few units (under {FEW_UNITS}) are near {self._list(points[few])}, so the curve there is rough. "
+                f"Few units (under {_FEW_UNITS}) are near {self._list(points[few])}, so the curve there is rough. "
                 "Use a wider bandwidth."
             ]
-        if (aside := aside & ~few).any():
+        aside = aside & ~few
+        if aside.any():
             doubts += [
                 f"The kernel at {self._list(points[aside])} is at the edge of the data, so the curve is biased towards "
                 "that of the units further in. Ask further from the edge, or use a regression such as mixture_aft."
@@ -120,8 +129,8 @@ class KernelSmoother:
     def _doubts(self, point: np.ndarray) -> tuple[bool, bool]:
         nearness, offsets = self.nearness(point[None])[0], self._offsets(point)
         # Weights are relative to the nearest unit's, so a distant point needs a look at that distance too.
-        is_few = nearness @ self.sample.counts < FEW_UNITS or np.abs(offsets[nearness.argmax()]).max() > 3
-        return is_few, np.abs(np.average(offsets, axis=0, weights=nearness * self.sample.weights)).max() > EDGE
+        is_few = nearness @ self.sample.counts < _FEW_UNITS or np.abs(offsets[nearness.argmax()]).max() > 3
+        return is_few, np.abs(np.average(offsets, axis=0, weights=nearness * self.sample.weights)).max() > _EDGE
 
     def _list(self, points: np.ndarray) -> str:
         return first_few([self._describe(point) for point in points], 3)
@@ -130,10 +139,6 @@ class KernelSmoother:
         return " and ".join(
             f"{name} = {value:.4g}" for name, value in zip(self.sample.design.names[1:], point[1:], strict=True)
         )
-
-
-CV_FACTORS = 2.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4])
-CV_UNITS = 100  # at most this many are left out in turn
 
 
 class KernelRecord(NamedTuple):
@@ -167,9 +172,11 @@ class KernelTurnbullFit(Fit[KernelRecord]):
     def cv_scores(self) -> pd.Series | None:
         """After `bandwidth="cv"`, the mean log score of each multiple of the rule bandwidth."""
         scores = self._record.scores
-        return None if scores is None else pd.Series(scores, pd.Index(CV_FACTORS, name="factor"), copy=True)
+        return None if scores is None else pd.Series(scores, pd.Index(_CV_FACTORS, name="factor"), copy=True)
 
-    def unidentified(self, times: Any, newdata: Any = None, *, given: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def unidentified(
+        self, times: ArrayLike, newdata: Any = None, *, given: str | ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest survival among the curves that fit the data equally well.
 
         This is no confidence band: it holds no sampling error, and more units need not narrow it.
@@ -177,7 +184,8 @@ class KernelTurnbullFit(Fit[KernelRecord]):
         return self._parts.unidentified_range(times, newdata, given)
 
     def summary(self) -> Summary:
-        x, how = self._record.sample.x[:, 1:], "" if self._record.scores is None else ", bandwidth by cross-validation"
+        x = self._record.sample.x[:, 1:]
+        how = "" if self._record.scores is None else ", bandwidth by cross-validation"
         facts = {"Kernel": f"{self.kernel}{how}", "Mass": f"at the {self.mass_at} end of each innermost interval"}
         facts["Limits"] = ratio_method(self._record.sample)
         table = self.bandwidth.to_frame().assign(least=x.min(axis=0), greatest=x.max(axis=0))
@@ -185,9 +193,9 @@ class KernelTurnbullFit(Fit[KernelRecord]):
 
     def _assemble(self) -> Parts:
         sample, kernel, mass_at, bandwidth, _ = self._record
-        smoothers = {end: KernelSmoother(sample, kernel, end, bandwidth) for end in ("left", "right")}
-        own = smoothers[mass_at]
-        family = CurveFamily("Kernel Turnbull", own.curves, row_cost=own.row_cost, review=own.review)
+        smoothers = {end: _KernelSmoother(sample, kernel, end, bandwidth) for end in ("left", "right")}
+        chosen = smoothers[mass_at]
+        family = CurveFamily("Kernel Turnbull", chosen.curves, row_cost=chosen.row_cost, review=chosen.review)
 
         def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
             refuse_mesh(mesh, "The bootstrap of kernel_turnbull, whose refits wait for a prediction,")
@@ -197,7 +205,7 @@ class KernelTurnbullFit(Fit[KernelRecord]):
             soonest, latest = (smoother.curves(sample.weights[None], block.x) for smoother in smoothers.values())
             return unidentified_range(soonest, latest, block)
 
-        uncertainty = own.limits(family, Resampled(sample, sample.weights, refit))
+        uncertainty = chosen.limits(family, Resampled(sample, sample.weights, refit))
         rows = FittedRows(sample, refit)
         return Parts(sample.study, sample.weights[None], family, uncertainty, rows, unidentified=unidentified)
 
@@ -206,9 +214,9 @@ def kernel_turnbull(
     formula: str | Response,
     data: Any = None,
     *,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
-    bandwidth: Any = "rule",
+    bandwidth: str | ArrayLike = "rule",
     kernel: str = "gaussian",
     mass_at: str = "left",
 ) -> KernelTurnbullFit:
@@ -236,9 +244,9 @@ def kernel_turnbull(
         if bandwidth != "cv":
             return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, rule, None))
         scores = np.array(
-            [_held_out_score(KernelSmoother(sample, kernel, "right", factor * rule)) for factor in CV_FACTORS]
+            [_held_out_score(_KernelSmoother(sample, kernel, "right", factor * rule)) for factor in _CV_FACTORS]
         )
-        return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, CV_FACTORS[scores.argmax()] * rule, scores))
+        return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, _CV_FACTORS[scores.argmax()] * rule, scores))
     widths = caps.require_numbers(bandwidth, "bandwidth")
     if len(widths) not in (1, size) or (widths <= 0).any():
         raise DataError(
@@ -248,22 +256,24 @@ def kernel_turnbull(
 
 
 def _rule(sample: Sample) -> np.ndarray:
-    x, units = sample.x[:, 1:], sample.counts.sum()
-    if (constant := np.ptp(x, axis=0) == 0).any():
+    x = sample.x[:, 1:]
+    units = sample.counts.sum()
+    constant = np.ptp(x, axis=0) == 0
+    if constant.any():
         name = sample.design.names[1 + int(constant.argmax())]
         raise DataError(f"{name} is constant in the rows used, so there is nothing to smooth over. Use turnbull.")
     variance = np.average((x - np.average(x, axis=0, weights=sample.weights)) ** 2, axis=0, weights=sample.weights)
     return 1.06 * np.sqrt(variance * units / max(units - 1, units / 2)) * units**-0.2
 
 
-def _held_out_score(smoother: KernelSmoother) -> float:
+def _held_out_score(smoother: _KernelSmoother) -> float:
     """The mean log-probability that the other units give to a unit's own interval.
 
     A step curve gives most intervals none, so it is first drawn as lines through ten quantiles of the times.
     """
     sample = smoother.sample
     order = np.lexsort(sample.x.T[::-1])
-    shares = (np.arange(CV_UNITS) + 0.5) / CV_UNITS * sample.weights.sum()
+    shares = (np.arange(_CV_UNITS) + 0.5) / _CV_UNITS * sample.weights.sum()
     rows, times_drawn = np.unique(order[np.searchsorted(np.cumsum(sample.weights[order]), shares)], return_counts=True)
     ends = np.unique(np.r_[sample.entry.min(), sample.lower, sample.last])
     grid = np.quantile(ends, np.linspace(0, 1, 11))

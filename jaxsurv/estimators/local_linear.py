@@ -1,5 +1,6 @@
 """The local linear survival estimator: its bandwidth, its grid, its repair and its result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps, core
+from jaxsurv.core.backend import Array
 from jaxsurv.core.nonparametric.smoothing import KERNEL_POWERS, reference_factor
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
@@ -34,7 +37,7 @@ GRID = 1024  # the points at which a monotone curve is kept
 
 
 def choose_bandwidth(
-    bandwidth: Any,
+    bandwidth: float | str | None,
     kernel: str,
     entry: np.ndarray,
     exit: np.ndarray,
@@ -53,7 +56,9 @@ def choose_bandwidth(
     shares = compiled(core.stute_weights)(sets, pad(weights, size, 0))[: len(exit)]
     sd = np.sqrt(np.average((exit - np.average(exit, weights=shares)) ** 2, weights=shares))
     quartiles = np.quantile(exit, [0.25 + 1e-9, 0.75 + 1e-9], weights=shares, method="inverted_cdf")
-    spread = min(sd, np.ptp(quartiles) / 1.349) or sd
+    spread = min(sd, np.ptp(quartiles) / 1.349)
+    if spread == 0:  # the quartiles tie
+        spread = sd
     if spread <= 1e-9 * exit.max():
         raise DataError(
             "The events that carry weight all fall at one time, so the rule has no spread to use. Give a bandwidth."
@@ -63,7 +68,8 @@ def choose_bandwidth(
 
 def curve_grid(entry: np.ndarray, exit: np.ndarray, bandwidth: float) -> np.ndarray:
     """Points from 0 to the last exit: half of them evenly spread, and half where the exits are."""
-    first, last, times = entry.min(), exit.max(), np.unique(exit)
+    first, last = entry.min(), exit.max()
+    times = np.unique(exit)
     near = np.quantile(np.r_[times - bandwidth, times, times + bandwidth], np.linspace(0, 1, GRID // 2 - 1))
     grid = np.unique(np.r_[0, np.linspace(first, last, GRID // 2), np.clip(near, first, last)])
     return grid[np.r_[np.diff(grid) > 1e-9 * grid[1:], True]]
@@ -74,7 +80,7 @@ def repaired_hazard(
     grid: jax.Array,
     entry: jax.Array,
     exit: jax.Array,
-    event: jax.Array,
+    event: Array,
     bandwidth: jax.Array,
     kernel: str,
 ) -> jax.Array:
@@ -88,7 +94,7 @@ def repaired_hazard(
 
 
 @dataclass(frozen=True)
-class LocalSmoother:
+class _LocalSmoother:
     """A repaired curve is kept on its group's grid. A raw one is computed from the weights when it is asked for."""
 
     sample: Sample
@@ -103,7 +109,8 @@ class LocalSmoother:
 
     @cached_property
     def tasks(self) -> list[Task]:
-        tasks, options = [], {"kernel": self.kernel}
+        options = {"kernel": self.kernel}
+        tasks = []
         for rows, grid, bandwidth in zip(self.groups.members, self.grids, self.bandwidths, strict=True):
             args = (pad(grid, GRID, grid[-1]), *padded_times(self.sample, rows), bandwidth)
             tasks.append(Task(repaired_hazard, args, rows, bucket(len(rows)), slice(len(grid)), options))
@@ -114,15 +121,19 @@ class LocalSmoother:
         return tables if self.monotone else np.hstack([tables, weights])
 
     def curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
-        repaired, rows = self.groups.curves(estimates, x), len(self.sample.weights)
+        repaired = self.groups.curves(estimates, x)
+        rows = len(self.sample.weights)
         return repaired if self.monotone else _RawCurves(self, estimates[:, -rows:], x, repaired)
 
-    def evaluate(self, function: Any, weights: np.ndarray, x: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def evaluate(
+        self, function: Callable[..., Array], weights: np.ndarray, x: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
         """A function of `jaxsurv.core.local_linear` for each draw, row and time."""
         times = np.broadcast_to(times[0], (len(x), times.shape[2]))
         result = np.empty((len(weights), *times.shape))
         for group in np.unique(x[:, 0]).astype(int):
-            rows, task = x[:, 0] == group, self.tasks[group]
+            rows = x[:, 0] == group
+            task = self.tasks[group]
             distinct, position = np.unique(
                 np.minimum(times[rows], self.groups.ends[group] + self.bandwidths[group]), return_inverse=True
             )
@@ -145,7 +156,7 @@ class LocalSmoother:
 class _RawCurves(Curves):
     """The survival as the paper defines it. What needs a distribution comes from the `repaired` curves."""
 
-    smoother: LocalSmoother
+    smoother: _LocalSmoother
     weights: np.ndarray
     x: np.ndarray
     repaired: Curves
@@ -171,7 +182,9 @@ class _RawCurves(Curves):
         return self.repaired.end()
 
 
-def _at_times(weights: jax.Array, times: jax.Array, *args: Any, kernel: str, function: Any) -> jax.Array:
+def _at_times(
+    weights: jax.Array, times: jax.Array, *args: jax.Array, kernel: str, function: Callable[..., Array]
+) -> Array:
     *rows, bandwidth = args
     return function(times, *rows, weights, bandwidth, kernel)
 
@@ -205,7 +218,7 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         """Each group's bandwidth: half the width of the kernel."""
         return pd.Series(self._record.bandwidths, self.groups, name="bandwidth")
 
-    def variance(self, times: Any, newdata: Any = None) -> np.ndarray:
+    def variance(self, times: ArrayLike, newdata: Any = None) -> np.ndarray:
         """The pointwise variance of the survival estimate. Unlike `band`, it leaves out the bias of smoothing."""
         parts = self._parts
 
@@ -215,15 +228,17 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         return parts.answer(parts.query("survival", times, newdata, None), of_block, 1, 1)[0]
 
     def summary(self) -> Summary:
-        groups, curve = self._smoother.groups, "made monotone" if self.monotone else "raw: it may rise or leave [0, 1]"
-        table, notes = groups.table(self._parts).join(self.bandwidth), [*self._record.notes, *groups.notes]
+        groups = self._smoother.groups
+        curve = "made monotone" if self.monotone else "raw: it may rise or leave [0, 1]"
+        table = groups.table(self._parts).join(self.bandwidth)
+        notes = [*self._record.notes, *groups.notes]
         method = "those of Kaplan-Meier, widened to hold the estimate; bootstrap for the hazard"
         return summarize(self._parts, {"Kernel": self.kernel, "Curve": curve, "Limits": method}, table, notes)
 
     @cached_property
-    def _smoother(self) -> LocalSmoother:
+    def _smoother(self) -> _LocalSmoother:
         record = self._record
-        return LocalSmoother(record.sample, record.grids, record.kernel, record.monotone, record.bandwidths)
+        return _LocalSmoother(record.sample, record.grids, record.kernel, record.monotone, record.bandwidths)
 
     def _assemble(self) -> Parts:
         sample, estimate, smoother = self._record.sample, self._record.estimate, self._smoother
@@ -241,7 +256,7 @@ def local_linear(
     formula: str | Response,
     data: Any = None,
     *,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
     bandwidth: float | str = "rule",
     kernel: str = "epanechnikov",
@@ -267,7 +282,7 @@ def local_linear(
     ]
     bandwidths = [choose_bandwidth(bandwidth, kernel, *group) for group in groups]
     grids = [curve_grid(entry, exit, width) for (entry, exit, *_), width in zip(groups, bandwidths, strict=True)]
-    estimate = LocalSmoother(sample, grids, kernel, bool(monotone), bandwidths).refit(sample.weights[None])[0]
+    estimate = _LocalSmoother(sample, grids, kernel, bool(monotone), bandwidths).refit(sample.weights[None])[0]
     return LocalLinearFit(
         LocalLinearRecord(sample, estimate, grids, group_notes(sample), kernel, bool(monotone), bandwidths)
     )

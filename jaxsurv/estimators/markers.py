@@ -52,7 +52,8 @@ def path_features(formula: str, visits: Any, *, unit: str) -> pd.DataFrame:
     size, slots = bucket(len(basis)), bucket(len(units) + 1)
     padded = pad(basis, size), pad(marker[:, 0], size), pad(position[complete], size, len(units))
     coef = compiled(path_coefficients, "units")(*padded, units=slots)[: len(units)]
-    if (short := np.isnan(coef).any(axis=1)).any():
+    short = np.isnan(coef).any(axis=1)
+    if short.any():
         warn(
             f"{short.sum():,} of {len(units):,} units have too few distinct visits for {len(design.names)} "
             f"coefficients, and hold NaN: {unit} {first_few(units[short], 30)}."

@@ -3,11 +3,12 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from jaxsurv import caps
@@ -41,6 +42,11 @@ from jaxsurv.results.fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary, format_number
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import saved_as
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Kernel = MixtureAFT | CureAFT[MixtureAFT]
 
 _LARGE = 100_000  # units; the best λ falls slowly as n grows, so past this the grid for λ/n goes on further
 _FURTHER = np.arange(3.0, -8, -1.5)  # around a grid's last value, if that was the best
@@ -87,13 +93,14 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
             self._weights(self._parts.estimates)[0], pd.Index(self._model.means, name="mean"), name="weight"
         )
 
-    def error_density(self, errors: Any) -> np.ndarray:
+    def error_density(self, errors: ArrayLike) -> np.ndarray:
         """The fitted density of the error, which has mean 0 and variance 1, among the units that can fail."""
         return self._densities(self._parts.estimates, caps.require_numbers(errors, "errors"))[0]
 
     def summary(self) -> Summary:
         sample, _, path = self._record
-        notes, facts = path.notes, {}
+        notes = path.notes
+        facts = {}
         if self._has_cure and len(self._cure.names) == 1:
             limits = expit(self._parts.linear(self._cure.matrix, 0.0, 0.95)[:, 0])
             facts["Cured share"] = "{} (95%: {} to {})".format(*map(format_number, limits))
@@ -157,7 +164,7 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
         u = (errors - self._model.means[:, None]) / self._model.basis_sd
         return self._weights(draws) @ np.exp(-(u**2) / 2) / (self._model.basis_sd * np.sqrt(2 * np.pi))
 
-    def _plot_error_density(self, draws: np.ndarray, ax: Any) -> Any:
+    def _plot_error_density(self, draws: np.ndarray, ax: "Axes | None") -> "Axes":
         ax = plot_error_density(partial(self._densities, draws), ax)
         if self._has_cure:
             ax.set_ylabel("Density among the units that can fail")
@@ -179,13 +186,13 @@ def mixture_aft(
     formula: str | Response,
     data: Any = None,
     *,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
-    log_penalty: Any = None,
+    log_penalty: ArrayLike | None = None,
     select: str = "marginal",
     scale: str | None = None,
     cure: str | Literal[False] | None = None,
-    knots: Any = 41,
+    knots: ArrayLike = 41,
     basis_sd: float | None = None,
     order: int = 3,
     shrink: bool = False,
@@ -228,7 +235,7 @@ def mixture_aft(
 
 def _fit(
     sample: Sample,
-    kernel: Any,
+    kernel: _Kernel,
     grid: np.ndarray | None,
     select: str,
     shrink: bool,
@@ -237,7 +244,7 @@ def _fit(
 ) -> MixtureFit:
     sample, cautions = spread_heaps(sample)
     problem = Problem.of(sample, mesh, "mixture_aft", shrink=shrink)
-    if seeks_plateau and may_level_off(problem):
+    if seeks_plateau and isinstance(kernel, MixtureAFT) and may_level_off(problem):
         record = _with_or_without_cure(problem, kernel)
     else:
         record = _maximize(problem, kernel, grid, select)
@@ -256,20 +263,21 @@ def _with_or_without_cure(problem: Problem, kernel: MixtureAFT) -> MixtureRecord
     with suppress(ConvergenceError):
         plain = _maximize(problem, kernel, None, "marginal")
         with on_host():
-            prior, unit_weight = kernel.penalty_prior(), plain.optimum.unit_weight
+            prior = kernel.penalty_prior()
+        unit_weight = plain.optimum.unit_weight
         gain = log_evidence(cured.optimum, prior, unit_weight) - log_evidence(plain.optimum, prior, unit_weight)
         return cured if gain > _CLEAR_GAIN else plain
     return cured
 
 
-def _maximize(problem: Problem, kernel: MixtureAFT | CureAFT, grid: np.ndarray | None, select: str) -> MixtureRecord:
+def _maximize(problem: Problem, kernel: _Kernel, grid: np.ndarray | None, select: str) -> MixtureRecord:
     """Without a grid, the default one goes on for as long as its last penalty is the best."""
     if grid is None:
         last = DEFAULT_GRID[-1] - max(0, round(3 * np.log10(problem.units / _LARGE)))
         record = _maximize(problem, kernel, np.arange(DEFAULT_GRID[0], last - 1, -1), select)
         return _maximize(problem, kernel, last + _FURTHER, select) if record.path.log_penalty == last else record
     with on_host():
-        prior = without_cure(kernel).penalty_prior()
+        prior = (kernel.base if isinstance(kernel, CureAFT) else kernel).penalty_prior()
     penalties = PenaltyGrid(grid, problem.total, prior, select, np.arange(2.0, grid[0], -1), checks_edf=True)
     optimum, path = fit_regression(problem, problem.regression(kernel), penalties)
     require_maximum(problem.sample, optimum, path.failure)
@@ -277,7 +285,7 @@ def _maximize(problem: Problem, kernel: MixtureAFT | CureAFT, grid: np.ndarray |
     return MixtureRecord(problem.sample, widened(problem, optimum) if is_widened else optimum, path)
 
 
-def _model(knots: Any, basis_sd: float | None, order: int) -> MixtureAFT:
+def _model(knots: ArrayLike, basis_sd: float | None, order: int) -> MixtureAFT:
     require_choice("order", order, (2, 3))
     if np.ndim(knots) == 0:
         means = np.linspace(-6, 6, caps.require_count("knots", knots, 10, caps.KNOTS))

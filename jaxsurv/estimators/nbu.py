@@ -1,12 +1,13 @@
 """Survival curves that are new better than used."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps, core
 from jaxsurv.core import RiskSets
@@ -27,8 +28,11 @@ from jaxsurv.runtime.compiling import compiled
 from jaxsurv.runtime.tasks import Task, members, padded_sets, refit_by, run_tasks
 from jaxsurv.saving.schema import saved_as
 
-ALPHAS = np.linspace(0, 1, 11).round(1)
-ALPHA_DRAWS = 200
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ALPHAS = np.linspace(0, 1, 11).round(1)
+_ALPHA_DRAWS = 200
 _ALPHA_GRID = 200  # steps; the choice of alpha needs no finer grid
 
 
@@ -93,7 +97,7 @@ class NBUFit(GroupFit[NBURecord]):
         sample = self._record.sample
         return run_tasks(_tasks(sample, self._record.grids[0], alpha, False), sample.weights[None])[0]
 
-    def _plot_departure(self, _: np.ndarray, ax: Any) -> Any:
+    def _plot_departure(self, _: np.ndarray, ax: "Axes | None") -> "Axes":
         hazards = (self._record.estimate, self._variant(None), self._variant(1), self._variant(0))
         curves = [self._groups.split(np.exp(-hazard)) for hazard in hazards]
         return plot_departure(self._record.grids[0], self.departure, curves, ax)
@@ -112,7 +116,7 @@ def nbu(
     formula: str | Response,
     data: Any = None,
     *,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
     alpha: float | str = 0.6,
     horizon: float | None = None,
@@ -137,7 +141,8 @@ def nbu(
     steps = caps.require_count("grid", grid, 2, caps.GRID)
     sample = prepare_groups(formula, data, weights, robust)
     sample.require_right_censored("nbu", "spline_hazard with shape='increasing', which is NBU too")
-    if (late := sample.entry[sample.positions] > 0).any():
+    late = sample.entry[sample.positions] > 0
+    if late.any():
         raise DataError(
             f"nbu compares units with new ones, so it cannot use the delayed entry in "
             f"{name_rows(sample.labels[late])}. Use spline_hazard with shape='increasing', which is NBU too."
@@ -146,7 +151,8 @@ def nbu(
     if horizon is None:
         horizon = min(_default_horizon(sample, rows) for rows in groups)
     horizon = caps.require_between("horizon", horizon, 0, np.inf)
-    if horizon > (last := min(sample.lower[rows].max() for rows in groups)) * (1 + TIE):
+    last = min(sample.lower[rows].max() for rows in groups)
+    if horizon > last * (1 + TIE):
         raise DataError(f"horizon is {horizon:.6g}, but follow-up ends at {last:.6g}. Choose one no later than that.")
     if isinstance(alpha, str):
         require_choice("alpha", alpha, ("bootstrap",))
@@ -160,20 +166,22 @@ def nbu(
 def _default_horizon(sample: Sample, rows: np.ndarray) -> float:
     """Later ages would add wide gaps between events, and the upper curve is 1 up to the widest gap."""
     rows = rows[np.argsort(sample.lower[rows])]
-    times, remaining = sample.lower[rows], np.cumsum(sample.weights[rows][::-1])[::-1]
+    times = sample.lower[rows]
+    remaining = np.cumsum(sample.weights[rows][::-1])[::-1]
     enough = remaining[np.searchsorted(times, times)] >= remaining[0] / 4 * (1 - 1e-12)
-    return float(times[enough & sample.failed[rows]].max(initial=0) or times[enough].max())
+    last_event = times[enough & sample.failed[rows]].max(initial=0)
+    return float(last_event if last_event > 0 else times[enough].max())
 
 
 def _choose_alpha(sample: Sample, times: np.ndarray, enforce: bool, seed: int) -> float:
     """The paper's minimax criterion, with the data's own curve as the truth and resamples as the data."""
-    caps.require_cells(ALPHA_DRAWS * len(sample.weights), "Choosing alpha", "Give alpha as a number.")
-    resamples = random_weights(sample, ALPHA_DRAWS, "resample", generator(seed))
+    caps.require_cells(_ALPHA_DRAWS * len(sample.weights), "Choosing alpha", "Give alpha as a number.")
+    resamples = random_weights(sample, _ALPHA_DRAWS, "resample", generator(seed))
     truth = np.exp(-run_tasks(_tasks(sample, times, None, False), sample.weights[None]))
     errors = [
-        np.abs(np.exp(-run_tasks(_tasks(sample, times, a, enforce), resamples)) - truth).max(axis=1) for a in ALPHAS
+        np.abs(np.exp(-run_tasks(_tasks(sample, times, a, enforce), resamples)) - truth).max(axis=1) for a in _ALPHAS
     ]
-    return float(ALPHAS[np.argmin(np.nanmean(errors, axis=1))])
+    return float(_ALPHAS[np.argmin(np.nanmean(errors, axis=1))])
 
 
 def _tasks(sample: Sample, times: np.ndarray, alpha: float | None, enforce: bool) -> list[Task]:
@@ -188,5 +196,5 @@ def _tasks(sample: Sample, times: np.ndarray, alpha: float | None, enforce: bool
 def _estimate(
     weights: jax.Array, sets: RiskSets, passed: jax.Array, alpha: jax.Array | None, enforce: bool
 ) -> jax.Array:
-    hazard = jnp.pad(jax.lax.cummax(core.nelson_aalen(sets, weights)), (1, 0))[passed]
+    hazard = jnp.pad(jax.lax.cummax(jnp.asarray(core.nelson_aalen(sets, weights))), (1, 0))[passed]
     return jnp.where(weights.sum() > 0, hazard if alpha is None else core.nbu(hazard, alpha, enforce), jnp.nan)

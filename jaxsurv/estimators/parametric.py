@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from jaxsurv.core import FAMILIES, ParametricAFT
 from jaxsurv.core.aft.families import CureAFT
 from jaxsurv.core.aft.shaped import SHAPED, ShapedAFT
+from jaxsurv.core.regression.kernels import Kernel
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, unheard
 from jaxsurv.estimators.plateau import require_survivors, short_follow_up
 from jaxsurv.estimators.processes import on_all_rows
@@ -37,7 +39,7 @@ from jaxsurv.results.fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary, curve_labels, format_number
 from jaxsurv.saving.schema import register_fields, saved_as
 
-WILDEST_SHAPE = 8
+_WILDEST_SHAPE = 8
 _TWO_SCALES = "The table's log(scale) is not the Scale above: as in R, it is minus the log of the {}'s shape."
 _TABLE_NOTES = {
     "weibull": _TWO_SCALES.format("Weibull"),
@@ -89,8 +91,9 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         covariates = self._record.sample.covariates
         if self.family != "gompertz" and (covariates.groups or self._record.sample.has_repeats):
             return {}
-        rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
-        rows = rows if covariates.discrete and len(rows) <= 4 else rows.iloc[[(len(rows) - 1) // 2]]
+        rows = pd.DataFrame(covariates.profiles) if covariates.profiles else pd.DataFrame(index=[0])
+        if not covariates.discrete or len(rows) > 4:
+            rows = rows.iloc[[(len(rows) - 1) // 2]]
         labels, assumed = curve_labels(rows, covariates.columns)
         with unheard():  # a typical unit may be like no real one
             usual = parameters(self._parts, rows, 0.95)
@@ -113,19 +116,25 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         return predictor_coefficients(self._likelihood.fitted, self._coefficients, "log_scale")
 
     def _assemble(self) -> Parts:
-        likelihood, optimum = Likelihood(*self._record), self._record.optimum
+        sample, optimum = self._record
+        likelihood = Likelihood(sample, optimum)
         family = regression_family("Parametric AFT", likelihood, starts_at_entry=False)
         again = partial(_fit, kernel=optimum.model.kernel, shrink=optimum.is_shrunk)
-        more: dict[str, Any] = {"sampling": Sampling(variables=self._variables), "fit_again": again}
-        return with_profile(regression_parts(likelihood, family, "time_ratio", is_rigid=True, **more))
+        sampling = Sampling(variables=self._variables)
+        return with_profile(
+            regression_parts(likelihood, family, "time_ratio", is_rigid=True, sampling=sampling, fit_again=again)
+        )
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
-        tables, dimensions = {}, {"log_scale": "scale_term", "cure": "cure_term"}
+        dimensions = {"log_scale": "scale_term", "cure": "cure_term"}
+        tables = {}
         for name in dict.fromkeys(["log_scale", *self._record.optimum.model.layout.names[1:]]):
             table = predictor_coefficients(self._likelihood.fitted, self._coefficients, name).under(draws)
-            label = name if name in dimensions else LABELS.get(name, name)
-            table = table if name in dimensions else table.set_axis([label], axis=1)
-            tables[label] = table.rename_axis(columns=dimensions.get(name, "shape_term"))
+            if name in dimensions:
+                tables[name] = table.rename_axis(columns=dimensions[name])
+            else:
+                label = LABELS.get(name, name)
+                tables[label] = table.set_axis([label], axis=1).rename_axis(columns="shape_term")
         return tables
 
 
@@ -134,7 +143,7 @@ def parametric_aft(
     formula: str | Response,
     data: Any = None,
     *,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
     family: str = "weibull",
     scale: str | None = None,
@@ -169,16 +178,17 @@ def parametric_aft(
     return _fit(sample, CureAFT(kernel), shrink, mesh)
 
 
-def _fit(sample: Sample, kernel: Any, shrink: bool, mesh: Mesh | None = None) -> ParametricFit:
+def _fit(sample: Sample, kernel: Kernel, shrink: bool, mesh: Mesh | None = None) -> ParametricFit:
     problem = Problem.of(sample, mesh, "parametric_aft", shrink=shrink)
     optimum, path = fit_regression(problem, problem.regression(kernel))
-    if "q" in kernel.predictors and abs(optimum.estimate[optimum.model.layout.params["q"].start]) > WILDEST_SHAPE:
+    if "q" in kernel.predictors and abs(optimum.estimate[optimum.model.layout.params["q"].start]) > _WILDEST_SHAPE:
         raise ConvergenceError(
             "The generalized gamma's shape q runs away, towards a lifetime with a sharp limit: the data do not fix "
             "three parameters. Use family='weibull' or 'lognormal', or mixture_aft."
         )
     require_maximum(sample, optimum, path.failure)
-    optimum = widened(problem, optimum) if optimum.has_chosen_terms else optimum
+    if optimum.has_chosen_terms:
+        optimum = widened(problem, optimum)
     optimum = with_cautions(
         problem, optimum, *too_few_failures(Likelihood(sample, optimum)), *short_follow_up(sample, optimum)
     )

@@ -5,6 +5,7 @@ from scipy.special import xlogy
 
 from jaxsurv.core.aft.families import CureAFT
 from jaxsurv.core.models import PenaltyPrior
+from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.errors import DataError
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.scaling import inner_rows
@@ -57,8 +58,10 @@ def _life_table(problem: Problem) -> np.ndarray:
 
     Times are divided by a least-squares fit to the failures alone, which units that never fail cannot flatten.
     """
-    sample, rows = problem.sample, inner_rows(problem.sample, problem.scaling)
-    failed, units = sample.failed, sample.weights / problem.unit_weight
+    sample = problem.sample
+    rows = inner_rows(sample, problem.scaling)
+    failed = sample.failed
+    units = sample.weights / problem.unit_weight
     x = np.asarray(rows.x)[:, problem.layout(("location",), True, 0).columns["location"]]
     lower, upper = np.asarray(rows.lower), np.asarray(rows.upper)
     offset = np.zeros(len(x)) if rows.offset is None else np.asarray(rows.offset)
@@ -68,7 +71,8 @@ def _life_table(problem: Problem) -> np.ndarray:
     ridge = np.diag([0, *[x.shape[1]] * x.shape[1]])  # or many columns would pass through the failures
     coef = np.linalg.solve((design.T * weights) @ design + ridge, design.T @ (weights * logs))
     spread = np.sqrt(np.average((logs - design @ coef) ** 2, weights=weights))
-    cuts, stretch = np.exp(spread * _CUTS), np.exp(coef[0] + x @ coef[1:] + offset)
+    cuts = np.exp(spread * _CUTS)
+    stretch = np.exp(coef[0] + x @ coef[1:] + offset)
     lower, upper, entry = lower / stretch, upper / stretch, sample.entry / problem.scaling.unit / stretch
 
     def past(ages: np.ndarray, which: np.ndarray) -> np.ndarray:
@@ -82,9 +86,11 @@ def _life_table(problem: Problem) -> np.ndarray:
 
 
 @on_host()
-def log_evidence(optimum: Optimum, prior: PenaltyPrior, unit_weight: float) -> float:
+def log_evidence(optimum: Optimum[Regression], prior: PenaltyPrior, unit_weight: float) -> float:
     """Laplace's marginal likelihood of a fit at its penalties, with the parameters that have none at their best."""
-    model, (mean, sd), precision = optimum.model, prior.log_lambda, optimum.penalty / unit_weight
+    model = optimum.model
+    mean, sd = prior.log_lambda
+    precision = optimum.penalty / unit_weight
     size = model.layout.size
     units = model.prior_units(optimum.estimate[:size])
     shape = np.sqrt(precision) * np.eye(size)[model.layout.params["baseline"]]
@@ -94,18 +100,20 @@ def log_evidence(optimum: Optimum, prior: PenaltyPrior, unit_weight: float) -> f
     return float(fit + volume - ((np.log(precision) - mean) / sd) ** 2 / 2)
 
 
-def short_follow_up(sample: Sample, optimum: Optimum) -> list[str]:
+def short_follow_up(sample: Sample, optimum: Optimum[Regression]) -> list[str]:
     """A note, if many of those who are not cured would outlive the follow-up too."""
-    model, some = optimum.model, slice(None, None, 1 + len(sample.x) // 2000)
+    model = optimum.model
     if not isinstance(model.kernel, CureAFT):
         return []
     order = np.argsort(sample.last)[::-1]
     end = sample.last[order.take(np.searchsorted(np.cumsum(sample.counts[order]), _FOLLOWED), mode="clip")]
+    some = slice(None, None, 1 + len(sample.x) // 2000)
     with on_host():
         predictors = model.predictors(optimum.estimate, optimum.scaling.apply(sample.x[some]))
         susceptible = model.kernel.lifetime_at(model.baselines(optimum.estimate)[0], predictors).susceptible
         left = np.exp(susceptible.log_tails(np.full(len(predictors[0]), end / optimum.scaling.unit))[1])
-    if (share := np.average(left, weights=sample.weights[some])) < _YET_TO_FAIL:
+    share = np.average(left, weights=sample.weights[some])
+    if share < _YET_TO_FAIL:
         return []
     return [
         f"Follow-up is too short to tell a plateau from a long tail: by age {end:.4g}, where it thins out, {share:.0%} "

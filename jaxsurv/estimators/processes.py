@@ -1,10 +1,8 @@
 """Several processes that each pass their own rows: the one place where they agree.
 
-Their tables travel as Arrow, which unlike a pickle holds no code.
-
 They exchange the columns that the model reads, before anything is learnt from them. Each then takes the steps of one
 process with the whole table, and so reaches the same levels, knots, penalties and errors. Only the sums over rows are
-shared out.
+shared out. The tables travel as Arrow, which unlike a pickle holds no code.
 """
 
 import functools
@@ -19,6 +17,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api.types import union_categoricals
 
 from jaxsurv.errors import DataError, first_few
@@ -28,6 +27,11 @@ from jaxsurv.formula.response import Response
 from jaxsurv.formula.selection import IN_SERVICE, response_columns
 from jaxsurv.runtime.compiling import flat_mesh, from_each_process
 from jaxsurv.tables.frames import codes_of, find_column, matching_columns, read_weights, with_codes
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_SIDES = ("scale", "cure")  # the options that are right-hand sides
+_PREFIX = "jaxsurv: "  # starts the names of the columns that travel beside the user's
 
 
 def pack_table(table: pd.DataFrame) -> bytes:
@@ -41,14 +45,15 @@ def pack_table(table: pd.DataFrame) -> bytes:
         ) from None
     codes = {name: codes_of(values.cat.categories) for name, values in table.select_dtypes("category").items()}
     arrow = arrow.replace_schema_metadata(arrow.schema.metadata | {"codes": json.dumps(codes)})
-    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), arrow.schema) as writer:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, arrow.schema) as writer:
         writer.write_table(arrow)
     return sink.getvalue().to_pybytes()
 
 
 def join_tables(packed: list[bytes]) -> pd.DataFrame:
     """One under the other. If the row labels repeat, each is paired with the number of its process."""
-    tables = {number: table for number, own in enumerate(packed) if len(table := _unpack(own))}
+    tables = {number: table for number, table in enumerate(map(_unpack, packed)) if len(table)}
     if not tables:
         raise DataError("No process has any rows.")
     first, *others = tables.values()
@@ -86,20 +91,13 @@ def _join_column(parts: list[pd.Series]) -> pd.Series:
     levels = [part.cat.categories for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
     if not levels:
         return pd.concat(parts, ignore_index=True)
-    are_same = all(own.equals(levels[0]) for own in levels)
-    if len(levels) == len(parts) and (are_same or all(own.is_monotonic_increasing for own in levels)):
+    are_same = all(categories.equals(levels[0]) for categories in levels)
+    if len(levels) == len(parts) and (are_same or all(categories.is_monotonic_increasing for categories in levels)):
         with suppress(TypeError):  # they are ordered, or numbers here and words there
             return pd.Series(union_categoricals(parts, sort_categories=not are_same))
     raise DataError(
         f"The categories of {parts[0].name} differ among the processes. Give all the same ones, in one order."
     )
-
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-_SIDES = ("scale", "cure")  # the options that are right-hand sides
-_OWN = "jaxsurv: "  # starts the names of the columns that travel beside the user's
 
 
 def on_all_rows(estimator: Callable[P, T]) -> Callable[P, T]:
@@ -114,8 +112,9 @@ def on_all_rows(estimator: Callable[P, T]) -> Callable[P, T]:
             call = inspect.signature(estimator).bind(*args, **kwargs)
             call.apply_defaults()
             options = call.arguments
-            formula, table = _own_rows(options)
-            described, packed = _describe(formula, options) | {"estimator": estimator.__name__}, pack_table(table)
+            formula, table = _local_rows(options)
+            described = _describe(formula, options) | {"estimator": estimator.__name__}
+            packed = pack_table(table)
         except Exception as error:  # whatever it is, the others are waiting
             _require_same_call({"error": str(error)})
             raise
@@ -126,7 +125,7 @@ def on_all_rows(estimator: Callable[P, T]) -> Callable[P, T]:
     return fit
 
 
-def _own_rows(options: dict[str, Any]) -> tuple[Formula, pd.DataFrame]:
+def _local_rows(options: dict[str, Any]) -> tuple[Formula, pd.DataFrame]:
     """The formula, and one table of all that it reads: columns, the arrays of a response, and weights."""
     weights = options["weights"]
     formula, frame = read_formula(options["formula"], options["data"], weights)
@@ -145,35 +144,36 @@ def _own_rows(options: dict[str, Any]) -> tuple[Formula, pd.DataFrame]:
     elif weights is not None:
         arrays["weights"] = read_weights(weights, frame)
     columns = {str(label): frame[label] for label in (find_column(frame, name) for name in names)}
-    columns |= {_OWN + name: pd.Series(values) for name, values in arrays.items()}
+    columns |= {_PREFIX + name: pd.Series(values) for name, values in arrays.items()}
     return formula, pd.DataFrame({name: values.array for name, values in columns.items()}, frame.index, copy=False)
 
 
-def _arguments(formula: Formula, weights: Any, table: pd.DataFrame) -> dict[str, Any]:
-    """The reverse of `_own_rows`."""
+def _arguments(formula: Formula, weights: str | ArrayLike | None, table: pd.DataFrame) -> dict[str, Any]:
+    """The reverse of `_local_rows`."""
     if isinstance(formula.left, Response):
         fields: dict[str, Any] = {"labels": table.index}
-        for name, own in _row_fields(formula.left).items():
-            values = table.pop(_OWN + name)
-            fields[name] = values.rename(own.name) if isinstance(own, pd.Series) else values.to_numpy()
+        for name, local in _row_fields(formula.left).items():
+            values = table.pop(_PREFIX + name)
+            fields[name] = values.rename(local.name) if isinstance(local, pd.Series) else values.to_numpy()
         formula = formula._replace(left=replace(formula.left, **fields))
-    if _OWN + "weights" in table:
-        weights = table.pop(_OWN + "weights").to_numpy()
+    if _PREFIX + "weights" in table:
+        weights = table.pop(_PREFIX + "weights").to_numpy()
     return {"formula": formula, "data": table, "weights": weights}
 
 
-def _row_fields(response: Response) -> dict[str, Any]:
+def _row_fields(response: Response) -> dict[str, np.ndarray | pd.Series]:
     return {name: value for name, value in vars(response).items() if isinstance(value, np.ndarray | pd.Series)}
 
 
 def _describe(formula: Formula, options: dict[str, Any]) -> dict[str, str]:
     """All of a call but its rows, as text to compare."""
     described = {name: _digest(value) for name, value in options.items() if name not in ("data", "weights", "mesh")}
-    left: Any = formula.left
+    left = formula.left
     if isinstance(left, Response):
         flags = [name for name, value in vars(left).items() if value is True and name != "has_labels"]
-        left = [*_row_fields(left), *flags]
-    described["formula"] = _digest([left, formula.right])
+        described["formula"] = _digest([[*_row_fields(left), *flags], formula.right])
+    else:
+        described["formula"] = _digest([left, formula.right])
     described["weights"] = _digest(options["weights"] if isinstance(options["weights"], str | None) else "an array")
     described["mesh"] = _digest([device.id for device in options["mesh"].devices.flat])
     return described
@@ -188,9 +188,9 @@ def _digest(value: Any) -> str:
 def _require_same_call(described: dict[str, str]) -> None:
     """Raise in all processes together, if one could not read its rows or if they ask for different fits."""
     each = [json.loads(message) for message in from_each_process(json.dumps(described).encode())]
-    if errors := [f"In process {number}: {own['error']}" for number, own in enumerate(each) if "error" in own]:
+    if errors := [f"In process {number}: {call['error']}" for number, call in enumerate(each) if "error" in call]:
         raise DataError("\n".join(errors))
-    if len({own["estimator"] for own in each}) > 1:
+    if len({call["estimator"] for call in each}) > 1:
         raise DataError("The processes call different estimators. They must make the same fits, in the same order.")
-    if unlike := [name for name in described if len({own[name] for own in each}) > 1]:
+    if unlike := [name for name in described if len({call[name] for call in each}) > 1]:
         raise DataError(f"The processes differ in {first_few(unlike)}. Only their rows may differ.")

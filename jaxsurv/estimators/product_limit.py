@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.core import RiskSets
 from jaxsurv.core.backend import xp
@@ -50,9 +51,9 @@ class _Steps:
     def totals(self, weights: np.ndarray) -> np.ndarray:
         """The weight of the events and of those at risk, laid out as the estimate is."""
         sample = self.record.sample
-        count: Any = on_host()(event_counts)
+        count = on_host()(event_counts)
         tasks = _tasks(sample, self.record.is_product)
-        return np.hstack([np.array(count(*t.args, pad(weights[t.rows], t.size, 0)))[:, t.keep] for t in tasks])
+        return np.hstack([np.array(count(t.args[0], pad(weights[t.rows], t.size, 0)))[:, t.keep] for t in tasks])
 
     @cached_property
     def refit(self) -> Refit:
@@ -88,7 +89,8 @@ class ProductLimitFit(GroupFit[StepsRecord]):
     @property
     def life_table(self) -> pd.DataFrame:
         """For each group and event time: those `at_risk`, the `events` and the `survival` just after."""
-        (events, at_risk), grids = self._steps.totals(self._record.sample.counts), self._record.grids
+        events, at_risk = self._steps.totals(self._record.sample.counts)
+        grids = self._record.grids
         jumps = self._steps.groups.split(self._record.estimate)
         survival = np.concatenate([np.exp(-np.cumsum(part)) for part in jumps])
         columns = {"time": np.concatenate(grids), "at_risk": at_risk, "events": events, "survival": survival}
@@ -110,7 +112,7 @@ class ProductLimitFit(GroupFit[StepsRecord]):
 
 
 def kaplan_meier(
-    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool | None = None
+    formula: str | Response, data: Any = None, *, weights: str | ArrayLike | None = None, robust: bool | None = None
 ) -> ProductLimitFit:
     """The product-limit estimate of survival, one curve for each group. Right censoring, and entry.
 
@@ -124,7 +126,7 @@ def kaplan_meier(
 
 
 def nelson_aalen(
-    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool | None = None
+    formula: str | Response, data: Any = None, *, weights: str | ArrayLike | None = None, robust: bool | None = None
 ) -> ProductLimitFit:
     """The Nelson-Aalen estimate of the cumulative hazard. The arguments are those of `kaplan_meier`."""
     return _fit(prepare_groups(formula, data, weights, robust, "repeated events", "events at 0"), "nelson_aalen")
@@ -154,17 +156,8 @@ def _tasks(sample: Sample, product: bool) -> list[Task]:
     tasks = []
     for rows in members(sample):
         sets = padded_sets(sample, rows)
-        tasks.append(
-            Task(
-                _jumps,
-                (sets,),
-                rows,
-                len(sets.times),
-                np.unique(sets.stop[sets.event]),
-                {"product": product},
-                has_host_form=True,
-            )
-        )
+        keep = np.unique(sets.stop[sets.event])
+        tasks.append(Task(_jumps, (sets,), rows, len(sets.times), keep, {"product": product}, has_host_form=True))
     return tasks
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.errors import ConvergenceError, DataError, first_few, warn
 from jaxsurv.fit.problem import Optimum, Problem
@@ -27,6 +29,7 @@ from jaxsurv.results.fit import likelihood_parts
 COX_TAKES = (*REGRESSION_TERMS, "repeated events", "events at 0")
 LIKELIHOOD_TAKES = (*REGRESSION_TERMS, "repeated events", "truncated_at")
 _EVENTS_FOR_EACH_COLUMN, _FEW_COLUMNS = 5, 3
+_TRUNCATED_TOO_EARLY = "Truncated data fix the scale only if the failures thin out before the truncation."
 
 
 def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum:
@@ -40,7 +43,8 @@ def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum
             "predict new units badly. Pass shrink=True, or use fewer terms."
         )
     spreads = dict(zip(problem.scaling.kept.tolist(), problem.scaling.spread, strict=True))
-    if said := notes + outlier_notes(problem.sample, spreads):  # these name rows, so they are not saved
+    said = notes + outlier_notes(problem.sample, spreads)  # these name rows, so they are not saved
+    if said:
         warn("\n".join(said))
     return optimum._replace(notes=tuple(notes))
 
@@ -52,7 +56,8 @@ def regression_coefficients(likelihood: Likelihood, ratio: str) -> Coefficients:
 
 
 def regression_family(title: str, likelihood: Likelihood, **options: Any) -> CurveFamily:
-    model, size = likelihood.optimum.model, len(likelihood.optimum.estimate)
+    model = likelihood.optimum.model
+    size = len(likelihood.optimum.estimate)
     latent = None if model.effects is None else model.effects.one_error(size)
     options |= {"row_cost": model.row_cost, "features": likelihood.fitted.features, "latent": latent}
     return CurveFamily(title, likelihood.fitted.curves, True, **options)
@@ -71,18 +76,22 @@ def with_profile(parts: Parts) -> Parts:
     if not (likelihood and isinstance(parts.uncertainty, MonotoneBand) and needs_profile(likelihood)):
         return parts
     profile = Profile(likelihood, parts.uncertainty)
-    coefficients = parts.coefficients and replace(parts.coefficients, own_limits=profile.linear_limits)
+    coefficients = parts.coefficients
+    if coefficients is not None:
+        coefficients = replace(coefficients, own_limits=profile.linear_limits)
     return replace(parts, uncertainty=profile, coefficients=coefficients)
 
 
 def limits_method(parts: Parts) -> str:
     """The method behind the limits, in words for the summary."""
-    if (likelihood := parts.fitted_rows.likelihood) and needs_profile(likelihood):
+    likelihood = parts.fitted_rows.likelihood
+    if likelihood and needs_profile(likelihood):
         why = "few" if parts.sample.truncation is None else "truncated"
         return f"likelihood ratio, as failures are {why}; z and p_value are Wald's"
     method = "Wald, from the sandwich" if parts.sample.robust else "Wald"
-    has_chosen = parts.regression and parts.regression.optimum.has_chosen_terms
-    return f"{method}; allowing for the choice of penalties" if has_chosen else method
+    if parts.regression and parts.regression.optimum.has_chosen_terms:
+        return f"{method}; allowing for the choice of penalties"
+    return method
 
 
 def too_few_failures(likelihood: Likelihood) -> list[str]:
@@ -92,59 +101,67 @@ def too_few_failures(likelihood: Likelihood) -> list[str]:
     size = round(optimum.edf) if optimum.has_chosen_terms else len(optimum.estimate)
     if optimum.is_partial or failures >= 2 * size - 1:
         return []
+    verb, noun = ("is", "failure") if failures == 1 else ("are", "failures")
     return [
-        f"There {'is' if failures == 1 else 'are'} only {failures:.3g} failure{'s' * bool(failures != 1)} for {size} "
+        f"There {verb} only {failures:.3g} {noun} for {size} "
         "parameters, so the estimates are rough and their limits may not cover. Use a model with fewer, such as "
         "parametric_aft with fewer terms or family='exponential', or pool the data with those of similar units."
     ]
 
 
-TRUNCATED_TOO_EARLY = "Truncated data fix the scale only if the failures thin out before the truncation."
-
-
 def prepare_aft(
-    formula: str | Response, data: Any, weights: Any, robust: bool | None, scale: Any, cure: Any = None
+    formula: str | Response,
+    data: Any,
+    weights: str | ArrayLike | None,
+    robust: bool | None,
+    scale: str | None,
+    cure: str | None = None,
 ) -> Sample:
     """Strata are categories of the scale."""
     more = {}
     for option, predictor, side in (("scale", "log_scale", scale), ("cure", "cure", cure)):
         if not isinstance(side, str | None):
             raise DataError(f"{option} must be a right-hand side, such as 'sex' or '1', not {side!r}.")
-        if text := (side or "").strip().removeprefix("~"):
+        text = (side or "").strip().removeprefix("~")
+        if text:
             more[predictor] = text
     return prepare(formula, data, weights, robust=robust, more=more, takes=LIKELIHOOD_TAKES, strata_as_scale=True)
 
 
 def aft_table(likelihood: Likelihood, location: Coefficients) -> pd.DataFrame:
-    others = [own.table() for own in other_coefficients(likelihood.fitted, location)]
+    others = [named.table() for named in other_coefficients(likelihood.fitted, location)]
     return pd.concat([location.table(), *others]) if others else location.table()
 
 
-def require_maximum(sample: Sample, optimum: Optimum, reason: str) -> None:
+def require_maximum(sample: Sample, optimum: Optimum[Regression], reason: str) -> None:
     """Raise if the solver failed for `reason`, or stopped only because the likelihood went flat."""
-    layout, is_finite = optimum.model.layout, np.isfinite(optimum.precision).all()
+    layout = optimum.model.layout
+    is_finite = np.isfinite(optimum.precision).all()
     covariance = inverse(optimum.precision) * min(1, sample.row_weights.mean()) if is_finite else None
-    scale, flat = 1.0, np.zeros(1, bool)
+    scale = 1.0
+    flat = np.zeros(1, bool)
     if "log_scale" in layout.names:
-        own, columns = layout.params["log_scale"], layout.columns["log_scale"]
+        entries, columns = layout.params["log_scale"], layout.columns["log_scale"]
         rows = sample.x if columns.stop > columns.start else sample.x[:1]
         design = np.column_stack([np.ones(len(rows)), optimum.scaling.apply(rows).x[:, columns]])
-        if (collapsed := design @ optimum.estimate[own] < np.log(TIE)).any():
+        collapsed = design @ optimum.estimate[entries] < np.log(TIE)
+        if collapsed.any():
             raise ConvergenceError(
                 "The likelihood has no maximum: it grows for ever as the spread of the lifetimes"
                 f"{_where(sample, collapsed)} shrinks to 0. The model can pass exactly through every failure there, "
                 "and no unit is known to have outlived that age. More failures are needed, fewer terms or strata, "
                 "or shrink=True; parametric_aft with family='exponential' has no spread to estimate."
             )
-        scale = np.exp(optimum.estimate[own.start])
-        flat = flat if covariance is None else ~(((design @ covariance[own, own]) * design).sum(axis=1) < 100**2)
+        scale = np.exp(optimum.estimate[entries.start])
+        if covariance is not None:
+            flat = ~(((design @ covariance[entries, entries]) * design).sum(axis=1) < 100**2)
     if covariance is not None and not (reason or flat.any()) and covariance[0, 0] < (100 * scale) ** 2:
         return
     raise ConvergenceError(
         f"The likelihood has no maximum ({reason or 'it is flat where the solver stopped'}). The likely cause is "
         f"that the data do not fix the location or the spread of the lifetimes{_where(sample, flat)}: too few distinct "
         "event times, intervals that all overlap, only left censoring, or entries too late to show the start of life. "
-        + (TRUNCATED_TOO_EARLY if sample.truncation is not None else "turnbull shows what the data do say.")
+        + (_TRUNCATED_TOO_EARLY if sample.truncation is not None else "turnbull shows what the data do say.")
     )
 
 

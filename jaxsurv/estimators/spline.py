@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.core import BSpline, SplineHazard
@@ -32,13 +33,22 @@ from jaxsurv.results.summary import Summary
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import saved_as
 
+_DIFFERENCES_GRID = np.arange(8.0, -5, -1)
+_MOST_STRATA = 50  # each adds over thirty parameters
+_RESTRAINT = 0.1  # the slope itself then varies three times as much as its walk
+_LOOSE_SLOPE = (
+    "The data do not show how the hazard changes with age, so the fit was drawn towards a constant hazard and its "
+    "shape is assumed. It needs failures at several ages; parametric_aft with family='exponential' does not."
+)
+_TAILS = {"constant": "is held constant", "power": "is extrapolated as a power of age, and the limits widen"}
+
 
 @on_host()
-def spline_model(
+def _spline_model(
     problem: Problem,
     has_penalty: bool,
     *,
-    knots: Any = None,
+    knots: ArrayLike | None = None,
     spacing: str | None = None,
     degree: int = 3,
     shape: str | None = None,
@@ -57,8 +67,7 @@ def spline_model(
     breaks = place_knots(sample, count if knots is None else knots, spacing)
     if knots is None and spacing == "events":
         breaks = _thin(breaks, 1.5 * _rounding(sample))
-    inner: Any = breaks / unit
-    spline = BSpline(inner, degree)
+    spline = BSpline(breaks / unit, degree)
     if not has_penalty or spline.size == 1:  # one coefficient has no slope
         return SplineHazard(spline, has_penalty, shape)
     return _clock(sample, unit).hazard(spline, shape, tail or "power")
@@ -75,7 +84,7 @@ def paper_knots(units: float) -> int:
 
 
 @on_host()
-def place_knots(sample: Sample, knots: Any, spacing: str) -> np.ndarray:
+def place_knots(sample: Sample, knots: ArrayLike, spacing: str) -> np.ndarray:
     """The inner knots, between the least entry and the last time seen."""
     ends = sample.last if sample.rounding is None else sample.last + sample.rounding
     first, last = sample.entry.min(), ends.max()
@@ -115,54 +124,56 @@ def _thin(breaks: np.ndarray, least_gap: float) -> np.ndarray:
     return np.r_[kept, breaks[-1]]
 
 
-DIFFERENCES_GRID = np.arange(8.0, -5, -1)
-MOST_STRATA = 50  # each adds over thirty parameters
-_RESTRAINT = 0.1  # the slope itself then varies three times as much as its walk
-_LOOSE_SLOPE = (
-    "The data do not show how the hazard changes with age, so the fit was drawn towards a constant hazard and its "
-    "shape is assumed. It needs failures at several ages; parametric_aft with family='exponential' does not."
-)
-
-
-def fit_spline(
-    problem: Problem, kernel: Any, log_penalties: np.ndarray | None = None, select: str = "marginal"
+def _fit_spline(
+    problem: Problem,
+    kernel: AgeingHazard | SplineHazard,
+    log_penalties: np.ndarray | None = None,
+    select: str = "marginal",
 ) -> tuple[Optimum, Path, tuple[str, ...]]:
     """The fit at the best of some decreasing penalties, by default those of the kernel's grid; and what to warn of."""
     _require_fittable(problem, kernel)
-    (optimum, path), cautions = _walk(problem, kernel, log_penalties, select), tuple[str, ...]()
-    has_walk = isinstance(kernel, AgeingHazard)
-    if has_walk and (path.failure or _has_loose_slope(problem, optimum)):
+    optimum, path = _walk(problem, kernel, log_penalties, select)
+    cautions: tuple[str, ...] = ()
+    if isinstance(kernel, AgeingHazard) and (path.failure or _has_loose_slope(problem, optimum)):
         optimum, path = _walk(problem, replace(kernel, restraint=_RESTRAINT), log_penalties, select)
         cautions = (_LOOSE_SLOPE,)
     _require_maximum(problem, optimum, path.failure)
-    if has_walk and optimum.covariance is None:
+    if isinstance(kernel, AgeingHazard) and optimum.covariance is None:
         # No refit moves the tail, so even under one penalty the bootstrap must be told of the prior's share.
         optimum = optimum._replace(covariance=inverse(optimum.precision))
-    return optimum, path, too_few_events(problem.events, optimum.edf) or cautions
+    few_events = too_few_events(problem.events, optimum.edf)
+    if few_events:  # in place of any caution about the slope
+        cautions = few_events
+    return optimum, path, cautions
 
 
-def _walk(problem: Problem, kernel: Any, log_penalties: np.ndarray | None, select: str) -> tuple[Optimum, Path]:
-    model, has_walk = problem.regression(kernel), isinstance(kernel, AgeingHazard)
+def _walk(
+    problem: Problem, kernel: AgeingHazard | SplineHazard, log_penalties: np.ndarray | None, select: str
+) -> tuple[Optimum, Path]:
+    model = problem.regression(kernel)
+    has_walk = isinstance(kernel, AgeingHazard)
     if not kernel.logarithmic:
         return fit_regression(problem, model, NO_PENALTY._replace(select=select))
-    usual = WALK_GRID if has_walk else DIFFERENCES_GRID
+    usual = WALK_GRID if has_walk else _DIFFERENCES_GRID
     tried = usual if log_penalties is None else log_penalties
     with on_host():
         prior = kernel.penalty_prior()
     ignores_bounds = bool(kernel.shape) and (has_walk or (select == "marginal" and len(tried) > 1))
-    prior, approach = prior._replace(rank=model.layout.strata * prior.rank), np.arange(usual[0], tried[0] + 1e-9, -2)
+    prior = prior._replace(rank=model.layout.strata * prior.rank)
+    approach = np.arange(usual[0], tried[0] + 1e-9, -2)
     return fit_regression(
         problem, model, PenaltyGrid(tried, problem.unit_weight, prior, select, approach, ignores_bounds)
     )
 
 
-def _require_fittable(problem: Problem, kernel: Any) -> None:
-    sample, names = problem.sample, problem.sample.covariates.strata_names
+def _require_fittable(problem: Problem, kernel: AgeingHazard | SplineHazard) -> None:
+    sample = problem.sample
+    names = sample.covariates.strata_names
     if sample.covariates.varying and not (kernel.logarithmic and kernel.spline.size > 1 and not kernel.shape):
         raise DataError("tv() needs a penalized spline with several coefficients, and no shape to keep to.")
-    if len(names) > MOST_STRATA:
+    if len(names) > _MOST_STRATA:
         raise DataError(
-            f"spline_hazard takes up to {MOST_STRATA} strata, not {len(names):,}. Merge some, or use cox or frailty()."
+            f"spline_hazard takes up to {_MOST_STRATA} strata, not {len(names):,}. Merge some, or use cox or frailty()."
         )
     events = np.bincount(sample.covariates.stratum(sample.x), sample.failed, len(names))
     if empty := [name for name, count in zip(names, events, strict=False) if not count]:
@@ -191,7 +202,7 @@ def _has_loose_slope(problem: Problem, optimum: Optimum) -> bool:
 
 def _require_maximum(problem: Problem, optimum: Optimum, reason: str) -> None:
     sample, kernel = problem.sample, optimum.model.kernel
-    is_first = isinstance(kernel, AgeingHazard) or kernel.shape
+    is_first = isinstance(kernel, AgeingHazard) or bool(kernel.shape)
     by_level = np.array(
         [information[0, 0] if is_first else information.sum() for _, information in _baselines(optimum)]
     )
@@ -204,9 +215,6 @@ def _require_maximum(problem: Problem, optimum: Optimum, reason: str) -> None:
             "cause is that no unit is seen to survive the ages at which others fail, or that there are too few events "
             "for the knots. Use a penalty or fewer knots; turnbull shows what the data do say."
         )
-
-
-_TAILS = {"constant": "is held constant", "power": "is extrapolated as a power of age, and the limits widen"}
 
 
 class SplineRecord(NamedTuple):
@@ -247,7 +255,8 @@ class SplineFit(LikelihoodFit[SplineRecord]):
         return by_stratum if self._record.sample.covariates.strata else by_stratum[0]
 
     def summary(self) -> Summary:
-        model, path, (first, last) = self._model, self._record.path, self.knots[[0, -1]]
+        model, path = self._model, self._record.path
+        first, last = self.knots[[0, -1]]
         shape = f", {model.shape}" if model.shape else ""
         facts = {
             "Spline": f"degree {model.spline.degree}, {len(self.knots) - 2} inner knots{shape}",
@@ -271,7 +280,8 @@ class SplineFit(LikelihoodFit[SplineRecord]):
 
     def _assemble(self) -> Parts:
         sample, optimum, path = self._record
-        likelihood, has_penalty = Likelihood(sample, optimum), self._has_penalty
+        likelihood = Likelihood(sample, optimum)
+        has_penalty = self._has_penalty
         family = regression_family("Spline hazard", likelihood)
         return regression_parts(
             likelihood,
@@ -292,16 +302,14 @@ class SplineFit(LikelihoodFit[SplineRecord]):
 
     def _penalized(self) -> "SplineFit":
         kernel = SplineHazard(self._model.spline, True, self._model.shape)
-        optimum, path, _ = fit_spline(self._likelihood.problem, kernel)
+        optimum, path, _ = _fit_spline(self._likelihood.problem, kernel)
         return SplineFit(SplineRecord(self._record.sample, optimum, path))
 
     @on_host()
-    def _spline_coefs(self, draws: Any) -> np.ndarray:
+    def _spline_coefs(self, draws: np.ndarray) -> np.ndarray:
         optimum = self._record.optimum
-        return (
-            np.reshape(self._model.coefficients(optimum.model.baselines(draws)), (len(draws), -1))
-            / optimum.scaling.unit
-        )
+        inner = self._model.coefficients(optimum.model.baselines(draws))
+        return np.reshape(inner, (len(draws), -1)) / optimum.scaling.unit
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         return {"spline_coef": pd.DataFrame(self._spline_coefs(draws)).rename_axis(columns="basis")}
@@ -319,12 +327,12 @@ def spline_hazard(
     formula: str | Response,
     data: Any = None,
     *,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
-    penalty: Any = None,
+    penalty: ArrayLike | None = None,
     select: str = "marginal",
     tail: str | None = None,
-    knots: Any = None,
+    knots: ArrayLike | None = None,
     spacing: str | None = None,
     degree: int = 3,
     shape: str | None = None,
@@ -355,27 +363,25 @@ def spline_hazard(
     """
     require_choice("select", select, tuple(SELECTIONS))
     penalties = None if penalty is None else _read_penalties(penalty)
-    sample, cautions = prepare(formula, data, weights, robust=robust, takes=(*LIKELIHOOD_TAKES, "tv")), list[str]()
+    sample = prepare(formula, data, weights, robust=robust, takes=(*LIKELIHOOD_TAKES, "tv"))
+    cautions: list[str] = []
     has_penalty = penalties is None or bool(penalties[0] > 0)
     if has_penalty and knots is None:
         sample, cautions = spread_heaps(sample)
     problem = Problem.of(sample, mesh, "spline_hazard", shrink=shrink)
-    kernel = spline_model(problem, has_penalty, knots=knots, spacing=spacing, degree=degree, shape=shape, tail=tail)
-    return _fit(
-        problem,
-        kernel,
-        np.log(penalties).round(12) if has_penalty and penalties is not None else None,
-        select,
-        *cautions,
-    )
+    kernel = _spline_model(problem, has_penalty, knots=knots, spacing=spacing, degree=degree, shape=shape, tail=tail)
+    log_penalties = np.log(penalties).round(12) if has_penalty and penalties is not None else None
+    return _fit(problem, kernel, log_penalties, select, *cautions)
 
 
-def _fit(problem: Problem, kernel: Any, log_penalties: np.ndarray | None, select: str, *cautions: str) -> SplineFit:
-    optimum, path, more = fit_spline(problem, kernel, log_penalties, select)
+def _fit(
+    problem: Problem, kernel: AgeingHazard | SplineHazard, log_penalties: np.ndarray | None, select: str, *cautions: str
+) -> SplineFit:
+    optimum, path, more = _fit_spline(problem, kernel, log_penalties, select)
     return checked(SplineFit(SplineRecord(problem.sample, with_cautions(problem, optimum, *cautions, *more), path)))
 
 
-def _read_penalties(penalty: Any) -> np.ndarray:
+def _read_penalties(penalty: ArrayLike) -> np.ndarray:
     penalties = np.unique(caps.require_numbers(penalty, "penalty", 0, 1e20))[::-1]
     caps.require_count("The number of penalties", len(penalties), 1, caps.PENALTIES)
     if penalties[0] > 0 and penalties[-1] == 0:

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsurv import caps, core
 from jaxsurv.core import RiskSets
+from jaxsurv.core.backend import Array
 from jaxsurv.core.nonparametric.smoothing import KERNEL_POWERS
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.steps import Table, TableCurves
@@ -31,12 +33,18 @@ from jaxsurv.runtime.compiling import bucket, compiled, pad
 from jaxsurv.runtime.tasks import Task, padded_sets, padded_times, refit_by
 from jaxsurv.saving.schema import saved_as
 
-FEWEST_AT_RISK = 10
+_FEWEST_AT_RISK = 10
 # A unit's weight is the inverse of its chance of being watched. These are the least chances, beside the usual one.
 _LEAST_WATCHED, _LEAST_WATCHED_LATE = 1 / 4, 1 / 2
+_FEW_OUTLAST = 0.05
+_MOST_RUN_OFF = 0.025  # the share of replicates past which a 95% limit would be infinite
+_TOO_LITTLE = (
+    "The likely cause is a group without events, too few events for so many terms, or units that are each watched over "
+    "too short a stretch of ages. parametric_aft and mixture_aft need less."
+)
 
 
-def sound_ages(sample: Sample) -> np.ndarray:
+def _sound_ages(sample: Sample) -> np.ndarray:
     """The stretch around the largest risk set in which ten units are at risk, and none stands for many.
 
     It ends by the last event. If that ends the follow-up too, with no weight grown large, nothing is left to complete.
@@ -51,8 +59,9 @@ def sound_ages(sample: Sample) -> np.ndarray:
 
     units, weight = at_risk(sample.counts), at_risk(sample.weights)
     failing = np.bincount(left, sample.weights * sample.failed, len(ages))
-    top, final = np.argmax(np.where(failing > 0, units, 0).round(6)), np.flatnonzero(failing)[-1]
-    is_enough = units >= min(FEWEST_AT_RISK, units[top]) - 1e-6
+    top = np.argmax(np.where(failing > 0, units, 0).round(6))
+    final = np.flatnonzero(failing)[-1]
+    is_enough = units >= min(_FEWEST_AT_RISK, units[top]) - 1e-6
     has_survivors = weight > failing * (1 + 1e-9) + 1e-12 * weight[top]
     is_counted = has_survivors & (is_enough | (np.arange(len(ages)) > top))
     hazard = np.divide(failing, weight, out=np.zeros(len(ages)), where=is_counted)
@@ -69,7 +78,7 @@ def sound_ages(sample: Sample) -> np.ndarray:
     return ages[[first, min(last, final)]]
 
 
-def jackknife(sample: Sample, task: Task) -> np.ndarray:
+def _jackknife(sample: Sample, task: Task) -> np.ndarray:
     """Leave out each unit in turn.
 
     In the paper's estimator, a last event that follows a censoring carries all the weight that is left, and would
@@ -84,7 +93,8 @@ def jackknife(sample: Sample, task: Task) -> np.ndarray:
     if (sample.counts != np.round(sample.counts)).any():
         raise DataError("The jackknife leaves out whole units, so it needs whole weights. Use errors='bootstrap'.")
     caps.require_work(len(sample.weights), len(sample.weights))
-    sets, order = task.args[0], np.lexsort([~sample.failed, sample.lower])
+    sets = task.args[0]
+    order = np.lexsort([~sample.failed, sample.lower])
     is_completed = task.args[-1] is not None
     if not is_completed and len(order) > 1 and sample.counts[order[-1]] == 1 and not sample.failed[order[-2]]:
         censored = sets._replace(event=sets.event & (sets.stop < sets.stop.max()))
@@ -93,7 +103,8 @@ def jackknife(sample: Sample, task: Task) -> np.ndarray:
     for block in caps.blocks(len(order), len(order)):
         left_out = np.eye(block.stop - block.start, len(order), block.start) * sample.weights / sample.counts
         estimates.append(task.run(np.maximum(sample.weights - left_out, 0)))
-    coef, units = np.concatenate(estimates), sample.counts.sum()
+    coef = np.concatenate(estimates)
+    units = sample.counts.sum()
     if np.isnan(coef).any():
         raise ConvergenceError(
             "Without one of the units the events do not determine the coefficients. Use errors='bootstrap'."
@@ -102,7 +113,7 @@ def jackknife(sample: Sample, task: Task) -> np.ndarray:
     return (units - 1) / units * (deviation.T * sample.counts) @ deviation
 
 
-class Completion(NamedTuple):
+class _Completion(NamedTuple):
     """What `core.completed_stute` needs besides the rows.
 
     Attributes:
@@ -116,34 +127,41 @@ class Completion(NamedTuple):
     tolerance: float = 1e-10
 
 
-def near_estimate(sample: Sample, ages: np.ndarray | None, coef: np.ndarray) -> Completion | None:
+def _near_estimate(sample: Sample, ages: np.ndarray | None, coef: np.ndarray) -> _Completion | None:
     """For replicates, which start from the estimate and need only be close beside its error."""
-    return None if ages is None else Completion(ages, coef[1:], 1e-3 / np.sqrt(sample.counts.sum()))
+    return None if ages is None else _Completion(ages, coef[1:], 1e-3 / np.sqrt(sample.counts.sum()))
 
 
-def coefficient_task(sample: Sample, scaling: Scaling, completion: Completion | None) -> Task:
+def _coefficient_task(sample: Sample, scaling: Scaling, completion: _Completion | None) -> Task:
     """Without a `completion` it is the paper's estimator."""
     entry, exit, event = padded_times(sample, slice(None))
-    size, unit = len(exit), scaling.unit
-    x, offset = scaling.regressors(sample.x), sample.covariates.offset(sample.x - scaling.centre)
+    size = len(exit)
+    unit = scaling.unit
+    x = scaling.regressors(sample.x)
+    offset = sample.covariates.offset(sample.x - scaling.centre)
     if completion:
         completion = completion._replace(ages=completion.ages / unit)
     args = (core.risk_sets(entry / unit, exit / unit, event), entry / unit, pad(x, size), pad(offset, size), completion)
     return Task(_coefficients, args, slice(None), size, cost=16 + sample.x.shape[1])
 
 
-def whole_task(
-    sample: Sample, scaling: Scaling, completion: Completion | None, grid: np.ndarray, bandwidth: float, kernel: str
+def _whole_task(
+    sample: Sample, scaling: Scaling, completion: _Completion | None, grid: np.ndarray, bandwidth: float, kernel: str
 ) -> Task:
-    first = coefficient_task(sample, scaling, completion)
+    first = _coefficient_task(sample, scaling, completion)
     args = (first.args, pad(grid, GRID, grid[-1]), *padded_times(sample, slice(None))[:2], bandwidth)
     keep = slice(1 + len(scaling.spread) + len(grid))
     return Task(_coefficients_and_baseline, args, slice(None), first.size, keep, {"kernel": kernel}, cost=64)
 
 
 def _coefficients(
-    weights: jax.Array, sets: RiskSets, entry: jax.Array, x: jax.Array, offset: jax.Array, completion: Any
-) -> jax.Array:
+    weights: jax.Array,
+    sets: RiskSets,
+    entry: jax.Array,
+    x: jax.Array,
+    offset: jax.Array,
+    completion: _Completion | None,
+) -> Array:
     if completion is None:
         return core.stute(sets, x, weights, offset)
     return core.completed_stute(
@@ -153,7 +171,7 @@ def _coefficients(
 
 def _coefficients_and_baseline(
     weights: jax.Array,
-    regression: tuple[Any, ...],
+    regression: tuple[RiskSets, jax.Array, jax.Array, jax.Array, _Completion | None],
     grid: jax.Array,
     entry: jax.Array,
     exit: jax.Array,
@@ -165,14 +183,6 @@ def _coefficients_and_baseline(
     pace = jnp.exp(-x @ coef[1:] - offset)
     baseline = repaired_hazard(weights, grid, entry * pace, exit * pace, sets.event, bandwidth, kernel)
     return jnp.concatenate([coef, baseline])
-
-
-_FEW_OUTLAST = 0.05
-_MOST_RUN_OFF = 0.025  # the share of replicates past which a 95% limit would be infinite
-_TOO_LITTLE = (
-    "The likely cause is a group without events, too few events for so many terms, or units that are each watched over "
-    "too short a stretch of ages. parametric_aft and mixture_aft need less."
-)
 
 
 class StuteRecord(NamedTuple):
@@ -238,8 +248,8 @@ def _events_left(sample: Sample, scaling: Scaling) -> float:
 
 def _refit(record: StuteRecord, bandwidth: float) -> Refit:
     sample, scaling = record.sample, record.scaling
-    completion = near_estimate(sample, record.sound_ages, record.estimate[: 1 + len(scaling.spread)])
-    return refit_by(lambda: [whole_task(sample, scaling, completion, record.grid, bandwidth, record.kernel)])
+    completion = _near_estimate(sample, record.sound_ages, record.estimate[: 1 + len(scaling.spread)])
+    return refit_by(lambda: [_whole_task(sample, scaling, completion, record.grid, bandwidth, record.kernel)])
 
 
 def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
@@ -249,7 +259,8 @@ def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
         return _curves(record, estimate[None], x).stretch.ravel()
 
     rougher = _refit(record, UNDERSMOOTH * width)
-    resampled, at_risk = Resampled(sample, estimate, rougher), in_stretched_time(sample, stretch)
+    resampled = Resampled(sample, estimate, rougher)
+    at_risk = in_stretched_time(sample, stretch)
     band = partial(StepBand, sample.study, estimate, family, resampled, at_risk, is_resampled=True)
     return CurveLimits(estimate, band, EmptyWindows(resampled, at_risk, lambda x: width * stretch(x)))
 
@@ -270,7 +281,7 @@ def stute_aft(
     formula: str | Response,
     data: Any = None,
     *,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     robust: bool | None = None,
     bandwidth: float | str = "rule",
     kernel: str = "epanechnikov",
@@ -303,21 +314,24 @@ def stute_aft(
     sample.require_right_censored("stute_aft", "mixture_aft")
     sample.require_events("stute_aft")
     scaling = Scaling.learn(sample)
-    sets, padded = padded_sets(sample, slice(None)), pad(sample.weights, bucket(len(sample.weights)), 0)
+    sets = padded_sets(sample, slice(None))
+    padded = pad(sample.weights, bucket(len(sample.weights)), 0)
     shares = compiled(core.stute_weights)(sets, padded)[: len(sample.weights)]
-    zero_at = first_zero(sets.times, compiled(core.kaplan_meier)(sets, padded))
+    zero_at = first_zero(np.asarray(sets.times), compiled(core.kaplan_meier)(sets, padded))
     notes = risk_set_notes(sample, slice(None), zero_at=zero_at * (1 - 1e-12))
-    ages = sound_ages(sample) if tail == "complete" else None
+    ages = _sound_ages(sample) if tail == "complete" else None
     coef = _estimate(sample, scaling, ages)
 
     pace = 1 / _stretch(sample, scaling, coef, sample.x)
     entry, exit = sample.entry * pace, sample.lower * pace
     width = choose_bandwidth(bandwidth, kernel, entry, exit, sample.failed, sample.weights, sample.counts)
-    grid, nearby = curve_grid(entry, exit, width), near_estimate(sample, ages, coef)
-    estimate = whole_task(sample, scaling, nearby, grid, width, kernel).run(sample.weights[None])[0]
+    grid = curve_grid(entry, exit, width)
+    nearby = _near_estimate(sample, ages, coef)
+    estimate = _whole_task(sample, scaling, nearby, grid, width, kernel).run(sample.weights[None])[0]
     if errors == "jackknife":
         exactly = nearby._replace(tolerance=1e-10) if nearby else None
-        covariance, how = jackknife(sample, coefficient_task(sample, scaling, exactly)), "jackknife"
+        covariance = _jackknife(sample, _coefficient_task(sample, scaling, exactly))
+        how = "jackknife"
     else:
         covariance, how = _bootstrap(sample, scaling, nearby, draws, seed)
     cautions = left_out(sample, scaling)
@@ -335,17 +349,17 @@ def stute_aft(
 
 
 def _estimate(sample: Sample, scaling: Scaling, ages: np.ndarray | None) -> np.ndarray:
-    completion = None if ages is None else Completion(ages, np.zeros(len(scaling.spread)))
-    coef = coefficient_task(sample, scaling, completion).run(sample.weights[None])[0]
+    completion = None if ages is None else _Completion(ages, np.zeros(len(scaling.spread)))
+    coef = _coefficient_task(sample, scaling, completion).run(sample.weights[None])[0]
     if np.isnan(coef).any():
         fixed = [name for i, name in enumerate(sample.design.names) if i and not np.ptp(sample.x[sample.failed, i])]
-        effect = first_few(fixed) or "every covariate"
+        effect = first_few(fixed) if fixed else "every covariate"
         raise ConvergenceError(f"The events do not determine the effect of {effect}. {_TOO_LITTLE}")
     return coef
 
 
 def _bootstrap(
-    sample: Sample, scaling: Scaling, completion: Completion | None, draws: int, seed: int
+    sample: Sample, scaling: Scaling, completion: _Completion | None, draws: int, seed: int
 ) -> tuple[np.ndarray, str]:
     """The covariance, and how it was found.
 
@@ -354,7 +368,7 @@ def _bootstrap(
     """
     method = "resample" if completion is None else "weights"
     with each_warning_once():
-        replicates, failed = replicate(coefficient_task(sample, scaling, completion).run, sample, draws, method, seed)
+        replicates, failed = replicate(_coefficient_task(sample, scaling, completion).run, sample, draws, method, seed)
         if completion and failed > _MOST_RUN_OFF * draws + 1:
             raise ConvergenceError(
                 f"In {failed / draws:.0%} of the replicates the slopes have no estimate. {_TOO_LITTLE}"

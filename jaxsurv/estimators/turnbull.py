@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query, unidentified_range
@@ -50,7 +51,8 @@ class TurnbullFit(GroupFit[TurnbullRecord]):
     @property
     def intervals(self) -> pd.DataFrame:
         """For each group, the intervals (`left`, `right`] that hold `mass`. Equal ends are an exact time."""
-        frames, groups = [], self._groups(self.mass_at)
+        groups = self._groups(self.mass_at)
+        frames = []
         for name, ends, jumps, last in zip(
             self.groups, groups.grids, groups.split(self._record.estimate), groups.ends, strict=True
         ):
@@ -59,7 +61,9 @@ class TurnbullFit(GroupFit[TurnbullRecord]):
             frames.append(pd.DataFrame({"group": name, "left": left, "right": right, "mass": mass})[mass > 0])
         return pd.concat(frames, ignore_index=True)
 
-    def unidentified(self, times: Any, newdata: Any = None, *, given: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def unidentified(
+        self, times: ArrayLike, newdata: Any = None, *, given: str | ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest survival among the curves that fit the data equally well.
 
         This is no confidence band: it holds no sampling error, and more units need not narrow it.
@@ -101,7 +105,12 @@ def _limits(family: CurveFamily, resampled: Resampled) -> CurveLimits:
 
 
 def turnbull(
-    formula: str | Response, data: Any = None, *, weights: Any = None, robust: bool | None = None, mass_at: str = "left"
+    formula: str | Response,
+    data: Any = None,
+    *,
+    weights: str | ArrayLike | None = None,
+    robust: bool | None = None,
+    mass_at: str = "left",
 ) -> TurnbullFit:
     """The nonparametric maximum likelihood estimate, one curve for each group. Any censoring, and entry.
 
@@ -116,6 +125,6 @@ def turnbull(
     sample = prepare_groups(formula, data, weights, robust, "events at 0")
     grids, jumps, logliks = zip(*(solve_turnbull(sample, rows) for rows in members(sample)), strict=True)
     notes = group_notes(
-        sample, [first_zero(ends[:, 1], own_jumps) for ends, own_jumps in zip(grids, jumps, strict=True)]
+        sample, [first_zero(ends[:, 1], group_jumps) for ends, group_jumps in zip(grids, jumps, strict=True)]
     )
     return TurnbullFit(TurnbullRecord(sample, np.concatenate(jumps), list(grids), notes, float(sum(logliks)), mass_at))
