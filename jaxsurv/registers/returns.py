@@ -232,8 +232,8 @@ def ages_from_returns(
     returns in the month of shipment.
 
     The result has `lot`, the chart's other columns, and a row for each cell with returns and for each lot's other
-    units. `in_service` marks the units that are still watched. For a forecast, `at_risk` counts those and the units of
-    planned lots, and `age` is their age at `end`, which is negative if they start later.
+    units. `in_service` marks the units that are still watched. For a forecast, `at_risk` counts those, others that the
+    `warranty` still covers and the units of planned lots, and `age` is their age at `end`, which is negative if they start later.
 
     Args:
         chart: The table.
@@ -283,11 +283,12 @@ def read_returns(
     lot, at = np.nonzero(returns)
     left = chart.shipped - returns.sum(axis=1)
     is_watched = age <= seen
+    is_covered = is_watched if warranty is None else age <= warranty  # the chart may have fewer columns than that
     returned = {"lower": upper[lot, at] - 1, "upper": upper[lot, at], "count": returns[lot, at], "in_service": False}
     others = {"lower": seen, "upper": np.inf, "count": left * (seen > 0), "in_service": is_watched & (age >= 0)}
     parts = [
         pd.DataFrame(returned | {"age": age[lot], "at_risk": 0.0}, lot),
-        pd.DataFrame(others | {"age": age, "at_risk": left * is_watched})[left > 0],
+        pd.DataFrame(others | {"age": age, "at_risk": left * is_covered})[left > 0],
     ]
     rows = pd.concat(parts).rename_axis("at").sort_values(["at", "upper"])
     lots = chart.lots.set_axis(

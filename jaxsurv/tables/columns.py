@@ -255,6 +255,8 @@ class Kind:
             case "number":
                 if values.dtype.kind in "fiu":
                     return values
+                if values.dropna().astype(str).str.strip().str.lower().isin(["true", "false"]).all():
+                    return pd.Series(truths(values), values.index)  # a file's booleans are numbers if some are missing
                 return _exactly(values, pd.Series(numbers(values, name), values.index))
             case "boolean":
                 return _booleans(values, name)
