@@ -61,7 +61,7 @@ def forecast(options: Namespace, files: Input) -> None:
         table = new_rows(source, model)
         units = {"newdata": table, "given": column_or_number(options.given, table), "weights": options.counts}
     written = source.written
-    ids, by = (written[find_column(written, name)] if name else name for name in (options.id, options.by))
+    ids, by = (written[find_column(written, name)] if name else None for name in (options.id, options.by))
     chosen = {"by": by, "replace": options.replace, "level": options.level, "seed": options.seed}
     chosen |= {"repair": options.repair, "until": options.warranty if options.until is None else options.until}
     result = model.forecast(options.horizons, **units, **chosen)

@@ -22,6 +22,7 @@ _FROM_HAZARD: dict[str, _Map] = {
 }
 
 _FAR = 2.0  # times the greatest cumulative hazard that any fitted unit was seen to reach
+_PAST = 1.1  # times the greatest age, from which a plateau is an assumption
 _FEW_LEFT = 0.1  # if no more than this share lives to the end of the data, the rest matters little
 _NEVER = 30.0  # a cumulative hazard that stays below this for ever leaves units that never fail
 
@@ -233,9 +234,9 @@ class Tail:
                 "mixture's tail is not known there, and its limits are too narrow. Ask about earlier ages, or use "
                 "spline_hazard, whose limits widen past the data."
             )
-        elif query.what != "quantile" and _FAR * self._end < furthest < np.inf and self._levels_off:
+        elif query.what != "quantile" and _PAST * self._end < furthest < np.inf and self._levels_off:
             warn(
-                f"This asks far past the data, which end at age {self._end:.6g}. The survival curve has levelled off "
+                f"This asks past the data, which end at age {self._end:.6g}. The survival curve has levelled off "
                 "by then and is taken to stay level, so any later wear-out is missed. Ask about earlier ages, or pass "
                 "cure='1' if the rest truly never fail."
             )

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from jaxsurv import caps
-from jaxsurv.core import MixtureAFT
+from jaxsurv.core import MixtureAFT, ParametricAFT
 from jaxsurv.core.aft.families import CureAFT, without_cure
 from jaxsurv.core.aft.mixture import DEFAULT_GRID
 from jaxsurv.curves.family import Tail
@@ -50,6 +50,7 @@ _Kernel = MixtureAFT | CureAFT[MixtureAFT]
 
 _LARGE = 100_000  # units; the best λ falls slowly as n grows, so past this the grid for λ/n goes on further
 _FURTHER = np.arange(3.0, -8, -1.5)  # around a grid's last value, if that was the best
+_EDGE, _MANY_ON_EDGE = 5.0, 0.005  # in the error's standard deviations, and as a share of the failures
 _CLEAR_GAIN = 2.0  # in the log marginal likelihood, for which the error gets mass at infinity: odds of 7 to 1
 
 
@@ -139,7 +140,8 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
             "error_density": self._plot_error_density,
             "path": lambda _, ax: plot_path(path.table, path.log_penalty, "log(λ/n)", ax),
         }
-        family = regression_family("Gaussian-mixture AFT", likelihood, starts_at_entry=False)
+        title = "Gaussian-mixture AFT with a cured share" if self._has_cure else "Gaussian-mixture AFT"
+        family = regression_family(title, likelihood, starts_at_entry=False)
         if not optimum.is_partial and "cure" not in sample.covariates.predictors:
             family = replace(family, review=Tail(sample.x, sample.last, family, optimum.estimate).review_mixture)
         sampling = Sampling(None if path.is_averaged else self._for_sampling, optimum.total, self._variables)
@@ -279,10 +281,33 @@ def _maximize(problem: Problem, kernel: _Kernel, grid: np.ndarray | None, select
     with on_host():
         prior = (kernel.base if isinstance(kernel, CureAFT) else kernel).penalty_prior()
     penalties = PenaltyGrid(grid, problem.total, prior, select, np.arange(2.0, grid[0], -1), checks_edf=True)
-    optimum, path = fit_regression(problem, problem.regression(kernel), penalties)
+    model = problem.regression(kernel)
+    optimum, path = fit_regression(problem, model, penalties)
+    if _rests_on_edge(problem, optimum):
+        plain = ParametricAFT("lognormal")
+        lognormal, _ = fit_regression(
+            problem, problem.regression(CureAFT(plain) if isinstance(kernel, CureAFT) else plain)
+        )
+        if lognormal.loglik > optimum.loglik:
+            start = np.pad(lognormal.estimate[model.layout.coefficients], (0, model.layout.baseline))
+            again, other_path = fit_regression(problem, model, penalties, start=start)
+            if not other_path.failure and again.loglik > optimum.loglik:
+                optimum, path = again, other_path
     require_maximum(problem.sample, optimum, path.failure)
     is_widened = path.is_averaged or optimum.has_chosen_terms
     return MixtureRecord(problem.sample, widened(problem, optimum) if is_widened else optimum, path)
+
+
+def _rests_on_edge(problem: Problem, optimum: Optimum) -> bool:
+    """Whether many failures lie where the error ends. Its steep sides can hold them there, at a false maximum.
+
+    The lognormal has only one maximum, and the mixture includes it.
+    """
+    sample, failed = problem.sample, problem.sample.failed
+    with on_host():
+        location, log_scale, *_ = optimum.model.predictors(optimum.estimate, optimum.scaling.apply(sample.x[failed]))
+        errors = (np.log(sample.upper[failed] / optimum.scaling.unit) - location) / np.exp(log_scale)
+    return bool(np.average(np.abs(errors) > _EDGE, weights=sample.weights[failed]) > _MANY_ON_EDGE)
 
 
 def _model(knots: ArrayLike, basis_sd: float | None, order: int) -> MixtureAFT:

@@ -15,7 +15,7 @@ from jaxsurv.runtime.compiling import on_host
 
 _CUTS = np.arange(-1, 5, 0.2)  # of a life table in log time, in the failures' standard deviations from their mean
 _LEAST_STEPS = 4  # of that table, over which the hazard before a fall is measured
-_LEAST_FALL = 1.8  # in standard errors; lenient, since it only decides whether to fit again
+_LEAST_CHANGE = 1.8  # in standard errors; lenient, since it only decides whether to fit again
 _FAILURES = 15  # fewer often bunch together by chance
 _SURVIVORS = 8  # fewer units that outlast the failures may as well be a long tail
 _FOLLOWED, _YET_TO_FAIL = 5, 0.05  # a plateau shows if under this share is yet to fail while so many units are followed
@@ -35,6 +35,7 @@ def may_level_off(problem: Problem) -> bool:
 
     In log time the hazard of every textbook lifetime rises or stays level, however heavy the censoring. Before a
     plateau it falls. So split a life table at each pair of ages, and compare the hazard between them with that after.
+    If it rises again later, the fall was the end of early defects, and wear has begun.
     """
     sample = problem.sample
     failures, survivors = sample.counts @ sample.failed, sample.counts @ ~sample.failed
@@ -43,14 +44,20 @@ def may_level_off(problem: Problem) -> bool:
     failing, lasting, unborn = _life_table(problem)
     steps = (failing + lasting - unborn)[1:] - np.diff(failing) / 2
     exposure = np.cumsum(steps[::-1])[::-1]
-    first, last = np.triu_indices(len(steps), _LEAST_STEPS)
-    events = np.array([failing[first] - failing[last], failing[last]])
+    first, last = np.triu_indices(len(steps), _LEAST_STEPS // 2)
+    events = np.array([failing[first] - failing[last], failing[last]]).clip(0)
     exposures = np.array([exposure[first] - exposure[last], exposure[last]])
-    falls = 2 * events[1] * exposures[0] < events[0] * exposures[1]
-    falls &= (lasting[last] >= np.maximum(_SURVIVORS, 2 * failing[last])) & (exposures > 0).all(axis=0)
-    events, exposures = events[:, falls].clip(0), exposures[:, falls]
+    is_seen = (exposures > 0).all(axis=0)
+    first, last, events, exposures = first[is_seen], last[is_seen], events[:, is_seen], exposures[:, is_seen]
     expected = exposures * events.sum(axis=0) / exposures.sum(axis=0)
-    return bool((2 * xlogy(events, events / expected).sum(axis=0) > _LEAST_FALL**2).any())
+    change = 2 * xlogy(events, events / np.maximum(expected, 1e-300)).sum(axis=0)
+    (before, after), is_clear = events / exposures, change > _LEAST_CHANGE**2
+    falls = is_clear & (2 * after < before) & (last - first >= _LEAST_STEPS)
+    falls &= lasting[last] >= np.maximum(_SURVIVORS, 2 * failing[last])
+    if not falls.any():
+        return False
+    peak = first[np.argmax(np.where(falls, change, 0))]
+    return not (is_clear & (after > 2 * before) & (first >= peak) & (events[1] > 1.5)).any()
 
 
 def _life_table(problem: Problem) -> np.ndarray:

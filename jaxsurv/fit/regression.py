@@ -46,7 +46,11 @@ def solver_for(problem: Problem, model: Model) -> Solver:
 
 
 def fit_regression(
-    problem: Problem, model: Linear, grid: PenaltyGrid = NO_PENALTY, solver: Solver | None = None
+    problem: Problem,
+    model: Linear,
+    grid: PenaltyGrid = NO_PENALTY,
+    solver: Solver | None = None,
+    start: np.ndarray | None = None,
 ) -> tuple[Optimum[Linear], Path]:
     """The path says whether it is a maximum. The optimum's notes say what was left out, and what a weak prior holds."""
     sample = problem.sample
@@ -56,7 +60,7 @@ def fit_regression(
     held: list[str] = []
     with progress("Fitting", "fit") as solver.tick, one_blas_thread(model.layout.size):
         for _ in range(_MOST_PRIORS):
-            optimum, path = _choose(solver, model, terms, grid, problem.unit_weight)
+            optimum, path = _choose(solver, model, terms, grid, problem.unit_weight, start)
             size = model.layout.size
             fit = sample, problem.scaling, model, optimum.estimate[:size], optimum.precision[:size, :size]
             wild = [unbounded_directions(*fit, name) for name in model.layout.names if name != "log_scale"]
@@ -70,7 +74,7 @@ def fit_regression(
             root = covariance_root(optimum.precision)
             effect = np.trace(root.T @ optimum.meat @ root) / np.trace(root.T @ optimum.information @ root)
             if effect > _CLEAR_DESIGN_EFFECT * problem.unit_weight and not sample.covariates.groups:
-                optimum, path = _choose(solver, model, terms, grid, float(effect))
+                optimum, path = _choose(solver, model, terms, grid, float(effect), start)
     notes = left_out(sample, problem.scaling)
     if held:
         notes.append(weak_prior_note(list(dict.fromkeys(held))))
@@ -78,12 +82,11 @@ def fit_regression(
 
 
 def _choose(
-    solver: Solver, model: Linear, terms: list[Term], grid: PenaltyGrid, unit_weight: float
+    solver: Solver, model: Linear, terms: list[Term], grid: PenaltyGrid, unit_weight: float, start: np.ndarray | None
 ) -> tuple[Optimum[Linear], Path]:
     """The terms' penalties are chosen at a smooth baseline, then the baseline's, and then theirs again."""
     frailty = solver if isinstance(solver, FrailtySolver) else None
     is_tuned = frailty is not None or any(term.is_chosen for term in terms)
-    start = None
     if is_tuned:
         if frailty and len(frailty.start):
             with on_host():
@@ -91,7 +94,7 @@ def _choose(
         smooth = grid._replace(
             log_penalties=grid.log_penalties[: len(grid.log_penalties) // 3 + 1], ignores_bounds=False
         )
-        solution = take(smooth.walk(solver, with_terms(model, terms, unit_weight)), -1)
+        solution = take(smooth.walk(solver, with_terms(model, terms, unit_weight), start), -1)
         penalty = smooth.penalties[-1]
         if frailty and (terms or len(grid.log_penalties) > 1):
             penalized = with_terms(model, terms, unit_weight)

@@ -85,7 +85,8 @@ def given_units(
                 f"{ids.name} repeats in {name_rows(again)}, and each row would count as a unit. Pass only the last "
                 "spell of each subject in service, or no newdata for the fit's own."
             )
-    if np.any(units.given) and "in_service" in frame and frame["in_service"].dtype == bool:
+    is_at_risk = isinstance(weights, str) and weights == "at_risk"  # a chart's own count of the units still covered
+    if np.any(units.given) and "in_service" in frame and frame["in_service"].dtype == bool and not is_at_risk:
         gone = units.labels[~frame["in_service"].to_numpy() & (counts > 0) & (units.given > 0)]
         if len(gone):
             warn(f"in_service is false in {name_rows(gone)}, but all of newdata is counted. Leave those rows out.")

@@ -176,7 +176,8 @@ class Study:
 
     Attributes:
         rows: For each row `lower`, `upper`, `entry`, `weight`, `in_service` and `id`; and, where they are known,
-            `subject`, `truncated_at`, `cause` and `age_at_end`. A subject's spells are in their order.
+            `subject`, `truncated_at`, `cause`, `age_at_end` and `age_in_service`. A subject's spells are in
+            their order.
         planned: The `age`, `weight` and `id` of the units that have yet to start. Their ages are negative, or 0.
         covariates: What the failure rate may depend on, for the labels of both.
         is_repaired: Whether a unit goes on after a failure.
@@ -227,6 +228,8 @@ class Study:
     def units(self) -> pd.DataFrame:
         """Each unit's last row, with its first `entry`, its last `age` and all its `failures`."""
         rows = self.rows.assign(age=self.exits, failures=self.failed)
+        if "age_in_service" in rows:  # a chart's lots grow older than its last column
+            rows["age"] = rows["age"].mask(rows["in_service"], rows["age_in_service"])
         if "subject" not in rows:
             return rows
         spells = rows.groupby("subject")
@@ -253,6 +256,7 @@ class Study:
         age = rows["age_at_end"] - lag
         working = (rows["lower"] >= age) & (rows["upper"] > age)
         then = {"lower": rows["lower"].clip(upper=age), "upper": rows["upper"].mask(working, np.inf)}
+        rows = rows.drop(columns="age_in_service", errors="ignore")
         return replace(self, rows=rows.assign(**then, in_service=working), planned=self.planned[:0])
 
 
@@ -344,7 +348,8 @@ def _read(
     if calendar is not None and np.allclose(rows["lower"], data["exit"][rows.index]):  # a formula may use other times
         rows["age_at_end"] = calendar
     elif from_chart and formula is None:
-        rows["age_at_end"] = data["age"]
+        rows["age_at_end"] = rows["age_in_service"] = data["age"]
+        rows["in_service"] = data["at_risk"] > 0
 
     notes = [*(register.notes if register else []), *covariates.notes]
     notes += [note for note in sample.notes if not note.startswith("Left out")]  # the warning names the rows

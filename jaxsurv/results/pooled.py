@@ -237,17 +237,13 @@ def pool(fits: Iterable[Fit]) -> Pooled:
             sides = (first_few(sorted(map(str, apart))) or "none" for apart in (one - two, two - one))
             raise DataError(
                 f"The fits 1 and {number} differ in their {name} ({' against '.join(sides)}). Rubin's rules need one "
-                "model: give every imputation the same column names and categories, and fit all by the same call."
+                "model: give every imputation the same column names and categories, and fit all by the same call. "
+                "If only some mixtures found a cured share, pass cure='1' or cure=False."
             )
     each = [parts_of(fit) for fit in fits]
     cautions = []
     if len({round(parts.study.units, 6) for parts in each}) > 1:
         cautions.append("The fits have different numbers of units, so they are not imputations of one data set.")
-    if len({"cure" in parts.regression.optimum.model.layout.names for parts in each if parts.regression}) > 1:
-        cautions.append(
-            "Only some imputations showed a share that never fails, so coefficients differ in meaning between the "
-            "fits. Predictions hold. Fit all with cure='1', or all with cure=False."
-        )
     states = [{call: repr(state) for call, state in parts.study.design.state.items()} for parts in each]
     learnt = [call for call in states[0] if any(state.get(call) != states[0][call] for state in states)]
     if learnt := [call for call in learnt if "bends" not in each[0].study.design.state[call]]:

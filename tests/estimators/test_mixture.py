@@ -155,3 +155,13 @@ def test_first_steps_in_single_precision_leave_the_path_as_it_is(monkeypatch, is
     assert len(calls) >= len(plain.path)
     assert_allclose([sketched.coef, sketched.se], [plain.coef, plain.se], rtol=1e-5)
     assert_allclose(sketched.path["loglik"], plain.path["loglik"], atol=1e-5)
+
+
+def test_a_make_that_fails_at_once_does_not_stick_to_the_errors_edge():
+    """One make in twenty lasts 1/300 as long. From the usual start the fit stopped at a log time ratio of +12.9."""
+    rng = np.random.default_rng(5)
+    bad = rng.random(3000) < 0.05
+    life, end = np.where(bad, 1, 300) * rng.weibull(2, 3000), rng.uniform(0, 30, 3000)
+    data = {"t": np.minimum(life, end), "e": life < end, "bad": 1 * bad}
+    fit = js.mixture_aft("Surv(t, e) ~ bad", data)
+    assert fit.coef["bad"] == pytest.approx(-np.log(300), abs=0.8) and np.isfinite(fit.mean({"bad": [1]}))

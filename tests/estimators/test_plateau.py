@@ -138,7 +138,7 @@ def test_a_cause_that_few_can_meet(data):
     fit = js.competing_risks("Surv(time, why) ~ a + b", table, censored="none", model=js.mixture_aft)
     early = 2 * np.random.default_rng(2).weibull(1.3, 100_000)
     truth = 0.2 * np.exp(-early / 30).mean()
-    assert fit.cause("defect").incidence(15, UNITS)[0] == pytest.approx(truth, abs=0.03)
+    assert fit.cause("defect").incidence(12, UNITS)[0] == pytest.approx(truth, abs=0.03)
 
 
 @pytest.mark.slow
@@ -177,3 +177,19 @@ def test_the_samplers_table_has_the_same_likelihood():
     assert suits_table(model, jax.eval_shape(model.prepare, rows))
     tabulated = jax.jit(lambda at: tabulated_log_likelihood(model, at, model.prepare(rows)))(params)
     assert_allclose(tabulated, jax.jit(model.row_log_likelihood)(params, rows).sum(), atol=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_early_defects_and_then_wear_are_no_plateau(seed):
+    rng = np.random.default_rng(seed)
+    defect = np.where(rng.random(3000) < 0.02, rng.exponential(0.2, 3000), np.inf)
+    life, age = np.minimum(defect, 25 * rng.weibull(4, 3000)), rng.uniform(0, 10, 3000)
+    sample = prepare_aft("Surv(t, e) ~ 1", {"t": np.minimum(life, age), "e": life < age}, None, None, None)
+    assert not may_level_off(Problem.of(sample, None, "mixture_aft"))
+
+
+def test_a_cured_share_is_named_in_the_title_and_does_not_pool_with_none(data):
+    fits = [js.mixture_aft(FORMULA, data, cure=cure) for cure in (None, False)]
+    assert "cured share" in fits[0].sample(20, method="laplace").summary().title
+    with pytest.raises(js.DataError, match="cure=False"):
+        js.pool(fits)

@@ -123,3 +123,8 @@ def test_a_frailtys_group_in_another_spelling(fitted, asked, expected):
 def test_a_spelling_that_fits_two_groups_is_refused():
     with pytest.raises(js.DataError, match="any of the groups '007', '07'"):
         groups_found(["007", "07"], [7])
+
+
+def test_new_rows_may_spell_true_where_a_gap_made_the_column_numbers():
+    fit = js.parametric_aft("Surv(t) ~ coated", {"t": [1, 2, 3, 5, 8, 9], "coated": [0.0, 0, 1, 0, 1, 1]})
+    assert (fit.survival([4], {"coated": ["TRUE", "false"]}) == fit.survival([4], {"coated": [1, 0]})).all()

@@ -61,7 +61,7 @@ def best_loglik(lower, upper, entry, weights, window, hazard=None):
 def test_mixed_data_with_entry_lose_the_same_likelihood_at_both_limits(monkeypatch):
     monkeypatch.setattr(turnbull_ratio, "CUBE_ROOT", 1)
     lower, upper, entry, _, weights = mixed(20)
-    fit = js.turnbull(js.Interval(lower, upper, entry=entry), weights=weights)
+    fit = js.turnbull(js.Interval(lower, upper, entry=entry), weights=weights, robust=False)
     for window in ([0, 0.7], [0.45, 1.1]):
         limits = np.ravel(fit.band("cumulative_hazard", window[1:], given=window[0])[1:])
         lost = [fit.loglik - best_loglik(lower, upper, entry, weights, window, limit) for limit in limits]

@@ -180,3 +180,14 @@ def test_a_fit_finds_the_lives_behind_a_chart():
         js.ages_from_returns(table)
     with pytest.warns(js.DataWarning, match="running totals"):
         js.ages_from_returns(pd.DataFrame(failed.round(), months, months).assign(sold=1e8))
+
+
+def test_lots_older_than_the_last_column_stay_at_risk_while_they_are_covered():
+    """Twelve lots of 1,000 lose 12, 8 and 10 units in the three months that the chart shows."""
+    lots = pd.period_range("2024-01", periods=12, freq="M").astype(str)
+    chart = {"lot": lots, "shipped": 1000} | {
+        f"MIS {k}": np.where(np.arange(12) <= 12 - k, lost, np.nan) for k, lost in enumerate([12, 8, 10], 1)
+    }
+    rows = js.ages_from_returns(pd.DataFrame(chart), warranty=10)
+    assert rows["at_risk"].sum() == 8 * 970 + 980 + 988
+    assert f"{7 * 970 + 980 + 988:,} units in service" in " ".join(str(js.report(rows, until=10, horizons=[1])).split())

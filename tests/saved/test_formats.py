@@ -10,7 +10,6 @@ from saved import kinds
 
 import jaxsurv as js
 from jaxsurv.saving import schema
-from jaxsurv.saving.migration import migrate
 
 HERE = Path(__file__).parent
 NEW = {"x": [0, 1]}
@@ -53,8 +52,6 @@ def test_the_format_does_not_change_without_a_new_version(file, tmp_path):
 
 def test_the_current_format_has_a_file_of_each_kind():
     kept = set()
-    for file in max(HERE.glob("v[0-9]")).glob("*.json"):
-        document = json.loads(file.read_text())
-        content = json.dumps(migrate(document["content"], document["version"]))
-        json.loads(content, object_hook=lambda record: kept.add(record.get("type")))
+    for file in HERE.glob(f"v{schema.VERSION}/*.json"):
+        json.loads(file.read_text(), object_hook=lambda record: kept.add(record.get("type")))
     assert set(schema.BY_TAG) <= kept
