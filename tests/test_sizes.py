@@ -10,6 +10,7 @@ from samples import fit, units
 
 import jaxsurv as js
 from jaxsurv import core, sizes
+from jaxsurv.core.likelihood import Inputs
 from jaxsurv.curves.smooth import ModelCurves
 from jaxsurv.runtime import cache as programs
 
@@ -47,7 +48,9 @@ def test_the_default_device_sets_the_sizes(monkeypatch):
 
 def test_a_likelihood_takes_wider_chunks():
     chunks = []
-    total = jax.jit(lambda rows: core.rows.sum_chunks(lambda part: chunks.append(len(part)) or part.sum(), rows, 4))
+    total = jax.jit(
+        lambda rows: core.likelihood.sum_chunks(lambda part: chunks.append(len(part)) or part.sum(), rows, 4)
+    )
     with sizes.forced(sizes.CPU):
         assert total(np.arange(256)) == 255 * 128
     with sizes.forced(sizes.ACCELERATOR):
@@ -101,10 +104,10 @@ def test_a_large_prediction_is_planned_in_few_calls(monkeypatch):
     posterior, planned = fit("parametric_aft", units()).sample(1000, method="laplace"), []
 
     def plan(curves, given, times):
-        draws, points = len(curves.params), len(curves.x) * times.shape[2]
+        draws, points = len(curves.params), len(curves.inputs.x) * times.shape[2]
         height, width = sizes.current().tile(draws, points)
         planned.append(-(-draws // height) * -(-points // width))
-        return np.zeros((1, len(curves.x), times.shape[2]))
+        return np.zeros((1, len(curves.inputs.x), times.shape[2]))
 
     monkeypatch.setattr(ModelCurves, "between", plan)
     with sizes.forced(sizes.ACCELERATOR):
@@ -126,5 +129,5 @@ def test_a_large_prediction_is_equal_in_few_calls(calls):
 def test_a_mixtures_weights_found_once_for_many_draws_give_the_same_curves():
     model, times = core.MixtureAFT(), np.array([[[0.5, 1, 2]]])
     params, x = 0.05 * np.random.default_rng(0).normal(size=(300, 41)), np.ones((1, 1))
-    many, few = (ModelCurves(model, some, x, 1).between(np.zeros(1), times) for some in (params, params[-5:]))
+    many, few = (ModelCurves(model, some, Inputs(x), 1).between(np.zeros(1), times) for some in (params, params[-5:]))
     assert_allclose(many[-5:], few, rtol=1e-10)

@@ -1,6 +1,7 @@
 """Inputs that break other survival packages, on every estimator that they apply to."""
 
 from contextlib import nullcontext
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -286,10 +287,14 @@ def small_data(name, seed):
 @pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
 def test_random_small_data_give_a_valid_fit_or_one_of_our_errors(name, seeds):
     answered = 0
-    for data, oldest in (small_data(name, seed) for seed in seeds):
+    cases = list(product(seeds, [{}, {"tail": "none"}] if name == "stute_aft" else [{}]))
+    for seed, options in cases:
+        data, oldest = small_data(name, seed)
         new = data[:1]
         try:
-            model = fit(name, data, "Interval(lower, upper, entry=entry) ~ x", weights="weight", robust=False)
+            model = fit(
+                name, data, "Interval(lower, upper, entry=entry) ~ x", weights="weight", robust=False, **options
+            )
             times = np.linspace(0, getattr(model, "horizon", 2 * oldest), 9)
             survival = model.survival(times, new)  # which is when kernel_turnbull solves
         except (js.DataError, js.ConvergenceError):
@@ -303,4 +308,4 @@ def test_random_small_data_give_a_valid_fit_or_one_of_our_errors(name, seeds):
         if name in (*FLEXIBLE, "parametric_aft", "cox", "kaplan_meier"):
             estimate, low, high = model.band("survival", times, new)
             assert (low <= estimate + 1e-12).all() and (estimate <= high + 1e-12).all()
-    assert answered >= len(seeds) / 4
+    assert answered >= len(cases) / 4

@@ -127,7 +127,7 @@ def test_each_cause_takes_terms_as_its_own_fit_would():
 def test_the_derivatives_of_a_prior_in_an_aft_models_scales(kernel, x64):
     rng, layout = np.random.default_rng(0), kernel.layout({"location": 3})
     root, params = rng.normal(size=(2, layout.size)) * (np.arange(layout.size) < 4), rng.normal(0, 0.1, layout.size)
-    model = core.regression.kernel_regression.Regression(kernel, layout, root.T @ root)
+    model = core.regression.kernels.Regression(kernel, layout, root.T @ root)
     ours, plain = jax.jit(lambda at: (model.prior(at), core.autodiff(lambda p: model.prior(p).value)(at)))(params)
     for one, other in zip(ours, plain, strict=True):
         assert_allclose(one, other, atol=1e-8)
