@@ -129,9 +129,9 @@ class Parts:
 
     def answer(self, query: Query, function: Callable[[Query], np.ndarray], layers: int, draws: int) -> np.ndarray:
         """`Query.answer`, after which the estimator warns of what the data cannot support."""
+        if self.regression and not self.family.as_units:  # this is about the query's own rows, so it is said each time
+            review_aliases(self.regression.optimum.scaling, replace(query, x=query.x[:, self.columns]))
         with each_warning_once(self.warned):
-            if self.regression and not self.family.as_units:
-                review_aliases(self.regression.optimum.scaling, replace(query, x=query.x[:, self.columns]))
             if self.study.has_repeats and query.what not in ("hazard", "cumulative_hazard"):
                 warn(
                     "Subjects fail repeatedly here, so survival, quantiles and means refer to a first failure, and "

@@ -28,3 +28,14 @@ def test_a_thread_that_keeps_its_warnings_keeps_no_others():
     done.set()
     worker.join()
     assert kept == ["the worker's"]
+
+
+def test_a_fit_repeats_only_what_is_about_the_rows_that_it_is_given():
+    lung = js.datasets.load("lung").assign(months=lambda data: 12 * data.age)
+    with pytest.warns(js.DataWarning, match="collinear"):
+        fit = js.cox("Surv(time, status) ~ age + months", lung)
+    with pytest.warns(js.DataWarning) as caught:
+        for months in (100, 200):
+            fit.mean({"age": [60], "months": [months]})
+    said = [str(each.message) for each in caught]
+    assert [sum(words in text for text in said) for words in ("redundant column", "has not reached 0")] == [2, 1]

@@ -108,7 +108,11 @@ class NBUFit(GroupFit[NBURecord]):
         else:
             beyond = (query.points > self.horizon * (1 + TIE)) & ((query.what != "mean") | np.isfinite(query.points))
         if beyond.any():
-            warn(f"The NBU estimate ends at its horizon, {self.horizon:.6g}; what lies beyond it is NaN.")
+            first = np.broadcast_to(query.points, beyond.shape)[beyond].min()
+            warn(
+                f"The NBU estimate ends at its horizon, {self.horizon:.6g}. The {query.what.replace('_', ' ')} lies "
+                f"beyond it from {first:.6g} on, and is NaN there."
+            )
         return np.where(beyond, np.nan, values)
 
 

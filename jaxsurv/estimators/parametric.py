@@ -103,6 +103,8 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
             }
             if self.family == "weibull":
                 figures["B10 life"] = np.hstack(self.band("quantile", 0.1, rows))
+        if len(rows) == 1:
+            assumed = assumed or labels[0] or ""
         facts = {"For a unit with": assumed} if assumed else {}
         for name, values in figures.items():
             is_shared = np.allclose(values, values[0], rtol=1e-9, atol=0)

@@ -88,7 +88,10 @@ class ProductLimitFit(GroupFit[StepsRecord]):
 
     @property
     def life_table(self) -> pd.DataFrame:
-        """For each group and event time: those `at_risk`, the `events` and the `survival` just after."""
+        """For each group and event time: those `at_risk`, the `events` and the `survival` just after.
+
+        Under sampling weights the first two count rows, and the survival is the weighted one.
+        """
         events, at_risk = self._steps.totals(self._record.sample.counts)
         grids = self._record.grids
         jumps = self._steps.groups.split(self._record.estimate)

@@ -172,7 +172,7 @@ class Models:
 @contextmanager
 def noting(cautions: list[str], topic: str) -> Iterator[None]:
     """Keep a block's warnings for the page. If it fails, keep the reason and go on after it."""
-    with heard() as messages:
+    with heard() as messages, np.errstate(all="ignore"):  # a limit of 0 or infinity is for the page to judge
         try:
             yield
         except (DataError, ConvergenceError) as error:

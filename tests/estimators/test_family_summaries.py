@@ -37,3 +37,8 @@ def test_the_gompertz_shape_is_the_slope_of_the_log_hazard():
     fit = js.parametric_aft("Surv(time, status) ~ 1", lung(), family="gompertz")
     assert_allclose(figures(fit.summary().facts["Shape"])[0], shape, rtol=6e-4)
     assert_allclose(fit.summary().table.loc["growth", "coef"], shape * np.exp(fit.coef["Intercept"]), rtol=1e-5)
+
+
+def test_a_summary_says_at_which_value_of_its_one_covariate_the_parameters_hold():
+    fit = js.parametric_aft("Surv(time, status) ~ age", js.datasets.load("lung"), family="lognormal")
+    assert fit.summary().facts["For a unit with"] == "age = 63"

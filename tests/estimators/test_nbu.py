@@ -41,7 +41,8 @@ def test_the_default_horizon_and_what_lies_beyond():
     assert fit.horizon == 16
     with pytest.warns(js.DataWarning, match="horizon"):
         assert np.isnan(fit.survival([16, 16.1])).tolist() == [False, True]
-    assert np.isnan(fit.quantile([0.3, 0.99])).tolist() == [False, True]
+    with pytest.warns(js.DataWarning, match="quantile lies beyond it from 0.99"):
+        assert np.isnan(fit.quantile([0.3, 0.99])).tolist() == [False, True]
     with pytest.raises(js.DataError, match="follow-up ends at 20"):
         js.nbu("Surv(t) ~ 1", {"t": np.arange(1, 21)}, horizon=25)
 

@@ -211,3 +211,10 @@ def test_the_commands_show_the_registers_own_identifiers(register, weibull_only,
     assert_allclose(whole, sum(causes), rtol=1e-4)
     assert "By cause" in capsys.readouterr().out
     assert cli.main(["report", "register.csv", *flags, "--output", "register.csv"]) == 1
+
+
+def test_a_shape_whose_lower_limit_is_0_raises_no_warning_of_numpys():
+    register = js.datasets.load("simulated_register")[:200].assign(n=1 + np.arange(200) % 2)
+    dates = {"installed": "installed", "removed": "removed", "start": "2005-01-01", "end": "2025-12-31"}
+    page = js.report(register, **dates, reason="reason", failures=["winding fault"], by="make", weights="n")
+    assert "in service" in str(page)
