@@ -92,7 +92,7 @@ def splines():
 def test_the_derivatives_are_those_of_the_plain_likelihood(kind):
     if kind == "splines":
         model, rows = splines(), mixed_rows(3)
-        rows = replace(rows, x=rows.x.at[4, -1].set(1))
+        rows = replace(rows, cause=rows.cause.at[4].set(1))
     else:
         model, rows = weibulls((1, 1), (1, 1), units=jnp.array([0.5, 2]), panels=4)[0], mixed_rows()
     params = 0.3 * np.random.default_rng(1).normal(size=sum(model.sizes))

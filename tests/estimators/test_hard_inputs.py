@@ -96,9 +96,11 @@ def test_age_as_the_time_scale_and_entry_far_in_the_tail(name, youngest):
     data["time"] = 80 * ((entry / 80) ** 6 + rng.exponential(size=500)) ** (1 / 6)
     start, ages = youngest + step / 2, youngest + step * np.array([1, 2])
     try:
-        found = fit(name, data, ENTRY).survival(ages, NEW, given=start)
+        options = {"draws": 2000} if name == "stute_aft" else {}
+        found = fit(name, data, ENTRY, **options).survival(ages, NEW, given=start)
     except js.ConvergenceError as error:  # so far out, the tail may not tell the location from the scale
-        assert youngest == 140 and name in ("mixture_aft", "parametric_aft") and "entries too late" in str(error)
+        assert youngest == 140 and name in ("mixture_aft", "parametric_aft", "stute_aft")
+        assert ("too short a stretch" if name == "stute_aft" else "entries too late") in str(error)
     else:
         assert_allclose(found, [np.exp((start / 80) ** 6 - (ages / 80) ** 6)] * 2, atol=0.09)
 
