@@ -101,7 +101,7 @@ def _choose(
             _, fits, best = search_sd(frailty, penalized, penalty, solution.params, unit_weight, is_rough=True)
             solution = fits[best]
         terms, solution = balance(solver, model, terms, penalty, solution, unit_weight)
-        start = solution.params
+        start = np.asarray(solution.params)
 
     solutions = grid.walk(solver, with_terms(model, terms, unit_weight), start)
     unpenalized = model.layout.size - model.layout.baseline - sum(len(term.root) for term in terms)
