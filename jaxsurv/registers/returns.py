@@ -233,7 +233,8 @@ def ages_from_returns(
 
     The result has `lot`, the chart's other columns, and a row for each cell with returns and for each lot's other
     units. `in_service` marks the units that are still watched. For a forecast, `at_risk` counts those, others that the
-    `warranty` still covers and the units of planned lots, and `age` is their age at `end`, which is negative if they start later.
+    `warranty` still covers and the units of planned lots, and `age` is their age at `end`,
+    which is negative if they start later.
 
     Args:
         chart: The table.
