@@ -18,7 +18,8 @@ from jaxsurv.core.models import Model, PenaltyPrior, Solution, penalty_weights
 from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.errors import first_few
 from jaxsurv.fit.problem import Linear, Optimum, Problem, Solver, failure
-from jaxsurv.fit.terms import Term, total_precision
+from jaxsurv.fit.term import Term
+from jaxsurv.fit.terms import total_precision
 from jaxsurv.fit.variance import inverse, symmetric_eigen
 from jaxsurv.runtime.compiling import on_host
 

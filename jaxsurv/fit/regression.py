@@ -20,7 +20,8 @@ from jaxsurv.fit.penalties import (
 )
 from jaxsurv.fit.problem import Linear, Optimum, Problem, Solver, failure
 from jaxsurv.fit.scaling import left_out
-from jaxsurv.fit.terms import WEAK, WEAK_SD, Term, penalized_terms, unbounded_directions, weak_prior_note
+from jaxsurv.fit.term import WEAK, Term
+from jaxsurv.fit.terms import WEAK_SD, penalized_terms, unbounded_directions, weak_prior_note
 from jaxsurv.fit.variance import covariance_root, inverse, square_root, whitened, widening
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.process import one_blas_thread, progress

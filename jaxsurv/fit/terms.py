@@ -1,7 +1,5 @@
 """Penalized terms. A smooth, a `tv()`, shrinkage and the weak prior on an infinite estimate are all one kind."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxsurv.core.regression.kernels import Regression
@@ -9,6 +7,7 @@ from jaxsurv.core.regression.predictors import WALK_TERMS, Layout, LinearModel
 from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.errors import first_few
 from jaxsurv.fit.scaling import Scaling, plain_columns, varying_columns
+from jaxsurv.fit.term import NEVER_ZERO, SHRINK, Term
 from jaxsurv.fit.variance import inverse, symmetric_eigen
 from jaxsurv.formula.cautions import levels_of
 from jaxsurv.formula.response import TIE
@@ -16,36 +15,9 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
 from jaxsurv.runtime.compiling import on_host
 
-SHRINK, WEAK = "shrink", "weak prior"
-_FIRST_SD = 0.1
-
 WEAK_SD = 3.0  # of the prior that holds an unbounded direction, in log hazard or an AFT model's scales
 _NO_CURE, _NO_SCALE = "the cured share", "the scale of the lifetimes"
 _UNBOUNDED = 100.0  # a standard error, in the same units
-
-
-class Term(NamedTuple):
-    """The prior that the entries of `root @ params` are independent and normal around 0.
-
-    Attributes:
-        name: The term as written, `SHRINK` or `WEAK`. A smooth has one for each of its curves.
-        root: It has independent rows.
-        sd: Their standard deviation: in log hazard, or in an AFT model's scales.
-    """
-
-    name: str
-    root: np.ndarray
-    sd: float = _FIRST_SD
-
-    @property
-    def is_chosen(self) -> bool:
-        """Whether the data choose the standard deviation."""
-        return self.name != WEAK
-
-    @property
-    def prior_shape(self) -> tuple[float, float]:
-        """The shape and the rate of the gamma prior on the standard deviation."""
-        return (2.0, 2.0) if self.name == SHRINK else (1.0, 0.5)
 
 
 def total_precision(terms: list[Term], unit_weight: float) -> np.ndarray | None:
@@ -76,9 +48,8 @@ def penalized_terms(sample: Sample, scaling: Scaling, layout: Layout, shrink: bo
     plain = np.intersect1d(plain_columns(sample), scaling.kept)
     if shrink and len(plain):
         parts = [(name, np.intersect1d(at, plain)) for name, at in design.terms.items()]
-        terms.append(
-            Term(SHRINK, np.vstack([_in_units(sample, name, at) @ coefficients[at] for name, at in parts if len(at)]))
-        )
+        root = np.vstack([_in_units(sample, name, at) @ coefficients[at] for name, at in parts if len(at)])
+        terms.append(Term(SHRINK, root, prior_shape=NEVER_ZERO))
     return terms
 
 

@@ -11,7 +11,7 @@ from jaxsurv import caps
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.queries import Query, read_points
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
-from jaxsurv.fit.terms import WEAK
+from jaxsurv.fit.term import WEAK
 from jaxsurv.formula.cautions import levels_of
 from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.response import TIE

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.fit.term import NEVER_ZERO, SHRINK
 from jaxsurv.saving.schema import Code, Fields, decode, encode
 
 _LIKELIHOODS = ("mixture_aft", "parametric_aft", "spline_hazard")
@@ -79,6 +80,8 @@ def _from_format_3(value: Any) -> Any:
     fields = {name: _from_format_3(part) for name, part in value.items()}
     if fields["type"] == "optimum":
         fields["model"], fields["scaling"] = _with_named_marks(fields["model"], fields["scaling"])
+    if fields["type"] == "term" and fields["name"] == SHRINK:
+        fields["prior_shape"] = encode(NEVER_ZERO)
     if fields["type"] == "without_rows":
         return _without_made_up_rows(fields)
     return _NEW_IN_4.get(fields["type"], {}) | fields

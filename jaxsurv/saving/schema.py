@@ -24,7 +24,7 @@ from jaxsurv.fit.frailty import SdProfile
 from jaxsurv.fit.penalties import Path
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import Scaling
-from jaxsurv.fit.terms import Term
+from jaxsurv.fit.term import Term
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.saving.samples import covariates_from, covariates_record, sample_from, sample_record
@@ -111,7 +111,7 @@ register_fields("spline_model", core.SplineHazard, "spline logarithmic shape")
 register_fields("ageing_model", AgeingHazard, "spline log_ages steps restraint shape tail")
 register_fields("regression", Regression, "kernel layout precision effects")
 register_fields("layout", Layout, "predictors intercepts baseline strata has_offset varying has_groups")
-register_fields("term", Term, "name root sd")
+register_fields("term", Term, "name root sd prior_shape shares")
 register_fields("group_effects", GroupEffects, "score information slopes estimate sd spread")
 register_fields("sd_profile", SdProfile, "sds values noise at_zero")
 register_fields("bspline", core.BSpline, "breaks degree")
