@@ -21,7 +21,7 @@ WORK = 20_000_000_000  # draws times distinct rows
 CELLS = 500_000_000  # numbers in any one array that is kept or returned: 4 GB
 UNPACKED = 1_000_000_000  # bytes in a compressed file or a workbook
 
-BLOCK = sizes.CPU.block  # for pieces that set the order of random numbers, and so must not depend on the device
+BLOCK = sizes.CPU.block  # the numbers in a working array on the host
 
 
 def require_count(option: str, value: Any, least: int, most: int) -> int:
@@ -75,6 +75,6 @@ def require_work(draws: int, rows: int) -> None:
 
 
 def blocks(length: int, cost: int, block: int | None = None) -> list[slice]:
-    """Cut `length` items, each needing `cost` numbers, into slices that fit `block`, or the device's working array."""
-    step = max(1, (block or sizes.current().block) // max(cost, 1))
+    """Cut `length` items, each needing `cost` numbers, into slices that fit `block`, or the host's working array."""
+    step = max(1, (block or BLOCK) // max(cost, 1))
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]

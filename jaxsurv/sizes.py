@@ -16,10 +16,13 @@ class Sizes(NamedTuple):
         block: The numbers in a working array. Larger jobs are done in pieces.
         chunk_factor: How many times as many rows a sum takes in one step as would fit a CPU's cache.
         replicates: The most weightings of the rows that one call fits.
-        tiles: The shapes for which a user's model, or any on an accelerator, predicts: draws by points.
+        tiles: The shapes for which a user's model predicts: draws by points.
         call_cost: The points that could be evaluated in the time that a call takes to start.
         shifts: The shifts of its grid that `nbu` takes in one step.
-        host_rows: The most rows of a likelihood that is stepped from the host. More are worth a program of their own.
+        host_rows: The most rows of a likelihood that stay in NumPy. More are worth a program of their own. It is the
+            same with an accelerator, which so takes over only what a CPU would compile too.
+        cpu_products: The most values times parameters that a user's model predicts on the CPU.
+        cpu_sampler_rows: The most rows on which NUTS runs on the CPU. Its steps are many, and must go one by one.
         together: Whether replicates and draws run side by side under `vmap`. A CPU takes them in turn, which is up to
             five times quicker there: each solver stops when it is done, and its arrays stay in the cache.
     """
@@ -31,6 +34,8 @@ class Sizes(NamedTuple):
     call_cost: int
     shifts: int
     host_rows: int
+    cpu_products: int
+    cpu_sampler_rows: int
     together: bool
 
     def tile(self, draws: int, points: int) -> tuple[int, int]:
@@ -51,16 +56,17 @@ CPU = Sizes(
     call_cost=1000,
     shifts=1,
     host_rows=300_000,
+    cpu_products=1 << 28,
+    cpu_sampler_rows=20_000,
     together=False,
 )
-ACCELERATOR = Sizes(
+ACCELERATOR = CPU._replace(
     block=32_000_000,
     chunk_factor=32,
     replicates=512,
-    tiles=((1, 1024), (1, 1 << 18), (64, 1024), (64, 1 << 16), (1024, 1024), (4096, 2048), (4096, 8192)),
+    tiles=((1, 1 << 12), (1, 1 << 18), (64, 1 << 10), (64, 1 << 16)),
     call_cost=1 << 20,
     shifts=256,
-    host_rows=0,
     together=True,
 )
 
@@ -84,6 +90,11 @@ def is_cpu() -> bool:
 def current() -> Sizes:
     """The sizes for JAX's default device. Traced code reads them, so a key to compiled code must hold them."""
     return _forced[-1] if _forced else CPU if is_cpu() else ACCELERATOR
+
+
+def for_host() -> Sizes:
+    """The sizes for work in NumPy. Asking for the device would start it."""
+    return _forced[-1] if _forced else CPU
 
 
 def fitting(cost: int) -> int:

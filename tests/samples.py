@@ -1,8 +1,5 @@
 """Data that several test files share."""
 
-from contextlib import contextmanager
-
-import jax
 import numpy as np
 import pandas as pd
 
@@ -82,22 +79,6 @@ def mixed(n=60, seed=0):
     lower = np.choose(kind, [life, life * rng.uniform(0.6, 1, n), life * 0.8, entry])
     upper = np.choose(kind, [life, life * rng.uniform(1, 2, n), np.inf, life * 1.3])
     return lower, upper, entry, rng.normal(size=(n, 2)), rng.uniform(0.5, 2, n)
-
-
-@contextmanager
-def compilations():
-    """Collects what JAX compiles, or fetches from its own cache, inside the block."""
-    events = []
-
-    def listen(event, _, **details):
-        if event.endswith("backend_compile_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def from_day_zero():

@@ -18,6 +18,7 @@ from jaxsurv.bayes.specification import CausesSpecification, specify, specify_ca
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import jit
+from jaxsurv.runtime.devices import accelerator, cpu
 from jaxsurv.runtime.process import on_terminal, our_settings, require_jax_threads
 from jaxsurv.runtime.tasks import THREADS
 
@@ -42,7 +43,9 @@ def run_nuts(
     They come as the parameters, the log penalties if those were sampled, and the sampler's statistics.
     """
     require_jax_threads()
-    with our_settings():
+    is_large = len(parts.sample.weights) > sizes.for_host().cpu_sampler_rows
+    device = (accelerator() if is_large else None) or cpu()
+    with our_settings(), jax.default_device(device):
         spec: _Density
         if parts.sampling.causes:
             spec = specify_causes(parts, priors, log_penalty)
@@ -52,8 +55,7 @@ def run_nuts(
             spec = specify(parts, priors, log_penalty)
             units = [parts.sampling.penalty_unit] if "log_lambda" in spec.first else []
         first = spec.first
-        spec = jax.device_put(spec)
-        device = sizes.default_device()
+        spec = jax.device_put(spec, device)
         states = [_start(spec, first, warmup, target_accept, rng) for _ in range(chains)]
     stretches: list[list[dict[str, np.ndarray]]] = [[] for _ in range(chains)]
     stop = threading.Event()

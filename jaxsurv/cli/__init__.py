@@ -5,6 +5,10 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+
+import jax
+import platformdirs
 
 from jaxsurv.cli.arguments import parser
 from jaxsurv.cli.files import Input
@@ -19,7 +23,20 @@ _COMMANDS = {command.__name__: command for command in (fit, predict, compare, co
 def run() -> int:
     """The entry point of the process."""
     gc.freeze()  # the collector need not walk all that was imported, now or at exit
+    _keep_compiled_code()
     return main()
+
+
+def _keep_compiled_code() -> None:
+    """Turn on JAX's own cache, unless the user has set it or turned it off. It holds code, so it must be private."""
+    if jax.config.values["jax_compilation_cache_dir"] or not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    folder = platformdirs.user_cache_path("jaxsurv")
+    with suppress(OSError):  # then each run compiles what it needs
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        folder.chmod(0o700)  # which only its owner can do
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -59,6 +59,17 @@ linalg = _either(scipy.linalg, jax.scipy.linalg)
 special = _either(scipy.special, jax.scipy.special)
 
 
+def on_rows(function: Callable[..., T], rows: PyTree, *small: PyTree) -> T:
+    """`function(rows, *small)`, for a module-level function, where the rows are.
+
+    If the host has sent them to a device, it runs compiled there, and only `small` and the result cross.
+    """
+    run = _run_kernel.get()
+    if run is None or not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(rows)):
+        return function(rows, *small)
+    return jax.device_get(run(function, rows, *small))
+
+
 def on_tiles(
     kernel: Callable[..., Sequence[Array]], widths: tuple[int, int], inputs: Array, *shared: PyTree
 ) -> list[Array]:

@@ -18,6 +18,7 @@ from jaxsurv.core.likelihood import Inputs, Lifetime, cumulative_hazard, take
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.predictors import LOG_WEIGHTS, MixedLifetime
 from jaxsurv.runtime.compiling import compiled, on_host, pad
+from jaxsurv.runtime.devices import accelerator, to_device
 
 NEW = np.zeros((1, 1, 1))
 """The age of a new unit."""
@@ -178,7 +179,7 @@ class ModelCurves(SearchedCurves):
         """`function(lifetime, times)` on the inner scale."""
         times = np.minimum(times, 1e300 * min(self.unit, 1)) / self.unit
         result = np.empty((len(self.params), len(self.inputs.x), times.shape[2]))
-        if not isinstance(self.model, Regression) or sizes.current().together:
+        if not isinstance(self.model, Regression):
             return self._on_tiles(function, times, result)
         with on_host():
             for rows, lifetime in self._lifetimes:
@@ -201,19 +202,21 @@ class ModelCurves(SearchedCurves):
         ]
 
     def _on_tiles(self, function: _Quantity, times: np.ndarray, result: np.ndarray) -> np.ndarray:
-        """Compiled, in pieces of a few fixed shapes."""
+        """Compiled, in pieces of a few fixed shapes. Much work goes to the accelerator."""
         flat = np.broadcast_to(times, (len(times), *result.shape[1:])).reshape(len(times), -1)
         values = result.reshape(len(result), -1)
         evaluate = compiled(_over_draws, "function")
-        height, width = sizes.current().tile(*values.shape)
+        is_sent = values.size * self.params.shape[1] > sizes.for_host().cpu_products and accelerator() is not None
+        height, width = (sizes.current() if is_sent else sizes.CPU).tile(*values.shape)
+        blocks = [pad(np.arange(at, min(at + height, len(values))), height) for at in range(0, len(values), height)]
+        params = [to_device(self.params[draws]) if is_sent else self.params[draws] for draws in blocks]
         for start in range(0, flat.shape[1], width):
             points = pad(np.arange(start, min(start + width, flat.shape[1])), width)
             inputs, strip = take(self.inputs, points // times.shape[2]), flat.take(points, axis=1)
-            for first in range(0, len(values), height):
-                draws = pad(np.arange(first, min(first + height, len(values))), height)
+            for draws, drawn in zip(blocks, params, strict=True):
                 ages = strip[draws] if len(strip) > 1 else strip
-                tile = evaluate(function, self.model, self.params[draws], inputs, ages)
-                piece = values[first : first + height, start : start + width]
+                tile = evaluate(function, self.model, drawn, inputs, ages)
+                piece = values[draws[0] : draws[0] + height, start : start + width]
                 piece[:] = tile[: piece.shape[0], : piece.shape[1]]
         return result
 

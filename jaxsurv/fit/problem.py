@@ -1,7 +1,7 @@
 """A sample made ready for the solver, and the maximum that is found."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -9,24 +9,36 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxsurv import sizes
-from jaxsurv.core import Derivatives, Model, Rows, Solution, Status, maximize
-from jaxsurv.core.backend import Array, PyTree
-from jaxsurv.core.likelihood import take
-from jaxsurv.core.models import solve, solve_path
-from jaxsurv.core.regression.kernels import Kernel, Regression
+from jaxsurv.core import Derivatives, Lifetime, Model, Rows, Solution, Status
+from jaxsurv.core.backend import Array, PyTree, on_rows
+from jaxsurv.core.likelihood import Prepared, take
+from jaxsurv.core.models import roughness_of, solve, solve_path
+from jaxsurv.core.regression.kernels import Block, Kernel, PreparedRows, Regression
 from jaxsurv.core.regression.predictors import Layout, LinearModel
 from jaxsurv.errors import DataError
 from jaxsurv.fit.scaling import Scaling, inner_rows, log_jacobians, padded_rows, row_scores, varying_columns
 from jaxsurv.fit.terms import SHRINK, Term
 from jaxsurv.fit.variance import inverse, sandwich_filling
 from jaxsurv.formula.sample import Sample
-from jaxsurv.runtime.compiling import compiled, flat_mesh, from_each_process, on_host, pad, refuse_mesh, spread
-from jaxsurv.runtime.process import one_blas_thread
+from jaxsurv.runtime.compiling import (
+    bucket,
+    compiled,
+    flat_mesh,
+    from_each_process,
+    on_host,
+    pad,
+    refuse_mesh,
+    run,
+)
+from jaxsurv.runtime.devices import accelerator, to_device
+from jaxsurv.runtime.process import one_blas_thread, our_settings
 
+T = TypeVar("T")
 M = TypeVar("M", bound=Model)
 Linear = TypeVar("Linear", bound=LinearModel)
 
 _FEW_ROWS = 4096
+_LEAST_STRATUM = 16384  # the mean rows in strata that repay a call of compiled code each
 
 
 class Optimum(NamedTuple, Generic[M]):
@@ -130,16 +142,19 @@ class Problem:
     def regression(self, kernel: Kernel) -> Regression:
         return Regression(kernel, self.layout(kernel.predictors, kernel.has_intercepts, kernel.baseline_size))
 
-    def solver(self, model: Model) -> "Solver":
-        """The host steps a built-in regression, unless its rows are many or are spread over devices."""
-        is_few = len(self.sample.weights) <= sizes.current().host_rows
-        if isinstance(model, Regression) and self.mesh is None and (is_few or model.layout.strata > 1):
-            return Solver(self, model)
-        return _CompiledSolver(self)
+    @property
+    def is_large(self) -> bool:
+        """Whether the rows are worth compiling for."""
+        return self.mesh is not None or len(self.sample.weights) > sizes.for_host().host_rows
 
+    def solver(self, model: Model) -> "Solver":
+        return RegressionSolver(self, model) if isinstance(model, Regression) else _JaxSolver(self)
+
+    @cached_property
     def device_rows(self) -> Rows:
-        """The rows for compiled code, each on its device."""
-        return spread(padded_rows(self.sample, self.scaling, self.mesh), self.mesh)
+        """The rows for a model that only JAX runs. Many go to their devices, once."""
+        rows = padded_rows(self.sample, self.scaling, self.mesh)
+        return to_device(rows, self.mesh) if self.is_large else rows
 
 
 def _require_same_rows(sample: Sample) -> None:
@@ -155,7 +170,10 @@ def _require_same_rows(sample: Sample) -> None:
 
 
 class Solver(Generic[M]):
-    """Maximises a model's likelihood on a problem's rows, which it prepares once. The penalties may change."""
+    """Maximises a model's likelihood on a problem's rows, which it prepares once. The penalties may change.
+
+    The host takes Newton's steps, wherever the rows are.
+    """
 
     tick: Callable[..., None] = staticmethod(lambda count=1: None)  # is told of each fit
 
@@ -180,21 +198,31 @@ class Solver(Generic[M]):
     def _prepare(self, model: M) -> PyTree:
         return model.prepare(self.rows)
 
+    @cached_property
+    def placed(self) -> PyTree:
+        """`data`, on the accelerator if there is one and the rows are many."""
+        return to_device(self.data) if self.problem.is_large and accelerator() else self.data
+
+    @on_host()
+    def on_rows(self, function: Callable[..., T], *small: PyTree) -> T:
+        """`function(data, *small)` for a module-level function, in one round trip if the rows are on a device."""
+        return on_rows(function, self.placed, *small)
+
     @on_host()
     def solve(self, model: Model, penalty: float = 0.0, start: Array | None = None) -> Solution:
         self.tick()
-        return solve(model, self.data, penalty, self.start if start is None else start)
+        return solve(model, self.placed, penalty, self.start if start is None else start)
 
     @on_host()
     def path(self, model: Model, penalties: np.ndarray, start: Array | None = None) -> Solution:
         """The solutions along decreasing penalties, stacked."""
         self.tick(len(penalties))
-        return solve_path(model, self.data, penalties, self.start if start is None else start)
+        return solve_path(model, self.placed, penalties, self.start if start is None else start)
 
     @on_host()
     def objective(self, model: Model, params: Array) -> Derivatives:
         """Minus the log-likelihood and the log prior, with derivatives."""
-        return _objective(model, self.data, params)
+        return _objective(model, self.placed, params)
 
     def scores(self, model: M, params: np.ndarray) -> Iterator[tuple[slice | np.ndarray, np.ndarray]]:
         return row_scores(model, params, self.problem.sample, self.problem.scaling)
@@ -230,35 +258,100 @@ class Solver(Generic[M]):
         )
 
 
-class _CompiledSolver(Solver[Model]):
-    """The same with the whole of `maximize` compiled: for devices, very many rows, and models that only JAX runs."""
+class RegressionSolver(Solver[Regression]):
+    """Many rows are prepared on their devices. Compiled code beats NumPy there on a CPU too."""
+
+    def _prepare(self, model: Regression) -> PreparedRows:
+        problem = self.problem
+        has_small_strata = model.layout.strata > max(1, len(self.rows.weights) // _LEAST_STRATUM)
+        if not problem.is_large or (has_small_strata and problem.mesh is None):
+            return model.prepare(self.rows)
+        plain = Regression(model.kernel, model.layout)
+        strata: list[list[Prepared]] = [[] for _ in range(model.layout.strata)]
+        for span in model.spans(replace(self.rows, counts=None)):
+            for stratum, piece in _equal_pieces(span, len(strata), problem.mesh):
+                strata[stratum].append(Prepared(run(_block, piece, plain), problem.mesh))
+        return PreparedRows(strata, model.layout)
+
+    @property
+    def placed(self) -> PreparedRows:
+        return self.data
+
+
+def _equal_pieces(rows: Rows, strata: int, mesh: Mesh | None) -> Iterator[tuple[int, Rows]]:
+    """Each stratum's rows that count, on their devices, in pieces of one length so that one program serves all."""
+    counted = np.flatnonzero(rows.weights)
+    devices = 1 if mesh is None else mesh.size
+    pieces = 1 if strata == 1 else 4 * strata  # then little of them is padding
+    length = bucket(-(-len(counted) // (pieces * devices))) * devices
+    for stratum in range(strata):
+        members = counted if strata == 1 else counted[rows.strata[counted] == stratum]
+        for start in range(0, len(members), length):
+            some = members[start : start + length]
+            piece = take(rows, pad(some, length)).with_weights(pad(rows.weights[some], length, 0))
+            yield stratum, to_device(piece, mesh)
+
+
+def _block(rows: Rows, model: Regression) -> Block | None:
+    return model.block(rows, rows.weights)
+
+
+@dataclass(frozen=True)
+class _Compiled(Model):
+    """A model that only JAX can run, as the host's solver sees it."""
+
+    model: Model
+
+    def derivatives(self, params: Array, data: PyTree) -> Derivatives:
+        return compiled(_derivatives)(data, self.model, params)
+
+    def roughness(self, params: Array) -> Derivatives:
+        return compiled(roughness_of)(self.model, params)
+
+    def prior(self, params: Array) -> Derivatives | None:
+        return compiled(type(self.model).prior)(self.model, params)
+
+    def lower_bounds(self, params: Array) -> Array | None:
+        return compiled(type(self.model).lower_bounds)(self.model, params)
+
+    def lifetime(self, params: Array, x: Array) -> Lifetime:
+        return self.model.lifetime(params, x)
+
+    def start(self, rows: Rows) -> Array:
+        return self.model.start(rows)
+
+
+def _derivatives(data: PyTree, model: Model, params: Array) -> Derivatives:
+    return model.derivatives(params, data)
+
+
+class _JaxSolver(Solver[Model]):
+    """For such a model. It has no start of its own, and may change between calls."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.rows = problem.device_rows()
+        self._prepared_for: Model | None = None
+
+    def _compiled(self, model: Model) -> _Compiled:
+        if model is not self._prepared_for:
+            with our_settings():
+                self.placed = run(type(model).prepare, model, self.problem.device_rows)
+            self._prepared_for = model
+        return _Compiled(model)
 
     def solve(self, model: Model, penalty: float = 0.0, start: Array | None = None) -> Solution:
-        return compiled(maximize)(model, self.rows, np.float64(penalty), start)
+        return super().solve(self._compiled(model), penalty, start)
 
     def path(self, model: Model, penalties: np.ndarray, start: Array | None = None) -> Solution:
-        padded = pad(penalties, -(-len(penalties) // 16) * 16, np.nan)
-        return take(compiled(_path)(model, self.rows, padded, start), slice(len(penalties)))
+        return super().path(self._compiled(model), penalties, start)
 
     def objective(self, model: Model, params: Array) -> Derivatives:
-        return compiled(_objective_of_rows)(model, self.rows, params)
-
-
-def _path(model: Model, rows: Rows, penalties: Array, start: Array | None) -> Solution:
-    return solve_path(model, model.prepare(rows), penalties, model.start(rows) if start is None else start)
+        return super().objective(self._compiled(model), params)
 
 
 def _objective(model: Model, data: PyTree, params: Array) -> Derivatives:
     likelihood, prior = model.derivatives(params, data), model.prior(params)
     return likelihood.times(-1) if prior is None else prior.plus(-1, likelihood)
-
-
-def _objective_of_rows(model: Model, rows: Rows, params: Array) -> Derivatives:
-    return _objective(model, model.prepare(rows), params)
 
 
 def failure(status: Array | int) -> str:

@@ -260,8 +260,6 @@ def over_draws(
     function: Callable[..., Array], model: Model, draws: np.ndarray, *args: PyTree, block: int = 50
 ) -> np.ndarray:
     """`function(model, params, *args)` for each row of `draws`, compiled for blocks of one shape."""
-    if sizes.current().together and len(draws) > 1:
-        block = max(block, 1024)
     blocks = (pad(draws[start : start + block], block) for start in range(0, len(draws), block))
     return np.concatenate([compiled(_each, "function")(function, model, part, args) for part in blocks])[: len(draws)]
 

@@ -6,8 +6,9 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from counting import compilations
 from numpy.testing import assert_allclose
-from samples import BREAST, breast, compilations, fit, units
+from samples import BREAST, breast, fit, units
 from scipy import special, stats
 
 import jaxsurv as js

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from counting import compilations
 from numpy.testing import assert_allclose
-from samples import compilations, units, visits
+from samples import units, visits
 from scipy import optimize, stats
 
 import jaxsurv as js

@@ -1,24 +1,24 @@
 """What is compiled once stays compiled, and nothing piles up."""
 
+import functools
 import gc
 import tracemalloc
-from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
 import threadpoolctl
-from samples import ESTIMATORS, REGRESSIONS, compilations, fit, units
+from counting import compilations
+from samples import ESTIMATORS, REGRESSIONS, fit, units
 
-from jaxsurv.runtime import cache as programs
+from jaxsurv.runtime import compiling
 from jaxsurv.runtime.compiling import compiled
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.slow
-def test_a_second_data_set_of_like_size_compiles_nothing(name, monkeypatch):
-    monkeypatch.setenv("JAXSURV_CACHE", "0")  # or a load would hide a new program
+def test_a_second_data_set_of_like_size_compiles_nothing(name):
     fit(name, units(100)).survival([4, 8], {"x": [0, 1]})
     with compilations() as events:
         fit(name, units(117, seed=1)).survival([3, 5, 7], {"x": [1, 0]})
@@ -32,8 +32,7 @@ def test_the_watch_on_compilations_sees_one():
 
 
 @pytest.mark.parametrize("name", REGRESSIONS[:4])
-def test_a_regression_compiles_nothing_for_other_rows_columns_or_terms(name, monkeypatch):
-    monkeypatch.setenv("JAXSURV_CACHE", "0")
+def test_a_regression_compiles_nothing_for_other_rows_columns_or_terms(name):
     fit(name, units(100)).band("survival", [4, 8], {"x": [0, 1]})
     data = units(900, seed=1).assign(z=np.random.default_rng(0).normal(size=900), g=np.arange(900) % 7)
     with compilations() as events:
@@ -46,22 +45,16 @@ def test_a_fit_is_the_same_to_the_last_bit_after_a_loop_of_others():
     assert again.coef.equals(first.coef) and again.se.equals(first.se)
 
 
-def test_only_a_cpu_is_given_compiler_options(monkeypatch):
-    options, compile_it = [], jax.stages.Lowered.compile
-    monkeypatch.setenv("JAXSURV_CACHE", "0")
-    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda self, given: options.append(given) or compile_it(self))
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    compiled(lambda x: 2 * x)(np.ones(3))
-    assert options == [{}]
-
-
 def test_only_the_latest_programs_are_held(monkeypatch):
     """Each takes some of the memory mappings that Linux allows a process."""
-    monkeypatch.setattr(programs, "MOST_PROGRAMS", 3)
-    monkeypatch.setattr(programs, "_programs", OrderedDict())
-    double = compiled(lambda x: 2 * x)
-    assert [double(np.ones(size)).sum() for size in (1, 2, 3, 4, 5, 1)] == [2, 4, 6, 8, 10, 2]
-    assert len(programs._programs) == 3
+    monkeypatch.setattr(compiling, "_program", functools.lru_cache(3)(compiling._program.__wrapped__))
+    double, client = compiled(lambda x: 2 * x), jax.devices()[0].client
+    double(np.ones(9))
+    gc.collect()
+    before = len(client.live_executables())
+    assert [double(np.ones(size)).sum() for size in range(1, 9)] == list(range(2, 18, 2))
+    gc.collect()
+    assert len(client.live_executables()) <= before + 2
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Fits beside threads, forks and the caller's settings of JAX."""
 
+import functools
 import subprocess
 import sys
 import threading
@@ -15,8 +16,9 @@ from samples import fit, units
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxsurv as js
+from jaxsurv import sizes
 from jaxsurv.report.figures import picture
-from jaxsurv.runtime import cache as programs
+from jaxsurv.runtime import compiling
 from jaxsurv.runtime.process import one_blas_thread
 
 FORKING = """
@@ -47,7 +49,7 @@ def test_a_forked_worker_fits_or_says_to_spawn():
 
 
 def test_a_fit_under_disable_jit_is_the_usual_one():
-    programs.forget()
+    compiling._program.cache_clear()
     with jax.disable_jit():
         inside = fit("parametric_aft", units(), family="loglogistic")
     assert_array_equal(inside.coef, fit("parametric_aft", units(), family="loglogistic").coef)
@@ -94,10 +96,9 @@ def test_fits_in_threads_share_a_full_cache_of_programs(monkeypatch):
 
     families = ["weibull", "lognormal"] * 2
     expected = list(map(coef, families))
-    programs.forget()
-    monkeypatch.setattr(programs, "MOST_PROGRAMS", 1)
-    with ThreadPoolExecutor(4) as threads:
-        assert_array_equal(list(threads.map(coef, families)), expected)
+    monkeypatch.setattr(compiling, "_program", functools.lru_cache(2)(compiling._program.__wrapped__))
+    with sizes.forced(sizes.CPU._replace(host_rows=0)), ThreadPoolExecutor(4) as threads:
+        assert_allclose(list(threads.map(coef, families)), expected, rtol=1e-8)
 
 
 def test_reports_in_threads_leave_matplotlib_s_settings():

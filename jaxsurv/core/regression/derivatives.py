@@ -29,6 +29,11 @@ class Levels(NamedTuple):
     jacobian: Array
     curvature: Callable[[Array], Array]
 
+    @classmethod
+    def plain(cls, values: Array) -> "Levels":
+        """Levels that are their own parameters."""
+        return cls(values, xp.eye(len(values), dtype=values.dtype), lambda gradient: 0 * xp.outer(gradient, gradient))
+
 
 class RowDerivatives(NamedTuple):
     """Each row's log-likelihood with its derivatives.

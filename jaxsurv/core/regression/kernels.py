@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxsurv.core.backend import Array, PyTree, is_on_host, linalg, pad, xp
+from jaxsurv.core.backend import Array, PyTree, is_on_host, linalg, on_rows, pad, xp
 from jaxsurv.core.likelihood import Inputs, Lifetime, Prepared, Rows, sum_chunks, take
 from jaxsurv.core.models import Model
 from jaxsurv.core.newton import Derivatives, zero_derivatives
@@ -218,22 +218,25 @@ class Regression(LinearModel):
 
     def prepare(self, rows: Rows) -> PreparedRows:
         """Traced, every block has all rows, and weight 0 in those that it does not need. The host leaves them out."""
-        spans = [(rows, rows.weights)]
+        spans, stratum = self.spans(rows), rows.strata
+        strata = []
+        for at in range(self.layout.strata):
+            blocks = [self.block(span, xp.where(stratum == at, span.weights, 0)) for span in spans]
+            strata.append([Prepared(block, rows.mesh) for block in blocks if block is not None])
+        return PreparedRows(strata, self.layout)
+
+    def spans(self, rows: Rows) -> list[Rows]:
+        """The rows; and with negative weights, if the kernel needs them, the ages within which each had to fail."""
+        if rows.truncation is None and (rows.entry is None or self.kernel.counts_from_entry):
+            return [rows]
         seen = rows.seen()
         is_selected = xp.isfinite(seen.upper)
         if not self.kernel.counts_from_entry:
             is_selected = is_selected | (seen.lower > 0)
             seen = replace(seen, entry=None)
-        if rows.truncation is not None or (rows.entry is not None and not self.kernel.counts_from_entry):
-            spans.append((seen, xp.where(is_selected, -rows.weights, 0)))
-        stratum = rows.strata
-        strata = []
-        for at in range(self.layout.strata):
-            blocks = [self._block(span, xp.where(stratum == at, weights, 0)) for span, weights in spans]
-            strata.append([Prepared(block, rows.mesh) for block in blocks if block is not None])
-        return PreparedRows(strata, self.layout)
+        return [rows, seen.with_weights(xp.where(is_selected, -rows.weights, 0))]
 
-    def _block(self, rows: Rows, weights: Array) -> Block | None:
+    def block(self, rows: Rows, weights: Array) -> Block | None:
         layout, source = self.layout, xp.arange(len(weights))
         if is_on_host() and not weights.all():
             source = np.flatnonzero(weights)
@@ -303,19 +306,12 @@ class Regression(LinearModel):
     def derivatives(self, params: Array, data: PreparedRows, dtype: DTypeLike | None = None) -> Derivatives:
         """With a `dtype`, each chunk of rows is worked out in that, and the chunks are added up as usual."""
         totals = []
+        plain = Regression(self.kernel, self.layout)  # so that a new prior is no new program
         for stratum, blocks in enumerate(data.strata):
             levels = self.levels(params, stratum)
-
-            def chunk(block: Block, levels: Levels | None = levels) -> Derivatives:
-                at = params
-                if dtype:
-                    assert levels is not None  # only a kernel with levels is sketched
-                    at, block, values = _cast((params, block, levels.values), dtype)
-                    levels = levels._replace(values=values)
-                total = self.total(self.row_derivatives(at, levels, block), levels, block, block.weights[None])
-                return _cast(total, params.dtype) if dtype else total
-
-            parts = [sum_chunks(chunk, block.rows, self.kernel.chunk, block.mesh) for block in blocks]
+            values = None if levels is None else levels.values
+            small = (params, values) if dtype is None else _cast((params, values), dtype)
+            parts = [on_rows(_block_total, block, plain, *small) for block in blocks]
             if parts:
                 totals.append(self.to_params(add_up(parts), levels, stratum))
         return add_up(totals)
@@ -385,6 +381,18 @@ class Regression(LinearModel):
     def _with_baselines(self, params: Array, baselines: list[Array]) -> Array:
         at = self.layout.params["baseline"]
         return xp.concatenate([params[..., : at.start], *baselines, params[..., at.stop :]], axis=-1)
+
+
+def _block_total(block: Prepared, model: Regression, params: Array, values: Array | None) -> Derivatives:
+    """A block's log-likelihood, with derivatives by the coefficients and by the levels, which have these values."""
+    levels = None if values is None else Levels.plain(values)
+
+    def chunk(rows: Block) -> Derivatives:
+        narrow = rows if rows.x.dtype == params.dtype else _cast(rows, params.dtype)
+        total = model.total(model.row_derivatives(params, levels, narrow), levels, narrow, narrow.weights[None])
+        return total if narrow is rows else _cast(total, rows.x.dtype)
+
+    return sum_chunks(chunk, block.rows, model.kernel.chunk, block.mesh)
 
 
 def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from jaxsurv import caps
 from jaxsurv.core import Derivatives, Lifetime, Model, PartialLikelihood, Rows, Solution
-from jaxsurv.core.backend import Array, is_on_host
+from jaxsurv.core.backend import Array, is_on_host, on_rows
 from jaxsurv.core.likelihood import Inputs
 from jaxsurv.core.regression.predictors import GroupEffects, Layout, LinearModel
 from jaxsurv.errors import DataError
@@ -229,7 +229,9 @@ class CoxRegression(LinearModel):
         return PartialLikelihood(sets, np.asfortranarray(x), rows.weights, counts, is_efron, rows.offset)
 
     def derivatives(self, params: Array, data: PartialLikelihood) -> Derivatives:
-        return data.at_zero if is_on_host() and not params.any() else data.derivatives(params)
+        if is_on_host() and isinstance(data.x, np.ndarray) and not params.any():
+            return data.at_zero
+        return on_rows(PartialLikelihood.derivatives, data, params)
 
     def lifetime(self, params: Array, x: Array) -> Lifetime:
         raise NotImplementedError("Its baseline is no parameter.")

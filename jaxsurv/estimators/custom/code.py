@@ -143,7 +143,7 @@ def require_maximum(problem: Problem, optimum: Optimum[UserModel], names: list[s
     if not loose.any():
         steps = root @ root.T / np.linalg.norm(root, axis=1, keepdims=True)
         points = optimum.estimate + np.concatenate([0 * steps[:1], steps, -steps])
-        rows = problem.device_rows()
+        rows = problem.device_rows
         values = over_draws(_objective, optimum.model, points, rows, np.float64(optimum.penalty), block=8)
         loss = (values[0] - values[1:]).reshape(2, -1) * optimum.units / optimum.total
         loose = (np.abs(loss) < 1e-4).any(axis=0) & optimum.free
