@@ -1,6 +1,7 @@
 """Where JAX's work runs: on the CPU, unless its rows were many enough to be sent to the accelerator."""
 
 import functools
+from operator import attrgetter
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -64,5 +65,5 @@ def holding(arrays: PyTree) -> Device:
     """The device that these arrays were sent to, or this process's first of a mesh. NumPy's are on the CPU."""
     for leaf in jax.tree.leaves(arrays):
         if isinstance(leaf, jax.Array):
-            return min(leaf.sharding.addressable_devices, key=lambda device: device.id)
+            return min(leaf.sharding.addressable_devices, key=attrgetter("id"))
     return cpu()
