@@ -10,9 +10,6 @@ from jaxsurv.core.backend import Array, PyTree, SameArray, cond, is_on_host, lin
 from jaxsurv.core.likelihood import Inputs, Lifetime, Rows, sum_chunks, take
 from jaxsurv.core.newton import Derivatives, Newton, State, Status, autodiff, restrict, zero_derivatives
 
-_NEAR = 3e-8  # of the value: after a Newton step that gains less, the next is negligible
-_SKETCHED_STEPS = 12
-
 DIFFERENCES_PRIOR = (4.0, 2.5)  # the mean and standard deviation of log λ, for differences of log-weights
 WALK_PRIOR = (-1.0, 3.0)  # and for the random walk of a hazard's slope
 
@@ -43,10 +40,6 @@ class Model(ABC):
     def prepare(self, rows: Rows) -> PyTree:
         """Do once the work on the rows that does not depend on the parameters."""
         return rows
-
-    def sketch(self, data: PyTree) -> Callable[[Array], Derivatives] | None:
-        """A quicker, less precise `derivatives`, with which an estimator nears each maximum on a path of penalties."""
-        return None
 
     def roughness(self, params: Array) -> Array | Derivatives:
         """What the penalty multiplies: a scalar, or its `Derivatives` to spare autodiff the work."""
@@ -157,7 +150,6 @@ def solve_path(model: Model, data: PyTree, penalties: Array, start: Array) -> So
     solver = Newton(_objective)
     lower = model.lower_bounds(start)
     fresh = solver.init_state(start)
-    sketch = model.sketch(data) if is_on_host() and lower is None else None
 
     def fit(carry: PyTree, penalty: Array) -> tuple[PyTree, Solution]:
         params, known, previous = carry
@@ -165,8 +157,6 @@ def solve_path(model: Model, data: PyTree, penalties: Array, start: Array) -> So
         known = select(
             previous < 100 * penalty, known.plus(penalty - previous, roughness_of(model, params)), fresh.derivatives
         )
-        if sketch:
-            params, known = _approach(model, sketch, penalty, params, known)
         state = cond(
             xp.isnan(penalty), lambda: fresh, lambda: solver.run(params, model, data, penalty, lower=lower, known=known)
         )
@@ -174,21 +164,6 @@ def solve_path(model: Model, data: PyTree, penalties: Array, start: Array) -> So
         return carry, _solution(model, state, penalty)
 
     return scan(fit, (start, fresh.derivatives, xp.asarray(xp.inf, start.dtype)), penalties.astype(start.dtype))
-
-
-def _approach(
-    model: Model, sketch: Callable[[Array], Derivatives], penalty: Array, params: Array, known: Derivatives
-) -> tuple[Array, Derivatives | None]:
-    """A point near the maximum, by steps with a `sketch`. If these fail, the start and what is `known` there."""
-    solver = Newton(lambda at: _penalty_of(model, at, penalty).plus(-1, sketch(at)), max_steps=_SKETCHED_STEPS)
-    state = solver.update(solver.init_state(params, known))
-    while state.status == Status.RUNNING and state.decrease > _NEAR * xp.abs(state.derivatives.value):
-        value = state.derivatives.value
-        lenient = state.derivatives._replace(value=value + 3e-6 * xp.abs(value))  # round-off must not refuse a step
-        state = solver.update(state._replace(derivatives=lenient))
-    if state.status == Status.RUNNING:
-        return state.params + state.step, None
-    return (state.params, None) if state.status == Status.CONVERGED else (params, known)
 
 
 @jax.jit

@@ -9,7 +9,7 @@ from samples import lung
 from scipy import optimize, special, stats
 
 import jaxsurv as js
-from jaxsurv.core.aft.shaped import GammaError
+from jaxsurv.core.aft.gamma import GammaError
 
 
 def test_the_tails_are_the_incomplete_gamma_functions(x64):

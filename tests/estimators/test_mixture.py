@@ -6,7 +6,6 @@ from samples import BREAST, LUNG, breast, channing, lung, visits
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.core.regression.kernels import Regression
 
 VISITS = "Interval(lower, upper, entry=entry) ~ x"
 
@@ -138,23 +137,6 @@ def test_wald_tests_and_time_ratios():
 def test_bad_options_are_named(options):
     with pytest.raises(js.DataError, match=next(iter(options))[-6:-1]):
         js.mixture_aft(BREAST, breast(), **options)
-
-
-@pytest.mark.parametrize("is_sound", [True, False])
-def test_first_steps_in_single_precision_leave_the_path_as_it_is(monkeypatch, is_sound):
-    data, sketch, calls = visits(400), Regression.sketch, []
-    plain = js.mixture_aft(VISITS, data)
-
-    def watched(model, rows):
-        rough = sketch(model, rows)
-        return lambda params: calls.append(1) or rough(params).times(1 if is_sound else np.nan)
-
-    monkeypatch.setattr(js.core.MixtureAFT, "sketch_rows", 0)
-    monkeypatch.setattr(Regression, "sketch", watched)
-    sketched = js.mixture_aft(VISITS, data)
-    assert len(calls) >= len(plain.path)
-    assert_allclose([sketched.coef, sketched.se], [plain.coef, plain.se], rtol=1e-5)
-    assert_allclose(sketched.path["loglik"], plain.path["loglik"], atol=1e-5)
 
 
 def test_a_make_that_fails_at_once_does_not_stick_to_the_errors_edge():

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxsurv.core.backend import Array, PyTree, add_arrays, on_tiles, xp
-from jaxsurv.core.likelihood import Lifetime, Rows, as_points, log_between
+from jaxsurv.core.backend import Array, PyTree, add_arrays, is_on_host, xp
+from jaxsurv.core.likelihood import Lifetime, Rows, as_points
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.regression.derivatives import Levels, RowDerivatives
 from jaxsurv.core.regression.kernels import Kernel
@@ -17,8 +17,6 @@ from jaxsurv.core.special import log1mexp, log_sigmoid, normal_log_density, norm
 
 Base = TypeVar("Base", bound=Kernel)
 End: TypeAlias = tuple[Array, Array, Array]  # an end of a span, and the chance's two derivatives by it over the chance
-
-_TILES = (1024, 16384)
 
 
 def log_time_moments(rows: Rows) -> tuple[Array, Array]:
@@ -49,59 +47,55 @@ class LogTimes(NamedTuple):
         upper = xp.where(is_open, xp.inf, xp.log(xp.where(is_open, 1, rows.upper))) if rows.intervals else None
         return cls(lower, point, upper, xp.where(point, log_width - lower, 0))
 
-    def with_predictors(self, predictors: Sequence[Array]) -> Array:
-        """The input of a row kernel."""
-        times = [self.lower, self.point]
-        if self.upper is not None:
-            times.append(self.upper)
-        return stacked(predictors, times)
-
-
-def stacked(predictors: Sequence[Array], times: Sequence[Array]) -> Array:
-    shape, dtype = predictors[0].shape, predictors[0].dtype
-    if shape[0] == 1:
-        return xp.concatenate([*predictors, *(time[None].astype(dtype) for time in times)])[:, None]
-    return xp.stack([*predictors, *(xp.broadcast_to(time.astype(dtype), shape) for time in times)])
-
 
 class Span(NamedTuple):
-    """Rows whose standardized error lies in (a, b], or at a for a point. An absent end is given as 0."""
+    """Rows whose standardized error lies in (a, b], or at a for a point. An absent end is given as 0.
+
+    All have the axes (nodes or 1, rows).
+    """
 
     a: Array
     b: Array | None
     has_a: Array
     has_b: Array
     point: Array
-    log_scale: Array
+    precision: Array
+    constant: Array  # what turns the log of the error's chance into the log-likelihood
 
     @classmethod
-    def of(cls, inputs: Array) -> Self:
-        """From `LogTimes.with_predictors`."""
-        location, log_scale, lower, point, *upper = inputs
+    def of(cls, location: Array, log_scale: Array, times: LogTimes) -> Self:
+        precision, point = xp.exp(-log_scale), times.point[None]
 
-        def standardize(end: Array) -> Array:
-            return (jnp.where(jnp.isfinite(end), end, location) - location) * jnp.exp(-log_scale)
+        def standardize(end: Array) -> tuple[Array, Array]:
+            is_present = xp.isfinite(end)[None]
+            return (xp.where(is_present, end[None], 0) - location) * (
+                precision * is_present.astype(end.dtype)
+            ), is_present
 
-        b, has_b = (standardize(upper[0]), jnp.isfinite(upper[0])) if upper else (None, jnp.zeros(len(lower), bool))
-        return cls(standardize(lower), b, jnp.isfinite(lower), has_b, point > 0, log_scale)
+        a, has_a = standardize(times.lower)
+        b, has_b = (None, xp.zeros_like(has_a)) if times.upper is None else standardize(times.upper)
+        return cls(a, b, has_a, has_b, point, precision, times.constant[None] - point.astype(a.dtype) * log_scale)
 
-    def derivatives(self, log_chance: Array, ends: list[End]) -> list[Array]:
-        """The log-likelihood with its two first and three second derivatives, for `unstacked`."""
+    def derivatives(self, log_chance: Array, ends: list[End]) -> RowDerivatives:
+        """Those of the log-likelihood by the location and the log scale."""
         # Derivatives as the ends are shifted (d) or stretched (s) together. The two ends' terms are added
         # before anything is squared, or a narrow interval would lose twice the digits.
         d, s = add_arrays(one for _, one, _ in ends), add_arrays(z * one for z, one, _ in ends)
-        dd, ds, ss = (add_arrays(z**power * two for z, _, two in ends) for power in range(3))
-        precision, point = jnp.exp(-self.log_scale), self.point.astype(log_chance.dtype)
-        first = -d * precision, -s - point
-        second = (dd - d * d) * precision**2, (ds - d * s + d) * precision, ss - s * s + s
-        return [log_chance - point * self.log_scale, *first, *second]  # stacked, XLA would work out each afresh
+        stretched = [(z, z * two) for z, _, two in ends]
+        dd, ds = add_arrays(two for *_, two in ends), add_arrays(two for _, two in stretched)
+        ss = add_arrays(z * two for z, two in stretched)
+        return self.chain(log_chance, d, s, dd - d * d, ds - d * s, ss - s * s)
 
+    def derivatives_at_a(self, log_chance: Array, slope: Array, bend: Array) -> RowDerivatives:
+        """The same where there is no b, from the two derivatives of `log_chance` by a."""
+        stretched = self.a * bend
+        return self.chain(log_chance, slope, self.a * slope, bend, stretched, self.a * stretched)
 
-def unstacked(parts: Sequence[Array], predictors: int, constant: Array | float = 0.0) -> RowDerivatives:
-    """From a value, the slopes, and the lower triangle of the second derivatives."""
-    starts = [1 + predictors + i * (i + 1) // 2 for i in range(predictors)]
-    curvatures = [list(parts[start : start + i + 1]) for i, start in enumerate(starts)]
-    return RowDerivatives(parts[0] + constant, list(parts[1 : 1 + predictors]), curvatures)
+    def chain(self, log_chance: Array, d: Array, s: Array, dd: Array, ds: Array, ss: Array) -> RowDerivatives:
+        """The same from the derivatives of `log_chance` as the ends are shifted (d) and stretched (s)."""
+        precision = self.precision
+        slopes = [-d * precision, -s - self.point.astype(s.dtype)]
+        return RowDerivatives(log_chance + self.constant, slopes, [[dd * precision**2], [(ds + d) * precision, ss + s]])
 
 
 class Error(Protocol):
@@ -128,19 +122,13 @@ class Family:
 def _exp(z: Array) -> Array:
     """exp, continued as a line before its square could overflow in a second derivative."""
     limit = 0.4 * math.log(xp.finfo(z.dtype).max)
+    if is_on_host() and np.max(z, initial=0) <= limit:
+        return np.exp(z)
     return xp.exp(xp.minimum(z, limit)) * (1 + xp.where(z > limit, z - limit, 0))
 
 
 def _extreme_tails(z: Array) -> tuple[Array, Array]:
     return xp.where(z < -40, z, log1mexp(-_exp(xp.maximum(z, -41)))), -_exp(z)
-
-
-def _extreme_between(a: Array, b: Array, has_a: Array, has_b: Array) -> Array:
-    """`log_between` for this error, with one logarithm in place of five."""
-    before, is_tiny = xp.where(has_a, _exp(a), 0), has_b & (b < -40)  # there the distribution function is exp
-    gap = xp.where(is_tiny, a - b, before - _exp(b))
-    is_open = xp.where(is_tiny, ~has_a, ~has_b)
-    return xp.where(is_tiny, b, -before) + safe_log(xp.where(is_open, 1, -xp.expm1(xp.minimum(gap, 0))))
 
 
 _EXTREME_VALUE = Family(_extreme_tails, lambda z: z - _exp(z), -0.5772156649015329, math.pi / math.sqrt(6))
@@ -218,8 +206,9 @@ class ParametricAFT(Kernel):
         return LogTimes.of(rows)
 
     def row_derivatives(self, levels: None, predictors: Sequence[Array], times: LogTimes) -> RowDerivatives:
-        parts = on_tiles(_row_kernel, _TILES, times.with_predictors(_with_scale(predictors)), FAMILIES[self.family])
-        rows = unstacked(parts, 2, times.constant[None])
+        location, log_scale = _with_scale(predictors)
+        span = Span.of(location, log_scale, times)
+        rows = _symmetric_rows(span, self.family) if self.family in _SYMMETRIC else _extreme_rows(span)
         return rows._replace(slopes=rows.slopes[: len(predictors)], curvatures=rows.curvatures[: len(predictors)])
 
 
@@ -227,29 +216,62 @@ def _with_scale(predictors: Sequence[Array]) -> Sequence[Array]:
     return predictors if len(predictors) > 1 else [predictors[0], xp.zeros_like(predictors[0])]
 
 
-def _row_kernel(inputs: Array, error: Family) -> list[Array]:
-    span = Span.of(inputs)
-    a = span.a
+def _extreme_rows(span: Span) -> RowDerivatives:
+    """Here the cumulative hazard is exp(z), and all follows from that."""
+    a, b, point = span.a, span.b, span.point.astype(span.a.dtype)
+    before = _exp(a) * span.has_a.astype(a.dtype)
+    if b is None:
+        return span.derivatives_at_a(point * a - before, point - before, -before)
+    # The chance is that of reaching a, times 1 - exp(-gap). Far to the left it is exp(b) - exp(a), which could
+    # underflow, so there both ends are moved up.
+    lift = xp.maximum(-40 - b, 0)
+    low, high = _exp(a + lift) * span.has_a.astype(a.dtype), _exp(b + lift)
+    gap = xp.where(span.has_b, xp.maximum(high - low, 0), 1)
+    within, has_b = -xp.expm1(-gap), span.has_b.astype(a.dtype)
+    odds = has_b * xp.exp(-gap) / within
+    d, s = odds * (high - low), odds * (b * high - a * low)  # of log(within), as in `Span.derivatives`
+    by_d, by_s = (high - low) / within, (b * high - a * low) / within
+    slope = point - before
+    return span.chain(
+        point * a - before + has_b * (safe_log(within) - lift),
+        slope + d,
+        a * slope + s,
+        d - d * by_d - before,
+        s - d * by_s - a * before,
+        odds * (b * b * high - a * a * low) - s * by_s - a * a * before,
+    )
 
-    def score(z: Array) -> Array:
-        return jax.jvp(error.log_density, (z,), (jnp.ones_like(z),))[1]
 
-    if error == _EXTREME_VALUE:
-        between = _extreme_between(a, a if span.b is None else span.b, span.has_a, span.has_b)
-    else:
-        tails = error.log_tails(a)
-        between = log_between(tails, tails if span.b is None else error.log_tails(span.b), span.has_a, span.has_b)
-    log_chance = jnp.where(span.point, error.log_density(a), between)
+def _logistic_scores(z: Array) -> tuple[Array, Array]:
+    slope = -xp.tanh(z / 2)
+    return slope, (slope**2 - 1) / 2
 
-    def relative_density(z: Array, present: Array) -> Array:
-        return jnp.exp(jnp.where(present, error.log_density(z) - log_chance, -jnp.inf))
 
-    slope, bend = jax.jvp(score, (a,), (jnp.ones_like(a),))
-    at_a = relative_density(a, span.has_a)
-    ends: list[End] = [(a, jnp.where(span.point, slope, -at_a), jnp.where(span.point, bend + slope**2, -at_a * slope))]
-    if span.b is not None:
-        at_b = relative_density(span.b, span.has_b)
-        ends.append((span.b, at_b, at_b * score(span.b)))
+# For each symmetric error: the log of its upper tail, and the first two derivatives of its log-density.
+_SYMMETRIC: dict[str, tuple[Callable[[Array], Array], Callable[[Array], tuple[Array, Array | float]]]] = {
+    "lognormal": (normal_log_survival, lambda z: (-z, -1.0)),
+    "loglogistic": (lambda z: log_sigmoid(-z), _logistic_scores),
+}
+
+
+def _symmetric_rows(span: Span, family: str) -> RowDerivatives:
+    error, (log_above, scores) = FAMILIES[family], _SYMMETRIC[family]
+    a, b, point = span.a, span.b, span.point
+    log_density, (slope, bend) = error.log_density(a), scores(a)
+    if b is None:
+        beyond = xp.where(span.has_a, log_above(a), 0)
+    else:  # a span is mirrored to the right, where its chance is a difference of small tails
+        is_left = span.has_b & ((a + b < 0) | ~span.has_a)
+        near, far = log_above(xp.where(is_left, -b, a)), log_above(xp.where(is_left, -a, b))
+        gap = xp.where(span.has_a & span.has_b, xp.minimum(far - near, 0), -800)
+        beyond = xp.where(span.has_a | span.has_b, near + safe_log(-xp.expm1(gap)), 0)
+    log_chance = xp.where(point, log_density, beyond)
+    at_a = xp.exp(xp.where(span.has_a, log_density - log_chance, -np.inf))
+    first = xp.where(point, slope, -at_a)
+    if b is None:
+        return span.derivatives_at_a(log_chance, first, xp.where(point, bend, first * (slope + at_a)))
+    at_b = xp.exp(xp.where(span.has_b, error.log_density(b) - log_chance, -np.inf))
+    ends = [(a, first, first * slope + point.astype(a.dtype) * bend), (b, at_b, at_b * scores(b)[0])]
     return span.derivatives(log_chance, ends)
 
 
@@ -294,10 +316,6 @@ class CureAFT(Kernel, Generic[Base]):
     @property
     def chunk(self) -> int:
         return self.base.chunk
-
-    @property
-    def sketch_rows(self) -> float:
-        return self.base.sketch_rows
 
     def levels(self, baseline: Array) -> Levels | None:
         return self.base.levels(baseline)

@@ -22,17 +22,16 @@ from jaxsurv.core.aft.families import (
     LogTimes,
     Span,
     log_time_moments,
-    unstacked,
     without_cure,
 )
 from jaxsurv.core.aft.normals import GaussianMixture, Tilt, tilt
-from jaxsurv.core.backend import Array, PyTree, on_tiles, xp
+from jaxsurv.core.backend import Array, PyTree, is_on_host, xp
 from jaxsurv.core.likelihood import Rows
 from jaxsurv.core.models import DIFFERENCES_PRIOR, Model, PenaltyPrior
 from jaxsurv.core.newton import Derivatives, Newton, quadratic
 from jaxsurv.core.regression.derivatives import Levels, RowDerivatives
 from jaxsurv.core.regression.kernels import Block, Kernel, PreparedRows, Regression
-from jaxsurv.core.special import LOG_ROOT_2PI, mills_ratio
+from jaxsurv.core.special import LOG_ROOT_2PI, flushed_exp, signed_mills_ratio
 
 DEFAULT_GRID = np.arange(2.0, -10, -1)  # of log(λ/n)
 _FAR = 1e3  # an absent end of an interval is put this many deviations out, where every density is 0
@@ -63,8 +62,10 @@ class MixtureAFT(Kernel):
     order: int = 3
 
     predictors = ("location", "log_scale")
-    chunk = 4096
-    sketch_rows = 20_000
+
+    @property
+    def chunk(self) -> int:
+        return 2048 if is_on_host() else 4096
 
     @property
     def shape_size(self) -> int:
@@ -163,55 +164,71 @@ class MixtureAFT(Kernel):
         return Derivatives(-xp.log(square), -slope @ jacobian, hessian)
 
     def row_derivatives(self, levels: Array, predictors: Sequence[Array], times: LogTimes) -> RowDerivatives:
-        inputs = times.with_predictors(predictors)
-        *parts, factors = on_tiles(_row_kernel, (256, self.chunk), inputs, levels, self)
-        rows, tables = unstacked(parts, 2, times.constant[None]), parts[6:]
-        by_table = [tuple(factors[:3]), (None, *factors[3:5]), (None, *factors[5:])][: len(tables)]
-        return rows._replace(tables=tables, factors=by_table, bend=-(factors[0] ** 2))
+        return _row_derivatives(self, levels, Span.of(predictors[0], predictors[1], times))
 
 
-def _row_kernel(inputs: Array, c: Array, model: MixtureAFT) -> list[Array]:
-    """The derivatives by location and log scale; then the tables of `RowDerivatives`, and their factors.
+def _row_derivatives(model: MixtureAFT, c: Array, span: Span) -> RowDerivatives:
+    """The chance of a span is linear in the weights `c`.
 
-    The chance of a span is linear in the weights `c`, so one (components, rows) table of normal densities for each end,
-    and a few products with it, give everything. Autodiff would redo that work for every parameter.
+    So one (components, nodes, rows) table of normal densities for each end, and a few products with it, give
+    everything. Autodiff would redo that work for every parameter.
     """
-    span = Span.of(inputs)
-    sd = model.basis_sd
-    first, last = model.span
-    means, point = jnp.asarray(model.means, c.dtype), span.point
-    b = jnp.where(span.has_b, span.a if span.b is None else span.b, jnp.maximum(span.a, 0) + _FAR)
-    a = jnp.where(span.has_a, span.a, jnp.minimum(b, 0) - _FAR)
+    sd, (first, last) = model.basis_sd, model.span
+    means, point = xp.asarray(model.means, c.dtype), span.point
+    b = xp.where(span.has_b, span.a if span.b is None else span.b, xp.maximum(span.a, 0) + _FAR)
+    a = xp.where(span.has_a, span.a, xp.minimum(b, 0) - _FAR)
     # A row beyond the outermost component is scaled up, or all its terms would underflow.
-    shift = (jnp.maximum(0, jnp.maximum(a - last, first - jnp.where(point, a, b))) / sd) ** 2 / 2
+    shift = (xp.maximum(0, xp.maximum(a - last, first - xp.where(point, a, b))) / sd) ** 2 / 2
+    level = shift - (LOG_ROOT_2PI + math.log(sd))
 
-    def table(z: Array) -> tuple[Array, Array]:
-        """Each component's density at z, and its tail on the far side of z: negative if that is the left."""
-        u = (z[None] - means[:, None]) * (1 / sd)
-        density = jnp.exp(shift[None] - u**2 / 2 - LOG_ROOT_2PI - math.log(sd))
-        return density, density * jnp.where(u < 0, -sd, sd) * mills_ratio(jnp.where(u < 0, -u, u))
+    def table(z: Array) -> tuple[Array, Array, Array]:
+        """Each component's density at z; its tail on the far side of z, negative if that is the left; and whether."""
+        u = (z * (1 / sd))[None] - (means * (1 / sd))[:, None, None]
+        is_left, exponent = u < 0, u * u
+        exponent *= -0.5
+        exponent += level[None]
+        density = flushed_exp(exponent)
+        tail = signed_mills_ratio(u)
+        tail *= density
+        return density, tail, is_left
+
+    def weigh(weights: Array, table: Array) -> Array:
+        return (weights @ table.reshape(len(c), -1)).reshape(*weights.shape[:-1], *a.shape)
 
     # A component counts whole, less its two tails, when its mean lies inside the interval.
-    at_a, tail = table(a)
-    mass = tail + ((a[None] < means[:, None]) & (means[:, None] <= b[None])).astype(c.dtype)
-    at_b, upper_tail = (None, 0) if span.b is None else table(b)
-    mass = jnp.where(point[None], at_a, mass - upper_tail)
-    inverse = 1 / (c @ mass)
+    at_a, mass, is_inside = table(a)
+    if span.b is not None:
+        at_b, upper_tail, is_beyond = table(b)
+        mass -= upper_tail
+        is_inside &= ~is_beyond
+    mass *= sd
+    mass += is_inside.astype(c.dtype)
+    by_a = at_a
+    if not is_on_host() or point.any():
+        mass = xp.where(point[None], at_a, mass)
+        is_point = point.astype(c.dtype)
+        by_a = xp.stack([xp.ones_like(means), means], axis=1) @ xp.stack(
+            [a * is_point / sd**2 + (1 - is_point), xp.broadcast_to(-is_point / sd**2, a.shape)]
+        ).reshape(2, -1)
+        by_a = by_a.reshape(at_a.shape)
+        by_a *= at_a
+    inverse = 1 / weigh(c, mass)
+    moments = xp.array([c, c * means, c * means**2])
 
     def density_and_derivatives(z: Array, densities: Array) -> tuple[Array, Array, Array]:
-        f, by_mean, by_square = (jnp.stack([c, c * means, c * means**2]) @ densities) * inverse[None]
+        f, by_mean, by_square = weigh(moments, densities) * inverse[None]
         return f, (by_mean - z * f) / sd**2, ((z**2 - sd**2) * f - 2 * z * by_mean + by_square) / sd**4
 
     f, slope, bend = density_and_derivatives(a, at_a)
-    ends: list[End] = [(a, jnp.where(point, slope, -f), jnp.where(point, bend, -slope))]
-    precision, by_a = jnp.exp(-span.log_scale), jnp.where(point[None], (a[None] - means[:, None]) / sd**2, 1)
-    tables, factors = [mass, at_a * by_a], [precision, a]
-    if at_b is not None:
+    ends: list[End] = [(a, xp.where(point, slope, -f), xp.where(point, bend, -slope))]
+    scaled = span.precision * inverse
+    tables, factors = [mass, by_a], [(None, scaled, a * inverse)]
+    if span.b is not None:
         ends.append((b, *density_and_derivatives(b, at_b)[:2]))
-        tables, factors = [*tables, at_b], [*factors, -precision, -b]
-    parts = span.derivatives(-jnp.log(inverse) - shift, ends)
-    of_mass = jnp.ones_like(a), -parts[1], -parts[2] - point.astype(c.dtype)
-    return [*parts, *tables, jnp.stack([*of_mass, *factors]) * inverse[None]]
+        tables, factors = [*tables, at_b], [*factors, (None, -scaled, -b * inverse)]
+    rows = span.derivatives(-xp.log(inverse) - shift, ends)
+    of_mass = inverse, -rows.slopes[0] * inverse, (-rows.slopes[1] - point.astype(c.dtype)) * inverse
+    return rows._replace(tables=tables, factors=[of_mass, *factors], bend=-(inverse**2))
 
 
 def suits_table(model: Model, data: PyTree) -> bool:

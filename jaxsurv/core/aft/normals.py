@@ -1,17 +1,27 @@
 """Mixtures of fixed normal densities, and the tilt that gives them a chosen mean and variance."""
 
 import math
-from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import factorial, ndtr
 
-from jaxsurv.core.backend import Array, PyTree, is_on_host, on_tiles, select, xp
-from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp, mills_ratio, normal_log_density, normal_log_survival
+from jaxsurv.core.backend import Array, PyTree, is_on_host, select, while_loop, xp
+from jaxsurv.core.special import (
+    LOG_ROOT_2PI,
+    flushed_exp,
+    in_pieces,
+    log1mexp,
+    mills_ratio,
+    normal_log_density,
+    normal_log_survival,
+)
 
-_STRIP = 16  # the errors that share one copy of the log-weights in a tile
+_NODES_PER_SD, _MARGIN, _TERMS = 8, 12, 12  # of the table of Taylor series; the margin is in standard deviations
+_LEAST_TABLED = 1e-25  # a smaller sum may come from components too far away for those series
 
 
 class GaussianMixture(NamedTuple):
@@ -21,72 +31,107 @@ class GaussianMixture(NamedTuple):
     means: Array
     sd: Array | float
 
-    def _terms(self, z: Array) -> tuple[Array, Array]:
-        """Log-weights and standardized distances, with the components along a new first axis."""
-        log_weights = jnp.moveaxis(self.log_weights, -1, 0)
-        log_weights = log_weights.reshape(*log_weights.shape, *[1] * (z.ndim + 1 - log_weights.ndim))
-        return log_weights, (z[None] - self.means.reshape(-1, *[1] * z.ndim)) * (1 / self.sd)
-
-    def _on_tiles(self, kernel: Callable[..., list[Array]], z: Array) -> Array:
-        """The log-weights may have a leading axis of draws, which is then the first of `z`."""
-        log_weights = self.log_weights.reshape(-1, len(self.means))
-        z = np.broadcast_to(z, (len(log_weights), *z.shape[1:])) if len(log_weights) > 1 else z
-        flat = z.reshape(len(log_weights), -1)
-        strips = np.zeros((len(flat), -(-flat.shape[1] // _STRIP), _STRIP))
-        strips.reshape(len(flat), -1)[:, : flat.shape[1]] = flat
-        copies = np.broadcast_to(log_weights.T[..., None], (len(self.means), *strips.shape[:2]))
-        (values,) = on_tiles(
-            kernel, (32, 256), np.concatenate([copies, strips.transpose(2, 0, 1)]), self.means, self.sd
-        )
-        return values.transpose(1, 2, 0).reshape(len(flat), -1)[:, : flat.shape[1]].reshape(z.shape)
-
-    def _log_outer_tail(self, z: Array) -> Array:
-        log_weights, u = self._terms(z)
-        return _log_tail(log_weights, jnp.where((z < 0)[None], -u, u))
-
     def log_tails(self, z: Array) -> tuple[Array, Array]:
-        left = z < 0
-        outer = self._on_tiles(_tail_kernel, z) if is_on_host() else self._log_outer_tail(z)
+        left, outer = z < 0, self._log_sum(z, is_density=False)
         inner = log1mexp(outer)
         return xp.where(left, outer, inner), xp.where(left, inner, outer)
 
     def log_density(self, z: Array) -> Array:
-        if is_on_host():
-            return self._on_tiles(_density_kernel, z)
-        log_weights, u = self._terms(z)
+        return self._log_sum(z, is_density=True)
+
+    def _log_sum(self, z: Array, is_density: bool) -> Array:
+        """The density, or the tail on the far side from 0. The log-weights may have leading axes of draws."""
+        if not is_on_host():
+            log_weights = jnp.moveaxis(self.log_weights, -1, 0)
+            log_weights = log_weights.reshape(*log_weights.shape, *[1] * (z.ndim + 1 - log_weights.ndim))
+            return self._by_components(log_weights, z, is_density)
+        log_weights = self.log_weights.reshape(-1, len(self.means))
+        z = np.broadcast_to(z, (len(log_weights), *z.shape[1:])) if len(log_weights) > 1 else np.asarray(z)
+        flat = z.reshape(len(log_weights), -1)
+        nodes = (np.ptp(self.means) / self.sd + 2 * _MARGIN) * _NODES_PER_SD
+        sums = np.zeros(flat.shape)
+        if 16 * flat.shape[1] > nodes and flat.size > nodes:
+            sums = _by_table(np.exp(log_weights), tuple(self.means.tolist()), float(self.sd), flat, is_density)
+        values, rest = np.log(sums), np.nonzero(~(sums > _LEAST_TABLED))
+
+        def exactly(draws: Array, errors: Array) -> Array:
+            return self._by_components(log_weights.T.take(draws, axis=1), errors, is_density)
+
+        values[rest] = in_pieces(exactly, 400, rest[0], flat[rest])
+        return values.reshape(z.shape)
+
+    def _by_components(self, log_weights: Array, z: Array, is_density: bool) -> Array:
+        """The log-weights have the components along their first axis."""
+        u = (z[None] - self.means.reshape(-1, *[1] * z.ndim)) * (1 / self.sd)
+        if not is_density:
+            return (_log_tail if is_on_host() else _traced_log_tail)(log_weights, xp.where((z < 0)[None], -u, u))
         terms = log_weights + normal_log_density(u)
         largest = _largest(terms)
-        return jnp.log(jnp.exp(terms - largest[None]).sum(axis=0)) + largest - jnp.log(self.sd)
+        return xp.log(flushed_exp(terms - largest[None]).sum(axis=0)) + largest - xp.log(self.sd)
 
 
-def _tail_kernel(inputs: Array, means: Array, sd: Array) -> list[Array]:
-    return [GaussianMixture(inputs[: len(means)].T[None], means, sd)._log_outer_tail(inputs[len(means) :])]  # noqa: SLF001
+@lru_cache(maxsize=4)
+def _taylor_series(means: tuple[float, ...], sd: float, is_density: bool) -> tuple[int, np.ndarray]:
+    """The number of the first cell, and each component's series around each cell's middle: (terms, components, cells).
+
+    Cell 0 starts at 0, where the outer tail changes sides. The series are in units of a cell.
+    """
+    first, last = (
+        round((end / sd + side * _MARGIN) * _NODES_PER_SD) for end, side in ((min(means), -1), (max(means), 1))
+    )
+    middles = (np.arange(first, last) + 0.5) / _NODES_PER_SD
+    u = middles - np.array(means)[:, None] / sd
+    slopes = [np.zeros_like(u), np.exp(normal_log_density(u))]
+    for order in range(_TERMS - 1):
+        slopes.append(-u * slopes[-1] - order * slopes[-2])
+    side = np.sign(middles)
+    series = np.array(slopes[1:]) / sd if is_density else np.array([ndtr(-side * u), *(-side * slopes[1:-1])])
+    orders = np.arange(_TERMS)[:, None, None]
+    return first, np.where(np.abs(u) < 30, series / factorial(orders) / float(_NODES_PER_SD) ** orders, 0)
 
 
-def _density_kernel(inputs: Array, means: Array, sd: Array) -> list[Array]:
-    return [GaussianMixture(inputs[: len(means)].T[None], means, sd).log_density(inputs[len(means) :])]
+def _by_table(weights: np.ndarray, means: tuple[float, ...], sd: float, z: np.ndarray, is_density: bool) -> np.ndarray:
+    """For many errors `z`, shape (draws, points), the components are added up once on a grid. Beyond it, about 0."""
+    first, series = _taylor_series(means, sd, is_density)
+    cells, sums = series.shape[2], np.empty(z.shape)
+    height = max(1, 8192 // max(z.shape[1], cells // 4))
+    for top in range(0, len(z), height):
+        table = (weights[top : top + height] @ series).reshape(_TERMS, -1)
+        starts = np.arange(0, table.shape[1], cells)[:, None] - first
+        for left in range(0, z.shape[1], 8192):
+            piece = slice(top, top + height), slice(left, left + 8192)
+            position = np.clip(z[piece] * (_NODES_PER_SD / sd), first, first + cells - 1)
+            cell = np.floor(position)
+            t, index = position - cell - 0.5, cell.astype(np.intp) + starts
+            total = table[-1].take(index, mode="clip")
+            for coefficients in table[-2::-1]:
+                total *= t
+                total += coefficients.take(index, mode="clip")
+            sums[piece] = total
+    return sums
 
 
 def _largest(terms: Array) -> Array:
-    """A finite level by which to scale exp(terms) along the first axis. On a CPU, halving is far quicker than `max`."""
-    terms = jax.lax.stop_gradient(terms)
+    """A finite level by which to scale exp(terms) along the first axis. On a CPU, XLA halves far quicker than `max`."""
+    terms = terms.max(axis=0, keepdims=True) if is_on_host() else jax.lax.stop_gradient(terms)
     while len(terms) > 1:
         half = (len(terms) + 1) // 2
         terms = jnp.maximum(terms[:half], terms[-half:])
-    return jnp.where(jnp.isfinite(terms[0]), terms[0], 0)
+    return xp.where(xp.isfinite(terms[0]), terms[0], 0)
 
 
-@jax.custom_jvp
-@jax.jit
 def _log_tail(log_weights: Array, u: Array) -> Array:
     """The log of the weighted sum of the normal tails beyond u, with one logarithm for all components."""
-    level = _largest(log_weights - jnp.maximum(u, 0) ** 2 / 2)
-    scaled = jnp.minimum(log_weights - u**2 / 2 - level[None], 0)  # far out, round-off could make it huge
-    beyond = jnp.exp(scaled - LOG_ROOT_2PI) * mills_ratio(jnp.abs(u))
-    return jnp.log(jnp.where(u > 0, beyond, jnp.exp(log_weights - level[None]) - beyond).sum(axis=0)) + level
+    level = _largest(log_weights - xp.maximum(u, 0) ** 2 / 2)
+    scaled = xp.minimum(log_weights - u**2 / 2 - level[None], 0)  # far out, round-off could make it huge
+    beyond = flushed_exp(scaled - LOG_ROOT_2PI) * mills_ratio(xp.abs(u))
+    return xp.log(xp.where(u > 0, beyond, xp.exp(log_weights - level[None]) - beyond).sum(axis=0)) + level
 
 
-@_log_tail.defjvp
+_traced_log_tail = jax.custom_jvp(jax.jit(_log_tail))
+
+
+@_traced_log_tail.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return jax.jvp(lambda w, u: jax.nn.logsumexp(w + normal_log_survival(u), axis=0), primals, tangents)
 
@@ -129,38 +174,49 @@ def tilt(departure: Array, means: Array, variance: float) -> Tilt:
     They are NaN if the departure is so wild that the quadratic is not found.
     """
     moments, base = xp.array([means, means**2 - variance]), departure - means[:, None] ** 2 / (2 * variance)
-    return Tilt(on_tiles(_tilt_kernel, (1, 64), base, moments)[0], moments)
+    if base.shape[1] == 1:
+        return Tilt((_tilted if is_on_host() else _traced_tilted)(base[:, 0], moments)[:, None], moments)
+    if is_on_host():
+        return Tilt(
+            np.hstack([_tilted(base[:, at : at + 512], moments) for at in range(0, base.shape[1], 512)]), moments
+        )
+    return Tilt(jax.lax.map(lambda column: _traced_tilted(column, moments), base.T).T, moments)
 
 
-def _tilt_kernel(bases: Array, moments: Array) -> list[Array]:
-    if bases.shape[1] == 1:
-        return [_tilted(bases[:, 0], moments)[:, None]]
-    return [jax.lax.map(lambda base: _tilted(base, moments), bases.T).T]
-
-
-@jax.custom_jvp
-@jax.jit
 def _tilted(base: Array, moments: Array) -> Array:
-    """The quadratic minimises the log of the weights' sum, which is convex: Newton with halving."""
-    eps, powers = float(jnp.finfo(base.dtype).eps), _powers(moments)
+    """The quadratic minimises the log of the weights' sum, which is convex: Newton with halving.
+
+    The host may give `base` a second axis, of draws.
+    """
+    eps, powers = float(xp.finfo(base.dtype).eps), _powers(moments)
+
+    def normalized(logs: Array) -> tuple[Array, Array, Array]:
+        """Log-weights that add up to 1, the log of what they did add up to, and the expectations of the powers."""
+        top = logs.max(axis=0)
+        sums = powers @ xp.exp(logs - top)
+        gain = top + xp.log(sums[0])
+        return logs - gain, gain, sums[1:] / sums[0]
 
     def advance(carry: PyTree) -> PyTree:
-        current, step, _, count = carry
-        top = (current + step).max()
-        sums = powers @ jnp.exp(current + step - top)
-        gain = top + jnp.log(sums[0])
-        a, b, aa, ab, bb = (total / sums[0] for total in sums[1:])
+        current, step, residual, count = carry
+        trial, gain, (a, b, aa, ab, bb) = normalized(current + step)
         ridge = math.sqrt(eps) * (a * a + b * b)
         p, q = _solve(aa - a * a + ridge, ab - a * b, bb - b * b + ridge, -a, -b)
-        onward = (current + step - gain, p * moments[0] + q * moments[1], jnp.maximum(jnp.abs(a), jnp.abs(b)))
-        return *select(gain <= 64 * eps, onward, (current, step / 4, carry[2])), count + 1
+        onward = (trial, moments.T @ xp.array([p, q]), xp.maximum(abs(a), abs(b)))
+        is_gain, back = (gain <= 64 * eps) | (count == 0), (current, step / 4, residual)
+        if base.ndim == 1:
+            return *select(is_gain, onward, back), count + 1
+        return *(np.where(is_gain, *pair) for pair in zip(onward, back, strict=True)), count + 1
 
-    start = (jax.nn.log_softmax(base), jnp.zeros_like(base), jnp.asarray(jnp.inf, base.dtype), 0)
-    current, step, residual, _ = jax.lax.while_loop(lambda c: (c[2] > eps**0.6) & (c[3] < 200), advance, start)
-    return jnp.where(residual <= eps**0.6, jax.nn.log_softmax(current + step), jnp.nan)
+    start = (base, xp.zeros_like(base), xp.full(base.shape[1:], np.inf, base.dtype), 0)
+    current, step, residual, _ = while_loop(lambda c: (c[2] > eps**0.6).any() & (c[3] < 200), advance, start)
+    return xp.where(residual <= eps**0.6, normalized(current + step)[0], np.nan)
 
 
-@_tilted.defjvp
+_traced_tilted = jax.custom_jvp(jax.jit(_tilted))
+
+
+@_traced_tilted.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    log_weights = _tilted(*primals)
+    log_weights = _traced_tilted(*primals)
     return log_weights, Tilt(log_weights[:, None], primals[1]).project(tangents[0][:, None])[:, 0]

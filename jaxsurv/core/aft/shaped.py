@@ -6,22 +6,19 @@ In that family q = 1 is the Weibull, q = 0 the lognormal, and q equal to the sca
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from jaxsurv.core.aft.families import AcceleratedLifetime, log_time_moments, stacked, unstacked
-from jaxsurv.core.backend import Array, is_on_host, on_tiles, xp
-from jaxsurv.core.likelihood import Lifetime, Rows, log_likelihood
+from jaxsurv.core.aft.families import AcceleratedLifetime, LogTimes, log_time_moments
+from jaxsurv.core.aft.gamma import GammaError, exp_remainders, log_density_parts, log_ratio_parts
+from jaxsurv.core.aft.jets import Jet
+from jaxsurv.core.backend import Array, xp
+from jaxsurv.core.likelihood import Lifetime, Rows
 from jaxsurv.core.regression.derivatives import RowDerivatives
 from jaxsurv.core.regression.kernels import Kernel
-from jaxsurv.core.special import LOG_ROOT_2PI, log1mexp, log_sigmoid, safe_log
-
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
-_SHARES = (1 + _NODES) / 2
-_DEPTH = 34.0  # a tail is integrated until the log-density has fallen by this much
+from jaxsurv.core.special import log1mexp, log_sigmoid, safe_log
 
 SHAPED = {
     "gengamma": ("location", "log_scale", "q"),
@@ -29,75 +26,6 @@ SHAPED = {
     "gompertz": ("location", "shape"),
 }
 """The predictors of each family."""
-
-
-def _bend(u: Array) -> Array:
-    """(exp(u) - 1 - u) / u², held level before a second derivative could overflow."""
-    is_small = jnp.abs(u) < 0.1
-    near, far = jnp.where(is_small, u, 0), jnp.where(is_small, 1, jnp.minimum(u, 80))
-    series = jnp.zeros_like(u)
-    for order in range(10, 1, -1):
-        series = (1 + near * series) / order
-    return jnp.where(is_small, series, (jnp.expm1(far) - far) / far**2)
-
-
-def _stirling_error(q: Array) -> Array:
-    """What Stirling's formula lacks of log Γ(k), at k = 1 / q²."""
-    is_small = jnp.abs(q) < 0.25
-    k, v = 1 / jnp.where(is_small, 1, q) ** 2, jnp.where(is_small, q, 0) ** 2
-    series = v * (1 / 12 - v**2 * (1 / 360 - v**2 * (1 / 1260 - v**2 / 1680)))
-    return jnp.where(is_small, series, jax.lax.lgamma(k) - (k - 0.5) * jnp.log(k) + k - LOG_ROOT_2PI)
-
-
-def _tail_ratio(z: Array, q: Array) -> Array:
-    """The mass above z >= 0 over the density at z.
-
-    By quadrature, because the incomplete gamma function has no second derivative by its shape in JAX, and
-    loses its digits near q = 0.
-    """
-    slope, curvature = z * (1 + q * z * _bend(q * z)), jnp.exp(jnp.minimum(q * z, 80))
-
-    def fall(step: Array) -> Array:
-        return slope[None] * step + curvature[None] * step**2 * _bend(q[None] * step)
-
-    def halve(count: Array, low: Array) -> Array:
-        middle = low + 50 * 0.5 ** jnp.asarray(count, low.dtype)
-        return jnp.where(fall(jnp.exp(middle)[None])[0] < _DEPTH, middle, low)
-
-    reach = jnp.exp(jax.lax.stop_gradient(jax.lax.fori_loop(0, 13, halve, jnp.full_like(z, -90))))
-    shares, weights = (jnp.asarray(v, z.dtype).reshape(-1, *[1] * z.ndim) for v in (_SHARES, _WEIGHTS))
-    return reach * (weights * shares * jnp.exp(-fall(reach[None] * shares**2))).sum(axis=0)
-
-
-def _log_density(z: Array, q: Array) -> Array:
-    return -(z**2) * _bend(q * z) - _stirling_error(q) - LOG_ROOT_2PI
-
-
-def _density_and_ratio(inputs: Array) -> list[Array]:
-    """The logs of the density at z, and of the tail on the far side of z from the mode over that."""
-    z, q = inputs
-    return [_log_density(z, q), jnp.log(_tail_ratio(*jnp.where((z < 0)[None], -inputs, inputs)))]
-
-
-class GammaError(NamedTuple):
-    """An `Error` with its mode at 0: the logarithm of a gamma variable of mean 1 and shape 1 / q², over q."""
-
-    q: Array
-
-    def log_density(self, z: Array) -> Array:
-        return self._parts(z)[0] if is_on_host() else _log_density(z, self.q)
-
-    def log_tails(self, z: Array) -> tuple[Array, Array]:
-        outer = xp.add(*self._parts(z))
-        inner = log1mexp(outer)
-        return xp.where(z < 0, outer, inner), xp.where(z < 0, inner, outer)
-
-    def log_hazard(self, z: Array) -> Array:
-        log_density, log_ratio = self._parts(z)
-        return xp.where(z < 0, log_density - log1mexp(log_density + log_ratio), -log_ratio)
-
-    def _parts(self, z: Array) -> list[Array]:
-        return on_tiles(_density_and_ratio, (256, 4096), xp.stack(xp.broadcast_arrays(z, self.q)))
 
 
 class _GammaLifetime(AcceleratedLifetime):
@@ -159,25 +87,57 @@ class ShapedAFT(Kernel):
         start = [mean, xp.minimum(xp.exp(-log_sd), 20)] if self.family == "gompertz" else [mean, log_sd, 0 * mean + 0.5]
         return start[: len(self.predictors)], xp.zeros(0, mean.dtype)
 
-    def prepare_times(self, rows: Rows) -> tuple[Array, Array]:
-        return rows.lower if rows.entry is None else xp.maximum(rows.lower, rows.entry), rows.upper
+    @property
+    def chunk(self) -> int:
+        return 8192
 
-    def row_derivatives(self, levels: None, predictors: Sequence[Array], times: Sequence[Array]) -> RowDerivatives:
-        return unstacked(on_tiles(_row_kernel, (256, 4096), stacked(predictors, times), self), len(predictors))
+    def prepare_times(self, rows: Rows) -> LogTimes:
+        return LogTimes.of(rows)
+
+    def row_derivatives(self, levels: None, predictors: Sequence[Array], times: LogTimes) -> RowDerivatives:
+        at = partial(_gompertz_end if self.family == "gompertz" else _gamma_end, Jet.variables(predictors))
+        has_a, point = xp.isfinite(times.lower)[None], times.point[None]
+        upper = xp.inf + xp.zeros_like(times.lower) if times.upper is None else times.upper
+        has_b = xp.isfinite(upper)[None]
+        # An absent end borrows the other one, so that the branches not taken stay finite.
+        lower = xp.where(has_a, times.lower[None], xp.where(has_b, upper[None], 0))
+        density, near, is_left = at(lower)
+        if times.upper is None:
+            larger, smaller, is_difference = near.where(has_a & ~is_left, 0.0), near, has_a & is_left
+        else:
+            # The chance is the larger of two outer tails less the smaller; or, across the middle, 1 less both.
+            _, far, ends_left = at(xp.where(has_b, upper[None], lower))
+            is_early, is_late = has_b & ends_left, has_a & ~is_left
+            larger = far.where(is_early, near.where(is_late, 0.0))
+            is_across = has_a & has_b & is_left & ~ends_left
+            larger = near.where(is_across, -1.0).log1mexp().where(is_across, larger)
+            takes_b = has_b & ~ends_left
+            smaller, is_difference = far.where(takes_b, near), takes_b | (has_a & is_left)
+        between = larger.plus(smaller.minus(larger).where(is_difference & ~point, -800.0).log1mexp())
+        return density.where(point, between).shifted(times.constant[None]).rows()
 
 
-def _row_kernel(inputs: Array, kernel: ShapedAFT) -> list[Array]:
-    predictors, (lower, upper) = inputs[:-2], inputs[-2:]
+def _gamma_end(predictors: list[Jet], log_time: Array) -> tuple[Jet, Jet, Array]:
+    """The logs of the density in log time and of one tail, and whether that is the left."""
+    location, log_scale, *shape = predictors
+    q = shape[0] if shape else log_scale.exp()
+    precision, gap = xp.exp(-log_scale.value), location.negated().shifted(log_time)
+    z = gap.times(log_scale.through(precision, -precision, precision))
+    density = log_density_parts(z.value, q.value)
+    tail = z.through_with(q, density + log_ratio_parts(z.value, q.value))
+    return z.through_with(q, density).minus(log_scale), tail, z.value < 0
 
-    def values(at: Array) -> Array:
-        return log_likelihood(kernel.lifetime_at(None, list(at)), lower, upper)
 
-    def with_slopes(at: Array) -> tuple[Array, Array]:
-        value, pull = jax.vjp(values, at)
-        return value, pull(jnp.ones_like(value))[0]
-
-    # Each row depends on its own predictors only, so one direction for each gives all rows' second derivatives.
-    count = len(predictors)
-    (value, slopes), linearized = jax.linearize(with_slopes, predictors)
-    seconds = jax.vmap(linearized)(jnp.eye(count, dtype=inputs.dtype)[..., None] * jnp.ones_like(lower)[None, None])[1]
-    return [value, *slopes, *(seconds[i, j] for i in range(count) for j in range(i + 1))]
+def _gompertz_end(predictors: list[Jet], log_time: Array) -> tuple[Jet, Jet, Array]:
+    """The same. The tail is always the right, whose logarithm keeps its digits near 0."""
+    location, shape = predictors
+    most = 0.4 * math.log(xp.finfo(log_time.dtype).max)
+    log_age = location.negated().shifted(log_time)
+    log_age = log_age.where(log_age.value < most, most)
+    growth = shape.times(log_age.exp())
+    growth = growth.where(growth.value < most, most)
+    log_share = log_sigmoid(-shape.value)
+    rest = xp.exp(log_sigmoid(shape.value))
+    log_level = log_age.plus(shape.through(log_share, -rest, -rest * xp.exp(log_share)))
+    tail = log_level.exp().times(growth.through(*exp_remainders(growth.value, most)[0])).negated()
+    return log_level.plus(growth).plus(tail), tail, xp.zeros(tail.value.shape, bool)
