@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 
 from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import take
@@ -196,15 +197,17 @@ class _Spectrum(NamedTuple):
         score: Its estimate without the penalty, times its information.
         loadings: How the parameters follow each, shape (parameters, coordinates).
         sd: The prior's standard deviation now.
+        held: The precisions that other terms' priors give the same coefficients, if any do.
     """
 
     information: np.ndarray
     score: np.ndarray
     loadings: np.ndarray
     sd: float
+    held: np.ndarray
 
     @classmethod
-    def of(cls, root: np.ndarray, sd: float, params: Array, covariance: np.ndarray) -> Self:
+    def of(cls, root: np.ndarray, sd: float, held: np.ndarray, params: Array, covariance: np.ndarray) -> Self:
         spread = covariance @ root.T
         variances, vectors = symmetric_eigen(root @ spread)
         variances = variances.clip(1e-14 * sd**2)
@@ -212,7 +215,7 @@ class _Spectrum(NamedTuple):
         # A likelihood that is flat or curves the wrong way would promise gains without end. It levels off, in truth.
         least = np.minimum((estimates / sd / _MOST_ERRORS) ** 2, 1) / sd**2
         information = np.maximum(1 / variances - 1 / sd**2, least)
-        return cls(information, estimates * (information + 1 / sd**2), spread @ vectors / variances, sd)
+        return cls(information, estimates * (information + 1 / sd**2), spread @ vectors / variances, sd, held)
 
     def variances(self, sd: np.ndarray | float) -> np.ndarray:
         """The posterior variance of each coordinate, along a new last axis."""
@@ -221,7 +224,9 @@ class _Spectrum(NamedTuple):
     def log_marginal(self, sd: np.ndarray | float) -> np.ndarray:
         """Against that of a term which is 0."""
         variances = self.variances(sd)
-        return (np.log(variances / np.asarray(sd)[..., None] ** 2) + self.score**2 * variances).sum(axis=-1) / 2
+        squares = np.asarray(sd)[..., None] ** 2
+        own = (np.log(variances / squares) + self.score**2 * variances).sum(axis=-1)
+        return (own + np.log1p(self.held * squares).sum(axis=-1)) / 2
 
     def changes(self, sds: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each of some standard deviations the estimate's change; and the covariance's, in their weighted mean."""
@@ -229,9 +234,42 @@ class _Spectrum(NamedTuple):
         return (more * self.score) @ self.loadings.T, (self.loadings * (weights @ more)) @ self.loadings.T
 
 
-def _spectrum(model: LinearModel, term: Term, params: Array, covariance: np.ndarray) -> _Spectrum:
+def sharing_an_sd(terms: list[Term]) -> list[list[int]]:
+    """For each standard deviation that the data choose, the positions of the terms that have it."""
+    positions: dict[str | int, list[int]] = {}
+    for at, term in enumerate(terms):
+        if term.is_chosen:
+            positions.setdefault(term.shares or at, []).append(at)
+    return list(positions.values())
+
+
+def _spectrum(
+    model: LinearModel, terms: list[Term], members: list[int], params: Array, covariance: np.ndarray
+) -> _Spectrum:
+    """That of the `members` among the terms, which share a standard deviation."""
+    root = terms[members[0]].root
+    if len(members) > 1:
+        _, lengths, axes = np.linalg.svd(np.vstack([terms[at].root for at in members]), full_matrices=False)
+        root = (lengths[:, None] * axes)[lengths > 1e-9 * lengths[0]]
+    others = [term for at, term in enumerate(terms) if term.is_chosen and at not in members]
     with on_host():
-        return _Spectrum.of(term.root * model.prior_units(params), term.sd, params, covariance)
+        units = model.prior_units(params)
+    return _Spectrum.of(root * units, terms[members[0]].sd, _held_by(others, root), params, covariance)
+
+
+def _held_by(others: list[Term], root: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the precision that other terms give `root @ params`, with all else free."""
+    used = root.any(axis=0)
+    overlapping = [term.root / term.sd for term in others if term.root[:, used].any()]
+    if not overlapping:
+        return np.zeros(0)
+    rows = np.vstack(overlapping)
+    used = used | rows.any(axis=0)
+    rows, root = rows[:, used], root[:, used]
+    moved, free = rows @ np.linalg.pinv(root), rows @ null_space(root)
+    axes, lengths, _ = np.linalg.svd(free, full_matrices=False)
+    axes = axes[:, lengths > 1e-11 * np.abs(rows).max()]
+    return np.linalg.svd(moved - axes @ (axes.T @ moved), compute_uv=False) ** 2
 
 
 def _log_posterior(term: Term, spectrum: _Spectrum, log_sd: np.ndarray) -> np.ndarray:
@@ -264,17 +302,17 @@ def balance(
             break
         params, covariance = solution.params, inverse(solution.penalized.hessian / unit_weight)
         proposed, gain = list(terms), 0.0
-        for at, term in enumerate(terms):
-            if not term.is_chosen:
-                continue
-            spectrum = _spectrum(model, term, params, covariance)
+        for members in sharing_an_sd(terms):
+            at = members[0]
+            term, spectrum = terms[at], _spectrum(model, proposed, members, params, covariance)
             now = np.log(term.sd)
             step = _best(term, spectrum) - now
             radius[at] /= 2 if step * last[at] < 0 else 1  # the information has changed too much to trust a whole step
             # Near 0 a step is large in the logarithm and small in effect.
             last[at] = step = float(np.clip(step, -4 * radius[at], radius[at] + max(np.log(0.02) - now, 0)))
             gain += float(np.diff(_log_posterior(term, spectrum, now + np.array([0, step])))[0])
-            proposed[at] = term._replace(sd=float(np.exp(now + step)))
+            for member in members:
+                proposed[member] = terms[member]._replace(sd=float(np.exp(now + step)))
             moved, more = spectrum.changes(np.array([proposed[at].sd]), np.ones(1))
             params, covariance = params + moved[0], covariance + more
         if gain < _ENOUGH:
@@ -287,9 +325,11 @@ def balance(
     return terms, solution
 
 
-def added_variance(model: LinearModel, term: Term, params: Array, covariance: np.ndarray) -> np.ndarray:
-    """The mean squared distance from the estimate over the posterior of the term's penalty, less `covariance`."""
-    spectrum = _spectrum(model, term, params, covariance)
+def added_variance(
+    model: LinearModel, terms: list[Term], members: list[int], params: Array, covariance: np.ndarray
+) -> np.ndarray:
+    """The mean squared distance from the estimate over the posterior of one penalty, less `covariance`."""
+    term, spectrum = terms[members[0]], _spectrum(model, terms, members, params, covariance)
     log_sds = _LOG_SDS[::4]
     logs = _log_posterior(term, spectrum, log_sds) + log_sds
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()

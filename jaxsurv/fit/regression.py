@@ -15,6 +15,7 @@ from jaxsurv.fit.penalties import (
     added_variance,
     balance,
     choose_penalty,
+    sharing_an_sd,
     with_terms,
     without_bounds,
 )
@@ -130,7 +131,10 @@ def _choose(
         return optimum_at(solution), path._replace(table=path.table.assign(failure=reason))
     optimum = optimum_at(solution)
     params, plain = optimum.estimate, inverse(optimum.precision)
-    added = [added_variance(model, term, params, unit_weight * plain) / unit_weight for term in terms if term.is_chosen]
+    added = [
+        added_variance(model, terms, members, params, unit_weight * plain) / unit_weight
+        for members in sharing_an_sd(terms)
+    ]
     covariance = stretch @ plain @ stretch.T
     if frailty:
         optimum, more = with_frailty(optimum, frailty, profile, fits, best)
