@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import jax
 import numpy as np
 from scipy.linalg import lapack
 from scipy.special import stdtr
@@ -15,13 +16,15 @@ from scipy.special import stdtr
 from jaxsurv.core import Derivatives
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.family import Target
-from jaxsurv.fit.scaling import row_log_likelihoods
+from jaxsurv.fit.scaling import inner_rows, row_log_likelihoods
+from jaxsurv.fit.variance import covariance_root
 from jaxsurv.limits import bands
 from jaxsurv.limits.bands import Scale
 from jaxsurv.limits.general import Refinement
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.monotone import CURVE_QUANTITIES, MonotoneBand, tightened
-from jaxsurv.runtime.compiling import in_double
+from jaxsurv.limits.wide import WideContours
+from jaxsurv.runtime.compiling import in_double, on_host
 
 _STEP = 1e-6  # of the forward differences, in standard errors
 _CLOSE = 3e-4  # the squared length of a step, in standard errors, after which the next is negligible
@@ -32,6 +35,7 @@ _MOST_STEPS = 60
 _ENOUGH_FAILURES, _ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover
 MOST_ROWS = 4096  # beyond these the censored rows are thinned
 _MOST_CASES = 64  # beyond these, predictions share their searches
+_WIDE = 20  # parameters, from which the coefficients' limits are searched together
 
 _Function = Callable[[np.ndarray], np.ndarray]  # of estimates, one in each row
 
@@ -53,19 +57,19 @@ class _Contours:
     least: np.ndarray | None = None
 
     @cached_property
-    def _peak(self) -> Derivatives:
+    def peak(self) -> Derivatives:
         return self.objective(self.estimate)
 
     @cached_property
     def _tilt(self) -> np.ndarray:
         """The slope at the peak, which is taken off. It is not 0 if thinned rows stand in for the real ones."""
-        gradient = np.asarray(self._peak.gradient)
+        gradient = np.asarray(self.peak.gradient)
         return gradient if self.least is None else gradient * (self.estimate > self.least)
 
     def _fall(self, place: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         change = self.root @ place
-        value, gradient, hessian = self.objective(self.estimate + change) if place.any() else self._peak
-        fall = value - self._peak.value - self._tilt @ change
+        value, gradient, hessian = self.objective(self.estimate + change) if place.any() else self.peak
+        fall = value - self.peak.value - self._tilt @ change
         return fall, (np.asarray(gradient) - self._tilt) @ self.root, self.root.T @ hessian @ self.root
 
     def _slope(self, function: _Function, place: np.ndarray) -> tuple[float, np.ndarray]:
@@ -217,9 +221,17 @@ class Profile(Refinement):
         """The estimate and the two limits of each row of `matrix` times the estimate's leading part."""
         estimate = self.likelihood.optimum.estimate
         matrix = np.pad(matrix, ((0, 0), (0, len(estimate) - matrix.shape[1])))
-        centre, loadings = (matrix @ estimate)[:, None], (matrix @ self.likelihood.root).T[..., None]
-        exact = self._limits(lambda row, _: lambda at: at @ matrix[row], centre, loadings, level, False, len(estimate))
-        return np.concatenate([centre[None], np.where(np.isnan(exact), centre, exact)])[..., 0]
+        centre, limits = matrix @ estimate, np.full((2, len(matrix)), np.nan)
+        if self._wide is not None and len(matrix) <= len(estimate):
+            ends = self._wide.greatest(np.vstack([-matrix, matrix]), self._root(bands.normal_critical(level)))
+            limits = ends.reshape(2, -1) * [[-1], [1]]
+        if (left := np.isnan(limits).any(axis=0)).any():
+            rest = matrix[left]
+            loadings = (rest @ self.likelihood.root).T[..., None]
+            limits[:, left] = self._limits(
+                lambda row, _: lambda at: at @ rest[row], centre[left, None], loadings, level, False, len(estimate)
+            )[..., 0]
+        return np.vstack([centre, np.where(np.isnan(limits), centre, limits)])
 
     def _limits(
         self,
@@ -272,12 +284,27 @@ class Profile(Refinement):
     @cached_property
     def _contours(self) -> _Contours:
         optimum = self.likelihood.optimum
-        objective = partial(self._thinned().solver().objective, optimum.model)
+        objective = partial(self._thinned.solver().objective, optimum.model)
         least = None
         if not isinstance(optimum.model, Regression):
             least = in_double(optimum.model.lower_bounds)(optimum.estimate)
         return _Contours(objective, optimum.estimate, self.likelihood.root, least)
 
+    @cached_property
+    def _wide(self) -> WideContours | None:
+        """For a regression with so many parameters that a Hessian at each step of each search would take too long."""
+        sample, optimum = self.likelihood.sample, self.likelihood.optimum
+        model = optimum.model
+        if not isinstance(model, Regression) or model.layout.baseline or len(optimum.estimate) < _WIDE:
+            return None
+        with on_host():
+            (blocks,) = model.prepare(inner_rows(self._thinned.sample, optimum.scaling)).strata
+        rows = jax.tree.map(lambda *parts: np.concatenate(parts), *(block.rows for block in blocks))
+        is_whole = self._thinned is self.likelihood
+        root = self.likelihood.root if is_whole else covariance_root(self._contours.peak.hessian)
+        return WideContours(model, rows, optimum.estimate, root, sample.weights @ sample.failed)
+
+    @cached_property
     def _thinned(self) -> Likelihood:
         """Of very many censored rows, an even selection by their share of the likelihood stands for all."""
         sample, optimum = self.likelihood.sample, self.likelihood.optimum

@@ -61,11 +61,12 @@ def term_labels(covariates: Covariates, names: Iterable[object]) -> dict[str, st
 
 def _design_labels(design: Design) -> dict[str, str]:
     pieces = {}
+    all_names = "\n".join(design.names)
     for factor, levels in design.levels.items():
         factor = restore_names(factor)
         inner = re.fullmatch(r"(?:C|factor|as\.factor|relevel)\((?:factor\()?([^,()]+)[,)].*", factor)
         shown = inner[1] if inner else factor
-        left_out = [level for level in levels if not any(f"{factor}[T.{level}]" in name for name in design.names)]
+        left_out = [level for level in levels if f"{factor}[T.{level}]" not in all_names]
         for level in levels:
             pieces[f"{factor}[{level}]"] = f"{shown}: {level}"
             if len(left_out) == 1:
@@ -74,7 +75,8 @@ def _design_labels(design: Design) -> dict[str, str]:
     def label(name: str) -> str:
         words: list[str] = []
         while name:  # a colon parts two factors only outside brackets and known levels
-            piece = max((p for p in pieces if f"{name}:".startswith(f"{p}:")), key=len, default="")
+            starts = (name[: colon.start()] for colon in re.finditer(":", f"{name}:"))
+            piece = max((start for start in starts if start in pieces), key=len, default="")
             if not piece and (match := re.match(r"(?:\([^()]*\)|\[[^\]]*\]|[^:])*", name)):
                 piece = match[0]
             words.append(pieces.get(piece, piece))
