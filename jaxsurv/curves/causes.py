@@ -1,16 +1,17 @@
 """The curves of competing causes, with smooth hazards or with steps: of all together, and of each."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Self
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from typing import Self, cast
 
 import numpy as np
 
 from jaxsurv import caps
 from jaxsurv.core.causes.intervals import log_shares, panel_edges
 from jaxsurv.curves.smooth import Curves, SearchedCurves, first_reaching
-from jaxsurv.curves.steps import Table, TableCurves
+from jaxsurv.curves.steps import MixedSteps, Table, TableCurves, of_rows
 from jaxsurv.formula.response import TIE
+from jaxsurv.tables.merging import distinct_rows
 
 CAUSE_COST = 200  # the numbers that the quadrature of one row holds for each draw and cause
 _TOLERANCE = 1e-5  # of a cause's share by a rule of lower order than the one that is used
@@ -21,7 +22,7 @@ _NEGLIGIBLE = 1e-14  # a survival
 _LEVELS = np.r_[np.logspace(-10, -3, 8), 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40][None, None]
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 
-_MOST_STEPS = 256  # of a regression's step curves on which draws are evaluated, since only their differences matter
+_RUNS = 256  # into which a regression's many steps are gathered
 
 
 @dataclass(frozen=True)
@@ -230,41 +231,114 @@ class OneStepCause(TableCurves):
 
 @dataclass(frozen=True)
 class RegressionSteps(Curves):
-    """Causes that each have step curves of their own for every row: all together, or the one at `position`."""
+    """Causes that each have step curves of their own for every row: all together, or the one at `position`.
+
+    Every row has its own value at every step, so the rows go through in blocks, which share the baselines' tables.
+    """
 
     causes: list[Curves]
     times: np.ndarray
     position: int | None = None
 
-    def _steps(self, given: float, times: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _centres(self) -> list[TableCurves]:
+        """The causes' curves, before any average over a frailty."""
+        return [cast(TableCurves, cause.centre if isinstance(cause, MixedSteps) else cause) for cause in self.causes]
+
+    @property
+    def _draws(self) -> int:
+        return len(self._centres[0].tables[0].level)
+
+    def _blocks(self, steps: int) -> list[slice]:
+        return caps.blocks(len(self._centres[0].which), self._draws * steps * 4 * (len(self.causes) + 4))
+
+    def _take(self, rows: slice) -> Self:
+        return replace(self, causes=[cast(TableCurves | MixedSteps, cause).take(rows) for cause in self.causes])
+
+    def rises(self, given: float, times: np.ndarray) -> np.ndarray:
         """The causes' rises from `given` to each of these ages in turn, shape (causes, draws, rows, times)."""
         start, ages = np.full((1, 1, 1), given), np.r_[given, times][None, None]  # never empty
         return np.array([np.diff(cause.between(start, ages)[..., 1:], prepend=0) for cause in self.causes])
 
     @cached_property
-    def _tables(self) -> TableCurves:
-        jumps = self._steps(0.0, self.times)
+    def tables(self) -> TableCurves:
+        jumps = self.rises(0.0, self.times)
         ends = self.end().ravel()
         units = [CauseSteps(self.times, jumps[:, :, row], end, in_turn=False) for row, end in enumerate(ends)]
         rows = np.arange(len(units))
         return all_causes(units, rows) if self.position is None else OneStepCause.of(self.position, units, rows)
 
+    def _from_tables(self, method: str, *arrays: np.ndarray) -> np.ndarray:
+        """A method of the curves that have a table for each row."""
+        blocks = self._blocks(len(self.times))
+        if len(blocks) == 1:
+            return getattr(self.tables, method)(*arrays)
+        each = (getattr(self._take(rows).tables, method)(*(of_rows(a, rows) for a in arrays)) for rows in blocks)
+        return np.concatenate(list(each), axis=1)
+
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         if self.position is None:
             return np.sum([cause.between(given, times) for cause in self.causes], axis=0)
         if np.ptp(given) or (times != times[:1, :1]).any():
-            return self._tables.between(given, times)
-        # With the same ages for all rows, the incidence is one pass over all of them.
-        asked, age = times[0, 0] * (1 + TIE), given.item(0)
-        grid = self.times[_lie_ahead(self.times, age) & (self.times <= asked.max())]
-        if len(self.causes[0].between(given, given)) > 1:
-            grid = np.union1d(grid[:: 1 + len(grid) // _MOST_STEPS], asked[_lie_ahead(asked, age)])
-        jumps = self._steps(age, grid)
-        steps = CauseSteps(grid, jumps.reshape(len(jumps), jumps.shape[1] * jumps.shape[2], -1), np.inf, in_turn=False)
-        incidence = np.pad(np.cumsum(steps.alive_before(0) * steps.chance(self.position), axis=1), ((0, 0), (1, 0)))
+            return self._from_tables("between", given, times)
         with np.errstate(divide="ignore"):
-            values = -np.log1p(-np.minimum(incidence[:, np.searchsorted(grid, asked, side="right")], 1))
-        return values.reshape(*jumps.shape[1:3], -1)
+            return -np.log1p(-np.minimum(self._incidence(self.position, given.item(0), times[0, 0] * (1 + TIE)), 1))
+
+    def _incidence(self, position: int, age: float, asked: np.ndarray) -> np.ndarray:
+        """With the same ages for all rows, that is one pass over the steps, or over runs of them if they are many."""
+        grid = self.times[_lie_ahead(self.times, age) & (self.times <= asked.max())]
+        leads = None
+        if self._draws > 1:
+            grid = np.union1d(grid[:: 1 + len(grid) // _RUNS], asked[_lie_ahead(asked, age)])
+        elif len(grid) > 4 * _RUNS and not any(isinstance(cause, MixedSteps) for cause in self.causes):
+            grid, leads, stratum = self._runs(position, age, grid, asked)
+        columns = np.searchsorted(grid, asked, side="right")
+        incidences = []
+        for rows in self._blocks(len(grid)):
+            jumps = self._take(rows).rises(age, grid)
+            flat = jumps.reshape(len(jumps), jumps.shape[1] * jumps.shape[2], -1)
+            steps = CauseSteps(grid, flat, np.inf, in_turn=False)
+            chance = steps.chance(position)
+            if leads is not None:  # what one cause loses another gains, and never more than it has
+                half = np.maximum(steps.total / 2, 1e-300)
+                chance *= 1 - np.einsum("crt,crt->rt", flat, leads[:, stratum[rows]]) * np.tanh(half) / half
+            incidence = np.pad(np.cumsum(steps.alive_before(0) * chance, axis=1), ((0, 0), (1, 0)))
+            incidences.append(incidence[:, columns].reshape(*jumps.shape[1:3], -1))
+        return np.concatenate(incidences, axis=1)
+
+    def _runs(
+        self, position: int, age: float, grid: np.ndarray, asked: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ends of short runs of the steps, and by how much each cause leads the one at `position` within them.
+
+        A cause that strikes earlier in a run leaves fewer units to the other. Its lead is the share of its rise that
+        comes before the other's, less a half. That is the same for all rows of a stratum, so the leads have the shape
+        (causes, strata, runs), and come with each row's stratum.
+        """
+        first, stratum = distinct_rows([centre.which for centre in self._centres])
+        start = np.full((1, 1, 1), age)
+
+        def reached(row: int) -> np.ndarray:
+            return np.vstack(
+                [each.tables[each.which[row]].between(start, grid[None, None])[0] for each in self._centres]
+            )
+
+        total = reduce(np.add, (reached(row).sum(axis=0) for row in first))
+        by_hazard = np.searchsorted(total, np.linspace(0, total[-1], _RUNS, endpoint=False))
+        by_count = np.arange(0, len(grid), len(grid) // _RUNS)
+        early = np.geomspace(1, len(grid), _RUNS // 2).astype(int)  # where a unit of high risk fails
+        starts = np.unique(np.r_[by_hazard, by_count, early, np.searchsorted(grid, asked, side="right")])
+        starts = starts[starts < len(grid)]
+        lengths = np.diff(np.r_[starts, len(grid)])
+        leads = np.empty((len(self.causes), len(first), len(starts)))
+        for at, row in enumerate(first):
+            level = reached(row)
+            jumps = np.diff(level, prepend=0)
+            so_far = level - jumps / 2 - np.repeat((level - jumps)[:, starts], lengths, axis=1)
+            rises = np.add.reduceat(jumps, starts, axis=1)
+            both = rises * rises[position]
+            leads[:, at] = np.add.reduceat(so_far * jumps[position], starts, axis=1) / np.where(both > 0, both, np.inf)
+        return grid[starts + lengths - 1], leads - 0.5, stratum
 
     def cumulative_hazard(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return (self if self.position is None else self.causes[self.position]).between(given, times)
@@ -273,10 +347,10 @@ class RegressionSteps(Curves):
         return RegressionSteps(self.causes, self.times).survival(given, times)
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return self._tables.inverse(given, levels)
+        return self._from_tables("inverse", given, levels)
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
-        return self._tables.area(given, horizon)
+        return self._from_tables("area", given, horizon)
 
     def steps(self) -> np.ndarray:
         return self.times

@@ -12,6 +12,11 @@ from jaxsurv.curves.smooth import FAR, Curves, first_reaching
 from jaxsurv.formula.response import TIE
 
 
+def of_rows(values: np.ndarray, rows: slice) -> np.ndarray:
+    """Some rows of an array with the axes of `Curves`."""
+    return values[:, rows] if values.shape[1] > 1 else values
+
+
 @dataclass(frozen=True)
 class Table:
     """A cumulative hazard for each draw. Column k holds from `times[k]`, and `times[0]` is 0.
@@ -136,6 +141,11 @@ class TableCurves(Curves):
     risk: np.ndarray = field(default_factory=lambda: np.ones((1, 1, 1)))
     stretch: np.ndarray = field(default_factory=lambda: np.ones((1, 1, 1)))
 
+    def take(self, rows: slice) -> Self:
+        """Those of some rows, with the same tables."""
+        risk, stretch = (of_rows(each, rows) for each in (self.risk, self.stretch))
+        return replace(self, which=self.which[rows], risk=risk, stretch=stretch)
+
     def _map(self, function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
         """Apply a method of `Table` to each table's rows."""
         result = np.empty((len(self.tables[0].level), len(self.which), max(a.shape[2] for a in arrays)))
@@ -171,6 +181,10 @@ class MixedSteps(Curves):
 
     centre: TableCurves
     spread: np.ndarray
+
+    def take(self, rows: slice) -> Self:
+        """Those of some rows."""
+        return replace(self, centre=self.centre.take(rows), spread=of_rows(self.spread, rows))
 
     def _mixed(self, cumulative_hazard: np.ndarray) -> np.ndarray:
         """From the cumulative hazard at the centre to that of the mean curve."""

@@ -224,7 +224,7 @@ class CoxCauses:
         def curves(estimates: np.ndarray, x: np.ndarray) -> RegressionSteps:
             return RegressionSteps(self.causes.curves(estimates, x), self._times, position)
 
-        return self.causes.family(curves, (len(self.causes.each) + 4) * len(self._times))
+        return self.causes.family(curves, 0)
 
     def _joined(self, values: list[np.ndarray]) -> np.ndarray:
         """Each cause's values along the last axis, laid out as the estimate is."""

@@ -1,0 +1,49 @@
+"""The incidence under Cox models with many steps, against a plain pass over every step."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsurv as js
+from jaxsurv import caps
+
+UNITS = pd.DataFrame({"x": [0, -2, 2, 6], "site": [0, 1, 0, 1]})
+AGES = np.array([0.01, 0.3, 1, 2.5])
+
+
+@cache
+def fit():
+    rng = np.random.default_rng(0)
+    x, site = rng.normal(size=2500), rng.integers(0, 2, 2500)
+    lives = np.array([rng.uniform(1, 5, 2500), rng.weibull(2, 2500) * np.exp(-0.3 * x), rng.exponential(2 + site)])
+    data = pd.DataFrame({"time": lives.min(axis=0), "cause": lives.argmin(axis=0), "x": x, "site": site})
+    causes = js.competing_risks("Surv(time, cause) ~ x + strata(site)", data, model=js.cox, censored=0)
+    return causes, np.sort(data.time[data.cause > 0])
+
+
+@pytest.mark.parametrize("given", [0, 0.005])
+def test_runs_of_steps_give_the_incidence_of_single_steps(given):
+    causes, steps = fit()
+    steps = steps[steps > given]
+    jumps = np.diff([causes.cause(at).cumulative_hazard(steps, UNITS, given=given) for at in (1, 2)], prepend=0)
+    total = jumps.sum(axis=0)
+    failing = np.exp(total - total.cumsum(axis=1)) * -np.expm1(-total)
+    exact = np.cumsum(failing * jumps / np.where(total > 0, total, 1), axis=2)[..., np.searchsorted(steps, AGES) - 1]
+    found = np.array([causes.cause(at).incidence(AGES, UNITS, given=given) for at in (1, 2)])
+    assert_allclose(found, exact, atol=1e-5)
+    assert_allclose(found.sum(axis=0), 1 - causes.survival(AGES, UNITS, given=given), atol=1e-12)
+
+
+def test_blocks_of_rows_change_nothing(monkeypatch):
+    cause = fit()[0].cause(1)
+
+    def answers():
+        later = cause.incidence(AGES, UNITS, given=[0, 0.1, 0.2, 0.3])
+        return np.hstack([cause.incidence(AGES, UNITS), later, cause.quantile([0.1], UNITS)])
+
+    whole = answers()
+    monkeypatch.setattr("jaxsurv.curves.causes.RegressionSteps._blocks", lambda *_: caps.blocks(len(UNITS), 1, 3))
+    assert_allclose(answers(), whole, rtol=1e-12)
