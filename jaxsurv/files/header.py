@@ -167,7 +167,9 @@ def _likeliest(lines: list[Line], numeric: set[int], path: FilePath, findings: F
     def fit(line: Line) -> tuple[int, int, bool, bool]:
         return _words_at(line, numeric), _words_at(line, full), is_header(line.cells), len(line.cells) > 1
 
-    header = max(lines, key=fit)
+    words = [(_words_at(line, numeric), _words_at(line, full)) for line in lines]
+    most = max(words)  # only these need the slow look for a run of periods
+    header = max((line for line, count in zip(lines, words, strict=True) if count == most), key=fit)
     widest = max(lines, key=lambda line: line.filled)
     if _is_series([cell for cell in widest.cells if cell != ""]) and _words_at(widest, numeric):
         return widest
