@@ -27,7 +27,7 @@ from jaxsurv.limits.turnbull import Ratio, RatioBand, local_ratio, ratio_method
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.compiling import bucket, compiled, pad, refuse_mesh
+from jaxsurv.runtime.compiling import on_host, refuse_mesh
 from jaxsurv.runtime.tasks import Task, require_converged, turnbull_task
 from jaxsurv.saving.schema import saved_as
 
@@ -57,9 +57,8 @@ class _KernelSmoother:
     def nearness(self, points: np.ndarray) -> np.ndarray:
         """The kernel's weight of each distinct row around each point."""
         x = self.sample.x[:, 1:]
-        padded = pad(x, bucket(len(x)))
-        weigh = compiled(kernel_weights, "kernel")
-        return np.array([weigh(padded, at[1:], self.bandwidth, kernel=self.kernel)[: len(x)] for at in points])
+        with on_host():
+            return np.array([kernel_weights(x, at[1:], self.bandwidth, self.kernel) for at in points])
 
     def solve(self, weights: np.ndarray) -> np.ndarray:
         """The jumps under weights of shape (..., rows). Without any weight a curve stays at 1."""

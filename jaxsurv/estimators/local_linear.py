@@ -5,16 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jaxsurv import caps, core
-from jaxsurv.core.backend import Array
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.nonparametric.smoothing import KERNEL_POWERS, reference_factor
+from jaxsurv.core.nonparametric.stacks import least_so_far, one_by_one
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import Curves
@@ -29,11 +28,12 @@ from jaxsurv.limits.steps import UNDERSMOOTH, EmptyWindows, in_groups
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.tasks import Task, members, padded_times, run_tasks
+from jaxsurv.runtime.compiling import on_host, pad
+from jaxsurv.runtime.tasks import Task, members, padded_size, padded_times, run_tasks
 from jaxsurv.saving.schema import saved_as
 
 GRID = 1024  # the points at which a monotone curve is kept
+_PASSES = 30
 
 
 def choose_bandwidth(
@@ -51,9 +51,8 @@ def choose_bandwidth(
     require_choice("bandwidth", bandwidth or "rule", ("rule",))
     if not event.any():
         return float(exit.max() - entry.min())  # the curve is 1 whatever the bandwidth
-    size = bucket(len(exit))
-    sets = core.risk_sets(*(pad(values, size) for values in (entry, exit, event)))
-    shares = compiled(core.stute_weights)(sets, pad(weights, size, 0))[: len(exit)]
+    with on_host():
+        shares = np.asarray(core.stute_weights(core.risk_sets(entry, exit, event), weights))
     sd = np.sqrt(np.average((exit - np.average(exit, weights=shares)) ** 2, weights=shares))
     quartiles = np.quantile(exit, [0.25 + 1e-9, 0.75 + 1e-9], weights=shares, method="inverted_cdf")
     spread = min(sd, np.ptp(quartiles) / 1.349)
@@ -75,22 +74,23 @@ def curve_grid(entry: np.ndarray, exit: np.ndarray, bandwidth: float) -> np.ndar
     return grid[np.r_[np.diff(grid) > 1e-9 * grid[1:], True]]
 
 
+@one_by_one
 def repaired_hazard(
-    weights: jax.Array,
-    grid: jax.Array,
-    entry: jax.Array,
-    exit: jax.Array,
+    weights: Array,
+    grid: Array,
+    entry: Array,
+    exit: Array,
     event: Array,
-    bandwidth: jax.Array,
+    bandwidth: Array,
     kernel: str,
-) -> jax.Array:
+) -> Array:
     """Minus the log of the estimate on a grid, made to start at 1, never rise and stay in [0, 1]."""
-    first = jnp.where(weights > 0, entry, jnp.inf).min()
-    raw = core.local_linear(jnp.concatenate([first[None], grid]), entry, exit, event, weights, bandwidth, kernel)
+    first = xp.where(weights > 0, entry, xp.inf).min()
+    raw = core.local_linear(xp.concatenate([first[None], grid]), entry, exit, event, weights, bandwidth, kernel)
     # What the estimate lacks of 1 at the start is made up over a quarter of the bandwidth.
-    lift = jnp.maximum(1 - raw[0], 0) * jnp.maximum(1 - 4 * (grid - first) / bandwidth, 0)
-    survival = jax.lax.cummin(jnp.where(grid <= first, 1, jnp.clip(raw[1:] + lift, 0, 1)))
-    return jnp.where(weights.sum() > 0, jnp.abs(jnp.log(survival)), jnp.nan)
+    lift = xp.maximum(1 - raw[0], 0) * xp.maximum(1 - 4 * (grid - first) / bandwidth, 0)
+    survival = least_so_far(xp.where(grid <= first, 1, xp.clip(raw[1:] + lift, 0, 1)))
+    return xp.where(weights.sum() > 0, xp.abs(xp.log(survival)), xp.nan)
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,9 @@ class _LocalSmoother:
         tasks = []
         for rows, grid, bandwidth in zip(self.groups.members, self.grids, self.bandwidths, strict=True):
             args = (pad(grid, GRID, grid[-1]), *padded_times(self.sample, rows), bandwidth)
-            tasks.append(Task(repaired_hazard, args, rows, bucket(len(rows)), slice(len(grid)), options))
+            tasks.append(
+                Task(repaired_hazard, args, rows, padded_size(len(rows)), slice(len(grid)), options, passes=_PASSES)
+            )
         return tasks
 
     def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
@@ -142,7 +144,9 @@ class _LocalSmoother:
                 part = distinct[start : start + 256]
                 options = {"kernel": self.kernel, "function": function}
                 args = (pad(part, 256), *task.args[1:])
-                pieces.append(Task(_at_times, args, task.rows, task.size, slice(len(part)), options).run(weights))
+                pieces.append(
+                    replace(task, function=_at_times, args=args, keep=slice(len(part)), options=options).run(weights)
+                )
             result[:, rows] = np.hstack(pieces)[:, position.reshape(rows.sum(), -1)]
         return result
 
@@ -182,9 +186,8 @@ class _RawCurves(Curves):
         return self.repaired.end()
 
 
-def _at_times(
-    weights: jax.Array, times: jax.Array, *args: jax.Array, kernel: str, function: Callable[..., Array]
-) -> Array:
+@one_by_one
+def _at_times(weights: Array, times: Array, *args: Array, kernel: str, function: Callable[..., Array]) -> Array:
     *rows, bandwidth = args
     return function(times, *rows, weights, bandwidth, kernel)
 

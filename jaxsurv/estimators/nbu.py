@@ -3,14 +3,15 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv import caps, core
 from jaxsurv.core import RiskSets
+from jaxsurv.core.backend import Array, xp
+from jaxsurv.core.nonparametric.stacks import least_so_far, running
+from jaxsurv.core.risk_sets import hazard_jumps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
@@ -24,7 +25,7 @@ from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.plotting.diagnostics import plot_departure
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.compiling import compiled
+from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.tasks import Task, members, padded_sets, refit_by, run_tasks
 from jaxsurv.saving.schema import saved_as
 
@@ -68,7 +69,7 @@ class NBUFit(GroupFit[NBURecord]):
     @property
     def departure(self) -> pd.Series:
         """How far each group's data are from NBU: the largest S(x + y) - S(x) S(y) of exp(-Nelson-Aalen)."""
-        departures = [compiled(core.nbu_departure)(raw) for raw in self._groups.split(self._variant(None))]
+        departures = [on_host()(core.nbu_departure)(raw) for raw in self._groups.split(self._variant(None))]
         return pd.Series(departures, self.groups, name="departure", dtype=float)
 
     def summary(self) -> Summary:
@@ -193,12 +194,12 @@ def _tasks(sample: Sample, times: np.ndarray, alpha: float | None, enforce: bool
     for rows in members(sample):
         sets = padded_sets(sample, rows)
         args = (sets, np.searchsorted(sets.times, times * (1 + TIE), side="right"), alpha)
-        tasks.append(Task(_estimate, args, rows, len(sets.times), options={"enforce": enforce}))
+        passes = 1 if alpha is None else 1 + len(times) ** 2 / len(sets.times) / 4  # over the grid, as if over rows
+        tasks.append(Task(_estimate, args, rows, len(sets.times), options={"enforce": enforce}, passes=passes))
     return tasks
 
 
-def _estimate(
-    weights: jax.Array, sets: RiskSets, passed: jax.Array, alpha: jax.Array | None, enforce: bool
-) -> jax.Array:
-    hazard = jnp.pad(jax.lax.cummax(jnp.asarray(core.nelson_aalen(sets, weights))), (1, 0))[passed]
-    return jnp.where(weights.sum() > 0, hazard if alpha is None else core.nbu(hazard, alpha, enforce), jnp.nan)
+def _estimate(weights: Array, sets: RiskSets, passed: Array, alpha: Array | None, enforce: bool) -> Array:
+    hazard = -least_so_far(-running(hazard_jumps(sets, weights)))[..., passed]
+    estimate = hazard if alpha is None else core.nbu(hazard, alpha, enforce)
+    return xp.where(weights.any(axis=-1, keepdims=True), estimate, xp.nan)

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.core import RiskSets
-from jaxsurv.core.backend import xp
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.risk_sets import event_counts, hazard_jumps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
@@ -160,10 +159,10 @@ def _tasks(sample: Sample, product: bool) -> list[Task]:
     for rows in members(sample):
         sets = padded_sets(sample, rows)
         keep = np.unique(sets.stop[sets.event])
-        tasks.append(Task(_jumps, (sets,), rows, len(sets.times), keep, {"product": product}, has_host_form=True))
+        tasks.append(Task(_jumps, (sets,), rows, len(sets.times), keep, {"product": product}, passes=1))
     return tasks
 
 
-def _jumps(weights: jax.Array, sets: RiskSets, product: bool) -> jax.Array:
+def _jumps(weights: Array, sets: RiskSets, product: bool) -> Array:
     shares = hazard_jumps(sets, weights)
-    return xp.where(weights.sum() > 0, -xp.log1p(-shares) if product else shares, xp.nan)
+    return xp.where(weights.any(axis=-1, keepdims=True), -xp.log1p(-shares) if product else shares, xp.nan)

@@ -4,15 +4,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsurv import caps, core
 from jaxsurv.core import RiskSets
-from jaxsurv.core.backend import Array
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.nonparametric.smoothing import KERNEL_POWERS
+from jaxsurv.core.nonparametric.stacks import one_by_one
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.steps import Table, TableCurves
 from jaxsurv.errors import ConvergenceError, DataError, each_warning_once, first_few, require_choice, warn
@@ -29,10 +28,11 @@ from jaxsurv.limits.steps import UNDERSMOOTH, EmptyWindows, StepBand, in_stretch
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.tasks import Task, padded_sets, padded_times, refit_by
+from jaxsurv.runtime.compiling import on_host, pad
+from jaxsurv.runtime.tasks import Task, padded_times, refit_by
 from jaxsurv.saving.schema import saved_as
 
+_PASSES = 100
 _FEWEST_AT_RISK = 10
 # A unit's weight is the inverse of its chance of being watched. These are the least chances, beside the usual one.
 _LEAST_WATCHED, _LEAST_WATCHED_LATE = 1 / 4, 1 / 2
@@ -142,7 +142,7 @@ def _coefficient_task(sample: Sample, scaling: Scaling, completion: _Completion 
     if completion:
         completion = completion._replace(ages=completion.ages / unit)
     args = (core.risk_sets(entry / unit, exit / unit, event), entry / unit, pad(x, size), pad(offset, size), completion)
-    return Task(_coefficients, args, slice(None), size, cost=16 + sample.x.shape[1])
+    return Task(_coefficients, args, slice(None), size, cost=16 + sample.x.shape[1], passes=_PASSES)
 
 
 def _whole_task(
@@ -151,15 +151,17 @@ def _whole_task(
     first = _coefficient_task(sample, scaling, completion)
     args = (first.args, pad(grid, GRID, grid[-1]), *padded_times(sample, slice(None))[:2], bandwidth)
     keep = slice(1 + len(scaling.spread) + len(grid))
-    return Task(_coefficients_and_baseline, args, slice(None), first.size, keep, {"kernel": kernel}, cost=64)
+    return Task(
+        _coefficients_and_baseline, args, slice(None), first.size, keep, {"kernel": kernel}, cost=64, passes=_PASSES
+    )
 
 
 def _coefficients(
-    weights: jax.Array,
+    weights: Array,
     sets: RiskSets,
-    entry: jax.Array,
-    x: jax.Array,
-    offset: jax.Array,
+    entry: Array,
+    x: Array,
+    offset: Array,
     completion: _Completion | None,
 ) -> Array:
     if completion is None:
@@ -170,19 +172,24 @@ def _coefficients(
 
 
 def _coefficients_and_baseline(
-    weights: jax.Array,
-    regression: tuple[RiskSets, jax.Array, jax.Array, jax.Array, _Completion | None],
-    grid: jax.Array,
-    entry: jax.Array,
-    exit: jax.Array,
-    bandwidth: jax.Array,
+    weights: Array,
+    regression: tuple[RiskSets, Array, Array, Array, _Completion | None],
+    grid: Array,
+    entry: Array,
+    exit: Array,
+    bandwidth: Array,
     kernel: str,
-) -> jax.Array:
+) -> Array:
     sets, _, x, offset, _ = regression
     coef = _coefficients(weights, *regression)
-    pace = jnp.exp(-x @ coef[1:] - offset)
-    baseline = repaired_hazard(weights, grid, entry * pace, exit * pace, sets.event, bandwidth, kernel)
-    return jnp.concatenate([coef, baseline])
+    paces = xp.exp(-coef[..., 1:] @ x.T - offset)
+
+    @one_by_one
+    def baseline(weights_and_paces: Array) -> Array:
+        weights, pace = weights_and_paces[: len(x)], weights_and_paces[len(x) :]
+        return repaired_hazard(weights, grid, entry * pace, exit * pace, sets.event, bandwidth, kernel)
+
+    return xp.concatenate([coef, baseline(xp.concatenate([weights, paces], axis=-1))], axis=-1)
 
 
 class StuteRecord(NamedTuple):
@@ -314,10 +321,10 @@ def stute_aft(
     sample.require_right_censored("stute_aft", "mixture_aft")
     sample.require_events("stute_aft")
     scaling = Scaling.learn(sample)
-    sets = padded_sets(sample, slice(None))
-    padded = pad(sample.weights, bucket(len(sample.weights)), 0)
-    shares = compiled(core.stute_weights)(sets, padded)[: len(sample.weights)]
-    zero_at = first_zero(np.asarray(sets.times), compiled(core.kaplan_meier)(sets, padded))
+    sets = core.risk_sets(sample.entry, sample.lower, sample.failed)
+    with on_host():
+        shares = core.stute_weights(sets, sample.weights)
+        zero_at = first_zero(np.asarray(sets.times), np.asarray(core.kaplan_meier(sets, sample.weights)))
     notes = risk_set_notes(sample, slice(None), zero_at=zero_at * (1 - 1e-12))
     ages = _sound_ages(sample) if tail == "complete" else None
     coef = _estimate(sample, scaling, ages)

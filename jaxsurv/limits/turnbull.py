@@ -1,9 +1,8 @@
 """Likelihood-ratio limits for Turnbull's curve, under plain or kernel weights."""
 
-from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, softmax
@@ -16,8 +15,17 @@ from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits import bands
 from jaxsurv.limits.general import Uncertainty
-from jaxsurv.runtime.compiling import bucket, compiled, pad
-from jaxsurv.runtime.tasks import INSTANT, require_converged, solve_turnbull, turnbull_times
+from jaxsurv.runtime.compiling import bucket, compiled, on_host, pad
+from jaxsurv.runtime.devices import to_device
+from jaxsurv.runtime.tasks import (
+    INSTANT,
+    TURNBULL_PASSES,
+    in_stacks,
+    is_small,
+    require_converged,
+    solve_turnbull,
+    turnbull_times,
+)
 
 CUBE_ROOT = 0.59  # Banerjee and Wellner's critical value over the chi-square's: 2.269 / 3.841 at 95%
 WORK, _LEAST_AGES = 40_000, 40  # rows times ages; a longer band is interpolated, but between no fewer ages
@@ -55,7 +63,9 @@ class Ratio:
         rows = rows[np.argsort(sample.last[rows], kind="stable")]  # in this order the solver's passes stay in the cache
         lower, upper, entry = turnbull_times(sample, rows)
         left, right = np.where(ends[:, 1:] == 0, INSTANT, ends).T
-        weights = np.asarray(usable_weights(core.innermost_intervals(lower, upper, entry).cover, sample.weights[rows]))
+        with on_host():
+            cover = core.innermost_intervals(lower, upper, entry).cover
+            weights = np.asarray(usable_weights(cover, sample.weights[rows]))
         return cls(lower, upper, entry, weights, sample.counts[rows], left, right, jumps, loglik)
 
     def limits(self, given: float, times: np.ndarray, critical: float) -> np.ndarray:
@@ -69,7 +79,7 @@ class Ratio:
         most = max(WORK // len(self.weights), _LEAST_AGES)
         knots = np.unique((len(times) - 1) * np.sin(np.linspace(0, np.pi / 2, most)) ** 2 // 1).astype(int)
         knots = np.union1d(knots, [len(times) - 1]) if len(times) > most else np.arange(len(times))
-        band = np.array([[self._limit(given, time, upper, critical) for time in times[knots]] for upper in (0, 1)])
+        band = np.array([self._limits(given, times[knots], upper, critical) for upper in (False, True)])
         if len(knots) == len(times):
             return band[:, which]
         # As far as the estimate is regular, the limits keep their distance from it through its steps.
@@ -85,27 +95,48 @@ class Ratio:
         inside = np.minimum((ages[:-1] + ages[1:]) / 2, 2 * self._ages[-1] + 1)
 
         def cross(upper: bool) -> np.ndarray:
-            limit = cache(lambda time: self._limit(given, time, upper, critical))
-            return ages[[bisect_left(inside, goal, key=limit) for goal in goals]]
+            low, high = np.zeros(len(goals), int), np.full(len(goals), len(inside))
+            limits = np.full(len(inside), np.nan)
+            while len(unsettled := np.flatnonzero(low < high)):
+                middle = (low + high)[unsettled] // 2
+                new = np.unique(middle[np.isnan(limits[middle])])
+                limits[new] = self._limits(given, inside[new], upper, critical)
+                is_short = limits[middle] < goals[unsettled]
+                low[unsettled[is_short]], high[unsettled[~is_short]] = middle[is_short] + 1, middle[~is_short]
+            return ages[low]
 
         crossed = np.array([cross(True), cross(False)])
         return np.where((goals > 0) & (crossed != INSTANT), crossed, given)
 
-    def _limit(self, given: float, time: float, upper: int, critical: float) -> float:
+    def _limits(self, given: float, times: np.ndarray, upper: bool, critical: float) -> np.ndarray:
+        """The upper or the lower limit at each time."""
         start = max(float(self._snap(np.array(given))), self.entry.min())
-        if time <= start:
-            return 0.0
-        imagined = (start, time, start) if upper else (time, np.inf, start)
-        times = [np.r_[pair] for pair in zip(imagined, (self.lower, self.upper, self.entry), strict=True)]
-        _, right, cover = core.innermost_intervals(*times)
-        size = bucket(len(right))
-        near = np.zeros(bucket(len(self.jumps) + 3))  # it adds at most two intervals
-        near[np.searchsorted(right, self.right, "right") - 1] = self.jumps
-        cutoff = self._cutoff(critical, start, time, upper)
-        rows = Cover(*(pad(np.asarray(part, np.int32), size) for part in cover)), pad(np.r_[0, self.weights], size, 0)
-        return float(require_converged(compiled(turnbull_limit)(*rows, near, self.loglik, cutoff)))
+        later, limits = np.flatnonzero(times > start), np.zeros(len(times))
+        rows, size = len(self.weights) + 1, len(self.jumps) + 3  # the imagined unit adds at most two intervals
+        weights = np.r_[0, self.weights]
 
-    def _cutoff(self, critical: float, start: float, time: float, upper: int) -> float:
+        def search(time: float) -> tuple[Cover, np.ndarray, float]:
+            imagined = (start, time, start) if upper else (time, np.inf, start)
+            real = self.lower, self.upper, self.entry
+            _, right, cover = core.innermost_intervals(*map(np.append, imagined, real))
+            near = np.zeros(size)
+            near[np.searchsorted(right, self.right, "right") - 1] = self.jumps
+            return cover, near, self._cutoff(critical, start, time, upper)
+
+        if is_small(rows * _LEAST_AGES * TURNBULL_PASSES):
+            for some in in_stacks(later, rows):
+                covers, nears, cutoffs = map(np.array, zip(*map(search, times[some]), strict=True))
+                with on_host():
+                    limits[some] = turnbull_limit(Cover(*covers.swapaxes(0, 1)), weights, nears, self.loglik, cutoffs)
+        else:
+            weights = to_device(pad(weights, bucket(rows), 0))
+            for at in later:
+                cover, near, cutoff = search(times[at])
+                cover = Cover(*(pad(np.asarray(part, np.int32), len(weights)) for part in cover))
+                limits[at] = compiled(turnbull_limit)(cover, weights, pad(near, bucket(size), 0), self.loglik, cutoff)
+        return require_converged(limits)
+
+    def _cutoff(self, critical: float, start: float, time: float, upper: bool) -> float:
         """Twice the log-likelihood that may be lost.
 
         With no failure so far, or no survivor, the chi-square's is too small. It then rises to the value at which

@@ -1,6 +1,7 @@
 """A nonparametric estimator as a task: its rows by group and on their risk sets, under many weightings at once."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -9,20 +10,43 @@ from dataclasses import dataclass, field, replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsurv import core, sizes
 from jaxsurv.core import RiskSets, risk_sets
-from jaxsurv.core.backend import Array, PyTree
-from jaxsurv.core.nonparametric.turnbull import Cover
+from jaxsurv.core.backend import Array, PyTree, xp
+from jaxsurv.core.nonparametric.stacks import one_by_one
+from jaxsurv.core.nonparametric.turnbull import Cover, solve_jumps, usable_weights
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.formula.sample import Sample
+from jaxsurv.runtime import devices
 from jaxsurv.runtime.compiling import bucket, in_double, jit, on_host, pad
 from jaxsurv.runtime.process import our_settings, require_jax_threads
 
 THREADS = min(8, os.cpu_count() or 1)
 
 INSTANT = 1e-200  # stands for a time of 0, so that it comes after an entry at 0
+TURNBULL_PASSES = 100
+
+_LIKELIHOOD_PASSES = 100
+_STACK = 1 << 15  # the numbers in one array of a stack: enough to hide Python's cost, and few enough for the cache
+_CLOSELY_PADDED = 2048  # rows; so few are seldom compiled
+
+
+def is_small(work: float) -> bool:
+    """Whether so many rows times passes over them stay in NumPy: no more than the largest likelihood that does."""
+    return work <= _LIKELIHOOD_PASSES * sizes.for_host().host_rows
+
+
+def in_stacks(problems: np.ndarray, rows: int) -> list[np.ndarray]:
+    """Problems of so many rows each, in the stacks that the host solves at once."""
+    height = max(_STACK // rows, 1)
+    return [problems[start : start + height] for start in range(0, len(problems), height)]
+
+
+def padded_size(rows: int) -> int:
+    """Like `bucket`, but with little to spare where the rows are few and NumPy does the work."""
+    return bucket(rows) if rows > _CLOSELY_PADDED else rows + -rows % max(8, (1 << rows.bit_length()) // 16)
 
 
 @dataclass(frozen=True)
@@ -30,14 +54,15 @@ class Task:
     """An estimator as a function of the rows' weights: the fit and each bootstrap draw are calls of it.
 
     Attributes:
-        function: `function(weights, *args, **options)` gives a vector, with NaN in it on failure.
+        function: `function(weights, *args, **options)` gives a vector, with NaN in it on failure. It is written with
+            `xp`, and on the host it is given a stack of weights.
         args: Its arrays, padded to `size` rows.
         rows: The rows of the sample that it uses.
         size: Their padded number.
         keep: The part of the vector that is not padding.
         options: Its static arguments.
         cost: The numbers that one call holds for each row.
-        has_host_form: Whether the function is written for `on_host` too, where a CPU then runs it without compiling.
+        passes: About how often one call goes over the rows.
     """
 
     function: Callable[..., Array]
@@ -47,33 +72,35 @@ class Task:
     keep: np.ndarray | slice = field(default_factory=lambda: slice(None))
     options: Mapping[str, Hashable] = field(default_factory=dict)
     cost: int = 16
+    passes: float = math.inf
     has_host_form: bool = False
+    _sent: dict[Hashable, PyTree] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def run(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
-        """The vector for each row of `weights`, shape (draws, sample rows)."""
+        """The vector for each row of `weights`, shape (draws, sample rows). Only large work is compiled."""
+        if mesh is None and (self.has_host_form or is_small(len(weights) * self.size * self.passes)):
+            return self.run_on_host(weights)
+        return self.run_compiled(weights, mesh)
+
+    def run_on_host(self, weights: np.ndarray) -> np.ndarray:
+        function = one_by_one(self.function) if self.has_host_form else self.function
+        with on_host():
+            stacks = (self._padded(stack, len(stack)) for stack in in_stacks(weights, self.size))
+            return np.concatenate([function(stack, *self.args, **self.options)[:, self.keep] for stack in stacks])
+
+    def run_compiled(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         together = sizes.current().together
-        if self.has_host_form and mesh is None and not together:
-            with on_host():
-                each = (pad(row, self.size, 0) for row in weights[:, self.rows])
-                return np.array([self.function(row, *self.args, **self.options)[self.keep] for row in each])
-        require_jax_threads()
-        device = sizes.default_device()
         batch = self._batch(len(weights), 1 if mesh is None else mesh.size)
         starts = range(0, len(weights), batch)
-        options = tuple(self.options.items())
-        with our_settings():
-            args = jax.device_put(self.args) if len(starts) > 1 and mesh is None else self.args
+        options, args = tuple(self.options.items()), self._on_device(mesh)
 
         @in_double
         def run_batch(start: int) -> np.ndarray:
-            part = weights[start : start + batch, self.rows]
-            padded = np.zeros((batch, self.size))
-            padded[: len(part), : part.shape[1]] = part
+            part = weights[start : start + batch]
+            padded = self._padded(part, batch)
             if together:  # a solver without weights could keep all the others waiting
                 padded[len(part) :] = padded[0]
-            with jax.default_device(device):  # which a new thread does not inherit
-                values = _MAPPED(self.function, options, mesh, together, padded, args)
-            return np.asarray(values)[: len(part), self.keep]
+            return np.asarray(_MAPPED(self.function, options, mesh, together, padded, args))[: len(part), self.keep]
 
         if together or mesh is not None:
             return np.concatenate([run_batch(start) for start in starts])
@@ -81,13 +108,27 @@ class Task:
         with ThreadPoolExecutor(THREADS) as threads:
             return np.concatenate([first, *threads.map(run_batch, starts[1:])])
 
-    def _batch(self, draws: int, devices: int) -> int:
-        """How many weightings one call takes."""
+    def _padded(self, weights: np.ndarray, height: int) -> np.ndarray:
+        own, padded = weights[:, self.rows], np.zeros((height, self.size))
+        padded[: len(own), : own.shape[1]] = own
+        return padded
+
+    def _on_device(self, mesh: Mesh | None) -> PyTree:
+        """The arguments, which are sent once for all calls."""
+        require_jax_threads()
+        place = (devices.accelerator() or devices.cpu()) if mesh is None else NamedSharding(mesh, PartitionSpec())
+        if place not in self._sent:
+            with our_settings():
+                self._sent[place] = jax.device_put(self.args, place)
+        return self._sent[place]
+
+    def _batch(self, draws: int, count: int) -> int:
+        """How many weightings one call takes on `count` devices."""
         suited = sizes.current()
         most = min(suited.replicates, sizes.fitting(self.size * self.cost))
-        while suited.together and most // 8 * devices >= draws:  # side by side, padding costs as much as real work
-            most //= 8
-        return most * devices
+        while suited.together and most // 2 * count >= draws:  # side by side, padding costs as much as real work
+            most //= 2
+        return most * count
 
 
 def _mapped(
@@ -133,8 +174,8 @@ def members(sample: Sample) -> list[np.ndarray]:
 
 
 def padded_times(sample: Sample, rows: np.ndarray | slice) -> list[np.ndarray]:
-    """The entries, exits and event marks of some rows, padded to a bucket."""
-    size = bucket(len(sample.lower[rows]))
+    """The entries, exits and event marks of some rows, padded."""
+    size = padded_size(len(sample.lower[rows]))
     return [pad(values[rows], size) for values in (sample.entry, sample.lower, sample.failed)]
 
 
@@ -200,11 +241,12 @@ def turnbull_task(sample: Sample, rows: np.ndarray) -> tuple[Task, np.ndarray]:
     """The solver for some rows, and their bounded innermost intervals as (left, right) pairs."""
     rows = rows[np.argsort(sample.last[rows], kind="stable")]  # in this order the solver's passes stay in the cache
     left, right, cover = core.innermost_intervals(*turnbull_times(sample, rows))
-    count, size = int(np.isfinite(right).sum()), bucket(len(rows))
+    count, size = int(np.isfinite(right).sum()), padded_size(len(rows))
     ends = np.column_stack([np.where(np.nextafter(left, np.inf) == right, right, left), right])[:count]
     ends[ends == INSTANT] = 0
     padded = Cover(*(pad(np.asarray(part, np.int32), size) for part in cover))
-    return Task(_jumps, (padded,), rows, size, slice(1, count + 1), {"size": bucket(count + 1)}, cost=64), ends
+    options = {"size": padded_size(count + 1)}
+    return Task(_jumps, (padded,), rows, size, slice(1, count + 1), options, 64, TURNBULL_PASSES), ends
 
 
 def require_converged(values: np.ndarray) -> np.ndarray:
@@ -216,8 +258,7 @@ def require_converged(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _jumps(weights: jax.Array, cover: Cover, size: int) -> jax.Array:
-    solution = core.turnbull(cover, weights, size)
-    return jnp.where(
-        solution.converged & (weights.sum() > 0), jnp.concatenate([solution.loglik[None], solution.jumps]), jnp.nan
-    )
+def _jumps(weights: Array, cover: Cover, size: int) -> Array:
+    solution = solve_jumps(cover, usable_weights(cover, weights), size)
+    is_found = solution.converged & weights.any(axis=-1)
+    return xp.where(is_found[..., None], xp.concatenate([solution.loglik[..., None], solution.jumps], axis=-1), xp.nan)

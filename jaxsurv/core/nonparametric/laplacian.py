@@ -1,7 +1,8 @@
 """The Newton equations of the Turnbull likelihood, solved by conjugate gradients on an active set.
 
 In the cumulative hazard the Hessian is a graph Laplacian: each row is an edge from the node before its first position
-to the node after its last. Where a jump is held at 0, the nodes on either side of it are one.
+to the node after its last. Where a jump is held at 0, the nodes on either side of it are one. The host, whose arrays
+can shrink, solves directly when few jumps are free.
 """
 
 from collections.abc import Callable
@@ -10,12 +11,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsurv import sizes
-from jaxsurv.core.backend import Array, PyTree, reverse_cumsum
+from jaxsurv.core.backend import Array, PyTree, is_on_host, reverse_cumsum, xp
+from jaxsurv.core.nonparametric.stacks import add_at, falls, greatest_at, prepend, read, repeat, running, solve_free
 
 _CHUNK = 4096  # edges in one step on a CPU
 LARGE = 2 * _CHUNK  # edges or nodes; with more, it pays to work on the live ones alone
+_FEW_FREE, _FEW_CELLS = 64, 40_000  # a direct solve is quicker for so few jumps, or so few cells in a stack of Hessians
+_MOST_POOLS = 40
 
 
 class Edges(NamedTuple):
@@ -28,18 +33,28 @@ class Edges(NamedTuple):
 
     def between(self, nodes: Array) -> "Edges":
         """The edges when each node gets a new number, which neighbours may share."""
-        first, stop = nodes[self.first], nodes[self.stop]
-        return Edges(first, stop, jnp.where(stop > first, self.bend, 0), self.used)
+        first, stop = read(nodes, self.first), read(nodes, self.stop)
+        return Edges(first, stop, xp.where(stop > first, self.bend, 0), self.used)
 
     def merged(self) -> "Edges":
         """Equal neighbours as one edge."""
         first, stop, bend, _ = self
-        run = jnp.pad(jnp.cumsum((first[1:] != first[:-1]) | (stop[1:] != stop[:-1]), dtype=jnp.int32), (1, 0))
-        empty = jnp.zeros(len(bend) + -len(bend) % _chunk(), first.dtype)
-        weights = empty.astype(bend.dtype).at[run].add(bend)
-        return Edges(empty.at[run].set(first), empty.at[run].set(stop), weights, run[-1] + 1)
+        run = running((first[..., 1:] != first[..., :-1]) | (stop[..., 1:] != stop[..., :-1]))
+        size, used = (int(run.max()) + 1, None) if is_on_host() else (len(bend) + -len(bend) % _chunk(), run[-1] + 1)
+        return Edges(greatest_at(run, first, size), greatest_at(run, stop, size), add_at(run, bend, size), used)
 
-    def fold(self, add: Callable[..., Array], start: Array) -> Array:
+    def totals(self, nodes: int, amounts: Callable[..., tuple[Array, Array]]) -> Array:
+        """By node from 1, the sums of the `amounts(first, stop, bend)` that the edges give to their two ends."""
+
+        def add(total: PyTree, first: Array, stop: Array, bend: Array) -> Array:
+            to_first, to_stop = amounts(first, stop, bend)
+            if is_on_host():
+                return add_at(first, to_first, nodes + 1) + add_at(stop, to_stop, nodes + 1)
+            return total.at[stop].add(to_stop).at[first].add(to_first)
+
+        return self._fold(add, xp.zeros(nodes + 1, self.bend.dtype))[..., 1:]
+
+    def _fold(self, add: Callable[..., Array], start: Array) -> Array:
         """`total = add(total, first, stop, bend)` over all edges."""
         if self.used is None:
             return add(start, *self[:3])
@@ -68,35 +83,45 @@ class Quadratic(NamedTuple):
 
     def times(self, values: Array) -> Array:
         """The Hessian by the nodes times their values. Node 0 is fixed, and left out."""
-        padded = jnp.pad(values, (1, 0))
+        padded = prepend(0, values)
 
-        def add_flows(total: jax.Array, first: Array, stop: Array, bend: Array) -> Array:
-            flow = bend * (padded[stop] - padded[first])
-            return total.at[stop].add(flow).at[first].add(-flow)
+        def flows(first: Array, stop: Array, bend: Array) -> tuple[Array, Array]:
+            flow = bend * (read(padded, stop) - read(padded, first))
+            return -flow, flow
 
-        return self.edges.fold(add_flows, jnp.zeros_like(padded))[1:] + self.anchor * values
+        return self.edges.totals(values.shape[-1], flows) + self.anchor * values
 
     def on(self, free: "_Free") -> "Quadratic":
         """The model in the free jumps alone, which come first."""
-        anchor = jnp.zeros(len(free.nodes), self.anchor.dtype).at[free.nodes[1:]].add(self.anchor)[1:]
+        anchor = add_at(free.nodes[..., 1:], self.anchor, free.size + 1)[..., 1:]
         return Quadratic(self.edges.between(free.nodes), anchor, free.pack(self.diagonal), free.pack(self.gradient))
 
 
 class _Free(NamedTuple):
-    """Which jumps may move, and the number of those before each node."""
+    """Which jumps may move, the number of those before each node, and the length of an array that holds them."""
 
     mask: Array
     nodes: Array
+    size: int
 
     @classmethod
     def of(cls, mask: Array) -> "_Free":
-        return cls(mask, jnp.pad(jnp.cumsum(mask, dtype=jnp.int32), (1, 0)))
+        nodes = running(mask)
+        return cls(mask, nodes, max(int(nodes[..., -1].max()), 1) if is_on_host() else len(mask))
+
+    @property
+    def live(self) -> Array:
+        return xp.arange(self.size, dtype=self.nodes.dtype) < self.nodes[..., -1:]
+
+    def pooled(self, values: Array) -> Array:
+        """Each free jump's value, with those of the held ones just before it."""
+        return add_at(self.nodes[..., :-1], values, self.size + 1)[..., :-1]
 
     def pack(self, values: Array) -> Array:
-        return jnp.zeros_like(values).at[jnp.where(self.mask, self.nodes[:-1], len(values))].set(values, mode="drop")
+        return self.pooled(xp.where(self.mask, values, 0))
 
     def unpack(self, values: Array) -> Array:
-        return jnp.where(self.mask, values[self.nodes[:-1]], 0)
+        return xp.where(self.mask, read(values, xp.minimum(self.nodes[..., :-1], self.size - 1)), 0)
 
 
 def best_jumps(model: Quadratic, jumps: Array, mask: Array, precision: Array) -> Array:
@@ -104,13 +129,16 @@ def best_jumps(model: Quadratic, jumps: Array, mask: Array, precision: Array) ->
 
     Each solve ends when the residual's energy has fallen to `precision` times the first.
     """
-    size = len(mask)
-    if max(size, len(model.edges.bend)) <= LARGE:
+    size, is_large = mask.shape[-1], max(mask.shape[-1], model.edges.bend.shape[-1]) > LARGE
+    if not is_large and not is_on_host():
         return _pool_negatives(model, jumps, mask, precision)
     free = _Free.of(mask)
-    edges, *vectors = model.on(free)
-    packed, count = free.pack(jumps), free.nodes[-1]
-    edges = edges.merged()
+    model, packed, count = model.on(free), free.pack(jumps), free.nodes[..., -1]
+    if is_on_host() and (free.size <= _FEW_FREE or packed.size * free.size <= _FEW_CELLS):
+        return free.unpack(_solve_directly(model, packed, free.live))
+    edges, vectors = model.edges.merged() if is_large else model.edges, model[1:]
+    if is_on_host():
+        return free.unpack(_pool_negatives(Quadratic(edges, *vectors), packed, free.live, precision))
 
     def within(nodes: int) -> Array:
         short = Quadratic(edges, *(vector[:nodes] for vector in vectors))
@@ -123,22 +151,48 @@ def best_jumps(model: Quadratic, jumps: Array, mask: Array, precision: Array) ->
     return free.unpack(jax.lax.switch(tier, [partial(within, nodes) for nodes in tiers]))
 
 
+def _solve_directly(model: Quadratic, jumps: Array, mask: Array) -> Array:
+    """`_pool_negatives` with the Hessian by the jumps: the bend of the edges that span both of two."""
+    (first, stop, bend, _), size = model.edges, jumps.shape[-1]
+    by_ends = add_at(first * (size + 1) + stop, bend, (size + 1) ** 2).reshape(*jumps.shape[:-1], size + 1, size + 1)
+    by_ends[..., 0, 1:] += model.anchor
+    spanning = reverse_cumsum(np.cumsum(by_ends[..., :-1, 1:], axis=-2))
+    hessian = np.minimum(spanning, spanning.mT)  # of which the one above the diagonal is right
+    diagonal = np.diagonal(hessian, 0, -2, -1)
+    scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    hessian *= scale[..., None] * scale[..., None, :]
+
+    def solve(carry: PyTree, given: PyTree) -> PyTree:
+        (_, mask, _, count), (matrix, gradient, now) = carry, given
+        target = now + solve_free(matrix, gradient + (matrix @ np.where(mask, 0, now)[..., None])[..., 0], mask)
+        return target, mask & (target >= 0), (mask & (target < 0)).any(axis=-1), count + 1
+
+    start, given = (jumps, mask, True, 0), (hessian, model.gradient * scale, jumps / scale)
+    target, mask, *_ = repeat(lambda carry: carry[2] & (carry[3] < _MOST_POOLS), solve, start, given)
+    return np.where(mask, target * scale, 0)
+
+
 def _pool_negatives(model: Quadratic, jumps: Array, mask: Array, precision: Array) -> Array:
     """Solve for the free jumps, pool those sent below 0 with the next, and solve again."""
 
-    def solve(carry: PyTree) -> PyTree:
-        target, mask, _, goal, count = carry
+    def solve(carry: PyTree, given: PyTree) -> PyTree:
+        (target, mask, _, goal, count), (model, jumps, precision) = carry, given
         free = _Free.of(mask)
-        change = free.unpack(jnp.zeros_like(target).at[free.nodes[:-1]].add(target)) - jumps
-        gradient = model.gradient - reverse_cumsum(model.times(jnp.cumsum(change)))
-        live = jnp.arange(len(mask), dtype=jnp.int32) < free.nodes[-1]
-        more, goal = _conjugate_gradients(model._replace(gradient=gradient).on(free), live, precision, goal)
+        change = free.unpack(free.pooled(target)) - jumps
+        gradient = model.gradient - reverse_cumsum(model.times(xp.cumsum(change, axis=-1)))
+        more, goal = _conjugate_gradients(model._replace(gradient=gradient).on(free), free.live, precision, goal)
         target = jumps + change + free.unpack(more)
-        return target, mask & (target >= 0), (mask & (target < 0)).any(), goal, count + 1
+        return target, mask & (target >= 0), (mask & (target < 0)).any(axis=-1), goal, count + 1
 
-    start = (jumps, mask, True, jnp.asarray(jnp.inf, jumps.dtype), 0)
-    target, mask, *_ = jax.lax.while_loop(lambda carry: carry[2] & (carry[4] < 40), solve, start)
-    return jnp.where(mask, target, 0)
+    given: PyTree = (model, jumps, precision)
+    if is_on_host():  # where the mask is that of packed jumps, so the first solve needs no pooling
+        more, goal = _conjugate_gradients(model, mask, precision, xp.asarray(xp.inf))
+        target = jumps + xp.where(mask, more, 0)
+        start = (target, mask & (target >= 0), (mask & (target < 0)).any(axis=-1), goal, 1)
+    else:
+        start = (jumps, mask, True, xp.asarray(xp.inf, jumps.dtype), 0)
+    target, mask, *_ = repeat(lambda carry: carry[2] & (carry[4] < _MOST_POOLS), solve, start, given)
+    return xp.where(mask, target, 0)
 
 
 def _conjugate_gradients(model: Quadratic, live: Array, precision: Array, goal: Array) -> tuple[Array, Array]:
@@ -147,27 +201,28 @@ def _conjugate_gradients(model: Quadratic, live: Array, precision: Array, goal: 
     The diagonal by the nodes preconditions the rough errors, and that by the jumps the smooth ones.
     """
     edges, anchor, diagonal, residual = model
-    nodes = jnp.zeros(len(live) + 1, anchor.dtype)
 
     def invert(values: Array) -> Array:
-        return jnp.where(live & (values > 0), 1 / values, 0)
+        return xp.where(live & (values > 0), 1 / values, 0)
 
-    by_node = invert(edges.fold(lambda total, i, j, bend: total.at[i].add(bend).at[j].add(bend), nodes)[1:] + anchor)
+    by_node = invert(edges.totals(live.shape[-1], lambda first, stop, bend: (bend, bend)) + anchor)
     by_jump = invert(diagonal + reverse_cumsum(anchor))
 
-    def precondition(r: Array) -> Array:
-        return by_node * r + jnp.where(live, jnp.cumsum(by_jump * reverse_cumsum(r)), 0)
+    def precondition(r: Array, live: Array, by_node: Array, by_jump: Array) -> Array:
+        return by_node * r + xp.where(live, xp.cumsum(by_jump * reverse_cumsum(r), axis=-1), 0)
 
-    def advance(carry: PyTree) -> PyTree:
-        u, r, direction, energy, count = carry
+    def advance(carry: PyTree, given: PyTree) -> PyTree:
+        (u, r, direction, energy, goal, count), (model, *preconditioner) = carry, given
         image = model.times(direction)
-        length = energy / (direction @ image)
+        length = (energy / xp.vecdot(direction, image))[..., None]
         r = r - length * image
-        z = precondition(r)
-        return u + length * direction, r, z + (r @ z) / energy * direction, r @ z, count + 1
+        z = precondition(r, *preconditioner)
+        left = xp.vecdot(r, z)
+        return u + length * direction, r, z + (left / energy)[..., None] * direction, left, goal, count + 1
 
-    r = -jnp.diff(residual, append=0)
-    z = precondition(r)
-    goal = jnp.where(jnp.isinf(goal), precision * (r @ z), goal)
-    u = jax.lax.while_loop(lambda c: (c[3] > goal) & (c[4] < 300), advance, (jnp.zeros_like(r), r, z, r @ z, 0))[0]
-    return jnp.diff(u, prepend=0), goal
+    r = falls(residual)
+    z = precondition(r, live, by_node, by_jump)
+    goal = xp.where(xp.isinf(goal), precision * xp.vecdot(r, z), goal)
+    start = (xp.zeros_like(r), r, z, xp.vecdot(r, z), goal, 0)
+    u = repeat(lambda c: (c[3] > c[4]) & (c[5] < 300), advance, start, (model, live, by_node, by_jump))[0]
+    return u - prepend(0, u[..., :-1]), goal

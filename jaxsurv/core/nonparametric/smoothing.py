@@ -5,13 +5,15 @@ estimator is a sum over the steps of the kernel's partial moments.
 """
 
 import math
+from functools import cache
 
-import jax.numpy as jnp
+import numpy as np
 from numpy.polynomial import Polynomial
 
-from jaxsurv.core.backend import Array
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.likelihood import sum_chunks
-from jaxsurv.core.risk_sets import event_counts, nelson_aalen, risk_sets
+from jaxsurv.core.nonparametric.stacks import prepend, running
+from jaxsurv.core.risk_sets import event_counts, risk_sets
 
 KERNEL_POWERS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
 """The kernels that are proportional to (1 - u²) to a power on (-1, 1)."""
@@ -26,9 +28,9 @@ def kernel_weights(x: Array, at: Array, bandwidth: Array, kernel: str = "gaussia
     if kernel == "gaussian":
         log_weights = -(u**2).sum(1) / 2
     else:
-        shape = jnp.log1p(-jnp.minimum(u**2, 1)) * KERNEL_POWERS[kernel] if KERNEL_POWERS[kernel] else jnp.zeros_like(u)
-        log_weights = jnp.where(jnp.abs(u) < 1, shape, -jnp.inf).sum(1)
-    return jnp.where(log_weights > -jnp.inf, jnp.exp(log_weights - log_weights.max()), 0)
+        shape = xp.log1p(-xp.minimum(u**2, 1)) * KERNEL_POWERS[kernel] if KERNEL_POWERS[kernel] else xp.zeros_like(u)
+        log_weights = xp.where(xp.abs(u) < 1, shape, -xp.inf).sum(1)
+    return xp.where(log_weights > -xp.inf, xp.exp(log_weights - log_weights.max()), 0)
 
 
 def _polynomial(kernel: str) -> Polynomial:
@@ -36,12 +38,13 @@ def _polynomial(kernel: str) -> Polynomial:
     return shape / shape.integ(lbnd=-1)(1)
 
 
+@cache
 def _primitive(order: int, kernel: str) -> Polynomial:
     return (_polynomial(kernel) * Polynomial.basis(order)).integ(lbnd=-1)
 
 
 def _evaluate(polynomial: Polynomial, u: Array) -> Array:
-    total = jnp.zeros_like(u)
+    total = xp.zeros_like(u)
     for coefficient in polynomial.coef[::-1]:
         total = total * u + float(coefficient)
     return total
@@ -49,7 +52,7 @@ def _evaluate(polynomial: Polynomial, u: Array) -> Array:
 
 def _partial_moment(u: Array, order: int, kernel: str) -> Array:
     """The integral of v**order * K(v) up to u, for a polynomial kernel."""
-    return _evaluate(_primitive(order, kernel), jnp.clip(u, -1, 1))
+    return _evaluate(_primitive(order, kernel), xp.clip(u, -1, 1))
 
 
 def _sum_partial_moments(at: Array, places: Array, amounts: Array, kernel: str) -> Array:
@@ -60,19 +63,23 @@ def _sum_partial_moments(at: Array, places: Array, amounts: Array, kernel: str) 
     window then meets three such cells.
     """
     primitives = [_primitive(order, kernel) for order in range(3)]
-    order, cell = jnp.argsort(places), jnp.floor(at)
-    places, amounts = places[order], amounts[:, order]
-    powers = jnp.stack([(jnp.floor(places) - places) ** power for power in range(primitives[-1].degree() + 1)])
-    running = jnp.cumsum(jnp.pad(powers[:, None] * amounts[None], ((0, 0), (0, 0), (1, 0))), axis=2)
-    running = running[..., jnp.searchsorted(places, jnp.stack([at - 1, cell, cell + 1, at + 1]))]
-    in_cells, distances = jnp.diff(running, axis=2), jnp.stack([at - cell + 1, at - cell, at - cell - 1])
-
-    def total(primitive: Polynomial) -> Array:
-        taylor = (primitive.deriv(power) / math.factorial(power) for power in range(len(powers)))
-        factors = jnp.stack([_evaluate(term, distances) for term in taylor])
-        return float(primitive(1)) * running[0, :, 0] + (factors[:, None] * in_cells).sum(axis=(0, 2))
-
-    return jnp.stack([total(primitive) for primitive in primitives])
+    degree = primitives[-1].degree()
+    order, cell = xp.argsort(places), xp.floor(at)
+    places, terms = places[order], [amounts[:, order]]
+    for _ in range(degree):
+        terms.append(terms[-1] * (xp.floor(places) - places)[None])
+    before = xp.cumsum(prepend(0, xp.stack(terms)), axis=-1)
+    before = before.take(xp.searchsorted(places, xp.stack([at - 1, cell, cell + 1, at + 1])), axis=-1)
+    distances = xp.stack([at - cell + 1, at - cell, at - cell - 1])[None]
+    moments = list(before[:, :, 1:] - before[:, :, :-1])
+    for done in range(degree):  # Pascal's triangle moves the powers' origin from each cell to `at`
+        for power in range(degree, done, -1):
+            moments[power] += distances * moments[power - 1]
+    sums = xp.stack([*(moment.sum(axis=1) for moment in moments), before[0, :, 0]])
+    factors = np.zeros((3, degree + 2))
+    for row, primitive in zip(factors, primitives, strict=True):
+        row[: len(primitive.coef)], row[-1] = primitive.coef, primitive.coef.sum()
+    return xp.tensordot(xp.asarray(factors, sums.dtype), sums, 1)
 
 
 def standard_deviation(kernel: str) -> float:
@@ -101,24 +108,25 @@ def local_linear(
     Where nobody is at risk it is the pilot, exp(-Nelson-Aalen), and past the last exit it stays as it ended.
     """
     sets = risk_sets(entry, exit, event)
-    pilot = jnp.exp(-jnp.pad(nelson_aalen(sets, weights), (1, 0)))
-    times = jnp.minimum(times, jnp.where(weights > 0, exit, 0).max())
-    falls = event_counts(sets, weights)[1] * jnp.diff(pilot)
+    events, exposed = event_counts(sets, weights)
+    pilot = xp.exp(-running(events / xp.where(exposed > 0, exposed, 1)))
+    times = xp.minimum(times, xp.where(weights > 0, exit, 0).max())
+    falls = exposed * xp.diff(pilot)
     # The risk set, and its product with the pilot, change only at entries and exits. The pilot's
     # own fall is booked on the rows that fail, in proportion.
-    failing = jnp.where(event, weights, 0)
-    tied = jnp.zeros_like(weights).at[sets.stop].add(failing)[sets.stop]
-    leaving = falls[sets.stop] * failing / jnp.where(tied > 0, tied, 1) - weights * pilot[sets.stop + 1]
+    failing = xp.where(event, weights, 0)
+    tied = events[sets.stop]
+    leaving = falls[sets.stop] * failing / xp.where(tied > 0, tied, 1) - weights * pilot[sets.stop + 1]
 
-    amounts = jnp.stack([jnp.concatenate([weights, -weights]), jnp.concatenate([weights * pilot[sets.start], leaving])])
-    sums = _sum_partial_moments(times / bandwidth, jnp.concatenate([entry, exit]) / bandwidth, amounts, kernel)
+    amounts = xp.stack([xp.concatenate([weights, -weights]), xp.concatenate([weights * pilot[sets.start], leaving])])
+    sums = _sum_partial_moments(times / bandwidth, xp.concatenate([entry, exit]) / bandwidth, amounts, kernel)
     a, g = sums[:, 0], sums[:2, 1]
-    entered = jnp.searchsorted(jnp.sort(jnp.where(weights > 0, entry, jnp.inf)), times, side="right")
-    at_risk = entered - jnp.searchsorted(jnp.sort(jnp.where(weights > 0, exit, jnp.inf)), times)
+    entered = xp.searchsorted(xp.sort(xp.where(weights > 0, entry, xp.inf)), times, side="right")
+    at_risk = entered - xp.searchsorted(xp.sort(xp.where(weights > 0, exit, xp.inf)), times)
     determinant = a[0] * a[2] - a[1] ** 2
-    smooth = (at_risk > 0) & (determinant > jnp.finfo(a.dtype).eps ** 0.7 * a[0] ** 2)
-    fitted = (a[2] * g[0] - a[1] * g[1]) / jnp.where(smooth, determinant, 1)
-    return jnp.where(smooth, fitted, pilot[jnp.searchsorted(sets.times, times, side="right")])
+    smooth = (at_risk > 0) & (determinant > xp.finfo(a.dtype).eps ** 0.7 * a[0] ** 2)
+    fitted = (a[2] * g[0] - a[1] * g[1]) / xp.where(smooth, determinant, 1)
+    return xp.where(smooth, fitted, pilot[xp.searchsorted(sets.times, times, side="right")])
 
 
 def local_linear_variance(
@@ -137,4 +145,4 @@ def local_linear_variance(
     def chunk(steps: tuple[Array, Array]) -> Array:
         return _partial_moment((times[:, None] - steps[0][None]) / bandwidth, 0, kernel) ** 2 @ steps[1]
 
-    return sum_chunks(chunk, (sets.times, events / jnp.where(events > 0, at_risk, 1) ** 2), 256)
+    return sum_chunks(chunk, (sets.times, events / xp.where(events > 0, at_risk, 1) ** 2), 256)

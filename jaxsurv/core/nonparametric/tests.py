@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxsurv.core.backend import Array, xp
+from jaxsurv.core.backend import Array, is_on_host, reverse_cumsum, xp
 from jaxsurv.core.likelihood import Rows
 from jaxsurv.core.models import maximize
 from jaxsurv.core.newton import Status
+from jaxsurv.core.nonparametric.many_splines import maximize_stack
 from jaxsurv.core.risk_sets import RiskSets, event_counts, risk_sets
 from jaxsurv.core.splines.basis import BSpline
 from jaxsurv.core.splines.hazard import SplineHazard
@@ -42,18 +42,18 @@ class _Cells(NamedTuple):
 
 
 def _cells(rows: Rows, weights: Array) -> _Cells:
-    entry = jnp.zeros_like(rows.lower) if rows.entry is None else rows.entry
+    entry = xp.zeros_like(rows.lower) if rows.entry is None else rows.entry
     # Each entry joins the grid as a row without weight.
-    sets = risk_sets(jnp.tile(entry, 2), jnp.concatenate([rows.lower, entry]), jnp.tile(jnp.isfinite(rows.upper), 2))
-    events, at_risk = event_counts(sets, jnp.pad(weights, ((0, 0), (0, len(entry)))))
+    sets = risk_sets(xp.tile(entry, 2), xp.concatenate([rows.lower, entry]), xp.tile(xp.isfinite(rows.upper), 2))
+    events, at_risk = event_counts(sets, xp.pad(weights, ((0, 0), (0, len(entry)))))
     events, at_risk = events[:, 1:], at_risk[:, 1:]
     fewest = at_risk.min(0)
     # Where a group has dwindled, its few units would dominate the variance and spoil the normal approximation.
-    enough = jnp.minimum(jnp.maximum(_LEAST_AT_RISK, fewest.max() / 10), fewest.max() / 2)
+    enough = xp.minimum(xp.maximum(_LEAST_AT_RISK, fewest.max() / 10), fewest.max() / 2)
     compared = (fewest > 0) & (fewest >= enough)
     both, each = at_risk.sum(0) / weights.sum(), at_risk / weights.sum(1)[:, None]
-    emphasis = jnp.stack([jnp.ones_like(both), both, each.prod(0) / jnp.where(compared, both, 1), 1 - both])
-    return _Cells(sets.times, events, at_risk, compared, jnp.where(compared[None], emphasis, 0))
+    emphasis = xp.stack([xp.ones_like(both), both, each.prod(0) / xp.where(compared, both, 1), 1 - both])
+    return _Cells(sets.times, events, at_risk, compared, xp.where(compared[None], emphasis, 0))
 
 
 def weighted_kaplan_meier(rows: Rows, weights: Array) -> Array:
@@ -62,16 +62,16 @@ def weighted_kaplan_meier(rows: Rows, weights: Array) -> Array:
     It is positive when the first group fails sooner.
     """
     edges, events, at_risk, compared, emphasis = _cells(rows, weights)
-    events, at_risk = jnp.where(compared[None], events, 0), jnp.where(compared[None], at_risk, 1)
+    events, at_risk = xp.where(compared[None], events, 0), xp.where(compared[None], at_risk, 1)
 
     def curve(jumps: Array) -> Array:
-        return jnp.cumprod(jnp.pad(1 - jumps[:-1], (1, 0), constant_values=1))
+        return xp.cumprod(xp.pad(1 - jumps[:-1], (1, 0), constant_values=1))
 
-    pooled, area = events.sum(0) / at_risk.sum(0), emphasis * jnp.diff(edges)[None]
+    pooled, area = events.sum(0) / at_risk.sum(0), emphasis * xp.diff(edges)[None]
     difference = area @ (curve(events[1] / at_risk[1]) - curve(events[0] / at_risk[0]))
     weighted = area * curve(pooled)[None]
-    later = jax.lax.cumsum(weighted, axis=1, reverse=True) - weighted
-    return difference / jnp.sqrt(later**2 @ (pooled / jnp.where(pooled < 1, 1 - pooled, 1) * (1 / at_risk).sum(0)))
+    later = reverse_cumsum(weighted) - weighted
+    return difference / xp.sqrt(later**2 @ (pooled / xp.where(pooled < 1, 1 - pooled, 1) * (1 / at_risk).sum(0)))
 
 
 def spline_statistic(rows: Rows, weights: Array, knots: int) -> Array:
@@ -80,22 +80,22 @@ def spline_statistic(rows: Rows, weights: Array, knots: int) -> Array:
     It is positive when the first group fails sooner, and NaN if a fit fails.
     """
     edges, _, at_risk, compared, emphasis = _cells(rows, weights)
-    used = compared & (jnp.diff(edges) > 0)
-    start, stop = jnp.where(used, edges[:-1], jnp.inf).min(), jnp.where(used, edges[1:], 0).max()
-    model = SplineHazard(BSpline(jnp.linspace(start, stop, knots + 2)))
-    entry = jnp.clip(0 * rows.lower if rows.entry is None else rows.entry, start, stop)
-    exit = jnp.clip(rows.lower, start, stop)
-    window = Rows(exit, jnp.where(rows.upper <= stop, exit, jnp.inf), rows.x[:, :0], rows.weights, entry, False)
-    members = jnp.where((exit > entry)[None], jnp.concatenate([weights, weights.sum(0)[None]]), 0)
-    fits = jax.vmap(lambda w: maximize(model, window.with_weights(w)))(members)
+    used = compared & (xp.diff(edges) > 0)
+    start, stop = xp.where(used, edges[:-1], xp.inf).min(), xp.where(used, edges[1:], 0).max()
+    spline = BSpline(xp.linspace(start, stop, knots + 2))
+    entry = xp.clip(0 * rows.lower if rows.entry is None else rows.entry, start, stop)
+    exit = xp.clip(rows.lower, start, stop)
+    window = Rows(exit, xp.where(rows.upper <= stop, exit, xp.inf), rows.x[:, :0], rows.weights, entry, False)
+    members = xp.where((exit > entry)[None], xp.concatenate([weights, weights.sum(0)[None]]), 0)
+    params, logliks = _maxima(spline, window, members)
 
     # The paper integrates over the pooled events. Their fitted intensity takes their place here: at its
     # own events a group's spline is too high, and that bias does not cancel under unequal follow-up.
-    first, second, pooled = jax.vmap(model.spline.value, (None, 0))((edges[1:] + edges[:-1]) / 2, fits.params)
-    measure = emphasis * (pooled * at_risk.sum(0) * jnp.diff(edges))[None]
-    noise = pooled * jnp.diff(edges) * (1 / jnp.where(compared[None], at_risk, 1)).sum(0)
+    first, second, pooled = spline.value((edges[1:] + edges[:-1]) / 2, params.T).T
+    measure = emphasis * (pooled * at_risk.sum(0) * xp.diff(edges))[None]
+    noise = pooled * xp.diff(edges) * (1 / xp.where(compared[None], at_risk, 1)).sum(0)
     spread = (emphasis * (pooled * at_risk.sum(0))[None]) ** 2 @ noise
-    return jnp.where((fits.status == Status.CONVERGED).all(), measure @ (first - second) / jnp.sqrt(spread), jnp.nan)
+    return xp.where(xp.isfinite(logliks).all(), measure @ (first - second) / xp.sqrt(spread), xp.nan)
 
 
 def likelihood_ratio(spline: BSpline, rows: Rows, weights: Array) -> Array:
@@ -103,11 +103,14 @@ def likelihood_ratio(spline: BSpline, rows: Rows, weights: Array) -> Array:
 
     `weights` has shape (assignments, groups, n). The result is NaN where a fit fails.
     """
-    model = SplineHazard(spline)
-    pooled = maximize(model, rows)
+    params, pooled = _maxima(spline, rows, rows.weights[None])
+    logliks = _maxima(spline, rows, weights.reshape(-1, weights.shape[-1]), params[0])[1]
+    return xp.maximum(2 * (logliks.reshape(weights.shape[:-1]).sum(1) - pooled), 0)
 
-    def loglik(members: Array) -> Array:
-        fit = maximize(model, rows.with_weights(members), start=pooled.params)
-        return jnp.where((fit.status == Status.CONVERGED) & (pooled.status == Status.CONVERGED), fit.loglik, jnp.nan)
 
-    return jnp.maximum(2 * (jax.vmap(jax.vmap(loglik))(weights).sum(1) - pooled.loglik), 0)
+def _maxima(spline: BSpline, rows: Rows, weights: Array, start: Array | None = None) -> tuple[Array, Array]:
+    """A spline hazard's parameters and log-likelihood for each row of `weights`. That is NaN if the fit fails."""
+    if is_on_host():
+        return maximize_stack(spline, rows, weights, start)
+    fits = jax.vmap(lambda each: maximize(SplineHazard(spline), rows.with_weights(each), start=start))(weights)
+    return fits.params, xp.where(fits.status == Status.CONVERGED, fits.loglik, xp.nan)

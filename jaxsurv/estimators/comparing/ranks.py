@@ -192,11 +192,11 @@ def _gray_scores(sample: Sample, is_cause: np.ndarray) -> tuple[np.ndarray, np.n
         size = len(sets.times)
         members = pad(sample.x[rows, 0], size) == np.arange(count)[:, None]
         arguments = (sets, pad(is_cause[rows], size), pad(sample.weights[rows], size, 0), members)
-        score += compiled(gray_score)(*arguments)
+        score += on_host()(gray_score)(*arguments)
         if sample.robust:
             by_row[rows] = compiled(_by_weight)(*arguments)[:, : len(rows)].T
         else:
-            covariance += compiled(gray_covariance)(*arguments)
+            covariance += on_host()(gray_covariance)(*arguments)
     if sample.robust:
         covariance = sandwich_filling(sample, [(slice(None), by_row - score / sample.weights.sum())])
     return score, covariance

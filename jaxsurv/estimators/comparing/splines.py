@@ -8,28 +8,39 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxsurv import caps, core
+from jaxsurv.core.backend import Array
 from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
 from jaxsurv.estimators.spline import paper_knots, place_knots
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.general import generator, replicate
-from jaxsurv.runtime.compiling import bucket, compiled, pad
+from jaxsurv.runtime.compiling import compiled, on_host, pad
+from jaxsurv.runtime.devices import to_device
+from jaxsurv.runtime.tasks import is_small, padded_size
 
 _EVENTS_FOR_CHI_SQUARE = 50  # in every group, for each spline coefficient
+_PASSES = 100  # over the rows, for one spline's fit
 
 
 def _padded(weights: np.ndarray) -> np.ndarray:
     length = weights.shape[-1]
-    return np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, bucket(length) - length)])
+    return np.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, padded_size(length) - length)])
 
 
 def _rows(sample: Sample) -> core.Rows:
     """The rows in units of the last time."""
-    size = bucket(len(sample.lower))
+    size = padded_size(len(sample.lower))
     unit = sample.last.max()
     lower, upper, entry = (pad(times / unit, size) for times in (sample.lower, sample.upper, sample.entry))
     intervals = bool(sample.bounded.any())
     return core.Rows(lower, upper, pad(sample.x[:, :0], size), pad(sample.weights, size, 0), entry, intervals)
+
+
+def _placed(function: Callable[..., Array], sample: Sample, *static: str) -> tuple[Callable[..., Array], core.Rows]:
+    """A function that fits a spline to each group, and its rows: in NumPy, or on the device if they are many."""
+    if is_small(_PASSES * len(sample.weights) * (sample.x[:, 0].max() + 1)):
+        return on_host()(function), _rows(sample)
+    return compiled(function, *static), to_device(_rows(sample))
 
 
 def weighted_test(strata: list[Sample], method: str, weight: int) -> Outcome:
@@ -38,10 +49,11 @@ def weighted_test(strata: list[Sample], method: str, weight: int) -> Outcome:
     for sample in strata:
         split = split_weights(sample)
         if method == "weighted_km":
-            statistics = compiled(core.weighted_kaplan_meier)(_rows(sample), _padded(split))
+            statistics = on_host()(core.weighted_kaplan_meier)(_rows(sample), _padded(split))
         else:
             knots = paper_knots(np.bincount(sample.x[:, 0].astype(int), sample.counts).min())
-            statistics = compiled(core.spline_statistic, "knots")(_rows(sample), _padded(split), knots=knots)
+            statistic_of, rows = _placed(core.spline_statistic, sample, "knots")
+            statistics = statistic_of(rows, _padded(split), knots=knots)
         deviates.append(statistics[weight - 1])
         sizes.append((split.sum(axis=1) / split.sum()).prod() * (sample.weights @ sample.failed))
     statistic = np.sqrt(sizes) @ deviates / np.sqrt(sum(sizes))
@@ -84,15 +96,19 @@ class _Ratio:
 
     @property
     def batch(self) -> int:
-        return max(1, min(32, caps.BLOCK // (self.split.size * self.spline.size)))
+        return max(1, min(250, caps.BLOCK // 16 // (self.split.size * self.spline.size)))
 
     @property
     def has_many_events(self) -> bool:
         return bool((self.split @ self.sample.failed).min() >= _EVENTS_FOR_CHI_SQUARE * self.spline.size)
 
+    @cached_property
+    def _ratio_and_rows(self) -> tuple[Callable[..., Array], core.Rows]:
+        return _placed(core.likelihood_ratio, self.sample)
+
     def under(self, assignments: np.ndarray) -> np.ndarray:
-        padded = _padded(pad(assignments, self.batch))
-        return compiled(core.likelihood_ratio)(self.spline, _rows(self.sample), padded)[: len(assignments)]
+        ratio, rows = self._ratio_and_rows
+        return np.asarray(ratio(self.spline, rows, _padded(assignments)))
 
     def permuted(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         counts = (min(self.batch, draws - done) for done in range(0, draws, self.batch))

@@ -5,13 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, NoReturn
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxsurv.core import RiskSets
-from jaxsurv.core.backend import Array
+from jaxsurv.core.backend import Array, reverse_cumsum, xp
 from jaxsurv.core.causes.counts import cause_counts
 from jaxsurv.curves.causes import CauseSteps, OneStepCause, all_causes
 from jaxsurv.curves.family import CurveFamily
@@ -28,7 +26,7 @@ from jaxsurv.limits.steps import IncidenceLimits, in_groups, incidence_errors, s
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.summary import Summary, summarize
-from jaxsurv.runtime.compiling import compiled, pad
+from jaxsurv.runtime.compiling import on_host, pad
 from jaxsurv.runtime.tasks import Task, members, padded_sets, refit_by
 from jaxsurv.saving.schema import saved_as
 
@@ -162,7 +160,7 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
 def fit_aalen_johansen(sample: Sample, notes: list[str], stratified: Sample | None) -> AalenJohansenFit:
     grids, jumps, at_risk = [], [], []
     for task in _tasks(sample):
-        result, counts = compiled(_product_limits, "causes")(
+        result, counts = on_host()(_product_limits)(
             pad(sample.weights[task.rows], task.size, 0), *task.args, **task.options
         )
         sets = task.args[0]
@@ -195,18 +193,21 @@ def _tasks(sample: Sample) -> list[Task]:
         sets = padded_sets(sample, rows)
         size = len(sets.times)
         keep = (size * np.arange(causes)[:, None] + _event_positions(sets)).ravel()
-        tasks.append(Task(_jumps, (sets, pad(sample.cause[rows], size)), rows, size, keep, {"causes": causes}))
+        tasks.append(
+            Task(_jumps, (sets, pad(sample.cause[rows], size)), rows, size, keep, {"causes": causes}, passes=causes)
+        )
     return tasks
 
 
-def _product_limits(weights: jax.Array, sets: RiskSets, cause: jax.Array, causes: int) -> tuple[jax.Array, Array]:
+def _product_limits(weights: Array, sets: RiskSets, cause: Array, causes: int) -> tuple[Array, Array]:
     """Each cause's jumps, and the units at risk."""
     events, at_risk = cause_counts(sets, cause, weights, causes)
-    survivors = at_risk - events.sum(axis=0)
-    later = jax.lax.cumsum(jnp.concatenate([events[1:], jnp.zeros_like(events[:1])]), reverse=True)
-    spared = later + jnp.where(survivors > 1e-12 * at_risk, survivors, 0)[None]
-    return jnp.where(events > 0, jnp.log1p(events / spared), 0), at_risk
+    survivors = at_risk - events.sum(axis=-2)
+    following = xp.concatenate([events[..., 1:, :], xp.zeros_like(events[..., :1, :])], axis=-2)
+    spared = reverse_cumsum(following.mT).mT + xp.where(survivors > 1e-12 * at_risk, survivors, 0)[..., None, :]
+    return xp.where(events > 0, xp.log1p(events / spared), 0), at_risk
 
 
-def _jumps(weights: jax.Array, sets: RiskSets, cause: jax.Array, causes: int) -> jax.Array:
-    return jnp.where(weights.sum() > 0, _product_limits(weights, sets, cause, causes)[0].ravel(), jnp.nan)
+def _jumps(weights: Array, sets: RiskSets, cause: Array, causes: int) -> Array:
+    jumps = _product_limits(weights, sets, cause, causes)[0].reshape(*weights.shape[:-1], -1)
+    return xp.where(weights.any(axis=-1, keepdims=True), jumps, xp.nan)
