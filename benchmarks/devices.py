@@ -1,34 +1,59 @@
-"""Whatever device JAX finds, against the CPU."""
+"""Whatever device JAX finds, against the CPU: the five methods, a bootstrap and NUTS, each at three sizes."""
 
-import jax
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 
-import jaxsurv as js
-from benchmarks.running import run, seconds, simulated
+from benchmarks.running import cohort, default_device, run, seconds, simulated
 from studies.common import table
 
-HEADER = ["Work", "CPU, cold", "CPU, warm", "Device, cold", "Device, warm", "Times faster, warm", "Answers differ by"]
+HEADER = ["Work", "Rows", "CPU, cold", "CPU, warm"]
+DEVICE_HEADER = ["Device, cold", "Device, warm", "Times faster, warm", "Answers differ by"]
+
+
+class Work(NamedTuple):
+    """A job, its rows, and by how much its answers may differ."""
+
+    job: str
+    rows: Callable[[int], pd.DataFrame]
+    sizes: tuple[int, int, int]
+    tolerance: float = 1e-6
+
+
+def _censored(rows: int) -> pd.DataFrame:
+    return cohort(rows, 2)
+
+
+WORK = {
+    "Mixture path": Work("mixture", simulated, (1000, 30_000, 500_000)),
+    "Spline path": Work("spline", simulated, (1000, 30_000, 500_000)),
+    "Stute AFT with a band": Work("stute_band", _censored, (200, 2000, 20_000)),
+    "Kernel Turnbull at 20 points": Work("kernel", simulated, (200, 5000, 50_000)),
+    "NBU with a band": Work("nbu_band", _censored, (200, 5000, 50_000)),
+    "Weibull bootstrap of 1,000": Work("weibull_bootstrap", simulated, (200, 3000, 30_000)),
+    # Round-off sends two chains apart, so they agree only to their Monte Carlo error.
+    "Weibull NUTS, 1,000 draws": Work("weibull_nuts", simulated, (200, 3000, 30_000), tolerance=0.3),
+}
 
 
 def devices(quick: bool) -> tuple[str, bool]:
-    """The table, and whether the answers agree. `quick` takes a tenth of the rows."""
-    fleet, rows = js.datasets.load("power_transformer"), 100 if quick else 1000
-    work = {
-        f"Mixture path, {100 * rows:,} rows": ("mixture", simulated(100 * rows)),
-        "Spline bootstrap of 10,000": ("bootstrap", fleet),
-        f"Weibull survival of {rows:,} rows at 100 times, 4,000 draws": ("prediction", simulated(rows)),
-        "NBU on a grid of 20,000": ("nbu", fleet),
-    }
-    has_device, found, agree = jax.default_backend() != "cpu", [], True
-    for name, (job, data) in work.items():
-        cpu = run(job, data, 1, platform="cpu")
-        row = [name, seconds(cpu.cold), seconds(cpu.warm)]
-        if has_device:
-            device = run(job, data, 1)
-            gap = float(np.abs(np.subtract(device.answer, cpu.answer)).max())  # type: ignore[arg-type]
-            agree &= gap <= 1e-6
-            row += [seconds(device.cold), seconds(device.warm), f"{cpu.warm / device.warm:.1f}", f"{gap:.0e}"]
-        found.append(row)
-        print(*row, sep=" | ", flush=True)
-    note = f"The device is {jax.devices()[0].device_kind}." if has_device else "JAX found no device besides the CPU."
-    return table(HEADER[: len(found[0])], found, note), agree
+    """The table, and whether the answers agree. `quick` leaves out the largest size."""
+    kind = default_device()
+    found, agree = [], True
+    for name, work in WORK.items():
+        for rows in work.sizes[: 2 if quick else 3]:
+            data = work.rows(rows)
+            cpu = run(work.job, data, 1, platform="cpu")
+            row = [name, f"{rows:,}", seconds(cpu.cold), seconds(cpu.warm)]
+            if kind != "cpu":
+                device = run(work.job, data, 1)
+                gap = float(np.abs(np.array(device.answer) - np.array(cpu.answer)).max())
+                agree &= gap <= work.tolerance
+                row += [seconds(device.cold), seconds(device.warm), f"{cpu.warm / device.warm:.1f}", f"{gap:.0e}"]
+            found.append(row)
+            print(*row, sep=" | ", flush=True)
+    if kind == "cpu":
+        return table(HEADER, found, "JAX found no device besides the CPU."), agree
+    return table(HEADER + DEVICE_HEADER, found, f"The device is {kind}."), agree

@@ -51,7 +51,7 @@ class Measured(NamedTuple):
 def _python(code: str, arguments: list[str], folder: str, source: str | Path) -> list[float]:
     """The numbers in the last line that a new process prints. Its cache of compiled code starts empty."""
     with tempfile.TemporaryDirectory() as cache:
-        settings = {"XDG_CACHE_HOME": cache, "JAXSURV_CACHE": "1", "PYTHONPATH": str(Path(source).resolve())}
+        settings = {"XDG_CACHE_HOME": cache, "PYTHONPATH": str(Path(source).resolve())}
         command = [sys.executable, "-c", code, *arguments]
         done = subprocess.run(command, cwd=folder, env=ENVIRONMENT | settings, capture_output=True, text=True)
     if done.returncode:

@@ -20,7 +20,6 @@ from studies.mixture import lifetimes
 R_PEERS = ("survival", "mgcv", "smoothSurv", "icenReg", "gte", "cmprsk")
 # Without a cache of compiled code, so that a first call is truly cold; with Python's own, as users have it.
 ENVIRONMENT = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k and "BYTECODE" not in k}
-ENVIRONMENT["JAXSURV_CACHE"] = "0"
 
 
 @dataclass(frozen=True)
@@ -71,6 +70,12 @@ def is_installed(job: str) -> bool:
     return bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True, check=False).returncode
 
 
+def default_device() -> str:
+    """The kind of JAX's. Another process asks, so that this one takes none of a card's memory."""
+    code = "import jax; print(jax.devices()[0].device_kind)"
+    return subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+
+
 def run(
     job: str,
     data: pd.DataFrame,
@@ -81,7 +86,7 @@ def run(
     platform: str | None = None,
 ) -> Run:
     """`source` is a folder from which to import another jaxsurv, and `platform` the one that JAX must use."""
-    settings = {"PYTHONPATH": source, "JAX_PLATFORMS": platform, "JAXSURV_CACHE": "0"}
+    settings = {"PYTHONPATH": source, "JAX_PLATFORMS": platform, "XDG_CACHE_HOME": os.devnull}
     environment = ENVIRONMENT | {name: value for name, value in settings.items() if value}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "rows"

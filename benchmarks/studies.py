@@ -1,9 +1,8 @@
-"""The wait on a new study, against lifelines. `python -m benchmarks.studies PACKAGE HALF` prints one figure."""
+"""The wait on a new study, against lifelines. `python -m benchmarks.studies PACKAGE SEED` prints one figure."""
 
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from typing import Any
@@ -15,28 +14,21 @@ from benchmarks.running import ENVIRONMENT, cohort, is_installed, seconds, verdi
 from studies.common import table
 
 AGES, EACH = [2, 5, 10], 10
-_TARGETS = {"A new study, cache empty": 2, "A new study, in a later process": 0.5}
+_MOST = 0.5  # of lifelines' time
 
 
 def studies(rounds: int = 3) -> str:
     if not is_installed("lifelines_weibull"):
         return "lifelines was not found."
-    rows = []
-    for (name, most), pairs in zip(_TARGETS.items(), zip(*(_round() for _ in range(rounds)), strict=True), strict=True):
-        own, peer = map(statistics.median, zip(*pairs, strict=True))
-        rows.append([name, seconds(own), seconds(peer), f"{own / peer:.2f}", f"{most}, {verdict(own <= most * peer)}"])
-    return table(["Work", "jaxsurv", "lifelines", "Ratio", "At most"], rows)
+    own, peer = map(statistics.median, zip(*map(_round, range(rounds)), strict=True))
+    row = ["A new study", seconds(own), seconds(peer), f"{own / peer:.2f}", f"{_MOST}, {verdict(own <= _MOST * peer)}"]
+    return table(["Work", "jaxsurv", "lifelines", "Ratio", "At most"], [row])
 
 
-def _round() -> list[list[float]]:
-    """Our time and the peer's on each half of the studies."""
-    with tempfile.TemporaryDirectory() as cache:
-        environment = ENVIRONMENT | {"XDG_CACHE_HOME": cache, "JAXSURV_CACHE": "1"}
-        command = [sys.executable, "-m", "benchmarks.studies"]
-        return [
-            [float(subprocess.check_output([*command, name, half], env=environment)) for name in _ANALYSES]
-            for half in "01"
-        ]
+def _round(seed: int) -> list[float]:
+    """Our time and the peer's, each in a new process."""
+    command = [sys.executable, "-m", "benchmarks.studies"]
+    return [float(subprocess.check_output([*command, name, str(seed)], env=ENVIRONMENT)) for name in _ANALYSES]
 
 
 def _ours(js: Any, rows: pd.DataFrame) -> None:

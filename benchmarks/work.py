@@ -195,13 +195,22 @@ def short_chains(js: Any, data: pd.DataFrame) -> Any:
     return [fit.sample(draws, warmup=150, chains=chains, target_accept=0.9).diagnostics["ess"]]
 
 
-def prediction(js: Any, data: pd.DataFrame) -> Any:
-    posterior = _fitted(js.parametric_aft, _formula(data), data).sample(method="laplace")
-    return posterior.survival(np.linspace(1, 100, 100), data)[0]
+def stute_band(js: Any, data: pd.DataFrame) -> Any:
+    return np.ravel(js.stute_aft(COHORT + "x0 + x1", data).band("survival", [4, 8], data[:2]))
 
 
-def nbu(js: Any, data: pd.DataFrame) -> Any:
-    return js.nbu("Surv(time, event) ~ 1", data, grid=20_000, alpha=0.6).survival(AGES)
+def nbu_band(js: Any, data: pd.DataFrame) -> Any:
+    return np.ravel(js.nbu(COHORT + "1", data).band("survival", [4, 8]))
+
+
+def weibull_bootstrap(js: Any, data: pd.DataFrame) -> Any:
+    return js.parametric_aft(_formula(data), data).bootstrap(1000).coef_draws.std()
+
+
+def weibull_nuts(js: Any, data: pd.DataFrame) -> Any:
+    """How far the posterior means are from the fit, in its standard errors."""
+    fit = js.parametric_aft(_formula(data), data)
+    return (fit.sample(500, warmup=200, chains=2).coef_draws.mean() - fit.coef) / fit.se
 
 
 def lifelines_weibull(lifelines: Any, data: pd.DataFrame) -> Any:
