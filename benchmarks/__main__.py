@@ -50,9 +50,7 @@ parser.add_argument(
 )
 parser.add_argument("--tandmobiel", metavar="CSV", help="the Tandmobiel data, with the columns lower, upper and girl")
 parser.add_argument("--release", metavar="FOLDER", help="the folder that holds an earlier release's package, for warm")
-parser.add_argument(
-    "--quick", action="store_true", help="skip the runs that take minutes, and the largest size of devices"
-)
+parser.add_argument("--quick", action="store_true", help="skip the runs that take minutes, and the largest of devices")
 parser.add_argument("--write", action="store_true", help="also replace the figures in the manual and the README")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):

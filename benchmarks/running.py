@@ -86,7 +86,7 @@ def run(
     platform: str | None = None,
 ) -> Run:
     """`source` is a folder from which to import another jaxsurv, and `platform` the one that JAX must use."""
-    settings = {"PYTHONPATH": source, "JAX_PLATFORMS": platform, "XDG_CACHE_HOME": os.devnull}
+    settings = {"PYTHONPATH": source, "JAX_PLATFORMS": platform}
     environment = ENVIRONMENT | {name: value for name, value in settings.items() if value}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "rows"
