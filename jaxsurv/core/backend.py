@@ -1,13 +1,13 @@
 """One source for two ways to run: traced by JAX, or step by step in NumPy.
 
-The regression code is written with `xp` and the helpers below, and they are JAX's unless it runs inside `on_host`.
-There they are NumPy's, so a new shape of data compiles nothing. Only row kernels stay in JAX, on tiles of fixed shape.
+The core is written with `xp` and the helpers below, and they are JAX's unless it runs inside `on_host`. There they are
+NumPy's, so a new shape of data compiles nothing. Only passes over rows that were sent to a device stay in JAX.
 """
 
 import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, cast
@@ -26,22 +26,22 @@ T = TypeVar("T")
 Owner = TypeVar("Owner")
 Output = TypeVar("Output")
 
-_run_kernel: ContextVar[Callable[..., Sequence[Array]] | None] = ContextVar("run_kernel", default=None)
+_run_compiled: ContextVar[Callable[..., PyTree] | None] = ContextVar("run_compiled", default=None)
 
 
 def is_on_host() -> bool:
-    return _run_kernel.get() is not None
+    return _run_compiled.get() is not None
 
 
 @contextlib.contextmanager
-def on_host(run_kernel: Callable[..., Sequence[Array]] | None) -> Iterator[None]:
-    """Run in NumPy, with row kernels called as `run_kernel(kernel, *arrays)`. None goes back to JAX."""
-    token = _run_kernel.set(run_kernel)
+def on_host(run_compiled: Callable[..., PyTree] | None) -> Iterator[None]:
+    """Run in NumPy, with `on_rows` calling `run_compiled(function, *arrays)`. None goes back to JAX."""
+    token = _run_compiled.set(run_compiled)
     try:
         with np.errstate(all="ignore"):  # JAX does not warn of a branch that is not taken either
             yield
     finally:
-        _run_kernel.reset(token)
+        _run_compiled.reset(token)
 
 
 def _either(host: ModuleType, traced: ModuleType) -> Any:
@@ -49,7 +49,7 @@ def _either(host: ModuleType, traced: ModuleType) -> Any:
 
     class Either:
         def __getattribute__(self, name: str) -> Any:
-            return getattr(traced if _run_kernel.get() is None else host, name)
+            return getattr(traced if _run_compiled.get() is None else host, name)
 
     return Either()
 
@@ -64,40 +64,10 @@ def on_rows(function: Callable[..., T], rows: PyTree, *small: PyTree) -> T:
 
     If the host has sent them to a device, it runs compiled there, and only `small` and the result cross.
     """
-    run = _run_kernel.get()
+    run = _run_compiled.get()
     if run is None or not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(rows)):
         return function(rows, *small)
     return jax.device_get(run(function, rows, *small))
-
-
-def on_tiles(
-    kernel: Callable[..., Sequence[Array]], widths: tuple[int, int], inputs: Array, *shared: PyTree
-) -> list[Array]:
-    """`kernel(inputs, *shared)`, for a JAX function that treats each column of `inputs` on its own.
-
-    The first axis of `inputs` lists what a column holds. The others may be any, and end each array of the result.
-    On the host the columns go through in tiles of the two `widths`, so a kernel is compiled at most twice.
-    """
-    shape, flat = inputs.shape[1:], inputs.reshape(len(inputs), -1)
-    run = _run_kernel.get()
-    if run is None:
-        return [part.reshape(*part.shape[:-1], *shape) for part in kernel(flat, *shared)]
-    results: list[Sequence[Array]] = []
-    start, length = 0, flat.shape[1]
-    narrow, wide = widths
-    flat = flat.astype(np.result_type(flat, np.float32), copy=False)
-    while start < length or not results:
-        width = wide if 2 * (length - start) > wide else narrow
-        tile = flat[:, start : start + width]
-        if tile.shape[1] < width:
-            tile = np.concatenate([tile, np.zeros((len(flat), width - tile.shape[1]), tile.dtype)], axis=1)
-        results.append(run(kernel, tile, *shared))
-        start += width
-    if len(results) == 1:
-        wholes = [np.asarray(part) for part in results[0]]
-    else:
-        wholes = [np.concatenate(parts, -1) for parts in zip(*results, strict=True)]
-    return [whole[..., :length].reshape(*whole.shape[:-1], *shape) for whole in wholes]
 
 
 def constant(method: Callable[[Owner], T]) -> T:

@@ -264,7 +264,8 @@ class RegressionSolver(Solver[Regression]):
     def _prepare(self, model: Regression) -> PreparedRows:
         problem = self.problem
         has_small_strata = model.layout.strata > max(1, len(self.rows.weights) // _LEAST_STRATUM)
-        if not problem.is_large or (has_small_strata and problem.mesh is None):
+        is_quicker_here = has_small_strata or model.kernel.is_quicker_on_host
+        if not problem.is_large or (is_quicker_here and problem.mesh is None):
             return model.prepare(self.rows)
         plain = Regression(model.kernel, model.layout)
         strata: list[list[Prepared]] = [[] for _ in range(model.layout.strata)]

@@ -1,14 +1,12 @@
 """A regression: a kernel's likelihood, in which each row's predictors are sums of terms."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxsurv.core.backend import Array, PyTree, is_on_host, linalg, on_rows, pad, xp
 from jaxsurv.core.likelihood import Inputs, Lifetime, Prepared, Rows, sum_chunks, take
@@ -41,9 +39,9 @@ class Kernel(Model):
         return 16384
 
     @property
-    def sketch_rows(self) -> float:
-        """Past so many rows, first steps in single precision pay for their program."""
-        return np.inf
+    def is_quicker_on_host(self) -> bool:
+        """Whether NumPy takes short cuts that compiled code cannot, so that even many rows should stay there."""
+        return False
 
     @property
     @abstractmethod
@@ -303,22 +301,16 @@ class Regression(LinearModel):
         rows = xp.concatenate([hessian[:split, :split], cross], axis=1), xp.concatenate([cross.T, corner], axis=1)
         return Derivatives(value, xp.concatenate([gradient[:split], gradient[split:] @ jacobian]), xp.concatenate(rows))
 
-    def derivatives(self, params: Array, data: PreparedRows, dtype: DTypeLike | None = None) -> Derivatives:
-        """With a `dtype`, each chunk of rows is worked out in that, and the chunks are added up as usual."""
+    def derivatives(self, params: Array, data: PreparedRows) -> Derivatives:
         totals = []
         plain = Regression(self.kernel, self.layout)  # so that a new prior is no new program
         for stratum, blocks in enumerate(data.strata):
             levels = self.levels(params, stratum)
             values = None if levels is None else levels.values
-            small = (params, values) if dtype is None else _cast((params, values), dtype)
-            parts = [on_rows(_block_total, block, plain, *small) for block in blocks]
+            parts = [on_rows(_block_total, block, plain, params, values) for block in blocks]
             if parts:
                 totals.append(self.to_params(add_up(parts), levels, stratum))
         return add_up(totals)
-
-    def sketch(self, data: PreparedRows) -> Callable[[Array], Derivatives] | None:
-        rows = sum(len(block.rows.weights) for blocks in data.strata for block in blocks)
-        return partial(self.derivatives, data=data, dtype=np.float32) if rows > self.kernel.sketch_rows else None
 
     def row_scores(
         self, params: Array, data: PreparedRows, weights: Array, posterior: tuple[Array, Array] | None = None
@@ -388,15 +380,9 @@ def _block_total(block: Prepared, model: Regression, params: Array, values: Arra
     levels = None if values is None else Levels.plain(values)
 
     def chunk(rows: Block) -> Derivatives:
-        narrow = rows if rows.x.dtype == params.dtype else _cast(rows, params.dtype)
-        total = model.total(model.row_derivatives(params, levels, narrow), levels, narrow, narrow.weights[None])
-        return total if narrow is rows else _cast(total, rows.x.dtype)
+        return model.total(model.row_derivatives(params, levels, rows), levels, rows, rows.weights[None])
 
     return sum_chunks(chunk, block.rows, model.kernel.chunk, block.mesh)
-
-
-def _cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
 
 
 def add_up(parts: Sequence[Derivatives]) -> Derivatives:
