@@ -128,6 +128,11 @@ class Scaling:
         """The column of `x` behind each of the designs' inner columns."""
         return np.flatnonzero(self.matrix[:, : len(self.spread)].any(axis=1))
 
+    @property
+    def varying(self) -> np.ndarray:
+        """The column of `x` behind each of the inner columns whose effect changes with time."""
+        return np.abs(self.matrix[:, len(self.spread) :]).argmax(axis=0)
+
     def inner(self, columns: slice) -> slice:
         """The inner columns of one design."""
         return slice(*np.searchsorted(self.kept, [columns.start, columns.stop]).tolist())
