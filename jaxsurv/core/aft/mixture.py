@@ -18,23 +18,21 @@ from scipy.special import ndtr
 from jaxsurv.core.aft.families import (
     AcceleratedLifetime,
     CureAFT,
-    End,
     LogTimes,
     Span,
     log_time_moments,
     without_cure,
 )
 from jaxsurv.core.aft.normals import GaussianMixture, Tilt, tilt
+from jaxsurv.core.aft.spans import chances
 from jaxsurv.core.backend import Array, PyTree, is_on_host, xp
 from jaxsurv.core.likelihood import Rows
 from jaxsurv.core.models import DIFFERENCES_PRIOR, Model, PenaltyPrior
 from jaxsurv.core.newton import Derivatives, Newton, quadratic
 from jaxsurv.core.regression.derivatives import Levels, RowDerivatives
 from jaxsurv.core.regression.kernels import Block, Kernel, PreparedRows, Regression
-from jaxsurv.core.special import LOG_ROOT_2PI, flushed_exp, signed_mills_ratio
 
 DEFAULT_GRID = np.arange(2.0, -10, -1)  # of log(λ/n)
-_FAR = 1e3  # an absent end of an interval is put this many deviations out, where every density is 0
 
 _NODES_PER_SD = 5
 _MARGIN = 10  # of the grid beyond the outermost components, in their standard deviations
@@ -65,7 +63,7 @@ class MixtureAFT(Kernel):
 
     @property
     def chunk(self) -> int:
-        return 2048 if is_on_host() else 4096
+        return 8192 if is_on_host() else 4096
 
     @property
     def shape_size(self) -> int:
@@ -164,71 +162,19 @@ class MixtureAFT(Kernel):
         return Derivatives(-xp.log(square), -slope @ jacobian, hessian)
 
     def row_derivatives(self, levels: Array, predictors: Sequence[Array], times: LogTimes) -> RowDerivatives:
-        return _row_derivatives(self, levels, Span.of(predictors[0], predictors[1], times))
-
-
-def _row_derivatives(model: MixtureAFT, c: Array, span: Span) -> RowDerivatives:
-    """The chance of a span is linear in the weights `c`.
-
-    So one (components, nodes, rows) table of normal densities for each end, and a few products with it, give
-    everything. Autodiff would redo that work for every parameter.
-    """
-    sd, (first, last) = model.basis_sd, model.span
-    means, point = xp.asarray(model.means, c.dtype), span.point
-    b = xp.where(span.has_b, span.a if span.b is None else span.b, xp.maximum(span.a, 0) + _FAR)
-    a = xp.where(span.has_a, span.a, xp.minimum(b, 0) - _FAR)
-    # A row beyond the outermost component is scaled up, or all its terms would underflow.
-    shift = (xp.maximum(0, xp.maximum(a - last, first - xp.where(point, a, b))) / sd) ** 2 / 2
-    level = shift - (LOG_ROOT_2PI + math.log(sd))
-
-    def table(z: Array) -> tuple[Array, Array, Array]:
-        """Each component's density at z; its tail on the far side of z, negative if that is the left; and whether."""
-        u = (z * (1 / sd))[None] - (means * (1 / sd))[:, None, None]
-        is_left, exponent = u < 0, u * u
-        exponent *= -0.5
-        exponent += level[None]
-        density = flushed_exp(exponent)
-        tail = signed_mills_ratio(u)
-        tail *= density
-        return density, tail, is_left
-
-    def weigh(weights: Array, table: Array) -> Array:
-        return (weights @ table.reshape(len(c), -1)).reshape(*weights.shape[:-1], *a.shape)
-
-    # A component counts whole, less its two tails, when its mean lies inside the interval.
-    at_a, mass, is_inside = table(a)
-    if span.b is not None:
-        at_b, upper_tail, is_beyond = table(b)
-        mass -= upper_tail
-        is_inside &= ~is_beyond
-    mass *= sd
-    mass += is_inside.astype(c.dtype)
-    by_a = at_a
-    if not is_on_host() or point.any():
-        mass = xp.where(point[None], at_a, mass)
-        is_point = point.astype(c.dtype)
-        by_a = xp.stack([xp.ones_like(means), means], axis=1) @ xp.stack(
-            [a * is_point / sd**2 + (1 - is_point), xp.broadcast_to(-is_point / sd**2, a.shape)]
-        ).reshape(2, -1)
-        by_a = by_a.reshape(at_a.shape)
-        by_a *= at_a
-    inverse = 1 / weigh(c, mass)
-    moments = xp.array([c, c * means, c * means**2])
-
-    def density_and_derivatives(z: Array, densities: Array) -> tuple[Array, Array, Array]:
-        f, by_mean, by_square = weigh(moments, densities) * inverse[None]
-        return f, (by_mean - z * f) / sd**2, ((z**2 - sd**2) * f - 2 * z * by_mean + by_square) / sd**4
-
-    f, slope, bend = density_and_derivatives(a, at_a)
-    ends: list[End] = [(a, xp.where(point, slope, -f), xp.where(point, bend, -slope))]
-    scaled = span.precision * inverse
-    tables, factors = [mass, by_a], [(None, scaled, a * inverse)]
-    if span.b is not None:
-        ends.append((b, *density_and_derivatives(b, at_b)[:2]))
-        tables, factors = [*tables, at_b], [*factors, (None, -scaled, -b * inverse)]
-    rows = span.derivatives(-xp.log(inverse) - shift, ends)
-    of_mass = inverse, -rows.slopes[0] * inverse, (-rows.slopes[1] - point.astype(c.dtype)) * inverse
-    return rows._replace(tables=tables, factors=[of_mass, *factors], bend=-(inverse**2))
+        """The chance of a span is linear in the weights, so a few products with each component's give everything."""
+        span = Span.of(predictors[0], predictors[1], times)
+        found = chances(span, levels, self.means, self.basis_sd)
+        inverse, places = 1 / found.mixture, [span.a] if span.b is None else [span.a, span.b]
+        ends = [(z, one * inverse, two * inverse) for z, (one, two) in zip(places, found.ends, strict=True)]
+        rows = span.derivatives(xp.log(found.mixture) - found.shift, ends)
+        by_location, by_scale = rows.slopes
+        minus = -inverse
+        factors = [
+            (inverse, by_location * minus, (by_scale + span.point.astype(inverse.dtype)) * minus),
+            *((None, span.precision * minus, z * minus) for z in places),
+        ]
+        return rows._replace(tables=[found.components, *found.slopes], factors=factors, bend=inverse * minus)
 
 
 def suits_table(model: Model, data: PyTree) -> bool:

@@ -35,6 +35,13 @@ class Levels(NamedTuple):
         return cls(values, xp.eye(len(values), dtype=values.dtype), lambda gradient: 0 * xp.outer(gradient, gradient))
 
 
+class ImplicitTable(NamedTuple):
+    """A table that is never written out. `products` multiplies a matrix, (any, nodes * rows), by its transpose."""
+
+    shape: tuple[int, ...]
+    products: Callable[[Array], Array]
+
+
 class RowDerivatives(NamedTuple):
     """Each row's log-likelihood with its derivatives.
 
@@ -43,6 +50,7 @@ class RowDerivatives(NamedTuple):
         slopes: Its derivative by each predictor.
         curvatures: The second derivatives: for each predictor, by it and by each one up to it.
         tables: Arrays of shape (levels, nodes or 1, rows), of which the derivatives by the levels are combinations.
+            One that enters neither the gradient nor `bend` may be an `ImplicitTable`.
         factors: For each table, its factor in the gradient by the levels, and then in the derivative of that by
             each predictor. None is 0.
         bend: The Hessian by the levels is this times the outer product of the first table.
@@ -51,7 +59,7 @@ class RowDerivatives(NamedTuple):
     value: Array
     slopes: Sequence[Array]
     curvatures: Sequence[Sequence[Array]]
-    tables: Sequence[Array] = ()
+    tables: Sequence[Any] = ()
     factors: Sequence[Sequence[Array | None]] = ()
     bend: Array | float = 0.0
 
@@ -83,7 +91,8 @@ class RowDerivatives(NamedTuple):
             if not used:
                 continue
             weighted = [designs[at][:, None] * _like(table, weights * factor)[None] for at, factor in used.items()]
-            products = _flat(xp.concatenate(weighted)) @ _flat(table).T  # so each table is read once
+            flat = _flat(xp.concatenate(weighted))  # so each table is read once
+            products = table.products(flat) if isinstance(table, ImplicitTable) else flat @ _flat(table).T
             start = 0
             for at in used:
                 totals[at] = totals[at] + products[start : start + len(designs[at])]
@@ -102,7 +111,7 @@ def _over_nodes(values: Array) -> Array:
     return values[0] if len(values) == 1 else values.sum(axis=0)
 
 
-def _like(table: Array, values: Array) -> Array:
+def _like(table: Array | ImplicitTable, values: Array) -> Array:
     """Per-row values, summed over the nodes if those share the table."""
     return values if table.shape[1] == len(values) else values.sum(axis=0, keepdims=True)
 
