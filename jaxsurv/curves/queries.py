@@ -84,7 +84,7 @@ class Query:
     Attributes:
         what: One of `QUANTITIES`.
         points: Times; probabilities for "quantile"; horizons for "mean" and "time_lost". Inside the package, a
-            cumulative hazard may have a row of times for each row.
+            cumulative hazard or a mean may have a row of times for each row.
         x: The encoded rows, NaN where a value is missing.
         given: The age that each row has survived.
         labels: The rows' labels.
@@ -164,7 +164,8 @@ class Query:
             with np.errstate(divide="ignore"):
                 return curves.inverse(self.ages, -np.log1p(-self.points)[None, None])
         if self.what in AREAS:
-            limit = [np.maximum(self.ages, curves.end() if np.isinf(h) else h) for h in self.points]
+            horizons = np.atleast_2d(self.points).T[:, None, :, None]
+            limit = [np.maximum(self.ages, np.where(np.isinf(h), curves.end(), h)) for h in horizons]
             lived = np.concatenate([curves.area(self.ages, horizon) for horizon in limit], axis=2)
             mean = np.minimum(self.ages, self.points) + lived
             return mean if self.what == "mean" else np.maximum(self.points - mean, 0)

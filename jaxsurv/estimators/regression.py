@@ -20,7 +20,7 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.terms import REGRESSION_TERMS
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.likelihood import Likelihood
-from jaxsurv.limits.monotone import MonotoneBand
+from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.profile import Profile, needs_profile
 from jaxsurv.parts import Parts
 from jaxsurv.questions.parameters import other_coefficients
@@ -73,7 +73,7 @@ def regression_parts(likelihood: Likelihood, family: CurveFamily, ratio: str, **
 def with_profile(parts: Parts) -> Parts:
     """The same parts, with likelihood-ratio limits in place of normal ones where those would not cover."""
     likelihood = parts.fitted_rows.likelihood
-    if not (likelihood and isinstance(parts.uncertainty, MonotoneBand) and needs_profile(likelihood)):
+    if not (likelihood and isinstance(parts.uncertainty, Normal) and needs_profile(likelihood)):
         return parts
     profile = Profile(likelihood, parts.uncertainty)
     coefficients = parts.coefficients
@@ -87,7 +87,7 @@ def limits_method(parts: Parts) -> str:
     likelihood = parts.fitted_rows.likelihood
     if likelihood and needs_profile(likelihood):
         why = "few" if parts.sample.truncation is None else "truncated"
-        return f"likelihood ratio, as failures are {why}; z and p_value are Wald's"
+        return f"likelihood ratio, as failures are {why}; se and z are Wald's"
     method = "Wald, from the sandwich" if parts.sample.robust else "Wald"
     if parts.regression and parts.regression.optimum.has_chosen_terms:
         return f"{method}; allowing for the choice of penalties"

@@ -1,18 +1,21 @@
 """Named linear functions of an estimate, with their errors, tests and ratios."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, ndtr
 
 from jaxsurv import caps
 from jaxsurv.fit.scaling import Scaling, plain_columns
 from jaxsurv.fit.variance import cluster_df, quadratic_form
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.bands import normal_critical, widened
+
+_FEW, _MOST_REFINEMENTS = 20, 5
 
 
 @dataclass(frozen=True)
@@ -95,13 +98,14 @@ class Coefficients:
         return pd.DataFrame(self.matrix @ inner[:size, :size] @ self.matrix.T, self.names, self.names)
 
     def limits(self, level: float) -> pd.DataFrame:
-        return pd.DataFrame(self.linear(self.matrix, self.offset, level).T, self.names, ["coef", "lower", "upper"])
+        level = caps.require_between("level", level, 0, 1)
+        limits = self._usual_limits if level == 0.95 else self.linear(self.matrix, self.offset, level)
+        return pd.DataFrame(limits.T, self.names, ["coef", "lower", "upper"], copy=True)
 
     def ratios(self, level: float) -> pd.DataFrame:
         shown = slice(1 if self.ratio == "time_ratio" else 0, None)  # an intercept is no ratio
-        slopes = replace(self, names=self.names[shown], matrix=self.matrix[shown], offset=self.offset[shown])
         with np.errstate(over="ignore"):
-            return slopes.limits(level).rename(columns={"coef": self.ratio}).transform(np.exp)
+            return self.limits(level)[shown].rename(columns={"coef": self.ratio}).transform(np.exp)
 
     def wald_tests(self) -> pd.DataFrame:
         values, covariance = self.values.to_numpy(), self.covariance().to_numpy()
@@ -114,11 +118,43 @@ class Coefficients:
         """For a summary: each coefficient with its error and test, and its ratio with limits if it has one."""
         values, errors = self.values, self.errors
         z = values / errors
-        table = pd.DataFrame({"coef": values, "se": errors, "z": z, "p_value": self._tail(1, z**2)})
+        table = pd.DataFrame({"coef": values, "se": errors, "z": z, "p_value": self._p_values})
         if self.ratio is None:
             return table
         ratios = self.ratios(0.95).rename(columns={"lower": "2.5%", "upper": "97.5%"})
         return table.join(ratios).dropna(axis=1, how="all")
+
+    def term_p_values(self) -> pd.Series:
+        """That of its coefficient for a term with one, so that it agrees with the limits; and otherwise Wald's."""
+        p_values = self.wald_tests()["p_value"]
+        if self.own_limits:
+            p_values.update({term: self._p_values[at[0]] for term, at in self.terms.items() if len(at) == 1})
+        return p_values
+
+    @cached_property
+    def _usual_limits(self) -> np.ndarray:
+        return self.linear(self.matrix, self.offset, 0.95)
+
+    @cached_property
+    def _p_values(self) -> np.ndarray:
+        """One less the level at which a limit reaches 0.
+
+        Under `own_limits` that level is interpolated from those at 95%, and for a few coefficients then refined.
+        """
+        errors = self.errors.to_numpy()
+        if not self.own_limits:
+            return self._tail(1, (self.values / errors).to_numpy() ** 2)
+        usual = float(normal_critical(0.95))
+        deviates = _reaching_zero(self._usual_limits, errors, usual)
+        for at in np.flatnonzero((deviates > 0.05) & (deviates < 5)) if len(deviates) <= _FEW else ():
+            side = (usual, np.inf) if deviates[at] > usual else (0, usual)
+            for _ in range(_MOST_REFINEMENTS):
+                tried = min(deviates[at], 6)
+                limits = self.linear(self.matrix[[at]], self.offset[[at]], 2 * ndtr(tried) - 1)
+                deviates[at] = _reaching_zero(limits, errors[[at]], tried).clip(*side).item()
+                if not abs(deviates[at] - tried) > 0.01:
+                    break
+        return 2 * ndtr(-deviates)
 
     def influence(self, sample: Sample, dfbeta: np.ndarray) -> pd.DataFrame:
         """`dfbeta` is the derivative of the leading part by each distinct row's weight."""
@@ -127,6 +163,17 @@ class Coefficients:
 
     def _tail(self, size: np.ndarray | int, statistic: np.ndarray) -> np.ndarray:
         return chdtrc(size, statistic) if np.isinf(self.df) else fdtrc(size, self.df, statistic / size)
+
+
+def _reaching_zero(limits: np.ndarray, errors: np.ndarray, deviate: float) -> np.ndarray:
+    """The normal deviates at which the nearer limits would be 0, from the estimates and the limits at one `deviate`.
+
+    Near the estimate a limit moves by the standard error, and past the known one in proportion.
+    """
+    estimate, lower, upper = limits
+    with np.errstate(all="ignore"):
+        z, share = np.abs(estimate) / errors, estimate / (estimate - np.where(estimate > 0, lower, upper))
+        return np.where(np.abs(share) < 1, z / (1 + z / deviate - share), deviate * np.abs(share))
 
 
 def chi_square_table(statistic: list[float], df: list[int], index: list[str]) -> pd.DataFrame:

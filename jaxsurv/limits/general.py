@@ -1,7 +1,6 @@
 """The general ways to put limits on a function of the estimate: the delta method, percentiles and the bootstrap."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
@@ -17,7 +16,7 @@ from jaxsurv.formula.cautions import levels_of
 from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits import bands
-from jaxsurv.limits.bands import Linear, Scale, from_ellipse
+from jaxsurv.limits.bands import Linear, Scale
 from jaxsurv.runtime.process import one_blas_thread, progress
 
 _FEW_EVENTS = 4
@@ -115,45 +114,6 @@ class Refinement:
         return self.general.size(query, simultaneous)
 
 
-@dataclass(frozen=True)
-class Normal:
-    """The delta method, by central differences along the columns of a root of the covariance.
-
-    Attributes:
-        estimate: The centre.
-        root: Gives L, with L Lᵀ the covariance.
-        displace: Turns changes of the estimate, one in each row, into valid estimates.
-        linear_from: See `bands.on_log_scale`.
-        df: The degrees of freedom of the covariance. Limits are Student's where they are finite.
-    """
-
-    estimate: np.ndarray
-    root: Callable[[], np.ndarray]
-    displace: Callable[[np.ndarray], np.ndarray]
-    linear_from: float = np.inf
-    df: float = np.inf
-
-    def loadings(self, target: Target) -> np.ndarray:
-        """How the target moves along each column of the root, shape (columns, rows, points)."""
-        return loadings_along(self.root().T, self.estimate, target)
-
-    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        return delta_limits(self, target, level, simultaneous)
-
-    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
-        return from_ellipse(self, a, b, scale, level, simultaneous)
-
-    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
-        root, rng = self.root(), generator(seed)
-        changes = rng.standard_normal((count, root.shape[1])) @ root.T
-        if np.isfinite(self.df):
-            changes /= np.sqrt(rng.chisquare(self.df, (count, 1)) / self.df)
-        return self.displace(changes)
-
-    def size(self, query: Query | None, simultaneous: bool) -> int:
-        return 2 * self.root().shape[1]
-
-
 def loadings_along(directions: np.ndarray, estimate: np.ndarray, target: Target) -> np.ndarray:
     """The target's derivative along each row of `directions`."""
     up, down = np.split(target.values(estimate + _STEP * np.concatenate([directions, -directions])), 2)
@@ -174,7 +134,6 @@ def delta_limits(linear: Linear, target: Target, level: float, simultaneous: boo
         return np.concatenate([estimate, estimate - margin, estimate + margin])
 
 
-@dataclass(frozen=True)
 class Percentiles:
     """Percentiles over `estimates`, around the fit's own `centre` or else around their median.
 
@@ -182,9 +141,8 @@ class Percentiles:
     Student's limits would.
     """
 
-    estimates: np.ndarray
-    centre: np.ndarray | None = None
-    df: float = np.inf
+    def __init__(self, estimates: np.ndarray, centre: np.ndarray | None = None, df: float = np.inf) -> None:
+        self.estimates, self.centre, self.df = estimates, centre, df
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         values = target.values(self.estimates)
@@ -211,28 +169,17 @@ class Percentiles:
         return len(self.estimates)
 
 
-@dataclass(frozen=True)
-class Resampled:
-    """Percentiles of a bootstrap that is run when it is first needed."""
+class Resampled(Percentiles):
+    """Those of a bootstrap that is run when it is first needed."""
 
-    sample: Sample
-    estimate: np.ndarray
-    refit: Refit
+    def __init__(self, sample: Sample, estimate: np.ndarray, refit: Refit) -> None:
+        self.sample, self.estimate, self.refit = sample, estimate, refit
+        self.centre, self.df = estimate, cluster_df(sample)
 
     @cached_property
-    def percentiles(self) -> Percentiles:
+    def estimates(self) -> np.ndarray:  # type: ignore[override]
         caps.require_cells(BAND_DRAWS * len(self.estimate), "The replicates", "Ask a smaller bootstrap() for them.")
-        replicates, _ = replicate(self.refit, self.sample, BAND_DRAWS, "weights", 0)
-        return Percentiles(replicates, self.estimate, cluster_df(self.sample))
-
-    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        return self.percentiles.limits(target, level, simultaneous)
-
-    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
-        return self.percentiles.difference(a, b, scale, level, simultaneous)
-
-    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
-        return self.percentiles.estimates
+        return replicate(self.refit, self.sample, BAND_DRAWS, "weights", 0)[0]
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         return BAND_DRAWS

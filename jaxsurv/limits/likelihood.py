@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,14 +21,14 @@ from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.fit.frailty import FrailtySolver
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import solver_for
-from jaxsurv.fit.scaling import inner_rows, padded_rows
+from jaxsurv.fit.scaling import inner_rows, padded_rows, row_log_likelihoods
 from jaxsurv.fit.variance import cluster_df, covariance_root, inverse, sandwich_filling, square_root, whitened
 from jaxsurv.formula.sample import Sample
-from jaxsurv.limits.general import Normal
-from jaxsurv.runtime.compiling import on_host, refuse_mesh
+from jaxsurv.runtime.compiling import in_double, on_host, refuse_mesh
 from jaxsurv.runtime.tasks import Task
 
 _HOST_REPLICATES = 1000  # more at once are worth a program of their own
+_ENOUGH_FAILURES, _ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,42 @@ class Likelihood:
         """L with L Lᵀ the default covariance."""
         return self._plain_root @ self._stretch(self.sample.robust)
 
-    def normal(self, linear_from: float = np.inf) -> Normal:
-        """The normal approximation."""
-        return Normal(self.optimum.estimate, lambda: self.root, self.fitted.displace, linear_from, self.df)
+    @property
+    def is_skewed(self) -> bool:
+        """Whether failures are few or truncated, so that the likelihood is far from normal."""
+        sample, optimum = self.sample, self.optimum
+        size = optimum.edf if optimum.penalty or optimum.has_chosen_terms else len(optimum.estimate)
+        is_few = sample.counts @ sample.failed < max(_ENOUGH_FAILURES, _ENOUGH_FOR_EACH * size)
+        return bool(is_few or sample.truncation is not None)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a true likelihood whose rows are all here, without a penalty that was given or chosen."""
+        optimum = self.optimum
+        return not (self.sample.robust or optimum.penalty or optimum.has_chosen_terms or optimum.is_partial)
+
+    @cached_property
+    def lower_bounds(self) -> np.ndarray | None:
+        model = self.optimum.model
+        least = on_host()(model.lower_bounds) if isinstance(model, Regression) else in_double(model.lower_bounds)
+        bounds = least(self.optimum.estimate)
+        return None if bounds is None else np.asarray(bounds)
+
+    def thinned(self, most: int) -> "Likelihood":
+        """Of very many censored rows, an even selection by their share of the likelihood stands for all."""
+        sample, optimum = self.sample, self.optimum
+        failed = np.flatnonzero(sample.failed)
+        room = max(most - len(failed), most // 2, 4 * len(optimum.estimate))
+        if len(sample.weights) <= len(failed) + room:
+            return self
+        losses = np.abs(row_log_likelihoods(optimum.model, optimum.estimate[None], sample, optimum.scaling)[0])
+        censored = np.flatnonzero(~sample.failed)
+        censored = censored[np.argsort(losses[censored], kind="stable")]
+        shares = sample.weights[censored] * (losses[censored] + losses[censored].mean() / 2)
+        picks = np.searchsorted(np.cumsum(shares), (np.arange(room) + 0.5) / room * shares.sum())
+        stands_for = np.r_[np.ones(len(failed)), shares.sum() / room / shares[picks]]
+        kept = sample.take(np.r_[failed, censored[picks]])
+        return Likelihood(replace(kept, weights=kept.weights * stands_for), optimum)
 
     def scores(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The gradient of each distinct row's log-likelihood, block by block."""

@@ -13,12 +13,11 @@ import numpy as np
 
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import AREAS, Query
-from jaxsurv.curves.smooth import FAR, first_reaching
 from jaxsurv.formula.sample import StudyFacts
 from jaxsurv.limits.bands import Scale, from_own_limits, mapped
-from jaxsurv.limits.general import Normal, Refinement, Uncertainty
+from jaxsurv.limits.general import Refinement, Uncertainty
 
-_EVENT_AGES, _SPREAD_AGES = 32, 32
+_EVENT_AGES = 32
 _WIDE = 3.0  # the ratio of two limits from which they may well be out of order
 CURVE_QUANTITIES = ("survival", "incidence", "cumulative_hazard")
 
@@ -49,72 +48,7 @@ def monotone_limits(limits_of: Callable[[Query], np.ndarray], query: Query, grid
     return tightened(query.points, limits)
 
 
-@dataclass(frozen=True)
-class MonotoneBand(Refinement):
-    """The delta method for a smooth model.
-
-    Attributes:
-        general: The normal approximation.
-        study: Gives the ages at which limits are compared.
-        is_rigid: Whether the model's shape is so fixed that a quantile's own normal limits are in order. Even then they
-            cannot tell that a curve might level off before it reaches the quantile's share.
-    """
-
-    general: Normal
-    study: StudyFacts
-    is_rigid: bool = False
-
-    @cached_property
-    def _grid(self) -> np.ndarray:
-        events = some_event_ages(self.study)
-        return np.unique(np.r_[events, np.geomspace(events[0] / 30, 30 * self.study.last_age, _SPREAD_AGES)])
-
-    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        query = target.query
-        if query is None or query.what not in (*CURVE_QUANTITIES, "quantile"):
-            return self.general.limits(target, level, simultaneous)
-        if query.what == "quantile":
-            return self._of_quantiles(target, query, level, simultaneous)
-        estimate = target.inner.values(self.general.estimate[None])
-
-        def limits_of(some: Query) -> np.ndarray:
-            asked = target.asking(points=some.points, x=some.x, given=some.given, labels=some.labels)
-            return self.general.limits(asked.inner, level, simultaneous)[1:]
-
-        band = np.concatenate([estimate, monotone_limits(limits_of, query, None if simultaneous else self._grid)])
-        return mapped(target.through[1], band) if target.through else band
-
-    def size(self, query: Query | None, simultaneous: bool) -> int:
-        factor = 1 if query is None else 1 + len(self._grid) // (2 * query.points.size + 1)
-        return self.general.size(query, simultaneous) * factor
-
-    def _of_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
-        centre = self.general.estimate[None]
-        if self.is_rigid and np.isfinite(target.asking(points=np.array([1 - 1e-9])).values(centre)).all():
-            return self.general.limits(target, level, simultaneous)
-        level = _level_of_each(query, level, simultaneous)
-
-        def band(ages: np.ndarray) -> np.ndarray:
-            return self.general.limits(target.asking(what="incidence", points=ages).inner, level, False)[1:]
-
-        def both(ages: np.ndarray) -> np.ndarray:
-            """The upper limit at the first half of the ages, and the lower one at the second."""
-            lower, upper = np.split(band(np.hstack(list(ages))), 2, axis=2)[::-1]
-            return np.stack([upper[1], lower[0]])
-
-        grid = np.r_[self._grid[0] / FAR[:2:-1], self._grid, self._grid[-1] * FAR[:-1]]
-        with np.errstate(divide="ignore"):
-            goals = -np.log1p(-query.points)[None, None]
-        ages = np.maximum(grid, query.given[:, None])[None]
-        lower, upper = first_reaching(both, goals, ages, tightened(grid, band(grid))[::-1], 1e-8)
-        estimate = target.values(centre)[0]
-        lower = np.where(lower <= ages[0, :, :1], query.given[:, None], lower)
-        return np.stack(
-            [estimate, np.minimum(lower, estimate), np.where(goals[0] > 0, np.maximum(upper, estimate), estimate)]
-        )
-
-
-def _level_of_each(query: Query, level: float, simultaneous: bool) -> float:
+def level_of_each(query: Query, level: float, simultaneous: bool) -> float:
     """Limits for several quantiles at this level each hold together at least as often as asked (Šidák)."""
     return level ** (1 / len(np.unique(query.points))) if simultaneous else level
 
@@ -162,7 +96,7 @@ class CurveLimits(Refinement):
             return self._of_mean(query, level, self.general.limits(target, level, simultaneous))
         estimate = target.values(self.estimate[None])[0]
         if query.what == "quantile":
-            lower, upper = self.band.crossings(query, _level_of_each(query, level, simultaneous))
+            lower, upper = self.band.crossings(query, level_of_each(query, level, simultaneous))
         else:
             lower, upper = self.band.limits(replace(query, what="cumulative_hazard"), level, simultaneous)
             if target.through:

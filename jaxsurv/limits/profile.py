@@ -5,7 +5,7 @@ is learnt from its gradients on the way.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import jax
@@ -16,15 +16,16 @@ from scipy.special import stdtr
 from jaxsurv.core import Derivatives
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.family import Target
-from jaxsurv.fit.scaling import inner_rows, row_log_likelihoods
+from jaxsurv.fit.scaling import inner_rows
 from jaxsurv.fit.variance import covariance_root
 from jaxsurv.limits import bands
 from jaxsurv.limits.bands import Scale
-from jaxsurv.limits.general import Refinement
+from jaxsurv.limits.general import Refinement, delta_limits
 from jaxsurv.limits.likelihood import Likelihood
-from jaxsurv.limits.monotone import CURVE_QUANTITIES, MonotoneBand, tightened
+from jaxsurv.limits.monotone import CURVE_QUANTITIES, tightened
+from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.wide import WideContours
-from jaxsurv.runtime.compiling import in_double, on_host
+from jaxsurv.runtime.compiling import on_host
 
 _STEP = 1e-6  # of the forward differences, in standard errors
 _CLOSE = 3e-4  # the squared length of a step, in standard errors, after which the next is negligible
@@ -32,7 +33,6 @@ _FAR = 1e4  # standard errors; a limit beyond is infinite
 _MOST_STEPS = 60
 
 
-_ENOUGH_FAILURES, _ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover
 MOST_ROWS = 4096  # beyond these the censored rows are thinned
 _MOST_CASES = 64  # beyond these, predictions share their searches
 _WIDE = 20  # parameters, from which the coefficients' limits are searched together
@@ -168,10 +168,7 @@ def _positive(matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray
 
 def needs_profile(likelihood: Likelihood) -> bool:
     """Whether failures are few or truncated, and the likelihood is a true one whose rows are all here."""
-    sample, optimum = likelihood.sample, likelihood.optimum
-    is_few = sample.weights @ sample.failed < max(_ENOUGH_FAILURES, _ENOUGH_FOR_EACH * len(optimum.estimate))
-    is_skewed = is_few or sample.truncation is not None
-    return bool(is_skewed and not (sample.robust or optimum.penalty or optimum.has_chosen_terms or optimum.is_partial))
+    return likelihood.is_skewed and likelihood.is_plain
 
 
 @dataclass(frozen=True)
@@ -179,14 +176,14 @@ class Profile(Refinement):
     """Likelihood-ratio limits for any target. `general` serves where that has no slope, and gives the draws."""
 
     likelihood: Likelihood
-    general: MonotoneBand
+    general: Normal
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         inner, back = target.through or (target, np.asarray)
-        normal = self.general.general
+        normal = self.general
         scale = np.log if inner.is_positive else np.asarray
         is_quantile = inner.query is not None and inner.query.what == "quantile"
-        band = (self.general if is_quantile else normal).limits(inner, level, simultaneous)
+        band = (normal.limits if is_quantile else partial(delta_limits, normal))(inner, level, simultaneous)
         with np.errstate(all="ignore"):
             loadings = normal.loadings(inner) / (band[0] if inner.is_positive else 1)
             exact = self._limits(
@@ -199,7 +196,7 @@ class Profile(Refinement):
 
     def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
         table = self.general.difference(a, b, scale, level, simultaneous)
-        normal = self.general.general
+        normal = self.general
 
         def cell(row: int, point: int) -> _Function:
             one, other = _scaled(scale, a.cell(row, point)), _scaled(scale, b.cell(row, point))
@@ -285,10 +282,7 @@ class Profile(Refinement):
     def _contours(self) -> _Contours:
         optimum = self.likelihood.optimum
         objective = partial(self._thinned.solver().objective, optimum.model)
-        least = None
-        if not isinstance(optimum.model, Regression):
-            least = in_double(optimum.model.lower_bounds)(optimum.estimate)
-        return _Contours(objective, optimum.estimate, self.likelihood.root, least)
+        return _Contours(objective, optimum.estimate, self.likelihood.root, self.likelihood.lower_bounds)
 
     @cached_property
     def _wide(self) -> WideContours | None:
@@ -306,19 +300,7 @@ class Profile(Refinement):
 
     @cached_property
     def _thinned(self) -> Likelihood:
-        """Of very many censored rows, an even selection by their share of the likelihood stands for all."""
-        sample, optimum = self.likelihood.sample, self.likelihood.optimum
-        room = MOST_ROWS - sample.failed.sum()
-        if len(sample.weights) <= MOST_ROWS or room < MOST_ROWS / 2:
-            return self.likelihood
-        losses = np.abs(row_log_likelihoods(optimum.model, optimum.estimate[None], sample, optimum.scaling)[0])
-        censored = np.flatnonzero(~sample.failed)
-        censored = censored[np.argsort(losses[censored], kind="stable")]
-        shares = sample.weights[censored] * (losses[censored] + losses[censored].mean() / 2)
-        picks = np.searchsorted(np.cumsum(shares), (np.arange(room) + 0.5) / room * shares.sum())
-        stands_for = np.r_[np.ones(MOST_ROWS - room), shares.sum() / room / shares[picks]]
-        kept = sample.take(np.r_[np.flatnonzero(sample.failed), censored[picks]])
-        return Likelihood(replace(kept, weights=kept.weights * stands_for), optimum)
+        return self.likelihood.thinned(MOST_ROWS)
 
 
 def _scaled(scale: Scale, function: _Function) -> _Function:

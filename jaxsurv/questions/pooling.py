@@ -13,7 +13,8 @@ from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import FAR, Curves, first_reaching
 from jaxsurv.formula.response import TIE
 from jaxsurv.limits.bands import mapped, normal_critical
-from jaxsurv.limits.monotone import MonotoneBand, tightened
+from jaxsurv.limits.monotone import tightened
+from jaxsurv.limits.normal import Normal
 from jaxsurv.parts import Parts
 
 _GRID = 32  # ages within the data from which a search starts
@@ -140,7 +141,7 @@ class _Search:
         return (self.queries[0].points > 0) & (self.queries[0].points < 1)
 
     def _are_rigid(self) -> bool:
-        if not all(isinstance(fit.uncertainty, MonotoneBand) and fit.uncertainty.is_rigid for fit in self.fits):
+        if not all(isinstance(fit.uncertainty, Normal) and fit.uncertainty.is_rigid for fit in self.fits):
             return False
         nearly_all = np.full((1, 1, 1), -np.log(1e-9))
         return all(np.isfinite(curves.inverse(self.queries[0].ages, nearly_all)).all() for curves in self._curves)

@@ -209,7 +209,11 @@ class Posterior(Draws[PosteriorRecord]):
 
     def summary(self) -> Summary:
         if self.method == "laplace":
-            return self._summary("posterior", {"Draws": f"{len(self):,} from the normal approximation"}, [])
+            return self._summary(
+                "posterior",
+                {"Draws": f"{len(self):,} from the normal approximation, bent to follow the likelihood"},
+                [],
+            )
         diagnostics = self.diagnostics
         facts = {
             "Draws": f"{len(self):,} by NUTS in {self.chains} chains",

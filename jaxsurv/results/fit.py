@@ -15,7 +15,7 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.general import Refit, replicate, warn_of_rare_levels
 from jaxsurv.limits.likelihood import Likelihood
-from jaxsurv.limits.monotone import MonotoneBand
+from jaxsurv.limits.normal import Normal
 from jaxsurv.parts import FittedRows, Parts, parts_of
 from jaxsurv.questions.checks import lack_of_fit_notes, truncation_notes
 from jaxsurv.questions.parameters import coefficients_of
@@ -186,8 +186,8 @@ class LikelihoodFit(Fit[R]):
             warmup: Draws to spend on adaptation first.
             chains: The number of chains.
             seed: Seeds the sampler.
-            method: "nuts", started at this fit and preconditioned by it; or "laplace", instant draws from the
-                normal approximation with `covariance()`, which take no priors.
+            method: "nuts", started at this fit and preconditioned by it; or "laplace", quick draws from the
+                normal approximation, bent to follow the likelihood. Forecasts use these. They take no priors.
             priors: Replaces the default `jaxsurv.bayes.Priors`. For a `custom_model`, a dict from the names of
                 parameters to NumPyro distributions; those left out have flat priors.
             log_penalty: Fixes the smoothing parameter, on the scale of `self.log_penalty`. By default it has a prior.
@@ -229,13 +229,13 @@ def likelihood_parts(
     coefficients: Coefficients,
     linear_from: float = np.inf,
     is_rigid: bool = False,
-    band: MonotoneBand | None = None,
+    valid: Callable[[np.ndarray], np.ndarray] | None = None,
     refit: Refit | None = None,
     fit_again: Callable[[Sample], Fit] | None = None,
     **more: Any,
 ) -> Parts:
-    """The parts of a likelihood fit. `band` and `refit` replace the usual ones, and `more` holds further parts."""
+    """The parts of a likelihood fit. `valid` is as for `Normal.of`, and `more` holds further parts."""
     study, estimate = likelihood.sample.study, likelihood.optimum.estimate
-    band = band or MonotoneBand(likelihood.normal(linear_from), study, is_rigid)
+    normal = Normal.of(likelihood, linear_from, is_rigid, valid)
     rows = FittedRows(likelihood.sample, refit or likelihood.refit, likelihood, fit_again)
-    return Parts(study, estimate[None], family, band, rows, coefficients, likelihood.fitted, **more)
+    return Parts(study, estimate[None], family, normal, rows, coefficients, likelihood.fitted, **more)

@@ -22,10 +22,10 @@ from jaxsurv.fit.variance import cluster_df, sandwich_filling, square_root
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
-from jaxsurv.limits.general import Normal, Resampled, Uncertainty
+from jaxsurv.limits.general import Resampled, Uncertainty
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.linearized import Jumps, Linearized
-from jaxsurv.limits.monotone import MonotoneBand
+from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.steps import IncidenceLimits, step_limits
 from jaxsurv.parts import FittedRows, Parts, Sampling, parts_of
 from jaxsurv.runtime.user_models import UserModel
@@ -200,7 +200,9 @@ class CoxCauses:
         causes, sample = self.causes, self.causes.rows.sample
         estimate = self._joined([parts.estimates for parts in causes.each])[0]
         size = sum(baseline.size for baseline in self.baselines)
-        normal = Normal(estimate[:size], lambda: square_root(self._covariance()), np.asarray, df=cluster_df(sample))
+        normal = Normal(
+            estimate[:size], lambda: square_root(self._covariance()), np.asarray, sample.study, df=cluster_df(sample)
+        )
         general = Linearized(estimate, self._jumps, Resampled(sample, estimate, self._refit), normal)
         family = self._family(None)
         limits = step_limits(sample, estimate, family, general, partial(self._at_risk, range(len(causes.each))))
@@ -282,15 +284,14 @@ class SmoothCauses:
         """The parts of a failure from any cause."""
         likelihood, causes = self.likelihood, self.causes
         sample, estimate = likelihood.sample, likelihood.optimum.estimate
-        normal = likelihood.normal(min(normal_of(parts).linear_from for parts in causes.each))
+        normal = Normal.of(likelihood, min(normal_of(parts).linear_from for parts in causes.each))
         if not sample.is_coupled:  # a model's own way to valid draws starts from its own estimate
             normal = replace(normal, displace=self._displace)
         coefficients = causes.all_coefficients(estimate, likelihood.covariance)
-        band = MonotoneBand(normal, sample.study)
         family = causes.family(self._all, 0)
         rows = FittedRows(sample, self._refit, likelihood)
         return Parts(
-            sample.study, estimate[None], family, band, rows, coefficients, likelihood.fitted, sampling=self.sampling
+            sample.study, estimate[None], family, normal, rows, coefficients, likelihood.fitted, sampling=self.sampling
         )
 
     def one(self, whole: Parts, position: int) -> Parts:
@@ -305,7 +306,7 @@ class SmoothCauses:
             whole,
             position,
             family=causes.family(curves, CAUSE_COST * len(causes.each)),
-            uncertainty=MonotoneBand(normal, whole.study),
+            uncertainty=normal,
             coefficients=causes.coefficients(position, whole.estimates[0], self.likelihood.covariance),
         )
 

@@ -30,6 +30,7 @@ from jaxsurv.limits.coefficients import Coefficients, chi_square_table
 from jaxsurv.limits.general import Resampled, Uncertainty
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.linearized import HazardFormula, Linearized
+from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.steps import step_limits, step_method
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.plotting.diagnostics import Scatter, plot_residuals
@@ -319,7 +320,7 @@ def partial_parts(
     """The parts of a fit by partial likelihood. `influence` is as for `Linearized`, and `more` holds further parts."""
     sample, regression, estimate = rows.sample, baseline.regression, baseline.estimate
     resampled = Resampled(sample, estimate, baseline.refit)
-    linearized = Linearized(estimate, baseline.errors, resampled, regression.normal(), influence)
+    linearized = Linearized(estimate, baseline.errors, resampled, Normal.of(regression), influence)
     usual: Uncertainty
     if regression.optimum.model.effects is None:
         usual = HazardFormula(baseline.hazard_errors, linearized)

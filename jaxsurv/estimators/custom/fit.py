@@ -36,7 +36,6 @@ from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.likelihood import Likelihood
-from jaxsurv.limits.monotone import MonotoneBand
 from jaxsurv.parts import Parts
 from jaxsurv.results.fit import LikelihoodFit, checked, likelihood_parts
 from jaxsurv.results.summary import Summary
@@ -80,20 +79,17 @@ class CustomFit(LikelihoodFit[CustomRecord]):
             names, np.eye(size), np.zeros(size), optimum.estimate, likelihood.covariance, terms, df=cluster_df(sample)
         )
         family = CurveFamily("Custom model", partial(RisingCurves.of, likelihood), True, starts_at_entry=False)
-        normal = likelihood.normal()
 
         def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
             optimum.model.require_roughness()
             return likelihood.refit(weights, mesh)
 
-        band = MonotoneBand(
-            replace(normal, displace=partial(keep_valid, likelihood, normal.displace)), sample.study, True
-        )
+        valid = partial(keep_valid, likelihood, likelihood.fitted.displace)
         again = partial(_fit, model=optimum.model, start=optimum.estimate, penalty=optimum.penalty)
         parts = with_profile(
-            likelihood_parts(likelihood, family, coefficients, band=band, refit=refit, fit_again=again)
+            likelihood_parts(likelihood, family, coefficients, is_rigid=True, valid=valid, refit=refit, fit_again=again)
         )
-        return _within_bounds(parts, in_double(optimum.model.lower_bounds)(optimum.estimate))
+        return _within_bounds(parts, likelihood.lower_bounds)
 
 
 def _within_bounds(parts: Parts, least: Array | None) -> Parts:
@@ -103,7 +99,7 @@ def _within_bounds(parts: Parts, least: Array | None) -> Parts:
         return parts
 
     def bounded_limits(matrix: np.ndarray, level: float) -> np.ndarray:
-        return np.maximum(named.linear(matrix, 0.0, level), least)
+        return np.maximum(named.linear(matrix, 0.0, level), least[matrix.argmax(axis=1)])
 
     return replace(parts, coefficients=replace(named, own_limits=bounded_limits))
 

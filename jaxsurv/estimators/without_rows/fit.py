@@ -17,9 +17,11 @@ from jaxsurv.fit.problem import Optimum
 from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import StudyFacts
 from jaxsurv.limits.coefficients import Coefficients
-from jaxsurv.limits.general import Normal, Uncertainty
+from jaxsurv.limits.draws import along_ridge
+from jaxsurv.limits.general import Uncertainty
 from jaxsurv.limits.linearized import Jumps, Linearized
-from jaxsurv.limits.monotone import CURVE_QUANTITIES, CurveLimits, MonotoneBand
+from jaxsurv.limits.monotone import CURVE_QUANTITIES, CurveLimits
+from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.steps import IncidenceLimits, StepBand
 from jaxsurv.parts import Parts
 from jaxsurv.results.competing import find_cause
@@ -153,8 +155,8 @@ def _curves(record: SharedRecord, estimates: np.ndarray, x: np.ndarray) -> Curve
 def _uncertainty(record: SharedRecord, family: CurveFamily) -> Uncertainty:
     estimate, errors = record.estimate, record.errors
     if not isinstance(errors, Jumps):
-        normal = Normal(estimate, lambda: errors, partial(_displace, record), **record.views[record.position].normal)
-        return MonotoneBand(normal, record.study, record.is_rigid)
+        displace, options = partial(_displace, record, errors), record.views[record.position].normal
+        return Normal(estimate, lambda: errors, displace, record.study, is_rigid=record.is_rigid, **options)
     general = Linearized(estimate, lambda: errors, bootstrap=None)
     at_risk = partial(_at_risk, family, estimate, errors)
     if record.position >= 0:
@@ -163,9 +165,10 @@ def _uncertainty(record: SharedRecord, family: CurveFamily) -> Uncertainty:
     return CurveLimits(estimate, lambda: band, general, are_independent=record.hazards[0].model is None)
 
 
-def _displace(record: SharedRecord, changes: np.ndarray) -> np.ndarray:
+def _displace(record: SharedRecord, root: np.ndarray, changes: np.ndarray) -> np.ndarray:
     pairs = [(hazard.model, hazard.entries) for hazard in record.hazards if hazard.model]
-    return np.hstack([model.displace(changes[:, entries], record.estimate[entries]) for model, entries in pairs])
+    bent = [(model, at, along_ridge(model.optimum.model, root[at], changes[:, at])) for model, at in pairs]
+    return np.hstack([model.displace(change, record.estimate[at]) for model, at, change in bent])
 
 
 def _in_pieces(record: SharedRecord) -> SharedRecord:

@@ -38,8 +38,7 @@ from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.linearized import Jumps
-from jaxsurv.limits.monotone import MonotoneBand
-from jaxsurv.limits.profile import Profile
+from jaxsurv.limits.normal import Normal
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.effects import terms
 from jaxsurv.results.competing import Cause
@@ -138,7 +137,6 @@ def _strip(fit: Fit) -> SharedFit:
         _view(cause, [model], [at], estimate, covariance)
         for cause, model, at in zip(causes, models, entries, strict=False)
     ]
-    limits = parts.uncertainty.general if isinstance(parts.uncertainty, Profile) else parts.uncertainty
     record = SharedRecord(
         study=_study(sample, covariates, grids),
         hazards=hazards,
@@ -146,7 +144,7 @@ def _strip(fit: Fit) -> SharedFit:
         estimate=estimate,
         covariance=covariance,
         errors=errors,
-        is_rigid=isinstance(limits, MonotoneBand) and limits.is_rigid,
+        is_rigid=isinstance(parts.general, Normal) and parts.general.is_rigid,
         review=parts.family.review.__name__,
         views=[*views, _view(fit, models, entries, estimate, covariance)],
         position=-1,
