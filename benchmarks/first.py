@@ -1,4 +1,4 @@
-"""Whole processes against lifelines: an analyst's first script, and the command."""
+"""Whole processes against lifelines: an analyst's first script, the command, and a first look with each method."""
 
 import statistics
 import subprocess
@@ -47,12 +47,45 @@ rows["lower"] = rows["lower"].clip(lower=1e-9)
 lifelines.WeibullAFTFitter().fit_interval_censoring(rows, "lower", "upper", formula="treatment").print_summary()
 """
 _COMMAND = ("-m", "jaxsurv", "fit", "breast.csv", "Interval(lower, upper) ~ treatment")
-_TARGETS = {
-    "The script, cache empty": 1.5,
-    "The script on other rows, cache filled": 1.0,
-    "`jaxsurv fit`, cache empty": 3,
-    "`jaxsurv fit`, cache filled": 1.1,
+_TARGETS = {"The script": 1.5, "`jaxsurv fit`, cache empty": 3}
+_HEADER = ["Work", "jaxsurv", "lifelines", "Ratio", "At most"]
+
+_READ = """
+import pandas as pd
+breast, lung = pd.read_csv("breast.csv"), pd.read_csv("lung.csv")
+"""
+_FIRST_LOOK = (
+    _READ
+    + """
+import jaxsurv as js
+fit = js.{}({})
+print(fit.summary())
+fit.plot().figure.savefig("plot.png")
+"""
+)
+_LIFELINES_LOOK = (
+    _READ
+    + """
+import lifelines
+from matplotlib import pyplot
+breast = breast.assign(lower=breast["lower"].fillna(0).clip(lower=1e-9), upper=breast["upper"].fillna(float("inf")))
+for _, part in breast.groupby("treatment"):
+    lifelines.KaplanMeierFitter().fit_interval_censoring(part["lower"], part["upper"]).plot()
+pyplot.savefig("plot.png")
+print(lifelines.WeibullAFTFitter().fit_interval_censoring(breast, "lower", "upper", formula="treatment").summary)
+"""
+)
+_VISITS = '"Interval(lower, upper) ~ treatment", breast'
+_METHODS = {
+    "mixture_aft": _VISITS,
+    "spline_hazard": _VISITS,
+    "turnbull": _VISITS,
+    "kernel_turnbull": '"Surv(time, status) ~ age", lung',
+    "stute_aft": '"Surv(time, status) ~ age + sex", lung',
+    "local_linear": '"Surv(time, status) ~ sex", lung',
+    "nbu": '"Surv(time, status) ~ 1", lung',
 }
+_MOST_FOR_A_METHOD = 1.5
 
 
 def process(rounds: int = 5) -> str:
@@ -65,8 +98,8 @@ def process(rounds: int = 5) -> str:
     rows = []
     for (name, most), pairs in zip(_TARGETS.items(), zip(*found, strict=True), strict=True):
         own, peer = map(statistics.median, zip(*pairs, strict=True))
-        rows.append([name, seconds(own), seconds(peer), f"{own / peer:.2f}", f"{most}, {verdict(own <= most * peer)}"])
-    return table(["Work", "jaxsurv", "lifelines", "Ratio", "At most"], rows)
+        rows.append(_row(name, own, peer, most))
+    return table(_HEADER, rows)
 
 
 def _round(plots: str) -> list[tuple[float, float]]:
@@ -77,15 +110,37 @@ def _round(plots: str) -> list[tuple[float, float]]:
             folder = Path(name)
             js.datasets.load("breast_cosmesis").to_csv(folder / "breast.csv", index=False)
             lung.to_csv(folder / "lung.csv", index=False)
-            empty, peer = _clock(folder, plots, *ours), _clock(folder, plots, "-c", theirs)
-            lung[:-20].to_csv(folder / "lung.csv", index=False)
-            pairs += [(empty, peer), (_clock(folder, plots, *ours), peer)]
+            pairs.append((_clock(folder, plots, *ours), _clock(folder, plots, "-c", theirs)))
     return pairs
+
+
+def methods(rounds: int = 3) -> str:
+    """A new process fits, summarises and plots with each. lifelines' plots Turnbull's curves and fits a Weibull."""
+    if not is_installed("lifelines_weibull"):
+        return "lifelines was not found."
+    scripts = {name: _FIRST_LOOK.format(name, data) for name, data in _METHODS.items()}
+    scripts["compare"] = f"{_READ}import jaxsurv as js\nprint(js.compare({_VISITS}))"
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        js.datasets.load("breast_cosmesis").to_csv(folder / "breast.csv", index=False)
+        js.datasets.load("lung").to_csv(folder / "lung.csv", index=False)
+        _clock(folder, name, "-c", "import matplotlib.pyplot")
+        found = [
+            [_clock(folder, name, "-c", script) for script in (_LIFELINES_LOOK, *scripts.values())]
+            for _ in range(rounds)
+        ]
+    peer, *ours = map(statistics.median, zip(*found, strict=True))
+    rows = [_row(f"`{name}`", own, peer, _MOST_FOR_A_METHOD) for name, own in zip(scripts, ours, strict=True)]
+    return table(_HEADER, rows)
+
+
+def _row(name: str, own: float, peer: float, most: float) -> list[str]:
+    return [name, seconds(own), seconds(peer), f"{own / peer:.2f}", f"{most}, {verdict(own <= most * peer)}"]
 
 
 def _clock(folder: Path, plots: str, *words: str) -> float:
     source = str(Path(js.__file__).parent.parent)
-    places = {"XDG_CACHE_HOME": str(folder), "JAXSURV_CACHE": "1", "MPLCONFIGDIR": plots, "MPLBACKEND": "Agg"}
+    places = {"XDG_CACHE_HOME": str(folder), "MPLCONFIGDIR": plots, "MPLBACKEND": "Agg"}
     environment = {"PYTHONPATH": source} | ENVIRONMENT | places
     started = time.perf_counter()
     subprocess.run([sys.executable, *words], cwd=folder, env=environment, capture_output=True, check=True)

@@ -33,7 +33,7 @@ from jaxsurv.runtime.tasks import Task, members, padded_size, padded_times, run_
 from jaxsurv.saving.schema import saved_as
 
 GRID = 1024  # the points at which a monotone curve is kept
-_PASSES = 30
+_PASSES = 12  # the running sums of one estimate
 
 
 def choose_bandwidth(

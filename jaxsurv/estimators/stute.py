@@ -32,7 +32,7 @@ from jaxsurv.runtime.compiling import on_host, pad
 from jaxsurv.runtime.tasks import Task, padded_times, refit_by
 from jaxsurv.saving.schema import saved_as
 
-_PASSES = 100
+_PASSES = 12  # the steps to a fixed point
 _FEWEST_AT_RISK = 10
 # A unit's weight is the inverse of its chance of being watched. These are the least chances, beside the usual one.
 _LEAST_WATCHED, _LEAST_WATCHED_LATE = 1 / 4, 1 / 2

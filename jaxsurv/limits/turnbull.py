@@ -79,7 +79,8 @@ class Ratio:
         most = max(WORK // len(self.weights), _LEAST_AGES)
         knots = np.unique((len(times) - 1) * np.sin(np.linspace(0, np.pi / 2, most)) ** 2 // 1).astype(int)
         knots = np.union1d(knots, [len(times) - 1]) if len(times) > most else np.arange(len(times))
-        band = np.array([self._limits(given, times[knots], upper, critical) for upper in (False, True)])
+        is_upper = np.repeat([False, True], len(knots))
+        band = self._limits(given, np.tile(times[knots], 2), is_upper, critical).reshape(2, -1)
         if len(knots) == len(times):
             return band[:, which]
         # As far as the estimate is regular, the limits keep their distance from it through its steps.
@@ -93,29 +94,28 @@ class Ratio:
         start = max(given, self.entry.min())
         ages = np.r_[start, self._ages[self._ages > start * (1 + TIE)], np.inf]
         inside = np.minimum((ages[:-1] + ages[1:]) / 2, 2 * self._ages[-1] + 1)
-
-        def cross(upper: bool) -> np.ndarray:
-            low, high = np.zeros(len(goals), int), np.full(len(goals), len(inside))
-            limits = np.full(len(inside), np.nan)
-            while len(unsettled := np.flatnonzero(low < high)):
-                middle = (low + high)[unsettled] // 2
-                new = np.unique(middle[np.isnan(limits[middle])])
-                limits[new] = self._limits(given, inside[new], upper, critical)
-                is_short = limits[middle] < goals[unsettled]
-                low[unsettled[is_short]], high[unsettled[~is_short]] = middle[is_short] + 1, middle[~is_short]
-            return ages[low]
-
-        crossed = np.array([cross(True), cross(False)])
+        is_upper = np.broadcast_to([[True], [False]], (2, len(goals)))
+        low, high = np.zeros(is_upper.shape, int), np.full(is_upper.shape, len(inside))
+        known = np.full(2 * len(inside), np.nan)  # the lower and the upper limit at each age in turn
+        while (unsettled := low < high).any():
+            middle = np.where(unsettled, (low + high) // 2, 0)
+            tried = 2 * middle + is_upper
+            new = np.unique(tried[unsettled & np.isnan(known[tried])])
+            known[new] = self._limits(given, inside[new // 2], new % 2 == 1, critical)
+            is_short = known[tried] < goals
+            low, high = np.where(unsettled & is_short, middle + 1, low), np.where(unsettled & ~is_short, middle, high)
+        crossed = ages[low]
         return np.where((goals > 0) & (crossed != INSTANT), crossed, given)
 
-    def _limits(self, given: float, times: np.ndarray, upper: bool, critical: float) -> np.ndarray:
+    def _limits(self, given: float, times: np.ndarray, is_upper: np.ndarray, critical: float) -> np.ndarray:
         """The upper or the lower limit at each time."""
         start = max(float(self._snap(np.array(given))), self.entry.min())
         later, limits = np.flatnonzero(times > start), np.zeros(len(times))
         rows, size = len(self.weights) + 1, len(self.jumps) + 3  # the imagined unit adds at most two intervals
         weights = np.r_[0, self.weights]
 
-        def search(time: float) -> tuple[Cover, np.ndarray, float]:
+        def search(at: np.intp) -> tuple[Cover, np.ndarray, float]:
+            time, upper = times[at], is_upper[at]
             imagined = (start, time, start) if upper else (time, np.inf, start)
             real = self.lower, self.upper, self.entry
             _, right, cover = core.innermost_intervals(*map(np.append, imagined, real))
@@ -125,13 +125,13 @@ class Ratio:
 
         if is_small(rows * _LEAST_AGES * TURNBULL_PASSES):
             for some in in_stacks(later, rows):
-                covers, nears, cutoffs = map(np.array, zip(*map(search, times[some]), strict=True))
+                covers, nears, cutoffs = map(np.array, zip(*map(search, some), strict=True))
                 with on_host():
                     limits[some] = turnbull_limit(Cover(*covers.swapaxes(0, 1)), weights, nears, self.loglik, cutoffs)
         else:
             weights = to_device(pad(weights, bucket(rows), 0))
             for at in later:
-                cover, near, cutoff = search(times[at])
+                cover, near, cutoff = search(at)
                 cover = Cover(*(pad(np.asarray(part, np.int32), len(weights)) for part in cover))
                 limits[at] = compiled(turnbull_limit)(cover, weights, pad(near, bucket(size), 0), self.loglik, cutoff)
         return require_converged(limits)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 from scipy.special import chdtrc, ndtr
 
 from jaxsurv import caps
@@ -253,6 +252,8 @@ def column_values(sample: Sample, column: str) -> np.ndarray | None:
         for sign in (1, -1):
             if (sign * np.diff(along) > 0).all():
                 return np.interp(sign * values, sign * along, grid)
+    from scipy.spatial import KDTree  # which is slow to import, and seldom needed
+
     # A basis has no column that follows the values throughout, but its columns together make a path.
     tree = KDTree(curve[::2])
     if (np.abs(2 * tree.query(curve)[1] - np.arange(len(grid))) > 4).any():

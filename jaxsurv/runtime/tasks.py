@@ -26,7 +26,7 @@ from jaxsurv.runtime.process import our_settings, require_jax_threads
 THREADS = min(8, os.cpu_count() or 1)
 
 INSTANT = 1e-200  # stands for a time of 0, so that it comes after an entry at 0
-TURNBULL_PASSES = 100
+TURNBULL_PASSES = 50
 
 _LIKELIHOOD_PASSES = 100
 _STACK = 1 << 15  # the numbers in one array of a stack: enough to hide Python's cost, and few enough for the cache

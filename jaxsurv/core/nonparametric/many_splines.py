@@ -44,7 +44,7 @@ def maximize_stack(spline: BSpline, rows: Rows, weights: Array, start: Array | N
         slope[intervals] -= 1
         bend *= slope * failing
         step, gain = _newton_step(params, (failing * slope) @ basis.T - exposure, (basis * bend[:, None]) @ basis.T)
-        first = (np.full(len(params), 2.0), False, params, loglik, chance)
+        first: PyTree = (np.full(len(params), 2.0), False, params, loglik, chance)
         given = (params, loglik, step, gain, *data)
         _, is_better, *found = repeat(lambda c: np.logical_not(c[1]) & (c[0] > _SHORTEST), shorten, first, given)
         is_done = gain <= np.clip(1e-11 * np.abs(loglik), 1e-10, 1e-6)

@@ -32,7 +32,7 @@ def one_by_one(function: Callable[Concatenate[Array, P], Array]) -> Callable[Con
     return stacked
 
 
-def repeat(goes_on: Callable[[T], Array], advance: Callable[[T, Given], T], carry: T, given: Given) -> T:
+def repeat(goes_on: Callable[[T], Array | bool], advance: Callable[[T, Given], T], carry: T, given: Given) -> T:
     """A `while` loop, which each problem of a stack leaves when it is done.
 
     Every array of `carry` and `given` has the first axis of the stack, or no axis at all.

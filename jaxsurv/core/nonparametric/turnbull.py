@@ -273,7 +273,7 @@ class _Search(NamedTuple):
     done: Array
 
 
-def turnbull_limit(cover: Cover, weights: Array, jumps: Array, loglik: Array, cutoff: Array) -> Array:
+def turnbull_limit(cover: Cover, weights: Array, jumps: Array, loglik: Array | float, cutoff: Array) -> Array:
     """The hazard over the imagined unit's ages at which the deviance reaches `cutoff`; NaN if the solver fails.
 
     A stack of limits shares the `weights` and the `loglik`.

@@ -160,10 +160,10 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
 def fit_aalen_johansen(sample: Sample, notes: list[str], stratified: Sample | None) -> AalenJohansenFit:
     grids, jumps, at_risk = [], [], []
     for task in _tasks(sample):
-        result, counts = on_host()(_product_limits)(
-            pad(sample.weights[task.rows], task.size, 0), *task.args, **task.options
-        )
-        sets = task.args[0]
+        sets, cause = task.args
+        with on_host():
+            weights = pad(sample.weights[task.rows], task.size, 0)
+            result, counts = map(np.asarray, _product_limits(weights, sets, cause, len(sample.causes)))
         positions = _event_positions(sets)
         grids.append(sets.times[positions])
         jumps.append(result[:, positions])

@@ -10,6 +10,7 @@ from jaxsurv import caps
 from jaxsurv.core import Model, PartialLikelihood
 from jaxsurv.core.backend import Array, reverse_cumsum, xp
 from jaxsurv.core.models import solve
+from jaxsurv.core.nonparametric.stacks import one_by_one
 from jaxsurv.curves.model import StepAges
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import Curves
@@ -19,6 +20,8 @@ from jaxsurv.limits.linearized import Jumps
 from jaxsurv.limits.steps import RiskSet
 from jaxsurv.runtime.compiling import on_host, refuse_mesh
 from jaxsurv.runtime.tasks import Task, event_grid
+
+_PASSES = 5  # the Newton steps of a refit
 
 
 @dataclass(frozen=True)
@@ -159,13 +162,22 @@ class Baseline:
             changes = np.pad(changes, ((0, self.size), (0, 0)))
         return np.hstack([directions, changes[:, :-1] + self._jump_changes(directions)])
 
+    @cached_property
+    def _root(self) -> np.ndarray:
+        size = len(self.regression.solved)
+        return covariance_root(self.regression.optimum.precision[:size, :size])
+
+    @cached_property
+    def _task(self) -> Task:
+        optimum, rows = self.regression.optimum, len(self.regression.sample.weights)
+        args = self.likelihood, optimum.model, optimum.estimate, self._root
+        return Task(_refit, args, slice(None), rows, cost=32 * (1 + self.size), passes=_PASSES)
+
     def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         regression, optimum = self.regression, self.regression.optimum
-        root = covariance_root(optimum.precision[: len(regression.solved), : len(regression.solved)])
+        root = self._root
         if optimum.model.effects is None:
-            args = self.likelihood, optimum.model, optimum.estimate, root
-            task = Task(_refit, args, slice(None), weights.shape[1], cost=32 * (1 + self.size), has_host_form=True)
-            refits = task.run(weights, mesh)
+            refits = self._task.run(weights, mesh)
         else:
             refuse_mesh(mesh, "The bootstrap of a fit with frailty()")
             refits = np.tile(self.estimate, (len(weights), 1))
@@ -187,6 +199,7 @@ class Baseline:
         return np.asarray(self.likelihood.expected(log_risk, self.likelihood.denominators(log_risk)))
 
 
+@one_by_one
 def _refit(weights: Array, likelihood: PartialLikelihood, model: Model, start: Array, root: Array) -> Array:
     """The estimate under other weights; NaN if there is none."""
     likelihood = replace(likelihood, weights=weights)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from jaxsurv import core
 from jaxsurv.core import Model
@@ -220,6 +219,8 @@ def _baseline(
 
     def derivatives(params: np.ndarray) -> np.ndarray:
         return np.vstack([slopes(plain, params, np.arange(len(params)), bare, unit), _RIDGE * np.eye(len(params))])
+
+    from scipy.optimize import least_squares  # which is slow to import, and seldom needed
 
     with on_host():
         lowest = kernel.lower_bounds(start)
