@@ -16,7 +16,7 @@ from jaxsurv.core.models import roughness_of, solve, solve_path
 from jaxsurv.core.regression.kernels import Block, Kernel, PreparedRows, Regression
 from jaxsurv.core.regression.predictors import Layout, LinearModel
 from jaxsurv.errors import DataError
-from jaxsurv.fit.scaling import Scaling, inner_rows, log_jacobians, padded_rows, row_scores, varying_columns
+from jaxsurv.fit.scaling import Scaling, inner_rows, log_jacobians, padded_rows, row_scores
 from jaxsurv.fit.terms import SHRINK, Term
 from jaxsurv.fit.variance import inverse, sandwich_filling
 from jaxsurv.formula.sample import Sample
@@ -135,7 +135,7 @@ class Problem:
             baseline,
             strata=max(len(covariates.strata_names), 1),
             has_offset=covariates.has_offset,
-            varying=int(np.isin(varying_columns(self.sample), scaling.kept).sum()),
+            varying=len(scaling.varying),
             has_groups=covariates.groups is not None,
         )
 
