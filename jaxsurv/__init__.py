@@ -29,6 +29,7 @@ from jaxsurv.estimators.turnbull import turnbull
 from jaxsurv.estimators.without_rows import stripping  # which registers its kinds for save and load
 from jaxsurv.files.reading import read_table
 from jaxsurv.formula.response import Interval, Surv
+from jaxsurv.questions.demonstration import demonstration_test
 from jaxsurv.registers.ages import ages_from_dates
 from jaxsurv.registers.returns import ages_from_returns
 from jaxsurv.report.building import report
@@ -55,6 +56,7 @@ __all__ = [
     "cox",
     "custom_model",
     "datasets",
+    "demonstration_test",
     "fine_gray",
     "kaplan_meier",
     "kernel_turnbull",

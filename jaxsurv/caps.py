@@ -16,6 +16,7 @@ PARAMETERS = 1000  # of a custom model: Newton's method needs their whole Hessia
 KNOTS = 500
 PENALTIES = 200  # on one path
 GRID = 50_000  # steps of the NBU grid
+SHAPES = (0.05, 50)  # the least and the greatest known shape of a Weibull
 DRAWS = 1_000_000
 WORK = 20_000_000_000  # draws times distinct rows
 CELLS = 500_000_000  # numbers in any one array that is kept or returned: 4 GB

@@ -12,12 +12,15 @@ import platformdirs
 
 from jaxsurv.cli.arguments import parser
 from jaxsurv.cli.files import Input
-from jaxsurv.cli.fleets import ages, forecast, report
+from jaxsurv.cli.fleets import ages, demonstration, forecast, report
 from jaxsurv.cli.models import compare, contrast, fit, models, predict
 from jaxsurv.errors import ConvergenceError, DataError, DataWarning
 from jaxsurv.files.findings import with_lines
 
-_COMMANDS = {command.__name__: command for command in (fit, predict, compare, contrast, models, forecast, ages, report)}
+_COMMANDS = {
+    command.__name__: command
+    for command in (fit, predict, compare, contrast, models, forecast, ages, report, demonstration)
+}
 
 
 def run() -> int:

@@ -86,6 +86,7 @@ def parser() -> argparse.ArgumentParser:
         ("ages", "write the ages in a register of dates, or in a chart of returns", _ages),
         ("forecast", "forecast the failures among the units in service", _forecast),
         ("report", "write a page about a fleet: lives, failures to expect and when to replace", _report),
+        ("demonstration", "plan a test that shows a reliability: how many units, and for how long", _demonstration),
     ):
         add_arguments(commands.add_parser(name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."))
     return top
@@ -193,6 +194,18 @@ def _report(sub: _Parser) -> None:
     sub.add_argument("--output", default="report.html", metavar="OUT.html", help="default: report.html")
     sub.add_argument("--workbook", metavar="OUT.xlsx", help="also write the tables, with every unit")
     sub.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def _demonstration(sub: _Parser) -> None:
+    claim: dict[str, Any] = {"type": float, "required": True}
+    sub.add_argument("--reliability", **claim, metavar="SHARE", help="the share that is claimed to last, such as 0.9")
+    sub.add_argument("--at", **claim, metavar="AGE", help="the age to which they are claimed to last")
+    sub.add_argument("--confidence", **claim, metavar="LEVEL", help="the confidence after a pass, such as 0.9")
+    sub.add_argument("--failures", type=int, default=0, metavar="N", help="the most that still pass (default: 0)")
+    sub.add_argument("--shape", type=float, help="the known Weibull shape, for --units or --duration")
+    size = sub.add_mutually_exclusive_group()
+    size.add_argument("--units", type=int, metavar="N", help="how many units there are to test")
+    size.add_argument("--duration", type=float, metavar="AGE", help="for how long each is tested (default: --at)")
 
 
 def _add_shared(sub: _Parser, *flags: str) -> None:

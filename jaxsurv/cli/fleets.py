@@ -1,4 +1,4 @@
-"""The subcommands for fleets: `ages`, `forecast` and `report`."""
+"""The subcommands for fleets: `ages`, `forecast`, `report` and `demonstration`."""
 
 import textwrap
 from argparse import Namespace
@@ -170,3 +170,8 @@ def report(options: Namespace, files: Input) -> None:
     if options.reason and "Reason" in page.tables["Read"]:
         print_account(page.tables["Read"])
     print(*(textwrap.fill(text, 100) for text in page.findings), f"Wrote {' and '.join(paths)}.", sep="\n\n")
+
+
+def demonstration(options: Namespace, files: Input) -> None:
+    names = ["reliability", "at", "confidence", "failures", "shape", "units", "duration"]
+    print(textwrap.fill(str(js.demonstration_test(**{name: getattr(options, name) for name in names})), 100))

@@ -8,11 +8,14 @@ import pandas as pd
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
+from jaxsurv import caps
 from jaxsurv.core import FAMILIES, ParametricAFT
 from jaxsurv.core.aft.families import CureAFT
+from jaxsurv.core.aft.known_shape import KnownShape
 from jaxsurv.core.aft.shaped import SHAPED, ShapedAFT
 from jaxsurv.core.regression.kernels import Kernel
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, unheard
+from jaxsurv.estimators.no_failures import NoFailuresFit, fit_without_failures
 from jaxsurv.estimators.plateau import require_survivors, short_follow_up
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import (
@@ -34,7 +37,7 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.parts import Parts, Sampling
-from jaxsurv.questions.parameters import LABELS, parameters, predictor_coefficients
+from jaxsurv.questions.parameters import LABELS, known_shape, parameters, predictor_coefficients
 from jaxsurv.results.fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary, curve_labels, format_number
 from jaxsurv.saving.schema import register_fields, saved_as
@@ -50,6 +53,7 @@ _TABLE_NOTES = {
 _FACTS = {"q": "Shape q", "cured": "Cured share"}
 
 register_fields("parametric_model", ParametricAFT, "family")
+register_fields("known_shape_model", KnownShape, "shape")
 register_fields("cure_model", CureAFT, "base")
 register_fields("shaped_model", ShapedAFT, "family")
 
@@ -81,8 +85,10 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
     def summary(self) -> Summary:
         usual = self._usual_facts()
         facts = {"Family": self.family, **usual, "Limits": limits_method(self._parts)}
+        if shape := known_shape(self._parts):
+            facts["Shape"] = f"{shape:g} (known)"
         notes = [note for note in too_few_failures(self._likelihood) if note not in self._record.optimum.notes]
-        if usual and self.family in _TABLE_NOTES:
+        if usual and not shape and self.family in _TABLE_NOTES:
             notes.append(_TABLE_NOTES[self.family])
         return self._summary(facts, aft_table(self._likelihood, self._coefficients), notes)
 
@@ -148,11 +154,12 @@ def parametric_aft(
     weights: str | ArrayLike | None = None,
     robust: bool | None = None,
     family: str = "weibull",
+    shape: float | None = None,
     scale: str | None = None,
     cure: str | None = None,
     shrink: bool = False,
     mesh: Mesh | None = None,
-) -> ParametricFit:
+) -> ParametricFit | NoFailuresFit:
     """Fit an accelerated failure time model with a textbook distribution. Any censoring, and entry.
 
     Args:
@@ -163,6 +170,7 @@ def parametric_aft(
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         family: "weibull", "lognormal", "loglogistic", "exponential", "gamma", "gompertz", or "gengamma" for the
             generalized gamma.
+        shape: The Weibull's shape, if it is known. The data may then have no failures, and give one limit.
         scale: A right-hand side, such as `"sex"`, for the log of the scale: in a Weibull, minus that of the shape.
         cure: A right-hand side, such as `"1"`, for the log odds that a unit never fails. The formula's terms then
             act on the lives of the others.
@@ -172,6 +180,20 @@ def parametric_aft(
     require_choice("family", family, (*FAMILIES, *SHAPED))
     kernel = ShapedAFT(family) if family in SHAPED else ParametricAFT(family)
     sample = prepare_aft(formula, data, weights, robust, scale, cure)
+    if shape is not None:
+        shape = caps.require_between("shape", shape, *caps.SHAPES, closed=True)
+        if family != "weibull":
+            raise DataError(f"Only the Weibull takes a known shape, and not the {family}.")
+        if "log_scale" in sample.covariates.predictors:
+            raise DataError("A known shape is the same for all units, so scale= and strata() have nothing to act on.")
+        if not sample.failed.any():
+            return fit_without_failures(sample, shape)
+        kernel = KnownShape(shape=shape)
+    elif family in ("weibull", "exponential") and not sample.failed.any():
+        raise DataError(
+            "There are no events, so parametric_aft has nothing to fit. Check the event column. If no unit has failed, "
+            "a Weibull of known shape=, such as 1 for the exponential, still gives a limit."
+        )
     if "log_scale" in sample.covariates.predictors and "log_scale" not in kernel.predictors:
         raise DataError(f"The {family} has no scale for scale= or strata() to act on. Use family='weibull'.")
     if "cure" not in sample.covariates.predictors:

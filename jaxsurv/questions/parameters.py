@@ -10,6 +10,8 @@ import pandas as pd
 from scipy.special import expit, log_expit
 
 from jaxsurv import caps
+from jaxsurv.core.aft.families import without_cure
+from jaxsurv.core.aft.known_shape import KnownShape
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.model import FittedModel
@@ -92,6 +94,13 @@ def family_name(parts: Parts) -> str | None:
     return getattr(model.kernel, "family", None) if isinstance(model, Regression) else None
 
 
+def known_shape(parts: Parts) -> float | None:
+    """The shape that a Weibull was given, if it was."""
+    model = parts.regression.optimum.model if parts.regression else None
+    kernel = without_cure(model.kernel) if isinstance(model, Regression) else None
+    return kernel.shape if isinstance(kernel, KnownShape) else None
+
+
 def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
     family = family_name(parts)
     if family not in _USUAL:
@@ -108,8 +117,11 @@ def parameters(parts: Parts, newdata: Any, level: float) -> pd.DataFrame:
         limits_of = partial(_linear_limits, parts, sign, which, level)
         if family == "gompertz" and name != "cured":
             limits_of = partial(_gompertz_limits, parts, name, level)
-        with np.errstate(over="ignore"):
-            band = transform(query.answer(limits_of, 3, 1, caps.BLOCK // _AT_ONCE).reshape(3, -1))
+        if name == "shape" and (shape := known_shape(parts)):
+            band = np.full((3, len(query.labels)), shape)
+        else:
+            with np.errstate(over="ignore"):
+                band = transform(query.answer(limits_of, 3, 1, caps.BLOCK // _AT_ONCE).reshape(3, -1))
         columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), band, strict=True))
     return pd.DataFrame(columns, query.labels)
 

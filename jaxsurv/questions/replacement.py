@@ -18,7 +18,7 @@ from jaxsurv import caps
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import AREA_COST, NEW
-from jaxsurv.errors import each_warning_once, warn
+from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.limits.bands import from_draws
 from jaxsurv.limits.general import Percentiles
 from jaxsurv.parts import Parts
@@ -104,6 +104,8 @@ def replacement_cost(parts: Parts, ages: ArrayLike, newdata: Any, costs: Costs, 
 def _read(parts: Parts, ages: ArrayLike, newdata: Any) -> Query:
     parts.family.require_hazard("hazard to plan replacements with")
     parts.family.require_all_causes("replacement age")
+    if not len(parts.study.event_ages):
+        raise DataError("No unit has failed, so the data give no cost of failures to plan replacements with.")
     return parts.query("cumulative_hazard", ages, newdata, None)
 
 

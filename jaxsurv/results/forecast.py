@@ -141,6 +141,7 @@ def _review(parts: Parts, fleet: Fleet) -> None:
 def _tables(tally: Tally, spans: np.ndarray, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
     """By horizon, and by period."""
     lower, upper = np.quantile(tally.futures, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
+    lower = np.minimum(lower, np.ceil(tally.expected))  # where nothing has failed yet, the draws give only a most
     index = pd.Index(np.r_[spans, spans], name="horizon")
     both = pd.DataFrame({"expected": tally.expected, "lower": lower, "upper": upper}, index)
     return both.iloc[: len(spans)].copy(), both.iloc[len(spans) :].copy()

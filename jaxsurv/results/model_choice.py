@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 from jaxsurv.errors import DataError
 from jaxsurv.formula.sample import Sample
 from jaxsurv.parts import parts_of
+from jaxsurv.questions.parameters import known_shape
 from jaxsurv.results.summary import Printed, Summary, format_p
 
 _WIDER_FAMILIES = {
@@ -173,6 +174,10 @@ def _lifetimes(sample: Sample) -> np.ndarray:
 
 def _holds_family(small: _HasLikelihood, large: _HasLikelihood) -> bool:
     if hasattr(small, "family") and hasattr(large, "family"):
+        if shape := known_shape(parts_of(large)):
+            return shape == (1 if small.family == "exponential" else known_shape(parts_of(small)))
+        if known_shape(parts_of(small)) == 1 and large.family in ("exponential", *_WIDER_FAMILIES["exponential"]):
+            return True
         return large.family in (small.family, *_WIDER_FAMILIES.get(small.family, ()))
     if isinstance(small, _Spline) and isinstance(large, _Spline):  # other knots would put the null on a bound
         return np.array_equal(small.knots, large.knots) and np.shape(small.spline_coef) == np.shape(large.spline_coef)
