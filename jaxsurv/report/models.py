@@ -21,7 +21,7 @@ from jaxsurv.report.study import Study
 from jaxsurv.results.fit import LikelihoodFit
 from jaxsurv.results.forecast import Forecast
 
-ESTIMATORS: dict[str, Callable[..., LikelihoodFit]] = {
+ESTIMATORS: dict[str, Callable[..., Any]] = {
     "spline": spline_hazard,
     "Weibull": parametric_aft,
     "mixture": partial(mixture_aft, cure=False),  # a plan for replacements takes every unit to wear out in the end

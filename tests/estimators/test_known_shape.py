@@ -35,7 +35,7 @@ def test_it_is_the_exponential_of_a_power_of_age(shape):
     assert fit.parameters(unit).filter(like="shape").to_numpy().tolist() == [[shape] * 3]
 
 
-@pytest.mark.parametrize("rows", [True])
+@pytest.mark.parametrize("rows", [True, False])
 def test_a_saved_fit_keeps_its_shape(tmp_path, rows):
     fit = js.parametric_aft("Surv(time, status) ~ 1", lives(), shape=2)
     fit.save(tmp_path / "fit.json", rows=rows)

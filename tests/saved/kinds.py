@@ -64,6 +64,8 @@ def results():
         "parametric_aft": weibull,
         "gengamma": js.parametric_aft(TIMES + "x + band", data, family="gengamma", weights="share", robust=True),
         "cure": js.parametric_aft(TIMES + "x", data, family="gompertz", cure="1"),
+        "known_shape": js.parametric_aft(TIMES + "x", data, shape=2),
+        "no_failures": js.parametric_aft(TIMES + "1", data.assign(event=False), shape=2),
         "truncated": js.parametric_aft("Surv(time, truncated_at=70) ~ x", data),
         "terms": js.parametric_aft(VISITS + "x + s(age, by=make) + frailty(site)", data, shrink=True),
         "cox_terms": js.cox(TIMES + "x + s(age) + frailty(site)", data),

@@ -8,6 +8,7 @@ import numpy as np
 from jaxsurv import core
 from jaxsurv.core import Model
 from jaxsurv.core.aft.families import CureAFT
+from jaxsurv.core.aft.known_shape import KnownShape
 from jaxsurv.core.aft.shaped import ShapedAFT
 from jaxsurv.core.likelihood import Inputs
 from jaxsurv.core.regression.kernels import Kernel, Regression
@@ -27,6 +28,7 @@ from jaxsurv.saving.schema import BY_TYPE
 # The kernels whose fields are options, and nothing that was learnt from the rows.
 _OPTIONS: dict[type, set[str]] = {
     core.ParametricAFT: {"family"},
+    KnownShape: {"shape"},
     ShapedAFT: {"family"},
     core.MixtureAFT: {"knots", "span", "basis_sd", "order"},
 }
