@@ -1,4 +1,4 @@
-"""`read_table` against `pandas.read_csv`, in fresh processes. `python -m benchmarks.reading [MB]` runs it alone."""
+"""`read_table` against `pandas.read_csv`, in fresh processes. `python -m benchmarks.reading [ROWS]` runs it alone."""
 
 import json
 import statistics
@@ -46,10 +46,18 @@ def _register(rows: int) -> pd.DataFrame:
     )
 
 
+def _flags(rows: int) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    flags = {name: rng.random(rows) < 0.5 for name in ("event", "treated")}
+    return pd.DataFrame({"time": (40 * rng.weibull(3, rows)).round(2), **flags, "age": rng.integers(20, 90, rows)})
+
+
 _FILES: dict[str, tuple[Any, dict[str, str]]] = {
     "Numbers": (_numbers, {}),
     "A register, with quoted text and gaps": (_register, {}),
     "The same, with decimal commas": (_register, {"sep": ";", "decimal": ","}),
+    "Short cells, with True and False": (_flags, {}),
+    "Those, with decimal commas": (_flags, {"sep": ";", "decimal": ","}),
 }
 
 
@@ -58,18 +66,17 @@ def _measure(reader: str, path: Path, options: dict[str, str]) -> list[float]:
     return json.loads(subprocess.run(command, env=ENVIRONMENT, capture_output=True, check=True).stdout)
 
 
-def reading(megabytes: float = 68, rounds: int = 3) -> str:
+def reading(size: int = 1_000_000, rounds: int = 3) -> str:
     rows = []
     for name, (make, options) in _FILES.items():
         with tempfile.TemporaryDirectory() as folder:
-            row_bytes = len(make(10_000).to_csv(index=False, **options).encode()) / 10_000
-            make(int(megabytes * 1e6 / row_bytes)).to_csv(path := Path(folder, "table.csv"), index=False, **options)
+            make(size).to_csv(path := Path(folder, "table.csv"), index=False, **options)
             runs = [[_measure(reader, path, options) for reader in ("jaxsurv", "pandas")] for _ in range(rounds)]
         ours, theirs = ([statistics.median(part) for part in zip(*own, strict=True)] for own in zip(*runs, strict=True))
         if not np.isclose(ours[2], theirs[2]):
             sys.exit(f"The readers disagree on the file {name!r}.")
         time, memory = ours[0] / theirs[0], ours[1] / max(theirs[1], 1)
-        times = [seconds(ours[0]), seconds(theirs[0]), f"{time:.1f}, {verdict(time <= 3)}"]
+        times = [seconds(ours[0]), seconds(theirs[0]), f"{time:.1f}, {verdict(time <= 2)}"]
         rows.append(
             [
                 name,
@@ -79,9 +86,9 @@ def reading(megabytes: float = 68, rounds: int = 3) -> str:
                 f"{memory:.1f}, {verdict(memory <= 2)}",
             ]
         )
-    header = ["File", "`read_table`", "pandas", "Ratio (at most 3)", "Memory", "pandas", "Ratio (at most 2)"]
-    return table(header, rows, f"CSV files of {megabytes:g} MB. Memory is the growth of the process's peak.")
+    header = ["File", "`read_table`", "pandas", "Ratio (at most 2)", "Memory", "pandas", "Ratio (at most 2)"]
+    return table(header, rows, f"CSV files of {size:,} rows. Memory is the growth of the process's peak.")
 
 
 if __name__ == "__main__":
-    print(reading(*map(float, sys.argv[1:2])))
+    print(reading(*map(int, sys.argv[1:2])))

@@ -112,7 +112,12 @@ def read_numbers(text: pa.Array, mark: str) -> pa.Array | None:
 
 
 def _with_points(text: pa.Array, mark: str) -> pa.Array:
-    return text if mark == "." else pc.replace_substring(text, mark, ".")
+    """One byte stands for another, so the cells keep their places in the buffer."""
+    if mark == "." or not holds(text, mark):
+        return text
+    valid, offsets, characters = text.buffers()
+    points = pa.py_buffer(characters.to_pybytes().replace(mark.encode(), b"."))
+    return pa.Array.from_buffers(text.type, len(text), [valid, offsets, points], offset=text.offset)
 
 
 @dataclass

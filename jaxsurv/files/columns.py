@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from jaxsurv.files.cells import Grid, are_digits, holds, read_numbers, spell_numbers, tidy
 from jaxsurv.files.findings import Findings, name_lines
+from jaxsurv.tables.columns import as_booleans
 
 _EXACT_DIGITS = 15  # more would be lost in a number
 _NO_CELLS = pd.Series([], np.arange(0), object)
@@ -44,6 +45,8 @@ class _Column:
     @cached_property
     def marks(self) -> set[str]:
         """The decimal marks under which every cell is a number."""
+        if self.may_be_numbers and not (self.has_commas or holds(self.text, ".")):  # both read them alike
+            return set() if read_numbers(self.text, ".") is None else {".", ","}
         return {mark for mark in ".," if self.may_be_numbers and read_numbers(self.text, mark) is not None}
 
     def numbers(self, mark: str) -> np.ndarray | None:
@@ -73,9 +76,13 @@ class _Column:
         return bool(pc.and_(pc.starts_with(self.text, "0"), pc.greater(lengths, 1)).true_count)
 
     def cells(self) -> np.ndarray:
-        """The cells as they are, with NaN for missing ones."""
+        """The cells as they are, with NaN for missing ones; or as booleans, if every one is."""
         start = self.text[:10_000]
         repeats = len(start.unique()) < 0.95 * len(start)  # then equal cells share one string
+        if repeats and not self.text.null_count:
+            coded = self.text.dictionary_encode()
+            distinct = pd.Series(coded.dictionary.to_numpy(zero_copy_only=False), dtype=object)
+            return as_booleans(distinct).to_numpy()[coded.indices.to_numpy()]
         values = self.text.to_pandas(deduplicate_objects=repeats).to_numpy(object, copy=True)
         values[self.text.is_null().to_numpy(zero_copy_only=False)] = np.nan
         values[self.typed.index] = self.typed

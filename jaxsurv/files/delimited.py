@@ -23,8 +23,9 @@ _BLANK = re.compile(rb" *(?![^\r\n])")
 
 def _count_breaks(text: bytes, start: int = 0, stop: int | None = None) -> int:
     """The line ends of any system."""
-    feeds = text.count(b"\n", start, stop)
-    return feeds + text.count(b"\r", start, stop) - text.count(b"\r\n", start, stop) if b"\r" in text else feeds
+    codes = np.frombuffer(text, np.uint8)[start:stop]
+    followers = codes[1:][codes[:-1] == 13]  # of carriage returns
+    return int(np.count_nonzero(codes == 10) + np.count_nonzero(followers != 10) + np.count_nonzero(codes[-1:] == 13))
 
 
 def _first_lines(text: bytes, delimiter: str, start: int = 0, wanted: int = HEAD) -> Iterator[tuple[Line, int]]:
@@ -51,12 +52,14 @@ def _first_lines(text: bytes, delimiter: str, start: int = 0, wanted: int = HEAD
 def _guess_delimiter(text: bytes) -> str:
     """The one under which most lines have the same number of cells, and one of them is a header."""
 
-    def agreement(delimiter: str) -> float:
+    def agreement(delimiter: str, best: float) -> float:
         lines = [line for line, _ in _first_lines(text, delimiter)]
         rows = [line.cells for line in lines if not line.is_comment] or [line.cells for line in lines]
         width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(1, 0))
         if width < 2 and len(rows[0] if rows else ()) > 1 and delimiter != " ":  # rows that omit their empty cells
             return 0.01 if is_header(rows[0]) else 0
+        if count * count <= best * len(rows):  # it cannot win, so it is spared the search for a header
+            return 0
         comments = [line.cells for line in lines if line.is_comment and len(line.cells) == width]
         if width < 2 or not any(len(row) >= width and is_header(row) for row in rows + comments):
             return 0
@@ -67,7 +70,10 @@ def _guess_delimiter(text: bytes) -> str:
         return count * count / len(rows) / (4 if has_loose_quotes else 1)
 
     head = text[:_HEAD_BYTES].decode(errors="ignore")
-    scores = {delimiter: agreement(delimiter) for delimiter in _DELIMITERS if delimiter in head}
+    scores: dict[str, float] = {}
+    for delimiter in _DELIMITERS:
+        if delimiter in head:
+            scores[delimiter] = agreement(delimiter, max(scores.values(), default=0))
     if any(scores.values()):
         return max(scores, key=scores.__getitem__)
     # One column, perhaps with decimal commas; or no header, which is reported later.

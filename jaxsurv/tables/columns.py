@@ -197,7 +197,7 @@ def as_booleans(values: pd.Series) -> pd.Series:
     if values.dtype.kind not in "OUT" or isinstance(values.dtype, pd.CategoricalDtype):
         return values
     for cells in (values.iloc[:50], values):  # the first few rule out most columns
-        words = {str(cell).strip().lower() for cell in cells.dropna()}
+        words = {cell.strip().lower() for cell in cells.dropna().astype(str).unique()}
         if not words <= {"true", "false"}:
             return values
     if not words:

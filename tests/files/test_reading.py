@@ -277,3 +277,14 @@ def test_a_fit_blames_the_word_and_not_the_decimal_commas(read, formula):
         table = read("t;e\n1,5;1\n2,5;2\nlost;3\n1.200,5;4\n3;5\n")
     with pytest.raises(js.DataError, match=r"has 'lost' in row 2\."):
         js.parametric_aft(formula, table)
+
+
+def test_booleans_and_words_that_repeat(read):
+    table = read("event;flag;make;load\n" + "TRUE;true;a;1,5\n false;;b;\nTrue;FALSE;true;2\n" * 10, missing=0)
+    columns = {
+        "event": [True, False, True],
+        "flag": [1, np.nan, 0],
+        "make": ["a", "b", "true"],
+        "load": [1.5, np.nan, 2],
+    }
+    assert_frame_equal(table, pd.DataFrame({name: values * 10 for name, values in columns.items()}))
