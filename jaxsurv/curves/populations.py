@@ -1,6 +1,6 @@
 """The curve of a population from those of its units, which are pooled where they are nearly the same."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv import caps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.smooth import AREA_COST, FAR, NEW, Curves, first_reaching
-from jaxsurv.curves.steps import TableCurves
+from jaxsurv.curves.steps import MixedSteps, TableCurves
 from jaxsurv.tables.merging import distinct_rows
 
 _FINEST, _COARSEST = 0.01, 0.4  # the width of a class, in log hazard
@@ -17,6 +17,7 @@ _FINEST, _COARSEST = 0.01, 0.4  # the width of a class, in log hazard
 _EXACT_AREA = 2_000_000  # units times steps; beyond this the area under a table's average comes from midpoints
 _MIDPOINTS = 256
 _LEAST_DRAWS = 4  # at a time: some curves take a lone estimate on a finer grid than they take draws
+_RISK_COST = 128  # numbers on the way to a unit's relative risks, whatever the draws
 
 
 def pool(
@@ -69,7 +70,8 @@ class Population:
 
         A step curve's table is then built once for each draw, however many units there are.
         """
-        cost = len(self.x) * (2 * max((a.shape[2] for a in arrays), default=1) + self.family.row_cost)
+        points = max((a.shape[2] for a in arrays), default=1)
+        cost = len(self.x) * (1 if self._shares_tables else 2 * points + self.family.row_cost)
         count = len(self.estimates)
         results = []
         parts = min(-(-count * cost // caps.BLOCK), count // _LEAST_DRAWS)
@@ -82,14 +84,34 @@ class Population:
     def mean(self, of: Callable[[Curves], np.ndarray], given: np.ndarray, cost: int) -> np.ndarray:
         """The mean of a function of the units' curves, among those that survive to `given`."""
         total, present = np.zeros((1, 1, 1)), np.zeros((1, 1, 1))
-        for block in caps.blocks(len(self.x), len(self.estimates) * (cost + self.family.row_cost)):
-            curves = self.family.curves(self.estimates, self.x[block])
-            weights = self.weights[None, block, None]
+        for curves, counts in self._in_blocks(cost):
+            weights = counts[None, :, None]
             if given.any():
                 weights = weights * curves.alive(NEW, given)
             total = total + (np.where(weights > 0, of(curves), 0) * weights).sum(axis=1, keepdims=True)
             present = present + weights.sum(axis=1, keepdims=True)
         return total / np.where(present > 0, present, np.nan)
+
+    @property
+    def _shares_tables(self) -> bool:
+        """Whether a unit's curve is a baseline's table and one relative risk, as under Cox's model."""
+        return bool(self.family.features) and isinstance(self.some_curves, TableCurves | MixedSteps)
+
+    def _in_blocks(self, cost: int) -> Iterator[tuple[Curves, np.ndarray]]:
+        """The curves and weights of some units at a time, which need `cost` numbers each for a draw.
+
+        Tables take as long for few units as for many, and a frailty's effects for few draws as for many. So both
+        are made for large blocks, which are then cut smaller.
+        """
+        draws, shares_tables = len(self.estimates), self._shares_tables
+        row_cost = self.family.row_cost
+        for block in caps.blocks(len(self.x), max(draws, _RISK_COST) if shares_tables else draws * (cost + row_cost)):
+            curves, weights = self.family.curves(self.estimates, self.x[block]), self.weights[block]
+            if shares_tables and isinstance(curves, TableCurves | MixedSteps):
+                for rows in caps.blocks(len(weights), draws * (cost + row_cost)):
+                    yield curves.take(rows), weights[rows]
+            else:
+                yield curves, weights
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         def both(curves: Curves) -> np.ndarray:

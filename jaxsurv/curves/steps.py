@@ -44,11 +44,13 @@ class Table:
     def of_steps(cls, times: np.ndarray, jumps: np.ndarray, end: float, just_after: np.ndarray | bool = False) -> Self:
         """Jumps at `times` or, where `just_after`, an instant later."""
         starts = np.where(just_after, np.nextafter(times * (1 + TIE), np.inf), times * (1 - TIE))
-        jumps = np.pad(jumps, ((0, 0), (1, 0)))
-        fatal = np.isinf(jumps)
-        level = np.cumsum(np.where(fatal, 0, jumps), axis=1)
-        starts = np.maximum.accumulate(np.r_[0, starts])
-        return cls(np.r_[0, times], starts, level, np.cumsum(fatal, axis=1, dtype=np.int32), end)
+        shape = len(jumps), jumps.shape[1] + 1
+        level, fatal = np.zeros(shape), np.zeros(shape, np.int32)
+        if (is_fatal := np.isinf(jumps)).any():
+            np.cumsum(is_fatal, axis=1, out=fatal[:, 1:])
+            jumps = np.where(is_fatal, 0, jumps)
+        np.cumsum(jumps, axis=1, out=level[:, 1:])
+        return cls(np.r_[0, times], np.maximum.accumulate(np.r_[0, starts]), level, fatal, end)
 
     @classmethod
     def of_intervals(cls, ends: np.ndarray, jumps: np.ndarray, end: float, mass_at: str) -> Self:

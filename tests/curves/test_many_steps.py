@@ -1,6 +1,6 @@
-"""The incidence under Cox models with many steps, against a plain pass over every step."""
+"""Curves under Cox models, in runs of steps and blocks of rows, against a plain pass over every step and row."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -47,3 +47,11 @@ def test_blocks_of_rows_change_nothing(monkeypatch):
     whole = answers()
     monkeypatch.setattr("jaxsurv.curves.causes.RegressionSteps._blocks", lambda *_: caps.blocks(len(UNITS), 1, 3))
     assert_allclose(answers(), whole, rtol=1e-12)
+
+
+def test_a_population_cut_into_blocks_is_the_mean_of_its_units(monkeypatch):
+    lung = js.datasets.load("lung").assign(inst=lambda data: data.age // 4)
+    frail = js.cox("Surv(time, status) ~ strata(sex) + age + frailty(inst)", lung)
+    each = frail.survival([200, 400], lung)
+    monkeypatch.setattr(caps, "blocks", partial(caps.blocks, block=1000))
+    assert_allclose(frail.average(lung).survival([200, 400]), each.mean(axis=0), rtol=1e-10)
