@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv import caps
 from jaxsurv.core.causes.intervals import log_shares, panel_edges
-from jaxsurv.curves.smooth import Curves, SearchedCurves, first_reaching
+from jaxsurv.curves.smooth import NEW, Curves, SearchedCurves, first_reaching
 from jaxsurv.curves.steps import MixedSteps, Table, TableCurves, of_rows
 from jaxsurv.formula.response import TIE
 from jaxsurv.tables.merging import distinct_rows
@@ -22,6 +22,7 @@ _NEGLIGIBLE = 1e-14  # a survival
 _LEVELS = np.r_[np.logspace(-10, -3, 8), 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40][None, None]
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 
+_FEW_ALIVE = 1e-3  # a survival, to divide by which would magnify rounding errors
 _RUNS = 256  # into which a regression's many steps are gathered
 
 
@@ -206,7 +207,19 @@ class OneStepCause(TableCurves):
         return cls([unit.of_incidence(position, 0) for unit in units], which, units=units, position=position)
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return self._from(given).between(given, times)
+        if not given.any() or len(self.which) <= len(self.units):
+            return self._from(given).between(given, times)
+        # Many rows share a curve, and the incidence from a later age follows from that from 0.
+        alive = np.where(given > 0, self.alive(NEW, given), 1)
+        plain = TableCurves(self.tables, self.which)
+        spared = np.where(given > 0, plain.survival(NEW, given), 1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            incidence = spared * -np.expm1(-plain.between(given, times)) / alive
+            values = np.where(incidence < 1 - 1e-11, -np.log1p(-incidence), np.inf)
+        if len(rows := np.flatnonzero((alive < _FEW_ALIVE).any(axis=(0, 2)))):
+            ages, later = of_rows(given, rows), of_rows(times, rows)
+            values[:, rows] = self._from(ages, rows).between(ages, later)
+        return values
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return self._from(given).inverse(given, levels)
@@ -220,12 +233,13 @@ class OneStepCause(TableCurves):
     def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return all_causes(self.units, self.which).survival(given, times)
 
-    def _from(self, given: np.ndarray) -> TableCurves:
-        """An incidence starts afresh at the age survived, which is one for each row."""
+    def _from(self, given: np.ndarray, rows: np.ndarray | slice = slice(None)) -> TableCurves:
+        """An incidence starts afresh at the age survived, which is one for each of the rows."""
+        which = self.which[rows]
         if not given.any():
-            return TableCurves(self.tables, self.which)
-        ages = np.broadcast_to(given, (1, len(self.which), 1)).ravel()
-        tables = [self.units[i].of_incidence(self.position, age) for i, age in zip(self.which, ages, strict=True)]
+            return TableCurves(self.tables, which)
+        ages = np.broadcast_to(given, (1, len(which), 1)).ravel()
+        tables = [self.units[i].of_incidence(self.position, age) for i, age in zip(which, ages, strict=True)]
         return TableCurves(tables, np.arange(len(tables)))
 
 

@@ -5,14 +5,17 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from jaxsurv import caps
 from jaxsurv.core.regression.predictors import LOG_WEIGHTS, NODES
 from jaxsurv.curves.smooth import FAR, Curves, first_reaching
 from jaxsurv.formula.response import TIE
 
+_MANY_RISKS = 200  # rows of one table, beyond which their areas are interpolated
 
-def of_rows(values: np.ndarray, rows: slice) -> np.ndarray:
+
+def of_rows(values: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
     """Some rows of an array with the axes of `Curves`."""
     return values[:, rows] if values.shape[1] > 1 else values
 
@@ -114,6 +117,19 @@ class Table:
         return np.where(levels == 0, given, np.where(below == last, np.inf, np.maximum(crossings, given)))
 
     def area(self, given: np.ndarray, horizon: np.ndarray, risk: np.ndarray) -> np.ndarray:
+        if risk.shape[1] > _MANY_RISKS and not (np.ptp(given, axis=1).any() or np.ptp(horizon, axis=1).any()):
+            # The area is so smooth in the log risk that ten nodes for each unit of that give it to rounding error.
+            logs = np.log(risk[..., 0])
+            middle, half = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2 + 1e-3
+            if (count := 16 + 20 * half) < risk.shape[1] / 2:
+                nodes = chebyshev.chebpts1(int(count))
+                areas = self._summed_area(given[:, :1], horizon[:, :1], np.exp(middle + half * nodes)[None, :, None])
+                series = chebyshev.chebfit(nodes, areas[..., 0].T, len(nodes) - 1)
+                found = chebyshev.chebval((logs - middle) / half, series[..., None], tensor=False)[..., None]
+                return found.clip(0, np.maximum(horizon - given, 0))
+        return self._summed_area(given, horizon, risk)
+
+    def _summed_area(self, given: np.ndarray, horizon: np.ndarray, risk: np.ndarray) -> np.ndarray:
         total = 0.0 * (given + horizon + risk)
         grid = np.r_[self.times, np.inf]
         nodes = (0.5 - 12**-0.5, 0.5 + 12**-0.5) if self.linear else (0.5,)  # Gauss-Legendre in each cell

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxsurv as js
 from jaxsurv import caps
+from jaxsurv.errors import unheard
 
 UNITS = pd.DataFrame({"x": [0, -2, 2, 6], "site": [0, 1, 0, 1]})
 AGES = np.array([0.01, 0.3, 1, 2.5])
@@ -55,3 +56,20 @@ def test_a_population_cut_into_blocks_is_the_mean_of_its_units(monkeypatch):
     each = frail.survival([200, 400], lung)
     monkeypatch.setattr(caps, "blocks", partial(caps.blocks, block=1000))
     assert_allclose(frail.average(lung).survival([200, 400]), each.mean(axis=0), rtol=1e-10)
+
+
+@pytest.mark.parametrize("given", [0, 200])
+def test_the_means_of_many_rows_are_those_of_a_few_at_a_time(given):
+    cox = js.cox("Surv(time, status) ~ age + sex", js.datasets.load("lung"))
+    many = pd.DataFrame({"age": np.linspace(-200, 300, 600), "sex": 1})
+    few = cox.mean(many[::50], horizon=700, given=given)
+    assert_allclose(cox.mean(many, horizon=700, given=given)[::50], few, rtol=1e-10)
+
+
+def test_incidences_from_many_ages_are_those_from_each_alone():
+    data = pd.DataFrame({"entry": [0] * 6 + [5.5] * 3, "time": [1, 2, 2, 3, 4, 5, 6, 7, 8]})
+    with unheard():  # all fail before the last three enter
+        causes = js.competing_risks("Surv(entry, time, cause) ~ 1", data.assign(cause=[*"abacbaaba"]), censored="c")
+        ages, times = [0, 1, 1.5, 2, 4, 5, 5.7, 7], [2, 4.5, 5, 8]
+        alone = [causes.cause("a").incidence(times, given=age) for age in ages]
+        assert_allclose(causes.cause("a").incidence(times, given=ages), alone, atol=1e-14)
