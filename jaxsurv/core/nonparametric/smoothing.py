@@ -43,6 +43,13 @@ def _primitive(order: int, kernel: str) -> Polynomial:
     return (_polynomial(kernel) * Polynomial.basis(order)).integ(lbnd=-1)
 
 
+@cache
+def _moment_factors(kernel: str) -> np.ndarray:
+    """For orders 0 to 2, the coefficients of the partial moment, and then the whole moment."""
+    primitives = [_primitive(order, kernel).coef for order in range(3)]
+    return np.array([[*np.pad(coef, (0, len(primitives[-1]) - len(coef))), coef.sum()] for coef in primitives])
+
+
 def _evaluate(polynomial: Polynomial, u: Array) -> Array:
     total = xp.zeros_like(u)
     for coefficient in polynomial.coef[::-1]:
@@ -62,12 +69,13 @@ def _sum_partial_moments(at: Array, places: Array, amounts: Array, kernel: str) 
     of the places. Each place is measured from the whole number below it, which keeps those powers small, and a
     window then meets three such cells.
     """
-    primitives = [_primitive(order, kernel) for order in range(3)]
-    degree = primitives[-1].degree()
+    factors = _moment_factors(kernel)
+    degree = factors.shape[1] - 2
     order, cell = xp.argsort(places), xp.floor(at)
-    places, terms = places[order], [amounts[:, order]]
+    places, terms = places[order], [amounts.take(order, axis=1)]
+    below = (xp.floor(places) - places)[None]
     for _ in range(degree):
-        terms.append(terms[-1] * (xp.floor(places) - places)[None])
+        terms.append(terms[-1] * below)
     before = xp.cumsum(prepend(0, xp.stack(terms)), axis=-1)
     before = before.take(xp.searchsorted(places, xp.stack([at - 1, cell, cell + 1, at + 1])), axis=-1)
     distances = xp.stack([at - cell + 1, at - cell, at - cell - 1])[None]
@@ -76,9 +84,6 @@ def _sum_partial_moments(at: Array, places: Array, amounts: Array, kernel: str) 
         for power in range(degree, done, -1):
             moments[power] += distances * moments[power - 1]
     sums = xp.stack([*(moment.sum(axis=1) for moment in moments), before[0, :, 0]])
-    factors = np.zeros((3, degree + 2))
-    for row, primitive in zip(factors, primitives, strict=True):
-        row[: len(primitive.coef)], row[-1] = primitive.coef, primitive.coef.sum()
     return xp.tensordot(xp.asarray(factors, sums.dtype), sums, 1)
 
 

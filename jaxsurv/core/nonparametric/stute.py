@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsurv.core.backend import Array, reverse_cumsum, scan, xp
+from jaxsurv.core.backend import Array, is_on_host, reverse_cumsum, scan, xp
 from jaxsurv.core.nonparametric.stacks import add_at, cholesky, prepend, read, repeat, running
 from jaxsurv.core.risk_sets import RiskSets, event_counts
 
@@ -44,13 +44,17 @@ def completed_stute(
     """
     shares = _completed_weights(sets, entry, weights, ages)
     regression, log_exit = _LeastSquares.of(x, shares), xp.log(sets.times[sets.stop]) - offset
-    log_first = xp.log(ages[0]) - offset
+
+    def first_residuals(fitted: Array) -> Array:
+        if is_on_host() and ages[0] == 0:  # they are all the same, so one stands for all
+            return xp.full_like(fitted[..., :1], -xp.inf)
+        return xp.log(ages[0]) - offset - fitted
 
     def update(slopes: Array, regression: _LeastSquares) -> Array:
         fitted = slopes @ x.T
         residuals = log_exit - fitted
         nodes = _Nodes.around(residuals, regression.shares > 0)
-        ended, reached = nodes.place(residuals), nodes.place(log_first - fitted)
+        ended, reached = nodes.place(residuals), nodes.place(first_residuals(fitted))
         means = _means_past(nodes, reached, ended, sets.event, regression.shares)
         completed = xp.where(sets.event, residuals, ended.read(means))
         selection = reached.read(means) - means[..., :1]
@@ -61,7 +65,7 @@ def completed_stute(
     coef = _fixed_point(update, slopes, regression, xp.maximum(tolerance, 100 * xp.finfo(x.dtype).eps))
     is_determined = xp.isfinite(_LeastSquares.of(x, xp.where(sets.event, weights, 0)).root[..., 0, 0])
     fitted = coef[..., 1:] @ x.T
-    is_compared = _is_compared(log_first - fitted, log_exit - fitted, sets.event, x, shares)
+    is_compared = _is_compared(first_residuals(fitted), log_exit - fitted, sets.event, x, shares)
     return xp.where((is_determined & is_compared)[..., None], coef, xp.nan)
 
 
@@ -107,6 +111,8 @@ class _Places(NamedTuple):
     rest: Array
 
     def table(self, amounts: Array) -> Array:
+        if self.below.shape[-1] == 1:
+            amounts = amounts.sum(axis=-1, keepdims=True)
         whole, above = (add_at(self.below, each, _CELLS + 2) for each in (amounts, amounts * self.rest))
         return whole - above + prepend(0, above[..., :-1])
 
