@@ -1,6 +1,7 @@
 """Rows that a fit did not see, with all that it predicts of them: new data, or the folds of a cross-validation."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -36,10 +37,13 @@ class HeldOut(NamedTuple):
     Attributes:
         sample: The rows.
         cause: The position of the competing cause that is predicted, if it is one.
-        fold: Which refit predicted the row. Only rows of one fold are ranked against each other.
-        rank: The rank of its risk within the fold.
+        fold: Which refit predicted the row.
+        ranks: The share of all rows with less risk under the same fit: first overall, and then by each time. So a
+            refit's own baseline, which the rows that it left out move, does not set them apart from other folds'.
         hazards: Minus the logarithm of one less its risk, by each time.
         predictor: Its linear predictor under proportional hazards, and otherwise the logarithm of such a hazard.
+            It is centred on all rows of its stratum, under the same fit.
+        stratum: That within which the predictor is judged.
         spans: Without proportional hazards, the cumulative hazard from its entry to its two ends.
         log_likelihood: Its log-likelihood, if the model has one.
     """
@@ -47,9 +51,10 @@ class HeldOut(NamedTuple):
     sample: Sample
     cause: int | None
     fold: np.ndarray
-    rank: np.ndarray
+    ranks: np.ndarray
     hazards: np.ndarray
     predictor: np.ndarray
+    stratum: np.ndarray
     spans: np.ndarray | None
     log_likelihood: np.ndarray | None
 
@@ -69,7 +74,18 @@ class HeldOut(NamedTuple):
             spans = np.column_stack(hazard_spans(parts, sample)) if cause is None else None
         hazards = cumulative_hazards(parts, sample, times) if len(times) else np.zeros((len(rank), 0))
         likelihood = log_likelihoods(parts, sample) if parts.likelihood else None
-        return cls(sample, cause, np.zeros(len(rank), int), rank, hazards, predictor, spans, likelihood)
+        ranks = np.column_stack([_shares_below(risks, sample.weights) for risks in (rank, *hazards.T)])
+        stratum = sample.covariates.stratum(sample.x) if spans is None and cause is None else 0 * rank
+        stratum = np.unique(stratum, return_inverse=True)[1]
+        centres = np.bincount(stratum, sample.weights * predictor) / np.bincount(stratum, sample.weights)
+        return cls(sample, cause, 0 * rank, ranks, hazards, predictor - centres[stratum], stratum, spans, likelihood)
+
+
+def _shares_below(risks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Equal risks count half. The shares are rounded, so that rows which tie under each refit tie between them too."""
+    rank = np.unique(risks, return_inverse=True)[1]
+    totals = np.bincount(rank, weights / weights.sum())
+    return np.where(np.isnan(risks), np.nan, (np.cumsum(totals) - totals / 2).round(11)[rank])
 
 
 def slope_time(parts: Parts, times: np.ndarray) -> float:
@@ -199,6 +215,7 @@ def out_of_fold(parts: Parts, times: np.ndarray, folds: int, seed: int) -> HeldO
     asked = times if len(times) else np.array([slope_time(parts, times)])
     each = []
     cautions = []
+    everyone = in_new_groups(sample)
     with progress("Cross-validation", "fit", len(shares)) as advance:
         for number, share in enumerate(shares, 1):
             try:
@@ -207,29 +224,18 @@ def out_of_fold(parts: Parts, times: np.ndarray, folds: int, seed: int) -> HeldO
             except (ConvergenceError, DataError) as error:
                 raise type(error)(f"The refit without fold {number} of {len(shares)} failed. {error}") from None
             cautions += [line for message in messages for line in message.split("\n")]
-            held_out = _with_known_levels(in_new_groups(_part(sample, share)), _part(sample, 1 - share))
-            each.append(HeldOut.of(refit, held_out, asked))
+            held = HeldOut.of(refit, _with_known_levels(everyone, 1 - share), asked)
+            each.append([None if values is None else values[share > 0] for values in held[3:]])
             advance(1)
     _warn_of_new(parts, cautions)
     fold, rows = np.nonzero(shares)
     whole = sample.take(rows)
     whole = replace(whole, weights=whole.weights * shares[fold, rows], counts=whole.counts * shares[fold, rows])
-    return HeldOut(
-        sample=_with_clusters(whole, whole.families),
-        cause=each[0].cause,
-        fold=fold,
-        rank=np.concatenate([held.rank for held in each]),
-        hazards=np.concatenate([held.hazards for held in each])[:, : len(times)],
-        predictor=np.concatenate([held.predictor for held in each]),
-        spans=_joined([held.spans for held in each]),
-        log_likelihood=_joined([held.log_likelihood for held in each]),
+    ranks, hazards, *others = (
+        None if arrays[0] is None else np.concatenate(arrays) for arrays in zip(*each, strict=True)
     )
-
-
-def _joined(folds: list[np.ndarray | None]) -> np.ndarray | None:
-    """The arrays of all folds in one, unless the model gives none."""
-    arrays = [array for array in folds if array is not None]
-    return np.concatenate(arrays) if arrays else None
+    joined = HeldOut(_with_clusters(whole, whole.families), held.cause, fold, ranks, hazards, *others)  # type: ignore[arg-type]
+    return joined._replace(hazards=joined.hazards[:, : len(times)])
 
 
 def _deal(sample: Sample, folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -280,17 +286,34 @@ def in_new_groups(sample: Sample) -> Sample:
     return replace(sample, x=x)
 
 
-def _with_known_levels(sample: Sample, fitted: Sample) -> Sample:
-    """The same rows, in which a category that the `fitted` rows lack has the mean effect of those that they have."""
-    x, covariates = sample.x.copy(), sample.covariates
-    for design in covariates.designs:
-        for factor in design.levels:
-            if columns := [covariates.place(design).start + at for at in design.terms.get(restore_names(factor), [])]:
-                seen = fitted.x[:, columns]
-                level = distinct_rows(list(np.vstack([seen, x[:, columns]]).T))[1]
-                is_new = ~np.isin(level[len(seen) :], level[: len(seen)])
-                x[np.ix_(is_new, columns)] = np.average(seen, axis=0, weights=fitted.weights)
+def _with_known_levels(sample: Sample, share: np.ndarray) -> Sample:
+    """The same rows, in which a category that this `share` of them lacks has the mean effect of those that it has."""
+    x, weights = sample.x.copy(), sample.weights * share
+    for design in sample.covariates.designs:
+        place = sample.covariates.place(design)
+        for factor in map(restore_names, design.levels):
+            coded, others = _coded_columns(design.names, factor, x[:, place].copy())
+            original = sample.x[:, place]
+            keys = original[:, design.terms[factor]] if factor in design.terms else original[:, coded] != 0
+            level = distinct_rows([*keys.T, 0 * weights])[1]
+            is_new = np.bincount(level, weights)[level] == 0
+            for column, other in zip(place.start + np.array(coded, int), others, strict=True) if is_new.any() else ():
+                if (used := (weights > 0) & (other != 0)).any():
+                    x[is_new, column] = other[is_new] * np.average(x[used, column] / other[used], weights=weights[used])
     return replace(sample, x=x)
+
+
+def _coded_columns(names: list[str], factor: str, x: np.ndarray) -> tuple[list[int], Iterator[np.ndarray]]:
+    """The columns that hold a factor's codes, and what those multiply: 1, or the rest of an interaction."""
+    rests = [re.sub(rf"(^|:){re.escape(factor)}\[.*?\](?=:|$)", "", name).lstrip(":") for name in names]
+    coded = [at for at, name in enumerate(names) if rests[at] != name]
+
+    def other(rest: str) -> np.ndarray:
+        """Without a column of its own, the rest is spread over one column for each level."""
+        columns = [names.index(rest)] if rest in names else [at for at in coded if rests[at] == rest]
+        return x[:, columns].sum(axis=1) if rest else np.ones(len(x))
+
+    return coded, (other(rests[at]) for at in coded)
 
 
 def _warn_of_new(parts: Parts, cautions: list[str]) -> None:

@@ -42,9 +42,7 @@ def _calibration_slope(held: HeldOut, time: float) -> Statistic:
     by a power of its own level, or for a competing cause the state at `time` is regressed on the predictor.
     """
     sample, weights = held.sample, held.sample.weights
-    stratum = held.fold * max(len(sample.covariates.strata_names), 1) + sample.covariates.stratum(sample.x)
-    stratum = np.unique(stratum if held.spans is None and held.cause is None else held.fold, return_inverse=True)[1]
-    x = held.predictor - (np.bincount(stratum, weights * held.predictor) / np.bincount(stratum, weights))[stratum]
+    x = held.predictor
     spread = np.sqrt(np.average(x**2, weights=weights))
     if not spread > 1e-9 or not sample.failed.any():
         return np.nan, x * np.nan
@@ -57,7 +55,7 @@ def _calibration_slope(held: HeldOut, time: float) -> Statistic:
         coef, influence = _regress_hazard(design, low, high - low, weights * is_known)
         coef, influence = coef + spread, influence * is_known
     else:
-        sets = stratified_sets(sample.entry, sample.lower, sample.failed, stratum)
+        sets = stratified_sets(sample.entry, sample.lower, sample.failed, held.stratum)
         has_ties = len(sets.times) <= sample.counts @ sample.failed  # which call for Efron's rule
         partial = PartialLikelihood(sets, design[1:].T, weights, sample.counts, has_ties)
         coef, influence = _maximum(partial.derivatives, lambda coef: partial.row_scores(coef).T, 1, weights.mean())
@@ -168,7 +166,7 @@ def cross_validate(parts: Parts, times: ArrayLike, folds: int, seed: int, level:
     with each_warning_once():
         held = out_of_fold(parts, times, folds, seed)
         last = slope_time(parts, times)
-        apparent = HeldOut.of(parts, in_new_groups(held.sample), times)._replace(fold=held.fold)
+        apparent = HeldOut.of(parts, in_new_groups(held.sample), times)
         honest, flattering = _measures(held, times, last), _measures(apparent, times, last)
         columns = sum(len(design.names) - 1 for design in parts.study.covariates.designs if design.names)
         size = max(min(columns, parts.regression.optimum.edf if parts.regression else np.inf), 1)
@@ -184,9 +182,9 @@ def _measures(held: HeldOut, times: np.ndarray, last: float) -> dict[str, Statis
     if sample.truncation is None and not (reason and held.cause is not None):
         measures = {"concordance": _concordance(held), "calibration_slope": _calibration_slope(held, last)}
     horizons = [] if reason else [Horizon(sample, time, held.cause) for time in times]
-    for name, measure in (("auc", _auc), ("brier", _brier)):
+    for name, measure, risks in (("auc", _auc, held.ranks[:, 1:]), ("brier", _brier, held.hazards)):
         for at, horizon in enumerate(horizons):
-            measures[f"{name}_{horizon.time:.12g}"] = measure(horizon, held.hazards[:, at], held.fold)
+            measures[f"{name}_{horizon.time:.12g}"] = measure(horizon, risks[:, at])
     if (values := held.log_likelihood) is not None:
         with np.errstate(invalid="ignore"):  # a row may be impossible under the fit
             measures["log_likelihood"] = sample.weights @ values, values - np.average(values, weights=sample.weights)
@@ -225,7 +223,7 @@ def _table(
             f"These rows have only {events:.3g} events, so the measures are rough and their limits may not cover."
         )
     elif np.isnan(rows.get("concordance", [0])[0]):
-        notes.append("No two units can be ranked, so there is no concordance. In cross-validation, use fewer folds.")
+        notes.append("No two units can be ranked, so there is no concordance.")
     elif np.isnan(rows.get("calibration_slope", [0])[0]) and rows["concordance"][0] != 0.5 and not notes:
         notes.append("No calibration slope fits these rows. The usual cause is an extreme prediction for an outlier.")
     if notes:
@@ -234,26 +232,22 @@ def _table(
 
 
 def _concordance(held: HeldOut) -> Statistic:
-    folds = [np.flatnonzero(held.fold == fold) for fold in range(held.fold[-1] + 1)]
-    pairs = [ordered_pairs(held.sample.take(rows), held.rank[rows], held.cause) for rows in folds]
-    return share_of_pairs(held.sample, np.hstack(pairs))
+    rank = np.unique(held.ranks[:, 0], return_inverse=True)[1]
+    return share_of_pairs(held.sample, ordered_pairs(held.sample, rank, held.cause))
 
 
-def _auc(horizon: Horizon, hazards: np.ndarray, fold: np.ndarray) -> Statistic:
+def _auc(horizon: Horizon, risks: np.ndarray) -> Statistic:
     """The chance that a unit which has failed by the time had a higher risk than one which has not."""
     is_case = horizon.is_case
     weights = horizon.sample.weights * horizon.factors
-    pairs = np.empty((2, len(fold)))
-    for rows in (fold == number for number in range(fold[-1] + 1)):
-        rank = np.unique(hazards[rows], return_inverse=True)[1]
-        has_failed = is_case[rows]
-        cases, others = np.bincount(rank, weights[rows] * has_failed), np.bincount(rank, weights[rows] * ~has_failed)
-        above, below = cases.sum() - np.cumsum(cases) + cases / 2, np.cumsum(others) - others / 2
-        pairs[:, rows] = np.where(has_failed, below[rank], above[rank]), np.where(has_failed, others.sum(), cases.sum())
+    rank = np.unique(risks, return_inverse=True)[1]
+    cases, others = np.bincount(rank, weights * is_case), np.bincount(rank, weights * ~is_case)
+    above, below = cases.sum() - np.cumsum(cases) + cases / 2, np.cumsum(others) - others / 2
+    pairs = np.array([np.where(is_case, below[rank], above[rank]), np.where(is_case, others.sum(), cases.sum())])
     concordant, total = pairs @ weights / 2
-    total = total if total > 0 and not np.isnan(hazards).any() else np.nan
+    total = total if total > 0 and not np.isnan(risks).any() else np.nan
     return concordant / total, horizon.influence((pairs[0] - concordant / total * pairs[1]) / total)
 
 
-def _brier(horizon: Horizon, hazards: np.ndarray, fold: np.ndarray) -> Statistic:
+def _brier(horizon: Horizon, hazards: np.ndarray) -> Statistic:
     return horizon.mean((horizon.is_case + np.expm1(-hazards)) ** 2)

@@ -123,6 +123,16 @@ def test_cross_validation_sees_through_noise_in_any_order_and_unit():
     assert_allclose(js.cox("Surv(7 * time, event) ~ .", noise[::-1]).cross_validate(70), table, atol=1e-6)
 
 
+def test_cross_validation_hardly_depends_on_the_folds_and_never_beats_the_fitted_rows():
+    data = lung().dropna()
+    fit = js.cox(f"{Y} ~ age + sex + ecog", data)
+    tables = np.array(
+        [fit.cross_validate(365, *dealt)["estimate"][:3] for dealt in [(10, 0), (10, 1), (10, 2), (50, 0)]]
+    )
+    assert (tables < fit.performance(Y, data, 365)["estimate"][:3].to_numpy()).all()
+    assert (np.ptp(tables, axis=0) < [0.005, 0.05, 0.005]).all()
+
+
 @pytest.mark.filterwarnings("ignore:.*only approximates the frailty")
 @pytest.mark.parametrize("term", ["cluster", "frailty"])
 def test_a_group_stays_in_one_fold(term):
