@@ -64,6 +64,21 @@ class Smoothing(NamedTuple):
         return jax.lax.rsqrt(1 + jnp.exp(log_lambda) * self.spectrum)
 
 
+class Ceiling(NamedTuple):
+    """Past `heights` far above their estimates, a spline's coefficients grow linearly in the free parameters.
+
+    Before the first failure they are all but free below, and exponential growth would be a wall for NUTS to hit.
+    """
+
+    to_levels: Array
+    from_levels: Array
+    heights: Array
+
+    def lowered(self, params: Array) -> Array:
+        excess = jnp.maximum(self.to_levels @ params - self.heights, 0)
+        return params + self.from_levels @ (jnp.log1p(excess) - excess)
+
+
 class Specification(NamedTuple):
     """All that the density needs, as arrays, so that one compilation serves many data sets."""
 
@@ -79,6 +94,7 @@ class Specification(NamedTuple):
     group: Array | None = None  # that of each row, under a frailty
     survivors: Rows | None = None  # imagined rows that act as a prior
     penalty: float | None = None  # the fixed weight of a user's own roughness
+    ceiling: Ceiling | None = None
 
     @property
     def regression(self) -> Regression:
@@ -120,6 +136,8 @@ class Specification(NamedTuple):
         size = len(self.geometry.pull)
         free, total = self.geometry.place(point["z"][:size], *self.penalties(point))
         params = _constrain(self.model, free)
+        if self.ceiling is not None:
+            params = self.ceiling.lowered(params)
         outer: Array = jnp.zeros(())
         for matrix, sds in self.normal_priors(point, free):
             total -= (jnp.log(sds) + (matrix @ free / sds) ** 2 / 2).sum()

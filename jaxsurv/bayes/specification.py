@@ -11,6 +11,7 @@ import scipy.linalg
 from jaxsurv import caps
 from jaxsurv.bayes.density import (
     SOFTNESS,
+    Ceiling,
     Geometry,
     LogGamma,
     Point,
@@ -23,7 +24,9 @@ from jaxsurv.bayes.priors import GivenPriors, Priors, baseline_prior, log_lambda
 from jaxsurv.core import CompetingHazards, MixtureAFT, Rows
 from jaxsurv.core.aft.families import CureAFT, without_cure
 from jaxsurv.core.backend import Array, PyTree
+from jaxsurv.core.likelihood import take
 from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.core.splines.hazard import SplineKernel
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.errors import DataError, suggest
@@ -38,6 +41,7 @@ from jaxsurv.runtime.compiling import compiled, on_host
 from jaxsurv.runtime.user_models import UserModel
 
 _UNCURED, _EVER = 200.0, 1e30  # so many imagined units that can fail, and the truncation that says they can
+_IDLE, _CEILING = 1e-4, 0.02  # expected failures: those of a coefficient that gets a ceiling, and at that
 
 _Linear = list[tuple[dist.Distribution, np.ndarray]]
 """Distributions, each with the matrix from the parameters to its arguments."""
@@ -99,6 +103,7 @@ def specify(parts: Parts, priors: GivenPriors, log_penalty: float | None) -> Spe
         LogGamma(*np.array(sds)[:, 1:].T) if sds else None,
         rows.group,
         _survivors(sample, optimum, priors),
+        ceiling=_ceiling(sample, optimum),
     )
 
 
@@ -136,6 +141,28 @@ def _named_priors(names: list[str], priors: GivenPriors) -> _Linear:
             raise DataError(f"The prior on {key} must be a NumPyro distribution for one number or for {sum(covered)}.")
         linear.append((prior, np.eye(len(names))[covered]))
     return linear
+
+
+@on_host()
+def _ceiling(sample: Sample, optimum: Optimum) -> Ceiling | None:
+    """For the coefficients of ages at which next to no failures are expected."""
+    kernel, layout = optimum.model.kernel, optimum.model.layout
+    if not isinstance(kernel, AgeingHazard) or kernel.shape:
+        return None
+    rows, spline = inner_rows(sample, optimum.scaling), kernel.spline
+    exposure = np.zeros((layout.strata, spline.size))
+    for block in caps.blocks(len(rows.lower), spline.size + layout.strata):
+        some = take(rows, block)
+        lived = spline.integral_table(sample.last[block] / optimum.scaling.unit) - spline.integral_table(
+            some.seen().lower
+        )
+        exposure += (some.weights * (some.strata == np.arange(layout.strata)[:, None])) @ lived.T
+    strata, baselines = np.eye(layout.strata), np.eye(layout.size)[layout.params["baseline"]]
+    to_levels = np.kron(strata, kernel.to_levels) @ baselines
+    one = -np.log(exposure.ravel().clip(1e-100))  # the level that gives one failure
+    is_idle = to_levels @ optimum.estimate[: layout.size] < one + np.log(_IDLE)
+    heights = np.where(is_idle, one + np.log(_CEILING), np.inf)
+    return Ceiling(to_levels, np.linalg.pinv(to_levels), heights)
 
 
 def _survivors(sample: Sample, optimum: Optimum, priors: Priors) -> Rows | None:

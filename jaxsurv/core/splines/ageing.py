@@ -20,6 +20,7 @@ WALK_GRID = np.arange(6.0, -8, -1.5)  # of log λ: the slope's walk has a standa
 # Past the data the walk takes one step in the middle of each of these stretches of log age.
 _STRETCHES = np.array([0, 0.08, 0.25, 0.6, 1.3, 3])
 _TURNS = np.r_[0, (_STRETCHES[:-1] + _STRETCHES[1:]) / 2]
+LEAST_POWER = -0.5  # of a "mortal" tail
 
 KNOTS = 24  # under a penalty their number matters little
 _CELLS = 4096  # of the grid of log ages, on which the events are added up
@@ -93,7 +94,8 @@ class AgeingHazard(SplineKernel):
         restraint: The weight in the roughness of the squared slope itself, for data that do not bound it.
         shape: With "increasing" the slopes are not negative. With "decreasing" they are not positive, and the
             parameters hold them with the sign changed.
-        tail: Past the last knot the hazard is a "power" of age, or "constant".
+        tail: Past the last knot the hazard is a "power" of age, or "constant". With "mortal" it is a power of
+            -1/2 or more, so that every unit fails and the mean life is finite.
     """
 
     spline: BSpline
@@ -107,7 +109,7 @@ class AgeingHazard(SplineKernel):
 
     @property
     def baseline_size(self) -> int:
-        return self.spline.size + (len(_TURNS) - 1 if self.tail == "power" else 0)
+        return self.spline.size + (len(_TURNS) - 1 if self.tail != "constant" else 0)
 
     @property
     def _sign(self) -> int:
@@ -139,7 +141,8 @@ class AgeingHazard(SplineKernel):
         body = self._spline_lifetime(baseline, predictors, log_factors)
         if self.tail == "constant":
             return body
-        return _PowerTailLifetime(body, self._sign * xp.asarray(baseline[..., -len(_TURNS) :]))
+        powers = self._sign * xp.asarray(baseline[..., -len(_TURNS) :])
+        return _PowerTailLifetime(body, xp.maximum(powers, LEAST_POWER) if self.tail == "mortal" else powers)
 
     def start_at(self, rows: Rows) -> tuple[Sequence[Array], Array]:
         return (), pad(xp.log(self.constant_rate(rows))[None], (0, self.baseline_size - 1))
