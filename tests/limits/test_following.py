@@ -1,0 +1,89 @@
+"""Draws follow the likelihood, and so do the forecasts, means and p-values that are not nearly linear."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from samples import fit, units
+from scipy import stats
+
+import jaxsurv as js
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+
+FORMULA = "Surv(time, event) ~ 1"
+YOUNG = {"time": np.array([2.1, 3.7, 4.4, 6.0, 7.9, 8, 4]), "event": np.arange(7) < 5, "n": [1] * 5 + [600, 900]}
+
+
+def grid_forecast(error, horizon):
+    """The predictive limits of `YOUNG`, summed over a grid with a flat prior on the location and the log scale."""
+    level, slope = np.meshgrid(np.linspace(-9, -1, 200), np.geomspace(0.02, 8, 200))
+    z = level[..., None] + slope[..., None] * np.log(np.r_[YOUNG["time"], YOUNG["time"][5:] + horizon] / 8)
+    log_likelihood = error.logpdf(z[..., :5]).sum(axis=2) + 5 * np.log(slope) + error.logsf(z[..., 5:7]) @ [600, 900]
+    weights = (np.exp(log_likelihood - log_likelihood.max()) / slope).ravel()
+    risks = -np.expm1(error.logsf(z[..., 7:]) - error.logsf(z[..., 5:7])).reshape(-1, 2)
+    rng = np.random.default_rng(0)
+    picked = rng.choice(len(weights), 40_000, p=weights / weights.sum())
+    return np.quantile(rng.binomial([600, 900], risks[picked]).sum(axis=1), [0.025, 0.975])
+
+
+@pytest.mark.parametrize(("family", "error"), [("weibull", stats.gumbel_l), ("lognormal", stats.norm)])
+def test_a_forecast_from_five_failures_is_that_of_the_likelihood_on_a_grid(family, error):
+    row = js.parametric_aft(FORMULA, YOUNG, weights="n", family=family).forecast([8]).table.iloc[0]
+    assert_allclose(row[["lower", "upper"]], grid_forecast(error, 8), rtol=0.2, atol=1)
+
+
+def test_the_draws_of_a_model_of_ones_own_follow_its_ridge_to_the_likelihood_ratio_limits():
+    def weibull(params, time, x):
+        return (time / jnp.exp(params["scale"])) ** jnp.exp(params["shape"])
+
+    own = js.custom_model(FORMULA, YOUNG, weibull, start={"scale": 4.0, "shape": 0.5}, weights="n")
+    drawn = own.sample(1000, method="laplace").band("cumulative_hazard", [2, 8, 30])
+    assert_allclose(drawn[1:], own.band("cumulative_hazard", [2, 8, 30])[1:], rtol=0.25)
+
+
+def test_draws_are_the_same_in_any_unit_and_order_and_after_saving(tmp_path):
+    model = js.parametric_aft(FORMULA, YOUNG, weights="n")
+    other = {name: np.asarray(column)[::-1] for name, column in (YOUNG | {"time": 24 * YOUNG["time"]}).items()}
+    draws = [each.sample(50, method="laplace") for each in (model, js.parametric_aft(FORMULA, other, weights="n"))]
+    assert_allclose(draws[0].per_draw("incidence", 20), draws[1].per_draw("incidence", 480), rtol=1e-5)
+    model.save(tmp_path / "fit.json")
+    assert_array_equal(js.load(tmp_path / "fit.json").forecast([8]).table, model.forecast([8]).table)
+
+
+def test_a_file_without_rows_keeps_to_the_ridge(tmp_path):
+    rng = np.random.default_rng(0)
+    life, end = 100 * rng.weibull(2, 4000), rng.uniform(2, 14, 4000)
+    model = js.parametric_aft(js.Surv(np.minimum(life, end), life < end))
+    model.save(tmp_path / "fit.json", rows=False)
+    shared, whole = (
+        each.forecast([10], given=8, weights=[20_000]).table for each in (js.load(tmp_path / "fit.json"), model)
+    )
+    assert_allclose(shared, whole, rtol=0.2)
+
+
+@pytest.mark.parametrize("name", ["spline_hazard", "mixture_aft"])
+def test_limits_of_a_mean_rise_with_its_horizon_and_keep_to_those_of_the_draws(name):
+    data = units(300)
+    end = data.time.median()
+    model, row = (
+        fit(name, data.assign(event=data.event * (data.time < end), time=data.time.clip(upper=end))),
+        {"x": [1]},
+    )
+    horizons = end * np.array([0.5, 1, 2, 5, 20])
+    alone = np.hstack([np.vstack(model.band("mean", horizon, row)) for horizon in horizons])
+    assert (np.diff(alone) > -1e-9).all()
+    assert_allclose(alone, np.vstack(model.band("mean", horizons, row)), rtol=1e-6)
+    assert_allclose(
+        alone[1:, -1:],
+        np.vstack(model.sample(1000, chains=1, method="laplace").band("mean", horizons[-1], row))[1:],
+        rtol=0.08,
+    )
+
+
+@pytest.mark.parametrize("n", [14, 30])
+def test_a_limit_reaches_no_effect_at_the_level_of_the_p_value(n):
+    model = fit("parametric_aft", units(n))
+    p_value = model.summary().to_frame().loc["x", "p_value"]
+    assert np.abs(np.log(model.time_ratios(1 - p_value)[["lower", "upper"]])).min(axis=None) < 0.005
+    assert p_value == pytest.approx(model.contrast("quantile", 0.5, {"x": [1]}, {"x": [0]})["p_value"].item(), rel=0.03)
