@@ -245,8 +245,9 @@ def turnbull_task(sample: Sample, rows: np.ndarray) -> tuple[Task, np.ndarray]:
     ends = np.column_stack([np.where(np.nextafter(left, np.inf) == right, right, left), right])[:count]
     ends[ends == INSTANT] = 0
     padded = Cover(*(pad(np.asarray(part, np.int32), size) for part in cover))
+    passes = TURNBULL_PASSES * max(size / _STACK, 1)  # which cost NumPy more once the rows outgrow the cache
     options = {"size": padded_size(count + 1)}
-    return Task(_jumps, (padded,), rows, size, slice(1, count + 1), options, 64, TURNBULL_PASSES), ends
+    return Task(_jumps, (padded,), rows, size, slice(1, count + 1), options, 64, passes), ends
 
 
 def require_converged(values: np.ndarray) -> np.ndarray:
