@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol, cast
 
 import jax
 
 from jaxsurv.core.backend import Array, PyTree, SameArray, cond, is_on_host, linalg, scan, select, xp
+from jaxsurv.core.guide import Guide, rough_start
 from jaxsurv.core.likelihood import Inputs, Lifetime, Rows, sum_chunks, take
 from jaxsurv.core.newton import Derivatives, Newton, State, Status, autodiff, restrict, zero_derivatives
 
@@ -40,6 +42,14 @@ class Model(ABC):
     def prepare(self, rows: Rows) -> PyTree:
         """Do once the work on the rows that does not depend on the parameters."""
         return rows
+
+    def thinned(self, data: PyTree) -> PyTree | None:
+        """On the host, some of many rows with the weight of all; or None if they are not worth condensing."""
+        return None
+
+    def condensed(self, params: Array, data: PyTree) -> PyTree | None:
+        """On the host, far fewer rows whose likelihood has nearly the same form around `params`; or None."""
+        return None
 
     def roughness(self, params: Array) -> Array | Derivatives:
         """What the penalty multiplies: a scalar, or its `Derivatives` to spare autodiff the work."""
@@ -107,7 +117,7 @@ class Solution(NamedTuple):
         return 2 * self.edf - 2 * self.loglik
 
 
-def _objective(params: Array, model: Model, data: PyTree, penalty: Array) -> Derivatives:
+def _objective(params: Array, model: Model, data: PyTree, penalty: Array | float) -> Derivatives:
     return _penalty_of(model, params, penalty).plus(-1, model.derivatives(params, data))
 
 
@@ -149,6 +159,7 @@ def solve_path(model: Model, data: PyTree, penalties: Array, start: Array) -> So
     """`penalty_path` on rows that are prepared already."""
     solver = Newton(_objective)
     lower = model.lower_bounds(start)
+    guide, start = _guide(model, data, penalties, start) if lower is None else (None, start)
     fresh = solver.init_state(start)
 
     def fit(carry: PyTree, penalty: Array) -> tuple[PyTree, Solution]:
@@ -157,13 +168,31 @@ def solve_path(model: Model, data: PyTree, penalties: Array, start: Array) -> So
         known = select(
             previous < 100 * penalty, known.plus(penalty - previous, roughness_of(model, params)), fresh.derivatives
         )
-        state = cond(
-            xp.isnan(penalty), lambda: fresh, lambda: solver.run(params, model, data, penalty, lower=lower, known=known)
-        )
+        if guide:
+            state = guide.solve(params, known)
+        else:
+            state = cond(
+                xp.isnan(penalty),
+                lambda: fresh,
+                lambda: solver.run(params, model, data, penalty, lower=lower, known=known),
+            )
         carry = select(state.status == int(Status.CONVERGED), (state.params, state.derivatives, penalty), carry)
         return carry, _solution(model, state, penalty)
 
     return scan(fit, (start, fresh.derivatives, xp.asarray(xp.inf, start.dtype)), penalties.astype(start.dtype))
+
+
+def _guide(model: Model, data: PyTree, penalties: Array, start: Array) -> tuple[Guide | None, Array]:
+    """For a path on many rows. Rows are condensed around a point, so a few of them first bring the start near."""
+    thinned = model.thinned(data) if is_on_host() and xp.isfinite(penalties).all() else None
+    if thinned is None:
+        return None, start
+
+    def objective(params: Array, rows: PyTree, penalty: float) -> Derivatives:
+        return _objective(params, model, rows, penalty)
+
+    guide = Guide(objective, data, partial(model.condensed, data=data), penalties.tolist())
+    return guide, rough_start(objective, start, thinned, float(penalties[0]))
 
 
 @jax.jit

@@ -96,11 +96,13 @@ class State(NamedTuple):
 class Newton:
     """Minimise `objective(params, *args) -> Derivatives`, under `jit` and `vmap` too.
 
-    Negative curvature is reflected, and a step that overflows or does not descend is cut back.
+    Negative curvature is reflected, and a step that overflows or does not descend is cut back. A step that promises
+    less than `enough` is the last, even if round-off would allow more.
     """
 
     objective: Callable[..., Derivatives]
     max_steps: int = 200
+    enough: float = 0.0
 
     def init_state(self, params: Array, known: Derivatives | None = None) -> State:
         """Start at `params`. Derivatives that are `known` there save an evaluation."""
@@ -122,7 +124,7 @@ class Newton:
         shorter = state.fraction * xp.minimum(xp.maximum(state.fraction, 0.05), 0.4)
         stuck = (shorter < 1e-14) | xp.isinf(old.value)
         cut = state._replace(fraction=shorter, status=_status(stuck, Status.STALLED, Status.RUNNING))
-        state = cut if is_on_host() and not accepted else select(accepted, _propose(moved, lower), cut)
+        state = cut if is_on_host() and not accepted else select(accepted, _propose(moved, lower, self.enough), cut)
         is_last = (state.status == _RUNNING) & (state.steps + 1 >= self.max_steps)
         return state._replace(steps=state.steps + 1, status=_status(is_last, Status.OUT_OF_STEPS, state.status))
 
@@ -167,7 +169,7 @@ def _status(condition: Array, chosen: Array | Status, otherwise: Array | Status)
     return select(condition, xp.int32(chosen), xp.int32(otherwise))
 
 
-def _propose(state: State, lower: Array | None) -> State:
+def _propose(state: State, lower: Array | None, enough: float) -> State:
     """Find the next step. One that is too small to matter is taken without a look, and ends the run."""
     value, gradient, hessian = state.derivatives
     eps = float(xp.finfo(gradient.dtype).eps)
@@ -189,7 +191,7 @@ def _propose(state: State, lower: Array | None) -> State:
 
     # In a large sum the last digits are round-off. The cap keeps an estimate that runs away recognisable.
     negligible = eps**0.6 * xp.minimum(1, xp.maximum(curvature.max(), xp.abs(value)))
-    done = decrease <= xp.maximum(negligible, xp.minimum(1e-11 * xp.abs(value), 1e-6))
+    done = decrease <= xp.maximum(negligible + enough, xp.minimum(1e-11 * xp.abs(value), 1e-6))
     last = Derivatives(value - decrease, gradient + hessian @ step, hessian)
     params, derivatives = select(done, (target, last), (state.params, state.derivatives))
     status = _status(done, _status(convex, Status.CONVERGED, Status.SADDLE), Status.RUNNING)

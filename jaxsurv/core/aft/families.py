@@ -317,8 +317,19 @@ class CureAFT(Kernel, Generic[Base]):
     def chunk(self) -> int:
         return self.base.chunk
 
+    @property
+    def is_quicker_on_host(self) -> bool:
+        return self.base.is_quicker_on_host
+
+    @property
+    def has_bins(self) -> bool:
+        return self.base.has_bins
+
     def levels(self, baseline: Array) -> Levels | None:
         return self.base.levels(baseline)
+
+    def bins(self, predictors: Sequence[Array], times: tuple[PyTree, Array]) -> np.ndarray:
+        return self.base.bins(predictors[:-1], times[0])
 
     def log_spread(self, baseline: Array) -> Derivatives:
         return self.base.log_spread(baseline)

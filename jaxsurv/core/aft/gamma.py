@@ -5,7 +5,7 @@ A function's `parts` are its value f alone, or f, f_z, f_q, f_zz, f_zq and f_qq.
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -152,31 +152,55 @@ def log_ratio_parts(z: Array, q: Array, has_derivatives: bool = True) -> Array:
     Where many rows share a shape, the host integrates only at a few points, and interpolates between them.
     """
     integrate = partial(_integrate, has_derivatives=has_derivatives)
-    if is_on_host() and z.size > 20 * len(_POINTS):
+    panels = _Panels.of(z, q) if is_on_host() and z.size > 20 * len(_POINTS) else None
+    if panels is None:
+        return in_pieces(integrate, 256, z, q, xp.where(z < 0, -1, 1).astype(z.dtype))
+    parts = in_pieces(integrate, 256, *np.broadcast_arrays(panels.z, panels.q, panels.side))
+    first = parts[:, :1]  # taken off, since the powers would magnify its round-off
+    powers = _TO_POWERS @ (parts - first)
+    powers[:, -1:] += first
+    return in_pieces(partial(_interpolate, powers), 4096, panels.number, panels.position)
+
+
+class _Panels(NamedTuple):
+    """Stretches of z, each for one shape, that hold some rows.
+
+    Attributes:
+        z: Their points, shape (points, panels).
+        q: Their shapes.
+        side: The sign of z in each.
+        number: The panel of each row.
+        position: Where it lies in that, from -1 to 1.
+    """
+
+    z: np.ndarray
+    q: np.ndarray
+    side: np.ndarray
+    number: np.ndarray
+    position: np.ndarray
+
+    @classmethod
+    def of(cls, z: Array, q: Array) -> Self | None:
+        """None if they would have more points than there are rows."""
         shapes, which = _distinct(q)
         stretches = np.maximum(np.abs(shapes), 1)
         position = np.arcsinh(z * stretches[which]) * _PANELS
         cell = np.floor(np.nan_to_num(position, posinf=0, neginf=0))
         least, count = cell.min(), int(np.ptp(cell)) + 1
+        if len(shapes) * count > 4 * z.size:
+            return None
         keys = which * count + (cell - least).astype(np.intp)
-        used = np.flatnonzero(np.bincount(keys.ravel())) if len(shapes) * 2 * len(_POINTS) < z.size else keys
-        if used.size * len(_POINTS) < z.size:
-            shape, start = used // count, used % count + least
-            nodes = np.sinh((start + (1 + _POINTS[:, None]) / 2) / _PANELS) / stretches[shape]
-            parts = in_pieces(
-                integrate, 256, *np.broadcast_arrays(nodes, shapes[shape], np.where(start < 0, -1.0, 1.0))
-            )
-            number = np.zeros(used[-1] + 1, np.intp)
-            number[used] = np.arange(len(used))
-            return in_pieces(partial(_interpolate, parts), 4096, number[keys], 2 * (position - cell) - 1)
-    return in_pieces(integrate, 256, z, q, xp.where(z < 0, -1, 1).astype(z.dtype))
+        is_used = np.bincount(keys.ravel()) > 0
+        shape, start = np.divmod(np.flatnonzero(is_used), count)
+        if len(shape) * len(_POINTS) > z.size:
+            return None
+        points = np.sinh((start + least + (1 + _POINTS[:, None]) / 2) / _PANELS) / stretches[shape]
+        sides = np.where(start + least < 0, -1.0, 1.0)
+        return cls(points, shapes[shape], sides, (np.cumsum(is_used) - 1)[keys], 2 * (position - cell) - 1)
 
 
-def _interpolate(parts: Array, panel: Array, t: Array) -> Array:
-    """From `parts` of shape (parts, points, panels)."""
-    first = parts[:, :1]  # taken off, since the powers would magnify its round-off
-    powers = _TO_POWERS @ (parts - first)
-    powers[:, -1:] += first
+def _interpolate(powers: Array, panel: Array, t: Array) -> Array:
+    """`powers` holds polynomials, shape (parts, terms, panels)."""
     total = powers[:, 0].take(panel, axis=1, mode="clip")
     for order in range(1, len(_POINTS)):
         total *= t

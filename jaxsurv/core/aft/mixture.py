@@ -30,7 +30,7 @@ from jaxsurv.core.likelihood import Rows
 from jaxsurv.core.models import DIFFERENCES_PRIOR, Model, PenaltyPrior
 from jaxsurv.core.newton import Derivatives, Newton, quadratic
 from jaxsurv.core.regression.derivatives import Levels, RowDerivatives
-from jaxsurv.core.regression.kernels import Block, Kernel, PreparedRows, Regression
+from jaxsurv.core.regression.kernels import BINS, Block, Kernel, PreparedRows, Regression
 
 DEFAULT_GRID = np.arange(2.0, -10, -1)  # of log(λ/n)
 
@@ -60,6 +60,8 @@ class MixtureAFT(Kernel):
     order: int = 3
 
     predictors = ("location", "log_scale")
+    is_quicker_on_host = True
+    has_bins = True
 
     @property
     def chunk(self) -> int:
@@ -160,6 +162,18 @@ class MixtureAFT(Kernel):
         slope = 2 * overlaps @ c / square
         hessian = jacobian.T @ (xp.outer(slope, slope) - 2 * overlaps / square) @ jacobian - curvature(slope)
         return Derivatives(-xp.log(square), -slope @ jacobian, hessian)
+
+    def bins(self, predictors: Sequence[Array], times: LogTimes) -> np.ndarray:
+        """By the cells in which a span starts and ends. The last two numbers mark an absent end and a point."""
+        span, (first, last) = Span.of(predictors[0][None], predictors[1][None], times), self.span
+        side = math.isqrt(BINS)
+        width = max(self.basis_sd / 3, (last - first) / (side - 20))
+
+        def cell(z: Array, is_present: Array) -> np.ndarray:
+            return np.where(is_present, np.clip((z - first) / width + 8, 0, side - 3), side - 2).astype(np.intp)
+
+        ends = np.where(span.point, side - 1, cell(span.a if span.b is None else span.b, span.has_b))
+        return (cell(span.a, span.has_a) * side + ends)[0]
 
     def row_derivatives(self, levels: Array, predictors: Sequence[Array], times: LogTimes) -> RowDerivatives:
         """The chance of a span is linear in the weights, so a few products with each component's give everything."""

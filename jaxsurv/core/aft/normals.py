@@ -21,6 +21,7 @@ from jaxsurv.core.special import (
 )
 
 _NODES_PER_SD, _MARGIN, _TERMS = 8, 12, 12  # of the table of Taylor series; the margin is in standard deviations
+_NARROWINGS = np.array([0, 0.1, 0.2, 0.4, 0.8, 1.5, 3])
 _LEAST_TABLED = 1e-25  # a smaller sum may come from components too far away for those series
 
 
@@ -208,7 +209,12 @@ def _tilted(base: Array, moments: Array) -> Array:
             return *select(is_gain, onward, back), count + 1
         return *(np.where(is_gain, *pair) for pair in zip(onward, back, strict=True)), count + 1
 
-    start = (base, xp.zeros_like(base), xp.full(base.shape[1:], np.inf, base.dtype), 0)
+    # From heavy outer weights Newton's method creeps, so it starts at the best of a few narrowings.
+    narrowed = xp.asarray(_NARROWINGS, base.dtype)[:, None] * moments[1][None]
+    tried = base[None] - narrowed.reshape(*narrowed.shape, *[1] * (base.ndim - 1))
+    top = tried.max(axis=1)
+    best = (top + xp.log(xp.exp(tried - top[:, None]).sum(axis=1))).argmin(axis=0)
+    start = (base - narrowed[best].T, xp.zeros_like(base), xp.full(base.shape[1:], np.inf, base.dtype), 0)
     current, step, residual, _ = while_loop(lambda c: (c[2] > eps**0.6).any() & (c[3] < 200), advance, start)
     return xp.where(residual <= eps**0.6, normalized(current + step)[0], np.nan)
 

@@ -91,6 +91,10 @@ class ShapedAFT(Kernel):
     def chunk(self) -> int:
         return 8192
 
+    @property
+    def is_quicker_on_host(self) -> bool:
+        return self.family != "gompertz"
+
     def prepare_times(self, rows: Rows) -> LogTimes:
         return LogTimes.of(rows)
 

@@ -1,15 +1,16 @@
 """A regression: a kernel's likelihood, in which each row's predictors are sums of terms."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol, cast
 
 import jax
 import numpy as np
 
-from jaxsurv.core.backend import Array, PyTree, is_on_host, linalg, on_rows, pad, xp
-from jaxsurv.core.likelihood import Inputs, Lifetime, Prepared, Rows, sum_chunks, take
+from jaxsurv.core.backend import Array, PyTree, is_on_host, linalg, on_rows, pad, sum_by, xp
+from jaxsurv.core.likelihood import Inputs, Lifetime, Prepared, Rows, chunks_of, sum_chunks, take
 from jaxsurv.core.models import Model
 from jaxsurv.core.newton import Derivatives, zero_derivatives
 from jaxsurv.core.regression.derivatives import (
@@ -21,6 +22,9 @@ from jaxsurv.core.regression.derivatives import (
     widen,
 )
 from jaxsurv.core.regression.predictors import NODES, WALK_TERMS, GroupEffects, Layout, LinearModel, MixedLifetime
+
+BINS = 1 << 16
+_FEW_ROWS = 2048  # a pass over fewer is mostly overhead
 
 
 class Kernel(Model):
@@ -41,6 +45,11 @@ class Kernel(Model):
     @property
     def is_quicker_on_host(self) -> bool:
         """Whether NumPy takes short cuts that compiled code cannot, so that even many rows should stay there."""
+        return False
+
+    @property
+    def has_bins(self) -> bool:
+        """Whether it gives `bins`."""
         return False
 
     @property
@@ -73,6 +82,10 @@ class Kernel(Model):
 
     def roughness(self, params: Array) -> Derivatives:
         return zero_derivatives(params)
+
+    def bins(self, predictors: Sequence[Array], times: PyTree) -> np.ndarray:
+        """A number below `BINS` for each row, shared by those that say nearly the same of the baseline."""
+        raise NotImplementedError
 
     def log_spread(self, baseline: Array) -> Derivatives:
         """For an AFT kernel with a baseline, the log of its error's width."""
@@ -312,6 +325,38 @@ class Regression(LinearModel):
                 totals.append(self.to_params(add_up(parts), levels, stratum))
         return add_up(totals)
 
+    def thinned(self, data: PreparedRows) -> PreparedRows | None:
+        weights = [block.rows.weights for blocks in data.strata for block in blocks]
+        every = max(map(len, weights)) // _FEW_ROWS
+        if not self.kernel.has_bins or every < 4 or not isinstance(weights[0], np.ndarray):
+            return None
+
+        def thin(block: Block) -> Block:
+            some = take(block, block.source % every == 0)  # so a row keeps its entry
+            return some._replace(weights=every * some.weights)
+
+        return _with_blocks(data, thin)
+
+    def condensed(self, params: Array, data: PreparedRows) -> PreparedRows | None:
+        few = _with_blocks(data, partial(self._bin_means, params))
+        before, after = (sum(len(b.rows.weights) for each in rows.strata for b in each) for rows in (data, few))
+        return few if 4 * after < before else None
+
+    def _bin_means(self, params: Array, block: Block) -> Block:
+        """The mean row of each of the kernel's `bins`, with the weight of all."""
+        pieces = chunks_of(block, self.kernel.chunk)
+        bins = np.concatenate([self.kernel.bins(self.block_predictors(params, rows), rows.times) for rows in pieces])
+        is_used = np.bincount(bins) > 0
+        bins, count = (np.cumsum(is_used) - 1)[bins], int(is_used.sum())
+        weights = sum_by(bins, block.weights, count)
+
+        def mean(values: Array) -> Array:
+            columns = [sum_by(bins, column * block.weights, count) for column in values.reshape(len(bins), -1).T]
+            means = (np.array(columns) / weights).T.reshape(count, *values.shape[1:])
+            return means if values.dtype.kind == "f" else means.round().astype(values.dtype)
+
+        return jax.tree.map(mean, block)._replace(weights=weights)
+
     def row_scores(
         self, params: Array, data: PreparedRows, weights: Array, posterior: tuple[Array, Array] | None = None
     ) -> np.ndarray:
@@ -373,6 +418,11 @@ class Regression(LinearModel):
     def _with_baselines(self, params: Array, baselines: list[Array]) -> Array:
         at = self.layout.params["baseline"]
         return xp.concatenate([params[..., : at.start], *baselines, params[..., at.stop :]], axis=-1)
+
+
+def _with_blocks(data: PreparedRows, change: Callable[[Block], Block]) -> PreparedRows:
+    strata = [[Prepared(change(block.rows), None) for block in blocks] for blocks in data.strata]
+    return PreparedRows([[block for block in blocks if len(block.rows.weights)] for blocks in strata], data.layout)
 
 
 def _block_total(block: Prepared, model: Regression, params: Array, values: Array | None) -> Derivatives:
