@@ -34,7 +34,9 @@ _TRUNCATED_TOO_EARLY = "Truncated data fix the scale only if the failures thin o
 
 def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum:
     """Give the fit's notes and these cautions as one warning, and keep them for the summary."""
-    columns = np.isin(plain_columns(problem.sample), problem.scaling.kept).sum()
+    design = problem.sample.design
+    shrunk = [at for terms in design.ridges.values() for term in terms for at in design.terms[term]]
+    columns = np.isin(np.setdiff1d(plain_columns(problem.sample), shrunk), problem.scaling.kept).sum()
     events = problem.sample.counts @ problem.sample.failed
     notes = [*optimum.notes, *cautions]
     if not problem.shrink and columns > _FEW_COLUMNS and events < _EVENTS_FOR_EACH_COLUMN * columns:

@@ -16,6 +16,7 @@ from jaxsurv.curves.family import Tail
 from jaxsurv.errors import ConvergenceError, DataError, first_few, require_choice
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import LIKELIHOOD_TAKES, regression_family, regression_parts, with_cautions
+from jaxsurv.fit.changes import with_mean_changes
 from jaxsurv.fit.penalties import NO_PENALTY, SELECTIONS, Path, PenaltyGrid, too_few_events
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import fit_regression
@@ -131,7 +132,6 @@ def _fit_spline(
     select: str = "marginal",
 ) -> tuple[Optimum, Path, tuple[str, ...]]:
     """The fit at the best of some decreasing penalties, by default those of the kernel's grid; and what to warn of."""
-    _require_fittable(problem, kernel)
     optimum, path = _walk(problem, kernel, log_penalties, select)
     cautions: tuple[str, ...] = ()
     if isinstance(kernel, AgeingHazard) and (path.failure or _has_loose_slope(problem, optimum)):
@@ -343,7 +343,7 @@ def spline_hazard(
 
     Args:
         formula: Such as `"Surv(time, event, entry=entry) ~ 1"`; or a `Surv` or `Interval` of arrays. It may
-            hold `s()`, `tv()`, `frailty()`, `strata()`, `cluster()` and `offset()`.
+            hold `s()`, `tv()`, `ridge()`, `frailty()`, `strata()`, `cluster()` and `offset()`.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
@@ -377,6 +377,8 @@ def spline_hazard(
 def _fit(
     problem: Problem, kernel: AgeingHazard | SplineHazard, log_penalties: np.ndarray | None, select: str, *cautions: str
 ) -> SplineFit:
+    _require_fittable(problem, kernel)
+    problem = with_mean_changes(problem, kernel)
     optimum, path, more = _fit_spline(problem, kernel, log_penalties, select)
     return checked(SplineFit(SplineRecord(problem.sample, with_cautions(problem, optimum, *cautions, *more), path)))
 

@@ -16,7 +16,10 @@ from jaxsurv.core.backend import Array, PyTree, sum_by
 from jaxsurv.core.likelihood import Inputs, chunks_of, take
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.errors import first_few
+from jaxsurv.fit.term import SHRINK
+from jaxsurv.formula.design import Design
 from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.syntax import restore_names
 from jaxsurv.runtime.compiling import bucket, compiled, on_host, pad
 
 _REDUNDANT = 1e-12  # the share of a column's variance that must be its own
@@ -39,6 +42,8 @@ class Scaling:
             the next two have a column for each.
         group: Picks the number of the frailty's group, if there is one.
         offset: Picks the offset, if there is one.
+        walk_means: For each column whose effect changes, maps the parameters to that change's mean over the events.
+            Without them, a coefficient is the mean over the baseline's knots.
     """
 
     unit: float
@@ -49,6 +54,7 @@ class Scaling:
     stratum: np.ndarray | None = None
     group: np.ndarray | None = None
     offset: np.ndarray | None = None
+    walk_means: np.ndarray | None = None
 
     @classmethod
     def learn(cls, sample: Sample, shrink: bool = False, without: Collection[int] = ()) -> Self:
@@ -59,23 +65,26 @@ class Scaling:
         covariance, between = _covariance(sample, centre, total)
         sd = np.sqrt(np.diag(covariance) + between)
         varies = (sd > 1e-13 * np.abs(centre)) & (np.diag(covariance) > _REDUNDANT * sd**2)
-        bends = [at for columns in sample.design.smooths.values() for at in columns[:, 1:].ravel()]
-        is_penalized = np.isin(np.arange(len(sd)), [*bends, *(plain_columns(sample) if shrink else ())])
+        bends = [at for _, columns in sample.design.bends for at in columns]
+        shrunk = {term: sample.design.terms[term] for terms in ridges(sample, shrink).values() for term in terms}
+        is_penalized = np.isin(np.arange(len(sd)), [*bends, *(at for columns in shrunk.values() for at in columns)])
+        # Which column of a product an empty cell leaves constant depends on the reference levels, so the prior decides.
+        held = {*bends, *(at for term in shrunk if is_product(sample.design, term) for at in shrunk[term])}
         columns, kept, aliases = [], [], []
         for design in covariates.designs:
             basis = identity[:, :0]
             for at in range(covariates.place(design).start + 1, covariates.place(design).stop):
                 direction = identity[at] if is_penalized[at] else identity[at] - basis @ (covariance[at] @ basis)
                 left = direction @ covariance @ direction
-                if at in bends or (varies[at] and at not in without and left > _REDUNDANT * sd[at] ** 2):
-                    columns.append(direction if at in bends else direction / np.sqrt(left))
+                if at in held or (varies[at] and at not in without and left > _REDUNDANT * sd[at] ** 2):
+                    columns.append(direction if at in bends or not varies[at] else direction / np.sqrt(left))
                     basis = basis if is_penalized[at] else np.column_stack([basis, columns[-1]])
                     kept.append(at)
                 elif not covariates.strata and at not in without:
                     aliases.append(
                         direction / sd[at] if varies[at] else identity[at] / (abs(centre[at]) if centre[at] else 1)
                     )
-        columns += [identity[at] / sd[at] for at in varying_columns(sample) if at in kept]
+        columns += [identity[at] / sd[at] for at in varying_columns(sample) if varies[at]]
         strata = covariates.strata if len(covariates.strata_names) > 1 else None
         marked = strata, covariates.groups, covariates.offsets
         stratum, group, offset = (identity[covariates.place(part).start] if part else None for part in marked)
@@ -83,7 +92,7 @@ class Scaling:
             centre[covariates.place(part)] = 0
         some = x[:: 1 + len(x) // 2000, kept]
         distance = np.abs(some - np.median(some, axis=0))
-        spread = [np.median(d[d > 0]) if d.any() else s for d, s in zip(distance.T, sd[kept], strict=True)]
+        spread = [np.median(d[d > 0]) if d.any() else s or 1 for d, s in zip(distance.T, sd[kept], strict=True)]
         return cls(
             float(np.exp(w @ np.log(np.where(sample.last > 0, sample.last, 1)) / total)),  # only Cox's takes a 0
             centre,
@@ -153,6 +162,12 @@ class Scaling:
             inner, stratum, group, None if self.offset is None else x @ self.offset - self.centre @ self.offset
         )
 
+    def mean_changes(self, size: int) -> np.ndarray:
+        """Maps `size` parameters to what the changes with time add to each column's mean coefficient."""
+        if self.walk_means is None:
+            return np.zeros((len(self.matrix), size))
+        return self.matrix[:, len(self.spread) :] @ self.walk_means
+
     def regressors(self, x: np.ndarray) -> np.ndarray:
         """The designs' inner columns alone."""
         return (x - self.centre) @ self.matrix[:, : len(self.spread)]
@@ -171,6 +186,19 @@ def plain_columns(sample: Sample) -> list[int]:
     return [at for term, columns in sample.design.terms.items() if term not in smooths for at in columns if at]
 
 
+def ridges(sample: Sample, shrink: bool) -> dict[str, list[str]]:
+    """The terms under each normal prior: those of the formula's ridges, and with `shrink` the other plain ones."""
+    design = sample.design
+    if not shrink:
+        return design.ridges
+    taken = {*design.smooths, *(term for terms in design.ridges.values() for term in terms)}
+    return design.ridges | {SHRINK: [term for term, at in design.terms.items() if any(at) and term not in taken]}
+
+
+def is_product(design: Design, term: str) -> bool:
+    return term in design.components and not any(restore_names(name) == term for name in design.syntax.factors)
+
+
 def varying_columns(sample: Sample) -> list[int]:
     """Those of the terms in tv()."""
     return [at for term in sample.covariates.varying for at in sample.design.terms[term]]
@@ -181,7 +209,7 @@ def left_out(sample: Sample, scaling: Scaling) -> list[str]:
     covariates, design = sample.covariates, sample.design
     names = [name for each in covariates.designs for name in each.names]
     expected = {covariates.place(each).start for each in covariates.designs}  # intercepts, and what is coded twice
-    expected |= {at for columns in design.smooths.values() for at in columns[:, 0]}
+    expected |= {*scaling.varying.tolist(), *(at for straight in design.smooths.values() for at in straight.flat)}
     expected |= {
         at
         for term, columns in design.terms.items()

@@ -1,13 +1,14 @@
-"""Penalized terms. A smooth, a `tv()`, shrinkage and the weak prior on an infinite estimate are all one kind."""
+"""Penalized terms. A smooth, a `tv()`, a ridge and the weak prior on an infinite estimate are all one kind."""
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.predictors import WALK_TERMS, Layout, LinearModel
 from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.errors import first_few
-from jaxsurv.fit.scaling import Scaling, plain_columns, varying_columns
-from jaxsurv.fit.term import NEVER_ZERO, SHRINK, Term
+from jaxsurv.fit.scaling import Scaling, ridges
+from jaxsurv.fit.term import NEVER_ZERO, SHRINK, Term  # noqa: F401
 from jaxsurv.fit.variance import inverse, symmetric_eigen
 from jaxsurv.formula.cautions import levels_of
 from jaxsurv.formula.response import TIE
@@ -27,7 +28,7 @@ def total_precision(terms: list[Term], unit_weight: float) -> np.ndarray | None:
 def coefficient_matrix(scaling: Scaling, layout: Layout, predictor: str | None = None) -> np.ndarray:
     """Maps the parameters to a predictor's coefficient on each column of `x`. By default it is the first."""
     name = predictor or layout.names[0]
-    matrix = np.zeros((len(scaling.matrix), layout.size))
+    matrix = scaling.mean_changes(layout.size)
     matrix[:, layout.slopes(name)] = scaling.matrix[:, layout.columns[name]]
     return matrix
 
@@ -35,37 +36,52 @@ def coefficient_matrix(scaling: Scaling, layout: Layout, predictor: str | None =
 def penalized_terms(sample: Sample, scaling: Scaling, layout: Layout, shrink: bool) -> list[Term]:
     """All that the formula and `shrink` ask for, before their standard deviations are chosen."""
     design = sample.design
-    if not (shrink or layout.varying or design.smooths):
+    if not (shrink or layout.varying or design.smooths or design.ridges):
         return []
     coefficients = coefficient_matrix(scaling, layout)
-    terms = [Term(name, coefficients[curve[1:]]) for name, curves in design.smooths.items() for curve in curves]
-    changing = [at for at in varying_columns(sample) if at in scaling.kept]
-    walks = np.eye(layout.size)[layout.params["varying"]].reshape(len(changing), WALK_TERMS, layout.size)
+    terms = [Term(name, coefficients[columns]) for name, columns in design.bends]
     for name in sample.covariates.varying:
-        walk = walks[np.isin(changing, design.terms[name])]
-        if len(walk):
-            terms.append(Term(f"tv({name})", walk.reshape(-1, layout.size)))
-    plain = np.intersect1d(plain_columns(sample), scaling.kept)
-    if shrink and len(plain):
-        parts = [(name, np.intersect1d(at, plain)) for name, at in design.terms.items()]
-        root = np.vstack([_in_units(sample, name, at) @ coefficients[at] for name, at in parts if len(at)])
-        terms.append(Term(SHRINK, root, prior_shape=NEVER_ZERO))
+        inner = np.isin(scaling.varying, design.terms[name])
+        if inner.any():
+            columns = scaling.varying[inner]
+            units = _in_units(sample, name, columns) @ scaling.matrix[columns, len(scaling.spread) :]
+            walks = np.eye(layout.size)[layout.params["varying"]]
+            terms.append(Term(f"tv({name})", np.kron(units, np.eye(WALK_TERMS)) @ walks))
+    for name, members in ridges(sample, shrink).items():
+        kept = {term: np.intersect1d(design.terms[term], scaling.kept) for term in members}
+        roots = [_shrunk(sample, term, columns, coefficients) for term, columns in kept.items() if len(columns)]
+        if roots:
+            terms.append(
+                Term(name, _independent(np.vstack(roots), sum(map(len, kept.values()))), prior_shape=NEVER_ZERO)
+            )
     return terms
 
 
-def _in_units(sample: Sample, term: str, columns: np.ndarray) -> np.ndarray:
-    """What of a plain term's coefficients is shrunk.
+def _shrunk(sample: Sample, term: str, columns: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Maps the parameters to what is shrunk of a plain term, of which these `columns` are fitted."""
+    design = sample.design
+    if term in design.components:
+        return design.components[term] @ coefficients[: design.width]
+    return _in_units(sample, term, columns) @ coefficients[columns]
 
-    A number counts in its standard deviations. A category's levels are drawn towards their mean, as if each had a
-    column, so that the reference level is like any other.
+
+def _independent(root: np.ndarray, columns: int) -> np.ndarray:
+    """The same prior by independent rows. A product without its main effects has more components than `columns`."""
+    if len(root) <= columns:
+        return root
+    _, sizes, directions = np.linalg.svd(root, full_matrices=False)
+    return (sizes[:, None] * directions)[sizes > 1e-12 * sizes[0]]
+
+
+def _in_units(sample: Sample, term: str, columns: np.ndarray) -> np.ndarray:
+    """Maps a term's coefficients to numbers that no unit or reference level changes.
+
+    A number counts in its standard deviations. A category's levels count from their mean, as if each had a column.
     """
     x, weights = sample.x[:, columns], sample.weights
-    factors = [restore_names(factor) for factor in sample.design.levels]
-    if term in factors:
+    if term in map(restore_names, sample.design.levels):
         levels = np.unique(x, axis=0)
         return np.linalg.qr(levels - levels.mean(axis=0)).R
-    if set(term.split(":")) <= set(factors):
-        return np.eye(len(columns))
     return np.diag(np.sqrt(np.average((x - np.average(x, axis=0, weights=weights)) ** 2, axis=0, weights=weights)))
 
 
@@ -113,7 +129,9 @@ def _unbounded_slopes(
     variances, vectors = symmetric_eigen(covariance)
     # Nearly collinear columns have wild coefficients too, but leave every row's predictor tame.
     moved = (sample.x[:, kept] / spread) @ vectors[:, variances > limit]
-    moved -= np.median(moved[sample.failed], axis=0)
+    stratum = sample.covariates.stratum(sample.x)  # a baseline takes up what all its rows share
+    usual = pd.DataFrame(moved[sample.failed]).groupby(stratum[sample.failed]).median()
+    moved = np.nan_to_num(moved - usual.reindex(stratum).to_numpy())
     is_wild = np.abs(moved).max(axis=0) ** 2 * variances[variances > limit] > limit
     if not is_wild.any():
         return none

@@ -4,7 +4,7 @@ import ast
 import difflib
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from typing import Any, Self
 
@@ -15,8 +15,24 @@ from jaxsurv import caps
 from jaxsurv.errors import DataError, Faults, first_few
 from jaxsurv.formula.design import Design, FrailtyGroups, Grouping, Offset, Strata
 from jaxsurv.formula.evaluation import Scope, columns_in, read_factor
-from jaxsurv.formula.syntax import QUOTED, hide_backticks, parse, respell, restore_backticks, restore_names, spelt_alike
-from jaxsurv.formula.terms import SPECIALS, as_term, expand, require_no_arithmetic, require_no_ratios, split_specials
+from jaxsurv.formula.syntax import (
+    QUOTED,
+    parse,
+    respell,
+    restore_backticks,
+    restore_names,
+    spelt_alike,
+    words_in,
+)
+from jaxsurv.formula.terms import (
+    SPECIALS,
+    as_term,
+    expand,
+    require_no_arithmetic,
+    require_no_ratios,
+    ridge_terms,
+    split_specials,
+)
 from jaxsurv.tables.columns import Kind, is_categorical, read_columns, table_of
 from jaxsurv.tables.frames import as_frame, column, is_records, matching_columns
 from jaxsurv.tables.merging import distinct_rows
@@ -299,7 +315,7 @@ class RightSide:
             require_no_arithmetic(side, columns if has_dot else ())
         terms = split_specials(sides[0], specials, strata_are_groups=kind is Grouping, absorb=not strata_as_scale)
         texts = {
-            name: split_specials(side, ["s"] if name == "others" else []).text
+            name: split_specials(side, ["s", "ridge"] if name == "others" else []).text
             for name, side in zip(more, sides[1:], strict=True)
         }
         if strata_as_scale and terms.strata:
@@ -311,9 +327,10 @@ class RightSide:
         for name, arguments in zip(terms._fields[1:], terms[1:], strict=True):
             if any(isinstance(parse(argument), ast.Constant) for argument in arguments):
                 raise DataError(f"{name}() takes a column, without quotation marks.")
+        first, *others = (kind.of(text, columns) for text in (terms.text, *texts.values()))
         return cls(
             " + ".join(sides),
-            [kind.of(text, columns) for text in (terms.text, *texts.values())],
+            [replace(first, ridges=ridge_terms(main, sides[0], terms.text)), *others],
             Strata.of(strata, columns) if strata and not strata_as_scale else None,
             FrailtyGroups.of(frailty, columns) if frailty else None,
             Offset.of(f"0 + {offset}", columns) if offset else None,
@@ -380,9 +397,7 @@ class RightSide:
         return position
 
     def _in_written_order(self, columns: set[str]) -> list[str]:
-        text = re.sub(QUOTED, "", hide_backticks(self.written))
-        written = [restore_names(word) for word in re.findall(r"(?<![\w.])\w+\b(?!\s*\(|\s*=[^=])", text)]
-        return [name for name in dict.fromkeys([*written, *sorted(columns)]) if name in columns]
+        return [name for name in dict.fromkeys([*words_in(self.written), *sorted(columns)]) if name in columns]
 
 
 def _count_sums(text: str) -> int:

@@ -17,6 +17,7 @@ from formulaic.transforms import C
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError, Faults, first_few, name_rows, warn
+from jaxsurv.formula.components import components, powers_in
 from jaxsurv.formula.evaluation import (
     Scope,
     Value,
@@ -27,7 +28,8 @@ from jaxsurv.formula.evaluation import (
     require_row_wise,
 )
 from jaxsurv.formula.functions import Categories
-from jaxsurv.formula.syntax import restore_names, unloadable_part
+from jaxsurv.formula.smooths import State, arguments_of, split_columns
+from jaxsurv.formula.syntax import parse, restore_names, source, unloadable_part
 from jaxsurv.formula.terms import Syntax, parse_terms
 from jaxsurv.tables.columns import (
     as_level,
@@ -54,6 +56,8 @@ class Design:
         terms: The columns of each term.
         functions: The user's own functions that the formula calls. A design with any cannot be saved.
         as_python: Whether it was saved in format 1, whose operators are Python's own.
+        ridges: The terms in each `ridge()`.
+        components: What is shrunk of each term, if there are products or powers. See `formula.components`.
     """
 
     text: str
@@ -63,6 +67,8 @@ class Design:
     terms: dict[str, list[int]] = field(default_factory=dict)
     functions: dict[str, object] = field(default_factory=dict)
     as_python: bool = False
+    ridges: dict[str, list[str]] = field(default_factory=dict)
+    components: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, text: str, columns: pd.Index) -> Self:
@@ -82,10 +88,29 @@ class Design:
         return len(self.names)
 
     @property
+    def smooth_states(self) -> dict[str, State]:
+        """What each s() term has learnt."""
+        return {restore_names(call): state for call, state in self.state.items() if "bends" in state}
+
+    @property
     def smooths(self) -> dict[str, np.ndarray]:
-        """The columns of each s() term, with a row for each curve. The first of a row is its straight part."""
-        states = {restore_names(call): state for call, state in self.state.items() if "bends" in state}
-        return {term: np.reshape(self.terms[term], (len(state["levels"]) or 1, -1)) for term, state in states.items()}
+        """The straight columns of each s() term, with a row for each curve or surface."""
+        return {term: split_columns(state, self.terms[term])[0] for term, state in self.smooth_states.items()}
+
+    @property
+    def bends(self) -> list[tuple[str, np.ndarray]]:
+        """Their other columns: those of each penalty, with its term."""
+        each = self.smooth_states.items()
+        return [(term, at) for term, state in each for at in split_columns(state, self.terms[term])[1]]
+
+    def smooth_arguments(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """The values of each argument of s(), by its text, in rows that this design encoded."""
+        found = {}
+        for call, state in self.state.items():
+            if "bends" in state and isinstance(tree := parse(call), ast.Call):
+                values = arguments_of(state, x[:, self.smooths[restore_names(call)]])
+                found |= dict(zip(map(source, tree.args), values, strict=True))
+        return found
 
     def missing(self, table: pd.DataFrame) -> np.ndarray:
         """The rows that lack a value which the design needs."""
@@ -96,7 +121,19 @@ class Design:
         design, factors = self._learn_factors(table, weights)
         caps.require_columns(design.count_columns(factors), len(table), "The formula")
         matrix, names, terms = design.materialize(factors, table.index)
-        return replace(design, names=names, terms=terms), _finite(matrix, names, table.index)
+        x = _finite(matrix, names, table.index)
+        parts = design.find_components(factors, matrix, table.index, weights)
+        return replace(design, names=names, terms=terms, components=parts), x
+
+    def find_components(
+        self, factors: dict[str, Value], matrix: np.ndarray | ModelMatrix, labels: pd.Index, weights: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        formula, trees = self.syntax
+        if all(len(term.factors) == 1 for term in formula) and all(powers_in(t).total() < 2 for t in trees.values()):
+            return {}
+        if not isinstance(matrix, ModelMatrix):
+            matrix = self._cross({name: self._for_formulaic(name, factors[name]) for name in factors}, len(labels))
+        return components(matrix.model_spec, factors, trees, weights)
 
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         """The matrix of complete new rows."""

@@ -18,30 +18,25 @@ from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError, name_rows, suggest
+from jaxsurv.formula.smooths import State, s
 from jaxsurv.tables.columns import (
     as_level,
-    find_levels,
     in_days,
     in_order,
-    is_categorical,
-    level_codes,
     listed,
     meant_level,
-    refuse_stray_words,
     typed,
 )
 from jaxsurv.tables.frames import numbers, undefined_in
 
-State = dict[Any, Any]  # what a transform has learnt, in formulaic's own form
 _Transform = Callable[..., Any]  # it gives a column, a matrix or a dict of columns
 _Column: TypeAlias = pd.Series | np.ndarray
 
 _COLDEST = 200  # in kelvin, of any usual life test
-_FEWEST_VALUES = 4  # distinct ones, for a smooth
-_MOST_CURVES = 20  # of one smooth
 _OUR_SPELLING = {
-    **dict.fromkeys(["pspline", "rcs", "nsk", "te"], "Write s(x) for a smooth effect, or ns(x, df=4) for a fixed one."),
-    "ridge": "Pass shrink=True.",
+    **dict.fromkeys(["pspline", "rcs", "nsk"], "Write s(x) for a smooth effect, or ns(x, df=4) for a fixed one."),
+    **dict.fromkeys(["te", "ti", "t2"], "Write s(x, z) for a smooth surface."),
+    "ridge": "ridge() is a term of the main formula of cox, spline_hazard, parametric_aft or mixture_aft.",
     **dict.fromkeys(["mean", "sd", "median"], "Write center(x) or scale(x), or compute a column first."),
     **dict.fromkeys(["ordered", "strat"], "Write C(x) for categories, or strata(x) for strata."),
     "cut": "Write pd.cut(x, [0, 60, 70, np.inf]).",
@@ -74,6 +69,8 @@ def apply_transform(
 ) -> object:
     """Call a transform. With an empty state it learns, as if each row were repeated by its weight."""
     (x, *rest), named = given
+    if function is s:
+        return s(x, *rest, **named, _weights=weights, _state=state)
     if function not in _LEARNERS:
         return function(x, *rest, **named, _state=state)
     if isinstance(x, dict):
@@ -211,63 +208,6 @@ def require_celsius(values: _Column, written: str) -> None:
         f"arrhenius() takes degrees Celsius, but {written}, from {np.min(values):g} to {np.max(values):g}, may be in "
         f"{problem}. Say which it is: write {remedy} or arrhenius(celsius={written})."
     )
-
-
-@stateful_transform
-def s(x: _Column, *, by: "_Column | Categories | None" = None, k: int = 10, _state: Any = None) -> FactorValues:
-    """A natural cubic spline with `k` knots at quantiles of the distinct values, for each category of `by`."""
-    name = str(getattr(x, "name", None) or "Its argument")
-    column = in_days(pd.Series(x))
-    if is_categorical(column) or column.dtype.kind == "M":
-        refuse_stray_words(column, name)
-        raise DataError(f"s() takes numbers, and {name} holds none. Categories enter as a term, or as frailty().")
-    values = column.to_numpy(float)
-    groups = None if by is None else pd.Series(getattr(by, "values", by))
-    if not _state:
-        distinct = np.unique(values[np.isfinite(values)])
-        _state.update(_learn_smooth(distinct, caps.require_count("k in s()", k, _FEWEST_VALUES, 100), name))
-        if groups is not None and groups.nunique() > _MOST_CURVES:
-            raise DataError(
-                f"by= in s() takes up to {_MOST_CURVES} categories, not {groups.nunique():,}. Cut it into classes."
-            )
-        _state["levels"] = [] if groups is None else find_levels(groups.dropna(), "by= in s()", _MOST_CURVES)
-    basis = np.column_stack([values - _state["centre"], _natural_spline(_state["knots"], _state["bends"], values)])
-    if groups is not None:
-        codes = level_codes(groups, _state["levels"], "by= in s()")
-        basis = np.hstack([basis * (codes == code)[:, None] for code in range(len(_state["levels"]))])
-    return FactorValues(dict(enumerate(basis.T, 1)), kind="numerical", spans_intercept=False)
-
-
-def _learn_smooth(values: np.ndarray, count: int, name: str) -> State:
-    """The knots, and each bend's height there. Under standard normal coefficients the bends have a mean square of 1."""
-    if len(values) < _FEWEST_VALUES:
-        raise DataError(
-            f"{name} has only {len(values)} distinct values, and a smooth needs {_FEWEST_VALUES} or more. "
-            "Enter it as a plain term, or as categories with C()."
-        )
-    knots = np.quantile(values, np.linspace(0, 1, min(count, len(values))))
-    gaps = np.diff(knots) / np.ptp(knots)
-    # The second derivative is a broken line, so its squared integral is a tridiagonal form in its values at the knots.
-    form = np.diag(gaps[:-1] + gaps[1:]) / 3 + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
-    turns = np.linalg.cholesky(form)  # the changes of slope at the inner knots, for each bend
-    bends = np.pad(
-        np.cumsum(np.pad(np.cumsum(turns, axis=0), ((1, 0), (0, 0))) * gaps[:, None], axis=0), ((1, 0), (0, 0))
-    )
-    some = np.quantile(values, np.linspace(0, 1, 200))
-    heights = _natural_spline(knots, bends, some)
-    line = np.vander((some - some.mean()) / some.std(), 2)
-    straight = np.linalg.lstsq(line, heights)[0]
-    size = np.sqrt(((heights - line @ straight) ** 2).sum(axis=1).mean())
-    bends = (bends - np.vander((knots - some.mean()) / some.std(), 2) @ straight) / size
-    return {"knots": knots, "bends": bends, "centre": float(some.mean())}
-
-
-def _natural_spline(knots: np.ndarray, heights: np.ndarray, x: np.ndarray) -> np.ndarray:
-    from scipy.interpolate import CubicSpline
-
-    curve = CubicSpline(knots, heights, bc_type="natural")
-    inside = np.clip(x, knots[0], knots[-1])
-    return curve(inside) + curve(inside, 1) * (x - inside)[:, None]
 
 
 @dataclass(frozen=True)

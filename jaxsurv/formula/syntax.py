@@ -91,6 +91,12 @@ def _hide(name: str) -> str:
     return f"Q_{name.encode().hex()}_Q"
 
 
+def words_in(text: str) -> list[str]:
+    """The names that could be columns, in their order. The text need not be one that can be parsed."""
+    bare = re.sub(QUOTED, "", hide_backticks(text))
+    return [restore_names(word) for word in re.findall(r"(?<![\w.])\w+\b(?!\s*\(|\s*=[^=])", bare)]
+
+
 def source(node: ast.AST) -> str:
     """A piece of an expression, for a message."""
     return restore_names(ast.unparse(node))

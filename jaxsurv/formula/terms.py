@@ -15,7 +15,18 @@ from formulaic.parser.types import ASTNode, Factor, Token
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError
-from jaxsurv.formula.syntax import QUOTED, hide_backticks, names_in, parse, quote_name, restore_backticks, restore_names
+from jaxsurv.formula.ridges import expand_ridges, find_ridges, has_dot, rewritten, with_dot
+from jaxsurv.formula.syntax import (
+    QUOTED,
+    hide_backticks,
+    names_in,
+    parse,
+    quote_name,
+    restore_backticks,
+    restore_names,
+    source,
+    words_in,
+)
 
 _Node: TypeAlias = ASTNode | Token  # a piece of a formula, as formulaic parses it
 
@@ -25,9 +36,10 @@ SPECIALS = {
     "offset": "cox, spline_hazard, parametric_aft, mixture_aft and stute_aft take it",
     "s": "cox, spline_hazard, parametric_aft and mixture_aft take it",
     "frailty": "cox, spline_hazard, parametric_aft and mixture_aft take it",
+    "ridge": "cox, spline_hazard, parametric_aft and mixture_aft take it",
     "tv": "spline_hazard takes it",
 }
-REGRESSION_TERMS = ("strata", "cluster", "offset", "s", "frailty")
+REGRESSION_TERMS = ("strata", "cluster", "offset", "s", "frailty", "ridge")
 _MAKES_CATEGORIES = re.compile(r"(C|factor|relevel|strata|pd\.q?cut)\(")
 _REMEDY = "Put `backticks` around a column name with spaces or signs, and I(...) around a calculation."
 
@@ -143,15 +155,15 @@ def expand(text: str, others: list[str]) -> str:
     """Write out `.`, which stands for the `others` that no special term uses, and `(1 | group)`."""
     text = re.sub(rf"{QUOTED}|(?<![\w.])\(\s*1\s*\|", lambda m: "frailty(" if m[0][0] == "(" else m[0], text)
     _require_plain_groups(re.sub(QUOTED, "_", text))
-    dot = re.compile(rf"{QUOTED}|(?<![\w.`)\]])\.(?![\w.(])")
-    if "." not in dot.findall(text):
+    text, others = expand_ridges(text, others)
+    if not has_dot(text):
         return text
-    rest = split_specials(dot.sub(lambda m: "dot" if m[0] == "." else m[0], text), SPECIALS)
+    rest = split_specials(with_dot(text, "dot"), SPECIALS)
     trees = map(parse, [*rest.strata, *rest.cluster, *rest.offset, *rest.frailty])
     used = {restore_names(node.id) for tree in trees for node in names_in(tree)[0]}
     names = [quote_name(name) for name in others if name not in used]
     caps.require_columns(len(names), 0, "The formula")
-    return dot.sub(lambda m: f"({' + '.join(names) or '1'})" if m[0] == "." else m[0], text)
+    return with_dot(text, f"({' + '.join(names) or '1'})")
 
 
 def _require_plain_groups(text: str) -> None:
@@ -172,6 +184,9 @@ def split_specials(
 
     With `absorb`, strata that are crossed with a term stay too, so that the product is coded as contrasts.
     """
+    if find_ridges(text) and "ridge" not in supported:
+        raise DataError(f"ridge() cannot be used here. {SPECIALS['ridge']}, in the main formula.")
+    text = rewritten(text, "({})")
     syntax = parse_terms(text)
     kept = []
     groups = []
@@ -193,8 +208,10 @@ def split_specials(
         if len(calls) > 1 or calls[0] not in trees or (len(trees) > 1 and not is_crossed):
             remedy = " For a curve in each group, write s(x, by=group)." if name == "s" else ""
             raise DataError(f"{name}() must be a term by itself, not a part of {restore_names(str(term))}.{remedy}")
-        if (calls[0].keywords and name != "s") or not given or (len(given) > 1 and name != "strata"):
-            raise DataError(f"Cannot read {restore_names(str(term))}. Write {name}(column).")
+        most = {"s": 2, "strata": len(given)}.get(name, 1)
+        if (calls[0].keywords and name != "s") or not 0 < len(given) <= most:
+            also = ", s(column, other) or s(column, k=10)" if name == "s" else ""
+            raise DataError(f"Cannot read {restore_names(str(term))}. Write {name}(column){also}.")
         if name == "s":
             kept.append(whole)
             groups += [ast.unparse(keyword.value) for keyword in calls[0].keywords if keyword.arg == "by"]
@@ -213,9 +230,41 @@ def split_specials(
             "A formula takes one frailty(), because only one grouping is integrated out. Give it to the grouping with "
             "the most groups, and enter the other as a term or, if it holds the first, as cluster()."
         )
+    for argument in arguments["tv"]:
+        if kept.count(as_term(argument)) == 1 and _shares_a_column(as_term(argument), kept):
+            kept.append(kept.pop(kept.index(as_term(argument))))  # last, so that it is the one to give way
     # Each curve of s(x, by=group) is centred, so the groups need levels of their own.
     kept += [as_term(f"C({by})") for by in groups if as_term(by) not in kept and by not in arguments["strata"]]
     return Terms(" + ".join(kept if "1" in kept else ["0", *kept]).removeprefix("1 + "), **arguments)
+
+
+def _shares_a_column(term: str, terms: list[str]) -> bool:
+    return any(set(words_in(term)) & set(words_in(other)) for other in terms if other != term)
+
+
+def ridge_terms(given: str, text: str, design: str) -> dict[str, list[str]]:
+    """The terms of a `design` in each ridge() of a right-hand side, as it was `given` and as `expand` gives its `text`.
+
+    A term that is also written outside is spared, so `arm + ridge(arm * x)` shrinks `x` and `arm:x`.
+    """
+
+    def named(text: str) -> dict[frozenset[str], str]:
+        each = ([factor.expr for factor in term.factors] for term in parse_terms(text).formula)
+        return {frozenset(source(parse(f)) for f in factors): restore_names(":".join(factors)) for factors in each}
+
+    if not find_ridges(text):
+        return {}
+    free = named(split_specials(rewritten(text, "1"), SPECIALS).text)
+    left = {factors: name for factors, name in named(design).items() if factors not in free}
+    ridges = {}
+    for written, ridge in zip(find_ridges(given), find_ridges(text), strict=True):
+        if special := [call for tree in parse_terms(ridge.terms).factors.values() for call in _specials_in(tree)]:
+            raise DataError(f"ridge() takes plain terms, not {source(special[0])}. Write that beside it.")
+        name = given[written.place]
+        ridges[name] = [left.pop(factors) for factors in named(ridge.terms) if factors in left]
+        if not ridges[name]:
+            raise DataError(f"{name} has nothing to shrink: its terms are all written elsewhere too. Write each once.")
+    return ridges
 
 
 def as_term(expression: str) -> str:
@@ -237,7 +286,7 @@ def _same_factor(left: _Node, right: _Node) -> bool:
 @lru_cache(maxsize=64)
 def _tree(text: str) -> _Node:
     with _reading(text):
-        return DefaultFormulaParser().get_ast(hide_backticks(text))
+        return DefaultFormulaParser().get_ast(hide_backticks(rewritten(text, "({})")))
 
 
 @contextmanager

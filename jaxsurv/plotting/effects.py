@@ -9,6 +9,7 @@ import pandas as pd
 from jaxsurv.plotting.style import GREY, Axes, Panels, axes, legend, literal, log_axis, one_or_array, panels, set_title
 
 _MOST_NAMES, _MOST_MARKS = 12, 1000
+_NEAR = 0.12  # how far from the data a surface is drawn, as a share of each axis
 
 
 class Panel(NamedTuple):
@@ -25,9 +26,57 @@ class Panel(NamedTuple):
     is_log: bool = False
 
 
-def plot_effects(shown: list[Panel], ax: Panels | None) -> Axes | np.ndarray:
+class Surface(NamedTuple):
+    """Log ratios on a grid, with one column's values along the columns and another's along the index, both named.
+
+    `points` are the data's pairs of values, and `is_log` says for each axis whether it is logarithmic.
+    """
+
+    table: pd.DataFrame
+    label: str
+    points: np.ndarray | None
+    is_log: tuple[bool, bool]
+
+
+def _plot_surface(ax: Axes, surface: Surface) -> None:
+    """Labelled contours, red above a ratio of 1 and blue below. They end where the data are far."""
+    x, y = surface.table.columns.to_numpy(float), surface.table.index.to_numpy(float)
+    logs = np.ma.masked_array(surface.table.to_numpy())
+    if surface.points is not None:
+        from scipy.spatial import KDTree
+
+        cells = [
+            np.interp(each, grid, np.linspace(0, 1, len(grid)))
+            for each, grid in zip(surface.points.T, (x, y), strict=True)
+        ]
+        grid = np.stack(np.meshgrid(np.linspace(0, 1, len(x)), np.linspace(0, 1, len(y))), axis=-1)
+        reach = [max(_NEAR, 0.6 * np.diff(np.unique(each)).max(initial=0)) for each in cells]  # a few doses leave gaps
+        logs[KDTree(np.column_stack(cells) / reach).query(grid / reach)[0] > 1] = np.ma.masked
+        some = surface.points[:: 1 + len(surface.points) // _MOST_MARKS]
+        ax.plot(*some.T, ".", color="black", markersize=1.5, alpha=0.3, markeredgewidth=0)
+    most = max(np.abs(logs).max(), 0.01)
+    ax.pcolormesh(x, y, logs, cmap="RdBu_r", vmin=-1.4 * most, vmax=1.4 * most, shading="gouraud", rasterized=True)
+    ratios = np.exp(np.linspace(-most, most, 11)[1:-1])
+    levels = np.log(np.unique([float(f"{ratio:.{2 if most > 0.5 else 3}g}") for ratio in ratios]))
+    lines = ax.contour(x, y, logs, levels, colors="black", linewidths=0.6, linestyles="solid")
+    ax.clabel(lines, fmt=lambda level: f"{np.exp(level):.3g}", fontsize="x-small")
+    ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+    ax.set(xlabel=literal(surface.table.columns.name), ylabel=literal(surface.table.index.name))
+    ax.set_title(textwrap.fill(literal(surface.label), 40), fontsize="medium")
+    ax.grid(False)
+    if surface.is_log[0]:
+        log_axis(ax)
+    if surface.is_log[1]:
+        log_axis(ax, "y")
+
+
+def plot_effects(shown: list[Panel | Surface], ax: Panels | None) -> Axes | np.ndarray:
     made = panels(ax, len(shown))
-    for panel, (table, is_curve, x_label, y_label, rug, is_log) in zip(made, shown, strict=True):
+    for panel, content in zip(made, shown, strict=True):
+        if isinstance(content, Surface):
+            _plot_surface(panel, content)
+            continue
+        table, is_curve, x_label, y_label, rug, is_log = content
         estimate, lower, upper = table.to_numpy().T
         x = table.index.to_numpy(float) if is_curve else np.arange(len(table))
         if is_curve or len(x) > 10 * _MOST_NAMES:

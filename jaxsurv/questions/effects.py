@@ -1,37 +1,36 @@
 """What a regression's terms do: their tests, the effect of one column, and those of a frailty's groups."""
 
-import ast
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr
+from scipy.special import ndtr
 
 from jaxsurv import caps
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.errors import DataError, first_few, suggest, unheard, warn
 from jaxsurv.fit.problem import Optimum
-from jaxsurv.fit.terms import Term, coefficient_matrix
-from jaxsurv.fit.variance import inverse, square_root
+from jaxsurv.fit.term import SHRINK
+from jaxsurv.fit.terms import coefficient_matrix
+from jaxsurv.fit.variance import inverse, sandwich_filling
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.evaluation import columns_in
 from jaxsurv.formula.sample import Sample
-from jaxsurv.formula.syntax import parse, restore_names, source
+from jaxsurv.formula.syntax import restore_names
 from jaxsurv.formula.terms import parse_terms
 from jaxsurv.limits.bands import normal_critical
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.parts import Parts
+from jaxsurv.questions.term_tests import score_test
 from jaxsurv.runtime.compiling import on_host
-
-_BENDS = 2.0  # the degrees of freedom on which a test looks for a penalized departure
 
 LIMITS = ["estimate", "lower", "upper"]
 
 _GRID = 2001  # values of a column, among which those of the fitted rows are looked up
 
 
-def term_table(regression: FittedModel, formula: str, named: Coefficients, level: float) -> pd.DataFrame:
+def term_table(parts: Parts, regression: FittedModel, named: Coefficients, level: float) -> pd.DataFrame:
     covariates, design, optimum = regression.covariates, regression.covariates.designs[0], regression.optimum
     if named.term_table is not None:
         table = named.term_table.copy()
@@ -47,25 +46,26 @@ def term_table(regression: FittedModel, formula: str, named: Coefficients, level
     to_user = scaling.matrix[kept, main]
     by_column = pd.Series(np.diag(to_user @ shares[slopes, slopes] @ np.linalg.inv(to_user)), kept)
     wald = named.wald_tests()["p_value"]
+    products = _score_products(parts, optimum)
+
+    def tested(name: str, edf: float, straight: np.ndarray = coefficients[:0]) -> tuple[float, float]:
+        penalties = [each for each in optimum.terms if each.name == name]
+        return edf, score_test(optimum, covariance, products, straight, penalties)
+
     rows = {}
     for term, columns in design.terms.items():
         fitted = np.intersect1d(columns, kept)
-        if not len(fitted):
-            continue
         edf = by_column[fitted].sum()
+        is_written = re.search(rf"[~+]\s*{re.escape(term)}\s*($|[+*])", parts.study.formula)
         if term in design.smooths:
-            straight = coefficients[np.intersect1d(design.smooths[term][:, 0], kept)]
-            rows[term] = (
-                edf,
-                _score_test(optimum, covariance, straight, [each for each in optimum.terms if each.name == term]),
-            )
-        elif term not in covariates.varying or re.search(rf"[~+]\s*{re.escape(term)}\s*($|[+*])", formula):
+            rows[term] = tested(term, edf, coefficients[np.intersect1d(design.smooths[term], kept)])
+        elif len(fitted) and (term not in covariates.varying or is_written):
             rows[term] = edf, wald[term]
         for walk in (each for each in optimum.terms if each.name == f"tv({term})"):
-            rows[walk.name] = (
-                edf + np.trace(walk.root @ shares @ walk.root.T),
-                _score_test(optimum, covariance, coefficients[:0], [walk]),
-            )
+            rows[walk.name] = tested(walk.name, edf + np.trace(walk.root @ shares @ np.linalg.pinv(walk.root)))
+    for name in (each.name for each in optimum.terms if each.name in design.ridges):
+        columns = [at for term in design.ridges[name] for at in design.terms[term]]
+        rows[name] = tested(name, by_column[np.intersect1d(columns, kept)].sum())
     table = pd.DataFrame(
         list(rows.values()), pd.Index(list(rows), name="term", dtype=object), ["edf", "p_value"], float
     )
@@ -92,33 +92,14 @@ def _frailty(optimum: Optimum, level: float) -> list[float]:
     return [edf, float(ndtr(-root)) if effects.sd else 1.0, effects.sd, *profile.limits(float(normal_critical(level)))]
 
 
-def _score_test(optimum: Optimum, covariance: np.ndarray, straight: np.ndarray, terms: list[Term]) -> float:
-    """That some unpenalized coefficients and some penalized terms are all 0.
-
-    The scores are weighted by a penalty fixed beforehand, so the choice of the fit's own does not bias the test.
-    """
-    size, weight = len(covariance), optimum.unit_weight
-    with on_host():
-        roots = [term.root * optimum.model.prior_units(optimum.estimate[:size]) for term in terms]
-    picks = np.vstack([straight, *roots])
-    priors = np.r_[np.zeros(len(straight)), np.repeat([weight / term.sd**2 for term in terms], list(map(len, roots)))]
-    held = inverse(picks @ covariance @ picks.T)
-    scores, response = held @ picks @ optimum.estimate[:size], held @ picks @ covariance
-    others = (optimum.precision - optimum.information)[:size, :size] - (picks.T * priors) @ picks
-    noise = weight * optimum.information if optimum.meat is None else optimum.meat
-    spread = square_root(response @ (noise[:size, :size] + weight * others) @ response.T)
-    information = square_root(held - np.diag(priors))
-    information = information @ information
-    is_penalized = np.diag(priors > 0)
-    strengths = np.linalg.eigvalsh(information[np.ix_(priors > 0, priors > 0)]).clip(1e-12)
-    penalties = np.geomspace(1e-9, 1, 100) * strengths.max()
-    wanted = min(_BENDS * len(terms), len(strengths) / 2 + 0.5)
-    penalty = penalties[np.abs((strengths / (strengths + penalties[:, None])).sum(axis=1) - wanted).argmin()]
-    form = inverse(information + penalty * is_penalized)
-    # The statistic is a weighted sum of chi-squares, matched here by three moments.
-    first, second, third = (np.sum(np.linalg.eigvalsh(spread @ form @ spread).clip(0) ** power) for power in (1, 2, 3))
-    df = second**3 / third**2
-    return float(chdtrc(df, max((scores @ form @ scores - first) * np.sqrt(df / second) + df, 0)))
+def _score_products(parts: Parts, optimum: Optimum) -> np.ndarray | None:
+    """The sum of the outer products of the units' scores, if a test needs it and the rows are independent."""
+    likelihood = parts.rows.likelihood if parts.rows else None
+    if optimum.meat is not None or not likelihood or likelihood.optimum is not optimum or optimum.is_partial:
+        return optimum.meat
+    if optimum.model.effects is not None or not any(term.is_chosen and term.name != SHRINK for term in optimum.terms):
+        return None
+    return sandwich_filling(parts.sample, likelihood.scores())
 
 
 def regression_of(parts: Parts, what: str) -> FittedModel:
@@ -135,7 +116,7 @@ def terms(parts: Parts, level: float) -> pd.DataFrame:
     level = caps.require_between("level", level, 0, 1)
     regression = regression_of(parts, "terms")
     assert parts.coefficients
-    return term_table(regression, parts.study.formula, parts.coefficients, level)
+    return term_table(parts, regression, parts.coefficients, level)
 
 
 def columns_by_term(covariates: Covariates) -> dict[str, list[str]]:
@@ -183,7 +164,7 @@ def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, le
         warn(f"The effect of {column} depends on other columns, and is given for {settings}. Set them with newdata=.")
     if set(terms) & set(covariates.varying):
         warn(
-            f"The effect of {column} changes with time, and this is its mean. "
+            f"The effect of {column} changes with time, and this is its mean over the events. "
             "contrast('hazard', ..., ratio=True) gives it at any age."
         )
     versus = row[column].iloc[0] if versus is None else versus
@@ -235,6 +216,8 @@ def column_values(sample: Sample, column: str) -> np.ndarray | None:
     covariates = sample.covariates
     if column not in covariates.ranges:
         return None
+    if (smoothed := sample.design.smooth_arguments(sample.x).get(column)) is not None:
+        return smoothed.clip(*covariates.ranges[column])
     sets = _columns_reading_only(sample, column)
     if not sets:
         return None
@@ -276,12 +259,7 @@ def against_terms(sample: Sample, names: list[str], bases: dict[str, list[str]])
         values = column_values(sample, column)
         if values is not None:
             against = {name: each for name, each in against.items() if name not in basis} | {column: values}
-    for call, state in design.state.items():
-        if (curves := design.smooths.get(restore_names(call))) is not None:
-            tree = parse(call)
-            argument = tree.args[0] if isinstance(tree, ast.Call) and tree.args else tree
-            against[source(argument)] = sample.x[:, curves[:, 0]].sum(axis=1) + state["centre"]
-    return against
+    return against | design.smooth_arguments(sample.x)
 
 
 def _columns_reading_only(sample: Sample, column: str) -> list[np.ndarray]:
@@ -289,7 +267,8 @@ def _columns_reading_only(sample: Sample, column: str) -> list[np.ndarray]:
     smooths = sample.design.smooths
     sets = []
     for term, read in columns_by_term(sample.covariates).items():
-        if term in smooths and read[0] == column and len(read) == (2 if len(smooths[term]) > 1 else 1):
+        is_curve = term in smooths and smooths[term].shape[1] == 1
+        if is_curve and read[0] == column and len(read) == (2 if len(smooths[term]) > 1 else 1):
             sets.append(smooths[term][:, 0])
         elif read == [column]:
             sets += [np.array([at]) for at in sample.design.terms[term]]

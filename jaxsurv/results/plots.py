@@ -13,12 +13,13 @@ from jaxsurv import caps
 from jaxsurv.curves.queries import CURVES, read_points
 from jaxsurv.errors import DataError, each_warning_once, require_choice, unheard
 from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
 from jaxsurv.limits.bands import normal_critical
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import plot_curves
 from jaxsurv.plotting.diagnostics import plot_calibration, plot_cox_snell, plot_forest
-from jaxsurv.plotting.effects import Panel, plot_effects, plot_life_stress
+from jaxsurv.plotting.effects import Panel, Surface, plot_effects, plot_life_stress
 from jaxsurv.plotting.reliability import PAPERS
 from jaxsurv.plotting.style import Axes, Panels
 from jaxsurv.questions.checks import hazard_spans
@@ -28,6 +29,7 @@ from jaxsurv.questions.effects import (
     column_values,
     columns_by_term,
     effect,
+    linear_predictor,
     random_effects,
     regression_of,
     terms,
@@ -132,18 +134,22 @@ def _effects_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.nd
     sample = None
     if parts.rows:  # under this regression's own covariates, if it is one of several causes'
         sample = replace(parts.sample, covariates=covariates, x=parts.sample.x[:, parts.columns])
-    shown = []
     most = _MOST_PANELS - 1 if covariates.groups else _MOST_PANELS
-    for column in list(columns)[:most]:
+    shown: list[Panel | Surface] = []
+    for term, straight in covariates.designs[0].smooths.items():
+        read = by_term[term]
+        if (
+            straight.shape[1] > 1
+            and len(read) > 1
+            and all(name in columns and name in covariates.ranges for name in read[:2])
+        ):
+            shown.append(_surface(parts, covariates, sample, read, ratio))
+    for column in list(columns)[: max(most - len(shown), 0)]:
         values, is_curve = _values_of(covariates, column)
         versus = values[0]
         rug, is_log = None, False
         if is_curve:
-            low, high = covariates.ranges[column]
-            if sample and (observed := column_values(sample, column)) is not None:
-                rug = observed[sample.positions]
-                low, high = _bulk(observed, sample.weights)
-            values, versus, is_log = _curve_values(low, high, typical[column].iloc[0])
+            values, versus, is_log, rug = _axis_of(covariates, sample, column)
         if changing := [term for term in covariates.varying if column in by_term[term]]:
             compared = values[1:]
             if is_curve:  # one more unit has the same effect everywhere only in a plain term
@@ -166,6 +172,31 @@ def _effects_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.nd
     if not shown:
         raise DataError("This model has no covariate with one ratio to plot.")
     return plot_effects(shown, ax)
+
+
+def _axis_of(
+    covariates: Covariates, sample: Sample | None, column: str
+) -> tuple[list[float], float, bool, np.ndarray | None]:
+    """The `_curve_values` of a numeric column, and the rows' own values if they are known."""
+    low, high = covariates.ranges[column]
+    rug = None
+    if sample and (observed := column_values(sample, column)) is not None:
+        rug = observed[sample.positions]
+        low, high = _bulk(observed, sample.weights)
+    return *_curve_values(low, high, typical_row(covariates)[column].iloc[0]), rug
+
+
+def _surface(parts: Parts, covariates: Covariates, sample: Sample | None, read: list[str], ratio: str) -> Surface:
+    """The ratios over the first two of the columns that a smooth reads, against a typical pair of values."""
+    values, versus, is_log, rugs = zip(*(_axis_of(covariates, sample, name) for name in read[:2]), strict=True)
+    reference = typical_row(covariates).assign(**dict(zip(read, versus, strict=False)))
+    x, y = np.meshgrid(*values)
+    rows = reference.iloc[np.zeros(x.size, int)].assign(**{read[0]: x.ravel(), read[1]: y.ravel()})
+    with unheard():
+        logs = linear_predictor(parts, rows) - linear_predictor(parts, reference)
+    table = pd.DataFrame(logs.reshape(x.shape), pd.Index(values[1], name=read[1]), pd.Index(values[0], name=read[0]))
+    label = f"{ratio} vs " + ", ".join(f"{name} = {_spelt(reference[name].iloc[0])}" for name in read)
+    return Surface(table, label, None if any(rug is None for rug in rugs) else np.column_stack(rugs), is_log)
 
 
 def _values_of(covariates: Covariates, column: str) -> tuple[list[Any], bool]:

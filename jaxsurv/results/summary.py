@@ -10,7 +10,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from jaxsurv.fit.terms import SHRINK
+from jaxsurv.fit.term import SHRINK
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.design import Design
 from jaxsurv.formula.sample import Sample
@@ -35,7 +35,7 @@ _LATE_FRAILTY = (
     "Late entry conditions each row on its own survival, given its group's effect. That suits a log of repairs or "
     "large groups; it does not allow for groups that are in the data only because they lasted."
 )
-_VARYING = "The coefficient of a term in tv() is its mean over time, and the p-value of tv() tests that it is constant."
+_VARYING = "A coefficient in tv() is its mean over the events, and the p-value of tv() tests that it is constant."
 _ARRHENIUS = (
     "The coefficient of arrhenius() is the activation energy in eV. effect() gives the acceleration factor between two "
     "temperatures."

@@ -15,6 +15,7 @@ _ROWS = ("lower", "upper", "entry", "x", "weights", "counts", "labels", "positio
 _OPTIONAL = ("clusters", "in_service", "causes", "cause", "subjects", "subject_labels", "truncation", "rounding")
 _SAMPLE = ("formula", *_ROWS, "robust", "notes", "time_name", *_OPTIONAL)
 _DESIGN = ("text", "levels", "names", "terms")
+_SHRUNK = ("ridges", "components")  # which most designs lack
 _KIND = ("name", "levels", "ordered", "zone")
 
 
@@ -76,11 +77,13 @@ def _kind_from(record: _Record) -> Kind:
 def _design_record(design: Design) -> _Record:
     _require_loadable(design)
     cells = {"cells": design.cells} if isinstance(design, Grouping) else {}
-    return _fields(design, (*_DESIGN, "as_python")) | {"state": _pack(design.state)} | cells
+    shrunk = {name: value for name, value in _fields(design, _SHRUNK).items() if value}
+    return _fields(design, (*_DESIGN, "as_python")) | {"state": _pack(design.state)} | cells | shrunk
 
 
 def _design_from(kind: type[D], record: _Record) -> D:
     fields = {name: record[name] for name in _DESIGN} | {"state": _unpack(record["state"])}
+    fields |= {name: record[name] for name in _SHRUNK if name in record}
     if issubclass(kind, Grouping):
         fields["cells"] = record["cells"]
     design = kind(**fields, as_python=record.get("as_python", True))

@@ -98,7 +98,7 @@ register_fields(
 )
 register_fields("fitted_model", FittedModel, "covariates optimum")
 register_fields("step_ages", StepAges, "times starts ends")
-register_fields("scaling", Scaling, "unit centre matrix spread aliases stratum group offset")
+register_fields("scaling", Scaling, "unit centre matrix spread aliases stratum group offset walk_means")
 register_fields(
     "optimum",
     Optimum,

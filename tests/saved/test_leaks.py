@@ -225,7 +225,7 @@ REFUSED = {
     "only 4 have the event. .* rare cause": lambda d: js.competing_risks(
         CAUSES + "1", d.assign(why=d["why"].mask(few(d, 4), "fire")), censored="none", model=js.cox
     ),
-    "on round ones its effect": lambda d: js.parametric_aft(Y + "s(np.exp(3 * u))", d),
+    "on round ones its effect": lambda d: js.parametric_aft(Y + "ns(np.exp(3 * u), df=9)", d),
     "look like spells": lambda d: js.cox(
         "Surv(start, stop, status) ~ transplanted", js.datasets.load("heart_transplant")
     ),

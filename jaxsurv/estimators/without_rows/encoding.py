@@ -14,8 +14,8 @@ from jaxsurv.estimators.without_rows.rounding import FEWEST, Held, near, refuse,
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.design import Design, FrailtyGroups, Grouping
 from jaxsurv.formula.evaluation import columns_in
-from jaxsurv.formula.functions import s
 from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.smooths import State, axis_of, margin_basis
 from jaxsurv.formula.syntax import restore_names
 from jaxsurv.formula.terms import parse_terms
 from jaxsurv.questions.effects import typical_row
@@ -89,7 +89,8 @@ class Encoding:
         levels = {name: [] for name in part.levels} if isinstance(part, FrailtyGroups) else part.levels
         state = {call: self._state(call, state) for call, state in part.state.items()}
         cells = {"cells": part.cells} if isinstance(part, Grouping) else {}
-        return type(part)(part.text, levels, state, part.names, part.terms, part.functions, part.as_python, **cells)
+        same = part.names, part.terms, part.functions, part.as_python, part.ridges
+        return type(part)(part.text, levels, state, *same, **cells)
 
     def _state(self, call: str, state: dict[Any, Any]) -> dict[Any, Any]:
         """What a transform has learnt, in round numbers. Those that the formula spells out stay."""
@@ -100,15 +101,14 @@ class Encoding:
         written = [sign * number for number in numbers if isinstance(number, int | float) for sign in (1, -1)]
         columns = [held for name in columns_in([tree], {}) if (held := self._values.get(name))]
         rare = np.unique(np.concatenate([[], *(held.rare for held in columns)]))
+        kept = [*written, *(value for held in columns for value in held.common)]
+        if "bends" in state:
+            return _round_smooth(state, kept, rare)
         new = {key: state[key] for key in ("ddof", "cyclic", "levels") if key in state}
         if "knots" in state:
             knots = np.unique(np.hstack([state[key] for key in _KNOTS if key in state]))
-            rounded = round_knots(knots, [*written, *(value for held in columns for value in held.common)], rare)
+            rounded = round_knots(knots, kept, rare)
             new |= {key: np.interp(state[key], knots, rounded).tolist() for key in _KNOTS if key in state}
-        if "bends" in state:
-            _, *bends = s(rounded, _state=state | {"levels": []}).values()  # their heights at the new knots
-            centre = near(state["centre"], np.ptp(knots) / 2000, rare)
-            new |= {"knots": rounded, "bends": to_digits(np.column_stack(bends), 4), "centre": centre}
         if "constraints" in state:
             new["constraints"] = None if state["constraints"] is None else to_digits(state["constraints"], 3)
         for key in state.keys() & {"center", "scale"}:
@@ -270,6 +270,8 @@ class Encoding:
         for design in designs:
             if name in design.names and name not in design.levels:
                 return self.sample.x[:, known.place(design).start + design.names.index(name)]
+            if (values := design.smooth_arguments(self.sample.x[:, known.place(design)]).get(name)) is not None:
+                return _exactly(values, [low, high, *filter(pd.notna, known.profiles[name])])
         for design in designs:
             columns = [
                 at for term, read in _columns_read(design).items() if read == {name} for at in design.terms[term]
@@ -322,6 +324,40 @@ class Encoding:
                 choices = list(pd.to_timedelta(numbers, "D") if is_duration else numbers)
             rows[name] = [choices[at] for at in rng.integers(len(choices), size=len(rows))]
         return rows
+
+
+def _exactly(values: np.ndarray, known: list[float]) -> np.ndarray:
+    """Values that were read back, without their round-off."""
+    size = np.median(np.abs(values[values != 0]))
+    values = to_digits(np.where(np.abs(values) < 1e-9 * size, 0, values), 9)
+    for value in known:
+        values[np.isclose(values, value, 1e-8, 0)] = value
+    return values
+
+
+def _round_smooth(margin: State, kept: list[float], rare: np.ndarray) -> State:
+    """The same curves on round knots, along the same axis through round points."""
+    knots = np.asarray(margin["knots"])
+    new: State = {"knots": round_knots(knots, kept, rare)}
+    spread = np.ptp(knots)
+    if axis := axis_of(margin):
+        marks = np.union1d(knots, axis.edges)
+        rounded = round_knots(marks, kept, rare)
+        edges = np.interp(axis.edges, marks, rounded)
+        middle = near(axis.middle, axis.reach / 200, rare) if axis.reach else 0.0
+        spread = np.ptp(axis.places)
+        places = np.array([near(place, spread / 2000, rare) for place in axis.of(edges)])
+        new_axis = axis._replace(middle=middle, reach=to_digits(axis.reach, 3).item(), edges=edges, places=places)
+        new = {"knots": np.interp(knots, marks, rounded), "axis": new_axis._asdict()}
+    new["bends"] = to_digits(margin_basis(margin, new["knots"])[:, 1:], 4)  # their heights at the new knots
+    new["centre"] = near(margin["centre"], spread / 2000, rare)
+    if "levels" in margin:
+        new["levels"] = margin["levels"]
+    if "second" in margin:
+        new["second"] = _round_smooth(margin["second"], kept, rare)
+    if "sd" in margin:
+        new["sd"] = to_digits(margin["sd"], 3).item()
+    return new
 
 
 def _refuse_rounding(term: str) -> NoReturn:

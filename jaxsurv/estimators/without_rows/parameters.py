@@ -150,7 +150,8 @@ def _round_scaling(sample: Sample, old: Scaling, change: np.ndarray, intercepts:
     unit = 1.0 if old.unit == 1 else near(old.unit, old.unit / 50, Held.times_of(sample).rare)
     is_last = np.cumsum(old.matrix[::-1] != 0, axis=0)[::-1] == 1  # each inner column's own, without the whitening
     matrix = to_digits(np.where(is_last, old.matrix, 0), 2)
-    return Scaling(unit, centre, matrix, np.ones(len(old.spread)), aliases, old.stratum, old.group, old.offset)
+    means = None if old.walk_means is None else old.walk_means.round(5)
+    return Scaling(unit, centre, matrix, np.ones(len(old.spread)), aliases, old.stratum, old.group, old.offset, means)
 
 
 def _only_options(kernel: Kernel) -> Kernel:

@@ -189,7 +189,7 @@ def require_enough_units(sample: Sample, optimum: Optimum | None) -> None:
     if 0 < failed < FEWEST:
         refuse(f"only {failed:g} have the event", f"{only_summary} A rare cause can be merged with another.")
     if optimum:
-        bends = sum(columns[:, 1:].size for columns in sample.design.smooths.values())
+        bends = sum(len(columns) for _, columns in sample.design.bends)
         size = optimum.model.layout.coefficients.stop - bends
         if units < FEWEST * size:
             refuse(f"there are only {units:g} for {size} coefficients, which gives them away", "Use fewer terms.")
