@@ -55,6 +55,9 @@ class Coefficients:
         first = 1 if ratio == "hazard_ratio" else 0
         shown = [0, *np.intersect1d(plain_columns(sample), scaling.kept).astype(int).tolist()][first:]
         matrix = scaling.to_user(slice(0, design.width))[shown, first:]
+        if scaling.walk_means is not None:
+            size = scaling.walk_means.shape[1]
+            matrix = np.pad(matrix, ((0, 0), (0, size - matrix.shape[1]))) + scaling.mean_changes(size)[shown]
         # Inside, an offset is centred, so the intercept gives its mean back.
         offset = (np.log(scaling.unit) - sample.covariates.offset(scaling.centre)) * np.equal(shown, 0)
         place = {column: at for at, column in enumerate(shown) if column}
