@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxsurv import sizes
 from jaxsurv.core import Model, Rows, Solution, Status
 from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.models import solve
+from jaxsurv.core.nonparametric.stacks import one_by_one
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.curves.model import FittedModel
@@ -25,9 +25,10 @@ from jaxsurv.fit.scaling import inner_rows, padded_rows, row_log_likelihoods
 from jaxsurv.fit.variance import cluster_df, covariance_root, inverse, sandwich_filling, square_root, whitened
 from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import in_double, on_host, refuse_mesh
-from jaxsurv.runtime.tasks import Task
+from jaxsurv.runtime.tasks import Task, is_small
 
 _HOST_REPLICATES = 1000  # more at once are worth a program of their own
+_PASSES = 5  # the Newton steps of a refit
 _ENOUGH_FAILURES, _ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover
 
 
@@ -155,12 +156,8 @@ class Likelihood:
     def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         """The maximum under other weights, with the penalties held. It is NaN where a coefficient runs away."""
         optimum, start = self.optimum, self.solved
-        model = optimum.model
-        is_regression = isinstance(optimum.model, Regression)
-        size = model.layout.coefficients.stop if is_regression else len(start)
-        root = covariance_root(optimum.precision[:size, :size])
-        args = model, optimum.penalty, start, root
-        is_brief = mesh is None and not sizes.current().together and len(weights) <= _HOST_REPLICATES
+        model, root = optimum.model, self._refit_root
+        is_brief = len(weights) <= _HOST_REPLICATES and is_small(weights.size * _PASSES)
         if self.sample.covariates.groups:
             refuse_mesh(mesh, "The bootstrap of a fit with frailty()")
             replicates = np.array(
@@ -170,15 +167,27 @@ class Likelihood:
                 ]
             )
             replicates[:, len(start)] = optimum.estimate[len(start)]
-        elif is_regression and (is_brief or (mesh is None and model.layout.strata > 1)):
+        elif mesh is None and isinstance(model, Regression) and (is_brief or model.layout.strata > 1):
             rows = inner_rows(self.sample, optimum.scaling)
-            replicates = Task(_refit, (rows, *args), slice(None), len(rows.lower), has_host_form=True).run(weights)
+            replicates = self._task(rows).run_on_host(weights)
         else:
-            rows = padded_rows(self.sample, optimum.scaling)
-            replicates = Task(_refit, (rows, *args), slice(None), len(rows.lower), cost=4 * len(start)).run(
-                weights, mesh
-            )
+            replicates = self._padded_task.run_compiled(weights, mesh)
         return self.add_prior_variance(replicates, weights)
+
+    @cached_property
+    def _refit_root(self) -> np.ndarray:
+        model = self.optimum.model
+        size = model.layout.coefficients.stop if isinstance(model, Regression) else len(self.solved)
+        return covariance_root(self.optimum.precision[:size, :size])
+
+    def _task(self, rows: Rows) -> Task:
+        args = rows, self.optimum.model, self.optimum.penalty, self.solved, self._refit_root
+        return Task(_refit, args, slice(None), len(rows.lower), cost=4 * len(self.solved))
+
+    @cached_property
+    def _padded_task(self) -> Task:
+        """It is kept, so that its rows go to the device once."""
+        return self._task(padded_rows(self.sample, self.optimum.scaling))
 
     def group_refits(self, weights: np.ndarray) -> Iterator[tuple[Any, Solution]]:
         """The solver and its solution for each row of weights, which multiply whole groups of a frailty."""
@@ -236,7 +245,6 @@ def settled(solution: Solution, root: Array) -> Array:
     return xp.where((solution.status == int(Status.CONVERGED)) & is_curved, solution.params, xp.nan)
 
 
-def _refit(
-    weights: jax.Array, rows: Rows, model: Model, penalty: jax.Array, start: jax.Array, root: jax.Array
-) -> Array:
+@one_by_one
+def _refit(weights: Array, rows: Rows, model: Model, penalty: jax.Array, start: jax.Array, root: jax.Array) -> Array:
     return settled(solve(model, model.prepare(rows.with_weights(weights)), penalty, start), root)

@@ -1,7 +1,6 @@
 """A nonparametric estimator as a task: its rows by group and on their risk sets, under many weightings at once."""
 
 import functools
-import math
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +14,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsurv import core, sizes
 from jaxsurv.core import RiskSets, risk_sets
 from jaxsurv.core.backend import Array, PyTree, xp
-from jaxsurv.core.nonparametric.stacks import one_by_one
 from jaxsurv.core.nonparametric.turnbull import Cover, solve_jumps, usable_weights
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.formula.sample import Sample
@@ -72,21 +70,19 @@ class Task:
     keep: np.ndarray | slice = field(default_factory=lambda: slice(None))
     options: Mapping[str, Hashable] = field(default_factory=dict)
     cost: int = 16
-    passes: float = math.inf
-    has_host_form: bool = False
+    passes: float = 1
     _sent: dict[Hashable, PyTree] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def run(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         """The vector for each row of `weights`, shape (draws, sample rows). Only large work is compiled."""
-        if mesh is None and (self.has_host_form or is_small(len(weights) * self.size * self.passes)):
+        if mesh is None and is_small(len(weights) * self.size * self.passes):
             return self.run_on_host(weights)
         return self.run_compiled(weights, mesh)
 
     def run_on_host(self, weights: np.ndarray) -> np.ndarray:
-        function = one_by_one(self.function) if self.has_host_form else self.function
         with on_host():
             stacks = (self._padded(stack, len(stack)) for stack in in_stacks(weights, self.size))
-            return np.concatenate([function(stack, *self.args, **self.options)[:, self.keep] for stack in stacks])
+            return np.concatenate([self.function(stack, *self.args, **self.options)[:, self.keep] for stack in stacks])
 
     def run_compiled(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         together = sizes.current().together
