@@ -15,6 +15,7 @@ from jaxsurv.core.aft.known_shape import KnownShape
 from jaxsurv.core.aft.shaped import SHAPED, ShapedAFT
 from jaxsurv.core.regression.kernels import Kernel
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, unheard
+from jaxsurv.estimators.crowded import fit_or_shrink
 from jaxsurv.estimators.no_failures import NoFailuresFit, fit_without_failures
 from jaxsurv.estimators.plateau import require_survivors, short_follow_up
 from jaxsurv.estimators.processes import on_all_rows
@@ -164,7 +165,7 @@ def parametric_aft(
 
     Args:
         formula: Such as `"Surv(time, event) ~ age + sex"`; or a `Surv` or `Interval` of arrays. It may hold
-            `s()`, `frailty()`, `cluster()`, `offset()` and `strata()`, which gives each stratum its own scale.
+            `s()`, `ridge()`, `frailty()`, `cluster()`, `offset()` and `strata()`, for a scale in each stratum.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
@@ -202,18 +203,20 @@ def parametric_aft(
     return _fit(sample, CureAFT(kernel), shrink, mesh)
 
 
-def _fit(sample: Sample, kernel: Kernel, shrink: bool, mesh: Mesh | None = None) -> ParametricFit:
-    problem = Problem.of(sample, mesh, "parametric_aft", shrink=shrink)
+def _maximize(problem: Problem, kernel: Kernel) -> Optimum:
     optimum, path = fit_regression(problem, problem.regression(kernel))
     if "q" in kernel.predictors and abs(optimum.estimate[optimum.model.layout.params["q"].start]) > _WILDEST_SHAPE:
         raise ConvergenceError(
             "The generalized gamma's shape q runs away, towards a lifetime with a sharp limit: the data do not fix "
             "three parameters. Use family='weibull' or 'lognormal', or mixture_aft."
         )
-    require_maximum(sample, optimum, path.failure)
-    if optimum.has_chosen_terms:
-        optimum = widened(problem, optimum)
-    optimum = with_cautions(
-        problem, optimum, *too_few_failures(Likelihood(sample, optimum)), *short_follow_up(sample, optimum)
-    )
+    require_maximum(problem.sample, optimum, path.failure)
+    return widened(problem, optimum) if optimum.has_chosen_terms else optimum
+
+
+def _fit(sample: Sample, kernel: Kernel, shrink: bool, mesh: Mesh | None = None) -> ParametricFit:
+    problem = Problem.of(sample, mesh, "parametric_aft", shrink=shrink)
+    problem, optimum, cautions = fit_or_shrink(problem, partial(_maximize, kernel=kernel))
+    cautions += [*too_few_failures(Likelihood(sample, optimum)), *short_follow_up(sample, optimum)]
+    optimum = with_cautions(problem, optimum, *cautions)
     return checked(ParametricFit(ParametricRecord(sample, optimum)))

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.errors import ConvergenceError, DataError, first_few, warn
+from jaxsurv.estimators.crowded import FEW_COLUMNS, unshrunk_columns
 from jaxsurv.fit.problem import Optimum, Problem
-from jaxsurv.fit.scaling import plain_columns
 from jaxsurv.fit.variance import inverse
 from jaxsurv.formula.cautions import levels_of, outlier_notes
 from jaxsurv.formula.preparing import prepare
@@ -28,18 +28,16 @@ from jaxsurv.results.fit import likelihood_parts
 
 COX_TAKES = (*REGRESSION_TERMS, "repeated events", "events at 0")
 LIKELIHOOD_TAKES = (*REGRESSION_TERMS, "repeated events", "truncated_at")
-_EVENTS_FOR_EACH_COLUMN, _FEW_COLUMNS = 5, 3
+_EVENTS_FOR_EACH_COLUMN = 5
 _TRUNCATED_TOO_EARLY = "Truncated data fix the scale only if the failures thin out before the truncation."
 
 
 def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum:
     """Give the fit's notes and these cautions as one warning, and keep them for the summary."""
-    design = problem.sample.design
-    shrunk = [at for terms in design.ridges.values() for term in terms for at in design.terms[term]]
-    columns = np.isin(np.setdiff1d(plain_columns(problem.sample), shrunk), problem.scaling.kept).sum()
+    columns = unshrunk_columns(problem)
     events = problem.sample.counts @ problem.sample.failed
     notes = [*optimum.notes, *cautions]
-    if not problem.shrink and columns > _FEW_COLUMNS and events < _EVENTS_FOR_EACH_COLUMN * columns:
+    if columns > FEW_COLUMNS and events < _EVENTS_FOR_EACH_COLUMN * columns:
         notes.append(
             f"There are only {events:.3g} events for {columns} columns, so the estimates are too extreme and will "
             "predict new units badly. Pass shrink=True, or use fewer terms."

@@ -15,12 +15,12 @@ SHAPE, EFFECT, VALUES = 1.5, 0.5, np.array([-1.5, -0.5, 1.0])
 USUAL, RARE = uniform(0.5, 3), uniform(0.1, 0.3)  # of follow-up, in which about three quarters or a tenth fail
 
 
-def _per_log_hazard(estimator: Estimator) -> float:
+def per_log_hazard(estimator: Estimator) -> float:
     """What a log hazard ratio of 1 is on the scale of the estimator's coefficients."""
     return -1 / SHAPE if estimator in (js.parametric_aft, js.mixture_aft) else 1.0
 
 
-def _lives(rng: np.random.Generator, risk: np.ndarray) -> np.ndarray:
+def lives(rng: np.random.Generator, risk: np.ndarray) -> np.ndarray:
     return (rng.exponential(size=len(risk)) * np.exp(-risk)) ** (1 / SHAPE)
 
 
@@ -30,13 +30,13 @@ def _log_effect(fit: Any, column: str, values: Any) -> np.ndarray:
 
 def with_frailty(estimator: Estimator, watch: Watch, groups: int, sd: float) -> Design:
     """The treatment's effect, the frailty's spread, one group's effect and the survival in a new group."""
-    unit, (nodes, weights) = _per_log_hazard(estimator), np.polynomial.hermite_e.hermegauss(40)
+    unit, (nodes, weights) = per_log_hazard(estimator), np.polynomial.hermite_e.hermegauss(40)
     age = watch.follow_up.median()
     marginal = np.exp(-(age**SHAPE) * np.exp(sd * nodes)) @ weights / weights.sum()
 
     def simulate(rng: np.random.Generator) -> tuple[Columns, np.ndarray]:
         group, a, effects = np.arange(watch.n) % groups, rng.integers(0, 2, watch.n), rng.normal(0, sd, groups)
-        data = watch(rng, _lives(rng, EFFECT * a + effects[group]), a=a, group=group)
+        data = watch(rng, lives(rng, EFFECT * a + effects[group]), a=a, group=group)
         return data, np.array([unit * EFFECT, abs(unit) * sd, unit * effects[0], marginal])
 
     def answer(data: Columns) -> np.ndarray:
@@ -49,11 +49,11 @@ def with_frailty(estimator: Estimator, watch: Watch, groups: int, sd: float) -> 
 
 
 def smooth(estimator: Estimator, watch: Watch, bend: Callable[[np.ndarray], np.ndarray]) -> Design:
-    truth = _per_log_hazard(estimator) * np.r_[EFFECT, bend(VALUES) - bend(np.zeros(1))]
+    truth = per_log_hazard(estimator) * np.r_[EFFECT, bend(VALUES) - bend(np.zeros(1))]
 
     def simulate(rng: np.random.Generator) -> tuple[Columns, np.ndarray]:
         a, u = rng.integers(0, 2, watch.born), rng.uniform(-2, 2, watch.born)
-        return watch(rng, _lives(rng, EFFECT * a + bend(u)), a=a, u=u), truth
+        return watch(rng, lives(rng, EFFECT * a + bend(u)), a=a, u=u), truth
 
     def answer(term: str, data: Columns) -> np.ndarray:
         fit = estimator(f"{RESPONSE} ~ a + {term}", data)
@@ -71,9 +71,9 @@ def shrunk(estimator: Estimator, watch: Watch, columns: int, sd: float) -> Desig
 
     def simulate(rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
         x, effects = rng.normal(size=(watch.n, columns)), rng.normal(0, sd, columns)
-        data = pd.DataFrame(x).add_prefix("x").assign(**watch(rng, _lives(rng, x @ effects)))
+        data = pd.DataFrame(x).add_prefix("x").assign(**watch(rng, lives(rng, x @ effects)))
         survival = np.exp(-(age**SHAPE) * np.exp(effects @ np.resize([1, -1], columns)))
-        return data, np.array([_per_log_hazard(estimator) * effects[0], survival])
+        return data, np.array([per_log_hazard(estimator) * effects[0], survival])
 
     def answer(data: pd.DataFrame) -> np.ndarray:
         fit, new = estimator(f"{RESPONSE} ~ .", data, shrink=True), {f"x{i}": [(-1) ** i] for i in range(columns)}

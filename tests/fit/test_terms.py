@@ -168,3 +168,22 @@ def test_a_surface_is_plotted_at_its_ratios():
 def test_a_term_that_cannot_work_says_why(estimator, terms, message):
     with pytest.raises(js.DataError, match=message):
         estimator(Y + terms, study())
+
+
+@pytest.mark.parametrize("estimator", [js.parametric_aft])
+def test_more_columns_than_events_are_shrunk(estimator):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(50, 30))).add_prefix("x")
+    life = rng.weibull(1.3, 50) * np.exp(data.x0)
+    data = data.assign(t=life.clip(upper=0.4), e=life < 0.4)
+    with pytest.warns(js.DataWarning, match="30 columns for .* events .* as under shrink=True"):
+        fit = estimator(Y + ".", data)
+    assert_allclose(fit.coef, estimator(Y + ".", data, shrink=True).coef)
+
+
+def test_noise_is_not_significant_where_the_likelihood_is_not_concave():
+    rng = np.random.default_rng(9)
+    life = rng.weibull(1.5, 200)
+    end = np.sort(life)[15] * rng.uniform(0.7, 1.3, 200)
+    data = {"u": rng.normal(size=200), "t": np.minimum(life, end), "e": life < end}
+    assert js.mixture_aft(Y + "s(u)", data).terms().p_value.item() > 0.05

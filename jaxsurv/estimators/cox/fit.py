@@ -16,6 +16,7 @@ from jaxsurv.curves.queries import read_points
 from jaxsurv.errors import ConvergenceError, DataError, each_warning_once, first_few, require_choice, warn
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.cox.model import CoxRegression, solver_without_redundancy
+from jaxsurv.estimators.crowded import fit_or_shrink
 from jaxsurv.estimators.groups import risk_set_notes
 from jaxsurv.estimators.regression import COX_TAKES, regression_coefficients, with_cautions
 from jaxsurv.fit.problem import Optimum, Problem
@@ -281,16 +282,20 @@ def fit_partial(
     sample: Sample, ties: str, shrink: bool, estimator: str, kind: type[CoxRegression]
 ) -> tuple[Optimum[CoxRegression], np.ndarray]:
     """The maximum of a partial likelihood, and the jumps of its baseline."""
-    problem = Problem.of(sample, None, estimator, shrink=shrink)
-    solver, model = solver_without_redundancy(replace(problem, scaling=replace(problem.scaling, unit=1.0)), ties, kind)
-    optimum, path = fit_regression(solver.problem, model, solver=solver)
-    if path.failure:
-        raise ConvergenceError(
-            f"The partial likelihood has no maximum ({path.failure}). The likely cause is too few events for so many "
-            "terms. Pass shrink=True, or use fewer."
-        )
+
+    def maximize(problem: Problem) -> tuple[Any, Optimum[CoxRegression]]:
+        problem = replace(problem, scaling=replace(problem.scaling, unit=1.0))
+        solver, model = solver_without_redundancy(problem, ties, kind)
+        optimum, path = fit_regression(solver.problem, model, solver=solver)
+        if path.failure:
+            raise ConvergenceError(
+                f"The partial likelihood has no maximum ({path.failure}). The likely cause is too few events for so "
+                "many terms. Pass shrink=True, or use fewer."
+            )
+        return solver, optimum
+
+    _, (solver, optimum), cautions = fit_or_shrink(Problem.of(sample, None, estimator, shrink=shrink), maximize)
     groups = sample.covariates.groups
-    cautions = []
     if groups and (events := sample.counts @ sample.failed / len(groups.labels)) < 1:
         cautions.append(
             f"With {events:.2g} events for each group, Cox's model only approximates the frailty, and tends to "
@@ -306,7 +311,7 @@ def fit_partial(
             for note in risk_set_notes(sample, rows, at)
         ]
         optimum = optimum._replace(notes=(*optimum.notes, *gaps))
-    jumps = on_host()(solver.likelihood.jumps)(optimum.estimate[: model.layout.size])
+    jumps = on_host()(solver.likelihood.jumps)(optimum.estimate[: optimum.model.layout.size])
     return optimum, np.asarray(jumps[:-1])
 
 
