@@ -20,6 +20,8 @@ from jaxsurv.limits.likelihood import Likelihood
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_STEEPEST = 7.0  # a discount times the usual time to a failure
+
 
 class Result(Protocol):
     """A fit or a set of draws."""
@@ -119,13 +121,24 @@ class Parts:
             uncertainty = uncertainty.general
         return uncertainty
 
-    def query(self, what: str, points: ArrayLike, newdata: Any, given: Any, least: float = 0) -> Query:
+    def query(
+        self, what: str, points: ArrayLike, newdata: Any, given: Any, least: float = 0, discount: float = 0.0
+    ) -> Query:
         """Read a user's request, and refuse a quantity that these curves do not have."""
         if what in ("hazard", "density"):
             self.family.require_hazard(what)
         if what in ("survival", "mean"):
             self.family.require_all_causes(what)
-        return Query.read(self.study.covariates, what, points, newdata, given, least)
+        query = Query.read(self.study.covariates, what, points, newdata, given, least).discounted(discount)
+        if (
+            query.discount
+            and query.discount * (np.median(self.study.ranking_ages) - self.study.first_entry) > _STEEPEST
+        ):
+            warn(
+                f"At discount={discount:g} time has lost its worth long before most failures. It is a rate for each "
+                "unit of time: 3.5% a year is 0.035 for times in years, and 0.035 / 365.25 for times in days."
+            )
+        return query
 
     def answer(self, query: Query, function: Callable[[Query], np.ndarray], layers: int, draws: int) -> np.ndarray:
         """`Query.answer`, after which the estimator warns of what the data cannot support."""

@@ -224,8 +224,8 @@ class OneStepCause(TableCurves):
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return self._from(given).inverse(given, levels)
 
-    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
-        return self._from(given).area(given, horizon)
+    def discounted_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return self._from(given).discounted_area(given, horizon, rate)
 
     def cumulative_hazard(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return TableCurves([unit.of_hazard(self.position) for unit in self.units], self.which).between(given, times)
@@ -365,6 +365,9 @@ class RegressionSteps(Curves):
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         return self._from_tables("area", given, horizon)
+
+    def discounted_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return self._from_tables("discounted_area", given, horizon, rate)
 
     def steps(self) -> np.ndarray:
         return self.times

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import AREAS, Query
-from jaxsurv.curves.smooth import NEW, Curves
+from jaxsurv.curves.smooth import NEW, Curves, present_value
 from jaxsurv.errors import DataError, name_rows, warn
 from jaxsurv.fit.scaling import Scaling
 from jaxsurv.formula.response import TIE
@@ -161,8 +161,9 @@ class CurveFamily:
 def _area_as_hazard(target: Target, query: Query) -> tuple[_Map, _Map]:
     """Minus the log of the share of the span that is lived, as a function of estimates, and the way back."""
     start = np.minimum(query.given[:, None], query.points)
-    is_open = np.isinf(query.points)
-    span = np.where(is_open, 1, query.points - start)
+    span = present_value(query.points - start, query.discount)
+    is_open = np.isinf(span)
+    span = np.where(is_open, 1, span)
 
     def values(estimates: np.ndarray) -> np.ndarray:
         asked = target.values(estimates)
@@ -247,8 +248,8 @@ class Tail:
         end = self._end
         rows = np.flatnonzero(query.complete)[:: 1 + len(query.x) // 200]
         if query.what == "mean" and np.isinf(query.points).any() and len(rows):
-            curves, given = self.family.curves(self.estimate[None], query.x[rows]), query.ages[:, rows]
-            if (curves.area(given, NEW + np.inf) > 2 * curves.area(given, np.maximum(given, end))).any():
+            curves, some = self.family.curves(self.estimate[None], query.x[rows]), query.take(rows)
+            if (some.area(curves, NEW + np.inf) > 2 * some.area(curves, np.maximum(some.ages, end))).any():
                 warn(
                     f"Most of the mean life lies past age {end:.6g}, where the data end, so it rests on the assumed "
                     "tail. Give a horizon, or ask for a quantile."

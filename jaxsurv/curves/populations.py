@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv import caps
 from jaxsurv.curves.family import CurveFamily
-from jaxsurv.curves.smooth import AREA_COST, FAR, NEW, Curves, first_reaching
+from jaxsurv.curves.smooth import AREA_COST, FAR, NEW, NO_DISCOUNT, Curves, first_reaching, present_value
 from jaxsurv.curves.steps import MixedSteps, TableCurves
 from jaxsurv.tables.merging import distinct_rows
 
@@ -144,20 +144,25 @@ class Population:
             is_never |= np.isinf(levels) & np.isinf(last)
         return np.where(levels == 0, given, np.where(is_never, np.inf, crossings))
 
-    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+    def area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """Discounted at `rate`."""
+
+        def of_unit(curves: Curves) -> np.ndarray:
+            return curves.discounted_area(given, horizon, rate) if rate.any() else curves.area(given, horizon)
+
         first = self.some_curves
         steps = first.tables[0].times if isinstance(first, TableCurves) else first.steps()
         if steps is None:
-            return self.mean(lambda curves: curves.area(given, horizon), given, AREA_COST)
+            return self.mean(of_unit, given, AREA_COST)
         if len(self.x) * len(steps) * (1 if len(self.estimates) < 3 else 200) <= _EXACT_AREA:
-            return self.mean(lambda curves: curves.area(given, horizon), given, len(steps))
+            return self.mean(of_unit, given, len(steps))
         shares = np.linspace(0, 1, _MIDPOINTS // 2 + 1)
         reached = steps[(steps >= given.min()) & (steps <= horizon.max())]
         inside = np.quantile(reached, shares) if len(reached) else np.zeros(1)
         edges = np.unique(np.r_[inside, given.min() + shares * (horizon.max() - given.min())])
         edges = np.clip(edges[None, None], given, horizon)
         survival = np.exp(-self.between(given, (edges[..., 1:] + edges[..., :-1]) / 2))
-        return (survival * np.diff(edges)).sum(axis=2, keepdims=True)
+        return (survival * np.diff(present_value(edges - given, rate))).sum(axis=2, keepdims=True)
 
     @cached_property
     def some_curves(self) -> Curves:
@@ -199,7 +204,10 @@ class PopulationCurves(Curves):
         return self._each(Population.inverse, given, levels)
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
-        return self._each(Population.area, given, horizon)
+        return self.discounted_area(given, horizon, NO_DISCOUNT)
+
+    def discounted_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return self._each(Population.area, given, horizon, rate)
 
     def end(self) -> np.ndarray:
         return self._each(Population.end)

@@ -89,6 +89,8 @@ class Query:
         given: The age that each row has survived.
         labels: The rows' labels.
         has_rows: Whether the answer has an axis of rows.
+        discount: The rate at which a mean's time after `given` loses its worth. It is one more hazard, so the
+            cumulative hazard that is derived from such a query includes it.
     """
 
     what: str
@@ -97,6 +99,7 @@ class Query:
     given: np.ndarray
     labels: pd.Index
     has_rows: bool
+    discount: float = 0.0
 
     @classmethod
     def read(
@@ -119,6 +122,13 @@ class Query:
             raise DataError("The time lost is counted up to a horizon, which must be finite.")
         caps.require_cells(len(frame) * len(values), "The prediction", "Ask for fewer rows or times at once.")
         return cls(what, values, covariates.encode(frame), ages, frame.index, newdata is not None or np.ndim(given) > 0)
+
+    def discounted(self, rate: float) -> Self:
+        """The same at a user's `discount`."""
+        rate = caps.require_between("discount", rate, 0, np.inf, closed=True)
+        if rate and self.what != "mean":
+            raise DataError(f"Only time can be discounted, so discount= belongs to the mean and not the {self.what}.")
+        return replace(self, discount=rate)
 
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, x=self.x[rows], given=self.given[rows], labels=self.labels[rows])
@@ -158,6 +168,12 @@ class Query:
             result[:, rows] = np.hstack([function(self.take(rows[first[block]])) for block in blocks])[:, positions]
         return result if self.has_rows else result[:, 0]
 
+    def area(self, curves: Curves, horizon: np.ndarray) -> np.ndarray:
+        """The time lived from `given` to one horizon, at the discount."""
+        if self.discount:
+            return curves.discounted_area(self.ages, horizon, np.full((1, 1, 1), self.discount))
+        return curves.area(self.ages, horizon)
+
     def evaluate(self, curves: Curves) -> np.ndarray:
         """The quantity under each draw."""
         if self.what == "quantile":
@@ -166,7 +182,7 @@ class Query:
         if self.what in AREAS:
             horizons = np.atleast_2d(self.points).T[:, None, :, None]
             limit = [np.maximum(self.ages, np.where(np.isinf(h), curves.end(), h)) for h in horizons]
-            lived = np.concatenate([curves.area(self.ages, horizon) for horizon in limit], axis=2)
+            lived = np.concatenate([self.area(curves, horizon) for horizon in limit], axis=2)
             mean = np.minimum(self.ages, self.points) + lived
             return mean if self.what == "mean" else np.maximum(self.points - mean, 0)
         if self.what == "incidence":
@@ -174,7 +190,8 @@ class Query:
         if self.what == "survival":
             return curves.survival(self.ages, self.times)
         if self.what == "cumulative_hazard":
-            return curves.cumulative_hazard(self.ages, self.times)
+            hazard = curves.cumulative_hazard(self.ages, self.times)
+            return hazard + self.discount * (self.times - self.ages) if self.discount else hazard
         hazard = np.where(self.points >= self.ages * (1 - TIE), curves.hazard(self.times), 0)
         if self.what == "hazard":
             return hazard

@@ -23,6 +23,8 @@ from jaxsurv.runtime.devices import accelerator, to_device
 NEW = np.zeros((1, 1, 1))
 """The age of a new unit."""
 
+NO_DISCOUNT = np.zeros((1, 1, 1))
+
 FAR = np.exp([1, 2, 3, 5, 8, 14, 25, 50, 100, 230.0])
 """Factors by which a search goes out from the ages of the data, either way."""
 
@@ -77,6 +79,13 @@ def first_reaching(
     return np.where(short == values.shape[-1], np.inf, found)
 
 
+def present_value(length: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
+    """That of a stretch of time that starts now."""
+    if not np.any(rate):
+        return length
+    return -np.expm1(-rate * length) / rate
+
+
 class Curves(ABC):
     """The lifetime distributions of some rows."""
 
@@ -91,6 +100,10 @@ class Curves(ABC):
     @abstractmethod
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         """The integral from `given` to `horizon` of the survival given that age."""
+
+    def discounted_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """`area`, with each moment worth exp(-`rate` times the time since `given`). Step curves have their own sum."""
+        return _Discounted(self, rate, 1 / rate.max()).area(given, horizon)
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -146,6 +159,21 @@ class SearchedCurves(Curves):
         power, left = edge * self.hazard(edge), edge * self.survival(given, edge)
         tail = np.where(power > 1 + 1e-9, left / np.maximum(power - 1, 1e-9), np.inf)
         return body + np.where(horizon > last, tail, 0)
+
+
+@dataclass(frozen=True)
+class _Discounted(SearchedCurves):
+    """A discount is one more hazard, and a constant one."""
+
+    plain: Curves
+    rate: np.ndarray
+    unit: float
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self.plain.between(given, times) + self.rate * (times - given)
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        return self.plain.hazard(times) + self.rate
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 
 from jaxsurv import caps
 from jaxsurv.core.regression.predictors import LOG_WEIGHTS, NODES
-from jaxsurv.curves.smooth import FAR, Curves, first_reaching
+from jaxsurv.curves.smooth import FAR, NO_DISCOUNT, Curves, first_reaching, present_value
 from jaxsurv.formula.response import TIE
 
 _MANY_RISKS = 200  # rows of one table, beyond which their areas are interpolated
@@ -116,20 +116,22 @@ class Table:
             crossings = crossings - np.maximum(excess, 0) / np.where(slope > 0, slope, np.inf)
         return np.where(levels == 0, given, np.where(below == last, np.inf, np.maximum(crossings, given)))
 
-    def area(self, given: np.ndarray, horizon: np.ndarray, risk: np.ndarray) -> np.ndarray:
-        if risk.shape[1] > _MANY_RISKS and not (np.ptp(given, axis=1).any() or np.ptp(horizon, axis=1).any()):
+    def area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray, risk: np.ndarray) -> np.ndarray:
+        """Discounted at `rate`."""
+        if risk.shape[1] > _MANY_RISKS and not any(np.ptp(each, axis=1).any() for each in (given, horizon, rate)):
             # The area is so smooth in the log risk that ten nodes for each unit of that give it to rounding error.
             logs = np.log(risk[..., 0])
             middle, half = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2 + 1e-3
             if (count := 16 + 20 * half) < risk.shape[1] / 2:
                 nodes = chebyshev.chebpts1(int(count))
-                areas = self._summed_area(given[:, :1], horizon[:, :1], np.exp(middle + half * nodes)[None, :, None])
+                risks = np.exp(middle + half * nodes)[None, :, None]
+                areas = self._summed_area(given[:, :1], horizon[:, :1], rate[:, :1], risks)
                 series = chebyshev.chebfit(nodes, areas[..., 0].T, len(nodes) - 1)
                 found = chebyshev.chebval((logs - middle) / half, series[..., None], tensor=False)[..., None]
                 return found.clip(0, np.maximum(horizon - given, 0))
-        return self._summed_area(given, horizon, risk)
+        return self._summed_area(given, horizon, rate, risk)
 
-    def _summed_area(self, given: np.ndarray, horizon: np.ndarray, risk: np.ndarray) -> np.ndarray:
+    def _summed_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray, risk: np.ndarray) -> np.ndarray:
         total = 0.0 * (given + horizon + risk)
         grid = np.r_[self.times, np.inf]
         nodes = (0.5 - 12**-0.5, 0.5 + 12**-0.5) if self.linear else (0.5,)  # Gauss-Legendre in each cell
@@ -137,9 +139,10 @@ class Table:
             np.searchsorted(self.times, horizon.max(), "right"), max(total.size, len(self.level) * total.shape[1])
         ):
             low, high = (np.clip(edge[block], given, horizon) for edge in (grid[:-1], grid[1:]))
+            worth = np.exp(-rate * (low - given)) * present_value(high - low, rate) if rate.any() else high - low
             for node in nodes:
                 survival = np.exp(-risk * self.between(given, low + node * (high - low)))
-                total = total + (survival * (high - low)).sum(axis=2, keepdims=True) / len(nodes)
+                total = total + (survival * worth).sum(axis=2, keepdims=True) / len(nodes)
         return total
 
 
@@ -182,7 +185,11 @@ class TableCurves(Curves):
         return self.stretch * self._map(Table.inverse, given / self.stretch, levels / self.risk)
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
-        return self.stretch * self._map(Table.area, given / self.stretch, horizon / self.stretch, self.risk)
+        return self.discounted_area(given, horizon, NO_DISCOUNT)
+
+    def discounted_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        stretch = self.stretch
+        return stretch * self._map(Table.area, given / stretch, horizon / stretch, rate * stretch, self.risk)
 
     def end(self) -> np.ndarray:
         return self.stretch * np.array([table.end for table in self.tables])[self.which][None, :, None]
@@ -230,12 +237,16 @@ class MixedSteps(Curves):
         return np.where(levels == 0, given, np.maximum(self.centre.inverse(0 * given, at_centre), given))
 
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        return self.discounted_area(given, horizon, NO_DISCOUNT)
+
+    def discounted_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray:
         total = 0.0
         passed = self._passed(given)
         for node, log_weight in zip(NODES, LOG_WEIGHTS, strict=True):
             factor = np.exp(self.spread * node)
             share = np.exp(log_weight - passed * factor + self._mixed(passed))  # among those that survive to `given`
-            total = total + share * replace(self.centre, risk=self.centre.risk * factor).area(given, horizon)
+            at_node = replace(self.centre, risk=self.centre.risk * factor)
+            total = total + share * at_node.discounted_area(given, horizon, rate)
         return np.asarray(total)
 
     def steps(self) -> np.ndarray | None:

@@ -179,6 +179,9 @@ class _RawCurves(Curves):
     def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
         return self.repaired.area(given, horizon)
 
+    def discounted_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return self.repaired.discounted_area(given, horizon, rate)
+
     def hazard(self, times: np.ndarray) -> np.ndarray:
         return self.repaired.hazard(times)
 

@@ -28,9 +28,10 @@ def contrast(
     given: Any,
     level: float,
     simultaneous: bool,
+    discount: float = 0.0,
 ) -> pd.DataFrame:
     is_cox = what == "hazard" and ratio and parts.regression is not None and not parts.family.has_hazard
-    first, second = _pair(parts, "cumulative_hazard" if is_cox else what, times, newdata, versus, given)
+    first, second = _pair(parts, "cumulative_hazard" if is_cox else what, times, newdata, versus, given, discount)
 
     def of_block(block: Query) -> np.ndarray:
         """Each row of the block holds the covariates of both sides."""
@@ -63,11 +64,14 @@ def contrast(
     return pd.DataFrame(table.reshape(4, -1).T, index, ["estimate", "lower", "upper", "p_value"])
 
 
-def _pair(parts: Parts, what: str, times: ArrayLike, newdata: Any, versus: Any, given: Any) -> tuple[Query, Query]:
+def _pair(
+    parts: Parts, what: str, times: ArrayLike, newdata: Any, versus: Any, given: Any, discount: float
+) -> tuple[Query, Query]:
     """Two queries with as many rows, to be compared row by row."""
     if newdata is None or versus is None:
         raise DataError("A contrast needs two sets of covariates, such as {'treated': [1]} and {'treated': [0]}.")
-    first, second = parts.query(what, times, newdata, given), parts.query(what, times, versus, None)
+    first = parts.query(what, times, newdata, given, discount=discount)
+    second = parts.query(what, times, versus, None)
     if len(first.x) == 1 and len(second.x) > 1:
         first = replace(first.take(np.zeros(len(second.x), int)), labels=second.labels)
     if len(second.x) not in (1, len(first.x)):

@@ -97,14 +97,15 @@ class Draws(Predictor[D]):
         return average(self, data, weights)
 
     def per_draw(
-        self, what: str, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None
+        self, what: str, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None, discount: float = 0.0
     ) -> np.ndarray:
         """A prediction under every draw, along a new first axis. The arguments are those of `band`."""
 
         def values(block: Query) -> np.ndarray:
             return self._parts.family.target(block).values(self._draws)
 
-        return self._parts.answer(self._parts.query(what, times, newdata, given), values, len(self), len(self))
+        query = self._parts.query(what, times, newdata, given, discount=discount)
+        return self._parts.answer(query, values, len(self), len(self))
 
     def cause(self, name: Any) -> Self:
         """The same draws for one cause, if they are those of a `competing_risks` fit."""

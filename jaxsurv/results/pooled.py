@@ -100,13 +100,22 @@ class Pooled(Printed):
         return pd.DataFrame(pool_limits(np.array([table.T for table in each]), level, LOG).T, each[0].index, LIMITS)
 
     def band(
-        self, what: str, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None, level: float = 0.95
+        self,
+        what: str,
+        times: ArrayLike,
+        newdata: Any = None,
+        *,
+        given: ArrayLike | None = None,
+        level: float = 0.95,
+        discount: float = 0.0,
     ) -> tuple[np.ndarray, ...]:
         """The estimate of a prediction with its lower and upper limits."""
-        if what == "quantile":
+        if what == "quantile" and not discount:  # which each fit refuses
             return tuple(self._quantiles(times, newdata, given, caps.require_between("level", level, 0, 1)))
         with each_warning_once():
-            each = np.array([fit.band(what, times, newdata, given=given, level=level) for fit in self._fits])
+            each = np.array(
+                [fit.band(what, times, newdata, given=given, level=level, discount=discount) for fit in self._fits]
+            )
         return tuple(pool_limits(each, level, SCALES.get(what, LOG)))
 
     def survival(self, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:

@@ -86,16 +86,26 @@ class Predictor(ABC, Generic[R]):
         """The first age by which a share `p` has failed; infinite if the curve never falls that far."""
         return self._parts.predict(self._parts.query("quantile", p, newdata, given))
 
-    def mean(self, newdata: Any = None, *, given: ArrayLike | None = None, horizon: float | None = None) -> np.ndarray:
+    def mean(
+        self,
+        newdata: Any = None,
+        *,
+        given: ArrayLike | None = None,
+        horizon: float | None = None,
+        discount: float = 0.0,
+    ) -> np.ndarray:
         """The mean age at failure, or at `horizon` if that comes first. One value for each row.
 
-        A curve that ends above 0 has no mean: it is cut at its last age, with a warning.
+        A curve that ends above 0 has no mean: it is cut at its last age, with a warning. `discount` is a
+        continuous rate for each unit of time, such as 0.035 for years. It acts from the age `given`.
         """
-        return self._mean(newdata, given, horizon)[0]
+        return self._mean(newdata, given, horizon, discount)[0]
 
-    def remaining_life(self, given: ArrayLike, newdata: Any = None, *, horizon: float | None = None) -> np.ndarray:
-        """The mean life left to a unit of age `given`, counted up to the age `horizon`."""
-        mean, query = self._mean(newdata, given, horizon)
+    def remaining_life(
+        self, given: ArrayLike, newdata: Any = None, *, horizon: float | None = None, discount: float = 0.0
+    ) -> np.ndarray:
+        """The mean life left to a unit of age `given`, counted up to the age `horizon` and at any `discount`."""
+        mean, query = self._mean(newdata, given, horizon, discount)
         return np.maximum(mean - (query.given if query.has_rows else query.given[0]), 0)
 
     def band(
@@ -107,6 +117,7 @@ class Predictor(ABC, Generic[R]):
         given: ArrayLike | None = None,
         level: float = 0.95,
         simultaneous: bool = False,
+        discount: float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The estimate with its lower and upper limits.
 
@@ -118,9 +129,11 @@ class Predictor(ABC, Generic[R]):
             given: An age already survived.
             level: The confidence or credible level.
             simultaneous: Whether each row's band should cover all of `times` at once.
+            discount: For "mean", as `mean` takes it.
         """
         level = caps.require_between("level", level, 0, 1)
-        estimate, lower, upper = self._parts.band(self._parts.query(what, times, newdata, given), level, simultaneous)
+        query = self._parts.query(what, times, newdata, given, discount=discount)
+        estimate, lower, upper = self._parts.band(query, level, simultaneous)
         return estimate, lower, upper
 
     def contrast(
@@ -134,6 +147,7 @@ class Predictor(ABC, Generic[R]):
         given: ArrayLike | None = None,
         level: float = 0.95,
         simultaneous: bool = False,
+        discount: float = 0.0,
     ) -> pd.DataFrame:
         """The difference between two predictions, with its limits and a test that there is none.
 
@@ -148,13 +162,14 @@ class Predictor(ABC, Generic[R]):
             given: An age that both have survived.
             level: The confidence or credible level.
             simultaneous: Whether each row's limits should cover all of `times` at once. P-values stay pointwise.
+            discount: For "mean", as `mean` takes it.
 
         Returns:
             `estimate`, `lower`, `upper` and the two-sided `p_value`, by row and time. Under a posterior that is
             twice the probability of the less likely sign.
         """
         level = caps.require_between("level", level, 0, 1)
-        return contrast(self._parts, what, times, newdata, versus, bool(ratio), given, level, simultaneous)
+        return contrast(self._parts, what, times, newdata, versus, bool(ratio), given, level, simultaneous, discount)
 
     @abstractmethod
     def average(self, data: Any, weights: ArrayLike | None = None) -> "Predictor":
@@ -437,8 +452,10 @@ class Predictor(ABC, Generic[R]):
     def __jaxsurv_record__(self) -> R:
         return self._record
 
-    def _mean(self, newdata: Any, given: ArrayLike | None, horizon: float | None) -> tuple[np.ndarray, Query]:
+    def _mean(
+        self, newdata: Any, given: ArrayLike | None, horizon: float | None, discount: float
+    ) -> tuple[np.ndarray, Query]:
         if horizon is not None and np.ndim(horizon):
             raise DataError("horizon must be one number.")
-        query = self._parts.query("mean", np.inf if horizon is None else horizon, newdata, given)
+        query = self._parts.query("mean", np.inf if horizon is None else horizon, newdata, given, discount=discount)
         return self._parts.predict(query)[..., 0][()], query
