@@ -17,6 +17,7 @@ from jaxsurv.core.aft.families import CureAFT, without_cure
 from jaxsurv.core.aft.mixture import DEFAULT_GRID
 from jaxsurv.curves.family import Tail
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
+from jaxsurv.estimators.crowded import fit_or_shrink, is_crowded
 from jaxsurv.estimators.plateau import log_evidence, may_level_off, require_survivors, short_follow_up
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import (
@@ -245,11 +246,17 @@ def _fit(
     seeks_plateau: bool = False,
 ) -> MixtureFit:
     sample, cautions = spread_heaps(sample)
-    problem = Problem.of(sample, mesh, "mixture_aft", shrink=shrink)
-    if seeks_plateau and isinstance(kernel, MixtureAFT) and may_level_off(problem):
-        record = _with_or_without_cure(problem, kernel)
-    else:
-        record = _maximize(problem, kernel, grid, select)
+
+    def maximize(problem: Problem) -> MixtureRecord:
+        if is_crowded(problem):  # the lognormal is far quicker to show that the columns pass through every failure
+            lognormal, path = fit_regression(problem, problem.regression(_lognormal(kernel)))
+            require_maximum(sample, lognormal, path.failure)
+        if seeks_plateau and isinstance(kernel, MixtureAFT) and may_level_off(problem):
+            return _with_or_without_cure(problem, kernel)
+        return _maximize(problem, kernel, grid, select)
+
+    problem, record, notes = fit_or_shrink(Problem.of(sample, mesh, "mixture_aft", shrink=shrink), maximize)
+    cautions += notes
     if "cure" in sample.covariates.predictors:
         cautions += short_follow_up(sample, record.optimum)
     cautions += too_few_events(problem.events, record.optimum.edf)
@@ -284,10 +291,7 @@ def _maximize(problem: Problem, kernel: _Kernel, grid: np.ndarray | None, select
     model = problem.regression(kernel)
     optimum, path = fit_regression(problem, model, penalties)
     if _rests_on_edge(problem, optimum):
-        plain = ParametricAFT("lognormal")
-        lognormal, _ = fit_regression(
-            problem, problem.regression(CureAFT(plain) if isinstance(kernel, CureAFT) else plain)
-        )
+        lognormal, _ = fit_regression(problem, problem.regression(_lognormal(kernel)))
         if lognormal.loglik > optimum.loglik:
             start = np.pad(lognormal.estimate[model.layout.coefficients], (0, model.layout.baseline))
             again, other_path = fit_regression(problem, model, penalties, start=start)
@@ -296,6 +300,11 @@ def _maximize(problem: Problem, kernel: _Kernel, grid: np.ndarray | None, select
     require_maximum(problem.sample, optimum, path.failure)
     is_widened = path.is_averaged or optimum.has_chosen_terms
     return MixtureRecord(problem.sample, widened(problem, optimum) if is_widened else optimum, path)
+
+
+def _lognormal(kernel: _Kernel) -> ParametricAFT | CureAFT[ParametricAFT]:
+    plain = ParametricAFT("lognormal")
+    return CureAFT(plain) if isinstance(kernel, CureAFT) else plain
 
 
 def _rests_on_edge(problem: Problem, optimum: Optimum) -> bool:
