@@ -33,6 +33,14 @@ def _bend(u: Array) -> Array:
     return xp.where(is_small, polynomial(_BENDS[0], near), (xp.expm1(far) - far) / far**2)
 
 
+def _excess(step: Array, q: Array) -> Array:
+    """(exp(q step) - 1 - q step) / q², to some 1e-13 times the step."""
+    if not is_on_host() or np.abs(q).min(initial=1) < 1e-3:
+        return step**2 * _bend(q * step)
+    u = np.minimum(q * step, _MOST)
+    return (np.expm1(u) - u) * q**-2
+
+
 def exp_remainders(u: Array, most: float = _MOST) -> tuple[list[Array], list[Array]]:
     """(exp(u) - 1) / u and (exp(u) - 1 - u) / u², each with its two derivatives."""
     is_small = xp.abs(u) < 0.1
@@ -97,17 +105,11 @@ def _integrate(z: Array, q: Array, side: Array, has_derivatives: bool) -> Array:
     loses its digits near q = 0. The derivatives are moments of those of the integrand.
     """
     z, q = side * z, side * q
-    rises, _ = exp_remainders(q * z)
-    slope, curvature = z * rises[0], xp.exp(xp.minimum(q * z, _MOST))
-
-    def fall(step: Array, bend: Array) -> Array:
-        return slope[None] * step + curvature[None] * step**2 * bend
-
+    slope, curvature = z + q * z**2 * _bend(q * z), xp.exp(xp.minimum(q * z, _MOST))
     reach = _reach(slope, curvature, q)
     shares, weights = (xp.asarray(v, z.dtype).reshape(-1, *[1] * z.ndim) for v in (_SHARES, _WEIGHTS))
     step = reach[None] * shares**3
-    bends = exp_remainders(q[None] * step)[1] if has_derivatives else [_bend(q[None] * step)]
-    terms = 1.5 * weights * shares**2 * xp.exp(-fall(step, bends[0]))
+    terms = 1.5 * weights * shares**2 * xp.exp(-slope[None] * step - curvature[None] * _excess(step, q[None]))
     total = terms.sum(axis=0)
     value = xp.log(reach * total)
     if not has_derivatives:
@@ -116,7 +118,8 @@ def _integrate(z: Array, q: Array, side: Array, has_derivatives: bool) -> Array:
     def mean(values: Array) -> Array:
         return (terms * values).sum(axis=0) / total
 
-    # Those of the fall. By z it is exp(q z) (exp(q step) - 1) / q.
+    # Those of the fall in the log-density. By z it is exp(q z) (exp(q step) - 1) / q.
+    (rises, _), (_, bends) = exp_remainders(q * z), exp_remainders(q[None] * step)
     at, grown = z[None], curvature[None] * step
     scaled = [grown * step * bends[0], grown * step**2 * bends[1]]
     by_z, inner = grown + q[None] * scaled[0], at * scaled[0] + scaled[1]
@@ -141,8 +144,8 @@ def _reach(slope: Array, curvature: Array, q: Array) -> Array:
     step = xp.where(q > 0, xp.log1p(size * root + size**2 * depth) / size, root + size * depth)
     step = xp.minimum(step, _DEPTH / slope.clip(1e-30))
     for _ in range(3):
-        bend = curvature * step * _bend(q * step)
-        step = step - (step * (slope + bend) - _DEPTH) / (slope + step * (curvature + q * bend))
+        excess = curvature * _excess(step, q)
+        step = step - (step * slope + excess - _DEPTH) / (slope + step * curvature + q * excess)
     return step
 
 
@@ -154,7 +157,7 @@ def log_ratio_parts(z: Array, q: Array, has_derivatives: bool = True) -> Array:
     integrate = partial(_integrate, has_derivatives=has_derivatives)
     panels = _Panels.of(z, q) if is_on_host() and z.size > 20 * len(_POINTS) else None
     if panels is None:
-        return in_pieces(integrate, 256, z, q, xp.where(z < 0, -1, 1).astype(z.dtype))
+        return in_pieces(integrate, 256 if has_derivatives else 1024, z, q, xp.where(z < 0, -1, 1).astype(z.dtype))
     parts = in_pieces(integrate, 256, *np.broadcast_arrays(panels.z, panels.q, panels.side))
     first = parts[:, :1]  # taken off, since the powers would magnify its round-off
     powers = _TO_POWERS @ (parts - first)

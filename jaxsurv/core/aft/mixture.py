@@ -92,7 +92,7 @@ class MixtureAFT(Kernel):
 
     def tilted(self, shape: Array) -> Tilt:
         """The log-weights of shapes, with a column for each, and how they follow them."""
-        return tilt(self._departure(shape), xp.asarray(self.means, shape.dtype), 1 - self.basis_sd**2)
+        return tilt(self._departure(shape), self.means, 1 - self.basis_sd**2)
 
     def _departure(self, shape: Array) -> Array:
         return xp.asarray(self.shape_basis, shape.dtype) @ shape.reshape(-1, self.shape_size).T
@@ -149,7 +149,8 @@ class MixtureAFT(Kernel):
         weights, inner = xp.exp(tilted.log_weights[:, 0]), tilted.project(xp.asarray(self.shape_basis, baseline.dtype))
 
         def curvature(gradient: Array) -> Array:
-            return inner.T @ ((gradient * weights + tilted.curvature(gradient * weights))[:, None] * inner)
+            by_logs = gradient * weights
+            return inner.T @ ((by_logs + tilted.curvature(by_logs))[:, None] * inner)
 
         return Levels(weights, weights[:, None] * inner, curvature)
 

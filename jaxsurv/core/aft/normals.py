@@ -1,6 +1,5 @@
 """Mixtures of fixed normal densities, and the tilt that gives them a chosen mean and variance."""
 
-import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -51,7 +50,7 @@ class GaussianMixture(NamedTuple):
         flat = z.reshape(len(log_weights), -1)
         nodes = (np.ptp(self.means) / self.sd + 2 * _MARGIN) * _NODES_PER_SD
         sums = np.zeros(flat.shape)
-        if 16 * flat.shape[1] > nodes and flat.size > nodes:
+        if 32 * flat.shape[1] > nodes and flat.size > nodes:
             sums = _by_table(np.exp(log_weights), tuple(self.means.tolist()), float(self.sd), flat, is_density)
         values, rest = np.log(sums), np.nonzero(~(sums > _LEAST_TABLED))
 
@@ -138,29 +137,37 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 
 class Tilt(NamedTuple):
-    """Normalized log-weights, shape (components, draws), under which two `moments` have expectation 0."""
+    """Normalized log-weights, shape (components, draws), under which two moments have expectation 0.
+
+    `powers` has the rows 1, the two moments, and their three products.
+    """
 
     log_weights: Array
-    moments: Array
+    powers: Array
 
     def project(self, change: Array) -> Array:
         """How the log-weights follow small changes in the untilted ones: a column for each draw, or many for one."""
-        weighted = xp.exp(self.log_weights) * change
-        return change - weighted.sum(axis=0, keepdims=True) - self._regressed(weighted)
+        weights = xp.exp(self.log_weights)
+        return change - self._regressed(weights * change, weights)
 
     def curvature(self, gradient: Array) -> Array:
         """The diagonal that the constraints' own curvature adds to a Hessian by the log-weights of one draw."""
-        return -(xp.exp(self.log_weights) * (gradient.sum() + self._regressed(gradient[:, None])))[:, 0]
+        weights = xp.exp(self.log_weights[:, 0])
+        return -weights * self._regressed(gradient, weights)
 
-    def _regressed(self, weighted: Array) -> Array:
-        """The least-squares fit on the moments of a function, which is given times the weights."""
-        products = _powers(self.moments)[3:] @ xp.exp(self.log_weights)
-        return self.moments.T @ xp.array(_solve(*products, *(self.moments @ weighted)))
+    def _regressed(self, weighted: Array, weights: Array) -> Array:
+        """The least-squares fit on 1 and the moments of a function, which is given times the weights."""
+        total, a, b = self.powers[:3] @ weighted
+        return self.powers[:3].T @ xp.array([total, *_solve(*(self.powers[3:] @ weights), a, b)])
 
 
-def _powers(moments: Array) -> Array:
-    first, second = moments
-    return xp.array([xp.ones_like(first), first, second, first**2, first * second, second**2])
+@lru_cache(maxsize=8)
+def _tilting(means: tuple[float, ...], variance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The normal's log-weights, as a column, and the `powers` of a `Tilt`."""
+    first = np.array(means)
+    second = first**2 - variance
+    powers = np.array([np.ones_like(first), first, second, first**2, first * second, second**2])
+    return -(first[:, None] ** 2) / (2 * variance), powers
 
 
 def _solve(aa: Array, ab: Array, bb: Array, a: Array, b: Array) -> tuple[Array, Array]:
@@ -169,45 +176,47 @@ def _solve(aa: Array, ab: Array, bb: Array, a: Array, b: Array) -> tuple[Array, 
     return (bb * a - ab * b) / determinant, (aa * b - ab * a) / determinant
 
 
-def tilt(departure: Array, means: Array, variance: float) -> Tilt:
+def tilt(departure: Array, means: np.ndarray, variance: float) -> Tilt:
     """Add to log-weights, shape (components, draws), the quadratic that gives them mean 0 and this variance.
 
     They are NaN if the departure is so wild that the quadratic is not found.
     """
-    moments, base = xp.array([means, means**2 - variance]), departure - means[:, None] ** 2 / (2 * variance)
+    normal, powers = (xp.asarray(part, departure.dtype) for part in _tilting(tuple(means.tolist()), variance))
+    base = departure + normal
     if base.shape[1] == 1:
-        return Tilt((_tilted if is_on_host() else _traced_tilted)(base[:, 0], moments)[:, None], moments)
+        return Tilt((_tilted if is_on_host() else _traced_tilted)(base[:, 0], powers)[:, None], powers)
     if is_on_host():
-        return Tilt(
-            np.hstack([_tilted(base[:, at : at + 512], moments) for at in range(0, base.shape[1], 512)]), moments
-        )
-    return Tilt(jax.lax.map(lambda column: _traced_tilted(column, moments), base.T).T, moments)
+        pieces = [_tilted(base[:, at : at + 512], powers) for at in range(0, base.shape[1], 512)]
+        return Tilt(np.hstack(pieces), powers)
+    return Tilt(jax.lax.map(lambda column: _traced_tilted(column, powers), base.T).T, powers)
 
 
-def _tilted(base: Array, moments: Array) -> Array:
+def _tilted(base: Array, powers: Array) -> Array:
     """The quadratic minimises the log of the weights' sum, which is convex: Newton with halving.
 
     The host may give `base` a second axis, of draws.
     """
-    eps, powers = float(xp.finfo(base.dtype).eps), _powers(moments)
-
-    def normalized(logs: Array) -> tuple[Array, Array, Array]:
-        """Log-weights that add up to 1, the log of what they did add up to, and the expectations of the powers."""
-        top = logs.max(axis=0)
-        sums = powers @ xp.exp(logs - top)
-        gain = top + xp.log(sums[0])
-        return logs - gain, gain, sums[1:] / sums[0]
+    eps, moments = float(xp.finfo(base.dtype).eps), powers[1:3]
 
     def advance(carry: PyTree) -> PyTree:
         current, step, residual, count = carry
-        trial, gain, (a, b, aa, ab, bb) = normalized(current + step)
-        ridge = math.sqrt(eps) * (a * a + b * b)
-        p, q = _solve(aa - a * a + ridge, ab - a * b, bb - b * b + ridge, -a, -b)
-        onward = (trial, moments.T @ xp.array([p, q]), xp.maximum(abs(a), abs(b)))
-        is_gain, back = (gain <= 64 * eps) | (count == 0), (current, step / 4, residual)
+        trial = current + step
+        top = trial.max(axis=0)
+        total, a, b, aa, ab, bb = powers @ xp.exp(trial - top)
+        a, b, gain = a / total, b / total, top + xp.log(total)
+        square = a * a + b * b
+        ridge = eps**0.5 * square
+        p, q = _solve(aa / total - a * a + ridge, ab / total - a * b, bb / total - b * b + ridge, -a, -b)
+        is_gain, onward = (gain <= 64 * eps) | (count == 0), (trial - gain, moments.T @ xp.array([p, q]), square)
         if base.ndim == 1:
-            return *select(is_gain, onward, back), count + 1
-        return *(np.where(is_gain, *pair) for pair in zip(onward, back, strict=True)), count + 1
+            return *select(is_gain, onward, (current, step / 4, residual)), count + 1
+        return *(
+            np.where(is_gain, *pair) for pair in zip(onward, (current, step / 4, residual), strict=True)
+        ), count + 1
+
+    def goes_on(carry: PyTree) -> Array:
+        is_far = carry[2] > eps**1.2
+        return (is_far.any() if base.ndim > 1 else is_far) & (carry[3] < 200)
 
     # From heavy outer weights Newton's method creeps, so it starts at the best of a few narrowings.
     narrowed = xp.asarray(_NARROWINGS, base.dtype)[:, None] * moments[1][None]
@@ -215,8 +224,9 @@ def _tilted(base: Array, moments: Array) -> Array:
     top = tried.max(axis=1)
     best = (top + xp.log(xp.exp(tried - top[:, None]).sum(axis=1))).argmin(axis=0)
     start = (base - narrowed[best].T, xp.zeros_like(base), xp.full(base.shape[1:], np.inf, base.dtype), 0)
-    current, step, residual, _ = while_loop(lambda c: (c[2] > eps**0.6).any() & (c[3] < 200), advance, start)
-    return xp.where(residual <= eps**0.6, normalized(current + step)[0], np.nan)
+    current, step, residual, _ = while_loop(goes_on, advance, start)
+    last = current + step  # which is all but normalized
+    return xp.where(residual <= eps**1.2, last - xp.log(xp.exp(last).sum(axis=0)), np.nan)
 
 
 _traced_tilted = jax.custom_jvp(jax.jit(_tilted))

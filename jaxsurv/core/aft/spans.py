@@ -56,28 +56,25 @@ def _by_components(span: Span, weights: Array, centres: np.ndarray, sd: float) -
     a = xp.where(span.has_a, span.a, xp.minimum(b, 0) - _FAR)
     shift = (xp.maximum(0, xp.maximum(a - means[-1], means[0] - xp.where(point, a, b))) / sd) ** 2 / 2
     level = shift - (LOG_ROOT_2PI + math.log(sd))
-
-    def at(z: Array) -> tuple[Array, Array, Array]:
-        """Each component's distance from z, its density there, and its tail beyond over sd: negative if the left."""
-        u = (z * (1 / sd))[None] - (means * (1 / sd))[:, None, None]
-        density = flushed_exp(level[None] - 0.5 * u * u)
-        return u, density, density * signed_mills_ratio(u)
+    # For each end and component: the distance, the density, and the tail beyond over sd, negative if it is the left.
+    z = a[None] if span.b is None else xp.array([a, b])
+    u = (z * (1 / sd))[:, None] - (means * (1 / sd))[None, :, None, None]
+    density = flushed_exp(level[None, None] - 0.5 * u * u)
+    tails, falling = density * signed_mills_ratio(u), density * u * (1 / sd)
 
     def mixed(table: Array) -> Array:
         return (weights @ table.reshape(len(weights), -1)).reshape(a.shape)
 
     # A component counts whole, less its two tails, when its mean lies inside the span.
-    u, density, tails = at(a)
-    is_inside, falling = u < 0, density * u * (1 / sd)
-    slopes, bends = [-density], [mixed(falling)]
+    outer, is_inside, slopes, bends = tails[0], u[0] < 0, [-density[0]], [mixed(falling[0])]
     if span.b is not None:
-        v, at_b, beyond = at(b)
-        tails, is_inside = tails - beyond, is_inside & (v >= 0)
-        slopes, bends = [*slopes, at_b], [*bends, mixed(at_b * v) * (-1 / sd)]
-    components = tails * sd + is_inside.astype(weights.dtype)
+        outer, is_inside = outer - tails[1], is_inside & (u[1] >= 0)
+        slopes, bends = [*slopes, density[1]], [*bends, -mixed(falling[1])]
+    components = outer * sd + is_inside.astype(weights.dtype)
     if not is_on_host() or point.any():
-        components, slopes[0] = xp.where(point[None], density, components), -xp.where(point[None], falling, density)
-        bends[0] = xp.where(point, (mixed(falling * u) - mixed(density) / sd) / sd, bends[0])
+        components = xp.where(point[None], density[0], components)
+        slopes[0] = -xp.where(point[None], falling[0], density[0])
+        bends[0] = xp.where(point, (mixed(falling[0] * u[0]) - mixed(density[0]) / sd) / sd, bends[0])
     ends = [(mixed(slope), bend) for slope, bend in zip(slopes, bends, strict=True)]
     return Chances(components, mixed(components), shift, ends, list(slopes))
 
