@@ -28,7 +28,7 @@ def rough_start(objective: Objective, start: Array, thinned: PyTree, penalty: fl
     first = objective(start, thinned, penalty)
     end = Newton(objective, 2 * _STEPS).run(start, thinned, penalty, known=first)
     value, _, hessian = end.derivatives
-    if end.status != Status.CONVERGED or first.value - value < _WORTH_A_START * abs(value):
+    if end.status != Status.CONVERGED or first.value - value < _WORTH_A_START * np.abs(value):
         return start
     return end.params if np.linalg.eigvalsh(hessian)[0] * _MOST_VARIANCE > abs(value) else start
 

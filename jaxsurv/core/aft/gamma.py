@@ -93,7 +93,7 @@ def log_density_parts(z: Array, q: Array) -> Array:
 
 def _distinct(values: Array) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values, and the number of each entry among them."""
-    if values.size and (values == values.flat[0]).all():
+    if values.size and values.min() == values.max():
         return np.ravel(values)[:1], np.zeros(values.shape, np.intp)
     return np.unique(values, return_inverse=True)
 

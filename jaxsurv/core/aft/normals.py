@@ -42,9 +42,8 @@ class GaussianMixture(NamedTuple):
     def _log_sum(self, z: Array, is_density: bool) -> Array:
         """The density, or the tail on the far side from 0. The log-weights may have leading axes of draws."""
         if not is_on_host():
-            log_weights = jnp.moveaxis(self.log_weights, -1, 0)
-            log_weights = log_weights.reshape(*log_weights.shape, *[1] * (z.ndim + 1 - log_weights.ndim))
-            return self._by_components(log_weights, z, is_density)
+            first = jnp.moveaxis(self.log_weights, -1, 0)
+            return self._by_components(first.reshape(*first.shape, *[1] * (z.ndim + 1 - first.ndim)), z, is_density)
         log_weights = self.log_weights.reshape(-1, len(self.means))
         z = np.broadcast_to(z, (len(log_weights), *z.shape[1:])) if len(log_weights) > 1 else np.asarray(z)
         flat = z.reshape(len(log_weights), -1)
@@ -157,8 +156,8 @@ class Tilt(NamedTuple):
 
     def _regressed(self, weighted: Array, weights: Array) -> Array:
         """The least-squares fit on 1 and the moments of a function, which is given times the weights."""
-        total, a, b = self.powers[:3] @ weighted
-        return self.powers[:3].T @ xp.array([total, *_solve(*(self.powers[3:] @ weights), a, b)])
+        (total, a, b), (aa, ab, bb) = self.powers[:3] @ weighted, self.powers[3:] @ weights
+        return self.powers[:3].T @ xp.array([total, *_solve(aa, ab, bb, a, b)])
 
 
 @lru_cache(maxsize=8)

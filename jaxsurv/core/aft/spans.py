@@ -6,7 +6,7 @@ cells, in which all components are polynomials. One matrix product then serves a
 
 import math
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -130,7 +130,7 @@ class _Cells(NamedTuple):
             np.matmul(powers[members], coefficients, out=work[members])
         out[self.order] = work
 
-    def products(self, polynomials: np.ndarray, slope: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    def products(self, polynomials: np.ndarray, slope: np.ndarray, matrix: Array) -> np.ndarray:
         """`matrix` times the polynomials' slopes at the ends."""
         ordered, powers = matrix.take(self.order, axis=1), self.powers.T
         moments = np.array([ordered[:, members] @ powers[members] for members in self.members]) @ slope
@@ -142,7 +142,7 @@ def _by_cells(span: Span, weights: Array, means: np.ndarray, sd: float) -> Chanc
     shape, size, cells = span.a.shape, len(means), len(polynomials) // 4
     a = np.where(span.has_a, span.a, -np.inf)
     b = np.inf if span.b is None else np.where(span.has_b, span.b, np.inf)
-    kinds = [np.where(span.point, 2, (a < 0) & (b >= 0)).ravel(), 3]
+    kinds = np.where(span.point, 2, (a < 0) & (b >= 0)).ravel(), np.array(3)
     sorted_ends = []
     for end, kind in zip([a] if span.b is None else [a, b], kinds, strict=False):
         position = np.fmin(np.fmax(np.ravel(end) / sd, first), first + cells - 1)
@@ -171,10 +171,10 @@ def _by_cells(span: Span, weights: Array, means: np.ndarray, sd: float) -> Chanc
             end[:, rest] = np.concatenate(pair)
         rest_slopes = exact.slopes
 
-    def products(each: _Cells, some: np.ndarray, at_rest: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    def products(each: _Cells, some: np.ndarray, at_rest: Any, matrix: Array) -> np.ndarray:
         if not len(rest):
             return each.products(some, slope, matrix)
-        others = matrix.copy()
+        others = np.array(matrix)
         others[:, rest] = 0
         return each.products(some, slope, others) + matrix[:, rest] @ at_rest[:, 0].T
 
