@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.core import BSpline, SplineHazard
-from jaxsurv.core.splines.ageing import KNOTS, WALK_GRID, AgeingHazard, Clock
+from jaxsurv.core.splines.ageing import KNOTS, LEAST_POWER, WALK_GRID, AgeingHazard, Clock
 from jaxsurv.curves.family import Tail
 from jaxsurv.errors import ConvergenceError, DataError, first_few, require_choice
 from jaxsurv.estimators.processes import on_all_rows
@@ -41,7 +41,9 @@ _LOOSE_SLOPE = (
     "The data do not show how the hazard changes with age, so the fit was drawn towards a constant hazard and its "
     "shape is assumed. It needs failures at several ages; parametric_aft with family='exponential' does not."
 )
-_TAILS = {"constant": "is held constant", "power": "is extrapolated as a power of age, and the limits widen"}
+_POWER = "is extrapolated as a power of age, and the limits widen"
+_TAILS = {"constant": "is held constant", "power": _POWER, "mortal": _POWER}
+_FEW_LEFT = 0.1  # the share of units that outlive the data
 
 
 @on_host()
@@ -141,10 +143,30 @@ def _fit_spline(
     if isinstance(kernel, AgeingHazard) and optimum.covariance is None:
         # No refit moves the tail, so even under one penalty the bootstrap must be told of the prior's share.
         optimum = optimum._replace(covariance=inverse(optimum.precision))
+    optimum = _with_tail(optimum)
     few_events = too_few_events(problem.events, optimum.edf)
     if few_events:  # in place of any caution about the slope
         cautions = few_events
     return optimum, path, cautions
+
+
+@on_host()
+def _with_tail(optimum: Optimum) -> Optimum:
+    """If the data follow nearly all units to their end and show no plateau, the tail may not make one up.
+
+    A free walk of the slope leaves a few units alive for ever in some draws, and the mean without an upper limit.
+    """
+    model, kernel = optimum.model, optimum.model.kernel
+    if not isinstance(kernel, AgeingHazard) or kernel.tail == "constant":
+        return optimum
+    ages = kernel.spline.breaks[-1] * np.array([1, np.e])
+    free = replace(kernel, tail="power")
+    lifetimes = [free.lifetime_at(baseline, [np.zeros(1)]) for baseline in model.baselines(optimum.estimate)]
+    is_mortal = all(
+        each.log_tails(ages)[1][0] < np.log(_FEW_LEFT) and np.diff(np.log(each.hazard(ages))) > LEAST_POWER
+        for each in lifetimes
+    )
+    return optimum._replace(model=replace(model, kernel=replace(free, tail="mortal") if is_mortal else free))
 
 
 def _walk(

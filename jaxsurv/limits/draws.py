@@ -270,7 +270,7 @@ def _walk(
     deviate, place, stride = 0.0, 0 * axis, _STRIDE * axis
     for _ in range(_MOST_STRIDES):
         state = Newton(aside, max_steps=15).run(np.zeros(across.shape[1]), place + stride)
-        gain = np.sqrt(2 * state.derivatives.value) - deviate
+        gain = float(np.sqrt(2 * state.derivatives.value)) - deviate
         if not (state.status == Status.CONVERGED and 1e-3 < gain < 2 * _STRIDE):
             stride = stride / 2
             continue

@@ -21,7 +21,7 @@ from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.monotone import CURVE_QUANTITIES, level_of_each, monotone_limits, some_event_ages, tightened
 
 _SPREAD_AGES = 32
-_PAST = np.exp(np.geomspace(0.02, 14, 40))  # times the last age
+_PAST = np.exp(np.geomspace(0.03, 14, 32))  # times the last age
 _SLIGHT = 2e-3  # the share of a mean that the delta method may take from survivals below 0
 
 
@@ -84,8 +84,10 @@ class Normal:
         return self._usual_draws if is_usual else self._draws(seed, count)
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
-        is_on_grid = query is not None and query.what not in AREAS
-        return 2 * self.root().shape[1] * (1 + len(self._grid) // (2 * query.points.size + 1) if is_on_grid else 1)
+        size = 2 * self.root().shape[1]
+        if query is None or query.what in AREAS:
+            return size
+        return size * (1 + len(self._grid) // (2 * query.points.size + 1))
 
     @cached_property
     def _usual_draws(self) -> np.ndarray:
@@ -141,7 +143,7 @@ class Normal:
     def _of_means(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         """The delta method up to the age at which it fails. From there the limits rise as the draws' percentiles do."""
         last = self.study.last_age
-        ages = np.r_[self._grid[self._grid < last], last, last * _PAST]
+        ages = np.r_[self._grid[self._grid < last][::2], last, last * _PAST]
         ages = ages[: np.searchsorted(ages, query.points.max()) + 2]
         linear_to = self._linear_to(target, query, ages, level)
         band = delta_limits(
