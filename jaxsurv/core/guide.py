@@ -92,9 +92,10 @@ class Guide:
             guesses.append(self._on_few(guesses[-1].params if guesses else start, penalty, enough, [(1.0, left)]))
             if guesses[-1].status != Status.CONVERGED:
                 return []
+        first_gain = known.value - guesses[0].derivatives.value
         guess, last, solver = guesses.pop(), penalties[-1], Newton(self.objective, enough=enough)
         exact = self.objective(guess.params, self.data, last)
-        if not exact.value - guess.derivatives.value < 1e4 * enough:
+        if not exact.value - guess.derivatives.value < first_gain / 2 + 1e3 * enough:  # worse than no guess
             return []
         end = solver.run(guess.params, self.data, last, known=exact)
         astray = float(exact.value - end.derivatives.value)

@@ -20,6 +20,8 @@ _MOST = 80.0  # of q z: the density is held level there, before a second derivat
 
 _BEND = np.array([1 / math.factorial(order) for order in range(11, 1, -1)])
 _BENDS = [np.polyder(_BEND, order).tolist() for order in range(3)]
+_STIRLING = np.kron([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], [1, 0, 0, 0])[:-1]  # from q^18 to q^2
+_STIRLINGS = [np.polyder(_STIRLING, order).tolist() for order in range(3)]
 
 _PANELS = 4  # for each unit of asinh(z)
 _POINTS = np.cos(np.linspace(0, np.pi, 12))  # in a panel. They include its ends, so neighbours meet
@@ -63,15 +65,13 @@ def _stirling_error(q: Array, order: int = 0) -> Array:
     """What Stirling's formula lacks of log Γ(k), at k = 1 / q²; or its first or second derivative by q."""
     is_small = xp.abs(q) < 0.25
     near, far = xp.where(is_small, q, 0), xp.where(is_small, 1, q)
-    series = np.zeros(19)
-    series[::4] = 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12
     k = 1 / far**2
     if order == 0:
         exact = special.gammaln(k) - (k - 0.5) * xp.log(k) + k - LOG_ROOT_2PI
     else:
         slope = special.digamma(k) - xp.log(k) + 0.5 / k
         exact = -2 * k / far * slope if order == 1 else k**2 * (6 * slope + 4 * k * special.zeta(2.0, k) - 4 - 2 / k)
-    return xp.where(is_small, polynomial(np.polyder(series, order).tolist(), near), exact)
+    return xp.where(is_small, polynomial(_STIRLINGS[order], near), exact)
 
 
 def log_density(z: Array, q: Array) -> Array:

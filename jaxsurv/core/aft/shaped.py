@@ -88,10 +88,6 @@ class ShapedAFT(Kernel):
         return start[: len(self.predictors)], xp.zeros(0, mean.dtype)
 
     @property
-    def chunk(self) -> int:
-        return 8192
-
-    @property
     def is_quicker_on_host(self) -> bool:
         return self.family != "gompertz"
 
