@@ -14,8 +14,9 @@ from scipy.special import logsumexp
 from jaxsurv.errors import DataError, require_choice, unheard, warn
 from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.formula.covariates import Covariates, as_matrix
-from jaxsurv.formula.design import FrailtyGroups, Grouping
+from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.evaluation import columns_in
+from jaxsurv.formula.groups import FrailtyGroups
 from jaxsurv.formula.preparing import Formula, prepare
 from jaxsurv.formula.response import Surv, doubt_direction
 from jaxsurv.formula.terms import parse_terms

@@ -17,11 +17,11 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
+from jaxsurv.bayes.groups import RandomTerms
 from jaxsurv.core import Model, Rows
 from jaxsurv.core.aft.mixture import suits_table, tabulated_log_likelihood
 from jaxsurv.core.backend import Array, PyTree
 from jaxsurv.core.regression.kernels import Block, PreparedRows, Regression
-from jaxsurv.core.regression.predictors import LATENT, GroupEffects
 from jaxsurv.core.splines.hazard import SplineKernel
 from jaxsurv.runtime.user_models import UserModel
 
@@ -29,7 +29,8 @@ SOFTNESS = 0.25  # a monotone spline's increments are this times softplus(free v
 _LEAST_SD = 1e-5  # or a precision could not be factored
 
 Point = dict[str, Array]
-"""`z`; `log_lambda` if that is sampled; and `log_sd` for the penalized terms, and last for a frailty."""
+"""`z`; `log_lambda` if that is sampled; `log_sd` for the penalized terms, and then for the random ones; and `tilt`
+for the correlations of random slopes."""
 
 _PENALTIES = ("log_lambda", "log_sd")
 
@@ -90,24 +91,17 @@ class Specification(NamedTuple):
     log_lambda: dist.Distribution  # or a fixed value in its place, if `first` has none
     first: Point  # the penalties at the fit
     roots: Sequence[Array] = ()  # of the penalized terms
-    sd: dist.Distribution = None  # the prior of their standard deviations and a frailty's, if there are any
-    group: Array | None = None  # that of each row, under a frailty
+    sd: dist.Distribution = None  # the prior of their standard deviations and the random terms', if there are any
+    random: RandomTerms | None = None
     survivors: Rows | None = None  # imagined rows that act as a prior
     penalty: float | None = None  # the fixed weight of a user's own roughness
     ceiling: Ceiling | None = None
 
     @property
     def regression(self) -> Regression:
-        """The model, where it has penalized terms or a frailty."""
+        """The model, where it has penalized or random terms."""
         assert isinstance(self.model, Regression)
         return self.model
-
-    @property
-    def effects(self) -> GroupEffects:
-        """Those of a frailty's groups."""
-        effects = self.regression.effects
-        assert effects is not None
-        return effects
 
     def penalties(self, point: Point) -> tuple[Array, Array]:
         """log λ, and the standard deviations."""
@@ -122,15 +116,9 @@ class Specification(NamedTuple):
             terms = [(root * units[None], jnp.full(len(root), sd)) for root, sd in zip(self.roots, sds, strict=False)]
         return [(self.smoothing.root, self.smoothing.sds(log_lambda)), *terms]
 
-    def group_place(self, point: Point, params: Array) -> tuple[Array, Array, Array]:
-        """The frailty's standard deviation, and the approximate mean and standard deviation of each group's effect."""
-        effects, size = self.effects, len(params)
-        unit, fitted = (self.regression.prior_units(at)[0] for at in (params, effects.estimate[:size]))
-        sd = self.penalties(point)[1][-1] / unit
-        sharper = (unit / fitted) ** 2
-        variance = 1 / (sd**-2 + sharper * jnp.maximum(effects.information, 0))
-        score = effects.score + effects.slopes[:, :size] @ (params - effects.estimate[:size])
-        return sd, variance * sharper * score, jnp.sqrt(variance)
+    def _covariances(self, point: Point) -> tuple[Array, Array]:
+        """The standard deviations and the tilts of the random terms."""
+        return self.penalties(point)[1][len(self.roots) :], point.get("tilt", jnp.zeros(0))
 
     def unfold(self, point: Point) -> "Unfolded":
         size = len(self.geometry.pull)
@@ -150,21 +138,16 @@ class Specification(NamedTuple):
         if self.penalty is not None:
             assert isinstance(self.model, UserModel)
             outer -= self.penalty * self.model.roughness(params)
-        if self.group is None:
+        if self.random is None:
             return Unfolded(params, params, None, total, outer)
-        sd, mean, spread = self.group_place(point, params)
-        z = point["z"][size:]
-        effects = mean + spread * z
-        leading = jnp.append(params, sd)
-        total += (jnp.log(spread / sd) - (effects / sd) ** 2 / 2).sum()
-        errors = z[:LATENT]
-        if len(z) <= LATENT:
-            matrix, offset = self.effects.linear(np.arange(len(z)))
-            errors = (effects - offset - matrix[:, : size + 1] @ leading) / self.effects.spread
-        return Unfolded(params, jnp.concatenate([leading, errors]), effects[self.group], total, outer)
+        placed = self.random.place(self.regression, params, *self._covariances(point), point["z"][size:])
+        estimate = self.random.estimate(self.regression, params, placed)
+        return Unfolded(params, estimate, self.random.shifts(placed), total + placed.log_density, outer)
 
     def log_hyperprior(self, point: Point) -> Array:
         total = self.log_lambda.log_prob(point["log_lambda"]) if "log_lambda" in point else jnp.zeros(())
+        if "tilt" in point:
+            total += tilt_prior().log_prob(point["tilt"]).sum()
         return total + (self.sd.log_prob(point["log_sd"]).sum() if "log_sd" in point else 0)
 
     def log_likelihood(self, at: "Unfolded") -> Array:
@@ -199,10 +182,12 @@ class Specification(NamedTuple):
             free = jnp.linalg.solve(jnp.vstack([*matrices, *(m for _, m in self.priors)])[:size], values[:size])
         centre, slope = jax.linearize(lambda z: self.geometry.place(z, *self.penalties(point))[0], jnp.zeros(size))
         z = jnp.linalg.solve(jax.vmap(slope, out_axes=1)(jnp.eye(size)), free - centre)
-        if self.group is None:
+        if self.random is None:
             return z
-        sd, mean, spread = self.group_place(point, _constrain(self.model, free))
-        return jnp.concatenate([z, (sd * normal[size:] - mean) / spread])
+        params = _constrain(self.model, free)
+        return jnp.concatenate(
+            [z, self.random.from_prior(self.regression, params, *self._covariances(point), normal[size:])]
+        )
 
 
 class Unfolded(NamedTuple):
@@ -210,8 +195,8 @@ class Unfolded(NamedTuple):
 
     Attributes:
         params: The parameters that the likelihood takes.
-        estimate: Those, and a frailty's.
-        shifts: The effect of each row's group, or None.
+        estimate: Those, and the random terms'.
+        shifts: The effects of each row's groups, or None.
         inner_prior: The log density of z under the penalties.
         outer_prior: That of the other priors.
     """
@@ -228,6 +213,11 @@ class LogGamma(dist.TransformedDistribution):
 
     def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
         super().__init__(dist.Gamma(shape, rate), dist.transforms.ExpTransform().inv)
+
+
+def tilt_prior() -> dist.Distribution:
+    """Under it the correlation of two effects is uniform."""
+    return dist.StudentT(2.0, 0.0, 0.5**0.5)
 
 
 def log_likelihood(params: Array, model: Model, data: PyTree, shifts: Array | None = None) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
-from jaxsurv.bayes.density import Point, Specification
+from jaxsurv.bayes.density import Point, Specification, tilt_prior
 from jaxsurv.bayes.distributions import is_predicting, record_lifetimes
 from jaxsurv.bayes.priors import GivenPriors
 from jaxsurv.bayes.specification import specify
@@ -57,6 +57,8 @@ def _model(spec: Specification, parts: Parts) -> None:
     spec = jax.tree.map(jnp.asarray, spec)
     matrix = parts.coefficients.matrix
     sites = {"log_lambda": spec.log_lambda, "log_sd": None if spec.sd is None else spec.sd.to_event(1)}
+    if "tilt" in spec.first:
+        sites["tilt"] = tilt_prior().expand(spec.first["tilt"].shape).to_event(1)
     point = {name: numpyro.sample(name, prior) for name, prior in sites.items() if name in spec.first}
     flat = dist.Normal().expand(spec.first["z"].shape).to_event(1).mask(False)
     at = spec.unfold(point | {"z": numpyro.sample("z", _Coordinates(spec, point) if is_predicting() else flat)})

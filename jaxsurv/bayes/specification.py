@@ -20,6 +20,7 @@ from jaxsurv.bayes.density import (
     increments,
     log_likelihood,
 )
+from jaxsurv.bayes.groups import RandomTerms
 from jaxsurv.bayes.priors import GivenPriors, Priors, baseline_prior, log_lambda_prior
 from jaxsurv.core import CompetingHazards, MixtureAFT, Rows
 from jaxsurv.core.aft.families import CureAFT, without_cure
@@ -30,9 +31,9 @@ from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.core.splines.hazard import SplineKernel
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.errors import DataError, suggest
-from jaxsurv.fit.frailty import SD_PRIOR
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import inner_rows, padded_rows
+from jaxsurv.fit.term import MAY_VANISH
 from jaxsurv.fit.terms import coefficient_matrix
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.likelihood import Likelihood
@@ -84,8 +85,12 @@ def specify(parts: Parts, priors: GivenPriors, log_penalty: float | None) -> Spe
         data = compiled(type(model).prepare)(model, rows) if is_one else model.prepare(rows)
     chosen = [term for term in optimum.terms if term.is_chosen]
     sds = [(term.sd, *term.prior_shape) for term in chosen]
-    if layout.has_groups:
-        sds.append((model.effects.sd * units[0], *SD_PRIOR))
+    random = RandomTerms.of(Likelihood(sample, optimum), rows) if layout.has_groups else None
+    sds += [
+        (sd * units[0], *MAY_VANISH) for root in model.roots(optimum.estimate) for sd in np.linalg.norm(root, axis=1)
+    ]
+    if random and (tilts := sum(width * (width - 1) // 2 for width in random.widths)):
+        first["tilt"] = np.zeros(tilts)
     if sds:
         first["log_sd"] = np.log(np.array(sds)[:, 0].clip(0.05))
     smoothing, level = _smoothing(model, priors.ridge)
@@ -98,10 +103,10 @@ def specify(parts: Parts, priors: GivenPriors, log_penalty: float | None) -> Spe
         smoothing,
         linear,
         log_lambda,
-        first | {"z": np.zeros(layout.size + (len(model.effects.score) if layout.has_groups else 0))},
+        first | {"z": np.zeros(layout.size + (random.size if random else 0))},
         [term.root for term in chosen],
         LogGamma(*np.array(sds)[:, 1:].T) if sds else None,
-        rows.group,
+        random,
         _survivors(sample, optimum, priors),
         ceiling=_ceiling(sample, optimum),
     )

@@ -109,6 +109,7 @@ class Inputs(NamedTuple):
     stratum: Array | None = None
     group: Array | None = None
     offset: Array | None = None
+    slopes: Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -127,9 +128,10 @@ class Rows:
         truncation: The ages by which units had to fail to be seen, or None. No `upper` is above its own.
         counts: The units in each row, where sampling weights make them differ. Only Efron's rule for ties reads them.
         stratum: The number of each row's baseline, from 0; or None if there is one for all.
-        group: The number of its group under a frailty, and -1 for a new one; or None.
-        offset: What is added to its first predictor, or None. For competing causes, these three have a column each.
+        group: The number of its group, or -1 for a new one, with a column for each random term; or None.
+        offset: What is added to its first predictor, or None. It and the stratum have a column for each cause.
         cause: The number of each failure's competing cause, from 0: -1 if censored, -2 if unknown.
+        slopes: The columns of all random slopes, or None.
     """
 
     lower: Array
@@ -145,10 +147,11 @@ class Rows:
     group: Array | None = None
     offset: Array | None = None
     cause: Array | None = None
+    slopes: Array | None = None
 
     @property
     def inputs(self) -> Inputs:
-        return Inputs(self.x, self.stratum, self.group, self.offset)
+        return Inputs(self.x, self.stratum, self.group, self.offset, self.slopes)
 
     @property
     def strata(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.core import Model
 from jaxsurv.core.backend import Array
-from jaxsurv.core.likelihood import take
+from jaxsurv.core.likelihood import Inputs, take
 from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.curves.smooth import Curves, ModelCurves
 from jaxsurv.curves.steps import MixedSteps, Table, TableCurves
@@ -49,10 +49,10 @@ class FittedModel:
     optimum: Optimum
 
     def in_new_group(self, row: np.ndarray) -> np.ndarray:
-        """One encoded row as an `x`, for a unit that is in none of a frailty's groups."""
+        """One encoded row as an `x`, for a unit that is in none of the groups of any random term."""
         x = row[None].copy()
-        if self.covariates.groups:
-            x[:, self.covariates.place(self.covariates.groups)] = -1
+        for term in self.covariates.groups:
+            x[:, self.covariates.place(term.grouping)] = -1
         return x
 
     def curves(self, estimates: np.ndarray, x: np.ndarray) -> ModelCurves:
@@ -65,18 +65,21 @@ class FittedModel:
         jumps = estimates[:, len(self.optimum.estimate) :]
         risk = np.exp(np.clip(self.log_risks(estimates, x), -300, 300))[..., None]
         curves = replace(baseline.curves(jumps, self.covariates.stratum(x)), risk=risk)
-        is_new = self.covariates.group(x) < 0
-        if not is_new.any():
+        if (self.covariates.group(x) >= 0).all():
             return curves
-        sd = np.abs(estimates[:, self.optimum.model.layout.size, None, None])
-        return MixedSteps(curves, sd * is_new[None, :, None])
+        with on_host():
+            spread = self.optimum.model.new_spread(*self._for_each_pair(estimates, x))
+        return MixedSteps(curves, spread)
+
+    def _for_each_pair(self, estimates: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, Inputs]:
+        """Parameters and inputs that give results of the shape (estimates, rows, 1)."""
+        inputs = take(self.optimum.scaling.apply(x), np.s_[None, :, None])
+        return estimates[:, None, None, : len(self.optimum.estimate)], inputs
 
     @on_host()
     def log_risks(self, estimates: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Each row's log hazard ratio to the baseline, shape (estimates, rows)."""
-        params = estimates[:, None, None, : len(self.optimum.estimate)]
-        inputs = take(self.optimum.scaling.apply(x), np.s_[None, :, None])
-        return self.optimum.model.log_risk(params, inputs)[..., 0]
+        return self.optimum.model.log_risk(*self._for_each_pair(estimates, x))[..., 0]
 
     def features(self, x: np.ndarray) -> np.ndarray:
         """See `CurveFamily.features`."""
@@ -85,6 +88,11 @@ class FittedModel:
             first, *others = model.predictors(estimate, inputs)
             first = first * (model.prior_units(estimate)[0] if len(estimate) else 1)
         numbers = [np.zeros(len(x)) if each is None else _APART * each for each in (inputs.stratum, inputs.group)]
+        numbers += [
+            term.columns(inputs) @ root
+            for term, root in zip(model.effects or (), model.roots(estimate), strict=True)
+            if len(term.basis) > 1
+        ]
         return np.column_stack([first, *others, inputs.x[:, model.layout.columns["varying"]] / 3, *numbers])
 
     def displace(self, changes: np.ndarray, origins: np.ndarray | None = None) -> np.ndarray:

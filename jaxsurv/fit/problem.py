@@ -61,7 +61,7 @@ class Optimum(NamedTuple, Generic[M]):
     covariance: np.ndarray | None = None  # in place of the precision's inverse, allowing for the choice of penalties
     df: float = np.inf  # of Student's t, if limits are widened for few events
     terms: tuple[Term, ...] = ()  # the penalties on the terms
-    sd_profile: Any = None  # the `SdProfile` of a frailty
+    components: tuple[Any, ...] = ()  # the `Components` of each random term
     notes: tuple[str, ...] = ()  # what the fit warned of
 
     @property
@@ -75,8 +75,8 @@ class Optimum(NamedTuple, Generic[M]):
 
     @property
     def has_chosen_terms(self) -> bool:
-        """Whether the data chose a penalty on some term, or a frailty's spread."""
-        return self.sd_profile is not None or any(term.is_chosen for term in self.terms)
+        """Whether the data chose a penalty on some term, or the variance of random effects."""
+        return bool(self.components) or any(term.is_chosen for term in self.terms)
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class Problem:
             strata=max(len(covariates.strata_names), 1),
             has_offset=covariates.has_offset,
             varying=len(scaling.varying),
-            has_groups=covariates.groups is not None,
+            has_groups=bool(covariates.groups),
         )
 
     def regression(self, kernel: Kernel) -> Regression:
@@ -235,7 +235,6 @@ class Solver(Generic[M]):
 
     def optimum(self, model: M, solution: Solution, penalty: float) -> Optimum[M]:
         problem = self.problem
-        value, gradient, hessian = solution.penalized
         meat = None
         if problem.sample.robust:
             meat = sandwich_filling(problem.sample, self.scores(model, np.asarray(solution.params)))
@@ -244,12 +243,11 @@ class Solver(Generic[M]):
             scaling=problem.scaling,
             estimate=np.asarray(solution.params),
             loglik=float(solution.loglik) - self.log_jacobian,
-            penalized_loglik=-float(value) - self.log_jacobian,
+            penalized_loglik=-float(solution.penalized.value) - self.log_jacobian,
             edf=float(solution.edf),
             penalty=float(penalty),
             free=np.asarray(solution.free),
-            # A parameter on its bound has an exponential posterior, whose variance the slope there sets.
-            precision=np.asarray(hessian) + np.diag(np.where(solution.free, 0, gradient**2)),
+            precision=precision_at(solution),
             information=np.asarray(solution.information),
             meat=meat,
             total=problem.total,
@@ -353,6 +351,12 @@ class _JaxSolver(Solver[Model]):
 def _objective(model: Model, data: PyTree, params: Array) -> Derivatives:
     likelihood, prior = model.derivatives(params, data), model.prior(params)
     return likelihood.times(-1) if prior is None else prior.plus(-1, likelihood)
+
+
+def precision_at(solution: Solution) -> np.ndarray:
+    """A parameter on its bound has an exponential posterior, whose variance the slope there sets."""
+    _, gradient, hessian = solution.penalized
+    return np.asarray(hessian) + np.diag(np.where(solution.free, 0, gradient**2))
 
 
 def failure(status: Array | int) -> str:

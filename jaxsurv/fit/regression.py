@@ -3,27 +3,21 @@
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxsurv.core import Model, Solution
 from jaxsurv.core.likelihood import take
 from jaxsurv.core.regression.kernels import Regression
-from jaxsurv.fit.frailty import FrailtySolver, QuadratureSolver, search_sd, with_frailty
-from jaxsurv.fit.penalties import (
-    NO_PENALTY,
-    Path,
-    PenaltyGrid,
-    added_variance,
-    balance,
-    choose_penalty,
-    sharing_an_sd,
-    with_terms,
-    without_bounds,
-)
+from jaxsurv.fit.balance import added_variance, balance, sharing_an_sd, with_terms
+from jaxsurv.fit.groups.columns import require_own_effects
+from jaxsurv.fit.groups.components import Survey, with_effects
+from jaxsurv.fit.groups.solver import GroupSolver, RegressionGroups
+from jaxsurv.fit.penalties import NO_PENALTY, Path, PenaltyGrid, choose_penalty, without_bounds
 from jaxsurv.fit.problem import Linear, Optimum, Problem, Solver, failure
 from jaxsurv.fit.scaling import left_out
 from jaxsurv.fit.term import WEAK, Term
 from jaxsurv.fit.terms import WEAK_SD, penalized_terms, unbounded_directions, weak_prior_note
-from jaxsurv.fit.variance import covariance_root, inverse, square_root, whitened, widening
+from jaxsurv.fit.variance import covariance_root, inverse, positive_sum, widening
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.process import one_blas_thread, progress
 
@@ -43,7 +37,7 @@ def solver_for(problem: Problem, model: Model) -> Solver:
         return model.solver(problem)
     if problem.sample.covariates.groups:
         assert isinstance(model, Regression)
-        return QuadratureSolver(problem, model)
+        return RegressionGroups(problem, model)
     return problem.solver(model)
 
 
@@ -58,6 +52,8 @@ def fit_regression(
     sample = problem.sample
     if solver is None:
         solver = solver_for(problem, model)
+    if isinstance(solver, GroupSolver):
+        require_own_effects(problem, solver.columns, solver.rows)
     terms = penalized_terms(sample, problem.scaling, model.layout, problem.shrink)
     held: list[str] = []
     with progress("Fitting", "fit") as solver.tick, one_blas_thread(model.layout.size):
@@ -87,25 +83,18 @@ def _choose(
     solver: Solver, model: Linear, terms: list[Term], grid: PenaltyGrid, unit_weight: float, start: np.ndarray | None
 ) -> tuple[Optimum[Linear], Path]:
     """The terms' penalties are chosen at a smooth baseline, then the baseline's, and then theirs again."""
-    frailty = solver if isinstance(solver, FrailtySolver) else None
-    is_tuned = frailty is not None or any(term.is_chosen for term in terms)
+    is_tuned = isinstance(solver, GroupSolver) or any(term.is_chosen for term in terms)
     if is_tuned:
-        if frailty and len(frailty.start):
-            with on_host():
-                frailty.move_to(float(0.5 / model.prior_units(frailty.start)[0]))
         smooth = grid._replace(
             log_penalties=grid.log_penalties[: len(grid.log_penalties) // 3 + 1], ignores_bounds=False
         )
         solution = take(smooth.walk(solver, with_terms(model, terms, unit_weight), start), -1)
         penalty = smooth.penalties[-1]
-        if frailty and (terms or len(grid.log_penalties) > 1):
-            penalized = with_terms(model, terms, unit_weight)
-            _, fits, best = search_sd(frailty, penalized, penalty, solution.params, unit_weight, is_rough=True)
-            solution = fits[best]
         terms, solution = balance(solver, model, terms, penalty, solution, unit_weight)
         start = np.asarray(solution.params)
 
-    solutions = grid.walk(solver, with_terms(model, terms, unit_weight), start)
+    is_settled = isinstance(solver, GroupSolver) and len(grid.log_penalties) == 1  # there is nothing more to choose
+    solutions = take(solution, None) if is_settled else grid.walk(solver, with_terms(model, terms, unit_weight), start)
     unpenalized = model.layout.size - model.layout.baseline - sum(len(term.root) for term in terms)
     in_users_time = solutions._replace(loglik=solutions.loglik - solver.log_jacobian)
     best, path, covariance = choose_penalty(in_users_time, grid, unit_weight, unpenalized - 0.5)
@@ -119,11 +108,15 @@ def _choose(
         return optimum_at(solution)._replace(covariance=covariance), path
 
     stretch = np.eye(model.layout.size) if covariance is None else widening(solution.penalized.hessian, covariance)
-    terms, solution = balance(solver, model, terms, penalty, solution, unit_weight)
-    if frailty:
-        penalized = with_terms(model, terms, unit_weight)
-        profile, fits, best = search_sd(frailty, penalized, penalty, solution.params, unit_weight, is_rough=False)
-        solution = fits[best]
+    if not is_settled:
+        if isinstance(solver, GroupSolver):  # it has gone on to the end of the grid
+            solution = solver.solve(with_terms(model, terms, unit_weight), penalty, solution.params)
+        terms, solution = balance(solver, model, terms, penalty, solution, unit_weight)
+    survey = None
+    if isinstance(solver, GroupSolver) and not failure(solution.status):
+        with on_host():
+            survey = Survey(solver, with_terms(model, terms, unit_weight), penalty, solution)
+        solver, solution = survey.best.working.solver, survey.best.solution
     if grid.ignores_bounds:
         solution = take(without_bounds(take(solution, None)), 0)
     reason = failure(solution.status)
@@ -136,24 +129,10 @@ def _choose(
         for members in sharing_an_sd(terms)
     ]
     covariance = stretch @ plain @ stretch.T
-    if frailty:
-        optimum, more = with_frailty(optimum, frailty, profile, fits, best)
-        covariance = _padded(covariance, inverse(optimum.precision))
-        size = len(params)
-        covariance[size, size] = 0  # all of the standard deviation's variance is added below
+    if survey:
+        with on_host():
+            optimum, more = with_effects(optimum, survey)
+        errors = len(optimum.estimate) - len(more)
+        covariance = block_diag(np.pad(covariance, (0, len(more) - len(params))), np.eye(errors))
         added.append(more)
-    return optimum._replace(covariance=covariance + _positive_sum(added, optimum.precision)), path
-
-
-def _padded(leading: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    whole[: len(leading), : len(leading)] = leading
-    return whole
-
-
-def _positive_sum(parts: list[np.ndarray], precision: np.ndarray) -> np.ndarray:
-    """The sum of some changes to the leading part of a covariance, where that widens it."""
-    size = max(map(len, parts))
-    total = sum(np.pad(part, (0, size - len(part))) for part in parts)
-    root = covariance_root(precision[:size, :size])
-    spread = root @ square_root(whitened(np.asarray(total), root))
-    return np.pad(spread @ spread.T, (0, len(precision) - size))
+    return optimum._replace(covariance=covariance + positive_sum(added, optimum.precision)), path

@@ -39,11 +39,12 @@ class Scaling:
         spread: For each column that is kept, a usual distance between two of its values.
         aliases: For each redundant column, the combination of the centred ones that is 0 in the fitted rows.
         stratum: Picks the stratum's number from a centred row, if there are several. For competing causes this and
-            the next two have a column for each.
-        group: Picks the number of the frailty's group, if there is one.
+            the offset's have a column for each.
+        group: Picks the number of the group under each random term, if there are any.
         offset: Picks the offset, if there is one.
         walk_means: For each column whose effect changes, maps the parameters to that change's mean over the events.
             Without them, a coefficient is the mean over the baseline's knots.
+        slopes: Picks the columns of all random slopes, if there are any.
     """
 
     unit: float
@@ -55,6 +56,7 @@ class Scaling:
     group: np.ndarray | None = None
     offset: np.ndarray | None = None
     walk_means: np.ndarray | None = None
+    slopes: np.ndarray | None = None
 
     @classmethod
     def learn(cls, sample: Sample, shrink: bool = False, without: Collection[int] = ()) -> Self:
@@ -86,9 +88,15 @@ class Scaling:
                     )
         columns += [identity[at] / sd[at] for at in varying_columns(sample) if varies[at]]
         strata = covariates.strata if len(covariates.strata_names) > 1 else None
-        marked = strata, covariates.groups, covariates.offsets
-        stratum, group, offset = (identity[covariates.place(part).start] if part else None for part in marked)
-        for part in filter(None, [strata, covariates.groups]):
+        marked = strata, covariates.offsets
+        stratum, offset = (identity[covariates.place(part).start] if part else None for part in marked)
+        groupings = [term.grouping for term in covariates.groups]
+        slopes = [term.slopes for term in covariates.groups if term.slopes]
+        group, sloped = (
+            np.vstack([identity[covariates.place(part)] for part in parts]).T if parts else None
+            for parts in (groupings, slopes)
+        )
+        for part in filter(None, [strata, *groupings]):
             centre[covariates.place(part)] = 0
         some = x[:: 1 + len(x) // 2000, kept]
         distance = np.abs(some - np.median(some, axis=0))
@@ -102,6 +110,7 @@ class Scaling:
             stratum,
             group,
             offset,
+            slopes=sloped,
         )
 
     @classmethod
@@ -116,13 +125,22 @@ class Scaling:
             ]
             return block_diag(*(column[:, None] for column in columns))
 
+        def shared(picks: list[np.ndarray | None]) -> np.ndarray | None:
+            """The causes that have random terms have the same ones, so the first's columns serve all."""
+            for at, pick in enumerate(picks):
+                if pick is not None:
+                    widths = [len(one.centre) for one in each]
+                    return np.pad(pick, ((sum(widths[:at]), sum(widths[at + 1 :])), (0, 0)))
+            return None
+
         return cls(
             each[0].unit,
             np.concatenate([one.centre for one in each]),
             block_diag(*(one.matrix for one in each)),
             np.concatenate([one.spread for one in each]),
             stratum=joined([one.stratum for one in each]),
-            group=joined([one.group for one in each]),
+            group=shared([one.group for one in each]),
+            slopes=shared([one.slopes for one in each]),
             offset=joined([one.offset for one in each]),
         )
 
@@ -158,9 +176,8 @@ class Scaling:
         stratum, group = (
             None if pick is None else (x @ pick).round().astype(int) for pick in (self.stratum, self.group)
         )
-        return Inputs(
-            inner, stratum, group, None if self.offset is None else x @ self.offset - self.centre @ self.offset
-        )
+        offset = None if self.offset is None else x @ self.offset - self.centre @ self.offset
+        return Inputs(inner, stratum, group, offset, None if self.slopes is None else x @ self.slopes)
 
     def mean_changes(self, size: int) -> np.ndarray:
         """Maps `size` parameters to what the changes with time add to each column's mean coefficient."""

@@ -43,6 +43,28 @@ def square_root(matrix: Array) -> np.ndarray:
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
 
 
+def positive_definite(matrix: np.ndarray) -> np.ndarray:
+    """A symmetric matrix itself if it is that; or else with its negative curvature reflected."""
+    if not len(matrix) or not scipy.linalg.lapack.dpotrf(matrix, lower=True)[1]:
+        return matrix
+    scale = np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-100))
+    values, vectors = symmetric_eigen(matrix / np.outer(scale, scale))
+    return (
+        (vectors * np.maximum(np.abs(values), 1e-10 * np.abs(values).max(initial=1)))
+        @ vectors.T
+        * np.outer(scale, scale)
+    )
+
+
+def positive_sum(parts: list[np.ndarray], precision: np.ndarray) -> np.ndarray:
+    """The sum of some changes to the leading part of a covariance, where that widens it."""
+    size = max(map(len, parts))
+    total = sum(np.pad(part, (0, size - len(part))) for part in parts)
+    root = covariance_root(precision[:size, :size])
+    spread = root @ square_root(whitened(np.asarray(total), root))
+    return np.pad(spread @ spread.T, (0, len(precision) - size))
+
+
 def whitened(covariance: np.ndarray, root: np.ndarray) -> np.ndarray:
     """A covariance in the coordinates in which that of `root` is the identity."""
     return np.linalg.solve(root, np.linalg.solve(root, covariance).T)

@@ -107,8 +107,9 @@ def warn_of_dependent_events(sample: Sample) -> None:
     """A frailty takes the place of robust errors by subject, but one of wider groups allows nothing for the subject."""
     if sample.subjects is None or sample.clusters is not None or not (sample.covariates.groups and sample.has_repeats):
         return
-    name = sample.covariates.groups.name
-    if len(sample.covariates.groups.labels) <= sample.subjects.max():
+    finest = sample.covariates.groups[-1].grouping
+    name = finest.name
+    if len(finest.labels) <= sample.subjects.max():
         warn(
             f"Subjects fail repeatedly, and within a group of {name} their events are taken as independent, so limits "
             f"may be too narrow. Give the frailty to the subject, or add cluster({name})."

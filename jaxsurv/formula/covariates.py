@@ -5,7 +5,7 @@ import difflib
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
+from itertools import combinations, takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +13,9 @@ import pandas as pd
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError, Faults, first_few
-from jaxsurv.formula.design import Design, FrailtyGroups, Grouping, Offset, Strata
+from jaxsurv.formula.design import Design, Grouping, Offset, Strata
 from jaxsurv.formula.evaluation import Scope, columns_in, read_factor
+from jaxsurv.formula.groups import FrailtyGroups, RandomTerm, Slopes, random_parts
 from jaxsurv.formula.syntax import (
     QUOTED,
     parse,
@@ -53,7 +54,7 @@ class Covariates:
         kinds: The kind of each column, in the formula's order. A fit saved in format 1 has none.
         strata: What makes the column of stratum numbers, if there is one.
         offsets: What makes the column of the offset, if there is one.
-        groups: What makes the column that numbers the groups of a frailty, if there is one.
+        groups: The random terms, each with a column that numbers its groups and any of slopes. The finest is last.
         varying: The terms whose effect changes with time.
         predictors: What each design after the first acts on.
         ranges: The least and the greatest value of each numeric column. Files before format 3 have none.
@@ -65,7 +66,7 @@ class Covariates:
     kinds: dict[str, Kind] | None = None
     strata: Strata | None = None
     offsets: Offset | None = None
-    groups: FrailtyGroups | None = None
+    groups: list[RandomTerm] = field(default_factory=list)
     varying: list[str] = field(default_factory=list)
     predictors: list[str] = field(default_factory=list)
     ranges: dict[str, list[float]] = field(default_factory=dict)
@@ -73,7 +74,7 @@ class Covariates:
     @property
     def parts(self) -> list[Design]:
         """All that makes columns of `x`, in their order."""
-        return [*self.designs, *filter(None, [self.strata, self.groups, self.offsets])]
+        return [*self.designs, *filter(None, [self.strata, *random_parts(self.groups), self.offsets])]
 
     @property
     def columns(self) -> list[str]:
@@ -84,7 +85,7 @@ class Covariates:
 
     @property
     def optional_columns(self) -> list[str]:
-        """Those that name a frailty's groups."""
+        """Those that name the groups of random terms."""
         named = (name for part in self.parts if isinstance(part, FrailtyGroups) for name in part.columns)
         return [name for name in dict.fromkeys(named) if name not in self.columns]
 
@@ -110,12 +111,12 @@ class Covariates:
         return self._numbers(self.strata, x)
 
     def group(self, x: np.ndarray) -> np.ndarray:
-        """The same for the groups of a frailty, with -1 for a new one."""
-        return self._numbers(self.groups, x)
+        """The same for the groups of each random term along a last axis, with -1 for a new one."""
+        return np.nan_to_num(x[..., [self.place(term.grouping).start for term in self.groups]]).astype(int)
 
     def known_group(self, x: np.ndarray) -> np.ndarray:
-        """The same for the frailty of any of several causes, and -1 without one."""
-        groups = next((part for part in self.parts if isinstance(part, FrailtyGroups)), None)
+        """The same for the finest groups of any of several causes, and -1 without any."""
+        groups = next((part for part in reversed(self.parts) if isinstance(part, FrailtyGroups)), None)
         numbers = self._numbers(groups, x)
         return numbers - 1 if groups is None else numbers
 
@@ -289,7 +290,7 @@ class RightSide:
     written: str
     designs: list[Design]
     strata: Strata | None
-    groups: FrailtyGroups | None
+    groups: list[RandomTerm]
     offsets: Offset | None
     cluster: Design | None
     varying: list[str]
@@ -323,16 +324,16 @@ class RightSide:
             if given_scale := texts.pop("log_scale", ""):
                 scale = f"{given_scale} + {scale}"
             texts = {"log_scale": scale} | texts
-        strata, cluster, offset, frailty, _ = (" + ".join(map(as_term, part)) for part in terms[1:])
-        for name, arguments in zip(terms._fields[1:], terms[1:], strict=True):
-            if any(isinstance(parse(argument), ast.Constant) for argument in arguments):
+        strata, cluster, offset = (" + ".join(map(as_term, part)) for part in terms[1:4])
+        for name in ("strata", "cluster", "offset", "tv"):
+            if any(isinstance(parse(argument), ast.Constant) for argument in getattr(terms, name)):
                 raise DataError(f"{name}() takes a column, without quotation marks.")
         first, *others = (kind.of(text, columns) for text in (terms.text, *texts.values()))
         return cls(
             " + ".join(sides),
             [replace(first, ridges=ridge_terms(main, sides[0], terms.text)), *others],
             Strata.of(strata, columns) if strata and not strata_as_scale else None,
-            FrailtyGroups.of(frailty, columns) if frailty else None,
+            [RandomTerm.of(arguments, columns) for arguments in terms.frailty],
             Offset.of(f"0 + {offset}", columns) if offset else None,
             Design.of(cluster, columns) if cluster else None,
             list(map(restore_names, terms.tv)),
@@ -342,7 +343,7 @@ class RightSide:
     @property
     def parts(self) -> list[Design]:
         """All that makes columns of `x`, in their order."""
-        return [*self.designs, *filter(None, [self.strata, self.groups, self.offsets])]
+        return [*self.designs, *filter(None, [self.strata, *random_parts(self.groups), self.offsets])]
 
     @property
     def columns(self) -> list[str]:
@@ -371,9 +372,12 @@ class RightSide:
         if any(type(design) is Design and design.names[:1] != ["Intercept"] for design in designs):
             raise DataError("The model needs its intercept or baseline. Remove '0 +' or '- 1' from the formula.")
         strata = next((part for part in parts if type(part) is Strata), None)  # a frailty's groups are strata too
-        groups = next((part for part in parts if isinstance(part, FrailtyGroups)), None)
+        groups = _random_terms(parts)
+        matrix_of = {id(part): matrix for part, matrix in zip(parts, matrices, strict=True)}
         offsets = next((part for part in parts if isinstance(part, Offset)), None)
-        needed = [(part, matrix) for part, matrix in zip(parts, matrices, strict=True) if part is not groups]
+        needed = [
+            (part, matrix) for part, matrix in zip(parts, matrices, strict=True) if type(part) is not FrailtyGroups
+        ]
         names = self._in_written_order({name for part, _ in needed for name in part.columns})
         table = table if names == list(table.columns) else table[names]
         kinds = {name: Kind.of(values) for name, values in table.items()}
@@ -381,6 +385,7 @@ class RightSide:
         ranges = {name: [float(np.nanmin(values)), float(np.nanmax(values))] for name, values in numbers.items()}
         shown = _profiles(table, weights, [part for part, _ in needed], [matrix for _, matrix in needed])
         covariates = Covariates(designs, *shown, kinds, strata, offsets, groups, self.varying, self.predictors, ranges)
+        matrices = [matrix_of[id(part)] for part in covariates.parts]
         return covariates, np.hstack(matrices) if len(matrices) > 1 else matrices[0]
 
     def clusters(self, table: pd.DataFrame) -> np.ndarray | None:
@@ -398,6 +403,24 @@ class RightSide:
 
     def _in_written_order(self, columns: set[str]) -> list[str]:
         return [name for name in dict.fromkeys([*words_in(self.written), *sorted(columns)]) if name in columns]
+
+
+def _random_terms(parts: list[Design]) -> list[RandomTerm]:
+    """Those among the parts, from the coarsest groups to the finest, whatever the order in which they were written."""
+    terms: list[RandomTerm] = []
+    for part in parts:
+        if isinstance(part, FrailtyGroups):
+            terms.append(RandomTerm(part))
+        elif isinstance(part, Slopes):
+            terms[-1] = terms[-1]._replace(slopes=part)
+    terms.sort(key=lambda term: (len(term.labels), term.name))
+    for one, other in combinations(terms, 2):
+        is_same = set(one.grouping.levels) == set(other.grouping.levels)
+        if is_same and (twice := set(one.effect_names) & set(other.effect_names)):
+            raise DataError(
+                f"{one.name} and {other.name} both have {min(twice)}. Keep it in one, as in (0 + x | group)."
+            )
+    return terms
 
 
 def _count_sums(text: str) -> int:

@@ -5,7 +5,6 @@ import copy
 import itertools
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 
 from jaxsurv import caps
-from jaxsurv.errors import DataError, Faults, first_few, name_rows, warn
+from jaxsurv.errors import DataError, Faults, first_few, name_rows
 from jaxsurv.formula.components import components, powers_in
 from jaxsurv.formula.evaluation import (
     Scope,
@@ -32,16 +31,11 @@ from jaxsurv.formula.smooths import State, arguments_of, split_columns
 from jaxsurv.formula.syntax import parse, restore_names, source, unloadable_part
 from jaxsurv.formula.terms import Syntax, parse_terms
 from jaxsurv.tables.columns import (
-    as_level,
-    identifier_keys,
     level_codes,
-    listed,
     meant_level,
-    read_columns,
     refuse_stray_words,
-    sole_positions,
 )
-from jaxsurv.tables.frames import matching_columns, numbers, undefined_in
+from jaxsurv.tables.frames import numbers, undefined_in
 
 
 @dataclass(frozen=True)
@@ -313,60 +307,6 @@ class Strata(Grouping):
 
     def _learn_levels(self, factor: Value, is_column: bool) -> list[Any]:
         return super()._learn_levels(factor, is_column=False)
-
-
-@dataclass(frozen=True)
-class FrailtyGroups(Strata):
-    """The argument of `frailty()`. New rows need not have it: a group that the fit does not know gets -1."""
-
-    def learn(self, table: pd.DataFrame, weights: np.ndarray | None = None) -> tuple[Self, np.ndarray]:
-        design, numbers = super().learn(table, weights)
-        if len(design.names) < 2:
-            raise DataError(f"frailty({self.name}) has only one group, and a spread needs several. Remove the term.")
-        return replace(design, names=[], cells=[]), numbers
-
-    @property
-    def name(self) -> str:
-        return restore_names(next(iter(self.syntax.factors)))
-
-    @cached_property
-    def labels(self) -> pd.Index:
-        return pd.Index(next(iter(self.levels.values())), name=self.name, tupleize_cols=False)
-
-    def encode(self, table: pd.DataFrame) -> np.ndarray:
-        """`table` is the new data as they came."""
-        numbers = np.full((len(table), 1), -1.0)
-        if all(matching_columns(table.columns, name) for name in self.columns):
-            table = read_columns(table, self.columns)
-            is_named = ~self.missing(table)
-            if is_named.any():
-                (factor,) = self._factors(table[is_named]).values()
-                position, values = pd.factorize(factor.values)
-                known = self.labels.get_indexer(values)
-                if self.labels.empty:
-                    warn(f"The fit was saved without the effects of {self.name}, so it takes every group as new.")
-                if (known < 0).any():
-                    known[known < 0] = self._respelt(values[known < 0])
-                numbers[is_named, 0] = known[position]
-        return numbers
-
-    @cached_property
-    def _keys(self) -> np.ndarray:
-        return identifier_keys(self.labels)
-
-    def _respelt(self, values: pd.Index) -> np.ndarray:
-        """The groups that these name in another type or spelling, as a file gives 7 for "007"."""
-        keys = identifier_keys(values)
-        same_text = sole_positions(self.labels.map(str), [str(as_level(value)) for value in values])
-        found = np.where(same_text >= 0, same_text, sole_positions(self._keys, keys))
-        doubtful = np.flatnonzero((found < 0) & np.isin(keys, self._keys))
-        if len(doubtful):
-            rivals = self.labels[self._keys == keys[doubtful[0]]]
-            raise DataError(
-                f"{self.name} has {listed(values[doubtful[:1]])}, which could be any of the groups {listed(rivals)}. "
-                "Write it as it was fitted."
-            )
-        return found
 
 
 @dataclass(frozen=True)

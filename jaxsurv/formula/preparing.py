@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError, Faults, require_choice
+from jaxsurv.errors import DataError, Faults, name_rows, require_choice
 from jaxsurv.formula import cautions
 from jaxsurv.formula.covariates import Covariates, RightSide
 from jaxsurv.formula.design import Design
@@ -168,9 +168,23 @@ def _require_supported(sample: Sample, takes: Collection[str]) -> None:
             "frailty() cannot take sampling weights, and fractional weights are those by default: its spread would "
             "depend on their scale. Write cluster() in its place. If the weights count units, pass robust=False."
         )
-    groups = sample.covariates.group(sample.x)
-    if sample.clusters is not None and len(np.unique(groups + 1j * sample.clusters)) > groups.max() + 1:
-        raise DataError("Each group of frailty() must lie within one cluster, since its rows are not independent.")
+    for term, groups in zip(sample.covariates.groups, sample.covariates.group(sample.x).T, strict=True):
+        if sample.clusters is not None and _pairs(groups, sample.clusters) > len(term.labels):
+            raise DataError(
+                f"Each group of {term.name} must lie within one cluster, since its rows are not independent."
+            )
+        is_weighted = (sample.row_weights != 1).any()
+        if is_weighted and sample.subjects is not None and _pairs(groups, sample.subjects) == len(term.labels):
+            raise DataError(
+                f"The groups of {term.name} are single subjects, and those in "
+                f"{name_rows(sample.labels[sample.row_weights != 1])} have weights. Each copy of a subject needs an "
+                "effect of its own, so repeat its rows under new ids. Or write cluster() in place of the term."
+            )
+
+
+def _pairs(first: np.ndarray, second: np.ndarray) -> int:
+    """How many different ones there are."""
+    return len(np.unique(first + 1j * second))
 
 
 def _merge(

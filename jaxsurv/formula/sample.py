@@ -174,19 +174,16 @@ class Sample:
         )
 
     def with_seen_groups(self) -> Self:
-        """The same rows, under a frailty that has only their groups."""
-        groups = self.covariates.groups
-        if groups is None:
-            return self
-        x = self.x.copy()
-        used, numbers = np.unique(self.covariates.group(self.x), return_inverse=True)
-        x[:, self.covariates.place(groups)] = numbers[:, None]
-        groups = replace(groups, levels={name: [levels[at] for at in used] for name, levels in groups.levels.items()})
-        return replace(self, x=x, covariates=replace(self.covariates, groups=groups))
+        """The same rows, under random terms that have only their groups."""
+        covariates, x, terms = self.covariates, self.x.copy(), []
+        for term, numbers in zip(covariates.groups, covariates.group(self.x).T, strict=True):
+            used, x[:, covariates.place(term.grouping).start] = np.unique(numbers, return_inverse=True)
+            terms.append(term._replace(grouping=term.grouping.only(used)))
+        return replace(self, x=x, covariates=replace(covariates, groups=terms)) if terms else self
 
     @property
     def families(self) -> np.ndarray | None:
-        """The largest sets of rows that belong together: clusters, or else a frailty's groups, or else subjects."""
+        """The largest sets of rows that belong together: clusters, or else the finest groups, or else subjects."""
         if self.clusters is not None:
             return self.clusters
         groups = self.covariates.known_group(self.x)

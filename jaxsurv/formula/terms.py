@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 from formulaic import SimpleFormula
@@ -152,29 +153,73 @@ def _calculation(node: ASTNode) -> str:
 
 
 def expand(text: str, others: list[str]) -> str:
-    """Write out `.`, which stands for the `others` that no special term uses, and `(1 | group)`."""
-    text = re.sub(rf"{QUOTED}|(?<![\w.])\(\s*1\s*\|", lambda m: "frailty(" if m[0][0] == "(" else m[0], text)
-    _require_plain_groups(re.sub(QUOTED, "_", text))
+    """Write out `.`, which stands for the `others` that no special term uses, and lme4's random terms."""
+    text = _as_frailties(text)
     text, others = expand_ridges(text, others)
     if not has_dot(text):
         return text
     rest = split_specials(with_dot(text, "dot"), SPECIALS)
-    trees = map(parse, [*rest.strata, *rest.cluster, *rest.offset, *rest.frailty])
+    trees = map(parse, [*rest.strata, *rest.cluster, *rest.offset, *(f"frailty({each})" for each in rest.frailty)])
     used = {restore_names(node.id) for tree in trees for node in names_in(tree)[0]}
     names = [quote_name(name) for name in others if name not in used]
     caps.require_columns(len(names), 0, "The formula")
     return with_dot(text, f"({' + '.join(names) or '1'})")
 
 
-def _require_plain_groups(text: str) -> None:
-    """Refuse what lme4 reads as nested groups or random slopes, and Python as arithmetic."""
-    if nested := re.search(r"(?<![\w.])frailty\(\s*\w+\s*[/:*+]\s*[^\W\d]\w*", text):
+def _as_frailties(text: str) -> str:
+    """Write `(1 + x | a:b)` as `frailty(a, b, slopes='1 + x')`, which the parser takes for a call."""
+    hidden = re.sub(QUOTED, lambda quoted: "_" * len(quoted[0]), text)
+    if "|" not in hidden and "frailty" not in hidden:
+        return text
+    pieces, done = [], 0
+    opened: list[re.Match[str]] = []
+    for bracket in re.finditer(r"(?:[\w.]+\s*)?[({\[]|[)}\]]", hidden):
+        if bracket[0][-1] not in ")}]":
+            opened.append(bracket)
+        elif opened:
+            first = opened.pop()
+            inside = text[first.end() : bracket.start()]
+            sides = _split_outside(r"\|", inside) if first[0] == "(" else ["1", inside]
+            is_random = len(sides) == 2 and first[0].replace(" ", "") in ("(", "frailty(")
+            if is_random and all(each[0] == "(" for each in opened) and first.start() >= done:
+                pieces += [text[done : first.start()], _frailties(*sides)]
+                done = bracket.end()
+    return "".join([*pieces, text[done:]])
+
+
+def _frailties(slopes: str, groups: str) -> str:
+    """One for each level of nested groups."""
+    if len(_split_outside(r"[+*](?=\s*(?:[^\W\d]|`))", groups)) > 1:
         raise DataError(
-            f"A frailty takes one grouping, not {nested[0].removeprefix('frailty(').strip()}. Make a column that "
-            "names the inner groups, and enter the outer ones as a term or as cluster()."
+            f"Cannot read the groups {groups.strip()}. Write (1 | a) + (1 | b) for crossed groups, and (1 | a/b) for "
+            "nested ones."
         )
-    if re.search(r"(?:^|\+)\s*\([\w\s+]+\|[\w\s]+\)", text):
-        raise DataError("A frailty has no random slopes: write (1 | group). For 'or', write I(a | b).")
+    more = [] if slopes.strip() == "1" else [f"slopes={hide_backticks(slopes.strip())!r}"]
+    nested = _split_outside(r"(?<!/)/(?=\s*(?:[^\W\d]|`))", groups)
+    factors = [[factor.strip() for factor in _split_outside(":", level)] for level in nested]
+    calls = [f"frailty({', '.join([*chain(*factors[: at + 1]), *more])})" for at in range(len(factors))]
+    return calls[0] if len(calls) == 1 else f"({' + '.join(calls)})"
+
+
+def _split_outside(sign: str, text: str) -> list[str]:
+    """At each sign outside brackets and quotes."""
+    pieces, start, depth = [], 0, 0
+    for found in re.finditer(rf"{QUOTED}|(?P<opens>[({{\[])|(?P<closes>[)}}\]])|(?P<sign>{sign})", text):
+        depth += bool(found["opens"]) - bool(found["closes"])
+        if found["sign"] and depth == 0:
+            pieces.append(text[start : found.start()])
+            start = found.end()
+    return [*pieces, text[start:]]
+
+
+def _random_arguments(call: ast.Call) -> str:
+    """Those of frailty(): the factors of its groups, and perhaps the text of its slopes."""
+    is_text = [isinstance(word.value, ast.Constant) and isinstance(word.value.value, str) for word in call.keywords]
+    if not call.args or [word.arg for word in call.keywords] not in ([], ["slopes"]) or not all(is_text):
+        raise DataError(f"Cannot read {source(call)}. Write frailty(column), or (1 + x | column) for random slopes.")
+    if any(isinstance(argument, ast.Constant) for argument in call.args):
+        raise DataError("frailty() takes a column, without quotation marks.")
+    return ast.unparse(call).removeprefix("frailty(")[:-1]
 
 
 def split_specials(
@@ -204,12 +249,15 @@ def split_specials(
         given = [ast.unparse(argument) for argument in calls[0].args]
         is_crossed = name == "strata" and name in supported and not strata_are_groups and len(trees) > 1
         if name not in supported and not (name == "strata" and strata_are_groups):
-            raise DataError(f"{name}() cannot be used here. {SPECIALS[name]}, in the main formula.")
+            remedy = " For 'or', write I(a | b)." if name == "frailty" and calls[0].keywords else ""
+            raise DataError(f"{name}() cannot be used here. {SPECIALS[name]}, in the main formula.{remedy}")
         if len(calls) > 1 or calls[0] not in trees or (len(trees) > 1 and not is_crossed):
             remedy = " For a curve in each group, write s(x, by=group)." if name == "s" else ""
             raise DataError(f"{name}() must be a term by itself, not a part of {restore_names(str(term))}.{remedy}")
         most = {"s": 2, "strata": len(given)}.get(name, 1)
-        if (calls[0].keywords and name != "s") or not 0 < len(given) <= most:
+        if name == "frailty":
+            given = [_random_arguments(calls[0])]
+        elif (calls[0].keywords and name != "s") or not 0 < len(given) <= most:
             also = ", s(column, other) or s(column, k=10)" if name == "s" else ""
             raise DataError(f"Cannot read {restore_names(str(term))}. Write {name}(column){also}.")
         if name == "s":
@@ -225,11 +273,6 @@ def split_specials(
             kept += map(as_term, given)
     if len(arguments["cluster"]) > 1:
         raise DataError("A formula takes one cluster(). If the clusters are nested, name the largest.")
-    if len(arguments["frailty"]) > 1:
-        raise DataError(
-            "A formula takes one frailty(), because only one grouping is integrated out. Give it to the grouping with "
-            "the most groups, and enter the other as a term or, if it holds the first, as cluster()."
-        )
     for argument in arguments["tv"]:
         if kept.count(as_term(argument)) == 1 and _shares_a_column(as_term(argument), kept):
             kept.append(kept.pop(kept.index(as_term(argument))))  # last, so that it is the one to give way

@@ -18,7 +18,6 @@ from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.errors import DataError, require_choice, warn
-from jaxsurv.fit.frailty import FrailtySolver
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import solver_for
 from jaxsurv.fit.scaling import inner_rows, padded_rows, row_log_likelihoods
@@ -57,16 +56,13 @@ class Likelihood:
 
     @property
     def solved(self) -> np.ndarray:
-        """The parameters that the solver moves: all but a frailty's."""
+        """The parameters that the solver moves: all but those of random terms."""
         model = self.optimum.model
         return self.optimum.estimate[: model.layout.size] if isinstance(model, LinearModel) else self.optimum.estimate
 
     def solver(self) -> Any:
-        """One for these rows, at the fit's frailty. The model chooses its class."""
-        solver = solver_for(self.problem, self.optimum.model)
-        if isinstance(solver, FrailtySolver):
-            solver.move_to(max(self.optimum.model.effects.sd, self.optimum.sd_profile.sds[0]))
-        return solver
+        """One for these rows, at the fit's variances. The model chooses its class."""
+        return solver_for(self.problem, self.optimum.model)
 
     def require_all_rows(self, action: str) -> None:
         if self.optimum.is_partial:
@@ -166,7 +162,7 @@ class Likelihood:
                     for _, each in self.group_refits(weights)
                 ]
             )
-            replicates[:, len(start)] = optimum.estimate[len(start)]
+            replicates[:, len(start) :] = optimum.estimate[len(start) :]
         elif mesh is None and isinstance(model, Regression) and (is_brief or model.layout.strata > 1):
             rows = inner_rows(self.sample, optimum.scaling)
             replicates = self._task(rows).run_on_host(weights)
@@ -193,7 +189,7 @@ class Likelihood:
         """The solver and its solution for each row of weights, which multiply whole groups of a frailty."""
         solver = self.solver()
         for reweighted in weights:
-            solver.multiples[solver.group] = reweighted / self.sample.weights
+            solver.reweight(reweighted / self.sample.weights, np.random.default_rng(zlib.crc32(reweighted.tobytes())))
             with on_host():
                 yield solver, solver.solve(self.optimum.model, self.optimum.penalty, self.solved)
 

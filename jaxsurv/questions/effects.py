@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from jaxsurv import caps
 from jaxsurv.curves.model import FittedModel
@@ -19,9 +18,9 @@ from jaxsurv.formula.evaluation import columns_in
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
 from jaxsurv.formula.terms import parse_terms
-from jaxsurv.limits.bands import normal_critical
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.parts import Parts
+from jaxsurv.questions.groups import components_by_term, group_effects, random_term_rows, require_random_terms
 from jaxsurv.questions.term_tests import score_test
 from jaxsurv.runtime.compiling import on_host
 
@@ -34,9 +33,8 @@ def term_table(parts: Parts, regression: FittedModel, named: Coefficients, level
     covariates, design, optimum = regression.covariates, regression.covariates.designs[0], regression.optimum
     if named.term_table is not None:
         table = named.term_table.copy()
-        if optimum.sd_profile:
-            limits = optimum.sd_profile.limits(float(normal_critical(level)))
-            table.loc[table.index[-1], ["sd_lower", "sd_upper"]] = limits
+        if covariates.groups:
+            table.update(random_term_rows(regression, level)[["sd_lower", "sd_upper"]])
         return table
     layout, size, scaling = optimum.model.layout, optimum.model.layout.size, optimum.scaling
     covariance = inverse(optimum.precision[:size, :size])
@@ -70,26 +68,9 @@ def term_table(parts: Parts, regression: FittedModel, named: Coefficients, level
         list(rows.values()), pd.Index(list(rows), name="term", dtype=object), ["edf", "p_value"], float
     )
     if covariates.groups:
-        table = table.assign(sd=np.nan, sd_lower=np.nan, sd_upper=np.nan)
-        edf, *others = _frailty(optimum, level)
-        table.loc[f"frailty({covariates.groups.name})"] = [np.nan if covariates.groups.labels.empty else edf, *others]
+        table = pd.concat([table, random_term_rows(regression, level)]).astype(float)
+        table.index = pd.Index(table.index, object, name="term")
     return table
-
-
-def _frailty(optimum: Optimum, level: float) -> list[float]:
-    """The test is the likelihood ratio, of which half the distribution is at 0."""
-    effects, profile = optimum.model.effects, optimum.sd_profile
-    shrinkage = effects.shrinkage(effects.sd)
-    size = len(effects.estimate)
-    slopes = effects.slopes * shrinkage[:, None]
-    fixed = np.arange(size) != optimum.model.layout.size
-    variances = shrinkage + (
-        (slopes[:, fixed] @ inverse(optimum.precision[:size, :size][np.ix_(fixed, fixed)] / optimum.unit_weight))
-        * slopes[:, fixed]
-    ).sum(axis=1)
-    edf = float((1 - variances / effects.sd**2).sum()) if effects.sd else 0.0
-    root = np.sqrt(2 * max(profile.values.max() - profile.at_zero, 0))
-    return [edf, float(ndtr(-root)) if effects.sd else 1.0, effects.sd, *profile.limits(float(normal_critical(level)))]
 
 
 def _score_products(parts: Parts, optimum: Optimum) -> np.ndarray | None:
@@ -180,19 +161,14 @@ def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, le
 
 
 def random_effects(parts: Parts, column: str | None, level: float) -> pd.DataFrame:
-    regression = regression_of(parts, "random effects")
-    groups, effects = regression.covariates.groups, regression.optimum.model.effects
-    if groups is None:
-        raise DataError("The formula has no frailty(), so there are no random effects.")
-    if groups.labels.empty:
-        raise DataError("The file was saved with rows=False, which leaves out the effects of the groups.")
-    if column not in (None, groups.name, *groups.columns):
-        raise DataError(f"The fit's frailty is that of {groups.name!r}, not of {column!r}.")
-    blocks = caps.blocks(len(groups.labels), max(len(parts.estimates[0]), parts.uncertainty.size(None, False)))
-    maps = (on_host()(effects.linear)(np.arange(block.start, block.stop)) for block in blocks)
-    return pd.DataFrame(
-        np.hstack([parts.linear(matrix, offset, level) for matrix, offset in maps]).T, groups.labels, LIMITS
-    )
+    return group_effects(parts, regression_of(parts, "random effects"), column, level)
+
+
+def variance_components(parts: Parts, level: float) -> pd.DataFrame:
+    level = caps.require_between("level", level, 0, 1)
+    regression = regression_of(parts, "variance components")
+    require_random_terms(regression)
+    return pd.concat(components_by_term(regression, level))
 
 
 def linear_predictor(parts: Parts, newdata: Any) -> np.ndarray:
@@ -205,9 +181,9 @@ def linear_predictor(parts: Parts, newdata: Any) -> np.ndarray:
     if model.layout.intercepts:
         total += params[0] + np.log(scaling.unit) - scaling.centre @ coef - covariates.offset(scaling.centre)
     if covariates.groups:
-        known = np.flatnonzero((covariates.group(x) >= 0) & ~np.isnan(total))
-        if len(known):
-            total[known] += on_host()(model.effects.of)(params, covariates.group(x)[known])
+        known = np.flatnonzero((covariates.group(x) >= 0).any(axis=1) & ~np.isnan(total))
+        for block in caps.blocks(len(known), 4 * len(params)):
+            total[known[block]] += on_host()(model.known_shift)(params, scaling.apply(x[known[block]]))
     return total
 
 

@@ -11,7 +11,8 @@ import pandas as pd
 from jaxsurv import caps
 from jaxsurv.errors import ConvergenceError, DataError, Faults, heard, warn
 from jaxsurv.fit.terms import coefficient_matrix
-from jaxsurv.formula.design import FrailtyGroups, Grouping
+from jaxsurv.formula.design import Grouping
+from jaxsurv.formula.groups import FrailtyGroups
 from jaxsurv.formula.preparing import prepare_for
 from jaxsurv.formula.response import CENSORED, UNKNOWN_CAUSE
 from jaxsurv.formula.sample import Sample, StudyFacts

@@ -14,6 +14,7 @@ from jaxsurv.errors import DataError, first_few, heard, name_rows, warn
 from jaxsurv.files.findings import Findings, with_lines
 from jaxsurv.files.reading import FileTable
 from jaxsurv.formula.covariates import RightSide
+from jaxsurv.formula.groups import FrailtyGroups
 from jaxsurv.formula.preparing import prepare, read_formula
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import hide_backticks, quote_name, restore_backticks, restore_names
@@ -74,7 +75,7 @@ def _read_covariates(
     length_unit = ""
     if side and side.columns:
         written, factors = side.written, _factors(side, data)
-        needed = [name for part in side.parts if part is not side.groups for name in part.columns]
+        needed = [name for part in side.parts if not isinstance(part, FrailtyGroups) for name in part.columns]
         for name in side.columns:
             table[name] = _labels(column(data, name), name, notes) if name in factors else column(data, name)
     else:

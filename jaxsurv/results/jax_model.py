@@ -1,6 +1,7 @@
 """A likelihood fit as pure JAX functions, in the user's units."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -10,15 +11,16 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from jaxsurv.core import Model, Rows, Status, autodiff, maximize
-from jaxsurv.core.backend import Array
+from jaxsurv.core.backend import Array, add_arrays
 from jaxsurv.core.causes.hazards import CompetingHazards
-from jaxsurv.core.likelihood import cumulative_hazard
-from jaxsurv.core.newton import Derivatives
+from jaxsurv.core.likelihood import Inputs, cumulative_hazard
+from jaxsurv.core.newton import Derivatives, quadratic
 from jaxsurv.core.regression.kernels import Regression
-from jaxsurv.core.regression.predictors import adapted_nodes
+from jaxsurv.core.regression.quadrature import Nodes
 from jaxsurv.errors import DataError
-from jaxsurv.fit.frailty import Integrated
+from jaxsurv.fit.groups.solver import Integrated
 from jaxsurv.fit.scaling import inner_rows, log_jacobians
+from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.process import require_jax_threads
@@ -30,7 +32,8 @@ class JaxModel:
 
     Attributes:
         params: The estimate as a vector. A regression's starts with its coefficients, one for each column that it kept,
-            and a frailty's standard deviation and its groups' effects end it.
+            and random terms end it: the root of each one's covariance, which for a frailty is its standard deviation,
+            and then the groups' effects. Those of slopes are for centred and whitened columns.
     """
 
     def __init__(self, parts: Parts) -> None:
@@ -48,9 +51,10 @@ class JaxModel:
         if isinstance(model, CompetingHazards) and any(isinstance(c, Regression) and c.effects for c in model.models):
             raise DataError("With a frailty, hand each cause to JAX on its own: fit it with the others as censoring.")
         if isinstance(model, Regression) and model.effects:
-            effects = on_host()(model.effects.of)(estimate, np.arange(len(model.effects.score)))
             self._model = _WithEffects(model.kernel, model.layout, model.precision, model.effects)
-            self._estimate = np.r_[estimate[: model.layout.size + 1], effects]
+            self._estimate = np.hstack(
+                [estimate[: self._model.first_effect], *(each.mean.ravel() for each in model.effects)]
+            )
         self._matrix, self._offset = _to_user(parts, len(self._estimate))
         self.params = jnp.asarray(self._matrix @ self._estimate + self._offset)
 
@@ -86,14 +90,23 @@ class JaxModel:
         rows, start = self._rows(), jnp.asarray(self._estimate)
         rows = rows.with_weights(jnp.zeros_like(rows.weights).at[sample.positions].add(weights))
         if isinstance(model, _WithEffects):
-            size = model.layout.size
-            marginal = _Marginal(replace(model, is_known=True), start[size + 1 :])
-            solution = maximize(marginal, rows, self._optimum.penalty, start[:size])
-            estimate = jnp.hstack([solution.params, start[size], marginal.means(solution.params, rows)])
+            size, first, finest = model.layout.size, model.first_effect, self._quadrature[0].centre.size
+            marginal = _Marginal(replace(model, is_known=True), start[size:first], *self._quadrature)
+            solution = maximize(marginal, rows, self._optimum.penalty, jnp.hstack([start[:size], start[first:-finest]]))
+            estimate = marginal.with_finest(solution.params, marginal.means(solution.params, rows))
         else:
             solution = maximize(model, rows, self._optimum.penalty, start)
             estimate = solution.params
         return jnp.where(solution.status == int(Status.CONVERGED), self._matrix @ estimate + self._offset, jnp.nan)
+
+    @cached_property
+    def _quadrature(self) -> tuple[Nodes, np.ndarray, np.ndarray, float]:
+        """The last fields of a `_Marginal`, from the fit's solver."""
+        likelihood = Likelihood(self._parts.sample, self._optimum)
+        solver = likelihood.solver()
+        with on_host():
+            solver.derivatives(self._optimum.model, likelihood.solved)
+        return solver.ideal, solver.covariances[-1], solver.nuisance_prior(solver.covariances), solver.used_up or 0.0
 
     def _rows(self) -> Rows:
         return jax.tree.map(jnp.asarray, inner_rows(self._parts.sample, self._optimum.scaling))
@@ -138,10 +151,22 @@ class _WithEffects(Regression):
 
     is_known: bool = field(default=False, metadata={"static": True})
 
-    def frailty(self, params: Array, group: Array) -> tuple[Array, Array | None]:
-        size = self.layout.size
-        shift = jnp.where(group >= 0, params[size + 1 :][group], 0)
-        return shift, None if self.is_known else jnp.where(group >= 0, 0, params[size])
+    @property
+    def first_effect(self) -> int:
+        """Its position among the parameters."""
+        return self.layout.size + sum(term.width * (term.width + 1) // 2 for term in self.effects or ())
+
+    def known_shift(self, params: Array, inputs: Inputs) -> Array:
+        assert self.effects is not None and inputs.group is not None
+        shifts, start = [], self.first_effect
+        for at, term in enumerate(self.effects):
+            group, effects = inputs.group[..., at], params[start : start + term.mean.size].reshape(term.mean.shape)
+            shifts.append(jnp.where(group >= 0, (effects[group] * term.columns(inputs)).sum(axis=-1), 0))
+            start += term.mean.size
+        return add_arrays(shifts)
+
+    def new_spread(self, params: Array, inputs: Inputs) -> Array | None:
+        return None if self.is_known else super().new_spread(params, inputs)
 
     def row_log_likelihood(self, params: Array, rows: Rows) -> Array:
         return Model.row_log_likelihood(replace(self, is_known=True), params, rows)
@@ -150,21 +175,35 @@ class _WithEffects(Regression):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Marginal(Integrated):
-    """The effects are integrated out on nodes around their fitted `centres`."""
+    """The finest groups' effects are integrated out on the fit's nodes. Any others' follow the model's parameters."""
 
-    centres: Array
+    roots: Array
+    nodes: Nodes
+    covariance: Array
+    coarse_precision: Array
+    used_up: Array | float  # the degrees of freedom that the other effects take from an AFT model's scale
+
+    def with_finest(self, params: Array, effects: Array) -> Array:
+        """The inner model's parameters, with finest effects of the shape (width, groups)."""
+        size = self.inner.layout.size
+        return jnp.hstack([params[:size], self.roots, params[size:], effects.T.ravel()])
 
     def _terms(self, params: Array, rows: Rows) -> tuple[Array, Array]:
         """The effects at the nodes, and there each group's log-likelihood and log-weight."""
-        effects, group = self.inner.effects, rows.group
-        sd = jnp.maximum(effects.sd, 1e-6)
-        nodes, logs = adapted_nodes(self.centres / sd, jnp.sqrt(effects.shrinkage(sd)) / sd)
-        each = jax.vmap(lambda node: self.inner.row_log_likelihood(jnp.hstack([params, sd, node]), rows))(sd * nodes)
-        return sd * nodes, jnp.asarray(logs).at[:, group].add(each * rows.weights[None])
+        effects, logs = self.nodes.place()
+        logs = logs - jnp.einsum("ang,ab,bng->ng", effects, jnp.linalg.inv(self.covariance), effects) / 2
+        each = jax.vmap(lambda node: self.inner.row_log_likelihood(self.with_finest(params, node), rows), 1)(effects)
+        assert rows.group is not None
+        return effects, jnp.asarray(logs).at[:, rows.group[:, -1]].add(each * rows.weights[None])
 
     def derivatives(self, params: Array, data: Any) -> Derivatives:
-        return autodiff(lambda at: jax.nn.logsumexp(self._terms(at, data)[1], axis=0).sum())(params)
+        coarse = slice(self.inner.layout.size, len(params))
+        prior = quadratic(self.coarse_precision, params[coarse]).placed(coarse, len(params))
+        unit = self.inner.log_unit(params[: coarse.start])
+        if unit is not None:
+            prior = prior.plus(-self.used_up, unit.placed(slice(0, coarse.start), len(params)))
+        return autodiff(lambda at: jax.nn.logsumexp(self._terms(at, data)[1], axis=0).sum())(params).plus(-1, prior)
 
     def means(self, params: Array, rows: Rows) -> Array:
-        nodes, logs = self._terms(params, rows)
-        return (nodes * jax.nn.softmax(logs, axis=0)).sum(axis=0)
+        effects, logs = self._terms(params, rows)
+        return (effects * jax.nn.softmax(logs, axis=0)[None]).sum(axis=1)

@@ -134,7 +134,7 @@ def _effects_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.nd
     sample = None
     if parts.rows:  # under this regression's own covariates, if it is one of several causes'
         sample = replace(parts.sample, covariates=covariates, x=parts.sample.x[:, parts.columns])
-    most = _MOST_PANELS - 1 if covariates.groups else _MOST_PANELS
+    most = max(_MOST_PANELS - sum(len(term.effect_names) for term in covariates.groups), 1)
     shown: list[Panel | Surface] = []
     for term, straight in covariates.designs[0].smooths.items():
         read = by_term[term]
@@ -165,13 +165,25 @@ def _effects_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.nd
         held = dict.fromkeys(name for read in by_term.values() if column in read for name in read if name != column)
         at = "".join(f", at {name} = {_spelt(typical[name].iloc[0])}" for name in held)
         shown.append(Panel(table, is_curve, column, f"{ratio} vs {_spelt(versus)}{at}", rug, is_log))
-    if covariates.groups and parts.rows:
-        table = np.exp(random_effects(parts, None, level)).sort_values("estimate")
-        some = table.iloc[:: 1 + len(table) // _MOST_POINTS]
-        shown.append(Panel(some, False, f"{covariates.groups.name}, in order", f"{ratio} vs a typical group"))
+    for name in dict.fromkeys(term.grouping.name for term in covariates.groups if parts.rows):
+        shown += _group_panels(np.exp(random_effects(parts, name, level)), name, ratio)
     if not shown:
         raise DataError("This model has no covariate with one ratio to plot.")
     return plot_effects(shown, ax)
+
+
+def _group_panels(effects: pd.DataFrame, grouping: str, ratio: str) -> list[Panel]:
+    """One for each of a grouping's effects."""
+    tables = {ratio: effects}
+    if effects.index.nlevels > 1 and effects.index.names[-1] == "term":
+        tables = {f"{ratio}, {name},": rows.droplevel(-1) for name, rows in effects.groupby(level=-1, sort=False)}
+    panels = []
+    for label, table in tables.items():
+        some = (
+            table.set_axis(table.index.to_flat_index()).sort_values("estimate").iloc[:: 1 + len(table) // _MOST_POINTS]
+        )
+        panels.append(Panel(some, False, f"{grouping}, in order", f"{label} vs a typical group"))
+    return panels
 
 
 def _axis_of(

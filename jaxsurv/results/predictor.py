@@ -16,7 +16,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.questions.checks import at_risk, residuals
 from jaxsurv.questions.contrasts import contrast
-from jaxsurv.questions.effects import effect, linear_predictor, random_effects, terms
+from jaxsurv.questions.effects import effect, linear_predictor, random_effects, terms, variance_components
 from jaxsurv.questions.parameters import parameters, ratios
 from jaxsurv.questions.performance import performance
 from jaxsurv.questions.replacement import Costs, replacement_age, replacement_cost
@@ -286,8 +286,20 @@ class Predictor(ABC, Generic[R]):
         return effect(self._parts, column, values, versus, newdata, level)
 
     def random_effects(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The effect of each group of `frailty(column)` on the scale of the coefficients, with `lower` and `upper`."""
+        """The effect of each group on the scale of the coefficients, with `lower` and `upper`.
+
+        `column` names the grouping, such as "centre" or "centre:ward", if there are several. With random slopes, the
+        index has the `term` too.
+        """
         return random_effects(self._parts, column, level)
+
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """By `group` and `term`, the standard deviation `sd` of the random effects, with `sd_lower` and `sd_upper`.
+
+        A slope has its correlation with each effect before it too, such as `correlation[Intercept]`. The intercept is
+        the effect where the slopes' columns are 0.
+        """
+        return variance_components(self._parts, level)
 
     def linear_predictor(self, newdata: Any = None) -> np.ndarray:
         """The sum of each row's terms: a log hazard ratio, or in an AFT model the location of the log lifetime.

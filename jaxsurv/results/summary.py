@@ -13,10 +13,12 @@ import pandas as pd
 from jaxsurv.fit.term import SHRINK
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.design import Design
+from jaxsurv.formula.groups import RandomTerm
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
 from jaxsurv.parts import Parts
 from jaxsurv.questions.effects import terms
+from jaxsurv.questions.groups import SD_LIMITS, components_by_term
 from jaxsurv.tables.frames import column
 
 _COLUMNS = {"coef": "Coefficient", "se": "Standard error", "p_value": "p", "z": "z", "df": "df"}
@@ -294,6 +296,14 @@ def curve_terms(parts: Parts) -> list[str]:
     return list(dict.fromkeys([*basis_terms(parts), *(t.name for t in penalized if t.is_chosen and t.name != SHRINK)]))
 
 
+def _random_term_line(term: RandomTerm, components: pd.DataFrame, p_value: float) -> str:
+    parts = [f"{len(term.labels):,} groups of {term.grouping.name}"]
+    for name, row in zip(term.effect_names, components[SD_LIMITS].to_numpy(), strict=True):
+        what = f"sd of {name}" if term.slopes else "sd"
+        parts.append("{} {} (95%: {} to {})".format(what, *map(format_number, row)))
+    return ", ".join([*parts, p_equals(p_value)])
+
+
 def with_terms(parts: Parts, summary: Summary) -> Summary:
     """The summary with a line for each of the `curve_terms`, and with the frailty and the shrinkage."""
     regression = parts.regression
@@ -311,9 +321,9 @@ def with_terms(parts: Parts, summary: Summary) -> Summary:
         edf = table["edf"][table.index.isin(parts.coefficients.terms)].sum()
         facts["Shrinkage"] = f"prior sd {term.sd:.3g}; the {len(term.root)} plain coefficients count as {edf:.3g}"
     if groups := regression.covariates.groups:
-        row = table.iloc[-1]
-        spread = "sd {} (95%: {} to {})".format(*map(format_number, row[["sd", "sd_lower", "sd_upper"]]))
-        facts["Frailty"] = f"{len(groups.labels):,} groups of {groups.name}, {spread}, {p_equals(row['p_value'])}"
+        for random, components in zip(groups, components_by_term(regression, 0.95), strict=True):
+            label = "Frailty" if len(groups) == 1 else f"Frailty {random.name.removeprefix('frailty')}"
+            facts[label] = _random_term_line(random, components, table["p_value"][random.name])
         notes.append(_FRAILTY)
         if parts.sample.entry.any() and not parts.study.has_repeats:
             notes.append(_LATE_FRAILTY)

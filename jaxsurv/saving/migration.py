@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.core.regression.effects import GroupEffects
+from jaxsurv.fit.groups.components import Components, SdProfile
 from jaxsurv.fit.term import NEVER_ZERO, SHRINK
+from jaxsurv.fit.variance import inverse
 from jaxsurv.saving.schema import Code, Fields, decode, encode
 
 _LIKELIHOODS = ("mixture_aft", "parametric_aft", "spline_hazard")
@@ -80,6 +83,9 @@ def _from_format_3(value: Any) -> Any:
     fields = {name: _from_format_3(part) for name, part in value.items()}
     if fields["type"] == "optimum":
         fields["model"], fields["scaling"] = _with_named_marks(fields["model"], fields["scaling"])
+        return _with_random_terms(fields)
+    if fields["type"] == "sample" and (saved := _items(fields["covariates"]))["groups"]:
+        fields["covariates"]["values"] = list((saved | {"groups": [[saved["groups"], None]]}).values())
     if fields["type"] == "term" and fields["name"] == SHRINK:
         fields["prior_shape"] = encode(NEVER_ZERO)
     if fields["type"] == "without_rows":
@@ -162,7 +168,35 @@ def _with_named_marks(model: Fields, scaling: Fields) -> tuple[Fields, Fields]:
     if is_joint:
         model = model | {"widths": encode(tuple(block.shape[1] for block in blocks))}
     named = {name: encode(pick if is_joint else pick[:, 0]) for name, pick in picks.items()}
+    if "group" in picks:  # all causes have the same groups
+        named["group"] = encode(picks["group"][:, picks["group"].any(axis=0)][:, :1])
     return model, scaling | {"matrix": encode(np.hstack(blocks))} | named
+
+
+def _with_random_terms(optimum: Fields) -> Fields:
+    """Format 3 had one frailty, with the normal likelihood of each group's effect in place of its posterior."""
+    model, profile = optimum["model"], optimum.pop("sd_profile", None)
+    for each in model["models"]["items"] if model["type"] == "competing_model" else [model]:
+        if not each.get("effects"):
+            continue
+        old = {name: decode(part, Code()) for name, part in each["effects"].items()}
+        variance = old["sd"] ** 2 / (1 + old["sd"] ** 2 * old["information"])
+        mean, slopes, one = variance * old["score"], variance[:, None] * old["slopes"], np.ones((1, 1))
+        effects = GroupEffects(one, one, mean[:, None], slopes[:, None], old["estimate"], old["spread"][:, None, None])
+        each["effects"] = encode((effects,))
+        if not profile:
+            continue
+        sds, values, noise, at_zero = (decode(profile[name], Code()) for name in ("sds", "values", "noise", "at_zero"))
+        edf, precision = 0.0, decode(optimum["precision"], Code())
+        if not precision.size:  # a file without rows
+            edf = np.nan
+        elif old["sd"]:
+            kept = np.delete(np.arange(slopes.shape[1]), decode(each["layout"], Code()).size)
+            shared = (slopes[:, kept] @ inverse(precision[np.ix_(kept, kept)]) * slopes[:, kept]).sum(axis=1)
+            edf = float((1 - (variance + shared) / old["sd"] ** 2).sum())
+        deviance = 2 * float(np.maximum(values.max() - at_zero, 1e-300)) if old["sd"] else 0.0
+        optimum["components"] = encode((Components((SdProfile(sds, values, noise),), edf, deviance),))
+    return optimum
 
 
 def _layout(predictors: dict[str, int], intercepts: bool, baseline: int, strata: int, has_offset: bool) -> Fields:

@@ -4,7 +4,8 @@ from typing import Any, TypeVar
 
 from jaxsurv.errors import DataError
 from jaxsurv.formula.covariates import Covariates
-from jaxsurv.formula.design import Design, FrailtyGroups, Grouping, Offset, Strata
+from jaxsurv.formula.design import Design, Grouping, Offset, Strata
+from jaxsurv.formula.groups import FrailtyGroups, RandomTerm, Slopes
 from jaxsurv.formula.sample import Sample
 from jaxsurv.tables.columns import Kind
 
@@ -37,7 +38,7 @@ def covariates_record(covariates: Covariates) -> _Record:
         "kinds": None if kinds is None else [{"column": name} | _kind_record(kinds[name]) for name in kinds],
         "strata": _design_record(covariates.strata) if covariates.strata else None,
         "offsets": _design_record(covariates.offsets) if covariates.offsets else None,
-        "groups": _design_record(covariates.groups) if covariates.groups else None,
+        "groups": [[part and _design_record(part) for part in term] for term in covariates.groups],
         "varying": covariates.varying,
         "predictors": covariates.predictors,
         "ranges": covariates.ranges,
@@ -55,7 +56,10 @@ def covariates_from(saved: _Record) -> Covariates:
         None if kinds is None else {kind["column"]: _kind_from(kind) for kind in kinds},
         _design_from(Strata, strata) if strata else None,
         _design_from(Offset, offsets) if offsets else None,
-        _design_from(FrailtyGroups, groups) if groups else None,
+        [
+            RandomTerm(_design_from(FrailtyGroups, by), slopes and _design_from(Slopes, slopes))
+            for by, slopes in groups or ()
+        ],
         saved["varying"],
         saved["predictors"],
         saved["ranges"],

@@ -15,12 +15,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import core
+from jaxsurv.core.regression.effects import GroupEffects
 from jaxsurv.core.regression.kernels import Regression
-from jaxsurv.core.regression.predictors import GroupEffects, Layout
+from jaxsurv.core.regression.predictors import Layout
 from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.curves.model import FittedModel, StepAges
 from jaxsurv.errors import DataError
-from jaxsurv.fit.frailty import SdProfile
+from jaxsurv.fit.groups.components import Components, SdProfile
 from jaxsurv.fit.penalties import Path
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import Scaling
@@ -98,12 +99,12 @@ register_fields(
 )
 register_fields("fitted_model", FittedModel, "covariates optimum")
 register_fields("step_ages", StepAges, "times starts ends")
-register_fields("scaling", Scaling, "unit centre matrix spread aliases stratum group offset walk_means")
+register_fields("scaling", Scaling, "unit centre matrix spread aliases stratum group offset walk_means slopes")
 register_fields(
     "optimum",
     Optimum,
     "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total units is_partial "
-    "covariance df terms sd_profile notes",
+    "covariance df terms components notes",
 )
 register_fields("path", Path, "table log_penalty select cautions")
 register_fields("mixture_model", core.MixtureAFT, "knots span basis_sd order")
@@ -112,8 +113,9 @@ register_fields("ageing_model", AgeingHazard, "spline log_ages steps restraint s
 register_fields("regression", Regression, "kernel layout precision effects")
 register_fields("layout", Layout, "predictors intercepts baseline strata has_offset varying has_groups")
 register_fields("term", Term, "name root sd prior_shape shares")
-register_fields("group_effects", GroupEffects, "score information slopes estimate sd spread")
-register_fields("sd_profile", SdProfile, "sds values noise at_zero")
+register_fields("group_effects", GroupEffects, "basis to_user mean slopes estimate spread lift")
+register_fields("sd_profile", SdProfile, "sds values noise")
+register_fields("components", Components, "profiles edf deviance")
 register_fields("bspline", core.BSpline, "breaks degree")
 
 

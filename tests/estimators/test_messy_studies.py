@@ -132,9 +132,9 @@ def test_a_column_that_costs_many_rows_is_named():
         js.cox("Surv(time, status) ~ sex + note", data)
 
 
-@pytest.mark.parametrize("term", ["(1 | ecog/sex)", "(1|ecog:sex)", "frailty(ecog * sex)", "(age | ecog)"])
-def test_nested_groups_and_random_slopes_are_not_read_as_arithmetic(term):
-    with pytest.raises(js.DataError, match=r"A frailty (takes one grouping|has no random slopes)"):
+@pytest.mark.parametrize("term", ["frailty(ecog * sex)", "(1 | ecog + sex)"])
+def test_crossed_groups_are_not_read_as_arithmetic(term):
+    with pytest.raises(js.DataError, match=r"\(1 \| a\) \+ \(1 \| b\)"):
         js.cox(f"Surv(time, status) ~ age + {term}", js.datasets.load("lung"))
 
 

@@ -105,7 +105,6 @@ def test_few_events_for_the_columns_point_to_shrinkage():
     [
         ("cox", "s(three)", "3 distinct values"),
         ("cox", "frailty(one)", "one group"),
-        ("parametric_aft", "frailty(three) + frailty(x)", "one frailty"),
         ("cox", "tv(x)", "spline_hazard"),
         ("kaplan_meier", "frailty(x)", "cox"),
     ],

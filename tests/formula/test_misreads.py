@@ -102,8 +102,8 @@ def test_true_and_false_in_a_file(tmp_path, ending):
 
 def groups_found(fitted, asked):
     sample = prepare("Surv(t) ~ frailty(site)", {"t": np.arange(len(fitted)) + 1, "site": fitted}, takes=["frailty"])
-    numbers = sample.covariates.group(sample.covariates.encode(pd.DataFrame({"site": asked})))
-    return [None if number < 0 else sample.covariates.groups.labels[number] for number in numbers]
+    numbers = sample.covariates.group(sample.covariates.encode(pd.DataFrame({"site": asked})))[:, 0]
+    return [None if number < 0 else sample.covariates.groups[0].labels[number] for number in numbers]
 
 
 @pytest.mark.parametrize(

@@ -104,8 +104,11 @@ class CompetingHazards(Model):
 
     def split_inputs(self, inputs: Inputs) -> list[Inputs]:
         """Each model's."""
-        marks = inputs.stratum, inputs.group, inputs.offset
-        return [Inputs(x, *take(marks, (..., cause))) for cause, x in enumerate(_cut(inputs.x, self.widths))]
+        each = []
+        for cause, x in enumerate(_cut(inputs.x, self.widths)):
+            stratum, offset = take((inputs.stratum, inputs.offset), (..., cause))
+            each.append(inputs._replace(x=x, stratum=stratum, offset=offset))
+        return each
 
     def lifetime(self, params: Array, x: Array) -> CompetingLifetime:
         return self.lifetime_of(params, Inputs(x))

@@ -21,7 +21,8 @@ from jaxsurv.core.regression.derivatives import (
     varying_jacobian,
     widen,
 )
-from jaxsurv.core.regression.predictors import NODES, WALK_TERMS, GroupEffects, Layout, LinearModel, MixedLifetime
+from jaxsurv.core.regression.effects import GroupEffects
+from jaxsurv.core.regression.predictors import NODES, WALK_TERMS, Layout, LinearModel, MixedLifetime
 
 BINS = 1 << 16
 _FEW_ROWS = 2048  # a pass over fewer is mostly overhead
@@ -167,13 +168,13 @@ class Regression(LinearModel):
         kernel: The likelihood of a row. The roughness is that of its baselines.
         layout: The names of the parameters and of the columns of `x`.
         precision: That of a normal prior on the parameters, from all penalized terms, or None.
-        effects: What the fit has learnt of the groups of a frailty, or None.
+        effects: What the fit has learnt of the groups of each random term, or None.
     """
 
     kernel: Kernel
     layout: Layout = field(metadata={"static": True})
     precision: Array | None = None
-    effects: GroupEffects | None = None
+    effects: tuple[GroupEffects, ...] | None = None
 
     @property
     def _varying_kernel(self) -> _VaryingKernel:
@@ -201,8 +202,7 @@ class Regression(LinearModel):
             factors = log_factors(walks, columns, self._varying_kernel.level_count)
         if self.effects is None:
             return self._lifetime_at(baseline, predictors, factors)
-        assert inputs.group is not None
-        shift, spread = self.frailty(params, inputs.group)
+        shift, spread = self.known_shift(params, inputs), self.new_spread(params, inputs)
         if spread is None:
             return self._lifetime_at(baseline, [predictors[0] + shift, *predictors[1:]], factors)
         nodes = xp.asarray(NODES, params.dtype).reshape(*[1] * spread.ndim, -1)
@@ -357,24 +357,15 @@ class Regression(LinearModel):
 
         return jax.tree.map(mean, block)._replace(weights=weights)
 
-    def row_scores(
-        self, params: Array, data: PreparedRows, weights: Array, posterior: tuple[Array, Array] | None = None
-    ) -> np.ndarray:
-        """The gradient of each row's log-likelihood, on the host. `data` was prepared from rows with these weights.
-
-        With a frailty, `posterior` holds the rows' shifts and the weights of those, each of shape (nodes, rows).
-        """
+    def row_scores(self, params: Array, data: PreparedRows, weights: Array) -> np.ndarray:
+        """The gradient of each row's log-likelihood, on the host. `data` was prepared from rows with these weights."""
         scores = np.zeros((len(weights), self.layout.size))
         split = self.layout.coefficients.stop
         for stratum, blocks in enumerate(data.strata):
             levels = self.levels(params, stratum)
             for block in (prepared.rows for prepared in blocks):
-                shifts = None
                 signs = (block.weights / weights[block.source])[None]
-                if posterior is not None:
-                    shifts, shares = (part[:, block.source] for part in posterior)
-                    signs = signs * shares
-                by_row = self.row_derivatives(params, levels, block, shifts).scores(self.designs(block), signs).T
+                by_row = self.row_derivatives(params, levels, block).scores(self.designs(block), signs).T
                 by_levels = by_row[:, split:] if levels is None else by_row[:, split:] @ self.jacobian(levels, stratum)
                 scores[block.source] += np.hstack([by_row[:, :split], by_levels])
         return scores

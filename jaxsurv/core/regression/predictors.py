@@ -1,29 +1,25 @@
-"""Predictors that are sums of terms: the names of their parameters, a frailty's effects, and their prior."""
+"""Predictors that are sums of terms: the names of their parameters, random effects, and their prior."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsurv.core.backend import Array, is_on_host, xp
+from jaxsurv.core.backend import Array, add_arrays, is_on_host, xp
 from jaxsurv.core.likelihood import Inputs, Lifetime
 from jaxsurv.core.models import Model
 from jaxsurv.core.newton import Derivatives, quadratic
+from jaxsurv.core.regression.effects import GroupEffects, triangle
 from jaxsurv.core.special import log1mexp, log_sum_exp, safe_log
 
 WALK_TERMS = 10  # the parameters by which one column's effect changes with time
 
-LATENT = 128  # standard normal parameters behind the errors of the groups' effects
-
 # A new group's effect is averaged by the trapezoid rule, which beats Gauss's on the steep curves of a large spread.
 NODES = np.linspace(-6, 6, 41)
 LOG_WEIGHTS = -(NODES**2) / 2 - np.log(np.exp(-(NODES**2) / 2).sum())
-
-HERMITE, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
-_LOG_HERMITE = np.log(_HERMITE_WEIGHTS / _HERMITE_WEIGHTS.sum()) + HERMITE**2 / 2
 
 
 def dot(x: Array, coef: Array) -> Array:
@@ -49,7 +45,7 @@ class Layout:
         strata: How many sets of those there are.
         has_offset: Whether the rows have an offset, which is added to the first predictor.
         varying: The number of columns whose effect changes with time.
-        has_groups: Whether the rows are in the groups of a frailty.
+        has_groups: Whether the rows are in the groups of random terms.
     """
 
     predictors: tuple[tuple[str, int], ...]
@@ -79,7 +75,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        """The number of parameters that the solver moves. After them a fitted frailty has its standard deviation."""
+        """The number of parameters that the solver moves. After them come those of any `GroupEffects`."""
         return self.params["varying"].stop
 
     @property
@@ -94,67 +90,6 @@ class Layout:
     def baseline_of(self, stratum: int) -> slice:
         start = self.params["baseline"].start + stratum * self.baseline
         return slice(start, start + self.baseline)
-
-
-def adapted_nodes(centre: Array, width: Array) -> tuple[Array, Array]:
-    """Gauss-Hermite nodes for each group's standard normal effect, and their log-weights: shape (nodes, groups)."""
-    nodes = centre[None] + width[None] * HERMITE[:, None]
-    return nodes, _LOG_HERMITE[:, None] + xp.log(width)[None] - nodes**2 / 2
-
-
-class GroupEffects(NamedTuple):
-    """The effects as functions of the parameters, so that no parameter is needed for each group.
-
-    Given the parameters, a group's effect is normal, with mean `shrinkage` times its score. Its error is `spread`
-    times a combination of the last `LATENT` parameters: one of its own, or with more groups random signs of all.
-
-    Attributes:
-        score: With `information`, the normal likelihood that each group's rows give its effect.
-        information: That likelihood's curvature.
-        slopes: The score's derivatives by the leading parameters, shape (groups, len(estimate)).
-        estimate: Those parameters at the fit.
-        sd: The frailty's standard deviation there.
-        spread: The standard deviation of each effect, given the parameters.
-    """
-
-    score: Array
-    information: Array
-    slopes: Array
-    estimate: Array
-    sd: Array | float
-    spread: Array
-
-    def shrinkage(self, sd: Array | float) -> Array:
-        """The variance of each effect, given its rows."""
-        return sd**2 / (1 + sd**2 * self.information)
-
-    def linear(self, group: Array) -> tuple[Array, Array]:
-        """The matrix and the offset that turn the parameters into the effects of the numbered groups."""
-        score, slopes, shrinkage, spread, signs = (
-            xp.asarray(part)[group]
-            for part in (self.score, self.slopes, self.shrinkage(self.sd), self.spread, _signs(len(self.score)))
-        )
-        errors = (spread / (LATENT**0.5 if len(self.score) > LATENT else 1))[..., None] * signs.astype(spread.dtype)
-        constant = shrinkage * (score - slopes @ self.estimate)
-        return xp.concatenate([shrinkage[..., None] * slopes, errors], axis=-1), constant
-
-    def one_error(self, size: int) -> np.ndarray:
-        """The change of `size` parameters that moves every effect by its `spread`. None of the latent entries is 0."""
-        groups = len(self.score)
-        latent = np.ones(groups) if groups <= LATENT else np.r_[LATENT**0.5, np.full(LATENT - 1, 1e-300)]
-        return np.r_[np.zeros(size - len(latent)), latent]
-
-    def of(self, params: Array, group: Array) -> Array:
-        """Those effects. The axes are as for `dot`."""
-        matrix, offset = self.linear(group)
-        return dot(matrix, params[..., : matrix.shape[-1]]) + offset
-
-
-@lru_cache(maxsize=4)
-def _signs(groups: int) -> np.ndarray:
-    if groups <= LATENT:
-        return np.eye(groups, dtype=np.int8)
-    return 2 * np.random.default_rng(0).integers(0, 2, (groups, LATENT), np.int8) - 1
 
 
 class MixedLifetime(NamedTuple):
@@ -187,7 +122,7 @@ class LinearModel(Model):
     __dataclass_fields__: ClassVar[dict[str, Any]]  # so that a type checker lets `replace` take one
     layout: Layout
     precision: Array | None
-    effects: GroupEffects | None
+    effects: tuple[GroupEffects, ...] | None
 
     def predictors(self, params: Array, inputs: Inputs) -> list[Array]:
         """Many draws go in as `params` of shape (draws, 1, 1, size), with `x` of shape (1, rows, 1, columns)."""
@@ -198,16 +133,35 @@ class LinearModel(Model):
             values.append(value + params[..., layout.params[name].start] if layout.intercepts else value)
         return values if inputs.offset is None else [values[0] + inputs.offset, *values[1:]]
 
-    def frailty(self, params: Array, group: Array) -> tuple[Array, Array | None]:
-        """Each row's group effect; and the standard deviation around it, which is 0 in a known group.
+    def roots(self, params: Array) -> list[Array]:
+        """For each random term the symmetric root of its covariance, along two last axes."""
+        roots, start = [], self.layout.size
+        for term in self.effects or ():
+            roots.append(params[..., start + triangle(term.width)])
+            start += term.width * (term.width + 1) // 2
+        return roots
 
-        On the host that is None if all groups are known.
-        """
-        assert self.effects is not None
-        shift = xp.where(group >= 0, self.effects.of(params, xp.maximum(group, 0)), 0)
-        if is_on_host() and (group >= 0).all():
-            return shift, None
-        return shift, xp.where(group >= 0, 0, xp.abs(params[..., self.layout.size]))
+    def known_shift(self, params: Array, inputs: Inputs) -> Array:
+        """What the effects of each row's known groups add to its first predictor."""
+        assert self.effects is not None and inputs.group is not None
+        shifts = []
+        for at, term in enumerate(self.effects):
+            group = inputs.group[..., at]
+            matrix, offset = term.linear(xp.maximum(group, 0), term.columns(inputs))
+            shifts.append(xp.where(group >= 0, dot(matrix, params[..., : matrix.shape[-1]]) + offset, 0))
+        return add_arrays(shifts)
+
+    def new_spread(self, params: Array, inputs: Inputs) -> Array | None:
+        """The standard deviation of what its new groups add. On the host that is None if no row has any."""
+        assert self.effects is not None and inputs.group is not None
+        if is_on_host() and (inputs.group >= 0).all():
+            return None
+        variances = []
+        for at, (term, root) in enumerate(zip(self.effects, self.roots(params), strict=True)):
+            variance = (xp.einsum("...ab,...b->...a", root, term.columns(inputs)) ** 2).sum(axis=-1)
+            variances.append(xp.where(inputs.group[..., at] >= 0, 0, variance))
+        variance = add_arrays(variances)
+        return xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), 0)  # a root has no slope at 0
 
     def prior(self, params: Array) -> Derivatives | None:
         """A prior on the location of an AFT model counts in units of its scale.

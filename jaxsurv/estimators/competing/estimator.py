@@ -26,7 +26,8 @@ from jaxsurv.formula.preparing import Formula, prepare, read_formula
 from jaxsurv.formula.response import UNKNOWN_CAUSE, Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.selection import Selection
-from jaxsurv.formula.terms import SPECIALS
+from jaxsurv.formula.syntax import restore_backticks
+from jaxsurv.formula.terms import SPECIALS, split_specials
 from jaxsurv.results.competing import find_cause
 from jaxsurv.results.fit import Fit
 from jaxsurv.runtime.compiling import local_mesh
@@ -108,11 +109,14 @@ class _SharedRows:
         main, *others = (RightSide.read(_bare(text), {}, frame.columns, whole.unused) for text in [whole.right, *more])
         if any(other.cluster for other in others):
             raise DataError("cluster() holds for all causes, so it belongs in the formula.")
-        if len({side.groups.text for side in (main, *others) if side.groups}) > 1:
-            raise DataError("The causes that have a frailty must have it for the same groups.")
+        grouped = [side for side in (main, *others) if side.groups]
+        if len({frozenset(term.name for term in side.groups) for side in grouped}) > 1:
+            raise DataError("The causes that have a frailty must have it for the same groups, with the same slopes.")
         # The others only pick the rows and keep them apart, so their strata and offsets count as plain terms.
-        right = " + ".join([whole.right, *(f"frailty({side.groups.text})" for side in others if side.groups)])
-        texts = [part.text.removeprefix("0 + ") for other in others for part in other.parts if part is not other.groups]
+        random = split_specials(grouped[0].written, SPECIALS).frailty if grouped and not main.groups else []
+        right = " + ".join([whole.right, *(restore_backticks(f"frailty({each})") for each in random)])
+        plain = [part for other in others for part in (*other.designs, other.strata, other.offsets) if part]
+        texts = [part.text.removeprefix("0 + ") for part in plain]
         apart = {"others": " + ".join(f"({text})" for text in texts)} if texts else {}
         with heard() as said:
             sample = prepare(

@@ -99,7 +99,7 @@ def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum[CompetingHaz
         penalty=1.0,
         meat=None,
         terms=(),
-        sd_profile=None,
+        components=(),
         notes=(),
         covariance=covariance,
         loglik=sum(cause.loglik for cause in optima),

@@ -60,13 +60,8 @@ class Baseline:
 
     @cached_property
     def likelihood(self) -> PartialLikelihood:
-        """That of the rows, with any frailty's effects in its offset."""
-        sample, optimum = self.regression.sample, self.regression.optimum
-        partial = self.regression.solver().likelihood
-        if optimum.model.effects is None:
-            return partial
-        log_risks = self.regression.fitted.log_risks(optimum.estimate[None], sample.x)[0]
-        return replace(partial, offset=log_risks - partial.x @ self.regression.solved)
+        """That of the rows, with any random effects in its offset."""
+        return self.regression.solver().likelihood_of(self.regression.optimum.model)
 
     def curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
         return self.regression.fitted.step_curves(self.steps, estimates, x)
@@ -91,7 +86,9 @@ class Baseline:
         changes = []
         for block in caps.blocks(len(directions), len(x)):
             both = self.regression.fitted.log_risks(np.vstack([centre, centre + directions[block]]), x)
-            moved = replace(self.likelihood, x=(both[1:] - both[0]).T, offset=both[0])
+            moved = replace(
+                self.likelihood, x=(both[1:] - both[0]).T, offset=self.likelihood.log_risk(self.regression.solved)
+            )
             changes.append(-on_host()(moved.risk_set_means)(np.zeros(len(both) - 1))[:-1].T * self.jumps)
         return np.vstack(changes)
 

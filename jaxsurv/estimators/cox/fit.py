@@ -295,12 +295,6 @@ def fit_partial(
         return solver, optimum
 
     _, (solver, optimum), cautions = fit_or_shrink(Problem.of(sample, None, estimator, shrink=shrink), maximize)
-    groups = sample.covariates.groups
-    if groups and (events := sample.counts @ sample.failed / len(groups.labels)) < 1:
-        cautions.append(
-            f"With {events:.2g} events for each group, Cox's model only approximates the frailty, and tends to "
-            "overstate its spread. spline_hazard integrates it out exactly."
-        )
     optimum = with_cautions(solver.problem, optimum, *cautions)
     names = sample.covariates.strata_names
     if len(names) <= GROUPS:
@@ -311,7 +305,7 @@ def fit_partial(
             for note in risk_set_notes(sample, rows, at)
         ]
         optimum = optimum._replace(notes=(*optimum.notes, *gaps))
-    jumps = on_host()(solver.likelihood.jumps)(optimum.estimate[: optimum.model.layout.size])
+    jumps = on_host()(solver.likelihood_of(optimum.model).jumps)(optimum.estimate[: optimum.model.layout.size])
     return optimum, np.asarray(jumps[:-1])
 
 

@@ -12,8 +12,9 @@ import pandas as pd
 from jaxsurv.errors import DataError, unheard
 from jaxsurv.estimators.without_rows.rounding import FEWEST, Held, near, refuse, round_knots, roundest, to_digits
 from jaxsurv.formula.covariates import Covariates
-from jaxsurv.formula.design import Design, FrailtyGroups, Grouping
+from jaxsurv.formula.design import Design, Grouping
 from jaxsurv.formula.evaluation import columns_in
+from jaxsurv.formula.groups import FrailtyGroups, RandomTerm
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.smooths import State, axis_of, margin_basis
 from jaxsurv.formula.syntax import restore_names
@@ -41,7 +42,7 @@ class Encoding:
         known = self.sample.covariates
         strata = self._design(known.strata) if known.strata else None
         offsets = self._design(known.offsets) if known.offsets else None
-        groups = self._design(known.groups) if known.groups else None
+        groups = list(map(self._random_term, known.groups))
         kinds = None if known.kinds is None else {name: self._kind(name, kind) for name, kind in known.kinds.items()}
         return Covariates(
             [self._design(design) for design in known.designs],
@@ -85,12 +86,21 @@ class Encoding:
                 change[np.ix_(start + used, np.add(start, columns))] += correction / size[:, None]
         return change
 
+    def _random_term(self, term: RandomTerm) -> RandomTerm:
+        """Without its groups."""
+        if term.slopes and any(term.slopes.state.values()):
+            raise DataError(
+                f"A slope of {term.name} has learnt from the rows, so it takes no rows=False. "
+                "Make it a column, and fit again."
+            )
+        grouping = self._design(term.grouping)
+        return term._replace(grouping=replace(grouping, levels={name: [] for name in grouping.levels}, cells=[]))
+
     def _design(self, part: _D) -> _D:
-        levels = {name: [] for name in part.levels} if isinstance(part, FrailtyGroups) else part.levels
         state = {call: self._state(call, state) for call, state in part.state.items()}
         cells = {"cells": part.cells} if isinstance(part, Grouping) else {}
         same = part.names, part.terms, part.functions, part.as_python, part.ridges
-        return type(part)(part.text, levels, state, *same, **cells)
+        return type(part)(part.text, part.levels, state, *same, **cells)
 
     def _state(self, call: str, state: dict[Any, Any]) -> dict[Any, Any]:
         """What a transform has learnt, in round numbers. Those that the formula spells out stay."""
@@ -378,7 +388,7 @@ def _spanning(low: float, high: float, marks: np.ndarray) -> np.ndarray:
 
 def _encoded(known: Covariates, design: Design, rows: pd.DataFrame) -> np.ndarray:
     with unheard():
-        return replace(known, designs=[design], strata=None, offsets=None, groups=None).encode(rows)
+        return replace(known, designs=[design], strata=None, offsets=None, groups=[]).encode(rows)
 
 
 def _trees(design: Design) -> dict[str, list[ast.expr]]:

@@ -11,8 +11,9 @@ from jaxsurv.core.aft.families import CureAFT
 from jaxsurv.core.aft.known_shape import KnownShape
 from jaxsurv.core.aft.shaped import ShapedAFT
 from jaxsurv.core.likelihood import Inputs
+from jaxsurv.core.regression.effects import GroupEffects
 from jaxsurv.core.regression.kernels import Kernel, Regression
-from jaxsurv.core.regression.predictors import WALK_TERMS, GroupEffects, Layout
+from jaxsurv.core.regression.predictors import WALK_TERMS, Layout
 from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.core.splines.hazard import SplineKernel
 from jaxsurv.curves.smooth import ModelCurves
@@ -21,6 +22,7 @@ from jaxsurv.estimators.without_rows.rounding import Held, near, round_knots, to
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import Scaling
 from jaxsurv.fit.terms import Term
+from jaxsurv.fit.variance import square_root
 from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.saving.schema import BY_TYPE
@@ -38,7 +40,7 @@ _PAST_THE_DATA = np.geomspace(1, 20, 25)[1:]
 
 
 class Restated(NamedTuple):
-    """A regression as a file holds it. Of a frailty, only the standard deviation is left.
+    """A regression as a file holds it. Of the random terms, only the covariances are left.
 
     Attributes:
         optimum: With the new scaling, model and estimate.
@@ -70,7 +72,7 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
         rows = scaling.matrix[:, columns].any(axis=1)
         return np.linalg.solve(scaling.matrix[rows, columns], slopes[rows, columns])
 
-    size = layout.size + 1 if layout.has_groups else layout.size  # with a frailty's standard deviation
+    size = layout.size + sum(term.width * (term.width + 1) // 2 for term in model.effects or ())
     estimate = estimate[:size]
     jacobian = np.eye(size)
     for name in layout.names:
@@ -89,8 +91,9 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
 
     blank = None
     if layout.has_groups:
-        none = np.zeros(1)
-        blank = GroupEffects(none, none, np.zeros((1, layout.size)), np.zeros(layout.size), model.effects.sd, none)
+        pairs = zip(model.effects, model.roots(estimate), strict=True)
+        blank, roots = zip(*(_without_groups(term, root, old, scaling) for term, root in pairs), strict=True)
+        new[layout.size :] = np.concatenate([root[np.tril_indices(len(root))] for root in roots])
     if not isinstance(model, Regression):
         shared = type(model)(model.ties, layout, None, blank)
     elif isinstance(model.kernel, SplineKernel):
@@ -104,9 +107,25 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
     else:
         shared = Regression(_only_options(model.kernel), layout, None, blank)
     restated = bare_optimum(optimum, shared, scaling, new)._replace(
-        terms=tuple(Term(term.name, np.zeros((0, size))) for term in optimum.terms), sd_profile=optimum.sd_profile
+        terms=tuple(Term(term.name, np.zeros((0, size))) for term in optimum.terms),
+        components=tuple(each._replace(edf=np.nan) for each in optimum.components),
     )
     return Restated(restated, jacobian, risk_slopes @ estimate + offset, risk_slopes)
+
+
+def _without_groups(
+    term: GroupEffects, root: np.ndarray, old: Scaling, new: Scaling
+) -> tuple[GroupEffects, np.ndarray]:
+    """A random term on round columns around the new centre, and the root that gives the same covariance there."""
+    basis, change = term.basis, np.eye(term.width)
+    if len(basis) > 1:
+        centre = new.centre @ new.slopes
+        slopes, level = to_digits(basis[1:], 2), np.round(basis[0] + old.centre @ old.slopes @ basis[1:])
+        change = np.linalg.lstsq(np.vstack([level, slopes]), np.vstack([basis[0] + centre @ basis[1:], basis[1:]]))[0]
+        basis = np.vstack([level - centre @ slopes, slopes])
+    none = np.zeros((1, term.width))
+    blank = GroupEffects(basis, term.to_user @ np.linalg.inv(change), none, none[..., None], np.zeros(1))
+    return blank, square_root(change @ root @ root @ change.T)
 
 
 def bare_optimum(optimum: Optimum, model: Model, scaling: Scaling, estimate: np.ndarray) -> Optimum:
@@ -151,7 +170,9 @@ def _round_scaling(sample: Sample, old: Scaling, change: np.ndarray, intercepts:
     is_last = np.cumsum(old.matrix[::-1] != 0, axis=0)[::-1] == 1  # each inner column's own, without the whitening
     matrix = to_digits(np.where(is_last, old.matrix, 0), 2)
     means = None if old.walk_means is None else old.walk_means.round(5)
-    return Scaling(unit, centre, matrix, np.ones(len(old.spread)), aliases, old.stratum, old.group, old.offset, means)
+    return Scaling(
+        unit, centre, matrix, np.ones(len(old.spread)), aliases, old.stratum, old.group, old.offset, means, old.slopes
+    )
 
 
 def _only_options(kernel: Kernel) -> Kernel:

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.fit.problem import Optimum
-from jaxsurv.formula.design import Design, FrailtyGroups, Grouping
+from jaxsurv.formula.design import Design, Grouping
+from jaxsurv.formula.groups import FrailtyGroups, Slopes
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
 from jaxsurv.formula.terms import parse_terms
@@ -195,7 +196,7 @@ def require_enough_units(sample: Sample, optimum: Optimum | None) -> None:
             refuse(f"there are only {units:g} for {size} coefficients, which gives them away", "Use fewer terms.")
     for part in sample.covariates.parts:
         x = sample.x[:, sample.covariates.place(part)]
-        if type(part) is Design:
+        if type(part) in (Design, Slopes):
             _require_common_terms(part, x, everyone)
         elif isinstance(part, Grouping) and not isinstance(part, FrailtyGroups):
             groups = everyone.having(x[:, 0])

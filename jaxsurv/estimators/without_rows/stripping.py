@@ -304,6 +304,6 @@ def _summary(summary: Summary, sample: Sample, coefficients: pd.DataFrame | None
         table.update(renamed)
         return table
 
-    facts = {name: text for name, text in summary.facts.items() if name in _FACTS}
+    facts = {name: text for name, text in summary.facts.items() if name in _FACTS or name.startswith("Frailty ")}
     shown = None if summary.shown is None else restated(summary.shown)
     return Summary(summary.title, facts, restated(summary.table), robust_notes(sample), summary.labels, shown)

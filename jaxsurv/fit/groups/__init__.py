@@ -1,0 +1,1 @@
+"""Random effects: their columns, the likelihood with the effects integrated out, and their variances."""
