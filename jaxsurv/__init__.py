@@ -28,6 +28,7 @@ from jaxsurv.estimators.stute import stute_aft
 from jaxsurv.estimators.turnbull import turnbull
 from jaxsurv.estimators.without_rows import stripping  # which registers its kinds for save and load
 from jaxsurv.files.reading import read_table
+from jaxsurv.formula.life_tables import life_table
 from jaxsurv.formula.response import Interval, Surv
 from jaxsurv.questions.demonstration import demonstration_test
 from jaxsurv.registers.ages import ages_from_dates
@@ -60,6 +61,7 @@ __all__ = [
     "fine_gray",
     "kaplan_meier",
     "kernel_turnbull",
+    "life_table",
     "likelihood_ratio_test",
     "load",
     "local_linear",

@@ -186,7 +186,10 @@ class Parts:
         return lowest, highest
 
     def refuse_average(self, what: str) -> None:
-        """For a question about particular units, of which an average knows only the mean curve."""
+        """For a question about particular units, of which an average knows the mean curve and an excess a part."""
+        background = self.study.covariates.background
+        if background and background.table is None:
+            raise DataError(f"A {what} is about deaths of any cause, so ask the fit and not its excess.")
         if isinstance(self.study.covariates, Settings):
             raise DataError(f"A {what} needs each unit's own curve, so ask the fit and not its average.")
 

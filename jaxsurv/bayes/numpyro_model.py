@@ -12,7 +12,9 @@ from jaxsurv.bayes.density import Point, Specification, tilt_prior
 from jaxsurv.bayes.distributions import is_predicting, record_lifetimes
 from jaxsurv.bayes.priors import GivenPriors
 from jaxsurv.bayes.specification import specify
+from jaxsurv.core.background import OverallLifetime
 from jaxsurv.errors import DataError
+from jaxsurv.fit.background import expected_of
 from jaxsurv.parts import Parts, Result, parts_of
 from jaxsurv.runtime.process import require_jax_threads
 
@@ -69,6 +71,8 @@ def _model(spec: Specification, parts: Parts) -> None:
         return
     sample, scaling = parts.sample, parts.likelihood.optimum.scaling
     lifetime = spec.model.lifetime_of(at.estimate, jax.tree.map(jnp.asarray, scaling.apply(sample.x[sample.positions])))
+    if expected := expected_of(sample.covariates, jnp.asarray(sample.x[sample.positions]), scaling.unit):
+        lifetime = OverallLifetime(lifetime, expected)
     entry = jnp.asarray(sample.entry[sample.positions] / scaling.unit)
     truncation = None if sample.truncation is None else sample.truncation[sample.positions] / scaling.unit
     record_lifetimes("lifetimes", lifetime, entry, truncation, scaling.unit)

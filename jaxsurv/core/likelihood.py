@@ -102,6 +102,26 @@ def quantile(lifetime: Lifetime, cumulative_hazard: Array) -> Array:
     return jnp.where(log_time > 0.999 * reach, jnp.inf, jnp.where(log_time <= -reach, 0, jnp.exp(log_time)))
 
 
+class KnownHazard(NamedTuple):
+    """A background hazard, which acts on each row besides the model's.
+
+    Attributes:
+        survived: Its integral from the entry to the lower end.
+        within: That over a failure's interval; 0 in other rows.
+        window: That from the entry to the truncation; 0 without one.
+        rate: Its value at an exact time; 0 in other rows.
+    """
+
+    survived: Array
+    within: Array
+    window: Array
+    rate: Array
+
+    def log_weights(self) -> tuple[Array, Array]:
+        """Those of the model's likelihood of the row, and of its chance of reaching the row's lower end."""
+        return -self.survived - self.within, safe_log(self.rate - xp.expm1(-self.within)) - self.survived
+
+
 class Inputs(NamedTuple):
     """What a model knows of some units, besides their lifetimes. The fields are those of `Rows`."""
 
@@ -132,6 +152,7 @@ class Rows:
         offset: What is added to its first predictor, or None. It and the stratum have a column for each cause.
         cause: The number of each failure's competing cause, from 0: -1 if censored, -2 if unknown.
         slopes: The columns of all random slopes, or None.
+        background: A known hazard that is added to a regression's, or None.
     """
 
     lower: Array
@@ -148,6 +169,7 @@ class Rows:
     offset: Array | None = None
     cause: Array | None = None
     slopes: Array | None = None
+    background: KnownHazard | None = None
 
     @property
     def inputs(self) -> Inputs:
@@ -163,17 +185,28 @@ class Rows:
 
     def log_likelihood(self, lifetime: Lifetime) -> Array:
         """That of each row, unweighted."""
-        if self.truncation is None:
-            return log_likelihood(lifetime, self.lower, self.upper, self.entry)
-        entry = self.seen().lower
-        selected = log_likelihood(lifetime, entry, self.truncation, entry)
-        return log_likelihood(lifetime, self.lower, self.upper, entry) - selected
+        if self.truncation is not None:
+            return replace(self, truncation=None).log_likelihood(lifetime) - self.seen().log_likelihood(lifetime)
+        own = log_likelihood(lifetime, self.lower, self.upper, self.entry)
+        if self.background is None:
+            return own
+        log_own, log_alive = self.background.log_weights()
+        return xp.logaddexp(own + log_own, self.alive().log_likelihood(lifetime) + log_alive)
+
+    def alive(self) -> "Rows":
+        """The rows censored at their lower ends, under the model's hazard alone."""
+        return replace(self, upper=xp.full_like(self.upper, xp.inf), intervals=False, background=None)
 
     def seen(self) -> "Rows":
         """The ages within which each unit had to fail to be among the rows, as rows of their own."""
         lower = xp.zeros_like(self.lower) if self.entry is None else self.entry
         upper = xp.full_like(lower, xp.inf) if self.truncation is None else self.truncation
-        return replace(self, lower=lower, upper=upper, intervals=self.truncation is not None, truncation=None)
+        known = self.background
+        if known is not None:
+            zero = xp.zeros_like(lower)
+            known = KnownHazard(zero, known.window, zero, zero)
+        is_truncated = self.truncation is not None
+        return replace(self, lower=lower, upper=upper, intervals=is_truncated, truncation=None, background=known)
 
 
 @jax.tree_util.register_dataclass

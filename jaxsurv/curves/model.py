@@ -10,14 +10,17 @@ from jaxsurv.core import Model
 from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import Inputs, take
 from jaxsurv.core.regression.predictors import LinearModel
+from jaxsurv.curves.background import OverallCurves
 from jaxsurv.curves.smooth import Curves, ModelCurves
 from jaxsurv.curves.steps import MixedSteps, Table, TableCurves
+from jaxsurv.fit.background import expected_of
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import over_draws
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.runtime.compiling import on_host
 
 _APART = 1e3  # in a row's features, what sets two strata or groups apart
+_LIFE_TABLE = np.array([0.1, 0.02, _APART])  # the same for a year of age, one of the calendar, and a table's group
 
 
 class StepAges(NamedTuple):
@@ -55,8 +58,14 @@ class FittedModel:
             x[:, self.covariates.place(term.grouping)] = -1
         return x
 
-    def curves(self, estimates: np.ndarray, x: np.ndarray) -> ModelCurves:
-        """Those of a model with a full likelihood."""
+    def curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
+        """Those of a model with a full likelihood, with any background."""
+        own = self.own_curves(estimates, x)
+        with on_host():
+            expected = expected_of(self.covariates, x[None, :, None])
+        return own if expected is None or (expected.group < 0).all() else OverallCurves(own, expected, own.unit)
+
+    def own_curves(self, estimates: np.ndarray, x: np.ndarray) -> ModelCurves:
         scaling = self.optimum.scaling
         return ModelCurves(self.optimum.model, estimates, scaling.apply(x), scaling.unit)
 
@@ -93,6 +102,8 @@ class FittedModel:
             for term, root in zip(model.effects or (), model.roots(estimate), strict=True)
             if len(term.basis) > 1
         ]
+        if background := self.covariates.background:
+            numbers.append(x[:, self.covariates.place(background)] * _LIFE_TABLE)
         return np.column_stack([first, *others, inputs.x[:, model.layout.columns["varying"]] / 3, *numbers])
 
     def displace(self, changes: np.ndarray, origins: np.ndarray | None = None) -> np.ndarray:

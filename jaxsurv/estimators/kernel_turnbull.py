@@ -16,6 +16,7 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query, unidentified_range
 from jaxsurv.curves.steps import Table, TableCurves
 from jaxsurv.errors import DataError, first_few, require_choice, warn
+from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.groups import first_zero, risk_set_notes
 from jaxsurv.formula.preparing import prepare
 from jaxsurv.formula.response import Response
@@ -209,6 +210,7 @@ class KernelTurnbullFit(Fit[KernelRecord]):
         return Parts(sample.study, sample.weights[None], family, uncertainty, rows, unidentified=unidentified)
 
 
+@without_background
 def kernel_turnbull(
     formula: str | Response,
     data: Any = None,

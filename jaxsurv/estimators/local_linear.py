@@ -18,6 +18,7 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import DataError, require_choice
+from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.groups import Groups, group_notes, prepare_groups
 from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.formula.response import Response
@@ -258,6 +259,7 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         return Parts(sample.study, estimate[None], family, uncertainty, FittedRows(sample, smoother.refit))
 
 
+@without_background
 def local_linear(
     formula: str | Response,
     data: Any = None,

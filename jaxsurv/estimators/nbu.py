@@ -15,6 +15,7 @@ from jaxsurv.core.risk_sets import hazard_jumps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
+from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.groups import Groups, prepare_groups
 from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.formula.response import TIE, Response
@@ -117,6 +118,7 @@ class NBUFit(GroupFit[NBURecord]):
         return np.where(beyond, np.nan, values)
 
 
+@without_background
 def nbu(
     formula: str | Response,
     data: Any = None,

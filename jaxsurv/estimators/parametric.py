@@ -15,6 +15,7 @@ from jaxsurv.core.aft.known_shape import KnownShape
 from jaxsurv.core.aft.shaped import SHAPED, ShapedAFT
 from jaxsurv.core.regression.kernels import Kernel
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, unheard
+from jaxsurv.estimators.background import fitting_an_excess
 from jaxsurv.estimators.crowded import fit_or_shrink
 from jaxsurv.estimators.no_failures import NoFailuresFit, fit_without_failures
 from jaxsurv.estimators.plateau import require_survivors, short_follow_up
@@ -33,11 +34,12 @@ from jaxsurv.estimators.regression import (
 from jaxsurv.fit.penalties import widened
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import fit_regression
+from jaxsurv.formula.life_tables import LifeTable
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.likelihood import Likelihood
-from jaxsurv.parts import Parts, Sampling
+from jaxsurv.parts import Parts, Sampling, parts_of
 from jaxsurv.questions.parameters import LABELS, known_shape, parameters, predictor_coefficients
 from jaxsurv.results.fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary, curve_labels, format_number
@@ -95,21 +97,22 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
 
     def _usual_facts(self) -> dict[str, str]:
         """The `parameters`, and a Weibull's B10 life: of each of a few groups, or else of one typical unit."""
-        covariates = self._record.sample.covariates
+        own = self._own_part
+        covariates = parts_of(own).study.covariates
         if self.family != "gompertz" and (covariates.groups or self._record.sample.has_repeats):
             return {}
         rows = pd.DataFrame(covariates.profiles) if covariates.profiles else pd.DataFrame(index=[0])
-        if not covariates.discrete or len(rows) > 4:
+        if not self._record.sample.covariates.discrete or len(rows) > 4:
             rows = rows.iloc[[(len(rows) - 1) // 2]]
         labels, assumed = curve_labels(rows, covariates.columns)
         with unheard():  # a typical unit may be like no real one
-            usual = parameters(self._parts, rows, 0.95)
+            usual = parameters(parts_of(own), rows, 0.95)
             figures = {
                 _FACTS.get(name, name.capitalize()): usual[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
                 for name in usual.columns[::3]
             }
             if self.family == "weibull":
-                figures["B10 life"] = np.hstack(self.band("quantile", 0.1, rows))
+                figures["B10 life"] = np.hstack(own.band("quantile", 0.1, rows))
         if len(rows) == 1:
             assumed = assumed or labels[0] or ""
         facts = {"For a unit with": assumed} if assumed else {}
@@ -159,6 +162,7 @@ def parametric_aft(
     scale: str | None = None,
     cure: str | None = None,
     shrink: bool = False,
+    background: LifeTable | None = None,
     mesh: Mesh | None = None,
 ) -> ParametricFit | NoFailuresFit:
     """Fit an accelerated failure time model with a textbook distribution. Any censoring, and entry.
@@ -176,18 +180,20 @@ def parametric_aft(
         cure: A right-hand side, such as `"1"`, for the log odds that a unit never fails. The formula's terms then
             act on the lives of the others.
         shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
+        background: A `life_table`, whose hazard is added to the model's. The fit then answers for deaths of any
+            cause, and `fit.excess` for the model's own part, to which the terms belong.
         mesh: Devices to share the rows among.
     """
     require_choice("family", family, (*FAMILIES, *SHAPED))
     kernel = ShapedAFT(family) if family in SHAPED else ParametricAFT(family)
-    sample = prepare_aft(formula, data, weights, robust, scale, cure)
+    sample = prepare_aft(formula, data, weights, robust, scale, cure, background)
     if shape is not None:
         shape = caps.require_between("shape", shape, *caps.SHAPES, closed=True)
         if family != "weibull":
             raise DataError(f"Only the Weibull takes a known shape, and not the {family}.")
         if "log_scale" in sample.covariates.predictors:
             raise DataError("A known shape is the same for all units, so scale= and strata() have nothing to act on.")
-        if not sample.failed.any():
+        if not sample.failed.any() and background is None:
             return fit_without_failures(sample, shape)
         kernel = KnownShape(shape=shape)
     elif family in ("weibull", "exponential") and not sample.failed.any():
@@ -197,10 +203,11 @@ def parametric_aft(
         )
     if "log_scale" in sample.covariates.predictors and "log_scale" not in kernel.predictors:
         raise DataError(f"The {family} has no scale for scale= or strata() to act on. Use family='weibull'.")
-    if "cure" not in sample.covariates.predictors:
-        return _fit(sample, kernel, shrink, mesh)
-    require_survivors(sample)
-    return _fit(sample, CureAFT(kernel), shrink, mesh)
+    with fitting_an_excess(sample):
+        if "cure" not in sample.covariates.predictors:
+            return _fit(sample, kernel, shrink, mesh)
+        require_survivors(sample)
+        return _fit(sample, CureAFT(kernel), shrink, mesh)
 
 
 def _maximize(problem: Problem, kernel: Kernel) -> Optimum:

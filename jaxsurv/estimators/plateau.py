@@ -41,6 +41,8 @@ def may_level_off(problem: Problem) -> bool:
     failures, survivors = sample.counts @ sample.failed, sample.counts @ ~sample.failed
     if not _has_survivors(sample) or failures < _FAILURES or survivors < _SURVIVORS:
         return False
+    if sample.covariates.background:  # other deaths hide the plateau of an excess
+        return True
     failing, lasting, unborn = _life_table(problem)
     steps = (failing + lasting - unborn)[1:] - np.diff(failing) / 2
     exposure = np.cumsum(steps[::-1])[::-1]

@@ -22,6 +22,7 @@ from pandas.api.types import union_categoricals
 
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.formula.covariates import RightSide
+from jaxsurv.formula.life_tables import LifeTable
 from jaxsurv.formula.preparing import Formula, read_formula
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.selection import IN_SERVICE, response_columns
@@ -133,6 +134,8 @@ def _local_rows(options: dict[str, Any]) -> tuple[Formula, pd.DataFrame]:
     for side in (formula.right, *map(options.get, _SIDES)):
         if isinstance(side, str):
             names += RightSide.read(side.strip().removeprefix("~") or "1", {}, frame.columns, formula.unused).columns
+    if isinstance(options.get("background"), LifeTable):
+        names += options["background"].columns
     arrays = {}
     if isinstance(formula.left, str):
         names += response_columns(formula.left, frame.columns)[0]
@@ -181,6 +184,7 @@ def _describe(formula: Formula, options: dict[str, Any]) -> dict[str, str]:
 
 def _digest(value: Any) -> str:
     """Of the numbers and words in a pytree. Functions cannot be compared."""
+    value = vars(value) if isinstance(value, LifeTable) else value
     leaves = [leaf for leaf in jax.tree.leaves(value) if np.isscalar(leaf) or hasattr(leaf, "__array__")]
     return hashlib.sha256(repr([np.asarray(leaf).tolist() for leaf in leaves]).encode()).hexdigest()
 

@@ -14,6 +14,7 @@ from jaxsurv.core.risk_sets import event_counts, hazard_jumps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.steps import Table
+from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
@@ -113,6 +114,7 @@ class ProductLimitFit(GroupFit[StepsRecord]):
         return Parts(sample.study, band.estimate[None], band.family, uncertainty, FittedRows(sample, self._steps.refit))
 
 
+@without_background
 def kaplan_meier(
     formula: str | Response, data: Any = None, *, weights: str | ArrayLike | None = None, robust: bool | None = None
 ) -> ProductLimitFit:
@@ -127,6 +129,7 @@ def kaplan_meier(
     return _fit(prepare_groups(formula, data, weights, robust, "events at 0"), "kaplan_meier")
 
 
+@without_background
 def nelson_aalen(
     formula: str | Response, data: Any = None, *, weights: str | ArrayLike | None = None, robust: bool | None = None
 ) -> ProductLimitFit:

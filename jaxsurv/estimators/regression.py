@@ -116,6 +116,7 @@ def prepare_aft(
     robust: bool | None,
     scale: str | None,
     cure: str | None = None,
+    background: object = None,
 ) -> Sample:
     """Strata are categories of the scale."""
     more = {}
@@ -125,7 +126,16 @@ def prepare_aft(
         text = (side or "").strip().removeprefix("~")
         if text:
             more[predictor] = text
-    return prepare(formula, data, weights, robust=robust, more=more, takes=LIKELIHOOD_TAKES, strata_as_scale=True)
+    return prepare(
+        formula,
+        data,
+        weights,
+        robust=robust,
+        more=more,
+        takes=LIKELIHOOD_TAKES,
+        strata_as_scale=True,
+        background=background,
+    )
 
 
 def aft_table(likelihood: Likelihood, location: Coefficients) -> pd.DataFrame:

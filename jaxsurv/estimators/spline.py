@@ -14,6 +14,7 @@ from jaxsurv.core import BSpline, SplineHazard
 from jaxsurv.core.splines.ageing import KNOTS, LEAST_POWER, WALK_GRID, AgeingHazard, Clock
 from jaxsurv.curves.family import Tail
 from jaxsurv.errors import ConvergenceError, DataError, first_few, require_choice
+from jaxsurv.estimators.background import fitting_an_excess
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import LIKELIHOOD_TAKES, regression_family, regression_parts, with_cautions
 from jaxsurv.fit.changes import with_mean_changes
@@ -23,11 +24,12 @@ from jaxsurv.fit.regression import fit_regression
 from jaxsurv.fit.scaling import Scaling, inner_rows
 from jaxsurv.fit.variance import inverse
 from jaxsurv.formula.cautions import spread_heaps
+from jaxsurv.formula.life_tables import LifeTable
 from jaxsurv.formula.preparing import prepare
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.likelihood import Likelihood
-from jaxsurv.parts import Parts, Sampling
+from jaxsurv.parts import Parts, Sampling, parts_of
 from jaxsurv.plotting.diagnostics import plot_path
 from jaxsurv.results.fit import LikelihoodFit, checked
 from jaxsurv.results.summary import Summary
@@ -288,7 +290,7 @@ class SplineFit(LikelihoodFit[SplineRecord]):
         start = [f"Survival is conditional on reaching age {first:.6g}, the least entry."] if first > 0 else []
         tail = _TAILS[model.tail if isinstance(model, AgeingHazard) else "constant"]
         notes = [*path.notes, *start, f"The data end at age {last:.6g}; after it the hazard {tail}."]
-        table = self._coefficients.table() if self._record.sample.covariates.columns else self._curve_table()
+        table = self._coefficients.table() if parts_of(self._own_part).study.covariates.columns else self._curve_table()
         return self._summary(facts, table, notes)
 
     @property
@@ -339,8 +341,8 @@ class SplineFit(LikelihoodFit[SplineRecord]):
     def _curve_table(self) -> pd.DataFrame:
         ages = np.linspace(self.knots[0], self.knots[-1], 6)[1:]
         what = "cumulative_hazard" if self._record.sample.has_repeats else "survival"
-        estimate, lower, upper = self.band(what, ages)
-        columns = {"hazard": self.hazard(ages), what: estimate, "2.5%": lower, "97.5%": upper}
+        estimate, lower, upper = self._own_part.band(what, ages)
+        columns = {"hazard": self._own_part.hazard(ages), what: estimate, "2.5%": lower, "97.5%": upper}
         return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
 
 
@@ -359,6 +361,7 @@ def spline_hazard(
     degree: int = 3,
     shape: str | None = None,
     shrink: bool = False,
+    background: LifeTable | None = None,
     mesh: Mesh | None = None,
 ) -> SplineFit:
     """Fit a smooth hazard of any shape, on which covariates act proportionally. Any censoring, and entry.
@@ -381,11 +384,13 @@ def spline_hazard(
         degree: That of the polynomial pieces, from 0 to 5.
         shape: "increasing" or "decreasing" constrains the hazard.
         shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
+        background: A `life_table`, whose hazard is added to the model's. The fit then answers for deaths of any
+            cause, and `fit.excess` for the model's own part, to which the terms belong.
         mesh: Devices to share the rows among.
     """
     require_choice("select", select, tuple(SELECTIONS))
     penalties = None if penalty is None else _read_penalties(penalty)
-    sample = prepare(formula, data, weights, robust=robust, takes=(*LIKELIHOOD_TAKES, "tv"))
+    sample = prepare(formula, data, weights, robust=robust, takes=(*LIKELIHOOD_TAKES, "tv"), background=background)
     cautions: list[str] = []
     has_penalty = penalties is None or bool(penalties[0] > 0)
     if has_penalty and knots is None:
@@ -393,7 +398,8 @@ def spline_hazard(
     problem = Problem.of(sample, mesh, "spline_hazard", shrink=shrink)
     kernel = _spline_model(problem, has_penalty, knots=knots, spacing=spacing, degree=degree, shape=shape, tail=tail)
     log_penalties = np.log(penalties).round(12) if has_penalty and penalties is not None else None
-    return _fit(problem, kernel, log_penalties, select, *cautions)
+    with fitting_an_excess(sample):
+        return _fit(problem, kernel, log_penalties, select, *cautions)
 
 
 def _fit(

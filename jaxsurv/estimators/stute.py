@@ -15,6 +15,7 @@ from jaxsurv.core.nonparametric.stacks import one_by_one
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.steps import Table, TableCurves
 from jaxsurv.errors import ConvergenceError, DataError, each_warning_once, first_few, require_choice, warn
+from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.groups import first_zero, risk_set_notes
 from jaxsurv.estimators.local_linear import GRID, choose_bandwidth, curve_grid, repaired_hazard
 from jaxsurv.fit.scaling import Scaling, left_out
@@ -284,6 +285,7 @@ def _curves(record: StuteRecord, estimates: np.ndarray, x: np.ndarray) -> TableC
     return TableCurves([Table.of_lines(record.grid, estimates[:, size:])], np.zeros(len(x), int), stretch=stretch)
 
 
+@without_background
 def stute_aft(
     formula: str | Response,
     data: Any = None,

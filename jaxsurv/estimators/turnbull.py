@@ -11,6 +11,7 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query, unidentified_range
 from jaxsurv.curves.steps import Table
 from jaxsurv.errors import require_choice
+from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
@@ -104,6 +105,7 @@ def _limits(family: CurveFamily, resampled: Resampled) -> CurveLimits:
     return CurveLimits(estimate, partial(RatioBand, lambda x: ratios()[int(x[0])], family, resampled), resampled, True)
 
 
+@without_background
 def turnbull(
     formula: str | Response,
     data: Any = None,

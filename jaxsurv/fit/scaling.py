@@ -16,6 +16,7 @@ from jaxsurv.core.backend import Array, PyTree, sum_by
 from jaxsurv.core.likelihood import Inputs, chunks_of, take
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.errors import first_few
+from jaxsurv.fit.background import known_hazard
 from jaxsurv.fit.term import SHRINK
 from jaxsurv.formula.design import Design
 from jaxsurv.formula.sample import Sample
@@ -286,6 +287,7 @@ def inner_rows(sample: Sample, scaling: Scaling) -> Rows:
         truncation=None if truncation is None else truncation / scaling.unit,
         counts=sample.counts if sample.robust else None,
         cause=sample.cause,
+        background=known_hazard(sample, lower, upper, scaling.unit),
         **scaling.apply(sample.x)._asdict(),
     )
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError, Faults, first_few
+from jaxsurv.formula.background import Background
 from jaxsurv.formula.design import Design, Grouping, Offset, Strata
 from jaxsurv.formula.evaluation import Scope, columns_in, read_factor
 from jaxsurv.formula.groups import FrailtyGroups, RandomTerm, Slopes, random_parts
@@ -58,6 +59,7 @@ class Covariates:
         varying: The terms whose effect changes with time.
         predictors: What each design after the first acts on.
         ranges: The least and the greatest value of each numeric column. Files before format 3 have none.
+        background: What makes the columns that place a row in a life table, if there is one.
     """
 
     designs: list[Design]
@@ -70,11 +72,22 @@ class Covariates:
     varying: list[str] = field(default_factory=list)
     predictors: list[str] = field(default_factory=list)
     ranges: dict[str, list[float]] = field(default_factory=dict)
+    background: Background | None = None
 
     @property
     def parts(self) -> list[Design]:
         """All that makes columns of `x`, in their order."""
-        return [*self.designs, *filter(None, [self.strata, *random_parts(self.groups), self.offsets])]
+        return [*self.designs, *filter(None, [self.strata, *random_parts(self.groups), self.background, self.offsets])]
+
+    def of_excess(self) -> Self:
+        """The encoder of rows on which no life table acts. It does not ask for the table's columns."""
+        net = replace(self, background=Background(), discrete=False)
+        read = {name for part in net.parts if not isinstance(part, FrailtyGroups) for name in part.columns}
+        kinds = {name: kind for name, kind in (self.kinds or {}).items() if name in read}
+        ranges = {name: ends for name, ends in self.ranges.items() if name in read}
+        distinct = np.flatnonzero(~pd.DataFrame(self.profiles)[list(kinds)].duplicated())
+        profiles = {name: [self.profiles[name][row] for row in distinct] for name in kinds}
+        return replace(net, kinds=kinds, ranges=ranges, profiles=profiles)
 
     @property
     def columns(self) -> list[str]:
@@ -295,6 +308,7 @@ class RightSide:
     cluster: Design | None
     varying: list[str]
     predictors: list[str]
+    background: Background | None = None
 
     @classmethod
     def read(
@@ -343,7 +357,7 @@ class RightSide:
     @property
     def parts(self) -> list[Design]:
         """All that makes columns of `x`, in their order."""
-        return [*self.designs, *filter(None, [self.strata, *random_parts(self.groups), self.offsets])]
+        return [*self.designs, *filter(None, [self.strata, *random_parts(self.groups), self.background, self.offsets])]
 
     @property
     def columns(self) -> list[str]:
@@ -384,7 +398,9 @@ class RightSide:
         numbers = {name: values.to_numpy() for name, values in table.items() if values.dtype.kind in "fiu"}
         ranges = {name: [float(np.nanmin(values)), float(np.nanmax(values))] for name, values in numbers.items()}
         shown = _profiles(table, weights, [part for part, _ in needed], [matrix for _, matrix in needed])
-        covariates = Covariates(designs, *shown, kinds, strata, offsets, groups, self.varying, self.predictors, ranges)
+        covariates = Covariates(
+            designs, *shown, kinds, strata, offsets, groups, self.varying, self.predictors, ranges, self.background
+        )
         matrices = [matrix_of[id(part)] for part in covariates.parts]
         return covariates, np.hstack(matrices) if len(matrices) > 1 else matrices[0]
 

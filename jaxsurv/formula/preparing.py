@@ -1,6 +1,7 @@
 """From a formula and a table to a sample: the one way into every estimator."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.errors import DataError, Faults, name_rows, require_choice
 from jaxsurv.formula import cautions
+from jaxsurv.formula.background import Background
 from jaxsurv.formula.covariates import Covariates, RightSide
 from jaxsurv.formula.design import Design
 from jaxsurv.formula.response import Response, number_causes
@@ -67,6 +69,7 @@ def prepare(
     takes: Collection[str] = (),
     strata_as_scale: bool = False,
     censored: Any = None,
+    background: object = None,
 ) -> Sample:
     """Evaluate, validate and merge.
 
@@ -81,9 +84,12 @@ def prepare(
             "events at 0".
         strata_as_scale: Whether strata become a categorical term of the log scale.
         censored: The label or labels of censoring, if the events are labels of competing causes.
+        background: The user's life table, if any.
     """
     formula, frame = read_formula(formula, data, weights)
     side = RightSide.read(formula.right, more or {}, frame.columns, formula.unused, kind, takes, strata_as_scale)
+    if background is not None:
+        side = replace(side, background=Background.on(background, frame.columns))
     table = whole = read_columns(frame, side.columns)
     faults = Faults()
     rows = Selection.of(formula.left, frame, weights, side.missing(table), censored, faults, "events at 0" in takes)

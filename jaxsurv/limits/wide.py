@@ -135,7 +135,7 @@ class WideContours:
         return self.model.prior(self.estimate) if "log_scale" in self.model.layout.names else None
 
     def _evaluate(self, row: np.ndarray, predictors: np.ndarray) -> _Rows:
-        rows = self.model.kernel.row_derivatives((), list(predictors[:, None]), take(self.rows.times, row))
+        rows = self.model.kernel_derivatives((), list(predictors[:, None]), take(self.rows.times, row))
         count, weights = len(predictors), -np.asarray(self.rows.weights)[row]
         curvatures = [[rows.curvatures[max(i, j)][min(i, j)][0] for j in range(count)] for i in range(count)]
         return _Rows(weights * rows.value[0], weights * np.concatenate(rows.slopes), weights * np.array(curvatures))

@@ -127,6 +127,10 @@ def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, le
         raise DataError(f"{column} names the groups of a frailty. random_effects({column!r}) gives their effects.")
     if column not in covariates.columns:
         raise DataError(f"The fit has no covariate {column!r}. {suggest(str(column), covariates.columns)}")
+    if covariates.background and column not in covariates.of_excess().columns:
+        raise DataError(
+            f"{column} acts only through the life table. contrast(..., ratio=True) compares two predictions."
+        )
     if any(column in part.columns for part in [*covariates.designs[1:], *filter(None, [covariates.strata])]):
         raise DataError(
             f"{column} also acts on the strata, the scale or the cure, so no one ratio describes it. "

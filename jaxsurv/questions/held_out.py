@@ -99,7 +99,7 @@ def _log_hazard_ratios(parts: Parts, sample: Sample) -> np.ndarray | None:
     regression, covariates = parts.regression, sample.covariates
     if not (regression and parts.coefficients and parts.coefficients.ratio == "hazard_ratio"):
         return None
-    if sample.causes or sample.bounded.any() or covariates.varying or covariates.groups:
+    if sample.causes or sample.bounded.any() or covariates.varying or covariates.groups or covariates.background:
         return None
     layout = regression.optimum.model.layout
     coef = coefficient_matrix(regression.optimum.scaling, layout) @ parts.estimates.mean(axis=0)[: layout.size]

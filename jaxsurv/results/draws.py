@@ -1,4 +1,4 @@
-"""Results that are made from a fit: its average over a population, its bootstrap and its posterior."""
+"""Results that are made from a fit: its average over a population, its excess, its bootstrap and its posterior."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -54,6 +54,11 @@ class Average(Predictor[AverageRecord]):
         """Refused: an average cannot be averaged again."""
         raise DataError("This is an average already. Call average on the fit.")
 
+    @property
+    def excess(self) -> "Average":
+        """The same population's net survival, if the fit has a `background`."""
+        return Average(self._record._replace(source=excess(self._record.source)))
+
     def summary(self) -> Summary:
         source, population, weights = self._record
         facts = {"Formula": parts_of(source).study.formula, "Population": f"{format_number(weights.sum())} units"}
@@ -68,6 +73,62 @@ class Average(Predictor[AverageRecord]):
 
 def average(source: Predictor, data: Any, weights: ArrayLike | None) -> Average:
     return Average(AverageRecord(source, *read_population(parts_of(source), data, weights)))
+
+
+class ExcessRecord(NamedTuple):
+    source: Predictor  # the fit or the draws
+
+
+@saved_as("excess", ExcessRecord)
+class Excess(Predictor[ExcessRecord]):
+    """A fit's own hazard, without its `background`. `newdata` needs only the formula's columns.
+
+    Its survival is the net survival: what it would be if nobody died of the life table's causes.
+    """
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, which are the fit's."""
+        return self._source.coef
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return self._source.se
+
+    def average(self, data: Any, weights: ArrayLike | None = None) -> Average:
+        return average(self, data, weights)
+
+    def summary(self) -> Summary:
+        summary = self._source.summary()
+        return replace(summary, title=f"{summary.title}: excess")
+
+    @property
+    def _source(self) -> Any:
+        return self._record.source
+
+    def _assemble(self) -> Parts:
+        parts = parts_of(self._record.source)
+        assert parts.regression
+        covariates = parts.study.covariates.of_excess()
+        model = replace(parts.regression, covariates=covariates)
+        family = replace(parts.family, title=f"{parts.family.title}: excess")
+        study = replace(parts.study, covariates=covariates)
+        return replace(parts, study=study, family=family, rows=None, regression=model, likelihood=model, warned=set())
+
+
+class NoExcessError(DataError, AttributeError):
+    """It is an attribute that is absent, too."""
+
+
+def excess(source: Predictor) -> Excess:
+    background = parts_of(source).study.covariates.background
+    if background is None or background.table is None:
+        raise NoExcessError(
+            "Only a fit over a life table has an excess. spline_hazard, parametric_aft and mixture_aft take one as "
+            "background=js.life_table(...)."
+        )
+    return Excess(ExcessRecord(source))
 
 
 class Draws(Predictor[D]):
@@ -95,6 +156,11 @@ class Draws(Predictor[D]):
 
     def average(self, data: Any, weights: ArrayLike | None = None) -> Average:
         return average(self, data, weights)
+
+    @cached_property
+    def excess(self) -> Excess:
+        """The fit's `excess`, with limits from these draws."""
+        return excess(self)
 
     def per_draw(
         self, what: str, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None, discount: float = 0.0

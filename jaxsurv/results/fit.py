@@ -1,6 +1,7 @@
 """What every fit has, and what a fit with groups or by penalized maximum likelihood adds."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -20,7 +21,7 @@ from jaxsurv.parts import FittedRows, Parts, parts_of
 from jaxsurv.questions.checks import lack_of_fit_notes, truncation_notes
 from jaxsurv.questions.parameters import coefficients_of
 from jaxsurv.questions.performance import cross_validate
-from jaxsurv.results.draws import Average, Bootstrap, BootstrapRecord, Posterior, average, sample
+from jaxsurv.results.draws import Average, Bootstrap, BootstrapRecord, Excess, Posterior, average, excess, sample
 from jaxsurv.results.jax_model import JaxModel
 from jaxsurv.results.predictor import Predictor, R
 from jaxsurv.results.summary import Summary, robust_notes, summarize, with_terms
@@ -65,6 +66,11 @@ class Fit(Predictor[R]):
 
     def average(self, data: Any, weights: ArrayLike | None = None) -> Average:
         return average(self, data, weights)
+
+    @cached_property
+    def excess(self) -> Excess:
+        """Under `background=`, the model's own part: net survival, the excess hazard and its ratios."""
+        return excess(self)
 
     def cross_validate(
         self, times: ArrayLike = (), folds: int = 10, seed: int = 0, *, level: float = 0.95
@@ -195,6 +201,11 @@ class LikelihoodFit(Fit[R]):
                 at 0.96 and then 0.99 if 0.5% of their draws diverge.
         """
         return sample(self, draws, warmup, chains, seed, method, priors, log_penalty, target_accept)
+
+    @property
+    def _own_part(self) -> Predictor:
+        """What the parameters describe."""
+        return self.excess if self._parts.study.covariates.background else self
 
     @property
     def _likelihood(self) -> Likelihood:

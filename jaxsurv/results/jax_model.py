@@ -12,12 +12,14 @@ from scipy.linalg import block_diag
 
 from jaxsurv.core import Model, Rows, Status, autodiff, maximize
 from jaxsurv.core.backend import Array, add_arrays
+from jaxsurv.core.background import OverallLifetime
 from jaxsurv.core.causes.hazards import CompetingHazards
 from jaxsurv.core.likelihood import Inputs, cumulative_hazard
 from jaxsurv.core.newton import Derivatives, quadratic
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.quadrature import Nodes
 from jaxsurv.errors import DataError
+from jaxsurv.fit.background import expected_of
 from jaxsurv.fit.groups.solver import Integrated
 from jaxsurv.fit.scaling import inner_rows, log_jacobians
 from jaxsurv.limits.likelihood import Likelihood
@@ -70,6 +72,8 @@ class JaxModel:
         x = jnp.broadcast_to(jnp.asarray(x, params.dtype), (time.size, len(x)))
         inputs = scaling.with_marks((x - scaling.centre[None]) @ scaling.matrix, x)
         lifetime = self._model.lifetime_of(self._inner(params), inputs)
+        if expected := expected_of(self._parts.study.covariates, x, scaling.unit):
+            lifetime = OverallLifetime(lifetime, expected)
         return jnp.asarray(cumulative_hazard(lifetime, time.ravel() / scaling.unit)).reshape(time.shape)
 
     def log_likelihood(self, params: jax.Array) -> jax.Array:

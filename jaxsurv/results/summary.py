@@ -22,6 +22,7 @@ from jaxsurv.questions.groups import SD_LIMITS, components_by_term
 from jaxsurv.tables.frames import column
 
 _COLUMNS = {"coef": "Coefficient", "se": "Standard error", "p_value": "p", "z": "z", "df": "df"}
+_EXCESS = "All figures here describe the excess over the life table. Predictions are of all deaths, or ask fit.excess."
 _SCALE_PREFIX = "log(scale): "
 _P_VALUES = ("p_value", "p_holm")
 _LATEX = {
@@ -229,6 +230,9 @@ def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: l
         shared["Clusters"] = f"{sample.clusters.max() + 1:,}"
     if strata:
         shared["Strata"] = f"{len(strata):,}"
+    if background := sample.covariates.background:
+        shared["Background"] = f"life table by {background.table}"
+        notes = [_EXCESS, *notes]
     return Summary(
         parts.family.title, shared | facts, table, [*sample.notes, *notes], term_labels(sample.covariates, table.index)
     )

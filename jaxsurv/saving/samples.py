@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 from jaxsurv.errors import DataError
+from jaxsurv.formula.background import Background
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.design import Design, Grouping, Offset, Strata
 from jaxsurv.formula.groups import FrailtyGroups, RandomTerm, Slopes
@@ -42,7 +43,7 @@ def covariates_record(covariates: Covariates) -> _Record:
         "varying": covariates.varying,
         "predictors": covariates.predictors,
         "ranges": covariates.ranges,
-    }
+    } | ({"background": covariates.background.table} if covariates.background else {})
 
 
 def covariates_from(saved: _Record) -> Covariates:
@@ -63,6 +64,7 @@ def covariates_from(saved: _Record) -> Covariates:
         saved["varying"],
         saved["predictors"],
         saved["ranges"],
+        Background(table=saved["background"]) if "background" in saved else None,
     )
 
 

@@ -27,6 +27,7 @@ from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import Scaling
 from jaxsurv.fit.term import Term
 from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.life_tables import LifeTable
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.saving.samples import covariates_from, covariates_record, sample_from, sample_record
 
@@ -97,6 +98,7 @@ register_fields(
     "formula covariates time_name id_name causes weight units has_sampling_weights has_repeats first_entry event_ages "
     "censoring_ages ranking_ages",
 )
+register_fields("life_table", LifeTable, "age year by unit ages years groups rates")
 register_fields("fitted_model", FittedModel, "covariates optimum")
 register_fields("step_ages", StepAges, "times starts ends")
 register_fields("scaling", Scaling, "unit centre matrix spread aliases stratum group offset walk_means slopes")

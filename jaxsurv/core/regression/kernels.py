@@ -22,6 +22,7 @@ from jaxsurv.core.regression.derivatives import (
     widen,
 )
 from jaxsurv.core.regression.effects import GroupEffects
+from jaxsurv.core.regression.excess import ExcessTimes, either
 from jaxsurv.core.regression.predictors import NODES, WALK_TERMS, Layout, LinearModel, MixedLifetime
 
 BINS = 1 << 16
@@ -37,6 +38,7 @@ class Kernel(Model):
 
     has_intercepts: ClassVar[bool] = True
     counts_from_entry: ClassVar[bool] = False  # whether `prepare_times` conditions on the entry itself
+    adds_background: ClassVar[bool] = False  # whether it adds the rows' known hazard itself
 
     @property
     def chunk(self) -> int:
@@ -259,7 +261,20 @@ class Regression(LinearModel):
         x = xp.concatenate([part for name in layout.names for part in (*ones, columns[layout.columns[name]])])
         x = np.ascontiguousarray(x) if is_on_host() else x  # NumPy is quick only along a long, unbroken axis
         changing = rows.x[:, layout.columns["varying"]] if layout.varying else None
-        return Block(self.kernel.prepare_times(rows), x.T, rows.offset, changing, weights, source)
+        return Block(self._times(rows), x.T, rows.offset, changing, weights, source)
+
+    def _times(self, rows: Rows) -> PyTree:
+        times = self.kernel.prepare_times(rows)
+        if rows.background is None or self.kernel.adds_background:
+            return times
+        return ExcessTimes(times, self.kernel.prepare_times(rows.alive()), *rows.background.log_weights())
+
+    def kernel_derivatives(self, levels: PyTree, predictors: Sequence[Array], times: PyTree) -> RowDerivatives:
+        """The kernel's `row_derivatives` at a block's times, with any background."""
+        if not isinstance(times, ExcessTimes):
+            return self.kernel.row_derivatives(levels, predictors, times)
+        own, alive = (self.kernel.row_derivatives(levels, predictors, each) for each in (times.own, times.alive))
+        return either(own, alive, times)
 
     def levels(self, params: Array, stratum: int) -> Levels | None:
         return self.kernel.levels(params[self.layout.baseline_of(stratum)])
@@ -280,10 +295,10 @@ class Regression(LinearModel):
         if shifts is not None:
             first, others = first + shifts, [xp.broadcast_to(each, shifts.shape) for each in others]
         if levels is None:
-            return self.kernel.row_derivatives((), [first, *others], block.times)
+            return self.kernel_derivatives((), [first, *others], block.times)
         values = levels.values
         if block.varying is None:
-            return self.kernel.row_derivatives(values, [first, *others], block.times)
+            return self.kernel_derivatives(values, [first, *others], block.times)
         factors = xp.exp(log_factors(params[self.layout.params["varying"]], block.varying, len(values)))
         return widen(self._varying_kernel.row_derivatives(values, [first], block.times, factors), values, block.varying)
 
@@ -330,6 +345,8 @@ class Regression(LinearModel):
         every = max(map(len, weights)) // _FEW_ROWS
         if not self.kernel.has_bins or every < 4 or not isinstance(weights[0], np.ndarray):
             return None
+        if any(isinstance(block.rows.times, ExcessTimes) for blocks in data.strata for block in blocks):
+            return None  # rows in one bin differ in their backgrounds
 
         def thin(block: Block) -> Block:
             some = take(block, block.source % every == 0)  # so a row keeps its entry

@@ -45,7 +45,8 @@ class _Table(NamedTuple):
     """Rows as the likelihood needs them. Both bases have shape (n, coefficients).
 
     `exposure` is the basis integrated over the time survived. `event` is its value at an exact time,
-    its integral over a censoring interval, or 0. `interval` is None if no row is one.
+    its integral over a censoring interval, or 0. `interval` is None if no row is one. A known hazard adds
+    `background` to the chance of each event, and its constant factor to `log_width`.
     """
 
     exposure: Array
@@ -53,6 +54,7 @@ class _Table(NamedTuple):
     point: Array
     interval: Array | None
     log_width: Array
+    background: Array | None
 
 
 class SplineKernel(Kernel):
@@ -67,6 +69,7 @@ class SplineKernel(Kernel):
     predictors = ("log_hazard",)
     has_intercepts = False
     counts_from_entry = True
+    adds_background = True
     chunk = 4096
 
     @property
@@ -134,7 +137,12 @@ class SplineKernel(Kernel):
             interval = xp.isfinite(rows.upper) & ~point & used
             within = spline.integral_table(xp.where(interval, rows.upper, lower)) - reached
             event = xp.where(interval[None], xp.maximum(within, 0), event)
-        return _Table(exposure.T, event.T, point & used, interval, log_width)
+        if rows.background is None:
+            return _Table(exposure.T, event.T, point & used, interval, log_width, None)
+        log_own, log_alive = rows.background.log_weights()
+        return _Table(
+            exposure.T, event.T, point & used, interval, log_width + log_own, xp.exp(log_alive - log_own - log_width)
+        )
 
     def row_derivatives(
         self, levels: Array, predictors: Sequence[Array], times: Rows | _Table, factors: Array | None = None
@@ -148,10 +156,12 @@ class SplineKernel(Kernel):
         event, exposure = (table.T if factors is None else (table * factors).T for table in (rows.event, rows.exposure))
         survived, point = risk * (levels @ exposure)[None], rows.point[None]
         m = xp.where(point if rows.interval is None else point | rows.interval[None], risk * (levels @ event)[None], 1)
-        chance, slope = m, xp.where(point, 1 / m, 0)
+        chance = m if rows.interval is None else xp.where(rows.interval[None], -xp.expm1(-m), m)
+        if rows.background is not None:
+            chance = chance + rows.background[None]
+        slope = xp.where(point, 1 / chance, 0)
         bend = -slope * slope
         if rows.interval is not None:
-            chance = xp.where(rows.interval[None], -xp.expm1(-m), m)
             slope = xp.where(rows.interval[None], xp.exp(-m) / chance, slope)
             bend = -slope * xp.where(rows.interval[None], slope + 1, slope)
         mixed, loss = slope + m * bend, -risk

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.errors import DataError, require_choice
+from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.comparing.comparison import (
     Comparison,
     Outcome,
@@ -33,6 +34,7 @@ TITLES = {
 }
 
 
+@without_background
 def compare(
     formula: str | Response,
     data: Any = None,

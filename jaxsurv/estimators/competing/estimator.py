@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.core import Model
 from jaxsurv.errors import ConvergenceError, DataError, Faults, first_few, heard, name_rows, unheard, warn
+from jaxsurv.estimators.background import refuse_background, without_background
 from jaxsurv.estimators.competing.aalen_johansen import AalenJohansenFit, fit_aalen_johansen
 from jaxsurv.estimators.competing.causes import ends_for_cause
 from jaxsurv.estimators.competing.fit import combine
@@ -56,6 +57,8 @@ def _read_estimator(model: object, options: dict[str, Any]) -> partial[Any]:
             estimator = partial(custom_model, model=model, **options)
     if estimator.func is custom_model and "model" not in estimator.keywords:
         raise DataError("For a model of your own, pass its function as model=, with start=.")
+    if "background" in estimator.keywords:
+        refuse_background("competing_risks")
     known = _options(estimator.func)
     if strays := [name for name in estimator.keywords if name not in known]:
         owners = [other.__name__ for other in _ESTIMATORS if strays[0] in _options(other)]
@@ -163,6 +166,7 @@ def _bare(side: str) -> str:
     return side.strip().removeprefix("~").strip() or "1"
 
 
+@without_background
 def competing_risks(
     formula: str | Response,
     data: Any = None,

@@ -16,6 +16,7 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.model import FittedModel, StepAges
 from jaxsurv.curves.steps import TableCurves
 from jaxsurv.errors import DataError, each_warning_once
+from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.cox.fit import fit_partial, partial_parts, proportionality_tests
 from jaxsurv.estimators.cox.model import CoxRegression
@@ -119,6 +120,7 @@ class FineGrayFit(Fit[FineGrayRecord]):
         return partial_parts(FittedRows(sample, baseline.refit, fit_again=again), baseline, family, None)
 
 
+@without_background
 def fine_gray(
     formula: str | Response,
     data: Any = None,

@@ -14,6 +14,7 @@ from jaxsurv.caps import GROUPS
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import read_points
 from jaxsurv.errors import ConvergenceError, DataError, each_warning_once, first_few, require_choice, warn
+from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.cox.model import CoxRegression, solver_without_redundancy
 from jaxsurv.estimators.crowded import fit_or_shrink
@@ -248,6 +249,7 @@ def _weights_and_counts(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     return sample.row_weights, sample.row_weights * (sample.counts / sample.weights)[sample.positions]
 
 
+@without_background
 def cox(
     formula: str | Response,
     data: Any = None,

@@ -15,6 +15,7 @@ from jaxsurv.core import Model, Status
 from jaxsurv.core.backend import Array
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.errors import DataError, warn
+from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.custom.code import (
     RisingCurves,
     blaming,
@@ -105,6 +106,7 @@ def _within_bounds(parts: Parts, least: Array | None) -> Parts:
 
 
 @on_all_rows
+@without_background
 def custom_model(
     formula: str | Response,
     data: Any,

@@ -54,6 +54,7 @@ class Encoding:
             known.varying,
             known.predictors,
             {name: self._range(name) for name in known.ranges},
+            known.background,
         )
 
     def change_of_basis(self, kept: np.ndarray, effects: np.ndarray) -> np.ndarray:
@@ -241,6 +242,8 @@ class Encoding:
         """For each column that a term reads as categories, their labels. Each is that of enough units."""
         known = self.sample.covariates
         found: dict[str, list[Any]] = {}
+        if known.background and (table := known.background.table):  # whose groups are public
+            found = {name: [group[at] for group in table.groups] for at, name in enumerate(table.by)}
         for part in known.parts:
             if isinstance(part, FrailtyGroups):
                 continue
@@ -276,6 +279,8 @@ class Encoding:
     def _read_back(self, name: str) -> np.ndarray | None:
         known = self.sample.covariates
         low, high = known.ranges[name]
+        if known.background and (table := known.background.table) and name in (table.age, table.year):
+            return self.sample.x[:, known.place(known.background)][:, int(name == table.year)]
         designs = [part for part in known.parts if type(part) is Design]
         for design in designs:
             if name in design.names and name not in design.levels:
@@ -388,7 +393,7 @@ def _spanning(low: float, high: float, marks: np.ndarray) -> np.ndarray:
 
 def _encoded(known: Covariates, design: Design, rows: pd.DataFrame) -> np.ndarray:
     with unheard():
-        return replace(known, designs=[design], strata=None, offsets=None, groups=[]).encode(rows)
+        return replace(known, designs=[design], strata=None, offsets=None, background=None, groups=[]).encode(rows)
 
 
 def _trees(design: Design) -> dict[str, list[ast.expr]]:

@@ -42,6 +42,7 @@ from jaxsurv.limits.normal import Normal
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.effects import terms
 from jaxsurv.results.competing import Cause
+from jaxsurv.results.draws import Excess
 from jaxsurv.results.fit import Fit, LikelihoodFit
 from jaxsurv.results.summary import Summary, robust_notes
 from jaxsurv.runtime.compiling import on_host
@@ -52,6 +53,7 @@ from jaxsurv.saving.documents import strip_rows
 _FACTS = {
     *("Formula", "Units", "Rows", "Subjects", "Sampling weights", "Clusters", "Strata", "Events", "Fitted"),
     *("Log-likelihood", "Log partial likelihood", "AIC", "Ties", "Family", "Spline", "Penalty", "Shrinkage", "Frailty"),
+    "Background",
 }
 _GROUPS = "The effects of the frailty's groups are left out, so the file predicts for a new group only."
 _WALD = "Failures are few, so the fit has likelihood-ratio limits. Those need the rows, and the file gives Wald's."
@@ -95,6 +97,7 @@ class _Model(NamedTuple):
 
 
 strip_rows.register(Cause, lambda cause: strip_rows(cause.__jaxsurv_record__().source).cause(cause.name))
+strip_rows.register(Excess, lambda excess: strip_rows(excess.__jaxsurv_record__().source).excess)
 
 
 @strip_rows.register

@@ -1,0 +1,115 @@
+"""`background=`: who takes it, and whether the rows and the life table can belong together."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+
+from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows, warn
+from jaxsurv.fit.background import deaths_by_row
+from jaxsurv.formula.cautions import levels_of
+from jaxsurv.formula.life_tables import OLDEST, YEARS_IN
+from jaxsurv.formula.sample import Sample
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_CLEAR = 3.0  # standard errors between the deaths that were seen and those expected
+_BRIEF = 0.1  # years of follow-up, in which a life table can hardly matter
+
+
+def without_background(estimator: Callable[P, T]) -> Callable[P, T]:
+    """For an estimator that takes no life table: say which do."""
+
+    @functools.wraps(estimator)
+    def fit(*args: P.args, **kwargs: P.kwargs) -> T:
+        if "background" in kwargs:
+            refuse_background(estimator.__name__)
+        return estimator(*args, **kwargs)
+
+    return fit
+
+
+def refuse_background(estimator: str) -> None:
+    raise DataError(
+        f"{estimator} takes no background. A life table is added to one smooth hazard of death, so it belongs to "
+        "spline_hazard, parametric_aft and mixture_aft."
+    )
+
+
+@contextmanager
+def fitting_an_excess(sample: Sample) -> Iterator[None]:
+    """Check the rows against any life table, and say so if that is why the fit inside has no maximum."""
+    if sample.covariates.background is None:
+        yield
+        return
+    _require_same_clock(sample)
+    units = sample.weights / sample.unit_weight
+    each = units * deaths_by_row(sample)
+    observed, expected = each.sum(axis=1)
+    counts = f"There are {observed:,.6g} deaths, and the life table alone expects {expected:,.1f}."
+    if _surplus(observed, expected) < -_CLEAR:
+        raise DataError(
+            f"{counts} The model can only add to its hazard. Check unit= and the ages, and that the events are deaths "
+            "of any cause. For people who are healthier than the population, scale the table's rates down."
+        )
+    if healthier := [name for name, rows in levels_of(sample).items() if _surplus(*each @ rows) < -_CLEAR]:
+        warn(
+            f"Those with {first_few(healthier)} die clearly less than the life table expects. The model can only add "
+            "to its hazard, so their lives come out too short."
+        )
+    try:
+        yield
+    except ConvergenceError as error:
+        if _surplus(observed, expected) > 2 * _CLEAR:
+            raise
+        raise ConvergenceError(
+            f"{counts} That leaves too small an excess to fit this model to. Use fewer terms, or parametric_aft with "
+            "family='exponential', which has one rate."
+        ) from error
+
+
+def _surplus(observed: float, expected: float) -> float:
+    """In standard errors."""
+    return 2 * (np.sqrt(observed) - np.sqrt(expected))
+
+
+def _require_same_clock(sample: Sample) -> None:
+    covariates = sample.covariates
+    assert covariates.background and covariates.background.table
+    table = covariates.background.table
+    places, years = sample.x[:, covariates.place(covariates.background)], YEARS_IN[table.unit]
+    age = places[:, 0]
+
+    def named(rows: np.ndarray) -> str:
+        return name_rows(sample.labels[rows[sample.positions]])
+
+    if sample.has_repeats:
+        raise DataError("A life table counts deaths, but some subjects fail more than once. Leave out background=.")
+    if not sample.failed.any():
+        raise DataError("There are no deaths, so there is no excess over the life table to fit.")
+    if np.mean((sample.entry > 0) & (age > 1) & (np.abs(sample.entry * years - age) <= 1)) > 0.9:
+        raise DataError(
+            f"The times seem to be ages, as the entries equal {table.age}. The life table needs the values at time 0, "
+            f"which is then birth: make {table.age} 0, and any year that of birth. Or count time from the entry."
+        )
+    if (too_old := age + sample.lower * years > max(OLDEST, table.ages[-1])).any():
+        raise DataError(
+            f"With times in {table.unit}, {table.age} plus the time lived is over {OLDEST:g} years in "
+            f"{named(too_old)}. Give the unit of the times as life_table(unit=), and {table.age} at time 0."
+        )
+    if sample.subjects is not None:
+        first = np.unique(sample.subjects, return_index=True)[1][sample.subjects]
+        if (changed := ~np.isclose(places[:, :2], places[first, :2], rtol=0, atol=0.01).all(axis=1)).any():
+            clocks = " or ".join(filter(None, [table.age, table.year]))
+            raise DataError(
+                f"{clocks} changes within a subject in {named(changed)}. The life table needs its value at time 0 in "
+                "every spell, and adds the time itself."
+            )
+    if sample.last.max() * years < _BRIEF:
+        warn(
+            f"With times in {table.unit}, nobody is followed for more than {sample.last.max() * years:.2g} years, so "
+            "the life table adds almost nothing. If the times are in another unit, give it as life_table(unit=)."
+        )
