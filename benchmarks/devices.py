@@ -27,7 +27,7 @@ def _censored(rows: int) -> pd.DataFrame:
 
 
 WORK = {
-    "Mixture path": Work("mixture", simulated, (1000, 30_000, 500_000)),
+    "Mixture path": Work("mixture", simulated, (1000, 30_000, 1_000_000)),
     "Spline path": Work("spline", simulated, (1000, 30_000, 500_000)),
     "Stute AFT with a band": Work("stute_band", _censored, (200, 2000, 20_000)),
     "Kernel Turnbull at 20 points": Work("kernel", simulated, (200, 5000, 50_000)),

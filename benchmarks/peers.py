@@ -42,8 +42,8 @@ def cases(tandmobiel: str | None) -> dict[str, Case]:
     long = {"repeats": 3, "peer_repeats": 3}
     return {
         "tandmobiel": Case("Mixture path, Tandmobiel", teeth, "mixture", "smoothSurv", 2000, 1e-3, peer_repeats=0),
-        "breast": Case("Mixture path by AIC, breast cosmesis", breast, "mixture_by_aic", "smoothSurv", 50, 1e-3),
-        "mixture": Case("Mixture path, 100,000 rows", many, "mixture", "lifelines_weibull", 1, 0.01, **long),
+        "breast": Case("Mixture path by AIC, breast cosmesis", breast, "mixture_by_aic", "smoothSurv", 150, 1e-3),
+        "mixture": Case("Mixture path, 100,000 rows", many, "mixture", "survival", 0.5, 0.01, **long),
         "weibull": Case("Weibull AFT, 100,000 rows", many, "weibull", "survival", 5, 1e-6),
         "cox": Case("Cox, 100,000 rows, 20 columns", partial(cohort, 10**5, 20), "cox", "survival_cox", 4, 1e-6),
         "smooths": Case("Cox with three smooths, 20,000 rows", curved, "smooths", "mgcv_smooths", 3, 1e-3, **long),

@@ -38,6 +38,7 @@ M = TypeVar("M", bound=Model)
 Linear = TypeVar("Linear", bound=LinearModel)
 
 _FEW_ROWS = 4096
+_SHORT_CUTS = 3  # about how many times as fast they make a fit
 _LEAST_STRATUM = 16384  # the mean rows in strata that repay a call of compiled code each
 
 
@@ -146,6 +147,12 @@ class Problem:
     def is_large(self) -> bool:
         """Whether the rows are worth compiling for."""
         return self.mesh is not None or len(self.sample.weights) > sizes.for_host().host_rows
+
+    def repays_compiling(self, kernel: Kernel) -> bool:
+        """NumPy's short cuts beat compiled code on a CPU at any size, and an accelerator's up to a larger one."""
+        if not kernel.is_quicker_on_host:
+            return self.is_large
+        return len(self.sample.weights) > _SHORT_CUTS * sizes.for_host().host_rows and accelerator() is not None
 
     def solver(self, model: Model) -> "Solver":
         return RegressionSolver(self, model) if isinstance(model, Regression) else _JaxSolver(self)
@@ -262,8 +269,7 @@ class RegressionSolver(Solver[Regression]):
     def _prepare(self, model: Regression) -> PreparedRows:
         problem = self.problem
         has_small_strata = model.layout.strata > max(1, len(self.rows.weights) // _LEAST_STRATUM)
-        is_quicker_here = has_small_strata or model.kernel.is_quicker_on_host
-        if not problem.is_large or (is_quicker_here and problem.mesh is None):
+        if problem.mesh is None and (has_small_strata or not problem.repays_compiling(model.kernel)):
             return model.prepare(self.rows)
         plain = Regression(model.kernel, model.layout)
         strata: list[list[Prepared]] = [[] for _ in range(model.layout.strata)]

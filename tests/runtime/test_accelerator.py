@@ -19,7 +19,7 @@ from jaxsurv.fit import problem
 from jaxsurv.runtime import compiling, devices
 
 ROWS = 3000
-CARD = sizes.ACCELERATOR._replace(host_rows=1000)
+CARD = sizes.ACCELERATOR._replace(host_rows=900)
 LIFE = "Surv(time, failed) ~ "
 
 
