@@ -17,6 +17,7 @@ from jaxsurv.core.aft.families import CureAFT, without_cure
 from jaxsurv.core.aft.mixture import DEFAULT_GRID
 from jaxsurv.curves.family import Tail
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
+from jaxsurv.estimators.background import fitting_an_excess
 from jaxsurv.estimators.crowded import fit_or_shrink, is_crowded
 from jaxsurv.estimators.plateau import log_evidence, may_level_off, require_survivors, short_follow_up
 from jaxsurv.estimators.processes import on_all_rows
@@ -32,6 +33,7 @@ from jaxsurv.fit.penalties import SELECTIONS, Path, PenaltyGrid, too_few_events,
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import fit_regression
 from jaxsurv.formula.cautions import spread_heaps
+from jaxsurv.formula.life_tables import LifeTable
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
@@ -144,7 +146,8 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
         title = "Gaussian-mixture AFT with a cured share" if self._has_cure else "Gaussian-mixture AFT"
         family = regression_family(title, likelihood, starts_at_entry=False)
         if not optimum.is_partial and "cure" not in sample.covariates.predictors:
-            family = replace(family, review=Tail(sample.x, sample.last, family, optimum.estimate).review_mixture)
+            own = replace(family, curves=likelihood.fitted.own_curves)
+            family = replace(family, review=Tail(sample.x, sample.last, own, optimum.estimate).review_mixture)
         sampling = Sampling(None if path.is_averaged else self._for_sampling, optimum.total, self._variables)
         grid = None if path.is_averaged and path.table.index[0] == DEFAULT_GRID[0] else path.table.index.to_numpy()
         again = partial(_fit, kernel=optimum.model.kernel, grid=grid, select=path.select, shrink=optimum.is_shrunk)
@@ -199,6 +202,7 @@ def mixture_aft(
     basis_sd: float | None = None,
     order: int = 3,
     shrink: bool = False,
+    background: LifeTable | None = None,
     mesh: Mesh | None = None,
 ) -> MixtureFit:
     """Fit an accelerated failure time model with a smooth, estimated error density. Any censoring, and entry.
@@ -221,6 +225,8 @@ def mixture_aft(
         basis_sd: The components' standard deviation. By default two thirds of their spacing.
         order: Penalize second or third differences of the log-weights. The third shrink towards the normal.
         shrink: Draw the plain coefficients towards 0, by as much as the data suggest.
+        background: A `life_table`, whose hazard is added to the model's. The fit then answers for deaths of any
+            cause, and `fit.excess` for the model's own part, to which the terms belong.
         mesh: Devices to share the rows among.
     """
     require_choice("select", select, tuple(SELECTIONS))
@@ -228,12 +234,13 @@ def mixture_aft(
     if log_penalty is not None:
         grid = np.unique(caps.require_numbers(log_penalty, "log_penalty", -30, 60))[::-1]
         caps.require_count("The number of penalties", len(grid), 1, caps.PENALTIES)
-    sample = prepare_aft(formula, data, weights, robust, scale, None if cure is False else cure)
+    sample = prepare_aft(formula, data, weights, robust, scale, None if cure is False else cure, background)
     kernel = _model(knots, basis_sd, order)
-    if "cure" not in sample.covariates.predictors:
-        return _fit(sample, kernel, grid, select, shrink, mesh, seeks_plateau=cure is None and grid is None)
-    require_survivors(sample)
-    return _fit(sample, CureAFT(kernel), grid, select, shrink, mesh)
+    with fitting_an_excess(sample):
+        if "cure" not in sample.covariates.predictors:
+            return _fit(sample, kernel, grid, select, shrink, mesh, seeks_plateau=cure is None and grid is None)
+        require_survivors(sample)
+        return _fit(sample, CureAFT(kernel), grid, select, shrink, mesh)
 
 
 def _fit(

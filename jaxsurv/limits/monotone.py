@@ -117,7 +117,7 @@ class CurveLimits(Refinement):
         """Up to the first failure all replicates agree. At worst, the share that the band allows fails at once."""
         agreed = (band[2] - band[1] <= 1e-12 * band[0]) & (band[0] > query.given[:, None])
         if agreed.any():
-            most = self.band.limits(replace(query, what="cumulative_hazard"), level, False)[1]
+            most = self.band.limits(replace(query, what="cumulative_hazard", discount=0.0), level, False)[1]
             lived = (band[0] - query.given[:, None]) * np.exp(-most)
             band[1] = np.where(agreed, query.given[:, None] + lived, band[1])
         return band

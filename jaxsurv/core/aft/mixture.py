@@ -30,6 +30,7 @@ from jaxsurv.core.likelihood import Rows
 from jaxsurv.core.models import DIFFERENCES_PRIOR, Model, PenaltyPrior
 from jaxsurv.core.newton import Derivatives, Newton, quadratic
 from jaxsurv.core.regression.derivatives import Levels, RowDerivatives
+from jaxsurv.core.regression.excess import ExcessTimes
 from jaxsurv.core.regression.kernels import BINS, Block, Kernel, PreparedRows, Regression
 
 DEFAULT_GRID = np.arange(2.0, -10, -1)  # of log(λ/n)
@@ -198,6 +199,8 @@ def suits_table(model: Model, data: PyTree) -> bool:
         return False
     kernel = without_cure(model.kernel)
     if not isinstance(kernel, MixtureAFT):
+        return False
+    if any(isinstance(block.rows.times, ExcessTimes) for block in data.strata[0]):
         return False
     times = [_log_times(model, block.rows) for block in data.strata[0]]
     is_wide = kernel.basis_sd > 0.6 * (kernel.means[1] - kernel.means[0])
