@@ -26,7 +26,7 @@ _POINTS = (np.arange(200) + 0.5) / 200  # the quantiles that stand for the colum
 _DECILES = np.linspace(0, 1, 11)
 _WIDEST_GAP = 5  # between two values on the axis, in usual distances between deciles
 _EVEN = 0.92  # the least correlation of a column with its ranks: a normal one has 0.98, and an exponential one 0.87
-_DECAY = 0.75  # the bends' variances are a cubic smoothing spline's to this power, which leaves room for a kink
+_DECAY = 0.6  # the bends' variances are a cubic smoothing spline's to this power, which leaves room for a kink
 
 
 class Axis(NamedTuple):
@@ -107,8 +107,9 @@ def _compression(values: np.ndarray, masses: np.ndarray) -> tuple[float, float]:
 
 def _masses(x: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values and their shares. A heap, such as the zeros of a dose, counts for a limited share only."""
-    values, position = np.unique(x, return_inverse=True)
-    masses = np.bincount(position, weights)
+    values, masses = np.unique(x, return_counts=True)
+    if weights is not None:
+        masses = np.bincount(np.searchsorted(values, x), weights)
     values, masses = values[masses > 0], masses[masses > 0]
     if len(values) * _HEAP <= 1:
         return values, np.ones(len(values)) / len(values)
@@ -167,7 +168,9 @@ def _natural_spline(knots: np.ndarray, heights: np.ndarray, x: np.ndarray) -> np
 
     curve = CubicSpline(knots, heights, bc_type="natural")
     inside = np.clip(x, knots[0], knots[-1])
-    return curve(inside) + curve(inside, 1) * (x - inside)[:, None]
+    values, beyond = curve(inside), np.flatnonzero(x != inside)
+    values[beyond] += curve(inside[beyond], 1) * (x - inside)[beyond, None]
+    return values
 
 
 def margin_basis(margin: State, x: np.ndarray) -> np.ndarray:
@@ -185,7 +188,7 @@ def margins_of(state: State) -> list[State]:
 
 def _crossed(margin: State) -> int:
     """How many of a margin's functions are multiplied by the other's."""
-    return max(len(margin["knots"]) // 2, 2)
+    return max((len(margin["knots"]) - 1) // 2, 2)
 
 
 def _basis(state: State, columns: list[np.ndarray]) -> np.ndarray:
@@ -228,7 +231,7 @@ def arguments_of(state: State, straight: np.ndarray) -> list[np.ndarray]:
 
 def _numbers(x: pd.Series | np.ndarray) -> tuple[np.ndarray, str]:
     if np.ndim(x) == 0:
-        raise DataError(f"s() takes columns, not {x!r}. For a number of knots, write s(column, k=10).")
+        raise DataError(f"s() takes columns, not {x!r}. For a number of knots, write s(column, k=8).")
     name = str(getattr(x, "name", None) or "Its argument")
     column = in_days(pd.Series(x))
     if is_categorical(column) or column.dtype.kind == "M":
@@ -246,7 +249,7 @@ def s(
     z: pd.Series | np.ndarray | None = None,
     *,
     by: Any = None,
-    k: int = 10,
+    k: int = 12,
     _weights: np.ndarray | None = None,
     _state: Any = None,
 ) -> FactorValues:

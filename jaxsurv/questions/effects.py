@@ -9,10 +9,8 @@ import pandas as pd
 from jaxsurv import caps
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.errors import DataError, first_few, suggest, unheard, warn
-from jaxsurv.fit.problem import Optimum
-from jaxsurv.fit.term import SHRINK
 from jaxsurv.fit.terms import coefficient_matrix
-from jaxsurv.fit.variance import inverse, sandwich_filling
+from jaxsurv.fit.variance import inverse
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.evaluation import columns_in
 from jaxsurv.formula.sample import Sample
@@ -21,7 +19,7 @@ from jaxsurv.formula.terms import parse_terms
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.parts import Parts
 from jaxsurv.questions.groups import components_by_term, group_effects, random_term_rows, require_random_terms
-from jaxsurv.questions.term_tests import score_test
+from jaxsurv.questions.term_tests import term_test
 from jaxsurv.runtime.compiling import on_host
 
 LIMITS = ["estimate", "lower", "upper"]
@@ -44,11 +42,11 @@ def term_table(parts: Parts, regression: FittedModel, named: Coefficients, level
     to_user = scaling.matrix[kept, main]
     by_column = pd.Series(np.diag(to_user @ shares[slopes, slopes] @ np.linalg.inv(to_user)), kept)
     wald = named.wald_tests()["p_value"]
-    products = _score_products(parts, optimum)
+    likelihood = parts.rows.likelihood if parts.rows else None
 
     def tested(name: str, edf: float, straight: np.ndarray = coefficients[:0]) -> tuple[float, float]:
         penalties = [each for each in optimum.terms if each.name == name]
-        return edf, score_test(optimum, covariance, products, straight, penalties)
+        return edf, term_test(optimum, likelihood, straight, penalties)
 
     rows = {}
     for term, columns in design.terms.items():
@@ -71,16 +69,6 @@ def term_table(parts: Parts, regression: FittedModel, named: Coefficients, level
         table = pd.concat([table, random_term_rows(regression, level)]).astype(float)
         table.index = pd.Index(table.index, object, name="term")
     return table
-
-
-def _score_products(parts: Parts, optimum: Optimum) -> np.ndarray | None:
-    """The sum of the outer products of the units' scores, if a test needs it and the rows are independent."""
-    likelihood = parts.rows.likelihood if parts.rows else None
-    if optimum.meat is not None or not likelihood or likelihood.optimum is not optimum or optimum.is_partial:
-        return optimum.meat
-    if optimum.model.effects is not None or not any(term.is_chosen and term.name != SHRINK for term in optimum.terms):
-        return None
-    return sandwich_filling(parts.sample, likelihood.scores())
 
 
 def regression_of(parts: Parts, what: str) -> FittedModel:

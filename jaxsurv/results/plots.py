@@ -135,15 +135,10 @@ def _effects_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.nd
     if parts.rows:  # under this regression's own covariates, if it is one of several causes'
         sample = replace(parts.sample, covariates=covariates, x=parts.sample.x[:, parts.columns])
     most = max(_MOST_PANELS - sum(len(term.effect_names) for term in covariates.groups), 1)
-    shown: list[Panel | Surface] = []
-    for term, straight in covariates.designs[0].smooths.items():
-        read = by_term[term]
-        if (
-            straight.shape[1] > 1
-            and len(read) > 1
-            and all(name in columns and name in covariates.ranges for name in read[:2])
-        ):
-            shown.append(_surface(parts, covariates, sample, read, ratio))
+    surfaces = [by_term[term] for term, straight in covariates.designs[0].smooths.items() if straight.shape[1] > 1]
+    surfaces = [read for read in surfaces if len({*read[:2]} & columns.keys() & covariates.ranges.keys()) == 2]
+    typical = typical.assign(**{name: _axis_of(covariates, sample, name)[1] for read in surfaces for name in read[:2]})
+    shown: list[Panel | Surface] = [_surface(parts, covariates, sample, read, ratio) for read in surfaces]
     for column in list(columns)[: max(most - len(shown), 0)]:
         values, is_curve = _values_of(covariates, column)
         versus = values[0]
@@ -161,7 +156,7 @@ def _effects_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.nd
                 shown.append(Panel(table, True, parts.study.time_name, f"{ratio}, {column} {change}"))
             continue
         with unheard():  # the label says what is held
-            table = effect(parts, column, values, versus, None, level)
+            table = effect(parts, column, values, versus, typical, level)
         held = dict.fromkeys(name for read in by_term.values() if column in read for name in read if name != column)
         at = "".join(f", at {name} = {_spelt(typical[name].iloc[0])}" for name in held)
         shown.append(Panel(table, is_curve, column, f"{ratio} vs {_spelt(versus)}{at}", rug, is_log))

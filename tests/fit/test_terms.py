@@ -141,6 +141,15 @@ def test_terms_are_saved_with_their_rows_and_without(estimator, terms, tmp_path)
         assert str(loaded.summary()) and loaded.plot("effects") is not None
 
 
+def test_a_surface_and_a_skewed_marker_agree_with_mgcv():
+    """mgcv 1.8-41: gam(t ~ te(x, z) + s(log(marker)), family = cox.ph(), weights = e), against the first row."""
+    data = study(800, risk=lambda d: np.sin(d.x) * (0.3 + d.z / 2) + 0.3 * np.log(d.marker))
+    new = {"x": [0, -1, 1, -1, 1, 0, 0], "z": [0, -1.2, -1.2, 1.2, 1.2, 0, 0], "marker": [1, 1, 1, 1, 1, 0.1, 20]}
+    first, *others = js.cox(Y + "s(x, z) + s(marker)", data).linear_predictor(new)
+    theirs, errors = [0.255, -0.078, -0.493, 0.617, -0.683, 0.889], np.array([0.098, 0.104, 0.108, 0.097, 0.048, 0.062])
+    assert (np.abs(others - first - theirs) < errors / 2).all()
+
+
 def test_a_surface_is_plotted_at_its_ratios():
     fit = js.cox(Y + "s(x, z)", study(risk=lambda d: 0.5 * d.x * d.z))
     surface, *slices = np.ravel(fit.plot("effects"))
@@ -159,7 +168,7 @@ def test_a_surface_is_plotted_at_its_ratios():
         (js.cox, "x + ridge(x)", "nothing to shrink"),
         (js.stute_aft, "ridge(x, z)", "cox, spline_hazard"),
         (js.cox, "s(x, z, marker)", r"s\(column, other\)"),
-        (js.cox, "s(x, 5)", "k=10"),
+        (js.cox, "s(x, 5)", "number of knots"),
         (js.cox, "s(x, arm)", "by=group"),
         (js.cox, "s(x, z, k=100)", "limit is 500"),
         (js.spline_hazard, "tv(C(np.round(10 * z)))", "strata"),
@@ -170,7 +179,7 @@ def test_a_term_that_cannot_work_says_why(estimator, terms, message):
         estimator(Y + terms, study())
 
 
-@pytest.mark.parametrize("estimator", [js.parametric_aft])
+@pytest.mark.parametrize("estimator", [js.parametric_aft, js.mixture_aft])
 def test_more_columns_than_events_are_shrunk(estimator):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(50, 30))).add_prefix("x")
