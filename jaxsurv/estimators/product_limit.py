@@ -19,7 +19,7 @@ from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_g
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.general import Refit, Resampled
-from jaxsurv.limits.linearized import HazardFormula, Jumps, Linearized
+from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.monotone import CurveLimits
 from jaxsurv.limits.steps import StepBand, in_groups, needs_bootstrap, step_method
 from jaxsurv.parts import FittedRows, Parts
@@ -63,8 +63,8 @@ class _Steps:
     def band(self) -> StepBand:
         sample, estimate = self.record.sample, self.record.estimate
         family = CurveFamily("Kaplan-Meier" if self.record.is_product else "Nelson-Aalen", self.groups.curves)
-        general = Linearized(estimate, self.jumps, Resampled(sample, estimate, self.refit))
-        formula = HazardFormula(self.hazard_errors, general)
+        resampled = Resampled(sample, estimate, self.refit)
+        formula = Linearized(estimate, self.jumps, resampled, hazard_errors=self.hazard_errors)
         return StepBand(sample.study, estimate, family, formula, in_groups(sample), needs_bootstrap(sample))
 
     @cached_property

@@ -16,7 +16,6 @@ from jaxsurv.limits.bands import Scale, from_ellipse
 from jaxsurv.limits.general import (
     BAND_DRAWS,
     NORMAL_DRAWS,
-    Refinement,
     Resampled,
     Uncertainty,
     delta_limits,
@@ -77,6 +76,7 @@ class Linearized:
         bootstrap: That of the rows, if the fit has them. If it has not, the `jumps` are all that there is.
         coefficients: Serves the targets that read no age, and so only a regression's coefficients.
         influence: Gives the estimate's derivatives by the weights of each of some sets of rows, without refitting.
+        hazard_errors: A formula for the standard errors of a query's cumulative hazard, shape (1, rows, times).
     """
 
     estimate: np.ndarray
@@ -84,6 +84,7 @@ class Linearized:
     bootstrap: Resampled | None
     coefficients: Uncertainty | None = None
     influence: Callable[[np.ndarray, int], np.ndarray] | None = None
+    hazard_errors: Callable[[Query], np.ndarray] | None = None
     linear_from: float = np.inf
 
     @property
@@ -115,6 +116,13 @@ class Linearized:
         return np.concatenate(loadings)
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        if self.hazard_errors and target.plain and self._has_formula(target.plain):
+            estimate, errors = target.inner.values(self.estimate[None]), self.hazard_errors(target.plain)
+            critical = bands.normal_critical(level)
+            if simultaneous:
+                critical = bands.critical_from_draws(target.inner.values(self.draws(0)), estimate, errors, level)
+            band = bands.on_log_scale(estimate, critical * errors, np.inf)
+            return bands.mapped(target.through[1], band) if target.through else band
         if self.serves(target):
             return delta_limits(self, target, level, simultaneous)
         return self.resampled.limits(target, level, simultaneous)
@@ -130,7 +138,11 @@ class Linearized:
         return self.resampled.draws(seed)
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
-        return BAND_DRAWS
+        return 1 if query is not None and self._has_formula(query) and not simultaneous else BAND_DRAWS
+
+    def _has_formula(self, query: Query) -> bool:
+        is_curve = query.what in ("survival", "incidence", "cumulative_hazard")
+        return is_curve and self.hazard_errors is not None and not self.resampled.sample.robust
 
     @property
     def _is_clustered(self) -> bool:
@@ -164,38 +176,3 @@ class Linearized:
         with np.errstate(invalid="ignore"):
             changes = np.where(np.isinf(self.estimate), 0, self.estimate - np.concatenate(nudged)) / _NUDGE
         return changes * np.sqrt(count / max(count - 1, 1))
-
-
-@dataclass(frozen=True)
-class HazardFormula(Refinement):
-    """A formula for the standard error of the cumulative hazard. `general` serves all else.
-
-    Attributes:
-        errors: Gives the standard errors for a query, shape (1, rows, times).
-        general: The bootstrap, or the delta method over it.
-    """
-
-    errors: Callable[[Query], np.ndarray]
-    general: Resampled | Linearized
-
-    @property
-    def resampled(self) -> Resampled:
-        return self.general.resampled if isinstance(self.general, Linearized) else self.general
-
-    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        if target.plain is None or not self._holds_for(target.plain):
-            return self.general.limits(target, level, simultaneous)
-        if target.through:
-            return bands.mapped(target.through[1], self.limits(target.through[0], level, simultaneous))
-        estimate, errors = target.values(self.resampled.estimate[None]), self.errors(target.plain)
-        critical = bands.normal_critical(level)
-        if simultaneous:
-            critical = bands.critical_from_draws(target.values(self.draws(0)), estimate, errors, level)
-        return bands.on_log_scale(estimate, critical * errors, np.inf)
-
-    def size(self, query: Query | None, simultaneous: bool) -> int:
-        return 1 if query is not None and self._holds_for(query) and not simultaneous else BAND_DRAWS
-
-    def _holds_for(self, query: Query) -> bool:
-        is_curve = query.what in ("survival", "incidence", "cumulative_hazard")
-        return is_curve and not self.resampled.sample.robust

@@ -21,7 +21,7 @@ from jaxsurv.estimators.groups import Groups, first_zero, group_notes
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.general import Resampled
-from jaxsurv.limits.linearized import HazardFormula, Jumps, Linearized
+from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.steps import IncidenceLimits, in_groups, incidence_errors, step_limits
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
@@ -150,9 +150,7 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         steps = self._steps
         family = steps.family(all_causes)
         refit = refit_by(partial(_tasks, sample))
-        usual = HazardFormula(
-            steps.hazard_errors, Linearized(estimate, steps.jumps, Resampled(sample, estimate, refit))
-        )
+        usual = Linearized(estimate, steps.jumps, Resampled(sample, estimate, refit), hazard_errors=steps.hazard_errors)
         limits = step_limits(sample, estimate, family, usual, in_groups(sample), by_group=True)
         return Parts(sample.study, estimate[None], family, limits, FittedRows(sample, refit))
 

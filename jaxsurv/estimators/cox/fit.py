@@ -31,7 +31,7 @@ from jaxsurv.formula.syntax import restore_names
 from jaxsurv.limits.coefficients import Coefficients, chi_square_table
 from jaxsurv.limits.general import Resampled, Uncertainty
 from jaxsurv.limits.likelihood import Likelihood
-from jaxsurv.limits.linearized import HazardFormula, Linearized
+from jaxsurv.limits.linearized import Linearized
 from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.steps import step_limits, step_method
 from jaxsurv.parts import FittedRows, Parts
@@ -324,7 +324,7 @@ def partial_parts(
     linearized = Linearized(estimate, baseline.errors, resampled, Normal.of(regression), influence)
     usual: Uncertainty
     if regression.optimum.model.effects is None:
-        usual = HazardFormula(baseline.hazard_errors, linearized)
+        usual = replace(linearized, hazard_errors=baseline.hazard_errors)
     elif sample.robust:
         usual = resampled
     else:
