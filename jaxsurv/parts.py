@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsurv.curves.background import within_life_table
 from jaxsurv.curves.family import CurveFamily, review_aliases
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.curves.queries import Query, Settings
@@ -168,7 +169,10 @@ class Parts:
 
     def limits(self, block: Query, level: float, simultaneous: bool) -> np.ndarray:
         """`band` for one block of rows that have no missing value."""
-        return self.uncertainty.limits(self.family.target(block), level, simultaneous)
+        band = self.uncertainty.limits(self.family.target(block), level, simultaneous)
+        if self.study.covariates.background or self.family.as_units:
+            return within_life_table(self.family, self.estimates[0], block, band)
+        return band
 
     def linear(self, matrix: np.ndarray, offset: np.ndarray | float, level: float) -> np.ndarray:
         """The estimate and the two limits of linear functions of the regression's leading parameters."""

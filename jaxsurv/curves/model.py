@@ -10,7 +10,7 @@ from jaxsurv.core import Model
 from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import Inputs, take
 from jaxsurv.core.regression.predictors import LinearModel
-from jaxsurv.curves.background import OverallCurves
+from jaxsurv.curves.background import ExpectedCurves, OverallCurves
 from jaxsurv.curves.smooth import Curves, ModelCurves
 from jaxsurv.curves.steps import MixedSteps, Table, TableCurves
 from jaxsurv.fit.background import expected_of
@@ -63,7 +63,9 @@ class FittedModel:
         own = self.own_curves(estimates, x)
         with on_host():
             expected = expected_of(self.covariates, x[None, :, None])
-        return own if expected is None or (expected.group < 0).all() else OverallCurves(own, expected, own.unit)
+        if expected is None or (expected.group < 0).all():
+            return own
+        return OverallCurves(own, ExpectedCurves(expected, own.unit), own.unit)
 
     def own_curves(self, estimates: np.ndarray, x: np.ndarray) -> ModelCurves:
         scaling = self.optimum.scaling

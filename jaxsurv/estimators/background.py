@@ -8,7 +8,7 @@ from typing import ParamSpec, TypeVar
 import numpy as np
 
 from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows, warn
-from jaxsurv.fit.background import deaths_by_row
+from jaxsurv.fit.background import deaths_by_row, telling_failures
 from jaxsurv.formula.cautions import levels_of
 from jaxsurv.formula.life_tables import OLDEST, YEARS_IN
 from jaxsurv.formula.sample import Sample
@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 _CLEAR = 3.0  # standard errors between the deaths that were seen and those expected
 _BRIEF = 0.1  # years of follow-up, in which a life table can hardly matter
+_SPARE_DEATHS = 8
+_SIMPLER = "The simplest model is parametric_aft with family='exponential' and few terms."
 
 
 def without_background(estimator: Callable[P, T]) -> Callable[P, T]:
@@ -46,10 +48,9 @@ def fitting_an_excess(sample: Sample) -> Iterator[None]:
         yield
         return
     _require_same_clock(sample)
-    units = sample.weights / sample.unit_weight
-    each = units * deaths_by_row(sample)
+    each = deaths_by_row(sample)
     observed, expected = each.sum(axis=1)
-    counts = f"There are {observed:,.6g} deaths, and the life table alone expects {expected:,.1f}."
+    counts = _counts(sample)
     if _surplus(observed, expected) < -_CLEAR:
         raise DataError(
             f"{counts} The model can only add to its hazard. Check unit= and the ages, and that the events are deaths "
@@ -65,10 +66,23 @@ def fitting_an_excess(sample: Sample) -> Iterator[None]:
     except ConvergenceError as error:
         if _surplus(observed, expected) > 2 * _CLEAR:
             raise
-        raise ConvergenceError(
-            f"{counts} That leaves too small an excess to fit this model to. Use fewer terms, or parametric_aft with "
-            "family='exponential', which has one rate."
-        ) from error
+        remedy = _SIMPLER if observed > expected else "The table alone then describes these lives."
+        raise ConvergenceError(f"{counts} That leaves too small an excess to fit this model to. {remedy}") from error
+
+
+def small_excess(sample: Sample, edf: float) -> list[str]:
+    """A note, if the deaths beyond the expected ones are too few for so many degrees of freedom."""
+    if sample.covariates.background is None or telling_failures(sample) >= edf + max(edf, _SPARE_DEATHS):
+        return []
+    return [
+        f"{_counts(sample)} So small an excess hardly fixes {edf:.3g} parameters: limits are rough, and lives past the "
+        f"data rest on an assumed shape. {_SIMPLER}"
+    ]
+
+
+def _counts(sample: Sample) -> str:
+    observed, expected = deaths_by_row(sample).sum(axis=1)
+    return f"There are {observed:,.0f} deaths, and the life table alone expects {expected:,.1f}."
 
 
 def _surplus(observed: float, expected: float) -> float:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.errors import ConvergenceError, DataError, first_few, warn
+from jaxsurv.estimators.background import small_excess
 from jaxsurv.estimators.crowded import FEW_COLUMNS, unshrunk_columns
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.variance import inverse
@@ -36,7 +37,7 @@ def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum
     """Give the fit's notes and these cautions as one warning, and keep them for the summary."""
     columns = unshrunk_columns(problem)
     events = problem.sample.counts @ problem.sample.failed
-    notes = [*optimum.notes, *cautions]
+    notes = [*optimum.notes, *cautions, *small_excess(problem.sample, optimum.edf)]
     if columns > FEW_COLUMNS and events < _EVENTS_FOR_EACH_COLUMN * columns:
         notes.append(
             f"There are only {events:.3g} events for {columns} columns, so the estimates are too extreme and will "

@@ -49,10 +49,19 @@ def known_hazard(sample: Sample, lower: np.ndarray, upper: np.ndarray, unit: flo
 
 
 def deaths_by_row(sample: Sample) -> np.ndarray:
-    """Whether a unit of each distinct row died, and how many deaths the table expects of it at least.
+    """The deaths in each distinct row, and those that the table expects there. Sampling weights count as their mean.
 
-    A death in an interval may have come at its start. Under truncation only the dead are seen, so it expects none.
+    A death in an interval counts at its middle. Under truncation only the dead are seen, so the table expects none.
     """
     known = known_hazard(sample, sample.lower, sample.upper, 1.0)
     assert known
-    return np.array([sample.failed, np.where(known.window > 0, 0, known.survived)], float)
+    expected = np.where(known.window > 0, 0, known.survived - np.expm1(-known.within) / 2)
+    return sample.weights / sample.unit_weight * np.array([sample.failed, expected])
+
+
+def telling_failures(sample: Sample) -> float:
+    """The units that failed. Over a life table, as many deaths of known cause as would fix the excess as well."""
+    if sample.covariates.background is None:
+        return float(sample.counts @ sample.failed)
+    observed, expected = deaths_by_row(sample).sum(axis=1)
+    return float(max(observed - expected, 0) ** 2 / observed)

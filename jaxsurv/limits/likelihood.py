@@ -18,6 +18,7 @@ from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.fit.background import telling_failures
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import solver_for
 from jaxsurv.fit.scaling import inner_rows, padded_rows, row_log_likelihoods
@@ -95,7 +96,7 @@ class Likelihood:
         """Whether failures are few or truncated, so that the likelihood is far from normal."""
         sample, optimum = self.sample, self.optimum
         size = optimum.edf if optimum.penalty or optimum.has_chosen_terms else len(optimum.estimate)
-        is_few = sample.counts @ sample.failed < max(_ENOUGH_FAILURES, _ENOUGH_FOR_EACH * size)
+        is_few = telling_failures(sample) < max(_ENOUGH_FAILURES, _ENOUGH_FOR_EACH * size)
         return bool(is_few or sample.truncation is not None)
 
     @property

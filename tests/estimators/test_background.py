@@ -157,6 +157,24 @@ def test_predictions_add_the_table(weibull):
         assert_allclose(weibull.mean(WOMAN, discount=discount), area, rtol=1e-4)
 
 
+def test_a_small_excess_is_found_and_no_limit_outlives_the_table():
+    rng, table = np.random.default_rng(0), js.life_table({"age": [0], "rate": [0.05]})
+    life = -np.log((np.arange(400) + 0.5) / 400) / 0.058
+    data = pd.DataFrame({"time": life.clip(max=7), "died": life < 7, "age": rng.uniform(60, 80, 400)})
+    with pytest.warns(js.DataWarning, match="So small an excess"):
+        one, two = (
+            js.parametric_aft("Surv(time, died) ~ 1", data, family=family, background=table)
+            for family in ("exponential", "weibull")
+        )
+    assert_allclose(one.excess.hazard(1), data["died"].sum() / data["time"].sum() - 0.05, rtol=1e-5)
+    assert two.loglik >= one.loglik
+    with library_warnings_ignored():
+        spline = js.spline_hazard("Surv(time, died) ~ 1", data, background=table)
+        for result, newdata in ((two, WOMAN), (spline, WOMAN), (spline.average(data[:5]), None)):
+            assert result.band("mean", np.inf, newdata, discount=0.03)[2] <= (1 + 1e-6) / 0.08
+            assert result.band("incidence", 20, newdata)[1] >= -np.expm1(-1) - 1e-9
+
+
 def test_the_unit_of_time_and_dates_change_nothing(weibull, data):
     dates = pd.Timestamp("2000-01-01") + pd.to_timedelta(365.25 * (data["year"] - 2000), "D")
     table = js.life_table(RATES.sample(frac=1, random_state=0), year="year", by=["sex"], unit="days")

@@ -6,8 +6,14 @@ weighted sum of two that any kernel knows: that of the row, and that of the row 
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxsurv.core.backend import Array, PyTree, add_arrays, xp
+from jaxsurv.core.likelihood import Rows
 from jaxsurv.core.regression.derivatives import RowDerivatives
+
+_EXPONENTIAL = -np.log((np.arange(32) + 0.5) / 32)  # its quantiles
+_LEAST_SHARE = 0.05  # of the deaths, that a start takes as excess
 
 
 class ExcessTimes(NamedTuple):
@@ -17,6 +23,20 @@ class ExcessTimes(NamedTuple):
     alive: PyTree
     log_own: Array
     log_alive: Array
+
+
+def of_constant_excess(rows: Rows) -> Rows:
+    """Made-up lives from which a kernel can start, with the one hazard that explains the surplus of deaths.
+
+    From a start that explains all deaths, a step can overshoot to where there is no excess and the likelihood is flat.
+    """
+    known, failed = rows.background, xp.isfinite(rows.upper)
+    assert known is not None
+    deaths, expected = rows.weights @ failed, rows.weights @ (known.survived + known.within / 2)
+    exits = xp.where(failed, (rows.lower + rows.upper) / 2, rows.lower)
+    rate = xp.maximum(deaths - expected, _LEAST_SHARE * deaths) / (rows.weights @ xp.abs(exits - rows.seen().lower))
+    lives = xp.asarray(_EXPONENTIAL, rate.dtype) / rate
+    return Rows(lives, lives, lives[:, None][:, :0], xp.ones_like(lives), xp.zeros_like(lives), intervals=False)
 
 
 def either(own: RowDerivatives, alive: RowDerivatives, times: ExcessTimes) -> RowDerivatives:

@@ -22,7 +22,7 @@ from jaxsurv.core.regression.derivatives import (
     widen,
 )
 from jaxsurv.core.regression.effects import GroupEffects
-from jaxsurv.core.regression.excess import ExcessTimes, either
+from jaxsurv.core.regression.excess import ExcessTimes, either, of_constant_excess
 from jaxsurv.core.regression.predictors import NODES, WALK_TERMS, Layout, LinearModel, MixedLifetime
 
 BINS = 1 << 16
@@ -223,6 +223,8 @@ class Regression(LinearModel):
 
     def start(self, rows: Rows) -> Array:
         layout = self.layout
+        if rows.background is not None and "cure" not in layout.names:
+            rows = of_constant_excess(rows)
         intercepts, baseline = self.kernel.start_at(rows)
         parts = [xp.zeros(width, baseline.dtype) for _, width in layout.predictors]
         if layout.intercepts:
