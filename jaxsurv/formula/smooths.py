@@ -26,7 +26,7 @@ _POINTS = (np.arange(200) + 0.5) / 200  # the quantiles that stand for the colum
 _DECILES = np.linspace(0, 1, 11)
 _WIDEST_GAP = 5  # between two values on the axis, in usual distances between deciles
 _EVEN = 0.92  # the least correlation of a column with its ranks: a normal one has 0.98, and an exponential one 0.87
-_DECAY = 0.6  # the bends' variances are a cubic smoothing spline's to this power, which leaves room for a kink
+_DECAY = 0.75  # the bends' variances are a cubic smoothing spline's to this power, which leaves room for a kink
 
 
 class Axis(NamedTuple):
@@ -99,7 +99,7 @@ def _compression(values: np.ndarray, masses: np.ndarray) -> tuple[float, float]:
         return 0.0, 0.0
     middles = _quantiles(values, masses, _DECILES)
     steps = np.diff(middles)
-    reaches = np.geomspace(10 * np.median(steps), steps.min() / 10, 25)
+    reaches = np.geomspace(10 * np.median(steps), steps.min() / 3, 25)
     table = correlation(np.arcsinh((points - middles[:, None]) / reaches[:, None, None]), ndtri(ranks))
     reach, middle = np.unravel_index(np.argmax(table > table.max() - 1e-9), table.shape)
     return float(middles[middle]), float(reaches[reach])

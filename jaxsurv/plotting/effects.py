@@ -59,7 +59,6 @@ def _plot_surface(ax: Axes, surface: Surface) -> None:
     ratios = np.exp(np.linspace(-most, most, 11)[1:-1])
     levels = np.log(np.unique([float(f"{ratio:.{2 if most > 0.5 else 3}g}") for ratio in ratios]))
     lines = ax.contour(x, y, logs, levels, colors="black", linewidths=0.6, linestyles="solid")
-    ax.clabel(lines, fmt=lambda level: f"{np.exp(level):.3g}", fontsize="x-small")
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     ax.set(xlabel=literal(surface.table.columns.name), ylabel=literal(surface.table.index.name))
     ax.set_title(textwrap.fill(literal(surface.label), 40), fontsize="medium")
@@ -68,6 +67,7 @@ def _plot_surface(ax: Axes, surface: Surface) -> None:
         log_axis(ax)
     if surface.is_log[1]:
         log_axis(ax, "y")
+    ax.clabel(lines, fmt=lambda level: f"{np.exp(level):.3g}", fontsize="x-small", inline_spacing=2)
 
 
 def plot_effects(shown: list[Panel | Surface], ax: Panels | None) -> Axes | np.ndarray:
