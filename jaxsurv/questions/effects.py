@@ -41,7 +41,7 @@ def term_table(parts: Parts, regression: FittedModel, named: Coefficients, level
     kept, coefficients = scaling.kept[main], coefficient_matrix(scaling, layout)
     to_user = scaling.matrix[kept, main]
     by_column = pd.Series(np.diag(to_user @ shares[slopes, slopes] @ np.linalg.inv(to_user)), kept)
-    wald = named.wald_tests()["p_value"]
+    wald = named.term_p_values()
     likelihood = parts.rows.likelihood if parts.rows else None
 
     def tested(name: str, edf: float, straight: np.ndarray = coefficients[:0]) -> tuple[float, float]:
