@@ -103,7 +103,7 @@ class RowDerivatives(NamedTuple):
         """Each row's gradient, summed over the nodes with these weights: shape (coefficients and levels, rows)."""
         parts = [design * _over_nodes(weights * s)[None] for design, s in zip(designs, self.slopes, strict=True)]
         pairs = [(table, f[0]) for table, f in zip(self.tables, self.factors, strict=True) if f[0] is not None]
-        by_levels = [(table * _like(table, weights * factor)[None]).sum(axis=1) for table, factor in pairs]
+        by_levels = [xp.einsum("lnr,nr->lr", table, _like(table, weights * factor)) for table, factor in pairs]
         return xp.concatenate([*parts, sum(by_levels)] if by_levels else parts)
 
 
