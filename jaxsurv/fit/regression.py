@@ -9,9 +9,10 @@ from jaxsurv.core import Model, Solution
 from jaxsurv.core.likelihood import take
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.fit.balance import added_variance, balance, sharing_an_sd, with_terms
+from jaxsurv.fit.groups.batches import RegressionGroups
 from jaxsurv.fit.groups.columns import require_own_effects
 from jaxsurv.fit.groups.components import Survey, with_effects
-from jaxsurv.fit.groups.solver import GroupSolver, RegressionGroups
+from jaxsurv.fit.groups.solver import GroupSolver
 from jaxsurv.fit.penalties import NO_PENALTY, Path, PenaltyGrid, choose_penalty, without_bounds
 from jaxsurv.fit.problem import Linear, Optimum, Problem, Solver, failure
 from jaxsurv.fit.scaling import left_out

@@ -8,7 +8,6 @@ import copy
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Generic, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -17,19 +16,14 @@ from scipy.linalg import block_diag
 
 from jaxsurv.core import Derivatives, Lifetime, Model, Rows, Solution, Status
 from jaxsurv.core.backend import Array
-from jaxsurv.core.likelihood import Inputs, take
+from jaxsurv.core.likelihood import Inputs
 from jaxsurv.core.models import solve, solve_path
 from jaxsurv.core.regression.integrated import (
-    Batch,
     ByShift,
     Integral,
-    Piece,
     Settings,
     Sites,
-    batch_posterior,
-    regression_integral,
 )
-from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.core.regression.quadrature import (
     MOST_MOVES,
@@ -39,20 +33,17 @@ from jaxsurv.core.regression.quadrature import (
     cholesky,
     covariance_of,
     invert,
-    standard_nodes,
 )
 from jaxsurv.fit.groups.columns import GroupedColumns, grouped_columns, require_room
 from jaxsurv.fit.problem import Linear, M, Optimum, Problem, Solver
 from jaxsurv.fit.variance import inverse, positive_definite
 from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.devices import accelerator, to_device
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
 LEAST_SD, MOST_SD = 1e-3, 12.0  # in log hazard, or an AFT model's scales. The least stands for 0
 LEAST_SHARE = 1e-4  # of a group's variance that each direction has, so that no correlation is quite 1
 _FIRST_SD = 0.5
-_BATCH, _DEVICE_BATCH = 30_000, 1 << 22  # rows times nodes, in whole groups
 _DENSE = 100_000  # numbers in a matrix for which a sparse one's overhead does not pay
 _SETTLED = 1e-4  # a gain in the nuisance that is taken without a look
 
@@ -408,58 +399,3 @@ class GroupSolver(Solver[Linear]):
             moves = [(rng.standard_normal((each.groups, each.width)) @ root).ravel() for each, root in pairs]
             self.prior_mean = np.concatenate([np.zeros(self.runs), *moves])
         self.anchor = None
-
-
-class RegressionGroups(GroupSolver[Regression]):
-    """For a model with a kernel."""
-
-    @cached_property
-    def placed(self) -> list[Batch]:
-        return to_device(self.data) if self._is_for_device else self.data
-
-    def _prepare_groups(self, model: Regression, finest: GroupedColumns) -> list[Batch]:
-        self._is_for_device = bool(self.problem.is_large and not model.kernel.is_quicker_on_host and accelerator())
-        stratum = np.zeros(finest.groups)
-        stratum[finest.group] = self.rows.strata
-        order = np.lexsort([finest.group, stratum[finest.group]])
-        is_first = np.diff(finest.group[order], prepend=-1) != 0
-        starts = np.flatnonzero(is_first)
-        most = _DEVICE_BATCH if self._is_for_device else _BATCH
-        cuts = starts[np.flatnonzero(np.diff(starts * standard_nodes(finest.width)[1].size // most)) + 1]
-        batches = []
-        for rows, first in zip(np.split(order, cuts), np.split(is_first, cuts), strict=True):
-            member = np.cumsum(first) - 1
-            strata = {
-                at: [
-                    Piece(
-                        block._replace(source=rows[block.source]),
-                        member[block.source],
-                        finest.values[:, rows[block.source]],
-                    )
-                    for block in (prepared.rows for prepared in blocks)
-                ]
-                for at, blocks in enumerate(model.prepare(take(self.rows, rows)).strata)
-                if blocks
-            }
-            batches.append(Batch(finest.group[rows[first]], strata))
-        return batches
-
-    def _integral(
-        self, model: Regression, params: np.ndarray, settings: Settings, guess: Array
-    ) -> tuple[Integral, float]:
-        return self.on_rows(regression_integral, Regression(model.kernel, model.layout), params, settings), 0.0
-
-    def _row_scores(self, model: Regression, params: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-        weights, split = self.problem.sample.weights, model.layout.coefficients.stop
-        scores, slopes = np.zeros((len(weights), self.size)), np.zeros(len(weights))
-        for batch in self.data:
-            posterior = batch_posterior(batch, model, params, settings)
-            for stratum, pieces in batch.strata.items():
-                levels = model.levels(params, stratum)
-                for (block, member, _), rows in zip(pieces, posterior.found.rows[stratum], strict=True):
-                    shares = block.weights / weights[block.source] * posterior.weights[:, member]
-                    by_row = rows.scores(model.designs(block), shares).T
-                    rest = by_row[:, split:] if levels is None else by_row[:, split:] @ model.jacobian(levels, stratum)
-                    scores[block.source] += np.hstack([by_row[:, :split], rest])
-                    slopes[block.source] += (shares * rows.slopes[0]).sum(axis=0)
-        return scores, slopes

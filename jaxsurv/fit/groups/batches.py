@@ -1,0 +1,80 @@
+"""The solver of random terms for a model with a kernel, whose rows go in batches of whole groups."""
+
+from functools import cached_property
+
+import numpy as np
+
+from jaxsurv.core.backend import Array
+from jaxsurv.core.likelihood import take
+from jaxsurv.core.regression.integrated import (
+    Batch,
+    Integral,
+    Piece,
+    Settings,
+    batch_posterior,
+    regression_integral,
+)
+from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.regression.quadrature import (
+    standard_nodes,
+)
+from jaxsurv.fit.groups.columns import GroupedColumns
+from jaxsurv.fit.groups.solver import GroupSolver
+from jaxsurv.runtime.devices import accelerator, to_device
+
+_BATCH, _DEVICE_BATCH = 30_000, 1 << 22  # rows times nodes, in whole groups
+
+
+class RegressionGroups(GroupSolver[Regression]):
+    """On a CPU a batch stays in the cache."""
+
+    @cached_property
+    def placed(self) -> list[Batch]:
+        return to_device(self.data) if self._is_for_device else self.data
+
+    def _prepare_groups(self, model: Regression, finest: GroupedColumns) -> list[Batch]:
+        self._is_for_device = bool(self.problem.is_large and not model.kernel.is_quicker_on_host and accelerator())
+        stratum = np.zeros(finest.groups)
+        stratum[finest.group] = self.rows.strata
+        order = np.lexsort([finest.group, stratum[finest.group]])
+        is_first = np.diff(finest.group[order], prepend=-1) != 0
+        starts = np.flatnonzero(is_first)
+        most = _DEVICE_BATCH if self._is_for_device else _BATCH
+        cuts = starts[np.flatnonzero(np.diff(starts * standard_nodes(finest.width)[1].size // most)) + 1]
+        batches = []
+        for rows, first in zip(np.split(order, cuts), np.split(is_first, cuts), strict=True):
+            member = np.cumsum(first) - 1
+            strata = {
+                at: [
+                    Piece(
+                        block._replace(source=rows[block.source]),
+                        member[block.source],
+                        finest.values[:, rows[block.source]],
+                    )
+                    for block in (prepared.rows for prepared in blocks)
+                ]
+                for at, blocks in enumerate(model.prepare(take(self.rows, rows)).strata)
+                if blocks
+            }
+            batches.append(Batch(finest.group[rows[first]], strata))
+        return batches
+
+    def _integral(
+        self, model: Regression, params: np.ndarray, settings: Settings, guess: Array
+    ) -> tuple[Integral, float]:
+        return self.on_rows(regression_integral, Regression(model.kernel, model.layout), params, settings), 0.0
+
+    def _row_scores(self, model: Regression, params: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+        weights, split = self.problem.sample.weights, model.layout.coefficients.stop
+        scores, slopes = np.zeros((len(weights), self.size)), np.zeros(len(weights))
+        for batch in self.data:
+            posterior = batch_posterior(batch, model, params, settings)
+            for stratum, pieces in batch.strata.items():
+                levels = model.levels(params, stratum)
+                for (block, member, _), rows in zip(pieces, posterior.found.rows[stratum], strict=True):
+                    shares = block.weights / weights[block.source] * posterior.weights[:, member]
+                    by_row = rows.scores(model.designs(block), shares).T
+                    rest = by_row[:, split:] if levels is None else by_row[:, split:] @ model.jacobian(levels, stratum)
+                    scores[block.source] += np.hstack([by_row[:, :split], rest])
+                    slopes[block.source] += (shares * rows.slopes[0]).sum(axis=0)
+        return scores, slopes
