@@ -87,3 +87,4 @@ def test_a_limit_reaches_no_effect_at_the_level_of_the_p_value(n):
     p_value = model.summary().to_frame().loc["x", "p_value"]
     assert np.abs(np.log(model.time_ratios(1 - p_value)[["lower", "upper"]])).min(axis=None) < 0.005
     assert p_value == pytest.approx(model.contrast("quantile", 0.5, {"x": [1]}, {"x": [0]})["p_value"].item(), rel=0.03)
+    assert model.terms().loc["x", "p_value"] == p_value
