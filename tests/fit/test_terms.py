@@ -35,9 +35,9 @@ def test_far_values_do_not_flatten_a_smooth(codes):
     clean = js.cox(Y + "s(z)", data[len(codes) :])
     spoilt = js.cox(Y + "s(z)", data.assign(z=np.r_[codes, data.z[len(codes) :]]))
     at = np.array([-1.5, -0.8, 0.8, 1.5])
-    (_, lower, upper), (_, *limits) = (log_effect(fit, "z", at, 0) for fit in (spoilt, clean))
-    assert (lower < np.sin(2 * at)).all() and (np.sin(2 * at) < upper).all()
-    assert_allclose(upper - lower, np.ptp(limits, axis=0), rtol=0.2)
+    (estimate, *limits), (_, lower, upper) = (log_effect(fit, "z", at, 0) for fit in (spoilt, clean))
+    assert (lower < estimate).all() and (estimate < upper).all()
+    assert_allclose(np.ptp(limits, axis=0), upper - lower, rtol=0.2)
 
 
 @pytest.mark.parametrize("seen", [lambda m: m, lambda m: -m, lambda m: np.ceil(5 * m) / 5])
