@@ -51,7 +51,9 @@ def inference_data(
         "log_prior": {"prior": drawn(statistics.pop("log_prior"))} if "log_prior" in statistics else {},
         "sample_stats": {name: drawn(values) for name, values in statistics.items()},
         "log_likelihood": {"lifetime": pointwise},
-        "posterior_predictive": {} if sample.causes else {"lifetime": xr.DataArray(lifetimes, pointwise.coords)},
+        "posterior_predictive": {}
+        if parts.sampling.causes
+        else {"lifetime": xr.DataArray(lifetimes, pointwise.coords)},
         "observed_data": {"lifetime": observed(sample.last)},
         "constant_data": {"lifetime": observed(sample.failed.astype(int)), **{k: observed(v) for k, v in ends.items()}},
     }

@@ -153,6 +153,7 @@ class Rows:
         cause: The number of each failure's competing cause, from 0: -1 if censored, -2 if unknown.
         slopes: The columns of all random slopes, or None.
         background: A known hazard that is added to a regression's, or None.
+        states: Among several states, those at the entry and at the end, shape (n, 2); -1 if alive but not examined.
     """
 
     lower: Array
@@ -170,6 +171,7 @@ class Rows:
     cause: Array | None = None
     slopes: Array | None = None
     background: KnownHazard | None = None
+    states: Array | None = None
 
     @property
     def inputs(self) -> Inputs:

@@ -7,7 +7,8 @@ from typing import Self, cast
 import numpy as np
 
 from jaxsurv import caps
-from jaxsurv.core.causes.intervals import log_shares, panel_edges
+from jaxsurv.core.causes.intervals import log_shares
+from jaxsurv.core.states.graph import LOWER_ORDER, panel_edges
 from jaxsurv.curves.smooth import NEW, Curves, SearchedCurves, first_reaching
 from jaxsurv.curves.steps import MixedSteps, Table, TableCurves, of_rows
 from jaxsurv.formula.response import TIE
@@ -15,7 +16,6 @@ from jaxsurv.tables.merging import distinct_rows
 
 CAUSE_COST = 200  # the numbers that the quadrature of one row holds for each draw and cause
 _TOLERANCE = 1e-5  # of a cause's share by a rule of lower order than the one that is used
-_LOWER_ORDER = {1: 4 / 3, 2: -1 / 3}
 _MOST_SPLITS = 250
 _FOREVER = 1e100
 _NEGLIGIBLE = 1e-14  # a survival
@@ -132,12 +132,12 @@ class OneCause(Curves):
         cumulative = np.maximum(np.diff(reached, axis=1), 0)
         alive = np.exp(-reached[:, 0].sum(axis=0))
         total = cumulative.sum(axis=(0, 1))
-        shares, rough = np.exp(log_shares(cumulative)), np.exp(log_shares(cumulative, _LOWER_ORDER))
+        shares, rough = np.exp(log_shares(cumulative)), np.exp(log_shares(cumulative, LOWER_ORDER))
         is_rough = (alive * np.abs(shares - rough) > _TOLERANCE * shares + 1e-10).any(axis=0) | (total > 2)
         return alive * -np.expm1(-total) * shares[self.position], is_rough & (alive > _NEGLIGIBLE)
 
 
-def _lie_ahead(times: np.ndarray, given: float) -> np.ndarray:
+def lie_ahead(times: np.ndarray, given: np.ndarray | float) -> np.ndarray:
     """Which times a unit of this age has yet to survive. A new one has all before it, 0 too."""
     return (times * (1 - TIE) > given) | (given == 0)
 
@@ -171,7 +171,7 @@ class CauseSteps:
 
     def alive_before(self, given: float) -> np.ndarray:
         """The survival from `given` to just before each later age, and 0 at the earlier ones."""
-        is_later = _lie_ahead(self.times, given)
+        is_later = lie_ahead(self.times, given)
         cumulative = np.cumsum(np.where(is_later, self.total, 0), axis=1)
         return is_later * np.exp(-np.pad(cumulative, ((0, 0), (1, 0)))[:, :-1])
 
@@ -300,10 +300,10 @@ class RegressionSteps(Curves):
 
     def _incidence(self, position: int, age: float, asked: np.ndarray) -> np.ndarray:
         """With the same ages for all rows, that is one pass over the steps, or over runs of them if they are many."""
-        grid = self.times[_lie_ahead(self.times, age) & (self.times <= asked.max())]
+        grid = self.times[lie_ahead(self.times, age) & (self.times <= asked.max())]
         leads = None
         if self._draws > 1:
-            grid = np.union1d(grid[:: 1 + len(grid) // _RUNS], asked[_lie_ahead(asked, age)])
+            grid = np.union1d(grid[:: 1 + len(grid) // _RUNS], asked[lie_ahead(asked, age)])
         elif len(grid) > 4 * _RUNS and not any(isinstance(cause, MixedSteps) for cause in self.causes):
             grid, leads, stratum = self._runs(position, age, grid, asked)
         columns = np.searchsorted(grid, asked, side="right")

@@ -10,6 +10,7 @@ from jaxsurv.core import Model
 from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import Inputs, take
 from jaxsurv.core.regression.predictors import LinearModel
+from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.curves.background import ExpectedCurves, OverallCurves
 from jaxsurv.curves.smooth import Curves, ModelCurves
 from jaxsurv.curves.steps import MixedSteps, Table, TableCurves
@@ -112,7 +113,8 @@ class FittedModel:
         """Valid parameters that differ from the `origins`, by default the estimate, by about these changes."""
         model = self.optimum.model
         origins = np.broadcast_to(self.optimum.estimate if origins is None else origins, changes.shape)
-        if isinstance(model, LinearModel):
+        each = model.models if isinstance(model, Transitions) else [model]
+        if all(isinstance(one, LinearModel) for one in each):
             with on_host():
                 return np.asarray(model.displace(origins, changes))
         return over_draws(_displace, model, np.stack([origins, changes], axis=1), block=250)

@@ -8,15 +8,15 @@ parameter that gives the likelihood-ratio limits. No step is random or picks amo
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy.linalg import null_space
 
 from jaxsurv import caps
-from jaxsurv.core import CompetingHazards, Derivatives, Model, Newton, Status
+from jaxsurv.core import Derivatives, Model, Newton, Status
 from jaxsurv.core.likelihood import Inputs
 from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.curves.smooth import NEW, ModelCurves
 from jaxsurv.fit.scaling import row_log_likelihoods
 from jaxsurv.fit.variance import covariance_root, square_root
@@ -41,9 +41,8 @@ def along_ridge(model: Model, root: np.ndarray, changes: np.ndarray) -> np.ndarr
     Of young units the data fix the share that has failed. The location that keeps that share is linear in the scale,
     not in its logarithm, and its error grows with the scale. This needs no rows, only a `root` of the covariance.
     """
-    if isinstance(model, CompetingHazards):
-        places = [slice(*ends) for ends in pairwise(accumulate(model.sizes, initial=0))]
-        pairs = zip(model.models, places, strict=True)
+    if isinstance(model, Transitions):
+        pairs = zip(model.models, model.places, strict=True)
         return np.hstack([along_ridge(cause, root[at], changes[:, at]) for cause, at in pairs])
     if not _has_scale(model):
         return changes

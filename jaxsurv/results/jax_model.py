@@ -67,6 +67,10 @@ class JaxModel:
 
     def cumulative_hazard(self, params: jax.Array, time: ArrayLike, x: jax.Array) -> jax.Array:
         """That of the unit with the encoded row `x`, at one time or several."""
+        return jnp.asarray(cumulative_hazard(*self._lifetime(params, time, x))).reshape(jnp.shape(jnp.asarray(time)))
+
+    def _lifetime(self, params: jax.Array, time: ArrayLike, x: jax.Array) -> tuple[Any, jax.Array]:
+        """That of the unit, once for each time; and the times as a vector on the inner scale."""
         scaling = self._optimum.scaling
         time = jnp.asarray(time, params.dtype)
         x = jnp.broadcast_to(jnp.asarray(x, params.dtype), (time.size, len(x)))
@@ -74,7 +78,7 @@ class JaxModel:
         lifetime = self._model.lifetime_of(self._inner(params), inputs)
         if expected := expected_of(self._parts.study.covariates, x, scaling.unit):
             lifetime = OverallLifetime(lifetime, expected)
-        return jnp.asarray(cumulative_hazard(lifetime, time.ravel() / scaling.unit)).reshape(time.shape)
+        return lifetime, time.ravel() / scaling.unit
 
     def log_likelihood(self, params: jax.Array) -> jax.Array:
         """That of each row that was fitted, times its weight. Under a frailty it is given the group's effect."""

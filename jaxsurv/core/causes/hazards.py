@@ -1,27 +1,26 @@
 """The likelihood of competing causes, each with a model of its own for its hazard."""
 
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
+import numpy as np
 
-from jaxsurv.core.backend import Array, PyTree
+from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.causes.intervals import (
     Intervals,
     is_spline,
     log_incidence,
     log_shares,
-    panel_edges,
     prepare_splines,
     spline_derivatives,
 )
-from jaxsurv.core.likelihood import Inputs, Lifetime, Prepared, Rows, as_points, sum_chunks, take
-from jaxsurv.core.models import Model, roughness_of
-from jaxsurv.core.newton import Derivatives, autodiff, zero_derivatives
+from jaxsurv.core.likelihood import Inputs, Lifetime, Prepared, Rows, as_points, sum_chunks
+from jaxsurv.core.newton import Derivatives, autodiff
 from jaxsurv.core.special import log1mexp, safe_log
+from jaxsurv.core.states.graph import Graph
+from jaxsurv.core.states.transitions import Data, Spans, Transitions, cumulative_hazards, hazards, over_panels
 
 
 class CompetingLifetime(NamedTuple):
@@ -32,15 +31,11 @@ class CompetingLifetime(NamedTuple):
 
     def cumulative_hazards(self, time: Array) -> Array:
         """Each cause's, along a new first axis."""
-        positive = jnp.where(time > 0, time, self.units[0])
-        cumulative = [-cause.log_tails(positive / unit)[1] for cause, unit in zip(self.causes, self.units, strict=True)]
-        return jnp.stack([jnp.where(time > 0, value, 0) for value in cumulative])
+        return cumulative_hazards(self.causes, self.units, time)
 
     def hazards(self, time: Array) -> Array:
         """Each cause's, along a new first axis."""
-        return jnp.stack(
-            [cause.hazard(time / unit) / unit for cause, unit in zip(self.causes, self.units, strict=True)]
-        )
+        return hazards(self.causes, self.units, time)
 
     def incidence(self, lower: Array, upper: Array, panels: int = 32) -> Array:
         """The chance of each cause by the finite age `upper`, for a unit alive at `lower`."""
@@ -60,21 +55,12 @@ class CompetingLifetime(NamedTuple):
 
 def _over_panels(lifetime: CompetingLifetime, lower: Array, upper: Array, panels: int) -> Array:
     """Each cause's cumulative hazard over each panel between two finite ages."""
-    reached = jax.vmap(lifetime.cumulative_hazards, out_axes=1)(panel_edges(lower, upper, panels))
-    return jnp.maximum(jnp.diff(reached, axis=1), 0)
-
-
-class _Data(NamedTuple):
-    """Each model's own rows, what units of time and narrow intervals add, and the rows of the shared part."""
-
-    apart: list[PyTree]
-    constant: Array
-    shared: Prepared | None
+    return over_panels(lifetime.causes, lifetime.units, lower, upper, panels).swapaxes(0, 1)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CompetingHazards(Model):
+class CompetingHazards(Transitions):
     """Causes whose hazards add up. A failure in an interval contributes its cause's incidence there.
 
     The parameters are the models' side by side, and so are the columns of `x`. The rows' `cause` numbers each
@@ -90,38 +76,23 @@ class CompetingHazards(Model):
         unknown_points: False promises that every exact time has a known cause, which saves work.
     """
 
-    models: tuple[Model, ...]
-    units: Array
-    penalties: Array
-    sizes: tuple[int, ...] = field(metadata={"static": True})
-    widths: tuple[int, ...] = field(metadata={"static": True})
-    panels: int = field(default=16, metadata={"static": True})
     unknown_points: bool = field(default=True, metadata={"static": True})
 
-    def split(self, params: Array) -> list[tuple[Model, Array]]:
-        """Each model with its parameters."""
-        return list(zip(self.models, _cut(params, self.sizes), strict=True))
-
-    def split_inputs(self, inputs: Inputs) -> list[Inputs]:
-        """Each model's."""
-        each = []
-        for cause, x in enumerate(_cut(inputs.x, self.widths)):
-            stratum, offset = take((inputs.stratum, inputs.offset), (..., cause))
-            each.append(inputs._replace(x=x, stratum=stratum, offset=offset))
-        return each
+    @property
+    def graph(self) -> Graph:
+        return Graph.of_causes(len(self.models))
 
     def lifetime(self, params: Array, x: Array) -> CompetingLifetime:
         return self.lifetime_of(params, Inputs(x))
 
     def lifetime_of(self, params: Array, inputs: Inputs) -> CompetingLifetime:
-        pairs = zip(self.split(params), self.split_inputs(inputs), strict=True)
-        return CompetingLifetime(tuple(model.lifetime_of(at, part) for (model, at), part in pairs), self.units)
+        return CompetingLifetime(self.lifetimes(params, inputs), self.units)
 
     def start(self, rows: Rows) -> Array:
         failed = jnp.isfinite(rows.upper)
         lower = as_points(rows.lower, rows.upper, rows.entry)[1]
         middle = jnp.where(failed, (lower + rows.upper) / 2, lower)
-        apart = self._apart(replace(rows, lower=middle, upper=jnp.where(failed, middle, jnp.inf)))
+        apart = self.apart(replace(rows, lower=middle, upper=jnp.where(failed, middle, jnp.inf)))[0]
         return jnp.concatenate([model.start(cause_rows) for model, cause_rows in zip(self.models, apart, strict=True)])
 
     def row_log_likelihood(self, params: Array, rows: Rows) -> Array:
@@ -135,25 +106,19 @@ class CompetingHazards(Model):
             failure += self._within_intervals(params, rows)
         return lifetime.log_tails(lower)[1] - entered + failure
 
-    def prepare(self, rows: Rows) -> _Data:
-        """The survival to each lower end, and an exact time of a known cause, split by cause. The rest does not."""
-        apart = [model.prepare(cause_rows) for model, cause_rows in zip(self.models, self._apart(rows), strict=True)]
-        point, _, log_width = as_points(rows.lower, rows.upper, rows.entry)
-        cause = self._cause(rows)
-        constant = rows.weights @ (log_width - jnp.where(point & (cause >= 0), jnp.log(self.units)[cause], 0))
+    def prepare(self, rows: Rows) -> Data:
+        data = self.prepare_apart(rows)
         if not (rows.intervals or self.unknown_points):
-            return _Data(apart, constant, None)
+            return data
         if self.unknown_points or not all(map(is_spline, self.models)):
-            return _Data(apart, constant, Prepared(rows, rows.mesh))
+            return data._replace(shared=Prepared(rows, rows.mesh))
         bounded, lower, upper = self._intervals(rows)
-        intervals = Intervals(lower, upper, _cut(rows.x, self.widths), self._cause(rows), rows.weights * bounded)
-        return _Data(apart, constant, prepare_splines(self.models, self.units, self.panels, intervals, rows.mesh))
+        x = [inputs.x for inputs in self.split_inputs(rows.inputs)]
+        intervals = Intervals(lower, upper, x, self._cause(rows), rows.weights * bounded)
+        return data._replace(shared=prepare_splines(self.models, self.units, self.panels, intervals, rows.mesh))
 
-    def derivatives(self, params: Array, data: _Data) -> Derivatives:
-        pairs = zip(self.split(params), data.apart, strict=True)
-        total = _side_by_side([model.derivatives(part, prepared) for (model, part), prepared in pairs])
-        total = total._replace(value=total.value + data.constant)
-        rest = data.shared
+    def derivatives(self, params: Array, data: Data) -> Derivatives:
+        total, rest = self.derivatives_apart(params, data), data.shared
         if rest is None:
             return total
         if not isinstance(rest.rows, Rows):
@@ -164,43 +129,34 @@ class CompetingHazards(Model):
 
         return total.plus(1, sum_chunks(chunk, rest.rows, 256, rest.mesh))
 
-    def roughness(self, params: Array) -> Derivatives:
-        pairs = zip(self.split(params), self.penalties, strict=True)
-        return _side_by_side([roughness_of(model, part).times(penalty) for (model, part), penalty in pairs])
-
-    def prior(self, params: Array) -> Derivatives | None:
-        priors = [(model.prior(part), part) for model, part in self.split(params)]
-        if all(prior is None for prior, _ in priors):
-            return None
-        return _side_by_side([zero_derivatives(part) if prior is None else prior for prior, part in priors])
-
-    def lower_bounds(self, params: Array) -> Array | None:
-        bounds = [(model.lower_bounds(part), part) for model, part in self.split(params)]
-        if all(least is None for least, _ in bounds):
-            return None
-        return jnp.concatenate([jnp.full_like(part, -jnp.inf) if least is None else least for least, part in bounds])
-
-    def displace(self, params: Array, change: Array) -> Array:
-        pairs = zip(self.split(params), _cut(change, self.sizes), strict=True)
-        return jnp.concatenate([model.displace(part, step) for (model, part), step in pairs])
-
-    def _cause(self, rows: Rows) -> Array:
-        return jnp.full(rows.lower.shape, -1) if rows.cause is None else rows.cause
-
-    def _apart(self, rows: Rows) -> list[Rows]:
-        """Each cause's rows: its own exact times, and all else censored at the lower end."""
-        point, lower, _ = as_points(rows.lower, rows.upper, rows.entry)
-        weights = jnp.where(lower > 0, rows.weights, 0)
+    def apart(self, rows: Rows) -> tuple[list[Rows], Array]:
+        """Each cause has its own exact times, and all else censored at the lower end."""
+        point, lower, log_width = as_points(rows.lower, rows.upper, rows.entry)
+        weights, causes = xp.where(lower > 0, rows.weights, 0), self._cause(rows)
         apart = []
         for cause, (inputs, unit) in enumerate(zip(self.split_inputs(rows.inputs), self.units, strict=True)):
-            is_cause = point & (self._cause(rows) == cause)
-            time = jnp.where(lower > 0, lower / unit, 1)
+            time = xp.where(lower > 0, lower / unit, 1)
             entry = None if rows.entry is None else rows.entry / unit
-            upper = jnp.where(is_cause, time, jnp.inf)
+            upper = xp.where(point & (causes == cause), time, xp.inf)
             apart.append(
                 Rows(time, upper, weights=weights, entry=entry, intervals=False, mesh=rows.mesh, **inputs._asdict())
             )
-        return apart
+        return apart, log_width - xp.where(point & (causes >= 0), xp.log(self.units)[xp.maximum(causes, 0)], 0)
+
+    def spans(self, rows: Rows) -> list[Spans]:
+        """The intervals; and the exact times of unknown cause, as dated spans without length."""
+        point, lower, _ = as_points(rows.lower, rows.upper, rows.entry)
+        cause, states = self._cause(rows), np.arange(-1, len(self.models))[:, None]
+        spans = []
+        for kind, is_dated in ((np.isfinite(rows.upper) & ~point, False), (point & (cause < 0), True)):
+            at = np.flatnonzero(kind & (rows.weights != 0))
+            ends = ((states == cause[at]) | (cause[at] < 0)) & (states >= 0)
+            stop = (lower if is_dated else rows.upper)[at]
+            spans.append(Spans(at[None], lower[at][None], stop[None], np.zeros(len(at), int), ends, is_dated))
+        return [each for each in spans if len(each.origin)]
+
+    def _cause(self, rows: Rows) -> Array:
+        return xp.full(rows.lower.shape, -1) if rows.cause is None else rows.cause
 
     def _intervals(self, rows: Rows) -> tuple[Array, Array, Array]:
         """Which rows are intervals, and their ends. The other rows borrow harmless ones."""
@@ -214,7 +170,7 @@ class CompetingHazards(Model):
         return jnp.where(bounded, log_incidence(jnp.where(bounded[None, None], cumulative, 1), self._cause(rows)), 0)
 
     def _shared(self, params: Array, rows: Rows) -> Array:
-        """What `_apart` leaves out of each row's log-likelihood."""
+        """What `apart` leaves out of each row's log-likelihood."""
         total = self._within_intervals(params, rows) if rows.intervals else jnp.zeros_like(rows.lower)
         if not self.unknown_points:
             return total
@@ -222,12 +178,3 @@ class CompetingHazards(Model):
         unknown = point & (self._cause(rows) < 0)
         hazard = self.lifetime_of(params, rows.inputs).hazard(jnp.where(unknown, lower, self.units[0]))
         return total + safe_log(jnp.where(unknown, hazard, 1))
-
-
-def _cut(values: Array, lengths: tuple[int, ...]) -> list[Array]:
-    return [values[..., start:stop] for start, stop in pairwise(accumulate(lengths, initial=0))]
-
-
-def _side_by_side(parts: list[Derivatives]) -> Derivatives:
-    values, gradients, hessians = zip(*parts, strict=True)
-    return Derivatives(jnp.stack(values).sum(), jnp.concatenate(gradients), block_diag(*hessians))

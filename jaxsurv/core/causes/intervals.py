@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import block_diag
 from jax.sharding import Mesh
 
@@ -26,34 +25,22 @@ from jaxsurv.core.models import Model
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.splines.hazard import SplineKernel
-
-_ROMBERG = {1: 64 / 45, 2: -20 / 45, 4: 1 / 45}  # the weight of the rule whose panels are so many times as wide
+from jaxsurv.core.states.graph import ROMBERG, least_chance, mean_survival, panel_edges
 
 _KEPT_CELLS = 1 << 23  # larger bases are not kept, but rebuilt chunk by chunk
 _CHUNK = 128
 
 
-def panel_edges(lower: SameArray, upper: Array, panels: int) -> SameArray:
-    """Ages from `lower` to `upper` along a new first axis, even in their cube root, and so graded towards 0."""
-    xp = lower.__array_namespace__()
-    steps = xp.asarray(np.arange(1, panels) / panels, dtype=lower.dtype).reshape(-1, *[1] * lower.ndim)
-    low = xp.where(lower > 0, xp.where(lower > 0, lower, 1) ** (1 / 3), 0)
-    inner = (low[None] + steps * (upper ** (1 / 3) - low)[None]) ** 3
-    return xp.concatenate([lower[None], xp.clip(inner, lower[None], upper[None]), upper[None]])
-
-
-def log_shares(cumulative: SameArray, rule: dict[int, float] = _ROMBERG) -> SameArray:
+def log_shares(cumulative: SameArray, rule: dict[int, float] = ROMBERG) -> SameArray:
     """The log-probability of each cause, given a failure within the panels. Its axes are (causes, ...)."""
     xp = cumulative.__array_namespace__()
-    tiny = float(xp.finfo(cumulative.dtype).tiny) ** 0.4  # so that a cause without hazard has finite derivatives
+    tiny = least_chance(cumulative.dtype)
 
     def incidence(width: int) -> Array:
         wide = cumulative.reshape(len(cumulative), -1, width, *cumulative.shape[2:]).sum(axis=2)
         total = wide.sum(axis=0)
         before = xp.cumsum(xp.concatenate([xp.zeros_like(total[:1]), total[:-1]]), axis=0)
-        large = xp.where(total > 1e-5, total, 1)
-        mean_survival = xp.where(total > 1e-5, -xp.expm1(-large) / large, 1 - total / 2 * (1 - total / 3))
-        return (wide * (xp.exp(-before) * mean_survival)[None]).sum(axis=1)
+        return (wide * (xp.exp(-before) * mean_survival(total))[None]).sum(axis=1)
 
     logs = sum(weight * xp.log(incidence(width) + tiny) for width, weight in rule.items())
     return logs - xp.log(xp.exp(logs).sum(axis=0, keepdims=True))

@@ -1,6 +1,5 @@
 """Competing risks: several causes of failure, each with its hazard by the user's estimator."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,17 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.core import Model
 from jaxsurv.errors import ConvergenceError, DataError, Faults, first_few, heard, name_rows, unheard, warn
 from jaxsurv.estimators.background import refuse_background, without_background
 from jaxsurv.estimators.competing.aalen_johansen import AalenJohansenFit, fit_aalen_johansen
 from jaxsurv.estimators.competing.causes import ends_for_cause
 from jaxsurv.estimators.competing.fit import combine
 from jaxsurv.estimators.cox.fit import cox
-from jaxsurv.estimators.custom.fit import custom_model
-from jaxsurv.estimators.mixture import mixture_aft
-from jaxsurv.estimators.parametric import parametric_aft
-from jaxsurv.estimators.spline import spline_hazard
+from jaxsurv.estimators.states.options import as_plain_terms, bare, for_each, more_sides, read_estimator, with_warning
 from jaxsurv.formula.covariates import RightSide
 from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.preparing import Formula, prepare, read_formula
@@ -34,48 +29,10 @@ from jaxsurv.results.fit import Fit
 from jaxsurv.runtime.compiling import local_mesh
 from jaxsurv.tables.columns import read_columns
 
-_ESTIMATORS = (cox, spline_hazard, parametric_aft, mixture_aft, custom_model)
 _T = TypeVar("_T")
-_CHOICES = "js.cox, js.spline_hazard, js.parametric_aft, js.mixture_aft, or a model as custom_model takes it"
 _FEW_EVENTS = 5
 _MOST_CAUSES = 50
 _SMOOTH = "model=js.spline_hazard"
-
-
-def _read_estimator(model: object, options: dict[str, Any]) -> partial[Any]:
-    """One of the package's estimators with its options, to be called with a formula and data."""
-    estimator: partial[Any]
-    if isinstance(model, Model):
-        estimator = partial(custom_model, model=model, **options)
-    elif not callable(model):
-        raise _no_estimator(model)
-    else:
-        estimator = partial(model, **options)  # which unwraps a partial of the user's
-        if estimator.func not in _ESTIMATORS:
-            if getattr(estimator.func, "__module__", "").startswith("jaxsurv."):
-                raise _no_estimator(model)
-            estimator = partial(custom_model, model=model, **options)
-    if estimator.func is custom_model and "model" not in estimator.keywords:
-        raise DataError("For a model of your own, pass its function as model=, with start=.")
-    if "background" in estimator.keywords:
-        refuse_background("competing_risks")
-    known = _options(estimator.func)
-    if strays := [name for name in estimator.keywords if name not in known]:
-        owners = [other.__name__ for other in _ESTIMATORS if strays[0] in _options(other)]
-        remedy = f"It belongs to {', '.join(owners)}." if owners else f"It has {', '.join(known)}."
-        raise DataError(f"{estimator.func.__name__} has no option {strays[0]}. {remedy}")
-    local_mesh(estimator.keywords.get("mesh"), "competing_risks")
-    return estimator
-
-
-def _no_estimator(model: object) -> DataError:
-    name = getattr(model, "__name__", repr(model))
-    return DataError(f"model cannot be {name}. It is {_CHOICES}. Without one, the estimate is Aalen-Johansen's.")
-
-
-def _options(estimator: Callable[..., Fit]) -> list[str]:
-    """The names of its arguments after the formula and the data."""
-    return list(inspect.signature(estimator).parameters)[2:]
 
 
 @dataclass(frozen=True)
@@ -109,7 +66,7 @@ class _SharedRows:
     ) -> Self:
         """Read the rows once, and warn of those left out. `more` holds the right-hand sides besides the formula's."""
         whole, frame = read_formula(formula, data, weights)
-        main, *others = (RightSide.read(_bare(text), {}, frame.columns, whole.unused) for text in [whole.right, *more])
+        main, *others = (RightSide.read(bare(text), {}, frame.columns, whole.unused) for text in [whole.right, *more])
         if any(other.cluster for other in others):
             raise DataError("cluster() holds for all causes, so it belongs in the formula.")
         grouped = [side for side in (main, *others) if side.groups]
@@ -118,9 +75,7 @@ class _SharedRows:
         # The others only pick the rows and keep them apart, so their strata and offsets count as plain terms.
         random = split_specials(grouped[0].written, SPECIALS).frailty if grouped and not main.groups else []
         right = " + ".join([whole.right, *(restore_backticks(f"frailty({each})") for each in random)])
-        plain = [part for other in others for part in (*other.designs, other.strata, other.offsets) if part]
-        texts = [part.text.removeprefix("0 + ") for part in plain]
-        apart = {"others": " + ".join(f"({text})" for text in texts)} if texts else {}
+        apart = as_plain_terms(others)
         with heard() as said:
             sample = prepare(
                 whole._replace(right=right),
@@ -149,7 +104,7 @@ class _SharedRows:
         response = replace(response, has_other_events_at_zero=bool((sample.upper == 0).any()))
         if sample.subjects is not None and sample.subject_labels is not None:
             response = replace(response, subject=pd.Series(sample.subject_labels[sample.subjects[rows]]))
-        right = side if side == self.formula.right else _bare(side) + self.cluster
+        right = side if side == self.formula.right else bare(side) + self.cluster
         text = f"{self.formula.text.partition('~')[0].strip()} ~ {right}"
         try:
             with heard() as said:
@@ -160,10 +115,6 @@ class _SharedRows:
             cause = f"For the cause {sample.causes[position]!r}, with {sample.counts @ np.isfinite(upper):,.10g} events"
             raise ConvergenceError(f"{cause}: {error} With terms=, one cause can have fewer terms.") from None
         return fit, [message for message in said if message not in self.said]
-
-
-def _bare(side: str) -> str:
-    return side.strip().removeprefix("~").strip() or "1"
 
 
 @without_background
@@ -207,15 +158,14 @@ def competing_risks(
         return _without_model(partial(prepare, formula, data, weights, robust=robust, kind=Grouping, censored=censored))
 
     models = model if isinstance(model, Mapping) else {None: model}
-    estimators = {name: _read_estimator(each, options | {"robust": robust}) for name, each in models.items()}
+    estimators = {name: read_estimator(each, options | {"robust": robust}) for name, each in models.items()}
     if not isinstance(terms, Mapping | None) or not all(isinstance(side, str) for side in (terms or {}).values()):
         raise DataError("terms is a dict from causes to right-hand sides, such as {'shock': 'age + make'}.")
-    scales = [
-        text
-        for each in estimators.values()
-        for option in ("scale", "cure")
-        if isinstance(text := each.keywords.get(option), str)
-    ]
+    for each in estimators.values():
+        if "background" in each.keywords:
+            refuse_background("competing_risks")
+        local_mesh(each.keywords.get("mesh"), "competing_risks")
+    scales = more_sides(estimators.values())
     takes_zero = all(each.func is cox for each in estimators.values())
     rows = _SharedRows.read(formula, data, weights, robust, censored, [*(terms or {}).values(), *scales], takes_zero)
     sample = rows.sample
@@ -234,7 +184,7 @@ def competing_risks(
         fits.append(fit)
         notes += [f"For the cause {sample.causes[position]!r}: {caution}" for caution in cautions]
     meshes = [estimator.keywords["mesh"] for estimator in chosen if estimator.keywords.get("mesh") is not None]
-    return combine(sample, fits, _cautions(notes), meshes[0] if meshes else None)
+    return combine(sample, fits, with_warning(notes), meshes[0] if meshes else None)
 
 
 def _without_model(read: Callable[..., Sample]) -> AalenJohansenFit:
@@ -245,16 +195,13 @@ def _without_model(read: Callable[..., Sample]) -> AalenJohansenFit:
     if "strata" in sample.formula:
         with unheard():
             stratified = read(takes=("cluster", "strata", "events at 0"))
-    return fit_aalen_johansen(sample, _cautions([*_few_events(sample), *_empty_groups(sample)]), stratified)
+    return fit_aalen_johansen(sample, with_warning([*_few_events(sample), *_empty_groups(sample)]), stratified)
 
 
 def _by_cause(sample: Sample, named: Mapping[Any, _T], usual: _T | None, option: str) -> list[_T]:
     """A value for each cause: the one that `named` gives it, or else the `usual` one."""
     by_cause = {find_cause(sample.causes, name): value for name, value in named.items()}
-    values = [by_cause.get(position, usual) for position in range(len(sample.causes))]
-    if lacking := [repr(cause) for cause, value in zip(sample.causes, values, strict=True) if value is None]:
-        raise DataError(f"{option} needs an entry for each cause, and has none for {first_few(lacking)}.")
-    return [value for value in values if value is not None]
+    return for_each(list(map(repr, sample.causes)), by_cause, usual, option, "cause")
 
 
 def _require_causes(sample: Sample) -> None:
@@ -301,10 +248,3 @@ def _empty_groups(sample: Sample) -> list[str]:
     empty = [f"{sample.causes[k]!r} in the group {sample.design.names[i]}" for i, k in np.argwhere(~seen)]
     advice = "The incidence there is 0, and only its upper limit says how large it may be."
     return [f"There are no events of {first_few(empty)}. {advice}"] if empty else []
-
-
-def _cautions(notes: list[str]) -> list[str]:
-    """Give the notes as one warning, and hand them on for the summary."""
-    if notes:
-        warn("\n".join(notes))
-    return notes

@@ -1,11 +1,9 @@
 """The result of `competing_risks` with a model for each cause, at the maximum of the likelihood of all.
 
-Each cause is first fitted with the others as censoring. With exact times and known causes those fits are that maximum.
-Otherwise they give the models, their penalties and a start, and the causes are then fitted together.
+With exact times and known causes, that is each cause's own fit with the others as censoring. Otherwise the causes are
+fitted together, as the transitions out of one state.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn
@@ -13,156 +11,22 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
-from scipy.linalg import block_diag
 
-from jaxsurv.core import CompetingHazards, Model, Solution
-from jaxsurv.core.causes.intervals import log_incidence, panel_edges
-from jaxsurv.core.likelihood import take
-from jaxsurv.core.regression.kernels import Regression
-from jaxsurv.core.splines.hazard import SplineKernel
-from jaxsurv.curves.smooth import ModelCurves
-from jaxsurv.errors import ConvergenceError, DataError, warn
-from jaxsurv.estimators.competing.causes import CauseRows, CoxCauses, SmoothCauses, ends_for_cause
-from jaxsurv.fit.penalties import without_bounds
-from jaxsurv.fit.problem import Optimum, Problem, failure
-from jaxsurv.fit.scaling import Scaling
-from jaxsurv.fit.variance import covariance_root, inverse, sandwich_filling, widening
+from jaxsurv.core import CompetingHazards
+from jaxsurv.errors import DataError
+from jaxsurv.estimators.competing.causes import CoxCauses, SmoothCauses, cause_rows, ends_for_cause
+from jaxsurv.estimators.states.combining import combine_apart, combine_jointly
+from jaxsurv.estimators.states.joined import starts_for_sampling
+from jaxsurv.fit.problem import Optimum
 from jaxsurv.formula.response import UNKNOWN_CAUSE
 from jaxsurv.formula.sample import Sample
-from jaxsurv.limits.likelihood import Likelihood
-from jaxsurv.parts import Parts, Result, Sampling, parts_of
+from jaxsurv.parts import Parts, parts_of
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, robust_notes, summarize
 from jaxsurv.saving.schema import register_fields, saved_as
 
-_DRIFT = 0.05  # the most that the quadrature may move an estimate, in standard errors
-_MOST_PANELS = 128
 _MANY_ROWS = 20_000  # from here on, it pays to try the fewest panels
-_PROBED_ROWS = 4096
-
-
-def _joint_optimum(rows: CauseRows, each: list[Likelihood], mesh: Mesh | None) -> Optimum[CompetingHazards]:
-    """The maximum for all causes, from each one's own."""
-    sample = rows.sample
-    optima = [cause.optimum for cause in each]
-    apart = _side_by_side(sample, optima)
-    if not sample.is_coupled:
-        if not sample.robust:
-            return apart
-        scores = np.hstack([cause.all_scores()[at] for cause, at in zip(each, rows.rows, strict=True)])
-        return apart._replace(meat=sandwich_filling(sample, [(slice(None), scores)]))
-    problem = Problem.of(sample, mesh, "competing_risks", apart.scaling)
-    estimate = apart.estimate
-    model = _refined(apart.model, estimate, problem)
-    solved = None
-    solver = problem.solver(model)
-    while model is not solved:
-        solution = solver.solve(model, 1.0, estimate)
-        _require_settled(solution, apart)
-        estimate = np.asarray(solution.params)
-        solved = model
-        model = _refined(model, estimate, problem)
-    if any(map(_has_shape, model.models)):
-        solution = take(without_bounds(take(solution, None)), 0)
-    optimum = solver.optimum(model, solution, 1)._replace(df=apart.df, units=apart.units)
-    if apart.covariance is None:
-        return optimum
-    stretch = block_diag(*(widening(cause.precision, _covariance(cause)) for cause in optima))
-    root = stretch @ covariance_root(optimum.precision)
-    return optimum._replace(covariance=root @ root.T)
-
-
-def _has_shape(model: Model) -> bool:
-    """Whether it is a spline hazard that must rise or fall."""
-    return isinstance(model, Regression) and isinstance(model.kernel, SplineKernel) and bool(model.kernel.shape)
-
-
-def _side_by_side(sample: Sample, optima: list[Optimum]) -> Optimum[CompetingHazards]:
-    """The causes' own maxima as one, with no covariance between them."""
-    first = optima[0]
-    scalings = [cause.scaling for cause in optima]
-    model = CompetingHazards(
-        tuple(cause.model for cause in optima),
-        np.array([scaling.unit for scaling in scalings]) / first.scaling.unit,
-        np.array([cause.penalty for cause in optima], float),
-        tuple(len(cause.estimate) for cause in optima),
-        tuple(scaling.matrix.shape[1] for scaling in scalings),
-        4 if sample.bounded.sum() > _MANY_ROWS else 8,
-        bool(np.any(sample.exact & (sample.cause == UNKNOWN_CAUSE))),
-    )
-    is_widened = any(cause.covariance is not None or cause.terms for cause in optima)
-    covariance = block_diag(*map(_covariance, optima)) if is_widened else None
-    return first._replace(
-        model=model,
-        scaling=Scaling.side_by_side(scalings),
-        penalty=1.0,
-        meat=None,
-        terms=(),
-        components=(),
-        notes=(),
-        covariance=covariance,
-        loglik=sum(cause.loglik for cause in optima),
-        penalized_loglik=sum(cause.penalized_loglik for cause in optima),
-        edf=sum(cause.edf for cause in optima),
-        df=min(cause.df for cause in optima),  # the more cautious, as for the units
-        units=min(cause.units for cause in optima),
-        estimate=np.concatenate([cause.estimate for cause in optima]),
-        free=np.concatenate([cause.free for cause in optima]),
-        precision=block_diag(*(cause.precision for cause in optima)),
-        information=block_diag(*(cause.information for cause in optima)),
-    )
-
-
-def _covariance(optimum: Optimum) -> np.ndarray:
-    return inverse(optimum.precision) if optimum.covariance is None else optimum.covariance
-
-
-def _refined(model: CompetingHazards, estimate: np.ndarray, problem: Problem) -> CompetingHazards:
-    """The model with enough panels in its quadrature.
-
-    They are doubled until the rows' log-likelihoods hardly change, which bounds the change of any estimate.
-    """
-    sample, scaling = problem.sample, problem.scaling
-    rows = np.flatnonzero(sample.bounded)
-    if not len(rows):
-        return model
-    some = rows[:: -(-len(rows) // _PROBED_ROWS)]
-    columns = model.split_inputs(scaling.apply(sample.x[some]))
-    causes = [
-        ModelCurves(each, np.asarray(params)[None], x, scaling.unit * float(unit))
-        for (each, params), x, unit in zip(model.split(estimate), columns, model.units, strict=True)
-    ]
-
-    def values(panels: int) -> np.ndarray:
-        edges = panel_edges(sample.lower[some], sample.upper[some], panels).T[None]
-        cumulative = np.array([np.diff(cause.between(np.zeros((1, 1, 1)), edges))[0].T for cause in causes])
-        return log_incidence(cumulative.clip(1e-300), np.asarray(sample.cause)[some])
-
-    coarse = values(model.panels)
-    while True:
-        fine = values(2 * model.panels)
-        drift = np.sqrt(np.average((fine - coarse) ** 2, weights=sample.weights[some]) * sample.counts[rows].sum())
-        if not drift > _DRIFT:
-            return model
-        if model.panels >= _MOST_PANELS:
-            warn(f"The hazards change so fast within the intervals that an estimate may be off by {drift:.2g} errors.")
-            return model
-        model = replace(model, panels=2 * model.panels)
-        coarse = fine
-
-
-def _require_settled(solution: Solution, apart: Optimum) -> None:
-    """Raise if the solver failed, or if the joint likelihood is flat where the causes' own ones curved."""
-    reason = failure(solution.status)
-    root = covariance_root(apart.precision)
-    hessian = solution.penalized.hessian + np.diag(np.where(solution.free, 0, np.diag(apart.precision)))
-    if reason or np.linalg.eigvalsh(root.T @ hessian @ root).min() < 1e-6:
-        raise ConvergenceError(
-            f"The joint likelihood has no maximum ({reason or 'it is flat'}). The likely cause "
-            "is that the intervals are too wide, or the known causes too few, to tell the causes' hazards apart. Merge "
-            "causes, or use a simpler model: a spline with penalty=0 needs fewer knots, or its default penalty."
-        )
 
 
 class CauseHazardsRecord(NamedTuple):
@@ -227,19 +91,17 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
     @cached_property
     def _models(self) -> CoxCauses | SmoothCauses:
         sample, fits, optimum, _ = self._record
-        each = [parts_of(fit) for fit in fits]
-        rows = CauseRows.of(sample, [parts.sample for parts in each])
-        if optimum is None:
-            return CoxCauses.of(rows, fits)
-        return SmoothCauses.of(rows, each, optimum, Sampling(self._for_sampling, 1, self._variables, each))
+        rows = cause_rows(sample, [parts_of(fit).sample for fit in fits])
+        return CoxCauses.of(rows, fits) if optimum is None else SmoothCauses.of(rows, fits, optimum, sample.is_coupled)
 
     def _assemble(self) -> Parts:
-        parts = self._models.whole()
+        models = self._models
+        parts = models.whole() if isinstance(models, CoxCauses) else models.parts(models.family, self._for_sampling)
         return replace(parts, rows=replace(parts.fitted_rows, fit_again=self._again))
 
     def _again(self, sample: Sample) -> "CauseHazardsFit":
         """`sample` has the causes' covariates side by side."""
-        causes = self._models.causes
+        causes = self._models.joined
         fits = []
         for position, (parts, columns) in enumerate(zip(causes.each, causes.rows.columns, strict=True)):
             fit_again = parts.fitted_rows.fit_again
@@ -269,28 +131,23 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
 
     def _for_sampling(self) -> "CauseHazardsFit":
-        """The fit that NUTS starts from. A cause's model may ask for another, as a spline without a penalty does."""
         sample, fits, _, notes = self._record
-        starts = [start() if (start := parts_of(fit).sampling.start) else fit for fit in fits]
-        is_same = all(new is old for new, old in zip(starts, fits, strict=True))
-        return self if is_same else combine(sample, starts, notes)
-
-    def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
-        causes = self._models.causes
-        tables = defaultdict(list)
-        for cause, parts, entries in zip(self.causes, causes.each, causes.entries, strict=True):
-            for name, table in parts.sampling.variables(draws[:, entries]).items():
-                tables[name].append(table.add_prefix(f"{cause}: "))
-        return {name: pd.concat(each, axis=1) for name, each in tables.items()}
+        starts = starts_for_sampling(fits)
+        return self if starts is None else combine(sample, starts, notes)
 
 
-def combine(sample: Sample, fits: Sequence[Result], notes: list[str], mesh: Mesh | None = None) -> CauseHazardsFit:
+def combine(sample: Sample, fits: list[Any], notes: list[str], mesh: Mesh | None = None) -> CauseHazardsFit:
     """The fit of all causes, from one of each."""
-    each = [parts_of(fit) for fit in fits]
-    likelihoods = [parts.fitted_rows.likelihood for parts in each if parts.fitted_rows.likelihood]
-    rows = CauseRows.of(sample, [parts.sample for parts in each])
-    optimum = _joint_optimum(rows, likelihoods, mesh) if likelihoods else None
-    return CauseHazardsFit(CauseHazardsRecord(sample, list(fits), optimum, notes))
+    if parts_of(fits[0]).likelihood is None:
+        return CauseHazardsFit(CauseHazardsRecord(sample, fits, None, notes))
+    rows = cause_rows(sample, [parts_of(fit).sample for fit in fits])
+    make = partial(
+        CompetingHazards,
+        panels=4 if sample.bounded.sum() > _MANY_ROWS else 8,
+        unknown_points=bool(np.any(sample.exact & (sample.cause == UNKNOWN_CAUSE))),
+    )
+    optimum, fits, _ = combine_jointly(rows, fits, make, mesh) if sample.is_coupled else combine_apart(rows, fits, make)
+    return CauseHazardsFit(CauseHazardsRecord(sample, fits, optimum, notes))
 
 
 def _no_groups() -> NoReturn:

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.core import CompetingHazards
+from jaxsurv.core.states.transitions import slices
 from jaxsurv.curves.model import FittedModel, StepAges
 from jaxsurv.errors import DataError, unheard, warn
-from jaxsurv.estimators.competing.causes import normal_of, slices
 from jaxsurv.estimators.competing.fit import CauseHazardsFit
 from jaxsurv.estimators.cox.fine_gray import FineGrayFit
 from jaxsurv.estimators.cox.fit import CoxFit
 from jaxsurv.estimators.product_limit import ProductLimitFit
+from jaxsurv.estimators.states.joined import normal_of
 from jaxsurv.estimators.without_rows.encoding import Encoding
 from jaxsurv.estimators.without_rows.fit import Hazard, SharedFit, SharedRecord, View
 from jaxsurv.estimators.without_rows.parameters import Restated, bare_optimum, restate

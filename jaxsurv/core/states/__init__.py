@@ -1,0 +1,1 @@
+"""Several states, and the transitions between them."""

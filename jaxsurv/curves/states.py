@@ -1,0 +1,310 @@
+"""The curves of several states: the chance of being in some of them, under smooth hazards or steps.
+
+Matrices have the axes (to, from, draws, rows, stretches of time), and chances the same without the second.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsurv import caps
+from jaxsurv.core.states.graph import LOWER_ORDER, ROMBERG, Graph, panel_edges, widened
+from jaxsurv.curves.causes import lie_ahead
+from jaxsurv.curves.family import CurveFamily, Target
+from jaxsurv.curves.queries import Query
+from jaxsurv.curves.smooth import FAR, NEW, NO_DISCOUNT, Curves, first_reaching, present_value
+from jaxsurv.formula.response import TIE
+
+_TOLERANCE, _FLOOR = 1e-5, 1e-9  # of a chance by a rule of lower order than the one that is used: relative, absolute
+_NEGLIGIBLE = 1e-14  # a survival
+_FOREVER = 1e100  # typical ages
+_INSTANT = 1e6  # a state's cumulative hazard over a panel, past which it is left at once
+_MOST_ROUNDS, _MOST_SPLITS = 80, 1000
+
+
+def _product(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    return np.einsum("ab...,bc...->ac...", later, earlier)
+
+
+def _applied(matrices: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    return np.einsum("ab...,b...->a...", matrices, chances)
+
+
+def _carried(first: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """The chances before the first of the matrices and after each. Multiplying them in pairs keeps the loop short."""
+    count = matrices.shape[-1]
+    chances = np.empty((*matrices.shape[1:-1], count + 1))
+    chances[..., 0] = first
+    if count > 1:
+        chances[..., ::2] = _carried(first, _product(matrices[..., 1::2], matrices[..., : count - 1 : 2]))
+    chances[..., 1::2] = _applied(matrices[..., ::2], chances[..., :count:2])
+    return chances
+
+
+def _identity(graph: Graph) -> np.ndarray:
+    return np.eye(graph.size)[..., None, None, None]
+
+
+def _halvings(cumulative: np.ndarray, most: float) -> np.ndarray:
+    """How often to halve each row's hazards in each stretch, so that they are below `most`. Draws are treated alike."""
+    return np.ceil(np.log2(np.clip(cumulative.sum(axis=0).max(axis=0), most, _INSTANT) / most))
+
+
+def _exponential(graph: Graph, cumulative: np.ndarray, halvings: np.ndarray) -> np.ndarray:
+    """The matrices of constant hazards with these integrals, by squaring those of a part of them."""
+    cumulative = cumulative.copy()
+    for turn in graph.turns[len(graph.turns) // 2 :]:
+        cumulative[turn.moves] /= np.maximum(cumulative[turn.moves].sum(axis=0) / _INSTANT, 1)
+    matrices = graph.across(_identity(graph), cumulative / 2**halvings, is_unseen=False)
+    for done in range(int(halvings.max(initial=0))):
+        part = matrices[..., halvings > done]
+        matrices[..., halvings > done] = _product(part, part)
+    return matrices
+
+
+@dataclass(frozen=True)
+class StateCurves(Curves):
+    """Their survival is the chance of being in one of some states, for a unit in the `start` at the age given.
+
+    Attributes:
+        graph: The states and moves.
+        moves: The curves of each move's hazard.
+        start: A state.
+        counted: For each state, whether it is one of those.
+    """
+
+    graph: Graph
+    moves: list[Curves]
+    start: int
+    counted: np.ndarray
+
+    @abstractmethod
+    def chances(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Those of all states, along a new first axis. Each row has one age given."""
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        if given.shape[2] > 1:
+            given, times = np.broadcast_arrays(given, times)
+            return np.dstack([self.between(given[..., [at]], times[..., [at]]) for at in range(times.shape[2])])
+        chances = self.chances(given, times)
+        inside, outside = chances[self.counted].sum(axis=0), chances[~self.counted].sum(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):  # each is precise where it is small
+            return np.where(outside < 0.5, -np.log1p(-outside), -np.log(inside))
+
+    @abstractmethod
+    def discounted_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray: ...
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        return self.discounted_area(given, horizon, NO_DISCOUNT)
+
+    def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return replace(self, start=0, counted=self.graph.is_transient).survival(given, times)
+
+    @property
+    def _first(self) -> np.ndarray:
+        return np.eye(self.graph.size)[self.start, :, None, None]
+
+
+class _Stretches(NamedTuple):
+    """Stretches of age along a last axis, with their matrices, and the time that each state leads to in the counted."""
+
+    low: np.ndarray
+    high: np.ndarray
+    matrices: np.ndarray
+    errors: np.ndarray
+    lived: np.ndarray
+    lived_errors: np.ndarray
+
+
+@dataclass(frozen=True)
+class SmoothStates(StateCurves):
+    """`unit` is a typical age."""
+
+    unit: float
+
+    def chances(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._solve(given, times, None)[0]
+
+    def discounted_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        chances, lived = self._solve(given, horizon, rate)
+        left = chances[self.counted].sum(axis=0) * _FOREVER * self.unit
+        return np.where(np.isinf(horizon) & (rate == 0) & (left > 1e-6 * lived), np.inf, lived)
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        """That of leaving the counted states, for a unit in the `start` at age 0."""
+        chances = self.chances(NEW, times)
+        flows = [
+            np.where(chances[origin] > 0, move.hazard(times), 0) * chances[origin]
+            for move, (origin, destination) in zip(self.moves, self.graph.moves, strict=True)
+            if self.counted[origin] and not self.counted[destination]
+        ]
+        with np.errstate(invalid="ignore"):
+            return sum(flows) / chances[self.counted].sum(axis=0)
+
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        ages = given + self.unit * np.r_[1 / FAR[7::-1], 1, FAR]
+        crossings = first_reaching(lambda at: self.between(given, at), levels, ages, self.between(given, ages), 1e-7)
+        return np.where(levels == 0, given, np.where(np.isinf(levels), np.inf, crossings))
+
+    def _solve(self, given: np.ndarray, times: np.ndarray, rate: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The chances; and the time in the counted states, if that is wanted at some `rate` of discount.
+
+        A stretch is split until it is exact in all draws and rows.
+        """
+
+        def measured(low: np.ndarray, high: np.ndarray) -> _Stretches:
+            return self._stretches(low, high, given, NO_DISCOUNT if rate is None else rate)
+
+        times = np.minimum(np.maximum(times, given), _FOREVER * self.unit)
+        order = np.argsort(times, axis=2)
+        edges = np.dstack([np.broadcast_to(given, times[..., :1].shape), np.take_along_axis(times, order, 2)])
+        stretches = measured(edges[..., :-1], edges[..., 1:])
+        marks = np.arange(1, times.shape[2] + 1)
+        for rounds_left in range(_MOST_ROUNDS, -1, -1):
+            chances = _carried(self._first, stretches.matrices)
+            lived = (stretches.lived * chances[..., :-1]).sum(axis=0).cumsum(axis=2)
+            is_rough = self._is_rough(stretches, chances, None if rate is None else lived)
+            if not (rounds_left and is_rough.any() and len(is_rough) < len(marks) + _MOST_SPLITS):
+                break
+            marks += is_rough.cumsum()[marks - 1]
+            stretches = self._split(stretches, is_rough, measured)
+        columns = marks[np.argsort(order, axis=2)]
+        return np.take_along_axis(chances, columns[None], 3), np.take_along_axis(lived, columns - 1, 2)
+
+    def _is_rough(self, stretches: _Stretches, chances: np.ndarray, lived: np.ndarray | None) -> np.ndarray:
+        before, alive = chances[..., :-1], chances[self.graph.is_transient].sum(axis=0)
+        allowed = _TOLERANCE * chances[..., 1:] + _FLOOR * alive[..., :-1]
+        is_rough = (np.abs(_applied(stretches.errors, before)) > allowed).any(axis=0)
+        is_rough |= alive[..., 1:] < 0.01 * alive[..., :-1]  # all rules may agree that nobody is left
+        is_rough &= alive[..., :-1] > _NEGLIGIBLE
+        if lived is not None:
+            least = _FLOOR * np.minimum(stretches.high - stretches.low, self.unit)
+            is_rough |= np.abs((stretches.lived_errors * before).sum(axis=0)) > _TOLERANCE * lived + least
+        return (is_rough & (stretches.high > stretches.low * (1 + TIE))).any(axis=(0, 1))
+
+    def _split(self, stretches: _Stretches, which: np.ndarray, measured: Callable[..., _Stretches]) -> _Stretches:
+        low, high = stretches.low[..., which], stretches.high[..., which]
+        middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), np.minimum(high / 8, self.unit)).clip(low, high)
+        halves = measured(np.dstack([low, middle]), np.dstack([middle, high]))
+        at = np.flatnonzero(which)
+        order = np.argsort(np.r_[np.flatnonzero(~which), at, at + 0.5])
+        pairs = zip(stretches, halves, strict=True)
+        return _Stretches(*(np.concatenate([old[..., ~which], new], axis=-1)[..., order] for old, new in pairs))
+
+    def _stretches(self, low: np.ndarray, high: np.ndarray, given: np.ndarray, rate: np.ndarray) -> _Stretches:
+        edges = panel_edges(low, high, 4)
+        reached = np.array([np.split(move.between(NEW, np.dstack(list(edges))), 5, 2) for move in self.moves])
+        with np.errstate(invalid="ignore"):
+            cumulative = np.nan_to_num(np.diff(reached, axis=1), nan=_FOREVER).clip(0, _FOREVER).swapaxes(0, 1)
+        halvings = _halvings(cumulative.sum(axis=0), 4.0)  # the same for all rules, whose errors then stay in order
+        worth = present_value(edges - given, rate)[:, None]
+        matrices, lived = {}, {}
+        for by in ROMBERG:
+            steps = [_exponential(self.graph, panel, halvings) for panel in widened(cumulative, by)]
+            so_far = [_identity(self.graph), *accumulate(steps, lambda earlier, later: _product(later, earlier))]
+            inside = np.array(np.broadcast_arrays(*(matrix[self.counted].sum(axis=0) for matrix in so_far)))
+            matrices[by], lived[by] = so_far[-1], np.trapezoid(inside, worth[::by], axis=0)
+        return _Stretches(low, high, *_extrapolated(matrices), *_extrapolated(lived))
+
+
+def _extrapolated(by_width: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Romberg's value, and the error of a lower order's. Where the first is negative, the finest rule's stands in."""
+    best, rough = (sum(weight * by_width[by] for by, weight in rule.items()) for rule in (ROMBERG, LOWER_ORDER))
+    return np.where(np.less(best, 0), by_width[1], best), np.subtract(best, rough)
+
+
+@dataclass(frozen=True)
+class StepStates(StateCurves):
+    """Hazards that jump.
+
+    Attributes:
+        times: The ages at which any does.
+        last: The last age observed.
+        are_shares: Whether a jump is the share that moves, as in Aalen and Johansen's estimate. Otherwise a step is the
+            matrix exponential of the jumps, which Cox's model needs, as its jumps can exceed 1.
+    """
+
+    times: np.ndarray
+    last: np.ndarray
+    are_shares: bool
+
+    def chances(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        columns = np.searchsorted(self.times * (1 - TIE), np.maximum(times, given), side="right")
+        return np.take_along_axis(self._after_steps(given, columns.max()), columns[None], 3)
+
+    def discounted_area(self, given: np.ndarray, horizon: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        count = int(np.searchsorted(self.times, horizon.max()))
+        widths = np.diff(present_value(np.clip(np.r_[0, self.times[:count], np.inf], given, horizon) - given, rate))
+        return (self._after_steps(given, count)[self.counted].sum(axis=0) * widths).sum(axis=2, keepdims=True)
+
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        left = self._after_steps(given, len(self.times))[self.counted].sum(axis=0)
+        goals = np.exp(-levels * (1 - 1e-12))
+        passed = np.dstack([(left > goals[..., [at]]).sum(axis=2) for at in range(goals.shape[2])])
+        return np.maximum(np.r_[0, self.times, np.inf][passed], given)
+
+    def steps(self) -> np.ndarray:
+        return self.times
+
+    def end(self) -> np.ndarray:
+        return self.last
+
+    def _after_steps(self, given: np.ndarray, count: int) -> np.ndarray:
+        """The chances before the first step, and after each of so many."""
+        ages = np.r_[0, self.times][None, None]
+        shape = self.moves[0].between(NEW, NEW).shape[:2]
+        pieces = [np.broadcast_to(self._first[..., None], (self.graph.size, *shape, 1))]
+        for block in caps.blocks(count, 4 * self.graph.size**2 * shape[0] * shape[1]):
+            before, at = ages[..., :-1][..., block], ages[..., 1:][..., block]
+            jumps = np.array([move.between(before, at) for move in self.moves]) * lie_ahead(at, given)
+            pieces.append(_carried(pieces[-1][..., -1], self._matrices(jumps))[..., 1:])
+        return np.concatenate(pieces, axis=-1).clip(0)
+
+    def _matrices(self, jumps: np.ndarray) -> np.ndarray:
+        if not self.are_shares:
+            return _exponential(self.graph, jumps, _halvings(jumps, 1 / 256))
+        matrices = _identity(self.graph) + np.zeros(jumps.shape[1:])
+        for (origin, destination), jump in zip(self.graph.moves, jumps, strict=True):
+            matrices[destination, origin] += jump
+            matrices[origin, origin] -= jump
+        return np.where(np.abs(matrices) < 1e-12, 0, matrices)  # or a state that all have left would keep round-off
+
+
+@dataclass(frozen=True)
+class OccupancyFamily(CurveFamily):
+    """The curves of one state. Their "survival" is the occupancy, and their "mean" the time spent there.
+
+    Limits are normal in the log of minus the log of a share: that in the state if it `is_start`, and else that outside.
+    """
+
+    is_start: bool = False
+
+    def target(self, query: Query) -> Target:
+        plain = super().target(query)
+        if plain.family is not self or query.what not in ("survival", "mean"):
+            return plain
+        is_time = query.what == "mean"
+        before = np.minimum(query.given[:, None], query.points) if is_time else 0.0
+        span = present_value(query.points - before, query.discount) if is_time else np.ones(1)
+        is_open = np.isinf(span)
+
+        def values(estimates: np.ndarray) -> np.ndarray:
+            return plain.values(estimates) - before
+
+        @np.errstate(divide="ignore", invalid="ignore")
+        def inner(estimates: np.ndarray) -> np.ndarray:
+            asked = values(estimates)
+            share = np.where(span > 0, asked / span, float(self.is_start)).clip(0, 1)
+            scaled = -np.log(share) if self.is_start else -np.log1p(-share)
+            return np.where(is_open, asked, np.where(scaled > 1e-13, scaled, 0))
+
+        @np.errstate(invalid="ignore")
+        def back(scaled: np.ndarray) -> np.ndarray:
+            return np.where(is_open, scaled, span * (np.exp(-scaled) if self.is_start else -np.expm1(-scaled)))
+
+        through: tuple[Target, Callable[[np.ndarray], np.ndarray]] = Target(inner, ages=plain.ages), back
+        return replace(plain, values=values, through=through)

@@ -1,0 +1,1 @@
+"""Transitions that are fitted together."""
