@@ -15,6 +15,7 @@ from jaxsurv.estimators.comparing.compare import compare
 from jaxsurv.estimators.competing.estimator import competing_risks
 from jaxsurv.estimators.cox.fine_gray import fine_gray
 from jaxsurv.estimators.cox.fit import cox
+from jaxsurv.estimators.custom.elsewhere import from_draws
 from jaxsurv.estimators.custom.fit import custom_model
 from jaxsurv.estimators.kernel_turnbull import kernel_turnbull
 from jaxsurv.estimators.local_linear import local_linear
@@ -59,6 +60,7 @@ __all__ = [
     "datasets",
     "demonstration_test",
     "fine_gray",
+    "from_draws",
     "kaplan_meier",
     "kernel_turnbull",
     "life_table",

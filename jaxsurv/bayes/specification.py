@@ -50,6 +50,8 @@ _Linear = list[tuple[dist.Distribution, np.ndarray]]
 
 def specify(parts: Parts, priors: GivenPriors, log_penalty: float | None) -> Specification:
     """Priors, data and preconditioner for a fit."""
+    if parts.likelihood and not parts.likelihood.optimum.precision.size:
+        raise DataError("These draws were found elsewhere, so jaxsurv has no priors or model to hand to NumPyro.")
     if parts.likelihood is None or parts.coefficients is None:
         raise DataError(f"The {parts.family.title} estimate has no likelihood to sample. Use fit.bootstrap().")
     parts.require_all_rows("sample by NUTS")

@@ -8,17 +8,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-import jax
 import numpy as np
 
-from jaxsurv import caps, sizes
+from jaxsurv import caps
 from jaxsurv.core import Model
 from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import Inputs, Lifetime, cumulative_hazard, take
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.predictors import LOG_WEIGHTS, MixedLifetime
-from jaxsurv.runtime.compiling import compiled, on_host, pad
-from jaxsurv.runtime.devices import accelerator, to_device
+from jaxsurv.runtime.compiling import on_host
+from jaxsurv.runtime.tiles import Quantity, on_tiles
 
 NEW = np.zeros((1, 1, 1))
 """The age of a new unit."""
@@ -31,9 +30,6 @@ FAR = np.exp([1, 2, 3, 5, 8, 14, 25, 50, 100, 230.0])
 _LEVELS = np.r_[1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40, 90, 250, 650]
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 AREA_COST = len(_LEVELS) * len(_NODES)
-_POINT_COST = 64  # numbers held on the way to one value: a mixture has one for each component
-
-_Quantity = Callable[[Lifetime, Array], Array]  # of a lifetime, at some times
 
 
 def first_reaching(
@@ -197,18 +193,18 @@ class ModelCurves(SearchedCurves):
     def hazard(self, times: np.ndarray) -> np.ndarray:
         return self._map(_hazard, times) / self.unit
 
-    def _rise(self, function: _Quantity, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _rise(self, function: Quantity, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             return (
                 self._map(function, times) - self._map(function, given) if given.any() else self._map(function, times)
             )
 
-    def _map(self, function: _Quantity, times: np.ndarray) -> np.ndarray:
+    def _map(self, function: Quantity, times: np.ndarray) -> np.ndarray:
         """`function(lifetime, times)` on the inner scale."""
         times = np.minimum(times, 1e300 * min(self.unit, 1)) / self.unit
-        result = np.empty((len(self.params), len(self.inputs.x), times.shape[2]))
         if not isinstance(self.model, Regression):
-            return self._on_tiles(function, times, result)
+            return on_tiles(function, self.model, self.params, self.inputs, times)
+        result = np.empty((len(self.params), len(self.inputs.x), times.shape[2]))
         with on_host():
             for rows, lifetime in self._lifetimes:
                 ages = times[:, rows] if times.shape[1] > 1 else times
@@ -228,35 +224,6 @@ class ModelCurves(SearchedCurves):
             (rows, self.model.lifetime_of(draws, take(self.inputs, (None, rows, None)), at))
             for at, rows in zip(present, members, strict=True)
         ]
-
-    def _on_tiles(self, function: _Quantity, times: np.ndarray, result: np.ndarray) -> np.ndarray:
-        """Compiled, in pieces of a few fixed shapes. Much work goes to the accelerator."""
-        flat = np.broadcast_to(times, (len(times), *result.shape[1:])).reshape(len(times), -1)
-        values = result.reshape(len(result), -1)
-        evaluate = compiled(_over_draws, "function")
-        is_sent = values.size * self.params.shape[1] > sizes.for_host().cpu_products and accelerator() is not None
-        height, width = (sizes.current() if is_sent else sizes.CPU).tile(*values.shape)
-        blocks = [pad(np.arange(at, min(at + height, len(values))), height) for at in range(0, len(values), height)]
-        params = [to_device(self.params[draws]) if is_sent else self.params[draws] for draws in blocks]
-        for start in range(0, flat.shape[1], width):
-            points = pad(np.arange(start, min(start + width, flat.shape[1])), width)
-            inputs, strip = take(self.inputs, points // times.shape[2]), flat.take(points, axis=1)
-            for draws, drawn in zip(blocks, params, strict=True):
-                ages = strip[draws] if len(strip) > 1 else strip
-                tile = evaluate(function, self.model, drawn, inputs, ages)
-                piece = values[draws[0] : draws[0] + height, start : start + width]
-                piece[:] = tile[: piece.shape[0], : piece.shape[1]]
-        return result
-
-
-def _over_draws(function: _Quantity, model: Model, draws: jax.Array, inputs: Inputs, times: jax.Array) -> jax.Array:
-    """`times` has a row for each draw, or one for all."""
-
-    def one(draw: jax.Array) -> Array:
-        return function(model.lifetime_of(draws[draw], inputs), times[draw if len(times) > 1 else 0])
-
-    side_by_side = min(len(draws), sizes.fitting(_POINT_COST * len(inputs.x))) if sizes.current().together else None
-    return jax.lax.map(one, jax.numpy.arange(len(draws)), batch_size=side_by_side)
 
 
 def _hazard(lifetime: Lifetime, time: Array) -> Array:

@@ -22,6 +22,7 @@ from jaxsurv.formula.design import Design
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
 from jaxsurv.runtime.compiling import bucket, compiled, on_host, pad
+from jaxsurv.runtime.tiles import unit_cost
 
 _REDUNDANT = 1e-12  # the share of a column's variance that must be its own
 
@@ -312,6 +313,7 @@ def over_draws(
     function: Callable[..., Array], model: Model, draws: np.ndarray, *args: PyTree, block: int = 50
 ) -> np.ndarray:
     """`function(model, params, *args)` for each row of `draws`, compiled for blocks of one shape."""
+    block = min(block, max(caps.BLOCK // (64 * draws[0].size), 1))  # padding is dear for a large network
     blocks = (pad(draws[start : start + block], block) for start in range(0, len(draws), block))
     return np.concatenate([compiled(_each, "function")(function, model, part, args) for part in blocks])[: len(draws)]
 
@@ -322,10 +324,10 @@ def _each(function: Callable[..., Array], model: Model, draws: jax.Array, args: 
     return jax.lax.map(lambda params: function(model, params, *args), draws, batch_size=side_by_side)
 
 
-def _padded_blocks(sample: Sample, scaling: Scaling) -> Iterator[tuple[slice, Rows]]:
+def _padded_blocks(sample: Sample, scaling: Scaling, most: int = _BLOCK) -> Iterator[tuple[slice, Rows]]:
     """The padded rows in equal blocks, each with the rows of the sample that it starts with."""
     rows, length = padded_rows(sample, scaling), len(sample.lower)
-    size = min(len(rows.lower), _BLOCK)
+    size = min(len(rows.lower), most)
     for start in range(0, length, size):
         yield slice(start, min(start + size, length)), take(rows, slice(start, start + size))
 
@@ -343,7 +345,8 @@ def row_log_likelihoods(model: Model, draws: np.ndarray, sample: Sample, scaling
                     lifetime = model.lifetime_of(draws[:, None, None], some.inputs, stratum)
                     values[:, members[block]] = some.log_likelihood(lifetime)[..., 0]
     else:
-        for block, rows in _padded_blocks(sample, scaling):
+        most = min(_BLOCK, sizes.fitting(unit_cost(model, draws.shape[1], scaling.apply(sample.x[:1]))))
+        for block, rows in _padded_blocks(sample, scaling, most):
             padded = over_draws(type(model).row_log_likelihood, model, draws, rows, block=1 if len(draws) == 1 else 50)
             values[:, block] = padded[:, : block.stop - block.start]
     return values - log_jacobians(sample, scaling)

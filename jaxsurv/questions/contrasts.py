@@ -41,7 +41,7 @@ def contrast(
                 table = _relative_risks(parts, one, other, level)
             else:
                 table = _difference(parts, one, other, np.log if ratio else np.asarray, level, simultaneous)
-        table[3] = np.where(np.isnan(table[0]), np.nan, table[3])
+        table[3] = np.where(np.isnan(table[0]) | np.isnan(table[1:3]).all(axis=0), np.nan, table[3])
         is_same = (one.x == other.x).all(axis=1)[:, None]
         return np.where(is_same, np.array([0, 0, 0, 1])[:, None, None], table)
 

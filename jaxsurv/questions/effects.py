@@ -1,7 +1,7 @@
 """What a regression's terms do: their tests, the effect of one column, and those of a frailty's groups."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -106,15 +106,55 @@ def typical_row(covariates: Covariates) -> pd.DataFrame:
     return rows.iloc[[(len(rows) - 1) // 2]].reset_index(drop=True)
 
 
+class Compared(NamedTuple):
+    """The two sides of an effect.
+
+    Attributes:
+        labels: The values that are compared, under their column's name.
+        rows: The covariates with each of them.
+        reference: Those with the value to compare them with.
+        held: The other columns that the user did not set, which have typical values.
+    """
+
+    labels: pd.Index
+    rows: pd.DataFrame
+    reference: pd.DataFrame
+    held: list[str]
+
+    @classmethod
+    def read(cls, covariates: Covariates, column: str, values: Any, versus: Any, newdata: Any) -> "Compared":
+        if column in covariates.optional_columns:
+            raise DataError(f"{column} names the groups of a frailty. random_effects({column!r}) gives their effects.")
+        if column not in covariates.columns:
+            raise DataError(f"The fit has no covariate {column!r}. {suggest(str(column), covariates.columns)}")
+        values = list(np.atleast_1d(np.asarray(values, object)))
+        given = pd.DataFrame() if newdata is None else covariates.frame(newdata)
+        if len(given) > 1 or np.ndim(versus):
+            raise DataError("An effect is against one value, versus, and for one row of newdata.")
+        row = typical_row(covariates).assign(**{str(name): list(given[name]) for name in given})
+        versus = row[column].iloc[0] if versus is None else versus
+        both = row.iloc[[0] * (len(values) + 1)].reset_index(drop=True).assign(**{column: [*values, versus]})
+        with unheard():  # whoever uses the rows will warn of them
+            if np.isnan(covariates.encode(both)).any():
+                raise DataError("values, versus or newdata has a missing value.")
+        held = [name for name in row if name != column and name not in given]
+        return cls(pd.Index(values, name=column), both.iloc[:-1], both.iloc[-1:], held)
+
+    def warn_of_dependence(self, involved: set[str]) -> None:
+        if others := [name for name in self.held if name in involved]:
+            settings = first_few([f"{name} = {self.reference[name].iloc[0]}" for name in others])
+            warn(
+                f"The effect of {self.labels.name} depends on other columns, and is given for {settings}. Set them "
+                "with newdata=."
+            )
+
+
 def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, level: float) -> pd.DataFrame:
     regression = regression_of(parts, "effects")
     covariates = regression.covariates
     scaling = regression.optimum.scaling
     layout = regression.optimum.model.layout
-    if column in covariates.optional_columns:
-        raise DataError(f"{column} names the groups of a frailty. random_effects({column!r}) gives their effects.")
-    if column not in covariates.columns:
-        raise DataError(f"The fit has no covariate {column!r}. {suggest(str(column), covariates.columns)}")
+    compared = Compared.read(covariates, column, values, versus, newdata)
     if covariates.background and column not in covariates.of_excess().columns:
         raise DataError(
             f"{column} acts only through the life table. contrast(..., ratio=True) compares two predictions."
@@ -122,34 +162,20 @@ def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, le
     if any(column in part.columns for part in [*covariates.designs[1:], *filter(None, [covariates.strata])]):
         raise DataError(
             f"{column} also acts on the strata, the scale or the cure, so no one ratio describes it. "
-            "contrast(..., ratio=True) compares two predictions."
+            "Pass time= for the hazard ratio at one age."
         )
-    row = typical_row(covariates)
-    values = list(np.atleast_1d(np.asarray(values, object)))
-    given = pd.DataFrame() if newdata is None else covariates.frame(newdata)
-    if len(given) > 1 or np.ndim(versus):
-        raise DataError("An effect is against one value, versus, and for one row of newdata.")
-    row = row.assign(**{str(name): list(given[name]) for name in given})
     terms = {term: read for term, read in columns_by_term(covariates).items() if column in read}
-    involved = {name for read in terms.values() for name in read}
-    if others := [name for name in row if name != column and name not in given and name in involved]:
-        settings = first_few([f"{name} = {row[name].iloc[0]}" for name in others])
-        warn(f"The effect of {column} depends on other columns, and is given for {settings}. Set them with newdata=.")
+    compared.warn_of_dependence({name for read in terms.values() for name in read})
     if set(terms) & set(covariates.varying):
         warn(
             f"The effect of {column} changes with time, and this is its mean over the events. "
-            "contrast('hazard', ..., ratio=True) gives it at any age."
+            "Pass time= for the ratio at one age."
         )
-    versus = row[column].iloc[0] if versus is None else versus
-    x = covariates.encode(
-        row.iloc[[0] * (len(values) + 1)].reset_index(drop=True).assign(**{column: [*values, versus]})
-    )
-    if np.isnan(x).any():
-        raise DataError("values, versus or newdata has a missing value.")
+    x = covariates.encode(pd.concat([compared.rows, compared.reference], ignore_index=True))
     change = x[:-1] - x[-1]
     with np.errstate(over="ignore"):
         ratios = np.exp(parts.linear(change @ coefficient_matrix(scaling, layout), covariates.offset(change), level))
-    return pd.DataFrame(ratios.T, pd.Index(values, name=column), LIMITS)
+    return pd.DataFrame(ratios.T, compared.labels, LIMITS)
 
 
 def random_effects(parts: Parts, column: str | None, level: float) -> pd.DataFrame:

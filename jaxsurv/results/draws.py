@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol, Self, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from jaxsurv.fit.variance import cluster_df
 from jaxsurv.limits.general import Percentiles, generator
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.populations import averaged, read_population
-from jaxsurv.results.predictor import Predictor
+from jaxsurv.results.predictor import Predictor, R
 from jaxsurv.results.summary import Summary, format_number, summarize
 from jaxsurv.saving.schema import saved_as
 
@@ -26,8 +26,6 @@ if TYPE_CHECKING:
 
 _DRAWS, _MOST_ROUNDS = 1000, 4  # by default the chains go on by this many draws while they are too short
 TARGETS = (0.9, 0.96, 0.99)  # by default the chains start again at the next acceptance rate while they diverge
-
-D = TypeVar("D", "BootstrapRecord", "PosteriorRecord")
 
 
 @runtime_checkable
@@ -53,6 +51,15 @@ class Average(Predictor[AverageRecord]):
     def average(self, data: Any, weights: ArrayLike | None = None) -> NoReturn:
         """Refused: an average cannot be averaged again."""
         raise DataError("This is an average already. Call average on the fit.")
+
+    def per_draw(
+        self, what: str, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None, discount: float = 0.0
+    ) -> np.ndarray:
+        """For an average of draws, a prediction under each, along a new first axis. The arguments are `band`'s."""
+        source = self._record.source
+        if not isinstance(source.__jaxsurv_record__().source if isinstance(source, Excess) else source, Draws):
+            raise DataError("A fit has no draws. Average its bootstrap() or its sample() instead.")
+        return _per_draw(self._parts, self._parts.query(what, times, newdata, given, discount=discount))
 
     @property
     def excess(self) -> "Average":
@@ -131,7 +138,7 @@ def excess(source: Predictor) -> Excess:
     return Excess(ExcessRecord(source))
 
 
-class Draws(Predictor[D]):
+class Draws(Predictor[R]):
     """Many versions of one fit. Bands are percentiles over them, and `len` counts them."""
 
     @property
@@ -166,19 +173,15 @@ class Draws(Predictor[D]):
         self, what: str, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None, discount: float = 0.0
     ) -> np.ndarray:
         """A prediction under every draw, along a new first axis. The arguments are those of `band`."""
-
-        def values(block: Query) -> np.ndarray:
-            return self._parts.family.target(block).values(self._draws)
-
-        query = self._parts.query(what, times, newdata, given, discount=discount)
-        return self._parts.answer(query, values, len(self), len(self))
+        return _per_draw(self._parts, self._parts.query(what, times, newdata, given, discount=discount))
 
     def cause(self, name: Any) -> Self:
         """The same draws for one cause, if they are those of a `competing_risks` fit."""
-        source = self._record.source
+        record: Any = self._record
+        source = getattr(record, "source", None)  # draws from elsewhere have no fit behind them
         if not isinstance(source, _Competing):
             raise DataError("Only the draws of a whole competing_risks fit have causes to choose from.")
-        return type(self)(self._record._replace(source=source.cause(name)))
+        return type(self)(record._replace(source=source.cause(name)))
 
     def __len__(self) -> int:
         return len(self._draws)
@@ -196,7 +199,12 @@ class Draws(Predictor[D]):
         return replace(summary, title=f"{summary.title}: {kind}")
 
 
-def _with_draws(parts: Parts, scatter: Percentiles) -> Parts:
+def _per_draw(parts: Parts, query: Query) -> np.ndarray:
+    draws = parts.uncertainty.draws(0)
+    return parts.answer(query, lambda block: parts.family.target(block).values(draws), len(draws), len(draws))
+
+
+def with_draws(parts: Parts, scatter: Percentiles) -> Parts:
     """A fit's parts with all limits taken from draws."""
 
     def linear(matrix: np.ndarray, level: float) -> np.ndarray:
@@ -234,7 +242,7 @@ class Bootstrap(Draws[BootstrapRecord]):
 
     def _assemble(self) -> Parts:
         parts = parts_of(self._record.source)
-        return _with_draws(parts, Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample)))
+        return with_draws(parts, Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample)))
 
 
 class PosteriorRecord(NamedTuple):
@@ -291,7 +299,7 @@ class Posterior(Draws[PosteriorRecord]):
 
     def _assemble(self) -> Parts:
         draws = self._record.draws
-        return _with_draws(replace(parts_of(self._record.source), estimates=draws), Percentiles(draws))
+        return with_draws(replace(parts_of(self._record.source), estimates=draws), Percentiles(draws))
 
 
 def sample(

@@ -26,6 +26,7 @@ from jaxsurv.questions.checks import hazard_spans
 from jaxsurv.questions.contrasts import contrast
 from jaxsurv.questions.effects import (
     LIMITS,
+    Compared,
     column_values,
     columns_by_term,
     effect,
@@ -35,6 +36,7 @@ from jaxsurv.questions.effects import (
     terms,
     typical_row,
 )
+from jaxsurv.questions.hazard_ratios import any_effect, has_only_curves, is_proportional, typical_age
 from jaxsurv.questions.held_out import HeldOut, out_of_fold, read_held_out, why_unweighted
 from jaxsurv.questions.parameters import coefficients_of, family_name, ratios
 from jaxsurv.questions.performance import calibration_curve, observed_by_group
@@ -181,6 +183,25 @@ def _group_panels(effects: pd.DataFrame, grouping: str, ratio: str) -> list[Pane
     return panels
 
 
+def _hazard_ratios_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.ndarray:
+    """The effects in a user's model, with the other columns at typical values."""
+    covariates, age = parts.study.covariates, typical_age(parts)
+    shown: list[Panel | Surface] = []
+    for column in covariates.columns[:_MOST_PANELS]:
+        values, is_curve = _values_of(covariates, column)
+        versus, is_log, rug = values[0], False, None
+        if is_curve:
+            values, versus, is_log, rug = _axis_of(covariates, parts.sample if parts.rows else None, column)
+        with unheard():
+            table = any_effect(parts, column, values, versus, None, age, level)
+        is_constant = is_proportional(parts, Compared.read(covariates, column, values, versus, None))
+        when = "" if is_constant else f" at {parts.study.time_name} {_spelt(age)}"
+        shown.append(
+            Panel(table, is_curve, column, f"{column_label('hazard_ratio')} vs {_spelt(versus)}{when}", rug, is_log)
+        )
+    return plot_effects(shown, ax)
+
+
 def _axis_of(
     covariates: Covariates, sample: Sample | None, column: str
 ) -> tuple[list[float], float, bool, np.ndarray | None]:
@@ -322,6 +343,8 @@ def plot(
         diagnostics["forest"] = partial(_plot_coefficients, parts, level or 0.95)
     if parts.regression:
         diagnostics["effects"] = partial(_effects_plot, parts, level or 0.95)
+    elif has_only_curves(parts):
+        diagnostics["effects"] = partial(_hazard_ratios_plot, parts, level or 0.95)
     require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", *PAPERS, "life_stress", *diagnostics))
     if what == "life_stress":
         return _life_stress_plot(parts, ax, newdata, times, level)

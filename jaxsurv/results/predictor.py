@@ -16,7 +16,8 @@ from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.questions.checks import at_risk, residuals
 from jaxsurv.questions.contrasts import contrast
-from jaxsurv.questions.effects import effect, linear_predictor, random_effects, terms, variance_components
+from jaxsurv.questions.effects import linear_predictor, random_effects, terms, variance_components
+from jaxsurv.questions.hazard_ratios import any_effect
 from jaxsurv.questions.parameters import parameters, ratios
 from jaxsurv.questions.performance import performance
 from jaxsurv.questions.replacement import Costs, replacement_age, replacement_cost
@@ -270,7 +271,14 @@ class Predictor(ABC, Generic[R]):
         return terms(self._parts, level)
 
     def effect(
-        self, column: str, values: Any, versus: Any = None, *, newdata: Any = None, level: float = 0.95
+        self,
+        column: str,
+        values: Any,
+        versus: Any = None,
+        *,
+        newdata: Any = None,
+        time: float | None = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """The hazard or time ratio of each of a column's `values`, whatever terms hold it, with `lower` and `upper`.
 
@@ -281,9 +289,11 @@ class Predictor(ABC, Generic[R]):
             values: Those to compare.
             versus: The value to compare them with; by default a typical one.
             newdata: One row with the values of any columns with which it interacts.
+            time: Asks for the hazard ratio at this age. A model of your own needs it unless its hazards are
+                proportional.
             level: The confidence or credible level.
         """
-        return effect(self._parts, column, values, versus, newdata, level)
+        return any_effect(self._parts, column, values, versus, newdata, time, level)
 
     def random_effects(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The effect of each group on the scale of the coefficients, with `lower` and `upper`.

@@ -1,5 +1,6 @@
 """A user's functions as a `core.Model`, and their pytree of parameters as one named vector."""
 
+import gc
 import hashlib
 import math
 from collections import namedtuple
@@ -32,13 +33,9 @@ class ParameterTree:
     @classmethod
     def of(cls, start: PyTree) -> tuple[Self, np.ndarray]:
         """The layout of `start`, and its numbers. A list of numbers is one array."""
-        try:
-            leaves, structure = jax.tree.flatten(start, is_leaf=_is_list_of_numbers)
-            arrays = [np.asarray(leaf, float) for leaf in leaves]
-        except (TypeError, ValueError) as error:
-            raise DataError(f"start must hold numbers and arrays, in dicts, tuples or any pytree: {error}") from None
+        arrays, structure = read_leaves(start, "start")
         vector = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
-        caps.require_count("The number of parameters in start", len(vector), 1, caps.COLUMNS * 10)
+        caps.require_count("The number of parameters in start", len(vector), 1, caps.CELLS)
         if not np.isfinite(vector).all():
             raise DataError("start has a value that is NaN or infinite.")
         return cls(structure, tuple(array.shape for array in arrays)), vector
@@ -48,18 +45,22 @@ class ParameterTree:
         return sum(map(math.prod, self.shapes))
 
     def unflatten(self, vector: Array) -> PyTree:
-        """NumPy's arrays stay NumPy's. `ravel_pytree` would give JAX's, in the caller's precision."""
-        places = pairwise(accumulate(map(math.prod, self.shapes), initial=0))
-        leaves = [vector[start:stop].reshape(shape) for (start, stop), shape in zip(places, self.shapes, strict=True)]
+        """NumPy's arrays stay NumPy's, which `ravel_pytree` would not give. Each leaf keeps any leading axes."""
+        places = zip(pairwise(accumulate(map(math.prod, self.shapes), initial=0)), self.shapes, strict=True)
+        leaves = [vector[..., start:stop].reshape(vector.shape[:-1] + shape) for (start, stop), shape in places]
         return jax.tree.unflatten(self.structure, leaves)
+
+    @property
+    def stems(self) -> list[str]:
+        """The name of each leaf."""
+        paths = ("".join(map(_step, path)) for path, _ in jax.tree.flatten_with_path(self._numbered)[0])
+        stems = (path.removeprefix(".") for path in paths)
+        return [stem if stem[:1] not in ("", "[") else f"params{stem}" for stem in stems]
 
     def names(self, terms: list[str]) -> list[str]:
         """Such as `growth`, `layer.bias[3]` and, along an axis as long as the covariates, `coef[treated]`."""
         names = []
-        paths = jax.tree.flatten_with_path(self._numbered)[0]
-        for (path, _), shape in zip(paths, self.shapes, strict=True):
-            stem = "".join(map(_step, path)).removeprefix(".")
-            stem = stem if stem[:1] not in ("", "[") else f"params{stem}"
+        for stem, shape in zip(self.stems, self.shapes, strict=True):
             by_terms = shape[:1] == (len(terms),)
             for index in np.ndindex(shape):
                 words = [terms[i] if by_terms and axis == 0 else str(i) for axis, i in enumerate(index)]
@@ -72,11 +73,21 @@ class ParameterTree:
 
     @classmethod
     def from_outline(cls, outline: Any) -> Self:
-        return cls.of(_rebuild(outline))[0]
+        leaves, structure = jax.tree.flatten(_rebuild(outline))
+        return cls(structure, tuple(leaf.shape for leaf in leaves))
 
     @property
     def _numbered(self) -> PyTree:
         return jax.tree.unflatten(self.structure, range(len(self.shapes)))
+
+
+def read_leaves(tree: PyTree, argument: str) -> tuple[list[np.ndarray], PyTreeDef]:
+    """The arrays of a user's pytree, and its structure. A list of numbers is one array."""
+    try:
+        leaves, structure = jax.tree.flatten(tree, is_leaf=_is_list_of_numbers)
+        return [np.asarray(leaf, float) for leaf in leaves], structure
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{argument} must hold numbers and arrays, in dicts, tuples or any pytree: {error}") from None
 
 
 def _is_list_of_numbers(node: object) -> bool:
@@ -108,8 +119,8 @@ def _rebuild(outline: Any) -> PyTree:
         return None
     kind, parts, *keys = outline
     if kind == "array":
-        caps.require_count("The size of a parameter", math.prod(parts), 0, caps.COLUMNS * 10)
-        return np.zeros(parts)
+        caps.require_count("The size of a parameter", math.prod(parts), 0, caps.CELLS)
+        return np.broadcast_to(0.0, parts)
     children = [_rebuild(part) for part in parts]
     if kind == "record":
         return namedtuple("Params", keys[0], rename=True)(*children)  # type: ignore[misc]
@@ -128,20 +139,29 @@ class Frozen:
     def __init__(
         self, function: Callable[..., ArrayLike], layout: ParameterTree, shapes: tuple[tuple[int, ...], ...]
     ) -> None:
-        from jax.extend.core import jaxpr_as_fun  # slow to import
+        from jax.extend.core import ClosedJaxpr, jaxpr_as_fun  # slow to import
 
         def of_vector(vector: Array, *args: Array) -> Array:
             return jnp.asarray(function(layout.unflatten(vector), *args), vector.dtype)
 
+        def trace() -> jax.stages.Traced:
+            return jax.jit(of_vector).trace(*(jax.ShapeDtypeStruct(s, jnp.float64) for s in ((layout.size,), *shapes)))
+
+        # JAX gives a NumPy array the precision in which it first saw it, for as long as any trace holds that version.
+        # So the user's earlier traces in single precision may have to go, and we keep only copies of such arrays.
         with our_settings():
-            arguments = (jax.ShapeDtypeStruct(shape, jnp.float64) for shape in ((layout.size,), *shapes))
-            traced = jax.jit(of_vector).trace(*arguments)
-            shape = traced.out_info.shape
-            if shape not in ((), (1,)):
+            traced = trace()
+            if (shape := traced.out_info.shape) not in ((), (1,)):
                 raise ValueError(f"it must return one number, not an array of shape {shape}")
+            if not _lowers(traced):
+                del traced
+                jax.clear_caches()
+                gc.collect()
+                traced = trace()
             self._digest = hashlib.sha256(traced.lower().as_text().encode()).digest()
+        constants = [each.copy() if isinstance(each, np.ndarray) else each for each in traced.jaxpr.consts]
         self.shapes = shapes
-        self._evaluate = jaxpr_as_fun(traced.jaxpr)
+        self._evaluate = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr.jaxpr, constants))
         self._source = function, layout
 
     def __call__(self, *args: Array) -> Array:
@@ -155,6 +175,14 @@ class Frozen:
 
     def __reduce__(self) -> tuple[object, ...]:
         return Frozen, (*self._source, self.shapes)
+
+
+def _lowers(traced: jax.stages.Traced) -> bool:
+    try:
+        traced.lower()
+    except ValueError:
+        return False
+    return True
 
 
 class _HazardLifetime(NamedTuple):

@@ -89,9 +89,33 @@ def test_the_joint_model_finds_that_bilirubin_raises_the_hazard():
     assert 0.8 < association.mean() < 1.8 and association.min() > 0.3
 
 
-def test_the_network_beats_a_straight_line_on_new_data():
-    errors = example("neural_aft")["errors_of_the_median"]()
-    assert errors["network"] < 0.15 < 0.7 < errors["linear"]
+def test_the_joint_model_predicts_as_simulated_lines_do():
+    """Lines from the population, each weighted by how well it explains the patient's visits."""
+    module, visits, rng = example("joint_model"), js.datasets.load("pbc_visits"), np.random.default_rng(0)
+    draws = {"means": [[0.5, 0.2]] * 2, "sds": [[1, 0.2]] * 2, "noise": [0.35, 0.5]}
+    draws |= {"baseline": [-4.5, -4], "ageing": [0.0, 0.05], "association": [1.3, 1.1]}
+    seen = visits[(visits["id"] == 2) & (visits["day"] < 3 * 365.25)]
+    level, trend = rng.normal([0.5, 0.2], [1, 0.2], (200_000, 2)).T
+    squares = ((level + np.outer(seen["day"] / 365.25, trend) - np.log(seen[["bilirubin"]].to_numpy())) ** 2).sum(
+        axis=0
+    )
+    found = module["predictor"](visits, draws, 1).per_draw("survival", [8], module["histories"](seen, 3), given=3)
+    for at in range(2):
+        start, slope = draws["baseline"][at], draws["ageing"][at] + draws["association"][at] * trend
+        alive = np.exp(-np.exp(start + draws["association"][at] * level) * np.expm1(np.outer([8, 3], slope)) / slope)
+        assert_allclose(found[at], np.divide(*alive @ np.exp(-squares / 2 / draws["noise"][at] ** 2)), atol=0.003)
+
+
+@pytest.mark.slow
+def test_the_network_beats_an_additive_model_on_new_data():
+    table = example("neural_aft")["validate"](members=3)
+    assert (
+        table.loc["error of the log median", "network"]
+        < 0.15
+        < 0.5
+        < table.loc["error of the log median", "mixture_aft"]
+    )
+    assert table.loc["log_likelihood", "network"] > table.loc["log_likelihood", "mixture_aft"] + 300
 
 
 @pytest.mark.slow

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Self
 
 import jax
 import numpy as np
 
-from jaxsurv.core import Model, Rows
+from jaxsurv import caps
+from jaxsurv.core import Model
 from jaxsurv.core.backend import Array
-from jaxsurv.curves.smooth import ModelCurves
-from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows
-from jaxsurv.fit.problem import Optimum, Problem
-from jaxsurv.fit.scaling import over_draws, row_log_likelihoods
-from jaxsurv.fit.variance import covariance_root
+from jaxsurv.curves.model import FittedModel
+from jaxsurv.curves.smooth import NEW, ModelCurves
+from jaxsurv.errors import DataError
+from jaxsurv.fit.scaling import Scaling, row_log_likelihoods
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.results.fit import LikelihoodFit
@@ -43,26 +44,44 @@ def blaming(argument: str, hint: str = "") -> Iterator[None]:
         raise DataError(f"The function given as {argument} fails: {type(error).__name__}: {reason}. {hint}") from error
 
 
+@dataclass(frozen=True)
 class RisingCurves(ModelCurves):
-    """Refuses to predict for ages or covariates at which the model is no cumulative hazard."""
+    """Refuses to predict for ages or covariates at which the model is no cumulative hazard.
+
+    Attributes:
+        checked_to: For draws that the user gave, the age up to which they are known to rise. Without it only a lone
+            estimate is looked at, since the draws around one are ours.
+    """
+
+    checked_to: float | None = None
 
     @classmethod
-    def of(cls, likelihood: Likelihood, estimates: np.ndarray, x: np.ndarray) -> Self:
-        return cls(likelihood.optimum.model, estimates, likelihood.optimum.scaling.apply(x), 1.0)
+    def of(cls, fitted: FittedModel, estimates: np.ndarray, x: np.ndarray, checked_to: float | None = None) -> Self:
+        return cls(fitted.optimum.model, estimates, fitted.optimum.scaling.apply(x), 1.0, checked_to)
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         cumulative = super().between(given, times)
-        if len(self.params) == 1:
+        if not (self._is_watched and cumulative.size):
+            return cumulative
+        if not cumulative.min() >= -_ROUND_OFF:
             self._refuse(np.isnan(cumulative) & np.isfinite(times), times, "is NaN")
             self._refuse(cumulative < -_ROUND_OFF, times, "falls with time")
-            self.hazard(np.where(np.isfinite(times), times, 1))
+        finite = np.where(np.isfinite(times), times, 1)
+        if self.checked_to is None:
+            self.hazard(finite)
+        elif finite.max() > self.checked_to:
+            self.hazard(finite.max(axis=2, keepdims=True))
         return cumulative
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
         hazard = super().hazard(times)
-        if len(self.params) == 1:
+        if self._is_watched:
             self._refuse(hazard * np.minimum(times, 1e100) < -_ROUND_OFF, times, "falls with time")
         return hazard
+
+    @property
+    def _is_watched(self) -> bool:
+        return len(self.params) == 1 or self.checked_to is not None
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """An age at which the cumulative hazard merely overflows is no end of life."""
@@ -79,7 +98,7 @@ class RisingCurves(ModelCurves):
             raise DataError(f"The fitted cumulative hazard {problem} at {age:.6g}, so it cannot predict there.")
 
 
-def _probe(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
+def probe(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Some of the sample's rows, the extreme ones among them, and ages that span its times."""
     x = sample.x
     times = np.unique(np.r_[sample.lower, sample.last])
@@ -90,24 +109,40 @@ def _probe(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(x[rows], axis=0), np.sort(ages)
 
 
-def require_cumulative_hazard(problem: Problem, model: UserModel, params: np.ndarray, when: str) -> None:
-    x, ages = _probe(problem.sample, 64)
-    curves = ModelCurves(model, params[None], problem.scaling.apply(x), 1.0)
-    cumulative = curves.between(np.zeros((1, 1, 1)), ages[None, None])[0]
-    undefined = np.isnan(cumulative).any(axis=0)
-    if undefined.any():
-        raise DataError(f"The cumulative hazard is NaN {when}, at time {ages[undefined][0]:.6g}. Try another start.")
-    falling = _falls(cumulative).any(axis=0)
-    if falling.any():
-        fault = "falls with time" if _falls(cumulative[:, 1:] - cumulative[:, :1]).any() else "is negative"
-        raise DataError(
-            f"The cumulative hazard {fault} {when}, near time {ages[falling][0]:.6g}. The function must give "
-            f"minus the logarithm of the survival. {_REMEDY}"
-        )
+def cumulative_hazards(
+    sample: Sample, model: UserModel, draws: np.ndarray, x: np.ndarray, ages: np.ndarray
+) -> np.ndarray:
+    """Those of the encoded rows `x`, unchecked, with the axes (draws, rows, ages)."""
+    return ModelCurves(model, draws, Scaling.identity(sample).apply(x), 1.0).between(NEW, ages[None, None])
+
+
+def require_cumulative_hazard(
+    sample: Sample, model: UserModel, draws: np.ndarray, when: Callable[[int], str], count: int = 64
+) -> None:
+    """Under each of the `draws`, on about `count` rows and twice as many ages. `when` names the one at fault."""
+    x, ages = probe(sample, count)
+    for block in caps.blocks(len(draws), len(x) * len(ages)):
+        each = cumulative_hazards(sample, model, draws[block], x, ages)
+        if (is_wrong := (np.isnan(each) | _falls(each)).any(axis=(1, 2))).any():
+            first = int(is_wrong.argmax())
+            raise _no_cumulative_hazard(each[first], ages, when(block.start + first))
     if isinstance(model.inner, HazardModel):
-        first = compiled(_at_zero)(model.inner, params, problem.scaling.apply(x).x[0])
-        if abs(first) > 1e-6:
-            raise DataError(f"The cumulative hazard must be 0 at time 0, but is {first:.6g} {when}.")
+        at_zero = compiled(_at_zero)(model.inner, draws[0], Scaling.identity(sample).apply(x).x[0])
+        if abs(at_zero) > 1e-6:
+            raise DataError(f"The cumulative hazard must be 0 at time 0, but is {at_zero:.6g} {when(0)}.")
+
+
+def _no_cumulative_hazard(cumulative: np.ndarray, ages: np.ndarray, when: str) -> DataError:
+    if (undefined := np.isnan(cumulative).any(axis=0)).any():
+        return DataError(
+            f"The cumulative hazard is NaN {when}, at time {ages[undefined][0]:.6g}. Look for a root or a logarithm "
+            "of a negative number, and check the parameters."
+        )
+    fault = "falls with time" if _falls(cumulative[:, 1:] - cumulative[:, :1]).any() else "is negative"
+    return DataError(
+        f"The cumulative hazard {fault} {when}, near time {ages[_falls(cumulative).any(axis=0)][0]:.6g}. The function "
+        f"must give minus the logarithm of the survival. {_REMEDY}"
+    )
 
 
 def _at_zero(model: HazardModel, params: jax.Array, x: jax.Array) -> Array:
@@ -119,49 +154,9 @@ def _falls(cumulative: np.ndarray) -> np.ndarray:
         return np.diff(cumulative, prepend=0) < -_ROUND_OFF * (1 + np.abs(np.nan_to_num(cumulative, neginf=0)))
 
 
-def impossible_start(problem: Problem, model: UserModel, start: np.ndarray) -> DataError:
-    sample = problem.sample
-    wrong = ~np.isfinite(row_log_likelihoods(model, start[None], sample, problem.scaling)[0])[sample.positions]
-    if wrong.any():
-        where = f"The likelihood is 0 or NaN at the start in {name_rows(sample.labels[wrong])}"
-        return DataError(f"{where}. Choose a start under which the hazard there is positive and not vast.")
-    return DataError(
-        "The roughness, or a derivative by the parameters, is NaN or infinite at the start. Start away from points "
-        "such as the root or logarithm of 0, and guard both branches of each jnp.where."
-    )
-
-
-def require_maximum(problem: Problem, optimum: Optimum[UserModel], names: list[str], reason: str) -> None:
-    """Raise unless the objective is worse a standard error away, on both sides of every parameter."""
-    if reason:
-        raise ConvergenceError(
-            f"No maximum was found ({reason}). Try a start nearer to the data, parameters that are free on the "
-            "whole real line, or a penalty."
-        )
-    root = covariance_root(optimum.precision * optimum.units / optimum.total)
-    loose = ~(np.diag(root @ root.T) * np.diag(optimum.precision) * optimum.units / optimum.total < 1e11)
-    if not loose.any():
-        steps = root @ root.T / np.linalg.norm(root, axis=1, keepdims=True)
-        points = optimum.estimate + np.concatenate([0 * steps[:1], steps, -steps])
-        rows = problem.device_rows
-        values = over_draws(_objective, optimum.model, points, rows, np.float64(optimum.penalty), block=8)
-        loss = (values[0] - values[1:]).reshape(2, -1) * optimum.units / optimum.total
-        loose = (np.abs(loss) < 1e-4).any(axis=0) & optimum.free
-    loose = loose | (np.diag(optimum.precision) == 0)
-    if loose.any():
-        raise ConvergenceError(
-            f"The data do not determine {first_few(np.array(names)[loose].tolist())}: the likelihood is flat that "
-            "way, or rises without end. Remove or fix such parameters, or add a penalty."
-        )
-
-
-def _objective(model: UserModel, params: jax.Array, rows: Rows, penalty: jax.Array) -> Array:
-    return rows.weights @ model.row_log_likelihood(params, rows) - penalty * model.roughness(params)
-
-
 def keep_valid(likelihood: Likelihood, displace: Callable[..., np.ndarray], changes: np.ndarray) -> np.ndarray:
     """Normal draws, each pulled towards the estimate until it gives a cumulative hazard."""
-    x, ages = _probe(likelihood.sample, 4)
+    x, ages = probe(likelihood.sample, 4)
     draws = displace(changes)
     doubtful = np.arange(len(changes))
     for pulls in range(1, 40):
@@ -173,30 +168,31 @@ def keep_valid(likelihood: Likelihood, displace: Callable[..., np.ndarray], chan
     return draws
 
 
-def parameter_names(likelihood: Likelihood) -> list[str]:
+def parameter_names(sample: Sample, model: UserModel, estimate: np.ndarray) -> list[str]:
     """An array as long as x takes the terms' names, as in `coef[treated]`, unless it is that long only by chance.
 
     Coefficients do nothing where x is 0. So beside such an array, one that does act there keeps its numbers.
     """
-    layout = likelihood.optimum.model.layout
-    terms = likelihood.sample.design.names[1:]
+    layout, terms = model.layout, sample.design.names[1:]
+    if layout.size != len(estimate):  # as in a damaged file
+        raise ValueError(f"the model has {layout.size} parameters, and the estimate {len(estimate)}")
     by_term, by_number = layout.names(terms), layout.names([])
     leaf = np.repeat(np.arange(len(layout.shapes)), [math.prod(shape) for shape in layout.shapes])
     candidates = np.unique(leaf[np.not_equal(by_term, by_number)])
     if len(candidates) < 2:
         return by_term
-    acts = _acts_at_zero(likelihood, leaf == candidates[:, None])
+    acts = _acts_at_zero(sample, model, estimate, leaf == candidates[:, None])
     if acts.all():
         return by_term
     return np.where(np.isin(leaf, candidates[acts]), by_number, by_term).tolist()
 
 
-def _acts_at_zero(likelihood: Likelihood, groups: np.ndarray) -> np.ndarray:
+def _acts_at_zero(sample: Sample, model: UserModel, estimate: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Whether each group of parameters moves the cumulative hazard of a unit whose covariates are all 0."""
-    sample, estimate = likelihood.sample, likelihood.optimum.estimate
     nudged = np.vstack([estimate, estimate + _NUDGE * groups * np.sqrt(np.arange(1, len(estimate) + 1))])
-    ages = np.quantile(sample.last, [0.5, 1])[None, None]
-    cumulative = likelihood.fitted.curves(nudged, np.zeros_like(sample.x[:1])).between(np.zeros((1, 1, 1)), ages)
+    cumulative = cumulative_hazards(
+        sample, model, nudged, np.zeros_like(sample.x[:1]), np.quantile(sample.last, [0.5, 1])
+    )
     return ~np.isclose(cumulative[1:], cumulative[0], rtol=1e-12, atol=0).all(axis=(1, 2))
 
 
@@ -206,18 +202,21 @@ def wrap_model(
     columns: int,
     roughness: Callable[..., jax.Array] | None,
     needs_rough: bool,
+    argument: str = "model",
 ) -> UserModel:
     """A cumulative hazard or a `core.Model`, with parameters laid out as `layout` and `columns` covariates."""
     if isinstance(model, Model):
         if jax.tree_util.all_leaves([model]):
             raise DataError("A core.Model must be a pytree. Put @jax.tree_util.register_static above its class.")
         if len(layout.shapes) > 1 or len(layout.shapes[0]) != 1:
-            raise DataError("The start of a core.Model is one vector.")
+            raise DataError("The parameters of a core.Model are one vector.")
     elif callable(model):
-        with blaming("model", f"Its x has {columns} columns here."):
+        with blaming(argument, f"Its x has {columns} columns here."):
             model = HazardModel(Frozen(model, layout, ((), (columns,))))
     else:
-        raise DataError(f"model must be a function of (params, time, x) or a core.Model, not {type(model).__name__}.")
+        raise DataError(
+            f"{argument} must be a function of (params, time, x) or a core.Model, not {type(model).__name__}."
+        )
     with blaming("roughness"):
         return UserModel(model, layout, None if roughness is None else Frozen(roughness, layout, ()), needs_rough)
 

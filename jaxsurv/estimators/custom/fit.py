@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jaxsurv import caps
-from jaxsurv.core import Model, Status
+from jaxsurv.core import Model
 from jaxsurv.core.backend import Array
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.errors import DataError, warn
@@ -19,17 +19,15 @@ from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.custom.code import (
     RisingCurves,
     blaming,
-    impossible_start,
     keep_valid,
     parameter_names,
-    require_cumulative_hazard,
-    require_maximum,
     require_same_code,
     wrap_model,
 )
+from jaxsurv.estimators.custom.maximum import maximize
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import limits_method, too_few_failures, with_profile
-from jaxsurv.fit.problem import Optimum, Problem, failure
+from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.scaling import Scaling, padded_rows
 from jaxsurv.fit.variance import cluster_df
 from jaxsurv.formula.preparing import prepare
@@ -43,8 +41,6 @@ from jaxsurv.results.summary import Summary
 from jaxsurv.runtime.compiling import in_double
 from jaxsurv.runtime.user_models import ParameterTree, UserModel
 from jaxsurv.saving.schema import saved_as
-
-_RESTARTS = 15  # of a solver that runs out of steps, as it may on a network
 
 
 class CustomRecord(NamedTuple):
@@ -62,31 +58,44 @@ class CustomFit(LikelihoodFit[CustomRecord]):
         optimum = self._record.optimum
         return jax.tree.map(lambda leaf: leaf[()], optimum.model.layout.unflatten(optimum.estimate.copy()))
 
+    @property
+    def penalty(self) -> float:
+        """What multiplies the roughness, as it was given or chosen."""
+        return self._record.optimum.penalty
+
+    @property
+    def _is_penalty_chosen(self) -> bool:
+        return self._record.optimum.covariance is not None
+
     def summary(self) -> Summary:
-        penalty = self._record.optimum.penalty
+        penalty = self.penalty
         table = self._coefficients.limits(0.95).set_axis(["coef", "2.5%", "97.5%"], axis=1)
         table.insert(1, "se", self.se)
         facts = {"Penalty": f"{penalty:g}"} if penalty else {}
         facts["Limits"] = limits_method(self._parts).partition(";")[0]
+        if self._is_penalty_chosen:
+            facts["Penalty"] = f"{penalty:.3g}, the best by marginal likelihood"
+            facts["Limits"] += "; averaged over the penalties"
         return self._summary(facts, table, [] if penalty else too_few_failures(self._likelihood))
 
     def _assemble(self) -> Parts:
         sample, optimum = self._record
         likelihood = Likelihood(sample, optimum)
         size = len(optimum.estimate)
-        names = parameter_names(likelihood)
+        names = parameter_names(sample, optimum.model, optimum.estimate)
         terms = {name: [i] for i, name in enumerate(names)}
         coefficients = Coefficients(
             names, np.eye(size), np.zeros(size), optimum.estimate, likelihood.covariance, terms, df=cluster_df(sample)
         )
-        family = CurveFamily("Custom model", partial(RisingCurves.of, likelihood), True, starts_at_entry=False)
+        family = CurveFamily("Custom model", partial(RisingCurves.of, likelihood.fitted), True, starts_at_entry=False)
 
         def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
             optimum.model.require_roughness()
             return likelihood.refit(weights, mesh)
 
         valid = partial(keep_valid, likelihood, likelihood.fitted.displace)
-        again = partial(_fit, model=optimum.model, start=optimum.estimate, penalty=optimum.penalty)
+        penalty = None if self._is_penalty_chosen else optimum.penalty
+        again = partial(_fit, model=optimum.model, start=optimum.estimate, penalty=penalty)
         parts = with_profile(
             likelihood_parts(likelihood, family, coefficients, is_rigid=True, valid=valid, refit=refit, fit_again=again)
         )
@@ -130,14 +139,14 @@ def custom_model(
         weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
         roughness: A scalar function of the parameters. It replaces a `core.Model`'s own.
-        penalty: What the roughness is multiplied by before it is taken from the log-likelihood.
+        penalty: What the roughness is multiplied by before it is taken from the log-likelihood. If `roughness` is
+            given without it, it is chosen by marginal likelihood.
         mesh: Devices to share the rows among.
     """
     if isinstance(model, type):
         raise DataError(f"model is a class. Pass an instance of it, as {model.__name__}().")
-    if roughness is not None and penalty is None:
-        raise DataError("roughness needs a penalty to weigh it by, such as penalty=1.")
-    penalty = caps.require_between("penalty", penalty or 0, 0, np.inf, closed=True)
+    if roughness is None or penalty is not None:
+        penalty = caps.require_between("penalty", penalty or 0, 0, np.inf, closed=True)
     if penalty and roughness is None and getattr(type(model), "roughness", Model.roughness) is Model.roughness:
         raise DataError("penalty needs a roughness to multiply: a scalar function of the parameters.")
     sample = prepare(formula, data, weights, robust=robust, takes=("cluster", "truncated_at", "repeated events"))
@@ -150,8 +159,8 @@ def custom_model(
     if layout.size > caps.PARAMETERS:
         raise DataError(
             f"The model has {layout.size:,} parameters, and custom_model takes up to {caps.PARAMETERS:,}: it needs "
-            "their whole Hessian. Train a larger one by gradients on jaxsurv.core.log_likelihood, as the manual's page "
-            "on extending does with optax."
+            "their whole Hessian. Train a larger one by gradients on jaxsurv.core.log_likelihood, as with optax, and "
+            "hand it to js.from_draws."
         )
     if jax.config.values["jax_disable_jit"] and not isinstance(model, Model):
         _call_once(model, layout, vector, sample)
@@ -168,23 +177,11 @@ def _call_once(model: Callable[..., jax.Array], layout: ParameterTree, start: np
         model(layout.unflatten(jax.numpy.asarray(start)), jax.numpy.asarray(sample.last[0]), jax.numpy.asarray(x))
 
 
-def _fit(sample: Sample, model: UserModel, start: np.ndarray, penalty: float, mesh: Mesh | None = None) -> CustomFit:
+def _fit(
+    sample: Sample, model: UserModel, start: np.ndarray, penalty: float | None, mesh: Mesh | None = None
+) -> CustomFit:
     model.require_roughness()
-    problem = Problem.of(sample, mesh, "custom_model", Scaling.identity(sample))
-    solver = problem.solver(model)
-    with blaming("model"):
-        require_cumulative_hazard(problem, model, start, "at the start")
-        solution = solver.solve(model, penalty, start)
-    if not np.isfinite(solution.penalized.value):
-        raise impossible_start(problem, model, start)
-    for _ in range(_RESTARTS):
-        if solution.status == Status.OUT_OF_STEPS:
-            solution = solver.solve(model, penalty, solution.params)
-    optimum = solver.optimum(model, solution, penalty)
-    require_cumulative_hazard(problem, model, optimum.estimate, "where the solver stopped")
-    likelihood = Likelihood(sample, optimum)
-    require_maximum(problem, optimum, parameter_names(likelihood), failure(solution.status))
-    if not penalty:
-        for note in too_few_failures(likelihood):
-            warn(note)
+    optimum = maximize(Problem.of(sample, mesh, "custom_model", Scaling.identity(sample)), model, start, penalty)
+    for note in optimum.notes if optimum.penalty else too_few_failures(Likelihood(sample, optimum)):
+        warn(note)
     return checked(CustomFit(CustomRecord(sample, optimum)))
