@@ -22,7 +22,7 @@ from jaxsurv.questions.groups import SD_LIMITS, components_by_term
 from jaxsurv.tables.frames import column
 
 _COLUMNS = {"coef": "Coefficient", "se": "Standard error", "p_value": "p", "z": "z", "df": "df"}
-_EXCESS = "All figures here describe the excess over the life table. Predictions are of all deaths, or ask fit.excess."
+_EXCESS = "The model, as shown here, is fit.excess. The fit's predictions and likelihood add the life table's deaths."
 _SCALE_PREFIX = "log(scale): "
 _P_VALUES = ("p_value", "p_holm")
 _LATEX = {

@@ -253,6 +253,15 @@ def test_to_jax(weibull, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("estimator", [js.parametric_aft, js.spline_hazard])
+def test_compiled_rows_agree(messy, estimator):
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("rows",))
+    with library_warnings_ignored():
+        host, compiled = (estimator(MESSY + "x", messy, background=TABLE, mesh=each) for each in (None, mesh))
+    assert_allclose(compiled.loglik, host.loglik, rtol=1e-8)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [js.parametric_aft, js.spline_hazard, js.mixture_aft])
 def test_nuts_agrees(data, estimator):
     fit = estimator("Surv(time, died) ~ x", data, background=TABLE)
