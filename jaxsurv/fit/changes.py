@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsurv import caps
+from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import Rows, take
 from jaxsurv.core.models import solve
 from jaxsurv.core.regression.derivatives import log_factors
@@ -44,7 +45,7 @@ def with_mean_changes(problem: Problem, kernel: SplineKernel) -> Problem:
 def _event_shares(rows: Rows, kernel: SplineKernel, unit_weight: float) -> np.ndarray:
     """The share of the events that falls to each B-spline."""
     spline = kernel.spline
-    heights = np.ones(spline.size)
+    heights: Array = np.ones(spline.size)
     if rows.intervals:
         model = Regression(kernel, Layout(((kernel.predictors[0], 0),), False, kernel.baseline_size))
         heights = kernel.coefficients(

@@ -99,7 +99,7 @@ class Design:
 
     def smooth_arguments(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """The values of each argument of s(), by its text, in rows that this design encoded."""
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for call, state in self.state.items():
             if "bends" in state and isinstance(tree := parse(call), ast.Call):
                 values = arguments_of(state, x[:, self.smooths[restore_names(call)]])

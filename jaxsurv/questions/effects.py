@@ -210,12 +210,12 @@ def column_values(sample: Sample, column: str) -> np.ndarray | None:
     covariates = sample.covariates
     if column not in covariates.ranges:
         return None
+    low, high = covariates.ranges[column]
     if (smoothed := sample.design.smooth_arguments(sample.x).get(column)) is not None:
-        return smoothed.clip(*covariates.ranges[column])
+        return smoothed.clip(low, high)
     sets = _columns_reading_only(sample, column)
     if not sets:
         return None
-    low, high = covariates.ranges[column]
     grid = np.linspace(low, high, _GRID)
     if low > 0 and high > 10 * low:
         grid = np.union1d(grid, np.geomspace(low, high, _GRID))

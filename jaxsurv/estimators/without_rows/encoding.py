@@ -99,7 +99,7 @@ class Encoding:
 
     def _design(self, part: _D) -> _D:
         state = {call: self._state(call, state) for call, state in part.state.items()}
-        cells = {"cells": part.cells} if isinstance(part, Grouping) else {}
+        cells: dict[str, Any] = {"cells": part.cells} if isinstance(part, Grouping) else {}
         same = part.names, part.terms, part.functions, part.as_python, part.ridges
         return type(part)(part.text, part.levels, state, *same, **cells)
 
