@@ -68,11 +68,12 @@ def fit_regression(
                 break
             terms = [*terms, Term(WEAK, np.vstack([root for root, _ in wild]), WEAK_SD)]
             held += names
-        if sample.clusters is not None and not path.failure and (optimum.has_chosen_terms or len(path.table) > 1):
+        is_clustered = sample.clusters is not None and not sample.covariates.groups
+        if is_clustered and not path.failure and (optimum.has_chosen_terms or len(path.table) > 1):
             # Units in a cluster repeat each other, by the ratio of the sandwich's filling to the information.
             root = covariance_root(optimum.precision)
             effect = np.trace(root.T @ optimum.meat @ root) / np.trace(root.T @ optimum.information @ root)
-            if effect > _CLEAR_DESIGN_EFFECT * problem.unit_weight and not sample.covariates.groups:
+            if effect > _CLEAR_DESIGN_EFFECT * problem.unit_weight:
                 optimum, path = _choose(solver, model, terms, grid, float(effect), start)
     notes = left_out(sample, problem.scaling)
     if held:

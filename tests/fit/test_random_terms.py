@@ -224,6 +224,17 @@ def test_a_known_one_of_few_groups_is_as_certain_as_a_fixed_effect(estimator):
     assert 0.6 < (random[2] - random[1]).item() / (fixed[2] - fixed[1]).item() < 1.15
 
 
+@pytest.mark.parametrize(("groups", "more"), [(4, ""), (200, ""), (20, " + cluster(g)")])
+def test_the_baseline_of_coxs_bootstrap_follows_its_effects(groups, more):
+    rng, group = np.random.default_rng(1), np.arange(400) % groups
+    data = {"time": rng.exponential(np.exp(rng.normal(0, 0.8, groups)[group])), "event": 1, "g": group}
+    new = {"g": [0, -1]}
+    _, lower, upper = js.cox(Y + "frailty(g)", data).band("survival", 0.6, new)
+    _, low, high = js.cox(Y + "frailty(g)" + more, data).bootstrap(100).band("survival", 0.6, new)
+    assert_allclose([low, high], [lower, upper], atol=0.25 * (upper - lower).max())
+    assert_allclose(high - low, upper - lower, rtol=0.35)
+
+
 def test_a_frailty_that_the_error_could_be_is_not_significant():
     data = trial().assign(id=lambda d: d.index)
     row = js.parametric_aft("Surv(normal) ~ x + frailty(id)", data, family="lognormal").terms().iloc[-1]

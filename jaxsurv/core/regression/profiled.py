@@ -6,16 +6,20 @@ exact maximum in few passes, with work that is linear in the groups.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsurv.core.backend import Array, add_arrays, is_on_host, sum_by, xp
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.regression.integrated import ByShift, Integral, Settings, Sites, at_rows, group_sums
 from jaxsurv.core.regression.partial import PartialLikelihood
-from jaxsurv.core.regression.quadrature import AtNodes, Posterior, integrate, product
+from jaxsurv.core.regression.quadrature import AtNodes, Nodes, integrate, product, standard_nodes
 from jaxsurv.core.risk_sets import sum_at_risk
+
+_BLOCK = 40_000  # cells times nodes
 
 
 class GroupedRisks(NamedTuple):
@@ -63,26 +67,47 @@ class Exposure(NamedTuple):
         sets = self.rows.partial.sets
         return self.risk * (self.passed[sets.stop + 1] - self.passed[sets.start] + self.spared)
 
-    def by_run(self, factors: Array, member: Array, count: int) -> Array:
-        """Times each row of `factors`, and summed by run within `count` sets of rows: shape (factors, runs, count)."""
+    def by_run(self, factors: Array, member: Array, count: int) -> list[Array]:
+        """For each row of `factors`, those times it and summed within `count` sets of rows: shape (runs, count)."""
         rows, sets = self.rows, self.rows.partial.sets
         before, runs = self.passed[rows.starts], len(rows.starts)
         # A row has all runs before that of its exit in full, and that one in part; less the same for its entry.
         ends = [(sets.stop + 1, rows.run[sets.stop], self.risk, self.spared)]
         if not is_on_host() or sets.start.any():
             ends.append((sets.start, rows.run[sets.start], -self.risk, 0 * self.spared))
-        sums = []
-        for position, run, risk, more in ends:
-            amounts = xp.stack([risk, risk * (self.passed[position] - before[run] + more)])
-            sums.append(sum_by(run * count + member, amounts[:, None] * factors[None], runs * count))
-        ending, part = add_arrays(sums).reshape(2, len(factors), runs, count)
-        lengths = xp.diff(xp.concatenate([before, self.passed[-1:]]))
-        return (np.triu(np.ones((runs, runs)), 1) * lengths[:, None])[None] @ ending + part
+        places = [run * count + member for _, run, _, _ in ends]
+        whole = [risk for _, _, risk, _ in ends]
+        part = [risk * (self.passed[position] - before[run] + more) for position, run, risk, more in ends]
+        later = np.triu(np.ones((runs, runs)), 1) * xp.diff(xp.concatenate([before, self.passed[-1:]]))[:, None]
 
-    def scores(self, factors: Array, member: Array, count: int) -> Array:
-        """The same with the sums of the covariates before the runs: what each takes from the parameters' scores."""
-        weighted = (factors * self.total[None])[:, None] * self.rows.partial.x.T[None]
-        return xp.concatenate([sum_by(member, weighted, count), self.by_run(factors, member, count)], axis=1)
+        def summed(amounts: list[Array], factor: Array) -> Array:
+            pairs = zip(places, amounts, strict=True)
+            return add_arrays(sum_by(at, each * factor, runs * count) for at, each in pairs).reshape(runs, count)
+
+        return [later @ summed(whole, factor) + summed(part, factor) for factor in factors]
+
+    def scores(self, factor: Array, member: Array, count: int) -> Array:
+        """The same for one factor, after the sums of the covariates: what each set takes from the scores."""
+        weighted = (factor * self.total)[None] * self.rows.partial.x.T
+        return xp.concatenate([sum_by(member, weighted, count), *self.by_run(factor[None], member, count)])
+
+
+class Cells(NamedTuple):
+    """The posterior of some groups' effects, as their cells need it.
+
+    Attributes:
+        value: The log-likelihood of each group.
+        sites: Without their `cross`.
+        regress: What turns linear contrasts into slopes by the effects.
+        mean_risks: The mean of each cell's relative risk.
+        varied: Its contrasts over the nodes.
+    """
+
+    value: Array
+    sites: Sites
+    regress: Array
+    mean_risks: Array
+    varied: Array
 
 
 class Found(NamedTuple):
@@ -92,24 +117,37 @@ class Found(NamedTuple):
         partial: The rows with their groups' multiples, and with all effects but those groups' in the offset.
         totals: The risk of each set, from which the jumps were found.
         exposure: Under those jumps.
-        posterior: Its `rows` are the cells' relative risks at the nodes.
+        cells: All of them.
     """
 
     partial: PartialLikelihood
     totals: Array
     exposure: Exposure
-    posterior: Posterior[Array]
+    cells: Cells
 
-    @property
-    def mean_risks(self) -> Array:
-        """The posterior mean of each cell's relative risk."""
-        return xp.einsum(
-            "nk,nk->k", self.posterior.weights.take(self.exposure.rows.cell_group, axis=1), self.posterior.found.rows
-        )
+
+def _integrate(group: Array, columns: Array, counts: Array, nodes: Nodes, settings: Settings, is_one: bool) -> Cells:
+    """`counts` are the cells' events and their exposures. `is_one` says that every group is one cell."""
+    seen, exposed = counts[:, None]
+
+    def evaluate(effects: Array) -> AtNodes[Array]:
+        shifts = at_rows(effects, group, columns)
+        risks = xp.exp(xp.minimum(shifts, 200))
+        expected = exposed * risks
+        by_cell = seen * shifts - expected, seen - expected, -expected
+        return group_sums(group, columns, nodes.centre.shape[1], *by_cell)._replace(rows=risks)
+
+    posterior = integrate(evaluate, nodes, settings.prior, settings.moves)
+    risks, contrasts = posterior.found.rows, posterior.contrasts(1 if is_one else None)
+    mean, *varied = (xp.einsum("nk,nk->k", each.take(group, axis=1), risks) for each in (posterior.weights, *contrasts))
+    if is_one:  # all of a group's scores follow one number, so one more contrast holds the rest of its variance
+        varied.append(xp.sqrt(xp.maximum(posterior.mean((risks - mean[None]) ** 2) - varied[0] ** 2, 0)))
+    sites, regress = Sites.of(posterior, contrasts[: len(columns)], nodes.root[:, :0])
+    return Cells(posterior.value, sites, regress, mean, xp.stack(varied))
 
 
 def find(rows: GroupedRisks, params: Array, settings: Settings, log_risks: Array) -> Found:
-    """`params` are the coefficients and the runs' levels. `log_risks` is a guess at the log of `Found.mean_risks`."""
+    """`params` are the coefficients and the runs' levels. `log_risks` is a guess at the log of `Cells.mean_risks`."""
     plain, sets, runs = rows.partial, rows.partial.sets, len(rows.starts)
     offsets = [each for each in (plain.offset, settings.shifts) if each is not None]
     weights = plain.weights * settings.multiples[rows.group]
@@ -121,16 +159,20 @@ def find(rows: GroupedRisks, params: Array, settings: Settings, log_risks: Array
     passed = xp.concatenate([xp.zeros(1), xp.cumsum(jumps * sums.inverse)])
     spared = xp.where(sets.event, (jumps * sums.slope)[sets.stop], 0)
     exposure = Exposure(rows, plain.weights * xp.exp(predictor), passed, spared)
-    seen, exposed = sum_by(rows.cell, xp.stack([plain.weights * sets.event, exposure.total]), len(log_risks))[:, None]
-
-    def evaluate(effects: Array) -> AtNodes[Array]:
-        shifts = at_rows(effects, rows.cell_group, rows.cell_columns)
-        risks = xp.exp(xp.minimum(shifts, 200))
-        expected = exposed * risks
-        by_cell = seen * shifts - expected, seen - expected, -expected
-        return group_sums(rows.cell_group, rows.cell_columns, len(settings.multiples), *by_cell)._replace(rows=risks)
-
-    return Found(partial, sums.total, exposure, integrate(evaluate, settings.nodes, settings.prior, settings.moves))
+    counts = sum_by(rows.cell, xp.stack([plain.weights * sets.event, exposure.total]), len(log_risks))
+    width, groups = settings.nodes.centre.shape
+    is_one = width == 1 and len(log_risks) == groups
+    firsts, bounds = [0, groups], [0, len(log_risks)]
+    if is_on_host():  # in blocks that stay in the cache
+        step = max(_BLOCK * groups // (len(log_risks) * len(standard_nodes(width)[1])), 1)
+        firsts = [*range(0, groups, step), groups]
+        bounds = np.searchsorted(rows.cell_group, firsts).tolist()
+    blocks = []
+    for (first, last), (start, stop) in zip(pairwise(firsts), pairwise(bounds), strict=True):
+        nodes = Nodes(*(part[..., first:last] for part in settings.nodes))
+        cells = rows.cell_group[start:stop] - first, rows.cell_columns[:, start:stop], counts[:, start:stop]
+        blocks.append(_integrate(*cells, nodes, settings, is_one))
+    return Found(partial, sums.total, exposure, jax.tree.map(lambda *parts: xp.concatenate(parts, axis=-1), *blocks))
 
 
 def cox_integral(
@@ -140,37 +182,33 @@ def cox_integral(
 
     Also gives the lift that this pass finds, and what the jumps within the runs have still to gain.
     """
-    found = find(rows, params, settings, rows.in_cells(guess) + lift)
-    partial, totals, exposure, posterior = found
+    partial, totals, exposure, cells = find(rows, params, settings, rows.in_cells(guess) + lift)
+    _, sites, regress, mean_risks, varied = cells
     runs, count, width = len(rows.starts), len(settings.multiples), len(guess)
     coef, events, multiples = params[:-runs], partial.events, settings.multiples[rows.group]
-    predictor, observed, mean_risks = partial.log_risk(coef), partial.weights * partial.sets.event, found.mean_risks
+    predictor, observed = partial.log_risk(coef), partial.weights * partial.sets.event
     factors = mean_risks[rows.cell] * multiples
     expected, run_events = exposure.total * factors, sum_by(rows.run, events, runs)
 
     change = xp.log(xp.where(events > 0, sum_at_risk(partial.sets, exposure.risk * factors) / totals, 1))
     unsettled = events @ (change - (sum_by(rows.run, events * change, runs) / run_events)[rows.run]) ** 2 / 2
-    value = observed @ predictor + run_events @ (params[-runs:] + 1) + settings.multiples @ posterior.value + unsettled
+    value = observed @ predictor + run_events @ (params[-runs:] + 1) + settings.multiples @ cells.value + unsettled
 
-    by_run = exposure.by_run(xp.concatenate([factors[None], partial.x.T * factors[None]]), 0 * rows.group, 1)[..., 0]
+    moments = xp.concatenate([factors[None], partial.x.T * factors[None]])
+    by_run = xp.stack(exposure.by_run(moments, 0 * rows.group, 1))[..., 0]
     offset = xp.log(mean_risks)[rows.cell] + (0 if partial.offset is None else partial.offset)
     within = replace(partial, offset=offset).derivatives(coef).hessian - (by_run[1:] / by_run[:1]) @ by_run[1:].T
     hessian = xp.block([[within, -by_run[1:]], [-by_run[1:].T, -xp.diag(by_run[0])]])
     gradient = xp.concatenate([(observed - expected) @ partial.x, run_events - by_run[0]])
 
-    is_one_cell = width == 1 and len(mean_risks) == count
-    contrasts = posterior.contrasts(1 if is_one_cell else None)
-    varied = xp.einsum("cnk,nk->ck", contrasts.take(rows.cell_group, axis=-1), posterior.found.rows)
-    if is_one_cell:  # all of a group's scores follow one number, so one more contrast holds the rest of its variance
-        rest = posterior.mean((posterior.found.rows - mean_risks[None]) ** 2) - varied[0] ** 2
-        varied = xp.concatenate([varied, xp.sqrt(xp.maximum(rest, 0))[None]])
-        table = exposure.scores(xp.ones_like(factors)[None], rows.group, count)[0]
+    if width == 1 and len(mean_risks) == count:
+        table = exposure.scores(xp.ones_like(factors), rows.group, count)
         hessian = hessian + (table * ((varied**2).sum(axis=0) * settings.multiples)[None]) @ table.T
-        scores = -varied[: 1 if settings.shifts is None else 2, None] * table[None]
+        scores = [-each[None] * table for each in varied[: 1 if settings.shifts is None else 2]]
     else:
-        scores = -exposure.scores(varied.take(rows.cell, axis=1), rows.group, count)
+        scores = [exposure.scores(-each[rows.cell], rows.group, count) for each in varied]
         hessian = hessian + add_arrays((each * settings.multiples[None]) @ each.T for each in scores)
-    sites, regress = Sites.of(posterior, contrasts[:width], scores[:width])
+    sites = sites._replace(cross=xp.einsum("acg,cmg->amg", regress, xp.stack(scores[:width])))
 
     by_shift = None
     if settings.shifts is not None:
@@ -181,8 +219,8 @@ def cox_integral(
             observed - expected,
             -expected,
             by_row * xp.sqrt(multiples)[None],
-            coupled * multiples[None] - exposure.scores(factors[None], row, len(row))[0],
+            coupled * multiples[None] - exposure.scores(factors, row, len(row)),
             product(regress[..., rows.group], by_row[:width, None])[:, 0],
         )
-    lift = xp.log(mean_risks) - rows.in_cells(posterior.ideal.centre)
+    lift = xp.log(mean_risks) - rows.in_cells(sites.ideal.centre)
     return Integral(Derivatives(value, gradient, hessian), sites, by_shift), lift, unsettled

@@ -1,5 +1,6 @@
 """The curves and errors that follow from the maximum of Cox's partial likelihood."""
 
+import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -172,22 +173,41 @@ class Baseline:
 
     def refit(self, weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
         regression, optimum = self.regression, self.regression.optimum
-        root = self._root
-        if optimum.model.effects is None:
-            refits = self._task.run(weights, mesh)
-        else:
+        if optimum.model.effects is not None:
             refuse_mesh(mesh, "The bootstrap of a fit with frailty()")
-            refits = np.tile(self.estimate, (len(weights), 1))
-            for refit, (solver, solution) in zip(refits, regression.group_refits(weights), strict=True):
-                refit[: len(root)] = settled(solution, root)
-                refit[self.size :] = solver.likelihood.jumps(solution.params)[:-1]
+            return self._with_jumps(regression.refit(weights), weights)
+        refits = self._task.run(weights, mesh)
         more = regression.add_prior_variance(refits[:, : self.size], weights) - refits[:, : self.size]
         if not more.any():
             return refits
-        # A frailty's refits already show how the baseline follows the groups' shared errors.
-        counted = np.nan_to_num(more) * (np.arange(self.size) < len(root))
-        factors = np.exp(self._jump_changes(counted) / self.jumps)
+        factors = np.exp(self._jump_changes(np.nan_to_num(more)) / self.jumps)
         return np.hstack([refits[:, : self.size] + more, refits[:, self.size :] * factors])
+
+    @on_host()
+    def _with_jumps(self, replicates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Under random terms each replicate's baseline follows its own effects, so that their errors cancel.
+
+        Given those, a jump has the error of a Poisson count. Clusters show their own in its place, but for the share
+        of the baseline's level that the effects have taken out of them.
+        """
+        regression, partial = self.regression, self.likelihood
+        sample, optimum = regression.sample, regression.optimum
+        rng = np.random.default_rng(zlib.crc32(weights[0].tobytes()))
+        inputs, finest = optimum.scaling.apply(sample.x), optimum.model.effects[-1]
+        own = np.einsum("ra,rab->rb", finest.columns(inputs), finest.spread[sample.covariates.group(sample.x)[:, -1]])
+        centre = partial.log_risk(regression.solved) - (own**2).sum(axis=1) / 2  # so that errors raise no mean risk
+        centre = centre - regression.fitted.log_risks(optimum.estimate[None], sample.x)[0]
+        jumps = np.empty((len(replicates), len(self.jumps)))
+        for block in caps.blocks(len(replicates), len(centre)):
+            for at, risks in enumerate(regression.fitted.log_risks(replicates[block], sample.x), block.start):
+                counted = partial.weights if sample.clusters is None else weights[at]
+                jumps[at] = replace(partial, weights=counted, offset=centre + risks).jumps(0 * regression.solved)[:-1]
+        if sample.clusters is None:
+            counts = self.jumps**2 / self._jump_variances
+            return np.hstack([replicates, jumps * rng.standard_gamma(counts, jumps.shape) / counts])
+        left = 1 - optimum.components[-1].edf / finest.mean.size
+        level = rng.normal(0, np.sqrt((1 - left**2) / partial.events.sum()), (len(jumps), 1))
+        return np.hstack([replicates, jumps * np.exp(level)])
 
     @on_host()
     def expected_events(self) -> np.ndarray:

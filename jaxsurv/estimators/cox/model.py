@@ -66,8 +66,8 @@ class _GroupSolver(GroupSolver["CoxRegression"]):
     ) -> tuple[np.ndarray, np.ndarray]:
         rows, plain = self.data, self.plain
         found = find(rows, params, settings, self._log_risks)
-        factors, event = found.mean_risks[rows.cell] / plain.weights, plain.sets.event
-        expected = found.exposure.scores(factors[None], np.arange(len(event)), len(event))[0].T
+        factors, event = found.cells.mean_risks[rows.cell] / plain.weights, plain.sets.event
+        expected = found.exposure.scores(factors, np.arange(len(event)), len(event)).T
         seen = np.hstack([plain.x, np.eye(self.runs)[rows.run[plain.sets.stop]]]) * event[:, None]
         return seen - expected, np.asarray(event - found.exposure.total * factors)
 
@@ -81,11 +81,8 @@ class _GroupSolver(GroupSolver["CoxRegression"]):
 
     @property
     def likelihood(self) -> PartialLikelihood:
-        """With the last effects as an offset, and each group's rows counted as often as it is."""
-        shifts = self._log_risks[self.data.cell]
-        if self.coarse is not None:
-            shifts = shifts + self.coarse @ self.nuisance[self.runs :]
-        return replace(self._shifted(shifts), weights=self.plain.weights * self.multiples[-1][self.data.group])
+        """Without the effects."""
+        return self.plain
 
     def likelihood_of(self, model: "CoxRegression") -> PartialLikelihood:
         """With the effects of a fitted model as an offset."""
@@ -93,9 +90,8 @@ class _GroupSolver(GroupSolver["CoxRegression"]):
         pairs = zip(self.columns, model.effects, strict=True)
         shifts = np.sum([(term.values.T * effects.mean[term.group]).sum(axis=1) for term, effects in pairs], axis=0)
         lift = model.effects[-1].lift
-        return self._shifted(shifts if lift is None else shifts + lift[self.data.group])
-
-    def _shifted(self, shifts: Array) -> PartialLikelihood:
+        if lift is not None:
+            shifts = shifts + lift[self.data.group]
         return replace(self.plain, offset=shifts if self.plain.offset is None else shifts + self.plain.offset)
 
 
