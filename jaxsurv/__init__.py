@@ -25,6 +25,7 @@ from jaxsurv.estimators.nbu import nbu
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.product_limit import kaplan_meier, nelson_aalen
 from jaxsurv.estimators.spline import spline_hazard
+from jaxsurv.estimators.states.estimator import multistate
 from jaxsurv.estimators.stute import stute_aft
 from jaxsurv.estimators.turnbull import turnbull
 from jaxsurv.estimators.without_rows import stripping  # which registers its kinds for save and load
@@ -68,6 +69,7 @@ __all__ = [
     "load",
     "local_linear",
     "mixture_aft",
+    "multistate",
     "nbu",
     "nelson_aalen",
     "parametric_aft",

@@ -22,7 +22,7 @@ from jaxsurv.bayes.density import (
 )
 from jaxsurv.bayes.groups import RandomTerms
 from jaxsurv.bayes.priors import GivenPriors, Priors, baseline_prior, log_lambda_prior
-from jaxsurv.core import CompetingHazards, MixtureAFT, Rows
+from jaxsurv.core import CompetingHazards, MixtureAFT, Model, Rows
 from jaxsurv.core.aft.families import CureAFT, without_cure
 from jaxsurv.core.backend import Array, PyTree
 from jaxsurv.core.likelihood import take
@@ -268,7 +268,7 @@ class CausesSpecification(NamedTuple):
     """
 
     causes: list[Specification]
-    model: CompetingHazards | None = None
+    model: Model | None = None
     data: PyTree = None
 
     @property
@@ -289,7 +289,8 @@ class CausesSpecification(NamedTuple):
 
 def specify_causes(parts: Parts, priors: GivenPriors, log_penalty: float | None) -> CausesSpecification:
     assert parts.likelihood
-    if not parts.sample.is_coupled:
+    has_states = parts.sample.states is not None
+    if not (has_states or parts.sample.is_coupled):
         return CausesSpecification([specify(cause, priors, log_penalty) for cause in parts.sampling.causes])
     joint = parts.likelihood.optimum
     causes = []
@@ -303,5 +304,8 @@ def specify_causes(parts: Parts, priors: GivenPriors, log_penalty: float | None)
         )
         likelihood = FittedModel(cause.study.covariates, centred._replace(information=joint.information[block, block]))
         causes.append(specify(replace(cause, likelihood=likelihood), priors, log_penalty)._replace(data=None))
-    data = compiled(CompetingHazards.prepare)(joint.model, padded_rows(parts.sample, joint.scaling))
+    if has_states:  # on the host, which leaves out the rows that a part of the likelihood does not need
+        data = on_host()(joint.model.prepare)(inner_rows(parts.sample, joint.scaling))
+    else:
+        data = compiled(CompetingHazards.prepare)(joint.model, padded_rows(parts.sample, joint.scaling))
     return CausesSpecification(causes, joint.model, data)

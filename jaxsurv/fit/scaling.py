@@ -289,6 +289,7 @@ def inner_rows(sample: Sample, scaling: Scaling) -> Rows:
         counts=sample.counts if sample.robust else None,
         cause=sample.cause,
         background=known_hazard(sample, lower, upper, scaling.unit),
+        states=sample.states,
         **scaling.apply(sample.x)._asdict(),
     )
 
@@ -327,7 +328,7 @@ def _each(function: Callable[..., Array], model: Model, draws: jax.Array, args: 
 def _padded_blocks(sample: Sample, scaling: Scaling, most: int = _BLOCK) -> Iterator[tuple[slice, Rows]]:
     """The padded rows in equal blocks, each with the rows of the sample that it starts with."""
     rows, length = padded_rows(sample, scaling), len(sample.lower)
-    size = min(len(rows.lower), most)
+    size = min(len(rows.lower), most) if sample.states is None else len(rows.lower)  # a row may go on from the last
     for start in range(0, length, size):
         yield slice(start, min(start + size, length)), take(rows, slice(start, start + size))
 

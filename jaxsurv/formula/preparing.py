@@ -96,7 +96,7 @@ def prepare(
     rows.require_some(frame, side.columns, faults)
     if not rows.keep.all():  # a column may have another kind without the rows that are left out
         table = read_columns(frame[rows.keep], side.columns)
-    robust = _are_sampling_weights(rows.weights, robust)
+    robust = are_sampling_weights(rows.weights, robust)
     with faults.gathering():
         clusters = side.clusters(table)
     with faults.gathering():
@@ -145,10 +145,10 @@ def prepare_for(
     if cluster is not None:
         codes = pd.factorize(column(frame, cluster)[rows.keep])[0]
         clusters = pd.factorize(np.where(codes < 0, -1 - np.arange(len(codes)), codes))[0]
-    return _merge(text, rows, covariates, x[rows.keep], clusters, _are_sampling_weights(rows.weights, robust))
+    return _merge(text, rows, covariates, x[rows.keep], clusters, are_sampling_weights(rows.weights, robust))
 
 
-def _are_sampling_weights(weights: np.ndarray, robust: bool | None) -> bool:
+def are_sampling_weights(weights: np.ndarray, robust: bool | None) -> bool:
     """A fraction is no count of units, unless the user says so."""
     require_choice("robust", robust if robust is None or isinstance(robust, str) else bool(robust), (None, True, False))
     if robust is not None:

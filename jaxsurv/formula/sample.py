@@ -103,6 +103,8 @@ class Sample:
         subject_labels: The identifiers.
         truncation: The age by which each distinct row had to fail to be in the data, if that was given.
         rounding: For heaped times, how far on either side of an exact time a likelihood lets the failure lie.
+        states: Among several states, those at each row's entry and end, or -1 if the unit was alive but not examined.
+            The rows are then in the order of subject and time, and a failure is any change of state.
     """
 
     formula: str
@@ -127,6 +129,7 @@ class Sample:
     subject_labels: pd.Index | None = None
     truncation: np.ndarray | None = None
     rounding: np.ndarray | None = None
+    states: np.ndarray | None = None
 
     @cached_property
     def study(self) -> StudyFacts:
@@ -166,6 +169,7 @@ class Sample:
             subjects=None if self.subjects is None else self.subjects[rows],
             truncation=None if self.truncation is None else self.truncation[rows],
             rounding=None if self.rounding is None else self.rounding[rows],
+            states=None if self.states is None else self.states[rows],
             labels=self.labels[used],
             positions=number[self.positions[used]],
             row_weights=self.row_weights[used],
@@ -196,7 +200,9 @@ class Sample:
     @cached_property
     def has_repeats(self) -> bool:
         """Whether some subject failed more than once."""
-        return self.subjects is not None and bool(np.bincount(self.subjects, self.failed).max() > 1)
+        if self.subjects is None or self.states is not None:
+            return False
+        return bool(np.bincount(self.subjects, self.failed).max() > 1)
 
     @property
     def exact(self) -> np.ndarray:

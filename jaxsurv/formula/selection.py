@@ -59,6 +59,8 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
     """The response, and the columns that it reads. With `labelled`, the events are labels of causes."""
     call = parse(hide_backticks(respell(text, frame.columns)))
     maker = source(call.func).split(".")[-1] if isinstance(call, ast.Call) else None
+    if maker == "State":
+        raise DataError("State(time, state, id=subject) is for js.multistate. Here, write Surv(time, event).")
     if not isinstance(call, ast.Call) or maker not in ("Surv", "Interval"):
         raise DataError(f"The formula must start with Surv(time, event) or Interval(lower, upper), not {text!r}.")
     nodes: dict[Any, ast.expr] = dict(enumerate(call.args)) | {keyword.arg: keyword.value for keyword in call.keywords}
@@ -74,7 +76,7 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
     unknown = np.zeros(len(frame), bool)
     for key, node in nodes.items():
         with faults.gathering():
-            values[key], lacking = _argument(node, scope, is_end=has_ends and key not in _OPTIONS)
+            values[key], lacking = read_argument(node, scope, is_end=has_ends and key not in _OPTIONS)
             unknown |= lacking
         if key not in values:  # so that the other faults are still found
             values[key] = pd.Series(np.nan, frame.index, name=source(node))
@@ -96,7 +98,7 @@ def read_response(text: str, frame: pd.DataFrame, faults: Faults, labelled: bool
     return replace(response, entry=np.where(unknown, np.nan, response.entry)), columns
 
 
-def _argument(node: ast.expr, scope: Scope, is_end: bool) -> tuple[pd.Series, np.ndarray | bool]:
+def read_argument(node: ast.expr, scope: Scope, is_end: bool) -> tuple[pd.Series, np.ndarray | bool]:
     """An argument's values, and the rows that it makes unusable although an end may be empty."""
     if isinstance(node, ast.Name) and columns_in([node], scope.functions):
         return scope.table[source(node)], False

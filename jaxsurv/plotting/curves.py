@@ -154,7 +154,7 @@ def _set_axes(ax: Axes, chart: Chart) -> None:
             ax.set_ylim(least, np.nanmax(values) + 0.3)
     elif what == "survival":
         ax.set_ylim(-0.02, 1.02)
-    elif what == "incidence":
+    elif what in ("incidence", "occupancy"):
         ax.set_ylim(0, min(ax.get_ylim()[1], 1.02))
     elif 0 < (top := 2.5 * values[np.isfinite(values)].max(initial=0)) < ax.get_ylim()[1]:
         ax.set_ylim(0, top)  # a band that flares at one end should not flatten the curve
@@ -170,8 +170,10 @@ def plot_incidences(charts: dict[str, Chart], title: str, ax: Axes | None) -> Ax
     return plot_curves(replace(next(iter(charts.values())), title=title, curves=curves), ax)
 
 
-def plot_stacked(charts: dict[str, Chart], title: str, ax: Panels | None) -> Axes | np.ndarray:
-    """A panel for each curve, in which the causes pile up and leave the survival above them."""
+def plot_stacked(
+    charts: dict[str, Chart], title: str, ax: Panels | None, rest: str | None = "none yet"
+) -> Axes | np.ndarray:
+    """A panel for each curve, in which the causes or states pile up. `rest` names what they leave above them."""
     first = next(iter(charts.values()))
     grid = panels(ax, len(first.curves))
     step: Literal["post"] | None = "post" if first.is_step else None
@@ -180,10 +182,11 @@ def plot_stacked(charts: dict[str, Chart], title: str, ax: Panels | None) -> Axe
         for cause, chart in charts.items():
             bottom, top = top, top + chart.curves[row].values
             panel.fill_between(first.ages, bottom, top, step=step, alpha=0.8, linewidth=0, label=literal(cause))
-        panel.fill_between(first.ages, top, 1, step=step, color=GREY, alpha=0.15, linewidth=0, label="none yet")
+        if rest:
+            panel.fill_between(first.ages, top, 1, step=step, color=GREY, alpha=0.15, linewidth=0, label=rest)
         condition = f", given age {first.given:.4g}" if first.given else ""
         panel.set(xlabel=literal(first.time_name), ylabel=f"Share of units{condition}", ylim=(0, 1))
         panel.margins(x=0)
         set_title(panel, first.curves[row].label or title, first.assumed)
-    grid[0].legend(frameon=False, fontsize="small", loc="upper left", reverse=True)
+    grid[0].legend(frameon=not rest, fontsize="small", loc="upper left", reverse=True)
     return one_or_array(grid)
