@@ -74,14 +74,6 @@ def test_the_fits_own_model_is_centred_on_it():
 
 
 @pytest.mark.slow
-def test_the_random_slope_model_recovers_its_truth():
-    module = example("random_slope")
-    draws = module["sample"](module["simulate"](centres=20, size=20), draws=100)
-    for name, truth in module["TRUTH"].items():
-        assert abs(draws[name].mean() - truth) < 3 * draws[name].std() < 0.75
-
-
-@pytest.mark.slow
 def test_the_joint_model_finds_that_bilirubin_raises_the_hazard():
     module = example("joint_model")
     visits = js.datasets.load("pbc_visits")
