@@ -92,11 +92,18 @@ class Pooled(Printed):
         return pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "p_value"])
 
     def effect(
-        self, column: str, values: Any, versus: Any, *, newdata: Any = None, level: float = 0.95
+        self,
+        column: str,
+        values: Any,
+        versus: Any,
+        *,
+        newdata: Any = None,
+        time: float | None = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """As for a fit, but `versus` must be given, since a typical value differs between the imputations."""
         with each_warning_once():
-            each = [fit.effect(column, values, versus, newdata=newdata, level=level) for fit in self._fits]
+            each = [fit.effect(column, values, versus, newdata=newdata, time=time, level=level) for fit in self._fits]
         return pd.DataFrame(pool_limits(np.array([table.T for table in each]), level, LOG).T, each[0].index, LIMITS)
 
     def band(
