@@ -17,7 +17,7 @@ from jaxsurv.core.regression.kernels import Block, Kernel, PreparedRows, Regress
 from jaxsurv.core.regression.predictors import Layout, LinearModel
 from jaxsurv.errors import DataError
 from jaxsurv.fit.scaling import Scaling, inner_rows, log_jacobians, padded_rows, row_scores
-from jaxsurv.fit.terms import SHRINK, Term
+from jaxsurv.fit.term import SHRINK, Term
 from jaxsurv.fit.variance import inverse, sandwich_filling
 from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import (
