@@ -8,7 +8,7 @@ from jaxsurv.core.regression.predictors import WALK_TERMS, Layout, LinearModel
 from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.errors import first_few
 from jaxsurv.fit.scaling import Scaling, ridges
-from jaxsurv.fit.term import NEVER_ZERO, SHRINK, Term  # noqa: F401
+from jaxsurv.fit.term import NEVER_ZERO, Term
 from jaxsurv.fit.variance import inverse, symmetric_eigen
 from jaxsurv.formula.cautions import levels_of
 from jaxsurv.formula.response import TIE
