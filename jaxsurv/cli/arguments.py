@@ -186,6 +186,7 @@ def _report(sub: _Parser) -> None:
         "--by", nargs="+", action="extend", metavar="COLUMN", help="groups or measurements, such as the make"
     )
     sub.add_argument("--length", metavar="COLUMN", help="the units' lengths, for rates and a renewal list")
+    sub.add_argument("--length-unit", metavar="UNIT", help="m, km, ft or mi (default: as the column's name ends)")
     sub.add_argument("--horizons", **_NUMBERS, metavar="H", help="the ends of periods (default: up to 10 years)")
     sub.add_argument("--planned-cost", type=float, metavar="COST", help="the cost of replacing a working unit")
     sub.add_argument("--failure-cost", type=float, metavar="COST", help="the whole cost of a failure")
@@ -255,9 +256,10 @@ def _add_dates(sub: _Parser) -> None:
 
 
 def _add_log(sub: _Parser) -> None:
-    log = sub.add_argument_group("a log of repairs, which shares the column --id with the register")
+    log = sub.add_argument_group("a log of repairs, which is matched to the register by --id")
     log.add_argument("--events", metavar="FILE", help="the log: a row for each failure that was repaired")
     log.add_argument("--event-date", metavar="COLUMN", help="its dates")
+    log.add_argument("--event-id", metavar="COLUMN", help="its units' identifiers, if not named like --id")
     log.add_argument("--events-sheet", metavar="SHEET", help="its worksheet, if several hold data")
 
 

@@ -103,7 +103,7 @@ def read_ages(options: Namespace, files: Input) -> FileTable:
 def read_chart(options: Namespace, files: Input) -> FileTable:
     refuse_flags(
         options,
-        [*(name for name in DATES if name != "end"), "events", "event_date", "id"],
+        [*(name for name in DATES if name != "end"), "events", "event_date", "event_id", "id"],
         "does not go with --returns",
     )
     source = files.read(options.file, options)
@@ -118,9 +118,9 @@ def refuse_flags(options: Namespace, names: Iterable[str], reason: str) -> None:
 
 
 def _log_options(options: Namespace, files: Input) -> dict[str, Any]:
-    """The arguments `id`, `events` and `event_date`, with the log read."""
-    events = with_codes_spelt(files.read_log(options), options.id) if options.events else None
-    return {"id": options.id, "events": events, "event_date": options.event_date}
+    """The arguments `id`, `events`, `event_date` and `event_id`, with the log read."""
+    events = with_codes_spelt(files.read_log(options), options.event_id or options.id) if options.events else None
+    return {"id": options.id, "events": events, "event_date": options.event_date, "event_id": options.event_id}
 
 
 def with_codes_spelt(table: FileTable, name: str | None) -> pd.DataFrame:

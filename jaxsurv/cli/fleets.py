@@ -1,7 +1,9 @@
 """The subcommands for fleets: `ages`, `forecast`, `report` and `demonstration`."""
 
+import re
 import textwrap
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +25,9 @@ from jaxsurv.cli.files import (
     write,
 )
 from jaxsurv.cli.steps import check_outputs, column_or_number, fit_model, has_causes, write_figure
-from jaxsurv.errors import DataError, require_choice
+from jaxsurv.errors import DataError, heard, require_choice, warn
+from jaxsurv.files.findings import without_columns
+from jaxsurv.files.reading import FileTable
 from jaxsurv.files.writing import passed_through, require_writable
 from jaxsurv.parts import parts_of
 from jaxsurv.plotting.style import Axes
@@ -148,20 +152,20 @@ def report(options: Namespace, files: Input) -> None:
     check_outputs(options, options.output, options.workbook)
     require_choice("The ending of --output", Path(options.output).suffix.lower(), (".html", ".htm"))
     require_choice("The ending of --workbook", Path(options.workbook or "a.xlsx").suffix.lower(), (".xlsx",))
-    names = ["by", "id", "weights", "length", "horizons", "planned_cost", "failure_cost", "level", "seed"]
-    chosen = {name: getattr(options, name) for name in names}
+    passed = "by id weights length length_unit horizons planned_cost failure_cost level seed"
+    chosen = {name: getattr(options, name) for name in passed.split()}
     chosen["until"] = options.warranty if options.until is None else options.until
     if options.returns:
         table = read_chart(options, files)
     else:
         refuse_flags(options, ["shipped", "warranty", "period"], "needs --returns")
-        tables = [files.read(options.file, options)]
+        names = [options.id, options.weights, options.length, *(options.by or [])]
+        names += [getattr(options, name) for name in ("installed", "failed", "removed", "reason", "start", "end")]
+        table = _read_used(lambda: files.read(options.file, options), names, options.formula)
+        chosen |= {name: getattr(options, name) for name in (*DATES, "event_date", "event_id")}
         if options.events:
-            tables.append(files.read_log(options))
-        table, *log = (replace(each, frame=with_codes_spelt(each, options.id)) for each in tables)
-        chosen |= {name: getattr(options, name) for name in (*DATES, "event_date")} | {
-            "events": log[0] if log else None
-        }
+            names = [options.event_id or options.id, options.event_date]
+            chosen["events"] = _read_used(lambda: files.read_log(options), names)
     title = options.title or f"Reliability of {Path(options.file).stem.replace('_', ' ')}"
     page = js.report(table, options.formula, **chosen, title=title, progress=not options.quiet)
     paths = list(filter(None, (options.output, options.workbook)))
@@ -170,6 +174,22 @@ def report(options: Namespace, files: Input) -> None:
     if options.reason and "Reason" in page.tables["Read"]:
         print_account(page.tables["Read"])
     print(*(textwrap.fill(text, 100) for text in page.findings), f"Wrote {' and '.join(paths)}.", sep="\n\n")
+
+
+def _read_used(read: Callable[[], FileTable], names: list[str | None], formula: str | None = None) -> FileTable:
+    """Read a table, with no word of the columns that neither `names` nor the formula use. The id is named first."""
+    with heard() as doubts:
+        table = read()
+    columns = table.frame.columns
+    used = {str(label) for name in filter(None, [*names, "in_service"]) for label in matching_columns(columns, name)}
+    if formula:
+        has_dot = re.search(r"(?<![\w.])\.(?!\w)", formula)
+        letters = re.sub(r"[\W_]", "", formula).casefold()
+        used |= {str(name) for name in columns if has_dot or re.sub(r"[\W_]", "", str(name)).casefold() in letters}
+    for doubt in without_columns(doubts, map(str, columns), used):
+        warn(doubt)
+    notes = without_columns(table.notes, map(str, columns), used)
+    return replace(table, frame=with_codes_spelt(table, names[0]), notes=notes)
 
 
 def demonstration(options: Namespace, files: Input) -> None:

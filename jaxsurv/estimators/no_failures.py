@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammainccinv
 
 from jaxsurv import caps
 from jaxsurv.curves.family import CurveFamily, Target
@@ -53,11 +54,17 @@ class _PowerCurves(SearchedCurves):
             return np.where(self.rate > 0, self.rate * slope, 0)
 
 
+@dataclass(frozen=True)
 class _OneLimit:
-    """Every prediction lies between its values at no failures and at the most that can be expected."""
+    """Every prediction lies between its values at no failures and at the most that can be expected.
+
+    That most is exact after any number of `failures`, and the report asks for it after one or two as well.
+    """
+
+    failures: float
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        ends = target.values(np.array([[0.0], [-np.log((1 - level) / 2)]]))
+        ends = target.values(np.array([[0.0], [gammainccinv(self.failures + 1, (1 - level) / 2)]]))
         return np.concatenate([ends[:1], np.sort(ends, axis=0)])
 
     def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
@@ -66,7 +73,7 @@ class _OneLimit:
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         """Their quantiles are the upper limits."""
         shares = (generator(seed).permutation(count) + 0.5) / count
-        return -np.log(shares)[:, None]
+        return gammainccinv(self.failures + 1, shares)[:, None]
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         return 2
@@ -101,17 +108,18 @@ class NoFailuresFit(Fit[NoFailuresRecord]):
 
     def _assemble(self) -> Parts:
         sample, shape = self._record
-        unit = float(sample.lower.max())
+        unit = float(sample.last.max())
         unscaled = _PowerCurves(np.ones(1), shape, unit).between(sample.entry, sample.lower)
         offsets = sample.covariates.offset(sample.x)
-        exposure = sample.weights @ (unscaled * np.exp(shape * (offsets.min() - offsets)))
+        exposure = max(sample.weights @ (unscaled * np.exp(shape * (offsets.min() - offsets))), 1e-100)
 
         def curves(estimates: np.ndarray, x: np.ndarray) -> _PowerCurves:
             rates = estimates * np.exp(shape * (offsets.min() - sample.covariates.offset(x))) / exposure
             return _PowerCurves(rates[..., None], shape, unit)
 
         family = CurveFamily("Parametric AFT", curves, has_hazard=True, starts_at_entry=False)
-        return Parts(sample.study, np.zeros((1, 1)), family, _OneLimit(), FittedRows(sample, _refuse_refit))
+        limit = _OneLimit(sample.weights @ sample.failed)
+        return Parts(sample.study, np.zeros((1, 1)), family, limit, FittedRows(sample, _refuse_refit))
 
 
 def _refuse_refit(*_: object) -> NoReturn:

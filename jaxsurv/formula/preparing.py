@@ -227,6 +227,7 @@ def _merge(
         notes=rows.notes,
         time_name=response.time_name,
         in_service=rows.in_service,
+        ages_now=rows.ages_now,
         causes=causes,
         subject_labels=subject_labels,
         **{name: None if values is None else values[first] for name, values in apart.items()},

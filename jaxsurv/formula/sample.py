@@ -97,6 +97,7 @@ class Sample:
         time_name: The name of the time, for an axis.
         clusters: Each distinct row's cluster, numbered from 0, if the formula has `cluster()`.
         in_service: The data's column of that name, for the rows that were used, if it holds booleans.
+        ages_now: For a chart of returns, the age of each of those rows' lots. `in_service` then marks those at risk.
         causes: The labels of the competing causes, if there are any.
         cause: With `censored=`, each distinct row's position among them: -1 if censored, -2 if unknown.
         subjects: With `id=`, each distinct row's position among the `subject_labels`.
@@ -123,6 +124,7 @@ class Sample:
     time_name: str = "Time"
     clusters: np.ndarray | None = None
     in_service: np.ndarray | None = None
+    ages_now: np.ndarray | None = None
     causes: list[Any] = field(default_factory=list)
     cause: np.ndarray | None = None
     subjects: np.ndarray | None = None
@@ -174,6 +176,7 @@ class Sample:
             positions=number[self.positions[used]],
             row_weights=self.row_weights[used],
             in_service=None if self.in_service is None else self.in_service[used],
+            ages_now=None if self.ages_now is None else self.ages_now[used],
             clusters=None if self.clusters is None else np.unique(self.clusters[rows], return_inverse=True)[1],
         )
 

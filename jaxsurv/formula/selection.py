@@ -158,11 +158,12 @@ class Selection:
     """The usable rows of a table.
 
     Attributes:
-        keep: Whether each row of the table is used. The next four are of those rows.
+        keep: Whether each row of the table is used. The next five are of those rows.
         response: The validated lifetimes.
         weights: The rows' weights.
         cause: The labels of competing causes, if there are any.
         in_service: The table's column of that name, if it holds booleans. With `id=` it marks only last spells.
+        ages_now: For a chart of returns, the age of each row's lot, which may be past the last that was recorded.
         left_out: The labels of the rows that are left out, by reason.
         columns: The columns that the response reads.
     """
@@ -172,6 +173,7 @@ class Selection:
     weights: np.ndarray
     cause: pd.Series | None
     in_service: np.ndarray | None
+    ages_now: np.ndarray | None
     left_out: dict[str, pd.Index]
     columns: list[str]
 
@@ -207,6 +209,9 @@ class Selection:
         if response.truncation is not None:
             absent |= np.isnan(response.truncation)
         in_service = _in_service(frame)
+        ages_now = None
+        if is_chart(frame) and response.subject is None and np.array_equal(response.lower, frame["lower"]):
+            in_service, ages_now = frame["at_risk"].to_numpy() > 0, frame["age"].to_numpy(float)
         is_redundant = np.zeros(len(frame), bool)
         if response.subject is not None:
             absent |= response.subject.isna().to_numpy()
@@ -228,6 +233,7 @@ class Selection:
             row_weights[keep],
             None if cause is None else cause[keep],
             None if in_service is None else in_service[keep],
+            None if ages_now is None else ages_now[keep],
             {why: rows for why, rows in left_out.items() if len(rows)},
             [*columns, weights] if isinstance(weights, str) else columns,
         )
@@ -286,6 +292,11 @@ def _truncated(response: Response, faults: Faults) -> Response:
         )
     truncation = np.maximum(response.truncation, response.lower)
     return replace(response, upper=np.minimum(response.upper, truncation), truncation=truncation)
+
+
+def is_chart(frame: pd.DataFrame) -> bool:
+    """Whether the table is one that `ages_from_returns` made."""
+    return {"lot", "lower", "upper", "count", IN_SERVICE, "age", "at_risk"} <= set(frame.columns)
 
 
 def _in_service(frame: pd.DataFrame) -> np.ndarray | None:

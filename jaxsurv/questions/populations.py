@@ -39,7 +39,10 @@ def own_units(
     """The fit's units that are still in service, the group of each, and notes on those that are not counted."""
     parts.require_all_rows("forecast for its own rows")
     parts.refuse_average("forecast for the fitted rows")
+    if np.ndim(until) or isinstance(until, str):
+        raise DataError("For the fit's own units, until is one age. With newdata and given, each can have its own.")
     sample, labels = parts.sample, parts.sample.labels
+    ages = sample.last[sample.positions]
     alive = working = ~sample.failed[sample.positions]
     notes = [f"{note} They are not in this forecast either." for note in sample.notes if note.startswith("Left out")]
     if sample.subjects is not None and sample.subject_labels is not None and sample.in_service is not None:
@@ -47,6 +50,11 @@ def own_units(
         labels = sample.subject_labels[sample.subjects[sample.positions]]
         if gone := len(sample.subject_labels) - alive.sum():
             notes.insert(0, f"{gone:,} of the {len(sample.subject_labels):,} subjects are no longer in service.")
+    elif sample.in_service is not None and sample.ages_now is not None:
+        ages = sample.ages_now
+        alive = working & (sample.in_service | (ages < (until or 0)))
+        if gone := sample.row_weights @ (working & ~alive):
+            notes.insert(0, f"Only the lots that are still covered are counted, and not the {gone:,.6g} older units.")
     elif sample.in_service is not None:
         alive = working & sample.in_service
         gone = sample.row_weights @ (working & ~alive)
@@ -58,10 +66,8 @@ def own_units(
             "service. If they are spells, say whose, as in Surv(start, stop, event, id=unit)."
         )
         warn(notes[-1])
-    if np.ndim(until) or isinstance(until, str):
-        raise DataError("For the fit's own units, until is one age. With newdata and given, each can have its own.")
     rows = sample.positions[alive]
-    units = Query("incidence", spans, sample.x[rows], sample.last[rows], labels[alive], True)
+    units = Query("incidence", spans, sample.x[rows], ages[alive], labels[alive], True)
     groups = None if by is None else _fitted_groups(sample, by, labels)[alive]
     return _fleet(units, sample.row_weights[alive], until, pd.DataFrame(index=units.labels)), groups, notes
 

@@ -37,6 +37,8 @@ class Register:
         notes: Sentences on what was left out or doubtful.
         age_at_end: For each row of `fleet`, its unit's age at `end`; None if the units have ends of their own.
         rows: For each row of `fleet`, its unit's position in the register.
+        events_left_out: The log's, by their positions: `why`, and whether each `is_inside` the window.
+        year: Its length in the unit of the ages.
     """
 
     fleet: pd.DataFrame
@@ -46,6 +48,8 @@ class Register:
     notes: list[str]
     age_at_end: pd.Series | None
     rows: np.ndarray
+    events_left_out: pd.DataFrame
+    year: float
 
 
 def ages_from_dates(
@@ -63,6 +67,7 @@ def ages_from_dates(
     id: str | None = None,
     events: Any = None,
     event_date: str | None = None,
+    event_id: str | None = None,
 ) -> pd.DataFrame:
     """Add the columns `entry`, `exit` and `event` to a register, for `Surv(exit, event, entry=entry)`.
 
@@ -89,9 +94,10 @@ def ages_from_dates(
         failures: The reasons that are failures. Letter case, spaces and signs between words do not matter.
         unit: The unit of the ages: "years" (of 365.25 days), "months", "weeks", "days" or "hours".
         day_first: How to read 01/02/2020. It is needed only if no date in the register settles that.
-        id: The column of the units' identifiers, which are checked for repeats. The log has it too.
+        id: The column of the units' identifiers, which are checked for repeats.
         events: The log of the failures that were repaired: a table with one row for each.
         event_date: The log's column of dates.
+        event_id: The log's column of the units' identifiers, if it is not named like `id`.
     """
     return read_register(
         data,
@@ -107,6 +113,7 @@ def ages_from_dates(
         id=id,
         events=events,
         event_date=event_date,
+        event_id=event_id,
     ).fleet
 
 
@@ -125,6 +132,7 @@ def read_register(
     id: str | None = None,
     events: Any = None,
     event_date: str | None = None,
+    event_id: str | None = None,
 ) -> Register:
     """`ages_from_dates`, with the account of what was read and left out."""
     require_choice("unit", unit, _SECONDS)
@@ -136,6 +144,8 @@ def read_register(
         )
     if (events is None) != (event_date is None) or (events is not None and id is None):
         raise DataError("A log of repairs needs the options events, event_date and id together.")
+    if event_id is not None and events is None:
+        raise DataError("event_id names a column of the log of repairs, so it needs the option events.")
     names_no_failures = failed is None and reason is None and events is None
     if names_no_failures or (failures is not None and reason is None) or (reason and not removed):
         raise DataError(
@@ -154,7 +164,7 @@ def read_register(
     written = [Written(n or "", frame[find_column(frame, n)] if n else nothing, role) for role, n in roles.items()]
     written += [read_bound(start, "start", frame), read_bound(end, "end", frame)]
     if events is not None:
-        logged_ids, logged = _log_columns(as_frame(events), str(id), str(event_date))
+        logged_ids, logged = _log_columns(as_frame(events), str(event_id or id), str(event_date))
         units = find_units(ids, logged_ids, findings)
         written.append(logged)
     dates = read_dates(written, day_first, findings)
@@ -166,8 +176,9 @@ def read_register(
         findings.deliver()
 
     event = lives.failed | (lives.removed & reasons.is_failure)
+    left_out = pd.DataFrame({"why": np.zeros(0, object), "is_inside": np.zeros(0, bool)})
     if log is not None:
-        log = find_repairs(log, logged, lives, event, findings)
+        log, left_out = find_repairs(log, logged, lives, event, findings)
         check_reach(log, lives, start is not None, findings)
     lives, outside = _with_time_at_risk(lives, event, log, frame.index, findings)
     rows = np.flatnonzero(~outside)
@@ -188,14 +199,18 @@ def read_register(
     fleet = fleet if log is None else fleet.reset_index(drop=True)
     age_at_end = pd.Series(lives.age_at_end[rows] / _SECONDS[unit], fleet.index) if written[4].is_single else None
     account = _account(reasons, lives, event, outside)
-    return Register(fleet, list(new), renamed, account, findings.deliver(), age_at_end, rows)
+    notes = findings.deliver()
+    return Register(fleet, list(new), renamed, account, notes, age_at_end, rows, left_out, YEAR / _SECONDS[unit])
 
 
 def _log_columns(log: pd.DataFrame, id: str, event_date: str) -> tuple[pd.Series, Written]:
     try:
         return log[find_column(log, id)], Written(event_date, log[find_column(log, event_date)], "logged")
     except DataError as error:
-        raise DataError(f"The log needs the columns {id} and {event_date}. {error}") from None
+        raise DataError(
+            f"The log needs the columns {id} and {event_date}. {error} If the log has its own name for the units' "
+            "identifiers, give that as the option event_id."
+        ) from None
 
 
 def _with_time_at_risk(

@@ -53,18 +53,18 @@ def find_units(ids: pd.Series, logged: pd.Series, findings: Findings) -> np.ndar
     rows = np.flatnonzero((units >= 0) & (exact < 0))
     if len(rows):
         findings.doubts.append(
-            f"{ids.name} differs from the register's by type, case, spaces or leading zeros in "
+            f"{logged.name} differs from the register's by type, case, spaces or leading zeros in "
             f"{name_rows(logged.index[rows])}{IN_LOG}. Those events count: {_cells(logged.iloc[rows[:1]])} was taken "
             f"for {_cells(ids.iloc[units[rows[:1]]])}."
         )
     if len(logged) and not np.isin(logged_keys, keys[keys != ""]).any():
         findings.faults.append(
-            f"No {ids.name} of the log is in the register. The log has {_cells(logged)}, and the register "
+            f"No {logged.name} of the log is in the register. The log has {_cells(logged)}, and the register "
             f"{_cells(ids)}. Write them alike."
         )
     elif (lost := units < 0).any():
         findings.doubts.append(
-            f"Left out {lost.sum():,} of the {len(logged):,} events, whose {ids.name} names no one unit of the "
+            f"Left out {lost.sum():,} of the {len(logged):,} events, whose {logged.name} names no one unit of the "
             f"register: {_cells(logged[lost])} ({name_rows(logged.index[lost])}{IN_LOG}). If those units were "
             "removed, add them to the register, or it will flatter the fleet."
         )
@@ -132,8 +132,13 @@ def _key(value: object) -> str:
     return _PUNCTUATION.sub("", _spelling(value).casefold().replace(" ", ""))
 
 
-def find_repairs(log: Log, written: Written, lives: Lives, ends_in_failure: np.ndarray, findings: Findings) -> Log:
-    """The events that befell a unit under watch, which then went on. The others are reported, each with its reason."""
+def find_repairs(
+    log: Log, written: Written, lives: Lives, ends_in_failure: np.ndarray, findings: Findings
+) -> tuple[Log, pd.DataFrame]:
+    """The events that befell a unit under watch, which then went on; and those that are left out.
+
+    Each of the latter has its position in the log, `why` it is left out, and whether it `is_inside` the window.
+    """
     dates, units = log
     reasons = {
         "without a date": np.isnan(dates.seconds),
@@ -153,6 +158,11 @@ def find_repairs(log: Log, written: Written, lives: Lives, ends_in_failure: np.n
         kept = kept & ~rows
     if parts:
         findings.doubts.append(f"Left out some of the {len(units):,} events: {'; '.join(parts)}.")
+    why = np.select([units < 0, *reasons.values()], ["of no one unit of the register", *reasons], "")
+    is_outside = np.char.find(why, "window") >= 0
+    is_outside |= precedes(dates, np.fmin.reduce(lives.born + lives.entry, initial=np.inf))
+    is_outside |= dates.seconds > np.fmax.reduce(lives.watched_to, initial=-np.inf)
+    left_out = pd.DataFrame({"why": why, "is_inside": ~is_outside})[~kept]
 
     rows = np.flatnonzero(kept & ends_in_failure[units] & ~precedes(dates, lives.gone_from[units]))
     rows = rows[np.argsort(-dates.seconds[rows], kind="stable")]
@@ -171,7 +181,7 @@ def find_repairs(log: Log, written: Written, lives: Lives, ends_in_failure: np.n
             "twice."
         )
     findings.notes.append(f"{kept.sum():,} of the log's {len(units):,} events count as repairs.")
-    return log.take(kept)
+    return log.take(kept), left_out
 
 
 def check_reach(repairs: Log, lives: Lives, has_start: bool, findings: Findings) -> None:

@@ -16,6 +16,7 @@ from jaxsurv.results.forecast import Forecast
 
 SHOWN = 15
 _WORST = 0.05  # the share of the length that a finding is about
+_STUBS = 0.1  # the share of the length that lies in units too short to be a job by themselves
 _STANDS_OUT = 1.5  # times the mean risk
 _WORTH_IT = 0.05  # the least saving that is advised
 
@@ -33,8 +34,8 @@ def most_at_risk(models: Models, forecast: Forecast, plan: Plan) -> Section:
     is_top = expected >= expected.iloc[0] * (1 - 1e-9)
     ids = table.iloc[:3, 0].astype(str).drop_duplicates()
     kind = ""
-    if study.id_name == "Row":
-        kind = "rows "
+    if study.id_name in ("Row", "Line"):
+        kind = f"{study.id_name.lower()}s "
     elif ids.str.isdigit().all():
         kind = f"{study.id_name} "
     risk = f"can expect {about(expected.iloc[0])} failures in {plan.ahead}"
@@ -55,8 +56,15 @@ def by_rate(study: Study, forecast: Forecast) -> pd.DataFrame:
     """The rows from the most failures for their length to the least: `expected` and `length` in all, and `running`."""
     units = forecast.ranking["units"]
     rows = pd.DataFrame({"expected": expected_of(forecast), "length": study.covariates.lengths[units.index]})
-    rows = rows.mul(units, axis=0).iloc[np.argsort(-rows["expected"] / rows["length"], kind="stable")]
+    rates = rows["expected"] / rows["length"].clip(lower=_shortest_job(study))
+    rows = rows.mul(units, axis=0).iloc[np.argsort(-rates, kind="stable")]
     return rows.assign(running=rows["length"].cumsum())
+
+
+def _shortest_job(study: Study) -> float:
+    """The length that a shorter unit is ranked by, since any renewal has a fixed cost."""
+    lengths = study.covariates.lengths[study.serving.index]
+    return float(np.quantile(lengths, _STUBS, weights=lengths * study.serving["weight"], method="inverted_cdf"))
 
 
 def worst(rows: pd.DataFrame) -> pd.DataFrame:
@@ -71,7 +79,8 @@ def renewal_list(models: Models, forecast: Forecast, plan: Plan) -> Section:
     table = unit_table(study, rows.index, plan)
     table[study.covariates.length] = study.covariates.table[study.covariates.length]
     table[f"Failures in {plan.span(plan.horizons[-1])}"] = rows["expected"]
-    table[plan.rate(unit).capitalize()] = rows["expected"] / rows["length"] / plan.horizons[-1]
+    factor, per = plan.rate(unit, study.rate)
+    table[per.capitalize()] = factor * rows["expected"] / rows["length"] / plan.horizons[-1]
     table[length_heading("Running length", unit)] = rows["running"]
     table["Running share of failures"] = shares
     first = worst(rows)
@@ -86,6 +95,13 @@ def renewal_list(models: Models, forecast: Forecast, plan: Plan) -> Section:
         f"The units by the failures to expect in {plan.ahead} for their length. Go down the list until the running "
         f"length uses up the budget. {_basis(study)}"
     )
+    lengths = study.covariates.lengths[rows.index]
+    if lengths.min() < (shortest := _shortest_job(study)):
+        written = study.covariates.table[study.covariates.length][(lengths == shortest).idxmax()]
+        opening += (
+            f" Any renewal has a fixed cost, so a unit whose {study.covariates.length} is under {number(written)} is "
+            "ranked as if it were that long."
+        )
     return Section(
         "Renewal list", [opening, PageTable("Units", table, "", ("Running share of failures",), SHOWN)], [finding]
     )
@@ -158,7 +174,7 @@ def replacement(models: Models, plan: Plan) -> Section:
         pd.DataFrame(table),
         caption,
         ("Saving",),
-        most={"Best age": (1 if study.is_repaired else FAR) * last},
+        most={"Best age": (1 if study.is_repaired else FAR) * models.groups["last"].to_numpy()},
     )
     blocks: list[Block] = [opening, figures, shown]
     small = f"no age within the records saves as much as {percent(_WORTH_IT)}"

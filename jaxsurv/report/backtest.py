@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxsurv.report.advice import by_rate, worst
 from jaxsurv.report.figures import draw_periods, picture
-from jaxsurv.report.models import choose_terms, fit_models
+from jaxsurv.report.models import fit_models, with_groups
 from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
 from jaxsurv.report.plan import Plan, about, count, number, percent
 from jaxsurv.report.study import Study
@@ -25,12 +25,15 @@ def backtest(study: Study, plan: Plan) -> Section:
     if not len(horizons):
         return Section(_TITLE, [f"The records cover {plan.span(recorded)}, which is too short for a back-test."])
     lag = horizons[-1]
-    quiet = replace(plan, progress=False)
+    # A chart may have fewer columns than its warranty has months, and says nothing of the ages past them.
+    watched = study.last_age if "age_in_service" in study.rows and plan.until else np.inf
+    is_cut = watched < (plan.until or 0) and (study.rows["age_at_end"] > watched).any()
+    plan = replace(plan, progress=False, until=watched if is_cut else plan.until)
     past = study.earlier(lag)
-    models = choose_terms(past, quiet, [])
+    models = with_groups(past, [])
     for name in ("spline", "Weibull"):
         if not models.fits:
-            models = fit_models(models, [name], quiet)[0]
+            models = fit_models(models, [name], plan)[0]
     if not models.fits or not past.in_service:
         known = f"{count(past.failures, 'failure')} and {count(past.in_service, 'unit')} in service"
         return Section(_TITLE, [f"{plan.span(lag)} before their end the records had {known}: too few for a back-test."])
@@ -49,6 +52,9 @@ def backtest(study: Study, plan: Plan) -> Section:
         f"{number(upper)}). The records show {number(seen.sum())}, "
         f"{'which is within the range' if holds else 'so the forecast above may miss its range too'}."
     )
+    if len(horizons) > 1:
+        within = ((forecast.periods["lower"] <= seen) & (seen <= forecast.periods["upper"])).sum()
+        finding += f" Period by period, the range held in {within} of {len(seen)}."
     if study.covariates.length and seen.sum():
         rows = by_rate(past, forecast)
         first = worst(rows)
@@ -59,6 +65,8 @@ def backtest(study: Study, plan: Plan) -> Section:
         f"The {models.name} model was fitted to the records as they stood {plan.span(lag)} before their end, with "
         f"{count(past.failures, 'failure')}. It then forecast for the {count(past.in_service, 'unit')} in service."
     )
+    if is_cut:
+        opening += f" Only failures up to the age of {plan.span(watched)} are compared, since the chart ends there."
     units = study.units
     has_left = np.isinf(units["upper"]) & ~units["in_service"] & (units["age"] < (plan.until or np.inf))
     if removed := units["weight"] @ (has_left & study.subjects[units.index].isin(followed)):

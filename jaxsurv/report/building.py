@@ -11,18 +11,19 @@ from numpy.typing import ArrayLike
 from jaxsurv import caps
 from jaxsurv.errors import DataError
 from jaxsurv.files.reading import FileTable
+from jaxsurv.formula.selection import is_chart
 from jaxsurv.limits.general import generator
 from jaxsurv.questions.replacement import Costs
-from jaxsurv.report import lives, outlook, sparse
+from jaxsurv.report import lives, outlook, sparse, used
 from jaxsurv.report.advice import most_at_risk, renewal_list, replacement
 from jaxsurv.report.backtest import backtest
-from jaxsurv.report.figures import fleet_pictures
-from jaxsurv.report.lives import differences, rates
-from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, choose_terms, fit_models, noting
+from jaxsurv.report.differences import differences
+from jaxsurv.report.lives import rates
+from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, fit_models, noting, with_groups
 from jaxsurv.report.outlook import by_mode, has_modes
-from jaxsurv.report.page import PageTable, Report, Section, render
-from jaxsurv.report.plan import Plan, closing_year, count, first_sentence, number, read_horizons, usual_horizons
-from jaxsurv.report.study import Study, is_chart, read_study, recorded_until
+from jaxsurv.report.page import Report, Section, render
+from jaxsurv.report.plan import Plan, closing_year, count, first_sentence, read_horizons, usual_horizons
+from jaxsurv.report.study import Study, read_study, recorded_until
 from jaxsurv.runtime.process import on_terminal
 from jaxsurv.tables.frames import as_frame
 
@@ -42,8 +43,10 @@ def report(
     day_first: bool | None = None,
     events: Any = None,
     event_date: str | None = None,
+    event_id: str | None = None,
     by: str | list[str] | None = None,
     length: str | None = None,
+    length_unit: str | None = None,
     id: str | None = None,
     weights: str | None = None,
     horizons: ArrayLike | None = None,
@@ -57,7 +60,7 @@ def report(
 ) -> Report:
     """Analyse a fleet, and write it up as one page that needs no network. Its `save` writes the page or a workbook.
 
-    A register of dates takes the arguments of `ages_from_dates`, from `installed` to `event_date`. A table that already
+    A register of dates takes the arguments of `ages_from_dates`, from `installed` to `event_id`. A table that already
     holds ages takes a formula in their place, and one from `ages_from_returns` needs neither.
 
     Args:
@@ -72,10 +75,12 @@ def report(
         failures: The reasons that are failures.
         unit: The unit of ages and horizons: "years" by default for dates. With a formula it is only a label.
         day_first: How to read 01/02/2020.
-        events: The log of the failures that were repaired. It shares the column `id` with the register.
+        events: The log of the failures that were repaired. It is matched to the register by `id`.
         event_date: The log's column of dates.
+        event_id: The log's column of the units' identifiers, if it is not named like `id`.
         by: The columns of groups or of measurements that failures may depend on, if the formula names none.
         length: The column of the units' lengths. It adds rates for each unit of length, and a renewal list.
+        length_unit: Their unit: "m", "km", "ft" or "mi". By default it is the ending of that column's name, if any.
         id: The column of the units' identifiers; by default the table's index.
         weights: The column that says how many units each row stands for.
         horizons: The ends of the forecast's periods, as lengths of time from now. By default up to ten years.
@@ -92,7 +97,8 @@ def report(
         raise DataError("report takes the table first, and then any formula. js.read_table reads a file.")
     table, log = _as_table(data), None if events is None else _as_table(events)
     columns = {"installed": installed, "failed": failed, "removed": removed, "reason": reason, "event_date": event_date}
-    given = columns | {"failures": failures, "start": start, "end": end, "day_first": day_first, "events": log}
+    given = columns | {"failures": failures, "start": start, "end": end, "day_first": day_first}
+    given |= {"events": log, "event_id": event_id}
     dates = {name: value for name, value in given.items() if value is not None}
     if (dates or not (formula or is_chart(table.frame))) and (installed is None or end is None):
         raise DataError("A report needs a formula, or the register's dates: at least installed and end.")
@@ -111,22 +117,25 @@ def report(
     by = [by] if isinstance(by, str) else list(by or [])
     if dates:
         dates["unit"] = unit
-    study = read_study(table, formula, dates, log, by=by, id=id, weights=weights, length=length)
+    lengths = {"length": length, "length_unit": length_unit}
+    study = read_study(table, formula, dates, log, by=by, id=id, weights=weights, until=until, **lengths)
     if spans is None:
         spans = usual_horizons(study.last_age, unit, study.is_whole, (until or np.inf) - study.serving["age"].min())
     shows = on_terminal() if progress is None else progress
     plan = Plan(spans, until, unit, closing_year(end, unit), costs, level, seed, shows)
     cautions: list[str] = []
     sections, findings = _analyse(study, plan, cautions)
-    findings += _beside(study.cautions)
+    checks = used.to_check(study, len(table.lines) > 0)
+    findings = [*study.alarms, *findings[:1], *checks.findings, *findings[1:]]
+    sections += [checks] if checks.title else []
     if cautions:
-        sections.append(Section("Cautions", [tuple(cautions)]))
+        sections.append(Section("Cautions", [tuple(map(study.renumber, cautions))]))
 
     plan.announce("Writing the page")
     closed = f" · records to {end}" if end is not None and "age_at_end" in study.rows else ""
     subtitle = f"{count(study.units['weight'].sum(), 'unit')} · {count(study.failures, 'failure')}{closed}"
     footer = f"Made with jaxsurv. Ranges and limits are at the {plan.percent} level."
-    return render(title, subtitle, study.alarms + findings, [_reading(study, plan), *sections], footer)
+    return render(title, subtitle, findings, [used.reading(study, plan), *sections], footer)
 
 
 def _as_table(data: Any) -> FileTable:
@@ -136,30 +145,16 @@ def _as_table(data: Any) -> FileTable:
     return FileTable(frame, frame)
 
 
-def _beside(cautions: list[str]) -> list[str]:
+def _beside(cautions: list[str], study: Study) -> list[str]:
     """Cautions as the opening has them. The page has them in full."""
-    return [f"Caution: {first_sentence(caution)}" for caution in cautions]
-
-
-def _reading(study: Study, plan: Plan) -> Section:
-    units, failures = study.units, count(study.failures, "failure")
-    if study.is_repaired:
-        failures += f" on {number(units['weight'] @ (units['failures'] > 0))} of them"
-    opening = (
-        f"The analysis uses {count(units['weight'].sum(), 'unit')}, with {failures}. {number(study.in_service)} are in "
-        "service. A unit that was taken out working counts for as long as it served."
-    )
-    if late := units["weight"] @ (units["entry"] > 0):
-        opening += f" The {number(late)} that were in service before the records began count from then on."
-    table = PageTable("Read", study.account.loc[:, (study.account != "").any()])
-    return Section("What was read", [opening, table, tuple(study.notes), fleet_pictures(study, plan)])
+    return [f"Caution: {first_sentence(study.renumber(caution))}" for caution in cautions]
 
 
 def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Section], list[str]]:
     """The sections, and their findings. The forecast's come first, with all that bears on it."""
     if study.failures < min(LEAST_FAILURES.values()):
         return _without_a_model(study, plan)
-    models, about_fits = fit_models(choose_terms(study, plan, cautions), list(ESTIMATORS), plan)
+    models, about_fits = fit_models(with_groups(study, cautions), list(ESTIMATORS), plan)
     cautions += [caution for about_fit in about_fits.values() for caution in about_fit]
     if not models.fits:
         return _without_a_model(study, plan)
@@ -172,7 +167,7 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
         with noting(about_step, f"The {topic}"):
             section = step()
         cautions.extend(about_step)
-        return replace(section, findings=section.findings + _beside(about_step))
+        return replace(section, findings=section.findings + _beside(about_step, study))
 
     forecast = None
     about_forecast: list[str] = []
@@ -206,7 +201,7 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
 
     idle = f"No unit is {'still covered' if len(study.serving) else 'in service'}, so there is nothing to forecast."
     opening = coming.findings if has_units else [idle]
-    opening = [*opening, *_beside(about_fits[models.name] + about_forecast), *tested.findings]
+    opening = [*opening, *_beside(about_fits[models.name] + about_forecast, study), *tested.findings]
     findings = [finding for section in (modes, units, ageing, effects, deciding) for finding in section.findings]
     sections = (drawn, ageing, effects, coming, modes, units, deciding, tested)
     return [section for section in sections if section.title], opening + findings

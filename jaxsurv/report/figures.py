@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
+from jaxsurv.curves.swing import Swing
 from jaxsurv.errors import library_warnings_ignored
 from jaxsurv.plotting.curves import Curve
 from jaxsurv.plotting.style import GREY, Axes, legend, literal
@@ -79,6 +80,19 @@ def draw_periods(ax: Axes, names: list[str], table: pd.DataFrame, plan: Plan, se
     ax.set_ylim(0, 1.25 * max(1, table.max(axis=None), 0 if seen is None else seen.max()))
     ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.legend(frameon=False, fontsize="small", ncols=3, loc="upper left")
+
+
+def draw_swing(ax: Axes, swing: Swing, plan: Plan) -> None:
+    """The failures of each past year, beside the model's."""
+    from matplotlib.ticker import MaxNLocator
+
+    places = (plan.last_year or -1) - np.arange(len(swing.observed))
+    ax.bar(places, swing.observed, 0.75, color="C3", alpha=0.5, label="what happened")
+    ax.plot(places, swing.expected, color="C0", label="the model")
+    ax.set_xlabel("Year" if plan.last_year else f"{plan.step_name(swing.step).capitalize()}s from now")
+    ax.set_ylim(0, 1.2 * max(swing.observed.max(), swing.expected.max()))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="upper left")
 
 
 def fleet_pictures(study: Study, plan: Plan) -> list[Figure]:

@@ -1,27 +1,28 @@
-"""How long units last that fail once, how often those fail that are repaired, and whether groups differ."""
+"""How long units last that fail once, and how often those fail that are repaired."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import gammainc, gammaincc, ndtri
 
 from jaxsurv.errors import unheard
+from jaxsurv.estimators.product_limit import kaplan_meier
+from jaxsurv.estimators.turnbull import turnbull
 from jaxsurv.parts import parts_of
 from jaxsurv.plotting.curves import Chart, Curve
 from jaxsurv.plotting.reliability import plot_probability
-from jaxsurv.questions.effects import LIMITS, columns_by_term
 from jaxsurv.report.figures import MOST_GROUPS, draw_models, draw_rates, picture
-from jaxsurv.report.models import ENOUGH, Models
+from jaxsurv.report.models import Models
 from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
-from jaxsurv.report.plan import FAR, NEAR, Plan, about, listed, number, p_value, percent
+from jaxsurv.report.plan import FAR, NEAR, Plan, about, listed, number, percent
 from jaxsurv.results.charts import chart, turnbull_overlay
 
 B_LIVES = {"B1": 0.01, "B10": 0.1, "B50": 0.5}
 _PANELS = 4
 _BANDS = 10
 _MOST_ROWS = 1000  # of a group, for which the model's mean is worked out
-_MOST_VALUES = 12
+_MISFIT = 1.1  # the ratio of the failures seen to those expected, from which a model's B-life is set aside
 
 
 def curves(models: Models, plan: Plan) -> Section:
@@ -82,31 +83,47 @@ def typical_unit(models: Models) -> str:
 
 
 def b_lives(models: Models, plan: Plan) -> Section:
-    """The Weibull's figures. If it fits badly, the B-lives are those of a better model."""
-    rows, last, names = models.profiles, models.study.last_age, models.for_new_units
-    best = "Weibull" if "Weibull" in names else next(iter(names), None)
-    table = {models.heading: rows.index, "Units": models.groups["units"], "Failures": models.groups["failures"]}
-    if best == "Weibull":
-        usual = models.fits[best].parameters(rows, level=plan.level)
+    """The Weibull's shape and scale if it fits, and the B-lives of the most flexible model that covers all ages."""
+    rows, last, groups = models.profiles, models.study.last_age, models.groups
+    best = next(iter(models.for_new_units), None)
+    table = {models.heading: rows.index, "Units": groups["units"], "Failures": groups["failures"]}
+    if "Weibull" in models.accepted:
+        usual = models.fits["Weibull"].parameters(rows, level=plan.level)
+        if models.ages_differ:  # the others have borrowed theirs
+            usual = usual.where(models.well_known, axis=0)
         table |= with_limits("Shape", usual.filter(like="shape")) | with_limits("Scale", usual.filter(like="scale"))
         opening = (
-            "A shape above 1 means wear, 1 means failures at random, and below 1 means early failures. The scale is "
-            "the age by which 63% have failed."
+            "A Weibull shape above 1 means wear, 1 means failures at random, and below 1 means early failures. The "
+            "scale is the age by which 63% have failed."
         )
         finding = trend(models, plan)
     else:
         opening = "No Weibull describes these records, so there is no one shape."
-        opening += f" The B-lives are the {best}'s." if best else " No unit was seen from new, so there are no B-lives."
         finding = f"No single Weibull fits these records.{_free_trend(models, plan)}"
+    if best != "Weibull":
+        follows = f" The B-lives are the {best}'s, which follows the records at each age."
+        opening += follows if best else " No unit was seen from new, so there are no B-lives."
     caption = ""
     if best:
         lives = np.array(models.fits[best].band("quantile", list(B_LIVES.values()), rows, level=plan.level))
+        for group, at in (misfits := np.argwhere(_misfits(models, best, lives[0], plan))):
+            lives[:, group, at] = _from_the_records(models, rows.index[group], list(B_LIVES.values())[at], plan)
+        if len(misfits):
+            named = [list(B_LIVES)[at] + models.whose([rows.index[group]]) for group, at in misfits]
+            opening += (
+                f" The {best} does not fit at {listed(named)}. The table has the records' own value there, for all "
+                "units of the group, or none if they do not show it."
+            )
         for at, name in enumerate(B_LIVES):
             table |= with_limits(name, lives[..., at])
         finding += _tenth(lives[..., 1], models, plan)
+        ends = f"age {number(last)}"
+        if models.factor:
+            table["Oldest"] = groups["last"]
+            ends = "each group's oldest age"
         caption = (
             f"Ages are in {plan.unit}, with {plan.percent} limits. B1, B10 and B50 are the ages by which 1%, 10% and "
-            f"50% have failed. The records end at age {number(last)}, and later ages are extrapolated."
+            f"50% have failed. The records end at {ends}, and later ages are extrapolated."
         )
         if typical := typical_unit(models):
             caption += f" Each row is for {typical}."
@@ -117,9 +134,47 @@ def b_lives(models: Models, plan: Plan) -> Section:
         table |= with_limits(covered, shares)
         span = " to ".join(dict.fromkeys(map(percent, np.sort(shares[0, models.well_known, 0])[[0, -1]])))
         finding += f" Within {plan.span(plan.until)}, {span} of new units fail."
-    most = dict.fromkeys(["Scale", *B_LIVES], FAR * last)
+    most = dict.fromkeys(["Scale", *B_LIVES], FAR * groups["last"].to_numpy())
     blocks: list[Block] = [opening, PageTable("Lives", pd.DataFrame(table), caption, (covered,), most=most)]
     return Section("Shape, scale and B-lives", blocks, [finding])
+
+
+def _misfits(models: Models, name: str, ages: np.ndarray, plan: Plan) -> np.ndarray:
+    """For each group and each of its `ages`: whether the failures up to then clearly differ from the model's."""
+    study, rows = models.study, models.study.rows
+    if "truncated_at" in rows or rows["entry"].min() > 0:  # such records have no B-lives of their own
+        return np.zeros(ages.shape, bool)
+    group = models.groups.index.get_indexer(models.labels[rows.index])
+    entry, lower, exits = (np.asarray(each)[:, None] for each in (rows["entry"], rows["lower"], study.exits))
+    asked = np.nan_to_num(ages[group], nan=0, posinf=np.inf)
+    hazards = models.cumulative_hazards(name, np.hstack([entry, lower, exits, np.clip(asked, entry, exits)]))
+    at_entry, at_lower, at_exit, reached = np.split(hazards, [1, 2, 3], axis=1)
+    # A failure in an interval that holds the age came before it with the chance that the model gives.
+    within = np.maximum(reached - at_lower, 0)
+    before = np.where(asked >= exits, 1, np.nan_to_num(np.expm1(-within) / np.expm1(at_lower - at_exit)))
+    both = before * study.failed.to_numpy()[:, None], reached - at_entry - within * before / 2
+    seen, expected = (
+        pd.DataFrame(each).mul(rows["weight"].array, axis=0).groupby(group).sum().to_numpy() for each in both
+    )
+    p_values = 2 * np.minimum(gammaincc(seen + 1, expected), gammainc(seen.clip(1e-9), expected))  # Poisson's tails
+    is_far = np.maximum(seen, expected) > _MISFIT * np.minimum(seen, expected)
+    return (p_values < 1 - plan.level) & is_far & (ages <= models.groups[["last"]].to_numpy())
+
+
+def _from_the_records(models: Models, label: str, share: float, plan: Plan) -> np.ndarray:
+    """A group's nonparametric quantile and its limits. NaN if it was not seen from new, or not until so many failed."""
+    rows = models.study.rows[models.labels[models.study.rows.index] == label]
+    if rows["entry"].min() > 0:
+        return np.full(3, np.nan)
+    is_exact = ((rows["lower"] == rows["upper"]) | np.isinf(rows["upper"])).all()
+    with unheard():
+        fit = (kaplan_meier if is_exact else turnbull)(
+            "Interval(lower, upper, entry=entry) ~ 1",
+            rows[["lower", "upper", "entry", "weight"]],
+            weights="weight",
+            robust=False,
+        )
+        return np.ravel(fit.band("quantile", [share], level=plan.level))
 
 
 def trend(models: Models, plan: Plan) -> str:
@@ -133,7 +188,7 @@ def trend(models: Models, plan: Plan) -> str:
     if not models.ages_differ:
         wear = "The units wear out: failures" if kinds[0].startswith("grow") else "Failures"
         return f"{wear} {kinds[0]} (Weibull shape {number(shapes['shape'].iloc[0])})."
-    known = shapes.assign(kind=kinds)[shapes.index.isin(models.table.get("_ageing", models.labels))]
+    known = shapes.assign(kind=kinds)[models.well_known]
     parts = [
         f"{kind} for {listed(f'{label} (shape {number(shape)})' for label, shape in alike['shape'].items())}"
         for kind, alike in known.groupby("kind", sort=False)
@@ -142,26 +197,38 @@ def trend(models: Models, plan: Plan) -> str:
 
 
 def _free_trend(models: Models, plan: Plan) -> str:
-    """Whether the failure rate of young and of old units is clearly above its lowest, as a sentence or nothing."""
-    study, label = models.study, models.groups.index[0]
-    failed = study.failed & ((models.labels[study.rows.index] == label) | (not models.ages_differ))
-    shares, weights = np.linspace(0.02, 0.9, 45), study.rows["weight"][failed]
-    ages = np.quantile(study.exits[failed], shares, weights=weights, method="inverted_cdf")
-    rate, lower, upper = (part[0] for part in models.main.band("hazard", ages, models.profiles[:1], level=plan.level))
-    least = rate.argmin()
-    whose = f" of {label}" if models.ages_differ else ""
-    falls, rises = lower[[0, -1]] > upper[least]
-    if falls and rises:
-        return f" Some units{whose} fail early. Failures are rarest near age {about(ages[least])}, and then grow."
-    if falls:
-        return f" Young units{whose} fail more often than older ones."
-    return f" Old units{whose} fail more often than younger ones." if rises else ""
+    """Whether the failure rate of young and of old units is clearly above its lowest, as sentences or nothing."""
+    study = models.study
+    labels = models.groups.index[models.well_known][:MOST_GROUPS]
+    sentences: dict[str, list[str]] = {}
+    for label in labels:
+        failed = study.failed & (models.labels[study.rows.index] == label)
+        shares, weights = np.linspace(0.02, 0.9, 45), study.rows["weight"][failed]
+        ages = np.quantile(study.exits[failed], shares, weights=weights, method="inverted_cdf")
+        rate, lower, upper = np.squeeze(
+            models.main.band("hazard", ages, models.profiles.loc[[label]], level=plan.level)
+        )
+        least = rate.argmin()
+        falls, rises = lower[[0, -1]] > upper[least]
+        if falls and rises:
+            text = f" Some units{{}} fail early. Failures are rarest near age {about(ages[least])}, and then grow."
+        elif falls:
+            text = " Young units{} fail more often than older ones."
+        elif rises:
+            text = " Old units{} fail more often than younger ones."
+        else:
+            continue
+        sentences.setdefault(text, []).append(label)
+    return "".join(
+        text.format(models.whose(whose) if len(whose) < len(models.groups) else "") for text, whose in sentences.items()
+    )
 
 
 def _tenth(b10: np.ndarray, models: Models, plan: Plan) -> str:
     """Sentences on the B10 lives that lie within their groups' records. `b10` has them and their limits."""
     groups = models.groups.assign(age=b10[0], lower=b10[1], upper=b10[2])[models.well_known]
-    is_late = ~(groups["age"] <= NEAR * groups["last"])
+    groups = groups.dropna(subset="age")
+    is_late = groups["age"] > NEAR * groups["last"]
     is_early = NEAR * groups["age"] < (groups["first"] if models.ages_differ else groups["first"].min())
     seen = groups[~is_late & ~is_early].sort_values("age")
     typical = typical_unit(models)
@@ -178,9 +245,18 @@ def _tenth(b10: np.ndarray, models: Models, plan: Plan) -> str:
         lives = listed(ages) if len(ages) <= 3 else f"between {ages[0]} and {ages[-1]}"
         for_whom = f", for {typical}" if typical else ""
         text = f" The B10 life, by which one in ten has failed, is {lives}{for_whom}."
-    if is_late.any() and not plan.until:
-        whose = f" of {listed(groups.index[is_late])}" if models.factor else ""
-        text += f" Fewer than one unit in ten{whose} fails within the ages that the records cover."
+    is_sure = groups["lower"] > groups["last"]
+    if plan.until:
+        return text
+    if (is_late & is_sure).any():
+        whose = models.whose(groups.index[is_late & is_sure])
+        text += f" Fewer than one unit in ten{whose} fails by the oldest age that such units have reached."
+    if len(unsure := groups[is_late & ~is_sure]):
+        least = [
+            f"{about(age)} {plan.unit}" + (f" for {label}" if models.factor else "")
+            for label, age in unsure["lower"].items()
+        ]
+        text += f" The records show only that the B10 life is at least {listed(least)}."
     return text
 
 
@@ -204,15 +280,17 @@ def rates(models: Models, plan: Plan) -> Section:
     by_age = {label: _by_age(models, rows[models.labels[rows.index] == label]) for label in groups.index[:MOST_GROUPS]}
     figures: list[Figure] = []
     caption = f"The points are the records, and the lines the {models.name} model for the same units."
-    labels = {"xlabel": f"Age, {plan.unit}", "ylabel": f"Failures {plan.rate(study.covariates.length_unit)}"}
+    factor, per = plan.rate(study.covariates.length_unit, study.rate)
+    labels = {"xlabel": f"Age, {plan.unit}", "ylabel": f"Failures {per}"}
     with picture(figures, caption, "Failure rate by age", **labels) as ax:
-        draw_rates(ax, by_age)
+        draw_rates(ax, {label: (ages, *(factor * each for each in both)) for label, (ages, *both) in by_age.items()})
 
     service = (rows["weight"] * rows["length"] * (rows["exit"] - rows["entry"])).groupby(models.labels).sum()
     table = {models.heading: groups.index, "Units": groups["units"], "Failures": groups["failures"]}
-    table[plan.rate(study.covariates.length_unit).capitalize()] = groups["failures"] / service[groups.index]
+    table[per.capitalize()] = factor * groups["failures"] / service[groups.index]
     opening = "A repair is taken to leave a unit as old as it was."
-    findings = [trend(models, plan)] if "Weibull" in models.fits else []
+    findings = [trend(models, plan) if models.has_shapes else _free_trend(models, plan).strip()]
+    findings = list(filter(None, findings))
     frailty = models.main.terms(plan.level).filter(["frailty(_subject)", f"frailty({study.id_name})"], axis=0)
     if len(frailty) and frailty["p_value"].iloc[0] < 1 - plan.level:
         times = number(round(np.exp(ndtri(0.9) * frailty["sd"].iloc[0]), 1))
@@ -248,89 +326,3 @@ def _by_age(models: Models, rows: pd.DataFrame) -> tuple[np.ndarray, ...]:
         expected[is_seen] / service[some].sum(axis=0)[is_seen],
         failures[is_seen] / service.sum(axis=0)[is_seen],
     )
-
-
-def differences(models: Models, plan: Plan) -> Section:
-    covariates, fit = models.study.covariates, models.main
-    tests, terms = fit.terms()["p_value"].dropna(), columns_by_term(parts_of(fit).study.covariates)
-    claims, unclear, tables = [], [], []
-    for name in covariates.needed:
-        held = [term for term, columns in terms.items() if name in columns]
-        p_values = tests[tests.index.isin([*held, *(f"tv({term})" for term in held)])]
-        if p_values.empty or name == covariates.length or (name == models.factor and models.ages_differ):
-            continue
-        ratios = _ratios(models, name, plan)
-        tables.append(ratios)
-        if len(held) > 1:  # a term that is crossed with another is tested where that is 0, which may be nowhere
-            estimate, lower, upper = np.log(ratios[LIMITS][1:].to_numpy().T)
-            z = np.abs(estimate).clip(1e-9) / (upper - lower).clip(1e-9) * 2 * ndtri((1 + plan.level) / 2)
-            p_values = pd.Series([*p_values, 2 * ndtr(-z.max()) * len(z)])
-        # Groups were merged for their few failures, so those that are left were picked from many.
-        picked_from = (
-            1 + covariates.table[name].nunique() - models.table[name].nunique() if name in covariates.factors else 1
-        )
-        p = min(1, p_values.min() * len(p_values) * picked_from)
-        known = ratios[ratios["is_known"]]
-        if p < 1 - plan.level and len(known) > 1:
-            claims.append(f"{_claim(models, name, known)} ({p_value(p)}).")
-        elif p >= 1 - plan.level:
-            unclear.append(f"{name} ({p_value(p)})")
-    if unclear:
-        claims.append(f"The records show no clear effect of {listed(unclear, 'or')}.")
-
-    ageing = _ageing(models)
-    is_tested = not np.isnan(models.ageing_p)
-    blocks: list[Block] = [ageing, " ".join(claims)]
-    if tables:
-        both = pd.concat(tables)
-        table = {"Column": both["name"], "Value": both["label"], **with_limits("Ratio", both[LIMITS])}
-        what = "The failure rate at one age" if models.name == "spline" else "The length of life"
-        caption = f"{what}, other things equal, against the row with a ratio of 1 and with {plan.percent} limits."
-        if set(both["name"]) - set(covariates.factors):
-            caption += " A measurement is shown at its quartiles."
-        blocks.append(PageTable("Effects", pd.DataFrame(table), caption))
-    elif not ageing:
-        blocks.append("The records have too few failures to tell.")
-    finding = " ".join([ageing, *claims] if is_tested and models.ages_differ else claims)
-    return Section("What makes a difference?", blocks, [finding] if finding else [])
-
-
-def _ageing(models: Models) -> str:
-    if not models.factor:
-        return ""
-    if np.isnan(models.ageing_p):
-        if models.ages_differ:
-            return f"As the formula asks, the pattern of ageing may differ by {models.factor}."
-        return f"Whether ageing differs by {models.factor} could not be tested, so all groups share one pattern."
-    verdict, outcome = (
-        ("differs", "each has its own") if models.ages_differ else ("does not clearly differ", "all share one")
-    )
-    return f"The pattern of ageing {verdict} by {models.factor} ({p_value(models.ageing_p)}), so {outcome}."
-
-
-def _claim(models: Models, name: str, ratios: pd.DataFrame) -> str:
-    """The highest of the ratios against the lowest."""
-    (least, low), *_, (most, high) = ratios.sort_values("estimate")[["estimate", "label"]].to_numpy()
-    times = f"{number(float(f'{most / least:.2g}')) if most < 100 * least else 'over 100'} times"
-    verb = f"fails {times} as often as" if models.name == "spline" else f"lasts {times} as long as"
-    if name not in models.study.covariates.factors:
-        return f"At {name} {high} a unit {verb} at {low}"
-    return f"{'A unit with' if high.startswith(f'{name} ') else f'By {name},'} {high} {verb} {low}"
-
-
-def _ratios(models: Models, name: str, plan: Plan) -> pd.DataFrame:
-    """The effects of a column's groups or quartiles against the first, and which can be named in a finding."""
-    rows, values = models.study.rows, models.table[name][models.study.rows.index]
-    if values.dtype.kind == "f":
-        shown = np.quantile(values, [0.25, 0.75], weights=rows["weight"], method="inverted_cdf")
-        shown = shown if np.ptp(shown) else np.array([values.min(), values.max()])
-        labels, is_known = [f"{value:.6g}" for value in shown], np.ones(2, bool)
-    else:
-        failures = (rows["weight"] * models.study.failed).groupby(values, observed=True).sum().nlargest(_MOST_VALUES)
-        shown = failures.index.to_numpy()
-        labels = list(map(str, failures.index))
-        is_known = failures.to_numpy() >= ENOUGH
-    others = models.profiles[:1].drop(columns=name)
-    ratios = models.main.effect(name, list(shown), shown[0], newdata=others if others.size else None, level=plan.level)
-    ratios.iloc[0, 1:] = np.nan
-    return ratios.reset_index(drop=True).assign(name=name, label=labels, is_known=is_known)

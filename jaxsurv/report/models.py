@@ -1,25 +1,28 @@
 """The fits behind a report. One that the data cannot carry is left out, and the page says why."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc
 
-from jaxsurv.errors import ConvergenceError, DataError, first_few, heard
+from jaxsurv import caps
+from jaxsurv.curves.smooth import NEW
+from jaxsurv.curves.swing import Swing
+from jaxsurv.errors import ConvergenceError, DataError, first_few, heard, unheard
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline import spline_hazard
-from jaxsurv.formula.syntax import quote_name, restore_backticks
-from jaxsurv.report.plan import Plan, count
+from jaxsurv.formula.syntax import restore_backticks
+from jaxsurv.parts import Result, parts_of
+from jaxsurv.report.plan import Plan, count, listed
 from jaxsurv.report.study import Study
 from jaxsurv.results.fit import LikelihoodFit
-from jaxsurv.results.forecast import Forecast
+from jaxsurv.results.forecast import Forecast, forecast
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {
     "spline": spline_hazard,
@@ -30,13 +33,13 @@ LEAST_FAILURES = {"spline": 10, "Weibull": 3, "mixture": 10}
 ENOUGH = 5  # failures, for a group or a mode to be modelled by itself
 _ALL = "All units"
 _LEAST_REPAIRS = 10  # with fewer, nothing bounds a forecast in which a unit can fail any number of times
-_LEAST_FOR_AGEING = 10  # failures, for a group to have its own pattern of ageing
+_LEAST_YEARS, _MOST_YEARS = 3, 30  # from which their swing is estimated
 _LEAST_FOR_EXPONENT = 100  # failures, from which they need not be in proportion to the length
-_FRAILTY_KNOTS = 10  # a frailty makes each knot slow to fit
+_FRAILTY_KNOTS = 5  # a frailty makes each knot slow to fit
+_NO_SIGN = 0.2  # the p-value above which groups are not worth a pattern each under a frailty
 _MOST_GROUPS = 12
 _LEAST_IN_THE_REST = 2  # failures of the groups that are merged; with fewer, they join the next smallest
 _BETTER_AIC = 10  # the lead from which one model clearly beats another
-_Z = 1.959964
 _OPTIONS = {"entry": "entry", "id": "subject", "truncated_at": "truncated_at"}  # of a response, and their columns
 
 
@@ -48,18 +51,22 @@ class Models:
         study: What they are fitted to.
         table: Its covariates, with the small groups merged. Its own columns start with an underscore.
         factor: The column whose groups get figures of their own, if there is one.
-        ageing_p: The p-value of the test that those age alike; NaN if there was none.
-        ages_differ: Whether the fits let them differ.
         fits: The fits.
+        ageing_p: For each column of groups, the p-value of the spline's test that they age alike.
+        ages_differ: Whether those of `factor` clearly do not, or the formula says so.
+        plain_aic: The spline's without the report's frailty, which the other models lack too.
+        swing: How the years differ from the main fit, if the records have dates.
         order: The groups from the one that matters most, if that is not the one with the most failures so far.
     """
 
     study: Study
     table: pd.DataFrame
     factor: str | None
-    ageing_p: float
-    ages_differ: bool
-    fits: dict[str, LikelihoodFit]
+    fits: dict[str, LikelihoodFit] = field(default_factory=dict)
+    ageing_p: dict[str, float] = field(default_factory=dict)
+    ages_differ: bool = False
+    plain_aic: float = np.inf
+    swing: Swing | None = None
     order: pd.Index | None = None
 
     @property
@@ -77,6 +84,11 @@ class Models:
         return [name for name, fit in self.fits.items() if name == self.name or fit.aic < least + _BETTER_AIC]
 
     @property
+    def has_shapes(self) -> bool:
+        """Whether the Weibull describes the pattern of ageing about as well as the spline."""
+        return "Weibull" in self.fits and self.fits["Weibull"].aic < self.plain_aic + _BETTER_AIC
+
+    @property
     def for_new_units(self) -> list[str]:
         """Those of them that cover all ages. The spline does only if some units were seen from new."""
         return [name for name in self.accepted if name != "spline" or self.study.rows["entry"].min() == 0]
@@ -85,6 +97,11 @@ class Models:
     def labels(self) -> pd.Series:
         """Each row's group."""
         return self.table[self.factor] if self.factor else pd.Series(_ALL, self.table.index)
+
+    def whose(self, labels: Iterable[str]) -> str:
+        """Words such as " of make Fir and Yew", or none without groups."""
+        named = listed(label.removeprefix(f"{self.factor} ") for label in labels)
+        return f" of {self.factor} {named}" if self.factor else ""
 
     @property
     def heading(self) -> str:
@@ -110,7 +127,7 @@ class Models:
     def profiles(self) -> pd.DataFrame:
         """A typical unit of each group: the medians and the commonest values of its covariates."""
         covariates, units = self.study.covariates, self.study.units
-        names = [name for name in self.table if name in (*covariates.needed, "_length", "_ageing", "_rare")]
+        names = [name for name in self.table if name in (*covariates.needed, "_length", "_ageing")]
 
         def typical(values: pd.Series) -> object:
             weights = units["weight"][values.index]
@@ -129,20 +146,46 @@ class Models:
         """The rows to fit."""
         return self.table.loc[self.study.rows.index].join(self.study.rows.add_prefix("_"))
 
-    def fit(self, name: str) -> LikelihoodFit:
+    @property
+    def serving(self) -> pd.DataFrame:
+        """The units in service and those planned."""
+        return self.table.loc[self.study.serving.index].join(self.study.serving.add_prefix("_"))
+
+    @property
+    def varying(self) -> dict[str, str]:
+        """The columns of groups that may age differently, with their terms. A formula that names any has its way."""
+        covariates = self.study.covariates
+        terms = {name: term for name, term in covariates.factors.items() if term and self.table[name].nunique() > 1}
+        if asked := [*covariates.terms.tv, *covariates.terms.strata]:
+            return {name: term for name, term in terms.items() if term in map(restore_backticks, asked)}
+        return terms
+
+    def fit(self, name: str, varying: Iterable[str] = (), frailty: bool = False, **more: Any) -> LikelihoodFit:
+        """The spline takes the terms that are `varying` with age, and a `frailty` for each unit."""
         options = "".join(f", {key}=_{column}" for key, column in _OPTIONS.items() if column in self.study.rows)
-        knots = {"knots": _FRAILTY_KNOTS} if name == "spline" and self.study.has_repeats else {}
-        formula = f"Interval(_lower, _upper{options}) ~ {self._terms(name)}"
-        return ESTIMATORS[name](formula, self.data, weights="_weight", robust=False, **knots)
+        formula = f"Interval(_lower, _upper{options}) ~ {self._terms(name, varying, frailty)}"
+        return ESTIMATORS[name](formula, self.data, weights="_weight", robust=False, **more)
 
     def forecast(self, name: str, horizons: ArrayLike, plan: Plan, **options: Any) -> Forecast:
         """For the units in service and those planned. The ranking has the labels of their rows."""
-        serving = self.study.serving
-        units = self.table.loc[serving.index].join(serving.add_prefix("_"))
-        options |= {"repair": self.study.is_repaired, "until": plan.until, "level": plan.level, "seed": plan.seed}
-        return self.fits[name].forecast(horizons, units, given="_age", weights="_weight", **options)
+        return self.forecast_by(self.fits[name], horizons, self.serving, plan, repair=self.study.is_repaired, **options)
 
-    def _terms(self, name: str) -> str:
+    def forecast_by(
+        self, fit: Result, horizons: ArrayLike, units: pd.DataFrame, plan: Plan, **options: Any
+    ) -> Forecast:
+        """That of any fit, for units with an `_age` and a `_weight`, and with the swing of the years."""
+        options = {"replace": False, "by": None, "until": plan.until, "swing": self.swing} | options
+        return forecast(parts_of(fit), horizons, units, "_age", "_weight", plan.level, plan.seed, **options)
+
+    def cumulative_hazards(self, name: str, ages: np.ndarray) -> np.ndarray:
+        """Those of each row that was fitted, at its own row of `ages`."""
+        parts = parts_of(self.fits[name])
+        x = parts.study.covariates.encode(self.data)
+        blocks = caps.blocks(len(x), ages.shape[1] * (16 + parts.family.row_cost))
+        each = [parts.family.curves(parts.estimates, x[at]).expected_events(NEW, ages[None, at])[0] for at in blocks]
+        return np.concatenate(each)
+
+    def _terms(self, name: str, varying: Iterable[str], frailty: bool) -> str:
         """An offset measures exposure. That acts on the hazard, so in an AFT model it is a covariate."""
         study, covariates, terms = self.study, self.study.covariates, self.study.covariates.terms
         exposures = [f"I({each})" for each in terms.offset]
@@ -151,21 +194,15 @@ class Models:
             exposures.append("np.log(_length)")
             added.append(exposures[-1] if study.failures >= _LEAST_FOR_EXPONENT else f"offset({exposures[-1]})")
         dropped = [term for column, term in covariates.factors.items() if term and self.table[column].nunique() == 1]
-        stratum = "_ageing" if "_ageing" in self.table else quote_name(self.factor or "")
         if name == "spline":
-            added.append(covariates.written)
-            if self.ages_differ and not np.isnan(self.ageing_p):
-                dropped.append(covariates.factors[str(self.factor)])
-                added.append(f"strata({stratum})")
-                if "_rare" in self.table:
-                    added.append("_rare")
-            if study.has_repeats and not terms.frailty:
+            added += [covariates.written, *(f"tv({term})" for term in varying if not terms.tv)]
+            if frailty:
                 added.append("frailty(_subject)")
         else:
             added = [terms.text, *(f"C({each})" for each in terms.strata), *exposures]
             added += [f"{kind}({each})" for kind in ("strata", "cluster", "frailty") for each in getattr(terms, kind)]
-            if self.ages_differ and covariates.factors[str(self.factor)]:
-                added += [f"strata({stratum})", *(f"{stratum}:{each}" for each in exposures)]
+            if "_ageing" in self.table:
+                added += ["strata(_ageing)", *(f"_ageing:{each}" for each in exposures)]
         return restore_backticks(" - ".join([" + ".join(added), *dropped]))
 
 
@@ -182,8 +219,8 @@ def noting(cautions: list[str], topic: str) -> Iterator[None]:
             cautions.append(f"{topic}: {message}")
 
 
-def choose_terms(study: Study, plan: Plan, cautions: list[str]) -> Models:
-    """Models without fits. Small groups are merged, and the others age differently if they clearly do."""
+def with_groups(study: Study, cautions: list[str]) -> Models:
+    """Models without fits. Small groups are merged."""
     covariates = study.covariates
     table = covariates.table.loc[study.rows.index.append(study.planned.index)]
     failures = (study.rows["weight"] * study.failed).reindex(table.index, fill_value=0)
@@ -191,34 +228,51 @@ def choose_terms(study: Study, plan: Plan, cautions: list[str]) -> Models:
         table[name] = pooled(covariates.table[name][table.index], failures, _LEAST_IN_THE_REST)
         cautions += _grouping_cautions(name, covariates.table[name][table.index], table[name], failures)
     factors = [name for name in covariates.factors if table[name].nunique() > 1]
-    varying = [name for name in factors if not covariates.factors[name] or name in covariates.terms.tv]
-    common = Models(study, table, next(iter(varying + factors), None), np.nan, bool(varying), {})
-    if varying or covariates.terms.strata or not factors:
-        return common
-    plan.announce("Testing whether the groups age alike")
-    tests = [test for name in factors if (test := _test_ageing(replace(common, factor=name)))]
-    if clear := [test for test in tests if test.ageing_p * len(tests) < 1 - plan.level]:
-        return min(clear, key=lambda test: test.ageing_p)
-    return replace(common, ageing_p=next((test.ageing_p for test in tests if test.factor == common.factor), np.nan))
+    strata = [name for name in factors if not covariates.factors[name]]
+    return Models(study, table, next(iter(strata + factors), None), ages_differ=bool(strata))
 
 
-def _test_ageing(common: Models) -> Models | None:
-    """With a Weibull shape for each group, and Wald's test that they are equal. Small groups take the largest's."""
-    groups, labels, table = common.groups, common.labels, common.table
-    large = groups.index[groups["failures"] >= _LEAST_FOR_AGEING]
-    if len(large) < 2:
+def _with_spline(models: Models, plan: Plan) -> Models:
+    """With the spline, in which groups age differently as far as the data say. The clearest such get the figures.
+
+    The other models cannot share a shape in part. If the difference is clear each group has its own there, but for
+    those with too few failures, which borrow the largest group's.
+    """
+    study, varying = models.study, models.varying
+    knots = {"knots": _FRAILTY_KNOTS} if study.has_repeats else {}
+    needs_frailty = study.has_repeats and not study.covariates.terms.frailty
+    with unheard() if needs_frailty else nullcontext():
+        fit: Any = models.fit("spline", varying.values(), **knots)
+    tests = fit.terms()["p_value"].rename(lambda term: term.replace("`", "")) if varying else {}
+    p_values = {name: tests.get(f"tv({term})".replace("`", ""), 1.0) for name, term in varying.items()}
+    models = replace(models, plain_aic=fit.aic)
+    if needs_frailty:  # which makes a fit many times slower, so the one without has chosen what it can
+        kept = [term for name, term in varying.items() if p_values[name] < _NO_SIGN]
+        fit = models.fit("spline", kept, frailty=True, penalty=np.exp(fit.log_penalty), **knots)
+    p_values = {name: min(1, p * len(p_values)) for name, p in p_values.items()}
+    models = replace(models, fits=models.fits | {"spline": fit}, ageing_p=p_values)
+    if models.ages_differ or not min(p_values.values(), default=1) < 1 - plan.level:
+        return models
+    models = replace(models, factor=min(p_values, key=p_values.__getitem__), ages_differ=True)
+    shapes = models.labels.where(models.labels.map(models.well_known), models.groups.index[0])
+    return replace(models, table=models.table.assign(_ageing=shapes)) if shapes.nunique() > 1 else models
+
+
+def _swing(models: Models) -> Swing | None:
+    """The failures of each year back from the records' end, beside those that the main model expects."""
+    study, rows = models.study, models.study.rows
+    if "age_at_end" not in rows:
         return None
-    if len(large) < len(groups):
-        table = table.assign(
-            _ageing=labels.where(labels.isin(large), large[0]), _rare=labels.mask(labels.isin(large), large[0])
-        )
-    apart = replace(common, table=table, ageing_p=1.0, ages_differ=True)
-    with noting([], ""):
-        shapes = np.log(apart.fit("Weibull").parameters(apart.profiles.loc[large]).filter(like="shape").to_numpy())
-        weights = (2 * _Z / (shapes[:, 2] - shapes[:, 1])) ** 2
-        statistic = weights @ (shapes[:, 0] - weights @ shapes[:, 0] / weights.sum()) ** 2
-        return replace(apart, ageing_p=float(chdtrc(len(large) - 1, statistic))) if np.isfinite(statistic) else None
-    return None
+    step, now = study.calendar_step, rows["age_at_end"].to_numpy()
+    years = min(int(np.ceil((now - rows["entry"]).max() / step - 0.01)), _MOST_YEARS)
+    entry, exits = rows["entry"].to_numpy(), study.exits.to_numpy()
+    edges = np.clip(now[:, None] - step * np.arange(years + 1), entry[:, None], exits[:, None])
+    expected = rows["weight"].to_numpy() @ -np.diff(models.cumulative_hazards(models.name, edges))
+    ago = np.floor((now - exits) / step + 1e-9).clip(0).astype(int)
+    observed = np.bincount(ago, rows["weight"] * study.failed, years)[:years]
+    if (expected > 0).sum() < _LEAST_YEARS or not (observed.any() and np.isfinite(expected).all()):
+        return None
+    return Swing(step, observed, expected * observed.sum() / expected.sum())
 
 
 def fit_models(models: Models, names: list[str], plan: Plan) -> tuple[Models, dict[str, list[str]]]:
@@ -234,8 +288,11 @@ def fit_models(models: Models, names: list[str], plan: Plan) -> tuple[Models, di
             continue
         plan.announce(f"Fitting the {name} model to {count(len(study.rows), 'row')}")
         with noting(cautions[name], f"The {name} model"):
-            models = replace(models, fits=models.fits | {name: models.fit(name)})
-    return models, cautions
+            if name == "spline":
+                models = _with_spline(models, plan)
+            else:
+                models = replace(models, fits=models.fits | {name: models.fit(name)})
+    return replace(models, swing=_swing(models) if models.fits else None), cautions
 
 
 def pooled(labels: pd.Series, failures: pd.Series, least_in_the_rest: int = ENOUGH) -> pd.Series:

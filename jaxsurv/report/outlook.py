@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from jaxsurv.errors import first_few
 from jaxsurv.estimators.competing.estimator import competing_risks
-from jaxsurv.report.figures import draw_periods, picture
+from jaxsurv.report.figures import draw_periods, draw_swing, picture
 from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, Models, noting, pooled
 from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
 from jaxsurv.report.plan import Plan, about, count, length_heading, listed, number, percent
@@ -78,10 +78,19 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
         counts = listed(f"{about(expected)} ({name})" for name, expected in each["expected"].items())
         findings.append(f"Caution: Models that fit the records disagree. For {plan.ahead} they expect {counts}.")
     if unit := study.covariates.length_unit:
-        lengths, rows = study.covariates.lengths, study.rows
-        past = study.failures / (rows["weight"] * (study.exits - rows["entry"]) @ lengths[rows.index])
-        coming = each["expected"].iloc[0] / _service(study, plan).sum()
-        findings.append(f"The forecast is {number(coming)} failures {plan.rate(unit)}, against {number(past)} so far.")
+        factor, per = plan.rate(unit, study.rate)
+        past, coming = (
+            number(factor * rate) for rate in (study.rate, each["expected"].iloc[0] / _service(study, plan).sum())
+        )
+        against = "the same as" if past == coming else f"against {past}"
+        findings.append(f"The forecast is {coming} failures {per}, {against} so far.")
+    swing, is_clear = _swing(models, plan)
+    if is_clear:
+        findings.append(swing)
+        caption_of_past = "The failures so far, and those that the model expects without any swing."
+        with picture(figures, caption_of_past, "Good and bad times", ylabel="Failures") as ax:
+            assert models.swing
+            draw_swing(ax, models.swing, plan)
     fate = (
         "that each failure is repaired, and that no unit is taken out"
         if study.is_repaired
@@ -93,12 +102,31 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
     )
     if plan.until:
         opening += f" A failure counts only up to the age of {plan.span(plan.until)}."
-    blocks: list[Block] = [opening, reach, figures, PageTable("Forecast", pd.DataFrame(table), caption)]
+    blocks: list[Block] = [opening, swing, reach, figures, PageTable("Forecast", pd.DataFrame(table), caption)]
     for at, name in enumerate(dict.fromkeys(filter(None, [models.factor, *study.covariates.factors]))):
         groups = groups_to_forecast(models, name)
         split = models.forecast(models.name, plan.horizons[[0, -1]], plan, by=groups) if at else forecast
         blocks.append(PageTable(f"Forecast by {name if at else 'group'}", _by_group(study, split, groups, plan)))
     return Section("Failures to expect", blocks, findings)
+
+
+def _swing(models: Models, plan: Plan) -> tuple[str, bool]:
+    """Words on how the failures of all units swing together, and whether they clearly do."""
+    swing = models.swing
+    if swing is None:
+        return "The ranges do not allow for good and bad years: that needs dates, and three years of records.", False
+    step = plan.step_name(swing.step)
+    seasons = " They do not allow for seasons." if np.diff(plan.horizons, prepend=0).min() < 0.99 * swing.step else ""
+    if swing.sd(1 - plan.level) > 0:
+        return (
+            f"Some {step}s are worse than others for all units together: beyond chance, a {step}'s failures differ "
+            f"from the model's by {percent(swing.sd()) if swing.sd() < 0.99 else 'over 100%'} or so. The ranges allow "
+            f"for that.{seasons}"
+        ), True
+    return (
+        f"The {step}s so far differ no more than chance could explain. The ranges allow for as much of a swing as the "
+        f"records leave open.{seasons}"
+    ), False
 
 
 def _near_and_far(first: pd.DataFrame, last: pd.DataFrame, plan: Plan) -> dict[str, np.ndarray]:
@@ -116,7 +144,8 @@ def _by_group(study: Study, forecast: Forecast, groups: pd.Series, plan: Plan) -
         lengths = (study.serving["weight"] * study.covariates.lengths[groups.index]).groupby(groups).sum()
         table[length_heading("Length", unit)] = lengths[last.index].to_numpy()
         rates = last["expected"] / _service(study, plan).groupby(groups).sum()
-        table[plan.rate(unit).capitalize()] = rates[last.index].to_numpy()
+        factor, per = plan.rate(unit, study.rate)
+        table[per.capitalize()] = factor * rates[last.index].to_numpy()
     return pd.DataFrame(table)
 
 
@@ -128,19 +157,18 @@ def _service(study: Study, plan: Plan) -> pd.Series:
 
 def _extrapolation(models: Models, forecast: Forecast, plan: Plan) -> tuple[float, str]:
     """The share of the failures that falls to units which outgrow the records, and a sentence on it."""
-    ranking, last = forecast.ranking, models.study.last_age
-    ends = models.labels[ranking.index].map(models.groups["last"]).astype(float) if models.ages_differ else last
+    ranking, study = forecast.ranking, models.study
+    groups = study.covariates.table[models.factor] if models.factor else models.labels  # before any were merged
+    ends = groups[ranking.index].map(study.exits.groupby(groups).max()).astype(float).fillna(0)
     counted = plan.counted(ranking["age"])
     older = (ranking["age"].clip(lower=0) + counted > ends) & (counted > 0)
     if not older.any():
         return 0, ""
     expected = ranking["units"] * expected_of(forecast)
     share = expected[older].sum() / max(expected.sum(), 1e-300)
-    edge = (
-        f"the oldest age in the records of their {models.factor}"
-        if models.ages_differ
-        else f"age {about(last)}, where the records end"
-    )
+    edge = f"age {about(study.last_age)}, where the records end"
+    if models.factor:
+        edge = f"the oldest age in the records of their {models.factor}"
     return share, (
         f"Within {plan.ahead}, {count(ranking['units'] @ older, 'unit')} will pass {edge}. Their risk is "
         f"extrapolated, and makes up {percent(share)} of the forecast."
@@ -183,8 +211,7 @@ def by_mode(models: Models, plan: Plan) -> Section:
 
     spans = plan.horizons[[0, -1]]
     classes = _age_classes(data[data["in_service"]], has_groups)
-    options = {"given": "age", "weights": "units", "until": plan.until, "level": plan.level, "seed": plan.seed}
-    tables = {mode: fit.cause(mode).forecast(spans, classes, **options).table for mode in seen.index}
+    tables = {mode: models.forecast_by(fit.cause(mode), spans, classes, plan).table for mode in seen.index}
     first, last = (pd.DataFrame({mode: table.iloc[at] for mode, table in tables.items()}).T for at in (0, -1))
     table = pd.DataFrame({"Mode": seen.index, "Failures so far": seen.to_numpy(), **_near_and_far(first, last, plan)})
     basis = f"age and {models.factor}" if has_groups else "age"
@@ -214,4 +241,4 @@ def _age_classes(units: pd.DataFrame, has_groups: bool) -> pd.DataFrame:
     position = np.ceil(_CLASSES * units["lower"] / units["lower"].max())
     keys = [position.rename("class"), *([units["group"]] if has_groups else [])]
     sums = pd.DataFrame({"units": units["weight"], "age": units["weight"] * units["lower"]}).groupby(keys).sum()
-    return sums.assign(age=sums["age"] / sums["units"]).reset_index()
+    return pd.DataFrame({"_weight": sums["units"], "_age": sums["age"] / sums["units"]}).reset_index()

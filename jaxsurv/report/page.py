@@ -35,7 +35,7 @@ class PageTable:
         caption: How to read it.
         shares: The columns to show in percent.
         shown: How many rows the page shows; the workbook has all.
-        most: For some columns, the value above which the page says only "over" that.
+        most: For some columns, the value above which the page says only "over" that: one, or one for each row.
     """
 
     sheet: str
@@ -43,7 +43,7 @@ class PageTable:
     caption: str = ""
     shares: tuple[str, ...] = ()
     shown: int = 60
-    most: dict[str, float] = field(default_factory=dict)
+    most: dict[str, float | np.ndarray] = field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, bool]:
@@ -52,13 +52,13 @@ class PageTable:
         return {name: values.dtype.kind in "fiu" for name, values in self.frame.items() if name not in limits}
 
     def rows(self) -> Iterator[list[_Cell]]:
-        for row in self.frame.head(self.shown).to_dict("records"):
-            yield [self._cell(row, name, is_number) for name, is_number in self.columns.items()]
+        for at, row in enumerate(self.frame.head(self.shown).to_dict("records")):
+            yield [self._cell(row, at, name, is_number) for name, is_number in self.columns.items()]
 
-    def _cell(self, row: dict[str, Any], name: str, is_number: bool) -> _Cell:
+    def _cell(self, row: dict[str, Any], at: int, name: str, is_number: bool) -> _Cell:
         if not is_number:
             return _Cell("" if pd.isna(row[name]) else str(row[name]), "", False)
-        most = self.most.get(name, np.inf)
+        most = np.broadcast_to(self.most.get(name, np.inf), len(self.frame))[at]
 
         def spell(value: float) -> str:
             return f"over {about(most)}" if value > most else (percent if name in self.shares else number)(value)
@@ -134,6 +134,15 @@ def render(title: str, subtitle: str, findings: list[str], sections: list[Sectio
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
     html = template.render(title=title, subtitle=subtitle, findings=findings, sections=sections, footer=footer)
     tables = [block for section in sections for block in section.blocks if isinstance(block, PageTable)]
+    remarks = [
+        (section.title, remark)
+        for section in sections
+        for block in section.blocks
+        if isinstance(block, tuple)
+        for remark in block
+    ]
+    if remarks:
+        tables.append(PageTable("Remarks", pd.DataFrame(remarks, columns=["Section", "Remark"])))
     return Report(html, findings, {table.sheet: table.frame.reset_index(drop=True) for table in tables})
 
 

@@ -103,10 +103,19 @@ class Plan:
         return f"the next {self.one if span == 1 else self.span(span)}"
 
     def span(self, length: float) -> str:
-        return f"{number(length)} {self.one if length == 1 else self.unit}"
+        spelt = re.sub(r"(\.\d*[1-9])0+$", r"\1", number(length))
+        return f"{spelt} {self.one if length == 1 else self.unit}"
 
-    def rate(self, length_unit: str) -> str:
-        return f"per {length_unit or 'unit'} and {self.one}"
+    def rate(self, length_unit: str, usual: float) -> tuple[float, str]:
+        """A factor that keeps rates near this `usual` one readable, and the words for rates times that."""
+        factor = 1000 ** max(0, int(np.ceil(np.log10(0.01 / usual) / 3)))
+        one = length_unit or "unit"
+        many = one if one == "km" else re.sub(r"^\w+", r"\g<0>s", one)
+        return factor, f"per {one if factor == 1 else f'{factor:,} {many}'} and {self.one}"
+
+    def step_name(self, step: float) -> str:
+        """That of a year, or of a chart's period, which is this long."""
+        return self.one if step == 1 else "year"
 
     def counted(self, ages: pd.Series) -> pd.Series:
         """For how long the failures of units of these ages count. A negative age is a later start."""

@@ -1,10 +1,14 @@
 """What can be said of a fleet with too few failures for a model."""
 
-import numpy as np
-import pandas as pd
-from scipy.special import gammaincinv
+from dataclasses import replace
 
+import pandas as pd
+
+from jaxsurv.errors import unheard
+from jaxsurv.estimators.no_failures import NoFailuresFit, NoFailuresRecord
+from jaxsurv.formula.preparing import prepare
 from jaxsurv.report.advice import SHOWN, unit_table
+from jaxsurv.report.models import Models
 from jaxsurv.report.page import PageTable, Section
 from jaxsurv.report.plan import Plan, count, number
 from jaxsurv.report.study import Study
@@ -13,25 +17,26 @@ _SHAPES = {1: "failures at random", 2: "mild wear", 4: "strong wear"}
 
 
 def bounds(study: Study, plan: Plan) -> Section:
-    """Exact limits under assumed Weibull shapes. Failures are then a Poisson process in age to the shape's power."""
-    from scipy.stats import nbinom
-
+    """Exact one-sided limits, from a Weibull of each assumed shape."""
     units, serving = study.rows, study.serving
     seen, scale = study.failures, study.last_age
-    entry, age, now = units["entry"] / scale, units["lower"] / scale, serving["age"].clip(lower=0) / scale
     total = serving["weight"].sum()
-    most = gammaincinv(seen + 1, plan.level)
+    one_sided = replace(plan, level=max(2 * plan.level - 1, 1e-6))
+    alike = Models(study, pd.DataFrame(index=units.index.append(study.planned.index)), None)
+    with unheard():
+        sample = prepare("Interval(_lower, _upper, entry=_entry) ~ 1", alike.data, "_weight", robust=False)
     lives, counts = [], []
     for shape in _SHAPES:
-        past = max(units["weight"] @ (age**shape - entry**shape), 1e-100)
-        coming = serving["weight"] @ ((now + plan.counted(serving["age"]) / scale) ** shape - now**shape)
-        lives.append(scale * (-np.log(0.9) * past / most) ** (1 / shape))
-        counts.append(
-            min(
-                nbinom.ppf(plan.level, seen + 1, max(past / (past + coming), 1e-9)),
-                np.inf if study.is_repaired else total,
-            )
-        )
+        with unheard():  # the section says what they would
+            fit = NoFailuresFit(NoFailuresRecord(sample, shape))
+            lives.append(fit.band("quantile", [0.1], level=one_sided.level)[1].item())
+            most = 0.0
+            if plan.counted(serving["age"]).any():
+                forecast = alike.forecast_by(
+                    fit, plan.horizons[-1:], alike.serving, one_sided, repair=study.is_repaired
+                )
+                most = forecast.table["upper"].item()
+        counts.append(most)
     table = {
         "If the shape is": [f"{shape} ({meaning})" for shape, meaning in _SHAPES.items()],
         f"B10 is at least, {plan.unit}": lives,
@@ -53,7 +58,7 @@ def bounds(study: Study, plan: Plan) -> Section:
         "These records cannot give the shape, the scale, an expected number of failures, a difference between groups "
         "or a replacement age. Make the report again after a few more failures."
     )
-    caption = f"One-sided {plan.percent} limits. B10 is the age by which one unit in ten has failed."
+    caption = f"Exact one-sided {plan.percent} limits. B10 is the age by which one unit in ten has failed."
     return Section(
         "What can and cannot be known", [known, PageTable("Limits", pd.DataFrame(table), caption), unknown], findings
     )

@@ -1,174 +1,32 @@
-"""The units that a report is about, in one form, and what their failure rate may depend on."""
+"""The units that a report is about, in one form."""
 
-import ast
 import difflib
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError, first_few, heard, name_rows, warn
-from jaxsurv.files.findings import Findings, with_lines
+from jaxsurv.errors import DataError, first_few, heard, warn
+from jaxsurv.files.findings import Findings, relabelled, with_lines
 from jaxsurv.files.reading import FileTable
 from jaxsurv.formula.covariates import RightSide
-from jaxsurv.formula.groups import FrailtyGroups
 from jaxsurv.formula.preparing import prepare, read_formula
 from jaxsurv.formula.sample import Sample
-from jaxsurv.formula.syntax import hide_backticks, quote_name, restore_backticks, restore_names
-from jaxsurv.formula.terms import SPECIALS, Terms, parse_terms, split_specials
+from jaxsurv.formula.selection import is_chart
+from jaxsurv.formula.terms import SPECIALS
 from jaxsurv.registers.ages import Register, read_register
 from jaxsurv.registers.records import check_identifiers, read_reasons
-from jaxsurv.report.plan import number
-from jaxsurv.tables.columns import as_level, folded, is_categorical, listed, refuse_stray_words
-from jaxsurv.tables.frames import column, find_column, numbers, refuse_dates
+from jaxsurv.report.covariates import RateTerms, read_covariates
+from jaxsurv.tables.columns import as_level
+from jaxsurv.tables.frames import column, find_column, read_weights
 
-_CODE_NAMES = r"(?:^|[\W_])(?:id|code|no|nr|type|class|model|group|zone|site|district|lot|batch)$"
-_MOST_CODES = 12  # whole numbers that count up from 0 or 1, and are taken for labels
-# By the ending of a column's name: the unit to report lengths in, and how many of the column's make one.
-_LENGTHS = {"m|met(?:er|re)s": ("km", 1000), "km": ("km", 1), "ft|feet": ("mile", 5280), "mi|miles": ("mile", 1)}
+ALL_SERVE = "The data have no column in_service, so every unit that had not failed counts as in service."
 _SOUNDS_LIKE_FAILURE = re.compile("fail|fault|broke|defect|damage")
-
-
-@dataclass(frozen=True)
-class _RateTerms:
-    """The columns, tidied, and how they enter the models.
-
-    Attributes:
-        table: Every column that is read.
-        written: The right-hand side.
-        needed: The columns that a prediction needs.
-        factors: Those that make groups, each with its term. A stratum's is empty.
-        length: The column of lengths, if there is one.
-        length_unit: Such as "km".
-        notes: How the columns were read.
-    """
-
-    table: pd.DataFrame
-    written: str
-    needed: list[str]
-    factors: dict[str, str]
-    length: str | None
-    length_unit: str
-    notes: list[str]
-
-    @property
-    def terms(self) -> Terms:
-        return split_specials(self.written, SPECIALS)
-
-    @property
-    def lengths(self) -> pd.Series:
-        """In `length_unit`. Without a column of them, all are 1."""
-        return self.table.get("_length", pd.Series(1.0, self.table.index))
-
-
-def _read_covariates(
-    data: pd.DataFrame, as_written: pd.DataFrame, side: RightSide | None, by: list[str], length: str | None
-) -> _RateTerms:
-    """`side` is that of a formula. `as_written` has the rows of `data`, with their cells as a file spells them."""
-    if by and side and side.columns:
-        raise DataError("Name the groups either in the formula or with by, not in both.")
-    table = pd.DataFrame(index=data.index)
-    notes: list[str] = []
-    length_unit = ""
-    if side and side.columns:
-        written, factors = side.written, _factors(side, data)
-        needed = [name for part in side.parts if not isinstance(part, FrailtyGroups) for name in part.columns]
-        for name in side.columns:
-            table[name] = _labels(column(data, name), name, notes) if name in factors else column(data, name)
-    else:
-        needed = [
-            name for name in dict.fromkeys(by) if not length or find_column(data, name) != find_column(data, length)
-        ]
-        terms, factors = ["1"], {}
-        for name in needed:
-            values = column(data, name)
-            refuse_dates(values, name)
-            spelt = as_written[find_column(as_written, name)]
-            measured = pd.to_numeric(values.astype(object), errors="coerce")
-            if _is_measured(name, measured, spelt):
-                table[name] = _filled(measured.where(np.isfinite(measured)), name, "has no number")
-                is_wide = 0 < 3 * table[name].min() < table[name].max()
-                terms.append(f"np.log({quote_name(name)})" if is_wide else quote_name(name))
-                notes.append(f"{name} is taken as a measurement: the failure rate changes steadily with it.")
-            else:
-                table[name] = _labels(spelt, name, notes)
-                factors[name] = quote_name(name)
-                terms.append(factors[name])
-        written = " + ".join(terms)
-    if length:
-        length = next((name for name in table if find_column(data, name) == find_column(data, length)), length)
-        values = pd.Series(numbers(column(data, length), length), data.index)
-        length_unit, size = _length_unit(length)
-        table["_length"] = _filled(values.where((values > 0) & np.isfinite(values)), length, "has no length") / size
-        table[length] = table.get(length, values).where(values > 0, table["_length"] * size)
-    return _RateTerms(table, written, list(dict.fromkeys(needed)), factors, length, length_unit, notes)
-
-
-def _factors(side: RightSide, data: pd.DataFrame) -> dict[str, str]:
-    """The columns that are strata, or terms by themselves with labels or only two values."""
-    terms = split_specials(side.written, SPECIALS)
-    factors = {}
-    syntax = parse_terms(terms.text)
-    for term in (term.factors[0].expr for term in syntax.formula if len(term.factors) == 1):
-        tree = syntax.factors.get(term)
-        is_coded = False
-        if isinstance(tree, ast.Call) and re.fullmatch(r"C\(\w+\)", term):
-            is_coded = True
-            tree = tree.args[0]
-        if not isinstance(tree, ast.Name):
-            continue
-        name = restore_names(tree.id)
-        values = column(data, name)
-        is_alone = len(re.findall(rf"\b{tree.id}\b", hide_backticks(side.written))) == 1
-        if not is_coded:
-            refuse_stray_words(values, name)
-        if is_categorical(values) or (is_alone and (is_coded or values.nunique() <= 2)):
-            factors[name] = restore_backticks(term)
-    return {name: "" for name in map(restore_names, terms.strata) if name in side.columns} | factors
-
-
-def _is_measured(name: str, values: pd.Series, spelt: pd.Series) -> bool:
-    """Whether a column is nearly all numbers, which do not look like codes."""
-    distinct = np.sort(values.dropna().unique())
-    if len(distinct) < 3 or values.count() < 0.8 * spelt.replace("", None).count():
-        return False
-    counts_up = distinct[0] in (0, 1) and len(distinct) <= _MOST_CODES and (np.diff(distinct) == 1).all()
-    has_zeros = spelt.drop_duplicates().astype(str).str.match(r"0\d").any()
-    return not (counts_up or has_zeros or re.search(_CODE_NAMES, name.lower()))
-
-
-def _filled(values: pd.Series, name: str, lack: str) -> pd.Series:
-    """A gap gets the median, since leaving the unit out would lower the forecast."""
-    if values.isna().all():
-        raise DataError(f"{name} {lack} in any row.")
-    if values.isna().any():
-        gaps = name_rows(values.index[values.isna()])
-        warn(f"{name} {lack} in {gaps}, so the median, {number(values.median())}, stands in.")
-    return values.fillna(values.median()).astype(float)
-
-
-def _labels(values: pd.Series, name: str, notes: list[str]) -> pd.Series:
-    """A column as the names of groups. Spellings that differ only in case or spaces become the commonest of them."""
-    position, distinct = pd.factorize(values)
-    words = pd.Series([*(str(as_level(value)) for value in distinct), ""])
-    counts = np.bincount(position % len(words), minlength=len(words))
-    keys = words.map(lambda word: folded(word).replace(" ", ""))
-    usual = words.iloc[np.argsort(-counts, kind="stable")].groupby(keys).transform("first").sort_index()
-    merged = [listed(spellings) for key, spellings in words.groupby(keys) if key and len(spellings) > 1]
-    if merged:
-        notes.append(f"Spellings of {name} that differ only in case or spaces are one group: {'; '.join(merged[:8])}.")
-    usual = usual.str.split().str.join(" ")
-    is_bare = pd.to_numeric(usual.str.replace(",", "."), errors="coerce").notna() | keys.isin(["true", "false"])
-    usual = usual.mask(is_bare, f"{name} " + usual).mask(keys == "", "(not given)")
-    return pd.Series(usual.to_numpy(object)[position], values.index, object)
-
-
-def _length_unit(name: str) -> tuple[str, float]:
-    known = (unit for ending, unit in _LENGTHS.items() if re.search(rf"(?:^|[\W_])(?:{ending})\W?$", name.lower()))
-    return next(known, ("unit of length", 1))
 
 
 @dataclass(frozen=True)
@@ -184,20 +42,27 @@ class Study:
         is_repaired: Whether a unit goes on after a failure.
         id_name: What the identifiers are.
         account: What became of each row.
-        notes: What was left out or doubtful.
-        cautions: The warnings among those.
+        left_out: The rows that are not used: their `file`, their `row` as the user numbers it, any `id`, `why`, their
+            `units` and `failures`, and whether each `is_inside` the window, and so a loss.
+        notes: How the records were read.
+        cautions: What was left out or doubtful.
         alarms: What the reader must see before any number.
+        calendar_step: The length of a year, or of a chart's period.
+        renumber: Makes a message about `rows` name them as the user's table or file does.
     """
 
     rows: pd.DataFrame
     planned: pd.DataFrame
-    covariates: _RateTerms
+    covariates: RateTerms
     is_repaired: bool
     id_name: str
     account: pd.DataFrame
+    left_out: pd.DataFrame
     notes: list[str]
     cautions: list[str]
     alarms: list[str]
+    calendar_step: float = 1
+    renumber: Callable[[str], str] = str
 
     @property
     def failed(self) -> pd.Series:
@@ -251,6 +116,12 @@ class Study:
     def in_service(self) -> float:
         return float(self.rows["weight"] @ self.rows["in_service"])
 
+    @cached_property
+    def rate(self) -> float:
+        """The failures so far, for each unit of length and of time."""
+        rows = self.rows
+        return self.failures / (rows["weight"] * (self.exits - rows["entry"]) @ self.covariates.lengths[rows.index])
+
     def earlier(self, lag: float) -> Self:
         """The records as they stood `lag` before their end."""
         rows = self.rows[self.rows["age_at_end"] - lag > self.rows["entry"]]
@@ -258,12 +129,7 @@ class Study:
         working = (rows["lower"] >= age) & (rows["upper"] > age)
         then = {"lower": rows["lower"].clip(upper=age), "upper": rows["upper"].mask(working, np.inf)}
         rows = rows.drop(columns="age_in_service", errors="ignore")
-        return replace(self, rows=rows.assign(**then, in_service=working), planned=self.planned[:0])
-
-
-def is_chart(frame: pd.DataFrame) -> bool:
-    """Whether the table is one that `ages_from_returns` made."""
-    return {"lot", "lower", "upper", "count", "in_service", "age", "at_risk"} <= set(frame.columns)
+        return replace(self, rows=rows.assign(**then, in_service=working, age_at_end=age), planned=self.planned[:0])
 
 
 def recorded_until(chart: pd.DataFrame) -> float | None:
@@ -273,70 +139,83 @@ def recorded_until(chart: pd.DataFrame) -> float | None:
 
 
 def read_study(
-    table: FileTable, formula: str | None, dates: dict[str, Any], log: FileTable | None, **columns: Any
+    table: FileTable, formula: str | None, dates: dict[str, Any], log: FileTable | None, **options: Any
 ) -> Study:
     """`dates` has the arguments of `ages_from_dates`, or is empty. Warnings are also kept for the page."""
     said: list[str] = []
     try:
         with heard() as said:
-            study = _read(table, formula, dates if log is None else dates | {"events": log.frame}, **columns)
+            study = _read(table, formula, dates, log, **options)
     finally:
         for message in said:
             warn(message)
-    lines = table.lines, None if log is None else log.lines
-    said = [message for message in said if message not in study.alarms]
-    notes = dict.fromkeys([*table.notes, *(log.notes if log else []), *study.notes, *said])
-    return replace(study, notes=[with_lines(n, *lines) for n in notes], cautions=[with_lines(n, *lines) for n in said])
+    in_lines = partial(with_lines, lines=table.lines, log_lines=None if log is None else log.lines, alone=True)
+    notes = dict.fromkeys([*table.notes, *(log.notes if log else []), *study.notes])
+    return replace(
+        study,
+        notes=[in_lines(note) for note in notes if note not in said],
+        cautions=[in_lines(message) for message in said if message not in study.alarms],
+        renumber=lambda message: in_lines(study.renumber(message)),
+    )
 
 
 def _read(
     table: FileTable,
     formula: str | None,
     dates: dict[str, Any],
+    log: FileTable | None,
     by: list[str],
     id: str | None,
     weights: str | None,
     length: str | None,
+    length_unit: str | None,
+    until: float | None,
 ) -> Study:
     frame, written = table.frame, table.written
     if not frame.index.is_unique:
         frame, written = frame.reset_index(drop=True), written.reset_index(drop=True)
     left, data = "Interval(lower, upper)", frame
+    positions = np.arange(len(frame))  # of each row of `data` in the table
     register = None
+    renumber: Callable[[str], str] = str
     alarms: list[str] = []
     from_chart = not dates and is_chart(frame)
     if from_chart:
         weights, id = weights or "count", id or "lot"
-    ids = pd.Series(table.frame.index, frame.index) if id is None else written[find_column(written, id)]
+    all_ids = pd.Series(_row_numbers(table), frame.index) if id is None else written[find_column(written, id)]
     if dates:
-        register, alarms = _register(frame, dates | {"id": id})
-        left = "Surv(exit, event, entry=entry, id=_subject)" if "events" in dates else "Surv(exit, event, entry=entry)"
-        data = register.fleet.assign(_subject=register.rows)
-        written, ids = (each.iloc[register.rows].set_axis(data.index) for each in (written, ids))
+        register, alarms = _register(frame, dates | {"id": id, "events": None if log is None else log.frame})
+        left = "Surv(exit, event, entry=entry, id=_subject)" if log else "Surv(exit, event, entry=entry)"
+        has_ages = register.fleet["exit"].notna().to_numpy()  # the register has warned of the others
+        data, positions = register.fleet.assign(_subject=register.rows)[has_ages], register.rows[has_ages]
+        if log:
+            renumber = partial(relabelled, labels=frame.index[register.rows])
+    written, ids = (each.iloc[positions].set_axis(data.index) for each in (written, all_ids))
 
-    side = None
-    if formula is not None:
-        parts = read_formula(formula, data.drop(columns="_subject", errors="ignore"), weights)[0]
-        left, side = str(parts.left), RightSide.read(parts.right, {}, data.columns, parts.unused)
-    covariates = _read_covariates(data, written, side, by, length)
     is_planned = np.zeros(len(data), bool)
     planned = pd.DataFrame(columns=["age", "weight", "id"])
     if from_chart:
         is_planned = ((data["count"] == 0) & (data["at_risk"] > 0)).to_numpy()
         planned = pd.DataFrame({"age": data["age"], "weight": data["at_risk"], "id": ids})[is_planned]
-    tidied = {
-        str(find_column(data, str(name))): values for name, values in covariates.table.items() if name != "_length"
-    }
-    takes = (*SPECIALS, "repeated events", "truncated_at")
-    sample = prepare(
-        f"{left} ~ {covariates.written}", data.assign(**tidied)[~is_planned], weights, robust=False, takes=takes
-    )
-    if "events" in dates and sample.subjects is None:
+    with _renumbered(renumber):
+        side = None
+        if formula is not None:
+            parts = read_formula(formula, data.drop(columns="_subject", errors="ignore"), weights)[0]
+            left, side = str(parts.left), RightSide.read(parts.right, {}, data.columns, parts.unused)
+        covariates = read_covariates(data, written, side, by, length, length_unit)
+        tidied = {
+            str(find_column(data, str(name))): values for name, values in covariates.table.items() if name != "_length"
+        }
+        takes = (*SPECIALS, "repeated events", "truncated_at")
+        sample = prepare(
+            f"{left} ~ {covariates.written}", data.assign(**tidied)[~is_planned], weights, robust=False, takes=takes
+        )
+    if log and sample.subjects is None:
         raise DataError(f"With a log of repairs the formula must say whose each spell is: add id={id} to its Surv().")
 
-    is_repaired = "events" in dates or sample.has_repeats
+    is_repaired = log is not None or sample.has_repeats
     rows = _rows(sample, is_repaired).assign(id=ids)
-    id_name = str(id or table.frame.index.name or "Row")
+    id_name = str(id or ("Line" if len(table.lines) else table.frame.index.name) or "Row")
     if sample.subject_labels is not None and id is None:
         rows["id"], id_name = sample.subject_labels[rows["subject"]], str(sample.subject_labels.name)
     elif id is not None and not (dates or from_chart or sample.subjects is not None):
@@ -350,18 +229,66 @@ def _read(
         rows["age_at_end"] = calendar
     elif from_chart and formula is None:
         rows["age_at_end"] = rows["age_in_service"] = data["age"]
-        rows["in_service"] = data["at_risk"] > 0
+        rows["in_service"] = (data["at_risk"] > 0) | (np.isinf(data["upper"]) & (data["age"] < (until or 0)))
+
+    is_unused = ~data.index.isin(rows.index) & any(note.startswith("Left out") for note in sample.notes)
+    left_out = _rows_left_out(table, register, positions[is_unused], id, weights)
+    if register is not None and log is not None:
+        events = _events_left_out(log, register, dates.get("event_id", id))
+        left_out = pd.concat([left_out, events], ignore_index=True)
 
     notes = [*(register.notes if register else []), *covariates.notes]
+    notes = [note for note in notes if not note.startswith("The register's own")]  # which is renamed, and not used
     notes += [note for note in sample.notes if not note.startswith("Left out")]  # the warning names the rows
     if sample.in_service is None:
-        notes.append("The data have no column in_service, so every unit that had not failed counts as in service.")
+        notes.append(ALL_SERVE)
     if sample.lacks_ids:
         warn("Rows start where others end, yet each counts as a unit. If they are spells, add id= to the response.")
-    study = Study(rows, planned, covariates, is_repaired, id_name, pd.DataFrame(), notes, [], alarms)
+    study = Study(rows, planned, covariates, is_repaired, id_name, pd.DataFrame(), left_out, notes, [], alarms)
     if register is None:
         return replace(study, account=_account(study))
-    return replace(study, account=register.account.rename(columns={"Units": "Rows"} if weights else {}))
+    account = register.account.rename(columns={"Units": "Rows"} if weights else {})
+    return replace(study, account=account, calendar_step=register.year, renumber=renumber)
+
+
+def _rows_left_out(
+    table: FileTable, register: Register | None, unused: np.ndarray, id: str | None, weights: str | None
+) -> pd.DataFrame:
+    """Those that the register gave no ages, and those at the positions that are `unused` for another reason."""
+    rows = pd.DataFrame({"file": "register", "row": _row_numbers(table), "why": "", "is_inside": True, "failures": 0.0})
+    rows["id"] = table.written[find_column(table.written, id)].to_numpy(object) if id else ""
+    rows["units"] = np.nan_to_num(read_weights(weights, table.frame), nan=1)
+    rows.loc[unused, "why"] = "with a missing value, or without follow-up"
+    if register is not None:
+        rows["failures"] = rows["units"] * np.bincount(register.rows, register.fleet["event"], len(rows))
+        rows.loc[register.rows[register.fleet["exit"].isna()], "why"] = "with a missing date"
+        rows.loc[~rows.index.isin(register.rows), ["why", "is_inside"]] = "never in service inside the window", False
+    return rows[(rows["why"] != "") & (rows["units"] > 0)]
+
+
+def _events_left_out(log: FileTable, register: Register, id: str) -> pd.DataFrame:
+    events = register.events_left_out
+    ids = log.written[find_column(log.written, id)].to_numpy(object)[events.index]
+    return events.assign(file="log", row=_row_numbers(log)[events.index], id=ids, units=0.0, failures=1.0)
+
+
+def _row_numbers(table: FileTable) -> pd.Index:
+    """What the user knows each row by: its line in the file, or else its label."""
+    return pd.Index(table.lines) if len(table.lines) == len(table.frame) else table.frame.index.to_flat_index()
+
+
+@contextmanager
+def _renumbered(renumber: Callable[[str], str]) -> Iterator[None]:
+    """Pass a block's warnings and its error on, with their rows renumbered."""
+    said: list[str] = []
+    try:
+        with heard() as said:
+            yield
+    except DataError as error:
+        raise DataError(renumber(str(error))) from None
+    finally:
+        for message in said:
+            warn(renumber(message))
 
 
 def _rows(sample: Sample, is_repaired: bool) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from jaxsurv import caps
 from jaxsurv.curves.failures import LOST, REPAIRED, REPLACED, Forecaster, Tally
 from jaxsurv.curves.fleet import Fleet
 from jaxsurv.curves.queries import read_points
+from jaxsurv.curves.swing import Swing
 from jaxsurv.errors import DataError, each_warning_once, require_choice, warn
 from jaxsurv.limits.general import generator
 from jaxsurv.parts import Parts
@@ -79,6 +80,7 @@ def forecast(
     by: str | pd.Series | None,
     repair: bool | None = None,
     until: ArrayLike | None = None,
+    swing: Swing | None = None,
 ) -> Forecast:
     rng = generator(seed)
     fate = _fate(parts, replace, repair)
@@ -100,6 +102,10 @@ def forecast(
     known = parts.study.covariates.known_group(units.x)
     forecaster = Forecaster(parts.family, parts.estimates, parts.uncertainty.draws(seed), fleet, fate, rng, known)
     tallies = [forecaster.tally(rows) for rows in members]
+    if swing:
+        factors = swing.factors(spans, len(tallies[0].futures), rng)
+        most = [np.ceil(counts[rows].sum()) if fate == LOST else np.inf for rows in members]
+        tallies = [_swung(tally, factors, each, rng) for tally, each in zip(tallies, most, strict=True)]
     risk, mean, _ = forecaster.outlook
 
     table, periods = _tables(Tally(*(np.sum(part, axis=0) for part in zip(*tallies, strict=True))), spans, level)
@@ -136,6 +142,13 @@ def _review(parts: Parts, fleet: Fleet) -> None:
         for rows in np.array_split(np.argsort(reached), min(len(reached), _AGE_BANDS)):
             query = dataclasses.replace(units.take(rows), points=reached[rows[-1:]])
             parts.family.review(query, np.zeros((1, len(rows), 1)))
+
+
+def _swung(tally: Tally, factors: np.ndarray, most: float, rng: np.random.Generator) -> Tally:
+    """With each future's failures in each period multiplied by its factor, and rounded by chance."""
+    periods = np.maximum(tally.expected[factors.shape[1] :], 1e-100)
+    means = np.hstack([np.cumsum(periods * factors, axis=1) / np.cumsum(periods), factors])
+    return tally._replace(futures=np.floor(tally.futures * means + rng.random((len(factors), 1))).clip(0, most))
 
 
 def _tables(tally: Tally, spans: np.ndarray, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -191,3 +191,15 @@ def test_lots_older_than_the_last_column_stay_at_risk_while_they_are_covered():
     rows = js.ages_from_returns(pd.DataFrame(chart), warranty=10)
     assert rows["at_risk"].sum() == 8 * 970 + 980 + 988
     assert f"{7 * 970 + 980 + 988:,} units in service" in " ".join(str(js.report(rows, until=10, horizons=[1])).split())
+
+
+@pytest.mark.parametrize("warranty", [10, None])
+def test_a_fits_own_forecast_counts_covered_lots_past_the_last_column(warranty, tmp_path):
+    """One in a hundred fails each month. The chart shows three months of a warranty of ten."""
+    ages = np.arange(12, 0, -1)
+    chart = {"lot": pd.period_range("2024-01", periods=12, freq="M").astype(str), "shipped": 10**6}
+    chart |= {f"MIS {k}": np.where(k <= ages, 10**4 * 0.99 ** (k - 1), np.nan).round() for k in (1, 2, 3)}
+    rows = js.ages_from_returns(pd.DataFrame(chart), warranty=warranty)
+    js.parametric_aft("Interval(lower, upper) ~ 1", rows, weights="count").save(tmp_path / "fit.json")
+    coming = 10**6 * 0.99 ** ages.clip(max=3) @ (1 - 0.99 ** (10 - ages).clip(0, 4))
+    assert_allclose(js.load(tmp_path / "fit.json").forecast([4], until=10).table["expected"], coming, rtol=1e-3)

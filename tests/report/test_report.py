@@ -21,6 +21,7 @@ from jaxsurv.report.plan import usual_horizons
 FAILURES = ["winding fault", "bushing fault"]
 DATES = {"installed": "installed", "removed": "removed", "reason": "reason", "start": "2005-01-01", "end": "2025-12-31"}
 AGES = "Surv(exit, event, entry=entry) ~ make"
+APART = AGES.replace("make", "tv(make)")
 MARKUP = "<script>alert(1)</script>"
 
 
@@ -44,11 +45,9 @@ def weibull_only(monkeypatch):
 
 def test_the_numbers_are_those_of_direct_fits(register, report):
     fleet = js.ages_from_dates(register, **DATES, failures=FAILURES)
-    forecast, tables = js.spline_hazard(AGES, fleet).forecast(range(1, 11)), report.tables
+    forecast, tables = (fit := js.spline_hazard(APART, fleet)).forecast(range(1, 11)), report.tables
     assert "Of the 435 units in service" in report.findings[0] and " is left out" not in report.html
-    assert "ageing does not clearly differ by make" in report.html and "main mode of failure will be winding" in str(
-        report
-    )
+    assert "The pattern of ageing" in report.html and "main mode of failure will be winding" in str(report)
     assert tables["Read"]["Units"].tolist() == [93, 44, 40, 435]
     assert tables["Forecast"]["Year"].tolist() == [str(year) for year in range(2026, 2036)]
     assert_allclose(tables["Forecast"]["Failures"], forecast.periods["expected"], rtol=1e-4)
@@ -57,7 +56,8 @@ def test_the_numbers_are_those_of_direct_fits(register, report):
     modes = tables["Forecast by mode"]
     assert modes["Mode"].tolist() == FAILURES and modes["Failures so far"].tolist() == [93, 44]
     assert_allclose(modes["Failures in 10 years"].sum(), forecast.table["expected"].iloc[-1], rtol=0.05)
-    lives = js.parametric_aft(AGES, fleet).quantile([0.1], {"make": tables["Lives"]["By make"]})
+    assert f"by make (p = {fit.terms()['p_value']['tv(make)']:.2g})" in report.html
+    lives = fit.quantile([0.1], {"make": tables["Lives"]["By make"]})
     assert_allclose(tables["Lives"]["B10"], lives[:, 0], rtol=1e-5)
 
 
@@ -65,9 +65,8 @@ def test_the_back_test_knows_nothing_of_the_later_years(register, report):
     table, then = report.tables["Back-test"], DATES | {"end": "2020-12-30 18:00"}  # five years of 365.25 days
     with pytest.warns(js.DataWarning, match="never in service"):
         past = js.ages_from_dates(register, **then, failures=FAILURES)
-    apart = AGES.replace("make", "strata(make)")  # the makes seemed to age differently then
     assert_allclose(
-        table["Forecast"][:5], js.spline_hazard(apart, past).forecast(range(1, 6)).periods["expected"], 2e-3
+        table["Forecast"][:5], js.spline_hazard(APART, past).forecast(range(1, 6)).periods["expected"], 2e-3
     )
     since = register.loc[past.index[past["in_service"]]].query("reason in ('Winding fault', 'Bushing fault')")
     assert table["What happened"].tolist() == [*since["removed"].str[:4].value_counts().sort_index(), len(since)]

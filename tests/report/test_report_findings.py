@@ -32,10 +32,11 @@ def test_groups_that_age_differently_get_their_own_shapes():
     data = fleet(Fir=(600, 0.8, 60), Yew=(600, 4, 22), Oak=(14, 2, 35))
     report = js.report(data, AGES + "make", unit="years", **COSTS)
     lives = report.tables["Lives"].set_index("By make")
-    alone = js.parametric_aft(AGES + "1", data.query("make == 'Fir'")).quantile([0.1])
-    assert_allclose(lives.loc["Fir", "B10"], alone, rtol=1e-5)
+    alone = js.parametric_aft(AGES + "1", data.query("make == 'Fir'")).parameters()
+    assert_allclose(lives.loc["Fir", "Shape"], alone["shape"], rtol=1e-5)
+    assert lives.loc["Fir", "B10 lower"] < 60 * 0.10536**1.25 < lives.loc["Fir", "B10 upper"]
     assert_allclose(lives.loc["Yew", "B10"], 22 * 0.10536**0.25, rtol=0.1)
-    assert lives.index[0] == "Yew" and lives.loc["Oak", "Shape"] == lives.loc["Yew", "Shape"]
+    assert lives.index[0] == "Yew" and np.isnan(lives.loc["Oak", "Shape"])
     assert "The pattern of ageing differs by make" in str(report) and "eft out" not in report.html
     assert re.search(r"at age \d+ years \(Yew\).* For Fir[^.]*, no age within the records", str(report))
 
@@ -43,7 +44,7 @@ def test_groups_that_age_differently_get_their_own_shapes():
 def test_no_age_far_past_the_records_and_no_advice_that_saves_little():
     report = js.report(fleet(Fir=(1500, 1.2, 700), Yew=(400, 1.2, 35)), AGES + "make", unit="years", **COSTS)
     assert max(map(float, re.findall(r"([\d.]+) years", str(report).replace(",", "")))) <= 30
-    assert "no reason to replace" in str(report) and "one unit in ten of Fir fails" in str(report)
+    assert "no reason to replace" in str(report) and "one unit in ten of make Fir fails" in str(report)
     assert not re.search(r"∞|\binf\b|\bnan\b", re.sub(r"base64,\S*", "", report.html))
 
 
@@ -67,7 +68,7 @@ def test_by_takes_measurements_codes_and_spellings():
     low, high = map(float, effects["Value"]["load"])
     power = js.cox("Surv(time, event) ~ np.log(load)", data[1:]).coef.item()
     assert_allclose(effects["Ratio"]["load"].iloc[1], (high / low) ** power, rtol=0.02)
-    assert len(report.tables["Units"]) == (~data["event"]).sum() and "Caution: load has no" in report.findings[-1]
+    assert len(report.tables["Units"]) == (~data["event"]).sum() and "load has no number in some rows" in str(report)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_the_formula_takes_every_term(terms):
     data = units(200).assign(size=np.tile(np.linspace(1, 2, 25), 8), site=np.arange(200) // 10)
     data = data.assign(event=data["event"] & (data["time"] < 14), time=data["time"].clip(upper=14))
     report = js.report(data, formula := f"Surv(time, event) ~ {terms}", horizons=[3])
-    direct = js.spline_hazard(formula, data).forecast([3]).table["expected"]
+    direct = js.spline_hazard(formula.replace("~ x", "~ tv(x)"), data).forecast([3]).table["expected"]
     assert_allclose(report.tables["Forecast"]["Total"], direct, rtol=1e-3)
     assert " is left out" not in report.html
 
@@ -91,7 +92,7 @@ def test_a_tie_has_no_main_mode_and_repeated_identifiers_stand_beside_the_foreca
     dates = {"installed": "laid", "removed": "out", "reason": "why", "failures": ["leak", "crack"], "end": 2024}
     with pytest.warns(js.DataWarning, match="more than once"):
         report = js.report(data, **dates, id="tag", horizons=[2])
-    assert "No one mode of failure clearly leads" in str(report) and "Caution: tag has 7 more than once" in str(report)
+    assert "No one mode of failure clearly leads" in str(report) and ": tag has 7 more than once." in str(report)
 
 
 def test_a_forecast_that_failed_before_says_so_at_once():
@@ -100,7 +101,7 @@ def test_a_forecast_that_failed_before_says_so_at_once():
     broke[:150] = rng.integers(2023, 2025, 150)
     data = pd.DataFrame({"laid": 2000 - np.arange(600) % 20, "broke": np.where(broke < 2025, broke, np.nan)})
     findings = js.report(data, installed="laid", failed="broke", start=2001, end=2024, horizons=[2]).findings
-    assert any(finding.startswith("Caution: Made 2 years earlier") for finding in findings[1:4])
+    assert any(finding.startswith("Caution: Made 2 years earlier") for finding in findings[2:5])
 
 
 def test_the_records_curve_needs_no_solver_for_exact_times():

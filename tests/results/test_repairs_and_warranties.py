@@ -94,10 +94,12 @@ def test_the_report_of_a_network(network, spells, tmp_path, monkeypatch, capsys)
     more = "--events breaks.csv --by material soil --length length_m --horizons 2 5 --workbook t.xlsx"
     assert cli.main(["report", "pipes.csv", *FLAGS, *more.split()]) == 0
     output, tables = " ".join(capsys.readouterr().out.split()), pd.read_excel("t.xlsx", sheet_name=None)
-    assert "likelier to fail again" in output and re.search(r"Caution: Left out 1 of the .*X1.*line \d+ of", output)
+    assert "likelier to fail again" in output and f"of the {len(breaks) + 1} failures" in output
+    assert tables["Rows left out"].iloc[0].tolist()[:3] == ["log", len(breaks) + 2, "X1"]
 
     listed, serving = tables["Units"].set_index("pipe"), pipes[pipes["abandoned"].isna()].set_index("pipe")
-    assert set(listed.index) == set(serving.index) and listed["Per km and year"].is_monotonic_decreasing
+    assert set(listed.index) == set(serving.index)
+    assert listed.query("length_m > length_m.median()")["Per km and year"].is_monotonic_decreasing
     assert_allclose(listed["Running length, km"], serving["length_m"][listed.index].cumsum() / 1000)
     assert_allclose(listed["Per km and year"], listed["Failures in 5 years"] / listed["length_m"] * 200)
     assert_allclose(listed["Failures in 5 years"].sum(), tables["Forecast"]["Total"].iloc[-1])

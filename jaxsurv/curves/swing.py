@@ -1,0 +1,60 @@
+"""How far the failures of a whole fleet rise and fall together from year to year, as they do in a hard winter.
+
+Each year multiplies every unit's failure rate by one gamma factor with a mean of 1, and years are independent.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln
+
+_SDS = np.r_[1e-4, np.geomspace(0.01, 2, 80)]  # of the factor; the first stands for none
+_PRIOR_MEAN = 0.3  # of the standard deviation, which is otherwise 0
+_PRIOR_NONE = 0.3  # the chance of that
+
+
+@dataclass(frozen=True)
+class Swing:
+    """What some past years show of the factor.
+
+    Attributes:
+        step: The length of a year in the unit of age. For a chart of returns it is one period.
+        observed: The failures in each year, the latest first.
+        expected: Those that the model expects, which add up to as many.
+    """
+
+    step: float
+    observed: np.ndarray
+    expected: np.ndarray
+
+    @cached_property
+    def chances(self) -> np.ndarray:
+        """The posterior of the factor's standard deviation. Counts are negative binomial, around an unknown level."""
+        is_seen = self.expected > 0
+        observed, means, size = self.observed[is_seen], self.expected[is_seen], _SDS[:, None] ** -2
+        for _ in range(20):
+            weights = means / (1 + means / size)
+            means = means * np.average(observed / means + 0 * weights, 1, weights, keepdims=True)
+        each = gammaln(observed + size) - gammaln(size) - size * np.log1p(means / size)
+        log_likelihood = (each - observed * np.log1p(size / means)).sum(axis=1) - np.log(weights.sum(axis=1)) / 2
+        some = _SDS[1:] * np.exp(-_SDS[1:] / _PRIOR_MEAN)
+        chances = np.r_[_PRIOR_NONE, (1 - _PRIOR_NONE) * some / some.sum()]
+        chances *= np.exp(log_likelihood - log_likelihood.max())
+        return chances / chances.sum()
+
+    def sd(self, share: float = 0.5) -> float:
+        """A quantile of the factor's standard deviation."""
+        at = np.searchsorted(self.chances.cumsum()[:-1], share)
+        return float(_SDS[at]) if at else 0.0
+
+    def factors(self, horizons: np.ndarray, futures: int, rng: np.random.Generator) -> np.ndarray:
+        """For each future, the mean factor from one horizon to the next, over that of the years that were fitted."""
+        variance = rng.choice(_SDS, (futures, 1), p=self.chances) ** 2
+        years = np.r_[0, horizons] / self.step
+        edges = np.union1d(np.floor(years), np.ceil(years))
+        lengths = np.diff(edges)
+        coming = rng.gamma(lengths / variance, variance / lengths)
+        overlaps = np.diff(np.clip(years[:, None], edges[:-1], edges[1:]), axis=0)
+        past = np.log1p(variance * (self.expected**2).sum() / self.expected.sum() ** 2)
+        return coming @ overlaps.T / np.diff(years) * rng.lognormal(-past / 2, np.sqrt(past))
