@@ -230,7 +230,7 @@ def _regression(model: Fields, columns: int) -> Fields:
 
 def _cox(fields: Fields) -> Fields:
     sample, scaling, estimate, information = (
-        decode(fields[name], Code()) for name in ("sample", "scaling", "estimate", "information")
+        decode(_from_format_3(fields[name]), Code()) for name in ("sample", "scaling", "estimate", "information")
     )
     covariates, size = sample.covariates, len(information)
     strata = max(len(covariates.strata_names), 1)
