@@ -3,6 +3,7 @@
 import ast
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from jaxsurv.errors import DataError, first_few, name_rows, warn
 from jaxsurv.formula.design import Design, Grouping
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import hide_backticks, parse, restore_backticks, restore_names
+from jaxsurv.tables.columns import as_level
 
 _OUTLYING = 10  # times the range of all other values
 _OLDEST = 20  # units whose ages show how far apart the oldest should be
@@ -134,8 +136,11 @@ def levels_of(sample: Sample, design: Design | None = None) -> dict[str, np.ndar
     return {name: rows for name, rows in levels.items() if rows.any()}
 
 
-def spread_heaps(sample: Sample) -> tuple[Sample, list[str]]:
-    """The sample with each heaped failure anywhere up to half-way to the next heap, and a note if there is one."""
+def spread_heaps(sample: Sample, censored: Any = None) -> tuple[Sample, list[str]]:
+    """The sample with each heaped failure anywhere up to half-way to the next heap, and a note if there is one.
+
+    `censored` is as for `competing_risks`, if the formula's events are labels.
+    """
     exact = np.flatnonzero(sample.exact)
     times, position = np.unique(sample.lower[exact], return_inverse=True)
     counts = np.bincount(position, sample.counts[exact])
@@ -160,16 +165,18 @@ def spread_heaps(sample: Sample) -> tuple[Sample, list[str]]:
     widths[is_heap] = halves
     rounding[exact] = widths[position]
     step = float(np.quantile(2 * halves, 0.5, weights=counts[is_heap], method="inverted_cdf"))
-    up, down = _intervals(sample.formula, f"{step:.4g}", times[0] < step * 0.999)
+    up, down = _intervals(sample.formula, f"{step:.4g}", times[0] < step * 0.999, censored)
+    advice = f"If they were rounded up, the limits may miss: write {up}. If they were rounded down, write {down}."
+    if sample.formula.lstrip().startswith("State("):
+        advice = "If they are the times of visits, take the state out of exact."
     where = f"only {len(heaps)} distinct times" if len(heaps) > 1 else f"the time {heaps[0]:.6g}"
     return replace(sample, rounding=rounding), [
         f"{counts[is_heap].sum() / failures:.0%} of the failures fall on {where}, so these "
-        f"look rounded. Each was taken to lie within about {step / 2:.4g} either side of its time. If they were "
-        f"rounded up, the limits may miss: write {up}. If they were rounded down, write {down}."
+        f"look rounded. Each was taken to lie within about {step / 2:.4g} either side of its time. {advice}"
     ]
 
 
-def _intervals(formula: str, step: str, is_floored: bool) -> tuple[str, str]:
+def _intervals(formula: str, step: str, is_floored: bool, censored: Any) -> tuple[str, str]:
     """The responses for times that were rounded up, and down."""
     time = "time"
     event = "event"
@@ -185,6 +192,10 @@ def _intervals(formula: str, step: str, is_floored: bool) -> tuple[str, str]:
             rest = [*(f"entry={start}" for start in words[:-2]), *(f"{key}={value}" for key, value in named.items())]
             time, event = words[-2:] if len(words) > 1 else (words[0], "")
 
+    if censored is not None:
+        label = next((each.removeprefix("cause=") for each in rest if each.startswith("cause=")), event)
+        rest, event = list(dict.fromkeys([*rest, f"cause={label}"])), _is_a_cause(label, censored)
+
     def if_failed(age: str, otherwise: str) -> str:
         return f"np.where({event}, {age}, {otherwise})" if event else age
 
@@ -192,3 +203,12 @@ def _intervals(formula: str, step: str, is_floored: bool) -> tuple[str, str]:
     ends = (if_failed(earlier, time), if_failed(time, "np.inf")), (time, if_failed(f"{time} + {step}", "np.inf"))
     up, down = (restore_backticks(f"Interval({', '.join([*pair, *rest])})") for pair in ends)
     return up, down
+
+
+def _is_a_cause(label: str, censored: Any) -> str:
+    """The test that a label is none of those of censoring."""
+    marks = list(censored) if pd.api.types.is_list_like(censored) else [censored]
+    tests = [
+        f"pd.notna({label})" if pd.isna(mark) or mark == "" else f"{label} != {as_level(mark)!r}" for mark in marks
+    ]
+    return tests[0] if len(tests) == 1 else " & ".join(f"({test})" for test in tests)

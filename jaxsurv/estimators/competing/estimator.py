@@ -16,6 +16,7 @@ from jaxsurv.estimators.competing.causes import ends_for_cause
 from jaxsurv.estimators.competing.fit import combine
 from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.estimators.states.options import as_plain_terms, bare, for_each, more_sides, read_estimator, with_warning
+from jaxsurv.formula.cautions import spread_heaps
 from jaxsurv.formula.covariates import RightSide
 from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.preparing import Formula, prepare, read_formula
@@ -24,6 +25,7 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.selection import Selection
 from jaxsurv.formula.syntax import restore_backticks
 from jaxsurv.formula.terms import SPECIALS, split_specials
+from jaxsurv.parts import parts_of
 from jaxsurv.results.competing import find_cause
 from jaxsurv.results.fit import Fit
 from jaxsurv.runtime.compiling import local_mesh
@@ -94,7 +96,7 @@ class _SharedRows:
                 frame = frame[Selection.of(whole.left, frame, weights, lacking, censored, Faults()).keep]
         return cls(sample, frame, whole, f" + cluster({main.cluster.text})" if main.cluster else "", said)
 
-    def fit(self, position: int, estimator: Callable[..., Fit], side: str) -> tuple[Fit, list[str]]:
+    def fit(self, position: int, estimator: Callable[..., Fit], side: str, censored: Any) -> tuple[Fit, list[str]]:
         """The fit of one cause, and its own warnings."""
         sample, rows = self.sample, self.sample.positions
         lower, upper = ends_for_cause(sample, position)
@@ -114,6 +116,9 @@ class _SharedRows:
         except ConvergenceError as error:
             cause = f"For the cause {sample.causes[position]!r}, with {sample.counts @ np.isfinite(upper):,.10g} events"
             raise ConvergenceError(f"{cause}: {error} With terms=, one cause can have fewer terms.") from None
+        if (own := parts_of(fit).sample).rounding is not None:  # its advice took the labels for events
+            (plain,), (labelled,) = spread_heaps(own)[1], spread_heaps(own, censored)[1]
+            said = [message.replace(plain, labelled) for message in said]
         return fit, [message for message in said if message not in self.said]
 
 
@@ -177,10 +182,10 @@ def competing_risks(
             "With intervals or unknown causes the causes are fitted together, without frailty(). Write cluster()."
         )
 
-    notes = _few_events(sample)
+    notes = [*_few_events(sample), *_dated_beside_visits(sample)]
     fits = []
     for position, side in enumerate(_by_cause(sample, terms or {}, rows.formula.right, "terms")):
-        fit, cautions = rows.fit(position, chosen[position], side)
+        fit, cautions = rows.fit(position, chosen[position], side, censored)
         fits.append(fit)
         notes += [f"For the cause {sample.causes[position]!r}: {caution}" for caution in cautions]
     meshes = [estimator.keywords["mesh"] for estimator in chosen if estimator.keywords.get("mesh") is not None]
@@ -239,6 +244,23 @@ def _few_events(sample: Sample) -> list[str]:
     rare = [f"{cause!r} ({count:.3g})" for cause, count in events.items() if count < _FEW_EVENTS]
     advice = "Their incidence and its limits are rough; consider merging them with another cause."
     return [f"There are very few events of {first_few(rare)}. {advice}"] if rare else []
+
+
+def _dated_beside_visits(sample: Sample) -> list[str]:
+    """A cause that is found only at visits goes unseen if a dated one follows it before the next."""
+    shares = [
+        np.average(sample.exact, weights=sample.counts * (sample.cause == position))
+        for position in range(len(sample.causes))
+    ]
+    found = [repr(cause) for cause, share in zip(sample.causes, shares, strict=True) if share < 0.5]
+    dated = [repr(cause) for cause, share in zip(sample.causes, shares, strict=True) if share > 0.9]
+    if not (found and dated):
+        return []
+    return [
+        f"{first_few(found)} is found at visits, while {first_few(dated)} is dated. This fit assumes that a unit with "
+        "the second is known to have been free of the first until then. If it was last examined earlier, every case "
+        "since that visit is lost, and the incidence is too low: give js.multistate a row for each visit."
+    ]
 
 
 def _empty_groups(sample: Sample) -> list[str]:

@@ -22,7 +22,7 @@ from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.core.splines.hazard import SplineKernel
 from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.estimators.states.panels import DRIFT, Panels, correction, needed_panels
+from jaxsurv.estimators.states.panels import DRIFT, Panels, are_stale, correction, needed_panels
 from jaxsurv.fit.penalties import PenaltyGrid, widened, without_bounds
 from jaxsurv.fit.problem import Optimum, Problem, Solver, failure
 from jaxsurv.fit.regression import fit_regression
@@ -126,14 +126,11 @@ class _Search:
 
     def _refine(self, must: bool = False) -> bool:
         """Give more panels to the spans that need them, and say whether that may move the estimate."""
-        rows, old = len(self.rows.weights), self.panels
-        least = None if old is None else old.by_row(rows)
-        new = needed_panels(self.model, self.estimate, self.rows, least)
-        self.model, before = replace(self.model, panels=max(self.model.panels, new.for_all)), self.model.panels
-        if old and not must and not (new.are_stale if self.is_on_host else self.model.panels > before):
-            self.panels = new._replace(spans=old.spans)
+        old, at = self.panels, (self.model, self.estimate, self.rows)
+        if old and not must and not are_stale(*at, old.spans):
             return False
-        self.panels, self._solver = new, None
+        self.panels, self._solver = needed_panels(*at, old.by_row(len(self.rows.weights)) if old else None), None
+        self.model = replace(self.model, panels=max(self.model.panels, self.panels.for_all))
         return True
 
     def _hold_unbounded(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsurv import caps
 from jaxsurv.core import Rows
 from jaxsurv.core.likelihood import take
-from jaxsurv.core.states.graph import panel_edges
+from jaxsurv.core.states.graph import panel_edges, widened
 from jaxsurv.core.states.transitions import Spans, Transitions
 from jaxsurv.curves.smooth import NEW, ModelCurves
 from jaxsurv.fit.states import passage
@@ -16,6 +16,7 @@ from jaxsurv.runtime.compiling import on_host
 DRIFT = 0.05  # the most that the quadrature may move an estimate, in standard errors
 _SPAN_ERROR, _TOTAL_ERROR = 5e-5, 0.01  # in the log-likelihood
 _FEWEST, _MOST = 2, 64
+_PROBED = 4096  # spans that stand for all with as many panels
 
 
 class Panels(NamedTuple):
@@ -25,13 +26,11 @@ class Panels(NamedTuple):
         spans: In sets that need the same number, each with that.
         for_all: A number that would serve all spans together, as compiled code needs.
         drift: A bound on what doubling them once more would add to an estimate, in standard errors.
-        are_stale: Whether the panels in use are clearly too few.
     """
 
     spans: list[Spans]
     for_all: int
     drift: float
-    are_stale: bool
 
     def by_row(self, rows: int) -> np.ndarray:
         """The number of each span at its last row."""
@@ -47,43 +46,51 @@ def needed_panels(model: Transitions, params: np.ndarray, rows: Rows, least: np.
         spans = model.spans(rows)
     counts = rows.weights if rows.counts is None else rows.counts
     done = [each for each in spans if not (each.stop > each.start).any()]
-    waiting = [
-        (each, _log_chances(model, params, rows, each, _FEWEST)) for each in spans if (each.stop > each.start).any()
-    ]
-    panels, for_all, squares, stale = _FEWEST, 4, 0.0, 0.0
+    waiting = [each for each in spans if (each.stop > each.start).any()]
+    panels, for_all, squares = _FEWEST, 4, 0.0
     while waiting:
         left, errors = [], np.zeros(2)
-        for each, coarse in waiting:
-            fine, last = _log_chances(model, params, rows, each, 2 * panels), each.rows[-1]
-            change = np.nan_to_num(fine - coarse)
+        for each in waiting:
+            change, last = _changes(model, params, rows, each._replace(panels=panels), 2), each.rows[-1]
             errors += counts[last] @ change**2, counts[last] @ change
             is_rough = (np.abs(change) > _SPAN_ERROR) | (least is not None and least[last] > panels)
             is_rough &= panels < _MOST
-            if least is not None:
-                stale += counts[last] @ (change * (is_rough & (least[last] <= panels))) ** 2
             squares += counts[last] @ (change * ~is_rough) ** 2
             done.append(each.take(~is_rough)._replace(panels=panels))
             if is_rough.any():
-                left.append((each.take(is_rough), fine[is_rough]))
+                left.append(each.take(is_rough))
         if errors[0] > DRIFT**2 or abs(errors[1]) > max(_TOTAL_ERROR, _SPAN_ERROR * counts.sum() / 5):
             for_all = max(for_all, 2 * panels)
         waiting, panels = left, 2 * panels
-    return Panels(
-        [each for each in done if len(each.origin)], for_all, squares**0.5, stale > _SPAN_ERROR**2 * counts.sum()
-    )
+    return Panels([each for each in done if len(each.origin)], for_all, squares**0.5)
+
+
+def are_stale(model: Transitions, params: np.ndarray, rows: Rows, spans: list[Spans]) -> bool:
+    """Whether panels that were chosen for other parameters are clearly too few."""
+    squares, count = 0.0, 0
+    for each in filter(lambda each: 0 < each.panels < _MOST, spans):
+        squares += len(each.origin) * np.mean(_changes(model, params, rows, _probed(each), 2) ** 2)
+        count += len(each.origin)
+    return bool(squares > _SPAN_ERROR**2 * count)
 
 
 def correction(model: Transitions, params: np.ndarray, rows: Rows, spans: list[Spans]) -> float:
     """What far more panels add to the log-likelihood. Errors that move no estimate still add up over the spans."""
     total = 0.0
     for each in filter(lambda each: each.panels, spans):
-        coarse, fine = (_log_chances(model, params, rows, each, by * each.panels) for by in (1, 4))
-        total += rows.weights[each.rows[-1]] @ (fine - coarse)
+        some = _probed(each)
+        change = np.average(_changes(model, params, rows, some, 4), weights=rows.weights[some.rows[-1]])
+        total += change * rows.weights[each.rows[-1]].sum()
     return float(total)
 
 
-def _log_chances(model: Transitions, params: np.ndarray, rows: Rows, spans: Spans, panels: int) -> np.ndarray:
-    """That of each span, on so many panels."""
+def _probed(spans: Spans) -> Spans:
+    return spans.take(slice(None, None, 1 + len(spans.origin) // _PROBED))
+
+
+def _changes(model: Transitions, params: np.ndarray, rows: Rows, spans: Spans, factor: int) -> np.ndarray:
+    """What so many times its panels add to the log-likelihood of each span."""
+    panels = factor * spans.panels
     moves = list(zip(model.split(params), model.split_inputs(rows.inputs), model.units, strict=True))
     values = []
     for block in caps.blocks(len(spans.origin), len(spans.rows) * panels * len(moves), 1 << 17):
@@ -92,8 +99,10 @@ def _log_chances(model: Transitions, params: np.ndarray, rows: Rows, spans: Span
             curves = [ModelCurves(one, np.asarray(at)[None], take(x, leg), float(unit)) for (one, at), x, unit in moves]
             edges = np.asarray(panel_edges(start, stop, panels)).T[None]
             inputs.append(np.stack([np.diff(move.between(NEW, edges))[0].T.clip(0) for move in curves], axis=1))
-        if some.is_dated:
-            inputs.append(np.stack([move.hazard(edges[..., -1:])[0].T for move in curves], axis=1))
+        fine = np.concatenate(inputs)
+        ends = [np.stack([move.hazard(edges[..., -1:])[0].T for move in curves], axis=1)] if some.is_dated else []
         with np.errstate(all="ignore"):
-            values.append(passage.log_chances(model.graph, some._replace(panels=panels), np.concatenate(inputs)))
+            exact = passage.log_chances(model.graph, some._replace(panels=panels), np.concatenate([fine, *ends]))
+            rough = passage.log_chances(model.graph, some, np.concatenate([widened(fine, factor), *ends]))
+            values.append(np.nan_to_num(exact - rough))
     return np.concatenate(values)
