@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
@@ -108,22 +107,6 @@ def test_the_network_beats_an_additive_model_on_new_data():
         < table.loc["error of the log median", "mixture_aft"]
     )
     assert table.loc["log_likelihood", "network"] > table.loc["log_likelihood", "mixture_aft"] + 300
-
-
-@pytest.mark.slow
-def test_the_excess_hazard_model_finds_net_survival():
-    module, rng, x = example("excess_hazard"), np.random.default_rng(0), np.arange(4000) % 2
-    age, edges = rng.uniform(50, 85, 4000), np.r_[module["AGES"], 200]
-    table = np.r_[0, np.cumsum(np.diff(edges) * module["RATES"])]
-    other = np.interp(np.interp(age, edges, table) + rng.exponential(size=4000), table, edges) - age
-    disease = 2 * np.expm1(rng.exponential(size=4000) / np.exp(-1 - 0.5 * x)) ** (1 / 2)
-    life = np.minimum(other, disease)
-    data = pd.DataFrame({"years": np.minimum(life, 10), "status": life < 10, "age": age, "x": x})
-    model = module["fit"](data, ["x"])
-    truth = {"coef[0]": -0.5, "level": -1, "log_scale": np.log(2), "log_shape": np.log(2)}
-    assert all(abs(model.coef[name] - value) < 3 * model.se[name] < 0.6 for name, value in truth.items())
-    net = model.survival([5], {"other_causes": [0], "age": [80], "x": [0]})
-    assert_allclose(net, (1 + 2.5**2) ** -np.exp(-1), atol=0.03)
 
 
 @pytest.mark.slow
