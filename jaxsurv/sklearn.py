@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
+from jaxsurv.curves.queries import read_points
 from jaxsurv.errors import DataError, require_choice, unheard, warn
 from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.formula.covariates import Covariates, as_matrix
@@ -19,20 +21,23 @@ from jaxsurv.formula.evaluation import columns_in
 from jaxsurv.formula.groups import FrailtyGroups
 from jaxsurv.formula.preparing import Formula, prepare
 from jaxsurv.formula.response import Surv, doubt_direction
+from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.terms import parse_terms
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.scores import ordered_pairs, share_of_pairs
+from jaxsurv.questions.horizons import Horizon
+from jaxsurv.questions.scores import brier, brier_rows, concordance
 from jaxsurv.results.fit import Fit
 from jaxsurv.tables.columns import listed, read_columns, truths
 from jaxsurv.tables.frames import as_frame
 
 try:
     from sklearn.base import BaseEstimator
+    from sklearn.pipeline import Pipeline
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("jaxsurv.sklearn needs scikit-learn 1.6 or later: pip install 'jaxsurv[sklearn]'.") from error
 
-__all__ = ["SurvivalRegressor"]
+__all__ = ["SurvivalRegressor", "integrated_brier_scorer"]
 
 _TIME = re.compile(r"time|duration|follow|^(t|days|weeks|months|years|hours)$", re.IGNORECASE)
 
@@ -95,10 +100,8 @@ class SurvivalRegressor(BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance of `predict`."""
         risk = self.predict(X)
-        weights = None if sample_weight is None else np.asarray(sample_weight)
-        rank = pd.DataFrame({"rank": pd.Series(risk).rank()})
-        sample = prepare(Surv(*_outcome(y, len(risk))), rank, weights, takes=("events at 0",))
-        return float(share_of_pairs(sample, ordered_pairs(sample, (2 * sample.x[:, 1]).astype(int)))[0])
+        sample, rows = _scored_rows(y, len(risk), sample_weight)
+        return float(concordance(sample, risk[rows])[0])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -137,6 +140,51 @@ class SurvivalRegressor(BaseEstimator):
         frame = as_frame(X) if hasattr(X, "columns") else pd.DataFrame(as_matrix(X))
         names = getattr(self, "feature_names_in_", [f"x{at}" for at in range(frame.shape[1])])
         return frame.set_axis(names, axis=1).reset_index(drop=True)
+
+
+def integrated_brier_scorer(times: ArrayLike | None = None) -> Callable[..., float]:
+    """A `scoring=` that judges the predicted risks, and not only their order: minus the integrated Brier score.
+
+    It takes a `SurvivalRegressor`, or a `Pipeline` that ends in one.
+
+    Args:
+        times: Two or more, within the follow-up of every fold. By default the deciles of each fold's failures.
+    """
+    if times is not None and len(times := np.unique(read_points(times, "times"))) < 2:
+        raise DataError("The integrated Brier score needs two or more times.")
+    return partial(_negative_integrated_brier, times=times)
+
+
+def _negative_integrated_brier(
+    estimator: Any, X: Any, y: Any, sample_weight: ArrayLike | None = None, *, times: np.ndarray | None
+) -> float:
+    while not isinstance(estimator, SurvivalRegressor):
+        if isinstance(estimator, Pipeline):
+            X, estimator = estimator[:-1].transform(X) if len(estimator) > 1 else X, estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):  # a search within a cross-validation
+            estimator = estimator.best_estimator_
+        else:
+            raise DataError(f"This scorer needs a SurvivalRegressor, not {type(estimator).__name__}.")
+    sample, rows = _scored_rows(y, np.shape(X)[0], sample_weight)
+    if times is None:
+        sample.require_events("the scorer")
+        ages, weights = sample.upper[sample.failed], sample.weights[sample.failed]
+        times = np.unique(np.quantile(ages, np.arange(1, 10) / 10, weights=weights, method="inverted_cdf"))
+    horizons = [Horizon(sample, time) for time in times]
+    if np.isnan(horizons[-1].factors[0]):
+        raise DataError(f"{horizons[-1].problem} in these rows. Give the scorer earlier times.")
+    with np.errstate(divide="ignore"):
+        hazards = -np.log(estimator.predict_survival(X, times)[rows])
+    scores = brier_rows(times, list(map(brier, horizons, hazards.T)))
+    return -float(list(scores.values())[-1][0])  # with one time left, it is the score there
+
+
+def _scored_rows(y: Any, count: int, sample_weight: ArrayLike | None) -> tuple[Sample, np.ndarray]:
+    """The lifetimes, and the row of `y` that each of them is."""
+    weights = None if sample_weight is None else np.asarray(sample_weight)
+    numbers = pd.DataFrame({"row": np.arange(count, dtype=float)})
+    sample = prepare(Surv(*_outcome(y, count)), numbers, weights, takes=("events at 0",))
+    return sample, sample.x[:, 1].astype(int)
 
 
 class _Categories:

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jaxsurv as js
-from jaxsurv.sklearn import SurvivalRegressor
+from jaxsurv.sklearn import SurvivalRegressor, integrated_brier_scorer
 
 DATA = lung().dropna()
 X, Y = DATA[["age", "sex", "ecog"]], np.rec.fromarrays([DATA.status == 1, DATA.time], names="event,time")
@@ -27,6 +27,23 @@ def test_it_is_the_plain_fit_after_clone_and_pickle():
     assert_allclose(model.fit_.coef, fit.coef)
     assert_allclose(model.predict_survival(X, [365]), fit.survival([365], X))
     assert model.score(X, Y) == pytest.approx(fit.score("Surv(time, status)", DATA)["concordance"])
+
+
+def test_a_search_tunes_by_the_integrated_brier_score():
+    times, weights = [200, 400, 600], 1 + np.arange(len(X)) % 3
+    pipeline, scorer = make_pipeline(StandardScaler(), SurvivalRegressor()).fit(X, Y), integrated_brier_scorer(times)
+    table = js.cox(LUNG, DATA).performance("Surv(time, status)", DATA, times, weights=weights)
+    assert -pickle.loads(pickle.dumps(scorer))(pipeline, X, Y, weights) == pytest.approx(
+        table.loc["integrated_brier", "estimate"]
+    )
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 1))
+    y = np.rec.fromarrays([np.ones(400, bool), np.exp(x[:, 0]) * rng.weibull(4, 400)], names="event,time")
+    grid = {"family": ["exponential", "weibull"]}  # which rank alike, so the concordance cannot choose
+    search = GridSearchCV(SurvivalRegressor(js.parametric_aft), grid, scoring=integrated_brier_scorer(), cv=3).fit(x, y)
+    assert search.best_params_ == {"family": "weibull"}
+    with pytest.raises(js.DataError, match="two or more"):
+        integrated_brier_scorer([365])
 
 
 def test_a_search_sets_the_estimators_options_in_a_pipeline():

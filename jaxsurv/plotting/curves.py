@@ -7,7 +7,20 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxsurv.plotting.style import GREY, Axes, Panels, axes, legend, literal, log_axis, one_or_array, panels, set_title
+from jaxsurv.plotting.overlays import Name, drawn_curves, name_curves
+from jaxsurv.plotting.style import (
+    GREY,
+    Axes,
+    Panels,
+    axes,
+    keep_ticks,
+    legend,
+    literal,
+    log_axis,
+    one_or_array,
+    panels,
+    set_title,
+)
 
 if TYPE_CHECKING:
     from matplotlib.typing import ColorType
@@ -47,6 +60,8 @@ class Chart:
         assumed: The covariate values that all the curves share.
         at_risk: Gives each curve's numbers at risk and any other counts at some ages, by name, to print under the axis.
         contrast: "difference" or "ratio", if the curves are such.
+        terms: The right-hand side of the formula.
+        family: That of a parametric fit.
     """
 
     title: str
@@ -62,6 +77,12 @@ class Chart:
     assumed: str = ""
     at_risk: Counts | None = None
     contrast: str | None = None
+    terms: str = ""
+    family: str = ""
+
+    @property
+    def name(self) -> Name:
+        return Name(self.title, self.family, self.terms, self.assumed)
 
 
 def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
@@ -71,13 +92,15 @@ def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
     step: Literal["post"] | None = "post" if chart.is_step else None
     style = "steps-post" if chart.is_step else "default"
     hatched: dict[str, Any] = {"facecolor": "none", "hatch": "////", "linewidth": 0}
-    colours = []
+    if drawn_curves(ax):  # the limits that suited those may cut these off
+        ax.autoscale(axis="y")
+    lines = []
     for curve in chart.curves:
         known = np.where(np.isnan(curve.values), np.nan, ages)  # or the last step would run on to the next age
         label = literal(curve.label) if curve.label else curve.label
         (line,) = ax.plot(known, curve.values, label=label, linewidth=2, drawstyle=style)
         colour = line.get_color()
-        colours.append(colour)
+        lines.append(line)
         if curve.censored is not None:
             marked = curve.censored[(curve.censored >= ages[0]) & (curve.censored <= ages[-1])]
             heights = curve.values[np.searchsorted(ages, marked * (1 + 1e-8), side="right") - 1]
@@ -89,6 +112,8 @@ def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
             ax.fill_between(ages, curve.unidentified[0], curve.unidentified[1], edgecolor=colour, step=step, **hatched)
         if curve.overlay is not None:
             ax.plot(*curve.overlay, color=colour, linewidth=0.9, alpha=0.9)
+    labels = [curve.label for curve in chart.curves]
+    name_curves(ax, lines, labels, chart.name)
     _set_axes(ax, chart)
     if chart.data_end is not None:
         ax.axvline(chart.data_end, color=GREY, linestyle=":", linewidth=1, label="end of the data")
@@ -99,7 +124,7 @@ def plot_curves(chart: Chart, ax: Axes | None) -> Axes:
     if chart.curves[0].unidentified is not None:
         ax.fill_between([], [], edgecolor=GREY, label="unidentified range", **hatched)
     if chart.at_risk:
-        _print_at_risk(ax, chart.at_risk, [curve.label for curve in chart.curves], colours, ages)
+        _print_at_risk(ax, chart.at_risk, labels, [line.get_color() for line in lines], ages)
     legend(ax)
     return ax
 
@@ -108,8 +133,8 @@ def _print_at_risk(
     ax: Axes, counts: Counts, labels: list[str | None], colours: "list[ColorType]", ages: np.ndarray
 ) -> None:
     """A row for each curve, under the axis's ticks."""
+    keep_ticks(ax)
     ticks = np.array([tick for tick in ax.get_xticks() if ages[0] * (1 - 1e-6) <= tick <= ax.get_xlim()[1]])
-    ax.set_xticks(ticks)
 
     def write(text: str, x: float, line: float, coordinates: str, shift: float = 0, **style: Any) -> None:
         style |= {"xycoords": (coordinates, "axes fraction"), "textcoords": "offset points", "annotation_clip": False}
@@ -134,12 +159,11 @@ def _brief(labels: list[str | None], width: int = 32) -> list[str]:
 
 
 def _set_axes(ax: Axes, chart: Chart) -> None:
-    what, values = chart.what, np.array([curve.values for curve in chart.curves])
+    what, values = chart.what, np.concatenate([line.get_ydata() for line in drawn_curves(ax)])
     condition = f", given age {chart.given:.4g}" if chart.given and what != "hazard" else ""
     name = _LABELS.get(what, what.capitalize())
     name = f"{_CONTRASTS[chart.contrast]} {name.lower()}" if chart.contrast else name
     ax.set(xlabel=literal(chart.time_name), ylabel=name + condition)
-    set_title(ax, chart.title, chart.assumed)
     if chart.contrast:
         ax.axhline(1 if chart.contrast == "ratio" else 0, color="black", linestyle="--", linewidth=0.8)
         if chart.contrast == "ratio" and (shown := values[values > 0]).size:

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from jaxsurv.plotting.curves import Chart, Curve
-from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis, set_title
+from jaxsurv.plotting.overlays import drawn_curves, name_curves
+from jaxsurv.plotting.style import GREY, Axes, axes, legend, literal, log_axis
 
 _Map = Callable[[np.ndarray], np.ndarray]
 _PERCENTS = np.r_[50, 10, 90, 10.0 ** np.arange(0, -8, -1), 99, 99.9, 5, 20, 2, 30, 70, 0.5]  # the first get room first
@@ -34,7 +35,11 @@ def plot_probability(chart: Chart, name: str, ax: Axes | None) -> Axes:
     """`chart` is one of survival. The vertical axis is in percent, and so are the data of the lines."""
     ax = axes(ax)
     ages = chart.ages
-    shown = []
+    shown, lines = [], []
+    if drawn_curves(ax):  # the frame must still hold those
+        (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+        shown.append((np.array([1.3 * left, right / 1.05]), np.array([bottom, 90 if top <= 99 else top])))
+    last = max([ages[-1], *(times[-1] for times, _ in shown)])
     for curve in chart.curves:
         label = literal(curve.label) if curve.label else curve.label
         failed = 100 * (1 - curve.values)
@@ -43,15 +48,16 @@ def plot_probability(chart: Chart, name: str, ax: Axes | None) -> Axes:
         colour = dots.get_color()
         if chart.is_step:
             dots.set_label(label)
+            lines.append(dots)
         else:
-            ax.plot(ages, failed, color=colour, linewidth=1.8, label=label)
+            lines += ax.plot(ages, failed, color=colour, linewidth=1.8, label=label)
         if curve.band is not None:
             style = "steps-post" if chart.is_step else "default"
             for limit in curve.band:
                 ax.plot(ages, 100 * (1 - limit), color=colour, linewidth=0.8, linestyle="--", drawstyle=style)
         shown.append((times, 100 * shares) if len(times) else (ages[failed >= _LEAST], failed[failed >= _LEAST]))
     times, percents = map(np.concatenate, zip(*shown, strict=True))
-    _rule(ax, PAPERS[name], times, percents, ages[-1])
+    _rule(ax, PAPERS[name], times, percents, last)
     if chart.data_end is not None:
         ax.axvline(chart.data_end, color=GREY, linestyle=":", linewidth=1, label="end of the data")
     if any(curve.overlay is not None for curve in chart.curves):
@@ -61,7 +67,7 @@ def plot_probability(chart: Chart, name: str, ax: Axes | None) -> Axes:
     ax.set(
         xlabel=literal(chart.time_name), ylabel="Failed, %" + (f", given age {chart.given:.4g}" if chart.given else "")
     )
-    set_title(ax, f"{chart.title}, on {name.replace('w', 'W')} paper", chart.assumed)
+    name_curves(ax, lines, [curve.label for curve in chart.curves], chart.name, f"on {name.replace('w', 'W')} paper")
     legend(ax, beside=True)
     return ax
 

@@ -54,17 +54,35 @@ def literal(text: object) -> str:
 
 def set_title(ax: Axes, title: str, assumed: str) -> None:
     """The title, and under it the covariate values that the curves assume."""
-    lines = [title, f"at {assumed}"] if assumed else [title]
+    lines = filter(None, [title, assumed and f"at {assumed}"])
     ax.set_title("\n".join(textwrap.fill(literal(line), 60) for line in lines), loc="left", fontsize="medium")
 
 
 def legend(ax: Axes, beside: bool = False) -> None:
     """`beside` puts it to the right of the axes, where it can cover nothing."""
-    handles, labels = ax.get_legend_handles_labels()
-    if handles:
+    entries = list(zip(*ax.get_legend_handles_labels(), strict=True))
+    last = {label: handle for handle, label in entries}  # a key that several fits share comes once, after their curves
+    entries = [(handle, label) for handle, label in entries if last[label] is handle or not _is_key(handle)]
+    if entries:
+        handles, labels = map(list, zip(*entries, strict=True))
         labels = [textwrap.fill(label, 22 if beside else 52, break_long_words=False) for label in labels]
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if beside else {}
         ax.legend(handles, labels, frameon=False, fontsize="small", **place)
+
+
+def _is_key(handle: Any) -> bool:
+    """Whether an entry of a legend explains a kind of mark. Those are grey, and curves have colours."""
+    return not hasattr(handle, "get_xdata") or handle.get_color() == GREY
+
+
+def keep_ticks(ax: Axes) -> None:
+    """Hold the horizontal ticks where they are, and go on at their spacing if the axis grows."""
+    from matplotlib.ticker import AutoLocator
+
+    from jaxsurv.plotting.ticks import SteadyLocator
+
+    if type(ax.xaxis.get_major_locator()) is AutoLocator and len(ticks := ax.get_xticks()) > 1:
+        ax.xaxis.set_major_locator(SteadyLocator(ticks[1] - ticks[0]))
 
 
 def log_axis(ax: Axes, which: str = "x") -> None:

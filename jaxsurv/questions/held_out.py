@@ -1,7 +1,7 @@
 """Rows that a fit did not see, with all that it predicts of them: new data, or the folds of a cross-validation."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,7 +21,9 @@ from jaxsurv.formula.syntax import restore_names
 from jaxsurv.limits.general import generator
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.checks import cumulative_hazard_at, hazard_spans
-from jaxsurv.questions.scores import cumulative_hazards, log_likelihoods, risk_ranks
+from jaxsurv.questions.horizons import Horizon, horizon_at, starting_age
+from jaxsurv.questions.landmarks import from_landmark
+from jaxsurv.questions.scores import cumulative_hazards, log_likelihoods, ranking_ages, risk_ranks
 from jaxsurv.runtime.process import progress
 from jaxsurv.tables.columns import as_level, listed
 from jaxsurv.tables.frames import matching_columns
@@ -38,6 +40,7 @@ class HeldOut(NamedTuple):
     Attributes:
         sample: The rows.
         cause: The position of the competing cause that is predicted, if it is one.
+        start: The age from which risks are predicted.
         fold: Which refit predicted the row.
         ranks: The share of all rows with less risk under the same fit: first overall, and then by each time. So a
             refit's own baseline, which the rows that it left out move, does not set them apart from other folds'.
@@ -51,6 +54,7 @@ class HeldOut(NamedTuple):
 
     sample: Sample
     cause: int | None
+    start: float
     fold: np.ndarray
     ranks: np.ndarray
     hazards: np.ndarray
@@ -60,38 +64,52 @@ class HeldOut(NamedTuple):
     log_likelihood: np.ndarray | None
 
     @classmethod
-    def of(cls, parts: Parts, sample: Sample, times: np.ndarray) -> "HeldOut":
+    def of(cls, parts: Parts, sample: Sample, times: np.ndarray, given: float | None) -> "HeldOut":
+        """With a landmark, the `sample` is as seen from there."""
         caps.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
         cause = None if parts.family.cause is None else list(map(str, sample.causes)).index(parts.family.cause)
         predictor = _log_hazard_ratios(parts, sample)
         spans = None
-        rank = np.unique(predictor, return_inverse=True)[1] if predictor is not None else None
-        if rank is None or sample.covariates.strata:
-            rank = risk_ranks(parts, sample)
+        rank, start = _ranks(parts, sample, predictor, given), starting_age(sample, given)
         if predictor is None:
-            ages = np.full((len(sample.x), 1), slope_time(parts, times))
-            hazard = cumulative_hazard_at(parts, replace(sample, entry=0 * sample.entry), ages)[:, 0]
+            ages = np.full((len(sample.x), 1), slope_time(parts, times, given))
+            hazard = cumulative_hazard_at(parts, replace(sample, entry=0 * sample.entry + (given or 0)), ages)[:, 0]
             predictor = np.log(hazard.clip(1e-10, 1e10))
             spans = np.column_stack(hazard_spans(parts, sample)) if cause is None else None
-        hazards = cumulative_hazards(parts, sample, times) if len(times) else np.zeros((len(rank), 0))
+        hazards = cumulative_hazards(parts, sample, times, start) if len(times) else np.zeros((len(rank), 0))
         likelihood = log_likelihoods(parts, sample) if parts.likelihood else None
-        ranks = np.column_stack([_shares_below(risks, sample.weights) for risks in (rank, *hazards.T)])
+        ranks = np.column_stack([shares_below(risks, sample.weights) for risks in (rank, *hazards.T)])
         stratum = sample.covariates.stratum(sample.x) if spans is None and cause is None else 0 * rank
         stratum = np.unique(stratum, return_inverse=True)[1]
         centres = np.bincount(stratum, sample.weights * predictor) / np.bincount(stratum, sample.weights)
-        return cls(sample, cause, 0 * rank, ranks, hazards, predictor - centres[stratum], stratum, spans, likelihood)
+        predictor = predictor - centres[stratum]
+        return cls(sample, cause, start, 0 * rank, ranks, hazards, predictor, stratum, spans, likelihood)
+
+    def horizon(self, time: float) -> Horizon:
+        return horizon_at(self.sample, time, self.cause, self.start, self.ranks[:, 0])
 
 
-def _shares_below(risks: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def overall_ranks(parts: Parts, sample: Sample, given: float | None) -> np.ndarray:
+    """Those of the rows by their risk, which the concordance judges."""
+    return _ranks(parts, sample, _log_hazard_ratios(parts, sample), given)
+
+
+def _ranks(parts: Parts, sample: Sample, log_ratios: np.ndarray | None, given: float | None) -> np.ndarray:
+    if log_ratios is None or sample.covariates.strata:
+        return risk_ranks(parts, sample, given or 0.0)
+    return np.unique(log_ratios, return_inverse=True)[1]
+
+
+def shares_below(risks: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Equal risks count half. The shares are rounded, so that rows which tie under each refit tie between them too."""
     rank = np.unique(risks, return_inverse=True)[1]
     totals = np.bincount(rank, weights / weights.sum())
     return np.where(np.isnan(risks), np.nan, (np.cumsum(totals) - totals / 2).round(11)[rank])
 
 
-def slope_time(parts: Parts, times: np.ndarray) -> float:
+def slope_time(parts: Parts, times: np.ndarray, given: float | None) -> float:
     """The time whose risks the calibration slope judges, where hazards are not proportional."""
-    return float(times.max() if len(times) else np.median(parts.study.ranking_ages))
+    return float(times.max() if len(times) else np.median(ranking_ages(parts.study, given or 0.0)))
 
 
 def _log_hazard_ratios(parts: Parts, sample: Sample) -> np.ndarray | None:
@@ -111,7 +129,7 @@ def why_unweighted(sample: Sample) -> str:
     reasons = {
         "right truncation": sample.truncation is not None,
         "interval censoring": sample.bounded.any(),
-        "late entry or spells": sample.entry.any(),
+        "spells": sample.has_spells,
         "unknown causes": np.any(sample.cause == UNKNOWN_CAUSE),
     }
     return " and ".join(reason for reason, holds in reasons.items() if holds)
@@ -208,15 +226,48 @@ def _censoring_label(study: StudyFacts, labels: pd.Series | None) -> list[Any]:
     return others
 
 
-def out_of_fold(parts: Parts, times: np.ndarray, folds: int, seed: int) -> HeldOut:
-    """A distinct row whose units fall into several folds has an entry for each."""
-    parts.require_all_rows("cross-validate")
-    sample = parts.sample
-    shares = _deal(sample, caps.require_count("folds", folds, 2, _MOST_FOLDS), generator(seed))
-    asked = times if len(times) else np.array([slope_time(parts, times)])
+def deal(fits: Sequence[Parts], folds: int, seed: int) -> list[np.ndarray]:
+    """For each fit, the share of each of its distinct rows that is in each fold.
+
+    Several fits are those to imputations of one table, whose row then has the same fold in all of them.
+    """
+    for parts in fits:
+        parts.require_all_rows("cross-validate")
+    folds, first = caps.require_count("folds", folds, 2, _MOST_FOLDS), fits[0].sample
+    if len(fits) == 1:
+        return [_deal(first, folds, generator(seed))]
+    positions = [_positions_of(first.labels, parts.sample) for parts in fits]
+    rows, kind = distinct_rows(positions)  # rows are alike only if they are so in every imputation
+    weights = np.bincount(kind, first.row_weights)
+    counts = np.bincount(kind) if first.has_sampling_weights else weights
+    shares = _deal(replace(first.take(positions[0][rows]), weights=weights, counts=counts), folds, generator(seed))
+    totals = (np.array([np.bincount(each[rows], share * weights) for share in shares]) for each in positions)
+    return [total / total.sum(axis=0) for total in totals]
+
+
+def _positions_of(labels: pd.Index, sample: Sample) -> np.ndarray:
+    """The distinct row of each of another imputation's rows. They are matched by label, or else in order."""
+    if len(labels) != len(sample.labels):
+        raise DataError(
+            f"The fits used {len(labels):,} and {len(sample.labels):,} rows, so they cannot share folds. Impute every "
+            "missing value, and give all imputations the same rows."
+        )
+    if labels.is_unique and labels.isin(sample.labels).all():
+        return sample.positions[sample.labels.get_indexer(labels)]
+    return sample.positions
+
+
+def out_of_fold(parts: Parts, times: np.ndarray, shares: np.ndarray, given: float | None) -> HeldOut:
+    """A distinct row whose units fall into several folds has an entry for each.
+
+    The refits have all ages, and only what they predict starts at the landmark.
+    """
+    scored, sample = from_landmark(parts.sample, given)
+    shares = shares[shares[:, scored].any(axis=1)]
+    asked = times if len(times) else np.array([slope_time(parts, times, given)])
     each = []
     cautions = []
-    everyone = in_new_groups(sample)
+    everyone = in_new_groups(parts.sample)
     with progress("Cross-validation", "fit", len(shares)) as advance:
         for number, share in enumerate(shares, 1):
             try:
@@ -225,17 +276,18 @@ def out_of_fold(parts: Parts, times: np.ndarray, folds: int, seed: int) -> HeldO
             except (ConvergenceError, DataError) as error:
                 raise type(error)(f"The refit without fold {number} of {len(shares)} failed. {error}") from None
             cautions += [line for message in messages for line in message.split("\n")]
-            held = HeldOut.of(refit, _with_known_levels(everyone, 1 - share), asked)
-            each.append([None if values is None else values[share > 0] for values in held[3:]])
+            held = HeldOut.of(refit, from_landmark(_with_known_levels(everyone, 1 - share), given)[1], asked, given)
+            each.append([None if values is None else values[share[scored] > 0] for values in held[4:]])
             advance(1)
     _warn_of_new(parts, cautions)
+    shares = shares[:, scored]
     fold, rows = np.nonzero(shares)
     whole = sample.take(rows)
     whole = replace(whole, weights=whole.weights * shares[fold, rows], counts=whole.counts * shares[fold, rows])
     ranks, hazards, *others = (
         None if arrays[0] is None else np.concatenate(arrays) for arrays in zip(*each, strict=True)
     )
-    joined = HeldOut(_with_clusters(whole, whole.families), held.cause, fold, ranks, hazards, *others)  # type: ignore[arg-type]
+    joined = HeldOut(_with_clusters(whole, whole.families), held.cause, held.start, fold, ranks, hazards, *others)  # type: ignore[arg-type]
     return joined._replace(hazards=joined.hazards[:, : len(times)])
 
 

@@ -1,7 +1,6 @@
 """How well a fit predicts rows that it did not see: discrimination, calibration and error, with limits."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,16 +13,32 @@ from jaxsurv.core.backend import Array
 from jaxsurv.curves.queries import read_points
 from jaxsurv.errors import DataError, each_warning_once, first_few, warn
 from jaxsurv.fit.variance import inverse
+from jaxsurv.formula.preparing import prepare_for
+from jaxsurv.formula.sample import Sample
 from jaxsurv.parts import Parts
 from jaxsurv.questions.effects import LIMITS
-from jaxsurv.questions.held_out import HeldOut, in_new_groups, out_of_fold, read_held_out, slope_time, why_unweighted
+from jaxsurv.questions.held_out import (
+    HeldOut,
+    in_new_groups,
+    out_of_fold,
+    overall_ranks,
+    read_held_out,
+    shares_below,
+    slope_time,
+    why_unweighted,
+)
+from jaxsurv.questions.horizons import Horizon, Statistic, horizon_at, mixes_entrants, starting_age
+from jaxsurv.questions.landmarks import from_landmark, read_landmark
 from jaxsurv.questions.scores import (
-    Horizon,
-    Statistic,
+    auc,
+    brier,
+    brier_rows,
+    concordance,
     covariance,
     critical,
-    ordered_pairs,
-    share_of_pairs,
+    cumulative_hazards,
+    expected_briers,
+    log_likelihoods,
     with_limits,
 )
 from jaxsurv.runtime.compiling import on_host
@@ -33,6 +48,9 @@ _MOST_GROUPS, _EVENTS_IN_GROUP = 10, 12
 _EVENTS_FOR_KNOTS = (15, 40, 150, 500)  # from which the curve has 2, 3, 4 and 5 knots
 
 _FEW_EVENTS = 20
+_LATE_START = 0.05  # as a share of the first time, from which a start that the data chose is announced
+
+NOT_SHARES = ("calibration_slope", "log_likelihood")  # the other measures lie between 0 and 1
 
 
 def _calibration_slope(held: HeldOut, time: float) -> Statistic:
@@ -48,7 +66,7 @@ def _calibration_slope(held: HeldOut, time: float) -> Statistic:
         return np.nan, x * np.nan
     design = np.array([np.ones(len(x)), x / spread])
     if held.cause is not None:
-        coef, influence = _regress_state(Horizon(sample, time, held.cause), design)
+        coef, influence = _regress_state(held.horizon(time), design)
     elif held.spans is not None:
         is_known = np.isfinite(held.spans[:, 0]) & ~np.isnan(held.spans[:, 1])  # a step curve may have ended
         low, high = np.where(is_known, held.spans.T, 0)
@@ -98,7 +116,7 @@ def observed_by_group(horizon: Horizon, risk: np.ndarray, level: float) -> np.nd
     group = np.searchsorted(edges, risk)
     table = []
     for rows in (np.flatnonzero(group == number) for number in np.unique(group)):
-        part = replace(horizon, sample=sample.take(rows))
+        part = Horizon(sample.take(rows), horizon.time, horizon.cause, horizon.start)
         predicted = np.average(risk[rows], weights=part.sample.weights)
         table.append([predicted, *with_limits(part.sample, part.mean(part.is_case), level)])
     return np.array(table).T
@@ -145,33 +163,81 @@ def _maximum(
     return start * np.nan, np.asarray(scores(start)) * np.nan
 
 
+def score(parts: Parts, response: Any, data: Any, times: ArrayLike, weights: Any, given: float | None) -> pd.Series:
+    """Some of the estimates of `performance`, without the work that the others and all limits take."""
+    parts.family.require_all_causes("score")
+    parts.refuse_average("score")
+    times = read_points(times, "times")
+    given = read_landmark(given, times)
+    sample = prepare_for(parts.study.covariates, response, data, weights, takes_zero=not parts.likelihood)
+    sample = from_landmark(sample, given)[1]
+    caps.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
+    with each_warning_once():
+        measures = {"log_likelihood": _total(sample, log_likelihoods(parts, sample))} if parts.likelihood else {}
+        ranks = overall_ranks(parts, sample, given)
+        measures["concordance"] = concordance(sample, ranks)
+        if len(times):
+            measures |= brier_rows(times, _briers(parts, sample, ranks, times, given))
+    return pd.Series({name: estimate for name, (estimate, _) in measures.items()}, name="score", dtype=float)
+
+
+def _briers(parts: Parts, sample: Sample, ranks: np.ndarray, times: np.ndarray, given: float | None) -> list[Statistic]:
+    if sample.has_spells:
+        raise DataError(
+            "The rows are spells, and Brier's score would count each as a subject. With id=, given= scores each "
+            "subject by its covariates at that age. If each row is a subject, say so with id=."
+        )
+    if sample.truncation is not None:
+        raise DataError("Under right truncation no survivor is seen, so there is no Brier score. Ask for no times.")
+    if sample.bounded.any():
+        return expected_briers(parts, sample, times)
+    start = starting_age(sample, given)
+    ranks = shares_below(ranks, sample.weights)
+    horizons = [horizon_at(sample, time, None, start, ranks) for time in times]
+    notes = _notes_on_entry(horizons, ranks, given)
+    notes += [f"{each.problem}, so the Brier score there is NaN." for each in horizons if np.isnan(each.factors[0])]
+    if notes:
+        warn("\n".join(notes))
+    return list(map(brier, horizons, cumulative_hazards(parts, sample, times, start).T))
+
+
 def performance(
-    parts: Parts, response: Any, data: Any, times: ArrayLike, weights: Any, censored: Any, level: float
+    parts: Parts,
+    response: Any,
+    data: Any,
+    times: ArrayLike,
+    weights: Any,
+    censored: Any,
+    level: float,
+    given: float | None,
 ) -> pd.DataFrame:
     parts.refuse_average("measure of performance")
     times = np.unique(read_points(times, "times"))
-    level = caps.require_between("level", level, 0, 1)
+    level, given = caps.require_between("level", level, 0, 1), read_landmark(given, times)
     with each_warning_once():
-        held = HeldOut.of(parts, read_held_out(parts, response, data, weights, censored), times)
-        return _table(held, times, _measures(held, times, slope_time(parts, times)), {}, level)
+        sample = from_landmark(read_held_out(parts, response, data, weights, censored), given)[1]
+        held = HeldOut.of(parts, sample, times, given)
+        return _table(held, times, _measures(held, times, slope_time(parts, times, given)), {}, level, given)
 
 
-def cross_validate(parts: Parts, times: ArrayLike, folds: int, seed: int, level: float) -> pd.DataFrame:
+def cross_validate(
+    parts: Parts, times: ArrayLike, shares: np.ndarray, level: float, given: float | None
+) -> pd.DataFrame:
     """Each row is in the refits that predict the others, so the rows' errors are correlated.
 
     Each of a model's p degrees of freedom adds 1/p of the optimism, and the square of that to the variance.
     """
     times = np.unique(read_points(times, "times"))
-    level = caps.require_between("level", level, 0, 1)
+    level, given = caps.require_between("level", level, 0, 1), read_landmark(given, times)
     with each_warning_once():
-        held = out_of_fold(parts, times, folds, seed)
-        last = slope_time(parts, times)
-        apparent = HeldOut.of(parts, in_new_groups(held.sample), times)
+        held = out_of_fold(parts, times, shares, given)
+        last = slope_time(parts, times, given)
+        apparent = HeldOut.of(parts, in_new_groups(held.sample), times, given)
         honest, flattering = _measures(held, times, last), _measures(apparent, times, last)
         columns = sum(len(design.names) - 1 for design in parts.study.covariates.designs if design.names)
         size = max(min(columns, parts.regression.optimum.edf if parts.regression else np.inf), 1)
         more = {name: np.nan_to_num(flattering[name][0] - honest[name][0]) ** 2 / size for name in honest}
-        return _table(held, times, honest, more, level)
+        return _table(held, times, honest, more, level, given)
 
 
 def _measures(held: HeldOut, times: np.ndarray, last: float) -> dict[str, Statistic]:
@@ -180,28 +246,55 @@ def _measures(held: HeldOut, times: np.ndarray, last: float) -> dict[str, Statis
     reason = why_unweighted(sample)
     measures = {}
     if sample.truncation is None and not (reason and held.cause is not None):
-        measures = {"concordance": _concordance(held), "calibration_slope": _calibration_slope(held, last)}
-    horizons = [] if reason else [Horizon(sample, time, held.cause) for time in times]
-    for name, measure, risks in (("auc", _auc, held.ranks[:, 1:]), ("brier", _brier, held.hazards)):
-        for at, horizon in enumerate(horizons):
-            measures[f"{name}_{horizon.time:.12g}"] = measure(horizon, risks[:, at])
-    if (values := held.log_likelihood) is not None:
-        with np.errstate(invalid="ignore"):  # a row may be impossible under the fit
-            measures["log_likelihood"] = sample.weights @ values, values - np.average(values, weights=sample.weights)
+        measures["concordance"] = concordance(sample, held.ranks[:, 0], held.cause)
+        measures["calibration_slope"] = _calibration_slope(held, last)
+    if not reason:
+        horizons = [held.horizon(time) for time in times]
+        for horizon, risks in zip(horizons, held.ranks[:, 1:].T, strict=False):  # a fold may have ranked by more
+            measures[f"auc_{horizon.time:.12g}"] = auc(horizon, risks)
+        measures |= brier_rows(times, list(map(brier, horizons, held.hazards.T)))
+    if held.log_likelihood is not None:
+        measures["log_likelihood"] = _total(sample, held.log_likelihood)
     return measures
 
 
+def _total(sample: Sample, values: np.ndarray) -> Statistic:
+    with np.errstate(invalid="ignore"):  # a row may be impossible under the fit
+        return sample.weights @ values, values - np.average(values, weights=sample.weights)
+
+
+def _notes_on_entry(horizons: list[Horizon], ranks: np.ndarray, given: float | None) -> list[str]:
+    notes, start = [], horizons[0].start
+    if given is None and start > _LATE_START * min(each.time for each in horizons):
+        notes.append(
+            f"Few units are under observation before the age {start:.6g}, so the scores at each time are those of the "
+            "units that reach it. given= sets that age."
+        )
+    if mixed := [f"{each.time:.6g}" for each in horizons if mixes_entrants(each, ranks)]:
+        notes.append(
+            "Units of high and of low risk enter at such different ages that no weights make one population of them, "
+            f"so the scores at {first_few(mixed)} are biased. Score each kind by itself, or choose given= and times "
+            "between which all kinds are under observation."
+        )
+    return notes
+
+
 def _table(
-    held: HeldOut, times: np.ndarray, measures: dict[str, Statistic], more: dict[str, float], level: float
+    held: HeldOut,
+    times: np.ndarray,
+    measures: dict[str, Statistic],
+    more: dict[str, float],
+    level: float,
+    given: float | None,
 ) -> pd.DataFrame:
     """`more` is added to the variances."""
     sample = held.sample
     reason = why_unweighted(sample)
     notes = []
+    if len(times) and not reason and sample.entry.any():
+        notes = _notes_on_entry(list(map(held.horizon, times)), held.ranks[:, 0], given)
     rows = {
-        name: with_limits(
-            sample, measure, level, name not in ("calibration_slope", "log_likelihood"), more.get(name, 0)
-        )
+        name: with_limits(sample, measure, level, name not in NOT_SHARES, more.get(name, 0))
         for name, measure in measures.items()
     }
     undefined = []
@@ -213,9 +306,10 @@ def _table(
         message = f"With {reason} these are not defined: {first_few(undefined)}."
         if not rows:
             raise DataError(f"{message} A model with a likelihood, such as spline_hazard, can be judged by that.")
-        notes.append(f"{message} They are left out.")
+        remedy = " With id=, given= scores each subject by its covariates at that age." if reason == "spells" else ""
+        notes.append(f"{message} They are left out.{remedy}")
     for time in (time for time in times if np.isnan(measures.get(f"auc_{time:.12g}", [0])[0])):
-        if problem := Horizon(sample, time, held.cause).problem:
+        if problem := held.horizon(time).problem:
             notes.append(f"{problem}, so some measures there are NaN.")
     events = sample.counts @ (sample.failed if held.cause is None else sample.cause == held.cause)
     if events < _FEW_EVENTS:
@@ -229,25 +323,3 @@ def _table(
     if notes:
         warn("\n".join(notes))
     return pd.DataFrame(list(rows.values()), list(rows), LIMITS)
-
-
-def _concordance(held: HeldOut) -> Statistic:
-    rank = np.unique(held.ranks[:, 0], return_inverse=True)[1]
-    return share_of_pairs(held.sample, ordered_pairs(held.sample, rank, held.cause))
-
-
-def _auc(horizon: Horizon, risks: np.ndarray) -> Statistic:
-    """The chance that a unit which has failed by the time had a higher risk than one which has not."""
-    is_case = horizon.is_case
-    weights = horizon.sample.weights * horizon.factors
-    rank = np.unique(risks, return_inverse=True)[1]
-    cases, others = np.bincount(rank, weights * is_case), np.bincount(rank, weights * ~is_case)
-    above, below = cases.sum() - np.cumsum(cases) + cases / 2, np.cumsum(others) - others / 2
-    pairs = np.array([np.where(is_case, below[rank], above[rank]), np.where(is_case, others.sum(), cases.sum())])
-    concordant, total = pairs @ weights / 2
-    total = total if total > 0 and not np.isnan(risks).any() else np.nan
-    return concordant / total, horizon.influence((pairs[0] - concordant / total * pairs[1]) / total)
-
-
-def _brier(horizon: Horizon, hazards: np.ndarray) -> Statistic:
-    return horizon.mean((horizon.is_case + np.expm1(-hazards)) ** 2)

@@ -1,4 +1,4 @@
-"""Rubin's rules for the curves of fits to imputed data, and the quantiles of the pooled curve."""
+"""Rubin's rules for the curves and tests of fits to imputed data, and the quantiles of the pooled curve."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, stdtrit
+from scipy.special import chdtri, expit, fdtrc, logit, logsumexp, stdtr, stdtrit
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import Query
@@ -29,7 +29,7 @@ class Scale(NamedTuple):
     mean: Callable[[np.ndarray], np.ndarray] = lambda each: each.mean(axis=0)
 
 
-LOG = Scale(np.log, np.exp)
+PLAIN, LOG, LOGIT = Scale(np.asarray, np.asarray), Scale(np.log, np.exp), Scale(logit, expit)
 _HAZARD = Scale(np.log, np.exp, lambda each: np.abs(logsumexp(-each, axis=0) - np.log(len(each))))
 SCALES = {
     "survival": Scale(lambda p: np.log(-np.log(p)), lambda z: np.exp(-np.exp(z))),
@@ -50,16 +50,48 @@ def pool_limits(each: np.ndarray, level: float, scale: Scale) -> np.ndarray:
 
     Where an estimate is at the end of its scale, as before the first event, the fits' widest limits serve.
     """
-    count, normal = len(each), normal_critical(level)
     with np.errstate(all="ignore"):
-        estimates, *ends = mapped(scale.there, each.swapaxes(0, 1))
-        centre, between = estimates.mean(axis=0), estimates.var(axis=0, ddof=1) * (1 + 1 / count)
-        total = (((ends - estimates) / normal) ** 2).mean(axis=1) + between
-        df = (count - 1) / np.where(total > 0, between / total, 0).clip(1e-6) ** 2
+        centre, total, df = _rubin(each, level, scale)
         lower, upper = -stdtrit(df, (1 - level) / 2) * np.sqrt(total)
         pooled = mapped(scale.back, np.stack([centre, centre - lower, centre + upper]))
         widest = [scale.mean(each[:, 0]), each[:, 1].min(axis=0), each[:, 2].max(axis=0)]
     return np.where(np.isfinite(centre), pooled, widest)
+
+
+def _rubin(each: np.ndarray, level: float, scale: Scale) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """On the scale, the pooled estimate; and for each side its variance and degrees of freedom."""
+    count = len(each)
+    estimates, *ends = mapped(scale.there, each.swapaxes(0, 1))
+    between = estimates.var(axis=0, ddof=1) * (1 + 1 / count)
+    total = (((ends - estimates) / normal_critical(level)) ** 2).mean(axis=1) + between
+    return estimates.mean(axis=0), total, (count - 1) / np.where(total > 0, between / total, 0).clip(1e-6) ** 2
+
+
+def pool_contrasts(each: np.ndarray, level: float, scale: Scale, estimate: np.ndarray | None) -> np.ndarray:
+    """From each fit's estimate, limits and p-value to the pooled ones. The test is that of the limit nearer to 0.
+
+    They are centred on any `estimate`, the contrast of the pooled predictions.
+    """
+    with np.errstate(all="ignore"):
+        centre, total, df = _rubin(each[:, :3], level, scale)
+        is_regular = np.isfinite(centre) & (total > 0).all(axis=0)
+        if estimate is not None:
+            centre = np.where(np.isfinite(scale.there(estimate)), scale.there(estimate), centre)
+        lower, upper = -stdtrit(df, (1 - level) / 2) * np.sqrt(total)
+        p_values = 2 * stdtr(df, -np.abs(centre) / np.sqrt(total))
+        pooled = [*scale.back(np.stack([centre, centre - lower, centre + upper])), np.where(centre > 0, *p_values)]
+    return np.where(is_regular, pooled, [*pool_limits(each[:, :3], level, scale), each[:, 3].max(axis=0)])
+
+
+def pool_p_values(each: np.ndarray, df: float) -> float:
+    """The test of Li, Meng, Raghunathan and Rubin, from the fits' p-values read as chi-squares on `df`.
+
+    It needs no coefficients, so it serves where their meaning differs between the fits, as a smooth's does.
+    """
+    count, statistics = len(each), chdtri(df, each.clip(1e-300, 1))
+    rise = max((1 + 1 / count) * np.sqrt(statistics).var(ddof=1), 1e-6)
+    statistic = (statistics.mean() / df - rise * (count + 1) / (count - 1)) / (1 + rise)
+    return float(fdtrc(df, df ** (-3 / count) * (count - 1) * (1 + 1 / rise) ** 2, np.maximum(statistic, 0)))
 
 
 def pooled_quantiles(fits: list[Parts], queries: list[Query], each: np.ndarray, level: float | None) -> np.ndarray:

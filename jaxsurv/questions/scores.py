@@ -1,93 +1,21 @@
 """How well a fit predicts some rows: their likelihood, Harrell's concordance, and scores at a horizon."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy.special import expit, logit, logsumexp
 
-from jaxsurv import caps
-from jaxsurv.core.risk_sets import RiskSets, censoring_influence, uncensored
-from jaxsurv.curves.queries import Query, read_points
-from jaxsurv.errors import DataError, each_warning_once, warn
+from jaxsurv.curves.queries import Query
+from jaxsurv.errors import DataError
 from jaxsurv.fit.scaling import row_log_likelihoods
 from jaxsurv.fit.variance import cluster_df, sandwich_filling
-from jaxsurv.formula.preparing import prepare_for
 from jaxsurv.formula.response import TIE
-from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits.bands import normal_critical, widened
 from jaxsurv.parts import Parts
 from jaxsurv.questions.checks import cumulative_hazard_at, some_draws
-from jaxsurv.runtime.compiling import on_host
-from jaxsurv.runtime.tasks import censoring_sets
-
-Statistic = tuple[float, np.ndarray]
-"""An estimate, and its derivative by each distinct row's weight."""
-
-
-@dataclass(frozen=True)
-class Horizon:
-    """Right-censored rows at one time. A unit whose state is known stands also for those that were censored before.
-
-    Attributes:
-        sample: The rows.
-        time: The time.
-        cause: The position of the one cause whose failures count, if there is one.
-    """
-
-    sample: Sample
-    time: float
-    cause: int | None = None
-
-    @cached_property
-    def is_case(self) -> np.ndarray:
-        return (self.sample.upper <= self.time * (1 + TIE)) & (self.cause is None or self.sample.cause == self.cause)
-
-    @cached_property
-    def _sets(self) -> RiskSets:
-        sample = self.sample
-        end = self.time * (1 - TIE)
-        exit = np.minimum(sample.lower, end)
-        return censoring_sets(exit, ~sample.failed & (exit < end), np.zeros(len(exit), int))
-
-    @cached_property
-    @on_host()
-    def inverse_chances(self) -> np.ndarray:
-        """Of being followed to the time or to an earlier failure."""
-        return 1 / np.asarray(uncensored(self._sets, self.sample.weights))
-
-    @cached_property
-    def factors(self) -> np.ndarray:
-        """How many units one of each row stands for. They are NaN if follow-up ends before the time."""
-        factors = self.inverse_chances * ~np.asarray(self._sets.event)
-        weights = self.sample.weights
-        return factors * (1 if np.isclose(factors @ weights, weights.sum(), rtol=1e-9, atol=0) else np.nan)
-
-    @property
-    def problem(self) -> str:
-        """Why cases and others cannot be told apart at this time, if so."""
-        if np.isnan(self.factors[0]):
-            return f"Follow-up ends before {self.time:.6g}"
-        if not self.is_case.any():
-            return f"No unit has failed by {self.time:.6g}"
-        if not self.factors[~self.is_case].any():
-            return f"Every unit has failed by {self.time:.6g}"
-        return ""
-
-    @on_host()
-    def influence(self, slopes: np.ndarray) -> np.ndarray:
-        """From a statistic's derivatives by the rows' weights times `factors`, to those by the weights."""
-        direct = slopes * self.factors
-        weights = self.sample.weights
-        return direct - np.asarray(censoring_influence(self._sets, weights, direct * weights))
-
-    def mean(self, values: np.ndarray) -> Statistic:
-        total = self.sample.weights.sum()
-        mean = (self.sample.weights * self.factors) @ values / total
-        return mean, self.influence((values - mean) / total)
+from jaxsurv.questions.horizons import Horizon, Statistic
 
 
 def covariance(sample: Sample, influence: np.ndarray) -> np.ndarray:
@@ -132,7 +60,7 @@ def ordered_pairs(sample: Sample, rank: np.ndarray, cause: int | None = None) ->
     if cause is not None:
         rows = np.lexsort([~is_case, sample.lower])
         factors = Horizon(sample, np.inf).inverse_chances
-        present, asking = (sample.failed & ~is_case) * factors, is_case / factors
+        present, asking = (sample.failed & ~is_case) * factors, is_case / np.where(factors > 0, factors, np.inf)
         pairs += _count(rows, present[rows], asking[rows], rank, sample.weights)
     return pairs
 
@@ -177,19 +105,36 @@ def _in_order(rank: np.ndarray, values: np.ndarray, asks: np.ndarray) -> np.ndar
     return np.bincount(place, sums + partners(~asks, asks, rank) / 2)
 
 
-def score(parts: Parts, response: Any, data: Any, times: ArrayLike, weights: Any) -> pd.Series:
-    parts.family.require_all_causes("score")
-    parts.refuse_average("score")
-    times = read_points(times, "times")
-    sample = prepare_for(parts.study.covariates, response, data, weights, takes_zero=not parts.likelihood)
-    caps.require_cells(len(sample.x) * len(times), "The scores", "Ask for fewer times.")
-    scores = {}
-    with each_warning_once():
-        if parts.likelihood:
-            scores["log_likelihood"] = sample.weights @ log_likelihoods(parts, sample)
-        scores["concordance"] = share_of_pairs(sample, ordered_pairs(sample, risk_ranks(parts, sample)))[0]
-        scores |= {f"brier_{time:.12g}": value for time, value in zip(times, _brier(parts, sample, times), strict=True)}
-    return pd.Series(scores, name="score", dtype=float)
+def concordance(sample: Sample, risks: np.ndarray, cause: int | None = None) -> Statistic:
+    return share_of_pairs(sample, ordered_pairs(sample, np.unique(risks, return_inverse=True)[1], cause))
+
+
+def auc(horizon: Horizon, risks: np.ndarray) -> Statistic:
+    """The chance that a unit which has failed by the time had a higher risk than one which has not."""
+    is_case = horizon.is_case
+    weights = horizon.sample.weights * horizon.factors
+    rank = np.unique(risks, return_inverse=True)[1]
+    cases, others = np.bincount(rank, weights * is_case), np.bincount(rank, weights * ~is_case)
+    above, below = cases.sum() - np.cumsum(cases) + cases / 2, np.cumsum(others) - others / 2
+    pairs = np.array([np.where(is_case, below[rank], above[rank]), np.where(is_case, others.sum(), cases.sum())])
+    concordant, total = pairs @ weights / 2
+    total = total if total > 0 and not np.isnan(risks).any() else np.nan
+    return concordant / total, horizon.influence((pairs[0] - concordant / total * pairs[1]) / total)
+
+
+def brier(horizon: Horizon, hazards: np.ndarray) -> Statistic:
+    return horizon.mean((horizon.is_case + np.expm1(-hazards)) ** 2)
+
+
+def brier_rows(times: np.ndarray, scores: list[Statistic]) -> dict[str, Statistic]:
+    """The scores by name, and for several times their mean from the first to the last, by the trapezoid rule."""
+    rows = {f"brier_{time:.12g}": score for time, score in zip(times, scores, strict=True)}
+    ages, first = np.unique(times, return_index=True)
+    if len(ages) > 1:
+        shares = np.convolve(np.diff(ages), [0.5, 0.5]) / np.ptp(ages)
+        estimates, influences = zip(*(scores[at] for at in first), strict=True)
+        rows["integrated_brier"] = shares @ np.array(estimates), shares @ np.array(influences)
+    return rows
 
 
 def log_likelihoods(parts: Parts, sample: Sample) -> np.ndarray:
@@ -200,24 +145,33 @@ def log_likelihoods(parts: Parts, sample: Sample) -> np.ndarray:
     return logsumexp(values, axis=0) - np.log(len(values))
 
 
-def cumulative_hazards(parts: Parts, sample: Sample, times: np.ndarray) -> np.ndarray:
-    """From each distinct row's entry to each time; NaN at a time for which the estimator has no answer."""
-    whole = Query("survival", times, sample.x[:1], np.zeros(1), pd.RangeIndex(1), True)
+def cumulative_hazards(parts: Parts, sample: Sample, times: np.ndarray, start: float | None) -> np.ndarray:
+    """From the `start`, or else each distinct row's entry, to each time; NaN where the estimator has no answer."""
+    sample = sample if start is None else replace(sample, entry=np.full(len(sample.x), start))
+    whole = Query("survival", times, sample.x[:1], np.full(1, start or 0.0), pd.RangeIndex(1), True)
     blank = parts.family.review(whole, np.zeros((1, 1, len(times))))[0]
     return (
         cumulative_hazard_at(parts, sample, np.broadcast_to(times, (len(sample.x), len(times))), within=False) + blank
     )
 
 
-def risk_ranks(parts: Parts, sample: Sample) -> np.ndarray:
+def ranking_ages(study: StudyFacts, given: float) -> np.ndarray:
+    """The few ages at which units that have reached a landmark are ranked."""
+    if not given:
+        return study.ranking_ages
+    later = study.event_ages[study.event_ages > given]
+    return np.quantile(later if len(later) else [2 * given], np.linspace(0.1, 0.9, len(study.ranking_ages)))
+
+
+def risk_ranks(parts: Parts, sample: Sample, given: float) -> np.ndarray:
     """Ranks by the chance of failing, summed over a few ages. Where curves do not cross, any age would rank alike.
 
     That chance rounds to 0 or 1 at the extremes, where the cumulative hazard and then the predictor break the ties.
     """
     study, named = parts.study, parts.coefficients
     draws = some_draws(parts)
-    ages = study.ranking_ages
-    query = Query("cumulative_hazard", ages, sample.x, np.zeros(len(sample.x)), pd.RangeIndex(len(sample.x)), True)
+    ages, count = ranking_ages(study, given), len(sample.x)
+    query = Query("cumulative_hazard", ages, sample.x, np.full(count, given), pd.RangeIndex(count), True)
 
     def mean_risks(block: Query) -> np.ndarray:
         hazards = parts.family.curves(draws, block.x).between(block.ages, block.times)
@@ -237,33 +191,23 @@ def risk_ranks(parts: Parts, sample: Sample) -> np.ndarray:
     return ranks
 
 
-def _brier(parts: Parts, sample: Sample, times: np.ndarray) -> list[float]:
-    """The mean squared error of the predicted survival, among the units that had entered by each time."""
-    if not len(times):
-        return []
-    if sample.has_spells:
-        raise DataError(
-            "The rows are spells, and Brier's score would count each as a subject. Score one row for each subject, or "
-            "ask for no times. If each row is a subject, say so with id=."
-        )
-    is_plain = not (sample.bounded.any() or sample.entry.any())
-    ends = (
-        None if is_plain else np.exp(-cumulative_hazard_at(parts, sample, np.column_stack([sample.lower, sample.last])))
-    )
+def expected_briers(parts: Parts, sample: Sample, times: np.ndarray) -> list[Statistic]:
+    """Under interval censoring, Brier's scores of the units that had entered by each time, each from its entry.
+
+    A unit whose state is unknown counts as alive with the chance that the fit gives it.
+    """
+    low, high = np.exp(-cumulative_hazard_at(parts, sample, np.column_stack([sample.lower, sample.last]))).T
+    high = np.where(sample.failed, high, 0)
     scores = []
-    for time, survival in zip(times, np.exp(-cumulative_hazards(parts, sample, times)).T, strict=True):
+    for time, survival in zip(times, np.exp(-cumulative_hazards(parts, sample, times, None)).T, strict=True):
         has_failed = sample.upper <= time * (1 + TIE)
         is_alive = ~has_failed & (sample.lower >= time * (1 - TIE))
-        if ends is None:
-            alive, weights = is_alive.astype(float), sample.weights * Horizon(sample, time).factors
-            if np.isnan(weights[0]):
-                warn(f"Follow-up ends before {time:.6g}, so the Brier score there is NaN. Ask for an earlier time.")
-        else:  # a unit whose state is unknown counts as alive with the chance that the fit gives it
-            low, high = ends[:, 0], np.where(sample.failed, ends[:, 1], 0)
-            chance = np.clip((survival - high) / np.where(low > high, low - high, np.inf), 0, 1)
-            alive = np.where(has_failed | is_alive, is_alive, chance)
-            weights = sample.weights * ((sample.entry < time) | (sample.entry == 0))
-        if not weights.any():
+        chance = np.clip((survival - high) / np.where(low > high, low - high, np.inf), 0, 1)
+        alive = np.where(has_failed | is_alive, is_alive, chance)
+        has_entered = (sample.entry < time) | (sample.entry == 0)
+        if not has_entered.any():
             raise DataError(f"No unit's state is known at {time:.6g}, so there is no Brier score there.")
-        scores.append(np.average(alive * (1 - survival) ** 2 + (1 - alive) * survival**2, weights=weights))
+        errors, total = alive * (1 - survival) ** 2 + (1 - alive) * survival**2, sample.weights @ has_entered
+        mean = (sample.weights * has_entered) @ errors / total
+        scores.append((mean, has_entered * (errors - mean) / total))
     return scores

@@ -1,5 +1,6 @@
 """From a result's parts to the charts of its curves: plain, as contrasts, on probability paper, or as costs."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from jaxsurv.plotting.reliability import plot_costs, plot_probability
 from jaxsurv.plotting.style import Axes
 from jaxsurv.questions.checks import has_groups, risk_table, rows_with
 from jaxsurv.questions.contrasts import contrast
+from jaxsurv.questions.parameters import family_name
 from jaxsurv.questions.replacement import Costs, replacement_cost
 from jaxsurv.results.summary import curve_labels
 from jaxsurv.runtime.tasks import solve_turnbull
@@ -96,7 +98,7 @@ def chart(
     """The curves with their bands. `overlay` adds the nonparametric estimate, or the range that it leaves open."""
     study, family = parts.study, parts.family
     overlay = overlay and parts.rows is not None
-    rows, x = _curve_rows(parts, newdata)
+    rows, x = curve_rows(parts, newdata)
     start = 0.0 if given is None else caps.require_between("given", given, 0, np.inf, closed=True)
     with unheard():  # the prediction below gives them
         curves = family.curves(parts.estimates[:1], x)
@@ -141,6 +143,8 @@ def chart(
         units=study.units,
         time_name=_AXIS_NAMES.get(study.time_name, study.time_name),
         assumed=assumed,
+        terms=study.formula.partition("~")[2].strip(),
+        family=family_name(parts) or "",
     )
 
 
@@ -159,7 +163,7 @@ def annotated(
             )
         return plain
     sample = parts.sample
-    x = _curve_rows(parts, newdata)[1]
+    x = curve_rows(parts, newdata)[1]
     is_usual = isinstance(sample.design, Grouping) and plain.what in ("survival", "incidence", "cumulative_hazard")
     curves = plain.curves
     if marks or (marks is None and is_usual and plain.is_step):
@@ -172,7 +176,7 @@ def annotated(
     return replace(plain, curves=curves, at_risk=table if at_risk else None)
 
 
-def _curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
+def curve_rows(parts: Parts, newdata: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """A row for each curve, as a frame and encoded."""
     covariates = parts.study.covariates
     rows = pd.DataFrame(covariates.profiles or None, index=None if covariates.profiles else [0])
@@ -226,10 +230,12 @@ def contrast_chart(
     simultaneous: bool,
     versus: Any,
     ratio: bool,
+    compare: Callable[..., pd.DataFrame] | None = None,
 ) -> Chart:
+    """`compare` is the `contrast` method of a result that has other numbers than these parts."""
     require_choice("With versus, what", what, (*CURVES, "incidence"))
-    rows, x = _curve_rows(parts, newdata)
-    base, base_x = _curve_rows(parts, versus)
+    rows, x = curve_rows(parts, newdata)
+    base, base_x = curve_rows(parts, versus)
     if len(base) != 1:
         raise DataError(f"A plot takes one row as versus, not {len(base):,}.")
     if newdata is None:
@@ -241,7 +247,10 @@ def contrast_chart(
     with each_warning_once(parts.warned):
         plain = chart(parts, what, both, times, given, None, False, overlay=False)
         checked = caps.require_between("level", level or 0.95, 0, 1)
-        table = contrast(parts, what, plain.ages, rows, base, ratio, given, checked, simultaneous)
+        if compare:
+            table = compare(what, plain.ages, rows, base, ratio=ratio, given=given, level=checked)
+        else:
+            table = contrast(parts, what, plain.ages, rows, base, ratio, given, checked, simultaneous)
     result = table.to_numpy().T.reshape(4, len(rows), -1)
     *compared, reference = plain.curves
     curves = []
@@ -271,7 +280,7 @@ def probability_plot(
     if times is None and parts.family.has_hazard:
         first, last = ages.min() / 1.3, parts.study.last_age
         if newdata is not None:  # the conditions that are asked for may lie far from those of the test
-            curves = parts.family.curves(parts.estimates[:1], _curve_rows(parts, newdata)[1])
+            curves = parts.family.curves(parts.estimates[:1], curve_rows(parts, newdata)[1])
             early, median = curves.inverse(np.zeros((1, 1, 1)), -np.log([[[0.99, 0.5]]]))[0].T
             first = min(first, early.min()) if median.min() < first else first
             last = max(last, np.where(np.isfinite(median), 1.3 * median, 0).max())

@@ -19,6 +19,7 @@ from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.normal import Normal
 from jaxsurv.parts import FittedRows, Parts, parts_of
 from jaxsurv.questions.checks import lack_of_fit_notes, truncation_notes
+from jaxsurv.questions.held_out import deal
 from jaxsurv.questions.parameters import coefficients_of
 from jaxsurv.questions.performance import cross_validate
 from jaxsurv.results.draws import Average, Bootstrap, BootstrapRecord, Excess, Posterior, average, excess, sample
@@ -73,7 +74,7 @@ class Fit(Predictor[R]):
         return excess(self)
 
     def cross_validate(
-        self, times: ArrayLike = (), folds: int = 10, seed: int = 0, *, level: float = 0.95
+        self, times: ArrayLike = (), folds: int = 10, seed: int = 0, *, given: float | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """`performance` on the fitted rows, each predicted by a refit that did not see it.
 
@@ -83,9 +84,10 @@ class Fit(Predictor[R]):
             times: The ages at which to give the AUC and Brier's score.
             folds: The number of parts. A subject, a cluster or a frailty's group stays in one, so there may be fewer.
             seed: Seeds the division.
+            given: A landmark, as for `performance`. The refits still use all ages.
             level: The confidence level.
         """
-        return cross_validate(self._parts, times, folds, seed, level)
+        return cross_validate(self._parts, times, deal([self._parts], folds, seed)[0], level, given)
 
     def to_jax(self) -> JaxModel:
         """A likelihood fit as pure JAX functions of its parameters, for `grad`, `vmap` and `jit`."""

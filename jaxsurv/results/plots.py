@@ -1,9 +1,9 @@
-"""Which figure `plot` draws for each request, and those of coefficients, effects, residuals and calibration."""
+"""Which figure `plot` draws for each request, and those of coefficients, effects and residuals."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import CURVES, read_points
-from jaxsurv.errors import DataError, each_warning_once, require_choice, unheard
+from jaxsurv.errors import DataError, require_choice, unheard
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
 from jaxsurv.limits.bands import normal_critical
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import plot_curves
-from jaxsurv.plotting.diagnostics import plot_calibration, plot_cox_snell, plot_forest
+from jaxsurv.plotting.diagnostics import plot_cox_snell, plot_forest
 from jaxsurv.plotting.effects import Panel, Surface, plot_effects, plot_life_stress
 from jaxsurv.plotting.reliability import PAPERS
 from jaxsurv.plotting.style import Axes, Panels
@@ -37,10 +37,7 @@ from jaxsurv.questions.effects import (
     typical_row,
 )
 from jaxsurv.questions.hazard_ratios import any_effect, has_only_curves, is_proportional, typical_age
-from jaxsurv.questions.held_out import HeldOut, out_of_fold, read_held_out, why_unweighted
 from jaxsurv.questions.parameters import coefficients_of, family_name, ratios
-from jaxsurv.questions.performance import calibration_curve, observed_by_group
-from jaxsurv.questions.scores import Horizon
 from jaxsurv.results.charts import annotated, chart, contrast_chart, label_band, probability_plot
 from jaxsurv.results.summary import basis_terms, column_label, curve_labels, curve_terms, p_equals, term_labels
 from jaxsurv.runtime.tasks import solve_turnbull
@@ -51,14 +48,39 @@ _TAIL, _MARGIN = 0.025, 0.15  # an axis spans all but such tails, and any rows w
 _SKEWED = 0.2  # an axis is logarithmic if the median would lie within this share of its start
 
 
-def _plot_coefficients(parts: Parts, level: float, ax: Axes | None) -> Axes:
-    named = coefficients_of(parts)
-    table = ratios(parts, named.ratio, level) if named.ratio else named.limits(level)
+class Answers(NamedTuple):
+    """The numbers that a plot shows, as a result's methods give them. A pooled fit's are not those of any parts."""
+
+    limits: Callable[[float], pd.DataFrame]  # of the ratios, or of the coefficients if there are none
+    terms: Callable[[float], pd.DataFrame]
+    effect: Callable[..., pd.DataFrame]
+    contrast: Callable[..., pd.DataFrame]
+    linear_predictor: Callable[[Any], np.ndarray]
+    random_effects: Callable[..., pd.DataFrame]
+
+    @classmethod
+    def of(cls, parts: Parts) -> "Answers":
+        def limits(level: float) -> pd.DataFrame:
+            named = coefficients_of(parts)
+            return ratios(parts, named.ratio, level) if named.ratio else named.limits(level)
+
+        return cls(
+            limits,
+            partial(terms, parts),
+            partial(effect, parts),
+            partial(contrast, parts, given=None, simultaneous=False),
+            partial(linear_predictor, parts),
+            partial(random_effects, parts),
+        )
+
+
+def forest_plot(parts: Parts, answers: Answers, level: float, ax: Axes | None) -> Axes:
+    named, table = coefficients_of(parts), answers.limits(level)
     bases = basis_terms(parts)
     table = table.drop(index=[name for names in bases.values() for name in names])
     curves = {}
     if names := curve_terms(parts):
-        tests = terms(parts, level).loc[names]
+        tests = answers.terms(level).loc[names]
         curves = {name: f"a curve: {row.edf:.3g} df, {p_equals(row.p_value)}" for name, row in tests.iterrows()}
     if not len(table) + len(curves):
         raise DataError("A model without covariates has no forest plot.")
@@ -91,39 +113,7 @@ def _plot_check(parts: Parts, level: float | None, ax: Axes | None) -> Axes:
     return plot_cox_snell(ends[shown], cumulative, envelope, level, ax)
 
 
-def calibration_plot(
-    parts: Parts, ax: Axes | None, response: Any, newdata: Any, times: ArrayLike | None, level: float | None
-) -> Axes:
-    parts.refuse_average("calibration plot")
-    times = np.empty(0) if times is None else read_points(times, "times")
-    if len(times) != 1:
-        raise DataError("The calibration plot is of the risk by one time. Pass it, as in times=5.")
-    with each_warning_once(parts.warned):
-        is_fitted_rows = newdata is None and response is None
-        response = parts.study.formula.partition("~")[0].strip() if response is None else response
-        if not is_fitted_rows and isinstance(response, str) and response == "response":
-            raise DataError("The fit was made from arrays, so pass the new lifetimes too, as response=js.Surv(...).")
-        sample = parts.sample if is_fitted_rows else read_held_out(parts, response, newdata, None, None)
-        if reason := why_unweighted(sample):
-            raise DataError(
-                f"With {reason} the observed risk cannot be weighted for censoring, so there is no calibration plot. "
-                "performance() gives what is defined, and plot('residuals') checks the fitted rows."
-            )
-        held = out_of_fold(parts, times, 10, 0) if is_fitted_rows else HeldOut.of(parts, sample, times)
-    horizon = Horizon(held.sample, times[0], held.cause)
-    if horizon.problem or np.isnan(held.hazards).any():
-        raise DataError(f"{horizon.problem or 'The fit has no prediction at that time'}. Ask for another time.")
-    risk = -np.expm1(-held.hazards[:, 0])
-    shown = caps.require_between("level", level or 0.95, 0, 1)
-    if sample.covariates.discrete:  # the folds' small differences within a group say nothing
-        kind = np.unique(held.sample.x, axis=0, return_inverse=True)[1]
-        risk = (np.bincount(kind, held.sample.weights * risk) / np.bincount(kind, held.sample.weights))[kind]
-    groups, curve = observed_by_group(horizon, risk, shown), calibration_curve(horizon, risk, shown)
-    words = f"risk by {times[0]:.6g}", f"{parts.family.title}, {'cross-validated' if is_fitted_rows else 'on new data'}"
-    return plot_calibration(groups, curve, (risk, held.sample.weights), level, words, ax)
-
-
-def _effects_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.ndarray:
+def effects_plot(parts: Parts, answers: Answers, level: float, ax: Panels | None) -> Axes | np.ndarray:
     """Each column's ratios against a typical value. Where there are many columns, those with a penalty come first."""
     regression = regression_of(parts, "effects")
     assert parts.coefficients
@@ -140,7 +130,7 @@ def _effects_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.nd
     surfaces = [by_term[term] for term, straight in covariates.designs[0].smooths.items() if straight.shape[1] > 1]
     surfaces = [read for read in surfaces if len({*read[:2]} & columns.keys() & covariates.ranges.keys()) == 2]
     typical = typical.assign(**{name: _axis_of(covariates, sample, name)[1] for read in surfaces for name in read[:2]})
-    shown: list[Panel | Surface] = [_surface(parts, covariates, sample, read, ratio) for read in surfaces]
+    shown: list[Panel | Surface] = [_surface(answers, covariates, sample, read, ratio) for read in surfaces]
     for column in list(columns)[: max(most - len(shown), 0)]:
         values, is_curve = _values_of(covariates, column)
         versus = values[0]
@@ -154,16 +144,16 @@ def _effects_plot(parts: Parts, level: float, ax: Panels | None) -> Axes | np.nd
             for value in compared:
                 change = "+1" if is_curve and changing == [column] else f"{_spelt(value)} vs {_spelt(versus)}"
                 first, second = (typical.assign(**{column: [each]}) for each in (value, versus))
-                table = _over_time(parts, first, second, level)
+                table = _over_time(parts, answers, first, second, level)
                 shown.append(Panel(table, True, parts.study.time_name, f"{ratio}, {column} {change}"))
             continue
         with unheard():  # the label says what is held
-            table = effect(parts, column, values, versus, typical, level)
+            table = answers.effect(column, values, versus, newdata=typical, level=level)
         held = dict.fromkeys(name for read in by_term.values() if column in read for name in read if name != column)
         at = "".join(f", at {name} = {_spelt(typical[name].iloc[0])}" for name in held)
         shown.append(Panel(table, is_curve, column, f"{ratio} vs {_spelt(versus)}{at}", rug, is_log))
     for name in dict.fromkeys(term.grouping.name for term in covariates.groups if parts.rows):
-        shown += _group_panels(np.exp(random_effects(parts, name, level)), name, ratio)
+        shown += _group_panels(np.exp(answers.random_effects(name, level=level)), name, ratio)
     if not shown:
         raise DataError("This model has no covariate with one ratio to plot.")
     return plot_effects(shown, ax)
@@ -214,14 +204,14 @@ def _axis_of(
     return *_curve_values(low, high, typical_row(covariates)[column].iloc[0]), rug
 
 
-def _surface(parts: Parts, covariates: Covariates, sample: Sample | None, read: list[str], ratio: str) -> Surface:
+def _surface(answers: Answers, covariates: Covariates, sample: Sample | None, read: list[str], ratio: str) -> Surface:
     """The ratios over the first two of the columns that a smooth reads, against a typical pair of values."""
     values, versus, is_log, rugs = zip(*(_axis_of(covariates, sample, name) for name in read[:2]), strict=True)
     reference = typical_row(covariates).assign(**dict(zip(read, versus, strict=False)))
     x, y = np.meshgrid(*values)
     rows = reference.iloc[np.zeros(x.size, int)].assign(**{read[0]: x.ravel(), read[1]: y.ravel()})
     with unheard():
-        logs = linear_predictor(parts, rows) - linear_predictor(parts, reference)
+        logs = answers.linear_predictor(rows) - answers.linear_predictor(reference)
     table = pd.DataFrame(logs.reshape(x.shape), pd.Index(values[1], name=read[1]), pd.Index(values[0], name=read[0]))
     label = f"{ratio} vs " + ", ".join(f"{name} = {_spelt(reference[name].iloc[0])}" for name in read)
     return Surface(table, label, None if any(rug is None for rug in rugs) else np.column_stack(rugs), is_log)
@@ -281,10 +271,10 @@ def _are_column_values(covariates: Covariates, column: str, levels: list[Any]) -
     return covariates.profiles[column][0] in levels
 
 
-def _over_time(parts: Parts, row: pd.DataFrame, versus: pd.DataFrame, level: float) -> pd.DataFrame:
+def _over_time(parts: Parts, answers: Answers, row: pd.DataFrame, versus: pd.DataFrame, level: float) -> pd.DataFrame:
     events = parts.study.event_ages
     times = np.linspace(events.min(), events.max(), 101)
-    return contrast(parts, "hazard", times, row, versus, True, None, level, False)[LIMITS].set_axis(times)
+    return answers.contrast("hazard", times, row, versus, ratio=True, level=level)[LIMITS].set_axis(times)
 
 
 def _life_stress_plot(
@@ -340,9 +330,9 @@ def plot(
     diagnostics: dict[str, Callable[[Axes | None], Any]] = {"residuals": partial(_plot_check, parts, level)}
     diagnostics |= {name: partial(draw, parts.estimates) for name, draw in parts.plots.items()}
     if parts.coefficients:
-        diagnostics["forest"] = partial(_plot_coefficients, parts, level or 0.95)
+        diagnostics["forest"] = partial(forest_plot, parts, Answers.of(parts), level or 0.95)
     if parts.regression:
-        diagnostics["effects"] = partial(_effects_plot, parts, level or 0.95)
+        diagnostics["effects"] = partial(effects_plot, parts, Answers.of(parts), level or 0.95)
     elif has_only_curves(parts):
         diagnostics["effects"] = partial(_hazard_ratios_plot, parts, level or 0.95)
     require_choice("what", what, (*CURVES, "incidence", "loglog", "probability", *PAPERS, "life_stress", *diagnostics))

@@ -1,7 +1,6 @@
 """Rubin's rules over fits to imputed data."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -13,23 +12,39 @@ from numpy.typing import ArrayLike
 from scipy.special import fdtrc, stdtr, stdtrit
 
 from jaxsurv import caps
-from jaxsurv.core.causes.hazards import CompetingHazards
-from jaxsurv.errors import DataError, each_warning_once, first_few, unheard, warn
+from jaxsurv.curves.queries import CURVES
+from jaxsurv.errors import DataError, each_warning_once, first_few, require_choice, unheard, warn
 from jaxsurv.fit.variance import inverse
-from jaxsurv.formula.design import Design
-from jaxsurv.parts import parts_of
-from jaxsurv.questions.effects import LIMITS
-from jaxsurv.questions.parameters import LABELS, coefficients_of, other_coefficients, ratios
-from jaxsurv.questions.pooling import LOG, SCALES, pool_estimates, pool_limits, pooled_quantiles
-from jaxsurv.results.competing import Cause
+from jaxsurv.parts import Parts, parts_of
+from jaxsurv.plotting.curves import plot_curves
+from jaxsurv.plotting.style import Axes
+from jaxsurv.questions.groups import SD_LIMITS
+from jaxsurv.questions.held_out import deal
+from jaxsurv.questions.parameters import LABELS, coefficients_of, ratios
+from jaxsurv.questions.performance import NOT_SHARES, cross_validate
+from jaxsurv.questions.pooling import (
+    LOG,
+    LOGIT,
+    PLAIN,
+    SCALES,
+    Scale,
+    pool_contrasts,
+    pool_estimates,
+    pool_limits,
+    pool_p_values,
+    pooled_quantiles,
+)
+from jaxsurv.results.calibration import calibration_plot
+from jaxsurv.results.charts import contrast_chart
 from jaxsurv.results.fit import Fit
+from jaxsurv.results.imputations import cause_of, coefficient_table, describe
+from jaxsurv.results.plots import Answers, effects_plot, forest_plot
+from jaxsurv.results.pooled_plots import pooled_chart
 from jaxsurv.results.summary import Printed, Summary, term_labels
-from jaxsurv.runtime.user_models import HazardModel, UserModel
 from jaxsurv.saving.documents import save, strip_rows
 from jaxsurv.saving.schema import register
 
-# The estimators' options that are words or switches, by the names under which records, models and kernels keep them.
-_OPTIONS = ("family", "ties", "shape", "tail", "kernel", "mass_at", "monotone", "enforce")
+_CURVE_DF = 3  # on which a curve's p-value is read as a chi-square: its slope, and about two bends
 
 
 class Pooled(Printed):
@@ -39,7 +54,7 @@ class Pooled(Printed):
     is where the pooled curve reaches its share.
     """
 
-    def __init__(self, fits: Iterable[Fit]) -> None:
+    def __init__(self, fits: Iterable[Any]) -> None:  # fits, or their averages
         self._fits = tuple(fits)
 
     @property
@@ -91,6 +106,35 @@ class Pooled(Printed):
             rows[term] = statistic, size, fdtrc(size, df, statistic / size) if size > 1 else p_values.iloc[at[0]]
         return pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "p_value"])
 
+    def terms(self, level: float = 0.95) -> pd.DataFrame:
+        """For each term its mean `edf` and a `p_value`, which for a plain term is that of `wald_tests`.
+
+        A smooth, a `tv()` or a frailty has other parameters in each fit, so the fits' own tests of it are combined, by
+        the rule of Li, Meng, Raghunathan and Rubin. That is conservative with few imputations: use 20 or more.
+        """
+        each = _aligned([fit.terms(level) for fit in self._fits])
+        table, wald = pd.concat(each).groupby(level=0, sort=False).mean(), self.wald_tests()["p_value"]
+        covariates = self._each[0].study.covariates
+        smooths = {name for parts in self._each for name in parts.study.design.smooths}
+        for term in table.index:
+            if term in wald and term not in smooths:
+                table.loc[term, "p_value"] = wald[term]
+            else:
+                df = 1 if any(term == group.name for group in covariates.groups) else _CURVE_DF
+                table.loc[term, "p_value"] = pool_p_values(np.array([one.loc[term, "p_value"] for one in each]), df)
+        if "sd" in table:
+            table[SD_LIMITS] = _pool_tables([one[SD_LIMITS] for one in each], level, LOG)
+        return table
+
+    def random_effects(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """As for a fit."""
+        return _pool_tables(_aligned([fit.random_effects(column, level=level) for fit in self._fits]), level, PLAIN)
+
+    def linear_predictor(self, newdata: Any = None) -> np.ndarray:
+        """The mean of the fits' own."""
+        with each_warning_once():
+            return np.mean([fit.linear_predictor(newdata) for fit in self._fits], axis=0)
+
     def effect(
         self,
         column: str,
@@ -104,7 +148,7 @@ class Pooled(Printed):
         """As for a fit, but `versus` must be given, since a typical value differs between the imputations."""
         with each_warning_once():
             each = [fit.effect(column, values, versus, newdata=newdata, time=time, level=level) for fit in self._fits]
-        return pd.DataFrame(pool_limits(np.array([table.T for table in each]), level, LOG).T, each[0].index, LIMITS)
+        return _pool_tables(each, level, LOG)
 
     def band(
         self,
@@ -125,6 +169,108 @@ class Pooled(Printed):
             )
         return tuple(pool_limits(each, level, SCALES.get(what, LOG)))
 
+    def contrast(
+        self,
+        what: str,
+        times: ArrayLike,
+        newdata: Any,
+        versus: Any,
+        *,
+        ratio: bool = False,
+        given: ArrayLike | None = None,
+        level: float = 0.95,
+        discount: float = 0.0,
+    ) -> pd.DataFrame:
+        """The difference or the ratio of two pooled predictions, with its limits and a test that there is none."""
+        asked = {"ratio": ratio, "given": given, "level": level, "discount": discount}
+        with each_warning_once():
+            each = [fit.contrast(what, times, newdata, versus, **asked) for fit in self._fits]
+        estimate = None
+        if not (what == "hazard" and ratio):  # which pools on the hazards' own scale, and needs none from Cox's model
+            with unheard(), np.errstate(all="ignore"):
+                ages = self._each[0].query(what, times, newdata, given).given
+                later = None if given is None else ages if len(ages) > 1 else ages[0]
+                one = self._predict(what, times, newdata, given, discount)
+                other = self._predict(what, times, versus, later, discount)
+                estimate = np.ravel(one / other if ratio else one - other)
+        table = pool_contrasts(np.array([table.T for table in each]), level, LOG if ratio else PLAIN, estimate)
+        return pd.DataFrame(table.T, each[0].index, each[0].columns)
+
+    def average(self, data: Any, weights: ArrayLike | None = None) -> "Pooled":
+        """The curve of a population, which predicts, contrasts and plots as a fit's `average` does.
+
+        `data` is one table, or a list with each fit's imputation of it.
+        """
+        with each_warning_once():
+            return Pooled(fit.average(rows, weights) for fit, rows in zip(self._fits, self._tables(data), strict=True))
+
+    def performance(
+        self, response: Any, data: Any = None, times: ArrayLike = (), *, level: float = 0.95, **options: Any
+    ) -> pd.DataFrame:
+        """Each fit's `performance`, pooled. `data` is one table, or a list with an imputation of it for each fit."""
+        with each_warning_once():
+            pairs = zip(self._fits, self._tables(data), strict=True)
+            each = [fit.performance(response, rows, times, level=level, **options) for fit, rows in pairs]
+        return _pool_measures(each, level)
+
+    def cross_validate(
+        self, times: ArrayLike = (), folds: int = 10, seed: int = 0, *, given: float | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Each fit's `cross_validate`, pooled. All imputations of a subject are in one fold.
+
+        The imputation itself is not repeated. It saw the held-out outcomes, which flatters a model a little if much
+        of a strong predictor was missing.
+        """
+        self._each[0].refuse_average("cross-validation")
+        with each_warning_once():
+            pairs = zip(self._each, deal(self._each, folds, seed), strict=True)
+            each = [cross_validate(parts, times, shares, level, given) for parts, shares in pairs]
+        return _pool_measures(each, level)
+
+    def plot(
+        self,
+        what: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        newdata: Any = None,
+        times: ArrayLike | None = None,
+        given: float | None = None,
+        level: float | None = 0.95,
+        versus: Any = None,
+        ratio: bool = False,
+        at_risk: bool | str | None = None,
+        response: Any = None,
+    ) -> Any:
+        """Draw curves or their contrasts, or the "forest", "effects" or "calibration" plot, as a fit's `plot` does.
+
+        Residuals and an estimator's own plots check one data set, so draw those from each fit.
+        """
+        first = self._each[0]
+        what = what or ("cumulative_hazard" if first.study.has_repeats else "survival")
+        what = "incidence" if what == "survival" and first.family.cause is not None else what
+        require_choice("what", what, (*CURVES, "incidence", "loglog", "forest", "effects", "calibration"))
+        if what == "calibration":
+            return calibration_plot(self._each, ax, response, self._tables(newdata), times, given, level)
+        if response is not None:
+            raise DataError("response belongs to the 'calibration' plot.")
+        if ratio and versus is None:
+            raise DataError("ratio needs versus, the covariates of the curve to divide by.")
+        if what in ("forest", "effects"):
+            if not (newdata is None and times is None and given is None and versus is None):
+                raise DataError(f"The {what!r} plot takes no newdata, times, given or versus.")
+            answers = Answers(
+                self._limits, self.terms, self.effect, self.contrast, self.linear_predictor, self.random_effects
+            )
+            return (forest_plot if what == "forest" else effects_plot)(first, answers, level or 0.95, ax)
+        if what == "loglog":
+            first.family.require_all_causes("log-log plot")
+        with each_warning_once():
+            if versus is None:
+                drawn = pooled_chart(self._each, what, newdata, times, given, level, at_risk, ax is None)
+            else:
+                drawn = contrast_chart(first, what, newdata, times, given, level, False, versus, ratio, self.contrast)
+        return plot_curves(replace(drawn, title=f"{drawn.title}, pooled"), ax)
+
     def survival(self, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
         """The probability of living past each time."""
         return self._predict("survival", times, newdata, given)
@@ -139,11 +285,24 @@ class Pooled(Printed):
 
     def quantile(self, p: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
         """The first age by which a share `p` has failed; infinite if the pooled curve never falls that far."""
-        return self._quantiles(p, newdata, given, None)[0]
+        return self._predict("quantile", p, newdata, given)
+
+    def mean(
+        self,
+        newdata: Any = None,
+        *,
+        given: ArrayLike | None = None,
+        horizon: float | None = None,
+        discount: float = 0.0,
+    ) -> np.ndarray:
+        """The mean age at failure, or at `horizon` if that comes first."""
+        with each_warning_once():
+            each = [fit.mean(newdata, given=given, horizon=horizon, discount=discount) for fit in self._fits]
+        return pool_estimates(np.array(each), LOG)[()]
 
     def cause(self, name: Any) -> "Pooled":
         """One of the causes of fits by `competing_risks`."""
-        return Pooled(_cause(fit, name) for fit in self._fits)
+        return Pooled(cause_of(fit, name) for fit in self._fits)
 
     def summary(self) -> Summary:
         """All coefficients, those of a scale, a shape or a cure too, each with the share of `missing` information."""
@@ -156,7 +315,7 @@ class Pooled(Printed):
                 shown = self._ratios(named.ratio, 0.95).rename(columns={"lower": "2.5%", "upper": "97.5%"})
                 table = table[["coef", "se", "p_value", "missing"]].join(shown)
             if parts.study.design.smooths:
-                notes.append("effect() pools a smooth term at any values.")
+                notes.append("terms() tests a smooth term, and effect() gives it at any values.")
         facts = {
             "Formula": parts.study.formula,
             "Units": f"{parts.study.units:,g}",
@@ -174,8 +333,20 @@ class Pooled(Printed):
         return {"fits": self._fits}
 
     @property
+    def _each(self) -> list[Parts]:
+        return [parts_of(fit) for fit in self._fits]
+
+    def _tables(self, data: Any) -> Sequence[Any]:
+        """One for each fit."""
+        if not (isinstance(data, list | tuple) and data and all(hasattr(each, "columns") for each in data)):
+            return [data] * len(self._fits)
+        if len(data) != len(self._fits):
+            raise DataError(f"Pass one table, or one for each of the {len(self._fits)} fits, and not {len(data)}.")
+        return data
+
+    @property
     def _coefs(self) -> pd.DataFrame:
-        return pd.DataFrame([fit.coef for fit in self._fits])
+        return pd.DataFrame([coefficients_of(parts).values for parts in self._each])
 
     @property
     def _within(self) -> pd.DataFrame:
@@ -188,9 +359,7 @@ class Pooled(Printed):
 
     @cached_property
     def _each_table(self) -> list[pd.DataFrame]:
-        tables = [_coefficient_table(fit) for fit in self._fits]
-        shared = [name for name in tables[0].index if all(name in table.index for table in tables)]
-        return [table.loc[shared] for table in tables]
+        return _aligned([coefficient_table(fit) for fit in self._fits])
 
     @property
     def _scale(self) -> pd.DataFrame:
@@ -216,13 +385,22 @@ class Pooled(Printed):
         with np.errstate(over="ignore"):
             return np.exp(self._table(level).loc[names, ["coef", "lower", "upper"]]).rename(columns={"coef": kind})
 
-    def _predict(self, what: str, times: ArrayLike, newdata: Any, given: ArrayLike | None) -> np.ndarray:
+    def _limits(self, level: float) -> pd.DataFrame:
+        """Those of the main terms' ratios, or of their coefficients if they have none."""
+        named = coefficients_of(self._each[0])
+        if named.ratio:
+            return self._ratios(named.ratio, level)
+        return self._table(level).loc[named.names, ["coef", "lower", "upper"]]
+
+    def _predict(self, what: str, times: ArrayLike, newdata: Any, given: Any, discount: float = 0.0) -> np.ndarray:
+        if what == "quantile":
+            return self._quantiles(times, newdata, given, None)[0]
         with each_warning_once():
-            each = np.array([getattr(fit, what)(times, newdata, given=given) for fit in self._fits])
-        return pool_estimates(each, SCALES[what])
+            each = [parts.predict(parts.query(what, times, newdata, given, discount=discount)) for parts in self._each]
+        return pool_estimates(np.array(each), SCALES.get(what, LOG))
 
     def _quantiles(self, p: ArrayLike, newdata: Any, given: ArrayLike | None, level: float | None) -> np.ndarray:
-        each = [parts_of(fit) for fit in self._fits]
+        each = self._each
         with each_warning_once():
             queries = [parts.query("quantile", p, newdata, given) for parts in each]
             quantiles = np.array(
@@ -231,6 +409,26 @@ class Pooled(Printed):
         with unheard():  # the search goes far past what was asked
             pooled = pooled_quantiles(each, queries, quantiles, level)
             return each[0].family.review(queries[0], pooled if queries[0].has_rows else pooled[:, 0])
+
+
+def _aligned(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """The rows that all of them have."""
+    shared = [name for name in tables[0].index if all(name in table.index for table in tables)]
+    return [table.loc[shared] for table in tables]
+
+
+def _pool_tables(tables: list[pd.DataFrame], level: float, scale: Scale) -> pd.DataFrame:
+    """Their columns are an estimate and its two limits."""
+    pooled = pool_limits(np.array([table.T for table in tables]), level, scale)
+    return pd.DataFrame(pooled.T, tables[0].index, tables[0].columns)
+
+
+def _pool_measures(tables: list[pd.DataFrame], level: float) -> pd.DataFrame:
+    """Each on the scale on which its limits are symmetric."""
+    tables = _aligned(tables)
+    pooled, is_plain = _pool_tables(tables, level, LOGIT), tables[0].index.isin(NOT_SHARES)
+    pooled[is_plain] = _pool_tables(tables, level, PLAIN)[is_plain]
+    return pooled
 
 
 register("pooled", Pooled, Pooled.__jaxsurv_record__, lambda fields, _: Pooled(**fields))
@@ -246,7 +444,7 @@ def pool(fits: Iterable[Fit]) -> Pooled:
     fits = list(fits) if isinstance(fits, Iterable) else [fits]
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise DataError("pool needs a list of two or more fits, one for each imputed data set.")
-    first, *others = map(_describe, fits)
+    first, *others = map(describe, fits)
     for number, other in enumerate(others, 2):
         if name := next((name for name in first | other if first.get(name) != other.get(name)), None):
             one, two = (described.get(name, set()) for described in (first, other))
@@ -270,92 +468,3 @@ def pool(fits: Iterable[Fit]) -> Pooled:
     if cautions:
         warn("\n".join(cautions))
     return Pooled(fits)
-
-
-def _cause(fit: Fit, name: Any) -> Fit:
-    if not hasattr(fit, "cause"):  # besides a `CompetingFit`, one that was saved without rows has it
-        raise DataError("Only whole fits of competing_risks have causes to choose from.")
-    return fit.cause(name)
-
-
-def _causes(fit: Fit) -> dict[Any, Fit]:
-    """Each cause by its label, if the fit is of several together."""
-    parts = parts_of(fit)
-    return {name: _cause(fit, name) for name in parts.study.causes} if parts.family.cause is None else {}
-
-
-def _coefficient_table(fit: Fit) -> pd.DataFrame:
-    """The `coef` and `se` of the main terms, and then of any other predictors."""
-    parts = parts_of(fit)
-    named = coefficients_of(parts)
-    tables = [pd.DataFrame({"coef": named.values, "se": named.errors})]
-    for name, cause in _causes(fit).items():
-        tables.append(_coefficient_table(cause).iloc[len(cause.coef) :].add_prefix(f"{name}: ", axis=0))
-    for other in other_coefficients(parts.regression, named) if parts.regression else []:
-        entries = np.arange(len(named.estimate))[parts.entries][: other.matrix.shape[1]]
-        matrix = np.zeros((len(other.matrix), entries.max() + 1))
-        matrix[:, entries] = other.matrix
-        placed = replace(other, matrix=matrix)
-        tables.append(pd.DataFrame({"coef": placed.values, "se": placed.errors}))
-    return pd.concat([table for table in tables if len(table)] or tables[:1])
-
-
-def _describe(fit: Fit) -> dict[str, set[Any]]:
-    """What fits must share. The incidence of one cause rests on the models of all."""
-    parts = parts_of(fit)
-    study = parts.study
-    whole = fit.__jaxsurv_record__().source if isinstance(fit, Cause) else fit
-    formula = "".join(study.formula.split())
-    described: dict[str, set[Any]] = {
-        "model": {parts.family.title},
-        "response": {formula.partition("~")[0]},
-        "causes": set(study.causes),
-        "clusters": set(re.findall(r"(?<!\w)cluster\(.*?\)", formula)),
-        "weights": {"sampling weights"} if study.has_sampling_weights else set(),
-    }
-    described |= _describe_terms(fit)
-    for name, cause in _causes(whole).items():
-        described |= {f"{key} for {name}": words for key, words in _describe_terms(cause).items()}
-    return described
-
-
-def _describe_terms(fit: Fit) -> dict[str, set[str]]:
-    parts = parts_of(fit)
-    covariates = (parts.regression or parts.study).covariates
-    options = dict(enumerate(covariates.predictors, 1))
-    terms = {f"tv({term})" for term in covariates.varying}
-    for at, part in enumerate(covariates.parts):
-        role = f"{options[at].removeprefix('log_')}={{}}" if at in options else "{}"
-        if type(part) is not Design:
-            role = f"{type(part).__name__.lower()} {{}}"
-        terms |= {role.format(term) for term in part.terms or part.text.replace(" ", "").split("+")}
-    described = {
-        "terms": terms,
-        "categories": {name for part in covariates.parts for name in part.names},
-        "options": _options(fit),
-    }
-    if parts.coefficients:  # without an intercept that the data may choose to give another predictor
-        names = _coefficient_table(fit).index
-        described["coefficients"] = {name for name in names if not name.endswith(tuple(LABELS.values()))}
-    return described
-
-
-def _options(fit: Fit) -> set[str]:
-    parts = parts_of(fit)
-    holders = [fit.__jaxsurv_record__()]
-    options = set()
-    if regression := parts.regression or parts.likelihood:
-        model = regression.optimum.model
-        kernel = getattr(model, "kernel", None)
-        holders += [model, kernel]
-        if regression.optimum.is_shrunk:
-            options.add("shrink=True")
-        if (spline := getattr(kernel, "spline", None)) is not None:
-            options.add(f"degree={spline.degree}")
-        for cause in model.models if isinstance(model, CompetingHazards) else [model]:
-            if isinstance(cause, UserModel):  # equal functions are those that compute the same
-                inner = cause.inner
-                code = hash(inner.function) if isinstance(inner, HazardModel) else type(inner).__name__
-                options.add(f"model= with the code {code}")
-    values = ((name, getattr(holder, name, None)) for holder in holders for name in _OPTIONS)
-    return options | {f"{name}={value!r}" for name, value in values if isinstance(value, str | bool)}

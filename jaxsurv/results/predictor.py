@@ -19,12 +19,12 @@ from jaxsurv.questions.contrasts import contrast
 from jaxsurv.questions.effects import linear_predictor, random_effects, terms, variance_components
 from jaxsurv.questions.hazard_ratios import any_effect
 from jaxsurv.questions.parameters import parameters, ratios
-from jaxsurv.questions.performance import performance
+from jaxsurv.questions.performance import performance, score
 from jaxsurv.questions.replacement import Costs, replacement_age, replacement_cost
-from jaxsurv.questions.scores import score
+from jaxsurv.results.calibration import calibration_plot
 from jaxsurv.results.charts import cost_plot
 from jaxsurv.results.forecast import Forecast, forecast
-from jaxsurv.results.plots import calibration_plot, plot
+from jaxsurv.results.plots import plot
 from jaxsurv.results.summary import Summary
 from jaxsurv.saving.documents import save
 
@@ -195,7 +195,13 @@ class Predictor(ABC, Generic[R]):
         return residuals(self._parts, kind)
 
     def score(
-        self, response: Any, data: Any = None, times: ArrayLike = (), *, weights: ArrayLike | None = None
+        self,
+        response: Any,
+        data: Any = None,
+        times: ArrayLike = (),
+        *,
+        weights: ArrayLike | None = None,
+        given: float | None = None,
     ) -> pd.Series:
         """How well the lifetimes of some rows are predicted. Scores on the rows that were fitted flatter the fit.
 
@@ -204,11 +210,14 @@ class Predictor(ABC, Generic[R]):
             data: Their covariates.
             times: The ages at which to give Brier's score.
             weights: How many units each row stands for: a column name or an array.
+            given: A landmark: one age, whose survivors are scored by what is predicted from there. A subject with
+                several spells keeps the covariates that it had then.
 
         Returns:
-            The total `log_likelihood` if the model has one, Harrell's `concordance`, and `brier_<time>`.
+            The total `log_likelihood` if the model has one, Harrell's `concordance`, `brier_<time>`, and for several
+            times `integrated_brier`, its mean from the first to the last.
         """
-        return score(self._parts, response, data, times, weights)
+        return score(self._parts, response, data, times, weights, given)
 
     def performance(
         self,
@@ -218,19 +227,21 @@ class Predictor(ABC, Generic[R]):
         *,
         weights: ArrayLike | None = None,
         censored: Any = None,
+        given: float | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """How well the fit predicts other units, with limits that take the fit as given.
 
-        The first four arguments are those of `score`. For competing causes the response holds labels, and `censored`
-        names those of censoring; by default it is the one label that is none of the fit's causes.
+        The first four arguments and `given` are those of `score`. For competing causes the response holds labels, and
+        `censored` names those of censoring; by default it is the one label that is none of the fit's causes.
 
         Returns:
             `estimate`, `lower` and `upper` of Harrell's `concordance`, the `calibration_slope`, `auc_<time>` and
-            `brier_<time>` weighted for censoring, and the total `log_likelihood` if the model has one. A warning
-            names those that intervals, late entry or truncation leave undefined.
+            `brier_<time>` weighted for censoring and late entry, `integrated_brier` for several times, and the total
+            `log_likelihood` if the model has one. A warning names those that intervals, spells or right truncation
+            leave undefined.
         """
-        return performance(self._parts, response, data, times, weights, censored, level)
+        return performance(self._parts, response, data, times, weights, censored, level, given)
 
     def at_risk(self, times: ArrayLike, newdata: Any = None) -> np.ndarray:
         """The units that had entered before each time, and are known to have lasted until it.
@@ -446,7 +457,7 @@ class Predictor(ABC, Generic[R]):
             response: For "calibration", the lifetimes of `newdata`. By default it is the fit's own left-hand side.
         """
         if what == "calibration":
-            return calibration_plot(self._parts, ax, response, newdata, times, level)
+            return calibration_plot([self._parts], ax, response, [newdata], times, given, level)
         if response is not None:
             raise DataError("response belongs to the 'calibration' plot.")
         return plot(self._parts, what, ax, newdata, times, given, level, simultaneous, versus, ratio, at_risk, marks)

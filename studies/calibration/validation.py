@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import mannwhitneyu
 
 import jaxsurv as js
 from jaxsurv.parts import parts_of
 from jaxsurv.questions.held_out import read_held_out
+from jaxsurv.questions.horizons import Horizon
 from jaxsurv.questions.performance import calibration_curve
-from jaxsurv.questions.scores import Horizon
 from studies.calibration.design import Design, at_each
 
 RESPONSE, LABELLED, TIME = "Surv(time, status)", "Surv(time, outcome)", 4.0
@@ -57,6 +58,16 @@ def _true_measures(fit: Any, response: str, simulate: Simulate, n: int) -> np.nd
     return np.r_[seen.iloc[:2], complete.iloc[2:4]]
 
 
+def true_scores(risks: np.ndarray, has_failed: np.ndarray, times: Any) -> np.ndarray:
+    """For units whose states are all known: the AUCs, Brier's scores, and for several times their integral."""
+    aucs = [
+        mannwhitneyu(risk[case], risk[~case]).statistic / case.sum() / (~case).sum()
+        for risk, case in zip(risks.T, has_failed.T, strict=True)
+    ]
+    briers = ((has_failed - risks) ** 2).mean(axis=0)
+    return np.r_[aucs, briers, [np.trapezoid(briers, times) / np.ptp(times)] if len(times) > 1 else []]
+
+
 def external(simulate: Simulate, n: int, estimator: Any, terms: str = "x + z", response: str = RESPONSE) -> Design:
     """The concordance, the slope, the AUC and Brier's score of one fit, in new samples."""
     fit = cache(lambda: estimator(f"{response} ~ {terms}", simulate(np.random.default_rng(1), 300)))
@@ -94,27 +105,73 @@ def curve(n: int) -> Design:
     return Design(lambda rng: (patients(rng, n), np.array([0.25, 0.45, 0.7])), answer, labels=labels)
 
 
-def pooled(n: int, imputations: int) -> Design:
-    """Two hazard ratios and a survival, with 40% of z missing. It is drawn from its posterior in a Weibull model."""
-    truth = np.r_[np.exp(EFFECTS), np.exp(-((TIME / 5) ** 1.5) * np.exp(EFFECTS.sum()))]
+def _imputations(rng: np.random.Generator, n: int, count: int) -> list[pd.DataFrame]:
+    """Patients with 40% of z missing. It is drawn from its posterior in a Weibull model."""
+    data, is_missing, imputed = patients(rng, n), rng.random(n) < 0.4, []
+    weibull = js.parametric_aft(f"{RESPONSE} ~ x + z", data[~is_missing])
+    draws = weibull.sample(count, chains=1, method="laplace", seed=int(rng.integers(1 << 30)))
+    survival, hazard = (
+        np.array([draws.per_draw(what, data["time"], data.assign(z=z)).diagonal(0, 1, 2) for z in (0, 1)])
+        for what in ("survival", "hazard")
+    )
+    for zero, one in (survival * hazard ** data["status"].to_numpy()).swapaxes(0, 1):
+        imputed.append(data.assign(z=np.where(is_missing, rng.random(n) < one / (zero + one), data["z"])))
+    return imputed
 
-    def simulate(rng: np.random.Generator) -> tuple[list[pd.DataFrame], np.ndarray]:
-        data, is_missing, imputed = patients(rng, n), rng.random(n) < 0.4, []
-        weibull = js.parametric_aft(f"{RESPONSE} ~ x + z", data[~is_missing])
-        draws = weibull.sample(imputations, chains=1, method="laplace", seed=int(rng.integers(1 << 30)))
-        survival, hazard = (
-            np.array([draws.per_draw(what, data["time"], data.assign(z=z)).diagonal(0, 1, 2) for z in (0, 1)])
-            for what in ("survival", "hazard")
-        )
-        for zero, one in (survival * hazard ** data["status"].to_numpy()).swapaxes(0, 1):
-            imputed.append(data.assign(z=np.where(is_missing, rng.random(n) < one / (zero + one), data["z"])))
-        return imputed, truth
+
+def _true_survival(x: Any, z: int) -> Any:
+    return np.exp(-((TIME / 5) ** 1.5) * np.exp(EFFECTS[0] * x + EFFECTS[1] * z))
+
+
+def pooled(n: int, imputations: int) -> Design:
+    """Two hazard ratios and a survival."""
+    truth = np.r_[np.exp(EFFECTS), _true_survival(1, 1)]
 
     def answer(imputed: list[pd.DataFrame]) -> np.ndarray:
         fit = js.pool([js.cox(f"{RESPONSE} ~ x + z", data) for data in imputed])
         return np.c_[fit.hazard_ratios().T, np.ravel(fit.band("survival", TIME, {"x": [1], "z": [1]}))]
 
-    return Design(simulate, answer, labels=RATIOS + at_each("survival", [TIME]))
+    labels = RATIOS + at_each("survival", [TIME])
+    return Design(lambda rng: (_imputations(rng, n, imputations), truth), answer, labels=labels)
+
+
+def pooled_questions(n: int, imputations: int) -> Design:
+    """Contrasts in the imputed column for one patient and for all, and the measures by cross-validation."""
+    one, other, crowd = {"x": [1], "z": [1]}, {"x": [1], "z": [0]}, pd.DataFrame({"x": np.linspace(-2, 2, 9), "z": 0})
+    gaps = [np.mean(_true_survival(x, 1) - _true_survival(x, 0)) for x in (1, crowd["x"])]
+
+    def simulate(rng: np.random.Generator) -> tuple[Any, np.ndarray]:
+        fit = js.pool([js.cox(f"{RESPONSE} ~ x + z", data) for data in _imputations(rng, n, imputations)])
+        new = _population(patients, 5000, 1e9)
+        risk, has_failed = fit.incidence(TIME, new)[:, 0], new["time"].to_numpy() <= TIME
+        return fit, np.r_[gaps, true_scores(risk[:, None], has_failed[:, None], [TIME])]
+
+    def answer(fit: Any) -> np.ndarray:
+        contrasts = (
+            fit.contrast("survival", TIME, one, other),
+            fit.average(crowd).contrast("survival", TIME, {"z": [1]}, {"z": [0]}),
+        )
+        return np.c_[pd.concat(contrasts).iloc[:, :3].T, fit.cross_validate(TIME, 3)[2:].T]
+
+    return Design(simulate, answer, labels=["contrast", "average contrast", *MEASURES[2:]])
+
+
+def pooled_smooth(n: int, imputations: int) -> Design:
+    """How often the test of a smooth keeps a true null, with 40% of its column imputed from the outcome."""
+
+    def simulate(rng: np.random.Generator) -> tuple[list[pd.DataFrame], np.ndarray]:
+        data, is_seen, imputed = patients(rng, n), rng.random(n) > 0.4, []
+        design = np.c_[np.ones(n), data[["x", "status", "time"]].to_numpy(float)]
+        spread = np.linalg.inv(design[is_seen].T @ design[is_seen])
+        for coef in rng.multivariate_normal(spread @ design[is_seen].T @ data["u0"][is_seen], spread, imputations):
+            imputed.append(data.assign(u0=data["u0"].where(is_seen, design @ coef + rng.normal(size=n))))
+        return imputed, np.ones(1)
+
+    def answer(imputed: list[pd.DataFrame]) -> list[float]:
+        fit = js.pool([js.cox(f"{RESPONSE} ~ x + z + s(u0)", data) for data in imputed])
+        return [1, 1, fit.terms().loc["s(u0)", "p_value"] > 0.05]
+
+    return Design(simulate, answer, labels=["test of the smooth"])
 
 
 def subdistribution(n: int, size: int = 1) -> Design:
@@ -141,6 +198,8 @@ DESIGNS = {
     "cross-validation": internal(patients, 300),
     "cross-validation, weak signal": internal(partial(patients, signal=0.25), 300),
     "pooled imputations": pooled(250, 5),
+    "pooled contrasts and measures": pooled_questions(250, 5),
+    "pooled test of a smooth": pooled_smooth(200, 5),
     "fine-gray": subdistribution(300),
     "fine-gray clusters": subdistribution(300, size=5),
 }

@@ -84,7 +84,7 @@ def test_weights_repeat_rows_and_clusters_widen_the_limits(halves):
 def test_intervals_and_entry_get_what_is_defined():
     response, data = "Interval(lower, upper, entry=entry)", visits(4000)
     fit = js.parametric_aft(f"{response} ~ x", data[:2000])
-    with pytest.warns(js.DataWarning, match="interval censoring and late entry.*AUC"):
+    with pytest.warns(js.DataWarning, match="interval censoring.*AUC"):
         table = fit.performance(response, data[2000:], [5])
     assert list(table.index) == ["concordance", "calibration_slope", "log_likelihood"]
     assert table.loc["log_likelihood", "estimate"] == fit.score(response, data[2000:])["log_likelihood"]
@@ -137,7 +137,7 @@ def test_cross_validation_hardly_depends_on_the_folds_and_never_beats_the_fitted
 @pytest.mark.parametrize("term", ["cluster", "frailty"])
 def test_a_group_stays_in_one_fold(term):
     fit = js.cox(f"{Y} ~ treated + {term}(patient)", js.datasets.load("retinopathy")[:160])
-    held = folds.out_of_fold(parts_of(fit), np.array([30.0]), 3, 0)
+    held = folds.out_of_fold(parts_of(fit), np.array([30.0]), *folds.deal([parts_of(fit)], 3, 0), None)
     assert pd.Series(held.fold).groupby(held.sample.clusters).nunique().max() == 1
     assert len(np.unique(held.hazards.round(9))) == 6  # two arms in each fold: no patient's own effect
 
@@ -145,7 +145,7 @@ def test_a_group_stays_in_one_fold(term):
 def test_counted_rows_are_split_among_the_folds():
     data = units(400).assign(time=lambda d: np.ceil(d.time / 10)).value_counts().reset_index()
     fit = js.kaplan_meier("Surv(time, event) ~ x", data, weights="count")
-    held = folds.out_of_fold(parts_of(fit), np.array([1.0]), 5, 0)
+    held = folds.out_of_fold(parts_of(fit), np.array([1.0]), *folds.deal([parts_of(fit)], 5, 0), None)
     assert held.sample.weights.sum() == pytest.approx(400) and np.bincount(held.fold, held.sample.weights).min() > 50
     assert_allclose(
         fit.cross_validate(1)["estimate"][2:],

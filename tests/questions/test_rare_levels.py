@@ -5,7 +5,7 @@ from samples import lung
 
 import jaxsurv as js
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.held_out import _deal, out_of_fold
+from jaxsurv.questions.held_out import _deal, deal, out_of_fold
 
 
 @pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
@@ -14,7 +14,8 @@ def test_a_category_that_a_refit_lacks_has_the_mean_effect_whichever_is_the_refe
     data = lung().dropna()
     alone = data.drop_duplicates("time", keep=False).iloc[0]
     data = data.assign(g=np.where(data.index == alone.name, rare, np.where(data.sex == 1, "m", "f")))
-    held = out_of_fold(parts_of(js.cox("Surv(time, status) ~ g", data)), np.array([300.0]), 3, 0)
+    parts = parts_of(js.cox("Surv(time, status) ~ g", data))
+    held = out_of_fold(parts, np.array([300.0]), *deal([parts], 3, 0), None)
     (row,) = np.flatnonzero(held.sample.lower == alone.time)
     in_fold = held.fold == held.fold[row]
     women, _, men = np.unique(held.hazards[in_fold, 0])
@@ -36,5 +37,5 @@ def test_it_has_the_mean_effect_in_an_interaction_too(rare, right):
     refit = js.cox(f"Surv(time, status) ~ {right}", seen)
     women, men = refit.cumulative_hazard(300, {"g": ["f", "m"], "age": [alone.age] * 2})[:, 0]
     share = (seen.g == "m").mean()
-    held = out_of_fold(parts, np.array([300.0]), 3, 0)
+    held = out_of_fold(parts, np.array([300.0]), *deal([parts], 3, 0), None)
     assert_allclose(held.hazards[held.sample.lower == alone.time, 0], men**share * women ** (1 - share), rtol=1e-5)
