@@ -21,7 +21,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.estimators.without_rows.rounding import Held, near, round_knots, to_digits
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import Scaling
-from jaxsurv.fit.terms import Term
+from jaxsurv.fit.term import Term
 from jaxsurv.fit.variance import square_root
 from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import on_host
