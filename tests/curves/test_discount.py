@@ -94,3 +94,20 @@ def test_what_is_no_discount_is_refused(data):
         fit.band("survival", 5, discount=0.03)
     with pytest.warns(js.DataWarning, match="each unit of time"):
         fit.mean(horizon=5, discount=3.5)
+
+
+@pytest.mark.parametrize("options", [{}, {"model": js.parametric_aft}])
+def test_the_time_in_each_state(options):
+    rng, ids = np.random.default_rng(0), np.arange(150)
+    first, is_ill = rng.exponential(3, 150), rng.random(150) < 0.6
+    moves = [(0.0, "well"), (first, np.where(is_ill, "ill", "dead")), (first + rng.exponential(2, 150), "dead")]
+    start, second, third = (pd.DataFrame({"id": ids, "time": time, "state": state}) for time, state in moves)
+    rows, graph = pd.concat([start, second, third[is_ill]]), {"well": ["ill", "dead"], "ill": ["dead"]}
+    fit = js.multistate("State(time, state, id=id) ~ 1", rows, transitions=graph, exact="all", **options)
+    edges = np.linspace(1, 6, 2001)
+    worth = -np.diff(np.exp(-RATE * (edges - 1))) / RATE
+    for state in map(fit.state, ("well", "ill", "dead")):
+        time = state.occupancy((edges[1:] + edges[:-1]) / 2, given=1) @ worth
+        estimate, lower, upper = state.band("time_in", 6, given=1, discount=RATE)
+        assert_allclose([estimate, state.time_in(6, given=1, discount=RATE)], time, rtol=1e-3)
+        assert 0.6 * time < lower < estimate < upper < 1.5 * time
