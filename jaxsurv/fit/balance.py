@@ -127,6 +127,21 @@ def _best(term: Term, spectrum: _Spectrum) -> float:
     return float(_LOG_SDS[at] + (_LOG_SDS[1] - _LOG_SDS[0]) * (after - before) / (1 if bend == 0 else bend))
 
 
+def _by_promise(model: LinearModel, terms: list[Term], params: Array, covariance: np.ndarray) -> list[list[int]]:
+    """Those of `sharing_an_sd`, the one with the most to gain first.
+
+    Two terms may explain the same thing, and the one that moves first keeps it. The formula's order must not decide.
+    """
+
+    def promise(members: list[int]) -> float:
+        term, spectrum = terms[members[0]], _spectrum(model, terms, members, params, covariance)
+        values = _log_posterior(term, spectrum, np.r_[np.log(term.sd), _LOG_SDS[::8]])
+        return float(values[1:].max() - values[0])
+
+    sharing = sharing_an_sd(terms)
+    return sorted(sharing, key=promise, reverse=True) if len(sharing) > 1 else sharing
+
+
 def with_terms(model: Linear, terms: list[Term], unit_weight: float) -> Linear:
     return replace(model, precision=total_precision(terms, unit_weight))
 
@@ -146,7 +161,7 @@ def balance(
             break
         params, covariance = solution.params, inverse(solution.penalized.hessian / unit_weight)
         proposed, gain = list(terms), 0.0
-        for members in sharing_an_sd(terms):
+        for members in _by_promise(model, terms, params, covariance):
             at = members[0]
             term, spectrum = terms[at], _spectrum(model, proposed, members, params, covariance)
             now = np.log(term.sd)
