@@ -30,6 +30,7 @@ _CLOSE = 0.02  # in the log of a change's length
 _LONGEST = 2.5  # times a normal change, where the likelihood hardly falls
 _SLACK = 1.3  # times the foretold fall
 _MOST_ROUNDS = 8
+_FEW_DF = 30
 _STRIDE, _REACH, _MOST_STRIDES = 0.4, 3.6, 20  # along a profile, in the root of the deviance
 
 _Map = Callable[[np.ndarray], np.ndarray]  # of changes or draws, one in each row
@@ -85,6 +86,11 @@ class Follower:
         elif self._is_skewed and not likelihood.sample.covariates.groups:  # whose rows alone give no likelihood
             changes = self._scaled(changes + self._bias)
         return self._placed(changes, self.valid)
+
+    @property
+    def outruns_delta(self) -> bool:
+        """Whether Student's limits of an AFT model reach where its log cumulative hazard is far from linear."""
+        return self.likelihood.df < _FEW_DF and _has_scale(self.likelihood.optimum.model)
 
     @property
     def _is_skewed(self) -> bool:
@@ -219,7 +225,9 @@ class Follower:
         widening = (linear[:, 0] - linear[:, 1]) / np.log(levels[1] / levels[0])
         count = len(changes)
         step, straight = _straightened(linear[:count], linear[count:].T, widening[:count], widening[count:])
-        draws = np.array(self.valid(changes))
+        # Student's widening is for what the data fix. A shape far beyond its prior would be all spikes and gaps.
+        lengths = np.linalg.norm(np.linalg.solve(covariance_root(likelihood.optimum.precision), changes.T), axis=0)
+        draws = np.array(self.valid(changes / np.maximum(lengths / np.sqrt(len(estimate)), 1)[:, None]))
         draws[:, slopes] = estimate[slopes] + np.exp(step)[:, None] * straight[:, 2:]
         with np.errstate(all="ignore"):
             goals = (levels * np.exp(straight[:, :2])).clip(1e-100, 100)

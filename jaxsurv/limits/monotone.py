@@ -19,6 +19,8 @@ from jaxsurv.limits.general import Refinement, Uncertainty
 
 _EVENT_AGES = 32
 _WIDE = 3.0  # the ratio of two limits from which they may well be out of order
+_WIDE_MEAN = 0.75  # the same for a mean: its lower limit over its estimate
+_EARLIER = np.linspace(0, 1, 17)[1:-1]  # of a mean's horizon
 CURVE_QUANTITIES = ("survival", "incidence", "cumulative_hazard")
 
 
@@ -93,7 +95,7 @@ class CurveLimits(Refinement):
                 self.limits(target.asking(what="mean"), level, simultaneous),
             )
         if query.what == "mean":
-            return self._of_mean(query, level, self.general.limits(target, level, simultaneous))
+            return self._of_mean(target, query, level, simultaneous)
         estimate = target.values(self.estimate[None])[0]
         if query.what == "quantile":
             lower, upper = self.band.crossings(query, level_of_each(query, level, simultaneous))
@@ -113,8 +115,22 @@ class CurveLimits(Refinement):
             return self.general.size(query, simultaneous)
         return self.band.size(query, simultaneous)
 
-    def _of_mean(self, query: Query, level: float, band: np.ndarray) -> np.ndarray:
+    def _of_mean(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        """A mean rises with its horizon, so a lower limit holds for all later ones too."""
+        band, given = self._raw_mean(target, query, level, simultaneous), query.given[:, None]
+        horizons = query.points[np.isfinite(query.points)]
+        wide = np.flatnonzero((band[1] - given < _WIDE_MEAN * (band[0] - given)).any(axis=1))
+        if len(wide) and len(horizons) and not simultaneous:
+            some = replace(query.take(wide), points=horizons.max() * _EARLIER)
+            asked = target.asking(points=some.points, x=some.x, given=some.given, labels=some.labels)
+            both = np.dstack([band[1:, wide], self._raw_mean(asked, some, level, False)[1:]])
+            band[1, wide] = tightened(np.r_[query.points, some.points], both)[0, :, : len(query.points)]
+        band[1] = np.minimum(tightened(query.points, band[1:])[0], band[0])
+        return band
+
+    def _raw_mean(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         """Up to the first failure all replicates agree. At worst, the share that the band allows fails at once."""
+        band = self.general.limits(target, level, simultaneous)
         agreed = (band[2] - band[1] <= 1e-12 * band[0]) & (band[0] > query.given[:, None])
         if agreed.any():
             most = self.band.limits(replace(query, what="cumulative_hazard", discount=0.0), level, False)[1]

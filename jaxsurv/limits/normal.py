@@ -22,6 +22,7 @@ from jaxsurv.limits.monotone import CURVE_QUANTITIES, level_of_each, monotone_li
 
 _SPREAD_AGES = 32
 _PAST = np.exp(np.geomspace(0.03, 14, 32))  # times the last age
+_CHANCE = 1.2  # the ratio by which a percentile of the draws may miss a wide limit of a cumulative hazard
 _SLIGHT = 2e-3  # the share of a mean that the delta method may take from survivals below 0
 
 
@@ -38,6 +39,7 @@ class Normal:
         df: The degrees of freedom of the covariance. Limits are Student's where they are finite.
         is_rigid: Whether the model's shape is so fixed that a quantile's own normal limits are in order. Even then they
             cannot tell that a curve might level off before it reaches the quantile's share.
+        is_curved: Whether the limits of curves and quantiles are checked against the draws; see `_kept_between`.
     """
 
     estimate: np.ndarray
@@ -47,6 +49,7 @@ class Normal:
     linear_from: float = np.inf
     df: float = np.inf
     is_rigid: bool = False
+    is_curved: bool = False
 
     @classmethod
     def of(
@@ -57,9 +60,10 @@ class Normal:
         valid: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> Self:
         """With draws that follow the likelihood. `valid` replaces the model's way from changes to valid parameters."""
-        displace = Follower(likelihood, valid or likelihood.fitted.displace).draws
+        follower = Follower(likelihood, valid or likelihood.fitted.displace)
         estimate, study = likelihood.optimum.estimate, likelihood.sample.study
-        return cls(estimate, lambda: likelihood.root, displace, study, linear_from, likelihood.df, is_rigid)
+        df, is_curved = likelihood.df, follower.outruns_delta
+        return cls(estimate, lambda: likelihood.root, follower.draws, study, linear_from, df, is_rigid, is_curved)
 
     def loadings(self, target: Target) -> np.ndarray:
         """How the target moves along each column of the root, shape (columns, rows, points)."""
@@ -87,7 +91,8 @@ class Normal:
         size = 2 * self.root().shape[1]
         if query is None or query.what in AREAS:
             return size
-        return size * (1 + len(self._grid) // (2 * query.points.size + 1))
+        size *= 1 + len(self._grid) // (2 * query.points.size + 1)
+        return max(size, NORMAL_DRAWS) if self.is_curved else size
 
     @cached_property
     def _usual_draws(self) -> np.ndarray:
@@ -113,9 +118,35 @@ class Normal:
             return delta_limits(self, asked.inner, level, simultaneous)[1:]
 
         band = np.concatenate([estimate, monotone_limits(limits_of, query, None if simultaneous else self._grid)])
+        if self.is_curved:
+            percentiles = np.concatenate(bands.from_draws(target.inner.values(self.draws(0)), level, simultaneous))
+            band = self._kept_between(band, percentiles / _CHANCE, percentiles * _CHANCE)
         return bands.mapped(target.through[1], band) if target.through else band
 
+    def _kept_between(self, band: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """A band whose two limits are moved to the draws' percentiles, as far as they differ by more than chance.
+
+        A flexible model's are only widened, since they also make up for its shape where the data hardly show it.
+        """
+        lower, upper = np.fmin(band[1], most[0]), np.fmax(band[2], least[1])
+        if self.is_rigid:
+            lower, upper = np.fmax(lower, least[0]), np.fmin(upper, most[1])
+        return np.stack([band[0], np.minimum(lower, band[0]), np.maximum(upper, band[0])])
+
     def _of_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        band = self._linear_quantiles(target, query, level, simultaneous)
+        if not self.is_curved:
+            return band
+
+        @np.errstate(divide="ignore")
+        def percentiles(factor: float) -> np.ndarray:
+            """Of the ages at which the draws reach this multiple of the quantiles' cumulative hazards."""
+            ages = target.asking(points=-np.expm1(factor * np.log1p(-query.points))).values(self.draws(0))
+            return np.concatenate(bands.from_draws(ages, level_of_each(query, level, simultaneous), False))
+
+        return self._kept_between(band, percentiles(1 / _CHANCE), percentiles(_CHANCE))
+
+    def _linear_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         centre = self.estimate[None]
         if self.is_rigid and np.isfinite(target.asking(points=np.array([1 - 1e-9])).values(centre)).all():
             return delta_limits(self, target, level, simultaneous)

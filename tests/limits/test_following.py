@@ -88,3 +88,34 @@ def test_a_limit_reaches_no_effect_at_the_level_of_the_p_value(n):
     assert np.abs(np.log(model.time_ratios(1 - p_value)[["lower", "upper"]])).min(axis=None) < 0.005
     assert p_value == pytest.approx(model.contrast("quantile", 0.5, {"x": [1]}, {"x": [0]})["p_value"].item(), rel=0.03)
     assert model.terms().loc["x", "p_value"] == p_value
+
+
+def few_failures(seed, n=60):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=n)
+    life, end = np.exp(0.5 * np.sin(x) + 0.7 * rng.normal(size=n)), rng.uniform(0.3, 0.8, n)
+    return {"time": np.minimum(life, end), "event": life < end, "x": x, "z": rng.normal(size=n)}
+
+
+def test_a_wide_lognormal_band_crosses_a_level_near_the_limits_of_that_quantile():
+    model = js.parametric_aft("Surv(time, event) ~ s(x) + z", few_failures(0), family="lognormal")
+    row = {"x": [-1.5], "z": [2.5]}
+    _, early, late = np.ravel(model.band("quantile", 0.2, row))
+    _, lower, upper = np.squeeze(model.band("incidence", [early, late], row))
+    assert_allclose([upper[0], lower[1]], 0.2, rtol=0.4)
+
+
+def test_a_mixture_of_few_failures_has_one_set_of_limits_for_bands_quantiles_and_forecasts():
+    model, row = js.mixture_aft("Surv(time, event) ~ x + z", few_failures(1)), {"x": [2.5], "z": [-2.0]}
+    _, low, high = np.ravel(model.band("incidence", 0.6, row, given=0.4))
+    forecast = model.forecast([0.2], row, given=0.4, weights=[100_000]).table.iloc[0]
+    assert 100_000 * low / 1.3 - 3 <= forecast["lower"] <= forecast["upper"] <= 1.3 * 100_000 * high
+    _, early, _ = np.ravel(model.band("quantile", 0.2, row))
+    assert_allclose(model.band("incidence", early, row)[2], 0.2, rtol=0.02)
+
+
+def test_the_lower_limit_of_a_step_curves_mean_never_falls():
+    data = few_failures(0, 40)
+    model, horizons = js.cox("Surv(time, event) ~ x + z", data), np.linspace(0.3, 0.75, 6)
+    alone = np.ravel([model.band("mean", horizon, {"x": [-2.5], "z": [-3.0]})[1] for horizon in horizons])
+    assert (np.diff(alone) > -0.02 * alone[1:]).all()
