@@ -44,6 +44,20 @@ def test_the_fit_is_scipys_maximum(tmp_path):
     assert str(js.load(tmp_path / "fit.json").summary()) == str(fit.summary())
 
 
+def weibull_ratio_limits(data):
+    """The shape and the scale, each with its likelihood-ratio limits, from a grid."""
+    time, failed = data["time"].to_numpy(), (data["status"] == data["status"].max()).to_numpy()
+    shapes, scales = np.linspace(1, 1.5, 1001), np.linspace(290, 440, 1001)
+    shape, scale = shapes[:, None], scales[None]
+    loglik = failed.sum() * np.log(shape / scale**shape) + (shape - 1) * np.log(time[failed]).sum()
+    loglik -= (time**shape).sum(axis=1, keepdims=True) / scale**shape
+    found = []
+    for values, profile in ((shapes, loglik.max(axis=1)), (scales, loglik.max(axis=0))):
+        within = values[profile > loglik.max() - stats.chi2.ppf(0.95, 1) / 2]
+        found += [values[profile.argmax()], within[0], within[-1]]
+    return found
+
+
 def test_a_scale_for_each_group_is_a_fit_for_each():
     both = js.parametric_aft("Surv(time, status) ~ sex", lung(), scale="sex")
     men = js.parametric_aft("Surv(time, status) ~ 1", lung().query("sex == 1"))
@@ -52,6 +66,8 @@ def test_a_scale_for_each_group_is_a_fit_for_each():
     assert_allclose(men.survival(300), stats.weibull_min(shape, scale=scale).sf(300))
     assert men.summary().facts["B10 life"].startswith(f"{scale * (-np.log(0.9)) ** (1 / shape):.4g} (95%")
     draws = men.sample(4000, chains=1, method="laplace")
-    assert_allclose(draws.parameters(), men.parameters(), 0.01)
+    ratio_limits = weibull_ratio_limits(lung().query("sex == 1"))
+    assert_allclose(draws.parameters().loc[0], ratio_limits, 0.01)
+    assert_allclose(men.parameters().loc[0], ratio_limits, 0.01)
     with pytest.raises(js.DataError, match="no scale"):
         js.parametric_aft("Surv(time, status) ~ sex", lung(), scale="sex", family="exponential")
