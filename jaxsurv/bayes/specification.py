@@ -218,10 +218,10 @@ def _smoothing(model: Regression, ridge_sd: float) -> tuple[Smoothing, np.ndarra
 
 
 def _linear_priors(sample: Sample, optimum: Optimum, priors: Priors) -> _Linear:
-    """Those on the coefficients that no penalty holds, each per standard deviation of its column."""
+    """Those on the coefficients that no penalty holds, each per standard deviation of its column in a stratum."""
     layout, scaling = optimum.model.layout, optimum.scaling
     linear = []
-    sds = np.sqrt(np.average((sample.x - scaling.centre) ** 2, axis=0, weights=sample.weights))
+    sds = np.sqrt(np.average(scaling.centred(sample.x) ** 2, axis=0, weights=sample.weights))
     held = sum((np.abs(term.root).sum(axis=0) for term in optimum.terms if term.is_chosen), np.zeros(layout.size)) > 0
     for name in layout.names:
         kept = scaling.kept[layout.columns[name]]

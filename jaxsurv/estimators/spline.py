@@ -273,7 +273,7 @@ class SplineFit(LikelihoodFit[SplineRecord]):
     def spline_coef(self) -> np.ndarray:
         """The non-negative B-spline coefficients of the hazard of a unit with mean covariates.
 
-        With strata there is a row for each.
+        With strata there is a row for each, at its own means.
         """
         by_stratum = self._spline_coefs(self._parts.estimates).reshape(-1, self._model.spline.size)
         return by_stratum if self._record.sample.covariates.strata else by_stratum[0]

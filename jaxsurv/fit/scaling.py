@@ -7,6 +7,7 @@ from typing import Self
 
 import jax
 import numpy as np
+import pandas as pd
 from jax.sharding import Mesh
 from scipy.linalg import block_diag
 
@@ -31,7 +32,7 @@ _BLOCK = 4096  # rows
 
 @dataclass(frozen=True)
 class Scaling:
-    """Inside, a time is `time / unit` and a row of covariates is `(x - centre) @ matrix`.
+    """Inside, a time is `time / unit` and a row of covariates is `centred(x) @ matrix`.
 
     Attributes:
         unit: A typical time.
@@ -47,6 +48,8 @@ class Scaling:
         walk_means: For each column whose effect changes, maps the parameters to that change's mean over the events.
             Without them, a coefficient is the mean over the baseline's knots.
         slopes: Picks the columns of all random slopes, if there are any.
+        shifts: From `centre` to each stratum's own mean, where its baseline stands; by cause, stratum and column.
+            Around one centre the strata's log risks can differ by hundreds, as under `year * strata(g)`.
     """
 
     unit: float
@@ -59,6 +62,7 @@ class Scaling:
     offset: np.ndarray | None = None
     walk_means: np.ndarray | None = None
     slopes: np.ndarray | None = None
+    shifts: np.ndarray | None = None
 
     @classmethod
     def learn(cls, sample: Sample, shrink: bool = False, without: Collection[int] = ()) -> Self:
@@ -66,7 +70,7 @@ class Scaling:
         x, w, covariates = sample.x, sample.weights, sample.covariates
         total, identity = w.sum(), np.eye(x.shape[1])
         centre = w @ x / total
-        covariance, between = _covariance(sample, centre, total)
+        covariance, between, shifts = _covariance(sample, centre, total)
         sd = np.sqrt(np.diag(covariance) + between)
         varies = (sd > 1e-13 * np.abs(centre)) & (np.diag(covariance) > _REDUNDANT * sd**2)
         bends = [at for _, columns in sample.design.bends for at in columns]
@@ -101,8 +105,14 @@ class Scaling:
         for part in filter(None, [strata, *groupings]):
             centre[covariates.place(part)] = 0
         some = x[:: 1 + len(x) // 2000, kept]
-        distance = np.abs(some - np.median(some, axis=0))
-        spread = [np.median(d[d > 0]) if d.any() else s or 1 for d, s in zip(distance.T, sd[kept], strict=True)]
+        if strata:
+            its_stratum = covariates.stratum(x[:: 1 + len(x) // 2000])
+            distance = np.abs(some - pd.DataFrame(some).groupby(its_stratum).transform("median").to_numpy())
+        else:
+            distance = np.abs(some - np.median(some, axis=0))
+        within = np.where(varies, np.sqrt(np.diag(covariance)), sd)[kept]
+        spread = [np.median(d[d > 0]) if d.any() else s or 1 for d, s in zip(distance.T, within, strict=True)]
+        is_read = np.any([*columns, np.zeros(len(centre)) if offset is None else offset], axis=0)
         return cls(
             float(np.exp(w @ np.log(np.where(sample.last > 0, sample.last, 1)) / total)),  # only Cox's takes a 0
             centre,
@@ -113,6 +123,7 @@ class Scaling:
             group,
             offset,
             slopes=sloped,
+            shifts=np.where(is_read, shifts, 0)[None] if strata else None,
         )
 
     @classmethod
@@ -135,6 +146,12 @@ class Scaling:
                     return np.pad(pick, ((sum(widths[:at]), sum(widths[at + 1 :])), (0, 0)))
             return None
 
+        strata = max(0 if one.shifts is None else one.shifts.shape[1] for one in each)
+        ends = np.cumsum([len(one.centre) for one in each])
+        shifts = np.zeros((len(each), strata, ends[-1]))
+        for at, (one, end) in enumerate(zip(each, ends, strict=True)):
+            if one.shifts is not None:
+                shifts[at, : one.shifts.shape[1], end - len(one.centre) : end] = one.shifts[0]
         return cls(
             each[0].unit,
             np.concatenate([one.centre for one in each]),
@@ -144,6 +161,7 @@ class Scaling:
             group=shared([one.group for one in each]),
             slopes=shared([one.slopes for one in each]),
             offset=joined([one.offset for one in each]),
+            shifts=shifts if strata else None,
         )
 
     @classmethod
@@ -166,11 +184,31 @@ class Scaling:
         """The inner columns of one design."""
         return slice(*np.searchsorted(self.kept, [columns.start, columns.stop]).tolist())
 
+    def centres(self, strata: int) -> np.ndarray:
+        """For each stratum of one model, the encoded row at which its baseline stands."""
+        rows = self.in_each_stratum(self.centre, strata)
+        return rows if self.shifts is None else rows + self.shifts[0]
+
+    def in_each_stratum(self, row: np.ndarray, strata: int) -> np.ndarray:
+        """An encoded row of the first stratum of one model, once for each."""
+        return row[None].copy() if self.stratum is None else row + np.outer(np.arange(strata), self.stratum)
+
+    def centred(self, x: Array) -> Array:
+        """Encoded rows less the centre of their stratum. JAX can trace this."""
+        centred = x - self.centre[None]
+        return centred if self.shifts is None else centred - self._by_stratum(self.shifts, x)
+
+    def _by_stratum(self, tables: np.ndarray, x: Array) -> Array:
+        """The sum of each cause's table at each row's stratum."""
+        library = x.__array_namespace__()
+        strata = library.nan_to_num(x @ self.stratum).round().astype(int).reshape(len(x), len(tables))
+        return sum(library.asarray(table)[strata[:, at]] for at, table in enumerate(tables))
+
     def apply(self, x: np.ndarray) -> Inputs:
         """What a model takes of encoded rows. It is stored by column, since NumPy is quick only along a long axis."""
         inner = np.empty((self.matrix.shape[1], len(x)))
         for block in caps.blocks(len(x), 64 * x.shape[1]):
-            inner[:, block] = self.matrix.T @ (x[block] - self.centre).T
+            inner[:, block] = self.matrix.T @ self.centred(x[block]).T
         return self.with_marks(inner.T, x)
 
     def with_marks(self, inner: Array, x: Array) -> Inputs:
@@ -179,6 +217,8 @@ class Scaling:
             None if pick is None else (x @ pick).round().astype(int) for pick in (self.stratum, self.group)
         )
         offset = None if self.offset is None else x @ self.offset - self.centre @ self.offset
+        if self.offset is not None and self.shifts is not None:
+            offset = offset - self._by_stratum(self.shifts @ self.offset, x)
         return Inputs(inner, stratum, group, offset, None if self.slopes is None else x @ self.slopes)
 
     def mean_changes(self, size: int) -> np.ndarray:
@@ -189,7 +229,7 @@ class Scaling:
 
     def regressors(self, x: np.ndarray) -> np.ndarray:
         """The designs' inner columns alone."""
-        return (x - self.centre) @ self.matrix[:, : len(self.spread)]
+        return self.centred(x) @ self.matrix[:, : len(self.spread)]
 
     def to_user(self, columns: slice) -> np.ndarray:
         """Maps one design's intercept and coefficients inside to those of all its columns on the user's scale."""
@@ -256,8 +296,8 @@ def left_out(sample: Sample, scaling: Scaling) -> list[str]:
     return [f"Left out {first_few(named, 8)}: {subject} {why}, so it has no effect of its own."]
 
 
-def _covariance(sample: Sample, centre: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance of the columns within strata, and the variance of each between them."""
+def _covariance(sample: Sample, centre: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The covariance of the columns within strata, the variance of each between them, and the strata's `shifts`."""
     x, w = sample.x, sample.weights
     means, between = centre[None], np.zeros(len(centre))
     stratum, strata = sample.covariates.stratum(x), len(sample.covariates.strata_names)
@@ -265,12 +305,13 @@ def _covariance(sample: Sample, centre: np.ndarray, total: float) -> tuple[np.nd
         with on_host():
             totals = np.asarray(sum_by(stratum, w, strata))
             means = (np.asarray(sum_by(stratum, x.T * w, strata)) / np.where(totals > 0, totals, 1)).T
+        means = np.where(totals[:, None] > 0, means, centre)
         between = totals @ (means - centre) ** 2 / total
     covariance = np.zeros((len(centre),) * 2)
     for block in caps.blocks(len(x), 16 * x.shape[1]):
         deviation = (x[block] - (means[stratum[block]] if strata > 1 else means)) * np.sqrt(w[block, None])
         covariance += deviation.T @ deviation
-    return covariance / total, between
+    return covariance / total, between, means - centre
 
 
 def inner_rows(sample: Sample, scaling: Scaling) -> Rows:

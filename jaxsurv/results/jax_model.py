@@ -74,7 +74,7 @@ class JaxModel:
         scaling = self._optimum.scaling
         time = jnp.asarray(time, params.dtype)
         x = jnp.broadcast_to(jnp.asarray(x, params.dtype), (time.size, len(x)))
-        inputs = scaling.with_marks((x - scaling.centre[None]) @ scaling.matrix, x)
+        inputs = scaling.with_marks(scaling.centred(x) @ scaling.matrix, x)
         lifetime = self._model.lifetime_of(self._inner(params), inputs)
         if expected := expected_of(self._parts.study.covariates, x, scaling.unit):
             lifetime = OverallLifetime(lifetime, expected)

@@ -101,7 +101,7 @@ register_fields(
 register_fields("life_table", LifeTable, "age year by unit ages years groups rates")
 register_fields("fitted_model", FittedModel, "covariates optimum")
 register_fields("step_ages", StepAges, "times starts ends")
-register_fields("scaling", Scaling, "unit centre matrix spread aliases stratum group offset walk_means slopes")
+register_fields("scaling", Scaling, "unit centre matrix spread aliases stratum group offset walk_means slopes shifts")
 register_fields(
     "optimum",
     Optimum,

@@ -31,7 +31,7 @@ class Baseline:
 
     Attributes:
         regression: The partial likelihood at its maximum.
-        jumps: Those of the cumulative hazard of a unit with mean covariates, stratum after stratum.
+        jumps: Those of the cumulative hazard of a unit at its stratum's centre, stratum after stratum.
         steps: Their ages.
     """
 

@@ -157,14 +157,16 @@ class CoxFit(Fit[CoxRecord]):
         """
         baseline, covariates = self._baseline, self._record.sample.covariates
         model = baseline.regression.fitted
-        x = model.in_new_group(model.optimum.scaling.centre if centered else np.zeros(covariates.width))
-        risk = np.exp(model.log_risks(baseline.estimate[None], x)).item()
+        scaling = model.optimum.scaling
+        row = model.in_new_group(scaling.centre if centered else np.zeros(covariates.width))[0]
+        log_risks = model.log_risks(baseline.estimate[None], scaling.in_each_stratum(row, len(baseline.steps.ends)))[0]
         tables = {}
         for at, name in enumerate(covariates.strata_names or [""]):
             steps = slice(*baseline.steps.starts[at : at + 2])
             ages = baseline.steps.times[steps] if times is None else read_points(times, "times")
             passed = np.searchsorted(baseline.steps.times[steps] * (1 - TIE), ages, side="right")
-            hazard = risk * np.r_[0, np.cumsum(baseline.jumps[steps])][passed]
+            with np.errstate(divide="ignore", over="ignore"):  # 0 may be far from the data
+                hazard = np.exp(log_risks[at] + np.log(np.r_[0, np.cumsum(baseline.jumps[steps])][passed]))
             columns = {"cumulative_hazard": hazard, "survival": np.exp(-hazard)}
             tables[name] = pd.DataFrame(columns, pd.Index(ages, name="time"))
         return pd.concat(tables, names=["stratum"]) if covariates.strata else tables[""]

@@ -134,7 +134,7 @@ def _family(record: SharedRecord) -> CurveFamily:
     if len(record.views) > 1 or model is None:
         return family
     if record.review in ("review_mean", "review_mixture"):
-        typical = model.in_new_group(model.optimum.scaling.centre)
+        typical = model.in_new_group(model.optimum.scaling.centres(model.optimum.model.layout.strata)[0])
         tail = Tail(typical, np.array([record.study.last_age]), family, record.estimate)
         family = replace(family, review=tail.review_mean if record.review == "review_mean" else tail.review_mixture)
     return replace(family, features=model.features)

@@ -10,7 +10,7 @@ from jaxsurv.core import Model
 from jaxsurv.core.aft.families import CureAFT
 from jaxsurv.core.aft.known_shape import KnownShape
 from jaxsurv.core.aft.shaped import ShapedAFT
-from jaxsurv.core.likelihood import Inputs
+from jaxsurv.core.likelihood import Inputs, take
 from jaxsurv.core.regression.effects import GroupEffects
 from jaxsurv.core.regression.kernels import Kernel, Regression
 from jaxsurv.core.regression.predictors import WALK_TERMS, Layout
@@ -45,13 +45,13 @@ class Restated(NamedTuple):
     Attributes:
         optimum: With the new scaling, model and estimate.
         jacobian: That of the new parameters by the leading ones of the fit.
-        log_risk: The fit's first predictor at the new centre, where a baseline now stands.
-        log_risk_slopes: Its derivatives by those parameters.
+        log_risk: The fit's first predictor at each stratum's new centre, where its baseline now stands.
+        log_risk_slopes: Their derivatives by those parameters, a row for each stratum.
     """
 
     optimum: Optimum
     jacobian: np.ndarray
-    log_risk: float
+    log_risk: np.ndarray
     log_risk_slopes: np.ndarray
 
 
@@ -60,10 +60,9 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
     old, model, layout = optimum.scaling, optimum.model, optimum.model.layout
     intercepts = [sample.covariates.place(design).start for design in sample.covariates.designs]
     scaling = _round_scaling(sample, old, change, intercepts)
-    centre = scaling.centre.copy()
-    centre[intercepts] = 1
-    unit_at_centre = old.apply((centre @ change)[None])
-    at_centre = unit_at_centre.x[0]
+    centres = scaling.centres(layout.strata)
+    centres[:, intercepts] = 1
+    at_centres = old.apply(centres @ change)
     slopes = change @ old.matrix
     slopes[intercepts] = 0
 
@@ -79,15 +78,15 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
         entries, columns = layout.slopes(name), layout.columns[name]
         jacobian[entries, entries] = mixing(columns)
         if layout.intercepts:
-            jacobian[layout.params[name].start, entries] = at_centre[columns]
+            jacobian[layout.params[name].start, entries] = at_centres.x[0, columns]
     entries, columns = layout.params["varying"], layout.columns["varying"]
     jacobian[entries, entries] = np.kron(mixing(columns), np.eye(WALK_TERMS))
     new = jacobian @ estimate
-    offset = 0.0 if unit_at_centre.offset is None else unit_at_centre.offset[0]
+    offsets = np.zeros(len(centres)) if at_centres.offset is None else at_centres.offset
     if layout.intercepts:
-        new[0] += offset + np.log(old.unit / scaling.unit)
-    risk_slopes = np.zeros(size)
-    risk_slopes[layout.slopes(layout.names[0])] = at_centre[layout.columns[layout.names[0]]]
+        new[0] += offsets[0] + np.log(old.unit / scaling.unit)
+    risk_slopes = np.zeros((len(centres), size))
+    risk_slopes[:, layout.slopes(layout.names[0])] = at_centres.x[:, layout.columns[layout.names[0]]]
 
     blank = None
     if layout.has_groups:
@@ -102,7 +101,7 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
         for stratum in range(layout.strata):
             entries = layout.baseline_of(stratum)
             new[entries], jacobian[entries] = _baseline(
-                optimum, estimate, unit_at_centre, stratum, kernel, scaling.unit
+                optimum, estimate, take(at_centres, slice(stratum, stratum + 1)), stratum, kernel, scaling.unit
             )
     else:
         shared = Regression(_only_options(model.kernel), layout, None, blank)
@@ -110,7 +109,7 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
         terms=tuple(Term(term.name, np.zeros((0, size))) for term in optimum.terms),
         components=tuple(each._replace(edf=np.nan) for each in optimum.components),
     )
-    return Restated(restated, jacobian, risk_slopes @ estimate + offset, risk_slopes)
+    return Restated(restated, jacobian, risk_slopes @ estimate + offsets, risk_slopes)
 
 
 def _without_groups(
@@ -170,9 +169,23 @@ def _round_scaling(sample: Sample, old: Scaling, change: np.ndarray, intercepts:
     is_last = np.cumsum(old.matrix[::-1] != 0, axis=0)[::-1] == 1  # each inner column's own, without the whitening
     matrix = to_digits(np.where(is_last, old.matrix, 0), 2)
     means = None if old.walk_means is None else old.walk_means.round(5)
-    return Scaling(
-        unit, centre, matrix, np.ones(len(old.spread)), aliases, old.stratum, old.group, old.offset, means, old.slopes
-    )
+    marks = old.stratum, old.group, old.offset
+    shifts = _round_shifts(sample, old, centre)
+    return Scaling(unit, centre, matrix, np.ones(len(old.spread)), aliases, *marks, means, old.slopes, shifts)
+
+
+def _round_shifts(sample: Sample, old: Scaling, centre: np.ndarray) -> np.ndarray | None:
+    """A stratum's centre need only lie among its rows, so it tells the mean to no better than a standard deviation."""
+    if old.shifts is None:
+        return None
+    means, shifts = old.centre + old.shifts[0], np.zeros_like(old.shifts)
+    within, overall = old.centred(sample.x).std(axis=0), sample.x.std(axis=0)
+    reach = np.where(within > 1e-6 * overall, within, overall)
+    for at in np.flatnonzero(old.shifts[0].any(axis=0) & (reach > 0)):
+        rare = Held.of(sample, sample.x[:, at]).rare
+        for stratum in np.flatnonzero(np.abs(means[:, at] - centre[at]) > reach[at]):
+            shifts[0, stratum, at] = near(means[stratum, at], reach[at], rare) - centre[at]
+    return shifts
 
 
 def _only_options(kernel: Kernel) -> Kernel:
@@ -200,7 +213,7 @@ def _on_round_knots(kernel: SplineKernel, sample: Sample, old_unit: float, unit:
 
 
 def _baseline(
-    optimum: Optimum, estimate: np.ndarray, at_centre: Inputs, stratum: int, kernel: SplineKernel, unit: float
+    optimum: Optimum, estimate: np.ndarray, row: Inputs, stratum: int, kernel: SplineKernel, unit: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The new kernel's parameters whose cumulative hazard is nearest to one stratum's, and their Jacobian."""
     layout, old_unit = optimum.model.layout, optimum.scaling.unit
@@ -210,7 +223,6 @@ def _baseline(
     within = np.interp(np.linspace(0, len(marks) - 1, 8 * len(marks) + 40), np.arange(len(marks)), marks)[1:]
     ages = np.r_[within, knots[-1] * _PAST_THE_DATA]
     weights = np.where(ages > knots[-1], 0.1, 1)
-    row = at_centre._replace(stratum=np.array([stratum]))
     bare = Inputs(np.zeros((1, 0)))
     plain = Regression(kernel, Layout((("log_hazard", 0),), False, layout.baseline))
 

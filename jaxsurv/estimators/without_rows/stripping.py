@@ -79,6 +79,12 @@ class _Model(NamedTuple):
     def parameters(self) -> np.ndarray:
         return self.restated.optimum.estimate if self.restated else np.zeros(0)
 
+    @property
+    def strata(self) -> np.ndarray:
+        """That of each step."""
+        assert self.grid
+        return np.repeat(np.arange(len(self.grid.ends)), np.diff(self.grid.starts))
+
     def moved(self, changes: np.ndarray) -> np.ndarray:
         """How those follow changes of the whole fit's estimate, one in each row."""
         fitted = changes[:, self.entries[: self.size]]
@@ -88,13 +94,13 @@ class _Model(NamedTuple):
         """Values for the whole fit's jumps as those of the steps, for a unit at the new centre."""
         assert self.grid
         jumps = values[..., self.entries[len(self.entries) - len(self.grid.step_of) :]]
-        return self.grid.sums(jumps) * np.exp(power * self.restated.log_risk if self.restated else 0)
+        return self.grid.sums(jumps) * np.exp(power * self.restated.log_risk[self.strata] if self.restated else 0)
 
     def moved_steps(self, changes: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         if not self.restated:
             return self.steps(changes)
-        log_risks = changes[:, self.entries[: self.size]] @ self.restated.log_risk_slopes
-        return self.steps(changes) + np.outer(log_risks, self.steps(estimate))
+        log_risks = changes[:, self.entries[: self.size]] @ self.restated.log_risk_slopes.T
+        return self.steps(changes) + log_risks[:, self.strata] * self.steps(estimate)
 
 
 strip_rows.register(Cause, lambda cause: strip_rows(cause.__jaxsurv_record__().source).cause(cause.name))
