@@ -43,6 +43,7 @@ nav:
       - uncertainty.md
       - comparing.md
       - competing-risks.md
+      - states.md
       - life-tables.md
       - fleets.md
       - life-tests.md

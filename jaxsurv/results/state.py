@@ -124,5 +124,5 @@ def plot_states(states: list[State], what: str, ax: "Axes | None", **options: An
         charts = {str(state.name): state.__jaxsurv_chart__(**options) for state in states}
     title = f"{next(iter(charts.values())).title}, from {states[0].start}"
     if what == "stacked":
-        return plot_stacked(dict(reversed(charts.items())), title, ax, rest=None)
+        return plot_stacked(charts, title, ax, rest=None)
     return plot_incidences(charts, title, ax)

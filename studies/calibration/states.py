@@ -49,7 +49,7 @@ _exponential = partial(js.parametric_aft, family="exponential")
 DESIGNS = {
     "states, recoveries, exponential": states(RECOVERY, 200, _exponential),
     "states, recoveries, spline": states(AGEING_RECOVERY, 300, js.spline_hazard),
-    "states, no move dated, Weibull": states(ILLNESS, 400, js.parametric_aft, exact=(), warns=True),
+    "states, no move dated, Weibull": states(ILLNESS, 400, js.parametric_aft, exact=()),
     "states, late entry, spline": states(ILLNESS, 400, js.spline_hazard, late=True),
     "states, rare recovery, Weibull": states(RARE_RECOVERY, 200, js.parametric_aft, warns=True),
     "states, rare death, spline": states(RARE_DEATH, 200, js.spline_hazard, warns=True),

@@ -228,7 +228,7 @@ class _Rows(NamedTuple):
         return combine(sample, diagram, moves, [*_few_moves(diagram, events), *notes], events)
 
     def _fit_one(self, estimator: partial[Any], side: str, lifetimes: Lifetimes) -> tuple[Move, list[str]]:
-        """A transition that has no events, or no maximum, gets a constant hazard in place of the estimator's."""
+        """A transition gets a constant hazard if it has no events, no maximum, or too few intervals for a shape."""
         sample, is_cox = self.visits.sample, estimator.func is cox
         table = read_columns(self.table, self.columns)
         if lifetimes.events:
@@ -244,9 +244,12 @@ class _Rows(NamedTuple):
             else:
                 if self.diagram.is_dated:
                     return move, said
-                # The rows only stood in, so no more holds than what was found of the terms.
-                said = [note for note in move.fit.__jaxsurv_record__().optimum.notes if "look rounded" not in note]
-                return move._replace(fit=_level_before(move.fit, lifetimes.entry.min())), said
+                optimum = move.fit.__jaxsurv_record__().optimum
+                has_free_shape = "log_scale" in optimum.model.layout.names
+                if not (has_free_shape and lifetimes.events < _FEW_EVENTS * sample.unit_weight):
+                    # The rows only stood in, so no more holds than what was found of the terms.
+                    said = [note for note in optimum.notes if "look rounded" not in note]
+                    return move._replace(fit=_level_before(move.fit, lifetimes.entry.min())), said
         plain = RightSide.read(bare(side), {}, self.table.columns, self.formula.unused).designs[0].text
         constant = partial(spline_hazard, knots=0, degree=0)
         if estimator.func is not spline_hazard:
