@@ -150,9 +150,10 @@ def integrated_brier_scorer(times: ArrayLike | None = None) -> Callable[..., flo
     Args:
         times: Two or more, within the follow-up of every fold. By default the deciles of each fold's failures.
     """
-    if times is not None and len(times := np.unique(read_points(times, "times"))) < 2:
+    ages = None if times is None else np.unique(read_points(times, "times"))
+    if ages is not None and len(ages) < 2:
         raise DataError("The integrated Brier score needs two or more times.")
-    return partial(_negative_integrated_brier, times=times)
+    return partial(_negative_integrated_brier, times=ages)
 
 
 def _negative_integrated_brier(
