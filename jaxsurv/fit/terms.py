@@ -112,7 +112,7 @@ def unbounded_directions(
 def _unbounded_slopes(
     sample: Sample, scaling: Scaling, model: LinearModel, params: np.ndarray, precision: np.ndarray, predictor: str
 ) -> tuple[np.ndarray, list[str]]:
-    """They are orthonormal in each column's usual distance, so a prior on them leaves all others alone."""
+    """They are orthonormal in the units of `_usual_distances`, so a prior on them leaves all others alone."""
     layout = model.layout
     inner = layout.columns[predictor]
     none: tuple[np.ndarray, list[str]] = np.zeros((0, layout.size)), []
@@ -126,9 +126,11 @@ def _unbounded_slopes(
     covariance = effects @ inverse(precision) @ effects.T
     if np.trace(covariance) < limit or unit < TIE:  # a scale that has collapsed is the estimator's to refuse
         return none
-    variances, vectors = symmetric_eigen(covariance)
+    units = _usual_distances(sample, kept, spread)
+    variances, vectors = symmetric_eigen(units @ covariance @ units.T)
+    directions = np.linalg.solve(units, vectors[:, variances > limit])
     # Nearly collinear columns have wild coefficients too, but leave every row's predictor tame.
-    moved = (sample.x[:, kept] / spread) @ vectors[:, variances > limit]
+    moved = (sample.x[:, kept] / spread) @ directions
     stratum = sample.covariates.stratum(sample.x)  # a baseline takes up what all its rows share
     usual = pd.DataFrame(moved[sample.failed]).groupby(stratum[sample.failed]).median()
     moved = np.nan_to_num(moved - usual.reindex(stratum).to_numpy())
@@ -137,8 +139,25 @@ def _unbounded_slopes(
         return none
     vectors = vectors[:, variances > limit][:, is_wild]
     moved = np.linalg.norm(moved[:, is_wild], axis=1)
-    columns = kept[np.linalg.norm(vectors, axis=1) > 0.05]
-    return vectors.T @ effects, _names(sample, columns, moved > 0.05 * moved.max())
+    columns = kept[np.linalg.norm(directions[:, is_wild], axis=1) > 0.05]
+    return vectors.T @ units @ effects, _names(sample, columns, moved > 0.05 * moved.max())
+
+
+def _usual_distances(sample: Sample, kept: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Maps the effects of these columns, each over its `spread`, to numbers that no reference level changes.
+
+    One level of a category then counts against the mean of its others.
+    """
+    units = np.eye(len(kept))
+    for design in sample.covariates.designs:
+        start = sample.covariates.place(design).start
+        for term in set(design.terms) & set(map(restore_names, design.levels)):
+            at = np.flatnonzero(np.isin(kept, start + np.asarray(design.terms[term])))
+            x = sample.x[:, kept[at]]
+            levels = x[np.unique(x @ np.sqrt(2 + np.arange(len(at))), return_index=True)[1]] / spread[at]
+            if len(levels) > len(at) > 1:
+                units[np.ix_(at, at)] = np.linalg.qr(levels - levels.mean(axis=0)).R / np.sqrt(1 - 1 / len(levels))
+    return units
 
 
 def _names(sample: Sample, columns: np.ndarray, rows: np.ndarray) -> list[str]:

@@ -139,3 +139,16 @@ def test_a_forecast_for_like_units_keeps_to_their_band(fitted):
     assert stats.binom.ppf(0.01, 5000, low) / 1.5 <= row["lower"]
     assert row["upper"] <= 1.5 * stats.binom.ppf(0.99, 5000, high)
     assert row["upper"] - row["lower"] > 5000 * (high - low) / 1.6
+
+
+@pytest.mark.parametrize("estimator", [js.cox, js.parametric_aft, js.spline_hazard])
+def test_the_prior_on_a_level_without_events_knows_no_reference_level(estimator):
+    data = lifetimes("visits", np.random.default_rng(0))
+    data["event"] &= data.arm != "c"
+    curves = [
+        estimator("Surv(time, event) ~ arm + x", data.assign(arm=pd.Categorical(data.arm, list(order)))).incidence(
+            AGES, NEW
+        )
+        for order in ("abc", "cab", "bca")
+    ]
+    assert_allclose(curves[1:], [curves[0]] * 2, rtol=1e-3)
