@@ -38,6 +38,8 @@ def differences(models: Models, plan: Plan) -> Section:
         )
         p = min(1, p_values.min() * len(p_values) * picked_from)
         known = ratios[ratios["is_known"]]
+        if name in differing:
+            known = known[known["label"].isin(_old_enough(models, name))]
         if p < 1 - plan.level and len(known) > 1:
             mean = ", on average over the ages" if name in differing else ""
             claims.append(f"{_claim(models, name, known)}{mean} ({p_value(p)}).")
@@ -60,6 +62,14 @@ def differences(models: Models, plan: Plan) -> Section:
         blocks.append("The records have too few failures to tell.")
     finding = " ".join([ageing, *claims] if differing else claims)
     return Section("What makes a difference?", blocks, [finding] if finding else [])
+
+
+def _old_enough(models: Models, name: str) -> pd.Index:
+    """The groups that have reached the ages of most failures. The mean ratio of any other is much extrapolated."""
+    study = models.study
+    late = np.quantile(study.exits, 0.75, weights=study.rows["weight"] * study.failed, method="inverted_cdf")
+    oldest = study.exits.groupby(models.table[name]).max()
+    return oldest.index[oldest >= late]
 
 
 def _ageing(models: Models, differing: list[str]) -> str:

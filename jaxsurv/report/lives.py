@@ -198,16 +198,14 @@ def trend(models: Models, plan: Plan) -> str:
 
 def _free_trend(models: Models, plan: Plan) -> str:
     """Whether the failure rate of young and of old units is clearly above its lowest, as sentences or nothing."""
-    study = models.study
+    study, fit = models.study, models.plain or models.main
     labels = models.groups.index[models.well_known][:MOST_GROUPS]
     sentences: dict[str, list[str]] = {}
     for label in labels:
         failed = study.failed & (models.labels[study.rows.index] == label)
         shares, weights = np.linspace(0.02, 0.9, 45), study.rows["weight"][failed]
         ages = np.quantile(study.exits[failed], shares, weights=weights, method="inverted_cdf")
-        rate, lower, upper = np.squeeze(
-            models.main.band("hazard", ages, models.profiles.loc[[label]], level=plan.level)
-        )
+        rate, lower, upper = np.squeeze(fit.band("hazard", ages, models.profiles.loc[[label]], level=plan.level))
         least = rate.argmin()
         falls, rises = lower[[0, -1]] > upper[least]
         if falls and rises:

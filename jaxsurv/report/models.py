@@ -54,7 +54,8 @@ class Models:
         fits: The fits.
         ageing_p: For each column of groups, the p-value of the spline's test that they age alike.
         ages_differ: Whether those of `factor` clearly do not, or the formula says so.
-        plain_aic: The spline's without the report's frailty, which the other models lack too.
+        plain: The spline without the report's frailty, which the other models lack too. Its hazard is the mean rate of
+            all units, where the other's is that of the units that have never failed.
         swing: How the years differ from the main fit, if the records have dates.
         order: The groups from the one that matters most, if that is not the one with the most failures so far.
     """
@@ -65,7 +66,7 @@ class Models:
     fits: dict[str, LikelihoodFit] = field(default_factory=dict)
     ageing_p: dict[str, float] = field(default_factory=dict)
     ages_differ: bool = False
-    plain_aic: float = np.inf
+    plain: LikelihoodFit | None = None
     swing: Swing | None = None
     order: pd.Index | None = None
 
@@ -86,7 +87,7 @@ class Models:
     @property
     def has_shapes(self) -> bool:
         """Whether the Weibull describes the pattern of ageing about as well as the spline."""
-        return "Weibull" in self.fits and self.fits["Weibull"].aic < self.plain_aic + _BETTER_AIC
+        return "Weibull" in self.fits and self.fits["Weibull"].aic < (self.plain or self.main).aic + _BETTER_AIC
 
     @property
     def for_new_units(self) -> list[str]:
@@ -245,7 +246,7 @@ def _with_spline(models: Models, plan: Plan) -> Models:
         fit: Any = models.fit("spline", varying.values(), **knots)
     tests = fit.terms()["p_value"].rename(lambda term: term.replace("`", "")) if varying else {}
     p_values = {name: tests.get(f"tv({term})".replace("`", ""), 1.0) for name, term in varying.items()}
-    models = replace(models, plain_aic=fit.aic)
+    models = replace(models, plain=fit)
     if needs_frailty:  # which makes a fit many times slower, so the one without has chosen what it can
         kept = [term for name, term in varying.items() if p_values[name] < _NO_SIGN]
         fit = models.fit("spline", kept, frailty=True, penalty=np.exp(fit.log_penalty), **knots)
