@@ -12,6 +12,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from formulaic import ModelSpec
 
 from jaxsurv.formula.evaluation import Value
@@ -85,12 +86,23 @@ def _category_parts(name: str, coding: np.ndarray) -> _Parts:
     return _Parts.around(name, coding.mean(axis=0), contrasts.T @ coding)
 
 
+def _constant_within(strata: np.ndarray, factors: dict[str, Value]) -> set[str]:
+    """The factors that have one value in each stratum."""
+    counts = {name: pd.DataFrame(factor.values).groupby(strata).nunique() for name, factor in factors.items()}
+    return {name for name, count in counts.items() if (count == 1).all(axis=None)}
+
+
 def components(
-    spec: ModelSpec, factors: dict[str, Value], trees: dict[str, ast.expr], weights: np.ndarray | None
+    spec: ModelSpec,
+    factors: dict[str, Value],
+    trees: dict[str, ast.expr],
+    weights: np.ndarray | None,
+    strata: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """For each term, the matrix from all coefficients to the components that no earlier term has.
 
-    There are none for a design whose columns are not the plain products of its factors'.
+    There are none for a design whose columns are not the plain products of its factors'. The baselines of the rows'
+    `strata` count as earlier terms: beside `strata(arm)`, the arms' levels are no part of `arm:year`.
     """
     numeric = {name: factor for name, factor in factors.items() if not factor.is_categorical}
     numeric_parts = _numeric_parts(numeric, trees, weights)
@@ -98,6 +110,7 @@ def components(
     if factors.keys() - numeric.keys() - codings.keys():
         return {}
     width = len(spec.column_names)
+    constant = set() if strata is None else _constant_within(strata, factors)
     rows: dict[_Key, np.ndarray] = {}
     owners: dict[_Key, str] = {}
     for term, pieces, columns in spec.structure or ():
@@ -120,6 +133,8 @@ def components(
         for block, place in zip(blocks, places, strict=False):
             for key, row in zip(*block, strict=True):
                 rows.setdefault(key, np.zeros(width))[place] += row
+                if key and constant.issuperset(name for name, _ in key) and not constant.issuperset(names):
+                    continue
                 if all(name in names for name, _ in key):  # the part of a lower power is that factor's
                     owners.setdefault(key, restore_names(":".join(names)))
     owned: dict[str, list[np.ndarray]] = {}

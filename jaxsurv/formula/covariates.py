@@ -386,6 +386,8 @@ class RightSide:
         if any(type(design) is Design and design.names[:1] != ["Intercept"] for design in designs):
             raise DataError("The model needs its intercept or baseline. Remove '0 +' or '- 1' from the formula.")
         strata = next((part for part in parts if type(part) is Strata), None)  # a frailty's groups are strata too
+        if strata:
+            parts[0] = designs[0] = designs[0].within(matrices[len(designs)][:, 0], table, weights)
         groups = _random_terms(parts)
         matrix_of = {id(part): matrix for part, matrix in zip(parts, matrices, strict=True)}
         offsets = next((part for part in parts if isinstance(part, Offset)), None)

@@ -119,15 +119,27 @@ class Design:
         parts = design.find_components(factors, matrix, table.index, weights)
         return replace(design, names=names, terms=terms, components=parts), x
 
+    def within(self, strata: np.ndarray, table: pd.DataFrame, weights: np.ndarray | None) -> Self:
+        """The design that was learnt on these rows, where each of their `strata` has its own baseline."""
+        if not self.components:
+            return self
+        factors = {name: read_factor(tree, self._scope(table)) for name, tree in self.syntax.factors.items()}
+        return replace(self, components=self.find_components(factors, None, table.index, weights, strata))
+
     def find_components(
-        self, factors: dict[str, Value], matrix: np.ndarray | ModelMatrix, labels: pd.Index, weights: np.ndarray | None
+        self,
+        factors: dict[str, Value],
+        matrix: np.ndarray | ModelMatrix | None,
+        labels: pd.Index,
+        weights: np.ndarray | None,
+        strata: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
         formula, trees = self.syntax
         if all(len(term.factors) == 1 for term in formula) and all(powers_in(t).total() < 2 for t in trees.values()):
             return {}
         if not isinstance(matrix, ModelMatrix):
             matrix = self._cross({name: self._for_formulaic(name, factors[name]) for name in factors}, len(labels))
-        return components(matrix.model_spec, factors, trees, weights)
+        return components(matrix.model_spec, factors, trees, weights, strata)
 
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         """The matrix of complete new rows."""

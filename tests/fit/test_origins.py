@@ -15,6 +15,7 @@ AGES = [0.3, 0.8]
 FITS = {
     "cox": lambda d: js.cox(Y, d),
     "shrunk cox": lambda d: js.cox(Y, d, shrink=True),
+    "ridge": lambda d: js.cox("Surv(t, e) ~ year + ridge(year:g) + strata(g)", d),
     "cox with an offset": lambda d: js.cox("Surv(t, e) ~ strata(g) + offset(0.2 * year * (g == 'b'))", d),
     "fine_gray": lambda d: js.fine_gray(CAUSES, d, cause="wear", censored="none"),
     "spline": lambda d: js.spline_hazard(Y, d, knots=3),
