@@ -19,7 +19,7 @@ from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.curves.smooth import NEW, ModelCurves
 from jaxsurv.fit.scaling import row_log_likelihoods
-from jaxsurv.fit.variance import covariance_root, square_root
+from jaxsurv.fit.variance import covariance_root, inverse, square_root
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.user_models import UserModel
@@ -225,9 +225,7 @@ class Follower:
         widening = (linear[:, 0] - linear[:, 1]) / np.log(levels[1] / levels[0])
         count = len(changes)
         step, straight = _straightened(linear[:count], linear[count:].T, widening[:count], widening[count:])
-        # Student's widening is for what the data fix. A shape far beyond its prior would be all spikes and gaps.
-        lengths = np.linalg.norm(np.linalg.solve(covariance_root(likelihood.optimum.precision), changes.T), axis=0)
-        draws = np.array(self.valid(changes / np.maximum(lengths / np.sqrt(len(estimate)), 1)[:, None]))
+        draws = np.array(self.valid(self._with_usual_shapes(changes)))
         draws[:, slopes] = estimate[slopes] + np.exp(step)[:, None] * straight[:, 2:]
         with np.errstate(all="ignore"):
             goals = (levels * np.exp(straight[:, :2])).clip(1e-100, 100)
@@ -237,6 +235,15 @@ class Follower:
             moved = np.column_stack([location, draws[:, used[1]] + np.log(stretch)])
         draws[:, used[:2]] = np.where(np.isfinite(moved).all(axis=1, keepdims=True), moved, draws[:, used[:2]])
         return draws
+
+    def _with_usual_shapes(self, changes: np.ndarray) -> np.ndarray:
+        """Student's widening is for what the data fix. A shape far beyond its prior would be all spikes and gaps."""
+        optimum = self.likelihood.optimum
+        size, shape = optimum.model.layout.size, optimum.model.layout.params["baseline"]
+        whitening = covariance_root(inverse(optimum.precision[:size, :size])[shape, shape])
+        usual = changes.copy()
+        usual[:, shape] /= np.sqrt(((changes[:, shape] @ whitening) ** 2).mean(axis=1, keepdims=True)).clip(1)
+        return usual
 
 
 def _lengths(fall: _Map, changes: np.ndarray, goals: np.ndarray, longest: float) -> np.ndarray:

@@ -119,3 +119,10 @@ def test_the_lower_limit_of_a_step_curves_mean_never_falls():
     model, horizons = js.cox("Surv(time, event) ~ x + z", data), np.linspace(0.3, 0.75, 6)
     alone = np.ravel([model.band("mean", horizon, {"x": [-2.5], "z": [-3.0]})[1] for horizon in horizons])
     assert (np.diff(alone) > -0.02 * alone[1:]).all()
+
+
+def test_a_mixtures_draws_are_as_wide_as_its_band_under_a_frailty():
+    data = few_failures(2, 120) | {"site": np.arange(120) % 4}
+    model, row = js.mixture_aft("Surv(time, event) ~ x + frailty(site)", data), {"x": [0.0], "site": [1]}
+    band, drawn = (np.ravel(each.band("survival", 0.6, row)) for each in (model, model.sample(method="laplace")))
+    assert drawn[2] - drawn[1] == pytest.approx(band[2] - band[1], rel=0.25)
