@@ -39,7 +39,9 @@ def prevalence(parts: Parts, diagram: Diagram) -> list[Share]:
     shares = []
     if graph.is_transient.sum() > 1:
         times, states, counts = _looks(sample, diagram, ages)
-        edges = np.unique(np.quantile(times, np.linspace(0, 1, _BINS + 1)[1:-1], method="higher")) if len(times) else []
+        edges = (
+            np.unique(np.quantile(times, np.linspace(0, 1, _BINS + 1)[1:-1], method="higher")) if len(times) else times
+        )
         bins = np.unique(np.searchsorted(edges, times), return_inverse=True)[1]
         units = np.bincount(bins, counts)
         for state in np.flatnonzero(graph.is_transient):
@@ -79,7 +81,7 @@ def _expected(parts: Parts, ages: np.ndarray) -> np.ndarray:
 
 def _looks(sample: Sample, diagram: Diagram, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The time, state and weight of looks at the living: the visits, or with dated moves all who are followed."""
-    assert sample.states is not None
+    assert sample.states is not None and sample.subjects is not None
     if diagram.is_dated:
         ages = np.linspace(ages[0], np.quantile(sample.last, 0.99), _BINS + 1)[1:]
         at, rows = np.nonzero((sample.entry < ages[:, None]) & (ages[:, None] <= sample.last))

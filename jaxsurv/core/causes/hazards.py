@@ -145,13 +145,13 @@ class CompetingHazards(Transitions):
 
     def spans(self, rows: Rows) -> list[Spans]:
         """The intervals; and the exact times of unknown cause, as dated spans without length."""
-        point, lower, _ = as_points(rows.lower, rows.upper, rows.entry)
+        point, lower, _ = map(np.asarray, as_points(rows.lower, rows.upper, rows.entry))
         cause, states = self._cause(rows), np.arange(-1, len(self.models))[:, None]
         spans = []
         for kind, is_dated in ((np.isfinite(rows.upper) & ~point, False), (point & (cause < 0), True)):
             at = np.flatnonzero(kind & (rows.weights != 0))
             ends = ((states == cause[at]) | (cause[at] < 0)) & (states >= 0)
-            stop = (lower if is_dated else rows.upper)[at]
+            stop = np.asarray(lower if is_dated else rows.upper)[at]
             spans.append(Spans(at[None], lower[at][None], stop[None], np.zeros(len(at), int), ends, is_dated))
         return [each for each in spans if len(each.origin)]
 

@@ -95,7 +95,7 @@ class MarkovHazards(Transitions):
         return each, constant
 
     def spans(self, rows: Rows) -> list[Spans]:
-        start, stop, origin, destination = _ends(rows)
+        start, stop, origin, destination = map(np.asarray, _ends(rows))
         firsts = np.flatnonzero(origin != UNSEEN)
         lasts = np.r_[firsts[1:], len(origin)] - 1
         is_shared = ~self._splits(rows)[firsts] & (rows.weights[firsts] != 0)
@@ -119,7 +119,7 @@ class MarkovHazards(Transitions):
         ends = jnp.where(is_dated[None], jnp.zeros_like(possible).at[origins].add(flows), possible)
         known = jax.nn.one_hot(origin, graph.size, dtype=stop.dtype, axis=0)
 
-        def leg(firsts: Array, _: None) -> tuple[Array, Array]:
+        def leg(firsts: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             """Each rule carries chances of its own, which are divided by the extrapolated chance so far."""
             pairs = zip(firsts, ROMBERG, strict=True)
             lasts = jnp.stack([_carried(graph, first, widened(cumulative, by), True) * ends for first, by in pairs])

@@ -13,7 +13,7 @@ from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.estimators.states.joined import JoinedRows
 from jaxsurv.estimators.states.joint import Start, covariance_of, fit_jointly
 from jaxsurv.fit.penalties import NO_PENALTY, PenaltyGrid
-from jaxsurv.fit.problem import Optimum
+from jaxsurv.fit.problem import Optimum, failure
 from jaxsurv.fit.scaling import Scaling
 from jaxsurv.fit.variance import sandwich_filling
 from jaxsurv.limits.likelihood import Likelihood
@@ -46,11 +46,25 @@ def combine_jointly(
     rows: JoinedRows, fits: list[Any], make: MakeModel, mesh: Mesh | None = None, made_up: Collection[int] = ()
 ) -> Combined:
     """For one that does not. The fits that come back have the joint estimate, with its errors and penalties."""
-    starts = [Start(_likelihood(fit), _grid(fit), at in made_up) for at, fit in enumerate(fits)]
+    starts = [_smoothed(Start(_likelihood(fit), _grid(fit), at in made_up)) for at, fit in enumerate(fits)]
     apart = _side_by_side([start.likelihood.optimum for start in starts], make)
     optimum, each, held = fit_jointly(rows.sample, apart, starts, mesh, may_hold=isinstance(apart.model, MarkovHazards))
     fits = [type(fit)(fit.__jaxsurv_record__()._replace(optimum=own)) for fit, own in zip(fits, each, strict=True)]
     return Combined(optimum, fits, held)
+
+
+def _smoothed(start: Start) -> Start:
+    """Stand-in rows can give a hazard spikes that the real ones lack, and that would need many panels."""
+    sample, optimum, grid = start.likelihood.sample, start.likelihood.optimum, start.grid
+    usual = optimum.unit_weight * np.exp(grid.prior.log_lambda[0] + 1)
+    if len(grid.penalties) == 1 or optimum.penalty > usual / 10:
+        return start
+    penalty, solver = grid.penalties[np.abs(np.log(grid.penalties / usual)).argmin()], start.likelihood.solver()
+    solution = solver.solve(optimum.model, penalty)
+    if failure(solution.status):
+        return start
+    smooth = optimum._replace(estimate=np.asarray(solution.params), penalty=float(penalty))
+    return start._replace(likelihood=Likelihood(sample, smooth))
 
 
 def _likelihood(fit: Any) -> Likelihood:

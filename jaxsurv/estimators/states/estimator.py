@@ -113,9 +113,9 @@ def _read_models(diagram: Diagram, model: Any, options: dict[str, Any]) -> list[
         if {"weights", "robust"} & set(estimator.keywords):
             raise DataError("weights and robust hold for all transitions, so pass them to multistate itself.")
     # As in R. Only under Breslow's rule are the curves of a model without covariates Nelson and Aalen's.
-    estimators = [
-        partial(cox, **{"ties": "breslow"} | each.keywords) if each.func is cox else each for each in estimators
-    ]
+    for estimator in estimators:
+        if estimator.func is cox:
+            estimator.keywords.setdefault("ties", "breslow")
     is_cox = [estimator.func is cox for estimator in estimators]
     if any(is_cox):
         _require_dated(diagram, "cox")
@@ -251,9 +251,11 @@ class _Rows(NamedTuple):
                     said = [note for note in optimum.notes if "look rounded" not in note]
                     return move._replace(fit=_level_before(move.fit, lifetimes.entry.min())), said
         plain = RightSide.read(bare(side), {}, self.table.columns, self.formula.unused).designs[0].text
-        constant = partial(spline_hazard, knots=0, degree=0)
-        if estimator.func is not spline_hazard:
-            constant = partial(cox, ties="breslow") if is_cox else partial(parametric_aft, family="exponential")
+        constant = read_estimator(parametric_aft, {"family": "exponential"})
+        if estimator.func is spline_hazard:
+            constant = read_estimator(spline_hazard, {"knots": 0, "degree": 0})
+        if is_cox:
+            constant = read_estimator(cox, {"ties": "breslow"})
         made_up = lifetimes.with_made_up_events(sample.unit_weight * (10 * NEGLIGIBLE if is_cox else 0.5))
         with unheard():
             move = self._call(constant, plain, made_up.covering(sample, table, not is_cox), False)

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import shortest_path
 
 from jaxsurv.core.states.graph import Graph
@@ -34,7 +35,7 @@ class Lifetimes(NamedTuple):
     def events(self) -> float:
         return float(self.weights @ np.isfinite(self.upper))
 
-    def plus(self, rows: np.ndarray, entry: np.ndarray, lower: np.ndarray, upper: np.ndarray, weight: float) -> Self:
+    def plus(self, rows: np.ndarray, entry: ArrayLike, lower: ArrayLike, upper: ArrayLike, weight: float) -> Self:
         more = np.broadcast_arrays(rows, entry, lower, upper, weight)
         return type(self)(*map(np.concatenate, zip(self, more, strict=True)))
 

@@ -94,7 +94,7 @@ def _of_any_kernel(model: Regression, inputs: Inputs, edges: np.ndarray, is_date
             changes = scores[:, :-1] - scores[:, 1:]
             if is_dated:
                 changes[:, -1] *= -values[-1]
-            return changes
+            return np.asarray(changes)
 
         def curvature(weights: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
             signed = np.concatenate([weights[:-1], -values[-1:] * weights[-1:]]) if is_dated else weights

@@ -125,7 +125,7 @@ class SharedRows:
                 return zero_derivatives(params).times(np.nan)
             weights = self.weights[spans.rows[-1]]
             values, slopes, bends = passage.derivatives(self.model.graph, spans, inputs, True)
-            value += weights @ values
+            value += float(weights @ values)
             slopes *= weights
             bends *= weights
             jacobians = [each.jacobian() for each in hazards]
@@ -143,7 +143,7 @@ class SharedRows:
         half = np.zeros((len(params),) * 2)
         for (move, stratum, other_move, its_stratum), block in between.items():
             half[places[move], places[other_move]] += lifts[move][stratum].T @ block @ lifts[other_move][its_stratum]
-        total = zero_derivatives(params)._replace(value=np.float64(value), hessian=half + half.T)
+        total = zero_derivatives(params)._replace(value=np.array(value), hessian=half + half.T)
         for (move, stratum), part in own.items():
             part = self.regressions[move].to_params(part, levels[move][stratum], stratum)
             total = total.plus(1, part.placed(places[move], len(params)))
@@ -237,7 +237,7 @@ class JointSolver(GivenSolver):
     def _derivatives(self, params: Array) -> Derivatives:
         if self.last is None or not np.array_equal(self.last[0], params):
             total = self.model.derivatives_apart(params, self.data).plus(1, self.shared.derivatives(params))
-            self.last, self.best = (params, total), np.fmax(self.best, total.value)
+            self.last, self.best = (params, total), float(np.fmax(self.best, total.value))
             if self.may_stop and self.shared.strain > _STRAINED and total.value > self.best - self.problem.unit_weight:
                 raise Outgrown(params)
         return self.last[1]
