@@ -200,9 +200,10 @@ class Scaling:
 
     def _by_stratum(self, tables: np.ndarray, x: Array) -> Array:
         """The sum of each cause's table at each row's stratum."""
+        assert self.stratum is not None
         library = x.__array_namespace__()
         strata = library.nan_to_num(x @ self.stratum).round().astype(int).reshape(len(x), len(tables))
-        return sum(library.asarray(table)[strata[:, at]] for at, table in enumerate(tables))
+        return library.asarray(tables)[np.arange(len(tables))[None], strata].sum(axis=1)
 
     def apply(self, x: np.ndarray) -> Inputs:
         """What a model takes of encoded rows. It is stored by column, since NumPy is quick only along a long axis."""
@@ -217,7 +218,7 @@ class Scaling:
             None if pick is None else (x @ pick).round().astype(int) for pick in (self.stratum, self.group)
         )
         offset = None if self.offset is None else x @ self.offset - self.centre @ self.offset
-        if self.offset is not None and self.shifts is not None:
+        if offset is not None and self.offset is not None and self.shifts is not None:
             offset = offset - self._by_stratum(self.shifts @ self.offset, x)
         return Inputs(inner, stratum, group, offset, None if self.slopes is None else x @ self.slopes)
 
@@ -229,7 +230,7 @@ class Scaling:
 
     def regressors(self, x: np.ndarray) -> np.ndarray:
         """The designs' inner columns alone."""
-        return self.centred(x) @ self.matrix[:, : len(self.spread)]
+        return np.asarray(self.centred(x)) @ self.matrix[:, : len(self.spread)]
 
     def to_user(self, columns: slice) -> np.ndarray:
         """Maps one design's intercept and coefficients inside to those of all its columns on the user's scale."""

@@ -137,9 +137,11 @@ class Design:
         formula, trees = self.syntax
         if all(len(term.factors) == 1 for term in formula) and all(powers_in(t).total() < 2 for t in trees.values()):
             return {}
-        if not isinstance(matrix, ModelMatrix):
-            matrix = self._cross({name: self._for_formulaic(name, factors[name]) for name in factors}, len(labels))
-        return components(matrix.model_spec, factors, trees, weights, strata)
+        if isinstance(matrix, ModelMatrix):
+            crossed = matrix
+        else:
+            crossed = self._cross({name: self._for_formulaic(name, factors[name]) for name in factors}, len(labels))
+        return components(crossed.model_spec, factors, trees, weights, strata)
 
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         """The matrix of complete new rows."""
