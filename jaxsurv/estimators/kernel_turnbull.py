@@ -103,8 +103,9 @@ class _KernelSmoother:
         aside = aside & ~few
         if aside.any():
             doubts += [
-                f"The kernel at {self._list(points[aside])} is at the edge of the data, so the curve is biased towards "
-                "that of the units further in. Ask further from the edge, or use a regression such as mixture_aft."
+                f"Near {self._list(points[aside])} most units lie to one side, as at the edge of the data, so the "
+                "curve is biased towards theirs. Take the logarithm of a skewed column, ask further from the edge, "
+                "or use a regression such as mixture_aft."
             ]
         if doubts:
             warn(" ".join(doubts))
@@ -130,7 +131,9 @@ class _KernelSmoother:
         nearness, offsets = self.nearness(point[None])[0], self._offsets(point)
         # Weights are relative to the nearest unit's, so a distant point needs a look at that distance too.
         is_few = nearness @ self.sample.counts < _FEW_UNITS or np.abs(offsets[nearness.argmax()]).max() > 3
-        return is_few, np.abs(np.average(offsets, axis=0, weights=nearness * self.sample.weights)).max() > _EDGE
+        lean = np.abs(np.average(offsets, axis=0, weights=nearness * self.sample.weights))
+        is_end = (offsets >= 0).all(axis=0) | (offsets <= 0).all(axis=0)  # a heap of units there hides the lean
+        return is_few, (lean > np.where(is_end, _EDGE / 2, _EDGE)).any()
 
     def _list(self, points: np.ndarray) -> str:
         return first_few([self._describe(point) for point in points], 3)

@@ -23,6 +23,7 @@ from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.process import one_blas_thread, progress
 
 _CLEAR_DESIGN_EFFECT = 1.5  # a smaller one may be noise, and would hardly move the penalties
+_MOST_PUSHED = 2.0
 _MOST_PRIORS = 5  # rounds of finding directions that run away, each of which may uncover more
 
 
@@ -68,6 +69,9 @@ def fit_regression(
                 break
             terms = [*terms, Term(WEAK, np.vstack([root for root, _ in wild]), WEAK_SD)]
             held += names
+        if held and not path.failure and (wider := _widened(terms, model, optimum.estimate[:size])):
+            terms = wider
+            optimum, path = _choose(solver, model, terms, grid, problem.unit_weight, start)
         is_clustered = sample.clusters is not None and not sample.covariates.groups
         if is_clustered and not path.failure and (optimum.has_chosen_terms or len(path.table) > 1):
             # Units in a cluster repeat each other, by the ratio of the sandwich's filling to the information.
@@ -79,6 +83,19 @@ def fit_regression(
     if held:
         notes.append(weak_prior_note(list(dict.fromkeys(held))))
     return optimum._replace(notes=tuple(notes)), path
+
+
+@on_host()
+def _widened(terms: list[Term], model: Linear, params: np.ndarray) -> list[Term] | None:
+    """The terms with wider weak priors, if the data have pushed an estimate past one's standard deviation.
+
+    The prior would otherwise make that effect smaller by flattening the baseline, and so move all other answers.
+    """
+    scaled = params * model.prior_units(params)
+    pushed = [1 if term.is_chosen else max(np.abs(term.root @ scaled).max() / term.sd, 1) for term in terms]
+    if max(pushed) == 1:
+        return None
+    return [term._replace(sd=term.sd * min(by, _MOST_PUSHED) ** 3) for term, by in zip(terms, pushed, strict=True)]
 
 
 def _choose(

@@ -192,7 +192,13 @@ class Profile(Refinement):
             band[1:] = np.where(np.isnan(exact), band[1:], np.exp(exact) if inner.is_positive else exact)
         if target.query and target.query.what in CURVE_QUANTITIES:
             band[1:] = tightened(target.query.points, band[1:])
-        return bands.mapped(back, band)
+        band = bands.mapped(back, band)
+        if target.query and target.query.what == "mean" and np.isinf(band[0]).any():
+            # No search can start from an infinite mean. It is at least the draws' limit, and that of any horizon.
+            reached = np.where(np.isinf(band[0]), 0, band[1]).max(axis=1, keepdims=True)
+            drawn = np.maximum(normal.limits(target, level, simultaneous)[1], reached)
+            band[1] = np.where(np.isinf(band[0]), drawn, band[1])
+        return band
 
     def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
         table = self.general.difference(a, b, scale, level, simultaneous)

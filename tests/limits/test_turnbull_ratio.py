@@ -109,7 +109,7 @@ def test_at_the_edge_the_kernel_warns_once_and_its_band_allows_for_the_bias():
     data = {"time": np.exp(3 * x) * rng.weibull(2, 120), "x": x}
     fit, median = js.kernel_turnbull("Surv(time) ~ x", data, bandwidth=0.25), np.sqrt(np.log(2))
     fit.band("survival", [median], {"x": [0.5]})
-    with pytest.warns(js.DataWarning, match="x = 0 is at the edge") as caught:
+    with pytest.warns(js.DataWarning, match="x = 0 most units lie to one side") as caught:
         estimate, lower, _ = np.ravel(fit.band("survival", [median], {"x": [0]}))
     assert len(caught) == 1 and lower < 0.5 < 0.65 < estimate
 
