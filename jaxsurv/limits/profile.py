@@ -194,10 +194,10 @@ class Profile(Refinement):
             band[1:] = tightened(target.query.points, band[1:])
         band = bands.mapped(back, band)
         if target.query and target.query.what == "mean" and np.isinf(band[0]).any():
-            # No search can start from an infinite mean. It is at least the draws' limit, and that of any horizon.
-            reached = np.where(np.isinf(band[0]), 0, band[1]).max(axis=1, keepdims=True)
-            drawn = np.maximum(normal.limits(target, level, simultaneous)[1], reached)
-            band[1] = np.where(np.isinf(band[0]), drawn, band[1])
+            # No search can start from an infinite mean. Its limit is that of a long horizon, if that has levelled off.
+            long = target.asking(points=normal.study.last_age * np.array([100.0, 1000]))
+            near, far = self.limits(long, level, False)[1].T[..., None]
+            band[1] = np.where(np.isinf(band[0]) & (far < 2 * near), far, band[1])
         return band
 
     def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:

@@ -18,8 +18,9 @@ def test_a_category_without_events_leaves_the_others_alone(estimator, tolerance)
     assert_allclose(whole.quantile([0.1, 0.5], hot), without.quantile([0.1, 0.5], hot), rtol=tolerance)
 
 
-def test_an_infinite_mean_has_a_finite_lower_limit_if_a_finite_one_fits():
-    life = np.random.default_rng(4).weibull(0.9, 70)
+@pytest.mark.parametrize("seed", [0, 4, 5])
+def test_an_infinite_mean_has_a_finite_lower_limit_if_a_finite_one_fits(seed):
+    life = np.random.default_rng(seed).weibull(0.9, 70)
     data = {"t": life.clip(max=0.2), "e": life < 0.2}
     falling, constant = (js.parametric_aft("Surv(t, e) ~ 1", data, family=name) for name in ("gompertz", "exponential"))
     assert falling.loglik - constant.loglik < 1.92
