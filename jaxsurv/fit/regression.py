@@ -37,7 +37,7 @@ class _HasSolver(Protocol):
 def solver_for(problem: Problem, model: Model) -> Solver:
     if isinstance(model, _HasSolver):
         return model.solver(problem)
-    if problem.sample.covariates.groups:
+    if problem.scaling.group is not None:
         assert isinstance(model, Regression)
         return RegressionGroups(problem, model)
     return problem.solver(model)

@@ -16,6 +16,7 @@ from jaxsurv import caps
 from jaxsurv.core import Derivatives, Model, Newton, Status
 from jaxsurv.core.likelihood import Inputs
 from jaxsurv.core.regression.kernels import Regression
+from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.curves.smooth import NEW, ModelCurves
 from jaxsurv.fit.scaling import row_log_likelihoods
@@ -82,9 +83,14 @@ class Follower:
         likelihood = self.likelihood
         model = likelihood.optimum.model
         if isinstance(model, UserModel) and not likelihood.optimum.is_partial:
-            changes = self._scaled(changes)
-        elif self._is_skewed and not likelihood.sample.covariates.groups:  # whose rows alone give no likelihood
-            changes = self._scaled(changes + self._bias)
+            changes = self.scaled(changes)
+        elif self._is_skewed and not likelihood.sample.covariates.groups:
+            changes = self.scaled(changes + self._bias)
+        elif self._is_skewed and isinstance(model, Regression) and isinstance(model.kernel, AgeingHazard):
+            # Groups only multiply the hazard, so the rows without them show as well which changes go too far.
+            size = model.layout.size
+            shortened = Follower(likelihood.without_groups(), self.valid).scaled(changes[:, :size])
+            changes = np.hstack([shortened, changes[:, size:]])
         return self._placed(changes, self.valid)
 
     @property
@@ -138,7 +144,7 @@ class Follower:
         along = likelihood.root[layout.params["log_scale"].start]
         return (4 / 3 + slopes) * likelihood.root @ along / max(1, np.linalg.norm(along))
 
-    def _scaled(self, changes: np.ndarray) -> np.ndarray:
+    def scaled(self, changes: np.ndarray) -> np.ndarray:
         """Each at the length at which the likelihood has fallen by what its curvature foretells.
 
         Where a regression's band is normal, its draws are only shortened, and only if it has fallen clearly more.

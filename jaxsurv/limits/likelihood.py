@@ -128,6 +128,18 @@ class Likelihood:
         kept = sample.take(np.r_[failed, censored[picks]])
         return Likelihood(replace(kept, weights=kept.weights * stands_for), optimum)
 
+    def without_groups(self) -> "Likelihood":
+        """That of the same rows with no random effects, around the same parameters, which are not its maximum."""
+        optimum, size = self.optimum, len(self.solved)
+        optimum = optimum._replace(
+            model=replace(optimum.model, effects=None),
+            scaling=replace(optimum.scaling, group=None, slopes=None),
+            estimate=self.solved,
+            precision=optimum.precision[:size, :size],
+            covariance=None,
+        )
+        return Likelihood(self.sample, optimum)
+
     def scores(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The gradient of each distinct row's log-likelihood, block by block."""
         self.require_all_rows("give the scores of all rows")

@@ -126,3 +126,14 @@ def test_a_mixtures_draws_are_as_wide_as_its_band_under_a_frailty():
     model, row = js.mixture_aft("Surv(time, event) ~ x + frailty(site)", data), {"x": [0.0], "site": [1]}
     band, drawn = (np.ravel(each.band("survival", 0.6, row)) for each in (model, model.sample(method="laplace")))
     assert drawn[2] - drawn[1] == pytest.approx(band[2] - band[1], rel=0.25)
+
+
+@pytest.mark.parametrize("groups", ["frailty(site)", "(1 + z | site) + strata(arm) + offset(shift)"])
+def test_a_splines_draws_keep_to_its_band_under_groups_where_visits_hide_a_changing_effect(groups):
+    data = few_failures(3, 120) | {"site": np.arange(120) % 5, "arm": np.arange(120) % 2}
+    lower = np.where(data["event"], np.floor(data["time"] / 0.3) * 0.3, data["time"])
+    data |= {"lower": lower, "upper": np.where(data["event"], lower + 0.3, np.inf), "shift": 0.1 * data["z"] ** 2}
+    model = js.spline_hazard(f"Interval(lower, upper) ~ tv(x) + {groups}", data)
+    row = {"x": [-1.0], "z": [0.0], "site": [1], "arm": [0], "shift": [0.0]}
+    band, drawn = (np.ravel(each.band("survival", 0.6, row)) for each in (model, model.sample(method="laplace")))
+    assert_allclose(drawn, band, atol=0.15)
