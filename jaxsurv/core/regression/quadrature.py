@@ -163,11 +163,14 @@ def standard_nodes(width: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _polynomials(width: int) -> np.ndarray:
-    """Hermite's at the standard nodes, by rising degree and without the constant."""
+    """Hermite's at the standard nodes, by rising degree and without the constant.
+
+    The linear ones are in the order of the effects, so their covariance with those is a triangle that `invert` takes.
+    """
     degree = _RULES[width][1]
     tables = np.polynomial.hermite_e.hermevander(standard_nodes(width)[0], degree)
     orders = sorted(
-        (each for each in itertools.product(range(degree + 1), repeat=width) if sum(each) <= degree), key=sum
+        (each for each in itertools.product(range(degree, -1, -1), repeat=width) if sum(each) <= degree), key=sum
     )
     return np.array([tables[np.arange(width), :, order].prod(axis=0) for order in orders[1:]])
 
