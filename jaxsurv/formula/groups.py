@@ -106,7 +106,8 @@ class Slopes(Design):
     def learn(self, table: pd.DataFrame, weights: np.ndarray | None = None) -> tuple[Self, np.ndarray]:
         design, matrix = super().learn(table, weights)
         first = int(self.has_level)
-        return replace(design, names=design.names[first:], terms={}), matrix[:, first:]
+        terms = {term: [at - first for at in columns if at >= first] for term, columns in design.terms.items()}
+        return replace(design, names=design.names[first:], terms=terms), matrix[:, first:]
 
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         whole = Design(self.text, self.levels, self.state, self.written, functions=self.functions)

@@ -39,7 +39,9 @@ _NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE]\d*)?"
 _R_VALUES = {"TRUE": "True", "FALSE": "False", "Inf": "np.inf", "NA": "np.nan"}
 _R_FUNCTIONS = {"as.factor": "factor", "is.na": "pd.isna", "as.numeric": "as_number"}
 _R_SIGNS = {
-    r"&&|\|\|": "Write & for 'and' and | for 'or', with brackets around each comparison.",
+    r"&&": "Write & for 'and' and | for 'or', with brackets around each comparison.",
+    r"\|\|": "For random effects that are not correlated, write (1 | g) + (0 + x | g). Write | for 'or', with brackets "
+    "around each comparison.",
     r"!(?!=)": "Write ~ for 'not', as in I(~flag).",
     r"%in%\s*(?:c\(|\[)": "Write np.isin(x, ['a', 'b']) for %in%.",
     r"\bas\.\w+\(": "Write C(x) for categories, and I(x) for numbers.",
