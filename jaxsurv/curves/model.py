@@ -59,6 +59,21 @@ class FittedModel:
             x[:, self.covariates.place(term.grouping)] = -1
         return x
 
+    @on_host()
+    def with_known_effects(self, matrix: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A `matrix` that gives each row's first predictor, with the effects of its known groups; and their offset."""
+        offset = np.zeros(len(x))
+        if not self.covariates.groups:
+            return matrix, offset
+        inputs, groups = self.optimum.scaling.apply(x), self.covariates.group(x)
+        for term, group in zip(self.optimum.model.effects, groups.T, strict=True):
+            if (known := group >= 0).any():
+                own, constant = term.linear(group[known], term.columns(inputs)[known])
+                matrix = np.pad(matrix, ((0, 0), (0, max(own.shape[1] - matrix.shape[1], 0))))
+                matrix[known, : own.shape[1]] += own
+                offset[known] += constant
+        return matrix, offset
+
     def curves(self, estimates: np.ndarray, x: np.ndarray) -> Curves:
         """Those of a model with a full likelihood, with any background."""
         own = self.own_curves(estimates, x)

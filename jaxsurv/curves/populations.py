@@ -14,6 +14,8 @@ from jaxsurv.tables.merging import distinct_rows
 
 _FINEST, _COARSEST = 0.01, 0.4  # the width of a class, in log hazard
 
+_ERROR_NODES = {1: 5, 2: 4}  # along each of a group's errors, by their number
+
 _EXACT_AREA = 2_000_000  # units times steps; beyond this the area under a table's average comes from midpoints
 _MIDPOINTS = 256
 _LEAST_DRAWS = 4  # at a time: some curves take a lone estimate on a finer grid than they take draws
@@ -40,11 +42,28 @@ def pool(
     return x[first] + means.T, totals, member
 
 
+def over_errors(estimates: np.ndarray, errors: np.ndarray | None) -> Iterator[tuple[np.ndarray, float]]:
+    """Nodes and weights that average over what is not known of the known groups' effects.
+
+    Each row of `errors` changes an estimate by one standard normal error in all groups. A fit's estimate has them at 0.
+    A draw holds its own, with mean square 1, and so has nothing left to average over.
+    """
+    if errors is None:
+        yield estimates, 1.0
+        return
+    held = (estimates[:, errors.any(axis=0)] ** 2).mean(axis=1, keepdims=True)
+    left = np.sqrt((1 - held).clip(0))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_ERROR_NODES.get(len(errors), 3))
+    for picks in map(list, np.ndindex(*[len(nodes)] * len(errors))):
+        yield estimates + left * (nodes[picks] @ errors), float(np.prod(weights[picks] / weights.sum()))
+
+
 @dataclass(frozen=True)
 class Population:
     """Units with encoded covariates `x`, under each row of `estimates`. Arrays have an axis of one row.
 
     Many draws may be evaluated on `classes` of like units, each with its weight, in place of the units themselves.
+    `errors` are as for `over_errors`.
     """
 
     family: CurveFamily
@@ -52,12 +71,13 @@ class Population:
     x: np.ndarray
     weights: np.ndarray
     classes: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
+    errors: np.ndarray | None = None
 
     def evaluate(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
         """A method of this class. The classes give only how each draw differs from the first."""
         if self.classes is None or len(self.estimates) < 3 or len(self.classes()[0]) > len(self.x) / 2:
             return self.in_parts(method, *arrays)
-        rough = Population(self.family, self.estimates, *self.classes()).in_parts(method, *arrays)
+        rough = Population(self.family, self.estimates, *self.classes(), errors=self.errors).in_parts(method, *arrays)
         if _are_central_differences(self.estimates):
             return rough
         first = replace(self, estimates=self.estimates[:1]).in_parts(method, *(a[:1] for a in arrays))
@@ -106,12 +126,13 @@ class Population:
         draws, shares_tables = len(self.estimates), self._shares_tables
         row_cost = self.family.row_cost
         for block in caps.blocks(len(self.x), max(draws, _RISK_COST) if shares_tables else draws * (cost + row_cost)):
-            curves, weights = self.family.curves(self.estimates, self.x[block]), self.weights[block]
-            if shares_tables and isinstance(curves, TableCurves | MixedSteps):
-                for rows in caps.blocks(len(weights), draws * (cost + row_cost)):
-                    yield curves.take(rows), weights[rows]
-            else:
-                yield curves, weights
+            for estimates, share in over_errors(self.estimates, self.errors):
+                curves, weights = self.family.curves(estimates, self.x[block]), share * self.weights[block]
+                if shares_tables and isinstance(curves, TableCurves | MixedSteps):
+                    for rows in caps.blocks(len(weights), draws * (cost + row_cost)):
+                        yield curves.take(rows), weights[rows]
+                else:
+                    yield curves, weights
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         def both(curves: Curves) -> np.ndarray:

@@ -17,6 +17,7 @@ from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.parts import Parts
+from jaxsurv.questions.groups import over_fitted_effects
 
 _MOST_DRAWS = 200  # of a posterior, for a quantity that is worked out for every row
 
@@ -101,7 +102,14 @@ def residuals(parts: Parts, kind: str) -> pd.Series:
 
 
 def _expected_events(parts: Parts, sample: Sample) -> np.ndarray:
-    """The cumulative hazard that a unit of each distinct row has met; within an interval, its mean."""
+    """The cumulative hazard that a unit of each distinct row has met; within an interval or a group, its mean."""
+    total = np.zeros(len(sample.x))
+    for at_node, share in over_fitted_effects(parts, sample.x):
+        total += share * np.where(share > 0, _hazard_met(at_node, sample), 0)
+    return total
+
+
+def _hazard_met(parts: Parts, sample: Sample) -> np.ndarray:
     low, high = hazard_spans(parts, sample)
     with np.errstate(all="ignore"):
         width = high - low

@@ -12,6 +12,7 @@ from jaxsurv.errors import DataError, first_few, suggest, unheard, warn
 from jaxsurv.fit.terms import coefficient_matrix
 from jaxsurv.fit.variance import inverse
 from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.design import Design
 from jaxsurv.formula.evaluation import columns_in
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
@@ -39,8 +40,8 @@ def term_table(parts: Parts, regression: FittedModel, named: Coefficients, level
     shares = covariance @ optimum.information[:size, :size]
     main, slopes = layout.columns[layout.names[0]], layout.slopes(layout.names[0])
     kept, coefficients = scaling.kept[main], coefficient_matrix(scaling, layout)
-    to_user = scaling.matrix[kept, main]
-    by_column = pd.Series(np.diag(to_user @ shares[slopes, slopes] @ np.linalg.inv(to_user)), kept)
+    to_parts = _to_components(design, kept) @ scaling.matrix[kept, main]
+    by_column = pd.Series(np.diag(to_parts @ shares[slopes, slopes] @ np.linalg.inv(to_parts)), kept)
     wald = named.term_p_values()
     likelihood = parts.rows.likelihood if parts.rows else None
 
@@ -69,6 +70,16 @@ def term_table(parts: Parts, regression: FittedModel, named: Coefficients, level
         table = pd.concat([table, random_term_rows(regression, level)]).astype(float)
         table.index = pd.Index(table.index, object, name="term")
     return table
+
+
+def _to_components(design: Design, kept: np.ndarray) -> np.ndarray:
+    """Maps the coefficients of the `kept` columns to as many numbers, which no origin moves from term to term."""
+    matrix = np.eye(len(kept))
+    for term, components in design.components.items():
+        own = np.isin(kept, design.terms.get(term, []))
+        if 0 < own.sum() == len(components) == len(design.terms[term]):
+            matrix[own] = components[:, kept]
+    return matrix if np.linalg.slogdet(matrix)[0] else np.eye(len(kept))
 
 
 def regression_of(parts: Parts, what: str) -> FittedModel:
@@ -172,9 +183,11 @@ def effect(parts: Parts, column: str, values: Any, versus: Any, newdata: Any, le
             "Pass time= for the ratio at one age."
         )
     x = covariates.encode(pd.concat([compared.rows, compared.reference], ignore_index=True))
-    change = x[:-1] - x[-1]
+    change = x - x[-1]
+    matrix, offset = regression.with_known_effects(change @ coefficient_matrix(scaling, layout), x)
+    offset = offset + covariates.offset(change)
     with np.errstate(over="ignore"):
-        ratios = np.exp(parts.linear(change @ coefficient_matrix(scaling, layout), covariates.offset(change), level))
+        ratios = np.exp(parts.linear(matrix[:-1] - matrix[-1], offset[:-1] - offset[-1], level))
     return pd.DataFrame(ratios.T, compared.labels, LIMITS)
 
 

@@ -1,10 +1,15 @@
 """What the random terms show: their variances, their tests, and the effects of their groups."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from jaxsurv import caps
+from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.model import FittedModel
+from jaxsurv.curves.populations import over_errors
 from jaxsurv.errors import DataError, first_few
 from jaxsurv.limits.bands import normal_critical
 from jaxsurv.parts import Parts
@@ -53,6 +58,41 @@ def random_term_rows(regression: FittedModel, level: float) -> pd.DataFrame:
 def require_random_terms(regression: FittedModel) -> None:
     if not regression.covariates.groups:
         raise DataError("The formula has no frailty() or (1 | group), so there are no random effects.")
+
+
+def known_groups_errors(parts: Parts) -> np.ndarray | None:
+    """The `errors` for `over_errors`. There are none without random effects, and a posterior's draws hold them."""
+    regression, latent = parts.regression, parts.family.latent
+    if len(parts.estimates) > 1:
+        return None
+    if regression is None or parts.family.cause is not None or not regression.covariates.groups:
+        return None if latent is None else latent[None]
+    finest, size = regression.optimum.model.effects[-1], parts.estimates.shape[1]
+    if not finest.own_errors:
+        return None
+    own = finest.each_error()
+    errors = np.zeros((len(own), size))
+    entries = np.arange(size)[parts.entries][: len(regression.optimum.estimate)]
+    errors[:, entries[-finest.own_errors :]] = own
+    return errors
+
+
+def over_fitted_effects(parts: Parts, x: np.ndarray) -> Iterator[tuple[Parts, np.ndarray | float]]:
+    """The fit with its groups' effects at each node of their posteriors, and the node's weight for fitted rows `x`.
+
+    Under the likelihood's own quadrature, the events that those rows expect add up as the score equations say.
+    """
+    likelihood, errors = parts.rows.likelihood if parts.rows else None, known_groups_errors(parts)
+    if errors is None or likelihood is None or not isinstance(likelihood.optimum.model, Regression):
+        yield from ((replace(parts, estimates=at), share) for at, share in over_errors(parts.estimates, errors))
+        return
+    model, covariates = likelihood.optimum.model, likelihood.sample.covariates
+    *coarse, finest = model.effects or ()
+    group = covariates.group(x)[:, -1]
+    for effects, weights in zip(*likelihood.solver().posterior(model, likelihood.solved), strict=True):
+        at_node = replace(model, effects=(*coarse, finest._replace(mean=effects, spread=None)))
+        fitted = FittedModel(covariates, likelihood.optimum._replace(model=at_node))
+        yield replace(parts, family=replace(parts.family, curves=fitted.curves)), weights[group]
 
 
 def group_effects(parts: Parts, regression: FittedModel, column: str | None, level: float) -> pd.DataFrame:

@@ -134,6 +134,7 @@ def _predictor(parts: Parts, x: np.ndarray, name: str) -> tuple[np.ndarray, np.n
     matrix, offset = np.zeros((len(x), layout.size)), np.zeros(len(x))
     matrix[:, layout.params[name]] = np.column_stack([np.ones(len(x)), scaling.apply(x).x[:, layout.columns[name]]])
     if name == "location":
+        matrix, offset = parts.regression.with_known_effects(matrix, x)
         offset += np.log(scaling.unit) + parts.regression.covariates.offset(x - scaling.centre)
     return matrix, offset
 
@@ -149,8 +150,9 @@ def _gompertz_limits(parts: Parts, name: str, level: float, block: Query) -> np.
     (shape, _), (location, offset) = (_predictor(parts, block.x, each) for each in ("shape", "location"))
 
     def values(estimates: np.ndarray) -> np.ndarray:
-        params = estimates[:, parts.entries][:, : shape.shape[1]]
-        growth, log_unit = (params @ shape.T)[..., None], (params @ location.T + offset)[..., None]
+        params = estimates[:, parts.entries]
+        growth = (params[:, : shape.shape[1]] @ shape.T)[..., None]
+        log_unit = (params[:, : location.shape[1]] @ location.T + offset)[..., None]
         return growth * np.exp(-log_unit) if name == "shape" else log_expit(-growth) - log_unit
 
     return parts.uncertainty.limits(Target(values, is_positive=False), level, False)

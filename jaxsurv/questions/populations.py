@@ -16,6 +16,7 @@ from jaxsurv.errors import DataError, name_rows, warn
 from jaxsurv.formula.design import Design
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.parts import Parts
+from jaxsurv.questions.groups import known_groups_errors
 from jaxsurv.tables.columns import sole_positions
 from jaxsurv.tables.frames import (
     as_series,
@@ -226,6 +227,8 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
     inner, family = parts.study.covariates, parts.family
     settings = Settings([Design("1")], {}, False, settable=[*inner.columns, *inner.optional_columns])
 
+    errors = known_groups_errors(parts) if set(inner.optional_columns) & set(population) else None
+
     @lru_cache(maxsize=16)
     def units(number: int) -> tuple[np.ndarray, np.ndarray]:
         """The population's distinct encoded rows under a setting, and the weight of each."""
@@ -252,7 +255,8 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
 
     def curves(estimates: np.ndarray, x: np.ndarray) -> PopulationCurves:
         numbers = x[:, 0].astype(int).tolist()
-        return PopulationCurves([Population(family, estimates, *units(at), partial(classes, at)) for at in numbers])
+        each = [Population(family, estimates, *units(at), partial(classes, at), errors) for at in numbers]
+        return PopulationCurves(each)
 
     def review(query: Query, values: np.ndarray) -> np.ndarray:
         """The fit's own review, as if each population were its most common unit."""

@@ -73,6 +73,16 @@ class GroupEffects(NamedTuple):
             own = np.r_[OWN_ERRORS**0.5, np.full(OWN_ERRORS - 1, 1e-300)]
         return np.r_[np.zeros(size - len(own)), own]
 
+    def each_error(self) -> np.ndarray:
+        """A few changes of the own errors. In standard normal multiples they give each group its own covariance.
+
+        As in `one_error`, they leave out none of those errors.
+        """
+        if self.mean.size <= OWN_ERRORS:
+            return np.tile(np.eye(self.width), len(self.mean))
+        count = 1 << (self.width - 1).bit_length()  # the period of the patterns in use
+        return np.maximum(np.eye(count, OWN_ERRORS) * (OWN_ERRORS / count) ** 0.5, 1e-300)
+
 
 _PATTERNS = hadamard(OWN_ERRORS) / OWN_ERRORS**0.5  # they keep the errors of one group's effects uncorrelated
 

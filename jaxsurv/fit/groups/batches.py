@@ -18,8 +18,9 @@ from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.quadrature import (
     standard_nodes,
 )
-from jaxsurv.fit.groups.columns import GroupedColumns
+from jaxsurv.fit.groups.columns import GroupedColumns, require_spare_rows
 from jaxsurv.fit.groups.solver import GroupSolver
+from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.devices import accelerator, to_device
 
 _BATCH, _DEVICE_BATCH = 30_000, 1 << 22  # rows times nodes, in whole groups
@@ -33,6 +34,8 @@ class RegressionGroups(GroupSolver[Regression]):
         return to_device(self.data) if self._is_for_device else self.data
 
     def _prepare_groups(self, model: Regression, finest: GroupedColumns) -> list[Batch]:
+        if model.layout.baseline:
+            require_spare_rows(self.problem, finest)
         self._is_for_device = bool(self.problem.is_large and not model.kernel.is_quicker_on_host and accelerator())
         stratum = np.zeros(finest.groups)
         stratum[finest.group] = self.rows.strata
@@ -63,6 +66,17 @@ class RegressionGroups(GroupSolver[Regression]):
         self, model: Regression, params: np.ndarray, settings: Settings, guess: Array
     ) -> tuple[Integral, float]:
         return self.on_rows(regression_integral, Regression(model.kernel, model.layout), params, settings), 0.0
+
+    @on_host()
+    def posterior(self, model: Regression, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The finest effects at their nodes, shape (nodes, groups, width), and each node's probability in its group."""
+        self.derivatives(model, params)
+        settings = self._settings(np.r_[params, self.nuisance], self.nodes, 0)
+        effects = np.moveaxis(self.nodes.place()[0], 0, -1)
+        weights = np.zeros(effects.shape[:2])
+        for batch in self.data:
+            weights[:, batch.groups] = batch_posterior(batch, model, params, settings).weights
+        return effects, weights
 
     def _row_scores(self, model: Regression, params: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
         weights, split = self.problem.sample.weights, model.layout.coefficients.stop

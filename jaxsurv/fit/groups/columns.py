@@ -15,6 +15,7 @@ from jaxsurv.formula.groups import RandomTerm
 from jaxsurv.runtime.compiling import on_host
 
 _REDUNDANT = 1e-10  # the share of a column's mean square that must be its own
+_SPARE_ROWS = 0.05  # for each event, the fewest rows past the number of their group's effects
 _MOST_COARSE = 2500  # effects of all terms but the finest, whose covariance is dense
 _MOST_COUPLED = 50_000_000  # the finest term's effects, times all else that is estimated
 
@@ -110,6 +111,19 @@ def require_room(terms: list[RandomTerm], columns: list[GroupedColumns], paramet
         raise DataError(
             f"The {columns[-1].size:,} effects of {terms[-1].name} are too many beside {parameters + coarse:,} other "
             "parameters. Use fewer terms, strata or groups."
+        )
+
+
+def require_spare_rows(problem: Problem, finest: GroupedColumns) -> None:
+    """Refuse a term that gives nearly every row an effect of its own, which a baseline of any shape can mimic."""
+    sizes = np.bincount(finest.group, problem.sample.counts, finest.groups)
+    if (sizes - finest.width).clip(0).sum() < _SPARE_ROWS * problem.sample.counts @ problem.sample.failed:
+        term = problem.sample.covariates.groups[-1]
+        remedy = f"Write (1 | {term.grouping.name})" if finest.width > 1 else "Remove the term"
+        raise DataError(
+            f"{term.name} has {finest.size:,} effects for {sizes.sum():,.0f} rows. With about one to a row, their "
+            f"spread cannot be told from the shape of the lifetimes. {remedy}, or use "
+            "parametric_aft, whose family fixes that shape."
         )
 
 
