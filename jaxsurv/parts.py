@@ -87,6 +87,7 @@ class Parts:
         sampling: How to sample the likelihood.
         unidentified: Gives the range of survival that interval-censored data leave open, shape (2, rows, times).
         plots: The estimator's own plots by name, each a function of the estimates and the axes.
+        refused: For each of a result's methods that has no meaning here, the message that says so.
         warned: The warnings that its answers have given, which later ones do not repeat.
     """
 
@@ -103,6 +104,7 @@ class Parts:
     sampling: Sampling = Sampling()
     unidentified: Callable[[Query], np.ndarray] | None = None
     plots: dict[str, Callable[[np.ndarray, "Axes | None"], "Axes | list[Axes]"]] = field(default_factory=dict)
+    refused: dict[str, str] = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
 
     @property
@@ -121,6 +123,12 @@ class Parts:
         while isinstance(uncertainty, Refinement):
             uncertainty = uncertainty.general
         return uncertainty
+
+    def for_question(self, name: str) -> "Parts":
+        """These parts, unless the question is `refused`."""
+        if name in self.refused:
+            raise DataError(self.refused[name])
+        return self
 
     def query(
         self, what: str, points: ArrayLike, newdata: Any, given: Any, least: float = 0, discount: float = 0.0

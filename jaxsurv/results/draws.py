@@ -18,14 +18,18 @@ from jaxsurv.limits.general import Percentiles, generator
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.populations import averaged, read_population
 from jaxsurv.results.predictor import Predictor, R
+from jaxsurv.results.state import State
 from jaxsurv.results.summary import Summary, format_number, summarize
 from jaxsurv.saving.schema import saved_as
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from jaxsurv.bayes.priors import Priors
 
 _DRAWS, _MOST_ROUNDS = 1000, 4  # by default the chains go on by this many draws while they are too short
 TARGETS = (0.9, 0.96, 0.99)  # by default the chains start again at the next acceptance rate while they diverge
+NO_AVERAGE = "A transition's hazard is that of the units in its state, so it has no average. Average a state."
 
 
 @runtime_checkable
@@ -38,6 +42,59 @@ class _Competing(Protocol):
     def cause(self, name: Any) -> Predictor: ...
 
 
+class NoStatesError(DataError, AttributeError):
+    """It is an attribute that is absent, too."""
+
+
+class MadeFromFit(Predictor[R]):
+    """Draws or an average. Those of a `multistate` fit have its states, its transitions and its plots."""
+
+    @property
+    def states(self) -> list[Any]:
+        """The labels of the states, if the fit is from `multistate`."""
+        return self._multistate.states
+
+    @property
+    def transitions(self) -> list[tuple[Any, Any]]:
+        """Each transition's two states, if the fit is from `multistate`."""
+        return self._multistate.transitions
+
+    def state(self, name: Any, *, start: Any = None) -> State:
+        """The `state` of a `multistate` fit, under the same draws or population."""
+        state = self._multistate.state(name, start=start)
+        return replace(state, _curves=_with_fit(self, state.__jaxsurv_curves__()))
+
+    def transition(self, origin: Any, destination: Any) -> Self:
+        """The `transition` of a `multistate` fit, under the same draws."""
+        return _with_fit(self, self._multistate.transition(origin, destination))
+
+    def plot(self, what: str | None = None, ax: "Axes | None" = None, **options: Any) -> Any:
+        """Draw curves with their bands. The plots and their options are those of the fit's `plot`."""
+        draw = getattr(_fit_behind(self), "__jaxsurv_plot__", Predictor.plot)
+        return draw(self, what, ax, **options)
+
+    @property
+    def _multistate(self) -> Any:
+        if not hasattr(fit := _fit_behind(self), "__jaxsurv_states__"):
+            raise NoStatesError("Only a whole multistate fit has states and transitions to choose from.")
+        return fit
+
+
+def _fit_behind(result: Any) -> Any:
+    """Draws from elsewhere have none."""
+    if not isinstance(result, MadeFromFit):
+        return result
+    return _fit_behind(getattr(result.__jaxsurv_record__(), "source", None))
+
+
+def _with_fit(result: Any, fit: Predictor) -> Any:
+    """The same draws or average, of a part of the fit behind them."""
+    if not isinstance(result, MadeFromFit):
+        return fit
+    record = result.__jaxsurv_record__()
+    return type(result)(record._replace(source=_with_fit(record.source, fit)))
+
+
 class AverageRecord(NamedTuple):
     source: Predictor  # the fit or the draws
     population: pd.DataFrame  # its covariates
@@ -45,12 +102,16 @@ class AverageRecord(NamedTuple):
 
 
 @saved_as("average", AverageRecord)
-class Average(Predictor[AverageRecord]):
+class Average(MadeFromFit[AverageRecord]):
     """What `average` returns. Without `newdata` it predicts for the population as it is."""
 
     def average(self, data: Any, weights: ArrayLike | None = None) -> NoReturn:
         """Refused: an average cannot be averaged again."""
         raise DataError("This is an average already. Call average on the fit.")
+
+    def transition(self, origin: Any, destination: Any) -> NoReturn:
+        """Refused: who is at risk of a transition differs from the population."""
+        raise DataError(NO_AVERAGE)
 
     def per_draw(
         self, what: str, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None, discount: float = 0.0
@@ -75,11 +136,12 @@ class Average(Predictor[AverageRecord]):
         return Summary(self._parts.family.title, facts, table, ["The limits take the population as given."])
 
     def _assemble(self) -> Parts:
-        return averaged(parts_of(self._record.source), self._record.population, self._record.weights)
+        parts = parts_of(self._record.source)
+        return replace(averaged(parts, self._record.population, self._record.weights), refused=parts.refused)
 
 
 def average(source: Predictor, data: Any, weights: ArrayLike | None) -> Average:
-    return Average(AverageRecord(source, *read_population(parts_of(source), data, weights)))
+    return Average(AverageRecord(source, *read_population(parts_of(source).for_question("average"), data, weights)))
 
 
 class ExcessRecord(NamedTuple):
@@ -138,7 +200,7 @@ def excess(source: Predictor) -> Excess:
     return Excess(ExcessRecord(source))
 
 
-class Draws(Predictor[R]):
+class Draws(MadeFromFit[R]):
     """Many versions of one fit. Bands are percentiles over them, and `len` counts them."""
 
     @property
@@ -177,11 +239,9 @@ class Draws(Predictor[R]):
 
     def cause(self, name: Any) -> Self:
         """The same draws for one cause, if they are those of a `competing_risks` fit."""
-        record: Any = self._record
-        source = getattr(record, "source", None)  # draws from elsewhere have no fit behind them
-        if not isinstance(source, _Competing):
+        if not isinstance(fit := _fit_behind(self), _Competing):
             raise DataError("Only the draws of a whole competing_risks fit have causes to choose from.")
-        return type(self)(record._replace(source=source.cause(name)))
+        return _with_fit(self, fit.cause(name))
 
     def __len__(self) -> int:
         return len(self._draws)

@@ -87,7 +87,8 @@ class Fit(Predictor[R]):
             given: A landmark, as for `performance`. The refits still use all ages.
             level: The confidence level.
         """
-        return cross_validate(self._parts, times, deal([self._parts], folds, seed)[0], level, given)
+        parts = self._parts.for_question("cross_validate")
+        return cross_validate(parts, times, deal([parts], folds, seed)[0], level, given)
 
     def to_jax(self) -> JaxModel:
         """A likelihood fit as pure JAX functions of its parameters, for `grad`, `vmap` and `jit`."""

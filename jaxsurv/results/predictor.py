@@ -192,7 +192,7 @@ class Predictor(ABC, Generic[R]):
                 cumulative hazard, and "deviance" a more symmetric form of the martingale residual. For a
                 lifetime in an interval, the cumulative hazard is its mean given the interval.
         """
-        return residuals(self._parts, kind)
+        return residuals(self._parts.for_question("residuals"), kind)
 
     def score(
         self,
@@ -217,7 +217,7 @@ class Predictor(ABC, Generic[R]):
             The total `log_likelihood` if the model has one, Harrell's `concordance`, `brier_<time>`, and for several
             times `integrated_brier`, its mean from the first to the last.
         """
-        return score(self._parts, response, data, times, weights, given)
+        return score(self._parts.for_question("score"), response, data, times, weights, given)
 
     def performance(
         self,
@@ -241,14 +241,15 @@ class Predictor(ABC, Generic[R]):
             `log_likelihood` if the model has one. A warning names those that intervals, spells or right truncation
             leave undefined.
         """
-        return performance(self._parts, response, data, times, weights, censored, level, given)
+        parts = self._parts.for_question("performance")
+        return performance(parts, response, data, times, weights, censored, level, given)
 
     def at_risk(self, times: ArrayLike, newdata: Any = None) -> np.ndarray:
         """The units that had entered before each time, and are known to have lasted until it.
 
         `newdata` picks groups. Without it there is a row for each group, or a vector if there is only one.
         """
-        return at_risk(self._parts, times, newdata)
+        return at_risk(self._parts.for_question("at_risk"), times, newdata)
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """The factor by which one more unit of each covariate multiplies the hazard, with `lower` and `upper`.
@@ -360,7 +361,19 @@ class Predictor(ABC, Generic[R]):
             level: The level of the prediction interval, which carries both chance and the fit's uncertainty.
             seed: Seeds the simulation behind the interval.
         """
-        return forecast(self._parts, horizons, newdata, given, weights, level, seed, replace, by, repair, until)
+        return forecast(
+            self._parts.for_question("forecast"),
+            horizons,
+            newdata,
+            given,
+            weights,
+            level,
+            seed,
+            replace,
+            by,
+            repair,
+            until,
+        )
 
     def replacement_age(
         self,
@@ -394,7 +407,7 @@ class Predictor(ABC, Generic[R]):
             `cost_rate`; and the `saving`, as a share of the cost of running to failure.
         """
         costs = Costs.read(planned_cost, failure_cost)
-        best = replacement_age(self._parts, newdata, costs, level, seed)
+        best = replacement_age(self._parts.for_question("replacement_age"), newdata, costs, level, seed)
         if ax is not None:
             cost_plot(self._parts, best, newdata, costs, level, seed, ax)
         return best
@@ -413,8 +426,8 @@ class Predictor(ABC, Generic[R]):
 
         An infinite age means running to failure. The other arguments are those of `replacement_age`.
         """
-        costs = Costs.read(planned_cost, failure_cost)
-        rate, lower, upper = replacement_cost(self._parts, ages, newdata, costs, level, seed)
+        parts, costs = self._parts.for_question("replacement_cost"), Costs.read(planned_cost, failure_cost)
+        rate, lower, upper = replacement_cost(parts, ages, newdata, costs, level, seed)
         return rate, lower, upper
 
     def plot(

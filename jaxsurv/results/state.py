@@ -82,6 +82,9 @@ class State:
         parts = parts_of(self._curves)
         return parts.predict(parts.query(_quantity(what), points, newdata, given, discount=discount))
 
+    def __jaxsurv_curves__(self) -> Predictor:
+        return self._curves
+
     def __jaxsurv_chart__(self, **options: Any) -> Chart:
         return replace(_chart(parts_of(self._curves), "survival", options), what="occupancy")
 

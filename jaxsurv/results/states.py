@@ -1,9 +1,9 @@
-"""What `multistate` returns, its draws and its average over a population."""
+"""What `multistate` returns, and each of its transitions."""
 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -20,16 +20,7 @@ from jaxsurv.limits.steps import AtRisk
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.plotting.states import plot_prevalence
 from jaxsurv.questions.prevalence import prevalence
-from jaxsurv.results.draws import (
-    Average,
-    AverageRecord,
-    Bootstrap,
-    BootstrapRecord,
-    Posterior,
-    PosteriorRecord,
-    average,
-    sample,
-)
+from jaxsurv.results.draws import NO_AVERAGE, MadeFromFit, Posterior, sample
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.jax_model import JaxModel
 from jaxsurv.results.predictor import Predictor, R
@@ -39,6 +30,13 @@ from jaxsurv.saving.schema import saved_as
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_OF_LIFETIMES = "residuals score performance cross_validate at_risk forecast replacement_age replacement_cost"
+REFUSED = {
+    name: f"{name} is for fits of one lifetime, and a row here is a visit. state(name) gives the occupancy of a "
+    "state, and plot('prevalence') checks the fit."
+    for name in _OF_LIFETIMES.split()
+}
 
 
 class StateParts(NamedTuple):
@@ -50,37 +48,12 @@ class StateParts(NamedTuple):
     of_move: Callable[[int], Parts]
 
 
-def _refused(name: str) -> Callable[..., NoReturn]:
-    def refuse(self: object, *arguments: object, **options: object) -> NoReturn:
-        raise DataError(
-            f"{name} is for fits of one lifetime, and a row here is a visit. state(name) gives the occupancy of a "
-            "state, and plot('prevalence') checks the fit."
-        )
+class MultistateFit(Fit[R]):
+    """A fit of several states. Its own curves are those of being in no absorbing state.
 
-    return refuse
-
-
-class _OfStates(Predictor[R]):
-    """Refuses the questions that would read a row as a lifetime."""
-
-    residuals, score, performance = map(_refused, ("residuals", "score", "performance"))
-    cross_validate, at_risk, forecast = map(_refused, ("cross_validate", "at_risk", "forecast"))
-    replacement_age, replacement_cost = map(_refused, ("replacement_age", "replacement_cost"))
-
-
-class _AllStates(_OfStates[R]):
-    """A fit of several states, or what is made from one. Its own curves are those of being in no absorbing state.
-
-    They are for a unit that is in the first state at age 0, or at the age `given`.
+    They are for a unit that is in the first state at age 0, or at the age `given`. Its `bootstrap`, `sample` and
+    `average` have `state` too.
     """
-
-    @property
-    @abstractmethod
-    def _diagram(self) -> Diagram: ...
-
-    @abstractmethod
-    def __jaxsurv_part__(self, pick: Callable[["MultistateFit"], Predictor]) -> Predictor:
-        """A part of the fit, with the same draws or population as this has."""
 
     @property
     def states(self) -> list[Any]:
@@ -96,45 +69,21 @@ class _AllStates(_OfStates[R]):
         """One of the `states`, for a unit that starts in the state `start`: by default the first of `transitions`."""
         diagram = self._diagram
         state, first = diagram.state(name), 0 if start is None else diagram.state(start)
-        curves = self.__jaxsurv_part__(lambda fit: _Occupancy(_OccupancyRecord(fit, state, first)))
+        curves = _Occupancy(_OccupancyRecord(self, state, first))
         return State(curves, diagram.states[state], diagram.states[first])
 
-    def transition(self, origin: Any, destination: Any) -> Any:
+    def transition(self, origin: Any, destination: Any) -> "Transition":
         """One of the `transitions`, with its hazard among the units in the state `origin`, and its coefficients."""
-        position = self._diagram.move((origin, destination))
-        return self.__jaxsurv_part__(lambda fit: Transition(TransitionRecord(fit, position)))
+        return Transition(TransitionRecord(self, self._diagram.move((origin, destination))))
 
-    def average(self, data: Any, weights: ArrayLike | None = None) -> "MultistateAverage":
-        """The curves of a population with these covariates, whose `state(name)` gives one of its states."""
-        return MultistateAverage(average(self, data, weights).__jaxsurv_record__())
-
-    def plot(self, what: str = "stacked", ax: "Axes | None" = None, **options: Any) -> Any:  # type: ignore[override]
-        """Draw the states "stacked" in a panel for each row, or the "occupancy" of each with its band.
+    def plot(self, what: str | None = None, ax: "Axes | None" = None, **options: Any) -> Any:
+        """Draw the states "stacked" in a panel for each row, which is the default, or the "occupancy" of each.
 
         These take `start`, `newdata`, `times`, `given` and `level`. "prevalence" checks the fit: it draws the shares
         that were seen in each state against those expected. "survival", "hazard" and the like are of reaching an
         absorbing state, and "forest" draws the coefficients.
         """
-        require_choice("what", what, ("stacked", "occupancy", "prevalence", "forest", "incidence", *CURVES))
-        if what in ("stacked", "occupancy"):
-            start = options.pop("start", None)
-            return plot_states([self.state(name, start=start) for name in self.states], what, ax, **options)
-        if what == "prevalence":
-            if options:
-                raise DataError(
-                    f"The 'prevalence' plot is of the rows that were fitted, and takes no {next(iter(options))}."
-                )
-            return self._plot_prevalence(ax)
-        return (
-            super().plot(what, ax, **options) if what == "forest" else plot_of_curves(self._parts, what, ax, **options)
-        )
-
-    def _plot_prevalence(self, ax: "Axes | None") -> Any:
-        raise DataError("The 'prevalence' plot checks the fit, so ask the fit itself.")
-
-
-class MultistateFit(_AllStates[R], Fit[R]):  # type: ignore[misc]  # the refusals take any arguments
-    """A fit of several states. Its own predictions are of being in no absorbing state, from the first state."""
+        return self.__jaxsurv_plot__(self, what, ax, **options)
 
     @property
     def n(self) -> float:
@@ -144,19 +93,19 @@ class MultistateFit(_AllStates[R], Fit[R]):  # type: ignore[misc]  # the refusal
         count = float(rows.weights[np.diff(rows.subjects, prepend=-1) != 0].sum())
         return round(count) if abs(count - round(count)) <= 1e-9 * count else count
 
-    def bootstrap(self, draws: int = 1000, **options: Any) -> "MultistateBootstrap":  # type: ignore[override]
-        """Refit under random weights of the subjects. The arguments are those of any fit's `bootstrap`."""
-        return MultistateBootstrap(super().bootstrap(draws, **options).__jaxsurv_record__())
-
-    def sample(self, draws: int | None = None, **options: Any) -> "MultistatePosterior":
+    def sample(self, draws: int | None = None, **options: Any) -> Posterior:
         """Draw from the posterior. The arguments are those of a likelihood fit's, and hold for each transition."""
         if self._parts.likelihood is None:
             raise DataError(f"The {self._parts.family.title} estimate has no likelihood to sample. Use bootstrap().")
-        return MultistatePosterior(sample(self, draws, **options).__jaxsurv_record__())
+        return sample(self, draws, **options)
 
     def to_jax(self) -> "MultistateJaxModel":
         """A likelihood fit as pure JAX functions of its parameters, for `grad`, `vmap` and `jit`."""
         return MultistateJaxModel(self._parts)
+
+    @property
+    @abstractmethod
+    def _diagram(self) -> Diagram: ...
 
     @abstractmethod
     def _family(self, start: int, counted: np.ndarray) -> CurveFamily:
@@ -170,8 +119,24 @@ class MultistateFit(_AllStates[R], Fit[R]):  # type: ignore[misc]  # the refusal
     def _of_move(self, position: int) -> Parts:
         """The parts of one transition's own hazard."""
 
-    def __jaxsurv_part__(self, pick: Callable[["MultistateFit"], Predictor]) -> Predictor:
-        return pick(self)
+    def __jaxsurv_plot__(
+        self, result: "MultistateFit | MadeFromFit", what: str | None, ax: "Axes | None", **options: Any
+    ) -> Any:
+        """The plot of this fit, or of a `result` that is made from it."""
+        what, parts = what or "stacked", parts_of(result)
+        require_choice("what", what, ("stacked", "occupancy", "prevalence", "forest", "incidence", *CURVES))
+        if what in ("stacked", "occupancy"):
+            start = options.pop("start", None)
+            return plot_states([result.state(name, start=start) for name in self.states], what, ax, **options)
+        if what == "forest":
+            return Predictor.plot(result, what, ax, **options)
+        if what != "prevalence":
+            return plot_of_curves(parts, what, ax, **options)
+        if result is not self:
+            raise DataError("The 'prevalence' plot checks the fit, so ask the fit itself.")
+        if options:
+            raise DataError(f"The 'prevalence' plot is of the fitted rows, and takes no {next(iter(options))}.")
+        return plot_prevalence(prevalence(parts, self._diagram), parts.study.time_name, ax)
 
     def __jaxsurv_states__(self) -> StateParts:
         return StateParts(self._diagram, self._family, self._at_risk, self._of_move)
@@ -180,10 +145,6 @@ class MultistateFit(_AllStates[R], Fit[R]):  # type: ignore[misc]  # the refusal
         if query.what in ("hazard", "density") and np.nan_to_num(query.given).any():
             raise DataError(f"The {query.what} of the whole is from age 0, and takes no given. Ask transition(a, b).")
         return values
-
-    def _plot_prevalence(self, ax: "Axes | None") -> Any:
-        parts = self._parts
-        return plot_prevalence(prevalence(parts, self._diagram), parts.study.time_name, ax)
 
     def _summary(self, facts: dict[str, str], table: pd.DataFrame | None, notes: list[str]) -> Summary:
         """Without a table of coefficients, there is one of the occupancies."""
@@ -214,59 +175,13 @@ class MultistateFit(_AllStates[R], Fit[R]):  # type: ignore[misc]  # the refusal
         return pd.DataFrame(columns, [f"{group}age {age:.4g}" for group in groups for age in ages])
 
 
-class _MadeFromFit(_AllStates[R]):
-    """Its record's `source` is the fit, or what is made from it."""
-
-    _record: Any
-    _plain: type[Predictor]  # the class of the same for one lifetime
-
-    @property
-    def _diagram(self) -> Diagram:
-        return self.__jaxsurv_states__().diagram
-
-    def __jaxsurv_states__(self) -> StateParts:
-        return self._record.source.__jaxsurv_states__()
-
-    def __jaxsurv_part__(self, pick: Callable[[MultistateFit], Predictor]) -> Predictor:
-        return self._plain(self._record._replace(source=self._record.source.__jaxsurv_part__(pick)))
-
-
-@saved_as("multistate_bootstrap", BootstrapRecord)
-class MultistateBootstrap(_MadeFromFit, Bootstrap):  # type: ignore[misc]
-    """Bootstrap replicates of a fit of several states, with its `state` and `transition`."""
-
-    _plain = Bootstrap
-
-
-@saved_as("multistate_posterior", PosteriorRecord)
-class MultistatePosterior(_MadeFromFit, Posterior):  # type: ignore[misc]
-    """Posterior draws of a fit of several states, with its `state` and `transition`."""
-
-    _plain = Posterior
-
-
-@saved_as("multistate_average", AverageRecord)
-class MultistateAverage(_MadeFromFit, Average):  # type: ignore[misc]
-    """The average of a fit of several states over a population, with its `state`."""
-
-    _plain = Average
-    average = Average.average
-
-    def transition(self, origin: Any, destination: Any) -> NoReturn:
-        """Refused: who is at risk of a transition differs from the population."""
-        raise DataError(_NO_AVERAGE)
-
-
-_NO_AVERAGE = "A transition's hazard is that of the units in its state, so it has no average. Average a state."
-
-
 class _OccupancyRecord(NamedTuple):
     source: MultistateFit
     state: int
     start: int
 
 
-class _Occupancy(_OfStates[_OccupancyRecord], Fit[_OccupancyRecord]):  # type: ignore[misc]
+class _Occupancy(Fit[_OccupancyRecord]):
     """The curves behind a `State`."""
 
     def summary(self) -> Summary:
@@ -289,7 +204,7 @@ class TransitionRecord(NamedTuple):
 
 
 @saved_as("transition", TransitionRecord)
-class Transition(_OfStates[TransitionRecord], Fit[TransitionRecord]):  # type: ignore[misc]
+class Transition(Fit[TransitionRecord]):
     """One transition. Its `hazard`, `cumulative_hazard`, `coef`, ratios and terms are among the units in its state.
 
     What becomes of a unit depends on the other transitions too, so that is asked of a state.
@@ -300,15 +215,17 @@ class Transition(_OfStates[TransitionRecord], Fit[TransitionRecord]):  # type: i
         table = parts.coefficients.table() if parts.coefficients else pd.DataFrame()
         return with_terms(parts, summarize(parts, {}, table, robust_notes(parts.sample)))
 
-    def average(self, data: Any, weights: ArrayLike | None = None) -> NoReturn:
-        """Refused: who is at risk of a transition differs from the population."""
-        raise DataError(_NO_AVERAGE)
-
-    def plot(self, what: str | None = None, ax: "Axes | None" = None, **options: Any) -> Any:  # type: ignore[override]
+    def plot(self, what: str | None = None, ax: "Axes | None" = None, **options: Any) -> Any:
         """Draw the "hazard" or the "cumulative_hazard", the "forest" of the coefficients, or the "effects"."""
+        return self.__jaxsurv_plot__(self, what, ax, **options)
+
+    def __jaxsurv_plot__(self, result: Predictor, what: str | None, ax: "Axes | None", **options: Any) -> Any:
+        """The plot of this transition, or of its draws."""
         what = what or ("hazard" if self._parts.family.has_hazard else "cumulative_hazard")
         require_choice("what", what, ("hazard", "cumulative_hazard", "forest", "effects"))
-        return plot_of_curves(self._parts, what, ax, **options) if what in CURVES else super().plot(what, ax, **options)
+        if what in CURVES:
+            return plot_of_curves(parts_of(result), what, ax, **options)
+        return Predictor.plot(result, what, ax, **options)
 
     def __repr__(self) -> str:
         return f"<Transition {self._name}: {self._parts.study.formula}>"
@@ -320,7 +237,7 @@ class Transition(_OfStates[TransitionRecord], Fit[TransitionRecord]):  # type: i
     def _assemble(self) -> Parts:
         parts = self._record.source.__jaxsurv_states__().of_move(self._record.position)
         family = replace(parts.family, title=f"{parts.family.title}: {self._name}", review=_only_hazards)
-        return replace(parts, family=family, likelihood=None)
+        return replace(parts, family=family, likelihood=None, refused=REFUSED | {"average": NO_AVERAGE})
 
 
 def _only_hazards(query: Query, values: np.ndarray) -> np.ndarray:

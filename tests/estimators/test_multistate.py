@@ -274,6 +274,24 @@ def test_questions_about_one_lifetime_are_refused(fit):
             question()
 
 
+def test_draws_and_averages_have_the_fits_states_plots_and_refusals():
+    fit = dated(STATE + "a", DATED)
+    draws = fit.bootstrap(4)
+    population = draws.average(DATED)
+    for result in (draws, population):
+        assert (result.states, result.transitions) == (fit.states, fit.transitions)
+        assert "from ill" in result.plot("occupancy", start="ill", times=[1, 2]).get_title("left")
+        with pytest.raises(js.DataError, match="a row here is a visit"):
+            result.forecast(1)
+    assert_allclose(*(each.state("ill").occupancy(4) for each in (population, fit.average(DATED))))
+    move = draws.transition("well", "ill")
+    assert move.plot(times=[1, 2]).lines
+    for question in (partial(move.average, DATED), partial(population.transition, "well", "ill")):
+        with pytest.raises(js.DataError, match="no average"):
+            question()
+    assert not hasattr(move, "states")
+
+
 def test_an_unknown_cause_makes_no_term_significant():
     rng, n, p_values = np.random.default_rng(5), 400, []
     for _ in range(5):

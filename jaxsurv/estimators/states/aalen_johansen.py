@@ -23,7 +23,7 @@ from jaxsurv.limits.general import Resampled
 from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.steps import AtRisk, RiskSet, step_limits
 from jaxsurv.parts import FittedRows, Parts
-from jaxsurv.results.states import MultistateFit
+from jaxsurv.results.states import REFUSED, MultistateFit
 from jaxsurv.results.summary import Summary
 from jaxsurv.saving.schema import saved_as
 
@@ -174,7 +174,7 @@ class StateStepsFit(MultistateFit[StateStepsRecord]):
         estimate = self._refit(sample.weights[None])[0]
         general = Linearized(estimate, self._jumps, Resampled(sample, estimate, self._refit))
         limits = step_limits(sample, estimate, family, general, self._at_risk(None))
-        return Parts(sample.study, estimate[None], family, limits, FittedRows(sample, self._refit))
+        return Parts(sample.study, estimate[None], family, limits, FittedRows(sample, self._refit), refused=REFUSED)
 
     def _of_move(self, position: int) -> Parts:
         whole = self._parts

@@ -20,7 +20,7 @@ from jaxsurv.fit.variance import cluster_df
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.steps import AtRisk, RiskSet, step_limits
 from jaxsurv.parts import Parts, parts_of
-from jaxsurv.results.states import MultistateFit
+from jaxsurv.results.states import REFUSED, MultistateFit
 from jaxsurv.results.summary import Summary
 from jaxsurv.saving.schema import register_fields, saved_as
 
@@ -109,13 +109,14 @@ class StateHazardsFit(MultistateFit[StateHazardsRecord]):
         if isinstance(models, JoinedCox):
             parts = models.parts(family)
             at_risk = self._at_risk(None)
-            return replace(parts, uncertainty=step_limits(sample, parts.estimates[0], family, parts.general, at_risk))
+            limits = step_limits(sample, parts.estimates[0], family, parts.general, at_risk)
+            return replace(parts, uncertainty=limits, refused=REFUSED)
         parts = models.parts(family, self._for_sampling)
         tail = Tail(parts.sample.x, sample.last, family, parts.estimates[0])
         # Each transition's errors allow for its own few events already, and a rare one should not widen all limits.
         df = min(cluster_df(sample), sum(normal_of(each).df for each in models.joined.each))
         family = replace(family, review=lambda query, values: tail.review_mean(query, self._review(query, values)))
-        return replace(parts, family=family, uncertainty=replace(normal_of(parts), df=df))
+        return replace(parts, family=family, uncertainty=replace(normal_of(parts), df=df), refused=REFUSED)
 
     def _family(self, start: int, counted: np.ndarray) -> CurveFamily:
         models, sample, graph = self._models, self._record.sample, self._diagram.graph
