@@ -133,7 +133,7 @@ class _KernelSmoother:
         is_few = nearness @ self.sample.counts < _FEW_UNITS or np.abs(offsets[nearness.argmax()]).max() > 3
         lean = np.abs(np.average(offsets, axis=0, weights=nearness * self.sample.weights))
         is_end = (offsets >= 0).all(axis=0) | (offsets <= 0).all(axis=0)  # a heap of units there hides the lean
-        return is_few, (lean > np.where(is_end, _EDGE / 2, _EDGE)).any()
+        return is_few, bool((lean > np.where(is_end, _EDGE / 2, _EDGE)).any())
 
     def _list(self, points: np.ndarray) -> str:
         return first_few([self._describe(point) for point in points], 3)
