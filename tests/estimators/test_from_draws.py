@@ -241,3 +241,36 @@ def test_a_function_with_a_table_of_its_own_also_runs_in_single_precision(order)
     assert_allclose(users(1.0, 1.0, jnp.ones(2)), 0.2, 1e-6)
     rates[:] = 0
     assert_allclose(result.cumulative_hazard([1], {"x": [0], "g": ["b"]}), 0.2, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "last",
+    [lambda x: x[2], lambda x: x[-3], lambda x: x[np.array([0, 2])].sum(), jax.jit(lambda x: x[jnp.arange(3)].sum())],
+)
+def test_an_index_past_the_end_is_refused(last):
+    data = {"t": np.arange(1.0, 31), "g": list("abc") * 10}
+
+    def hazard(p, t, x):
+        return jnp.exp(p["a"] + 0.1 * last(x)) * t
+
+    words = r"entry (2|-3) of an array of length 2.*x\[1\] is g\[T.c\]"
+    with pytest.raises(js.DataError, match=words):
+        js.from_draws("Surv(t) ~ g", data, hazard, {"a": np.linspace(-3, -2, 50)})
+    with pytest.raises(js.DataError, match=words):
+        js.custom_model("Surv(t) ~ g", data, hazard, start={"a": -3.0})
+
+
+def test_a_contrast_that_the_model_fixes_has_no_width():
+    data = {"t": np.arange(1.0, 31), "x": np.arange(30) % 2}
+
+    def delayed(p, t, x):
+        return jnp.exp(p[0]) * (jnp.minimum(t, 10) + jnp.maximum(t - 10, 0) * jnp.exp(p[1] * x[-1]))
+
+    draws = np.random.default_rng(0).normal([-3, 0.5], 0.1, (200, 2))
+    for fit in (
+        js.from_draws("Surv(t) ~ x", data, delayed, draws),
+        js.custom_model("Surv(t) ~ x", data, delayed, start=draws[0]),
+    ):
+        early, late = fit.contrast("survival", [5, 20], {"x": [1]}, {"x": [0]}).to_numpy()
+        assert_allclose(early, [0, 0, 0, 1], atol=1e-8)
+        assert late[1] < late[0] < late[2]

@@ -25,6 +25,7 @@ from jaxsurv.estimators.custom.code import (
     probe,
     require_cumulative_hazard,
 )
+from jaxsurv.estimators.custom.indexes import require_indexes_within
 from jaxsurv.estimators.custom.reading import read_draws
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import Scaling
@@ -199,6 +200,7 @@ def from_draws(
     """
     sample = prepare(formula, data, weights, robust=robust, takes=("truncated_at", "repeated events"))
     model, vectors = read_draws(sample, function, draws)
+    require_indexes_within(sample, model)
     some = vectors[:_CLOSELY_CHECKED]
     with blaming("function"):
         require_cumulative_hazard(sample, model, some, "under draw {}".format)

@@ -24,6 +24,7 @@ from jaxsurv.estimators.custom.code import (
     require_same_code,
     wrap_model,
 )
+from jaxsurv.estimators.custom.indexes import require_indexes_within
 from jaxsurv.estimators.custom.maximum import maximize
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import limits_method, too_few_failures, with_profile
@@ -165,7 +166,7 @@ def custom_model(
     if jax.config.values["jax_disable_jit"] and not isinstance(model, Model):
         _call_once(model, layout, vector, sample)
     whole = wrap_model(model, layout, len(sample.design.names) - 1, roughness, roughness is not None)
-
+    require_indexes_within(sample, whole)
     return _fit(sample, whole, vector, penalty, mesh)
 
 
