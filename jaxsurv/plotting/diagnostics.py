@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxsurv.core import FAMILIES
 from jaxsurv.errors import DataError
-from jaxsurv.plotting.style import GREY, Axes, Panels, axes, legend, literal, log_axis, one_or_array, panels, set_title
+from jaxsurv.plotting.overlays import Name, drawn_curves, name_curves
+from jaxsurv.plotting.style import GREY, Axes, Panels, axes, legend, literal, one_or_array, panels
 from jaxsurv.runtime.compiling import in_double
 
 _REFERENCES = {"normal": ("lognormal", "--"), "logistic": ("loglogistic", ":"), "extreme value": ("weibull", "-.")}
@@ -138,30 +139,6 @@ def plot_departure(times: np.ndarray, departure: pd.Series, curves: list[list[np
     return ax
 
 
-def plot_forest(
-    table: pd.DataFrame, curves: dict[str, str], name: str, is_ratio: bool, level: float, ax: Axes | None
-) -> Axes:
-    """`table` has each row's estimate and limits, and `curves` what to say of the terms that have no one ratio."""
-    labels = [textwrap.fill(literal(label), 34) for label in [*table.index, *curves]]
-    height = 0.38 + 0.17 * max(max(label.count("\n") for label in labels) - 1, 0)
-    ax = axes(ax, max(height * len(labels), 0.8) - 3.1)
-    estimate, lower, upper = table.to_numpy().T
-    rows = np.arange(len(table))
-    ax.hlines(rows, lower, upper, color="C0", linewidth=1.8)
-    ax.plot(estimate, rows, "s", color="C0", markersize=6)
-    ax.axvline(1 if is_ratio else 0, color="black", linestyle="--", linewidth=0.8)
-    if is_ratio:
-        log_axis(ax)
-    ax.set_yticks(range(len(labels)), labels)
-    ax.set(xlabel=f"{name}, with {100 * level:g}% limits", ylim=(len(labels) - 0.4, -0.6))
-    ax.tick_params(axis="y", length=0)
-    ax.spines["left"].set_visible(False)
-    texts = ["{:#.3g} ({:#.3g} to {:#.3g})".format(*row).replace(". ", " ").replace(".)", ")") for row in table.values]
-    for row, text in enumerate([*texts, *curves.values()]):
-        ax.annotate(text, (1, row), (8, 0), xycoords=("axes fraction", "data"), textcoords="offset points", va="center")
-    return ax
-
-
 def plot_cox_snell(
     ends: np.ndarray, cumulative: np.ndarray, envelope: np.ndarray | None, level: float | None, ax: Axes | None
 ) -> Axes:
@@ -185,24 +162,36 @@ def plot_calibration(
     curve: np.ndarray | None,
     units: tuple[np.ndarray, np.ndarray],
     level: float | None,
-    words: tuple[str, str],
+    what: str,
+    name: Name,
     ax: Axes | None,
 ) -> Axes:
     """`groups` and `curve` hold the predicted risk, the observed one and its limits; `units` all risks and weights."""
     ax = axes(ax, 1.2)
-    what, title = words
+    count = len(drawn_curves(ax))
+    colour = f"C{count}"
     top = min(1.0, 1.1 * max(np.nanmax(groups), 0 if curve is None else curve[:2].max()))
-    ax.plot([0, top], [0, top], color="black", linestyle="--", linewidth=0.8, label="perfect calibration")
+    if count:
+        top = max(top, ax.get_xlim()[1])
+    else:
+        ax.plot([0, 1], [0, 1], color="black", linestyle="--", linewidth=0.8, label="perfect calibration")
     if curve is not None:
-        ax.plot(*curve[:2], color="C0", linewidth=2, label="smoothed")
+        ax.plot(*curve[:2], color=colour, linewidth=2)
+    bars = np.abs(groups[2:] - groups[1]) if level else None
+    marks = ax.errorbar(groups[0], groups[1], bars, fmt="o", color=colour, markersize=4, linewidth=0.8).lines[0]
+    name_curves(ax, [marks], [what], name)
+    ax.plot([], [], "o", color=GREY, markersize=4, label="groups of units")
+    if curve is not None:
+        ax.plot([], [], color=GREY, linewidth=2, label="smoothed")
         if level:
-            label = f"{100 * level:g}% pointwise band"
-            ax.fill_between(curve[0], curve[2], curve[3], color="C0", alpha=0.15, linewidth=0, label=label)
-    errors = np.abs(groups[2:] - groups[1]) if level else None
-    ax.errorbar(groups[0], groups[1], errors, fmt="o", color=GREY, markersize=4, linewidth=0.8, label="groups of units")
+            ax.fill_between(curve[0], curve[2], curve[3], color=colour, alpha=0.15, linewidth=0)
+            ax.fill_between([], [], color=GREY, alpha=0.2, linewidth=0, label=f"{100 * level:g}% pointwise band")
     counts, edges = np.histogram(units[0], 60, (0, top), weights=units[1])
-    ax.stairs(0.07 * top * (counts / counts.max() - 1), edges, baseline=-0.07 * top, fill=True, color="0.75")
+    ax.stairs(
+        0.065 * counts / counts.max(), edges, fill=True, color=colour, alpha=0.35, transform=ax.get_xaxis_transform()
+    )
+    if count and ax.get_xlabel() != f"Predicted {what}":
+        what = "risk"
     ax.set(xlabel=f"Predicted {what}", ylabel=f"Observed {what}", xlim=(0, top), ylim=(-0.07 * top, top))
-    set_title(ax, title, "")
     legend(ax)
     return ax

@@ -18,6 +18,7 @@ from jaxsurv.questions.held_out import HeldOut, deal, out_of_fold, read_held_out
 from jaxsurv.questions.landmarks import from_landmark, read_landmark
 from jaxsurv.questions.performance import calibration_curve, observed_by_group
 from jaxsurv.questions.pooling import SCALES, pool_limits
+from jaxsurv.results.charts import fit_name
 
 
 def calibration_plot(
@@ -56,9 +57,9 @@ def calibration_plot(
     what = f"risk by {times[0]:.6g}" + (f", given age {each[0].start:.4g}" if each[0].start else "")
     title = f"{first.family.title}, {'cross-validated' if is_fitted_rows else 'on new data'}"
     if len(fits) == 1:
-        return plot_calibration(groups[0], curves[0], units, level, (what, title), ax)
-    words = what, f"{title}, pooled"
-    return plot_calibration(_pool(groups, shown), _pool_curves(curves, shown), units, level, words, ax)
+        return plot_calibration(groups[0], curves[0], units, level, what, fit_name(first, title), ax)
+    name = fit_name(first, f"{title}, pooled")
+    return plot_calibration(_pool(groups, shown), _pool_curves(curves, shown), units, level, what, name, ax)
 
 
 def _weighted_rows(sample: Sample, given: float | None) -> Sample:

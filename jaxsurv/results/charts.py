@@ -18,6 +18,7 @@ from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample, require_rows
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import Chart, Curve
+from jaxsurv.plotting.overlays import Name
 from jaxsurv.plotting.reliability import plot_costs, plot_probability
 from jaxsurv.plotting.style import Axes
 from jaxsurv.questions.checks import has_groups, risk_table, rows_with
@@ -299,3 +300,8 @@ def cost_plot(
     ages = np.linspace(0, max(reach, min(last, 2 * reach)), 121)[1:]
     bands = replacement_cost(parts, ages, newdata, costs, level, seed)
     return plot_costs(ages, bands.reshape(3, len(best), -1), best, last, ax)
+
+
+def fit_name(parts: Parts, title: str) -> Name:
+    """For a plot that assumes no covariates."""
+    return Name(title, family_name(parts) or "", parts.study.formula.partition("~")[2].strip(), "")

@@ -18,8 +18,9 @@ from jaxsurv.formula.syntax import restore_names
 from jaxsurv.limits.bands import normal_critical
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import plot_curves
-from jaxsurv.plotting.diagnostics import plot_cox_snell, plot_forest
+from jaxsurv.plotting.diagnostics import plot_cox_snell
 from jaxsurv.plotting.effects import Panel, Surface, plot_effects, plot_life_stress
+from jaxsurv.plotting.forest import Forest, plot_forest
 from jaxsurv.plotting.reliability import PAPERS
 from jaxsurv.plotting.style import Axes, Panels
 from jaxsurv.questions.checks import hazard_spans
@@ -38,7 +39,7 @@ from jaxsurv.questions.effects import (
 )
 from jaxsurv.questions.hazard_ratios import any_effect, has_only_curves, is_proportional, typical_age
 from jaxsurv.questions.parameters import coefficients_of, family_name, ratios
-from jaxsurv.results.charts import annotated, chart, contrast_chart, label_band, probability_plot
+from jaxsurv.results.charts import annotated, chart, contrast_chart, fit_name, label_band, probability_plot
 from jaxsurv.results.summary import basis_terms, column_label, curve_labels, curve_terms, p_equals, term_labels
 from jaxsurv.runtime.tasks import solve_turnbull
 
@@ -85,7 +86,8 @@ def forest_plot(parts: Parts, answers: Answers, level: float, ax: Axes | None) -
     if not len(table) + len(curves):
         raise DataError("A model without covariates has no forest plot.")
     table = table.rename(index=term_labels(parts.study.covariates, table.index))
-    return plot_forest(table, curves, column_label(named.ratio or "coef"), bool(named.ratio), level, ax)
+    forest = Forest(table, curves, fit_name(parts, parts.family.title))
+    return plot_forest(forest, column_label(named.ratio or "coef"), bool(named.ratio), level, ax)
 
 
 def _plot_check(parts: Parts, level: float | None, ax: Axes | None) -> Axes:

@@ -51,3 +51,22 @@ def test_the_frame_holds_both_fits(what):
     for first, second in ((slow, fast), (fast, slow)):
         ax = second.plot(what, first.plot(what, times=times), times=times)
         assert ax.get_ylim()[1] > 0.95 * max(top for _, top in alone)
+
+
+def test_forests_share_rows_by_name_and_calibrations_are_told_apart():
+    data = js.datasets.load("lung").dropna()
+    fits = [js.cox(f"Surv(time, status) ~ {terms}", data) for terms in ("age + sex", "sex + ecog")]
+    forest = fits[1].plot("forest", ax=fits[0].plot("forest"))
+    names = np.array([label.get_text() for label in forest.get_yticklabels()])
+    for fit, line in zip(fits, forest.lines[:2], strict=True):
+        assert list(names[line.get_ydata().round().astype(int)]) == list(fit.coef.index)
+        np.testing.assert_allclose(line.get_xdata(), np.exp(fit.coef))
+    with pytest.raises(js.DataError, match="axes of its own"):
+        fits[0].plot("forest", ax=forest, level=0.9)
+    calibration = None
+    for fit in fits:
+        calibration = fit.plot("calibration", newdata=data, times=365, ax=calibration)
+    for ax in (forest, calibration):
+        named = {line.get_label().split(",")[0]: line.get_color() for line in ax.lines if "~" in line.get_label()}
+        assert named == {"~ age + sex": "C0", "~ sex + ecog": "C1"}
+        assert sum("~" in text.get_text() for text in ax.get_legend().get_texts()) == 2
