@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, expit, fdtrc, logit, logsumexp, stdtr, stdtrit
+import pandas as pd
+from scipy.special import chdtri, expit, fdtrc, logit, logsumexp, ndtri, stdtr, stdtrit
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import Query
@@ -67,20 +68,51 @@ def _rubin(each: np.ndarray, level: float, scale: Scale) -> tuple[np.ndarray, np
     return estimates.mean(axis=0), total, (count - 1) / np.where(total > 0, between / total, 0).clip(1e-6) ** 2
 
 
+def aligned(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """The rows that all of them have."""
+    shared = [name for name in tables[0].index if all(name in table.index for table in tables)]
+    return [table.loc[shared] for table in tables]
+
+
+def pool_tables(tables: list[pd.DataFrame], level: float, scale: Scale) -> pd.DataFrame:
+    """Their columns are an estimate and its two limits."""
+    pooled = pool_limits(np.array([table.T for table in tables]), level, scale)
+    return pd.DataFrame(pooled.T, tables[0].index, tables[0].columns)
+
+
 def pool_contrasts(each: np.ndarray, level: float, scale: Scale, estimate: np.ndarray | None) -> np.ndarray:
-    """From each fit's estimate, limits and p-value to the pooled ones. The test is that of the limit nearer to 0.
+    """From each fit's estimate and limits to the pooled ones.
 
     They are centred on any `estimate`, the contrast of the pooled predictions.
     """
     with np.errstate(all="ignore"):
-        centre, total, df = _rubin(each[:, :3], level, scale)
+        centre, total, df = _rubin(each, level, scale)
         is_regular = np.isfinite(centre) & (total > 0).all(axis=0)
         if estimate is not None:
             centre = np.where(np.isfinite(scale.there(estimate)), scale.there(estimate), centre)
         lower, upper = -stdtrit(df, (1 - level) / 2) * np.sqrt(total)
-        p_values = 2 * stdtr(df, -np.abs(centre) / np.sqrt(total))
-        pooled = [*scale.back(np.stack([centre, centre - lower, centre + upper])), np.where(centre > 0, *p_values)]
-    return np.where(is_regular, pooled, [*pool_limits(each[:, :3], level, scale), each[:, 3].max(axis=0)])
+        pooled = scale.back(np.stack([centre, centre - lower, centre + upper]))
+    return np.where(is_regular, pooled, pool_limits(each, level, scale))
+
+
+def pool_contrast_tests(each: np.ndarray, scale: Scale, estimate: np.ndarray) -> np.ndarray:
+    """The p-value of a pooled `estimate`, from each fit's estimate, limits and p-value.
+
+    The limits nearer to 0 say how the fits' variances compare. Their size is that at which they give the fits' own
+    p-values, which know of skewness and of few clusters.
+    """
+    count = len(each)
+    with np.errstate(all="ignore"):
+        estimates, lower, upper = scale.there(each[:, :3].swapaxes(0, 1))
+        centre = scale.there(estimate)
+        squares = (estimates - np.where(centre > 0, lower, upper)) ** 2
+        squares = np.where((np.isfinite(squares) & (squares > 0)).all(axis=0), squares, 1)
+        deviates = ndtri(each[:, 3].clip(1e-300) / 2)
+        within = squares.mean(axis=0) * (estimates**2 / squares).sum(axis=0) / (deviates**2).sum(axis=0)
+        between = estimates.var(axis=0, ddof=1) * (1 + 1 / count)
+        df = (count - 1) / (between / (within + between)).clip(1e-6) ** 2
+        p_values = 2 * stdtr(df, -np.abs(centre) / np.sqrt(within + between))
+    return np.where(np.isnan(p_values), each[:, 3].max(axis=0), p_values)
 
 
 def pool_p_values(each: np.ndarray, df: float) -> float:

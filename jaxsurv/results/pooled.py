@@ -1,134 +1,57 @@
-"""Rubin's rules over fits to imputed data."""
+"""Rubin's rules over fits to imputed data: what the pooled fit predicts and draws."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import fdtrc, stdtr, stdtrit
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import CURVES
 from jaxsurv.errors import DataError, each_warning_once, first_few, require_choice, unheard, warn
-from jaxsurv.fit.variance import inverse
-from jaxsurv.parts import Parts, parts_of
+from jaxsurv.parts import parts_of
 from jaxsurv.plotting.curves import plot_curves
 from jaxsurv.plotting.style import Axes
-from jaxsurv.questions.groups import SD_LIMITS
 from jaxsurv.questions.held_out import deal
-from jaxsurv.questions.parameters import LABELS, coefficients_of, ratios
 from jaxsurv.questions.performance import NOT_SHARES, cross_validate
 from jaxsurv.questions.pooling import (
     LOG,
     LOGIT,
     PLAIN,
     SCALES,
-    Scale,
+    aligned,
+    pool_contrast_tests,
     pool_contrasts,
     pool_estimates,
     pool_limits,
-    pool_p_values,
+    pool_tables,
     pooled_quantiles,
 )
 from jaxsurv.results.calibration import calibration_plot
 from jaxsurv.results.charts import contrast_chart
 from jaxsurv.results.fit import Fit
-from jaxsurv.results.imputations import cause_of, coefficient_table, describe
+from jaxsurv.results.imputations import cause_of, describe
 from jaxsurv.results.plots import Answers, effects_plot, forest_plot
+from jaxsurv.results.pooled_coefficients import PooledCoefficients
 from jaxsurv.results.pooled_plots import pooled_chart
 from jaxsurv.results.summary import Printed, Summary, term_labels
 from jaxsurv.saving.documents import save, strip_rows
 from jaxsurv.saving.schema import register
 
-_CURVE_DF = 3  # on which a curve's p-value is read as a chi-square: its slope, and about two bends
 
-
-class Pooled(Printed):
+class Pooled(PooledCoefficients, Printed):
     """What `pool` returns. Its methods take the arguments of a fit's, and their limits allow for the imputation.
 
     Probabilities are pooled on the complementary log-log scale, and other predictions on the log scale. A quantile
     is where the pooled curve reaches its share.
     """
 
-    def __init__(self, fits: Iterable[Any]) -> None:  # fits, or their averages
-        self._fits = tuple(fits)
-
-    @property
-    def coef(self) -> pd.Series:
-        """The mean of the fits' coefficients."""
-        return self._coefs.mean().rename("coef")
-
-    @property
-    def se(self) -> pd.Series:
-        """Their standard errors."""
-        return pd.Series(np.sqrt(np.diag(self.covariance())), self._coefs.columns, name="se")
-
-    @property
-    def scale_coef(self) -> pd.Series:
-        """The coefficients of an AFT model's log scale."""
-        return self._scale["coef"]
-
-    @property
-    def scale_se(self) -> pd.Series:
-        """Their standard errors."""
-        return self._scale["se"]
-
-    def covariance(self) -> pd.DataFrame:
-        """The fits' mean covariance, and that between them times 1 + 1/m."""
-        return self._within + self._between
-
-    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """As for a fit."""
-        return self._ratios("hazard_ratio", level)
-
-    def time_ratios(self, level: float = 0.95) -> pd.DataFrame:
-        """As for a fit."""
-        return self._ratios("time_ratio", level)
-
-    def wald_tests(self) -> pd.DataFrame:
-        """For each plain term, the test of Li, Raghunathan and Rubin that all its coefficients are 0."""
-        named = coefficients_of(parts_of(self._fits[0]))
-        coef = self.coef.to_numpy()
-        within, between = self._within.to_numpy(), self._between.to_numpy()
-        p_values = self._table(0.95)["p_value"]
-        rows = {}
-        for term, at in named.terms.items():
-            precision, size = inverse(within[np.ix_(at, at)]), len(at)
-            rise = max(np.trace(between[np.ix_(at, at)] @ precision) / size, 1e-6)
-            count = size * (len(self._fits) - 1)
-            statistic = coef[at] @ precision @ coef[at] / (1 + rise)
-            few = count * (1 + 1 / size) * (1 + 1 / rise) ** 2 / 2
-            df = min(4 + (count - 4) * (1 + (1 - 2 / count) / rise) ** 2 if count > 4 else few, named.df)
-            rows[term] = statistic, size, fdtrc(size, df, statistic / size) if size > 1 else p_values.iloc[at[0]]
-        return pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "p_value"])
-
-    def terms(self, level: float = 0.95) -> pd.DataFrame:
-        """For each term its mean `edf` and a `p_value`, which for a plain term is that of `wald_tests`.
-
-        A smooth, a `tv()` or a frailty has other parameters in each fit, so the fits' own tests of it are combined, by
-        the rule of Li, Meng, Raghunathan and Rubin. That is conservative with few imputations: use 20 or more.
-        """
-        each = _aligned([fit.terms(level) for fit in self._fits])
-        table, wald = pd.concat(each).groupby(level=0, sort=False).mean(), self.wald_tests()["p_value"]
-        covariates = self._each[0].study.covariates
-        smooths = {name for parts in self._each for name in parts.study.design.smooths}
-        for term in table.index:
-            if term in wald and term not in smooths:
-                table.loc[term, "p_value"] = wald[term]
-            else:
-                df = 1 if any(term == group.name for group in covariates.groups) else _CURVE_DF
-                table.loc[term, "p_value"] = pool_p_values(np.array([one.loc[term, "p_value"] for one in each]), df)
-        if "sd" in table:
-            table[SD_LIMITS] = _pool_tables([one[SD_LIMITS] for one in each], level, LOG)
-        return table
-
     def random_effects(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """As for a fit."""
-        return _pool_tables(_aligned([fit.random_effects(column, level=level) for fit in self._fits]), level, PLAIN)
+        return pool_tables(aligned([fit.random_effects(column, level=level) for fit in self._fits]), level, PLAIN)
 
     def linear_predictor(self, newdata: Any = None) -> np.ndarray:
         """The mean of the fits' own."""
@@ -148,7 +71,7 @@ class Pooled(Printed):
         """As for a fit, but `versus` must be given, since a typical value differs between the imputations."""
         with each_warning_once():
             each = [fit.effect(column, values, versus, newdata=newdata, time=time, level=level) for fit in self._fits]
-        return _pool_tables(each, level, LOG)
+        return pool_tables(each, level, LOG)
 
     def band(
         self,
@@ -158,9 +81,11 @@ class Pooled(Printed):
         *,
         given: ArrayLike | None = None,
         level: float = 0.95,
+        simultaneous: bool = False,
         discount: float = 0.0,
     ) -> tuple[np.ndarray, ...]:
         """The estimate of a prediction with its lower and upper limits."""
+        _refuse_simultaneous(simultaneous)
         if what == "quantile" and not discount:  # which each fit refuses
             return tuple(self._quantiles(times, newdata, given, caps.require_between("level", level, 0, 1)))
         with each_warning_once():
@@ -179,12 +104,16 @@ class Pooled(Printed):
         ratio: bool = False,
         given: ArrayLike | None = None,
         level: float = 0.95,
+        simultaneous: bool = False,
         discount: float = 0.0,
     ) -> pd.DataFrame:
         """The difference or the ratio of two pooled predictions, with its limits and a test that there is none."""
-        asked = {"ratio": ratio, "given": given, "level": level, "discount": discount}
+        _refuse_simultaneous(simultaneous)
+        asked = {"ratio": ratio, "given": given, "discount": discount}
         with each_warning_once():
-            each = [fit.contrast(what, times, newdata, versus, **asked) for fit in self._fits]
+            each = tested = [fit.contrast(what, times, newdata, versus, level=level, **asked) for fit in self._fits]
+            if level != 0.95:  # on which no test may depend
+                tested = [fit.contrast(what, times, newdata, versus, level=0.95, **asked) for fit in self._fits]
         estimate = None
         if not (what == "hazard" and ratio):  # which pools on the hazards' own scale, and needs none from Cox's model
             with unheard(), np.errstate(all="ignore"):
@@ -193,8 +122,15 @@ class Pooled(Printed):
                 one = self._predict(what, times, newdata, given, discount)
                 other = self._predict(what, times, versus, later, discount)
                 estimate = np.ravel(one / other if ratio else one - other)
-        table = pool_contrasts(np.array([table.T for table in each]), level, LOG if ratio else PLAIN, estimate)
-        return pd.DataFrame(table.T, each[0].index, each[0].columns)
+        scale = LOG if ratio else PLAIN
+        limits = pool_contrasts(np.array([table.T for table in each])[:, :3], level, scale, estimate)
+        p_values = pool_contrast_tests(np.array([table.T for table in tested]), scale, limits[0])
+        return pd.DataFrame(np.vstack([limits, p_values]).T, each[0].index, each[0].columns)
+
+    @property
+    def excess(self) -> "Pooled":
+        """Under `background=`, the models' own part: net survival, the excess hazard and its ratios."""
+        return Pooled(fit.excess for fit in self._fits)
 
     def average(self, data: Any, weights: ArrayLike | None = None) -> "Pooled":
         """The curve of a population, which predicts, contrasts and plots as a fit's `average` does.
@@ -236,6 +172,7 @@ class Pooled(Printed):
         times: ArrayLike | None = None,
         given: float | None = None,
         level: float | None = 0.95,
+        simultaneous: bool = False,
         versus: Any = None,
         ratio: bool = False,
         at_risk: bool | str | None = None,
@@ -245,6 +182,7 @@ class Pooled(Printed):
 
         Residuals and an estimator's own plots check one data set, so draw those from each fit.
         """
+        _refuse_simultaneous(simultaneous)
         first = self._each[0]
         what = what or ("cumulative_hazard" if first.study.has_repeats else "survival")
         what = "incidence" if what == "survival" and first.family.cause is not None else what
@@ -332,10 +270,6 @@ class Pooled(Printed):
     def __jaxsurv_record__(self) -> dict[str, tuple[Fit, ...]]:
         return {"fits": self._fits}
 
-    @property
-    def _each(self) -> list[Parts]:
-        return [parts_of(fit) for fit in self._fits]
-
     def _tables(self, data: Any) -> Sequence[Any]:
         """One for each fit."""
         if not (isinstance(data, list | tuple) and data and all(hasattr(each, "columns") for each in data)):
@@ -343,54 +277,6 @@ class Pooled(Printed):
         if len(data) != len(self._fits):
             raise DataError(f"Pass one table, or one for each of the {len(self._fits)} fits, and not {len(data)}.")
         return data
-
-    @property
-    def _coefs(self) -> pd.DataFrame:
-        return pd.DataFrame([coefficients_of(parts).values for parts in self._each])
-
-    @property
-    def _within(self) -> pd.DataFrame:
-        names = self._coefs.columns
-        return sum(fit.covariance().loc[names, names] for fit in self._fits) / len(self._fits)
-
-    @property
-    def _between(self) -> pd.DataFrame:
-        return self._coefs.cov() * (1 + 1 / len(self._fits))
-
-    @cached_property
-    def _each_table(self) -> list[pd.DataFrame]:
-        return _aligned([coefficient_table(fit) for fit in self._fits])
-
-    @property
-    def _scale(self) -> pd.DataFrame:
-        table, label = self._table(0.95), LABELS["log_scale"]
-        rows = table[[name.partition(": ")[0] == label for name in table.index]]
-        return rows.rename(lambda name: name.partition(": ")[2] or "Intercept")
-
-    def _table(self, level: float) -> pd.DataFrame:
-        """The degrees of freedom are Rubin's, or Barnard and Rubin's where the fits' own are finite."""
-        coefs, errors = (pd.DataFrame([table[name] for table in self._each_table]) for name in ("coef", "se"))
-        between = coefs.var() * (1 + 1 / len(coefs))
-        coef, se = coefs.mean(), np.sqrt((errors**2).mean() + between)
-        share = between / se**2
-        complete_df = min(coefficients_of(parts_of(fit)).df for fit in self._fits)
-        df = 1 / (share**2 / (len(self._fits) - 1) + (1 + 2 / (complete_df + 1)) / (complete_df * (1 - share)) + 1e-12)
-        columns = {"coef": coef, "se": se, "p_value": 2 * stdtr(df, -abs(coef / se))}
-        columns["missing"] = share + 2 * (1 - share) / (df + 3)
-        margin = -se * stdtrit(df, (1 - level) / 2)
-        return pd.DataFrame(columns | {"lower": coef - margin, "upper": coef + margin})
-
-    def _ratios(self, kind: str, level: float) -> pd.DataFrame:
-        names = ratios(parts_of(self._fits[0]), kind, caps.require_between("level", level, 0, 1)).index
-        with np.errstate(over="ignore"):
-            return np.exp(self._table(level).loc[names, ["coef", "lower", "upper"]]).rename(columns={"coef": kind})
-
-    def _limits(self, level: float) -> pd.DataFrame:
-        """Those of the main terms' ratios, or of their coefficients if they have none."""
-        named = coefficients_of(self._each[0])
-        if named.ratio:
-            return self._ratios(named.ratio, level)
-        return self._table(level).loc[named.names, ["coef", "lower", "upper"]]
 
     def _predict(self, what: str, times: ArrayLike, newdata: Any, given: Any, discount: float = 0.0) -> np.ndarray:
         if what == "quantile":
@@ -411,23 +297,19 @@ class Pooled(Printed):
             return each[0].family.review(queries[0], pooled if queries[0].has_rows else pooled[:, 0])
 
 
-def _aligned(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """The rows that all of them have."""
-    shared = [name for name in tables[0].index if all(name in table.index for table in tables)]
-    return [table.loc[shared] for table in tables]
-
-
-def _pool_tables(tables: list[pd.DataFrame], level: float, scale: Scale) -> pd.DataFrame:
-    """Their columns are an estimate and its two limits."""
-    pooled = pool_limits(np.array([table.T for table in tables]), level, scale)
-    return pd.DataFrame(pooled.T, tables[0].index, tables[0].columns)
+def _refuse_simultaneous(simultaneous: bool) -> None:
+    if simultaneous:
+        raise DataError(
+            "Rubin's rules give limits for one point at a time, so a pooled fit has no simultaneous band. For k times "
+            "together, pass level=1 - 0.05 / k."
+        )
 
 
 def _pool_measures(tables: list[pd.DataFrame], level: float) -> pd.DataFrame:
     """Each on the scale on which its limits are symmetric."""
-    tables = _aligned(tables)
-    pooled, is_plain = _pool_tables(tables, level, LOGIT), tables[0].index.isin(NOT_SHARES)
-    pooled[is_plain] = _pool_tables(tables, level, PLAIN)[is_plain]
+    tables = aligned(tables)
+    pooled, is_plain = pool_tables(tables, level, LOGIT), tables[0].index.isin(NOT_SHARES)
+    pooled[is_plain] = pool_tables(tables, level, PLAIN)[is_plain]
     return pooled
 
 

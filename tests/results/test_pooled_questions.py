@@ -131,3 +131,20 @@ def test_plots_show_the_pooled_numbers(imputed, fits):
     assert_allclose(pooled.plot("effects")[1].lines[0].get_ydata(), pooled.effect("ecog", [0, 1, 2], 0)["estimate"])
     twice, once = (each.plot("calibration", newdata=imputed[0], times=300) for each in (js.pool(fits[:1] * 2), fits[0]))
     assert_allclose(twice.lines[1].get_xydata(), once.lines[1].get_xydata())
+
+
+@pytest.mark.parametrize("ratio", [False, True])
+def test_a_contrasts_p_value_is_the_single_fits_at_any_level(ratio):
+    data = js.datasets.load("lung").assign(centre=lambda rows: np.arange(len(rows)) % 12)
+    one, other = (
+        js.cox("Surv(time, status) ~ sex + cluster(centre)", rows)
+        for rows in (data, data.assign(sex=np.r_[data["sex"][9::-1], data["sex"][10:]]))
+    )
+    asked = "survival", [100, 365], {"sex": [2]}, {"sex": [1]}
+    for level in (0.8, 0.99):
+        pooled = js.pool([one, one]).contrast(*asked, ratio=ratio, level=level)
+        assert_allclose(pooled, one.contrast(*asked, ratio=ratio, level=level), rtol=1e-6)
+    narrow, wide = (js.pool([one, other]).contrast(*asked, ratio=ratio, level=level) for level in (0.8, 0.99))
+    assert_allclose(narrow["p_value"], wide["p_value"])
+    with pytest.raises(js.DataError, match="no simultaneous band"):
+        js.pool([one, one]).contrast(*asked, simultaneous=True)
