@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsurv.errors import ConvergenceError, DataError, first_few, name_rows, warn
 from jaxsurv.fit.background import deaths_by_row, telling_failures
+from jaxsurv.formula.background import age_limit, require_reached, year_limit
 from jaxsurv.formula.cautions import levels_of
 from jaxsurv.formula.life_tables import OLDEST, YEARS_IN
 from jaxsurv.formula.sample import Sample
@@ -48,6 +49,7 @@ def fitting_an_excess(sample: Sample) -> Iterator[None]:
         yield
         return
     _require_same_clock(sample)
+    _require_covered(sample)
     each = deaths_by_row(sample)
     observed, expected = each.sum(axis=1)
     counts = _counts(sample)
@@ -127,3 +129,36 @@ def _require_same_clock(sample: Sample) -> None:
             f"With times in {table.unit}, nobody is followed for more than {sample.last.max() * years:.2g} years, so "
             "the life table adds almost nothing. If the times are in another unit, give it as life_table(unit=)."
         )
+
+
+def _require_covered(sample: Sample) -> None:
+    """The table's last rates go on. That suits the end of a follow-up, but not the whole of one."""
+    covariates = sample.covariates
+    assert covariates.background and covariates.background.table
+    table = covariates.background.table
+    clocks, years = sample.x[:, covariates.place(covariates.background)][:, :2].T, YEARS_IN[table.unit]
+    entry = sample.entry
+    if sample.subjects is not None:
+        first = np.full(sample.subjects.max() + 1, np.inf)
+        np.minimum.at(first, sample.subjects, entry)
+        entry = first[sample.subjects]
+
+    def named(rows: np.ndarray) -> str:
+        return name_rows(sample.labels[rows[sample.positions]])
+
+    age, year = clocks + entry * years
+    require_reached(table, age, named)
+    if (late := year >= year_limit(table)).any():
+        raise DataError(
+            f"The life table ends in {table.years[-1]:g}, but those in {named(late)} start as late as "
+            f"{np.floor(year.max()):g}. Add the rates of the later years. If the last ones are meant to hold, repeat "
+            "them for those years."
+        )
+    age, year = clocks + sample.lower * years
+    ends = (table.age, table.ages, age, age_limit(table)), (table.year, table.years, year, year_limit(table))
+    for name, starts, reached, limit in ends:
+        if (past := reached > limit).any():
+            warn(
+                f"The life table ends at {name} {starts[-1]:g}, but those in {named(past)} are followed up to "
+                f"{np.floor(reached.max()):g}. Its last rates stand for that time. Add the later ones."
+            )

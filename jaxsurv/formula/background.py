@@ -1,12 +1,13 @@
 """The columns that place each row in a life table, as one more part of a fit's covariates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError, name_rows, warn
+from jaxsurv.errors import DataError, name_rows
 from jaxsurv.formula.design import Design
 from jaxsurv.formula.life_tables import OLDEST, LifeTable
 from jaxsurv.tables.columns import listed, meant_level
@@ -16,6 +17,7 @@ NO_PLACE = (0.0, 0.0, -1.0)
 """The columns of a row on which the table does not act."""
 
 _OPEN_AGE = 85  # from here on a table's last class may well be meant for all who are older
+_STALE = 10  # years for which a table's last rates can stand for later ones, which fall by 1% or 2% a year
 
 
 @dataclass(frozen=True)
@@ -61,16 +63,37 @@ class Background(Design):
             return np.tile(NO_PLACE, (len(table), 1))
         age = numbers(table[life.age], life.age)
         _require_within(age, life.ages, max(OLDEST, life.ages[-1]), life.age, table.index)
-        if 0 < life.ages[-1] < _OPEN_AGE and (past := age >= life.ages[-1] + np.diff(life.ages, prepend=0)[-1]).any():
-            warn(
-                f"The life table ends at {life.age} {life.ages[-1]:g}, so its last rate stands for the greater ages "
-                f"in {name_rows(table.index[past])}. If it is not meant for them, add theirs."
-            )
+        require_reached(life, age, lambda rows: name_rows(table.index[rows]))
         year = np.zeros(len(table))
         if life.year:
             year = _calendar_years(table[life.year], life.year)
             _require_within(year, life.years, life.years[-1] + OLDEST, life.year, table.index)
         return np.column_stack([age, year, _group_numbers(life, table)])
+
+
+def require_reached(life: LifeTable, ages: np.ndarray, named: Callable[[np.ndarray], str]) -> None:
+    """Refuse those who start past the end of a table that stops young. `named` names some of the rows."""
+    if (past := ages >= age_limit(life)).any():
+        raise DataError(
+            f"The life table ends at {life.age} {life.ages[-1]:g}, but those in {named(past)} start at up to "
+            f"{ages.max():.4g}. Add the rates of the greater ages. If the last rate is meant for all who are older, "
+            f"repeat it at {life.age} {_OPEN_AGE}."
+        )
+
+
+def age_limit(life: LifeTable) -> float:
+    """Where the last class ends, if it is too young to be an open one."""
+    return _end(life.ages) if len(life.ages) > 1 and life.ages[-1] < _OPEN_AGE else np.inf
+
+
+def year_limit(life: LifeTable) -> float:
+    """The calendar year from which the last rates are out of date."""
+    return _end(life.years) + _STALE if life.year else np.inf
+
+
+def _end(starts: np.ndarray) -> float:
+    """That of the last class, if it is as wide as the one before."""
+    return starts[-1] + (starts[-1] - starts[-2] if len(starts) > 1 else 1)
 
 
 def _require_within(values: np.ndarray, starts: np.ndarray, most: float, name: str, labels: pd.Index) -> None:

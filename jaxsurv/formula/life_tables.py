@@ -1,6 +1,7 @@
 """A population's yearly hazards by age, calendar year and group, read from the user's table and checked."""
 
 import re
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -50,6 +51,13 @@ class LifeTable:
         """Those that the data need."""
         return [self.age, *filter(None, [self.year]), *self.by]
 
+    @property
+    def identity(self) -> str:
+        """Words that two tables share only if they hold the same."""
+        numbers = np.r_[self.ages, self.years, self.rates.ravel()].astype(np.float32)
+        checksum = zlib.crc32(numbers.tobytes() + repr(self.groups).encode())
+        return f"{self}, for times in {self.unit}, with the checksum {checksum:08x}"
+
     def __str__(self) -> str:
         spans = [f"{self.age} {self.ages[0]:g} to {self.ages[-1]:g}"]
         if self.year:
@@ -73,6 +81,7 @@ def life_table(
 
     The data that are fitted have columns of the same names, with each subject's values at time 0. There the age may
     be fractional, and the year fractional or a date. Each rate holds up to the next age and year, and the last go on.
+    A fit refuses subjects who start over ten years after the last year, or past a last age below 85.
 
     Args:
         rates: A table with a row for each age, in each year and group.

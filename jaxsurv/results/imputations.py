@@ -60,6 +60,7 @@ def describe(fit: Fit) -> dict[str, set[Any]]:
         "causes": set(study.causes),
         "clusters": set(re.findall(r"(?<!\w)cluster\(.*?\)", formula)),
         "weights": {"sampling weights"} if study.has_sampling_weights else set(),
+        "life table": {life.table.identity} if (life := study.covariates.background) and life.table else set(),
     }
     described |= _describe_terms(fit)
     for name, cause in _causes(whole).items():

@@ -53,7 +53,8 @@ def compare_models(fits: Mapping[Any, _HasLikelihood]) -> pd.DataFrame:
     """Rank fits of the same rows by Akaike's criterion.
 
     A Cox model compares only with Cox models of the same strata and ties. Fits under sampling weights or
-    clusters have no likelihood to compare.
+    clusters have no likelihood to compare. That of a fit over a life table is of all deaths, so it compares with
+    those over another table or none.
 
     Args:
         fits: The fits, by names of your choice.
@@ -117,6 +118,11 @@ def likelihood_ratio_test(small: _HasLikelihood, large: _HasLikelihood) -> Ratio
     if df <= 0:
         raise DataError(f"large must have more parameters than small, but has {sizes[1]} against {sizes[0]}.")
     is_custom = any(hasattr(fit, "params") for fit in fits.values())
+    if not is_custom and _life_table(small) != _life_table(large):
+        raise DataError(
+            f"small has {_life_table(small)} and large {_life_table(large)}, so neither is a special case of the "
+            "other. Give both the same background=, or rank them with js.compare_models."
+        )
     is_nested = is_custom or (
         _holds_family(small, large) and _holds_terms(*(parts_of(f).sample for f in fits.values()))
     )
@@ -162,6 +168,11 @@ def _likelihood_kind(fit: _HasLikelihood) -> str:
         return "a full likelihood"
     strata = parts_of(fit).study.covariates.strata
     return f"a partial likelihood ({fit.ties}'s ties{f', in strata of {strata.text}' if strata else ''})"
+
+
+def _life_table(fit: _HasLikelihood) -> str:
+    background = parts_of(fit).study.covariates.background
+    return f"the life table ({background.table.identity})" if background and background.table else "no life table"
 
 
 def _lifetimes(sample: Sample) -> np.ndarray:

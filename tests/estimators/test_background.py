@@ -317,3 +317,45 @@ def test_spells_keep_the_values_at_time_0(weibull, data):
     assert_allclose(fit(spells).loglik, weibull.loglik)
     with pytest.raises(js.DataError, match="changes within a subject"):
         fit(spells.assign(age=spells["age"] + spells["entry"]))
+
+
+def test_tests_and_pooling_need_one_life_table():
+    data = patients(400)
+    half = js.life_table(RATES.assign(rate=RATES["rate"] / 2), year="year", by="sex")
+    again = js.life_table(RATES[::-1], year="year", by="sex")
+    fit = partial(js.parametric_aft, data=data, family="exponential")
+    large = fit("Surv(time, died) ~ x", background=TABLE)
+    small = fit("Surv(time, died) ~ 1", background=again)
+    assert js.likelihood_ratio_test(small, large).statistic == pytest.approx(2 * (large.loglik - small.loglik))
+    for other in (half, None):
+        with pytest.raises(js.DataError, match="same background="):
+            js.likelihood_ratio_test(fit("Surv(time, died) ~ 1", background=other), large)
+        with pytest.raises(js.DataError, match="differ in their life table"):
+            js.pool([fit("Surv(time, died) ~ x", background=other), large])
+
+
+def test_a_pooled_fit_has_an_excess(tmp_path):
+    data = patients(400)
+    fit = js.parametric_aft("Surv(time, died) ~ x", data, background=TABLE)
+    js.pool([fit, fit]).excess.save(tmp_path / "net.json")
+    net = js.load(tmp_path / "net.json")
+    assert_allclose(net.band("survival", 3, {"x": [1]}), fit.excess.band("survival", 3, {"x": [1]}))
+    assert_allclose(net.time_ratios(), fit.time_ratios())
+    assert_allclose(net.se, fit.se)
+    assert_allclose(net.average(data).survival(3), js.pool([fit, fit]).average(data).excess.survival(3))
+    assert "excess, pooled" in str(net.summary())
+
+
+def test_a_table_must_reach_the_years_and_ages_at_which_subjects_start():
+    data = patients(400)
+
+    def fit(rows, rates=RATES):
+        return js.parametric_aft("Surv(time, died) ~ x", rows, background=js.life_table(rates, year="year", by="sex"))
+
+    with pytest.raises(js.DataError, match=r"ends in 2011.*as late as 2027.*Add the rates"):
+        fit(data.assign(year=data["year"] + 20))
+    with pytest.warns(js.DataWarning, match=r"ends at year 2011.*followed up to"):
+        fit(data.assign(year=2020))
+    with pytest.raises(js.DataError, match=r"ends at age 75.*repeat it at age 85"):
+        fit(data, RATES[RATES["age"] <= 75])
+    assert 0 < fit(data).survival(3, WOMAN | {"year": [2040]}) < 1
