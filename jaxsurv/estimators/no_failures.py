@@ -19,6 +19,7 @@ from jaxsurv.errors import DataError, warn
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.bands import Scale
 from jaxsurv.limits.general import NORMAL_DRAWS, generator
+from jaxsurv.limits.poisson import extremes, means_to_try
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, format_number, summarize
@@ -56,16 +57,12 @@ class _PowerCurves(SearchedCurves):
 
 @dataclass(frozen=True)
 class _OneLimit:
-    """Every prediction lies between its values at no failures and at the most that can be expected.
-
-    That most is exact after any number of `failures`, and the report asks for it after one or two as well.
-    """
+    """The exact limits on the failures that can be expected. The report asks for them after one or two as well."""
 
     failures: float
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        ends = target.values(np.array([[0.0], [gammainccinv(self.failures + 1, (1 - level) / 2)]]))
-        return np.concatenate([ends[:1], np.sort(ends, axis=0)])
+        return extremes(target, np.asarray, self.failures, level)
 
     def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
         raise DataError("No unit has failed, so the data show no contrast. band gives each prediction's limit.")
@@ -76,7 +73,7 @@ class _OneLimit:
         return gammainccinv(self.failures + 1, shares)[:, None]
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
-        return 2
+        return means_to_try(query) + 1
 
 
 @saved_as("no_failures", NoFailuresRecord)

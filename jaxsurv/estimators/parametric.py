@@ -1,5 +1,6 @@
 """The AFT model with a textbook distribution."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,6 +40,7 @@ from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.limits.poisson import KnownShapeLimits
 from jaxsurv.parts import Parts, Sampling, parts_of
 from jaxsurv.questions.parameters import LABELS, known_shape, parameters, predictor_coefficients
 from jaxsurv.results.fit import LikelihoodFit, checked
@@ -90,6 +92,8 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         facts = {"Family": self.family, **usual, "Limits": limits_method(self._parts)}
         if shape := known_shape(self._parts):
             facts["Shape"] = f"{shape:g} (known)"
+        if isinstance(self._parts.uncertainty, KnownShapeLimits):
+            facts["Limits"] = "exact; se and z are Wald's"
         notes = [note for note in too_few_failures(self._likelihood) if note not in self._record.optimum.notes]
         if usual and not shape and self.family in _TABLE_NOTES:
             notes.append(_TABLE_NOTES[self.family])
@@ -133,9 +137,8 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
         family = regression_family("Parametric AFT", likelihood, starts_at_entry=False)
         again = partial(_fit, kernel=optimum.model.kernel, shrink=optimum.is_shrunk)
         sampling = Sampling(variables=self._variables)
-        return with_profile(
-            regression_parts(likelihood, family, "time_ratio", is_rigid=True, sampling=sampling, fit_again=again)
-        )
+        parts = regression_parts(likelihood, family, "time_ratio", is_rigid=True, sampling=sampling, fit_again=again)
+        return _with_exact_limits(with_profile(parts), likelihood)
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         dimensions = {"log_scale": "scale_term", "cure": "cure_term"}
@@ -148,6 +151,19 @@ class ParametricFit(LikelihoodFit[ParametricRecord]):
                 label = LABELS.get(name, name)
                 tables[label] = table.set_axis([label], axis=1).rename_axis(columns="shape_term")
         return tables
+
+
+def _with_exact_limits(parts: Parts, likelihood: Likelihood) -> Parts:
+    """Under a known shape and without terms, the count of failures at known ages is all that the data say."""
+    sample, optimum = likelihood.sample, likelihood.optimum
+    kernel, failed = optimum.model.kernel, sample.failed
+    if not (isinstance(kernel, KnownShape) and len(optimum.estimate) == 1 and likelihood.is_plain):
+        return parts
+    if sample.truncation is not None or sample.covariates.background or (sample.lower < sample.upper)[failed].any():
+        return parts
+    assert parts.coefficients
+    exact = KnownShapeLimits(optimum.estimate, kernel.shape, sample.weights @ failed, parts.uncertainty)
+    return replace(parts, uncertainty=exact, coefficients=replace(parts.coefficients, own_limits=exact.linear_limits))
 
 
 @on_all_rows

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError, heard, warn
+from jaxsurv.errors import DataError, first_few, heard, warn
 from jaxsurv.plotting.reliability import plot_costs
 from jaxsurv.report.figures import MOST_GROUPS, picture
 from jaxsurv.report.lives import typical_unit
@@ -53,10 +53,14 @@ def most_at_risk(models: Models, forecast: Forecast, plan: Plan) -> Section:
 
 
 def by_rate(study: Study, forecast: Forecast) -> pd.DataFrame:
-    """The rows from the most failures for their length to the least: `expected` and `length` in all, and `running`."""
-    units = forecast.ranking["units"]
-    rows = pd.DataFrame({"expected": expected_of(forecast), "length": study.covariates.lengths[units.index]})
-    rates = rows["expected"] / rows["length"].clip(lower=_shortest_job(study))
+    """The rows from the most failures for their length to the least: `expected` and `length` in all, and `running`.
+
+    Those of unknown length have no rank, and come last.
+    """
+    units, covariates = forecast.ranking["units"], study.covariates
+    lengths = covariates.lengths.mask(covariates.gaps[covariates.length])
+    rows = pd.DataFrame({"expected": expected_of(forecast), "length": lengths[units.index]})
+    rates = (rows["expected"] / rows["length"].clip(lower=_shortest_job(study))).fillna(-1)
     rows = rows.mul(units, axis=0).iloc[np.argsort(-rates, kind="stable")]
     return rows.assign(running=rows["length"].cumsum())
 
@@ -77,7 +81,7 @@ def renewal_list(models: Models, forecast: Forecast, plan: Plan) -> Section:
     rows = by_rate(study, forecast)
     shares = rows["expected"].cumsum() / max(rows["expected"].sum(), 1e-300)
     table = unit_table(study, rows.index, plan)
-    table[study.covariates.length] = study.covariates.table[study.covariates.length]
+    table[study.covariates.length] = study.covariates.shown(study.covariates.length)
     table[f"Failures in {plan.span(plan.horizons[-1])}"] = rows["expected"]
     factor, per = plan.rate(unit, study.rate)
     table[per.capitalize()] = factor * rows["expected"] / rows["length"] / plan.horizons[-1]
@@ -95,6 +99,14 @@ def renewal_list(models: Models, forecast: Forecast, plan: Plan) -> Section:
         f"The units by the failures to expect in {plan.ahead} for their length. Go down the list until the running "
         f"length uses up the budget. {_basis(study)}"
     )
+    if (is_unranked := rows["length"].isna()).any():
+        unranked = rows[is_unranked]
+        ids = first_few(list(study.serving["id"][unranked.index].astype(str)), 3)
+        note = (
+            f" It cannot rank {count(forecast.ranking['units'][unranked.index].sum(), 'unit')} without a length, with "
+            f"about {about(unranked['expected'].sum())} failures to expect, and has them last: {ids}."
+        )
+        finding, opening = finding + note, opening + note
     lengths = study.covariates.lengths[rows.index]
     if lengths.min() < (shortest := _shortest_job(study)):
         written = study.covariates.table[study.covariates.length][(lengths == shortest).idxmax()]
@@ -112,7 +124,7 @@ def unit_table(study: Study, labels: pd.Index, plan: Plan) -> pd.DataFrame:
     units, covariates = study.serving.loc[labels], study.covariates
     table = units[["id"]].astype(object).set_axis([study.id_name], axis=1)
     for name in [name for name in covariates.needed if name not in (study.id_name, covariates.length)][:2]:
-        table[name] = covariates.table[name]
+        table[name] = covariates.shown(name)
     if (units["weight"] != 1).any():
         table["Units in the row"] = units["weight"]
     table[f"Age, {plan.unit}"] = units["age"]
@@ -142,7 +154,9 @@ def replacement(models: Models, plan: Plan) -> Section:
             warn(message)
     is_advised = (best["saving"] >= _WORTH_IT) & (best["age"] <= models.groups["last"]) & models.well_known
     table = {models.heading: rows.index, **with_limits("Best age", best.iloc[:, :3])}
-    table |= {f"Cost per unit and {plan.one}": best["cost_rate"], "Saving": best["saving"]}
+    is_guess = np.isfinite(best["age"]) & (best["age"] > models.groups["last"])
+    table[f"Cost per unit and {plan.one}"] = best["cost_rate"].mask(is_guess)
+    table["Saving"] = best["saving"].mask(is_guess)
     if not typical:
         serving, labels = study.serving, models.labels[study.serving.index]
         overdue = serving["weight"] * (serving["age"] >= labels.map(best["age"]).astype(float))
@@ -167,6 +181,8 @@ def replacement(models: Models, plan: Plan) -> Section:
     )
     rival = f"keeping them to age {about(last)}" if study.is_repaired else "running them to failure"
     caption = f"Ages are in {plan.unit}, with {plan.percent} limits. The saving is against {rival}."
+    if is_guess.any():
+        caption += " A best age past the group's oldest is a guess, and is given no cost or saving."
     if typical:
         caption += f" Each row is for {typical}."
     shown = PageTable(

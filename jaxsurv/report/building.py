@@ -24,6 +24,7 @@ from jaxsurv.report.outlook import by_mode, has_modes
 from jaxsurv.report.page import Report, Section, render
 from jaxsurv.report.plan import Plan, closing_year, count, first_sentence, read_horizons, usual_horizons
 from jaxsurv.report.study import Study, read_study, recorded_until
+from jaxsurv.report.years import check_silence
 from jaxsurv.runtime.process import on_terminal
 from jaxsurv.tables.frames import as_frame
 
@@ -123,10 +124,11 @@ def report(
         spans = usual_horizons(study.last_age, unit, study.is_whole, (until or np.inf) - study.serving["age"].min())
     shows = on_terminal() if progress is None else progress
     plan = Plan(spans, until, unit, closing_year(end, unit), costs, level, seed, shows)
+    alarms = [*study.alarms, *check_silence(study, plan)]
     cautions: list[str] = []
     sections, findings = _analyse(study, plan, cautions)
     checks = used.to_check(study, len(table.lines) > 0)
-    findings = [*study.alarms, *findings[:1], *checks.findings, *findings[1:]]
+    findings = [*alarms, *findings[:1], *checks.findings, *findings[1:]]
     sections += [checks] if checks.title else []
     if cautions:
         sections.append(Section("Cautions", [tuple(map(study.renumber, cautions))]))

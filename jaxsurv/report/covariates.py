@@ -39,6 +39,7 @@ class RateTerms:
         length: The column of lengths, if there is one.
         length_unit: Such as "km".
         notes: How the columns were read.
+        gaps: For the columns of numbers, the cells in which the median stands in.
     """
 
     table: pd.DataFrame
@@ -48,6 +49,7 @@ class RateTerms:
     length: str | None
     length_unit: str
     notes: list[str]
+    gaps: pd.DataFrame
 
     @property
     def terms(self) -> Terms:
@@ -57,6 +59,10 @@ class RateTerms:
     def lengths(self) -> pd.Series:
         """In `length_unit`. Without a column of them, all are 1."""
         return self.table.get("_length", pd.Series(1.0, self.table.index))
+
+    def shown(self, name: str) -> pd.Series:
+        """A column without what stands in for its gaps."""
+        return self.table[name].mask(self.gaps[name]) if name in self.gaps else self.table[name]
 
 
 def read_covariates(
@@ -72,7 +78,7 @@ def read_covariates(
         raise DataError("length_unit is the unit of the column of lengths, so it needs the option length.")
     if by and side and side.columns:
         raise DataError("Name the groups either in the formula or with by, not in both.")
-    table = pd.DataFrame(index=data.index)
+    table, gaps = pd.DataFrame(index=data.index), pd.DataFrame(index=data.index)
     notes: list[str] = []
     length_unit = ""
     if side and side.columns:
@@ -91,7 +97,8 @@ def read_covariates(
             spelt = as_written[find_column(as_written, name)]
             measured = pd.to_numeric(values.astype(object), errors="coerce")
             if _is_measured(name, measured, spelt):
-                table[name] = _filled(measured.where(np.isfinite(measured)), name, "has no number")
+                gaps[name] = ~np.isfinite(measured)
+                table[name] = _filled(measured.mask(gaps[name]), name, "has no number")
                 is_wide = 0 < 3 * table[name].min() < table[name].max()
                 terms.append(f"np.log({quote_name(name)})" if is_wide else quote_name(name))
                 notes.append(f"{name} is taken as a measurement: the failure rate changes steadily with it.")
@@ -104,9 +111,10 @@ def read_covariates(
         length = next((name for name in table if find_column(data, name) == find_column(data, length)), length)
         values = pd.Series(numbers(column(data, length), length), data.index)
         length_unit, size = _length_unit(length, unit)
-        table["_length"] = _filled(values.where((values > 0) & np.isfinite(values)), length, "has no length") / size
+        gaps[length] = ~((values > 0) & np.isfinite(values))
+        table["_length"] = _filled(values.mask(gaps[length]), length, "has no length") / size
         table[length] = table.get(length, values).where(values > 0, table["_length"] * size)
-    return RateTerms(table, written, list(dict.fromkeys(needed)), factors, length, length_unit, notes)
+    return RateTerms(table, written, list(dict.fromkeys(needed)), factors, length, length_unit, notes, gaps)
 
 
 def _factors(side: RightSide, data: pd.DataFrame) -> dict[str, str]:

@@ -32,7 +32,7 @@ def differences(models: Models, plan: Plan) -> Section:
             estimate, lower, upper = np.log(ratios[LIMITS][1:].to_numpy().T)
             z = np.abs(estimate).clip(1e-9) / (upper - lower).clip(1e-9) * 2 * ndtri((1 + plan.level) / 2)
             p_values = pd.Series([*p_values, 2 * ndtr(-z.max()) * len(z)])
-        # Groups were merged for their few failures, so those that are left were picked from many.
+        # If groups were merged for their few failures, those that are left were picked from many.
         picked_from = (
             1 + covariates.table[name].nunique() - models.table[name].nunique() if name in covariates.factors else 1
         )
@@ -40,10 +40,14 @@ def differences(models: Models, plan: Plan) -> Section:
         known = ratios[ratios["is_known"]]
         if name in differing:
             known = known[known["label"].isin(_old_enough(models, name))]
-        if p < 1 - plan.level and len(known) > 1:
+        # The test may owe its result to a group with too few failures to be named.
+        is_theirs = ratios["is_known"].all() or ((known[LIMITS[1]] > 1) | (known[LIMITS[2]] < 1)).any()
+        if p < 1 - plan.level and len(known) > 1 and is_theirs:
             mean = ", on average over the ages" if name in differing else ""
             claims.append(f"{_claim(models, name, known)}{mean} ({p_value(p)}).")
-        elif p >= 1 - plan.level and name not in differing:
+        elif p < 1 - plan.level and name not in differing:
+            claims.append(f"The failure rate differs by {name} ({p_value(p)}).")
+        elif name not in differing:
             unclear.append(f"{name} ({p_value(p)})")
     if unclear:
         claims.append(f"The records show no clear effect of {listed(unclear, 'or')}.")

@@ -13,7 +13,7 @@ from jaxsurv.parts import parts_of
 from jaxsurv.plotting.curves import Chart, Curve
 from jaxsurv.plotting.reliability import plot_probability
 from jaxsurv.report.figures import MOST_GROUPS, draw_models, draw_rates, picture
-from jaxsurv.report.models import Models
+from jaxsurv.report.models import ENOUGH, Models
 from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
 from jaxsurv.report.plan import FAR, NEAR, Plan, about, listed, number, percent
 from jaxsurv.results.charts import chart, turnbull_overlay
@@ -147,7 +147,7 @@ def _misfits(models: Models, name: str, ages: np.ndarray, plan: Plan) -> np.ndar
     group = models.groups.index.get_indexer(models.labels[rows.index])
     entry, lower, exits = (np.asarray(each)[:, None] for each in (rows["entry"], rows["lower"], study.exits))
     asked = np.nan_to_num(ages[group], nan=0, posinf=np.inf)
-    hazards = models.cumulative_hazards(name, np.hstack([entry, lower, exits, np.clip(asked, entry, exits)]))
+    hazards = models.hazards_met(name, np.hstack([entry, lower, exits, np.clip(asked, entry, exits)]))
     at_entry, at_lower, at_exit, reached = np.split(hazards, [1, 2, 3], axis=1)
     # A failure in an interval that holds the age came before it with the chance that the model gives.
     within = np.maximum(reached - at_lower, 0)
@@ -231,13 +231,11 @@ def _tenth(b10: np.ndarray, models: Models, plan: Plan) -> str:
     seen = groups[~is_late & ~is_early].sort_values("age")
     typical = typical_unit(models)
     spell = about if seen["age"].min() >= 10 else number
-    ages = [f"{spell(age)} {plan.unit} ({label})" for label, age in seen["age"].items()]
-    if len(models.groups) == len(seen) == 1:
-        age, lower, upper = seen.iloc[0][["age", "lower", "upper"]]
-        span = (
-            f"{spell(lower)} to {spell(upper)}" if upper <= FAR * seen["last"].iloc[0] else f"at least {spell(lower)}"
-        )
-        ages = [f"{spell(age)} {plan.unit} ({span})"]
+    ages = []
+    for label, (age, lower, upper, last, failures) in seen[["age", "lower", "upper", "last", "failures"]].iterrows():
+        span = f"{spell(lower)} to {spell(upper)}" if upper <= FAR * last else f"at least {spell(lower)}"
+        beside = span if len(models.groups) == 1 else f"{label}, {span}" if failures < ENOUGH else label
+        ages.append(f"{spell(age)} {plan.unit} ({beside})")
     text = ""
     if ages:
         lives = listed(ages) if len(ages) <= 3 else f"between {ages[0]} and {ages[-1]}"

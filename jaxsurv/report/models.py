@@ -1,7 +1,7 @@
 """The fits behind a report. One that the data cannot carry is left out, and the page says why."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxsurv import caps
 from jaxsurv.curves.smooth import NEW
 from jaxsurv.curves.swing import Swing
-from jaxsurv.errors import ConvergenceError, DataError, first_few, heard, unheard
+from jaxsurv.errors import ConvergenceError, DataError, first_few, heard, warn
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline import spline_hazard
@@ -21,6 +21,7 @@ from jaxsurv.formula.syntax import restore_backticks
 from jaxsurv.parts import Result, parts_of
 from jaxsurv.report.plan import Plan, count, listed
 from jaxsurv.report.study import Study
+from jaxsurv.report.years import Years, by_year
 from jaxsurv.results.fit import LikelihoodFit
 from jaxsurv.results.forecast import Forecast, forecast
 
@@ -30,15 +31,13 @@ ESTIMATORS: dict[str, Callable[..., Any]] = {
     "mixture": partial(mixture_aft, cure=False),  # a plan for replacements takes every unit to wear out in the end
 }
 LEAST_FAILURES = {"spline": 10, "Weibull": 3, "mixture": 10}
-ENOUGH = 5  # failures, for a group or a mode to be modelled by itself
+ENOUGH = 5  # failures, for a group to be named in a finding, or a mode to be modelled by itself
 _ALL = "All units"
 _LEAST_REPAIRS = 10  # with fewer, nothing bounds a forecast in which a unit can fail any number of times
-_LEAST_YEARS, _MOST_YEARS = 3, 30  # from which their swing is estimated
 _LEAST_FOR_EXPONENT = 100  # failures, from which they need not be in proportion to the length
 _FRAILTY_KNOTS = 5  # a frailty makes each knot slow to fit
 _NO_SIGN = 0.2  # the p-value above which groups are not worth a pattern each under a frailty
-_MOST_GROUPS = 12
-_LEAST_IN_THE_REST = 2  # failures of the groups that are merged; with fewer, they join the next smallest
+_MOST_GROUPS = 20  # of one column, since each has a curve of its own to fit
 _BETTER_AIC = 10  # the lead from which one model clearly beats another
 _OPTIONS = {"entry": "entry", "id": "subject", "truncated_at": "truncated_at"}  # of a response, and their columns
 
@@ -49,7 +48,7 @@ class Models:
 
     Attributes:
         study: What they are fitted to.
-        table: Its covariates, with the small groups merged. Its own columns start with an underscore.
+        table: Its covariates, with a bounded number of groups. Its own columns start with an underscore.
         factor: The column whose groups get figures of their own, if there is one.
         fits: The fits.
         ageing_p: For each column of groups, the p-value of the spline's test that they age alike.
@@ -57,6 +56,7 @@ class Models:
         plain: The spline without the report's frailty, which the other models lack too. Its hazard is the mean rate of
             all units, where the other's is that of the units that have never failed.
         swing: How the years differ from the main fit, if the records have dates.
+        years: Their effects, if they clearly differ. The fits then hold them, and answer for an average year.
         order: The groups from the one that matters most, if that is not the one with the most failures so far.
     """
 
@@ -68,6 +68,7 @@ class Models:
     ages_differ: bool = False
     plain: LikelihoodFit | None = None
     swing: Swing | None = None
+    years: Years | None = None
     order: pd.Index | None = None
 
     @property
@@ -128,7 +129,7 @@ class Models:
     def profiles(self) -> pd.DataFrame:
         """A typical unit of each group: the medians and the commonest values of its covariates."""
         covariates, units = self.study.covariates, self.study.units
-        names = [name for name in self.table if name in (*covariates.needed, "_length", "_ageing")]
+        names = [name for name in self.table if name in (*covariates.needed, "_length", "_ageing", "_years")]
 
         def typical(values: pd.Series) -> object:
             weights = units["weight"][values.index]
@@ -165,7 +166,8 @@ class Models:
         """The spline takes the terms that are `varying` with age, and a `frailty` for each unit."""
         options = "".join(f", {key}=_{column}" for key, column in _OPTIONS.items() if column in self.study.rows)
         formula = f"Interval(_lower, _upper{options}) ~ {self._terms(name, varying, frailty)}"
-        return ESTIMATORS[name](formula, self.data, weights="_weight", robust=False, **more)
+        data = self.years.split(self.data) if self.years else self.data
+        return ESTIMATORS[name](formula, data, weights="_weight", robust=False, **more)
 
     def forecast(self, name: str, horizons: ArrayLike, plan: Plan, **options: Any) -> Forecast:
         """For the units in service and those planned. The ranking has the labels of their rows."""
@@ -179,12 +181,19 @@ class Models:
         return forecast(parts_of(fit), horizons, units, "_age", "_weight", plan.level, plan.seed, **options)
 
     def cumulative_hazards(self, name: str, ages: np.ndarray) -> np.ndarray:
-        """Those of each row that was fitted, at its own row of `ages`."""
+        """Those of each row that was fitted, at its own row of `ages` and in an average year."""
         parts = parts_of(self.fits[name])
         x = parts.study.covariates.encode(self.data)
         blocks = caps.blocks(len(x), ages.shape[1] * (16 + parts.family.row_cost))
         each = [parts.family.curves(parts.estimates, x[at]).expected_events(NEW, ages[None, at])[0] for at in blocks]
         return np.concatenate(each)
+
+    def hazards_met(self, name: str, ages: np.ndarray) -> np.ndarray:
+        """The same in the years that each row met, up to a constant."""
+        hazards = partial(self.cumulative_hazards, name)
+        if self.years is None:
+            return hazards(ages)
+        return self.years.acting_on(hazards, self.study.rows["age_at_end"].to_numpy(), ages)
 
     def _terms(self, name: str, varying: Iterable[str], frailty: bool) -> str:
         """An offset measures exposure. That acts on the hazard, so in an AFT model it is a covariate."""
@@ -194,6 +203,9 @@ class Models:
         if covariates.length and covariates.length not in covariates.needed and covariates.lengths.nunique() > 1:
             exposures.append("np.log(_length)")
             added.append(exposures[-1] if study.failures >= _LEAST_FOR_EXPONENT else f"offset({exposures[-1]})")
+        if self.years:
+            exposures.append("_years")
+            added.append("offset(_years)")
         dropped = [term for column, term in covariates.factors.items() if term and self.table[column].nunique() == 1]
         if name == "spline":
             added += [covariates.written, *(f"tv({term})" for term in varying if not terms.tv)]
@@ -221,12 +233,12 @@ def noting(cautions: list[str], topic: str) -> Iterator[None]:
 
 
 def with_groups(study: Study, cautions: list[str]) -> Models:
-    """Models without fits. Small groups are merged."""
+    """Models without fits. Groups are merged only if they are too many to fit."""
     covariates = study.covariates
     table = covariates.table.loc[study.rows.index.append(study.planned.index)]
     failures = (study.rows["weight"] * study.failed).reindex(table.index, fill_value=0)
     for name in covariates.factors:
-        table[name] = pooled(covariates.table[name][table.index], failures, _LEAST_IN_THE_REST)
+        table[name] = pooled(covariates.table[name][table.index], failures, least=0)
         cautions += _grouping_cautions(name, covariates.table[name][table.index], table[name], failures)
     factors = [name for name in covariates.factors if table[name].nunique() > 1]
     strata = [name for name in factors if not covariates.factors[name]]
@@ -242,8 +254,14 @@ def _with_spline(models: Models, plan: Plan) -> Models:
     study, varying = models.study, models.varying
     knots = {"knots": _FRAILTY_KNOTS} if study.has_repeats else {}
     needs_frailty = study.has_repeats and not study.covariates.terms.frailty
-    with unheard() if needs_frailty else nullcontext():
+    with heard() as messages:
         fit: Any = models.fit("spline", varying.values(), **knots)
+    models = _with_years(models, fit)
+    if models.years:
+        with heard() as messages:
+            fit = models.fit("spline", varying.values(), **knots)
+    for message in [] if needs_frailty else messages:
+        warn(message)
     tests = fit.terms()["p_value"].rename(lambda term: term.replace("`", "")) if varying else {}
     p_values = {name: tests.get(f"tv({term})".replace("`", ""), 1.0) for name, term in varying.items()}
     models = replace(models, plain=fit)
@@ -259,21 +277,14 @@ def _with_spline(models: Models, plan: Plan) -> Models:
     return replace(models, table=models.table.assign(_ageing=shapes)) if shapes.nunique() > 1 else models
 
 
-def _swing(models: Models) -> Swing | None:
-    """The failures of each year back from the records' end, beside those that the main model expects."""
-    study, rows = models.study, models.study.rows
-    if "age_at_end" not in rows:
-        return None
-    step, now = study.calendar_step, rows["age_at_end"].to_numpy()
-    years = min(int(np.ceil((now - rows["entry"]).max() / step - 0.01)), _MOST_YEARS)
-    entry, exits = rows["entry"].to_numpy(), study.exits.to_numpy()
-    edges = np.clip(now[:, None] - step * np.arange(years + 1), entry[:, None], exits[:, None])
-    expected = rows["weight"].to_numpy() @ -np.diff(models.cumulative_hazards(models.name, edges))
-    ago = np.floor((now - exits) / step + 1e-9).clip(0).astype(int)
-    observed = np.bincount(ago, rows["weight"] * study.failed, years)[:years]
-    if (expected > 0).sum() < _LEAST_YEARS or not (observed.any() and np.isfinite(expected).all()):
-        return None
-    return Swing(step, observed, expected * observed.sum() / expected.sum())
+def _with_years(models: Models, fit: LikelihoodFit) -> Models:
+    """With the effects of the years, if they clearly differ from this fit."""
+    study = models.study
+    table = by_year(study, partial(replace(models, fits={"": fit}).cumulative_hazards, ""))
+    if table is None or "truncated_at" in study.rows:
+        return models
+    years = table.years(pd.factorize(models.labels[study.rows.index])[0])
+    return replace(models, years=years, table=models.table.assign(_years=0.0)) if years else models
 
 
 def fit_models(models: Models, names: list[str], plan: Plan) -> tuple[Models, dict[str, list[str]]]:
@@ -293,30 +304,32 @@ def fit_models(models: Models, names: list[str], plan: Plan) -> tuple[Models, di
                 models = _with_spline(models, plan)
             else:
                 models = replace(models, fits=models.fits | {name: models.fit(name)})
-    return replace(models, swing=_swing(models) if models.fits else None), cautions
+    table = by_year(study, partial(models.cumulative_hazards, models.name)) if models.fits else None
+    return replace(models, swing=table.swing if table else None), cautions
 
 
-def pooled(labels: pd.Series, failures: pd.Series, least_in_the_rest: int = ENOUGH) -> pd.Series:
-    """Merge the labels with few failures under one name, such as "a + b"."""
+def pooled(labels: pd.Series, failures: pd.Series, least: int = ENOUGH) -> pd.Series:
+    """Merge the labels with under `least` failures, and the smallest of very many, under one name such as "a + b"."""
     totals = failures.groupby(labels).sum().sort_values(ascending=False, kind="stable")
-    kept = int((totals >= ENOUGH).sum())
+    kept = int((totals >= least).sum())
     if kept < len(totals) or kept > _MOST_GROUPS:
         kept = min(kept, _MOST_GROUPS - 1)
-        if kept > 0 and totals.iloc[kept:].sum() < least_in_the_rest:
+        if kept > 0 and totals.iloc[kept:].sum() < least:
             kept -= 1
     rest = totals.index[kept:]
     return labels.mask(labels.isin(rest), " + ".join(rest) if len(rest) <= 3 else f"{len(rest):,} others")
 
 
 def _grouping_cautions(name: str, groups: pd.Series, merged: pd.Series, failures: pd.Series) -> list[str]:
-    if merged.nunique() == 1:
-        alike = f"The groups of {name} have too few failures to be told apart, so the models treat them alike."
-        return [alike] if groups.nunique() > 1 else []
-    cautions = [
-        f"The figures for {label} rest on only {count(total, 'failure')}, and on the other groups' pattern of ageing."
-        for label, total in failures.groupby(merged).sum().items()
-        if total < ENOUGH
-    ]
+    totals = failures.groupby(merged).sum()
+    cautions = []
+    if len(totals) > 1 and len(few := totals.index[totals < ENOUGH]):
+        cautions.append(
+            f"The figures for {listed(few)} rest on under {ENOUGH} failures of their own, and so partly on the other "
+            "groups' pattern of ageing."
+        )
     if len(rest := sorted(groups[groups != merged].unique())):
-        cautions.append(f"The models treat these as one group: {first_few(rest, 12)}.")
+        cautions.append(
+            f"{name} has over {_MOST_GROUPS} groups, so the models treat these as one: {first_few(rest, 12)}."
+        )
     return cautions

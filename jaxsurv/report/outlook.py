@@ -47,9 +47,10 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
     if not (study.is_repaired or plan.until):
         for name in models.for_new_units[:1]:
             with noting(cautions, "The forecast with replacement"):
+                own = forecast if name == models.name else models.forecast(name, plan.horizons, plan)
                 renewed = models.forecast(name, plan.horizons, plan, replace=True)
-                table |= with_limits("Failures if replaced", renewed.periods)
-                table |= with_limits("Total if replaced", renewed.table)
+                table |= with_limits("Failures if replaced", _added(forecast.periods, renewed.periods - own.periods))
+                table |= with_limits("Total if replaced", _added(forecast.table, renewed.table - own.table))
                 caption += f" The last two columns add the failures of the replacements ({name} model)."
 
     totals = {models.name: forecast.table.iloc[-1]}
@@ -110,6 +111,14 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
     return Section("Failures to expect", blocks, findings)
 
 
+def _added(counts: pd.DataFrame, rise: pd.DataFrame) -> pd.DataFrame:
+    """A forecast with the replacements' failures, which another model may give as the `rise` in its own."""
+    more = rise["expected"].clip(lower=0)
+    return counts + rise.assign(
+        expected=more, lower=rise["lower"].clip(0, np.floor(more)), upper=rise["upper"].clip(lower=more.round())
+    )
+
+
 def _swing(models: Models, plan: Plan) -> tuple[str, bool]:
     """Words on how the failures of all units swing together, and whether they clearly do."""
     swing = models.swing
@@ -121,7 +130,7 @@ def _swing(models: Models, plan: Plan) -> tuple[str, bool]:
         return (
             f"Some {step}s are worse than others for all units together: beyond chance, a {step}'s failures differ "
             f"from the model's by {percent(swing.sd()) if swing.sd() < 0.99 else 'over 100%'} or so. The ranges allow "
-            f"for that.{seasons}"
+            f"for that{f', and ageing is read apart from it, for an average {step}' if models.years else ''}.{seasons}"
         ), True
     return (
         f"The {step}s so far differ no more than chance could explain. The ranges allow for as much of a swing as the "

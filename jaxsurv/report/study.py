@@ -11,13 +11,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError, first_few, heard, warn
+from jaxsurv.errors import DataError, Faults, first_few, heard, unheard, warn
 from jaxsurv.files.findings import Findings, relabelled, with_lines
 from jaxsurv.files.reading import FileTable
 from jaxsurv.formula.covariates import RightSide
 from jaxsurv.formula.preparing import prepare, read_formula
 from jaxsurv.formula.sample import Sample
-from jaxsurv.formula.selection import is_chart
+from jaxsurv.formula.selection import is_chart, read_response, response_columns
 from jaxsurv.formula.terms import SPECIALS
 from jaxsurv.registers.ages import Register, read_register
 from jaxsurv.registers.records import check_identifiers, read_reasons
@@ -232,7 +232,8 @@ def _read(
         rows["in_service"] = (data["at_risk"] > 0) | (np.isinf(data["upper"]) & (data["age"] < (until or 0)))
 
     is_unused = ~data.index.isin(rows.index) & any(note.startswith("Left out") for note in sample.notes)
-    left_out = _rows_left_out(table, register, positions[is_unused], id, weights)
+    unused = pd.Series(_failed(left, data)[is_unused] if is_unused.any() else False, positions[is_unused])
+    left_out = _rows_left_out(table, register, unused, id, weights)
     if register is not None and log is not None:
         events = _events_left_out(log, register, dates.get("event_id", id))
         left_out = pd.concat([left_out, events], ignore_index=True)
@@ -251,14 +252,25 @@ def _read(
     return replace(study, account=account, calendar_step=register.year, renumber=renumber)
 
 
+def _failed(left: str, data: pd.DataFrame) -> np.ndarray:
+    """The rows that this response marks as failures, even if they have no age."""
+    with unheard():
+        response = read_response(left, data, Faults(), labelled=False)[0]
+    is_marked = np.full(len(data), not response.is_interval)
+    for name in set(response_columns(left, data.columns)[1]) - {response.names[0]}:
+        is_marked &= column(data, name).replace("", None).notna().to_numpy()
+    return np.isfinite(response.upper) | (np.isnan(response.upper) & np.isnan(response.lower) & is_marked)
+
+
 def _rows_left_out(
-    table: FileTable, register: Register | None, unused: np.ndarray, id: str | None, weights: str | None
+    table: FileTable, register: Register | None, unused: pd.Series, id: str | None, weights: str | None
 ) -> pd.DataFrame:
-    """Those that the register gave no ages, and those at the positions that are `unused` for another reason."""
+    """Those that the register gave no ages, and the others that are `unused`: by position, whether each failed."""
     rows = pd.DataFrame({"file": "register", "row": _row_numbers(table), "why": "", "is_inside": True, "failures": 0.0})
     rows["id"] = table.written[find_column(table.written, id)].to_numpy(object) if id else ""
     rows["units"] = np.nan_to_num(read_weights(weights, table.frame), nan=1)
-    rows.loc[unused, "why"] = "with a missing value, or without follow-up"
+    rows.loc[unused.index, "why"] = "with a missing value, or without follow-up"
+    rows.loc[unused.index[unused], "failures"] = rows["units"]
     if register is not None:
         rows["failures"] = rows["units"] * np.bincount(register.rows, register.fleet["event"], len(rows))
         rows.loc[register.rows[register.fleet["exit"].isna()], "why"] = "with a missing date"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import nbinom
+from scipy.stats import chi2, nbinom
 
 import jaxsurv as js
 from jaxsurv.cli import main
@@ -66,6 +66,31 @@ def test_no_failures_give_one_limit(tmp_path):
     assert_allclose(np.ravel(fit.band("mean", [np.inf])), [np.inf, scale * np.sqrt(np.pi) / 2, np.inf])
     assert_allclose(np.ravel(fit.band("mean", [400]))[[0, 2]], 400)
     assert f"at least {scale:,.0f}" in str(fit.summary())
+
+
+@pytest.mark.parametrize("failures", [1, 3])
+def test_limits_after_failures_are_the_chi_square_ones(failures):
+    data = SURVIVED.assign(status=np.arange(5) < failures, entry=100.0)
+    fit = js.parametric_aft("Surv(time, status, entry=entry) ~ 1", data, shape=2)
+    rates = np.r_[2 * failures, chi2.ppf([0.975, 0.025], [2 * failures + 2, 2 * failures])] / 2 / (AGES**2 - 1e4).sum()
+    assert_allclose(np.ravel(fit.band("survival", [400])), np.exp(-rates * 400**2), rtol=1e-6)
+    assert_allclose(np.ravel(fit.band("quantile", [0.1])), np.sqrt(-np.log(0.9) / rates), rtol=1e-6)
+    assert_allclose(fit.parameters().filter(like="scale").iloc[0], rates**-0.5, rtol=1e-6)
+
+
+def test_a_fit_passes_a_demonstration_test_just_when_the_plan_does():
+    needed = js.demonstration_test(reliability=0.9, at=1000, confidence=0.9, failures=1).units
+    for units in (needed - 1, needed):
+        data = {"time": [900] + [1000] * (units - 1), "status": np.arange(units) < 1}
+        lower = js.parametric_aft("Surv(time, status) ~ 1", data, shape=2).band("survival", [1000], level=0.8)[1]
+        assert (lower.item() > 0.9) == (units == needed)
+
+
+@pytest.mark.parametrize(("failures", "age"), [(0, 3000), (0, 30_000), (1, 1500)])
+def test_the_limit_of_a_density_is_its_peak(failures, age):
+    """Over all rates, the density at an age is at most the shape over e times that age."""
+    fit = js.parametric_aft("Surv(time, status) ~ 1", SURVIVED.assign(status=np.arange(5) < failures), shape=2)
+    assert_allclose(fit.band("density", [age])[2], 2 / np.e / age, rtol=1e-3)
 
 
 def test_a_known_acceleration_counts_as_more_time():

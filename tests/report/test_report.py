@@ -128,18 +128,18 @@ def test_a_register_without_failures_is_told_from_a_slip_of_the_pen(register):
         js.report(register, **DATES, failures=["broken"])
 
 
-def test_a_group_without_failures_is_pooled_and_said_to_be(weibull_only):
+def test_a_group_without_failures_stands_alone(weibull_only):
     data = units().assign(make=lambda table: np.where(table["event"] == 0, "new", np.where(table["x"], "a", "b")))
     data.loc[:9, ["event", "make"]] = 0, "new"
     found = js.report(data, "Surv(time, event) ~ make")
-    assert re.search(r"as one group: [ab], new", found.html) and re.search(r"[ab] \+ new", found.html)
+    assert "The figures for new rest on under 5 failures" in found.html and "as one" not in found.html
     assert found.tables["Forecast by group"]["By make"].tolist() == ["new"]
     assert "needs the register&#39;s dates" in found.html
 
 
-def test_a_group_with_few_failures_hides_no_other():
+def test_rare_modes_are_pooled():
     labels = pd.Series(["a", "b", "c", "d"])
-    assert report_fits.pooled(labels, pd.Series([50, 40, 9, 3]), 2).tolist() == ["a", "b", "c", "d"]
+    assert report_fits.pooled(labels, pd.Series([50, 40, 9, 0]), 0).tolist() == ["a", "b", "c", "d"]
     assert report_fits.pooled(labels, pd.Series([50, 40, 1, 1]), 2).tolist() == ["a", "b", "c + d", "c + d"]
     assert report_fits.pooled(labels, pd.Series([50, 40, 9, 0]), 2).tolist() == ["a", "b", "c + d", "c + d"]
 

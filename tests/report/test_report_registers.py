@@ -63,7 +63,7 @@ def test_two_exports_go_in_as_they_are(exports, monkeypatch, capsys):
     assert "L has no length in line 352," in page and "row 350 [line 352" in errors
 
     assert "per mile and year" in output
-    assert_allclose(tables["Units"]["Running length, miles"].iloc[-1], pipes["L"].drop(300).sum() / 5280, rtol=0.01)
+    assert_allclose(tables["Units"]["Running length, miles"].max(), pipes["L"].drop(300).sum() / 5280, rtol=0.01)
     assert tables["Units"]["L"][:20].min() > 100  # though the stubs break far more often for their length
 
     assert "Some years are worse than others" in output and "the range held in 3 of 3" in output
