@@ -4,6 +4,7 @@
 """
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ NEW = {
     "make": ["old", "new"],
     "band": pd.cut([45, 60], [0, 50, 100]),
     "load": [0, 0.1],
+    "mileage": [1.0, 2.0],
 }
 TIMES, VISITS = "Surv(time, event) ~ ", "Interval(lower, upper, entry=entry) ~ "
 CAUSES, CAUSES_AT_VISITS = "Surv(time, why) ~ ", "Interval(lower, upper, cause=why) ~ "
@@ -49,8 +51,38 @@ def units(n=80):
         "site": np.arange(n) // 2,
         "share": rng.choice([1.0, 2.5], n),
         "in_service": ~event,
+        "mileage": rng.uniform(0, 3, n).round(1),
+        "region": np.arange(n) // 10,
     }
     return pd.DataFrame(columns, pd.date_range("2020-01-01", periods=n))
+
+
+def stays(data):
+    """The units that fail of wear are found worn at half their lives."""
+    worn = data[data["why"] == "wear"]
+    steps = [
+        data.assign(time=0.0, state="sound"),
+        data.assign(time=data["time"] / 4, state="sound"),
+        worn.assign(time=worn["time"] / 2, state="worn"),
+        data.assign(state=np.where(data["event"], "failed", "sound")),
+    ]
+    return pd.concat(steps).rename_axis("day").reset_index().assign(unit=lambda rows: rows["day"].dt.dayofyear)
+
+
+def of_states(data):
+    rows, moves = stays(data), {"sound": ["worn", "failed"], "worn": ["failed"]}
+    fit = partial(js.multistate, "State(time, state, id=unit) ~ x", rows, transitions=moves)
+    visits, cox = fit(exact="failed", model=js.parametric_aft), fit(exact="all", model=js.cox)
+    return {
+        "states_at_visits": visits,
+        "states_spline": fit(exact="all", model=js.spline_hazard, knots=2),
+        "states_cox": cox,
+        "states_steps": fit(exact="all"),
+        "states_transition": visits.transition("sound", "worn"),
+        "states_bootstrap": cox.bootstrap(10),
+        "states_posterior": visits.sample(10, chains=1, method="laplace"),
+        "states_average": visits.average(data),
+    }
 
 
 def results():
@@ -60,6 +92,9 @@ def results():
     mixture = js.mixture_aft(VISITS + "x", data, knots=21)
     steps = js.competing_risks(CAUSES + "x + strata(make)", data, censored="none")
     joint = js.competing_risks(CAUSES_AT_VISITS + "x", data, censored="none", model=js.parametric_aft)
+    table = js.life_table({"age": [0, 50, 70], "rate": [0.002, 0.005, 0.02]})
+    relative = js.parametric_aft(TIMES + "x", data, background=table)
+    draws = {"level": np.linspace(-3.2, -2.8, 5), "growth": np.full(5, 0.1), "coef": np.linspace(-1, 0, 5)[:, None]}
     return {
         "parametric_aft": weibull,
         "gengamma": js.parametric_aft(TIMES + "x + band", data, family="gengamma", weights="share", robust=True),
@@ -69,6 +104,11 @@ def results():
         "truncated": js.parametric_aft("Surv(time, truncated_at=70) ~ x", data),
         "terms": js.parametric_aft(VISITS + "x + s(age, by=make) + frailty(site)", data, shrink=True),
         "cox_terms": js.cox(TIMES + "x + s(age) + frailty(site)", data),
+        "random_slope": js.parametric_aft(TIMES + "x + (1 + load | region) + (1 | region:site)", data),
+        "surface": js.parametric_aft(TIMES + "x + s(age, mileage)", data),
+        "ridge": js.cox(TIMES + "x + ridge(age, load, mileage)", data),
+        "background": relative,
+        "excess": relative.excess,
         "varying": js.spline_hazard(TIMES + "tv(x)", data, knots=4),
         "rounded": js.spline_hazard("Surv(5 * np.ceil(time / 5), event) ~ x", data),
         "repairs": js.spline_hazard("Surv(time, event, id=site) ~ x", data.sort_values("time"), knots=3),
@@ -77,6 +117,7 @@ def results():
         "spline_strata": js.spline_hazard(TIMES + "x + strata(make) + offset(load)", data, knots=3),
         "spline_paper": js.spline_hazard(TIMES + "x", data, penalty=0, knots=2),
         "custom_model": js.custom_model(TIMES + "x", data, gompertz, start=start),
+        "user_draws": js.from_draws(TIMES + "x", data, gompertz, draws),
         "cox": cox,
         "stute_aft": js.stute_aft(TIMES + "x", data, draws=50),
         "kaplan_meier": js.kaplan_meier(TIMES + "x + cluster(site)", data),
@@ -99,13 +140,16 @@ def results():
         "average": cox.average(data),
         "bootstrap": weibull.bootstrap(20),
         "posterior": mixture.sample(20, warmup=100, chains=2),
+        **of_states(data),
     }
 
 
 def answers(result):
     """Some predictions, and the coefficients with their errors."""
-    is_cause = type(result).__name__ in ("Cause", "FineGrayFit")
-    found = {"curve": (result.incidence if is_cause else result.survival)([4, 8], NEW)}
+    curve = {"Cause": "incidence", "FineGrayFit": "incidence", "Transition": "cumulative_hazard"}
+    found = {"curve": getattr(result, curve.get(type(result).__name__, "survival"))([4, 8], NEW)}
+    if hasattr(result, "states"):
+        found["occupancy"] = result.state("worn").occupancy([4, 8], NEW)
     found |= {name: getattr(result, name) for name in ("n", "coef", "se", "loglik") if hasattr(result, name)}
     return {name: np.ravel(values).astype(float) for name, values in found.items()}
 

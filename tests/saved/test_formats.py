@@ -16,7 +16,7 @@ NEW = {"x": [0, 1]}
 
 
 def load(file):
-    return js.load(file, model=kinds.gompertz) if file.stem == "custom_model" else js.load(file)
+    return js.load(file, model=kinds.gompertz) if file.stem in ("custom_model", "user_draws") else js.load(file)
 
 
 @pytest.mark.parametrize("file", sorted(HERE.glob("v1/*.json")), ids=lambda file: file.stem)
