@@ -187,6 +187,16 @@ def test_a_hazard_that_visits_cannot_show_is_held():
     assert_allclose([fit.transition("well", "ill").hazard(1).item() for fit in fits], 0.2, rtol=0.3)
 
 
+def test_a_constant_hazard_stands_in_when_all_moves_are_found_at_the_first_visit():
+    rows = [[("well", 0), ("ill", 1), ("dead", 2 + at / 7)] for at in range(4)]
+    rows += [[("well", 0), ("well", 2 + at / 9)] for at in range(12)]
+    data = pd.DataFrame([(at, *row) for at, own in enumerate(rows) for row in own], columns=["id", "state", "time"])
+    with heard() as said:
+        fit = illness(STATE + "1", data, transitions={"well": ["ill"], "ill": ["dead"]}, model=js.parametric_aft)
+    assert "taken as constant" in said[0]
+    assert_allclose(fit.transition("well", "ill").hazard([1, 2]), 4 / (2 + 24 + 66 / 9), rtol=0.02)
+
+
 def test_terms_and_models_for_each_transition():
     models = dict.fromkeys(ILLNESS, EXPONENTIAL) | {("well", "ill"): js.spline_hazard}
     data = PROGRESSIVE.assign(

@@ -53,7 +53,7 @@ class Lifetimes(NamedTuple):
     def with_made_up_events(self, events: float) -> Self:
         """For a transition without any, so that it has a model at all."""
         some = slice(None, None, 1 + len(self.rows) // _MADE_UP)
-        end = self.lower[some]
+        end = np.where(np.isfinite(self.upper), self.upper, self.lower)[some]
         return self.plus(self.rows[some], self.entry[some], end, end, events / len(end))
 
 
