@@ -72,7 +72,7 @@ class RegressionGroups(GroupSolver[Regression]):
         """The finest effects at their nodes, shape (nodes, groups, width), and each node's probability in its group."""
         self.derivatives(model, params)
         settings = self._settings(np.r_[params, self.nuisance], self.nodes, 0)
-        effects = np.moveaxis(self.nodes.place()[0], 0, -1)
+        effects = np.moveaxis(np.asarray(self.nodes.place()[0]), 0, -1)
         weights = np.zeros(effects.shape[:2])
         for batch in self.data:
             weights[:, batch.groups] = batch_posterior(batch, model, params, settings).weights
