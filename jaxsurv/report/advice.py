@@ -78,6 +78,7 @@ def worst(rows: pd.DataFrame) -> pd.DataFrame:
 
 def renewal_list(models: Models, forecast: Forecast, plan: Plan) -> Section:
     study, unit = models.study, models.study.covariates.length_unit
+    assert study.covariates.length
     rows = by_rate(study, forecast)
     shares = rows["expected"].cumsum() / max(rows["expected"].sum(), 1e-300)
     table = unit_table(study, rows.index, plan)

@@ -252,7 +252,7 @@ def _with_spline(models: Models, plan: Plan) -> Models:
     those with too few failures, which borrow the largest group's.
     """
     study, varying = models.study, models.varying
-    knots = {"knots": _FRAILTY_KNOTS} if study.has_repeats else {}
+    knots: dict[str, Any] = {"knots": _FRAILTY_KNOTS} if study.has_repeats else {}
     needs_frailty = study.has_repeats and not study.covariates.terms.frailty
     with heard() as messages:
         fit: Any = models.fit("spline", varying.values(), **knots)

@@ -235,7 +235,7 @@ def _read(
     unused = pd.Series(_failed(left, data)[is_unused] if is_unused.any() else False, positions[is_unused])
     left_out = _rows_left_out(table, register, unused, id, weights)
     if register is not None and log is not None:
-        events = _events_left_out(log, register, dates.get("event_id", id))
+        events = _events_left_out(log, register, str(dates.get("event_id", id)))
         left_out = pd.concat([left_out, events], ignore_index=True)
 
     notes = [*(register.notes if register else []), *covariates.notes]
