@@ -111,7 +111,7 @@ class PooledCoefficients:
     @property
     def _within(self) -> pd.DataFrame:
         names = self._coefs.columns
-        fits = [fit.__jaxsurv_record__().source if isinstance(fit, Excess) else fit for fit in self._fits]
+        fits: list[Any] = [f.__jaxsurv_record__().source if isinstance(f, Excess) else f for f in self._fits]
         return sum(fit.covariance().loc[names, names] for fit in fits) / len(self._fits)
 
     @property

@@ -35,7 +35,7 @@ def require_indexes_within(sample: Sample, model: UserModel) -> None:
         if function is None:
             continue
         with our_settings():
-            traced = jax.make_jaxpr(function)(*map(np.zeros, (model.layout.size, *function.shapes)))
+            traced = jax.make_jaxpr(function)(np.zeros(model.layout.size), *map(np.zeros, function.shapes))
         for index, length in _overruns(traced.jaxpr, traced.consts):
             terms = sample.design.names[1:]
             entries = first_few([f"x[{at}] is {term}" for at, term in enumerate(terms)]) or "x is empty"
