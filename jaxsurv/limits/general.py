@@ -36,18 +36,25 @@ def generator(seed: int) -> np.random.Generator:
 
 def random_weights(sample: Sample, draws: int, method: str, rng: np.random.Generator) -> np.ndarray:
     """Weights for the merged rows that are distributed as if each unit, or each of the `families`, were drawn."""
-    if (family := sample.families) is not None:
-        count = family.max() + 1
-        if method == "weights":
-            return rng.standard_exponential((draws, count))[:, family] * sample.weights
-        return rng.multinomial(count, np.full(count, 1 / count), draws)[:, family] * sample.weights
-    counts = sample.counts
+    family, counts = _drawn_together(sample)
     if method == "weights":
         drawn = rng.standard_gamma(counts, (draws, len(counts)))
     else:
         units = max(1, round(counts.sum()))
         drawn = rng.multinomial(units, counts / counts.sum(), draws) * (counts.sum() / units)
-    return drawn * (sample.weights / counts)
+    return drawn[:, family] * (sample.weights / counts[family])
+
+
+def _drawn_together(sample: Sample) -> tuple[np.ndarray | slice, np.ndarray]:
+    """The set of each row, and how many independent units each set stands for. A cluster or a group is one."""
+    family = sample.families
+    if family is None:
+        return slice(None), sample.counts
+    counts = np.ones(family.max() + 1)
+    if sample.clusters is None and not sample.covariates.groups:
+        counts[family] = sample.counts
+        np.minimum.at(counts, family, sample.counts)  # the subjects that share all their spells
+    return family, counts
 
 
 def warn_of_rare_levels(sample: Sample) -> None:
