@@ -22,6 +22,8 @@ from jaxsurv.formula.response import TIE
 _TOLERANCE, _FLOOR = 1e-5, 1e-9  # of a chance by a rule of lower order than the one that is used: relative, absolute
 _NEGLIGIBLE = 1e-14  # a survival
 _FOREVER = 1e100  # typical ages
+_LARGEST = 1e290  # a cumulative hazard
+_MIXED = 100.0  # that of the slowest move among states that are never left, past which their shares have settled
 _INSTANT = 1e6  # a state's cumulative hazard over a panel, past which it is left at once
 _MOST_ROUNDS, _MOST_SPLITS = 80, 1000
 
@@ -102,7 +104,15 @@ class StateCurves(Curves):
         return self.discounted_area(given, horizon, NO_DISCOUNT)
 
     def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return replace(self, start=0, counted=self.graph.is_transient).survival(given, times)
+        """The weight of a unit in an average over those that are in the `start` at these times.
+
+        The curves of the whole count all the living, as their hazard is among those.
+        """
+        if self.start == 0 and np.array_equal(self.counted, self.graph.is_transient):
+            return self.survival(given, times)
+        first = 0 if self.graph.reaches[0, self.start] else self.start
+        there = replace(self, start=first, counted=np.arange(self.graph.size) == self.start).survival(given, times)
+        return there + 1e-200  # where nobody is there yet, all count alike
 
     @property
     def _first(self) -> np.ndarray:
@@ -199,8 +209,10 @@ class SmoothStates(StateCurves):
         edges = panel_edges(low, high, 4)
         reached = np.array([np.split(move.between(NEW, np.dstack(list(edges))), 5, 2) for move in self.moves])
         with np.errstate(invalid="ignore"):
-            cumulative = np.nan_to_num(np.diff(reached, axis=1), nan=_FOREVER).clip(0, _FOREVER).swapaxes(0, 1)
+            cumulative = np.nan_to_num(np.diff(reached, axis=1), nan=_LARGEST).clip(0, _LARGEST).swapaxes(0, 1)
+        whole, cumulative = cumulative, _slowed(self.graph, cumulative)
         halvings = _halvings(cumulative.sum(axis=0), 4.0)  # the same for all rules, whose errors then stay in order
+        halvings += 6 * (cumulative < whole).any(axis=(0, 1, 2))  # splitting such a stretch would not make it finer
         worth = present_value(edges - given, rate)[:, None]
         matrices, lived = {}, {}
         for by in ROMBERG:
@@ -209,6 +221,19 @@ class SmoothStates(StateCurves):
             inside = np.array(np.broadcast_arrays(*(matrix[self.counted].sum(axis=0) for matrix in so_far)))
             matrices[by], lived[by] = so_far[-1], np.trapezoid(inside, worth[::by], axis=0)
         return _Stretches(low, high, *_extrapolated(matrices), *_extrapolated(lived))
+
+
+def _slowed(graph: Graph, cumulative: np.ndarray) -> np.ndarray:
+    """Among states that lead only to each other, the long run depends on the hazards' ratios, which a cap would lose.
+
+    Panels and moves are the first axes.
+    """
+    is_closed = graph.is_transient & (graph.reaches <= graph.reaches.T).all(axis=1)
+    origins, cumulative = [origin for origin, _ in graph.moves], cumulative.copy()
+    for states in np.unique(graph.reaches[is_closed], axis=0):
+        own = cumulative[:, states[origins]]
+        cumulative[:, states[origins]] = own / np.maximum(own.sum(axis=0).min(axis=0) / _MIXED, 1)
+    return cumulative
 
 
 def _extrapolated(by_width: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -263,7 +263,7 @@ class Predictor(ABC, Generic[R]):
 
         It belongs to the accelerated-failure-time models: `parametric_aft`, `mixture_aft` and `stute_aft`.
         """
-        return ratios(self._parts, "time_ratio", level)
+        return ratios(self._parts.for_question("time_ratios"), "time_ratio", level)
 
     def parameters(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """For `parametric_aft`, the family's usual parameters for each row, each with `_lower` and `_upper`.
@@ -272,7 +272,7 @@ class Predictor(ABC, Generic[R]):
         lognormal `mu` and `sigma`; the gamma `shape` and `mean`; and the generalized gamma `mu`, `sigma` and `q`.
         The Gompertz's hazard is `rate` times exp(`shape` t). Under `cure=` the share `cured` comes last.
         """
-        return parameters(self._parts, newdata, level)
+        return parameters(self._parts.for_question("parameters"), newdata, level)
 
     def terms(self, level: float = 0.95) -> pd.DataFrame:
         """For each term of a regression, its effective degrees of freedom `edf` and a `p_value`.
@@ -280,7 +280,7 @@ class Predictor(ABC, Generic[R]):
         That of `tv(x)` tests whether the effect is constant, and the others whether there is any. A frailty has its
         standard deviation `sd` too, with `sd_lower` and `sd_upper`.
         """
-        return terms(self._parts, level)
+        return terms(self._parts.for_question("terms"), level)
 
     def effect(
         self,

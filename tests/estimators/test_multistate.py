@@ -197,6 +197,39 @@ def test_a_constant_hazard_stands_in_when_all_moves_are_found_at_the_first_visit
     assert_allclose(fit.transition("well", "ill").hazard([1, 2]), 4 / (2 + 24 + 66 / 9), rtol=0.02)
 
 
+def test_a_shape_is_kept_when_only_the_stand_in_rows_have_no_maximum():
+    rng, n = np.random.default_rng(0), 150
+    ill, seen = 10 * rng.weibull(0.6, n), rng.uniform(1, 40, n)
+    dead = np.where(rng.random(n) < 0.5, 1.05 * ill, np.inf)
+    last = pd.DataFrame({"id": range(n), "time": seen, "state": np.array(NAMES)[1 * (seen > ill) + (seen > dead)]})
+    data, moves = pd.concat([last.assign(time=0, state="well"), last]), {"well": ["ill"], "ill": ["dead"]}
+    with heard() as said:
+        fit = js.multistate(STATE + "1", data, transitions=moves, exact=[], model=js.parametric_aft)
+    assert "ill -> dead in both size and shape" in said[0]
+    assert fit.transition("ill", "dead").parameters()["shape_upper"].item() < 1
+
+
+def test_the_long_run_of_states_that_are_never_left():
+    moves = {"well": ["ill"], "ill": ["well"]}
+    with unheard():
+        fit = recovery(STATE + "1", VISITS[VISITS["state"] != "dead"], transitions=moves, exact=[])
+    falls, recovers = (fit.transition(*move).hazard(1).item() for move in fit.transitions)
+    assert_allclose(fit.state("ill").occupancy([500, np.inf]), falls / (falls + recovers), rtol=1e-3)
+
+
+@pytest.mark.parametrize("start", ["well", "ill"])
+def test_an_average_from_a_later_age_is_over_those_in_the_starting_state(fit, start):
+    both, dead = {"a": [0, 1]}, fit.state("dead", start=start)
+    expected = np.average(dead.occupancy(9, both, given=6), weights=fit.state(start).occupancy(6, both))
+    assert_allclose(dead.average(both).occupancy(9, given=6), expected, rtol=1e-5)
+
+
+def test_a_first_state_that_empties_before_others_enter_is_pointed_out():
+    early = pd.DataFrame({"id": -1, "time": [0.1, 0.5], "state": ["well", "dead"]})
+    with pytest.warns(js.DataWarning, match="left it at age 0.5, before others enter"):
+        dated(STATE + "1", pd.concat([early, DATED.assign(time=DATED["time"] + 1)]))
+
+
 def test_terms_and_models_for_each_transition():
     models = dict.fromkeys(ILLNESS, EXPONENTIAL) | {("well", "ill"): js.spline_hazard}
     data = PROGRESSIVE.assign(
@@ -282,6 +315,10 @@ def test_questions_about_one_lifetime_are_refused(fit):
     for question in [*questions, partial(move.survival, 1, ONE), partial(move.average, VISITS)]:
         with pytest.raises(js.DataError):
             question()
+    for name in ("terms", "time_ratios"):
+        with pytest.raises(js.DataError, match=r"ask fit.transition"):
+            getattr(fit, name)()
+        assert len(getattr(move, name)()) == 1
 
 
 def test_draws_and_averages_have_the_fits_states_plots_and_refusals():

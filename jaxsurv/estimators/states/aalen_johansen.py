@@ -184,5 +184,23 @@ class StateStepsFit(MultistateFit[StateStepsRecord]):
         return replace(whole, family=family, uncertainty=limits)
 
 
+def emptied(sample: Sample, diagram: Diagram) -> list[str]:
+    """A note if all who are in the first state leave it, before some subjects join the study there."""
+    assert sample.states is not None and sample.subjects is not None
+    is_there, joins = sample.states[:, 0] == 0, np.diff(sample.subjects, prepend=-1) != 0
+    destinations, ages = [to for origin, to in diagram.graph.moves if origin == 0], []
+    for group in np.unique(sample.x[is_there, 0]):
+        rows = np.flatnonzero(is_there & (sample.x[:, 0] == group))
+        exits = _Exits.of(sample, rows, destinations)
+        is_early = exits.times <= sample.entry[rows[joins[rows]]].max(initial=-np.inf)
+        ages += exits.times[is_early & (exits.counts(sample.weights)[1][-1] == 0)].tolist()
+    if not ages:
+        return []
+    return [
+        f"Everyone at risk in {diagram.states[0]!r} has left it at age {max(ages):.6g}, before others enter, so the "
+        "curves from an earlier age rest on those few. Predict with given= a later age, when enough are at risk."
+    ]
+
+
 def fit_aalen_johansen(sample: Sample, diagram: Diagram, notes: list[str]) -> StateStepsFit:
     return StateStepsFit(StateStepsRecord(sample, diagram, notes))

@@ -17,7 +17,7 @@ from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.estimators.custom.fit import custom_model
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline import spline_hazard
-from jaxsurv.estimators.states.aalen_johansen import fit_aalen_johansen
+from jaxsurv.estimators.states.aalen_johansen import emptied, fit_aalen_johansen
 from jaxsurv.estimators.states.fit import Move, combine
 from jaxsurv.estimators.states.options import as_plain_terms, bare, for_each, more_sides, read_estimator, with_warning
 from jaxsurv.estimators.states.stays import NEGLIGIBLE, Lifetimes, Stays
@@ -82,7 +82,7 @@ def multistate(
         sample = read_visits(whole, frame, side, diagram, weights, robust).sample
         assert sample.states is not None
         events = [sample.counts @ (sample.states == move).all(axis=1) for move in diagram.graph.moves]
-        return fit_aalen_johansen(sample, diagram, with_warning(_few_moves(diagram, events)))
+        return fit_aalen_johansen(sample, diagram, with_warning(_few_moves(diagram, events) + emptied(sample, diagram)))
 
     estimators = _read_models(diagram, model, options)
     if not isinstance(terms, Mapping | None) or not all(isinstance(side, str) for side in (terms or {}).values()):
@@ -233,23 +233,25 @@ class _Rows(NamedTuple):
         table = read_columns(self.table, self.columns)
         if lifetimes.events:
             own = bare(side) if side == self.formula.right and self.has_cluster else bare(side) + self.cluster
-            try:
-                with heard() as said:
-                    move = self._call(
-                        estimator, own, lifetimes.covering(sample, table, not is_cox), sample.has_sampling_weights
-                    )
-            except ConvergenceError:
-                if is_cox:
-                    raise
-            else:
+            # Stand-in intervals may have no maximum where the visits have one. Their middles then centre a prior.
+            for rows in [lifetimes] if self.diagram.is_dated else [lifetimes, lifetimes.at_middles()]:
+                try:
+                    with heard() as said:
+                        covering = rows.covering(sample, table, not is_cox)
+                        move = self._call(estimator, own, covering, sample.has_sampling_weights)
+                except ConvergenceError:
+                    if is_cox:
+                        raise
+                    continue
                 if self.diagram.is_dated:
                     return move, said
                 optimum = move.fit.__jaxsurv_record__().optimum
-                has_free_shape = "log_scale" in optimum.model.layout.names
-                if not (has_free_shape and lifetimes.events < _FEW_EVENTS * sample.unit_weight):
-                    # The rows only stood in, so no more holds than what was found of the terms.
-                    said = [note for note in optimum.notes if "look rounded" not in note]
-                    return move._replace(fit=_level_before(move.fit, lifetimes.entry.min())), said
+                if "log_scale" in optimum.model.layout.names and lifetimes.events < _FEW_EVENTS * sample.unit_weight:
+                    break
+                # The rows only stood in, so no more holds than what was found of the terms.
+                said = [note for note in optimum.notes if "look rounded" not in note]
+                fit = _level_before(move.fit, lifetimes.entry.min())
+                return move._replace(fit=fit, is_made_up=rows is not lifetimes), said
         plain = RightSide.read(bare(side), {}, self.table.columns, self.formula.unused).designs[0].text
         constant = read_estimator(parametric_aft, {"family": "exponential"})
         if estimator.func is spline_hazard:

@@ -28,13 +28,18 @@ _TITLE = "Several states"
 _STRETCHES = 40  # that a row's curve usually needs
 _HELD = {
     "hazard": (
-        "The data cannot show the hazard of {}, so a weak prior holds it: its size and its far limit are assumed. The "
-        "other transitions stand. Date more states, take it out of transitions, or give it a simpler model."
+        "The data cannot show the hazard of {} in both size and shape, so a weak prior holds it, and its far limit is "
+        "assumed. The other transitions stand. Give it a simpler model, such as a constant hazard, or date more "
+        "states. If it cannot happen, take it out of transitions."
     ),
     "effects": (
         "An effect on {} would run away to infinity, so a weak normal prior holds it: its size and its far limit are "
         "assumed. The usual cause is a group without that move. With terms=, it can have fewer terms."
     ),
+}
+_REFUSED = REFUSED | {
+    name: f"Each transition has its own {name}, if its model has them: ask fit.transition(a, b)."
+    for name in ("terms", "time_ratios", "parameters")
 }
 
 
@@ -45,7 +50,7 @@ class Move(NamedTuple):
         fit: That to its lifetimes. After a joint fit, it has that one's estimate.
         x: The whole sample's rows under its covariates.
         rows: For each of its lifetimes, the whole sample's row in which that ends.
-        is_made_up: Whether it has made-up events, without which there would be no fit.
+        is_made_up: Whether its events or their ages are made up, without which there would be no fit.
     """
 
     fit: Any
@@ -89,6 +94,8 @@ class StateHazardsFit(MultistateFit[StateHazardsRecord]):
         notes = list(self._record.notes)
         if any(parts.regression and parts.regression.optimum.has_chosen_terms for parts in self._models.joined.each):
             notes.append("fit.transition(a, b).summary() shows a transition's penalized terms.")
+        if any(getattr(move.fit, "family", "exponential") != "exponential" for move in self._record.moves):
+            notes.append("fit.transition(a, b).parameters() gives a transition's shape.")
         return self._summary(facts, self._coefficients.table() if len(self.coef) else None, notes)
 
     @property
@@ -110,13 +117,13 @@ class StateHazardsFit(MultistateFit[StateHazardsRecord]):
             parts = models.parts(family)
             at_risk = self._at_risk(None)
             limits = step_limits(sample, parts.estimates[0], family, parts.general, at_risk)
-            return replace(parts, uncertainty=limits, refused=REFUSED)
+            return replace(parts, uncertainty=limits, refused=_REFUSED)
         parts = models.parts(family, self._for_sampling)
         tail = Tail(parts.sample.x, sample.last, family, parts.estimates[0])
         # Each transition's errors allow for its own few events already, and a rare one should not widen all limits.
         df = min(cluster_df(sample), sum(normal_of(each).df for each in models.joined.each))
         family = replace(family, review=lambda query, values: tail.review_mean(query, self._review(query, values)))
-        return replace(parts, family=family, uncertainty=replace(normal_of(parts), df=df), refused=REFUSED)
+        return replace(parts, family=family, uncertainty=replace(normal_of(parts), df=df), refused=_REFUSED)
 
     def _family(self, start: int, counted: np.ndarray) -> CurveFamily:
         models, sample, graph = self._models, self._record.sample, self._diagram.graph

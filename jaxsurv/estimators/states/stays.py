@@ -50,6 +50,11 @@ class Lifetimes(NamedTuple):
         ages = sample.entry.min(), sample.last.max(), np.inf
         return self.plus(np.array(rows, int), *ages, NEGLIGIBLE * sample.weights.min())
 
+    def at_middles(self) -> Self:
+        """With each event in the middle of its interval."""
+        middle = (self.lower + self.upper) / 2
+        return self._replace(lower=np.where(np.isfinite(middle), middle, self.lower), upper=middle)
+
     def with_made_up_events(self, events: float) -> Self:
         """For a transition without any, so that it has a model at all."""
         some = slice(None, None, 1 + len(self.rows) // _MADE_UP)
