@@ -101,13 +101,15 @@ class Population:
             results.append(np.broadcast_to(values, (len(part.estimates), *values.shape[1:])))
         return np.concatenate(results)
 
-    def mean(self, of: Callable[[Curves], np.ndarray], given: np.ndarray, cost: int) -> np.ndarray:
-        """The mean of a function of the units' curves, among those that survive to `given`."""
+    def mean(
+        self, of: Callable[[Curves], np.ndarray], given: np.ndarray, cost: int, of_all: bool = False
+    ) -> np.ndarray:
+        """The mean of a function of the units' curves, among those that can start at `given`, or `of_all` alive."""
         total, present = np.zeros((1, 1, 1)), np.zeros((1, 1, 1))
         for curves, counts in self._in_blocks(cost):
             weights = counts[None, :, None]
             if given.any():
-                weights = weights * curves.alive(NEW, given)
+                weights = weights * (curves.alive(NEW, given) if of_all else curves.starting(given))
             total = total + (np.where(weights > 0, of(curves), 0) * weights).sum(axis=1, keepdims=True)
             present = present + weights.sum(axis=1, keepdims=True)
         return total / np.where(present > 0, present, np.nan)
@@ -147,7 +149,7 @@ class Population:
         return self.mean(lambda curves: curves.alive(given, times), given, times.shape[2])
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
-        return self.mean(lambda curves: curves.hazard(times), times, times.shape[2])
+        return self.mean(lambda curves: curves.hazard(times), times, times.shape[2], of_all=True)
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         medians = self.some_curves.inverse(NEW, NEW + 0.1)

@@ -115,6 +115,10 @@ class Curves(ABC):
         """The survival from all causes, which differs from `survival` for the curves of one cause."""
         return self.survival(given, times)
 
+    def starting(self, given: np.ndarray) -> np.ndarray:
+        """The chance that a new unit is, at this age, where the curves from that age start."""
+        return self.alive(NEW, given)
+
     def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The mean number of failures of a unit that is repaired. Only in a mixed population is it not `between`."""
         return self.cumulative_hazard(given, times)

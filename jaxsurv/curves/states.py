@@ -104,14 +104,11 @@ class StateCurves(Curves):
         return self.discounted_area(given, horizon, NO_DISCOUNT)
 
     def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The weight of a unit in an average over those that are in the `start` at these times.
+        return replace(self, start=0, counted=self.graph.is_transient).survival(given, times)
 
-        The curves of the whole count all the living, as their hazard is among those.
-        """
-        if self.start == 0 and np.array_equal(self.counted, self.graph.is_transient):
-            return self.survival(given, times)
+    def starting(self, given: np.ndarray) -> np.ndarray:
         first = 0 if self.graph.reaches[0, self.start] else self.start
-        there = replace(self, start=first, counted=np.arange(self.graph.size) == self.start).survival(given, times)
+        there = replace(self, start=first, counted=np.arange(self.graph.size) == self.start).survival(NEW, given)
         return there + 1e-200  # where nobody is there yet, all count alike
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -106,13 +107,14 @@ def likelihood_ratio_test(small: _HasLikelihood, large: _HasLikelihood) -> Ratio
     _require_comparable(fits)
     if parts_of(small).study.causes:
         raise DataError("Test competing causes one at a time: pass fit.cause(name).alone, or use its wald_tests().")
-    optima = [fit.__jaxsurv_record__().optimum for fit in fits.values()]
-    if any(optimum.penalty or optimum.has_chosen_terms for optimum in optima):
+    optima = [[model.__jaxsurv_record__().optimum for model in _models(fit)] for fit in fits.values()]
+    if any(map(_is_held, fits.values())) or any(each.penalty or each.has_chosen_terms for each in chain(*optima)):
+        owner = "fit.transition(a, b)" if hasattr(small, "transitions") else "fit"
         raise DataError(
-            "Between penalized fits the likelihood ratio is not chi-square. Test a term with fit.terms(), "
+            f"Between penalized fits the likelihood ratio is not chi-square. Test a term with {owner}.terms(), "
             "or rank the fits with js.compare_models."
         )
-    sizes = [len(optimum.estimate) for optimum in optima]
+    sizes = [sum(len(each.estimate) for each in own) for own in optima]
     df = sizes[1] - sizes[0]
     statistic = 2 * (large.loglik - small.loglik)
     if df <= 0:
@@ -124,7 +126,11 @@ def likelihood_ratio_test(small: _HasLikelihood, large: _HasLikelihood) -> Ratio
             "other. Give both the same background=, or rank them with js.compare_models."
         )
     is_nested = is_custom or (
-        _holds_family(small, large) and _holds_terms(*(parts_of(f).sample for f in fits.values()))
+        getattr(small, "transitions", None) == getattr(large, "transitions", None)
+        and all(
+            _holds_family(few, many) and _holds_terms(parts_of(few).sample, parts_of(many).sample)
+            for few, many in zip(_models(small), _models(large), strict=True)
+        )
     )
     if not is_nested or statistic < -1e-6:
         raise DataError(
@@ -163,7 +169,20 @@ def _require_comparable(fits: Mapping[Any, _HasLikelihood]) -> None:
             )
 
 
+def _models(fit: _HasLikelihood) -> list[_HasLikelihood]:
+    """The fit of each transition, or the fit itself."""
+    return [move.fit for move in fit.__jaxsurv_record__().moves] if hasattr(fit, "transitions") else [fit]
+
+
+def _is_held(fit: _HasLikelihood) -> bool:
+    """Whether a prior holds some transition."""
+    optimum = fit.__jaxsurv_record__().optimum
+    return hasattr(fit, "transitions") and optimum is not None and optimum.model.held is not None
+
+
 def _likelihood_kind(fit: _HasLikelihood) -> str:
+    if hasattr(fit, "transitions"):
+        return " and ".join(dict.fromkeys(map(_likelihood_kind, _models(fit))))
     if not hasattr(fit, "ties"):
         return "a full likelihood"
     strata = parts_of(fit).study.covariates.strata

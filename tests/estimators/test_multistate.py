@@ -222,6 +222,20 @@ def test_an_average_from_a_later_age_is_over_those_in_the_starting_state(fit, st
     both, dead = {"a": [0, 1]}, fit.state("dead", start=start)
     expected = np.average(dead.occupancy(9, both, given=6), weights=fit.state(start).occupancy(6, both))
     assert_allclose(dead.average(both).occupancy(9, given=6), expected, rtol=1e-5)
+    if start == "well":
+        assert_allclose(fit.average(both).incidence(9, given=6), expected, rtol=1e-5)
+        assert_allclose(fit.average(both).hazard(6), fit.density(6, both).sum() / fit.survival(6, both).sum())
+
+
+def test_the_likelihood_ratio_of_nested_fits(fit):
+    test = js.likelihood_ratio_test(small := recovery(STATE + "1", VISITS), fit)
+    assert (test.df, test.statistic) == (4, 2 * (fit.loglik - small.loglik))
+    with pytest.raises(js.DataError, match="not a special case"):
+        js.likelihood_ratio_test(recovery(STATE + "1", VISITS, terms={("well", "ill"): "b"}), fit)
+    few, many = (dated(STATE + right, DATED, model=js.cox) for right in ("a", "a + b"))
+    assert js.likelihood_ratio_test(few, many).df == 4
+    with pytest.raises(js.DataError, match="partial likelihood"):
+        js.compare_models({"cox": few, "constant": dated(STATE + "a", DATED, model=EXPONENTIAL)})
 
 
 def test_a_first_state_that_empties_before_others_enter_is_pointed_out():
