@@ -1,4 +1,5 @@
 import os
+import sys
 import tempfile
 
 import jax
@@ -34,6 +35,13 @@ def _few_programs(request):
     yield
     if request.config.getoption("markexpr") != "not slow":
         jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _no_figures_left():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

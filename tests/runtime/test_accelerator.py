@@ -41,7 +41,7 @@ def custom(data):
 
 
 FITS = {
-    "late entry": lambda data: js.parametric_aft("Surv(time, failed, entry=entry) ~ s(x)", data),
+    "late entry": lambda data: js.parametric_aft("Surv(time, failed, entry=entry) ~ s(x, k=10)", data),
     "strata": lambda data: js.spline_hazard(LIFE + "x + strata(site)", data, knots=4),
     "mixture": lambda data: js.mixture_aft(LIFE + "x", data, knots=15),
     "cox": lambda data: js.cox("Surv(time.round(1) + 1, failed) ~ s(x) + strata(site)", data),
