@@ -212,5 +212,5 @@ def plot_stacked(
         panel.set(xlabel=literal(first.time_name), ylabel=f"Share of units{condition}", ylim=(0, 1))
         panel.margins(x=0)
         set_title(panel, first.curves[row].label or title, first.assumed)
-    grid[0].legend(frameon=not rest, fontsize="small", loc="upper left", reverse=True)
+    grid[0].legend(frameon=not rest, fontsize="small", loc="upper left" if rest else "lower left", reverse=True)
     return one_or_array(grid)

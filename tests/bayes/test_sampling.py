@@ -154,7 +154,8 @@ def test_chains_that_diverge_start_again_with_smaller_steps(monkeypatch):
 def test_laplace_draws_have_the_bayesian_covariance(name):
     model = fit(name, units())
     draws = model.sample(2500, method="laplace")
-    assert_allclose(draws.se, model.se, rtol=0.03)
+    df = model._parts.coefficients.df  # the draws are Student's, as the limits are
+    assert_allclose(draws.se, model.se / np.sqrt(1 - 2 / df), rtol=0.03)
     assert_allclose(draws.band("survival", [5, 10], NEW), model.band("survival", [5, 10], NEW), atol=0.03)
 
 

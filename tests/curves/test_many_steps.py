@@ -53,9 +53,11 @@ def test_blocks_of_rows_change_nothing(monkeypatch):
 def test_a_population_cut_into_blocks_is_the_mean_of_its_units(monkeypatch):
     lung = js.datasets.load("lung").assign(inst=lambda data: data.age // 4)
     frail = js.cox("Surv(time, status) ~ strata(sex) + age + frailty(inst)", lung)
-    each = frail.survival([200, 400], lung)
+    new = lung.drop(columns="inst")
+    each, whole = frail.survival([200, 400], new), frail.average(lung).survival([200, 400])
     monkeypatch.setattr(caps, "blocks", partial(caps.blocks, block=1000))
-    assert_allclose(frail.average(lung).survival([200, 400]), each.mean(axis=0), rtol=1e-10)
+    assert_allclose(frail.average(new).survival([200, 400]), each.mean(axis=0), rtol=1e-10)
+    assert_allclose(frail.average(lung).survival([200, 400]), whole, rtol=1e-10)  # over the known groups' errors too
 
 
 @pytest.mark.parametrize("given", [0, 200])
