@@ -1,7 +1,7 @@
 """Results that are made from a fit: its average over a population, its excess, its bootstrap and its posterior."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, update_wrapper
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Protocol, Self, runtime_checkable
 
@@ -72,6 +72,8 @@ class MadeFromFit(Predictor[R]):
         """Draw curves with their bands. The plots and their options are those of the fit's `plot`."""
         draw = getattr(_fit_behind(self), "__jaxsurv_plot__", Predictor.plot)
         return draw(self, what, ax, **options)
+
+    update_wrapper(plot, Predictor.plot, assigned=["__doc__"])  # so that help() and editors list the usual options
 
     @property
     def _multistate(self) -> Any:
