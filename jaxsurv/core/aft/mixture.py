@@ -25,7 +25,7 @@ from jaxsurv.core.aft.families import (
 )
 from jaxsurv.core.aft.normals import GaussianMixture, Tilt, tilt
 from jaxsurv.core.aft.spans import chances
-from jaxsurv.core.backend import Array, PyTree, is_on_host, xp
+from jaxsurv.core.backend import Array, PyTree, xp
 from jaxsurv.core.likelihood import Rows
 from jaxsurv.core.models import DIFFERENCES_PRIOR, Model, PenaltyPrior
 from jaxsurv.core.newton import Derivatives, Newton, quadratic
@@ -66,7 +66,7 @@ class MixtureAFT(Kernel):
 
     @property
     def chunk(self) -> int:
-        return 8192 if is_on_host() else 4096
+        return 4096
 
     @property
     def shape_size(self) -> int:
