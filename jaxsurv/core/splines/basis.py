@@ -49,6 +49,11 @@ class BSpline:
 
     def up_to(self, time: Array, coefficients: Array) -> Array:
         """`integral` for such coefficients."""
+        if is_on_host() and coefficients.ndim == 4 and coefficients.shape[2] == 1 and np.shape(time)[:-2] == (1,):
+            draws, rows = coefficients.shape[:2]
+            if min(draws, rows) > 1:  # each row's draws at the same times make one matrix product
+                table = self.integral_table(time[0]).swapaxes(0, 1)
+                return (coefficients[:, :, 0].swapaxes(0, 1) @ table).swapaxes(0, 1)
         areas = xp.cumsum(coefficients * self._areas.reshape(*[1] * (coefficients.ndim - 1), -1), axis=-1)
         sums = xp.concatenate([xp.zeros_like(areas[..., :1]), areas], axis=-1)
         beyond = xp.maximum(time - self.breaks[-1], 0) * coefficients[..., -1]
