@@ -47,7 +47,7 @@ rows["lower"] = rows["lower"].clip(lower=1e-9)
 lifelines.WeibullAFTFitter().fit_interval_censoring(rows, "lower", "upper", formula="treatment").print_summary()
 """
 _COMMAND = ("-m", "jaxsurv", "fit", "breast.csv", "Interval(lower, upper) ~ treatment")
-_TARGETS = {"The script": 1.5, "`jaxsurv fit`, cache empty": 3}
+_TARGETS = {"The script": 1.5, "`jaxsurv fit`": 3}
 _HEADER = ["Work", "jaxsurv", "lifelines", "Ratio", "At most"]
 
 _READ = """

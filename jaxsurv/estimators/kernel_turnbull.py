@@ -1,6 +1,6 @@
 """Turnbull's estimate under kernel weights: survival given continuous covariates, with no model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -53,7 +53,10 @@ class _KernelSmoother:
 
     @cached_property
     def _solver(self) -> tuple[Task, np.ndarray]:
-        return turnbull_task(self.sample, np.arange(len(self.sample.weights)))
+        task, ends = turnbull_task(self.sample, np.arange(len(self.sample.weights)))
+        if (self.sample.failed & ~self.sample.exact).any():  # the kernel's tiny weights then slow the solver
+            task = replace(task, passes=10 * task.passes)
+        return task, ends
 
     def nearness(self, points: np.ndarray) -> np.ndarray:
         """The kernel's weight of each distinct row around each point."""
