@@ -113,7 +113,7 @@ def _calendar_years(values: pd.Series, name: str) -> np.ndarray:
     if values.dtype.kind != "M":
         return numbers(values, name)
     dates = values.dt
-    return np.asarray(dates.year + (dates.dayofyear - 1) / (365 + dates.is_leap_year), float)
+    return np.asarray(dates.year + (dates.day_of_year - 1) / (365 + dates.is_leap_year), float)
 
 
 def _group_numbers(life: LifeTable, table: pd.DataFrame) -> np.ndarray:

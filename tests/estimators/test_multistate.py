@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
+from states import ILLNESS, RECOVERY, occupancy, simulate, transitions
 
 import jaxsurv as js
 from jaxsurv.errors import heard, unheard
-from studies.states import ILLNESS, RECOVERY, occupancy, simulate, transitions
 
 STATE, ONE, NAMES = "State(time, state, id=id) ~ ", {"a": [1]}, ["well", "ill", "dead"]
 VISITS = simulate(RECOVERY, 200, np.random.default_rng(0))

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from states import RECOVERY, simulate, transitions
 
 import jaxsurv as js
-from studies.states import RECOVERY, simulate, transitions
 
 
 @pytest.mark.parametrize("method", ["weights", "resample"])
