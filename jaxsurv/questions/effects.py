@@ -63,12 +63,10 @@ def term_table(parts: Parts, regression: FittedModel, named: Coefficients, level
     for name in (each.name for each in optimum.terms if each.name in design.ridges):
         columns = [at for term in design.ridges[name] for at in design.terms[term]]
         rows[name] = tested(name, by_column[np.intersect1d(columns, kept)].sum())
-    table = pd.DataFrame(
-        list(rows.values()), pd.Index(list(rows), name="term", dtype=object), ["edf", "p_value"], float
-    )
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), ["edf", "p_value"], float)
     if covariates.groups:
         table = pd.concat([table, random_term_rows(regression, level)]).astype(float)
-        table.index = pd.Index(table.index, object, name="term")
+        table.index = pd.Index(list(table.index), name="term")
     return table
 
 
