@@ -37,12 +37,13 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
-def test_a_real_process_fits_plots_saves_and_caches(tmp_path):
+def test_a_real_process_fits_plots_and_saves_without_compiling(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {"XDG_CACHE_HOME": str(tmp_path)}
     words = ["fit", "breast_cosmesis", BREAST, "--plot", "fit.png", "--save", "fit.json"]
     done = subprocess.run([sys.executable, "-m", "jaxsurv", *words], cwd=tmp_path, env=environment, capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"") and b"treatment[T.radiation+chemo]" in done.stdout
-    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG") and any((tmp_path / "jaxsurv").iterdir())
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "jaxsurv").stat().st_mode & 0o077 == 0 and not any((tmp_path / "jaxsurv").iterdir())
     new = {"treatment": ["radiation"]}
     assert_allclose(
         js.load(tmp_path / "fit.json").survival([20], new), js.mixture_aft(BREAST, breast()).survival([20], new)
