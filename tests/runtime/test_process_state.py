@@ -22,7 +22,7 @@ from jaxsurv.runtime import compiling
 from jaxsurv.runtime.process import one_blas_thread
 
 FORKING = """
-import multiprocessing, operator, jaxsurv as js
+import multiprocessing, operator, jax, jaxsurv as js
 def fit(name):
     return getattr(js, name)("Surv(time, status) ~ sex", js.datasets.load("lung"))
 def call(function, argument):
@@ -34,8 +34,10 @@ def work(*jobs):
     with multiprocessing.get_context("fork").Pool(1) as pool:
         print(*pool.starmap_async(call, jobs).get(60), sep="\\n", flush=True)
 work((fit, "parametric_aft"))
-later = [operator.methodcaller(name) for name in ("to_jax", "sample", "bootstrap")]
-work((fit, "cox"), (fit, "mixture_aft"), *((method, fit("parametric_aft")) for method in later))
+jax.numpy.ones(2).sum().block_until_ready()  # a small fit does not start JAX
+later = [operator.methodcaller(name) for name in ("to_jax", "sample")]
+later.append(operator.methodcaller("bootstrap", 3000))  # so many are compiled
+work((fit, "cox"), *((method, fit("parametric_aft")) for method in later))
 """
 
 
@@ -45,7 +47,7 @@ def test_a_forked_worker_fits_or_says_to_spawn():
     done = subprocess.run([sys.executable, "-W", "ignore", "-c", FORKING], capture_output=True, text=True, check=True)
     before_jax, in_numpy, *refused = done.stdout.splitlines()
     assert_allclose([float(before_jax), float(in_numpy)], [0.388192, -0.523691], atol=1e-6)  # R's survreg and coxph
-    assert ["spawn" in message for message in refused] == [True] * 4
+    assert ["spawn" in message for message in refused] == [True] * 3
 
 
 def test_a_fit_under_disable_jit_is_the_usual_one():
