@@ -218,7 +218,8 @@ def test_the_library_leaves_the_interrupt_to_python():
 @posix
 def test_a_workbook_on_a_full_disk_is_one_line(tmp_path):
     words = "ages simulated_register --installed installed --failed removed --end 2025 --output out.xlsx"
-    line = ["sh", "-c", f'ulimit -f 16; exec "$0" -m jaxsurv {words}', sys.executable]
+    # Without -B, Python would cut its own bytecode files off at the limit, and later imports would fail on them.
+    line = ["sh", "-c", f'ulimit -f 16; exec "$0" -B -m jaxsurv {words}', sys.executable]
     done = subprocess.run(line, cwd=tmp_path, env=os.environ | {"TMPDIR": str(tmp_path)}, capture_output=True)
     assert done.returncode == 1 and re.fullmatch(b"jaxsurv: error: .*\n", done.stderr) and not os.listdir(tmp_path)
 
