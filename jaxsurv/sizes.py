@@ -74,22 +74,16 @@ _forced: list[Sizes] = []
 
 
 def default_device() -> Any:
-    """The one that the caller has chosen for JAX, or None."""
+    """The one that the caller has chosen for JAX, or else JAX's own."""
     import jax
 
-    return jax.default_device.value
-
-
-def is_cpu() -> bool:
-    import jax
-
-    device = default_device() or jax.default_backend()
-    return getattr(device, "platform", device) == "cpu"
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def current() -> Sizes:
     """The sizes for JAX's default device. Traced code reads them, so a key to compiled code must hold them."""
-    return _forced[-1] if _forced else CPU if is_cpu() else ACCELERATOR
+    return _forced[-1] if _forced else CPU if default_device().platform == "cpu" else ACCELERATOR
 
 
 def for_host() -> Sizes:

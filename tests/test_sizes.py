@@ -1,5 +1,7 @@
 """An accelerator's sizes, forced on the CPU, give the same answers in few calls."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -15,7 +17,7 @@ MOST_CALLS = 50
 
 
 def test_the_default_device_sets_the_sizes(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [SimpleNamespace(platform=backend or "gpu")])
     assert sizes.current() == sizes.ACCELERATOR
     with jax.default_device(jax.devices("cpu")[0]):
         assert sizes.current() == sizes.CPU

@@ -177,7 +177,7 @@ class Forecaster:
     def _simulate(self, draws: np.ndarray, fleet: Fleet, repeats: int) -> np.ndarray:
         """Failures in `repeats` futures for each draw, if no unit goes on. A fraction of a unit is one by chance."""
         failures = np.zeros((repeats, len(draws), len(fleet.units.points)))
-        for block in caps.blocks(len(fleet.counts), failures.size, caps.BLOCK):  # one stream, on any device
+        for block in caps.blocks(len(fleet.counts), failures.size):  # one stream, on any device
             units = fleet.take(np.arange(block.start, block.stop))
             risk = np.maximum.accumulate(self._risks(draws, units), axis=2)
             chance = self.rng.random((repeats, *risk.shape[:2], 1))
@@ -194,7 +194,7 @@ class Forecaster:
     ) -> np.ndarray:
         """Given its rate, each period's count is Poisson. The frailties multiply that rate."""
         rates, variance = np.zeros(noise.shape[1:]), np.zeros((len(draws), 1))
-        for block in caps.blocks(len(fleet.counts), rates.size, caps.BLOCK):
+        for block in caps.blocks(len(fleet.counts), rates.size):
             units = fleet.take(np.arange(block.start, block.stop))
             means = self._repairs(draws, units)
             rates += np.diff(units.counts @ means, prepend=0).clip(0)

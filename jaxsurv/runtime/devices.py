@@ -16,25 +16,21 @@ Device: TypeAlias = Any  # JAX's class has no type that a checker can read
 T = TypeVar("T")
 
 
-def _default() -> Device:
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
-
-
 def cpu() -> Device:
     """The device for small work, which an accelerator would take longer to start than to do."""
     if sizes.current() == sizes.CPU:
-        return _default()
+        return sizes.default_device()
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS has left it out
-        return _default()
+        return sizes.default_device()
 
 
 def accelerator() -> Device | None:
     """JAX's default device, unless that is the CPU or has no double precision."""
     require_jax_threads()
-    return _default() if sizes.current() != sizes.CPU and has_doubles(_default()) else None
+    device = sizes.default_device()
+    return device if sizes.current() != sizes.CPU and has_doubles(device) else None
 
 
 @functools.cache

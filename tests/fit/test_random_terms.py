@@ -281,7 +281,7 @@ def test_a_small_study_compiles_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("estimator", [js.cox, js.spline_hazard])
+@pytest.mark.parametrize("estimator", [js.cox, js.spline_hazard, js.mixture_aft])
 def test_a_device_makes_each_pass_in_one_call(estimator):
     data = trial()
     expected = estimator(Y + BOTH, data)

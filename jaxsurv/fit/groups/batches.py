@@ -36,7 +36,7 @@ class RegressionGroups(GroupSolver[Regression]):
     def _prepare_groups(self, model: Regression, finest: GroupedColumns) -> list[Batch]:
         if model.layout.baseline:
             require_spare_rows(self.problem, finest)
-        self._is_for_device = bool(self.problem.is_large and not model.kernel.is_quicker_on_host and accelerator())
+        self._is_for_device = self.problem.repays_compiling(model.kernel) and accelerator() is not None
         stratum = np.zeros(finest.groups)
         stratum[finest.group] = self.rows.strata
         order = np.lexsort([finest.group, stratum[finest.group]])
