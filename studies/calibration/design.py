@@ -15,8 +15,6 @@ import jaxsurv as js
 Answer = Callable[[Any], Any]
 """From a data set to the estimates, the lower limits and the upper limits of some quantities."""
 
-_REFUSALS = (js.DataError, js.ConvergenceError, js.DataWarning)
-
 
 @dataclass(frozen=True)
 class Design:
@@ -26,7 +24,7 @@ class Design:
         simulate: From a random generator to a data set and the true quantities.
         answer: The intervals to judge.
         yardstick: Those of a simpler estimator, to compare widths with.
-        hard: The data may not support an answer. A warning or an error is then right, and only quiet answers count.
+        hard: The data may not support an answer. A refusal or wide limits are then right, but limits must cover.
         together: The intervals are simultaneous, so they cover only if all of them do.
         labels: The name of each quantity.
         warns: A warning is right, and the answer must cover all the same.
@@ -47,7 +45,7 @@ def at_each(what: str, points: Iterable[float]) -> list[str]:
 
 
 class Replicate(NamedTuple):
-    """The outcome on one data set. The lists have an entry for each quantity, and are empty if no answer counts.
+    """The outcome on one data set. The lists have an entry for each quantity, and are empty after a refusal.
 
     Attributes:
         design: The design's name.
@@ -81,7 +79,7 @@ def discover() -> dict[str, Design]:
 def run(name: str, design: Design, number: int) -> Replicate:
     """Simulate one data set and judge the answer to it."""
     data, truth = design.simulate(np.random.default_rng([zlib.crc32(name.encode()), number]))
-    answer, warned = _attempt(design.answer, data, design.hard)
+    answer, warned = _attempt(design.answer, data)
     if answer is None:
         return Replicate(name, number, True, [], [], [])
     estimate, lower, upper = answer
@@ -94,15 +92,12 @@ def run(name: str, design: Design, number: int) -> Replicate:
     return Replicate(name, number, warned, covered.tolist(), width.tolist(), ratio.tolist())
 
 
-def _attempt(answer: Answer, data: Any, strict: bool = False) -> tuple[np.ndarray | None, bool]:
-    """The answer in shape (3, quantities), or None if it is refused; and whether it warned.
-
-    If `strict`, a warning is a refusal, which saves the rest of the work.
-    """
+def _attempt(answer: Answer, data: Any) -> tuple[np.ndarray | None, bool]:
+    """The answer in shape (3, quantities), or None if it is refused; and whether it warned."""
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("error" if strict else "always", js.DataWarning)
+        warnings.simplefilter("always", js.DataWarning)
         try:
             values = np.array(answer(data), float).reshape(3, -1)
-        except _REFUSALS:
+        except (js.DataError, js.ConvergenceError):
             return None, True
     return values, any(issubclass(warning.category, js.DataWarning) for warning in caught)

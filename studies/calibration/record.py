@@ -42,7 +42,9 @@ def summarize(name: str, design: Design, replicates: list[Replicate]) -> pd.Data
     width = np.nanmedian(widths) if not np.isnan(widths).all() else np.nan
     least = LEAST_COVERAGE - 2.5 * np.sqrt(LEAST_COVERAGE * (1 - LEAST_COVERAGE) / max(len(answered), 1))
     may_warn = design.hard or design.warns
-    faults = ["width"] * bool(width > MOST_WIDTH) + ["warnings"] * bool(warned > MOST_WARNED and not may_warn)
+    faults = ["width"] * bool(width > MOST_WIDTH and not design.hard) + ["warnings"] * bool(
+        warned > MOST_WARNED and not may_warn
+    )
     labels = list(design.labels) or [f"quantity {at + 1}" for at in range(len(coverage))]
     columns = {
         "design": name,
