@@ -27,7 +27,8 @@ class Priors:
     """Weak priors that do not depend on the unit of time or of any covariate.
 
     The first four are NumPyro distributions on the whole real line. Time is measured in units of the
-    geometric mean of the rows' last times.
+    geometric mean of the rows' last times. A spline's strata each have their own means, and the standard deviations
+    are those within strata.
 
     Attributes:
         intercept: On the log lifetime of a unit with mean covariates; in the spline model, on its log hazard.
@@ -37,8 +38,9 @@ class Priors:
             Likewise on a family's further shape, and on the logit of a cured share.
         log_lambda: On log λ, where λ is the precision of the penalized differences. By default it is the
             prior that the fit itself uses: Normal(4, 2.5), or Normal(-1, 3) for the walk of a spline's slope.
-        ridge: The standard deviation of the mixture's log-weights around the normal shape; a spline's
-            mean slope has ten times this. It holds what the penalty leaves almost free.
+        ridge: The standard deviation of the mixture's log-weights around the normal shape, or of the log coefficients
+            of a `penalty=0` spline around their mean; the default spline's mean slope has ten times this. It holds
+            what the penalty leaves almost free, without which NUTS diverges.
         survivors: In the mixture model when every unit enters late, the data cannot tell how many fail before
             the least entry. The prior is that of this many units with mean covariates seen to reach it.
     """
