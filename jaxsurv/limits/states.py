@@ -7,8 +7,70 @@ import numpy as np
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import AREAS, Query
 from jaxsurv.curves.smooth import present_value
-from jaxsurv.limits.general import Refinement, Uncertainty
-from jaxsurv.limits.steps import AtRisk
+from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.bands import Scale
+from jaxsurv.limits.general import NORMAL_DRAWS, Refinement, Uncertainty
+from jaxsurv.limits.steps import AtRisk, RiskSet
+
+
+def in_state(sample: Sample, state: int | None, group: np.ndarray | None = None) -> AtRisk:
+    """The units in one state, or in any. Given each row's `group`, only those in the one that is asked about."""
+    assert sample.states is not None
+    is_there = np.ones(len(sample.states), bool) if state is None else sample.states[:, 0] == state
+    groups = np.zeros(len(is_there)) if group is None else group
+
+    def at_risk(query: Query) -> np.ndarray:
+        counts, asked = np.zeros(query.times.shape[1:]), np.zeros(len(query.x)) if group is None else query.x[:, 0]
+        for each in np.intersect1d(asked, groups[is_there]):
+            units, rows = RiskSet.of(sample, is_there & (groups == each)), asked == each
+            counts[rows] = units.at_risk(query.ages[0, rows], query.times[0, rows])
+        return counts
+
+    return at_risk
+
+
+@dataclass(frozen=True)
+class Emptied:
+    """Limits for an estimate in which all who are in a state leave it, before others come.
+
+    Those jumps are infinite and have no variance, though one or two units may be all that is behind them. So the
+    limits also hold those of the estimate in which as many stay as the exact binomial bound allows.
+
+    Attributes:
+        usual: The limits that take the jumps as they are.
+        entries: Those jumps' places in the estimate.
+        units: How many left at each.
+    """
+
+    usual: Uncertainty
+    entries: np.ndarray
+    units: np.ndarray
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        band, other = (self.usual.limits(each, level, simultaneous) for each in (target, self._staying(target, level)))
+        return np.stack([band[0], np.fmin(band[1], other[1]), np.fmax(band[2], other[2])])
+
+    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
+        firsts, seconds = ((each, self._staying(each, level)) for each in (a, b))
+        tables = np.array([self.usual.difference(u, v, scale, level, simultaneous) for u in firsts for v in seconds])
+        estimates, lower, upper, p_values = tables.swapaxes(0, 1)
+        p_value = np.where((np.sign(estimates) == np.sign(estimates[0])).all(axis=0), np.fmax.reduce(p_values), 1)
+        return np.stack([estimates[0], np.fmin.reduce(lower), np.fmax.reduce(upper), p_value])
+
+    def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
+        return self.usual.draws(seed, count)
+
+    def size(self, query: Query | None, simultaneous: bool) -> int:
+        return self.usual.size(query, simultaneous)
+
+    def _staying(self, target: Target, level: float) -> Target:
+        def values(estimates: np.ndarray) -> np.ndarray:
+            estimates = estimates.copy()
+            estimates[:, self.entries] = -np.log1p(-(((1 - level) / 2) ** (1 / self.units)))
+            return target.values(estimates)
+
+        through = target.through and (self._staying(target.through[0], level), target.through[1])
+        return replace(target, values=values, through=through)
 
 
 @dataclass(frozen=True)

@@ -79,6 +79,14 @@ def test_the_formula_is_the_delta_method_of_other_questions():
     assert_allclose(death.average({"male": [1]}).band("incidence", TIMES, given=24), np.array(ours)[:, 0], rtol=1e-3)
 
 
+def test_a_causes_cumulative_hazard_and_simultaneous_band_have_its_own_errors():
+    progression = fit().cause("progression")
+    alone = js.nelson_aalen("Surv(time, outcome == 'progression') ~ 1", mgus())
+    assert_allclose(*(each.band("cumulative_hazard", [60, 180]) for each in (progression, alone)), rtol=0.01)
+    each, together = (errors(progression.band("incidence", TIMES, simultaneous=whole)) for whole in (False, True))
+    assert ((each < together) & (together < 2.4 / Z * each)).all()  # Bonferroni's bound
+
+
 def test_all_causes_together_are_kaplan_meiers():
     theirs = js.kaplan_meier("Surv(time, outcome != 'censored') ~ male", mgus())
     for what, points in [("survival", [0.5, *TIMES]), ("quantile", [0.5])]:
@@ -184,6 +192,18 @@ def test_a_cause_without_events_in_a_group_has_an_upper_limit():
     assert_allclose(upper, 3.69 / data.male.sum(), rtol=0.02)  # as for no events in so many trials
     with pytest.warns(js.DataWarning, match=r"For the cause 'progression'.*male = 1 would run away"):
         fit("male", data, model=js.cox)
+
+
+def test_limits_after_a_lone_early_failure_hold_the_incidences_of_those_who_enter_later():
+    later = mgus().assign(entry=1, time=mgus().time + 1)
+    early = pd.DataFrame({"entry": [0], "time": [0.5], "outcome": ["death"]})
+    with pytest.warns(js.DataWarning, match="given=0.5"):
+        found = fit(data=pd.concat([early, later]), left="Surv(entry, time, outcome) ~ ")
+    for name in found.causes:
+        cause, theirs = found.cause(name), fit().cause(name).band("incidence", TIMES)
+        _, lower, upper = cause.band("incidence", np.add(TIMES, 1))
+        assert ((lower < theirs[0]) & (theirs[0] < upper)).all()
+        assert_allclose(cause.band("incidence", np.add(TIMES, 1), given=0.5), theirs, rtol=1e-3)
 
 
 def test_a_rare_cause_is_warned_of():

@@ -238,10 +238,39 @@ def test_the_likelihood_ratio_of_nested_fits(fit):
         js.compare_models({"cox": few, "constant": dated(STATE + "a", DATED, model=EXPONENTIAL)})
 
 
-def test_a_first_state_that_empties_before_others_enter_is_pointed_out():
-    early = pd.DataFrame({"id": -1, "time": [0.1, 0.5], "state": ["well", "dead"]})
-    with pytest.warns(js.DataWarning, match="left it at age 0.5, before others enter"):
-        dated(STATE + "1", pd.concat([early, DATED.assign(time=DATED["time"] + 1)]))
+@pytest.mark.parametrize("to", ["ill", "dead"])
+def test_a_first_state_that_empties_before_others_enter_is_pointed_out_and_the_limits_hold_the_others(to):
+    early = pd.DataFrame({"id": -1, "time": [0.1, 0.5], "state": ["well", to]})
+    later = DATED.assign(time=DATED["time"] + 1)
+    with pytest.warns(js.DataWarning, match="'well' in the group a = 1 has failed by age 0.5.*given=0.5"):
+        fit = dated(STATE + "a", pd.concat([early.assign(a=1), later]))
+    others = dated(STATE + "a", later)
+    assert fit.state("well").occupancy(4, ONE) == 0
+    for what in ("occupancy", "time_in"):
+        theirs, (_, lower, upper) = of_all(others, what, 4, ONE), of_all(fit, "band", what, 4, ONE).swapaxes(0, 1)
+        assert ((lower < theirs) & (theirs < upper)).all()
+    assert_allclose(*(of_all(each, "band", "occupancy", 4, ONE, given=1) for each in (fit, others)), rtol=1e-4)
+    gap, true = (each.state("well").contrast("occupancy", 4, ONE, {"a": [0]}).iloc[0] for each in (fit, others))
+    assert gap.lower < true.estimate < gap.upper and gap.p_value > 0.05
+
+
+def test_a_later_state_whose_first_subject_leaves_it_alone_has_wide_limits():
+    early = pd.DataFrame({"id": -1, "time": [0, 1e-5, 2e-5], "state": NAMES})
+    fit, others = dated(STATE + "1", pd.concat([early, DATED])), dated(STATE + "1", DATED)
+    estimate, lower, _ = np.ravel(fit.state("dead", start="ill").band("occupancy", 4))
+    assert lower < others.state("dead", start="ill").occupancy(4) < estimate == 1
+
+
+def test_one_transient_state_gives_the_incidences_of_competing_risks():
+    mgus = js.datasets.load("mgus").reset_index(names="id")
+    rows = pd.concat([mgus.assign(time=0, state="well"), mgus.assign(state=mgus.outcome.replace("censored", None))])
+    moves, asked = {"well": ["progression", "death"]}, ([60, 240], {"male": [0, 1]})
+    states = js.multistate(STATE + "male", rows, transitions=moves, exact="all")
+    causes = js.competing_risks("Surv(time, outcome) ~ male", mgus, censored="censored")
+    for name in causes.causes:
+        assert_allclose(
+            states.state(name).band("occupancy", *asked), causes.cause(name).band("incidence", *asked), 1e-3
+        )
 
 
 def test_terms_and_models_for_each_transition():

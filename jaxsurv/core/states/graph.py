@@ -31,7 +31,7 @@ class Turn(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Graph:
-    """States, numbered from 0, and the moves between them.
+    """States, numbered from 0 with the absorbing ones last, and the moves between them.
 
     Attributes:
         moves: Each move's origin and destination, in the order of the origins.
@@ -50,9 +50,14 @@ class Graph:
     def size(self) -> int:
         return len(self.exact)
 
+    @property
+    def transient(self) -> int:
+        """The number of the states that can be left."""
+        return self.moves[-1][0] + 1
+
     @cached_property
     def is_transient(self) -> np.ndarray:
-        return np.isin(np.arange(self.size), [origin for origin, _ in self.moves])
+        return np.arange(self.size) < self.transient
 
     @cached_property
     def leads_to(self) -> np.ndarray:

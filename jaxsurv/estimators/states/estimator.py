@@ -17,7 +17,7 @@ from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.estimators.custom.fit import custom_model
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline import spline_hazard
-from jaxsurv.estimators.states.aalen_johansen import emptied, fit_aalen_johansen
+from jaxsurv.estimators.states.aalen_johansen import fit_aalen_johansen
 from jaxsurv.estimators.states.fit import Move, combine
 from jaxsurv.estimators.states.options import as_plain_terms, bare, for_each, more_sides, read_estimator, with_warning
 from jaxsurv.estimators.states.stays import NEGLIGIBLE, Lifetimes, Stays
@@ -82,7 +82,7 @@ def multistate(
         sample = read_visits(whole, frame, side, diagram, weights, robust).sample
         assert sample.states is not None
         events = [sample.counts @ (sample.states == move).all(axis=1) for move in diagram.graph.moves]
-        return fit_aalen_johansen(sample, diagram, with_warning(_few_moves(diagram, events) + emptied(sample, diagram)))
+        return fit_aalen_johansen(sample, diagram, with_warning(_few_moves(diagram, events)))
 
     estimators = _read_models(diagram, model, options)
     if not isinstance(terms, Mapping | None) or not all(isinstance(side, str) for side in (terms or {}).values()):

@@ -18,7 +18,8 @@ from jaxsurv.estimators.states.joined import JoinedCox, JoinedRows, JoinedSmooth
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.variance import cluster_df
 from jaxsurv.formula.sample import Sample
-from jaxsurv.limits.steps import AtRisk, RiskSet, step_limits
+from jaxsurv.limits.states import in_state
+from jaxsurv.limits.steps import AtRisk, step_limits
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.results.states import REFUSED, MultistateFit
 from jaxsurv.results.summary import Summary
@@ -139,10 +140,7 @@ class StateHazardsFit(MultistateFit[StateHazardsRecord]):
         return replace(models.joined.family(_TITLE, curves, cost), review=lambda query, values: values)
 
     def _at_risk(self, state: int | None) -> AtRisk:
-        sample = self._record.sample
-        assert sample.states is not None
-        units = RiskSet.of(sample, slice(None) if state is None else np.flatnonzero(sample.states[:, 0] == state))
-        return lambda query: units.at_risk(query.ages[0], query.times[0]) if len(units.worth) else 0 * query.times[0]
+        return in_state(self._record.sample, state)
 
     def _of_move(self, position: int) -> Parts:
         models, whole = self._models, self._parts
