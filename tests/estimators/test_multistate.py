@@ -245,7 +245,7 @@ def test_a_first_state_that_empties_before_others_enter_is_pointed_out_and_the_l
     with pytest.warns(js.DataWarning, match="'well' in the group a = 1 has failed by age 0.5.*given=0.5"):
         fit = dated(STATE + "a", pd.concat([early.assign(a=1), later]))
     others = dated(STATE + "a", later)
-    assert fit.state("well").occupancy(4, ONE) == 0
+    assert fit.state("well").occupancy(0.9, ONE) == 0
     for what in ("occupancy", "time_in"):
         theirs, (_, lower, upper) = of_all(others, what, 4, ONE), of_all(fit, "band", what, 4, ONE).swapaxes(0, 1)
         assert ((lower < theirs) & (theirs < upper)).all()
