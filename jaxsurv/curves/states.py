@@ -1,19 +1,19 @@
 """The curves of several states: the chance of being in some of them, under smooth hazards or steps.
 
-Matrices have the axes (to, from, draws, rows, stretches of time), and chances the same without the second.
+Matrices have the axes (to, from, draws, rows, stretches of time), and chances the same without the second. They are
+only from the transient states, so competing causes cost a column.
 """
 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import accumulate
-from typing import NamedTuple
+from itertools import accumulate, chain, islice, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsurv import caps
 from jaxsurv.core.states.graph import LOWER_ORDER, ROMBERG, Graph, panel_edges, widened
-from jaxsurv.curves.causes import lie_ahead
 from jaxsurv.curves.family import CurveFamily, Target
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import FAR, NEW, NO_DISCOUNT, Curves, first_reaching, present_value
@@ -25,21 +25,30 @@ _FOREVER = 1e100  # typical ages
 _LARGEST = 1e290  # a cumulative hazard
 _MIXED = 100.0  # that of the slowest move among states that are never left, past which their shares have settled
 _INSTANT = 1e6  # a state's cumulative hazard over a panel, past which it is left at once
+_FEW_CELLS = 2000  # with no more, a round costs more than its arithmetic, so a rough stretch is split in four
 _MOST_ROUNDS, _MOST_SPLITS = 80, 1000
 
 
+def lie_ahead(times: np.ndarray, given: np.ndarray | float) -> np.ndarray:
+    """Which times a unit of this age has yet to survive. A new one has all before it, 0 too."""
+    return (times * (1 - TIE) > given) | (given == 0)
+
+
 def _product(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    return np.einsum("ab...,bc...->ac...", later, earlier)
+    return _applied(later[:, :, None], earlier)
 
 
 def _applied(matrices: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    return np.einsum("ab...,b...->a...", matrices, chances)
+    transient = matrices.shape[1]
+    after = np.einsum("ab...,b...->a...", matrices, chances[:transient])
+    after[transient:] += chances[transient:]
+    return after
 
 
 def _carried(first: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """The chances before the first of the matrices and after each. Multiplying them in pairs keeps the loop short."""
     count = matrices.shape[-1]
-    chances = np.empty((*matrices.shape[1:-1], count + 1))
+    chances = np.empty((len(matrices), *matrices.shape[2:-1], count + 1))
     chances[..., 0] = first
     if count > 1:
         chances[..., ::2] = _carried(first, _product(matrices[..., 1::2], matrices[..., : count - 1 : 2]))
@@ -47,8 +56,8 @@ def _carried(first: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return chances
 
 
-def _identity(graph: Graph) -> np.ndarray:
-    return np.eye(graph.size)[..., None, None, None]
+def _identity(graph: Graph, more_axes: int) -> np.ndarray:
+    return np.eye(graph.size, graph.transient).reshape(graph.size, -1, *[1] * more_axes)
 
 
 def _halvings(cumulative: np.ndarray, most: float) -> np.ndarray:
@@ -58,10 +67,13 @@ def _halvings(cumulative: np.ndarray, most: float) -> np.ndarray:
 
 def _exponential(graph: Graph, cumulative: np.ndarray, halvings: np.ndarray) -> np.ndarray:
     """The matrices of constant hazards with these integrals, by squaring those of a part of them."""
+    identity = _identity(graph, cumulative.ndim - 1)
+    if graph.transient == 1:  # whose one turn is exact
+        return graph.across(identity, cumulative, is_unseen=False)
     cumulative = cumulative.copy()
     for turn in graph.turns[len(graph.turns) // 2 :]:
         cumulative[turn.moves] /= np.maximum(cumulative[turn.moves].sum(axis=0) / _INSTANT, 1)
-    matrices = graph.across(_identity(graph), cumulative / 2**halvings, is_unseen=False)
+    matrices = graph.across(identity, cumulative / 2**halvings, is_unseen=False)
     for done in range(int(halvings.max(initial=0))):
         part = matrices[..., halvings > done]
         matrices[..., halvings > done] = _product(part, part)
@@ -117,7 +129,10 @@ class StateCurves(Curves):
 
 
 class _Stretches(NamedTuple):
-    """Stretches of age along a last axis, with their matrices, and the time that each state leads to in the counted."""
+    """Stretches of age along a last axis, with their matrices. The last three are for the time in the counted states.
+
+    That is what each transient state leads to, with its error, and the whole of a stretch.
+    """
 
     low: np.ndarray
     high: np.ndarray
@@ -125,6 +140,7 @@ class _Stretches(NamedTuple):
     errors: np.ndarray
     lived: np.ndarray
     lived_errors: np.ndarray
+    worth: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -153,18 +169,18 @@ class SmoothStates(StateCurves):
             return sum(flows) / chances[self.counted].sum(axis=0)
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        ages = given + self.unit * np.r_[1 / FAR[7::-1], 1, FAR]
+        ages = given + self.unit * np.r_[1 / FAR[7::-1], np.exp(np.linspace(-0.75, 0.75, 7)), FAR]
         crossings = first_reaching(lambda at: self.between(given, at), levels, ages, self.between(given, ages), 1e-7)
         return np.where(levels == 0, given, np.where(np.isinf(levels), np.inf, crossings))
 
-    def _solve(self, given: np.ndarray, times: np.ndarray, rate: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, given: np.ndarray, times: np.ndarray, rate: np.ndarray | None) -> tuple[np.ndarray, Any]:
         """The chances; and the time in the counted states, if that is wanted at some `rate` of discount.
 
         A stretch is split until it is exact in all draws and rows.
         """
 
         def measured(low: np.ndarray, high: np.ndarray) -> _Stretches:
-            return self._stretches(low, high, given, NO_DISCOUNT if rate is None else rate)
+            return self._stretches(low, high, given, rate)
 
         times = np.minimum(np.maximum(times, given), _FOREVER * self.unit)
         order = np.argsort(times, axis=2)
@@ -173,51 +189,74 @@ class SmoothStates(StateCurves):
         marks = np.arange(1, times.shape[2] + 1)
         for rounds_left in range(_MOST_ROUNDS, -1, -1):
             chances = _carried(self._first, stretches.matrices)
-            lived = (stretches.lived * chances[..., :-1]).sum(axis=0).cumsum(axis=2)
-            is_rough = self._is_rough(stretches, chances, None if rate is None else lived)
+            lived = None if rate is None else self._lived(stretches, chances)
+            is_rough = self._is_rough(stretches, chances, lived)
             if not (rounds_left and is_rough.any() and len(is_rough) < len(marks) + _MOST_SPLITS):
                 break
-            marks += is_rough.cumsum()[marks - 1]
-            stretches = self._split(stretches, is_rough, measured)
+            pieces = 4 if chances[0].size <= _FEW_CELLS else 2
+            marks += (pieces - 1) * is_rough.cumsum()[marks - 1]
+            stretches = self._split(stretches, is_rough, pieces, measured)
         columns = marks[np.argsort(order, axis=2)]
-        return np.take_along_axis(chances, columns[None], 3), np.take_along_axis(lived, columns - 1, 2)
+        if lived is not None:
+            lived = np.take_along_axis(lived, columns - 1, 2)
+        return np.take_along_axis(chances, columns[None], 3), lived
+
+    def _lived(self, stretches: _Stretches, chances: np.ndarray) -> np.ndarray:
+        moving, absorbed = np.split(chances[..., :-1], [self.graph.transient])
+        settled = absorbed[self.counted[len(moving) :]].sum(axis=0) * stretches.worth
+        return ((stretches.lived * moving).sum(axis=0) + settled).cumsum(axis=2)
 
     def _is_rough(self, stretches: _Stretches, chances: np.ndarray, lived: np.ndarray | None) -> np.ndarray:
-        before, alive = chances[..., :-1], chances[self.graph.is_transient].sum(axis=0)
+        before, alive = chances[: self.graph.transient, ..., :-1], chances[: self.graph.transient].sum(axis=0)
         allowed = _TOLERANCE * chances[..., 1:] + _FLOOR * alive[..., :-1]
-        is_rough = (np.abs(_applied(stretches.errors, before)) > allowed).any(axis=0)
-        is_rough |= alive[..., 1:] < 0.01 * alive[..., :-1]  # all rules may agree that nobody is left
+        is_rough = (np.abs((stretches.errors * before).sum(axis=1)) > allowed).any(axis=0)
+        is_rough |= alive[..., 1:] < 0.2 * alive[..., :-1]  # where most leave, the rules may agree and be wrong
         is_rough &= alive[..., :-1] > _NEGLIGIBLE
         if lived is not None:
             least = _FLOOR * np.minimum(stretches.high - stretches.low, self.unit)
             is_rough |= np.abs((stretches.lived_errors * before).sum(axis=0)) > _TOLERANCE * lived + least
         return (is_rough & (stretches.high > stretches.low * (1 + TIE))).any(axis=(0, 1))
 
-    def _split(self, stretches: _Stretches, which: np.ndarray, measured: Callable[..., _Stretches]) -> _Stretches:
+    def _split(
+        self, stretches: _Stretches, which: np.ndarray, pieces: int, measured: Callable[..., _Stretches]
+    ) -> _Stretches:
         low, high = stretches.low[..., which], stretches.high[..., which]
-        middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), np.minimum(high / 8, self.unit)).clip(low, high)
-        halves = measured(np.dstack([low, middle]), np.dstack([middle, high]))
-        at = np.flatnonzero(which)
-        order = np.argsort(np.r_[np.flatnonzero(~which), at, at + 0.5])
-        pairs = zip(stretches, halves, strict=True)
+        edges = [low, high]
+        while len(edges) <= pieces:
+            middles = [self._middle(*ends) for ends in pairwise(edges)]
+            edges = [low, *chain.from_iterable(zip(middles, edges[1:], strict=True))]
+        parts = measured(np.dstack(edges[:-1]), np.dstack(edges[1:]))
+        order = np.argsort(np.r_[np.flatnonzero(~which), np.tile(np.flatnonzero(which), pieces)], kind="stable")
+        pairs = zip(stretches, parts, strict=True)
         return _Stretches(*(np.concatenate([old[..., ~which], new], axis=-1)[..., order] for old, new in pairs))
 
-    def _stretches(self, low: np.ndarray, high: np.ndarray, given: np.ndarray, rate: np.ndarray) -> _Stretches:
+    def _middle(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return np.where(low > 0, np.sqrt(low) * np.sqrt(high), np.minimum(high / 8, self.unit)).clip(low, high)
+
+    def _stretches(self, low: np.ndarray, high: np.ndarray, given: np.ndarray, rate: np.ndarray | None) -> _Stretches:
         edges = panel_edges(low, high, 4)
-        reached = np.array([np.split(move.between(NEW, np.dstack(list(edges))), 5, 2) for move in self.moves])
+        reached = np.array([move.between(NEW, np.concatenate(edges, axis=2)) for move in self.moves])
+        reached = np.moveaxis(reached.reshape(*reached.shape[:3], len(edges), -1), 3, 0).copy()
         with np.errstate(invalid="ignore"):
-            cumulative = np.nan_to_num(np.diff(reached, axis=1), nan=_LARGEST).clip(0, _LARGEST).swapaxes(0, 1)
-        whole, cumulative = cumulative, _slowed(self.graph, cumulative)
-        halvings = _halvings(cumulative.sum(axis=0), 4.0)  # the same for all rules, whose errors then stay in order
-        halvings += 6 * (cumulative < whole).any(axis=(0, 1, 2))  # splitting such a stretch would not make it finer
-        worth = present_value(edges - given, rate)[:, None]
-        matrices, lived = {}, {}
+            cumulative = np.fmin(reached[1:] - reached[:-1], _LARGEST).clip(0)
+        halvings = np.zeros(())
+        if self.graph.transient > 1:
+            whole, cumulative = cumulative, _slowed(self.graph, cumulative)
+            halvings = _halvings(cumulative.sum(axis=0), 4.0)  # the same for all rules, whose errors then stay in order
+            halvings += 6 * (cumulative < whole).any(axis=(0, 1, 2))  # splitting such a stretch would not make it finer
+        panels = np.concatenate([widened(cumulative, by) for by in ROMBERG]).swapaxes(0, 1).copy()
+        steps, so_far = iter(np.moveaxis(_exponential(self.graph, panels, halvings), 2, 0)), {}
         for by in ROMBERG:
-            steps = [_exponential(self.graph, panel, halvings) for panel in widened(cumulative, by)]
-            so_far = [_identity(self.graph), *accumulate(steps, lambda earlier, later: _product(later, earlier))]
-            inside = np.array(np.broadcast_arrays(*(matrix[self.counted].sum(axis=0) for matrix in so_far)))
-            matrices[by], lived[by] = so_far[-1], np.trapezoid(inside, worth[::by], axis=0)
-        return _Stretches(low, high, *_extrapolated(matrices), *_extrapolated(lived))
+            products = accumulate(islice(steps, 4 // by), lambda earlier, later: _product(later, earlier))
+            so_far[by] = [_identity(self.graph, 3), *products]
+        matrices = _extrapolated({by: each[-1] for by, each in so_far.items()})
+        if rate is None:
+            return _Stretches(low, high, *matrices, low, low, low)
+        worth, lived = present_value(edges - given, rate), {}
+        for by, each in so_far.items():
+            inside = np.array(np.broadcast_arrays(*(matrix[self.counted].sum(axis=0) for matrix in each)))
+            lived[by] = np.trapezoid(inside, worth[::by, None], axis=0)
+        return _Stretches(low, high, *matrices, *_extrapolated(lived), worth[-1] - worth[0])
 
 
 def _slowed(graph: Graph, cumulative: np.ndarray) -> np.ndarray:
@@ -289,7 +328,7 @@ class StepStates(StateCurves):
     def _matrices(self, jumps: np.ndarray) -> np.ndarray:
         if not self.are_shares:
             return _exponential(self.graph, jumps, _halvings(jumps, 1 / 256))
-        matrices = _identity(self.graph) + np.zeros(jumps.shape[1:])
+        matrices = _identity(self.graph, 3) + np.zeros(jumps.shape[1:])
         for (origin, destination), jump in zip(self.graph.moves, jumps, strict=True):
             matrices[destination, origin] += jump
             matrices[origin, origin] -= jump

@@ -8,7 +8,7 @@ so one that is infinite at age 0 does no harm; and no chance can be negative.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import jax
@@ -42,6 +42,7 @@ class Graph:
     exact: tuple[bool, ...]
 
     @classmethod
+    @cache
     def of_causes(cls, causes: int) -> "Graph":
         """Competing causes: one state, and an absorbing one for each."""
         return cls(tuple((0, cause + 1) for cause in range(causes)), (False,) * (causes + 1))

@@ -12,12 +12,23 @@ from numpy.typing import ArrayLike
 from jaxsurv.errors import ConvergenceError, DataError, Faults, first_few, heard, name_rows, unheard, warn
 from jaxsurv.estimators.background import refuse_background, without_background
 from jaxsurv.estimators.competing.aalen_johansen import AalenJohansenFit, fit_aalen_johansen
-from jaxsurv.estimators.competing.causes import ends_for_cause
-from jaxsurv.estimators.competing.fit import combine
+from jaxsurv.estimators.competing.fit import combine, ends_for_cause
 from jaxsurv.estimators.cox.fit import cox
-from jaxsurv.estimators.states.options import as_plain_terms, bare, for_each, more_sides, read_estimator, with_warning
+from jaxsurv.estimators.states.options import (
+    FEW_EVENTS,
+    SMOOTH,
+    are_cox,
+    as_plain_terms,
+    bare,
+    for_each,
+    more_sides,
+    read_estimator,
+    read_sides,
+    read_terms,
+    refuse_without_model,
+    with_warning,
+)
 from jaxsurv.formula.cautions import spread_heaps
-from jaxsurv.formula.covariates import RightSide
 from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.preparing import Formula, prepare, read_formula
 from jaxsurv.formula.response import UNKNOWN_CAUSE, Response
@@ -32,9 +43,7 @@ from jaxsurv.runtime.compiling import local_mesh
 from jaxsurv.tables.columns import read_columns
 
 _T = TypeVar("_T")
-_FEW_EVENTS = 5
 _MOST_CAUSES = 50
-_SMOOTH = "model=js.spline_hazard"
 
 
 @dataclass(frozen=True)
@@ -68,9 +77,7 @@ class _SharedRows:
     ) -> Self:
         """Read the rows once, and warn of those left out. `more` holds the right-hand sides besides the formula's."""
         whole, frame = read_formula(formula, data, weights)
-        main, *others = (RightSide.read(bare(text), {}, frame.columns, whole.unused) for text in [whole.right, *more])
-        if any(other.cluster for other in others):
-            raise DataError("cluster() holds for all causes, so it belongs in the formula.")
+        main, *others = read_sides(whole, frame.columns, more, "cause")
         grouped = [side for side in (main, *others) if side.groups]
         if len({frozenset(term.name for term in side.groups) for side in grouped}) > 1:
             raise DataError("The causes that have a frailty must have it for the same groups, with the same slopes.")
@@ -156,23 +163,19 @@ def competing_risks(
     if censored is None:
         raise DataError("Say which label marks the censored rows, as in censored='censored'; [] if there are none.")
     if model is None:
-        if terms is not None or options:
-            raise DataError(
-                f"{next(iter(options), 'terms')} belongs to a model of the hazards. Pass one, such as {_SMOOTH}."
-            )
+        refuse_without_model(terms, options)
         return _without_model(partial(prepare, formula, data, weights, robust=robust, kind=Grouping, censored=censored))
 
     models = model if isinstance(model, Mapping) else {None: model}
     estimators = {name: read_estimator(each, options | {"robust": robust}) for name, each in models.items()}
-    if not isinstance(terms, Mapping | None) or not all(isinstance(side, str) for side in (terms or {}).values()):
-        raise DataError("terms is a dict from causes to right-hand sides, such as {'shock': 'age + make'}.")
+    terms = read_terms(terms, "cause", "shock")
     for each in estimators.values():
         if "background" in each.keywords:
             refuse_background("competing_risks")
         local_mesh(each.keywords.get("mesh"), "competing_risks")
     scales = more_sides(estimators.values())
     takes_zero = all(each.func is cox for each in estimators.values())
-    rows = _SharedRows.read(formula, data, weights, robust, censored, [*(terms or {}).values(), *scales], takes_zero)
+    rows = _SharedRows.read(formula, data, weights, robust, censored, [*terms.values(), *scales], takes_zero)
     sample = rows.sample
     _require_causes(sample)
     chosen = _by_cause(sample, estimators if isinstance(model, Mapping) else {}, estimators.get(None), "model")
@@ -184,7 +187,7 @@ def competing_risks(
 
     notes = [*_few_events(sample), *_dated_beside_visits(sample)]
     fits = []
-    for position, side in enumerate(_by_cause(sample, terms or {}, rows.formula.right, "terms")):
+    for position, side in enumerate(_by_cause(sample, terms, rows.formula.right, "terms")):
         fit, cautions = rows.fit(position, chosen[position], side, censored)
         fits.append(fit)
         notes += [f"For the cause {sample.causes[position]!r}: {caution}" for caution in cautions]
@@ -220,28 +223,25 @@ def _require_causes(sample: Sample) -> None:
 
 
 def _require_uncoupled(sample: Sample, method: str) -> None:
-    sample.require_right_censored(method, _SMOOTH)
+    sample.require_right_censored(method, SMOOTH)
     unknown = np.asarray(sample.cause == UNKNOWN_CAUSE)[sample.positions]
     if unknown.any():
         raise DataError(
             f"{method} needs the cause of every failure, but it is empty in {name_rows(sample.labels[unknown])}. "
-            f"Use {_SMOOTH}, which shares them among the causes, or give them a label of their own."
+            f"Use {SMOOTH}, which shares them among the causes, or give them a label of their own."
         )
 
 
 def _require_compatible(sample: Sample, estimators: list[partial[Any]]) -> None:
-    is_cox = [estimator.func is cox for estimator in estimators]
-    if any(is_cox):
+    if are_cox(estimators, "cause"):
         _require_uncoupled(sample, "cox")
-    if any(is_cox) and not all(is_cox):
-        raise DataError("Cox's steps do not combine with smooth hazards. Use cox for all causes, or spline_hazard.")
     if len({id(estimator.keywords["model"]) for estimator in estimators if "model" in estimator.keywords}) > 1:
         raise DataError("The causes can share one model of your own, but not have several: load takes only one.")
 
 
 def _few_events(sample: Sample) -> list[str]:
     events = {cause: sample.counts @ (sample.cause == position) for position, cause in enumerate(sample.causes)}
-    rare = [f"{cause!r} ({count:.3g})" for cause, count in events.items() if count < _FEW_EVENTS]
+    rare = [f"{cause!r} ({count:.3g})" for cause, count in events.items() if count < FEW_EVENTS]
     advice = "Their incidence and its limits are rough; consider merging them with another cause."
     return [f"There are very few events of {first_few(rare)}. {advice}"] if rare else []
 

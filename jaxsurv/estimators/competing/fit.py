@@ -5,21 +5,25 @@ fitted together, as the transitions out of one state.
 """
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
+from scipy.sparse import csr_array
 
 from jaxsurv.core import CompetingHazards
+from jaxsurv.curves.causes import AllCauses, OneCause, RegressionSteps
+from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import DataError
-from jaxsurv.estimators.competing.causes import CoxCauses, SmoothCauses, cause_rows, ends_for_cause
-from jaxsurv.estimators.states.combining import combine_apart, combine_jointly
-from jaxsurv.estimators.states.joined import starts_for_sampling
+from jaxsurv.estimators.states.hazards import HazardsFit, maximum
+from jaxsurv.estimators.states.joined import JoinedRows, JoinedSmooth
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.formula.response import UNKNOWN_CAUSE
 from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.steps import IncidenceLimits
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.fit import Fit
@@ -27,6 +31,7 @@ from jaxsurv.results.summary import Summary, robust_notes, summarize
 from jaxsurv.saving.schema import register_fields, saved_as
 
 _MANY_ROWS = 20_000  # from here on, it pays to try the fewest panels
+_CAUSE_COST = 200  # the numbers that the quadrature of one row holds for each draw and cause
 
 
 class CauseHazardsRecord(NamedTuple):
@@ -37,25 +42,8 @@ class CauseHazardsRecord(NamedTuple):
 
 
 @saved_as("cause_hazards", CauseHazardsRecord)
-class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
+class CauseHazardsFit(HazardsFit[CauseHazardsRecord], CompetingFit[CauseHazardsRecord]):
     """What `competing_risks` returns with a model. It has all causes' coefficients, named as in "death: age"."""
-
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood of the times and the causes; for Cox's models, the sum of the partial ones."""
-        optimum = self._record.optimum
-        return sum(fit.loglik for fit in self._record.fits) if optimum is None else optimum.loglik
-
-    @property
-    def edf(self) -> float:
-        """The effective degrees of freedom of all causes."""
-        optimum = self._record.optimum
-        return sum(fit.edf for fit in self._record.fits) if optimum is None else optimum.edf
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, -2 loglik + 2 edf."""
-        return 2 * self.edf - 2 * self.loglik
 
     @property
     def ties(self) -> str:
@@ -63,23 +51,20 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         return " and ".join(dict.fromkeys(fit.ties for fit in self._record.fits))
 
     def summary(self) -> Summary:
-        sample, _, optimum, notes = self._record
+        sample, *_, notes = self._record
         facts = {
             "Events": count_by_cause(self._parts),
             "Fitted": "all causes together" if sample.is_coupled else "each cause with the others as censoring",
-            "Log partial likelihood" if optimum is None else "Log-likelihood": f"{self.loglik:.3f}",
+            **self._likelihood_fact,
         }
         table = self._coefficients.table() if len(self.coef) else self._incidence_table(self.causes)
         notes = [*notes, *robust_notes(sample)]
-        for cause in self._causes:
-            regression = parts_of(cause).regression
-            if regression and regression.optimum.has_chosen_terms:
-                notes.append(f"fit.cause({cause.name!r}).summary() shows that cause's penalized terms.")
-                break
+        for position in self._with_chosen_terms[:1]:
+            notes.append(f"fit.cause({self.causes[position]!r}).summary() shows that cause's penalized terms.")
         return summarize(self._parts, facts, table, notes)
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
-        parts = self._models.one(self._parts, position)
+        parts = self._one(position, self._family(position), IncidenceLimits)
         named = parts.coefficients
         table = (
             named.table
@@ -88,15 +73,36 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         )
         return CauseParts(parts, table, _no_groups, partial(self._alone, position))
 
-    @cached_property
-    def _models(self) -> CoxCauses | SmoothCauses:
-        sample, fits, optimum, _ = self._record
-        rows = cause_rows(sample, [parts_of(fit).sample for fit in fits])
-        return CoxCauses.of(rows, fits) if optimum is None else SmoothCauses.of(rows, fits, optimum, sample.is_coupled)
+    @property
+    def _fits(self) -> list[Any]:
+        return self._record.fits
+
+    @property
+    def _is_coupled(self) -> bool:
+        return self._record.sample.is_coupled
+
+    def _joined_rows(self) -> JoinedRows:
+        return _cause_rows(self._record.sample, self._fits)
+
+    def _starting_from(self, fits: list[Any]) -> "CauseHazardsFit":
+        return combine(self._record.sample, fits, self._record.notes)
+
+    def _family(self, position: int | None) -> CurveFamily:
+        """That of one cause, or of a failure from any."""
+        models, sample = self._models, self._record.sample
+
+        def curves(estimates: np.ndarray, x: np.ndarray) -> Curves:
+            causes = models.joined.curves(estimates, x)
+            if not isinstance(models, JoinedSmooth):
+                return RegressionSteps(causes, sample.study.event_ages, position)
+            whole = AllCauses(causes, models.typical_age)
+            return whole if position is None else OneCause(whole, position)
+
+        is_integrated = isinstance(models, JoinedSmooth) and position is not None
+        return models.joined.family("Competing risks", curves, _CAUSE_COST * len(self._fits) if is_integrated else 0)
 
     def _assemble(self) -> Parts:
-        models = self._models
-        parts = models.whole() if isinstance(models, CoxCauses) else models.parts(models.family, self._for_sampling)
+        parts = self._whole(self._family(None), lambda models: partial(models.at_risk, range(len(self._fits))))
         return replace(parts, rows=replace(parts.fitted_rows, fit_again=self._again))
 
     def _again(self, sample: Sample) -> "CauseHazardsFit":
@@ -130,24 +136,38 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
             columns[f"{name}: incidence" if len(names) > 1 else "incidence"] = self.cause(name).incidence(ages)
         return pd.DataFrame(columns, [f"age {age:.4g}" for age in ages])
 
-    def _for_sampling(self) -> "CauseHazardsFit":
-        sample, fits, _, notes = self._record
-        starts = starts_for_sampling(fits)
-        return self if starts is None else combine(sample, starts, notes)
-
 
 def combine(sample: Sample, fits: list[Any], notes: list[str], mesh: Mesh | None = None) -> CauseHazardsFit:
     """The fit of all causes, from one of each."""
-    if parts_of(fits[0]).likelihood is None:
-        return CauseHazardsFit(CauseHazardsRecord(sample, fits, None, notes))
-    rows = cause_rows(sample, [parts_of(fit).sample for fit in fits])
     make = partial(
         CompetingHazards,
         panels=4 if sample.bounded.sum() > _MANY_ROWS else 8,
         unknown_points=bool(np.any(sample.exact & (sample.cause == UNKNOWN_CAUSE))),
     )
-    optimum, fits, _ = combine_jointly(rows, fits, make, mesh) if sample.is_coupled else combine_apart(rows, fits, make)
+    optimum, fits, _ = maximum(partial(_cause_rows, sample, fits), fits, make, sample.is_coupled, mesh)
     return CauseHazardsFit(CauseHazardsRecord(sample, fits, optimum, notes))
+
+
+def _cause_rows(whole: Sample, fits: list[Any]) -> JoinedRows:
+    """The distinct rows of the `whole` are at least as fine as any cause's."""
+    count, samples = len(whole.weights), [parts_of(fit).sample for fit in fits]
+    example = np.empty(count, int)
+    example[whole.positions] = np.arange(len(whole.positions))
+    rows = [sample.positions[example] for sample in samples]
+    x = [sample.x[at] for sample, at in zip(samples, rows, strict=True)]
+    shares = [csr_array((np.ones(count), at, np.arange(count + 1))) for at in rows]
+    return JoinedRows.of(whole, whole.causes, samples, x, shares)
+
+
+def ends_for_cause(sample: Sample, position: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' lower and upper ends, with the other causes as censoring.
+
+    A failure of another cause within an interval is censored at its middle. The joint fit then corrects that.
+    """
+    is_cause = np.asarray(sample.cause == position)
+    # The oldest keep their upper ends, so that the model spans all ages seen.
+    censored = np.where(sample.last == sample.last.max(), sample.last, (sample.lower + sample.last) / 2)
+    return np.where(is_cause, sample.lower, censored), np.where(is_cause, sample.upper, np.inf)
 
 
 def _no_groups() -> NoReturn:

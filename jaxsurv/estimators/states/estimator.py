@@ -19,7 +19,20 @@ from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline import spline_hazard
 from jaxsurv.estimators.states.aalen_johansen import fit_aalen_johansen
 from jaxsurv.estimators.states.fit import Move, combine
-from jaxsurv.estimators.states.options import as_plain_terms, bare, for_each, more_sides, read_estimator, with_warning
+from jaxsurv.estimators.states.options import (
+    FEW_EVENTS,
+    SMOOTH,
+    are_cox,
+    as_plain_terms,
+    bare,
+    for_each,
+    more_sides,
+    read_estimator,
+    read_sides,
+    read_terms,
+    refuse_without_model,
+    with_warning,
+)
 from jaxsurv.estimators.states.stays import NEGLIGIBLE, Lifetimes, Stays
 from jaxsurv.estimators.states.visits import Visits, read_visits, subject_text
 from jaxsurv.formula.covariates import RightSide
@@ -29,9 +42,6 @@ from jaxsurv.formula.response import Response
 from jaxsurv.parts import parts_of
 from jaxsurv.results.fit import Fit
 from jaxsurv.tables.columns import read_columns
-
-_FEW_EVENTS = 5
-_SMOOTH = "model=js.spline_hazard"
 
 
 @without_background
@@ -73,10 +83,7 @@ def multistate(
         raise DataError("multistate takes a formula, such as 'State(time, state, id=subject) ~ age'.")
     whole, frame = read_formula(formula, data, weights)
     if model is None:
-        if terms is not None or options:
-            raise DataError(
-                f"{next(iter(options), 'terms')} belongs to a model of the hazards. Pass one, such as {_SMOOTH}."
-            )
+        refuse_without_model(terms, options)
         _require_dated(diagram, "The Aalen-Johansen estimate")
         side = RightSide.read(whole.right, {}, frame.columns, whole.unused, Grouping, ("cluster",))
         sample = read_visits(whole, frame, side, diagram, weights, robust).sample
@@ -85,12 +92,9 @@ def multistate(
         return fit_aalen_johansen(sample, diagram, with_warning(_few_moves(diagram, events)))
 
     estimators = _read_models(diagram, model, options)
-    if not isinstance(terms, Mapping | None) or not all(isinstance(side, str) for side in (terms or {}).values()):
-        raise DataError(
-            f"terms is a dict from transitions to right-hand sides, such as {{{diagram.pairs[0]!r}: 'age'}}."
-        )
-    sides = _by_move(diagram, terms or {}, whole.right, "terms")
-    rows = _Rows.read(whole, frame, [*(terms or {}).values(), *more_sides(estimators)], diagram, weights, robust)
+    terms = read_terms(terms, "transition", diagram.pairs[0])
+    sides = _by_move(diagram, terms, whole.right, "terms")
+    rows = _Rows.read(whole, frame, [*terms.values(), *more_sides(estimators)], diagram, weights, robust)
     return rows.fit(estimators, sides)
 
 
@@ -112,17 +116,11 @@ def _read_models(diagram: Diagram, model: Any, options: dict[str, Any]) -> list[
             raise DataError("multistate takes no mesh. The likelihood models of one lifetime and competing_risks do.")
         if {"weights", "robust"} & set(estimator.keywords):
             raise DataError("weights and robust hold for all transitions, so pass them to multistate itself.")
-    # As in R. Only under Breslow's rule are the curves of a model without covariates Nelson and Aalen's.
-    for estimator in estimators:
-        if estimator.func is cox:
-            estimator.keywords.setdefault("ties", "breslow")
-    is_cox = [estimator.func is cox for estimator in estimators]
-    if any(is_cox):
+    if are_cox(estimators, "transition"):
         _require_dated(diagram, "cox")
-    if any(is_cox) and not all(is_cox):
-        raise DataError(
-            "Cox's steps do not combine with smooth hazards. Use cox for all transitions, or spline_hazard."
-        )
+        # As in R. Only under Breslow's rule are the curves of a model without covariates Nelson and Aalen's.
+        for estimator in estimators:
+            estimator.keywords.setdefault("ties", "breslow")
     return estimators
 
 
@@ -130,7 +128,7 @@ def _require_dated(diagram: Diagram, method: str) -> None:
     if not diagram.is_dated:
         raise DataError(
             f"{method} needs the time of every move, which is exact='all'. For states that are found at visits, "
-            f"pass {_SMOOTH} or js.parametric_aft."
+            f"pass {SMOOTH} or js.parametric_aft."
         )
 
 
@@ -142,7 +140,7 @@ def _few_moves(diagram: Diagram, events: list[float]) -> list[str]:
             "cannot happen, take it out of transitions."
         )
     if rare := [
-        f"{name} ({count:.3g})" for name, count in zip(diagram.names, events, strict=True) if 0 < count < _FEW_EVENTS
+        f"{name} ({count:.3g})" for name, count in zip(diagram.names, events, strict=True) if 0 < count < FEW_EVENTS
     ]:
         notes.append(
             f"The data show very few moves {first_few(rare, 10)}, so those hazards and their limits are rough."
@@ -190,11 +188,7 @@ class _Rows(NamedTuple):
         cls, formula: Formula, frame: pd.DataFrame, more: list[str], diagram: Diagram, weights: Any, robust: bool | None
     ) -> "_Rows":
         """`more` holds the right-hand sides besides the formula's."""
-        main, *others = (
-            RightSide.read(bare(text), {}, frame.columns, formula.unused) for text in [formula.right, *more]
-        )
-        if any(other.cluster for other in others):
-            raise DataError("cluster() holds for all transitions, so it belongs in the formula.")
+        main, *others = read_sides(formula, frame.columns, more, "transition")
         if any(side.groups for side in (main, *others)):
             raise DataError(
                 "multistate takes no random effects. Write cluster() for errors that allow for the groups. cox, "
@@ -246,7 +240,7 @@ class _Rows(NamedTuple):
                 if self.diagram.is_dated:
                     return move, said
                 optimum = move.fit.__jaxsurv_record__().optimum
-                if "log_scale" in optimum.model.layout.names and lifetimes.events < _FEW_EVENTS * sample.unit_weight:
+                if "log_scale" in optimum.model.layout.names and lifetimes.events < FEW_EVENTS * sample.unit_weight:
                     break
                 # The rows only stood in, so no more holds than what was found of the terms.
                 said = [note for note in optimum.notes if "look rounded" not in note]

@@ -1,7 +1,7 @@
 """The result of `multistate` with a model for each transition."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from jaxsurv.curves.diagram import Diagram
 from jaxsurv.curves.family import CurveFamily, Tail
 from jaxsurv.curves.states import SmoothStates, StateCurves, StepStates
 from jaxsurv.errors import warn
-from jaxsurv.estimators.states.combining import combine_apart, combine_jointly
-from jaxsurv.estimators.states.joined import JoinedCox, JoinedRows, JoinedSmooth, normal_of, starts_for_sampling
+from jaxsurv.estimators.states.hazards import HazardsFit, maximum
+from jaxsurv.estimators.states.joined import JoinedCox, JoinedRows, normal_of
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.variance import cluster_df
 from jaxsurv.formula.sample import Sample
@@ -69,31 +69,13 @@ class StateHazardsRecord(NamedTuple):
 
 
 @saved_as("state_hazards", StateHazardsRecord)
-class StateHazardsFit(MultistateFit[StateHazardsRecord]):
+class StateHazardsFit(HazardsFit[StateHazardsRecord], MultistateFit[StateHazardsRecord]):
     """What `multistate` returns with a model. It has all transitions' coefficients, named as in "well -> ill: age"."""
 
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood, given each subject's first row; for Cox's models, the sum of the partial ones."""
-        optimum = self._record.optimum
-        return sum(move.fit.loglik for move in self._record.moves) if optimum is None else optimum.loglik
-
-    @property
-    def edf(self) -> float:
-        """The effective degrees of freedom of all transitions."""
-        optimum = self._record.optimum
-        return sum(move.fit.edf for move in self._record.moves) if optimum is None else optimum.edf
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, -2 loglik + 2 edf."""
-        return 2 * self.edf - 2 * self.loglik
-
     def summary(self) -> Summary:
-        name = "Log partial likelihood" if self._record.optimum is None else "Log-likelihood"
-        facts = {name: f"{self.loglik:.3f}", "AIC": f"{self.aic:.3f} ({self.edf:.3g} degrees of freedom)"}
+        facts = self._likelihood_fact | {"AIC": f"{self.aic:.3f} ({self.edf:.3g} degrees of freedom)"}
         notes = list(self._record.notes)
-        if any(parts.regression and parts.regression.optimum.has_chosen_terms for parts in self._models.joined.each):
+        if self._with_chosen_terms:
             notes.append("fit.transition(a, b).summary() shows a transition's penalized terms.")
         if any(getattr(move.fit, "family", "exponential") != "exponential" for move in self._record.moves):
             notes.append("fit.transition(a, b).parameters() gives a transition's shape.")
@@ -103,28 +85,33 @@ class StateHazardsFit(MultistateFit[StateHazardsRecord]):
     def _diagram(self) -> Diagram:
         return self._record.diagram
 
-    @cached_property
-    def _models(self) -> JoinedCox | JoinedSmooth:
-        sample, diagram, moves, optimum, _ = self._record
-        rows, fits = _joined_rows(sample, diagram, moves), [move.fit for move in moves]
-        if optimum is None:
-            return JoinedCox.of(rows, fits)
-        return JoinedSmooth.of(rows, fits, optimum, _is_coupled(diagram, moves))
+    @property
+    def _fits(self) -> list[Any]:
+        return [move.fit for move in self._record.moves]
+
+    @property
+    def _is_coupled(self) -> bool:
+        return _is_coupled(self._diagram, self._record.moves)
+
+    def _joined_rows(self) -> JoinedRows:
+        return _joined_rows(*self._record[:3])
+
+    def _starting_from(self, fits: list[Any]) -> "StateHazardsFit":
+        sample, diagram, moves, _, notes = self._record
+        moves, optimum, _ = _maximum(sample, diagram, _with_fits(moves, fits))
+        return StateHazardsFit(StateHazardsRecord(sample, diagram, moves, optimum, notes))
 
     def _assemble(self) -> Parts:
-        models, sample, graph = self._models, self._record.sample, self._diagram.graph
-        family = self._family(0, graph.is_transient)
+        models, sample = self._models, self._record.sample
+        family = self._family(0, self._diagram.graph.is_transient)
+        parts = replace(self._whole(family, lambda _: self._at_risk(None)), refused=_REFUSED)
         if isinstance(models, JoinedCox):
-            parts = models.parts(family)
-            at_risk = self._at_risk(None)
-            limits = step_limits(sample, parts.estimates[0], family, parts.general, at_risk)
-            return replace(parts, uncertainty=limits, refused=_REFUSED)
-        parts = models.parts(family, self._for_sampling)
+            return parts
         tail = Tail(parts.sample.x, sample.last, family, parts.estimates[0])
         # Each transition's errors allow for its own few events already, and a rare one should not widen all limits.
         df = min(cluster_df(sample), sum(normal_of(each).df for each in models.joined.each))
         family = replace(family, review=lambda query, values: tail.review_mean(query, self._review(query, values)))
-        return replace(parts, family=family, uncertainty=replace(normal_of(parts), df=df), refused=_REFUSED)
+        return replace(parts, family=family, uncertainty=replace(normal_of(parts), df=df))
 
     def _family(self, start: int, counted: np.ndarray) -> CurveFamily:
         models, sample, graph = self._models, self._record.sample, self._diagram.graph
@@ -143,8 +130,7 @@ class StateHazardsFit(MultistateFit[StateHazardsRecord]):
         return in_state(self._record.sample, state)
 
     def _of_move(self, position: int) -> Parts:
-        models, whole = self._models, self._parts
-        joined = models.joined
+        joined, whole = self._models.joined, self._parts
         own, entries, columns = joined.each[position], joined.entries[position], joined.rows.columns[position]
         family = replace(
             whole.family,
@@ -152,24 +138,7 @@ class StateHazardsFit(MultistateFit[StateHazardsRecord]):
             curves=lambda estimates, x: own.family.curves(estimates[:, entries], x[:, columns]),
             row_cost=own.family.row_cost,
         )
-        estimate = whole.estimates[0]
-        if isinstance(models, JoinedCox):
-            limits = step_limits(whole.sample, estimate, family, whole.general, partial(models.at_risk, [position]))
-            return joined.of_one(
-                whole, position, family, limits, joined.coefficients(position, estimate, models.covariance)
-            )
-        normal = replace(normal_of(whole), df=normal_of(own).df)
-        return joined.of_one(
-            whole, position, family, normal, joined.coefficients(position, estimate, models.covariance)
-        )
-
-    def _for_sampling(self) -> "StateHazardsFit":
-        sample, diagram, moves, _, notes = self._record
-        starts = starts_for_sampling([move.fit for move in moves])
-        if starts is None:
-            return self
-        moves = [move._replace(fit=fit) for move, fit in zip(moves, starts, strict=True)]
-        return StateHazardsFit(StateHazardsRecord(sample, diagram, *_maximum(sample, diagram, moves)[:2], notes))
+        return self._one(position, family, partial(step_limits, whole.sample))
 
 
 def combine(
@@ -184,20 +153,19 @@ def combine(
 
 
 def _maximum(sample: Sample, diagram: Diagram, moves: list[Move]) -> tuple[list[Move], Optimum | None, dict[int, str]]:
-    fits = [move.fit for move in moves]
-    if parts_of(fits[0]).likelihood is None:
-        return moves, None, {}
     assert sample.states is not None
     legs = np.diff(np.flatnonzero(np.r_[sample.states[:, 0] != UNSEEN, True])).max()
     make = partial(MarkovHazards, panels=4, diagram=diagram.graph, legs=int(legs))
-    rows = _joined_rows(sample, diagram, moves)
-    if _is_coupled(diagram, moves):
-        made_up = [at for at, move in enumerate(moves) if move.is_made_up]
-        optimum, fits, held = combine_jointly(rows, fits, make, made_up=made_up)
-    else:
-        optimum, fits, held = combine_apart(rows, fits, make)
+    rows, is_coupled = partial(_joined_rows, sample, diagram, moves), _is_coupled(diagram, moves)
+    made_up = [at for at, move in enumerate(moves) if move.is_made_up]
+    optimum, fits, held = maximum(rows, [move.fit for move in moves], make, is_coupled, made_up=made_up)
+    if optimum and not is_coupled:
         optimum = optimum._replace(total=float(sample.weights.sum()), units=float(sample.counts.sum()))
-    return [move._replace(fit=fit) for move, fit in zip(moves, fits, strict=True)], optimum, held
+    return _with_fits(moves, fits), optimum, held
+
+
+def _with_fits(moves: list[Move], fits: list[Any]) -> list[Move]:
+    return [move._replace(fit=fit) for move, fit in zip(moves, fits, strict=True)]
 
 
 def _is_coupled(diagram: Diagram, moves: list[Move]) -> bool:

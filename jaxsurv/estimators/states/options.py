@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from jaxsurv.core import Model
 from jaxsurv.errors import DataError, first_few, warn
 from jaxsurv.estimators.cox.fit import cox
@@ -13,10 +15,13 @@ from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline import spline_hazard
 from jaxsurv.formula.covariates import RightSide
+from jaxsurv.formula.preparing import Formula
 from jaxsurv.results.fit import Fit
 
 _ESTIMATORS = (cox, spline_hazard, parametric_aft, mixture_aft, custom_model)
 _T = TypeVar("_T")
+FEW_EVENTS = 5
+SMOOTH = "model=js.spline_hazard"
 _CHOICES = "js.cox, js.spline_hazard, js.parametric_aft, js.mixture_aft, or a model as custom_model takes it"
 
 
@@ -61,6 +66,37 @@ def more_sides(estimators: Collection[partial[Any]]) -> list[str]:
 
 def bare(side: str) -> str:
     return side.strip().removeprefix("~").strip() or "1"
+
+
+def read_terms(terms: object, kind: str, example: object) -> Mapping[Any, str]:
+    if terms is None:
+        return {}
+    if not isinstance(terms, Mapping) or not all(isinstance(side, str) for side in terms.values()):
+        raise DataError(f"terms is a dict from {kind}s to right-hand sides, such as {{{example!r}: 'age'}}.")
+    return terms
+
+
+def read_sides(formula: Formula, columns: pd.Index, more: list[str], kind: str) -> list[RightSide]:
+    """The formula's right-hand side, and then some `more`."""
+    sides = [RightSide.read(bare(text), {}, columns, formula.unused) for text in [formula.right, *more]]
+    if any(side.cluster for side in sides[1:]):
+        raise DataError(f"cluster() holds for all {kind}s, so it belongs in the formula.")
+    return sides
+
+
+def refuse_without_model(terms: object, options: dict[str, Any]) -> None:
+    if terms is not None or options:
+        raise DataError(
+            f"{next(iter(options), 'terms')} belongs to a model of the hazards. Pass one, such as {SMOOTH}."
+        )
+
+
+def are_cox(estimators: Collection[partial[Any]], kind: str) -> bool:
+    """All are, or none."""
+    is_cox = [estimator.func is cox for estimator in estimators]
+    if any(is_cox) and not all(is_cox):
+        raise DataError(f"Cox's steps do not combine with smooth hazards. Use cox for all {kind}s, or spline_hazard.")
+    return all(is_cox)
 
 
 def as_plain_terms(others: list[RightSide]) -> dict[str, str]:

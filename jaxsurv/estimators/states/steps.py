@@ -6,7 +6,7 @@ Each then has a product-limit curve of its own. The estimate is the jumps of tho
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -47,11 +47,12 @@ class AalenJohansen:
     def of(cls, sample: Sample, graph: Graph) -> Self:
         grids, jumps, at_risk = [], [], []
         for task in _tasks(sample, graph):
+            (sets, is_there, move), moves = task.args, cast(int, task.options["moves"])
             with on_host():
                 weights = pad(sample.weights[task.rows], task.size, 0)
-                result, counts = map(np.asarray, _product_limits(weights, *task.args, **task.options))
-            positions = _event_positions(task.args[0])
-            grids.append(task.args[0].times[positions])
+                result, counts = map(np.asarray, _product_limits(weights, sets, is_there, move, moves))
+            positions = _event_positions(sets)
+            grids.append(sets.times[positions])
             jumps.append(result[:, positions].ravel())
             at_risk.append(counts[positions])
         return cls(sample, graph, np.concatenate(jumps), grids, at_risk)
@@ -110,7 +111,7 @@ class AalenJohansen:
         """Warn if the first state empties, or nobody is in it, before some units join the study there."""
         sample, names, notes = self.sample, self.sample.design.names, []
         if not sample.entry.any():
-            return notes
+            return []
         is_there = joins = _origins(sample) == 0
         if sample.states is not None and sample.subjects is not None:
             joins = is_there & (np.diff(sample.subjects, prepend=-1) != 0)
