@@ -16,8 +16,8 @@ Statistic = tuple[float, np.ndarray]
 """An estimate, and its derivative by each distinct row's weight."""
 
 _FEWEST = 10  # units under observation, for scores to start by default
-_MOST_STRATA = 10  # of like risk, within which entry is taken to be unrelated to it
-_CLEAR_Z = 3  # from which entry is taken to depend on risk
+_MOST_STRATA = 10  # of like risk, within which entry and censoring are taken to be unrelated to it
+_CLEAR_Z = 3  # from which either is taken to depend on risk
 _LEAST_SHIFT = 0.05  # in the entrants' mean rank within their strata, from which those are too coarse
 
 
@@ -131,7 +131,7 @@ class Horizon:
 
 @dataclass(frozen=True)
 class StratifiedHorizon(Horizon):
-    """The same where the age at entry depends on risk. A unit stands only for others of its stratum.
+    """The same where entry or censoring depends on risk. A unit stands only for others of its stratum.
 
     Attributes:
         strata: The rows of each.
@@ -213,8 +213,9 @@ def starting_age(sample: Sample, given: float | None) -> float:
 
 
 def horizon_at(sample: Sample, time: float, cause: int | None, start: float, ranks: np.ndarray) -> Horizon:
-    """If entry clearly depends on the `ranks`, which are shares, it has as many strata of them as the rows can fill."""
-    if sample.entry.max() > start and _entrants_shift([sample], [ranks], start):
+    """If entry or censoring clearly depends on the `ranks`, which are shares, it has as many strata as rows fill."""
+    by_entry = sample.entry.max() > start and _entrants_shift([sample], [ranks], start)
+    if by_entry or _censoring_follows(sample, ranks, start, time):
         is_watched = (sample.entry <= start) & outlive(sample, start)
         for count in range(_MOST_STRATA, 1, -1):
             stratum = np.unique((ranks * count).astype(int), return_inverse=True)[1]
@@ -233,6 +234,21 @@ def mixes_entrants(horizon: Horizon, ranks: np.ndarray) -> bool:
         return False
     strata = horizon.strata if isinstance(horizon, StratifiedHorizon) else (np.arange(len(ranks)),)
     return _entrants_shift(map(sample.take, strata), (ranks[rows] for rows in strata), horizon.start) > _LEAST_SHIFT
+
+
+@on_host()
+def _censoring_follows(sample: Sample, ranks: np.ndarray, start: float, time: float) -> bool:
+    """Whether those censored between the two ages clearly rank apart from the others at risk: Cox's score test."""
+    is_lost = ~sample.failed & (sample.lower > np.maximum(sample.entry, start)) & (sample.lower < time * (1 - TIE))
+    if not is_lost.any():
+        return False
+    # A failure comes before a censoring at the same age.
+    exit = np.where(sample.failed, np.nextafter(sample.lower, 0), sample.lower)
+    sets = stratified_sets(sample.entry, exit, is_lost, np.zeros(len(exit), int))
+    means = np.asarray(event_counts(sets, sample.weights * ranks)[1]) * _inverse(event_counts(sets, sample.weights)[1])
+    shifts = (sample.weights * (ranks - means[sets.stop]))[is_lost]
+    error = np.sqrt(np.sum(shifts**2 / sample.counts[is_lost]))
+    return bool(abs(shifts.sum()) > _CLEAR_Z * error + 1e-9 * sample.weights[is_lost].sum())
 
 
 def _entrants_shift(strata: Iterable[Sample], ranks: Iterable[np.ndarray], start: float) -> float:

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxsurv as js
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.horizons import StratifiedHorizon
+from jaxsurv.questions.held_out import shares_below
+from jaxsurv.questions.horizons import StratifiedHorizon, horizon_at
 
 Y, LATE, Z = "Surv(time, status)", "Surv(time, status, entry=entry)", 1.959964
 SCORES = ["auc_3", "auc_6", "brier_3", "brier_6", "integrated_brier"]
@@ -165,3 +166,23 @@ def test_the_errors_within_strata_of_risk_are_the_jackknifes():
 def test_kinds_that_are_never_watched_together_are_noticed(fit):
     with pytest.warns(js.DataWarning, match="enter at such different ages"):
         fit.performance(LATE, recruited(lives(2000), 0, 1, by_x=3), [3, 6])
+
+
+@pytest.mark.parametrize("by_x", [0.7, -0.7])
+def test_censoring_that_follows_the_risk_is_allowed_for(fit, by_x):
+    whole = lives(40000)
+    end = np.random.default_rng(1).exponential(8, len(whole)) / np.exp(by_x * whole.x)
+    seen = whole.assign(time=whole.time.clip(upper=end), status=whole.time < end)
+    found, truth = (fit.performance(Y, rows, 5)["estimate"] for rows in (seen, whole))
+    assert_allclose(found["auc_5"], truth["auc_5"], atol=0.008)
+    assert_allclose([found["brier_5"], fit.score(Y, seen, 5)["brier_5"]], truth["brier_5"], atol=0.003)
+
+
+def test_censoring_by_chance_or_at_one_age_needs_no_strata():
+    data = lives(3000)
+    for end in (np.random.default_rng(1).exponential(8, 3000), 4.0):
+        time = np.ceil(data.time)
+        seen = data.assign(time=time.clip(upper=np.ceil(end)), status=time <= np.ceil(end))
+        sample = parts_of(js.cox(f"{Y} ~ x", seen)).sample
+        ranks = shares_below(sample.x[:, 1], sample.weights)
+        assert not isinstance(horizon_at(sample, 5, None, 0, ranks), StratifiedHorizon)
