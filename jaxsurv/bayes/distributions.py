@@ -1,5 +1,7 @@
 """Lifetimes as NumPyro distributions, and censored, truncated observations of them."""
 
+import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
@@ -12,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from jaxsurv import core
 from jaxsurv.core.backend import Array
-from jaxsurv.errors import DataError, name_rows
-from jaxsurv.formula.response import Response, validate
+from jaxsurv.errors import DataError, Faults, name_rows
+from jaxsurv.formula.response import Response
+from jaxsurv.formula.selection import Selection
 
 
 class _LifetimeDistribution(dist.Distribution):
@@ -104,32 +107,28 @@ def observe(
     Args:
         name: The site's name.
         lifetime: A distribution of this module, NumPyro's `Weibull`, `LogNormal` or `Exponential`, or any
-            `jaxsurv.core.Lifetime`.
-        response: A `jaxsurv.Surv` or `jaxsurv.Interval`, which is validated. Traced data go in as a tuple
-            `(lower, upper)` or `(lower, upper, entry)`, in the convention of `jaxsurv.core.Rows`.
+            `jaxsurv.core.Lifetime`. Its parameters are single numbers, or have one entry for each row.
+        response: A `jaxsurv.Surv` or `jaxsurv.Interval`, which is read as a fit reads it: with `id=`, a row starts
+            where its subject's last one ended. Traced data go in as a tuple `(lower, upper)` or
+            `(lower, upper, entry)`, in the convention of `jaxsurv.core.Rows`.
         weights: How many units each row stands for.
     """
     truncation = None
     if isinstance(response, Response):
-        if (missing := pd.isna(response.lower + response.entry) | np.isnan(response.upper)).any():
-            raise DataError(
-                f"The response is missing in {name_rows(response.labels[missing])}. Remove such rows first."
-            )
-        response = validate(response)
-        truncation = response.truncation
-        if truncation is not None and not (within := response.upper <= truncation).all():
-            raise DataError(
-                f"truncated_at is missing, or the unit is not known to have failed by then, in "
-                f"{name_rows(response.labels[~within])}. Correct or remove such rows."
-            )
-        response = (response.lower, response.upper, *([response.entry] if response.entry.any() else []))
+        response, truncation = _read(response)
     if not isinstance(response, tuple) or len(response) not in (2, 3):
         raise DataError(
             "response must be js.Surv(...), js.Interval(...) or a tuple (lower, upper) or (lower, upper, entry)."
         )
-    lifetime = _as_lifetime(lifetime)
     times = [jnp.asarray(column, float) for column in response]
+    rows = max((column.shape for column in times), key=math.prod)
+    for column in times:
+        _require_shape("A column of the response", column.shape, rows)
+    _require_shape("weights", np.shape(1 if weights is None else weights), rows)
+    _require_shape("The lifetime", getattr(lifetime, "batch_shape", ()), rows)
+    lifetime = _as_lifetime(lifetime)
     values = core.log_likelihood(lifetime, *times)
+    _require_shape("The lifetime, over the rows,", values.shape, rows)  # a `core.Lifetime` has no shape of its own
     entry = jnp.broadcast_to(times[2] if len(times) == 3 else 0.0, values.shape)
     if truncation is not None:
         values = values - core.log_likelihood(lifetime, entry, jnp.asarray(truncation, float), entry)
@@ -142,10 +141,47 @@ def observe(
     return values
 
 
+def _read(response: Response) -> tuple[tuple[np.ndarray, ...], np.ndarray | None]:
+    """The times as `core.log_likelihood` takes them, and any truncation. A row that fits leave out adds nothing."""
+    columns = (response.lower, response.upper, response.entry, response.subject, response.truncation)
+    missing = np.any([pd.isna(column) for column in columns if column is not None], axis=0)
+    if missing.any():
+        raise DataError(f"The response is missing in {name_rows(response.labels[missing])}. Remove such rows first.")
+    faults = Faults()
+    rows = Selection.of(response, pd.DataFrame(index=response.labels), None, missing, None, faults, takes_zero=False)
+    faults.refuse()
+    rows.warn()
+    lower, entry = np.tile(response.lower, (2, 1))
+    upper, truncation = np.full((2, len(lower)), np.inf)
+    lower[rows.keep], upper[rows.keep], entry[rows.keep] = rows.response.lower, rows.response.upper, rows.response.entry
+    times = (lower, upper, entry) if entry.any() else (lower, upper)
+    if rows.response.truncation is None:
+        return times, None
+    truncation[rows.keep] = rows.response.truncation
+    return times, truncation
+
+
+def _require_shape(what: str, shape: tuple[int, ...], rows: tuple[int, ...]) -> None:
+    """Refuse one that would count each row several times, but along the axis of a plate or an enumeration."""
+    if not rows or any(hasattr(handler, "first_available_dim") for handler in _handlers()):
+        return
+    plates = {handler.dim for handler in _handlers() if isinstance(handler, numpyro.plate)}
+    for axis in range(-len(shape), 0):
+        fits = shape[axis] == rows[axis] if -axis <= len(rows) else axis in plates
+        if shape[axis] != 1 and not fits:
+            raise DataError(
+                f"{what} has the shape {shape}, but the response has {math.prod(rows):,} rows. It needs the shape "
+                f"{rows}, or () for one that serves them all. Drop a last axis of length 1 with [..., 0]."
+            )
+
+
+def _handlers() -> Sequence[object]:
+    return getattr(numpyro.primitives, "_PYRO_STACK", ())  # private, so a version without it must still work
+
+
 def is_predicting() -> bool:
     """Whether the model runs under `Predictive`, which masks every density. A mask of the model's own hides that."""
-    handlers = getattr(numpyro.primitives, "_PYRO_STACK", ())  # private, so a version without it must still work
-    return numpyro.get_mask() is False or any(getattr(handler, "mask", None) is False for handler in handlers)
+    return numpyro.get_mask() is False or any(getattr(handler, "mask", None) is False for handler in _handlers())
 
 
 def record_lifetimes(

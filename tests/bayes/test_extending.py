@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
@@ -46,6 +47,42 @@ def test_observe_refuses_what_it_would_get_wrong():
         total(dist.Gamma(2.0), js.Surv([1.0]))
     with pytest.raises(js.DataError, match="missing in row 1"):
         total(dist.Exponential(1.0), js.Surv([1.0, np.nan]))
+    with pytest.raises(js.DataError, match="missing in row 1"):
+        total(dist.Exponential(1.0), js.Surv([1.0, 2.0], id=["a", None]))
+    with pytest.raises(js.DataError, match="overlap"):
+        total(dist.Exponential(1.0), js.Surv([3.0, 4.0], entry=[0, 2], id=["a", "a"]))
+
+
+def test_observe_starts_each_row_of_a_subject_where_its_last_one_ended():
+    """The rows are in no order, and subject b is last seen on the day of its repair."""
+    response = js.Surv([5.0, 2.0, 4.0, 3.0, 4.0], [0, 1, 1, 1, 0], id=list("aabab"))
+    each = handlers.seed(bayes.observe, 0)("y", dist.Weibull(1.0, 2.0), response)  # the cumulative hazard is t²
+    assert_allclose(each, [9 - 25, np.log(4) - 4, np.log(8) - 16, np.log(6) + 4 - 9, 0])
+
+
+def test_observe_leaves_out_a_row_without_follow_up_as_a_fit_does():
+    with pytest.warns(js.DataWarning, match="without follow-up"):
+        assert_allclose(total(dist.Exponential(2.0), js.Surv([3.0, 2.0], entry=[0, 2])), np.log(2) - 6)
+
+
+def test_observe_refuses_shapes_that_count_a_row_several_times():
+    times, column = np.array([1.0, 2.0, 3.0]), jnp.ones((3, 1))
+    plain = js.core.AcceleratedLifetime(js.core.FAMILIES["weibull"], column, 0.0)
+    for lifetime, response, weights in [
+        (dist.Exponential(column), js.Surv(times), None),
+        (dist.Exponential(jnp.ones(2)), js.Surv(times), None),
+        (plain, (times, times), None),
+        (dist.Exponential(1.0), (times, times[:, None]), None),
+        (dist.Exponential(1.0), js.Surv(times), column),
+    ]:
+        with pytest.raises(js.DataError, match=r"needs the shape \(3,\)"):
+            bayes.observe("y", lifetime, response, weights=weights)
+
+    def in_a_plate():
+        with numpyro.plate("copies", 2, dim=-2):
+            bayes.observe("y", dist.Exponential(column[:2]), js.Surv(times))
+
+    assert_allclose(log_density(in_a_plate, (), {}, {})[0], -12)
 
 
 @pytest.mark.slow
