@@ -98,9 +98,9 @@ class SurvivalRegressor(BaseEstimator):
         return np.exp(-self._cumulative_hazard(X, times))
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
-        """Harrell's concordance of `predict`."""
+        """Harrell's concordance of `predict`. Rows with a missing value are left out, with a warning."""
         risk = self.predict(X)
-        sample, rows = _scored_rows(y, len(risk), sample_weight)
+        sample, rows = _scored_rows(y, risk, sample_weight)
         return float(concordance(sample, risk[rows])[0])
 
     def __sklearn_tags__(self) -> Any:
@@ -166,7 +166,9 @@ def _negative_integrated_brier(
             estimator = estimator.best_estimator_
         else:
             raise DataError(f"This scorer needs a SurvivalRegressor, not {type(estimator).__name__}.")
-    sample, rows = _scored_rows(y, np.shape(X)[0], sample_weight)
+    with unheard():  # the prediction below gives the same warnings
+        risk = estimator.predict(X)
+    sample, rows = _scored_rows(y, risk, sample_weight)
     if times is None:
         sample.require_events("the scorer")
         ages, weights = sample.upper[sample.failed], sample.weights[sample.failed]
@@ -180,11 +182,11 @@ def _negative_integrated_brier(
     return -float(list(scores.values())[-1][0])  # with one time left, it is the score there
 
 
-def _scored_rows(y: Any, count: int, sample_weight: ArrayLike | None) -> tuple[Sample, np.ndarray]:
-    """The lifetimes, and the row of `y` that each of them is."""
+def _scored_rows(y: Any, risk: np.ndarray, sample_weight: ArrayLike | None) -> tuple[Sample, np.ndarray]:
+    """The lifetimes that have a predicted `risk`, and the row of `y` that each of them is."""
     weights = None if sample_weight is None else np.asarray(sample_weight)
-    numbers = pd.DataFrame({"row": np.arange(count, dtype=float)})
-    sample = prepare(Surv(*_outcome(y, count)), numbers, weights, takes=("events at 0",))
+    numbers = pd.DataFrame({"prediction": np.where(np.isnan(risk), np.nan, np.arange(len(risk)))})
+    sample = prepare(Surv(*_outcome(y, len(risk))), numbers, weights, takes=("events at 0",))
     return sample, sample.x[:, 1].astype(int)
 
 

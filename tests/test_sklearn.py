@@ -29,6 +29,14 @@ def test_it_is_the_plain_fit_after_clone_and_pickle():
     assert model.score(X, Y) == pytest.approx(fit.score("Surv(time, status)", DATA)["concordance"])
 
 
+@pytest.mark.parametrize("scorer", [SurvivalRegressor.score, integrated_brier_scorer()])
+def test_scores_leave_out_the_rows_without_a_prediction(scorer):
+    model, weights = SurvivalRegressor().fit(X, Y), 1 + np.arange(len(X)) % 3
+    with pytest.warns(js.DataWarning, match="Left out 50 rows with a missing value"):
+        score = scorer(model, X.assign(age=X["age"].mask(np.arange(len(X)) < 50)), Y, weights)
+    assert score == pytest.approx(scorer(model, X[50:], Y[50:], weights[50:]))
+
+
 def test_a_search_tunes_by_the_integrated_brier_score():
     times, weights = [200, 400, 600], 1 + np.arange(len(X)) % 3
     pipeline, scorer = make_pipeline(StandardScaler(), SurvivalRegressor()).fit(X, Y), integrated_brier_scorer(times)
