@@ -17,6 +17,7 @@ import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
+from jaxsurv.bayes.bounds import Bounds
 from jaxsurv.bayes.groups import RandomTerms
 from jaxsurv.core import Model, Rows
 from jaxsurv.core.aft.mixture import suits_table, tabulated_log_likelihood
@@ -96,6 +97,7 @@ class Specification(NamedTuple):
     survivors: Rows | None = None  # imagined rows that act as a prior
     penalty: float | None = None  # the fixed weight of a user's own roughness
     ceiling: Ceiling | None = None
+    bounds: Bounds | None = None
 
     @property
     def regression(self) -> Regression:
@@ -123,6 +125,9 @@ class Specification(NamedTuple):
     def unfold(self, point: Point) -> "Unfolded":
         size = len(self.geometry.pull)
         free, total = self.geometry.place(point["z"][:size], *self.penalties(point))
+        if self.bounds is not None:
+            free, log_jacobian = self.bounds.inside(free)
+            total += log_jacobian
         params = _constrain(self.model, free)
         if self.ceiling is not None:
             params = self.ceiling.lowered(params)
@@ -170,7 +175,7 @@ class Specification(NamedTuple):
         """A z drawn from the prior under the point's penalties. Priors that the data called for are left out."""
         size = len(self.geometry.pull)
         keys = jax.random.split(key, len(self.priors) + 1)
-        free = jnp.zeros(size)
+        free: Array = jnp.zeros(size)
         normal = jax.random.normal(keys[-1], (len(self.first["z"]),))
         drawn = [
             prior.expand((len(m),)).sample(k) if prior.batch_shape != (len(m),) else prior.sample(k)
@@ -180,6 +185,8 @@ class Specification(NamedTuple):
             matrices, sds = (list(each) for each in zip(*self.normal_priors(point, free), strict=True))
             values = jnp.concatenate([jnp.concatenate(sds) * normal[: sum(map(len, sds))], *drawn])
             free = jnp.linalg.solve(jnp.vstack([*matrices, *(m for _, m in self.priors)])[:size], values[:size])
+        if self.bounds is not None:
+            free = self.bounds.unbounded(free)
         centre, slope = jax.linearize(lambda z: self.geometry.place(z, *self.penalties(point))[0], jnp.zeros(size))
         z = jnp.linalg.solve(jax.vmap(slope, out_axes=1)(jnp.eye(size)), free - centre)
         if self.random is None:

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import scipy.linalg
 
 from jaxsurv import caps
+from jaxsurv.bayes.bounds import within_supports
 from jaxsurv.bayes.density import (
     SOFTNESS,
     Ceiling,
@@ -123,15 +124,18 @@ def _of_custom_model(parts: Parts, priors: GivenPriors, log_penalty: float | Non
     model = optimum.model
     zeros = np.zeros(len(root))
     model.require_roughness()
+    linear = _named_priors(parts.coefficients.names, priors)
+    bounds, centre, root = within_supports(linear, optimum.estimate, root)
     return Specification(
         model,
         compiled(type(model).prepare)(model, padded_rows(parts.sample, optimum.scaling)),
-        Geometry(root, zeros + 1, zeros, np.linalg.solve(root, optimum.estimate)),
+        Geometry(root, zeros + 1, zeros, np.linalg.solve(root, centre)),
         Smoothing(root[:0], zeros[:0]),
-        _named_priors(parts.coefficients.names, priors),
+        linear,
         np.float64(0),
         {"z": zeros},
         penalty=np.float64(optimum.penalty),
+        bounds=bounds,
     )
 
 
