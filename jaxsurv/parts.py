@@ -17,6 +17,7 @@ from jaxsurv.formula.sample import Sample, StudyFacts, require_rows
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.general import Refinement, Refit, Uncertainty
 from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.tables.merging import even_order
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -160,6 +161,10 @@ class Parts:
                     "take later ones to follow the same rate. cumulative_hazard gives the mean number of failures."
                 )
             return self.family.review(query, query.answer(function, layers, draws, draws * self.family.row_cost))
+
+    def some_estimates(self, count: int | None = None) -> np.ndarray:
+        """The fit's one, or so many of a posterior's draws. Neither they nor their order depend on the draws' order."""
+        return self.estimates[even_order(self.estimates)[:count]]
 
     def predict(self, query: Query) -> np.ndarray:
         """The estimate. Over a posterior it is the median, so that survival and cumulative hazard still agree."""

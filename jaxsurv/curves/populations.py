@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxsurv import caps
 from jaxsurv.curves.family import CurveFamily
-from jaxsurv.curves.smooth import AREA_COST, FAR, NEW, NO_DISCOUNT, Curves, first_reaching, present_value
+from jaxsurv.curves.smooth import AREA_COST, FAR, NEW, NO_DISCOUNT, Curves, first_reaching, present_value, searching
 from jaxsurv.curves.steps import MixedSteps, TableCurves
-from jaxsurv.tables.merging import distinct_rows
+from jaxsurv.tables.merging import distinct_rows, even_order
 
 _FINEST, _COARSEST = 0.01, 0.4  # the width of a class, in log hazard
 
@@ -74,15 +74,17 @@ class Population:
     errors: np.ndarray | None = None
 
     def evaluate(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
-        """A method of this class. The classes give only how each draw differs from the first."""
+        """A method of this class. The classes give only how each draw differs from a middle one."""
         if self.classes is None or len(self.estimates) < 3 or len(self.classes()[0]) > len(self.x) / 2:
             return self.in_parts(method, *arrays)
         rough = Population(self.family, self.estimates, *self.classes(), errors=self.errors).in_parts(method, *arrays)
         if _are_central_differences(self.estimates):
             return rough
-        first = replace(self, estimates=self.estimates[:1]).in_parts(method, *(a[:1] for a in arrays))
+        middle = even_order(self.estimates)[:1]
+        own = (a[middle] if len(a) > 1 else a for a in arrays)
+        exact = replace(self, estimates=self.estimates[middle]).in_parts(method, *own)
         with np.errstate(divide="ignore", invalid="ignore"):
-            correction = first / rough[:1]
+            correction = exact / rough[middle]
         return rough * np.where(np.isfinite(correction) & (correction > 0), correction, 1)
 
     def in_parts(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
@@ -151,6 +153,7 @@ class Population:
     def hazard(self, times: np.ndarray) -> np.ndarray:
         return self.mean(lambda curves: curves.hazard(times), times, times.shape[2], of_all=True)
 
+    @searching()
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         medians = self.some_curves.inverse(NEW, NEW + 0.1)
         finite = medians[np.isfinite(medians)]

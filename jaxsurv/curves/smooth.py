@@ -4,7 +4,9 @@ Arrays here have axes (draws, rows, times); an axis of length 1 stands for all.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,6 +32,18 @@ FAR = np.exp([1, 2, 3, 5, 8, 14, 25, 50, 100, 230.0])
 _LEVELS = np.r_[1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.004, 0.015, 0.04, np.geomspace(0.08, 8, 12), 13, 22, 40, 90, 250, 650]
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 AREA_COST = len(_LEVELS) * len(_NODES)
+
+is_searching = ContextVar("is_searching", default=False)
+
+
+@contextmanager
+def searching() -> Iterator[None]:
+    """For ages that a search tries and no one asked about. A user's curve that falls is then level, and not refused."""
+    token = is_searching.set(True)
+    try:
+        yield
+    finally:
+        is_searching.reset(token)
 
 
 def first_reaching(
@@ -141,6 +155,7 @@ class SearchedCurves(Curves):
 
     unit: float
 
+    @searching()
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         ages = given + self.unit * np.r_[1e-250, 1 / FAR[::-1], np.exp([-0.5, 0, 0.5]), FAR]
         crossings = first_reaching(lambda times: self.between(given, times), levels, ages, self.between(given, ages))
@@ -154,11 +169,11 @@ class SearchedCurves(Curves):
         nodes = edges[..., :-1, None] * np.exp(half * (1 + _NODES))
         survival = self.survival(given, nodes.reshape(*edges.shape[:2], -1)).reshape(nodes.shape)
         body = edges[..., :1] - given + (survival * nodes * half * _NODE_WEIGHTS).sum(axis=(2, 3))[..., None]
-        # What is left decays as a power of time, or faster; too slowly, and there is no mean.
+        # What is left, if anything, decays as a power of time, or faster; too slowly, and there is no mean.
         edge = edges[..., -1:]
         power, left = edge * self.hazard(edge), edge * self.survival(given, edge)
         tail = np.where(power > 1 + 1e-9, left / np.maximum(power - 1, 1e-9), np.inf)
-        return body + np.where(horizon > last, tail, 0)
+        return body + np.where((horizon > last) & (left != 0), tail, 0)
 
 
 @dataclass(frozen=True)

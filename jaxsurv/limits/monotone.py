@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import AREAS, Query
+from jaxsurv.curves.smooth import searching
 from jaxsurv.formula.sample import StudyFacts
 from jaxsurv.limits.bands import Scale, from_own_limits, mapped
 from jaxsurv.limits.general import Refinement, Uncertainty
@@ -44,7 +45,8 @@ def monotone_limits(limits_of: Callable[[Query], np.ndarray], query: Query, grid
     limits = limits_of(query)
     wide = np.flatnonzero((limits[1] > _WIDE * limits[0]).any(axis=1))
     if grid is not None and len(wide):
-        more = limits_of(replace(query.take(wide), points=grid))
+        with searching():
+            more = limits_of(replace(query.take(wide), points=grid))
         both = tightened(np.r_[query.points, grid], np.dstack([limits[:, wide], more]))
         limits[:, wide] = both[..., : len(query.points)]
     return tightened(query.points, limits)

@@ -19,8 +19,6 @@ from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.parts import Parts
 from jaxsurv.questions.groups import over_fitted_effects
 
-_MOST_DRAWS = 200  # of a posterior, for a quantity that is worked out for every row
-
 _MOST_ROWS = 50_000  # on which a lack of fit is looked for
 _LEAST_RATIO, _LEAST_Z = 1.4, 4  # so that neither chance nor a slight misfit gives a note
 
@@ -130,17 +128,12 @@ def hazard_spans(parts: Parts, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     return low, np.where(sample.failed, high, np.inf)
 
 
-def some_draws(parts: Parts) -> np.ndarray:
-    """The fit's one estimate, or an even selection of a posterior's draws."""
-    return parts.estimates[:: -(-len(parts.estimates) // _MOST_DRAWS)]
-
-
 def cumulative_hazard_at(parts: Parts, sample: Sample, times: np.ndarray, within: bool = False) -> np.ndarray:
     """The cumulative hazard from each distinct row's entry to its own row of `times`.
 
     For a posterior it is the median. `within` gives NaN past the end of a curve, which otherwise stays flat.
     """
-    draws = some_draws(parts)
+    draws = parts.estimates
     cumulative = np.empty(times.shape)
     for block in caps.blocks(len(times), len(draws) * (times.shape[1] + parts.family.row_cost)):
         curves, entry = parts.family.curves(draws, sample.x[block]), sample.entry[None, block, None]

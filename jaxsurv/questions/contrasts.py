@@ -94,7 +94,7 @@ def _difference(parts: Parts, one: Query, other: Query, scale: Scale, level: flo
         is_void |= is_open & np.isfinite(table[1:3]).all(axis=0)
     if parts.family.has_hazard and (is_fixed := table[1] == table[2]).any():
         # Smooth predictions scatter unless they are at an end. So a contrast that does not is fixed by the model.
-        inner = np.concatenate([target.inner.values(parts.estimates[:1]) for target in (a, b)])
+        inner = np.concatenate([target.inner.values(parts.some_estimates(1)) for target in (a, b)])
         is_fixed &= ((inner > 0) & np.isfinite(inner)).all(axis=0)
         table[3] = np.where(is_fixed & np.isnan(table[3]), table[0] == 0, table[3])
         is_void &= ~is_fixed

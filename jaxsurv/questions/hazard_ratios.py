@@ -71,7 +71,7 @@ def is_proportional(parts: Parts, compared: Compared) -> bool:
         x = parts.study.covariates.encode(pd.concat([compared.reference, compared.rows], ignore_index=True))
     ages = parts.study.exit_ages
     ages = np.quantile(ages[ages > 0], np.linspace(0, 1, 16))
-    draws = parts.estimates[:: -(-len(parts.estimates) // _SOME_DRAWS)]
+    draws = parts.some_estimates(_SOME_DRAWS)
     with np.errstate(all="ignore"):
         logs = np.log(parts.family.curves(draws, x).hazard(ages[None, None]))
         ratios = logs[:, 1:] - logs[:, :1]

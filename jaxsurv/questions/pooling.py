@@ -11,7 +11,7 @@ from scipy.special import chdtri, expit, fdtrc, logit, logsumexp, ndtri, stdtr, 
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import Query
-from jaxsurv.curves.smooth import FAR, Curves, first_reaching
+from jaxsurv.curves.smooth import FAR, Curves, first_reaching, searching
 from jaxsurv.formula.response import TIE
 from jaxsurv.limits.bands import mapped, normal_critical
 from jaxsurv.limits.monotone import tightened
@@ -210,6 +210,7 @@ class _Search:
         nearly_all = np.full((1, 1, 1), -np.log(1e-9))
         return all(np.isfinite(curves.inverse(self.queries[0].ages, nearly_all)).all() for curves in self._curves)
 
+    @searching()
     def _crossings(self, function: Callable[[np.ndarray], np.ndarray], tolerance: float) -> np.ndarray:
         query = self.queries[0]
         last = np.concatenate([fit.study.exit_ages for fit in self.fits])

@@ -133,10 +133,10 @@ def _hazards(
         )
 
     fitted, held = (
-        np.median(_best(hazards(parts.estimates[:25], flag), grid, costs), axis=1) for flag in (False, True)
+        np.median(_best(hazards(parts.some_estimates(25), flag), grid, costs), axis=1) for flag in (False, True)
     )
     rests = (np.isinf(fitted[0]) & np.isfinite(held[0])) | (held[1] > 2 * fitted[1])
-    is_held = (held[1] > 2 * fitted[1]) & (np.exp(-hazards(parts.estimates[:1], False)(last))[0] < _FEW_LEFT)
+    is_held = (held[1] > 2 * fitted[1]) & (np.exp(-hazards(parts.some_estimates(1), False)(last))[0] < _FEW_LEFT)
     if warns and is_held.any():
         warn(
             f"After the last failure, at age {last.item():.4g}, the fitted hazard falls so far that a few units would "
@@ -153,7 +153,7 @@ def _hazards(
 
 def _grid(parts: Parts, block: Query) -> np.ndarray:
     """Ages for each row from 0 to where any draw has surely failed, close together where the estimate falls."""
-    curves = parts.family.curves(parts.estimates[:25], block.x)
+    curves = parts.family.curves(parts.some_estimates(25), block.x)
     ages = np.median(curves.inverse(NEW, _LEVELS[None, None]), axis=0)
     ages = np.clip(np.where(np.isfinite(ages), ages, parts.study.last_age), 1e-200, 1e200)
     first, last = ages.min(axis=1, keepdims=True), ages.max(axis=1, keepdims=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, logsumexp
 
+from jaxsurv import caps
 from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError
 from jaxsurv.fit.scaling import row_log_likelihoods
@@ -14,7 +15,7 @@ from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits.bands import normal_critical, widened
 from jaxsurv.parts import Parts
-from jaxsurv.questions.checks import cumulative_hazard_at, some_draws
+from jaxsurv.questions.checks import cumulative_hazard_at
 from jaxsurv.questions.horizons import Horizon, Statistic
 
 
@@ -141,8 +142,11 @@ def log_likelihoods(parts: Parts, sample: Sample) -> np.ndarray:
     """That of each distinct row. Under a posterior the likelihood is averaged."""
     assert parts.likelihood
     optimum = parts.likelihood.optimum
-    values = row_log_likelihoods(optimum.model, some_draws(parts), sample, optimum.scaling)
-    return logsumexp(values, axis=0) - np.log(len(values))
+    draws, total = parts.estimates, np.full(len(sample.x), -np.inf)
+    for block in caps.blocks(len(draws), len(total)):
+        values = row_log_likelihoods(optimum.model, draws[block], sample, optimum.scaling)
+        total = logsumexp(np.vstack([total, values]), axis=0)
+    return total - np.log(len(draws))
 
 
 def cumulative_hazards(parts: Parts, sample: Sample, times: np.ndarray, start: float | None) -> np.ndarray:
@@ -169,7 +173,7 @@ def risk_ranks(parts: Parts, sample: Sample, given: float) -> np.ndarray:
     That chance rounds to 0 or 1 at the extremes, where the cumulative hazard and then the predictor break the ties.
     """
     study, named = parts.study, parts.coefficients
-    draws = some_draws(parts)
+    draws = parts.estimates
     ages, count = ranking_ages(study, given), len(sample.x)
     query = Query("cumulative_hazard", ages, sample.x, np.full(count, given), pd.RangeIndex(count), True)
 

@@ -281,7 +281,7 @@ def probability_plot(
     if times is None and parts.family.has_hazard:
         first, last = ages.min() / 1.3, parts.study.last_age
         if newdata is not None:  # the conditions that are asked for may lie far from those of the test
-            curves = parts.family.curves(parts.estimates[:1], curve_rows(parts, newdata)[1])
+            curves = parts.family.curves(parts.some_estimates(1), curve_rows(parts, newdata)[1])
             early, median = curves.inverse(np.zeros((1, 1, 1)), -np.log([[[0.99, 0.5]]]))[0].T
             first = min(first, early.min()) if median.min() < first else first
             last = max(last, np.where(np.isfinite(median), 1.3 * median, 0).max())

@@ -100,7 +100,9 @@ def forecast(
 
     _review(parts, fleet)
     known = parts.study.covariates.known_group(units.x)
-    forecaster = Forecaster(parts.family, parts.estimates, parts.uncertainty.draws(seed), fleet, fate, rng, known)
+    estimates = parts.some_estimates()  # so that each draw meets the same random numbers, wherever it stood
+    draws = estimates if len(estimates) > 1 else parts.uncertainty.draws(seed)
+    forecaster = Forecaster(parts.family, estimates, draws, fleet, fate, rng, known)
     tallies = [forecaster.tally(rows) for rows in members]
     if swing:
         factors = swing.factors(spans, len(tallies[0].futures), rng)

@@ -1,4 +1,4 @@
-"""Finding identical rows, so that each is worked on once."""
+"""Finding identical rows, so that each is worked on once; and an order of rows that their values alone set."""
 
 import numpy as np
 
@@ -20,6 +20,17 @@ def distinct_rows(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     positions = np.empty(length, np.intp)
     positions[order] = np.cumsum(is_first) - 1
     return order[is_first], positions
+
+
+def even_order(rows: np.ndarray) -> np.ndarray:
+    """Positions that put the rows in one order, whichever they came in.
+
+    It starts in the middle of the first column, and its first few rows, however many, spread evenly over that column.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        rising = np.lexsort([rows @ np.sqrt(np.arange(1, rows.shape[1] + 1)), *rows.T[:1]])
+    shares = (0.5 + np.arange(len(rows)) * (5**0.5 - 1) / 2) % 1
+    return rising[shares.argsort().argsort()]
 
 
 def _keys(columns: list[np.ndarray], ranks: np.ndarray) -> np.ndarray:

@@ -221,6 +221,31 @@ def test_a_faulty_function_is_named_for_what_it_is(function, message):
         js.from_draws(FORMULA, DATA, function, DRAWS)
 
 
+def test_answers_use_all_draws_in_whatever_order():
+    rng = np.random.default_rng(2)
+    draws = {"rate": np.sort(rng.lognormal(-2, 0.4, 451)), "slope": rng.normal(0, 0.3, 451)}
+
+    def answers(order):
+        given = {name: values[order] for name, values in draws.items()}
+        result = js.from_draws(
+            "Surv(time, event) ~ x", DATA, lambda p, t, x: p["rate"] * t**2 * jnp.exp(p["slope"] * x[0]), given
+        )
+        assert_allclose(result.params["rate"], given["rate"])
+        return np.r_[
+            result.score("Surv(time, event)", DATA, [4])[["log_likelihood", "brier_4", "concordance"]],
+            result.forecast([0.2, 1]).table.to_numpy().ravel(),
+            result.replacement_age(planned_cost=1, failure_cost=5, newdata={"x": [1]}).to_numpy().ravel(),
+            result.average(DATA).survival([2]),
+        ]
+
+    found = answers(np.arange(451))
+    rates, time = draws["rate"][:, None] * np.exp(draws["slope"][:, None] * X[:, 0]), DATA["time"].to_numpy()
+    likelihoods = (2 * rates * time) ** DATA["event"].to_numpy() * np.exp(-rates * time**2)
+    brier = np.mean(((time > 4) - np.median(np.exp(-16 * rates), axis=0)) ** 2)
+    assert_allclose(found[:2], [np.log(likelihoods.mean(axis=0)).sum(), brier])
+    assert_allclose(answers(rng.permutation(451)), found, rtol=1e-10)
+
+
 def test_draws_that_turn_down_past_the_data_refuse_to_predict_there():
     result = js.from_draws("Surv(time, event) ~ 1", DATA, lambda r, t, x: r * t * (1 - t / 1000), [0.1, 0.2])
     with pytest.raises(js.DataError, match="falls with time at 600"):

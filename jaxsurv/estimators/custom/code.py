@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import jax
@@ -13,7 +13,7 @@ from jaxsurv import caps
 from jaxsurv.core import Model
 from jaxsurv.core.backend import Array
 from jaxsurv.curves.model import FittedModel
-from jaxsurv.curves.smooth import NEW, ModelCurves
+from jaxsurv.curves.smooth import FAR, NEW, ModelCurves, is_searching, searching
 from jaxsurv.errors import DataError
 from jaxsurv.fit.scaling import Scaling, row_log_likelihoods
 from jaxsurv.formula.sample import Sample
@@ -27,6 +27,8 @@ from jaxsurv.saving.schema import Code, Fields, WrongCode, register
 _ROUND_OFF = 1e-9
 _REMEDY = "Keep its hazard positive for all parameters, for instance by exponentiating them."
 _NUDGE = 1e-3
+_OUTWARD = np.r_[1 / FAR[4::-1], 0.55, 0.75, np.geomspace(1, 20, 22), FAR[3:]]  # times the last age of the data
+_ZOOMS = 10  # each makes the range that holds a peak a quarter as long
 
 
 @contextmanager
@@ -48,28 +50,43 @@ def blaming(argument: str, hint: str = "") -> Iterator[None]:
 class RisingCurves(ModelCurves):
     """Refuses to predict for ages or covariates at which the model is no cumulative hazard.
 
+    A search may try any age, so for it a curve stays level from its first peak until it is that high again.
+
     Attributes:
-        checked_to: For draws that the user gave, the age up to which they are known to rise. Without it only a lone
+        last_age: That of the data.
+        are_given: Whether the user gave these draws, which are then known to rise up to that age. Otherwise only a lone
             estimate is looked at, since the draws around one are ours.
     """
 
-    checked_to: float | None = None
+    last_age: float = 1.0
+    are_given: bool = False
+    _peaks: dict[bytes, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, fitted: FittedModel, estimates: np.ndarray, x: np.ndarray, checked_to: float | None = None) -> Self:
-        return cls(fitted.optimum.model, estimates, fitted.optimum.scaling.apply(x), 1.0, checked_to)
+    def of(
+        cls, fitted: FittedModel, estimates: np.ndarray, x: np.ndarray, last_age: float = 1.0, are_given: bool = False
+    ) -> Self:
+        return cls(fitted.optimum.model, estimates, fitted.optimum.scaling.apply(x), 1.0, last_age, are_given)
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         cumulative = super().between(given, times)
+        if given.any() and np.isnan(cumulative).any():  # a unit that is older than any can be fails at once
+            is_over = np.isposinf(super().between(NEW, given))
+            cumulative = np.where(is_over, np.where(times > given, np.inf, 0), cumulative)
+        if is_searching.get() and cumulative.size:
+            if (key := given.tobytes()) not in self._peaks:
+                self._peaks[key] = self._first_peak(given)
+            age, height = self._peaks[key]
+            return np.where(times > age, np.fmax(cumulative, height), cumulative)
         if not (self._is_watched and cumulative.size):
             return cumulative
         if not cumulative.min() >= -_ROUND_OFF:
             self._refuse(np.isnan(cumulative) & np.isfinite(times), times, "is NaN")
             self._refuse(cumulative < -_ROUND_OFF, times, "falls with time")
         finite = np.where(np.isfinite(times), times, 1)
-        if self.checked_to is None:
+        if not self.are_given:
             self.hazard(finite)
-        elif finite.max() > self.checked_to:
+        elif finite.max() > self.last_age:
             self.hazard(finite.max(axis=2, keepdims=True))
         return cumulative
 
@@ -81,16 +98,30 @@ class RisingCurves(ModelCurves):
 
     @property
     def _is_watched(self) -> bool:
-        return len(self.params) == 1 or self.checked_to is not None
+        return (len(self.params) == 1 or self.are_given) and not is_searching.get()
 
+    @searching()
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """An age at which the cumulative hazard merely overflows is no end of life."""
-        # The search may try ages that no one asks about.
-        plain = ModelCurves(self.model, self.params, self.inputs, self.unit)
-        ages = plain.inverse(given, levels)
+        ages = super().inverse(given, levels)
         if not np.isinf(levels).any():
             return ages
-        return np.where(np.isinf(levels) & ~(plain.between(given, ages * (1 - 1e-6)) < 700), np.inf, ages)
+        return np.where(np.isinf(levels) & ~(self.between(given, ages * (1 - 1e-6)) < 700), np.inf, ages)
+
+    def _first_peak(self, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The age after `given` at which the cumulative hazard first falls, or infinity; and its value there."""
+        waits = self.last_age * _OUTWARD
+        falls = _falls(super().between(given, given + waits))
+        turns, first = falls.any(axis=2, keepdims=True), falls.argmax(axis=2, keepdims=True)
+        if not turns.any():
+            return NEW + np.inf, NEW
+        low, high = np.where(first > 1, waits[first - 2], waits[0] / 1e6), waits[first]
+        for _ in range(_ZOOMS):
+            tried = low * (high / low) ** np.linspace(0, 1, 9)
+            heights = np.fmax(super().between(given, given + tried), -np.inf)
+            best = heights.argmax(axis=2, keepdims=True)
+            low, wait, high = (np.take_along_axis(tried, (best + step).clip(0, 8), 2) for step in (-1, 0, 1))
+        return np.where(turns, given + wait, np.inf), heights.max(axis=2, keepdims=True).clip(0)
 
     def _refuse(self, wrong: np.ndarray, times: np.ndarray, problem: str) -> None:
         if wrong.any():

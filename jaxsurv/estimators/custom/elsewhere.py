@@ -40,6 +40,7 @@ from jaxsurv.results.draws import Draws, with_draws
 from jaxsurv.results.summary import Summary, summarize
 from jaxsurv.runtime.user_models import UserModel
 from jaxsurv.saving.schema import WrongCode, saved_as
+from jaxsurv.tables.merging import even_order
 
 _CLOSELY_CHECKED = 8  # draws; the others are checked on a few rows and ages
 _MOST_LISTED = 30  # numbers of one array, in the summary
@@ -140,7 +141,7 @@ class UserDraws(Draws[ElsewhereRecord]):
         if draws.shape[1:] != (size,):
             raise ValueError(f"the model has {size} parameters, and the draws the shape {draws.shape}")
         fitted = FittedModel(sample.covariates, _as_optimum(sample, model, draws[0]))
-        curves = partial(RisingCurves.of, fitted, checked_to=sample.study.last_age)
+        curves = partial(RisingCurves.of, fitted, last_age=sample.study.last_age, are_given=True)
         family = CurveFamily("Custom model, from draws", curves, True, starts_at_entry=False)
         named = None
         if size <= caps.PARAMETERS:
@@ -192,7 +193,7 @@ def from_draws(
         formula: Such as `"Surv(time, event) ~ treated"`; or a `Surv` or `Interval` of arrays. It says what `x` is.
         data: The rows that the model learnt from. They fix the categories, and are the units of a default forecast.
         function: A JAX function `(params, time, x)` that gives one unit's cumulative hazard under one draw, as for
-            `custom_model`. Or a `core.Model`.
+            `custom_model`. `x` has the main effects as written, and then the interactions. Or a `core.Model`.
         draws: The parameters as any pytree, in which each leaf has a first axis of draws: NumPyro's `get_samples()`,
             or the stacked members of an ensemble. There is no limit on the number of parameters.
         weights: Counts of units, or sampling weights: a column name or an array.
@@ -201,9 +202,9 @@ def from_draws(
     sample = prepare(formula, data, weights, robust=robust, takes=("truncated_at", "repeated events"))
     model, vectors = read_draws(sample, function, draws)
     require_indexes_within(sample, model)
-    some = vectors[:_CLOSELY_CHECKED]
+    some, chosen = vectors[:_CLOSELY_CHECKED], np.sort(even_order(vectors)[:_CLOSELY_CHECKED])
     with blaming("function"):
-        require_cumulative_hazard(sample, model, some, "under draw {}".format)
         require_cumulative_hazard(sample, model, vectors, "under draw {}".format, 4)
+        require_cumulative_hazard(sample, model, vectors[chosen], lambda at: f"under draw {chosen[at]}")
     x, ages = probe(sample, 4)
     return UserDraws(ElsewhereRecord(sample, model, vectors, x, ages, cumulative_hazards(sample, model, some, x, ages)))
