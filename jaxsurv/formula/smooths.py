@@ -150,7 +150,7 @@ def _learn_margin(x: np.ndarray, weights: np.ndarray | None, count: int, name: s
         np.cumsum(np.pad(np.cumsum(turns, axis=0), ((1, 0), (0, 0))) * gaps[:, None], axis=0), ((1, 0), (0, 0))
     )
     some = _quantiles(places, masses, np.linspace(0, 1, len(_POINTS)))
-    heights = _natural_spline(knots, bends, some)
+    heights = natural_spline(knots, bends, some)
     line = np.vander((some - some.mean()) / some.std(), 2)
     straight = np.linalg.lstsq(line, heights)[0]
     bends -= np.vander((knots - some.mean()) / some.std(), 2) @ straight
@@ -163,7 +163,7 @@ def _learn_margin(x: np.ndarray, weights: np.ndarray | None, count: int, name: s
     return margin
 
 
-def _natural_spline(knots: np.ndarray, heights: np.ndarray, x: np.ndarray) -> np.ndarray:
+def natural_spline(knots: np.ndarray, heights: np.ndarray, x: np.ndarray) -> np.ndarray:
     from scipy.interpolate import CubicSpline
 
     curve = CubicSpline(knots, heights, bc_type="natural")
@@ -178,7 +178,7 @@ def margin_basis(margin: State, x: np.ndarray) -> np.ndarray:
     knots = np.asarray(margin["knots"])
     if axis := axis_of(margin):
         knots, x = axis.of(knots), axis.of(x)
-    return np.column_stack([x - margin["centre"], _natural_spline(knots, margin["bends"], x)])
+    return np.column_stack([x - margin["centre"], natural_spline(knots, margin["bends"], x)])
 
 
 def margins_of(state: State) -> list[State]:

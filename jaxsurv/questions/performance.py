@@ -15,6 +15,7 @@ from jaxsurv.errors import DataError, each_warning_once, first_few, warn
 from jaxsurv.fit.variance import inverse
 from jaxsurv.formula.preparing import prepare_for
 from jaxsurv.formula.sample import Sample
+from jaxsurv.formula.smooths import natural_spline
 from jaxsurv.parts import Parts
 from jaxsurv.questions.effects import LIMITS
 from jaxsurv.questions.held_out import (
@@ -28,6 +29,7 @@ from jaxsurv.questions.held_out import (
     why_unweighted,
 )
 from jaxsurv.questions.horizons import Horizon, Statistic, horizon_at, mixes_entrants, starting_age
+from jaxsurv.questions.intervals import interval_briers
 from jaxsurv.questions.landmarks import from_landmark, read_landmark
 from jaxsurv.questions.scores import (
     auc,
@@ -37,7 +39,6 @@ from jaxsurv.questions.scores import (
     covariance,
     critical,
     cumulative_hazards,
-    expected_briers,
     log_likelihoods,
     with_limits,
 )
@@ -82,8 +83,6 @@ def _calibration_slope(held: HeldOut, time: float) -> Statistic:
 
 def calibration_curve(horizon: Horizon, risk: np.ndarray, level: float) -> np.ndarray | None:
     """Predicted risks, and a natural spline of the observed with its limits. None if risks or events are few."""
-    from scipy.interpolate import CubicSpline
-
     sample = horizon.sample
     x = np.log(-np.log1p(-risk.clip(1e-10, 1 - 1e-10)))
     events = min(sample.counts @ horizon.is_case, sample.counts @ (~horizon.is_case & (horizon.factors > 0)))
@@ -92,17 +91,12 @@ def calibration_curve(horizon: Horizon, risk: np.ndarray, level: float) -> np.nd
     knots = np.unique(inner)
     if len(knots) < 2 or len(np.unique(x)) <= _MOST_GROUPS:
         return None
-    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
     grid = np.linspace(first, last, 101)
-
-    def basis(at: np.ndarray) -> np.ndarray:
-        inside = at.clip(knots[0], knots[-1])
-        return spline(inside) + spline(inside, 1) * (at - inside)[:, None]
-
-    coef, influence = _regress_state(horizon, basis(x).T)
-    variance = ((basis(grid) @ covariance(sample, influence)) * basis(grid)).sum(axis=1)
+    at_rows, basis = (natural_spline(knots, np.eye(len(knots)), at) for at in (x, grid))
+    coef, influence = _regress_state(horizon, at_rows.T)
+    variance = ((basis @ covariance(sample, influence)) * basis).sum(axis=1)
     margin = critical(sample, level) * np.sqrt(variance)
-    curves = np.vstack([grid, basis(grid) @ coef + np.outer([0, -1, 1], margin)])
+    curves = np.vstack([grid, basis @ coef + np.outer([0, -1, 1], margin)])
     return None if np.isnan(coef).any() else -np.expm1(-np.exp(curves.clip(max=30)))
 
 
@@ -190,7 +184,7 @@ def _briers(parts: Parts, sample: Sample, ranks: np.ndarray, times: np.ndarray, 
     if sample.truncation is not None:
         raise DataError("Under right truncation no survivor is seen, so there is no Brier score. Ask for no times.")
     if sample.bounded.any():
-        return expected_briers(parts, sample, times)
+        return interval_briers(parts, sample, times)
     start = starting_age(sample, given)
     ranks = shares_below(ranks, sample.weights)
     horizons = [horizon_at(sample, time, None, start, ranks) for time in times]

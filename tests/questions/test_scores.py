@@ -87,6 +87,35 @@ def test_briers_score_under_visits_is_near_that_of_the_hidden_times():
     assert_allclose(seen, np.mean(((life > 1.5) - model.survival(1.5, data)[:, 0]) ** 2), atol=0.004)
 
 
+def inspected(n, slope=1, scale=1, seed=0):
+    """Each unit is looked at once, except that every tenth has its exact time. Half enter late."""
+    rng = np.random.default_rng(seed)
+    x, entry = rng.normal(size=n), rng.uniform(-2, 2, n).clip(0)
+    life, visit = scale * 5 * np.exp(-0.6 * slope * x) * rng.weibull(1.5, n), entry + rng.uniform(0, 10, n)
+    ends = np.where(np.arange(n) % 10, np.where(life > visit, [visit, visit + np.inf], [entry, visit]), life)
+    return pd.DataFrame({"x": x, "entry": entry, "life": life, "lower": ends[0], "upper": ends[1]}).query(
+        "life > entry"
+    )
+
+
+@pytest.mark.parametrize(("slope", "scale"), [(1, 1), (3, 1), (1, 2), (-1, 1)])
+def test_briers_score_under_inspections_does_not_flatter_a_wrong_model(slope, scale):
+    model, data = js.parametric_aft("Surv(life, entry=entry) ~ x", inspected(500, slope, scale, 1)), inspected(20000)
+    survival = model.survival([3, 6], data, given=data["entry"])
+    hidden = (((data[["life"]].to_numpy() > [3, 6]) - survival) ** 2).mean(axis=0)
+    seen = model.score("Interval(lower, upper, entry=entry)", data, [3, 6])
+    assert_allclose(seen[["brier_3", "brier_6"]], hidden, atol=0.008)
+
+
+def test_briers_score_under_inspections_counts_weights_and_has_no_unit():
+    response, data = "Interval(lower, upper, entry=entry)", inspected(80).assign(w=lambda d: 1 + d.index % 3)
+    repeated = data.loc[data.index.repeat(data.w)].reset_index(drop=True)
+    repeated[["entry", "lower", "upper"]] *= 1000
+    weighted = js.parametric_aft(f"{response} ~ x", data, weights="w").score(response, data, [4], weights="w")
+    plain = js.parametric_aft(f"{response} ~ x", repeated).score(response, repeated, [4000])
+    assert_allclose(weighted["brier_4"], plain["brier_4000"], rtol=1e-5)
+
+
 def test_numbers_at_risk_by_hand():
     data = {"entry": [0, 0, 2, 0], "t": [2, 5, 6, 3], "e": [1, 0, 1, 1], "g": list("aaab"), "w": [1, 2, 4, 8]}
     model = js.kaplan_meier("Surv(t, e, entry=entry) ~ g", data, weights="w")
