@@ -55,7 +55,7 @@ def tables(replicates: int = 2000) -> str:
             pace = np.exp(-np.einsum("rnp,rp->rn", x - [1, 6], slopes[:few, 0]))
             scaled = (entry * pace, exit * pace, event, weights)
             widths = np.array(
-                [choose_bandwidth("rule", "epanechnikov", *row, row[-1]) for row in zip(*scaled, strict=True)]
+                [choose_bandwidth("rule", "epanechnikov", *row, row[-1])[0] for row in zip(*scaled, strict=True)]
             )
             truth = np.exp(-((scaled[1] / np.exp(SLOPES @ [1, 6])) ** shape))
             ase = np.average((over_replicates(_baseline, *scaled, widths) - truth) ** 2, axis=1, weights=weights)

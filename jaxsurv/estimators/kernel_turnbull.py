@@ -24,7 +24,7 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.general import Resampled
 from jaxsurv.limits.monotone import CurveLimits
 from jaxsurv.limits.steps import RiskSet, step_limits
-from jaxsurv.limits.turnbull import Ratio, RatioBand, local_ratio, ratio_method
+from jaxsurv.limits.turnbull import Ratio, RatioBand, centred, local_ratio, ratio_method
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
@@ -34,6 +34,7 @@ from jaxsurv.saving.schema import saved_as
 
 _FEW_UNITS = 5
 _EDGE = 0.6  # the mean offset of the weighted units, in the kernel's standard deviations; half a Gaussian has 0.8
+_TILTED_UNITS = 4  # with so many units' worth of weight near, the weights are centred only about halfway
 _CV_FACTORS = 2.0 ** np.array([-1.5, -1, -0.5, 0, 0.5, 1, 2, 4])
 _CV_UNITS = 100  # at most this many are left out in turn
 
@@ -46,6 +47,7 @@ class _KernelSmoother:
     kernel: str
     mass_at: str
     bandwidth: np.ndarray
+    centre: bool
 
     @property
     def row_cost(self) -> int:
@@ -64,6 +66,18 @@ class _KernelSmoother:
         with on_host():
             return np.array([kernel_weights(x, at[1:], self.bandwidth, self.kernel) for at in points])
 
+    def local_weights(self, points: np.ndarray) -> np.ndarray:
+        """What multiplies each row's weight in the estimate at each point. The largest is 1, or all are 0."""
+        return np.array([self._tilted(*each) for each in zip(points, self.nearness(points), strict=True)])
+
+    def _tilted(self, point: np.ndarray, nearness: np.ndarray) -> np.ndarray:
+        """Centring removes the bias from having more units on one side. Among few it would leave only the nearest."""
+        if not self.centre or not nearness.any():
+            return nearness
+        slack = _TILTED_UNITS / (nearness @ self.sample.counts)
+        tilted = centred(nearness * self.sample.weights, self._offsets(point), slack) / self.sample.weights
+        return tilted / tilted.max()
+
     def solve(self, weights: np.ndarray) -> np.ndarray:
         """The jumps under weights of shape (..., rows). Without any weight a curve stays at 1."""
         task, ends = self._solver
@@ -80,7 +94,7 @@ class _KernelSmoother:
 
     def curves(self, estimates: np.ndarray, x: np.ndarray) -> TableCurves:
         points, which = np.unique(x, axis=0, return_inverse=True)
-        nearness = self.nearness(points)
+        nearness = self.local_weights(points)
         empty = ~nearness.any(axis=1)
         if empty.any():
             where = self._list(points[empty])
@@ -105,10 +119,10 @@ class _KernelSmoother:
             ]
         aside = aside & ~few
         if aside.any():
+            remedy = "Ask further inside" if self.centre else "Give centre=True"
             doubts += [
-                f"Near {self._list(points[aside])} most units lie to one side, as at the edge of the data, so the "
-                "curve is biased towards theirs. Take the logarithm of a skewed column, ask further from the edge, "
-                "or use a regression such as mixture_aft."
+                f"Near {self._list(points[aside])} most units lie to one side, so the curve is biased towards theirs. "
+                f"{remedy}, or use a regression such as mixture_aft."
             ]
         if doubts:
             warn(" ".join(doubts))
@@ -123,7 +137,7 @@ class _KernelSmoother:
         return local_ratio(self.sample, self.nearness(point[None])[0], self._offsets(point))
 
     def _at_risk(self, query: Query) -> np.ndarray:
-        near = (RiskSet.of(self.sample, risk=nearness) for nearness in self.nearness(query.x))
+        near = (RiskSet.of(self.sample, risk=nearness) for nearness in self.local_weights(query.x))
         return np.array([each.at_risk(query.given[row], query.times[0, row]) for row, each in enumerate(near)])
 
     def _offsets(self, point: np.ndarray) -> np.ndarray:
@@ -135,8 +149,12 @@ class _KernelSmoother:
         # Weights are relative to the nearest unit's, so a distant point needs a look at that distance too.
         is_few = nearness @ self.sample.counts < _FEW_UNITS or np.abs(offsets[nearness.argmax()]).max() > 3
         lean = np.abs(np.average(offsets, axis=0, weights=nearness * self.sample.weights))
-        is_end = (offsets >= 0).all(axis=0) | (offsets <= 0).all(axis=0)  # a heap of units there hides the lean
-        return is_few, bool((lean > np.where(is_end, _EDGE / 2, _EDGE)).any())
+        if not self.centre:
+            is_end = (offsets >= 0).all(axis=0) | (offsets <= 0).all(axis=0)  # a heap of units there hides the lean
+            return is_few, bool((lean > np.where(is_end, _EDGE / 2, _EDGE)).any())
+        if (lean > _EDGE).any():
+            lean = np.abs(np.average(offsets, axis=0, weights=self._tilted(point, nearness) * self.sample.weights))
+        return is_few, bool((lean > _EDGE).any())
 
     def _list(self, points: np.ndarray) -> str:
         return first_few([self._describe(point) for point in points], 3)
@@ -153,6 +171,7 @@ class KernelRecord(NamedTuple):
     mass_at: str
     bandwidth: np.ndarray
     scores: np.ndarray | None  # of cross-validation
+    centre: bool
 
 
 @saved_as("kernel_turnbull", KernelRecord)
@@ -168,6 +187,11 @@ class KernelTurnbullFit(Fit[KernelRecord]):
     def mass_at(self) -> str:
         """The end of each innermost interval at which the curves fall."""
         return self._record.mass_at
+
+    @property
+    def centre(self) -> bool:
+        """Whether the weights are tilted until they centre on the point asked about."""
+        return self._record.centre
 
     @property
     def bandwidth(self) -> pd.Series:
@@ -192,14 +216,15 @@ class KernelTurnbullFit(Fit[KernelRecord]):
     def summary(self) -> Summary:
         x = self._record.sample.x[:, 1:]
         how = "" if self._record.scores is None else ", bandwidth by cross-validation"
+        how += ", weights centred on each point" if self.centre else ""
         facts = {"Kernel": f"{self.kernel}{how}", "Mass": f"at the {self.mass_at} end of each innermost interval"}
         facts["Limits"] = ratio_method(self._record.sample)
         table = self.bandwidth.to_frame().assign(least=x.min(axis=0), greatest=x.max(axis=0))
         return summarize(self._parts, facts, table, [])
 
     def _assemble(self) -> Parts:
-        sample, kernel, mass_at, bandwidth, _ = self._record
-        smoothers = {end: _KernelSmoother(sample, kernel, end, bandwidth) for end in ("left", "right")}
+        sample, kernel, mass_at, bandwidth, _, centre = self._record
+        smoothers = {end: _KernelSmoother(sample, kernel, end, bandwidth, centre) for end in ("left", "right")}
         chosen = smoothers[mass_at]
         family = CurveFamily("Kernel Turnbull", chosen.curves, row_cost=chosen.row_cost, review=chosen.review)
 
@@ -226,6 +251,7 @@ def kernel_turnbull(
     bandwidth: str | ArrayLike = "rule",
     kernel: str = "gaussian",
     mass_at: str = "left",
+    centre: bool | None = None,
 ) -> KernelTurnbullFit:
     """Estimate survival given continuous covariates by weighting nearby units. Any censoring, and entry.
 
@@ -238,6 +264,8 @@ def kernel_turnbull(
             multiple of that by cross-validation.
         kernel: "gaussian", "epanechnikov", "biweight", "triweight" or "uniform".
         mass_at: Whether the curves fall just after the "left" end of each innermost interval or at the "right" one.
+        centre: Tilt the weights until they centre on the point asked about. The paper's estimate does not, and is
+            biased at the edge of the data. By default they are tilted unless `bandwidth` gives values.
     """
     require_choice("kernel", kernel, ("gaussian", *KERNEL_POWERS))
     require_choice("mass_at", mass_at, ("left", "right"))
@@ -245,21 +273,23 @@ def kernel_turnbull(
     size = sample.x.shape[1] - 1
     if not size:
         raise DataError("kernel_turnbull needs a covariate to smooth over. Without one, use turnbull.")
-    if bandwidth is None or isinstance(bandwidth, str):
+    is_chosen = bandwidth is None or isinstance(bandwidth, str)
+    centre = bool(is_chosen if centre is None else centre)
+    if is_chosen:
         require_choice("bandwidth", bandwidth or "rule", ("rule", "cv"))
         rule = _rule(sample) / standard_deviation(kernel)
         if bandwidth != "cv":
-            return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, rule, None))
-        scores = np.array(
-            [_held_out_score(_KernelSmoother(sample, kernel, "right", factor * rule)) for factor in _CV_FACTORS]
-        )
-        return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, _CV_FACTORS[scores.argmax()] * rule, scores))
+            return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, rule, None, centre))
+        smoothers = [_KernelSmoother(sample, kernel, "right", factor * rule, centre) for factor in _CV_FACTORS]
+        scores = np.array([_held_out_score(smoother) for smoother in smoothers])
+        best = smoothers[scores.argmax()].bandwidth
+        return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, best, scores, centre))
     widths = caps.require_numbers(bandwidth, "bandwidth")
     if len(widths) not in (1, size) or (widths <= 0).any():
         raise DataError(
             f"bandwidth must be one positive number, or one for each of {first_few(sample.design.names[1:])}."
         )
-    return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, np.broadcast_to(widths, size).copy(), None))
+    return KernelTurnbullFit(KernelRecord(sample, kernel, mass_at, np.broadcast_to(widths, size).copy(), None, centre))
 
 
 def _rule(sample: Sample) -> np.ndarray:
@@ -289,7 +319,7 @@ def _held_out_score(smoother: _KernelSmoother) -> float:
         held = rows[block]
         others = np.tile(sample.weights, (len(held), 1))
         others[np.arange(len(held)), held] *= np.maximum(1 - 1 / sample.counts[held], 0)
-        jumps = smoother.solve((others * smoother.nearness(sample.x[held]))[:, None])
+        jumps = smoother.solve((others * smoother.local_weights(sample.x[held]))[:, None])
         entry = sample.entry[held][None, :, None]
         curves = smoother.tables(jumps, np.arange(len(held)))
         for row, survival in zip(held, curves.survival(entry, np.maximum(grid, entry))[0], strict=True):

@@ -37,6 +37,43 @@ GRID = 1024  # the points at which a monotone curve is kept
 _PASSES = 12  # the running sums of one estimate
 
 
+class Clock(NamedTuple):
+    """The time on which a curve is smoothed, which runs fast at young ages.
+
+    From the age `full` on it keeps pace with age. Before that it is logarithmic, so that a kernel's width is in
+    proportion to age, and before the `first` event it is straight again.
+    """
+
+    first: float
+    full: float
+
+
+def on_clock(ages: Array, clock: Clock | None) -> Array:
+    if clock is None:
+        return ages
+    first, full = clock
+    return xp.maximum(ages - full, 0) + full * (
+        xp.log(xp.clip(ages, first, full) / first) + xp.minimum(ages / first, 1)
+    )
+
+
+def _off_clock(times: np.ndarray, clock: Clock | None) -> np.ndarray:
+    if clock is None:
+        return times
+    first, full = clock
+    turns, most = times / full - 1, np.log(full / first)
+    return first * (np.minimum(turns, 0) + np.exp(np.clip(turns, 0, most))) + full * np.maximum(turns - most, 0)
+
+
+def width_at(ages: np.ndarray, bandwidth: float, clock: Clock | None) -> np.ndarray:
+    """The kernel's half width there, in the unit of age."""
+    return bandwidth * (np.ones_like(ages) if clock is None else np.clip(ages, *clock) / clock.full)
+
+
+def clock_of(saved: np.ndarray | None) -> Clock | None:
+    return None if saved is None else Clock(*saved.tolist())
+
+
 def choose_bandwidth(
     bandwidth: float | str | None,
     kernel: str,
@@ -45,33 +82,43 @@ def choose_bandwidth(
     event: np.ndarray,
     weights: np.ndarray,
     counts: np.ndarray,
-) -> float:
-    """The user's bandwidth, or the normal reference rule for a distribution function."""
+) -> tuple[float, np.ndarray | None]:
+    """The user's bandwidth, or the normal reference rule's for a distribution function; and any `Clock` as an array.
+
+    "adaptive" also applies the rule to log time, and takes at each age the narrower of the two.
+    """
     if bandwidth is not None and not isinstance(bandwidth, str):
-        return caps.require_between("bandwidth", bandwidth, 0, np.inf)
-    require_choice("bandwidth", bandwidth or "rule", ("rule",))
+        return caps.require_between("bandwidth", bandwidth, 0, np.inf), None
+    require_choice("bandwidth", bandwidth or "adaptive", ("adaptive", "rule"))
     if not event.any():
-        return float(exit.max() - entry.min())  # the curve is 1 whatever the bandwidth
+        return float(exit.max() - entry.min()), None  # the curve is 1 whatever the bandwidth
     with on_host():
-        shares = np.asarray(core.stute_weights(core.risk_sets(entry, exit, event), weights))
-    sd = np.sqrt(np.average((exit - np.average(exit, weights=shares)) ** 2, weights=shares))
-    quartiles = np.quantile(exit, [0.25 + 1e-9, 0.75 + 1e-9], weights=shares, method="inverted_cdf")
-    spread = min(sd, np.ptp(quartiles) / 1.349)
-    if spread == 0:  # the quartiles tie
-        spread = sd
+        shares = np.asarray(core.stute_weights(core.risk_sets(entry, exit, event), weights))[event]
+    times = exit[event]
+    quartiles = np.quantile(times, [0.25 + 1e-9, 0.75 + 1e-9], weights=shares, method="inverted_cdf")
+    spread = _spread(times, quartiles, shares)
     if spread <= 1e-9 * exit.max():
         raise DataError(
             "The events that carry weight all fall at one time, so the rule has no spread to use. Give a bandwidth."
         )
-    return float(reference_factor(kernel) * spread * (counts @ event) ** (-1 / 3))
+    width = float(reference_factor(kernel) * spread * (counts @ event) ** (-1 / 3))
+    full = spread / _spread(np.log(times), np.log(quartiles), shares)
+    return width, None if bandwidth == "rule" or full <= times.min() else np.array([times.min(), full])
 
 
-def curve_grid(entry: np.ndarray, exit: np.ndarray, bandwidth: float) -> np.ndarray:
+def _spread(values: np.ndarray, quartiles: np.ndarray, shares: np.ndarray) -> float:
+    """The standard deviation, or that of a normal with these quartiles if it is less and they do not tie."""
+    sd = np.sqrt(np.average((values - np.average(values, weights=shares)) ** 2, weights=shares))
+    return float(min(sd, np.ptp(quartiles) / 1.349 or np.inf))
+
+
+def curve_grid(entry: np.ndarray, exit: np.ndarray, bandwidth: float, clock: Clock | None) -> np.ndarray:
     """Points from 0 to the last exit: half of them evenly spread, and half where the exits are."""
     first, last = entry.min(), exit.max()
-    times = np.unique(exit)
+    with on_host():
+        times = on_clock(np.unique(exit), clock)
     near = np.quantile(np.r_[times - bandwidth, times, times + bandwidth], np.linspace(0, 1, GRID // 2 - 1))
-    grid = np.unique(np.r_[0, np.linspace(first, last, GRID // 2), np.clip(near, first, last)])
+    grid = np.unique(np.r_[0, np.linspace(first, last, GRID // 2), np.clip(_off_clock(near, clock), first, last)])
     return grid[np.r_[np.diff(grid) > 1e-9 * grid[1:], True]]
 
 
@@ -103,6 +150,7 @@ class _LocalSmoother:
     kernel: str
     monotone: bool
     bandwidths: list[float]
+    clocks: list[Clock | None]
 
     @cached_property
     def groups(self) -> Groups:
@@ -112,8 +160,12 @@ class _LocalSmoother:
     def tasks(self) -> list[Task]:
         options = {"kernel": self.kernel}
         tasks = []
-        for rows, grid, bandwidth in zip(self.groups.members, self.grids, self.bandwidths, strict=True):
-            args = (pad(grid, GRID, grid[-1]), *padded_times(self.sample, rows), bandwidth)
+        for rows, grid, bandwidth, clock in zip(
+            self.groups.members, self.grids, self.bandwidths, self.clocks, strict=True
+        ):
+            entry, exit, event = padded_times(self.sample, rows)
+            with on_host():
+                args = (*(on_clock(ages, clock) for ages in (pad(grid, GRID, grid[-1]), entry, exit)), event, bandwidth)
             tasks.append(
                 Task(repaired_hazard, args, rows, padded_size(len(rows)), slice(len(grid)), options, passes=_PASSES)
             )
@@ -137,9 +189,9 @@ class _LocalSmoother:
         for group in np.unique(x[:, 0]).astype(int):
             rows = x[:, 0] == group
             task = self.tasks[group]
-            distinct, position = np.unique(
-                np.minimum(times[rows], self.groups.ends[group] + self.bandwidths[group]), return_inverse=True
-            )
+            with on_host():
+                asked, end = (on_clock(ages, self.clocks[group]) for ages in (times[rows], self.groups.ends[group]))
+            distinct, position = np.unique(np.minimum(asked, end + self.bandwidths[group]), return_inverse=True)
             pieces = []
             for start in range(0, len(distinct), 256):
                 part = distinct[start : start + 256]
@@ -150,6 +202,10 @@ class _LocalSmoother:
                 )
             result[:, rows] = np.hstack(pieces)[:, position.reshape(rows.sum(), -1)]
         return result
+
+    def widths(self, block: Query) -> np.ndarray:
+        rows = zip(block.x[:, 0].astype(int), block.times[0], strict=True)
+        return np.array([width_at(ages, self.bandwidths[group], self.clocks[group]) for group, ages in rows])
 
     def hazard_errors(self, block: Query) -> np.ndarray:
         variance = self.evaluate(core.local_linear_variance, self.sample.weights[None], block.x, block.times)
@@ -204,6 +260,7 @@ class LocalLinearRecord(NamedTuple):
     kernel: str
     monotone: bool
     bandwidths: list[float]
+    clocks: list[np.ndarray | None] | None  # each group's `Clock`, if any has one
 
 
 @saved_as("local_linear", LocalLinearRecord)
@@ -222,7 +279,7 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
 
     @property
     def bandwidth(self) -> pd.Series:
-        """Each group's bandwidth: half the width of the kernel."""
+        """Each group's bandwidth: half the width of the kernel. By default it is narrower at young ages."""
         return pd.Series(self._record.bandwidths, self.groups, name="bandwidth")
 
     def variance(self, times: ArrayLike, newdata: Any = None) -> np.ndarray:
@@ -245,7 +302,8 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
     @cached_property
     def _smoother(self) -> _LocalSmoother:
         record = self._record
-        return _LocalSmoother(record.sample, record.grids, record.kernel, record.monotone, record.bandwidths)
+        clocks = list(map(clock_of, record.clocks or [None] * len(record.grids)))
+        return _LocalSmoother(record.sample, record.grids, record.kernel, record.monotone, record.bandwidths, clocks)
 
     def _assemble(self) -> Parts:
         sample, estimate, smoother = self._record.sample, self._record.estimate, self._smoother
@@ -253,7 +311,7 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         widths = np.array(self._record.bandwidths)
         rougher = replace(smoother, bandwidths=list(UNDERSMOOTH * widths))
         resampled = Resampled(sample, estimate, rougher.refit)
-        general = EmptyWindows(resampled, in_groups(sample), lambda x: widths[x[:, 0].astype(int)])
+        general = EmptyWindows(resampled, in_groups(sample), smoother.widths)
         uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general, sample.clusters is None)
         family = CurveFamily("Local linear survival", smoother.curves, has_hazard=True)
         return Parts(sample.study, estimate[None], family, uncertainty, FittedRows(sample, smoother.refit))
@@ -266,7 +324,7 @@ def local_linear(
     *,
     weights: str | ArrayLike | None = None,
     robust: bool | None = None,
-    bandwidth: float | str = "rule",
+    bandwidth: float | str = "adaptive",
     kernel: str = "epanechnikov",
     monotone: bool = True,
 ) -> LocalLinearFit:
@@ -277,7 +335,8 @@ def local_linear(
         data: A pandas or polars frame or a dict of arrays; without a formula, the groups.
         weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
-        bandwidth: Half the kernel's width, in the unit of time; or "rule" for the normal reference rule.
+        bandwidth: Half the kernel's width, in the unit of time; "rule" for the normal reference rule; or "adaptive"
+            for that, narrowed in proportion to age at young ages.
         kernel: "epanechnikov", "biweight", "triweight" or "uniform".
         monotone: Repair the estimate, which can rise or leave [0, 1].
     """
@@ -288,9 +347,11 @@ def local_linear(
         (sample.entry[r], sample.lower[r], sample.failed[r], sample.weights[r], sample.counts[r])
         for r in members(sample)
     ]
-    bandwidths = [choose_bandwidth(bandwidth, kernel, *group) for group in groups]
-    grids = [curve_grid(entry, exit, width) for (entry, exit, *_), width in zip(groups, bandwidths, strict=True)]
-    estimate = _LocalSmoother(sample, grids, kernel, bool(monotone), bandwidths).refit(sample.weights[None])[0]
+    chosen = [choose_bandwidth(bandwidth, kernel, *group) for group in groups]
+    bandwidths, saved = [width for width, _ in chosen], [clock for _, clock in chosen]
+    clocks = list(map(clock_of, saved))
+    grids = [curve_grid(*group[:2], *each) for group, *each in zip(groups, bandwidths, clocks, strict=True)]
+    estimate = _LocalSmoother(sample, grids, kernel, bool(monotone), bandwidths, clocks).refit(sample.weights[None])[0]
     return LocalLinearFit(
-        LocalLinearRecord(sample, estimate, grids, group_notes(sample), kernel, bool(monotone), bandwidths)
+        LocalLinearRecord(sample, estimate, grids, group_notes(sample), kernel, bool(monotone), bandwidths, saved)
     )

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from jaxsurv import caps, core
 from jaxsurv.core import RiskSets
 from jaxsurv.core.backend import Array, xp
+from jaxsurv.core.nonparametric.nbu import smoothed_hazard
 from jaxsurv.core.nonparametric.stacks import least_so_far, running
-from jaxsurv.core.risk_sets import hazard_jumps
+from jaxsurv.core.risk_sets import event_counts
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
@@ -46,6 +47,7 @@ class NBURecord(NamedTuple):
     alpha: float
     horizon: float
     enforce: bool
+    smooth: bool
 
 
 @saved_as("nbu", NBURecord)
@@ -68,6 +70,11 @@ class NBUFit(GroupFit[NBURecord]):
         return self._record.enforce
 
     @property
+    def smooth(self) -> bool:
+        """Whether Nelson-Aalen's curve was smoothed first."""
+        return self._record.smooth
+
+    @property
     def departure(self) -> pd.Series:
         """How far each group's data are from NBU: the largest S(x + y) - S(x) S(y) of exp(-Nelson-Aalen)."""
         departures = [on_host()(core.nbu_departure)(raw) for raw in self._groups.split(self._variant(None))]
@@ -76,7 +83,8 @@ class NBUFit(GroupFit[NBURecord]):
     def summary(self) -> Summary:
         table = self._groups.table(self._parts).drop(columns="last_age").replace(np.inf, np.nan)
         exact = "made exactly NBU" if self.enforce else "not made exactly NBU"
-        facts = {"Estimate": f"alpha = {self.alpha:g}, {exact}", "Horizon": f"{self.horizon:.6g}"}
+        start = "smoothed" if self.smooth else "not smoothed"
+        facts = {"Estimate": f"{start}, alpha = {self.alpha:g}, {exact}", "Horizon": f"{self.horizon:.6g}"}
         facts["Limits"] = "those of Nelson-Aalen, widened to hold the estimate"
         return summarize(self._parts, facts, table.join(self.departure), self._record.notes)
 
@@ -87,9 +95,9 @@ class NBUFit(GroupFit[NBURecord]):
     def _assemble(self) -> Parts:
         sample, estimate, grids, *_ = self._record
         family = CurveFamily("New better than used", self._groups.curves, review=self._within_horizon)
-        refit = refit_by(partial(_tasks, sample, grids[0], self.alpha, self.enforce))
+        refit = refit_by(partial(_tasks, sample, grids[0], self.alpha, self.enforce, self.smooth))
         # Replicates of the estimate would share its bias, so all limits are Nelson-Aalen's.
-        unbiased = Resampled(sample, estimate, refit_by(partial(_tasks, sample, grids[0], None, False)))
+        unbiased = Resampled(sample, estimate, refit_by(partial(_tasks, sample, grids[0])))
         uncertainty = CurveLimits(estimate, partial(step_band, sample, False), unbiased, sample.clusters is None)
         rows = FittedRows(sample, refit)
         return Parts(sample.study, estimate[None], family, uncertainty, rows, plots={"departure": self._plot_departure})
@@ -97,7 +105,7 @@ class NBUFit(GroupFit[NBURecord]):
     def _variant(self, alpha: float | None) -> np.ndarray:
         """The unenforced estimate for another alpha; for None, Nelson-Aalen."""
         sample = self._record.sample
-        return run_tasks(_tasks(sample, self._record.grids[0], alpha, False), sample.weights[None])[0]
+        return run_tasks(_tasks(sample, self._record.grids[0], alpha, False, self.smooth), sample.weights[None])[0]
 
     def _plot_departure(self, _: np.ndarray, ax: "Axes | None") -> "Axes":
         hazards = (self._record.estimate, self._variant(None), self._variant(1), self._variant(0))
@@ -129,6 +137,7 @@ def nbu(
     horizon: float | None = None,
     grid: int = 500,
     enforce: bool = True,
+    smooth: bool | None = None,
     seed: int = 0,
 ) -> NBUFit:
     """Estimate a survival curve under which a new unit outlasts a used one. Right censoring, no entry.
@@ -143,6 +152,8 @@ def nbu(
         horizon: The last age estimated. By default the last event with a quarter of the units at risk.
         grid: The number of equal steps up to the horizon.
         enforce: Make the curve exactly NBU, which the paper's estimate need not be.
+        smooth: Start from a smoothed Nelson-Aalen curve. The paper's estimate does not, and is too high at young
+            ages. By default it is smoothed unless `horizon` is given.
         seed: Seeds the choice of `alpha`.
     """
     steps = caps.require_count("grid", grid, 2, caps.GRID)
@@ -155,6 +166,7 @@ def nbu(
             f"{name_rows(sample.labels[late])}. Use spline_hazard with shape='increasing', which is NBU too."
         )
     groups = members(sample)
+    enforce, smooth = bool(enforce), bool(horizon is None if smooth is None else smooth)
     if horizon is None:
         horizon = min(_default_horizon(sample, rows) for rows in groups)
     horizon = caps.require_between("horizon", horizon, 0, np.inf)
@@ -163,11 +175,11 @@ def nbu(
         raise DataError(f"horizon is {horizon:.6g}, but follow-up ends at {last:.6g}. Choose one no later than that.")
     if isinstance(alpha, str):
         require_choice("alpha", alpha, ("bootstrap",))
-        alpha = _choose_alpha(sample, np.linspace(0, horizon, min(steps, _ALPHA_GRID) + 1), bool(enforce), seed)
+        alpha = _choose_alpha(sample, np.linspace(0, horizon, min(steps, _ALPHA_GRID) + 1), enforce, smooth, seed)
     alpha = caps.require_between("alpha", alpha, 0, 1, closed=True)
     times = np.linspace(0, horizon, steps + 1)
-    estimate = run_tasks(_tasks(sample, times, alpha, bool(enforce)), sample.weights[None])[0]
-    return NBUFit(NBURecord(sample, estimate, [times] * len(groups), [], alpha, horizon, bool(enforce)))
+    estimate = run_tasks(_tasks(sample, times, alpha, enforce, smooth), sample.weights[None])[0]
+    return NBUFit(NBURecord(sample, estimate, [times] * len(groups), [], alpha, horizon, enforce, smooth))
 
 
 def _default_horizon(sample: Sample, rows: np.ndarray) -> float:
@@ -180,28 +192,48 @@ def _default_horizon(sample: Sample, rows: np.ndarray) -> float:
     return float(last_event if last_event > 0 else times[enough].max())
 
 
-def _choose_alpha(sample: Sample, times: np.ndarray, enforce: bool, seed: int) -> float:
+def _choose_alpha(sample: Sample, times: np.ndarray, enforce: bool, smooth: bool, seed: int) -> float:
     """The paper's minimax criterion, with the data's own curve as the truth and resamples as the data."""
     caps.require_cells(_ALPHA_DRAWS * len(sample.weights), "Choosing alpha", "Give alpha as a number.")
     resamples = random_weights(sample, _ALPHA_DRAWS, "resample", generator(seed))
-    truth = np.exp(-run_tasks(_tasks(sample, times, None, False), sample.weights[None]))
+    truth = np.exp(-run_tasks(_tasks(sample, times), sample.weights[None]))
     errors = [
-        np.abs(np.exp(-run_tasks(_tasks(sample, times, a, enforce), resamples)) - truth).max(axis=1) for a in _ALPHAS
+        np.abs(np.exp(-run_tasks(_tasks(sample, times, a, enforce, smooth), resamples)) - truth).max(axis=1)
+        for a in _ALPHAS
     ]
     return float(_ALPHAS[np.argmin(np.nanmean(errors, axis=1))])
 
 
-def _tasks(sample: Sample, times: np.ndarray, alpha: float | None, enforce: bool) -> list[Task]:
+def _tasks(
+    sample: Sample, times: np.ndarray, alpha: float | None = None, enforce: bool = False, smooth: bool = False
+) -> list[Task]:
+    """Without an `alpha` the estimate is Nelson-Aalen's."""
     tasks = []
     for rows in members(sample):
         sets = padded_sets(sample, rows)
-        args = (sets, np.searchsorted(sets.times, times * (1 + TIE), side="right"), alpha)
+        edges = _bins(sample, rows, times) if smooth and alpha is not None else None
+        args = (sets, np.searchsorted(sets.times, times * (1 + TIE), side="right"), edges, alpha)
         passes = 1 if alpha is None else 1 + len(times) ** 2 / len(sets.times) / 4  # over the grid, as if over rows
         tasks.append(Task(_estimate, args, rows, len(sets.times), options={"enforce": enforce}, passes=passes))
     return tasks
 
 
-def _estimate(weights: Array, sets: RiskSets, passed: Array, alpha: Array | None, enforce: bool) -> Array:
-    hazard = -least_so_far(-running(hazard_jumps(sets, weights)))[..., passed]
+def _bins(sample: Sample, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Positions on the grid, evenly spaced by the mean of two shares: of the events so far, and of the horizon."""
+    rows = rows[sample.failed[rows]]
+    cells = np.searchsorted(times * (1 + TIE), sample.lower[rows])
+    so_far = np.bincount(cells, sample.counts[rows], len(times))[: len(times)].cumsum()
+    clock = so_far / max(so_far[-1], 1) + np.linspace(0, 1, len(times))
+    count = 32 if so_far[-1] < 1000 else 128
+    return np.searchsorted(clock, np.linspace(0, clock[-1], count + 1) * (1 - TIE))
+
+
+def _estimate(
+    weights: Array, sets: RiskSets, passed: Array, edges: Array | None, alpha: Array | None, enforce: bool
+) -> Array:
+    events, at_risk = event_counts(sets, weights)
+    hazard = -least_so_far(-running(events / xp.where(at_risk > 0, at_risk, 1)))[..., passed]
+    if edges is not None:
+        hazard = smoothed_hazard(hazard, at_risk[..., xp.minimum(passed, len(sets.times) - 1)], edges)
     estimate = hazard if alpha is None else core.nbu(hazard, alpha, enforce)
     return xp.where(weights.any(axis=-1, keepdims=True), estimate, xp.nan)

@@ -65,7 +65,7 @@ class _Steps:
         family = CurveFamily("Kaplan-Meier" if self.record.is_product else "Nelson-Aalen", self.groups.curves)
         resampled = Resampled(sample, estimate, self.refit)
         formula = Linearized(estimate, self.jumps, resampled, hazard_errors=self.hazard_errors)
-        return StepBand(sample.study, estimate, family, formula, in_groups(sample), needs_bootstrap(sample))
+        return StepBand(sample.study, estimate, family, formula, in_groups(sample), needs_bootstrap(sample), True)
 
     @cached_property
     def variances(self) -> np.ndarray:

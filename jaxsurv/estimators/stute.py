@@ -13,11 +13,22 @@ from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.nonparametric.smoothing import KERNEL_POWERS
 from jaxsurv.core.nonparametric.stacks import one_by_one
 from jaxsurv.curves.family import CurveFamily
+from jaxsurv.curves.queries import Query
 from jaxsurv.curves.steps import Table, TableCurves
 from jaxsurv.errors import ConvergenceError, DataError, each_warning_once, first_few, require_choice, warn
 from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.groups import first_zero, risk_set_notes
-from jaxsurv.estimators.local_linear import GRID, choose_bandwidth, curve_grid, repaired_hazard
+from jaxsurv.estimators.local_linear import (
+    GRID,
+    Clock,
+    choose_bandwidth,
+    clock_of,
+    curve_grid,
+    on_clock,
+    repaired_hazard,
+    width_at,
+)
+from jaxsurv.estimators.stute_ages import sound_ages
 from jaxsurv.fit.scaling import Scaling, left_out
 from jaxsurv.formula.preparing import prepare
 from jaxsurv.formula.response import Response
@@ -34,49 +45,12 @@ from jaxsurv.runtime.tasks import Task, padded_times, refit_by
 from jaxsurv.saving.schema import saved_as
 
 _PASSES = 12  # the steps to a fixed point
-_FEWEST_AT_RISK = 10
-# A unit's weight is the inverse of its chance of being watched. These are the least chances, beside the usual one.
-_LEAST_WATCHED, _LEAST_WATCHED_LATE = 1 / 4, 1 / 2
 _FEW_OUTLAST = 0.05
 _MOST_RUN_OFF = 0.025  # the share of replicates past which a 95% limit would be infinite
 _TOO_LITTLE = (
     "The likely cause is a group without events, too few events for so many terms, or units that are each watched over "
     "too short a stretch of ages. parametric_aft and mixture_aft need less."
 )
-
-
-def _sound_ages(sample: Sample) -> np.ndarray:
-    """The stretch around the largest risk set in which ten units are at risk, and none stands for many.
-
-    It ends by the last event. If that ends the follow-up too, with no weight grown large, nothing is left to complete.
-    """
-    ages = np.unique(np.r_[0, sample.entry, sample.lower])
-    entered, left = np.searchsorted(ages, sample.entry), np.searchsorted(ages, sample.lower)
-
-    def at_risk(amounts: np.ndarray) -> np.ndarray:
-        """From the age before up to each age."""
-        changes = np.bincount(left, amounts, len(ages)) - np.bincount(entered, amounts, len(ages))
-        return np.cumsum(changes[::-1])[::-1]
-
-    units, weight = at_risk(sample.counts), at_risk(sample.weights)
-    failing = np.bincount(left, sample.weights * sample.failed, len(ages))
-    top = np.argmax(np.where(failing > 0, units, 0).round(6))
-    final = np.flatnonzero(failing)[-1]
-    is_enough = units >= min(_FEWEST_AT_RISK, units[top]) - 1e-6
-    has_survivors = weight > failing * (1 + 1e-9) + 1e-12 * weight[top]
-    is_counted = has_survivors & (is_enough | (np.arange(len(ages)) > top))
-    hazard = np.divide(failing, weight, out=np.zeros(len(ages)), where=is_counted)
-    watched = weight / np.cumprod(np.r_[1, 1 - hazard[:-1]])
-    watched = (watched / watched[top]).round(9)
-
-    is_sound = is_enough & (watched >= _LEAST_WATCHED)
-    first = np.flatnonzero(~is_sound[:top])[-1]
-    is_total = final == len(ages) - 1 and not has_survivors[final] and has_survivors[top:final].all()
-    if is_total and watched[top:].min() >= _LEAST_WATCHED:
-        return ages[[first, final]]
-    is_sound = is_enough & (watched >= _LEAST_WATCHED_LATE)
-    last = top + np.argmin(np.r_[is_sound[top:], False]) - 1
-    return ages[[first, min(last, final)]]
 
 
 def _jackknife(sample: Sample, task: Task) -> np.ndarray:
@@ -147,10 +121,16 @@ def _coefficient_task(sample: Sample, scaling: Scaling, completion: _Completion 
 
 
 def _whole_task(
-    sample: Sample, scaling: Scaling, completion: _Completion | None, grid: np.ndarray, bandwidth: float, kernel: str
+    sample: Sample,
+    scaling: Scaling,
+    completion: _Completion | None,
+    grid: np.ndarray,
+    bandwidth: float,
+    clock: Clock | None,
+    kernel: str,
 ) -> Task:
     first = _coefficient_task(sample, scaling, completion)
-    args = (first.args, pad(grid, GRID, grid[-1]), *padded_times(sample, slice(None))[:2], bandwidth)
+    args = (first.args, pad(grid, GRID, grid[-1]), *padded_times(sample, slice(None))[:2], bandwidth, clock)
     keep = slice(1 + len(scaling.spread) + len(grid))
     return Task(
         _coefficients_and_baseline, args, slice(None), first.size, keep, {"kernel": kernel}, cost=64, passes=_PASSES
@@ -179,16 +159,19 @@ def _coefficients_and_baseline(
     entry: Array,
     exit: Array,
     bandwidth: Array,
+    clock: Clock | None,
     kernel: str,
 ) -> Array:
     sets, _, x, offset, _ = regression
     coef = _coefficients(weights, *regression)
     paces = xp.exp(-coef[..., 1:] @ x.T - offset)
+    grid = on_clock(grid, clock)
 
     @one_by_one
     def baseline(weights_and_paces: Array) -> Array:
         weights, pace = weights_and_paces[: len(x)], weights_and_paces[len(x) :]
-        return repaired_hazard(weights, grid, entry * pace, exit * pace, sets.event, bandwidth, kernel)
+        entered, left = on_clock(xp.stack([entry, exit]) * pace, clock)
+        return repaired_hazard(weights, grid, entered, left, sets.event, bandwidth, kernel)
 
     return xp.concatenate([coef, baseline(xp.concatenate([weights, paces], axis=-1))], axis=-1)
 
@@ -205,6 +188,7 @@ class StuteRecord(NamedTuple):
     errors_by: str
     notes: list[str]
     sound_ages: np.ndarray | None  # outside which the estimate was completed; None for the paper's
+    clock: np.ndarray | None  # the baseline's `Clock`
 
 
 @saved_as("stute_aft", StuteRecord)
@@ -218,7 +202,10 @@ class StuteFit(Fit[StuteRecord]):
 
     @property
     def bandwidth(self) -> float:
-        """The baseline's bandwidth, on the time scale of a unit with mean covariates."""
+        """The baseline's bandwidth, on the time scale of a unit with mean covariates.
+
+        By default it is narrower at young ages.
+        """
         return self._record.bandwidth
 
     @property
@@ -230,6 +217,8 @@ class StuteFit(Fit[StuteRecord]):
         df, ages = self._coefficients.df, self._record.sound_ages
         coefficients = "normal" if np.isinf(df) else f"Student's t on {df:,.0f} degrees of freedom"
         completed = "not completed" if ages is None else f"completed outside the ages {ages[0]:.4g} to {ages[1]:.4g}"
+        if ages is not None and not ages.any():
+            completed = "completed at all ages, as censoring or entry may depend on the covariates"
         facts = {
             "Total weight": f"{self.total_weight:.3f}, {completed}",
             "Errors": self._record.errors_by,
@@ -257,7 +246,8 @@ def _events_left(sample: Sample, scaling: Scaling) -> float:
 def _refit(record: StuteRecord, bandwidth: float) -> Refit:
     sample, scaling = record.sample, record.scaling
     completion = _near_estimate(sample, record.sound_ages, record.estimate[: 1 + len(scaling.spread)])
-    return refit_by(lambda: [_whole_task(sample, scaling, completion, record.grid, bandwidth, record.kernel)])
+    clock = clock_of(record.clock)
+    return refit_by(lambda: [_whole_task(sample, scaling, completion, record.grid, bandwidth, clock, record.kernel)])
 
 
 def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
@@ -266,11 +256,15 @@ def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
     def stretch(x: np.ndarray) -> np.ndarray:
         return _curves(record, estimate[None], x).stretch.ravel()
 
+    def widths(block: Query) -> np.ndarray:
+        factor = stretch(block.x)[:, None]
+        return factor * width_at(block.times[0] / factor, width, clock_of(record.clock))
+
     rougher = _refit(record, UNDERSMOOTH * width)
     resampled = Resampled(sample, estimate, rougher)
     at_risk = in_stretched_time(sample, stretch)
     band = partial(StepBand, sample.study, estimate, family, resampled, at_risk, is_resampled=True)
-    return CurveLimits(estimate, band, EmptyWindows(resampled, at_risk, lambda x: width * stretch(x)))
+    return CurveLimits(estimate, band, EmptyWindows(resampled, at_risk, widths))
 
 
 def _stretch(sample: Sample, scaling: Scaling, coef: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -292,7 +286,7 @@ def stute_aft(
     *,
     weights: str | ArrayLike | None = None,
     robust: bool | None = None,
-    bandwidth: float | str = "rule",
+    bandwidth: float | str | None = None,
     kernel: str = "epanechnikov",
     errors: str = "bootstrap",
     draws: int = 2000,
@@ -307,13 +301,14 @@ def stute_aft(
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix.
         weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
-        bandwidth: That of the baseline, for a unit with mean covariates; or "rule".
+        bandwidth: That of the baseline, for a unit with mean covariates; or "rule" or "adaptive", as for
+            `local_linear`. By default it is "adaptive", and "rule" under `tail="none"`.
         kernel: "epanechnikov", "biweight", "triweight" or "uniform".
         errors: "bootstrap", or "jackknife" for data without delayed entry.
         draws: The size of the bootstrap. The paper uses 10,000.
         seed: Seeds it.
-        tail: "complete" allows for the lifetimes that end after the follow-up, or before any unit enters. "none" is
-            the paper's estimator, which is biased towards no effect by those.
+        tail: "complete" allows for the lifetimes that end after the follow-up, or before any unit enters, and for
+            censoring and entry that depend on the covariates. "none" is the paper's estimator, which those bias.
     """
     require_choice("kernel", kernel, KERNEL_POWERS)
     require_choice("errors", errors, ("bootstrap", "jackknife"))
@@ -327,16 +322,17 @@ def stute_aft(
     with on_host():
         shares = core.stute_weights(sets, sample.weights)
         zero_at = first_zero(np.asarray(sets.times), np.asarray(core.kaplan_meier(sets, sample.weights)))
+    ages = sound_ages(sample, scaling.regressors(sample.x)) if tail == "complete" else None
     notes = risk_set_notes(sample, slice(None), zero_at=zero_at * (1 - 1e-12))
-    ages = _sound_ages(sample) if tail == "complete" else None
     coef = _estimate(sample, scaling, ages)
 
     pace = 1 / _stretch(sample, scaling, coef, sample.x)
     entry, exit = sample.entry * pace, sample.lower * pace
-    width = choose_bandwidth(bandwidth, kernel, entry, exit, sample.failed, sample.weights, sample.counts)
-    grid = curve_grid(entry, exit, width)
+    bandwidth = "rule" if bandwidth is None and ages is None else bandwidth
+    width, clock = choose_bandwidth(bandwidth, kernel, entry, exit, sample.failed, sample.weights, sample.counts)
+    grid = curve_grid(entry, exit, width, clock_of(clock))
     nearby = _near_estimate(sample, ages, coef)
-    estimate = _whole_task(sample, scaling, nearby, grid, width, kernel).run(sample.weights[None])[0]
+    estimate = _whole_task(sample, scaling, nearby, grid, width, clock_of(clock), kernel).run(sample.weights[None])[0]
     if errors == "jackknife":
         exactly = nearby._replace(tolerance=1e-10) if nearby else None
         covariance = _jackknife(sample, _coefficient_task(sample, scaling, exactly))
@@ -352,9 +348,11 @@ def stute_aft(
         warn(" ".join(cautions))
     notes += cautions
     if ages is not None:
-        notes += _notes_on_reach(ages, np.exp(-estimate[-1]))
+        notes += _notes_on_reach(ages[0] or sample.entry.min(), np.exp(-estimate[-1]))
     total = float(shares.sum())
-    return StuteFit(StuteRecord(sample, estimate, scaling, total, width, kernel, grid, covariance, how, notes, ages))
+    return StuteFit(
+        StuteRecord(sample, estimate, scaling, total, width, kernel, grid, covariance, how, notes, ages, clock)
+    )
 
 
 def _estimate(sample: Sample, scaling: Scaling, ages: np.ndarray | None) -> np.ndarray:
@@ -389,7 +387,7 @@ def _bootstrap(
     return covariance, how + (f"; {failed:,} more failed" if failed else "")
 
 
-def _notes_on_reach(ages: np.ndarray, outlasting: float) -> list[str]:
+def _notes_on_reach(first_age: float, outlasting: float) -> list[str]:
     """`outlasting` is the baseline's survival at its end."""
     notes = []
     if outlasting > _FEW_OUTLAST:
@@ -397,6 +395,6 @@ def _notes_on_reach(ages: np.ndarray, outlasting: float) -> list[str]:
             f"{outlasting:.0%} of the lifetimes outlast the baseline. The intercept counts them as ending with it; "
             "the time ratios do not rest on that."
         )
-    if ages[0] > 0:
+    if first_age > 0:
         notes.append("The baseline and the intercept are those of units that reach the least entry.")
     return notes

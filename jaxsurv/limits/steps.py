@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from jaxsurv import caps
 from jaxsurv.curves.causes import CauseSteps
@@ -22,6 +23,7 @@ AtRisk = Callable[[Query], np.ndarray]
 """Gives `RiskSet.at_risk` for a query's rows and times, in units like each row."""
 
 _FAN = 400  # ages at which one round of the search for a quantile's limits looks
+_FEW_EVENTS = (4, 7)  # up to the first a lower limit is Poisson's, and from the second it is the usual one
 
 UNDERSMOOTH = 0.5  # the share of the bandwidth that replicates use, which leaves them a quarter of the bias
 
@@ -101,6 +103,7 @@ class StepBand:
     usual: Uncertainty
     at_risk: AtRisk
     is_resampled: bool  # whether the usual band is the bootstrap's
+    is_counted: bool = False  # whether all its error is that of counting events, with no coefficients
 
     def limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         grid = None if simultaneous or self.is_resampled else some_event_ages(self.study)
@@ -109,6 +112,8 @@ class StepBand:
     def _raw_limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         estimate, lower, upper = self.usual.limits(self.family.target(query), level, simultaneous)
         tail = (1 - level) / 2
+        if self.is_counted and not self.is_resampled:
+            lower = _after_few_events(estimate, lower, level)
         if (untouched := estimate == 0).any():
             with np.errstate(divide="ignore"):
                 upper = np.where(untouched, np.maximum(upper, -np.log(tail) / self.at_risk(query)), upper)
@@ -152,6 +157,20 @@ class StepBand:
         return self.usual.size(replace(query, what="cumulative_hazard"), simultaneous)
 
 
+def _after_few_events(estimate: np.ndarray, lower: np.ndarray, level: float) -> np.ndarray:
+    """A cumulative hazard's `lower` limit on the log scale, moved to Poisson's where few events are behind it.
+
+    After one event it is a seventh of the estimate, and a hazard below that gives an event up to 13% of the time.
+    """
+    with np.errstate(all="ignore"):
+        counts = (bands.normal_critical(level) / np.log(estimate / lower)) ** 2  # the Poisson count of this width
+        events = counts * (2 * np.sinh(estimate / 2) / estimate) ** 2  # the binomial one, which is more late in a curve
+    few, lower = (events > 0) & (events < _FEW_EVENTS[1]), lower.copy()
+    exact = estimate[few] * gammaincinv(counts[few], (1 - level) / 2) / counts[few]
+    lower[few] += np.interp(events[few], _FEW_EVENTS, [1, 0]) * np.minimum(exact - lower[few], 0)
+    return lower
+
+
 def needs_bootstrap(sample: Sample) -> bool:
     """Whether the rows have sampling weights and no clusters, for which a step curve has no formula."""
     return sample.robust and sample.clusters is None
@@ -174,7 +193,7 @@ def step_limits(
 ) -> CurveLimits:
     """The uncertainty of a step curve whose formula or bootstrap is `usual`, for each group or else for all rows."""
     is_resampled = isinstance(usual, Resampled) or needs_bootstrap(sample)
-    band = partial(StepBand, sample.study, estimate, family, usual, at_risk, is_resampled)
+    band = partial(StepBand, sample.study, estimate, family, usual, at_risk, is_resampled, by_group)
     return CurveLimits(estimate, band, usual, by_group and sample.clusters is None)
 
 
@@ -271,19 +290,19 @@ class EmptyWindows(Refinement):
     Attributes:
         general: The bootstrap.
         at_risk: The units at risk.
-        bandwidth: Gives that of each encoded row.
+        bandwidth: Gives that for a query's rows and times.
     """
 
     general: Resampled
     at_risk: AtRisk
-    bandwidth: Callable[[np.ndarray], np.ndarray]
+    bandwidth: Callable[[Query], np.ndarray]
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         band = self.general.limits(target, level, simultaneous)
         query = target.plain
         is_empty = band[2] == 0
         if query is not None and query.what in ("hazard", "density") and is_empty.any():
-            lived = self.at_risk(query) * 2 * self.bandwidth(query.x)[:, None]
+            lived = self.at_risk(query) * 2 * self.bandwidth(query)
             with np.errstate(divide="ignore"):
                 band[2] = np.where(is_empty, -np.log((1 - level) / 2) / lived, band[2])
         return band

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr
 
 from jaxsurv import core
 from jaxsurv.core.nonparametric.turnbull import Cover, turnbull_limit, usable_weights
@@ -222,7 +222,7 @@ def local_ratio(sample: Sample, nearness: np.ndarray, offsets: np.ndarray) -> Ra
     centre on the point, which removes the bias from having more units on one side of it.
     """
     near = np.flatnonzero(nearness**2 > 0)
-    each = _centred(np.log(sample.weights[near]) + 2 * np.log(nearness[near]), offsets[near]) / sample.counts[near]
+    each = centred(sample.weights[near] * nearness[near] ** 2, offsets[near]) / sample.counts[near]
     kept = each > _LEAST_WEIGHT * each.max()
     rows, each = near[kept], each[kept]
     counts = sample.counts[rows]
@@ -232,15 +232,21 @@ def local_ratio(sample: Sample, nearness: np.ndarray, offsets: np.ndarray) -> Ra
     return Ratio.of(replace(sample, weights=weights), rows)
 
 
-def _centred(log_weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The weights times exp(offsets @ tilt), with the tilt that brings their mean offset close to 0."""
-    tilt = np.zeros(offsets.shape[1])
+def centred(weights: np.ndarray, offsets: np.ndarray, more_slack: float = 0.0) -> np.ndarray:
+    """Shares in proportion to the weights times exp(offsets @ tilt), whose mean offset the tilt brings close to 0."""
+    shares, tilt = weights / weights.sum(), np.zeros(offsets.shape[1])
+    slack = (_SLACK + more_slack) * np.eye(len(tilt))
+    with np.errstate(divide="ignore"):
+        logs = np.log(shares)
     for _ in range(50):
-        shares = softmax(log_weights + offsets @ tilt)
         mean = shares @ offsets
-        spread = (offsets.T * shares) @ offsets - np.outer(mean, mean)
-        step = np.linalg.solve(spread + _SLACK * np.eye(len(tilt)), mean + _SLACK * tilt)
-        if (length := np.linalg.norm(step)) < 1e-9:
-            break
+        spread = (offsets.T * shares) @ offsets - mean[:, None] * mean
+        step = np.linalg.solve(spread + slack, mean + slack @ tilt)
+        length = np.sqrt(step @ step)
         tilt -= step / max(length, 1)
+        tilted = logs + offsets @ tilt
+        shares = np.exp(tilted - tilted.max())
+        shares /= shares.sum()
+        if length < 1e-4:  # the next would be about its square
+            break
     return shares

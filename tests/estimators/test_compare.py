@@ -117,3 +117,10 @@ def test_weighted_log_rank_matches_a_sum_over_the_events(rho, gamma):
     assert by_scores.statistic == pytest.approx(excess**2 / variance, rel=0.25)
     with pytest.raises(js.DataError, match="belong to method='logrank'"):
         js.compare(formula, data, rho=rho, gamma=gamma)
+
+
+def test_a_log_rank_test_that_stresses_late_ages_holds_its_level():
+    rng, group = np.random.default_rng(0), np.arange(30) < 6
+    tests = [js.compare(js.Surv(t), group, method="logrank", gamma=2) for t in rng.exponential(size=(300, 30))]
+    assert np.mean([test.statistic > 3.84 for test in tests]) > 0.1
+    assert 0.02 < np.mean([test.p_value < 0.05 for test in tests]) < 0.075

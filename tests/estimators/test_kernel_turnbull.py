@@ -85,7 +85,7 @@ def test_the_whole_chain_on_pbc():
     with pytest.warns(js.DataWarning, match="too few"):
         slopes = js.path_features("np.log(bilirubin) ~ years", table, unit="id")
     patients = table.groupby("id").last().assign(slope=slopes["years"]).dropna()
-    fit = js.kernel_turnbull("Surv(followup / 365.25, died) ~ slope", patients)
+    fit = js.kernel_turnbull("Surv(followup / 365.25, died) ~ slope", patients, centre=False)
     steady, rising = fit.survival([3, 8], {"slope": [0, 0.4]})
     years, near = patients.followup / 365.25, np.exp(-(((patients.slope - 0.4) / fit.bandwidth["slope"]) ** 2) / 2)
     assert_allclose(rising, twins.product_limit(0 * years, years, patients.died == 1, near, [3, 8]))
@@ -115,3 +115,14 @@ def test_weights_that_span_nine_orders(x64):
     weights = np.array([0.9971, 7.973e-5, 2.85e-5, 1.13e-2, 3.195e-9, 1])
     found = js.core.turnbull(cover, weights, 64)
     assert found.converged and found.jumps[:11].sum() == pytest.approx(np.log1p(weights[1] / weights[4]), rel=1e-3)
+
+
+@pytest.mark.parametrize("heaped", [0, 0.15])
+def test_the_estimate_is_not_drawn_inwards_at_the_edge(heaped):
+    """Half of the units at x = 0 reach age 1, and the others live longer."""
+    rng = np.random.default_rng(0)
+    x = rng.exponential(size=20_000) * (rng.random(20_000) >= heaped)
+    data = {"t": np.exp(2 * x) * (rng.exponential(size=20_000) / np.log(2)) ** 0.5, "x": x}
+    assert js.kernel_turnbull("Surv(t) ~ x", data).survival([1], {"x": [0]}) == pytest.approx(0.5, abs=0.035)
+    with pytest.warns(js.DataWarning, match="to one side.*centre=True"):
+        assert js.kernel_turnbull("Surv(t) ~ x", data, centre=False).survival([1], {"x": [0]}) > 0.55

@@ -55,7 +55,7 @@ def test_data_that_are_not_nbu_show_a_large_departure():
 
 def test_the_chosen_alpha_has_the_least_mean_largest_error_over_resamples():
     times = np.sort(np.random.default_rng(0).weibull(1.5, 60))
-    fit = js.nbu(js.Surv(times), alpha="bootstrap", grid=20, enforce=False, seed=3)
+    fit = js.nbu(js.Surv(times), alpha="bootstrap", grid=20, enforce=False, smooth=False, seed=3)
     grid, alphas = np.linspace(0, fit.horizon, 21) * (1 + 1e-9), np.linspace(0, 1, 11)[:, None]
 
     def hazard(sample):
@@ -71,3 +71,22 @@ def test_the_chosen_alpha_has_the_least_mean_largest_error_over_resamples():
 def test_entry_is_refused_with_an_alternative():
     with pytest.raises(js.DataError, match=r"row 1.*spline_hazard"):
         js.nbu(FLEET, {"time": [2, 3], "event": 1, "entry": [0, 1]})
+
+
+def test_young_units_fail_at_their_true_rate():
+    """The paper's estimate stays at 1 for as long as the widest gap between events."""
+    samples, ages = np.random.default_rng(0).exponential(size=(30, 100)), -np.log([0.97, 0.9])
+    ours, papers = (
+        np.mean([js.nbu(js.Surv(times), grid=100, smooth=smooth).survival(ages) for times in samples], axis=0)
+        for smooth in (None, False)
+    )
+    assert_allclose(ours, [0.97, 0.9], atol=0.02)
+    assert ours[0] < 0.98 < 0.995 < papers[0]
+
+
+def test_the_smoothing_follows_a_hazard_that_no_guide_has():
+    """It is 0.02, but 0.2 from age 3 to 4.5 and then 0.08. That is NBU, though it falls."""
+    ages, hazard = [0, 3, 4.5, 304.5], [0, 0.06, 0.36, 24.36]
+    fit = js.nbu(js.Surv(np.interp(np.random.default_rng(0).exponential(size=5000), hazard, ages)))
+    asked = [1, 2.5, 4, 5, 12]
+    assert_allclose(fit.survival(asked), np.exp(-np.interp(asked, ages, hazard)), atol=0.02)

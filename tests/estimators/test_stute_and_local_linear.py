@@ -156,3 +156,26 @@ def test_an_offset_is_a_slope_that_is_known():
     held = js.stute_aft("Surv(time, event) ~ x + offset(known)", data, draws=50)
     assert_allclose(held.coef, free.coef[:2] - [2, 0])
     assert_allclose(held.survival([5, 15], new), free.survival([5, 15], new))
+
+
+def test_the_start_is_followed_when_times_span_orders_of_magnitude():
+    rng = np.random.default_rng(0)
+    x, levels = rng.normal(size=3000), np.array([0.95, 0.9, 0.75, 0.5])
+    life, ages = rng.weibull(0.3, 3000), (-np.log(levels)) ** (1 / 0.3)
+    for monotone in (True, False):
+        assert_allclose(js.local_linear(js.Surv(life), monotone=monotone).survival(ages), levels, atol=0.02)
+    fit = js.stute_aft("Surv(t) ~ x", {"t": life * np.exp(x), "x": x}, draws=2)
+    assert_allclose(fit.survival(ages, {"x": [0]})[0], levels, atol=0.02)
+    assert js.local_linear(js.Surv(life), bandwidth="rule").survival(ages)[2] > 0.85
+
+
+@pytest.mark.parametrize("what", ["censoring", "entry"])
+def test_the_slopes_are_right_when_the_watch_depends_on_a_covariate(what):
+    rng = np.random.default_rng(0)
+    a, share = rng.integers(0, 2, 4000), rng.random(4000)
+    entry, span = (0 * share, share * (6 - 4.5 * a)) if what == "censoring" else (share * (0.5 + 1.3 * a), 3)
+    life = np.exp(0.5 * a) * rng.weibull(2, 4000)
+    data = pd.DataFrame({"entry": entry, "exit": np.minimum(life, entry + span), "died": life <= entry + span, "a": a})
+    fit, papers = (js.stute_aft(CHANNING + "a", data[life > entry], draws=20, tail=t) for t in ("complete", "none"))
+    assert fit.coef["a"] == pytest.approx(0.5, abs=0.07) and "at all ages" in str(fit.summary())
+    assert abs(papers.coef["a"] - 0.5) > 0.15

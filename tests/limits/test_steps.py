@@ -68,3 +68,8 @@ def test_a_summary_has_the_medians_limits_while_they_are_quick(monkeypatch):
     assert_allclose(fit.summary().table[["median_lower", "median_upper"]], [[212, 310], [345, 524]])
     monkeypatch.setattr("jaxsurv.estimators.groups.QUICK_FORMULA", 100)
     assert "median_lower" not in fit.summary().table
+
+
+def test_after_few_events_the_limit_is_poissons():
+    upper = js.nelson_aalen(js.Surv(np.arange(1.0, 1001))).band("survival", [1, 2, 3])[2]
+    assert_allclose(-1000 * np.log(upper), [0.0253, 0.2422, 0.6187], rtol=3e-3)  # Garwood's

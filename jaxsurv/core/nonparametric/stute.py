@@ -41,14 +41,18 @@ def completed_stute(
     time under the weighted residuals' distribution, as in Buckley and James's regression. If the first age is above 0,
     each residual is measured from its mean among units that reach that age. Both means follow the coefficients, so the
     estimate is a fixed point, which is sought from the slopes `start`.
+
+    If both ages are 0, no product-limit weight is used. Each unit keeps its own weight and is measured from its own
+    entry, so censoring and entry may depend on the covariates.
     """
-    shares = _completed_weights(sets, entry, weights, ages)
+    shares = xp.where(ages[1] > 0, _completed_weights(sets, entry, weights, ages), weights)
     regression, log_exit = _LeastSquares.of(x, shares), xp.log(sets.times[sets.stop]) - offset
+    reached_age = xp.where(ages[1] > 0, ages[0], entry)
 
     def first_residuals(fitted: Array) -> Array:
-        if is_on_host() and ages[0] == 0:  # they are all the same, so one stands for all
+        if is_on_host() and not reached_age.any():  # they are all the same, so one stands for all
             return xp.full_like(fitted[..., :1], -xp.inf)
-        return xp.log(ages[0]) - offset - fitted
+        return xp.log(reached_age) - offset - fitted
 
     def update(slopes: Array, regression: _LeastSquares) -> Array:
         fitted = slopes @ x.T

@@ -11,7 +11,7 @@ from jaxsurv import caps, core
 from jaxsurv.core import RiskSets
 from jaxsurv.core.backend import Array
 from jaxsurv.core.causes.counts import gray_covariance, gray_score
-from jaxsurv.core.risk_sets import hazard_jumps
+from jaxsurv.core.risk_sets import event_counts, hazard_jumps, sum_while_at_risk
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.comparing.comparison import (
     Comparison,
@@ -34,22 +34,60 @@ _Emphases = Callable[[np.ndarray], np.ndarray]
 
 def log_rank_test(sample: Sample, rho: float = 0.0, gamma: float = 0.0) -> Outcome:
     if not sample.robust and not sample.bounded.any():
-        stratum = sample.covariates.stratum(sample.x)
-        sets = stratified_sets(sample.entry, sample.lower, sample.failed, stratum)
-        stratum_at = np.full(len(sets.times), stratum.max())
-        stratum_at[sets.stop[sample.failed]] = stratum[sample.failed]
+        sets, emphasis = _emphasised_sets(sample, sample.lower, sample.weights, rho, gamma)
         with on_host():
-            emphasis = _emphasis(
-                hazard_jumps(sets, sample.weights), np.searchsorted(stratum_at, stratum_at), rho, gamma
-            )
-            chi_square, rank = core.log_rank(sets, split_weights(sample), emphasis)
-        return Outcome(float(chi_square), int(rank), chdtrc(rank, chi_square) if rank else np.nan, "chi-square")
+            statistic, df = core.log_rank(sets, split_weights(sample), emphasis)
+        how = "chi-square"
+    else:
+        scores = _whitened_scores(sample, lambda hazard: _emphasis(hazard, 0, rho, gamma)[:, None], 1)
+        statistic, df = ((sample.weights @ scores) ** 2).sum(), scores.shape[1]
+        how = f"chi-square, from the {'units' if sample.clusters is None else 'clusters'}' scores"
+    if not df:
+        return Outcome(float(statistic), 0, np.nan, how)
+    if not gamma:
+        return Outcome(float(statistic), int(df), chdtrc(df, statistic), how)
+    excess = _late_excess(sample, rho, gamma)
+    how += f", after division by {excess:.3g} for thin risk sets"
+    return Outcome(float(statistic), int(df), chdtrc(df, statistic / excess), how)
 
-    scores = _whitened_scores(sample, lambda hazard: _emphasis(hazard, 0, rho, gamma)[:, None], 1)
-    statistic = float(((sample.weights @ scores) ** 2).sum())
-    df = scores.shape[1]
-    units = "units'" if sample.clusters is None else "clusters'"
-    return Outcome(statistic, df, chdtrc(df, statistic) if df else np.nan, f"chi-square, from the {units} scores")
+
+def _emphasised_sets(
+    sample: Sample, exit: np.ndarray, weights: np.ndarray, rho: float, gamma: float
+) -> tuple[RiskSets, np.ndarray]:
+    """The risk sets of all strata, and the weight of each."""
+    stratum = sample.covariates.stratum(sample.x)
+    sets = stratified_sets(sample.entry, exit, sample.failed, stratum)
+    stratum_at = np.full(len(sets.times), stratum.max())
+    stratum_at[sets.stop[sample.failed]] = stratum[sample.failed]
+    with on_host():
+        return sets, _emphasis(hazard_jumps(sets, weights), np.searchsorted(stratum_at, stratum_at), rho, gamma)
+
+
+def _late_excess(sample: Sample, rho: float, gamma: float) -> float:
+    """The factor by which a test that stresses late ages overstates its statistic. It tends to 1 in large samples.
+
+    A group that fails soon by chance is gone from the late risk sets, so the usual variances are least just when the
+    statistic is large. That from the events themselves errs the other way, and its mean with the hypergeometric one
+    holds the level. For this, a failure in an interval is put at its middle, and the units count as independent.
+    """
+    exit = np.where(sample.failed, (sample.lower + sample.last) / 2, sample.lower)
+    sets, emphasis = _emphasised_sets(sample, exit, sample.counts, rho, gamma)
+    member = sample.x[:, 0] == np.arange(int(sample.x[:, 0].max()) + 1)[:, None]
+    with on_host():
+        events, at_risk = event_counts(sets, member * sample.counts)
+        failed, total = events.sum(axis=0), np.maximum(at_risk.sum(axis=0), 1e-300)
+        share, hazard = at_risk / total, failed / total
+        spread = emphasis**2 * np.where(total > 1, np.minimum((total - failed) / np.maximum(total - 1, 1e-300), 1), 1)
+        weighted, crossed = failed * share * spread, (events * spread) @ share.T
+        usual = expected = np.diag(weighted.sum(axis=1)) - weighted @ share.T
+        seen = np.diag(events @ spread) - crossed - crossed.T + weighted @ share.T
+        if sample.robust or sample.bounded.any():
+            lost = sum_while_at_risk(sets, emphasis * hazard * np.vstack([np.ones(len(hazard)), share]))
+            scores = sample.failed * emphasis[sets.stop] * (member - share[:, sets.stop]) - member * lost[0] + lost[1:]
+            usual = (scores * sample.counts) @ scores.T
+    score = (events - failed * share) @ emphasis
+    stated, sound = (score @ np.linalg.pinv(each, 1e-10, True) @ score for each in (usual, (expected + seen) / 2))
+    return float(stated / sound) if min(stated, sound) > 1e-12 else 1.0
 
 
 def omnibus_test(sample: Sample) -> Outcome:

@@ -161,8 +161,9 @@ def _uncertainty(record: SharedRecord, family: CurveFamily) -> Uncertainty:
     at_risk = partial(_at_risk, family, estimate, errors)
     if record.position >= 0:
         return IncidenceLimits(estimate, family, general, at_risk)
-    band = StepBand(record.study, estimate, family, general, at_risk, is_resampled=False)
-    return CurveLimits(estimate, lambda: band, general, are_independent=record.hazards[0].model is None)
+    by_group = record.hazards[0].model is None
+    band = StepBand(record.study, estimate, family, general, at_risk, is_resampled=False, is_counted=by_group)
+    return CurveLimits(estimate, lambda: band, general, are_independent=by_group)
 
 
 def _displace(record: SharedRecord, root: np.ndarray, changes: np.ndarray) -> np.ndarray:
