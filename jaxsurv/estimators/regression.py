@@ -53,7 +53,7 @@ def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum
 def regression_coefficients(likelihood: Likelihood, ratio: str) -> Coefficients:
     optimum = likelihood.optimum
     named = Coefficients.of_design(likelihood.sample, optimum.scaling, optimum.estimate, likelihood.covariance, ratio)
-    return replace(named, df=likelihood.df)
+    return replace(named, df=likelihood.df, leverage=optimum.leverage)
 
 
 def regression_family(title: str, likelihood: Likelihood, **options: Any) -> CurveFamily:

@@ -1,6 +1,6 @@
 """A sample made ready for the solver, and the maximum that is found."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -16,6 +16,7 @@ from jaxsurv.core.models import roughness_of, solve, solve_path
 from jaxsurv.core.regression.kernels import Block, Kernel, PreparedRows, Regression
 from jaxsurv.core.regression.predictors import Layout, LinearModel
 from jaxsurv.errors import DataError
+from jaxsurv.fit.leverage import Information, Leverage, heavy_clusters
 from jaxsurv.fit.scaling import Scaling, inner_rows, log_jacobians, padded_rows, row_scores
 from jaxsurv.fit.term import SHRINK, Term
 from jaxsurv.fit.variance import inverse, sandwich_filling
@@ -64,6 +65,7 @@ class Optimum(NamedTuple, Generic[M]):
     terms: tuple[Term, ...] = ()  # the penalties on the terms
     components: tuple[Any, ...] = ()  # the `Components` of each random term
     notes: tuple[str, ...] = ()  # what the fit warned of
+    leverage: tuple[Leverage, ...] = ()  # that of heavy clusters, in each of its models that has any
 
     @property
     def unit_weight(self) -> float:
@@ -78,6 +80,13 @@ class Optimum(NamedTuple, Generic[M]):
     def has_chosen_terms(self) -> bool:
         """Whether the data chose a penalty on some term, or the variance of random effects."""
         return bool(self.components) or any(term.is_chosen for term in self.terms)
+
+
+def leverage_side_by_side(optima: Sequence[Optimum]) -> tuple[Leverage, ...]:
+    """For their estimates, one after another."""
+    ends = np.cumsum([len(each.estimate) for each in optima])
+    pairs = zip(optima, ends, strict=True)
+    return tuple(model.placed(np.arange(end - len(one.estimate), end)) for one, end in pairs for model in one.leverage)
 
 
 @dataclass(frozen=True)
@@ -262,6 +271,23 @@ class Solver(Generic[M]):
             is_partial=False,
         )
 
+    def with_leverage(self, optimum: Optimum[M]) -> Optimum[M]:
+        """With a sandwich that allows for clusters that hold much of the information."""
+        sample = self.problem.sample
+        if sample.clusters is None or optimum.meat is None or optimum.components or not len(optimum.estimate):
+            return optimum
+        heavy = heavy_clusters(sample, inner_rows(sample, self.problem.scaling), len(optimum.estimate))
+        members = [np.flatnonzero(sample.clusters == cluster) for cluster in heavy]
+        information = self._information(optimum, members) if members else None
+        if information is None or not np.isfinite(information.each).all():
+            return optimum
+        leverage = Leverage.of(sample, heavy, information, optimum.precision - optimum.information)
+        return optimum._replace(meat=leverage.filling(optimum.meat, optimum.unit_weight), leverage=(leverage,))
+
+    def _information(self, optimum: Optimum[M], members: list[np.ndarray]) -> Information | None:
+        """That of the clusters with these rows, if the solver can tell."""
+        return None
+
 
 class RegressionSolver(Solver[Regression]):
     """Many rows are prepared on their devices. Compiled code beats NumPy there on a CPU too."""
@@ -281,6 +307,17 @@ class RegressionSolver(Solver[Regression]):
     @property
     def placed(self) -> PreparedRows:
         return self.data
+
+    @on_host()
+    def _information(self, optimum: Optimum[Regression], members: list[np.ndarray]) -> Information:
+        model = optimum.model
+        each = [model.derivatives(optimum.estimate, model.prepare(take(self.rows, rows))) for rows in members]
+        return _information_of(each, optimum)
+
+
+def _information_of(each: list[Derivatives], optimum: Optimum) -> Information:
+    hessians, scores = np.array([one.hessian for one in each]), np.array([one.gradient for one in each])
+    return Information(-hessians, scores, optimum.information)
 
 
 def _equal_pieces(rows: Rows, strata: int, mesh: Mesh | None) -> Iterator[tuple[int, Rows]]:
@@ -352,6 +389,16 @@ class _JaxSolver(Solver[Model]):
 
     def objective(self, model: Model, params: Array) -> Derivatives:
         return super().objective(self._compiled(model), params)
+
+    def _information(self, optimum: Optimum[Model], members: list[np.ndarray]) -> Information:
+        """The other rows stay, with weight 0, so that nothing is compiled again."""
+        sample, each = self.problem.sample, []
+        for rows in members:
+            weights = np.bincount(rows, sample.weights[rows], len(sample.weights))
+            solver = _JaxSolver(replace(self.problem, sample=replace(sample, weights=weights)))
+            with on_host():
+                each.append(solver._compiled(optimum.model).derivatives(optimum.estimate, solver.placed))
+        return _information_of(each, optimum)
 
 
 def _objective(model: Model, data: PyTree, params: Array) -> Derivatives:

@@ -79,6 +79,8 @@ def fit_regression(
             effect = np.trace(root.T @ optimum.meat @ root) / np.trace(root.T @ optimum.information @ root)
             if effect > _CLEAR_DESIGN_EFFECT * problem.unit_weight:
                 optimum, path = _choose(solver, model, terms, grid, float(effect), start)
+        if not path.failure:
+            optimum = solver.with_leverage(optimum)
     notes = left_out(sample, problem.scaling)
     if held:
         notes.append(weak_prior_note(list(dict.fromkeys(held))))

@@ -30,8 +30,7 @@ class Linear(Protocol):
     @property
     def linear_from(self) -> float: ...
 
-    @property
-    def df(self) -> float: ...
+    def df_of(self, target: Target) -> np.ndarray | float: ...
 
     def loadings(self, target: Target) -> np.ndarray: ...
 
@@ -40,9 +39,9 @@ def normal_critical(level: float) -> np.ndarray:
     return np.array(NormalDist().inv_cdf((1 + level) / 2))
 
 
-def widened(critical: np.ndarray, df: float) -> np.ndarray:
+def widened(critical: np.ndarray, df: np.ndarray | float) -> np.ndarray:
     """Student's quantile that leaves the same tail as a normal one."""
-    return critical if np.isinf(df) else -stdtrit(df, ndtr(-critical))
+    return critical if np.isinf(df).all() else -stdtrit(df, ndtr(-critical))
 
 
 def mapped(back: Callable[[np.ndarray], np.ndarray], band: np.ndarray) -> np.ndarray:
@@ -126,7 +125,8 @@ def from_ellipse(linear: Linear, a: Target, b: Target, scale: Scale, level: floa
     if simultaneous:
         slopes = np.nan_to_num([difference(1e-6, 0.0) - estimate, difference(0.0, 1e-6) - estimate], posinf=0, neginf=0)
         critical = critical_from_loadings(slopes[0] * by_u + slopes[1] * by_v, level)[0]
-    radius = widened(critical, linear.df)
+    df = linear.df_of(Target(lambda at: np.log(first.values(at) / second.values(at))))
+    radius = widened(critical, df)
     sd = np.linalg.norm(by_u, axis=0)
     along = np.where(sd > 0, (by_u * by_v).sum(axis=0) / sd, 0)
     across = np.sqrt(np.maximum((by_v**2).sum(axis=0) - along**2, 0))
@@ -136,7 +136,7 @@ def from_ellipse(linear: Linear, a: Target, b: Target, scale: Scale, level: floa
         around = difference(radius * sd * np.cos(angle), radius * (along * np.cos(angle) + across * np.sin(angle)))
         lower, upper = np.minimum(lower, around), np.maximum(upper, around)
     deviate = np.where(u == v, 0, np.abs(np.log(u / v)) / np.linalg.norm(by_u - by_v, axis=0))
-    p_value = 2 * (ndtr(-deviate) if np.isinf(linear.df) else stdtr(linear.df, -deviate))
+    p_value = 2 * (ndtr(-deviate) if np.isinf(df).all() else stdtr(df, -deviate))
     return np.stack([estimate, lower, upper, np.where(np.isfinite(deviate), p_value, np.nan)])
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc, ndtr
 
 from jaxsurv import caps
+from jaxsurv.fit.leverage import Leverage, satterthwaite
 from jaxsurv.fit.scaling import Scaling, plain_columns
 from jaxsurv.fit.variance import cluster_df, quadratic_form
 from jaxsurv.formula.sample import Sample
@@ -33,6 +34,7 @@ class Coefficients:
         df: The degrees of freedom of the errors. Limits and tests are Student's where they are finite.
         own_limits: Gives the estimate and better limits than those from the errors, for a matrix's rows at a level.
         term_table: What `terms()` gives at 95%, for a fit that was saved without the means to work it out.
+        leverage: That of heavy clusters, which leave some functions fewer degrees of freedom.
     """
 
     names: list[str]
@@ -45,6 +47,7 @@ class Coefficients:
     df: float = np.inf
     own_limits: Callable[[np.ndarray, float], np.ndarray] | None = None
     term_table: pd.DataFrame | None = None
+    leverage: tuple[Leverage, ...] = ()
 
     @classmethod
     def of_design(
@@ -79,8 +82,13 @@ class Coefficients:
         return (
             matrix @ self.estimate[:size]
             + offset
-            + np.outer([0, -1, 1], widened(normal_critical(level), self.df) * errors)
+            + np.outer([0, -1, 1], widened(normal_critical(level), self.df_of(matrix)) * errors)
         )
+
+    def df_of(self, matrix: np.ndarray) -> np.ndarray:
+        """The degrees of freedom of the errors of some linear functions."""
+        slopes = [model.directions(matrix.shape[1]) @ matrix.T for model in self.leverage]
+        return satterthwaite(self.leverage, slopes, self.df) if slopes else np.full(len(matrix), self.df)
 
     def under(self, estimates: np.ndarray) -> pd.DataFrame:
         """The coefficients under each row of `estimates`."""
@@ -114,7 +122,10 @@ class Coefficients:
         values, covariance = self.values.to_numpy(), self.covariance().to_numpy()
         statistic = [quadratic_form(values[at], covariance[np.ix_(at, at)]) for at in self.terms.values()]
         sizes = np.array([len(at) for at in self.terms.values()], int)
-        p_value = self._tail(sizes, np.array(statistic))
+        each = self.df_of(self.matrix)
+        df = np.array([each[at].min() for at in self.terms.values()])
+        spare = np.maximum(df - sizes + 1, 1) if self.leverage else df  # Hotelling's, as few clusters give the matrix
+        p_value = _tail(sizes, np.array(statistic) * (spare / df if self.leverage else 1), spare)
         return pd.DataFrame({"statistic": statistic, "df": sizes, "p_value": p_value}, list(self.terms))
 
     def table(self) -> pd.DataFrame:
@@ -146,7 +157,7 @@ class Coefficients:
         """
         errors = self.errors.to_numpy()
         if not self.own_limits:
-            return self._tail(1, (self.values / errors).to_numpy() ** 2)
+            return _tail(1, (self.values / errors).to_numpy() ** 2, self.df_of(self.matrix))
         usual = float(normal_critical(0.95))
         deviates = _reaching_zero(self._usual_limits, errors, usual)
         for at in np.flatnonzero((deviates > 0.05) & (deviates < 5)) if len(deviates) <= _FEW else ():
@@ -164,8 +175,9 @@ class Coefficients:
         dfbeta = dfbeta[sample.positions] * (sample.row_weights[:, None] if sample.robust else 1)
         return pd.DataFrame(dfbeta @ self.matrix.T, sample.labels, self.names)
 
-    def _tail(self, size: np.ndarray | int, statistic: np.ndarray) -> np.ndarray:
-        return chdtrc(size, statistic) if np.isinf(self.df) else fdtrc(size, self.df, statistic / size)
+
+def _tail(size: np.ndarray | int, statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
+    return chdtrc(size, statistic) if np.isinf(df).all() else fdtrc(size, df, statistic / size)
 
 
 def _reaching_zero(limits: np.ndarray, errors: np.ndarray, deviate: float) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxsurv import caps
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import Query
 from jaxsurv.errors import ConvergenceError, first_few, warn
+from jaxsurv.fit.leverage import Leverage, satterthwaite
 from jaxsurv.fit.variance import cluster_df
 from jaxsurv.formula.cautions import levels_of
 from jaxsurv.formula.design import Grouping
@@ -128,6 +129,12 @@ def loadings_along(directions: np.ndarray, estimate: np.ndarray, target: Target)
         return np.where(up == down, 0, np.nan_to_num((up - down) / (2 * _STEP), nan=np.inf, posinf=np.inf))
 
 
+def df_along(leverage: tuple[Leverage, ...], estimate: np.ndarray, target: Target, most: float) -> np.ndarray | float:
+    """The degrees of freedom of each of the target's variances."""
+    slopes = [loadings_along(model.directions(len(estimate)), estimate, target) for model in leverage]
+    return satterthwaite(leverage, slopes, most) if leverage else most
+
+
 def delta_limits(linear: Linear, target: Target, level: float, simultaneous: bool) -> np.ndarray:
     """The estimate and its limits by the delta method, on the scale on which the target is closest to normal."""
     if target.through:
@@ -135,7 +142,7 @@ def delta_limits(linear: Linear, target: Target, level: float, simultaneous: boo
     estimate, loadings = target.values(linear.estimate[None]), linear.loadings(target)
     with np.errstate(invalid="ignore", over="ignore"):
         critical = bands.critical_from_loadings(loadings, level) if simultaneous else bands.normal_critical(level)
-        margin = bands.widened(critical, linear.df) * np.linalg.norm(loadings, axis=0, keepdims=True)
+        margin = bands.widened(critical, linear.df_of(target)) * np.linalg.norm(loadings, axis=0, keepdims=True)
         if target.is_positive:
             return bands.on_log_scale(estimate, margin, linear.linear_from)
         return np.concatenate([estimate, estimate - margin, estimate + margin])

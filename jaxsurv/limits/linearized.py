@@ -9,8 +9,9 @@ import numpy as np
 from jaxsurv import caps
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import Query
+from jaxsurv.fit.leverage import Leverage
 from jaxsurv.fit.variance import cluster_df
-from jaxsurv.formula.sample import require_rows
+from jaxsurv.formula.sample import Sample, require_rows
 from jaxsurv.limits import bands
 from jaxsurv.limits.bands import Scale, from_ellipse
 from jaxsurv.limits.general import (
@@ -19,6 +20,7 @@ from jaxsurv.limits.general import (
     Resampled,
     Uncertainty,
     delta_limits,
+    df_along,
     loadings_along,
 )
 
@@ -77,6 +79,7 @@ class Linearized:
         coefficients: Serves the targets that read no age, and so only a regression's coefficients.
         influence: Gives the estimate's derivatives by the weights of each of some sets of rows, without refitting.
         hazard_errors: A formula for the standard errors of a query's cumulative hazard, shape (1, rows, times).
+        leverage: Gives that of heavy clusters in each regression, whose axes move all of the estimate.
     """
 
     estimate: np.ndarray
@@ -86,6 +89,7 @@ class Linearized:
     influence: Callable[[np.ndarray, int], np.ndarray] | None = None
     hazard_errors: Callable[[Query], np.ndarray] | None = None
     linear_from: float = np.inf
+    leverage: Callable[[], tuple[Leverage, ...]] = tuple
 
     @property
     def resampled(self) -> Resampled:
@@ -96,6 +100,9 @@ class Linearized:
         if not self._is_clustered:
             return np.inf
         return min(cluster_df(self.resampled.sample), max(len(self._influence) - 1, 1))
+
+    def df_of(self, target: Target) -> np.ndarray | float:
+        return df_along(self._leverage, self.estimate, target, self.df)
 
     def serves(self, target: Target) -> bool:
         if not target.is_smooth:
@@ -136,6 +143,19 @@ class Linearized:
 
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         return self.resampled.draws(seed)
+        # A bootstrap of a few heavy clusters scatters too little. Along the axes, stretch it to Student's limits.
+        chances = generator(seed).random(len(draws))
+        is_jump = self._jumps.variances > 0
+        units = np.where(is_jump, self.estimate, 1)
+        for model in self._leverage:
+            turned, factors = model.tails(chances, self.df)
+            axes = turned @ model.directions(len(units)) / units
+            reading = np.linalg.pinv(axes) / units[:, None]
+            along = (draws - self.estimate) @ reading
+            lacking = np.linalg.norm(self._influence @ reading, axis=0) / along.std(axis=0).clip(1e-12)
+            more = ((factors * lacking.clip(1) - 1) * along) @ axes
+            draws = np.where(is_jump, draws * np.exp(more.clip(-30, 30)), draws + more)
+        return draws
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         return 1 if query is not None and self._has_formula(query) and not simultaneous else BAND_DRAWS
@@ -155,6 +175,10 @@ class Linearized:
         return bool(self.influence) or np.allclose(refit(weights[None])[0], self.estimate, 1e-5, 1e-7)
 
     @cached_property
+    def _leverage(self) -> tuple[Leverage, ...]:
+        return self.leverage()
+
+    @cached_property
     def _jumps(self) -> Jumps:
         return self.jumps()
 
@@ -168,11 +192,25 @@ class Linearized:
         caps.require_cells(count * len(self.estimate), "The clusters' influence", "Round the times.")
         group = (np.random.default_rng(0).permutation(clusters) % count)[sample.clusters]
         if self.influence:
-            return self.influence(group, count) * np.sqrt(count / max(count - 1, 1))
+            return clusters_influence(self.influence(group, count), sample, group, self._leverage)
         nudged = [
             refit(sample.weights * (1 - _NUDGE * (group == np.arange(block.start, block.stop)[:, None])))
             for block in caps.blocks(count, len(group))
         ]
         with np.errstate(invalid="ignore"):
             changes = np.where(np.isinf(self.estimate), 0, self.estimate - np.concatenate(nudged)) / _NUDGE
-        return changes * np.sqrt(count / max(count - 1, 1))
+        return clusters_influence(changes, sample, group, self._leverage)
+
+
+def clusters_influence(
+    changes: np.ndarray, sample: Sample, group: np.ndarray, leverage: tuple[Leverage, ...]
+) -> np.ndarray:
+    """An estimate's derivatives by the weight of each `group` of rows, enlarged as the sandwich's scores are."""
+    count = group.max() + 1
+    enlarged = changes * np.sqrt(count / max(count - 1, 1))
+    for model in leverage:
+        sets = np.zeros(int(cluster_df(sample)) + 1, int)
+        sets[sample.clusters] = group
+        is_moved = model.directions(changes.shape[1]).any(axis=0)
+        enlarged[:count, is_moved] = model.enlarged(changes[:count], sets)[:, is_moved]
+    return enlarged

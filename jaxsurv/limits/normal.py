@@ -6,17 +6,18 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.special import exprel
+from scipy.special import chdtrc, exprel
 
 from jaxsurv import caps
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import AREAS, Query
 from jaxsurv.curves.smooth import FAR, first_reaching
+from jaxsurv.fit.leverage import Leverage
 from jaxsurv.formula.sample import StudyFacts
 from jaxsurv.limits import bands
 from jaxsurv.limits.bands import Scale
 from jaxsurv.limits.draws import Follower
-from jaxsurv.limits.general import NORMAL_DRAWS, delta_limits, generator, loadings_along
+from jaxsurv.limits.general import NORMAL_DRAWS, delta_limits, df_along, generator, loadings_along
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.monotone import CURVE_QUANTITIES, level_of_each, monotone_limits, some_event_ages, tightened
 
@@ -40,6 +41,7 @@ class Normal:
         is_rigid: Whether the model's shape is so fixed that a quantile's own normal limits are in order. Even then they
             cannot tell that a curve might level off before it reaches the quantile's share.
         is_curved: Whether the limits of curves and quantiles are checked against the draws; see `_kept_between`.
+        leverage: That of heavy clusters, which leave some functions fewer degrees of freedom.
     """
 
     estimate: np.ndarray
@@ -50,6 +52,7 @@ class Normal:
     df: float = np.inf
     is_rigid: bool = False
     is_curved: bool = False
+    leverage: tuple[Leverage, ...] = ()
 
     @classmethod
     def of(
@@ -63,7 +66,11 @@ class Normal:
         follower = Follower(likelihood, valid or likelihood.fitted.displace)
         estimate, study = likelihood.optimum.estimate, likelihood.sample.study
         df, is_curved = likelihood.df, follower.outruns_delta
-        return cls(estimate, lambda: likelihood.root, follower.draws, study, linear_from, df, is_rigid, is_curved)
+        options = linear_from, df, is_rigid, is_curved, likelihood.optimum.leverage
+        return cls(estimate, lambda: likelihood.root, follower.draws, study, *options)
+
+    def df_of(self, target: Target) -> np.ndarray | float:
+        return df_along(self.leverage, self.estimate, target, self.df)
 
     def loadings(self, target: Target) -> np.ndarray:
         """How the target moves along each column of the root, shape (columns, rows, points)."""
@@ -102,7 +109,12 @@ class Normal:
         root, rng = self.root(), generator(seed)
         changes = rng.standard_normal((count, root.shape[1])) @ root.T
         if np.isfinite(self.df):
-            changes /= np.sqrt(rng.chisquare(self.df, (count, 1)) / self.df)
+            squares = rng.chisquare(self.df, (count, 1))
+            changes /= np.sqrt(squares / self.df)
+            for model in self.leverage:
+                turned, factors = model.tails(chdtrc(self.df, squares[:, 0]), self.df)
+                axes = turned @ model.directions(len(self.estimate))
+                changes += ((factors * np.sqrt(squares / self.df) - 1) * (changes @ np.linalg.pinv(axes))) @ axes
         return self.displace(changes)
 
     @cached_property
@@ -201,7 +213,7 @@ class Normal:
         margin exceeds 1, the lower one is negative, and so the mean's lower limit falls.
         """
         hazards = target.asking(what="incidence", points=ages).inner
-        critical = bands.widened(bands.normal_critical(level), self.df)
+        critical = bands.widened(bands.normal_critical(level), self.df_of(hazards))
         ages = np.maximum(ages, query.given[:, None])
         with np.errstate(all="ignore"):
             slices = np.exp(-hazards.values(self.estimate[None])[0]) * np.gradient(ages, axis=1)

@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from jaxsurv.core import ParametricAFT
 from jaxsurv.core.splines.hazard import SplineKernel
+from jaxsurv.fit.leverage import satterthwaite
 from jaxsurv.fit.problem import Optimum, failure
 from jaxsurv.fit.term import Term
 from jaxsurv.fit.terms import total_precision
@@ -37,6 +38,7 @@ def term_test(optimum: Optimum, likelihood: Likelihood | None, straight: np.ndar
     if failure(solution.status):
         return _score_test(optimum, sandwich_filling(likelihood.sample, likelihood.scores()), lines, terms)
     without = solver.optimum(model, solution, optimum.penalty)._replace(units=optimum.units)
+    without = solver.with_leverage(without)
     products = sandwich_filling(likelihood.sample, solver.scores(model, without.estimate))
     return _score_test(without, products, held[0], held[1:])
 
@@ -82,7 +84,11 @@ def _score_test(optimum: Optimum, products: np.ndarray | None, lines: Term, term
     # The statistic is a weighted sum of chi-squares, matched here by three moments.
     first, second, third = (np.sum(np.linalg.eigvalsh(spread @ form @ spread).clip(0) ** power) for power in (1, 2, 3))
     df = second**3 / third**2
-    return float(chdtrc(df, max((scores @ form @ scores - first) * np.sqrt(df / second) + df, 0)))
+    statistic = max((scores @ form @ scores - first) * np.sqrt(df / second) + df, 0)
+    if not optimum.leverage:
+        return float(chdtrc(df, statistic))
+    slopes = [model.directions(size) @ lines.root.T for model in optimum.leverage]
+    return float(fdtrc(df, satterthwaite(optimum.leverage, slopes, 1e6).min(initial=1e6), statistic / df))
 
 
 def _at_least(matrix: np.ndarray, floor: np.ndarray, axes: np.ndarray) -> np.ndarray:

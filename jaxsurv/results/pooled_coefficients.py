@@ -134,7 +134,8 @@ class PooledCoefficients:
         between = coefs.var() * (1 + 1 / len(coefs))
         coef, se = coefs.mean(), np.sqrt((errors**2).mean() + between)
         share = between / se**2
-        complete_df = min(coefficients_of(parts_of(fit)).df for fit in self._fits)
+        each = map(coefficients_of, self._each)
+        complete_df = min(named.df_of(named.matrix).min(initial=named.df) for named in each)
         df = 1 / (share**2 / (len(self._fits) - 1) + (1 + 2 / (complete_df + 1)) / (complete_df * (1 - share)) + 1e-12)
         columns = {"coef": coef, "se": se, "p_value": 2 * stdtr(df, -abs(coef / se))}
         columns["missing"] = share + 2 * (1 - share) / (df + 3)

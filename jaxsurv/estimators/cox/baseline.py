@@ -15,9 +15,10 @@ from jaxsurv.core.nonparametric.stacks import one_by_one
 from jaxsurv.curves.model import StepAges
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import Curves
+from jaxsurv.fit.leverage import Leverage
 from jaxsurv.fit.variance import covariance_root, square_root
 from jaxsurv.limits.likelihood import Likelihood, settled
-from jaxsurv.limits.linearized import Jumps
+from jaxsurv.limits.linearized import Jumps, clusters_influence
 from jaxsurv.limits.steps import RiskSet
 from jaxsurv.runtime.compiling import on_host, refuse_mesh
 from jaxsurv.runtime.tasks import Task, event_grid
@@ -93,6 +94,16 @@ class Baseline:
             changes.append(-on_host()(moved.risk_set_means)(np.zeros(len(both) - 1))[:-1].T * self.jumps)
         return np.vstack(changes)
 
+    def leverage(self) -> tuple[Leverage, ...]:
+        """That of the regression, with axes that move the jumps too."""
+        stratum = np.repeat(np.arange(len(self.steps.ends)), np.diff(self.steps.starts))
+
+        def with_jumps(axes: np.ndarray) -> np.ndarray:
+            slopes, levels = np.split(axes, [self.size], axis=1)
+            return np.hstack([slopes, self._jump_changes(slopes) + levels[:, stratum % levels.shape[1]] * self.jumps])
+
+        return tuple(each._replace(axes=with_jumps(each.axes)) for each in self.regression.optimum.leverage)
+
     def hazard_errors(self, block: Query) -> np.ndarray:
         """Tsiatis's formula, for a model without a frailty."""
         columns = np.vstack([self._jump_variances, self.jumps, self._jump_changes(np.eye(self.size))])
@@ -155,7 +166,8 @@ class Baseline:
         dfbeta = regression.dfbeta(self.size) * partial.weights[:, None]
         directions = np.array([np.bincount(member, column, count) for column in dfbeta.T]).reshape(self.size, count).T
         if optimum.terms:
-            rest = regression.covariance() - directions.T @ directions * count / max(count - 1, 1)
+            shown = clusters_influence(directions, regression.sample, member, optimum.leverage)
+            rest = regression.covariance() - shown.T @ shown
             directions = np.vstack([directions, square_root(rest)])
             changes = np.pad(changes, ((0, self.size), (0, 0)))
         return np.hstack([directions, changes[:, :-1] + self._jump_changes(directions)])

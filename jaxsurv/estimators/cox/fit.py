@@ -323,7 +323,9 @@ def partial_parts(
     """The parts of a fit by partial likelihood. `influence` is as for `Linearized`, and `more` holds further parts."""
     sample, regression, estimate = rows.sample, baseline.regression, baseline.estimate
     resampled = Resampled(sample, estimate, baseline.refit)
-    linearized = Linearized(estimate, baseline.errors, resampled, Normal.of(regression), influence)
+    linearized = Linearized(
+        estimate, baseline.errors, resampled, Normal.of(regression), influence, leverage=baseline.leverage
+    )
     usual: Uncertainty
     if regression.optimum.model.effects is None:
         usual = replace(linearized, hazard_errors=baseline.hazard_errors)

@@ -16,7 +16,8 @@ from jaxsurv.core.regression.profiled import GroupedRisks, cox_integral, find
 from jaxsurv.errors import DataError
 from jaxsurv.fit.groups.columns import GroupedColumns
 from jaxsurv.fit.groups.solver import GroupSolver
-from jaxsurv.fit.problem import Problem, Solver
+from jaxsurv.fit.leverage import Information, levels_of_strata
+from jaxsurv.fit.problem import Optimum, Problem, Solver
 from jaxsurv.fit.terms import penalized_terms, total_precision
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.process import one_blas_thread
@@ -154,6 +155,24 @@ class _RiskSetSolver(Solver[CoxRegression]):
 
     def scores(self, model: "CoxRegression", params: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         yield slice(None), np.asarray(on_host()(self.likelihood.row_scores)(params))
+
+    @on_host()
+    def _information(self, optimum: Optimum[CoxRegression], members: list[np.ndarray]) -> Information:
+        """That of a Poisson regression with the same expected events, with the baselines' levels last."""
+        partial, stratum = self.likelihood, np.asarray(self.rows.strata)
+        log_risk = partial.log_risk(optimum.estimate)
+        expected = partial.weights * partial.expected(log_risk, partial.denominators(log_risk))
+        totals = np.maximum(np.bincount(stratum, expected), 1e-300)
+        centres = np.array([np.bincount(stratum, expected * column) / totals for column in partial.x.T]).T
+        levels = levels_of_strata(self.rows)
+        design = np.hstack([partial.x - centres[stratum], levels])
+        residuals = partial.weights * partial.sets.event - expected
+        scores = np.hstack(
+            [partial.weights[:, None] * partial.row_scores(optimum.estimate), residuals[:, None] * levels]
+        )
+        each = [(design[rows].T * expected[rows]) @ design[rows] for rows in members]
+        by_cluster = [scores[rows].sum(axis=0) for rows in members]
+        return Information(np.array(each), np.array(by_cluster), (design.T * expected) @ design)
 
 
 def solver_without_redundancy(

@@ -88,6 +88,7 @@ class CustomFit(LikelihoodFit[CustomRecord]):
         coefficients = Coefficients(
             names, np.eye(size), np.zeros(size), optimum.estimate, likelihood.covariance, terms, df=cluster_df(sample)
         )
+        coefficients = replace(coefficients, leverage=optimum.leverage)
         family = CurveFamily("Custom model", partial(RisingCurves.of, likelihood.fitted), True, starts_at_entry=False)
 
         def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:

@@ -50,7 +50,7 @@ def maximize(problem: Problem, model: UserModel, start: np.ndarray, penalty: flo
             "whole real line, or a penalty."
         )
     _require_determined(problem, optimum)
-    return optimum
+    return solver.with_leverage(optimum)
 
 
 def _roughness(params: Array, model: UserModel) -> Derivatives:

@@ -13,7 +13,7 @@ from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.estimators.states.joined import JoinedRows
 from jaxsurv.estimators.states.joint import Start, covariance_of, fit_jointly
 from jaxsurv.fit.penalties import NO_PENALTY, PenaltyGrid
-from jaxsurv.fit.problem import Optimum, failure
+from jaxsurv.fit.problem import Optimum, failure, leverage_side_by_side
 from jaxsurv.fit.scaling import Scaling
 from jaxsurv.fit.variance import sandwich_filling
 from jaxsurv.limits.likelihood import Likelihood
@@ -38,7 +38,11 @@ def combine_apart(rows: JoinedRows, fits: list[Any], make: MakeModel) -> Combine
     optimum = _side_by_side([one.optimum for one in each], make)
     if rows.sample.robust:
         scores = np.hstack([shares @ one.all_scores() for one, shares in zip(each, rows.shares, strict=True)])
-        optimum = optimum._replace(meat=sandwich_filling(rows.sample, [(slice(None), scores)]))
+        meat = sandwich_filling(rows.sample, [(slice(None), scores)])
+        for one, at in zip(each, optimum.model.places, strict=True):
+            if one.optimum.leverage:
+                meat[at, at] = one.optimum.meat
+        optimum = optimum._replace(meat=meat)
     return Combined(optimum, fits, {})
 
 
@@ -106,6 +110,7 @@ def _side_by_side(optima: list[Optimum], make: MakeModel) -> Optimum:
         scaling=Scaling.side_by_side(scalings),
         penalty=1.0,
         meat=None,
+        leverage=leverage_side_by_side(optima),
         terms=(),
         components=(),
         notes=(),

@@ -19,6 +19,7 @@ from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import each_warning_once
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.states.panels import needed_panels
+from jaxsurv.fit.leverage import Leverage
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import inner_rows
 from jaxsurv.fit.states.solver import JointSolver, has_regressions
@@ -129,7 +130,8 @@ class Joined:
         entries = self.entries[position]
         matrix = np.zeros((len(named.names), self._leading))
         matrix[:, entries[: named.matrix.shape[1]]] = named.matrix
-        placed = replace(named, matrix=matrix, estimate=estimate, inner_covariance=covariance)
+        leverage = tuple(model.placed(entries[: named.matrix.shape[1]]) for model in named.leverage)
+        placed = replace(named, matrix=matrix, estimate=estimate, inner_covariance=covariance, leverage=leverage)
         better = named.own_limits
         if better is None:
             return placed
@@ -150,7 +152,8 @@ class Joined:
         matrix, offset = np.vstack([named.matrix for named in each]), np.concatenate([named.offset for named in each])
         # An AFT model has an intercept, which is no ratio, so its time ratios are asked of the transition.
         ratio = "hazard_ratio" if all(named.ratio == "hazard_ratio" for named in each) else None
-        return Coefficients(names, matrix, offset, estimate, covariance, terms, ratio, min(named.df for named in each))
+        df, leverage = min(named.df for named in each), tuple(model for named in each for model in named.leverage)
+        return Coefficients(names, matrix, offset, estimate, covariance, terms, ratio, df, leverage=leverage)
 
     @property
     def _named(self) -> list[Coefficients]:
@@ -189,12 +192,30 @@ class JoinedCox:
         sample = self.joined.rows.sample
         estimate = self._joined([parts.estimates for parts in self.joined.each])[0]
         size = sum(baseline.size for baseline in self.baselines)
-        normal = Normal(
-            estimate[:size], lambda: square_root(self.covariance()), np.asarray, sample.study, df=cluster_df(sample)
-        )
-        general = Linearized(estimate, self._jumps, Resampled(sample, estimate, self._refit), normal)
         coefficients = self.joined.all_coefficients(estimate, self.covariance)
+        normal = Normal(
+            estimate[:size],
+            lambda: square_root(self.covariance()),
+            np.asarray,
+            sample.study,
+            df=cluster_df(sample),
+            leverage=coefficients.leverage,
+        )
+        resampled = Resampled(sample, estimate, self._refit)
+        general = Linearized(estimate, self._jumps, resampled, normal, leverage=self._leverage)
         return Parts(sample.study, estimate[None], family, general, FittedRows(sample, self._refit), coefficients)
+
+    def _leverage(self) -> tuple[Leverage, ...]:
+        """Each model's, with its clusters numbered as those of all rows are."""
+        rows, placed = self.joined.rows, []
+        for baseline, entries, shares in zip(self.baselines, self.joined.entries, rows.shares, strict=True):
+            for model in baseline.leverage():
+                own, clusters = baseline.regression.sample.clusters, rows.sample.clusters
+                assert own is not None and clusters is not None
+                numbers, (whole, part) = np.zeros(own.max() + 1, int), shares.nonzero()
+                numbers[own[part]] = clusters[whole]
+                placed.append(model.placed(entries)._replace(clusters=numbers[model.clusters]))
+        return tuple(placed)
 
     def _joined(self, values: list[np.ndarray]) -> np.ndarray:
         """Each model's values along the last axis, laid out as the estimate is."""

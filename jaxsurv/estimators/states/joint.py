@@ -24,7 +24,7 @@ from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.estimators.states.panels import DRIFT, Panels, are_stale, correction, needed_panels
 from jaxsurv.fit.penalties import PenaltyGrid, widened, without_bounds
-from jaxsurv.fit.problem import Optimum, Problem, Solver, failure
+from jaxsurv.fit.problem import Optimum, Problem, Solver, failure, leverage_side_by_side
 from jaxsurv.fit.regression import fit_regression
 from jaxsurv.fit.scaling import inner_rows
 from jaxsurv.fit.states.solver import GivenSolver, JointSolver, Outgrown, has_regressions
@@ -214,6 +214,7 @@ class _Search:
                 model=replace(new.model, precision=total_precision(list(terms), new.unit_weight)),
                 terms=terms,
                 notes=now.notes,
+                leverage=now.leverage,
             )
             self.each[number] = (
                 widened(solver.problem, new) if np.isfinite(now.df) and new.covariance is not None else new
@@ -224,7 +225,9 @@ class _Search:
 
     def result(self) -> Joint:
         joint = self._optimum()._replace(
-            df=min(each.df for each in self.each), units=min(each.units for each in self.each)
+            df=min(each.df for each in self.each),
+            units=min(each.units for each in self.each),
+            leverage=leverage_side_by_side(self.each),
         )
         assert self.panels
         if self.panels.drift > 2 * DRIFT:

@@ -283,7 +283,8 @@ def _view(
             matrices.append(alone.matrix @ np.eye(len(covariance))[at[: alone.matrix.shape[1]]])
             offsets.append(alone.offset)
         fitted = parts.coefficients
-        named = {"names": fitted.names, "terms": fitted.terms, "ratio": fitted.ratio, "df": fitted.df}
+        df = float(fitted.df_of(fitted.matrix).min(initial=fitted.df))  # one for all, as the clusters are not kept
+        named = {"names": fitted.names, "terms": fitted.terms, "ratio": fitted.ratio, "df": df}
         named |= {"matrix": np.vstack(matrices), "offset": np.concatenate(offsets)}
         table = Coefficients(estimate=estimate, inner_covariance=lambda: covariance, **named).table()
         if parts.regression:
@@ -298,7 +299,7 @@ def _view(
     normal = {}
     if parts.family.has_hazard:
         general = normal_of(parts)
-        normal = {"linear_from": general.linear_from, "df": general.df}
+        normal = {"linear_from": general.linear_from, "df": named["df"] if general.leverage and named else general.df}
     with unheard():
         return View(_summary(fit.summary(), parts.sample, table), family, named, normal)
 

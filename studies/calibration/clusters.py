@@ -1,0 +1,63 @@
+"""Regressions on few clusters, on few treated ones, and with one that holds much of the data."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import jaxsurv as js
+from studies.calibration.design import Design, at_each
+from studies.calibration.worlds import Columns, Estimator
+
+AGES = np.array([3.0, 7.0, 11.0])
+TREATED, CONTROL = {"a": [1.0], "b": [0.0]}, {"a": [0.0], "b": [0.0]}
+LABELS = ["cluster's covariate", "unit's covariate", *at_each("survival", AGES), "difference at 7", "failures to come"]
+
+
+def _lives(rng: np.random.Generator, site: np.ndarray, log_scale: np.ndarray) -> np.ndarray:
+    """Weibull ones of shape 1.5, whose normal scores are correlated at 0.3 within a site."""
+    score = 0.3**0.5 * rng.normal(size=site.max() + 1)[site] + 0.7**0.5 * rng.normal(size=len(site))
+    return 10 * np.exp(log_scale) * (-stats.norm.logsf(score)) ** (1 / 1.5)
+
+
+def clustered(estimator: Estimator, sizes: Sequence[int], treated: int) -> Design:
+    """The first sites are treated, and the curves are theirs. The forecast is for many new units of that kind.
+
+    The yardstick is a Weibull fit that knows the sites to be few, so its widths differ only by the baseline.
+    """
+    count = len(LABELS) - (estimator is js.cox)  # which makes no forecast
+    site = np.arange(len(sizes)).repeat(sizes)
+    treated_curve, control_curve = (np.exp(-((AGES / 10 / np.exp(shift)) ** 1.5)) for shift in (0.4, 0))
+
+    def simulate(rng: np.random.Generator) -> tuple[Columns, np.ndarray]:
+        a, b = 1.0 * (site < treated), rng.normal(size=len(site))
+        life, end = _lives(rng, site, 0.4 * a - 0.3 * b), rng.uniform(5, 25, len(site))
+        data = {"time": np.minimum(life, end), "event": life < end, "a": a, "b": b, "site": site}
+        failures = rng.binomial(10_000, 1 - treated_curve[1])
+        return data, np.r_[0.4, -0.3, treated_curve, treated_curve[1] - control_curve[1], failures][:count]
+
+    def answer(method: Estimator, data: Columns) -> Any:
+        fit = method("Surv(time, event) ~ a + b + cluster(site)", data)
+        is_hazard = method in (js.cox, js.spline_hazard)
+        ratios = np.log((fit.hazard_ratios() if is_hazard else fit.time_ratios()).to_numpy().T)
+        difference = fit.contrast("survival", [7], TREATED, CONTROL)[["estimate", "lower", "upper"]]
+        curve = np.reshape(fit.band("survival", AGES, TREATED), (3, -1))
+        limits = [ratios[[0, 2, 1]] / -1.5 if is_hazard else ratios, curve, difference.T]
+        if estimator is not js.cox:
+            forecast = fit.forecast([7], TREATED, given=[0], weights=[10_000])
+            limits.append(forecast.table[["expected", "lower", "upper"]].T)
+        return np.hstack(limits)
+
+    return Design(simulate, partial(answer, estimator), partial(answer, js.parametric_aft), labels=LABELS[:count])
+
+
+_ESTIMATORS = {"weibull": js.parametric_aft, "cox": js.cox, "spline": js.spline_hazard, "mixture": js.mixture_aft}
+_SITES = {"8": ([20] * 8, 4), "3 of 24 treated": ([10] * 24, 3), "one of half the units": ([120] + [6] * 20, 8)}
+
+DESIGNS = {
+    f"few clusters {name}, {kind}": clustered(estimator, *sites)
+    for name, estimator in _ESTIMATORS.items()
+    for kind, sites in _SITES.items()
+}

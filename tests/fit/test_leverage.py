@@ -1,0 +1,50 @@
+"""Limits under few clusters, or one that holds much of the data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxsurv as js
+
+FORMULA = "Surv(time, event) ~ a + cluster(site)"
+
+
+def sites(sizes, treated, seed=0, sd=0.1):
+    """Lognormal lives with an effect of each site, and none of the treatment."""
+    rng, site = np.random.default_rng(seed), np.arange(len(sizes)).repeat(sizes)
+    time = np.exp(sd * rng.normal(size=len(sizes))[site] + rng.normal(size=len(site)))
+    return pd.DataFrame({"time": time, "event": 1, "a": 1 * (site < treated), "site": site})
+
+
+def test_equal_clusters_give_welchs_test_on_their_means():
+    data = sites([400] * 12, 3, sd=0.03)
+    means = np.log(data["time"]).groupby(data["site"]).mean()
+    error = np.sqrt(means[:3].var() / 3 + means[3:].var() / 9)
+    df = (1 / 3 + 1 / 9) ** 2 / (1 / 9 / 2 + 1 / 81 / 8)
+    fit = js.parametric_aft(FORMULA, data, family="lognormal")
+    assert_allclose(fit.se["a"], error, rtol=0.02)
+    assert_allclose(np.log(fit.time_ratios()["upper"]) - fit.coef["a"], stats.t.ppf(0.975, df) * error, rtol=0.03)
+    assert_allclose(fit.wald_tests()["p_value"], 2 * stats.t.sf(abs(fit.coef["a"]) / error, df), rtol=0.05)
+
+
+@pytest.mark.parametrize("estimator", [js.cox, js.parametric_aft])
+def test_one_large_cluster_makes_no_false_effects(estimator):
+    fits = [estimator(FORMULA, sites([120] + [6] * 20, 8, seed, 0.6)) for seed in range(40)]
+    assert sum(fit.wald_tests()["p_value"].item() < 0.05 for fit in fits) <= 5
+
+
+@pytest.mark.parametrize("estimator", [js.cox, js.spline_hazard])
+def test_a_contrast_has_the_coefficients_test_and_a_file_keeps_it(estimator, tmp_path):
+    fit = estimator(FORMULA, sites([20] * 12, 3, sd=0.5))
+    fit.save(tmp_path / "fit.json")
+    for each in (fit, js.load(tmp_path / "fit.json")):
+        contrast = each.contrast("survival", [1], {"a": [1]}, {"a": [0]})
+        assert_allclose(contrast["p_value"], fit.wald_tests()["p_value"], rtol=0.05)
+
+
+def test_draws_are_as_wide_as_the_limits():
+    fit = js.parametric_aft(FORMULA, sites([20] * 12, 3, sd=0.5), family="lognormal")
+    drawn = fit.sample(2000, chains=2, method="laplace").time_ratios()
+    assert_allclose(*(np.log(each["upper"] / each["lower"]) for each in (drawn, fit.time_ratios())), rtol=0.15)
