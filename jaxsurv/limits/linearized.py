@@ -143,19 +143,6 @@ class Linearized:
 
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         return self.resampled.draws(seed)
-        # A bootstrap of a few heavy clusters scatters too little. Along the axes, stretch it to Student's limits.
-        chances = generator(seed).random(len(draws))
-        is_jump = self._jumps.variances > 0
-        units = np.where(is_jump, self.estimate, 1)
-        for model in self._leverage:
-            turned, factors = model.tails(chances, self.df)
-            axes = turned @ model.directions(len(units)) / units
-            reading = np.linalg.pinv(axes) / units[:, None]
-            along = (draws - self.estimate) @ reading
-            lacking = np.linalg.norm(self._influence @ reading, axis=0) / along.std(axis=0).clip(1e-12)
-            more = ((factors * lacking.clip(1) - 1) * along) @ axes
-            draws = np.where(is_jump, draws * np.exp(more.clip(-30, 30)), draws + more)
-        return draws
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         return 1 if query is not None and self._has_formula(query) and not simultaneous else BAND_DRAWS

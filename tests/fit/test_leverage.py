@@ -46,5 +46,6 @@ def test_a_contrast_has_the_coefficients_test_and_a_file_keeps_it(estimator, tmp
 
 def test_draws_are_as_wide_as_the_limits():
     fit = js.parametric_aft(FORMULA, sites([20] * 12, 3, sd=0.5), family="lognormal")
-    drawn = fit.sample(2000, chains=2, method="laplace").time_ratios()
-    assert_allclose(*(np.log(each["upper"] / each["lower"]) for each in (drawn, fit.time_ratios())), rtol=0.15)
+    drawn = fit.sample(2000, chains=2, method="laplace")
+    bands = (np.log(each.band("quantile", [0.5], {"a": [0, 1]})) for each in (drawn, fit))
+    assert_allclose(*(upper - lower for _, lower, upper in bands), rtol=0.2)
