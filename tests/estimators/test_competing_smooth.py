@@ -199,6 +199,14 @@ def test_limits_for_few_failures_are_the_causes_own():
     pd.testing.assert_frame_equal(wear.time_ratios(), wear.alone.time_ratios())
 
 
+@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+def test_a_spline_of_two_late_events_allows_an_early_one():
+    data = units().assign(outcome=lambda d: d.outcome.mask(d.index.isin(d.time.nlargest(20).index[-2:]), "fall"))
+    whole = fit(EXACT + "1", js.spline_hazard, data)
+    assert_allclose(whole.cause("fall").band("incidence", [0, 0.2])[2], [0, 1 - 0.025 ** (1 / len(data))])
+    assert whole.cause("wear").band("incidence", 0.02)[2] < 0.01
+
+
 def test_a_custom_model_beside_a_built_in_one(tmp_path):
     def weibull(params, time, x):
         return jnp.exp((jnp.log(time) - params["a"] - x @ params["b"]) * jnp.exp(-params["s"]))

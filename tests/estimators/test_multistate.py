@@ -187,6 +187,20 @@ def test_a_hazard_that_visits_cannot_show_is_held():
     assert_allclose([fit.transition("well", "ill").hazard(1).item() for fit in fits], 0.2, rtol=0.3)
 
 
+def test_a_shape_that_late_entry_leaves_open_is_named():
+    """From age 60 to 70 a constant hazard is like any that is a low power of age."""
+    rng, n = np.random.default_rng(0), 150
+    life = 60 + rng.exponential(8, n)
+    first = pd.DataFrame({"id": range(n), "time": 60, "state": "well"})
+    data = pd.concat([first, first.assign(time=life.clip(max=70), state=np.where(life < 70, "dead", "well"))])
+    run = partial(js.multistate, STATE + "1", transitions={"well": ["dead"]}, exact="all", model=js.parametric_aft)
+    with pytest.warns(js.DataWarning, match="hardly show the hazard of well -> dead"):
+        assert run(data).se.item() > 1
+    with heard() as said:
+        run(data.assign(time=data["time"] - 60))
+    assert not said
+
+
 def test_a_constant_hazard_stands_in_when_all_moves_are_found_at_the_first_visit():
     rows = [[("well", 0), ("ill", 1), ("dead", 2 + at / 7)] for at in range(4)]
     rows += [[("well", 0), ("well", 2 + at / 9)] for at in range(12)]

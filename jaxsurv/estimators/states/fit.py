@@ -12,9 +12,11 @@ from jaxsurv.core.states.markov import UNSEEN, MarkovHazards
 from jaxsurv.curves.diagram import Diagram
 from jaxsurv.curves.family import CurveFamily, Tail
 from jaxsurv.curves.states import SmoothStates, StateCurves, StepStates
-from jaxsurv.errors import warn
+from jaxsurv.estimators.parametric import ParametricFit
 from jaxsurv.estimators.states.hazards import HazardsFit, maximum
 from jaxsurv.estimators.states.joined import JoinedCox, JoinedRows, normal_of
+from jaxsurv.estimators.states.joint import covariance_of
+from jaxsurv.estimators.states.options import with_warning
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.variance import cluster_df
 from jaxsurv.formula.sample import Sample
@@ -38,6 +40,10 @@ _HELD = {
         "assumed. The usual cause is a group without that move. With terms=, it can have fewer terms."
     ),
 }
+_LOOSE = (
+    "The data hardly show the hazard of {} in both size and shape, so its intercept means little, and it holds only at "
+    "the ages seen. Give it a simpler model, such as a constant hazard."
+)
 _REFUSED = REFUSED | {
     name: f"Each transition has its own {name}, if its model has them: ask fit.transition(a, b)."
     for name in ("terms", "time_ratios", "parameters")
@@ -147,9 +153,17 @@ def combine(
     """The fit of all transitions, from one of each. The notes name those without `events` already."""
     moves, optimum, held = _maximum(sample, diagram, moves)
     notes = notes + [_HELD[what].format(diagram.names[at]) for at, what in held.items() if events[at]]
-    if notes:
-        warn("\n".join(notes))
-    return StateHazardsFit(StateHazardsRecord(sample, diagram, moves, optimum, notes))
+    notes += [_LOOSE.format(diagram.names[at]) for at, move in enumerate(moves) if at not in held and _is_loose(move)]
+    return StateHazardsFit(StateHazardsRecord(sample, diagram, moves, optimum, with_warning(notes)))
+
+
+def _is_loose(move: Move) -> bool:
+    """Whether a family's shape is open by a factor of 7 either way; or if it has none, its rate by a factor of 50."""
+    if not isinstance(move.fit, ParametricFit):
+        return False
+    optimum = move.fit.__jaxsurv_record__().optimum
+    layout, variances = optimum.model.layout, np.diag(covariance_of(optimum)) * optimum.unit_weight
+    return bool(variances[layout.params["log_scale"].start] > 1 if "log_scale" in layout.names else variances[0] > 4)
 
 
 def _maximum(sample: Sample, diagram: Diagram, moves: list[Move]) -> tuple[list[Move], Optimum | None, dict[int, str]]:
