@@ -4,8 +4,8 @@ On a panel where the causes' hazards are proportional, the failures divide as th
 is extrapolated over three widths of panel, as Romberg did the trapezoid. It evaluates no hazard, so one that is
 infinite at age 0 does no harm, and the causes' incidences add up to the chance of any failure.
 
-The quadrature takes NumPy's arrays as well as JAX's. `cumulative` has the axes (causes, panels, ...), and holds each
-cause's cumulative hazard over each panel. The number of panels is a multiple of 4.
+`cumulative` has the axes (causes, panels, ...), and holds each cause's cumulative hazard over each panel. The number of
+panels is a multiple of 4.
 
 With splines, a panel's cumulative hazard is a risk times a linear function of the coefficients. Autodiff is left with
 each row's few panels, and matrix products do the rest.
@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jax.sharding import Mesh
 
-from jaxsurv.core.backend import Array, SameArray
+from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import Prepared, sum_chunks
 from jaxsurv.core.models import Model
 from jaxsurv.core.newton import Derivatives
@@ -31,26 +31,25 @@ _KEPT_CELLS = 1 << 23  # larger bases are not kept, but rebuilt chunk by chunk
 _CHUNK = 128
 
 
-def log_shares(cumulative: SameArray, rule: dict[int, float] = ROMBERG) -> SameArray:
+def log_shares(cumulative: Array) -> Array:
     """The log-probability of each cause, given a failure within the panels. Its axes are (causes, ...)."""
-    xp = cumulative.__array_namespace__()
     tiny = least_chance(cumulative.dtype)
 
     def incidence(width: int) -> Array:
         wide = cumulative.reshape(len(cumulative), -1, width, *cumulative.shape[2:]).sum(axis=2)
         total = wide.sum(axis=0)
-        before = xp.cumsum(xp.concatenate([xp.zeros_like(total[:1]), total[:-1]]), axis=0)
-        return (wide * (xp.exp(-before) * mean_survival(total))[None]).sum(axis=1)
+        before = jnp.cumsum(jnp.concatenate([jnp.zeros_like(total[:1]), total[:-1]]), axis=0)
+        return (wide * (jnp.exp(-before) * mean_survival(total))[None]).sum(axis=1)
 
-    logs = sum(weight * xp.log(incidence(width) + tiny) for width, weight in rule.items())
-    return logs - xp.log(xp.exp(logs).sum(axis=0, keepdims=True))
+    logs = sum(weight * jnp.log(incidence(width) + tiny) for width, weight in ROMBERG.items())
+    return logs - jnp.log(jnp.exp(logs).sum(axis=0, keepdims=True))
 
 
-def log_incidence(cumulative: SameArray, cause: Array) -> SameArray:
+def log_incidence(cumulative: Array, cause: Array) -> Array:
     """The log-probability of failing within the panels of the cause with this number; if it is negative, of any."""
-    xp = cumulative.__array_namespace__()
-    is_cause = cause[None] == xp.arange(len(cumulative)).reshape(-1, *[1] * cause.ndim)
-    return xp.log(-xp.expm1(-cumulative.sum(axis=(0, 1)))) + xp.where(is_cause, log_shares(cumulative), 0).sum(axis=0)
+    is_cause = cause[None] == jnp.arange(len(cumulative)).reshape(-1, *[1] * cause.ndim)
+    log_share = jnp.where(is_cause, log_shares(cumulative), 0).sum(axis=0)
+    return jnp.log(-jnp.expm1(-cumulative.sum(axis=(0, 1)))) + log_share
 
 
 class Intervals(NamedTuple):
