@@ -142,29 +142,33 @@ class AalenJohansen:
 
 
 def _origins(sample: Sample) -> np.ndarray:
-    return np.zeros(len(sample.weights), int) if sample.states is None else sample.states[:, 0]
+    return np.zeros(len(sample.weights), np.int8) if sample.states is None else sample.states[:, 0]
 
 
 def _event_positions(sets: RiskSets) -> np.ndarray:
     return np.flatnonzero(np.bincount(sets.stop[sets.event]))
 
 
+def _exit_numbers(sample: Sample, graph: Graph) -> np.ndarray:
+    """The position of each row's move among those out of its state. It means nothing for a censored row."""
+    if sample.states is None:
+        return np.asarray(sample.cause)
+    numbers = np.zeros((graph.size, graph.size), int)
+    for state in range(graph.transient):
+        destinations = [to for origin, to in graph.moves if origin == state]
+        numbers[state, destinations] = range(len(destinations))
+    return numbers[tuple(sample.states.T)]
+
+
 def _tasks(sample: Sample, graph: Graph) -> list[Task]:
     """One for each transient state within each group. It has all the group's rows, so that it is never without any."""
-    origin = _origins(sample)
-    destination = np.asarray(sample.cause) + 1 if sample.states is None else sample.states[:, 1]
-    number = np.zeros((graph.size, graph.size), int)  # of each move among those out of its state
-    for state in range(graph.transient):
-        destinations = [to for each, to in graph.moves if each == state]
-        number[state, destinations] = range(len(destinations))
-    tasks = []
+    origins, numbers, tasks = _origins(sample), _exit_numbers(sample, graph), []
     for rows in members(sample):
         whole = padded_sets(sample, rows)
         size = len(whole.times)
-        move = pad(number[origin[rows], destination[rows]], size)
         for state, moves in enumerate(graph.leads_to[: graph.transient].sum(axis=1).tolist()):
-            is_there = pad(origin[rows] == state, size)
-            sets = whole._replace(event=whole.event & is_there)
+            is_there = pad(origins[rows] == state, size)
+            sets, move = whole._replace(event=whole.event & is_there), pad(numbers[rows], size).clip(0, moves - 1)
             keep = (size * np.arange(moves)[:, None] + _event_positions(sets)).ravel()
             tasks.append(Task(_jumps, (sets, is_there, move), rows, size, keep, {"moves": moves}, passes=moves))
     return tasks
@@ -172,7 +176,7 @@ def _tasks(sample: Sample, graph: Graph) -> list[Task]:
 
 def _product_limits(weights: Array, sets: RiskSets, is_there: Array, move: Array, moves: int) -> tuple[Array, Array]:
     """The jumps of each move out of one state, and the units at risk."""
-    events, at_risk = cause_counts(sets, xp.where(is_there, move, 0), weights * is_there, moves)
+    events, at_risk = cause_counts(sets, move, weights * is_there, moves)
     survivors = at_risk - events.sum(axis=-2)
     following = xp.concatenate([events[..., 1:, :], xp.zeros_like(events[..., :1, :])], axis=-2)
     spared = reverse_cumsum(following.mT).mT + xp.where(survivors > 1e-12 * at_risk, survivors, 0)[..., None, :]
