@@ -20,6 +20,7 @@ from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.curves.smooth import NEW, ModelCurves
 from jaxsurv.fit.scaling import row_log_likelihoods
+from jaxsurv.fit.term import WEAK
 from jaxsurv.fit.variance import covariance_root, inverse, square_root
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.runtime.compiling import on_host
@@ -80,6 +81,14 @@ class Follower:
     valid: _Map
 
     def draws(self, changes: np.ndarray) -> np.ndarray:
+        likelihood, walls = self.likelihood, self.likelihood.walls
+        if not walls:
+            return self._followed(changes)
+        coordinates, rest = walls.split(changes)
+        deviates = coordinates / np.linalg.norm(walls.normals @ likelihood.root, axis=1)
+        return likelihood.towards_walls(self._followed(rest), walls.coordinates(deviates))
+
+    def _followed(self, changes: np.ndarray) -> np.ndarray:
         likelihood = self.likelihood
         model = likelihood.optimum.model
         if isinstance(model, UserModel) and not likelihood.optimum.is_partial:
@@ -95,8 +104,10 @@ class Follower:
 
     @property
     def outruns_delta(self) -> bool:
-        """Whether Student's limits of an AFT model reach where its log cumulative hazard is far from linear."""
-        return self.likelihood.df < _FEW_DF and _has_scale(self.likelihood.optimum.model)
+        """Whether normal limits would face a wall, or Student's reach where an AFT model is far from linear."""
+        optimum = self.likelihood.optimum
+        is_held = any(term.name == WEAK for term in optimum.terms) and not optimum.is_partial
+        return is_held or (self.likelihood.df < _FEW_DF and _has_scale(optimum.model))
 
     @property
     def _is_skewed(self) -> bool:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxsurv.core import Model, Rows, Solution, Status
+from jaxsurv.core import Derivatives, Model, Rows, Solution, Status
 from jaxsurv.core.backend import Array, xp
 from jaxsurv.core.models import solve
 from jaxsurv.core.nonparametric.stacks import one_by_one
@@ -24,6 +24,7 @@ from jaxsurv.fit.regression import solver_for
 from jaxsurv.fit.scaling import inner_rows, padded_rows, row_log_likelihoods
 from jaxsurv.fit.variance import cluster_df, covariance_root, inverse, sandwich_filling, square_root, whitened
 from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.walls import Walls, loose_functions
 from jaxsurv.runtime.compiling import in_double, on_host, refuse_mesh
 from jaxsurv.runtime.tasks import Task, is_small
 
@@ -132,13 +133,42 @@ class Likelihood:
         """That of the same rows with no random effects, around the same parameters, which are not its maximum."""
         optimum, size = self.optimum, len(self.solved)
         optimum = optimum._replace(
-            model=replace(optimum.model, effects=None),
+            model=replace(optimum.model, effects=None, layout=replace(optimum.model.layout, has_groups=False)),
             scaling=replace(optimum.scaling, group=None, slopes=None),
             estimate=self.solved,
             precision=optimum.precision[:size, :size],
             covariance=None,
         )
         return Likelihood(self.sample, optimum)
+
+    @cached_property
+    def walls(self) -> Walls | None:
+        """Those of a regression, if it has any. The rows without their random effects show as well where they stand."""
+        optimum = self.optimum
+        if optimum.is_partial or not isinstance(optimum.model, LinearModel) or not len(loose_functions(optimum)):
+            return None
+        plain = self.without_groups() if self.sample.covariates.groups else self
+        solver, model, size = plain.solver(), plain.optimum.model, len(self.solved)
+        peak = solver.objective(model, self.solved)
+
+        def fall(change: np.ndarray) -> Derivatives:
+            params = plain.fitted.displace(change[None])[0]
+            value, gradient, hessian = solver.objective(model, params)
+            value = value - peak.value - peak.gradient @ (params - self.solved)
+            return Derivatives(value, gradient - peak.gradient, hessian)
+
+        walls = Walls.find(fall, plain.optimum)
+        more = (0, 0), (0, len(optimum.estimate) - size)
+        return replace(walls, normals=np.pad(walls.normals, more), directions=np.pad(walls.directions, more))
+
+    def towards_walls(self, origins: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """Parameters whose walls' coordinates rise by `lengths`. A location moves in units of its own scale."""
+        assert self.walls
+        changes, layout = lengths @ self.walls.directions, self.optimum.model.layout
+        if "log_scale" in layout.names:
+            scale = layout.params["log_scale"].start
+            changes[:, :scale] *= np.exp(origins[:, [scale]] - self.optimum.estimate[scale])
+        return self.fitted.displace(changes, origins)
 
     def scores(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The gradient of each distinct row's log-likelihood, block by block."""
@@ -218,7 +248,14 @@ class Likelihood:
         if np.isfinite(optimum.df):
             factor = np.sqrt(optimum.df / rng.chisquare(optimum.df, (len(replicates), 1)))
             changes = factor * changes + (factor - 1) * (replicates - optimum.estimate)
-        return self.fitted.displace(changes, replicates)
+        if not (walls := self.walls):
+            return self.fitted.displace(changes, replicates)
+        (added, rest), (reached, _) = walls.split(changes), walls.split(replicates - optimum.estimate)
+        deviates = walls.deviates(reached)
+        # No weights give events to a group that has none, so most refits show nothing of a held estimate's error.
+        lacking = np.sqrt((1 - deviates[:, : walls.held] ** 2).clip(0))
+        added[:, : walls.held] = lacking * rng.standard_normal(lacking.shape)
+        return self.towards_walls(self.fitted.displace(rest, replicates), walls.coordinates(deviates + added) - reached)
 
     def _stretch(self, is_sandwich: bool) -> np.ndarray:
         """The matrix that turns the plain root into one that allows for the choice of penalty, and the sandwich."""
