@@ -1,7 +1,7 @@
 """A penalized likelihood around its maximum: covariances, influence and refits."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,6 +30,7 @@ from jaxsurv.runtime.tasks import Task, is_small
 
 _HOST_REPLICATES = 1000  # more at once are worth a program of their own
 _PASSES = 5  # the Newton steps of a refit
+_SHARES = (1, 0.7, 0.5, 0.25)  # of a change, as they are tried
 _ENOUGH_FAILURES, _ENOUGH_FOR_EACH = 100, 20  # in all, and for each parameter; with both, normal limits cover
 
 
@@ -147,19 +148,28 @@ class Likelihood:
         optimum = self.optimum
         if optimum.is_partial or not isinstance(optimum.model, LinearModel) or not len(loose_functions(optimum)):
             return None
-        plain = self.without_groups() if self.sample.covariates.groups else self
-        solver, model, size = plain.solver(), plain.optimum.model, len(self.solved)
-        peak = solver.objective(model, self.solved)
-
-        def fall(change: np.ndarray) -> Derivatives:
-            params = plain.fitted.displace(change[None])[0]
-            value, gradient, hessian = solver.objective(model, params)
-            value = value - peak.value - peak.gradient @ (params - self.solved)
-            return Derivatives(value, gradient - peak.gradient, hessian)
-
-        walls = Walls.find(fall, plain.optimum)
-        more = (0, 0), (0, len(optimum.estimate) - size)
+        plain = self._ungrouped
+        walls = Walls.find(lambda change: plain._fall(plain.fitted.displace(change[None])[0]), plain.optimum)
+        more = (0, 0), (0, len(optimum.estimate) - len(self.solved))
         return replace(walls, normals=np.pad(walls.normals, more), directions=np.pad(walls.directions, more))
+
+    @cached_property
+    def _ungrouped(self) -> "Likelihood":
+        return self.without_groups() if self.sample.covariates.groups else self
+
+    @cached_property
+    def _fall(self) -> Callable[[np.ndarray], Derivatives]:
+        """That of the log-likelihood and the terms' priors from the estimate, less its slope there, for one unit."""
+        solver, optimum = self.solver(), self.optimum
+        peak = solver.objective(optimum.model, optimum.estimate)
+
+        def fall(params: np.ndarray) -> Derivatives:
+            with np.errstate(all="ignore"):
+                value, gradient, hessian = solver.objective(optimum.model, params)
+                value = value - peak.value - peak.gradient @ (params - optimum.estimate)
+                return Derivatives(value, gradient - peak.gradient, hessian).times(1 / optimum.unit_weight)
+
+        return fall
 
     def towards_walls(self, origins: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Parameters whose walls' coordinates rise by `lengths`. A location moves in units of its own scale."""
@@ -248,14 +258,38 @@ class Likelihood:
         if np.isfinite(optimum.df):
             factor = np.sqrt(optimum.df / rng.chisquare(optimum.df, (len(replicates), 1)))
             changes = factor * changes + (factor - 1) * (replicates - optimum.estimate)
-        if not (walls := self.walls):
-            return self.fitted.displace(changes, replicates)
-        (added, rest), (reached, _) = walls.split(changes), walls.split(replicates - optimum.estimate)
+        if self.walls:
+            return self._within_walls(self.walls, replicates, changes, rng)
+        return self.fitted.displace(changes, replicates)
+
+    def _within_walls(
+        self, walls: Walls, replicates: np.ndarray, changes: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The replicates with as much of their changes as the likelihood allows.
+
+        Under a normal one the root of the deviance is a distance, so a change adds at most its own length to it.
+        """
+        (added, rest), (reached, _) = walls.split(changes), walls.split(replicates - self.optimum.estimate)
         deviates = walls.deviates(reached)
         # No weights give events to a group that has none, so most refits show nothing of a held estimate's error.
         lacking = np.sqrt((1 - deviates[:, : walls.held] ** 2).clip(0))
         added[:, : walls.held] = lacking * rng.standard_normal(lacking.shape)
-        return self.towards_walls(self.fitted.displace(rest, replicates), walls.coordinates(deviates + added) - reached)
+        fall, size = self._ungrouped._fall, len(self.solved)
+
+        def distances(some: np.ndarray) -> np.ndarray:
+            return np.sqrt(2 * np.clip([fall(params).value for params in some[:, :size]], 0, None))
+
+        moved, left = replicates.copy(), np.flatnonzero(~np.isnan(replicates).any(axis=1))
+        squares = ((rest[:, :size] @ fall(self.solved).hessian) * rest[:, :size]).sum(axis=1).clip(0)
+        most = np.sqrt(squares + (added**2).sum(axis=1))
+        most[left] += distances(replicates[left])
+        for share in _SHARES:
+            lengths = walls.coordinates(deviates[left] + share * added[left]) - reached[left]
+            moved[left] = self.towards_walls(self.fitted.displace(share * rest[left], replicates[left]), lengths)
+            left = left[~(distances(moved[left]) <= most[left])]
+            if not len(left):
+                break
+        return moved
 
     def _stretch(self, is_sandwich: bool) -> np.ndarray:
         """The matrix that turns the plain root into one that allows for the choice of penalty, and the sandwich."""

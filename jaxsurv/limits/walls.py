@@ -70,13 +70,13 @@ class Walls:
 
     @classmethod
     def find(cls, fall: Callable[[np.ndarray], Derivatives], optimum: Optimum) -> Self:
-        """One for each of the `loose_functions`. `fall` gives that of the penalized log-likelihood under a change."""
+        """One for each of the `loose_functions`. `fall` gives that of the log-likelihood under a change."""
         root = covariance_root(optimum.precision / optimum.unit_weight)
 
         def probe(direction: np.ndarray, length: float) -> _Point:
             """In coordinates in which the covariance is the identity."""
             with np.errstate(all="ignore"):
-                value, gradient, _ = fall(length * root @ direction).times(1 / optimum.unit_weight)
+                value, gradient, _ = fall(length * root @ direction)
                 if not np.isfinite(value + gradient.sum()):
                     return _Point(length, np.inf, direction)
             return _Point(length, np.sqrt(2 * max(value, 0)), gradient @ root)
