@@ -149,7 +149,7 @@ class Likelihood:
         if optimum.is_partial or not isinstance(optimum.model, LinearModel) or not len(loose_functions(optimum)):
             return None
         plain = self._ungrouped
-        walls = Walls.find(lambda change: plain._fall(plain.fitted.displace(change[None])[0]), plain.optimum)
+        walls = Walls.find(lambda change: self._fall(plain.fitted.displace(change[None])[0]), plain.optimum)
         more = (0, 0), (0, len(optimum.estimate) - len(self.solved))
         return replace(walls, normals=np.pad(walls.normals, more), directions=np.pad(walls.directions, more))
 
@@ -160,7 +160,7 @@ class Likelihood:
     @cached_property
     def _fall(self) -> Callable[[np.ndarray], Derivatives]:
         """That of the log-likelihood and the terms' priors from the estimate, less its slope there, for one unit."""
-        solver, optimum = self.solver(), self.optimum
+        solver, optimum = self._ungrouped.solver(), self._ungrouped.optimum
         peak = solver.objective(optimum.model, optimum.estimate)
 
         def fall(params: np.ndarray) -> Derivatives:
@@ -274,7 +274,7 @@ class Likelihood:
         # No weights give events to a group that has none, so most refits show nothing of a held estimate's error.
         lacking = np.sqrt((1 - deviates[:, : walls.held] ** 2).clip(0))
         added[:, : walls.held] = lacking * rng.standard_normal(lacking.shape)
-        fall, size = self._ungrouped._fall, len(self.solved)
+        fall, size = self._fall, len(self.solved)
 
         def distances(some: np.ndarray) -> np.ndarray:
             return np.sqrt(2 * np.clip([fall(params).value for params in some[:, :size]], 0, None))

@@ -94,9 +94,11 @@ def test_draws_of_a_cured_share_stop_where_its_profile_likelihood_does(estimator
         assert 0.7 * limit < each.band("survival", 14, {"arm": [0]})[2].item() < 1.8 * limit
 
 
-def test_a_mixtures_bootstrap_keeps_to_the_data_where_a_weak_prior_holds_a_cured_share():
-    data = two_arms()
-    with pytest.warns(js.DataWarning, match="would run away"):
-        model = js.mixture_aft("Surv(t, e) ~ arm", data, cure="arm")
-    replicates = model.bootstrap(80, seed=1).per_draw("survival", 5, {"arm": [0]})
-    assert np.abs(replicates - np.exp(-((5 / 3) ** 1.5))).max() < 0.07
+def test_a_mixtures_bootstrap_keeps_to_its_band_where_its_tail_takes_the_place_of_a_cured_share():
+    rng = np.random.default_rng(1)
+    arm, end = np.arange(500) % 2, rng.uniform(3, 15, 500)
+    life = np.where(rng.random(500) < 0.3 * arm, np.inf, 3 * np.exp(rng.normal(size=500)))
+    model = js.mixture_aft("Surv(t, e) ~ arm", {"t": np.minimum(life, end), "e": life < end, "arm": arm}, cure="arm")
+    assert "weak normal prior" in " ".join(str(model.summary()).split())
+    own, drawn = (np.ravel(each.band("survival", 8, {"arm": [0]})) for each in (model, model.bootstrap(100, seed=0)))
+    assert_allclose(drawn, own, atol=0.03)
