@@ -49,12 +49,36 @@ def _first_lines(text: bytes, delimiter: str, start: int = 0, wanted: int = HEAD
         number += _count_breaks(match[0])
 
 
+def _has_row_names(names: list[str], rows: list[list[str]]) -> bool:
+    """Whether each row may start with a name of its own that has no heading, as R's `write.table` has it."""
+    is_longer = all(len(row) == len(names) + 1 for row in rows) and any(row[-1] for row in rows)
+    return is_longer and len({row[0] for row in rows}) == len(rows)
+
+
+def _with_row_names(names: list[str], rows: list[list[str]], is_quoted: bool, findings: Findings) -> list[str]:
+    """The column names, after an empty one for any row names. Bare numbers are those only if they count the rows."""
+    if not _has_row_names(names, rows):
+        return names
+    labels = [row[0] for row in rows]
+    is_count = len(rows) > 2 and labels == [str(at + 1) for at in range(len(rows))]
+    if not (is_quoted or is_count or not any(map(is_number, labels))):
+        return names
+    sentence = "Each row has one cell more than the header, so the first was read as the row's name, in column_1."
+    if is_quoted:
+        findings.notes.append(sentence)
+    else:
+        findings.doubts.append(f"{sentence} If another column lacks its name, add that to the header.")
+    return ["", *names]
+
+
 def _guess_delimiter(text: bytes) -> str:
     """The one under which most lines have the same number of cells, and one of them is a header."""
 
     def agreement(delimiter: str, best: float) -> float:
         lines = [line for line, _ in _first_lines(text, delimiter)]
         rows = [line.cells for line in lines if not line.is_comment] or [line.cells for line in lines]
+        if rows and _has_row_names(rows[0], rows[1:]) and (head[0] == '"' or (delimiter != " " and rows[0][1:])):
+            rows[0] = ["", *rows[0]]
         width, count = max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(1, 0))
         if width < 2 and len(rows[0] if rows else ()) > 1 and delimiter != " ":  # rows that omit their empty cells
             return 0.01 if is_header(rows[0]) else 0
@@ -153,13 +177,15 @@ def read_delimited(text: bytes, path: FilePath, delimiter: str | None, hints: Hi
     head = list(_first_lines(text, delimiter, hint.end() if hint else 0, hints.depth))
     header = find_header([line for line, _ in head], hints, path, findings)
     start = next(end for line, end in head if line.number == header.last_line)
-    widths = Counter(len(line.cells) for line, _ in head if line.number > header.last_line)
+    below = [line.cells for line, _ in head if line.number > header.last_line]
+    widths = Counter(map(len, below))
     if start == len(text):
         raise DataError(f"{path} has a header but no rows.")
+    names = _with_row_names(header.names, below, text.startswith(b'"', start), findings)
     rows = _regular_rows(text, start, delimiter, findings)
-    columns, counts = _split(rows, delimiter, max(widths, key=widths.__getitem__, default=1), len(header.names))
+    columns, counts = _split(rows, delimiter, max(widths, key=widths.__getitem__, default=1), len(names))
 
-    grid = Grid(header.names, columns, _count_breaks(text[:start]) + 1 + np.arange(len(counts)), delimiter=delimiter)
+    grid = Grid(names, columns, _count_breaks(text[:start]) + 1 + np.arange(len(counts)), delimiter=delimiter)
     is_ended = text.endswith((b"\n", b"\r"))
     if text.find(b'"', start) >= 0 and _count_breaks(text, start) - (1 if is_ended else 0) >= len(counts):
         _count_inner_breaks(grid, delimiter, findings)
@@ -274,7 +300,8 @@ def _odd_rows(grid: Grid, counts: np.ndarray, blank: np.ndarray, is_ended: bool,
     if is_long.any():
         findings.faults.append(
             f"There are more cells than the header's {len(grid.names)} in {name_lines(grid.lines[is_long])}. "
-            "Quote any cell that holds the delimiter, or set the option delimiter."
+            + ("Give every column a name, that of any row names too. " if is_long[is_filled].all() else "")
+            + "Quote any cell that holds the delimiter, or set the option delimiter."
         )
     dropped = is_comment | is_long
 

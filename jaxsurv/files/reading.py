@@ -7,7 +7,6 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
@@ -30,11 +29,8 @@ from jaxsurv.tables.columns import as_booleans
 
 _ZIP = b"PK\x03\x04"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
-_COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {  # by a file's first bytes
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9]1AY&SY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-}
+_COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}  # by a file's first bytes
+_END = b"\0the last stream\0"
 _TABLES = (".csv", ".tsv", ".xlsx", ".xls", ".parquet", ".dta", ".sav", ".zsav", ".sas7bdat", ".xpt")
 
 
@@ -163,10 +159,14 @@ def _open(
 def _unpack(content: bytes, path: FilePath) -> bytes:
     """The table's own bytes. A file that is not compressed, or is a workbook, comes back as it is."""
     try:
-        for mark, open_stream in _COMPRESSIONS.items():
+        for mark, codec in _COMPRESSIONS.items():
             if re.match(mark, content):
-                content = open_stream(io.BytesIO(content)).read(caps.UNPACKED + 1)
-                _require_size(len(content), path)
+                # bz2 and lzma stop in silence at a damaged later stream, so one of our own follows the file's.
+                content = codec.open(io.BytesIO(content + codec.compress(_END))).read(caps.UNPACKED + len(_END) + 1)
+                _require_size(len(content) - len(_END), path)
+                if not content.endswith(_END):
+                    raise EOFError("only its first part unpacks")
+                content = content.removesuffix(_END)
         if content.startswith(_ZIP) and not _is_workbook(archive := _open_zip(content, path)):
             content = archive.read(_only_table(archive, path))
             if content.startswith(_ZIP) and not _is_workbook(_open_zip(content, path)):

@@ -69,6 +69,35 @@ def test_a_variant_reads_as_the_clean_file(read, name):
     assert_frame_equal(read(VARIANTS[name]), CLEAN, check_dtype=False)
 
 
+@pytest.mark.parametrize(("delimiter", "decimal"), [(",", "."), (" ", "."), ("\t", "."), (";", ",")])
+def test_rs_row_names_have_no_heading(read, delimiter, decimal):
+    rows = ['"t"|"e"|"arm"', '"1"|0.5|1|"a b"', '"4"|2.25|0|"c"', '"2"|3.75|1|"c"', ""]
+    table = read("\n".join(rows).replace(".", decimal).replace("|", delimiter))
+    assert table.to_dict("list") == {
+        "column_1": [1, 4, 2],
+        "t": [0.5, 2.25, 3.75],
+        "e": [1, 0, 1],
+        "arm": ["a b", "c", "c"],
+    }
+
+
+def test_row_names_without_quotes_are_a_guess_and_decimal_commas_are_none(read):
+    with pytest.warns(js.DataWarning, match="row's name"):
+        assert read("t\te\nMazda\t5\t1\nFiat\t7\t0\n")["t"].tolist() == [5, 7]
+    with pytest.raises(js.DataError, match=r"more cells.*every column a name"):
+        read("t,e\n1,5,1\n4,25,0\n7,5,1\n")
+
+
+@pytest.mark.parametrize("codec", [gzip, bz2, lzma])
+def test_no_later_stream_is_lost(read, codec):
+    first, second = codec.compress(b"t\n1\n2\n"), codec.compress(b"3\n4\n")
+    assert read(first + second)["t"].tolist() == [1, 2, 3, 4]
+    for at in (0, len(second) // 2):
+        for damaged in (second[:at] + bytes([second[at] ^ 255]) + second[at + 1 :], second[: at + 1]):
+            with pytest.raises(js.DataError, match="damaged"):
+                read(first + damaged)
+
+
 @pytest.mark.parametrize("encoding", ["cp1252", "mac_roman", "gbk", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_another_encoding_is_asked_for(read, encoding):
     with pytest.raises(js.DataError, match=r"not UTF-8 text.*option encoding"):
