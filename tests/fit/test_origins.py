@@ -96,3 +96,13 @@ def test_a_file_without_rows_has_no_stratums_mean(tmp_path):
     years = scaling.centres(3)[:, 1]
     assert_allclose(years, years.round(), rtol=0, atol=1e-9)
     assert_allclose(years, data.groupby("g").year.mean(), rtol=0, atol=3)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options"), [(js.parametric_aft, {"family": "gompertz"}), (js.spline_hazard, {"knots": 3})]
+)
+def test_an_offset_that_the_columns_span_only_moves_their_coefficients(estimator, options):
+    plain, moved = (
+        estimator(f"Surv(t, e) ~ year + g {more}", study(0), **options) for more in ("", "+ offset(9 * year)")
+    )
+    assert_allclose(moved.coef + 9 * (moved.coef.index == "year"), plain.coef, atol=1e-5)

@@ -225,8 +225,14 @@ class Regression(LinearModel):
         layout = self.layout
         if rows.background is not None and "cure" not in layout.names:
             rows = of_constant_excess(rows)
+        slopes = self.against_offset(rows)
+        if rows.offset is not None:
+            rows = replace(rows, offset=rows.offset + rows.x[:, layout.columns[layout.names[0]]] @ slopes)
         intercepts, baseline = self.kernel.start_at(rows)
-        parts = [xp.zeros(width, baseline.dtype) for _, width in layout.predictors]
+        parts = [
+            slopes.astype(baseline.dtype),
+            *(xp.zeros(width, baseline.dtype) for _, width in layout.predictors[1:]),
+        ]
         if layout.intercepts:
             parts = [each for pair in zip(intercepts, parts, strict=True) for each in (pair[0][None], pair[1])]
         return pad(xp.concatenate([*parts, *[baseline] * layout.strata]), (0, layout.varying * WALK_TERMS))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsurv.core.backend import Array, add_arrays, is_on_host, xp
-from jaxsurv.core.likelihood import Inputs, Lifetime
+from jaxsurv.core.likelihood import Inputs, Lifetime, Rows
 from jaxsurv.core.models import Model
 from jaxsurv.core.newton import Derivatives, quadratic
 from jaxsurv.core.regression.effects import GroupEffects, triangle
@@ -132,6 +132,18 @@ class LinearModel(Model):
             value = dot(inputs.x[..., layout.columns[name]], params[..., layout.slopes(name)])
             values.append(value + params[..., layout.params[name].start] if layout.intercepts else value)
         return values if inputs.offset is None else [values[0] + inputs.offset, *values[1:]]
+
+    def against_offset(self, rows: Rows) -> Array:
+        """The first predictor's slopes that undo as much of any offset as its columns span, by least squares."""
+        x = rows.x[:, self.layout.columns[self.layout.names[0]]]
+        if rows.offset is None or not x.shape[1]:
+            return xp.zeros(x.shape[1], x.dtype)
+        shares = rows.weights / rows.weights.sum()
+        centred = x - (shares @ x)[None]
+        weighted = centred.T * shares[None]
+        squares = shares @ x**2
+        ridge = xp.where(squares > 0, 100 * xp.finfo(x.dtype).eps * squares, 1)  # for collinear and constant columns
+        return -xp.linalg.solve(weighted @ centred + xp.diag(ridge), weighted @ rows.offset)
 
     def roots(self, params: Array) -> list[Array]:
         """For each random term the symmetric root of its covariance, along two last axes."""
