@@ -167,3 +167,17 @@ def test_the_command_cross_validates_and_leaves_the_rows_out(tmp_path, capsys):
     assert f"{auc:.4g}" in capsys.readouterr().out and "without its rows" in str(js.load(path).summary())
     assert not cli.main(["predict", path, "lung", "--times", "365", "--level", "0.9"])
     assert cli.main([*fit, "--no-rows"]) and "needs --save" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+@pytest.mark.parametrize("terms", ["center(day) * z", "ns(day, df=3)", "bs(day, df=4) + bs(x, df=4)"])
+def test_a_transform_of_dates_is_kept(tmp_path, terms, as_text):
+    rng = np.random.default_rng(0)
+    days = pd.Series(pd.Timestamp("2015-01-01") + pd.to_timedelta(rng.integers(2000, size=300), "D"))
+    data = pd.DataFrame({"t": rng.weibull(2, 300), "e": 1, "x": rng.uniform(50, 70, 300), "z": np.arange(300) % 2})
+    data["day"] = days.dt.strftime("%d.%m.%Y") if as_text else days
+    model = js.parametric_aft(f"Surv(t, e) ~ {terms}", data)
+    model.save(tmp_path / "fit.json", rows=False)
+    assert_allclose(js.load(tmp_path / "fit.json").survival(1, data), model.survival(1, data), atol=0.005)
+    text = (tmp_path / "fit.json").read_text()
+    assert not any(f"{day:%Y-%m-%d}" in text or f"{day:%d.%m.%Y}" in text for day in days[days.dt.day > 1])

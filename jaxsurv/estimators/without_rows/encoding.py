@@ -21,6 +21,7 @@ from jaxsurv.formula.syntax import restore_names
 from jaxsurv.formula.terms import parse_terms
 from jaxsurv.questions.effects import typical_row
 from jaxsurv.tables.columns import Kind
+from jaxsurv.tables.dates import holds_dates, read_date
 
 _D = TypeVar("_D", bound=Design)
 _GRID = 2001
@@ -205,9 +206,9 @@ class Encoding:
             held = self._values.get(name)
             if held and value in held.common:
                 continue
-            wanted = groups(row)
+            wanted = groups(row)  # none for a date such as 05.03.2017, which alone has two readings
             trials = (row | {name: other} for other in self._stand_ins(name, value))
-            found = next((trial for trial in trials if groups(trial) == wanted), None)
+            found = next((trial for trial in trials if wanted in (None, groups(trial))), None)
             if found is None:
                 refuse(f"no round value of {name} falls in each of the groups", "Make the groups a column.")
             row = found
@@ -220,6 +221,8 @@ class Encoding:
         if kind.name == "date":
             first = value.normalize().replace(day=1)
             yield from (first.replace(month=1), first, first + pd.DateOffset(months=1))
+        elif name not in self._levels and (date := _written_date(value)):
+            yield from (f"{date:%Y}-01-01", f"{date:%Y-%m}-01", f"{date + pd.DateOffset(months=1):%Y-%m}-01")
         elif kind.name == "duration":
             days = pd.Timedelta(value) / pd.Timedelta(days=1)
             yield from (str(pd.Timedelta(days=near(days, abs(days) / share))) for share in (5, 50))
@@ -315,8 +318,8 @@ class Encoding:
         known = self.sample.covariates
         rng = np.random.default_rng(0)
         rows = typical_row(known).iloc[[0] * _MADE_UP_ROWS].reset_index(drop=True)
-        knots = np.hstack([[], *(state["knots"] for state in design.state.values() if "knots" in state)])
         for name in sorted(varied):
+            knots = _knots_along(name, design)
             kind = (known.kinds or {}).get(name, Kind("number"))
             choices = known.profiles[name]
             if name in self._levels:
@@ -326,12 +329,16 @@ class Encoding:
                 choices = [*_spanning(low, high, knots), *[low, high, *choices] * 20]
                 if held := self._values.get(name):
                     choices += list(np.quantile(held.values, np.linspace(0, 1, 9 * len(choices)), method="nearest"))
+            elif kind.name == "date":
+                choices = _spanning_dates(choices, knots)
+            elif dates := [date for date in map(_written_date, choices) if date]:
+                choices = [f"{date:%Y-%m-%d}" for date in _spanning_dates(dates, knots)]
             elif kind.name == "boolean":
                 choices = [False, True]
             elif kind.name in ("text", "category"):
                 if kind.levels:
                     choices = kind.levels
-            elif kind.name != "date":  # a duration has no range, and nor has any column in formats 1 and 2
+            else:  # a duration has no range, and nor has any column in formats 1 and 2
                 is_duration = kind.name == "duration"
                 usual = pd.to_timedelta(choices).days if is_duration else choices
                 marks = knots if len(knots) else np.outer(usual, [0.9, 1.1]).ravel()
@@ -389,6 +396,28 @@ def _spanning(low: float, high: float, marks: np.ndarray) -> np.ndarray:
     grid = np.r_[even, np.geomspace(low, high, _GRID)[1:-1]] if low > 0 else even
     is_apart = np.abs(grid[:, None] - marks).min(axis=1) > 1e-7 * (high - low)
     return np.unique(np.r_[marks, to_digits(grid[is_apart], 12)])
+
+
+def _knots_along(name: str, design: Design) -> np.ndarray:
+    """Those of the transforms that read a column."""
+    reading = [call for call in design.state if name in columns_in([ast.parse(call, mode="eval").body], {})]
+    return np.hstack([[], *(design.state[call].get(key, []) for call in reading for key in _KNOTS)])
+
+
+def _written_date(value: object) -> pd.Timestamp | None:
+    """The date that some text spells, to within a year."""
+    date = read_date(value, True)[0] if isinstance(value, str) and holds_dates(value) else pd.NaT
+    return None if pd.isna(date) else date
+
+
+def _spanning_dates(usual: list[pd.Timestamp], knots: np.ndarray) -> list[pd.Timestamp]:
+    """Between those `knots` that can be dates, as days since 1970; or else for a year around the `usual` ones."""
+    dates = pd.DatetimeIndex(usual).dropna()
+    origin = pd.Timestamp(0, tz=dates.tz)
+    days = np.asarray((dates - origin) / pd.Timedelta(days=1))
+    is_among = len(knots) and knots.min() - 365 <= days.min() and days.max() <= knots.max() + 365
+    marks = knots if is_among else np.r_[days - 365, days + 365]
+    return list(origin + pd.to_timedelta(_spanning(marks.min(), marks.max(), marks), "D"))
 
 
 def _encoded(known: Covariates, design: Design, rows: pd.DataFrame) -> np.ndarray:
