@@ -158,7 +158,9 @@ class Frozen:
                 jax.clear_caches()
                 gc.collect()
                 traced = trace()
-            self._digest = hashlib.sha256(traced.lower().as_text().encode()).digest()
+            program = traced.lower().as_text()
+        self._digest = hashlib.sha256(program.encode()).digest()
+        self.may_kink = any(f"stablehlo.{name}" in program for name in ("maximum", "minimum", "clamp"))
         constants = [each.copy() if isinstance(each, np.ndarray) else each for each in traced.jaxpr.consts]
         self.shapes = shapes
         self._evaluate = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr.jaxpr, constants))
@@ -191,6 +193,7 @@ class _HazardLifetime(NamedTuple):
     function: Frozen
     params: Array
     x: Array
+    minds_kinks: bool
 
     def cumulative_hazard(self, time: Array) -> Array:
         shape = jnp.broadcast_shapes(jnp.shape(time), self.x.shape[:-1])
@@ -200,7 +203,23 @@ class _HazardLifetime(NamedTuple):
 
     def hazard(self, time: Array) -> Array:
         time = jnp.where(time > 0, time, 1e-150)  # the limit at 0, where a logarithm of time would give NaN
+        return self.slope(self._off_kinks(time) if self.minds_kinks else time)
+
+    def slope(self, time: Array) -> Array:
         return jax.jvp(self.cumulative_hazard, (time,), (jnp.ones_like(time),))[1]
+
+    def _off_kinks(self, time: Array) -> Array:
+        """Just before each time, since at a kink JAX takes the mean of two slopes, which is the hazard on neither side.
+
+        A time stays as it is where the function itself takes the right-hand slope, as `jnp.where` can.
+        """
+        time = jnp.broadcast_to(time, jnp.broadcast_shapes(jnp.shape(time), self.x.shape[:-1]))
+        eps = float(jnp.finfo(time.dtype).eps)
+        around = jnp.stack([time * (1 - 64 * eps), time, time * (1 + 64 * eps)])
+        params, x, fixed = jax.lax.stop_gradient((self.params, self.x, around))
+        left, here, right = self._replace(params=params, x=x).slope(fixed)
+        takes_right = abs(here - left) > 100 * abs(here - right) + eps**0.5 * abs(here)
+        return jnp.where(takes_right, time, around[0])
 
     def log_tails(self, time: Array) -> tuple[Array, Array]:
         log_survival = -self.cumulative_hazard(time)
@@ -213,12 +232,13 @@ class _HazardLifetime(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class HazardModel(Model):
-    """The model whose units have this cumulative hazard."""
+    """The model whose units have this cumulative hazard. One from a file before format 4 `averages_kinks`."""
 
     function: Frozen
+    averages_kinks: bool = False
 
     def lifetime(self, params: Array, x: Array) -> _HazardLifetime:
-        return _HazardLifetime(self.function, params, x)
+        return _HazardLifetime(self.function, params, x, self.function.may_kink and not self.averages_kinks)
 
     def start(self, rows: Rows) -> Array:
         raise NotImplementedError("The user gives the start.")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import jax
@@ -254,7 +254,12 @@ def wrap_model(
 
 def _model_fields(model: UserModel) -> Fields:
     columns = model.inner.function.shapes[1][0] if isinstance(model.inner, HazardModel) else 0
-    return {"parameters": model.layout.outline(), "columns": columns, "has_roughness": model.needs_rough}
+    return {
+        "parameters": model.layout.outline(),
+        "columns": columns,
+        "has_roughness": model.needs_rough,
+        "averages_kinks": isinstance(model.inner, HazardModel) and model.inner.averages_kinks,
+    }
 
 
 def _model_from(fields: Fields, code: Code) -> UserModel:
@@ -268,9 +273,12 @@ def _model_from(fields: Fields, code: Code) -> UserModel:
             if layout.shapes != saved.shapes:
                 raise DataError(f"start= has the shapes {layout.shapes}, but the fit's were {saved.shapes}.")
         roughness = code.roughness if fields["has_roughness"] else None
-        return wrap_model(code.model, layout, fields["columns"], roughness, fields["has_roughness"])
+        model = wrap_model(code.model, layout, fields["columns"], roughness, fields["has_roughness"])
     except DataError as error:
         raise WrongCode(f"model= does not suit the saved parameters. {error}") from error.__cause__
+    if fields["averages_kinks"] and isinstance(model.inner, HazardModel):
+        return replace(model, inner=replace(model.inner, averages_kinks=True))
+    return model
 
 
 def require_same_code(fit: LikelihoodFit) -> None:
