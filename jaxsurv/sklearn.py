@@ -24,7 +24,8 @@ from jaxsurv.formula.response import Surv, doubt_direction
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.terms import parse_terms
 from jaxsurv.parts import parts_of
-from jaxsurv.questions.horizons import Horizon
+from jaxsurv.questions.held_out import shares_below
+from jaxsurv.questions.horizons import horizon_at
 from jaxsurv.questions.scores import brier, brier_rows, concordance
 from jaxsurv.results.fit import Fit
 from jaxsurv.tables.columns import listed, read_columns, truths
@@ -173,7 +174,8 @@ def _negative_integrated_brier(
         sample.require_events("the scorer")
         ages, weights = sample.upper[sample.failed], sample.weights[sample.failed]
         times = np.unique(np.quantile(ages, np.arange(1, 10) / 10, weights=weights, method="inverted_cdf"))
-    horizons = [Horizon(sample, time) for time in times]
+    ranks = shares_below(risk[rows], sample.weights)
+    horizons = [horizon_at(sample, time, None, 0.0, ranks) for time in times]
     if np.isnan(horizons[-1].factors[0]):
         raise DataError(f"{horizons[-1].problem} in these rows. Give the scorer earlier times.")
     with np.errstate(divide="ignore"):

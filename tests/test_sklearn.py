@@ -37,6 +37,17 @@ def test_scores_leave_out_the_rows_without_a_prediction(scorer):
     assert score == pytest.approx(scorer(model, X[50:], Y[50:], weights[50:]))
 
 
+def test_the_scorer_allows_for_censoring_that_follows_the_risk():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=600)})
+    life, end = rng.exponential(size=(2, 600)) * np.exp(np.outer([-1, 1], data.x))
+    data = data.assign(event=life < end, time=np.minimum(life, end))
+    y, times = np.rec.fromarrays([data.event, data.time], names="event,time"), [0.1, 0.3]
+    scores = js.cox("Surv(time, event) ~ x", data).score("Surv(time, event)", data, times)
+    model = SurvivalRegressor().fit(data[["x"]], y)
+    assert -integrated_brier_scorer(times)(model, data[["x"]], y) == pytest.approx(scores["integrated_brier"])
+
+
 def test_a_search_tunes_by_the_integrated_brier_score():
     times, weights = [200, 400, 600], 1 + np.arange(len(X)) % 3
     pipeline, scorer = make_pipeline(StandardScaler(), SurvivalRegressor()).fit(X, Y), integrated_brier_scorer(times)

@@ -8,10 +8,8 @@ from scipy.special import expit, logit, logsumexp
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import Query
-from jaxsurv.errors import DataError
 from jaxsurv.fit.scaling import row_log_likelihoods
 from jaxsurv.fit.variance import cluster_df, sandwich_filling
-from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits.bands import normal_critical, widened
 from jaxsurv.parts import Parts
@@ -193,25 +191,3 @@ def risk_ranks(parts: Parts, sample: Sample, given: float) -> np.ndarray:
     ranks = np.empty(len(order), int)
     ranks[order] = np.cumsum(np.r_[False, (np.array(keys)[:, order[1:]] != np.array(keys)[:, order[:-1]]).any(axis=0)])
     return ranks
-
-
-def expected_briers(parts: Parts, sample: Sample, times: np.ndarray) -> list[Statistic]:
-    """Under interval censoring, Brier's scores of the units that had entered by each time, each from its entry.
-
-    A unit whose state is unknown counts as alive with the chance that the fit gives it.
-    """
-    low, high = np.exp(-cumulative_hazard_at(parts, sample, np.column_stack([sample.lower, sample.last]))).T
-    high = np.where(sample.failed, high, 0)
-    scores = []
-    for time, survival in zip(times, np.exp(-cumulative_hazards(parts, sample, times, None)).T, strict=True):
-        has_failed = sample.upper <= time * (1 + TIE)
-        is_alive = ~has_failed & (sample.lower >= time * (1 - TIE))
-        chance = np.clip((survival - high) / np.where(low > high, low - high, np.inf), 0, 1)
-        alive = np.where(has_failed | is_alive, is_alive, chance)
-        has_entered = (sample.entry < time) | (sample.entry == 0)
-        if not has_entered.any():
-            raise DataError(f"No unit's state is known at {time:.6g}, so there is no Brier score there.")
-        errors, total = alive * (1 - survival) ** 2 + (1 - alive) * survival**2, sample.weights @ has_entered
-        mean = (sample.weights * has_entered) @ errors / total
-        scores.append((mean, has_entered * (errors - mean) / total))
-    return scores
