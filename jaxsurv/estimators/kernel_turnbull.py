@@ -148,13 +148,17 @@ class _KernelSmoother:
         nearness, offsets = self.nearness(point[None])[0], self._offsets(point)
         # Weights are relative to the nearest unit's, so a distant point needs a look at that distance too.
         is_few = nearness @ self.sample.counts < _FEW_UNITS or np.abs(offsets[nearness.argmax()]).max() > 3
-        lean = np.abs(np.average(offsets, axis=0, weights=nearness * self.sample.weights))
+        lean = self._lean(nearness, offsets)
         if not self.centre:
             is_end = (offsets >= 0).all(axis=0) | (offsets <= 0).all(axis=0)  # a heap of units there hides the lean
             return is_few, bool((lean > np.where(is_end, _EDGE / 2, _EDGE)).any())
         if (lean > _EDGE).any():
-            lean = np.abs(np.average(offsets, axis=0, weights=self._tilted(point, nearness) * self.sample.weights))
+            lean = self._lean(self._tilted(point, nearness), offsets)
         return is_few, bool((lean > _EDGE).any())
+
+    def _lean(self, factors: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        weights = factors * self.sample.weights
+        return np.abs(weights @ offsets) / weights.sum()
 
     def _list(self, points: np.ndarray) -> str:
         return first_few([self._describe(point) for point in points], 3)

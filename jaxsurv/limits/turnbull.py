@@ -247,6 +247,6 @@ def centred(weights: np.ndarray, offsets: np.ndarray, more_slack: float = 0.0) -
         tilted = logs + offsets @ tilt
         shares = np.exp(tilted - tilted.max())
         shares /= shares.sum()
-        if length < 1e-4:  # the next would be about its square
+        if length < 0.01:  # the next would be about its square
             break
     return shares
