@@ -61,6 +61,11 @@ def _has_scale(model: Model) -> bool:
     return isinstance(model, Regression) and "log_scale" in model.layout.names
 
 
+def _has_known_ridge(model: Model) -> bool:
+    """The generalized gamma's location and scale both bend with its shape, of which `along_ridge` knows nothing."""
+    return isinstance(model, Regression) and _has_scale(model) and "q" not in model.layout.names
+
+
 def _straightened(
     changes: np.ndarray, root: np.ndarray, widening: np.ndarray, its_root: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -148,7 +153,7 @@ class Follower:
     def _bias(self) -> np.ndarray | float:
         """A scale is estimated too small, as a variance is without n - p. Censored units lessen the slopes' part."""
         likelihood, model = self.likelihood, self.likelihood.optimum.model
-        if not (likelihood.is_plain and _has_scale(model)):
+        if not (likelihood.is_plain and _has_known_ridge(model)):
             return 0.0
         sample, layout = likelihood.sample, model.layout
         slopes = dict(layout.predictors)["location"] * np.sqrt(np.average(sample.failed, weights=sample.weights))
@@ -187,7 +192,7 @@ class Follower:
         """The bend of a model whose ridge has no formula: the profile of the parameter whose own is most curved."""
         likelihood, model = self.likelihood, self.likelihood.optimum.model
         estimate = likelihood.optimum.estimate
-        is_unknown = isinstance(model, Regression | UserModel) and not _has_scale(model) and len(estimate) > 1
+        is_unknown = isinstance(model, Regression | UserModel) and not _has_known_ridge(model) and len(estimate) > 1
         if not (is_unknown and likelihood.is_plain and likelihood.is_skewed) or likelihood.lower_bounds is not None:
             return None
         root, peak = likelihood.root, self._objective(estimate)
