@@ -67,6 +67,23 @@ def means(estimator: Estimator, life: Any, n: int, failed: float, yardstick: Est
     return Design(simulate, partial(limits, estimator), partial(limits, yardstick), labels=labels, warns=True)
 
 
+def drawn_quantiles(estimator: Estimator, life: Any, n: int, end: float) -> Design:
+    """Two quantiles' limits from `sample(method="laplace")`. The yardstick is the fit's own."""
+    shares = np.array([0.1, 0.5])
+
+    def simulate(rng: np.random.Generator) -> tuple[Columns, np.ndarray]:
+        lives, ends = life.rvs(n, random_state=rng), end * rng.uniform(0.25, 1, n)
+        return {"time": np.minimum(lives, ends), "event": lives <= ends}, life.ppf(shares)
+
+    def drawn(data: Columns) -> Any:
+        return estimator(FORMULA, data).sample(250, method="laplace").band("quantile", shares)
+
+    def own(data: Columns) -> Any:
+        return estimator(FORMULA, data).band("quantile", shares)
+
+    return Design(simulate, drawn, own, hard=True, labels=at_each("quantile", shares))
+
+
 _lognormal, _gengamma = (partial(js.parametric_aft, family=family) for family in ("lognormal", "gengamma"))
 _WEAR, _SKEWED = stats.weibull_min(2, scale=10), stats.lognorm(0.8, scale=10)
 DESIGNS = {
@@ -74,6 +91,7 @@ DESIGNS = {
     "forecast from 6 failures, lognormal": young_fleet(_lognormal, stats.norm, 6),
     "forecast from 8 failures, spline": young_fleet(js.spline_hazard, stats.gumbel_l, 8),
     "forecast from 15 failures, mixture": young_fleet(js.mixture_aft, stats.norm, 15),
+    "draws from 15 failures, gengamma": drawn_quantiles(_gengamma, _SKEWED, 70, 8),
     "mean past the data, weibull": means(js.parametric_aft, _WEAR, 1000, 0.2, _gengamma),
     "mean past the data, gengamma": means(_gengamma, _SKEWED, 400, 0.6, _lognormal),
     "mean past the data, spline": means(js.spline_hazard, _WEAR, 300, 0.6, _gengamma),
