@@ -42,7 +42,6 @@ class OneCause(Curves):
 
     whole: AllCauses
     position: int
-    shape: tuple[int, int] | None = None
 
     @cached_property
     def _outside(self) -> SmoothStates:

@@ -149,7 +149,7 @@ def _curves(record: SharedRecord, estimates: np.ndarray, x: np.ndarray) -> Curve
     if record.hazards[0].steps:
         return RegressionSteps(each, ages, position)
     whole = AllCauses(each, float(np.median(ages)))
-    return whole if position is None else OneCause(whole, position, (len(estimates), len(x)))
+    return whole if position is None else OneCause(whole, position)
 
 
 def _uncertainty(record: SharedRecord, family: CurveFamily) -> Uncertainty:
