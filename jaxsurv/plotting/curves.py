@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 Counts = Callable[[np.ndarray], dict[str, np.ndarray]]
 
-_LABELS = {"loglog": "log(-log survival)", "cumulative_hazard": "Cumulative hazard"}
+_LABELS = {"loglog": "log(-log survival)", "cumulative_hazard": "Cumulative hazard", "time_in": "Time in state"}
 _CONTRASTS = {"difference": "Difference in", "ratio": "Ratio of"}
 
 

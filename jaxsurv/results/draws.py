@@ -70,23 +70,23 @@ class MadeFromFit(Predictor[R]):
 
     def plot(self, what: str | None = None, ax: "Axes | None" = None, **options: Any) -> Any:
         """Draw curves with their bands. The plots and their options are those of the fit's `plot`."""
-        draw = getattr(_fit_behind(self), "__jaxsurv_plot__", Predictor.plot)
+        draw = getattr(fit_behind(self), "__jaxsurv_plot__", Predictor.plot)
         return draw(self, what, ax, **options)
 
     update_wrapper(plot, Predictor.plot, assigned=["__doc__"])  # so that help() and editors list the usual options
 
     @property
     def _multistate(self) -> Any:
-        if not hasattr(fit := _fit_behind(self), "__jaxsurv_states__"):
+        if not hasattr(fit := fit_behind(self), "__jaxsurv_states__"):
             raise NoStatesError("Only a whole multistate fit has states and transitions to choose from.")
         return fit
 
 
-def _fit_behind(result: Any) -> Any:
+def fit_behind(result: Any) -> Any:
     """Draws from elsewhere have none."""
     if not isinstance(result, MadeFromFit):
         return result
-    return _fit_behind(getattr(result.__jaxsurv_record__(), "source", None))
+    return fit_behind(getattr(result.__jaxsurv_record__(), "source", None))
 
 
 def _with_fit(result: Any, fit: Predictor) -> Any:
@@ -241,7 +241,7 @@ class Draws(MadeFromFit[R]):
 
     def cause(self, name: Any) -> Self:
         """The same draws for one cause, if they are those of a `competing_risks` fit."""
-        if not isinstance(fit := _fit_behind(self), _Competing):
+        if not isinstance(fit := fit_behind(self), _Competing):
             raise DataError("Only the draws of a whole competing_risks fit have causes to choose from.")
         return _with_fit(self, fit.cause(name))
 

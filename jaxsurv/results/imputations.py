@@ -14,6 +14,7 @@ from jaxsurv.parts import parts_of
 from jaxsurv.questions.parameters import LABELS, coefficients_of, other_coefficients
 from jaxsurv.results.competing import Cause
 from jaxsurv.results.fit import Fit
+from jaxsurv.results.states import MultistateFit, Transition
 from jaxsurv.runtime.user_models import HazardModel, UserModel
 
 # The estimators' options that are words or switches, by the names under which records, models and kernels keep them.
@@ -27,7 +28,10 @@ def cause_of(fit: Fit, name: Any) -> Fit:
 
 
 def _causes(fit: Fit) -> dict[Any, Fit]:
-    """Each cause by its label, if the fit is of several together."""
+    """Each cause or transition by its label, if the fit is of several together."""
+    if isinstance(fit, MultistateFit):
+        names = fit.__jaxsurv_states__().diagram.names
+        return {name: fit.transition(*pair) for name, pair in zip(names, fit.transitions, strict=True)}
     parts = parts_of(fit)
     return {name: cause_of(fit, name) for name in parts.study.causes} if parts.family.cause is None else {}
 
@@ -52,7 +56,7 @@ def describe(fit: Fit) -> dict[str, set[Any]]:
     """What fits must share. The incidence of one cause rests on the models of all."""
     parts = parts_of(fit)
     study = parts.study
-    whole = fit.__jaxsurv_record__().source if isinstance(fit, Cause) else fit
+    whole = fit.__jaxsurv_record__().source if isinstance(fit, Cause | Transition) else fit
     formula = "".join(study.formula.split())
     described: dict[str, set[Any]] = {
         "model": {parts.family.title},
@@ -62,6 +66,10 @@ def describe(fit: Fit) -> dict[str, set[Any]]:
         "weights": {"sampling weights"} if study.has_sampling_weights else set(),
         "life table": {life.table.identity} if (life := study.covariates.background) and life.table else set(),
     }
+    if isinstance(whole, MultistateFit):
+        diagram = whole.__jaxsurv_states__().diagram
+        dated = {name for name, is_exact in zip(diagram.states, diagram.graph.exact, strict=True) if is_exact}
+        described |= {"transitions": set(diagram.names), "first state": {diagram.states[0]}, "exact states": dated}
     described |= _describe_terms(fit)
     for name, cause in _causes(whole).items():
         described |= {f"{key} for {name}": words for key, words in _describe_terms(cause).items()}

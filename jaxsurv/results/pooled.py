@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.queries import CURVES
+from jaxsurv.curves.smooth import present_value
+from jaxsurv.curves.states import OccupancyFamily
 from jaxsurv.errors import DataError, each_warning_once, first_few, require_choice, unheard, warn
-from jaxsurv.parts import parts_of
+from jaxsurv.parts import Parts, parts_of
 from jaxsurv.plotting.curves import plot_curves
 from jaxsurv.plotting.style import Axes
 from jaxsurv.questions.held_out import deal
@@ -21,7 +23,6 @@ from jaxsurv.questions.pooling import (
     LOG,
     LOGIT,
     PLAIN,
-    SCALES,
     aligned,
     pool_contrast_tests,
     pool_contrasts,
@@ -32,11 +33,13 @@ from jaxsurv.questions.pooling import (
 )
 from jaxsurv.results.calibration import calibration_plot
 from jaxsurv.results.charts import contrast_chart
+from jaxsurv.results.draws import NoStatesError, fit_behind
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.imputations import cause_of, describe
 from jaxsurv.results.plots import Answers, effects_plot, forest_plot
 from jaxsurv.results.pooled_coefficients import PooledCoefficients
-from jaxsurv.results.pooled_plots import pooled_chart
+from jaxsurv.results.pooled_plots import pooled_chart, refuse_simultaneous, scale_of
+from jaxsurv.results.state import State
 from jaxsurv.results.summary import Printed, Summary, term_labels
 from jaxsurv.saving.documents import save, strip_rows
 from jaxsurv.saving.schema import register
@@ -85,14 +88,19 @@ class Pooled(PooledCoefficients, Printed):
         discount: float = 0.0,
     ) -> tuple[np.ndarray, ...]:
         """The estimate of a prediction with its lower and upper limits."""
-        _refuse_simultaneous(simultaneous)
+        refuse_simultaneous(simultaneous)
         if what == "quantile" and not discount:  # which each fit refuses
             return tuple(self._quantiles(times, newdata, given, caps.require_between("level", level, 0, 1)))
         with each_warning_once():
             each = np.array(
                 [fit.band(what, times, newdata, given=given, level=level, discount=discount) for fit in self._fits]
             )
-        return tuple(pool_limits(each, level, SCALES.get(what, LOG)))
+        first = self._each[0]
+        band = pool_limits(each, level, scale_of(first, what))
+        if what == "mean" and isinstance(first.family, OccupancyFamily):  # no state holds more time than there is
+            query = first.query(what, times, newdata, given)
+            band[2] = np.minimum(band[2], present_value(query.times - query.ages, discount).reshape(band[2].shape))
+        return tuple(band)
 
     def contrast(
         self,
@@ -108,7 +116,7 @@ class Pooled(PooledCoefficients, Printed):
         discount: float = 0.0,
     ) -> pd.DataFrame:
         """The difference or the ratio of two pooled predictions, with its limits and a test that there is none."""
-        _refuse_simultaneous(simultaneous)
+        refuse_simultaneous(simultaneous)
         asked = {"ratio": ratio, "given": given, "discount": discount}
         with each_warning_once():
             each = tested = [fit.contrast(what, times, newdata, versus, level=level, **asked) for fit in self._fits]
@@ -177,13 +185,22 @@ class Pooled(PooledCoefficients, Printed):
         ratio: bool = False,
         at_risk: bool | str | None = None,
         response: Any = None,
+        start: Any = None,
     ) -> Any:
         """Draw curves or their contrasts, or the "forest", "effects" or "calibration" plot, as a fit's `plot` does.
 
         Residuals and an estimator's own plots check one data set, so draw those from each fit.
         """
-        _refuse_simultaneous(simultaneous)
+        refuse_simultaneous(simultaneous)
         first = self._each[0]
+        draw = getattr(fit_behind(self._fits[0]), "__jaxsurv_plot__", None)
+        if draw and what not in ("forest", "effects"):
+            options = {"newdata": newdata, "times": times, "given": given, "versus": versus, "start": start}
+            options |= {"ratio": ratio or None, "at_risk": at_risk, "response": response}
+            options = {name: value for name, value in options.items() if value is not None}
+            return draw(self, what, ax, **options, **({} if level == 0.95 else {"level": level}))
+        if start is not None:
+            raise DataError("start belongs to the plots of the states of multistate fits.")
         what = what or ("cumulative_hazard" if first.study.has_repeats else "survival")
         what = "incidence" if what == "survival" and first.family.cause is not None else what
         require_choice("what", what, (*CURVES, "incidence", "loglog", "forest", "effects", "calibration"))
@@ -221,6 +238,10 @@ class Pooled(PooledCoefficients, Printed):
         """Minus the logarithm of the survival."""
         return self._predict("cumulative_hazard", times, newdata, given)
 
+    def hazard(self, times: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
+        """The failure rate at each time. Step estimators have none."""
+        return self._predict("hazard", times, newdata, given)
+
     def quantile(self, p: ArrayLike, newdata: Any = None, *, given: ArrayLike | None = None) -> np.ndarray:
         """The first age by which a share `p` has failed; infinite if the pooled curve never falls that far."""
         return self._predict("quantile", p, newdata, given)
@@ -242,6 +263,25 @@ class Pooled(PooledCoefficients, Printed):
         """One of the causes of fits by `competing_risks`."""
         return Pooled(cause_of(fit, name) for fit in self._fits)
 
+    @property
+    def states(self) -> list[Any]:
+        """The labels of the states, if the fits are from `multistate`."""
+        return self._multistate[0].states
+
+    @property
+    def transitions(self) -> list[tuple[Any, Any]]:
+        """Each transition's two states, if the fits are from `multistate`."""
+        return self._multistate[0].transitions
+
+    def state(self, name: Any, *, start: Any = None) -> State:
+        """One of the states of fits by `multistate`."""
+        each = [fit.state(name, start=start) for fit in self._multistate]
+        return replace(each[0], _curves=Pooled(state.__jaxsurv_curves__() for state in each))
+
+    def transition(self, origin: Any, destination: Any) -> "Pooled":
+        """One of the transitions of fits by `multistate`."""
+        return Pooled(fit.transition(origin, destination) for fit in self._multistate)
+
     def summary(self) -> Summary:
         """All coefficients, those of a scale, a shape or a cure too, each with the share of `missing` information."""
         parts = parts_of(self._fits[0])
@@ -254,11 +294,9 @@ class Pooled(PooledCoefficients, Printed):
                 table = table[["coef", "se", "p_value", "missing"]].join(shown)
             if parts.study.design.smooths:
                 notes.append("terms() tests a smooth term, and effect() gives it at any values.")
-        facts = {
-            "Formula": parts.study.formula,
-            "Units": f"{parts.study.units:,g}",
-            "Imputations": str(len(self._fits)),
-        }
+        fit = fit_behind(self._fits[0])
+        size = {"Subjects": f"{fit.n:,g}"} if hasattr(fit, "states") else {"Units": f"{parts.study.units:,g}"}
+        facts = {"Formula": parts.study.formula, **size, "Imputations": str(len(self._fits))}
         title = f"{parts.family.title}, pooled by Rubin's rules"
         return Summary(title, facts, table, notes, term_labels(parts.study.covariates, table.index))
 
@@ -269,6 +307,15 @@ class Pooled(PooledCoefficients, Printed):
 
     def __jaxsurv_record__(self) -> dict[str, tuple[Fit, ...]]:
         return {"fits": self._fits}
+
+    def __jaxsurv_each__(self) -> list[Parts]:
+        return self._each
+
+    @property
+    def _multistate(self) -> tuple[Any, ...]:
+        if not hasattr(self._fits[0], "states"):
+            raise NoStatesError("Only whole fits of multistate have states and transitions to choose from.")
+        return self._fits
 
     def _tables(self, data: Any) -> Sequence[Any]:
         """One for each fit."""
@@ -283,7 +330,7 @@ class Pooled(PooledCoefficients, Printed):
             return self._quantiles(times, newdata, given, None)[0]
         with each_warning_once():
             each = [parts.predict(parts.query(what, times, newdata, given, discount=discount)) for parts in self._each]
-        return pool_estimates(np.array(each), SCALES.get(what, LOG))
+        return pool_estimates(np.array(each), scale_of(self._each[0], what))
 
     def _quantiles(self, p: ArrayLike, newdata: Any, given: ArrayLike | None, level: float | None) -> np.ndarray:
         each = self._each
@@ -295,14 +342,6 @@ class Pooled(PooledCoefficients, Printed):
         with unheard():  # the search goes far past what was asked
             pooled = pooled_quantiles(each, queries, quantiles, level)
             return each[0].family.review(queries[0], pooled if queries[0].has_rows else pooled[:, 0])
-
-
-def _refuse_simultaneous(simultaneous: bool) -> None:
-    if simultaneous:
-        raise DataError(
-            "Rubin's rules give limits for one point at a time, so a pooled fit has no simultaneous band. For k times "
-            "together, pass level=1 - 0.05 / k."
-        )
 
 
 def _pool_measures(tables: list[pd.DataFrame], level: float) -> pd.DataFrame:

@@ -7,10 +7,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsurv.curves.states import OccupancyFamily
+from jaxsurv.errors import DataError
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.curves import Chart, Curve
-from jaxsurv.questions.pooling import LOG, PLAIN, SCALES, pool_estimates, pool_limits
+from jaxsurv.questions.pooling import LOG, PLAIN, SCALES, Scale, pool_estimates, pool_limits
 from jaxsurv.results.charts import annotated, chart, curve_rows
+
+
+def refuse_simultaneous(simultaneous: bool) -> None:
+    if simultaneous:
+        raise DataError(
+            "Rubin's rules give limits for one point at a time, so a pooled fit has no simultaneous band. For k times "
+            "together, pass level=1 - 0.05 / k."
+        )
+
+
+def scale_of(parts: Parts, what: str) -> Scale:
+    """That on which a prediction is pooled. A state other than the start fills as an incidence does."""
+    fills = isinstance(parts.family, OccupancyFamily) and not parts.family.is_start
+    return SCALES.get("incidence" if fills and what == "survival" else what, LOG)
 
 
 def pooled_chart(
@@ -30,7 +46,7 @@ def pooled_chart(
         plain = chart(parts, what, rows, times, given, level, False, overlay=False)
         each.append(annotated(parts, plain, rows, at_risk, False, is_new))
         times = plain.ages
-    scale = PLAIN if what == "loglog" else SCALES.get(what, LOG)
+    scale = PLAIN if what == "loglog" else scale_of(fits[0], what)
 
     def pool(curves: Sequence[Curve]) -> Curve:
         if level is None or curves[0].band is None:

@@ -11,13 +11,15 @@ from jaxsurv.curves.queries import read_points
 from jaxsurv.errors import DataError, each_warning_once, require_choice
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.plotting.curves import Chart, plot_curves, plot_incidences, plot_stacked
+from jaxsurv.questions.pooling import pool_estimates
 from jaxsurv.results.charts import chart, contrast_chart
-from jaxsurv.results.predictor import Predictor
+from jaxsurv.results.pooled_plots import pooled_chart, refuse_simultaneous, scale_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _AGES = 101  # at which a smooth curve is drawn; a step curve gets twice as many
+_HORIZONS = 31  # for the time in a state, each of which is an integral of its own
 _CURVE_OPTIONS = {"newdata": None, "times": None, "given": None, "level": 0.95, "simultaneous": False}
 _CONTRAST_OPTIONS = {"versus": None, "ratio": False}
 
@@ -33,7 +35,7 @@ class State:
         start: That of the state in which the unit starts.
     """
 
-    _curves: Predictor
+    _curves: Any  # a `Predictor`, or a pool of them
     name: Any
     start: Any
 
@@ -65,28 +67,35 @@ class State:
         return replace(self, _curves=self._curves.average(data, weights))
 
     def plot(self, what: str = "occupancy", ax: "Axes | None" = None, **options: Any) -> "Axes":
-        """Draw the occupancy with its band.
+        """Draw the "occupancy" or the "time_in" with its band.
 
         It takes `newdata`, `times`, `given`, `level`, `simultaneous`, `versus` and `ratio`, as a fit's `plot` does.
         """
-        require_choice("what", what, ("occupancy",))
-        drawn = self.__jaxsurv_chart__(**options)
+        drawn = self.__jaxsurv_chart__(what, **options)
         return plot_curves(replace(drawn, title=f"{drawn.title}: {self.name}, from {self.start}"), ax)
 
     def __repr__(self) -> str:
-        return f"<State {self.name!r}, from {self.start!r}: {parts_of(self._curves).study.formula}>"
+        return f"<State {self.name!r}, from {self.start!r}: {each_parts(self._curves)[0].study.formula}>"
 
     def _predict(
         self, what: str, points: ArrayLike, newdata: Any, given: ArrayLike | None, discount: float = 0.0
     ) -> np.ndarray:
-        parts = parts_of(self._curves)
-        return parts.predict(parts.query(_quantity(what), points, newdata, given, discount=discount))
+        fits, what = each_parts(self._curves), _quantity(what)
+        with each_warning_once():
+            each = [parts.predict(parts.query(what, points, newdata, given, discount=discount)) for parts in fits]
+        return each[0] if len(each) == 1 else pool_estimates(np.array(each), scale_of(fits[0], what))
 
-    def __jaxsurv_curves__(self) -> Predictor:
+    def __jaxsurv_curves__(self) -> Any:
         return self._curves
 
-    def __jaxsurv_chart__(self, **options: Any) -> Chart:
-        return replace(_chart(parts_of(self._curves), "survival", options), what="occupancy")
+    def __jaxsurv_chart__(self, what: str, **options: Any) -> Chart:
+        drawn = _chart(self._curves, _quantity(what), options)
+        return replace(drawn, what=what, is_step=drawn.is_step and what == "occupancy")
+
+
+def each_parts(result: Any) -> list[Parts]:
+    """Those of a result, or of each fit in a pool."""
+    return result.__jaxsurv_each__() if hasattr(result, "__jaxsurv_each__") else [parts_of(result)]
 
 
 def _quantity(what: str) -> str:
@@ -95,36 +104,50 @@ def _quantity(what: str) -> str:
     return "survival" if what == "occupancy" else "mean"
 
 
-def _chart(parts: Parts, what: str, options: dict[str, Any]) -> Chart:
+def _chart(result: Any, what: str, options: dict[str, Any]) -> Chart:
     """Without the overlay and the numbers at risk, which would take each row for a lifetime."""
     if others := [name for name in options if name not in _CURVE_OPTIONS | _CONTRAST_OPTIONS]:
         raise DataError(f"This plot takes no {others[0]}, only {', '.join(_CURVE_OPTIONS | _CONTRAST_OPTIONS)}.")
     asked: dict[str, Any] = _CURVE_OPTIONS | _CONTRAST_OPTIONS | options
+    parts, *others_in_pool = fits = each_parts(result)
     if asked["times"] is None:
         study = parts.study
         first = max(study.first_entry, *read_points(asked["given"] or 0, "given"))
-        ages = np.linspace(first, max(study.last_age, 1.1 * first), _AGES if parts.family.has_hazard else 2 * _AGES - 1)
+        count = _HORIZONS if what == "mean" else _AGES if parts.family.has_hazard else 2 * _AGES - 1
+        ages = np.linspace(first, max(study.last_age, 1.1 * first), count)
         asked["times"] = ages[ages > 0] if what in ("hazard", "density") else ages
     if asked["versus"] is not None:
-        return contrast_chart(parts, what, **asked)
+
+        def compare(_: str, *arguments: Any, **more: Any) -> pd.DataFrame:
+            return result.contrast(what, *arguments, simultaneous=asked["simultaneous"], **more)
+
+        drawn = contrast_chart(parts, "survival" if what == "mean" else what, **asked, compare=compare)
+        return replace(drawn, title=f"{drawn.title}, pooled") if others_in_pool else drawn
     if asked["ratio"]:
         raise DataError("ratio needs versus, the covariates of the curve to divide by.")
-    return chart(parts, what, **{name: asked[name] for name in _CURVE_OPTIONS}, overlay=False)
+    newdata, times, given, level, simultaneous = (asked[name] for name in _CURVE_OPTIONS)
+    if not others_in_pool:
+        return chart(parts, what, newdata, times, given, level, simultaneous, overlay=False)
+    refuse_simultaneous(simultaneous)
+    with each_warning_once():
+        drawn = pooled_chart(fits, what, newdata, times, given, level, at_risk=False, is_new=False)
+    return replace(drawn, title=f"{drawn.title}, pooled")
 
 
-def plot_of_curves(parts: Parts, what: str, ax: "Axes | None", **options: Any) -> "Axes":
-    return plot_curves(_chart(parts, what, options), ax)
+def plot_of_curves(result: Any, what: str, ax: "Axes | None", **options: Any) -> "Axes":
+    return plot_curves(_chart(result, what, options), ax)
 
 
 def plot_states(states: list[State], what: str, ax: "Axes | None", **options: Any) -> Any:
-    """All states "stacked", or the "occupancy" of each."""
+    """All states "stacked", or the "occupancy" or the "time_in" of each."""
     refused = [*_CONTRAST_OPTIONS, *(["level", "simultaneous"] if what == "stacked" else [])]
     if others := [name for name in options if name in refused]:
         raise DataError(f"The {what!r} plot of all states takes no {others[0]}. Plot one: fit.state(name).plot().")
     if what == "stacked":
         options["level"] = None
+    quantity = "occupancy" if what == "stacked" else what
     with each_warning_once():
-        charts = {str(state.name): state.__jaxsurv_chart__(**options) for state in states}
+        charts = {str(state.name): state.__jaxsurv_chart__(quantity, **options) for state in states}
     title = f"{next(iter(charts.values())).title}, from {states[0].start}"
     if what == "stacked":
         return plot_stacked(charts, title, ax, rest=None)

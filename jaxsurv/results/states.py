@@ -20,17 +20,18 @@ from jaxsurv.limits.steps import AtRisk
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.plotting.states import plot_prevalence
 from jaxsurv.questions.prevalence import prevalence
-from jaxsurv.results.draws import NO_AVERAGE, MadeFromFit, Posterior, sample
+from jaxsurv.results.draws import NO_AVERAGE, Posterior, sample
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.jax_model import JaxModel
 from jaxsurv.results.predictor import Predictor, R
-from jaxsurv.results.state import State, plot_of_curves, plot_states
+from jaxsurv.results.state import State, each_parts, plot_of_curves, plot_states
 from jaxsurv.results.summary import Summary, curve_labels, format_number, robust_notes, summarize, with_terms
 from jaxsurv.saving.schema import saved_as
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_OF_STATES = ("stacked", "occupancy", "time_in")
 _OF_LIFETIMES = "residuals score performance cross_validate at_risk forecast replacement_age replacement_cost"
 REFUSED = {
     name: f"{name} is for fits of one lifetime, and a row here is a visit. state(name) gives the occupancy of a "
@@ -77,7 +78,7 @@ class MultistateFit(Fit[R]):
         return Transition(TransitionRecord(self, self._diagram.move((origin, destination))))
 
     def plot(self, what: str | None = None, ax: "Axes | None" = None, **options: Any) -> Any:
-        """Draw the states "stacked" in a panel for each row, which is the default, or the "occupancy" of each.
+        """Draw the states "stacked" in a panel for each row, which is the default, or each's "occupancy" or "time_in".
 
         These take `start`, `newdata`, `times`, `given` and `level`. "prevalence" checks the fit: it draws the shares
         that were seen in each state against those expected. "survival", "hazard" and the like are of reaching an
@@ -119,19 +120,17 @@ class MultistateFit(Fit[R]):
     def _of_move(self, position: int) -> Parts:
         """The parts of one transition's own hazard."""
 
-    def __jaxsurv_plot__(
-        self, result: "MultistateFit | MadeFromFit", what: str | None, ax: "Axes | None", **options: Any
-    ) -> Any:
-        """The plot of this fit, or of a `result` that is made from it."""
-        what, parts = what or "stacked", parts_of(result)
-        require_choice("what", what, ("stacked", "occupancy", "prevalence", "forest", "incidence", *CURVES))
-        if what in ("stacked", "occupancy"):
+    def __jaxsurv_plot__(self, result: Any, what: str | None, ax: "Axes | None", **options: Any) -> Any:
+        """The plot of this fit, or of a `result` that is made from it: draws, an average or a pool."""
+        what, parts = what or "stacked", each_parts(result)[0]
+        require_choice("what", what, (*_OF_STATES, "prevalence", "forest", "incidence", *CURVES))
+        if what in _OF_STATES:
             start = options.pop("start", None)
             return plot_states([result.state(name, start=start) for name in self.states], what, ax, **options)
         if what == "forest":
             return Predictor.plot(result, what, ax, **options)
         if what != "prevalence":
-            return plot_of_curves(parts, what, ax, **options)
+            return plot_of_curves(result, what, ax, **options)
         if result is not self:
             raise DataError("The 'prevalence' plot checks the fit, so ask the fit itself.")
         if options:
@@ -224,7 +223,7 @@ class Transition(Fit[TransitionRecord]):
         what = what or ("hazard" if self._parts.family.has_hazard else "cumulative_hazard")
         require_choice("what", what, ("hazard", "cumulative_hazard", "forest", "effects"))
         if what in CURVES:
-            return plot_of_curves(parts_of(result), what, ax, **options)
+            return plot_of_curves(result, what, ax, **options)
         return Predictor.plot(result, what, ax, **options)
 
     def __repr__(self) -> str:
