@@ -18,6 +18,7 @@ from jaxsurv.estimators.background import fitting_an_excess
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import LIKELIHOOD_TAKES, regression_family, regression_parts, with_cautions
 from jaxsurv.fit.changes import with_mean_changes
+from jaxsurv.fit.onset import with_onset
 from jaxsurv.fit.penalties import NO_PENALTY, SELECTIONS, Path, PenaltyGrid, too_few_events
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import fit_regression
@@ -141,6 +142,10 @@ def _fit_spline(
     if isinstance(kernel, AgeingHazard) and (path.failure or _has_loose_slope(problem, optimum)):
         optimum, path = _walk(problem, replace(kernel, restraint=_RESTRAINT), log_penalties, select)
         cautions = (_LOOSE_SLOPE,)
+    elif bent := with_onset(problem.sample, optimum, path):
+        again = _walk(problem, bent, log_penalties, select)
+        if not again[1].failure:
+            optimum, path = again
     _require_maximum(problem, optimum, path.failure)
     if isinstance(kernel, AgeingHazard) and optimum.covariance is None:
         # No refit moves the tail, so even under one penalty the bootstrap must be told of the prior's share.

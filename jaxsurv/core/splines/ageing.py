@@ -112,6 +112,11 @@ class AgeingHazard(SplineKernel):
         return self.spline.size + (len(_TURNS) - 1 if self.tail != "constant" else 0)
 
     @property
+    def has_onset(self) -> bool:
+        """Whether some steps were lengthened for a sharp early bend, so that they outlast the clock."""
+        return bool(self.steps.sum() > 1 + _HEAD)
+
+    @property
     def _sign(self) -> int:
         return -1 if self.shape == "decreasing" else 1
 
