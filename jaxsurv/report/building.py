@@ -201,8 +201,7 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
     if forecast:
         tested = write("back-test", partial(backtest, study, plan))
 
-    idle = f"No unit is {'still covered' if len(study.serving) else 'in service'}, so there is nothing to forecast."
-    opening = coming.findings if has_units else [idle]
+    opening = coming.findings if has_units else [outlook.nothing_to_forecast(study)]
     opening = [*opening, *_beside(about_fits[models.name] + about_forecast, study), *tested.findings]
     findings = [finding for section in (modes, units, ageing, effects, deciding) for finding in section.findings]
     sections = (drawn, ageing, effects, coming, modes, units, deciding, tested)
@@ -212,6 +211,6 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
 def _without_a_model(study: Study, plan: Plan) -> tuple[list[Section], list[str]]:
     limits = sparse.bounds(study, plan)
     sections = [limits]
-    if len(study.serving):
+    if plan.counted(study.serving["age"]).any():
         sections.append(sparse.oldest(study, plan))
     return sections, limits.findings

@@ -57,6 +57,7 @@ class Models:
             all units, where the other's is that of the units that have never failed.
         swing: How the years differ from the main fit, if the records have dates.
         years: Their effects, if they clearly differ. The fits then hold them, and answer for an average year.
+        lots_differ: Whether those of a chart clearly do. Each then has a random effect in every fit.
         order: The groups from the one that matters most, if that is not the one with the most failures so far.
     """
 
@@ -69,6 +70,7 @@ class Models:
     plain: LikelihoodFit | None = None
     swing: Swing | None = None
     years: Years | None = None
+    lots_differ: bool = False
     order: pd.Index | None = None
 
     @property
@@ -180,10 +182,10 @@ class Models:
         options = {"replace": False, "by": None, "until": plan.until, "swing": self.swing} | options
         return forecast(parts_of(fit), horizons, units, "_age", "_weight", plan.level, plan.seed, **options)
 
-    def cumulative_hazards(self, name: str, ages: np.ndarray) -> np.ndarray:
-        """Those of each row that was fitted, at its own row of `ages` and in an average year."""
+    def cumulative_hazards(self, name: str, ages: np.ndarray, rows: pd.DataFrame | None = None) -> np.ndarray:
+        """Those of each row, by default of those fitted, at its own row of `ages` and in an average year."""
         parts = parts_of(self.fits[name])
-        x = parts.study.covariates.encode(self.data)
+        x = parts.study.covariates.encode(self.data if rows is None else rows)
         blocks = caps.blocks(len(x), ages.shape[1] * (16 + parts.family.row_cost))
         each = [parts.family.curves(parts.estimates, x[at]).expected_events(NEW, ages[None, at])[0] for at in blocks]
         return np.concatenate(each)
@@ -216,6 +218,8 @@ class Models:
             added += [f"{kind}({each})" for kind in ("strata", "cluster", "frailty") for each in getattr(terms, kind)]
             if "_ageing" in self.table:
                 added += ["strata(_ageing)", *(f"_ageing:{each}" for each in exposures)]
+        if self.lots_differ:
+            added.append("frailty(_lot)")
         return restore_backticks(" - ".join([" + ".join(added), *dropped]))
 
 
@@ -257,7 +261,7 @@ def _with_spline(models: Models, plan: Plan) -> Models:
     with heard() as messages:
         fit: Any = models.fit("spline", varying.values(), **knots)
     models = _with_years(models, fit)
-    if models.years:
+    if models.years or models.lots_differ:
         with heard() as messages:
             fit = models.fit("spline", varying.values(), **knots)
     for message in [] if needs_frailty else messages:
@@ -267,7 +271,9 @@ def _with_spline(models: Models, plan: Plan) -> Models:
     models = replace(models, plain=fit)
     if needs_frailty:  # which makes a fit many times slower, so the one without has chosen what it can
         kept = [term for name, term in varying.items() if p_values[name] < _NO_SIGN]
-        fit = models.fit("spline", kept, frailty=True, penalty=np.exp(fit.log_penalty), **knots)
+        regression = parts_of(fit).regression
+        penalty = None if regression and regression.optimum.model.kernel.has_onset else np.exp(fit.log_penalty)
+        fit = models.fit("spline", kept, frailty=True, penalty=penalty, **knots)
     p_values = {name: min(1, p * len(p_values)) for name, p in p_values.items()}
     models = replace(models, fits=models.fits | {"spline": fit}, ageing_p=p_values)
     if models.ages_differ or not min(p_values.values(), default=1) < 1 - plan.level:
@@ -278,12 +284,14 @@ def _with_spline(models: Models, plan: Plan) -> Models:
 
 
 def _with_years(models: Models, fit: LikelihoodFit) -> Models:
-    """With the effects of the years, if they clearly differ from this fit."""
+    """With the effects of the years and of a chart's lots, if they clearly differ from this fit."""
     study = models.study
     table = by_year(study, partial(replace(models, fits={"": fit}).cumulative_hazards, ""))
     if table is None or "truncated_at" in study.rows:
         return models
-    years = table.years(pd.factorize(models.labels[study.rows.index])[0])
+    lots = pd.factorize(study.rows["lot"])[0] if "lot" in study.rows else None
+    years, lots_differ = table.effects(pd.factorize(models.labels[study.rows.index])[0], lots)
+    models = replace(models, lots_differ=lots_differ)
     return replace(models, years=years, table=models.table.assign(_years=0.0)) if years else models
 
 

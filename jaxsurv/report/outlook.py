@@ -85,6 +85,8 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
         )
         against = "the same as" if past == coming else f"against {past}"
         findings.append(f"The forecast is {coming} failures {per}, {against} so far.")
+    lots = _lots(models) if models.lots_differ else ""
+    findings += filter(None, [lots])
     swing, is_clear = _swing(models, plan)
     if is_clear:
         findings.append(swing)
@@ -103,7 +105,7 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
     )
     if plan.until:
         opening += f" A failure counts only up to the age of {plan.span(plan.until)}."
-    blocks: list[Block] = [opening, swing, reach, figures, PageTable("Forecast", pd.DataFrame(table), caption)]
+    blocks: list[Block] = [opening, lots, swing, reach, figures, PageTable("Forecast", pd.DataFrame(table), caption)]
     for at, name in enumerate(dict.fromkeys(filter(None, [models.factor, *study.covariates.factors]))):
         groups = groups_to_forecast(models, name)
         split = models.forecast(models.name, plan.horizons[[0, -1]], plan, by=groups) if at else forecast
@@ -116,6 +118,18 @@ def _added(counts: pd.DataFrame, rise: pd.DataFrame) -> pd.DataFrame:
     more = rise["expected"].clip(lower=0)
     return counts + rise.assign(
         expected=more, lower=rise["lower"].clip(0, np.floor(more)), upper=rise["upper"].clip(lower=more.round())
+    )
+
+
+def _lots(models: Models) -> str:
+    """Words on how the lots of a chart differ."""
+    rates = models.main.random_effects("_lot")["estimate"].sort_values(ascending=False)
+    rates = np.exp(rates - rates.median())
+    planned = " Lots yet to start count as average ones, so their range is too narrow."
+    return (
+        f"Some lots are worse than others: lot {rates.index[0]} fails {number(rates.iloc[0])} times as often as the "
+        "middle one. Each lot is forecast at its own rate as far as its returns show, and ageing is read within "
+        f"lots.{planned if len(models.study.planned) else ''}"
     )
 
 
@@ -165,7 +179,7 @@ def _service(study: Study, plan: Plan) -> pd.Series:
 
 
 def _extrapolation(models: Models, forecast: Forecast, plan: Plan) -> tuple[float, str]:
-    """The share of the failures that falls to units which outgrow the records, and a sentence on it."""
+    """The share of the failures that comes at ages past the records, and a sentence on it."""
     ranking, study = forecast.ranking, models.study
     groups = study.covariates.table[models.factor] if models.factor else models.labels  # before any were merged
     ends = groups[ranking.index].map(study.exits.groupby(groups).max()).astype(float).fillna(0)
@@ -174,13 +188,19 @@ def _extrapolation(models: Models, forecast: Forecast, plan: Plan) -> tuple[floa
     if not older.any():
         return 0, ""
     expected = ranking["units"] * expected_of(forecast)
-    share = expected[older].sum() / max(expected.sum(), 1e-300)
+    start = ranking["age"].clip(lower=0)
+    ages = np.column_stack([start, np.maximum(start, ends), start + counted])[older]
+    hazards = models.cumulative_hazards(models.name, ages, models.serving.loc[ranking.index[older]])
+    _, within, whole = (hazards - hazards[:, :1]).T
+    if not study.is_repaired:
+        within, whole = -np.expm1([-within, -whole])
+    share = expected[older] @ np.nan_to_num(1 - within / whole) / max(expected.sum(), 1e-300)
     edge = f"age {about(study.last_age)}, where the records end"
     if models.factor:
         edge = f"the oldest age in the records of their {models.factor}"
     return share, (
-        f"Within {plan.ahead}, {count(ranking['units'] @ older, 'unit')} will pass {edge}. Their risk is "
-        f"extrapolated, and makes up {percent(share)} of the forecast."
+        f"Within {plan.ahead}, {count(ranking['units'] @ older, 'unit')} will pass {edge}. Their risk past "
+        f"that age is extrapolated, and makes up {percent(share)} of the forecast."
     )
 
 
@@ -189,16 +209,28 @@ def _headline(study: Study, forecast: Forecast, plan: Plan) -> str:
         expected, lower, upper = forecast.table.iloc[at]
         return f"about {about(expected)}{what} in {plan.next(plan.horizons[at])} ({number(lower)} to {number(upper)})"
 
+    opening, what = ("Among", " failures") if study.is_repaired else ("Of", " to fail")
+    later = f", and {expect(-1, '')}" if len(plan.horizons) > 1 else ""
+    return f"{opening} the {counted_units(study, plan)}, expect {expect(0, what)}{later}.{age_limit(plan)}"
+
+
+def counted_units(study: Study, plan: Plan) -> str:
+    """Those whose failures count, in words."""
     serving = study.units[study.units["in_service"]]
     units = f"{count(serving['weight'] @ (serving['age'] < (plan.until or np.inf)), 'unit')} in service"
     if plan.until:
         units += f" that {'is' if units.startswith('1 ') else 'are'} still covered"
     if len(study.planned):
         units += f", and the {number(study.planned['weight'].sum())} yet to start"
-    opening, what = ("Among", " failures") if study.is_repaired else ("Of", " to fail")
-    later = f", and {expect(-1, '')}" if len(plan.horizons) > 1 else ""
-    limit = f" Failures after {plan.span(plan.until)} in service are not counted." if plan.until else ""
-    return f"{opening} the {units}, expect {expect(0, what)}{later}.{limit}"
+    return units
+
+
+def age_limit(plan: Plan) -> str:
+    return f" Failures after {plan.span(plan.until)} in service are not counted." if plan.until else ""
+
+
+def nothing_to_forecast(study: Study) -> str:
+    return f"No unit is {'still covered' if len(study.serving) else 'in service'}, so there is nothing to forecast."
 
 
 def has_modes(study: Study) -> bool:

@@ -35,8 +35,8 @@ class Study:
 
     Attributes:
         rows: For each row `lower`, `upper`, `entry`, `weight`, `in_service` and `id`; and, where they are known,
-            `subject`, `truncated_at`, `cause`, `age_at_end` and `age_in_service`. A subject's spells are in
-            their order.
+            `subject`, `truncated_at`, `cause`, `age_at_end`, `age_in_service` and `lot`. A subject's spells are
+            in their order.
         planned: The `age`, `weight` and `id` of the units that have yet to start. Their ages are negative, or 0.
         covariates: What the failure rate may depend on, for the labels of both.
         is_repaired: Whether a unit goes on after a failure.
@@ -229,6 +229,8 @@ def _read(
         rows["age_at_end"] = calendar
     elif from_chart and formula is None:
         rows["age_at_end"] = rows["age_in_service"] = data["age"]
+        lots = data["lot"].astype(str)
+        rows["lot"], planned["lot"] = lots, lots[is_planned]
         rows["in_service"] = (data["at_risk"] > 0) | (np.isinf(data["upper"]) & (data["age"] < (until or 0)))
 
     is_unused = ~data.index.isin(rows.index) & any(note.startswith("Left out") for note in sample.notes)

@@ -1,14 +1,16 @@
 """The calendar's part in the failures, which must not be read as ageing.
 
 All units grow older as the years pass, so a hard year near the records' end looks like wear. So do years in which
-nothing was recorded.
+nothing was recorded. And bad lots near the end of a chart look like bad months.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
 from jaxsurv.curves.swing import Swing
@@ -20,6 +22,9 @@ Hazards = Callable[[np.ndarray], np.ndarray]  # each row's cumulative hazards, a
 
 _LEAST_YEARS, _MOST_YEARS = 3, 30  # from which their swing is estimated
 _CLEAR = 0.025  # the chance of no swing, below which the years enter the models
+_GAIN = 1.92  # in log marginal likelihood, which has that chance
+_SDS = np.r_[1e-4, np.geomspace(0.03, 2, 9)]  # of the log rates of lots and of years; the first stands for none
+_TREND = 0.5  # that of the lots' steady change, over a standard deviation of their dates
 _BANDS, _KNOTS = 48, 7  # of age, in the table of ages by years
 _FREE = 3.0  # the standard deviation of a log rate that is left to the data
 _PIECES, _LEAST_RUNS = 30_000, 4  # beyond so many pieces of rows, years that are alike are taken together
@@ -76,24 +81,50 @@ class ByYear:
         observed, expected = self.observed.sum(axis=0), self.expected.sum(axis=0)
         return Swing(self.step, observed, expected * observed.sum() / expected.sum())
 
-    def years(self, groups: np.ndarray) -> Years | None:
-        """Their effects, if they clearly differ. Ageing is free beside them, and so takes all that could be either."""
+    def effects(self, groups: np.ndarray, lots: np.ndarray | None) -> tuple[Years | None, bool]:
+        """Those of the years, if they clearly differ; and whether the rows' lots do. Each allows for the other."""
+        if lots is not None and (self.swing.sd() or Swing(1, *_sums_by(lots, self.observed, self.expected)).sd()):
+            design, observed, expected = self._cells(groups, lots)
+            sizes = [self.ages.shape[1], lots.max() + 1, 1]
+            tried = [(year, lot, _TREND if lot > _SDS[0] else lot) for year, lot in product(_SDS, _SDS)]
+            sds = np.array([_prior_sds(design, np.repeat(each, sizes)) for each in tried])
+            scores = _log_marginals(design, observed, expected, sds).reshape(len(_SDS), -1)
+            if scores.max() > scores[:, 0].max() + _GAIN:
+                differ = scores.max() > scores[0].max() + _GAIN
+                return self._years(design, observed, expected, sds[scores.argmax()]) if differ else None, True
         if not self.swing.sd(_CLEAR):
-            return None
-        count = self.ages.shape[1]
-        bands = np.minimum(self.ages / self.ages[self.expected > 0].max() * _BANDS, _BANDS - 1).astype(int)
-        cells = ((groups[:, None] * _BANDS + bands) * count + np.arange(count)).ravel()
+            return None, False
+        design, observed, expected = self._cells(groups, None)
+        sds = _prior_sds(design, np.full(self.ages.shape[1], self.swing.sd()))
+        return self._years(design, observed, expected, sds), False
+
+    def _cells(self, groups: np.ndarray, lots: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The table of ages by years: its design, its failures and the model's.
+
+        The years' columns come first, and then any lots'. Ageing is free, and so takes all that could be either. A
+        steady trend could be the years' or the lots'. As theirs it goes on in the forecast, which is right for both.
+        """
+        oldest = self.ages[self.expected > 0].max()
+        bands = np.minimum(self.ages / oldest * _BANDS, _BANDS - 1).astype(int)
+        batches = 0 * groups if lots is None else lots
+        shape = batches.max() + 1, groups.max() + 1, _BANDS, self.ages.shape[1]
+        cells = np.ravel_multi_index((batches[:, None], groups[:, None], bands, np.arange(shape[3])), shape).ravel()
         observed, expected = (np.bincount(cells, each.ravel()) for each in (self.observed, self.expected))
         seen = np.flatnonzero(expected > 0)
-        group, band, year = np.unravel_index(seen, (groups.max() + 1, _BANDS, count))
-        age, members = (band[:, None] + 0.5) / _BANDS, np.eye(groups.max() + 1)[group]
+        lot, group, band, year = np.unravel_index(seen, shape)
+        age, members = (band[:, None] + 0.5) / _BANDS, np.eye(shape[1])[group]
         hats = (1 - np.abs(age * (_KNOTS - 1) - np.arange(_KNOTS))).clip(0)
-        design = np.hstack([np.eye(count)[year], hats, members, members * age])
-        sds = np.r_[np.full(count, self.swing.sd()), np.full(design.shape[1] - count, _FREE)]
-        effects = _poisson_regression(design, observed[seen], expected[seen], sds)
-        exposures = np.bincount(year, expected[seen] * np.exp(design[:, count:] @ effects[count:]), count) + 1e-12
+        started = age + year[:, None] * self.step / oldest
+        of_lots = [] if lots is None else [np.eye(shape[0])[lot], (started - started.mean()) / started.std()]
+        design = np.hstack([np.eye(shape[3])[year], *of_lots, hats, members, members * age])
+        return design, observed[seen], expected[seen]
+
+    def _years(self, design: np.ndarray, observed: np.ndarray, expected: np.ndarray, sds: np.ndarray) -> Years:
+        count = self.ages.shape[1]
+        effects = _poisson_regression(design, observed, expected, sds)
+        exposures = (expected * np.exp(design[:, count:] @ effects[count:])) @ design[:, :count] + 1e-12
         failures = exposures * np.exp(effects[:count])
-        starts = _runs(failures, exposures, max(_LEAST_RUNS, _PIECES // len(groups)))
+        starts = _runs(failures, exposures, max(_LEAST_RUNS, _PIECES // len(self.ages)))
         rates = np.add.reduceat(failures, starts) / np.add.reduceat(exposures, starts)
         return Years(np.r_[self.step * starts, np.inf], rates * exposures.sum() / failures.sum())
 
@@ -113,6 +144,30 @@ def by_year(study: Study, hazards: Hazards) -> ByYear | None:
     if (expected.sum(axis=0) > 0).sum() < _LEAST_YEARS or not (observed.any() and np.isfinite(expected).all()):
         return None
     return ByYear(step, (edges[:, 1:] + edges[:, :-1]) / 2, observed, expected)
+
+
+def _sums_by(lots: np.ndarray, *tables: np.ndarray) -> list[np.ndarray]:
+    return [np.bincount(lots, table.sum(axis=1)) for table in tables]
+
+
+def _prior_sds(design: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Those of the first columns, with the others free."""
+    return np.r_[first, np.full(design.shape[1] - len(first), _FREE)]
+
+
+def _log_marginals(design: np.ndarray, counts: np.ndarray, exposures: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Under each row of prior `sds`. The likelihood is taken as quadratic around a fit under moderate ones."""
+    effects = _poisson_regression(design, counts, exposures, np.maximum(np.median(sds, axis=0), 0.5))
+    means = exposures * np.exp(design @ effects)
+    information = (design.T * means) @ design
+    pull = information @ effects + (counts - means) @ design
+    roots = (np.linalg.cholesky(information * np.outer(sd, sd) + np.eye(len(sd))) for sd in sds)
+    return np.array(
+        [
+            (solve_triangular(root, sd * pull, lower=True) ** 2).sum() / 2 - np.log(np.diag(root)).sum()
+            for root, sd in zip(roots, sds, strict=True)
+        ]
+    )
 
 
 def _poisson_regression(design: np.ndarray, counts: np.ndarray, exposures: np.ndarray, sds: np.ndarray) -> np.ndarray:
