@@ -89,6 +89,8 @@ class CurveFamily:
         features: Gives, for encoded rows, the numbers on which their curves depend, on about the scale of a log hazard.
         latent: Under a frailty, the change of an estimate that moves each group's effect by one standard error.
         as_units: For populations: gives the fit's own family and query, if each that is asked for is one kind of unit.
+        unseen: For steps of several states: gives how much lower and how much higher a query's survival, or its area,
+            may be because nobody was at risk, shape (2, rows, points).
     """
 
     title: str
@@ -101,6 +103,7 @@ class CurveFamily:
     features: Callable[[np.ndarray], np.ndarray] | None = None
     latent: np.ndarray | None = None
     as_units: "Callable[[Query], tuple[CurveFamily, Query] | None] | None" = None
+    unseen: Callable[[Query], np.ndarray] | None = None
 
     def require_all_causes(self, what: str) -> None:
         if self.cause is not None:

@@ -14,6 +14,7 @@ from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.fit.variance import cluster_df
+from jaxsurv.limits.gaps import GapLimits
 from jaxsurv.limits.general import Percentiles, generator
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.populations import averaged, read_population
@@ -274,7 +275,8 @@ def with_draws(parts: Parts, scatter: Percentiles) -> Parts:
         return scatter.limits(target, level, False)[..., 0]
 
     coefficients = replace(parts.coefficients, own_limits=linear) if parts.coefficients else None
-    return replace(parts, uncertainty=scatter, coefficients=coefficients)
+    uncertainty = GapLimits(scatter, parts.estimates[0]) if parts.family.unseen else scatter
+    return replace(parts, uncertainty=uncertainty, coefficients=coefficients)
 
 
 class BootstrapRecord(NamedTuple):

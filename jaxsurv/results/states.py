@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import CURVES, Query
 from jaxsurv.curves.states import OccupancyFamily
 from jaxsurv.errors import DataError, require_choice, unheard
+from jaxsurv.limits.gaps import GapLimits, Gaps
 from jaxsurv.limits.states import StateLimits
 from jaxsurv.limits.steps import AtRisk
 from jaxsurv.parts import Parts, parts_of
@@ -103,6 +105,10 @@ class MultistateFit(Fit[R]):
     def to_jax(self) -> "MultistateJaxModel":
         """A likelihood fit as pure JAX functions of its parameters, for `grad`, `vmap` and `jit`."""
         return MultistateJaxModel(self._parts)
+
+    @cached_property
+    def _parts(self) -> Parts:
+        return _with_gaps(self._assemble(), self, np.flatnonzero(self._diagram.graph.is_transient), 0)
 
     @property
     @abstractmethod
@@ -194,7 +200,35 @@ class _Occupancy(Fit[_OccupancyRecord]):
         may_move = not plain.has_hazard and graph.reaches[start, state] and graph.is_transient[start]
         limits = StateLimits(whole.general, not graph.is_transient[state], at_risk(start) if may_move else None)
         family = OccupancyFamily(**shared, is_start=state == start)
-        return replace(whole, family=family, uncertainty=limits, coefficients=None, warned=set())
+        parts = replace(whole, family=family, uncertainty=limits, coefficients=None, warned=set())
+        on_the_way = graph.reaches[start] & graph.reaches[:, state] & graph.is_transient
+        return _with_gaps(parts, fit, np.flatnonzero(on_the_way), start)
+
+
+def _with_gaps(parts: Parts, fit: MultistateFit, states: np.ndarray, start: int | None) -> Parts:
+    """Step curves allow for the ages at which nobody is in one of these states. A transition's have no `start`."""
+    if parts.family.has_hazard:
+        return parts
+    diagram, family_of, _, of_move = fit.__jaxsurv_states__()
+
+    @cache
+    def moves_from(state: int) -> list[Parts]:
+        return [of_move(at) for at, (origin, _) in enumerate(diagram.graph.moves) if origin == state]
+
+    def groups(state: int, x: np.ndarray) -> np.ndarray:
+        strata = [
+            move.regression.covariates.stratum(x[:, move.columns]) for move in moves_from(state) if move.regression
+        ]
+        return np.column_stack(strata) if strata else x[:, :1]
+
+    def occupancy(state: int, query: Query, until: float) -> np.ndarray:
+        curves = family_of(start or 0, np.arange(diagram.graph.size) == state).curves(parts.estimates, query.x)
+        return curves.survival(query.ages, np.maximum(np.minimum(query.times, until), query.ages))[0]
+
+    gaps = Gaps(parts.sample, diagram, states.tolist(), groups, None if start is None else occupancy)
+    return replace(
+        parts, family=gaps.added_to(parts.family), uncertainty=GapLimits(parts.uncertainty, parts.estimates[0])
+    )
 
 
 class TransitionRecord(NamedTuple):
@@ -234,9 +268,12 @@ class Transition(Fit[TransitionRecord]):
         return self._record.source.__jaxsurv_states__().diagram.names[self._record.position]
 
     def _assemble(self) -> Parts:
-        parts = self._record.source.__jaxsurv_states__().of_move(self._record.position)
+        fit, position = self._record
+        (_, graph), _, _, of_move = fit.__jaxsurv_states__()
+        parts = of_move(position)
         family = replace(parts.family, title=f"{parts.family.title}: {self._name}", review=_only_hazards)
-        return replace(parts, family=family, likelihood=None, refused=REFUSED | {"average": NO_AVERAGE})
+        parts = replace(parts, family=family, likelihood=None, refused=REFUSED | {"average": NO_AVERAGE})
+        return _with_gaps(parts, fit, np.array(graph.moves[position][:1]), None)
 
 
 def _only_hazards(query: Query, values: np.ndarray) -> np.ndarray:

@@ -259,12 +259,13 @@ def test_a_first_state_that_empties_before_others_enter_is_pointed_out_and_the_l
     with pytest.warns(js.DataWarning, match="'well' in the group a = 1 has failed by age 0.5.*given=0.5"):
         fit = dated(STATE + "a", pd.concat([early.assign(a=1), later]))
     others = dated(STATE + "a", later)
-    assert fit.state("well").occupancy(0.9, ONE) == 0
-    for what in ("occupancy", "time_in"):
-        theirs, (_, lower, upper) = of_all(others, what, 4, ONE), of_all(fit, "band", what, 4, ONE).swapaxes(0, 1)
-        assert ((lower < theirs) & (theirs < upper)).all()
+    with unheard():  # nobody is at risk among the ill either
+        assert fit.state("well").occupancy(0.9, ONE) == 0
+        for what in ("occupancy", "time_in"):
+            theirs, (_, lower, upper) = of_all(others, what, 4, ONE), of_all(fit, "band", what, 4, ONE).swapaxes(0, 1)
+            assert ((lower < theirs) & (theirs < upper)).all()
+        gap, true = (each.state("well").contrast("occupancy", 4, ONE, {"a": [0]}).iloc[0] for each in (fit, others))
     assert_allclose(*(of_all(each, "band", "occupancy", 4, ONE, given=1) for each in (fit, others)), rtol=1e-4)
-    gap, true = (each.state("well").contrast("occupancy", 4, ONE, {"a": [0]}).iloc[0] for each in (fit, others))
     assert gap.lower < true.estimate < gap.upper and gap.p_value > 0.05
 
 
