@@ -17,7 +17,7 @@ from jaxsurv.fit.penalties import NO_PENALTY, Path, PenaltyGrid, choose_penalty,
 from jaxsurv.fit.problem import Linear, Optimum, Problem, Solver, failure
 from jaxsurv.fit.scaling import left_out
 from jaxsurv.fit.term import WEAK, Term
-from jaxsurv.fit.terms import WEAK_SD, penalized_terms, unbounded_directions, weak_prior_note
+from jaxsurv.fit.terms import NO_START, WEAK_SD, penalized_terms, start_prior, unbounded_directions, weak_prior_note
 from jaxsurv.fit.variance import covariance_root, inverse, positive_sum, widening
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.process import one_blas_thread, progress
@@ -62,6 +62,9 @@ def fit_regression(
         for _ in range(_MOST_PRIORS):
             optimum, path = _choose(solver, model, terms, grid, problem.unit_weight, start)
             size = model.layout.size
+            if early := start_prior(sample, optimum, bool(path.failure)):  # the effects run away with that
+                terms, held = [*terms, early], [*held, NO_START]
+                continue
             fit = sample, problem.scaling, model, optimum.estimate[:size], optimum.precision[:size, :size]
             wild = [unbounded_directions(*fit, name) for name in model.layout.names if name != "log_scale"]
             names = [name for _, found in wild for name in found]
@@ -69,7 +72,8 @@ def fit_regression(
                 break
             terms = [*terms, Term(WEAK, np.vstack([root for root, _ in wild]), WEAK_SD)]
             held += names
-        if held and not path.failure and (wider := _widened(terms, model, optimum.estimate[:size])):
+        may_widen = held and NO_START not in held and not path.failure
+        if may_widen and (wider := _widened(terms, model, optimum.estimate[:size])):
             terms = wider
             optimum, path = _choose(solver, model, terms, grid, problem.unit_weight, start)
         is_clustered = sample.clusters is not None and not sample.covariates.groups

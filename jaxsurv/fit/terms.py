@@ -7,8 +7,9 @@ from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.predictors import WALK_TERMS, Layout, LinearModel
 from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.errors import first_few
+from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import Scaling, ridges
-from jaxsurv.fit.term import NEVER_ZERO, Term
+from jaxsurv.fit.term import NEVER_ZERO, WEAK, Term
 from jaxsurv.fit.variance import inverse, symmetric_eigen
 from jaxsurv.formula.cautions import levels_of
 from jaxsurv.formula.response import TIE
@@ -18,7 +19,9 @@ from jaxsurv.runtime.compiling import on_host
 
 WEAK_SD = 3.0  # of the prior that holds an unbounded direction, in log hazard or an AFT model's scales
 _NO_CURE, _NO_SCALE = "the cured share", "the scale of the lifetimes"
+NO_START = "the start of life"
 _UNBOUNDED = 100.0  # a standard error, in the same units
+_VAST_SCALE = 2.0  # a log scale, at which lifetimes spread over ten powers of ten
 
 
 def total_precision(terms: list[Term], unit_weight: float) -> np.ndarray | None:
@@ -83,6 +86,28 @@ def _in_units(sample: Sample, term: str, columns: np.ndarray) -> np.ndarray:
         levels = np.unique(x, axis=0)
         return np.linalg.qr(levels - levels.mean(axis=0)).R
     return np.diag(np.sqrt(np.average((x - np.average(x, axis=0, weights=weights)) ** 2, axis=0, weights=weights)))
+
+
+def start_prior(sample: Sample, optimum: Optimum, has_failed: bool) -> Term | None:
+    """One on the AFT parameter that runs away if, after late entries, the hazard falls like 1/t or faster.
+
+    The likelihood is far from flat then. It rises towards a power law, which most families reach as their scale grows
+    without end, and the log-logistic as its location falls. Many rows outweigh a prior, so each further one is tighter.
+    """
+    layout, params = optimum.model.layout, optimum.estimate
+    if "log_scale" not in layout.names or not sample.entry.any() or not np.isfinite(optimum.precision).all():
+        return None
+    log_scale = layout.params["log_scale"].start
+    errors = np.sqrt(np.diag(inverse(optimum.precision)) * min(1, sample.row_weights.mean()))
+    is_wild = errors[:log_scale] * np.exp(-max(params[log_scale], 0)) > _UNBOUNDED
+    if not has_failed and is_wild[0] and not is_wild[1:].any() and params[0] < 0 and errors[log_scale] < 1:
+        root = np.eye(layout.size)[:1]
+    elif (has_failed or is_wild[0]) and params[log_scale] > _VAST_SCALE:
+        root = np.eye(layout.size)[[log_scale]]
+    else:
+        return None
+    earlier = sum(np.array_equal(term.root, root) for term in optimum.terms)
+    return Term(WEAK, root, WEAK_SD / 3**earlier)
 
 
 def unbounded_directions(
@@ -176,6 +201,12 @@ def _names(sample: Sample, columns: np.ndarray, rows: np.ndarray) -> list[str]:
 def weak_prior_note(names: list[str]) -> str:
     if names == [_NO_CURE]:
         return "The data show no cured share: its estimate would be 0, and only a weak prior holds it. Leave out cure=."
+    if names == [NO_START]:
+        return (
+            "After the late entries the hazard falls like 1/t, about as fast as this family allows, so a weak prior "
+            "holds the start of life. The hazard, its ratios and predictions with given= are estimated, but the "
+            "coefficients and curves from age 0 are assumed. The hazard of spline_hazard can fall faster."
+        )
     if names == [_NO_SCALE]:
         return (
             "These truncated data cannot fix the scale of life, for some units or for all: it would be infinite, and "

@@ -211,7 +211,7 @@ def test_a_constant_hazard_stands_in_when_all_moves_are_found_at_the_first_visit
     assert_allclose(fit.transition("well", "ill").hazard([1, 2]), 4 / (2 + 24 + 66 / 9), rtol=0.02)
 
 
-def test_a_shape_is_kept_when_only_the_stand_in_rows_have_no_maximum():
+def test_a_shape_is_kept_when_the_stand_in_rows_have_no_maximum():
     rng, n = np.random.default_rng(0), 150
     ill, seen = 10 * rng.weibull(0.6, n), rng.uniform(1, 40, n)
     dead = np.where(rng.random(n) < 0.5, 1.05 * ill, np.inf)
@@ -219,8 +219,10 @@ def test_a_shape_is_kept_when_only_the_stand_in_rows_have_no_maximum():
     data, moves = pd.concat([last.assign(time=0, state="well"), last]), {"well": ["ill"], "ill": ["dead"]}
     with heard() as said:
         fit = js.multistate(STATE + "1", data, transitions=moves, exact=[], model=js.parametric_aft)
-    assert "ill -> dead in both size and shape" in said[0]
-    assert fit.transition("ill", "dead").parameters()["shape_upper"].item() < 1
+    assert "ill -> dead: After the late entries the hazard falls like 1/t" in said[0]
+    models = {("well", "ill"): js.parametric_aft, ("ill", "dead"): EXPONENTIAL}
+    constant = js.multistate(STATE + "1", data, transitions=moves, exact=[], model=models)
+    assert fit.transition("ill", "dead").parameters()["shape"].item() < 0.5 and fit.loglik > constant.loglik + 2
 
 
 def test_the_long_run_of_states_that_are_never_left():

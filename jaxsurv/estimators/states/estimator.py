@@ -43,6 +43,8 @@ from jaxsurv.parts import parts_of
 from jaxsurv.results.fit import Fit
 from jaxsurv.tables.columns import read_columns
 
+_SHOWS_SHAPE = 10  # distinct ages of events, from which a constant hazard may not replace the user's model
+
 
 @without_background
 def multistate(
@@ -222,7 +224,7 @@ class _Rows(NamedTuple):
         return combine(sample, diagram, moves, [*_few_moves(diagram, events), *notes], events)
 
     def _fit_one(self, estimator: partial[Any], side: str, lifetimes: Lifetimes) -> tuple[Move, list[str]]:
-        """A transition gets a constant hazard if it has no events, no maximum, or too few intervals for a shape."""
+        """A transition gets a constant hazard if it has too few events, or distinct ages of them, for a shape."""
         sample, is_cox = self.visits.sample, estimator.func is cox
         table = read_columns(self.table, self.columns)
         if lifetimes.events:
@@ -234,7 +236,8 @@ class _Rows(NamedTuple):
                         covering = rows.covering(sample, table, not is_cox)
                         move = self._call(estimator, own, covering, sample.has_sampling_weights)
                 except ConvergenceError:
-                    if is_cox:
+                    is_last = self.diagram.is_dated or rows is not lifetimes
+                    if is_cox or (is_last and len(np.unique(rows.upper)) > _SHOWS_SHAPE):
                         raise
                     continue
                 if self.diagram.is_dated:

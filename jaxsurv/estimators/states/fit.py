@@ -18,6 +18,7 @@ from jaxsurv.estimators.states.joined import JoinedCox, JoinedRows, normal_of
 from jaxsurv.estimators.states.joint import covariance_of
 from jaxsurv.estimators.states.options import with_warning
 from jaxsurv.fit.problem import Optimum
+from jaxsurv.fit.terms import NO_START, weak_prior_note
 from jaxsurv.fit.variance import cluster_df
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.states import in_state
@@ -35,6 +36,7 @@ _HELD = {
         "assumed. The other transitions stand. Give it a simpler model, such as a constant hazard, or date more "
         "states. If it cannot happen, take it out of transitions."
     ),
+    "start": "For the transition {}: " + weak_prior_note([NO_START]),
     "effects": (
         "An effect on {} would run away to infinity, so a weak normal prior holds it: its size and its far limit are "
         "assumed. The usual cause is a group without that move. With terms=, it can have fewer terms."

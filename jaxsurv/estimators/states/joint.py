@@ -28,7 +28,7 @@ from jaxsurv.fit.problem import Optimum, Problem, Solver, failure, leverage_side
 from jaxsurv.fit.regression import fit_regression
 from jaxsurv.fit.scaling import inner_rows
 from jaxsurv.fit.states.solver import GivenSolver, JointSolver, Outgrown, has_regressions
-from jaxsurv.fit.terms import WEAK_SD, total_precision
+from jaxsurv.fit.terms import WEAK_SD, start_prior, total_precision
 from jaxsurv.fit.variance import covariance_root, inverse, symmetric_eigen, widening
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.likelihood import Likelihood
@@ -52,7 +52,7 @@ class Start(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """The maximum, each transition's part of it, and for each whether a prior holds its "hazard" or its "effects"."""
+    """The maximum, each transition's part of it, and whether a prior holds its "hazard", "effects" or "start"."""
 
     optimum: Optimum
     each: list[Optimum]
@@ -117,7 +117,7 @@ class _Search:
                 self.estimate, self._solver, self.restarts = stop.params, None, self.restarts + 1
                 self._refine(must=True)
                 continue
-            if self.may_hold and self._hold_unbounded():
+            if self._hold_start() or (self.may_hold and self._hold_unbounded()):
                 continue
             self._require_maximum()
             self.estimate = np.asarray(self.solution.params)
@@ -133,6 +133,25 @@ class _Search:
         self.model = replace(self.model, panels=max(self.model.panels, self.panels.for_all))
         return True
 
+    def _hold_start(self) -> bool:
+        """Put the engine's prior on a transition whose hazard falls as fast as its family allows."""
+        if not (self.may_hold and np.isfinite(hessian := self.solution.penalized.hessian).all()):
+            return False
+        covariance, params = inverse(hessian), np.asarray(self.solution.params)
+        for number, (at, own) in enumerate(zip(self.model.places, self.each, strict=True)):
+            now = own._replace(estimate=params[at], precision=inverse(covariance[at, at]))
+            sample, is_new = self.starts[number].likelihood.sample, all(term.is_chosen for term in own.terms)
+            has_failed = is_new and bool(failure(self.solution.status))  # which may be another transition's fault
+            if self.held.get(number) != "hazard" and (early := start_prior(sample, now, has_failed)):
+                terms = [*own.terms, early]
+                model = replace(own.model, precision=total_precision(terms, own.unit_weight))
+                self.each[number] = own._replace(model=model, terms=tuple(terms))
+                self.model = replace(self.model, models=tuple(each.model for each in self.each))
+                if is_new:
+                    self.held.setdefault(number, "start")
+                return True
+        return False
+
     def _hold_unbounded(self) -> bool:
         """Put a prior on the directions that the rows leave open; or after a failure, on the loosest transition."""
         hessian = np.nan_to_num(self.solution.penalized.hessian) / self.problem.unit_weight
@@ -141,12 +160,14 @@ class _Search:
             if self.held.get(number) == "hazard":
                 continue
             root, is_effect = _weak_prior(self.each[number])
+            with on_host():  # an AFT model's effects grow with its scale
+                root = root * np.minimum(self.each[number].model.prior_units(np.asarray(self.solution.params)[at]), 1)
             variances, vectors = symmetric_eigen(root @ covariance[at, at] @ root.T)
             spreads[number], wild = variances.max(), vectors[:, variances > _UNBOUNDED**2]
             if wild.size:
                 # An effect that runs away takes the level along, which is that of mean covariates.
                 is_whole = (
-                    number in self.held
+                    self.held.get(number) == "effects"
                     or np.linalg.svd(wild[is_effect], compute_uv=False).round(1).astype(bool).sum() < wild.shape[1]
                 )
                 self._hold(number, None if is_whole else np.linalg.qr(wild * is_effect[:, None]).Q)
