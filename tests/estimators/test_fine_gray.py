@@ -45,12 +45,14 @@ def test_it_is_coxs_model_on_weighted_spells(data):
     assert_allclose(fit.incidence([3, 9], data[:4]), twin.incidence([3, 9], data[:4]), rtol=1e-6)
 
 
-def test_errors_are_the_infinitesimal_jackknifes_with_the_censoring_estimated(data):
+def test_errors_are_the_infinitesimal_jackknifes_with_the_censoring_estimated(data, monkeypatch):
     data, formula = data[:50], f"{FORMULA} + strata(site)"
     fit = fine_gray(formula, data)
     slopes = np.array([(fine_gray(formula, data, weights=1 + 1e-4 * row).coef - fit.coef) / 1e-4 for row in np.eye(50)])
     assert_allclose(fit.covariance(), slopes.T @ slopes, rtol=2e-3)
     pairs = slopes[::2] + slopes[1::2]
+    assert (fine_gray(f"{formula} + cluster(pair)", data).se ** 2 > (pairs**2).sum(axis=0) * 25 / 24).all()
+    monkeypatch.setattr("jaxsurv.fit.leverage._HEAVY", np.inf)  # so that no pair's score is enlarged
     assert_allclose(fine_gray(f"{formula} + cluster(pair)", data).covariance(), pairs.T @ pairs * 25 / 24, rtol=2e-3)
 
 
