@@ -20,6 +20,7 @@ from jaxsurv.runtime.compiling import on_host
 WEAK_SD = 3.0  # of the prior that holds an unbounded direction, in log hazard or an AFT model's scales
 _NO_CURE, _NO_SCALE = "the cured share", "the scale of the lifetimes"
 NO_START = "the start of life"
+_OF_CURE = "logit(cured): "  # how a summary names the cured share's coefficients
 _UNBOUNDED = 100.0  # a standard error, in the same units
 _VAST_SCALE = 2.0  # a log scale, at which lifetimes spread over ten powers of ten
 
@@ -118,6 +119,7 @@ def unbounded_directions(
     layout = model.layout
     levels: list[int] = []
     if predictor == "cure":
+        names = [_OF_CURE + name for name in names]
         levels = [layout.params["cure"].start]
     elif predictor == layout.names[0] and sample.truncation is not None:
         if layout.intercepts:
@@ -213,8 +215,18 @@ def weak_prior_note(names: list[str]) -> str:
             "only a weak prior holds it. The early shape is estimated, but lives and shares failed are assumed. "
             "Add the units that have not failed, as censored rows, in place of truncated_at=."
         )
+    causes = []
+    if not all(name.startswith(_OF_CURE) or name == _NO_CURE for name in names):
+        causes.append(
+            "The usual cause is a group without events, or a covariate that orders the failures perfectly. "
+            "Merge the group with another, or use shrink=True."
+        )
+    if any(name.startswith(_OF_CURE) for name in names):
+        causes.append(
+            "A cured share runs away in a group in which nobody seems to be cured, or nobody fails. "
+            "Merge the group with another, or take the term out of cure=."
+        )
     return (
         f"The estimate for {first_few(names, 8)} would run away to infinity, so a weak normal prior holds it: its size "
-        "and its far limit are assumed. The usual cause is a group without events, or a covariate that orders the "
-        "failures perfectly. Merge the group with another, or use shrink=True."
+        f"and its far limit are assumed. {' '.join(causes)}"
     )

@@ -102,3 +102,8 @@ def test_a_mixtures_bootstrap_keeps_to_its_band_where_its_tail_takes_the_place_o
     assert "weak normal prior" in " ".join(str(model.summary()).split())
     own, drawn = (np.ravel(each.band("survival", 8, {"arm": [0]})) for each in (model, model.bootstrap(100, seed=0)))
     assert_allclose(drawn, own, atol=0.03)
+
+
+def test_the_warning_names_a_cured_shares_coefficient_and_its_cause():
+    with pytest.warns(js.DataWarning, match=r"for logit\(cured\): arm would run away.*nobody seems to be cured"):
+        js.parametric_aft("Surv(t, e) ~ arm", two_arms(), cure="arm")
