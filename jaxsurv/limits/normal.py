@@ -11,7 +11,7 @@ from scipy.special import chdtrc, exprel
 from jaxsurv import caps
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import AREAS, Query
-from jaxsurv.curves.smooth import FAR, first_reaching
+from jaxsurv.curves.smooth import FAR, first_reaching, searching
 from jaxsurv.fit.leverage import Leverage
 from jaxsurv.formula.sample import StudyFacts
 from jaxsurv.limits import bands
@@ -158,6 +158,7 @@ class Normal:
 
         return self._kept_between(band, percentiles(1 / _CHANCE), percentiles(_CHANCE))
 
+    @searching()
     def _linear_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         centre = self.estimate[None]
         if self.is_rigid and np.isfinite(target.asking(points=np.array([1 - 1e-9])).values(centre)).all():
@@ -206,6 +207,7 @@ class Normal:
         band[1:, :, order] = np.maximum.accumulate(band[1:, :, order], axis=2)
         return np.stack([band[0], np.minimum(band[1], band[0]), np.maximum(band[2], band[0])])
 
+    @searching()
     def _linear_to(self, target: Target, query: Query, ages: np.ndarray, level: float) -> np.ndarray:
         """For each row, one of the ages; or infinity if the delta method holds at all of them.
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
@@ -46,3 +47,14 @@ def test_a_dip_past_the_data_hides_no_crossing():
     cubic = np.polynomial.Polynomial([0, 14 * 19, -(14 + 19) / 2, 1 / 3]) / 2000  # it falls from 14 to 19
     result = js.from_draws(FORMULA, DATA, lambda c, t, x: t * (c[1] + t * (c[2] + t * c[3])), cubic.coef[None])
     assert_allclose(result.quantile(-np.expm1(-cubic(np.array([13.5, 25])))), [13.5, 25])
+
+
+def test_limits_are_refused_only_at_the_ages_that_are_asked():
+    fit = js.custom_model(FORMULA, DATA, linear, start={"a": 0.1, "b": 0.0})
+    estimate, lower, upper = fit.band("quantile", [0.25, 0.72])
+    assert_allclose(estimate, crossing(*fit.coef, np.array([0.25, 0.72])))
+    _, least, most = fit.band("incidence", [lower[0], upper[0]])
+    assert_allclose([most[0], least[1]], 0.25, rtol=1e-6)
+    assert np.isinf(upper[1])  # the curve may turn before it gets there
+    with pytest.raises(js.DataError, match="falls with time at 100"):
+        fit.band("survival", [100])

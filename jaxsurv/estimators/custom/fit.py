@@ -89,7 +89,8 @@ class CustomFit(LikelihoodFit[CustomRecord]):
             names, np.eye(size), np.zeros(size), optimum.estimate, likelihood.covariance, terms, df=cluster_df(sample)
         )
         coefficients = replace(coefficients, leverage=optimum.leverage)
-        family = CurveFamily("Custom model", partial(RisingCurves.of, likelihood.fitted), True, starts_at_entry=False)
+        curves = partial(RisingCurves.of, likelihood.fitted, last_age=sample.study.last_age)
+        family = CurveFamily("Custom model", curves, True, starts_at_entry=False)
 
         def refit(weights: np.ndarray, mesh: Mesh | None = None) -> np.ndarray:
             optimum.model.require_roughness()
@@ -136,7 +137,8 @@ def custom_model(
         formula: Such as `"Surv(time, event) ~ treated"`; or a `Surv` or `Interval` of arrays.
         data: A pandas or polars frame or a dict of arrays; without a formula, the covariate matrix or None.
         model: A JAX function `(params, time, x)` that gives one unit's cumulative hazard. `time` is a scalar
-            in the data's unit, and `x` the unit's encoded covariates, without an intercept. Or a `core.Model`.
+            in the data's unit, and `x` the unit's encoded covariates, without an intercept: the main effects as
+            written, and then the interactions, as `parametric_aft` lists them in `coef`. Or a `core.Model`.
         start: The parameters to start from, as any pytree. A `core.Model` has a vector, and a start of its own.
         weights: Counts of units, or sampling weights: a column name or an array.
         robust: Whether the weights are sampling weights. By default they are if any is fractional.
