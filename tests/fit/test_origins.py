@@ -99,10 +99,12 @@ def test_a_file_without_rows_has_no_stratums_mean(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "options"), [(js.parametric_aft, {"family": "gompertz"}), (js.spline_hazard, {"knots": 3})]
+    ("estimator", "options"),
+    [(js.parametric_aft, {"family": "gompertz"}), (js.spline_hazard, {"knots": 3}), (js.cox, {})],
 )
 def test_an_offset_that_the_columns_span_only_moves_their_coefficients(estimator, options):
     plain, moved = (
-        estimator(f"Surv(t, e) ~ year + g {more}", study(0), **options) for more in ("", "+ offset(9 * year)")
+        estimator(f"Surv(t, e) ~ year + {'strata(g)' if estimator is js.cox else 'g'} {more}", study(0), **options)
+        for more in ("", "+ offset(30 * year)")
     )
-    assert_allclose(moved.coef + 9 * (moved.coef.index == "year"), plain.coef, atol=1e-5)
+    assert_allclose(moved.coef + 30 * (moved.coef.index == "year"), plain.coef, atol=1e-5)

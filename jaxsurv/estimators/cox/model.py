@@ -121,7 +121,7 @@ class CoxRegression(LinearModel):
         return predictor + self.known_shift(params, inputs)
 
     def start(self, rows: Rows) -> np.ndarray:
-        return np.zeros(self.layout.size)
+        return self.against_offset(rows)
 
     def prepare(self, rows: Rows) -> PartialLikelihood:
         """On the host only."""
@@ -181,10 +181,11 @@ def solver_without_redundancy(
     """A column that adds nothing among the units at risk together has no effect here, whatever it does in all rows."""
     model = kind.of(problem, ties)
     solver = model.solver(problem)
-    if solver.start.any():  # a few of the rows fixed every coefficient
+    if solver.start.any() and not model.layout.has_offset:  # a few of the rows fixed every coefficient
         return solver, model
     with on_host(), one_blas_thread(model.layout.size):
-        information = -np.asarray(solver.likelihood.at_zero.hessian) / (problem.sample.weights @ problem.sample.failed)
+        hessian = model.derivatives(solver.start[: model.layout.size], solver.likelihood).hessian
+        information = -np.asarray(hessian) / (problem.sample.weights @ problem.sample.failed)
     precision = total_precision(penalized_terms(problem.sample, problem.scaling, model.layout, problem.shrink), 1.0)
     if precision is not None:
         information = information + precision
