@@ -20,6 +20,7 @@ from jaxsurv.formula.response import TIE, Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.terms import REGRESSION_TERMS
 from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.held import Held
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.profile import Profile, needs_profile
@@ -53,7 +54,8 @@ def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum
 def regression_coefficients(likelihood: Likelihood, ratio: str) -> Coefficients:
     optimum = likelihood.optimum
     named = Coefficients.of_design(likelihood.sample, optimum.scaling, optimum.estimate, likelihood.covariance, ratio)
-    return replace(named, df=likelihood.df, leverage=optimum.leverage)
+    named = replace(named, df=likelihood.df, leverage=optimum.leverage)
+    return named.under_weak_prior(Held.of(likelihood, named.matrix))
 
 
 def regression_family(title: str, likelihood: Likelihood, **options: Any) -> CurveFamily:

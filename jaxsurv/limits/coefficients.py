@@ -1,13 +1,13 @@
 """Named linear functions of an estimate, with their errors, tests and ratios."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc, ndtr
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri
 
 from jaxsurv import caps
 from jaxsurv.fit.leverage import Leverage, satterthwaite
@@ -15,8 +15,10 @@ from jaxsurv.fit.scaling import Scaling, plain_columns
 from jaxsurv.fit.variance import cluster_df, quadratic_form
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.bands import normal_critical, widened
+from jaxsurv.limits.held import Held, HeldApart
 
 _FEW, _MOST_REFINEMENTS = 20, 5
+_FAR = 2.5  # the normal deviate past which draws are too few to tell
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Coefficients:
         own_limits: Gives the estimate and better limits than those from the errors, for a matrix's rows at a level.
         term_table: What `terms()` gives at 95%, for a fit that was saved without the means to work it out.
         leverage: That of heavy clusters, which leave some functions fewer degrees of freedom.
+        held: Tests those that a weak prior holds, if there are any.
     """
 
     names: list[str]
@@ -48,6 +51,7 @@ class Coefficients:
     own_limits: Callable[[np.ndarray, float], np.ndarray] | None = None
     term_table: pd.DataFrame | None = None
     leverage: tuple[Leverage, ...] = ()
+    held: Held | HeldApart | None = None
 
     @classmethod
     def of_design(
@@ -70,6 +74,14 @@ class Coefficients:
                 terms[term] = positions
         return cls(
             [design.names[at] for at in shown], matrix, offset, estimate, covariance, terms, ratio, cluster_df(sample)
+        )
+
+    def under_weak_prior(self, held: Held | None) -> Self:
+        """With the limits and the tests that such a prior calls for."""
+        if held is None:
+            return self
+        return replace(
+            self, own_limits=partial(held.limits, lambda rows, level: self.linear(rows, 0.0, level)), held=held
         )
 
     def linear(self, matrix: np.ndarray, offset: np.ndarray | float, level: float) -> np.ndarray:
@@ -139,10 +151,16 @@ class Coefficients:
         return table.join(ratios).dropna(axis=1, how="all")
 
     def term_p_values(self) -> pd.Series:
-        """That of its coefficient for a term with one, so that it agrees with the limits; and otherwise Wald's."""
+        """That of its coefficient for a term with one, so that it agrees with the limits; and otherwise Wald's.
+
+        A term that a weak prior holds has the likelihood ratio's.
+        """
         p_values = self.wald_tests()["p_value"]
         if self.own_limits:
             p_values.update({term: self._p_values[at[0]] for term, at in self.terms.items() if len(at) == 1})
+        if self.held:
+            picks = {term: np.eye(len(self.names))[at] for term, at in self.terms.items() if len(at) > 1}
+            p_values.update({term: self.held.p_value(at) for term, at in picks.items() if self.held.holds(at).any()})
         return p_values
 
     @cached_property
@@ -154,13 +172,25 @@ class Coefficients:
         """One less the level at which a limit reaches 0.
 
         Under `own_limits` that level is interpolated from those at 95%, and for a few coefficients then refined.
+        That cannot reach far out for one that a weak prior holds, so the likelihood ratio takes over there.
         """
         errors = self.errors.to_numpy()
         if not self.own_limits:
             return _tail(1, (self.values / errors).to_numpy() ** 2, self.df_of(self.matrix))
         usual = float(normal_critical(0.95))
         deviates = _reaching_zero(self._usual_limits, errors, usual)
-        for at in np.flatnonzero((deviates > 0.05) & (deviates < 5)) if len(deviates) <= _FEW else ():
+        ratio_deviates = np.full(len(deviates), np.nan)
+        if self.held:
+            each = np.eye(len(deviates))
+            for at in np.flatnonzero(self.held.holds(each) & (deviates > usual)):
+                far = -ndtri(self.held.p_value(each[[at]]) / 2)
+                if far > _FAR:
+                    ratio_deviates[at] = far
+        for at in (
+            np.flatnonzero(np.isnan(ratio_deviates) & (deviates > 0.05) & (deviates < 5))
+            if len(deviates) <= _FEW
+            else ()
+        ):
             side = (usual, np.inf) if deviates[at] > usual else (0, usual)
             for _ in range(_MOST_REFINEMENTS):
                 tried = min(deviates[at], 6)
@@ -168,7 +198,7 @@ class Coefficients:
                 deviates[at] = _reaching_zero(limits, errors[[at]], tried).clip(*side).item()
                 if not abs(deviates[at] - tried) > 0.01:
                     break
-        return 2 * ndtr(-deviates)
+        return 2 * ndtr(-np.where(np.isnan(ratio_deviates), deviates, ratio_deviates))
 
     def influence(self, sample: Sample, dfbeta: np.ndarray) -> pd.DataFrame:
         """`dfbeta` is the derivative of the leading part by each distinct row's weight."""

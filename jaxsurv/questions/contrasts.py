@@ -1,5 +1,6 @@
 """The difference or the ratio of two predictions."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,8 +15,14 @@ from jaxsurv.curves.queries import CURVES, Query, point_name
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.formula.response import TIE
 from jaxsurv.limits.bands import Scale, from_own_limits
+from jaxsurv.limits.general import NORMAL_DRAWS, Percentiles
+from jaxsurv.limits.held import Held, HeldApart
+from jaxsurv.limits.profile import Profile
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import on_host
+
+_FAR = 0.0124  # the p-value below which draws are too few to tell
+_MOST_REFITS = 32
 
 
 def contrast(
@@ -48,7 +55,7 @@ def contrast(
     with each_warning_once(parts.warned):
         blank = np.isnan(parts.predict(first)) | np.isnan(parts.predict(second))
         both = replace(first, x=np.hstack([first.x, second.x]))
-        size = 2 * parts.uncertainty.size(None, simultaneous)
+        size = 2 * max(parts.uncertainty.size(None, simultaneous), NORMAL_DRAWS if _held(parts) else 0)
         table = np.where(blank, np.nan, both.answer(of_block, 4, size, size * parts.family.row_cost))
         if not is_cox and (past := (_past_follow_up(parts, first) | _past_follow_up(parts, second)) & ~blank).any():
             table[1:, past] = np.nan
@@ -86,7 +93,7 @@ def _difference(parts: Parts, one: Query, other: Query, scale: Scale, level: flo
     """The estimate, the two limits and the p-value."""
     uncertainty = parts.uncertainty
     a, b = parts.family.target(one), parts.family.target(other)
-    table = uncertainty.difference(a, b, scale, level, simultaneous)
+    table = _compared(parts, one, other, parts.family.target, scale, level, simultaneous)
     # Before a step curve's first event, once it is 0, or where a quantile may be infinite, only its own limits know.
     is_void = (table[1] == table[2]) | np.isnan(table[3])
     if one.what == "quantile":
@@ -123,7 +130,46 @@ def _relative_risks(parts: Parts, one: Query, other: Query, level: float) -> np.
         log_risk = on_host()(model.log_risk)
         return Target(lambda estimates: np.exp(log_risk(estimates[:, None, None, parts.entries], inputs)))
 
-    return parts.uncertainty.difference(risk(one), risk(other), np.log, level, False).repeat(len(one.points), axis=2)
+    return _compared(parts, one, other, risk, np.log, level, False).repeat(len(one.points), axis=2)
+
+
+def _held(parts: Parts) -> Held | HeldApart | None:
+    """For a regression under a weak prior, unless its limits follow the likelihood or draws already."""
+    if not (parts.regression and parts.coefficients) or isinstance(parts.uncertainty, Profile | Percentiles):
+        return None
+    return None if parts.study.causes or parts.family.as_units else parts.coefficients.held
+
+
+def _compared(
+    parts: Parts,
+    one: Query,
+    other: Query,
+    target: Callable[[Query], Target],
+    scale: Scale,
+    level: float,
+    simultaneous: bool,
+) -> np.ndarray:
+    """Where a weak prior holds the two sides apart, draws give the limits, and the likelihood ratio a small p-value."""
+    table = parts.uncertainty.difference(target(one), target(other), scale, level, simultaneous)
+    if not (held := _held(parts)):
+        return table
+    assert parts.regression and parts.coefficients
+    changes = (one.x - other.x)[:, parts.columns]
+    columns = pd.Index(parts.regression.covariates.designs[0].names).get_indexer(parts.coefficients.names)
+    weights = changes[:, columns]
+    rows = np.flatnonzero(held.holds(weights))
+    if not len(rows):
+        return table
+    scatter = Percentiles(parts.uncertainty.draws(0), parts.estimates[0])
+    drawn = scatter.difference(target(one.take(rows)), target(other.take(rows)), scale, level, simultaneous)
+    table[1:, rows] = np.where(np.isnan(table[3, rows]), table[1:, rows], drawn[1:])
+    # If the sides differ in nothing else, their predictions are equal just when that sum of coefficients is 0.
+    rows = rows[~np.delete(changes[rows], columns, axis=1).any(axis=1)]
+    for kind in np.unique(weights[rows], axis=0)[:_MOST_REFITS]:
+        is_far = (weights == kind).all(axis=1, keepdims=True) & np.isin(np.arange(len(weights)), rows)[:, None]
+        if (is_far := is_far & (table[3] < _FAR)).any() and (p_value := held.p_value(kind[None])) < _FAR:
+            table[3, is_far] = p_value
+    return table
 
 
 def _past_follow_up(parts: Parts, query: Query) -> np.ndarray:

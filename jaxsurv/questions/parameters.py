@@ -18,6 +18,7 @@ from jaxsurv.curves.model import FittedModel
 from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError
 from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.held import Held
 from jaxsurv.parts import Parts
 
 # What a table calls the predictors. The Gompertz's is its shape times the unit of time that the location sets.
@@ -64,7 +65,8 @@ def predictor_coefficients(model: FittedModel, location: Coefficients, predictor
         shown = [0, *(scaling.kept[scaling.inner(columns)] - columns.start)]
         names, matrix = [design.names[at] for at in shown], scaling.to_user(columns)[shown]
     matrix = np.pad(matrix, ((0, 0), (layout.params.get(predictor, slice(0, 0)).start, 0)))
-    return replace(location, names=names, matrix=matrix, offset=np.zeros(len(names)), terms={}, ratio=None)
+    held = replace(location.held, matrix=matrix) if isinstance(location.held, Held) else None
+    return replace(location, names=names, matrix=matrix, offset=np.zeros(len(names)), terms={}, ratio=None, held=held)
 
 
 def other_coefficients(model: FittedModel, location: Coefficients) -> list[Coefficients]:

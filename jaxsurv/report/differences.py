@@ -18,7 +18,9 @@ _SHARED = " The spline lets each group's differ as far as its failures show, so 
 def differences(models: Models, plan: Plan) -> Section:
     covariates, fit = models.study.covariates, models.main
     tests, terms = fit.terms()["p_value"].dropna(), columns_by_term(parts_of(fit).study.covariates)
-    tests = tests.combine_first(fit.wald_tests()["p_value"]) if models.ageing_p else tests  # the means of tv() too
+    named = parts_of(fit).coefficients
+    if models.ageing_p and named and not set(named.terms) <= set(tests.index):
+        tests = tests.combine_first(named.term_p_values())  # the means of tv() too
     differing = [name for name, p in models.ageing_p.items() if p < 1 - plan.level]
     claims, unclear, tables = [], [], []
     for name in covariates.needed:

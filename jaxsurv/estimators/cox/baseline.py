@@ -79,7 +79,7 @@ class Baseline:
     def risk_set_means(self) -> Array:
         return self.likelihood.risk_set_means(self.regression.solved)
 
-    def _jump_changes(self, directions: np.ndarray) -> np.ndarray:
+    def jump_changes(self, directions: np.ndarray) -> np.ndarray:
         """How the jumps follow the parameters along each row of `directions`."""
         if self.regression.optimum.model.effects is None:
             return -(directions @ self.risk_set_means[:-1].T) * self.jumps
@@ -100,13 +100,13 @@ class Baseline:
 
         def with_jumps(axes: np.ndarray) -> np.ndarray:
             slopes, levels = np.split(axes, [self.size], axis=1)
-            return np.hstack([slopes, self._jump_changes(slopes) + levels[:, stratum % levels.shape[1]] * self.jumps])
+            return np.hstack([slopes, self.jump_changes(slopes) + levels[:, stratum % levels.shape[1]] * self.jumps])
 
         return tuple(each._replace(axes=with_jumps(each.axes)) for each in self.regression.optimum.leverage)
 
     def hazard_errors(self, block: Query) -> np.ndarray:
         """Tsiatis's formula, for a model without a frailty."""
-        columns = np.vstack([self._jump_variances, self.jumps, self._jump_changes(np.eye(self.size))])
+        columns = np.vstack([self._jump_variances, self.jumps, self.jump_changes(np.eye(self.size))])
         stratum = self.regression.sample.covariates.stratum(block.x)
         sums = self.steps.curves(columns, stratum).between(block.ages, block.times)
         slopes = self.regression.optimum.scaling.regressors(block.x).T[..., None] * sums[1] + sums[2:]
@@ -139,7 +139,7 @@ class Baseline:
         times, variances, curves = (
             np.pad(each, (self.size, 0)) for each in (self.steps.times, self._jump_variances, strata)
         )
-        return Jumps(times, variances, curves, np.hstack([root, self._jump_changes(root)]))
+        return Jumps(times, variances, curves, np.hstack([root, self.jump_changes(root)]))
 
     @on_host()
     def influence(self, member: np.ndarray, count: int) -> np.ndarray:
@@ -170,7 +170,7 @@ class Baseline:
             rest = regression.covariance() - shown.T @ shown
             directions = np.vstack([directions, square_root(rest)])
             changes = np.pad(changes, ((0, self.size), (0, 0)))
-        return np.hstack([directions, changes[:, :-1] + self._jump_changes(directions)])
+        return np.hstack([directions, changes[:, :-1] + self.jump_changes(directions)])
 
     @cached_property
     def _root(self) -> np.ndarray:
@@ -192,7 +192,7 @@ class Baseline:
         more = regression.add_prior_variance(refits[:, : self.size], weights) - refits[:, : self.size]
         if not more.any():
             return refits
-        factors = np.exp(self._jump_changes(np.nan_to_num(more)) / self.jumps)
+        factors = np.exp(self.jump_changes(np.nan_to_num(more)) / self.jumps)
         return np.hstack([refits[:, : self.size] + more, refits[:, self.size :] * factors])
 
     @on_host()

@@ -30,6 +30,7 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
 from jaxsurv.limits.coefficients import Coefficients, chi_square_table
 from jaxsurv.limits.general import Resampled, Uncertainty
+from jaxsurv.limits.held import MOST_STEPS, Held, HeldSteps
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.linearized import Linearized
 from jaxsurv.limits.normal import Normal
@@ -61,7 +62,9 @@ def _with_slopes(baseline: Baseline, named: Coefficients) -> Coefficients:
     }
     slopes = coefficient_matrix(optimum.scaling, optimum.model.layout)[list(straight.values()), : named.matrix.shape[1]]
     offset = np.r_[named.offset, np.zeros(len(slopes))]
-    return replace(named, names=[*named.names, *straight], matrix=np.vstack([named.matrix, slopes]), offset=offset)
+    return replace(
+        named, names=[*named.names, *straight], matrix=np.vstack([named.matrix, slopes]), offset=offset, held=None
+    )
 
 
 def _schoenfeld_residuals(baseline: Baseline, named: Coefficients) -> pd.DataFrame:
@@ -333,6 +336,8 @@ def partial_parts(
         usual = resampled
     else:
         usual = linearized
-    limits = step_limits(sample, estimate, family, usual, baseline.at_risk)
     coefficients = regression_coefficients(regression, "hazard_ratio")
+    if isinstance(coefficients.held, Held) and len(estimate) < MOST_STEPS:
+        usual = HeldSteps(usual, coefficients.held, estimate, baseline.errors, baseline.jump_changes)
+    limits = step_limits(sample, estimate, family, usual, baseline.at_risk)
     return Parts(sample.study, estimate[None], family, limits, rows, coefficients, regression=regression.fitted, **more)

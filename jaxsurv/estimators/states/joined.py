@@ -28,6 +28,7 @@ from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.general import Resampled, Uncertainty
+from jaxsurv.limits.held import Held, HeldApart
 from jaxsurv.limits.likelihood import Likelihood, settled
 from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.normal import Normal
@@ -146,14 +147,27 @@ class Joined:
         each = [self.coefficients(position, estimate, covariance) for position in range(len(self.each))]
         names: list[str] = []
         terms: dict[str, list[int]] = {}
+        held = []
         for move, named in zip(self.rows.names, each, strict=True):
+            if isinstance(named.held, Held):
+                held.append((slice(len(names), len(names) + len(named.names)), named.held))
             terms |= {f"{move}: {term}": [len(names) + i for i in at] for term, at in named.terms.items()}
             names += [f"{move}: {name}" for name in named.names]
         matrix, offset = np.vstack([named.matrix for named in each]), np.concatenate([named.offset for named in each])
         # An AFT model has an intercept, which is no ratio, so its time ratios are asked of the transition.
         ratio = "hazard_ratio" if all(named.ratio == "hazard_ratio" for named in each) else None
         df, leverage = min(named.df for named in each), tuple(model for named in each for model in named.leverage)
-        return Coefficients(names, matrix, offset, estimate, covariance, terms, ratio, df, leverage=leverage)
+        plain = Coefficients(names, matrix, offset, estimate, covariance, terms, ratio, df, leverage=leverage)
+
+        def limits(rows: np.ndarray, level: float) -> np.ndarray:
+            table = plain.linear(rows, 0.0, level)
+            for named, entries in zip(each, self.entries, strict=True):
+                is_own = ~np.delete(rows, entries[entries < rows.shape[1]], axis=1).any(axis=1)
+                if named.held and is_own.any():
+                    table[:, is_own] = named.linear(rows[is_own], 0.0, level)
+            return table
+
+        return replace(plain, own_limits=limits, held=HeldApart(held)) if held else plain
 
     @property
     def _named(self) -> list[Coefficients]:
@@ -347,5 +361,5 @@ def _with_joint_coefficients(first: Parts, entries: np.ndarray, joint: Likelihoo
         return joint.covariance()[np.ix_(entries, entries)]
 
     estimate = joint.optimum.estimate[entries]
-    named = replace(first.coefficients, estimate=estimate, inner_covariance=covariance, own_limits=None)
+    named = replace(first.coefficients, estimate=estimate, inner_covariance=covariance, own_limits=None, held=None)
     return replace(first, coefficients=named)
