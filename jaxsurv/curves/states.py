@@ -20,11 +20,13 @@ from jaxsurv.curves.smooth import FAR, NEW, NO_DISCOUNT, Curves, first_reaching,
 from jaxsurv.formula.response import TIE
 
 _TOLERANCE, _FLOOR = 1e-5, 1e-9  # of a chance by a rule of lower order than the one that is used: relative, absolute
-_NEGLIGIBLE = 1e-14  # a survival
+_MANY_DRAWS, _OF_DRAWS = 500, 1e-3  # the worst of so many needs no more: their percentiles are rougher by far
+_TAIL, _NEGLIGIBLE = 1e-4, 1e-14  # survivals
 _FOREVER = 1e100  # typical ages
 _LARGEST = 1e290  # a cumulative hazard
 _MIXED = 100.0  # that of the slowest move among states that are never left, past which their shares have settled
 _INSTANT = 1e6  # a state's cumulative hazard over a panel, past which it is left at once
+_GENTLE = 0.125  # a cumulative hazard under which the states can take turns. Splitting a stiff stretch would not help
 _FEW_CELLS = 2000  # with no more, a round costs more than its arithmetic, so a rough stretch is split in four
 _MOST_ROUNDS, _MOST_SPLITS = 80, 1000
 
@@ -208,13 +210,16 @@ class SmoothStates(StateCurves):
 
     def _is_rough(self, stretches: _Stretches, chances: np.ndarray, lived: np.ndarray | None) -> np.ndarray:
         before, alive = chances[: self.graph.transient, ..., :-1], chances[: self.graph.transient].sum(axis=0)
-        allowed = _TOLERANCE * chances[..., 1:] + _FLOOR * alive[..., :-1]
+        # Far in the tail some moves are fast, and all digits of a chance that small would cost very many stretches.
+        slack = np.sqrt(_TAIL / alive[..., :-1].clip(_NEGLIGIBLE, _TAIL)) if self.graph.transient > 1 else 1
+        tolerance = _OF_DRAWS if self.graph.transient > 1 and len(alive) >= _MANY_DRAWS else _TOLERANCE
+        allowed = slack * (tolerance * chances[..., 1:] + _FLOOR * alive[..., :-1])
         is_rough = (np.abs((stretches.errors * before).sum(axis=1)) > allowed).any(axis=0)
-        is_rough |= alive[..., 1:] < 0.2 * alive[..., :-1]  # where most leave, the rules may agree and be wrong
+        is_rough |= slack * alive[..., 1:] < 0.2 * alive[..., :-1]  # where most leave, the rules may agree and be wrong
         is_rough &= alive[..., :-1] > _NEGLIGIBLE
         if lived is not None:
             least = _FLOOR * np.minimum(stretches.high - stretches.low, self.unit)
-            is_rough |= np.abs((stretches.lived_errors * before).sum(axis=0)) > _TOLERANCE * lived + least
+            is_rough |= np.abs((stretches.lived_errors * before).sum(axis=0)) > tolerance * lived + least
         return (is_rough & (stretches.high > stretches.low * (1 + TIE))).any(axis=(0, 1))
 
     def _split(
@@ -241,9 +246,9 @@ class SmoothStates(StateCurves):
             cumulative = np.fmin(reached[1:] - reached[:-1], _LARGEST).clip(0)
         halvings = np.zeros(())
         if self.graph.transient > 1:
-            whole, cumulative = cumulative, _slowed(self.graph, cumulative)
-            halvings = _halvings(cumulative.sum(axis=0), 4.0)  # the same for all rules, whose errors then stay in order
-            halvings += 6 * (cumulative < whole).any(axis=(0, 1, 2))  # splitting such a stretch would not make it finer
+            cumulative = _slowed(self.graph, cumulative)
+            # The same for all rules, whose errors then stay in order.
+            halvings = _halvings(cumulative.sum(axis=0), _GENTLE)
         panels = np.concatenate([widened(cumulative, by) for by in ROMBERG]).swapaxes(0, 1).copy()
         steps, so_far = iter(np.moveaxis(_exponential(self.graph, panels, halvings), 2, 0)), {}
         for by in ROMBERG:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from states import ILLNESS, RECOVERY, occupancy, simulate, transitions
 
@@ -429,3 +430,21 @@ def test_the_advice_on_rounded_times_of_competing_causes_can_be_followed(left, c
     fit = js.competing_risks(f"{advice} ~ 1", data, censored=censored, model=js.spline_hazard)
     exact = js.competing_risks("Surv(time, outcome) ~ 1", data, censored=censored)
     assert_allclose(fit.cause("progression").incidence(12), exact.cause("progression").incidence(144), rtol=0.3)
+
+
+def test_a_whole_life_with_recoveries_that_grow_ever_faster():
+    weibull = recovery(STATE + "a", VISITS, model=js.parametric_aft)
+    laws = [weibull.transition(*move).parameters(ONE).iloc[0] for move in weibull.transitions]
+    shape, scale = (np.array([law[name] for law in laws]) for name in ("shape", "scale"))
+
+    def slopes(age, now):
+        flows = shape / scale * (age / scale) ** (shape - 1) * now[[0, 0, 1, 1]]
+        return [flows[2] - flows[0] - flows[1], flows[0] - flows[2] - flows[3], *now[:2]]
+
+    assert weibull.transitions == [("well", "ill"), ("well", "dead"), ("ill", "well"), ("ill", "dead")]
+    exact = solve_ivp(slopes, (1e-12, 400), [1, 0, 0, 0], "LSODA", [10, 60, 400], rtol=1e-10, atol=1e-16).y
+    assert_allclose(of_all(weibull, "occupancy", [10, 60], ONE)[:2, 0], exact[:2, :2], rtol=1e-4)
+    assert_allclose(of_all(weibull, "time_in", np.inf, ONE).ravel()[:2], exact[2:, -1], rtol=1e-5)
+    mean, lower, upper = np.ravel(weibull.band("mean", np.inf, ONE))
+    assert_allclose(mean, exact[2:, -1].sum(), rtol=1e-5)
+    assert 0.7 * mean < lower < mean < upper < 1.6 * mean
