@@ -10,17 +10,14 @@ from scipy.special import ndtr, ndtri, stdtr
 from jaxsurv import caps
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import Query
-from jaxsurv.errors import ConvergenceError, first_few, warn
+from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.fit.leverage import Leverage, satterthwaite
 from jaxsurv.fit.variance import cluster_df
-from jaxsurv.formula.cautions import levels_of
-from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits import bands
 from jaxsurv.limits.bands import Linear, Scale
 from jaxsurv.runtime.process import one_blas_thread, progress
 
-_FEW_EVENTS = 4
 _FEW_FAILED = 0.01  # the share of replicates whose loss hardly moves a 95% limit
 
 Refit = Callable[..., np.ndarray]
@@ -56,17 +53,6 @@ def _drawn_together(sample: Sample) -> tuple[np.ndarray | slice, np.ndarray]:
         counts[family] = sample.counts
         np.minimum.at(counts, family, sample.counts)  # the subjects that share all their spells
     return family, counts
-
-
-def warn_of_rare_levels(sample: Sample) -> None:
-    """Reweighting one or two events cannot show how much their number might have differed."""
-    if not isinstance(sample.design, Grouping):
-        events = {name: sample.counts[rows] @ sample.failed[rows] for name, rows in levels_of(sample).items()}
-        if rare := [f"{name} ({count:.3g})" for name, count in events.items() if count < _FEW_EVENTS]:
-            warn(
-                f"There are very few events with {first_few(rare)}, so the bootstrap's limits for that level are "
-                "unreliable, and often too narrow. Use the fit's own limits, or merge the level with another."
-            )
 
 
 def replicate(refit: Refit, sample: Sample, draws: int, method: str, seed: int) -> tuple[np.ndarray, int]:

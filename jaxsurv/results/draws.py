@@ -16,6 +16,7 @@ from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.fit.variance import cluster_df
 from jaxsurv.limits.gaps import GapLimits
 from jaxsurv.limits.general import Percentiles, generator
+from jaxsurv.limits.rare import WidenedPercentiles, widest
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.populations import averaged, read_population
 from jaxsurv.results.predictor import Predictor, R
@@ -258,6 +259,8 @@ class Draws(MadeFromFit[R]):
         table = pd.DataFrame(
             {"coef": self.coef, "se": self.se, "2.5%": draws.quantile(0.025), "97.5%": draws.quantile(0.975)}
         )
+        if isinstance(self._parts.general, WidenedPercentiles) and self._parts.coefficients:
+            table[["2.5%", "97.5%"]] = self._parts.coefficients.limits(0.95)[["lower", "upper"]]
         summary = summarize(self._parts, facts, table, notes)
         return replace(summary, title=f"{summary.title}: {kind}")
 
@@ -267,15 +270,18 @@ def _per_draw(parts: Parts, query: Query) -> np.ndarray:
     return parts.answer(query, lambda block: parts.family.target(block).values(draws), len(draws), len(draws))
 
 
-def with_draws(parts: Parts, scatter: Percentiles) -> Parts:
-    """A fit's parts with all limits taken from draws."""
+def with_draws(parts: Parts, scatter: Percentiles, is_widened: bool = False) -> Parts:
+    """A fit's parts with all limits taken from draws, and perhaps widened to hold its own."""
 
     def linear(matrix: np.ndarray, level: float) -> np.ndarray:
         target = Target(lambda draws: (draws[:, : matrix.shape[1]] @ matrix.T)[..., None], is_positive=False)
-        return scatter.limits(target, level, False)[..., 0]
+        limits = scatter.limits(target, level, False)[..., 0]
+        assert parts.coefficients
+        return widest(limits, parts.coefficients.linear(matrix, 0.0, level)) if is_widened else limits
 
     coefficients = replace(parts.coefficients, own_limits=linear) if parts.coefficients else None
-    uncertainty = GapLimits(scatter, parts.estimates[0]) if parts.family.unseen else scatter
+    general = WidenedPercentiles(scatter, parts.uncertainty) if is_widened else scatter
+    uncertainty = GapLimits(general, parts.estimates[0]) if parts.family.unseen else general
     return replace(parts, uncertainty=uncertainty, coefficients=coefficients)
 
 
@@ -284,6 +290,7 @@ class BootstrapRecord(NamedTuple):
     draws: np.ndarray  # an estimate in each row
     method: str
     failed: int
+    is_widened: bool  # to hold the fit's own limits, since a category has very few events
 
 
 @saved_as("bootstrap", BootstrapRecord)
@@ -302,11 +309,15 @@ class Bootstrap(Draws[BootstrapRecord]):
 
     def summary(self) -> Summary:
         how = "random weights" if self.method == "weights" else "resampled units"
-        return self._summary("bootstrap", {"Replicates": f"{len(self):,} by {how}; {self.failed:,} more failed"}, [])
+        facts = {"Replicates": f"{len(self):,} by {how}; {self.failed:,} more failed"}
+        if self._record.is_widened:
+            facts["Widened"] = "to hold the fit's own limits, since a category has very few events"
+        return self._summary("bootstrap", facts, [])
 
     def _assemble(self) -> Parts:
         parts = parts_of(self._record.source)
-        return with_draws(parts, Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample)))
+        scatter = Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample))
+        return with_draws(parts, scatter, self._record.is_widened)
 
 
 class PosteriorRecord(NamedTuple):

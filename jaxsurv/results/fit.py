@@ -14,9 +14,10 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.errors import require_choice, warn
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
-from jaxsurv.limits.general import Refit, replicate, warn_of_rare_levels
+from jaxsurv.limits.general import Refit, replicate
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.normal import Normal
+from jaxsurv.limits.rare import check_rare_levels
 from jaxsurv.parts import FittedRows, Parts, parts_of
 from jaxsurv.questions.checks import lack_of_fit_notes, truncation_notes
 from jaxsurv.questions.held_out import deal
@@ -113,9 +114,9 @@ class Fit(Predictor[R]):
         require_choice("method", method, ("weights", "resample"))
         caps.require_cells(draws * parts.estimates.size, "The replicates", "Ask for fewer draws.")
         rows = parts.fitted_rows
-        warn_of_rare_levels(rows.sample)
+        has_rare_levels = check_rare_levels(rows.sample)
         replicates, failed = replicate(lambda weights: rows.refit(weights, mesh), rows.sample, draws, method, seed)
-        return Bootstrap(BootstrapRecord(self, replicates, method, failed))
+        return Bootstrap(BootstrapRecord(self, replicates, method, failed, has_rare_levels))
 
     @property
     def _coefficients(self) -> Coefficients:
