@@ -245,7 +245,8 @@ def _censoring_follows(sample: Sample, ranks: np.ndarray, start: float, time: fl
     # A failure comes before a censoring at the same age.
     exit = np.where(sample.failed, np.nextafter(sample.lower, 0), sample.lower)
     sets = stratified_sets(sample.entry, exit, is_lost, np.zeros(len(exit), int))
-    means = np.asarray(event_counts(sets, sample.weights * ranks)[1]) * _inverse(event_counts(sets, sample.weights)[1])
+    totals, at_risk = (np.asarray(event_counts(sets, sample.weights * values)[1]) for values in (ranks, 1))
+    means = totals * _inverse(at_risk)
     shifts = (sample.weights * (ranks - means[sets.stop]))[is_lost]
     error = np.sqrt(np.sum(shifts**2 / sample.counts[is_lost]))
     return bool(abs(shifts.sum()) > _CLEAR_Z * error + 1e-9 * sample.weights[is_lost].sum())
