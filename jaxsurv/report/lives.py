@@ -61,6 +61,8 @@ def curves(models: Models, plan: Plan) -> Section:
         opening += f" No forecast or life comes from {listed(rejected, 'or')}, since another model fits far better."
     if typical := typical_unit(models):
         opening += f" The models are drawn for {typical}, and the records for all units, so they may differ a little."
+    if models.lots_differ:
+        opening += " The models are for the mean of all lots, but only the early lots are in the records at late ages."
     if len(groups) > _PANELS:
         opening += f" Of the {len(groups)} groups, those with the most failures to come are drawn."
     return Section("The models beside the records", [opening, figures])
