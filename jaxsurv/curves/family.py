@@ -235,8 +235,8 @@ class Tail:
         if asked > _FAR * self._edge:
             warn(
                 f"This asks far past the data, which end when {-np.expm1(-self._edge):.0%} of units have failed. The "
-                "mixture's tail is not known there, and its limits are too narrow. Ask about earlier ages, or use "
-                "spline_hazard, whose limits widen past the data."
+                "estimate there rests on a lognormal's tail, so go by the limits, which allow for others. "
+                "spline_hazard continues the hazard as a Weibull's."
             )
         elif query.what != "quantile" and _PAST * self._end < furthest < np.inf and self._levels_off:
             warn(

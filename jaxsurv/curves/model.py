@@ -12,6 +12,7 @@ from jaxsurv.core.likelihood import Inputs, take
 from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.curves.background import ExpectedCurves, OverallCurves
+from jaxsurv.curves.drift import with_drift
 from jaxsurv.curves.smooth import Curves, ModelCurves
 from jaxsurv.curves.steps import MixedSteps, Table, TableCurves
 from jaxsurv.fit.background import expected_of
@@ -85,7 +86,7 @@ class FittedModel:
 
     def own_curves(self, estimates: np.ndarray, x: np.ndarray) -> ModelCurves:
         scaling = self.optimum.scaling
-        return ModelCurves(self.optimum.model, estimates, scaling.apply(x), scaling.unit)
+        return with_drift(ModelCurves(self.optimum.model, estimates, scaling.apply(x), scaling.unit), self.optimum)
 
     def step_curves(self, baseline: StepAges, estimates: np.ndarray, x: np.ndarray) -> Curves:
         """Those of a model with a partial likelihood. In each estimate the baseline's jumps follow the parameters."""

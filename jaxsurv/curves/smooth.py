@@ -213,10 +213,12 @@ class ModelCurves(SearchedCurves):
         return self._map(_hazard, times) / self.unit
 
     def _rise(self, function: Quantity, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        reached = self._cumulative(function, times)
         with np.errstate(invalid="ignore"):
-            return (
-                self._map(function, times) - self._map(function, given) if given.any() else self._map(function, times)
-            )
+            return reached - self._cumulative(function, given) if given.any() else reached
+
+    def _cumulative(self, function: Quantity, times: np.ndarray) -> np.ndarray:
+        return self._map(function, times)
 
     def _map(self, function: Quantity, times: np.ndarray) -> np.ndarray:
         """`function(lifetime, times)` on the inner scale."""

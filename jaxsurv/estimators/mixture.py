@@ -15,6 +15,7 @@ from jaxsurv import caps
 from jaxsurv.core import MixtureAFT, ParametricAFT
 from jaxsurv.core.aft.families import CureAFT, without_cure
 from jaxsurv.core.aft.mixture import DEFAULT_GRID
+from jaxsurv.curves.drift import find_drift
 from jaxsurv.curves.family import Tail
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
 from jaxsurv.estimators.background import fitting_an_excess
@@ -306,7 +307,10 @@ def _maximize(problem: Problem, kernel: _Kernel, grid: np.ndarray | None, select
                 optimum, path = again, other_path
     require_maximum(problem.sample, optimum, path.failure)
     is_widened = path.is_averaged or optimum.has_chosen_terms
-    return MixtureRecord(problem.sample, widened(problem, optimum) if is_widened else optimum, path)
+    optimum = widened(problem, optimum) if is_widened else optimum
+    if path.is_averaged and isinstance(kernel, MixtureAFT):
+        optimum = optimum._replace(drift=find_drift(problem.sample, optimum))
+    return MixtureRecord(problem.sample, optimum, path)
 
 
 def _lognormal(kernel: _Kernel) -> ParametricAFT | CureAFT[ParametricAFT]:

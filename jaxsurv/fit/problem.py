@@ -43,6 +43,14 @@ _SHORT_CUTS = 3  # about how many times as fast they make a fit
 _LEAST_STRATUM = 16384  # the mean rows in strata that repay a call of compiled code each
 
 
+class Drift(NamedTuple):
+    """How a mixture's tail differs among draws; see `curves/drift.py`."""
+
+    edge: float  # the cumulative hazard at which the data end
+    centre: float  # the estimate of the shape's last difference
+    error: float  # and its standard error
+
+
 class Optimum(NamedTuple, Generic[M]):
     """A maximum of a penalized likelihood, on the inner scale. `Optimum[Regression]` says of which model."""
 
@@ -66,6 +74,7 @@ class Optimum(NamedTuple, Generic[M]):
     components: tuple[Any, ...] = ()  # the `Components` of each random term
     notes: tuple[str, ...] = ()  # what the fit warned of
     leverage: tuple[Leverage, ...] = ()  # that of heavy clusters, in each of its models that has any
+    drift: Drift | None = None
 
     @property
     def unit_weight(self) -> float:

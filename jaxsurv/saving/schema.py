@@ -24,7 +24,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.fit.groups.components import Components, SdProfile
 from jaxsurv.fit.leverage import Leverage
 from jaxsurv.fit.penalties import Path
-from jaxsurv.fit.problem import Optimum
+from jaxsurv.fit.problem import Drift, Optimum
 from jaxsurv.fit.scaling import Scaling
 from jaxsurv.fit.term import Term
 from jaxsurv.formula.covariates import Covariates
@@ -107,8 +107,9 @@ register_fields(
     "optimum",
     Optimum,
     "model scaling estimate loglik penalized_loglik edf penalty free precision information meat total units is_partial "
-    "covariance df terms components notes leverage",
+    "covariance df terms components notes leverage drift",
 )
+register_fields("drift", Drift, "edge centre error")
 register_fields("leverage", Leverage, "axes clusters shares scores light others")
 register_fields("path", Path, "table log_penalty select cautions")
 register_fields("mixture_model", core.MixtureAFT, "knots span basis_sd order")

@@ -45,5 +45,12 @@ DESIGNS |= {
         yardstick=counted(js.turnbull),
     ),
     "mixture forecast, batch": forecast(js.mixture_aft, weibull(4, 42), uniform(24, 25), 20, hard=True),
+    "mixture forecast, young fleet": forecast(js.mixture_aft, weibull(2.5, 70), uniform(2, 25), 25, hard=True),
+    "mixture past the data": one_sample(
+        js.mixture_aft, weibull(1.5, 3), Watch(300, uniform(0.5, 1)), [1.5, 2, 3], hard=True
+    ),
+    "mixture low quantiles": one_sample(
+        js.mixture_aft, weibull(1.5, 1), Watch(200, uniform(0.2, 4)), [0.002, 0.01, 0.05], "quantile"
+    ),
     "mixture forecast, old fleet": forecast(js.mixture_aft, weibull(3, 30), uniform(1, 50), 25, horizons=(1, 2, 5)),
 }

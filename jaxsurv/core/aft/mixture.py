@@ -115,12 +115,13 @@ class MixtureAFT(Kernel):
     def displace(self, params: Array, change: Array) -> Array:
         """The outer log-weights are almost free, and a normal step in them would swamp those that the data do fix.
 
-        Through asinh a large step grows a weight linearly, not exponentially.
+        Through asinh a large step grows a weight linearly, not exponentially. The last difference moves only the
+        outermost weight, and keeps its normal step.
         """
         size = self.shape_size
         moved = self.tilted(params[..., -size:]).project(self._departure(change[..., -size:]))
         steps = xp.diff(xp.arcsinh(moved), 3, axis=0).T.reshape(*change.shape[:-1], size)
-        return params + xp.concatenate([change[..., :-size], steps], axis=-1)
+        return params + xp.concatenate([change[..., :-size], steps[..., :-1], change[..., -1:]], axis=-1)
 
     def roughness(self, params: Array) -> Derivatives:
         shape, size = params[-self.shape_size :], len(params)

@@ -108,6 +108,7 @@ def restate(sample: Sample, optimum: Optimum, estimate: np.ndarray, change: np.n
     restated = bare_optimum(optimum, shared, scaling, new)._replace(
         terms=tuple(Term(term.name, np.zeros((0, size))) for term in optimum.terms),
         components=tuple(each._replace(edf=np.nan) for each in optimum.components),
+        drift=optimum.drift and optimum.drift._replace(edge=float(to_digits(np.array(optimum.drift.edge), 2))),
     )
     return Restated(restated, jacobian, risk_slopes @ estimate + offsets, risk_slopes)
 
