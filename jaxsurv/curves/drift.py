@@ -33,7 +33,7 @@ def find_drift(sample: Sample, optimum: Optimum) -> Drift:
         location, log_scale = model.predictors(estimate, scaling.apply(sample.x))
         errors = (np.log(sample.last / scaling.unit) - location) / np.exp(log_scale)
     furthest = np.argsort(-errors)
-    row = furthest[min(np.searchsorted(sample.counts[furthest].cumsum(), _LAST_UNITS - 1e-6), len(furthest) - 1)]
+    row = furthest[np.searchsorted(sample.counts[furthest].cumsum()[:-1], _LAST_UNITS - 1e-6)]
     curves = ModelCurves(model, estimate[None], scaling.apply(sample.x[[row]]), scaling.unit)
     edge, last = curves.between(NEW, NEW + sample.last[row]).item(), model.layout.size - 1
     assert optimum.covariance is not None

@@ -91,6 +91,7 @@ class CurveFamily:
         as_units: For populations: gives the fit's own family and query, if each that is asked for is one kind of unit.
         unseen: For steps of several states: gives how much lower and how much higher a query's survival, or its area,
             may be because nobody was at risk, shape (2, rows, points).
+        is_continued: Whether curves that end with the data are taken to go on flat. If not, `review` speaks of that.
     """
 
     title: str
@@ -104,6 +105,7 @@ class CurveFamily:
     latent: np.ndarray | None = None
     as_units: "Callable[[Query], tuple[CurveFamily, Query] | None] | None" = None
     unseen: Callable[[Query], np.ndarray] | None = None
+    is_continued: bool = True
 
     def require_all_causes(self, what: str) -> None:
         if self.cause is not None:
@@ -127,7 +129,7 @@ class CurveFamily:
         def values(estimates: np.ndarray) -> np.ndarray:
             curves = self.curves(estimates, query.x)
             if len(estimates) == 1:
-                _check_end(curves, query)
+                _check_end(curves, query, self.is_continued)
             return query.evaluate(curves)
 
         target = Target(
@@ -183,7 +185,7 @@ def _area_as_hazard(target: Target, query: Query) -> tuple[_Map, _Map]:
     return values, back
 
 
-def _check_end(curves: Curves, block: Query) -> None:
+def _check_end(curves: Curves, block: Query, is_continued: bool) -> None:
     """For curves that end with the data: refuse a later `given`, and warn of an area that reaches past the end."""
     end = curves.end()
     if np.isinf(end).all():
@@ -193,7 +195,7 @@ def _check_end(curves: Curves, block: Query) -> None:
             f"given is past the last age that the estimate reaches ({end.max():.6g}) in "
             f"{name_rows(block.labels[late])}. Only a model such as spline_hazard can extrapolate."
         )
-    if block.what not in AREAS:
+    if block.what not in AREAS or not (is_continued or np.isinf(block.points).any()):
         return
     left = curves.survival(block.ages, np.maximum(end, block.ages) * (1 + 4 * TIE))
     if ((block.points.max() > end * (1 + TIE)) & (left > 1e-9)).any():

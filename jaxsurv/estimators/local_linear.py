@@ -190,7 +190,8 @@ class _LocalSmoother:
             rows = x[:, 0] == group
             task = self.tasks[group]
             with on_host():
-                asked, end = (on_clock(ages, self.clocks[group]) for ages in (times[rows], self.groups.ends[group]))
+                asked = on_clock(times[rows], self.clocks[group])
+                end = on_clock(np.array(self.groups.ends[group]), self.clocks[group])
             distinct, position = np.unique(np.minimum(asked, end + self.bandwidths[group]), return_inverse=True)
             pieces = []
             for start in range(0, len(distinct), 256):
@@ -350,7 +351,10 @@ def local_linear(
     chosen = [choose_bandwidth(bandwidth, kernel, *group) for group in groups]
     bandwidths, saved = [width for width, _ in chosen], [clock for _, clock in chosen]
     clocks = list(map(clock_of, saved))
-    grids = [curve_grid(*group[:2], *each) for group, *each in zip(groups, bandwidths, clocks, strict=True)]
+    grids = [
+        curve_grid(entry, exit, width, clock)
+        for (entry, exit, *_), width, clock in zip(groups, bandwidths, clocks, strict=True)
+    ]
     estimate = _LocalSmoother(sample, grids, kernel, bool(monotone), bandwidths, clocks).refit(sample.weights[None])[0]
     return LocalLinearFit(
         LocalLinearRecord(sample, estimate, grids, group_notes(sample), kernel, bool(monotone), bandwidths, saved)

@@ -94,7 +94,9 @@ class NBUFit(GroupFit[NBURecord]):
 
     def _assemble(self) -> Parts:
         sample, estimate, grids, *_ = self._record
-        family = CurveFamily("New better than used", self._groups.curves, review=self._within_horizon)
+        family = CurveFamily(
+            "New better than used", self._groups.curves, review=self._within_horizon, is_continued=False
+        )
         refit = refit_by(partial(_tasks, sample, grids[0], self.alpha, self.enforce, self.smooth))
         # Replicates of the estimate would share its bias, so all limits are Nelson-Aalen's.
         unbiased = Resampled(sample, estimate, refit_by(partial(_tasks, sample, grids[0])))

@@ -71,8 +71,9 @@ def _depends(sample: Sample, x: np.ndarray, first: float, last: float) -> bool:
         if not len(rows):
             continue
         ages, at = np.unique(times[rows], return_inverse=True)
+        start, stop = np.searchsorted(ages, [begins, ends])
         with on_host():
-            totals = sum_ranges(*np.searchsorted(ages, [begins, ends]), columns * sample.weights, len(ages))
+            totals = sum_ranges(start, stop, columns * sample.weights, len(ages))
         differences = (columns[1:, rows] - (totals[1:] / totals[0])[:, at]).T
         weights = np.bincount(at, sample.weights[rows])
         clock = ((weights.cumsum() - weights / 2) / weights.sum() - 0.5)[at, None]

@@ -79,7 +79,7 @@ class Walls:
                 value, gradient, _ = fall(length * root @ direction)
                 if not np.isfinite(value + gradient.sum()):
                     return _Point(length, np.inf, direction)
-            return _Point(length, np.sqrt(2 * max(value, 0)), gradient @ root)
+            return _Point(length, np.sqrt(2 * max(float(value), 0)), np.asarray(gradient) @ root)
 
         held, loose = (orth((functions(optimum) @ root).T) for functions in (held_functions, loose_functions))
         normals = np.zeros((0, len(root)))

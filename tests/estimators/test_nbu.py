@@ -90,3 +90,10 @@ def test_the_smoothing_follows_a_hazard_that_no_guide_has():
     fit = js.nbu(js.Surv(np.interp(np.random.default_rng(0).exponential(size=5000), hazard, ages)))
     asked = [1, 2.5, 4, 5, 12]
     assert_allclose(fit.survival(asked), np.exp(-np.interp(asked, ages, hazard)), atol=0.02)
+
+
+def test_a_mean_past_the_horizon_has_one_warning():
+    fit = js.nbu(FORMULA, units(30), horizon=10)
+    with pytest.warns(js.DataWarning, match="is NaN there") as caught:
+        assert np.isnan(fit.band("mean", [12])).all()
+    assert len(caught) == 1

@@ -19,7 +19,7 @@ HELD = {
     "mixture_aft": lambda m: {"log_penalty": m.log_penalty},
     "spline_hazard": lambda m: PLAIN["spline_hazard"],
     "kernel_turnbull": lambda m: {"bandwidth": m.bandwidth},
-    "nbu": lambda m: {"horizon": m.horizon},
+    "nbu": lambda m: {"horizon": m.horizon, "smooth": m.smooth},
 }
 
 

@@ -22,7 +22,7 @@ def _least_over_shifts(values: Array, offsets: Array) -> Array:
     """At each k, the least of values[k] and all values[k + shift] - offsets[shift], with memory linear in the grid."""
     size = values.shape[-1]
     if is_on_host():
-        return _least_on_host(values, offsets)
+        return _least_on_host(np.asarray(values), np.asarray(offsets))
     width = min(size, sizes.current().shifts)
     padded = jnp.pad(values, (0, size), constant_values=jnp.inf)
 

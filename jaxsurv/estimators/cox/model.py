@@ -120,7 +120,7 @@ class CoxRegression(LinearModel):
             return predictor
         return predictor + self.known_shift(params, inputs)
 
-    def start(self, rows: Rows) -> np.ndarray:
+    def start(self, rows: Rows) -> Array:
         return self.against_offset(rows)
 
     def prepare(self, rows: Rows) -> PartialLikelihood:
