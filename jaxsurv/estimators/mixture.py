@@ -30,6 +30,7 @@ from jaxsurv.estimators.regression import (
     require_maximum,
     with_cautions,
 )
+from jaxsurv.estimators.sharp import with_sharp_features
 from jaxsurv.fit.penalties import SELECTIONS, Path, PenaltyGrid, too_few_events, widened
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import fit_regression
@@ -238,10 +239,12 @@ def mixture_aft(
     sample = prepare_aft(formula, data, weights, robust, scale, None if cure is False else cure, background)
     kernel = _model(knots, basis_sd, order)
     with fitting_an_excess(sample):
-        if "cure" not in sample.covariates.predictors:
-            return _fit(sample, kernel, grid, select, shrink, mesh, seeks_plateau=cure is None and grid is None)
-        require_survivors(sample)
-        return _fit(sample, CureAFT(kernel), grid, select, shrink, mesh)
+        whole: _Kernel = kernel
+        if "cure" in sample.covariates.predictors:
+            require_survivors(sample)
+            whole = CureAFT(kernel)
+        seeks_plateau = cure is None and grid is None
+        return with_sharp_features(sample, lambda rows: _fit(rows, whole, grid, select, shrink, mesh, seeks_plateau))
 
 
 def _fit(

@@ -32,6 +32,7 @@ from jaxsurv.estimators.regression import (
     with_cautions,
     with_profile,
 )
+from jaxsurv.estimators.sharp import with_sharp_features
 from jaxsurv.fit.penalties import widened
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import fit_regression
@@ -220,10 +221,11 @@ def parametric_aft(
     if "log_scale" in sample.covariates.predictors and "log_scale" not in kernel.predictors:
         raise DataError(f"The {family} has no scale for scale= or strata() to act on. Use family='weibull'.")
     with fitting_an_excess(sample):
-        if "cure" not in sample.covariates.predictors:
-            return _fit(sample, kernel, shrink, mesh)
-        require_survivors(sample)
-        return _fit(sample, CureAFT(kernel), shrink, mesh)
+        whole: Kernel = kernel
+        if "cure" in sample.covariates.predictors:
+            require_survivors(sample)
+            whole = CureAFT(kernel)
+        return with_sharp_features(sample, lambda rows: _fit(rows, whole, shrink, mesh))
 
 
 def _maximize(problem: Problem, kernel: Kernel) -> Optimum:

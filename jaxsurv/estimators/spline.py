@@ -17,6 +17,7 @@ from jaxsurv.errors import ConvergenceError, DataError, first_few, require_choic
 from jaxsurv.estimators.background import fitting_an_excess
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import LIKELIHOOD_TAKES, regression_family, regression_parts, with_cautions
+from jaxsurv.estimators.sharp import with_sharp_features
 from jaxsurv.fit.changes import with_mean_changes
 from jaxsurv.fit.onset import with_onset
 from jaxsurv.fit.penalties import NO_PENALTY, SELECTIONS, Path, PenaltyGrid, too_few_events
@@ -403,8 +404,13 @@ def spline_hazard(
     problem = Problem.of(sample, mesh, "spline_hazard", shrink=shrink)
     kernel = _spline_model(problem, has_penalty, knots=knots, spacing=spacing, degree=degree, shape=shape, tail=tail)
     log_penalties = np.log(penalties).round(12) if has_penalty and penalties is not None else None
+
+    def fit_to(rows: Sample) -> SplineFit:
+        own = problem if rows is sample else Problem.of(rows, mesh, "spline_hazard", shrink=shrink)
+        return _fit(own, kernel, log_penalties, select, *cautions)
+
     with fitting_an_excess(sample):
-        return _fit(problem, kernel, log_penalties, select, *cautions)
+        return with_sharp_features(sample, fit_to)
 
 
 def _fit(

@@ -19,6 +19,7 @@ from jaxsurv.tables.columns import find_levels, in_days, is_categorical, level_c
 
 State = dict[Any, Any]  # what a transform has learnt, in formulaic's own form
 
+KNOTS = 12
 _FEWEST_VALUES = 4  # distinct ones
 _MOST_CURVES = 20  # of one smooth
 _HEAP = 0.1  # the largest share of the quantiles that one value takes
@@ -131,7 +132,7 @@ def axis_of(margin: State) -> Axis | None:
 
 
 def _learn_margin(x: np.ndarray, weights: np.ndarray | None, count: int, name: str) -> State:
-    """The knots, and each bend's height there. Under standard normal coefficients the bends have a mean square of 1."""
+    """The knots, and each bend's height there."""
     is_finite = np.isfinite(x)
     values, masses = _masses(x[is_finite], None if weights is None else weights[is_finite])
     if len(values) < _FEWEST_VALUES:
@@ -142,6 +143,16 @@ def _learn_margin(x: np.ndarray, weights: np.ndarray | None, count: int, name: s
     axis = Axis.learn(values, masses)
     places = axis.of(values) if axis else values
     knots = _quantiles(places, masses, np.linspace(0, 1, min(count, len(values))))
+    some = _quantiles(places, masses, np.linspace(0, 1, len(_POINTS)))
+    bends = usual_bends(knots, some)
+    margin = {"knots": knots, "bends": bends, "centre": float(some.mean()), "sd": float(some.std())}
+    if axis:
+        margin |= {"knots": np.r_[values[0], axis.values_at(knots[1:-1]), values[-1]], "axis": axis._asdict()}
+    return margin
+
+
+def usual_bends(knots: np.ndarray, some: np.ndarray) -> np.ndarray:
+    """Their heights at the knots. Under standard normal coefficients they have a mean square of 1 at `some` places."""
     gaps = np.diff(knots) / np.ptp(knots)
     # The second derivative is a broken line, so its squared integral is a tridiagonal form in its values at the knots.
     form = np.diag(gaps[:-1] + gaps[1:]) / 3 + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
@@ -149,18 +160,38 @@ def _learn_margin(x: np.ndarray, weights: np.ndarray | None, count: int, name: s
     bends = np.pad(
         np.cumsum(np.pad(np.cumsum(turns, axis=0), ((1, 0), (0, 0))) * gaps[:, None], axis=0), ((1, 0), (0, 0))
     )
-    some = _quantiles(places, masses, np.linspace(0, 1, len(_POINTS)))
+    bends = _principal(knots, bends, some, _DECAY)
+    return bends * np.sign(bends[0])
+
+
+def _principal(knots: np.ndarray, bends: np.ndarray, some: np.ndarray, power: float) -> np.ndarray:
+    """The curves without their straight parts, as orthogonal ones from the largest on, with sizes to this power."""
     heights = natural_spline(knots, bends, some)
     line = np.vander((some - some.mean()) / some.std(), 2)
     straight = np.linalg.lstsq(line, heights)[0]
-    bends -= np.vander((knots - some.mean()) / some.std(), 2) @ straight
+    bends = bends - np.vander((knots - some.mean()) / some.std(), 2) @ straight
     _, sizes, turned = np.linalg.svd((heights - line @ straight) / np.sqrt(len(some)), full_matrices=False)
-    wanted = sizes**_DECAY / np.linalg.norm(sizes**_DECAY)
-    bends = bends @ turned.T * wanted / sizes
-    margin = {"knots": knots, "bends": bends * np.sign(bends[0]), "centre": float(some.mean()), "sd": float(some.std())}
-    if axis:
-        margin |= {"knots": np.r_[values[0], axis.values_at(knots[1:-1]), values[-1]], "axis": axis._asdict()}
-    return margin
+    wanted = sizes**power / np.linalg.norm(sizes**power)
+    return bends @ turned.T * wanted / sizes.clip(1e-300)
+
+
+def knots_on_axis(margin: State) -> np.ndarray:
+    knots, axis = np.asarray(margin["knots"]), axis_of(margin)
+    return axis.of(knots) if axis else knots
+
+
+def subdivided(knots: np.ndarray, parts: int) -> np.ndarray:
+    """With each gap in so many equal parts."""
+    return np.interp(np.arange((len(knots) - 1) * parts + 1) / parts, np.arange(len(knots)), knots)
+
+
+def with_prior(margin: State, knots: np.ndarray, heights: np.ndarray, count: int) -> State:
+    """On other knots along the axis, with the `count` bends that carry most of the curves with these heights there."""
+    ends, axis = np.asarray(margin["knots"]), axis_of(margin)
+    values = np.r_[ends[0], axis.values_at(knots[1:-1]), ends[-1]] if axis else knots
+    bends = _principal(knots, heights, subdivided(knots, 3), 1.0)[:, :count]
+    largest = bends[np.abs(bends).argmax(axis=0), np.arange(count)]
+    return margin | {"knots": values, "bends": bends * np.sign(largest)}
 
 
 def natural_spline(knots: np.ndarray, heights: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -212,7 +243,7 @@ def split_columns(state: State, columns: list[int]) -> tuple[np.ndarray, list[np
     """
     curves = np.reshape(columns, (len(state["levels"]) or 1, -1))
     margins = margins_of(state)
-    parts = np.split(np.arange(curves.shape[1]), np.cumsum([len(margin["knots"]) - 1 for margin in margins]))
+    parts = np.split(np.arange(curves.shape[1]), np.cumsum([len(margin["bends"][0]) + 1 for margin in margins]))
     bends = [part[1:] for part in parts[:-1]]
     if len(margins) == 2:
         products = parts[-1].reshape(_crossed(margins[0]), -1)
@@ -249,7 +280,7 @@ def s(
     z: pd.Series | np.ndarray | None = None,
     *,
     by: Any = None,
-    k: int = 12,
+    k: int = KNOTS,
     _weights: np.ndarray | None = None,
     _state: Any = None,
 ) -> FactorValues:

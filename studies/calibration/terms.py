@@ -105,6 +105,8 @@ DESIGNS = {
     "term frailty, 8 centres, visits": with_frailty(js.spline_hazard, Watch(160, USUAL, visits=3), 8, 0.6),
     "term smooth, rare events": smooth(js.cox, Watch(500, RARE), lambda u: 0.4 * u**2 - 0.5),
     "term smooth, a kink, entry": smooth(js.parametric_aft, Watch(300, USUAL, late=0.7), lambda u: np.maximum(u, 0)),
+    "term smooth, a narrow peak": smooth(js.cox, Watch(800, USUAL), lambda u: 1.5 * np.exp(-((u + 0.5) ** 2) / 0.05)),
+    "term smooth, a step": smooth(js.parametric_aft, Watch(800, USUAL), lambda u: 1.5 * (u > -0.35) - 0.75),
     "term shrink, 30 columns": shrunk(js.cox, Watch(80, USUAL), 30, 0.2),
     "term shrink, more columns than rows": shrunk(js.parametric_aft, Watch(50, USUAL), 60, 0.15),
     "term time-varying, visits": varying(Watch(400, USUAL, visits=4), 2.5),

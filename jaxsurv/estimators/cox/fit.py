@@ -20,6 +20,7 @@ from jaxsurv.estimators.cox.model import CoxRegression, solver_without_redundanc
 from jaxsurv.estimators.crowded import fit_or_shrink
 from jaxsurv.estimators.groups import risk_set_notes
 from jaxsurv.estimators.regression import COX_TAKES, regression_coefficients, with_cautions
+from jaxsurv.estimators.sharp import RowSlopes, with_sharp_features
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import fit_regression
 from jaxsurv.fit.terms import coefficient_matrix
@@ -35,7 +36,7 @@ from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.linearized import Linearized
 from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.steps import step_limits, step_method
-from jaxsurv.parts import FittedRows, Parts
+from jaxsurv.parts import FittedRows, Parts, parts_of
 from jaxsurv.plotting.diagnostics import Scatter, plot_residuals
 from jaxsurv.questions.effects import against_terms
 from jaxsurv.results.fit import Fit
@@ -278,7 +279,16 @@ def cox(
     require_choice("ties", ties, ("efron", "breslow"))
     sample = prepare(formula, data, weights, robust=robust, takes=COX_TAKES)
     sample.require_right_censored("cox", "spline_hazard, which fits proportional hazards to any censoring")
-    return _fit(sample, ties, shrink)
+    return with_sharp_features(sample, lambda rows: _fit(rows, ties, shrink), _row_slopes)
+
+
+def _row_slopes(fit: CoxFit) -> RowSlopes:
+    """Those of a Poisson regression with the same expected events."""
+    rows = parts_of(fit).fitted_rows
+    assert rows.expected_events is not None
+    sample = rows.sample
+    expected = sample.weights * rows.expected_events()
+    return sample.weights * sample.failed - expected, expected
 
 
 def _fit(sample: Sample, ties: str, shrink: bool) -> CoxFit:
