@@ -16,6 +16,7 @@ from jaxsurv.curves.queries import Query
 from jaxsurv.curves.steps import Table
 from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups
+from jaxsurv.fit.leverage import Leverage, leverage_of_curves
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.general import Refit, Resampled
@@ -64,7 +65,7 @@ class _Steps:
         sample, estimate = self.record.sample, self.record.estimate
         family = CurveFamily("Kaplan-Meier" if self.record.is_product else "Nelson-Aalen", self.groups.curves)
         resampled = Resampled(sample, estimate, self.refit)
-        formula = Linearized(estimate, self.jumps, resampled, hazard_errors=self.hazard_errors)
+        formula = Linearized(estimate, self.jumps, resampled, hazard_errors=self.hazard_errors, leverage=self.leverage)
         return StepBand(sample.study, estimate, family, formula, in_groups(sample), needs_bootstrap(sample), True)
 
     @cached_property
@@ -72,6 +73,10 @@ class _Steps:
         events, at_risk = self.totals(self.record.sample.weights)
         survivors = at_risk - events if self.record.is_product else at_risk  # Greenwood's variance, or Aalen's
         return events / at_risk / np.where(survivors > 0, survivors, np.inf)
+
+    def leverage(self) -> tuple[Leverage, ...]:
+        sample, estimate, grids, *_ = self.record
+        return leverage_of_curves(sample, estimate, members(sample), list(map(len, grids)))
 
     def jumps(self) -> Jumps:
         grids = self.record.grids

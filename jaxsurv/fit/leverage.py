@@ -18,6 +18,7 @@ from jaxsurv.formula.sample import Sample
 _HEAVY = 0.06  # a cluster that fixes less than this much of one parameter needs only the factor G / (G - 1)
 _MOST_HEAVY, _MOST_CELLS = 64, 1 << 20
 _MOST_STRATA = 10  # that have a level each
+_MOST_CURVES = 100
 _ALONE = 0.99  # the share from which a cluster's score says nothing of its error
 
 
@@ -140,6 +141,43 @@ class Leverage(NamedTuple):
         turned = np.linalg.eigh((self.shares @ self.shares).sum(axis=0))[1].T
         each = 1 / self.roughness(turned).clip(1 / df, 1)
         return turned, np.sqrt(each / chdtri(each, chances[:, None]))
+
+
+class _OfCurve(Leverage):
+    """That of a step curve without a model. Its one axis is the curve's level, whose shares hold at every age."""
+
+    def enlarged(self, influence: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        factors = np.full(len(influence), np.sqrt(len(influence) / max(len(influence) - 1, 1)))
+        factors[rows[self.clusters]] = self._enlarged_scores()[:, 0]
+        return factors[:, None] * influence
+
+
+def leverage_of_curves(
+    sample: Sample, estimate: np.ndarray, members: Sequence[np.ndarray], sizes: Sequence[int]
+) -> tuple[Leverage, ...]:
+    """For groups with these rows, and so many of the estimate's jumps. A cluster's share is that of the risk sets."""
+    if sample.clusters is None or len(members) > _MOST_CURVES:
+        return ()
+    found = []
+    for rows, size, end in zip(members, sizes, np.cumsum(sizes), strict=True):
+        shares = np.bincount(sample.clusters[rows], _events_witnessed(sample, rows))
+        shares /= max(shares.sum(), 1e-300)
+        heavy, light = np.flatnonzero(shares > _HEAVY), shares[(shares > 0) & (shares <= _HEAVY)]
+        if len(heavy):
+            jumps = np.nan_to_num(estimate[end - size : end], posinf=0) / np.sqrt(
+                sample.counts[rows] @ sample.failed[rows]
+            )
+            axis, usual = np.pad(jumps, (end - size, 0))[None], np.full((1, 1), light.sum() / max(len(light), 1))
+            found.append(_OfCurve(axis, heavy, shares[heavy, None, None], np.ones((len(heavy), 1)), usual, len(light)))
+    return tuple(found)
+
+
+def _events_witnessed(sample: Sample, rows: np.ndarray) -> np.ndarray:
+    """Each of some rows' weight, times that of their events while it is at risk."""
+    weights, entry = sample.weights[rows], sample.entry[rows]
+    ages, stop = np.unique(sample.last[rows], return_inverse=True)
+    so_far = np.r_[0, np.cumsum(np.bincount(stop, weights * sample.failed[rows]))]
+    return weights * (so_far[stop + 1] - so_far[np.searchsorted(ages, entry, side="right") * (entry > 0)])
 
 
 def _with_eigenvalues(vectors: np.ndarray, values: np.ndarray) -> np.ndarray:

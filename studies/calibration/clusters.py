@@ -1,4 +1,4 @@
-"""Regressions on few clusters, on few treated ones, and with one that holds much of the data."""
+"""Regressions and step curves on few clusters, on few treated ones, and with one that holds much of the data."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -53,11 +53,40 @@ def clustered(estimator: Estimator, sizes: Sequence[int], treated: int) -> Desig
     return Design(simulate, partial(answer, estimator), partial(answer, js.parametric_aft), labels=LABELS[:count])
 
 
+def steps(estimator: Estimator, sizes: Sequence[int], treated: int) -> Design:
+    """The curve of all sites, and then that of the treated ones, which do not differ."""
+    site = np.arange(len(sizes)).repeat(sizes)
+    has_causes = estimator is js.competing_risks
+    incidence = -np.expm1(-((AGES / 10) ** 1.5)) * (0.6 if has_causes else 1)
+
+    def simulate(rng: np.random.Generator) -> tuple[Columns, np.ndarray]:
+        life, end = _lives(rng, site, np.zeros(len(site))), rng.uniform(5, 25, len(site))
+        event = (life < end) * (1 + has_causes * (rng.uniform(size=len(site)) > 0.6))
+        data = {"time": np.minimum(life, end), "event": event, "a": 1 * (site < treated), "site": site}
+        return data, np.tile(incidence, 2)
+
+    def band(right: str, data: Columns, new: Any) -> np.ndarray:
+        formula = f"Surv(time, event) ~ {right}cluster(site)"
+        fit = estimator(formula, data, censored=0).cause(1) if has_causes else estimator(formula, data)
+        return np.reshape(fit.band("incidence", AGES, new), (3, -1))
+
+    def answer(data: Columns) -> np.ndarray:
+        return np.hstack([band("", data, None), band("a + ", data, {"a": [1]})])
+
+    return Design(simulate, answer, labels=[*at_each("incidence", AGES), *at_each("that of the treated", AGES)])
+
+
+_STEPS = {"kaplan-meier": js.kaplan_meier, "nelson-aalen": js.nelson_aalen, "aalen-johansen": js.competing_risks}
 _ESTIMATORS = {"weibull": js.parametric_aft, "cox": js.cox, "spline": js.spline_hazard, "mixture": js.mixture_aft}
 _SITES = {"8": ([20] * 8, 4), "3 of 24 treated": ([10] * 24, 3), "one of half the units": ([120] + [6] * 20, 8)}
 
 DESIGNS = {
     f"few clusters {name}, {kind}": clustered(estimator, *sites)
     for name, estimator in _ESTIMATORS.items()
+    for kind, sites in _SITES.items()
+}
+DESIGNS |= {
+    f"few clusters {name}, {kind}": steps(estimator, *sites)
+    for name, estimator in _STEPS.items()
     for kind, sites in _SITES.items()
 }

@@ -49,3 +49,19 @@ def test_draws_are_as_wide_as_the_limits():
     drawn = fit.sample(2000, chains=2, method="laplace")
     bands = (np.log(each.band("quantile", [0.5], {"a": [0, 1]})) for each in (drawn, fit))
     assert_allclose(*(upper - lower for _, lower, upper in bands), rtol=0.2)
+
+
+@pytest.mark.parametrize("has_causes", [False, True])
+def test_a_step_curve_on_few_clusters_has_students_limits_on_their_shares(has_causes):
+    data = sites([400] * 12, 3, sd=0.03)
+    shares = (data["time"] <= 1).groupby(data["site"]).mean()[:3]
+    margin = stats.t.ppf(0.975, 2) * shares.sem()
+    fit = js.competing_risks(FORMULA, data, censored=[]).cause(1) if has_causes else js.kaplan_meier(FORMULA, data)
+    _, lower, upper = np.ravel(fit.band("incidence", [1], {"a": [1]}))
+    assert_allclose((upper - lower) / 2, margin, rtol=0.05)
+
+
+def test_a_step_curve_covers_beside_one_large_cluster():
+    fits = [js.kaplan_meier(FORMULA, sites([120] + [6] * 20, 8, seed, 0.6)) for seed in range(40)]
+    _, lower, upper = np.array([np.ravel(fit.band("survival", [1], {"a": [1]})) for fit in fits]).T
+    assert ((lower < 0.5) & (upper > 0.5)).sum() >= 35

@@ -17,6 +17,7 @@ from jaxsurv.core.states.graph import Graph
 from jaxsurv.core.states.transitions import slices
 from jaxsurv.curves.causes import CauseSteps
 from jaxsurv.estimators.groups import risk_set_notes
+from jaxsurv.fit.leverage import Leverage, leverage_of_curves
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.general import Refit, Resampled, Uncertainty
 from jaxsurv.limits.linearized import Jumps, Linearized
@@ -93,7 +94,12 @@ class AalenJohansen:
 
     @cached_property
     def linearized(self) -> Linearized:
-        return Linearized(self.estimate, self._jumps, Resampled(self.sample, self.estimate, self.refit))
+        resampled = Resampled(self.sample, self.estimate, self.refit)
+        return Linearized(self.estimate, self._jumps, resampled, leverage=self._leverage)
+
+    def _leverage(self) -> tuple[Leverage, ...]:
+        sizes = np.reshape([place.stop - place.start for place in self._places], (len(self.members), -1))
+        return leverage_of_curves(self.sample, self.estimate, self.members, sizes.sum(axis=1).tolist())
 
     @cached_property
     def general(self) -> Uncertainty:
