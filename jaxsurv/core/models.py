@@ -117,11 +117,11 @@ class Solution(NamedTuple):
         return 2 * self.edf - 2 * self.loglik
 
 
-def _objective(params: Array, model: Model, data: PyTree, penalty: Array | float) -> Derivatives:
+def penalized_objective(params: Array, model: Model, data: PyTree, penalty: Array | float) -> Derivatives:
     return _penalty_of(model, params, penalty).plus(-1, model.derivatives(params, data))
 
 
-def _solution(model: Model, state: State, penalty: Array) -> Solution:
+def solution_at(model: Model, state: State, penalty: Array) -> Solution:
     lower, hessian = model.lower_bounds(state.params), state.derivatives.hessian
     taken = _penalty_of(model, state.params, penalty)
     free, matrix, rough = xp.ones(len(hessian), bool), hessian, taken.hessian
@@ -147,17 +147,17 @@ def solve(model: Model, data: PyTree, penalty: Array | float, start: Array) -> S
     """`maximize` on rows that are prepared already."""
     weight = xp.asarray(penalty, start.dtype)
     if not len(start):  # Cox's model without covariates
-        at_start = _objective(start, model, data, weight)
+        at_start = penalized_objective(start, model, data, weight)
         zero = 0 * weight
         status = zero + int(Status.CONVERGED)
         return Solution(start, -at_start.value, at_start, start > 0, at_start.hessian, zero, zero, zero, status)
-    state = Newton(_objective).run(start, model, data, weight, lower=model.lower_bounds(start))
-    return _solution(model, state, weight)
+    state = Newton(penalized_objective).run(start, model, data, weight, lower=model.lower_bounds(start))
+    return solution_at(model, state, weight)
 
 
 def solve_path(model: Model, data: PyTree, penalties: Array, start: Array) -> Solution:
     """`penalty_path` on rows that are prepared already."""
-    solver = Newton(_objective)
+    solver = Newton(penalized_objective)
     lower = model.lower_bounds(start)
     guide, start = _guide(model, data, penalties, start) if lower is None else (None, start)
     fresh = solver.init_state(start)
@@ -177,7 +177,7 @@ def solve_path(model: Model, data: PyTree, penalties: Array, start: Array) -> So
                 lambda: solver.run(params, model, data, penalty, lower=lower, known=known),
             )
         carry = select(state.status == int(Status.CONVERGED), (state.params, state.derivatives, penalty), carry)
-        return carry, _solution(model, state, penalty)
+        return carry, solution_at(model, state, penalty)
 
     return scan(fit, (start, fresh.derivatives, xp.asarray(xp.inf, start.dtype)), penalties.astype(start.dtype))
 
@@ -189,7 +189,7 @@ def _guide(model: Model, data: PyTree, penalties: Array, start: Array) -> tuple[
         return None, start
 
     def objective(params: Array, rows: PyTree, penalty: float) -> Derivatives:
-        return _objective(params, model, rows, penalty)
+        return penalized_objective(params, model, rows, penalty)
 
     guide = Guide(objective, data, partial(model.condensed, data=data), penalties.tolist())
     return guide, rough_start(objective, start, thinned, float(penalties[0]))

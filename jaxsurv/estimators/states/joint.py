@@ -5,6 +5,7 @@ from the joint likelihood. Around its maximum that is nearly quadratic in one tr
 profiled out, and on this quadratic the engine chooses the transition's penalties as it would on rows.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from jaxsurv.fit.penalties import PenaltyGrid, widened, without_bounds
 from jaxsurv.fit.problem import Optimum, Problem, Solver, failure, leverage_side_by_side
 from jaxsurv.fit.regression import fit_regression
 from jaxsurv.fit.scaling import inner_rows
+from jaxsurv.fit.states.ascent import ascend
 from jaxsurv.fit.states.solver import GivenSolver, JointSolver, Outgrown, has_regressions
 from jaxsurv.fit.terms import WEAK_SD, start_prior, total_precision
 from jaxsurv.fit.variance import covariance_root, inverse, symmetric_eigen, widening
@@ -112,17 +114,26 @@ class _Search:
             self._refine()
         while True:
             try:
-                self.solution = self.solver.solve(self.model, 1.0, self.estimate)
+                if any(map(self._holds, self._solutions())):
+                    continue
             except Outgrown as stop:
                 self.estimate, self._solver, self.restarts = stop.params, None, self.restarts + 1
                 self._refine(must=True)
-                continue
-            if self._hold_start() or (self.may_hold and self._hold_unbounded()):
                 continue
             self._require_maximum()
             self.estimate = np.asarray(self.solution.params)
             if not self._refine():
                 return
+
+    def _solutions(self) -> Iterable[Solution]:
+        if isinstance(self.solver, JointSolver):
+            return ascend(self.solver, self.model, self.estimate)
+        return [self.solver.solve(self.model, 1.0, self.estimate)]
+
+    def _holds(self, solution: Solution) -> bool:
+        """Take this solution, and say whether it has called for a new prior."""
+        self.solution = solution
+        return self.may_hold and (self._hold_start() or self._hold_unbounded())
 
     def _refine(self, must: bool = False) -> bool:
         """Give more panels to the spans that need them, and say whether that may move the estimate."""
@@ -134,10 +145,10 @@ class _Search:
         return True
 
     def _hold_start(self) -> bool:
-        """Put the engine's prior on a transition whose hazard falls as fast as its family allows."""
-        if not (self.may_hold and np.isfinite(hessian := self.solution.penalized.hessian).all()):
+        """Put the engine's prior on each transition whose hazard falls as fast as its family allows."""
+        if not np.isfinite(hessian := self.solution.penalized.hessian).all():
             return False
-        covariance, params = inverse(hessian), np.asarray(self.solution.params)
+        covariance, params, found = inverse(hessian), np.asarray(self.solution.params), False
         for number, (at, own) in enumerate(zip(self.model.places, self.each, strict=True)):
             now = own._replace(estimate=params[at], precision=inverse(covariance[at, at]))
             sample, is_new = self.starts[number].likelihood.sample, all(term.is_chosen for term in own.terms)
@@ -149,8 +160,10 @@ class _Search:
                 self.model = replace(self.model, models=tuple(each.model for each in self.each))
                 if is_new:
                     self.held.setdefault(number, "start")
-                return True
-        return False
+                found = True
+        if found and not failure(self.solution.status):
+            self.estimate = params
+        return found
 
     def _hold_unbounded(self) -> bool:
         """Put a prior on the directions that the rows leave open; or after a failure, on the loosest transition."""
