@@ -1,20 +1,22 @@
 """The log-probability of spans, with its derivatives by each move's cumulative hazard over each panel.
 
 It is that of `Graph.across`, extrapolated. A pass backwards gives the gradient. A pass forwards, which carries the
-derivatives of the chances along, gives the Hessian. The last axis of every array runs over the spans.
+chances' derivatives along, gives the Hessian: those by the inputs or by the parameters, whichever are fewer. The last
+axis of every array runs over the spans.
 
 The `inputs` have the axes (panels, moves, spans), leg after leg. For dated spans the hazards at the end come last.
 """
 
-from itertools import pairwise, product
+from itertools import combinations_with_replacement, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurv.core.states.graph import LOWER_ORDER, ROMBERG, Graph, Turn, least_chance, mean_survival, widened
-from jaxsurv.core.states.transitions import Spans
+from jaxsurv.core.states.transitions import Spans, slices
 
 _LEAST = least_chance(np.dtype(float))
+_FEW_INPUTS = 1.5  # for each parameter
 
 
 class _Leaving(NamedTuple):
@@ -45,27 +47,56 @@ class _Step(NamedTuple):
     arrivals: list[tuple[int, int]]
 
 
+class Passage(NamedTuple):
+    """The log-probabilities of the `spans` as `values`, and their `gradient`, which is shaped as the inputs."""
+
+    spans: Spans
+    passes: list["_Pass"]
+    values: np.ndarray
+    gradient: np.ndarray
+
+    def hessian(self, weights: np.ndarray, jacobian: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """That of their weighted sum by some parameters, if the inputs were linear in those.
+
+        The moves have so many parameters, side by side. The `jacobian` has each move's derivatives by its own, so it is
+        shaped as the inputs with parameters in place of moves.
+        """
+        if self.gradient[..., 0].size <= _FEW_INPUTS * sizes.sum():
+            half = self._through_inputs(weights, jacobian, sizes)
+            return half + half.T
+        scores = np.einsum("jpn,jpn->pn", jacobian, np.repeat(self.gradient, sizes, axis=1))
+        pairs = zip(self.passes, _rules(self.spans, jacobian), strict=True)
+        half = np.sum([each.by_parameters(weights, wide, sizes) for each, (_, wide) in pairs], axis=0)
+        return half + half.T - (scores * weights) @ scores.T
+
+    def _through_inputs(self, weights: np.ndarray, jacobian: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """With each span's Hessian by its inputs, whose cost grows as the square of the panels."""
+        half = self.passes[0].by_inputs()
+        for wide, narrow in pairwise(self.passes):
+            half = narrow.by_inputs() + np.repeat(np.repeat(half, wide.halves, axis=0), wide.halves, axis=2)
+        bends = self.gradient[:, :, None, None] * -self.gradient
+        bends += half
+        bends += half.transpose(2, 3, 0, 1, 4)
+        bends *= weights
+        places, total = slices(sizes.tolist()), np.zeros((sizes.sum(),) * 2)
+        own = [np.ascontiguousarray(jacobian[:, at].swapaxes(0, 1)) for at in places]
+        for a, b in combinations_with_replacement(range(len(own)), 2):
+            bent = np.einsum("ijn,pjn->pin", bends[:, a, :, b], own[b])
+            total[places[a], places[b]] = np.tensordot(own[a], bent, ((1, 2), (1, 2))) / (2 if a == b else 1)
+        return total
+
+
 def log_chances(graph: Graph, spans: Spans, inputs: np.ndarray) -> np.ndarray:
     return np.log(_chance([_Pass(graph, spans, *rule) for rule in _rules(spans, inputs)]))
 
 
-def derivatives(graph: Graph, spans: Spans, inputs: np.ndarray, has_hessian: bool) -> tuple[np.ndarray, ...]:
-    """The value; the gradient, shaped as the inputs; and if asked for, the Hessian, with their first two axes twice."""
+def derivatives(graph: Graph, spans: Spans, inputs: np.ndarray) -> Passage:
     passes = [_Pass(graph, spans, *rule) for rule in _rules(spans, inputs)]
     chance = _chance(passes)
-    gradient, half = passes[0].derivatives(chance, has_hessian)
+    gradient = passes[0].gradient(chance)
     for wide, narrow in pairwise(passes):  # a wide panel's derivatives are those by each of its halves
-        counts = [2] * wide.panels + [1] * spans.is_dated
-        slopes, bends = narrow.derivatives(chance, has_hessian)
-        gradient = slopes + np.repeat(gradient, counts, axis=0)
-        if has_hessian:
-            half = np.add(bends, np.repeat(np.repeat(half, counts, axis=0), counts, axis=2), out=bends)
-    if not has_hessian:
-        return np.log(chance), gradient
-    hessian = gradient[:, :, None, None] * -gradient
-    hessian += half
-    hessian += half.transpose(2, 3, 0, 1, 4)
-    return np.log(chance), gradient, hessian
+        gradient = narrow.gradient(chance) + np.repeat(gradient, wide.halves, axis=0)
+    return Passage(spans, passes, np.log(chance), gradient)
 
 
 def _chance(passes: list["_Pass"]) -> np.ndarray:
@@ -88,6 +119,7 @@ class _Pass:
     def __init__(self, graph: Graph, spans: Spans, weight: float, inputs: np.ndarray) -> None:
         self.graph, self.spans, self.weight, self.inputs = graph, spans, weight, inputs
         self.panels = len(inputs) - spans.is_dated
+        self.halves = [2] * self.panels + [1] * spans.is_dated  # what each input is in the next narrower rule
         last_leg = self.panels - self.panels // len(spans.rows)  # before it, the unit was seen not to be absorbed
         turns = {turn.state: turn for turn in graph.turns}
         leavings = {
@@ -111,10 +143,9 @@ class _Pass:
                 self.ends[origin] += inputs[-1, move] * spans.ends[destination]
         self.chance = (self.chances * self.ends).sum(axis=0)
 
-    def derivatives(self, whole: np.ndarray, has_hessian: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient of the weighted chance over the `whole`, and what makes its Hessian with its own transpose."""
-        graph, shape = self.graph, self.inputs.shape
-        gradient, scale = np.zeros(shape), self.weight / whole
+    def gradient(self, whole: np.ndarray) -> np.ndarray:
+        """That of the weighted chance over the `whole`. It keeps what the Hessian needs."""
+        gradient, scale = np.zeros(self.inputs.shape), self.weight / whole
         worth = list(self.ends * scale)  # of being in each state
         found = []
         for panel, (state, moves, share), (hazards, stay, mean, slope, bend), present, arrivals in reversed(self.steps):
@@ -126,15 +157,18 @@ class _Pass:
             gradient[panel, moves] += present * slopes
             found.append((slopes, share**2 * present * (slope * ahead + (by_staying + bend * by_leaving) / 2)))
             worth[state] = by_staying + mean * by_leaving
-        origins, destinations = np.transpose(graph.moves)
+        origins, destinations = np.transpose(self.graph.moves)
+        self.found, self.last_worth = found[::-1], self.spans.ends[destinations] * scale
         if self.spans.is_dated:
-            gradient[-1] = self.chances[origins] * self.spans.ends[destinations] * scale
-        if not has_hessian:
-            return gradient, np.zeros(0)
+            gradient[-1] = self.chances[origins] * self.last_worth
+        return gradient
 
+    def by_inputs(self) -> np.ndarray:
+        """What makes, with its own transpose, each span's Hessian of that which `gradient` was of."""
+        graph, shape = self.graph, self.inputs.shape
         half = np.zeros((*shape[:2], *shape))
         tangents = np.zeros((graph.size, *shape))  # the derivatives of each transient state's chance
-        for step, (slopes, bends) in zip(self.steps, reversed(found), strict=True):
+        for step, (slopes, bends) in zip(self.steps, self.found, strict=True):
             panel, (state, moves, share), (hazards, stay, mean, slope, _), present, arrivals = step
             so_far, present = tangents[state, : panel + 1], share * present
             half[: panel + 1, :, panel, moves] += so_far[:, :, None] * slopes
@@ -147,5 +181,34 @@ class _Pass:
             so_far *= stay
             so_far[panel, moves] -= present * stay
         if self.spans.is_dated:
-            half[:, :, -1] += np.moveaxis(tangents[origins], 0, 2) * (self.spans.ends[destinations] * scale)
-        return gradient, half
+            half[:, :, -1] += np.moveaxis(tangents[[origin for origin, _ in graph.moves]], 0, 2) * self.last_worth
+        return half
+
+    def by_parameters(self, weights: np.ndarray, jacobian: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The same for their weighted sum, and by the parameters."""
+        graph, edges, owners = self.graph, np.r_[0, sizes.cumsum()], np.repeat(np.arange(len(sizes)), sizes)
+        half = np.zeros((len(owners),) * 2)
+        tangents = np.zeros((graph.transient, *jacobian.shape[1:]))  # the derivatives of each state's chance
+        for step, (slopes, bends) in zip(self.steps, self.found, strict=True):
+            panel, (state, moves, share), (hazards, stay, mean, slope, _), present, arrivals = step
+            at = slice(edges[moves.start], edges[moves.stop])
+            so_far, present, own, whose = (
+                tangents[state],
+                share * present,
+                jacobian[panel, at],
+                owners[at] - moves.start,
+            )
+            half[:, at] += so_far @ (own * (weights * slopes)[whose]).T
+            half[at, at] += own @ (own * (weights * bends)[whose]).T
+            for number, destination in arrivals:
+                if graph.is_transient[destination]:
+                    its = slice(*edges[moves.start + number :][:2])
+                    tangents[destination] += so_far * (hazards[number] * mean)
+                    tangents[destination, at] += own * (present * hazards[number] * slope)
+                    tangents[destination, its] += jacobian[panel, its] * (present * mean)
+            so_far *= stay
+            so_far[at] -= own * (present * stay)
+        for move, (origin, _) in enumerate(graph.moves if self.spans.is_dated else ()):
+            its = slice(edges[move], edges[move + 1])
+            half[:, its] += tangents[origin] @ (jacobian[-1, its] * (weights * self.last_worth[move])).T
+        return half

@@ -14,14 +14,14 @@ from jaxsurv.core.likelihood import take
 from jaxsurv.core.newton import zero_derivatives
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.states.graph import panel_edges
-from jaxsurv.core.states.transitions import Spans, Transitions
+from jaxsurv.core.states.transitions import Spans, Transitions, slices
 from jaxsurv.fit.problem import Problem, Solver
 from jaxsurv.fit.states import passage
 from jaxsurv.fit.states.legs import Hazards, Leg, prepare_leg
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.tables.merging import distinct_rows
 
-_CHUNK_CELLS = 1 << 19  # of the Hessians of a chunk's spans
+_CHUNK_CELLS = 1 << 19  # of the derivatives that a chunk's spans carry
 _STRAINED = 0.6  # the share of such a limit from which a good step calls for new panels
 _EASY, _GROWTH = 2.0, 4.0  # a cumulative hazard over a panel may be the first, or so many times what it was
 _KEPT_CELLS = 1 << 25  # beyond these the legs are not kept, but prepared chunk by chunk
@@ -56,7 +56,8 @@ class SharedRows:
     def _chunks(self, spans: Spans, rows: Rows) -> Iterator[Spans]:
         """In a chunk, each leg of each move has one stratum."""
         inputs = (len(spans.rows) * spans.panels + 1) * len(self.regressions)
-        size = int(np.clip(_CHUNK_CELLS // inputs**2, 16, 2048))
+        cells = inputs * min(inputs, sum(self.model.sizes))
+        size = int(np.clip(_CHUNK_CELLS // cells, 16, 2048))
         kinds = np.zeros(len(spans.origin), int)
         if rows.stratum is not None:
             kinds = distinct_rows([column for leg in spans.rows for column in rows.stratum[leg].T])[1]
@@ -105,7 +106,7 @@ class SharedRows:
         """The row of each span's last leg, and the gradient of its log-likelihood."""
         lifts, places = self._lifts(params), self.model.places
         for spans, pieces, hazards, inputs in self._evaluated(params):
-            gradient = passage.derivatives(self.model.graph, spans, inputs, False)[1]
+            gradient = passage.derivatives(self.model.graph, spans, inputs).gradient
             scores = np.zeros((len(spans.origin), len(params)))
             for piece, each in zip(pieces, hazards, strict=True):
                 by_levels = np.einsum("pjn,jn->np", each.jacobian(), gradient[piece.panels, piece.move])
@@ -115,7 +116,7 @@ class SharedRows:
     def derivatives(self, params: Array) -> Derivatives:
         value = 0.0
         own: dict[tuple[int, int], Derivatives] = {}  # by move and stratum
-        between: dict[tuple[int, int, int, int], np.ndarray] = {}  # by pairs of those, without the transposes
+        lifts, places, hessian = self._lifts(params), self.model.places, np.zeros((len(params),) * 2)
         for chunk, (spans, pieces, hazards, inputs) in enumerate(self._evaluated(params)):
             stiffness = _stiffness(spans, inputs)
             if chunk == len(self.limits):
@@ -124,26 +125,24 @@ class SharedRows:
             if not self.strain <= 1:
                 return zero_derivatives(params).times(np.nan)
             weights = self.weights[spans.rows[-1]]
-            values, slopes, bends = passage.derivatives(self.model.graph, spans, inputs, True)
-            value += float(weights @ values)
-            slopes *= weights
-            bends *= weights
-            jacobians = [each.jacobian() for each in hazards]
-            for number, (piece, each, jacobian) in enumerate(zip(pieces, hazards, jacobians, strict=True)):
-                slope, flat = slopes[piece.panels, piece.move], jacobian.reshape(len(jacobian), -1)
-                more = Derivatives(np.zeros(()), flat @ slope.ravel(), each.curvature(slope, jacobian))
-                own[piece[:2]] = own[piece[:2]].plus(1, more) if piece[:2] in own else more
-                for other, its_jacobian in zip(pieces[: number + 1], jacobians, strict=False):
-                    bend = bends[piece.panels, piece.move, other.panels, other.move]
-                    block = flat @ np.einsum("ijn,pjn->pin", bend, its_jacobian).reshape(len(its_jacobian), -1).T
-                    pair = (*piece[:2], *other[:2])
-                    between[pair] = between.get(pair, 0) + (block / 2 if other is piece else block)
+            found = passage.derivatives(self.model.graph, spans, inputs)
+            value += float(weights @ found.values)
+            slopes, keys = found.gradient * weights, sorted({piece[:2] for piece in pieces})
+            widths = [len(lifts[move][stratum]) for move, stratum in keys]
+            rows = dict(zip(keys, slices(widths), strict=True))
+            whole, lift = np.zeros((len(inputs), sum(widths), len(weights))), np.zeros((sum(widths), len(params)))
+            for piece, each in zip(pieces, hazards, strict=True):
+                key, slope, jacobian = piece[:2], slopes[piece.panels, piece.move], each.jacobian()
+                gradient = jacobian.reshape(len(jacobian), -1) @ slope.ravel()
+                more = Derivatives(np.zeros(()), gradient, each.curvature(slope, jacobian))
+                own[key] = own[key].plus(1, more) if key in own else more
+                whole[piece.panels, rows[key]] = jacobian.swapaxes(0, 1)
+                lift[rows[key], places[piece.move]] = lifts[piece.move][piece.stratum]
+            sizes = np.bincount([move for move, _ in keys], widths).astype(int)
+            hessian += lift.T @ found.hessian(weights, whole, sizes) @ lift
 
-        levels, lifts, places = self._levels(params), self._lifts(params), self.model.places
-        half = np.zeros((len(params),) * 2)
-        for (move, stratum, other_move, its_stratum), block in between.items():
-            half[places[move], places[other_move]] += lifts[move][stratum].T @ block @ lifts[other_move][its_stratum]
-        total = zero_derivatives(params)._replace(value=np.array(value), hessian=half + half.T)
+        levels = self._levels(params)
+        total = zero_derivatives(params)._replace(value=np.array(value), hessian=hessian)
         for (move, stratum), part in own.items():
             part = self.regressions[move].to_params(part, levels[move][stratum], stratum)
             total = total.plus(1, part.placed(places[move], len(params)))
