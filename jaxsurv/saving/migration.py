@@ -30,6 +30,7 @@ _NEW_IN_4: dict[str, Fields] = {  # for each tag, its new fields, as JSON
     "local_linear": {"clocks": None},
     "kernel_turnbull": {"centre": False},
     "nbu": {"smooth": False},
+    "competing_model": {"held": None},
     "bootstrap": {"is_widened": False},
     "user_model": {"averages_kinks": True},
 }

@@ -217,3 +217,25 @@ def test_a_custom_model_beside_a_built_in_one(tmp_path):
     loaded = js.load(tmp_path / "fit.json", model=weibull).cause("shock")
     assert_allclose(loaded.band("incidence", TIMES, ROW), weibulls().cause("shock").band("incidence", TIMES, ROW), 1e-4)
     assert_allclose(js.compare_models({"own": found, "ours": weibulls()})["delta_aic"], 0, atol=1e-6)
+
+
+def with_one_rare_event(seed):
+    rng = np.random.default_rng(seed)
+    life, gap = 2 * rng.weibull(2, 80), rng.uniform(0.3, 1, 80)
+    failed, before = life < 3 * gap, gap * np.minimum(life // gap, 3)
+    why = np.where(failed, "wear", "none")
+    why[rng.choice(np.flatnonzero(failed))] = "rare"
+    return pd.DataFrame({"lower": before, "upper": np.where(failed, before + gap, np.inf), "entry": 0, "why": why})
+
+
+@pytest.mark.parametrize(("seed", "words"), [(3, "taken as constant"), (147, "cannot show the hazard of 'rare'")])
+def test_a_cause_with_one_event_does_not_stop_the_others(seed, words, tmp_path):
+    data = with_one_rare_event(seed)
+    with pytest.warns(js.DataWarning, match=words):
+        whole = fit(VISITS + "1", data=data)
+    _, lower, upper = whole.cause("rare").band("incidence", 2)
+    assert lower < 1 / 80 < upper < 0.2
+    merged = js.parametric_aft("Interval(lower, upper) ~ 1", data)
+    assert_allclose(whole.survival([1, 2]), merged.survival([1, 2]), atol=0.02)
+    whole.save(tmp_path / "fit")
+    assert_array_equal(js.load(tmp_path / "fit").cause("rare").band("incidence", 2)[2], upper)

@@ -14,12 +14,16 @@ from jaxsurv.estimators.background import refuse_background, without_background
 from jaxsurv.estimators.competing.aalen_johansen import AalenJohansenFit, fit_aalen_johansen
 from jaxsurv.estimators.competing.fit import combine, ends_for_cause
 from jaxsurv.estimators.cox.fit import cox
+from jaxsurv.estimators.custom.fit import custom_model
 from jaxsurv.estimators.states.options import (
+    CONSTANT,
     FEW_EVENTS,
+    SHOWS_SHAPE,
     SMOOTH,
     are_cox,
     as_plain_terms,
     bare,
+    constant_hazard,
     for_each,
     more_sides,
     read_estimator,
@@ -103,8 +107,8 @@ class _SharedRows:
                 frame = frame[Selection.of(whole.left, frame, weights, lacking, censored, Faults()).keep]
         return cls(sample, frame, whole, f" + cluster({main.cluster.text})" if main.cluster else "", said)
 
-    def fit(self, position: int, estimator: Callable[..., Fit], side: str, censored: Any) -> tuple[Fit, list[str]]:
-        """The fit of one cause, and its own warnings."""
+    def fit(self, position: int, estimator: partial[Any], side: str, censored: Any) -> tuple[Fit, list[str]]:
+        """The fit of one cause, and its own warnings. As a transition does, it may get a constant hazard."""
         sample, rows = self.sample, self.sample.positions
         lower, upper = ends_for_cause(sample, position)
         response = Response(
@@ -121,6 +125,11 @@ class _SharedRows:
                     Formula(text, response, right, self.formula.unused, []), self.table, weights=sample.row_weights
                 )
         except ConvergenceError as error:
+            constant = partial(constant_hazard(estimator), robust=estimator.keywords.get("robust"))
+            has_shape = estimator.func not in (cox, custom_model) and estimator.keywords != constant.keywords
+            if has_shape and len(np.unique(upper[np.isfinite(upper)])) <= SHOWS_SHAPE:
+                fit, said = self.fit(position, constant, side, censored)
+                return fit, [CONSTANT, *said]
             cause = f"For the cause {sample.causes[position]!r}, with {sample.counts @ np.isfinite(upper):,.10g} events"
             raise ConvergenceError(f"{cause}: {error} With terms=, one cause can have fewer terms.") from None
         if (own := parts_of(fit).sample).rounding is not None:  # its advice took the labels for events

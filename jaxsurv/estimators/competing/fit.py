@@ -20,7 +20,7 @@ from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.states.hazards import HazardsFit, maximum
 from jaxsurv.estimators.states.joined import JoinedRows, JoinedSmooth, normal_of
-from jaxsurv.estimators.states.options import FEW_EVENTS
+from jaxsurv.estimators.states.options import FEW_EVENTS, held_note, with_warning
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.formula.response import UNKNOWN_CAUSE
 from jaxsurv.formula.sample import Sample
@@ -150,7 +150,9 @@ def combine(sample: Sample, fits: list[Any], notes: list[str], mesh: Mesh | None
         panels=4 if sample.bounded.sum() > _MANY_ROWS else 8,
         unknown_points=bool(np.any(sample.exact & (sample.cause == UNKNOWN_CAUSE))),
     )
-    optimum, fits, _ = maximum(partial(_cause_rows, sample, fits), fits, make, sample.is_coupled, mesh)
+    optimum, fits, held = maximum(partial(_cause_rows, sample, fits), fits, make, sample.is_coupled, mesh)
+    more = [held_note(what, repr(sample.causes[at]), "cause") for at, what in held.items()]
+    notes = notes + with_warning([note for note in more if note not in notes])
     return CauseHazardsFit(CauseHazardsRecord(sample, fits, optimum, notes))
 
 
@@ -183,4 +185,4 @@ def _no_groups() -> NoReturn:
     )
 
 
-register_fields("competing_model", CompetingHazards, "models units penalties sizes widths panels unknown_points")
+register_fields("competing_model", CompetingHazards, "models units penalties sizes widths panels held unknown_points")

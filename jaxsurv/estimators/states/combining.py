@@ -8,7 +8,6 @@ from jax.sharding import Mesh
 from scipy.linalg import block_diag
 
 from jaxsurv.core.aft.families import without_cure
-from jaxsurv.core.states.markov import MarkovHazards
 from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.estimators.states.joined import JoinedRows
 from jaxsurv.estimators.states.joint import Start, covariance_of, fit_jointly
@@ -52,7 +51,7 @@ def combine_jointly(
     """For one that does not. The fits that come back have the joint estimate, with its errors and penalties."""
     starts = [_smoothed(Start(_likelihood(fit), _grid(fit), at in made_up)) for at, fit in enumerate(fits)]
     apart = _side_by_side([start.likelihood.optimum for start in starts], make)
-    optimum, each, held = fit_jointly(rows.sample, apart, starts, mesh, may_hold=isinstance(apart.model, MarkovHazards))
+    optimum, each, held = fit_jointly(rows.sample, apart, starts, mesh)
     fits = [type(fit)(fit.__jaxsurv_record__()._replace(optimum=own)) for fit, own in zip(fits, each, strict=True)]
     return Combined(optimum, fits, held)
 

@@ -15,16 +15,17 @@ from jaxsurv.errors import ConvergenceError, DataError, first_few, heard, unhear
 from jaxsurv.estimators.background import refuse_background, without_background
 from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.estimators.custom.fit import custom_model
-from jaxsurv.estimators.parametric import parametric_aft
-from jaxsurv.estimators.spline import spline_hazard
 from jaxsurv.estimators.states.aalen_johansen import fit_aalen_johansen
 from jaxsurv.estimators.states.fit import Move, combine
 from jaxsurv.estimators.states.options import (
+    CONSTANT,
     FEW_EVENTS,
+    SHOWS_SHAPE,
     SMOOTH,
     are_cox,
     as_plain_terms,
     bare,
+    constant_hazard,
     for_each,
     more_sides,
     read_estimator,
@@ -42,8 +43,6 @@ from jaxsurv.formula.response import Response
 from jaxsurv.parts import parts_of
 from jaxsurv.results.fit import Fit
 from jaxsurv.tables.columns import read_columns
-
-_SHOWS_SHAPE = 10  # distinct ages of events, from which a constant hazard may not replace the user's model
 
 
 @without_background
@@ -237,7 +236,7 @@ class _Rows(NamedTuple):
                         move = self._call(estimator, own, covering, sample.has_sampling_weights)
                 except ConvergenceError:
                     is_last = self.diagram.is_dated or rows is not lifetimes
-                    if is_cox or (is_last and len(np.unique(rows.upper)) > _SHOWS_SHAPE):
+                    if is_cox or (is_last and len(np.unique(rows.upper)) > SHOWS_SHAPE):
                         raise
                     continue
                 if self.diagram.is_dated:
@@ -250,16 +249,11 @@ class _Rows(NamedTuple):
                 fit = _level_before(move.fit, lifetimes.entry.min())
                 return move._replace(fit=fit, is_made_up=rows is not lifetimes), said
         plain = RightSide.read(bare(side), {}, self.table.columns, self.formula.unused).designs[0].text
-        constant = read_estimator(parametric_aft, {"family": "exponential"})
-        if estimator.func is spline_hazard:
-            constant = read_estimator(spline_hazard, {"knots": 0, "degree": 0})
-        if is_cox:
-            constant = read_estimator(cox, {"ties": "breslow"})
+        constant = partial(cox, ties="breslow") if is_cox else constant_hazard(estimator)
         made_up = lifetimes.with_made_up_events(sample.unit_weight * (10 * NEGLIGIBLE if is_cox else 0.5))
         with unheard():
             move = self._call(constant, plain, made_up.covering(sample, table, not is_cox), False)
-        said = ["The data do not show how its hazard changes with age, so that is taken as constant."]
-        return move._replace(is_made_up=True), said if lifetimes.events else []
+        return move._replace(is_made_up=True), [CONSTANT] if lifetimes.events else []
 
     def _call(self, estimator: partial[Any], side: str, lifetimes: Lifetimes, robust: bool) -> Move:
         table, names = self.table.iloc[lifetimes.rows], ("lower", "upper", "entry")

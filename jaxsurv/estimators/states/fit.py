@@ -16,9 +16,8 @@ from jaxsurv.estimators.parametric import ParametricFit
 from jaxsurv.estimators.states.hazards import HazardsFit, maximum
 from jaxsurv.estimators.states.joined import JoinedCox, JoinedRows, normal_of
 from jaxsurv.estimators.states.joint import covariance_of
-from jaxsurv.estimators.states.options import with_warning
+from jaxsurv.estimators.states.options import held_note, with_warning
 from jaxsurv.fit.problem import Optimum
-from jaxsurv.fit.terms import NO_START, weak_prior_note
 from jaxsurv.fit.variance import cluster_df
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.states import in_state
@@ -30,18 +29,6 @@ from jaxsurv.saving.schema import register_fields, saved_as
 
 _TITLE = "Several states"
 _STRETCHES = 40  # that a row's curve usually needs
-_HELD = {
-    "hazard": (
-        "The data cannot show the hazard of {} in both size and shape, so a weak prior holds it, and its far limit is "
-        "assumed. The other transitions stand. Give it a simpler model, such as a constant hazard, or date more "
-        "states. If it cannot happen, take it out of transitions."
-    ),
-    "start": "For the transition {}: " + weak_prior_note([NO_START]),
-    "effects": (
-        "An effect on {} would run away to infinity, so a weak normal prior holds it: its size and its far limit are "
-        "assumed. The usual cause is a group without that move. With terms=, it can have fewer terms."
-    ),
-}
 _LOOSE = (
     "The data hardly show the hazard of {} in both size and shape, so its intercept means little, and it holds only at "
     "the ages seen. Give it a simpler model, such as a constant hazard."
@@ -154,7 +141,7 @@ def combine(
 ) -> StateHazardsFit:
     """The fit of all transitions, from one of each. The notes name those without `events` already."""
     moves, optimum, held = _maximum(sample, diagram, moves)
-    notes = notes + [_HELD[what].format(diagram.names[at]) for at, what in held.items() if events[at]]
+    notes = notes + [held_note(what, diagram.names[at], "transition") for at, what in held.items() if events[at]]
     notes += [_LOOSE.format(diagram.names[at]) for at, move in enumerate(moves) if at not in held and _is_loose(move)]
     return StateHazardsFit(StateHazardsRecord(sample, diagram, moves, optimum, with_warning(notes)))
 

@@ -61,9 +61,9 @@ class Joint(NamedTuple):
     held: dict[int, str]
 
 
-def fit_jointly(sample: Sample, apart: Optimum, starts: list[Start], mesh: Mesh | None, may_hold: bool) -> Joint:
-    """`apart` has the starts side by side. Unless a prior `may_hold` what the rows cannot show, that is an error."""
-    search = _Search(Problem(sample, apart.scaling, mesh), apart, starts, may_hold)
+def fit_jointly(sample: Sample, apart: Optimum, starts: list[Start], mesh: Mesh | None) -> Joint:
+    """`apart` has the starts side by side. A prior holds what the rows cannot show, except in a user's own model."""
+    search = _Search(Problem(sample, apart.scaling, mesh), apart, starts)
     with one_blas_thread(len(apart.estimate)):
         search.settle()
         for _ in range(_MOST_ROUNDS):
@@ -82,8 +82,8 @@ class _Search:
 
     solution: Solution
 
-    def __init__(self, problem: Problem, apart: Optimum, starts: list[Start], may_hold: bool) -> None:
-        self.problem, self.starts, self.may_hold = problem, starts, may_hold
+    def __init__(self, problem: Problem, apart: Optimum, starts: list[Start]) -> None:
+        self.problem, self.starts = problem, starts
         self.each = [start.likelihood.optimum for start in starts]
         self.model: Transitions = apart.model
         self.apart, self.estimate = apart, apart.estimate
@@ -133,7 +133,7 @@ class _Search:
     def _holds(self, solution: Solution) -> bool:
         """Take this solution, and say whether it has called for a new prior."""
         self.solution = solution
-        return self.may_hold and (self._hold_start() or self._hold_unbounded())
+        return self._hold_start() or self._hold_unbounded()
 
     def _refine(self, must: bool = False) -> bool:
         """Give more panels to the spans that need them, and say whether that may move the estimate."""
@@ -144,6 +144,10 @@ class _Search:
         self.model = replace(self.model, panels=max(self.model.panels, self.panels.for_all))
         return True
 
+    def _is_open(self, number: int) -> bool:
+        """Whether a prior could yet hold more of this transition."""
+        return isinstance(self.each[number].model, Regression) and self.held.get(number) != "hazard"
+
     def _hold_start(self) -> bool:
         """Put the engine's prior on each transition whose hazard falls as fast as its family allows."""
         if not np.isfinite(hessian := self.solution.penalized.hessian).all():
@@ -153,7 +157,7 @@ class _Search:
             now = own._replace(estimate=params[at], precision=inverse(covariance[at, at]))
             sample, is_new = self.starts[number].likelihood.sample, all(term.is_chosen for term in own.terms)
             has_failed = is_new and bool(failure(self.solution.status))  # which may be another transition's fault
-            if self.held.get(number) != "hazard" and (early := start_prior(sample, now, has_failed)):
+            if self._is_open(number) and (early := start_prior(sample, now, has_failed)):
                 terms = [*own.terms, early]
                 model = replace(own.model, precision=total_precision(terms, own.unit_weight))
                 self.each[number] = own._replace(model=model, terms=tuple(terms))
@@ -170,7 +174,7 @@ class _Search:
         hessian = np.nan_to_num(self.solution.penalized.hessian) / self.problem.unit_weight
         covariance, spreads, found = inverse(hessian), {}, False
         for number, at in enumerate(self.model.places):
-            if self.held.get(number) == "hazard":
+            if not self._is_open(number):
                 continue
             root, is_effect = _weak_prior(self.each[number])
             with on_host():  # an AFT model's effects grow with its scale
@@ -205,15 +209,15 @@ class _Search:
             self._solver = None
 
     def _require_maximum(self) -> None:
-        """Raise if the solver failed, or if the joint likelihood is flat where the transitions' own ones curved."""
+        """Raise if the solver failed, or if the joint likelihood is flat in a user's model whose own one curved."""
         solution, own = self.solution, self.apart.precision
         reason = failure(solution.status)
-        if not (reason or self.may_hold):
+        if not (reason or has_regressions(self.model)):
             root = covariance_root(own)
             hessian = solution.penalized.hessian + np.diag(np.where(solution.free, 0, np.diag(own)))
             reason = "it is flat" if np.linalg.eigvalsh(root.T @ hessian @ root).min() < 1e-6 else ""
         if reason:
-            kind = "states" if self.may_hold else "causes"
+            kind = "causes" if self.model.graph.transient == 1 else "states"
             raise ConvergenceError(
                 f"The joint likelihood has no maximum ({reason}). The likely cause is that the intervals are too wide, "
                 f"or the known {kind} too few, to tell the hazards apart. Merge {kind}, or use a simpler model: a "

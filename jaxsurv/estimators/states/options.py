@@ -14,6 +14,7 @@ from jaxsurv.estimators.custom.fit import custom_model
 from jaxsurv.estimators.mixture import mixture_aft
 from jaxsurv.estimators.parametric import parametric_aft
 from jaxsurv.estimators.spline import spline_hazard
+from jaxsurv.fit.terms import NO_START, weak_prior_note
 from jaxsurv.formula.covariates import RightSide
 from jaxsurv.formula.preparing import Formula
 from jaxsurv.results.fit import Fit
@@ -21,6 +22,8 @@ from jaxsurv.results.fit import Fit
 _ESTIMATORS = (cox, spline_hazard, parametric_aft, mixture_aft, custom_model)
 _T = TypeVar("_T")
 FEW_EVENTS = 5
+SHOWS_SHAPE = 10  # distinct ages of events, from which a constant hazard may not replace the user's model
+CONSTANT = "The data do not show how its hazard changes with age, so that is taken as constant."
 SMOOTH = "model=js.spline_hazard"
 _CHOICES = "js.cox, js.spline_hazard, js.parametric_aft, js.mixture_aft, or a model as custom_model takes it"
 
@@ -46,6 +49,13 @@ def read_estimator(model: object, options: dict[str, Any]) -> partial[Any]:
         remedy = f"It belongs to {', '.join(owners)}." if owners else f"It has {', '.join(known)}."
         raise DataError(f"{estimator.func.__name__} has no option {strays[0]}. {remedy}")
     return estimator
+
+
+def constant_hazard(estimator: partial[Any]) -> partial[Any]:
+    """What stands in for a likelihood model whose shape the events cannot show."""
+    if estimator.func is spline_hazard:
+        return partial(spline_hazard, knots=0, degree=0)
+    return partial(parametric_aft, family="exponential")
 
 
 def _no_estimator(model: object) -> DataError:
@@ -111,6 +121,24 @@ def for_each(names: list[str], named: Mapping[int, _T], usual: _T | None, option
     if lacking := [name for name, value in zip(names, values, strict=True) if value is None]:
         raise DataError(f"{option} needs an entry for each {kind}, and has none for {first_few(lacking)}.")
     return [value for value in values if value is not None]
+
+
+def held_note(what: str, name: str, kind: str) -> str:
+    """For a "transition" or a "cause" of which a prior holds the "hazard", the "effects" or the "start"."""
+    if what == "start":
+        return f"For the {kind} {name}: {weak_prior_note([NO_START])}"
+    if what == "effects":
+        return (
+            f"An effect on {name} would run away to infinity, so a weak normal prior holds it: its size and its far "
+            f"limit are assumed. The usual cause is a group without that {kind}. With terms=, it can have fewer terms."
+        )
+    remedy = "merge it with another cause"
+    if kind == "transition":
+        remedy = "date more states. If it cannot happen, take it out of transitions"
+    return (
+        f"The data cannot show the hazard of {name} in both size and shape, so a weak prior holds it, and its far "
+        f"limit is assumed. The other {kind}s stand. Give it a simpler model, such as a constant hazard, or {remedy}."
+    )
 
 
 def with_warning(notes: list[str]) -> list[str]:
