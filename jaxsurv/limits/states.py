@@ -74,26 +74,6 @@ class Emptied:
 
 
 @dataclass(frozen=True)
-class RareCause(Refinement):
-    """A few events cannot show a flexible hazard's shape, which then all but rules out an earlier one.
-
-    So no upper limit is below that for no events among all the `units`.
-    """
-
-    general: Uncertainty
-    units: float
-
-    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        band, query = self.general.limits(target, level, simultaneous), target.query
-        if query is None or query.what not in ("incidence", "cumulative_hazard", "time_lost"):
-            return band
-        hazard, span = -np.log((1 - level) / 2) / self.units, (query.times - query.ages)[0]
-        least = hazard if query.what == "cumulative_hazard" else -np.expm1(-hazard)
-        band[2] = np.maximum(band[2], least * (span if query.what == "time_lost" else span > 0))
-        return band
-
-
-@dataclass(frozen=True)
 class StateLimits(Refinement):
     """An occupancy may rise and fall, and then gets none of what makes the limits of a survival monotone.
 

@@ -14,7 +14,8 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.errors import require_choice, warn
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
-from jaxsurv.limits.general import Refit, replicate
+from jaxsurv.limits.floor import with_floor
+from jaxsurv.limits.general import Refit, Uncertainty, replicate
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.rare import check_rare_levels
@@ -251,6 +252,8 @@ def likelihood_parts(
 ) -> Parts:
     """The parts of a likelihood fit. `valid` is as for `Normal.of`, and `more` holds further parts."""
     study, estimate = likelihood.sample.study, likelihood.optimum.estimate
-    normal = Normal.of(likelihood, linear_from, is_rigid, valid)
+    limits: Uncertainty = Normal.of(likelihood, linear_from, is_rigid, valid)
+    if not is_rigid:
+        limits = with_floor(limits, likelihood.sample.counts @ likelihood.sample.failed, study.units)
     rows = FittedRows(likelihood.sample, refit or likelihood.refit, likelihood, fit_again)
-    return Parts(study, estimate[None], family, normal, rows, coefficients, likelihood.fitted, **more)
+    return Parts(study, estimate[None], family, limits, rows, coefficients, likelihood.fitted, **more)

@@ -11,6 +11,7 @@ from scipy import integrate, optimize
 
 import jaxsurv as js
 from jaxsurv.bayes import numpyro_model
+from jaxsurv.errors import heard
 
 EXACT, VISITS = "Surv(time, outcome) ~ ", "Interval(lower, upper, entry=entry, cause=why) ~ "
 TIMES, ROW = np.array([0.2, 1, 2.5]), {"x": [1.0]}
@@ -231,8 +232,9 @@ def with_one_rare_event(seed):
 @pytest.mark.parametrize(("seed", "words"), [(3, "taken as constant"), (147, "cannot show the hazard of 'rare'")])
 def test_a_cause_with_one_event_does_not_stop_the_others(seed, words, tmp_path):
     data = with_one_rare_event(seed)
-    with pytest.warns(js.DataWarning, match=words):
+    with heard() as said:
         whole = fit(VISITS + "1", data=data)
+    assert words in said[-1]
     _, lower, upper = whole.cause("rare").band("incidence", 2)
     assert lower < 1 / 80 < upper < 0.2
     merged = js.parametric_aft("Interval(lower, upper) ~ 1", data)

@@ -17,7 +17,6 @@ from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.estimators.custom.fit import custom_model
 from jaxsurv.estimators.states.options import (
     CONSTANT,
-    FEW_EVENTS,
     SHOWS_SHAPE,
     SMOOTH,
     are_cox,
@@ -40,6 +39,7 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.selection import Selection
 from jaxsurv.formula.syntax import restore_backticks
 from jaxsurv.formula.terms import SPECIALS, split_specials
+from jaxsurv.limits.floor import FEW_EVENTS
 from jaxsurv.parts import parts_of
 from jaxsurv.results.competing import find_cause
 from jaxsurv.results.fit import Fit

@@ -20,11 +20,11 @@ from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.states.hazards import HazardsFit, maximum
 from jaxsurv.estimators.states.joined import JoinedRows, JoinedSmooth, normal_of
-from jaxsurv.estimators.states.options import FEW_EVENTS, held_note, with_warning
+from jaxsurv.estimators.states.options import held_note, with_warning
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.formula.response import UNKNOWN_CAUSE
 from jaxsurv.formula.sample import Sample
-from jaxsurv.limits.states import RareCause
+from jaxsurv.limits.floor import with_floor
 from jaxsurv.limits.steps import IncidenceLimits
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
@@ -68,9 +68,9 @@ class CauseHazardsFit(HazardsFit[CauseHazardsRecord], CompetingFit[CauseHazardsR
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
         parts = self._one(position, self._family(position), IncidenceLimits)
         sample, own = self._record.sample, self._models.joined.each[position]
-        is_flexible = own.family.has_hazard and not normal_of(own).is_rigid
-        if is_flexible and sample.counts @ (sample.cause == position) < FEW_EVENTS:
-            parts = replace(parts, uncertainty=RareCause(parts.uncertainty, sample.study.units))
+        if own.family.has_hazard and not normal_of(own).is_rigid:
+            events = sample.counts @ (sample.cause == position)
+            parts = replace(parts, uncertainty=with_floor(parts.uncertainty, events, sample.study.units))
         named = parts.coefficients
         table = (
             named.table

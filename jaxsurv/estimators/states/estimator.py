@@ -19,7 +19,6 @@ from jaxsurv.estimators.states.aalen_johansen import fit_aalen_johansen
 from jaxsurv.estimators.states.fit import Move, combine
 from jaxsurv.estimators.states.options import (
     CONSTANT,
-    FEW_EVENTS,
     SHOWS_SHAPE,
     SMOOTH,
     are_cox,
@@ -40,6 +39,7 @@ from jaxsurv.formula.covariates import RightSide
 from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.preparing import Formula, read_formula
 from jaxsurv.formula.response import Response
+from jaxsurv.limits.floor import FEW_EVENTS
 from jaxsurv.parts import parts_of
 from jaxsurv.results.fit import Fit
 from jaxsurv.tables.columns import read_columns

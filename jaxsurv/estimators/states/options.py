@@ -21,7 +21,6 @@ from jaxsurv.results.fit import Fit
 
 _ESTIMATORS = (cox, spline_hazard, parametric_aft, mixture_aft, custom_model)
 _T = TypeVar("_T")
-FEW_EVENTS = 5
 SHOWS_SHAPE = 10  # distinct ages of events, from which a constant hazard may not replace the user's model
 CONSTANT = "The data do not show how its hazard changes with age, so that is taken as constant."
 SMOOTH = "model=js.spline_hazard"
