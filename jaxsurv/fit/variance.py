@@ -70,6 +70,15 @@ def whitened(covariance: np.ndarray, root: np.ndarray) -> np.ndarray:
     return np.linalg.solve(root, np.linalg.solve(root, covariance).T)
 
 
+def shortfall(covariance: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """What a covariance lacks of being at least another, in the directions in which that has any variance."""
+    values, vectors = symmetric_eigen(least)
+    real = values > 1e-10 * values.max(initial=0)
+    vectors, sds = vectors[:, real], np.sqrt(values[real])
+    lacking = (vectors * sds) @ square_root(np.eye(len(sds)) - (vectors / sds).T @ covariance @ (vectors / sds))
+    return lacking @ lacking.T
+
+
 def widening(precision: Array, covariance: np.ndarray) -> np.ndarray:
     """The linear map that stretches errors of this precision until they have this covariance."""
     root = covariance_root(precision)

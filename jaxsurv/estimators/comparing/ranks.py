@@ -1,7 +1,9 @@
 """The log-rank test with its weighted and omnibus score forms, and Gray's test of one cause's incidence."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,15 +23,33 @@ from jaxsurv.estimators.comparing.comparison import (
     some_groups,
     split_weights,
 )
-from jaxsurv.fit.variance import cluster_df, sandwich_filling
+from jaxsurv.fit.variance import cluster_df, sandwich_filling, shortfall
 from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import compiled, on_host, pad
 from jaxsurv.runtime.tasks import INSTANT, padded_sets, solve_turnbull, strata_rows, stratified_sets, turnbull_times
 
 _FEWEST_EVENTS = 10  # under which Gray's test is rough
+_FEW_EXPECTED = (20, 40)  # events of a group, up to which its sandwich is steadied in full, and from which not at all
+_MODEL_SHARE = 2 / 3  # of a variance. With it, the test of a Poisson count is close to the likelihood ratio's
 
 _Emphases = Callable[[np.ndarray], np.ndarray]
 """From the hazards of the innermost intervals to the weight of each in a test, with a column for each test."""
+
+
+class _Scores(NamedTuple):
+    """The parts of a test, under the hypothesis that all groups have one hazard.
+
+    Attributes:
+        scores: A row for each row, and a column for each emphasis and group.
+        residuals: Each row's observed less expected failures.
+        covariance: That of the weighted total, if the units are independent and their failures Poisson's.
+        expected: Each group's failures, by the units' weights and then by the squares of those.
+    """
+
+    scores: np.ndarray
+    residuals: np.ndarray
+    covariance: np.ndarray
+    expected: np.ndarray
 
 
 def log_rank_test(sample: Sample, rho: float = 0.0, gamma: float = 0.0) -> Outcome:
@@ -39,7 +59,10 @@ def log_rank_test(sample: Sample, rho: float = 0.0, gamma: float = 0.0) -> Outco
             statistic, df = core.log_rank(sets, split_weights(sample), emphasis)
         how = "chi-square"
     else:
-        scores = _whitened_scores(sample, lambda hazard: _emphasis(hazard, 0, rho, gamma)[:, None], 1)
+        null = _all_scores(sample, lambda hazard: _emphasis(hazard, 0, rho, gamma)[:, None], 1)
+        # A test that stresses late ages has its own allowance for few events.
+        variance = _sandwich(sample, null.scores) if gamma else _steadied(sample, null)[0]
+        scores = _whitened(sample, null.scores, variance)
         statistic, df = ((sample.weights @ scores) ** 2).sum(), scores.shape[1]
         how = f"chi-square, from the {'units' if sample.clusters is None else 'clusters'}' scores"
     if not df:
@@ -102,7 +125,9 @@ def omnibus_test(sample: Sample) -> Outcome:
         most = failed.max()
         return np.vander(failed if most == 0 else failed / most, 3)
 
-    scores = _whitened_scores(sample, powers, 3) * sample.weights[:, None]
+    null = _all_scores(sample, powers, 3)
+    variance, modelled = _steadied(sample, null)
+    scores = _whitened(sample, null.scores, variance) * sample.weights[:, None]
     df = scores.shape[1]
     if not df:
         return Outcome(np.nan, None, np.nan, "")
@@ -111,25 +136,61 @@ def omnibus_test(sample: Sample) -> Outcome:
     else:
         each = np.column_stack([np.bincount(sample.clusters, column) for column in scores.T])
         counts = np.ones(len(each))
+    each = each * np.sqrt(1 - modelled)
     leverage = (each**2).sum(axis=1)
     total = scores.sum(axis=0)
-    statistic = total @ np.linalg.solve((each.T * counts / np.maximum(1 - leverage, 1e-9)) @ each, total)
+    raised = (each.T * counts * leverage / np.maximum(1 - leverage, 1e-9)) @ each
+    statistic = total @ np.linalg.solve(np.eye(df) + raised, total)
     left = df * (df + 1) / (counts @ leverage**2)
     return Outcome(statistic, df, fdtrc(df, left, statistic / df), f"F on {df} and {left:,.0f} df")
 
 
-def _whitened_scores(sample: Sample, emphases: _Emphases, count: int) -> np.ndarray:
-    """The rows' scores under `count` emphases, turned so that their weighted total has the identity as its sandwich."""
+def _all_scores(sample: Sample, emphases: _Emphases, count: int) -> _Scores:
+    """Those of all strata, under `count` emphases."""
     groups = int(sample.x[:, 0].max()) + 1
-    scores = np.zeros((len(sample.x), groups * count))
+    scores, residuals = np.zeros((len(sample.x), groups * count)), np.zeros(len(sample.x))
+    covariance, expected = np.zeros((groups * count,) * 2), np.zeros((2, groups))
     for rows in strata_rows(sample):
         if sample.failed[rows].any():
-            scores[rows] = _scores(sample, rows, groups, emphases)
-    # Under the null hypothesis the scores have mean 0 and are not centred, so no factor makes up for that.
-    variance = sandwich_filling(sample, [(slice(None), scores)]) / (1 + 1 / cluster_df(sample))
+            part = _scores(sample, rows, groups, emphases)
+            scores[rows], residuals[rows] = part.scores, part.residuals
+            covariance += part.covariance
+            expected += part.expected
+    return _Scores(scores, residuals, covariance, expected)
+
+
+def _sandwich(sample: Sample, scores: np.ndarray) -> np.ndarray:
+    """Under the null hypothesis the scores have mean 0 and are not centred, so no factor makes up for that."""
+    return sandwich_filling(sample, [(slice(None), scores)]) / (1 + 1 / cluster_df(sample))
+
+
+def _whitened(sample: Sample, scores: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The scores, turned so that this variance of their weighted total becomes the identity."""
     values, vectors = np.linalg.eigh(variance)
     real = values > 1e-10 * (sample.weights @ sample.failed) * max(np.abs(scores).max(), 1e-4) ** 2
     return scores @ vectors[:, real] / np.sqrt(values[real])
+
+
+def _steadied(sample: Sample, null: _Scores) -> tuple[np.ndarray, float]:
+    """The sandwich, and the share of it that has given way to the null hypothesis's variance, as events are few.
+
+    A sandwich knows only the events that happened, so it is least just when a small group has too few. The other is
+    scaled to the residuals of all groups, which allows for ties, intervals, and weights that depend on the outcome.
+    """
+    sandwich, (expected, squared) = _sandwich(sample, null.scores), null.expected
+    is_seen = expected > 0
+    typical = squared / np.where(is_seen, expected, 1)  # the weight of each group's units
+    spread = sample.weights * null.residuals**2
+    even = spread @ typical[sample.x[:, 0].astype(int)]
+    if not even > 0:
+        return sandwich, 0.0
+    lighter = spread @ (sample.weights / sample.counts) / even
+    events = (expected[is_seen] / typical[is_seen]).min() / lighter
+    share = float(np.interp(events, _FEW_EXPECTED, [_MODEL_SHARE, 0]))
+    modelled = share * null.covariance * lighter * spread.sum() / expected.sum()
+    # What the units of a cluster have in common stays as it was seen.
+    mixed = sandwich + modelled - share * _sandwich(replace(sample, clusters=None), null.scores)
+    return mixed + shortfall(mixed, (1 - share) * sandwich), share
 
 
 def _emphasis(hazard: Array, first: np.ndarray | int, rho: float, gamma: float) -> np.ndarray:
@@ -141,7 +202,7 @@ def _emphasis(hazard: Array, first: np.ndarray | int, rho: float, gamma: float) 
     return np.exp(rho * (passed - passed[first])) * (-np.expm1(passed - passed[first])) ** gamma
 
 
-def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: _Emphases) -> np.ndarray:
+def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: _Emphases) -> _Scores:
     """Each row's part in observed less expected failures by group, under Turnbull's estimate for all the rows.
 
     A row loses the hazard of each innermost interval that it outlives, and gains that of each in which it may
@@ -157,10 +218,14 @@ def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: _Emphases) 
     first = first - sample.exact[rows]
     member = sample.x[rows, :1] == np.arange(groups)
 
-    changes = np.zeros((len(right) + 1, groups))
-    for position, share in ((start, 1), (stop, -0.5), (np.minimum(first + 1, stop), -0.5)):
-        np.add.at(changes, position, share * member * sample.weights[rows, None])
-    at_risk = np.maximum(np.cumsum(changes, axis=0)[:-1], 0)
+    def while_at_risk(values: np.ndarray) -> np.ndarray:
+        changes = np.zeros((len(right) + 1, groups))
+        for position, share in ((start, 1), (stop, -0.5), (np.minimum(first + 1, stop), -0.5)):
+            np.add.at(changes, (position, sample.x[rows, 0].astype(int)), share * values)
+        return np.maximum(np.cumsum(changes, axis=0)[:-1], 0)
+
+    weights = sample.weights[rows]
+    at_risk, squares = while_at_risk(weights), while_at_risk(weights**2 / sample.counts[rows])
     shares = at_risk / np.maximum(at_risk.sum(axis=1, keepdims=True), 1e-300)
 
     def running(values: np.ndarray) -> np.ndarray:
@@ -174,8 +239,17 @@ def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: _Emphases) 
         total = running(values * hazard[:, None])
         return odds[:, None] * (total[stop] - total[first]) - (total[first] - total[start])
 
-    return np.hstack(
-        [member * integral(each[:, None]) - integral(shares * each[:, None]) for each in emphases(hazard).T]
+    def covariance(emphasis: np.ndarray) -> np.ndarray:
+        noise = squares * (emphasis * hazard)[:, None]
+        crossed = noise.T @ shares
+        return np.diag(noise.sum(axis=0)) - crossed - crossed.T + (shares.T * noise.sum(axis=1)) @ shares
+
+    tests = emphases(hazard).T
+    return _Scores(
+        np.hstack([member * integral(each[:, None]) - integral(shares * each[:, None]) for each in tests]),
+        integral(np.ones((len(hazard), 1)))[:, 0],
+        np.block([[covariance(one * other) for other in tests] for one in tests]),
+        np.stack([hazard @ at_risk, hazard @ squares]),
     )
 
 
