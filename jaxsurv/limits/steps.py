@@ -24,6 +24,7 @@ AtRisk = Callable[[Query], np.ndarray]
 
 _FAN = 400  # ages at which one round of the search for a quantile's limits looks
 _FEW_EVENTS = (4, 7)  # up to the first a lower limit is Poisson's, and from the second it is the usual one
+_FEW_WEIGHTED = (5, 15)  # the same for an upper limit under sampling weights
 
 UNDERSMOOTH = 0.5  # the share of the bandwidth that replicates use, which leaves them a quarter of the bias
 
@@ -114,6 +115,9 @@ class StepBand:
         tail = (1 - level) / 2
         if self.is_counted and not self.is_resampled:
             lower = _after_few_events(estimate, lower, level)
+        if self.study.has_sampling_weights:
+            at_risk = _at_risk_halfway(self.family, self.estimate, self.at_risk, query, estimate)
+            upper = _after_few_weighted(np.stack([estimate, lower, upper]), at_risk, level, self.is_resampled)
         if (untouched := estimate == 0).any():
             with np.errstate(divide="ignore"):
                 upper = np.where(untouched, np.maximum(upper, -np.log(tail) / self.at_risk(query)), upper)
@@ -131,10 +135,16 @@ class StepBand:
         return so_far - np.log1p(-(((1 - level) / 2) ** (1 / last)) if 0 < last < np.inf else 0)
 
     def crossings(self, query: Query, level: float) -> np.ndarray:
+        if not self.is_resampled:
+            return self._searched_crossings(query, level)
+        # The bootstrap's percentiles of a quantile are where those of its curves cross.
+        lower, upper = self.usual.limits(self.family.target(query), level, False)[1:]
+        if self.study.has_sampling_weights:
+            lower = np.minimum(lower, self._searched_crossings(query, level)[0])
+        return np.stack([lower, upper])
+
+    def _searched_crossings(self, query: Query, level: float) -> np.ndarray:
         curve = replace(query, what="cumulative_hazard")
-        if self.is_resampled:
-            # The bootstrap's percentiles of a quantile are where those of its curves cross.
-            return self.usual.limits(self.family.target(query), level, False)[1:]
         with np.errstate(divide="ignore"):
             goals = -np.log1p(-query.points)
         ages = np.unique(np.r_[self.study.first_entry, self.study.exit_ages, query.given])
@@ -169,6 +179,31 @@ def _after_few_events(estimate: np.ndarray, lower: np.ndarray, level: float) -> 
     exact = estimate[few] * gammaincinv(counts[few], (1 - level) / 2) / counts[few]
     lower[few] += np.interp(events[few], _FEW_EVENTS, [1, 0]) * np.minimum(exact - lower[few], 0)
     return lower
+
+
+def _at_risk_halfway(
+    family: CurveFamily, estimate: np.ndarray, at_risk: AtRisk, query: Query, hazards: np.ndarray
+) -> np.ndarray:
+    """The units at risk at a typical event: where the curve reaches half of its cumulative `hazards`."""
+    ages = family.curves(estimate[None], query.x).inverse(query.ages, hazards[None] / 2)[0]
+    return at_risk(replace(query, points=np.fmin(ages, query.times[0])))
+
+
+@np.errstate(all="ignore")
+def _after_few_weighted(band: np.ndarray, at_risk: np.ndarray, level: float, is_resampled: bool) -> np.ndarray:
+    """The upper limit of a cumulative hazard's band, raised where few events with sampling weights are behind it.
+
+    Those may happen to be light, and reweighting them cannot show that there might have been more. So the limit is at
+    least that of as many unweighted units as are `at_risk`. Under one event that goes over to the bound for none.
+    """
+    estimate, lower, upper = band
+    critical = bands.normal_critical(level)
+    seen = (2 * critical / ((upper - lower) / estimate if is_resampled else 2 * np.log(upper / estimate))) ** 2
+    events = np.minimum(np.maximum(seen, 1), estimate * at_risk)
+    under_one = np.interp(events, [0, 1], [-np.log((1 - level) / 2), np.exp(critical)])
+    least = estimate * np.where(events < 1, under_one / events, np.exp(critical / np.sqrt(events)))
+    raised = upper + np.interp(seen, _FEW_WEIGHTED, [1, 0]) * (least - upper)
+    return np.where(np.isfinite(raised) & (raised > upper), raised, upper)
 
 
 def needs_bootstrap(sample: Sample) -> bool:
@@ -227,6 +262,7 @@ class IncidenceLimits(Refinement):
         at_risk: Gives the number at risk, for the bound where there has been no event.
         errors: Gives the standard errors of the incidence, shape (rows, times), if there is a formula.
         are_independent: Whether two rows' curves rest on different units.
+        is_weighted: Whether `general` is a bootstrap under sampling weights.
     """
 
     estimate: np.ndarray
@@ -235,6 +271,7 @@ class IncidenceLimits(Refinement):
     at_risk: AtRisk
     errors: Callable[[Query], np.ndarray] | None = None
     are_independent: bool = False
+    is_weighted: bool = False
 
     def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
         if self.are_independent and a.plain and b.plain:
@@ -250,6 +287,11 @@ class IncidenceLimits(Refinement):
                 band = -np.expm1(-bands.on_log_scale(-np.log1p(-incidence), margin, np.inf))
         else:
             band = self.general.limits(target, level, simultaneous)
+        if self.is_weighted and query is not None and query.what == "incidence":
+            with np.errstate(divide="ignore"):
+                hazards = -np.log1p(-band)
+            at_risk = _at_risk_halfway(self.family, self.estimate, self.at_risk, query, hazards[0])
+            band[2] = np.maximum(band[2], -np.expm1(-_after_few_weighted(hazards, at_risk, level, True)))
         if query is not None and query.what in ("incidence", "cumulative_hazard", "time_lost"):
             self._open_ends(band, query, level)
         return band

@@ -20,7 +20,7 @@ from jaxsurv.estimators.states.steps import AalenJohansen
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.states import Emptied
-from jaxsurv.limits.steps import IncidenceLimits, in_groups, incidence_errors, step_limits
+from jaxsurv.limits.steps import IncidenceLimits, in_groups, incidence_errors, needs_bootstrap, step_limits
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.summary import Summary, summarize
@@ -55,7 +55,9 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         sample, estimate, *_ = self._record
         family, general = self._family(partial(OneStepCause.of, position)), self._steps.general
         errors = None if sample.robust or isinstance(general, Emptied) else partial(self._incidence_errors, position)
-        limits = IncidenceLimits(estimate, family, general, in_groups(sample), errors, sample.clusters is None)
+        limits = IncidenceLimits(
+            estimate, family, general, in_groups(sample), errors, sample.clusters is None, needs_bootstrap(sample)
+        )
         none = Coefficients([], np.zeros((0, 0)), np.zeros(0), estimate, lambda: np.zeros((0, 0)))
         parts = replace(self._parts, family=family, uncertainty=limits, coefficients=none)
         compare = partial(gray_test, self._record.stratified or sample, position)
