@@ -80,6 +80,7 @@ class Linearized:
         influence: Gives the estimate's derivatives by the weights of each of some sets of rows, without refitting.
         hazard_errors: A formula for the standard errors of a query's cumulative hazard, shape (1, rows, times).
         leverage: Gives that of heavy clusters in each regression, whose axes move all of the estimate.
+        jumps_df: The degrees of freedom of the `jumps`, if they stand for clusters whose rows are gone.
     """
 
     estimate: np.ndarray
@@ -90,6 +91,7 @@ class Linearized:
     hazard_errors: Callable[[Query], np.ndarray] | None = None
     linear_from: float = np.inf
     leverage: Callable[[], tuple[Leverage, ...]] = tuple
+    jumps_df: float = np.inf
 
     @property
     def resampled(self) -> Resampled:
@@ -98,8 +100,13 @@ class Linearized:
     @property
     def df(self) -> float:
         if not self._is_clustered:
-            return np.inf
+            return self.jumps_df
         return min(cluster_df(self.resampled.sample), max(len(self._influence) - 1, 1))
+
+    @property
+    def between_clusters(self) -> np.ndarray | None:
+        """Rows whose outer products add up to the covariance, if it is from the clusters' influence."""
+        return self._influence if self._is_clustered and self._has_influence else None
 
     def df_of(self, target: Target) -> np.ndarray | float:
         return df_along(self._leverage, self.estimate, target, self.df)

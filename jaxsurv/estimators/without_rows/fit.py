@@ -157,7 +157,8 @@ def _uncertainty(record: SharedRecord, family: CurveFamily) -> Uncertainty:
     if not isinstance(errors, Jumps):
         displace, options = partial(_displace, record, errors), record.views[record.position].normal
         return Normal(estimate, lambda: errors, displace, record.study, is_rigid=record.is_rigid, **options)
-    general = Linearized(estimate, lambda: errors, bootstrap=None)
+    df = record.views[record.position].normal.get("df", np.inf)
+    general = Linearized(estimate, lambda: errors, bootstrap=None, jumps_df=df)
     at_risk = partial(_at_risk, family, estimate, errors)
     if record.position >= 0:
         return IncidenceLimits(estimate, family, general, at_risk)

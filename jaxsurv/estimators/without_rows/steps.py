@@ -96,7 +96,7 @@ def event_grid(events: Held, end: float, avoided: np.ndarray) -> tuple[np.ndarra
 def fitted_errors(parts: Parts) -> tuple[np.ndarray, np.ndarray]:
     """Those of a step estimate: each entry's own variance, and a row for each error that moves many.
 
-    Under sampling weights or clusters they are the bootstrap's.
+    Under clusters they are those of the clusters' influence; without that, and under sampling weights, the bootstrap's.
     """
     size = parts.estimates.size
     general = parts.general
@@ -104,6 +104,8 @@ def fitted_errors(parts: Parts) -> tuple[np.ndarray, np.ndarray]:
         assert isinstance(general, Linearized)
         jumps = general.jumps()
         return jumps.variances, np.zeros((0, size)) if jumps.shared is None else jumps.shared
+    if isinstance(general, Linearized) and general.between_clusters is not None:
+        return np.zeros(size), general.between_clusters
     df = cluster_df(parts.sample)
     usual = normal_critical(0.95)
     draws = general.draws(0)

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxsurv.core import CompetingHazards
 from jaxsurv.core.states.transitions import slices
 from jaxsurv.curves.model import FittedModel, StepAges
+from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError, unheard, warn
 from jaxsurv.estimators.competing.fit import CauseHazardsFit
 from jaxsurv.estimators.cox.fine_gray import FineGrayFit
@@ -38,7 +39,7 @@ from jaxsurv.fit.variance import square_root
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits.coefficients import Coefficients
-from jaxsurv.limits.linearized import Jumps
+from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.normal import Normal
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.effects import terms
@@ -56,6 +57,7 @@ _FACTS = {
     *("Log-likelihood", "Log partial likelihood", "AIC", "Ties", "Family", "Spline", "Penalty", "Shrinkage", "Frailty"),
     "Background",
 }
+_PROBED_ROWS = 100
 _GROUPS = "The effects of the frailty's groups are left out, so the file predicts for a new group only."
 _WALD = "Failures are few, so the fit has likelihood-ratio limits. Those need the rows, and the file gives Wald's."
 
@@ -296,12 +298,24 @@ def _view(
         "row_cost": parts.family.row_cost,
         "cause": parts.family.cause,
     }
-    normal = {}
-    if parts.family.has_hazard:
-        general = normal_of(parts)
-        normal = {"linear_from": general.linear_from, "df": named["df"] if general.leverage and named else general.df}
+    normal, general = {}, parts.general
     with unheard():
+        if parts.family.has_hazard:
+            normal = {"linear_from": normal_of(parts).linear_from, "df": _fewest_df(parts, normal_of(parts))}
+        elif isinstance(general, Linearized) and general.between_clusters is not None:
+            normal = {"df": _fewest_df(parts, general)}
         return View(_summary(fit.summary(), parts.sample, table), family, named, normal)
+
+
+def _fewest_df(parts: Parts, general: Normal | Linearized) -> float:
+    """Degrees of freedom for all predictions: no more than any coefficient has, or than most of the units' curves."""
+    sample, named = parts.sample, parts.coefficients
+    if sample.clusters is None or named is None:
+        return general.df
+    x = sample.x[:: 1 + len(sample.x) // _PROBED_ROWS]
+    query = Query("incidence", sample.study.ranking_ages, x, np.zeros(len(x)), pd.RangeIndex(len(x)), True)
+    of_curves = np.quantile(general.df_of(parts.family.target(query).inner), 0.1, method="lower")
+    return float(named.df_of(named.matrix).min(initial=of_curves))
 
 
 def _summary(summary: Summary, sample: Sample, coefficients: pd.DataFrame | None) -> Summary:
