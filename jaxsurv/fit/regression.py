@@ -13,6 +13,7 @@ from jaxsurv.fit.groups.batches import RegressionGroups
 from jaxsurv.fit.groups.columns import require_own_effects
 from jaxsurv.fit.groups.components import Survey, with_effects
 from jaxsurv.fit.groups.solver import GroupSolver
+from jaxsurv.fit.held import with_unseen_events
 from jaxsurv.fit.penalties import NO_PENALTY, Path, PenaltyGrid, choose_penalty, without_bounds
 from jaxsurv.fit.problem import Linear, Optimum, Problem, Solver, failure
 from jaxsurv.fit.scaling import left_out
@@ -84,7 +85,7 @@ def fit_regression(
             if effect > _CLEAR_DESIGN_EFFECT * problem.unit_weight:
                 optimum, path = _choose(solver, model, terms, grid, float(effect), start)
         if not path.failure:
-            optimum = solver.with_leverage(optimum)
+            optimum = with_unseen_events(solver, solver.with_leverage(optimum))
     notes = left_out(sample, problem.scaling)
     if held:
         notes.append(weak_prior_note(list(dict.fromkeys(held))))

@@ -13,16 +13,16 @@ from scipy.special import chdtrc, fdtrc
 
 from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import Query
+from jaxsurv.fit.held import design_effects, held_functions
 from jaxsurv.fit.problem import Solver, failure
 from jaxsurv.fit.term import Term
 from jaxsurv.fit.terms import total_precision
-from jaxsurv.fit.variance import covariance_root
+from jaxsurv.fit.variance import covariance_root, inverse
 from jaxsurv.limits import bands
 from jaxsurv.limits.general import NORMAL_DRAWS, Refinement, Uncertainty, generator
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.linearized import Jumps
 from jaxsurv.limits.normal import Normal
-from jaxsurv.limits.walls import held_functions
 
 MOST_STEPS = 20_000  # of a curve, beyond which its draws would take too much memory
 _MOSTLY = 0.5  # the share of a function's variance from which it counts as held
@@ -60,7 +60,8 @@ class Held:
             without = solver.optimum(model, null, optimum.penalty)
             root = covariance_root(without.precision - precision + optimum.model.precision)
             axes = root @ orth((rows @ root).T)
-            deviance /= max(np.trace(axes.T @ without.meat @ axes) / len(rows) / optimum.unit_weight, 1)
+            seen = np.trace(axes.T @ without.meat @ axes) / len(rows) / optimum.unit_weight
+            deviance /= max(seen, design_effects(optimum, self._held_changes(rows)).mean())
         size, df = len(rows), self.likelihood.df
         return float(chdtrc(size, deviance) if np.isinf(df) else fdtrc(size, df, deviance / size))
 
@@ -76,6 +77,11 @@ class Held:
     def draws(self) -> np.ndarray:
         """They stop where the likelihood does."""
         return Normal.of(self.likelihood).draws(0)
+
+    def _held_changes(self, rows: np.ndarray) -> np.ndarray:
+        """For each of some functions, the change of the parameters that moves it and costs the likelihood least."""
+        size = len(self.likelihood.solved)
+        return rows @ inverse(self.likelihood.optimum.precision[:size, :size])
 
     def _moves(self, matrix: np.ndarray) -> np.ndarray:
         optimum, size = self.likelihood.optimum, len(self.likelihood.solved)
@@ -126,15 +132,17 @@ class HeldSteps(Refinement):
         band, query = self.general.limits(target, level, simultaneous), target.query
         if query is None or query.what == "quantile":
             return band
-        if query.what == "cumulative_hazard":
+        is_weighted = self.held.likelihood.sample.has_sampling_weights  # whose bootstrap can fall far short of a wall
+        if query.what == "cumulative_hazard" and not is_weighted:
             rows = np.flatnonzero((band[2] > _WIDE * band[0]).any(axis=1))
         else:
             rows = np.arange(len(query.x))
         if len(rows):
             lower, upper = bands.from_draws(target.values(self._draws)[:, rows], level, simultaneous)
-            is_wide = band[2, rows] - band[1, rows] > 2 * (upper - lower)[0]
+            usual, width = band[2, rows] - band[1, rows], (upper - lower)[0]
+            is_off = (usual > 2 * width) | (is_weighted & (2 * usual < width))
             drawn = np.concatenate([np.minimum(lower, band[0, rows]), np.maximum(upper, band[0, rows])])
-            band[1:, rows] = np.where(is_wide, drawn, band[1:, rows])
+            band[1:, rows] = np.where(is_off, drawn, band[1:, rows])
         return band
 
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
@@ -149,5 +157,6 @@ class HeldSteps(Refinement):
         params = self.held.draws
         size = params.shape[1]
         jumps, variances = self.estimate[size:], self.errors().variances[size:]
+        variances = variances * self.held.likelihood.sample.unit_weight
         own = generator(0).gamma(jumps**2 / variances, variances / jumps, (len(params), len(jumps)))
         return np.hstack([params, own * np.exp(self.changes(params - self.estimate[:size]) / jumps)])

@@ -19,6 +19,7 @@ from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.fit.background import telling_failures
+from jaxsurv.fit.held import design_effects
 from jaxsurv.fit.problem import Optimum, Problem
 from jaxsurv.fit.regression import solver_for
 from jaxsurv.fit.scaling import inner_rows, padded_rows, row_log_likelihoods
@@ -150,6 +151,9 @@ class Likelihood:
             return None
         plain = self._ungrouped
         walls = Walls.find(lambda change: self._fall(plain.fitted.displace(change[None])[0]), plain.optimum)
+        effects = np.where(np.arange(len(walls.normals)) < walls.held, design_effects(optimum, walls.directions), 1)
+        pairs = zip(walls.profiles, np.sqrt(effects), strict=True)
+        walls = replace(walls, profiles=[(lengths, deviates / factor) for (lengths, deviates), factor in pairs])
         more = (0, 0), (0, len(optimum.estimate) - len(self.solved))
         return replace(walls, normals=np.pad(walls.normals, more), directions=np.pad(walls.directions, more))
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import null_space, orth
 
 from jaxsurv.core import Derivatives
+from jaxsurv.fit.held import held_functions
 from jaxsurv.fit.problem import Optimum
-from jaxsurv.fit.term import WEAK
 from jaxsurv.fit.variance import covariance_root, symmetric_eigen
 
 _LOOSE = 1.0  # the variance of a cured share's log odds, from which it may have a wall
@@ -34,14 +34,8 @@ class _Point(NamedTuple):
 _Probe = Callable[[np.ndarray, float], _Point]  # of a direction and a length
 
 
-def held_functions(optimum: Optimum) -> np.ndarray:
-    """Rows that map a regression's parameters to what a weak prior holds."""
-    roots = [term.root for term in optimum.terms if term.name == WEAK]
-    return np.vstack([np.zeros((0, optimum.model.layout.size)), *roots])
-
-
 def loose_functions(optimum: Optimum) -> np.ndarray:
-    """Those, and below them the further log odds of cure that the data hardly fix."""
+    """The `held_functions`, and below them the further log odds of cure that the data hardly fix."""
     layout, held = optimum.model.layout, held_functions(optimum)
     if "cure" not in layout.names:
         return held
