@@ -124,7 +124,7 @@ class SharedRows:
             self.strain = np.max(stiffness / self.limits[chunk], initial=self.strain if chunk else 0)
             if not self.strain <= 1:
                 return zero_derivatives(params).times(np.nan)
-            weights = self.weights[spans.rows[-1]]
+            weights = np.asarray(self.weights[spans.rows[-1]])
             found = passage.derivatives(self.model.graph, spans, inputs)
             value += float(weights @ found.values)
             slopes, keys = found.gradient * weights, sorted({piece[:2] for piece in pieces})
