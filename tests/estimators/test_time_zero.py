@@ -33,10 +33,12 @@ def test_turnbull_only_shifts_with_the_times():
     assert_allclose(np.add(fit.band("quantile", [0.2, 0.5]), 1), later.band("quantile", [0.2, 0.5]))
 
 
-@pytest.mark.parametrize(
-    ("right", "rho", "expected"),
-    [("arm", 0, 0.14576684), ("arm", 1, 0.2167335), ("arm + cluster(site)", 0, 0.084658366)],
-)
+def test_the_robust_log_rank_test_only_shifts_with_the_times():
+    formulas = (f"Surv(time + {shift}, event) ~ arm + cluster(site)" for shift in (0, 1))
+    assert_allclose(*(js.compare(formula, from_day_zero(), method="logrank").statistic for formula in formulas))
+
+
+@pytest.mark.parametrize(("right", "rho", "expected"), [("arm", 0, 0.14576684), ("arm", 1, 0.2167335)])
 def test_log_rank(right, rho, expected):
     assert_allclose(js.compare(SURV + right, from_day_zero(), method="logrank", rho=rho).statistic, expected, rtol=1e-6)
 
