@@ -16,6 +16,7 @@ from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.fit.variance import cluster_df
 from jaxsurv.limits.gaps import GapLimits
 from jaxsurv.limits.general import Percentiles, generator
+from jaxsurv.limits.linearized import Linearized
 from jaxsurv.limits.rare import WidenedPercentiles, widest
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.populations import averaged, read_population
@@ -285,6 +286,12 @@ def with_draws(parts: Parts, scatter: Percentiles, is_widened: bool = False) -> 
     return replace(parts, uncertainty=uncertainty, coefficients=coefficients)
 
 
+def _has_heavy_clusters(parts: Parts) -> bool:
+    """Whether the fit's own limits allow for any. No reweighting of the others shows how far off such a one may be."""
+    general = parts.general
+    return bool(general.leverage() if isinstance(general, Linearized) else getattr(general, "leverage", ()))
+
+
 class BootstrapRecord(NamedTuple):
     source: Predictor  # the fit
     draws: np.ndarray  # an estimate in each row
@@ -312,12 +319,14 @@ class Bootstrap(Draws[BootstrapRecord]):
         facts = {"Replicates": f"{len(self):,} by {how}; {self.failed:,} more failed"}
         if self._record.is_widened:
             facts["Widened"] = "to hold the fit's own limits, since a category has very few events"
+        elif _has_heavy_clusters(parts_of(self._record.source)):
+            facts["Widened"] = "to hold the fit's own limits, since some clusters hold much of the information"
         return self._summary("bootstrap", facts, [])
 
     def _assemble(self) -> Parts:
         parts = parts_of(self._record.source)
         scatter = Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample))
-        return with_draws(parts, scatter, self._record.is_widened)
+        return with_draws(parts, scatter, self._record.is_widened or _has_heavy_clusters(parts))
 
 
 class PosteriorRecord(NamedTuple):

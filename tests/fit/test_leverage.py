@@ -65,3 +65,10 @@ def test_a_step_curve_covers_beside_one_large_cluster():
     fits = [js.kaplan_meier(FORMULA, sites([120] + [6] * 20, 8, seed, 0.6)) for seed in range(40)]
     _, lower, upper = np.array([np.ravel(fit.band("survival", [1], {"a": [1]})) for fit in fits]).T
     assert ((lower < 0.5) & (upper > 0.5)).sum() >= 35
+
+
+@pytest.mark.parametrize("estimator", [js.kaplan_meier, js.parametric_aft, js.cox])
+def test_the_bootstrap_is_no_narrower_beside_one_large_cluster(estimator):
+    fit = estimator(FORMULA, sites([120] + [6] * 20, 8, sd=0.6))
+    own, drawn = (np.ravel(each.band("survival", [1], {"a": [1]})) for each in (fit, fit.bootstrap(50)))
+    assert drawn[1] <= own[1] + 1e-12 and drawn[2] >= own[2] - 1e-12
