@@ -160,8 +160,8 @@ def leverage_of_curves(
         return ()
     found = []
     for rows, size, end in zip(members, sizes, np.cumsum(sizes), strict=True):
-        shares = np.bincount(sample.clusters[rows], _events_witnessed(sample, rows))
-        shares /= max(shares.sum(), 1e-300)
+        totals = np.bincount(sample.clusters[rows], _events_witnessed(sample, rows))
+        shares = totals / max(totals.sum(), 1e-300)
         heavy, light = np.flatnonzero(shares > _HEAVY), shares[(shares > 0) & (shares <= _HEAVY)]
         if len(heavy):
             jumps = np.nan_to_num(estimate[end - size : end], posinf=0) / np.sqrt(

@@ -145,7 +145,8 @@ def shows_feature(evidence: Evidence, knots: np.ndarray, bends: np.ndarray) -> b
 
 def looser_prior(evidence: Evidence, knots: np.ndarray, bends: np.ndarray) -> np.ndarray:
     """Heights at the knots, whose coefficients are standard normal: for these `bends`, and for each feature."""
-    evidence, found = _beside_a_line(evidence, knots), []
+    found: list[np.ndarray] = []
+    evidence = _beside_a_line(evidence, knots)
     scan = _Scan.of(evidence, bends)
     while len(found) < _MOST_FEATURES and scan.odds > (np.log(_CLEAR) if found else 0):
         found.append(_around(len(knots), scan))
