@@ -89,6 +89,7 @@ class CurveFamily:
         features: Gives, for encoded rows, the numbers on which their curves depend, on about the scale of a log hazard.
         latent: Under a frailty, the change of an estimate that moves each group's effect by one standard error.
         as_units: For populations: gives the fit's own family and query, if each that is asked for is one kind of unit.
+        members: For populations: gives the encoded rows and the weights of each that a query asks about.
         unseen: For steps of several states: gives how much lower and how much higher a query's survival, or its area,
             may be because nobody was at risk, shape (2, rows, points).
         is_continued: Whether curves that end with the data are taken to go on flat. If not, `review` speaks of that.
@@ -106,6 +107,7 @@ class CurveFamily:
     as_units: "Callable[[Query], tuple[CurveFamily, Query] | None] | None" = None
     unseen: Callable[[Query], np.ndarray] | None = None
     is_continued: bool = True
+    members: Callable[[Query], list[tuple[np.ndarray, np.ndarray]]] | None = None
 
     def require_all_causes(self, what: str) -> None:
         if self.cause is not None:

@@ -21,9 +21,10 @@ from jaxsurv.estimators.groups import first_zero, risk_set_notes
 from jaxsurv.formula.preparing import prepare
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.few import FewEvents
 from jaxsurv.limits.general import Resampled
 from jaxsurv.limits.monotone import CurveLimits
-from jaxsurv.limits.steps import RiskSet, step_limits
+from jaxsurv.limits.steps import RiskSet, StepBand
 from jaxsurv.limits.turnbull import Ratio, RatioBand, centred, local_ratio, ratio_method
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.fit import Fit
@@ -129,9 +130,12 @@ class _KernelSmoother:
         return values
 
     def limits(self, family: CurveFamily, resampled: Resampled) -> CurveLimits:
-        if self.sample.robust:
-            return step_limits(self.sample, resampled.estimate, family, resampled, self._at_risk, by_group=True)
-        return CurveLimits(resampled.estimate, partial(RatioBand, self._ratio, family, resampled), resampled, True)
+        sample, estimate = self.sample, resampled.estimate
+        general = FewEvents(resampled, self._at_risk, self.local_weights)
+        if not sample.robust:
+            return CurveLimits(estimate, partial(RatioBand, self._ratio, family, resampled), general, True)
+        band = partial(StepBand, sample.study, estimate, family, general, self._at_risk, is_resampled=True)
+        return CurveLimits(estimate, band, general, sample.clusters is None, sample.clusters is not None)
 
     def _ratio(self, point: np.ndarray) -> Ratio:
         return local_ratio(self.sample, self.nearness(point[None])[0], self._offsets(point))

@@ -23,9 +23,10 @@ from jaxsurv.estimators.groups import Groups, group_notes, prepare_groups
 from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.few import FewEvents, in_own_group
 from jaxsurv.limits.general import Resampled
 from jaxsurv.limits.monotone import CurveLimits
-from jaxsurv.limits.steps import UNDERSMOOTH, EmptyWindows, in_groups
+from jaxsurv.limits.steps import UNDERSMOOTH, in_groups
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.fit import GroupFit
 from jaxsurv.results.summary import Summary, summarize
@@ -312,8 +313,9 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         widths = np.array(self._record.bandwidths)
         rougher = replace(smoother, bandwidths=list(UNDERSMOOTH * widths))
         resampled = Resampled(sample, estimate, rougher.refit)
-        general = EmptyWindows(resampled, in_groups(sample), smoother.widths)
-        uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general, sample.clusters is None)
+        general = FewEvents(resampled, in_groups(sample), in_own_group, smoother.widths)
+        is_clustered = sample.clusters is not None
+        uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general, not is_clustered, is_clustered)
         family = CurveFamily("Local linear survival", smoother.curves, has_hazard=True)
         return Parts(sample.study, estimate[None], family, uncertainty, FittedRows(sample, smoother.refit))
 

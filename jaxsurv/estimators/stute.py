@@ -34,9 +34,10 @@ from jaxsurv.formula.preparing import prepare
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.few import FewEvents, in_all
 from jaxsurv.limits.general import Refit, Resampled, replicate
 from jaxsurv.limits.monotone import CurveLimits
-from jaxsurv.limits.steps import UNDERSMOOTH, EmptyWindows, StepBand, in_stretched_time
+from jaxsurv.limits.steps import UNDERSMOOTH, StepBand, in_stretched_time
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.summary import Summary, summarize
@@ -261,10 +262,10 @@ def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
         return factor * width_at(block.times[0] / factor, width, clock_of(record.clock))
 
     rougher = _refit(record, UNDERSMOOTH * width)
-    resampled = Resampled(sample, estimate, rougher)
     at_risk = in_stretched_time(sample, stretch)
-    band = partial(StepBand, sample.study, estimate, family, resampled, at_risk, is_resampled=True)
-    return CurveLimits(estimate, band, EmptyWindows(resampled, at_risk, widths))
+    general = FewEvents(Resampled(sample, estimate, rougher), at_risk, in_all, widths)
+    band = partial(StepBand, sample.study, estimate, family, general, at_risk, is_resampled=True)
+    return CurveLimits(estimate, band, general)
 
 
 def _stretch(sample: Sample, scaling: Scaling, coef: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxsurv.curves.queries import AREAS, Query
 from jaxsurv.curves.smooth import searching
 from jaxsurv.formula.sample import StudyFacts
 from jaxsurv.limits.bands import Scale, from_own_limits, mapped
+from jaxsurv.limits.few import fewness, towards, widened_mean
 from jaxsurv.limits.general import Refinement, Uncertainty
 
 _EVENT_AGES = 32
@@ -76,12 +77,14 @@ class CurveLimits(Refinement):
 
     The band may be another estimator's: that of an unbiased curve holds the truth whatever this one's bias.
     `are_independent` says that two rows' curves rest on different units: those of two groups, or two neighbourhoods.
+    `share_clusters` says that they would, but for clusters.
     """
 
     estimate: np.ndarray
     make_band: Callable[[], HazardBand]
     general: Uncertainty
     are_independent: bool = False
+    share_clusters: bool = False
 
     @cached_property
     def band(self) -> HazardBand:
@@ -110,7 +113,23 @@ class CurveLimits(Refinement):
     def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
         if self.are_independent and a.plain and b.plain:
             return from_own_limits(self.limits, a, b, scale, level, simultaneous)
-        return self.general.difference(a, b, scale, level, simultaneous)
+        table = self.general.difference(a, b, scale, level, simultaneous)
+        if self.share_clusters and a.plain and b.plain:
+            # A curve with few events has more doubt than its clusters show, and shares little of it with the other.
+            share = np.maximum(self._fewness(a, level), self._fewness(b, level))
+            if share.any():
+                _, lower, upper, p_value = from_own_limits(self.limits, a, b, scale, level, simultaneous)
+                wider = np.stack([np.fmin(table[1], lower), np.fmax(table[2], upper), np.fmax(table[3], p_value)])
+                table[1:] = towards(table[1:], wider, share)
+        return table
+
+    def _fewness(self, target: Target, level: float) -> np.ndarray:
+        """That of the events behind a plain prediction."""
+        assert target.plain
+        if target.plain.what in (*CURVE_QUANTITIES, *AREAS):
+            target = target.asking(what="cumulative_hazard", discount=0.0)
+        _, lower, upper = self.limits(target, level, False)
+        return fewness(lower, upper, level)
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         if query is None or query.what in ("hazard", "density", *AREAS):
@@ -127,6 +146,7 @@ class CurveLimits(Refinement):
             asked = target.asking(points=some.points, x=some.x, given=some.given, labels=some.labels)
             both = np.dstack([band[1:, wide], self._raw_mean(asked, some, level, False)[1:]])
             band[1, wide] = tightened(np.r_[query.points, some.points], both)[0, :, : len(query.points)]
+        band = widened_mean(band, target, self.estimate, lambda curve: self.band.limits(curve, level, False), level)
         band[1] = np.minimum(tightened(query.points, band[1:])[0], band[0])
         return band
 

@@ -265,14 +265,17 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
         common = [x[counts.argmax()] for x, counts in map(units, np.nan_to_num(query.x[:, 0]).astype(int).tolist())]
         return family.review(replace(query, x=np.reshape(common, (-1, inner.width))), values)
 
+    def members(query: Query) -> list[tuple[np.ndarray, np.ndarray]]:
+        return list(map(classes, query.x[:, 0].astype(int).tolist()))
+
     def unseen(query: Query) -> np.ndarray:
         assert family.unseen
         means = []
-        for row, (x, counts) in enumerate(map(classes, query.x[:, 0].astype(int).tolist())):
+        for row, (x, counts) in enumerate(members(query)):
             means.append(np.average(family.unseen(replace(query.take(np.full(len(x), row)), x=x)), 1, counts))
         return np.stack(means, axis=1)
 
     title = f"{family.title}: population average"
     averages = replace(family, title=title, curves=curves, row_cost=0, review=review, features=None, as_units=as_units)
-    averages = replace(averages, unseen=unseen if family.unseen else None)
+    averages = replace(averages, unseen=unseen if family.unseen else None, members=members)
     return Parts(replace(parts.study, covariates=settings), parts.estimates, averages, parts.uncertainty, rows=None)
