@@ -223,11 +223,11 @@ class Regression(LinearModel):
 
     def start(self, rows: Rows) -> Array:
         layout = self.layout
-        if rows.background is not None and "cure" not in layout.names:
-            rows = of_constant_excess(rows)
         slopes = self.against_offset(rows)
         if rows.offset is not None:
             rows = replace(rows, offset=rows.offset + rows.x[:, layout.columns[layout.names[0]]] @ slopes)
+        if rows.background is not None and "cure" not in layout.names:
+            rows = of_constant_excess(rows)
         intercepts, baseline = self.kernel.start_at(rows)
         parts = [
             slopes.astype(baseline.dtype),
