@@ -55,6 +55,19 @@ def test_the_robust_log_rank_test_holds_its_level_with_a_small_group(more, weigh
     assert sum(test.p_value < 0.05 for test in tests) <= 8
 
 
+def test_copies_in_a_cluster_add_nothing_to_a_small_group():
+    data = study(1, events=False).reset_index()
+    tests = [js.compare("Surv(t, e) ~ g + cluster(index)", pd.concat([data] * n), method="logrank") for n in (1, 3)]
+    assert_allclose(tests[0].p_value, tests[1].p_value, rtol=1e-6)
+
+
+def test_grays_test_does_not_make_much_of_eight_survivors():
+    data = study(1, events=False)
+    data["cause"] = np.where(data.e, np.where(data.k % 2, "a", "b"), "none")
+    fit = js.competing_risks("Surv(t, cause) ~ g", data, censored="none", weights="w")
+    assert fit.cause("a").compare().p_value > 0.2
+
+
 def test_the_omnibus_test_holds_its_level_with_a_small_group():
     assert sum(js.compare("Surv(t, e) ~ g", study(seed, 20), weights="w").p_value < 0.05 for seed in range(80)) <= 8
 

@@ -61,8 +61,8 @@ def log_rank_test(sample: Sample, rho: float = 0.0, gamma: float = 0.0) -> Outco
     else:
         null = _all_scores(sample, lambda hazard: _emphasis(hazard, 0, rho, gamma)[:, None], 1)
         # A test that stresses late ages has its own allowance for few events.
-        variance = _sandwich(sample, null.scores) if gamma else _steadied(sample, null)[0]
-        scores = _whitened(sample, null.scores, variance)
+        variance = _sandwich(sample, null.scores)
+        scores = _whitened(sample, null.scores, variance if gamma else _steadied(sample, null, variance)[0])
         statistic, df = ((sample.weights @ scores) ** 2).sum(), scores.shape[1]
         how = f"chi-square, from the {'units' if sample.clusters is None else 'clusters'}' scores"
     if not df:
@@ -126,7 +126,7 @@ def omnibus_test(sample: Sample) -> Outcome:
         return np.vander(failed if most == 0 else failed / most, 3)
 
     null = _all_scores(sample, powers, 3)
-    variance, modelled = _steadied(sample, null)
+    variance, modelled = _steadied(sample, null, _sandwich(sample, null.scores))
     scores = _whitened(sample, null.scores, variance) * sample.weights[:, None]
     df = scores.shape[1]
     if not df:
@@ -171,26 +171,35 @@ def _whitened(sample: Sample, scores: np.ndarray, variance: np.ndarray) -> np.nd
     return scores @ vectors[:, real] / np.sqrt(values[real])
 
 
-def _steadied(sample: Sample, null: _Scores) -> tuple[np.ndarray, float]:
+def _steadied(sample: Sample, null: _Scores, sandwich: np.ndarray) -> tuple[np.ndarray, float]:
     """The sandwich, and the share of it that has given way to the null hypothesis's variance, as events are few.
 
     A sandwich knows only the events that happened, so it is least just when a small group has too few. The other is
     scaled to the residuals of all groups, which allows for ties, intervals, and weights that depend on the outcome.
     """
-    sandwich, (expected, squared) = _sandwich(sample, null.scores), null.expected
-    is_seen = expected > 0
+    expected, squared = null.expected
+    is_seen, group = expected > 0, sample.x[:, 0].astype(int)
     typical = squared / np.where(is_seen, expected, 1)  # the weight of each group's units
     spread = sample.weights * null.residuals**2
-    even = spread @ typical[sample.x[:, 0].astype(int)]
-    if not even > 0:
+    even = spread @ typical[group]
+    apart = _sandwich(replace(sample, clusters=None), null.scores)
+    if not (even > 0 and np.trace(apart) > 0):
         return sandwich, 0.0
+    repeats = 1.0  # the factor by which a group's units in one cluster repeat each other
+    if sample.clusters is not None:
+        cells = np.unique(sample.clusters * len(expected) + group, return_inverse=True)[1]
+        repeats = max(np.trace(_sandwich(replace(sample, clusters=cells), null.scores)) / np.trace(apart), 1)
     lighter = spread @ (sample.weights / sample.counts) / even
-    events = (expected[is_seen] / typical[is_seen]).min() / lighter
+    events = (expected[is_seen] / typical[is_seen]).min() / lighter / repeats
     share = float(np.interp(events, _FEW_EXPECTED, [_MODEL_SHARE, 0]))
-    modelled = share * null.covariance * lighter * spread.sum() / expected.sum()
-    # What the units of a cluster have in common stays as it was seen.
-    mixed = sandwich + modelled - share * _sandwich(replace(sample, clusters=None), null.scores)
+    mixed = sandwich + share * repeats * (null.covariance * lighter * spread.sum() / expected.sum() - apart)
     return mixed + shortfall(mixed, (1 - share) * sandwich), share
+
+
+def _count_covariance(noise: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """That of the groups' counts less their `shares` of the total. Each count has its own `noise`; a row is an age."""
+    crossed = noise.T @ shares
+    return np.diag(noise.sum(axis=0)) - crossed - crossed.T + (shares.T * noise.sum(axis=1)) @ shares
 
 
 def _emphasis(hazard: Array, first: np.ndarray | int, rho: float, gamma: float) -> np.ndarray:
@@ -240,9 +249,7 @@ def _scores(sample: Sample, rows: np.ndarray, groups: int, emphases: _Emphases) 
         return odds[:, None] * (total[stop] - total[first]) - (total[first] - total[start])
 
     def covariance(emphasis: np.ndarray) -> np.ndarray:
-        noise = squares * (emphasis * hazard)[:, None]
-        crossed = noise.T @ shares
-        return np.diag(noise.sum(axis=0)) - crossed - crossed.T + (shares.T * noise.sum(axis=1)) @ shares
+        return _count_covariance(squares * (emphasis * hazard)[:, None], shares)
 
     tests = emphases(hazard).T
     return _Scores(
@@ -299,18 +306,27 @@ def _gray_scores(sample: Sample, is_cause: np.ndarray) -> tuple[np.ndarray, np.n
     row_cost = count**2 if sample.robust else count
     caps.require_cells(8 * row_cost * len(stratum), "Gray's test", "Use fewer groups.")
     score, covariance, by_row = np.zeros(count), np.zeros((count, count)), np.zeros((len(stratum), count))
+    expected = []  # of each stratum, as in `_Scores`
     for rows in (np.flatnonzero(stratum == each) for each in np.unique(stratum)):
         sets = padded_sets(sample, rows)
         size = len(sets.times)
         members = pad(sample.x[rows, 0], size) == np.arange(count)[:, None]
         arguments = (sets, pad(is_cause[rows], size), pad(sample.weights[rows], size, 0), members)
-        score += on_host()(gray_score)(*arguments)
+        excess = on_host()(gray_score)(*arguments)
+        score += excess
         if sample.robust:
+            weights, member = sample.weights[rows], members[:, : len(rows)]
+            typical = member @ (weights**2 / sample.counts[rows]) / np.maximum(member @ weights, 1e-300)
+            expected.append((member @ (weights * is_cause[rows]) - excess).clip(0) * [np.ones(count), typical])
             by_row[rows] = compiled(_by_weight)(*arguments)[:, : len(rows)].T
         else:
             covariance += on_host()(gray_covariance)(*arguments)
     if sample.robust:
-        covariance = sandwich_filling(sample, [(slice(None), by_row - score / sample.weights.sum())])
+        by_row -= score / sample.weights.sum()
+        events, noise = np.swapaxes(expected, 0, 1)
+        modelled = _count_covariance(noise, events / np.maximum(events.sum(axis=1, keepdims=True), 1e-300))
+        null = _Scores(by_row, 1.0 * is_cause, modelled, np.sum(expected, axis=0))
+        covariance = _steadied(sample, null, sandwich_filling(sample, [(slice(None), by_row)]))[0]
     return score, covariance
 
 
