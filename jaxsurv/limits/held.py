@@ -43,8 +43,14 @@ class Held:
         return cls(likelihood, matrix) if len(held_functions(optimum)) and not optimum.is_partial else None
 
     def holds(self, weights: np.ndarray) -> np.ndarray:
-        """For each row of weights on the coefficients, whether that sum rests on the prior."""
-        return self._moves(weights @ self.matrix)
+        """For each row of weights on the coefficients, whether that sum rests on the prior.
+
+        Where only the start of life is held, the coefficients move with the scale, but no hazard ratio does.
+        """
+        optimum = self.likelihood.optimum
+        layout = optimum.model.layout
+        holds_effects = any(held_functions(optimum)[:, layout.slopes(name)].any() for name in layout.names)
+        return self._moves(weights @ self.matrix) & holds_effects
 
     def p_value(self, weights: np.ndarray) -> float:
         """That all such sums are 0, by the ratio of the penalized likelihoods. It is NaN if the refit fails."""

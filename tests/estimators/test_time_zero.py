@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from samples import from_day_zero
+from scipy import stats
 
 import jaxsurv as js
 
@@ -12,7 +13,9 @@ SURV = "Surv(time, event) ~ "
 
 def test_kaplan_meier():
     fit = js.kaplan_meier(SURV + "1", from_day_zero())
-    expected = [[0.925, 0.65777778], [0.78521756, 0.48394641], [0.97517624, 0.78524199]]
+    count = 40 * np.log(0.925) ** 2 * 0.925 / 0.075  # the Poisson count with Greenwood's variance, after three events
+    poisson = 0.925 ** (stats.gamma.ppf(0.025, count) / count)
+    expected = [[0.925, 0.65777778], [0.78521756, 0.48394641], [poisson, 0.78524199]]
     assert_allclose(fit.band("survival", [0, 3]), expected, rtol=1e-6)
     assert fit.at_risk([0, 3]).tolist() == [40, 27]
     assert fit.quantile([0.05, 0.5]).tolist() == [0, 5]

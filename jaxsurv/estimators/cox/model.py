@@ -121,7 +121,9 @@ class CoxRegression(LinearModel):
         return predictor + self.known_shift(params, inputs)
 
     def start(self, rows: Rows) -> Array:
-        return self.against_offset(rows)
+        """An ordinary offset is likely to be right, so only a wide one is undone."""
+        is_wide = rows.offset is not None and np.std(rows.offset) > 1
+        return self.against_offset(rows) if is_wide else np.zeros(self.layout.size)
 
     def prepare(self, rows: Rows) -> PartialLikelihood:
         """On the host only."""
