@@ -41,7 +41,8 @@ def widened_mean(
     query, family = target.query, target.family
     assert query and family
     curve = replace(query, what="cumulative_hazard", discount=0.0)
-    at_horizon = fewness(*hazard_limits(curve), level) * (query.points > query.given[:, None])
+    least, most = hazard_limits(curve)
+    at_horizon = fewness(least, most, level) * (query.points > query.given[:, None])
     horizons = np.broadcast_to(query.points, at_horizon.shape)
     if at_horizon.any() and np.isinf(horizons).any():
         horizons = np.where(np.isinf(horizons), family.curves(estimate[None], query.x).end()[0], horizons)
