@@ -63,7 +63,8 @@ class Population:
     """Units with encoded covariates `x`, under each row of `estimates`. Arrays have an axis of one row.
 
     Many draws may be evaluated on `classes` of like units, each with its weight, in place of the units themselves.
-    `errors` are as for `over_errors`.
+    `errors` are as for `over_errors`. The units were seen no younger than the `first_entry`, so a curve from a later
+    age thins them out only from then on.
     """
 
     family: CurveFamily
@@ -72,12 +73,14 @@ class Population:
     weights: np.ndarray
     classes: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
     errors: np.ndarray | None = None
+    first_entry: float = 0.0
 
     def evaluate(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
         """A method of this class. The classes give only how each draw differs from a middle one."""
         if self.classes is None or len(self.estimates) < 3 or len(self.classes()[0]) > len(self.x) / 2:
             return self.in_parts(method, *arrays)
-        rough = Population(self.family, self.estimates, *self.classes(), errors=self.errors).in_parts(method, *arrays)
+        x, weights = self.classes()
+        rough = replace(self, x=x, weights=weights, classes=None).in_parts(method, *arrays)
         if _are_central_differences(self.estimates):
             return rough
         middle = even_order(self.estimates)[:1]
@@ -104,14 +107,16 @@ class Population:
         return np.concatenate(results)
 
     def mean(
-        self, of: Callable[[Curves], np.ndarray], given: np.ndarray, cost: int, of_all: bool = False
+        self, of: Callable[[Curves], np.ndarray], given: np.ndarray, cost: int, alive_at: np.ndarray | None = None
     ) -> np.ndarray:
-        """The mean of a function of the units' curves, among those that can start at `given`, or `of_all` alive."""
-        total, present = np.zeros((1, 1, 1)), np.zeros((1, 1, 1))
+        """The mean of a function of the units' curves, among those that can start at `given`, or are `alive_at`."""
+        total, present, since = np.zeros((1, 1, 1)), np.zeros((1, 1, 1)), np.minimum(given, self.first_entry)
         for curves, counts in self._in_blocks(cost):
             weights = counts[None, :, None]
-            if given.any():
-                weights = weights * (curves.alive(NEW, given) if of_all else curves.starting(given))
+            if alive_at is not None:
+                weights = weights * curves.alive(since, np.maximum(alive_at, since))
+            elif given.any():
+                weights = weights * curves.starting(since, given)
             total = total + (np.where(weights > 0, of(curves), 0) * weights).sum(axis=1, keepdims=True)
             present = present + weights.sum(axis=1, keepdims=True)
         return total / np.where(present > 0, present, np.nan)
@@ -150,8 +155,8 @@ class Population:
     def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self.mean(lambda curves: curves.alive(given, times), given, times.shape[2])
 
-    def hazard(self, times: np.ndarray) -> np.ndarray:
-        return self.mean(lambda curves: curves.hazard(times), times, times.shape[2], of_all=True)
+    def hazard(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self.mean(lambda curves: curves.hazard(times), given, times.shape[2], alive_at=times)
 
     @searching()
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -224,7 +229,10 @@ class PopulationCurves(Curves):
         return self._each(Population.alive, given, times)
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
-        return self._each(Population.hazard, times)
+        return self.hazard_from(NEW, times)
+
+    def hazard_from(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._each(Population.hazard, given, times)
 
     def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return self._each(Population.inverse, given, levels)

@@ -192,7 +192,7 @@ class Query:
         if self.what == "cumulative_hazard":
             hazard = curves.cumulative_hazard(self.ages, self.times)
             return hazard + self.discount * (self.times - self.ages) if self.discount else hazard
-        hazard = np.where(self.points >= self.ages * (1 - TIE), curves.hazard(self.times), 0)
+        hazard = np.where(self.points >= self.ages * (1 - TIE), curves.hazard_from(self.ages, self.times), 0)
         if self.what == "hazard":
             return hazard
         survival = curves.alive(self.ages, self.times)

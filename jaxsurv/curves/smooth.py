@@ -129,9 +129,13 @@ class Curves(ABC):
         """The survival from all causes, which differs from `survival` for the curves of one cause."""
         return self.survival(given, times)
 
-    def starting(self, given: np.ndarray) -> np.ndarray:
-        """The chance that a new unit is, at this age, where the curves from that age start."""
-        return self.alive(NEW, given)
+    def starting(self, since: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """The chance that a unit that sets out at the age `since` is, at `given`, where the curves from then start."""
+        return self.alive(since, given)
+
+    def hazard_from(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The `hazard` of the curves from this age, on which only a population's depends."""
+        return self.hazard(times)
 
     def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The mean number of failures of a unit that is repaired. Only in a mixed population is it not `between`."""

@@ -120,9 +120,9 @@ class StateCurves(Curves):
     def alive(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return replace(self, start=0, counted=self.graph.is_transient).survival(given, times)
 
-    def starting(self, given: np.ndarray) -> np.ndarray:
+    def starting(self, since: np.ndarray, given: np.ndarray) -> np.ndarray:
         first = 0 if self.graph.reaches[0, self.start] else self.start
-        there = replace(self, start=first, counted=np.arange(self.graph.size) == self.start).survival(NEW, given)
+        there = replace(self, start=first, counted=np.arange(self.graph.size) == self.start).survival(since, given)
         return there + 1e-200  # where nobody is there yet, all count alike
 
     @property

@@ -224,7 +224,7 @@ def _first_spells(subjects: np.ndarray, values: np.ndarray, labels: pd.Index) ->
 
 def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Parts:
     """The parts of a fit whose curves are the means of this fit's over the population."""
-    inner, family = parts.study.covariates, parts.family
+    inner, family, first = parts.study.covariates, parts.family, parts.study.first_entry
     settings = Settings([Design("1")], {}, False, settable=[*inner.columns, *inner.optional_columns])
 
     errors = known_groups_errors(parts) if set(inner.optional_columns) & set(population) else None
@@ -236,8 +236,8 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
         x = inner.encode(population.assign(**{name: [value] * len(population) for name, value in setting}))
         if np.isnan(x).any():
             raise DataError(f"With {dict(setting)} some covariate of the population is undefined.")
-        first, positions = distinct_rows(list(x.T))
-        x, totals = x[first], np.bincount(positions, weights)
+        distinct, positions = distinct_rows(list(x.T))
+        x, totals = x[distinct], np.bincount(positions, weights)
         if family.features and len(x) * family.row_cost > _EXACT and len(x) > 20 * _CLASSES:
             return pool(x, totals, family.features(x), 10 * _CLASSES)[:2]
         return x, totals
@@ -255,7 +255,7 @@ def averaged(parts: Parts, population: pd.DataFrame, weights: np.ndarray) -> Par
 
     def curves(estimates: np.ndarray, x: np.ndarray) -> PopulationCurves:
         numbers = x[:, 0].astype(int).tolist()
-        each = [Population(family, estimates, *units(at), partial(classes, at), errors) for at in numbers]
+        each = [Population(family, estimates, *units(at), partial(classes, at), errors, first) for at in numbers]
         return PopulationCurves(each)
 
     def review(query: Query, values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from samples import ESTIMATORS, LUNG, fit, lung, units
@@ -181,3 +182,28 @@ def test_a_quantile_that_may_not_be_reached_leaves_a_contrast_open():
     assert np.isinf(table["upper"]).tolist() == [False, True]
     assert (table["lower"] > 0).all() and (table["p_value"] < 0.05).all()
     assert np.isinf(model.average(ONE).band("quantile", 0.68)[2])
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+@pytest.mark.parametrize("kind", ["parametric_aft", "mixture_aft", "competing_risks", "multistate"])
+def test_late_entrants_are_not_thinned_out_before_the_data_begin(kind):
+    rng, x = np.random.default_rng(0), np.arange(200) % 2
+    entry = np.r_[50, rng.uniform(50, 70, 199)]
+    data = pd.DataFrame({"id": range(200), "x": x, "entry": entry, "age": entry + rng.exponential(12 - 6 * x)})
+    data["why"], both = rng.choice(["a", "b"], 200), {"x": [0, 1]}
+    constant = {"model": js.parametric_aft, "family": "exponential"}
+    if kind == "multistate":
+        visits = pd.concat([data.assign(age=entry, why="well"), data])
+        model = js.multistate(
+            "State(age, why, id=id) ~ x", visits, transitions={"well": ["a", "b"]}, exact="all", **constant
+        )
+    elif kind == "competing_risks":
+        model = js.competing_risks("Surv(entry, age, why) ~ x", data, censored=[], **constant)
+    else:
+        model = getattr(js, kind)("Surv(entry, age, age > 0) ~ x", data)
+    average = model.average(both)
+    for age, since in [(40, 40), (50, 50), (60, 50)]:
+        there = model.survival(age, both, given=since)[:, 0]
+        for what in ["survival"] if kind == "multistate" else ["survival", "density"]:
+            expected = np.average(getattr(model, what)(65, both, given=age), 0, there)
+            assert_allclose(getattr(average, what)(65, given=age), expected, rtol=1e-5)
