@@ -275,3 +275,20 @@ def test_the_command(tmp_path, monkeypatch, capsys):
         assert cli.main(["predict", "a.json", "new.csv", "--times", "60", *flags]) == 0
         table = pd.read_csv(io.StringIO(capsys.readouterr().out))
         assert_allclose(table[column], fit("male").cause("death").incidence(60, MAN)[0], rtol=1e-5)
+
+
+def as_states(data, right="male", **options):
+    data = data.assign(id=np.arange(len(data)))
+    visits = pd.concat([data.assign(time=0, outcome="censored"), data])
+    moves = {"censored": ["death", "progression"]}
+    return js.multistate(f"State(time, outcome, id=id) ~ {right}", visits, transitions=moves, exact="all", **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"model": js.cox, "ties": "breslow"}])
+def test_an_incidence_under_sampling_weights_has_the_limits_of_an_occupancy(options):
+    data, both = mgus()[:200].assign(w=lambda d: d.w / 2), {"male": [0, 1]}
+    causes, states = fit("male", data, weights="w", **options), as_states(data, weights="w", **options)
+    for name in causes.causes:
+        expected = states.state(name).band("occupancy", TIMES[1:], both)
+        # Among states, Cox's models also allow for the leverage of each subject.
+        assert_allclose(causes.cause(name).band("incidence", TIMES[1:], both), expected, 0.01 if options else 1e-6)

@@ -17,8 +17,10 @@ from jaxsurv.errors import DataError
 from jaxsurv.estimators.comparing.ranks import gray_test
 from jaxsurv.estimators.groups import Groups
 from jaxsurv.estimators.states.steps import AalenJohansen
+from jaxsurv.estimators.states.units import as_clusters
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.general import Uncertainty
 from jaxsurv.limits.states import Emptied
 from jaxsurv.limits.steps import IncidenceLimits, in_groups, incidence_errors, needs_bootstrap, step_limits
 from jaxsurv.parts import FittedRows, Parts
@@ -53,7 +55,7 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
         sample, estimate, *_ = self._record
-        family, general = self._family(partial(OneStepCause.of, position)), self._steps.general
+        family, general = self._family(partial(OneStepCause.of, position)), self._of_causes
         errors = None if sample.robust or isinstance(general, Emptied) else partial(self._incidence_errors, position)
         limits = IncidenceLimits(
             estimate, family, general, in_groups(sample), errors, sample.clusters is None, needs_bootstrap(sample)
@@ -67,6 +69,11 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
     def _steps(self) -> AalenJohansen:
         sample, estimate, grids, at_risk, *_ = self._record
         return AalenJohansen(sample, Graph.of_causes(len(sample.causes)), estimate, grids, at_risk)
+
+    @cached_property
+    def _of_causes(self) -> Uncertainty:
+        """The general limits that all causes share."""
+        return replace(self._steps, sample=as_clusters(self._record.sample)).general
 
     def _assemble(self) -> Parts:
         sample, estimate, *_ = self._record

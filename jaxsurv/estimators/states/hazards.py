@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.estimators.states.combining import MakeModel, combine_apart, combine_jointly
 from jaxsurv.estimators.states.joined import JoinedCox, JoinedRows, JoinedSmooth, normal_of, starts_for_sampling
+from jaxsurv.estimators.states.units import by_units
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.limits.general import Uncertainty
 from jaxsurv.limits.steps import AtRisk, step_limits
@@ -66,6 +67,11 @@ class HazardsFit(Fit[R]):
             return JoinedCox.of(self._joined_rows(), self._fits)
         return JoinedSmooth.of(self._joined_rows(), self._fits, self._optimum, self._is_coupled)
 
+    @cached_property
+    def _of_steps(self) -> Uncertainty:
+        """The general limits that the curves of all Cox's hazards share."""
+        return by_units(self._parts.general)
+
     @property
     def _likelihood_fact(self) -> dict[str, str]:
         return {"Log partial likelihood" if self._optimum is None else "Log-likelihood": f"{self.loglik:.3f}"}
@@ -89,7 +95,7 @@ class HazardsFit(Fit[R]):
         models, whole = self._models, self._parts
         joined, estimate = models.joined, whole.estimates[0]
         if isinstance(models, JoinedCox):
-            limits = of_steps(estimate, family, whole.general, partial(models.at_risk, [position]))
+            limits = of_steps(estimate, family, self._of_steps, partial(models.at_risk, [position]))
         else:
             limits = replace(normal_of(whole), df=normal_of(joined.each[position]).df)
         coefficients = joined.coefficients(position, estimate, models.covariance)
