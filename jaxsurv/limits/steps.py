@@ -7,7 +7,6 @@ from functools import cache, cached_property, partial
 import numpy as np
 from scipy.special import gammaincinv
 
-from jaxsurv import caps
 from jaxsurv.curves.causes import CauseSteps
 from jaxsurv.curves.family import CurveFamily, Target
 from jaxsurv.curves.queries import Query
@@ -15,14 +14,15 @@ from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits import bands
 from jaxsurv.limits.bands import Scale, from_own_limits
+from jaxsurv.limits.crossings import FAN, first_crossings
 from jaxsurv.limits.general import Refinement, Resampled, Uncertainty
-from jaxsurv.limits.monotone import CurveLimits, monotone_limits, some_event_ages
+from jaxsurv.limits.monotone import CurveLimits, level_of_each, monotone_limits, some_event_ages
 from jaxsurv.runtime.tasks import members
 
 AtRisk = Callable[[Query], np.ndarray]
 """Gives `RiskSet.at_risk` for a query's rows and times, in units like each row."""
 
-_FAN = 400  # ages at which one round of the search for a quantile's limits looks
+_NARROW_FAN = 64  # ages in a round of the search for a quantile's limits, where each costs a derivative of its own
 _FEW_EVENTS = (4, 7)  # up to the first a lower limit is Poisson's, and from the second it is the usual one
 _FEW_WEIGHTED = (5, 15)  # the same for an upper limit under sampling weights
 
@@ -147,21 +147,7 @@ class StepBand:
         curve = replace(query, what="cumulative_hazard")
         with np.errstate(divide="ignore"):
             goals = -np.log1p(-query.points)
-        ages = np.unique(np.r_[self.study.first_entry, self.study.exit_ages, query.given])
-        just_after = np.maximum(ages * (1 + TIE / 2), 1e-12 * ages[-1])
-        crossed = []
-        for rows in caps.blocks(len(query.x), 1 if len(ages) <= _FAN else 1 << 62):
-            some = curve.take(np.arange(rows.start, rows.stop))
-            low, high = np.full((2, len(some.x), len(goals)), -1), np.full((2, len(some.x), len(goals)), len(ages))
-            while (is_open := high - low > 1).any():  # the limits rise, so each round narrows the ages that are left
-                spans = np.unique(np.c_[low[is_open] + 1, high[is_open] - 1], axis=0)
-                fan = np.linspace(spans[:, 0], spans[:, 1], min(_FAN, np.diff(spans).max() + 1))
-                tried = np.unique(fan.round().astype(int))
-                reached = self.limits(replace(some, points=just_after[tried]), level, False)[::-1, :, :, None] >= goals
-                high = np.minimum(high, np.where(reached, tried[:, None], len(ages)).min(axis=2))
-                low = np.maximum(low, np.where(tried[:, None] < high[:, :, None], tried[:, None], -1).max(axis=2))
-            crossed.append(np.r_[ages, np.inf][high])
-        return np.maximum(np.concatenate(crossed, axis=1), query.ages)
+        return first_crossings(lambda some: self.limits(some, level, False), self.study, curve, goals)
 
     def size(self, query: Query, simultaneous: bool) -> int:
         return self.usual.size(replace(query, what="cumulative_hazard"), simultaneous)
@@ -256,6 +242,7 @@ class IncidenceLimits(Refinement):
     """Limits on the complementary log-log scale, and a binomial bound where there has been no event.
 
     Attributes:
+        study: Has the ages at which the limits step.
         estimate: The fit's.
         family: The cause's curves.
         general: Serves all other targets, and the incidence where there is no formula.
@@ -265,6 +252,7 @@ class IncidenceLimits(Refinement):
         is_weighted: Whether `general` is a bootstrap under sampling weights.
     """
 
+    study: StudyFacts
     estimate: np.ndarray
     family: CurveFamily
     general: Uncertainty
@@ -279,6 +267,8 @@ class IncidenceLimits(Refinement):
         return self.general.difference(a, b, scale, level, simultaneous)
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        if target.query is not None and target.query.what == "quantile":
+            return self._of_quantile(target, level_of_each(target.query, level, simultaneous))
         query = target.plain
         if query is not None and self.errors and self._has_formula(query, simultaneous):
             incidence = target.values(self.estimate[None])
@@ -298,6 +288,19 @@ class IncidenceLimits(Refinement):
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
         return 1 if query and self._has_formula(query, simultaneous) else self.general.size(query, simultaneous)
+
+    def _of_quantile(self, target: Target, level: float) -> np.ndarray:
+        query, family = target.query, target.family
+        assert query is not None and family is not None
+        estimate = target.values(self.estimate[None])[0]
+        lower, upper = first_crossings(
+            lambda some: self.limits(family.target(some), level, False)[1:],
+            self.study,
+            replace(query, what="incidence"),
+            query.points,
+            FAN if self.errors and target.plain else _NARROW_FAN,
+        )
+        return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
     def _has_formula(self, query: Query, simultaneous: bool) -> bool:
         return self.errors is not None and query.what == "incidence" and not simultaneous

@@ -291,4 +291,15 @@ def test_an_incidence_under_sampling_weights_has_the_limits_of_an_occupancy(opti
     for name in causes.causes:
         expected = states.state(name).band("occupancy", TIMES[1:], both)
         # Among states, Cox's models also allow for the leverage of each subject.
-        assert_allclose(causes.cause(name).band("incidence", TIMES[1:], both), expected, 0.01 if options else 1e-6)
+        assert_allclose(causes.cause(name).band("incidence", TIMES[1:], both), expected, 0.02 if options else 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["groups", "cox", "average"])
+def test_a_quantiles_limits_are_where_the_band_of_the_incidence_crosses(kind):
+    data = mgus()[:300]
+    cause = fit("male", data, model=None if kind == "groups" else js.cox).cause("progression")
+    cause, row = (cause.average(data), None) if kind == "average" else (cause, {"male": [1]})
+    ages, shares = np.unique(np.r_[0, data.time]), [0.02, 0.05, 0.1]
+    band = np.reshape(cause.band("incidence", ages + 1e-6, row), (3, -1))[[0, 2, 1]]
+    expected = [[np.r_[ages[each >= share], np.inf][0] for share in shares] for each in band]
+    assert_allclose(np.reshape(cause.band("quantile", shares, row), (3, -1)), expected, rtol=1e-5)

@@ -58,7 +58,7 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         family, general = self._family(partial(OneStepCause.of, position)), self._of_causes
         errors = None if sample.robust or isinstance(general, Emptied) else partial(self._incidence_errors, position)
         limits = IncidenceLimits(
-            estimate, family, general, in_groups(sample), errors, sample.clusters is None, needs_bootstrap(sample)
+            sample.study, estimate, family, general, in_groups(sample), errors, sample.clusters is None
         )
         none = Coefficients([], np.zeros((0, 0)), np.zeros(0), estimate, lambda: np.zeros((0, 0)))
         parts = replace(self._parts, family=family, uncertainty=limits, coefficients=none)

@@ -66,7 +66,7 @@ class CauseHazardsFit(HazardsFit[CauseHazardsRecord], CompetingFit[CauseHazardsR
         return summarize(self._parts, facts, table, notes)
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
-        parts = self._one(position, self._family(position), IncidenceLimits)
+        parts = self._one(position, self._family(position), partial(IncidenceLimits, self._parts.study))
         sample, own = self._record.sample, self._models.joined.each[position]
         if own.family.has_hazard and not normal_of(own).is_rigid:
             events = sample.counts @ (sample.cause == position)

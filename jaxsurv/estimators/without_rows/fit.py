@@ -161,7 +161,7 @@ def _uncertainty(record: SharedRecord, family: CurveFamily) -> Uncertainty:
     general = Linearized(estimate, lambda: errors, bootstrap=None, jumps_df=df)
     at_risk = partial(_at_risk, family, estimate, errors)
     if record.position >= 0:
-        return IncidenceLimits(estimate, family, general, at_risk)
+        return IncidenceLimits(record.study, estimate, family, general, at_risk)
     by_group = record.hazards[0].model is None
     band = StepBand(record.study, estimate, family, general, at_risk, is_resampled=False, is_counted=by_group)
     return CurveLimits(estimate, lambda: band, general, are_independent=by_group)
