@@ -16,7 +16,7 @@ from jaxsurv.results.charts import chart
 from jaxsurv.results.draws import Posterior, sample
 from jaxsurv.results.fit import Fit
 from jaxsurv.results.predictor import R
-from jaxsurv.results.summary import Summary, robust_notes, summarize, with_terms
+from jaxsurv.results.summary import Summary, limits_of_states, robust_notes, summarize, with_terms
 from jaxsurv.saving.schema import saved_as
 from jaxsurv.tables.columns import listed, meant_level
 
@@ -130,7 +130,7 @@ class Cause(Fit[CauseRecord]):
         return self._record.source.sample(draws, **options).cause(self.name)
 
     def summary(self) -> Summary:
-        facts = {"Events": count_by_cause(self._parts)}
+        facts = {"Events": count_by_cause(self._parts)} | limits_of_states(self._parts)
         summary = summarize(self._parts, facts, self._cause_parts.table(), robust_notes(self._parts.sample))
         return with_terms(self._parts, summary)
 

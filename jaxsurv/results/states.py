@@ -27,7 +27,15 @@ from jaxsurv.results.fit import Fit
 from jaxsurv.results.jax_model import JaxModel
 from jaxsurv.results.predictor import Predictor, R
 from jaxsurv.results.state import State, each_parts, plot_of_curves, plot_states
-from jaxsurv.results.summary import Summary, curve_labels, format_number, robust_notes, summarize, with_terms
+from jaxsurv.results.summary import (
+    Summary,
+    curve_labels,
+    format_number,
+    limits_of_states,
+    robust_notes,
+    summarize,
+    with_terms,
+)
 from jaxsurv.saving.schema import saved_as
 
 if TYPE_CHECKING:
@@ -163,7 +171,9 @@ class MultistateFit(Fit[R]):
             "Dated": "all moves" if self._diagram.is_dated else ", ".join(dated) or "no state",
         }
         table = self._occupancy_table() if table is None else table
-        return summarize(self._parts, shared | facts, table, [*notes, *robust_notes(rows)])
+        return summarize(
+            self._parts, shared | facts | limits_of_states(self._parts), table, [*notes, *robust_notes(rows)]
+        )
 
     def _occupancy_table(self) -> pd.DataFrame:
         study = self._parts.study
@@ -246,7 +256,7 @@ class Transition(Fit[TransitionRecord]):
     def summary(self) -> Summary:
         parts = self._parts
         table = parts.coefficients.table() if parts.coefficients else pd.DataFrame()
-        return with_terms(parts, summarize(parts, {}, table, robust_notes(parts.sample)))
+        return with_terms(parts, summarize(parts, limits_of_states(parts), table, robust_notes(parts.sample)))
 
     def plot(self, what: str | None = None, ax: "Axes | None" = None, **options: Any) -> Any:
         """Draw the "hazard" or the "cumulative_hazard", the "forest" of the coefficients, or the "effects"."""

@@ -16,6 +16,7 @@ from jaxsurv.formula.design import Design
 from jaxsurv.formula.groups import RandomTerm
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
+from jaxsurv.limits.steps import needs_bootstrap
 from jaxsurv.parts import Parts
 from jaxsurv.questions.effects import terms
 from jaxsurv.questions.groups import SD_LIMITS, components_by_term
@@ -236,6 +237,17 @@ def summarize(parts: Parts, facts: dict[str, str], table: pd.DataFrame, notes: l
     return Summary(
         parts.family.title, shared | facts, table, [*sample.notes, *notes], term_labels(sample.covariates, table.index)
     )
+
+
+def limits_of_states(parts: Parts) -> dict[str, str]:
+    """The fact that names the method behind the limits of several states or competing causes."""
+    sample = parts.sample
+    method = "curves by the delta method" + (", with robust errors" if sample.robust else "")
+    if not parts.family.has_hazard:
+        if needs_bootstrap(sample) and parts.family.cause is None:
+            method += ", and those of all causes together by the bootstrap"
+        method += "; exact binomial before the first event"
+    return {"Limits": method}
 
 
 def _describe_units(sample: Sample) -> dict[str, str]:

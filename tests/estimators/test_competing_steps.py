@@ -303,3 +303,11 @@ def test_a_quantiles_limits_are_where_the_band_of_the_incidence_crosses(kind):
     band = np.reshape(cause.band("incidence", ages + 1e-6, row), (3, -1))[[0, 2, 1]]
     expected = [[np.r_[ages[each >= share], np.inf][0] for share in shares] for each in band]
     assert_allclose(np.reshape(cause.band("quantile", shares, row), (3, -1)), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("model", [None, js.cox, js.parametric_aft])
+def test_summaries_name_the_method_of_the_limits(model):
+    causes, states = fit("male", mgus()[:200], model=model), as_states(mgus()[:200], model=model)
+    for each in (causes, causes.cause("death"), states, states.transition("censored", "death")):
+        method = each.summary().facts["Limits"]
+        assert "delta method" in method and ("binomial" in method) == (model is not js.parametric_aft)

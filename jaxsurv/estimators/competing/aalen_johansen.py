@@ -25,7 +25,7 @@ from jaxsurv.limits.states import Emptied
 from jaxsurv.limits.steps import IncidenceLimits, in_groups, incidence_errors, needs_bootstrap, step_limits
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
-from jaxsurv.results.summary import Summary, summarize
+from jaxsurv.results.summary import Summary, limits_of_states, summarize
 from jaxsurv.saving.schema import saved_as
 
 
@@ -51,7 +51,8 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         sample, _, grids, _, notes, _ = self._record
         notes = [*notes, *Groups(sample, grids).notes, "The incidences are those at each last age."]
         table = self._table(list(range(len(self.causes))))
-        return summarize(self._parts, {"Events": count_by_cause(self._parts)}, table, notes)
+        facts = {"Events": count_by_cause(self._parts)} | limits_of_states(self._parts)
+        return summarize(self._parts, facts, table, notes)
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
         sample, estimate, *_ = self._record

@@ -29,7 +29,7 @@ from jaxsurv.limits.steps import IncidenceLimits
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.fit import Fit
-from jaxsurv.results.summary import Summary, robust_notes, summarize
+from jaxsurv.results.summary import Summary, limits_of_states, robust_notes, summarize
 from jaxsurv.saving.schema import register_fields, saved_as
 
 _MANY_ROWS = 20_000  # from here on, it pays to try the fewest panels
@@ -58,6 +58,7 @@ class CauseHazardsFit(HazardsFit[CauseHazardsRecord], CompetingFit[CauseHazardsR
             "Events": count_by_cause(self._parts),
             "Fitted": "all causes together" if sample.is_coupled else "each cause with the others as censoring",
             **self._likelihood_fact,
+            **limits_of_states(self._parts),
         }
         table = self._coefficients.table() if len(self.coef) else self._incidence_table(self.causes)
         notes = [*notes, *robust_notes(sample)]
