@@ -82,6 +82,21 @@ def in_groups(sample: Sample) -> AtRisk:
     return at_risk
 
 
+def at_outset(
+    study: StudyFacts, estimate: np.ndarray, family: CurveFamily, at_risk: AtRisk, query: Query
+) -> np.ndarray:
+    """The units behind an incidence: those `at_risk`, and as many as the other causes have taken from them.
+
+    If all enter late, newcomers make up for those, and they do not count.
+    """
+    if study.first_entry > 0:
+        return at_risk(query)
+    curves = family.curves(estimate[None], query.x)
+    before = np.maximum(np.minimum(query.times, curves.end()) * (1 - 3 * TIE), query.ages)
+    alive = curves.alive(query.ages, before)[0]
+    return at_risk(query) / np.where(alive > 0, alive, 1)
+
+
 def in_stretched_time(sample: Sample, stretch: Callable[[np.ndarray], np.ndarray]) -> AtRisk:
     """For accelerated failure times, where `stretch` gives what multiplies the lifetime of each encoded row."""
 
@@ -310,16 +325,14 @@ class IncidenceLimits(Refinement):
         is_zero, is_one = band[0] == 0, (band[0] == 1) & (query.what == "incidence")
         if not (is_zero | is_one).any():
             return
-        curves = self.family.curves(self.estimate[None], query.x)
         tail = (1 - level) / 2
         with np.errstate(divide="ignore"):
-            most = -np.log(tail) / self.at_risk(query)
-        if query.what != "cumulative_hazard":
-            before = np.maximum(np.minimum(query.times, curves.end()) * (1 - 3 * TIE), query.ages)
-            alive = curves.alive(query.ages, before)[0]
-            most = -np.expm1(-most * np.where(alive > 0, alive, 1))
-            if query.what == "time_lost":
-                most = most * (query.times - query.ages)[0]
+            if query.what == "cumulative_hazard":
+                most = -np.log(tail) / self.at_risk(query)
+            else:
+                most = -np.expm1(np.log(tail) / at_outset(self.study, self.estimate, self.family, self.at_risk, query))
+        if query.what == "time_lost":
+            most = most * (query.times - query.ages)[0]
         band[2] = np.where(is_zero, np.maximum(band[2], most), band[2])
         for row in np.flatnonzero(is_one.any(axis=1)):
             alone = query.take(np.array([row]))

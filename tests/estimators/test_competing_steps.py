@@ -311,3 +311,14 @@ def test_summaries_name_the_method_of_the_limits(model):
     for each in (causes, causes.cause("death"), states, states.transition("censored", "death")):
         method = each.summary().facts["Limits"]
         assert "delta method" in method and ("binomial" in method) == (model is not js.parametric_aft)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+def test_before_a_causes_first_event_both_ways_to_ask_give_the_binomial_bound():
+    data = pd.DataFrame({"time": np.arange(1, 41), "outcome": ["death"] * 38 + ["progression", "censored"]})
+    expected = [0, 0, 1 - 0.025 ** (1 / 40)]
+    assert_allclose(np.ravel(fit(data=data).cause("progression").band("incidence", 30.5)), expected)
+    assert_allclose(np.ravel(as_states(data, "1").state("progression").band("occupancy", 30.5)), expected)
+    # Each death is made up for, so that ten are at risk throughout.
+    late = fit(data=data.assign(entry=(data.time - 10).clip(lower=0.5)), left="Surv(entry, time, outcome) ~ ")
+    assert_allclose(late.cause("progression").band("incidence", 30.5)[2], 1 - 0.025 ** (1 / 10))
