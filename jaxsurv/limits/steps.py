@@ -207,6 +207,28 @@ def _after_few_weighted(band: np.ndarray, at_risk: np.ndarray, level: float, is_
     return np.where(np.isfinite(raised) & (raised > upper), raised, upper)
 
 
+@dataclass(frozen=True)
+class FewWeighted(Refinement):
+    """`_after_few_weighted` for the incidence of a cause or the occupancy of its state.
+
+    The survival of the `family` is one less that.
+    """
+
+    general: Uncertainty
+    estimate: np.ndarray
+    family: CurveFamily
+    at_risk: AtRisk
+
+    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        band, query = self.general.limits(target, level, simultaneous), target.plain
+        if query is not None and query.what in ("incidence", "survival"):
+            with np.errstate(divide="ignore"):
+                hazards = -np.log1p(-band)
+            at_risk = _at_risk_halfway(self.family, self.estimate, self.at_risk, query, hazards[0])
+            band[2] = np.maximum(band[2], -np.expm1(-_after_few_weighted(hazards, at_risk, level, False)))
+        return band
+
+
 def needs_bootstrap(sample: Sample) -> bool:
     """Whether the rows have sampling weights and no clusters, for which a step curve has no formula."""
     return sample.robust and sample.clusters is None
@@ -264,7 +286,6 @@ class IncidenceLimits(Refinement):
         at_risk: Gives the number at risk, for the bound where there has been no event.
         errors: Gives the standard errors of the incidence, shape (rows, times), if there is a formula.
         are_independent: Whether two rows' curves rest on different units.
-        is_weighted: Whether `general` is a bootstrap under sampling weights.
     """
 
     study: StudyFacts
@@ -274,7 +295,6 @@ class IncidenceLimits(Refinement):
     at_risk: AtRisk
     errors: Callable[[Query], np.ndarray] | None = None
     are_independent: bool = False
-    is_weighted: bool = False
 
     def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
         if self.are_independent and a.plain and b.plain:
@@ -292,11 +312,6 @@ class IncidenceLimits(Refinement):
                 band = -np.expm1(-bands.on_log_scale(-np.log1p(-incidence), margin, np.inf))
         else:
             band = self.general.limits(target, level, simultaneous)
-        if self.is_weighted and query is not None and query.what == "incidence":
-            with np.errstate(divide="ignore"):
-                hazards = -np.log1p(-band)
-            at_risk = _at_risk_halfway(self.family, self.estimate, self.at_risk, query, hazards[0])
-            band[2] = np.maximum(band[2], -np.expm1(-_after_few_weighted(hazards, at_risk, level, True)))
         if query is not None and query.what in ("incidence", "cumulative_hazard", "time_lost"):
             self._open_ends(band, query, level)
         return band

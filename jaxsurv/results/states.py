@@ -18,7 +18,7 @@ from jaxsurv.curves.states import OccupancyFamily
 from jaxsurv.errors import DataError, require_choice, unheard
 from jaxsurv.limits.gaps import GapLimits, Gaps
 from jaxsurv.limits.states import StateLimits
-from jaxsurv.limits.steps import AtRisk, at_outset
+from jaxsurv.limits.steps import AtRisk, FewWeighted, at_outset
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.plotting.states import plot_prevalence
 from jaxsurv.questions.prevalence import prevalence
@@ -208,10 +208,13 @@ class _Occupancy(Fit[_OccupancyRecord]):
         plain = family_of(start, np.arange(graph.size) == state)
         shared = {each.name: getattr(plain, each.name) for each in fields(plain)}
         may_move = not plain.has_hazard and graph.reaches[start, state] and graph.is_transient[start]
-        units = at_risk(start) if may_move else None
+        general, units = whole.general, at_risk(start) if may_move else None
         if units and graph.transient == 1 and state != start:  # it is a cause's incidence
+            if whole.study.has_sampling_weights and whole.coefficients is None:
+                outside = family_of(start, np.arange(graph.size) != state)
+                general = FewWeighted(general, whole.estimates[0], outside, units)
             units = partial(at_outset, whole.study, whole.estimates[0], plain, units)
-        limits = StateLimits(whole.general, not graph.is_transient[state], units)
+        limits = StateLimits(general, not graph.is_transient[state], units)
         family = OccupancyFamily(**shared, is_start=state == start)
         parts = replace(whole, family=family, uncertainty=limits, coefficients=None, warned=set())
         on_the_way = graph.reaches[start] & graph.reaches[:, state] & graph.is_transient

@@ -289,9 +289,10 @@ def test_an_incidence_under_sampling_weights_has_the_limits_of_an_occupancy(opti
     data, both = mgus()[:200].assign(w=lambda d: d.w / 2), {"male": [0, 1]}
     causes, states = fit("male", data, weights="w", **options), as_states(data, weights="w", **options)
     for name in causes.causes:
-        expected = states.state(name).band("occupancy", TIMES[1:], both)
+        times = TIMES[1:] if options else [1, 12, *TIMES]
+        expected = states.state(name).band("occupancy", times, both)
         # Among states, Cox's models also allow for the leverage of each subject.
-        assert_allclose(causes.cause(name).band("incidence", TIMES[1:], both), expected, 0.02 if options else 1e-6)
+        assert_allclose(causes.cause(name).band("incidence", times, both), expected, 0.02 if options else 1e-6)
 
 
 @pytest.mark.parametrize("kind", ["groups", "cox", "average"])

@@ -22,7 +22,7 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.general import Uncertainty
 from jaxsurv.limits.states import Emptied
-from jaxsurv.limits.steps import IncidenceLimits, in_groups, incidence_errors, needs_bootstrap, step_limits
+from jaxsurv.limits.steps import FewWeighted, IncidenceLimits, in_groups, incidence_errors, step_limits
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.summary import Summary, limits_of_states, summarize
@@ -58,6 +58,8 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         sample, estimate, *_ = self._record
         family, general = self._family(partial(OneStepCause.of, position)), self._of_causes
         errors = None if sample.robust or isinstance(general, Emptied) else partial(self._incidence_errors, position)
+        if sample.has_sampling_weights:
+            general = FewWeighted(general, estimate, family, in_groups(sample))
         limits = IncidenceLimits(
             sample.study, estimate, family, general, in_groups(sample), errors, sample.clusters is None
         )
