@@ -354,28 +354,3 @@ class IncidenceLimits(Refinement):
             first = self.family.curves(self.estimate[None], alone.x).inverse(alone.ages, np.full((1, 1, 1), 1e-300))
             units = self.at_risk(replace(alone, points=first[0, 0])).item()
             band[1, row, is_one[row]] = np.minimum(band[1, row, is_one[row]], tail ** (1 / units) if units else 0)
-
-
-@dataclass(frozen=True)
-class EmptyWindows(Refinement):
-    """Where no event is within a bandwidth, every replicate's hazard is 0. Its upper limit is then Poisson's.
-
-    Attributes:
-        general: The bootstrap.
-        at_risk: The units at risk.
-        bandwidth: Gives that for a query's rows and times.
-    """
-
-    general: Resampled
-    at_risk: AtRisk
-    bandwidth: Callable[[Query], np.ndarray]
-
-    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        band = self.general.limits(target, level, simultaneous)
-        query = target.plain
-        is_empty = band[2] == 0
-        if query is not None and query.what in ("hazard", "density") and is_empty.any():
-            lived = self.at_risk(query) * 2 * self.bandwidth(query)
-            with np.errstate(divide="ignore"):
-                band[2] = np.where(is_empty, -np.log((1 - level) / 2) / lived, band[2])
-        return band
