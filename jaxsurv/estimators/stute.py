@@ -29,7 +29,9 @@ from jaxsurv.estimators.local_linear import (
     width_at,
 )
 from jaxsurv.estimators.stute_ages import sound_ages
-from jaxsurv.fit.scaling import Scaling, left_out
+from jaxsurv.fit.leverage import Information, Leverage, heavy_clusters
+from jaxsurv.fit.scaling import Scaling, inner_rows, left_out
+from jaxsurv.fit.variance import cluster_df, inverse
 from jaxsurv.formula.preparing import prepare
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
@@ -48,6 +50,7 @@ from jaxsurv.saving.schema import saved_as
 _PASSES = 12  # the steps to a fixed point
 _FEW_OUTLAST = 0.05
 _MOST_RUN_OFF = 0.025  # the share of replicates past which a 95% limit would be infinite
+_NUDGE = 1e-3  # of a cluster's weight
 _TOO_LITTLE = (
     "The likely cause is a group without events, too few events for so many terms, or units that are each watched over "
     "too short a stretch of ages. parametric_aft and mixture_aft need less."
@@ -236,7 +239,29 @@ class StuteFit(Fit[StuteRecord]):
         coefficients = Coefficients.of_design(sample, scaling, estimate, lambda: record.covariance, "time_ratio")
         if record.sound_ages is not None:
             coefficients = replace(coefficients, df=min(coefficients.df, _events_left(sample, scaling)))
+            coefficients = _with_leverage(record, coefficients)
         return Parts(sample.study, estimate[None], family, _limits(record, family), rows, coefficients)
+
+
+def _with_leverage(record: StuteRecord, plain: Coefficients) -> Coefficients:
+    """Allow for heavy clusters, whose shares of the information are taken as a linear model's."""
+    sample, scaling, size = record.sample, record.scaling, len(record.covariance)
+    if sample.clusters is None or not len(heavy := heavy_clusters(sample, inner_rows(sample, scaling), size)):
+        return plain
+    coef, members = record.estimate[:size], sample.clusters == heavy[:, None]
+    task = _coefficient_task(sample, scaling, _Completion(np.asarray(record.sound_ages), coef[1:]))
+    influence = (task.run(sample.weights * (1 + _NUDGE * members)) - coef) / _NUDGE
+    if np.isnan(influence).any():
+        return plain
+    design = np.column_stack([np.ones(len(sample.x)), scaling.regressors(sample.x)])
+    weighted = design.T * sample.weights
+    total, each = weighted @ design, np.array([weighted[:, rows] @ design[rows] for rows in members])
+    leverage = Leverage.of(sample, heavy, Information(each, influence @ total, total), np.zeros((0, 0)))
+    clusters, back = cluster_df(sample) + 1, inverse(total)
+    meat = total @ record.covariance @ total * (clusters + 1) / (clusters - 1)  # random weights scatter that much less
+    covariance = back @ leverage.filling(meat, 0.0) @ back
+    wider = Coefficients.of_design(sample, scaling, record.estimate, lambda: covariance, "time_ratio")
+    return replace(wider, df=plain.df, leverage=(leverage,))
 
 
 def _events_left(sample: Sample, scaling: Scaling) -> float:

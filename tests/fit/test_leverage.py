@@ -1,5 +1,7 @@
 """Limits under few clusters, or one that holds much of the data."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,7 +31,7 @@ def test_equal_clusters_give_welchs_test_on_their_means():
     assert_allclose(fit.wald_tests()["p_value"], 2 * stats.t.sf(abs(fit.coef["a"]) / error, df), rtol=0.05)
 
 
-@pytest.mark.parametrize("estimator", [js.cox, js.parametric_aft])
+@pytest.mark.parametrize("estimator", [js.cox, js.parametric_aft, partial(js.stute_aft, draws=100)])
 def test_one_large_cluster_makes_no_false_effects(estimator):
     fits = [estimator(FORMULA, sites([120] + [6] * 20, 8, seed, 0.6)) for seed in range(40)]
     assert sum(fit.wald_tests()["p_value"].item() < 0.05 for fit in fits) <= 5
