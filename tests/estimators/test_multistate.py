@@ -110,8 +110,8 @@ def test_the_hosts_derivatives_are_the_differences_of_its_values(model, right):
     )
     with unheard():
         fit = illness(STATE + right, data.assign(a=np.where(data["time"] > 4, 1, data["a"])), model=model)
-    solver, optimum = fit._models._solver, fit._record.optimum
-    step = 1e-4 * fit._models.likelihood.root @ np.random.default_rng(0).normal(size=len(optimum.estimate))
+    solver, optimum = fit._hazards.models._solver, fit._record.optimum
+    step = 1e-4 * fit._hazards.models.likelihood.root @ np.random.default_rng(0).normal(size=len(optimum.estimate))
     centre, up, down = (solver.objective(optimum.model, optimum.estimate + by * step) for by in (0, 1, -1))
     assert_allclose((up.value - down.value) / 2, centre.gradient @ step, atol=1e-8)
     change = centre.hessian @ step

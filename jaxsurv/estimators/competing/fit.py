@@ -5,7 +5,7 @@ fitted together, as the transitions out of one state.
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -18,7 +18,7 @@ from jaxsurv.curves.causes import AllCauses, OneCause, RegressionSteps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import DataError
-from jaxsurv.estimators.states.hazards import HazardsFit, maximum
+from jaxsurv.estimators.states.hazards import Hazards, maximum
 from jaxsurv.estimators.states.joined import JoinedRows, JoinedSmooth, normal_of
 from jaxsurv.estimators.states.options import held_note, with_warning
 from jaxsurv.fit.problem import Optimum
@@ -44,7 +44,7 @@ class CauseHazardsRecord(NamedTuple):
 
 
 @saved_as("cause_hazards", CauseHazardsRecord)
-class CauseHazardsFit(HazardsFit[CauseHazardsRecord], CompetingFit[CauseHazardsRecord]):
+class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
     """What `competing_risks` returns with a model. It has all causes' coefficients, named as in "death: age"."""
 
     @property
@@ -52,23 +52,38 @@ class CauseHazardsFit(HazardsFit[CauseHazardsRecord], CompetingFit[CauseHazardsR
         """The rule for tied events. Only Cox's models have one."""
         return " and ".join(dict.fromkeys(fit.ties for fit in self._record.fits))
 
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, given each unit's entry; for Cox's models, the sum of the partial ones."""
+        return self._hazards.loglik
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of all the causes."""
+        return self._hazards.edf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 loglik + 2 edf."""
+        return 2 * self.edf - 2 * self.loglik
+
     def summary(self) -> Summary:
         sample, *_, notes = self._record
         facts = {
             "Events": count_by_cause(self._parts),
             "Fitted": "all causes together" if sample.is_coupled else "each cause with the others as censoring",
-            **self._likelihood_fact,
+            **self._hazards.likelihood_fact,
             **limits_of_states(self._parts),
         }
         table = self._coefficients.table() if len(self.coef) else self._incidence_table(self.causes)
         notes = [*notes, *robust_notes(sample)]
-        for position in self._with_chosen_terms[:1]:
+        for position in self._hazards.with_chosen_terms[:1]:
             notes.append(f"fit.cause({self.causes[position]!r}).summary() shows that cause's penalized terms.")
         return summarize(self._parts, facts, table, notes)
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
-        parts = self._one(position, self._family(position), partial(IncidenceLimits, self._parts.study))
-        sample, own = self._record.sample, self._models.joined.each[position]
+        parts = self._hazards.one(position, self._family(position), partial(IncidenceLimits, self._parts.study))
+        sample, own = self._record.sample, self._hazards.models.joined.each[position]
         if own.family.has_hazard and not normal_of(own).is_rigid:
             events = sample.counts @ (sample.cause == position)
             parts = replace(parts, uncertainty=with_floor(parts.uncertainty, events, sample.study.units))
@@ -80,23 +95,15 @@ class CauseHazardsFit(HazardsFit[CauseHazardsRecord], CompetingFit[CauseHazardsR
         )
         return CauseParts(parts, table, _no_groups, partial(self._alone, position))
 
-    @property
-    def _fits(self) -> list[Any]:
-        return self._record.fits
-
-    @property
-    def _is_coupled(self) -> bool:
-        return self._record.sample.is_coupled
-
-    def _joined_rows(self) -> JoinedRows:
-        return _cause_rows(self._record.sample, self._fits)
-
-    def _starting_from(self, fits: list[Any]) -> "CauseHazardsFit":
-        return combine(self._record.sample, fits, self._record.notes)
+    @cached_property
+    def _hazards(self) -> Hazards:
+        sample, fits, optimum, notes = self._record
+        rows, starting_from = partial(_cause_rows, sample, fits), partial(combine, sample, notes=notes)
+        return Hazards(self, fits, optimum, sample.is_coupled, rows, starting_from)
 
     def _family(self, position: int | None) -> CurveFamily:
         """That of one cause, or of a failure from any."""
-        models, sample = self._models, self._record.sample
+        models, sample = self._hazards.models, self._record.sample
 
         def curves(estimates: np.ndarray, x: np.ndarray) -> Curves:
             causes = models.joined.curves(estimates, x)
@@ -106,15 +113,17 @@ class CauseHazardsFit(HazardsFit[CauseHazardsRecord], CompetingFit[CauseHazardsR
             return whole if position is None else OneCause(whole, position)
 
         is_integrated = isinstance(models, JoinedSmooth) and position is not None
-        return models.joined.family("Competing risks", curves, _CAUSE_COST * len(self._fits) if is_integrated else 0)
+        cost = _CAUSE_COST * len(sample.causes) if is_integrated else 0
+        return models.joined.family("Competing risks", curves, cost)
 
     def _assemble(self) -> Parts:
-        parts = self._whole(self._family(None), lambda models: partial(models.at_risk, range(len(self._fits))))
+        causes = range(len(self._record.fits))
+        parts = self._hazards.whole(self._family(None), lambda models: partial(models.at_risk, causes))
         return replace(parts, rows=replace(parts.fitted_rows, fit_again=self._again))
 
     def _again(self, sample: Sample) -> "CauseHazardsFit":
         """`sample` has the causes' covariates side by side."""
-        causes = self._models.joined
+        causes = self._hazards.models.joined
         fits = []
         for position, (parts, columns) in enumerate(zip(causes.each, causes.rows.columns, strict=True)):
             fit_again = parts.fitted_rows.fit_again

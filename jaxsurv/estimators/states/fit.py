@@ -1,7 +1,7 @@
 """The result of `multistate` with a model for each transition."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxsurv.curves.diagram import Diagram
 from jaxsurv.curves.family import CurveFamily, Tail
 from jaxsurv.curves.states import SmoothStates, StateCurves, StepStates
 from jaxsurv.estimators.parametric import ParametricFit
-from jaxsurv.estimators.states.hazards import HazardsFit, maximum
+from jaxsurv.estimators.states.hazards import Hazards, maximum
 from jaxsurv.estimators.states.joined import JoinedCox, JoinedRows, normal_of
 from jaxsurv.estimators.states.joint import covariance_of
 from jaxsurv.estimators.states.options import held_note, with_warning
@@ -64,13 +64,28 @@ class StateHazardsRecord(NamedTuple):
 
 
 @saved_as("state_hazards", StateHazardsRecord)
-class StateHazardsFit(HazardsFit[StateHazardsRecord], MultistateFit[StateHazardsRecord]):
+class StateHazardsFit(MultistateFit[StateHazardsRecord]):
     """What `multistate` returns with a model. It has all transitions' coefficients, named as in "well -> ill: age"."""
 
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, given each unit's entry; for Cox's models, the sum of the partial ones."""
+        return self._hazards.loglik
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of all the transitions."""
+        return self._hazards.edf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 loglik + 2 edf."""
+        return 2 * self.edf - 2 * self.loglik
+
     def summary(self) -> Summary:
-        facts = self._likelihood_fact | {"AIC": f"{self.aic:.3f} ({self.edf:.3g} degrees of freedom)"}
+        facts = self._hazards.likelihood_fact | {"AIC": f"{self.aic:.3f} ({self.edf:.3g} degrees of freedom)"}
         notes = list(self._record.notes)
-        if self._with_chosen_terms:
+        if self._hazards.with_chosen_terms:
             notes.append("fit.transition(a, b).summary() shows a transition's penalized terms.")
         if any(getattr(move.fit, "family", "exponential") != "exponential" for move in self._record.moves):
             notes.append("fit.transition(a, b).parameters() gives a transition's shape.")
@@ -80,16 +95,11 @@ class StateHazardsFit(HazardsFit[StateHazardsRecord], MultistateFit[StateHazards
     def _diagram(self) -> Diagram:
         return self._record.diagram
 
-    @property
-    def _fits(self) -> list[Any]:
-        return [move.fit for move in self._record.moves]
-
-    @property
-    def _is_coupled(self) -> bool:
-        return _is_coupled(self._diagram, self._record.moves)
-
-    def _joined_rows(self) -> JoinedRows:
-        return _joined_rows(*self._record[:3])
+    @cached_property
+    def _hazards(self) -> Hazards:
+        sample, diagram, moves, optimum, _ = self._record
+        fits, rows = [move.fit for move in moves], partial(_joined_rows, sample, diagram, moves)
+        return Hazards(self, fits, optimum, _is_coupled(diagram, moves), rows, self._starting_from)
 
     def _starting_from(self, fits: list[Any]) -> "StateHazardsFit":
         sample, diagram, moves, _, notes = self._record
@@ -97,9 +107,9 @@ class StateHazardsFit(HazardsFit[StateHazardsRecord], MultistateFit[StateHazards
         return StateHazardsFit(StateHazardsRecord(sample, diagram, moves, optimum, notes))
 
     def _assemble(self) -> Parts:
-        models, sample = self._models, self._record.sample
+        models, sample = self._hazards.models, self._record.sample
         family = self._family(0, self._diagram.graph.is_transient)
-        parts = replace(self._whole(family, lambda _: self._at_risk(None)), refused=_REFUSED)
+        parts = replace(self._hazards.whole(family, lambda _: self._at_risk(None)), refused=_REFUSED)
         if isinstance(models, JoinedCox):
             return parts
         tail = Tail(parts.sample.x, sample.last, family, parts.estimates[0])
@@ -109,7 +119,7 @@ class StateHazardsFit(HazardsFit[StateHazardsRecord], MultistateFit[StateHazards
         return replace(parts, family=family, uncertainty=replace(normal_of(parts), df=df))
 
     def _family(self, start: int, counted: np.ndarray) -> CurveFamily:
-        models, sample, graph = self._models, self._record.sample, self._diagram.graph
+        models, sample, graph = self._hazards.models, self._record.sample, self._diagram.graph
         times, last = np.unique(sample.upper[sample.failed]), np.full((1, 1, 1), sample.last.max())
 
         def curves(estimates: np.ndarray, x: np.ndarray) -> StateCurves:
@@ -125,7 +135,7 @@ class StateHazardsFit(HazardsFit[StateHazardsRecord], MultistateFit[StateHazards
         return in_state(self._record.sample, state)
 
     def _of_move(self, position: int) -> Parts:
-        joined, whole = self._models.joined, self._parts
+        joined, whole = self._hazards.models.joined, self._parts
         own, entries, columns = joined.each[position], joined.entries[position], joined.rows.columns[position]
         family = replace(
             whole.family,
@@ -133,7 +143,7 @@ class StateHazardsFit(HazardsFit[StateHazardsRecord], MultistateFit[StateHazards
             curves=lambda estimates, x: own.family.curves(estimates[:, entries], x[:, columns]),
             row_cost=own.family.row_cost,
         )
-        return self._one(position, family, partial(step_limits, whole.sample))
+        return self._hazards.one(position, family, partial(step_limits, whole.sample))
 
 
 def combine(
