@@ -249,13 +249,17 @@ class Follower:
         step, straight = _straightened(linear[:count], linear[count:].T, widening[:count], widening[count:])
         draws = np.array(self.valid(self._with_usual_shapes(changes)))
         draws[:, slopes] = estimate[slopes] + np.exp(step)[:, None] * straight[:, 2:]
+        draws[:, used[:2]] = estimate[used[:2]]  # any start gives the same end, but a far one overflows
         with np.errstate(all="ignore"):
             goals = (levels * np.exp(straight[:, :2])).clip(1e-100, 100)
             early, late = np.log(curves(draws[:, used]).inverse(NEW, goals[:, None])[:, 0]).T
             stretch = np.log(ages[0, 0, 1] / ages[0, 0, 0]) / (late - early)
             location = np.log(ages[0, 0, 0]) + stretch * (draws[:, used[0]] - early)
             moved = np.column_stack([location, draws[:, used[1]] + np.log(stretch)])
-        draws[:, used[:2]] = np.where(np.isfinite(moved).all(axis=1, keepdims=True), moved, draws[:, used[:2]])
+        draws[:, used[:2]] = moved
+        if (lost := ~np.isfinite(moved).all(axis=1)).any():
+            ridge = estimate + along_ridge(model, likelihood.root, changes[lost])
+            draws[lost, : used[1] + 1] = ridge[:, : used[1] + 1]
         return draws
 
     def _with_usual_shapes(self, changes: np.ndarray) -> np.ndarray:
