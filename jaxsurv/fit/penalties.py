@@ -10,12 +10,13 @@ from jaxsurv.core.likelihood import take
 from jaxsurv.core.models import Model, PenaltyPrior, Solution, penalty_weights
 from jaxsurv.errors import first_few
 from jaxsurv.fit.problem import Optimum, Problem, Solver, failure
-from jaxsurv.fit.variance import inverse
+from jaxsurv.fit.variance import covariance_root, inverse, symmetric_eigen
 from jaxsurv.runtime.compiling import on_host
 
 SELECTIONS = {"marginal": "marginal likelihood", "aic": "AIC"}
 _NEGLIGIBLE = 1e-3  # a penalty with less weight adds nothing to the covariance
 _SPARE_EVENTS = 5
+_LEAST_KEPT = 0.5  # of the penalties' curvature, where the likelihood's works against it
 
 
 class PenaltyGrid(NamedTuple):
@@ -28,7 +29,7 @@ class PenaltyGrid(NamedTuple):
         select: One of `SELECTIONS`.
         approach: Larger log penalties by way of which the first is reached, since their maxima are easy to find.
         ignores_bounds: See `without_bounds`.
-        checks_edf: Whether to pass over fits with fewer degrees of freedom than unpenalized parameters.
+        checks_edf: Whether the likelihood may curve the wrong way. Then see `_failures` and `_away_from_saddles`.
     """
 
     log_penalties: np.ndarray
@@ -109,6 +110,8 @@ def choose_penalty(
     criteria = {"loglik": solutions.loglik, "edf": solutions.edf, "aic": solutions.aic}
     columns = {name: np.where(converged, values, np.nan) for name, values in criteria.items()}
     if grid.select == "marginal" and len(converged) > 1 and converged.any():
+        if grid.checks_edf:
+            solutions = _away_from_saddles(solutions, converged)
         with on_host():
             weights = columns["weight"] = penalty_weights(solutions, grid.penalties, grid.prior, converged, unit_weight)
         best, kept = int(weights.argmax()), np.flatnonzero(weights >= _NEGLIGIBLE)
@@ -136,6 +139,23 @@ def _failures(solutions: Solution, least_edf: float) -> list[str]:
             reason = "the degrees of freedom are not credible"
         reasons.append(reason)
     return reasons
+
+
+def _away_from_saddles(solutions: Solution, usable: np.ndarray) -> Solution:
+    """The same solutions, each with at least a share of its penalties' curvature in every direction.
+
+    A likelihood that curves the wrong way can all but cancel a penalty, but only close to the estimate. Laplace's
+    approximation would take that for a wide peak: it would favour that penalty, and give it a vast variance.
+    """
+    hessians, log_determinants = np.array(solutions.penalized.hessian), np.array(solutions.log_determinant)
+    for at in np.flatnonzero(usable):
+        root = covariance_root(hessians[at])
+        shares, axes = symmetric_eigen(root.T @ (hessians[at] - solutions.information[at]) @ root)
+        lacking, directions = (_LEAST_KEPT * shares - 1).clip(0), hessians[at] @ root @ axes
+        hessians[at] += (directions * lacking) @ directions.T
+        log_determinants[at] += np.log1p(lacking).sum()
+    penalized = solutions.penalized._replace(hessian=hessians)
+    return solutions._replace(penalized=penalized, log_determinant=log_determinants)
 
 
 def without_bounds(solutions: Solution) -> Solution:
