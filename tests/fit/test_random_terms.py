@@ -110,6 +110,30 @@ def test_cox_is_the_nonparametric_maximum_of_the_integrated_likelihood():
     assert_allclose(fit.baseline()["cumulative_hazard"], hazard[event], rtol=3e-3)
 
 
+def test_wide_effects_with_few_events_are_integrated_alike_in_any_order_of_terms():
+    rng, centre = np.random.default_rng(2), np.arange(120) % 12
+    x, z = rng.normal(size=(2, 120))
+    life = rng.exponential(size=120) / np.exp(0.5 * x + rng.normal(0, 1.5, 12)[centre])
+    end = np.quantile(life, 0.09)
+    data = pd.DataFrame({"time": life.clip(max=end), "event": life < end, "x": x, "z": z, "centre": centre})
+    fit, other = (js.cox(Y + right, data) for right in ("(1 + x | centre) + x + z", "z + x + (1 + x | centre)"))
+    table = fit.variance_components()
+    assert np.isfinite(table["sd_upper"]).all()
+    assert_allclose(other.variance_components()[LIMITS], table[LIMITS], rtol=1e-3)
+    assert_allclose(other.survival(0.9 * end, data), fit.survival(0.9 * end, data), atol=1e-5)
+
+    (level, slope), rho = table["sd"], table["correlation[Intercept]"].iloc[1]
+    u, v = (each.ravel()[:, None] for each in np.meshgrid(np.linspace(-5, 5, 61), np.linspace(-4, 4, 13)))
+    effects = level * u + slope * (rho * u + np.sqrt(max(1 - rho**2, 0)) * v) * x
+    event, member, factors = life < end, np.eye(12)[centre], np.exp(effects)
+    at_risk, risk, means = life >= life[event, None], np.exp(data[["x", "z"]] @ fit.coef).to_numpy(), np.ones(120)
+    for _ in range(200):  # EM for the baseline, on a fine grid of effects
+        expected = risk * ((1 / (at_risk @ (risk * means))) @ at_risk)
+        logs = (event * effects - expected * factors) @ member - (u**2 + v**2) / 2
+        means = (special.softmax(logs, axis=0)[:, centre] * factors).sum(axis=0)
+    assert_allclose((event - expected * means) @ np.c_[x, z], 0, atol=0.02)  # the coefficients' scores
+
+
 def test_cox_finds_the_spread_of_pairs_with_few_events():
     """Penalized coefficients gave 0.8 or 1.3 here, as Laplace's approximation was left out or not."""
     rng, pair = np.random.default_rng(0), np.arange(8000) // 2

@@ -14,7 +14,7 @@ from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.regression.derivatives import RowDerivatives
 from jaxsurv.core.regression.effects import triangle
 from jaxsurv.core.regression.kernels import Block, Regression, add_up
-from jaxsurv.core.regression.quadrature import AtNodes, Nodes, Posterior, Prior, integrate, invert, product
+from jaxsurv.core.regression.quadrature import AtNodes, Nodes, Posterior, Prior, Rule, integrate, invert, product
 
 _NUDGE = 1e-7  # of a predictor, to find how a row's scores by the levels follow it: no kernel has those row by row
 
@@ -23,13 +23,15 @@ class Settings(NamedTuple):
     """What a pass needs besides the parameters.
 
     Attributes:
-        nodes: Where to start each group's quadrature.
+        rule: That of the quadrature.
+        nodes: Where to start each group's.
         prior: That of its effects.
         moves: How often the nodes may move.
         multiples: How often each group counts.
         shifts: What the other random terms add to each row's first predictor, or None.
     """
 
+    rule: Rule
     nodes: Nodes
     prior: Prior
     moves: Array | int
@@ -169,7 +171,7 @@ def batch_posterior(
         return AtNodes(value, slope, curvature, found)
 
     nodes = Nodes(*(part[..., batch.groups] for part in settings.nodes))
-    return integrate(evaluate, nodes, settings.prior, settings.moves)
+    return integrate(evaluate, settings.rule, nodes, settings.prior, settings.moves)
 
 
 def regression_integral(batches: list[Batch], model: Regression, params: Array, settings: Settings) -> Integral:

@@ -16,7 +16,7 @@ from jaxsurv.core.backend import Array, add_arrays, is_on_host, sum_by, xp
 from jaxsurv.core.newton import Derivatives
 from jaxsurv.core.regression.integrated import ByShift, Integral, Settings, Sites, at_rows, group_sums
 from jaxsurv.core.regression.partial import PartialLikelihood
-from jaxsurv.core.regression.quadrature import AtNodes, Nodes, integrate, product, standard_nodes
+from jaxsurv.core.regression.quadrature import AtNodes, Nodes, integrate, product
 from jaxsurv.core.risk_sets import sum_at_risk
 
 _BLOCK = 40_000  # cells times nodes
@@ -137,7 +137,7 @@ def _integrate(group: Array, columns: Array, counts: Array, nodes: Nodes, settin
         by_cell = seen * shifts - expected, seen - expected, -expected
         return group_sums(group, columns, nodes.centre.shape[1], *by_cell)._replace(rows=risks)
 
-    posterior = integrate(evaluate, nodes, settings.prior, settings.moves)
+    posterior = integrate(evaluate, settings.rule, nodes, settings.prior, settings.moves)
     risks, contrasts = posterior.found.rows, posterior.contrasts(1 if is_one else None)
     mean, *varied = (xp.einsum("nk,nk->k", each.take(group, axis=1), risks) for each in (posterior.weights, *contrasts))
     if is_one:  # all of a group's scores follow one number, so one more contrast holds the rest of its variance
@@ -164,7 +164,7 @@ def find(rows: GroupedRisks, params: Array, settings: Settings, log_risks: Array
     is_one = width == 1 and len(log_risks) == groups
     firsts, bounds = [0, groups], [0, len(log_risks)]
     if is_on_host():  # in blocks that stay in the cache
-        step = max(_BLOCK * groups // (len(log_risks) * len(standard_nodes(width)[1])), 1)
+        step = max(_BLOCK * groups // (len(log_risks) * settings.rule.size), 1)
         firsts = [*range(0, groups, step), groups]
         bounds = np.searchsorted(rows.cell_group, firsts).tolist()
     blocks = []

@@ -6,18 +6,42 @@ factored here entry by entry: that is quicker than a library's call for each gro
 
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from jaxsurv.core.backend import Array, SameArray, while_loop, xp
 
 T = TypeVar("T")
 
-# By the effects of a group: the nodes along each, and the degree of the polynomials by which its scores vary.
-_RULES = {1: (15, 6), 2: (6, 3), 3: (4, 2), 4: (4, 2)}
-MOST_EFFECTS = max(_RULES)
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Rule:
+    """A product of Gauss-Hermite rules.
+
+    Attributes:
+        width: The number of a group's effects.
+        count: That of the nodes along each.
+        degree: That of the polynomials by which a group's scores vary.
+    """
+
+    width: int
+    count: int
+    degree: int
+
+    @property
+    def size(self) -> int:
+        return int(self.count**self.width)
+
+
+# By the number of a group's effects. The fine ones are for posteriors that are wide and end in a cliff.
+RULES = {1: Rule(1, 15, 6), 2: Rule(2, 6, 3), 3: Rule(3, 4, 2), 4: Rule(4, 4, 2)}
+FINE_RULES = {1: Rule(1, 30, 6), 2: Rule(2, 16, 3), 3: Rule(3, 7, 2), 4: Rule(4, 5, 2)}
+MOST_EFFECTS = max(RULES)
 MOST_MOVES = 15
 
 
@@ -27,9 +51,9 @@ class Nodes(NamedTuple):
     centre: Array
     root: Array
 
-    def place(self) -> tuple[Array, Array]:
+    def place(self, rule: Rule) -> tuple[Array, Array]:
         """The effects, shape (width, nodes, groups), and the log of each node's share of the volume."""
-        standard, log_weights = standard_nodes(len(self.centre))
+        standard, log_weights = _standard_nodes(rule)
         effects = self.centre[:, None] + xp.einsum("bn,abg->ang", standard, self.root)
         return effects, log_weights[:, None] + xp.log(diagonal(self.root)).sum(axis=0)[None]
 
@@ -80,6 +104,7 @@ class Posterior(NamedTuple, Generic[T]):
     """That of each group's effects, on its nodes.
 
     Attributes:
+        rule: That of the quadrature.
         nodes: Where those are.
         ideal: Where they would best be.
         effects: Their values.
@@ -88,6 +113,7 @@ class Posterior(NamedTuple, Generic[T]):
         found: The log-likelihoods at the nodes.
     """
 
+    rule: Rule
     nodes: Nodes
     ideal: Nodes
     effects: Array
@@ -104,7 +130,7 @@ class Posterior(NamedTuple, Generic[T]):
         The squares of such contrasts of a score add up to its posterior variance.
         """
         done = xp.ones_like(self.weights)[None]
-        for polynomial in _polynomials(len(self.effects))[:most]:
+        for polynomial in _polynomials(self.rule)[:most]:
             shares = xp.einsum("cng,ng->cg", done, self.weights * polynomial[:, None])
             rest = polynomial[:, None] - xp.einsum("cng,cg->ng", done, shares)
             norm = xp.sqrt(self.mean(rest**2))
@@ -112,18 +138,20 @@ class Posterior(NamedTuple, Generic[T]):
         return done[1:] * self.weights[None]
 
 
-def integrate(evaluate: Callable[[Array], AtNodes[T]], nodes: Nodes, prior: Prior, moves: Array | int) -> Posterior[T]:
+def integrate(
+    evaluate: Callable[[Array], AtNodes[T]], rule: Rule, nodes: Nodes, prior: Prior, moves: Array | int
+) -> Posterior[T]:
     """The nodes stay put until a group's posterior leaves them, so Newton's last steps see one smooth function."""
 
     def at(nodes: Nodes) -> Posterior[T]:
-        effects, logs = nodes.place()
+        effects, logs = nodes.place(rule)
         found = evaluate(effects)
         pull = xp.einsum("ab,bng->ang", prior.precision, effects)
         logs = logs + found.value - (pull * effects).sum(axis=0) / 2 - prior.log_volume
         top = logs.max(axis=0)
         weights = xp.exp(logs - top[None])
         total = weights.sum(axis=0)
-        posterior = Posterior(nodes, nodes, effects, weights / total[None], top + xp.log(total), found)
+        posterior = Posterior(rule, nodes, nodes, effects, weights / total[None], top + xp.log(total), found)
         return posterior._replace(ideal=_ideal(posterior, prior))
 
     def is_misplaced(carry: tuple[Posterior[T], Array]) -> Array:
@@ -154,21 +182,21 @@ def _ideal(posterior: Posterior, prior: Prior) -> Nodes:
 
 
 @cache
-def standard_nodes(width: int) -> tuple[np.ndarray, np.ndarray]:
+def _standard_nodes(rule: Rule) -> tuple[np.ndarray, np.ndarray]:
     """With the shape (width, nodes); and their log weights, over the kernel of the standard normal density."""
-    points, weights = np.polynomial.hermite_e.hermegauss(_RULES[width][0])
-    picks = np.indices([len(points)] * width).reshape(width, -1)
+    points, weights = np.polynomial.hermite_e.hermegauss(rule.count)
+    picks = np.indices([rule.count] * rule.width).reshape(rule.width, -1)
     return points[picks], (np.log(weights / weights.sum()) + points**2 / 2)[picks].sum(axis=0)
 
 
 @cache
-def _polynomials(width: int) -> np.ndarray:
+def _polynomials(rule: Rule) -> np.ndarray:
     """Hermite's at the standard nodes, by rising degree and without the constant.
 
     The linear ones are in the order of the effects, so their covariance with those is a triangle that `invert` takes.
     """
-    degree = _RULES[width][1]
-    tables = np.polynomial.hermite_e.hermevander(standard_nodes(width)[0], degree)
+    width, degree = rule.width, rule.degree
+    tables = np.polynomial.hermite_e.hermevander(_standard_nodes(rule)[0], degree)
     orders = sorted(
         (each for each in itertools.product(range(degree, -1, -1), repeat=width) if sum(each) <= degree), key=sum
     )

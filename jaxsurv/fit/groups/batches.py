@@ -15,9 +15,7 @@ from jaxsurv.core.regression.integrated import (
     regression_integral,
 )
 from jaxsurv.core.regression.kernels import Regression
-from jaxsurv.core.regression.quadrature import (
-    standard_nodes,
-)
+from jaxsurv.core.regression.quadrature import RULES
 from jaxsurv.fit.groups.columns import GroupedColumns, require_spare_rows
 from jaxsurv.fit.groups.solver import GroupSolver
 from jaxsurv.runtime.compiling import on_host
@@ -43,7 +41,7 @@ class RegressionGroups(GroupSolver[Regression]):
         is_first = np.diff(finest.group[order], prepend=-1) != 0
         starts = np.flatnonzero(is_first)
         most = _DEVICE_BATCH if self._is_for_device else _BATCH
-        cuts = starts[np.flatnonzero(np.diff(starts * standard_nodes(finest.width)[1].size // most)) + 1]
+        cuts = starts[np.flatnonzero(np.diff(starts * RULES[finest.width].size // most)) + 1]
         batches = []
         for rows, first in zip(np.split(order, cuts), np.split(is_first, cuts), strict=True):
             member = np.cumsum(first) - 1
@@ -72,7 +70,7 @@ class RegressionGroups(GroupSolver[Regression]):
         """The finest effects at their nodes, shape (nodes, groups, width), and each node's probability in its group."""
         self.derivatives(model, params)
         settings = self._settings(np.r_[params, self.nuisance], self.nodes, 0)
-        effects = np.moveaxis(np.asarray(self.nodes.place()[0]), 0, -1)
+        effects = np.moveaxis(np.asarray(self.nodes.place(self.rule)[0]), 0, -1)
         weights = np.zeros(effects.shape[:2])
         for batch in self.data:
             weights[:, batch.groups] = batch_posterior(batch, model, params, settings).weights

@@ -128,9 +128,7 @@ class Survey:
     def __init__(self, solver: GroupSolver, model: LinearModel, penalty: float, solution: Solution) -> None:
         self.solver, self.model, self.penalty = solver, model, penalty
         self.best = self._of(solver, solution)
-        sample, finest = solver.problem.sample, solver.columns[-1]
-        events = np.bincount(finest.group, sample.counts * sample.failed, finest.groups)
-        self.is_normal = bool(np.quantile(events, 0.25) >= _ENOUGH_EVENTS * finest.width)
+        self.is_normal = solver.few_events >= _ENOUGH_EVENTS * solver.columns[-1].width
         self.is_normal = self.is_normal and self.best.working.extend(is_far=True)
         if not self.is_normal:
             self.best = self._of(solver, solution)

@@ -26,7 +26,9 @@ from jaxsurv.core.regression.integrated import (
 )
 from jaxsurv.core.regression.predictors import LinearModel
 from jaxsurv.core.regression.quadrature import (
+    FINE_RULES,
     MOST_MOVES,
+    RULES,
     Nodes,
     Prior,
     apply,
@@ -44,6 +46,8 @@ Matrix: TypeAlias = np.ndarray | sparse.csr_array
 LEAST_SD, MOST_SD = 1e-3, 12.0  # in log hazard, or an AFT model's scales. The least stands for 0
 LEAST_SHARE = 1e-4  # of a group's variance that each direction has, so that no correlation is quite 1
 _FIRST_SD = 0.5
+_FAR_ERRORS = 2.4  # how far above a variance its profile goes
+_WIDEST = 0.375  # the variance, for each node along an effect, up to which a rule resolves a group without events
 _DENSE = 100_000  # numbers in a matrix for which a sparse one's overhead does not pay
 _SETTLED = 1e-4  # a gain in the nuisance that is taken without a look
 
@@ -152,10 +156,13 @@ class GroupSolver(Solver[Linear]):
         self.prior_mean = np.zeros(len(self.nuisance))
         self.follows, self.params = np.zeros((len(self.nuisance), self.size)), np.asarray(self.start)
         self.unit = unit_of(model, self.start)
+        events = np.bincount(finest.group, problem.sample.counts * problem.sample.failed, finest.groups)
+        self.few_events = float(np.quantile(events, 0.25))  # three of the finest groups in four have as many
         roots = [_FIRST_SD * self.unit * np.eye(each.width) for each in self.columns]
         self.move_to(roots if model.effects is None else list(map(np.asarray, model.roots(model.effects[0].estimate))))
         self.nodes = Nodes(np.zeros((finest.width, finest.groups)), cholesky(self._spread_of_prior()))
-        self.ideal = self.nodes
+        self.ideal, self.rule = self.nodes, RULES[finest.width]
+        self.refine()
 
     def _prepare(self, model: Linear) -> object:
         self.columns = grouped_columns(self.problem, self.rows)
@@ -192,6 +199,22 @@ class GroupSolver(Solver[Linear]):
         if expected is not None:
             self.params, self.nuisance = np.split(expected.point, [self.size])
             self.ideal, self.guide = Nodes(expected.mean, cholesky(expected.covariance)), expected
+
+    def refine(self) -> None:
+        """Take more nodes from now on, if a profile around these covariances would need them.
+
+        With fewer events than effects, a group's posterior is the prior cut off by a cliff. Once that falls between two
+        nodes, the likelihood depends on the path by which they came there. One profile must keep to one rule.
+        """
+        finest = self.columns[-1]
+        variance, noise = np.linalg.eigvalsh(self.covariances[-1])[-1], self.noise()[-1]
+        widest = (variance + noise) * np.exp(_FAR_ERRORS * np.sqrt(2 / finest.groups)) - noise
+        if self.few_events < finest.width and widest > _WIDEST * self.rule.count * self.unit**2:
+            self.rule = FINE_RULES[finest.width]
+
+    def noise(self) -> list[float]:
+        """For each term, about the variance with which a group's own rows give its effect."""
+        return [self.unit**2 * each.groups / max(self.problem.events, 1) for each in self.columns]
 
     def at(self, roots: list[np.ndarray], expected: Conditional) -> Self:
         """Another solver of the same rows, at these roots."""
@@ -309,7 +332,7 @@ class GroupSolver(Solver[Linear]):
         covariance = self.covariances[-1]
         prior = Prior(np.linalg.inv(covariance), np.linalg.slogdet(covariance)[1] / 2, 2 * self.unit)
         shifts = None if self.coarse is None else self.coarse @ point[self.size + self.runs :]
-        return Settings(nodes, prior, moves, self.multiples[-1], shifts)
+        return Settings(self.rule, nodes, prior, moves, self.multiples[-1], shifts)
 
     def _expand(self, model: Linear, point: np.ndarray) -> tuple[Expansion, float]:
         nodes, expected, moves = self.nodes, self.ideal, MOST_MOVES

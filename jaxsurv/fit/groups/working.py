@@ -64,11 +64,6 @@ def positive_part(matrices: np.ndarray) -> np.ndarray:
     return np.einsum("gak,gk,gbk->abg", vectors, values.clip(0), vectors)
 
 
-def noise_of(solver: GroupSolver) -> list[float]:
-    """For each term, about the variance with which a group's own rows give its effect."""
-    return [solver.unit**2 * each.groups / max(solver.problem.events, 1) for each in solver.columns]
-
-
 class WorkingModel:
     """Its marginal likelihood has the true slope at the solver's covariances, and is exact for normal errors.
 
@@ -104,7 +99,7 @@ class WorkingModel:
         self.score = apply(self.information + held, mean)
         self._fitted = whole, covariance, mean, np.r_[np.zeros(size), prior @ self.origin[size:]]
         self._couple(self.cross)
-        self.noise = noise_of(solver)
+        self.noise = solver.noise()
         self.reach: list[float] = []
 
     def _couple(self, cross: list[Matrix]) -> None:
@@ -297,6 +292,7 @@ class CovarianceSteps:
         if not self.is_stuck:
             self.solver.unit = self.unit
             self.solver.move_to(self.next.roots, self.next.finest)
+            self.solver.refine()
 
     def retreat(self, model: LinearModel, penalty: float, solution: Solution) -> Solution:
         """Go back to that solution after a step that failed, and take shorter ones."""
