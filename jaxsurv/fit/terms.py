@@ -8,10 +8,11 @@ from jaxsurv.core.regression.predictors import WALK_TERMS, Layout, LinearModel
 from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.errors import first_few
 from jaxsurv.fit.problem import Optimum
-from jaxsurv.fit.scaling import Scaling, ridges
+from jaxsurv.fit.scaling import Scaling, is_product, ridges
 from jaxsurv.fit.term import NEVER_ZERO, WEAK, Term
 from jaxsurv.fit.variance import inverse, symmetric_eigen
 from jaxsurv.formula.cautions import levels_of
+from jaxsurv.formula.design import Design
 from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.syntax import restore_names
@@ -151,7 +152,8 @@ def _unbounded_slopes(
         unit = 1 / model.prior_units(params)[layout.params[predictor].start]
     limit = (_UNBOUNDED * unit) ** 2 / min(1, sample.row_weights.mean())
     covariance = effects @ inverse(precision) @ effects.T
-    if np.trace(covariance) < limit or unit < TIE:  # a scale that has collapsed is the estimator's to refuse
+    is_tame = np.trace(covariance) < limit / 10  # by a margin, since this sum depends on the coding
+    if is_tame or unit < TIE:  # a scale that has collapsed is the estimator's to refuse
         return none
     units = _usual_distances(sample, kept, spread)
     variances, vectors = symmetric_eigen(units @ covariance @ units.T)
@@ -171,7 +173,7 @@ def _unbounded_slopes(
 
 
 def _usual_distances(sample: Sample, kept: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Maps the effects of these columns, each over its `spread`, to numbers that no reference level changes.
+    """Maps the effects of these columns, each over its `spread`, to numbers that no origin or reference level changes.
 
     One level of a category then counts against the mean of its others.
     """
@@ -184,7 +186,34 @@ def _usual_distances(sample: Sample, kept: np.ndarray, spread: np.ndarray) -> np
             levels = x[np.unique(x @ np.sqrt(2 + np.arange(len(at))), return_index=True)[1]] / spread[at]
             if len(levels) > len(at) > 1:
                 units[np.ix_(at, at)] = np.linalg.qr(levels - levels.mean(axis=0)).R / np.sqrt(1 - 1 / len(levels))
+        own = np.flatnonzero((kept >= start) & (kept < start + design.width))
+        if design.components and len(own):
+            at = np.ix_(own, own)
+            units[at] = _across_products(design, kept[own] - start, units[at] * spread[own]) / spread[own]
     return units
+
+
+def _across_products(design: Design, kept: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The `units` of a design's coefficients, with its components in place of products, powers and their factors.
+
+    A factor keeps the size of its unit, and a product has the product of its factors'.
+    """
+    columns = {term: np.isin(kept, at) for term, at in design.terms.items()}
+    parts = {term: rows[:, kept] for term, rows in design.components.items() if columns[term].any()}
+    margins = {term: rows for term, rows in parts.items() if rows[:, ~columns[term]].any()}
+    higher = {
+        term
+        for term in parts
+        if is_product(design, term) or any(rows[:, columns[term]].any() for at, rows in margins.items() if at != term)
+    }
+    sizes = {
+        term: np.linalg.norm(units[columns[term]]) / np.linalg.norm(parts[term][:, columns[term]])
+        for term in margins.keys() - higher
+    }
+    mixed = [term for term in parts if term in margins or term in higher]
+    rows = [parts[term] * np.prod([sizes.get(factor, 1) for factor in term.split(":")]) for term in mixed]
+    others = ~np.any([np.zeros(len(kept), bool), *(columns[term] for term in mixed)], axis=0)
+    return np.linalg.qr(np.vstack([units[others], *rows])).R
 
 
 def _names(sample: Sample, columns: np.ndarray, rows: np.ndarray) -> list[str]:
