@@ -63,6 +63,10 @@ class Model(ABC):
         """The least value of each parameter, or None if all are free."""
         return None
 
+    def coded_blocks(self) -> tuple[range, ...]:
+        """The sets of parameters that another coding of the covariates would mix, if the maximum may not be unique."""
+        return ()
+
     def displace(self, params: Array, change: Array) -> Array:
         """Valid parameters that equal `params + change` to first order."""
         lower = self.lower_bounds(params)
@@ -121,6 +125,19 @@ def penalized_objective(params: Array, model: Model, data: PyTree, penalty: Arra
     return _penalty_of(model, params, penalty).plus(-1, model.derivatives(params, data))
 
 
+def _with_prior_at_end(model: Model, state: State) -> State:
+    """Newton's last step keeps the Hessian from before it, and an AFT model's prior moves with its scale.
+
+    Where the prior is tight, that little change exceeds all of the rows' information, from which its width is chosen.
+    """
+    now = model.prior(state.params) if is_on_host() and state.status == Status.CONVERGED else None
+    before = None if now is None else model.prior(state.params - state.step)
+    if now is None or before is None:
+        return state
+    hessian = state.derivatives.hessian + (now.hessian - before.hessian)
+    return state._replace(derivatives=state.derivatives._replace(hessian=hessian))
+
+
 def solution_at(model: Model, state: State, penalty: Array) -> Solution:
     lower, hessian = model.lower_bounds(state.params), state.derivatives.hessian
     taken = _penalty_of(model, state.params, penalty)
@@ -151,13 +168,14 @@ def solve(model: Model, data: PyTree, penalty: Array | float, start: Array) -> S
         zero = 0 * weight
         status = zero + int(Status.CONVERGED)
         return Solution(start, -at_start.value, at_start, start > 0, at_start.hessian, zero, zero, zero, status)
-    state = Newton(penalized_objective).run(start, model, data, weight, lower=model.lower_bounds(start))
-    return solution_at(model, state, weight)
+    solver = Newton(penalized_objective, blocks=model.coded_blocks())
+    state = solver.run(start, model, data, weight, lower=model.lower_bounds(start))
+    return solution_at(model, _with_prior_at_end(model, state), weight)
 
 
 def solve_path(model: Model, data: PyTree, penalties: Array, start: Array) -> Solution:
     """`penalty_path` on rows that are prepared already."""
-    solver = Newton(penalized_objective)
+    solver = Newton(penalized_objective, blocks=model.coded_blocks())
     lower = model.lower_bounds(start)
     guide, start = _guide(model, data, penalties, start) if lower is None else (None, start)
     fresh = solver.init_state(start)
@@ -176,6 +194,7 @@ def solve_path(model: Model, data: PyTree, penalties: Array, start: Array) -> So
                 lambda: fresh,
                 lambda: solver.run(params, model, data, penalty, lower=lower, known=known),
             )
+        state = _with_prior_at_end(model, state)
         carry = select(state.status == int(Status.CONVERGED), (state.params, state.derivatives, penalty), carry)
         return carry, solution_at(model, state, penalty)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsurv.core.backend import Array, PyTree, cho_solve, cholesky, cond, is_on_host, pad, select, while_loop, xp
 
@@ -98,11 +99,15 @@ class Newton:
 
     Negative curvature is reflected, and a step that overflows or does not descend is cut back. A step that promises
     less than `enough` is the last, even if round-off would allow more.
+
+    The path decides which of several minima is found. On the host and without bounds, it stays the same if the
+    parameters in one of the `blocks` are rotated.
     """
 
     objective: Callable[..., Derivatives]
     max_steps: int = 200
     enough: float = 0.0
+    blocks: tuple[range, ...] = ()
 
     def init_state(self, params: Array, known: Derivatives | None = None) -> State:
         """Start at `params`. Derivatives that are `known` there save an evaluation."""
@@ -124,7 +129,7 @@ class Newton:
         shorter = state.fraction * xp.minimum(xp.maximum(state.fraction, 0.05), 0.4)
         stuck = (shorter < 1e-14) | xp.isinf(old.value)
         cut = state._replace(fraction=shorter, status=_status(stuck, Status.STALLED, Status.RUNNING))
-        state = cut if is_on_host() and not accepted else select(accepted, _propose(moved, lower, self.enough), cut)
+        state = cut if is_on_host() and not accepted else select(accepted, _propose(moved, lower, self), cut)
         is_last = (state.status == _RUNNING) & (state.steps + 1 >= self.max_steps)
         return state._replace(steps=state.steps + 1, status=_status(is_last, Status.OUT_OF_STEPS, state.status))
 
@@ -169,7 +174,7 @@ def _status(condition: Array, chosen: Array | Status, otherwise: Array | Status)
     return select(condition, xp.int32(chosen), xp.int32(otherwise))
 
 
-def _propose(state: State, lower: Array | None, enough: float) -> State:
+def _propose(state: State, lower: Array | None, solver: Newton) -> State:
     """Find the next step. One that is too small to matter is taken without a look, and ends the run."""
     value, gradient, hessian = state.derivatives
     eps = float(xp.finfo(gradient.dtype).eps)
@@ -179,6 +184,9 @@ def _propose(state: State, lower: Array | None, enough: float) -> State:
     matrix, slope = hessian * scale[:, None] * scale[None], gradient * scale
     if lower is None:
         matrix, factor, convex = _make_positive(matrix)
+        if solver.blocks and is_on_host() and not convex:
+            reflected = _reflect_by_blocks(hessian, scale, solver.blocks)
+            matrix, factor, _ = _make_positive(reflected * scale[:, None] * scale[None])
         move = -cho_solve(factor, slope)
         target = state.params + scale * move
     else:
@@ -191,7 +199,7 @@ def _propose(state: State, lower: Array | None, enough: float) -> State:
 
     # In a large sum the last digits are round-off. The cap keeps an estimate that runs away recognisable.
     negligible = eps**0.6 * xp.minimum(1, xp.maximum(curvature.max(), xp.abs(value)))
-    done = decrease <= xp.maximum(negligible + enough, xp.minimum(1e-11 * xp.abs(value), 1e-6))
+    done = decrease <= xp.maximum(negligible + solver.enough, xp.minimum(1e-11 * xp.abs(value), 1e-6))
     last = Derivatives(value - decrease, gradient + hessian @ step, hessian)
     params, derivatives = select(done, (target, last), (state.params, state.derivatives))
     status = _status(done, _status(convex, Status.CONVERGED, Status.SADDLE), Status.RUNNING)
@@ -219,6 +227,18 @@ def _make_positive(matrix: Array) -> tuple[Array, Array, Array]:
     start = (matrix + ridge, factor, xp.array(True), xp.isfinite(factor).all())
     positive, factor, convex, _ = while_loop(lambda carry: ~carry[3], reflect, start)
     return positive, factor, convex
+
+
+def _reflect_by_blocks(hessian: Array, scale: Array, blocks: tuple[range, ...]) -> Array:
+    """Each block is scaled by its whole curvature, since its diagonal alone would depend on the axes."""
+    inward, outward = np.diag(scale), np.diag(1 / scale)
+    for block in blocks:
+        at = np.ix_(block, block)
+        values, vectors = np.linalg.eigh(hessian[at])
+        if values.any():
+            roots = np.sqrt(np.maximum(np.abs(values), 1e-10 * np.abs(values).max()))
+            inward[at], outward[at] = (vectors / roots) @ vectors.T, (vectors * roots) @ vectors.T
+    return outward @ _make_positive(inward @ hessian @ inward)[0] @ outward
 
 
 def _bounded_quadratic(matrix: Array, slope: Array, least: Array) -> tuple[Array, Array]:

@@ -82,17 +82,16 @@ def sharing_an_sd(terms: list[Term]) -> list[list[int]]:
     return list(positions.values())
 
 
-def _spectrum(
-    model: LinearModel, terms: list[Term], members: list[int], params: Array, covariance: np.ndarray
-) -> _Spectrum:
-    """That of the `members` among the terms, which share a standard deviation."""
+def _spectrum(units: Array, terms: list[Term], members: list[int], params: Array, covariance: np.ndarray) -> _Spectrum:
+    """That of the `members` among the terms, which share a standard deviation.
+
+    The prior's `units` must be those within `covariance`, even if the scale among the `params` has moved since.
+    """
     root = terms[members[0]].root
     if len(members) > 1:
         _, lengths, axes = np.linalg.svd(np.vstack([terms[at].root for at in members]), full_matrices=False)
         root = (lengths[:, None] * axes)[lengths > 1e-9 * lengths[0]]
     others = [term for at, term in enumerate(terms) if term.is_chosen and at not in members]
-    with on_host():
-        units = model.prior_units(params)
     return _Spectrum.of(root * units, terms[members[0]].sd, _held_by(others, root), params, covariance)
 
 
@@ -127,14 +126,14 @@ def _best(term: Term, spectrum: _Spectrum) -> float:
     return float(_LOG_SDS[at] + (_LOG_SDS[1] - _LOG_SDS[0]) * (after - before) / (1 if bend == 0 else bend))
 
 
-def _by_promise(model: LinearModel, terms: list[Term], params: Array, covariance: np.ndarray) -> list[list[int]]:
+def _by_promise(units: Array, terms: list[Term], params: Array, covariance: np.ndarray) -> list[list[int]]:
     """Those of `sharing_an_sd`, the one with the most to gain first.
 
     Two terms may explain the same thing, and the one that moves first keeps it. The formula's order must not decide.
     """
 
     def promise(members: list[int]) -> float:
-        term, spectrum = terms[members[0]], _spectrum(model, terms, members, params, covariance)
+        term, spectrum = terms[members[0]], _spectrum(units, terms, members, params, covariance)
         values = _log_posterior(term, spectrum, np.r_[np.log(term.sd), _LOG_SDS[::8]])
         return float(values[1:].max() - values[0])
 
@@ -160,10 +159,10 @@ def balance(
         if not np.isfinite(solution.penalized.hessian).all():
             break
         params, covariance = solution.params, inverse(solution.penalized.hessian / unit_weight)
-        proposed, gain = list(terms), 0.0
-        for members in _by_promise(model, terms, params, covariance):
+        units, proposed, gain = model.prior_units(params), list(terms), 0.0
+        for members in _by_promise(units, terms, params, covariance):
             at = members[0]
-            term, spectrum = terms[at], _spectrum(model, proposed, members, params, covariance)
+            term, spectrum = terms[at], _spectrum(units, proposed, members, params, covariance)
             now = np.log(term.sd)
             step = _best(term, spectrum) - now
             radius[at] /= 2 if step * last[at] < 0 else 1  # the information has changed too much to trust a whole step
@@ -180,7 +179,9 @@ def balance(
             break
         if random:
             random.advance()
-        trial = solver.solve(with_terms(model, proposed, unit_weight), penalty, solution.params)
+        # From the old estimate a tighter prior would blow up an AFT model's scale, and lead to any of its maxima.
+        start = solution.params if model.log_unit(params) is None else params
+        trial = solver.solve(with_terms(model, proposed, unit_weight), penalty, start)
         if failure(trial.status) and not failure(solution.status):
             radius /= 4
             if random:
@@ -194,7 +195,9 @@ def added_variance(
     model: LinearModel, terms: list[Term], members: list[int], params: Array, covariance: np.ndarray
 ) -> np.ndarray:
     """The mean squared distance from the estimate over the posterior of one penalty, less `covariance`."""
-    term, spectrum = terms[members[0]], _spectrum(model, terms, members, params, covariance)
+    with on_host():
+        units = model.prior_units(params)
+    term, spectrum = terms[members[0]], _spectrum(units, terms, members, params, covariance)
     log_sds = _LOG_SDS[::4]
     logs = _log_posterior(term, spectrum, log_sds) + log_sds
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()

@@ -221,6 +221,11 @@ class Regression(LinearModel):
             return self.kernel.lifetime_at(baseline, predictors)
         return self._varying_kernel.lifetime_at(baseline, predictors, factors)
 
+    def coded_blocks(self) -> tuple[range, ...]:
+        layout = self.layout
+        slopes = (range(layout.size)[layout.slopes(name)] for name in layout.names)
+        return tuple(block for block in slopes if len(block) > 1) if layout.baseline else ()
+
     def start(self, rows: Rows) -> Array:
         layout = self.layout
         slopes = self.against_offset(rows)

@@ -70,6 +70,9 @@ class Integrated(Model, Generic[M]):
     def lower_bounds(self, params: Array) -> Array | None:
         return self.inner.lower_bounds(params)
 
+    def coded_blocks(self) -> tuple[range, ...]:
+        return self.inner.coded_blocks()
+
     def lifetime(self, params: Array, x: Array) -> Lifetime:
         return self.inner.lifetime(params, x)
 
