@@ -188,8 +188,8 @@ def _usual_distances(sample: Sample, kept: np.ndarray, spread: np.ndarray) -> np
                 units[np.ix_(at, at)] = np.linalg.qr(levels - levels.mean(axis=0)).R / np.sqrt(1 - 1 / len(levels))
         own = np.flatnonzero((kept >= start) & (kept < start + design.width))
         if design.components and len(own):
-            at = np.ix_(own, own)
-            units[at] = _across_products(design, kept[own] - start, units[at] * spread[own]) / spread[own]
+            block = np.ix_(own, own)
+            units[block] = _across_products(design, kept[own] - start, units[block] * spread[own]) / spread[own]
     return units
 
 
@@ -207,11 +207,11 @@ def _across_products(design: Design, kept: np.ndarray, units: np.ndarray) -> np.
         if is_product(design, term) or any(rows[:, columns[term]].any() for at, rows in margins.items() if at != term)
     }
     sizes = {
-        term: np.linalg.norm(units[columns[term]]) / np.linalg.norm(parts[term][:, columns[term]])
+        term: float(np.linalg.norm(units[columns[term]]) / np.linalg.norm(parts[term][:, columns[term]]))
         for term in margins.keys() - higher
     }
     mixed = [term for term in parts if term in margins or term in higher]
-    rows = [parts[term] * np.prod([sizes.get(factor, 1) for factor in term.split(":")]) for term in mixed]
+    rows = [parts[term] * np.prod([sizes.get(factor, 1.0) for factor in term.split(":")]) for term in mixed]
     others = ~np.any([np.zeros(len(kept), bool), *(columns[term] for term in mixed)], axis=0)
     return np.linalg.qr(np.vstack([units[others], *rows])).R
 
