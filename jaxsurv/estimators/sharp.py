@@ -1,7 +1,8 @@
 """A second fit with a finer basis, where a smooth has flattened a peak or a step that the data show clearly."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import TypeVar
 
@@ -27,6 +28,18 @@ RowSlopes = tuple[np.ndarray, np.ndarray]
 
 _GAPS = 55  # between the finer knots, at least
 _MORE_BENDS = 16
+
+_stand_in = ContextVar("stand_in", default=False)
+
+
+@contextmanager
+def rows_standing_in(whether: bool) -> Iterator[None]:
+    """Rows that only start a joint fit have features of their own, as where causes are more often unknown."""
+    token = _stand_in.set(whether)
+    try:
+        yield
+    finally:
+        _stand_in.reset(token)
 
 
 def likelihood_slopes(fit: Fit) -> RowSlopes:
@@ -59,7 +72,7 @@ def with_sharp_features(
     sample: Sample, fit_to: Callable[[Sample], F], slopes_of: Callable[[F], RowSlopes] = likelihood_slopes
 ) -> F:
     """The fit; or if its smooths miss a feature, one with bases that have room for it, and only its warnings."""
-    if not _curves(sample):
+    if _stand_in.get() or not _curves(sample):
         return fit_to(sample)
     said: list[str] = []
     try:

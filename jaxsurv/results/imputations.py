@@ -20,6 +20,8 @@ from jaxsurv.runtime.user_models import HazardModel, UserModel
 # The estimators' options that are words or switches, by the names under which records, models and kernels keep them.
 _OPTIONS = ("family", "ties", "shape", "tail", "kernel", "mass_at", "monotone", "enforce")
 
+_BASIS = re.compile(r"\bs\(.*\)\[\d+\]$")  # a smooth's column. Each imputation may need its own number of them
+
 
 def cause_of(fit: Fit, name: Any) -> Fit:
     if not hasattr(fit, "cause"):  # besides a `CompetingFit`, one that was saved without rows has it
@@ -88,7 +90,7 @@ def _describe_terms(fit: Fit) -> dict[str, set[str]]:
         terms |= {role.format(term) for term in part.terms or part.text.replace(" ", "").split("+")}
     described = {
         "terms": terms,
-        "categories": {name for part in covariates.parts for name in part.names},
+        "categories": {name for part in covariates.parts for name in part.names if not _BASIS.search(name)},
         "options": _options(fit),
     }
     if parts.coefficients:  # without an intercept that the data may choose to give another predictor

@@ -11,7 +11,7 @@ import jaxsurv as js
 def test_nuts_does_not_diverge():
     life = 7 + 4 * np.random.default_rng(0).weibull(2, 1000)
     fit = js.spline_hazard(js.Surv(np.minimum(life, 14), life < 14))
-    posterior = fit.sample(2000, chains=2, target_accept=0.9)
+    posterior = fit.sample(target_accept=0.9)
     assert posterior.diagnostics["divergences"] < 0.002
     assert_allclose(posterior.band("survival", [8, 10, 12]), fit.band("survival", [8, 10, 12]), atol=0.01)
 

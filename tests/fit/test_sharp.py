@@ -100,3 +100,20 @@ def test_one_of_two_causes_has_the_feature():
     fit = js.competing_risks(FORMULA, data, censored=0, model=js.spline_hazard)
     hazard = np.ravel(fit.cause(1).hazard([1.0], {"x": PLACES, "a": [0] * 5}))
     assert np.log(hazard / 1.5) == pytest.approx(peak(PLACES), abs=0.5)
+
+
+def test_causes_that_are_unknown_on_one_side_make_no_step():
+    data = study(np.zeros_like)
+    rng = np.random.default_rng(0)
+    why = np.where(data.event, rng.choice(["a", "b"], len(data)), "none").astype(object)
+    why[data.event & (data.x > data.x.median()) & (rng.random(len(data)) < 0.7)] = None
+    data = data.assign(why=why, upper=data.time.where(data.event, np.inf))
+    fit = js.competing_risks("Interval(time, upper, cause=why) ~ s(x)", data, censored="none", model=js.parametric_aft)
+    assert fit.cause("a").terms().loc["s(x)", "p_value"] > 0.01 and not is_refined(fit)
+
+
+def test_imputations_pool_whether_or_not_each_shows_the_feature():
+    fits = [js.cox("Surv(time, event) ~ s(x)", study(truth)) for truth in (peak, np.sin)]
+    assert [is_refined(fit) for fit in fits] == [True, False]
+    each = [np.log(fit.effect("x", PLACES, versus=0)["estimate"]) for fit in fits]
+    assert np.allclose(np.log(js.pool(fits).effect("x", PLACES, versus=0)["estimate"]), np.mean(each, axis=0))

@@ -15,6 +15,7 @@ from jaxsurv.estimators.competing.aalen_johansen import AalenJohansenFit, fit_aa
 from jaxsurv.estimators.competing.fit import combine, ends_for_cause
 from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.estimators.custom.fit import custom_model
+from jaxsurv.estimators.sharp import rows_standing_in
 from jaxsurv.estimators.states.options import (
     CONSTANT,
     SHOWS_SHAPE,
@@ -120,7 +121,7 @@ class _SharedRows:
         right = side if side == self.formula.right else bare(side) + self.cluster
         text = f"{self.formula.text.partition('~')[0].strip()} ~ {right}"
         try:
-            with heard() as said:
+            with heard() as said, rows_standing_in(sample.is_coupled):
                 fit = estimator(
                     Formula(text, response, right, self.formula.unused, []), self.table, weights=sample.row_weights
                 )

@@ -15,6 +15,7 @@ from jaxsurv.errors import ConvergenceError, DataError, first_few, heard, unhear
 from jaxsurv.estimators.background import refuse_background, without_background
 from jaxsurv.estimators.cox.fit import cox
 from jaxsurv.estimators.custom.fit import custom_model
+from jaxsurv.estimators.sharp import rows_standing_in
 from jaxsurv.estimators.states.aalen_johansen import fit_aalen_johansen
 from jaxsurv.estimators.states.fit import Move, combine
 from jaxsurv.estimators.states.options import (
@@ -231,7 +232,7 @@ class _Rows(NamedTuple):
             # Stand-in intervals may have no maximum where the visits have one. Their middles then centre a prior.
             for rows in [lifetimes] if self.diagram.is_dated else [lifetimes, lifetimes.at_middles()]:
                 try:
-                    with heard() as said:
+                    with heard() as said, rows_standing_in(not self.diagram.is_dated):
                         covering = rows.covering(sample, table, not is_cox)
                         move = self._call(estimator, own, covering, sample.has_sampling_weights)
                 except ConvergenceError:
