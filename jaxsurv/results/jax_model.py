@@ -17,7 +17,7 @@ from jaxsurv.core.causes.hazards import CompetingHazards
 from jaxsurv.core.likelihood import Inputs, cumulative_hazard
 from jaxsurv.core.newton import Derivatives, quadratic
 from jaxsurv.core.regression.kernels import Regression
-from jaxsurv.core.regression.quadrature import Nodes
+from jaxsurv.core.regression.quadrature import Nodes, Rule
 from jaxsurv.errors import DataError
 from jaxsurv.fit.background import expected_of
 from jaxsurv.fit.groups.solver import Integrated
@@ -108,13 +108,14 @@ class JaxModel:
         return jnp.where(solution.status == int(Status.CONVERGED), self._matrix @ estimate + self._offset, jnp.nan)
 
     @cached_property
-    def _quadrature(self) -> tuple[Nodes, np.ndarray, np.ndarray, float]:
+    def _quadrature(self) -> tuple[Nodes, np.ndarray, np.ndarray, float, Rule]:
         """The last fields of a `_Marginal`, from the fit's solver."""
         likelihood = Likelihood(self._parts.sample, self._optimum)
         solver = likelihood.solver()
         with on_host():
             solver.derivatives(self._optimum.model, likelihood.solved)
-        return solver.ideal, solver.covariances[-1], solver.nuisance_prior(solver.covariances), solver.used_up or 0.0
+        precision = solver.nuisance_prior(solver.covariances)
+        return solver.ideal, solver.covariances[-1], precision, solver.used_up or 0.0, solver.rule
 
     def _rows(self) -> Rows:
         return jax.tree.map(jnp.asarray, inner_rows(self._parts.sample, self._optimum.scaling))
@@ -190,6 +191,7 @@ class _Marginal(Integrated):
     covariance: Array
     coarse_precision: Array
     used_up: Array | float  # the degrees of freedom that the other effects take from an AFT model's scale
+    rule: Rule
 
     def with_finest(self, params: Array, effects: Array) -> Array:
         """The inner model's parameters, with finest effects of the shape (width, groups)."""
@@ -198,7 +200,7 @@ class _Marginal(Integrated):
 
     def _terms(self, params: Array, rows: Rows) -> tuple[Array, Array]:
         """The effects at the nodes, and there each group's log-likelihood and log-weight."""
-        effects, logs = self.nodes.place()
+        effects, logs = self.nodes.place(self.rule)
         logs = logs - jnp.einsum("ang,ab,bng->ng", effects, jnp.linalg.inv(self.covariance), effects) / 2
         each = jax.vmap(lambda node: self.inner.row_log_likelihood(self.with_finest(params, node), rows), 1)(effects)
         assert rows.group is not None
