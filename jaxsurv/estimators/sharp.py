@@ -12,7 +12,7 @@ from jaxsurv.core.likelihood import chunks_of
 from jaxsurv.errors import ConvergenceError, heard, warn
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import inner_rows
-from jaxsurv.fit.sharp import Evidence, looser_prior, shows_feature
+from jaxsurv.fit.sharp import Evidence, features_tried, looser_prior, shows_feature
 from jaxsurv.fit.terms import coefficient_matrix
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.smooths import KNOTS, State, knots_on_axis, natural_spline, subdivided, usual_bends, with_prior
@@ -125,7 +125,8 @@ def _finer_state(sample: Sample, optimum: Optimum, call: str, slopes: RowSlopes)
         return None
     usual = usual_bends(knots, subdivided(knots, 3))
     heights = np.hstack([looser_prior(each, knots, usual) for each in evidence])
-    return with_prior(state, knots, heights, min(len(coarse) + _MORE_BENDS, len(knots)) - 2)
+    finer = with_prior(state, knots, heights, min(len(coarse) + _MORE_BENDS, len(knots)) - 2)
+    return finer | {"tried": len(evidence) * features_tried(knots)}
 
 
 def _with_smooth(sample: Sample, call: str, state: State) -> Sample:

@@ -114,6 +114,10 @@ def _features(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.vstack(shapes), centres, widths
 
 
+def features_tried(knots: np.ndarray) -> int:
+    return len(_features(len(knots))[0])
+
+
 def _around(count: int, scan: _Scan) -> np.ndarray:
     """Columns for a feature, and for a rough curve that fades away from it, as its shape and place are uncertain."""
     shape, centre, width = (each[scan.best] for each in _features(count))

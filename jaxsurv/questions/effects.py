@@ -55,7 +55,9 @@ def term_table(parts: Parts, regression: FittedModel, named: Coefficients, level
         edf = by_column[fitted].sum()
         is_written = re.search(rf"[~+]\s*{re.escape(term)}\s*($|[+*])", parts.study.formula)
         if term in design.smooths:
-            rows[term] = tested(term, edf, coefficients[np.intersect1d(design.smooths[term], kept)])
+            _, p_value = tested(term, edf, coefficients[np.intersect1d(design.smooths[term], kept)])
+            # A basis that was made for the best of many peaks and steps flatters it, so take Bonferroni's bound.
+            rows[term] = edf, np.minimum(p_value * design.smooth_states[term].get("tried", 1), 1)
         elif len(fitted) and (term not in covariates.varying or is_written):
             rows[term] = edf, wald[term]
         for walk in (each for each in optimum.terms if each.name == f"tv({term})"):

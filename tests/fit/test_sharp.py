@@ -117,3 +117,11 @@ def test_imputations_pool_whether_or_not_each_shows_the_feature():
     assert [is_refined(fit) for fit in fits] == [True, False]
     each = [np.log(fit.effect("x", PLACES, versus=0)["estimate"]) for fit in fits]
     assert np.allclose(np.log(js.pool(fits).effect("x", PLACES, versus=0)["estimate"]), np.mean(each, axis=0))
+
+
+def test_the_test_of_a_smooth_allows_for_the_search():
+    """Of 150 samples of noise a few seem to show a feature, and none is then clearly significant."""
+    fits = [js.cox(FORMULA, study(np.zeros_like, 200, seed)) for seed in range(150)]
+    p_values = [fit.terms().loc["s(x)", "p_value"] for fit in fits if is_refined(fit)]
+    assert p_values and min(p_values) > 0.01
+    assert js.cox(FORMULA, study(peak)).terms().loc["s(x)", "p_value"] < 1e-6
