@@ -212,8 +212,11 @@ class Normal:
         """For each row, one of the ages; or infinity if the delta method holds at all of them.
 
         To that method a survival's limits are its estimate times 1 ± the margin of the cumulative hazard. Where the
-        margin exceeds 1, the lower one is negative, and so the mean's lower limit falls.
+        margin exceeds 1, the lower one is negative, and so the mean's lower limit falls. Where the curves' limits
+        keep to the draws on both sides, it fails from the start.
         """
+        if self.is_curved and self.is_rigid:
+            return np.maximum(ages[0], query.given[:, None])
         hazards = target.asking(what="incidence", points=ages).inner
         critical = bands.widened(bands.normal_critical(level), self.df_of(hazards))
         ages = np.maximum(ages, query.given[:, None])

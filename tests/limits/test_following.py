@@ -137,3 +137,13 @@ def test_a_splines_draws_keep_to_its_band_under_groups_where_visits_hide_a_chang
     row = {"x": [-1.0], "z": [0.0], "site": [1], "arm": [0], "shift": [0.0]}
     band, drawn = (np.ravel(each.band("survival", 0.6, row)) for each in (model, model.sample(method="laplace")))
     assert_allclose(drawn, band, atol=0.15)
+
+
+def test_an_early_mean_with_few_degrees_of_freedom_keeps_to_the_draws():
+    rng = np.random.default_rng(0)
+    lower = np.floor(4 * 9 * rng.weibull(1.1, 120)).clip(max=4) / 4
+    data = {"lower": lower, "upper": np.where(lower < 1, lower + 0.25, np.inf), "x": rng.lognormal(0, 2, 120)}
+    with js.errors.unheard():
+        fit = js.parametric_aft("Interval(lower, upper) ~ s(x)", data, family="loglogistic")
+        asked = "mean", [0.5, 1], {"x": [0.01, 1, 200]}
+        assert_allclose(fit.band(*asked)[1], fit.sample(method="laplace").band(*asked)[1], atol=0.05)
