@@ -344,7 +344,8 @@ def test_nuts_agrees_with_the_normal_limits():
     with unheard():
         posterior = fit.sample(200, warmup=150, chains=1, target_accept=0.8)
     assert_allclose(*(each.state("ill").band("occupancy", 5, ONE) for each in (posterior, fit)), atol=0.03)
-    assert_allclose(posterior.idata["log_likelihood"]["lifetime"].sum("row").mean(), fit.loglik - 3, atol=1.5)
+    # The direct deaths could all have followed an unseen illness, so the draws' mean fall is not that of a normal.
+    assert 0 < fit.loglik - posterior.idata["log_likelihood"]["lifetime"].sum("row").max() < 1.5
 
 
 @pytest.mark.parametrize(
