@@ -109,10 +109,11 @@ class Follower:
 
     @property
     def outruns_delta(self) -> bool:
-        """Whether normal limits would face a wall, or Student's reach where an AFT model is far from linear."""
-        optimum = self.likelihood.optimum
+        """Whether normal limits would face a wall, or reach where the model is far from linear."""
+        likelihood, optimum = self.likelihood, self.likelihood.optimum
         is_held = any(term.name == WEAK for term in optimum.terms) and not optimum.is_partial
-        return is_held or (self.likelihood.df < _FEW_DF and _has_scale(optimum.model))
+        is_few = self._is_skewed and not likelihood.is_plain and likelihood.has_few_failures
+        return is_held or is_few or (likelihood.df < _FEW_DF and _has_scale(optimum.model))
 
     @property
     def _is_skewed(self) -> bool:

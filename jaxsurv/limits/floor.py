@@ -11,6 +11,11 @@ from jaxsurv.limits.general import Refinement, Uncertainty
 FEW_EVENTS = 5
 
 
+def hazard_without_events(units: float, level: float) -> float:
+    """The upper limit of a cumulative hazard after no events among so many units."""
+    return float(-np.log((1 - level) / 2) / units)
+
+
 def with_floor(general: Uncertainty, events: float, units: float) -> Uncertainty:
     return BinomialFloor(general, units) if events < FEW_EVENTS else general
 
@@ -29,7 +34,7 @@ class BinomialFloor(Refinement):
         band, query = self.general.limits(target, level, simultaneous), target.query
         if query is None:
             return band
-        hazard, given = -np.log((1 - level) / 2) / self.units, query.given[:, None]
+        hazard, given = hazard_without_events(self.units, level), query.given[:, None]
         share, is_ahead = -np.expm1(-hazard), query.points > given
         start = np.minimum(given, query.points)
         span = present_value(query.points - start, query.discount)

@@ -95,11 +95,15 @@ class Likelihood:
         return self._plain_root @ self._stretch(self.sample.robust)
 
     @property
+    def has_few_failures(self) -> bool:
+        return telling_failures(self.sample) < _ENOUGH_FAILURES
+
+    @property
     def is_skewed(self) -> bool:
         """Whether failures are few or truncated, so that the likelihood is far from normal."""
         sample, optimum = self.sample, self.optimum
         size = optimum.edf if optimum.penalty or optimum.has_chosen_terms else len(optimum.estimate)
-        is_few = telling_failures(sample) < max(_ENOUGH_FAILURES, _ENOUGH_FOR_EACH * size)
+        is_few = self.has_few_failures or telling_failures(sample) < _ENOUGH_FOR_EACH * size
         return bool(is_few or sample.truncation is not None)
 
     @property

@@ -17,6 +17,7 @@ from jaxsurv.formula.sample import StudyFacts
 from jaxsurv.limits import bands
 from jaxsurv.limits.bands import Scale
 from jaxsurv.limits.draws import Follower
+from jaxsurv.limits.floor import hazard_without_events
 from jaxsurv.limits.general import NORMAL_DRAWS, delta_limits, df_along, generator, loadings_along
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.monotone import CURVE_QUANTITIES, level_of_each, monotone_limits, some_event_ages, tightened
@@ -40,7 +41,8 @@ class Normal:
         df: The degrees of freedom of the covariance. Limits are Student's where they are finite.
         is_rigid: Whether the model's shape is so fixed that a quantile's own normal limits are in order. Even then they
             cannot tell that a curve might level off before it reaches the quantile's share.
-        is_curved: Whether the limits of curves and quantiles are checked against the draws; see `_kept_between`.
+        is_curved: Whether the limits of curves and quantiles keep close to the draws' percentiles. A flexible model's
+            may still allow for less risk, or for more where too few units were seen to rule it out.
         leverage: That of heavy clusters, which leave some functions fewer degrees of freedom.
     """
 
@@ -127,23 +129,23 @@ class Normal:
 
         def limits_of(some: Query) -> np.ndarray:
             asked = target.asking(points=some.points, x=some.x, given=some.given, labels=some.labels)
-            return delta_limits(self, asked.inner, level, simultaneous)[1:]
+            return self._of_hazards(asked.inner, level, simultaneous)
 
         band = np.concatenate([estimate, monotone_limits(limits_of, query, None if simultaneous else self._grid)])
         if self.is_curved:
             percentiles = np.concatenate(bands.from_draws(target.inner.values(self.draws(0)), level, simultaneous))
-            band = self._kept_between(band, percentiles / _CHANCE, percentiles * _CHANCE)
+            least, most = percentiles / _CHANCE, percentiles * _CHANCE
+            if not self.is_rigid:
+                least[0], most[1] = 0, np.maximum(most[1], hazard_without_events(self.study.units, level))
+            band = _kept_between(band, least, most)
         return bands.mapped(target.through[1], band) if target.through else band
 
-    def _kept_between(self, band: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
-        """A band whose two limits are moved to the draws' percentiles, as far as they differ by more than chance.
-
-        A flexible model's are only widened, since they also make up for its shape where the data hardly show it.
-        """
-        lower, upper = np.fmin(band[1], most[0]), np.fmax(band[2], least[1])
-        if self.is_rigid:
-            lower, upper = np.fmax(lower, least[0]), np.fmin(upper, most[1])
-        return np.stack([band[0], np.minimum(lower, band[0]), np.maximum(upper, band[0])])
+    def _of_hazards(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        """Those of cumulative hazards. An upper one grows linearly only where it is high enough for data to object."""
+        estimate, lower, upper = delta_limits(self, target, level, simultaneous)
+        with np.errstate(all="ignore"):
+            symmetric = np.minimum(estimate**2 / lower, hazard_without_events(self.study.units, level))
+        return np.stack([lower, np.where(symmetric > upper, symmetric, upper)])
 
     def _of_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         band = self._linear_quantiles(target, query, level, simultaneous)
@@ -156,7 +158,11 @@ class Normal:
             ages = target.asking(points=-np.expm1(factor * np.log1p(-query.points))).values(self.draws(0))
             return np.concatenate(bands.from_draws(ages, level_of_each(query, level, simultaneous), False))
 
-        return self._kept_between(band, percentiles(1 / _CHANCE), percentiles(_CHANCE))
+        least, most = percentiles(1 / _CHANCE), percentiles(_CHANCE)
+        if not self.is_rigid:
+            is_unseen = query.points < -np.expm1(-hazard_without_events(self.study.units, level))
+            least[0][:, is_unseen], most[1] = 0, np.inf
+        return _kept_between(band, least, most)
 
     @searching()
     def _linear_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
@@ -166,7 +172,7 @@ class Normal:
         level = level_of_each(query, level, simultaneous)
 
         def band(ages: np.ndarray) -> np.ndarray:
-            return delta_limits(self, target.asking(what="incidence", points=ages).inner, level, False)[1:]
+            return self._of_hazards(target.asking(what="incidence", points=ages).inner, level, False)
 
         def both(ages: np.ndarray) -> np.ndarray:
             """The upper limit at the first half of the ages, and the lower one at the second."""
@@ -226,6 +232,12 @@ class Normal:
         has_failed = ~(below.clip(0).cumsum(axis=1) <= _SLIGHT * slices.cumsum(axis=1))
         before = np.take_along_axis(ages, (has_failed.argmax(axis=1, keepdims=True) - 1).clip(0), axis=1)
         return np.where(has_failed.any(axis=1, keepdims=True), before, np.inf)
+
+
+def _kept_between(band: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """A band whose two limits are moved to the draws' percentiles, as far as they differ by more than chance."""
+    lower, upper = np.fmin(np.fmax(band[1:], least), most)
+    return np.stack([band[0], np.minimum(lower, band[0]), np.maximum(upper, band[0])])
 
 
 @np.errstate(all="ignore")

@@ -1,10 +1,11 @@
-"""A spline's draws under visits, where the hazard falls before the first of them."""
+"""A spline's draws and limits where few units were seen to fail."""
 
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxsurv as js
+from jaxsurv.errors import unheard
 
 
 def test_the_draws_keep_to_the_binomial_limits_of_a_later_visit():
@@ -13,3 +14,24 @@ def test_the_draws_keep_to_the_binomial_limits_of_a_later_visit():
     exact = stats.binomtest(sum(counts[4:]), sum(counts)).proportion_ci()
     _, lower, upper = fit.sample(250, method="laplace").band("survival", 12)
     assert_allclose([*lower, *upper], exact, atol=0.04)
+
+
+def test_few_late_failures_rule_out_no_more_early_ones_than_a_weibull_does():
+    """The spline holds the Weibull, whose limits are the likelihood ratio's."""
+    data = {"time": np.r_[21, 26, 27, 29, 30, 32, 33, np.linspace(2, 35, 800)], "event": np.arange(807) < 7}
+    with unheard():
+        spline, weibull = (method("Surv(time, event) ~ 1", data) for method in (js.spline_hazard, js.parametric_aft))
+    ages = [5, 10]
+    upper = spline.band("incidence", ages)[2]
+    assert (upper > weibull.band("incidence", ages)[2]).all()
+    assert (upper <= stats.binomtest(0, 807).proportion_ci().high * 1.001).all()
+
+
+def test_with_few_events_the_band_of_an_outlying_unit_is_as_wide_as_the_likelihoods():
+    rng = np.random.default_rng(3)
+    life = rng.exponential(size=200)
+    data = {"time": life.clip(max=0.06), "event": life < 0.06, "x": rng.normal(size=200)}
+    with unheard():
+        spline, weibull = (method("Surv(time, event) ~ x", data) for method in (js.spline_hazard, js.parametric_aft))
+        upper, exact = (fit.band("cumulative_hazard", [0.05], {"x": [-7, 7]})[2] for fit in (spline, weibull))
+    assert_allclose(np.log(upper), np.log(exact), atol=0.7)
