@@ -15,6 +15,7 @@ from jaxsurv.curves.queries import Query, Settings
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.formula.sample import Sample, StudyFacts, require_rows
 from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.gaps import GapLimits, Gaps
 from jaxsurv.limits.general import Refinement, Refit, Uncertainty
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.tables.merging import even_order
@@ -124,6 +125,16 @@ class Parts:
         while isinstance(uncertainty, Refinement):
             uncertainty = uncertainty.general
         return uncertainty
+
+    def with_gaps(self, gaps: Gaps) -> "Parts":
+        """These parts, with limits that allow for the events that nobody was there to show."""
+        limits = GapLimits(self.uncertainty, self.estimates[0], self.study)
+        return replace(self, family=gaps.added_to(self.family, self.estimates), uncertainty=limits)
+
+    def total_hazard(self, x: np.ndarray) -> np.ndarray:
+        """The cumulative hazard of encoded rows over all ages of the study."""
+        new = np.zeros((1, 1, 1))
+        return self.family.curves(self.estimates[:1], x).between(new, new + self.study.last_age)[0, :, 0]
 
     def for_question(self, name: str) -> "Parts":
         """These parts, unless the question is `refused`."""

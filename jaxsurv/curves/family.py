@@ -90,8 +90,8 @@ class CurveFamily:
         latent: Under a frailty, the change of an estimate that moves each group's effect by one standard error.
         as_units: For populations: gives the fit's own family and query, if each that is asked for is one kind of unit.
         members: For populations: gives the encoded rows and the weights of each that a query asks about.
-        unseen: For steps of several states: gives how much lower and how much higher a query's survival, or its area,
-            may be because nobody was at risk, shape (2, rows, points).
+        unseen: For step curves: gives how much lower and how much higher a query's survival, or its area, may be as
+            few or none were at risk, shape (2, rows, points). Where it cannot be higher, the first is a share of it.
         is_continued: Whether curves that end with the data are taken to go on flat. If not, `review` speaks of that.
     """
 

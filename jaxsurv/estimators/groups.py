@@ -1,6 +1,6 @@
 """What the estimators without coefficients share: a curve for each group, and notes on risk sets that empty."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from jaxsurv.formula.design import Grouping
 from jaxsurv.formula.preparing import prepare
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.gaps import Gaps
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.tasks import members
 
@@ -35,14 +36,14 @@ def risk_set_notes(sample: Sample, rows: np.ndarray | slice, where: str = "", ze
     if zero_at <= entry[-1]:
         note = (
             f"Everyone at risk{where} has failed by age {zero_at:.6g}, so the curve falls to 0 there although more "
-            f"units enter later, and the likelihood has no maximum that uses them. Predict with given={zero_at:.6g} "
+            f"units enter later, and its limits are wide from there on. Predict with given={zero_at:.6g} "
             "or a later age."
         )
     elif len(gaps):
         start, stop = seen[gaps[0]], entry[gaps[0] + 1]
         note = (
             f"Nobody is at risk{where} between ages {start:.6g} and {stop:.6g}, so the curve counts no failures "
-            f"there. Predict with given={entry[gaps[-1] + 1]:.6g} or a later age."
+            f"there, and its limits allow for them. Predict with given={entry[gaps[-1] + 1]:.6g} or a later age."
         )
     else:
         return []
@@ -58,6 +59,28 @@ def group_notes(sample: Sample, zeros: list[float] | None = None) -> list[str]:
         where = f" in the group {names[group]}" if len(names) > 1 else ""
         notes += risk_set_notes(sample, rows, where, zeros[group] if zeros else np.inf)
     return notes
+
+
+def with_late_entry(parts: Parts, each: Sequence[Parts] = (), is_cause: bool = False) -> Parts:
+    """A step estimate's parts, allowing for the ages at which few or none had yet entered.
+
+    `each` has the parts of the Cox's models behind it, if any, with their `columns` among its own.
+    """
+    if not parts.sample.entry.any():
+        return parts
+
+    def groups(_: int, x: np.ndarray) -> np.ndarray:
+        strata = [model.regression.covariates.stratum(x[:, model.columns]) for model in each if model.regression]
+        return np.column_stack(strata) if each else x[:, :1]
+
+    def alive(_: int, query: Query, until: float) -> np.ndarray:
+        curves = parts.family.curves(parts.estimates, query.x)
+        return curves.alive(query.ages, np.maximum(np.minimum(query.times, until), query.ages))[0]
+
+    def risk(_: int, x: np.ndarray) -> np.ndarray:
+        return np.sum([model.total_hazard(x[:, model.columns]) for model in each], axis=0)
+
+    return parts.with_gaps(Gaps(parts.sample, [0], groups, alive if is_cause else None, risk if each else None))
 
 
 def first_zero(times: np.ndarray, jumps: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.background import without_background
-from jaxsurv.estimators.groups import Groups, group_notes, prepare_groups
+from jaxsurv.estimators.groups import Groups, group_notes, prepare_groups, with_late_entry
 from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
@@ -317,7 +317,9 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         is_clustered = sample.clusters is not None
         uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general, not is_clustered, is_clustered)
         family = CurveFamily("Local linear survival", smoother.curves, has_hazard=True)
-        return Parts(sample.study, estimate[None], family, uncertainty, FittedRows(sample, smoother.refit))
+        return with_late_entry(
+            Parts(sample.study, estimate[None], family, uncertainty, FittedRows(sample, smoother.refit))
+        )
 
 
 @without_background

@@ -15,7 +15,7 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.steps import Table
 from jaxsurv.estimators.background import without_background
-from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups
+from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups, with_late_entry
 from jaxsurv.fit.leverage import Leverage, leverage_of_curves
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
@@ -116,7 +116,9 @@ class ProductLimitFit(GroupFit[StepsRecord]):
     def _assemble(self) -> Parts:
         sample, band = self._record.sample, self._steps.band
         uncertainty = CurveLimits(band.estimate, lambda: band, band.usual, sample.clusters is None)
-        return Parts(sample.study, band.estimate[None], band.family, uncertainty, FittedRows(sample, self._steps.refit))
+        return with_late_entry(
+            Parts(sample.study, band.estimate[None], band.family, uncertainty, FittedRows(sample, self._steps.refit))
+        )
 
 
 @without_background

@@ -12,7 +12,7 @@ from jaxsurv.curves.queries import Query, unidentified_range
 from jaxsurv.curves.steps import Table
 from jaxsurv.errors import require_choice
 from jaxsurv.estimators.background import without_background
-from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups
+from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_groups, with_late_entry
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.general import Resampled
@@ -94,7 +94,9 @@ class TurnbullFit(GroupFit[TurnbullRecord]):
         family = CurveFamily("Turnbull", self._groups(self.mass_at).curves)
         uncertainty = _limits(family, Resampled(sample, estimate, refit))
         rows = FittedRows(sample, refit)
-        return Parts(sample.study, estimate[None], family, uncertainty, rows, unidentified=unidentified)
+        return with_late_entry(
+            Parts(sample.study, estimate[None], family, uncertainty, rows, unidentified=unidentified)
+        )
 
 
 def _limits(family: CurveFamily, resampled: Resampled) -> CurveLimits:

@@ -15,6 +15,7 @@ from jaxsurv.curves.queries import CURVES, Query, point_name
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.formula.response import TIE
 from jaxsurv.limits.bands import Scale, from_own_limits
+from jaxsurv.limits.gaps import GapLimits
 from jaxsurv.limits.general import NORMAL_DRAWS, Percentiles
 from jaxsurv.limits.held import Held, HeldApart
 from jaxsurv.limits.profile import Profile
@@ -85,7 +86,10 @@ def _pair(
         raise DataError(f"versus has {len(second.x):,} rows. It needs one, or one for each of {len(first.x):,}.")
     ours, theirs = first.labels, second.labels
     if len(ours) == len(theirs) and ours.is_unique and not ours.equals(theirs) and set(ours) == set(theirs):
-        warn("newdata and versus have the same row labels in different orders, and are paired by position.")
+        raise DataError(
+            "newdata and versus have the same row labels in different orders. To pair them by label, pass "
+            "versus.loc[newdata.index]; by position, give both .reset_index(drop=True)."
+        )
     return first, replace(first, x=np.broadcast_to(second.x, first.x.shape))
 
 
@@ -135,7 +139,8 @@ def _relative_risks(parts: Parts, one: Query, other: Query, level: float) -> np.
 
 def _held(parts: Parts) -> Held | HeldApart | None:
     """For a regression under a weak prior, unless its limits follow the likelihood or draws already."""
-    if not (parts.regression and parts.coefficients) or isinstance(parts.uncertainty, Profile | Percentiles):
+    limits = parts.uncertainty.general if isinstance(parts.uncertainty, GapLimits) else parts.uncertainty
+    if not (parts.regression and parts.coefficients) or isinstance(limits, Profile | Percentiles):
         return None
     return None if parts.study.causes or parts.family.as_units else parts.coefficients.held
 

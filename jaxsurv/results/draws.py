@@ -282,7 +282,7 @@ def with_draws(parts: Parts, scatter: Percentiles, is_widened: bool = False) -> 
 
     coefficients = replace(parts.coefficients, own_limits=linear) if parts.coefficients else None
     general = WidenedPercentiles(scatter, parts.uncertainty) if is_widened else scatter
-    uncertainty = GapLimits(general, parts.estimates[0]) if parts.family.unseen else general
+    uncertainty = GapLimits(general, parts.estimates[0], parts.study) if parts.family.unseen else general
     return replace(parts, uncertainty=uncertainty, coefficients=coefficients)
 
 

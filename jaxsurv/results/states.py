@@ -16,7 +16,7 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import CURVES, Query
 from jaxsurv.curves.states import OccupancyFamily
 from jaxsurv.errors import DataError, require_choice, unheard
-from jaxsurv.limits.gaps import GapLimits, Gaps
+from jaxsurv.limits.gaps import Gaps
 from jaxsurv.limits.states import StateLimits
 from jaxsurv.limits.steps import AtRisk, FewWeighted, at_outset
 from jaxsurv.parts import Parts, parts_of
@@ -241,10 +241,11 @@ def _with_gaps(parts: Parts, fit: MultistateFit, states: np.ndarray, start: int 
         curves = family_of(start or 0, np.arange(diagram.graph.size) == state).curves(parts.estimates, query.x)
         return curves.survival(query.ages, np.maximum(np.minimum(query.times, until), query.ages))[0]
 
-    gaps = Gaps(parts.sample, diagram, states.tolist(), groups, None if start is None else occupancy)
-    return replace(
-        parts, family=gaps.added_to(parts.family), uncertainty=GapLimits(parts.uncertainty, parts.estimates[0])
-    )
+    def risk(state: int, x: np.ndarray) -> np.ndarray:
+        return np.sum([move.total_hazard(x) for move in moves_from(state)], axis=0)
+
+    there = None if start is None else occupancy
+    return parts.with_gaps(Gaps(parts.sample, states.tolist(), groups, there, risk, diagram.states))
 
 
 class TransitionRecord(NamedTuple):

@@ -203,7 +203,7 @@ def test_limits_after_a_lone_early_failure_hold_the_incidences_of_those_who_ente
         cause, theirs = found.cause(name), fit().cause(name).band("incidence", TIMES)
         _, lower, upper = cause.band("incidence", np.add(TIMES, 1))
         assert ((lower < theirs[0]) & (theirs[0] < upper)).all()
-        assert_allclose(cause.band("incidence", np.add(TIMES, 1), given=0.5), theirs, rtol=1e-3)
+        assert_allclose(cause.band("incidence", np.add(TIMES, 1), given=1), theirs, rtol=1e-3)
 
 
 def test_a_rare_cause_is_warned_of():

@@ -38,9 +38,9 @@ def test_a_median_that_is_not_reached_is_no_evidence_by_itself():
     assert list(row[:3]) == [np.inf, -np.inf, np.inf] and row["p_value"] > 0.2
 
 
-def test_rows_that_their_labels_would_pair_otherwise_get_a_warning():
+def test_rows_that_their_labels_would_pair_otherwise_are_refused():
     rows = units().head(3)
-    with pytest.warns(js.DataWarning, match="different orders"):
+    with pytest.raises(js.DataError, match="different orders"):
         fit("cox", units()).contrast("survival", 6, rows, rows[::-1])
 
 

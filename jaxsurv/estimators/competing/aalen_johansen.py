@@ -15,7 +15,7 @@ from jaxsurv.curves.queries import Query
 from jaxsurv.curves.steps import TableCurves
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.comparing.ranks import gray_test
-from jaxsurv.estimators.groups import Groups
+from jaxsurv.estimators.groups import Groups, with_late_entry
 from jaxsurv.estimators.states.steps import AalenJohansen
 from jaxsurv.estimators.states.units import as_clusters
 from jaxsurv.formula.sample import Sample
@@ -66,7 +66,7 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         none = Coefficients([], np.zeros((0, 0)), np.zeros(0), estimate, lambda: np.zeros((0, 0)))
         parts = replace(self._parts, family=family, uncertainty=limits, coefficients=none)
         compare = partial(gray_test, self._record.stratified or sample, position)
-        return CauseParts(parts, partial(self._table, [position]), compare, _no_model)
+        return CauseParts(with_late_entry(parts, is_cause=True), partial(self._table, [position]), compare, _no_model)
 
     @cached_property
     def _steps(self) -> AalenJohansen:
@@ -82,7 +82,8 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
         sample, estimate, *_ = self._record
         family, usual = self._family(all_causes), replace(self._steps.linearized, hazard_errors=self._hazard_errors)
         limits = step_limits(sample, estimate, family, usual, in_groups(sample), by_group=True)
-        return Parts(sample.study, estimate[None], family, limits, FittedRows(sample, self._steps.refit))
+        rows = FittedRows(sample, self._steps.refit)
+        return with_late_entry(Parts(sample.study, estimate[None], family, limits, rows))
 
     def _family(self, curves_of: Callable[[list[CauseSteps], np.ndarray], TableCurves]) -> CurveFamily:
         steps, cost = self._steps, max(map(len, self._record.grids))

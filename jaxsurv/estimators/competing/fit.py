@@ -18,6 +18,7 @@ from jaxsurv.curves.causes import AllCauses, OneCause, RegressionSteps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import DataError
+from jaxsurv.estimators.groups import with_late_entry
 from jaxsurv.estimators.states.hazards import Hazards, maximum
 from jaxsurv.estimators.states.joined import JoinedRows, JoinedSmooth, normal_of
 from jaxsurv.estimators.states.options import held_note, with_warning
@@ -93,7 +94,9 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
             if named and (named.names or (parts.regression and parts.regression.optimum.terms))
             else partial(self._incidence_table, [self.causes[position]])
         )
-        return CauseParts(parts, table, _no_groups, partial(self._alone, position))
+        return CauseParts(
+            self._with_late_entry(parts, is_cause=True), table, _no_groups, partial(self._alone, position)
+        )
 
     @cached_property
     def _hazards(self) -> Hazards:
@@ -119,7 +122,14 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
     def _assemble(self) -> Parts:
         causes = range(len(self._record.fits))
         parts = self._hazards.whole(self._family(None), lambda models: partial(models.at_risk, causes))
-        return replace(parts, rows=replace(parts.fitted_rows, fit_again=self._again))
+        return self._with_late_entry(replace(parts, rows=replace(parts.fitted_rows, fit_again=self._again)))
+
+    def _with_late_entry(self, parts: Parts, is_cause: bool = False) -> Parts:
+        if parts.family.has_hazard:
+            return parts
+        joined = self._hazards.models.joined
+        each = [replace(own, columns=at) for own, at in zip(joined.each, joined.rows.columns, strict=True)]
+        return with_late_entry(parts, each, is_cause)
 
     def _again(self, sample: Sample) -> "CauseHazardsFit":
         """`sample` has the causes' covariates side by side."""

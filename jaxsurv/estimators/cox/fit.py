@@ -18,7 +18,7 @@ from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.cox.model import CoxRegression, solver_without_redundancy
 from jaxsurv.estimators.crowded import fit_or_shrink
-from jaxsurv.estimators.groups import risk_set_notes
+from jaxsurv.estimators.groups import risk_set_notes, with_late_entry
 from jaxsurv.estimators.regression import COX_TAKES, regression_coefficients, with_cautions
 from jaxsurv.estimators.sharp import RowSlopes, with_sharp_features
 from jaxsurv.fit.problem import Optimum, Problem
@@ -218,13 +218,14 @@ class CoxFit(Fit[CoxRecord]):
             row_cost += 8
         features = baseline.regression.fitted.features
         again = partial(_fit, ties=self.ties, shrink=optimum.is_shrunk)
-        return partial_parts(
+        parts = partial_parts(
             FittedRows(sample, baseline.refit, fit_again=again, expected_events=baseline.expected_events),
             baseline,
             CurveFamily("Cox proportional hazards", baseline.curves, row_cost=row_cost, features=features),
             baseline.influence,
             plots={"schoenfeld": self._plot_schoenfeld, "martingale": self._plot_martingale},
         )
+        return with_late_entry(parts, each=[parts])
 
     def _plot_schoenfeld(self, _: np.ndarray, ax: "Axes | None") -> "Axes | np.ndarray":
         sample = self._record.sample
