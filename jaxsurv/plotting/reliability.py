@@ -153,6 +153,8 @@ def plot_costs(
     ax = axes(ax)
     for (name, row), (rate, lower, upper) in zip(best.iterrows(), bands.swapaxes(0, 1), strict=True):
         verdict = f"best at {row['age']:.3g}" if np.isfinite(row["age"]) else never
+        if ages[-1] < row["age"] < np.inf:
+            verdict = "best past the data"
         (line,) = ax.plot(ages, rate, linewidth=2, label=f"{literal(name)}: {verdict}" if len(best) > 1 else verdict)
         ax.fill_between(ages, lower, upper, color=line.get_color(), alpha=0.15, linewidth=0)
         ax.plot(row["age"], row["cost_rate"], "o", color=line.get_color())

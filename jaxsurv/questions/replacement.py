@@ -203,5 +203,9 @@ def _review(parts: Parts, table: pd.DataFrame) -> None:
             f"No unit was seen before age {first:.4g}, and this estimate counts new units as safe until then, so the "
             "cost rate is too low. parametric_aft and mixture_aft cover all ages."
         )
+    elif (ages < first).any():
+        cautions.append(
+            f"The best age, {ages.min():.4g}, lies before the data, which start at {first:.4g}: it is extrapolated."
+        )
     if cautions:
         warn(" ".join(cautions))

@@ -193,14 +193,14 @@ def check_reach(repairs: Log, lives: Lives, has_start: bool, findings: Findings)
     watched = np.nansum(np.maximum(closed - opened, 0))
     before = np.minimum(closed, repairs.dates.seconds.min()) - opened
     after = closed - np.maximum(opened, repairs.dates.latest.max())
-    edges = [(after, "last", "end")]
+    edges = [(after, "after", "last", "end")]
     if not has_start:
-        edges.insert(0, (before, "first", "start"))
-    for silent, edge, option in edges:
+        edges.insert(0, (before, "before", "first", "start"))
+    for silent, side, edge, option in edges:
         share = np.nansum(np.maximum(silent, 0)) / max(watched, DAY)
         if share > _SILENT_SHARE and share * len(repairs.units) > _SILENT_EVENTS:
             findings.doubts.append(
-                f"{share:.0%} of the time in service lies beyond the log's {edge} event, and counts as free of "
+                f"{share:.0%} of the time in service lies {side} the log's {edge} event, and counts as free of "
                 f"failures. If the log does not reach so far, give its {edge} day as the option {option}."
             )
 

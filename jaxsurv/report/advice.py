@@ -10,7 +10,7 @@ from jaxsurv.report.lives import typical_unit
 from jaxsurv.report.models import Models
 from jaxsurv.report.outlook import expected_of
 from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
-from jaxsurv.report.plan import FAR, Plan, about, count, length_heading, listed, number, percent
+from jaxsurv.report.plan import FAR, Plan, about, about_age, count, length_heading, listed, number, percent
 from jaxsurv.report.study import Study
 from jaxsurv.results.forecast import Forecast
 
@@ -145,17 +145,16 @@ def replacement(models: Models, plan: Plan) -> Section:
         raise DataError("No unit was seen from new, and no model that covers all ages fits the records.")
     study, rows = models.study, models.profiles
     name = models.for_new_units[0]
-    last = study.last_age
+    last, oldest = study.last_age, models.groups["last"]
     planned, failed = plan.costs.planned, plan.costs.failure
     fit, typical = models.fits[name], typical_unit(models)
     with heard() as messages:
         best = fit.replacement_age(rows, planned_cost=planned, failure_cost=failed, level=plan.level, seed=plan.seed)
     for message in messages:
-        if "lies past the data" not in message:  # such an age is not advised
+        if "lies past the data" not in message:  # the finding says so
             warn(message)
-    is_advised = (best["saving"] >= _WORTH_IT) & (best["age"] <= models.groups["last"]) & models.well_known
     table = {models.heading: rows.index, **with_limits("Best age", best.iloc[:, :3])}
-    is_guess = np.isfinite(best["age"]) & (best["age"] > models.groups["last"])
+    is_guess = np.isfinite(best["age"]) & (best["age"] > oldest)
     table[f"Cost per unit and {plan.one}"] = best["cost_rate"].mask(is_guess)
     table["Saving"] = best["saving"].mask(is_guess)
     if not typical:
@@ -164,23 +163,21 @@ def replacement(models: Models, plan: Plan) -> Section:
         table["Older now"] = overdue.groupby(labels).sum().reindex(rows.index, fill_value=0)
 
     figures: list[Figure] = []
-    ages, drawn = np.linspace(0, last, 61)[1:], best[:MOST_GROUPS]
+    ages = np.union1d(np.linspace(0, last, 61)[1:], oldest)
     bands = np.array(
-        fit.replacement_cost(
-            ages, rows[:MOST_GROUPS], planned_cost=planned, failure_cost=failed, level=plan.level, seed=plan.seed
-        )
+        fit.replacement_cost(ages, rows, planned_cost=planned, failure_cost=failed, level=plan.level, seed=plan.seed)
     )
     labels = {"xlabel": f"Age at replacement, {plan.unit}", "ylabel": f"Cost per unit and {plan.one}"}
     caption = "Where a curve is flat, the exact age matters little."
     with picture(figures, caption, "Cost in the long run", **labels) as ax:
-        plot_costs(ages, bands, drawn.assign(age=drawn["age"].where(drawn["age"] <= last, np.inf)), last, ax, "no gain")
+        plot_costs(ages, bands[:, :MOST_GROUPS], best[:MOST_GROUPS], last, ax, "no gain")
 
     failure = "a repair" if study.is_repaired else "one after a failure"
     opening = (
         f"A planned replacement costs {number(planned)}, and {failure} {number(failed)} in all. "
         f"The best age gives the least cost in the long run, by the {name} model and without discounting."
     )
-    rival = f"keeping them to age {about(last)}" if study.is_repaired else "running them to failure"
+    rival = f"keeping them to age {about_age(last)}" if study.is_repaired else "running them to failure"
     caption = f"Ages are in {plan.unit}, with {plan.percent} limits. The saving is against {rival}."
     if is_guess.any():
         caption += " A best age past the group's oldest is a guess, and is given no cost or saving."
@@ -191,31 +188,55 @@ def replacement(models: Models, plan: Plan) -> Section:
         pd.DataFrame(table),
         caption,
         ("Saving",),
-        most={"Best age": (1 if study.is_repaired else FAR) * models.groups["last"].to_numpy()},
+        most={"Best age": (1 if study.is_repaired else FAR) * oldest.to_numpy()},
     )
     blocks: list[Block] = [opening, figures, shown]
-    small = f"no age within the records saves as much as {percent(_WORTH_IT)}"
     whose = f" That is for {typical or 'an average unit'}." if typical or study.is_repaired else ""
     if study.has_repeats:
         whose += " One that fails often may be worth replacing sooner."
-    if not is_advised.any():
+
+    rates = np.where(ages <= oldest.to_numpy()[:, None], bands[0], np.inf)
+    savings = 1 - rates.min(axis=1) * (1 - best["saving"]) / best["cost_rate"]
+    within = pd.DataFrame(  # the best of the ages that each group's records reach
+        {
+            "age": best["age"].mask(is_guess, ages[rates.argmin(axis=1)]),
+            "saving": best["saving"].mask(is_guess, savings),
+        }
+    )
+    pays = within["saving"] >= _WORTH_IT
+    small = f"no age within the records saves as much as {percent(_WORTH_IT)}"
+    if not pays.any():
         finding = f"At these costs the records give no reason to replace working units: {small}.{whose}"
         return Section("When to replace", blocks, [finding])
 
-    advised = best[is_advised]
-    due = listed(
-        f"{about(age)} {plan.unit}" + (f" ({label})" if len(best) > 1 else "") for label, age in advised["age"].items()
-    )
-    savings = " to ".join(dict.fromkeys(map(percent, (advised["saving"].min(), advised["saving"].max()))))
-    rises = pd.Series(bands[1, :, -1] > bands[2].min(axis=1), drawn.index).reindex(advised.index, fill_value=False)
-    is_sure = np.isfinite(advised["age_upper"]) | rises
-    verb = "would" if is_sure.any() else "might"
-    finding = f"Replacing working units at age {due} {verb} cost {savings} less than {rival}."
-    if len(unsure := advised.index[~is_sure]):
-        for_whom = f" for {listed(unsure)}" if len(best) > 1 else ""
-        finding += f" The records cannot rule out that it never pays{for_whom}."
-    elif not typical and (overdue := table["Older now"][is_advised].sum()):
-        finding += f" Already past that age: {count(overdue, 'unit')} in service."
-    if len(others := best.index[~is_advised & models.well_known]):
-        finding += f" For {listed(others)}, {small}."
-    return Section("When to replace", blocks, [finding + whose])
+    def for_groups(chosen: pd.Series) -> str:
+        return f" for {listed(best.index[chosen])}" if len(best) > 1 else ""
+
+    def gain(chosen: pd.Series, verb: str) -> str:
+        due = listed(
+            f"{about_age(age)} {plan.unit}" + (f" ({label})" if len(best) > 1 else "")
+            for label, age in within["age"][chosen].items()
+        )
+        span = " to ".join(dict.fromkeys(map(percent, within["saving"][chosen].agg(["min", "max"]))))
+        return f"working units at age {due} {verb} cost {span} less than {rival}."
+
+    is_named = pays & models.well_known
+    is_advised, is_late = is_named & ~is_guess, is_named & is_guess
+    is_sure = np.isfinite(best["age_upper"]) | (bands[1, :, -1] > bands[2].min(axis=1))
+    sentences = []
+    if is_advised.any():
+        sentences.append(f"Replacing {gain(is_advised, 'would' if is_sure[is_advised].any() else 'might')}")
+        if not typical and is_sure[is_advised].all() and (overdue := table["Older now"][is_advised].sum()):
+            sentences.append(f"Already past that age: {count(overdue, 'unit')} in service.")
+    if is_late.any():
+        sentences.append(
+            f"The best age to replace seems to lie past the records{for_groups(is_late)}. Within them, replacing "
+            f"{gain(is_late, 'might')}"
+        )
+    if (is_unsure := is_named & ~is_sure).any():
+        sentences.append(f"The records cannot rule out that it never pays{for_groups(is_unsure)}.")
+    if not is_named.any():
+        sentences.append(f"There are too few failures to tell if replacing working units pays{for_groups(pays)}.")
+    if len(others := best.index[~pays & models.well_known]):
+        sentences.append(f"For {listed(others)}, {small}.")
+    return Section("When to replace", blocks, [" ".join(sentences) + whose])

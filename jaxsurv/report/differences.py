@@ -62,7 +62,7 @@ def differences(models: Models, plan: Plan) -> Section:
         what = "The failure rate, averaged over the ages" if models.name == "spline" else "The length of life"
         caption = f"{what}, other things equal, against the row with a ratio of 1 and with {plan.percent} limits."
         if set(both["name"]) - set(covariates.factors):
-            caption += " A measurement is shown at its quartiles."
+            caption += " A measurement is shown at its quartiles, or at its extremes if those are one value."
         blocks.append(PageTable("Effects", pd.DataFrame(table), caption))
     elif not ageing:
         blocks.append("The records have too few failures to tell.")

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxsurv.errors import require_choice
 from jaxsurv.files.writing import as_workbook, write_atomically
-from jaxsurv.report.plan import about, number, percent
+from jaxsurv.report.plan import about_age, number, percent
 
 _ENDINGS = (".html", ".htm", ".xlsx")
 _LIMITS = (" lower", " upper")
@@ -61,10 +61,10 @@ class PageTable:
         most = np.broadcast_to(self.most.get(name, np.inf), len(self.frame))[at]
 
         def spell(value: float) -> str:
-            return f"over {about(most)}" if value > most else (percent if name in self.shares else number)(value)
+            return f"over {about_age(most)}" if value > most else (percent if name in self.shares else number)(value)
 
         limits = [spell(row[name + end]) for end in _LIMITS if pd.notna(row.get(name + end))]
-        if row[name] > most:
+        if limits and (row[name] > most or not all(limits[1:])):  # an infinite limit is not spelt
             limits = [f"at least {limit}" for limit in limits[:1] if row[f"{name} lower"] <= most]
         return _Cell(spell(row[name]), " to ".join(limits), True)
 

@@ -33,6 +33,11 @@ def about(value: float) -> str:
     return f"{value:.1g}" if 0.001 <= value < 1 else number(round(value) if 3 <= value < np.inf else value)
 
 
+def about_age(age: float) -> str:
+    """An age for a sentence. Unlike a count, a small one keeps its decimals."""
+    return about(age) if age >= 10 else number(age)
+
+
 def percent(share: float) -> str:
     if 0 < share < 0.001 or share > 0.995:
         return "under 0.1%" if share < 0.5 else "100%" if share > 1 - 1e-9 else "over 99%"
