@@ -87,6 +87,8 @@ def _from_format_3(value: Any) -> Any:
         return [_from_format_3(item) for item in value]
     if not isinstance(value, dict):
         return value
+    if _NEW_IN_4.get(value["type"], {}).keys() & value.keys():  # the checksum does not cover the version
+        raise ValueError("its content is of a later format than its version says")
     fields = {name: _from_format_3(part) for name, part in value.items()}
     if fields["type"] == "optimum":
         fields["model"], fields["scaling"] = _with_named_marks(fields["model"], fields["scaling"])

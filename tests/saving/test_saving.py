@@ -110,6 +110,7 @@ def test_loading_runs_no_code(code, path, monkeypatch):
         (lambda text: "", "damaged"),
         (lambda text: "[1, 2]", "not a saved"),
         (lambda text: text.replace(f'"version": {schema.VERSION}', '"version": 99'), "newer.*Upgrade"),
+        (lambda text: text.replace(f'"version": {schema.VERSION}', '"version": 3'), "damaged.*later format"),
         (lambda text: text.replace("weibull", "lognormal"), "checksum"),
     ],
 )
