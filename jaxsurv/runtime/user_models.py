@@ -160,7 +160,6 @@ class Frozen:
                 traced = trace()
             program = traced.lower().as_text()
         self._digest = hashlib.sha256(program.encode()).digest()
-        self.may_kink = any(f"stablehlo.{name}" in program for name in ("maximum", "minimum", "clamp"))
         constants = [each.copy() if isinstance(each, np.ndarray) else each for each in traced.jaxpr.consts]
         self.shapes = shapes
         self._evaluate = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr.jaxpr, constants))
@@ -188,7 +187,7 @@ def _lowers(traced: jax.stages.Traced) -> bool:
 
 
 class _HazardLifetime(NamedTuple):
-    """The `Lifetime` of a cumulative hazard. The hazard is its derivative in time."""
+    """The `Lifetime` of a cumulative hazard. The hazard is its derivative just before each time."""
 
     function: Frozen
     params: Array
@@ -203,23 +202,9 @@ class _HazardLifetime(NamedTuple):
 
     def hazard(self, time: Array) -> Array:
         time = jnp.where(time > 0, time, 1e-150)  # the limit at 0, where a logarithm of time would give NaN
-        return self.slope(self._off_kinks(time) if self.minds_kinks else time)
-
-    def slope(self, time: Array) -> Array:
+        if self.minds_kinks:  # at a kink, JAX takes either slope or their mean, according to how it was written
+            time = time * (1 - max(2e-14, 4 * float(jnp.finfo(time.dtype).eps)))
         return jax.jvp(self.cumulative_hazard, (time,), (jnp.ones_like(time),))[1]
-
-    def _off_kinks(self, time: Array) -> Array:
-        """Just before each time, since at a kink JAX takes the mean of two slopes, which is the hazard on neither side.
-
-        A time stays as it is where the function itself takes the right-hand slope, as `jnp.where` can.
-        """
-        time = jnp.broadcast_to(time, jnp.broadcast_shapes(jnp.shape(time), self.x.shape[:-1]))
-        eps = float(jnp.finfo(time.dtype).eps)
-        around = jnp.stack([time * (1 - 64 * eps), time, time * (1 + 64 * eps)])
-        params, x, fixed = jax.lax.stop_gradient((self.params, self.x, around))
-        left, here, right = self._replace(params=params, x=x).slope(fixed)
-        takes_right = abs(here - left) > 100 * abs(here - right) + eps**0.5 * abs(here)
-        return jnp.where(takes_right, time, around[0])
 
     def log_tails(self, time: Array) -> tuple[Array, Array]:
         log_survival = -self.cumulative_hazard(time)
@@ -238,7 +223,7 @@ class HazardModel(Model):
     averages_kinks: bool = False
 
     def lifetime(self, params: Array, x: Array) -> _HazardLifetime:
-        return _HazardLifetime(self.function, params, x, self.function.may_kink and not self.averages_kinks)
+        return _HazardLifetime(self.function, params, x, not self.averages_kinks)
 
     def start(self, rows: Rows) -> Array:
         raise NotImplementedError("The user gives the start.")

@@ -1,21 +1,26 @@
-"""Fixed indexes past the end of an array, which JAX would move to its last entry without a word.
+"""Indexes past the end of an array, which JAX would move to its last entry without a word.
 
-They are read from the traced function, so nothing is compiled. An index that depends on the data is left alone:
-looking up a time past the last of some classes may well rely on that rule.
+They are read from the traced function: those that are fixed, and those that follow from the covariates. One that
+depends on the time is left alone: looking up a time past the last of some classes may well rely on that rule.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsurv.errors import DataError, first_few
+from jaxsurv.estimators.custom.code import probe
+from jaxsurv.fit.scaling import Scaling
 from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.process import our_settings
 from jaxsurv.runtime.user_models import HazardModel, UserModel
 
-# The operations by which JAX prepares an index.
+_Known = Callable[[], Any] | None  # gives a value, which is computed only if an index needs it
+
+# The operations by which JAX prepares a fixed index. In NumPy they compile nothing.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "lt": lambda a, b, **_: a < b,
     "add": lambda a, b, **_: a + b,
@@ -30,40 +35,53 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 
 
 def require_indexes_within(sample: Sample, model: UserModel) -> None:
-    functions = {"function": model.inner.function if isinstance(model.inner, HazardModel) else None}
-    for name, function in (functions | {"roughness": model.rough}).items():
-        if function is None:
+    rows = Scaling.identity(sample).apply(probe(sample, 16)[0]).x
+    function = model.inner.function if isinstance(model.inner, HazardModel) else None
+    calls: list[list[_Known]] = [[None, None, partial(np.asarray, x)] for x in rows]
+    for name, each, arguments in (("function", function, calls), ("roughness", model.rough, [[None]])):
+        if each is None:
             continue
         with our_settings():
-            traced = jax.make_jaxpr(function)(np.zeros(model.layout.size), *map(np.zeros, function.shapes))
-        for index, length in _overruns(traced.jaxpr, traced.consts):
+            traced = jax.make_jaxpr(each)(np.zeros(model.layout.size), *map(np.zeros, each.shapes))
+            overrun = next((at for known in arguments for at in _overruns(traced.jaxpr, traced.consts, known)), None)
+        if overrun:
             terms = sample.design.names[1:]
             entries = first_few([f"x[{at}] is {term}" for at, term in enumerate(terms)]) or "x is empty"
             raise DataError(
-                f"The {name} takes entry {index} of an array of length {length}. Check its indexes into the "
+                f"The {name} takes entry {overrun[0]} of an array of length {overrun[1]}. Check its indexes into the "
                 f"parameters and x. Here {entries}: there is no intercept, and no entry for a first category."
             )
 
 
-def _overruns(jaxpr: Any, constants: Any = ()) -> Iterator[tuple[int, int]]:
+def _overruns(jaxpr: Any, constants: Sequence[Any] = (), arguments: Sequence[_Known] = ()) -> Iterator[tuple[int, int]]:
     """Each such index, with the length of its axis."""
     from jax.extend.core import Literal, jaxprs_in_params  # slow to import
 
-    known = dict(zip(jaxpr.constvars, constants, strict=False))
+    known = dict(zip(jaxpr.invars, arguments, strict=False))
+    known |= {at: partial(np.asarray, value) for at, value in zip(jaxpr.constvars, constants, strict=False)}
     for step in jaxpr.eqns:
         name, options = step.primitive.name, step.params
-        inputs = [each.val if isinstance(each, Literal) else known.get(each) for each in step.invars]
+        inputs = [partial(np.asarray, at.val) if isinstance(at, Literal) else known.get(at) for at in step.invars]
+        if all(inputs) and not (step.effects or name.startswith("custom_")):
+            known |= {out: cache(partial(_result, step, inputs, at)) for at, out in enumerate(step.outvars)}
         starts = {}
-        if name in _IN_NUMPY and all(each is not None for each in inputs):
-            known[step.outvars[0]] = _IN_NUMPY[name](*map(np.asarray, inputs), **options)
-        elif name == "dynamic_slice":
-            starts = {axis: start for axis, start in enumerate(inputs[1:]) if start is not None}
-        elif name == "gather" and inputs[1] is not None and options["mode"].name == "PROMISE_IN_BOUNDS":
+        if name == "dynamic_slice":
+            starts = {axis: start() for axis, start in enumerate(inputs[1:]) if start}
+        elif name == "gather" and inputs[1] and options["mode"].name == "PROMISE_IN_BOUNDS":
             axes = options["dimension_numbers"].start_index_map
-            starts = dict(zip(axes, np.moveaxis(np.asarray(inputs[1]), -1, 0), strict=True))
+            starts = dict(zip(axes, np.moveaxis(inputs[1](), -1, 0), strict=True))
         for axis, each in starts.items():
-            length, first = step.invars[0].aval.shape[axis], np.ravel(np.asarray(each))
+            length, first = step.invars[0].aval.shape[axis], np.ravel(each)
             last = first + options["slice_sizes"][axis] - 1
             yield from ((int(index), length) for index in np.r_[first[first < 0] - length, last[last >= length]])
-        for inner in jaxprs_in_params(options):
-            yield from _overruns(inner)
+        if name == "jit":
+            yield from _overruns(options["jaxpr"].jaxpr, options["jaxpr"].consts, inputs)
+        else:  # a loop or a branch, which some rows may never reach
+            for inner in jaxprs_in_params(options):
+                yield from _overruns(inner)
+
+
+def _result(step: Any, inputs: list[Callable[[], Any]], position: int) -> np.ndarray:
+    values = [np.asarray(each(), at.aval.dtype) for each, at in zip(inputs, step.invars, strict=True)]
+    found = _IN_NUMPY.get(step.primitive.name, step.primitive.bind)(*values, **step.params)
+    return np.asarray(found[position] if step.primitive.multiple_results else found)
