@@ -11,7 +11,7 @@ from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.curves.populations import over_errors
 from jaxsurv.errors import DataError, first_few
-from jaxsurv.limits.bands import normal_critical
+from jaxsurv.limits.bands import normal_critical, widened
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import on_host
 
@@ -30,7 +30,8 @@ def components_by_term(regression: FittedModel, level: float) -> list[pd.DataFra
     for term, effects, root, components in zip(*each, strict=True):
         loadings = effects.to_user @ root
         sds = np.linalg.norm(loadings, axis=1)
-        lower, upper = np.array([profile.limits(float(normal_critical(level))) for profile in components.profiles]).T
+        critical = float(widened(normal_critical(level), components.df) * np.sqrt(components.design_effect))
+        lower, upper = np.array([profile.limits(critical) for profile in components.profiles]).T
         columns = dict(zip(SD_LIMITS, (sds, np.minimum(lower, sds), np.maximum(upper, sds)), strict=True))
         directions = loadings / np.where(sds > 0, sds, np.nan)[:, None]
         for at, name in enumerate(term.effect_names[:-1]):

@@ -120,7 +120,7 @@ register_fields("layout", Layout, "predictors intercepts baseline strata has_off
 register_fields("term", Term, "name root sd prior_shape shares")
 register_fields("group_effects", GroupEffects, "basis to_user mean slopes estimate spread lift")
 register_fields("sd_profile", SdProfile, "sds values noise")
-register_fields("components", Components, "profiles edf deviance")
+register_fields("components", Components, "profiles edf deviance design_effect df")
 register_fields("bspline", core.BSpline, "breaks degree")
 
 

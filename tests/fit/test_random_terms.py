@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 
 import jaxsurv as js
 from jaxsurv import sizes
+from jaxsurv.fit.groups.components import SdProfile
 
 Y = "Surv(time, event) ~ "
 BOTH = "x + (1 + x | centre) + (1 | centre:ward)"
@@ -132,6 +133,56 @@ def test_wide_effects_with_few_events_are_integrated_alike_in_any_order_of_terms
         logs = (event * effects - expected * factors) @ member - (u**2 + v**2) / 2
         means = (special.softmax(logs, axis=0)[:, centre] * factors).sum(axis=0)
     assert_allclose((event - expected * means) @ np.c_[x, z], 0, atol=0.02)  # the coefficients' scores
+
+
+def weibull_loglik(data, params, nodes, effects):
+    """Each row given its own entry, with the groups' `effects` on the log hazard summed over a grid of `nodes`."""
+    entry, time, event, x = (data[name].to_numpy() for name in ("entry", "time", "event", "x"))
+    level, slope, shape = *params[:2], np.exp(params[2])
+    logs = level + slope * x + effects
+    rows = event * (logs + np.log(shape * time ** (shape - 1))) - np.exp(logs) * (time**shape - entry**shape)
+    groups = rows.reshape(len(rows), data["group"].nunique(), -1).sum(axis=2)
+    return special.logsumexp(groups + special.log_softmax(-(nodes**2).sum(axis=0) / 2)[:, None], axis=0).sum()
+
+
+def test_pairs_that_enter_late_are_each_conditioned_on_their_own_entry():
+    rng, group = np.random.default_rng(0), np.arange(600).repeat(2)
+    entry, x = rng.uniform(0, 0.5, 1200), rng.integers(0, 2, 1200)
+    life = (entry**1.5 + rng.exponential(size=1200) / np.exp(rng.normal(size=600)[group] + 0.5 * x)) ** (1 / 1.5)
+    data = pd.DataFrame({"entry": entry, "time": life.clip(max=2), "event": life < 2, "x": x, "group": group})
+    nodes = np.linspace(-5, 5, 41)[None]
+    best = optimize.minimize(lambda at: -weibull_loglik(data, at, nodes, at[3] * nodes.T), [0, 0.5, 0.4, 1]).x
+    fit = js.parametric_aft("Surv(entry, time, event) ~ x + frailty(group)", data)
+    sd, lower, upper = fit.variance_components()[LIMITS].iloc[0]
+    assert_allclose([-fit.coef["x"], sd], best[[1, 3]] / np.exp(best[2]), rtol=0.01)
+    assert lower < 1 / 1.5 < upper
+
+
+def test_the_limits_of_a_wide_slope_are_those_of_the_likelihood_on_a_grid():
+    rng, group = np.random.default_rng(1), np.arange(6).repeat(5)
+    x, (level, slope) = rng.normal(size=30), rng.normal(size=(2, 6))[:, group]
+    life, end = (rng.exponential(size=30) / np.exp(level + 2 * slope * x)) ** (1 / 1.5), rng.uniform(0, 2, 30)
+    data = pd.DataFrame({"entry": 0, "time": np.minimum(life, end), "event": life < end, "x": x, "group": group})
+    table = js.parametric_aft(Y + "x + (1 + x | group)", data).variance_components()
+    nodes = np.reshape(np.meshgrid(*[np.linspace(-4, 4, 41)] * 2), (2, -1))
+
+    def profile(sd):
+        def loss(at):
+            slopes = sd * nodes[0, :, None]
+            effects = np.exp(at[2]) * (slopes * x + at[3] * nodes[0, :, None] + at[4] * nodes[1, :, None])
+            return -weibull_loglik(data, at, nodes, effects)
+
+        return optimize.minimize(loss, [0, 0, 0.4, 0.3, 1], tol=1e-2).fun
+
+    sd, _, upper = table[LIMITS].iloc[1]
+    assert 3.3 < 2 * (profile(upper) - profile(sd)) < 6  # the fit integrates the coefficients out, which adds width
+    assert np.isfinite(table["sd_upper"]).all()
+
+
+def test_a_profile_has_no_peak_away_from_its_best_value():
+    sds, values = np.array([0.43, 0.52, 0.7, 0.94, 1.2, 1.21, 1.6]), np.array([-5.6, -2.8, -1, 0, -0.3, -0.9, -3])
+    lower, upper = SdProfile(sds, values, 0.1).limits(1.96)
+    assert 0.52 < lower < 0.7 and 1.21 < upper < 1.6
 
 
 def test_cox_finds_the_spread_of_pairs_with_few_events():

@@ -15,7 +15,7 @@ from jaxsurv.fit.groups.solver import MOST_SD, GroupSolver, dense, floored, unit
 from jaxsurv.fit.groups.working import Belief, Hold, WorkingModel
 from jaxsurv.fit.problem import Linear, Optimum, failure
 from jaxsurv.fit.term import MAY_VANISH
-from jaxsurv.fit.variance import inverse, positive_definite, positive_sum
+from jaxsurv.fit.variance import cluster_df, inverse, positive_definite, positive_sum
 
 # In standard errors: between the points of a profile, and to its ends. That of many groups is all but a parabola.
 _FEW_GROUPS, _STEPS_FOR_FEW, _STEPS_FOR_MANY = 400, (1.3, 2.4), (2.8, 1.8)
@@ -45,11 +45,9 @@ class SdProfile(NamedTuple):
 
         It goes on straight past an end that is unlikely, by the share `beyond` of the way from the best.
         """
-        from scipy.interpolate import CubicSpline
-
         known = self.place(self.sds)
         places = np.interp(np.linspace(0, len(known) - 1, 200 * len(known)), np.arange(len(known)), known)
-        values = CubicSpline(known, self.values)(places)
+        values = _through(known, self.values, places)
         roots = np.sqrt(2 * (values.max() - values)) * np.sign(np.arange(len(values)) - values.argmax())
         roots = np.maximum.accumulate(roots)
         if beyond:
@@ -77,6 +75,21 @@ class SdProfile(NamedTuple):
         return float(lower), float(upper)
 
 
+def _through(known: np.ndarray, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The cubic spline, with its slopes limited as Hyman's are, so that it has a peak only beside the best value."""
+    from scipy.interpolate import CubicHermiteSpline, CubicSpline
+
+    secants, top = np.diff(values) / np.diff(known), int(values.argmax())
+    least, most = 3 * secants.clip(max=0), 3 * secants.clip(0)
+    around = slice(max(top - 1, 0), top + 1)
+    most[around] = 3 * np.abs(secants[around]).max()
+    least[around] = -most[around]
+    least, most = np.pad(least, 1, "edge"), np.pad(most, 1, "edge")
+    slopes = CubicSpline(known, values)(known, 1)
+    slopes = slopes.clip(np.maximum(least[:-1], least[1:]), np.minimum(most[:-1], most[1:]))
+    return CubicHermiteSpline(known, values, slopes)(places)
+
+
 class Components(NamedTuple):
     """What a fit knows of one random term's covariance.
 
@@ -84,11 +97,15 @@ class Components(NamedTuple):
         profiles: One for each column as it was written.
         edf: The effective degrees of freedom of the effects.
         deviance: Twice the log marginal likelihood that is lost without the term.
+        design_effect: The factor by which the profiles overstate the evidence, if clusters hold several groups.
+        df: The degrees of freedom of that.
     """
 
     profiles: tuple[SdProfile, ...]
     edf: float
     deviance: float
+    design_effect: float = 1.0
+    df: float = np.inf
 
     def p_value(self, width: int) -> float:
         """Each entry of the covariance is taken to be on its bound half of the time, if the term has no effect."""
@@ -126,7 +143,15 @@ class Survey:
     """
 
     def __init__(self, solver: GroupSolver, model: LinearModel, penalty: float, solution: Solution) -> None:
-        self.solver, self.model, self.penalty = solver, model, penalty
+        self.solver, self.model, self.penalty, self.rule = solver, model, penalty, solver.rule
+        self._map(solution)
+        if self.rule is not solver.rule:  # a refit needed more nodes, and a profile must keep to one rule
+            solver.rule, solver.anchor = self.rule, None
+            again = solver.solve(model, penalty, solution.params)
+            self._map(solution if failure(again.status) else again)
+
+    def _map(self, solution: Solution) -> None:
+        solver = self.solver
         self.best = self._of(solver, solution)
         self.is_normal = solver.few_events >= _ENOUGH_EVENTS * solver.columns[-1].width
         self.is_normal = self.is_normal and self.best.working.extend(is_far=True)
@@ -140,6 +165,7 @@ class Survey:
         }
         if not self.is_normal:
             self._climb()
+        self.components = self._components()
 
     def _of(self, solver: GroupSolver, solution: Solution) -> _Fit:
         working, value = WorkingModel(solver, solution), solver.log_marginal(solution)
@@ -147,9 +173,12 @@ class Survey:
         return _Fit(solution, working, working.at(solver.roots)._replace(value=value))
 
     def _fit_at(self, expected: Belief, near: _Fit) -> _Fit | None:
+        if self.rule is not self.solver.rule:
+            return None
         solver = near.working.solver.at(expected.roots, expected.finest)
         solution = solver.solve(self.model, self.penalty, near.solution.params)
-        if failure(solution.status):
+        self.rule = solver.rule
+        if failure(solution.status) or self.rule is not self.solver.rule:
             return None
         fit = self._of(solver, solution)
         fit.working.extend()
@@ -166,6 +195,8 @@ class Survey:
             fit, last, fall = best, first, 0.0
             step = min(stride * np.sqrt(2 / count), 1.0)
             for _ in range(_MOST_POINTS):
+                if self.rule is not self.solver.rule:
+                    break
                 if fall > span or (last.sd < 1e-4 * np.sqrt(noise) if side < 0 else last.sd >= MOST_SD * last.unit):
                     break
                 place = np.log1p(last.sd**2 / noise) + side * step
@@ -210,7 +241,7 @@ class Survey:
             if fit and fit.belief.value > self.best.belief.value - _WORTH_MOVING:
                 self.best = fit
 
-    def components(self) -> tuple[Components, ...]:
+    def _components(self) -> tuple[Components, ...]:
         best, found = self.best, []
         for at, (term, root) in enumerate(zip(self.solver.columns, best.belief.roots, strict=True)):
             profiles = []
@@ -223,8 +254,26 @@ class Survey:
                 profiles.append(self._profile(at, points, scale))
             unexplained = np.trace(best.belief.variances[at] @ inverse(floored(root, self.solver.unit)))
             edf = max(term.size - float(unexplained), 0.0) if root.any() else 0.0
-            found.append(Components(tuple(profiles), edf, self._deviance(at) if root.any() else 0.0))
+            deviance = self._deviance(at) if root.any() else 0.0
+            found.append(Components(tuple(profiles), edf, deviance, *self._between_clusters(at)))
         return tuple(found)
+
+    def _between_clusters(self, term: int) -> tuple[float, float]:
+        """The design effect of a term's variance, from its groups' scores; and the degrees of freedom."""
+        solver, belief = self.solver, self.best.belief
+        columns, sample = solver.columns[term], solver.problem.sample
+        if sample.clusters is None or columns.groups <= sample.clusters.max() + 1:
+            return 1.0, np.inf
+        if columns is solver.columns[-1]:
+            squares = (belief.finest.mean**2 + diagonal(belief.finest.covariance)).sum(axis=0)
+        else:
+            start = solver.size + solver.runs + sum(each.size for each in solver.columns[:term])
+            squares = (belief.finest.point**2 + np.diag(belief.covariance))[start : start + columns.size]
+            squares = squares.reshape(columns.groups, -1).sum(axis=1)
+        cluster, scores, df = np.zeros(columns.groups, int), squares - squares.mean(), cluster_df(sample)
+        cluster[columns.group] = sample.clusters
+        between = (np.bincount(cluster, scores) ** 2).sum() * (1 + 1 / df)
+        return max(float(between / max(scores @ scores, 1e-300)), 1.0), df
 
     def _deviance(self, term: int) -> float:
         lowest = self.paths[term, 0][0]
@@ -340,7 +389,7 @@ def with_effects(optimum: Optimum[Linear], survey: Survey) -> tuple[Optimum[Line
         precision=block_diag(optimum.precision, inverse(added[size:, size:]), np.eye(errors)),
         information=np.pad(optimum.information, more),
         meat=None if optimum.meat is None else np.pad(optimum.meat, more),
-        components=survey.components(),
+        components=survey.components,
     ), added
 
 

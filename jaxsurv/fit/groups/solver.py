@@ -146,6 +146,7 @@ class GroupSolver(Solver[Linear]):
     runs = 0  # the parameters of a baseline that is profiled out, with which the nuisance begins
     guide: Conditional | None = None  # where the finest effects are likely to go
     expansion: Expansion | None = None  # the last that was finite
+    is_held = False  # whether the nodes stay where they were first put
 
     @on_host()
     def __init__(self, problem: Problem, model: Linear) -> None:
@@ -232,9 +233,15 @@ class GroupSolver(Solver[Linear]):
         return block_diag(np.zeros((self.runs, self.runs)), *blocks) if blocks else np.zeros((self.runs, self.runs))
 
     def solve(self, model: Model, penalty: float = 0.0, start: Array | None = None) -> Solution:
-        solution = self._solve(model, penalty, self.start if start is None else start)
-        if solution.status == Status.STALLED:  # the last value may be that of other nodes
-            solution = self._solve(model, penalty, solution.params)
+        """The steps stall where moving the nodes changes the value. Then it takes more, and last holds them still."""
+        solution, fine = (
+            self._solve(model, penalty, self.start if start is None else start),
+            FINE_RULES[self.rule.width],
+        )
+        for is_held in (True,) if self.rule is fine else (False, True):
+            if solution.status == Status.STALLED:
+                self.rule, self.anchor, self.is_held = fine, None, is_held
+                solution, self.is_held = self._solve(model, penalty, solution.params), False
         return solution
 
     @on_host()
@@ -363,6 +370,8 @@ class GroupSolver(Solver[Linear]):
 
     def _is_near_anchor(self, point: np.ndarray) -> bool:
         """Whether no posterior can have left its nodes. Those that have two modes would otherwise never settle."""
+        if self.is_held:
+            return self.anchor is not None
         if self.anchor is None or self.guide is None or np.abs(point - self.anchor).max(initial=0) > 0.03:
             return False
         shift = self.guide.shift_to(point) - self.guide.shift_to(self.anchor)
