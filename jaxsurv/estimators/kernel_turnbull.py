@@ -18,11 +18,13 @@ from jaxsurv.curves.steps import Table, TableCurves
 from jaxsurv.errors import DataError, first_few, require_choice, warn
 from jaxsurv.estimators.background import without_background
 from jaxsurv.estimators.groups import first_zero, risk_set_notes
+from jaxsurv.fit.leverage import Leverage, leverage_of_curve
 from jaxsurv.formula.preparing import prepare
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.few import FewEvents
 from jaxsurv.limits.general import Resampled
+from jaxsurv.limits.heavy import LeveragedNearby
 from jaxsurv.limits.monotone import CurveLimits
 from jaxsurv.limits.steps import RiskSet, StepBand
 from jaxsurv.limits.turnbull import Ratio, RatioBand, centred, local_ratio, ratio_method
@@ -137,6 +139,13 @@ class _KernelSmoother:
         band = partial(StepBand, sample.study, estimate, family, general, self._at_risk, is_resampled=True)
         return CurveLimits(estimate, band, general, sample.clusters is None, sample.clusters is not None)
 
+    def leverage(self, points: np.ndarray) -> tuple[Leverage, ...]:
+        """That of the clusters around these points; or without any, in all rows."""
+        sample = self.sample
+        weights = sample.weights * (self.local_weights(points).sum(axis=0) if len(points) else 1)
+        to_short_lives = sample.weights * (1 + sample.failed / (1 + sample.last / sample.last.mean()))
+        return leverage_of_curve(replace(sample, weights=weights), np.flatnonzero(weights), to_short_lives)
+
     def _ratio(self, point: np.ndarray) -> Ratio:
         return local_ratio(self.sample, self.nearness(point[None])[0], self._offsets(point))
 
@@ -244,7 +253,7 @@ class KernelTurnbullFit(Fit[KernelRecord]):
             soonest, latest = (smoother.curves(sample.weights[None], block.x) for smoother in smoothers.values())
             return unidentified_range(soonest, latest, block)
 
-        uncertainty = chosen.limits(family, Resampled(sample, sample.weights, refit))
+        uncertainty = chosen.limits(family, LeveragedNearby(sample, refit, chosen.leverage))
         rows = FittedRows(sample, refit)
         return Parts(sample.study, sample.weights[None], family, uncertainty, rows, unidentified=unidentified)
 

@@ -24,7 +24,7 @@ from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.few import FewEvents, in_own_group
-from jaxsurv.limits.general import Resampled
+from jaxsurv.limits.heavy import Leveraged
 from jaxsurv.limits.monotone import CurveLimits
 from jaxsurv.limits.steps import UNDERSMOOTH, in_groups
 from jaxsurv.parts import FittedRows, Parts
@@ -312,7 +312,7 @@ class LocalLinearFit(GroupFit[LocalLinearRecord]):
         # The curve's own variance leaves out the bias of smoothing, which can be many times larger.
         widths = np.array(self._record.bandwidths)
         rougher = replace(smoother, bandwidths=list(UNDERSMOOTH * widths))
-        resampled = Resampled(sample, estimate, rougher.refit)
+        resampled = Leveraged.of_curves(sample, estimate, rougher.refit, self._record.grids)
         general = FewEvents(resampled, in_groups(sample), in_own_group, smoother.widths)
         is_clustered = sample.clusters is not None
         uncertainty = CurveLimits(estimate, partial(step_band, sample, True), general, not is_clustered, is_clustered)

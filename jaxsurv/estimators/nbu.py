@@ -22,7 +22,8 @@ from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.formula.response import TIE, Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.few import FewEvents, in_own_group
-from jaxsurv.limits.general import Resampled, generator, random_weights
+from jaxsurv.limits.general import generator, random_weights
+from jaxsurv.limits.heavy import Leveraged
 from jaxsurv.limits.monotone import CurveLimits
 from jaxsurv.limits.steps import in_groups
 from jaxsurv.parts import FittedRows, Parts
@@ -101,7 +102,7 @@ class NBUFit(GroupFit[NBURecord]):
         )
         refit = refit_by(partial(_tasks, sample, grids[0], self.alpha, self.enforce, self.smooth))
         # Replicates of the estimate would share its bias, so all limits are Nelson-Aalen's.
-        unbiased = Resampled(sample, estimate, refit_by(partial(_tasks, sample, grids[0])))
+        unbiased = Leveraged.of_curves(sample, estimate, refit_by(partial(_tasks, sample, grids[0])), grids)
         general, is_clustered = FewEvents(unbiased, in_groups(sample), in_own_group), sample.clusters is not None
         uncertainty = CurveLimits(estimate, partial(step_band, sample, False), general, not is_clustered, is_clustered)
         rows = FittedRows(sample, refit)

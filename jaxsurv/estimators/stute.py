@@ -37,7 +37,8 @@ from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.few import FewEvents, in_all
-from jaxsurv.limits.general import Refit, Resampled, replicate
+from jaxsurv.limits.general import Refit, replicate
+from jaxsurv.limits.heavy import Leveraged
 from jaxsurv.limits.monotone import CurveLimits
 from jaxsurv.limits.steps import UNDERSMOOTH, StepBand, in_stretched_time
 from jaxsurv.parts import FittedRows, Parts
@@ -240,7 +241,8 @@ class StuteFit(Fit[StuteRecord]):
         if record.sound_ages is not None:
             coefficients = replace(coefficients, df=min(coefficients.df, _events_left(sample, scaling)))
             coefficients = _with_leverage(record, coefficients)
-        return Parts(sample.study, estimate[None], family, _limits(record, family), rows, coefficients)
+        limits = _limits(record, family, coefficients.leverage)
+        return Parts(sample.study, estimate[None], family, limits, rows, coefficients)
 
 
 def _with_leverage(record: StuteRecord, plain: Coefficients) -> Coefficients:
@@ -259,7 +261,9 @@ def _with_leverage(record: StuteRecord, plain: Coefficients) -> Coefficients:
     leverage = Leverage.of(sample, heavy, Information(each, influence @ total, total), np.zeros((0, 0)))
     clusters, back = cluster_df(sample) + 1, inverse(total)
     meat = total @ record.covariance @ total * (clusters + 1) / (clusters - 1)  # random weights scatter that much less
-    covariance = back @ leverage.filling(meat, 0.0) @ back
+    residuals = np.log(sample.lower / _stretch(sample, scaling, coef, sample.x))[sample.failed]
+    noise = np.cov(residuals, aweights=sample.weights[sample.failed], ddof=0) * sample.weights.sum()
+    covariance = back @ leverage.filling(meat, float(noise) / (sample.counts @ sample.failed)) @ back
     wider = Coefficients.of_design(sample, scaling, record.estimate, lambda: covariance, "time_ratio")
     return replace(wider, df=plain.df, leverage=(leverage,))
 
@@ -276,7 +280,7 @@ def _refit(record: StuteRecord, bandwidth: float) -> Refit:
     return refit_by(lambda: [_whole_task(sample, scaling, completion, record.grid, bandwidth, clock, record.kernel)])
 
 
-def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
+def _limits(record: StuteRecord, family: CurveFamily, leverage: tuple[Leverage, ...]) -> CurveLimits:
     sample, estimate, width = record.sample, record.estimate, record.bandwidth
 
     def stretch(x: np.ndarray) -> np.ndarray:
@@ -286,9 +290,14 @@ def _limits(record: StuteRecord, family: CurveFamily) -> CurveLimits:
         factor = stretch(block.x)[:, None]
         return factor * width_at(block.times[0] / factor, width, clock_of(record.clock))
 
+    def with_baseline() -> tuple[Leverage, ...]:
+        """The intercept stretches the baseline's time."""
+        slope = -record.grid * np.gradient(estimate[-len(record.grid) :], record.grid)
+        return tuple(each._replace(axes=np.hstack([each.axes, each.axes[:, :1] * slope])) for each in leverage)
+
     rougher = _refit(record, UNDERSMOOTH * width)
     at_risk = in_stretched_time(sample, stretch)
-    general = FewEvents(Resampled(sample, estimate, rougher), at_risk, in_all, widths)
+    general = FewEvents(Leveraged(sample, estimate, rougher, with_baseline), at_risk, in_all, widths)
     band = partial(StepBand, sample.study, estimate, family, general, at_risk, is_resampled=True)
     return CurveLimits(estimate, band, general)
 

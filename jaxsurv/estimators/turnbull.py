@@ -16,6 +16,7 @@ from jaxsurv.estimators.groups import Groups, first_zero, group_notes, prepare_g
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.general import Resampled
+from jaxsurv.limits.heavy import Leveraged
 from jaxsurv.limits.monotone import CurveLimits
 from jaxsurv.limits.steps import in_groups, step_limits
 from jaxsurv.limits.turnbull import Ratio, RatioBand, ratio_method
@@ -92,7 +93,7 @@ class TurnbullFit(GroupFit[TurnbullRecord]):
             return unidentified_range(soonest, latest, block)
 
         family = CurveFamily("Turnbull", self._groups(self.mass_at).curves)
-        uncertainty = _limits(family, Resampled(sample, estimate, refit))
+        uncertainty = _limits(family, Leveraged.of_curves(sample, estimate, refit, self._record.grids))
         rows = FittedRows(sample, refit)
         return with_late_entry(
             Parts(sample.study, estimate[None], family, uncertainty, rows, unidentified=unidentified)

@@ -79,6 +79,11 @@ class Leverage(NamedTuple):
         """The axes, as changes of so many entries."""
         return np.pad(self.axes[:, :size], ((0, 0), (0, max(size - self.axes.shape[1], 0))))
 
+    @property
+    def has_lone_cluster(self) -> bool:
+        """Whether one cluster alone shows something, so that no variance between clusters does."""
+        return bool(self._unshrinking()[1].any())
+
     def _unshrinking(self) -> tuple[np.ndarray, np.ndarray]:
         """What makes each score's variance unbiased among independent units; and where nothing can, as a projection."""
         values, vectors = np.linalg.eigh(self.shares)
@@ -158,18 +163,23 @@ def leverage_of_curves(
     """For groups with these rows, and so many of the estimate's jumps. A cluster's share is that of the risk sets."""
     if sample.clusters is None or len(members) > _MOST_CURVES:
         return ()
-    found = []
+    found: tuple[Leverage, ...] = ()
     for rows, size, end in zip(members, sizes, np.cumsum(sizes), strict=True):
-        totals = np.bincount(sample.clusters[rows], _events_witnessed(sample, rows))
-        shares = totals / max(totals.sum(), 1e-300)
-        heavy, light = np.flatnonzero(shares > _HEAVY), shares[(shares > 0) & (shares <= _HEAVY)]
-        if len(heavy):
-            jumps = np.nan_to_num(estimate[end - size : end], posinf=0) / np.sqrt(
-                sample.counts[rows] @ sample.failed[rows]
-            )
-            axis, usual = np.pad(jumps, (end - size, 0))[None], np.full((1, 1), light.sum() / max(len(light), 1))
-            found.append(_OfCurve(axis, heavy, shares[heavy, None, None], np.ones((len(heavy), 1)), usual, len(light)))
-    return tuple(found)
+        found += leverage_of_curve(sample, rows, np.pad(estimate[end - size : end], (end - size, 0)))
+    return found
+
+
+def leverage_of_curve(sample: Sample, rows: np.ndarray, change: np.ndarray) -> tuple[Leverage, ...]:
+    """That of the curve of these rows, whose level this `change` of the estimate raises; if a cluster is heavy."""
+    assert sample.clusters is not None
+    totals = np.bincount(sample.clusters[rows], _events_witnessed(sample, rows))
+    shares = totals / max(totals.sum(), 1e-300)
+    heavy, light = np.flatnonzero(shares > _HEAVY), shares[(shares > 0) & (shares <= _HEAVY)]
+    if not len(heavy):
+        return ()
+    axis = np.nan_to_num(change, posinf=0)[None] / np.sqrt(sample.counts[rows] @ sample.failed[rows])
+    usual = np.full((1, 1), light.sum() / max(len(light), 1))
+    return (_OfCurve(axis, heavy, shares[heavy, None, None], np.ones((len(heavy), 1)), usual, len(light)),)
 
 
 def _events_witnessed(sample: Sample, rows: np.ndarray) -> np.ndarray:

@@ -283,15 +283,19 @@ class Solver(Generic[M]):
     def with_leverage(self, optimum: Optimum[M]) -> Optimum[M]:
         """With a sandwich that allows for clusters that hold much of the information."""
         sample = self.problem.sample
-        if sample.clusters is None or optimum.meat is None or optimum.components or not len(optimum.estimate):
+        if sample.clusters is None or optimum.meat is None or not len(optimum.estimate):
             return optimum
-        heavy = heavy_clusters(sample, inner_rows(sample, self.problem.scaling), len(optimum.estimate))
+        size = len(self.start) if optimum.components else len(optimum.estimate)  # random terms add more, with no scores
+        heavy = heavy_clusters(sample, inner_rows(sample, self.problem.scaling), size)
         members = [np.flatnonzero(sample.clusters == cluster) for cluster in heavy]
         information = self._information(optimum, members) if members else None
         if information is None or not np.isfinite(information.each).all():
             return optimum
-        leverage = Leverage.of(sample, heavy, information, optimum.precision - optimum.information)
-        return optimum._replace(meat=leverage.filling(optimum.meat, optimum.unit_weight), leverage=(leverage,))
+        leverage = Leverage.of(sample, heavy, information, (optimum.precision - optimum.information)[:size, :size])
+        more = len(optimum.estimate) - size
+        meat = np.pad(leverage.filling(optimum.meat[:size, :size], optimum.unit_weight), (0, more))
+        entries = np.arange(len(information.total))
+        return optimum._replace(meat=meat, leverage=(leverage.placed(entries + more * (entries >= size)),))
 
     def _information(self, optimum: Optimum[M], members: list[np.ndarray]) -> Information | None:
         """That of the clusters with these rows, if the solver can tell."""

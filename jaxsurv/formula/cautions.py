@@ -95,13 +95,14 @@ def warn_of_lone_clusters(sample: Sample) -> None:
         lone = [name for name, rows in levels_of(sample).items() if not np.ptp(sample.clusters[rows])]
     if lone:
         warn(
-            f"All units with {first_few(lone, 3)} lie in one cluster, so their variance cannot be estimated, and "
-            "limits and tests that involve them are far too confident. A group needs several clusters, and a "
-            "cluster cannot also be a term."
+            f"All units with {first_few(lone, 3)} lie in one cluster, so no data show how such clusters differ. "
+            "Limits and tests that involve them are about that cluster, not about others like it. A group needs "
+            "several clusters."
         )
     elif clusters.max() < design.width - 1 and not design.smooths:
         warn(
-            f"There are only {clusters.max() + 1} clusters for {design.width - 1} columns, so the errors are too small."
+            f"There are only {clusters.max() + 1} clusters for {design.width - 1} columns: too few to show how the "
+            "errors of all those go together, so do not trust a test of many at once."
         )
 
 

@@ -160,7 +160,7 @@ class Percentiles:
         p_value = np.minimum(2 * (beyond + 0.5) / ((~np.isnan(values)).sum(axis=0) + 1), 1)
         if np.isfinite(self.df):
             p_value = 2 * stdtr(self.df, ndtri(p_value / 2) / np.sqrt(1 + 1 / self.df))
-        return np.concatenate([self.limits(target, level, simultaneous), p_value[None]])
+        return np.concatenate([Percentiles.limits(self, target, level, simultaneous), p_value[None]])
 
     def draws(self, seed: int, count: int = NORMAL_DRAWS) -> np.ndarray:
         return self.estimates

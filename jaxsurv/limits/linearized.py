@@ -1,8 +1,9 @@
 """Limits for a step estimate from its standard errors: by a formula, or by the delta method over its jumps."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -28,7 +29,6 @@ _RUNS = 64  # into which each curve's jumps are gathered
 _MOST_CLUSTERS = 1000  # beyond this many, clusters are dealt into this many groups
 _AT_ONCE = 32
 _MOST_AGES = 1000
-_NUDGE = 1e-3  # of a cluster's weight
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,14 @@ class Jumps:
         variances: Each entry's own variance.
         curves: The curve that each entry belongs to.
         shared: A row for each independent error of the other kind, such as a regression's coefficients make.
+        is_lone: Whether all rows of each entry's curve lie in one cluster, if their influence does not show it.
     """
 
     times: np.ndarray
     variances: np.ndarray
     curves: np.ndarray
     shared: np.ndarray | None = None
+    is_lone: np.ndarray | None = None
 
     def directions(self, ages: np.ndarray) -> Iterator[np.ndarray]:
         """Blocks of rows whose outer products add up to the covariance, for a target that reads these ages.
@@ -81,6 +83,7 @@ class Linearized:
         hazard_errors: A formula for the standard errors of a query's cumulative hazard, shape (1, rows, times).
         leverage: Gives that of heavy clusters in each regression, whose axes move all of the estimate.
         jumps_df: The degrees of freedom of the `jumps`, if they stand for clusters whose rows are gone.
+        nudge: The share of a cluster's weight that a refit takes away to find its influence.
     """
 
     estimate: np.ndarray
@@ -92,6 +95,7 @@ class Linearized:
     linear_from: float = np.inf
     leverage: Callable[[], tuple[Leverage, ...]] = tuple
     jumps_df: float = np.inf
+    nudge: float = 1e-3
 
     @property
     def resampled(self) -> Resampled:
@@ -108,6 +112,16 @@ class Linearized:
         """Rows whose outer products add up to the covariance, if it is from the clusters' influence."""
         return self._influence if self._is_clustered and self._has_influence else None
 
+    @cached_property
+    def within_clusters(self) -> Jumps:
+        """The further errors of curves that lie in one cluster, which has no influence on them: independent units'."""
+        jumps, sample = self._jumps, self.resampled.sample
+        variances = jumps.variances * sample.weights.sum() / sample.counts.sum()
+        if (is_lone := jumps.is_lone) is None:
+            squares = (self._influence[:, : len(variances)] ** 2).sum(axis=0)
+            is_lone = (np.bincount(jumps.curves, squares) < 1e-12 * np.bincount(jumps.curves, variances))[jumps.curves]
+        return replace(jumps, variances=np.where(is_lone, variances, 0), shared=None)
+
     def df_of(self, target: Target) -> np.ndarray | float:
         return df_along(self._leverage, self.estimate, target, self.df)
 
@@ -122,6 +136,8 @@ class Linearized:
         blocks: Iterable[np.ndarray]
         if self._is_clustered:
             blocks = (self._influence[i : i + _AT_ONCE] for i in range(0, len(self._influence), _AT_ONCE))
+            if self.within_clusters.variances.any():
+                blocks = chain(blocks, self.within_clusters.directions(target.ages))
         else:
             blocks = self._jumps.directions(target.ages)
         loadings = [loadings_along(block, self.estimate, target) for block in blocks]
@@ -188,11 +204,11 @@ class Linearized:
         if self.influence:
             return clusters_influence(self.influence(group, count), sample, group, self._leverage)
         nudged = [
-            refit(sample.weights * (1 - _NUDGE * (group == np.arange(block.start, block.stop)[:, None])))
+            refit(sample.weights * (1 - self.nudge * (group == np.arange(block.start, block.stop)[:, None])))
             for block in caps.blocks(count, len(group))
         ]
         with np.errstate(invalid="ignore"):
-            changes = np.where(np.isinf(self.estimate), 0, self.estimate - np.concatenate(nudged)) / _NUDGE
+            changes = np.where(np.isinf(self.estimate), 0, self.estimate - np.concatenate(nudged)) / self.nudge
         return clusters_influence(changes, sample, group, self._leverage)
 
 

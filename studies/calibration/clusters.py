@@ -76,6 +76,59 @@ def steps(estimator: Estimator, sizes: Sequence[int], treated: int) -> Design:
     return Design(simulate, answer, labels=[*at_each("incidence", AGES), *at_each("that of the treated", AGES)])
 
 
+def smoothed(estimator: Estimator, sizes: Sequence[int], treated: int) -> Design:
+    """The curve of a treated site, which does not differ, by an estimator whose limits are otherwise the bootstrap's.
+
+    Turnbull's estimators see each unit at visits two years apart. The kernel's covariate is one of the site.
+    """
+    site = np.arange(len(sizes)).repeat(sizes)
+    what = "hazard" if estimator is js.local_linear else "cumulative_hazard"
+    truth = 0.15 * (AGES / 10) ** 0.5 if what == "hazard" else (AGES / 10) ** 1.5
+    has_visits = estimator in (js.turnbull, js.kernel_turnbull)
+    formula = f"{'Interval(lower, upper)' if has_visits else 'Surv(time, event)'} ~ a + cluster(site)"
+
+    def simulate(rng: np.random.Generator) -> tuple[Columns, np.ndarray]:
+        life, end = _lives(rng, site, np.zeros(len(site))), 2 * rng.integers(3, 13, len(site)) + 1
+        visit = 2 * np.ceil((life - 1) / 2) + 1
+        a = 1 * (site < treated) + (rng.normal(0, 0.1, len(sizes))[site] if estimator is js.kernel_turnbull else 0)
+        data = {"time": np.minimum(life, end), "event": life < end, "a": a, "site": site}
+        return data | {"lower": np.clip(visit - 2, 0, end), "upper": np.where(life < end, visit, np.inf)}, truth
+
+    def answer(data: Columns) -> np.ndarray:
+        return np.reshape(estimator(formula, data).band(what, AGES, {"a": [1]}), (3, -1))
+
+    return Design(simulate, answer, labels=at_each(what.replace("_", " "), AGES))
+
+
+def wards(estimator: Estimator, sizes: Sequence[int], treated: int) -> Design:
+    """Wards of five have a frailty. Half of its variance is their site's, which only `cluster()` allows for."""
+    site = np.arange(len(sizes)).repeat(sizes)
+    ward = np.unique(site * len(site) + np.concatenate([np.arange(size) // 5 for size in sizes]), return_inverse=True)[
+        1
+    ]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    survival = np.exp(-np.outer((AGES / 10 / np.exp(0.4)) ** 1.5, np.exp(0.7 * nodes))) @ weights / weights.sum()
+
+    def simulate(rng: np.random.Generator) -> tuple[Columns, np.ndarray]:
+        a, b = 1.0 * (site < treated), rng.normal(size=len(site))
+        frailty = 0.7 / 2**0.5 * (rng.normal(size=len(sizes))[site] + rng.normal(size=ward.max() + 1)[ward])
+        life = 10 * np.exp(0.4 * a - 0.3 * b - frailty / 1.5) * rng.weibull(1.5, len(site))
+        end = rng.uniform(5, 25, len(site))
+        data = {"time": np.minimum(life, end), "event": life < end, "a": a, "b": b, "site": site, "ward": ward}
+        return data, np.r_[0.4, -0.3, survival, 0.7 / 1.5]
+
+    def answer(data: Columns) -> np.ndarray:
+        fit = estimator("Surv(time, event) ~ a + b + frailty(ward) + cluster(site)", data)
+        sd = fit.variance_components()[["sd", "sd_lower", "sd_upper"]].to_numpy().T
+        if estimator is js.cox:
+            ratios, sd = np.log(fit.hazard_ratios().to_numpy().T)[[0, 2, 1]] / -1.5, sd / 1.5
+        else:
+            ratios = np.log(fit.time_ratios().to_numpy().T)
+        return np.hstack([ratios, np.reshape(fit.band("survival", AGES, TREATED), (3, -1)), sd])
+
+    return Design(simulate, answer, labels=[*LABELS[:5], "sd"])
+
+
 _STEPS = {"kaplan-meier": js.kaplan_meier, "nelson-aalen": js.nelson_aalen, "aalen-johansen": js.competing_risks}
 _ESTIMATORS = {"weibull": js.parametric_aft, "cox": js.cox, "spline": js.spline_hazard, "mixture": js.mixture_aft}
 _SITES = {"8": ([20] * 8, 4), "3 of 24 treated": ([10] * 24, 3), "one of half the units": ([120] + [6] * 20, 8)}
@@ -90,3 +143,15 @@ DESIGNS |= {
     for name, estimator in _STEPS.items()
     for kind, sites in _SITES.items()
 }
+_SMOOTHED = {
+    "stute": js.stute_aft,
+    "turnbull": js.turnbull,
+    "kernel": js.kernel_turnbull,
+    "local linear": js.local_linear,
+}
+for kind in ("8", "one of half the units"):
+    DESIGNS |= {f"few clusters {name}, {kind}": smoothed(each, *_SITES[kind]) for name, each in _SMOOTHED.items()}
+    DESIGNS |= {
+        f"few clusters {name} with a frailty, {kind}": wards(_ESTIMATORS[name], *_SITES[kind])
+        for name in ("weibull", "cox")
+    }

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxsurv as js
+from jaxsurv.errors import library_warnings_ignored
 
 FORMULA = "Surv(time, event) ~ a + cluster(site)"
 
@@ -74,3 +75,38 @@ def test_the_bootstrap_is_no_narrower_beside_one_large_cluster(estimator):
     fit = estimator(FORMULA, sites([120] + [6] * 20, 8, sd=0.6))
     own, drawn = (np.ravel(each.band("survival", [1], {"a": [1]})) for each in (fit, fit.bootstrap(50)))
     assert drawn[1] <= own[1] + 1e-12 and drawn[2] >= own[2] - 1e-12
+
+
+@pytest.mark.parametrize("estimator", [js.turnbull, js.kernel_turnbull, partial(js.stute_aft, draws=50)])
+def test_a_resampled_curve_on_few_clusters_has_students_limits_on_their_shares(estimator):
+    data = sites([40] * 6, 3, sd=0.3)
+    shares = (data["time"] <= 1).groupby(data["site"]).mean()[:3]
+    fit = estimator(FORMULA, data)
+    bands = [np.ravel(each.band("incidence", [1], {"a": [1]})) for each in (fit, js.kaplan_meier(FORMULA, data))]
+    assert bands[0][1] < shares.min() and shares.max() < bands[0][2]
+    assert_allclose(*(upper - lower for _, lower, upper in bands), rtol=0.25)
+    median = np.ravel(fit.band("quantile", [0.5], {"a": [1]}))[1]
+    before, after = (fit.band("incidence", [share * median], {"a": [1]})[2].item() for share in (0.8, 1 + 1e-6))
+    assert before < 0.5 <= after
+
+
+@pytest.mark.parametrize("estimator", [js.parametric_aft, js.cox])
+def test_a_frailty_beside_one_large_cluster_has_the_errors_of_the_jackknife(estimator):
+    data = sites([120] + [10] * 10, 5, sd=0.6).assign(ward=lambda rows: rows.index // 5)
+    formula = "Surv(time, event) ~ a + frailty(ward)"
+    fit = estimator(f"{formula} + cluster(site)", data)
+    without = [estimator(formula, data[data["site"] != site]).coef["a"] for site in range(11)]
+    assert_allclose(fit.se["a"], np.linalg.norm(without - fit.coef["a"]), rtol=0.25)
+    widths = [np.ptp(each.variance_components().to_numpy()) for each in (fit, estimator(formula, data))]
+    assert widths[0] > 1.05 * widths[1]
+
+
+@pytest.mark.parametrize(
+    "estimator, right",
+    [(js.kaplan_meier, "a"), (js.kernel_turnbull, "a"), (js.cox, "a"), (js.cox, "strata(a)")],
+)
+def test_a_curve_that_lies_in_one_cluster_has_the_limits_of_independent_units(estimator, right):
+    data, formula = sites([60] * 12, 1, sd=0), f"Surv(time, event) ~ {right}"
+    with library_warnings_ignored():
+        fits = estimator(f"{formula} + cluster(site)", data), estimator(formula, data)
+        assert_allclose(*(np.ptp(fit.band("survival", [1], {"a": [1]})) for fit in fits), rtol=0.25)

@@ -22,6 +22,7 @@ from jaxsurv.limits.linearized import Jumps, clusters_influence
 from jaxsurv.limits.steps import RiskSet
 from jaxsurv.runtime.compiling import on_host, refuse_mesh
 from jaxsurv.runtime.tasks import Task, event_grid
+from jaxsurv.tables.merging import distinct_rows
 
 _PASSES = 5  # the Newton steps of a refit
 
@@ -96,7 +97,7 @@ class Baseline:
 
     def leverage(self) -> tuple[Leverage, ...]:
         """That of the regression, with axes that move the jumps too."""
-        stratum = np.repeat(np.arange(len(self.steps.ends)), np.diff(self.steps.starts))
+        stratum = self._strata
 
         def with_jumps(axes: np.ndarray) -> np.ndarray:
             slopes, levels = np.split(axes, [self.size], axis=1)
@@ -135,11 +136,15 @@ class Baseline:
     def errors(self) -> Jumps:
         """Those of the whole estimate: each jump's own, and those that come from the parameters."""
         root = self.regression.root.T
-        strata = np.repeat(np.arange(len(self.steps.ends)) + 1, np.diff(self.steps.starts))
         times, variances, curves = (
-            np.pad(each, (self.size, 0)) for each in (self.steps.times, self._jump_variances, strata)
+            np.pad(each, (self.size, 0)) for each in (self.steps.times, self._jump_variances, self._strata + 1)
         )
-        return Jumps(times, variances, curves, np.hstack([root, self.jump_changes(root)]))
+        sample, is_lone = self.regression.sample, None
+        if sample.clusters is not None:
+            stratum = sample.covariates.stratum(sample.x)
+            pairs = distinct_rows([stratum, sample.clusters])[0]
+            is_lone = np.r_[False, np.bincount(stratum[pairs]) == 1][curves]
+        return Jumps(times, variances, curves, np.hstack([root, self.jump_changes(root)]), is_lone)
 
     @on_host()
     def influence(self, member: np.ndarray, count: int) -> np.ndarray:
@@ -165,12 +170,29 @@ class Baseline:
         changes += table(sets.stop, by_event * sets.event)[:, :-1]
         dfbeta = regression.dfbeta(self.size) * partial.weights[:, None]
         directions = np.array([np.bincount(member, column, count) for column in dfbeta.T]).reshape(self.size, count).T
-        if optimum.terms:
-            shown = clusters_influence(directions, regression.sample, member, optimum.leverage)
-            rest = regression.covariance() - shown.T @ shown
-            directions = np.vstack([directions, square_root(rest)])
-            changes = np.pad(changes, ((0, self.size), (0, 0)))
-        return np.hstack([directions, changes[:, :-1] + self.jump_changes(directions)])
+        influence = np.hstack([directions, changes[:, :-1] + self.jump_changes(directions)])
+        if not (optimum.terms or optimum.components or any(each.has_lone_cluster for each in optimum.leverage)):
+            return influence
+        shown = clusters_influence(directions, regression.sample, member, optimum.leverage)
+        root = square_root(regression.covariance() - shown.T @ shown)
+        rest = np.hstack([root, self.jump_changes(root)])
+        if optimum.model.effects:
+            # Random effects take up part of the baselines' levels. The clusters show that error too, in place of the
+            # model: they move the effects' errors by their covariance with each level, times its score.
+            errors = rest[len(regression.solved) + sum(e.width * (e.width + 1) // 2 for e in optimum.model.effects) :]
+            events = partial.events[:-1]
+            by_stratum = (self._strata[:, None] == np.unique(self._strata)) * events[:, None]
+            to_scores = by_stratum / self.jumps[:, None]
+            levels = errors[:, self.size :] @ to_scores / by_stratum.sum(axis=0)
+            with_levels = levels.T @ errors
+            influence += changes[:, :-1] @ to_scores @ with_levels
+            errors -= np.linalg.pinv(levels.T) @ with_levels
+        return np.vstack([influence, rest])
+
+    @cached_property
+    def _strata(self) -> np.ndarray:
+        """That of each jump."""
+        return np.repeat(np.arange(len(self.steps.ends)), np.diff(self.steps.starts))
 
     @cached_property
     def _root(self) -> np.ndarray:

@@ -340,13 +340,9 @@ def partial_parts(
     linearized = Linearized(
         estimate, baseline.errors, resampled, Normal.of(regression), influence, leverage=baseline.leverage
     )
-    usual: Uncertainty
+    usual: Uncertainty = linearized
     if regression.optimum.model.effects is None:
         usual = replace(linearized, hazard_errors=baseline.hazard_errors)
-    elif sample.robust:
-        usual = resampled
-    else:
-        usual = linearized
     coefficients = regression_coefficients(regression, "hazard_ratio")
     if isinstance(coefficients.held, Held) and len(estimate) < MOST_STEPS:
         usual = HeldSteps(usual, coefficients.held, estimate, baseline.errors, baseline.jump_changes)

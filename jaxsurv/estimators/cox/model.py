@@ -1,10 +1,12 @@
 """Cox's partial likelihood as a model for the engine, with and without random effects."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import jax
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from jaxsurv.core import Derivatives, Lifetime, PartialLikelihood, Rows
 from jaxsurv.core.backend import Array, is_on_host, on_rows
@@ -95,6 +97,21 @@ class _GroupSolver(GroupSolver["CoxRegression"]):
             shifts = shifts + lift[self.data.group]
         return replace(self.plain, offset=shifts if self.plain.offset is None else shifts + self.plain.offset)
 
+    @on_host()
+    def _information(self, optimum: Optimum["CoxRegression"], members: list[np.ndarray]) -> Information:
+        model, params = optimum.model, optimum.estimate[: self.size]
+        solver = _GroupSolver(self.problem, model)
+        columns = sparse.hstack([term.matrix() for term in self.columns], format="csr")
+        pairs = zip(self.columns, solver.covariances, strict=True)
+        prior = sparse.block_diag([sparse.kron(sparse.eye(term.groups), np.linalg.inv(each)) for term, each in pairs])
+
+        def absorbed(expected: np.ndarray, design: np.ndarray) -> np.ndarray:
+            weighted = columns.T @ sparse.diags_array(expected)
+            return columns @ splu(sparse.csc_array(weighted @ columns + prior)).solve(weighted @ design)
+
+        scores = next(solver.scores(model, params))[1]
+        return _poisson_information(self.likelihood_of(model), self.rows, params, scores, members, absorbed)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -160,21 +177,37 @@ class _RiskSetSolver(Solver[CoxRegression]):
 
     @on_host()
     def _information(self, optimum: Optimum[CoxRegression], members: list[np.ndarray]) -> Information:
-        """That of a Poisson regression with the same expected events, with the baselines' levels last."""
-        partial, stratum = self.likelihood, np.asarray(self.rows.strata)
-        log_risk = partial.log_risk(optimum.estimate)
-        expected = partial.weights * partial.expected(log_risk, partial.denominators(log_risk))
-        totals = np.maximum(np.bincount(stratum, expected), 1e-300)
-        centres = np.array([np.bincount(stratum, expected * column) / totals for column in partial.x.T]).T
-        levels = levels_of_strata(self.rows)
-        design = np.hstack([partial.x - centres[stratum], levels])
-        residuals = partial.weights * partial.sets.event - expected
-        scores = np.hstack(
-            [partial.weights[:, None] * partial.row_scores(optimum.estimate), residuals[:, None] * levels]
-        )
-        each = [(design[rows].T * expected[rows]) @ design[rows] for rows in members]
-        by_cluster = [scores[rows].sum(axis=0) for rows in members]
-        return Information(np.array(each), np.array(by_cluster), (design.T * expected) @ design)
+        partial = self.likelihood
+        return _poisson_information(partial, self.rows, optimum.estimate, partial.row_scores(optimum.estimate), members)
+
+
+def _poisson_information(
+    partial: PartialLikelihood,
+    rows: Rows,
+    params: np.ndarray,
+    scores: Array,
+    members: list[np.ndarray],
+    absorbed: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+) -> Information:
+    """That of a Poisson regression with the same expected events, with the baselines' levels last.
+
+    `absorbed` takes those events and some columns, and gives what random effects would fit of the columns.
+    """
+    stratum, log_risk = np.asarray(rows.strata), partial.log_risk(params)
+    expected = partial.weights * partial.expected(log_risk, partial.denominators(log_risk))
+
+    def weighted(columns: np.ndarray) -> np.ndarray:
+        return expected[:, None] * (columns - absorbed(expected, columns) if absorbed else columns)
+
+    totals = np.maximum(np.bincount(stratum, weighted(np.ones((len(stratum), 1)))[:, 0]), 1e-300)
+    sums = np.array([np.bincount(stratum, column) for column in weighted(partial.x).T]).reshape(-1, len(totals))
+    levels = levels_of_strata(rows)
+    design = np.hstack([partial.x - (sums / totals).T[stratum], levels])
+    residuals = partial.weights * partial.sets.event - expected
+    scores = np.hstack([partial.weights[:, None] * scores, residuals[:, None] * levels])
+    pulls = weighted(design)
+    each = np.array([design[some].T @ pulls[some] for some in members])
+    return Information(each, np.array([scores[some].sum(axis=0) for some in members]), design.T @ pulls)
 
 
 def solver_without_redundancy(

@@ -105,7 +105,7 @@ def fitted_errors(parts: Parts) -> tuple[np.ndarray, np.ndarray]:
         jumps = general.jumps()
         return jumps.variances, np.zeros((0, size)) if jumps.shared is None else jumps.shared
     if isinstance(general, Linearized) and general.between_clusters is not None:
-        return np.zeros(size), general.between_clusters
+        return general.within_clusters.variances, general.between_clusters
     df = cluster_df(parts.sample)
     usual = normal_critical(0.95)
     draws = general.draws(0)

@@ -18,6 +18,8 @@ from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.regression.quadrature import RULES
 from jaxsurv.fit.groups.columns import GroupedColumns, require_spare_rows
 from jaxsurv.fit.groups.solver import GroupSolver
+from jaxsurv.fit.leverage import Information
+from jaxsurv.fit.problem import Optimum
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.devices import accelerator, to_device
 
@@ -75,6 +77,20 @@ class RegressionGroups(GroupSolver[Regression]):
         for batch in self.data:
             weights[:, batch.groups] = batch_posterior(batch, model, params, settings).weights
         return effects, weights
+
+    @on_host()
+    def _information(self, optimum: Optimum[Regression], members: list[np.ndarray]) -> Information:
+        """A cluster holds whole groups, so its likelihood is that in which only those count."""
+        model, size, finest = optimum.model, self.size, self.columns[-1]
+        solver, params = RegressionGroups(self.problem, model), optimum.estimate[:size]
+        scores = next(solver.scores(model, params))[1] * self.problem.sample.weights[:, None]
+        each = []
+        for rows in members:
+            solver.multiples[-1] = 1.0 * np.isin(np.arange(finest.groups), finest.group[rows])
+            hessian = solver._expand(model, np.r_[params, solver.nuisance])[0].total.hessian
+            each.append(-hessian[:size, :size] - hessian[:size, size:] @ solver.follows)
+        by_cluster = np.array([scores[rows].sum(axis=0) for rows in members])
+        return Information(np.array(each), by_cluster, optimum.information[:size, :size])
 
     def _row_scores(self, model: Regression, params: np.ndarray, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
         weights, split = self.problem.sample.weights, model.layout.coefficients.stop
