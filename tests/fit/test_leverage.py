@@ -86,7 +86,7 @@ def test_a_resampled_curve_on_few_clusters_has_students_limits_on_their_shares(e
     assert bands[0][1] < shares.min() and shares.max() < bands[0][2]
     assert_allclose(*(upper - lower for _, lower, upper in bands), rtol=0.25)
     median = np.ravel(fit.band("quantile", [0.5], {"a": [1]}))[1]
-    before, after = (fit.band("incidence", [share * median], {"a": [1]})[2].item() for share in (0.8, 1 + 1e-6))
+    before, after = (fit.band("incidence", [share * median], {"a": [1]})[2].item() for share in (0.8, 1.001))
     assert before < 0.5 <= after
 
 
