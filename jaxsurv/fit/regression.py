@@ -13,7 +13,7 @@ from jaxsurv.fit.groups.batches import RegressionGroups
 from jaxsurv.fit.groups.columns import require_own_effects
 from jaxsurv.fit.groups.components import Survey, with_effects
 from jaxsurv.fit.groups.solver import GroupSolver
-from jaxsurv.fit.held import with_unseen_events
+from jaxsurv.fit.held import held_repeats, with_unseen_events
 from jaxsurv.fit.penalties import NO_PENALTY, Path, PenaltyGrid, choose_penalty, without_bounds
 from jaxsurv.fit.problem import Linear, Optimum, Problem, Solver, failure
 from jaxsurv.fit.scaling import left_out
@@ -73,23 +73,29 @@ def fit_regression(
                 break
             terms = [*terms, Term(WEAK, np.vstack([root for root, _ in wild]), WEAK_SD)]
             held += names
+        unit_weight = problem.unit_weight
+        if sample.clusters is not None and not sample.covariates.groups and not path.failure:
+            effect = _weight_in_clusters(solver, optimum, path)
+            if effect > _CLEAR_DESIGN_EFFECT * unit_weight:
+                unit_weight = effect
+                optimum, path = _choose(solver, model, terms, grid, unit_weight, start)
         may_widen = held and NO_START not in held and not path.failure
         if may_widen and (wider := _widened(terms, model, optimum.estimate[:size])):
-            terms = wider
-            optimum, path = _choose(solver, model, terms, grid, problem.unit_weight, start)
-        is_clustered = sample.clusters is not None and not sample.covariates.groups
-        if is_clustered and not path.failure and (optimum.has_chosen_terms or len(path.table) > 1):
-            # Units in a cluster repeat each other, by the ratio of the sandwich's filling to the information.
-            root = covariance_root(optimum.precision)
-            effect = np.trace(root.T @ optimum.meat @ root) / np.trace(root.T @ optimum.information @ root)
-            if effect > _CLEAR_DESIGN_EFFECT * problem.unit_weight:
-                optimum, path = _choose(solver, model, terms, grid, float(effect), start)
+            optimum, path = _choose(solver, model, wider, grid, unit_weight, start)
         if not path.failure:
             optimum = with_unseen_events(solver, solver.with_leverage(optimum))
     notes = left_out(sample, problem.scaling)
     if held:
         notes.append(weak_prior_note(list(dict.fromkeys(held))))
     return optimum._replace(notes=tuple(notes)), path
+
+
+def _weight_in_clusters(solver: Solver, optimum: Optimum, path: Path) -> float:
+    """That of one independent unit, against which penalties count. Units in a cluster repeat each other."""
+    if optimum.has_chosen_terms or len(path.table) > 1:
+        root = covariance_root(optimum.precision)
+        return float(np.trace(root.T @ optimum.meat @ root) / np.trace(root.T @ optimum.information @ root))
+    return optimum.unit_weight * float(held_repeats(solver, optimum).min())
 
 
 @on_host()

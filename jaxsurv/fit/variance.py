@@ -95,6 +95,24 @@ def cluster_df(sample: Sample) -> float:
     return np.inf if sample.clusters is None else float(max(sample.clusters.max(), 1))
 
 
+def repeats(sample: Sample, sds: np.ndarray, totals: np.ndarray, lengths: np.ndarray) -> float:
+    """How many of some units are worth one independent unit, in a sum of terms with these `sds`. Copies count once.
+
+    Units without events cannot show how alike those of a cluster are, so other residuals stand in: the clusters'
+    weighted `totals` of them, and each row's `lengths`. If those show nothing either, a cluster is one unit.
+    """
+    clusters, squares = sample.clusters, sample.weights**2 / sample.counts
+    assert clusters is not None
+
+    def effect(sums: np.ndarray, each: np.ndarray) -> float:
+        return max(float((sums**2).sum() / max(squares @ each**2, 1e-300)), 1)
+
+    size, most = (effect(np.bincount(clusters, sample.weights * each), each) for each in (sds, lengths))
+    seen = effect(totals, lengths)
+    correlation = (seen - 1) / (most - 1) if most > 1 + 1e-9 else 1
+    return max(1 + correlation * (size - 1), min(seen, size))  # copies in a large cluster hardly raise its correlation
+
+
 def sandwich_filling(sample: Sample, scores: Iterable[tuple[slice | np.ndarray, np.ndarray]]) -> np.ndarray:
     """The sum of the outer products of the units' weighted scores, from those of blocks of the distinct rows.
 

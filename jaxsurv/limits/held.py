@@ -163,6 +163,6 @@ class HeldSteps(Refinement):
         params = self.held.draws
         size = params.shape[1]
         jumps, variances = self.estimate[size:], self.errors().variances[size:]
-        variances = variances * self.held.likelihood.sample.unit_weight
+        variances = variances * self.held.likelihood.optimum.unit_weight
         own = generator(0).gamma(jumps**2 / variances, variances / jumps, (len(params), len(jumps)))
         return np.hstack([params, own * np.exp(self.changes(params - self.estimate[:size]) / jumps)])

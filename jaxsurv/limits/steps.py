@@ -10,6 +10,7 @@ from scipy.special import gammaincinv
 from jaxsurv.curves.causes import CauseSteps
 from jaxsurv.curves.family import CurveFamily, Target
 from jaxsurv.curves.queries import Query
+from jaxsurv.fit.variance import repeats
 from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits import bands
@@ -39,9 +40,11 @@ class RiskSet:
 
     @classmethod
     def of(cls, sample: Sample, rows: np.ndarray | slice = slice(None), risk: np.ndarray | float = 1.0) -> "RiskSet":
-        """Some rows, each times its `risk`. Unequal sampling weights are worth fewer units, as Kish counted them."""
+        """Some rows, each times its `risk`. Unequal sampling weights and clusters are worth fewer units."""
         weights, entry = sample.weights[rows], sample.entry[rows]
         worth = weights * weights.sum() / (weights**2 / sample.counts[rows]).sum()
+        if sample.clusters is not None and len(entry):
+            worth = worth / _repeats_among(sample, rows)
         return cls(entry, np.maximum(sample.lower[rows], entry), worth * risk)
 
     @cached_property
@@ -66,6 +69,18 @@ class RiskSet:
         mean = self.lived(start, stop) / np.where(stop > start, stop - start, np.inf)
         last = sizes[np.searchsorted(ages, stop * (1 - TIE))]
         return np.where(times > start, np.minimum(last, mean), np.inf)
+
+
+def _repeats_among(sample: Sample, rows: np.ndarray | slice) -> float:
+    """The `repeats` of those rows that are first at risk together, by their failures, or else by the other rows'."""
+    assert sample.clusters is not None
+    is_own = np.zeros(len(sample.weights), bool)
+    is_own[rows] = True
+    shows = is_own if sample.failed[rows].any() else ~is_own
+    failed, lived = sample.failed * shows, (sample.last - sample.entry) * shows
+    residuals = failed - lived * (sample.weights @ failed) / max(sample.weights @ lived, 1e-300)
+    is_first = is_own & (sample.entry < sample.last[rows].min())
+    return repeats(sample, 1.0 * is_first, np.bincount(sample.clusters, sample.weights * residuals), np.abs(residuals))
 
 
 def in_groups(sample: Sample) -> AtRisk:
@@ -252,7 +267,8 @@ def step_limits(
     """The uncertainty of a step curve whose formula or bootstrap is `usual`, for each group or else for all rows."""
     is_resampled = isinstance(usual, Resampled) or needs_bootstrap(sample)
     band = partial(StepBand, sample.study, estimate, family, usual, at_risk, is_resampled, by_group)
-    return CurveLimits(estimate, band, usual, by_group and sample.clusters is None)
+    is_clustered = sample.clusters is not None
+    return CurveLimits(estimate, band, usual, by_group and not is_clustered, by_group and is_clustered)
 
 
 def incidence_errors(steps: CauseSteps, at_risk: np.ndarray, cause: int, given: float, times: np.ndarray) -> np.ndarray:
