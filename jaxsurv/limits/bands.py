@@ -19,6 +19,7 @@ Scale = Callable[[np.ndarray], np.ndarray]  # the logarithm for a ratio
 
 _DEVIATES = (0.5, 1.2816, 1.959964, 2.5758, 3.2905)  # at which combined limits are formed, to find a p-value
 _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+_FURTHEST = 38.0  # the normal deviate past which a p-value is 0
 
 
 class Linear(Protocol):
@@ -107,8 +108,8 @@ def from_draws(values: np.ndarray, level: float, simultaneous: bool) -> tuple[np
 def from_ellipse(linear: Linear, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
     """The extremes of the difference over the ellipse in which the two predictions are jointly normal.
 
-    That is on the log scale of each one's own band. So the limits are skewed as the bands are, and they leave out
-    0 just when the test of a coefficient would.
+    That is on the log scale of each one's own band. So the limits are skewed as the bands are, and the p-value
+    is the level at which they reach 0.
     """
     (first, back), (second, back_too) = (target.through or (target, np.asarray) for target in (a, b))
     both = Target(lambda at: np.concatenate([first.values(at), second.values(at)], axis=1), ages=a.ages)
@@ -136,8 +137,26 @@ def from_ellipse(linear: Linear, a: Target, b: Target, scale: Scale, level: floa
         around = difference(radius * sd * np.cos(angle), radius * (along * np.cos(angle) + across * np.sin(angle)))
         lower, upper = np.minimum(lower, around), np.maximum(upper, around)
     deviate = np.where(u == v, 0, np.abs(np.log(u / v)) / np.linalg.norm(by_u - by_v, axis=0))
+    if (
+        is_bent := np.isfinite(deviate) & (deviate * np.hypot(np.maximum(sd, along), across) > linear.linear_from)
+    ).any():
+        ellipses = (each[is_bent] for each in (np.log(u / v), sd, along, across, peak))
+        deviate[is_bent] = _radius_of_equality(*ellipses, linear_from=linear.linear_from)
     p_value = 2 * (ndtr(-deviate) if np.isinf(df).all() else stdtr(df, -deviate))
     return np.stack([estimate, lower, upper, np.where(np.isfinite(deviate), p_value, np.nan)])
+
+
+def _radius_of_equality(
+    gap: np.ndarray, sd: np.ndarray, along: np.ndarray, across: np.ndarray, peak: np.ndarray, linear_from: float
+) -> np.ndarray:
+    """The least radius at which the two predictions meet on their ellipse, by bisection. `gap` is their log ratio."""
+    angles = np.vstack([np.broadcast_to(_ANGLES[:, None], (len(_ANGLES), len(gap))), peak, peak + np.pi])
+    steps = np.stack([sd * np.cos(angles), along * np.cos(angles) + across * np.sin(angles)])
+    radius = np.full(len(gap), _FURTHEST / 2)
+    for halving in range(2, 18):
+        first, second = np.log(_grown(radius * steps, linear_from))
+        radius += np.where((gap * (gap + first - second) <= 0).any(axis=0), -_FURTHEST, _FURTHEST) / 2**halving
+    return radius
 
 
 def _grown(step: np.ndarray | float, linear_from: float) -> np.ndarray:
