@@ -95,6 +95,24 @@ def pool_contrasts(each: np.ndarray, level: float, scale: Scale, estimate: np.nd
     return np.where(is_regular, pooled, pool_limits(each, level, scale))
 
 
+def within_bands(pooled: np.ndarray, each: np.ndarray, extremes: Callable[[], np.ndarray], scale: Scale) -> np.ndarray:
+    """A `pooled` contrast that goes no further than `each` fit's own, or the `extremes` of the two pooled bands.
+
+    Rubin's rules spread it alike to both sides, even where a prediction is near the end of its range. Whether the
+    limits leave out no effect is still for those rules to say, as the p-value is.
+    """
+    estimate, lower, upper = pooled
+    least, most = each[:, 1].min(axis=0), each[:, 2].max(axis=0)
+    if not ((lower < least) | (upper > most)).any():
+        return pooled
+    ends = extremes()
+    least, most = np.minimum(least, ends[0]), np.maximum(most, ends[1])
+    none = scale.back(np.zeros(1))
+    lower = np.where((lower < least) & ((lower > none) | (least < none)), least, lower)
+    upper = np.where((upper > most) & ((upper < none) | (most > none)), most, upper)
+    return np.stack([estimate, lower, upper])
+
+
 def pool_contrast_tests(each: np.ndarray, scale: Scale, estimate: np.ndarray) -> np.ndarray:
     """The p-value of a pooled `estimate`, from each fit's estimate, limits and p-value.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -30,6 +31,7 @@ from jaxsurv.questions.pooling import (
     pool_limits,
     pool_tables,
     pooled_quantiles,
+    within_bands,
 )
 from jaxsurv.results.calibration import calibration_plot
 from jaxsurv.results.charts import contrast_chart
@@ -122,16 +124,23 @@ class Pooled(PooledCoefficients, Printed):
             each = tested = [fit.contrast(what, times, newdata, versus, level=level, **asked) for fit in self._fits]
             if level != 0.95:  # on which no test may depend
                 tested = [fit.contrast(what, times, newdata, versus, level=0.95, **asked) for fit in self._fits]
-        estimate = None
-        if not (what == "hazard" and ratio):  # which pools on the hazards' own scale, and needs none from Cox's model
+        scale, own = LOG if ratio else PLAIN, np.array([table.T for table in each])[:, :3]
+        if what == "hazard" and ratio:  # which pools on the hazards' own scale, and needs none from Cox's model
+            limits = pool_contrasts(own, level, scale, None)
+        else:
             with unheard(), np.errstate(all="ignore"):
                 ages = self._each[0].query(what, times, newdata, given).given
-                later = None if given is None else ages if len(ages) > 1 else ages[0]
-                one = self._predict(what, times, newdata, given, discount)
-                other = self._predict(what, times, versus, later, discount)
-                estimate = np.ravel(one / other if ratio else one - other)
-        scale = LOG if ratio else PLAIN
-        limits = pool_contrasts(np.array([table.T for table in each])[:, :3], level, scale, estimate)
+                sides = (newdata, given), (versus, None if given is None else ages if len(ages) > 1 else ages[0])
+                compare = np.divide if ratio else np.subtract
+                estimate = compare(*(self._predict(what, times, rows, age, discount) for rows, age in sides))
+                limits = pool_contrasts(own, level, scale, np.ravel(estimate))
+
+                def extremes() -> np.ndarray:
+                    band = partial(self.band, what, times, level=level, discount=discount)
+                    one, other = (np.array(band(rows, given=age)) for rows, age in sides)
+                    return compare(one[1:], other[:0:-1]).reshape(2, -1)
+
+                limits = within_bands(limits, own, extremes, scale)
         p_values = pool_contrast_tests(np.array([table.T for table in tested]), scale, limits[0])
         return pd.DataFrame(np.vstack([limits, p_values]).T, each[0].index, each[0].columns)
 

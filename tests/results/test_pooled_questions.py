@@ -148,3 +148,22 @@ def test_a_contrasts_p_value_is_the_single_fits_at_any_level(ratio):
     assert_allclose(narrow["p_value"], wide["p_value"])
     with pytest.raises(js.DataError, match="no simultaneous band"):
         js.pool([one, one]).contrast(*asked, simultaneous=True)
+
+
+def small_group(events):
+    """Twelve of 120 units, with so many events."""
+    rng = np.random.default_rng(1)
+    life, end = rng.exponential(15, 120), rng.uniform(3, 10, 120)
+    life[:12] = np.where(np.arange(12) < events, 1 + np.arange(12) / 2, np.inf)
+    return {"t": np.minimum(life, end), "e": life < end, "g": 1 * (np.arange(120) < 12), "c": np.arange(120) % 8}
+
+
+@pytest.mark.parametrize("sides", [(1, 0), (0, 1)])
+@pytest.mark.parametrize("events", [(0, 4, 0, 0, 0), (1, 5, 1)])
+def test_a_contrast_stays_within_what_the_two_bands_allow(events, sides):
+    pooled = js.pool(js.kaplan_meier("Surv(t, e) ~ g", small_group(count)) for count in events)
+    rows = [{"g": [side]} for side in sides]
+    (_, low, high), (_, least, most) = (np.ravel(pooled.band("incidence", [5], each)) for each in rows)
+    gap = pooled.contrast("incidence", [5], *rows).iloc[0]
+    assert low - most - 1e-9 <= gap.lower < gap.estimate < gap.upper <= high - least + 1e-9
+    assert gap.lower < 0 < gap.upper and gap.p_value > 0.05
