@@ -107,3 +107,20 @@ def test_a_mixtures_bootstrap_keeps_to_its_band_where_its_tail_takes_the_place_o
 def test_the_warning_names_a_cured_shares_coefficient_and_its_cause():
     with pytest.warns(js.DataWarning, match=r"for logit\(cured\): arm would run away.*nobody seems to be cured"):
         js.parametric_aft("Surv(t, e) ~ arm", two_arms(), cure="arm")
+
+
+@pytest.mark.parametrize("events", [0, 1])
+@pytest.mark.parametrize("response", ["Surv(t, o)", "Interval(low, high, cause=o)"])
+def test_a_causes_contrast_reaches_no_effect_at_the_level_of_its_p_value(response, events):
+    rng = np.random.default_rng(1)
+    life, end, cause = rng.exponential(8, 120), rng.uniform(3, 10, 120), rng.choice(["relapse", "death"], 120)
+    cause, is_small = np.where(life < end, cause, "none"), np.arange(120) < 12
+    cause[np.flatnonzero(is_small & (cause == "relapse"))[events:]] = "none"
+    t, is_lost = np.minimum(life, end), cause == "none"
+    ends = {"low": np.where(is_lost, t, np.floor(t)), "high": np.where(is_lost, np.inf, np.ceil(t))}
+    data = {"t": t, "o": cause, "g": 1 * is_small, **ends}
+    fit = js.competing_risks(f"{response} ~ g", data, censored="none", model=js.spline_hazard).cause("relapse")
+    asked = "incidence", [5], {"g": [1]}, {"g": [0]}
+    p_value = fit.contrast(*asked)["p_value"].item()
+    inside, outside = (fit.contrast(*asked, level=1 - p_value * by)["upper"].item() for by in (1.15, 0.85))
+    assert inside < 0 < outside
