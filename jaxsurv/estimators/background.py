@@ -1,6 +1,7 @@
 """`background=`: who takes it, and whether the rows and the life table can belong together."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import ParamSpec, TypeVar
@@ -59,9 +60,9 @@ def fitting_an_excess(sample: Sample) -> Iterator[None]:
             "of any cause. For people who are healthier than the population, scale the table's rates down."
         )
     if healthier := [name for name, rows in levels_of(sample).items() if _surplus(*each @ rows) < -_CLEAR]:
-        warn(
-            f"Those with {first_few(healthier)} die clearly less than the life table expects. The model can only add "
-            "to its hazard, so their lives come out too short."
+        raise DataError(
+            f"Those with {first_few(healthier)} die clearly less than the life table expects, and the model can only "
+            "add to its hazard. Give them lower rates of their own, with life_table(by=), or fit them without it."
         )
     try:
         yield
@@ -92,6 +93,14 @@ def _surplus(observed: float, expected: float) -> float:
     return 2 * (np.sqrt(observed) - np.sqrt(expected))
 
 
+def _unit_in(name: str) -> str | None:
+    """The unit that a column's name states, as `os_months` does. An expression may have changed it."""
+    if name.endswith(" (days)"):  # which durations are read in
+        return "days"
+    units = [unit for unit in YEARS_IN if unit in re.split(r"[_\d]", name.lower())]
+    return units[0] if len(units) == 1 and name.isidentifier() else None
+
+
 def _require_same_clock(sample: Sample) -> None:
     covariates = sample.covariates
     assert covariates.background and covariates.background.table
@@ -102,6 +111,11 @@ def _require_same_clock(sample: Sample) -> None:
     def named(rows: np.ndarray) -> str:
         return name_rows(sample.labels[rows[sample.positions]])
 
+    if (unit := _unit_in(sample.time_name)) not in (None, table.unit):
+        raise DataError(
+            f"The times are called {sample.time_name!r}, but the life table takes them to be in {table.unit}. "
+            f"Pass life_table(unit={unit!r}), or rename the column if they are in {table.unit}."
+        )
     if sample.has_repeats:
         raise DataError("A life table counts deaths, but some subjects fail more than once. Leave out background=.")
     if not sample.failed.any():

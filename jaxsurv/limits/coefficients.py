@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc, ndtr, ndtri
+from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri
 
 from jaxsurv import caps
 from jaxsurv.fit.leverage import Leverage, satterthwaite
@@ -131,6 +131,25 @@ class Coefficients:
             return self.limits(level)[shown].rename(columns={"coef": self.ratio}).transform(np.exp)
 
     def wald_tests(self) -> pd.DataFrame:
+        """A term that a weak prior holds has the likelihood ratio's, with the chi-square of that p-value."""
+        table = self._wald_tests()
+        for term in self.held_terms:
+            at = self.terms[term]
+            assert self.held
+            p_value = self._p_values[at[0]] if len(at) == 1 else self.held.p_value(np.eye(len(self.names))[at])
+            table.loc[term, ["statistic", "p_value"]] = chdtri(len(at), max(p_value, 1e-300)), p_value
+        return table
+
+    @cached_property
+    def are_held(self) -> np.ndarray:
+        """For each coefficient, whether it rests on a weak prior."""
+        return self.held.holds(np.eye(len(self.names))) if self.held else np.zeros(len(self.names), bool)
+
+    @property
+    def held_terms(self) -> list[str]:
+        return [term for term, at in self.terms.items() if self.are_held[at].any()]
+
+    def _wald_tests(self) -> pd.DataFrame:
         values, covariance = self.values.to_numpy(), self.covariance().to_numpy()
         statistic = [quadratic_form(values[at], covariance[np.ix_(at, at)]) for at in self.terms.values()]
         sizes = np.array([len(at) for at in self.terms.values()], int)
@@ -151,16 +170,10 @@ class Coefficients:
         return table.join(ratios).dropna(axis=1, how="all")
 
     def term_p_values(self) -> pd.Series:
-        """That of its coefficient for a term with one, so that it agrees with the limits; and otherwise Wald's.
-
-        A term that a weak prior holds has the likelihood ratio's.
-        """
+        """That of its coefficient for a term with one, so that it agrees with the limits; else that of `wald_tests`."""
         p_values = self.wald_tests()["p_value"]
         if self.own_limits:
             p_values.update({term: self._p_values[at[0]] for term, at in self.terms.items() if len(at) == 1})
-        if self.held:
-            picks = {term: np.eye(len(self.names))[at] for term, at in self.terms.items() if len(at) > 1}
-            p_values.update({term: self.held.p_value(at) for term, at in picks.items() if self.held.holds(at).any()})
         return p_values
 
     @cached_property
@@ -182,7 +195,7 @@ class Coefficients:
         ratio_deviates = np.full(len(deviates), np.nan)
         if self.held:
             each = np.eye(len(deviates))
-            for at in np.flatnonzero(self.held.holds(each) & (deviates > usual)):
+            for at in np.flatnonzero(self.are_held & (deviates > usual)):
                 far = -ndtri(self.held.p_value(each[[at]]) / 2)
                 if far > _FAR:
                     ratio_deviates[at] = far

@@ -9,7 +9,10 @@ from jaxsurv.curves.queries import AREAS, Query
 from jaxsurv.curves.smooth import present_value
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.bands import Scale
-from jaxsurv.limits.general import NORMAL_DRAWS, Refinement, Uncertainty
+from jaxsurv.limits.floor import FEW_EVENTS, hazard_without_events
+from jaxsurv.limits.general import NORMAL_DRAWS, Percentiles, Refinement, Uncertainty
+from jaxsurv.limits.normal import Normal
+from jaxsurv.limits.rare import widest
 from jaxsurv.limits.steps import AtRisk, RiskSet
 
 
@@ -27,6 +30,15 @@ def in_state(sample: Sample, state: int | None, group: np.ndarray | None = None)
         return counts
 
     return at_risk
+
+
+def subjects_if_few(sample: Sample, general: Uncertainty, origin: int | None, state: int) -> float | None:
+    """Their number, if a flexible model saw very few enter a state, from the `origin` or from any."""
+    assert sample.states is not None and sample.subjects is not None
+    is_entry = sample.failed & (sample.states[:, 1] == state) & (origin is None or sample.states[:, 0] == origin)
+    if not (isinstance(general, Normal) and np.isfinite(general.linear_from)) or sample.counts @ is_entry >= FEW_EVENTS:
+        return None
+    return float(sample.counts[np.unique(sample.subjects, return_index=True)[1]].sum())
 
 
 @dataclass(frozen=True)
@@ -82,19 +94,30 @@ class StateLimits(Refinement):
         is_absorbing: Whether the state is, so that its occupancy only rises.
         at_risk: For step curves, gives the units in the first state. Until one of them has moved, they bound the share
             that might have. It is None for smooth curves, and for a state that cannot be reached.
+        few_among: The number of subjects, if too few of them entered the state to show a flexible hazard's shape. The
+            upper limit is then never below the bound for none.
     """
 
     general: Uncertainty
     is_absorbing: bool
     at_risk: AtRisk | None
+    few_among: float | None = None
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         rises = self.is_absorbing and target.query is not None and target.query.what not in AREAS
         band = self.general.limits(target if rises else replace(target, query=None), level, simultaneous)
+        if not rises and isinstance(self.general, Normal) and self.general.is_curved:
+            drawn = Percentiles(self.general.draws(0), self.general.estimate)
+            band = widest(band, drawn.limits(target, level, simultaneous))
         query = target.plain
-        if self.at_risk is None or query is None:
+        if query is None:
             return band
         whole = present_value(query.times - query.ages, query.discount)[0] if query.what in AREAS else 1.0
+        if self.few_among:
+            share = -np.expm1(-hazard_without_events(self.few_among, level)) * (query.times > query.ages)[0]
+            band[2] = np.maximum(band[2], np.where(np.isfinite(whole), share * whole, 0))
+        if self.at_risk is None:
+            return band
         with np.errstate(divide="ignore"):
             most = whole * -np.expm1(np.log((1 - level) / 2) / self.at_risk(query))
         is_certain = band[1] == band[2]
@@ -103,4 +126,5 @@ class StateLimits(Refinement):
         return band
 
     def size(self, query: Query | None, simultaneous: bool) -> int:
-        return self.general.size(query if self.is_absorbing else None, simultaneous)
+        size = self.general.size(query if self.is_absorbing else None, simultaneous)
+        return max(size, NORMAL_DRAWS) if isinstance(self.general, Normal) and self.general.is_curved else size

@@ -20,6 +20,7 @@ from jaxsurv.fit.variance import covariance_root, symmetric_eigen
 _LOOSE = 1.0  # the variance of a cured share's log odds, from which it may have a wall
 _REACH = 4.0  # standard errors
 _FOOT = 2.0  # the deviate at which a wall is looked at
+_USUAL = 1.96
 _HALVINGS, _TURNS = 6, 2
 
 
@@ -63,8 +64,10 @@ class Walls:
     held: int
 
     @classmethod
-    def find(cls, fall: Callable[[np.ndarray], Derivatives], optimum: Optimum) -> Self:
-        """One for each of the `loose_functions`. `fall` gives that of the log-likelihood under a change."""
+    def find(
+        cls, fall: Callable[[np.ndarray], Derivatives], optimum: Optimum, functions: np.ndarray | None = None
+    ) -> Self:
+        """One for each of the `loose_functions`, or of some that are held. `fall` is the likelihood's in a change."""
         root = covariance_root(optimum.precision / optimum.unit_weight)
 
         def probe(direction: np.ndarray, length: float) -> _Point:
@@ -75,7 +78,8 @@ class Walls:
                     return _Point(length, np.inf, direction)
             return _Point(length, np.sqrt(2 * max(float(value), 0)), np.asarray(gradient) @ root)
 
-        held, loose = (orth((functions(optimum) @ root).T) for functions in (held_functions, loose_functions))
+        both = (held_functions(optimum), loose_functions(optimum)) if functions is None else (functions, functions)
+        held, loose = (orth((each @ root).T) for each in both)
         normals = np.zeros((0, len(root)))
         for space in (held, loose):
             while len(normals) < space.shape[1]:
@@ -88,6 +92,16 @@ class Walls:
         """The coordinates of some changes, and what is left of those, which comes no nearer to any wall."""
         coordinates = changes @ self.normals.T
         return coordinates, changes - coordinates @ self.directions
+
+    def narrowed(self, root: np.ndarray, entries: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """A `root` of a covariance whose normal 95% limits stop at the walls of what is held.
+
+        It serves where no draws can follow the likelihood. The walls' parameters are among its rows, at the `entries`.
+        """
+        loadings = self.normals[: self.held] @ root[entries][: self.normals.shape[1]]
+        reach = self.coordinates(np.full((1, len(self.normals)), _USUAL))[0, : self.held]
+        excess = (1 - reach / (_USUAL * np.linalg.norm(loadings, axis=1))).clip(0)
+        return root - root @ np.linalg.pinv(loadings) @ (excess[:, None] * loadings)
 
     def deviates(self, coordinates: np.ndarray) -> np.ndarray:
         return np.column_stack([_along(at, *own) for at, own in zip(coordinates.T, self.profiles, strict=True)])

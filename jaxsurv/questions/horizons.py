@@ -223,17 +223,28 @@ def horizon_at(sample: Sample, time: float, cause: int | None, start: float, ran
                 strata = tuple(np.flatnonzero(stratum == at) for at in range(stratum.max() + 1))
                 horizon = StratifiedHorizon(sample, time, cause, start, strata)
                 if not np.isnan(horizon.factors[0]):
-                    return horizon
-    return Horizon(sample, time, cause, start)
+                    return _unless_mixed(horizon, ranks)
+    return _unless_mixed(Horizon(sample, time, cause, start), ranks)
 
 
-def mixes_entrants(horizon: Horizon, ranks: np.ndarray) -> bool:
-    """Whether units still stand for others that enter at other ages and have other risks."""
+class _Mixed(Horizon):
+    @cached_property
+    def _gap(self) -> str:
+        return (
+            f"Units of high and of low risk enter at such different ages before {self.time:.6g} that no weights make "
+            "one population of them (score each kind by itself, or choose a later given=)"
+        )
+
+
+def _unless_mixed(horizon: Horizon, ranks: np.ndarray) -> Horizon:
+    """There are no scores if units still stand for others that enter at other ages and have other risks."""
     sample = horizon.sample
     if sample.entry.max() <= horizon.start or horizon.problem:
-        return False
+        return horizon
     strata = horizon.strata if isinstance(horizon, StratifiedHorizon) else (np.arange(len(ranks)),)
-    return _entrants_shift(map(sample.take, strata), (ranks[rows] for rows in strata), horizon.start) > _LEAST_SHIFT
+    strata = tuple(rows[sample.entry[rows] < horizon.time] for rows in strata)
+    shift = _entrants_shift(map(sample.take, strata), (ranks[rows] for rows in strata), horizon.start)
+    return _Mixed(sample, horizon.time, horizon.cause, horizon.start) if shift > _LEAST_SHIFT else horizon
 
 
 @on_host()

@@ -28,7 +28,7 @@ from jaxsurv.questions.held_out import (
     slope_time,
     why_unweighted,
 )
-from jaxsurv.questions.horizons import Horizon, Statistic, horizon_at, mixes_entrants, starting_age
+from jaxsurv.questions.horizons import Horizon, Statistic, horizon_at, starting_age
 from jaxsurv.questions.intervals import interval_briers
 from jaxsurv.questions.landmarks import from_landmark, read_landmark
 from jaxsurv.questions.scores import (
@@ -188,7 +188,7 @@ def _briers(parts: Parts, sample: Sample, ranks: np.ndarray, times: np.ndarray, 
     start = starting_age(sample, given)
     ranks = shares_below(ranks, sample.weights)
     horizons = [horizon_at(sample, time, None, start, ranks) for time in times]
-    notes = _notes_on_entry(horizons, ranks, given)
+    notes = _notes_on_entry(start, times, given)
     notes += [f"{each.problem}, so the Brier score there is NaN." for each in horizons if np.isnan(each.factors[0])]
     if notes:
         warn("\n".join(notes))
@@ -257,20 +257,13 @@ def _total(sample: Sample, values: np.ndarray) -> Statistic:
         return sample.weights @ values, values - np.average(values, weights=sample.weights)
 
 
-def _notes_on_entry(horizons: list[Horizon], ranks: np.ndarray, given: float | None) -> list[str]:
-    notes, start = [], horizons[0].start
-    if given is None and start > _LATE_START * min(each.time for each in horizons):
-        notes.append(
-            f"Few units are under observation before the age {start:.6g}, so the scores at each time are those of the "
-            "units that reach it. given= sets that age."
-        )
-    if mixed := [f"{each.time:.6g}" for each in horizons if mixes_entrants(each, ranks)]:
-        notes.append(
-            "Units of high and of low risk enter at such different ages that no weights make one population of them, "
-            f"so the scores at {first_few(mixed)} are biased. Score each kind by itself, or choose given= and times "
-            "between which all kinds are under observation."
-        )
-    return notes
+def _notes_on_entry(start: float, times: np.ndarray, given: float | None) -> list[str]:
+    if given is not None or start <= _LATE_START * times.min():
+        return []
+    return [
+        f"Few units are under observation before the age {start:.6g}, so the scores at each time are those of the "
+        "units that reach it. given= sets that age."
+    ]
 
 
 def _table(
@@ -286,7 +279,7 @@ def _table(
     reason = why_unweighted(sample)
     notes = []
     if len(times) and not reason and sample.entry.any():
-        notes = _notes_on_entry(list(map(held.horizon, times)), held.ranks[:, 0], given)
+        notes = _notes_on_entry(held.start, times, given)
     rows = {
         name: with_limits(sample, measure, level, name not in NOT_SHARES, more.get(name, 0))
         for name, measure in measures.items()

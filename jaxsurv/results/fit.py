@@ -64,7 +64,10 @@ class Fit(Predictor[R]):
         return self._coefficients.covariance()
 
     def wald_tests(self) -> pd.DataFrame:
-        """For each term, the test that all its coefficients are 0: `statistic`, `df` and `p_value`."""
+        """For each term, the test that all its coefficients are 0: `statistic`, `df` and `p_value`.
+
+        A term with a group without events has the likelihood ratio's, as Wald's would find nothing.
+        """
         return self._coefficients.wald_tests()
 
     def average(self, data: Any, weights: ArrayLike | None = None) -> Average:

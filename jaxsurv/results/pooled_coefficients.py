@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc, stdtr, stdtrit
+from scipy.special import chdtri, fdtrc, stdtr, stdtrit
 
 from jaxsurv import caps
 from jaxsurv.fit.variance import inverse
@@ -15,7 +15,9 @@ from jaxsurv.questions.groups import SD_LIMITS
 from jaxsurv.questions.parameters import LABELS, coefficients_of, ratios
 from jaxsurv.questions.pooling import (
     LOG,
+    PLAIN,
     aligned,
+    pool_contrast_tests,
     pool_p_values,
     pool_tables,
 )
@@ -64,7 +66,10 @@ class PooledCoefficients:
         return self._ratios("time_ratio", level)
 
     def wald_tests(self) -> pd.DataFrame:
-        """For each plain term, the test of Li, Raghunathan and Rubin that all its coefficients are 0."""
+        """For each plain term, the test of Li, Raghunathan and Rubin that all its coefficients are 0.
+
+        If a group has no events, the fits' own tests of its term are combined, as in `terms`.
+        """
         named = coefficients_of(parts_of(self._fits[0]))
         coef = self.coef.to_numpy()
         within, between = self._within.to_numpy(), self._between.to_numpy()
@@ -78,6 +83,12 @@ class PooledCoefficients:
             few = count * (1 + 1 / size) * (1 + 1 / rise) ** 2 / 2
             df = min(4 + (count - 4) * (1 + (1 - 2 / count) / rise) ** 2 if count > 4 else few, named.df)
             rows[term] = statistic, size, fdtrc(size, df, statistic / size) if size > 1 else p_values.iloc[at[0]]
+        if held := {term for parts in self._each for term in coefficients_of(parts).held_terms}:
+            own = pd.DataFrame([coefficients_of(parts).wald_tests()["p_value"] for parts in self._each])
+            for term in held:
+                _, size, p_value = rows[term]
+                p_value = pool_p_values(own[term].to_numpy(), size) if size > 1 else p_value
+                rows[term] = chdtri(size, max(p_value, 1e-300)), size, p_value
         return pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "p_value"])
 
     def terms(self, level: float = 0.95) -> pd.DataFrame:
@@ -140,7 +151,20 @@ class PooledCoefficients:
         columns = {"coef": coef, "se": se, "p_value": 2 * stdtr(df, -abs(coef / se))}
         columns["missing"] = share + 2 * (1 - share) / (df + 3)
         margin = -se * stdtrit(df, (1 - level) / 2)
-        return pd.DataFrame(columns | {"lower": coef - margin, "upper": coef + margin})
+        table = pd.DataFrame(columns | {"lower": coef - margin, "upper": coef + margin})
+        table.update(self._held_table(level))
+        return table
+
+    def _held_table(self, level: float) -> pd.DataFrame:
+        """The errors say little of what a weak prior holds in any fit, so the fits' own limits and tests are pooled."""
+        each = list(map(coefficients_of, self._each))
+        held = [name for named in each for name in np.array(named.names)[named.are_held]]
+        names = [name for name in self._each_table[0].index if name in held]
+        if not names:
+            return pd.DataFrame()
+        usual = np.array([named.limits(0.95).join(named.table()["p_value"]).loc[names].T for named in each])
+        limits = pool_tables([named.limits(level).loc[names] for named in each], level, PLAIN)
+        return limits.assign(p_value=pool_contrast_tests(usual, PLAIN, limits["coef"].to_numpy()))
 
     def _ratios(self, kind: str, level: float) -> pd.DataFrame:
         names = ratios(parts_of(self._fits[0]), kind, caps.require_between("level", level, 0, 1)).index

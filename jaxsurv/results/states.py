@@ -16,8 +16,9 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import CURVES, Query
 from jaxsurv.curves.states import OccupancyFamily
 from jaxsurv.errors import DataError, require_choice, unheard
+from jaxsurv.limits.floor import BinomialFloor
 from jaxsurv.limits.gaps import Gaps
-from jaxsurv.limits.states import StateLimits
+from jaxsurv.limits.states import StateLimits, subjects_if_few
 from jaxsurv.limits.steps import AtRisk, FewWeighted, at_outset
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.plotting.states import plot_prevalence
@@ -214,7 +215,9 @@ class _Occupancy(Fit[_OccupancyRecord]):
                 outside = family_of(start, np.arange(graph.size) != state)
                 general = FewWeighted(general, whole.estimates[0], outside, units)
             units = partial(at_outset, whole.study, whole.estimates[0], plain, units)
-        limits = StateLimits(general, not graph.is_transient[state], units)
+        is_ahead = state != start and graph.reaches[start, state]
+        few = subjects_if_few(whole.sample, general, None, state) if is_ahead else None
+        limits = StateLimits(general, not graph.is_transient[state], units, few)
         family = OccupancyFamily(**shared, is_start=state == start)
         parts = replace(whole, family=family, uncertainty=limits, coefficients=None, warned=set())
         on_the_way = graph.reaches[start] & graph.reaches[:, state] & graph.is_transient
@@ -290,6 +293,8 @@ class Transition(Fit[TransitionRecord]):
         parts = of_move(position)
         family = replace(parts.family, title=f"{parts.family.title}: {self._name}", review=_only_hazards)
         parts = replace(parts, family=family, likelihood=None, refused=REFUSED | {"average": NO_AVERAGE})
+        if subjects := subjects_if_few(parts.sample, parts.general, *graph.moves[position]):
+            parts = replace(parts, uncertainty=BinomialFloor(parts.uncertainty, subjects))
         return _with_gaps(parts, fit, np.array(graph.moves[position][:1]), None)
 
 

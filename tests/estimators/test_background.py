@@ -359,3 +359,14 @@ def test_a_table_must_reach_the_years_and_ages_at_which_subjects_start():
     with pytest.raises(js.DataError, match=r"ends at age 75.*repeat it at age 85"):
         fit(data, RATES[RATES["age"] <= 75])
     assert 0 < fit(data).survival(3, WOMAN | {"year": [2040]}) < 1
+
+
+def test_a_time_that_names_another_unit_is_refused(data):
+    with pytest.raises(js.DataError, match="unit='months'"):
+        js.parametric_aft("Surv(os_months, died) ~ x", data.assign(os_months=data["time"]), background=TABLE)
+
+
+def test_a_group_that_is_healthier_than_the_table_is_refused(data):
+    spared = data.assign(died=data["died"] & ((data["x"] == 0) | (data.index % 10 == 1)))
+    with pytest.raises(js.DataError, match="x = 1 die clearly less"):
+        js.parametric_aft("Surv(time, died) ~ x", spared, background=TABLE)

@@ -124,3 +124,17 @@ def test_a_log_rank_test_that_stresses_late_ages_holds_its_level():
     tests = [js.compare(js.Surv(t), group, method="logrank", gamma=2) for t in rng.exponential(size=(300, 30))]
     assert np.mean([test.statistic > 3.84 for test in tests]) > 0.1
     assert 0.02 < np.mean([test.p_value < 0.05 for test in tests]) < 0.075
+
+
+def test_fractional_and_vast_counts_are_permuted_too():
+    data = two_makes(np.random.default_rng(0), n=30)
+
+    def p_value(weights):
+        result = js.compare(FORMULA, data, weights=weights, robust=False, draws=199)
+        assert "199 permutations" in repr(result)
+        return result.p_value
+
+    assert p_value(np.full(60, 1.001)) == pytest.approx(p_value(np.ones(60)), abs=0.02)
+    assert p_value(np.where(data["event"], 1, 10**9)) == pytest.approx(
+        p_value(np.where(data["event"], 1, 10**6)), abs=0.15
+    )

@@ -66,3 +66,8 @@ def test_the_band_covers_when_few_enter_young():
         _, lower, upper = np.ravel(js.kaplan_meier(AGES + "1", data).band("survival", 1.2))
         misses.append(not lower < np.exp(data["entry"].min() - 1.2) < upper)
     assert np.mean(misses) <= 0.05
+
+
+def test_a_file_without_rows_cannot_keep_a_gap(tmp_path):
+    with pytest.raises(js.DataError, match="few or none are at risk"):
+        js.kaplan_meier(AGES + "1", cohorts(1.0)).save(tmp_path / "fit.json", rows=False)

@@ -186,3 +186,11 @@ def test_censoring_by_chance_or_at_one_age_needs_no_strata():
         sample = parts_of(js.cox(f"{Y} ~ x", seen)).sample
         ranks = shares_below(sample.x[:, 1], sample.weights)
         assert not isinstance(horizon_at(sample, 5, None, 0, ranks), StratifiedHorizon)
+
+
+def test_there_are_no_scores_where_one_kind_of_unit_is_never_seen_young(fit):
+    whole = lives(3000)
+    data = whole.assign(entry=np.where(whole.x > 0, 2.0, 0.0)).query("time > entry")
+    with pytest.warns(js.DataWarning, match="no weights make one population"):
+        assert np.isnan(fit.performance(LATE, data, [4]).loc[["auc_4", "brier_4"], "estimate"]).all()
+    assert np.isfinite(fit.performance(LATE, data, [4], given=2).loc["auc_4"]).all()

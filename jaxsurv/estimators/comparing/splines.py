@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from jaxsurv import caps, core
 from jaxsurv.core.backend import Array
-from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.errors import ConvergenceError
 from jaxsurv.estimators.comparing.comparison import Outcome, split_weights
 from jaxsurv.estimators.spline import paper_knots, place_knots
 from jaxsurv.formula.sample import Sample
@@ -124,13 +124,8 @@ def spline_ratio_test(strata: list[Sample], draws: int, seed: int) -> Outcome:
             "A group's spline hazard has no maximum, most likely for want of events. Use method='logrank'."
         )
     df = sum((len(ratio.split) - 1) * ratio.spline.size for ratio in ratios)
-    rough = Outcome(observed, df, chdtrc(df, observed), "chi-square")
     if all(ratio.has_many_events for ratio in ratios):
-        return rough
-    if any((ratio.split != np.round(ratio.split)).any() or ratio.split.sum() >= 1e9 for ratio in ratios):
-        warn("Fractional or vast weights cannot be permuted, so the p-value is the chi-square's, and rough.")
-        return rough
-
+        return Outcome(observed, df, chdtrc(df, observed), "chi-square")
     caps.require_work(draws, sum(ratio.split.size for ratio in ratios))
     rng = generator(seed)
     null = np.sum([ratio.permuted(draws, rng) for ratio in ratios], axis=0)
@@ -139,7 +134,14 @@ def spline_ratio_test(strata: list[Sample], draws: int, seed: int) -> Outcome:
 
 
 def _permuted(split: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Deal the units into groups of the same sizes, `count` times over. `split` has a row of counts for each group."""
+    """Deal the units into groups of the same sizes, `count` times over. `split` has a row of counts for each group.
+
+    Fractional counts are made whole first, each passing its remainder on to the next.
+    """
+    split = np.diff(split.cumsum().round(), prepend=0).reshape(split.shape)
+    if split.sum() >= 1e9:  # too many to deal, and so many that each unit may as well choose its group alone
+        units, shares = split.sum(axis=0).astype(np.int64), split.sum(axis=1) / split.sum()
+        return rng.multinomial(units, shares, (count, len(units))).swapaxes(1, 2).astype(float)
     dealt = np.empty((count, *split.shape))
     for assignment in dealt:
         left = split.sum(axis=0).astype(np.int64)

@@ -118,7 +118,7 @@ def _side_by_side(optima: list[Optimum], make: MakeModel) -> Optimum:
         penalized_loglik=sum(each.penalized_loglik for each in optima),
         edf=sum(each.edf for each in optima),
         df=min(each.df for each in optima),  # the more cautious, as for the units
-        units=min(each.units for each in optima),
+        units=first.total / max(each.unit_weight for each in optima),
         estimate=np.concatenate([each.estimate for each in optima]),
         free=np.concatenate([each.free for each in optima]),
         precision=block_diag(*(each.precision for each in optima)),

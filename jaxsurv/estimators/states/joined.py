@@ -9,16 +9,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, orth
 from scipy.sparse import csr_array
 
-from jaxsurv.core.states.transitions import slices
+from jaxsurv.core import Derivatives
+from jaxsurv.core.states.transitions import Transitions, slices
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import each_warning_once
 from jaxsurv.estimators.cox.baseline import Baseline
 from jaxsurv.estimators.states.panels import needed_panels
+from jaxsurv.fit.held import held_functions
 from jaxsurv.fit.leverage import Leverage
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import inner_rows
@@ -32,6 +34,7 @@ from jaxsurv.limits.held import Held, HeldApart
 from jaxsurv.limits.likelihood import Likelihood, settled
 from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.normal import Normal
+from jaxsurv.limits.walls import Walls
 from jaxsurv.parts import FittedRows, Parts, Sampling, parts_of
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.user_models import UserModel
@@ -270,19 +273,29 @@ class JoinedCox:
 
 @dataclass(frozen=True)
 class JoinedSmooth:
-    """Likelihood models, whose parameters stand side by side. If they are `coupled`, they were fitted together."""
+    """Likelihood models, whose parameters stand side by side. If they are `coupled`, they were fitted together.
+
+    `held` then maps the estimate to the effects that a weak prior holds, one in each row.
+    """
 
     joined: Joined
     likelihood: Likelihood
     is_coupled: bool
+    held: np.ndarray | None = None
 
     @classmethod
     def of(cls, rows: JoinedRows, fits: list[Any], optimum: Optimum, is_coupled: bool) -> Self:
         each, entries = list(map(parts_of, fits)), [np.arange(at.start, at.stop) for at in optimum.model.places]
         likelihood = Likelihood(rows.sample, optimum)
-        if is_coupled:
-            each = [_with_joint_coefficients(parts, at, likelihood) for parts, at in zip(each, entries, strict=True)]
-        return cls(Joined(rows, each, entries), likelihood, is_coupled)
+        if not is_coupled:
+            return cls(Joined(rows, each, entries), likelihood, False)
+        held = _held_effects(optimum.model, each)
+        each = [
+            _with_joint_coefficients(parts, at, optimum.estimate, lambda: whole.covariance())
+            for parts, at in zip(each, entries, strict=True)
+        ]
+        whole = cls(Joined(rows, each, entries), likelihood, True, held)
+        return whole
 
     def parts(self, family: CurveFamily, for_sampling: Callable[[], Any]) -> Parts:
         """Those of the whole. `for_sampling` gives the fit that NUTS starts from."""
@@ -291,7 +304,11 @@ class JoinedSmooth:
         normal = Normal.of(likelihood, min(normal_of(parts).linear_from for parts in joined.each))
         if not self.is_coupled:  # a model's own way to valid draws starts from its own estimate
             normal = replace(normal, displace=self._displace)
-        coefficients = joined.all_coefficients(estimate, likelihood.covariance)
+        if self.held is not None:
+            normal = replace(normal, root=lambda: self._root, is_curved=True)
+        coefficients = joined.all_coefficients(estimate, self.covariance)
+        if coefficients.are_held.any():
+            normal = replace(normal, is_curved=True)
         rows, sampling = (
             FittedRows(sample, self._refit, likelihood),
             Sampling(for_sampling, 1, self._variables, joined.each),
@@ -301,7 +318,24 @@ class JoinedSmooth:
         )
 
     def covariance(self) -> np.ndarray:
-        return self.likelihood.covariance()
+        return self.likelihood.covariance() if self.held is None else self._root @ self._root.T
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        """That of a joint fit's covariance, narrowed to the walls of what is `held`."""
+        optimum = self.likelihood.optimum
+
+        def objective(params: np.ndarray) -> Derivatives:
+            return self._solver.objective(optimum.model, params)
+
+        def fall(change: np.ndarray) -> Derivatives:
+            value, gradient, hessian = objective(optimum.estimate + change)
+            value = value - peak.value - peak.gradient @ change
+            return Derivatives(value, gradient - peak.gradient, hessian).times(1 / optimum.unit_weight)
+
+        with on_host():
+            peak = objective(optimum.estimate)
+            return Walls.find(fall, optimum, self.held).narrowed(self.likelihood.root)
 
     @cached_property
     def typical_age(self) -> float:
@@ -353,13 +387,33 @@ def normal_of(parts: Parts) -> Normal:
     return general
 
 
-def _with_joint_coefficients(first: Parts, entries: np.ndarray, joint: Likelihood) -> Parts:
+def _held_effects(model: Transitions, each: list[Parts]) -> np.ndarray | None:
+    """Those that a transition's own prior holds, or the joint fit's. One that is held whole has no effects to tell."""
+    if not has_regressions(model):
+        return None
+    identity = np.eye(sum(model.sizes))
+    rows = [identity[:0]]
+    for parts, at in zip(each, model.places, strict=True):
+        assert parts.regression and parts.coefficients
+        own = parts.regression.optimum
+        if parts.coefficients.are_held.any():
+            rows.append(held_functions(own) @ identity[at])
+        slopes = own.model.layout.slopes(own.model.layout.names[0])
+        if model.held is not None and not np.delete(model.held[0][at], slopes, axis=0).any():
+            rows.append(model.held[0][at][slopes])
+    stacked = np.vstack(rows)
+    return orth(stacked.T).T if stacked.any() else None
+
+
+def _with_joint_coefficients(
+    first: Parts, entries: np.ndarray, joint: np.ndarray, joint_covariance: Callable[[], np.ndarray]
+) -> Parts:
     """A transition's own fit gives the coefficients' names and scales, and the joint fit their values and errors."""
     assert first.coefficients
 
     def covariance() -> np.ndarray:
-        return joint.covariance()[np.ix_(entries, entries)]
+        return joint_covariance()[np.ix_(entries, entries)]
 
-    estimate = joint.optimum.estimate[entries]
+    estimate = joint[entries]
     named = replace(first.coefficients, estimate=estimate, inner_covariance=covariance, own_limits=None, held=None)
     return replace(first, coefficients=named)

@@ -264,7 +264,7 @@ class _Search:
     def result(self) -> Joint:
         joint = self._optimum()._replace(
             df=min(each.df for each in self.each),
-            units=min(each.units for each in self.each),
+            units=self.problem.total / max(each.unit_weight for each in self.each),
             leverage=leverage_side_by_side(self.each),
         )
         assert self.panels

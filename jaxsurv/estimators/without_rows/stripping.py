@@ -38,9 +38,12 @@ from jaxsurv.fit.terms import coefficient_matrix
 from jaxsurv.fit.variance import square_root
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample, StudyFacts
+from jaxsurv.limits import held
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.normal import Normal
+from jaxsurv.limits.profile import Profile
+from jaxsurv.limits.walls import Walls
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.questions.effects import terms
 from jaxsurv.results.competing import Cause
@@ -58,8 +61,9 @@ _FACTS = {
     "Background",
 }
 _PROBED_ROWS = 100
+_MOST_UNSEEN = 0.25  # the share of the units that may have failed unseen
 _GROUPS = "The effects of the frailty's groups are left out, so the file predicts for a new group only."
-_WALD = "Failures are few, so the fit has likelihood-ratio limits. Those need the rows, and the file gives Wald's."
+_CLOSE = "The fit's limits follow its likelihood, which needs the rows. Those of the file are only close to them."
 
 
 class _Model(NamedTuple):
@@ -86,6 +90,14 @@ class _Model(NamedTuple):
         """That of each step."""
         assert self.grid
         return np.repeat(np.arange(len(self.grid.ends)), np.diff(self.grid.starts))
+
+    @property
+    def walls(self) -> Walls | None:
+        """Those of any effects that a weak prior holds."""
+        named = self.place.coefficients
+        if named and isinstance(named.held, held.Held) and named.are_held.any():
+            return named.held.likelihood.walls
+        return None
 
     def moved(self, changes: np.ndarray) -> np.ndarray:
         """How those follow changes of the whole fit's estimate, one in each row."""
@@ -126,6 +138,7 @@ def _strip(fit: Fit) -> SharedFit:
     in_whole: list[Fit] = [*causes] if causes else [fit]
     parts = parts_of(fit)
     parts.require_all_rows("count the units behind what it would save")
+    _require_early_units(parts)
     models = [_model(alone, parts_of(place)) for alone, place in zip(fits, in_whole, strict=True)]
     sample = parts.sample
     grids = [model.grid for model in models if model.grid]
@@ -138,6 +151,9 @@ def _strip(fit: Fit) -> SharedFit:
     if parts.coefficients:
         fitted = parts.coefficients.inner_covariance()
         moves = np.hstack([model.moved(np.eye(len(fitted))) for model in models])
+        if any(model.walls for model in models):
+            changes = _within_walls(square_root(fitted).T, models)
+            fitted = changes.T @ changes
         covariance = moves.T @ fitted @ moves
 
     covariates = replace(Encoding(sample).covariates, designs=[]) if causes else models[0].covariates
@@ -164,10 +180,25 @@ def _strip(fit: Fit) -> SharedFit:
     )
     cautions = [_GROUPS] if sample.covariates.optional_columns else []
     if any((named := parts_of(each).coefficients) and named.own_limits for each in in_whole):
-        cautions.append(_WALD)
+        cautions.append(_CLOSE)
     if cautions:
         warn("\n".join(cautions))
     return SharedFit(record)
+
+
+def _require_early_units(parts: Parts) -> None:
+    """The limits that allow for a gap in the risk set rest on the ages of the few units around it."""
+    if parts.family.unseen is None:
+        return
+    x, ages = parts.sample.x, parts.study.ranking_ages
+    x = x[:: 1 + len(x) // _PROBED_ROWS]
+    query = Query("survival", ages, x, np.zeros(len(x)), pd.RangeIndex(len(x)), True)
+    if np.quantile(parts.family.unseen(query)[0].max(axis=1), 0.9) > _MOST_UNSEEN:
+        raise DataError(
+            "At some ages few or none are at risk before more enter, and a file without rows cannot keep the limits "
+            "that allow for it. Start the curve where more are at risk: drop the rows that end before that age, and "
+            "raise the earlier entries to it. Or fit spline_hazard."
+        )
 
 
 def _model(fit: Fit, place: Parts) -> _Model:
@@ -209,14 +240,23 @@ def _estimate(parts: Parts, models: list[_Model]) -> tuple[np.ndarray, np.ndarra
     estimate = np.concatenate([model.parameters for model in models])
     grids = [model.grid for model in models if model.grid]
     if not grids:
-        changes = normal_of(parts).root().T
+        changes = _within_walls(normal_of(parts).root().T, models)
         root = np.hstack([model.moved(changes) for model in models]).T
         return estimate, root if root.shape[0] == root.shape[1] else square_root(root @ root.T)
     variances, changes = fitted_errors(parts)
+    changes = _within_walls(changes, models)
     shared = [*(model.moved(changes) for model in models), *(model.moved_steps(changes, fitted) for model in models)]
     variances = np.concatenate([np.zeros(len(estimate)), *(model.steps(variances, 2) for model in models)])
     errors = few_errors(variances, np.hstack(shared), len(estimate), grids)
     return np.concatenate([estimate, *(model.steps(fitted) for model in models)]), errors
+
+
+def _within_walls(changes: np.ndarray, models: list[_Model]) -> np.ndarray:
+    """Rows whose outer products add up to a covariance, narrowed since a file has no likelihood to stop at."""
+    for model in models:
+        if model.walls:
+            changes = model.walls.narrowed(changes.T, model.entries[model.entries < changes.shape[1]]).T
+    return changes
 
 
 def _study(sample: Sample, covariates: Covariates, grids: list[CoarseGrid]) -> StudyFacts:
@@ -302,6 +342,7 @@ def _view(
     with unheard():
         if parts.family.has_hazard:
             normal = {"linear_from": normal_of(parts).linear_from, "df": _fewest_df(parts, normal_of(parts))}
+            normal["is_curved"] = isinstance(parts.uncertainty, Profile) or normal_of(parts).is_curved
         elif isinstance(general, Linearized) and general.between_clusters is not None:
             normal = {"df": _fewest_df(parts, general)}
         return View(_summary(fit.summary(), parts.sample, table), family, named, normal)
