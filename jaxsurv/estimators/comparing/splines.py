@@ -142,7 +142,7 @@ def _permuted(split: np.ndarray, count: int, rng: np.random.Generator) -> np.nda
     if split.sum() >= 1e9:  # too many to deal, and so many that each unit may as well choose its group alone
         units, shares = split.sum(axis=0).astype(np.int64), split.sum(axis=1) / split.sum()
         return rng.multinomial(units, shares, (count, len(units))).swapaxes(1, 2).astype(float)
-    dealt = np.empty((count, *split.shape))
+    dealt: np.ndarray = np.empty((count, *split.shape))
     for assignment in dealt:
         left = split.sum(axis=0).astype(np.int64)
         for group, size in enumerate(split.sum(axis=1).astype(np.int64)):

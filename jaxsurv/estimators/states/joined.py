@@ -400,7 +400,7 @@ def _held_effects(model: Transitions, each: list[Parts]) -> np.ndarray | None:
             rows.append(held_functions(own) @ identity[at])
         slopes = own.model.layout.slopes(own.model.layout.names[0])
         if model.held is not None and not np.delete(model.held[0][at], slopes, axis=0).any():
-            rows.append(model.held[0][at][slopes])
+            rows.append(np.asarray(model.held[0][at][slopes]))
     stacked = np.vstack(rows)
     return orth(stacked.T).T if stacked.any() else None
 
