@@ -2,25 +2,33 @@
 
 A walk of one pace must be fast everywhere to take such a bend. It then follows the noise of the last ages, and goes on
 as wildly past them. So a few early steps get a variance of their own, if the marginal likelihood is clearly for it.
+
+After a lag, few failures leave the slope loose, and the rise that ends the lag is no sign of wear. So the slope is
+then drawn towards 0.
 """
 
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxsurv.core.models import WALK_PRIOR
 from jaxsurv.core.splines.ageing import AgeingHazard
 from jaxsurv.fit.penalties import Path
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.variance import square_root
+from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample
 from jaxsurv.runtime.compiling import on_host
 
 _EARLY = 0.6  # the reading of the clock by which the bend is over
 _WIDTHS, _SDS = (2, 4), (4.0, 20.0)  # its steps, and the standard deviation of the slope's change in each
 _CLEAR = 2.5  # the gain in log marginal likelihood that it must bring
-_AT_ONCE, _SHARE_AT_ONCE = 5, 0.05  # the failures at the first age with any, from which a start is abrupt
+_LAG_ODDS = 2.0  # the prior odds against a lag, for each period of its length
+_FEW = 100  # failures, below which they leave the slope loose
+_RESTRAINT = 0.25  # after a lag the slope itself varies twice as much as its walk
+_SHAPES = np.geomspace(0.3, 10, 30)[:, None]  # of the Weibulls by which a lag is judged
 _AMPLE = 30  # times the bend's variance, which shrinks with the others' and must not hold the penalty down
 
 
@@ -35,7 +43,9 @@ def with_onset(sample: Sample, optimum: Optimum, path: Path) -> AgeingHazard | N
     slopes = -slopes if kernel.shape == "decreasing" else slopes
     steepest = np.maximum.accumulate(slopes)[:-1]
     ends = np.flatnonzero((steps.cumsum() < _EARLY) & (steepest > np.maximum(slopes[1:], 0) + 1))
-    if not (path.is_averaged and path.log_penalty < WALK_PRIOR[0] and len(ends)):
+    if lag := _end_of_lag(sample):
+        ends = np.searchsorted(kernel.log_ages[1:-1], np.log([lag / optimum.scaling.unit])).clip(max=len(steps) - 1)
+    if not (path.is_averaged and (lag or path.log_penalty < WALK_PRIOR[0]) and len(ends) and len(steps)):
         return None
     penalties = np.exp(path.table.index.to_numpy())
     places = np.arange(len(steps))
@@ -45,20 +55,43 @@ def with_onset(sample: Sample, optimum: Optimum, path: Path) -> AgeingHazard | N
     scores = -(((np.log(penalties) - WALK_PRIOR[0]) / WALK_PRIOR[1]) ** 2) / 2
     for stratum in range(layout.strata):
         scores = scores + _log_marginal(optimum, layout.baseline_of(stratum).start, variances)
-    bend, best = np.unravel_index(scores.argmax(), scores.shape)
-    if not scores[bend, best] > scores[0].max() + (0 if _starts_abruptly(sample) else _CLEAR):
+    bend, best = np.unravel_index(scores[1:].argmax(), scores[1:].shape)
+    if not (lag or scores[1:].max() > scores[0].max() + _CLEAR):
         return None
     # A spline overshoots such a bend, so the step after it is freed too.
-    freed = np.maximum(bends[bend], np.r_[0, bends[bend, :-1]])
-    return replace(kernel, steps=steps + _AMPLE * freed * penalties[best])
+    freed = np.maximum(windows[bend], np.r_[0, windows[bend][:-1]])
+    is_loose = lag and sample.counts[sample.failed].sum() < _FEW
+    restraint = (
+        _RESTRAINT if is_loose and not freed[(kernel.spline.size - 1) // 2 :].any() else 0.0
+    )  # of the middle slope
+    return replace(kernel, steps=steps + _AMPLE * freed * penalties[best], restraint=restraint)
 
 
-def _starts_abruptly(sample: Sample) -> bool:
-    """Whether many fail together after a time in which none did. A quadratic understates what such a time shows."""
-    first = sample.upper == sample.upper.min()
-    count = sample.counts[first].sum()
-    is_late = (sample.lower[first] > sample.entry.min()).all()
-    return bool(is_late and count >= max(_AT_ONCE, _SHARE_AT_ONCE * sample.counts[sample.failed].sum()))
+def _end_of_lag(sample: Sample) -> float:
+    """The end of the first period with failures, if the periods before it were too quiet for ageing; or else 0.
+
+    A quadratic understates what a time without failures shows. So a Weibull from new is set against one that starts
+    with that period, each with a flat prior on its log rate and log shape. Tied exact times count as whole periods.
+    """
+    failed, counts = sample.failed, sample.counts
+    tied = np.unique(sample.lower[sample.exact])
+    if sample.truncation is not None or (len(tied) and (len(tied) < 2 or counts[sample.upper == tied[0]].sum() < 2)):
+        return 0.0
+    lower = np.maximum(sample.lower - (np.diff(tied).min() * sample.exact if len(tied) else 0), sample.entry)
+    start, last = lower[failed].min(), sample.last.max()
+    if not sample.entry.min() + TIE * last < start < sample.upper.min():
+        return 0.0
+    exits = np.where(failed, (lower + sample.upper) / 2, lower)
+    chances = (sample.upper[failed] / last) ** _SHAPES - (lower[failed] / last) ** _SHAPES
+    seen = np.log(chances.clip(1e-300)) @ counts[failed]
+
+    def log_marginal(since: float) -> float:
+        opened, closed = ((np.maximum(ages, since) / last) ** _SHAPES @ counts for ages in (sample.entry, exits))
+        return logsumexp(seen - counts[failed].sum() * np.log(closed - opened))
+
+    end = float(sample.upper.min())
+    odds = _LAG_ODDS * max(start / (end - start), 1)
+    return end if log_marginal(start) > log_marginal(0) + np.log(odds) else 0.0
 
 
 def _log_marginal(optimum: Optimum, start: int, variances: np.ndarray) -> np.ndarray:

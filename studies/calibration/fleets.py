@@ -1,6 +1,6 @@
 """Designs for fleets: forecasts of failures, under repair and under warranty, and tables of counts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -104,6 +104,38 @@ def warranty(estimator: Estimator, life: Any, lot: int) -> Design:
     return Design(simulate, answer, labels=at_each("returns", [1, 6, 30]))
 
 
+def chart(rates: np.ndarray, months: int, lot: int, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows of a chart that records so many months, and each lot's returns in each month after them.
+
+    `rates` has the hazard of each monthly lot in each month of its warranty. Lots past the `months` are planned.
+    """
+    lots, warranty = rates.shape
+    shares = -np.diff(np.exp(-rates.cumsum(axis=1)), prepend=1, append=0)
+    returns = np.full((lots, lots + warranty), np.nan)
+    for at, counts in enumerate(rng.multinomial(lot, shares)):
+        returns[at, at : at + warranty] = counts[:-1]
+    names = pd.period_range("2020-01", periods=lots + 1, freq="M").astype(str)
+    recorded = dict(zip(names[1:], returns.T[:months], strict=False))
+    rows = js.ages_from_returns(
+        {"month": names[:-1], "shipped": [lot] * lots, **recorded}, warranty=warranty, end=names[months]
+    )
+    return rows, np.nan_to_num(returns[:, months:])
+
+
+def lagged(rate: Callable[[np.ndarray], np.ndarray], months: int, lot: int) -> Design:
+    """The returns within 3 months, and all that are to come under a warranty of 36. `rate` is by month in service."""
+
+    def simulate(rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+        rows, coming = chart(np.tile(rate(np.arange(1, 37)), (months, 1)), months, lot, rng)
+        return rows, coming.sum(axis=0).cumsum()[[2, -1]]
+
+    def answer(rows: pd.DataFrame) -> np.ndarray:
+        fit = js.spline_hazard("Interval(lower, upper) ~ 1", rows, weights="count")
+        return fit.forecast([3, 36], until=36).table.T
+
+    return Design(simulate, answer, labels=at_each("returns", [3, 36]))
+
+
 def counted(estimator: Estimator) -> Estimator:
     """The estimator, given each distinct row once with its count."""
 
@@ -123,4 +155,7 @@ DESIGNS = {
     "repairs, frailty, until": repairs(js.parametric_aft, 400, _LOGNORMAL, "frailty(unit)", until=50),
     "warranty, weibull": warranty(js.parametric_aft, _WEAR, 200),
     "warranty, spline": warranty(js.spline_hazard, _WEAR, 1000),
+    "warranty, thin after a lag": lagged(lambda age: (age > 2) / 300, 10, 300),
+    "warranty, thin wear after a lag": lagged(lambda age: (age - 2.5).clip(0) ** 0.7 / 600, 10, 300),
+    "warranty, thin wear": lagged(lambda age: (age - 0.5) / 1500, 10, 300),
 }
