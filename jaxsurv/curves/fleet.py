@@ -46,6 +46,11 @@ class Fleet:
         """The ages that the units reach so, with the axes of `Curves`."""
         return self.units.ages + self.lengths
 
+    def mean_dates(self, expected: np.ndarray) -> np.ndarray:
+        """About how long from now the failures of each period come. `expected` has each unit's by each horizon."""
+        middles = self.delays[:, None] + self.lengths - np.diff(self.lengths, prepend=0) / 2
+        return np.average(middles, 0, (self.counts[:, None] * np.diff(expected, prepend=0)).clip(1e-300))
+
     def take(self, rows: np.ndarray) -> Self:
         return type(self)(self.units.take(rows), self.counts[rows], self.delays[rows], self.until[rows])
 

@@ -22,11 +22,13 @@ class Swing:
         step: The length of a year in the unit of age. For a chart of returns it is one period.
         observed: The failures in each year, the latest first.
         expected: Those that the model expects, which add up to as many.
+        looks_like_ageing: Whether the model takes the years' chance trend for ageing, as it must within lots.
     """
 
     step: float
     observed: np.ndarray
     expected: np.ndarray
+    looks_like_ageing: bool = False
 
     @cached_property
     def chances(self) -> np.ndarray:
@@ -48,8 +50,11 @@ class Swing:
         at = np.searchsorted(self.chances.cumsum()[:-1], share)
         return float(_SDS[at]) if at else 0.0
 
-    def factors(self, horizons: np.ndarray, futures: int, rng: np.random.Generator) -> np.ndarray:
-        """For each future, the mean factor from one horizon to the next, over that of the years that were fitted."""
+    def factors(self, horizons: np.ndarray, dates: np.ndarray, futures: int, rng: np.random.Generator) -> np.ndarray:
+        """For each future, the mean factor from one horizon to the next, over that of the years that were fitted.
+
+        `dates` has a row for each set of units, as the result has: the mean time from now of each period's failures.
+        """
         variance = rng.choice(_SDS, (futures, 1), p=self.chances) ** 2
         years = np.r_[0, horizons] / self.step
         edges = np.union1d(np.floor(years), np.ceil(years))
@@ -57,4 +62,13 @@ class Swing:
         coming = rng.gamma(lengths / variance, variance / lengths)
         overlaps = np.diff(np.clip(years[:, None], edges[:-1], edges[1:]), axis=0)
         past = np.log1p(variance * (self.expected**2).sum() / self.expected.sum() ** 2)
-        return coming @ overlaps.T / np.diff(years) * rng.lognormal(-past / 2, np.sqrt(past))
+        factors = coming @ overlaps.T / np.diff(years) * rng.lognormal(-past / 2, np.sqrt(past))
+        trend = rng.normal(0, self._trend_sd(variance)) if self.looks_like_ageing else 0 * variance
+        ago = np.average(0.5 + np.arange(len(self.expected)), weights=self.expected)
+        return factors * np.exp(trend * (dates[:, None] / self.step + ago))
+
+    def _trend_sd(self, variance: np.ndarray) -> np.ndarray:
+        """That of the slope which the past years' log factors have by chance."""
+        ago, weights = np.arange(len(self.expected)), self.expected / (1 + variance * self.expected)
+        pull = weights * (ago - np.average(ago + 0 * weights, 1, weights, keepdims=True))
+        return np.sqrt(np.log1p(variance) * (pull**2).sum(axis=1, keepdims=True)) / (pull @ ago)[:, None]

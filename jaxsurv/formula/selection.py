@@ -208,7 +208,7 @@ class Selection:
         absent = np.isnan(response.lower) | np.isnan(response.upper) | np.isnan(response.entry + row_weights)
         if response.truncation is not None:
             absent |= np.isnan(response.truncation)
-        in_service = _in_service(frame)
+        in_service = read_in_service(frame)
         ages_now = None
         if is_chart(frame) and response.subject is None and np.array_equal(response.lower, frame["lower"]):
             in_service, ages_now = frame["at_risk"].to_numpy() > 0, frame["age"].to_numpy(float)
@@ -299,7 +299,7 @@ def is_chart(frame: pd.DataFrame) -> bool:
     return {"lot", "lower", "upper", "count", IN_SERVICE, "age", "at_risk"} <= set(frame.columns)
 
 
-def _in_service(frame: pd.DataFrame) -> np.ndarray | None:
+def read_in_service(frame: pd.DataFrame) -> np.ndarray | None:
     """Which rows are in service, if a column says so."""
     if len(matching_columns(frame.columns, IN_SERVICE)) != 1:
         return None

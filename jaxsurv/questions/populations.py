@@ -1,5 +1,6 @@
 """The units that a forecast is for, and a fit's curves averaged over a population."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -10,11 +11,13 @@ import pandas as pd
 from jaxsurv import caps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.fleet import Fleet
+from jaxsurv.curves.new_groups import NewGroups
 from jaxsurv.curves.populations import Population, PopulationCurves, pool
 from jaxsurv.curves.queries import Query, Settings
-from jaxsurv.errors import DataError, name_rows, warn
+from jaxsurv.errors import DataError, name_rows
 from jaxsurv.formula.design import Design
 from jaxsurv.formula.sample import Sample, StudyFacts
+from jaxsurv.formula.selection import is_chart, read_in_service
 from jaxsurv.parts import Parts
 from jaxsurv.questions.groups import known_groups_errors
 from jaxsurv.tables.columns import sole_positions
@@ -62,11 +65,11 @@ def own_units(
         others = f", and not the {gone:,.6g} that left without a failure" if gone else ""
         notes.insert(0, f"Only the units marked in_service are counted{others}.")
     elif sample.lacks_ids:
-        notes.append(
-            "Rows start where others end, as the spells of one unit do, yet each censored row counts as a unit in "
-            "service. If they are spells, say whose, as in Surv(start, stop, event, id=unit)."
+        raise DataError(
+            "Rows start where others end, as the spells of one unit do, so the fit cannot tell which units are in "
+            "service. Say whose they are, as in Surv(start, stop, event, id=unit), or mark those in service in a "
+            "column in_service."
         )
-        warn(notes[-1])
     rows = sample.positions[alive]
     units = Query("incidence", spans, sample.x[rows], ages[alive], labels[alive], True)
     groups = None if by is None else _fitted_groups(sample, by, labels)[alive]
@@ -85,6 +88,14 @@ def given_units(
     bare = pd.DataFrame(index=units.labels)
     frame = bare if newdata is None else parts.study.covariates.frame(newdata)
     counts = np.broadcast_to(read_weights(weights, frame if isinstance(weights, str) else bare), len(bare))
+    if (marked := np.isinf(frame["upper"]) if is_chart(frame) else read_in_service(frame)) is not None:
+        is_gone = ~np.asarray(marked) & (counts > 0) & (units.given > 0)
+        if is_gone.any():
+            remedy = "weights='at_risk'" if is_chart(frame) else "only the rows in service, or drop that column"
+            raise DataError(
+                f"in_service is false in {name_rows(units.labels[is_gone])}, yet every row of newdata would count as a "
+                f"unit in service. Pass {remedy}."
+            )
     if np.any(units.given) and (ids := _subjects_in(parts.study, frame)) is not None:
         ids = ids[counts > 0] if len(ids) == len(counts) else ids
         if len(again := ids.index[ids.duplicated() & ids.notna()]):
@@ -92,15 +103,26 @@ def given_units(
                 f"{ids.name} repeats in {name_rows(again)}, and each row would count as a unit. Pass only the last "
                 "spell of each subject in service, or no newdata for the fit's own."
             )
-    is_at_risk = isinstance(weights, str) and weights == "at_risk"  # a chart's own count of the units still covered
-    if np.any(units.given) and "in_service" in frame and frame["in_service"].dtype == bool and not is_at_risk:
-        gone = units.labels[~frame["in_service"].to_numpy() & (counts > 0) & (units.given > 0)]
-        if len(gone):
-            warn(f"in_service is false in {name_rows(gone)}, but all of newdata is counted. Leave those rows out.")
     if isinstance(by, str):
         by = frame[find_column(frame, by)].iloc[np.arange(len(bare)) % len(frame)].set_axis(bare.index)
     fleet = _fleet(units, counts, until, frame if isinstance(until, str) else bare)
     return fleet, None if by is None else _one_for_each(by, bare)
+
+
+def new_groups(parts: Parts, newdata: Any, units: Query) -> Iterator[NewGroups]:
+    """Those that the new data name, for each random term in which they name any."""
+    covariates = parts.study.covariates
+    if newdata is None or not covariates.groups:
+        return
+    frame = covariates.frame(newdata)
+    places = [covariates.place(term.grouping).start for term in covariates.groups]
+    for place, term in dict(zip(places, covariates.groups, strict=True)).items():
+        is_new, names = units.x[:, place] < 0, term.grouping.columns
+        if is_new.any() and all(matching_columns(frame.columns, name) for name in names):
+            numbers = frame.groupby([find_column(frame, name) for name in names], observed=True, sort=False).ngroup()
+            x = units.x.copy()
+            x[:, [other for other in places if other != place]] = 0
+            yield NewGroups(np.where(is_new, numbers.fillna(-1), -1), x)
 
 
 def _subjects_in(study: StudyFacts, frame: pd.DataFrame) -> pd.Series | None:

@@ -61,7 +61,7 @@ def curves(models: Models, plan: Plan) -> Section:
         opening += f" No forecast or life comes from {listed(rejected, 'or')}, since another model fits far better."
     if typical := typical_unit(models):
         opening += f" The models are drawn for {typical}, and the records for all units, so they may differ a little."
-    if models.lots_differ:
+    if models.lots:
         opening += " The models are for the mean of all lots, but only the early lots are in the records at late ages."
     if len(groups) > _PANELS:
         opening += f" Of the {len(groups)} groups, those with the most failures to come are drawn."

@@ -21,7 +21,7 @@ from jaxsurv.formula.syntax import restore_backticks
 from jaxsurv.parts import Result, parts_of
 from jaxsurv.report.plan import Plan, count, listed
 from jaxsurv.report.study import Study
-from jaxsurv.report.years import Years, by_year
+from jaxsurv.report.years import Lots, Years, by_year
 from jaxsurv.results.fit import LikelihoodFit
 from jaxsurv.results.forecast import Forecast, forecast
 
@@ -57,7 +57,7 @@ class Models:
             all units, where the other's is that of the units that have never failed.
         swing: How the years differ from the main fit, if the records have dates.
         years: Their effects, if they clearly differ. The fits then hold them, and answer for an average year.
-        lots_differ: Whether those of a chart clearly do. Each then has a random effect in every fit.
+        lots: How those of a chart differ, if they seem to. Each then has a random effect in every fit.
         order: The groups from the one that matters most, if that is not the one with the most failures so far.
     """
 
@@ -70,7 +70,7 @@ class Models:
     plain: LikelihoodFit | None = None
     swing: Swing | None = None
     years: Years | None = None
-    lots_differ: bool = False
+    lots: Lots | None = None
     order: pd.Index | None = None
 
     @property
@@ -131,7 +131,7 @@ class Models:
     def profiles(self) -> pd.DataFrame:
         """A typical unit of each group: the medians and the commonest values of its covariates."""
         covariates, units = self.study.covariates, self.study.units
-        names = [name for name in self.table if name in (*covariates.needed, "_length", "_ageing", "_years")]
+        names = [name for name in self.table if name in (*covariates.needed, "_length", "_ageing", "_years", "_start")]
 
         def typical(values: pd.Series) -> object:
             weights = units["weight"][values.index]
@@ -218,8 +218,8 @@ class Models:
             added += [f"{kind}({each})" for kind in ("strata", "cluster", "frailty") for each in getattr(terms, kind)]
             if "_ageing" in self.table:
                 added += ["strata(_ageing)", *(f"_ageing:{each}" for each in exposures)]
-        if self.lots_differ:
-            added.append("frailty(_lot)")
+        if self.lots:
+            added.append("frailty(_lot) + _start" if self.lots.have_trend else "frailty(_lot)")
         return restore_backticks(" - ".join([" + ".join(added), *dropped]))
 
 
@@ -261,7 +261,7 @@ def _with_spline(models: Models, plan: Plan) -> Models:
     with heard() as messages:
         fit: Any = models.fit("spline", varying.values(), **knots)
     models = _with_years(models, fit)
-    if models.years or models.lots_differ:
+    if models.years or models.lots:
         with heard() as messages:
             fit = models.fit("spline", varying.values(), **knots)
     for message in [] if needs_frailty else messages:
@@ -284,14 +284,16 @@ def _with_spline(models: Models, plan: Plan) -> Models:
 
 
 def _with_years(models: Models, fit: LikelihoodFit) -> Models:
-    """With the effects of the years and of a chart's lots, if they clearly differ from this fit."""
+    """With the effects of the years and of a chart's lots, if they differ from this fit."""
     study = models.study
     table = by_year(study, partial(replace(models, fits={"": fit}).cumulative_hazards, ""))
     if table is None or "truncated_at" in study.rows:
         return models
-    lots = pd.factorize(study.rows["lot"])[0] if "lot" in study.rows else None
-    years, lots_differ = table.effects(pd.factorize(models.labels[study.rows.index])[0], lots)
-    models = replace(models, lots_differ=lots_differ)
+    numbers = pd.factorize(study.rows["lot"])[0] if "lot" in study.rows else None
+    years, lots = table.effects(pd.factorize(models.labels[study.rows.index])[0], numbers)
+    if lots:
+        starts = -study.rows["age_at_end"].reindex(models.table.index).fillna(study.planned["age"].astype(float))
+        models = replace(models, lots=lots, table=models.table.assign(_start=starts))
     return replace(models, years=years, table=models.table.assign(_years=0.0)) if years else models
 
 
@@ -313,7 +315,8 @@ def fit_models(models: Models, names: list[str], plan: Plan) -> tuple[Models, di
             else:
                 models = replace(models, fits=models.fits | {name: models.fit(name)})
     table = by_year(study, partial(models.cumulative_hazards, models.name)) if models.fits else None
-    return replace(models, swing=table.swing if table else None), cautions
+    swing = replace(table.swing, looks_like_ageing=models.lots is not None) if table else None
+    return replace(models, swing=swing), cautions
 
 
 def pooled(labels: pd.Series, failures: pd.Series, least: int = ENOUGH) -> pd.Series:

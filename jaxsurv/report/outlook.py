@@ -85,7 +85,7 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
         )
         against = "the same as" if past == coming else f"against {past}"
         findings.append(f"The forecast is {coming} failures {per}, {against} so far.")
-    lots = _lots(models) if models.lots_differ else ""
+    lots = _lots(models) if models.lots and models.lots.are_clear else ""
     findings += filter(None, [lots])
     swing, is_clear = _swing(models, plan)
     if is_clear:
@@ -123,13 +123,18 @@ def _added(counts: pd.DataFrame, rise: pd.DataFrame) -> pd.DataFrame:
 
 def _lots(models: Models) -> str:
     """Words on how the lots of a chart differ."""
-    rates = models.main.random_effects("_lot")["estimate"].sort_values(ascending=False)
-    rates = np.exp(rates - rates.median())
-    planned = " Lots yet to start count as average ones, so their range is too narrow."
+    rates = models.main.random_effects("_lot")["estimate"]
+    trend = ""
+    if models.lots and models.lots.have_trend:
+        slope = models.main.coef["_start"]
+        rates = rates + slope * models.data.groupby("_lot")["_start"].first()
+        goes_on = ", and those yet to start are taken to go on so" if len(models.study.planned) else ""
+        trend = f" Later lots are steadily {'worse' if slope > 0 else 'better'}{goes_on}."
+    rates = np.exp(rates - rates.median()).sort_values(ascending=False)
     return (
         f"Some lots are worse than others: lot {rates.index[0]} fails {number(rates.iloc[0])} times as often as the "
         "middle one. Each lot is forecast at its own rate as far as its returns show, and ageing is read within "
-        f"lots.{planned if len(models.study.planned) else ''}"
+        f"lots.{trend}"
     )
 
 

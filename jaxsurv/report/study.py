@@ -245,7 +245,12 @@ def _read(
     notes += [note for note in sample.notes if not note.startswith("Left out")]  # the warning names the rows
     if sample.in_service is None:
         notes.append(ALL_SERVE)
-    if sample.lacks_ids:
+    if sample.lacks_ids and sample.in_service is None:
+        raise DataError(
+            "Rows start where others end, so it is not clear which are units in service. If they are spells, add id= "
+            "to the response. If not, mark those in service in a column in_service."
+        )
+    if sample.has_spells and sample.subjects is None:
         warn("Rows start where others end, yet each counts as a unit. If they are spells, add id= to the response.")
     study = Study(rows, planned, covariates, is_repaired, id_name, pd.DataFrame(), left_out, notes, [], alarms)
     if register is None:

@@ -7,6 +7,7 @@ nothing was recorded. And bad lots near the end of a chart look like bad months.
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ _LEAST_YEARS, _MOST_YEARS = 3, 30  # from which their swing is estimated
 _CLEAR = 0.025  # the chance of no swing, below which the years enter the models
 _GAIN = 1.92  # in log marginal likelihood, which has that chance
 _SDS = np.r_[1e-4, np.geomspace(0.03, 2, 9)]  # of the log rates of lots and of years; the first stands for none
-_TREND = 0.5  # that of the lots' steady change, over a standard deviation of their dates
+_TRENDS = 1e-4, 0.15, 0.5  # those of the lots' steady change, over a standard deviation of their dates
 _BANDS, _KNOTS = 48, 7  # of age, in the table of ages by years
 _FREE = 3.0  # the standard deviation of a log rate that is left to the data
 _PIECES, _LEAST_RUNS = 30_000, 4  # beyond so many pieces of rows, years that are alike are taken together
@@ -67,6 +68,13 @@ class Years:
         return np.tensordot(self.factors, each, 1)
 
 
+class Lots(NamedTuple):
+    """How a chart's lots differ: whether clearly, and whether their rates change steadily with their dates."""
+
+    are_clear: bool
+    have_trend: bool
+
+
 @dataclass(frozen=True)
 class ByYear:
     """For each row and each year back from the records' end: its middle age, its failures, and those of a model."""
@@ -81,22 +89,23 @@ class ByYear:
         observed, expected = self.observed.sum(axis=0), self.expected.sum(axis=0)
         return Swing(self.step, observed, expected * observed.sum() / expected.sum())
 
-    def effects(self, groups: np.ndarray, lots: np.ndarray | None) -> tuple[Years | None, bool]:
-        """Those of the years, if they clearly differ; and whether the rows' lots do. Each allows for the other."""
+    def effects(self, groups: np.ndarray, lots: np.ndarray | None) -> tuple[Years | None, Lots | None]:
+        """Those of the years, if they clearly differ; and the lots', if they seem to. Each allows for the other."""
         if lots is not None and (self.swing.sd() or Swing(1, *_sums_by(lots, self.observed, self.expected)).sd()):
             design, observed, expected = self._cells(groups, lots)
             sizes = [self.ages.shape[1], lots.max() + 1, 1]
-            tried = [(year, lot, _TREND if lot > _SDS[0] else lot) for year, lot in product(_SDS, _SDS)]
+            tried = product(_SDS, _SDS, _TRENDS)
             sds = np.array([_prior_sds(design, np.repeat(each, sizes)) for each in tried])
             scores = _log_marginals(design, observed, expected, sds).reshape(len(_SDS), -1)
-            if scores.max() > scores[:, 0].max() + _GAIN:
+            if (gain := scores.max() - scores[:, 0].max()) > 0:
                 differ = scores.max() > scores[0].max() + _GAIN
-                return self._years(design, observed, expected, sds[scores.argmax()]) if differ else None, True
+                years = self._years(design, observed, expected, sds[scores.argmax()]) if differ else None
+                return years, Lots(bool(gain > _GAIN), have_trend=bool(scores.argmax() % len(_TRENDS)))
         if not self.swing.sd(_CLEAR):
-            return None, False
+            return None, None
         design, observed, expected = self._cells(groups, None)
         sds = _prior_sds(design, np.full(self.ages.shape[1], self.swing.sd()))
-        return self._years(design, observed, expected, sds), False
+        return self._years(design, observed, expected, sds), None
 
     def _cells(self, groups: np.ndarray, lots: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The table of ages by years: its design, its failures and the model's.

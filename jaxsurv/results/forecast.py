@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,19 +12,21 @@ from numpy.typing import ArrayLike
 from jaxsurv import caps
 from jaxsurv.curves.failures import LOST, REPAIRED, REPLACED, Forecaster, Tally
 from jaxsurv.curves.fleet import Fleet
+from jaxsurv.curves.new_groups import shared_factors
 from jaxsurv.curves.queries import read_points
 from jaxsurv.curves.swing import Swing
-from jaxsurv.errors import DataError, each_warning_once, require_choice, warn
+from jaxsurv.errors import DataError, each_warning_once, require_choice
 from jaxsurv.limits.general import generator
 from jaxsurv.parts import Parts
 from jaxsurv.plotting.reliability import plot_forecast, plot_periods
-from jaxsurv.questions.populations import given_units, own_units, split
+from jaxsurv.questions.populations import given_units, new_groups, own_units, split
 from jaxsurv.results.summary import Printed, Summary, format_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _AGE_BANDS = 20
+_SLIVER = 0.05  # of the units' time, which may lie at ages that the estimate does not cover
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -103,11 +106,16 @@ def forecast(
     estimates = parts.some_estimates()  # so that each draw meets the same random numbers, wherever it stood
     draws = estimates if len(estimates) > 1 else parts.uncertainty.draws(seed)
     forecaster = Forecaster(parts.family, estimates, draws, fleet, fate, rng, known)
+    _require_cover(parts, fleet, counts @ forecaster.outlook.risk[:, -1] if fate == REPLACED else 0)
     tallies = [forecaster.tally(rows) for rows in members]
+    futures = len(tallies[0].futures)
+    shared = [shared_factors(forecaster, each, members, futures) for each in new_groups(parts, newdata, units)]
     if swing:
-        factors = swing.factors(spans, len(tallies[0].futures), rng)
+        dates = [fleet.take(rows).mean_dates(forecaster.outlook.mean[rows]) for rows in members]
+        shared.append(swing.factors(spans, np.array(dates), futures, rng))
+    if shared:
         most = [np.ceil(counts[rows].sum()) if fate == LOST else np.inf for rows in members]
-        tallies = [_swung(tally, factors, each, rng) for tally, each in zip(tallies, most, strict=True)]
+        tallies = list(map(partial(_swung, rng=rng), tallies, np.prod(shared, axis=0), most))
     risk, mean, _ = forecaster.outlook
 
     table, periods = _tables(Tally(*(np.sum(part, axis=0) for part in zip(*tallies, strict=True))), spans, level)
@@ -168,9 +176,9 @@ def _group(units: float, tables: tuple[pd.DataFrame, pd.DataFrame]) -> pd.DataFr
 
 
 def _notes(parts: Parts, fleet: Fleet, fate: str) -> list[str]:
-    units, reached = fleet.units, fleet.reached[0, :, -1]
+    reached = fleet.reached[0, :, -1]
     counts = fleet.counts * (fleet.lengths[:, -1] > 0)
-    oldest, youngest = parts.study.last_age, parts.study.first_entry
+    oldest = parts.study.last_age
     renews = fate == REPLACED
     cause = parts.family.cause
     notes = [] if cause is None else [f"Only failures of the cause {cause!r} are counted, while the others act too."]
@@ -186,14 +194,19 @@ def _notes(parts: Parts, fleet: Fleet, fate: str) -> list[str]:
         notes.append(
             f"{format_number(beyond)} units pass age {oldest:.6g}, where the data end: their risk is extrapolated."
         )
-    end = parts.family.curves(parts.estimates[:1], units.x).end()[0, :, 0]
-    too_young = ((0 if renews else units.given) < youngest) & parts.family.starts_at_entry
-    if unseen := counts @ ((reached > end) | too_young):
-        who = "units or their replacements" if renews else "units"
-        notes.append(
-            f"{format_number(unseen)} {who} live through ages that the estimate "
-            "does not cover, and are counted as safe there: the forecast is too low. parametric_aft and mixture_aft "
-            "cover all ages."
-        )
-        warn(notes[-1])
     return notes
+
+
+def _require_cover(parts: Parts, fleet: Fleet, replacements: float) -> None:
+    """Refuse a forecast that needs ages of which the estimate says nothing, and at which all would count as safe."""
+    first = parts.study.first_entry if parts.family.starts_at_entry else 0
+    last = parts.family.curves(parts.estimates[:1], fleet.units.x).end()[0, :, 0]
+    ages, lengths = fleet.units.given, fleet.lengths[:, -1]
+    unseen = (first - ages).clip(0, lengths) + (ages + lengths - last).clip(0, lengths)
+    time = fleet.counts @ unseen + replacements * min(first, lengths.max() / 2)
+    if time > _SLIVER * (whole := fleet.counts @ lengths):
+        covered = f"from {first:.6g}" + (f" to {last.max():.6g}" if np.isfinite(last).all() else " on")
+        raise DataError(
+            f"The estimate covers the ages {covered}, but {time / whole:.0%} of the service to come lies outside "
+            "them. Use parametric_aft or mixture_aft, which cover all ages."
+        )

@@ -101,7 +101,7 @@ def test_cutting_lifetimes_into_spells_changes_no_estimate():
     for estimator in (js.cox, js.parametric_aft):
         whole, pieces = (estimator("Surv(start, time, event) ~ x", table) for table in (data, spells))
         assert_allclose([pieces.coef, pieces.se], [whole.coef, whole.se], 1e-6)
-    with pytest.warns(js.DataWarning, match="spells"):
+    with pytest.raises(js.DataError, match="spells"):
         pieces.forecast([5])
     marked = estimator("Surv(start, time, event) ~ x", spells.assign(in_service=spells["start"] > 0))
     assert_allclose(marked.forecast([5]).table["expected"], whole.forecast([5]).table["expected"], 1e-6)

@@ -21,7 +21,7 @@ def test_the_swing_is_that_of_the_counts():
     calm, wild = (Swing(1, rng.poisson(expected * factors), expected) for factors in (1, rng.gamma(16, 1 / 16, 200)))
     assert calm.sd(0.05) == 0 and calm.sd(0.95) < 0.03
     assert wild.sd(0.01) < 0.25 < wild.sd(0.99) < 0.3
-    factors = wild.factors(np.array([0.5, 1, 5]), 20_000, rng)
+    factors = wild.factors(np.array([0.5, 1, 5]), np.array([[0.25, 0.75, 3]]), 20_000, rng)[0]
     assert_allclose(factors[:, 0], factors[:, 1])  # the two halves of one year
     assert_allclose(factors.mean(axis=0), 1, atol=0.01)
     assert_allclose(factors.std(axis=0), wild.sd() * np.array([1, 1, 0.5]), rtol=0.06)

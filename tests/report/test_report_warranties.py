@@ -33,6 +33,27 @@ def test_a_lag_before_the_returns_does_not_set_the_tail(early):
         assert coming / 1.5 < expected < 1.5 * coming and coming / 3 < lower < coming < upper < 5 * coming
 
 
+def test_a_thin_chart_after_a_lag_is_seldom_far_off():
+    errors = []
+    for seed in range(12):
+        lots, coming = chart(lambda _, ages: (ages > 3) / 300, 14, 36, seed, shipped=150)
+        fit = js.spline_hazard("Interval(lower, upper) ~ 1", lots, weights="count")
+        expected, lower, upper = fit.forecast([36], until=36).table.iloc[0]
+        assert lower < coming < upper
+        errors.append(np.log(expected / coming))
+    assert np.sqrt(np.mean(np.square(errors))) < np.log(1.75)
+
+
+def test_planned_lots_follow_a_steady_trend():
+    lots, coming = chart(lambda lot, ages: np.exp(lot / 10) / 2000 + 0 * ages, 18, 24)
+    planned = pd.DataFrame({"lot": list("abcdef"), "age": -np.arange(6), "at_risk": 3000, "in_service": False})
+    lots = pd.concat([lots, planned.assign(lower=0, upper=np.inf, count=0)], ignore_index=True)
+    coming += -3000 * np.expm1(-24 * np.exp(np.arange(18, 24) / 10) / 2000).sum()
+    report = js.report(lots, until=24, horizons=[30])
+    assert report.tables["Forecast"]["Total"].item() == pytest.approx(coming, rel=0.2)
+    assert "Later lots are steadily worse, and those yet to start" in str(report)
+
+
 @pytest.mark.parametrize("factor", [lambda lot: 5 if lot >= 14 else 1, lambda lot: np.exp(lot / 10)])
 def test_bad_lots_are_not_bad_months(factor):
     lots, coming = chart(lambda lot, ages: factor(lot) * ages**0.3 / 800, 18, 24)

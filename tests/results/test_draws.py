@@ -145,7 +145,7 @@ def test_forecasts_that_would_be_too_low_are_not_given_quietly():
         fit("parametric_aft", units()).forecast([1], {"x": [0, None]}, given=3)
     with pytest.raises(js.DataError, match="no hazard"):
         fit("cox", units()).forecast([1])
-    with pytest.warns(js.DataWarning, match="too low"):
+    with pytest.raises(js.DataError, match="100% of the service to come lies outside"):
         js.spline_hazard("Surv(time + 50, event, entry=50) ~ 1", units()).forecast([5], given=[20])
 
 

@@ -78,8 +78,29 @@ def test_only_units_in_service_are_counted():
     forecast = fit("parametric_aft", data, "Surv(time, event) ~ 1").forecast([1])
     assert set(forecast.ranking.index) == set(data.query("in_service and event == 0").index)
     assert "not the 17 that left without a failure" in repr(forecast)
-    with pytest.warns(js.DataWarning, match="in_service is false in rows T0, T3"):
-        fit("parametric_aft", data, "Surv(time, event) ~ 1").forecast([1], data, given="time")
+    model = fit("parametric_aft", data, "Surv(time, event) ~ 1")
+    for marks in (data["in_service"], data["in_service"].astype(int)):
+        with pytest.raises(js.DataError, match=r"in_service is false in rows T0, T3.*Pass only the rows in service"):
+            model.forecast([1], data.assign(in_service=marks), given="time")
+    assert_allclose(model.forecast([1], data.query("in_service and event == 0"), given="time").table, forecast.table)
+
+
+@pytest.mark.parametrize("repair", [False, True])
+def test_the_units_of_a_new_group_share_its_effect(repair):
+    rng = np.random.default_rng(0)
+    failures = rng.binomial(5000, 0.02 * rng.lognormal(0, 0.5, 60))
+    lots = pd.DataFrame({"lot": np.tile(np.arange(60), 2), "event": np.repeat([1, 0], 60), "time": 1.0})
+    lots["count"] = np.r_[failures, 5000 - failures]
+    model = js.parametric_aft("Surv(time, event) ~ frailty(lot)", lots, weights="count", family="exponential")
+
+    def limits(names):
+        forecast = model.forecast([1], {"lot": names}, given=0, weights=1e6 / len(names), repair=repair)
+        return forecast.table[["lower", "upper"]].iloc[0].to_numpy()
+
+    logs = np.log(failures / 5000)
+    assert_allclose(limits([99]), 1e6 * np.exp(logs.mean() + np.array([-2, 2]) * logs.std()), rtol=0.15)
+    assert_allclose(limits([99] * 4), limits([99]), rtol=0.1)
+    assert np.ptp(limits([96, 97, 98, 99])) == pytest.approx(np.ptp(limits([99])) / 2, rel=0.2)
 
 
 @pytest.mark.parametrize("replace", [False, True])
@@ -113,5 +134,5 @@ def test_what_cannot_be_forecast_is_refused_before_the_work():
 
 def test_replacements_younger_than_the_data_are_not_counted_safe_quietly():
     model = js.spline_hazard("Surv(time + 50, event, entry=50) ~ 1", units())
-    with pytest.warns(js.DataWarning, match="or their replacements"):
+    with pytest.raises(js.DataError, match="covers the ages from 50 on"):
         model.forecast([5], given=pd.Series([55.0]), replace=True)
