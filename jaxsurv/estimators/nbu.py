@@ -17,7 +17,7 @@ from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError, name_rows, require_choice, warn
 from jaxsurv.estimators.background import without_background
-from jaxsurv.estimators.groups import Groups, prepare_groups, with_late_entry
+from jaxsurv.estimators.groups import Groups, prepare_groups
 from jaxsurv.estimators.product_limit import step_band
 from jaxsurv.formula.response import TIE, Response
 from jaxsurv.formula.sample import Sample
@@ -106,9 +106,7 @@ class NBUFit(GroupFit[NBURecord]):
         general, is_clustered = FewEvents(unbiased, in_groups(sample), in_own_group), sample.clusters is not None
         uncertainty = CurveLimits(estimate, partial(step_band, sample, False), general, not is_clustered, is_clustered)
         rows = FittedRows(sample, refit)
-        return with_late_entry(
-            Parts(sample.study, estimate[None], family, uncertainty, rows, plots={"departure": self._plot_departure})
-        )
+        return Parts(sample.study, estimate[None], family, uncertainty, rows, plots={"departure": self._plot_departure})
 
     def _variant(self, alpha: float | None) -> np.ndarray:
         """The unenforced estimate for another alpha; for None, Nelson-Aalen."""
