@@ -194,13 +194,15 @@ def _poisson_information(
     `absorbed` takes those events and some columns, and gives what random effects would fit of the columns.
     """
     stratum, log_risk = np.asarray(rows.strata), partial.log_risk(params)
-    expected = partial.weights * partial.expected(log_risk, partial.denominators(log_risk))
+    expected = np.asarray(partial.weights * partial.expected(log_risk, partial.denominators(log_risk)))
 
     def weighted(columns: np.ndarray) -> np.ndarray:
         return expected[:, None] * (columns - absorbed(expected, columns) if absorbed else columns)
 
     totals = np.maximum(np.bincount(stratum, weighted(np.ones((len(stratum), 1)))[:, 0]), 1e-300)
-    sums = np.array([np.bincount(stratum, column) for column in weighted(partial.x).T]).reshape(-1, len(totals))
+    sums = np.array([np.bincount(stratum, column) for column in weighted(np.asarray(partial.x)).T]).reshape(
+        -1, len(totals)
+    )
     levels = levels_of_strata(rows)
     design = np.hstack([partial.x - (sums / totals).T[stratum], levels])
     residuals = partial.weights * partial.sets.event - expected

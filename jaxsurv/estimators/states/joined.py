@@ -263,7 +263,9 @@ class JoinedCox:
         curves = [jumps.curves * len(each) + position for position, jumps in enumerate(each)]
         times = self._joined([jumps.times for jumps in each])
         variances = self._joined([jumps.variances for jumps in each])
-        return Jumps(times, variances, self._joined(curves), self._joined([block_diag(*shared)]))
+        lone = [jumps.is_lone for jumps in each if jumps.is_lone is not None]
+        is_lone = self._joined(lone) if len(lone) == len(each) else None
+        return Jumps(times, variances, self._joined(curves), self._joined([block_diag(*shared)]), is_lone)
 
     def at_risk(self, positions: Iterable[int], query: Query) -> np.ndarray:
         """The least number at risk among these transitions, each counted as its own model counts it."""

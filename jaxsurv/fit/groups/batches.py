@@ -86,7 +86,7 @@ class RegressionGroups(GroupSolver[Regression]):
         scores = next(solver.scores(model, params))[1] * self.problem.sample.weights[:, None]
         each = []
         for rows in members:
-            solver.multiples[-1] = 1.0 * np.isin(np.arange(finest.groups), finest.group[rows])
+            solver.multiples[-1][:] = np.isin(np.arange(finest.groups), finest.group[rows])
             hessian = solver._expand(model, np.r_[params, solver.nuisance])[0].total.hessian
             each.append(-hessian[:size, :size] - hessian[:size, size:] @ solver.follows)
         by_cluster = np.array([scores[rows].sum(axis=0) for rows in members])
