@@ -17,12 +17,12 @@ from jaxsurv.core import Derivatives, Model, Newton, Status
 from jaxsurv.core.likelihood import Inputs
 from jaxsurv.core.regression.kernels import Regression
 from jaxsurv.core.splines.ageing import AgeingHazard
-from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.curves.smooth import NEW, ModelCurves
 from jaxsurv.fit.scaling import row_log_likelihoods
 from jaxsurv.fit.term import WEAK
 from jaxsurv.fit.variance import covariance_root, inverse, square_root
 from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.limits.ridge import along_ridge, has_scale, straightened
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.user_models import UserModel
 
@@ -38,44 +38,9 @@ _STRIDE, _REACH, _MOST_STRIDES = 0.4, 3.6, 20  # along a profile, in the root of
 _Map = Callable[[np.ndarray], np.ndarray]  # of changes or draws, one in each row
 
 
-def along_ridge(model: Model, root: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """Changes that are straight in location / scale and 1 / scale, in which an AFT model's likelihood is nearly normal.
-
-    Of young units the data fix the share that has failed. The location that keeps that share is linear in the scale,
-    not in its logarithm, and its error grows with the scale. This needs no rows, only a `root` of the covariance.
-    """
-    if isinstance(model, Transitions):
-        pairs = zip(model.models, model.places, strict=True)
-        return np.hstack([along_ridge(cause, root[at], changes[:, at]) for cause, at in pairs])
-    if not _has_scale(model):
-        return changes
-    assert isinstance(model, Regression)
-    location, scale = model.layout.params["location"], model.layout.params["log_scale"].start
-    bent = changes.copy()
-    bent[:, scale], straight = _straightened(changes[:, location], root[location], changes[:, scale], root[scale])
-    bent[:, location] = np.exp(bent[:, [scale]]) * straight
-    return bent
-
-
-def _has_scale(model: Model) -> bool:
-    return isinstance(model, Regression) and "log_scale" in model.layout.names
-
-
 def _has_known_ridge(model: Model) -> bool:
     """The generalized gamma's location and scale both bend with its shape, of which `along_ridge` knows nothing."""
-    return isinstance(model, Regression) and _has_scale(model) and "q" not in model.layout.names
-
-
-def _straightened(
-    changes: np.ndarray, root: np.ndarray, widening: np.ndarray, its_root: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The change of a log scale, and other changes that are linear in 1 / scale as far as they go with it.
-
-    1 / scale grows linearly and shrinks exponentially, so that it stays positive.
-    """
-    step = np.where(widening > 0, widening.clip(max=30), -np.log1p(np.abs(widening)))
-    slopes = root @ its_root / max(its_root @ its_root, 1e-300)
-    return step, changes - np.outer(np.expm1(-step) + widening, slopes)
+    return isinstance(model, Regression) and has_scale(model) and "q" not in model.layout.names
 
 
 @dataclass(frozen=True)
@@ -88,12 +53,15 @@ class Follower:
     def draws(self, changes: np.ndarray) -> np.ndarray:
         likelihood, walls = self.likelihood, self.likelihood.walls
         if not walls:
-            return self._followed(changes)
+            return self._placed(self._followed(changes), self.valid)
         coordinates, rest = walls.split(changes)
         deviates = coordinates / np.linalg.norm(walls.normals @ likelihood.root, axis=1)
-        return likelihood.towards_walls(self._followed(rest), walls.coordinates(deviates))
+        followed = self._followed(rest)
+        draws = likelihood.towards_walls(self._placed(followed, self.valid), walls.coordinates(deviates))
+        return likelihood.anchors.holding(draws, changes - rest + followed) if likelihood.anchors else draws
 
     def _followed(self, changes: np.ndarray) -> np.ndarray:
+        """The changes, at the lengths that the likelihood gives them."""
         likelihood = self.likelihood
         model = likelihood.optimum.model
         if isinstance(model, UserModel) and not likelihood.optimum.is_partial:
@@ -105,7 +73,7 @@ class Follower:
             size = model.layout.size
             shortened = Follower(likelihood.without_groups(), self.valid).scaled(changes[:, :size])
             changes = np.hstack([shortened, changes[:, size:]])
-        return self._placed(changes, self.valid)
+        return changes
 
     @property
     def outruns_delta(self) -> bool:
@@ -113,7 +81,7 @@ class Follower:
         likelihood, optimum = self.likelihood, self.likelihood.optimum
         is_held = any(term.name == WEAK for term in optimum.terms) and not optimum.is_partial
         is_few = self._is_skewed and not likelihood.is_plain and likelihood.has_few_failures
-        return is_held or is_few or (likelihood.df < _FEW_DF and _has_scale(optimum.model))
+        return is_held or is_few or (likelihood.df < _FEW_DF and has_scale(optimum.model))
 
     @property
     def _is_skewed(self) -> bool:
@@ -121,20 +89,24 @@ class Follower:
         return isinstance(optimum.model, Regression) and self.likelihood.is_skewed and not optimum.is_partial
 
     @property
-    def _is_mixture(self) -> bool:
+    def is_mixture(self) -> bool:
         model = self.likelihood.optimum.model
-        return _has_scale(model) and bool(model.layout.baseline)
+        return has_scale(model) and bool(model.layout.baseline)
 
     def _placed(self, changes: np.ndarray, valid: _Map) -> np.ndarray:
         """The draws at the ends of the changes, once those are bent."""
-        model = self.likelihood.optimum.model
-        if self._is_skewed and self._is_mixture:
-            return self._anchored(changes)
-        return valid(self._profile(changes) if self._profile else along_ridge(model, self.likelihood.root, changes))
+        likelihood = self.likelihood
+        if self._profile:
+            return valid(self._profile(changes))
+        if self._is_skewed and self.is_mixture:
+            draws = self._stretched(changes)
+        else:
+            draws = valid(along_ridge(likelihood.optimum.model, likelihood.root, changes))
+        return likelihood.anchors.holding(draws, changes) if likelihood.anchors else draws
 
     @cached_property
     def _few(self) -> Likelihood:
-        return self.likelihood.thinned(_ROWS // 2 if self._is_mixture else _ROWS)
+        return self.likelihood.thinned(_ROWS // 2 if self.is_mixture else _ROWS)
 
     @cached_property
     def _objective(self) -> Callable[[np.ndarray], Derivatives]:
@@ -194,7 +166,8 @@ class Follower:
         likelihood, model = self.likelihood, self.likelihood.optimum.model
         estimate = likelihood.optimum.estimate
         is_unknown = isinstance(model, Regression | UserModel) and not _has_known_ridge(model) and len(estimate) > 1
-        if not (is_unknown and likelihood.is_plain and likelihood.is_skewed) or likelihood.lower_bounds is not None:
+        may_bend = likelihood.is_skewed or isinstance(model, UserModel)
+        if not (is_unknown and may_bend and likelihood.is_plain) or likelihood.lower_bounds is not None:
             return None
         root, peak = likelihood.root, self._objective(estimate)
 
@@ -205,7 +178,10 @@ class Follower:
             return Derivatives(value, (gradient - peak.gradient) @ root, root.T @ hessian @ root)
 
         axes = root / np.linalg.norm(root, axis=1, keepdims=True)
-        axis = axes[np.nan_to_num([fall(2 * a).value + fall(-2 * a).value for a in axes], nan=np.inf).argmax()]
+        falls = np.nan_to_num([fall(2 * a).value + fall(-2 * a).value for a in axes], nan=np.inf)
+        if not likelihood.is_skewed and falls.max() < 4 * _SLACK:  # a normal likelihood falls by 2 on either side
+            return None
+        axis = axes[falls.argmax()]
         across = null_space(axis[None])
         nodes = [*_walk(fall, -axis, across)[::-1], (0.0, 0 * axis, across), *_walk(fall, axis, across)]
         deviates = np.array([deviate * np.sign(place @ axis) for deviate, place, _ in nodes])
@@ -222,7 +198,7 @@ class Follower:
 
         return bend
 
-    def _anchored(self, changes: np.ndarray) -> np.ndarray:
+    def _stretched(self, changes: np.ndarray) -> np.ndarray:
         """A mixture's draws, whose location and scale make up for their shape.
 
         The data fix the cumulative hazard at their own ages, and hardly the error's mean and variance. So each draw
@@ -247,7 +223,7 @@ class Follower:
         linear = np.hstack([linear[:, used] @ gradients, linear[:, slopes]])
         widening = (linear[:, 0] - linear[:, 1]) / np.log(levels[1] / levels[0])
         count = len(changes)
-        step, straight = _straightened(linear[:count], linear[count:].T, widening[:count], widening[count:])
+        step, straight = straightened(linear[:count], linear[count:].T, widening[:count], widening[count:])
         draws = np.array(self.valid(self._with_usual_shapes(changes)))
         draws[:, slopes] = estimate[slopes] + np.exp(step)[:, None] * straight[:, 2:]
         draws[:, used[:2]] = estimate[used[:2]]  # any start gives the same end, but a far one overflows

@@ -25,6 +25,7 @@ from jaxsurv.fit.regression import solver_for
 from jaxsurv.fit.scaling import inner_rows, padded_rows, row_log_likelihoods
 from jaxsurv.fit.variance import cluster_df, covariance_root, inverse, sandwich_filling, square_root, whitened
 from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.ridge import ANCHORS, Anchors
 from jaxsurv.limits.walls import Walls, loose_functions
 from jaxsurv.runtime.compiling import in_double, on_host, refuse_mesh
 from jaxsurv.runtime.tasks import Task, is_small
@@ -148,13 +149,32 @@ class Likelihood:
         return Likelihood(self.sample, optimum)
 
     @cached_property
+    def anchors(self) -> Anchors | None:
+        """Some of the units that failed, early and late. Truncation leaves their risks loose."""
+        sample = self.sample
+        failed = np.flatnonzero(sample.failed & (sample.last > sample.entry))
+        if sample.truncation is not None or not len(failed):
+            return None
+        failed = failed[np.lexsort((sample.entry[failed], sample.last[failed]))]
+        so_far = np.cumsum(sample.weights[failed])
+        rows = failed[np.searchsorted(so_far, ANCHORS * so_far[-1])]
+        ages = sample.entry[rows], sample.last[rows]
+        return Anchors.if_needed(self.fitted, self.root, sample.x[rows], *ages)
+
+    @cached_property
     def walls(self) -> Walls | None:
         """Those of a regression, if it has any. The rows without their random effects show as well where they stand."""
         optimum = self.optimum
         if optimum.is_partial or not isinstance(optimum.model, LinearModel) or not len(loose_functions(optimum)):
             return None
         plain = self._ungrouped
-        walls = Walls.find(lambda change: self._fall(plain.fitted.displace(change[None])[0]), plain.optimum)
+        anchors = self.anchors if plain is self and "cure" in optimum.model.layout.names else None
+
+        def fall(change: np.ndarray) -> Derivatives:
+            params = plain.fitted.displace(change[None])
+            return self._fall((anchors.holding(params, change[None]) if anchors else params)[0])
+
+        walls = Walls.find(fall, plain.optimum)
         effects = np.where(np.arange(len(walls.normals)) < walls.held, design_effects(optimum, walls.directions), 1)
         pairs = zip(walls.profiles, np.sqrt(effects), strict=True)
         walls = replace(walls, profiles=[(lengths, deviates / factor) for (lengths, deviates), factor in pairs])

@@ -25,6 +25,7 @@ from jaxsurv.limits.monotone import CURVE_QUANTITIES, level_of_each, monotone_li
 _SPREAD_AGES = 32
 _PAST = np.exp(np.geomspace(0.03, 14, 32))  # times the last age
 _CHANCE = 1.2  # the ratio by which a percentile of the draws may miss a wide limit of a cumulative hazard
+_WIDE = 2.0  # the ratio of a cumulative hazard to its lower limit, from which the draws may know better
 _SLIGHT = 2e-3  # the share of a mean that the delta method may take from survivals below 0
 
 
@@ -41,8 +42,9 @@ class Normal:
         df: The degrees of freedom of the covariance. Limits are Student's where they are finite.
         is_rigid: Whether the model's shape is so fixed that a quantile's own normal limits are in order. Even then they
             cannot tell that a curve might level off before it reaches the quantile's share.
-        is_curved: Whether the limits of curves and quantiles keep close to the draws' percentiles. A flexible model's
-            may still allow for less risk, or for more where too few units were seen to rule it out.
+        is_curved: Whether the limits of curves and quantiles keep close to the draws' percentiles. Past the data a
+            flexible model's lower limit of risk does so anyway, since its error there outgrows any normal limit.
+        has_cautious_draws: Whether those percentiles are too low before the first events, as a spline's are.
         leverage: That of heavy clusters, which leave some functions fewer degrees of freedom.
     """
 
@@ -55,6 +57,7 @@ class Normal:
     is_rigid: bool = False
     is_curved: bool = False
     leverage: tuple[Leverage, ...] = ()
+    has_cautious_draws: bool = False
 
     @classmethod
     def of(
@@ -68,7 +71,8 @@ class Normal:
         follower = Follower(likelihood, valid or likelihood.fitted.displace)
         estimate, study = likelihood.optimum.estimate, likelihood.sample.study
         df, is_curved = likelihood.df, follower.outruns_delta
-        options = linear_from, df, is_rigid, is_curved, likelihood.optimum.leverage
+        is_cautious = is_curved and not (is_rigid or follower.is_mixture)
+        options = linear_from, df, is_rigid, is_curved, likelihood.optimum.leverage, is_cautious
         return cls(estimate, lambda: likelihood.root, follower.draws, study, *options)
 
     def df_of(self, target: Target) -> np.ndarray | float:
@@ -101,7 +105,8 @@ class Normal:
         if query is None or query.what in AREAS:
             return size
         size *= 1 + len(self._grid) // (2 * query.points.size + 1)
-        return max(size, NORMAL_DRAWS) if self.is_curved else size
+        is_past = query.what == "quantile" or query.points.max(initial=0) > self.study.last_age
+        return max(size, NORMAL_DRAWS) if self.is_curved or (is_past and not self.is_rigid) else size
 
     @cached_property
     def _usual_draws(self) -> np.ndarray:
@@ -132,37 +137,50 @@ class Normal:
             return self._of_hazards(asked.inner, level, simultaneous)
 
         band = np.concatenate([estimate, monotone_limits(limits_of, query, None if simultaneous else self._grid)])
-        if self.is_curved:
+        is_lost = (band[0] > _WIDE * band[1]) & (query.points > self.study.last_age) & (not self.is_rigid)
+        if self.is_curved or is_lost.any():
             percentiles = np.concatenate(bands.from_draws(target.inner.values(self.draws(0)), level, simultaneous))
             least, most = percentiles / _CHANCE, percentiles * _CHANCE
-            if not self.is_rigid:
-                least[0], most[1] = 0, np.maximum(most[1], hazard_without_events(self.study.units, level))
-            band = _kept_between(band, least, most)
+            if self.is_curved:
+                band = _kept_between(band, least, np.stack([most[0], np.maximum(most[1], self._unseen(level))]))
+            else:
+                band[1] = np.where(is_lost, np.clip(least[0], band[1], band[0] / _WIDE), band[1])
         return bands.mapped(target.through[1], band) if target.through else band
+
+    def _unseen(self, level: float) -> float:
+        """The cumulative hazard below which the data say nothing against an upper limit that the draws do not reach."""
+        return hazard_without_events(self.study.units, level) if self.has_cautious_draws else 0.0
 
     def _of_hazards(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         """Those of cumulative hazards. An upper one grows linearly only where it is high enough for data to object."""
         estimate, lower, upper = delta_limits(self, target, level, simultaneous)
         with np.errstate(all="ignore"):
-            symmetric = np.minimum(estimate**2 / lower, hazard_without_events(self.study.units, level))
+            symmetric = np.minimum(estimate**2 / lower, self._unseen(level))
         return np.stack([lower, np.where(symmetric > upper, symmetric, upper)])
 
     def _of_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
+        """The ages at which the limits of `_of_curves` reach each share."""
         band = self._linear_quantiles(target, query, level, simultaneous)
-        if not self.is_curved:
-            return band
 
         @np.errstate(divide="ignore")
+        def reaching(estimates: np.ndarray, factor: float) -> np.ndarray:
+            """The ages at which they reach this multiple of the quantiles' cumulative hazards."""
+            return target.asking(points=-np.expm1(factor * np.log1p(-query.points))).values(estimates)
+
         def percentiles(factor: float) -> np.ndarray:
-            """Of the ages at which the draws reach this multiple of the quantiles' cumulative hazards."""
-            ages = target.asking(points=-np.expm1(factor * np.log1p(-query.points))).values(self.draws(0))
+            ages = reaching(self.draws(0), factor)
             return np.concatenate(bands.from_draws(ages, level_of_each(query, level, simultaneous), False))
 
-        least, most = percentiles(1 / _CHANCE), percentiles(_CHANCE)
-        if not self.is_rigid:
-            is_unseen = query.points < -np.expm1(-hazard_without_events(self.study.units, level))
-            least[0][:, is_unseen], most[1] = 0, np.inf
-        return _kept_between(band, least, most)
+        if self.is_curved:
+            least = percentiles(1 / _CHANCE)
+            least[0][:, query.points < -np.expm1(-self._unseen(level))] = 0
+            return _kept_between(band, least, percentiles(_CHANCE))
+        if not self.is_rigid and (band[2] > self.study.last_age).any():
+            with searching():
+                lost_from = np.maximum(reaching(self.estimate[None], _WIDE)[0], self.study.last_age)
+                if (band[2] > lost_from).any():
+                    band[2] = np.fmin(band[2], np.maximum(percentiles(_CHANCE)[1], lost_from))
+        return band
 
     @searching()
     def _linear_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:

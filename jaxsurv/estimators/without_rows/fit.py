@@ -17,11 +17,11 @@ from jaxsurv.fit.problem import Optimum
 from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import StudyFacts
 from jaxsurv.limits.coefficients import Coefficients
-from jaxsurv.limits.draws import along_ridge
 from jaxsurv.limits.general import Uncertainty
 from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.monotone import CURVE_QUANTITIES, CurveLimits
 from jaxsurv.limits.normal import Normal
+from jaxsurv.limits.ridge import ANCHORS, Anchors, along_ridge
 from jaxsurv.limits.steps import IncidenceLimits, StepBand
 from jaxsurv.parts import Parts
 from jaxsurv.results.competing import find_cause
@@ -168,9 +168,15 @@ def _uncertainty(record: SharedRecord, family: CurveFamily) -> Uncertainty:
 
 
 def _displace(record: SharedRecord, root: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    pairs = [(hazard.model, hazard.entries) for hazard in record.hazards if hazard.model]
-    bent = [(model, at, along_ridge(model.optimum.model, root[at], changes[:, at])) for model, at in pairs]
-    return np.hstack([model.displace(change, record.estimate[at]) for model, at, change in bent])
+    study, draws = record.study, []
+    ages = np.quantile(study.event_ages, ANCHORS)
+    for model, at in ((hazard.model, hazard.entries) for hazard in record.hazards if hazard.model):
+        drawn = model.displace(along_ridge(model.optimum.model, root[at], changes[:, at]), record.estimate[at])
+        typical = model.in_new_group(model.optimum.scaling.centres(model.optimum.model.layout.strata)[0])
+        x, entries = typical.repeat(len(ages), axis=0), np.full(len(ages), study.first_entry)
+        anchors = Anchors.if_needed(model, root[at], x, entries, ages)
+        draws.append(anchors.holding(drawn, changes[:, at], has_walls=False) if anchors else drawn)
+    return np.hstack(draws)
 
 
 def _in_pieces(record: SharedRecord) -> SharedRecord:
