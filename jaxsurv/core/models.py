@@ -236,11 +236,13 @@ class PenaltyPrior(NamedTuple):
         rank: The number of directions that the roughness holds.
         log_lambda: The mean and the standard deviation of log λ.
         least_roughness: The roughness of the smoothest parameters.
+        has_saddles: Whether the likelihood may curve the wrong way by enough to cancel the penalty.
     """
 
     rank: Array | float
     log_lambda: tuple[float, float]
     least_roughness: Array | float = 0.0
+    has_saddles: bool = False
 
 
 def penalty_weights(
@@ -256,6 +258,38 @@ def penalty_weights(
     scores = xp.nan_to_num(scores, nan=-huge, posinf=huge, neginf=-xp.inf)  # a singular Hessian has no determinant
     weights = xp.exp(scores - scores.max())
     return weights / weights.sum()
+
+
+def away_from_saddles(path: Solution, usable: Array) -> Solution:
+    """The same solutions, each with at least half of its penalties' curvature in every direction.
+
+    A likelihood that curves the wrong way can all but cancel a penalty, but only close to the estimate. Laplace's
+    approximation would take that for a wide peak: it would favour that penalty, and give it a vast variance.
+    """
+    hessians, is_usable = path.penalized.hessian, usable[:, None, None]
+    curvatures = xp.where(is_usable, hessians, xp.eye(hessians.shape[1]))
+    scales = xp.abs(xp.diagonal(curvatures, axis1=1, axis2=2))[:, :, None] ** -0.5
+    values, vectors = xp.linalg.eigh(scales * curvatures * scales.mT)
+    roots = scales * vectors / xp.sqrt(xp.maximum(values, 1e-14))[:, None]
+    shares, axes = xp.linalg.eigh(roots.mT @ xp.where(is_usable, hessians - path.information, 0) @ roots)
+    lacking, directions = xp.maximum(shares / 2 - 1, 0), curvatures @ roots @ axes
+    penalized = path.penalized._replace(hessian=hessians + (directions * lacking[:, None]) @ directions.mT)
+    return path._replace(penalized=penalized, log_determinant=path.log_determinant + xp.log1p(lacking).sum(axis=1))
+
+
+def within_information(covariance: Array, path: Solution, weights: Array, unit_weight: float = 1.0) -> Array:
+    """A covariance averaged over the penalties, with no variance beyond what a normal likelihood would allow.
+
+    That is the likelihood's own variance, plus the fits' squared distances, which their deviances bound. Under a curved
+    one, a fit can be far off in its parameters and yet agree in what the data fix, such as the risk by a first visit.
+    """
+    best = weights.argmax()
+    most = 1 + 2 * weights @ xp.where(weights > 0, xp.abs(path.loglik - path.loglik[best]), 0) / unit_weight
+    variances, vectors = xp.linalg.eigh(covariance)
+    root = vectors * xp.sqrt(xp.maximum(variances, 0))[None]
+    ratios, axes = xp.linalg.eigh(root.T @ path.information[best] @ root)
+    excess = root @ axes * xp.sqrt(1 - most / xp.maximum(ratios, most))[None]
+    return covariance - excess @ excess.T
 
 
 class PenalizedModel(Protocol):
@@ -294,9 +328,12 @@ def choose_penalty(model: PenalizedModel, rows: Rows, penalties: Array | None = 
     penalties = model.penalties(rows) if penalties is None else penalties
     path = penalty_path(model, rows, penalties)
     usable = (path.status == int(Status.CONVERGED)) & (path.edf >= path.params.shape[1] - model.baseline_size - 0.5)
-    weights = penalty_weights(path, penalties, model.penalty_prior(), usable)
+    prior = model.penalty_prior()
+    path = away_from_saddles(path, usable) if prior.has_saddles else path
+    weights = penalty_weights(path, penalties, prior, usable)
     best = weights.argmax()
     shifts = path.params - path.params[best][None]
     each = xp.linalg.inv(path.penalized.hessian) + shifts[:, :, None] * shifts[:, None]
     covariance = xp.tensordot(weights, xp.where((weights > 1e-3)[:, None, None], each, 0), 1)
-    return Choice(take(path, best), penalties[best], weights, covariance / xp.where(weights > 1e-3, weights, 0).sum())
+    covariance = within_information(covariance / xp.where(weights > 1e-3, weights, 0).sum(), path, weights)
+    return Choice(take(path, best), penalties[best], weights, covariance)

@@ -298,7 +298,7 @@ def _maximize(problem: Problem, kernel: _Kernel, grid: np.ndarray | None, select
         return _maximize(problem, kernel, last + _FURTHER, select) if record.path.log_penalty == last else record
     with on_host():
         prior = (kernel.base if isinstance(kernel, CureAFT) else kernel).penalty_prior()
-    penalties = PenaltyGrid(grid, problem.total, prior, select, np.arange(2.0, grid[0], -1), checks_edf=True)
+    penalties = PenaltyGrid(grid, problem.total, prior, select, np.arange(2.0, grid[0], -1))
     model = problem.regression(kernel)
     optimum, path = fit_regression(problem, model, penalties)
     if _rests_on_edge(problem, optimum):

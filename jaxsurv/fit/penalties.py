@@ -7,16 +7,15 @@ import pandas as pd
 
 from jaxsurv.core.backend import Array
 from jaxsurv.core.likelihood import take
-from jaxsurv.core.models import Model, PenaltyPrior, Solution, penalty_weights
+from jaxsurv.core.models import Model, PenaltyPrior, Solution, away_from_saddles, penalty_weights, within_information
 from jaxsurv.errors import first_few
 from jaxsurv.fit.problem import Optimum, Problem, Solver, failure
-from jaxsurv.fit.variance import covariance_root, inverse, symmetric_eigen
+from jaxsurv.fit.variance import inverse
 from jaxsurv.runtime.compiling import on_host
 
 SELECTIONS = {"marginal": "marginal likelihood", "aic": "AIC"}
 _NEGLIGIBLE = 1e-3  # a penalty with less weight adds nothing to the covariance
 _SPARE_EVENTS = 5
-_LEAST_KEPT = 0.5  # of the penalties' curvature, where the likelihood's works against it
 
 
 class PenaltyGrid(NamedTuple):
@@ -29,7 +28,6 @@ class PenaltyGrid(NamedTuple):
         select: One of `SELECTIONS`.
         approach: Larger log penalties by way of which the first is reached, since their maxima are easy to find.
         ignores_bounds: See `without_bounds`.
-        checks_edf: Whether the likelihood may curve the wrong way. Then see `_failures` and `_away_from_saddles`.
     """
 
     log_penalties: np.ndarray
@@ -38,7 +36,6 @@ class PenaltyGrid(NamedTuple):
     select: str = "marginal"
     approach: np.ndarray = np.zeros(0)
     ignores_bounds: bool = False
-    checks_edf: bool = False
 
     @property
     def penalties(self) -> np.ndarray:
@@ -104,20 +101,21 @@ def choose_penalty(
     Where the marginal likelihood chooses, there is a covariance too: the mean squared distance from the best estimate
     under all the penalties' normal approximations, each with its posterior weight.
     """
-    failures = _failures(solutions, least_edf if grid.checks_edf else 0.0)
+    failures = _failures(solutions, least_edf if grid.prior.has_saddles else 0.0)
     covariance = None
     converged = np.array(failures) == ""
     criteria = {"loglik": solutions.loglik, "edf": solutions.edf, "aic": solutions.aic}
     columns = {name: np.where(converged, values, np.nan) for name, values in criteria.items()}
     if grid.select == "marginal" and len(converged) > 1 and converged.any():
-        if grid.checks_edf:
-            solutions = _away_from_saddles(solutions, converged)
         with on_host():
+            solutions = away_from_saddles(solutions, converged) if grid.prior.has_saddles else solutions
             weights = columns["weight"] = penalty_weights(solutions, grid.penalties, grid.prior, converged, unit_weight)
         best, kept = int(weights.argmax()), np.flatnonzero(weights >= _NEGLIGIBLE)
         shifts = solutions.params[kept] - solutions.params[best]
         each = zip(solutions.penalized.hessian[kept], shifts, strict=True)
         covariance = np.average([inverse(h) + np.outer(s, s) / unit_weight for h, s in each], 0, weights[kept])
+        with on_host():
+            covariance = np.asarray(within_information(covariance, solutions, weights, unit_weight))
     else:
         best = int(np.argmin(np.where(converged, columns["edf"] - columns["loglik"] / unit_weight, np.inf)))
     index = pd.Index(grid.log_penalties, name="log_penalty")
@@ -139,23 +137,6 @@ def _failures(solutions: Solution, least_edf: float) -> list[str]:
             reason = "the degrees of freedom are not credible"
         reasons.append(reason)
     return reasons
-
-
-def _away_from_saddles(solutions: Solution, usable: np.ndarray) -> Solution:
-    """The same solutions, each with at least a share of its penalties' curvature in every direction.
-
-    A likelihood that curves the wrong way can all but cancel a penalty, but only close to the estimate. Laplace's
-    approximation would take that for a wide peak: it would favour that penalty, and give it a vast variance.
-    """
-    hessians, log_determinants = np.array(solutions.penalized.hessian), np.array(solutions.log_determinant)
-    for at in np.flatnonzero(usable):
-        root = covariance_root(hessians[at])
-        shares, axes = symmetric_eigen(root.T @ (hessians[at] - solutions.information[at]) @ root)
-        lacking, directions = (_LEAST_KEPT * shares - 1).clip(0), hessians[at] @ root @ axes
-        hessians[at] += (directions * lacking) @ directions.T
-        log_determinants[at] += np.log1p(lacking).sum()
-    penalized = solutions.penalized._replace(hessian=hessians)
-    return solutions._replace(penalized=penalized, log_determinant=log_determinants)
 
 
 def without_bounds(solutions: Solution) -> Solution:

@@ -131,7 +131,10 @@ class Follower:
         sample, layout = likelihood.sample, model.layout
         slopes = dict(layout.predictors)["location"] * np.sqrt(np.average(sample.failed, weights=sample.weights))
         along = likelihood.root[layout.params["log_scale"].start]
-        return (4 / 3 + slopes) * likelihood.root @ along / max(1, np.linalg.norm(along))
+        # Late entry or a cured share can raise the scale's variance far above 1 / failures, and adds no such bias.
+        excess = along @ along * (sample.weights @ sample.failed) if likelihood.anchors else 1
+        share = np.interp(excess, [1, 2], [1, 0])
+        return share * (4 / 3 + slopes) * likelihood.root @ along / max(1, np.linalg.norm(along))
 
     def scaled(self, changes: np.ndarray) -> np.ndarray:
         """Each at the length at which the likelihood has fallen by what its curvature foretells.

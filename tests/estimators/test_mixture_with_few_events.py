@@ -29,7 +29,7 @@ def test_draws_on_one_degree_of_freedom_keep_a_scale_that_can_be_computed_with()
 @pytest.mark.parametrize(("share", "kept"), [(0.3, 1.3), (-0.4, 0.6), (-0.5, 0.5), (-0.9999, 0.5)])
 def test_a_likelihood_cancels_at_most_half_of_a_penalty(share, kept):
     """One parameter at 0, whose information is 0 at the first penalty and a share of the second."""
-    grid = PenaltyGrid(np.array([1.0, -1.0]), 1.0, PenaltyPrior(1, (0.0, 1.0)), checks_edf=True)
+    grid = PenaltyGrid(np.array([1.0, -1.0]), 1.0, PenaltyPrior(1, (0.0, 1.0), has_saddles=True))
     information = (grid.penalties * [0, share]).reshape(2, 1, 1)
     hessians, zeros = information + grid.penalties.reshape(2, 1, 1), np.zeros(2)
     solutions = Solution(

@@ -147,3 +147,31 @@ def test_an_early_mean_with_few_degrees_of_freedom_keeps_to_the_draws():
         fit = js.parametric_aft("Interval(lower, upper) ~ s(x)", data, family="loglogistic")
         asked = "mean", [0.5, 1], {"x": [0.01, 1, 200]}
         assert_allclose(fit.band(*asked)[1], fit.sample(method="laplace").band(*asked)[1], atol=0.05)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_after_late_entry_the_draws_keep_to_the_likelihood_ratio_limits_of_the_hazard(seed):
+    rng = np.random.default_rng(seed)
+    entry = rng.uniform(30, 45, 50)
+    life = 75 * ((entry / 75) ** 3 + rng.exponential(size=50)) ** (1 / 3)
+    late = js.parametric_aft(js.Surv(np.minimum(life, entry + 8), life < entry + 8, entry=entry))
+    assert_allclose(late.sample(method="laplace").band("hazard", 42)[1:], late.band("hazard", 42)[1:], rtol=0.3)
+
+
+@pytest.mark.parametrize("has_rows", [True, False])
+def test_a_cured_share_that_the_data_leave_loose_does_not_blur_a_forecast_within_them(has_rows, tmp_path):
+    life = 8 * np.random.default_rng(2).weibull(0.7, 500)
+    js.parametric_aft(js.Surv(life.clip(max=6), life < 6), cure="1").save(tmp_path / "fit.json", rows=has_rows)
+    row = js.load(tmp_path / "fit.json").forecast([3], given=[0.0], weights=[100_000]).table.iloc[0]
+    exact = stats.binomtest(int((life < 3).sum()), 500).proportion_ci()
+    assert_allclose(row[["lower", "upper"]] / 100_000, exact, atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["mixture_aft", "spline_hazard"])
+def test_past_the_data_a_quantiles_limit_is_near_the_draws_and_on_the_band(name):
+    life = np.random.default_rng(0).weibull(2, 400)
+    fitted = getattr(js, name)(js.Surv(life.clip(max=0.8), life < 0.8))
+    share = 0.65 if name == "mixture_aft" else 0.85
+    upper, drawn = (each.band("quantile", share)[2] for each in (fitted, fitted.sample(method="laplace")))
+    assert 0.9 * drawn < upper < 3 * drawn
+    assert_allclose(fitted.band("incidence", upper)[1], share, atol=0.01)

@@ -1,6 +1,7 @@
 """A spline's draws and limits where few units were seen to fail."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -35,3 +36,15 @@ def test_with_few_events_the_band_of_an_outlying_unit_is_as_wide_as_the_likeliho
         spline, weibull = (method("Surv(time, event) ~ x", data) for method in (js.spline_hazard, js.parametric_aft))
         upper, exact = (fit.band("cumulative_hazard", [0.05], {"x": [-7, 7]})[2] for fit in (spline, weibull))
     assert_allclose(np.log(upper), np.log(exact), atol=0.7)
+
+
+@pytest.mark.parametrize("seed", [14, 23, 32, 38])  # samples that give small penalties some weight
+def test_doubt_about_the_hazard_before_the_first_visit_does_not_widen_the_band_after_it(seed):
+    rng = np.random.default_rng(seed)
+    life, step = rng.weibull(0.8, 300), rng.uniform(0.3, 0.65, 300)
+    lower = np.minimum(life // step, 4) * step
+    visits = js.Interval(lower, np.where(life < 4 * step, lower + step, np.inf))
+    widths = [
+        np.diff(method(visits).band("survival", 1.0)[1:], axis=0) for method in (js.spline_hazard, js.parametric_aft)
+    ]
+    assert 0.9 < widths[0] / widths[1] < 1.5

@@ -137,7 +137,7 @@ class MixtureAFT(Kernel):
     def penalty_prior(self) -> PenaltyPrior:
         """The roughness as a prior. No error with variance 1 has second differences of 0."""
         least = Newton(self.roughness).run(xp.zeros(self.shape_size)).derivatives.value if self.order == 2 else 0.0
-        return PenaltyPrior(self.shape_size, DIFFERENCES_PRIOR, least)
+        return PenaltyPrior(self.shape_size, DIFFERENCES_PRIOR, least, has_saddles=True)
 
     def penalties(self, rows: Rows) -> Array:
         """The usual ones to choose from."""
