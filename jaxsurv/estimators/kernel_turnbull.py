@@ -23,6 +23,7 @@ from jaxsurv.formula.preparing import prepare
 from jaxsurv.formula.response import Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.few import FewEvents
+from jaxsurv.limits.gaps import Gaps
 from jaxsurv.limits.general import Resampled
 from jaxsurv.limits.heavy import LeveragedNearby
 from jaxsurv.limits.monotone import CurveLimits
@@ -255,7 +256,8 @@ class KernelTurnbullFit(Fit[KernelRecord]):
 
         uncertainty = chosen.limits(family, LeveragedNearby(sample, refit, chosen.leverage))
         rows = FittedRows(sample, refit)
-        return Parts(sample.study, sample.weights[None], family, uncertainty, rows, unidentified=unidentified)
+        parts = Parts(sample.study, sample.weights[None], family, uncertainty, rows, unidentified=unidentified)
+        return parts.with_gaps(Gaps(sample, [0], lambda _, x: 0 * x[:, :1])) if sample.entry.any() else parts
 
 
 @without_background

@@ -37,6 +37,10 @@ def test_after_a_long_gap_survival_has_no_lower_limit(estimator):
     assert np.ravel(fit.band("survival", 1.5, row, given=1))[1] > 0.5
 
 
+def test_a_kernel_estimate_allows_for_the_gap_of_all_units():
+    assert js.kernel_turnbull(AGES + "x", cohorts(1.0, 50)).band("survival", 1.2, USUAL)[1] == 0
+
+
 def test_a_bootstrap_and_an_average_allow_for_the_gap_too():
     data = cohorts(1.0)
     assert js.kaplan_meier(AGES + "1", data).bootstrap(20).band("survival", 1.2)[1] == 0
