@@ -91,7 +91,7 @@ class ByYear:
 
     def effects(self, groups: np.ndarray, lots: np.ndarray | None) -> tuple[Years | None, Lots | None]:
         """Those of the years, if they clearly differ; and the lots', if they seem to. Each allows for the other."""
-        if lots is not None and (self.swing.sd() or Swing(1, *_sums_by(lots, self.observed, self.expected)).sd()):
+        if lots is not None and (self.swing.sd() or self._swing_among(lots).sd()):
             design, observed, expected = self._cells(groups, lots)
             sizes = [self.ages.shape[1], lots.max() + 1, 1]
             tried = product(_SDS, _SDS, _TRENDS)
@@ -106,6 +106,9 @@ class ByYear:
         design, observed, expected = self._cells(groups, None)
         sds = _prior_sds(design, np.full(self.ages.shape[1], self.swing.sd()))
         return self._years(design, observed, expected, sds), None
+
+    def _swing_among(self, lots: np.ndarray) -> Swing:
+        return Swing(1, np.bincount(lots, self.observed.sum(axis=1)), np.bincount(lots, self.expected.sum(axis=1)))
 
     def _cells(self, groups: np.ndarray, lots: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The table of ages by years: its design, its failures and the model's.
@@ -153,10 +156,6 @@ def by_year(study: Study, hazards: Hazards) -> ByYear | None:
     if (expected.sum(axis=0) > 0).sum() < _LEAST_YEARS or not (observed.any() and np.isfinite(expected).all()):
         return None
     return ByYear(step, (edges[:, 1:] + edges[:, :-1]) / 2, observed, expected)
-
-
-def _sums_by(lots: np.ndarray, *tables: np.ndarray) -> list[np.ndarray]:
-    return [np.bincount(lots, table.sum(axis=1)) for table in tables]
 
 
 def _prior_sds(design: np.ndarray, first: np.ndarray) -> np.ndarray:
