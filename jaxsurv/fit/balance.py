@@ -26,6 +26,10 @@ _LOG_SDS = np.arange(-7.5, 4.01, 0.025)
 _ENOUGH = 1e-3  # a gain in the log marginal likelihood that is not worth another fit
 _MOST_ROUNDS = 40
 _MOST_ERRORS = 3  # how far from 0 a coordinate that the prior dominates may seem to be
+# At a kink the bias of s() is about this multiple of the one it would have if the fitted curve were true. The kink's
+# amplitudes fall as 1/w² and smoothing keeps 1/(1 + w³) of them, so it is ∫ w/(1 + w³) dw over ∫ w/(1 + w³)² dw.
+_KINK = 3.0
+_FAINT = 2.0  # the bends' degrees of freedom from which that counts. Below, it would hide the effect itself
 
 
 class _Spectrum(NamedTuple):
@@ -66,6 +70,12 @@ class _Spectrum(NamedTuple):
         squares = np.asarray(sd)[..., None] ** 2
         own = (np.log(variances / squares) + self.score**2 * variances).sum(axis=-1)
         return (own + np.log1p(self.held * squares).sum(axis=-1)) / 2
+
+    def bias_at_kink(self) -> np.ndarray:
+        """How far off a smooth's parameters would be, if its fitted bends were rounded kinks."""
+        variances = self.variances(self.sd)
+        share = np.clip(self.information @ variances - _FAINT, 0, 1)
+        return -share * _KINK * self.loadings @ (self.score * (variances / self.sd) ** 2)
 
     def changes(self, sds: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each of some standard deviations the estimate's change; and the covariance's, in their weighted mean."""
@@ -194,7 +204,10 @@ def balance(
 def added_variance(
     model: LinearModel, terms: list[Term], members: list[int], params: Array, covariance: np.ndarray
 ) -> np.ndarray:
-    """The mean squared distance from the estimate over the posterior of one penalty, less `covariance`."""
+    """The mean squared distance from the estimate over the posterior of one penalty, less `covariance`.
+
+    A smooth adds its squared bias at a kink, since the rows can seldom tell a kink from the rounded bend of the fit.
+    """
     with on_host():
         units = model.prior_units(params)
     term, spectrum = terms[members[0]], _spectrum(units, terms, members, params, covariance)
@@ -202,4 +215,7 @@ def added_variance(
     logs = _log_posterior(term, spectrum, log_sds) + log_sds
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     moved, more = spectrum.changes(np.exp(log_sds), weights)
+    if term.is_smooth:
+        bias = spectrum.bias_at_kink()
+        more += np.outer(bias, bias)
     return more + (moved.T * weights) @ moved

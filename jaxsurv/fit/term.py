@@ -33,3 +33,7 @@ class Term(NamedTuple):
     def is_chosen(self) -> bool:
         """Whether the data choose the standard deviation."""
         return self.name != WEAK
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.name.startswith("s(")

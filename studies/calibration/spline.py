@@ -25,6 +25,7 @@ from studies.calibration.worlds import (
 
 BATHTUB, LIFE_AGES = FirstOf(weibull(0.4, 8000), weibull(5, 35)), [0.1, 1, 8, 15, 22, 30]
 WEARING = FirstOf(weibull(1, 60), weibull(5, 25))
+BENT = FirstOf(weibull(1, 33), stats.weibull_min(2, loc=10, scale=8))  # wear begins at 10, and doubles the hazard by 11
 LOGLOGISTIC, LOGNORMAL = stats.burr12(3, 1, scale=10), stats.lognorm(0.8, scale=10)
 _curve, _forecast = partial(one_sample, js.spline_hazard), partial(forecast, js.spline_hazard)
 _rising, _falling = (partial(js.spline_hazard, shape=shape) for shape in ("increasing", "decreasing"))
@@ -59,6 +60,9 @@ DESIGNS = {
     "spline forecast, rising": forecast(_rising, weibull(1.2, 60), uniform(5, 20), 10, n=500),
     "spline bathtub survival": _curve(BATHTUB, Watch(800, uniform(5, 35)), LIFE_AGES, yardstick=js.kaplan_meier),
     "spline bathtub hazard": _curve(BATHTUB, Watch(800, uniform(5, 35)), LIFE_AGES, "hazard"),
+    "spline sharp bend, survival": _curve(
+        BENT, Watch(400, uniform(10, 25)), [8, 10, 11, 12, 15], yardstick=js.kaplan_meier
+    ),
     "spline few failures": _curve(weibull(3.5, 85), Watch(800, uniform(2, 35)), [10, 15, 20, 25, 32], hard=True),
     "spline 20 units": _curve(weibull(2, 10), Watch(20, uniform(5, 30)), [3, 6, 9, 13]),
     "spline infant deaths": _curve(weibull(0.4, 10), Watch(400, uniform(0, 30)), [0.001, 0.05, 1, 5, 20]),

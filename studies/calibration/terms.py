@@ -65,6 +65,22 @@ def smooth(estimator: Estimator, watch: Watch, bend: Callable[[np.ndarray], np.n
     )
 
 
+def hockey_stick(estimator: Estimator, watch: Watch, slope: float, at: float) -> Design:
+    """The survival at a kink and on either side of it. The log hazard is level below it."""
+    values, age = at + np.array([-0.5, 0, 0.5]), 0.7
+    truth = np.exp(-(age**SHAPE) * np.exp(slope * np.maximum(values - at, 0)))
+
+    def simulate(rng: np.random.Generator) -> tuple[Columns, np.ndarray]:
+        u = rng.uniform(-2, 2, watch.born)
+        return watch(rng, lives(rng, slope * np.maximum(u - at, 0)), u=u), truth
+
+    def answer(term: str, data: Columns) -> Any:
+        return estimator(f"{RESPONSE} ~ {term}", data).band("survival", age, {"u": values})
+
+    labels = at_each("survival for u", values)
+    return Design(simulate, partial(answer, "s(u)"), partial(answer, "bs(u, df=4)"), labels=labels)
+
+
 def shrunk(estimator: Estimator, watch: Watch, columns: int, sd: float) -> Design:
     """Effects that are drawn anew for each data set: the first of them, and the survival of a new unit."""
     age = watch.follow_up.median()
@@ -105,6 +121,9 @@ DESIGNS = {
     "term frailty, 8 centres, visits": with_frailty(js.spline_hazard, Watch(160, USUAL, visits=3), 8, 0.6),
     "term smooth, rare events": smooth(js.cox, Watch(500, RARE), lambda u: 0.4 * u**2 - 0.5),
     "term smooth, a kink, entry": smooth(js.parametric_aft, Watch(300, USUAL, late=0.7), lambda u: np.maximum(u, 0)),
+    "term smooth, hockey stick": hockey_stick(js.cox, Watch(400, USUAL), 1.0, 0.0),
+    "term smooth, hockey stick, late": hockey_stick(js.parametric_aft, Watch(800, USUAL), 1.5, 1.0),
+    "term smooth, hockey stick, visits": hockey_stick(js.spline_hazard, Watch(600, USUAL, visits=4), -1.0, -0.6),
     "term smooth, a narrow peak": smooth(js.cox, Watch(800, USUAL), lambda u: 1.5 * np.exp(-((u + 0.5) ** 2) / 0.05)),
     "term smooth, a step": smooth(js.parametric_aft, Watch(800, USUAL), lambda u: 1.5 * (u > -0.35) - 0.75),
     "term shrink, 30 columns": shrunk(js.cox, Watch(80, USUAL), 30, 0.2),

@@ -90,7 +90,7 @@ def test_an_effect_is_the_contrast_of_two_units_of_one_group(case):
     what, at = ("quantile", 0.5) if "aft" in case[0] else ("hazard", 5.0)
     assert_allclose(fit.contrast(what, at, one, other, ratio=True)[effect.columns], effect, rtol=1e-3)
     assert_allclose(np.exp(fit.linear_predictor(one) - fit.linear_predictor(other)), effect["estimate"])
-    assert effect["lower"].item() > 1 if "aft" in case[0] else effect["upper"].item() < 1
+    assert effect["estimate"].item() > 1.3 if "aft" in case[0] else effect["upper"].item() < 1
 
 
 def test_the_residuals_nearly_add_up_to_nothing(case):

@@ -49,6 +49,13 @@ def test_limits_cover_at_a_peak():
     assert ((bands[:, 1] <= truth) & (truth <= bands[:, 2])).mean(axis=0).min() >= 0.8
 
 
+def test_limits_cover_at_a_kink():
+    """Without the allowance for its bias, 64% of these do."""
+    fits = [js.cox(FORMULA, study(lambda x: 8 * np.maximum(x - 0.5, 0), seed=seed)) for seed in range(50)]
+    _, lower, upper = np.hstack([band(fit, [0.5]) for fit in fits])
+    assert np.mean((lower < np.exp(-1)) & (np.exp(-1) < upper)) >= 0.85
+
+
 def test_an_ordinary_curve_and_one_with_few_knots_keep_their_bases():
     assert not any(is_refined(js.cox(FORMULA, study(lambda x: np.sin(5 * x), 300, seed))) for seed in range(10))
     assert not is_refined(js.cox("Surv(time, event) ~ s(x, k=6)", study(peak)))
