@@ -141,13 +141,13 @@ def from_ellipse(linear: Linear, a: Target, b: Target, scale: Scale, level: floa
         is_bent := np.isfinite(deviate) & (deviate * np.hypot(np.maximum(sd, along), across) > linear.linear_from)
     ).any():
         ellipses = (each[is_bent] for each in (np.log(u / v), sd, along, across, peak))
-        deviate[is_bent] = _radius_of_equality(*ellipses, linear_from=linear.linear_from)
+        deviate[is_bent] = _radius_of_equality(linear.linear_from, *ellipses)
     p_value = 2 * (ndtr(-deviate) if np.isinf(df).all() else stdtr(df, -deviate))
     return np.stack([estimate, lower, upper, np.where(np.isfinite(deviate), p_value, np.nan)])
 
 
 def _radius_of_equality(
-    gap: np.ndarray, sd: np.ndarray, along: np.ndarray, across: np.ndarray, peak: np.ndarray, linear_from: float
+    linear_from: float, gap: np.ndarray, sd: np.ndarray, along: np.ndarray, across: np.ndarray, peak: np.ndarray
 ) -> np.ndarray:
     """The least radius at which the two predictions meet on their ellipse, by bisection. `gap` is their log ratio."""
     angles = np.vstack([np.broadcast_to(_ANGLES[:, None], (len(_ANGLES), len(gap))), peak, peak + np.pi])

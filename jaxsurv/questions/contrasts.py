@@ -142,7 +142,8 @@ def _held(parts: Parts) -> Held | HeldApart | None:
     limits = parts.uncertainty.general if isinstance(parts.uncertainty, GapLimits) else parts.uncertainty
     if not (parts.regression and parts.coefficients) or isinstance(limits, Profile | Percentiles):
         return None
-    return None if parts.study.causes or parts.family.as_units else parts.coefficients.held
+    is_resampled = bool(parts.study.causes) and not parts.family.has_hazard  # which gives no group unseen events
+    return None if is_resampled or parts.family.as_units else parts.coefficients.held
 
 
 def _compared(
@@ -168,6 +169,8 @@ def _compared(
     scatter = Percentiles(parts.uncertainty.draws(0), parts.estimates[0])
     drawn = scatter.difference(target(one.take(rows)), target(other.take(rows)), scale, level, simultaneous)
     table[1:, rows] = np.where(np.isnan(table[3, rows]), table[1:, rows], drawn[1:])
+    if parts.study.causes:  # an incidence rests on the other causes too
+        return table
     # If the sides differ in nothing else, their predictions are equal just when that sum of coefficients is 0.
     rows = rows[~np.delete(changes[rows], columns, axis=1).any(axis=1)]
     for kind in np.unique(weights[rows], axis=0)[:_MOST_REFITS]:

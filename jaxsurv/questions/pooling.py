@@ -114,22 +114,24 @@ def within_bands(pooled: np.ndarray, each: np.ndarray, extremes: Callable[[], np
 
 
 def pool_contrast_tests(each: np.ndarray, scale: Scale, estimate: np.ndarray) -> np.ndarray:
-    """The p-value of a pooled `estimate`, from each fit's estimate, limits and p-value.
+    """The p-value of a pooled `estimate`, from each fit's estimate, 95% limits and p-value.
 
     The limits nearer to 0 say how the fits' variances compare. Their size is that at which they give the fits' own
-    p-values, which know of skewness and of few clusters.
+    p-values, which know of skewness and of few clusters; or their own, if the pooled limits would else disagree.
     """
     count = len(each)
     with np.errstate(all="ignore"):
         estimates, lower, upper = scale.there(each[:, :3].swapaxes(0, 1))
         centre = scale.there(estimate)
         squares = (estimates - np.where(centre > 0, lower, upper)) ** 2
-        squares = np.where((np.isfinite(squares) & (squares > 0)).all(axis=0), squares, 1)
-        deviates = ndtri(each[:, 3].clip(1e-300) / 2)
-        within = squares.mean(axis=0) * (estimates**2 / squares).sum(axis=0) / (deviates**2).sum(axis=0)
+        are_known = (np.isfinite(squares) & (squares > 0)).all(axis=0)
+        squares, deviates = np.where(are_known, squares, 1), ndtri(each[:, 3].clip(1e-300) / 2)
+        factors = (estimates**2 / squares).sum(axis=0) / (deviates**2).sum(axis=0), normal_critical(0.95) ** -2
+        within = squares.mean(axis=0) * np.stack(np.broadcast_arrays(*factors))
         between = estimates.var(axis=0, ddof=1) * (1 + 1 / count)
         df = (count - 1) / (between / (within + between)).clip(1e-6) ** 2
-        p_values = 2 * stdtr(df, -np.abs(centre) / np.sqrt(within + between))
+        p_values, by_limits = 2 * stdtr(df, -np.abs(centre) / np.sqrt(within + between))
+    p_values = np.where(are_known & ((p_values - 0.05) * (by_limits - 0.05) < 0), by_limits, p_values)
     return np.where(np.isnan(p_values), each[:, 3].max(axis=0), p_values)
 
 

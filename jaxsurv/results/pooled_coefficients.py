@@ -68,7 +68,7 @@ class PooledCoefficients:
     def wald_tests(self) -> pd.DataFrame:
         """For each plain term, the test of Li, Raghunathan and Rubin that all its coefficients are 0.
 
-        If a group has no events, the fits' own tests of its term are combined, as in `terms`.
+        For a term with one coefficient, or a group without events, the fits' own tests are combined.
         """
         named = coefficients_of(parts_of(self._fits[0]))
         coef = self.coef.to_numpy()
@@ -140,6 +140,18 @@ class PooledCoefficients:
         return rows.rename(lambda name: name.partition(": ")[2] or "Intercept")
 
     def _table(self, level: float) -> pd.DataFrame:
+        """The main terms pool the fits' own limits and tests, as `effect` and `contrast` do.
+
+        Those know of few clusters, of a skewed likelihood and of a group without events.
+        """
+        table, each = self._wald_table(level), list(map(coefficients_of, self._each))
+        if names := [name for name in each[0].names if name in table.index]:
+            usual = np.array([named.limits(0.95).join(named.table()["p_value"]).loc[names].T for named in each])
+            limits = pool_tables([named.limits(level).loc[names] for named in each], level, PLAIN)
+            table.update(limits.assign(p_value=pool_contrast_tests(usual, PLAIN, limits["coef"].to_numpy())))
+        return table
+
+    def _wald_table(self, level: float) -> pd.DataFrame:
         """The degrees of freedom are Rubin's, or Barnard and Rubin's where the fits' own are finite."""
         coefs, errors = (pd.DataFrame([table[name] for table in self._each_table]) for name in ("coef", "se"))
         between = coefs.var() * (1 + 1 / len(coefs))
@@ -151,20 +163,7 @@ class PooledCoefficients:
         columns = {"coef": coef, "se": se, "p_value": 2 * stdtr(df, -abs(coef / se))}
         columns["missing"] = share + 2 * (1 - share) / (df + 3)
         margin = -se * stdtrit(df, (1 - level) / 2)
-        table = pd.DataFrame(columns | {"lower": coef - margin, "upper": coef + margin})
-        table.update(self._held_table(level))
-        return table
-
-    def _held_table(self, level: float) -> pd.DataFrame:
-        """The errors say little of what a weak prior holds in any fit, so the fits' own limits and tests are pooled."""
-        each = list(map(coefficients_of, self._each))
-        held = [name for named in each for name in np.array(named.names)[named.are_held]]
-        names = [name for name in self._each_table[0].index if name in held]
-        if not names:
-            return pd.DataFrame()
-        usual = np.array([named.limits(0.95).join(named.table()["p_value"]).loc[names].T for named in each])
-        limits = pool_tables([named.limits(level).loc[names] for named in each], level, PLAIN)
-        return limits.assign(p_value=pool_contrast_tests(usual, PLAIN, limits["coef"].to_numpy()))
+        return pd.DataFrame(columns | {"lower": coef - margin, "upper": coef + margin})
 
     def _ratios(self, kind: str, level: float) -> pd.DataFrame:
         names = ratios(parts_of(self._fits[0]), kind, caps.require_between("level", level, 0, 1)).index

@@ -167,3 +167,27 @@ def test_a_contrast_stays_within_what_the_two_bands_allow(events, sides):
     gap = pooled.contrast("incidence", [5], *rows).iloc[0]
     assert low - most - 1e-9 <= gap.lower < gap.estimate < gap.upper <= high - least + 1e-9
     assert gap.lower < 0 < gap.upper and gap.p_value > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+@pytest.mark.parametrize(
+    ("estimator", "more", "events"), [(js.cox, "", 0), (js.cox, " + cluster(c)", 5), (js.parametric_aft, "", 2)]
+)
+def test_pooled_ratios_are_the_effects_and_for_equal_fits_their_own(estimator, more, events):
+    one, other = (estimator(f"Surv(t, e) ~ g{more}", small_group(count)) for count in (events, events + 1))
+    ratios = "hazard_ratios" if estimator is js.cox else "time_ratios"
+    same, mixed = js.pool([one] * 3), js.pool([one, other, one])
+    assert_allclose(getattr(same, ratios)(), getattr(one, ratios)(), rtol=1e-6)
+    assert_allclose(same.summary().table.loc["g", "p_value"], one.summary().table.loc["g", "p_value"], rtol=1e-6)
+    assert_allclose(getattr(mixed, ratios)(0.9), mixed.effect("g", [1], 0, level=0.9), rtol=1e-4)
+
+
+def test_a_contrasts_limits_leave_out_no_effect_just_when_its_p_value_is_small():
+    """With ten clusters the fits' own tests are Student's, and these contrasts are close to the 5% level."""
+    rng, unit = np.random.default_rng(4), np.arange(120)
+    life, end = rng.exponential(8, 120) * np.where(unit < 15, 4, 1), rng.uniform(3, 10, 120)
+    data = {"t": np.minimum(life, end), "e": life < end, "c": unit % 10}
+    groups = [1 * np.where(rng.random(120) < 0.1, rng.random(120) < 0.12, unit < 15) for _ in range(4)]
+    pooled = js.pool(js.cox("Surv(t, e) ~ g + cluster(c)", data | {"g": g}) for g in groups)
+    table = pooled.contrast("incidence", [2, 3, 4, 5, 6], {"g": [1]}, {"g": [0]})
+    assert ((table.upper < 0) == (table.p_value < 0.05)).all() and table.p_value.between(0.03, 0.07).all()
