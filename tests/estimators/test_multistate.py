@@ -164,6 +164,12 @@ def test_sampling_weights_and_the_bootstrap_give_the_models_errors_when_it_is_tr
     assert_allclose(*(each.state("ill").band("occupancy", 4, ONE) for each in (draws, plain)), atol=0.05)
 
 
+def test_the_bootstrap_keeps_the_replicates_in_which_an_effect_runs_away():
+    data = simulate(ILLNESS, 60, np.random.default_rng(1))
+    with unheard():
+        assert illness(STATE + "a", data, model=js.parametric_aft).bootstrap(10).failed == 0
+
+
 @pytest.mark.parametrize(("model", "exact"), [(js.spline_hazard, "dead"), (js.parametric_aft, "all"), (js.cox, "all")])
 def test_a_move_that_nobody_makes_is_named_and_stops_no_other(model, exact):
     data = simulate(ILLNESS, 200, np.random.default_rng(4), exact=NAMES if exact == "all" else ["dead"])

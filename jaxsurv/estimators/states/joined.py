@@ -19,19 +19,20 @@ from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import Curves
 from jaxsurv.errors import each_warning_once
 from jaxsurv.estimators.cox.baseline import Baseline
+from jaxsurv.estimators.states.joint import refit_jointly
 from jaxsurv.estimators.states.panels import needed_panels
 from jaxsurv.fit.held import held_functions
 from jaxsurv.fit.leverage import Leverage
 from jaxsurv.fit.problem import Optimum
 from jaxsurv.fit.scaling import inner_rows
 from jaxsurv.fit.states.solver import JointSolver, has_regressions
-from jaxsurv.fit.variance import cluster_df, covariance_root, sandwich_filling, square_root
+from jaxsurv.fit.variance import cluster_df, sandwich_filling, square_root
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.general import Resampled, Uncertainty
 from jaxsurv.limits.held import Held, HeldApart
-from jaxsurv.limits.likelihood import Likelihood, settled
+from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.walls import Walls
@@ -356,12 +357,16 @@ class JoinedSmooth:
         for model in optimum.model.models:
             if isinstance(model, UserModel):
                 model.require_roughness()
-        if mesh is not None or not has_regressions(optimum.model):
+        if not has_regressions(optimum.model):
             return likelihood.refit(weights, mesh)
-        solver, root = self._solver, covariance_root(optimum.precision)
-        with on_host():
-            each = [settled(solver.reweighted(w).solve(optimum.model, 1.0, optimum.estimate), root) for w in weights]
-        return likelihood.add_prior_variance(np.array(each), weights)
+        replicates = np.full((len(weights), len(optimum.estimate)), np.nan)
+        if mesh is not None:  # compiled code cannot add a prior or panels, so the host takes over where it fails
+            replicates[:] = likelihood.refit(weights, mesh)
+        if (left := np.isnan(replicates).any(axis=1)).any():
+            each = [own for parts in self.joined.each if (own := parts.fitted_rows.likelihood)]
+            found = refit_jointly(likelihood, each, weights[left])
+            replicates[left] = likelihood.add_prior_variance(found, weights[left])
+        return replicates
 
     def _displace(self, changes: np.ndarray) -> np.ndarray:
         pairs = zip(self.joined.each, self.joined.entries, strict=True)

@@ -6,6 +6,7 @@ profiled out, and on this quadratic the engine chooses the transition's penaltie
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from jaxsurv.core.splines.hazard import SplineKernel
 from jaxsurv.core.states.transitions import Transitions
 from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.estimators.states.panels import DRIFT, Panels, are_stale, correction, needed_panels
-from jaxsurv.fit.penalties import PenaltyGrid, widened, without_bounds
+from jaxsurv.fit.penalties import NO_PENALTY, PenaltyGrid, widened, without_bounds
 from jaxsurv.fit.problem import Optimum, Problem, Solver, failure, leverage_side_by_side
 from jaxsurv.fit.regression import fit_regression
 from jaxsurv.fit.scaling import inner_rows
@@ -75,6 +76,20 @@ def fit_jointly(sample: Sample, apart: Optimum, starts: list[Start], mesh: Mesh 
             if change @ search.solution.penalized.hessian @ change < _SETTLED * search.problem.unit_weight:
                 break
         return search.result()
+
+
+def refit_jointly(joint: Likelihood, each: list[Likelihood], weights: np.ndarray) -> np.ndarray:
+    """The maximum under each row of `weights`, or NaN. The penalties stay; the panels and priors follow the weights."""
+    estimates = np.full((len(weights), len(joint.optimum.estimate)), np.nan)
+    problem, starts, panels = joint.problem, [Start(own, NO_PENALTY) for own in each], None
+    for estimate, reweighted in zip(estimates, weights, strict=True):
+        search = _Search(problem, joint.optimum, starts)
+        search.panels = panels = panels or needed_panels(search.model, search.estimate, search.rows)
+        search.rows = search.rows.with_weights(reweighted)
+        with suppress(ConvergenceError):
+            search.settle()
+            estimate[:] = search.estimate
+    return estimates
 
 
 class _Search:

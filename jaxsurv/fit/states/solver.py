@@ -1,9 +1,8 @@
 """The likelihood of several transitions on the host: the kernels' own derivatives, chained through the spans."""
 
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import dataclass
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -220,14 +219,6 @@ class JointSolver(GivenSolver):
         self.problem, self.model, self.rows = problem, model, rows
         self.data, self.shared = model.prepare_apart(rows), SharedRows(model, rows, spans)
         self.last: tuple[Array, Derivatives] | None = None
-
-    @on_host()
-    def reweighted(self, weights: np.ndarray) -> Self:
-        """One for other weights of the same rows."""
-        other = copy(self)
-        other.rows, other.shared, other.last = self.rows.with_weights(weights), copy(self.shared), None
-        other.data, other.shared.weights = self.model.prepare_apart(other.rows), weights
-        return other
 
     @property
     def placed(self) -> object:
