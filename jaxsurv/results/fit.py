@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv import caps
 from jaxsurv.curves.family import CurveFamily
-from jaxsurv.errors import require_choice, warn
+from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.floor import with_floor
@@ -59,9 +59,15 @@ class Fit(Predictor[R]):
         """Their standard errors."""
         return self._coefficients.errors
 
-    def covariance(self) -> pd.DataFrame:
-        """The covariance of the coefficients."""
-        return self._coefficients.covariance()
+    def covariance(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of the coefficients. Only a likelihood fit that has its rows takes a `kind`."""
+        coefficients = self._coefficients
+        if kind is not None:
+            raise DataError(
+                f"This fit has only the covariance behind its limits, so leave out {kind!r}. That is the sandwich if "
+                "it was fitted with cluster(), sampling weights or robust=True."
+            )
+        return coefficients.covariance()
 
     def wald_tests(self) -> pd.DataFrame:
         """For each term, the test that all its coefficients are 0: `statistic`, `df` and `p_value`.

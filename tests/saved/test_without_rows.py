@@ -125,6 +125,13 @@ def test_every_question_about_the_rows_gets_the_one_refusal(data, tmp_path):
     for question in questions:
         with pytest.raises(js.DataError, match="This needs the fitted rows"):
             question()
+    for name in ("aic", "loglik", "sample", "influence"):
+        assert hasattr(fit, name) and not hasattr(loaded, name)
+        with pytest.raises(js.DataError, match=f"rows=False has no '{name}'"):
+            getattr(loaded, name)
+    for each in (loaded, js.cox(f"{Y} ~ sex", data)):
+        with pytest.raises(js.DataError, match=r"leave out 'sandwich'.*robust=True"):
+            each.covariance("sandwich")
 
 
 def test_an_average_counts_a_subjects_rows_once_as_the_full_fit_does(data, tmp_path):

@@ -90,9 +90,21 @@ register_fields("summary", Summary, "title facts table notes labels shown")
 register_fields("jumps", Jumps, "times variances curves shared")
 
 
+class NotSavedError(DataError, AttributeError):
+    """An `AttributeError` too, for `hasattr`."""
+
+
 @saved_as("without_rows", SharedRecord)
 class SharedFit(Fit[SharedRecord]):
     """A fit without its rows. What needs them, such as residuals, the bootstrap or cross-validation, is refused."""
+
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("_") or hasattr(type(self), name):  # a property's own error stands
+            return super().__getattribute__(name)
+        raise NotSavedError(
+            f"A fit that was saved with rows=False has no {name!r}. Ask the fit that holds the rows. This one gives "
+            "coefficients, predictions with limits, and a summary with the log-likelihood of a regression."
+        )
 
     def cause(self, name: Any) -> "SharedFit":
         """One of the causes, if this is a fit of `competing_risks`."""
