@@ -81,7 +81,7 @@ def _overruns(jaxpr: Any, constants: Sequence[Any] = (), arguments: Sequence[_Kn
                 yield from _overruns(inner)
 
 
-def _result(step: Any, inputs: list[Callable[[], Any]], position: int) -> np.ndarray:
+def _result(step: Any, inputs: Sequence[Any], position: int) -> np.ndarray:
     values = [np.asarray(each(), at.aval.dtype) for each, at in zip(inputs, step.invars, strict=True)]
     found = _IN_NUMPY.get(step.primitive.name, step.primitive.bind)(*values, **step.params)
     return np.asarray(found[position] if step.primitive.multiple_results else found)
