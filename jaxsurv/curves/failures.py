@@ -13,6 +13,7 @@ import numpy as np
 from jaxsurv import caps
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.fleet import Fleet, Moments, draw_counts, in_windows, renewal_moments, renewal_steps
+from jaxsurv.curves.populations import over_errors
 from jaxsurv.tables.merging import distinct_rows
 
 LOST, REPLACED, REPAIRED = "not replaced", "replaced by new ones", "repaired, and go on at their age"
@@ -22,7 +23,7 @@ _SIMULATED = {LOST: 64, REPLACED: 64, REPAIRED: 256}  # distinct units, and 10 f
 _UNTHINNED = 200  # so many are all simulated, if none goes on
 _RENEWED = 20_000  # distinct units, times estimates, whose replacements are counted one by one
 _BUCKETS = 1024  # of a frailty's groups, each with one random error
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NODES = {1: 7, 2: 5}  # along each of a group's errors, by their number
 
 
 class Tally(NamedTuple):
@@ -70,12 +71,11 @@ class Forecaster:
         estimates = self.estimates
         weights = np.full(len(estimates), 1 / len(estimates))
         if self._has_frailty:  # quadrature over the errors of all groups' effects at once
-            assert self.family.latent is not None
-            around = self._without_frailty(estimates.mean(axis=0)) + _NODES[:, None] * self.family.latent
+            centre = self._without_frailty(estimates.mean(axis=0, keepdims=True))
+            around, shares = map(np.array, zip(*over_errors(centre, self.family.latent, _NODES), strict=True))
             # Draws hold those errors already, so beside them the nodes serve only for the standard deviation.
-            weights = np.r_[0.0, _WEIGHTS] if len(estimates) == 1 else np.r_[weights, np.zeros(len(_NODES))]
-            weights /= weights.sum()
-            estimates = np.vstack([estimates, around])
+            weights = np.r_[0.0, shares] if len(estimates) == 1 else np.r_[weights, 0 * shares]
+            estimates = np.vstack([estimates, *around])
         table = np.zeros((3, *distinct.lengths.shape))
         for block in caps.blocks(len(distinct.counts), len(estimates) * table.shape[2]):
             units = distinct.take(np.arange(block.start, block.stop))
@@ -83,8 +83,7 @@ class Forecaster:
             means = self._repairs(estimates, units) if self.fate == REPAIRED else risks
             table[:2, block] = np.tensordot(weights, np.stack([risks, means], axis=1), 1)
             if self._has_frailty:
-                at_nodes = means[-len(_NODES) :]
-                shares = _WEIGHTS / _WEIGHTS.sum()
+                at_nodes = means[-len(shares) :]
                 deviations = at_nodes - np.tensordot(shares, at_nodes, 1)
                 table[2, block] = np.sqrt(np.tensordot(shares, deviations**2, 1))
         return Outlook(*table[:, positions])
@@ -148,7 +147,7 @@ class Forecaster:
 
     def _without_frailty(self, estimates: np.ndarray) -> np.ndarray:
         """With each group's effect at its mean, given the other parameters."""
-        return estimates if self.family.latent is None else np.where(self.family.latent != 0, 0, estimates)
+        return estimates if self.family.latent is None else np.where(self.family.latent.any(axis=0), 0, estimates)
 
     def _frailty_noise(self, rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """What the errors of the groups' effects add to the rows' expected failures, in each future."""

@@ -87,7 +87,7 @@ class CurveFamily:
         review: Is shown each answer. It warns of what the data cannot support, and sets to NaN what has no value.
         cause: The competing cause that the curves belong to. Their survival is then one less its incidence.
         features: Gives, for encoded rows, the numbers on which their curves depend, on about the scale of a log hazard.
-        latent: Under a frailty, the change of an estimate that moves each group's effect by one standard error.
+        latent: Under random effects, rows that each change an estimate by one standard normal error in all groups.
         as_units: For populations: gives the fit's own family and query, if each that is asked for is one kind of unit.
         members: For populations: gives the encoded rows and the weights of each that a query asks about.
         unseen: For step curves: gives how much lower and how much higher a query's survival, or its area, may be as

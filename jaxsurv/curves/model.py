@@ -53,6 +53,13 @@ class FittedModel:
     covariates: Covariates
     optimum: Optimum
 
+    def latent(self, jumps: int = 0) -> np.ndarray | None:
+        """See `CurveFamily.latent`. In each estimate so many `jumps` of a baseline follow the parameters."""
+        effects = self.optimum.model.effects
+        if not effects or not effects[-1].own_errors:
+            return None
+        return np.pad(effects[-1].each_error(len(self.optimum.estimate)), ((0, 0), (0, jumps)))
+
     def in_new_group(self, row: np.ndarray) -> np.ndarray:
         """One encoded row as an `x`, for a unit that is in none of the groups of any random term."""
         x = row[None].copy()

@@ -42,7 +42,9 @@ def pool(
     return x[first] + means.T, totals, member
 
 
-def over_errors(estimates: np.ndarray, errors: np.ndarray | None) -> Iterator[tuple[np.ndarray, float]]:
+def over_errors(
+    estimates: np.ndarray, errors: np.ndarray | None, counts: dict[int, int] = _ERROR_NODES
+) -> Iterator[tuple[np.ndarray, float]]:
     """Nodes and weights that average over what is not known of the known groups' effects.
 
     Each row of `errors` changes an estimate by one standard normal error in all groups. A fit's estimate has them at 0.
@@ -53,7 +55,7 @@ def over_errors(estimates: np.ndarray, errors: np.ndarray | None) -> Iterator[tu
         return
     held = (estimates[:, errors.any(axis=0)] ** 2).mean(axis=1, keepdims=True)
     left = np.sqrt((1 - held).clip(0))
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_ERROR_NODES.get(len(errors), 3))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(counts.get(len(errors), 3))
     for picks in map(list, np.ndindex(*[len(nodes)] * len(errors))):
         yield estimates + left * (nodes[picks] @ errors), float(np.prod(weights[picks] / weights.sum()))
 

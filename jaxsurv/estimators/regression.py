@@ -59,11 +59,9 @@ def regression_coefficients(likelihood: Likelihood, ratio: str) -> Coefficients:
 
 
 def regression_family(title: str, likelihood: Likelihood, **options: Any) -> CurveFamily:
-    model = likelihood.optimum.model
-    size = len(likelihood.optimum.estimate)
-    latent = None if model.effects is None else model.effects[-1].one_error(size)
-    options |= {"row_cost": model.row_cost, "features": likelihood.fitted.features, "latent": latent}
-    return CurveFamily(title, likelihood.fitted.curves, True, **options)
+    fitted = likelihood.fitted
+    options |= {"row_cost": fitted.optimum.model.row_cost, "features": fitted.features, "latent": fitted.latent()}
+    return CurveFamily(title, fitted.curves, True, **options)
 
 
 def regression_parts(likelihood: Likelihood, family: CurveFamily, ratio: str, **more: Any) -> Parts:

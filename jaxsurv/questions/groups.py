@@ -63,19 +63,7 @@ def require_random_terms(regression: FittedModel) -> None:
 
 def known_groups_errors(parts: Parts) -> np.ndarray | None:
     """The `errors` for `over_errors`. There are none without random effects, and a posterior's draws hold them."""
-    regression, latent = parts.regression, parts.family.latent
-    if len(parts.estimates) > 1:
-        return None
-    if regression is None or parts.family.cause is not None or not regression.covariates.groups:
-        return None if latent is None else latent[None]
-    finest, size = regression.optimum.model.effects[-1], parts.estimates.shape[1]
-    if not finest.own_errors:
-        return None
-    own = finest.each_error()
-    errors = np.zeros((len(own), size))
-    entries = np.arange(size)[parts.entries][: len(regression.optimum.estimate)]
-    errors[:, entries[-finest.own_errors :]] = own
-    return errors
+    return parts.family.latent if len(parts.estimates) == 1 else None
 
 
 def over_fitted_effects(parts: Parts, x: np.ndarray) -> Iterator[tuple[Parts, np.ndarray | float]]:

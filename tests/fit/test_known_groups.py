@@ -34,6 +34,27 @@ def test_small_groups_expect_the_failures_that_they_had(estimator, term, count):
     assert_allclose(fit.average(data).survival([0.499]), (data.life > 0.499).mean(), atol=0.012)
 
 
+@pytest.mark.parametrize("model", [js.cox, js.parametric_aft])
+def test_small_groups_expect_the_failures_that_they_had_of_each_cause(model):
+    first, second = families(150, 2), families(150, 2, seed=1)
+    time = np.minimum(first.time, second.time)
+    data = first.assign(time=time, cause=np.where(time == 0.5, 0, 1 + (second.time < first.time)))
+    fit = js.competing_risks("Surv(time, cause) ~ (1 | family)", data, censored=0, model=model)
+    early = data[data.time < 0.499]
+    assert_allclose(fit.average(data).incidence([0.499]), len(early) / len(data), atol=0.008)
+    for cause in (1, 2):
+        seen = (early.cause == cause).sum() / len(data)
+        assert_allclose(fit.cause(cause).average(data).incidence([0.499]), seen, atol=0.008)
+
+
+@pytest.mark.parametrize("count", [50, 150])
+def test_a_forecast_for_groups_with_slopes_is_their_average(count):
+    data = families(count, 3)
+    fit, units = js.parametric_aft(Y + "x + (x | family)", data), data[data.x < 0]
+    expected = fit.forecast([0.2], units, given=0).table.expected
+    assert_allclose(expected, len(units) * fit.average(units).incidence([0.2]), rtol=0.003)
+
+
 @pytest.mark.parametrize("count", [12, 70])
 def test_parameters_and_effects_are_those_of_a_named_group(count):
     fit = js.parametric_aft("Surv(life) ~ x + (x | family)", families(count, 8), family="lognormal")

@@ -65,23 +65,17 @@ class GroupEffects(NamedTuple):
             errors = (loadings @ patterns) * xp.asarray(_signs(len(self.mean)))[group].astype(loadings.dtype)
         return xp.concatenate([matrix, errors], axis=-1), offset
 
-    def one_error(self, size: int) -> np.ndarray:
-        """The change of `size` parameters that moves every effect by its own error. It has no 0 among those errors."""
-        if self.mean.size <= OWN_ERRORS:
-            own = np.ones(self.own_errors)
-        else:
-            own = np.r_[OWN_ERRORS**0.5, np.full(OWN_ERRORS - 1, 1e-300)]
-        return np.r_[np.zeros(size - len(own)), own]
+    def each_error(self, size: int) -> np.ndarray:
+        """A few changes of `size` parameters, of which the own errors are the last. They leave out none of those.
 
-    def each_error(self) -> np.ndarray:
-        """A few changes of the own errors. In standard normal multiples they give each group its own covariance.
-
-        As in `one_error`, they leave out none of those errors.
+        In standard normal multiples they give each group its own covariance.
         """
         if self.mean.size <= OWN_ERRORS:
-            return np.tile(np.eye(self.width), len(self.mean))
-        count = 1 << (self.width - 1).bit_length()  # the period of the patterns in use
-        return np.maximum(np.eye(count, OWN_ERRORS) * (OWN_ERRORS / count) ** 0.5, 1e-300)
+            own = np.tile(np.eye(self.width), len(self.mean))
+        else:
+            count = 1 << (self.width - 1).bit_length()  # the period of the patterns in use
+            own = np.maximum(np.eye(count, OWN_ERRORS) * (OWN_ERRORS / count) ** 0.5, 1e-300)
+        return np.pad(own, ((0, 0), (size - own.shape[1], 0)))
 
 
 _PATTERNS = hadamard(OWN_ERRORS) / OWN_ERRORS**0.5  # they keep the errors of one group's effects uncorrelated

@@ -216,12 +216,13 @@ class CoxFit(Fit[CoxRecord]):
         row_cost = min(baseline.size, 16)
         if optimum.model.effects is not None:
             row_cost += 8
-        features = baseline.regression.fitted.features
+        fitted = baseline.regression.fitted
+        family = CurveFamily("Cox proportional hazards", baseline.curves, row_cost=row_cost, features=fitted.features)
         again = partial(_fit, ties=self.ties, shrink=optimum.is_shrunk)
         parts = partial_parts(
             FittedRows(sample, baseline.refit, fit_again=again, expected_events=baseline.expected_events),
             baseline,
-            CurveFamily("Cox proportional hazards", baseline.curves, row_cost=row_cost, features=features),
+            replace(family, latent=fitted.latent(len(baseline.jumps))),
             baseline.influence,
             plots={"schoenfeld": self._plot_schoenfeld, "martingale": self._plot_martingale},
         )

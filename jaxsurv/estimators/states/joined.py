@@ -40,6 +40,8 @@ from jaxsurv.parts import FittedRows, Parts, Sampling, parts_of
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.user_models import UserModel
 
+_MOST_ERRORS = 4
+
 
 @dataclass(frozen=True)
 class JoinedRows:
@@ -94,9 +96,6 @@ class Joined:
         starts_at_entry = any(family.starts_at_entry for family in families)
         features = self._features if all(family.features for family in families) else None
         row_cost += sum(family.row_cost for family in families)
-        latent = np.zeros(sum(map(len, self.entries)))
-        for family, entries in zip(families, self.entries, strict=True):
-            latent[entries] = 0 if family.latent is None else family.latent
         return CurveFamily(
             title,
             curves,
@@ -105,7 +104,7 @@ class Joined:
             row_cost,
             self._review,
             features=features,
-            latent=latent if latent.any() else None,
+            latent=self._latent(),
         )
 
     def of_one(
@@ -121,6 +120,18 @@ class Joined:
             entries=self.entries[position],
             columns=self.rows.columns[position],
         )
+
+    def _latent(self) -> np.ndarray | None:
+        """The transitions' errors are independent. Past a few they share rows, as each row multiplies the nodes."""
+        pairs = [(each.family.latent, at) for each, at in zip(self.each, self.entries, strict=True)]
+        errors = [(row, at) for rows, at in pairs if rows is not None for row in rows]
+        if not errors:
+            return None
+        count = max(min(len(errors), _MOST_ERRORS), *(len(rows) for rows, _ in pairs if rows is not None))
+        latent = np.zeros((count, sum(map(len, self.entries))))
+        for number, (row, at) in enumerate(errors):
+            latent[number % count, at] = row
+        return latent
 
     def _features(self, x: np.ndarray) -> np.ndarray:
         features = []
