@@ -124,3 +124,5 @@ def test_a_causes_contrast_reaches_no_effect_at_the_level_of_its_p_value(respons
     p_value = fit.contrast(*asked)["p_value"].item()
     inside, outside = (fit.contrast(*asked, level=1 - p_value * by)["upper"].item() for by in (1.15, 0.85))
     assert inside < 0 < outside
+    # Deaths are as common in both groups, so the incidences differ about as clearly as the hazards do.
+    assert_allclose(p_value, fit.summary().table["p_value"].item(), rtol=0.6)

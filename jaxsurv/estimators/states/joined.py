@@ -318,8 +318,8 @@ class JoinedSmooth:
         normal = Normal.of(likelihood, min(normal_of(parts).linear_from for parts in joined.each))
         if not self.is_coupled:  # a model's own way to valid draws starts from its own estimate
             normal = replace(normal, displace=self._displace)
-        if self.held is not None:
-            normal = replace(normal, root=lambda: self._root, is_curved=True)
+        if self.held is not None:  # that root stops at the walls already, so no limit is shortened again
+            normal = replace(normal, root=lambda: self._root, is_curved=True, linear_from=np.inf)
         coefficients = joined.all_coefficients(estimate, self.covariance)
         if coefficients.are_held.any():
             normal = replace(normal, is_curved=True)
