@@ -20,7 +20,7 @@ _QUANTITY = re.compile(r"ship|sold|sale|qty|quant|units|volume|produc|built|deli
 _BLANK = re.compile(r"[\s.x–—-]*", re.I)
 _EXAMPLES = {"day": "2024-03-18", "week": "2024-03-18", "month": "2024-03", "quarter": "2024Q1", "year": "2024"}
 _OTHER_STEP = "If the chart goes by day, week, quarter or year, say so with the option period."
-_ADDED = ("lower", "upper", "count", "in_service", "age", "at_risk", "period")
+_ADDED = ("lower", "upper", "count", "in_service", "age", "at_risk", "period", "covered_until")
 _RISES = 20  # steps along the rows, which would not all rise by chance
 _DUE = 10  # returns, which would not all fail to come by chance
 
@@ -239,7 +239,8 @@ def ages_from_returns(
     Args:
         chart: The table.
         shipped: The column of quantities, if several could be.
-        warranty: The months for which returns are recorded. Older units are censored there.
+        warranty: The months for which returns are recorded. Older units are censored there. A column
+            `covered_until` keeps it, and forecasts and reports count no later failures.
         end: The last month of returns. By default it is the last that has a cell filled in.
         period: "day", "week", "quarter" or "year", for a chart that does not go by "month". The ages and `warranty`
             then count those, and a column `period` says so.
@@ -298,6 +299,8 @@ def read_returns(
     table = pd.concat([part.reset_index(drop=True) for part in (lots.iloc[rows.index], rows)], axis=1)
     if step.name != "month":
         table["period"] = step.name
+    if warranty is not None:
+        table["covered_until"] = warranty
     whole = [name for name in ("lower", "count", "age", "at_risk") if not (table[name] % 1).any()]
     return table.astype(dict.fromkeys(whole, int)), findings.deliver()
 

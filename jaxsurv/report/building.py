@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv import caps
@@ -85,8 +86,8 @@ def report(
         id: The column of the units' identifiers; by default the table's index.
         weights: The column that says how many units each row stands for.
         horizons: The ends of the forecast's periods, as lengths of time from now. By default up to ten years.
-        until: Only failures up to this age are forecast, as under a warranty. For a chart, it is by default the
-            age at which its returns stop being recorded.
+        until: Only failures up to this age are forecast, as under a warranty. For a chart, it is by default its
+            warranty, or else the age at which its returns stop being recorded.
         planned_cost: The cost of replacing a working unit. With `failure_cost`, it adds the replacement age.
         failure_cost: The whole cost of a failure, the replacement or the repair included.
         title: The page's heading.
@@ -109,7 +110,7 @@ def report(
     if (planned_cost is None) != (failure_cost is None):
         raise DataError("A replacement age needs both the planned cost and the failure cost.")
     costs = None if planned_cost is None else Costs.read(planned_cost, failure_cost)
-    until = recorded_until(table.frame) if until is None and is_chart(table.frame) else until
+    until = _covered_until(table.frame) if until is None and is_chart(table.frame) else until
     until = None if until is None else caps.require_between("until", until, 0, np.inf)
     level = caps.require_between("level", level, 0, 1)
     spans = None if horizons is None else read_horizons(horizons)
@@ -138,6 +139,14 @@ def report(
     subtitle = f"{count(study.units['weight'].sum(), 'unit')} · {count(study.failures, 'failure')}{closed}"
     footer = f"Made with jaxsurv. Ranges and limits are at the {plan.percent} level."
     return render(title, subtitle, findings, [used.reading(study, plan), *sections], footer)
+
+
+def _covered_until(chart: pd.DataFrame) -> float | None:
+    if "covered_until" not in chart:
+        return recorded_until(chart)
+    if chart["covered_until"].nunique(dropna=False) > 1:
+        raise DataError("The lots differ in covered_until. Make a report for each warranty, or give one age as until.")
+    return float(chart["covered_until"].iloc[0])
 
 
 def _as_table(data: Any) -> FileTable:

@@ -44,3 +44,18 @@ def test_a_log_that_starts_late_is_said_to():
     log = pd.DataFrame({"unit": range(40), "date": pd.date_range("2020-01-01", periods=40, freq="MS")})
     with pytest.warns(js.DataWarning, match="lies before the log's first event"):
         js.ages_from_dates(register, installed="installed", id="unit", events=log, event_date="date", end="2023-04-30")
+
+
+def young_lots(warranty):
+    """Four lots of a million, aged 4 to 1. One unit in a hundred fails each month."""
+    ages = np.arange(4, 0, -1)
+    chart = {"lot": pd.period_range("2024-01", periods=4, freq="M").astype(str), "shipped": 10**6}
+    chart |= {f"MIS {k}": np.where(k <= ages, 10**4 * 0.99 ** (k - 1), np.nan).round() for k in range(1, 5)}
+    return js.ages_from_returns(pd.DataFrame(chart), warranty=warranty), 10**6 * (0.99**ages - 0.99**warranty).sum()
+
+
+def test_a_chart_that_is_younger_than_its_warranty_keeps_it():
+    lots, coming = young_lots(6)
+    assert js.report(lots, horizons=[24]).tables["Forecast"]["Total"].item() == pytest.approx(coming, rel=0.02)
+    with pytest.raises(js.DataError, match="differ in covered_until"):
+        js.report(pd.concat([lots, young_lots(12)[0]]))
