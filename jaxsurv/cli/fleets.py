@@ -152,9 +152,8 @@ def report(options: Namespace, files: Input) -> None:
     check_outputs(options, options.output, options.workbook)
     require_choice("The ending of --output", Path(options.output).suffix.lower(), (".html", ".htm"))
     require_choice("The ending of --workbook", Path(options.workbook or "a.xlsx").suffix.lower(), (".xlsx",))
-    passed = "by id weights length length_unit horizons planned_cost failure_cost level seed"
+    passed = "by id weights length length_unit horizons until planned_cost failure_cost level seed"
     chosen = {name: getattr(options, name) for name in passed.split()}
-    chosen["until"] = options.warranty if options.until is None else options.until
     if options.returns:
         table = read_chart(options, files)
     else:

@@ -18,6 +18,8 @@ from jaxsurv.tables.merging import distinct_rows
 
 _LEAST_STEPS, _MOST_STEPS = 12, 8192
 _STEPS_IN_A_LIFE = 16  # over the median life, or over the middle two thirds of the lives if that is shorter
+_NEAR = 4  # steps, within which a horizon gets a finer grid
+_LEAST_SURVIVAL = 1e-9  # of a new unit through half a step, so that the count stays finite under any draw
 
 
 @dataclass(frozen=True)
@@ -120,10 +122,14 @@ def renewal_moments(family: CurveFamily, estimates: np.ndarray, units: Query, ri
         return np.maximum(np.fft.irfft(transform, size)[..., :steps] / damping, 0)
 
     start, gain, renewed = (np.fft.rfft(part * damping, size) for part in (ended, new_counted, new_ended))
-    from_new = gain / (1 - renewed)
+    from_new = gain / (1 + _LEAST_SURVIVAL - renewed)
     replacements = series(start * from_new[:, kind])
     after = _from_zero(series(from_new))[:, kind]
     later = np.maximum(CubicSpline(edges, _from_zero(replacements), axis=2)(spans), 0)
+    finer = None
+    if spans[: (near := np.searchsorted(spans, _NEAR * edges[1]))].any():
+        finer = renewal_moments(family, estimates, replace(units, points=spans[:near]), risk[..., :near], _LEAST_STEPS)
+        later[..., :near] = finer.later
     later = np.maximum.accumulate(later, axis=2)
 
     # Each failure in a window makes a pair with each of those that follow it there.
@@ -138,7 +144,10 @@ def renewal_moments(family: CurveFamily, estimates: np.ndarray, units: Query, ri
         below = np.minimum(lag.astype(int), steps - 1)
         following = after[..., below] * (below + 1 - lag) + after[..., below + 1] * (lag - below)
         pairs[..., window] = (rate[..., cells] * following) @ (np.diff(inside)[cells] / edges[1])
-    return Moments(later, mean, np.maximum(2 * pairs + mean - mean**2, 0))
+    variance = np.maximum(2 * pairs + mean - mean**2, 0)
+    if finer:
+        variance[..., np.r_[:near, len(spans) : len(spans) + near]] = finer.variance
+    return Moments(later, mean, variance)
 
 
 def draw_counts(moments: Moments, repeats: int, rng: np.random.Generator) -> np.ndarray:

@@ -228,6 +228,7 @@ def _merge(
         time_name=response.time_name,
         in_service=rows.in_service,
         ages_now=rows.ages_now,
+        covered_until=rows.covered_until,
         causes=causes,
         subject_labels=subject_labels,
         **{name: None if values is None else values[first] for name, values in apart.items()},

@@ -98,6 +98,7 @@ class Sample:
         clusters: Each distinct row's cluster, numbered from 0, if the formula has `cluster()`.
         in_service: The data's column of that name, for the rows that were used, if it holds booleans.
         ages_now: For a chart of returns, the age of each of those rows' lots. `in_service` then marks those at risk.
+        covered_until: The age at which the warranty of each ends, if the chart says.
         causes: The labels of the competing causes, if there are any.
         cause: With `censored=`, each distinct row's position among them: -1 if censored, -2 if unknown.
         subjects: With `id=`, each distinct row's position among the `subject_labels`.
@@ -125,6 +126,7 @@ class Sample:
     clusters: np.ndarray | None = None
     in_service: np.ndarray | None = None
     ages_now: np.ndarray | None = None
+    covered_until: np.ndarray | None = None
     causes: list[Any] = field(default_factory=list)
     cause: np.ndarray | None = None
     subjects: np.ndarray | None = None
@@ -177,6 +179,7 @@ class Sample:
             row_weights=self.row_weights[used],
             in_service=None if self.in_service is None else self.in_service[used],
             ages_now=None if self.ages_now is None else self.ages_now[used],
+            covered_until=None if self.covered_until is None else self.covered_until[used],
             clusters=None if self.clusters is None else np.unique(self.clusters[rows], return_inverse=True)[1],
         )
 

@@ -164,6 +164,7 @@ class Selection:
         cause: The labels of competing causes, if there are any.
         in_service: The table's column of that name, if it holds booleans. With `id=` it marks only last spells.
         ages_now: For a chart of returns, the age of each row's lot, which may be past the last that was recorded.
+        covered_until: The age at which that lot's warranty ends, if the chart says.
         left_out: The labels of the rows that are left out, by reason.
         columns: The columns that the response reads.
     """
@@ -174,6 +175,7 @@ class Selection:
     cause: pd.Series | None
     in_service: np.ndarray | None
     ages_now: np.ndarray | None
+    covered_until: np.ndarray | None
     left_out: dict[str, pd.Index]
     columns: list[str]
 
@@ -209,9 +211,10 @@ class Selection:
         if response.truncation is not None:
             absent |= np.isnan(response.truncation)
         in_service = read_in_service(frame)
-        ages_now = None
+        ages_now = covered_until = None
         if is_chart(frame) and response.subject is None and np.array_equal(response.lower, frame["lower"]):
             in_service, ages_now = frame["at_risk"].to_numpy() > 0, frame["age"].to_numpy(float)
+            covered_until = read_covered_until(frame)
         is_redundant = np.zeros(len(frame), bool)
         if response.subject is not None:
             absent |= response.subject.isna().to_numpy()
@@ -234,6 +237,7 @@ class Selection:
             None if cause is None else cause[keep],
             None if in_service is None else in_service[keep],
             None if ages_now is None else ages_now[keep],
+            None if covered_until is None else covered_until[keep],
             {why: rows for why, rows in left_out.items() if len(rows)},
             [*columns, weights] if isinstance(weights, str) else columns,
         )
@@ -292,6 +296,13 @@ def _truncated(response: Response, faults: Faults) -> Response:
         )
     truncation = np.maximum(response.truncation, response.lower)
     return replace(response, upper=np.minimum(response.upper, truncation), truncation=truncation)
+
+
+def read_covered_until(frame: pd.DataFrame) -> np.ndarray | None:
+    """The age at which each row's warranty ends, if this is a chart that says."""
+    return (
+        frame["covered_until"].fillna(np.inf).to_numpy(float) if is_chart(frame) and "covered_until" in frame else None
+    )
 
 
 def is_chart(frame: pd.DataFrame) -> bool:

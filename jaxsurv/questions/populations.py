@@ -17,7 +17,7 @@ from jaxsurv.curves.queries import Query, Settings
 from jaxsurv.errors import DataError, name_rows
 from jaxsurv.formula.design import Design
 from jaxsurv.formula.sample import Sample, StudyFacts
-from jaxsurv.formula.selection import is_chart, read_in_service
+from jaxsurv.formula.selection import is_chart, read_covered_until, read_in_service
 from jaxsurv.parts import Parts
 from jaxsurv.questions.groups import known_groups_errors
 from jaxsurv.tables.columns import sole_positions
@@ -57,6 +57,8 @@ def own_units(
     elif sample.in_service is not None and sample.ages_now is not None:
         ages = sample.ages_now
         alive = working & (sample.in_service | (ages < (until or 0)))
+        if until is None and sample.covered_until is not None:
+            until = sample.covered_until[alive]
         if gone := sample.row_weights @ (working & ~alive):
             notes.insert(0, f"Only the lots that are still covered are counted, and not the {gone:,.6g} older units.")
     elif sample.in_service is not None:
@@ -105,6 +107,8 @@ def given_units(
             )
     if isinstance(by, str):
         by = frame[find_column(frame, by)].iloc[np.arange(len(bare)) % len(frame)].set_axis(bare.index)
+    if until is None and len(frame) == len(bare):
+        until = read_covered_until(frame)
     fleet = _fleet(units, counts, until, frame if isinstance(until, str) else bare)
     return fleet, None if by is None else _one_for_each(by, bare)
 

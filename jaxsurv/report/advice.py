@@ -6,7 +6,7 @@ import pandas as pd
 from jaxsurv.errors import DataError, first_few, heard, warn
 from jaxsurv.plotting.reliability import plot_costs
 from jaxsurv.report.figures import MOST_GROUPS, picture
-from jaxsurv.report.lives import typical_unit
+from jaxsurv.report.lives import typical_unit, unseen_youth
 from jaxsurv.report.models import Models
 from jaxsurv.report.outlook import expected_of
 from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
@@ -158,7 +158,8 @@ def replacement(models: Models, plan: Plan) -> Section:
     table[f"Cost per unit and {plan.one}"] = best["cost_rate"].mask(is_guess)
     table["Saving"] = best["saving"].mask(is_guess)
     if not typical:
-        serving, labels = study.serving, models.labels[study.serving.index]
+        serving = study.units[study.units["in_service"]]
+        labels = models.labels[serving.index]
         overdue = serving["weight"] * (serving["age"] >= labels.map(best["age"]).astype(float))
         table["Older now"] = overdue.groupby(labels).sum().reindex(rows.index, fill_value=0)
 
@@ -194,6 +195,7 @@ def replacement(models: Models, plan: Plan) -> Section:
     whose = f" That is for {typical or 'an average unit'}." if typical or study.is_repaired else ""
     if study.has_repeats:
         whose += " One that fails often may be worth replacing sooner."
+    whose += unseen_youth(models, name)
 
     rates = np.where(ages <= oldest.to_numpy()[:, None], bands[0], np.inf)
     savings = 1 - rates.min(axis=1) * (1 - best["saving"]) / best["cost_rate"]

@@ -29,13 +29,14 @@ def backtest(study: Study, plan: Plan) -> Section:
     watched = study.last_age if "age_in_service" in study.rows and plan.until else np.inf
     is_cut = watched < (plan.until or 0) and (study.rows["age_at_end"] > watched).any()
     plan = replace(plan, progress=False, until=watched if is_cut else plan.until)
-    past = study.earlier(lag)
+    past = replace(study.earlier(lag), until=plan.until)
+    serving = f"{count(past.serving['weight'].sum(), 'unit')} {'still covered' if plan.until else 'in service'}"
     models = with_groups(past, [])
     for name in ("spline", "Weibull"):
         if not models.fits:
             models = fit_models(models, [name], plan)[0]
-    if not models.fits or not past.in_service:
-        known = f"{count(past.failures, 'failure')} and {count(past.in_service, 'unit')} in service"
+    if not models.fits or past.serving.empty:
+        known = f"{count(past.failures, 'failure')} and {serving}"
         return Section(_TITLE, [f"{plan.span(lag)} before their end the records had {known}: too few for a back-test."])
 
     forecast = models.forecast(models.name, horizons, plan)
@@ -63,7 +64,7 @@ def backtest(study: Study, plan: Plan) -> Section:
         finding += f" The {share} of the length that then ranked worst had {percent(caught)} of them."
     opening = (
         f"The {models.name} model was fitted to the records as they stood {plan.span(lag)} before their end, with "
-        f"{count(past.failures, 'failure')}. It then forecast for the {count(past.in_service, 'unit')} in service."
+        f"{count(past.failures, 'failure')}. It then forecast for the {serving}."
     )
     if is_cut:
         opening += f" Only failures up to the age of {plan.span(watched)} are compared, since the chart ends there."

@@ -15,7 +15,7 @@ from jaxsurv.plotting.reliability import plot_probability
 from jaxsurv.report.figures import MOST_GROUPS, draw_models, draw_rates, picture
 from jaxsurv.report.models import ENOUGH, Models
 from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
-from jaxsurv.report.plan import FAR, NEAR, Plan, about, listed, number, percent
+from jaxsurv.report.plan import FAR, NEAR, Plan, about, about_age, listed, number, percent
 from jaxsurv.results.charts import chart, turnbull_overlay
 
 B_LIVES = {"B1": 0.01, "B10": 0.1, "B50": 0.5}
@@ -23,6 +23,8 @@ _PANELS = 4
 _BANDS = 10
 _MOST_ROWS = 1000  # of a group, for which the model's mean is worked out
 _MISFIT = 1.1  # the ratio of the failures seen to those expected, from which a model's B-life is set aside
+_YOUNG = 0.1  # the share of the oldest age, up to which a first age in the records is as good as new
+_TURN = 1.25  # the factor by which a failure rate must go back for its trend to have ended
 
 
 def curves(models: Models, plan: Plan) -> Section:
@@ -84,6 +86,16 @@ def typical_unit(models: Models) -> str:
     return f"a unit of typical {listed(others) if len(others) <= 4 else 'covariates'}" if others else ""
 
 
+def unseen_youth(models: Models, name: str) -> str:
+    """A sentence for figures that count from new, if the records open at a much later age."""
+    groups = models.groups
+    first = groups["first"] if models.ages_differ else pd.Series(groups["first"].min(), groups.index)
+    if (late := first[first > _YOUNG * groups["last"]]).empty:
+        return ""
+    whose = models.whose(late.index) if len(late) < len(groups) else ""
+    return f" No unit{whose} was seen before age {about_age(late.min())}: younger ages rest on the {name}'s form alone."
+
+
 def b_lives(models: Models, plan: Plan) -> Section:
     """The Weibull's shape and scale if it fits, and the B-lives of the most flexible model that covers all ages."""
     rows, last, groups = models.profiles, models.study.last_age, models.groups
@@ -118,7 +130,7 @@ def b_lives(models: Models, plan: Plan) -> Section:
             )
         for at, name in enumerate(B_LIVES):
             table |= with_limits(name, lives[..., at])
-        finding += _tenth(lives[..., 1], models, plan)
+        finding += _tenth(lives[..., 1], models, plan) + unseen_youth(models, best)
         ends = f"age {number(last)}"
         if models.factor:
             table["Oldest"] = groups["last"]
@@ -126,6 +138,7 @@ def b_lives(models: Models, plan: Plan) -> Section:
         caption = (
             f"Ages are in {plan.unit}, with {plan.percent} limits. B1, B10 and B50 are the ages by which 1%, 10% and "
             f"50% have failed. The records end at {ends}, and later ages are extrapolated."
+            f"{unseen_youth(models, best)}"
         )
         if typical := typical_unit(models):
             caption += f" Each row is for {typical}."
@@ -180,22 +193,47 @@ def _from_the_records(models: Models, label: str, share: float, plan: Plan) -> n
 
 
 def trend(models: Models, plan: Plan) -> str:
-    """What the Weibull's shapes say of ageing."""
+    """What the Weibull's shapes say of ageing, as far as the model of the forecasts bears them out."""
     shapes = models.fits["Weibull"].parameters(models.profiles, level=plan.level)
     kinds = np.select(
         [shapes["shape_lower"] > 1, shapes["shape_upper"] < 1],
         ["grow with age", "become rarer with age"],
         "show no clear trend with age",
     )
+    known = shapes.assign(kind=kinds)[models.well_known][: None if models.ages_differ else 1]
+    turns = {label: _turn(models, label, kind, plan) for label, kind in known["kind"].items()}
+    known, turned = known[[not turn for turn in turns.values()]], "".join(turns.values())
+    if known.empty:
+        return turned.strip()
     if not models.ages_differ:
-        wear = "The units wear out: failures" if kinds[0].startswith("grow") else "Failures"
-        return f"{wear} {kinds[0]} (Weibull shape {number(shapes['shape'].iloc[0])})."
-    known = shapes.assign(kind=kinds)[models.well_known]
+        shape, kind = known.iloc[0][["shape", "kind"]]
+        wear = "The units wear out: failures" if kind.startswith("grow") else "Failures"
+        return f"{wear} {kind} (Weibull shape {number(shape)})."
     parts = [
         f"{kind} for {listed(f'{label} (shape {number(shape)})' for label, shape in alike['shape'].items())}"
         for kind, alike in known.groupby("kind", sort=False)
     ]
-    return f"Failures {'. They '.join(parts)}."
+    return f"Failures {'. They '.join(parts)}.{turned}"
+
+
+def _turn(models: Models, label: str, kind: str, plan: Plan) -> str:
+    """A sentence in place of a group's trend of this `kind`, if the main fit's rate turns back within its records."""
+    if kind.startswith("show"):
+        return ""
+    grows = kind.startswith("grow")
+    ages = np.linspace(*models.groups.loc[label, ["first", "last"]], 61)[2:]
+    rates = (models.plain or models.main).hazard(ages, models.profiles.loc[[label]])[0]
+    at = rates.argmax() if grows else rates.argmin()
+    if max(rates[at], rates[-1]) <= _TURN * min(rates[at], rates[-1]):
+        return ""
+    failures = f" Failures for {label}" if models.ages_differ else " Failures"
+    if at == 0:
+        return f"{failures} follow no steady trend with age."
+    age = about_age(float(f"{ages[at]:.2g}"))
+    return (
+        f"{failures} {kind} up to about {age} {plan.unit}. The records do not show that this goes on: the fitted rate "
+        f"then {'falls' if grows else 'rises'} again."
+    )
 
 
 def _free_trend(models: Models, plan: Plan) -> str:
@@ -211,7 +249,7 @@ def _free_trend(models: Models, plan: Plan) -> str:
         least = rate.argmin()
         falls, rises = lower[[0, -1]] > upper[least]
         if falls and rises:
-            text = f" Some units{{}} fail early. Failures are rarest near age {about(ages[least])}, and then grow."
+            text = f" Some units{{}} fail early. Failures are rarest near age {about_age(ages[least])}, and then grow."
         elif falls:
             text = " Young units{} fail more often than older ones."
         elif rises:
@@ -251,7 +289,7 @@ def _tenth(b10: np.ndarray, models: Models, plan: Plan) -> str:
         text += f" Fewer than one unit in ten{whose} fails by the oldest age that such units have reached."
     if len(unsure := groups[is_late & ~is_sure]):
         least = [
-            f"{about(age)} {plan.unit}" + (f" for {label}" if models.factor else "")
+            f"{about_age(age)} {plan.unit}" + (f" for {label}" if models.factor else "")
             for label, age in unsure["lower"].items()
         ]
         text += f" The records show only that the B10 life is at least {listed(least)}."

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from jaxsurv.errors import first_few
+from jaxsurv.errors import first_few, unheard
 from jaxsurv.estimators.competing.estimator import competing_risks
 from jaxsurv.report.figures import draw_periods, draw_swing, picture
+from jaxsurv.report.lives import unseen_youth
 from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, Models, noting, pooled
 from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
-from jaxsurv.report.plan import Plan, about, count, length_heading, listed, number, percent
+from jaxsurv.report.plan import Plan, about, about_age, count, length_heading, listed, number, percent
 from jaxsurv.report.study import Study
 from jaxsurv.results.forecast import Forecast
 
@@ -46,12 +47,16 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
     caption = f"Expected failures, with {plan.percent} ranges."
     if not (study.is_repaired or plan.until):
         for name in models.for_new_units[:1]:
+            if _may_fail_unseen(models, name, plan):
+                caption += " The records say too little of young units to forecast the failures of replacements."
+                break
             with noting(cautions, "The forecast with replacement"):
                 own = forecast if name == models.name else models.forecast(name, plan.horizons, plan)
                 renewed = models.forecast(name, plan.horizons, plan, replace=True)
                 table |= with_limits("Failures if replaced", _added(forecast.periods, renewed.periods - own.periods))
                 table |= with_limits("Total if replaced", _added(forecast.table, renewed.table - own.table))
                 caption += f" The last two columns add the failures of the replacements ({name} model)."
+                caption += unseen_youth(models, name)
 
     totals = {models.name: forecast.table.iloc[-1]}
     compared = f"Failures in {plan.ahead}, by each model that fits the records."
@@ -111,6 +116,14 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
         split = models.forecast(models.name, plan.horizons[[0, -1]], plan, by=groups) if at else forecast
         blocks.append(PageTable(f"Forecast by {name if at else 'group'}", _by_group(study, split, groups, plan)))
     return Section("Failures to expect", blocks, findings)
+
+
+def _may_fail_unseen(models: Models, name: str, plan: Plan) -> bool:
+    """Whether most new units might fail before the first age in the records. Nothing then bounds their renewals."""
+    if not (first := models.groups["first"].min()):
+        return False
+    with unheard():
+        return bool((models.fits[name].band("incidence", [first], models.profiles, level=plan.level)[2] > 0.5).any())
 
 
 def _added(counts: pd.DataFrame, rise: pd.DataFrame) -> pd.DataFrame:
@@ -200,7 +213,7 @@ def _extrapolation(models: Models, forecast: Forecast, plan: Plan) -> tuple[floa
     if not study.is_repaired:
         within, whole = -np.expm1([-within, -whole])
     share = expected[older] @ np.nan_to_num(1 - within / whole) / max(expected.sum(), 1e-300)
-    edge = f"age {about(study.last_age)}, where the records end"
+    edge = f"age {about_age(study.last_age)}, where the records end"
     if models.factor:
         edge = f"the oldest age in the records of their {models.factor}"
     return share, (
@@ -235,7 +248,7 @@ def age_limit(plan: Plan) -> str:
 
 
 def nothing_to_forecast(study: Study) -> str:
-    return f"No unit is {'still covered' if len(study.serving) else 'in service'}, so there is nothing to forecast."
+    return f"No unit is {'still covered' if study.in_service else 'in service'}, so there is nothing to forecast."
 
 
 def has_modes(study: Study) -> bool:

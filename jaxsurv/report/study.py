@@ -47,6 +47,7 @@ class Study:
         notes: How the records were read.
         cautions: What was left out or doubtful.
         alarms: What the reader must see before any number.
+        until: The age up to which failures are forecast, if there is one.
         calendar_step: The length of a year, or of a chart's period.
         renumber: Makes a message about `rows` name them as the user's table or file does.
     """
@@ -61,6 +62,7 @@ class Study:
     notes: list[str]
     cautions: list[str]
     alarms: list[str]
+    until: float | None = None
     calendar_step: float = 1
     renumber: Callable[[str], str] = str
 
@@ -104,8 +106,8 @@ class Study:
 
     @cached_property
     def serving(self) -> pd.DataFrame:
-        """The units to forecast for: those in service, and those that are planned."""
-        serving = self.units[self.units["in_service"]]
+        """The units to forecast for: those in service that are still covered, and those that are planned."""
+        serving = self.units[self.units["in_service"] & (self.units["age"] < (self.until or np.inf))]
         return pd.concat([serving, self.planned]) if len(self.planned) else serving
 
     @property
@@ -252,7 +254,7 @@ def _read(
         )
     if sample.has_spells and sample.subjects is None:
         warn("Rows start where others end, yet each counts as a unit. If they are spells, add id= to the response.")
-    study = Study(rows, planned, covariates, is_repaired, id_name, pd.DataFrame(), left_out, notes, [], alarms)
+    study = Study(rows, planned, covariates, is_repaired, id_name, pd.DataFrame(), left_out, notes, [], alarms, until)
     if register is None:
         return replace(study, account=_account(study))
     account = register.account.rename(columns={"Units": "Rows"} if weights else {})

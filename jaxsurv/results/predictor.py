@@ -356,7 +356,8 @@ class Predictor(ABC, Generic[R]):
             replace: Whether each failed unit gives way to a new one like it, whose failure counts too.
             repair: Whether each failed unit goes on at its age, so that all its failures count. By default it does if
                 a subject in the data failed twice.
-            until: Only failures up to this age count, as under a warranty. It is given as `given` is.
+            until: Only failures up to this age count, as under a warranty. It is given as `given` is. For a
+                chart's lots it is by default their warranty.
             by: Adds a forecast for each group: a column's name, or a Series on the units' labels.
             level: The level of the prediction interval, which carries both chance and the fit's uncertainty.
             seed: Seeds the simulation behind the interval.

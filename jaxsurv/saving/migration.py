@@ -25,7 +25,7 @@ _SAMPLE_BEFORE_3: Fields = {  # what a sample of format 1 or 2 may lack, as JSON
     "rounding": None,
 }
 _NEW_IN_4: dict[str, Fields] = {  # for each tag, its new fields, as JSON
-    "sample": {"states": None, "ages_now": None},
+    "sample": {"states": None, "ages_now": None, "covered_until": None},
     "stute_aft": {"sound_ages": None, "clock": None},
     "local_linear": {"clocks": None},
     "kernel_turnbull": {"centre": False},

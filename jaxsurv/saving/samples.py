@@ -15,7 +15,7 @@ D = TypeVar("D", bound=Design)
 
 _ROWS = ("lower", "upper", "entry", "x", "weights", "counts", "labels", "positions", "row_weights")
 _OPTIONAL = ("clusters", "in_service", "causes", "cause", "subjects", "subject_labels", "truncation", "rounding")
-_SAMPLE = ("formula", *_ROWS, "robust", "notes", "time_name", *_OPTIONAL, "states", "ages_now")
+_SAMPLE = ("formula", *_ROWS, "robust", "notes", "time_name", *_OPTIONAL, "states", "ages_now", "covered_until")
 _DESIGN = ("text", "levels", "names", "terms")
 _SHRUNK = ("ridges", "components")  # which most designs lack
 _KIND = ("name", "levels", "ordered", "zone")

@@ -115,7 +115,7 @@ def test_fewer_than_one_in_ten_needs_the_limits_and_each_group_has_its_own_oldes
     report = js.report(data, "Surv(time, event) ~ make", unit="years", horizons=[2])
     lives = report.tables["Lives"].set_index("By make").loc["Yew"]
     assert lives["B10 lower"] < 5 < 1.25 * 5 < lives["B10"]
-    assert "Fewer than one" not in str(report) and re.search(r"B10 life is at least \d years for Yew", str(report))
+    assert "Fewer than one" not in str(report) and re.search(r"B10 life is at least \d\.\d years for Yew", str(report))
     assert f"{(~data['event']).sum()} units will pass the oldest age in the records of their make" in str(report)
 
 
