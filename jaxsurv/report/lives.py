@@ -221,7 +221,7 @@ def _turn(models: Models, label: str, kind: str, plan: Plan) -> str:
     if kind.startswith("show"):
         return ""
     grows = kind.startswith("grow")
-    ages = np.linspace(*models.groups.loc[label, ["first", "last"]], 61)[2:]
+    ages = np.linspace(models.groups["first"][label], models.groups["last"][label], 61)[2:]
     rates = (models.plain or models.main).hazard(ages, models.profiles.loc[[label]])[0]
     at = rates.argmax() if grows else rates.argmin()
     if max(rates[at], rates[-1]) <= _TURN * min(rates[at], rates[-1]):
