@@ -43,7 +43,8 @@ def with_onset(sample: Sample, optimum: Optimum, path: Path) -> AgeingHazard | N
     slopes = -slopes if kernel.shape == "decreasing" else slopes
     steepest = np.maximum.accumulate(slopes)[:-1]
     ends = np.flatnonzero((steps.cumsum() < _EARLY) & (steepest > np.maximum(slopes[1:], 0) + 1))
-    if lag := _end_of_lag(sample):
+    counts = sample.weights / optimum.unit_weight  # of independent units
+    if lag := _end_of_lag(sample, counts):
         ends = np.searchsorted(kernel.log_ages[1:-1], np.log([lag / optimum.scaling.unit])).clip(max=len(steps) - 1)
     if not (path.is_averaged and (lag or path.log_penalty < WALK_PRIOR[0]) and len(ends) and len(steps)):
         return None
@@ -60,21 +61,19 @@ def with_onset(sample: Sample, optimum: Optimum, path: Path) -> AgeingHazard | N
         return None
     # A spline overshoots such a bend, so the step after it is freed too.
     freed = np.maximum(windows[bend], np.r_[0, windows[bend][:-1]])
-    is_loose = lag and sample.counts[sample.failed].sum() < _FEW
-    restraint = (
-        _RESTRAINT if is_loose and not freed[(kernel.spline.size - 1) // 2 :].any() else 0.0
-    )  # of the middle slope
+    is_loose = lag and counts[sample.failed].sum() < _FEW
+    is_early = not freed[(kernel.spline.size - 1) // 2 :].any()  # the restraint acts on the middle slope
+    restraint = _RESTRAINT if is_loose and is_early else 0.0
     return replace(kernel, steps=steps + _AMPLE * freed * penalties[best], restraint=restraint)
 
 
-def _end_of_lag(sample: Sample) -> float:
+def _end_of_lag(sample: Sample, counts: np.ndarray) -> float:
     """The end of the first period with failures, if the periods before it were too quiet for ageing; or else 0.
 
     A quadratic understates what a time without failures shows. So a Weibull from new is set against one that starts
     with that period, each with a flat prior on its log rate and log shape. Tied exact times count as whole periods.
     """
-    failed, counts = sample.failed, sample.counts
-    tied = np.unique(sample.lower[sample.exact])
+    failed, tied = sample.failed, np.unique(sample.lower[sample.exact])
     if sample.truncation is not None or (len(tied) and (len(tied) < 2 or counts[sample.upper == tied[0]].sum() < 2)):
         return 0.0
     lower = np.maximum(sample.lower - (np.diff(tied).min() * sample.exact if len(tied) else 0), sample.entry)
