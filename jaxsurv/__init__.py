@@ -42,7 +42,7 @@ from jaxsurv.saving.documents import load
 
 del end_command_on_interrupt, stripping
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ConvergenceError",

@@ -28,6 +28,7 @@ _LEAST_SAVING = 1e-6  # of the cost of running to failure; less is no reason to 
 _LEVELS = np.r_[np.geomspace(1e-9, 0.01, 40), np.geomspace(0.0107, 30, 120)]
 _GRID = len(_LEVELS) + 100
 _FEW_LEFT = 0.1  # a share of the units, too small to hold most of the mean life
+_UNSEEN = 0.05  # of a planned replacement's cost: what failures before the least entry may add unnoticed
 
 _Hazard = Callable[[np.ndarray], np.ndarray]  # the cumulative hazard at some ages, with the axes of `Curves`
 
@@ -57,7 +58,7 @@ class Costs(NamedTuple):
 def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed: int) -> pd.DataFrame:
     """The best age with its limits, which are percentiles of the best ages under draws of the estimate."""
     level = caps.require_between("level", level, 0, 1)
-    query = _read(parts, [0], newdata)
+    query = _read(parts, [0], newdata, costs)
     costs = costs._replace(is_repaired=parts.study.has_repeats)
     draws = parts.uncertainty.draws(seed)
     caps.require_work(len(draws), len(np.unique(query.x, axis=0)) * _GRID)
@@ -80,7 +81,7 @@ def replacement_age(parts: Parts, newdata: Any, costs: Costs, level: float, seed
 def replacement_cost(parts: Parts, ages: ArrayLike, newdata: Any, costs: Costs, level: float, seed: int) -> np.ndarray:
     """The cost rate of replacing at each age, with its limits from the same draws."""
     level = caps.require_between("level", level, 0, 1)
-    query = _read(parts, ages, newdata)
+    query = _read(parts, ages, newdata, costs)
     costs = costs._replace(is_repaired=parts.study.has_repeats)
     spread = Percentiles(parts.uncertainty.draws(seed), parts.estimates[0] if len(parts.estimates) == 1 else None)
     caps.require_work(len(spread.estimates), len(query.x) * (len(query.points) + _GRID))
@@ -101,12 +102,21 @@ def replacement_cost(parts: Parts, ages: ArrayLike, newdata: Any, costs: Costs, 
     return parts.family.review(query, query.answer(band, 3, len(spread.estimates), len(spread.estimates) * AREA_COST))
 
 
-def _read(parts: Parts, ages: ArrayLike, newdata: Any) -> Query:
+def _read(parts: Parts, ages: ArrayLike, newdata: Any, costs: Costs) -> Query:
     parts.family.require_hazard("hazard to plan replacements with")
     parts.family.require_all_causes("replacement age")
     if not len(parts.study.event_ages):
         raise DataError("No unit has failed, so the data give no cost of failures to plan replacements with.")
-    return parts.query("cumulative_hazard", ages, newdata, None)
+    query, first = parts.query("cumulative_hazard", ages, newdata, None), parts.study.first_entry
+    if first > 0 and parts.family.starts_at_entry:
+        # The failures before the least entry, had the hazard there held from age 0.
+        unseen = 10 * parts.family.curves(parts.some_estimates(1), query.x).between(NEW + first, NEW + 1.1 * first)
+        if costs.failure * unseen.max() > _UNSEEN * costs.planned:
+            raise DataError(
+                f"No unit was seen before age {first:.4g}, so this estimate says nothing of what a new unit costs "
+                "until then. Use parametric_aft or mixture_aft, which cover all ages."
+            )
+    return query
 
 
 def _hazards(
@@ -198,12 +208,7 @@ def _review(parts: Parts, table: pd.DataFrame) -> None:
         cautions.append(
             f"The best age, {ages.max():.4g}, lies past the data, which end at {last:.4g}: it is extrapolated."
         )
-    if first > 0 and parts.family.starts_at_entry:
-        cautions.append(
-            f"No unit was seen before age {first:.4g}, and this estimate counts new units as safe until then, so the "
-            "cost rate is too low. parametric_aft and mixture_aft cover all ages."
-        )
-    elif (ages < first).any():
+    if (ages < first).any():
         cautions.append(
             f"The best age, {ages.min():.4g}, lies before the data, which start at {first:.4g}: it is extrapolated."
         )

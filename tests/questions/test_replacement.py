@@ -122,3 +122,12 @@ def test_inspections_give_a_point_at_each_visit():
     for estimator in (js.parametric_aft, js.turnbull):
         points = estimator("Interval(lower, upper) ~ 1", data, weights="n").plot("lognormal").lines[0].get_xydata()
         assert_allclose(points, [[1, 10], [2, 30], [3, 60]], rtol=1e-5)
+
+
+def test_a_spline_plans_for_new_units_only_if_the_ages_that_it_never_saw_cost_little():
+    life = 10 * np.random.default_rng(0).weibull(3, 1500)
+    early, late = (js.spline_hazard(js.Surv(life[life > age], entry=np.full(sum(life > age), age))) for age in (1, 6))
+    best = optimize.minimize_scalar(lambda age: cost(stats.weibull_min(3, scale=10).sf, age), bounds=(1, 20))
+    assert_allclose(early.replacement_age(**COSTS)["cost_rate"], best.fun, rtol=0.08)
+    with pytest.raises(js.DataError, match="No unit was seen before age 6"):
+        late.replacement_age(**COSTS)
