@@ -236,8 +236,9 @@ class Normal:
         """For each row, one of the ages; or infinity if the delta method holds at all of them.
 
         To that method a survival's limits are its estimate times 1 ± the margin of the cumulative hazard. Where the
-        margin exceeds 1, the lower one is negative, and so the mean's lower limit falls. Where the curves' limits
-        keep to the draws on both sides, it fails from the start.
+        margin exceeds 1, the lower one is negative, and so the mean's lower limit falls. It fails too where a
+        flexible hazard past the data is so loose that its limits are lopsided. Where a rigid model's curves keep to
+        the draws, it fails from the start.
         """
         if self.is_curved and self.is_rigid:
             return np.maximum(ages[0], query.given[:, None])
@@ -245,8 +246,11 @@ class Normal:
         critical = bands.widened(bands.normal_critical(level), self.df_of(hazards))
         ages = np.maximum(ages, query.given[:, None])
         with np.errstate(all="ignore"):
-            slices = np.exp(-hazards.values(self.estimate[None])[0]) * np.gradient(ages, axis=1)
-            below = np.where(slices > 0, slices * (critical * np.linalg.norm(self.loadings(hazards), axis=0) - 1), 0)
+            risks = hazards.values(self.estimate[None])[0]
+            slices = np.exp(-risks) * np.gradient(ages, axis=1)
+            margins = critical * np.linalg.norm(self.loadings(hazards), axis=0)
+            is_skewed = (ages > self.study.last_age) & (_WIDE * margins > risks) & (not self.is_rigid)
+            below = np.where(slices > 0, slices * np.maximum(margins - 1, is_skewed), 0)
         has_failed = ~(below.clip(0).cumsum(axis=1) <= _SLIGHT * slices.cumsum(axis=1))
         before = np.take_along_axis(ages, (has_failed.argmax(axis=1, keepdims=True) - 1).clip(0), axis=1)
         return np.where(has_failed.any(axis=1, keepdims=True), before, np.inf)

@@ -48,3 +48,11 @@ def test_doubt_about_the_hazard_before_the_first_visit_does_not_widen_the_band_a
         np.diff(method(visits).band("survival", 1.0)[1:], axis=0) for method in (js.spline_hazard, js.parametric_aft)
     ]
     assert 0.9 < widths[0] / widths[1] < 1.5
+
+
+def test_a_hazard_that_ends_in_a_fall_does_not_prove_a_long_mean_life():
+    time = np.r_[np.linspace(4, 7, 12), np.full(400, 12.0)]
+    with unheard():
+        fit = js.spline_hazard(js.Surv(time, time < 12))
+        lower, drawn = (each.band("mean", [36, 120, np.inf])[1] for each in (fit, fit.sample(method="laplace")))
+    assert_allclose(lower, drawn, rtol=0.1)
