@@ -29,7 +29,7 @@ from jaxsurv.fit.penalties import NO_PENALTY, PenaltyGrid, widened, without_boun
 from jaxsurv.fit.problem import Optimum, Problem, Solver, failure, leverage_side_by_side
 from jaxsurv.fit.regression import fit_regression
 from jaxsurv.fit.scaling import inner_rows
-from jaxsurv.fit.states.ascent import ascend
+from jaxsurv.fit.states.ascent import Spiked, ascend
 from jaxsurv.fit.states.solver import GivenSolver, JointSolver, Outgrown, has_regressions
 from jaxsurv.fit.terms import WEAK_SD, start_prior, total_precision
 from jaxsurv.fit.variance import covariance_root, inverse, symmetric_eigen, widening
@@ -135,6 +135,9 @@ class _Search:
                 self.estimate, self._solver, self.restarts = stop.params, None, self.restarts + 1
                 self._refine(must=True)
                 continue
+            except Spiked as stop:
+                self._hold(stop.number, None)
+                continue
             self._require_maximum()
             self.estimate = np.asarray(self.solution.params)
             if not self._refine():
@@ -142,7 +145,7 @@ class _Search:
 
     def _solutions(self) -> Iterable[Solution]:
         if isinstance(self.solver, JointSolver):
-            return ascend(self.solver, self.model, self.estimate)
+            return ascend(self.solver, self.model, self.estimate, self.apart.estimate)
         return [self.solver.solve(self.model, 1.0, self.estimate)]
 
     def _holds(self, solution: Solution) -> bool:

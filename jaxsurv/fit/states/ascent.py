@@ -14,13 +14,21 @@ from jaxsurv.fit.states.solver import JointSolver, WithDerivatives
 from jaxsurv.runtime.compiling import on_host
 
 _CRAWL = 1e-4  # a gain of log-likelihood, which is the last but one unless an estimate runs away
+_SHARPER = 2.0  # the fall of a log scale, from which its hazard may be turning into a spike
 
 
-def ascend(solver: JointSolver, model: Transitions, start: np.ndarray) -> Iterator[Solution]:
+class Spiked(Exception):
+    """The hazard with this `number` narrows to a spike on a few dated events, for which the likelihood has no bound."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def ascend(solver: JointSolver, model: Transitions, start: np.ndarray, own: np.ndarray) -> Iterator[Solution]:
     """The maximum comes last. Before it come the points from which Newton crawls on, as if each were the maximum.
 
     An AFT model's location is counted in its scales, as a Weibull's log hazard is. After late entries the likelihood
-    has a ridge, which is all but straight in those terms.
+    has a ridge, which is all but straight in those terms. `own` has the estimates of the transitions' own fits.
     """
     given, scales = WithDerivatives(model), _Scales(model)
 
@@ -44,8 +52,22 @@ def ascend(solver: JointSolver, model: Transitions, start: np.ndarray) -> Iterat
                 level = state.derivatives._replace(gradient=np.zeros(len(start)))
                 found = solution(state._replace(derivatives=level, status=np.array(Status.CONVERGED)))
             else:
+                _refuse_spikes(solver, model, state, own)
                 continue
         yield found
+
+
+def _refuse_spikes(solver: JointSolver, model: Transitions, state: State, own: np.ndarray) -> None:
+    """Counted in its scales, a location's curvature is about the number of events. It can pass through a few."""
+    for number, (each, at) in enumerate(zip(model.models, model.places, strict=True)):
+        assert isinstance(each, Regression)
+        if "log_scale" in each.layout.names:
+            scale = at.start + each.layout.params["log_scale"].start
+            if model.held is not None and model.held[0][scale, scale]:
+                continue
+            events = abs(state.derivatives.hessian[at.start, at.start]) / solver.problem.unit_weight
+            if state.params[scale] < own[scale] - _SHARPER and events < model.sizes[number] + 0.5:
+                raise Spiked(number)
 
 
 class _Scales:
