@@ -21,6 +21,7 @@ from jaxsurv.formula.response import TIE
 
 _TOLERANCE, _FLOOR = 1e-5, 1e-9  # of a chance by a rule of lower order than the one that is used: relative, absolute
 _MANY_DRAWS, _OF_DRAWS = 500, 1e-3  # the worst of so many needs no more: their percentiles are rougher by far
+_MANY_CURVES = 3000  # draws times rows. Nor do these, for percentiles or slopes, and each would add its own stretches
 _TAIL, _NEGLIGIBLE = 1e-4, 1e-14  # survivals
 _FOREVER = 1e100  # typical ages
 _LARGEST = 1e290  # a cumulative hazard
@@ -213,10 +214,13 @@ class SmoothStates(StateCurves):
         # Far in the tail some moves are fast, and all digits of a chance that small would cost very many stretches.
         slack = np.sqrt(_TAIL / alive[..., :-1].clip(_NEGLIGIBLE, _TAIL)) if self.graph.transient > 1 else 1
         tolerance = _OF_DRAWS if self.graph.transient > 1 and len(alive) >= _MANY_DRAWS else _TOLERANCE
+        kept, negligible = 0.2, _NEGLIGIBLE  # where a smaller share is kept, the rules may agree and be wrong
+        if self.graph.transient == 1 and len(alive) > 2 and alive[..., 0].size >= _MANY_CURVES:
+            tolerance, kept, negligible = _OF_DRAWS, _TAIL, _TAIL
         allowed = slack * (tolerance * chances[..., 1:] + _FLOOR * alive[..., :-1])
         is_rough = (np.abs((stretches.errors * before).sum(axis=1)) > allowed).any(axis=0)
-        is_rough |= slack * alive[..., 1:] < 0.2 * alive[..., :-1]  # where most leave, the rules may agree and be wrong
-        is_rough &= alive[..., :-1] > _NEGLIGIBLE
+        is_rough |= slack * alive[..., 1:] < kept * alive[..., :-1]
+        is_rough &= alive[..., :-1] > negligible
         if lived is not None:
             least = _FLOOR * np.minimum(stretches.high - stretches.low, self.unit)
             is_rough |= np.abs((stretches.lived_errors * before).sum(axis=0)) > tolerance * lived + least
