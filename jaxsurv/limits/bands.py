@@ -118,7 +118,7 @@ def from_ellipse(linear: Linear, a: Target, b: Target, scale: Scale, level: floa
     (u, v), (by_u, by_v) = np.split(centre[0], 2), np.split(relative, 2, axis=1)
 
     def difference(step_u: np.ndarray | float, step_v: np.ndarray | float) -> np.ndarray:
-        factor_u, factor_v = _grown(step_u, linear.linear_from), _grown(step_v, linear.linear_from)
+        factor_u, factor_v = grown(step_u, linear.linear_from), grown(step_v, linear.linear_from)
         return scale(back(u * factor_u)) - scale(back_too(v * factor_v))
 
     estimate = difference(0.0, 0.0)
@@ -154,12 +154,12 @@ def _radius_of_equality(
     steps = np.stack([sd * np.cos(angles), along * np.cos(angles) + across * np.sin(angles)])
     radius = np.full(len(gap), _FURTHEST / 2)
     for halving in range(2, 18):
-        first, second = np.log(_grown(radius * steps, linear_from))
+        first, second = np.log(grown(radius * steps, linear_from))
         radius += np.where((gap * (gap + first - second) <= 0).any(axis=0), -_FURTHEST, _FURTHEST) / 2**halving
     return radius
 
 
-def _grown(step: np.ndarray | float, linear_from: float) -> np.ndarray:
+def grown(step: np.ndarray | float, linear_from: float) -> np.ndarray:
     """exp, which goes on as a chord past `linear_from`, as in `on_log_scale`."""
     return np.where(step > linear_from, 1 + np.expm1(linear_from) / linear_from * step, np.exp(step))
 

@@ -160,8 +160,8 @@ class Follower:
         top = log_likelihood(optimum.estimate[None])
         goals = ((changes @ information) * changes).sum(axis=1) / 2 + ((changes @ wrong) ** 2).sum(axis=1)
         if isinstance(optimum.model, Regression) and (optimum.model.layout.baseline or not likelihood.is_plain):
-            return changes * _lengths(fall, changes, _SLACK * goals, 1.0)
-        return changes * _lengths(fall, changes, goals, _LONGEST if likelihood.lower_bounds is None else 1.0)
+            return changes * lengths_for(fall, changes, _SLACK * goals, 1.0)
+        return changes * lengths_for(fall, changes, goals, _LONGEST if likelihood.lower_bounds is None else 1.0)
 
     @cached_property
     def _profile(self) -> _Map | None:
@@ -252,7 +252,7 @@ class Follower:
         return usual
 
 
-def _lengths(fall: _Map, changes: np.ndarray, goals: np.ndarray, longest: float) -> np.ndarray:
+def lengths_for(fall: _Map, changes: np.ndarray, goals: np.ndarray, longest: float) -> np.ndarray:
     """The factor on each change at which the `fall` is its goal, by the secant method in the logarithms of both."""
 
     def miss(rows: np.ndarray) -> np.ndarray:

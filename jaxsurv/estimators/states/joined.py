@@ -30,6 +30,7 @@ from jaxsurv.fit.variance import cluster_df, sandwich_filling, square_root
 from jaxsurv.formula.covariates import Covariates
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.coupled import shortened
 from jaxsurv.limits.general import Resampled, Uncertainty
 from jaxsurv.limits.held import Held, HeldApart
 from jaxsurv.limits.likelihood import Likelihood
@@ -231,8 +232,21 @@ class JoinedCox:
             leverage=coefficients.leverage,
         )
         resampled = Resampled(sample, estimate, self._refit)
-        general = Linearized(estimate, self._jumps, resampled, normal, leverage=self._leverage)
+        # Refits show the clusters' influence, unless they add random effects' errors as noise.
+        has_groups = any(baseline.regression.optimum.model.effects for baseline in self.baselines)
+        influence = self._influence if has_groups and sample.clusters is not None else None
+        general = Linearized(estimate, self._jumps, resampled, normal, influence, leverage=self._leverage)
         return Parts(sample.study, estimate[None], family, general, FittedRows(sample, self._refit), coefficients)
+
+    def _influence(self, member: np.ndarray, count: int) -> np.ndarray:
+        """As `Baseline.influence`. The sets of rows move all the models, whose further errors are independent."""
+        each = []
+        for baseline, shares in zip(self.baselines, self.joined.rows.shares, strict=True):
+            own, (whole, part) = np.zeros(shares.shape[1], int), shares.nonzero()
+            own[part] = member[whole]
+            each.append(baseline.influence(own, count))
+        further = self._joined([block_diag(*(rows[count:] for rows in each))])
+        return np.vstack([self._joined([rows[:count] for rows in each]), further])
 
     def _leverage(self) -> tuple[Leverage, ...]:
         """Each model's, with its clusters numbered as those of all rows are."""
@@ -318,6 +332,9 @@ class JoinedSmooth:
         normal = Normal.of(likelihood, min(normal_of(parts).linear_from for parts in joined.each))
         if not self.is_coupled:  # a model's own way to valid draws starts from its own estimate
             normal = replace(normal, displace=self._displace)
+        elif has_regressions(likelihood.optimum.model):
+            plain = normal.displace
+            normal = replace(normal, displace=lambda changes: plain(self._shortened(changes)))
         if self.held is not None:  # that root stops at the walls already, so no limit is shortened again
             normal = replace(normal, root=lambda: self._root, is_curved=True, linear_from=np.inf)
         coefficients = joined.all_coefficients(estimate, self.covariance)
@@ -382,6 +399,14 @@ class JoinedSmooth:
     def _displace(self, changes: np.ndarray) -> np.ndarray:
         pairs = zip(self.joined.each, self.joined.entries, strict=True)
         return np.hstack([normal_of(parts).displace(changes[:, entries]) for parts, entries in pairs])
+
+    def _shortened(self, changes: np.ndarray) -> np.ndarray:
+        """A transition with `held` effects has its walls instead."""
+        changes = changes.copy()
+        for parts, entries in zip(self.joined.each, self.joined.entries, strict=True):
+            if (own := parts.fitted_rows.likelihood) and (self.held is None or np.allclose(self.held[:, entries], 0)):
+                changes[:, entries] = shortened(own, changes[:, entries])
+        return changes
 
     def _variables(self, draws: np.ndarray) -> dict[str, pd.DataFrame]:
         joined = self.joined
