@@ -45,6 +45,7 @@ class Normal:
         is_curved: Whether the limits of curves and quantiles keep close to the draws' percentiles. Past the data a
             flexible model's lower limit of risk does so anyway, since its error there outgrows any normal limit.
         has_cautious_draws: Whether those percentiles are too low before the first events, as a spline's are.
+        inverts_curves: Whether even a rigid model's quantiles have the limits at which its curves' limits reach them.
         leverage: That of heavy clusters, which leave some functions fewer degrees of freedom.
     """
 
@@ -58,6 +59,7 @@ class Normal:
     is_curved: bool = False
     leverage: tuple[Leverage, ...] = ()
     has_cautious_draws: bool = False
+    inverts_curves: bool = False
 
     @classmethod
     def of(
@@ -185,7 +187,8 @@ class Normal:
     @searching()
     def _linear_quantiles(self, target: Target, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         centre = self.estimate[None]
-        if self.is_rigid and np.isfinite(target.asking(points=np.array([1 - 1e-9])).values(centre)).all():
+        is_linear = self.is_rigid and not self.inverts_curves
+        if is_linear and np.isfinite(target.asking(points=np.array([1 - 1e-9])).values(centre)).all():
             return delta_limits(self, target, level, simultaneous)
         level = level_of_each(query, level, simultaneous)
 

@@ -23,6 +23,7 @@ _MOST_ROWS = 50_000  # on which a lack of fit is looked for
 _LEAST_RATIO, _LEAST_Z = 1.4, 4  # so that neither chance nor a slight misfit gives a note
 
 _TRUNCATION_LEVEL = 0.999  # of a normal limit, which understates how flat the likelihood is towards long lives
+_TRUNCATED_ROWS = 50  # that are tried, beside those with the least and the greatest of each column
 
 
 def at_risk(parts: Parts, times: ArrayLike, newdata: Any) -> np.ndarray:
@@ -200,7 +201,7 @@ def _subsets(sample: Sample) -> dict[str, np.ndarray]:
 
 
 def truncation_notes(parts: Parts) -> list[str]:
-    """A note, if the unit that was watched longest may have been much less likely to fail than the fit says."""
+    """A note, if some units may be much less likely than the fit says to fail by the greatest age that was watched."""
     sample = parts.sample
     if sample.truncation is None or not np.isfinite(sample.truncation).all():
         return []
@@ -209,12 +210,17 @@ def truncation_notes(parts: Parts) -> list[str]:
         return []
     longest = np.flatnonzero(sample.truncation == sample.truncation.max())
     row, age = longest[len(longest) // 2], sample.truncation.max()
-    query = Query("cumulative_hazard", np.array([age]), sample.x[[row]], np.zeros(1), pd.RangeIndex(1), True)
-    share, least, _ = -np.expm1(-parts.general.limits(parts.family.target(query), _TRUNCATION_LEVEL, False).ravel())
-    if least > share / 2:
+    x = sample.x[np.r_[row, np.unique([sample.x.argmin(axis=0), sample.x.argmax(axis=0)])]]
+    x = np.vstack([x, np.unique(sample.x[:: 1 + len(sample.x) // _TRUNCATED_ROWS], axis=0)])
+    query = Query("cumulative_hazard", np.array([age]), x, np.zeros(len(x)), pd.RangeIndex(len(x)), True)
+    share, least, _ = -np.expm1(-parts.general.limits(parts.family.target(query), _TRUNCATION_LEVEL, False)[..., 0])
+    # Others than the unit that was watched longest may be extreme, and so unsure though the scale is fixed.
+    is_loose = least <= share / np.r_[2, np.full(len(x) - 1, 4)]
+    if not is_loose.any():
         return []
+    whose = "" if is_loose[0] else " of some kinds of unit"
     return [
-        f"These truncated data hardly fix the scale of life. The fit has {share:.0%} failing by age {age:.4g}, "
-        "but far fewer would explain the data about as well, so lives may be much longer than it says. If the units "
-        "that have not failed are known, add them as censored rows in place of truncated_at=."
+        f"These truncated data hardly fix the scale of life. The fit has {share[is_loose][0]:.0%}{whose} failing by "
+        f"age {age:.4g}, but far fewer would explain the data about as well, so lives may be much longer than it says. "
+        "If the units that have not failed are known, add them as censored rows in place of truncated_at=."
     ]

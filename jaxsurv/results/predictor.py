@@ -480,7 +480,8 @@ class Predictor(ABC, Generic[R]):
         """Write everything, the fitted rows included, to a file that `jaxsurv.load` opens.
 
         With `rows=False` the file predicts with limits, but holds no time or value of fewer than five units: knots and
-        ranges are rounded, and a step curve is kept on a coarse grid. A fit that cannot be made safe is refused.
+        ranges are rounded, and a step curve is kept on a coarse grid. A fit is refused if it cannot be made safe, or
+        if the file's limits would be clearly narrower than its own.
         """
         save(self, path, rows)
 

@@ -140,3 +140,13 @@ def test_a_group_that_was_truncated_too_early_is_not_blamed_on_a_lack_of_events(
     early = pd.DataFrame({"age": 8.0, "time": 8 * rng.random(300) ** 0.25, "x": 1})
     with pytest.warns(js.DataWarning, match="cannot fix the scale"):
         js.parametric_aft("Surv(time, truncated_at=age) ~ x", pd.concat([returned(300, 60).assign(x=0), early]))
+
+
+@pytest.mark.parametrize("weight", [1, 1.001])
+def test_truncation_is_said_to_hide_the_scale_of_a_group_that_was_not_watched_longest(weight):
+    rng = np.random.default_rng(2)
+    x = np.repeat([0, 1], [300, 700])
+    life, age = np.where(x, 15, 6) * rng.weibull(2, 1000), np.r_[13, rng.uniform(6, 12, 999)]
+    data = pd.DataFrame({"time": life, "age": age, "x": x, "w": weight}).query("time < age")
+    with pytest.warns(js.DataWarning, match="hardly fix the scale.*of some kinds of unit"):
+        js.parametric_aft("Surv(time, truncated_at=age) ~ x", data, weights="w")

@@ -36,13 +36,18 @@ def test_pooled_fits_keep_their_tests_and_limits():
     assert_allclose(pooled.hazard_ratios()["upper"], fits[0].hazard_ratios()["upper"], rtol=0.2)
 
 
-@pytest.mark.parametrize("estimator", [js.cox, js.spline_hazard, js.parametric_aft])
+@pytest.mark.parametrize("estimator", [js.cox, js.parametric_aft])
 def test_a_file_without_rows_stops_where_the_likelihood_does(estimator, tmp_path):
     fit = estimator(FORMULA, study())
     fit.save(tmp_path / "fit.json", rows=False)
     shared = js.load(tmp_path / "fit.json")
     assert_allclose(*(each.band("incidence", 0.5, SPARED)[2] for each in (shared, fit)), rtol=0.3)
     assert shared.wald_tests().loc["group", "p_value"] < 0.01
+
+
+def test_a_file_without_rows_is_refused_where_a_splines_early_limits_would_be_narrower(tmp_path):
+    with pytest.raises(js.DataError, match="too narrow"):
+        js.spline_hazard(FORMULA, study()).save(tmp_path / "fit.json", rows=False)
 
 
 def visits(exact):

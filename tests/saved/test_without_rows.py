@@ -189,3 +189,31 @@ def test_a_transform_of_dates_is_kept(tmp_path, terms, as_text):
     assert_allclose(js.load(tmp_path / "fit.json").survival(1, data), model.survival(1, data), atol=0.005)
     text = (tmp_path / "fit.json").read_text()
     assert not any(f"{day:%Y-%m-%d}" in text or f"{day:%d.%m.%Y}" in text for day in days[days.dt.day > 1])
+
+
+def first_failures(count):
+    rng = np.random.default_rng(1)
+    x = np.arange(200) % 2
+    life = 10 * np.exp(0.4 * x) * rng.weibull(2, 200)
+    end = np.sort(life)[count - 1]
+    return pd.DataFrame({"t": np.minimum(life, end), "e": life <= end, "x": x})
+
+
+def test_limits_that_would_be_too_narrow_are_refused(tmp_path):
+    rng = np.random.default_rng(0)
+    life, age = 20 * rng.weibull(2, 2000), rng.uniform(6, 12, 2000)
+    returns = pd.DataFrame({"t": life, "age": age}).query("t < age")
+    with pytest.warns(js.DataWarning, match="fix the scale"):
+        truncated = js.parametric_aft("Surv(t, truncated_at=age) ~ 1", returns)
+    for fit in (truncated, js.parametric_aft("Surv(t, e) ~ x", first_failures(6))):
+        with pytest.raises(js.DataError, match=r"too narrow.*Save the fit with its rows"):
+            fit.save(tmp_path / "fit.json", rows=False)
+    assert not list(tmp_path.iterdir())
+
+
+def test_limits_that_are_saved_hold_the_likelihood_ratios_at_90_percent(tmp_path):
+    fit, new = js.parametric_aft("Surv(t, e) ~ center(x)", first_failures(40)), {"x": [0, 1]}
+    loaded = shared(fit, tmp_path)
+    for what, points in (("incidence", [1, 4, 12]), ("quantile", [0.05, 0.3, 0.8])):
+        (_, lower, upper), (_, least, most) = loaded.band(what, points, new), fit.band(what, points, new, level=0.9)
+        assert np.all(lower < least) and np.all(upper > most)

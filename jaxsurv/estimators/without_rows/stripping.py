@@ -20,6 +20,7 @@ from jaxsurv.estimators.cox.fine_gray import FineGrayFit
 from jaxsurv.estimators.cox.fit import CoxFit
 from jaxsurv.estimators.product_limit import ProductLimitFit
 from jaxsurv.estimators.states.joined import normal_of
+from jaxsurv.estimators.without_rows.closeness import require_close_coefficients, require_close_curves
 from jaxsurv.estimators.without_rows.encoding import Encoding
 from jaxsurv.estimators.without_rows.fit import Hazard, SharedFit, SharedRecord, View
 from jaxsurv.estimators.without_rows.parameters import Restated, bare_optimum, restate
@@ -37,6 +38,7 @@ from jaxsurv.fit.scaling import Scaling
 from jaxsurv.fit.terms import coefficient_matrix
 from jaxsurv.fit.variance import square_root
 from jaxsurv.formula.covariates import Covariates
+from jaxsurv.formula.groups import FrailtyGroups
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits import held
 from jaxsurv.limits.coefficients import Coefficients
@@ -63,7 +65,7 @@ _FACTS = {
 _PROBED_ROWS = 100
 _MOST_UNSEEN = 0.25  # the share of the units that may have failed unseen
 _GROUPS = "The effects of the frailty's groups are left out, so the file predicts for a new group only."
-_CLOSE = "The fit's limits follow its likelihood, which needs the rows. Those of the file are only close to them."
+_HELD = "A coefficient that rests on a weak prior has two finite limits in the file, though the data give only one."
 
 
 class _Model(NamedTuple):
@@ -75,6 +77,7 @@ class _Model(NamedTuple):
     covariates: Covariates
     restated: Restated | None
     grid: CoarseGrid | None
+    change: np.ndarray | None  # gives a row's fitted encoding from the file's
 
     @property
     def size(self) -> int:
@@ -178,12 +181,32 @@ def _strip(fit: Fit) -> SharedFit:
         position=-1,
         is_rounded=True,
     )
+    shared = SharedFit(record)
+    for position, model in enumerate(models):
+        _require_close(model.place, parts_of(shared.cause(causes[position].name) if causes else shared), models)
     cautions = [_GROUPS] if sample.covariates.optional_columns else []
-    if any((named := parts_of(each).coefficients) and named.own_limits for each in in_whole):
-        cautions.append(_CLOSE)
+    if any(model.walls for model in models):
+        cautions.append(_HELD)
     if cautions:
         warn("\n".join(cautions))
-    return SharedFit(record)
+    return shared
+
+
+def _require_close(fit: Parts, file: Parts, models: list[_Model]) -> None:
+    """A step curve's limits come from the same formula in both, so only smooth ones are compared."""
+
+    def restated(x: np.ndarray) -> np.ndarray:
+        new = x.copy()
+        for model in models:
+            assert model.change is not None
+            new[:, model.place.columns] = x[:, model.place.columns] @ np.linalg.pinv(model.change)
+        return new
+
+    if fit.family.has_hazard:
+        x, known = fit.sample.x.copy(), fit.study.covariates
+        x[:, [known.place(part).start for part in known.parts if isinstance(part, FrailtyGroups)]] = -1
+        require_close_curves(fit, file, x, restated)
+    require_close_coefficients(fit, file)
 
 
 def _require_early_units(parts: Parts) -> None:
@@ -217,13 +240,13 @@ def _model(fit: Fit, place: Parts) -> _Model:
         grid = coarse_grid(sample, strata_rows(sample), jump_times, sample.covariates.strata_names or [""])
     elif isinstance(fit, ProductLimitFit):
         grid = coarse_grid(sample, members(sample), record.grids, sample.design.names)
-    restated = None
+    restated = change = None
     if parts.regression:
         optimum = parts.regression.optimum
         estimate = place.estimates[0, entries]
         change = encoding.change_of_basis(optimum.scaling.kept, _effects(optimum, estimate))
         restated = restate(sample, optimum, estimate, change)
-    return _Model(parts, place, entries, encoding.covariates, restated, grid)
+    return _Model(parts, place, entries, encoding.covariates, restated, grid, change)
 
 
 @on_host()
@@ -343,6 +366,8 @@ def _view(
         if parts.family.has_hazard:
             normal = {"linear_from": normal_of(parts).linear_from, "df": _fewest_df(parts, normal_of(parts))}
             normal["is_curved"] = isinstance(parts.uncertainty, Profile) or normal_of(parts).is_curved
+            normal["has_cautious_draws"] = normal_of(parts).has_cautious_draws
+            normal["inverts_curves"] = isinstance(parts.uncertainty, Profile)  # which is closer to the likelihood ratio
         elif isinstance(general, Linearized) and general.between_clusters is not None:
             normal = {"df": _fewest_df(parts, general)}
         return View(_summary(fit.summary(), parts.sample, table), family, named, normal)
