@@ -24,6 +24,7 @@ from jaxsurv.estimators.plateau import log_evidence, may_level_off, require_surv
 from jaxsurv.estimators.processes import on_all_rows
 from jaxsurv.estimators.regression import (
     aft_table,
+    of_loose_scale,
     prepare_aft,
     regression_family,
     regression_parts,
@@ -118,7 +119,7 @@ class MixtureFit(LikelihoodFit[MixtureRecord]):
             )
         facts |= {
             "Penalty": f"log(lambda/n) = {path.log_penalty:g}{path.chosen_how}",
-            "Limits": path.describe_limits(self._likelihood.df),
+            "Limits": path.describe_limits(self._likelihood.df) + of_loose_scale(self._parts),
         }
         return self._summary(facts, aft_table(self._likelihood, self._coefficients), notes)
 

@@ -20,6 +20,7 @@ from jaxsurv.formula.response import TIE, Response
 from jaxsurv.formula.sample import Sample
 from jaxsurv.formula.terms import REGRESSION_TERMS
 from jaxsurv.limits.coefficients import Coefficients
+from jaxsurv.limits.fieller import LooseScale
 from jaxsurv.limits.held import Held
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.normal import Normal
@@ -54,7 +55,7 @@ def with_cautions(problem: Problem, optimum: Optimum, *cautions: str) -> Optimum
 def regression_coefficients(likelihood: Likelihood, ratio: str) -> Coefficients:
     optimum = likelihood.optimum
     named = Coefficients.of_design(likelihood.sample, optimum.scaling, optimum.estimate, likelihood.covariance, ratio)
-    named = replace(named, df=likelihood.df, leverage=optimum.leverage)
+    named = replace(named, df=likelihood.df, leverage=optimum.leverage, loose_scales=LooseScale.of(optimum))
     return named.under_weak_prior(Held.of(likelihood, named.matrix))
 
 
@@ -91,8 +92,14 @@ def limits_method(parts: Parts) -> str:
         return f"likelihood ratio, as failures are {why}; se and z are Wald's"
     method = "Wald, from the sandwich" if parts.sample.robust else "Wald"
     if parts.regression and parts.regression.optimum.has_chosen_terms:
-        return f"{method}; allowing for the choice of penalties"
-    return method
+        method += "; allowing for the choice of penalties"
+    return method + of_loose_scale(parts)
+
+
+def of_loose_scale(parts: Parts) -> str:
+    """What a summary adds to the method behind its limits."""
+    is_loose = parts.coefficients and parts.coefficients.loose_scales
+    return "; Fieller's for the ratios and their p-values, as the scale is loose" if is_loose else ""
 
 
 def too_few_failures(likelihood: Likelihood) -> list[str]:

@@ -12,9 +12,10 @@ from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri
 from jaxsurv import caps
 from jaxsurv.fit.leverage import Leverage, satterthwaite
 from jaxsurv.fit.scaling import Scaling, plain_columns
-from jaxsurv.fit.variance import cluster_df, quadratic_form
+from jaxsurv.fit.variance import cluster_df
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.bands import normal_critical, widened
+from jaxsurv.limits.fieller import LooseScale, chi_square, margins, scale_moments
 from jaxsurv.limits.held import Held, HeldApart
 
 _FEW, _MOST_REFINEMENTS = 20, 5
@@ -38,6 +39,7 @@ class Coefficients:
         term_table: What `terms()` gives at 95%, for a fit that was saved without the means to work it out.
         leverage: That of heavy clusters, which leave some functions fewer degrees of freedom.
         held: Tests those that a weak prior holds, if there are any.
+        loose_scales: Those of AFT models, whose effects then have Fieller's limits and tests in place of Wald's.
     """
 
     names: list[str]
@@ -52,6 +54,7 @@ class Coefficients:
     term_table: pd.DataFrame | None = None
     leverage: tuple[Leverage, ...] = ()
     held: Held | HeldApart | None = None
+    loose_scales: tuple[LooseScale, ...] = ()
 
     @classmethod
     def of_design(
@@ -90,12 +93,22 @@ class Coefficients:
         size = matrix.shape[1]
         if self.own_limits:
             return self.own_limits(matrix, level) + offset
-        errors = np.sqrt(((matrix @ self.inner_covariance()[:size, :size]) * matrix).sum(axis=1).clip(0))
-        return (
-            matrix @ self.estimate[:size]
-            + offset
-            + np.outer([0, -1, 1], widened(normal_critical(level), self.df_of(matrix)) * errors)
-        )
+        covariance, critical = self.inner_covariance(), widened(normal_critical(level), self.df_of(matrix))
+        errors = np.sqrt(((matrix @ covariance[:size, :size]) * matrix).sum(axis=1).clip(0))
+        values = matrix @ self.estimate[:size] + offset
+        moments = scale_moments(self.loose_scales, matrix, covariance)
+        return np.vstack([values, values + margins(errors, *moments, critical)])
+
+    def p_values_of(self, matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """Wald's or Fieller's, that each of some linear functions is 0."""
+        covariance, size = self.inner_covariance(), matrix.shape[1]
+        values, own = matrix @ self.estimate[:size] + offset, ((matrix @ covariance[:size, :size]) * matrix).sum(axis=1)
+        shared, variances = scale_moments(self.loose_scales, matrix, covariance)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            squares = values**2 / own.clip(0)
+        for at in np.flatnonzero(variances):
+            squares[at] = chi_square(values[[at]], own[[at], None], shared[[at]], variances[at])
+        return _tail(1, squares, self.df_of(matrix))
 
     def df_of(self, matrix: np.ndarray) -> np.ndarray:
         """The degrees of freedom of the errors of some linear functions."""
@@ -151,7 +164,11 @@ class Coefficients:
 
     def _wald_tests(self) -> pd.DataFrame:
         values, covariance = self.values.to_numpy(), self.covariance().to_numpy()
-        statistic = [quadratic_form(values[at], covariance[np.ix_(at, at)]) for at in self.terms.values()]
+        shared, variances = scale_moments(self.loose_scales, self.matrix, self.inner_covariance())
+        statistic = [
+            chi_square(values[at], covariance[np.ix_(at, at)], shared[at], variances[at[0]])
+            for at in self.terms.values()
+        ]
         sizes = np.array([len(at) for at in self.terms.values()], int)
         each = self.df_of(self.matrix)
         df = np.array([each[at].min() for at in self.terms.values()])
@@ -187,9 +204,9 @@ class Coefficients:
         Under `own_limits` that level is interpolated from those at 95%, and for a few coefficients then refined.
         That cannot reach far out for one that a weak prior holds, so the likelihood ratio takes over there.
         """
-        errors = self.errors.to_numpy()
         if not self.own_limits:
-            return _tail(1, (self.values / errors).to_numpy() ** 2, self.df_of(self.matrix))
+            return self.p_values_of(self.matrix, self.offset)
+        errors = self.errors.to_numpy()
         usual = float(normal_critical(0.95))
         deviates = _reaching_zero(self._usual_limits, errors, usual)
         ratio_deviates = np.full(len(deviates), np.nan)

@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike
 from jaxsurv import caps
 from jaxsurv.core.likelihood import take
 from jaxsurv.curves.family import Target
-from jaxsurv.curves.queries import CURVES, Query, point_name
+from jaxsurv.curves.queries import AREAS, CURVES, Query, point_name
 from jaxsurv.errors import DataError, each_warning_once, warn
+from jaxsurv.fit.terms import coefficient_matrix
 from jaxsurv.formula.response import TIE
 from jaxsurv.limits.bands import Scale, from_own_limits
 from jaxsurv.limits.gaps import GapLimits
 from jaxsurv.limits.general import NORMAL_DRAWS, Percentiles
 from jaxsurv.limits.held import Held, HeldApart
+from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.profile import Profile
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import on_host
@@ -56,7 +58,8 @@ def contrast(
     with each_warning_once(parts.warned):
         blank = np.isnan(parts.predict(first)) | np.isnan(parts.predict(second))
         both = replace(first, x=np.hstack([first.x, second.x]))
-        size = 2 * max(parts.uncertainty.size(None, simultaneous), NORMAL_DRAWS if _held(parts) else 0)
+        draws = NORMAL_DRAWS if _held(parts) or _lopsided(parts, first).any() else 0
+        size = 2 * max(parts.uncertainty.size(None, simultaneous), draws)
         table = np.where(blank, np.nan, both.answer(of_block, 4, size, size * parts.family.row_cost))
         if not is_cox and (past := (_past_follow_up(parts, first) | _past_follow_up(parts, second)) & ~blank).any():
             table[1:, past] = np.nan
@@ -114,7 +117,53 @@ def _difference(parts: Parts, one: Query, other: Query, scale: Scale, level: flo
         a, b = (target.asking(points=one.points[points]) for target in (a, b))
         combined = from_own_limits(uncertainty.limits, a, b, scale, level, simultaneous)
         table[..., points] = np.where(is_void[:, points], combined, table[..., points])
+    if (points := _lopsided(parts, one)).any():
+        some = (replace(query, points=query.points[points]) for query in (one, other))
+        table[..., points] = _by_draws(parts, *some, table[..., points], scale, level, simultaneous)
     return table
+
+
+def _lopsided(parts: Parts, query: Query) -> np.ndarray:
+    """The points whose errors grow with them: quantiles, and means past the data, under a skewed likelihood."""
+    normal, named = parts.general, parts.coefficients
+    if not (parts.regression and named and isinstance(normal, Normal)):
+        return np.zeros(len(query.points), bool)
+    is_skewed = (normal.is_curved or bool(named.loose_scales)) and not isinstance(
+        parts.uncertainty, Profile | GapLimits
+    )
+    is_far = (query.points > parts.study.last_age) & (query.what in AREAS)
+    return is_skewed & (is_far | (query.what == "quantile"))
+
+
+def _by_draws(
+    parts: Parts, one: Query, other: Query, usual: np.ndarray, scale: Scale, level: float, simultaneous: bool
+) -> np.ndarray:
+    """The draws' percentiles, with the `usual` p-value where it is too small for them. A time ratio keeps its own."""
+    a, b = parts.family.target(one), parts.family.target(other)
+    table = usual.copy()
+    is_known = _as_time_ratios(parts, one, other, table, level) if scale is np.log else np.zeros(table.shape[1:], bool)
+    if not is_known.all():
+        drawn = Percentiles(parts.uncertainty.draws(0), parts.estimates[0]).difference(a, b, scale, level, simultaneous)
+        drawn[3] = np.where(drawn[3] < _FAR, np.fmin(drawn[3], usual[3]), drawn[3])
+        table[1:] = np.where(is_known | ~np.isfinite(usual[0]) | ~(drawn[1] < drawn[2]), table[1:], drawn[1:])
+    return table
+
+
+def _as_time_ratios(parts: Parts, one: Query, other: Query, table: np.ndarray, level: float) -> np.ndarray:
+    """Where the `table` holds an AFT model's log time ratio, give it that one's limits and test. Returns where."""
+    regression, named = parts.regression, parts.coefficients
+    assert regression and named
+    if named.ratio != "time_ratio" or parts.family.as_units or parts.study.causes:
+        return np.zeros(table.shape[1:], bool)
+    change = one.x - other.x
+    matrix = change @ coefficient_matrix(regression.optimum.scaling, regression.optimum.model.layout)
+    offset = regression.covariates.offset(change) + np.zeros(len(change))
+    band = replace(named, own_limits=None).linear(matrix, offset, level)
+    is_ratio = np.isclose(table[0], band[0, :, None], rtol=1e-6, atol=0)
+    if named.held:  # what a weak prior holds goes by the draws
+        is_ratio &= np.isclose(named.linear(matrix, offset, level), band).all(axis=0)[:, None]
+    table[1:] = np.where(is_ratio, np.vstack([band[1:], named.p_values_of(matrix, offset)])[..., None], table[1:])
+    return is_ratio
 
 
 def _relative_risks(parts: Parts, one: Query, other: Query, level: float) -> np.ndarray:

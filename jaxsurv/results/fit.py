@@ -72,7 +72,8 @@ class Fit(Predictor[R]):
     def wald_tests(self) -> pd.DataFrame:
         """For each term, the test that all its coefficients are 0: `statistic`, `df` and `p_value`.
 
-        A term with a group without events has the likelihood ratio's, as Wald's would find nothing.
+        A term with a group without events has the likelihood ratio's, as Wald's would find nothing. Where an AFT
+        model's scale is loose, the test is of coefficients / scale.
         """
         return self._coefficients.wald_tests()
 

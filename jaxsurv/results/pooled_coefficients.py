@@ -68,7 +68,7 @@ class PooledCoefficients:
     def wald_tests(self) -> pd.DataFrame:
         """For each plain term, the test of Li, Raghunathan and Rubin that all its coefficients are 0.
 
-        For a term with one coefficient, or a group without events, the fits' own tests are combined.
+        For a term with one coefficient, a group without events or a loose scale, the fits' own tests are combined.
         """
         named = coefficients_of(parts_of(self._fits[0]))
         coef = self.coef.to_numpy()
@@ -83,9 +83,10 @@ class PooledCoefficients:
             few = count * (1 + 1 / size) * (1 + 1 / rise) ** 2 / 2
             df = min(4 + (count - 4) * (1 + (1 - 2 / count) / rise) ** 2 if count > 4 else few, named.df)
             rows[term] = statistic, size, fdtrc(size, df, statistic / size) if size > 1 else p_values.iloc[at[0]]
-        if held := {term for parts in self._each for term in coefficients_of(parts).held_terms}:
-            own = pd.DataFrame([coefficients_of(parts).wald_tests()["p_value"] for parts in self._each])
-            for term in held:
+        each = list(map(coefficients_of, self._each))
+        if skewed := {term for one in each for term in (one.terms if one.loose_scales else one.held_terms)}:
+            own = pd.DataFrame([one.wald_tests()["p_value"] for one in each])
+            for term in skewed:
                 _, size, p_value = rows[term]
                 p_value = pool_p_values(own[term].to_numpy(), size) if size > 1 else p_value
                 rows[term] = chdtri(size, max(p_value, 1e-300)), size, p_value

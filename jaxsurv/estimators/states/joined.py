@@ -149,6 +149,7 @@ class Joined:
         matrix[:, entries[: named.matrix.shape[1]]] = named.matrix
         leverage = tuple(model.placed(entries[: named.matrix.shape[1]]) for model in named.leverage)
         placed = replace(named, matrix=matrix, estimate=estimate, inner_covariance=covariance, leverage=leverage)
+        placed = replace(placed, loose_scales=tuple(scale.placed(entries) for scale in named.loose_scales))
         better = named.own_limits
         if better is None:
             return placed
@@ -174,6 +175,7 @@ class Joined:
         ratio = "hazard_ratio" if all(named.ratio == "hazard_ratio" for named in each) else None
         df, leverage = min(named.df for named in each), tuple(model for named in each for model in named.leverage)
         plain = Coefficients(names, matrix, offset, estimate, covariance, terms, ratio, df, leverage=leverage)
+        plain = replace(plain, loose_scales=tuple(scale for named in each for scale in named.loose_scales))
 
         def limits(rows: np.ndarray, level: float) -> np.ndarray:
             table = plain.linear(rows, 0.0, level)
