@@ -56,7 +56,7 @@ def scale_moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each linear function, its covariance with its loose log scale, and the variance of that. Without one, 0."""
     shared, variances = np.zeros((2, len(matrix)))
-    for scale in scales:
+    for scale in map(LooseScale._make, scales):  # a saved file has them as plain tuples
         rows, along = scale.acts_on(matrix), covariance[:, scale.entries] @ scale.weights
         shared[rows], variances[rows] = matrix[rows] @ along[: matrix.shape[1]], along[scale.entries] @ scale.weights
     return shared, variances

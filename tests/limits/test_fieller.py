@@ -86,6 +86,17 @@ def test_every_way_to_ask_for_the_ratio_agrees():
     assert_allclose(fit.time_ratios(1 - p_value)["upper"], 1)
 
 
+def test_a_file_without_rows_keeps_the_limits_and_the_test(tmp_path):
+    data = one_visit(n=300).assign(z=lambda rows: rows["kind"] // 2 + 0.3 * rows["g"])
+    fit = js.parametric_aft(FORMULA + " + z", data, robust=True)
+    fit.save(tmp_path / "fit.json", rows=False)
+    loaded = js.load(tmp_path / "fit.json")
+    assert "Fieller" in fit.summary().facts["Limits"]
+    assert_allclose(loaded.time_ratios(), fit.time_ratios(), rtol=1e-6)
+    assert_allclose(loaded.wald_tests(), fit.wald_tests(), rtol=1e-6)
+    assert_allclose(loaded.summary().to_frame()["p_value"], fit.summary().to_frame()["p_value"], rtol=1e-6)
+
+
 def test_each_cause_keeps_its_own_scale():
     rng, g = np.random.default_rng(1), np.arange(300) % 2
     wear, shock = 10 * 0.6**g * rng.weibull(2, 300), 40 * rng.weibull(1, 300)

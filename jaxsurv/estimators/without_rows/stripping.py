@@ -340,17 +340,20 @@ def _view(
     table = None
     if parts.coefficients:
         assert covariance is not None
-        matrices, offsets = [], []
+        matrices, offsets, scales = [], [], []
         for model, at in zip(models, entries, strict=True):
             assert model.restated and model.parts.coefficients and model.parts.coefficients.ratio
             scaling, ratio = model.restated.optimum.scaling, model.parts.coefficients.ratio
             alone = Coefficients.of_design(model.parts.sample, scaling, estimate, lambda: covariance, ratio)
             matrices.append(alone.matrix @ np.eye(len(covariance))[at[: alone.matrix.shape[1]]])
             offsets.append(alone.offset)
+            for scale in model.parts.coefficients.loose_scales:
+                jacobian = model.restated.jacobian[np.ix_(scale.entries, scale.entries)]
+                scales.append(scale._replace(weights=np.linalg.solve(jacobian.T, scale.weights)).placed(at))
         fitted = parts.coefficients
         df = float(fitted.df_of(fitted.matrix).min(initial=fitted.df))  # one for all, as the clusters are not kept
         named = {"names": fitted.names, "terms": fitted.terms, "ratio": fitted.ratio, "df": df}
-        named |= {"matrix": np.vstack(matrices), "offset": np.concatenate(offsets)}
+        named |= {"matrix": np.vstack(matrices), "offset": np.concatenate(offsets), "loose_scales": tuple(scales)}
         table = Coefficients(estimate=estimate, inner_covariance=lambda: covariance, **named).table()
         if parts.regression:
             named["term_table"] = terms(parts, 0.95)
