@@ -24,6 +24,7 @@ from jaxsurv.core.aft.mixture import suits_table, tabulated_log_likelihood
 from jaxsurv.core.backend import Array, PyTree
 from jaxsurv.core.regression.kernels import Block, PreparedRows, Regression
 from jaxsurv.core.splines.hazard import SplineKernel
+from jaxsurv.limits.rising import Rises
 from jaxsurv.runtime.user_models import UserModel
 
 SOFTNESS = 0.25  # a monotone spline's increments are this times softplus(free value / this)
@@ -98,6 +99,7 @@ class Specification(NamedTuple):
     penalty: float | None = None  # the fixed weight of a user's own roughness
     ceiling: Ceiling | None = None
     bounds: Bounds | None = None
+    rises: Rises | None = None  # of a user's cumulative hazard, which is none where they fall
 
     @property
     def regression(self) -> Regression:
@@ -143,6 +145,8 @@ class Specification(NamedTuple):
         if self.penalty is not None:
             assert isinstance(self.model, UserModel)
             outer -= self.penalty * self.model.roughness(params)
+        if self.rises is not None:
+            outer += jnp.where(self.rises.fall(self.model, params), -jnp.inf, 0)
         if self.random is None:
             return Unfolded(params, params, None, total, outer)
         placed = self.random.place(self.regression, params, *self._covariances(point), point["z"][size:])

@@ -38,6 +38,7 @@ from jaxsurv.fit.term import MAY_VANISH
 from jaxsurv.fit.terms import coefficient_matrix
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.limits.rising import Rises
 from jaxsurv.parts import Parts
 from jaxsurv.runtime.compiling import compiled, on_host
 from jaxsurv.runtime.user_models import UserModel
@@ -120,7 +121,8 @@ def _of_custom_model(parts: Parts, priors: GivenPriors, log_penalty: float | Non
     if log_penalty is not None:
         raise DataError("A custom model keeps the penalty that it was fitted with, so log_penalty does not apply.")
     optimum = parts.likelihood.optimum
-    root = Likelihood(parts.sample, optimum).root
+    likelihood = Likelihood(parts.sample, optimum)
+    root = likelihood.root
     model = optimum.model
     zeros = np.zeros(len(root))
     model.require_roughness()
@@ -136,6 +138,7 @@ def _of_custom_model(parts: Parts, priors: GivenPriors, log_penalty: float | Non
         {"z": zeros},
         penalty=np.float64(optimum.penalty),
         bounds=bounds,
+        rises=Rises.of(likelihood),
     )
 
 

@@ -24,6 +24,7 @@ from jaxsurv.limits.general import Refinement, delta_limits
 from jaxsurv.limits.likelihood import Likelihood
 from jaxsurv.limits.monotone import CURVE_QUANTITIES, tightened
 from jaxsurv.limits.normal import Normal
+from jaxsurv.limits.rising import Rises
 from jaxsurv.limits.wide import WideContours
 from jaxsurv.runtime.compiling import on_host
 
@@ -49,12 +50,14 @@ class _Contours:
         estimate: The maximum.
         root: Of the covariance.
         least: The parameters' lower bounds, if they have any.
+        rises: Gives, for each row of estimates, numbers that must not be negative either.
     """
 
     objective: Callable[[np.ndarray], Derivatives]
     estimate: np.ndarray
     root: np.ndarray
     least: np.ndarray | None = None
+    rises: _Function | None = None
 
     @cached_property
     def peak(self) -> Derivatives:
@@ -76,6 +79,24 @@ class _Contours:
         values = function(self.estimate + self.root @ place + _STEP * np.vstack([0 * place, self.root.T]))
         return values[0], (values[1:] - values[0]) / _STEP
 
+    def _crossed(self, place: np.ndarray) -> set[int]:
+        """The `rises` that are negative there."""
+        if self.rises is None:
+            return set()
+        return set(np.flatnonzero(self.rises((self.estimate + self.root @ place)[None])[0] < 0))
+
+    def _edges(self, place: np.ndarray, met: set[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The distance to each bound, and to the zero of each of the `rises` that were `met`; and their normals."""
+        margins, normals = np.zeros(0), np.zeros((0, len(place)))
+        if self.least is not None:
+            margins, normals = self.estimate + self.root @ place - self.least, self.root
+        if self.rises and met:
+            values, slopes = self._slope(self.rises, place)
+            margins, normals = np.r_[margins, values[sorted(met)]], np.vstack([normals, slopes.T[sorted(met)]])
+        lengths = np.linalg.norm(normals, axis=1)
+        is_real = np.isfinite(margins / lengths) & np.isfinite(lengths)
+        return (margins / lengths)[is_real], (normals / lengths[:, None])[is_real]
+
     def greatest(self, function: _Function, root: float) -> float:
         """The function's greatest value where the deviance's root is no more than this; it may be infinite."""
         return self._follow(function, root**2 / 2, None)[0]
@@ -95,10 +116,10 @@ class _Contours:
             centre, error = value, np.linalg.norm(slope)
             rise = np.inf
             radius = 3.0
+            met: set[int] = set()  # a rise that never ends is far from linear, and would only shorten the steps
             for _ in range(_MOST_STEPS if 0 < error < np.inf else 0):
-                step, pull = self._step(
-                    place, gradient, hessian, pull * bend, slope, goal - fall, None if aim is None else aim - value
-                )
+                edges, gap = self._edges(place, met), None if aim is None else aim - value
+                step, pull = _step(*edges, gradient, hessian, pull * bend, slope, goal - fall, gap)
                 tolerance = 0.02 * np.maximum(error, value - centre)
                 if np.abs(step @ hessian @ step) < _CLOSE and np.abs(slope @ step) < tolerance:
                     return value + slope @ step, fall + step @ (gradient + hessian @ step / 2)
@@ -110,6 +131,9 @@ class _Contours:
                     step /= 3
                 else:
                     break
+                if crossed := self._crossed(place + step) - met:
+                    met |= crossed
+                    continue
                 place = place + step
                 fall, gradient, hessian = trial
                 last_value, last_slope = value, slope
@@ -125,37 +149,49 @@ class _Contours:
             is_settled = not 0 < error < np.inf or abs(rise) < 1e-3 * error or abs(fall - goal) < 0.05 * goal
             return value if is_settled and np.isfinite(value) else np.inf, np.nan
 
-    def _step(
-        self,
-        place: np.ndarray,
-        gradient: np.ndarray,
-        hessian: np.ndarray,
-        bend: np.ndarray,
-        slope: np.ndarray,
-        room: float,
-        gap: float | None,
-    ) -> tuple[np.ndarray, float]:
-        """The step that uses up the `room`, or closes the `gap`, and the multiplier of the function's slope in it."""
-        hessian = _positive(hessian)
-        held = np.zeros(len(place), bool)
-        matrix = _positive(hessian - bend, hessian / 8)
-        for _ in range(1 + len(place)):
-            # A stiff spring holds each parameter that would cross its bound on it.
-            spring = 1e8 * self.root[held].T / (self.root[held] ** 2).sum(axis=1)
-            drawn = 0 if self.least is None else spring @ (self.estimate + self.root @ place - self.least)[held]
-            right = np.column_stack([-gradient - drawn, slope])
-            back, along = lapack.dgesv(matrix + spring @ self.root[held], right)[2].T  # a singular one gives a bad step
-            a, b = along @ hessian @ along, along @ (gradient + hessian @ back)
-            if gap is None:
-                pull = (np.sqrt(max(b * b - 2 * a * (back @ (gradient + hessian @ back / 2) - room), 0)) - b) / a
-            else:
-                pull = (gap - slope @ back) / (slope @ along)
-            step = back + pull * along
-            crossing = held if self.least is None else self.estimate + self.root @ (place + step) < self.least
-            if not (crossing & ~held).any():
-                break
-            held |= crossing
-        return step, pull
+
+def _step(
+    margins: np.ndarray,
+    normals: np.ndarray,
+    gradient: np.ndarray,
+    hessian: np.ndarray,
+    bend: np.ndarray,
+    slope: np.ndarray,
+    room: float,
+    gap: float | None,
+) -> tuple[np.ndarray, float]:
+    """The step that uses up the `room`, or closes the `gap`, and the multiplier of the function's slope in it."""
+    hessian = _positive(hessian)
+    held = np.zeros(len(margins), bool)
+    matrix = _positive(hessian - bend, hessian / 8)
+    for _ in range(3 + len(slope)):
+        # A stiff spring holds the step on each edge that it would cross.
+        spring = 1e8 * normals[held].T
+        right = np.column_stack([-gradient - spring @ margins[held], slope])
+        back, along = lapack.dgesv(matrix + spring @ normals[held], right)[2].T  # a singular one gives a bad step
+        a, b = along @ hessian @ along, along @ (gradient + hessian @ back)
+        if gap is None:
+            pull = (np.sqrt(max(b * b - 2 * a * (back @ (gradient + hessian @ back / 2) - room), 0)) - b) / a
+        else:
+            pull = (gap - slope @ back) / (slope @ along)
+        last, held = held, _binding(margins, normals, matrix, pull * slope - gradient)
+        if (held == last).all():
+            break
+    return back + pull * along, pull
+
+
+def _binding(margins: np.ndarray, normals: np.ndarray, matrix: np.ndarray, force: np.ndarray) -> np.ndarray:
+    """The edges that stop the step `force` / `matrix`, by Lawson and Hanson's least distance. Most cross in vain."""
+    if not len(margins):
+        return np.zeros(0, bool)
+    from scipy.optimize import nnls  # slow to import
+
+    root = covariance_root(np.nan_to_num(matrix))
+    beyond = -margins - normals @ root @ (force @ root)
+    if not 0 < beyond.max() < np.inf:
+        return np.zeros(len(margins), bool)
+    system = np.vstack([(normals @ root).T, beyond / beyond.max()])
+    return nnls(system, np.eye(len(system))[-1], maxiter=30 * len(margins))[0] > 0
 
 
 def _positive(matrix: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
@@ -288,7 +324,9 @@ class Profile(Refinement):
     def _contours(self) -> _Contours:
         optimum = self.likelihood.optimum
         objective = partial(self._thinned.solver().objective, optimum.model)
-        return _Contours(objective, optimum.estimate, self.likelihood.root, self.likelihood.lower_bounds)
+        rises = Rises.of(self.likelihood)
+        margins = partial(rises.under, optimum.model) if rises else None
+        return _Contours(objective, optimum.estimate, self.likelihood.root, self.likelihood.lower_bounds, margins)
 
     @cached_property
     def _wide(self) -> WideContours | None:

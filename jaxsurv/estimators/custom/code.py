@@ -18,6 +18,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.fit.scaling import Scaling, row_log_likelihoods
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.likelihood import Likelihood
+from jaxsurv.limits.rising import probe
 from jaxsurv.results.fit import LikelihoodFit
 from jaxsurv.runtime.compiling import compiled, in_double
 from jaxsurv.runtime.process import require_jax_threads
@@ -27,6 +28,7 @@ from jaxsurv.saving.schema import Code, Fields, WrongCode, register
 _ROUND_OFF = 1e-9
 _REMEDY = "Keep its hazard positive for all parameters, for instance by exponentiating them."
 _NUDGE = 1e-3
+_ENDED = 1e100  # the hazard past the end of life; an infinite one would make the density NaN
 _OUTWARD = np.r_[1 / FAR[4::-1], 0.55, 0.75, np.geomspace(1, 20, 22), FAR[3:]]  # times the last age of the data
 _ZOOMS = 10  # each makes the range that holds a peak a quarter as long
 
@@ -50,7 +52,8 @@ def blaming(argument: str, hint: str = "") -> Iterator[None]:
 class RisingCurves(ModelCurves):
     """Refuses to predict for ages or covariates at which the model is no cumulative hazard.
 
-    A search may try any age, so for it a curve stays level from its first peak until it is that high again.
+    A search may try any age, and limits any parameters, so for them it is made one. A curve stays level from its first
+    peak until it is that high again, and life has ended where it is NaN, as the logarithm of a survival below 0 is.
 
     Attributes:
         last_age: That of the data.
@@ -60,7 +63,7 @@ class RisingCurves(ModelCurves):
 
     last_age: float = 1.0
     are_given: bool = False
-    _peaks: dict[bytes, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
+    _peaks: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -70,16 +73,13 @@ class RisingCurves(ModelCurves):
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         cumulative = super().between(given, times)
+        if not cumulative.size:
+            return cumulative
         if given.any() and np.isnan(cumulative).any():  # a unit that is older than any can be fails at once
             is_over = np.isposinf(super().between(NEW, given))
             cumulative = np.where(is_over, np.where(times > given, np.inf, 0), cumulative)
-        if is_searching.get() and cumulative.size:
-            if (key := given.tobytes()) not in self._peaks:
-                self._peaks[key] = self._first_peak(given)
-            age, height = self._peaks[key]
-            return np.where(times > age, np.fmax(cumulative, height), cumulative)
-        if not (self._is_watched and cumulative.size):
-            return cumulative
+        if not self._is_watched:
+            return self._mended(cumulative, given, times)
         if not cumulative.min() >= -_ROUND_OFF:
             self._refuse(np.isnan(cumulative) & np.isfinite(times), times, "is NaN")
             self._refuse(cumulative < -_ROUND_OFF, times, "falls with time")
@@ -90,10 +90,31 @@ class RisingCurves(ModelCurves):
             self.hazard(finite.max(axis=2, keepdims=True))
         return cumulative
 
+    def _mended(self, cumulative: np.ndarray, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        if is_searching.get() or self._may_turn(cumulative, given, times):
+            if (key := given.tobytes()) not in self._peaks:
+                self._peaks[key] = self._first_peaks(given)
+            age, height = self._peaks[key]
+            cumulative = np.where(times > age, np.fmax(cumulative, height), cumulative)
+        return np.where(np.isnan(cumulative), np.where(times > given, np.inf, 0), cumulative)
+
+    def _may_turn(self, cumulative: np.ndarray, given: np.ndarray, times: np.ndarray) -> bool:
+        """Whether any curve is negative or falls on the last stretch, which spares most the search for a peak."""
+        last = times.max(axis=2, keepdims=True)
+        before = super().between(given, given + (last - given) * (1 - _NUDGE))
+        reached = np.take_along_axis(cumulative, times.argmax(axis=2, keepdims=True), 2)
+        highest = np.fmax(before, np.fmax.reduce(cumulative, axis=2, keepdims=True))
+        return bool((cumulative < -_ROUND_OFF).any() or (reached < highest * (1 - _ROUND_OFF)).any())
+
+    def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self.between(given, times)
+
     def hazard(self, times: np.ndarray) -> np.ndarray:
         hazard = super().hazard(times)
         if self._is_watched:
             self._refuse(hazard * np.minimum(times, 1e100) < -_ROUND_OFF, times, "falls with time")
+        elif not (hazard >= 0).all():
+            return np.where(super().between(NEW, times) < np.inf, hazard.clip(0), _ENDED)
         return hazard
 
     @property
@@ -108,20 +129,15 @@ class RisingCurves(ModelCurves):
             return ages
         return np.where(np.isinf(levels) & ~(self.between(given, ages * (1 - 1e-6)) < 700), np.inf, ages)
 
-    def _first_peak(self, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The age after `given` at which the cumulative hazard first falls, or infinity; and its value there."""
-        waits = self.last_age * _OUTWARD
-        falls = _falls(super().between(given, given + waits))
-        turns, first = falls.any(axis=2, keepdims=True), falls.argmax(axis=2, keepdims=True)
-        if not turns.any():
-            return NEW + np.inf, NEW
-        low, high = np.where(first > 1, waits[first - 2], waits[0] / 1e6), waits[first]
-        for _ in range(_ZOOMS):
-            tried = low * (high / low) ** np.linspace(0, 1, 9)
-            heights = np.fmax(super().between(given, given + tried), -np.inf)
-            best = heights.argmax(axis=2, keepdims=True)
-            low, wait, high = (np.take_along_axis(tried, (best + step).clip(0, 8), 2) for step in (-1, 0, 1))
-        return np.where(turns, given + wait, np.inf), heights.max(axis=2, keepdims=True).clip(0)
+    def _first_peaks(self, given: np.ndarray) -> np.ndarray:
+        """`_first_peak` of all draws, a block at a time."""
+        peaks = np.empty((2, len(self.params), len(self.inputs.x), 1))
+        for block in caps.blocks(len(self.params), len(self.inputs.x) * len(_OUTWARD)):
+            some = ModelCurves(self.model, self.params[block], self.inputs, self.unit)
+            peaks[0, block], peaks[1, block] = _first_peak(
+                some, given[block] if given[1:].size else given, self.last_age
+            )
+        return peaks
 
     def _refuse(self, wrong: np.ndarray, times: np.ndarray, problem: str) -> None:
         if wrong.any():
@@ -129,15 +145,20 @@ class RisingCurves(ModelCurves):
             raise DataError(f"The fitted cumulative hazard {problem} at {age:.6g}, so it cannot predict there.")
 
 
-def probe(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Some of the sample's rows, the extreme ones among them, and ages that span its times."""
-    x = sample.x
-    times = np.unique(np.r_[sample.lower, sample.last])
-    times = times[times > 0]
-    spread = np.linspace(0, 1, count)
-    rows = np.unique(np.r_[x.argmin(axis=0), x.argmax(axis=0), (spread * (len(x) - 1)).astype(int)])
-    ages = np.r_[np.quantile(times, spread), times[-1] * spread[1:], times[0] / 10]
-    return np.unique(x[rows], axis=0), np.sort(ages)
+def _first_peak(curves: ModelCurves, given: np.ndarray, last_age: float) -> tuple[np.ndarray, np.ndarray]:
+    """The age after `given` at which the cumulative hazard first falls, or infinity; and its value there."""
+    waits = last_age * _OUTWARD
+    falls = _falls(curves.between(given, given + waits))
+    turns, first = falls.any(axis=2, keepdims=True), falls.argmax(axis=2, keepdims=True)
+    if not turns.any():
+        return NEW + np.inf, NEW
+    low, high = np.where(first > 1, waits[first - 2], waits[0] / 1e6), waits[first]
+    for _ in range(_ZOOMS):
+        tried = low * (high / low) ** np.linspace(0, 1, 9)
+        heights = np.fmax(curves.between(given, given + tried), -np.inf)
+        best = heights.argmax(axis=2, keepdims=True)
+        low, wait, high = (np.take_along_axis(tried, (best + step).clip(0, 8), 2) for step in (-1, 0, 1))
+    return np.where(turns, given + wait, np.inf), heights.max(axis=2, keepdims=True).clip(0)
 
 
 def cumulative_hazards(

@@ -22,7 +22,6 @@ from jaxsurv.estimators.custom.code import (
     blaming,
     cumulative_hazards,
     parameter_names,
-    probe,
     require_cumulative_hazard,
 )
 from jaxsurv.estimators.custom.indexes import require_indexes_within
@@ -35,6 +34,7 @@ from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.bands import Scale
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.general import Percentiles
+from jaxsurv.limits.rising import probe
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.draws import Draws, with_draws
 from jaxsurv.results.summary import Summary, summarize

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from jaxsurv.errors import DataError, first_few
-from jaxsurv.estimators.custom.code import probe
 from jaxsurv.fit.scaling import Scaling
 from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.rising import probe
 from jaxsurv.runtime.process import our_settings
 from jaxsurv.runtime.user_models import HazardModel, UserModel
 

@@ -12,8 +12,9 @@ import pandas as pd
 from jaxsurv import caps
 from jaxsurv.core import Model
 from jaxsurv.errors import DataError
-from jaxsurv.estimators.custom.code import cumulative_hazards, probe, wrap_model
+from jaxsurv.estimators.custom.code import cumulative_hazards, wrap_model
 from jaxsurv.formula.sample import Sample
+from jaxsurv.limits.rising import probe
 from jaxsurv.runtime.user_models import ParameterTree, UserModel, read_leaves
 
 _MOST_SHOWN = 6  # leaves
