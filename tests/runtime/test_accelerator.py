@@ -90,7 +90,7 @@ def test_a_large_prediction_of_a_users_model_sends_its_draws_once():
     expected = posterior.per_draw("survival", [2, 5, 9], rows)
     with sizes.forced(CARD._replace(cpu_products=10_000, tiles=((1, 64), (64, 256)))), transfers() as traffic:
         assert_allclose(posterior.per_draw("survival", [2, 5, 9], rows), expected, rtol=1e-10)
-    assert traffic.sent == [64 * 3] * 2 and len(traffic.calls) == 2 * 4
+    assert traffic.sent == [64 * 3] * 2 and len(traffic.calls) == 2 * 5  # a fourth age tells if a curve turns
 
 
 def test_a_device_without_double_precision_is_found(monkeypatch):

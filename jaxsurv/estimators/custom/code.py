@@ -72,14 +72,11 @@ class RisingCurves(ModelCurves):
         return cls(fitted.optimum.model, estimates, fitted.optimum.scaling.apply(x), 1.0, last_age, are_given)
 
     def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        cumulative = super().between(given, times)
+        if times.size and not self._is_watched:
+            return self._mended(given, times)
+        cumulative = self._as_written(given, times)
         if not cumulative.size:
             return cumulative
-        if given.any() and np.isnan(cumulative).any():  # a unit that is older than any can be fails at once
-            is_over = np.isposinf(super().between(NEW, given))
-            cumulative = np.where(is_over, np.where(times > given, np.inf, 0), cumulative)
-        if not self._is_watched:
-            return self._mended(cumulative, given, times)
         if not cumulative.min() >= -_ROUND_OFF:
             self._refuse(np.isnan(cumulative) & np.isfinite(times), times, "is NaN")
             self._refuse(cumulative < -_ROUND_OFF, times, "falls with time")
@@ -90,21 +87,28 @@ class RisingCurves(ModelCurves):
             self.hazard(finite.max(axis=2, keepdims=True))
         return cumulative
 
-    def _mended(self, cumulative: np.ndarray, given: np.ndarray, times: np.ndarray) -> np.ndarray:
-        if is_searching.get() or self._may_turn(cumulative, given, times):
+    def _as_written(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        cumulative = super().between(given, times)
+        if given.any() and np.isnan(cumulative).any():  # a unit that is older than any can be fails at once
+            is_over = np.isposinf(super().between(NEW, given))
+            cumulative = np.where(is_over, np.where(times > given, np.inf, 0), cumulative)
+        return cumulative
+
+    def _mended(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Outside a search, peaks are looked for only if some curve is negative, or higher before its last age."""
+        if may_turn := is_searching.get():
+            cumulative = self._as_written(given, times)
+        else:
+            more = self._as_written(given, np.dstack([times, times.max(axis=2) * (1 - _NUDGE)]))
+            cumulative = more[..., :-1]
+            last = np.take_along_axis(cumulative, times.argmax(axis=2, keepdims=True), 2)
+            may_turn = bool((cumulative < -_ROUND_OFF).any() or (last < more * (1 - _ROUND_OFF)).any())
+        if may_turn and cumulative.size:
             if (key := given.tobytes()) not in self._peaks:
                 self._peaks[key] = self._first_peaks(given)
             age, height = self._peaks[key]
             cumulative = np.where(times > age, np.fmax(cumulative, height), cumulative)
         return np.where(np.isnan(cumulative), np.where(times > given, np.inf, 0), cumulative)
-
-    def _may_turn(self, cumulative: np.ndarray, given: np.ndarray, times: np.ndarray) -> bool:
-        """Whether any curve is negative or falls on the last stretch, which spares most the search for a peak."""
-        last = times.max(axis=2, keepdims=True)
-        before = super().between(given, given + (last - given) * (1 - _NUDGE))
-        reached = np.take_along_axis(cumulative, times.argmax(axis=2, keepdims=True), 2)
-        highest = np.fmax(before, np.fmax.reduce(cumulative, axis=2, keepdims=True))
-        return bool((cumulative < -_ROUND_OFF).any() or (reached < highest * (1 - _ROUND_OFF)).any())
 
     def expected_events(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
         return self.between(given, times)
