@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsurv.errors import DataError, first_few, name_rows, require_choice
 from jaxsurv.files.findings import Findings
-from jaxsurv.registers.dates import DAY, YEAR, Lives, Log, Role, Written, read_bound, read_dates, watch
+from jaxsurv.registers.dates import DAY, YEAR, Lives, Log, Role, Written, possible_ages, read_bound, read_dates, watch
 from jaxsurv.registers.records import (
     Reasons,
     check_identifiers,
@@ -39,6 +39,8 @@ class Register:
         rows: For each row of `fleet`, its unit's position in the register.
         events_left_out: The log's, by their positions: `why`, and whether each `is_inside` the window.
         year: Its length in the unit of the ages.
+        possible: For each unit, by its position, what `possible_ages` gives.
+        is_yearly: Whether most failures are dated only by their year.
     """
 
     fleet: pd.DataFrame
@@ -50,6 +52,8 @@ class Register:
     rows: np.ndarray
     events_left_out: pd.DataFrame
     year: float
+    possible: pd.DataFrame
+    is_yearly: bool
 
 
 def ages_from_dates(
@@ -73,7 +77,7 @@ def ages_from_dates(
 
     A unit enters at its age on `start`, or at 0 if it was installed later. It exits when it fails, when it
     is removed or on `end`, whichever comes first. Units never in service inside the window are left out,
-    with a warning. One that fails on the day of its installation is given an age of half a day, also with a warning.
+    with a warning. One that fails on its first day in the window, or is installed on the last, is given half a day.
 
     The column `in_service` marks the units that had neither failed nor been removed by `end`.
     With `reason`, the column `cause` holds a failure's reason in lower case, and "none" for other units.
@@ -133,8 +137,9 @@ def read_register(
     events: Any = None,
     event_date: str | None = None,
     event_id: str | None = None,
+    by_calendar: bool = False,
 ) -> Register:
-    """`ages_from_dates`, with the account of what was read and left out."""
+    """`ages_from_dates`, with the account of what was read and left out. `by_calendar` is as for `read_dates`."""
     require_choice("unit", unit, _SECONDS)
     frame = as_frame(data)
     findings = Findings()
@@ -167,7 +172,7 @@ def read_register(
         logged_ids, logged = _log_columns(as_frame(events), str(event_id or id), str(event_date))
         units = find_units(ids, logged_ids, findings)
         written.append(logged)
-    dates = read_dates(written, day_first, findings)
+    dates = read_dates(written, day_first, by_calendar or events is not None, findings)
     log = None if events is None else Log(dates[5], units)
     lives = watch(frame.index, written[:5], dates[:5], log, findings)
     if reason is not None:
@@ -200,7 +205,11 @@ def read_register(
     age_at_end = pd.Series(lives.age_at_end[rows] / _SECONDS[unit], fleet.index) if written[4].is_single else None
     account = _account(reasons, lives, event, outside)
     notes = findings.deliver()
-    return Register(fleet, list(new), renamed, account, notes, age_at_end, rows, left_out, YEAR / _SECONDS[unit])
+    possible = possible_ages(dates[:5], lives, event) / _SECONDS[unit]
+    spans = (lives.gone_by - lives.gone_from)[event] if log is None else log.dates.latest - log.dates.seconds
+    is_yearly = bool(2 * (spans > YEAR / 2).sum() > len(spans))
+    year = YEAR / _SECONDS[unit]
+    return Register(fleet, list(new), renamed, account, notes, age_at_end, rows, left_out, year, possible, is_yearly)
 
 
 def _log_columns(log: pd.DataFrame, id: str, event_date: str) -> tuple[pd.Series, Written]:
@@ -216,15 +225,18 @@ def _log_columns(log: pd.DataFrame, id: str, event_date: str) -> tuple[pd.Series
 def _with_time_at_risk(
     lives: Lives, event: np.ndarray, repairs: Log | None, labels: pd.Index, findings: Findings
 ) -> tuple[Lives, np.ndarray]:
-    """The lives, with some time at risk for those that failed in none; and the units that are left without any."""
-    at_once = event & (lives.exit == 0) & lives.seen_new  # to leave these out would flatter the fleet
+    """The lives, with some time at risk for those that failed in none or have just begun; and those without any."""
+    # To leave these out would flatter the fleet.
+    at_once = event & (lives.exit == lives.entry) & (lives.seen_new | (lives.step > 0))
     if repairs is not None:
         at_once = (event | np.isin(np.arange(len(event)), repairs.units)) & (lives.exit == lives.entry)
         lives = lives._replace(step=np.full(len(event), DAY))
-    outside = (lives.exit <= lives.entry) & ~at_once
+    is_new = (lives.exit == 0) & lives.seen_new & ~lives.failed & ~lives.removed & (lives.step > 0)
+    outside = (lives.exit <= lives.entry) & ~at_once & ~is_new
     rows = at_once & (lives.step > 0)
+    exit = np.where(rows | is_new, lives.entry + lives.step / 2, lives.exit)
+    lives = lives._replace(exit=exit, age_at_end=np.where(is_new, exit, lives.age_at_end))
     if rows.any():
-        lives = lives._replace(exit=np.where(rows, lives.entry + lives.step / 2, lives.exit))
         span = "day" if lives.step[rows][0] == DAY else "year"
         edge = "installation" if lives.seen_new[rows].all() else "their entry"
         findings.doubts.append(

@@ -21,6 +21,7 @@ YEAR = 365.25 * DAY
 Role = Literal["installed", "failed", "removed", "start", "end", "logged"]
 
 _YEARS = (1000, 3000)
+_HALF_MONTH, _UNEVEN = YEAR / 24, 4 * DAY
 
 
 class Written(NamedTuple):
@@ -60,13 +61,17 @@ class DateColumn(NamedTuple):
     step: float
 
 
-def read_dates(columns: Sequence[Written], day_first: bool | None, findings: Findings) -> list[DateColumn]:
-    """Read columns together, for they share their order of day and month, and their time zone."""
+def read_dates(
+    columns: Sequence[Written], day_first: bool | None, by_calendar: bool, findings: Findings
+) -> list[DateColumn]:
+    """Read columns together, for they share their order of day and month, and their time zone.
+
+    Years throughout are numbers to subtract, unless they are whole and are wanted `by_calendar`.
+    """
     cells = [_distinct(column, findings) for column in columns]
     years = [np.array([as_number(value) for value in distinct]) for _, distinct in cells]
     every = np.concatenate(years)
-    # A log in whole years has events in the first and the last of them, so it needs the calendar.
-    needs_calendar = any(column.role == "logged" for column in columns) and not (every % 1).any()
+    needs_calendar = by_calendar and not (every % 1).any()
     if ((_YEARS[0] <= every) & (every <= _YEARS[1])).all() and not needs_calendar:
         each = [_each_row(found * YEAR, position) for found, (position, _) in zip(years, cells, strict=True)]
         return [DateColumn(s, s, s * np.nan, 0 if (y % 1).any() else YEAR) for s, y in zip(each, years, strict=True)]
@@ -173,7 +178,7 @@ class Lives(NamedTuple):
         has_failure: Whether it has a date of failure at all.
         has_removal: Whether it has a date of removal at all.
         age_at_end: Its age at the window's end, whether it was still in service or not.
-        step: The `DateColumn.step` of the date on which it failed or left.
+        step: The `DateColumn.step` of the date on which it failed or left, or else of its installation.
         born: The moment of its installation, on the scale of `DateColumn`.
         gone_from: With `gone_by`, the first and last moment at which it may have failed or left. NaN if it did neither.
         watched_to: The last moment of its window.
@@ -268,6 +273,8 @@ def watch(
         findings.doubts.append(f"The unit left after {end} in {name_rows(labels[rows])}, so that is not counted.")
     entry = np.maximum(np.fmax(first, born) - born, 0)
     exit = np.where(stop == gone, np.maximum(stop - born, 0), stop - born)
+    if all(column.step == YEAR for column in dates):  # ages are completed years, and the first year counts whole
+        entry = np.where((entry > 0) & (exit >= entry), np.maximum(entry - YEAR, YEAR / 2), entry)
     return Lives(
         entry=entry,
         exit=exit,
@@ -277,12 +284,34 @@ def watch(
         has_failure=~np.isnan(broke),
         has_removal=~np.isnan(left),
         age_at_end=closed - born,
-        step=np.where(gone == broke, dates[1].step, dates[2].step),
+        step=np.select([stop == broke, stop == left], [dates[1].step, dates[2].step], dates[0].step),
         born=born,
         gone_from=np.fmin(dates[1].seconds, dates[2].seconds),
         gone_by=np.fmin(_last_moment(dates[1]), _last_moment(dates[2])),
         watched_to=np.broadcast_to(_last_moment(dates[4]), len(labels)),
     )
+
+
+def possible_ages(dates: Sequence[DateColumn], lives: Lives, event: np.ndarray) -> pd.DataFrame:
+    """Each unit's `entry`, its `age_at_end`, and the ages `lower` and `upper` between which it had any `event`.
+
+    A year or a month leaves an age open by its own length. Of two such dates the longer counts, and the other is at
+    its middle. That middle must not follow from the failure, as it does in `lives`, or no unit would fail young.
+    """
+    installed, failed, removed, start, end = dates
+    born_from, born_by = installed.seconds, np.fmin(installed.latest, end.seconds)
+    gone_from = np.fmax(lives.gone_from, start.seconds)
+    gone_by = np.fmin(np.fmin(failed.latest, removed.latest), end.seconds)
+    middle = (gone_from + gone_by - born_from - born_by) / 2
+    half = np.maximum(born_by - born_from, gone_by - gone_from) / 2
+    is_open = event & (half > 0)
+    lower = np.where(is_open, np.clip(middle - half, lives.entry, lives.exit), lives.exit)
+    upper = np.where(is_open, np.maximum(middle + half, lives.exit), lives.exit)
+    ages = pd.DataFrame({"entry": lives.entry, "lower": lower, "upper": upper, "age_at_end": lives.age_at_end})
+    # Months and years differ in length. Intervals that should meet would overlap by that, and draw the failures there.
+    even = (ages / _HALF_MONTH).round() * _HALF_MONTH
+    even = even.where(((even - ages).abs() < _UNEVEN) & (even > 0), ages)
+    return ages.mask((even["upper"] > even["entry"]) & (born_by > born_from), even, axis=0)
 
 
 def precedes(dates: DateColumn, moment: np.ndarray) -> np.ndarray:

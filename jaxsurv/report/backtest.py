@@ -21,7 +21,10 @@ def backtest(study: Study, plan: Plan) -> Section:
     if "age_at_end" not in study.rows:
         return Section(_TITLE, ["A back-test needs the register's dates, and one date on which the records end."])
     recorded = (study.rows["age_at_end"] - study.rows["entry"]).max()
-    horizons = plan.horizons[plan.horizons <= recorded / 2][:_PERIODS]
+    horizons = plan.horizons
+    if study.is_yearly:  # such records do not say what happened in a part of a year
+        horizons = np.unique(np.round(horizons / study.calendar_step).clip(1)) * study.calendar_step
+    horizons = horizons[horizons <= recorded / 2][:_PERIODS]
     if not len(horizons):
         return Section(_TITLE, [f"The records cover {plan.span(recorded)}, which is too short for a back-test."])
     lag = horizons[-1]

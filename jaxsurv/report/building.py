@@ -21,7 +21,7 @@ from jaxsurv.report.backtest import backtest
 from jaxsurv.report.differences import differences
 from jaxsurv.report.lives import rates
 from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, fit_models, noting, with_groups
-from jaxsurv.report.outlook import by_mode, has_modes
+from jaxsurv.report.modes import by_mode, has_modes
 from jaxsurv.report.page import Report, Section, render
 from jaxsurv.report.plan import Plan, closing_year, count, first_sentence, read_horizons, usual_horizons
 from jaxsurv.report.study import Study, read_study, recorded_until
@@ -197,7 +197,7 @@ def _analyse(study: Study, plan: Plan, cautions: list[str]) -> tuple[list[Sectio
     if forecast:
         coming = write("failures to expect", partial(outlook.failures, models, forecast, plan, cautions))
         if has_modes(study):
-            modes = write("forecast by mode", partial(by_mode, models, plan))
+            modes = write("forecast by mode", partial(by_mode, models, forecast, plan))
         listing = renewal_list if study.covariates.length else most_at_risk
         units = write("list of units", partial(listing, models, forecast, plan))
     if not study.is_repaired:

@@ -110,6 +110,8 @@ def fleet_pictures(study: Study, plan: Plan) -> list[Figure]:
     with picture(figures, caption, "Ages now, and ages at failure", xlabel=age, ylabel="Share, %") as ax:
         is_whole = study.is_whole and study.last_age <= 60
         edges = np.arange(0.5, study.last_age + 1) if is_whole else np.linspace(0, study.last_age, 21)
+        if study.is_yearly:  # failures then lie at whole years, and the units in service half a year on
+            edges = study.calendar_step * np.arange(-0.25, study.last_age / study.calendar_step + 1).clip(0)
         for label, chosen, colour in (("in service", rows["in_service"], "C0"), ("failures", study.failed, "C3")):
             if chosen.any():
                 shares = np.histogram(study.exits[chosen], edges, weights=100 * weight[chosen] / weight[chosen].sum())[

@@ -160,7 +160,8 @@ def _misfits(models: Models, name: str, ages: np.ndarray, plan: Plan) -> np.ndar
     if "truncated_at" in rows or rows["entry"].min() > 0:  # such records have no B-lives of their own
         return np.zeros(ages.shape, bool)
     group = models.groups.index.get_indexer(models.labels[rows.index])
-    entry, lower, exits = (np.asarray(each)[:, None] for each in (rows["entry"], rows["lower"], study.exits))
+    latest = rows["upper"].where(study.failed, rows["lower"])
+    entry, lower, exits = (np.asarray(each)[:, None] for each in (rows["entry"], rows["lower"], latest))
     asked = np.nan_to_num(ages[group], nan=0, posinf=np.inf)
     hazards = models.hazards_met(name, np.hstack([entry, lower, exits, np.clip(asked, entry, exits)]))
     at_entry, at_lower, at_exit, reached = np.split(hazards, [1, 2, 3], axis=1)

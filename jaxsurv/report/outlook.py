@@ -1,16 +1,12 @@
 """What is to come: failures by period, by group and by mode."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from jaxsurv.errors import first_few, unheard
-from jaxsurv.estimators.competing.estimator import competing_risks
+from jaxsurv.errors import unheard
 from jaxsurv.report.figures import draw_periods, draw_swing, picture
 from jaxsurv.report.lives import unseen_youth
-from jaxsurv.report.models import ESTIMATORS, LEAST_FAILURES, Models, noting, pooled
+from jaxsurv.report.models import Models, noting
 from jaxsurv.report.page import Block, Figure, PageTable, Section, with_limits
 from jaxsurv.report.plan import Plan, about, about_age, count, length_heading, listed, number, percent
 from jaxsurv.report.study import Study
@@ -19,9 +15,6 @@ from jaxsurv.results.forecast import Forecast
 _APART = 1.25  # the ratio of two forecasts from which they disagree
 _MOST_GROUPS = 20  # with more, those that the models merge are forecast as one
 _COUNTS = ["expected", "lower", "upper"]
-_MODES_TITLE = "Failures by mode"
-_WORKING = "NOT FAILED"  # reasons are in lower case, so none can be this
-_CLASSES = 12
 
 
 def groups_to_forecast(models: Models, name: str | None) -> pd.Series | None:
@@ -170,7 +163,7 @@ def _swing(models: Models, plan: Plan) -> tuple[str, bool]:
     ), False
 
 
-def _near_and_far(first: pd.DataFrame, last: pd.DataFrame, plan: Plan) -> dict[str, np.ndarray]:
+def near_and_far(first: pd.DataFrame, last: pd.DataFrame, plan: Plan) -> dict[str, np.ndarray]:
     """The columns for failures by the first horizon and by the last."""
     near = with_limits(f"Failures in {plan.span(plan.horizons[0])}", first[_COUNTS])
     return near | with_limits(f"Failures in {plan.span(plan.horizons[-1])}", last[_COUNTS])
@@ -180,7 +173,7 @@ def _by_group(study: Study, forecast: Forecast, groups: pd.Series, plan: Plan) -
     assert forecast.groups is not None
     last = forecast.groups.xs(plan.horizons[-1], level=1).sort_values("expected", ascending=False)
     first = forecast.groups.xs(plan.horizons[0], level=1).loc[last.index]
-    table = {f"By {groups.name}": last.index, "Units": last["units"].to_numpy()} | _near_and_far(first, last, plan)
+    table = {f"By {groups.name}": last.index, "Units": last["units"].to_numpy()} | near_and_far(first, last, plan)
     if unit := study.covariates.length_unit:
         lengths = (study.serving["weight"] * study.covariates.lengths[groups.index]).groupby(groups).sum()
         table[length_heading("Length", unit)] = lengths[last.index].to_numpy()
@@ -249,55 +242,3 @@ def age_limit(plan: Plan) -> str:
 
 def nothing_to_forecast(study: Study) -> str:
     return f"No unit is {'still covered' if study.in_service else 'in service'}, so there is nothing to forecast."
-
-
-def has_modes(study: Study) -> bool:
-    return "cause" in study.rows and study.rows["cause"][study.failed].nunique() > 1
-
-
-def by_mode(models: Models, plan: Plan) -> Section:
-    failed = models.study.rows[models.study.failed]
-    modes = pooled(failed["cause"], failed["weight"])
-    if modes.nunique() < 2:
-        return Section(_MODES_TITLE, ["The modes have too few failures to be forecast one by one."])
-    data = models.study.rows.assign(mode=modes, group=models.labels).fillna({"mode": _WORKING})
-    seen = failed["weight"].groupby(modes).sum()
-    name = "spline" if "spline" in models.fits and seen.min() >= LEAST_FAILURES["spline"] else "Weibull"
-    # A group that has never failed of a mode has no estimate for it.
-    has_groups = bool(models.factor) and pd.crosstab(data["group"], data["mode"])[seen.index].all(axis=None)
-    options: dict[str, Any] = {"censored": _WORKING, "model": ESTIMATORS[name], "weights": "weight", "robust": False}
-    fit = competing_risks(f"Surv(lower, mode, entry=entry) ~ {'group' if has_groups else 1}", data, **options)
-
-    spans = plan.horizons[[0, -1]]
-    classes = _age_classes(data[data["in_service"]], has_groups)
-    tables = {mode: models.forecast_by(fit.cause(mode), spans, classes, plan).table for mode in seen.index}
-    first, last = (pd.DataFrame({mode: table.iloc[at] for mode, table in tables.items()}).T for at in (0, -1))
-    table = pd.DataFrame({"Mode": seen.index, "Failures so far": seen.to_numpy(), **_near_and_far(first, last, plan)})
-    basis = f"age and {models.factor}" if has_groups else "age"
-    opening = (
-        f"Each mode has a {name} model of its own, by {basis} alone, and a unit "
-        "can fail of only one. So the modes do not add up to exactly the total above."
-    )
-    if len(merged := failed["cause"][modes != failed["cause"]].unique()):
-        opening += f" The rarest are taken together: {first_few(sorted(merged), 12)}."
-    expected = last["expected"].sort_values(ascending=False)
-    shares, leaders = expected / expected.sum(), expected.index[:2]
-    # A mode's forecast is known no better than the count of its failures so far.
-    if np.log(expected.iloc[0] / expected.iloc[1]) > ndtri((1 + plan.level) / 2) * np.sqrt((1 / seen[leaders]).sum()):
-        finding = (
-            f"The main mode of failure will be {leaders[0]}, with {percent(shares.iloc[0])} of all in {plan.ahead}."
-        )
-    else:
-        both = listed(f"{mode} ({percent(shares[mode])})" for mode in leaders)
-        finding = f"No one mode of failure clearly leads. The commonest in {plan.ahead} will be {both}."
-    caption = f"Expected failures among the units now in service, with {plan.percent} ranges."
-    ranked = table.iloc[(-last["expected"].to_numpy()).argsort()]
-    return Section(_MODES_TITLE, [opening, PageTable("Forecast by mode", ranked, caption)], [finding])
-
-
-def _age_classes(units: pd.DataFrame, has_groups: bool) -> pd.DataFrame:
-    """Each group's units in a few classes, at their mean ages. A mode's risk is an integral, and slow to simulate."""
-    position = np.ceil(_CLASSES * units["lower"] / units["lower"].max())
-    keys = [position.rename("class"), *([units["group"]] if has_groups else [])]
-    sums = pd.DataFrame({"units": units["weight"], "age": units["weight"] * units["lower"]}).groupby(keys).sum()
-    return pd.DataFrame({"_weight": sums["units"], "_age": sums["age"] / sums["units"]}).reset_index()

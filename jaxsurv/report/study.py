@@ -35,8 +35,9 @@ class Study:
 
     Attributes:
         rows: For each row `lower`, `upper`, `entry`, `weight`, `in_service` and `id`; and, where they are known,
-            `subject`, `truncated_at`, `cause`, `age_at_end`, `age_in_service` and `lot`. A subject's spells are
-            in their order.
+            `subject`, `truncated_at`, `cause`, `age_at_end`, `age_in_service` and `lot`. If dates leave the ages
+            at failure open, `exit` has the likeliest, which places each in the calendar. A subject's spells are in
+            their order.
         planned: The `age`, `weight` and `id` of the units that have yet to start. Their ages are negative, or 0.
         covariates: What the failure rate may depend on, for the labels of both.
         is_repaired: Whether a unit goes on after a failure.
@@ -49,6 +50,7 @@ class Study:
         alarms: What the reader must see before any number.
         until: The age up to which failures are forecast, if there is one.
         calendar_step: The length of a year, or of a chart's period.
+        is_yearly: Whether most failures are dated only by their year.
         renumber: Makes a message about `rows` name them as the user's table or file does.
     """
 
@@ -64,6 +66,7 @@ class Study:
     alarms: list[str]
     until: float | None = None
     calendar_step: float = 1
+    is_yearly: bool = False
     renumber: Callable[[str], str] = str
 
     @property
@@ -77,7 +80,7 @@ class Study:
     @property
     def exits(self) -> pd.Series:
         """The last age of each row."""
-        return self.rows["upper"].where(self.failed, self.rows["lower"])
+        return self.rows.get("exit", self.rows["upper"]).where(self.failed, self.rows["lower"])
 
     @property
     def last_age(self) -> float:
@@ -85,8 +88,8 @@ class Study:
 
     @property
     def is_whole(self) -> bool:
-        """Whether all ages are whole numbers."""
-        return not (self.exits % 1).any()
+        """Whether all ages are whole numbers, or known no better."""
+        return self.is_yearly or not (self.exits % 1).any()
 
     @property
     def subjects(self) -> pd.Series:
@@ -129,7 +132,9 @@ class Study:
         rows = self.rows[self.rows["age_at_end"] - lag > self.rows["entry"]]
         age = rows["age_at_end"] - lag
         working = (rows["lower"] >= age) & (rows["upper"] > age)
-        then = {"lower": rows["lower"].clip(upper=age), "upper": rows["upper"].mask(working, np.inf)}
+        if "exit" in rows:
+            working |= self.exits[rows.index] > age
+        then = {"lower": rows["lower"].clip(upper=age).mask(working, age), "upper": rows["upper"].mask(working, np.inf)}
         rows = rows.drop(columns="age_in_service", errors="ignore")
         return replace(self, rows=rows.assign(**then, in_service=working, age_at_end=age), planned=self.planned[:0])
 
@@ -186,7 +191,8 @@ def _read(
         weights, id = weights or "count", id or "lot"
     all_ids = pd.Series(_row_numbers(table), frame.index) if id is None else written[find_column(written, id)]
     if dates:
-        register, alarms = _register(frame, dates | {"id": id, "events": None if log is None else log.frame})
+        events = None if log is None else log.frame
+        register, alarms = _register(frame, dates | {"id": id, "events": events, "by_calendar": True})
         left = "Surv(exit, event, entry=entry, id=_subject)" if log else "Surv(exit, event, entry=entry)"
         has_ages = register.fleet["exit"].notna().to_numpy()  # the register has warned of the others
         data, positions = register.fleet.assign(_subject=register.rows)[has_ages], register.rows[has_ages]
@@ -226,9 +232,11 @@ def _read(
         findings.deliver()
     if register is not None and formula is None and "reason" in dates and not is_repaired:
         rows["cause"] = data["cause"]
-    calendar = None if register is None else register.age_at_end
-    if calendar is not None and np.allclose(rows["lower"], data["exit"][rows.index]):  # a formula may use other times
-        rows["age_at_end"] = calendar
+    if register is not None and np.allclose(rows["lower"], data["exit"][rows.index]):  # a formula may use other times
+        if register.age_at_end is not None:
+            rows["age_at_end"] = register.age_at_end
+        if not is_repaired and np.allclose(rows["entry"], data["entry"][rows.index]):
+            rows = _with_open_ages(rows, register.possible.iloc[positions].set_axis(data.index).loc[rows.index])
     elif from_chart and formula is None:
         rows["age_at_end"] = rows["age_in_service"] = data["age"]
         lots = data["lot"].astype(str)
@@ -239,8 +247,8 @@ def _read(
     unused = pd.Series(_failed(left, data)[is_unused] if is_unused.any() else False, positions[is_unused])
     left_out = _rows_left_out(table, register, unused, id, weights)
     if register is not None and log is not None:
-        events = _events_left_out(log, register, str(dates.get("event_id", id)))
-        left_out = pd.concat([left_out, events], ignore_index=True)
+        lost = _events_left_out(log, register, str(dates.get("event_id", id)))
+        left_out = pd.concat([left_out, lost], ignore_index=True)
 
     notes = [*(register.notes if register else []), *covariates.notes]
     notes = [note for note in notes if not note.startswith("The register's own")]  # which is renamed, and not used
@@ -258,7 +266,17 @@ def _read(
     if register is None:
         return replace(study, account=_account(study))
     account = register.account.rename(columns={"Units": "Rows"} if weights else {})
-    return replace(study, account=account, calendar_step=register.year, renumber=renumber)
+    return replace(study, account=account, calendar_step=register.year, is_yearly=register.is_yearly, renumber=renumber)
+
+
+def _with_open_ages(rows: pd.DataFrame, possible: pd.DataFrame) -> pd.DataFrame:
+    """With each failure in the interval of ages that its dates allow, if any of them is a year or a month."""
+    failed = np.isfinite(rows["upper"])
+    if not (possible["lower"] < possible["upper"])[failed].any():
+        return rows
+    exits = rows["lower"].clip(possible["lower"], possible["upper"])
+    ages = possible.assign(lower=possible["lower"].where(failed, exits), upper=possible["upper"].where(failed, np.inf))
+    return rows.assign(**ages.filter(rows.columns), exit=exits)
 
 
 def _failed(left: str, data: pd.DataFrame) -> np.ndarray:

@@ -49,7 +49,7 @@ class Years:
         now, entry, lower = (data[name].to_numpy()[:, None] for name in ("_age_at_end", "_entry", "_lower"))
         starts, stops = (np.clip(now - edges, entry, lower) for edges in (self.edges[1:], self.edges[:-1]))
         is_kept = stops - starts > 1e-6 * stops
-        exits = data["_upper"].where(np.isfinite(data["_upper"]), data["_lower"])
+        exits = data.get("_exit", data["_upper"]).where(np.isfinite(data["_upper"]), data["_lower"])
         last = np.searchsorted(self.edges[1:], data["_age_at_end"] - exits + 1e-9)
         is_kept[np.arange(len(data)), last] = True
         rows, runs = np.nonzero(is_kept)

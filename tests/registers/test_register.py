@@ -67,7 +67,16 @@ def test_a_unit_without_an_installation_date_is_named():
 
 
 def test_calendar_years():
-    assert_allclose(ages([1960, 1990], [1985, None], start=1980, end=2008, unit="years"), [[20, 25, 1], [0, 18, 0]])
+    assert_allclose(ages([1960, 1990], [1985, None], start=1980, end=2008, unit="years"), [[19, 25, 1], [0, 18, 0]])
+
+
+def test_the_first_and_the_last_date_of_the_window_lose_no_unit():
+    years = {"start": 2015, "end": 2025, "unit": "years"}
+    assert_allclose(ages([2010, 2014, 2025], [2015, 2015, None], **years), [[4, 5, 1], [0.5, 1, 1], [0, 0.5, 0]])
+    with pytest.warns(js.DataWarning, match="Left out 3"):
+        assert len(ages([2010, 2014, 2026, 2020], [2014, 2014, None, None], **years)) == 1
+    with pytest.warns(js.DataWarning, match=r"half a day \(row 0\)"):
+        assert_allclose(ages(["2020-01-01", "2020-01-31"], ["2020-01-11", None]), [[10, 10.5, 1], [0, 0.5, 0]])
 
 
 @pytest.mark.parametrize(
