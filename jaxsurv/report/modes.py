@@ -29,7 +29,7 @@ Loss = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # and its gradient
 _TITLE = "Failures by mode"
 _FREE, _SMALL = 5.0, 1.0  # prior standard deviations of log odds: left to the data, and drawn towards none
 _CELL = 0.1  # failures that differ by less in each column are fitted as one row
-_KNOTS = -1, 0, 1  # of a measurement's normal score
+_KNOTS = -1, 0, 1  # of a measurement, in standard deviations
 _STEPS = 8  # of age, up to a horizon
 _DRAWS, _REPEATS = 600, 8  # of the shares, and the futures under each
 _CHAINS, _WARM_UP, _LEAPS = 10, 10, 8
@@ -97,10 +97,9 @@ def _design(models: Models) -> tuple[Design, np.ndarray]:
     for name, values in table.items():
         if name in study.covariates.factors:
             groups = np.column_stack([groups, pd.get_dummies(values).to_numpy(float)])
-        else:  # by the share of the units that have less, which no outlier or change of scale can upset
-            sizes = study.rows["weight"].groupby(values).sum()
-            shares = (sizes.cumsum() - sizes / 2) / sizes.sum()
-            measured = np.column_stack([measured, ndtri(np.interp(values, sizes.index, shares))])
+        elif values.nunique() > 1:
+            sizes = np.log(values) if values.min() > 0 else values
+            measured = np.column_stack([measured, (sizes - sizes.mean()) / sizes.std()])
     knots = np.quantile(np.log(ages), [0.1, 0.3, 0.5, 0.7, 0.9], weights=weights, method="inverted_cdf")
 
     def design(labels: pd.Index, at: np.ndarray) -> np.ndarray:

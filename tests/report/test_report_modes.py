@@ -26,7 +26,7 @@ def test_a_mode_goes_with_the_units_that_have_it(column):
     modes, total = report.tables["Forecast by mode"].set_index("Mode"), report.tables["Forecast"]["Total"]
     assert_allclose(modes[["Failures in 1 year", "Failures in 5 years"]].sum(), total)
     assert "main mode of failure will be wear" in str(report)
-    assert modes["Failures in 5 years"]["seal"] < 0.1 * total.iloc[-1]
+    assert modes["Failures in 5 years"]["seal"] < 0.05 * total.iloc[-1]
 
 
 def test_the_draws_of_a_mode_never_seen_match_quadrature():
