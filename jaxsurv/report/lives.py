@@ -306,7 +306,8 @@ def _chart(models: Models, name: str, labels: list[str], ages: np.ndarray, level
     drawn = []
     for label, x, curve in zip(labels, sample.covariates.encode(rows), plain.curves, strict=True):
         group_rows = np.unique(sample.positions[models.labels[sample.labels] == label])
-        overlay = turnbull_overlay(parts, x, 0, ages[-1], group_rows) if sample.truncation is None else None
+        last = min(ages[-1], models.groups["last"][label])  # an interval may reach past all units that still work
+        overlay = turnbull_overlay(parts, x, 0, last, group_rows) if sample.truncation is None else None
         drawn.append(curve._replace(label=label[:40], overlay=overlay))
     return replace(plain, curves=drawn, assumed="")
 
