@@ -9,7 +9,7 @@ from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import Query
 from jaxsurv.errors import first_few, warn
 from jaxsurv.formula.cautions import levels_of
-from jaxsurv.formula.design import Grouping
+from jaxsurv.formula.design import Design, Grouping
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.bands import Scale
 from jaxsurv.limits.general import Percentiles, Uncertainty
@@ -18,16 +18,33 @@ _FEW_EVENTS = 4
 
 
 def check_rare_levels(sample: Sample) -> bool:
-    """Whether there are any. In a regression they get a warning; one without events there is left to its prior."""
+    """Whether any has few events of some kind. A regression warns of it, unless there are none, as its fit has."""
+    events = sample.counts[:, None] * _kinds_of_event(sample)
     if isinstance(sample.design, Grouping):
-        return bool(np.bincount(sample.x[:, 0].astype(int), sample.counts * sample.failed).min() < _FEW_EVENTS)
-    events = {name: sample.counts[rows] @ sample.failed[rows] for name, rows in levels_of(sample).items()}
-    if rare := [f"{name} ({count:.3g})" for name, count in events.items() if 0 < count < _FEW_EVENTS]:
+        return any(np.bincount(sample.x[:, 0].astype(int), each).min() < _FEW_EVENTS for each in events.T)
+    has_kinds = events.shape[1] > 1  # each of which may have its own terms
+    designs = [each for each in sample.covariates.designs if type(each) is Design] if has_kinds else [sample.design]
+    counts = {name: events[rows].sum(axis=0) for each in designs for name, rows in levels_of(sample, each).items()}
+    fewest = {name: each[each > 0].min(initial=np.inf) for name, each in counts.items()}
+    if rare := [f"{name} ({count:.3g})" for name, count in fewest.items() if count < _FEW_EVENTS]:
         warn(
-            f"There are very few events with {first_few(rare)}, so the replicates scatter too little for that level. "
-            "The bootstrap's limits are widened to hold the fit's own; for a standard error, take the fit's."
+            f"There are very few events {'of one kind ' if has_kinds else ''}with {first_few(rare)}, so the replicates "
+            "scatter too little for that level. The bootstrap's limits are widened to hold the fit's own; for a "
+            "standard error, take the fit's."
         )
-    return bool(rare)
+    return bool(np.min([events.sum(axis=0), *counts.values()]) < _FEW_EVENTS)
+
+
+def _kinds_of_event(sample: Sample) -> np.ndarray:
+    """Whether each row ends in each cause or move that was seen, shape (rows, kinds)."""
+    if sample.states is not None:
+        # A unit that is seen at visits may have passed through other states, so only where it ends tells the kind.
+        origin, end = sample.states.T
+        kind = end + origin * (end.max() + 1.0) * sample.exact[sample.failed].all()
+    else:
+        kind = np.zeros(len(sample.counts)) if sample.cause is None else sample.cause
+    seen = np.unique(kind[sample.failed & (kind >= 0)])
+    return sample.failed[:, None] & (kind[:, None] == (seen if len(seen) else 0))
 
 
 class WidenedPercentiles(Percentiles):

@@ -292,6 +292,15 @@ def _has_heavy_clusters(parts: Parts) -> bool:
     return bool(general.leverage() if isinstance(general, Linearized) else getattr(general, "leverage", ()))
 
 
+def _has_unseen_move(fit: Predictor) -> bool:
+    """Whether a multistate fit, or the one that this is part of, has a move that no row shows."""
+    whole = getattr(fit.__jaxsurv_record__(), "source", fit)
+    if not hasattr(whole, "__jaxsurv_states__"):
+        return False
+    states = np.asarray(parts_of(whole).sample.states)
+    return not all((states == move).all(axis=1).any() for move in whole.__jaxsurv_states__().diagram.graph.moves)
+
+
 class BootstrapRecord(NamedTuple):
     source: Predictor  # the fit
     draws: np.ndarray  # an estimate in each row
@@ -317,7 +326,7 @@ class Bootstrap(Draws[BootstrapRecord]):
     def summary(self) -> Summary:
         how = "random weights" if self.method == "weights" else "resampled units"
         facts = {"Replicates": f"{len(self):,} by {how}; {self.failed:,} more failed"}
-        if self._record.is_widened:
+        if self._has_few_events:
             facts["Widened"] = "to hold the fit's own limits, since a category has very few events"
         elif _has_heavy_clusters(parts_of(self._record.source)):
             facts["Widened"] = "to hold the fit's own limits, since some clusters hold much of the information"
@@ -326,7 +335,11 @@ class Bootstrap(Draws[BootstrapRecord]):
     def _assemble(self) -> Parts:
         parts = parts_of(self._record.source)
         scatter = Percentiles(self._record.draws, parts.estimates[0], cluster_df(parts.sample))
-        return with_draws(parts, scatter, self._record.is_widened or _has_heavy_clusters(parts))
+        return with_draws(parts, scatter, self._has_few_events or _has_heavy_clusters(parts))
+
+    @property
+    def _has_few_events(self) -> bool:
+        return self._record.is_widened or _has_unseen_move(self._record.source)
 
 
 class PosteriorRecord(NamedTuple):

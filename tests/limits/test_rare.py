@@ -38,3 +38,32 @@ def test_with_four_events_the_limits_are_the_percentiles():
     values = draws.per_draw("cumulative_hazard", [1], RARE)
     _, lower, upper = np.ravel(draws.band("cumulative_hazard", [1], RARE))
     assert_allclose([lower, upper], np.quantile(values, [0.025, 0.975]), rtol=0.05)
+
+
+def arms(deaths, others=10):
+    """All of two arms of 30 fall ill or die after age 1. So many die in each."""
+    is_dead = np.r_[np.arange(30) < others, np.arange(30) < deaths]
+    columns = {"g": np.repeat([0, 1], 30), "time": np.linspace(1, 2, 30).tolist() * 2, "id": range(60)}
+    return pd.DataFrame(columns | {"why": np.where(is_dead, "dead", "ill")})
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+@pytest.mark.parametrize("others", [10, 0])
+def test_an_arm_without_one_kind_of_event_has_the_binomial_bound(others):
+    data = arms(0, others)
+    rows = pd.concat([data.assign(time=0.0, why="well"), data])
+    fit = js.multistate("State(time, why, id=id) ~ g", rows, transitions={"well": ["ill", "dead"]}, exact="all")
+    bands = [fit.bootstrap(20).state("dead").band("occupancy", [1.5], RARE)]
+    if others:
+        draws = js.competing_risks("Surv(time, why) ~ g", data, censored=[]).bootstrap(20)
+        bands.append(draws.cause("dead").band("incidence", [1.5], RARE))
+    for band in bands:
+        assert_allclose(np.ravel(band), [0, 0, 1 - 0.025 ** (1 / 30)], rtol=0.05)
+
+
+def test_a_regression_counts_the_events_of_each_cause():
+    fit = js.competing_risks("Surv(time, why) ~ g", arms(1), censored=[], model=js.cox)
+    with pytest.warns(js.DataWarning, match=r"very few events of one kind with g = 1 \(1\)"):
+        draws = fit.bootstrap(20)
+    own, drawn = (each.cause("dead").band("incidence", [1.5], RARE)[2] for each in (fit, draws))
+    assert drawn >= own > 0.15
