@@ -18,6 +18,7 @@ from jaxsurv.limits.monotone import tightened
 from jaxsurv.limits.normal import Normal
 from jaxsurv.parts import Parts
 
+_ALIKE = 1.5  # the greatest ratio of two fits' standard errors at which Rubin's rules take them as they are
 _GRID = 32  # ages within the data from which a search starts
 _BAND_CELLS = 32  # quantiles whose limits are searched together, each row being asked about the ages of all
 
@@ -52,20 +53,36 @@ def pool_limits(each: np.ndarray, level: float, scale: Scale) -> np.ndarray:
     Where an estimate is at the end of its scale, as before the first event, the fits' widest limits serve.
     """
     with np.errstate(all="ignore"):
-        centre, total, df = _rubin(each, level, scale)
-        lower, upper = -stdtrit(df, (1 - level) / 2) * np.sqrt(total)
+        centre, (lower, upper) = _rubin(each, level, scale)
         pooled = mapped(scale.back, np.stack([centre, centre - lower, centre + upper]))
         widest = [scale.mean(each[:, 0]), each[:, 1].min(axis=0), each[:, 2].max(axis=0)]
     return np.where(np.isfinite(centre), pooled, widest)
 
 
-def _rubin(each: np.ndarray, level: float, scale: Scale) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """On the scale, the pooled estimate; and for each side its variance and degrees of freedom."""
-    count = len(each)
+def _rubin(each: np.ndarray, level: float, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+    """On the scale, the pooled estimate, and how far below and above it the limits lie."""
+    count, margins = len(each), []
     estimates, *ends = mapped(scale.there, each.swapaxes(0, 1))
-    between = estimates.var(axis=0, ddof=1) * (1 + 1 / count)
-    total = (((ends - estimates) / normal_critical(level)) ** 2).mean(axis=1) + between
-    return estimates.mean(axis=0), total, (count - 1) / np.where(total > 0, between / total, 0).clip(1e-6) ** 2
+    for side, limits in zip((-1, 1), ends, strict=True):
+        centres = _centres(estimates, limits, side)
+        between = centres.var(axis=0, ddof=1) * (1 + 1 / count)
+        total = (((limits - centres) / normal_critical(level)) ** 2).mean(axis=0) + between
+        df = (count - 1) / np.where(total > 0, between / total, 0).clip(1e-6) ** 2
+        margins.append(side * (centres - estimates).mean(axis=0) - stdtrit(df, (1 - level) / 2) * np.sqrt(total))
+    return estimates.mean(axis=0), np.stack(margins)
+
+
+def _centres(estimates: np.ndarray, limits: np.ndarray, side: np.ndarray | int) -> np.ndarray:
+    """The fits' estimates, as they bear on the pooled limit below (-1) or above (1).
+
+    Rubin's rules take the fits to be normal, and about equally precise. One with few events or none may have a sharp
+    limit and an estimate that lies anywhere far from it, which is no variance between the imputations. Such a fit keeps
+    its limit, and its estimate is drawn towards that of the most precise fit until their widths are alike.
+    """
+    widths = np.abs(limits - estimates)
+    best = np.take_along_axis(side * estimates, widths.argmin(axis=0)[None], axis=0)
+    drawn = np.minimum(side * limits - _ALIKE * widths.min(axis=0), best)
+    return side * np.fmax(side * estimates, np.where(np.isfinite(estimates), drawn, np.nan))
 
 
 def aligned(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
@@ -86,11 +103,10 @@ def pool_contrasts(each: np.ndarray, level: float, scale: Scale, estimate: np.nd
     They are centred on any `estimate`, the contrast of the pooled predictions.
     """
     with np.errstate(all="ignore"):
-        centre, total, df = _rubin(each, level, scale)
-        is_regular = np.isfinite(centre) & (total > 0).all(axis=0)
+        centre, (lower, upper) = _rubin(each, level, scale)
+        is_regular = np.isfinite(centre) & (lower > 0) & (upper > 0)
         if estimate is not None:
             centre = np.where(np.isfinite(scale.there(estimate)), scale.there(estimate), centre)
-        lower, upper = -stdtrit(df, (1 - level) / 2) * np.sqrt(total)
         pooled = scale.back(np.stack([centre, centre - lower, centre + upper]))
     return np.where(is_regular, pooled, pool_limits(each, level, scale))
 
@@ -123,7 +139,10 @@ def pool_contrast_tests(each: np.ndarray, scale: Scale, estimate: np.ndarray) ->
     with np.errstate(all="ignore"):
         estimates, lower, upper = scale.there(each[:, :3].swapaxes(0, 1))
         centre = scale.there(estimate)
-        squares = (estimates - np.where(centre > 0, lower, upper)) ** 2
+        nearer: np.ndarray = np.where(centre > 0, lower, upper)
+        centres = _centres(estimates, nearer, np.where(centre > 0, -1, 1))
+        centre, estimates = centre + np.nan_to_num(centres - estimates).mean(axis=0), centres
+        squares = (estimates - nearer) ** 2
         are_known = (np.isfinite(squares) & (squares > 0)).all(axis=0)
         squares, deviates = np.where(are_known, squares, 1), ndtri(each[:, 3].clip(1e-300) / 2)
         factors = (estimates**2 / squares).sum(axis=0) / (deviates**2).sum(axis=0), normal_critical(0.95) ** -2

@@ -191,3 +191,17 @@ def test_a_contrasts_limits_leave_out_no_effect_just_when_its_p_value_is_small()
     pooled = js.pool(js.cox("Surv(t, e) ~ g + cluster(c)", data | {"g": g}) for g in groups)
     table = pooled.contrast("incidence", [2, 3, 4, 5, 6], {"g": [1]}, {"g": [0]})
     assert ((table.upper < 0) == (table.p_value < 0.05)).all() and table.p_value.between(0.03, 0.07).all()
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.DataWarning")
+@pytest.mark.parametrize("estimator", [js.cox, js.parametric_aft])
+def test_fits_that_all_show_a_low_risk_still_do_when_some_have_no_events(estimator):
+    """The estimate of a fit without events is far below the others, and its upper limit is not."""
+    life, group = np.random.default_rng(0).exponential(3, 100), 1 * (np.arange(100) < 20)
+    lives = [np.where(group, np.where(np.arange(100) < count, 2, 9), life) for count in [0, 1, 0, 1, 1, 2, 0, 1] * 2]
+    fits = [estimator("Surv(t, e) ~ g", {"t": np.minimum(t, 5), "e": t < 5, "g": group}) for t in lives]
+    pooled, asked = js.pool(fits), ("incidence", [4], {"g": [1]})
+    uppers = [fit.band(*asked)[2].item() for fit in fits]
+    assert np.median(uppers) < pooled.band(*asked)[2] < 1.15 * max(uppers)
+    ratio = pooled.contrast(*asked, {"g": [0]}, ratio=True).iloc[0]
+    assert ratio.upper < 0.5 and ratio.p_value < 0.01 and pooled.terms().loc["g", "p_value"] < 0.01
