@@ -70,6 +70,25 @@ class OneCause(Curves):
 
 
 @dataclass(frozen=True)
+class Spared(Curves):
+    """One less the incidence of a `cause`, as a survival: its cumulative hazard is not the cause's own."""
+
+    cause: Curves
+
+    def between(self, given: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self.cause.between(given, times)
+
+    def inverse(self, given: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return self.cause.inverse(given, levels)
+
+    def area(self, given: np.ndarray, horizon: np.ndarray) -> np.ndarray:
+        return self.cause.area(given, horizon)
+
+    def end(self) -> np.ndarray:
+        return self.cause.end()
+
+
+@dataclass(frozen=True)
 class CauseSteps:
     """The jumps of each cause's cumulative hazard for one unit.
 

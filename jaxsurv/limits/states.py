@@ -13,7 +13,7 @@ from jaxsurv.limits.floor import FEW_EVENTS, hazard_without_events
 from jaxsurv.limits.general import NORMAL_DRAWS, Percentiles, Refinement, Uncertainty
 from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.rare import widest
-from jaxsurv.limits.steps import AtRisk, RiskSet
+from jaxsurv.limits.steps import AtRisk, RiskSet, StepBand
 
 
 def in_state(sample: Sample, state: int | None, group: np.ndarray | None = None) -> AtRisk:
@@ -87,7 +87,7 @@ class Emptied:
 
 @dataclass(frozen=True)
 class StateLimits(Refinement):
-    """An occupancy may rise and fall, and then gets none of what makes the limits of a survival monotone.
+    """An occupancy that only rises or falls has the limits of a survival. Those bound the others, and the times.
 
     Attributes:
         general: The fit's uncertainty.
@@ -96,14 +96,40 @@ class StateLimits(Refinement):
             that might have. It is None for smooth curves, and for a state that cannot be reached.
         few_among: The number of subjects, if too few of them entered the state to show a flexible hazard's shape. The
             upper limit is then never below the bound for none.
+        onward: For steps, the band of the time until a unit is in this state or a later one; or, if it `is_start`,
+            until it leaves.
+        is_start: Whether the units begin in the state.
+        is_monotone: Whether that band is the occupancy's own, and not only a bound.
     """
 
     general: Uncertainty
     is_absorbing: bool
     at_risk: AtRisk | None
     few_among: float | None = None
+    onward: StepBand | None = None
+    is_start: bool = False
+    is_monotone: bool = False
 
     def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
+        query = target.plain
+        if self.onward is None or query is None:
+            return self._usual(target, level, simultaneous)
+        curve = replace(query, what="cumulative_hazard", discount=0.0)
+        least, most = -np.expm1(-self.onward.limits(curve, level, simultaneous))
+        if query.what not in AREAS and self.is_monotone:
+            estimate = target.values(self.onward.estimate[None])[0]
+            lower, upper = (1 - most, 1 - least) if self.is_start else (least, most)
+        else:
+            estimate, lower, upper = self._usual(target, level, simultaneous)
+            whole = _whole(query)
+            with np.errstate(invalid="ignore"):
+                if self.is_start:
+                    lower = np.fmax(lower, whole * (1 - most))
+                else:
+                    upper = np.fmin(upper, whole * most)
+        return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
+
+    def _usual(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         rises = self.is_absorbing and target.query is not None and target.query.what not in AREAS
         band = self.general.limits(target if rises else replace(target, query=None), level, simultaneous)
         if not rises and isinstance(self.general, Normal) and self.general.is_curved:
@@ -112,7 +138,7 @@ class StateLimits(Refinement):
         query = target.plain
         if query is None:
             return band
-        whole = present_value(query.times - query.ages, query.discount)[0] if query.what in AREAS else 1.0
+        whole = _whole(query)
         if self.few_among:
             share = -np.expm1(-hazard_without_events(self.few_among, level)) * (query.times > query.ages)[0]
             band[2] = np.maximum(band[2], np.where(np.isfinite(whole), share * whole, 0))
@@ -128,3 +154,8 @@ class StateLimits(Refinement):
     def size(self, query: Query | None, simultaneous: bool) -> int:
         size = self.general.size(query if self.is_absorbing else None, simultaneous)
         return max(size, NORMAL_DRAWS) if isinstance(self.general, Normal) and self.general.is_curved else size
+
+
+def _whole(query: Query) -> np.ndarray | float:
+    """The most that an occupancy or a time in a state can be."""
+    return present_value(query.times - query.ages, query.discount)[0] if query.what in AREAS else 1.0

@@ -1,4 +1,4 @@
-"""Bands of step curves, incidences and smoothed curves, with width also where no event gives them any."""
+"""Bands of step curves and smoothed curves, with width also where no event gives them any."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,17 +7,15 @@ from functools import cache, cached_property, partial
 import numpy as np
 from scipy.special import gammaincinv
 
-from jaxsurv.curves.causes import CauseSteps
-from jaxsurv.curves.family import CurveFamily, Target
+from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import Query
 from jaxsurv.fit.variance import repeats
 from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits import bands
-from jaxsurv.limits.bands import Scale, from_own_limits
-from jaxsurv.limits.crossings import FAN, first_crossings
-from jaxsurv.limits.general import Refinement, Resampled, Uncertainty
-from jaxsurv.limits.monotone import CurveLimits, level_of_each, monotone_limits, some_event_ages
+from jaxsurv.limits.crossings import first_crossings
+from jaxsurv.limits.general import Resampled, Uncertainty
+from jaxsurv.limits.monotone import CurveLimits, monotone_limits, some_event_ages
 from jaxsurv.runtime.tasks import members
 
 AtRisk = Callable[[Query], np.ndarray]
@@ -97,21 +95,6 @@ def in_groups(sample: Sample) -> AtRisk:
     return at_risk
 
 
-def at_outset(
-    study: StudyFacts, estimate: np.ndarray, family: CurveFamily, at_risk: AtRisk, query: Query
-) -> np.ndarray:
-    """The units behind an incidence: those `at_risk`, and as many as the other causes have taken from them.
-
-    If all enter late, newcomers make up for those, and they do not count.
-    """
-    if study.first_entry > 0:
-        return at_risk(query)
-    curves = family.curves(estimate[None], query.x)
-    before = np.maximum(np.minimum(query.times, curves.end()) * (1 - 3 * TIE), query.ages)
-    alive = curves.alive(query.ages, before)[0]
-    return at_risk(query) / np.where(alive > 0, alive, 1)
-
-
 def in_stretched_time(sample: Sample, stretch: Callable[[np.ndarray], np.ndarray]) -> AtRisk:
     """For accelerated failure times, where `stretch` gives what multiplies the lifetime of each encoded row."""
 
@@ -135,22 +118,30 @@ class StepBand:
     at_risk: AtRisk
     is_resampled: bool  # whether the usual band is the bootstrap's
     is_counted: bool = False  # whether all its error is that of counting events, with no coefficients
+    competes: bool = False  # whether other events take units too. A late one of its own may then weigh next to nothing
 
     def limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         grid = None if simultaneous or self.is_resampled else some_event_ages(self.study)
-        return monotone_limits(lambda some: self._raw_limits(some, level, simultaneous), query, grid)
+        limits = monotone_limits(lambda some: self._raw_limits(some, level, simultaneous), query, grid)
+        if self.competes and not limits[0].all():  # so the limit after such an event does not lower the bound for none
+            limits[1] = self._bounded(self.family.target(query).values(self.estimate[None])[0], limits[1], query, level)
+        return limits
+
+    def _bounded(self, estimate: np.ndarray, upper: np.ndarray, query: Query, level: float) -> np.ndarray:
+        """The `upper` limits, raised to the binomial bound where there has been no event."""
+        if estimate.all():
+            return upper
+        with np.errstate(divide="ignore"):
+            return np.where(estimate == 0, np.maximum(upper, -np.log((1 - level) / 2) / self.at_risk(query)), upper)
 
     def _raw_limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         estimate, lower, upper = self.usual.limits(self.family.target(query), level, simultaneous)
-        tail = (1 - level) / 2
         if self.is_counted and not self.is_resampled:
             lower = _after_few_events(estimate, lower, level)
         if self.study.has_sampling_weights:
             at_risk = _at_risk_halfway(self.family, self.estimate, self.at_risk, query, estimate)
             upper = _after_few_weighted(np.stack([estimate, lower, upper]), at_risk, level, self.is_resampled)
-        if (untouched := estimate == 0).any():
-            with np.errstate(divide="ignore"):
-                upper = np.where(untouched, np.maximum(upper, -np.log(tail) / self.at_risk(query)), upper)
+        upper = self._bounded(estimate, upper, query, level)
         if (extinct := np.isinf(lower)).any():
             ends = self.family.curves(self.estimate[None], query.x).inverse(query.ages, np.full((1, 1, 1), np.inf))
             for row in np.flatnonzero(extinct.any(axis=1)):
@@ -222,28 +213,6 @@ def _after_few_weighted(band: np.ndarray, at_risk: np.ndarray, level: float, is_
     return np.where(np.isfinite(raised) & (raised > upper), raised, upper)
 
 
-@dataclass(frozen=True)
-class FewWeighted(Refinement):
-    """`_after_few_weighted` for the incidence of a cause or the occupancy of its state.
-
-    The survival of the `family` is one less that.
-    """
-
-    general: Uncertainty
-    estimate: np.ndarray
-    family: CurveFamily
-    at_risk: AtRisk
-
-    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        band, query = self.general.limits(target, level, simultaneous), target.plain
-        if query is not None and query.what in ("incidence", "survival"):
-            with np.errstate(divide="ignore"):
-                hazards = -np.log1p(-band)
-            at_risk = _at_risk_halfway(self.family, self.estimate, self.at_risk, query, hazards[0])
-            band[2] = np.maximum(band[2], -np.expm1(-_after_few_weighted(hazards, at_risk, level, False)))
-        return band
-
-
 def needs_bootstrap(sample: Sample) -> bool:
     """Whether the rows have sampling weights and no clusters, for which a step curve has no formula."""
     return sample.robust and sample.clusters is None
@@ -269,104 +238,3 @@ def step_limits(
     band = partial(StepBand, sample.study, estimate, family, usual, at_risk, is_resampled, by_group)
     is_clustered = sample.clusters is not None
     return CurveLimits(estimate, band, usual, by_group and not is_clustered, by_group and is_clustered)
-
-
-def incidence_errors(steps: CauseSteps, at_risk: np.ndarray, cause: int, given: float, times: np.ndarray) -> np.ndarray:
-    """The standard errors of an Aalen-Johansen incidence, when the risk set divides multinomially at each age.
-
-    A failure of this cause raises the incidence at once. Any failure takes away from all that comes later.
-    """
-    alive = steps.alive_before(given)[0]
-    chance = steps.chance(cause)[0]
-    failing = -np.expm1(-steps.total[0])
-    so_far = np.cumsum(alive * chance)
-    at_once, mixed = alive**2 * chance * (1 - chance) / at_risk, alive * chance / at_risk
-    later = (alive > 0) * failing / np.where(failing < 1, 1 - failing, np.inf) / at_risk
-    # The variance is a sum over ages of a quadratic in the incidence that is still to come.
-    terms = [at_once + 2 * mixed * so_far + later * so_far**2, -2 * (mixed + later * so_far), later]
-    column = np.searchsorted(steps.times * (1 - TIE), times, side="right")
-    constant, linear, square = np.pad(np.cumsum(terms, axis=1), ((0, 0), (1, 0)))[:, column]
-    incidence = np.r_[0, so_far][column]
-    return np.sqrt(np.maximum(constant + incidence * (linear + incidence * square), 0))
-
-
-@dataclass(frozen=True)
-class IncidenceLimits(Refinement):
-    """Limits on the complementary log-log scale, and a binomial bound where there has been no event.
-
-    Attributes:
-        study: Has the ages at which the limits step.
-        estimate: The fit's.
-        family: The cause's curves.
-        general: Serves all other targets, and the incidence where there is no formula.
-        at_risk: Gives the number at risk, for the bound where there has been no event.
-        errors: Gives the standard errors of the incidence, shape (rows, times), if there is a formula.
-        are_independent: Whether two rows' curves rest on different units.
-    """
-
-    study: StudyFacts
-    estimate: np.ndarray
-    family: CurveFamily
-    general: Uncertainty
-    at_risk: AtRisk
-    errors: Callable[[Query], np.ndarray] | None = None
-    are_independent: bool = False
-
-    def difference(self, a: Target, b: Target, scale: Scale, level: float, simultaneous: bool) -> np.ndarray:
-        if self.are_independent and a.plain and b.plain:
-            return from_own_limits(self.limits, a, b, scale, level, simultaneous)
-        return self.general.difference(a, b, scale, level, simultaneous)
-
-    def limits(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
-        if target.query is not None and target.query.what == "quantile":
-            return self._of_quantile(target, level_of_each(target.query, level, simultaneous))
-        query = target.plain
-        if query is not None and self.errors and self._has_formula(query, simultaneous):
-            incidence = target.values(self.estimate[None])
-            with np.errstate(divide="ignore", invalid="ignore"):
-                margin = bands.normal_critical(level) * self.errors(query) / (1 - incidence)
-                band = -np.expm1(-bands.on_log_scale(-np.log1p(-incidence), margin, np.inf))
-        else:
-            band = self.general.limits(target, level, simultaneous)
-        if query is not None and query.what in ("incidence", "cumulative_hazard", "time_lost"):
-            self._open_ends(band, query, level)
-        return band
-
-    def size(self, query: Query | None, simultaneous: bool) -> int:
-        return 1 if query and self._has_formula(query, simultaneous) else self.general.size(query, simultaneous)
-
-    def _of_quantile(self, target: Target, level: float) -> np.ndarray:
-        query, family = target.query, target.family
-        assert query is not None and family is not None
-        estimate = target.values(self.estimate[None])[0]
-        lower, upper = first_crossings(
-            lambda some: self.limits(family.target(some), level, False)[1:],
-            self.study,
-            replace(query, what="incidence"),
-            query.points,
-            FAN if self.errors and target.plain else _NARROW_FAN,
-        )
-        return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
-
-    def _has_formula(self, query: Query, simultaneous: bool) -> bool:
-        return self.errors is not None and query.what == "incidence" and not simultaneous
-
-    def _open_ends(self, band: np.ndarray, query: Query, level: float) -> None:
-        """Give width to the limits of an estimate of 0, and of an incidence of 1."""
-        is_zero, is_one = band[0] == 0, (band[0] == 1) & (query.what == "incidence")
-        if not (is_zero | is_one).any():
-            return
-        tail = (1 - level) / 2
-        with np.errstate(divide="ignore"):
-            if query.what == "cumulative_hazard":
-                most = -np.log(tail) / self.at_risk(query)
-            else:
-                most = -np.expm1(np.log(tail) / at_outset(self.study, self.estimate, self.family, self.at_risk, query))
-        if query.what == "time_lost":
-            most = most * (query.times - query.ages)[0]
-        band[2] = np.where(is_zero, np.maximum(band[2], most), band[2])
-        for row in np.flatnonzero(is_one.any(axis=1)):
-            alone = query.take(np.array([row]))
-            first = self.family.curves(self.estimate[None], alone.x).inverse(alone.ages, np.full((1, 1, 1), 1e-300))
-            units = self.at_risk(replace(alone, points=first[0, 0])).item()
-            band[1, row, is_one[row]] = np.minimum(band[1, row, is_one[row]], tail ** (1 / units) if units else 0)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsurv.curves.causes import AllCauses
 from jaxsurv.curves.diagram import Diagram
 from jaxsurv.curves.family import CurveFamily
 from jaxsurv.curves.queries import CURVES, Query
@@ -18,8 +19,9 @@ from jaxsurv.curves.states import OccupancyFamily
 from jaxsurv.errors import DataError, require_choice, unheard
 from jaxsurv.limits.floor import BinomialFloor
 from jaxsurv.limits.gaps import Gaps
+from jaxsurv.limits.incidence import at_outset
 from jaxsurv.limits.states import StateLimits, subjects_if_few
-from jaxsurv.limits.steps import AtRisk, FewWeighted, at_outset
+from jaxsurv.limits.steps import AtRisk, StepBand
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.plotting.states import plot_prevalence
 from jaxsurv.questions.prevalence import prevalence
@@ -211,17 +213,35 @@ class _Occupancy(Fit[_OccupancyRecord]):
         may_move = not plain.has_hazard and graph.reaches[start, state] and graph.is_transient[start]
         general, units = whole.general, at_risk(start) if may_move else None
         if units and graph.transient == 1 and state != start:  # it is a cause's incidence
-            if whole.study.has_sampling_weights and whole.coefficients is None:
-                outside = family_of(start, np.arange(graph.size) != state)
-                general = FewWeighted(general, whole.estimates[0], outside, units)
             units = partial(at_outset, whole.study, whole.estimates[0], plain, units)
         is_ahead = state != start and graph.reaches[start, state]
         few = subjects_if_few(whole.sample, general, None, state) if is_ahead else None
-        limits = StateLimits(general, not graph.is_transient[state], units, few)
-        family = OccupancyFamily(**shared, is_start=state == start)
+        band, is_absorbing, is_start = None, not graph.is_transient[state], state == start
+        if units and (before := _before_reaching(fit, state, start)):
+            is_counted = whole.coefficients is None
+            band = StepBand(whole.study, whole.estimates[0], before, general, units, False, is_counted, not is_start)
+        only_falls = is_start and graph.reaches[:, start][graph.reaches[start]].sum() == 1
+        limits = StateLimits(general, is_absorbing, units, few, band, is_start, is_absorbing or only_falls)
+        family = OccupancyFamily(**shared, is_start=is_start)
         parts = replace(whole, family=family, uncertainty=limits, coefficients=None, warned=set())
         on_the_way = graph.reaches[start] & graph.reaches[:, state] & graph.is_transient
         return _with_gaps(parts, fit, np.flatnonzero(on_the_way), start)
+
+
+def _before_reaching(fit: MultistateFit, state: int, start: int) -> CurveFamily | None:
+    """The curves of the time until a unit is in a state or a later one, other than its `start`.
+
+    If it can come back, they are those of its first move. That is a rough bound, which only clusters' limits may pass.
+    """
+    (_, graph), family_of, _, of_move = fit.__jaxsurv_states__()
+    onward = graph.reaches[state] & (np.arange(graph.size) != start)
+    if not graph.reaches[onward, start].any():
+        return family_of(start, ~onward)
+    if parts_of(fit).sample.clusters is None:
+        return None
+    moves = [of_move(at).family for at, (origin, _) in enumerate(graph.moves) if origin == start]
+    unit = parts_of(fit).study.last_age
+    return CurveFamily("First move", lambda at, x: AllCauses([move.curves(at, x) for move in moves], unit))
 
 
 def _with_gaps(parts: Parts, fit: MultistateFit, states: np.ndarray, start: int | None) -> Parts:

@@ -21,8 +21,8 @@ from jaxsurv.estimators.states.units import as_clusters
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.general import Uncertainty
-from jaxsurv.limits.states import Emptied
-from jaxsurv.limits.steps import FewWeighted, IncidenceLimits, in_groups, incidence_errors, step_limits
+from jaxsurv.limits.incidence import incidence_errors, incidence_limits
+from jaxsurv.limits.steps import in_groups, step_limits
 from jaxsurv.parts import FittedRows, Parts
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.summary import Summary, limits_of_states, summarize
@@ -57,11 +57,9 @@ class AalenJohansenFit(CompetingFit[AalenJohansenRecord]):
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
         sample, estimate, *_ = self._record
         family, general = self._family(partial(OneStepCause.of, position)), self._of_causes
-        errors = None if sample.robust or isinstance(general, Emptied) else partial(self._incidence_errors, position)
-        if sample.has_sampling_weights:
-            general = FewWeighted(general, estimate, family, in_groups(sample))
-        limits = IncidenceLimits(
-            sample.study, estimate, family, general, in_groups(sample), errors, sample.clusters is None
+        errors, is_clustered = partial(self._incidence_errors, position), sample.clusters is not None
+        limits = incidence_limits(
+            sample.study, estimate, family, general, in_groups(sample), True, is_clustered, errors
         )
         none = Coefficients([], np.zeros((0, 0)), np.zeros(0), estimate, lambda: np.zeros((0, 0)))
         parts = replace(self._parts, family=family, uncertainty=limits, coefficients=none)

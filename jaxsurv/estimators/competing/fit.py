@@ -26,7 +26,7 @@ from jaxsurv.fit.problem import Optimum
 from jaxsurv.formula.response import UNKNOWN_CAUSE
 from jaxsurv.formula.sample import Sample
 from jaxsurv.limits.floor import with_floor
-from jaxsurv.limits.steps import IncidenceLimits
+from jaxsurv.limits.incidence import incidence_limits
 from jaxsurv.parts import Parts, parts_of
 from jaxsurv.results.competing import CauseParts, CompetingFit, count_by_cause
 from jaxsurv.results.fit import Fit
@@ -83,7 +83,7 @@ class CauseHazardsFit(CompetingFit[CauseHazardsRecord]):
         return summarize(self._parts, facts, table, notes)
 
     def __jaxsurv_cause__(self, position: int) -> CauseParts:
-        parts = self._hazards.one(position, self._family(position), partial(IncidenceLimits, self._parts.study))
+        parts = self._hazards.one(position, self._family(position), partial(incidence_limits, self._parts.study))
         sample, own = self._record.sample, self._hazards.models.joined.each[position]
         if own.family.has_hazard and not normal_of(own).is_rigid:
             events = sample.counts @ (sample.cause == position)

@@ -74,14 +74,14 @@ class StateStepsFit(MultistateFit[StateStepsRecord]):
     def _assemble(self) -> Parts:
         steps, family = self._steps, self._family(0, self._diagram.graph.is_transient)
         sample, estimate = steps.sample, steps.estimate
-        limits = step_limits(sample, estimate, family, steps.general, self._at_risk(None))
+        limits = step_limits(sample, estimate, family, steps.general, self._at_risk(None), by_group=True)
         return Parts(sample.study, estimate[None], family, limits, FittedRows(sample, steps.refit), refused=REFUSED)
 
     def _of_move(self, position: int) -> Parts:
         steps = self._steps
         family = CurveFamily("Nelson-Aalen", lambda estimates, x: self._hazards(estimates, x)[position])
         at_risk = self._at_risk(self._diagram.graph.moves[position][0])
-        limits = step_limits(steps.sample, steps.estimate, family, self._parts.general, at_risk)
+        limits = step_limits(steps.sample, steps.estimate, family, self._parts.general, at_risk, by_group=True)
         return replace(self._parts, family=family, uncertainty=limits)
 
 

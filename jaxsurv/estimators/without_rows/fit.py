@@ -18,11 +18,12 @@ from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import StudyFacts
 from jaxsurv.limits.coefficients import Coefficients
 from jaxsurv.limits.general import Uncertainty
+from jaxsurv.limits.incidence import incidence_limits
 from jaxsurv.limits.linearized import Jumps, Linearized
 from jaxsurv.limits.monotone import CURVE_QUANTITIES, CurveLimits
 from jaxsurv.limits.normal import Normal
 from jaxsurv.limits.ridge import ANCHORS, Anchors, along_ridge
-from jaxsurv.limits.steps import IncidenceLimits, StepBand
+from jaxsurv.limits.steps import StepBand
 from jaxsurv.parts import Parts
 from jaxsurv.results.competing import find_cause
 from jaxsurv.results.fit import Fit
@@ -172,9 +173,9 @@ def _uncertainty(record: SharedRecord, family: CurveFamily) -> Uncertainty:
     df = record.views[record.position].normal.get("df", np.inf)
     general = Linearized(estimate, lambda: errors, bootstrap=None, jumps_df=df)
     at_risk = partial(_at_risk, family, estimate, errors)
-    if record.position >= 0:
-        return IncidenceLimits(record.study, estimate, family, general, at_risk)
     by_group = record.hazards[0].model is None
+    if record.position >= 0:
+        return incidence_limits(record.study, estimate, family, general, at_risk, by_group)
     band = StepBand(record.study, estimate, family, general, at_risk, is_resampled=False, is_counted=by_group)
     return CurveLimits(estimate, lambda: band, general, are_independent=by_group)
 
