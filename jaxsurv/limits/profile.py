@@ -92,7 +92,7 @@ class _Contours:
             margins, normals = self.estimate + self.root @ place - self.least, self.root
         if self.rises and met:
             values, slopes = self._slope(self.rises, place)
-            margins, normals = np.r_[margins, values[sorted(met)]], np.vstack([normals, slopes.T[sorted(met)]])
+            margins, normals = np.r_[margins, np.take(values, sorted(met))], np.vstack([normals, slopes.T[sorted(met)]])
         lengths = np.linalg.norm(normals, axis=1)
         is_real = np.isfinite(margins / lengths) & np.isfinite(lengths)
         return (margins / lengths)[is_real], (normals / lengths[:, None])[is_real]

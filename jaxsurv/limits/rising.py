@@ -57,14 +57,14 @@ class Rises(NamedTuple):
         """All steps in their units, with a row for each draw. They are NaN where a life has ended."""
         cumulative = ModelCurves(model, draws, self.inputs, 1.0).between(NEW, self.ages[None, None])
         with np.errstate(all="ignore"):
-            return self._margins(np.diff(cumulative, prepend=0)).reshape(len(draws), -1)
+            return np.asarray(self._margins(np.diff(cumulative, prepend=0))).reshape(len(draws), -1)
 
     def fall(self, model: Model, params: Array) -> Array:
         """Whether any does, for compiled code."""
         lifetime = model.lifetime_of(jax.lax.stop_gradient(params), self.inputs)
         ages = jnp.broadcast_to(self.ages, self.units.shape)
         cumulative = jax.vmap(lambda age: cumulative_hazard(lifetime, age), 1, 1)(ages)
-        return (self._margins(jnp.diff(cumulative, prepend=0)) < 0).any()
+        return jnp.any(self._margins(jnp.diff(cumulative, prepend=0)) < 0)
 
     def _margins(self, steps: Array) -> Array:
         """Negative where a step falls by more than rounding."""
