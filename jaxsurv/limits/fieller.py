@@ -48,7 +48,8 @@ class LooseScale(NamedTuple):
 
     def acts_on(self, matrix: np.ndarray) -> np.ndarray:
         """Which of some linear functions are effects on the location."""
-        return matrix.any(axis=1) & ~matrix[:, ~np.isin(np.arange(matrix.shape[1]), self.slopes)].any(axis=1)
+        others = matrix[:, ~np.isin(np.arange(matrix.shape[1]), self.slopes)]
+        return np.asarray(matrix.any(axis=1) & ~others.any(axis=1))
 
 
 def scale_moments(

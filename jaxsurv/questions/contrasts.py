@@ -118,8 +118,8 @@ def _difference(parts: Parts, one: Query, other: Query, scale: Scale, level: flo
         combined = from_own_limits(uncertainty.limits, a, b, scale, level, simultaneous)
         table[..., points] = np.where(is_void[:, points], combined, table[..., points])
     if (points := _lopsided(parts, one)).any():
-        some = (replace(query, points=query.points[points]) for query in (one, other))
-        table[..., points] = _by_draws(parts, *some, table[..., points], scale, level, simultaneous)
+        one, other = (replace(query, points=query.points[points]) for query in (one, other))
+        table[..., points] = _by_draws(parts, one, other, table[..., points], scale, level, simultaneous)
     return table
 
 
