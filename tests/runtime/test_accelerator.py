@@ -88,6 +88,7 @@ def test_a_small_study_stays_on_the_host(name):
 def test_a_large_prediction_of_a_users_model_sends_its_draws_once():
     posterior, rows = custom(fleet(200)).sample(25, method="laplace"), {"x": np.linspace(-1, 1, 300)}
     expected = posterior.per_draw("survival", [2, 5, 9], rows)
+    assert devices.has_doubles(jax.devices()[0])  # asked once in a process, and not to be counted below
     with sizes.forced(CARD._replace(cpu_products=10_000, tiles=((1, 64), (64, 256)))), transfers() as traffic:
         assert_allclose(posterior.per_draw("survival", [2, 5, 9], rows), expected, rtol=1e-10)
     assert traffic.sent == [64 * 3] * 2 and len(traffic.calls) == 2 * 5  # a fourth age tells if a curve turns
