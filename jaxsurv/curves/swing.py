@@ -23,12 +23,14 @@ class Swing:
         observed: The failures in each year, the latest first.
         expected: Those that the model expects, which add up to as many.
         looks_like_ageing: Whether the model takes the years' chance trend for ageing, as it must within lots.
+        shocks: The failure rate that each past year added for all units alike. Those that added any are not above.
     """
 
     step: float
     observed: np.ndarray
     expected: np.ndarray
     looks_like_ageing: bool = False
+    shocks: tuple[float, ...] = ()
 
     @cached_property
     def chances(self) -> np.ndarray:
@@ -56,16 +58,25 @@ class Swing:
         `dates` has a row for each set of units, as the result has: the mean time from now of each period's failures.
         """
         variance = rng.choice(_SDS, (futures, 1), p=self.chances) ** 2
-        years = np.r_[0, horizons] / self.step
-        edges = np.union1d(np.floor(years), np.ceil(years))
-        lengths = np.diff(edges)
+        lengths, overlaps = self._years(horizons)
         coming = rng.gamma(lengths / variance, variance / lengths)
-        overlaps = np.diff(np.clip(years[:, None], edges[:-1], edges[1:]), axis=0)
         past = np.log1p(variance * (self.expected**2).sum() / self.expected.sum() ** 2)
-        factors = coming @ overlaps.T / np.diff(years) * rng.lognormal(-past / 2, np.sqrt(past))
+        factors = coming @ overlaps.T * rng.lognormal(-past / 2, np.sqrt(past))
         trend = rng.normal(0, self._trend_sd(variance)) if self.looks_like_ageing else 0 * variance
         ago = np.average(0.5 + np.arange(len(self.expected)), weights=self.expected)
         return factors * np.exp(trend * (dates[:, None] / self.step + ago))
+
+    def added(self, horizons: np.ndarray, futures: int, rng: np.random.Generator) -> np.ndarray:
+        """For each future, the mean rate that shocks add from one horizon to the next. They recur as in the past."""
+        lengths, overlaps = self._years(horizons)
+        return rng.choice(self.shocks, (futures, len(lengths))) @ overlaps.T
+
+    def _years(self, horizons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lengths of the runs of whole years between the horizons, and the share of each period in each."""
+        years = np.r_[0, horizons] / self.step
+        edges = np.arange(np.ceil(years[-1]) + 1) if self.shocks else np.union1d(np.floor(years), np.ceil(years))
+        overlaps = np.diff(np.clip(years[:, None], edges[:-1], edges[1:]), axis=0)
+        return np.diff(edges), overlaps / np.diff(years)[:, None]
 
     def _trend_sd(self, variance: np.ndarray) -> np.ndarray:
         """That of the slope which the past years' log factors have by chance."""

@@ -49,7 +49,7 @@ def most_at_risk(models: Models, forecast: Forecast, plan: Plan) -> Section:
         finding = "No unit stands out as much more at risk than the others."
     shown = PageTable("Units", table, "", () if study.is_repaired else tuple(columns), SHOWN)
     findings = [finding] if ranking["age"].iloc[0] > 0 else []
-    return Section("Units most at risk", [f"{opening} {_basis(study)}", shown], findings)
+    return Section("Units most at risk", [f"{opening} {_basis(models)}", shown], findings)
 
 
 def by_rate(study: Study, forecast: Forecast) -> pd.DataFrame:
@@ -98,7 +98,7 @@ def renewal_list(models: Models, forecast: Forecast, plan: Plan) -> Section:
     )
     opening = (
         f"The units by the failures to expect in {plan.ahead} for their length. Go down the list until the running "
-        f"length uses up the budget. {_basis(study)}"
+        f"length uses up the budget. {_basis(models)}"
     )
     if (is_unranked := rows["length"].isna()).any():
         unranked = rows[is_unranked]
@@ -132,8 +132,11 @@ def unit_table(study: Study, labels: pd.Index, plan: Plan) -> pd.DataFrame:
     return table.assign(**{"Failures so far": units["failures"]}) if study.is_repaired else table
 
 
-def _basis(study: Study) -> str:
+def _basis(models: Models) -> str:
+    study = models.study
     known = ["age", *study.covariates.needed]
+    if models.lots and "lot" not in known:
+        known.append("lot")
     if study.has_repeats:
         known.append("past failures")
     return f"The order rests on their {listed(known)}, and not on their condition or the cost of a failure."
@@ -143,11 +146,10 @@ def replacement(models: Models, plan: Plan) -> Section:
     assert plan.costs
     if not models.for_new_units:
         raise DataError("No unit was seen from new, and no model that covers all ages fits the records.")
-    study, rows = models.study, models.profiles
-    name = models.for_new_units[0]
+    study, name = models.study, models.for_new_units[0]
     last, oldest = study.last_age, models.groups["last"]
     planned, failed = plan.costs.planned, plan.costs.failure
-    fit, typical = models.fits[name], typical_unit(models)
+    (fit, rows), typical = models.over_lots(models.fits[name]), typical_unit(models)
     with heard() as messages:
         best = fit.replacement_age(rows, planned_cost=planned, failure_cost=failed, level=plan.level, seed=plan.seed)
     for message in messages:

@@ -28,19 +28,21 @@ _TURN = 1.25  # the factor by which a failure rate must go back for its trend to
 
 
 def curves(models: Models, plan: Plan) -> Section:
-    groups, rows = models.groups, models.profiles
+    groups = models.groups
+    fits = {name: models.over_lots(fit)[0] for name, fit in models.fits.items()}
+    main, rows = models.over_lots(models.main)
     figures: list[Figure] = []
     for label, last in groups["last"][:_PANELS].items():
         ages = np.linspace(0, last + np.clip(plan.horizons[-1], 0.15 * last, last), 121)[1:]
         with unheard():  # the figure marks where the data end
-            each = {name: Curve(name, fit.survival(ages, rows.loc[[label]])[0]) for name, fit in models.fits.items()}
+            each = {name: Curve(name, fit.survival(ages, rows.loc[[label]])[0]) for name, fit in fits.items()}
         each[models.name] = _chart(models, models.name, [label], ages, plan.level).curves[0]
         caption = f"The share that have failed by each age, with {plan.percent} limits."
         with picture(figures, caption, str(label), xlabel=f"Age, {plan.unit}", ylabel="Failed, %") as ax:
             draw_models(ax, ages, each, last)
     ages = np.linspace(groups["first"], groups["last"], 61)[2:].T
     rates: dict[str, tuple[np.ndarray, ...]] = {
-        label: (group_ages, models.main.hazard(group_ages, rows.loc[[label]])[0])
+        label: (group_ages, main.hazard(group_ages, rows.loc[[label]])[0])
         for label, group_ages in zip(groups.index[:MOST_GROUPS], ages, strict=False)
     }
     caption = "How often units of each age fail. A rising curve means that they wear out."
@@ -119,7 +121,8 @@ def b_lives(models: Models, plan: Plan) -> Section:
         opening += follows if best else " No unit was seen from new, so there are no B-lives."
     caption = ""
     if best:
-        lives = np.array(models.fits[best].band("quantile", list(B_LIVES.values()), rows, level=plan.level))
+        fit, asked = models.over_lots(models.fits[best])
+        lives = np.array(fit.band("quantile", list(B_LIVES.values()), asked, level=plan.level))
         for group, at in (misfits := np.argwhere(_misfits(models, best, lives[0], plan))):
             lives[:, group, at] = _from_the_records(models, rows.index[group], list(B_LIVES.values())[at], plan)
         if len(misfits):
@@ -144,11 +147,12 @@ def b_lives(models: Models, plan: Plan) -> Section:
             caption += f" Each row is for {typical}."
     covered = ""
     if best and plan.until and plan.until <= NEAR * last:
-        shares = np.array(models.fits[best].band("incidence", [plan.until], rows, level=plan.level))
+        shares = np.array(fit.band("incidence", [plan.until], asked, level=plan.level))
         covered = f"Failed by {number(plan.until)}"
         table |= with_limits(covered, shares)
         span = " to ".join(dict.fromkeys(map(percent, np.sort(shares[0, models.well_known, 0])[[0, -1]])))
-        finding += f" Within {plan.span(plan.until)}, {span} of new units fail."
+        finding += f" Within {plan.span(plan.until)}, {span} of new units fail"
+        finding += ", over all the lots so far." if models.lots else "."
     most = dict.fromkeys(["Scale", *B_LIVES], FAR * groups["last"].to_numpy())
     blocks: list[Block] = [opening, PageTable("Lives", pd.DataFrame(table), caption, (covered,), most=most)]
     return Section("Shape, scale and B-lives", blocks, [finding])
@@ -168,7 +172,7 @@ def _misfits(models: Models, name: str, ages: np.ndarray, plan: Plan) -> np.ndar
     # A failure in an interval that holds the age came before it with the chance that the model gives.
     within = np.maximum(reached - at_lower, 0)
     before = np.where(asked >= exits, 1, np.nan_to_num(np.expm1(-within) / np.expm1(at_lower - at_exit)))
-    both = before * study.failed.to_numpy()[:, None], reached - at_entry - within * before / 2
+    both = before * models.fitted_failures.to_numpy()[:, None], reached - at_entry - within * before / 2
     seen, expected = (
         pd.DataFrame(each).mul(rows["weight"].array, axis=0).groupby(group).sum().to_numpy() for each in both
     )
@@ -223,7 +227,8 @@ def _turn(models: Models, label: str, kind: str, plan: Plan) -> str:
         return ""
     grows = kind.startswith("grow")
     ages = np.linspace(models.groups["first"][label], models.groups["last"][label], 61)[2:]
-    rates = (models.plain or models.main).hazard(ages, models.profiles.loc[[label]])[0]
+    fit, rows = models.over_lots(models.plain or models.main)
+    rates = fit.hazard(ages, rows.loc[[label]])[0]
     at = rates.argmax() if grows else rates.argmin()
     if max(rates[at], rates[-1]) <= _TURN * min(rates[at], rates[-1]):
         return ""
@@ -239,14 +244,14 @@ def _turn(models: Models, label: str, kind: str, plan: Plan) -> str:
 
 def _free_trend(models: Models, plan: Plan) -> str:
     """Whether the failure rate of young and of old units is clearly above its lowest, as sentences or nothing."""
-    study, fit = models.study, models.plain or models.main
+    study, (fit, rows) = models.study, models.over_lots(models.plain or models.main)
     labels = models.groups.index[models.well_known][:MOST_GROUPS]
     sentences: dict[str, list[str]] = {}
     for label in labels:
         failed = study.failed & (models.labels[study.rows.index] == label)
         shares, weights = np.linspace(0.02, 0.9, 45), study.rows["weight"][failed]
         ages = np.quantile(study.exits[failed], shares, weights=weights, method="inverted_cdf")
-        rate, lower, upper = np.squeeze(fit.band("hazard", ages, models.profiles.loc[[label]], level=plan.level))
+        rate, lower, upper = np.squeeze(fit.band("hazard", ages, rows.loc[[label]], level=plan.level))
         least = rate.argmin()
         falls, rises = lower[[0, -1]] > upper[least]
         if falls and rises:
@@ -300,8 +305,9 @@ def _tenth(b10: np.ndarray, models: Models, plan: Plan) -> str:
 def _chart(models: Models, name: str, labels: list[str], ages: np.ndarray, level: float | None) -> Chart:
     """A model's survival for some groups, each with the nonparametric estimate from all its rows."""
     parts, rows = parts_of(models.fits[name]), models.profiles.loc[labels]
+    fit, asked = models.over_lots(models.fits[name])
     with unheard():
-        plain = chart(parts, "survival", rows, ages, None, level, False, overlay=False)
+        plain = chart(parts_of(fit), "survival", asked.loc[labels], ages, None, level, False, overlay=False)
     sample = parts.sample
     drawn = []
     for label, x, curve in zip(labels, sample.covariates.encode(rows), plain.curves, strict=True):

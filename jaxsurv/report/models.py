@@ -21,9 +21,10 @@ from jaxsurv.formula.syntax import restore_backticks
 from jaxsurv.parts import Result, parts_of
 from jaxsurv.report.plan import Plan, count, listed
 from jaxsurv.report.study import Study
-from jaxsurv.report.years import Lots, Years, by_year
+from jaxsurv.report.years import ByYear, Hazards, Lots, Shocks, Years, by_year
 from jaxsurv.results.fit import LikelihoodFit
 from jaxsurv.results.forecast import Forecast, forecast
+from jaxsurv.results.predictor import Predictor
 
 ESTIMATORS: dict[str, Callable[..., Any]] = {
     "spline": spline_hazard,
@@ -57,6 +58,7 @@ class Models:
             all units, where the other's is that of the units that have never failed.
         swing: How the years differ from the main fit, if the records have dates.
         years: Their effects, if they clearly differ. The fits then hold them, and answer for an average year.
+        shocks: The years that the fits leave out, if any struck units whatever their age.
         lots: How those of a chart differ, if they seem to. Each then has a random effect in every fit.
         order: The groups from the one that matters most, if that is not the one with the most failures so far.
     """
@@ -70,6 +72,7 @@ class Models:
     plain: LikelihoodFit | None = None
     swing: Swing | None = None
     years: Years | None = None
+    shocks: Shocks | None = None
     lots: Lots | None = None
     order: pd.Index | None = None
 
@@ -131,7 +134,8 @@ class Models:
     def profiles(self) -> pd.DataFrame:
         """A typical unit of each group: the medians and the commonest values of its covariates."""
         covariates, units = self.study.covariates, self.study.units
-        names = [name for name in self.table if name in (*covariates.needed, "_length", "_ageing", "_years", "_start")]
+        own = "_length", "_ageing", "_years", "_start", *self.steps
+        names = [name for name in self.table if name in (*covariates.needed, *own)]
 
         def typical(values: pd.Series) -> object:
             weights = units["weight"][values.index]
@@ -144,6 +148,23 @@ class Models:
             label: {name: typical(members[name]) for name in names} for label, members in table.groupby(self.labels)
         }
         return pd.DataFrame([rows[label] for label in self.groups.index], self.groups.index)
+
+    @property
+    def steps(self) -> list[str]:
+        """The columns that mark the lots from each step on."""
+        return [f"_step{at}" for at in range(len(self.lots.steps))] if self.lots else []
+
+    def over_lots(self, fit: LikelihoodFit) -> tuple[Predictor, pd.DataFrame]:
+        """What gives the groups' curves, and its rows. If lots differ, those are the means of the lots in the records.
+
+        The fit's own curve is for all that its lognormal allows, which after some very good lots is many very bad ones.
+        """
+        if not self.lots:
+            return fit, self.profiles
+        of_lots = ["_lot", "_start", *self.steps]
+        lots = self.data.groupby(of_lots, as_index=False)["_weight"].sum()
+        rows = self.profiles.drop(columns=of_lots[1:]).filter(parts_of(fit).study.covariates.columns)
+        return fit.average(lots.assign(**rows.iloc[0]), "_weight"), rows
 
     @property
     def data(self) -> pd.DataFrame:
@@ -168,7 +189,8 @@ class Models:
         """The spline takes the terms that are `varying` with age, and a `frailty` for each unit."""
         options = "".join(f", {key}=_{column}" for key, column in _OPTIONS.items() if column in self.study.rows)
         formula = f"Interval(_lower, _upper{options}) ~ {self._terms(name, varying, frailty)}"
-        data = self.years.split(self.data) if self.years else self.data
+        data = self.shocks.cut_from(self.data, list(self.study.covariates.factors)) if self.shocks else self.data
+        data = self.years.split(data) if self.years else data
         return ESTIMATORS[name](formula, data, weights="_weight", robust=False, **more)
 
     def forecast(self, name: str, horizons: ArrayLike, plan: Plan, **options: Any) -> Forecast:
@@ -191,11 +213,19 @@ class Models:
         return np.concatenate(each)
 
     def hazards_met(self, name: str, ages: np.ndarray) -> np.ndarray:
-        """The same in the years that each row met, up to a constant."""
-        hazards = partial(self.cumulative_hazards, name)
-        if self.years is None:
-            return hazards(ages)
-        return self.years.acting_on(hazards, self.study.rows["age_at_end"].to_numpy(), ages)
+        """The same in the years that each row met, up to a constant. They stand still in those of shocks."""
+        hazards: Hazards = partial(self.cumulative_hazards, name)
+        for years in filter(None, [self.years, self.shocks.runs if self.shocks else None]):
+            hazards = partial(years.acting_on, hazards, self.study.rows["age_at_end"].to_numpy())
+        return hazards(ages)
+
+    @property
+    def fitted_failures(self) -> pd.Series:
+        """Marks the rows that failed, other than in a year of shock."""
+        if not self.shocks:
+            return self.study.failed
+        runs, ago = self.shocks.runs, self.study.rows["age_at_end"] - self.study.exits
+        return self.study.failed & (runs.factors[np.searchsorted(runs.edges[1:], ago + 1e-9)] > 0)
 
     def _terms(self, name: str, varying: Iterable[str], frailty: bool) -> str:
         """An offset measures exposure. That acts on the hazard, so in an AFT model it is a covariate."""
@@ -220,6 +250,8 @@ class Models:
                 added += ["strata(_ageing)", *(f"_ageing:{each}" for each in exposures)]
         if self.lots:
             added.append("frailty(_lot) + _start" if self.lots.have_trend else "frailty(_lot)")
+        if self.steps:  # whose prior gives an answer even if no unit has failed since
+            added.append(f"ridge({', '.join(self.steps)})")
         return restore_backticks(" - ".join([" + ".join(added), *dropped]))
 
 
@@ -260,10 +292,12 @@ def _with_spline(models: Models, plan: Plan) -> Models:
     needs_frailty = study.has_repeats and not study.covariates.terms.frailty
     with heard() as messages:
         fit: Any = models.fit("spline", varying.values(), **knots)
-    models = _with_years(models, fit)
-    if models.years or models.lots:
-        with heard() as messages:
-            fit = models.fit("spline", varying.values(), **knots)
+    table = _by_year(models, fit)
+    for allow in (_with_shocks, _with_years) if "truncated_at" not in study.rows else ():
+        if table and (changed := allow(models, table)):
+            with heard() as messages:
+                models, fit = changed, changed.fit("spline", varying.values(), **knots)
+            table = _by_year(models, fit) if allow is _with_shocks else None
     for message in [] if needs_frailty else messages:
         warn(message)
     tests = fit.terms()["p_value"].rename(lambda term: term.replace("`", "")) if varying else {}
@@ -283,18 +317,45 @@ def _with_spline(models: Models, plan: Plan) -> Models:
     return replace(models, table=models.table.assign(_ageing=shapes)) if shapes.nunique() > 1 else models
 
 
-def _with_years(models: Models, fit: LikelihoodFit) -> Models:
-    """With the effects of the years and of a chart's lots, if they differ from this fit."""
-    study = models.study
-    table = by_year(study, partial(replace(models, fits={"": fit}).cumulative_hazards, ""))
-    if table is None or "truncated_at" in study.rows:
-        return models
+def _by_year(models: Models, fit: LikelihoodFit) -> ByYear | None:
+    return by_year(models.study, partial(replace(models, fits={"": fit}).cumulative_hazards, ""))
+
+
+def _with_shocks(models: Models, table: ByYear) -> Models | None:
+    """Without the years that struck units whatever their age, if there are any."""
+    marks = table.shocks(pd.factorize(models.labels[models.study.rows.index])[0])
+    return None if marks is None else replace(models, shocks=Shocks(table.step, marks))
+
+
+def _with_years(models: Models, table: ByYear) -> Models | None:
+    """With the effects of the years and of a chart's lots, if they differ from the table's model."""
+    study, now = models.study, models.study.rows["age_at_end"]
+    table = table.without(models.shocks.marks) if models.shocks else table
     numbers = pd.factorize(study.rows["lot"])[0] if "lot" in study.rows else None
-    years, lots = table.effects(pd.factorize(models.labels[study.rows.index])[0], numbers)
+    years, lots = table.effects(pd.factorize(models.labels[study.rows.index])[0], numbers, now.to_numpy(float))
+    if not (years or lots):
+        return None
+    models = replace(models, years=years, lots=lots)
+    columns: dict[str, Any] = {"_years": 0.0} if years else {}
     if lots:
-        starts = -study.rows["age_at_end"].reindex(models.table.index).fillna(study.planned["age"].astype(float))
-        models = replace(models, lots=lots, table=models.table.assign(_start=starts))
-    return replace(models, years=years, table=models.table.assign(_years=0.0)) if years else models
+        ages = now.reindex(models.table.index).fillna(study.planned["age"].astype(float))
+        columns["_start"] = -ages
+        columns |= {name: 1.0 * (ages < age + 1e-6) for name, age in zip(models.steps, lots.steps, strict=True)}
+    return replace(models, table=models.table.assign(**columns))
+
+
+def _swing(models: Models) -> Swing | None:
+    """That of the years around the main fit, if the records have dates."""
+    table = _by_year(models, models.main) if models.fits else None
+    if table is None:
+        return None
+    swing = table.swing
+    if models.shocks:
+        marks, usual = models.shocks.marks, table.without(models.shocks.marks).swing
+        service = table.service.sum(axis=0)
+        excess = marks * (table.observed - table.expected).sum(axis=0).clip(0)
+        swing = replace(usual, shocks=tuple(excess[service > 0] / service[service > 0]))
+    return replace(swing, looks_like_ageing=models.lots is not None)
 
 
 def fit_models(models: Models, names: list[str], plan: Plan) -> tuple[Models, dict[str, list[str]]]:
@@ -314,9 +375,7 @@ def fit_models(models: Models, names: list[str], plan: Plan) -> tuple[Models, di
                 models = _with_spline(models, plan)
             else:
                 models = replace(models, fits=models.fits | {name: models.fit(name)})
-    table = by_year(study, partial(models.cumulative_hazards, models.name)) if models.fits else None
-    swing = replace(table.swing, looks_like_ageing=models.lots is not None) if table else None
-    return replace(models, swing=swing), cautions
+    return replace(models, swing=_swing(models)), cautions
 
 
 def pooled(labels: pd.Series, failures: pd.Series, least: int = ENOUGH) -> pd.Series:

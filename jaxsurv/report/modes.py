@@ -42,14 +42,15 @@ def has_modes(study: Study) -> bool:
 
 def by_mode(models: Models, forecast: Forecast, plan: Plan) -> Section:
     study = models.study
-    failed = study.rows[study.failed]
+    failed = study.rows[models.fitted_failures]
+    usual = " in years without a shock" if models.shocks else ""
     modes = pooled(failed["cause"], failed["weight"])
     if modes.nunique() < 2:
-        return Section(_TITLE, ["The modes have too few failures to be forecast one by one."])
+        return Section(_TITLE, [f"The modes have too few failures{usual} to be forecast one by one."])
     counts = pd.get_dummies(modes).mul(failed["weight"], axis=0)
     design, sds = _design(models)
     rng = generator(plan.seed)
-    x = design(failed.index, study.exits[study.failed].to_numpy())
+    x = design(failed.index, study.exits[failed.index].to_numpy())
     cell = np.unique((x / _CELL).round(), axis=0, return_inverse=True)[1]
     cells = pd.DataFrame(x).groupby(cell).mean().to_numpy(), counts.groupby(cell).sum().to_numpy(float)
     estimate, draws = _multinomial(*cells, sds, rng)
@@ -63,9 +64,13 @@ def by_mode(models: Models, forecast: Forecast, plan: Plan) -> Section:
         lower, upper = ends.clip(0, total["upper"]).astype(float)
         tables.append(pd.DataFrame({"expected": total["expected"] * shares, "lower": lower, "upper": upper}))
     names, order = counts.columns, np.argsort(-shares)
-    table = {"Mode": names, "Failures so far": counts.sum().to_numpy(), **near_and_far(tables[0], tables[1], plan)}
+    table = {
+        "Mode": names,
+        f"Failures so far{usual}": counts.sum().to_numpy(),
+        **near_and_far(tables[0], tables[1], plan),
+    }
     opening = (
-        "The failures above are shared out among the modes, as those so far were at each "
+        f"The failures above are shared out among the modes, as those so far{usual} were at each "
         f"{listed(['age', *study.covariates.needed])}."
     )
     if len(merged := failed["cause"][modes != failed["cause"]].unique()):

@@ -84,7 +84,8 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
         against = "the same as" if past == coming else f"against {past}"
         findings.append(f"The forecast is {coming} failures {per}, {against} so far.")
     lots = _lots(models) if models.lots and models.lots.are_clear else ""
-    findings += filter(None, [lots])
+    shocks = _shocks(models, plan)
+    findings += filter(None, [lots, shocks])
     swing, is_clear = _swing(models, plan)
     if is_clear:
         findings.append(swing)
@@ -103,7 +104,8 @@ def failures(models: Models, forecast: Forecast, plan: Plan, cautions: list[str]
     )
     if plan.until:
         opening += f" A failure counts only up to the age of {plan.span(plan.until)}."
-    blocks: list[Block] = [opening, lots, swing, reach, figures, PageTable("Forecast", pd.DataFrame(table), caption)]
+    blocks: list[Block] = [opening, lots, shocks, swing, reach, figures]
+    blocks.append(PageTable("Forecast", pd.DataFrame(table), caption))
     for at, name in enumerate(dict.fromkeys(filter(None, [models.factor, *study.covariates.factors]))):
         groups = groups_to_forecast(models, name)
         split = models.forecast(models.name, plan.horizons[[0, -1]], plan, by=groups) if at else forecast
@@ -115,8 +117,9 @@ def _may_fail_unseen(models: Models, name: str, plan: Plan) -> bool:
     """Whether most new units might fail before the first age in the records. Nothing then bounds their renewals."""
     if not (first := models.groups["first"].min()):
         return False
+    fit, rows = models.over_lots(models.fits[name])
     with unheard():
-        return bool((models.fits[name].band("incidence", [first], models.profiles, level=plan.level)[2] > 0.5).any())
+        return bool((fit.band("incidence", [first], rows, level=plan.level)[2] > 0.5).any())
 
 
 def _added(counts: pd.DataFrame, rise: pd.DataFrame) -> pd.DataFrame:
@@ -129,18 +132,40 @@ def _added(counts: pd.DataFrame, rise: pd.DataFrame) -> pd.DataFrame:
 
 def _lots(models: Models) -> str:
     """Words on how the lots of a chart differ."""
-    rates = models.main.random_effects("_lot")["estimate"]
-    trend = ""
-    if models.lots and models.lots.have_trend:
-        slope = models.main.coef["_start"]
-        rates = rates + slope * models.data.groupby("_lot")["_start"].first()
+    assert models.lots
+    lots = models.data.drop_duplicates("_lot").sort_values("_start").set_index("_lot", drop=False)
+    coef = models.main.coef
+    own = models.main.random_effects("_lot")["estimate"].reindex(lots.index, fill_value=0)
+    terms = [name for name in ("_start", *models.steps) if name in coef]
+    rates = own + lots[terms] @ coef[terms]
+    rates = np.exp(rates - rates.median())
+    worst = f": lot {rates.idxmax()} fails {number(rates.max())} times as often as the middle one"
+    sentences = [f"Some lots are worse than others{worst if rates.max() >= _APART or not models.steps else ''}."]
+    for name in models.steps:
+        times = number(float(f"{np.exp(coef[name]):.2g}"))
+        sentences.append(f"From lot {lots[name].idxmax()} on they fail {times} times as often as just before.")
+    if models.lots.have_trend:
         goes_on = ", and those yet to start are taken to go on so" if len(models.study.planned) else ""
-        trend = f" Later lots are steadily {'worse' if slope > 0 else 'better'}{goes_on}."
-    rates = np.exp(rates - rates.median()).sort_values(ascending=False)
+        sentences.append(f"Later lots are steadily {'worse' if coef['_start'] > 0 else 'better'}{goes_on}.")
+    elif models.steps and len(models.study.planned):
+        sentences.append("Those yet to start are taken to be like the latest.")
+    sentences.append("Each lot is forecast at its own rate as far as its returns show, and ageing is read within lots.")
+    return " ".join(sentences)
+
+
+def _shocks(models: Models, plan: Plan) -> str:
+    """Words on the years that struck units whatever their age."""
+    if not (models.shocks and models.swing):
+        return ""
+    study, step, ago = models.study, plan.step_name(models.shocks.step), np.flatnonzero(models.shocks.marks)[::-1]
+    when = f"{step}{'s' if len(ago) > 1 else ''} {listed(ago + 1)} back from the records' end"
+    if plan.last_year and step == "year":
+        when = listed(plan.last_year - ago)
+    failures = study.failures - study.rows["weight"] @ models.fitted_failures
     return (
-        f"Some lots are worse than others: lot {rates.index[0]} fails {number(rates.iloc[0])} times as often as the "
-        "middle one. Each lot is forecast at its own rate as far as its returns show, and ageing is read within "
-        f"lots.{trend}"
+        f"In {when} something struck units whatever their age, as a storm does, and there were "
+        f"{count(failures, 'failure')}. The expected failures, the lives and any replacement age are for {step}s "
+        f"without such a shock. The forecast's ranges allow for {len(ago)} in {len(models.swing.shocks)} {step}s."
     )
 
 
@@ -150,6 +175,7 @@ def _swing(models: Models, plan: Plan) -> tuple[str, bool]:
     if swing is None:
         return "The ranges do not allow for good and bad years: that needs dates, and three years of records.", False
     step = plan.step_name(swing.step)
+    other = "other " if models.shocks else ""
     seasons = " They do not allow for seasons." if np.diff(plan.horizons, prepend=0).min() < 0.99 * swing.step else ""
     if swing.sd(1 - plan.level) > 0:
         return (
@@ -158,8 +184,8 @@ def _swing(models: Models, plan: Plan) -> tuple[str, bool]:
             f"for that{f', and ageing is read apart from it, for an average {step}' if models.years else ''}.{seasons}"
         ), True
     return (
-        f"The {step}s so far differ no more than chance could explain. The ranges allow for as much of a swing as the "
-        f"records leave open.{seasons}"
+        f"The {other}{step}s so far differ no more than chance could explain. The ranges allow for as much of a swing "
+        f"as the records leave open.{seasons}"
     ), False
 
 

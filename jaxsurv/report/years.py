@@ -5,7 +5,7 @@ nothing was recorded. And bad lots near the end of a chart look like bad months.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
+from scipy.special import xlogy
 
 from jaxsurv.curves.swing import Swing
 from jaxsurv.errors import DataError
@@ -26,6 +27,9 @@ _CLEAR = 0.025  # the chance of no swing, below which the years enter the models
 _GAIN = 1.92  # in log marginal likelihood, which has that chance
 _SDS = np.r_[1e-4, np.geomspace(0.03, 2, 9)]  # of the log rates of lots and of years; the first stands for none
 _TRENDS = 1e-4, 0.15, 0.5  # those of the lots' steady change, over a standard deviation of their dates
+_STEP_SD, _MOST_STEPS = 1.5, 4  # of the changes in the log rate that last from some lot on
+_RARE, _APART = 0.2, 1.5  # shocks come in at most this share of the years, with so many times the rate of any other
+_SHOCK_GAIN = 4.0  # in log likelihood, of a rate that is added to all ages over one that multiplies theirs
 _BANDS, _KNOTS = 48, 7  # of age, in the table of ages by years
 _FREE = 3.0  # the standard deviation of a log rate that is left to the data
 _PIECES, _LEAST_RUNS = 30_000, 4  # beyond so many pieces of rows, years that are alike are taken together
@@ -68,19 +72,90 @@ class Years:
         return np.tensordot(self.factors, each, 1)
 
 
+@dataclass(frozen=True)
+class Shocks:
+    """Rare years that struck units whatever their age. The models are fitted to the others.
+
+    Attributes:
+        step: The length of a year.
+        marks: Which years they are, back from the records' end.
+    """
+
+    step: float
+    marks: np.ndarray
+
+    @property
+    def runs(self) -> Years:
+        """The runs of years, with a factor of 0 for the shocks and of 1 for the others."""
+        marks = np.r_[self.marks, False]
+        starts = np.flatnonzero(np.r_[True, marks[1:] != marks[:-1]])
+        return Years(np.r_[self.step * starts, np.inf], 1.0 - marks[starts])
+
+    def cut_from(self, data: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
+        """The rows to fit, without these years. A group that was seen in no other keeps them."""
+        with np.errstate(divide="ignore"):
+            pieces = self.runs.split(data)
+        is_kept = is_usual = pieces["_years"] == 0
+        for name in factors:
+            is_kept = is_kept | ~pieces[name].isin(pieces[name][is_usual])
+        return pieces[is_kept].assign(_years=0.0)
+
+
 class Lots(NamedTuple):
-    """How a chart's lots differ: whether clearly, and whether their rates change steadily with their dates."""
+    """How a chart's lots differ.
+
+    Attributes:
+        are_clear: Whether they clearly do.
+        have_trend: Whether their rates change steadily with their dates.
+        steps: The ages at the records' end of the lots from which on the rate is another, the earliest lot first.
+    """
 
     are_clear: bool
     have_trend: bool
+    steps: tuple[float, ...]
+
+
+class _Quadratic(NamedTuple):
+    """A log likelihood, by its slope at 0 and its curvature."""
+
+    pull: np.ndarray
+    information: np.ndarray
+
+    def log_marginal(self, sds: np.ndarray) -> tuple[float, np.ndarray]:
+        """Under normal priors. And for each column with an sd of 0, the gain if it were a step."""
+        used = np.flatnonzero(sds)
+        scaled = sds[used, None] * self.information[used]
+        root = np.linalg.cholesky(scaled[:, used] * sds[used] + np.eye(len(used)))
+        solved = solve_triangular(root, np.column_stack([sds[used] * self.pull[used], scaled]), lower=True)
+        fitted, taken = solved[:, 0], solved[:, 1:]
+        pull = self.pull - fitted @ taken
+        spread = 1 + _STEP_SD**2 * (np.diag(self.information) - (taken**2).sum(axis=0)).clip(0)
+        gains = ((_STEP_SD * pull) ** 2 / spread - np.log(spread)) / 2
+        return fitted @ fitted / 2 - np.log(np.diag(root)).sum(), gains
+
+    def with_steps(self, sds: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
+        """The log marginal likelihood and the prior sds, with those of so many more columns that are clear steps.
+
+        Each pays for having been picked from them all.
+        """
+        first, cost = len(sds), _GAIN + np.log(max(steps, 1))
+        sds = np.r_[sds, np.zeros(steps)]
+        for count in range(_MOST_STEPS + 1):
+            score, gains = self.log_marginal(sds)
+            gains = gains[first:] * (sds[first:] == 0)
+            if count == _MOST_STEPS or gains.max(initial=0) < cost:
+                break
+            sds[first + gains.argmax()] = _STEP_SD
+        return score - count * cost, sds
 
 
 @dataclass(frozen=True)
 class ByYear:
-    """For each row and each year back from the records' end: its middle age, its failures, and those of a model."""
+    """For each row and each year back from the records' end: its middle age, service, failures, and a model's."""
 
     step: float
     ages: np.ndarray
+    service: np.ndarray
     observed: np.ndarray
     expected: np.ndarray
 
@@ -89,29 +164,73 @@ class ByYear:
         observed, expected = self.observed.sum(axis=0), self.expected.sum(axis=0)
         return Swing(self.step, observed, expected * observed.sum() / expected.sum())
 
-    def effects(self, groups: np.ndarray, lots: np.ndarray | None) -> tuple[Years | None, Lots | None]:
-        """Those of the years, if they clearly differ; and the lots', if they seem to. Each allows for the other."""
-        if lots is not None and (self.swing.sd() or self._swing_among(lots).sd()):
-            design, observed, expected = self._cells(groups, lots)
-            sizes = [self.ages.shape[1], lots.max() + 1, 1]
-            tried = product(_SDS, _SDS, _TRENDS)
-            sds = np.array([_prior_sds(design, np.repeat(each, sizes)) for each in tried])
-            scores = _log_marginals(design, observed, expected, sds).reshape(len(_SDS), -1)
-            if (gain := scores.max() - scores[:, 0].max()) > 0:
-                differ = scores.max() > scores[0].max() + _GAIN
-                years = self._years(design, observed, expected, sds[scores.argmax()]) if differ else None
-                return years, Lots(bool(gain > _GAIN), have_trend=bool(scores.argmax() % len(_TRENDS)))
+    def without(self, years: np.ndarray) -> "ByYear":
+        """As if the marked years had no records."""
+        return replace(self, observed=self.observed * ~years, expected=self.expected * ~years)
+
+    def shocks(self, groups: np.ndarray) -> np.ndarray | None:
+        """Marks the rare years in which something struck units whatever their age, if there are any.
+
+        No factor on the usual rates describes such a year, and its failures may outnumber those that show the ageing.
+        """
+        if not self.swing.sd(_CLEAR):
+            return None
+        count, is_seen = self.ages.shape[1], self.expected.sum(axis=0) > 0
+        design, observed, expected, service, aged = self._cells(groups, None, self.service, self.service * self.ages)
+        sds = _prior_sds(design, np.full(count, self.swing.sd()))
+        effects = np.where(is_seen, _poisson_regression(design, observed, expected, sds)[:count], -np.inf)
+        worst, years = np.argsort(-effects), design[:, :count].argmax(axis=1)
+        for size in range(max(1, int(_RARE * is_seen.sum())), 0, -1):
+            if effects[worst[size - 1]] - effects[worst[size]] < np.log(_APART):
+                continue
+            others = ~np.isin(years, worst[:size])
+            fitted = _poisson_regression(design[others], observed[others], expected[others], sds)
+            cells = np.array([observed, expected * np.exp(design @ fitted), service, aged / service])
+            if struck := [year for year in worst[:size] if _is_shock(*cells[:, years == year])]:
+                return np.isin(np.arange(count), struck)
+        return None
+
+    def effects(self, groups: np.ndarray, lots: np.ndarray | None, now: np.ndarray) -> tuple[Years | None, Lots | None]:
+        """Those of the years, if they clearly differ; and the lots', if they seem to. Each allows for the other.
+
+        `now` has each row's age at the records' end.
+        """
+        if lots is not None and (both := self._with_lots(groups, lots, now)):
+            return both
         if not self.swing.sd(_CLEAR):
             return None, None
         design, observed, expected = self._cells(groups, None)
         sds = _prior_sds(design, np.full(self.ages.shape[1], self.swing.sd()))
         return self._years(design, observed, expected, sds), None
 
+    def _with_lots(self, groups: np.ndarray, lots: np.ndarray, now: np.ndarray) -> tuple[Years | None, Lots] | None:
+        """None if the lots seem alike. They may scatter, change steadily, and change for good from some lots on."""
+        design, observed, expected = self._cells(groups, lots)
+        sizes = [self.ages.shape[1], lots.max() + 1, 1]
+        ages = design[:, sizes[0] : sum(sizes[:2])] @ (np.bincount(lots, now) / np.bincount(lots))
+        starts = np.unique(ages)[::-1][1:-1]  # the last lot alone does not show that a change lasts
+        whole = np.hstack([design, ages[:, None] <= starts])
+        moderate = np.r_[_prior_sds(design, np.full(sum(sizes), 0.5)), np.full(len(starts), 0.1)]
+        likelihood = _quadratic(whole, observed, expected, moderate)
+        is_uneven = self.swing.sd() or self._swing_among(lots).sd()
+        grid = (_SDS, _SDS, _TRENDS) if is_uneven else (_SDS[:1], _SDS[:1], _TRENDS[:1])  # a late step hides in both
+        tried = [_prior_sds(design, np.repeat(each, sizes)) for each in product(*grid)]
+        found, sds = zip(*(likelihood.with_steps(each, len(starts)) for each in tried), strict=True)
+        scores = np.reshape(found, (len(grid[0]), -1))
+        alike = max(likelihood.log_marginal(np.r_[each, 0 * starts])[0] for each in tried[:: scores.shape[1]])
+        if (gain := scores.max() - alike) <= 0:
+            return None
+        best = sds[scores.argmax()]
+        steps, used = tuple(starts[best[design.shape[1] :] > 0].tolist()), best > 0
+        differ = scores.max() > scores[0].max() + _GAIN
+        years = self._years(whole[:, used], observed, expected, best[used]) if differ else None
+        return years, Lots(bool(gain > _GAIN or steps), bool(scores.argmax() % len(_TRENDS)), steps)
+
     def _swing_among(self, lots: np.ndarray) -> Swing:
         return Swing(1, np.bincount(lots, self.observed.sum(axis=1)), np.bincount(lots, self.expected.sum(axis=1)))
 
-    def _cells(self, groups: np.ndarray, lots: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The table of ages by years: its design, its failures and the model's.
+    def _cells(self, groups: np.ndarray, lots: np.ndarray | None, *more: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The table of ages by years: its design, its failures, the model's, and the sums of any `more`.
 
         The years' columns come first, and then any lots'. Ageing is free, and so takes all that could be either. A
         steady trend could be the years' or the lots'. As theirs it goes on in the forecast, which is right for both.
@@ -121,15 +240,15 @@ class ByYear:
         batches = 0 * groups if lots is None else lots
         shape = batches.max() + 1, groups.max() + 1, _BANDS, self.ages.shape[1]
         cells = np.ravel_multi_index((batches[:, None], groups[:, None], bands, np.arange(shape[3])), shape).ravel()
-        observed, expected = (np.bincount(cells, each.ravel()) for each in (self.observed, self.expected))
-        seen = np.flatnonzero(expected > 0)
+        sums = [np.bincount(cells, each.ravel()) for each in (self.observed, self.expected, *more)]
+        seen = np.flatnonzero(sums[1] > 0)
         lot, group, band, year = np.unravel_index(seen, shape)
         age, members = (band[:, None] + 0.5) / _BANDS, np.eye(shape[1])[group]
         hats = (1 - np.abs(age * (_KNOTS - 1) - np.arange(_KNOTS))).clip(0)
         started = age + year[:, None] * self.step / oldest
         of_lots = [] if lots is None else [np.eye(shape[0])[lot], (started - started.mean()) / started.std()]
         design = np.hstack([np.eye(shape[3])[year], *of_lots, hats, members, members * age])
-        return design, observed[seen], expected[seen]
+        return design, *(each[seen] for each in sums)
 
     def _years(self, design: np.ndarray, observed: np.ndarray, expected: np.ndarray, sds: np.ndarray) -> Years:
         count = self.ages.shape[1]
@@ -155,7 +274,18 @@ def by_year(study: Study, hazards: Hazards) -> ByYear | None:
     observed = weights * (study.failed.to_numpy()[:, None] & (ago[:, None] == years[:-1]))
     if (expected.sum(axis=0) > 0).sum() < _LEAST_YEARS or not (observed.any() and np.isfinite(expected).all()):
         return None
-    return ByYear(step, (edges[:, 1:] + edges[:, :-1]) / 2, observed, expected)
+    return ByYear(step, (edges[:, 1:] + edges[:, :-1]) / 2, weights * -np.diff(edges), observed, expected)
+
+
+def _is_shock(observed: np.ndarray, usual: np.ndarray, service: np.ndarray, ages: np.ndarray) -> bool:
+    """Whether a year's cells have their excess over the `usual` failures at all ages alike."""
+    excess = observed - usual
+    if excess.sum() <= 0:
+        return False
+    added, multiplied = usual + service * excess.sum() / service.sum(), usual * observed.sum() / usual.sum()
+    is_old = ages > np.average(ages, weights=service)
+    reaches_the_old = excess @ is_old > excess.sum() * np.average(is_old, weights=service) / 4  # unlike a bad new batch
+    return bool(xlogy(observed, added / multiplied).sum() > _SHOCK_GAIN and reaches_the_old)
 
 
 def _prior_sds(design: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -163,19 +293,12 @@ def _prior_sds(design: np.ndarray, first: np.ndarray) -> np.ndarray:
     return np.r_[first, np.full(design.shape[1] - len(first), _FREE)]
 
 
-def _log_marginals(design: np.ndarray, counts: np.ndarray, exposures: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """Under each row of prior `sds`. The likelihood is taken as quadratic around a fit under moderate ones."""
-    effects = _poisson_regression(design, counts, exposures, np.maximum(np.median(sds, axis=0), 0.5))
+def _quadratic(design: np.ndarray, counts: np.ndarray, exposures: np.ndarray, sds: np.ndarray) -> _Quadratic:
+    """The log likelihood around the fit under these priors."""
+    effects = _poisson_regression(design, counts, exposures, sds)
     means = exposures * np.exp(design @ effects)
     information = (design.T * means) @ design
-    pull = information @ effects + (counts - means) @ design
-    roots = (np.linalg.cholesky(information * np.outer(sd, sd) + np.eye(len(sd))) for sd in sds)
-    return np.array(
-        [
-            (solve_triangular(root, sd * pull, lower=True) ** 2).sum() / 2 - np.log(np.diag(root)).sum()
-            for root, sd in zip(roots, sds, strict=True)
-        ]
-    )
+    return _Quadratic(information @ effects + (counts - means) @ design, information)
 
 
 def _poisson_regression(design: np.ndarray, counts: np.ndarray, exposures: np.ndarray, sds: np.ndarray) -> np.ndarray:

@@ -113,6 +113,8 @@ def forecast(
     if swing:
         dates = [fleet.take(rows).mean_dates(forecaster.outlook.mean[rows]) for rows in members]
         shared.append(swing.factors(spans, np.array(dates), futures, rng))
+    if swing and swing.shocks:
+        shared[-1] += swing.added(spans, futures, rng) * _service_per_failure(forecaster, members)[:, None]
     if shared:
         most = [np.ceil(counts[rows].sum()) if fate == LOST else np.inf for rows in members]
         tallies = list(map(partial(_swung, rng=rng), tallies, np.prod(shared, axis=0), most))
@@ -152,6 +154,15 @@ def _review(parts: Parts, fleet: Fleet) -> None:
         for rows in np.array_split(np.argsort(reached), min(len(reached), _AGE_BANDS)):
             query = dataclasses.replace(units.take(rows), points=reached[rows[-1:]])
             parts.family.review(query, np.zeros((1, len(rows), 1)))
+
+
+def _service_per_failure(forecaster: Forecaster, members: list[np.ndarray]) -> np.ndarray:
+    """For each set of `members` and each period, by the model."""
+    fleet, (risk, mean, _) = forecaster.fleet, forecaster.outlook
+    service = np.diff(fleet.lengths, prepend=0) * (1 - risk if forecaster.fate == LOST else 1)
+    failures = np.diff(mean, prepend=0)
+    counts = fleet.counts
+    return np.array([counts[rows] @ service[rows] / (counts[rows] @ failures[rows]).clip(1e-100) for rows in members])
 
 
 def _swung(tally: Tally, factors: np.ndarray, most: float, rng: np.random.Generator) -> Tally:

@@ -18,7 +18,8 @@ def chart(hazards, months, warranty, seed=1, shipped=3000):
     returns, coming = np.full((months, months), np.nan), 0
     for lot in range(months):
         shares = -np.diff(np.exp(-np.cumsum(hazards(lot, np.arange(1, warranty + 1)))), prepend=1)
-        returns[lot, lot:] = rng.multinomial(shipped, [*shares, 1 - shares.sum()])[: months - lot]
+        counts = rng.multinomial(shipped, [*shares, 1 - shares.sum()])[:-1]
+        returns[lot, lot : lot + warranty] = counts[: months - lot]
         coming += shipped * shares[months - lot :].sum()
     table = pd.DataFrame({"month": names[:-1], "shipped": shipped}).join(pd.DataFrame(returns, columns=names[1:]))
     return js.ages_from_returns(table, warranty=warranty), coming
@@ -60,6 +61,28 @@ def test_bad_lots_are_not_bad_months(factor):
     report = js.report(lots, until=24, horizons=[23])
     assert report.tables["Forecast"]["Total"].item() == pytest.approx(coming, rel=0.25)  # two standard errors
     assert "Some lots are worse" in str(report) and "Some months" not in str(report)
+
+
+@pytest.mark.parametrize(("first", "factor"), [(24, 0.2), (24, 0), (27, 0.1), (27, 3)])
+def test_a_change_from_some_lot_on_is_a_step(first, factor):
+    def hazards(lot, ages):
+        return (factor if lot >= first else 1) * 0.03 * np.diff((ages / 12) ** 1.5, prepend=0)
+
+    lots, coming = chart(hazards, 30, 12, shipped=5000)
+    report = js.report(lots, horizons=[11])
+    total, text = report.tables["Forecast"].iloc[0], " ".join(str(report).split())
+    assert total["Total lower"] < coming < total["Total upper"] < 1.5 * coming
+    assert f"From lot 2025-{first - 23:02} on" in text and "steadily" not in text and "Some months" not in text
+    is_later = report.tables["Units"]["lot"].iloc[0] >= f"2025-{first - 23:02}"
+    assert is_later == (factor > 1) and "rests on their age and lot" in report.html
+
+
+def test_the_mean_of_all_lots_is_that_of_the_lots_seen():
+    factors = np.where(np.arange(18) % 3 == 1, 0.03, 1)  # which no lognormal, trend or few steps describe
+    lots, _ = chart(lambda lot, ages: factors[lot] / 400 + 0 * ages, 18, 12, shipped=5000)
+    lives = js.report(lots, horizons=[11]).tables["Lives"].iloc[0]
+    truth = -np.expm1(-0.03 * factors).mean()
+    assert lives["Failed by 12 lower"] < truth < lives["Failed by 12 upper"] < 1.25 * truth
 
 
 def test_a_bad_month_is_not_bad_lots():

@@ -31,6 +31,44 @@ def test_a_hard_year_is_not_ageing():
     assert more.between(1, 1.05).all() and (forecast["Total if replaced upper"] >= forecast["Total upper"]).all()
 
 
+def wearing(storms, young=0.0, n=3000):
+    """Weibull(3, 45) lives. Each storm kills a tenth, and a share of those laid from 2023 fail in the last year."""
+    rng = np.random.default_rng(1)
+    laid = rng.uniform(2000, 2024, n)
+    failed = np.where((laid > 2023) & (rng.random(n) < young), 2024.5, laid + 45 * rng.weibull(3, n))
+    for date in storms:
+        failed = np.where((rng.random(n) < 0.1) & (laid < date), np.minimum(failed, date), failed)
+    years = pd.DataFrame({"laid": laid, "failed": np.where(failed < 2024.99, failed, np.nan)})[failed > 2005.01]
+    return years.apply(lambda year: pd.to_datetime((year - 1970) * 365.25 // 1, unit="D"))
+
+
+@pytest.mark.parametrize("storms", [[2024.5], [2016.5, 2023.5]])
+def test_a_storm_that_strikes_all_ages_does_not_hide_the_wear(storms):
+    data = wearing(storms)
+    report = js.report(data, **DATES, planned_cost=1, failure_cost=5)
+    lives, best, forecast = (report.tables[name].iloc[0] for name in ("Lives", "Replacement", "Forecast"))
+    assert 2 < lives["Shape lower"] < 3 < lives["Shape upper"]
+    assert best["Best age lower"] < 22.6 < best["Best age upper"]  # the least of (5 - 4 S) / (the area under S)
+    ages = (pd.Timestamp("2025-01-01") - data["laid"][data["failed"].isna()]).dt.days / 365.25
+    usual = -np.expm1((ages / 45) ** 3 - ((ages + 1) / 45) ** 3).sum()
+    assert forecast["Failures"] == pytest.approx(usual, rel=0.35)
+    assert 0.06 * len(ages) < forecast["Failures upper"] < 0.2 * len(ages)  # the next storm
+    assert f"In {' and '.join(str(int(date)) for date in storms)} something struck" in " ".join(str(report).split())
+
+
+def test_a_storm_has_no_share_in_the_modes_of_other_years():
+    data = wearing([2024.5], n=1500)
+    is_storm = data["failed"] == data["failed"].mode()[0]
+    data["why"] = pd.Series(np.where(is_storm, "storm", np.resize(["rot", "rot", "rust"], len(data))), data.index)
+    data["why"] = data["why"].where(data["failed"].notna())
+    dates = DATES | {"failed": None, "removed": "failed", "reason": "why", "failures": ["storm", "rot", "rust"]}
+    assert list(js.report(data, **dates).tables["Forecast by mode"]["Mode"]) == ["rot", "rust"]
+
+
+def test_a_bad_new_batch_is_no_storm():
+    assert "something struck" not in " ".join(str(js.report(wearing([], young=0.6), **DATES)).split())
+
+
 def test_rows_are_cut_where_the_years_meet():
     rows = pd.DataFrame({"_age_at_end": [10.0, 3], "_entry": [2.0, 0], "_lower": [9.5, 1], "_upper": [9.5, np.inf]})
     pieces = Years(np.array([0, 1, 4, np.inf]), np.exp([1, 2, 3])).split(rows)
