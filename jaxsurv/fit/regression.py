@@ -18,7 +18,15 @@ from jaxsurv.fit.penalties import NO_PENALTY, Path, PenaltyGrid, choose_penalty,
 from jaxsurv.fit.problem import Linear, Optimum, Problem, Solver, failure
 from jaxsurv.fit.scaling import left_out
 from jaxsurv.fit.term import WEAK, Term
-from jaxsurv.fit.terms import NO_START, WEAK_SD, penalized_terms, start_prior, unbounded_directions, weak_prior_note
+from jaxsurv.fit.terms import (
+    NO_START,
+    WEAK_SD,
+    log_prior_volumes,
+    penalized_terms,
+    start_prior,
+    unbounded_directions,
+    weak_prior_note,
+)
 from jaxsurv.fit.variance import covariance_root, inverse, positive_sum, widening
 from jaxsurv.runtime.compiling import on_host
 from jaxsurv.runtime.process import one_blas_thread, progress
@@ -128,8 +136,11 @@ def _choose(
     is_settled = isinstance(solver, GroupSolver) and len(grid.log_penalties) == 1  # there is nothing more to choose
     solutions = take(solution, None) if is_settled else grid.walk(solver, with_terms(model, terms, unit_weight), start)
     unpenalized = model.layout.size - model.layout.baseline - sum(len(term.root) for term in terms)
-    in_users_time = solutions._replace(loglik=solutions.loglik - solver.log_jacobian)
-    best, path, covariance = choose_penalty(in_users_time, grid, unit_weight, unpenalized - 0.5)
+    volumes = log_prior_volumes(with_terms(model, terms, unit_weight), np.asarray(solutions.params))
+    comparable = solutions._replace(
+        loglik=solutions.loglik - solver.log_jacobian, log_determinant=solutions.log_determinant + 2 * volumes
+    )
+    best, path, covariance = choose_penalty(comparable, grid, unit_weight, unpenalized - 0.5)
     solution, penalty = take(solutions, best), grid.penalties[best]
 
     def optimum_at(solution: Solution) -> Optimum[Linear]:

@@ -30,6 +30,17 @@ def total_precision(terms: list[Term], unit_weight: float) -> np.ndarray | None:
     return unit_weight * np.sum([term.root.T @ term.root / term.sd**2 for term in terms], axis=0) if terms else None
 
 
+@on_host()
+@np.errstate(all="ignore")  # a fit that failed may have any scale
+def log_prior_volumes(model: LinearModel, estimates: np.ndarray) -> np.ndarray:
+    """What normalizes the terms' priors at each of some estimates, since an AFT model's widen with its scale."""
+    if model.precision is None or "log_scale" not in model.layout.names:
+        return np.zeros(len(estimates))
+    location = model.layout.params["location"]
+    rank = np.linalg.matrix_rank(np.asarray(model.precision)[location, location], hermitian=True)
+    return -rank * np.log([model.prior_units(params[: model.layout.size])[0] for params in estimates])
+
+
 def coefficient_matrix(scaling: Scaling, layout: Layout, predictor: str | None = None) -> np.ndarray:
     """Maps the parameters to a predictor's coefficient on each column of `x`. By default it is the first."""
     name = predictor or layout.names[0]

@@ -15,6 +15,7 @@ from jaxsurv.fit.groups.solver import MOST_SD, GroupSolver, dense, floored, unit
 from jaxsurv.fit.groups.working import Belief, Hold, WorkingModel
 from jaxsurv.fit.problem import Linear, Optimum, failure
 from jaxsurv.fit.term import MAY_VANISH
+from jaxsurv.fit.terms import log_prior_volumes
 from jaxsurv.fit.variance import cluster_df, inverse, positive_definite, positive_sum
 
 # In standard errors: between the points of a profile, and to its ends. That of many groups is all but a parabola.
@@ -169,7 +170,7 @@ class Survey:
 
     def _of(self, solver: GroupSolver, solution: Solution) -> _Fit:
         working, value = WorkingModel(solver, solution), solver.log_marginal(solution)
-        value -= _priors_in_scales(self.model) * np.log(unit_of(self.model, solution.params))  # which normalizes them
+        value -= log_prior_volumes(self.model, solution.params[None])[0]
         return _Fit(solution, working, working.at(solver.roots)._replace(value=value))
 
     def _fit_at(self, expected: Belief, near: _Fit) -> _Fit | None:
@@ -303,14 +304,6 @@ class Survey:
             weights = _weights(self._profile(term, points), np.array([point.unit for point in points]))
             weighted += [(weight, point.belief) for weight, point in zip(weights, points, strict=True)]
         return [(weight, belief) for weight, belief in weighted if abs(weight) > 1e-4]
-
-
-def _priors_in_scales(model: LinearModel) -> int:
-    """The number of directions whose priors widen with an AFT model's scale."""
-    if model.precision is None or "log_scale" not in model.layout.names:
-        return 0
-    location = model.layout.params["location"]
-    return int(np.linalg.matrix_rank(np.asarray(model.precision)[location, location], hermitian=True))
 
 
 def _weights(profile: SdProfile, units: np.ndarray) -> np.ndarray:
