@@ -139,7 +139,7 @@ def pool_contrast_tests(each: np.ndarray, scale: Scale, estimate: np.ndarray) ->
     with np.errstate(all="ignore"):
         estimates, lower, upper = scale.there(each[:, :3].swapaxes(0, 1))
         centre = scale.there(estimate)
-        nearer: np.ndarray = np.where(centre > 0, lower, upper)
+        nearer = np.asarray(np.where(centre > 0, lower, upper))
         centres = _centres(estimates, nearer, np.where(centre > 0, -1, 1))
         centre, estimates = centre + np.nan_to_num(centres - estimates).mean(axis=0), centres
         squares = (estimates - nearer) ** 2

@@ -170,7 +170,7 @@ class Survey:
 
     def _of(self, solver: GroupSolver, solution: Solution) -> _Fit:
         working, value = WorkingModel(solver, solution), solver.log_marginal(solution)
-        value -= log_prior_volumes(self.model, solution.params[None])[0]
+        value -= log_prior_volumes(self.model, np.asarray(solution.params)[None])[0]
         return _Fit(solution, working, working.at(solver.roots)._replace(value=value))
 
     def _fit_at(self, expected: Belief, near: _Fit) -> _Fit | None:
