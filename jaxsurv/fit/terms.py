@@ -38,7 +38,8 @@ def log_prior_volumes(model: LinearModel, estimates: np.ndarray) -> np.ndarray:
         return np.zeros(len(estimates))
     location = model.layout.params["location"]
     rank = np.linalg.matrix_rank(np.asarray(model.precision)[location, location], hermitian=True)
-    return -rank * np.log([model.prior_units(params[: model.layout.size])[0] for params in estimates])
+    units = [model.prior_units(params[: model.layout.size])[0] for params in estimates]
+    return -rank * np.nan_to_num(np.log(units), posinf=0, neginf=0)
 
 
 def coefficient_matrix(scaling: Scaling, layout: Layout, predictor: str | None = None) -> np.ndarray:
