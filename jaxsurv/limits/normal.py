@@ -150,8 +150,13 @@ class Normal:
         return bands.mapped(target.through[1], band) if target.through else band
 
     def _unseen(self, level: float) -> float:
-        """The cumulative hazard below which the data say nothing against an upper limit that the draws do not reach."""
-        return hazard_without_events(self.study.units, level) if self.has_cautious_draws else 0.0
+        """The cumulative hazard below which the data say nothing against a flexible model's upper limit.
+
+        That is the bound for no events where its draws are too low, and else about one event among all the units.
+        """
+        if self.is_rigid:
+            return 0.0
+        return hazard_without_events(self.study.units, level) / (1 if self.has_cautious_draws else 4)
 
     def _of_hazards(self, target: Target, level: float, simultaneous: bool) -> np.ndarray:
         """Those of cumulative hazards. An upper one grows linearly only where it is high enough for data to object."""

@@ -21,3 +21,12 @@ def test_early_failures_are_not_ruled_out_by_a_few_late_ones():
         assert fit.band("incidence", 10)[2] > bound
         early, later = fit.band("quantile", [0.9 * bound, 0.2])[1].ravel()
     assert early == 0 < later
+
+
+def test_a_mixture_does_not_rule_out_a_weibulls_risk_long_before_the_first_failure():
+    share, covered = 0.002, 0
+    for seed in range(15):
+        life = np.random.default_rng(seed).weibull(1.5, 150)
+        _, lower, upper = js.mixture_aft(js.Surv(life)).band("quantile", share)
+        covered += lower[0] < (-np.log1p(-share)) ** (1 / 1.5) < upper[0]
+    assert covered >= 14
