@@ -268,7 +268,8 @@ def away_from_saddles(path: Solution, usable: Array) -> Solution:
     """
     hessians, is_usable = path.penalized.hessian, usable[:, None, None]
     curvatures = xp.where(is_usable, hessians, xp.eye(hessians.shape[1]))
-    scales = xp.abs(xp.diagonal(curvatures, axis1=1, axis2=2))[:, :, None] ** -0.5
+    diagonals = xp.abs(xp.diagonal(curvatures, axis1=1, axis2=2))[:, :, None]
+    scales = xp.maximum(diagonals, 1e-30 * diagonals.max(axis=1, keepdims=True)) ** -0.5
     values, vectors = xp.linalg.eigh(scales * curvatures * scales.mT)
     roots = scales * vectors / xp.sqrt(xp.maximum(values, 1e-14))[:, None]
     shares, axes = xp.linalg.eigh(roots.mT @ xp.where(is_usable, hessians - path.information, 0) @ roots)
