@@ -12,6 +12,7 @@ from jaxsurv.curves.background import within_life_table
 from jaxsurv.curves.family import CurveFamily, review_aliases
 from jaxsurv.curves.model import FittedModel
 from jaxsurv.curves.queries import Query, Settings
+from jaxsurv.curves.smooth import NEW
 from jaxsurv.errors import DataError, each_warning_once, warn
 from jaxsurv.formula.sample import Sample, StudyFacts, require_rows
 from jaxsurv.limits.coefficients import Coefficients
@@ -133,8 +134,7 @@ class Parts:
 
     def total_hazard(self, x: np.ndarray) -> np.ndarray:
         """The cumulative hazard of encoded rows over all ages of the study."""
-        new = np.zeros((1, 1, 1))
-        return self.family.curves(self.estimates[:1], x).between(new, new + self.study.last_age)[0, :, 0]
+        return self.family.curves(self.estimates[:1], x).between(NEW, NEW + self.study.last_age)[0, :, 0]
 
     def for_question(self, name: str) -> "Parts":
         """These parts, unless the question is `refused`."""

@@ -102,6 +102,11 @@ class Query:
     discount: float = 0.0
 
     @classmethod
+    def from_new(cls, what: str, points: np.ndarray, x: np.ndarray) -> Self:
+        """For encoded rows at age 0."""
+        return cls(what, points, x, np.zeros(len(x)), pd.RangeIndex(len(x)), True)
+
+    @classmethod
     def read(
         cls, covariates: Covariates, what: str, points: ArrayLike, newdata: Any, given: Any, least: float = 0
     ) -> Self:

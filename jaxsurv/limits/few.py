@@ -13,6 +13,7 @@ from jaxsurv.curves.family import Target
 from jaxsurv.curves.queries import Query
 from jaxsurv.curves.smooth import present_value, searching
 from jaxsurv.limits.bands import mapped, normal_critical
+from jaxsurv.limits.floor import hazard_without_events
 from jaxsurv.limits.general import Refinement, Resampled
 
 _FEW = (5, 10)  # events. Up to the first the wider limits stand, and from the second the usual ones
@@ -111,7 +112,7 @@ class FewEvents(Refinement):
         if query.what == "density":
             jump = jump * np.where(upper > 0, target.asking(what="survival").values(self.general.estimate[None])[0], 1)
         with np.errstate(invalid="ignore"):
-            raised = estimate + jump + np.hypot(upper - estimate, (-np.log((1 - level) / 2) - 1) * jump)
+            raised = estimate + jump + np.hypot(upper - estimate, (hazard_without_events(1, level) - 1) * jump)
         return towards(upper, np.fmax(raised, upper), fewness(lower, raised, level))
 
     def _jump(self, target: Target, query: Query) -> np.ndarray:

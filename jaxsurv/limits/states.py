@@ -145,7 +145,7 @@ class StateLimits(Refinement):
         if self.at_risk is None:
             return band
         with np.errstate(divide="ignore"):
-            most = whole * -np.expm1(np.log((1 - level) / 2) / self.at_risk(query))
+            most = whole * -np.expm1(-hazard_without_events(1, level) / self.at_risk(query))
         is_certain = band[1] == band[2]
         band[1] = np.where(is_certain, np.maximum(band[0] - most, 0), band[1])
         band[2] = np.where(is_certain, np.minimum(band[0] + most, whole), band[2])

@@ -14,6 +14,7 @@ from jaxsurv.formula.response import TIE
 from jaxsurv.formula.sample import Sample, StudyFacts
 from jaxsurv.limits import bands
 from jaxsurv.limits.crossings import first_crossings
+from jaxsurv.limits.floor import hazard_without_events
 from jaxsurv.limits.general import Resampled, Uncertainty
 from jaxsurv.limits.monotone import CurveLimits, monotone_limits, some_event_ages
 from jaxsurv.runtime.tasks import members
@@ -132,7 +133,8 @@ class StepBand:
         if estimate.all():
             return upper
         with np.errstate(divide="ignore"):
-            return np.where(estimate == 0, np.maximum(upper, -np.log((1 - level) / 2) / self.at_risk(query)), upper)
+            bound = hazard_without_events(1, level) / self.at_risk(query)
+        return np.where(estimate == 0, np.maximum(upper, bound), upper)
 
     def _raw_limits(self, query: Query, level: float, simultaneous: bool) -> np.ndarray:
         estimate, lower, upper = self.usual.limits(self.family.target(query), level, simultaneous)
@@ -207,7 +209,7 @@ def _after_few_weighted(band: np.ndarray, at_risk: np.ndarray, level: float, is_
     critical = bands.normal_critical(level)
     seen = (2 * critical / ((upper - lower) / estimate if is_resampled else 2 * np.log(upper / estimate))) ** 2
     events = np.minimum(np.maximum(seen, 1), estimate * at_risk)
-    under_one = np.interp(events, [0, 1], [-np.log((1 - level) / 2), np.exp(critical)])
+    under_one = np.interp(events, [0, 1], [hazard_without_events(1, level), np.exp(critical)])
     least = estimate * np.where(events < 1, under_one / events, np.exp(critical / np.sqrt(events)))
     raised = upper + np.interp(seen, _FEW_WEIGHTED, [1, 0]) * (least - upper)
     return np.where(np.isfinite(raised) & (raised > upper), raised, upper)

@@ -212,7 +212,7 @@ def truncation_notes(parts: Parts) -> list[str]:
     row, age = longest[len(longest) // 2], sample.truncation.max()
     x = sample.x[np.r_[row, np.unique([sample.x.argmin(axis=0), sample.x.argmax(axis=0)])]]
     x = np.vstack([x, np.unique(sample.x[:: 1 + len(sample.x) // _TRUNCATED_ROWS], axis=0)])
-    query = Query("cumulative_hazard", np.array([age]), x, np.zeros(len(x)), pd.RangeIndex(len(x)), True)
+    query = Query.from_new("cumulative_hazard", np.array([age]), x)
     share, least, _ = -np.expm1(-parts.general.limits(parts.family.target(query), _TRUNCATION_LEVEL, False)[..., 0])
     # Others than the unit that was watched longest may be extreme, and so unsure though the scale is fixed.
     is_loose = least <= share / np.r_[2, np.full(len(x) - 1, 4)]

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NoReturn
 
 import numpy as np
-import pandas as pd
 
 from jaxsurv.curves.queries import Query
 from jaxsurv.errors import DataError, unheard
@@ -28,8 +27,8 @@ def require_close_curves(fit: Parts, file: Parts, x: np.ndarray, restated: Calla
     if fit.family.cause is None:
         asked.append(("quantile", _SHARES, past[-1], "the age by which {:.0%} fail"))
     for what, points, most, words in asked:
-        query = _query(what, points, x)
-        band = file.band(_query(what, points, restated(x)), _LEVEL, False)
+        query = Query.from_new(what, points, x)
+        band = file.band(Query.from_new(what, points, restated(x)), _LEVEL, False)
         wanted, given = fit.band(query, _OF_CURVES, False).clip(max=most), band.clip(max=most)
         given[1, given[1] < _AS_ZERO * given[2]] = 0
         slack = _SLIGHT * wanted[0] + np.abs(given[0] - wanted[0])
@@ -56,14 +55,10 @@ def require_close_coefficients(fit: Parts, file: Parts) -> None:
 def _telling_rows(fit: Parts, x: np.ndarray) -> np.ndarray:
     """Those of the least, the middle and the greatest risk, and the one whose risk is least sure."""
     x = np.unique(np.vstack([x[:: 1 + len(x) // _ROWS], x[x.argmin(axis=0)], x[x.argmax(axis=0)]]), axis=0)
-    query = _query("incidence", np.median(fit.study.ranking_ages, keepdims=True), x)
+    query = Query.from_new("incidence", np.median(fit.study.ranking_ages, keepdims=True), x)
     risk, lower, upper = fit.general.limits(fit.family.target(query), _LEVEL, False)[..., 0]
     sureness = lower / upper.clip(1e-300)
     return x[np.unique([*np.argsort(risk)[[0, len(x) // 2, -1]], sureness.argmin()])]
-
-
-def _query(what: str, points: np.ndarray, x: np.ndarray) -> Query:
-    return Query(what, points, x, np.zeros(len(x)), pd.RangeIndex(len(x)), True)
 
 
 def _refuse(what: str, given: np.ndarray, wanted: np.ndarray) -> NoReturn:

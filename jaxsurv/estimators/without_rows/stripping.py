@@ -215,7 +215,7 @@ def _require_early_units(parts: Parts) -> None:
         return
     x, ages = parts.sample.x, parts.study.ranking_ages
     x = x[:: 1 + len(x) // _PROBED_ROWS]
-    query = Query("survival", ages, x, np.zeros(len(x)), pd.RangeIndex(len(x)), True)
+    query = Query.from_new("survival", ages, x)
     if np.quantile(parts.family.unseen(query)[0].max(axis=1), 0.9) > _MOST_UNSEEN:
         raise DataError(
             "At some ages few or none are at risk before more enter, and a file without rows cannot keep the limits "
@@ -382,7 +382,7 @@ def _fewest_df(parts: Parts, general: Normal | Linearized) -> float:
     if sample.clusters is None or named is None:
         return general.df
     x = sample.x[:: 1 + len(sample.x) // _PROBED_ROWS]
-    query = Query("incidence", sample.study.ranking_ages, x, np.zeros(len(x)), pd.RangeIndex(len(x)), True)
+    query = Query.from_new("incidence", sample.study.ranking_ages, x)
     of_curves = np.quantile(general.df_of(parts.family.target(query).inner), 0.1, method="lower")
     return float(named.df_of(named.matrix).min(initial=of_curves))
 
